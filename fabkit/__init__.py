@@ -1,0 +1,1 @@
+"""Photonic crystals from one spec to a mask or an etch recipe."""

@@ -1,0 +1,29 @@
+"""The two ways of telling a user that something is wrong."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the fix."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that travels with a result. One that is `unfit` also bars fabrication (exit 3)."""
+
+    code: str
+    message: str
+    unfit: bool = False
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the choice nearest to `word`, or all of them when none is near."""
+    names = {choice.lower(): choice for choice in choices}
+    lowered = word.lower()
+    near = [name for name in names if name.startswith(f"{lowered}_")]
+    near = near or difflib.get_close_matches(lowered, names, n=1)
+    if near:
+        return f"Did you mean {names[near[0]]!r}?"
+    return f"Choose from: {', '.join(names.values())}."

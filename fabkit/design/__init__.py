@@ -1,0 +1,1 @@
+"""Inverse design: from what is wanted to a structure."""

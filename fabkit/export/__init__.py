@@ -1,0 +1,1 @@
+"""Files for machines: masks, etch tables and instrument scripts."""

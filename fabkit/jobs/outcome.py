@@ -1,0 +1,48 @@
+"""What a job is given besides its spec, and what it hands back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fabkit.core.columns import Columns
+from fabkit.core.errors import Notice
+from fabkit.report.blocks import Section
+
+
+@dataclass(frozen=True)
+class Options:
+    """Where the work runs. None of this changes a result."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    checkpoint: Path | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All that a job computed. Files and sections are made on demand, so solving alone pays for neither."""
+
+    data: Mapping[str, Any] = field(default_factory=dict)
+    """Keys of result.json. Arrays become lists, and NaN becomes null."""
+    headline: Mapping[str, float | str | None] = field(default_factory=dict)
+    """The few values that matter most: printed after a run, and the columns of a sweep's table."""
+    notices: Sequence[Notice] = ()
+    tables: Mapping[str, Columns] = field(default_factory=dict)
+    """Each is written as `<name>.csv`, and is `result.<name>` in Python unless `data` has that key."""
+    files: Callable[[], Mapping[str, bytes]] = dict
+    sections: Callable[[], Sequence[Section]] = tuple
+
+    @property
+    def unfit(self) -> bool:
+        return any(notice.unfit for notice in self.notices)
+
+    def __add__(self, other: "Outcome") -> "Outcome":
+        return Outcome(
+            data={**self.data, **other.data},
+            headline={**self.headline, **other.headline},
+            notices=tuple(dict.fromkeys((*self.notices, *other.notices))),
+            tables={**self.tables, **other.tables},
+            files=lambda: {**self.files(), **other.files()},
+            sections=lambda: (*self.sections(), *other.sections()),
+        )

@@ -1,0 +1,1 @@
+"""Refractive indices: tables and mixing rules."""

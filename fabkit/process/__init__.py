@@ -1,0 +1,1 @@
+"""How a structure is made: calibrations, etch timing, tolerances and mask geometry."""

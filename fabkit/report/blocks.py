@@ -1,0 +1,67 @@
+"""What a report is made of. These are plain descriptions; drawing happens when the page is built."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from fabkit.core.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Series:
+    """One curve. For `steps`, x holds the edges, one more than y. A `band` fills from y up to `upper`."""
+
+    label: str
+    x: Floats
+    y: Floats
+    style: Literal["line", "dashed", "points", "steps", "band"] = "line"
+    upper: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Curves that can be zoomed in the page. Also saved as `<name>.png`."""
+
+    name: str
+    caption: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Any other figure, drawn on an empty matplotlib figure. Also saved as `<name>.png`."""
+
+    name: str
+    caption: str
+    draw: Callable[["Figure"], None]
+    size_inches: tuple[float, float] = (8.0, 4.5)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Labelled values."""
+
+    rows: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table of text."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+Block = Chart | Picture | Facts | Grid | str
+"""A plain string is a paragraph."""
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]

@@ -1,0 +1,1 @@
+"""Maxwell solvers. Arrays in, arrays out; no specs, files or plots."""

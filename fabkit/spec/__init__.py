@@ -1,0 +1,1 @@
+"""What users write: frozen models, loading, and error messages."""
