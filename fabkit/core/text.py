@@ -1,0 +1,80 @@
+"""Bytes to text, whichever program and country the file was saved in."""
+
+import codecs
+import re
+
+from fabkit.core.errors import InputError
+from fabkit.core.files import InputFile
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950"]
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_WORD_OF_HIGH_BYTES = re.compile(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){3}")
+_KANA = re.compile(r"[\u3041-\u30fc]{2}")
+_SAMPLE_BYTES = 65_536
+
+
+def decode_text(file: InputFile) -> str:
+    """The file's text, without a byte-order mark and with every line ending in a line feed alone."""
+    try:
+        text = _decode(file.data)
+    except UnicodeDecodeError:
+        raise InputError(f"{file.name} is cut short or is not text. Save it again as UTF-8 text.") from None
+    # Old programs end a file with Ctrl-Z, or pad it with zeros.
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    if _CONTROL.search(text):
+        raise InputError(f"{file.name} holds binary data where text is expected. Save it as UTF-8 text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def excerpt(text: str, length: int = 60) -> str:
+    """Some of a user's text, quoted on one line for a message."""
+    line = " ".join(text[: 8 * length].split())
+    return repr(line if len(line) <= length else f"{line[: length - 1]}…")
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _wide_encoding(data)
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding not in (None, "utf-8"):
+            raise
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data.decode(_code_page(data), errors="replace")
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32 without a mark, told by where the zero bytes of Latin characters fall."""
+    head = data[:_SAMPLE_BYTES].rstrip(b"\x00")
+    zeros = tuple(head[place::4].count(0) > len(head) / 8 for place in range(4))
+    patterns: dict[tuple[bool, ...], str] = {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }
+    return patterns.get(zeros)
+
+
+def _code_page(data: bytes) -> str:
+    """The likeliest legacy encoding. Digits and separators are the same in all, so only names depend on it."""
+    lines = [line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii()]
+    sample = b"\n".join(lines)
+    # Statistics say nothing about a lone µ, ° or é; other scripts come in whole words.
+    if not _WORD_OF_HIGH_BYTES.search(sample):
+        return "cp1252"
+    japanese = sample.decode("cp932", errors="replace")
+    if "\ufffd" not in japanese and _KANA.search(japanese):
+        return "cp932"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
