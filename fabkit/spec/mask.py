@@ -1,0 +1,173 @@
+"""The `[mask]` table, and lithography rule sets."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag, field_validator, model_validator
+
+from fabkit.spec.base import Model, Name, Number, Recipe, Stored
+
+MAX_LAYER = 32_767
+"""GDSII stores a layer and a datatype as signed 16-bit numbers."""
+MAX_DEFECTS = 100
+MAX_MATRIX_FIELDS = 400
+MAX_MATRIX_SIZES = 50
+
+
+def _layer(value: Any) -> Any:
+    pair = isinstance(value, list | tuple) and len(value) == 2 and all(type(part) is int for part in value)
+    if not pair:
+        raise ValueError("expected [layer, datatype], two whole numbers such as [1, 0].")
+    if not all(0 <= part <= MAX_LAYER for part in value):
+        raise ValueError(f"the layer and the datatype must each lie between 0 and {MAX_LAYER}.")
+    return value
+
+
+Layer = Annotated[tuple[int, int], BeforeValidator(_layer)]
+Tone = Literal["solid", "air"]
+Period = Annotated[Number, Field(ge=10, le=1e7)]
+Bias = Annotated[Number, Field(ge=-1e6, le=1e6)]
+Distance = Annotated[Number, Field(ge=0, le=1e6)]
+Extent = Annotated[Number, Field(gt=0, le=1e9)]
+Site = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
+
+
+class Rules(Stored):
+    """What a lithography process can make. Width is that of solid, and space that of air, in either tone."""
+
+    name: Name | None = None
+    """The rule set's name in reports."""
+    min_width_nm: Distance = 0
+    """The narrowest solid."""
+    min_space_nm: Distance = 0
+    """The narrowest air."""
+    tolerance_nm: Distance = 0
+    """How far a width or a space may fall short, to allow for the grid."""
+    draw: Tone | None = None
+    """What the process takes the polygons to be. A mask of the other tone is unfit."""
+    layer: Layer | None = None
+    """Where the process expects the crystal, as [layer, datatype]. It is the default of the mask's `layer`."""
+    max_layer: Annotated[int, Field(strict=True, ge=0, le=MAX_LAYER)] = MAX_LAYER
+    """The highest layer number that the writer takes."""
+
+
+def _form_of_rules(value: Any) -> str:
+    return "<table>" if isinstance(value, Mapping | Rules) else "<recipe>"
+
+
+class Defect(Model):
+    """Lattice sites left out. Their modes are not simulated."""
+
+    kind: Literal["W1", "L3", "H1"]
+    """A whole row (a W1 waveguide), three sites in a row (an L3 cavity), or one site (an H1 cavity)."""
+    row: Site = 0
+    """Its row, counted upward from the middle of the field."""
+    column: Site = 0
+    """A cavity's middle site, counted to the right from the middle of the field."""
+
+
+class Access(Model):
+    """Strip waveguides from both ends of each W1 waveguide to the ports."""
+
+    length_um: Annotated[Number, Field(gt=0, le=1e5)] = 10
+    """From the crystal's edge to the port."""
+    width_nm: Annotated[Number, Field(gt=0, le=1e6)] = 500
+    """The width at the port. The strip tapers to this from the width of the W1 waveguide."""
+    trench_um: Annotated[Number, Field(gt=0, le=1e3)] = 2
+    """The air on each side of the strip, which is drawn when `draw` is "air"."""
+
+
+class Matrix(Model):
+    """Copies of the field: a column for each dose, and a row for each pair of period and bias."""
+
+    dose: Annotated[tuple[Annotated[Number, Field(ge=1e-3, le=1e6)], ...], Field(min_length=1)] = (1.0,)
+    """Doses, as factors or in the writer's unit. Each gets a datatype or a layer of its own."""
+    period_nm: Annotated[tuple[Period, ...], Field(min_length=1)] | None = None
+    """Periods. The default is the mask's."""
+    bias_nm: Annotated[tuple[Bias, ...], Field(min_length=1)] | None = None
+    """Biases, in place of the mask's."""
+    dose_by: Literal["datatype", "layer"] = "datatype"
+    """Which number of the mask's `layer` counts up from one dose to the next."""
+    spacing_um: Annotated[Number, Field(gt=0, le=1e5)] = 20
+    """The least distance between neighbouring fields, besides the room for their labels."""
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        sizes = len(self.period_nm or (0,)) * len(self.bias_nm or (0,))
+        if sizes > MAX_MATRIX_SIZES or sizes * len(self.dose) > MAX_MATRIX_FIELDS:
+            raise ValueError(
+                f"{len(self.dose)} doses × {sizes} sizes is over the limit of {MAX_MATRIX_SIZES} sizes "
+                f"and {MAX_MATRIX_FIELDS} fields. Split the matrix."
+            )
+        return self
+
+
+class Mask(Model):
+    """A lithography mask of the crystal."""
+
+    period_nm: Period | None = None
+    """The period a. Give this, or `wavelength_nm` and `gap`."""
+    wavelength_nm: Annotated[Number, Field(ge=10, le=1e8)] | None = None
+    """Choose the period that centres the widest gap of the kind `gap` on this wavelength."""
+    gap: Literal["TE", "TM", "complete"] | None = None
+    """The gap that the mask is for. With `period_nm`, the default is a complete gap, or else the widest."""
+    width_um: Extent = 100
+    """The field's size along x, or a circle's diameter. The field holds the whole cells that fit."""
+    height_um: Extent | None = None
+    """The field's size along y. The default is its width."""
+    outline: Literal["rectangle", "circle"] = "rectangle"
+    """The field's shape."""
+    draw: Tone
+    """What the polygons are: the "solid" that stays, or the "air" that is etched."""
+    bias_nm: Bias = 0
+    """How far each drawn edge moves outward. It offsets the process, so the bands ignore it."""
+    layer: Layer | None = None
+    """The crystal's [layer, datatype]. The default is the rule set's, or [1, 0]."""
+    grid_nm: Annotated[Number, Field(ge=0.01, le=1000)] = 1
+    """The grid that every vertex lies on, and the files' database unit."""
+    rules: (
+        Annotated[
+            Annotated[Rules, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")],
+            Discriminator(_form_of_rules),
+        ]
+        | None
+    ) = None
+    """Design rules: a table, the name of a built-in set, or the path of a .toml file."""
+    suspended: StrictBool | None = None
+    """Whether the film is undercut, so that loose solid falls out. The default is true for a slab in air."""
+    write_field_um: Annotated[Number, Field(ge=1, le=1e5)] | None = None
+    """The side of the writer's field. Outlines are drawn, and a cavity on a seam is reported."""
+    corner_radius_nm: Distance = 0
+    """The radius to which the process rounds corners, for the gap as it will be made."""
+    edge_error_nm: Distance = 0
+    """The gap as it will be made is also solved with every edge moved this far, each way."""
+    defects: Annotated[tuple[Defect, ...], Field(max_length=MAX_DEFECTS)] = ()
+    """Waveguides and cavities."""
+    access: Access | None = None
+    """Access waveguides for the W1 waveguides."""
+    matrix: Matrix | None = None
+    """A dose × size matrix, with labels, a key and alignment marks."""
+
+    @field_validator("grid_nm")
+    @classmethod
+    def _whole_picometres(cls, grid_nm: float) -> float:
+        if not math.isclose(grid_nm * 1000, round(grid_nm * 1000)):
+            raise ValueError("the grid must be a multiple of 0.001 nm, such as 1, 5 or 0.5.")
+        return grid_nm
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.period_nm is None) == (self.wavelength_nm is None):
+            raise ValueError("give either period_nm, or wavelength_nm with gap.")
+        if self.wavelength_nm is not None and self.gap is None:
+            raise ValueError(
+                'wavelength_nm needs the gap to centre on it. Add gap = "TE", "TM" or "complete".'
+            )
+        if self.outline == "circle" and self.height_um not in (None, self.width_um):
+            raise ValueError("a circle has one size, its diameter width_um. Remove height_um.")
+        if self.access is not None and not any(defect.kind == "W1" for defect in self.defects):
+            raise ValueError(
+                'access waveguides lead to a W1 waveguide. Add [[mask.defects]] with kind = "W1".'
+            )
+        return self
