@@ -1,0 +1,93 @@
+"""The geometry of one unit cell. Lengths are Cartesian, in units of the period a."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+
+Polarization = Literal["TE", "TM"]
+"""TE has H along the holes, and TM has E along them."""
+
+POLARIZATIONS: tuple[Polarization, ...] = ("TE", "TM")
+
+SQUARE = np.array([[1.0, 0.0], [0.0, 1.0]])
+TRIANGULAR = np.array([[1.0, 0.0], [0.5, np.sqrt(3) / 2]])
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipse:
+    """An ellipse or circle. `radii` lie along x and y before the anticlockwise `rotation`, in radians."""
+
+    center: tuple[float, float]
+    radii: tuple[float, float]
+    epsilon: float
+    rotation: float = 0.0
+
+    def outline(self, count: int) -> Floats:
+        """The anticlockwise vertices (count, 2) of a polygon with the same area."""
+        step = 2 * np.pi / count
+        angles = step * np.arange(count)
+        circle = np.sqrt(step / np.sin(step)) * np.column_stack([np.cos(angles), np.sin(angles)])
+        return np.asarray(self.center) + (circle * self.radii) @ rotation_matrix(self.rotation).T
+
+
+@dataclass(frozen=True, eq=False)
+class Polygon:
+    """A simple polygon, with `vertices` (count, 2) in either sense. What lies under its `holes` stays."""
+
+    vertices: Floats
+    epsilon: float
+    holes: tuple[Floats, ...] = ()
+
+
+Shape = Ellipse | Polygon
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """A crystal: shapes on a background, or pixels.
+
+    Attributes:
+        vectors: (2, 2), with the rows a1 and a2.
+        background: ε wherever no shape lies.
+        shapes: later ones cover earlier ones. They repeat with the lattice, and may overlap or
+            cross the cell's edge.
+        pixels: ε of each pixel, (n1, n2), in place of shapes. Pixel [i, j] is the parallelogram from
+            (i/n1) a1 + (j/n2) a2 to ((i+1)/n1) a1 + ((j+1)/n2) a2.
+    """
+
+    vectors: Floats
+    background: float = 1.0
+    shapes: tuple[Shape, ...] = ()
+    pixels: Floats | None = None
+
+    @property
+    def area(self) -> float:
+        return float(abs(np.linalg.det(self.vectors)))
+
+    @property
+    def reciprocal(self) -> Floats:
+        """The rows b1 and b2, in units of 2π/a, so that a_i · b_j = δ_ij."""
+        return np.linalg.inv(self.vectors).T
+
+    @property
+    def epsilons(self) -> tuple[float, ...]:
+        """The distinct permittivities, in rising order."""
+        if self.pixels is not None:
+            return tuple(np.unique(self.pixels).tolist())
+        return tuple(sorted({self.background, *(shape.epsilon for shape in self.shapes)}))
+
+    def with_epsilons(self, new: dict[float, float]) -> "Cell":
+        """The same geometry, with each ε that is a key of `new` replaced by its value."""
+        pixels = self.pixels
+        if pixels is not None:
+            pixels = np.array([[new.get(value, value) for value in row] for row in pixels.tolist()])
+        shapes = tuple(replace(shape, epsilon=new.get(shape.epsilon, shape.epsilon)) for shape in self.shapes)
+        return Cell(self.vectors, new.get(self.background, self.background), shapes, pixels)
+
+
+def rotation_matrix(angle: float) -> Floats:
+    """Turns a column vector anticlockwise by `angle` radians."""
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])

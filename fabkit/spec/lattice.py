@@ -1,0 +1,170 @@
+"""`kind = "lattice"`: a 2D crystal, and what to compute of it."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from fabkit.spec.base import Count, Model, Spec
+from fabkit.spec.mask import Mask
+from fabkit.spec.shapes import AnyShape, Epsilon, Nanometres, Pixels, Point
+
+MAX_BANDS = 40
+MAX_K_POINTS = 5000
+MAX_PLANE_WAVES = 2500
+MAX_SHAPES = 200
+MAX_ASPECT = 20
+
+GapKind = Literal["TE", "TM", "complete"]
+BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
+
+
+class Band(Model):
+    """One band of one polarisation."""
+
+    polarization: Literal["TE", "TM"]
+    """TE has H along the holes, and TM has E along them."""
+    band: BandNumber
+    """The band's number, counted from 1."""
+
+
+class Mode(Band):
+    """One mode."""
+
+    k_point: Point
+    """Its wave vector, in the reciprocal basis."""
+
+
+class Bands(Model):
+    """Which bands to compute, and how well."""
+
+    count: BandNumber = 8
+    """How many bands of each polarisation."""
+    points_per_segment: Annotated[Count, Field(le=500)] = 20
+    """The steps between two corners of the path."""
+    path: Annotated[tuple[Point, ...], Field(min_length=2, max_length=20)] | None = None
+    """The path's corners, in the reciprocal basis. The default is the lattice's usual path."""
+    k_points: Annotated[tuple[Point, ...], Field(min_length=1, max_length=MAX_K_POINTS)] | None = None
+    """Wave vectors in the reciprocal basis, in place of a path. Gaps still cover the whole zone."""
+    accuracy: Annotated[float, Field(strict=True, ge=1e-5, le=0.05)] = 0.002
+    """The relative error allowed in a frequency. The basis grows until its estimate is below this."""
+    plane_waves: Annotated[Count, Field(ge=9)] | None = None
+    """A fixed basis of about this many waves, in place of `accuracy`."""
+    rule: Literal["normal-vector", "inverse", "direct"] = "normal-vector"
+    """How 1/ε is expanded. `direct` (as published) and `inverse` converge slowly, and serve comparisons."""
+    mirror_blocks: bool = True
+    """Whether to split the problem by parity wherever a mirror allows it."""
+    group_velocity: bool = False
+    """Whether to add each mode's group velocity to the bands."""
+    density_of_states: bool = False
+    """Whether to compute the density of states."""
+    fields: Annotated[tuple[Mode, ...], Field(max_length=24)] = ()
+    """Modes whose fields are drawn and tabulated."""
+    contours: Annotated[tuple[Band, ...], Field(max_length=12)] = ()
+    """Bands whose iso-frequency contours are drawn and tabulated."""
+
+    @field_validator("plane_waves")
+    @classmethod
+    def _fits_in_memory(cls, waves: int | None) -> int | None:
+        if waves is not None and waves > MAX_PLANE_WAVES:
+            raise ValueError(
+                f"a fixed basis of more than {MAX_PLANE_WAVES} plane waves needs too much memory. "
+                "Lower it, or leave it out and set `accuracy`, which reaches far larger bases."
+            )
+        return waves
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.path is not None and self.k_points is not None:
+            raise ValueError("give either path or k_points, not both.")
+        if self.plane_waves is not None and self.plane_waves < 4 * self.count:
+            raise ValueError(f"{self.count} bands need plane_waves of at least {4 * self.count}.")
+        for wanted in (*self.fields, *self.contours):
+            if wanted.band > self.count:
+                raise ValueError(f"band {wanted.band} is asked for, but count is {self.count}. Raise count.")
+        return self
+
+
+class Slab(Model):
+    """A film of finite thickness, approximated by the effective index of its fundamental mode."""
+
+    thickness_nm: Nanometres
+    """The film's thickness."""
+    cladding: (
+        Annotated[float, Field(strict=True, ge=1, le=30)]
+        | tuple[
+            Annotated[float, Field(strict=True, ge=1, le=30)],
+            Annotated[float, Field(strict=True, ge=1, le=30)],
+        ]
+    ) = 1.0
+    """The refractive index on both sides of the film, or the two indices [above, below]."""
+
+    @property
+    def claddings(self) -> tuple[float, float]:
+        return self.cladding if isinstance(self.cladding, tuple) else (self.cladding, self.cladding)
+
+
+Lattice = Annotated[
+    Annotated[Literal["triangular", "square"], Tag("<name>")]
+    | Annotated[tuple[Point, Point], Tag("<vectors>")],
+    Discriminator(lambda value: "<vectors>" if isinstance(value, list | tuple) else "<name>"),
+]
+
+
+class LatticeSpec(Spec):
+    """A 2D photonic crystal: its bands and gaps, and its mask."""
+
+    kind: Literal["lattice"]
+    """What to solve."""
+    lattice: Lattice
+    """`"triangular"`, `"square"`, or the two Cartesian lattice vectors in periods."""
+    background_epsilon: Epsilon = 1.0
+    """The permittivity outside the shapes, or of each `.` pixel."""
+    shapes: Annotated[tuple[AnyShape, ...], Field(max_length=MAX_SHAPES)] = ()
+    """Later shapes cover earlier ones. They may overlap, and cross the cell's edge."""
+    pixels: Pixels | None = None
+    """A cell of pixels, in place of shapes."""
+    period_nm: Nanometres | None = None
+    """The period a, which gives the gaps in nm. With a mask, it may stand there instead."""
+    wavelength_nm: Nanometres | None = None
+    """In place of `period_nm`: the period is chosen to centre a gap on this wavelength."""
+    gap: GapKind | None = None
+    """Whose widest gap is centred on `wavelength_nm`."""
+    bands: Bands = Bands()
+    """Which bands to compute, and how well."""
+    slab: Slab | None = None
+    """The film, if the holes are not deep."""
+    mask: Mask | None = None
+    """The lithography mask to write."""
+
+    @field_validator("lattice")
+    @classmethod
+    def _spans_the_plane(cls, lattice: Any) -> Any:
+        if isinstance(lattice, str):
+            return lattice
+        (x1, y1), (x2, y2) = lattice
+        shorter, longer = sorted([math.hypot(x1, y1), math.hypot(x2, y2)])
+        area = abs(x1 * y2 - x2 * y1)
+        if shorter < 0.05:
+            raise ValueError(
+                "a lattice vector is shorter than 0.05. Give the vectors in periods, such as [1, 0]."
+            )
+        if area < 0.02 * shorter * longer:
+            raise ValueError(
+                "the two lattice vectors are parallel, or nearly so. Give two that span the plane."
+            )
+        if longer**2 > MAX_ASPECT * area:
+            raise ValueError(
+                f"the cell is over {MAX_ASPECT} times as long as it is wide. Choose shorter lattice vectors."
+            )
+        return lattice
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shapes and self.pixels is not None:
+            raise ValueError("give either [[shapes]] or [pixels], not both.")
+        if self.period_nm is not None and self.wavelength_nm is not None:
+            raise ValueError("give either period_nm or wavelength_nm, not both.")
+        if self.wavelength_nm is not None and self.gap is None:
+            raise ValueError('wavelength_nm needs the gap to centre on it: gap = "TE", "TM" or "complete".')
+        return self

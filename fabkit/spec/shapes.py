@@ -1,0 +1,170 @@
+"""What a lattice's cell is made of: shapes, or pixels."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+
+from fabkit.core.errors import suggest
+from fabkit.spec.base import Model
+
+MAX_VERTICES = 2000
+MAX_PIXELS = 128
+MAX_LENGTH = 10.0
+MIN_LENGTH = 1e-4
+
+Epsilon = Annotated[float, Field(strict=True, ge=0.01, le=1000)]
+Length = Annotated[float, Field(strict=True, ge=0, le=MAX_LENGTH)]
+Nanometres = Annotated[float, Field(strict=True, ge=1e-3, le=1e9)]
+Coordinate = Annotated[float, Field(strict=True, ge=-MAX_LENGTH, le=MAX_LENGTH)]
+Point = tuple[Coordinate, Coordinate]
+Angle = Annotated[float, Field(strict=True, ge=-3600, le=3600)]
+
+
+class _Shape(Model):
+    sizes: ClassVar[tuple[str, ...]] = ()
+    """The keys that give the size, each either in periods or, with `_nm`, in nanometres."""
+
+    epsilon: Epsilon
+    """The permittivity inside the shape."""
+    center: Point = (0.0, 0.0)
+    """Where the shape's centroid lies: Cartesian, in periods."""
+
+    @model_validator(mode="after")
+    def _sized_once(self) -> Self:
+        for key in self.sizes:
+            if (getattr(self, key) is None) == (getattr(self, f"{key}_nm") is None):
+                raise ValueError(f"give either {key}, as a fraction of the period, or {key}_nm.")
+        return self
+
+
+class Circle(_Shape):
+    """A round hole or rod."""
+
+    sizes = ("radius",)
+
+    shape: Literal["circle"]
+    """The kind of shape."""
+    radius: Length | None = None
+    """The radius, in periods."""
+    radius_nm: Nanometres | None = None
+    """The radius in nm, in place of `radius`; it needs `period_nm`."""
+
+
+class Triangle(_Shape):
+    """An equilateral triangle."""
+
+    sizes = ("side",)
+
+    shape: Literal["triangle"]
+    """The kind of shape."""
+    side: Length | None = None
+    """The length of a side, in periods."""
+    side_nm: Nanometres | None = None
+    """The side in nm, in place of `side`; it needs `period_nm`."""
+    rotation_deg: Angle = 0.0
+    """Anticlockwise about the centroid. At 0, a corner points along +y."""
+
+
+class Box(_Shape):
+    """A rectangle, or the ellipse that fits inside it."""
+
+    sizes = ("width", "height")
+
+    shape: Literal["rectangle", "ellipse"]
+    """The kind of shape."""
+    width: Length | None = None
+    """The full extent along x before rotation, in periods."""
+    height: Length | None = None
+    """The full extent along y before rotation, in periods."""
+    width_nm: Nanometres | None = None
+    """The width in nm, in place of `width`; it needs `period_nm`."""
+    height_nm: Nanometres | None = None
+    """The height in nm, in place of `height`; it needs `period_nm`."""
+    rotation_deg: Angle = 0.0
+    """Anticlockwise about the centre."""
+
+
+class Outline(_Shape):
+    """Any polygon that does not cross itself."""
+
+    shape: Literal["polygon"]
+    """The kind of shape."""
+    vertices: Annotated[tuple[Point, ...], Field(min_length=3, max_length=MAX_VERTICES)]
+    """The corners in order, in either sense: Cartesian, in periods."""
+    center: Point = (0.0, 0.0)
+    """An offset that is added to every vertex."""
+    rotation_deg: Angle = 0.0
+    """Anticlockwise about the centroid."""
+
+    @field_validator("vertices")
+    @classmethod
+    def _simple(cls, vertices: tuple[Point, ...]) -> tuple[Point, ...]:
+        import shapely
+
+        if shapely.MultiPoint(vertices).convex_hull.area < MIN_LENGTH**2:
+            raise ValueError("the polygon has no area. Give three or more corners that are not on one line.")
+        reason = shapely.is_valid_reason(shapely.Polygon(vertices))
+        if reason != "Valid Geometry":
+            place = ", ".join(f"{float(x):.4g}" for x in reason.partition("[")[2].rstrip("]").split())
+            raise ValueError(
+                f"the polygon crosses or touches itself at ({place}). "
+                "List the corners in order around the outline, or split it into several shapes."
+            )
+        return vertices
+
+
+_FORMS = {
+    "circle": "<circle>",
+    "ellipse": "<box>",
+    "rectangle": "<box>",
+    "triangle": "<triangle>",
+    "polygon": "<polygon>",
+}
+
+
+def _form_of_shape(value: Any) -> str:
+    name = value.get("shape") if isinstance(value, dict) else getattr(value, "shape", None)
+    return _FORMS.get(str(name), "<circle>")
+
+
+def _known_shape(value: Any) -> Any:
+    """Refuse a table whose `shape` is missing or unknown, before its other keys are judged."""
+    if isinstance(value, dict) and str(value.get("shape")) not in _FORMS:
+        if "shape" not in value:
+            raise ValueError(f"the key `shape` is missing. Choose from: {', '.join(_FORMS)}.")
+        raise ValueError(f"unknown shape {value['shape']!r}. {suggest(str(value['shape']), _FORMS)}")
+    return value
+
+
+AnyShape = Annotated[
+    Annotated[Circle, Tag("<circle>")]
+    | Annotated[Box, Tag("<box>")]
+    | Annotated[Triangle, Tag("<triangle>")]
+    | Annotated[Outline, Tag("<polygon>")],
+    Discriminator(_form_of_shape),
+    BeforeValidator(_known_shape),
+]
+
+
+class Pixels(Model):
+    """A cell cut into equal parallelograms."""
+
+    epsilon: Epsilon
+    """The permittivity of each `#`. A `.` is the background."""
+    rows: Annotated[tuple[str, ...], Field(min_length=1, max_length=MAX_PIXELS)]
+    """The cell as it reads on the mask: characters run along a1, and the last row lies at the origin."""
+
+    @field_validator("rows")
+    @classmethod
+    def _rectangular(cls, rows: tuple[str, ...]) -> tuple[str, ...]:
+        for number, row in enumerate(rows, start=1):
+            if not 1 <= len(row) <= MAX_PIXELS:
+                raise ValueError(f"row {number} has {len(row)} pixels. A row holds 1 to {MAX_PIXELS}.")
+            if strange := next((mark for mark in row if mark not in "#."), None):
+                raise ValueError(f"row {number} holds {strange!r}. Use '#' for the dielectric, else '.'.")
+            if len(row) != len(rows[0]):
+                raise ValueError(
+                    f"the rows are ragged: row {number} has {len(row)} pixels, and row 1 has "
+                    f"{len(rows[0])}. Give every row the same length."
+                )
+        return rows
