@@ -1,1 +1,34 @@
-"""Photonic crystals from one spec to a mask or an etch recipe."""
+"""Photonic crystals from one spec to a mask or an etch recipe. The names in `__all__` are public."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fabkit.core.errors import InputError
+from fabkit.core.version import __version__
+
+if TYPE_CHECKING:
+    from fabkit.jobs.api import run, solve
+    from fabkit.measure.readers import read_spectrum
+    from fabkit.solvers.tmm.arrays import reflectance
+    from fabkit.spec.load import load
+
+__all__ = ["InputError", "__version__", "load", "read_spectrum", "reflectance", "run", "solve"]
+
+# Loaded on first use, so that importing fabkit costs next to nothing.
+_HOMES = {
+    "load": "fabkit.spec.load",
+    "read_spectrum": "fabkit.measure.readers",
+    "reflectance": "fabkit.solvers.tmm.arrays",
+    "run": "fabkit.jobs.api",
+    "solve": "fabkit.jobs.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fabkit' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

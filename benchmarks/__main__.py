@@ -1,0 +1,32 @@
+import platform
+from pathlib import Path
+
+from benchmarks.pages import rewrite
+from fabkit.core.threads import core_count
+
+TOPICS = ("thin_films", "tolerances", "omni_filter", "bands", "pixel_search", "masks", "scaling")
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next(
+        (line.partition(":")[2].strip() for line in lines if "model name" in line), platform.machine()
+    )
+
+
+if __name__ == "__main__":
+    introduction = f"""
+# Benchmarks
+
+Each ratio sets fabkit beside a peer in the same run, with compilation done beforehand. These are from
+{core_count()} cores ({_processor()}), {platform.system()} and Python {platform.python_version()}. Ratios differ on other machines.
+
+This page is generated. To measure again, put MPB on the path (Debian's `mpb`) and run:
+
+```text
+python3 bootstrap.py pip install legume-gme tmm-faster
+python3 bootstrap.py python -m benchmarks
+```
+"""
+    rewrite("benchmarks.md", introduction, "benchmarks", TOPICS)

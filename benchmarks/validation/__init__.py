@@ -1,0 +1,1 @@
+"""Published figures beside ours. `python -m benchmarks.validation [TOPIC ...]` rewrites docs/validation.md."""

@@ -1,0 +1,47 @@
+"""The `fabkit` command. Each subcommand imports its job when it runs, so help is instant."""
+
+import io
+import signal
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from fabkit.cli import specs
+from fabkit.core.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+for command in (specs.run, specs.init, specs.check, specs.schema):
+    app.command()(command)
+for name in ("spectrum", "compare", "fit", "calibrate", "replay"):
+    if find_spec(f"fabkit.cli.{name}"):
+        app.command()(getattr(import_module(f"fabkit.cli.{name}"), name))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Photonic crystals from one spec to a mask or an etch recipe. Start with `fabkit init`."""
+
+
+def main() -> None:
+    # A batch system's request to stop gets the same clean-up as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy console has no λ
+            stream.reconfigure(errors="replace")
+    app(prog_name="fabkit")

@@ -1,0 +1,65 @@
+"""The commands that work on specs: run, check, init and schema."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fabkit.cli.shell import Json, Output, finish, guarded, say
+
+SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML or JSON spec.")]
+
+
+def run(
+    spec: SpecPath,
+    output: Output,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Processes for a search or sweep; all cores by default.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run a search or sweep on this Dask scheduler.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Design, simulate and export all that a spec asks for."""
+    with guarded():
+        from fabkit.jobs import api
+
+        result = api.run(spec, output, workers=workers, scheduler=scheduler)
+    finish(result, output, as_json)
+
+
+def check(spec: SpecPath, as_json: Json = False) -> None:
+    """Validate a spec and the files that it names, without solving it."""
+    with guarded():
+        from fabkit.jobs import api
+
+        checked = api.checked(spec)
+    say(json.dumps(checked) if as_json else f"{spec} is a valid {checked['spec']['kind']} spec.")
+
+
+def init(
+    example: Annotated[str | None, typer.Argument(metavar="[EXAMPLE]", help="The example to copy.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Copy an example into this folder, or list the examples."""
+    with guarded():
+        from fabkit.jobs import examples
+
+        if example is None:
+            listed = examples.descriptions()
+            width = max(map(len, listed))
+            lines = [f"{name:{width}}  {description}" for name, description in listed.items()]
+            say(json.dumps({"examples": listed}) if as_json else "\n".join(lines))
+        else:
+            copied = [path.as_posix() for path in examples.copy_example(example, Path())]
+            say(json.dumps({"files": copied}) if as_json else "\n".join(f"Wrote {path}" for path in copied))
+
+
+def schema(as_json: Annotated[bool, typer.Option("--json", hidden=True)] = False) -> None:
+    """Print the JSON Schema of specs, for editors."""
+    with guarded():
+        from fabkit.spec import load
+
+        say(json.dumps(load.schema(), indent=1))

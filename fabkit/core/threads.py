@@ -1,0 +1,79 @@
+"""One pool of threads for work that releases the GIL."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+class _State:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.pool: ThreadPoolExecutor | None = None
+        self.blas_users = 0
+        self.blas_limits = ExitStack()
+
+
+_state = _State()
+_serial = threading.Event()
+_in_pool = threading.local()
+
+if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
+    os.register_at_fork(after_in_child=lambda: _State.__init__(_state))
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_serially() -> None:
+    """Give up threads for good. A worker process calls this, since its siblings fill the other cores."""
+    _serial.set()
+
+
+@cache
+def _controller(scipy_loaded: bool) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds. scipy brings its own, so look again once it is there."""
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: small matrices run faster, and sums do not depend on the core count."""
+    with _state.lock:
+        controller = _controller("scipy.linalg" in sys.modules)
+        _state.blas_limits.enter_context(controller.limit(limits=1, user_api="blas"))
+        _state.blas_users += 1
+    try:
+        yield
+    finally:
+        with _state.lock:
+            _state.blas_users -= 1
+            if not _state.blas_users:
+                _state.blas_limits.close()
+
+
+def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+    """`[function(item) for item in items]`, on all cores."""
+    tasks = list(items)
+    if getattr(_in_pool, "flag", False):
+        return [function(task) for task in tasks]
+    with single_blas_thread():
+        if len(tasks) < 2 or _serial.is_set() or core_count() == 1:
+            return [function(task) for task in tasks]
+        with _state.lock:
+            if _state.pool is None:
+                _state.pool = ThreadPoolExecutor(
+                    core_count(), "fabkit", lambda: setattr(_in_pool, "flag", True)
+                )
+        return list(_state.pool.map(function, tasks))

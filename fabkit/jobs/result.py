@@ -1,0 +1,63 @@
+"""The result that Python callers get and result.json holds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fabkit.core.folder import RESULT_FORMAT
+from fabkit.core.version import __version__
+from fabkit.jobs.outcome import Outcome
+
+
+class Record(dict[str, Any]):
+    """A dictionary whose keys are attributes too, so `result.gaps.TE[0].lower` reads as in the manual."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"no {name!r} here; the keys are {', '.join(self)}") from None
+
+
+class Result(Record):
+    """The keys of result.json. Each CSV table is an attribute as well, with an array for each column."""
+
+    def __getattr__(self, name: str) -> Any:
+        tables = vars(self).get("_tables", {})
+        if name in tables and name not in self:
+            return Record({heading: np.asarray(column) for heading, column in tables[name].items()})
+        return super().__getattr__(name)
+
+
+def build_result(outcome: Outcome, spec: Mapping[str, Any] | None, files: Sequence[str] = ()) -> Result:
+    """`spec` is the resolved spec as plain data, for the jobs that have one."""
+    fields = {
+        "format_version": RESULT_FORMAT,
+        "status": "unfit" if outcome.unfit else "ok",
+        "version": __version__,
+        "seed": (spec or {}).get("seed"),
+        "warnings": [{"code": notice.code, "message": notice.message} for notice in outcome.notices],
+        "summary": outcome.headline,
+        **outcome.data,
+        "files": files,
+        "spec": spec,
+    }
+    result = Result(plain(fields))
+    vars(result)["_tables"] = outcome.tables
+    return result
+
+
+def plain(value: Any) -> Any:
+    """`value` as JSON holds it: arrays as lists, and null for what is not finite."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.ndarray | np.generic):
+        finite = value.dtype.kind == "f" and np.isfinite(value).all()
+        return value.tolist() if finite else plain(value.tolist())
+    if isinstance(value, Mapping):
+        return Record({str(key): plain(member) for key, member in value.items()})
+    if isinstance(value, list | tuple):
+        return [plain(member) for member in value]
+    return value

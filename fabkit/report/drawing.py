@@ -1,0 +1,62 @@
+"""Charts and pictures as PNG files."""
+
+import io
+import warnings
+
+import matplotlib
+import numpy as np
+from cycler import cycler
+from matplotlib.figure import Figure
+
+from fabkit.report.blocks import Chart, Picture
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
+"""Okabe and Ito's palette, which colour-blind readers can tell apart."""
+
+_MAX_LEGEND = 16
+
+
+def png_bytes(block: Chart | Picture) -> bytes:
+    style = {
+        "axes.prop_cycle": cycler(color=COLOURS),
+        "text.parse_math": False,  # a $ in a user's name is a dollar
+        "text.usetex": False,
+        "agg.path.chunksize": 20_000,
+        "font.size": 10,
+    }
+    with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        size = block.size_inches if isinstance(block, Picture) else (8.0, 3.6)
+        figure = Figure(figsize=size, layout="constrained")
+        if isinstance(block, Picture):
+            block.draw(figure)
+        else:
+            _draw_chart(figure, block)
+        stream = io.BytesIO()
+        figure.savefig(stream, format="png", dpi=130, metadata={"Software": None})
+    return stream.getvalue()
+
+
+def _draw_chart(figure: Figure, chart: Chart) -> None:
+    axes = figure.subplots()
+    handles = []
+    for number, series in enumerate(chart.series):
+        x, y, colour = series.x, series.y, COLOURS[number % len(COLOURS)]
+        if series.upper is not None:
+            handles.append(axes.fill_between(x, y, series.upper, color=colour, alpha=0.25, linewidth=0))
+        elif series.style == "steps":
+            width = 1.2 if len(x) < 500 else 0.4
+            handles += axes.plot(
+                x, np.append(y, y[-1:]), drawstyle="steps-post", color=colour, linewidth=width
+            )
+        elif series.style == "points" or len(x) == 1:
+            handles += axes.plot(x, y, "o", color=colour, markersize=5 if len(x) < 100 else 1.5)
+        else:
+            handles += axes.plot(x, y, "--" if series.style == "dashed" else "-", color=colour, linewidth=1.2)
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
+    axes.margins(x=0.01)
+    axes.grid(alpha=0.25)
+    if 1 < len(handles) <= _MAX_LEGEND:
+        labels = [series.label[:40] for series in chart.series]
+        columns = min(len(labels), max(1, 90 // (max(map(len, labels)) + 8)))
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)

@@ -1,0 +1,73 @@
+"""The report: one page that needs no network, and its plots as files."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import Notice
+from fabkit.core.version import __version__
+from fabkit.core.words import headline_rows
+from fabkit.report.blocks import Chart, Picture, Section
+from fabkit.report.drawing import COLOURS, png_bytes
+
+
+def render_page(
+    page_name: str,
+    title: str,
+    headline: Mapping[str, float | str | None],
+    notices: Sequence[Notice],
+    sections: Sequence[Section],
+    file_names: Sequence[str],
+) -> dict[str, bytes]:
+    """The page and a PNG of each figure, by file name."""
+    figures = [
+        block for section in sections for block in section.blocks if isinstance(block, Chart | Picture)
+    ]
+    images = {figure.name: png_bytes(figure) for figure in figures}
+    environment = Environment(
+        loader=PackageLoader("fabkit.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        title=title,
+        version=__version__,
+        headline=headline_rows(headline),
+        notices=sorted(notices, key=lambda notice: not notice.unfit),
+        unfit=any(notice.unfit for notice in notices),
+        sections=sections,
+        file_names=sorted(file_names),
+        images={name: base64.b64encode(data).decode() for name, data in images.items()},
+        charts={figure.name: _chart_data(figure) for figure in figures if isinstance(figure, Chart)},
+        kind_of=lambda block: type(block).__name__,
+    )
+    return {page_name: page.encode(errors="replace")} | {f"{name}.png": data for name, data in images.items()}
+
+
+def _chart_data(chart: Chart) -> dict[str, Any]:
+    return {
+        "xLabel": chart.x_label,
+        "yLabel": chart.y_label,
+        "series": [
+            {
+                "label": series.label,
+                "style": series.style,
+                "colour": COLOURS[number % len(COLOURS)],
+                "x": _packed(series.x),
+                "y": _packed(series.y),
+                "upper": None if series.upper is None else _packed(series.upper),
+            }
+            for number, series in enumerate(chart.series)
+        ],
+    }
+
+
+def _packed(values: Floats) -> str:
+    """Little-endian doubles in base 64: shorter than decimals, exact, and able to hold NaN."""
+    return base64.b64encode(np.asarray(values, dtype="<f8").tobytes()).decode()

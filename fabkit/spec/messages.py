@@ -1,0 +1,72 @@
+"""Turning pydantic's findings into one message that names the key and the fix."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from fabkit.core.errors import suggest
+
+_WORDING = {
+    "greater_than": "must be above {gt:g}",
+    "greater_than_equal": "must be {ge:g} or more",
+    "less_than": "must be below {lt:g}",
+    "less_than_equal": "must be {le:g} or less",
+    "finite_number": "must be a finite number",
+    "float_type": "must be a number, without quotes or a unit",
+    "int_type": "must be a whole number, without quotes or a decimal point",
+    "bool_type": "must be true or false",
+    "bool_parsing": "must be true or false",
+    "string_type": "must be text in quotes",
+    "model_type": "must be a table of keys",
+    "model_attributes_type": "must be a table of keys",
+    "tuple_type": "must be a list (for tables, use [[double brackets]])",
+    "literal_error": "must be {expected}",
+    "enum": "must be {expected}",
+}
+
+
+def explain(error: ValidationError, data: Any) -> str:
+    """The first fault of `data`, as `path.to.key: what is wrong`."""
+    findings = error.errors(include_url=False)
+    finding = next((item for item in findings if item["type"] == "unknown_key"), findings[0])
+    keys = _keys(finding, data)
+    return f"{'.'.join(keys)}: {_describe(finding)}" if keys else _describe(finding)
+
+
+def _keys(finding: ErrorDetails, data: Any) -> list[str]:
+    """The location as the user wrote it, without the tags that pydantic adds for unions."""
+    keys = []
+    for step in finding["loc"]:
+        in_table = isinstance(data, Mapping) and step in data
+        in_list = isinstance(data, list | tuple) and isinstance(step, int) and step < len(data)
+        if in_table or in_list:
+            keys.append(str(step))
+            data = data[step]
+    if finding["type"] == "missing":
+        keys.append(str(finding["loc"][-1]))
+    elif finding["type"] == "unknown_key":
+        keys.append(finding["ctx"]["key"])
+    return keys
+
+
+def _describe(finding: ErrorDetails) -> str:
+    kind, context = finding["type"], finding.get("ctx", {})
+    if kind == "missing":
+        return "this is required. Add it."
+    if kind == "too_long":
+        return f"holds more than the limit of {context['max_length']:,} entries. Shorten it."
+    if kind == "too_short":
+        return f"needs at least {context['min_length']} entries, and has {context['actual_length']}."
+    if kind == "recursion_loop":
+        return "is nested too deeply. Flatten it."
+    if kind == "union_tag_invalid":
+        choices: Sequence[str] = [tag.strip(" '<>") for tag in context["expected_tags"].split(",")]
+        return f"{context['tag'].strip('<>')!r} is not known. {suggest(context['tag'], choices)}"
+    if kind == "union_tag_not_found":
+        return f"the key {context['discriminator']} is required. Add it."
+    if kind in _WORDING:
+        shown = repr(finding["input"])
+        return f"{_WORDING[kind].format(**context)}, not {shown if len(shown) <= 60 else shown[:57] + '...'}."
+    return finding["msg"].removeprefix("Value error, ")

@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from typer.testing import CliRunner
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def samples():
+    """The folder of real instrument files, which are not ours to distribute."""
+    folder = os.environ.get("FABKIT_SAMPLES")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("FABKIT_SAMPLES names no folder of sample spectra")
+    return Path(folder)
+
+
+@pytest.fixture
+def cli(monkeypatch):
+    """Run a fabkit command in this process. A crash raises, so that it cannot pass for an exit code."""
+    from fabkit.cli.app import app
+
+    monkeypatch.setenv("FABKIT_DEBUG", "1")
+    return lambda *words: CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
