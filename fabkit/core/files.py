@@ -50,7 +50,7 @@ def read_input(path: str | os.PathLike[str], max_bytes: int = MAX_FILE_BYTES) ->
         raise InputError(f"{location} cannot be read ({cause}). Check its name and permissions.") from None
     if len(data) > max_bytes:
         raise InputError(
-            f"{location} is larger than the limit of {max_bytes / 1e6:g} MB. Save only the part that is needed."
+            f"{location} is larger than the limit of {max_bytes / 1e6:g} MB. Save a smaller part."
         )
     return InputFile(location.absolute(), data)
 

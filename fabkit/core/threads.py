@@ -63,6 +63,18 @@ def single_blas_thread() -> Iterator[None]:
                 _state.blas_limits.close()
 
 
+@contextmanager
+def serially() -> Iterator[None]:
+    """Keep this thread's work on one core for the length of the block."""
+    before = getattr(_in_pool, "flag", False)
+    _in_pool.flag = True
+    try:
+        with single_blas_thread():
+            yield
+    finally:
+        _in_pool.flag = before
+
+
 def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
     """`[function(item) for item in items]`, on all cores."""
     tasks = list(items)
