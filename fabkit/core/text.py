@@ -65,9 +65,9 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes) -> str:
-    """The likeliest legacy encoding. Digits and separators are the same in all, so only names depend on it."""
-    lines = [line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii()]
-    sample = b"\n".join(lines)
+    """The likeliest legacy encoding. Digits are the same in all, so only names depend on it."""
+    ends = data[:_SAMPLE_BYTES].splitlines() + data[_SAMPLE_BYTES:][-_SAMPLE_BYTES:].splitlines()
+    sample = b"\n".join(line for line in ends if not line.isascii())
     # Statistics say nothing about a lone µ, ° or é; other scripts come in whole words.
     if not _WORD_OF_HIGH_BYTES.search(sample):
         return "cp1252"

@@ -1,0 +1,86 @@
+"""From a user's file to its tables."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fabkit.core.archive import is_zip
+from fabkit.core.errors import InputError
+from fabkit.core.files import InputFile
+from fabkit.core.tables.layout import find_tables
+from fabkit.core.tables.rows import MAX_CELLS, text_grid
+from fabkit.core.tables.table import Column, Table, bare
+from fabkit.core.tables.workbook import sheet_grids
+from fabkit.core.text import decode_text
+
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
+
+def read_table(file: InputFile) -> Table:
+    """The file's one table; of a workbook, the first sheet that holds any.
+
+    Blocks that stand below each other under the same first heading, such as `wl,n` and then `wl,k`, are
+    joined: each column is blank in the rows of the blocks that lack it.
+    """
+    tables = read_tables(file)
+    table = _join([table for table in tables if table.name == tables[0].name])
+    others = dict.fromkeys(other.name for other in tables if other.name != table.name)
+    return replace(table, notes=(*table.notes, *(f"Passed over {name}." for name in others)))
+
+
+def read_tables(file: InputFile) -> list[Table]:
+    """Every block of every sheet; at least one."""
+    if file.data.startswith(_OLD_OFFICE):
+        raise InputError(f"{file.name} is in an old binary format, such as .xls. Save it as .xlsx or CSV.")
+    if not is_zip(file):
+        return text_tables(file.name, decode_text(file))
+    tables = [table for grid in sheet_grids(file) for table in find_tables(grid)]
+    if not tables:
+        raise InputError(f"{file.name} has no sheet with columns of numbers. Put each value in its own cell.")
+    return tables
+
+
+def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = True) -> list[Table]:
+    """The tables in a text that starts at `first_line` of its file; at least one.
+
+    Without `grouping`, as in instruments' files, a comma in a number is always its decimal mark.
+    """
+    if not text.strip():
+        raise InputError(f"{name} is empty: it holds no data. Export or copy it again.")
+    tables = find_tables(text_grid(name, text, first_line), grouping=grouping)
+    if not tables:
+        raise InputError(
+            f"{name} holds no rows of numbers. A table needs two or more columns, "
+            "separated by commas, semicolons, tabs or spaces."
+        )
+    return tables
+
+
+def _join(blocks: list[Table]) -> Table:
+    first = blocks[0]
+    if len(blocks) == 1:
+        return first
+    lines = [line for block in blocks for line in block.lines]
+    headings = {bare(heading): heading for block in blocks for heading in block.headings}
+    if len(headings) * len(lines) > MAX_CELLS or any(
+        len(set(map(bare, block.headings))) < len(block.columns) for block in blocks
+    ):
+        raise InputError(f"{blocks[1].where(0)}: a second table starts here. Keep one table in the file.")
+    notes = [note for block in blocks for note in block.notes]
+    notes.append(f"Joined {len(blocks)} blocks of rows, each under its own headings.")
+    columns = tuple(_join_column(blocks, heading) for heading in headings.values())
+    return Table(first.name, columns, lines, first.preamble, tuple(dict.fromkeys(notes)))
+
+
+def _join_column(blocks: list[Table], heading: str) -> Column:
+    cells: list[str] = []
+    values, fault = [], None
+    for block in blocks:
+        place = block.find(heading)
+        blank = Column(heading, "", [""] * len(block), np.full(len(block), np.nan))
+        part = blank if place is None else block.columns[place]
+        if fault is None and part.fault is not None:
+            fault = len(cells) + part.fault[0], part.fault[1]
+        cells += part.cells
+        values.append(part.values)
+    return Column(heading, "", cells, np.concatenate(values), fault)

@@ -1,0 +1,135 @@
+"""Text to rows of cells: which separator, and quoted cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from fabkit.core.errors import InputError
+from fabkit.core.tables.numbers import is_number
+
+MAX_ROWS = 1_000_000
+MAX_COLUMNS = 20_000
+MAX_CELLS = 6_000_000
+
+SPACES = " "
+# In order of precedence: decimal commas make a comma look like a separator when it is not one.
+_SEPARATORS = ("\t", ";", "|", ", ", SPACES, ",")
+_COMMA_IN_BOTH_ROLES = re.compile(r"\s*-?\d+,\d+(?:, +-?\d+(?:,\d+)?)+\s*")
+_NOTHING = re.compile(r'[\s,;|"]*|[\s,;|:+]*[-=_*]{3}[-=_*\s,;|:+]*|```\w*\s*')
+_LINES_IN_A_CELL = 20
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows of a text or a sheet that are not blank."""
+
+    name: str
+    rows: list[list[str]]
+    lines: list[int]
+    separator: str | None = None
+    """None for a sheet."""
+
+
+def spread(items: Sequence[Item], count: int = 300) -> Sequence[Item]:
+    """Some `count` items, evenly spaced."""
+    return items[:: len(items) // count + 1]
+
+
+def split_lines(name: str, text: str) -> list[str]:
+    if text.count("\n") > MAX_ROWS + 1000:
+        raise _too_large(name)
+    return text.split("\n")
+
+
+def text_grid(name: str, text: str, first_line: int = 1) -> Grid:
+    lines = split_lines(name, text)
+    separator = _separator([line[:2000] for line in spread([line for line in lines if line.strip()])])
+    if separator is None:
+        return Grid(name, [], [])
+    return collect(name, _rows(lines, separator, first_line), separator)
+
+
+def collect(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | None = None) -> Grid:
+    """Gather numbered rows, and stop as soon as they pass a limit."""
+    grid = Grid(name, [], [], separator)
+    width = 0
+    for line, cells in rows:
+        if len(cells) > width:
+            width = len(cells)
+        if width > MAX_COLUMNS or width * len(grid.rows) > MAX_CELLS or line > MAX_ROWS + 1000:
+            raise _too_large(name)
+        if cells:
+            grid.rows.append(cells)
+            grid.lines.append(line)
+    return grid
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of one line."""
+    if '"' in line and len(line) < csv.field_size_limit():
+        if separator == SPACES:
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+        return next(csv.reader([line.replace("\n", " ")], delimiter=separator[0], skipinitialspace=True))
+    if separator == SPACES or (separator == "\t" and "\t" not in line and line.lstrip()[:1].isdigit()):
+        return line.split(None, MAX_COLUMNS)
+    return line.split(separator, MAX_COLUMNS)
+
+
+def _too_large(name: str) -> InputError:
+    return InputError(
+        f"{name} is past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
+        "Save only the part that is needed."
+    )
+
+
+def _separator(sample: list[str]) -> str | None:
+    """The first separator that turns about as many lines into rows of numbers as any does."""
+    for least in (2, 1):
+        scores = {
+            separator: sum(_count_numbers(line, separator) >= least for line in sample)
+            for separator in _SEPARATORS
+        }
+        if best := max(scores.values()):
+            return next(separator for separator, score in scores.items() if score >= 0.6 * best)
+    return None
+
+
+def _count_numbers(line: str, separator: str) -> int:
+    if separator == ", " and not _COMMA_IN_BOTH_ROLES.fullmatch(line):
+        return 0
+    if separator == "\t" and "\t" not in line:
+        return 0
+    cells = split(line, separator)[:40]
+    others = [cell for cell in cells if not is_number(cell)]
+    if separator == SPACES and (2 * len(others) > len(cells) or re.search("[,;]", "".join(others))):
+        return 0
+    return len(cells) - len(others) if len(cells) > 1 else 0
+
+
+def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
+    resume = 0
+    for place, line in enumerate(lines):
+        if place < resume or (
+            not line[:1].isdigit() and _NOTHING.fullmatch(line[:2000]) and len(line) < 2000
+        ):
+            continue
+        if '"' in line:
+            resume = _end_of_row(lines, place, separator)
+            line = "\n".join(lines[place:resume])
+        yield first_line + place, split(line, separator)
+
+
+def _end_of_row(lines: list[str], place: int, separator: str) -> int:
+    """The index after a row's last line. A quoted cell may hold line breaks; a stray quote joins nothing."""
+    line = lines[place]
+    if line.count('"') % 2 and (line.startswith('"') or f'{separator}"' in line):
+        for later, text in enumerate(lines[place + 1 : place + _LINES_IN_A_CELL], place + 1):
+            if text.count('"') % 2:
+                return later + 1 if text.endswith('"') or f'"{separator}' in text else place + 1
+            if _count_numbers(text[:2000], separator) > 1 or '"' in text:
+                break
+    return place + 1

@@ -1,0 +1,55 @@
+"""The sheets of an .xlsx workbook as rows of cells."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from fabkit.core.archive import unpack
+from fabkit.core.errors import InputError
+from fabkit.core.files import InputFile
+from fabkit.core.tables.rows import MAX_CELLS, Grid, collect
+
+
+def sheet_grids(file: InputFile) -> list[Grid]:
+    """One grid for each visible sheet. A formula gives the value that was saved with it."""
+    if "xl/workbook.xml" not in unpack(file):
+        raise InputError(f"{file.name} is a zip file, but no .xlsx workbook. Save the table as .xlsx or CSV.")
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(file.data), read_only=True, data_only=True)
+            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            grids: list[Grid] = []
+            for sheet in sheets:
+                name = f"{file.name}, sheet {sheet.title}" if len(sheets) > 1 else file.name
+                grids.append(collect(name, _rows(sheet)))
+                if sum(len(row) for row in grids[-1].rows) * len(sheets) > 10 * MAX_CELLS:
+                    raise InputError(f"{file.name} has too many large sheets. Save only the one needed.")
+            return grids
+    except InputError:
+        raise
+    except Exception:  # openpyxl has no error of its own for a damaged part.
+        raise InputError(f"{file.name} is a damaged workbook. Save it again, as .xlsx or CSV.") from None
+
+
+def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
+    # The size that a sheet declares is often wrong.
+    sheet.reset_dimensions()
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        cells = [_text(cell) for cell in row]
+        yield line, cells if any(map(str.strip, cells)) or len(cells) > 1000 else []
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    if "%" in cell.number_format and not any(literal in cell.number_format for literal in ('"%', "\\%")):
+        return f"{100 * value:.15g}%"
+    # A stored number is never ambiguous, so 1.234 must not look as if it might be 1234.
+    text = repr(value)
+    return f"{text}0" if text[-4:-3] == "." and "e" not in text else text

@@ -1,0 +1,56 @@
+"""The units of a spectral axis: found in a heading, and converted to nanometres."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError
+
+RAMAN_SHIFT = "Raman shift (1/cm)"
+AXIS_UNITS = ("nm", "um", "1/cm", "eV")
+
+_HC_EV_NM = 1239.8419843320026
+_NM_PER_UNIT = {"nm": 1.0, "um": 1e3, "angstrom": 0.1, "m": 1e9}
+_NM_TIMES_UNIT = {"1/cm": 1e7, "eV": _HC_EV_NM, "meV": 1e3 * _HC_EV_NM, "THz": 299_792.458}
+CONVERTIBLE_UNITS = (*_NM_PER_UNIT, *_NM_TIMES_UNIT)
+
+_SPELLINGS = {
+    RAMAN_SHIFT: r"raman\w*|(?:delta|rel\.?) ?(?:1/cm|cm-1|wavenumbers?)",
+    "nm": r"nm|nanomet(?:er|re)s?|нм",
+    "um": r"um|microns?|micromet(?:er|re)s?|мкм",
+    "1/cm": r"(?:1 ?)?/ ?cm(?![\^-]?[23])|cm ?\^?[({]?-1|cm[ _]?1"
+    r"|(?:per|inv)[ _]?cm|wave ?numbers?|wellenzahl|см-1",
+    "meV": r"mev",
+    "eV": r"ev|electron ?volts?|эв",
+    "THz": r"thz|terahertz",
+    "angstrom": r"å|[aå]ngstr[oö]e?ms?",
+    "m": r"(?<=[(\[_/])m(?=[)\]]|$)",
+}
+_PATTERNS = {
+    unit: re.compile(rf"(?<![^\W\d_])(?:{spelling})(?![^\W\d_])") for unit, spelling in _SPELLINGS.items()
+}
+
+
+def plain(heading: str) -> str:
+    """A heading in lower case, with µ, superscripts, minus signs and camelCase spelled the ordinary way."""
+    text = unicodedata.normalize("NFKC", heading[:200])
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
+    return " ".join(text.lower().replace("μ", "u").replace("−", "-").replace("–", "-").split())
+
+
+def axis_unit(heading: str) -> str | None:
+    """The unit that a heading such as "Wavelength (µm)" states, or None. It may be `RAMAN_SHIFT`."""
+    text = plain(heading)
+    return next((unit for unit, pattern in _PATTERNS.items() if pattern.search(text)), None)
+
+
+def to_nm(x: Floats, unit: str) -> Floats:
+    """Vacuum wavelengths in nm. A wavenumber or energy of zero gives infinity."""
+    if unit not in CONVERTIBLE_UNITS:
+        raise InputError(f"An axis in {unit} is not a wavelength. Use one in {', '.join(AXIS_UNITS)}.")
+    with np.errstate(all="ignore"):
+        nm = x * _NM_PER_UNIT[unit] if unit in _NM_PER_UNIT else _NM_TIMES_UNIT[unit] / x
+        # 1.001 µm is 1001 nm, not 1000.9999999999999, which would fall outside a range that starts there.
+        return nm if unit == "nm" else np.where(np.abs(nm - nm.round(6)) < 1e-14 * nm, nm.round(6), nm)
