@@ -1,0 +1,74 @@
+"""The tables that every search takes: its budget, and the genetic algorithm's settings."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from fabkit.spec.base import Count, Fraction, Model, Positive
+
+MAX_EVALUATIONS = 2_000_000
+MAX_MINUTES = 100_000
+MAX_POPULATION = 10_000
+MAX_GENERATIONS = 100_000
+
+
+class Budget(Model):
+    """Limits on a search. It stops at the first that it reaches, or sooner if it has finished."""
+
+    evaluations: Annotated[Count, Field(le=MAX_EVALUATIONS)] | None = None
+    """The most designs to score. With this limit alone, one seed always gives one result."""
+    minutes: Annotated[Positive, Field(le=MAX_MINUTES)] | None = None
+    """The longest time to search, before the winner is verified. The result then depends on the machine."""
+
+    def used(self, evaluations: int, seconds: float) -> float:
+        """The share that is gone, by the nearer limit: 1 or more means stop."""
+        return max(
+            evaluations / self.evaluations if self.evaluations else 0.0,
+            seconds / (60 * self.minutes) if self.minutes else 0.0,
+        )
+
+
+@dataclass(frozen=True)
+class GeneticSettings:
+    """A full set of the settings that `Genetic` describes."""
+
+    population: int
+    generations: int
+    crossover: float
+    mutation: float
+    crossover_points: int = 1
+    selection: Literal["roulette", "tournament"] = "roulette"
+    elite: int = 1
+
+
+PUBLISHED_FILTER = GeneticSettings(population=300, generations=50, crossover=0.9, mutation=0.005)
+"""Cui et al. 2008. These four numbers are published; the operators are the textbook ones."""
+
+PUBLISHED_PIXELS = GeneticSettings(
+    population=100, generations=200, crossover=0.9, mutation=0.05, crossover_points=4
+)
+"""Roulette with elitism and multi-point crossover. The counts of points and generations are fabkit's."""
+
+
+class Genetic(Model):
+    """Changes to the genetic algorithm. A key that is left out keeps the value that `method` gives it."""
+
+    population: Annotated[Count, Field(ge=2, le=MAX_POPULATION)] | None = None
+    """The designs in each generation."""
+    generations: Annotated[Count, Field(le=MAX_GENERATIONS)] | None = None
+    """How many generations to score, counting the first, which is random."""
+    crossover: Fraction | None = None
+    """The chance that two parents exchange bits."""
+    mutation: Fraction | None = None
+    """The chance that each bit of a child flips."""
+    crossover_points: Annotated[Count, Field(le=1000)] | None = None
+    """The places at which two parents are cut."""
+    selection: Literal["roulette", "tournament"] | None = None
+    """How a parent is drawn: with a chance in proportion to its fitness, or as the better of two."""
+    elite: Annotated[int, Field(strict=True, ge=0, le=MAX_POPULATION)] | None = None
+    """How many of the best designs pass on unchanged. At least one child is always bred."""
+
+    def over(self, preset: GeneticSettings) -> GeneticSettings:
+        """The preset, with these changes."""
+        return replace(preset, **self.model_dump(exclude_none=True))
