@@ -47,7 +47,9 @@ class Rules(Stored):
     draw: Tone | None = None
     """What the process takes the polygons to be. A mask of the other tone is unfit."""
     layer: Layer | None = None
-    """Where the process expects the crystal, as [layer, datatype]. It is the default of the mask's `layer`."""
+    """Where the process expects the crystal, as [layer, datatype]. The mask's `layer` defaults to it."""
+    floor_plan_layer: Layer | None = None
+    """If given, a box around the whole layout is drawn on this [layer, datatype]."""
     max_layer: Annotated[int, Field(strict=True, ge=0, le=MAX_LAYER)] = MAX_LAYER
     """The highest layer number that the writer takes."""
 
@@ -158,14 +160,16 @@ class Mask(Model):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.period_nm is None) == (self.wavelength_nm is None):
-            raise ValueError("give either period_nm, or wavelength_nm with gap.")
+        if self.period_nm is not None and self.wavelength_nm is not None:
+            raise ValueError("give either period_nm or wavelength_nm, not both.")
         if self.wavelength_nm is not None and self.gap is None:
             raise ValueError(
                 'wavelength_nm needs the gap to centre on it. Add gap = "TE", "TM" or "complete".'
             )
         if self.outline == "circle" and self.height_um not in (None, self.width_um):
             raise ValueError("a circle has one size, its diameter width_um. Remove height_um.")
+        if self.access is not None and self.outline == "circle":
+            raise ValueError('access waveguides need a straight edge. Use outline = "rectangle".')
         if self.access is not None and not any(defect.kind == "W1" for defect in self.defects):
             raise ValueError(
                 'access waveguides lead to a W1 waveguide. Add [[mask.defects]] with kind = "W1".'
