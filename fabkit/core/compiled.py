@@ -29,3 +29,8 @@ def inlined(function: Function) -> Function:
     numba's cache watches one file, so a helper lives in the same module as the kernels that use it.
     """
     return cast(Function, numba.njit(forceinline=True, **_FLAGS)(function))
+
+
+def reordered(function: Function) -> Function:
+    """A helper whose sums may be regrouped to vectorise. The grouping is fixed when it is compiled."""
+    return cast(Function, numba.njit(nogil=True, fastmath={"reassoc"})(function))

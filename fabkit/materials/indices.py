@@ -1,0 +1,62 @@
+"""The complex index of any material of a spec."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fabkit.core.arrays import Complexes, Floats
+from fabkit.materials.mixing import porous_index
+from fabkit.materials.tables import IndexTable, built_in, from_file
+from fabkit.spec.material import Constant, Free, Material, Porous, Rayleigh, Tabulated, value_of
+
+_NM_PER_CM = 1e7
+
+
+def constant_index(material: Material) -> complex | None:
+    """The index of a material that has no dispersion, and None for any other."""
+    if isinstance(material, float | int | Free):
+        return value_of(material)
+    if isinstance(material, Constant) and material.rayleigh is None:
+        return complex(value_of(material.n), value_of(material.k))
+    return 1.0 if material == "air" else None
+
+
+def index_of(material: Material, wavelength_nm: Floats) -> Complexes:
+    """n + ik, of shape (wavelengths,)."""
+    if isinstance(material, Porous):
+        return porous_indices(material, np.array([value_of(material.porosity)]), wavelength_nm)[0]
+    if isinstance(material, Constant):
+        index = complex(value_of(material.n), value_of(material.k))
+        return np.asarray(index + 1j * rayleigh_k(material.rayleigh, wavelength_nm))
+    constant = constant_index(material)
+    if constant is not None:
+        return np.full(len(wavelength_nm), constant, complex)
+    return next(tables_in(material)).index(wavelength_nm)
+
+
+def porous_indices(material: Porous, porosity: Floats, wavelength_nm: Floats) -> Complexes:
+    """`material` at each of these porosities in place of its own; shape (porosities, wavelengths)."""
+    oxidized = value_of(material.oxidized)
+    host, pores = index_of(material.host, wavelength_nm), index_of(material.pores, wavelength_nm)
+    oxide = index_of("SiO2", wavelength_nm) if oxidized else None
+    index = porous_index(material.mixing, porosity[:, None], host, pores, oxidized, oxide)
+    return np.asarray(index + 1j * rayleigh_k(material.rayleigh, wavelength_nm))
+
+
+def rayleigh_k(rayleigh: Rayleigh | None, wavelength_nm: Floats) -> Floats:
+    """k = αλ/4π, for an attenuation α that goes as λ⁻⁴."""
+    if rayleigh is None:
+        return np.zeros(len(wavelength_nm))
+    per_nm = value_of(rayleigh.loss_per_cm) / _NM_PER_CM * (rayleigh.wavelength_nm / wavelength_nm) ** 4
+    return np.asarray(per_nm * wavelength_nm / (4 * np.pi))
+
+
+def tables_in(material: Material) -> Iterator[IndexTable]:
+    """The tables that a material is made from."""
+    if isinstance(material, Tabulated):
+        yield from_file(material.file)
+    elif isinstance(material, str) and material != "air":
+        yield built_in(material)
+    elif isinstance(material, Porous):
+        for part in (material.host, material.pores, "SiO2" if value_of(material.oxidized) else "air"):
+            yield from tables_in(part)

@@ -1,0 +1,113 @@
+"""R, T and the amplitudes of a stack, on all cores."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.threads import thread_map
+from fabkit.solvers.tmm.fields import Light, climb, upside_down
+from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Response, Stack
+
+POLARIZATIONS = ("s", "p", "unpolarized")
+
+_TILE_WORK = 1_000_000  # layer crossings in one task: enough to hide Python, few enough to share out
+_TILE_POINTS = 16_384  # so that a tile's arrays stay in cache
+_WIDTH = 256
+
+
+def response(
+    stack: Stack, wavelength_nm: Floats, angle_deg: float | Floats = 0.0, polarization: str = "s"
+) -> Response:
+    """Solve `stack` at every angle and wavelength. The inputs are taken to be valid."""
+    wavelengths = np.array(wavelength_nm, float)
+    cosines = np.cos(np.radians(np.atleast_1d(np.asarray(angle_deg, float))))
+    if polarization == "unpolarized":
+        s = response(stack, wavelengths, angle_deg, "s")
+        p = s if (cosines == 1).all() else response(stack, wavelengths, angle_deg, "p")
+        return Response((s.R + p.R) / 2, (s.T + p.T) / 2)
+
+    shape = (len(cosines), len(wavelengths))
+    coherent = not any(isinstance(part, Incoherent) for part in stack.parts)
+    whole = Response(
+        np.empty(shape), np.empty(shape), *(np.empty(shape, complex) for _ in range(2 * coherent))
+    )
+
+    def solve_tile(tile: tuple[slice, slice]) -> None:
+        light = Light(wavelengths, tile[1], cosines[tile[0]], stack.ambient, polarization == "p")
+        solved = _solve(stack, light)
+        whole.R[tile], whole.T[tile] = solved.R, solved.T
+        if whole.r is not None and whole.t is not None:
+            whole.r[tile], whole.t[tile] = solved.r, solved.t
+
+    thread_map(solve_tile, _tiles(shape, _crossings(stack.parts)))
+    return whole
+
+
+def _crossings(parts: Sequence[Part]) -> int:
+    return sum(
+        len(part.thickness_nm) if isinstance(part, Layers) else 2 * _crossings(part.parts)
+        for part in parts
+        if not isinstance(part, Incoherent)
+    )
+
+
+def _tiles(shape: tuple[int, int], crossings: int) -> list[tuple[slice, slice]]:
+    points = min(_TILE_POINTS, max(_WIDTH, _TILE_WORK // (crossings + 1)))
+    width = min(shape[1], points // _WIDTH * _WIDTH) or 1
+    height = max(1, points // width)
+    return [
+        (slice(row, row + height), slice(column, column + width))
+        for row in range(0, shape[0], height)
+        for column in range(0, shape[1], width)
+    ]
+
+
+def _amplitudes(
+    parts: Sequence[Layers | Repeat], light: Light, above: Complexes, below: Complexes
+) -> tuple[Complexes, Complexes]:
+    """r and t of the tangential field, between media with these admittances."""
+    e, h, growth = climb(parts, light, light.fields(1, below))
+    e *= above
+    incoming = e + h
+    incoming[incoming == 0] = 1  # no wave arrives: both media are at their critical angle
+    inverse = 1 / incoming
+    return (e - h) * inverse, (2 * above) * np.exp(-growth) * inverse
+
+
+def _power(amplitude: Complexes) -> Floats:
+    return amplitude.real**2 + amplitude.imag**2
+
+
+def _solve(stack: Stack, light: Light) -> Response:
+    """Coherent groups from the substrate up; across an incoherent layer, the echoes add as intensities."""
+    groups: list[list[Layers | Repeat]] = [[]]
+    thick: list[Incoherent] = []
+    for part in stack.parts:
+        if isinstance(part, Incoherent):
+            thick.append(part)
+            groups.append([])
+        else:
+            groups[-1].append(part)
+    media: list[Medium] = [stack.ambient, *(layer.index for layer in thick), stack.substrate]
+    admittances = [light.admittance(medium) for medium in media]
+
+    r, t = _amplitudes(groups[-1], light, admittances[-2], admittances[-1])
+    reflected, transmitted = _power(r), _power(t)
+    for i, layer in reversed(list(enumerate(thick))):
+        depth = 4 * np.pi * layer.thickness_nm / light.wavelength_nm
+        one_pass = np.exp(-depth * light.normal_index(layer.index).imag)
+        r_down, t_down = map(_power, _amplitudes(groups[i], light, admittances[i], admittances[i + 1]))
+        r_up, t_up = map(
+            _power, _amplitudes(upside_down(groups[i]), light, admittances[i + 1], admittances[i])
+        )
+        echo = reflected * one_pass**2
+        escape = 1 - r_up * echo
+        # Between two perfect mirrors nothing escapes, but nothing enters either.
+        entering = t_down / np.where(np.abs(escape) < 1e-15, 1e-15, escape)
+        reflected, transmitted = r_down + entering * echo * t_up, entering * one_pass * transmitted
+
+    transmitted *= admittances[-1].real / admittances[0].real
+    if light.p:  # from a ratio of magnetic fields to one of electric fields
+        t *= light.index(stack.ambient) / light.index(stack.substrate)
+    return Response(reflected, transmitted, r, t)

@@ -1,0 +1,107 @@
+"""The entries of a stack's `layers`: single layers, repeated groups, and short forms."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, Tag
+
+from fabkit.spec.base import Count, Model, Positive
+from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, Wavelength, within
+
+MAX_LAYERS = 250_000
+MAX_REPEAT = 1_000_000
+
+Repeats = Annotated[Count, Field(le=MAX_REPEAT)]
+DesignWavelength = Annotated[Tunable, within(1, 1e9)]
+
+
+class Layer(Model):
+    """One layer."""
+
+    material: Material
+    """What it is made of."""
+    thickness_nm: Annotated[Tunable, within(0, MAX_THICKNESS_NM)]
+    """Its physical thickness."""
+    coherent: Annotated[bool, Field(strict=True)] = True
+    """False for a wafer or slide, whose fringes the spectrometer does not resolve."""
+
+
+class Group(Model):
+    """Layers that repeat."""
+
+    repeat: Repeats = 1
+    """How many times."""
+    layers: "Entries"
+    """One period, from the top down."""
+
+
+class _TwoMaterials(Model):
+    form: str
+    """Which short form this is."""
+    wavelength_nm: DesignWavelength
+    """The design wavelength, at normal incidence."""
+    high: Material
+    """The material with the higher index."""
+    low: Material
+    """The material with the lower index."""
+
+
+class _QuarterWaves(_TwoMaterials):
+    pairs: Repeats
+    """The number of quarter-wave pairs in a mirror."""
+    top: Literal["high", "low"] = "high"
+    """Which material faces the ambient."""
+
+
+class Bragg(_QuarterWaves):
+    """A mirror of quarter-wave pairs."""
+
+    form: Literal["bragg"]
+
+
+class Microcavity(_QuarterWaves):
+    """A spacer between a Bragg mirror and its mirror image."""
+
+    form: Literal["microcavity"]
+    cavity: Material | None = None
+    """The spacer. The default is the material of the top layer."""
+    cavity_waves: Annotated[Tunable, within(0, 1e4)] = 0.5
+    """The spacer's optical thickness, in design wavelengths."""
+    bottom_pairs: Repeats | None = None
+    """The pairs of the lower mirror, if they differ from `pairs`."""
+
+
+class Rugate(_TwoMaterials):
+    """An index that follows a sine along the optical path, between those of `low` and `high`."""
+
+    form: Literal["rugate"]
+    periods: Annotated[Positive, Field(ge=1, le=MAX_LAYERS)]
+    """The number of periods, each half a design wavelength of optical path."""
+    layers_per_period: Annotated[Positive, Field(ge=4, le=1000)] = 16
+    """How finely the sine is cut."""
+    apodization: Literal["none", "gaussian", "hann", "quintic"] = "gaussian"
+    """The envelope that lowers the side lobes."""
+
+
+def _form(value: Any) -> str:
+    if isinstance(value, Model):
+        return f"<{type(value).__name__.lower()}>"
+    keys = value if isinstance(value, Mapping) else {}
+    if "form" in keys:
+        return f"<{keys['form']}>"
+    if {"high", "low"} & keys.keys():
+        return "<rugate>" if "periods" in keys else "<bragg>"
+    return "<group>" if {"repeat", "layers"} & keys.keys() else "<layer>"
+
+
+Entry = Annotated[
+    Annotated[Layer, Tag("<layer>")]
+    | Annotated[Group, Tag("<group>")]
+    | Annotated[Bragg, Tag("<bragg>")]
+    | Annotated[Microcavity, Tag("<microcavity>")]
+    | Annotated[Rugate, Tag("<rugate>")],
+    Discriminator(_form),
+]
+Entries = Annotated[tuple[Entry, ...], Field(max_length=MAX_LAYERS)]
+
+Group.model_rebuild()

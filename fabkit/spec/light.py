@@ -1,0 +1,69 @@
+"""What stacks and reflectors share: the media around the film, and the light that falls on it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from fabkit.spec.base import Model, Samples, Spec, sample_values
+from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM, Material, Wavelength
+
+MAX_SPECTRUM_POINTS = 2_000_000
+
+Polarization = Annotated[
+    Literal["s", "p", "unpolarized"],
+    BeforeValidator(lambda name: "unpolarized" if name == "unpolarised" else name),
+]
+
+
+def _all_within(low: float, high: float) -> AfterValidator:
+    def check(samples: Any) -> Any:
+        values = sample_values(samples)
+        for end in (values.min(), values.max()):
+            if not low <= end <= high:
+                raise ValueError(f"must be between {low:g} and {high:g}, not {end:g}.")
+        return samples
+
+    return AfterValidator(check)
+
+
+class Spectrum(Model):
+    """The wavelengths, angles and polarisations of spectrum.csv."""
+
+    wavelength_nm: Annotated[Samples, _all_within(MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM)]
+    """In vacuum. `compare` and `fit` keep to this range."""
+    angle_deg: Annotated[Samples, _all_within(-90, 90)] = (0.0,)
+    """From the normal, in the ambient."""
+    polarization: Annotated[
+        tuple[Polarization, ...],
+        BeforeValidator(lambda names: [names] if isinstance(names, str) else names),
+        Field(min_length=1, max_length=3),
+    ] = ("unpolarized",)
+    """One polarisation, or a list of them."""
+    amplitudes: Annotated[bool, Field(strict=True)] = False
+    """Also write amplitudes.csv: the absorptance A, and the complex r and t for s and p."""
+
+    @model_validator(mode="after")
+    def _bounded(self) -> Self:
+        points = (
+            len(sample_values(self.wavelength_nm))
+            * len(sample_values(self.angle_deg))
+            * len(self.polarization)
+        )
+        if points > MAX_SPECTRUM_POINTS:
+            raise ValueError(
+                f"wavelengths × angles × polarisations is {points:,}, over the limit of "
+                f"{MAX_SPECTRUM_POINTS:,}. Use fewer points."
+            )
+        return self
+
+
+class FilmSpec(Spec):
+    """A film between two media."""
+
+    ambient: Material = 1.0
+    """The transparent medium that the light comes from."""
+    substrate: Material = 1.0
+    """The medium below, taken as endless: 1.0 for a free-standing film, "Si" for one on its wafer."""
+    reference_wavelength_nm: Wavelength | None = None
+    """Where the indices and optical thicknesses of a dispersive film hold. The default is the design
+    wavelength, or else the middle of the spectrum."""

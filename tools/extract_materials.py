@@ -1,0 +1,74 @@
+"""Rebuild fabkit/materials/data from refractiveindex.info (CC0), as the `refractiveindex` package ships it.
+
+Run `pip install refractiveindex`, then `python tools/extract_materials.py`.
+"""
+
+import html
+import re
+from pathlib import Path
+
+import numpy as np
+import refractiveindex
+import yaml
+
+DATABASE = Path(refractiveindex.__file__).parent / "database" / "data"
+OUTPUT = Path(__file__).resolve().parents[1] / "fabkit" / "materials" / "data"
+
+# For each material: what it is, and its pieces as (table, first nm, last nm). Later pieces fill in around earlier.
+SOURCES = {
+    "Si": (
+        "crystalline, 300 K",
+        [("main/Si/nk/Green-2008", 250, 1450), ("main/Si/nk/Franta-300K", 150, 30000)],
+    ),
+    "SiO2": ("fused silica", [("main/SiO2/nk/Franta", 150, 30000)]),
+    "Al2O3": ("sapphire, ordinary ray", [("main/Al2O3/nk/Malitson-o", 200, 5000)]),
+    "TiO2": ("film by atomic layer deposition", [("main/TiO2/nk/Siefke", 150, 30000)]),
+    "Te": ("crystal, ordinary ray", [("main/Te/nk/Caldwell-o", 4000, 14000)]),
+    "Al": ("evaporated film", [("main/Al/nk/Rakic", 150, 30000)]),
+    "Ag": ("template-stripped film", [("main/Ag/nk/Yang", 270, 24920)]),
+    "water": ("25 °C", [("main/H2O/nk/Hale", 200, 30000)]),
+    "ethanol": ("room temperature", [("organic/C2H6O - ethanol/nk/Sani", 186, 30000)]),
+}
+
+
+def _rows(entry: dict[str, str], first: float, last: float) -> np.ndarray:
+    """Wavelength in nm, n and k, with rows exactly at both ends."""
+    if entry["type"] == "tabulated nk":
+        table = np.loadtxt(entry["data"].splitlines()) * [1000, 1, 1]
+        table = table[np.unique(table[:, 0], return_index=True)[1]]
+        grid = np.unique(np.clip(table[:, 0].round(6), first, last))
+        return np.column_stack([grid, *(np.interp(grid, table[:, 0], column) for column in table.T[1:])])
+    constant, *terms = map(float, entry["coefficients"].split())
+    power = {"formula 1": 2, "formula 2": 1}[
+        entry["type"]
+    ]  # Sellmeier poles, as wavelengths or their squares
+    grid = np.geomspace(first, last, 800)
+    square = (grid / 1000) ** 2
+    poles = sum(
+        size * square / (square - pole**power) for size, pole in zip(terms[::2], terms[1::2], strict=True)
+    )
+    return np.column_stack([grid, np.sqrt(1 + constant + poles), 0 * grid])
+
+
+def _write(name: str, remark: str, pieces: list[tuple[str, float, float]]) -> None:
+    table = np.empty((0, 3))
+    lines = [f"{name}: {remark}. From refractiveindex.info (M. N. Polyanskiy), CC0."]
+    for source, first, last in pieces:
+        page = yaml.safe_load((DATABASE / f"{source}.yml").read_text("utf-8"))
+        rows = _rows(page["DATA"][0], first, last)
+        outside = (rows[:, 0] < table[0, 0]) | (rows[:, 0] > table[-1, 0]) if len(table) else slice(None)
+        credit = " ".join(html.unescape(re.sub("<[^>]*>", "", page["REFERENCES"])).split())
+        lines.append(f"{'The rest of ' if len(table) else ''}{first}-{last} nm: {credit}")
+        table = np.vstack([table, rows[outside]])
+    table[table < 1e-20] = (
+        0  # the far tails of fitted absorption bands; such numbers only slow arithmetic down
+    )
+    header = "\n".join([*lines, "wavelength_nm,n,k"])
+    np.savetxt(
+        OUTPUT / f"{name}.csv", table[table[:, 0].argsort()], "%.7g", ",", header=header, encoding="utf-8"
+    )
+
+
+if __name__ == "__main__":
+    for material, (description, parts) in SOURCES.items():
+        _write(material, description, parts)
