@@ -1,0 +1,36 @@
+"""Sets of plane waves, as the indices (n, 2) of their G = m1 b1 + m2 b2."""
+
+import math
+
+import numpy as np
+
+from fabkit.core.arrays import Floats, Ints
+from fabkit.solvers.pwe.cell import Cell
+from fabkit.solvers.pwe.fourier import reach_of, table_indices
+from fabkit.solvers.pwe.zone import nearest_images
+
+GridShape = tuple[int, int]
+
+
+def circular_basis(cell: Cell, count: int, k_point: Floats | None = None) -> Ints:
+    """The `count` waves of least |k + G|, and all that tie with the last, so that degeneracies survive."""
+    center = np.zeros(2) if k_point is None else k_point
+    radius = math.sqrt(count / (np.pi * cell.area)) + np.abs(cell.reciprocal).sum() + np.hypot(*center)
+    indices = table_indices(reach_of(cell.vectors, radius)).reshape(-1, 2)
+    lengths = np.linalg.norm(indices @ cell.reciprocal + center, axis=1)
+    return indices[lengths <= np.partition(lengths, count - 1)[count - 1] * (1 + 1e-7)]
+
+
+def grid_basis(cell: Cell, shape: GridShape) -> Ints:
+    """The shortest of the waves that coincide on a grid, for each of its points; ties are left out."""
+    indices = np.indices(shape).reshape(2, -1).T
+    waves, tied = nearest_images(indices @ cell.reciprocal, cell.reciprocal * np.array(shape)[:, None])
+    return np.rint(waves[~tied] @ cell.vectors.T).astype(np.int64)
+
+
+def positions(wanted: Ints, indices: Ints) -> Ints:
+    """Where each of `wanted` stands in `indices`, or −1."""
+    reach = np.maximum(np.abs(wanted).max(axis=0), np.abs(indices).max(axis=0))
+    places = np.full(2 * reach + 1, -1)
+    places[tuple((indices + reach).T)] = np.arange(len(indices))
+    return places[tuple((wanted + reach).T)]

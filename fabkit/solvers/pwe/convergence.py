@@ -1,0 +1,145 @@
+"""Grow the basis until the frequencies at a few k-points have settled, and say how far off they remain."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import next_fast_len
+from scipy.optimize import brentq
+
+from fabkit.core.arrays import Floats
+from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis
+from fabkit.solvers.pwe.cell import Cell, Polarization
+from fabkit.solvers.pwe.eigen import Modes, carried_over, lowest_modes, plane_wave_guess, with_spares
+from fabkit.solvers.pwe.fourier import Medium
+from fabkit.solvers.pwe.operators import Problem, te_problem, tm_problem
+from fabkit.solvers.pwe.smoothing import pixel_tensor, smoothed_tensor
+
+MAX_WAVES = 70_000
+MAX_AMPLITUDES = 1_000_000
+"""The most waves × iterated modes at one k-point, which keeps a solve within about 1 GB."""
+
+_GROWTH = 1.5
+_PIXEL_DIVISIONS = (1, 2, 3, 4, 6, 8, 12, 16)
+_SLOWEST_ORDER = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The modes at some k-points in the last basis, and each band's estimated relative error."""
+
+    problem: Problem
+    k_points: Floats
+    modes: list[Modes]
+    errors: Floats
+
+
+def most_waves(count: int) -> int:
+    """The largest basis for `count` bands."""
+    return min(MAX_WAVES, MAX_AMPLITUDES // with_spares(count))
+
+
+def converge(
+    medium: Medium, polarization: Polarization, k_points: Floats, count: int, accuracy: float
+) -> Solution:
+    """Solve in ever larger bases, each starting from the last, until the error is below `accuracy`."""
+    order = _best_order(medium, polarization)
+    sizes: list[int] = []
+    history: list[Floats] = []
+    solution = None
+    for problem, comparable in _ladder(medium, polarization, count):
+        if solution is None:
+            guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in k_points]
+        else:
+            guesses = [carried_over(modes.fields, solution.problem, problem) for modes in solution.modes]
+        tolerance = accuracy / 40 if comparable else max(accuracy, 1e-3)
+        found = [
+            lowest_modes(problem, k_point, guess, count, tolerance)
+            for k_point, guess in zip(k_points, guesses, strict=True)
+        ]
+        errors = np.ones(count)
+        if comparable:
+            sizes.append(len(problem.indices))
+            history.append(np.array([modes.frequencies[:count] for modes in found]))
+        if len(history) > 1:
+            errors = _remaining_errors(sizes[-3:], history[-3:], order) + max(modes.error for modes in found)
+        solution = Solution(problem, k_points, found, errors)
+        if errors.max() <= (accuracy if len(history) > 2 else accuracy / 4):
+            break
+    assert solution is not None
+    return solution
+
+
+def relative_changes(before: Floats, after: Floats) -> Floats:
+    """Each band's largest relative change over the k-points, from (k-points, bands). Zeros at Γ count as none."""
+    return (np.abs(before - after) / np.maximum(after, 1e-30) * (after > 1e-3 * after.max())).max(axis=0)
+
+
+def _remaining_errors(sizes: list[int], history: list[Floats], best_order: float) -> Floats:
+    """Sum the changes still to come, if the error falls as (waves per side)^−order.
+
+    The order is measured from the last three bases, but never trusted above what the geometry allows.
+    One band's change can be small by chance, so none is taken to be better than half the worst.
+    """
+    sides = np.sqrt(sizes)
+    changes = relative_changes(history[-2], history[-1])
+    order = best_order
+    if len(history) == 3:
+        earlier = relative_changes(history[0], history[1]).max()
+
+        def surplus(power: float) -> float:
+            first, second = -np.diff(sides**-power)
+            return float(earlier * second / first - changes.max())
+
+        if surplus(_SLOWEST_ORDER) <= 0:
+            order = _SLOWEST_ORDER
+        elif surplus(best_order) < 0:
+            order = brentq(surplus, _SLOWEST_ORDER, best_order, xtol=0.01)
+    return np.maximum(changes, changes.max() / 2) / ((sides[-1] / sides[-2]) ** order - 1)
+
+
+def _best_order(medium: Medium, polarization: Polarization) -> float:
+    """TE's electric field is singular at corners, and far more so where two pixels touch only there."""
+    pixels = medium.cell.pixels
+    if polarization == "TM" or (pixels is None and not medium.rings):
+        return 2.0
+    if pixels is not None:
+        right, above, diagonal = (np.roll(pixels, step, axis=(0, 1)) for step in ((1, 0), (0, 1), (1, 1)))
+        if ((pixels == diagonal) & (right == above) & (pixels != right)).any():
+            return 0.7
+    return 1.3
+
+
+def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[tuple[Problem, bool]]:
+    """Ever larger problems, and whether each counts in the error estimate or only gives the next a start."""
+    cell, limit = medium.cell, most_waves(count)
+    first = (6 if polarization == "TM" else 18) * with_spares(max(count, 8))
+    sizes = [round(size) for step in range(12) if (size := first * _GROWTH ** (2 * step)) <= limit]
+    if polarization == "TM":
+        for size in sizes:
+            yield tm_problem(medium, circular_basis(cell, size)), True
+        return
+    aligned = []
+    if cell.pixels is not None:
+        base = np.ceil(np.array(grid_shape(cell, first)) / cell.pixels.shape) * cell.pixels.shape
+        shapes = [(int(base[0]) * parts, int(base[1]) * parts) for parts in _PIXEL_DIVISIONS]
+        aligned = shapes[:2] + [shape for shape in shapes[2:] if math.prod(shape) <= limit]
+        sizes = [size for size in sizes[::2] if 2 * size < math.prod(aligned[0])]
+    for size in sizes:
+        shape = grid_shape(cell, size)
+        yield te_problem(medium, grid_basis(cell, shape), smoothed_tensor(medium, shape)), not aligned
+    for shape in aligned:
+        yield te_problem(medium, grid_basis(cell, shape), pixel_tensor(medium, shape)), True
+
+
+def grid_shape(cell: Cell, size: int) -> GridShape:
+    """A grid of about `size` points with nearly equal steps. Equal counts keep the lattice's symmetry."""
+    lengths = np.linalg.norm(cell.vectors, axis=1)
+    stretch = math.sqrt(lengths[0] / lengths[1])
+    if 0.9 < stretch < 1 / 0.9:
+        stretch = 1
+    first, second = (
+        2 * next_fast_len(round(math.sqrt(size) * scale / 2)) for scale in (stretch, 1 / stretch)
+    )
+    return first, second

@@ -1,0 +1,80 @@
+"""A crystal solved to a given accuracy: its bands anywhere in the zone, and its gaps."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from fabkit.core.threads import thread_map
+from fabkit.solvers.pwe.cell import Cell, Polarization
+from fabkit.solvers.pwe.convergence import converge
+from fabkit.solvers.pwe.extrema import ZoneSurvey
+from fabkit.solvers.pwe.fourier import medium_of
+from fabkit.solvers.pwe.gaps import NARROWEST_GAP, Gap, gap_above, overlap, widest_first
+from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution
+from fabkit.solvers.pwe.symmetry import centred
+
+DEFAULT_ACCURACY = 0.002
+_REDUCED_SHARE = 0.1
+"""The share of the allowed error that is left to the reduced basis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """The solved polarisations of a crystal. Gaps are searched for when they are first asked for."""
+
+    surveys: Mapping[Polarization, ZoneSurvey]
+    accuracy: float
+
+    @property
+    def bands(self) -> dict[Polarization, ReducedBands]:
+        return {polarization: survey.bands for polarization, survey in self.surveys.items()}
+
+    @property
+    def error(self) -> float:
+        """The largest estimated relative error of any frequency."""
+        return max(float(bands.errors.max()) for bands in self.bands.values())
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.accuracy
+
+    @cached_property
+    def gaps(self) -> dict[str, tuple[Gap, ...]]:
+        """The gaps of "TE", of "TM" and, if both were solved, the "complete" ones; each widest first."""
+        gaps: dict[str, tuple[Gap, ...]] = dict(
+            zip(self.surveys, thread_map(self._gaps_of, list(self.surveys)), strict=True)
+        )
+        if len(gaps) == 2:
+            gaps["complete"] = widest_first([overlap(pair) for pair in itertools.product(*gaps.values())])
+        return gaps
+
+    def gap(self, below: Mapping[Polarization, int]) -> Gap:
+        """The gap above the given bands, even if it is closed."""
+        return overlap([gap_above(self.surveys[name], name, band) for name, band in below.items()])
+
+    def edges(self, below: Mapping[Polarization, int]) -> tuple[float, float]:
+        """The lower and upper edge of that gap."""
+        gap = self.gap(below)
+        return gap.lower, gap.upper
+
+    def _gaps_of(self, polarization: Polarization) -> tuple[Gap, ...]:
+        gaps = [
+            self.gap({polarization: band}) for band in self.surveys[polarization].open_gaps(NARROWEST_GAP)
+        ]
+        return widest_first([gap for gap in gaps if gap.relative_width > gap.error / 2])
+
+
+def solve_crystal(
+    cells: Mapping[Polarization, Cell], count: int = 8, accuracy: float = DEFAULT_ACCURACY
+) -> Crystal:
+    """Solve the lowest `count` bands of each polarisation. In a slab, each has its own effective ε."""
+    media = {cell: centred(medium_of(cell)) for cell in dict.fromkeys(cells.values())}
+
+    def survey(polarization: Polarization) -> ZoneSurvey:
+        medium, symmetry = media[cells[polarization]]
+        anchors = anchor_points(medium.cell.reciprocal, symmetry)
+        solution = converge(medium, polarization, anchors, count, (1 - _REDUCED_SHARE) * accuracy)
+        return ZoneSurvey(reduce_solution(solution, symmetry, _REDUCED_SHARE * accuracy), accuracy / 20)
+
+    return Crystal(dict(zip(cells, thread_map(survey, list(cells)), strict=True)), accuracy)

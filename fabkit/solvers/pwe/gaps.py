@@ -1,0 +1,70 @@
+"""Band gaps over the whole zone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from fabkit.solvers.pwe.cell import Polarization
+from fabkit.solvers.pwe.extrema import ZoneSurvey
+
+NARROWEST_GAP = 1e-3
+"""A narrower relative gap cannot be told from a crossing that the basis has split, and is not reported."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A range of a/λ without modes. If the bands overlap, `upper` is below `lower`.
+
+    Attributes:
+        below: for each polarisation, the number of the band under the gap.
+        lower_error, upper_error: the estimated relative error of each edge.
+        lower_k, upper_k: where the edges lie, as Cartesian k-points.
+    """
+
+    lower: float
+    upper: float
+    below: Mapping[Polarization, int]
+    lower_error: float
+    upper_error: float
+    lower_k: tuple[float, float]
+    upper_k: tuple[float, float]
+
+    @property
+    def middle(self) -> float:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def relative_width(self) -> float:
+        return (self.upper - self.lower) / self.middle
+
+    @property
+    def error(self) -> float:
+        """The estimated error of `relative_width`, if the edges err in opposite senses."""
+        return self.lower_error + self.upper_error
+
+
+def gap_above(survey: ZoneSurvey, polarization: Polarization, band: int) -> Gap:
+    """From the top of a band to the bottom of the next."""
+    top, bottom = survey.top(band), survey.bottom(band + 1)
+    lower_error, upper_error = survey.bands.errors[band - 1 : band + 1].tolist()
+    below = {polarization: band}
+    return Gap(top.frequency, bottom.frequency, below, lower_error, upper_error, top.k_point, bottom.k_point)
+
+
+def overlap(gaps: Sequence[Gap]) -> Gap:
+    """What gaps of several polarisations share. An edge that lies just outside may yet be the true one."""
+    floor, ceiling = max(gaps, key=lambda gap: gap.lower), min(gaps, key=lambda gap: gap.upper)
+    return Gap(
+        floor.lower,
+        ceiling.upper,
+        {polarization: band for gap in gaps for polarization, band in gap.below.items()},
+        max(gap.lower_error - (1 - gap.lower / floor.lower) for gap in gaps),
+        max(gap.upper_error - (gap.upper / ceiling.upper - 1) for gap in gaps),
+        floor.lower_k,
+        ceiling.upper_k,
+    )
+
+
+def widest_first(gaps: Sequence[Gap]) -> tuple[Gap, ...]:
+    """The gaps that are open."""
+    real = [gap for gap in gaps if gap.relative_width > NARROWEST_GAP]
+    return tuple(sorted(real, key=lambda gap: -gap.relative_width))

@@ -1,0 +1,176 @@
+"""A reduced basis: the modes at a few k-points span those of the whole irreducible zone.
+
+A(k) is quadratic in k, so six small matrices give the bands anywhere (Hussein, Proc. R. Soc. A 465, 2825).
+The basis is tested at the k-points furthest from those that it was built on, and enriched until it passes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabkit.core.arrays import Floats, Ints
+from fabkit.solvers.pwe.convergence import Solution
+from fabkit.solvers.pwe.eigen import lowest_modes, residual_errors, with_spares
+from fabkit.solvers.pwe.mirrors import merged, mirror_choices, reflection
+from fabkit.solvers.pwe.operators import Fields, Problem
+from fabkit.solvers.pwe.symmetry import Symmetry
+from fabkit.solvers.pwe.zone import fold, zone_corners
+
+_MAX_ROUNDS = 6
+_PROBES = 3
+_ENTRIES_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedBands:
+    """The bands of one polarisation at any Cartesian k-point.
+
+    Attributes:
+        fields: the B-orthonormal reduced basis, (size, waves).
+        pencil: (6, size, size); see `Problem.pencil`.
+        errors: each band's estimated relative error.
+    """
+
+    problem: Problem
+    symmetry: Symmetry
+    fields: Fields
+    pencil: Fields
+    errors: Floats
+
+    def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+        return fold(k_points, self.problem.medium.cell.reciprocal, self.symmetry.rotations)
+
+    def frequencies(self, k_points: Floats) -> Floats:
+        """(k-points, bands). Equivalent k-points are solved once."""
+        folded, _ = self.folded(k_points)
+        _, first, copies = np.unique(folded.round(11) @ (1, 1j), return_index=True, return_inverse=True)
+        return self.frequencies_in_wedge(folded[first])[copies]
+
+    def frequencies_in_wedge(self, k_points: Floats) -> Floats:
+        """The same, for k-points that are already folded."""
+        return to_frequencies(_eigenvalues(self.pencil, k_points, len(self.errors)), k_points)
+
+    def with_parities(self, k_points: Floats, directions: Floats) -> tuple[Floats, Ints]:
+        """Frequencies from mirror blocks, and parities: +1 even, −1 odd, 0 where k has no mirror."""
+        cell, count = self.problem.medium.cell, len(self.errors)
+        folded, turns = self.folded(k_points)
+        choices = mirror_choices(
+            cell, self.symmetry.mirrors, folded, np.einsum("nij,nj->ni", turns, directions)
+        )
+        lines: dict[tuple[int, ...], list[int]] = {}
+        for index, (k_point, choice) in enumerate(zip(folded, choices, strict=True)):
+            move = (
+                cell.vectors @ (self.symmetry.mirrors[choice].rotation @ k_point - k_point)
+                if choice >= 0
+                else ()
+            )
+            lines.setdefault((choice, *map(round, move)), []).append(index)
+
+        values, parities = np.empty((len(folded), count)), np.zeros((len(folded), count), dtype=np.int64)
+        weighted = self.problem.mass(self.fields).conj() if choices.max() >= 0 else self.fields
+        for (choice, *_), rows in lines.items():
+            if choice < 0:
+                values[rows] = _eigenvalues(self.pencil, folded[rows], count)
+                continue
+            image = reflection(cell, self.symmetry.mirrors[choice], self.problem.indices, folded[rows[0]])
+            signs, vectors = np.linalg.eigh(weighted @ (self.fields[:, image.partners] * image.phases).T)
+            blocks = (vectors[:, signs > 0], vectors[:, signs <= 0])
+            even, odd = (
+                _eigenvalues(part.conj().T @ self.pencil @ part, folded[rows], count) for part in blocks
+            )
+            for row, even_values, odd_values in zip(rows, even, odd, strict=True):
+                values[row], parities[row] = merged(even_values, odd_values, count)
+        return to_frequencies(values, folded), parities
+
+    def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
+        """∇ω in units of c, (k-points, bands, 2), by the Hellmann–Feynman theorem.
+
+        Where bands meet it has no single value, so it is taken a tiny step along `directions`.
+        """
+        folded, turns = self.folded(k_points + 1e-5 * directions)
+        velocities = np.empty((len(folded), len(self.errors), 2))
+        for velocity, (x, y), turn in zip(velocities, folded, turns, strict=True):
+            values, vectors = np.linalg.eigh(_matrices(self.pencil, np.array([[x, y]]))[0])
+            values, vectors = values[: len(self.errors)], vectors[:, : len(self.errors)]
+            slopes = np.tensordot([[0, 1, 0, 2 * x, y, 0], [0, 0, 1, 0, x, 2 * y]], self.pencil, 1)
+            gradients = (vectors.conj() * (slopes @ vectors)).sum(axis=1).real.T
+            velocity[:] = gradients @ turn / (2 * np.sqrt(np.maximum(values, 1e-30)))[:, None]
+        return velocities
+
+
+def to_frequencies(values: Floats, k_points: Floats) -> Floats:
+    """Roots of the eigenvalues (k-points, bands). The first at Γ is zero, without its rounding error."""
+    frequencies = np.sqrt(np.maximum(values, 0))
+    frequencies[np.hypot(*k_points.T) < 1e-12, 0] = 0
+    return frequencies
+
+
+def anchor_points(reciprocal: Floats, symmetry: Symmetry) -> Floats:
+    """Where to solve in full: Γ, and the corners of the irreducible zone that are not close to another."""
+    corners = zone_corners(reciprocal, symmetry.rotations)
+    spacing = 0.2 * np.sqrt(abs(np.linalg.det(reciprocal)))
+    return _spread_out(np.zeros((1, 2)), corners, len(corners), spacing)
+
+
+def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) -> ReducedBands:
+    """A basis whose frequencies are within `tolerance` of those of the solution's own problem."""
+    problem, count = solution.problem, len(solution.errors)
+    corners = zone_corners(problem.medium.cell.reciprocal, symmetry.rotations)
+    middles = (corners[:, None] + corners).reshape(-1, 2) / 2
+    candidates = np.vstack([middles, (middles + corners.mean(axis=0)) / 2, middles / 2])
+    uniform = (problem.indices == 0).all(axis=1)[None].astype(solution.modes[0].fields.dtype)
+    anchors = solution.k_points
+    fields = _extended(problem, uniform[:0], uniform)
+    additions = [modes.fields for modes in solution.modes]
+    for _ in range(_MAX_ROUNDS):
+        fields = _extended(problem, fields, np.vstack(additions))
+        pencil = problem.pencil(fields)
+        probes = _spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
+        additions, worst = [], 0.0
+        for probe in (*probes, corners.mean(axis=0) / 20):
+            values, vectors = np.linalg.eigh(_matrices(pencil, probe[None])[0])
+            guess = vectors[:, : with_spares(count)].T @ fields
+            residuals = problem.stiffness(probe, guess[:count]) - values[:count, None] * problem.mass(
+                guess[:count]
+            )
+            error = residual_errors(values[:count], residuals, problem.precondition(probe, residuals)).max()
+            worst = max(worst, error)
+            if error > tolerance:
+                additions.append(lowest_modes(problem, probe, guess, count, tolerance / 4).fields)
+                anchors = np.vstack([anchors, probe])
+        if not additions:
+            break
+    return ReducedBands(problem, symmetry, fields, pencil, solution.errors + worst)
+
+
+def _extended(problem: Problem, basis: Fields, fields: Fields) -> Fields:
+    """A B-orthonormal basis, with what is new in `fields` appended."""
+    weighted = problem.mass(fields)
+    for _ in range(2):
+        fields = fields - (weighted @ basis.conj().T) @ basis
+        weighted = problem.mass(fields)
+        weights, directions = np.linalg.eigh(fields.conj() @ weighted.T)
+        mixing = (directions[:, weights > 1e-9] / np.sqrt(weights[weights > 1e-9])).T
+        fields, weighted = mixing @ fields, mixing @ weighted
+    return np.vstack([basis, fields])
+
+
+def _spread_out(points: Floats, candidates: Floats, count: int, spacing: float) -> Floats:
+    """`points`, and up to `count` candidates, each the furthest from all before it and over `spacing` away."""
+    for _ in range(count):
+        distances = np.linalg.norm(candidates[:, None] - points, axis=2).min(axis=1).round(9)
+        if distances.max() > spacing:
+            points = np.vstack([points, candidates[distances.argmax()]])
+    return points
+
+
+def _matrices(pencil: Fields, k_points: Floats) -> Fields:
+    x, y = k_points.T
+    powers = np.array([np.ones_like(x), x, y, x * x, x * y, y * y]).T
+    return (powers @ pencil.reshape(6, -1)).reshape(len(k_points), *pencil.shape[1:])
+
+
+def _eigenvalues(pencil: Fields, k_points: Floats, count: int) -> Floats:
+    step = max(1, _ENTRIES_AT_ONCE // max(1, pencil[0].size))
+    batches = (k_points[start : start + step] for start in range(0, len(k_points), step))
+    return np.vstack([np.linalg.eigvalsh(_matrices(pencil, batch))[:, :count] for batch in batches])

@@ -1,0 +1,102 @@
+"""The normal-vector factorisation of 1/ε, for TE.
+
+Across an interface D is continuous, and along it E is. So D normal to it sees ⟨1/ε⟩, and D along it
+sees 1/⟨ε⟩, where ⟨ ⟩ averages over about one grid step (Kottke, Farjadpour and Johnson, Phys. Rev. E 77,
+036611). Both averages come from the exact Fourier coefficients. The tensor is built point by point from
+two positive numbers, so it is positive definite, and no spurious band can arise.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtr
+
+from fabkit.core.arrays import Complexes, Floats
+from fabkit.solvers.pwe.basis import GridShape
+from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
+
+_CUTOFF = 0.35
+"""The width of the averaging filter, in cycles per grid step."""
+_SHARPEST = 0.9
+"""The share of the filter's blur that is undone. All of it would leave the grid's own error, which is
+of the other sign."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor:
+    """A symmetric tensor η on a grid, which acts on ∇H. Point [i, j] lies at ((i, j) / shape + offset).
+
+    Attributes:
+        mean: (ηxx + ηyy) / 2.
+        skew: (ηxx − ηyy) / 2 + i ηxy, or None if the tensor is isotropic.
+        offset: in lattice coordinates, from the medium's origin.
+    """
+
+    mean: Floats
+    skew: Complexes | None = None
+    offset: tuple[float, float] = (0.0, 0.0)
+
+    def inverse(self) -> "Tensor":
+        if self.skew is None:
+            return Tensor(1 / self.mean, None, self.offset)
+        determinant = self.mean**2 - np.abs(self.skew) ** 2
+        return Tensor(self.mean / determinant, -self.skew / determinant, self.offset)
+
+
+def pixel_tensor(medium: Medium, shape: GridShape) -> Tensor:
+    """1/ε on a grid that divides every pixel evenly. No grid step straddles an edge, so none is averaged."""
+    pixels = medium.cell.pixels
+    assert pixels is not None
+    first, second = 0.5 / np.array(shape) - medium.cell.reciprocal @ medium.origin
+    parts = np.ones((shape[0] // pixels.shape[0], shape[1] // pixels.shape[1]))
+    return Tensor(np.kron(1 / pixels, parts), None, (first, second))
+
+
+def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
+    """The factorised 1/ε of any cell."""
+    cell = medium.cell
+    step = math.sqrt(cell.area / (shape[0] * shape[1]))
+    reach = reach_of(cell.vectors, 1.25 / step)
+    waves = table_indices(reach) @ cell.reciprocal * step
+    squared = waves[..., 0] ** 2 + waves[..., 1] ** 2
+    low, high = cell.epsilons[0], cell.epsilons[-1]
+    average = np.exp(-squared / _CUTOFF**2) * (1 + _sharpness(high / low) * squared / _CUTOFF**2)
+    blur = np.exp(-0.5 * np.pi**2 * squared)  # a Gaussian of half a grid step
+
+    epsilon, inverse = coefficients(medium, reach)
+    means = _on_grid((epsilon + 1j * inverse) * average, shape)
+    along = 1 / np.maximum(means.real, low / 4)
+    across = np.maximum(means.imag, 1 / (4 * high))
+
+    # The normal n is that of ∇ε. Its doubled angle is blurred, so that both walls of a thin vein agree,
+    # and the tensor turns isotropic where walls of several directions meet.
+    gradient = _on_grid(epsilon * blur * (waves @ (1j, -1)), shape)
+    spread = _aliased(blur, shape)
+    doubled = fft.ifft2(fft.fft2(gradient**2) * spread)
+    strength = fft.ifft2(fft.fft2(np.abs(gradient) ** 2) * spread).real
+    direction = doubled / np.maximum(np.abs(doubled), strength + 1e-9 * strength.max() + 1e-20)
+    return Tensor((along + across) / 2, (along - across) / 2 * direction)
+
+
+def _sharpness(contrast: float) -> float:
+    """The most sharpening whose overshoot, doubled as it is at corners, keeps both averages well above 0."""
+    shares = np.linspace(0.1, _SHARPEST, 33)
+    place = np.sqrt(1 + 2 / shares)
+    overshoot = shares / 2 * place * np.exp(-(place**2) / 2) / math.sqrt(2 * np.pi) - ndtr(-place)
+    return float(np.interp(0.375 / max(contrast - 1, 1), overshoot, shares))
+
+
+def _aliased(table: np.ndarray, shape: GridShape) -> np.ndarray:
+    """Sum the entries of a table whose waves coincide on a grid."""
+    for size in shape:
+        lead = -(len(table) // 2) % size
+        padded = np.zeros((-(-(lead + len(table)) // size) * size, table.shape[1]), dtype=table.dtype)
+        padded[lead : lead + len(table)] = table
+        table = padded.reshape(-1, size, table.shape[1]).sum(axis=0).T
+    return table
+
+
+def _on_grid(table: Complexes, shape: GridShape) -> Complexes:
+    return fft.ifft2(_aliased(table, shape), norm="forward")
