@@ -25,7 +25,7 @@ def find_tables(grid: Grid, *, grouping: bool = True) -> list[Table]:
     if shape is None:
         return []
     key, width, least = shape
-    tables = []
+    tables: list[Table] = []
     start = 0
     while start < len(grid.rows):
         if len(tables) == MAX_BLOCKS:
@@ -161,7 +161,12 @@ def _columns(
     grid: Grid, body: list[int], header: Header, usual_width: int, grouping: bool
 ) -> tuple[tuple[Column, ...], list[str]]:
     rows = [grid.rows[place] for place in body]
-    _check_widths(grid, body, filled_width(header.headings), usual_width)
+    headed = filled_width(header.headings)
+    if grid.separator == "," and all(_is_split_in_pairs(row, headed) for row in rows):
+        rows = [[f"{row[place]},{row[place + 1]}" for place in range(0, 2 * headed, 2)] for row in rows]
+        grouping = False
+    else:
+        _check_widths(grid, body, headed, usual_width)
     cells = list(zip_longest(*rows, fillvalue=""))
     cells += [("",) * len(rows)] * (len(header.headings) - len(cells))
     marks = decimal_marks([cell for row in spread(rows) for cell in row[:200]])
@@ -176,6 +181,14 @@ def _columns(
             )
             notes += [parsed.note] if parsed.note else []
     return tuple(columns), list(dict.fromkeys(notes))[:10]
+
+
+def _is_split_in_pairs(row: list[str], columns: int) -> bool:
+    """Whether a row such as 400,50,0,25 under two headings has commas as decimal marks and separators."""
+    return filled_width(row) == 2 * columns and all(
+        row[place].strip().lstrip("-").isdigit() and row[place + 1].isdigit()
+        for place in range(0, 2 * columns, 2)
+    )
 
 
 def _check_widths(grid: Grid, body: list[int], headed: int, usual: int) -> None:

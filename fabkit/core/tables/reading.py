@@ -1,5 +1,6 @@
 """From a user's file to its tables."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -53,7 +54,20 @@ def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = T
             f"{name} holds no rows of numbers. A table needs two or more columns, "
             "separated by commas, semicolons, tabs or spaces."
         )
+    if not text.endswith("\n") and tables[-1].lines[-1] == first_line + text.count("\n"):
+        _check_last_number(tables[-1])
     return tables
+
+
+def _check_last_number(table: Table) -> None:
+    """Refuse a file that stops inside a number, which shows where all those above have one format."""
+    *above, last = (re.sub(r"^[^.,]*", "", cell.strip()) for cell in table.columns[-1].cells[-30:])
+    lengths = set(map(len, above))
+    if len(above) >= 20 and len(lengths) == 1 and len(last) < min(lengths):
+        raise InputError(
+            f"{table.where(-1)}: the file seems cut short inside its last number. "
+            "Copy it again, or end it with a line break if it is whole."
+        )
 
 
 def _join(blocks: list[Table]) -> Table:
