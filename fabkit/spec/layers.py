@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Discriminator, Field, Tag
 
 from fabkit.spec.base import Count, Model, Positive
-from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, Wavelength, within
+from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, within
 
 MAX_LAYERS = 250_000
 MAX_REPEAT = 1_000_000

@@ -59,6 +59,12 @@ def count_layers(items: Items) -> int:
     return sum(1 if isinstance(item, Slab) else item.count * count_layers(item.items) for item in items)
 
 
+def total_thickness_nm(items: Items) -> float:
+    return sum(
+        i.thickness_nm if isinstance(i, Slab) else i.count * total_thickness_nm(i.items) for i in items
+    )
+
+
 def written_slabs(items: Items) -> Iterator[Slab]:
     """Each layer once, whatever its repeats."""
     for item in items:

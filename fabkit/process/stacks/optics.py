@@ -122,7 +122,7 @@ def indices(slabs: Sequence[Slab], wavelength_nm: Floats) -> Floats | Complexes 
 
 def table_rows(items: Items) -> int:
     """An upper bound on the rows that `stack_parts` keeps for each wavelength."""
-    return 100 + 4 * sum(1 for _ in written_slabs(items))
+    return 100 + 4 * sum(1 for slab in written_slabs(items) if _constant(slab.material) is None)
 
 
 def _constant(material: Material | Between) -> complex | None:

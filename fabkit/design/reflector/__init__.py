@@ -1,0 +1,1 @@
+"""Index profiles for a wanted reflectance."""
