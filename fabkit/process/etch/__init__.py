@@ -1,0 +1,1 @@
+"""Between a porous film and the currents that etch it."""

@@ -1,0 +1,218 @@
+"""A process file: what a current does to one wafer in one cell, and what the cell and its source allow."""
+
+from itertools import pairwise
+from typing import Annotated, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from fabkit.spec.base import Count, Fraction, Model, Name, NonNegative, Number, Positive, Stored
+from fabkit.spec.material import Mixing, Rayleigh
+
+MAX_CALIBRATION_ROWS = 1000
+
+CurrentDensity = Annotated[Positive, Field(ge=1e-3, le=1e5)]
+Seconds = Annotated[Positive, Field(ge=1e-6, le=1e5)]
+Depth = Annotated[Positive, Field(ge=1e-3, le=1e5)]
+Milliamperes = Annotated[Positive, Field(ge=1e-9, le=1e7)]
+Flag = Annotated[bool, Field(strict=True)]
+Deviation = Annotated[NonNegative, Field(le=0.5)]
+
+
+class CalibrationRow(Model):
+    """What one current density gives at the top of a film."""
+
+    current_density_ma_cm2: CurrentDensity
+    """The current over the etched area."""
+    porosity: Annotated[Fraction, Field(gt=0, lt=1)] | None = None
+    """As a fraction, before oxidation, under the process's `mixing`."""
+    index: Annotated[Positive, Field(ge=1, le=20)] | None = None
+    """In place of `porosity`: the index of the finished film, without dispersion."""
+    rate_nm_s: Annotated[Positive, Field(ge=1e-3, le=1e5)]
+    """How fast the film grows."""
+
+    @property
+    def level(self) -> float:
+        """The porosity or the index, whichever is given."""
+        return self.porosity or self.index or 0.0
+
+    @model_validator(mode="after")
+    def _one_quantity(self) -> Self:
+        if (self.porosity is None) == (self.index is None):
+            raise ValueError("give either porosity or index.")
+        return self
+
+
+class Drift(Model):
+    """How a constant current's film changes as the HF depletes: linearly in depth, with the pauses in use."""
+
+    depth_um: Depth
+    """The depth at which the changes below hold."""
+    rate_factor: Annotated[Positive, Field(ge=0.1, le=10)] = 1.0
+    """The rate there over the rate at the top: 0.9 is 10% slower."""
+    porosity_shift: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
+    """The porosity there less that at the top, for a calibration by porosity."""
+    index_shift: Annotated[Number, Field(ge=-2, le=2)] = 0.0
+    """The index there less that at the top, for a calibration by index."""
+
+
+class Pauses(Model):
+    """Rests at zero current, in which the HF recovers."""
+
+    every_s: Annotated[Seconds, Field(ge=1e-3)]
+    """The longest stretch of etching between two pauses."""
+    duration_s: Seconds
+    """The length of a pause."""
+
+
+class Sacrificial(Model):
+    """A layer that is etched and stripped first, in a run of its own."""
+
+    current_density_ma_cm2: CurrentDensity
+    """It may lie outside the calibration, but not past electropolishing."""
+    duration_s: Seconds
+    """How long it is etched."""
+
+
+class Liftoff(Model):
+    """The last step, which frees the film from the wafer."""
+
+    current_density_ma_cm2: CurrentDensity
+    """It may lie outside the calibration, and past electropolishing."""
+    duration_s: Seconds
+    """The length of one pulse."""
+    pulses: Annotated[Count, Field(le=1000)] = 1
+    """How many pulses."""
+    rest_s: Seconds | None = None
+    """A rest at zero current before each pulse."""
+
+
+class Source(Model):
+    """What the lab's current source can do. An `instrument` in [etch] adds its own limits."""
+
+    min_current_ma: Milliamperes | None = None
+    """The least current that it holds, zero apart."""
+    max_current_ma: Milliamperes | None = None
+    """The greatest current."""
+    resolution_ma: Milliamperes | None = None
+    """Currents are rounded to multiples of this."""
+    min_step_s: Seconds | None = None
+    """The shortest step that it follows."""
+    resolution_s: Seconds | None = None
+    """The end of each step is rounded to a multiple of this."""
+
+
+class Scatter(Model):
+    """Errors from one etch to the next, each as a standard deviation."""
+
+    rate: Deviation | None = None
+    """Of the etch rate, as a share of it, alike through the film: 0.02 is 2%."""
+    porosity: Deviation | None = None
+    """Of the porosity, alike through the film: 0.01 is one point in a hundred."""
+    index: Deviation | None = None
+    """Of the index at the reference wavelength, alike through the film."""
+    drift: Deviation | None = None
+    """Of drift that is not compensated: the share by which the rate and n − 1 are off at the bottom."""
+    timing_s: Annotated[NonNegative, Field(le=100)] | None = None
+    """Of the moment of each change of current, each on its own."""
+
+
+class Process(Stored):
+    """An etch calibration, with the limits and habits of the cell that it was measured in."""
+
+    name: Name
+    """The process's name in reports and scripts."""
+    origin: Annotated[str, Field(max_length=5000)] | None = None
+    """Where the calibration comes from. It is printed on the run sheet."""
+    illustrative: Flag = False
+    """True if the figures were not measured in your cell. All that is made from them then says so."""
+    wafer: Name | None = None
+    """For the run sheet: doping, resistivity and orientation."""
+    electrolyte: Name | None = None
+    """For the run sheet."""
+    mixing: Mixing | None = None
+    """The effective-medium rule that the calibration's porosities belong to."""
+    oxidized: Fraction = 0.0
+    """The share of the silicon that is oxidised after the etch. Designs aim at the oxidised film."""
+    rayleigh: Rayleigh | None = None
+    """Scattering loss of the finished film."""
+    min_current_density_ma_cm2: CurrentDensity | None = None
+    """Narrows the range of the layers' currents, which is otherwise that of the calibration."""
+    max_current_density_ma_cm2: CurrentDensity | None = None
+    """The same, from above."""
+    electropolishing_ma_cm2: CurrentDensity | None = None
+    """The current density past which silicon dissolves whole. Only a lift-off may exceed it."""
+    max_depth_um: Depth | None = None
+    """The depth past which a film cracks as it dries."""
+    max_porosity: Annotated[Fraction, Field(gt=0)] | None = None
+    """The porosity past which it cracks."""
+    drift: Drift | None = None
+    """Drift with depth, which recipes compensate."""
+    pauses: Pauses | None = None
+    """Pauses to insert."""
+    sacrificial: Sacrificial | None = None
+    """A sacrificial run to export beside the recipe."""
+    liftoff: Liftoff | None = None
+    """A lift-off to end the recipe with."""
+    source: Source | None = None
+    """The current source's range and resolution."""
+    scatter: Scatter | None = None
+    """The measured errors, which [tolerances] defaults to."""
+    calibration: Annotated[tuple[CalibrationRow, ...], Field(max_length=MAX_CALIBRATION_ROWS)]
+    """Two or more rows, interpolated by monotone cubics (linearly if two) and never extrapolated."""
+
+    @property
+    def by_porosity(self) -> bool:
+        return self.calibration[0].porosity is not None
+
+    @property
+    def current_range(self) -> tuple[float, float]:
+        """The least and greatest current density of a layer."""
+        first, last = (self.calibration[end].current_density_ma_cm2 for end in (0, -1))
+        caps = (last, self.max_current_density_ma_cm2, self.electropolishing_ma_cm2)
+        return max(first, self.min_current_density_ma_cm2 or 0), min(cap for cap in caps if cap)
+
+    @field_validator("calibration")
+    @classmethod
+    def _invertible(cls, rows: tuple[CalibrationRow, ...]) -> tuple[CalibrationRow, ...]:
+        if len(rows) < 2:
+            raise ValueError("needs two or more rows, at different currents.")
+        if len({row.porosity is None for row in rows}) > 1:
+            raise ValueError("some rows give porosity and others index. Give the same one in all.")
+        rows = tuple(sorted(rows, key=lambda row: row.current_density_ma_cm2))
+        trend = rows[-1].level - rows[0].level
+        for before, after in pairwise(rows):
+            currents = before.current_density_ma_cm2, after.current_density_ma_cm2
+            if currents[1] - currents[0] < 1e-6 * currents[1]:
+                raise ValueError(f"two rows are at {currents[0]:g} mA/cm². Average them into one.")
+            if (after.level - before.level) * trend <= 0 or abs(after.level - before.level) < 1e-9:
+                raise ValueError(
+                    f"the {'index' if before.index else 'porosity'} must rise or fall steadily with the "
+                    f"current, but is {before.level:g} at {currents[0]:g} mA/cm² and {after.level:g} at "
+                    f"{currents[1]:g}. Correct or remove one of these rows."
+                )
+        return rows
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.by_porosity and not self.mixing:
+            raise ValueError('a porosity belongs to a mixing rule. Add mixing = "..." beside name.')
+        misplaced = (
+            {"drift.index_shift": self.drift and self.drift.index_shift}
+            if self.by_porosity
+            else {
+                "oxidized": self.oxidized,
+                "max_porosity": self.max_porosity,
+                "drift.porosity_shift": self.drift and self.drift.porosity_shift,
+                "scatter.porosity": self.scatter and self.scatter.porosity,
+            }
+        )
+        for key in filter(misplaced.get, misplaced):
+            kind = "porosity" if self.by_porosity else "index"
+            raise ValueError(f"{key} does not apply to a calibration by {kind}. Remove it.")
+        low, high = self.current_range
+        if low >= high:
+            raise ValueError(
+                f"no current is left between {low:g} and {high:g} mA/cm². Check min_current_density_ma_cm2, "
+                "max_current_density_ma_cm2 and electropolishing_ma_cm2 against the calibration."
+            )
+        return self
