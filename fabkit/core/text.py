@@ -15,9 +15,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950"]
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _WORD_OF_HIGH_BYTES = re.compile(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){3}")
 _KANA = re.compile(r"[\u3041-\u30fc]{2}")
+_MAX_CONTROLS = 1_000
 _SAMPLE_BYTES = 65_536
 
 
@@ -29,7 +30,10 @@ def decode_text(file: InputFile) -> str:
         raise InputError(f"{file.name} is cut short or is not text. Save it again as UTF-8 text.") from None
     # Old programs end a file with Ctrl-Z, or pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if _CONTROL.search(text):
+    # Some programs pad a name with zeros, but no text is full of them.
+    allowed = min(_MAX_CONTROLS, len(text) // 50)
+    text, controls = _CONTROL.subn(lambda match: " " if match[0] == "\x00" else "\ufffd", text, allowed + 1)
+    if controls > allowed:
         raise InputError(f"{file.name} holds binary data where text is expected. Save it as UTF-8 text.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -71,7 +71,9 @@ def _are_units(cells: list[str]) -> bool:
 
 def _is_setting(cells: list[str]) -> bool:
     """Whether a row is a line such as "Averages,10" or "Sample:,A7"."""
-    return len(cells) == 2 and (is_number(cells[1]) or cells[0].endswith((":", "=")))
+    if len(cells) != 2:
+        return False
+    return cells[0].endswith((":", "=")) or (is_number(cells[1]) and not re.match(r"(?i)wave|λ", cells[0]))
 
 
 def _cells(row: list[str], width: int, separator: str | None) -> list[str]:

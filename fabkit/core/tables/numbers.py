@@ -45,7 +45,7 @@ class Parsed:
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return _NUMBER.fullmatch(cell if cell.isascii() and "'" not in cell else _typed_plainly(cell)) is not None
 
 
 def is_undefined(cell: str) -> bool:

@@ -21,7 +21,7 @@ from fabkit.measure.readers.common import (
 )
 from fabkit.measure.spectrum import Spectrum, SpectrumFile
 
-PERKINELMER = re.compile(r"\APE [A-Z]{2} .*(?:ASCII|PEDS)")
+PERKINELMER = re.compile(r"\APE\s[A-Z]{2}\s.*(?:ASCII|PEDS)")
 PERKINELMER_CSV = re.compile(r"\A(?:.*\n){0,2}(?:nm|cm-1)[,;\t] ?(?:A|%T|%R)[ ,;\t]*\n")
 CARY = re.compile(r"\A(?:[^,;\n]+[,;][,;])+\n(?:Wave(?:length|number) \(.{2,5}\)[,;][^,;\n]+[,;])+\n")
 SHIMADZU = re.compile(r"(?m)^\"?Wavelength nm\.\"?[,;\t ]")
@@ -43,8 +43,7 @@ def read_perkinelmer(name: str, text: str) -> SpectrumFile:
 
 
 def read_perkinelmer_csv(name: str, text: str) -> SpectrumFile:
-    found = plain.read_tables("PerkinElmer CSV", text_tables(name, text, grouping=False), name)
-    return replace(found, spectra=[stated(one, one.quantity, one.y_unit) for one in found.spectra])
+    return plain.read_tables("PerkinElmer CSV", text_tables(name, text, grouping=False), name)
 
 
 def read_shimadzu(name: str, text: str) -> SpectrumFile:

@@ -2,6 +2,7 @@
 
 import re
 import struct
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +27,9 @@ _X_LABELS = {"WN": "1/cm", "MI": "um", "NM": "nm"}
 
 def read(file: InputFile) -> SpectrumFile:
     """Results come first, the newest of them on top, and then the single-channel scans."""
-    from brukeropus.file.block import pair_data_and_status_blocks
+    # brukeropus has a docstring that Python warns about when it compiles it.
+    with warnings.catch_warnings(action="ignore"):
+        from brukeropus.file.block import pair_data_and_status_blocks
 
     try:
         blocks = _blocks(file)

@@ -146,8 +146,8 @@ def _by_column(table: Table, axes: list[int], name: str, notes: list[str]) -> It
             rows = rows[~np.isnan(x[rows])]
             hint = " ".join((name, *table.preamble[:5]))
             spectrum = describe(f"{title} {group}", x[rows], y[rows], x_label, y_label, hint=hint)
-            if column.heading == "A" and len(samples) == 1:
-                reason = {"quantity": "The heading A is taken as absorbance."}
+            if column.heading == "A" and len(samples) == 1 and spectrum.quantity == "unknown":
+                reason = {"quantity": "The heading A may mean absorbance."}
                 spectrum = replace(spectrum, quantity="absorbance", y_unit="other", inferred=reason)
             yield spectrum
 
@@ -166,6 +166,10 @@ def _labels(table: Table, x_heading: str, column: Column) -> tuple[str, str]:
     ):
         x_label = RAMAN_SHIFT
     y_label = column.heading
+    # PerkinElmer's headings are the two units alone. Elsewhere, A may be a sample's name.
+    others = [heading for heading in table.headings if heading.upper() in ("B", "R", "T")]
+    if y_label.upper() == "A" and x_heading.lower() in ("nm", "cm-1") and not others:
+        y_label = "absorbance"
     if quantity_in(y_label) == "unknown":
         above_it = column.label if quantity_in(column.label, symbols=False) != "unknown" else ""
         y_label = f"{y_label} {above_it} {setting(above, 'y[ _-]?units?')}".strip()
