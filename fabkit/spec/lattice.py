@@ -12,11 +12,17 @@ from fabkit.spec.shapes import AnyShape, Epsilon, Nanometres, Pixels, Point
 MAX_BANDS = 40
 MAX_K_POINTS = 5000
 MAX_PLANE_WAVES = 2500
+PUBLISHED_PLANE_WAVES = 729
 MAX_SHAPES = 200
 MAX_ASPECT = 20
 
 GapKind = Literal["TE", "TM", "complete"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
+Index = Annotated[float, Field(strict=True, ge=1, le=30)]
+Cladding = Annotated[
+    Annotated[Index, Tag("<number>")] | Annotated[tuple[Index, Index], Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<number>"),
+]
 
 
 class Band(Model):
@@ -49,7 +55,7 @@ class Bands(Model):
     accuracy: Annotated[float, Field(strict=True, ge=1e-5, le=0.05)] = 0.002
     """The relative error allowed in a frequency. The basis grows until its estimate is below this."""
     plane_waves: Annotated[Count, Field(ge=9)] | None = None
-    """A fixed basis of about this many waves, in place of `accuracy`."""
+    """A fixed basis of about this many waves. `direct` and `inverse` always have one, by default 729."""
     rule: Literal["normal-vector", "inverse", "direct"] = "normal-vector"
     """How 1/ε is expanded. `direct` (as published) and `inverse` converge slowly, and serve comparisons."""
     mirror_blocks: bool = True
@@ -62,6 +68,10 @@ class Bands(Model):
     """Modes whose fields are drawn and tabulated."""
     contours: Annotated[tuple[Band, ...], Field(max_length=12)] = ()
     """Bands whose iso-frequency contours are drawn and tabulated."""
+
+    @property
+    def fixed_waves(self) -> int | None:
+        return self.plane_waves or (None if self.rule == "normal-vector" else PUBLISHED_PLANE_WAVES)
 
     @field_validator("plane_waves")
     @classmethod
@@ -90,13 +100,7 @@ class Slab(Model):
 
     thickness_nm: Nanometres
     """The film's thickness."""
-    cladding: (
-        Annotated[float, Field(strict=True, ge=1, le=30)]
-        | tuple[
-            Annotated[float, Field(strict=True, ge=1, le=30)],
-            Annotated[float, Field(strict=True, ge=1, le=30)],
-        ]
-    ) = 1.0
+    cladding: Cladding = 1.0
     """The refractive index on both sides of the film, or the two indices [above, below]."""
 
     @property

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.cell import Cell
@@ -19,6 +20,18 @@ def circular_basis(cell: Cell, count: int, k_point: Floats | None = None) -> Int
     indices = table_indices(reach_of(cell.vectors, radius)).reshape(-1, 2)
     lengths = np.linalg.norm(indices @ cell.reciprocal + center, axis=1)
     return indices[lengths <= np.partition(lengths, count - 1)[count - 1] * (1 + 1e-7)]
+
+
+def grid_shape(cell: Cell, size: int) -> GridShape:
+    """A grid of about `size` points with nearly equal steps. Equal counts keep the lattice's symmetry."""
+    lengths = np.linalg.norm(cell.vectors, axis=1)
+    stretch = math.sqrt(lengths[0] / lengths[1])
+    if 0.9 < stretch < 1 / 0.9:
+        stretch = 1
+    first, second = (
+        2 * next_fast_len(round(math.sqrt(size) * scale / 2)) for scale in (stretch, 1 / stretch)
+    )
+    return first, second
 
 
 def grid_basis(cell: Cell, shape: GridShape) -> Ints:

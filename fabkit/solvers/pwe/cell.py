@@ -1,6 +1,7 @@
 """The geometry of one unit cell. Lengths are Cartesian, in units of the period a."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -63,21 +64,30 @@ class Cell:
     shapes: tuple[Shape, ...] = ()
     pixels: Floats | None = None
 
-    @property
+    @cached_property
     def area(self) -> float:
         return float(abs(np.linalg.det(self.vectors)))
 
-    @property
+    @cached_property
     def reciprocal(self) -> Floats:
-        """The rows b1 and b2, in units of 2π/a, so that a_i · b_j = δ_ij."""
-        return np.linalg.inv(self.vectors).T
+        return reciprocal_of(self.vectors)
 
-    @property
+    @cached_property
     def epsilons(self) -> tuple[float, ...]:
         """The distinct permittivities, in rising order."""
         if self.pixels is not None:
             return tuple(np.unique(self.pixels).tolist())
         return tuple(sorted({self.background, *(shape.epsilon for shape in self.shapes)}))
+
+    @property
+    def has_corner_contacts(self) -> bool:
+        """Whether two pixels of one material touch only at a corner."""
+        if self.pixels is None:
+            return False
+        right, above, diagonal = (
+            np.roll(self.pixels, step, axis=(0, 1)) for step in ((1, 0), (0, 1), (1, 1))
+        )
+        return bool(((self.pixels == diagonal) & (right == above) & (self.pixels != right)).any())
 
     def with_epsilons(self, new: dict[float, float]) -> "Cell":
         """The same geometry, with each ε that is a key of `new` replaced by its value."""
@@ -86,6 +96,11 @@ class Cell:
             pixels = np.array([[new.get(value, value) for value in row] for row in pixels.tolist()])
         shapes = tuple(replace(shape, epsilon=new.get(shape.epsilon, shape.epsilon)) for shape in self.shapes)
         return Cell(self.vectors, new.get(self.background, self.background), shapes, pixels)
+
+
+def reciprocal_of(vectors: Floats) -> Floats:
+    """The rows b1 and b2, in units of 2π/a, so that a_i · b_j = δ_ij."""
+    return np.asarray(np.linalg.inv(vectors).T, dtype=float)
 
 
 def rotation_matrix(angle: float) -> Floats:

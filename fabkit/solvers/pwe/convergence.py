@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import next_fast_len
 from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats
-from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis
+from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.cell import Cell, Polarization
 from fabkit.solvers.pwe.eigen import Modes, carried_over, lowest_modes, plane_wave_guess, with_spares
 from fabkit.solvers.pwe.fourier import Medium
@@ -38,6 +37,11 @@ class Solution:
 def most_waves(count: int) -> int:
     """The largest basis for `count` bands."""
     return min(MAX_WAVES, MAX_AMPLITUDES // with_spares(count))
+
+
+def fits(cell: Cell, count: int) -> bool:
+    """Whether two bases that resolve the cell's pixels, the least for an error estimate, fit in memory."""
+    return cell.pixels is None or math.prod(_aligned_grids(cell, count)[1]) <= most_waves(count)
 
 
 def converge(
@@ -72,7 +76,7 @@ def converge(
 
 
 def relative_changes(before: Floats, after: Floats) -> Floats:
-    """Each band's largest relative change over the k-points, from (k-points, bands). Zeros at Γ count as none."""
+    """Each band's largest relative change, from arrays (k-points, bands). The zero at Γ is passed over."""
     return (np.abs(before - after) / np.maximum(after, 1e-30) * (after > 1e-3 * after.max())).max(axis=0)
 
 
@@ -101,20 +105,28 @@ def _remaining_errors(sizes: list[int], history: list[Floats], best_order: float
 
 def _best_order(medium: Medium, polarization: Polarization) -> float:
     """TE's electric field is singular at corners, and far more so where two pixels touch only there."""
-    pixels = medium.cell.pixels
-    if polarization == "TM" or (pixels is None and not medium.rings):
+    if polarization == "TM" or (medium.cell.pixels is None and not medium.rings):
         return 2.0
-    if pixels is not None:
-        right, above, diagonal = (np.roll(pixels, step, axis=(0, 1)) for step in ((1, 0), (0, 1), (1, 1)))
-        if ((pixels == diagonal) & (right == above) & (pixels != right)).any():
-            return 0.7
-    return 1.3
+    return 0.7 if medium.cell.has_corner_contacts else 1.3
+
+
+def _first_waves(polarization: Polarization, count: int) -> int:
+    return (6 if polarization == "TM" else 18) * with_spares(max(count, 8))
+
+
+def _aligned_grids(cell: Cell, count: int) -> list[GridShape]:
+    """Ever finer grids that divide each pixel evenly."""
+    assert cell.pixels is not None
+    base = (
+        np.ceil(np.array(grid_shape(cell, _first_waves("TE", count))) / cell.pixels.shape) * cell.pixels.shape
+    )
+    return [(int(base[0]) * parts, int(base[1]) * parts) for parts in _PIXEL_DIVISIONS]
 
 
 def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[tuple[Problem, bool]]:
     """Ever larger problems, and whether each counts in the error estimate or only gives the next a start."""
     cell, limit = medium.cell, most_waves(count)
-    first = (6 if polarization == "TM" else 18) * with_spares(max(count, 8))
+    first = _first_waves(polarization, count)
     sizes = [round(size) for step in range(12) if (size := first * _GROWTH ** (2 * step)) <= limit]
     if polarization == "TM":
         for size in sizes:
@@ -122,24 +134,11 @@ def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[
         return
     aligned = []
     if cell.pixels is not None:
-        base = np.ceil(np.array(grid_shape(cell, first)) / cell.pixels.shape) * cell.pixels.shape
-        shapes = [(int(base[0]) * parts, int(base[1]) * parts) for parts in _PIXEL_DIVISIONS]
-        aligned = shapes[:2] + [shape for shape in shapes[2:] if math.prod(shape) <= limit]
+        shapes = _aligned_grids(cell, count)
+        aligned = [shape for shape in shapes if math.prod(shape) <= limit]
         sizes = [size for size in sizes[::2] if 2 * size < math.prod(aligned[0])]
     for size in sizes:
         shape = grid_shape(cell, size)
         yield te_problem(medium, grid_basis(cell, shape), smoothed_tensor(medium, shape)), not aligned
     for shape in aligned:
         yield te_problem(medium, grid_basis(cell, shape), pixel_tensor(medium, shape)), True
-
-
-def grid_shape(cell: Cell, size: int) -> GridShape:
-    """A grid of about `size` points with nearly equal steps. Equal counts keep the lattice's symmetry."""
-    lengths = np.linalg.norm(cell.vectors, axis=1)
-    stretch = math.sqrt(lengths[0] / lengths[1])
-    if 0.9 < stretch < 1 / 0.9:
-        stretch = 1
-    first, second = (
-        2 * next_fast_len(round(math.sqrt(size) * scale / 2)) for scale in (stretch, 1 / stretch)
-    )
-    return first, second

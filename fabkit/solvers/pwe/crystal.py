@@ -59,10 +59,11 @@ class Crystal:
         return gap.lower, gap.upper
 
     def _gaps_of(self, polarization: Polarization) -> tuple[Gap, ...]:
-        gaps = [
-            self.gap({polarization: band}) for band in self.surveys[polarization].open_gaps(NARROWEST_GAP)
-        ]
-        return widest_first([gap for gap in gaps if gap.relative_width > gap.error / 2])
+        survey = self.surveys[polarization]
+        gaps = {band: gap_above(survey, polarization, band) for band in survey.open_gaps(NARROWEST_GAP)}
+        return widest_first(
+            [gap for band, gap in gaps.items() if gap.relative_width > survey.splitting(band)]
+        )
 
 
 def solve_crystal(

@@ -21,6 +21,10 @@ class Extremum:
     frequency: float
     k_point: tuple[float, float]
 
+    @classmethod
+    def of(cls, frequency: float, k_point: Floats) -> "Extremum":
+        return cls(float(frequency), (float(k_point[0]), float(k_point[1])))
+
 
 class ZoneSurvey:
     """Searches one polarisation's bands, and remembers every k-point that it has solved.
@@ -42,12 +46,24 @@ class ZoneSurvey:
         self._steps = steps[lengths < 1.5 * np.linalg.norm(reciprocal, axis=1).max()]
         self._solved: dict[int, Floats] = {}
         self._found: dict[tuple[int, int], Extremum] = {}
+        self._traced_k, self._traced = np.empty((0, 2)), np.empty((0, len(bands.errors)))
+
+    def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
+        """As `ReducedBands.listed`. No gap that is found afterwards holds any of these frequencies."""
+        frequencies, parities = self.bands.listed(k_points, directions)
+        self._traced_k = np.vstack([self._traced_k, self.bands.folded(k_points)[0]])
+        self._traced = np.vstack([self._traced, frequencies])
+        return frequencies, parities
+
+    def splitting(self, band: int) -> float:
+        """The widest relative gap that the basis's error could open where this band touches the next."""
+        return float(self.bands.errors[band - 1 : band + 1].mean())
 
     def open_gaps(self, least_width: float) -> list[int]:
-        """The bands above which the points solved so far, and the grid, leave a gap of that relative width."""
+        """The bands above which the grid, and all else solved so far, leave a gap of that relative width."""
         for side in (2, 3, 6, self._side):
             self._at(self._grid(side))
-            values = np.array(list(self._solved.values()))
+            values = np.vstack([self._traced, *self._solved.values()])
             tops, bottoms = values.max(axis=0)[:-1], values.min(axis=0)[1:]
             bands = np.flatnonzero(bottoms - tops > least_width * (tops + bottoms) / 2) + 1
             if not len(bands):
@@ -77,11 +93,18 @@ class ZoneSurvey:
 
     def _extremum(self, band: int, sign: int) -> Extremum:
         if (band, sign) not in self._found:
-            self._search(band, sign)
-            key = max(self._solved, key=lambda key: sign * self._solved[key][band - 1])
-            x, y = self._k_points([key])[0].tolist()
-            self._found[band, sign] = Extremum(float(self._solved[key][band - 1]), (x, y))
-        return self._found[band, sign]
+            self._found[band, sign] = self._locate(band, sign)
+        found = self._found[band, sign]
+        if len(self._traced):
+            row = np.argmax(sign * self._traced[:, band - 1])
+            if sign * self._traced[row, band - 1] >= sign * found.frequency:
+                return Extremum.of(self._traced[row, band - 1], self._traced_k[row])
+        return found
+
+    def _locate(self, band: int, sign: int) -> Extremum:
+        self._search(band, sign)
+        key = max(self._solved, key=lambda key: sign * self._solved[key][band - 1])
+        return Extremum.of(self._solved[key][band - 1], self._k_points([key])[0])
 
     def _search(self, band: int, sign: int) -> None:
         """Halve the step around every point that might still lead to the top, while it is worth it.

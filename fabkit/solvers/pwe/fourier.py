@@ -68,7 +68,8 @@ def pixel_phases(pixels: int, reach: int) -> Complexes:
     The table of a pixel cell f is `pixel_phases(n1, M1) @ f @ pixel_phases(n2, M2).T`.
     """
     orders = np.arange(-reach, reach + 1)[:, None] / pixels
-    return np.sinc(orders) / pixels * np.exp(-2j * np.pi * orders * (np.arange(pixels) + 0.5))
+    shifts: Complexes = np.exp(-2j * np.pi * orders * (np.arange(pixels) + 0.5))
+    return shifts * np.sinc(orders) / pixels
 
 
 def _table(medium: Medium, reach: Reach, power: int) -> Complexes:

@@ -50,13 +50,21 @@ class ReducedBands:
         """The same, for k-points that are already folded."""
         return to_frequencies(_eigenvalues(self.pencil, k_points, len(self.errors)), k_points)
 
-    def with_parities(self, k_points: Floats, directions: Floats) -> tuple[Floats, Ints]:
-        """Frequencies from mirror blocks, and parities: +1 even, −1 odd, 0 where k has no mirror."""
-        cell, count = self.problem.medium.cell, len(self.errors)
+    def mirror_choices(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
+        """The folded k-points, and the index of each one's mirror, or −1. No directions means no mirrors."""
         folded, turns = self.folded(k_points)
-        choices = mirror_choices(
-            cell, self.symmetry.mirrors, folded, np.einsum("nij,nj->ni", turns, directions)
-        )
+        if directions is None:
+            return folded, np.full(len(folded), -1)
+        turned = np.einsum("nij,nj->ni", turns, directions)
+        return folded, mirror_choices(self.problem.medium.cell, self.symmetry.mirrors, folded, turned)
+
+    def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
+        """Frequencies and parities: +1 even, −1 odd, 0 where k has no mirror.
+
+        Given the `directions` in which a path runs, each k-point is split by the mirror along it.
+        """
+        cell, count = self.problem.medium.cell, len(self.errors)
+        folded, choices = self.mirror_choices(k_points, directions)
         lines: dict[tuple[int, ...], list[int]] = {}
         for index, (k_point, choice) in enumerate(zip(folded, choices, strict=True)):
             move = (
@@ -156,7 +164,7 @@ def _extended(problem: Problem, basis: Fields, fields: Fields) -> Fields:
 
 
 def _spread_out(points: Floats, candidates: Floats, count: int, spacing: float) -> Floats:
-    """`points`, and up to `count` candidates, each the furthest from all before it and over `spacing` away."""
+    """`points`, and up to `count` candidates, each the furthest from all before, and over `spacing` away."""
     for _ in range(count):
         distances = np.linalg.norm(candidates[:, None] - points, axis=2).min(axis=1).round(9)
         if distances.max() > spacing:

@@ -15,7 +15,7 @@ ELLIPSE_VERTICES = 240
 
 @dataclass(frozen=True, eq=False)
 class Ring:
-    """A closed outline in lattice coordinates. It runs anticlockwise around `epsilon`, or clockwise as a hole."""
+    """A closed outline in lattice coordinates: anticlockwise around `epsilon`, or clockwise as a hole."""
 
     vertices: Floats
     epsilon: float

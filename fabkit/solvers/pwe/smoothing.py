@@ -50,8 +50,8 @@ def pixel_tensor(medium: Medium, shape: GridShape) -> Tensor:
     pixels = medium.cell.pixels
     assert pixels is not None
     first, second = 0.5 / np.array(shape) - medium.cell.reciprocal @ medium.origin
-    parts = np.ones((shape[0] // pixels.shape[0], shape[1] // pixels.shape[1]))
-    return Tensor(np.kron(1 / pixels, parts), None, (first, second))
+    fine = pixels.repeat(shape[0] // pixels.shape[0], axis=0).repeat(shape[1] // pixels.shape[1], axis=1)
+    return Tensor(1 / fine, None, (first, second))
 
 
 def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
@@ -61,6 +61,7 @@ def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
     reach = reach_of(cell.vectors, 1.25 / step)
     waves = table_indices(reach) @ cell.reciprocal * step
     squared = waves[..., 0] ** 2 + waves[..., 1] ** 2
+    squared[squared > 1.25**2] = 100  # a round cut keeps the symmetry
     low, high = cell.epsilons[0], cell.epsilons[-1]
     average = np.exp(-squared / _CUTOFF**2) * (1 + _sharpness(high / low) * squared / _CUTOFF**2)
     blur = np.exp(-0.5 * np.pi**2 * squared)  # a Gaussian of half a grid step

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
+from fabkit.solvers.pwe.cell import reciprocal_of
 
 _STEPS = np.array(sorted(itertools.product((-1, 0, 1), repeat=2), key=lambda step: np.abs(step).sum()))
 _UNIT_MATRICES = np.array(list(itertools.product((1, 0, -1), repeat=4))).reshape(-1, 2, 2)
@@ -15,7 +16,7 @@ WEDGE_DIRECTION = np.array([np.cos(0.3), np.sin(0.3)])
 
 
 def shortest_vectors(vectors: Floats) -> Floats:
-    """The two shortest vectors that span the same lattice (Lagrange's reduction), unchanged if they are so."""
+    """The two shortest vectors that span the same lattice, by Lagrange's reduction."""
     pair = np.array(vectors, dtype=float)
     while True:
         gram = pair @ pair.T
@@ -34,7 +35,7 @@ def nearest_images(points: Floats, vectors: Floats) -> tuple[Floats, Bools]:
 
 
 def _images(points: Floats, shortest: Floats) -> tuple[Floats, Floats]:
-    """Nine images (n, 9, 2) of each point, the nearest to the origin among them, and their squared lengths."""
+    """Nine images (n, 9, 2) of each point, the shortest among them, and their squared lengths."""
     near = points - np.rint(points @ np.linalg.inv(shortest)) @ shortest
     images = near[:, None] + _STEPS @ shortest
     return images, images[..., 0] ** 2 + images[..., 1] ** 2
@@ -48,7 +49,7 @@ def point_group(vectors: Floats) -> Floats:
 
 
 def fold(k_points: Floats, reciprocal: Floats, rotations: Floats) -> tuple[Floats, Floats]:
-    """Each k-point's equivalent in the irreducible zone (n, 2), and the rotation (n, 2, 2) that leads there."""
+    """Each k-point's equivalent in the irreducible zone (n, 2), and the rotation (n, 2, 2) to it."""
     images, lengths = _images(k_points, shortest_vectors(reciprocal))
     reach = images @ (WEDGE_DIRECTION @ rotations).T
     reach[lengths > lengths.min(axis=1, keepdims=True) * (1 + _TIE)] = -np.inf
@@ -81,8 +82,8 @@ def zone_corners(reciprocal: Floats, rotations: Floats | None = None) -> Floats:
 
 
 def usual_path(vectors: Floats) -> tuple[tuple[str, ...], Floats]:
-    """The names and reduced coordinates of the corners of the bare lattice's irreducible zone, from Γ to Γ."""
-    reciprocal = np.linalg.inv(vectors).T
+    """Names and reduced coordinates of the corners of the bare lattice's irreducible zone, from Γ to Γ."""
+    reciprocal = reciprocal_of(vectors)
     corners = zone_corners(reciprocal)
     middles = (corners + np.roll(corners, 1, axis=0)) / 2
     rim = np.stack([middles, corners], axis=1).reshape(-1, 2)

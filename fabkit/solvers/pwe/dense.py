@@ -1,0 +1,181 @@
+"""Full solves in a fixed basis, by any rule, split into even and odd halves where a mirror allows.
+
+| Rule          | η in TE           | B in TM   |
+|---------------|-------------------|-----------|
+| direct        | [1/ε]             | [1/ε]⁻¹   |
+| inverse       | [ε]⁻¹             | [ε]       |
+| normal-vector | see `smoothing`   | [ε]       |
+
+[f] is the matrix of coefficients f(G − G′).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import fft, linalg
+
+from fabkit.core.arrays import Bools, Complexes, Floats, Ints
+from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_shape
+from fabkit.solvers.pwe.cell import Polarization
+from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
+from fabkit.solvers.pwe.mirrors import Reflection, merged, reflection
+from fabkit.solvers.pwe.operators import Fields, Problem, matrix_product, te_problem, tm_problem, toeplitz
+from fabkit.solvers.pwe.smoothing import smoothed_tensor
+from fabkit.solvers.pwe.symmetry import Operation
+from fabkit.solvers.pwe.zone import shortest_vectors, zone_corners
+
+Rule = Literal["normal-vector", "inverse", "direct"]
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """What the matrices of one polarisation are made from, for any basis of up to about `waves` waves.
+
+    Attributes:
+        tables: of 1/ε or ε as the rule needs, or of ηxx, ηxy and ηyy on `grid`.
+    """
+
+    medium: Medium
+    polarization: Polarization
+    rule: Rule
+    waves: int
+    tables: tuple[Complexes, ...]
+    grid: GridShape | None = None
+
+
+def expansion_of(medium: Medium, polarization: Polarization, rule: Rule, waves: int) -> Expansion:
+    cell = medium.cell
+    radius = max(
+        np.linalg.norm(circular_basis(cell, waves, k_point) @ cell.reciprocal + k_point, axis=1).max()
+        for k_point in (np.zeros(2), *zone_corners(cell.reciprocal))
+    )
+    reach = reach_of(cell.vectors, 2 * (radius + np.linalg.norm(zone_corners(cell.reciprocal), axis=1).max()))
+    if rule != "normal-vector" or polarization == "TM":
+        return Expansion(medium, polarization, rule, waves, (coefficients(medium, reach)[rule == "direct"],))
+    size = waves  # no two waves of a basis may coincide on the grid
+    while True:
+        grid = grid_shape(cell, size)
+        if np.hypot(*shortest_vectors(cell.reciprocal * np.array(grid)[:, None]).T).min() > 2.04 * radius:
+            break
+        size = math.ceil(1.05 * size)
+    tensor = smoothed_tensor(medium, grid)
+    assert tensor.skew is not None
+    parts = (tensor.mean + tensor.skew.real, tensor.skew.imag, tensor.mean - tensor.skew.real)
+    places = tuple(np.moveaxis(table_indices(reach) % grid, -1, 0))
+    tables = tuple(fft.fft2(part, norm="forward")[places] for part in parts)
+    return Expansion(medium, polarization, rule, waves, tables, grid)
+
+
+def fixed_problem(expansion: Expansion, indices: Ints) -> Problem:
+    """The same equations in one basis for every k, as the reduced basis needs them."""
+    medium = expansion.medium
+    if expansion.grid is not None:
+        return te_problem(medium, indices, smoothed_tensor(medium, expansion.grid))
+    if expansion.polarization == "TM" and expansion.rule != "direct":
+        return tm_problem(medium, indices)
+    matrix = toeplitz(expansion.tables[0], indices, medium.real)
+    inverse = np.linalg.inv(matrix)
+    eta, epsilon = map(matrix_product, (matrix, inverse) if expansion.rule == "direct" else (inverse, matrix))
+    if expansion.polarization == "TM":
+        return Problem(medium, indices, epsilon=epsilon)
+    return Problem(medium, indices, eta, epsilon)
+
+
+def full_solve(
+    expansion: Expansion, indices: Ints, k_point: Floats, count: int, mirror: Operation | None = None
+) -> tuple[Floats, Ints]:
+    """The lowest eigenvalues (a/λ)² and their parities, which are 0 unless `mirror` splits the problem."""
+    cell = expansion.medium.cell
+    halves = _Halves(len(indices), None)
+    if mirror is not None and _keeps_grid(expansion, mirror):
+        image = reflection(cell, mirror, indices, k_point)
+        if (image.partners >= 0).all():
+            halves = _Halves(len(indices), image)
+    q = indices @ cell.reciprocal + k_point
+    entries = [halves.entries(table, indices, expansion.medium.real) for table in expansion.tables]
+    lengths = np.hypot(*q[halves.first].T)
+
+    if expansion.polarization == "TM" and expansion.rule != "direct":
+        blocks = zip(halves.kept, halves.blocks(entries[0]), strict=True)
+        values = [_lowest(np.diag(lengths[kept] ** 2), count, mass) for kept, mass in blocks]
+    else:
+        if expansion.polarization == "TM":
+            stiffness = entries[0] * np.outer(lengths, lengths)
+        elif expansion.grid is not None:
+            (x, y), (other_x, other_y) = (
+                q[halves.first].T[..., None],
+                np.moveaxis(q[halves.columns], -1, 0)[:, :, None],
+            )
+            stiffness = (x * entries[0] + y * entries[1]) * other_x + (
+                x * entries[1] + y * entries[2]
+            ) * other_y
+        else:
+            eta = entries[0] if expansion.rule == "direct" else halves.inverse(entries[0])
+            stiffness = eta * (q[halves.first] @ q[halves.columns].transpose(0, 2, 1))
+        values = [_lowest(block, count) for block in halves.blocks(stiffness)]
+    if len(values) == 1:
+        return values[0], np.zeros(count, dtype=np.int64)
+    return merged(values[0], values[1], count)
+
+
+class _Halves:
+    """Pairs each wave with its mirror image, so that only half the rows of a matrix are ever formed.
+
+    A matrix is held as its entries P among the first waves of the pairs, and Q between those and the
+    images. The even block is P + Q, and the odd one P − Q. A wave on the mirror is its own image, and
+    belongs to one block only. Without a mirror, P is all there is.
+    """
+
+    def __init__(self, size: int, image: Reflection | None) -> None:
+        self.image = image
+        self.first = np.arange(size)
+        self.columns = self.first[None]
+        self.kept: list[Bools] = [np.ones(size, dtype=bool)]
+        if image is not None:
+            pairs = np.flatnonzero(image.partners > self.first)
+            self.first = np.concatenate([pairs, np.flatnonzero(image.partners == self.first)])
+            self.columns = np.array([self.first, image.partners[self.first]])
+            alone = np.arange(len(self.first)) >= len(pairs)
+            self.kept = [~alone | (sign * image.phases[self.first].real > 0) for sign in (1, -1)]
+            self.weights = np.where(alone, math.sqrt(0.5), 1)
+
+    def entries(self, table: Complexes, indices: Ints, real: bool) -> Fields:
+        """P, and Q if there is one, of the matrix c(G − G′)."""
+        places = indices @ (table.shape[1], 1)
+        flat = (table.real if real else table).ravel()
+        entries = flat[(places[self.first] + flat.size // 2)[:, None] - places[self.columns][:, None]]
+        if self.image is not None:
+            entries = entries.astype(np.result_type(entries, self.image.phases), copy=False)
+            entries[1] *= self.image.phases[self.columns[1]]
+        return entries
+
+    def blocks(self, entries: Fields) -> list[Fields]:
+        if self.image is None:
+            return [entries[0]]
+        scale = np.outer(self.weights, self.weights)
+        sums = (entries[0] + entries[1], entries[0] - entries[1])
+        return [(part * scale)[kept][:, kept] for part, kept in zip(sums, self.kept, strict=True)]
+
+    def inverse(self, entries: Fields) -> Fields:
+        """P and Q of the inverse matrix."""
+        if self.image is None:
+            return linalg.inv(entries[0], check_finite=False)[None]
+        even, odd = sums = np.zeros_like(entries)
+        for part, block, kept in zip(sums, self.blocks(entries), self.kept, strict=True):
+            part[np.ix_(kept, kept)] = linalg.inv(block, check_finite=False)
+        return np.array([even + odd, even - odd]) / (2 * np.outer(self.weights, self.weights))
+
+
+def _keeps_grid(expansion: Expansion, mirror: Operation) -> bool:
+    if expansion.grid is None:
+        return True
+    steps = expansion.medium.cell.vectors / np.array(expansion.grid)[:, None]
+    moved = np.vstack([steps @ mirror.rotation.T, mirror.shift]) @ np.linalg.inv(steps)
+    return bool(np.abs(moved - np.rint(moved)).max() < 1e-5)
+
+
+def _lowest(stiffness: Fields, count: int, mass: Fields | None = None) -> Floats:
+    wanted = (0, min(count, len(stiffness)) - 1)
+    return linalg.eigh(stiffness, mass, eigvals_only=True, subset_by_index=wanted, check_finite=False)

@@ -1,0 +1,72 @@
+"""A crystal in a basis of fixed size, as the publications solve it. A converged solve supplies its error."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fabkit.core.arrays import Floats, Ints
+from fabkit.core.threads import thread_map
+from fabkit.solvers.pwe.basis import circular_basis
+from fabkit.solvers.pwe.cell import Cell, Polarization
+from fabkit.solvers.pwe.convergence import Solution, relative_changes
+from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal, solve_crystal
+from fabkit.solvers.pwe.dense import Expansion, Rule, expansion_of, fixed_problem, full_solve
+from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess, with_spares
+from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
+from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution, to_frequencies
+
+_TOLERANCE = 5e-5
+
+
+@dataclass(frozen=True, eq=False)
+class FixedBands(ReducedBands):
+    """Listed k-points are solved in full, each in the waves of least |k + G|, which share its symmetry."""
+
+    expansion: Expansion
+
+    def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
+        folded, choices = self.mirror_choices(k_points, directions)
+
+        def solve(row: int) -> tuple[Floats, Ints]:
+            indices = circular_basis(self.problem.medium.cell, self.expansion.waves, folded[row])
+            mirror = self.symmetry.mirrors[choices[row]] if choices[row] >= 0 else None
+            return full_solve(self.expansion, indices, folded[row], len(self.errors), mirror)
+
+        values, parities = zip(*thread_map(solve, range(len(folded))), strict=True)
+        return to_frequencies(np.array(values), folded), np.array(parities)
+
+
+class FixedSurvey(ZoneSurvey):
+    """The reduced basis only locates the edges. Full solves, there and at the zone's corners, give them."""
+
+    def splitting(self, band: int) -> float:
+        return 0.0
+
+    def _locate(self, band: int, sign: int) -> Extremum:
+        k_points = np.array([super()._locate(band, sign).k_point])
+        frequencies, _ = self.bands.listed(k_points, k_points)
+        return Extremum.of(frequencies[0, band - 1], k_points[0])
+
+
+def solve_fixed(
+    cells: Mapping[Polarization, Cell], count: int, rule: Rule, waves: int, accuracy: float = DEFAULT_ACCURACY
+) -> Crystal:
+    """Like `solve_crystal`, in about `waves` plane waves. `accuracy` only judges the outcome."""
+    surveys: dict[Polarization, ZoneSurvey] = {}
+    for polarization, converged in solve_crystal(cells, count, accuracy).bands.items():
+        medium, symmetry = converged.problem.medium, converged.symmetry
+        expansion = expansion_of(medium, polarization, rule, waves)
+        problem = fixed_problem(expansion, circular_basis(medium.cell, waves))
+        anchors = anchor_points(medium.cell.reciprocal, symmetry)
+        guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in anchors]
+        modes = [
+            lowest_modes(problem, k_point, guess, count, _TOLERANCE / 4)
+            for k_point, guess in zip(anchors, guesses, strict=True)
+        ]
+        reduced = reduce_solution(Solution(problem, anchors, modes, np.zeros(count)), symmetry, _TOLERANCE)
+        bands = FixedBands(problem, symmetry, reduced.fields, reduced.pencil, reduced.errors, expansion)
+        surveys[polarization] = FixedSurvey(bands, _TOLERANCE)
+        frequencies, _ = surveys[polarization].trace(anchors, anchors)
+        bands.errors[:] = relative_changes(frequencies, converged.frequencies(anchors)) + converged.errors
+    return Crystal(surveys, accuracy)
