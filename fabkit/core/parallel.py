@@ -47,8 +47,8 @@ class Backend(Protocol):
 class Pool:
     """Workers for the length of a `with` block. Local ones start when first needed.
 
-    `workers` defaults to all cores, and 1 means this process. With that default, the first `head_start_s`
-    seconds of work are done in this process, which spares a short job the cost of starting workers.
+    `workers` defaults to all cores, and 1 means this process. With that default, a map stays in this
+    process until `head_start_s` seconds have passed and as many remain, so a short one starts no workers.
     """
 
     def __init__(
@@ -80,13 +80,15 @@ class Pool:
 
         Items travel up to `batch` at a time. A task whose worker is lost runs again.
         """
-        done = 0
-        while done < len(items) and self._head_start_s > 0:
-            began = time.monotonic()
+        done, pace, began = 0, 0.0, time.monotonic()
+        while (
+            done < len(items)
+            and min(time.monotonic() - began, pace * (len(items) - done)) < self._head_start_s
+        ):
+            before = time.monotonic()
             with _repeatable_sums():
                 result = function(items[done])
-            self._head_start_s -= time.monotonic() - began
-            done += 1
+            done, pace = done + 1, time.monotonic() - before
             yield result
         if done == len(items):
             return

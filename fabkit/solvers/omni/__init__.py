@@ -1,0 +1,1 @@
+"""Omnidirectional reflection, and the filter that opens one narrow window in it."""
