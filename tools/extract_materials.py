@@ -14,7 +14,7 @@ import yaml
 DATABASE = Path(refractiveindex.__file__).parent / "database" / "data"
 OUTPUT = Path(__file__).resolve().parents[1] / "fabkit" / "materials" / "data"
 
-# For each material: what it is, and its pieces as (table, first nm, last nm). Later pieces fill in around earlier.
+# What each material is, and its pieces as (table, first nm, last nm). Later pieces fill in around earlier.
 SOURCES = {
     "Si": (
         "crystalline, 300 K",

@@ -46,6 +46,8 @@ def guarded() -> Iterator[None]:
         _stop(INTERRUPTED, "Interrupted. Nothing is half-written; a search or sweep resumes if run again.")
     except MemoryError:
         _stop(FAILURE, "Error: out of memory. Make the job smaller, or use fewer workers.")
+    except (ConnectionError, ChildProcessError) as error:
+        _stop(FAILURE, f"Error: {error}")
     except OSError as error:
         cause = error.strerror or str(error)
         _stop(FAILURE, f"Error: {cause}. Nothing is half-written. Check the disk's space and permissions.")

@@ -13,7 +13,7 @@ from fabkit.materials.indices import index_of, tables_in
 from fabkit.process.stacks.optics import Parts, ambient_index, film_response
 from fabkit.report.blocks import Section, Series
 from fabkit.report.films import spectrum_blocks
-from fabkit.solvers.tmm.structure import Response
+from fabkit.solvers.tmm.structure import Incoherent, Response
 from fabkit.spec.base import sample_values
 from fabkit.spec.light import FilmSpec, Spectrum
 from fabkit.spec.material import Material
@@ -63,12 +63,7 @@ def spectrum_outcome(
         for light in wanted:
             responses[light] = film_response(spec, parts, wavelengths, angles, light, table_rows)
             update(len(responses), "")
-    if any((solved.A < -1e-4).any() for solved in responses.values()):
-        raise InputError(
-            "layers: a layer with coherent = false is so thin and lossy, or so far past its critical angle, "
-            "that it has no fringes to average, and R + T would exceed 1. Make it coherent."
-        )
-    shown = {light: responses[light] for light in spectrum.polarization}
+    shown: dict[str, Response] = {light: responses[light] for light in spectrum.polarization}
     tables = {
         "spectrum": _table(wavelengths, angles, {light: {"R": r.R, "T": r.T} for light, r in shown.items()})
     }
@@ -82,12 +77,33 @@ def spectrum_outcome(
         headline={
             "R_max": reflected[top],
             "R_max_at_nm": tables["spectrum"]["wavelength_nm"][top],
-            "R_mean": np.mean(reflected),
+            "R_mean": float(np.mean(reflected)),
         },
-        notices=table_notices([spec.ambient, spec.substrate]),
+        notices=[
+            *table_notices([spec.ambient, spec.substrate]),
+            *_gain(wavelengths, parts, responses.values()),
+        ],
         tables=tables,
         sections=lambda: [Section("Spectrum", spectrum_blocks(wavelengths, angles, shown, beside))],
     )
+
+
+def _gain(wavelength_nm: Floats, parts: Parts, responses: Iterable[Response]) -> list[Notice]:
+    """No passive film gives back more light than it gets; where the numbers do, say why."""
+    excess = np.max([-solved.A.min(axis=0) for solved in responses], axis=0)
+    if excess.max() <= 1e-6:
+        return []
+    worst = wavelength_nm[[excess.argmax()]]
+    if excess.max() > 1e-4 and any(isinstance(part, Incoherent) for part in parts(worst)):
+        raise InputError(
+            f"layers: R + T would exceed 1 at {worst[0]:g} nm. A layer with coherent = false is so thin and "
+            "lossy, or so far past its critical angle, that it has no fringes to average. Make it coherent."
+        )
+    message = (
+        f"R + T exceeds 1 by {excess.max():.1g} at {worst[0]:.9g} nm, and R and T are that uncertain there: "
+        "a resonance is too narrow for double precision, or an incoherent layer is too thin."
+    )
+    return [Notice("energy-not-conserved", message)]
 
 
 def _amplitudes(solved: Response) -> dict[str, Floats]:

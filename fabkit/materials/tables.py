@@ -74,10 +74,8 @@ def _columns(table: Table, name: str) -> tuple[int, int, int | None]:
         for column in others
         if axis_unit(table.headings[column]) or re.match(r"wl|wave|lambda|λ", table.headings[column].lower())
     ]
-    unnamed_k = k is None and any(
-        re.search(r"(?<![a-z])k(?![a-z])|ext|imag", h.lower()) for h in table.headings
-    )
-    if n is None or not axes or unnamed_k:
+    # With no k in sight, any other column could be k under another name.
+    if n is None or not axes or (k is None and axes != others):
         raise InputError(
             f"{name}: the columns of an n,k file are not clear. Head them wavelength_nm, n and k."
         )
@@ -95,16 +93,17 @@ def _wavelengths(table: Table, column: int, name: str) -> tuple[Floats, list[str
     if heading.strip().lower() == "wl":
         return values * 1000, ["Its column wl was read as µm, as refractiveindex.info writes it."]
     raise InputError(
-        f"{name}: the first column could be µm, eV or cm⁻¹. Head it wavelength_nm, wavelength_um or energy_eV."
+        f"{name}: the axis could be µm, eV or cm⁻¹. Head it wavelength_nm, wavelength_um or energy_eV."
     )
 
 
 def _curve(table: Table, wavelength: Floats, column: int, symbol: str, least: float) -> Floats:
-    values = table.numbers(column, blanks=True)
+    # Only refractiveindex.info, with its heading wl, gives n and k at different wavelengths.
+    values = table.numbers(column, blanks="wl" in table.headings)
     rows = np.flatnonzero(~np.isnan(values))
     for row in rows[(values[rows] < least) | (values[rows] > MAX_INDEX)][:1]:
         raise InputError(
-            f"{table.where(row)}: {symbol} is {values[row]:g}, and must be between {least:g} and {MAX_INDEX:g}. "
+            f"{table.where(row)}: {symbol} must be {least:g} to {MAX_INDEX:g}, not {values[row]:g}. "
             "Loss is written n + ik with k ≥ 0."
         )
     rows = rows[np.argsort(wavelength[rows], kind="stable")]

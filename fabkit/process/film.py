@@ -68,7 +68,7 @@ class Film:
         return np.asarray(plain + 1j * rayleigh_k(self.rayleigh, wavelength_nm))
 
     def grade(self, low: float, high: float, wavelength_nm: Floats) -> Grade | None:
-        """A table for `graded_layers`, worth keeping while many profiles are solved. None for a clear film."""
+        """A table for `graded_layers`, to keep while many profiles are solved. None for a clear film."""
         if self.is_clear:
             return None
         least, most = self.index_range

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from cycler import cycler
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from fabkit.report.blocks import Chart, Picture
 
@@ -32,6 +33,10 @@ def png_bytes(block: Chart | Picture) -> bytes:
             block.draw(figure)
         else:
             _draw_chart(figure, block)
+        for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+            if axis.get_scale() == "log":  # the usual labels are written in math text
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(NullFormatter())
         stream = io.BytesIO()
         figure.savefig(stream, format="png", dpi=130, metadata={"Software": None})
     return stream.getvalue()

@@ -17,7 +17,6 @@ from pydantic import (
     Tag,
     ValidationInfo,
     WithJsonSchema,
-    field_validator,
     model_validator,
 )
 from pydantic_core import PydanticCustomError
@@ -60,12 +59,13 @@ class Stored(Model):
     format_version: Literal[1] = 1
     """The version of this file's format."""
 
-    @field_validator("format_version", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _readable(cls, version: Any) -> Any:
+    def _readable(cls, data: Any) -> Any:
+        version = data.get("format_version") if isinstance(data, Mapping) else None
         if isinstance(version, int) and version > 1:
-            raise ValueError(f"this file has version {version}, and this fabkit reads 1. Upgrade fabkit.")
-        return version
+            raise ValueError(f"format_version is {version}, and this fabkit reads 1. Upgrade fabkit.")
+        return data
 
 
 def _read_file(value: Any, info: ValidationInfo) -> InputFile:

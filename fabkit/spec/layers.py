@@ -37,7 +37,6 @@ class Group(Model):
 
 class _TwoMaterials(Model):
     form: str
-    """Which short form this is."""
     wavelength_nm: DesignWavelength
     """The design wavelength, at normal incidence."""
     high: Material
@@ -57,12 +56,14 @@ class Bragg(_QuarterWaves):
     """A mirror of quarter-wave pairs."""
 
     form: Literal["bragg"]
+    """Which short form this is."""
 
 
 class Microcavity(_QuarterWaves):
     """A spacer between a Bragg mirror and its mirror image."""
 
     form: Literal["microcavity"]
+    """Which short form this is."""
     cavity: Material | None = None
     """The spacer. The default is the material of the top layer."""
     cavity_waves: Annotated[Tunable, within(0, 1e4)] = 0.5
@@ -75,6 +76,7 @@ class Rugate(_TwoMaterials):
     """An index that follows a sine along the optical path, between those of `low` and `high`."""
 
     form: Literal["rugate"]
+    """Which short form this is."""
     periods: Annotated[Positive, Field(ge=1, le=MAX_LAYERS)]
     """The number of periods, each half a design wavelength of optical path."""
     layers_per_period: Annotated[Positive, Field(ge=4, le=1000)] = 16

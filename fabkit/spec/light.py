@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fabkit.spec.base import Model, Samples, Spec, sample_values
+from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM, Material, Wavelength
 
 MAX_SPECTRUM_POINTS = 2_000_000
@@ -35,8 +36,11 @@ class Spectrum(Model):
     """From the normal, in the ambient."""
     polarization: Annotated[
         tuple[Polarization, ...],
-        BeforeValidator(lambda names: [names] if isinstance(names, str) else names),
         Field(min_length=1, max_length=3),
+        BeforeValidator(
+            lambda names: [names] if isinstance(names, str) else names,
+            json_schema_input_type=Polarization | tuple[Polarization, ...],
+        ),
     ] = ("unpolarized",)
     """One polarisation, or a list of them."""
     amplitudes: Annotated[bool, Field(strict=True)] = False
@@ -67,3 +71,18 @@ class FilmSpec(Spec):
     reference_wavelength_nm: Wavelength | None = None
     """Where the indices and optical thicknesses of a dispersive film hold. The default is the design
     wavelength, or else the middle of the spectrum."""
+    etch: Etch | None = None
+    """Write the recipe that etches this film. The spectrum is then that of the recipe."""
+    tolerances: Tolerances | None = None
+    """How errors of the etch spread the spectrum."""
+
+    @model_validator(mode="after")
+    def _tolerances_apply(self) -> Self:
+        if self.tolerances and not self.etch:
+            raise ValueError("tolerances: these are errors of an etch. Add an [etch] table.")
+        method = getattr(getattr(self, "profile", None), "method", None)
+        if self.tolerances and self.tolerances.robust and method != "refined":
+            raise ValueError(
+                'tolerances.robust applies only to a reflector with method = "refined". Remove it.'
+            )
+        return self

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
@@ -10,7 +11,7 @@ from pydantic.json_schema import models_json_schema
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile, read_input
 from fabkit.spec.base import Spec
-from fabkit.spec.documents import load_model, load_recipe, read_document, toml_bytes, validate  # noqa: F401
+from fabkit.spec.documents import read_document, validate
 
 KINDS = ("stack", "reflector", "lattice", "pixel-search", "omni-filter")
 
@@ -31,6 +32,11 @@ def parse(data: Mapping[str, Any], source: InputFile | None = None) -> Spec:
     prefix = f"{source.name}: " if source else ""
     kind = data.get("kind")
     if kind is None:
+        for key in get_close_matches("kind", [str(key) for key in data], n=1) or data.keys() & {
+            "Kind",
+            "KIND",
+        }:
+            raise InputError(f"{prefix}{key}: unknown key. Did you mean 'kind'?")
         raise InputError(f"{prefix}kind: this is required, above the first [table]. {suggest('', KINDS)}")
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"{prefix}kind: {kind!r} is not known. {suggest(str(kind), KINDS)}")

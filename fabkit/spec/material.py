@@ -32,7 +32,7 @@ class Free(Model):
     def _ordered(self) -> Self:
         if not (self.min <= self.value <= self.max and self.min < self.max):
             raise ValueError(
-                f"needs min ≤ value ≤ max with min below max, and has {self.min:g}, {self.value:g}, {self.max:g}."
+                f"needs min ≤ value ≤ max and min < max, and has {self.min:g}, {self.value:g}, {self.max:g}."
             )
         return self
 

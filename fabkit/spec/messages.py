@@ -9,10 +9,10 @@ from pydantic_core import ErrorDetails
 from fabkit.core.errors import suggest
 
 _WORDING = {
-    "greater_than": "must be above {gt:g}",
-    "greater_than_equal": "must be {ge:g} or more",
-    "less_than": "must be below {lt:g}",
-    "less_than_equal": "must be {le:g} or less",
+    "greater_than": "must be above {gt:,.10g}",
+    "greater_than_equal": "must be {ge:,.10g} or more",
+    "less_than": "must be below {lt:,.10g}",
+    "less_than_equal": "must be {le:,.10g} or less",
     "finite_number": "must be a finite number",
     "float_type": "must be a number, without quotes or a unit",
     "int_type": "must be a whole number, without quotes or a decimal point",

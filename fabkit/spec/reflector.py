@@ -89,6 +89,7 @@ class ReflectorSpec(FilmSpec):
     """An index profile designed for a wanted reflectance."""
 
     kind: Literal["reflector"] = "reflector"
+    """What to solve."""
     target: Target
     """What to reflect."""
     profile: Profile

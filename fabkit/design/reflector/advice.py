@@ -31,7 +31,7 @@ def _obstacles(problem: Problem) -> list[str]:
     found = []
     if needed > 0.8 * depth:
         found.append(
-            f"With indices from {problem.index_min:.4g} to {problem.index_max:.4g}, reflecting this much takes "
+            f"With indices from {problem.index_min:.4g} to {problem.index_max:.4g}, this target takes "
             f"about {1.25 * needed / 1000:.3g} µm of optical thickness, and the film has {depth / 1000:.3g}: "
             "give it more depth or more index contrast, or lower the target."
         )
@@ -39,7 +39,7 @@ def _obstacles(problem: Problem) -> list[str]:
     for name, medium, seen, remedy in zip(
         ("top surface", "substrate"),
         problem.media(wavelength),
-        (1, np.exp(-round_trip * depth)),
+        np.exp(-np.outer([0, depth], round_trip)),
         (
             "use lower indices",
             "lift the film off (substrate = 1.0), or use more depth or more index contrast",
@@ -56,7 +56,8 @@ def _obstacles(problem: Problem) -> list[str]:
     excess = wanted - np.exp(-round_trip * min(needed, depth) * share)
     if excess.max() > 0.02:
         found.append(
-            f"The film absorbs or scatters too much near {wavelength[excess.argmax()]:.0f} nm: oxidise it, use more "
-            "index contrast so that light turns back sooner, lower the target, or move it to longer wavelengths."
+            f"The film absorbs or scatters too much near {wavelength[excess.argmax()]:.0f} nm: oxidise it, "
+            "use more index contrast so that light turns back sooner, lower the target, or move it to longer "
+            "wavelengths."
         )
     return found

@@ -1,4 +1,4 @@
-"""Profiles as sums of sinusoids. An index that varies as sin(4πx/λ) along the optical path x reflects at λ."""
+"""Profiles as sums of sinusoids. An index that goes as sin(4πx/λ) along the optical path x reflects λ."""
 
 import numpy as np
 from scipy.fft import ifft, next_fast_len
@@ -14,7 +14,8 @@ _LONGEST_TRANSFORM = 2**22
 
 def published_sum(problem: Problem, tone_range_nm: tuple[float, float] | None = None) -> Floats:
     """S(x) = Σ a_i sin(4πx/λ_i + φ_i) with φ_i = 2π (i/N)(L/λ_mean), stretched onto the index limits."""
-    tones = np.linspace(*sorted(tone_range_nm or problem.wanted.band_nm), _TONES)
+    short, long = sorted(tone_range_nm or problem.wanted.band_nm)
+    tones = np.linspace(short, long, _TONES)
     phases = 2 * np.pi * np.arange(1, _TONES + 1) / _TONES * problem.optical_thickness_nm / tones.mean()
     path = (np.arange(problem.layer_count) + 0.5) * problem.layer_optical_nm
     total = np.zeros_like(path)

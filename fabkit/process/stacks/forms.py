@@ -133,7 +133,7 @@ def _rugate_layers(form: Rugate) -> int:
 
 
 def _envelope(name: str, position: Floats) -> Floats:
-    """At positions from 0 to 1. The quintic rises over the outer quarters, with no kink in slope or curvature."""
+    """At positions from 0 to 1. The quintic rises smoothly over the outer quarters."""
     ramp = np.minimum(4 * np.minimum(position, 1 - position), 1)
     return {
         "none": np.ones_like(position),

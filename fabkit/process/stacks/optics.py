@@ -56,7 +56,7 @@ def film_response(
     polarization: str = "s",
     table_rows: int = 1000,
 ) -> Response:
-    """Solve a film between the spec's media, a stretch of wavelengths at a time so that its tables stay small."""
+    """Solve a film between the spec's media, in stretches of wavelength so that its tables stay small."""
     stretches = np.array_split(wavelength_nm, -(-len(wavelength_nm) // max(8, _TABLE_VALUES // table_rows)))
     pieces = [response(surrounded(spec, parts(w), w), w, angle_deg, polarization) for w in stretches]
     names = ("R", "T") if pieces[0].r is None else ("R", "T", "r", "t")

@@ -20,6 +20,7 @@ from fabkit.core.compiled import inlined, kernel, reordered
 
 BLOCK = 256
 
+_ROW = BLOCK + 8  # rows a power of two apart would compete for the same cache sets
 _RESCALE_EVERY = 8  # layers; within the limits on index and thickness, none gains more than 1e30
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(10, -1, -1))
@@ -30,14 +31,15 @@ _MANTISSA = 2.0**52  # added to a small whole number, it leaves that number in t
 
 @inlined
 def _series(coefficients: tuple[float, ...], x: float) -> float:
+    """Horner's rule, two terms at a time to halve the chain of waits. The count of terms is odd."""
     total = coefficients[0]
-    for k in range(1, len(coefficients)):
-        total = total * x + coefficients[k]
+    for k in range(1, len(coefficients), 2):
+        total = total * (x * x) + (coefficients[k] * x + coefficients[k + 1])
     return total
 
 
 @inlined
-def _cos_sin(half_turns: float) -> tuple[float, float]:
+def cos_sin(half_turns: float) -> tuple[float, float]:
     """cos πx and sin πx. Counting in half turns makes the reduction to |x| ≤ ½ exact."""
     whole = np.rint(half_turns)
     x = half_turns - whole
@@ -48,7 +50,7 @@ def _cos_sin(half_turns: float) -> tuple[float, float]:
 @inlined
 def _power_of_two(exponent: float) -> float:
     bits = np.float64(exponent + 1023 + _MANTISSA).view(np.int64)
-    return np.int64(bits << 52).view(np.float64)  # type: ignore[return-value]
+    return np.int64(bits << 52).view(np.float64)
 
 
 @inlined
@@ -82,19 +84,27 @@ def _normal_index(square: complex) -> complex:
 
 # A block's working arrays are the rows of one scratch array; a complex quantity takes two rows.
 _E, _H, _GROWTH, _SPATIAL, _AMBIENT, _NORMAL, _N, _Q, _Y, _SLOPE, _WEIGHT, _BELOW, _SUMS, _ROWS = (
-    BLOCK * row for row in (0, 2, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 22)
+    _ROW * row for row in (0, 2, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 22)
 )
 
 
 @inlined
+def _scratch() -> Floats:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    spare = np.zeros(_ROWS + 8)
+    start = -(np.int64(spare.ctypes.data) >> 3) & 7
+    return spare[start : start + _ROWS]
+
+
+@inlined
 def _get(work: Floats, at: int) -> complex:
-    return complex(work[at], work[at + BLOCK])
+    return complex(work[at], work[at + _ROW])
 
 
 @inlined
 def _put(work: Floats, at: int, z: complex) -> None:
     work[at] = z.real
-    work[at + BLOCK] = z.imag
+    work[at + _ROW] = z.imag
 
 
 @inlined
@@ -136,7 +146,7 @@ def _rescale(work: Floats, count: int) -> None:
 @inlined
 def _clear_step(work: Floats, w: int, path: float, y: float, inverse_y: float) -> None:
     """Cross a layer with a real q, where `path` is q d."""
-    cos, sin = _cos_sin(path * work[_SPATIAL + w])
+    cos, sin = cos_sin(path * work[_SPATIAL + w])
     e, h = _get(work, _E + w), _get(work, _H + w)
     _put(work, _E + w, _times(cos, e) + _times(sin * inverse_y, complex(h.imag, -h.real)))
     _put(work, _H + w, _times(cos, h) + _times(sin * y, complex(e.imag, -e.real)))
@@ -146,7 +156,7 @@ def _clear_step(work: Floats, w: int, path: float, y: float, inverse_y: float) -
 def _blend(
     work: Floats, row: int, table: Complexes, first: int, weights: Floats, start: int, count: int
 ) -> None:
-    real, imag = work[row : row + count], work[row + BLOCK : row + BLOCK + count]
+    real, imag = work[row : row + count], work[row + _ROW : row + _ROW + count]
     values, weight = table[first, start : start + count], weights[0]
     for w in range(count):
         real[w], imag[w] = weight * values[w].real, weight * values[w].imag
@@ -177,7 +187,7 @@ def _step(work: Floats, count: int, thickness: float, oblique: bool, p: bool) ->
             _put(work, _Y + w, _get(work, _Q + w))
     for w in range(count):
         phase = _times(thickness * work[_SPATIAL + w], _get(work, _Q + w))
-        cos, sin = _cos_sin(phase.real)
+        cos, sin = cos_sin(phase.real)
         power, rest = _exp_parts(-2 * math.pi * phase.imag)
         sinh = 0.5 * (1 - power - power * rest)
         cosh = 1 - sinh
@@ -198,8 +208,8 @@ def climb_clear(
     p: bool,
     fields: tuple[Complexes, Complexes, Floats],
 ) -> None:
-    """Carry `fields` (angles, wavelengths) up through lossless layers that have no dispersion and a real q."""
-    work = np.zeros(_ROWS)
+    """Carry `fields` (angles, wavelengths) up through layers with no loss, no dispersion and a real q."""
+    work = _scratch()
     e, h, growth = fields
     for angle, cosine in enumerate(cosines):
         for start in range(0, len(wavelength), BLOCK):
@@ -229,8 +239,8 @@ def climb(
     p: bool,
     fields: tuple[Complexes, Complexes, Floats],
 ) -> None:
-    """The same through any layers. `index` is a blend, and the wavelengths start at its `column`."""
-    work = np.zeros(_ROWS)
+    """The same through any layers. `index` is a blend; the wavelengths start at its `column`."""
+    work = _scratch()
     table, first, weights = index
     e, h, growth = fields
     for angle, cosine in enumerate(cosines):
@@ -284,7 +294,7 @@ def sensitivities(
 
     where Δ is the change in EH across the layer. `slopes` are the blend's weights for ∂n/∂parameter.
     """
-    work, count = np.zeros(_ROWS), len(wavelength)
+    work, count = _scratch(), len(wavelength)
     table, first, weights = index
     sums = np.empty((2, len(thickness)))
     _load(work, fields[0], fields[1], fields[2], wavelength)
@@ -309,9 +319,9 @@ def sensitivities(
             by_index = n * _reciprocal(q * q) * (change + _times(depth, by_depth))
             by_index -= _times(2.0 * p, _reciprocal(n) * change)
             work[_SUMS + w] = (by_index * _get(work, _SLOPE + w)).real
-            work[_SUMS + BLOCK + w] = by_depth.real
+            work[_SUMS + _ROW + w] = by_depth.real
         sums[0, layer] = _total(work[_SUMS : _SUMS + count])
-        sums[1, layer] = _total(work[_SUMS + BLOCK : _SUMS + BLOCK + count])
+        sums[1, layer] = _total(work[_SUMS + _ROW : _SUMS + _ROW + count])
         if layer % _RESCALE_EVERY == 0:
             _rescale(work, count)
     return sums
@@ -326,7 +336,7 @@ def sensitivities_clear(
     weight: Complexes,
 ) -> Floats:
     """The same by index and thickness, for lossless layers without dispersion under s light at θ = 0."""
-    work, count = np.zeros(_ROWS), len(wavelength)
+    work, count = _scratch(), len(wavelength)
     sums = np.empty((2, len(thickness)))
     _load(work, fields[0], fields[1], fields[2], wavelength)
     below = 0.0
@@ -340,9 +350,9 @@ def sensitivities_clear(
             _clear_step(work, w, path, n, inverse_n)
             e, h, scaled = _get(work, _E + w), _get(work, _H + w), _get(work, _WEIGHT + w)
             work[_SUMS + w] = (scaled * e * h).real
-            work[_SUMS + BLOCK + w] = (scaled * (_times(n * n, e * e) - h * h)).imag * work[_SPATIAL + w]
+            work[_SUMS + _ROW + w] = (scaled * (_times(n * n, e * e) - h * h)).imag * work[_SPATIAL + w]
         above = _total(work[_SUMS : _SUMS + count])
-        sums[1, layer] = math.pi * _total(work[_SUMS + BLOCK : _SUMS + BLOCK + count])
+        sums[1, layer] = math.pi * _total(work[_SUMS + _ROW : _SUMS + _ROW + count])
         sums[0, layer] = (above - below + depth * sums[1, layer]) * inverse_n
         below = above
         if layer % _RESCALE_EVERY == 0:

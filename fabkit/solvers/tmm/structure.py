@@ -27,7 +27,7 @@ class Layers:
             return self.index
         if self.index.ndim == 1:
             return constants(self.index, wavelengths)
-        return rows_of(np.ascontiguousarray(self.index), np.arange(len(self.index)))  # type: ignore[arg-type]
+        return rows_of(np.ascontiguousarray(self.index), np.arange(len(self.index)))
 
 
 @dataclass(frozen=True)

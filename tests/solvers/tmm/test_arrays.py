@@ -1,0 +1,69 @@
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import fabkit
+from fabkit.core.threads import serially
+from tests.solvers.tmm.plain import airy
+
+WAVELENGTHS = np.linspace(400, 900, 600)
+INDEX = np.random.default_rng(0).uniform(1.1, 1.6, 4000)
+THICKNESS = 20 / INDEX
+
+
+def long_film(_=None):
+    return fabkit.reflectance(INDEX, THICKNESS, WAVELENGTHS)
+
+
+@pytest.mark.parametrize("dispersion", [None, 0.0, 1e-3j])
+@pytest.mark.parametrize("order", "CF")
+def test_every_form_of_index_matches_the_plain_solver(dispersion, order):
+    index = INDEX[:200] if dispersion is None else INDEX[:200, None] + 30 / WAVELENGTHS + dispersion
+    index = np.array(index, order=order)
+    index.flags.writeable = False
+    light = {"substrate": 3.9 + 0.02j, "angle_deg": 25, "polarization": "p"}
+    found = fabkit.reflectance(index, THICKNESS[:200], WAVELENGTHS, **light)
+    np.testing.assert_allclose(found, airy(index, THICKNESS[:200], WAVELENGTHS, **light), atol=1e-11)
+
+
+def test_shapes_and_plain_lists():
+    assert fabkit.reflectance([2], [75], [600], substrate=4) == pytest.approx([0], abs=1e-15)
+    assert fabkit.reflectance([], [], 500, substrate=1.5) == pytest.approx([0.04])
+    assert fabkit.reflectance([2], [75], [500, 600, 700], angle_deg=[0, 10]).shape == (2, 3)
+    assert fabkit.reflectance([2], [75], []).shape == (0,)
+
+
+def test_threads_and_forks_change_no_bit():
+    expected = long_film()
+    with serially():
+        assert (long_film() == expected).all()
+    with ThreadPoolExecutor(3) as pool:
+        assert all((found == expected).all() for found in pool.map(long_film, range(3)))
+    if "fork" in multiprocessing.get_all_start_methods():
+        with multiprocessing.get_context("fork").Pool(1) as children:
+            assert (children.apply_async(long_film).get(60) == expected).all()
+
+
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        ({"n": [1.5, 2 - 0.1j]}, "conjugate"),
+        ({"n": [[1.5] * 3, [2, np.nan, 2]]}, "n holds nan"),
+        ({"n": [1.5, 0]}, "n holds 0"),
+        ({"n": [[1.5, 2]] * 3}, r"\(2,\) or \(2, 3\)"),
+        ({"n": [[1.5], [2, 2]]}, "different lengths"),
+        ({"n": ["Si", "air"]}, "numbers"),
+        ({"thickness_nm": [10, -1]}, "thickness_nm"),
+        ({"wavelength_nm": [0, 1, 2]}, "wavelength_nm"),
+        ({"angle_deg": 91}, "angle_deg"),
+        ({"ambient": 1 + 1j}, "transparent"),
+        ({"substrate": np.inf}, "substrate"),
+        ({"polarization": "TE"}, "unpolarized"),
+    ],
+)
+def test_bad_arguments_are_named(change, words):
+    arguments = {"n": [1.5, 2], "thickness_nm": [10, 20], "wavelength_nm": [400, 500, 600]}
+    with pytest.raises(fabkit.InputError, match=words):
+        fabkit.reflectance(**arguments | change)

@@ -1,0 +1,69 @@
+"""Write docs/spec-reference.md from the models: `python tools/spec_reference.py`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from fabkit.spec.load import KINDS, model_of
+from fabkit.spec.process import Process
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "spec-reference.md"
+
+INTRODUCTION = """# Spec reference
+
+A spec is TOML, or the same in JSON. A key carries its unit; lattice lengths without one are fractions of
+the period. Paths are relative to the spec. Unknown keys are errors. `fabkit schema` prints all of this as
+JSON Schema, for editors. `python tools/spec_reference.py` generates this page from the models.
+"""
+
+_BOUNDS = {"exclusiveMinimum": ">", "minimum": "≥", "exclusiveMaximum": "<", "maximum": "≤"}
+_BOUNDS |= {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
+_NAMES = {"string": "text", "boolean": "true or false", "integer": "whole number"}
+
+
+def _forms(schema: dict[str, Any], found: list[str]) -> list[str]:
+    """What a value may be. The tables that it refers to are added to `found`."""
+    if "$ref" in schema:
+        name = schema["$ref"].rpartition("/")[2]
+        found += [name] * (name not in found)
+        return [f"[{name}](#{name.lower()})"]
+    if options := schema.get("anyOf") or schema.get("oneOf"):
+        return list(dict.fromkeys(form for option in options for form in _forms(option, found)))
+    if "enum" in schema or "const" in schema:
+        return [f"`{json.dumps(value)}`" for value in schema.get("enum") or [schema["const"]]]
+    if schema["type"] == "array":
+        members = schema.get("prefixItems")
+        inner = ", ".join(_forms(members[0] if members else schema["items"], found))
+        return [f"list of {len(members)} ({inner})" if members else f"list of ({inner})"]
+    bounds = " and ".join(f"{sign} {schema[key]:g}" for key, sign in _BOUNDS.items() if key in schema)
+    return (
+        [] if schema["type"] == "null" else [f"{_NAMES.get(schema['type'], schema['type'])} {bounds}".strip()]
+    )
+
+
+def _section(name: str, model: dict[str, Any], found: list[str]) -> str:
+    lines = [f"## {name}", "", " ".join(model["description"].split()), ""]
+    lines += ["| Key | Value | Default | Meaning |", "| --- | --- | --- | --- |"]
+    for key, field in model["properties"].items():
+        default = field.get("default")
+        shown = "" if default in (None, []) or isinstance(default, dict) else f"`{json.dumps(default)}`"
+        if key == "kind" or key in model.get("required", ()):
+            shown = "required"
+        meaning = " ".join(field["description"].split()).replace("|", "\\|")
+        lines.append(f"| `{key}` | {', '.join(_forms(field, found))} | {shown} | {meaning} |")
+    return "\n".join(lines)
+
+
+def reference() -> str:
+    models = [*map(model_of, KINDS), Process]
+    definitions = models_json_schema([(model, "validation") for model in models])[1]["$defs"]
+    found = [model.__name__ for model in models]
+    contents = "Files: " + ", ".join(f"[{name}](#{name.lower()})" for name in found) + "."
+    sections = [_section(name, definitions[name], found) for name in found]  # `found` grows meanwhile
+    return "\n\n".join([INTRODUCTION.strip(), contents, *sections]) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(reference(), "utf-8")
