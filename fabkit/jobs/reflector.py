@@ -1,14 +1,18 @@
 """`kind = "reflector"`: from a wanted spectrum to an index profile."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.design.reflector.advice import shortfall
+from fabkit.design.reflector.advice import MISSED_RMS, shortfall
 from fabkit.design.reflector.problem import Problem
 from fabkit.design.reflector.refine import default_max_step, refine
 from fabkit.design.reflector.sinusoids import corrected_sum, published_sum
 from fabkit.design.reflector.target import Wanted, shaped
+from fabkit.jobs.etch import bench_for, etch_outcome, profile_table
+from fabkit.jobs.etch_reflector import etched_reflector, film_and_limits
+from fabkit.jobs.etch_tolerances import check_tolerances, tolerance_outcome
 from fabkit.jobs.film_spectrum import check_media, check_work, light_of, spectrum_outcome
 from fabkit.jobs.outcome import Options, Outcome
 from fabkit.process.film import Film, GradedFilm
@@ -30,31 +34,58 @@ def check(spec: ReflectorSpec) -> None:
     check_media(spec, np.linspace(short, long, 201))
     if problem.layer_optical_nm > short / 4:
         raise InputError(
-            f"profile.layer_optical_nm: layers of {problem.layer_optical_nm:g} nm cannot reflect {short:g} nm "
-            f"in first order. Use at most a quarter of that, {short / 4:g} nm."
+            f"profile.layer_optical_nm: layers of {problem.layer_optical_nm:g} nm cannot reflect {short:g} "
+            f"nm in first order. Use at most a quarter of that, {short / 4:g} nm."
         )
     fringes = problem.fringes(short, long) * long / short
     if fringes > MAX_FRINGES or fringes * problem.layer_count > MAX_LAYER_FRINGES:
         raise InputError(
-            f"profile: {problem.layer_count:,} layers with {fringes:,.0f} fringes across the band are over the "
-            f"limits of {MAX_FRINGES:,} fringes and {MAX_LAYER_FRINGES:.0g} layers × fringes. Use less optical "
-            "thickness, thicker layers or a narrower band."
+            f"profile: {problem.layer_count:,} layers with {fringes:,.0f} fringes across the band are over "
+            f"the limits of {MAX_FRINGES:,} fringes and {MAX_LAYER_FRINGES:.0g} layers × fringes. Use less "
+            "optical thickness, thicker layers or a narrower band."
         )
     if spec.spectrum:
         wavelengths, _ = light_of(spec.spectrum)
         check_media(spec, wavelengths)
         check_work(spec.spectrum, problem.layer_count)
         problem.mean_index(wavelengths)
+    if spec.etch:
+        wavelengths, _ = light_of(output_light(spec, problem))
+        bench = bench_for(spec.etch, problem.film.reference_nm)
+        check_tolerances(spec, bench, problem.layer_count, len(wavelengths))
 
 
 def solve(spec: ReflectorSpec, options: Options) -> Outcome:
     problem, notices = pose(spec)
-    design = problem.graded(_design(spec, problem))
-    rms = score(spec, problem, design)
-    scored = Outcome({"rms": rms}, {"rms": rms}, [*notices, *shortfall(problem, rms, spec.profile.method)])
+    profile, light = spec.profile, output_light(spec, problem)
+    published = profile.method == "sinusoid-sum-published"
+    index = published_sum(problem, profile.tone_range_nm) if published else corrected_sum(problem)
     target = Series("target", problem.wanted.wavelength_nm, problem.wanted.reflectance, "dashed")
-    spectrum = spectrum_outcome(spec, output_light(spec, problem), lambda w: [design.layers(w)], [target])
-    return scored + spectrum + _profile(problem, design)
+    if spec.etch is None:
+        if profile.method == "refined":
+            index = refine(problem, index, profile.max_step or default_max_step(problem), profile.iterations)
+        ideal = problem.graded(index)
+        spectrum = spectrum_outcome(spec, light, lambda w: [ideal.layers(w)], [target])
+        return _scored(spec, problem, ideal, notices) + spectrum + _profile(problem, ideal)
+
+    bench = bench_for(spec.etch, problem.film.reference_nm)
+    ideal, design, made, remarks = etched_reflector(spec, bench, problem, index)
+    outcome = _scored(spec, problem, ideal, [*notices, *remarks])
+    if made:
+        scores = {"rms": score(spec, problem, made.film), "rms_ideal": outcome.data["rms"]}
+        outcome += Outcome(scores, scores)
+    etching = etch_outcome(spec, bench, design, made, light, [target])
+    profiled = _profile(problem, ideal)
+    outcome += etching + (replace(profiled, tables={}) if made else profiled)
+    return outcome + tolerance_outcome(spec, bench, made.steps, light, problem) if made else outcome
+
+
+def _scored(spec: ReflectorSpec, problem: Problem, ideal: GradedFilm, notices: list[Notice]) -> Outcome:
+    rms = score(spec, problem, ideal)
+    # A robust design gives up some accuracy on purpose.
+    robust = spec.tolerances and spec.tolerances.robust and rms < 2 * MISSED_RMS
+    missed = [] if robust else shortfall(problem, rms, spec.profile.method)
+    return Outcome({"rms": rms}, {"rms": rms}, [*notices, *missed])
 
 
 def pose(spec: ReflectorSpec) -> tuple[Problem, list[Notice]]:
@@ -63,6 +94,8 @@ def pose(spec: ReflectorSpec) -> tuple[Problem, list[Notice]]:
     profile = spec.profile
     film = Film(spec.reference_wavelength_nm or spec.target.peak_nm or sum(wanted.band_nm) / 2)
     low, high = profile.index_min, profile.index_max
+    if spec.etch:
+        film, low, high = film_and_limits(bench_for(spec.etch, film.reference_nm), profile)
     if low is None or high is None:
         key = "index_min" if low is None else "index_max"
         raise InputError(f"profile.{key}: this is required without [etch]. Add one of them.")
@@ -89,16 +122,6 @@ def _wanted(target: Target) -> tuple[Wanted, list[Notice]]:
     return whole.between(short, long), list(read.notices)
 
 
-def _design(spec: ReflectorSpec, problem: Problem) -> Floats:
-    profile = spec.profile
-    if profile.method == "sinusoid-sum-published":
-        return published_sum(problem, profile.tone_range_nm)
-    start = corrected_sum(problem)
-    if profile.method == "sinusoid-sum":
-        return start
-    return refine(problem, start, profile.max_step or default_max_step(problem), profile.iterations)
-
-
 def score(spec: ReflectorSpec, problem: Problem, graded: GradedFilm) -> float:
     """The RMS error in R across the band, on wavelengths that the optimiser did not use."""
     reflected = film_response(spec, lambda w: [graded.layers(w)], problem.scoring_nm).R[0]
@@ -113,11 +136,8 @@ def output_light(spec: ReflectorSpec, problem: Problem) -> Spectrum:
 
 
 def _profile(problem: Problem, design: GradedFilm) -> Outcome:
-    columns = {"thickness_nm": design.thickness_nm, "n": design.index}
-    if design.film.porous:
-        columns["porosity"] = design.film.porosity(design.index)
     facts = {
-        "layer_count": problem.layer_count,
+        "layer_count": len(design.index),
         "depth_um": design.thickness_nm.sum() / 1000,
         "largest_index_step": np.abs(np.diff(design.index)).max(),
         "reference_wavelength_nm": design.film.reference_nm,
@@ -126,6 +146,6 @@ def _profile(problem: Problem, design: GradedFilm) -> Outcome:
     return Outcome(
         data={**facts, "index_min": problem.index_min, "index_max": problem.index_max},
         headline=facts,
-        tables={"profile": columns},
+        tables={"profile": profile_table(design)},
         sections=lambda: [Section("Profile", [chart])],
     )

@@ -5,7 +5,9 @@ from itertools import islice
 import numpy as np
 
 from fabkit.core.errors import Notice
+from fabkit.jobs.etch_stack import check_etch, etched_stack
 from fabkit.jobs.film_spectrum import check_media, check_work, light_of, spectrum_outcome, table_notices
+from fabkit.jobs.omnidirectional import check_omnidirectional, omnidirectional_outcome
 from fabkit.jobs.outcome import Options, Outcome
 from fabkit.process.stacks.forms import (
     Between,
@@ -46,14 +48,23 @@ def check(spec: StackSpec) -> None:
     check_media(spec, wavelengths)
     items = spell_out(spec.layers)
     check_work(spec.spectrum, sum(1 for _ in written_slabs(items)))
+    if spec.omnidirectional:
+        check_omnidirectional(spec, spec.omnidirectional, items)
     stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_wavelength_nm(spec)]))
+    if spec.etch:
+        check_etch(spec, items, reference_wavelength_nm(spec))
 
 
 def solve(spec: StackSpec, options: Options) -> Outcome:
     items = spell_out(spec.layers)
-    spectrum = spectrum_outcome(
-        spec, spec.spectrum, lambda w: stack_parts(items, w), table_rows=table_rows(items)
-    )
+    if spec.etch:
+        spectrum = etched_stack(spec, items, reference_wavelength_nm(spec))
+    else:
+        spectrum = spectrum_outcome(
+            spec, spec.spectrum, lambda w: stack_parts(items, w), table_rows=table_rows(items)
+        )
+    if spec.omnidirectional:
+        spectrum += omnidirectional_outcome(spec, spec.omnidirectional, items)
     return spectrum + _layers(items, reference_wavelength_nm(spec))
 
 
@@ -65,8 +76,8 @@ def _layers(items: Items, reference_nm: float) -> Outcome:
     notices = table_notices(plain) + [
         Notice(
             "thin-incoherent-layer",
-            f"{slab.path} is incoherent, but only {waves:.2g} wavelengths thick; a spectrometer would resolve "
-            "its fringes. Check that coherent = false is meant.",
+            f"{slab.path} is incoherent, but only {waves:.2g} wavelengths thick; a spectrometer would "
+            "resolve its fringes. Check that coherent = false is meant.",
         )
         for slab, n in zip(slabs, index, strict=True)
         if not slab.coherent and (waves := slab.thickness_nm * n.real / reference_nm) < 5

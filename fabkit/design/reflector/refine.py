@@ -17,6 +17,10 @@ from fabkit.solvers.tmm.gradient import reflectance_gradient
 Cost = Callable[[Floats], tuple[float, Floats]]
 """A mean squared error in R, and its gradient by the layers' indices."""
 
+Pullback = Callable[[Floats], Floats]
+Law = Callable[[Floats], tuple[Floats, Pullback]]
+"""From indices to thicknesses, and to what turns a gradient by the thicknesses into one by the indices."""
+
 _PER_FRINGE = 3  # R holds nothing finer than a fringe, so two samples would just suffice
 _OUTSIDE_WEIGHT = 0.02  # the surroundings should stay dark, but never at the band's expense
 _GOOD_ENOUGH = 5e-4  # RMS; no etch repeats this well
@@ -75,14 +79,24 @@ def misfit(problem: Problem, index_margin: float = 0.0) -> Misfit:
     )
 
 
-def nominal_cost(problem: Problem) -> Cost:
-    """The error of the film as designed, whose layers all have the same optical path."""
-    error = misfit(problem)
+def equal_paths(problem: Problem) -> Law:
+    """Layers that all have the same optical path."""
+
+    def law(index: Floats) -> tuple[Floats, Pullback]:
+        thickness = problem.layer_optical_nm / index
+        return thickness, lambda by_thickness: -by_thickness * thickness / index
+
+    return law
+
+
+def nominal_cost(problem: Problem, law: Law | None = None) -> Cost:
+    """The error of the film as designed, by default with layers of equal optical path."""
+    error, thickness_of = misfit(problem), law or equal_paths(problem)
 
     def cost(index: Floats) -> tuple[float, Floats]:
-        thickness = problem.layer_optical_nm / index
+        thickness, pull_back = thickness_of(index)
         value, by_index, by_thickness = error(index, thickness)
-        return value, by_index - by_thickness * thickness / index
+        return value, by_index + pull_back(by_thickness)
 
     return cost
 

@@ -7,7 +7,7 @@ The *level* is the calibrated quantity: the porosity, or else the index. At curr
 where a and b are the drift. With u = ∫ rate₀ dt, the depth that no drift would give, z = (e^(a·u) − 1)/a.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,10 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.files import InputFile
+from fabkit.materials.mixing import least_porosity
 from fabkit.process.film import Film
 from fabkit.spec.documents import load_recipe
-from fabkit.spec.material import Porous
+from fabkit.spec.material import Dense, Porous
 from fabkit.spec.process import Process
 
 _NODES_PER_ROW = 64
@@ -34,6 +35,7 @@ class Calibration:
 
     process: Process
     reference_nm: float
+    pores: Dense = "air"
 
     @cached_property
     def film(self) -> Film:
@@ -41,9 +43,17 @@ class Calibration:
         if not (process.by_porosity and process.mixing):
             return Film(self.reference_nm, rayleigh=process.rayleigh)
         family = Porous(
-            porosity=1.0, mixing=process.mixing, oxidized=process.oxidized, rayleigh=process.rayleigh
+            porosity=1.0,
+            mixing=process.mixing,
+            pores=self.pores,
+            oxidized=process.oxidized,
+            rayleigh=process.rayleigh,
         )
         return Film(self.reference_nm, family)
+
+    @property
+    def without_drift(self) -> "Calibration":
+        return replace(self, process=self.process.model_copy(update={"drift": None}))
 
     @cached_property
     def _curves(self) -> tuple[Any, Any]:
@@ -94,10 +104,15 @@ class Calibration:
             current = current.clip(*self.process.current_range)
         return np.asarray(current)
 
+    @property
+    def possible(self) -> tuple[float, float]:
+        """The levels that a film can have at all: its oxide must fit in its pores."""
+        return (least_porosity(self.process.oxidized), 1.0) if self.process.by_porosity else (1.0, np.inf)
+
     def reach(self, depth_nm: Floats) -> tuple[Floats, Floats]:
         """The least and greatest level at each depth."""
         low, high = (self._inverse[0][end] + self.level_drift * depth_nm for end in (0, -1))
-        return low, high
+        return low.clip(*self.possible), high.clip(*self.possible)
 
     def depth(self, undrifted_nm: Floats) -> Floats:
         """z from u."""
@@ -110,6 +125,7 @@ class Calibration:
         return np.log1p(np.maximum(a * depth_nm, 1e-9 - 1)) / a if a else depth_nm
 
     def index_of(self, level: Floats) -> Floats:
+        level = level.clip(*self.possible)
         return self.film.index(level) if self.process.by_porosity else level
 
     def level_of(self, index: Floats) -> Floats:

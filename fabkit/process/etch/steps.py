@@ -33,6 +33,9 @@ class Steps:
         """The steps that grow the film."""
         return self.pick(self.role == LAYER)
 
+    def charge_c(self, area_cm2: float) -> float:
+        return float(self.duration_s @ self.current * area_cm2 / 1000)
+
     def pick(self, which: np.ndarray) -> "Steps":
         return Steps(self.duration_s[which], self.current[which], self.role[which])
 

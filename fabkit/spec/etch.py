@@ -1,0 +1,61 @@
+"""`[etch]` and `[tolerances]`: how a film is to be made, and how well that repeats."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from fabkit.spec.base import Count, Fraction, Model, NonNegative, Positive, Recipe, Seed
+from fabkit.spec.process import Flag, Scatter, Seconds
+
+MAX_DRAWS = 100_000
+MIN_AREA_CM2, MAX_AREA_CM2 = 1e-6, 1e4
+
+
+def _with_maker(name: Any) -> Any:
+    model = str(name).lower().removeprefix("keithley").strip(" -_")
+    return f"keithley-{model}" if model.isdigit() else name
+
+
+InstrumentName = Annotated[
+    Literal["keithley-2400", "keithley-2450", "keithley-2460", "keithley-2600"], BeforeValidator(_with_maker)
+]
+
+
+class Etch(Model):
+    """Turn the film into currents against time."""
+
+    process: Recipe = "as-etched"
+    """A process file, or a built-in process: `as-etched` or `low-index`. Both are illustrative."""
+    area_cm2: Annotated[Positive, Field(ge=MIN_AREA_CM2, le=MAX_AREA_CM2)] = 1.0
+    """The wafer's wetted area, which turns current densities into currents."""
+    instrument: InstrumentName | None = None
+    """Also write a script for this current source, and keep to its limits."""
+    fixed_step_s: Seconds | None = None
+    """Make all steps this long, and write waveform.csv for LabVIEW or a DAQ."""
+    voltage_limit_v: Annotated[Positive, Field(ge=0.2, le=1000)] | None = None
+    """The script's voltage limit. The default is 20 V, or less if the instrument needs that."""
+    step_overhead_s: Annotated[NonNegative, Field(le=1)] | None = None
+    """What a 2400 adds to the delay of each step. The default, 0.0013, is from its manual; measure yours."""
+    liftoff: Flag | None = None
+    """Whether to end with the process's lift-off. The default is to do so if it has one."""
+
+    @model_validator(mode="after")
+    def _has_its_instrument(self) -> Self:
+        if self.voltage_limit_v and not self.instrument:
+            raise ValueError("voltage_limit_v goes into a script. Add instrument, or remove it.")
+        if self.step_overhead_s is not None and self.instrument != "keithley-2400":
+            raise ValueError('step_overhead_s applies only to instrument = "keithley-2400". Remove it.')
+        return self
+
+
+class Tolerances(Scatter):
+    """Etch the recipe many times, with random errors. Those not given are the process's `scatter`."""
+
+    draws: Annotated[Count, Field(ge=2, le=MAX_DRAWS)] = 200
+    """How many etches to simulate."""
+    seed: Seed = 0
+    """Fixes the draws."""
+    max_rms: Annotated[Fraction, Field(gt=0)] = 0.05
+    """The yield is the share of etches within this RMS of a reflector's target, or of a stack's spectrum."""
+    robust: Flag = False
+    """For a refined reflector: minimise the mean error over these errors, not the error without them."""
