@@ -219,7 +219,8 @@ def _ratio(scan: _Scan, choices: Choices, within_nm: tuple[float, float] | None)
     """The sample relative to its reference, as a fraction."""
     spectrum, counts = scan.spectrum, scan.spectrum.counts
     if _is_absorbance(spectrum, choices):
-        scan.tell("absorbance-converted", "Absorbance A is converted to a fraction as 10^−A.")
+        caveat = "" if choices.quantity else " That is T; if A is log(1/R), give --quantity reflectance."
+        scan.tell("absorbance-converted", f"Absorbance A is converted to a fraction as 10^−A.{caveat}")
     dark = _companion(scan, choices.dark, choices, within_nm)[0] if choices.dark else 0.0
     sample = _signal(spectrum, choices) - dark
     if choices.reference:

@@ -76,14 +76,19 @@ def _shape(rows: list[list[str]]) -> tuple[int, int, int] | None:
     return None
 
 
+def _is_comment(row: list[str], key: int) -> bool:
+    """Before the columns of numbers, #7 is a run's name."""
+    return _COMMENT.match(row[0]) is not None and not (key > 0 and re.fullmatch(r"#\d+", row[0].strip()))
+
+
 def _opens_table(row: list[str], key: int, least: int) -> bool:
-    return is_number(_cell(row, key)) and len(_numbers_in(row)) >= least and not _COMMENT.match(row[0])
+    return is_number(_cell(row, key)) and len(_numbers_in(row)) >= least and not _is_comment(row, key)
 
 
 def _is_damaged(row: list[str], key: int) -> bool:
     """Whether a row at a table's edge is meant as data, although it lacks a number."""
     cell = _cell(row, key)
-    if _COMMENT.match(row[0]) or len(row) < 2:
+    if _is_comment(row, key) or len(row) < 2:
         return False
     return is_number(cell) or (bool(_numbers_in(row)) and _MISTYPED_NUMBER.fullmatch(cell[:200]) is not None)
 
@@ -117,7 +122,7 @@ def _body(grid: Grid, first: int, key: int, names: set[str]) -> tuple[list[int],
             body.append(place)
         elif body and names and bare(cell) in names and _numbers_follow(grid, place, key):
             return body, sorted(comments), pending[0] if pending else place
-        elif _COMMENT.match(row[0]):
+        elif _is_comment(row, key):
             comments.append(place)
         elif _is_data(row, key, after_text=bool(pending)):
             if pending:

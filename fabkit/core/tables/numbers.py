@@ -71,7 +71,8 @@ def parse_column(cells: Sequence[str], marks: set[str], *, grouping: bool) -> Pa
     clear = not grouping or ((not commas or marks == {","}) and (not points or "," not in marks))
     if clear and "_" not in joined:
         try:
-            values = np.array([float(cell.replace(",", ".") or "nan") for cell in cells])
+            texts = [cell.replace(",", ".") or "nan" for cell in cells] if commas or "" in cells else cells
+            values = np.fromiter(map(float, texts), float, len(cells))
         except ValueError:
             pass
         else:

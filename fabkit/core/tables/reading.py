@@ -1,6 +1,9 @@
 """From a user's file to its tables."""
 
+import gc
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -48,7 +51,8 @@ def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = T
     """
     if not text.strip():
         raise InputError(f"{name} is empty: it holds no data. Export or copy it again.")
-    tables = find_tables(text_grid(name, text, first_line), grouping=grouping)
+    with _collector_paused():
+        tables = find_tables(text_grid(name, text, first_line), grouping=grouping)
     if not tables:
         raise InputError(
             f"{name} holds no rows of numbers. A table needs two or more columns, "
@@ -59,11 +63,23 @@ def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = T
     return tables
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows hold no cycles, and searching them for some doubles the time that a long table takes."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _check_last_number(table: Table) -> None:
     """Refuse a file that stops inside a number, which shows where all those above have one format."""
-    *above, last = (re.sub(r"^[^.,]*", "", cell.strip()) for cell in table.columns[-1].cells[-30:])
-    lengths = set(map(len, above))
-    if len(above) >= 20 and len(lengths) == 1 and len(last) < min(lengths):
+    cells = [cell.strip() for cell in table.columns[-1].cells[-30:]]
+    *above, last = (len(re.sub(r"^[^.,]*", "", cell)) for cell in cells)
+    if len(above) >= 20 and len(set(above)) == 1 and last < above[0]:
         raise InputError(
             f"{table.where(-1)}: the file seems cut short inside its last number. "
             "Copy it again, or end it with a line break if it is whole."

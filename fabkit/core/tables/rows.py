@@ -41,7 +41,7 @@ def spread(items: Sequence[Item], count: int = 300) -> Sequence[Item]:
 
 def split_lines(name: str, text: str) -> list[str]:
     if text.count("\n") > MAX_ROWS + 1000:
-        raise _too_large(name)
+        raise too_large(name)
     return text.split("\n")
 
 
@@ -61,7 +61,7 @@ def collect(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | N
         if len(cells) > width:
             width = len(cells)
         if width > MAX_COLUMNS or width * len(grid.rows) > MAX_CELLS or line > MAX_ROWS + 1000:
-            raise _too_large(name)
+            raise too_large(name)
         if cells:
             grid.rows.append(cells)
             grid.lines.append(line)
@@ -79,7 +79,7 @@ def split(line: str, separator: str) -> list[str]:
     return line.split(separator, MAX_COLUMNS)
 
 
-def _too_large(name: str) -> InputError:
+def too_large(name: str) -> InputError:
     return InputError(
         f"{name} is past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
         "Save only the part that is needed."

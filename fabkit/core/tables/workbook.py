@@ -1,6 +1,7 @@
 """The sheets of an .xlsx workbook as rows of cells."""
 
 import io
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from fabkit.core.archive import unpack
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
-from fabkit.core.tables.rows import MAX_CELLS, Grid, collect
+from fabkit.core.tables.rows import MAX_CELLS, Grid, collect, too_large
 
 
 def sheet_grids(file: InputFile) -> list[Grid]:
@@ -21,25 +22,24 @@ def sheet_grids(file: InputFile) -> list[Grid]:
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(file.data), read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            grids: list[Grid] = []
-            for sheet in sheets:
-                name = f"{file.name}, sheet {sheet.title}" if len(sheets) > 1 else file.name
-                grids.append(collect(name, _rows(sheet)))
-                if sum(len(row) for row in grids[-1].rows) * len(sheets) > 10 * MAX_CELLS:
-                    raise InputError(f"{file.name} has too many large sheets. Save only the one needed.")
-            return grids
+            names = [f"{file.name}, sheet {one.title}" if len(sheets) > 1 else file.name for one in sheets]
+            visited = itertools.count()
+            return [collect(name, _rows(name, one, visited)) for name, one in zip(names, sheets, strict=True)]
     except InputError:
         raise
     except Exception:  # openpyxl has no error of its own for a damaged part.
         raise InputError(f"{file.name} is a damaged workbook. Save it again, as .xlsx or CSV.") from None
 
 
-def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
+def _rows(name: str, sheet: Any, visited: Iterator[int]) -> Iterator[tuple[int, list[str]]]:
+    """`visited` counts the rows and cells of all sheets, with the empty ones that the file leaves out."""
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
     for line, row in enumerate(sheet.iter_rows(), 1):
+        if next(itertools.islice(visited, len(row), None)) > MAX_CELLS:
+            raise too_large(name)
         cells = [_text(cell) for cell in row]
-        yield line, cells if any(map(str.strip, cells)) or len(cells) > 1000 else []
+        yield line, cells if any(map(str.strip, cells)) else []
 
 
 def _text(cell: Any) -> str:

@@ -86,7 +86,7 @@ def link_scans(spectra: list[Spectrum], *, are_counts: bool = False) -> list[Spe
     dark, reference = (recorded(found[0].y) if found else None for found in (darks, references))
     linked = []
     for spectrum in spectra:
-        raw = are_counts or spectrum.quantity == "counts" or spectrum.quantity == "unknown"
+        raw = are_counts or spectrum.quantity in ("counts", "unknown")
         if spectrum in scans:
             spectrum = replace(stated(spectrum, "counts", "other"), auxiliary=True)
         elif raw and all(np.array_equal(scan.x, spectrum.x) for scan in scans):

@@ -82,9 +82,8 @@ def _blocks(name: str, text: str) -> Iterator[_Block]:
         if label in _TABLES and label in opened[-1]:
             raise damaged(name, f"line {line} starts a second table in one block")
         opened[-1][label] = record
-    for block in opened:
-        if any(label in block for label in (*_TABLES, "NPOINTS", "BLOCKS")) or "TITLE" in block:
-            raise damaged(name, "a block has no ##END")
+    if any("TITLE" in block or "NPOINTS" in block for block in opened):
+        raise damaged(name, "a block has no ##END")
 
 
 def _value(block: _Block, label: str) -> str:

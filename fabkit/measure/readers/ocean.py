@@ -13,11 +13,11 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
 from fabkit.core.tables.numbers import parse_column
 from fabkit.core.tables.rows import split_lines
+from fabkit.core.text import excerpt
 from fabkit.core.units import axis_unit, plain
 from fabkit.measure.meaning import describe, stated
 from fabkit.measure.readers.common import (
     block,
-    check_count,
     check_size,
     damaged,
     number,
@@ -42,8 +42,8 @@ def read(name: str, text: str) -> SpectrumFile:
     if begin is None:
         raise damaged(name, "no numbers follow its header")
     end = _MARKER.search(text, begin.end())
-    if end and re.search(r"(?m)^[-+]?\d", text[end.end() :]):
-        raise InputError(f"{name} holds more numbers after its end mark. Keep one measurement in a file.")
+    if text.find(begin[0].strip(), begin.end()) >= 0:
+        raise InputError(f"{name} holds several measurements, one after another. Keep one in a file.")
     header = text[: begin.start()].lstrip()
     title = header.partition("\n")[0]
     program = next((word for word in _PROGRAMS if word in title and "Node" not in title), "OceanView")
@@ -63,13 +63,24 @@ def read(name: str, text: str) -> SpectrumFile:
         spectra = _columns(name, table, x_label, hint)
     spectra = [_by_mode(spectrum, name, header) for spectrum in spectra]
 
-    pixels = re.search(r"(?im)^[^:\n]{0,80}p[ií]xel[^:\n]{0,80}: *(\d{1,9})[\s,;]*$", header[:20_000])
-    if spectra and pixels and not end and spectra[0].x.size < int(pixels[1]):
-        # OceanView states the detector's pixels even if only part of the range was saved.
-        if program != "OceanView" or not text.endswith("\n"):
-            check_count(name, spectra[0].x.size, int(pixels[1]))
-        notes += (f"Only {spectra[0].x.size:,} of {pixels[1]} pixels are there: a subrange, or cut short.",)
+    if end and text[end.end() :].strip():
+        notes += (f"Passed over what follows the spectrum: {excerpt(text[end.end() :])}.",)
+    if spectra and not end:
+        notes += _check_pixels(name, header, spectra[0].x.size)
     return SpectrumFile(form, spectra, notes)
+
+
+def _check_pixels(name: str, header: str, points: int) -> tuple[str, ...]:
+    """Many files have no end mark. Their header counts the detector's pixels, which a splice may exceed."""
+    pixels = re.search(r"(?im)^[^:\n]{0,80}p[ií]xel[^:\n]{0,80}: *(\d{1,9})[\s,;]*$", header[:20_000])
+    if pixels is None or points >= int(pixels[1]):
+        return ()
+    if re.search(r"(?i)subrange", f"{name} {header}"):
+        return (f"It is a subrange, with {points:,} of {pixels[1]} pixels.",)
+    raise InputError(
+        f"{name} seems cut short: it holds {points:,} of {pixels[1]} pixels. Copy it again, or, "
+        "if only part of the range was saved, put the word subrange in its name."
+    )
 
 
 def _columns(name: str, table: Table, x_label: str, hint: str) -> list[Spectrum]:
@@ -96,16 +107,13 @@ def _series(name: str, text: str, first_line: int) -> tuple[Floats, list[tuple[s
         (line, row.rstrip()) for line, row in enumerate(split_lines(name, text), first_line) if row.strip()
     ]
     width = len(lines[0][1].split())
+    lead = len(lines[0][1].split("\t")) - width
     rows = []
     for line, row in lines:
         cells = row.split("\t")
-        lead = len(lines[0][1].split("\t")) - width
         parsed = parse_column(cells[-width:], {".", ","}, grouping=False)
-        if (
-            parsed.fault
-            or len(cells) - width not in (lead, lead + 1)
-            or (lead > 1 and len(cells) - width > lead)
-        ):
+        # The time takes one cell or two, whatever room the first row leaves for it.
+        if parsed.fault or len(cells) - width not in (lead, max(lead, 2)):
             raise damaged(name, f"line {line} is not a time followed by {width:,} numbers")
         rows.append((cells[0], parsed.values))
     return rows[0][1], rows[1:]

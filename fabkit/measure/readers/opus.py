@@ -22,6 +22,7 @@ _SINGLE_CHANNEL, _RAMAN = 1, 10
 _NOT_SPECTRA = (2, 3, 7, 8)
 _CURVE_FORMS = (0, 2, 4)  # plain, series and compact
 _Y_LABELS = {1: "counts", 4: "absorbance", 5: "transmittance (fraction)", 12: "reflectance (fraction)"}
+_Y_LABELS |= {15: "log(1/R)", 18: _Y_LABELS[5], 19: _Y_LABELS[4]}  # 18 and 19 are results of arithmetic
 _X_LABELS = {"WN": "1/cm", "MI": "um", "NM": "nm"}
 
 
@@ -73,9 +74,9 @@ def _blocks(file: InputFile) -> list[Any]:
                 raise ValueError("a negative size")
             check_size(file.name, count, max(count, 1) * data_bytes // 4)
         block.parse()
-        if block.parse_error:
-            raise ValueError(block.parse_error)
-    return blocks
+    if any(block.parse_error and not block.is_data_status() for block in blocks):
+        raise ValueError("unreadable data")
+    return [block for block in blocks if not block.parse_error]
 
 
 def _check_parameters(data: bytes) -> None:

@@ -18,8 +18,8 @@ from fabkit.measure.meaning import describe
 from fabkit.measure.readers.common import check_size, damaged, stem
 from fabkit.measure.spectrum import SpectrumFile
 
-# Flags, a version letter, and zeros as no text has them, even in UTF-16. "PK" starts a zip file.
-SIGNATURE = re.compile(rb"(?!PK\x03\x04|BM).[KLM].{0,250}?\x00{4}", re.DOTALL)
+# Flags, a version letter, a small code or exponent, and zeros as no text has them, even in UTF-16.
+SIGNATURE = re.compile(rb"(?!PK\x03\x04|BM).(?:[KL][\x00-\x1f]|M.[\x00\xff]).{0,250}?\x00{4}", re.DOTALL)
 
 _SHORT_Y, _MANY, _OWN_LABELS, _OWN_X, _EXPLICIT_X = 0x01, 0x04, 0x20, 0x40, 0x80
 _FLOATS = -128

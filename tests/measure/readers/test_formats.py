@@ -138,9 +138,24 @@ def test_jasco_writes_percent_even_below_one():
     assert first(text).y_unit == "percent"
 
 
-def test_an_oceanview_subrange_is_read_with_a_warning():
-    found = parse_spectrum(saved(files.oceanview().replace("Spectrum: 6", "Spectrum: 2048")))
-    assert "6 of 2048" in found.notes[0]
+def test_too_few_pixels_are_refused_unless_they_are_a_subrange():
+    text = files.oceanview().replace("Spectrum: 6", "Spectrum: 2048")
+    assert "6 of 2048" in parse_spectrum(saved(text, "wafer_Subrange2.txt")).notes[0]
+    with pytest.raises(InputError, match="cut short"):
+        first(text)
+
+
+def test_a_jaz_calibration_block_is_passed_over():
+    calibration = (
+        ">>>>>Begin Calibration Data<<<<<\n[uJoule/count]\n1.5\n2.5\n>>>>>End Calibration Data<<<<<\n"
+    )
+    found = parse_spectrum(saved(files.FORMATS["Jaz text"] + calibration))
+    np.testing.assert_array_equal(found.spectra[0].y, PERCENT)
+    assert "Calibration" in found.notes[0]
+
+
+def test_a_padded_name_is_no_spc_header():
+    assert first(files.FORMATS["Avantes text (AvaSoft 6/7)"].replace("wafer", "ALU\0\0")).x.size == 6
 
 
 @pytest.mark.parametrize(
