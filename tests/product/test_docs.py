@@ -1,0 +1,52 @@
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.product.running import shorten
+from tools import spec_reference
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+# The README's commands are run from an installed wheel, by .ci/install-test.
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page)], ids=lambda page: page.stem)
+def test_the_commands_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, names)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            words = shlex.split(line, comments=True)
+            if words[:1] == ["cd"]:
+                monkeypatch.chdir(words[1])
+            elif words[:1] == ["fabkit"]:
+                if words[1] == "run":
+                    shorten(Path(words[2]))
+                done = cli(*words[1:])
+                assert done.exit_code == 0, (line, done.stderr)
+            else:
+                subprocess.run(line, shell=True, check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(((?!http)[^)#]+)[^)]*\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")] == []
+
+
+def test_the_spec_reference_is_current():
+    assert spec_reference.PAGE.read_text("utf-8") == spec_reference.reference(), "run tools/spec_reference.py"
