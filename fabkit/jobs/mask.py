@@ -55,7 +55,7 @@ def check(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
 def solve(
     spec: LatticeSpec, cell: Cell, period_nm: float, gap: "Gap | None", resolve: Callable[[Cell], "Crystal"]
 ) -> Outcome:
-    """The mask, its checks, and what is left of `gap`. `resolve` solves another cell of the same materials."""
+    """The mask, its checks, and what is left of `gap`. `resolve` solves any cell of the same materials."""
     layout = _layout(spec, cell, period_nm)
     outcome = mask_outcome(layout, is_slab=spec.slab is not None)
     if gap is None:

@@ -23,7 +23,7 @@ _REMEDIES: dict[Check, str] = {
 
 
 def bars_fabrication(layout: Layout, marker: Marker) -> bool:
-    """A cut border is no fault of the design, and a corner contact bars only a mask that is held to rules."""
+    """A cut border is no fault of the design, and a corner contact bars only a mask with rules."""
     if marker.check == "corner-contact" and layout.process.rules is None:
         return False
     return marker.is_fault and marker.place != "border"
@@ -32,14 +32,12 @@ def bars_fabrication(layout: Layout, marker: Marker) -> bool:
 def rule_notices(layout: Layout, findings: Sequence[Finding]) -> Iterator[Notice]:
     mask, rules = layout.process.mask, layout.process.rules
     if rules is None:
-        yield Notice(
-            "mask-unchecked", "The mask has no rules, so its width and space were not checked. Add `rules`."
-        )
+        yield Notice("mask-unchecked", "The mask's width and space were not checked. Add `rules`.")
     elif rules.draw not in (None, mask.draw):
         yield Notice(
             "mask-tone",
-            f"The rule set takes the polygons to be {rules.draw}, and the mask draws {mask.draw}: the process "
-            f'would make the inverse of the crystal. Set draw = "{rules.draw}".',
+            f"The rule set takes the polygons to be {rules.draw}, and the mask draws {mask.draw}: the "
+            f'process would make the inverse of the crystal. Set draw = "{rules.draw}".',
             unfit=True,
         )
     if rules is not None and rules.layer not in (None, layout.layers.crystal[0]):
@@ -57,9 +55,7 @@ def rule_notices(layout: Layout, findings: Sequence[Finding]) -> Iterator[Notice
             words = f" ({words}, against {rule:g} nm)"
         found = f"{DESCRIPTIONS[check]}{words}, at {position(layout, worst)}"
         if marker.place == "border":
-            advice = (
-                "The crystal has no separate holes or rods to end on, or the field is too small for them."
-            )
+            advice = "It has no separate holes or rods to end on, or the field is too small for them."
             yield Notice("mask-border", f"{found}, where the field's border cuts the pattern. {advice}")
         else:
             where = " and in every cell" if marker.place == "crystal" else ", on an access waveguide"
@@ -73,14 +69,16 @@ def layout_notices(layout: Layout, is_slab: bool) -> Iterator[Notice]:
     if not is_slab:
         yield Notice(
             "deep-etch",
-            "This mask is for a deep etch: its gaps are those of infinitely deep holes. For a thin film, add [slab].",
+            "This mask is for a deep etch: its gaps are those of infinitely deep holes. "
+            "For a thin film, add [slab].",
         )
     if mask.defects:
         yield Notice("defects-not-simulated", "The modes of the waveguides and cavities are not simulated.")
     if process.suspended and mask.draw == "solid":
         yield Notice(
             "mask-anchor",
-            "Nothing is drawn around the field, so it holds only where the undercut does not reach. Add anchors.",
+            "No solid is drawn around the field, so it holds only where the undercut does not reach. "
+            "Join it to anchors of your own.",
         )
     if turn := round(math.degrees(layout.devices[0].pattern.rotation), 3):
         yield Notice(
@@ -117,5 +115,5 @@ def made_notices(made: MadeGap, period_nm: float, wavelength_nm: float | None) -
     ):
         yield Notice(
             "gap-moves-as-made",
-            f"As made, the gap may move off {wavelength_nm:g} nm. Bracket it with a matrix of periods and biases.",
+            f"As made, the gap may move off {wavelength_nm:g} nm. Bracket it with [mask.matrix].",
         )

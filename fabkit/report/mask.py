@@ -46,7 +46,7 @@ def layout_section(layout: Layout) -> Section:
         ),
         Picture(
             "mask-layout",
-            "The whole layout. A large field is shown as its outline; dashed lines are the seams of write fields.",
+            "The whole layout. A large field is shown as its outline. Dashed lines part any write fields.",
             partial(draw_layout, layout=layout),
             (8.0, 6.0),
         ),
@@ -88,8 +88,9 @@ def checks_section(layout: Layout, findings: Sequence[Finding]) -> Section:
     if rules is not None:
         blocks = [
             f"{rules.name or 'Rules'}: solid at least {rules.min_width_nm:g} nm wide and air at least "
-            f"{rules.min_space_nm:g} nm, with a tolerance of {rules.tolerance_nm:g} nm. The written polygons were "
-            "checked across their seams, in one cell of each kind of row; what is found there repeats in every cell."
+            f"{rules.min_space_nm:g} nm, with a tolerance of {rules.tolerance_nm:g} nm. The written polygons "
+            "were checked across their seams, in one cell of each kind of row; what is found there repeats "
+            "in every cell."
         ]
     faults = [found[0] for found in grouped.values() if found[0][1].is_fault]
     if rules is not None and not faults:
@@ -137,8 +138,8 @@ def made_section(layout: Layout, designed: Edges, made: MadeGap, period_nm: floa
     return Section(
         "The gap as it will be made",
         [
-            f"The crystal was solved again from its snapped polygons, at a period of {period_nm:g} nm and without "
-            "the bias, which offsets the process. Walls are taken as upright and every cell as alike.",
+            f"The crystal was solved again from its snapped polygons, at a period of {period_nm:g} nm and "
+            "without the bias, which offsets the process. Walls count as upright, and all cells as alike.",
             Grid(["Case", "Relative width", "a/λ", "Wavelengths (nm)"], rows),
             closing,
         ],

@@ -73,7 +73,7 @@ def draw_cell(figure: "Figure", layout: Layout) -> None:
 
 def _places(device: Device) -> list[tuple[str, tuple[float, float]]]:
     (left, bottom, _, _), span = device.field.frame, device.field.lattice.span
-    places = [("Cavity", cavity) for cavity in device.cavities[:1]]
+    places: list[tuple[str, tuple[float, float]]] = [("Cavity", cavity) for cavity in device.cavities[:1]]
     places += [("Waveguide's end", (left + 2 * span, y)) for y in device.waveguides[:1]]
     return [*places, ("Corner", (left + 4 * span, bottom + 4 * span))]
 

@@ -26,7 +26,7 @@ def access_waveguides(
 ) -> tuple[Geometry, tuple[Port, ...]]:
     """What is drawn outside the frame: the strips, or the trenches beside them. Also the ports.
 
-    Each channel is the y of a W1 waveguide, and the drawn width of its solid core, or None if the core is air.
+    A channel is the y of a W1 waveguide and the drawn width of its solid core, or None for a core of air.
     """
     length, trench = (max(1, round(um * 1000 / mask.grid_nm)) for um in (access.length_um, access.trench_um))
     width = access.width_nm / mask.grid_nm

@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
+from fabkit.core.arrays import Floats
 from fabkit.process.mask import torus
 from fabkit.process.mask.bias import cell_box
 from fabkit.process.mask.cut_tiling import CutTiling
@@ -63,7 +64,7 @@ def snapped_solid(device: Device, process: Process) -> Geometry:
 
 
 def made_cell(device: Device, process: Process, error_nm: float) -> Cell | None:
-    """The cell of an unbiased `device`, with corners of both tones rounded and then the solid grown by the error."""
+    """The cell of an unbiased `device`, with all corners rounded and then the solid grown by the error."""
     grid, vectors = process.mask.grid_nm, device.field.lattice.vectors
     radius, error, period = process.mask.corner_radius_nm / grid, error_nm / grid, device.period_nm / grid
     solid = snapped_solid(device, process)
@@ -82,7 +83,7 @@ def made_cell(device: Device, process: Process, error_nm: float) -> Cell | None:
     return Cell(vectors / period, air, shapes)
 
 
-def _open(ring: shapely.LinearRing) -> np.ndarray:
+def _open(ring: shapely.LinearRing) -> Floats:
     return shapely.get_coordinates(ring)[:-1]
 
 
@@ -114,7 +115,7 @@ def closing_error(width: Callable[[float], float], first: float, reach: float) -
 
 
 def _first_zero(width: Callable[[float], float], first: float, reach: float) -> float | None:
-    """Follow the secant outward until the gap has closed, then narrow the bracket. Each value costs a solve."""
+    """Follow the secant outward until the gap closes, then narrow the bracket. Each value costs a solve."""
     low, high = 0.0, first
     while width(high) > 0:
         if high >= reach:

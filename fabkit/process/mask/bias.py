@@ -8,26 +8,29 @@ from fabkit.core.arrays import Floats
 from fabkit.process.mask import torus
 from fabkit.process.mask.geometry import (
     Box,
-    areal,
     contact_points,
     cross,
     dot,
     edges_of,
     mapped,
+    overlaid,
     padded,
+    polygons_of,
     straightened,
+    thickness,
     unit,
-    united,
 )
 
 _HAIR = 0.01
+_OVERLAP = 0.01
+_SHARPEST_TIP = 10
 
 
-def sized(region: Geometry, distance: float) -> Geometry:
+def sized(region: Geometry, distance: float, sharpness: float = 1) -> Geometry:
     """`region` with each edge moved outward by `distance`, or inward if that is negative.
 
-    Corners stay sharp, except that no edge is lengthened by more than the distance: an acute corner is cut
-    off rather than grown into a spike. This is also the default of KLayout's sizing.
+    Corners stay sharp, except that no edge is lengthened by more than `sharpness` times the distance. At 1,
+    an acute corner is cut off rather than grown into a spike, as in KLayout's default sizing.
     """
     if distance == 0 or region.is_empty:
         return region
@@ -39,15 +42,21 @@ def sized(region: Geometry, distance: float) -> Geometry:
     parting = (
         np.sign(distance) * cross(along[previous], along) / np.maximum(1 + dot(along[previous], along), 1e-12)
     )
-    extension = np.clip(parting, 0, 1)[:, None] * abs(distance)
+    extension = np.clip(parting, 0, sharpness)[:, None] * abs(distance)
     first = starts + outward - extension * along
     last = ends + outward + extension[following] * along
-    mitred = ((parting > 0) & (parting <= 1 + 1e-9))[:, None]
+    mitred = ((parting > 0) & (parting <= sharpness + 1e-9))[:, None]
     first = np.where(mitred, last[previous], first)
-    strips = shapely.polygons(np.stack([starts, first, last, ends], axis=1))
-    bevels = shapely.polygons(np.stack([starts, last[previous], first], axis=1)[parting > 1 + 1e-9])
-    band = united([*strips, *bevels])
-    return straightened(shapely.union(region, band) if distance > 0 else shapely.difference(region, band))
+    # The pieces overlap each other and the edge a little, since pieces that only abut leave hairlines.
+    feet = (
+        starts - _OVERLAP * (outward + abs(distance) * along),
+        ends - _OVERLAP * (outward - abs(distance) * along),
+    )
+    strips = shapely.polygons(np.stack([feet[0], first, last, feet[1]], axis=1))
+    apexes = starts - _OVERLAP * (first + last[previous] - 2 * starts)
+    bevels = shapely.polygons(np.stack([apexes, last[previous], first], axis=1)[parting > sharpness + 1e-9])
+    band = overlaid(shapely.union_all, [*strips, *bevels])
+    return straightened(overlaid(shapely.union if distance > 0 else shapely.difference, region, band))
 
 
 def cell_box(vectors: Floats) -> Box:
@@ -70,10 +79,12 @@ def erases(region: Geometry, result: Geometry, vectors: Floats, distance: float)
     if _topology(start) != _topology(result):
         return True
     before, after = (region, result) if distance < 0 else (torus.complement(region), torus.complement(result))
-    reach = abs(distance)
-    patch = torus.unrolled(after, vectors, padded(cell_box(vectors), min(20 * reach, np.abs(vectors).max())))
-    restored = patch.buffer(reach, join_style="mitre", mitre_limit=20).buffer(reach, quad_segs=2)
-    return not areal(mapped(before, vectors).difference(restored)).buffer(-1).is_empty
+    # Grown back by twice the bias, what is left covers all that it came from, unless a spur has gone.
+    reach = 2 * abs(distance)
+    margin = min(_SHARPEST_TIP * reach, np.abs(vectors).max())
+    restored = sized(torus.unrolled(after, vectors, padded(cell_box(vectors), margin)), reach, _SHARPEST_TIP)
+    lost = polygons_of(overlaid(shapely.difference, mapped(before, vectors), restored))
+    return any(part.area > 3 and thickness(part) > 2 for part in lost)
 
 
 def _topology(region: Geometry) -> list[tuple[int, int]]:

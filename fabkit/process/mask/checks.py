@@ -1,4 +1,4 @@
-"""Rule checks on the written polygons. The crystal repeats, so a few windows stand for a field of any size."""
+"""Rule checks on the written polygons. The crystal repeats, so a few windows stand for any field."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,8 @@ from fabkit.core.arrays import Floats
 from fabkit.process.mask import torus
 from fabkit.process.mask.cut_tiling import CutTiling
 from fabkit.process.mask.device import Device, Process
-from fabkit.process.mask.geometry import Box, contact_points, inside, mapped, moved, padded
+from fabkit.process.mask.field import Field, Placement
+from fabkit.process.mask.geometry import Box, contact_points, inside, mapped, moved, padded, thickness
 from fabkit.process.mask.spacing import acute_corners, narrow_places, tiny_islands
 from fabkit.spec.mask import Tone
 
@@ -22,7 +23,7 @@ Place = Literal["crystal", "access", "border"]
 
 MAX_MARKERS = 100
 """Of one check in one window. The search stops there."""
-_BORDER_SAMPLES = 6
+_BORDER_SAMPLES = 16
 _CLEAR_OF_DEFECTS = 3
 
 
@@ -87,8 +88,9 @@ def _window_markers(
             for span in _worst_spans(region, limit, core):
                 yield Marker(check, tone, span, float(np.linalg.norm(span[1] - span[0])))
             for island in tiny_islands(region, limit, core, window)[:MAX_MARKERS]:
-                diameter = 2 * shapely.maximum_inscribed_circle(island, 0.05).length
-                yield Marker("tiny-island", tone, shapely.get_coordinates(island.exterior)[:-1], diameter)
+                yield Marker(
+                    "tiny-island", tone, shapely.get_coordinates(island.exterior)[:-1], thickness(island)
+                )
         corners, angles = acute_corners(region, core)
         for corner, angle in zip(corners[:MAX_MARKERS], angles, strict=False):
             yield Marker("acute-corner", tone, corner[None], float(angle))
@@ -100,7 +102,7 @@ def _worst_spans(region: Geometry, limit: float, core: Box) -> Floats:
     for batch in narrow_places(region, limit, core):
         spans = np.concatenate([kept, batch])
         spans = spans[np.argsort(np.linalg.norm(spans[:, 1] - spans[:, 0], axis=1), kind="stable")]
-        chosen = []
+        chosen: list[Floats] = []
         while len(spans) and len(chosen) < MAX_MARKERS:
             chosen.append(spans[0])
             spans = spans[np.linalg.norm((spans - spans[0]).mean(axis=1), axis=1) > limit]
@@ -163,7 +165,7 @@ def _floating(device: Device, core: Box) -> list[Marker]:
 def _edge_cores(device: Device, limit: float) -> Iterator[tuple[Place, Box]]:
     """Windows on both ends of each access waveguide, and on the border of a field that is cut.
 
-    A border of whole stamps keeps a margin of one rule, and a defect only takes stamps away: neither can fail.
+    Neither a border of whole stamps, with its margin of one rule, nor a defect can add a fault.
     """
     field, lattice = device.field, device.field.lattice
     for port in device.ports:
@@ -171,10 +173,19 @@ def _edge_cores(device: Device, limit: float) -> Iterator[tuple[Place, Box]]:
         for x in (port.x, field.frame[2] if port.direction_deg == 0 else field.frame[0]):
             yield "access", (x - lattice.pitch, port.y - reach, x + lattice.pitch, port.y + reach)
     if isinstance(device.tiling, CutTiling):
-        chosen = np.unique(np.linspace(0, len(field.placements) - 1, _BORDER_SAMPLES).astype(int))
-        for placement in (field.placements[index] for index in chosen):
+        for placement in _border_rows(field):
             for column, row in product({0, placement.columns - 1}, {0, placement.rows - 1}):
                 offset = np.add(
                     placement.origin, (column * lattice.pitch, row * lattice.cycle * lattice.height)
                 )
                 yield "border", padded(moved(field.piece(placement.key), offset).bounds, 1)
+
+
+def _border_rows(field: Field) -> list[Placement]:
+    """The first and last rows, and one of each kind of step from row to row, up to a limit."""
+    rows = field.placements
+    steps = {
+        (row.key, *np.sign([row.origin[0] - before.origin[0], after.origin[0] - row.origin[0]])): row
+        for before, row, after in zip(rows, rows[1:], rows[2:], strict=False)
+    }
+    return list(dict.fromkeys([rows[0], rows[-1], *steps.values()]))[:_BORDER_SAMPLES]

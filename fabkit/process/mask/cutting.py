@@ -5,10 +5,10 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.process.mask.geometry import edges_of, nearest_step, polygons_of, snapped
+from fabkit.process.mask.geometry import TIE, dot, edges_of, nearest_step, polygons_of, snapped
 
 MAX_VERTICES = 199
-_CANDIDATES = 48
+_WORK = 200_000
 
 
 def best_cut(starts: Floats, ends: Floats, axis: int, low: int, high: int) -> int:
@@ -17,36 +17,35 @@ def best_cut(starts: Floats, ends: Floats, axis: int, low: int, high: int) -> in
     A line is bad if it passes close by a vertex, meets an edge at a shallow angle, or crosses an edge
     between grid points, since rounding that point bends the edge. Each is scored as a rough inverse length.
     """
-    starts, ends = nearest_step(starts), nearest_step(ends)
     reach = (high - low) / 2 + 2
-    near = (np.maximum(starts, ends)[:, axis] > low - reach) & (
-        np.minimum(starts, ends)[:, axis] < high + reach
-    )
-    starts, ends = starts[near], ends[near]
-    begin, rise, run = starts[:, axis], (ends - starts)[:, axis], (ends - starts)[:, 1 - axis]
-    stops = np.unique(np.concatenate([begin, begin + rise]).clip(low, high))
-    widest = np.argsort(-np.diff(stops), kind="stable")[:_CANDIDATES]
-    choices = [
-        stops[:: len(stops) // _CANDIDATES + 1],
-        (stops[widest] + stops[widest + 1]) / 2,
-        np.linspace(low, high, _CANDIDATES + 1),
-    ]
-    lines = np.unique(np.floor(np.concatenate(choices)))[:, None]
+    extent = np.sort([starts[:, axis], ends[:, axis]], axis=0)
+    near = (extent[1] > low - reach) & (extent[0] < high + reach)
+    starts, ends = starts[near][:, [axis, 1 - axis]], ends[near][:, [axis, 1 - axis]]
+    lines = _candidates(np.concatenate([starts[:, 0], ends[:, 0]]), low, high)[:, None]
 
-    clearance = np.minimum(np.abs(lines - begin), np.abs(lines - begin - rise))
-    crowding = np.where(clearance > 0, 1 / np.maximum(clearance, 1), 0)
-    safe_rise = np.where(rise == 0, 1, rise)
-    share = (lines - begin) / safe_rise
-    meets = (rise != 0) & (share >= 0) & (share <= 1)
-    miss = np.abs(share * run - np.rint(share * run))
-    bend = meets * miss * crowding * rise**2 / np.maximum(rise**2 + run**2, 1)
-    shallowness = meets * (0.2 + np.abs(run / safe_rise))
-    cost = sum(
-        weight * term.max(axis=1, initial=0)
-        for weight, term in [(1, crowding), (10, bend), (0.03, shallowness)]
-    )
+    clearance = np.minimum(np.abs(lines - starts[:, 0]), np.abs(lines - ends[:, 0]))
+    crowding = np.where(clearance > TIE, 1 / np.maximum(clearance, 1), 0)
+    rise, run = (ends - starts).T
+    slope = run / np.where(np.abs(rise) > TIE, rise, np.inf)
+    meets = (np.abs(rise) > TIE) & (np.abs(2 * lines - starts[:, 0] - ends[:, 0]) <= np.abs(rise) + 2 * TIE)
+    crossing = nearest_step(starts[:, 1] + (lines - starts[:, 0]) * slope)
+    first, along = nearest_step(starts), nearest_step(ends) - nearest_step(starts)
+    miss = (crossing - first[:, 1]) * along[:, 0] - (lines - first[:, 0]) * along[:, 1]
+    bend = meets * crowding * np.abs(miss * along[:, 0]) / np.maximum(dot(along, along), 1)
+    terms = [crowding, 20 * bend, 0.03 * meets * (0.2 + np.abs(slope))]
+    cost = np.sum([term.max(axis=1, initial=0) for term in terms], axis=0)
     off_centre = np.abs(lines[:, 0] - (low + high) / 2) / (high - low + 1)
-    return int(lines[np.argmin(cost + 1e-6 * off_centre), 0])
+    return int(lines[np.argmin(cost.round(6) + 1e-7 * off_centre), 0])
+
+
+def _candidates(vertices: Floats, low: int, high: int) -> Floats:
+    """Lines through vertices, midway between them, and evenly spread; fewer of each for many edges."""
+    count = int(np.clip(_WORK // (len(vertices) + 1), 24, 400))
+    stops = np.unique(nearest_step(vertices).clip(low, high))
+    widest = np.argsort(-np.diff(stops), kind="stable")[:count]
+    between = (stops[widest] + stops[widest + 1]) / 2
+    lines = [stops[:: len(stops) // count + 1], between, np.linspace(low, high, count + 1)]
+    return np.unique(np.floor(np.concatenate(lines)))
 
 
 def fractured(region: Geometry) -> list[Ints]:

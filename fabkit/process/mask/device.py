@@ -16,7 +16,7 @@ from fabkit.process.mask.field import Field, Outline, too_small
 from fabkit.process.mask.geometry import Box, mapped, polygons_of, straightened, united
 from fabkit.process.mask.lattice import Rows, snap_lattice, strain
 from fabkit.process.mask.pattern import Pattern, opposite, pattern_of
-from fabkit.process.mask.stamp import gathered, stamp_of, stands_alone
+from fabkit.process.mask.stamp import gathered, stamp_of, stands_alone, tidied
 from fabkit.process.mask.stamp_tiling import StampTiling
 from fabkit.solvers.pwe.cell import Cell
 from fabkit.spec.mask import Mask, Rules, Tone
@@ -81,9 +81,9 @@ class Device:
 def check_span(span: float, mask: Mask, what: str) -> None:
     if span > MAX_SPAN:
         raise InputError(
-            f"mask: {what} is {span * mask.grid_nm / 1e6:,.0f} mm across, so its coordinates overflow: a grid of "
-            f"{mask.grid_nm:g} nm reaches {MAX_SPAN * mask.grid_nm / 1e6:,.0f} mm. Lower width_um and height_um, "
-            "or raise grid_nm."
+            f"mask: {what} is {span * mask.grid_nm / 1e6:,.0f} mm across, so its coordinates overflow: "
+            f"a grid of {mask.grid_nm:g} nm reaches {MAX_SPAN * mask.grid_nm / 1e6:,.0f} mm. "
+            "Lower width_um and height_um, or raise grid_nm."
         )
 
 
@@ -119,7 +119,7 @@ def build_device(cell: Cell, process: Process, period_nm: float, bias_nm: float)
 def tiling_of(
     pattern: Pattern, lattice: Rows, period: int, bias_nm: float, process: Process
 ) -> CutTiling | StampTiling:
-    """Whole holes or rods wherever the pattern has them; but a pixel cell is cut if nothing speaks against it."""
+    """Whole holes or rods if the pattern has them; but a pixel cell is cut if nothing speaks against it."""
     mask, bias = process.mask, bias_nm / process.mask.grid_nm
     design = pattern.region(mask.draw)
     too_far = abs(bias) >= lattice.span
@@ -159,7 +159,8 @@ def _stamp_tiling(
     # Pixels follow the strain of the lattice. Shapes keep their size, so that a circle stays one.
     vectors = lattice.vectors if pattern.from_pixels else pattern.vectors * period
     features = sized(
-        mapped(gathered(pieces.islands, pattern.anchor), vectors), bias if tone == mask.draw else -bias
+        tidied(mapped(gathered(pieces.islands, pattern.anchor), vectors)),
+        bias if tone == mask.draw else -bias,
     )
     stamp = stamp_of(features)
     if not shapely.dwithin(polygons_of(features), stamp, 1).all():

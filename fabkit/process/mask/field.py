@@ -30,7 +30,7 @@ class Outline:
         return left, bottom, left + self.width, bottom + self.height
 
     def half_chord(self, bottom: float, top: float) -> float:
-        """Half the width of the widest rectangle that fits between two heights above the middle; −1 if none."""
+        """Half the width that fits between two heights above the middle; −1 if they reach outside."""
         farthest = max(abs(bottom), abs(top))
         if farthest > self.height / 2:
             return -1

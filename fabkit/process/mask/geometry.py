@@ -1,6 +1,6 @@
 """Small operations on shapely regions, shared by all that draws or checks a mask."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import shapely
@@ -30,11 +30,21 @@ def united(regions: Iterable[Geometry]) -> Geometry:
     return areal(shapely.union_all(list(regions)))
 
 
+def overlaid(operation: Callable[..., Geometry], *regions: ArrayLike) -> Geometry:
+    """A shapely overlay in fixed precision, 42 bits.
+
+    In floating point, edges that all but coincide can silently cost the result a whole face.
+    """
+    size = max(np.abs(shapely.get_coordinates(region)).max(initial=1) for region in regions)
+    result = operation(*regions, grid_size=2.0 ** (np.ceil(np.log2(size)) - 42))
+    return areal(shapely.set_precision(result, 0))
+
+
 def moved(region: Geometry, offset: ArrayLike) -> Geometry:
     return shapely.transform(region, lambda points: points + offset)
 
 
-def mapped(region: Geometry, matrix: Floats) -> Geometry:
+def mapped(region: Geometry, matrix: ArrayLike) -> Geometry:
     """The region with each point, as a row, multiplied by `matrix`."""
     return shapely.transform(region, lambda points: points @ matrix)
 
@@ -63,7 +73,7 @@ def snapped(region: Geometry) -> Geometry:
 
 
 def edges_of(region: Geometry) -> tuple[Floats, Floats, Ints]:
-    """The starts (n, 2) and ends (n, 2) of all edges, with the region on their left, and each one's forerunner."""
+    """The starts and ends (n, 2) of all edges, with the region on their left, and the edge before each."""
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(areal(region))))
     points, ring = shapely.get_coordinates(rings, return_index=True)
     within_ring = ring[:-1] == ring[1:]
@@ -86,8 +96,13 @@ def unit(vectors: Floats) -> Floats:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
+def thickness(polygon: shapely.Polygon) -> float:
+    """The diameter of the largest circle that fits inside."""
+    return 2 * float(shapely.maximum_inscribed_circle(polygon, 0.02).length)
+
+
 def contact_points(region: Geometry) -> Floats:
-    """The points (n, 2) where the boundary meets itself, as it does between pixels that share only a corner."""
+    """The points (n, 2) where the boundary meets itself, as between pixels that share only a corner."""
     starts, _, _ = edges_of(shapely.union(region, region))  # the overlay puts a vertex wherever rings touch
     points, counts = np.unique(starts, axis=0, return_counts=True)
     return points[counts > 1]

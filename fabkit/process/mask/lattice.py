@@ -57,7 +57,7 @@ class Rows:
 def snap_lattice(vectors: Floats) -> Rows:
     """The nearest lattice on the grid, for `vectors` in grid steps with the first along x.
 
-    The stagger is the simplest fraction within half a step (or 1/2000 of a pitch), so that the supercell is small.
+    The stagger is the simplest fraction within half a step, or 1/2000 of a pitch, for a small supercell.
     """
     pitch, height = round(float(vectors[0, 0])), round(float(vectors[1, 1]))
     if min(pitch, height) < MIN_PITCH:

@@ -28,7 +28,7 @@ class Layers:
 
 
 def layers_of(process: Process) -> Layers:
-    """The crystal's layers as asked for. Each of the others takes its usual number, or the nearest free one."""
+    """The crystal's layers as asked for. The others take their usual numbers, or the nearest free ones."""
     mask, rules = process.mask, process.rules
     number, datatype = mask.layer or (rules.layer if rules else None) or (1, 0)
     doses = range(len(mask.matrix.dose) if mask.matrix else 1)
@@ -37,8 +37,8 @@ def layers_of(process: Process) -> Layers:
     highest, floor_plan = (rules.max_layer, rules.floor_plan_layer) if rules else (MAX_LAYER, None)
     if crystal[-1][0] > highest or crystal[-1][1] > MAX_LAYER:
         raise InputError(
-            f"mask.layer: the crystal would reach layer {crystal[-1][0]}/{crystal[-1][1]}, which is out of range: "
-            f"layers end at {highest}, and datatypes at {MAX_LAYER}. Choose lower numbers."
+            f"mask.layer: the crystal reaches layer {crystal[-1][0]}/{crystal[-1][1]}, which is out of "
+            f"range: layers end at {highest}, and datatypes at {MAX_LAYER}. Choose lower numbers."
         )
     taken = {layer[0] for layer in crystal}
     if floor_plan is not None and floor_plan[0] in taken:

@@ -1,4 +1,4 @@
-"""Labels and alignment marks as rectangles. No letter encloses anything, so nothing falls out of a membrane."""
+"""Labels and alignment marks as rectangles. No letter has a centre that could fall out of a membrane."""
 
 import shapely
 from shapely import Geometry
@@ -39,7 +39,7 @@ LINE_HEIGHT = 13
 
 
 def lettered(text: str, stroke: int) -> Geometry:
-    """`text`, with its lower left corner at the origin. It may hold digits, "-", ".", " ", "d", "P" and "b"."""
+    """`text`, from the origin up and to the right. It may hold digits, "-", ".", " ", "d", "P" and "b"."""
     bars, x = [], 0
     for character in text:
         for left, bottom, right, top in (_SEGMENTS[name] for name in _GLYPHS[character]):

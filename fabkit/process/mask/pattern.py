@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError
 from fabkit.process.mask import torus
 from fabkit.process.mask.geometry import mapped, united
@@ -112,8 +112,8 @@ def _row_basis(vectors: Floats, along_first: bool) -> tuple[Floats, float]:
     return np.array([row, other]), -math.atan2(row[1], row[0])
 
 
-def _pixel_region(solid: Floats) -> Geometry:
-    """The solid pixels in the unit square. They are united on whole numbers, where shared corners are exact."""
+def _pixel_region(solid: Bools) -> Geometry:
+    """The solid pixels in the unit square. They are united on whole numbers, where corners are exact."""
     steps = np.diff(np.pad(solid.astype(int), ((0, 0), (1, 1))), axis=1)
     (columns, bottoms), (_, tops) = np.nonzero(steps == 1), np.nonzero(steps == -1)
     region = shapely.simplify(united(shapely.box(columns, bottoms, columns + 1, tops)), 0)

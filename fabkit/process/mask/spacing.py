@@ -7,7 +7,17 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Bools, Floats, Ints
-from fabkit.process.mask.geometry import Box, cross, dot, edges_of, inside, padded, polygons_of, unit
+from fabkit.process.mask.geometry import (
+    Box,
+    cross,
+    dot,
+    edges_of,
+    inside,
+    padded,
+    polygons_of,
+    thickness,
+    unit,
+)
 
 SHARPEST = np.radians(59)
 """Edges that meet at less than this face each other. A 60° corner passes, and a sharper wedge does not."""
@@ -70,7 +80,7 @@ def _facing(starts: Floats, ends: Floats, one: Ints, other: Ints) -> Floats:
 
 
 def _necks(starts: Floats, ends: Floats, previous: Ints, one: Ints, other: Ints) -> Floats:
-    """From a corner that juts into the region to the nearest point of an edge, if no nearby span is shorter."""
+    """From a corner that juts inward to the nearest point of an edge, if no span by it is shorter."""
     along = unit(ends - starts)
     juts = cross(along[previous], along) < 0
     one, other = one[juts[one]], other[juts[one]]
@@ -92,7 +102,7 @@ def tiny_islands(region: Geometry, limit: float, core: Box, window: Box) -> list
     """The pieces, whole within `window` and centred in `core`, that vanish when shrunk by half the limit."""
     whole = [piece for piece in polygons_of(region) if shapely.box(*window).contains_properly(piece)]
     centres = shapely.get_coordinates(shapely.centroid(whole))
-    return [whole[index] for index in inside(centres, core) if whole[index].buffer(0.01 - limit / 2).is_empty]
+    return [whole[index] for index in inside(centres, core) if thickness(whole[index]) < limit - 0.05]
 
 
 def acute_corners(region: Geometry, core: Box) -> tuple[Floats, Floats]:

@@ -22,7 +22,6 @@ Occupied = Callable[[int], list[range]]
 Tile = tuple[Box, tuple[tuple[int, int], ...]]
 """A box, and the sites whose stamps are taken out of it, both relative to the tile's own site."""
 
-_SAMPLE_ROWS = 4
 _CAVITY_REACH = {"H1": 0, "L3": 1}
 
 
@@ -35,32 +34,27 @@ class StampTiling:
 
     def __init__(self, stamp: Geometry, lattice: Rows, inverted: bool, margin: int) -> None:
         self.stamp, self.lattice, self.inverted = stamp, lattice, inverted
-        self.bounds = left, bottom, right, top = tuple(map(int, stamp.bounds))
+        left, bottom, right, top = map(int, stamp.bounds)
+        self.bounds, self.margin = (left, bottom, right, top), margin
         self.middle = (left + right) // 2, (bottom + top) // 2
-        self.footprint = padded(self.bounds, margin)
         self.room_needed = right - left + 2 * margin, top - bottom + 2 * margin
         self._pieces: dict[Hashable, Geometry] = {}
         self._left, self._bottom = self._seams() if inverted else (0, 0)
 
     def _seams(self) -> tuple[int, int]:
-        """The lower left corner of a tile: near to centred on its stamp, where the cuts do least harm."""
-        corner = []
-        for axis, step in enumerate((self.lattice.pitch, self.lattice.height)):
-            starts, ends, _ = edges_of(self.stamp)
-            box = padded((*self.middle, *self.middle), 2 * self.lattice.span)
-            sites = {
-                site
-                for row in range(min(self.lattice.cycle, _SAMPLE_ROWS))
-                for site in self._stamps_in(box, self.lattice.site(0, row), _everywhere)
-                if axis == 1 or abs(site[1]) < self.bounds[3] - self.bounds[1]
-            }
-            steps = np.unique([site[axis] for site in sites])[:, None, None] * np.eye(2)[axis]
-            low = self.middle[axis] - step
-            cut = best_cut(
-                (starts + steps).reshape(-1, 2), (ends + steps).reshape(-1, 2), axis, low, low + step - 1
-            )
-            corner.append(cut)
-        return corner[0], corner[1]
+        """The lower left corner of a tile that holds its stamp's middle, where the cuts do least harm."""
+        lattice, (x, y) = self.lattice, self.middle
+        starts, ends, _ = edges_of(self.stamp)
+
+        def cut(box: Box, axis: int) -> int:
+            origins = (lattice.site(0, row) for row in range(lattice.cycle))
+            steps = {site[axis] for origin in origins for site in self._stamps_in(box, origin, _everywhere)}
+            shifts = np.reshape(sorted(steps), (-1, 1, 1)) * np.eye(2)[axis]
+            edges = (starts + shifts).reshape(-1, 2), (ends + shifts).reshape(-1, 2)
+            return best_cut(*edges, axis, int(box[axis]), self.middle[axis] - 1)
+
+        bottom = cut((x - lattice.pitch, y - lattice.height, x + lattice.pitch, y + lattice.height), 1)
+        return cut((x - lattice.pitch, bottom, x + lattice.pitch, bottom + lattice.height), 0), bottom
 
     def _stamps_in(
         self, box: Box, origin: tuple[int, int], occupied: Occupied
@@ -143,13 +137,15 @@ class StampTiling:
     def field(self, outline: Outline, defects: Sequence[Defect] = ()) -> Field:
         """All the sites whose stamps keep their margin inside `outline`, but for the defects."""
         lattice, height = self.lattice, self.lattice.height
-        left, bottom, right, top = self.footprint
+        left, bottom, right, top = padded(self.bounds, self.margin)
         x, y = self.middle
         if not defects and not outline.circular:  # an even number of columns or rows may fit better
             x += _half_step(outline.width - (right - left), lattice.pitch)
             y += _half_step(outline.height - (top - bottom), height)
         frame = outline.around(x, y)
-        tiled = lattice.rows(frame[1] - self._bottom, frame[3] - self._bottom - height) or range(1)
+        # A first or last strip that would be thinner than the margin joins its neighbour.
+        inner = padded(frame, -self.margin)
+        tiled = lattice.rows(inner[1] - self._bottom - height + 1, inner[3] - self._bottom - 1) or range(1)
         rows = tiled if self.inverted else lattice.rows(frame[1] - bottom, frame[3] - top)
 
         @cache
@@ -226,12 +222,13 @@ def _without(columns: range, defects: Sequence[Defect]) -> list[range]:
 def _check_defects(defects: Sequence[Defect], fitting: Callable[[int], range]) -> None:
     """A defect needs crystal on every side."""
     for index, defect in enumerate(defects):
-        columns, enclosed = fitting(defect.row), fitting(defect.row - 1) and fitting(defect.row + 1)
+        enclosed = all(fitting(defect.row + step) for step in (-1, 0, 1))
         if defect.kind != "W1":
-            gap = _left_out(defect)
+            gap, columns = _left_out(defect), fitting(defect.row)
             enclosed = enclosed and gap.start - 1 in columns and gap.stop in columns
-        if not (columns and enclosed):
+        if not enclosed:
             raise InputError(
-                f"mask.defects.{index}: the {defect.kind} at row {defect.row}, column {defect.column} does not "
-                "lie inside the field. Rows and columns count from its middle. Move it, or enlarge the field."
+                f"mask.defects.{index}: the {defect.kind} at row {defect.row}, column {defect.column} "
+                "does not lie inside the field. Rows and columns count from its middle. Move it, or enlarge "
+                "the field."
             )

@@ -28,7 +28,7 @@ UNIT_SQUARE = shapely.box(0, 0, 1, 1)
 _NOISE = 64 * PRECISION
 
 Links = list[list[tuple[int, complex]]]
-"""For each part of a cell, the parts that it adjoins in neighbouring cells, and the step there as i + j·1j."""
+"""For each part of a cell, the parts that it adjoins in other cells, and the step there as i + j·1j."""
 
 
 def _cells(box: Box) -> list[tuple[int, int]]:
@@ -65,7 +65,7 @@ def complement(region: Geometry) -> Geometry:
 
 
 def unrolled(region: Geometry, vectors: Floats, window: Box) -> Geometry:
-    """The periodic region in Cartesian coordinates, with no seams. It is exact within `window`, and cut beyond."""
+    """The periodic region in Cartesian coordinates, with no seams: exact within `window`, and cut beyond."""
     corners = corners_of(window) @ np.linalg.inv(vectors)
     first = np.floor(corners.min(axis=0))
     reach = shapely.box(*(corners.min(axis=0) - first - 0.01), *(corners.max(axis=0) - first + 0.01))

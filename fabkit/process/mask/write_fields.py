@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from fabkit.process.mask.device import Device
 from fabkit.process.mask.geometry import Box
@@ -31,13 +32,16 @@ def _clearance(position: float, seam: int, size: int) -> float:
 
 
 def _best_seam(low: float, high: float, sensitive: Sequence[int], size: int, wanted: float) -> int:
-    """The fewest fields, centred, if that leaves `wanted` clearance; else a seam midway in the widest interval."""
-    centred = int(low + high - math.ceil((high - low) / size) * size) // 2
-    if all(_clearance(position, centred, size) >= wanted for position in sensitive):
-        return centred
+    """Of the seams with the `wanted` clearance, one that needs the fewest fields; centred if it can be."""
+    seams = [int(low + high - math.ceil((high - low) / size) * size) // 2, int(low), int(high)]
     marks = sorted(position % size for position in sensitive)
-    intervals = zip(marks, [*marks[1:], marks[0] + size], strict=True)
-    return sum(max(intervals, key=lambda interval: interval[1] - interval[0])) // 2
+    seams += [(first + last) // 2 for first, last in pairwise([*marks, *(mark + size for mark in marks[:1])])]
+
+    def rank(seam: int) -> tuple[float, int]:
+        clearance = min([wanted, *(_clearance(position, seam, size) for position in sensitive)])
+        return -clearance, math.ceil((high - seam) / size) - math.floor((low - seam) / size)
+
+    return min(seams, key=rank)
 
 
 def seams_for(device: Device, size: int) -> tuple[int, int]:
