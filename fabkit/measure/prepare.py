@@ -1,24 +1,23 @@
 """From a measured file and the user's choices to R or T, as a fraction, at ascending wavelengths."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.measure.choices import Ambiguous, Choices, parse_choices
-from fabkit.measure.correction import Geometry, merge_repeats, mirror_reflectance, resample, saturated
+from fabkit.measure.correction import Geometry, mirror_reflectance, resample, saturated
 from fabkit.measure.readers import parse_spectrum
-from fabkit.measure.selection import axis_nm, select
+from fabkit.measure.scan import Scan, keep_within, open_scan
 from fabkit.measure.spectrum import Spectrum
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
 
 __all__ = ["Choices", "Measurement", "parse_choices", "prepare", "read_target"]
 
 _NO_CHOICES = Choices()
-_PLAIN_FORMATS = ("plain", "Excel")
 # Noise carries a true fraction this far past 0 or 1; far beyond the second, a value is a program's flag.
 _NOISE = 0.1
 _ABSURD = 1e6
@@ -35,34 +34,6 @@ class Measurement:
     notices: tuple[Notice, ...]
 
 
-@dataclass
-class _Scan:
-    """The chosen spectrum of one file, the points that are still in use, and what was said about it."""
-
-    name: str
-    title: str
-    is_plain: bool
-    spectrum: Spectrum
-    wavelength_nm: Floats
-    kept: Bools
-    notices: list[Notice] = field(default_factory=list)
-
-    def tell(self, code: str, sentence: str | None) -> None:
-        if sentence:
-            self.notices.append(Notice(code, f"{self.name}: {sentence}"))
-
-    def drop(self, points: Bools, code: str, reason: str) -> None:
-        lost = self.wavelength_nm[self.kept & points]
-        if lost.size:
-            self.kept = self.kept & ~points
-            self.tell(code, f"Left out {lost.size:,} of {points.size:,} points, {reason}.")
-        if self.kept.sum() < 2:
-            raise InputError(
-                f"{self.name} has fewer than two usable points: {lost.size:,} are {reason}. "
-                "Check the files and the range."
-            )
-
-
 def prepare(
     file: InputFile,
     choices: Choices = _NO_CHOICES,
@@ -77,11 +48,9 @@ def prepare(
     The last three arguments say how a built-in reference material was lit.
     """
     with np.errstate(all="ignore"):
-        scan = _open(file, choices, within_nm)
+        scan = open_scan(file, choices, within_nm)
         quantity, values = _fractions(scan, choices, within_nm, Geometry(angle_deg, polarization, ambient))
-    wavelength_nm, values = merge_repeats(scan.wavelength_nm[scan.kept], values[scan.kept])
-    if repeats := scan.kept.sum() - wavelength_nm.size:
-        scan.tell("repeated-wavelengths", f"{repeats:,} points repeat a wavelength; each set is averaged.")
+    wavelength_nm, values = scan.merge(scan.wavelength_nm[scan.kept], values[scan.kept])
     if wavelength_nm.size < 2:
         raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
     if outside := np.sum((values < -_NOISE) | (values > 1 + _NOISE)):
@@ -97,7 +66,7 @@ def read_target(file: InputFile) -> Measurement:
     """A reflectance to design for. Two rows at one wavelength make a step."""
     try:
         with np.errstate(all="ignore"):
-            scan = _open(file, _NO_CHOICES, None)
+            scan = open_scan(file, _NO_CHOICES, None)
             scan.is_plain = True
             quantity, values = _fractions(scan, _NO_CHOICES, None, Geometry(0.0, "unpolarized", 1.0))
     except Ambiguous as error:
@@ -119,28 +88,12 @@ def read_target(file: InputFile) -> Measurement:
     steps = np.diff(wavelength_nm, prepend=0)
     if np.all(steps >= 0):
         wavelength_nm = np.where(steps == 0, np.nextafter(wavelength_nm, np.inf), wavelength_nm)
-    merged = merge_repeats(wavelength_nm, values.clip(0, 1))
-    if repeats := values.size - merged[0].size:
-        scan.tell("repeated-wavelengths", f"{repeats:,} points repeat a wavelength; each set is averaged.")
+    merged = scan.merge(wavelength_nm, values.clip(0, 1))
     return Measurement(scan.title, "R", *merged, tuple(scan.notices))
 
 
-def _open(file: InputFile, choices: Choices, within_nm: tuple[float, float] | None) -> _Scan:
-    found = parse_spectrum(file)
-    spectrum, chosen = select(file.name, found.spectra, choices)
-    wavelength_nm, unit = axis_nm(file.name, spectrum, choices.x_unit, within_nm)
-    title = file.name if len(found.spectra) == 1 else f"{file.name}: {spectrum.name}"
-    is_plain = found.format.startswith(_PLAIN_FORMATS)
-    scan = _Scan(file.name, title, is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
-    for note in found.notes:
-        scan.tell("file-read", note)
-    scan.tell("spectrum-chosen", chosen)
-    scan.tell("x-unit-inferred", unit)
-    return scan
-
-
 def _fractions(
-    scan: _Scan, choices: Choices, within_nm: tuple[float, float] | None, geometry: Geometry
+    scan: Scan, choices: Choices, within_nm: tuple[float, float] | None, geometry: Geometry
 ) -> tuple[Literal["R", "T"], Floats]:
     """The quantity, and its value at every point of the file. Unusable points are dropped from `scan`."""
     wavelength_nm = scan.wavelength_nm
@@ -148,7 +101,7 @@ def _fractions(
     scan.drop(~possible, "undefined-points", "at no possible wavelength")
     for limits, which in ((choices.range_nm, "--range"), (within_nm, "the spec's range")):
         if limits is not None:
-            _keep_within(scan, limits, which)
+            keep_within(scan, limits, which)
     quantity = _quantity(scan, choices)
     scan.drop(saturated(scan.spectrum), "saturated-points", "saturated")
     values = _ratio(scan, choices, within_nm)
@@ -161,20 +114,7 @@ def _fractions(
     return quantity, values
 
 
-def _keep_within(scan: _Scan, limits: tuple[float, float], which: str) -> None:
-    wavelength_nm = scan.wavelength_nm
-    inside = (wavelength_nm >= limits[0] * (1 - 1e-9)) & (wavelength_nm <= limits[1] * (1 + 1e-9))
-    span = f"{which}, {limits[0]:g} to {limits[1]:g} nm"
-    if np.sum(inside & scan.kept) < 2:
-        left = wavelength_nm[scan.kept]
-        raise InputError(
-            f"{scan.name} has points from {left.min():g} to {left.max():g} nm, and fewer than two within "
-            f"{span}. Change the range, or check --x-unit."
-        )
-    scan.drop(~inside, "outside-range", f"outside {span}")
-
-
-def _quantity(scan: _Scan, choices: Choices) -> Literal["R", "T"]:
+def _quantity(scan: Scan, choices: Choices) -> Literal["R", "T"]:
     own, guessed = scan.spectrum.quantity, scan.spectrum.inferred.get("quantity")
     asked, has_mirror = choices.quantity, choices.reference_material is not None
     is_stated = own in ("reflectance", "transmittance", "absorbance")
@@ -215,7 +155,7 @@ def _signal(spectrum: Spectrum, choices: Choices) -> Floats:
     return spectrum.y
 
 
-def _ratio(scan: _Scan, choices: Choices, within_nm: tuple[float, float] | None) -> Floats:
+def _ratio(scan: Scan, choices: Choices, within_nm: tuple[float, float] | None) -> Floats:
     """The sample relative to its reference, as a fraction."""
     spectrum, counts = scan.spectrum, scan.spectrum.counts
     if _is_absorbance(spectrum, choices):
@@ -242,7 +182,7 @@ def _ratio(scan: _Scan, choices: Choices, within_nm: tuple[float, float] | None)
     return sample / reference
 
 
-def _scale(scan: _Scan, choices: Choices) -> float:
+def _scale(scan: Scan, choices: Choices) -> float:
     """What turns the signal of a spectrum that needs no reference into a fraction."""
     spectrum, asked = scan.spectrum, choices.y_unit
     guessed = spectrum.inferred.get("y_unit")
@@ -267,11 +207,11 @@ def _scale(scan: _Scan, choices: Choices) -> float:
 
 
 def _companion(
-    scan: _Scan, file: InputFile, choices: Choices, within_nm: tuple[float, float] | None
+    scan: Scan, file: InputFile, choices: Choices, within_nm: tuple[float, float] | None
 ) -> tuple[Floats, float]:
     """A dark or reference file's signal at the sample's wavelengths, and how much longer it was exposed."""
     single = len(parse_spectrum(file).spectra) == 1
-    other = _open(file, replace(choices, column=None) if single else choices, within_nm)
+    other = open_scan(file, replace(choices, column=None) if single else choices, within_nm)
     scan.notices += other.notices
     own, its = pair = scan.spectrum, other.spectrum
     stated = [one.quantity for one in pair if "quantity" not in one.inferred and one.quantity != "unknown"]
@@ -294,7 +234,7 @@ def _companion(
     return resample(scan.wavelength_nm, other.wavelength_nm, values), longer
 
 
-def _reference_reflectance(scan: _Scan, material: str | InputFile, geometry: Geometry) -> Floats:
+def _reference_reflectance(scan: Scan, material: str | InputFile, geometry: Geometry) -> Floats:
     if isinstance(material, str):
         lit = f"{geometry.angle_deg:g}°, {geometry.polarization}"
         scan.tell("reference-applied", f"It is multiplied by the reflectance of bare {material} ({lit}).")

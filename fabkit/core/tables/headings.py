@@ -28,9 +28,10 @@ def find_header(above: list[list[str]], width: int, separator: str | None) -> He
     for row in reversed(above[-3:]):
         cells = _cells(row, width, separator)
         filled = [cell for cell in cells if cell]
-        lone_unit = len(cells) > 1 and len(filled) == 1 and _are_units(cells) and len(above) > 1
+        # A unit, or a sample's name, may stand over the values alone.
+        lone_cell = len(filled) == 1 and len(cells) > 1 and (not cells[0] or _are_units(cells))
         lone_label = bool(stack and filled) and len(cells) >= width
-        if not (len(filled) > 1 or lone_unit or lone_label) or (not stack and _is_setting(filled)):
+        if not (len(filled) > 1 or lone_cell or lone_label) or (not stack and _is_setting(filled)):
             break
         stack.insert(0, cells)
     if not stack:
@@ -41,6 +42,8 @@ def find_header(above: list[list[str]], width: int, separator: str | None) -> He
             units = units + [""] * len(names)
             headings = [with_unit(name, unit) for name, unit in zip(names, units, strict=False)]
             return Header(headings, stack[-1] if place < len(stack) - 1 else [], len(stack) - place + 1)
+    if len(stack) > 1 and not stack[-1][0] and sum(map(bool, stack[-1])) == 1:
+        return Header(stack[-2], stack[-1], 2)
     named = len(stack) > 1 and filled_width(stack[-1]) > 2 and filled_width(stack[-2]) > 2
     return Header(stack[-1], stack[-2] if named else [], 1 + named)
 

@@ -145,7 +145,9 @@ def _is_data(row: list[str], key: int, *, after_text: bool) -> bool:
         return False
     if is_number(cell):
         return not after_text or len(_numbers_in(row)) > 1
-    return is_undefined(cell) and any(map(is_number, row))
+    filled = [cell for cell in row if cell.strip()]
+    # Below columns of unequal length, a footer's "Averages, 10" also leaves the key column blank.
+    return is_undefined(cell) and any(map(is_number, filled[:1] if after_text else filled))
 
 
 def _damaged(grid: Grid, place: int) -> InputError:

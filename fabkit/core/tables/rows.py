@@ -117,6 +117,8 @@ def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[tuple[i
             not line[:1].isdigit() and _NOTHING.fullmatch(line[:2000]) and len(line) < 2000
         ):
             continue
+        if separator == SPACES and " # " in line and line.lstrip()[0].isdigit():
+            line = line.partition(" # ")[0]
         if '"' in line:
             resume = _end_of_row(lines, place, separator)
             line = "\n".join(lines[place:resume])

@@ -68,7 +68,8 @@ def _is_ordered(values: Floats) -> bool:
 def _is_counter(table: Table, place: int) -> bool:
     """Whether a column only numbers the rows."""
     column = table.columns[place]
-    if len(table.columns) < 3 or (column.heading and not _COUNTER.fullmatch(bare(column.heading))):
+    may_be = _COUNTER.fullmatch(bare(column.heading)) or (place == 0 and not _names_axis(column.heading))
+    if len(table.columns) < 3 or not may_be:
         return False
     return bool(column.values[0] in (0, 1) and np.all(np.diff(column.values) == 1))
 
@@ -96,7 +97,7 @@ def _axes(table: Table) -> list[int]:
             return [place for place in named if place in worded or table.columns[place].heading == heading]
     for place in numeric[:1]:
         x = table.numbers(place, blanks=True)
-        in_nm = len(table) >= 10 and not table.columns[place].heading and bool(np.all(x >= 100))
+        in_nm = not table.columns[place].heading and bool(np.all((x >= 100) & (x < 1e5)))
         if _is_ordered(x) or in_nm:
             return [
                 other for other in numeric if np.array_equal(table.columns[other].values, x, equal_nan=True)

@@ -30,6 +30,8 @@ SAME_TABLE = {
     "full width": "time_s,depth_nm\n１０,１２５０．５\n20,60\n40,0.25\n",
     "notes": 'note,time_s,depth_nm\n"a, b\nc",10,1250.5\n3 4 5 6,20,60\n,40,0.25\n',
     "run names": "#,time_s,depth_nm\n#1,10,1250.5\n#2,20,60\n#3,40,0.25\n",
+    "name below": f"Time,Depth\ns,nm\n,wafer 7\n{ROWS}",
+    "remarks": "time_s depth_nm\n10 1250.5 # first run\n20 60\n40 0.25\n",
     "row numbers": ",time_s,depth_nm\n0,10,1250.5\n1,20,60\n2,40,0.25\n",
     "heading again": "time_s,depth_nm\n10,1250.5\n20,60\ntime_s,depth_nm\n40,0.25\n",
     "workbook": workbook(

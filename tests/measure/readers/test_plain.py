@@ -72,6 +72,7 @@ LONG = "".join(
             f"Pixel\tWavelength\tWavenumber\ta\tb\n{rows(range(6), X, 1e7 / X, PERCENT, PERCENT / 2)}",
             ["a", "b"],
         ),
+        (f"i\tx\ta\tb\n{rows(range(6), X, PERCENT, PERCENT / 2)}", ["a", "b"]),
         (rows(X, PERCENT, X, PERCENT / 2), ["column 2", "column 4"]),
         (f"a\nnm\tR\n{rows(X, PERCENT)}\nb\nnm\tR\n{rows(X, PERCENT / 2)}", ["a R", "b R"]),
         (f"wavelength_nm,sample,R\n{LONG}", ["R a", "R b"]),
@@ -80,12 +81,17 @@ LONG = "".join(
             ["a scan", "b scan"],
         ),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_several_samples(content, names):
     found = spectra(content)
     assert [spectrum.name for spectrum in found] == names
     np.testing.assert_allclose([[one.x, one.y] for one in found], [[X, PERCENT], [X, PERCENT / 2]])
+
+
+def test_uneven_columns_above_a_footer_of_settings():
+    text = "a\t\tb\t\nnm\tR\tnm\tR\n1\t1\t400\t5\n2\t1\t410\t5\n\t\t420\t6\n\t\t430\t7\n\na\nScans\t10\n"
+    assert [spectrum.y.tolist() for spectrum in spectra(text)] == [[1, 1], [5, 5, 6, 7]]
 
 
 def test_spectra_in_rows():
