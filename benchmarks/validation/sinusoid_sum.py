@@ -65,7 +65,7 @@ The publication also varies the triangle's optical depth:
 | Published | fabkit |
 | --- | --- |
 | One sine of 40 µm reflects at 500 nm | R > 0.99 from {stop_band.min():.1f} to {stop_band.max():.1f} nm |
-| The triangle has a weak second order near 300 nm | mean R {mean["near"]:.3f} there, {mean["off"]:.3f} at 390 nm |
+| A weak second order near 300 nm | mean R {mean["near"]:.3f} there, and {mean["off"]:.3f} at 390 nm |
 
 These indices need 86–90% porosity, and the publication gives no calibration. In as-etched, absorbing silicon
 on its wafer (`triangle-mirror`), the triangle's recipe comes to RMS {mirror.rms:.4f}.

@@ -36,6 +36,12 @@ Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
 Name = Annotated[str, Field(max_length=500)]
 
 
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, np.integer) or (
+        isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    )
+
+
 class Model(BaseModel):
     """A frozen table of a spec. The string under each field is its entry in the schema and the manual."""
 
@@ -50,6 +56,8 @@ class Model(BaseModel):
                 if key not in keys:
                     context = {"key": str(key), "advice": suggest(str(key), keys)}
                     raise PydanticCustomError("unknown_key", "unknown key. {advice}", context)
+            # Programs that write JSON often write a count as 9.0.
+            return {key: int(value) if _is_whole(value) else value for key, value in data.items()}
         return data
 
 

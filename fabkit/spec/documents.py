@@ -21,15 +21,18 @@ AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 def read_document(file: InputFile) -> dict[str, Any]:
-    """The keys of a TOML or JSON file; the content decides which it is."""
+    """The keys of a TOML or JSON file."""
     if len(file.data) > MAX_DOCUMENT_BYTES:
         raise InputError(
             f"{file.name} is over the limit of {MAX_DOCUMENT_BYTES / 1e6:g} MB. Use repeat groups."
         )
     text = decode_text(file)
-    is_json = text.lstrip().startswith("{")
+    is_json = text.lstrip().startswith("{") or file.path.suffix.lower() == ".json"
     try:
-        return dict(json.loads(text, object_pairs_hook=_unique_keys) if is_json else tomllib.loads(text))
+        document = json.loads(text, object_pairs_hook=_unique_keys) if is_json else tomllib.loads(text)
+        if not isinstance(document, dict):
+            raise ValueError("it must be one object, in braces")
+        return document
     except RecursionError:
         raise InputError(f"{file.name} is nested too deeply. Flatten it.") from None
     except ValueError as error:

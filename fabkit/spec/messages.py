@@ -15,7 +15,7 @@ _WORDING = {
     "less_than_equal": "must be {le:,.10g} or less",
     "finite_number": "must be a finite number",
     "float_type": "must be a number, without quotes or a unit",
-    "int_type": "must be a whole number, without quotes or a decimal point",
+    "int_type": "must be a whole number, without quotes",
     "bool_type": "must be true or false",
     "bool_parsing": "must be true or false",
     "string_type": "must be text in quotes",

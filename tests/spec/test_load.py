@@ -37,6 +37,7 @@ def test_windows_editors_change_nothing(load, encoding):
 def test_json_and_a_written_spec_are_the_same_spec(load):
     expected = plain_data(load(SPEC))
     assert plain_data(load(json.dumps(tomllib.loads(SPEC) | {"$schema": "schema.json"}))) == expected
+    assert plain_data(load(SPEC.replace("repeat = 9", "repeat = 9.0"))) == expected
     assert plain_data(load(toml_bytes(load(SPEC)))) == expected
 
 
