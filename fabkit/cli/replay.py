@@ -14,7 +14,9 @@ def replay(
     output: Output,
     substrate: Annotated[
         str | None,
-        typer.Option(metavar="M", help="A material, an index or an n,k file; Si by default, 1 after a lift-off."),
+        typer.Option(
+            metavar="M", help="A material, an index or an n,k file; Si by default, 1 after a lift-off."
+        ),
     ] = None,
     area_cm2: Annotated[
         float | None, typer.Option("--area-cm2", help="The etched area, for a table of currents in mA or A.")
@@ -24,7 +26,9 @@ def replay(
     ] = None,
     reference_nm: Annotated[
         float | None,
-        typer.Option("--reference-wavelength-nm", help="Where the indices of profile.csv hold; mid-range by default."),
+        typer.Option(
+            "--reference-wavelength-nm", help="Where the indices of profile.csv hold; mid-range by default."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -7,19 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.files import InputFile, read_input
+from fabkit.core.files import read_input
 from fabkit.core.threads import single_blas_thread
-from fabkit.jobs.etch import bench_for, profile_table
+from fabkit.jobs.etch import profile_table
 from fabkit.jobs.etch_files import illustrative
 from fabkit.jobs.film_spectrum import check_media, check_work, light_of, spectrum_outcome
 from fabkit.jobs.outcome import Outcome
 from fabkit.jobs.publish import check_output, publish
 from fabkit.jobs.result import Result
-from fabkit.process.etch.bench import Bench
 from fabkit.process.etch.calibration import Calibration, load_process
-from fabkit.process.etch.limits import film_notices, source_notices
+from fabkit.process.etch.limits import film_notices
 from fabkit.process.etch.logs import read_steps
 from fabkit.process.etch.replay import replay, slices
 from fabkit.process.etch.steps import LIFTOFF, Steps, edges
@@ -28,7 +26,7 @@ from fabkit.report.blocks import Section
 from fabkit.report.etch import current_chart
 from fabkit.report.films import profile_chart
 from fabkit.spec.documents import input_files, validate
-from fabkit.spec.etch import MAX_AREA_CM2, MIN_AREA_CM2, Etch
+from fabkit.spec.etch import MAX_AREA_CM2, MIN_AREA_CM2
 from fabkit.spec.stack import StackSpec
 
 _USUAL_RANGE_NM = 400.0, 1200.0
@@ -48,7 +46,9 @@ def run(
 ) -> Result:
     """The arguments are the command's, as typed."""
     if area_cm2 is not None and not MIN_AREA_CM2 <= area_cm2 <= MAX_AREA_CM2:
-        raise InputError(f"--area-cm2: must be between {MIN_AREA_CM2:g} and {MAX_AREA_CM2:g}, not {area_cm2:g}.")
+        raise InputError(
+            f"--area-cm2: must be between {MIN_AREA_CM2:g} and {MAX_AREA_CM2:g}, not {area_cm2:g}."
+        )
     table = read_input(recipe)
     named = read_input(process) if process.lower().endswith(".toml") else process
     loaded = load_process(named)
@@ -72,7 +72,9 @@ def _band(text: str) -> tuple[float, float]:
     except ValueError:
         short = long = 0
     if not 1 <= short < long <= 1e7:
-        raise InputError(f"--range: expected wavelengths in nm such as 450:900, the shorter first, not {text!r}.")
+        raise InputError(
+            f"--range: expected wavelengths in nm such as 450:900, the shorter first, not {text!r}."
+        )
     return short, long
 
 
@@ -84,7 +86,9 @@ def _surroundings(substrate: str, band: tuple[float, float], reference_nm: float
     except ValueError:
         material = {"file": substrate} if Path(substrate).suffix else substrate
     light = {"wavelength_nm": list(band)}
-    return validate(StackSpec, {"substrate": material, "reference_wavelength_nm": reference_nm, "spectrum": light})
+    return validate(
+        StackSpec, {"substrate": material, "reference_wavelength_nm": reference_nm, "spectrum": light}
+    )
 
 
 def _replayed(
@@ -129,8 +133,8 @@ def _faults(calibration: Calibration, etching: Steps) -> list[Notice]:
     outside = np.flatnonzero((etching.current < 0.99 * low) | (etching.current > 1.01 * high))
     if len(outside):
         message = (
-            f"{etching.current[outside[0]]:.6g} mA/cm² is outside the process's range of {low:g} to {high:g}, "
-            "though inside its calibration. Keep to that range, or widen it."
+            f"{etching.current[outside[0]]:.6g} mA/cm² is outside the process's range of {low:g} to "
+            f"{high:g}, though inside its calibration. Keep to that range, or widen it."
         )
         notices.append(Notice("current-out-of-range", message, unfit=True))
     return notices

@@ -64,15 +64,15 @@ def misfit(problem: Problem, index_margin: float = 0.0) -> Misfit:
     """`index_margin` lets indices stray that far past the limits."""
     wavelength = optimiser_wavelengths(problem)
     short, long = problem.wanted.band_nm
-    # A target may end in a cliff, which no film follows: leave two fringes free beyond each end.
+    # A target may end in a cliff, which no film follows: it gets two fringes to fall to zero in.
     beyond = (
         np.maximum(1 / wavelength - 1 / short, 1 / long - 1 / wavelength) * 2 * problem.optical_thickness_nm
     )
     inside = beyond <= 1 / _PER_FRINGE
-    weight = np.where(inside, 1, _OUTSIDE_WEIGHT * (beyond > 2)) * wavelength**2
+    weight = np.where(inside, 1, _OUTSIDE_WEIGHT) * wavelength**2
     return Misfit(
         wavelength,
-        np.where(inside, problem.wanted.at(wavelength.clip(short, long)), 0),
+        np.where(inside, 1, np.maximum(1 - beyond / 2, 0)) * problem.wanted.at(wavelength.clip(short, long)),
         weight / weight[inside].sum(),
         problem.film.grade(problem.index_min - index_margin, problem.index_max + index_margin, wavelength),
         *problem.media(wavelength),
