@@ -10,6 +10,7 @@ from fabkit.solvers.pwe.cell import POLARIZATIONS, Cell, Polarization
 from fabkit.solvers.pwe.crystal import Crystal, solve_crystal
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.pwe.slab import effective_index
+from fabkit.solvers.pwe.zone import zone_corners
 from fabkit.spec.lattice import GapKind, LatticeSpec, Slab
 
 _MAX_STEPS = 10
@@ -113,7 +114,11 @@ def film_of(spec: LatticeSpec, cell: Cell) -> EffectiveFilm | None:
         cells = cells_for(cell, film_at(slab, cell, period_nm / frequency))
         crystal = solve_crystal(cells, spec.bands.count, max(spec.bands.accuracy, 0.01))
         gap = target_gap(spec, crystal)
-        return gap.middle if gap else crystal.surveys["TE"].top(1).frequency
+        return (
+            gap.middle
+            if gap
+            else float(crystal.bands["TE"].frequencies(zone_corners(cell.reciprocal))[:, 0].max())
+        )
 
     return film_at(slab, cell, period_nm / _fixed_point(middle, 0.3))
 

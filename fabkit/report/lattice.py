@@ -166,7 +166,9 @@ def _draw_cell(axes: "Axes", cell: Cell) -> None:
 
 
 def _draw_zone(axes: "Axes", cell: Cell, crystal: Crystal, path: Path) -> None:
-    wedge = zone_corners(cell.reciprocal, crystal.bands["TE"].symmetry.rotations)
+    bands = crystal.bands["TE"]
+    _, (turn,) = bands.folded(path.cartesian.mean(axis=0)[None])  # of the equivalent parts, the path's own
+    wedge = zone_corners(cell.reciprocal, bands.symmetry.rotations) @ turn
     axes.fill(*wedge.T, color="#009e73", alpha=0.25, linewidth=0)
     axes.fill(*zone_corners(cell.reciprocal).T, fill=False, edgecolor="0.4")
     axes.plot(*path.cartesian.T, "k-" if path.joined else "k.", linewidth=1)

@@ -47,7 +47,9 @@ def contours_section(k_points: Floats, surfaces: Mapping[str, Floats], reciproca
 
 
 def density_section(edges: Floats, densities: Mapping[Polarization, Floats]) -> Section:
-    series = [Series(NAMES[name], edges, values, "steps") for name, values in densities.items()]
+    series = [
+        Series(NAMES[name], edges, values, "steps") for name, values in reversed(list(densities.items()))
+    ]  # the diagram's colours
     caption = "Modes per cell and per unit of a/λ. Each band holds one mode per cell."
     chart = Chart("density-of-states", caption, "Frequency a/λ", "Density of states", series)
     return Section("Density of states", [chart])

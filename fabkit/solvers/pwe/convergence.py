@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -20,7 +21,6 @@ MAX_AMPLITUDES = 1_000_000
 """The most waves × iterated modes at one k-point, which keeps a solve within about 1 GB."""
 
 _GROWTH = 1.5
-_PIXEL_DIVISIONS = (1, 2, 3, 4, 6, 8, 12, 16)
 _SLOWEST_ORDER = 0.6
 
 
@@ -57,11 +57,13 @@ def converge(
             guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in k_points]
         else:
             guesses = [carried_over(modes.fields, solution.problem, problem) for modes in solution.modes]
-        tolerance = accuracy / 40 if comparable else max(accuracy, 1e-3)
-        found = [
-            lowest_modes(problem, k_point, guess, count, tolerance)
+        # The first basis is too coarse to deserve as much iteration as those that the estimate rests on.
+        tolerance = accuracy / (25 if history else 8) if comparable else max(accuracy, 1e-3)
+        tasks = [
+            partial(lowest_modes, problem, k_point, guess, count, tolerance)
             for k_point, guess in zip(k_points, guesses, strict=True)
         ]
+        found = problem.map(lambda task: task(), tasks)
         errors = np.ones(count)
         if comparable:
             sizes.append(len(problem.indices))
@@ -77,7 +79,7 @@ def converge(
 
 def relative_changes(before: Floats, after: Floats) -> Floats:
     """Each band's largest relative change, from arrays (k-points, bands). The zero at Γ is passed over."""
-    return (np.abs(before - after) / np.maximum(after, 1e-30) * (after > 1e-3 * after.max())).max(axis=0)
+    return (np.abs(before - after) / np.maximum(after, 1e-30) * (after > 5e-3 * after.max())).max(axis=0)
 
 
 def _remaining_errors(sizes: list[int], history: list[Floats], best_order: float) -> Floats:
@@ -111,16 +113,20 @@ def _best_order(medium: Medium, polarization: Polarization) -> float:
 
 
 def _first_waves(polarization: Polarization, count: int) -> int:
-    return (6 if polarization == "TM" else 18) * with_spares(max(count, 8))
+    return (6 if polarization == "TM" else 28) * with_spares(max(count, 8))
 
 
 def _aligned_grids(cell: Cell, count: int) -> list[GridShape]:
-    """Ever finer grids that divide each pixel evenly."""
+    """Ever finer grids that divide each pixel evenly.
+
+    Odd divisions converge differently from even ones, which would upset the error estimate. So the only odd
+    one is the pixel grid itself.
+    """
     assert cell.pixels is not None
-    base = (
-        np.ceil(np.array(grid_shape(cell, _first_waves("TE", count))) / cell.pixels.shape) * cell.pixels.shape
-    )
-    return [(int(base[0]) * parts, int(base[1]) * parts) for parts in _PIXEL_DIVISIONS]
+    least = 0.8 * np.array(grid_shape(cell, _first_waves("TE", count))) / cell.pixels.shape
+    base = np.where(least > 1, 2 * np.ceil(least / 2), 1)
+    first, second = (base * cell.pixels.shape).astype(int).tolist()
+    return [(first * n, second * n) for n in (1, 2, 3, 4, 6, 8, 12, 16) if n != 3 or base.min() > 1]
 
 
 def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[tuple[Problem, bool]]:

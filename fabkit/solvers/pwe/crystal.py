@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from fabkit.core.threads import thread_map
 from fabkit.solvers.pwe.cell import Cell, Polarization
 from fabkit.solvers.pwe.convergence import converge
 from fabkit.solvers.pwe.extrema import ZoneSurvey
@@ -16,7 +15,7 @@ from fabkit.solvers.pwe.symmetry import centred
 
 DEFAULT_ACCURACY = 0.002
 _REDUCED_SHARE = 0.1
-"""The share of the allowed error that is left to the reduced basis."""
+"""The share of the allowed error that is kept for the reduced basis. It may use up to a quarter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +41,7 @@ class Crystal:
     @cached_property
     def gaps(self) -> dict[str, tuple[Gap, ...]]:
         """The gaps of "TE", of "TM" and, if both were solved, the "complete" ones; each widest first."""
-        gaps: dict[str, tuple[Gap, ...]] = dict(
-            zip(self.surveys, thread_map(self._gaps_of, list(self.surveys)), strict=True)
-        )
+        gaps: dict[str, tuple[Gap, ...]] = {name: self._gaps_of(name) for name in self.surveys}
         if len(gaps) == 2:
             gaps["complete"] = widest_first([overlap(pair) for pair in itertools.product(*gaps.values())])
         return gaps
@@ -76,6 +73,7 @@ def solve_crystal(
         medium, symmetry = media[cells[polarization]]
         anchors = anchor_points(medium.cell.reciprocal, symmetry)
         solution = converge(medium, polarization, anchors, count, (1 - _REDUCED_SHARE) * accuracy)
-        return ZoneSurvey(reduce_solution(solution, symmetry, _REDUCED_SHARE * accuracy), accuracy / 20)
+        spare = min(max(accuracy - solution.errors.max(), _REDUCED_SHARE * accuracy), accuracy / 4)
+        return ZoneSurvey(reduce_solution(solution, symmetry, spare), accuracy / 20)
 
-    return Crystal(dict(zip(cells, thread_map(survey, list(cells)), strict=True)), accuracy)
+    return Crystal({polarization: survey(polarization) for polarization in cells}, accuracy)

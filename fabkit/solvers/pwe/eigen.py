@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.basis import positions
-from fabkit.solvers.pwe.operators import Fields, Problem
+from fabkit.solvers.pwe.operators import Fields, Problem, in_single_precision
 
 _MAX_STEPS = 200
+_RESTART = 12
+_STEPS_WITH_LOCKING = 4
+"""At first a converged mode is not tested again. In a long iteration modes may change places."""
 _SPARE_SLACK = 30
 """Spare modes only guard and enrich the wanted ones, so they may be this much less converged."""
 
@@ -34,7 +38,7 @@ def with_spares(count: int) -> int:
 def plane_wave_guess(problem: Problem, k_point: Floats, count: int) -> Fields:
     """The lowest modes within a few dozen plane waves."""
     lowest = np.argsort(np.linalg.norm(problem.waves + k_point, axis=1), kind="stable")[: 4 * count]
-    fields = np.zeros((len(lowest), len(problem.waves)), dtype=float if problem.medium.real else complex)
+    fields = np.zeros((len(lowest), len(problem.waves)), dtype="f" if problem.medium.real else "F")
     fields[np.arange(len(lowest)), lowest] = 1
     stiffness, mass = problem.stiffness(k_point, fields)[:, lowest], problem.mass(fields)[:, lowest]
     return _ritz(stiffness.T, mass.T, count)[1] @ fields
@@ -47,47 +51,57 @@ def carried_over(fields: Fields, source: Problem, target: Problem) -> Fields:
 
 
 def lowest_modes(problem: Problem, k_point: Floats, guess: Fields, count: int, tolerance: float) -> Modes:
-    """Improve `guess` until the first `count` frequencies are within `tolerance` of the basis's own."""
+    """Improve `guess` until the first `count` frequencies are within `tolerance` of the basis's own.
+
+    Single precision is enough, since a frequency's error is the square of its field's.
+    """
     size = len(guess)
     allowed = np.where(np.arange(size) < count, tolerance, _SPARE_SLACK * tolerance)
-    weighted = problem.epsilon is not None
+    weighted = 0 if problem.epsilon is None else 2
 
     def with_products(fields: Fields) -> list[Fields]:
         return [fields, problem.stiffness(k_point, fields), *([problem.mass(fields)] if weighted else [])]
 
-    space = with_products(guess)
+    space = with_products(in_single_precision(guess))
+    errors = np.full(size, np.inf)
     for step in range(_MAX_STEPS):
         bras = space[0].conj()
-        values, mixing = _ritz(bras @ space[1].T, bras @ space[2 if weighted else 0].T, size)
+        values, mixing = _ritz(bras @ space[1].T, bras @ space[weighted].T, size)
         best = [mixing @ part for part in space]
-        residuals = best[1] - values[:, None] * best[2 if weighted else 0]
+        active = np.flatnonzero(errors > allowed) if step < _STEPS_WITH_LOCKING else np.arange(size)
+        residuals = best[1][active] - in_single_precision(values[active, None]) * best[weighted][active]
         corrections = problem.precondition(k_point, residuals)
-        errors = residual_errors(values, residuals, corrections)
-        active = errors > allowed
-        if not active.any():
+        errors[active] = residual_errors(values, residuals, corrections, active)
+        unsettled = errors[active] > allowed[active]
+        if not unsettled.any():
             break
-        blocks = [best, with_products(corrections[active])]
-        if step:
-            blocks.append([mixing[active, size:] @ part[size:] for part in space])
-        space = [np.vstack(parts) for parts in zip(*blocks, strict=True)]
+        corrections = corrections[unsettled]
+        corrections -= (corrections @ best[weighted].conj().T) @ best[0]
+        blocks = [best, with_products(corrections)]
+        if step % _RESTART:
+            blocks.append([mixing[active[unsettled], size:] @ part[size:] for part in space])
+        elif step:
+            blocks[0] = with_products(best[0])  # rounding errors have built up in the products
+        space = [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
     return Modes(values, best[0], float(errors[:count].max()))
 
 
-def residual_errors(values: Floats, residuals: Fields, corrections: Fields) -> Floats:
-    """The relative error of each frequency. That of its eigenvalue is about r† A⁻¹ r."""
-    return np.abs(np.vecdot(residuals, corrections)) / (2 * np.maximum(values, 1e-6 * values[-1]))
-
-
-def _orthonormalizer(overlaps: Fields, threshold: float) -> Fields:
-    """Columns that combine vectors with these overlaps into orthonormal ones, less the redundant ones."""
-    scales = 1 / np.sqrt(np.maximum(overlaps.diagonal().real, 1e-300))
-    weights, directions = np.linalg.eigh(overlaps * scales * scales[:, None])
-    kept = weights > threshold
-    return scales[:, None] * directions[:, kept] / np.sqrt(weights[kept])
+def residual_errors(values: Floats, residuals: Fields, corrections: Fields, modes: Ints) -> Floats:
+    """The relative error in the frequency of `modes`. That of an eigenvalue is about r† A⁻¹ r."""
+    return np.abs(np.vecdot(residuals, corrections)) / (2 * np.maximum(values[modes], 1e-5 * values[-1]))
 
 
 def _ritz(stiffness: Fields, mass: Fields, count: int) -> tuple[Floats, Fields]:
-    """The lowest eigenvalues within a space, and the rows that mix its vectors into their modes."""
-    basis = _orthonormalizer(mass, 1e-10)
+    """The lowest eigenvalues within a space, and the rows that mix its vectors into their modes.
+
+    Cholesky's method with pivoting leaves out the vectors that the others nearly span.
+    """
+    double = np.result_type(mass, np.float64)
+    scales = 1 / np.sqrt(np.maximum(mass.diagonal().real, 1e-30), dtype=np.float64)
+    factorise, invert = get_lapack_funcs(("pstrf", "trtri"), dtype=double)
+    factor, pivots, rank, _ = factorise(mass * scales * scales[:, None], tol=1e-4)
+    basis = np.zeros((len(mass), rank), dtype=double)
+    basis[pivots[:rank] - 1] = np.triu(invert(factor[:rank, :rank])[0])
+    basis *= scales[:, None]
     values, vectors = np.linalg.eigh(basis.conj().T @ stiffness @ basis)
-    return values[:count], (basis @ vectors[:, :count]).T
+    return values[:count], in_single_precision((basis @ vectors[:, :count]).T)

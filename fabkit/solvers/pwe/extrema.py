@@ -11,7 +11,8 @@ from fabkit.solvers.pwe.reduced import ReducedBands
 from fabkit.solvers.pwe.zone import shortest_vectors
 
 _HALVINGS = 10
-_MOST_PEAKS = 8
+_MOST_PEAKS = 12
+_CLOSE = 0.02
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ class ZoneSurvey:
         self._turns = np.rint(turns).astype(np.int64)
         steps = np.array([step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)])
         lengths = np.linalg.norm(steps @ reciprocal, axis=1)
-        self._steps = steps[lengths < 1.5 * np.linalg.norm(reciprocal, axis=1).max()]
+        self._stencil = np.vstack([[0, 0], steps[lengths < 1.5 * np.linalg.norm(reciprocal, axis=1).max()]])
         self._solved: dict[int, Floats] = {}
-        self._found: dict[tuple[int, int], Extremum] = {}
+        self._found: dict[int, tuple[Extremum, Extremum]] = {}
         self._traced_k, self._traced = np.empty((0, 2)), np.empty((0, len(bands.errors)))
 
     def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
@@ -70,11 +71,12 @@ class ZoneSurvey:
                 break
         return bands.tolist()
 
-    def top(self, band: int) -> Extremum:
-        return self._extremum(band, 1)
-
-    def bottom(self, band: int) -> Extremum:
-        return self._extremum(band, -1)
+    def edges(self, band: int) -> tuple[Extremum, Extremum]:
+        """The top of a band, and the bottom of the next."""
+        if band not in self._found:
+            self._found[band] = self._locate(band)
+        top, bottom = self._found[band]
+        return self._beyond_traced(top, band, 1), self._beyond_traced(bottom, band + 1, -1)
 
     def _grid(self, side: int) -> Ints:
         return np.indices((side, side)).reshape(2, -1).T * (self._period // side)
@@ -91,51 +93,65 @@ class ZoneSurvey:
             self._solved.update(zip(new, self.bands.frequencies_in_wedge(self._k_points(new)), strict=True))
         return np.array([self._solved[key] for key in keys])
 
-    def _extremum(self, band: int, sign: int) -> Extremum:
-        if (band, sign) not in self._found:
-            self._found[band, sign] = self._locate(band, sign)
-        found = self._found[band, sign]
+    def _beyond_traced(self, found: Extremum, band: int, sign: int) -> Extremum:
         if len(self._traced):
             row = np.argmax(sign * self._traced[:, band - 1])
             if sign * self._traced[row, band - 1] >= sign * found.frequency:
                 return Extremum.of(self._traced[row, band - 1], self._traced_k[row])
         return found
 
-    def _locate(self, band: int, sign: int) -> Extremum:
-        self._search(band, sign)
-        key = max(self._solved, key=lambda key: sign * self._solved[key][band - 1])
-        return Extremum.of(self._solved[key][band - 1], self._k_points([key])[0])
-
-    def _search(self, band: int, sign: int) -> None:
-        """Halve the step around every point that might still lead to the top, while it is worth it.
-
-        A point is given the benefit of its steepest drop to a neighbour: no peak between grid points,
-        round or conical, rises further above the nearest of them.
-        """
+    def _locate(self, band: int) -> tuple[Extremum, Extremum]:
+        """Where bands touch or nearly do, one's edge gives away the other's, however narrow its peak."""
+        sides = (band, 1), (band + 1, -1)
         step = self._period // self._side
         points = self._grid(self._side)
-        best = -np.inf
-        while len(points):
-            points = points[np.unique(self._keys(points), return_index=True)[1]]
-            heights = sign * self._at(points)[:, band - 1]
-            around = points[:, None] + step * self._steps
-            neighbours = sign * self._at(around.reshape(-1, 2))[:, band - 1].reshape(len(points), -1)
-            best = max(best, heights.max(), neighbours.max())
-            hopes = heights + 0.75 * (heights - neighbours.min(axis=1))
-            worthwhile = hopes > best + self._tolerance * abs(best)
-            is_peak = heights >= neighbours.max(axis=1)
-            if step == 1:
-                return
-            chosen = np.flatnonzero(worthwhile & is_peak)
-            chosen = chosen[np.argsort(-hopes[chosen], kind="stable")[:_MOST_PEAKS]]
-            step //= 2
-            points = np.array([self._climb(point, step, band, sign) for point in points[chosen]])
+        points = points[np.unique(self._keys(points), return_index=True)[1]]
+        for side in sides:
+            self._refine(points, step, *side, caution=0.75)
+        for (near, sign), other in zip(sides, reversed(sides), strict=True):
+            own, start = self._best_key(near, sign), self._best_key(*other)
+            if own != start and abs(self._solved[start][near - 1] / self._solved[own][near - 1] - 1) < _CLOSE:
+                peak = self._climb(np.array([divmod(start, self._period)]), step // 4, near, sign)
+                self._refine(peak, step // 4, near, sign, caution=0.1)
+        keys = [self._best_key(*side) for side in sides]
+        top, bottom = self._solved[keys[0]][band - 1], self._solved[keys[1]][band]
+        top_k, bottom_k = self._k_points(keys)
+        return Extremum.of(top, top_k), Extremum.of(bottom, bottom_k)
 
-    def _climb(self, point: Ints, step: int, band: int, sign: int) -> Ints:
-        """Walk uphill until no neighbour is higher."""
-        while True:
-            nearby = np.vstack([point, point + step * self._steps])
-            highest = int(np.argmax(sign * self._at(nearby)[:, band - 1]))
-            if highest == 0:
-                return point
-            point = nearby[highest]
+    def _best_key(self, band: int, sign: int) -> int:
+        return max(self._solved, key=lambda key: sign * self._solved[key].item(band - 1))
+
+    def _refine(self, points: Ints, step: int, band: int, sign: int, caution: float) -> None:
+        """From each promising point, halve the step and climb, for as long as it might lead to the top.
+
+        A point is promising if it is higher than both neighbours along some line, so that a ridge which runs
+        between grid points is noticed too. The band may rise beside it by the share `caution` of the drop to
+        them. Close in, it is round or conical, and rises hardly more than the two drops differ.
+        """
+        best = -np.inf
+        while step > 1:
+            heights = self._stencils(points, step, band, sign)
+            best = max(best, heights.max())
+            drops = heights[:, :1] - heights[:, 1:]
+            opposite = drops[:, ::-1]
+            rises = np.where(
+                np.minimum(drops, opposite) >= 0, caution * drops + (drops - opposite) / 2, -np.inf
+            )
+            hopes = heights[:, 0] + rises.max(axis=1)
+            chosen = np.flatnonzero(hopes > best + self._tolerance * abs(best))
+            if not len(chosen):
+                return
+            step, caution = step // 2, 0.1
+            chosen = chosen[np.argsort(-hopes[chosen], kind="stable")[:_MOST_PEAKS]]
+            points = self._climb(points[chosen], step, band, sign)
+
+    def _climb(self, points: Ints, step: int, band: int, sign: int) -> Ints:
+        """Walk uphill from each point until no neighbour is higher."""
+        while (moves := self._stencils(points, step, band, sign).argmax(axis=1)).any():
+            points = points + step * self._stencil[moves]
+        return points
+
+    def _stencils(self, points: Ints, step: int, band: int, sign: int) -> Floats:
+        """The signed frequency at each point, followed by those at its neighbours."""
+        around = (points[:, None] + step * self._stencil).reshape(-1, 2)
+        return sign * self._at(around)[:, band - 1].reshape(len(points), -1)

@@ -15,6 +15,7 @@ from fabkit.solvers.pwe.dense import Expansion, Rule, expansion_of, fixed_proble
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess, with_spares
 from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
 from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution, to_frequencies
+from fabkit.solvers.pwe.zone import zone_corners, zone_middles
 
 _TOLERANCE = 5e-5
 
@@ -43,10 +44,13 @@ class FixedSurvey(ZoneSurvey):
     def splitting(self, band: int) -> float:
         return 0.0
 
-    def _locate(self, band: int, sign: int) -> Extremum:
-        k_points = np.array([super()._locate(band, sign).k_point])
-        frequencies, _ = self.bands.listed(k_points, k_points)
-        return Extremum.of(frequencies[0, band - 1], k_points[0])
+    def _locate(self, band: int) -> tuple[Extremum, Extremum]:
+        top, bottom = super()._locate(band)
+        k_points = np.array([top.k_point, bottom.k_point])
+        frequencies, _ = self.trace(k_points, k_points)
+        return Extremum.of(frequencies[0, band - 1], k_points[0]), Extremum.of(
+            frequencies[1, band], k_points[1]
+        )
 
 
 def solve_fixed(
@@ -67,6 +71,8 @@ def solve_fixed(
         reduced = reduce_solution(Solution(problem, anchors, modes, np.zeros(count)), symmetry, _TOLERANCE)
         bands = FixedBands(problem, symmetry, reduced.fields, reduced.pencil, reduced.errors, expansion)
         surveys[polarization] = FixedSurvey(bands, _TOLERANCE)
-        frequencies, _ = surveys[polarization].trace(anchors, anchors)
-        bands.errors[:] = relative_changes(frequencies, converged.frequencies(anchors)) + converged.errors
+        corners = np.vstack([np.zeros(2), zone_corners(medium.cell.reciprocal, symmetry.rotations)])
+        corners = np.vstack([corners, zone_middles(medium.cell.reciprocal)[:3]])
+        frequencies, _ = surveys[polarization].trace(corners, corners)
+        bands.errors[:] = relative_changes(frequencies, converged.frequencies(corners)) + converged.errors
     return Crystal(surveys, accuracy)

@@ -52,9 +52,9 @@ def reach_of(vectors: Floats, radius: float) -> Reach:
 
 def coefficients(medium: Medium, reach: Reach) -> tuple[Complexes, Complexes]:
     """The tables of ε and of 1/ε."""
-    epsilon = _table(medium, reach, 1)
+    epsilon = _table(medium, reach, 1.0)
     if len(medium.cell.epsilons) > 2:
-        return epsilon, _table(medium, reach, -1)
+        return epsilon, _table(medium, reach, -1.0)
     low, high = medium.cell.epsilons[0], medium.cell.epsilons[-1]
     inverse = -epsilon / (low * high)  # with two materials, 1/ε = (low + high − ε) / (low · high)
     inverse[reach] += 1 / low + 1 / high
@@ -72,7 +72,7 @@ def pixel_phases(pixels: int, reach: int) -> Complexes:
     return shifts * np.sinc(orders) / pixels
 
 
-def _table(medium: Medium, reach: Reach, power: int) -> Complexes:
+def _table(medium: Medium, reach: Reach, power: float) -> Complexes:
     cell = medium.cell
     waves = table_indices(reach) @ cell.reciprocal
     if cell.pixels is not None:

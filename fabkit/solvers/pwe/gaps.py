@@ -44,7 +44,7 @@ class Gap:
 
 def gap_above(survey: ZoneSurvey, polarization: Polarization, band: int) -> Gap:
     """From the top of a band to the bottom of the next."""
-    top, bottom = survey.top(band), survey.bottom(band + 1)
+    top, bottom = survey.edges(band)
     lower_error, upper_error = survey.bands.errors[band - 1 : band + 1].tolist()
     below = {polarization: band}
     return Gap(top.frequency, bottom.frequency, below, lower_error, upper_error, top.k_point, bottom.k_point)

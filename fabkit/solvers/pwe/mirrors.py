@@ -48,6 +48,6 @@ def reflection(cell: Cell, mirror: Operation, indices: Ints, k_point: Floats) ->
 
 def merged(even: Floats, odd: Floats, count: int) -> tuple[Floats, Ints]:
     """The lowest eigenvalues of both blocks in order, and the parity ±1 of each."""
-    values = np.concatenate([even[:count], odd[:count]])
-    order = np.argsort(values, kind="stable")[:count]
-    return values[order], np.where(order < len(even[:count]), 1, -1)
+    values = np.concatenate([even, odd], axis=-1)
+    order = np.argsort(values, axis=-1, kind="stable")[..., :count]
+    return np.take_along_axis(values, order, axis=-1), np.where(order < even.shape[-1], 1, -1)

@@ -5,22 +5,26 @@ TM (u is E) has A = |q|² and B = ε.
 
 Fields are rows of plane-wave amplitudes, (fields, waves); with an inversion centre they are real.
 Vector fields are held in circular components x ± iy, as (2, fields, waves). For real amplitudes the
-second is the conjugate of the first, and is left out.
+second is the conjugate of the first, and is left out. Every product keeps the precision of its fields.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from fabkit.core.arrays import Complexes, Floats, Ints
+from fabkit.core.threads import thread_map
 from fabkit.solvers.pwe.basis import GridShape
 from fabkit.solvers.pwe.fourier import Medium, coefficients
 from fabkit.solvers.pwe.smoothing import Tensor
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 Fields = NDArray[Any]
 Product = Callable[[Fields], Fields]
@@ -28,7 +32,8 @@ Product = Callable[[Fields], Fields]
 
 _DENSE_WAVES = 500
 """Up to here, a matrix product is quicker than two Fourier transforms."""
-_ENTRIES_AT_ONCE = 200_000
+_THREADED_WAVES = 2500
+_ENTRIES_AT_ONCE = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +50,18 @@ class Problem:
     def waves(self) -> Floats:
         return self.indices @ self.medium.cell.reciprocal
 
+    def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+        """On all cores, if the basis is large enough for that to pay."""
+        return (
+            thread_map(function, items) if len(self.indices) > _THREADED_WAVES else list(map(function, items))
+        )
+
     def stiffness(self, k_point: Floats, fields: Fields) -> Fields:
         """A(k) u."""
         q = self.waves + k_point
         if self.eta is None:
-            return fields * _squared(q)
-        return self._sandwich(q, self.eta, q, fields)
+            return fields * _like(fields, _squared(q))
+        return self._sandwich(self._circular(q), self.eta, fields)
 
     def mass(self, fields: Fields) -> Fields:
         """B u."""
@@ -59,49 +70,63 @@ class Problem:
     def precondition(self, k_point: Floats, fields: Fields) -> Fields:
         """Roughly A(k)⁻¹ u, kept finite at q = 0."""
         q = self.waves + k_point
-        squared = _squared(q) + 0.02 / self.medium.cell.area
+        weights = 1 / (_squared(q) + 0.02 / self.medium.cell.area)
         if self.eta_inverse is None:
-            return fields / squared
-        q /= squared[:, None]
-        return self._sandwich(q, self.eta_inverse, q, fields)
+            return fields * _like(fields, weights)
+        return self._sandwich(self._circular(q) * weights, self.eta_inverse, fields)
 
-    def pencil(self, fields: Fields) -> Fields:
-        """A(k) between `fields`, as the six matrices that multiply 1, kx, ky, kx², kx ky and ky²."""
-        bras = fields.conj()
-        if self.eta is None:
-            overlap = bras @ fields.T
-            terms = [(bras * weight) @ fields.T for weight in (_squared(self.waves), *(2 * self.waves.T))]
-            return np.array([*terms, overlap, 0 * overlap, overlap])
-        along_x, along_y = np.eye(2)[:, None]
+    def pencil(self, fields: Fields, known: Fields | None = None) -> Fields:
+        """A(k) between `fields`, as the six matrices that multiply 1, kx, ky, kx², kx ky and ky².
+
+        `known` is the pencil of the first fields, if it has been found before.
+        """
+        start = 0 if known is None else known.shape[1]
         pencil = np.empty((6, len(fields), len(fields)), dtype=fields.dtype)
-        for rows in _batches(len(fields), len(self.waves)):
-            by_wave, by_x, by_y = (
-                self.eta(self._times(q, fields[rows])) for q in (self.waves, along_x, along_y)
+
+        def fill(rows: slice) -> None:
+            terms = self._terms(fields[rows])
+            products = np.conjugate(terms, out=terms).reshape(-1, len(self.waves)) @ fields[: rows.stop].T
+            pencil[:, rows, : rows.stop] = products.reshape(6, len(terms[0]), -1)
+
+        self.map(fill, [slice(row, row + 8) for row in range(start, len(fields), 8)])
+        pencil[:, :start, :start] = known if start else 0
+        return np.tril(pencil) + np.tril(pencil, -1).conj().transpose(0, 2, 1)
+
+    def _terms(self, fields: Fields) -> Fields:
+        """The six terms of A(k), applied to fields."""
+        if self.eta is None:
+            ones = np.ones(len(self.waves))
+            return (
+                np.array([_squared(self.waves), *(2 * self.waves.T), ones, 0 * ones, ones])[:, None] * fields
             )
-            terms = [(self.waves, by_wave), (along_x, by_wave), (along_y, by_wave)]
-            terms += [(along_x, by_x), (along_y, by_x), (along_y, by_y)]
-            for matrix, (q, flux) in zip(pencil, terms, strict=True):
-                matrix[:, rows] = bras @ self._dot(q, flux).T
-        pencil[[1, 2, 4]] *= 2
-        return (pencil + pencil.conj().transpose(0, 2, 1)) / 2
+        wave, x, y = (self._circular(q) for q in (self.waves, *np.eye(2)[:, None]))
+        terms = np.empty((6, *fields.shape), dtype=fields.dtype)
+        for rows in _batches(len(fields), len(self.waves)):
+            by_wave, by_x, by_y = (self.eta(q * fields[rows]) for q in (wave, x, y))
+            terms[0, rows] = self._dot(wave, by_wave)
+            terms[1, rows] = self._dot(wave, by_x) + self._dot(x, by_wave)
+            terms[2, rows] = self._dot(wave, by_y) + self._dot(y, by_wave)
+            terms[3, rows] = self._dot(x, by_x)
+            terms[4, rows] = self._dot(x, by_y) + self._dot(y, by_x)
+            terms[5, rows] = self._dot(y, by_y)
+        return terms
 
-    def _sandwich(self, left: Floats, product: Product, right: Floats, fields: Fields) -> Fields:
-        parts = [fields[rows] for rows in _batches(len(fields), len(self.waves))]
-        return np.vstack([self._dot(left, product(self._times(right, part))) for part in parts])
+    def _sandwich(self, q: Complexes, product: Product, fields: Fields) -> Fields:
+        q, result = _like(fields, q), np.empty_like(fields)
+        for rows in _batches(len(fields), len(self.waves)):
+            result[rows] = self._dot(q, product(q * fields[rows]))
+        return result
 
-    def _times(self, q: Floats, fields: Fields) -> Complexes:
-        """The vector fields q u."""
+    def _circular(self, q: Floats) -> Complexes:
+        """The circular components of vectors (waves, 2), shaped to multiply fields."""
         circular = q[:, 0] + 1j * q[:, 1]
-        return (circular[None] if self.medium.real else np.array([circular, circular.conj()]))[
-            :, None
-        ] * fields
+        return (circular[None] if self.medium.real else np.array([circular, circular.conj()]))[:, None]
 
-    def _dot(self, q: Floats, vectors: Complexes) -> Fields:
+    def _dot(self, q: Complexes, vectors: Complexes) -> Fields:
         """The fields q · v."""
         if self.medium.real:
-            return vectors[0].real * q[:, 0] + vectors[0].imag * q[:, 1]
-        half = (q[:, 0] + 1j * q[:, 1]) / 2
-        return vectors[0] * half.conj() + vectors[1] * half
+            return (vectors[0] * q[0].conj()).real
+        return vectors[0] * (q[1] / 2) + vectors[1] * (q[0] / 2)
 
 
 def te_problem(medium: Medium, indices: Ints, tensor: Tensor) -> Problem:
@@ -142,12 +167,19 @@ def toeplitz(table: Complexes, indices: Ints, real: bool) -> Fields:
 def matrix_product(matrix: Fields) -> Product:
     """The product that a matrix between the plane waves stands for."""
 
+    single = in_single_precision(matrix)
+
     def multiply(fields: Fields) -> Fields:
+        transposed = (single if _is_single(fields) else matrix).T
         if np.isrealobj(matrix) and np.iscomplexobj(fields):
-            return fields.real.copy() @ matrix.T + 1j * (fields.imag.copy() @ matrix.T)
-        return fields @ matrix.T
+            return fields.real.copy() @ transposed + 1j * (fields.imag.copy() @ transposed)
+        return fields @ transposed
 
     return multiply
+
+
+def in_single_precision(values: Fields) -> Fields:
+    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
 
 
 def to_grid(fields: Fields, indices: Ints, shape: GridShape) -> Complexes:
@@ -166,34 +198,47 @@ def _grid_product(tensor: Tensor, indices: Ints) -> Product:
     places = _grid_places(indices, shape)
     sources = np.zeros(tensor.mean.size, dtype=np.int64)
     sources[places] = np.arange(len(places))
-    unused = np.setdiff1d(np.arange(tensor.mean.size), places, assume_unique=True)
-    phases = np.exp(2j * np.pi * (indices @ tensor.offset)) if any(tensor.offset) else None
+    unused = np.flatnonzero(np.bincount(places, minlength=tensor.mean.size) == 0)
     opposite = _grid_places(-np.indices(shape).reshape(2, -1).T, shape).reshape(shape)
+    shifts = np.exp(2j * np.pi * (indices @ tensor.offset)) if any(tensor.offset) else None
+    double = (tensor.mean.astype(complex), tensor.skew, shifts)
+    single = tuple(None if factor is None else in_single_precision(factor) for factor in double)
 
     def multiply(fields: Fields) -> Fields:
+        mean, skew, phases = single if _is_single(fields) else double
         spectrum = np.take(fields if phases is None else fields * phases, sources, axis=-1)
         spectrum[..., unused] = 0
         values = fft.ifft2(spectrum.reshape(*fields.shape[:-1], *shape), overwrite_x=True)
-        if tensor.skew is None:
-            values *= tensor.mean
+        if skew is None:
+            values *= mean
         else:
             if len(values) == 2:
-                crossed = np.array([values[1] * tensor.skew, values[0] * tensor.skew.conj()])
+                crossed = values[::-1] * np.array([skew, skew.conj()])[:, None]
             else:  # conjugate amplitudes give the conjugate field at −r
                 crossed = np.take(values.reshape(spectrum.shape), opposite, axis=-1)
                 np.conjugate(crossed, out=crossed)
-                crossed *= tensor.skew
-            values *= tensor.mean
+                crossed *= skew
+            values *= mean
             values += crossed
         result = np.take(fft.fft2(values, overwrite_x=True).reshape(spectrum.shape), places, axis=-1)
-        return result if phases is None else result * phases.conj()
+        if phases is not None:
+            result *= phases.conj()
+        return result
 
     return multiply
 
 
+def _is_single(fields: Fields) -> bool:
+    return fields.dtype.char in "fF"
+
+
+def _like(fields: Fields, values: Fields) -> Fields:
+    return in_single_precision(values) if _is_single(fields) else values
+
+
 def _batches(count: int, size: int) -> list[slice]:
     """Runs of rows that are small enough to stay in the cache."""
-    step = max(1, _ENTRIES_AT_ONCE // size)
+    step = max(2, _ENTRIES_AT_ONCE // size)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 

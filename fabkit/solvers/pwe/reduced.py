@@ -12,12 +12,14 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.convergence import Solution
 from fabkit.solvers.pwe.eigen import lowest_modes, residual_errors, with_spares
 from fabkit.solvers.pwe.mirrors import merged, mirror_choices, reflection
-from fabkit.solvers.pwe.operators import Fields, Problem
+from fabkit.solvers.pwe.operators import Fields, Problem, in_single_precision
 from fabkit.solvers.pwe.symmetry import Symmetry
 from fabkit.solvers.pwe.zone import fold, zone_corners
 
 _MAX_ROUNDS = 6
 _PROBES = 3
+_UNSEEN = 1.5
+"""How much worse the basis may be between the probes than at them."""
 _ENTRIES_AT_ONCE = 1_000_000
 
 
@@ -65,29 +67,28 @@ class ReducedBands:
         """
         cell, count = self.problem.medium.cell, len(self.errors)
         folded, choices = self.mirror_choices(k_points, directions)
+        rotations = np.array([*(mirror.rotation for mirror in self.symmetry.mirrors), np.eye(2)])
+        moves = np.rint((np.einsum("nij,nj->ni", rotations[choices], folded) - folded) @ cell.vectors.T)
         lines: dict[tuple[int, ...], list[int]] = {}
-        for index, (k_point, choice) in enumerate(zip(folded, choices, strict=True)):
-            move = (
-                cell.vectors @ (self.symmetry.mirrors[choice].rotation @ k_point - k_point)
-                if choice >= 0
-                else ()
-            )
-            lines.setdefault((choice, *map(round, move)), []).append(index)
+        for row, line in enumerate(np.column_stack([choices, moves]).astype(int).tolist()):
+            lines.setdefault(tuple(line), []).append(row)
 
         values, parities = np.empty((len(folded), count)), np.zeros((len(folded), count), dtype=np.int64)
-        weighted = self.problem.mass(self.fields).conj() if choices.max() >= 0 else self.fields
+        fields = in_single_precision(self.fields)
+        weighted = self.problem.mass(fields).conj() if choices.max() >= 0 else fields
         for (choice, *_), rows in lines.items():
             if choice < 0:
                 values[rows] = _eigenvalues(self.pencil, folded[rows], count)
                 continue
             image = reflection(cell, self.symmetry.mirrors[choice], self.problem.indices, folded[rows[0]])
-            signs, vectors = np.linalg.eigh(weighted @ (self.fields[:, image.partners] * image.phases).T)
-            blocks = (vectors[:, signs > 0], vectors[:, signs <= 0])
+            mirrored = np.take(fields, image.partners, axis=1) * in_single_precision(image.phases)
+            overlaps = weighted @ mirrored.T
+            signs, vectors = np.linalg.eigh(overlaps.astype(np.result_type(overlaps, np.float64)))
             even, odd = (
-                _eigenvalues(part.conj().T @ self.pencil @ part, folded[rows], count) for part in blocks
+                _eigenvalues(part.conj().T @ self.pencil @ part, folded[rows], count)
+                for part in (vectors[:, signs > 0], vectors[:, signs <= 0])
             )
-            for row, even_values, odd_values in zip(rows, even, odd, strict=True):
-                values[row], parities[row] = merged(even_values, odd_values, count)
+            values[rows], parities[rows] = merged(even, odd, count)
         return to_frequencies(values, folded), parities
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
@@ -114,10 +115,13 @@ def to_frequencies(values: Floats, k_points: Floats) -> Floats:
 
 
 def anchor_points(reciprocal: Floats, symmetry: Symmetry) -> Floats:
-    """Where to solve in full: Γ, and the corners of the irreducible zone that are not close to another."""
+    """Where to solve in full: the corners of the irreducible zone that are not close to another.
+
+    A point beside Γ stands for it, since that also shows the field's form at long wavelengths.
+    """
     corners = zone_corners(reciprocal, symmetry.rotations)
     spacing = 0.2 * np.sqrt(abs(np.linalg.det(reciprocal)))
-    return _spread_out(np.zeros((1, 2)), corners, len(corners), spacing)
+    return _spread_out(corners.mean(axis=0)[None] / 6, corners, len(corners), spacing)
 
 
 def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) -> ReducedBands:
@@ -126,22 +130,26 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
     corners = zone_corners(problem.medium.cell.reciprocal, symmetry.rotations)
     middles = (corners[:, None] + corners).reshape(-1, 2) / 2
     candidates = np.vstack([middles, (middles + corners.mean(axis=0)) / 2, middles / 2])
-    uniform = (problem.indices == 0).all(axis=1)[None].astype(solution.modes[0].fields.dtype)
+    uniform = (problem.indices == 0).all(axis=1)[None].astype(float if problem.medium.real else complex)
     anchors = solution.k_points
     fields = _extended(problem, uniform[:0], uniform)
     additions = [modes.fields for modes in solution.modes]
+    pencil = None
     for _ in range(_MAX_ROUNDS):
         fields = _extended(problem, fields, np.vstack(additions))
-        pencil = problem.pencil(fields)
+        pencil, single = problem.pencil(fields, pencil), in_single_precision(fields)
         probes = _spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
         additions, worst = [], 0.0
-        for probe in (*probes, corners.mean(axis=0) / 20):
+        for probe in (*probes, corners[np.hypot(*corners.T).argmax()] / 30):
             values, vectors = np.linalg.eigh(_matrices(pencil, probe[None])[0])
-            guess = vectors[:, : with_spares(count)].T @ fields
-            residuals = problem.stiffness(probe, guess[:count]) - values[:count, None] * problem.mass(
-                guess[:count]
+            guess = in_single_precision(vectors[:, : with_spares(count)].T) @ single
+            residuals = problem.stiffness(probe, guess[:count])
+            residuals -= in_single_precision(values[:count, None]) * problem.mass(guess[:count])
+            corrections = problem.precondition(probe, residuals)
+            error = (
+                _UNSEEN
+                * residual_errors(values[: len(guess)], residuals, corrections, np.arange(count)).max()
             )
-            error = residual_errors(values[:count], residuals, problem.precondition(probe, residuals)).max()
             worst = max(worst, error)
             if error > tolerance:
                 additions.append(lowest_modes(problem, probe, guess, count, tolerance / 4).fields)
@@ -153,12 +161,13 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
 
 def _extended(problem: Problem, basis: Fields, fields: Fields) -> Fields:
     """A B-orthonormal basis, with what is new in `fields` appended."""
+    fields = fields.astype(basis.dtype)
     weighted = problem.mass(fields)
     for _ in range(2):
         fields = fields - (weighted @ basis.conj().T) @ basis
         weighted = problem.mass(fields)
         weights, directions = np.linalg.eigh(fields.conj() @ weighted.T)
-        mixing = (directions[:, weights > 1e-9] / np.sqrt(weights[weights > 1e-9])).T
+        mixing = (directions[:, weights > 1e-8] / np.sqrt(weights[weights > 1e-8])).T
         fields, weighted = mixing @ fields, mixing @ weighted
     return np.vstack([basis, fields])
 

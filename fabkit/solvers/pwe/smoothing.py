@@ -77,7 +77,7 @@ def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
     spread = _aliased(blur, shape)
     doubled = fft.ifft2(fft.fft2(gradient**2) * spread)
     strength = fft.ifft2(fft.fft2(np.abs(gradient) ** 2) * spread).real
-    direction = doubled / np.maximum(np.abs(doubled), strength + 1e-9 * strength.max() + 1e-20)
+    direction = doubled / (np.maximum(np.abs(doubled), strength) + 1e-9 * strength.max() + 1e-20)
     return Tensor((along + across) / 2, (along - across) / 2 * direction)
 
 

@@ -81,12 +81,17 @@ def zone_corners(reciprocal: Floats, rotations: Floats | None = None) -> Floats:
     return corners
 
 
+def zone_middles(reciprocal: Floats) -> Floats:
+    """The middle of the zone's edge before each of its corners."""
+    corners = zone_corners(reciprocal)
+    return (corners + np.roll(corners, 1, axis=0)) / 2
+
+
 def usual_path(vectors: Floats) -> tuple[tuple[str, ...], Floats]:
     """Names and reduced coordinates of the corners of the bare lattice's irreducible zone, from Γ to Γ."""
     reciprocal = reciprocal_of(vectors)
     corners = zone_corners(reciprocal)
-    middles = (corners + np.roll(corners, 1, axis=0)) / 2
-    rim = np.stack([middles, corners], axis=1).reshape(-1, 2)
+    rim = np.stack([zone_middles(reciprocal), corners], axis=1).reshape(-1, 2)
     if np.linalg.det(vectors) < 0:
         rim = np.roll(rim[::-1], 1, axis=0)
     start = 2 * int(np.argmax(rim[::2] @ reciprocal[0] / np.linalg.norm(rim[::2], axis=1)))

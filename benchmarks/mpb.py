@@ -1,0 +1,54 @@
+"""MIT Photonic Bands as a peer: the same cell, solved by the `mpb` program."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.solvers.pwe.cell import Cell, Ellipse, Shape, rotation_matrix
+
+
+def mpb_bands(cell: Cell, k_points: Floats, count: int, resolution: int) -> dict[str, Floats]:
+    """TE and TM frequencies at reduced `k_points`, with MPB's default tolerance."""
+    lengths = np.linalg.norm(cell.vectors, axis=1)
+    script = f"""
+        (set! geometry-lattice (make lattice (size 1 1 no-size) (basis-size {lengths[0]} {lengths[1]} 1)
+            (basis1 {_vector(cell.vectors[0])}) (basis2 {_vector(cell.vectors[1])})))
+        (set! default-material (make dielectric (epsilon {cell.background})))
+        (set! geometry (list {" ".join(_object(cell, shape) for shape in cell.shapes)}))
+        (set! k-points (list {" ".join(map(_vector, k_points))}))
+        (set! resolution {resolution})
+        (set! num-bands {count})
+        (set! output-epsilon (lambda () '()))
+        (run-te)
+        (run-tm)
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "cell.ctl").write_text(script)
+        done = subprocess.run(["mpb", "cell.ctl"], cwd=folder, check=True, capture_output=True, text=True)
+    rows = [line.split(", ") for line in done.stdout.splitlines()]
+    return {
+        name: np.array([row[6:] for row in rows if row[0] == f"{name.lower()}freqs:"][1:], dtype=float)
+        for name in ("TE", "TM")
+    }
+
+
+def _vector(components: Floats) -> str:
+    return f"(vector3 {components[0]:.15f} {components[1]:.15f})"
+
+
+def _object(cell: Cell, shape: Shape) -> str:
+    material = f"(material (make dielectric (epsilon {shape.epsilon})))"
+    if not isinstance(shape, Ellipse):
+        vertices = " ".join(map(_vector, shape.vertices @ cell.reciprocal.T))
+        return f"(make prism (vertices (list {vertices})) (height 100) (center 0 0 0) {material})".replace(
+            "(center 0 0 0)", f"(center {_vector(shape.vertices.mean(axis=0) @ cell.reciprocal.T)})"
+        )
+    center = f"(center {_vector(cell.reciprocal @ shape.center)})"
+    if shape.radii[0] == shape.radii[1]:
+        return f"(make cylinder {center} (radius {shape.radii[0]}) (height infinity) {material})"
+    first, second = map(_vector, rotation_matrix(shape.rotation).T @ cell.reciprocal.T)
+    size = f"(size {2 * shape.radii[0]} {2 * shape.radii[1]} infinity)"
+    return f"(make ellipsoid {center} (e1 {first}) (e2 {second}) {size} {material})"

@@ -1,0 +1,166 @@
+"""Quick, rough bands of a pixel cell with an inversion centre, and how each pixel moves them.
+
+The equations are those of `operators`. TE applies 1/ε on a grid that divides the pixels evenly, which
+is good to about 1% with one point in a pixel and 0.3% with 2 × 2. TM converges so fast that about a
+hundred waves serve any cell. Nothing from here is ever reported: see `crystal` for that.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import lapack
+
+from fabkit.core.arrays import Floats, Ints
+from fabkit.solvers.pwe.basis import circular_basis
+from fabkit.solvers.pwe.batched import Amplitudes, relax
+from fabkit.solvers.pwe.cell import Cell, Polarization
+from fabkit.solvers.pwe.fourier import pixel_phases
+from fabkit.solvers.pwe.zone import nearest_images
+
+_SOFTENING = 0.02
+"""Added to |q|² in a preconditioner, to keep it finite at Γ."""
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """The pixels of a cell, without their contents.
+
+    Attributes:
+        vectors: (2, 2), with the rows a1 and a2.
+        size: the pixels along each of them.
+        centre: the inversion centre, in half pixels from the origin.
+        points: TE's grid points along the side of a pixel.
+    """
+
+    vectors: Floats
+    size: int
+    centre: tuple[int, int] = (0, 0)
+    points: int = 1
+
+    @cached_property
+    def reciprocal(self) -> Floats:
+        return Cell(self.vectors).reciprocal
+
+    @cached_property
+    def grid_indices(self) -> Ints:
+        """For each frequency of TE's grid, the shortest wave (m1, m2) that has it."""
+        side = self.size * self.points
+        waves = np.indices((side, side)).reshape(2, -1).T @ self.reciprocal
+        return np.rint(nearest_images(waves, side * self.reciprocal)[0] @ self.vectors.T).astype(np.int64)
+
+    def phases(self, indices: Ints, side: int) -> np.ndarray:
+        """Of each wave, at the middle of the first of side × side steps, seen from the inversion centre."""
+        return np.exp(1j * np.pi * (indices @ (1 / side - np.array(self.centre) / self.size)))
+
+
+class TEScreen:
+    """A = q·η q, by Fourier transforms. Real amplitudes let one complex field carry ∂x H + i ∂y H."""
+
+    def __init__(self, raster: Raster, k_points: Floats) -> None:
+        self.raster = raster
+        side = raster.size * raster.points
+        q = (raster.grid_indices + k_points[:, None]) @ raster.reciprocal @ (1, 1j)
+        self.lengths = np.abs(q)
+        gradient = (q * raster.phases(raster.grid_indices, side)).reshape(-1, 1, side, side)
+        self._gradient = gradient.astype(np.complex64)
+        self._integral = (gradient / (np.abs(gradient) ** 2 + _SOFTENING)).astype(np.complex64)
+
+    def solve(self, epsilon: Floats, fields: Amplitudes, tolerance: float) -> tuple[Floats, Amplitudes]:
+        """The eigenvalues (a/λ)² and modes of the pixels `epsilon` (size, size), starting from `fields`."""
+        fine = epsilon.repeat(self.raster.points, axis=0).repeat(self.raster.points, axis=1)
+        eta, inverse = (1 / fine).astype(np.complex64), fine.astype(np.complex64)
+        return relax(
+            lambda fields: self._sandwich(self._gradient, eta, fields),
+            lambda fields: self._sandwich(self._integral, inverse, fields),
+            fields,
+            tolerance,
+        )
+
+    def slopes(self, epsilon: Floats, fields: Amplitudes) -> Floats:
+        """∂(a/λ)²/∂ε = −⟨|∇H|²⟩/ε², as (k-points, modes, size, size).
+
+        Only the sum over a pixel and its opposite has a meaning.
+        """
+        size, points = self.raster.size, self.raster.points
+        gradient = self._on_grid(self._gradient, fields)
+        energy = gradient.real**2 + gradient.imag**2
+        by_pixel = sum(energy[..., i::points, j::points] for i in range(points) for j in range(points))
+        return by_pixel * (-((size * points / epsilon) ** 2)).astype(np.float32)
+
+    def _on_grid(self, factor: np.ndarray, fields: Amplitudes) -> np.ndarray:
+        return fft.ifft2(fields.reshape(*fields.shape[:2], *factor.shape[2:]) * factor, overwrite_x=True)
+
+    def _sandwich(self, factor: np.ndarray, material: np.ndarray, fields: Amplitudes) -> Amplitudes:
+        values = self._on_grid(factor, fields)
+        values *= material
+        spectrum = fft.fft2(values, overwrite_x=True)
+        spectrum *= factor.conj()
+        return np.ascontiguousarray(spectrum.real).reshape(fields.shape)
+
+
+class TMScreen:
+    """A = |q| [ε]⁻¹ |q|, with the exact coefficients of ε. Its inverse is known, so one step is enough."""
+
+    def __init__(self, raster: Raster, k_points: Floats, waves: int) -> None:
+        self.raster = raster
+        indices, self._differences, self._to_pixels = _tm_tables(raster, waves)
+        self.lengths = np.linalg.norm((indices + k_points[:, None]) @ raster.reciprocal, axis=-1)
+        self._q = self.lengths[:, None].astype(np.float32)
+        self._over_q = 1 / np.sqrt(self._q**2 + np.float32(_SOFTENING))
+        reach = 2 * int(np.abs(indices).max())
+        orders = np.arange(-reach, reach + 1) / raster.size
+        self._transforms = [
+            pixel_phases(raster.size, reach) * np.exp(1j * np.pi * orders * centre)[:, None]
+            for centre in raster.centre
+        ]
+
+    def solve(self, epsilon: Floats, fields: Amplitudes, tolerance: float) -> tuple[Floats, Amplitudes]:
+        """As `TEScreen.solve`."""
+        matrix, inverse = self._matrices(epsilon)
+        return relax(
+            lambda fields: self._q * _times(self._q * fields, inverse),
+            lambda fields: self._over_q * _times(self._over_q * fields, matrix),
+            fields,
+            10 * tolerance,
+        )
+
+    def slopes(self, epsilon: Floats, fields: Amplitudes) -> Floats:
+        """∂(a/λ)²/∂ε = −⟨|E|²⟩, with E = [ε]⁻¹ |q| u. As `TEScreen.slopes`."""
+        electric = _times(_times(self._q * fields, self._matrices(epsilon)[1]), self._to_pixels)
+        return -(electric**2).reshape(*fields.shape[:2], *epsilon.shape) / epsilon.size
+
+    def _matrices(self, epsilon: Floats) -> tuple[Amplitudes, Amplitudes]:
+        table = self._transforms[0] @ epsilon @ self._transforms[1].T
+        matrix = table.real.astype(np.float32).ravel()[self._differences]
+        root = lapack.strtri(lapack.spotrf(matrix.T, lower=1)[0], lower=1, overwrite_c=1)[0]
+        return matrix, root.T @ root
+
+
+Screen = TEScreen | TMScreen
+
+
+def screen_of(raster: Raster, polarization: Polarization, k_points: Floats, bands: int) -> Screen:
+    """For the lowest `bands` bands at reduced `k_points` (n, 2), each within the first zone or on its edge."""
+    if polarization == "TE":
+        return TEScreen(raster, k_points)
+    return TMScreen(raster, k_points, 60 + 10 * bands)
+
+
+@lru_cache(maxsize=8)
+def _tm_tables(raster: Raster, waves: int) -> tuple[Ints, Ints, Amplitudes]:
+    """The waves; where each G − G′ lies in a flat table; and cos + sin of each wave at each pixel.
+
+    With real amplitudes, the square of that sum adds up over two opposite pixels as |E|² does.
+    """
+    indices = circular_basis(Cell(raster.vectors), waves)
+    side = 4 * int(np.abs(indices).max()) + 1
+    places = indices @ (side, 1)
+    pixels = np.indices((raster.size, raster.size)).reshape(2, -1) / raster.size
+    values = np.exp(2j * np.pi * (indices @ pixels)) * raster.phases(indices, raster.size)[:, None]
+    return indices, places[:, None] - places + side**2 // 2, (values.real + values.imag).astype(np.float32)
+
+
+def _times(fields: Amplitudes, matrix: Amplitudes) -> Amplitudes:
+    return (fields.reshape(-1, len(matrix)) @ matrix).reshape(*fields.shape[:2], -1)
