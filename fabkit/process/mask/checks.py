@@ -23,6 +23,7 @@ Place = Literal["crystal", "access", "border"]
 
 MAX_MARKERS = 100
 """Of one check in one window. The search stops there."""
+_ENOUGH_SPANS = 20_000
 _BORDER_SAMPLES = 16
 _CLEAR_OF_DEFECTS = 3
 
@@ -98,7 +99,7 @@ def _window_markers(
 
 def _worst_spans(region: Geometry, limit: float, core: Box) -> Floats:
     """The narrowest span of each narrow place: those within `limit` of a narrower one are the same place."""
-    kept = np.empty((0, 2, 2))
+    kept, seen = np.empty((0, 2, 2)), 0
     for batch in narrow_places(region, limit, core):
         spans = np.concatenate([kept, batch])
         spans = spans[np.argsort(np.linalg.norm(spans[:, 1] - spans[:, 0], axis=1), kind="stable")]
@@ -107,7 +108,8 @@ def _worst_spans(region: Geometry, limit: float, core: Box) -> Floats:
             chosen.append(spans[0])
             spans = spans[np.linalg.norm((spans - spans[0]).mean(axis=1), axis=1) > limit]
         kept = np.reshape(chosen, (-1, 2, 2))
-        if len(kept) == MAX_MARKERS:
+        seen += len(batch)
+        if len(kept) == MAX_MARKERS or seen > _ENOUGH_SPANS:
             break
     return kept
 

@@ -24,6 +24,7 @@ from fabkit.spec.mask import Mask, Rules, Tone
 MAX_SPAN = 2**31 - 1
 """GDSII holds coordinates, and readers hold sizes, as signed 32-bit numbers."""
 MAX_PERIOD = 10**7
+MAX_SUPERCELL_CORNERS = 200_000
 _LEAST_MARGIN = 0.05
 
 
@@ -97,7 +98,12 @@ def build_device(cell: Cell, process: Process, period_nm: float, bias_nm: float)
     lattice = snap_lattice(pattern.vectors * period)
     if outline.width < lattice.pitch or outline.height < lattice.height:
         raise too_small(outline, (lattice.pitch, lattice.height), mask.grid_nm)
-    tiling = tiling_of(pattern, lattice, period, bias_nm, process)
+    if lattice.cycle * shapely.get_num_coordinates(pattern.solid) > MAX_SUPERCELL_CORNERS:
+        raise InputError(
+            f"mask: this lattice repeats along y only after {lattice.cycle} rows, which hold more than the "
+            f"limit of {MAX_SUPERCELL_CORNERS:,} corners. Make a2's x a simple fraction of a1, such as 0.3."
+        )
+    tiling = _tiling(pattern, lattice, period, bias_nm, process)
     field = tiling.field(outline, mask.defects) if isinstance(tiling, StampTiling) else tiling.field(outline)
     if field.sites == 0:
         raise too_small(outline, tiling.room_needed, mask.grid_nm)
@@ -116,7 +122,7 @@ def build_device(cell: Cell, process: Process, period_nm: float, bias_nm: float)
     return Device(*size, pattern, tiling, field, access, ports, cavities, waveguides)
 
 
-def tiling_of(
+def _tiling(
     pattern: Pattern, lattice: Rows, period: int, bias_nm: float, process: Process
 ) -> CutTiling | StampTiling:
     """Whole holes or rods if the pattern has them; but a pixel cell is cut if nothing speaks against it."""

@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
+from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.process.mask.device import Device, Process, build_device, check_span
 from fabkit.process.mask.geometry import Box, moved
@@ -17,6 +18,7 @@ from fabkit.process.mask.write_fields import WriteFields, covering, seams_for
 from fabkit.solvers.pwe.cell import Cell
 from fabkit.spec.mask import Matrix
 
+MAX_REFERENCES = 500_000
 _LEAST_STROKE_UM = 0.25
 _MARK_STROKE_UM = 1.0
 
@@ -64,6 +66,7 @@ def build_layout(title: str, cell: Cell, process: Process, period_nm: float) -> 
     with progress("Drawing the mask", len(sizes)) as update:
         for size in sizes:
             devices.append(build_device(cell, process, *size))
+            _check_references(len(devices[-1].field.placements) * len(sizes) * len(matrix.dose))
             update(len(devices), "")
     write_field = process.steps(mask.write_field_um) if mask.write_field_um else None
     rule = math.ceil(max(process.least("solid"), process.least("air"), 1))
@@ -88,6 +91,14 @@ def build_layout(title: str, cell: Cell, process: Process, period_nm: float) -> 
     left, bottom, right, top = grid.bounds if grid else bounds
     check_span(max(right - left, top - bottom), mask, "the layout")
     return Layout(name, process, layers, tuple(devices), tuple(exposures), mark, marks, grid, bounds)
+
+
+def _check_references(count: int) -> None:
+    if count > MAX_REFERENCES:
+        raise InputError(
+            f"mask.matrix: it needs about {count:,} arrays, over the limit of {MAX_REFERENCES:,}. "
+            'Use fewer or smaller fields, or outline = "rectangle".'
+        )
 
 
 def _matrix(

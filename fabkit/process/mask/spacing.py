@@ -23,7 +23,7 @@ SHARPEST = np.radians(59)
 """Edges that meet at less than this face each other. A 60° corner passes, and a sharper wedge does not."""
 ACUTE = np.radians(85)
 _MOST_DOUBT = np.radians(4)
-_EDGES_AT_ONCE = 200
+_PAIRS_AT_ONCE = 300_000
 _ZERO = 1e-6
 
 
@@ -38,7 +38,7 @@ def narrow_places(region: Geometry, limit: float, core: Box) -> Iterator[Floats]
     tree = shapely.STRtree(lines)
     nearby = np.sort(tree.query(shapely.box(*padded(core, limit / 2 + 1))))
     shapely.prepare(region)
-    for batch in np.array_split(nearby, len(nearby) // _EDGES_AT_ONCE + 1):
+    for batch in np.array_split(nearby, min(len(nearby) ** 2 // _PAIRS_AT_ONCE, len(nearby)) + 1):
         index, other = tree.query(lines[batch], "dwithin", limit)
         pairs = batch[index], other
         segments = np.concatenate([_facing(starts, ends, *pairs), _necks(starts, ends, previous, *pairs)])
