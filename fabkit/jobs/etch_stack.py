@@ -32,7 +32,7 @@ _THINNEST_FILM_NM = 0.1
 
 def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
     assert spec.etch is not None
-    film, _ = _film_and_support(items)
+    film, _ = film_and_support(items)
     if total_thickness_nm(film) < _THINNEST_FILM_NM:
         raise InputError("layers: there is nothing for [etch] to etch. Add a layer with some thickness.")
     if (count := count_layers(film)) > MAX_LAYERS:
@@ -51,7 +51,7 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
 
 def etched_stack(spec: StackSpec, items: Items, reference_nm: float) -> Outcome:
     bench = check_etch(spec, items, reference_nm)
-    film, support = _film_and_support(items)
+    film, support = film_and_support(items)
     slabs = list(written_slabs(film))
     index = dense_indices(slabs, np.array([reference_nm]))[:, 0].real
     level = _levels(bench.calibration, slabs, index)
@@ -74,7 +74,7 @@ def etched_stack(spec: StackSpec, items: Items, reference_nm: float) -> Outcome:
     return replace(outcome, notices=(*notices, *outcome.notices))
 
 
-def _film_and_support(items: Items) -> tuple[Items, Items]:
+def film_and_support(items: Items) -> tuple[Items, Items]:
     """Incoherent dense layers at the bottom are the wafer or a slide, and are not etched."""
     end = len(items)
     for item in reversed(items):

@@ -1,6 +1,7 @@
 """A process together with the cell and the current source that it is run on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from fabkit.process.etch.calibration import Calibration
 from fabkit.process.etch.instruments import INSTRUMENTS, LIST_OVERHEAD_S, Instrument
@@ -20,7 +21,7 @@ class Bench:
     def process(self) -> Process:
         return self.calibration.process
 
-    @property
+    @cached_property
     def source(self) -> Source:
         return self.process.source or Source()
 
@@ -40,7 +41,7 @@ class Bench:
     def overhead_s(self) -> float:
         return LIST_OVERHEAD_S if self.etch.step_overhead_s is None else self.etch.step_overhead_s
 
-    @property
+    @cached_property
     def min_step_s(self) -> float:
         return max(
             self.source.min_step_s or 0,

@@ -18,7 +18,8 @@ def recipe_for(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
     steps = layer_steps(bench, level, thickness_nm)
     if bench.etch.fixed_step_s or bench.needs_equal_steps:
         step_s = equal_step(bench, steps)
-        return equal_recipe(bench, sampled(steps, step_s), step_s)
+        current = sampled(steps, step_s) if bench.etch.fixed_step_s else _same_path(bench, steps, step_s)
+        return equal_recipe(bench, current, step_s)
     whole = chained(with_pauses(steps, bench.process.pauses), _liftoff(bench, steps.current))
     return _rounded_times(whole, bench.source.resolution_s)
 
@@ -43,6 +44,20 @@ def sampled(steps: Steps, step_s: float) -> Floats:
     return np.asarray(np.diff(np.interp(ticks, times, charge)) / np.diff(ticks))
 
 
+def _same_path(bench: Bench, steps: Steps, step_s: float) -> Floats:
+    """Like `sampled`, but a step that straddles two layers keeps their optical path instead of their charge.
+
+    A 2400's steps are few, and between unlike layers the mean current would shift the spectrum.
+    """
+    calibration = bench.calibration
+    current = np.linspace(*bench.process.current_range, 1025)
+    speed = calibration.index_of(calibration.level(current)) * calibration.rate(current)
+    if not (np.diff(speed) > 0).all():
+        return sampled(steps, step_s)
+    mean_speed = sampled(replace(steps, current=np.interp(steps.current, current, speed)), step_s)
+    return np.asarray(np.interp(mean_speed, speed, current))
+
+
 def equal_recipe(bench: Bench, current: Floats, step_s: float) -> Steps:
     """Etching steps of these currents, with the pauses and lift-off on the same clock."""
     pauses = bench.process.pauses
@@ -63,7 +78,8 @@ def equal_step(bench: Bench, etching: Steps, most: float = np.inf) -> float:
     tried = (shortest + DELAY_RESOLUTION_S / 2) * 1.001 ** np.arange(7000)
     step = np.array([bench.settable_step(each) for each in tried.tolist()])
     count = np.maximum(np.round(total / step), 1)
-    listed = count + np.maximum(np.round(liftoff_steps(bench.liftoff).duration_s[:, None] / step), 1).sum(0)
+    lengths, repeats = np.unique(liftoff_steps(bench.liftoff).duration_s, return_counts=True)
+    listed = count + repeats @ np.maximum(np.round(lengths[:, None] / step), 1)
     if pauses := bench.process.pauses:
         stretches = np.ceil(count / np.maximum(np.floor(pauses.every_s / step + 1e-9), 1))
         listed += (stretches - 1) * np.ceil(pauses.duration_s / step - 1e-9)
