@@ -18,7 +18,6 @@ from fabkit.report.blocks import Section
 from fabkit.report.gap_map import gap_map_section
 from fabkit.report.lattice import bands_section, slab_section
 from fabkit.solvers.pwe.cell import Cell, Polarization
-from fabkit.solvers.pwe.convergence import fits
 from fabkit.solvers.pwe.crystal import Crystal, solve_crystal
 from fabkit.solvers.pwe.diagram import Diagram, path_of_points, path_through, trace
 from fabkit.solvers.pwe.fixed import solve_fixed
@@ -36,20 +35,14 @@ PARITY_NAMES = np.array(["odd", "", "even"])
 def check(spec: LatticeSpec) -> None:
     cell = cell_of(spec)
     check_scale(spec, cell)
-    _check_size(cell, spec.bands.count)
+    _check_size(cell)
     if spec.mask is not None:
         from fabkit.jobs import mask
 
         mask.check(spec, cell, given_period_nm(spec))
 
 
-def _check_size(cell: Cell, count: int) -> None:
-    if not fits(cell, count):
-        limit = max((fewer for fewer in range(count) if fits(cell, fewer)), default=1)
-        raise InputError(
-            f"bands.count: {count} bands of a cell with this many pixels need a basis too large for memory. "
-            f"Ask for at most {limit}, or use fewer pixels."
-        )
+def _check_size(cell: Cell) -> None:
     to_lattice = np.linalg.inv(shortest_vectors(cell.vectors))
     outlines = [outline_of(shape) @ to_lattice for shape in cell.shapes]
     wrapped = sum(len(outline) * math.prod(np.ptp(cells_spanned(outline), axis=0)) for outline in outlines)

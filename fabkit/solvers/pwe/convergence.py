@@ -9,19 +9,23 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats
-from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.cell import Cell, Polarization
+from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
+from fabkit.solvers.pwe.cell import Polarization
 from fabkit.solvers.pwe.eigen import Modes, carried_over, lowest_modes, plane_wave_guess, with_spares
 from fabkit.solvers.pwe.fourier import Medium
 from fabkit.solvers.pwe.operators import Problem, te_problem, tm_problem
-from fabkit.solvers.pwe.smoothing import pixel_tensor, smoothed_tensor
+from fabkit.solvers.pwe.regions import interface_size
+from fabkit.solvers.pwe.smoothing import smoothed_tensor
 
-MAX_WAVES = 70_000
+MAX_WAVES = 60_000
 MAX_AMPLITUDES = 1_000_000
 """The most waves × iterated modes at one k-point, which keeps a solve within about 1 GB."""
 
 _GROWTH = 1.5
 _SLOWEST_ORDER = 0.6
+_CONTACT_ORDER, _CONTACT_WAVES, _CONTACT_SLACK = 0.8, 9000, 5
+"""Pixels that touch at a corner cannot be made, and would take the largest basis every time. So past this
+many waves, this many times the error that was asked for is accepted, and reported."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +38,6 @@ class Solution:
     errors: Floats
 
 
-def most_waves(count: int) -> int:
-    """The largest basis for `count` bands."""
-    return min(MAX_WAVES, MAX_AMPLITUDES // with_spares(count))
-
-
-def fits(cell: Cell, count: int) -> bool:
-    """Whether two bases that resolve the cell's pixels, the least for an error estimate, fit in memory."""
-    return cell.pixels is None or math.prod(_aligned_grids(cell, count)[1]) <= most_waves(count)
-
-
 def converge(
     medium: Medium, polarization: Polarization, k_points: Floats, count: int, accuracy: float
 ) -> Solution:
@@ -52,26 +46,28 @@ def converge(
     sizes: list[int] = []
     history: list[Floats] = []
     solution = None
-    for problem, comparable in _ladder(medium, polarization, count):
+    for problem in _ladder(medium, polarization, count):
         if solution is None:
             guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in k_points]
         else:
             guesses = [carried_over(modes.fields, solution.problem, problem) for modes in solution.modes]
-        # The first basis is too coarse to deserve as much iteration as those that the estimate rests on.
-        tolerance = accuracy / (25 if history else 8) if comparable else max(accuracy, 1e-3)
+        tolerance = accuracy / (25 if history else 8)  # the first basis is too coarse to deserve more
         tasks = [
             partial(lowest_modes, problem, k_point, guess, count, tolerance)
             for k_point, guess in zip(k_points, guesses, strict=True)
         ]
         found = problem.map(lambda task: task(), tasks)
+        sizes.append(len(problem.indices))
+        history.append(np.array([modes.frequencies[:count] for modes in found]))
         errors = np.ones(count)
-        if comparable:
-            sizes.append(len(problem.indices))
-            history.append(np.array([modes.frequencies[:count] for modes in found]))
         if len(history) > 1:
             errors = _remaining_errors(sizes[-3:], history[-3:], order) + max(modes.error for modes in found)
+            errors = np.maximum(errors, _unresolved_error(medium, sizes[-1]) if polarization == "TE" else 0)
         solution = Solution(problem, k_points, found, errors)
-        if errors.max() <= (accuracy if len(history) > 2 else accuracy / 4):
+        settled = accuracy if len(history) > 2 else accuracy / 4
+        if order == _CONTACT_ORDER and sizes[-1] > _CONTACT_WAVES:
+            settled = _CONTACT_SLACK * accuracy
+        if errors.max() <= settled:
             break
     assert solution is not None
     return solution
@@ -109,42 +105,31 @@ def _best_order(medium: Medium, polarization: Polarization) -> float:
     """TE's electric field is singular at corners, and far more so where two pixels touch only there."""
     if polarization == "TM" or (medium.cell.pixels is None and not medium.rings):
         return 2.0
-    return 0.7 if medium.cell.has_corner_contacts else 1.3
+    return _CONTACT_ORDER if medium.cell.has_corner_contacts else 1.3
 
 
-def _first_waves(polarization: Polarization, count: int) -> int:
-    return (6 if polarization == "TM" else 28) * with_spares(max(count, 8))
+def _unresolved_error(medium: Medium, waves: int) -> float:
+    """The error to allow while corners lie under two grid steps apart, as on a fine staircase.
 
-
-def _aligned_grids(cell: Cell, count: int) -> list[GridShape]:
-    """Ever finer grids that divide each pixel evenly.
-
-    Odd divisions converge differently from even ones, which would upset the error estimate. So the only odd
-    one is the pixel grid itself.
+    Until then the frequencies can rest at a wrong value from one basis to the next. Finite elements put that
+    at about 2% for silicon and air.
     """
-    assert cell.pixels is not None
-    least = 0.8 * np.array(grid_shape(cell, _first_waves("TE", count))) / cell.pixels.shape
-    base = np.where(least > 1, 2 * np.ceil(least / 2), 1)
-    first, second = (base * cell.pixels.shape).astype(int).tolist()
-    return [(first * n, second * n) for n in (1, 2, 3, 4, 6, 8, 12, 16) if n != 3 or base.min() > 1]
+    cell = medium.cell
+    step = math.sqrt(cell.area / waves)
+    length, corners = interface_size(cell, medium.ellipses, medium.rings)
+    if length >= 2 * step * corners:
+        return 0.0
+    low, high = cell.epsilons[0], cell.epsilons[-1]
+    return 0.03 * ((high - low) / (high + low)) ** 2 * min(1, 10 * length * step / cell.area)
 
 
-def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[tuple[Problem, bool]]:
-    """Ever larger problems, and whether each counts in the error estimate or only gives the next a start."""
-    cell, limit = medium.cell, most_waves(count)
-    first = _first_waves(polarization, count)
-    sizes = [round(size) for step in range(12) if (size := first * _GROWTH ** (2 * step)) <= limit]
-    if polarization == "TM":
-        for size in sizes:
-            yield tm_problem(medium, circular_basis(cell, size)), True
-        return
-    aligned = []
-    if cell.pixels is not None:
-        shapes = _aligned_grids(cell, count)
-        aligned = [shape for shape in shapes if math.prod(shape) <= limit]
-        sizes = [size for size in sizes[::2] if 2 * size < math.prod(aligned[0])]
-    for size in sizes:
-        shape = grid_shape(cell, size)
-        yield te_problem(medium, grid_basis(cell, shape), smoothed_tensor(medium, shape)), not aligned
-    for shape in aligned:
-        yield te_problem(medium, grid_basis(cell, shape), pixel_tensor(medium, shape)), True
+def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[Problem]:
+    """Ever larger problems. TM, whose field is smoother, starts with fewer waves."""
+    size: float = (6 if polarization == "TM" else 28) * with_spares(max(count, 8))
+    while size <= min(MAX_WAVES, MAX_AMPLITUDES / with_spares(count)):
+        if polarization == "TM":
+            yield tm_problem(medium, circular_basis(medium.cell, round(size)))
+        else:
+            shape = grid_shape(medium.cell, round(size))
+            yield te_problem(medium, grid_basis(medium.cell, shape), smoothed_tensor(medium, shape))
+        size *= _GROWTH**2

@@ -61,7 +61,6 @@ def expansion_of(medium: Medium, polarization: Polarization, rule: Rule, waves: 
             break
         size = math.ceil(1.05 * size)
     tensor = smoothed_tensor(medium, grid)
-    assert tensor.skew is not None
     parts = (tensor.mean + tensor.skew.real, tensor.skew.imag, tensor.mean - tensor.skew.real)
     places = tuple(np.moveaxis(table_indices(reach) % grid, -1, 0))
     tables = tuple(fft.fft2(part, norm="forward")[places] for part in parts)

@@ -19,7 +19,6 @@ from scipy import fft
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.threads import thread_map
-from fabkit.solvers.pwe.basis import GridShape
 from fabkit.solvers.pwe.fourier import Medium, coefficients
 from fabkit.solvers.pwe.smoothing import Tensor
 
@@ -75,12 +74,12 @@ class Problem:
             return fields * _like(fields, weights)
         return self._sandwich(self._circular(q) * weights, self.eta_inverse, fields)
 
-    def pencil(self, fields: Fields, known: Fields | None = None) -> Fields:
+    def pencil(self, fields: Fields, known: Fields) -> Fields:
         """A(k) between `fields`, as the six matrices that multiply 1, kx, ky, kx², kx ky and ky².
 
-        `known` is the pencil of the first fields, if it has been found before.
+        `known` is the pencil of the first few fields, which is not found again.
         """
-        start = 0 if known is None else known.shape[1]
+        start = known.shape[1]
         pencil = np.empty((6, len(fields), len(fields)), dtype=fields.dtype)
 
         def fill(rows: slice) -> None:
@@ -89,7 +88,7 @@ class Problem:
             pencil[:, rows, : rows.stop] = products.reshape(6, len(terms[0]), -1)
 
         self.map(fill, [slice(row, row + 8) for row in range(start, len(fields), 8)])
-        pencil[:, :start, :start] = known if start else 0
+        pencil[:, :start, :start] = known
         return np.tril(pencil) + np.tril(pencil, -1).conj().transpose(0, 2, 1)
 
     def _terms(self, fields: Fields) -> Fields:
@@ -131,7 +130,8 @@ class Problem:
 
 def te_problem(medium: Medium, indices: Ints, tensor: Tensor) -> Problem:
     """TE, with η applied on the tensor's grid."""
-    return Problem(medium, indices, _grid_product(tensor, indices), _grid_product(tensor.inverse(), indices))
+    eta, inverse = (_grid_product(indices, each.mean, each.skew) for each in (tensor, tensor.inverse()))
+    return Problem(medium, indices, eta, inverse)
 
 
 def tm_problem(medium: Medium, indices: Ints) -> Problem:
@@ -143,7 +143,7 @@ def tm_problem(medium: Medium, indices: Ints) -> Problem:
     shape = fft.next_fast_len(table.shape[0]), fft.next_fast_len(table.shape[1])
     padded = np.pad(table, [(0, size - used) for size, used in zip(shape, table.shape, strict=True)])
     epsilon = fft.ifft2(np.roll(padded, np.negative(reach), axis=(0, 1)), norm="forward").real
-    product = _grid_product(Tensor(epsilon), indices)
+    product = _grid_product(indices, epsilon)
 
     def multiply(fields: Fields) -> Fields:
         result = np.vstack([product(fields[rows]) for rows in _batches(len(fields), epsilon.size)])
@@ -182,31 +182,24 @@ def in_single_precision(values: Fields) -> Fields:
     return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
 
 
-def to_grid(fields: Fields, indices: Ints, shape: GridShape) -> Complexes:
-    """The values of fields at the points (i / n1) a1 + (j / n2) a2."""
-    spectrum = np.zeros((*fields.shape[:-1], shape[0] * shape[1]), dtype=complex)
-    spectrum[..., _grid_places(indices, shape)] = fields
-    return fft.ifft2(spectrum.reshape(*fields.shape[:-1], *shape), norm="forward", overwrite_x=True)
-
-
 def _grid_places(indices: Ints, shape: tuple[int, ...]) -> Ints:
     return indices[:, 0] % shape[0] * shape[1] + indices[:, 1] % shape[1]
 
 
-def _grid_product(tensor: Tensor, indices: Ints) -> Product:
-    shape = tensor.mean.shape
+def _grid_product(indices: Ints, mean: Floats, skew: Complexes | None = None) -> Product:
+    """The product with a scalar, or with a `Tensor`, that is given on a grid."""
+    shape = mean.shape
     places = _grid_places(indices, shape)
-    sources = np.zeros(tensor.mean.size, dtype=np.int64)
+    sources = np.zeros(mean.size, dtype=np.int64)
     sources[places] = np.arange(len(places))
-    unused = np.flatnonzero(np.bincount(places, minlength=tensor.mean.size) == 0)
+    unused = np.flatnonzero(np.bincount(places, minlength=mean.size) == 0)
     opposite = _grid_places(-np.indices(shape).reshape(2, -1).T, shape).reshape(shape)
-    shifts = np.exp(2j * np.pi * (indices @ tensor.offset)) if any(tensor.offset) else None
-    double = (tensor.mean.astype(complex), tensor.skew, shifts)
-    single = tuple(None if factor is None else in_single_precision(factor) for factor in double)
+    double = mean.astype(complex), skew
+    single = in_single_precision(double[0]), None if skew is None else in_single_precision(skew)
 
     def multiply(fields: Fields) -> Fields:
-        mean, skew, phases = single if _is_single(fields) else double
-        spectrum = np.take(fields if phases is None else fields * phases, sources, axis=-1)
+        mean, skew = single if _is_single(fields) else double
+        spectrum = np.take(fields, sources, axis=-1)
         spectrum[..., unused] = 0
         values = fft.ifft2(spectrum.reshape(*fields.shape[:-1], *shape), overwrite_x=True)
         if skew is None:
@@ -220,10 +213,7 @@ def _grid_product(tensor: Tensor, indices: Ints) -> Product:
                 crossed *= skew
             values *= mean
             values += crossed
-        result = np.take(fft.fft2(values, overwrite_x=True).reshape(spectrum.shape), places, axis=-1)
-        if phases is not None:
-            result *= phases.conj()
-        return result
+        return np.take(fft.fft2(values, overwrite_x=True).reshape(spectrum.shape), places, axis=-1)
 
     return multiply
 

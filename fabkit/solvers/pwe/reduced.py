@@ -134,7 +134,7 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
     anchors = solution.k_points
     fields = _extended(problem, uniform[:0], uniform)
     additions = [modes.fields for modes in solution.modes]
-    pencil = None
+    pencil = np.empty((6, 0, 0))
     for _ in range(_MAX_ROUNDS):
         fields = _extended(problem, fields, np.vstack(additions))
         pencil, single = problem.pencil(fields, pencil), in_single_precision(fields)

@@ -58,6 +58,21 @@ def cells_spanned(outline: Floats) -> tuple[Ints, Ints]:
     return np.floor(outline.min(axis=0)).astype(np.int64), np.ceil(outline.max(axis=0)).astype(np.int64)
 
 
+def interface_size(cell: Cell, ellipses: tuple[Ellipse, ...], rings: tuple[Ring, ...]) -> tuple[float, float]:
+    """The length of all interfaces, and how many right angles they turn through."""
+    if cell.pixels is not None:
+        across = [cell.pixels != np.roll(cell.pixels, 1, axis) for axis in (1, 0)]
+        sides = np.linalg.norm(cell.vectors, axis=1) / cell.pixels.shape
+        jumps = cell.pixels - np.roll(cell.pixels, 1, 0)
+        return float(sides @ np.sum(across, axis=(1, 2))), float((jumps != np.roll(jumps, 1, 1)).sum())
+    length, turning = sum(np.pi * sum(ellipse.radii) for ellipse in ellipses), 2 * np.pi * len(ellipses)
+    for ring in rings:
+        edges = (np.roll(ring.vertices, -1, axis=0) - ring.vertices) @ cell.vectors @ (1, 1j)
+        length += np.abs(edges).sum()
+        turning += np.abs(np.angle(edges * np.roll(edges, 1).conj())).sum()
+    return length, turning / (np.pi / 2)
+
+
 def _rings(outlines: list[Floats], epsilon: float) -> list[Ring]:
     """The outer outline and its holes, each turned the right way round."""
     rings = []

@@ -26,36 +26,23 @@ of the other sign."""
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """A symmetric tensor η on a grid, which acts on ∇H. Point [i, j] lies at ((i, j) / shape + offset).
+    """A symmetric tensor η on a grid, which acts on ∇H.
 
     Attributes:
         mean: (ηxx + ηyy) / 2.
-        skew: (ηxx − ηyy) / 2 + i ηxy, or None if the tensor is isotropic.
-        offset: in lattice coordinates, from the medium's origin.
+        skew: (ηxx − ηyy) / 2 + i ηxy.
     """
 
     mean: Floats
-    skew: Complexes | None = None
-    offset: tuple[float, float] = (0.0, 0.0)
+    skew: Complexes
 
     def inverse(self) -> "Tensor":
-        if self.skew is None:
-            return Tensor(1 / self.mean, None, self.offset)
         determinant = self.mean**2 - np.abs(self.skew) ** 2
-        return Tensor(self.mean / determinant, -self.skew / determinant, self.offset)
-
-
-def pixel_tensor(medium: Medium, shape: GridShape) -> Tensor:
-    """1/ε on a grid that divides every pixel evenly. No grid step straddles an edge, so none is averaged."""
-    pixels = medium.cell.pixels
-    assert pixels is not None
-    first, second = 0.5 / np.array(shape) - medium.cell.reciprocal @ medium.origin
-    fine = pixels.repeat(shape[0] // pixels.shape[0], axis=0).repeat(shape[1] // pixels.shape[1], axis=1)
-    return Tensor(1 / fine, None, (first, second))
+        return Tensor(self.mean / determinant, -self.skew / determinant)
 
 
 def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
-    """The factorised 1/ε of any cell."""
+    """The factorised 1/ε at the points (i / n1) a1 + (j / n2) a2 from the medium's origin."""
     cell = medium.cell
     step = math.sqrt(cell.area / (shape[0] * shape[1]))
     reach = reach_of(cell.vectors, 1.25 / step)
