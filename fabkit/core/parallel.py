@@ -27,7 +27,7 @@ MAX_LOSSES = 3
 TASKS_AHEAD = 8
 """Tasks handed out for each worker, so that one slow task does not leave the others idle."""
 
-_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class Backend(Protocol):
@@ -107,7 +107,8 @@ def run_batch(function: Callable[[Item], Result], items: Sequence[Item]) -> list
 
 @contextmanager
 def _repeatable_sums() -> Iterator[None]:
-    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded to be limited)
+    if any(os.environ.get(name) != "1" for name in ONE_THREAD):
+        import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded to be limited)
 
     with single_blas_thread():
         yield
@@ -179,7 +180,7 @@ class _Processes:
             count,
             initializer=_prepare_worker,
             initargs=self._lifeline[:1],
-            env=dict.fromkeys((*_ONE_THREAD, "PYTHONSAFEPATH"), "1"),
+            env=dict.fromkeys((*ONE_THREAD, "PYTHONSAFEPATH"), "1"),
         )
         self._started = count
 

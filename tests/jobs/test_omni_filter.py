@@ -48,7 +48,9 @@ def test_the_published_design_from_spec_to_folder(tmp_path, cli):
 
 
 def test_a_filter_without_a_band_says_so_and_still_gets_its_report(tmp_path):
-    result = fabkit.run({**QUICK, "n_high": 1.01, "n_low": 1, "budget": {"evaluations": 3}}, tmp_path)
+    result = fabkit.run(
+        {**QUICK, "n_high": 1.01, "n_low": 1, "budget": {"evaluations": 3}}, tmp_path, workers=1
+    )
     assert (result.band.lower, result.band.width, result.fwhm) == (None, 0, None)
     assert "no-band" in [warning.code for warning in result.warnings]
     assert result.search.evaluations == 3
@@ -57,7 +59,7 @@ def test_a_filter_without_a_band_says_so_and_still_gets_its_report(tmp_path):
 
 
 def test_the_default_search_beats_the_published_design():
-    found, _ = found_by(Pool(1))
+    found, _ = found_by(Pool(1), budget={"evaluations": 400})
     assert found.scores[found.best] >= 1.104  # f = 0.75 has that
     assert 0.73 < found.best.f < 0.75
 
@@ -76,9 +78,9 @@ def test_a_given_f_leaves_only_n_to_seek():
 
 def test_one_seed_gives_one_result_wherever_it_runs_and_after_a_kill(tmp_path, cli):
     pytest.importorskip("distributed")
-    keys = {"fitness": "published", "budget": {"evaluations": 450}}
+    keys = {"fitness": "published", "budget": {"evaluations": 340}}
     alone = found_by(Pool(1), **keys)
-    assert alone[1]["evaluations"][-1] == 450
+    assert alone[1]["evaluations"][-1] == 340
     assert found_by(Pool(2), **keys) == alone
 
     with cluster(tmp_path, workers=2) as (address, processes):

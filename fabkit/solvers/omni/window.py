@@ -53,8 +53,9 @@ def follow_window(design: Filter) -> list[Peak]:
         path = [1.0, 1.0]
         for angle in ANGLES_DEG.tolist():
             light = opacity(design, angle, polarization == "p")
-            line = locate(light, 2 * path[-1] - path[-2], SPACING)
-            if line is None:
+            expected = 2 * path[-1] - path[-2]
+            line = locate(light, expected, SPACING)
+            if line is None or abs(line.frequency - expected) > 10 * SPACING:
                 break
             path.append(line.frequency)
             width = full_width(light, line, line.peak / 2)

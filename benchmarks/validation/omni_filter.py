@@ -1,0 +1,109 @@
+"""Cui et al. 2008: the omnidirectional filter's published figures, beside fabkit's and mpmath's."""
+
+import fabkit
+from benchmarks.measuring import table
+from fabkit.core.files import shipped
+from fabkit.jobs.result import Result
+from fabkit.solvers.omni.lines import locate
+from fabkit.solvers.omni.precise import opacity
+from fabkit.solvers.omni.structure import Filter
+from fabkit.solvers.omni.window import SPACING
+from tests.solvers.omni.exact import transmittance
+
+DESIGN = Filter(4.6, 1.6, 0.7936, 10)
+
+
+def _solved(example: str) -> Result:
+    return fabkit.solve(shipped("examples") / f"{example}.toml")
+
+
+def _bands(bands: list[Result]) -> str:
+    return ", ".join(
+        f"{band.lower:.3f}–{band.upper:.3f}" for band in sorted(bands, key=lambda band: band.lower)
+    )
+
+
+def _claims(result: Result) -> str:
+    rows = [
+        ["Thin half alone (ω₀)", "1.056–1.676", _bands(result.bands.thin)],
+        ["Thick half alone (ω₀)", "0.692–1.102", _bands(result.bands.thick)],
+        ["Whole (ω₀)", "0.692–1.676", _bands(result.bands.whole)],
+        ["T at ω₀, normal incidence", "1", f"{result.window.transmittance:.12f}"],
+        ["FWHM (ω₀)", "about 1e-9", f"{result.fwhm:.4g}"],
+        ["Selectivity in angle", "about 1e-4", f"FWHM {result.window.angle_fwhm_s_deg:.3g}°"],
+        ["Lines in the band with R < 0.995", "", f"{result.narrow_leaks.count}, over all angles, s and p"],
+        ["The widest of them (ω₀)", "", f"{result.narrow_leaks.widest:.2g}"],
+        ["T at ω₀ with k = 1e-4", "", f"{result.tolerance.loss.transmittance:.2g}"],
+    ]
+    return table(["At f = 0.7936 and N = 10", "Published", "fabkit"], rows)
+
+
+def _widths(result: Result) -> str:
+    rows = []
+    for periods in range(5, 11):
+        design = Filter(DESIGN.n_high, DESIGN.n_low, DESIGN.f, periods)
+        fwhm, angle = result.widths.fwhm[periods - 1], result.widths.angle_fwhm_s_deg[periods - 1]
+        at_edges = transmittance(design, (1, fwhm / 2)), transmittance(design, (1,), angle / 2)
+        rows.append([periods, f"{fwhm:.3e}", f"{at_edges[0]:.5f}", f"{angle:.3e}", f"{at_edges[1]:.5f}"])
+    return table(
+        ["N", "FWHM (ω₀)", "mpmath's T at its edge", "FWHM in angle (°)", "mpmath's T at its edge"], rows
+    )
+
+
+def _angles(result: Result) -> str:
+    rows = []
+    for angle in (1e-5, 1e-4, 1, 10, 30, 60, 89):
+        for p in (False, True):
+            light = opacity(DESIGN, angle, p)
+            line = locate(light, float(result.track.frequency[90 * p + round(angle)]), SPACING)
+            assert line is not None
+            at_centre = f"{1 / light((1.0,)):.3g}", f"{transmittance(DESIGN, (1,), angle, p):.3g}"
+            rows.append([f"{angle:g}°, {'sp'[p]}", *at_centre, f"{line.frequency:.5f}", f"{line.peak:.3g}"])
+    return table(
+        ["Light", "T at ω₀", "The same by mpmath", "The peak's frequency (ω₀)", "T at the peak"], rows
+    )
+
+
+def _searches(published: Result) -> str:
+    designs = {
+        "The published design": published,
+        "The published search, seed 1": _solved("omni-filter-published-search"),
+        "The default search, seed 1": _solved("omni-filter-search"),
+    }
+    rows = [
+        [
+            name,
+            r.best.f,
+            r.best.periods,
+            round(1001 * r.published_fitness),
+            _bands(r.bands.whole),
+            f"{r.band.width:.3f}",
+        ]
+        for name, r in designs.items()
+    ]
+    return table(["", "f", "N", "Published fitness (of 1,001)", "Bands (ω₀)", "Band around ω₀"], rows)
+
+
+def section() -> str:
+    result = _solved("omni-filter")
+    return f"""## The omnidirectional filter (Cui et al. 2008)
+
+The indices are 4.6 and 1.6, without loss. Bands follow the [rule of bins](omni-filter.md#the-rule-of-bins).
+
+{_claims(result)}
+
+The widths are checked by an independent solver, Airy's recursion in mpmath at 80 digits, which should give
+T = 0.5 at their edges.
+
+{_widths(result)}
+
+The publication holds that off the normal the window vanishes, with no blue shift. T at ω₀ does vanish,
+but that is because the window moves to the blue, where it stays open. So the filter selects an angle only
+for light that is itself as narrow as the window.
+
+{_angles(result)}
+
+The published f is not the best by its own fitness, and that fitness does not mind a split band.
+
+{_searches(result)}
+"""
