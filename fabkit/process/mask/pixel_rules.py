@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from fabkit.core.arrays import Bools, Floats, Ints
@@ -20,21 +21,25 @@ _HAIR = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class PixelRules:
-    """Patterns of five pixels that may not occur, at every place in the cell.
+    """Patterns of five pixels that may occur nowhere in the cell.
 
     Attributes:
-        indices: (patterns, 5), into the flattened (n1, n2) array.
+        offsets: (patterns, 5, 2), from any pixel, wrapped into (n1, n2).
         tones: (patterns, 5), True for solid. A pattern is a fault when all five pixels match.
         connected: whether solid islands are faults.
     """
 
-    indices: Ints
+    offsets: Ints
     tones: Bools
     connected: bool
 
     def faults(self, solid: Bools) -> int:
         """How many narrow places, corner contacts and loose islands the cell `solid` (n1, n2) has."""
-        matches = int(np.all(solid.ravel()[self.indices] == self.tones, axis=1).sum())
+        moved = sliding_window_view(np.tile(solid, (2, 2)), solid.shape)
+        matches = sum(
+            int((moved[tuple(offsets.T)] == tones[:, None, None]).all(axis=0).sum())
+            for offsets, tones in zip(self.offsets, self.tones, strict=True)
+        )
         return matches + (loose_islands(solid) if self.connected else 0)
 
     def passes(self, solid: Bools) -> bool:
@@ -56,11 +61,8 @@ def pixel_rules(
             for offsets in _narrow_offsets(steps[[axis, 1 - axis]], process, tone, max(shape)):
                 pixels = [offset if axis == 0 else offset[::-1] for offset in offsets]
                 patterns.append((pixels, [not tone, tone, tone, not tone, tone]))
-    places = np.indices(shape).reshape(2, -1).T
-    pixel = (np.array([pixels for pixels, _ in patterns])[:, None] + places[:, None]) % shape
-    tones = np.repeat([tones for _, tones in patterns], len(places), axis=0)
-    indices = (pixel[..., 0] * shape[1] + pixel[..., 1]).reshape(-1, 5)
-    return PixelRules(indices, tones, process is not None and process.suspended)
+    places, tones = map(np.array, zip(*patterns, strict=True))
+    return PixelRules(places % shape, tones, process is not None and process.suspended)
 
 
 def _narrow_offsets(steps: Floats, process: Process, solid: bool, most: int) -> list[list[tuple[int, int]]]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from fabkit.core.arrays import Floats
 
@@ -17,6 +18,8 @@ Operator = Callable[[Amplitudes], Amplitudes]
 
 SPARE_MODES = 1
 """Iterated above the wanted modes, so that a band that comes down through them is not missed."""
+SOFTENING = 0.02
+"""Added to |k + G|² in a preconditioner, to keep it finite at Γ."""
 _MOST_STEPS = 30
 _RIDGE = 2e-5
 """Directions that are dependent to within this share are pushed up out of the way."""
@@ -29,6 +32,17 @@ def plane_waves(lengths: Floats, count: int) -> Amplitudes:
     shortest = np.argsort(lengths, axis=1, kind="stable")[:, : len(stir)]
     np.put_along_axis(fields, shortest[..., None], 1, axis=2)
     return np.linalg.qr(fields.mT).Q.mT.astype(np.float32, order="C")
+
+
+def times(fields: Amplitudes, matrix: Amplitudes) -> Amplitudes:
+    """`fields @ matrix`, as one large product instead of many small ones."""
+    return (fields.reshape(-1, len(matrix)) @ matrix).reshape(*fields.shape[:-1], -1)
+
+
+def inverse_of(matrix: Amplitudes) -> Amplitudes:
+    """Of a symmetric, positive definite matrix."""
+    root = lapack.strtri(lapack.spotrf(matrix.T, lower=1)[0], lower=1, overwrite_c=1)[0]
+    return root.T @ root
 
 
 def relax(

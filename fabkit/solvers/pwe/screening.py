@@ -10,17 +10,13 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import lapack
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.basis import circular_basis
-from fabkit.solvers.pwe.batched import Amplitudes, relax
+from fabkit.solvers.pwe.batched import SOFTENING, Amplitudes, inverse_of, relax, times
 from fabkit.solvers.pwe.cell import Cell, Polarization
 from fabkit.solvers.pwe.fourier import pixel_phases
 from fabkit.solvers.pwe.zone import nearest_images
-
-_SOFTENING = 0.02
-"""Added to |q|² in a preconditioner, to keep it finite at Γ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +46,14 @@ class Raster:
         waves = np.indices((side, side)).reshape(2, -1).T @ self.reciprocal
         return np.rint(nearest_images(waves, side * self.reciprocal)[0] @ self.vectors.T).astype(np.int64)
 
+    def table(self, values: Floats, reach: int) -> Amplitudes:
+        """The exact Fourier coefficients of pixel values, seen from the inversion centre; see `fourier`."""
+        orders = np.arange(-reach, reach + 1)[:, None] / self.size
+        first, second = (
+            pixel_phases(self.size, reach) * np.exp(1j * np.pi * orders * c) for c in self.centre
+        )
+        return (first @ values @ second.T).real.astype(np.float32)
+
     def phases(self, indices: Ints, side: int) -> np.ndarray:
         """Of each wave, at the middle of the first of side × side steps, seen from the inversion centre."""
         return np.exp(1j * np.pi * (indices @ (1 / side - np.array(self.centre) / self.size)))
@@ -65,7 +69,7 @@ class TEScreen:
         self.lengths = np.abs(q)
         gradient = (q * raster.phases(raster.grid_indices, side)).reshape(-1, 1, side, side)
         self._gradient = gradient.astype(np.complex64)
-        self._integral = (gradient / (np.abs(gradient) ** 2 + _SOFTENING)).astype(np.complex64)
+        self._integral = (gradient / (np.abs(gradient) ** 2 + SOFTENING)).astype(np.complex64)
 
     def solve(self, epsilon: Floats, fields: Amplitudes, tolerance: float) -> tuple[Floats, Amplitudes]:
         """The eigenvalues (a/λ)² and modes of the pixels `epsilon` (size, size), starting from `fields`."""
@@ -78,7 +82,7 @@ class TEScreen:
             tolerance,
         )
 
-    def slopes(self, epsilon: Floats, fields: Amplitudes) -> Floats:
+    def slopes(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
         """∂(a/λ)²/∂ε = −⟨|∇H|²⟩/ε², as (k-points, modes, size, size).
 
         Only the sum over a pixel and its opposite has a meaning.
@@ -108,41 +112,34 @@ class TMScreen:
         indices, self._differences, self._to_pixels = _tm_tables(raster, waves)
         self.lengths = np.linalg.norm((indices + k_points[:, None]) @ raster.reciprocal, axis=-1)
         self._q = self.lengths[:, None].astype(np.float32)
-        self._over_q = 1 / np.sqrt(self._q**2 + np.float32(_SOFTENING))
-        reach = 2 * int(np.abs(indices).max())
-        orders = np.arange(-reach, reach + 1) / raster.size
-        self._transforms = [
-            pixel_phases(raster.size, reach) * np.exp(1j * np.pi * orders * centre)[:, None]
-            for centre in raster.centre
-        ]
+        self._over_q = 1 / np.sqrt(self._q**2 + np.float32(SOFTENING))
+        self._reach = 2 * int(np.abs(indices).max())
 
     def solve(self, epsilon: Floats, fields: Amplitudes, tolerance: float) -> tuple[Floats, Amplitudes]:
         """As `TEScreen.solve`."""
         matrix, inverse = self._matrices(epsilon)
         return relax(
-            lambda fields: self._q * _times(self._q * fields, inverse),
-            lambda fields: self._over_q * _times(self._over_q * fields, matrix),
+            lambda fields: self._q * times(self._q * fields, inverse),
+            lambda fields: self._over_q * times(self._over_q * fields, matrix),
             fields,
             10 * tolerance,
         )
 
-    def slopes(self, epsilon: Floats, fields: Amplitudes) -> Floats:
+    def slopes(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
         """∂(a/λ)²/∂ε = −⟨|E|²⟩, with E = [ε]⁻¹ |q| u. As `TEScreen.slopes`."""
-        electric = _times(_times(self._q * fields, self._matrices(epsilon)[1]), self._to_pixels)
+        electric = times(times(self._q * fields, self._matrices(epsilon)[1]), self._to_pixels)
         return -(electric**2).reshape(*fields.shape[:2], *epsilon.shape) / epsilon.size
 
     def _matrices(self, epsilon: Floats) -> tuple[Amplitudes, Amplitudes]:
-        table = self._transforms[0] @ epsilon @ self._transforms[1].T
-        matrix = table.real.astype(np.float32).ravel()[self._differences]
-        root = lapack.strtri(lapack.spotrf(matrix.T, lower=1)[0], lower=1, overwrite_c=1)[0]
-        return matrix, root.T @ root
+        matrix = self.raster.table(epsilon, self._reach).ravel()[self._differences]
+        return matrix, inverse_of(matrix)
 
 
 Screen = TEScreen | TMScreen
 
 
 def screen_of(raster: Raster, polarization: Polarization, k_points: Floats, bands: int) -> Screen:
-    """For the lowest `bands` bands at reduced `k_points` (n, 2), each within the first zone or on its edge."""
+    """For the lowest `bands` bands at reduced `k_points` (n, 2) of the first zone."""
     if polarization == "TE":
         return TEScreen(raster, k_points)
     return TMScreen(raster, k_points, 60 + 10 * bands)
@@ -160,7 +157,3 @@ def _tm_tables(raster: Raster, waves: int) -> tuple[Ints, Ints, Amplitudes]:
     pixels = np.indices((raster.size, raster.size)).reshape(2, -1) / raster.size
     values = np.exp(2j * np.pi * (indices @ pixels)) * raster.phases(indices, raster.size)[:, None]
     return indices, places[:, None] - places + side**2 // 2, (values.real + values.imag).astype(np.float32)
-
-
-def _times(fields: Amplitudes, matrix: Amplitudes) -> Amplitudes:
-    return (fields.reshape(-1, len(matrix)) @ matrix).reshape(*fields.shape[:2], -1)

@@ -1,0 +1,1 @@
+"""The search for the pixel cell with the widest gap."""
