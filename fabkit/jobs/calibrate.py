@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +68,7 @@ def run(
 
     with single_blas_thread():
         wafers, rule, remarks = measure_wafers(runs, readings, media, rule, free_scale)
-    level_name = "index" if rule == NO_MIXING else "porosity"
+    level_name = _level_name(rule)
     outcome = _wafers_outcome(wafers, level_name) + Outcome(notices=[*remarks, *notices])
     if outcome.unfit:
         return publish(outcome, report_folder(output), f"Calibration: {output.stem}", inputs=inputs)
@@ -93,6 +93,10 @@ def run(
     result = publish(calibrated + outcome, report_folder(output), f"Calibration: {made.name}", inputs=inputs)
     write_atomic(output, _stamp(document) + document)
     return result
+
+
+def _level_name(rule: str) -> str:
+    return "index" if rule == NO_MIXING else "porosity"
 
 
 def _stamp(document: bytes) -> bytes:
@@ -130,7 +134,7 @@ def _process(
     name: str, origin: str, rule: str, curves: Curves, earlier: Process | None
 ) -> tuple[Process, list[Notice]]:
     """The new curves, with all else that `earlier` says about the cell."""
-    level_name = "index" if rule == NO_MIXING else "porosity"
+    level_name = _level_name(rule)
     measured = {"rate": curves.rate_scatter, level_name: curves.level_scatter}
     scatter = {
         key: min(float(f"{value:.3g}"), _MOST_SCATTER) for key, value in measured.items() if value is not None
@@ -163,19 +167,21 @@ def _process(
     return made, [Notice("drift-dropped", message)] if earlier and earlier.drift else []
 
 
-def _cautions(curves: Curves, level_name: str) -> list[Notice]:
-    cautions = {
-        "not-monotone": curves.moved
-        and f"The {level_name} does not rise or fall steadily with the current, as a recipe needs. The rows are "
-        f"moved by up to {curves.moved:.2g} to make it so. Look for a stray wafer, and etch repeats.",
-        "rate-falls": (np.diff(curves.rate_nm_s) <= 0).any()
-        and "The rate does not rise with the current everywhere, which is unusual. Check the table's rows.",
-        "no-repeats": curves.scatter_from != "repeats"
-        and "No current is repeated, so the scatter is "
-        + ("that about a smooth trend" if curves.scatter_from else "unknown")
-        + ". Etch one setting twice to measure it.",
-    }
-    return [Notice(code, message) for code, message in cautions.items() if isinstance(message, str)]
+def _cautions(curves: Curves, level_name: str) -> Iterator[Notice]:
+    if curves.moved:
+        yield Notice(
+            "not-monotone",
+            f"The {level_name} does not rise or fall steadily with the current, as a recipe needs. The rows "
+            f"are moved by up to {curves.moved:.2g} to make it so. Look for a stray wafer, and etch repeats.",
+        )
+    if (np.diff(curves.rate_nm_s) <= 0).any():
+        yield Notice("rate-falls", "The rate does not always rise with the current. Check the table's rows.")
+    if curves.scatter_from != "repeats":
+        scatter = "that about a smooth trend" if curves.scatter_from else "unknown"
+        yield Notice(
+            "no-repeats",
+            f"No current is repeated, so the scatter is {scatter}. Etch one setting twice to measure it.",
+        )
 
 
 def _wafers_outcome(wafers: Sequence[Wafer], level_name: str) -> Outcome:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.progress import display, progress
+from fabkit.core.progress import progress
 from fabkit.jobs.observations import Reading, observe
 from fabkit.measure.diagnosis import diagnose, is_poor
 from fabkit.measure.fitting import Fit, Observation
 from fabkit.measure.runs import Run
 from fabkit.measure.sample import Sample
-from fabkit.measure.single_layer import NO_MIXING, fit_layer, layer_material
+from fabkit.measure.search import DESCENT
+from fabkit.measure.single_layer import NO_MIXING, fit_layer, layer_material, quiet_part
 from fabkit.process.film import Film
 from fabkit.process.stacks.forms import Slab
 from fabkit.spec.light import FilmSpec
@@ -21,9 +22,11 @@ from fabkit.spec.material import Porous
 RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
 """The first is the default."""
 
-_DECISIVE_CHI_SQUARE = 10.0
+_TRIAL_WAFERS = 5
+_DECISIVE, _HOPELESS = 10.0, 100.0  # differences in χ²
 _USELESS = 0.2  # a standard error this large, as a share of the thickness
 _ROUGH = 0.01
+_FEWEST_POINTS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,51 +46,57 @@ def measure_wafers(
     runs: Sequence[Run], readings: Sequence[Reading], media: FilmSpec, mixing: str | None, free_scale: bool
 ) -> tuple[list[Wafer], str, list[Notice]]:
     """The wafers, and the mixing rule of their levels. `readings` are those of the runs with spectra."""
-    measured = [run for run in runs if run.spectrum]
     rules = _possible_rules(runs, mixing)
-    observations, notices = [], []
     layer = Sample(media, (Slab(layer_material(rules[0], 0.5), 1.0, "layer"),))
-    for run, reading in zip(measured, readings, strict=True):
-        try:
-            (observation,), remarks = observe([reading], layer, layer.range_nm)
-            if len(observation.measurement.values) < 10:
-                raise InputError("a fit without a guess needs ten points or more. Widen --range.")
-        except InputError as error:
-            raise InputError(f"{run.where}: {str(error).replace(_SPEC_RANGE, _TABLE_RANGE)}") from None
+    observations, notices = [], []
+    for run, reading in zip((run for run in runs if run.spectrum), readings, strict=True):
+        observation, remarks = _observed(run, reading, layer)
         observations.append(observation)
-        notices += [replace(one, message=one.message.replace(_SPEC_RANGE, _TABLE_RANGE)) for one in remarks]
+        notices += remarks
 
-    trials = rules if len(rules) > 1 and observations else ()
-    with progress("Fitting the test wafers", len(observations) * (len(trials) + 1)) as update:
-        done = 0
+    if len(rules) > 1 and observations:
+        rule, choice = _best_rule(rules, observations, media, free_scale)
+        notices.append(choice)
+    else:
+        rule = rules[0]
+        notices += _assumed(rule, mixing)
 
-        def fit_all(rule: str, patience: int) -> list[Fit]:
-            nonlocal done
-            fits, token = [], display.set(None)
-            try:
-                for observation in observations:
-                    fits.append(fit_layer(observation, media, rule, free_scale, patience))
-                    update(done := done + 1, observation.measurement.name)
-            finally:
-                display.reset(token)
-            return fits
-
-        rule, choice = _best_rule({rule: fit_all(rule, 0) for rule in trials}) if trials else (rules[0], None)
-        fits = iter(zip(observations, fit_all(rule, 1), strict=True))
-    notices += [choice] if choice else _assumed(rule, mixing)
-
-    wafers = []
-    for run in runs:
-        if run.spectrum:
-            observation, found = next(fits)
-            wafers.append(Wafer(run, found.values[0], found.values[1], observation, found))
-            notices += _doubts(run, found)
-        else:
-            wafers.append(Wafer(run, _level(run, rule), run.thickness_nm or 0.0))
+    wafers, pending = [], iter(observations)
+    with progress("Fitting the test wafers", len(runs)) as update:
+        for run in runs:
+            if run.spectrum:
+                observation = next(pending)
+                found = fit_layer(observation, media, rule, free_scale)
+                wafers.append(Wafer(run, found.values[0], found.values[1], observation, found))
+                notices += _doubts(run, found)
+            else:
+                wafers.append(Wafer(run, _level(run, rule), run.thickness_nm or 0.0))
+            update(len(wafers), "")
     return wafers, rule, notices
 
 
-_SPEC_RANGE, _TABLE_RANGE = "the spec's range", "the materials' tables"
+def _observed(run: Run, reading: Reading, layer: Sample) -> tuple[Observation, list[Notice]]:
+    def reworded(message: str) -> str:
+        return message.replace("the spec's range", "the materials' tables")
+
+    try:
+        (observation,), remarks = observe([reading], layer, layer.range_nm)
+    except InputError as error:
+        raise InputError(f"{run.where}: {reworded(str(error))}") from None
+    notices = [replace(notice, message=reworded(notice.message)) for notice in remarks]
+    whole = observation.measurement
+    if len(whole.values) < _FEWEST_POINTS:
+        raise InputError(f"{run.where}: {whole.name} has under {_FEWEST_POINTS} usable points. Measure more.")
+    quiet = slice(None) if reading.choices.range_nm else quiet_part(whole)
+    kept = replace(whole, wavelength_nm=whole.wavelength_nm[quiet], values=whole.values[quiet])
+    if len(kept.values) < len(whole.values):
+        span = "{:g} to {:g} nm".format(*kept.wavelength_nm[[0, -1]])
+        message = (
+            f"{whole.name}: only {span} is used, since the rest is noisy. Choose for yourself with --range."
+        )
+        notices = [notice for notice in notices if notice.code != "outside-zero-to-one"]
+        notices.append(Notice("noisy-ends", message))
+    return replace(observation, measurement=kept), notices
 
 
 def _possible_rules(runs: Sequence[Run], mixing: str | None) -> tuple[str, ...]:
@@ -106,24 +115,30 @@ def _possible_rules(runs: Sequence[Run], mixing: str | None) -> tuple[str, ...]:
     return (mixing,) if mixing else RULES[:-1] if porous else RULES
 
 
-def _best_rule(fits: dict[str, list[Fit]]) -> tuple[str, Notice]:
+def _best_rule(
+    rules: Sequence[str], observations: Sequence[Observation], media: FilmSpec, free_scale: bool
+) -> tuple[str, Notice]:
     """The first rule, unless another fits decisively better. Correlated residuals count for fewer points."""
-    rules = list(fits)
-    squares = np.array([[found.rms**2 + 1e-20 for found in fits[rule]] for rule in rules])
-    best = [fits[rules[row]][wafer] for wafer, row in enumerate(squares.argmin(axis=0))]
-    points = np.array([len(found.residuals[0]) / found.uncertainty.inflation[0] for found in best])
-    excess = np.log(squares) @ points
-    excess -= excess.min()
-    rule = rules[0] if excess[0] < _DECISIVE_CHI_SQUARE else rules[int(excess.argmin())]
-    scores = ", ".join(f"{name} {np.sqrt(row.mean()):.4f}" for name, row in zip(rules, squares, strict=True))
-    verdict = (
-        "fits the spectra best" if np.sort(excess)[1] >= _DECISIVE_CHI_SQUARE else "fits as well as any other"
+    excess = dict.fromkeys(rules, 0.0)  # χ² above the best rule's
+    for observation in observations[:: -(-len(observations) // _TRIAL_WAFERS)]:
+        fits = {rule: fit_layer(observation, media, rule, free_scale, DESCENT) for rule in excess}
+        best = min(fits.values(), key=lambda found: found.rms)
+        if is_poor(best):
+            continue
+        points = len(best.residuals[0]) / best.uncertainty.inflation[0]
+        totals = {rule: excess[rule] + 2 * points * np.log(found.rms + 1e-12) for rule, found in fits.items()}
+        least = min(totals.values())
+        excess = {rule: total - least for rule, total in totals.items() if total - least < _HOPELESS}
+        if len(excess) == 1:
+            break
+    rule, *rivals = (rule for rule in excess if excess[rule] < _DECISIVE)
+    verdict = f"fits the spectra as well as {' or '.join(rivals)}" if rivals else "fits the spectra best"
+    meaning = (
+        "the process is by index, without dispersion"
+        if rule == NO_MIXING
+        else "the porosities hold under it alone"
     )
-    return rule, Notice(
-        "mixing-chosen",
-        f"No --mixing is given, and {rule!r} {verdict} (RMS: {scores}). Porosities hold under this rule "
-        "only.",
-    )
+    return rule, Notice("mixing-chosen", f"No --mixing is given. The rule {rule!r} {verdict}, and {meaning}.")
 
 
 def _assumed(rule: str, mixing: str | None) -> list[Notice]:

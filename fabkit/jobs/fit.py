@@ -21,6 +21,7 @@ from fabkit.measure.etch_errors import Design, rounded
 from fabkit.measure.fitting import Fit, Observation, Unknown, fit
 from fabkit.measure.parameters import Parameter, free_parameters, with_values
 from fabkit.measure.sample import Profile, Sample
+from fabkit.measure.search import NEARBY
 from fabkit.process.stacks.forms import Slab, spell_out
 from fabkit.report.fitting import parameters_section
 from fabkit.spec.documents import MAX_DOCUMENT_BYTES, toml_bytes
@@ -111,7 +112,9 @@ def _fit_etch(
         parameters.remove(loose[0])
         message = f"The data do not fix {loose[0].label}, so it keeps the design's value."
         notices.append(Notice("parameter-held", message))
-        found, errors = attempt(parameters, guesses=[[errors[one.label] for one in parameters]], patience=1)
+        found, errors = attempt(
+            parameters, guesses=[[errors[one.label] for one in parameters]], effort=NEARBY
+        )
 
     profile = design.etched(errors)
     facts = {"reference_wavelength_nm": design.reference_nm, "depth_um": profile.thickness_nm.sum() / 1000}

@@ -13,7 +13,7 @@ from fabkit.measure.instrument import Probe, Setup, settled
 from fabkit.measure.parameters import Parameter
 from fabkit.measure.prepare import Measurement
 from fabkit.measure.sample import Sample, placed
-from fabkit.measure.search import Minimum, descend, jacobian, search
+from fabkit.measure.search import GLOBAL, Effort, Minimum, descend, jacobian, search
 from fabkit.measure.uncertainty import Uncertainty, estimate
 
 MAX_FIT_CROSSINGS = 4e9
@@ -129,9 +129,9 @@ def fit(
     *,
     free_scale: bool = False,
     guesses: Sequence[Sequence[float]] = (),
-    patience: int = 12,
+    effort: Effort = GLOBAL,
 ) -> Fit:
-    """The global least-squares fit. `guesses` are further starts, which make less `patience` enough."""
+    """The least-squares fit. `guesses` are further starts; good ones make less `effort` enough."""
     scales = [
         Parameter((f"measurements.{i}.scale",), 1, 0.2, 5) for i in range(len(observations) * free_scale)
     ]
@@ -158,7 +158,7 @@ def fit(
     variation = np.sqrt(np.mean([np.var(one.measurement.values) for one in observations]))
     with serially() if work < _SHARED_WORK else nullcontext():
         minima = search(
-            quick.residuals, starts, max(_MIN_BUDGET, int(_SEARCH_WORK / work)), _CLOSE * variation, patience
+            quick.residuals, starts, max(_MIN_BUDGET, int(_SEARCH_WORK / work)), _CLOSE * variation, effort
         )
 
     whole, converged = whole.settled_at(minima[0].point)

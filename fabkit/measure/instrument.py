@@ -113,7 +113,7 @@ def cone_rule(
     cosine = along * np.cos(axis) - across * np.cos(turn) * np.sin(axis)
     # A lens turns the polariser's field with the ray; s is the part of it along (−y, x, 0).
     tilt = y / (1 + along)
-    s_share = (x + tilt * y * np.sin(axis)) ** 2 / (x**2 + y**2)
+    s_share = ((x + tilt * y * np.sin(axis)) ** 2 + 1e-100) / (x**2 + y**2 + 2e-100)
     s_share = {"s": s_share, "p": 1 - s_share}.get(polarization, np.full_like(x, 0.5))
 
     low, high = np.cos(axis + half), np.cos(max(axis - half, 0))

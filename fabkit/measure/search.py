@@ -8,6 +8,7 @@ points that fill the cube. The same problem always gives the same answer.
 
 from bisect import insort
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import chain, combinations, count
@@ -21,11 +22,9 @@ from fabkit.measure.uncertainty import is_white
 
 Residuals = Callable[[Floats], Floats]
 
-STEP = 1e-7
-"""Of finite differences, in the unit cube."""
-
+_STEP = 1e-7  # of finite differences
 _PHASE_STEP = 1.2  # radians between the points of a scan: five in each order
-_LINE_POINTS = (8, 3000)
+_FEWEST_POINTS = 8
 _CONFIRMATION = 3
 _EXACT = 1e-14  # a mean square this small is rounding
 
@@ -37,13 +36,31 @@ class Minimum:
     """The mean square residual."""
 
 
+@dataclass(frozen=True)
+class Effort:
+    patience: int
+    """The rounds without a better minimum after which the search ends. With 0, it only descends."""
+    reach: int
+    """The most points of a scan, to each side."""
+
+
+GLOBAL = Effort(patience=12, reach=3000)
+NEARBY = Effort(patience=1, reach=20)
+"""For starts that are known to lie within a few fringe orders."""
+DESCENT = Effort(patience=0, reach=0)
+
+
 def jacobian(residuals: Residuals, point: Floats, at_point: Floats | None = None) -> Floats:
-    """Forward differences that stay in the cube; shape (residuals, parameters)."""
-    base = residuals(point) if at_point is None else at_point
-    steps = np.where(point > 0.5, -STEP, STEP)
-    return np.column_stack(
-        [(residuals(moved) - base) / step for moved, step in zip(point + np.diag(steps), steps, strict=True)]
-    )
+    """Differences inside the cube, of shape (residuals, parameters): one-sided if `at_point` is given."""
+    columns = []
+    for axis, step in enumerate(_STEP * np.eye(len(point))):
+        if at_point is None:
+            ahead, behind = (point + step).clip(0, 1), (point - step).clip(0, 1)
+            columns.append((residuals(ahead) - residuals(behind)) / (ahead - behind)[axis])
+        else:
+            sign = -1 if point[axis] > 0.5 else 1
+            columns.append((residuals(point + sign * step) - at_point) / (sign * _STEP))
+    return np.column_stack(columns)
 
 
 def descend(residuals: Residuals, start: Floats, tolerance: float = 1e-3, steps: int = 20) -> Minimum:
@@ -72,21 +89,21 @@ def descend(residuals: Residuals, start: Floats, tolerance: float = 1e-3, steps:
 
 
 def search(
-    residuals: Residuals, starts: Sequence[Floats], budget: int, close_rms: float, patience: int
+    residuals: Residuals, starts: Sequence[Floats], budget: int, close_rms: float, effort: Effort
 ) -> list[Minimum]:
     """The distinct minima found in about `budget` evaluations, lowest first.
 
     It ends sooner when the best minimum has no better neighbour, and either leaves only white noise or has
-    stood for `patience` rounds. One within `close_rms` is likely to be right, so lesser minima then get no
+    stood for the effort's rounds. One within `close_rms` is likely to be right, so lesser minima then get no
     turn, and a fresh start that finds it again counts for several rounds.
     """
-    state = _Search(residuals, budget)
+    state = _Search(residuals, budget, effort.reach)
     for start in starts:
         state.descend(start)
     fresh = chain(starts[:1], _spread(len(starts[0])))
     record, idle = np.inf, 0
-    with progress("Fitting", budget) as update:
-        while patience and not state.spent:
+    with progress("Fitting", budget) if effort is GLOBAL else nullcontext(lambda *_: None) as update:
+        while effort.patience and not state.spent:
             best = state.minima[0]
             is_close = best.cost < close_rms**2
             if best.cost < 0.98 * record:
@@ -97,7 +114,7 @@ def search(
                 if state.minima[0].cost < 0.98 * record:
                     continue
             best = state.minima[0]
-            if idle >= patience or best.cost < _EXACT or is_white(state.floors[best]):
+            if idle >= effort.patience or best.cost < _EXACT or is_white(state.floors[best]):
                 break
             found_again = state.approach(next(fresh)) is best
             idle += 1 + _CONFIRMATION * (found_again and is_close)
@@ -119,6 +136,7 @@ def _spread(size: int) -> Iterator[Floats]:
 class _Search:
     function: Residuals
     budget: int
+    reach: int
     used: int = 0
     minima: list[Minimum] = field(default_factory=list)
     explored: set[Minimum] = field(default_factory=set)
@@ -220,13 +238,10 @@ class _Search:
         rate = np.linalg.norm(first - 2 * second + third) / (
             abs(step) * np.linalg.norm(second - first) + 1e-13
         )
-        points = np.clip(
-            (forth - back) * rate / _PHASE_STEP,
-            _LINE_POINTS[0],
-            max(_LINE_POINTS[0], min(_LINE_POINTS[1], self.budget / 4)),
-        )
+        points = max(_FEWEST_POINTS, min((forth - back) * rate / _PHASE_STEP, self.budget / 4))
         spacing = (forth - back) / points
-        distances = spacing * np.arange(np.ceil(back / spacing), np.floor(forth / spacing) + 1)
+        first_step, last_step = np.clip([np.ceil(back / spacing), forth // spacing], -self.reach, self.reach)
+        distances = spacing * np.arange(first_step, last_step + 1)
         costs = np.array([np.mean(self.residuals(at(distance)) ** 2) for distance in distances])
         padded = np.pad(costs, 1, constant_values=np.inf)
         dips = np.flatnonzero((costs <= padded[:-2]) & (costs < padded[2:]))

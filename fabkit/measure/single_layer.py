@@ -7,9 +7,12 @@ from scipy import fft
 
 from fabkit.core.arrays import Floats
 from fabkit.materials.indices import index_of
+from fabkit.measure.comparison import noise_level
 from fabkit.measure.fitting import Fit, Observation, Unknown, fit
 from fabkit.measure.parameters import Parameter
+from fabkit.measure.prepare import Measurement
 from fabkit.measure.sample import Sample
+from fabkit.measure.search import NEARBY, Effort
 from fabkit.process.stacks.forms import Slab
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous
@@ -19,11 +22,12 @@ THICKNESS_NM = (10.0, 200_000.0)
 POROSITY = (0.05, 0.99)
 INDEX = (1.01, 3.4)
 
-_LEVELS = 32
+_LEVELS = 24
 _PEAKS = 3
 _GUESSES = 5
 _THIN_NM = np.geomspace(20, 700, 14)
-_PADDING = 16
+_PADDING = 12  # thicknesses in each order
+_NOISY = 0.04
 
 
 def layer_material(mixing: str, level: float) -> Material:
@@ -32,9 +36,9 @@ def layer_material(mixing: str, level: float) -> Material:
 
 
 def fit_layer(
-    observation: Observation, media: FilmSpec, mixing: str, free_scale: bool = False, patience: int = 1
+    observation: Observation, media: FilmSpec, mixing: str, free_scale: bool = False, effort: Effort = NEARBY
 ) -> Fit:
-    """The parameters are the level and the thickness. With no `patience`, only the guesses are tried."""
+    """The parameters are the level and the thickness."""
 
     def sample(values: Sequence[float]) -> Sample:
         return Sample(media, (Slab(layer_material(mixing, values[0]), values[1], "layer"),))
@@ -45,7 +49,7 @@ def fit_layer(
     guesses = [
         (level, thickness) for level in levels for thickness in _from_fringes(observation, mixing, level)
     ]
-    guesses += [(level, thickness) for level in levels[2::4] for thickness in _THIN_NM.tolist()]
+    guesses += [(level, thickness) for level in levels[2::3] for thickness in _THIN_NM.tolist()]
 
     angle = np.array([observation.setup.angle_deg])
     stride = len(measured.values) // 2000 + 1
@@ -68,8 +72,18 @@ def fit_layer(
         Parameter(("thickness_nm",), first[1], low, high),
     ]
     return fit(
-        Unknown(parameters, sample), [observation], free_scale=free_scale, guesses=others, patience=patience
+        Unknown(parameters, sample), [observation], free_scale=free_scale, guesses=others, effort=effort
     )
+
+
+def quiet_part(measured: Measurement) -> slice:
+    """The spectrum less its ends, if they are far noisier than its best stretch, as where a lamp fades."""
+    blocks = np.array_split(np.arange(len(measured.values)), np.clip(len(measured.values) // 40, 1, 100))
+    noise = np.array([noise_level(measured.values[block]) for block in blocks])
+    quiet = np.flatnonzero(noise <= max(_NOISY, 4 * np.quantile(noise, 0.3)))
+    runs = np.split(quiet, np.flatnonzero(np.diff(quiet) > 2) + 1)
+    longest = max(runs, key=len)
+    return slice(blocks[longest[0]][0], blocks[longest[-1]][-1] + 1)
 
 
 def _from_fringes(observation: Observation, mixing: str, level: float) -> list[float]:
@@ -87,7 +101,7 @@ def _from_fringes(observation: Observation, mixing: str, level: float) -> list[f
 
     # Past one point to a fringe, the spectrum cannot show a thickness.
     deepest = min(THICKNESS_NM[1], 0.7 / (np.quantile(np.abs(np.diff(u)), 0.1) + 1e-30))
-    step = 1 / (_PADDING * deepest)
+    step = 1 / (6 * deepest)
     size = fft.next_fast_len(min(int(_PADDING * u.max() / step), 2**20) + 64, real=True)
     slots = np.rint(u / step).astype(np.int64) % size
     transform: Floats = fft.rfft(np.bincount(slots, ripple, size)).real

@@ -1,0 +1,174 @@
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fabkit
+from fabkit.core.files import shipped
+from tools.simulate_wafers import (
+    WAVELENGTH_NM,
+    Cell,
+    airy,
+    on_silicon,
+    porous,
+    recipe_steps,
+    silicon,
+    write_spectrum,
+    write_wafers,
+)
+
+HEAD = "current_density_ma_cm2,time_s,"
+TABLE = HEAD + "thickness_nm,porosity\n40,100,3800,0.55\n160,20,2400,0.75\n"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("runs.csv").write_text(TABLE)
+
+
+def calibrate(cli, *words, table="runs.csv"):
+    done = cli("calibrate", table, "-o", "my-cell.toml", *words)
+    assert done.exit_code == 0, done.stderr
+    return tomllib.loads(Path("my-cell.toml").read_text("utf-8"))
+
+
+def column(process, key):
+    return [row[key] for row in process["calibration"]]
+
+
+def band_nm(film, mixing):
+    """The middle in frequency of the stop band, which is a quarter-wave mirror's design wavelength."""
+    fine = np.linspace(550, 900, 3501)
+    inside = fine[on_silicon(film, fine, mixing) > 0.85]
+    return 2 / (1 / inside[0] + 1 / inside[-1])
+
+
+def test_a_hidden_process_is_recovered_and_then_corrected(cli):
+    cell, currents = Cell(), [40, 80, 120, 160]
+    Path("wafers").mkdir()
+    table = write_wafers(
+        Path("wafers"), cell, [(current, 2500 / current) for current in currents], "looyenga"
+    )
+    process = calibrate(cli, table=table)
+    assert process["mixing"] == "looyenga"
+    assert column(process, "rate_nm_s") == pytest.approx([cell.rate(j) for j in currents], rel=0.01)
+    assert column(process, "porosity") == pytest.approx([cell.porosity(j) for j in currents], abs=0.01)
+
+    for name in ("mirror.toml", "corrected.toml"):
+        text = (shipped("examples") / "calibration" / name).read_text("utf-8")
+        Path(name).write_text(text.replace("bruggeman", "looyenga"))
+    quarter_waves = [(p, 175 / porous(p, np.array(700.0), "looyenga").real) for p in (0.61, 0.74)] * 15
+    target_nm = band_nm(quarter_waves, "looyenga")
+    fabkit.run("mirror.toml", "first")
+    steps = recipe_steps(Path("first/recipe.csv"))
+    assert band_nm(cell.etch(steps), "looyenga") == pytest.approx(target_nm, rel=0.005)
+
+    aged = Cell(rate_scale=0.94, porosity_offset=0.015, rate_per_um=-0.01, porosity_per_um=0.004)
+    assert band_nm(aged.etch(steps), "looyenga") < 0.92 * target_nm
+    write_spectrum(
+        Path("crystal.csv"), WAVELENGTH_NM, on_silicon(aged.etch(steps), WAVELENGTH_NM, "looyenga"), 0.01
+    )
+    assert cli("fit", "first", "crystal.csv", "-o", "fit").exit_code == 0
+    fabkit.run("corrected.toml", "second")
+    second = aged.etch(recipe_steps(Path("second/recipe.csv")))
+    assert band_nm(second, "looyenga") == pytest.approx(target_nm, rel=0.002)
+
+
+def test_spectra_without_dispersion_give_a_process_by_index(cli):
+    for name, index in (("a", 1.22), ("b", 1.14)):
+        reflected = airy([1, index, silicon(WAVELENGTH_NM)], [4000], WAVELENGTH_NM)
+        write_spectrum(Path(f"{name}.csv"), WAVELENGTH_NM, reflected, 0.003)
+    Path("runs.csv").write_text(HEAD + "spectrum\n40,100,a.csv\n160,40,b.csv\n")
+    process = calibrate(cli)
+    assert column(process, "index") == pytest.approx([1.22, 1.14], abs=0.003)
+    assert column(process, "rate_nm_s") == pytest.approx([40, 100], rel=0.003)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TABLE,
+        "Runs of May\n\nCurrent density (mA/cm²);Time (s);Thickness (µm);Porosity "
+        "(%)\n160;20;2,4;75\n40;100;3,8;55\n",
+        HEAD + "spectrum,thickness_nm,porosity\n40,100,,3700,54\n40,100,,3900,56\n160,20,,2400,75\n",
+    ],
+)
+def test_a_table_of_thicknesses_as_people_save_it(cli, text):
+    Path("runs.csv").write_text(text, "utf-8")
+    process = calibrate(cli, "--mixing", "Maxwell Garnett")
+    assert (column(process, "rate_nm_s"), column(process, "porosity")) == ([38, 120], [0.55, 0.75])
+    assert process["mixing"] == "maxwell-garnett"
+
+
+def test_an_index_at_a_wavelength_becomes_a_porosity(cli):
+    index = porous(0.75, np.array(800.0)).real
+    Path("runs.csv").write_text(
+        HEAD + f"thickness_nm,porosity,index,wavelength_nm\n40,100,3800,0.55,,\n160,20,2400,,{index},800\n"
+    )
+    assert column(calibrate(cli), "porosity") == pytest.approx([0.55, 0.75])
+
+
+def test_only_its_own_unedited_file_is_replaced(cli):
+    calibrate(cli)
+    assert calibrate(cli, "--mixing", "looyenga")["mixing"] == "looyenga"
+    edited = Path("my-cell.toml").read_text("utf-8") + "\n[pauses]\nevery_s = 10\nduration_s = 3\n"
+    Path("my-cell.toml").write_text(edited, "utf-8")
+    assert cli("calibrate", "runs.csv", "-o", "my-cell.toml").exit_code == 2
+    assert Path("my-cell.toml").read_text("utf-8") == edited
+    Path("my-cell.toml").rename("earlier.toml")
+    assert calibrate(cli, "--process", "earlier.toml")["pauses"] == {"every_s": 10, "duration_s": 3}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (TABLE.replace("time_s", "when"), "time_s"),
+        (TABLE.replace("160,", "40,"), "two or more different currents"),
+        (TABLE.replace("0.75", "75"), "line 3: porosity"),
+        (TABLE.replace("0.75", "0.55"), "does not change"),
+        (TABLE.replace("160,20", "160,0"), "line 3: time_s"),
+        (TABLE.replace("2400", "1e308"), "line 3"),
+        (TABLE.replace("porosity", "note"), "line 2: a run needs"),
+        (HEAD + "spectrum\n40,100,gone.csv\n160,40,gone.csv\n", "line 2"),
+    ],
+)
+def test_a_bad_table_is_named_and_nothing_is_written(cli, text, cause):
+    Path("runs.csv").write_text(text)
+    done = cli("calibrate", "runs.csv", "-o", "my-cell.toml")
+    assert (done.exit_code, [path.name for path in Path().iterdir()]) == (2, ["runs.csv"])
+    assert cause in done.stderr
+
+
+def test_a_spectrum_that_is_no_single_layer_gives_a_report_and_no_process(cli):
+    write_spectrum(
+        Path("m.csv"), WAVELENGTH_NM, on_silicon([(0.5, 70), (0.75, 120)] * 9, WAVELENGTH_NM), 0.01
+    )
+    Path("runs.csv").write_text(HEAD + "spectrum,thickness_nm,porosity\n40,100,m.csv,,\n160,20,,2400,0.75\n")
+    done = cli("calibrate", "runs.csv", "-o", "my-cell.toml", "--mixing", "bruggeman")
+    assert (done.exit_code, Path("my-cell.toml").exists()) == (3, False)
+    assert "line 2 (m.csv)" in Path("my-cell-report/report.html").read_text("utf-8")
+
+
+def test_a_plan_aims_at_one_depth_and_keeps_a_table_that_was_filled_in(cli):
+    calibrate(cli)
+    words = (
+        "calibrate",
+        "--plan",
+        "-o",
+        "plan",
+        "--process",
+        "my-cell.toml",
+        "--currents",
+        "40,160",
+        "--area-cm2",
+        2,
+    )
+    runs = json.loads(cli(*words, "--json").stdout)["runs"]
+    assert [run["time_s"] for run in runs] == pytest.approx([3000 / 38, 3000 / 120], rel=0.01)
+    assert Path("plan/recipe-2.csv").read_text().splitlines()[1] == "1,layer,0,25,160,320"
+    Path("plan/runs.csv").write_text(TABLE)
+    assert cli(*words).exit_code == 2
+    assert Path("plan/runs.csv").read_text() == TABLE

@@ -1,0 +1,145 @@
+"""Simulated wafers for tests and examples. `python -m tools.simulate_wafers` rewrites the examples' data.
+
+The optics here share no code with fabkit, only its table of silicon, so they can check it.
+"""
+
+import csv
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+ROOT = Path(__file__).resolve().parents[1]
+WAVELENGTH_NM = np.linspace(450, 1000, 551)
+
+Film = Sequence[tuple[float, float]]
+"""The porosity and the thickness in nm of each layer, from the top down."""
+
+
+@cache
+def _silicon_table() -> NDArray:
+    return np.loadtxt(ROOT / "fabkit/materials/data/Si.csv", delimiter=",", encoding="utf-8").T
+
+
+def silicon(wavelength_nm: NDArray) -> NDArray:
+    table_nm, n, k = _silicon_table()
+    return np.interp(wavelength_nm, table_nm, n + 1j * k)
+
+
+def porous(porosity: float, wavelength_nm: NDArray, mixing: str = "bruggeman", pores: float = 1.0) -> NDArray:
+    solid, void = silicon(wavelength_nm) ** 2, pores**2
+    if mixing == "looyenga":
+        return ((1 - porosity) * solid ** (1 / 3) + porosity * void ** (1 / 3)) ** 1.5
+    b = (2 - 3 * porosity) * solid + (3 * porosity - 1) * void
+    return np.sqrt((b + np.sqrt(b * b + 8 * solid * void)) / 4)
+
+
+def airy(
+    indices: Sequence[NDArray | float], thickness_nm: Sequence[float], wavelength_nm: NDArray
+) -> NDArray:
+    """R at normal incidence. `indices` run from the ambient to the substrate, both included."""
+    r = (indices[-2] - indices[-1]) / (indices[-2] + indices[-1]) + 0 * wavelength_nm
+    for above, index, depth in reversed(list(zip(indices, indices[1:], thickness_nm, strict=False))):
+        echo, face = r * np.exp(4j * np.pi * index * depth / wavelength_nm), (above - index) / (above + index)
+        r = (face + echo) / (1 + face * echo)
+    return np.abs(r) ** 2
+
+
+def on_silicon(film: Film, wavelength_nm: NDArray, mixing: str = "bruggeman", medium: float = 1.0) -> NDArray:
+    layers = [porous(porosity, wavelength_nm, mixing, medium) for porosity, _ in film]
+    return airy([medium, *layers, silicon(wavelength_nm)], [depth for _, depth in film], wavelength_nm)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An invented etch cell, which fabkit is to find out."""
+
+    rate_scale: float = 1.0
+    porosity_offset: float = 0.0
+    rate_per_um: float = 0.0
+    porosity_per_um: float = 0.0
+
+    def porosity(self, current: float) -> float:
+        return 0.47 + 2.6e-3 * current - 5e-6 * current**2 + self.porosity_offset
+
+    def rate(self, current: float) -> float:
+        return 1.55 * current**0.86 * self.rate_scale
+
+    def etch(self, steps: Sequence[tuple[float, float]]) -> Film:
+        """Steps of a current density and a duration. With drift, each is integrated in four parts."""
+        parts = 4 if self.rate_per_um or self.porosity_per_um else 1
+        film, depth_um = [], 0.0
+        for current, seconds in steps:
+            for _ in range(parts):
+                grown_um = self.rate(current) * seconds / parts / 1000
+                grown_um *= 1 + self.rate_per_um * (depth_um + grown_um / 2)
+                porosity = self.porosity(current) + self.porosity_per_um * (depth_um + grown_um / 2)
+                film.append((porosity, 1000 * grown_um))
+                depth_um += grown_um
+        return film
+
+
+def recipe_steps(path: Path) -> list[tuple[float, float]]:
+    with path.open(encoding="utf-8") as stream:
+        rows = [row for row in csv.DictReader(stream) if row["role"] == "layer"]
+    return [(float(row["current_density_ma_cm2"]), float(row["duration_s"])) for row in rows]
+
+
+def write_spectrum(
+    path: Path, wavelength_nm: NDArray, values: NDArray, noise: float = 0.0, seed: int = 0
+) -> Path:
+    noisy = values + noise * np.random.default_rng(seed).standard_normal(len(values))
+    lines = (
+        f"{wavelength:.10g},{value:.{4 if noise else 12}f}\n"
+        for wavelength, value in zip(wavelength_nm, noisy, strict=True)
+    )
+    path.write_text(
+        "# Simulated, not measured.\nwavelength_nm,R (fraction)\n" + "".join(lines), "utf-8", newline="\n"
+    )
+    return path
+
+
+def write_wafers(
+    folder: Path, cell: Cell, steps: Sequence[tuple[float, float]], mixing: str = "bruggeman", seed: int = 0
+) -> Path:
+    """A spectrum with noise of 0.01 for each step, and their runs.csv."""
+    lines = ["current_density_ma_cm2,time_s,spectrum"]
+    for number, step in enumerate(steps, 1):
+        reflected = on_silicon(cell.etch([step]), WAVELENGTH_NM, mixing)
+        path = write_spectrum(
+            folder / f"wafer-{number}.csv", WAVELENGTH_NM, reflected, 0.01, 100 * seed + number
+        )
+        lines.append(f"{step[0]:g},{step[1]:g},{path.name}")
+    (folder / "runs.csv").write_text("\n".join(lines) + "\n", "utf-8", newline="\n")
+    return folder / "runs.csv"
+
+
+def _write_examples() -> None:
+    import fabkit
+    from fabkit.jobs import calibrate, calibrate_plan
+    from fabkit.jobs.observations import Flags
+
+    mirror = on_silicon([(0.56, 69.0), (0.775, 119.0)] * 9, WAVELENGTH_NM, "looyenga")
+    write_spectrum(ROOT / "examples/compare-mirror/measured.csv", WAVELENGTH_NM, mirror, 0.005)
+
+    tutorial, cell = ROOT / "examples/calibration", Cell()
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        planned = calibrate_plan.run(scratch / "plan", None, None, 1.0)["runs"]
+        runs = write_wafers(
+            tutorial, cell, [(run["current_density_ma_cm2"], run["time_s"]) for run in planned]
+        )
+        calibrate.run(runs, scratch / "my-cell.toml", Flags())
+        (scratch / "mirror.toml").write_bytes((tutorial / "mirror.toml").read_bytes())
+        fabkit.run(scratch / "mirror.toml", scratch / "first")
+        aged = replace(cell, rate_scale=0.97, porosity_offset=0.01, rate_per_um=-0.01, porosity_per_um=0.003)
+        crystal = aged.etch(recipe_steps(scratch / "first/recipe.csv"))
+    write_spectrum(tutorial / "crystal.csv", WAVELENGTH_NM, on_silicon(crystal, WAVELENGTH_NM), 0.01)
+
+
+if __name__ == "__main__":
+    _write_examples()
