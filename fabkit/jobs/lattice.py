@@ -26,6 +26,7 @@ from fabkit.solvers.pwe.regions import cells_spanned, outline_of
 from fabkit.solvers.pwe.zone import shortest_vectors, zone_corners
 from fabkit.spec.lattice import Bands, LatticeSpec
 
+MAX_CONTRAST = 200
 MAX_WRAPPED_VERTICES = 200_000
 """All shapes' vertices, each counted once for every cell that its shape reaches into."""
 
@@ -35,14 +36,20 @@ PARITY_NAMES = np.array(["odd", "", "even"])
 def check(spec: LatticeSpec) -> None:
     cell = cell_of(spec)
     check_scale(spec, cell)
-    _check_size(cell)
+    _check_cell(cell)
     if spec.mask is not None:
         from fabkit.jobs import mask
 
         mask.check(spec, cell, given_period_nm(spec))
 
 
-def _check_size(cell: Cell) -> None:
+def _check_cell(cell: Cell) -> None:
+    low, high = cell.epsilons[0], cell.epsilons[-1]
+    if high > MAX_CONTRAST * low:
+        raise InputError(
+            f"The cell's ε runs from {low:g} to {high:g}, and plane waves do not converge beyond a ratio of "
+            f"{MAX_CONTRAST}. Check each epsilon, and background_epsilon."
+        )
     to_lattice = np.linalg.inv(shortest_vectors(cell.vectors))
     outlines = [outline_of(shape) @ to_lattice for shape in cell.shapes]
     wrapped = sum(len(outline) * math.prod(np.ptp(cells_spanned(outline), axis=0)) for outline in outlines)

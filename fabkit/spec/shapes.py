@@ -9,7 +9,7 @@ from fabkit.spec.base import Model
 
 MAX_VERTICES = 2000
 MAX_PIXELS = 128
-MAX_LENGTH = 10.0
+MAX_LENGTH = 20.0
 MIN_LENGTH = 1e-4
 
 Epsilon = Annotated[float, Field(strict=True, ge=0.01, le=1000)]

@@ -9,7 +9,7 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.basis import positions
 from fabkit.solvers.pwe.operators import Fields, Problem, in_single_precision
 
-_MAX_STEPS = 200
+_MAX_STEPS = 100
 _RESTART = 12
 _STEPS_WITH_LOCKING = 4
 """At first a converged mode is not tested again. In a long iteration modes may change places."""

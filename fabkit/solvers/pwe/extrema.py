@@ -12,6 +12,7 @@ from fabkit.solvers.pwe.zone import shortest_vectors
 
 _HALVINGS = 10
 _MOST_PEAKS = 12
+_MOST_STEPS = 10
 _CLOSE = 0.02
 
 
@@ -144,11 +145,22 @@ class ZoneSurvey:
             step, caution = step // 2, 0.1
             chosen = chosen[np.argsort(-hopes[chosen], kind="stable")[:_MOST_PEAKS]]
             points = self._climb(points[chosen], step, band, sign)
+            points = points[np.unique(self._keys(points), return_index=True)[1]]
 
     def _climb(self, points: Ints, step: int, band: int, sign: int) -> Ints:
-        """Walk uphill from each point until no neighbour is higher."""
-        while (moves := self._stencils(points, step, band, sign).argmax(axis=1)).any():
+        """Walk uphill from each point until no neighbour is higher, or for a limited number of steps.
+
+        A long walk follows a narrow ridge, so the points further along its course are tried as well.
+        """
+        starts = points
+        for _ in range(_MOST_STEPS):
+            moves = self._stencils(points, step, band, sign).argmax(axis=1)
+            if not moves.any():
+                break
             points = points + step * self._stencil[moves]
+            ahead = np.where((moves > 0)[:, None], 2 * points - starts, points)
+            gains = sign * (self._at(ahead) - self._at(points))[:, band - 1]
+            points = np.where((gains > 0)[:, None], ahead, points)
         return points
 
     def _stencils(self, points: Ints, step: int, band: int, sign: int) -> Floats:
