@@ -127,7 +127,7 @@ class Journal:
 
 
 def _join(entries: Mapping[str, str]) -> str:
-    return ",\n".join(f'"{key}": {entry}' for key, entry in entries.items())
+    return ",\n".join(f'"{key}": {entry}' for key, entry in sorted(entries.items()))
 
 
 def _read(path: Path, spec: str) -> dict[str, str]:

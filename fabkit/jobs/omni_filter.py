@@ -35,7 +35,8 @@ def check(spec: OmniFilterSpec) -> None:
 
 def solve(spec: OmniFilterSpec, options: Options) -> Outcome:
     if spec.f is not None and spec.periods is not None:
-        return _analysed(spec, Filter(spec.n_high, spec.n_low, spec.f, spec.periods))
+        with Journal(spec, options.checkpoint, Pool(1)):  # refuses the folder of an unfinished search
+            return _analysed(spec, Filter(spec.n_high, spec.n_low, spec.f, spec.periods))
     with Pool(options.workers, options.scheduler) as pool, Journal(spec, options.checkpoint, pool) as journal:
         tally = Tally(journal, spec.budget)
         found = search(spec, tally)

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_ROWS_SHOWN = 200
-PANELS_ACROSS = 3
 LOG_SPAN = 1e4
 """Positive values that span more than this factor are drawn on a logarithmic scale."""
 
@@ -33,7 +32,7 @@ def sweep_section(keys: Sequence[str], table: Mapping[str, Sequence[Any]]) -> Se
     blocks: list[Block] = []
     if shown:
         axes = {key: np.array(table[key], dtype=float) for key in keys}
-        across = min(len(shown), PANELS_ACROSS)
+        across = len(shown) if len(shown) <= 3 else math.ceil(math.sqrt(len(shown)))
         size = (max(7.0, 3.8 * across), max(4.2, 2.9 * math.ceil(len(shown) / across)))
         caption = f"Results against {' and '.join(keys)}. A blank marks a point without that value."
         blocks.append(Picture("sweep", caption, partial(_draw, axes, shown, across), size))

@@ -101,8 +101,10 @@ def test_a_changed_file_is_refused(path, change, message):
         run(path, [1])
 
 
-def test_windows_line_ends_do_no_harm(path):
-    path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+def test_reformatting_does_no_harm(path):
+    stored = json.loads(path.read_text())
+    stored["tasks"] = dict(reversed(stored["tasks"].items()))
+    path.write_text(json.dumps(stored, indent=2), encoding="utf-8-sig", newline="\r\n")
     assert run(path, [2]) == ([[4, None]], [])
 
 

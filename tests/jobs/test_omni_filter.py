@@ -15,6 +15,7 @@ from fabkit.design.omni_search import search
 from fabkit.spec.load import parse
 from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
+from tests.jobs.test_sweep import THICKNESS, swept
 
 FILTER = {"kind": "omni-filter", "n_high": 4.6, "n_low": 1.6, "wavelength_nm": 10600, "seed": 1}
 QUICK = {**FILTER, "tolerance": {"trials": 1}}
@@ -94,6 +95,8 @@ def test_one_seed_gives_one_result_wherever_it_runs_and_after_a_kill(tmp_path, c
 
         pool.map = map_and_lose_a_worker
         assert found_by(pool, **keys) == alone
+        sweep = swept((THICKNESS, [10, 20, 30]))
+        assert fabkit.solve(sweep, scheduler=address) == fabkit.solve(sweep, workers=1)
 
     spec, checkpoint = tmp_path / "spec.toml", tmp_path / "out" / "checkpoint.json"
     spec.write_text(tomli_w.dumps({**QUICK, **keys}))
@@ -103,11 +106,12 @@ def test_one_seed_gives_one_result_wherever_it_runs_and_after_a_kill(tmp_path, c
             wait_for(checkpoint.exists)
         finally:
             process.kill()
-    spec.write_text(tomli_w.dumps({**QUICK, **keys, "seed": 2}))
     before = checkpoint.read_bytes()
-    refused = cli("run", spec, "-o", checkpoint.parent)
-    assert (refused.exit_code, checkpoint.read_bytes()) == (2, before)
-    assert "another spec" in refused.stderr
+    for change in ({"seed": 2}, {"f": 0.8, "periods": 5}):
+        spec.write_text(tomli_w.dumps({**QUICK, **keys, **change}))
+        refused = cli("run", spec, "-o", checkpoint.parent)
+        assert (refused.exit_code, checkpoint.read_bytes()) == (2, before)
+        assert "another spec" in refused.stderr
     assert found_by(Pool(1), checkpoint, **keys) == alone
 
 
