@@ -42,7 +42,7 @@ def test_default_bands_match_mpb(name):
 @pytest.mark.parametrize("name", PIXEL_GAPS)
 def test_pixel_gaps_match_finite_elements(name):
     rows, (lower, upper) = PIXEL_GAPS[name]
-    result = fabkit.solve(pixel_spec(rows))
+    result = fabkit.solve(pixel_spec(rows) | {"bands": {"count": 5, "points_per_segment": 1}})
     gap = result.gaps.complete[0]
     assert abs(gap.relative_width - 2 * (upper - lower) / (upper + lower)) < gap.error < 0.007
     assert ("not-converged" in codes(result)) == (name == "corner-contact")
@@ -50,7 +50,8 @@ def test_pixel_gaps_match_finite_elements(name):
         assert any("complete gap of 15.3%" in warning.message for warning in result.warnings)
 
 
-def test_the_rods_have_their_five_gaps_and_no_other():
+def test_the_rods_have_their_four_gaps_and_no_other():
+    """TE 4 and 5 seem apart on a coarse path, but MPB has them cross at k = (0.5, 0.1046)."""
     gaps = fabkit.solve(RODS).gaps
     found = {
         (kind, gap.bands[kind][0]): (gap.lower, gap.upper) for kind in ("TE", "TM") for gap in gaps[kind]
@@ -59,7 +60,6 @@ def test_the_rods_have_their_five_gaps_and_no_other():
         ("TM", 1): (0.2455, 0.2674),
         ("TM", 3): (0.4074, 0.4517),
         ("TM", 6): (0.6121, 0.6555),
-        ("TE", 4): (0.5798, 0.5841),
         ("TE", 6): (0.6879, 0.6940),
     }
     assert found == {key: pytest.approx(edges, rel=0.002) for key, edges in expected.items()}

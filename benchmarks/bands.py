@@ -1,0 +1,120 @@
+"""Band structures: fabkit beside MPB and legume, and mirror blocks beside the whole matrix."""
+
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import fabkit
+from benchmarks.measuring import best_time, peak_memory_mb, table
+from benchmarks.mpb import mpb_bands
+from fabkit.core.arrays import Floats
+from fabkit.core.threads import single_blas_thread
+from fabkit.jobs.lattice_cell import cell_of
+from fabkit.solvers.pwe.basis import circular_basis
+from fabkit.solvers.pwe.cell import POLARIZATIONS, Cell
+from fabkit.solvers.pwe.dense import expansion_of, full_solve
+from fabkit.solvers.pwe.fourier import medium_of
+from fabkit.solvers.pwe.mirrors import mirror_choices
+from fabkit.solvers.pwe.symmetry import centred
+from fabkit.spec.lattice import LatticeSpec
+from tests.solvers.pwe.references import MPB_BANDS, PIXEL_GAPS
+
+HOLES = MPB_BANDS["round-holes"]
+LEGUME_REACH = 11
+"""Legume's `gmax`, which gives about 400 plane waves."""
+
+
+def _cell(spec: Mapping[str, Any]) -> Cell:
+    return cell_of(LatticeSpec.model_validate(spec))
+
+
+def _legume_bands(cell: Cell, k_points: Floats) -> dict[str, Floats]:
+    import legume
+
+    layer = legume.PhotCryst(legume.Lattice(*cell.vectors))
+    layer.add_layer(d=1, eps_b=cell.background)
+    layer.add_shape(legume.Circle(eps=1, r=HOLES["spec"]["shapes"][0]["radius"]))
+    expansion = legume.PlaneWaveExp(layer.layers[0], gmax=LEGUME_REACH)
+    bands = {}
+    for name in POLARIZATIONS:
+        expansion.run(kpoints=2 * np.pi * (k_points @ cell.reciprocal).T, pol=name.lower(), numeig=8)
+        bands[name] = np.array(expansion.freqs)
+    return bands
+
+
+def _timed(function: Callable[[], Mapping[str, Floats]]) -> tuple[float, Mapping[str, Floats]]:
+    start = time.perf_counter()
+    bands = function()
+    return time.perf_counter() - start, bands
+
+
+def _errors(bands: Mapping[str, Any]) -> list[str]:
+    """The worst at Γ, M and K, leaving out the zero at Γ."""
+    found = {name: np.array(bands[name])[[0, 20, 40]].ravel()[1:] for name in POLARIZATIONS}
+    return [f"{np.abs(found[name] / np.ravel(HOLES[name])[1:] - 1).max():.3%}" for name in POLARIZATIONS]
+
+
+def _peers() -> str:
+    cell, bands = _cell(HOLES["spec"]), fabkit.solve(HOLES["spec"]).bands
+    k_points = np.array(bands.k_points)
+    runs = {
+        "`fabkit.solve`, default settings": (best_time(lambda: fabkit.solve(HOLES["spec"]), 15), bands),
+        "MPB, resolution 64": _timed(lambda: mpb_bands(cell, k_points, 8, 64)),
+        f"legume, gmax {LEGUME_REACH}": _timed(lambda: _legume_bands(cell, k_points)),
+    }
+    own = next(iter(runs.values()))[0]
+    rows = [
+        [name, f"{seconds:.3f} s", f"{seconds / own:.0f}", *_errors(found)]
+        for name, (seconds, found) in runs.items()
+    ]
+    return table(["Solver", "Time", "÷ fabkit's", "Worst TE error", "Worst TM error"], rows)
+
+
+def _other_cells() -> str:
+    specs = {name: MPB_BANDS[name]["spec"] for name in ("square-rods-eps12", "triangle-holes-30deg")}
+    for name in ("path-misleads", "honeycomb-20"):
+        pixels = {"epsilon": 11.56, "rows": PIXEL_GAPS[name][0]}
+        specs[name] = {"kind": "lattice", "lattice": "triangular", "pixels": pixels}
+    rows = []
+    for name, spec in specs.items():
+        waves = [f"{entry.plane_waves:,}" for entry in fabkit.solve(spec).convergence.values()]
+        memory = peak_memory_mb(f"import fabkit; fabkit.solve({spec!r})")
+        rows.append([name, *waves, f"{best_time(partial(fabkit.solve, spec), 3):.2f} s", f"{memory:.0f} MB"])
+    return table(["Cell", "TE waves", "TM waves", "Time", "Peak memory of the process"], rows)
+
+
+def _blocks() -> str:
+    cell, k_point = _cell(MPB_BANDS["square-rods-eps9"]["spec"]), np.array([0.2, 0.0])
+    medium, symmetry = centred(medium_of(cell))
+    mirror = symmetry.mirrors[mirror_choices(cell, symmetry.mirrors, k_point[None], k_point[None])[0]]
+    indices = circular_basis(cell, 441, k_point)
+    rows = []
+    for rule in ("direct", "inverse", "normal-vector"):
+        for name in POLARIZATIONS[: 1 if rule == "normal-vector" else 2]:
+            solve = partial(full_solve, expansion_of(medium, name, rule, 441), indices, k_point, 8)
+            with single_blas_thread():
+                whole, split = best_time(solve, 30), best_time(partial(solve, mirror), 30)
+            change = np.abs(np.sqrt(solve(mirror)[0] / solve()[0]) - 1).max()
+            times = f"{1e3 * whole:.2f} ms", f"{1e3 * split:.2f} ms", f"{whole / split:.1f}"
+            rows.append([f"{rule}, {name}", len(indices), *times, f"{change:.0e}"])
+    return table(["Rule", "Waves", "Whole", "In blocks", "Ratio", "Largest difference"], rows)
+
+
+def section() -> str:
+    parts = [
+        "## Band structures",
+        "Air holes of radius 0.45a in ε = 12 on a triangular lattice: 61 k-points, 8 bands, TE and TM. "
+        "fabkit's time is the best of 15 calls in a running Python, and includes its error estimate and its "
+        "search of the whole zone for gaps, which the peers do not make. MPB (serial) and legume run once. "
+        "Errors are against MPB at resolution 256, at Γ, M and K.",
+        _peers(),
+        "Harder cells, with the same default settings. The last two are of 10 × 10 and 20 × 20 pixels.",
+        _other_cells(),
+        "Mirror blocks: one full solve on Γ–X for rods of radius 0.38a and ε = 9, on one core, with the "
+        "making of the matrices included.",
+        _blocks(),
+    ]
+    return "\n\n".join(parts)
