@@ -13,7 +13,6 @@ from benchmarks.mpb import mpb_bands
 from fabkit.core.arrays import Floats
 from fabkit.core.threads import single_blas_thread
 from fabkit.jobs.lattice_cell import cell_of
-from fabkit.solvers.pwe.basis import circular_basis
 from fabkit.solvers.pwe.cell import POLARIZATIONS, Cell
 from fabkit.solvers.pwe.dense import expansion_of, full_solve
 from fabkit.solvers.pwe.fourier import medium_of
@@ -90,11 +89,12 @@ def _blocks() -> str:
     cell, k_point = _cell(MPB_BANDS["square-rods-eps9"]["spec"]), np.array([0.2, 0.0])
     medium, symmetry = centred(medium_of(cell))
     mirror = symmetry.mirrors[mirror_choices(cell, symmetry.mirrors, k_point[None], k_point[None])[0]]
-    indices = circular_basis(cell, 441, k_point)
     rows = []
     for rule in ("direct", "inverse", "normal-vector"):
         for name in POLARIZATIONS[: 1 if rule == "normal-vector" else 2]:
-            solve = partial(full_solve, expansion_of(medium, name, rule, 441), indices, k_point, 8)
+            expansion = expansion_of(medium, name, rule, 441)
+            indices = expansion.basis(k_point)
+            solve = partial(full_solve, expansion, indices, k_point, 8)
             with single_blas_thread():
                 whole, split = best_time(solve, 30), best_time(partial(solve, mirror), 30)
             change = np.abs(np.sqrt(solve(mirror)[0] / solve()[0]) - 1).max()

@@ -133,7 +133,7 @@ class LatticeSpec(Spec):
     wavelength_nm: Nanometres | None = None
     """In place of `period_nm`: the period is chosen to centre a gap on this wavelength."""
     gap: GapKind | None = None
-    """Whose widest gap is centred on `wavelength_nm`."""
+    """The kind of gap that the crystal is for. Its widest is centred on `wavelength_nm`."""
     bands: Bands = Bands()
     """Which bands to compute, and how well."""
     slab: Slab | None = None
@@ -167,8 +167,4 @@ class LatticeSpec(Spec):
     def _consistent(self) -> Self:
         if self.shapes and self.pixels is not None:
             raise ValueError("give either [[shapes]] or [pixels], not both.")
-        if self.period_nm is not None and self.wavelength_nm is not None:
-            raise ValueError("give either period_nm or wavelength_nm, not both.")
-        if self.wavelength_nm is not None and self.gap is None:
-            raise ValueError('wavelength_nm needs the gap to centre on it: gap = "TE", "TM" or "complete".')
         return self

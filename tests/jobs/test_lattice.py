@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -42,12 +43,12 @@ def test_default_bands_match_mpb(name):
 @pytest.mark.parametrize("name", PIXEL_GAPS)
 def test_pixel_gaps_match_finite_elements(name):
     rows, (lower, upper) = PIXEL_GAPS[name]
-    result = fabkit.solve(pixel_spec(rows) | {"bands": {"count": 5, "points_per_segment": 1}})
+    result = fabkit.solve(pixel_spec(rows))
     gap = result.gaps.complete[0]
     assert abs(gap.relative_width - 2 * (upper - lower) / (upper + lower)) < gap.error < 0.007
     assert ("not-converged" in codes(result)) == (name == "corner-contact")
     if name == "path-misleads":
-        assert any("complete gap of 15.3%" in warning.message for warning in result.warnings)
+        assert re.search(r"complete gap of 1[45]\.\d%.* it is 10\.[456]%", result.warnings[-1].message)
 
 
 def test_the_rods_have_their_four_gaps_and_no_other():

@@ -34,11 +34,12 @@ def grid_shape(cell: Cell, size: int) -> GridShape:
     return first, second
 
 
-def grid_basis(cell: Cell, shape: GridShape) -> Ints:
-    """The shortest of the waves that coincide on a grid, for each of its points; ties are left out."""
-    indices = np.indices(shape).reshape(2, -1).T
-    waves, tied = nearest_images(indices @ cell.reciprocal, cell.reciprocal * np.array(shape)[:, None])
-    return np.rint(waves[~tied] @ cell.vectors.T).astype(np.int64)
+def grid_basis(cell: Cell, shape: GridShape, k_point: Floats | None = None) -> Ints:
+    """Of the waves that coincide on a grid, the one of least |k + G|; ties are left out."""
+    center = np.zeros(2) if k_point is None else k_point
+    waves = np.indices(shape).reshape(2, -1).T @ cell.reciprocal + center
+    waves, tied = nearest_images(waves, cell.reciprocal * np.array(shape)[:, None])
+    return np.rint((waves[~tied] - center) @ cell.vectors.T).astype(np.int64)
 
 
 def positions(wanted: Ints, indices: Ints) -> Ints:

@@ -17,14 +17,14 @@ import numpy as np
 from scipy import fft, linalg
 
 from fabkit.core.arrays import Bools, Complexes, Floats, Ints
-from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_shape
+from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.cell import Polarization
 from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
 from fabkit.solvers.pwe.mirrors import Reflection, merged, reflection
 from fabkit.solvers.pwe.operators import Fields, Problem, matrix_product, te_problem, tm_problem, toeplitz
 from fabkit.solvers.pwe.smoothing import smoothed_tensor
 from fabkit.solvers.pwe.symmetry import Operation
-from fabkit.solvers.pwe.zone import shortest_vectors, zone_corners
+from fabkit.solvers.pwe.zone import zone_corners
 
 Rule = Literal["normal-vector", "inverse", "direct"]
 
@@ -44,22 +44,23 @@ class Expansion:
     tables: tuple[Complexes, ...]
     grid: GridShape | None = None
 
+    def basis(self, k_point: Floats | None = None) -> Ints:
+        """The waves around −k, which share the symmetry of k."""
+        if self.grid is None:
+            return circular_basis(self.medium.cell, self.waves, k_point)
+        return grid_basis(self.medium.cell, self.grid, k_point)
+
 
 def expansion_of(medium: Medium, polarization: Polarization, rule: Rule, waves: int) -> Expansion:
     cell = medium.cell
-    radius = max(
-        np.linalg.norm(circular_basis(cell, waves, k_point) @ cell.reciprocal + k_point, axis=1).max()
-        for k_point in (np.zeros(2), *zone_corners(cell.reciprocal))
-    )
-    reach = reach_of(cell.vectors, 2 * (radius + np.linalg.norm(zone_corners(cell.reciprocal), axis=1).max()))
     if rule != "normal-vector" or polarization == "TM":
-        return Expansion(medium, polarization, rule, waves, (coefficients(medium, reach)[rule == "direct"],))
-    size = waves  # no two waves of a basis may coincide on the grid
-    while True:
-        grid = grid_shape(cell, size)
-        if np.hypot(*shortest_vectors(cell.reciprocal * np.array(grid)[:, None]).T).min() > 2.04 * radius:
-            break
-        size = math.ceil(1.05 * size)
+        radius = np.linalg.norm(circular_basis(cell, waves) @ cell.reciprocal, axis=1).max()
+        margin = np.linalg.norm(zone_corners(cell.reciprocal), axis=1).max()
+        table = coefficients(medium, reach_of(cell.vectors, 2 * (radius + margin)))[rule == "direct"]
+        return Expansion(medium, polarization, rule, waves, (table,))
+    grid = grid_shape(cell, waves)
+    radius = np.linalg.norm(zone_corners(cell.reciprocal * np.array(grid)[:, None]), axis=1).max()
+    reach = reach_of(cell.vectors, 2 * radius)
     tensor = smoothed_tensor(medium, grid)
     parts = (tensor.mean + tensor.skew.real, tensor.skew.imag, tensor.mean - tensor.skew.real)
     places = tuple(np.moveaxis(table_indices(reach) % grid, -1, 0))

@@ -7,7 +7,6 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.threads import thread_map
-from fabkit.solvers.pwe.basis import circular_basis
 from fabkit.solvers.pwe.cell import Cell, Polarization
 from fabkit.solvers.pwe.convergence import Solution, relative_changes
 from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal, solve_crystal
@@ -18,6 +17,8 @@ from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solut
 from fabkit.solvers.pwe.zone import zone_corners, zone_middles
 
 _TOLERANCE = 5e-5
+_THREADED_WAVES = 1000
+"""Larger matrices are solved one at a time, so that memory does not grow with the cores."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +31,12 @@ class FixedBands(ReducedBands):
         folded, choices = self.mirror_choices(k_points, directions)
 
         def solve(row: int) -> tuple[Floats, Ints]:
-            indices = circular_basis(self.problem.medium.cell, self.expansion.waves, folded[row])
+            indices = self.expansion.basis(folded[row])
             mirror = self.symmetry.mirrors[choices[row]] if choices[row] >= 0 else None
             return full_solve(self.expansion, indices, folded[row], len(self.errors), mirror)
 
-        values, parities = zip(*thread_map(solve, range(len(folded))), strict=True)
+        each = thread_map if self.expansion.waves <= _THREADED_WAVES else map
+        values, parities = zip(*each(solve, range(len(folded))), strict=True)
         return to_frequencies(np.array(values), folded), np.array(parities)
 
 
@@ -61,7 +63,7 @@ def solve_fixed(
     for polarization, converged in solve_crystal(cells, count, accuracy).bands.items():
         medium, symmetry = converged.problem.medium, converged.symmetry
         expansion = expansion_of(medium, polarization, rule, waves)
-        problem = fixed_problem(expansion, circular_basis(medium.cell, waves))
+        problem = fixed_problem(expansion, expansion.basis())
         anchors = anchor_points(medium.cell.reciprocal, symmetry)
         guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in anchors]
         modes = [

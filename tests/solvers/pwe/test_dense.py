@@ -39,7 +39,7 @@ def test_mirror_blocks_change_no_frequency(cell, points, rule):
     for polarization in POLARIZATIONS:
         expansion = expansion_of(medium, polarization, rule, 90)
         for k_point, choice in zip(k_points, choices, strict=True):
-            indices = circular_basis(cell, 90, k_point)
+            indices = expansion.basis(k_point)
             whole, _ = full_solve(expansion, indices, k_point, 8)
             split, parities = full_solve(expansion, indices, k_point, 8, symmetry.mirrors[choice])
             assert set(parities) == {1, -1}
@@ -63,8 +63,8 @@ def test_the_rules_match_their_textbook_form(rule, polarization):
 @pytest.mark.parametrize("cell", [HOLES, TRIANGLES])
 @pytest.mark.parametrize("polarization", POLARIZATIONS)
 def test_the_iteration_finds_the_matrix_s_eigenvalues(cell, rule, polarization):
-    k_point, indices = np.array([0.3, 0.1]), circular_basis(cell, 150)
     expansion = expansion_of(centred(medium_of(cell))[0], polarization, rule, 150)
+    k_point, indices = np.array([0.3, 0.1]), expansion.basis()
     problem = fixed_problem(expansion, indices)
     modes = lowest_modes(problem, k_point, plane_wave_guess(problem, k_point, 12), 8, 1e-6)
     assert modes.values[:8] == pytest.approx(full_solve(expansion, indices, k_point, 8)[0], rel=3e-5)
