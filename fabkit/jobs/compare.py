@@ -21,8 +21,7 @@ from fabkit.measure.comparison import Comparison, compare_spectra
 from fabkit.measure.diagnosis import UNCONVERGED
 from fabkit.measure.fitting import Observation
 from fabkit.report.comparison import comparison_section
-from fabkit.spec.base import Model
-from fabkit.spec.documents import plain_data
+from fabkit.spec.material import Tabulated
 
 Work = Callable[[Subject, Sequence[Observation], Sequence[InputFile]], Outcome]
 """What to do with a film and its spectra. The files are the inputs besides the spec's."""
@@ -98,7 +97,7 @@ def comparison_outcome(
 def _record(observation: Observation, found: Comparison) -> dict[str, Any]:
     measured = observation.measurement
     setup = {
-        key: plain_data(value, {}) if isinstance(value, Model) else value
+        key: value.file.name if isinstance(value, Tabulated) else value
         for key, value in vars(observation.setup).items()
     }
     return {

@@ -12,8 +12,7 @@ from fabkit.core.tables import read_table
 from fabkit.jobs import api, reflector, stack
 from fabkit.jobs.etch import bench_for
 from fabkit.jobs.etch_files import illustrative
-from fabkit.jobs.etch_stack import check_etch
-from fabkit.jobs.etch_stack import film_and_support as film_and_support
+from fabkit.jobs.etch_stack import check_etch, film_and_support
 from fabkit.jobs.outcome import Options, Outcome
 from fabkit.measure.etch_errors import Design, design_of
 from fabkit.measure.parameters import free_parameters

@@ -16,6 +16,7 @@ from fabkit.measure.sample import Sample, placed
 from fabkit.measure.search import GLOBAL, Effort, Minimum, descend, jacobian, search
 from fabkit.measure.uncertainty import Uncertainty, estimate
 
+MAX_JACOBIAN = 5_000_000
 MAX_FIT_CROSSINGS = 4e9
 """Layers × simulated wavelengths × angles × parameters, which is one step of a fit: up to a minute."""
 
@@ -140,6 +141,11 @@ def fit(
     if points <= len(parameters):
         raise InputError(
             f"{points} measured points cannot fix {len(parameters)} parameters. Widen the range, or fix some."
+        )
+    if points * len(parameters) > MAX_JACOBIAN:
+        raise InputError(
+            f"Measured points × parameters is {points * len(parameters):,}, over the limit of "
+            f"{MAX_JACOBIAN:,}. Narrow --range, or free fewer numbers."
         )
     low, high, start = np.array([(one.low, one.high, one.start) for one in parameters]).T
     starts = [

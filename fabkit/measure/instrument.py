@@ -21,8 +21,8 @@ TOLERANCE = 2e-4
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _REACH = 4.5  # standard deviations; the tails beyond hold 7e-6 of the light
 _GROWTH = 1.7  # no whole number, so that successive grids do not alias the same fringes
-_MAX_WEIGHTS = 10_000_000
-_MAX_RAYS = 2_000_000
+_MAX_WEIGHTS = 4_000_000
+_MAX_SOLVED = 4_000_000  # wavelengths × angles × polarisations
 
 
 @dataclass(frozen=True)
@@ -160,4 +160,4 @@ def _affordable(probe: Probe) -> bool:
     if probe.angle_count > MAX_CONE_ANGLES or weights > _MAX_WEIGHTS:
         return False
     wavelengths, rays = probe.size
-    return (not weights or wavelengths <= MAX_FINE_WAVELENGTHS) and wavelengths * rays <= 2 * _MAX_RAYS
+    return (not weights or wavelengths <= MAX_FINE_WAVELENGTHS) and wavelengths * rays <= _MAX_SOLVED

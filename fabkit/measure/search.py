@@ -25,6 +25,8 @@ Residuals = Callable[[Floats], Floats]
 _STEP = 1e-7  # of finite differences
 _PHASE_STEP = 1.2  # radians between the points of a scan: five in each order
 _FEWEST_POINTS = 8
+_DETAIL = (6, 20, 60, 150)  # points of an outline
+_NEIGHBOURS = 8  # the reach around a minimum that leaves only noise: past the next order
 _CONFIRMATION = 3
 _EXACT = 1e-14  # a mean square this small is rounding
 
@@ -97,9 +99,11 @@ def search(
     stood for the effort's rounds. One within `close_rms` is likely to be right, so lesser minima then get no
     turn, and a fresh start that finds it again counts for several rounds.
     """
-    state = _Search(residuals, budget, effort.reach)
+    state = _Search(residuals, budget)
     for start in starts:
         state.descend(start)
+    if effort is GLOBAL and not is_white(state.floors[state.minima[0]]):
+        state.sharpen(starts[0])
     fresh = chain(starts[:1], _spread(len(starts[0])))
     record, idle = np.inf, 0
     with progress("Fitting", budget) if effort is GLOBAL else nullcontext(lambda *_: None) as update:
@@ -110,16 +114,16 @@ def search(
                 record, idle = best.cost, 0
             update(state.used, f"RMS {np.sqrt(best.cost):.4f}")
             if best not in state.explored:
-                state.hop()
+                state.hop(_NEIGHBOURS if is_close and is_white(state.floors[best]) else effort.reach)
                 if state.minima[0].cost < 0.98 * record:
                     continue
             best = state.minima[0]
             if idle >= effort.patience or best.cost < _EXACT or is_white(state.floors[best]):
                 break
-            found_again = state.approach(next(fresh)) is best
+            found_again = state.approach(next(fresh), effort.reach) is best
             idle += 1 + _CONFIRMATION * (found_again and is_close)
             if not is_close:
-                state.hop()
+                state.hop(effort.reach)
     return state.minima
 
 
@@ -136,7 +140,6 @@ def _spread(size: int) -> Iterator[Floats]:
 class _Search:
     function: Residuals
     budget: int
-    reach: int
     used: int = 0
     minima: list[Minimum] = field(default_factory=list)
     explored: set[Minimum] = field(default_factory=set)
@@ -173,13 +176,13 @@ class _Search:
         insort(self.minima, found, key=lambda minimum: minimum.cost)
         return found
 
-    def hop(self) -> None:
+    def hop(self, reach: int) -> None:
         """Look along many lines through the best minimum that has not had its turn."""
         base = next((minimum for minimum in self.minima if minimum not in self.explored), None)
         if base is None:
             return
         self.explored.add(base)
-        lines = [self.scan(base.point, direction) for direction in self.directions(base.point)]
+        lines = [self.scan(base.point, direction, reach) for direction in self.directions(base.point)]
         dips = [
             dip
             for line in lines
@@ -189,13 +192,20 @@ class _Search:
             if not self.spent:
                 self.descend(dip.point)
 
-    def approach(self, point: Floats) -> Minimum | None:
+    def sharpen(self, point: Floats) -> None:
+        """Match the spectrum's outline in ever finer detail, which leads a band home from far away."""
+        for bins in _DETAIL:
+            if not self.spent:
+                point = descend(partial(self.outline, bins), point, 1e-2, 10).point
+        self.descend(point)
+
+    def approach(self, point: Floats, reach: int) -> Minimum | None:
         """From anywhere: match the spectrum's broad outline, which has no fringes, and then its fringes."""
-        for bins in (6, 24):
+        for bins in _DETAIL[:2]:
             if not self.spent:
                 point = descend(partial(self.outline, bins), point, 3e-2, 6).point
         for axis in self.generator.permutation(np.eye(len(point))):
-            point = next((dip.point for dip in self.scan(point, axis)), point)
+            point = next((dip.point for dip in self.scan(point, axis, reach)), point)
         return None if self.spent else self.descend(point)
 
     def outline(self, bins: int, point: Floats) -> Floats:
@@ -218,8 +228,8 @@ class _Search:
         chosen = self.generator.permutation(len(trades))[: 2 * size]
         return [*axes, *valley, *(trades[i] for i in chosen)] if size > 1 else [*axes]
 
-    def scan(self, point: Floats, direction: Floats) -> list[Minimum]:
-        """The dips of the cost along a line from wall to wall, lowest first."""
+    def scan(self, point: Floats, direction: Floats, reach: int) -> list[Minimum]:
+        """The dips of the cost along a line, up to the walls or `reach` points away; lowest first."""
         unit = direction / (np.abs(direction).max() or 1)
         moving = np.abs(unit) > 0.2  # the others slide along a wall when they meet one
         if self.spent or not moving.any():
@@ -240,7 +250,7 @@ class _Search:
         )
         points = max(_FEWEST_POINTS, min((forth - back) * rate / _PHASE_STEP, self.budget / 4))
         spacing = (forth - back) / points
-        first_step, last_step = np.clip([np.ceil(back / spacing), forth // spacing], -self.reach, self.reach)
+        first_step, last_step = np.clip([np.ceil(back / spacing), forth // spacing], -reach, reach)
         distances = spacing * np.arange(first_step, last_step + 1)
         costs = np.array([np.mean(self.residuals(at(distance)) ** 2) for distance in distances])
         padded = np.pad(costs, 1, constant_values=np.inf)

@@ -24,7 +24,7 @@ INDEX = (1.01, 3.4)
 
 _LEVELS = 24
 _PEAKS = 3
-_GUESSES = 5
+_GUESSES, _THIN_GUESSES = 4, 2
 _THIN_NM = np.geomspace(20, 700, 14)
 _PADDING = 12  # thicknesses in each order
 _NOISY = 0.04
@@ -46,10 +46,8 @@ def fit_layer(
     measured = observation.measurement
     bounds = INDEX if mixing == NO_MIXING else POROSITY
     levels = np.linspace(*bounds, _LEVELS).tolist()
-    guesses = [
-        (level, thickness) for level in levels for thickness in _from_fringes(observation, mixing, level)
-    ]
-    guesses += [(level, thickness) for level in levels[2::3] for thickness in _THIN_NM.tolist()]
+    fringed = [(level, depth) for level in levels for depth in _from_fringes(observation, mixing, level)]
+    thin = [(level, depth) for level in levels[2::3] for depth in _THIN_NM.tolist()]
 
     angle = np.array([observation.setup.angle_deg])
     stride = len(measured.values) // 2000 + 1
@@ -61,7 +59,7 @@ def fit_layer(
         scale = curve @ values / (curve @ curve + 1e-30) if free_scale else 1
         return float(np.sum((scale * curve - values) ** 2))
 
-    first, *others = sorted(guesses, key=cost)[:_GUESSES]
+    first, *others = sorted(fringed, key=cost)[:_GUESSES] + sorted(thin, key=cost)[:_THIN_GUESSES]
     thicknesses = [thickness for _, thickness in (first, *others)]
     low, high = (
         max(min(thicknesses) / 2 - 300, THICKNESS_NM[0]),

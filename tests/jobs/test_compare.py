@@ -53,6 +53,13 @@ def test_each_spectrum_has_its_own_medium_and_errors(cli):
     assert {"overlay.png", "residuals.png", "comparison.csv", "inputs/wet.csv"} <= set(result["files"])
 
 
+def test_the_resolution_blurs_the_simulation(cli):
+    offsets = np.linspace(-15, 15, 61)
+    shifted = [on_silicon(FILM, WAVELENGTH_NM + offset, "looyenga") for offset in offsets]
+    write_spectrum(Path("m.csv"), WAVELENGTH_NM, np.average(shifted, 0, 0.5 ** ((offsets / 3) ** 2)))
+    assert compare(cli, "mirror.toml", "m.csv", "--resolution", 6)["max_error"] < 3e-4
+
+
 def test_transmittance_at_an_angle_is_kept_to_the_specs_range(cli):
     Path("slab.toml").write_text(
         'kind = "stack"\nlayers = [{material = 2, thickness_nm = 900}]\nspectrum.wavelength_nm = [500, 600]'
