@@ -56,12 +56,12 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
     with Pool(options.workers, options.scheduler) as pool, Journal(spec, options.checkpoint, pool) as journal:
         tally = Tally(journal, spec.budget)
         found = search(spec, problem, tally)
-    winner, history = found.cells[0], tally.history()
-    cell_spec = _lattice_spec(spec, winner.solid)
-    if winner.width < LEAST_GAP:  # nothing to centre on a wavelength, or to make a mask of
-        scale = {"period_nm": problem.period_at(winner.middle), "wavelength_nm": None, "mask": None}
-        cell_spec = cell_spec.model_copy(update=scale)
-    solved = lattice.solve(cell_spec, options)
+        winner, history = found.cells[0], tally.history()
+        cell_spec = _lattice_spec(spec, winner.solid)
+        if winner.width < LEAST_GAP:  # nothing to centre on a wavelength, or to make a mask of
+            scale = {"period_nm": problem.period_at(winner.middle), "wavelength_nm": None, "mask": None}
+            cell_spec = cell_spec.model_copy(update=scale)
+        solved = lattice.solve(cell_spec, options)
 
     summary: dict[str, Any] = {"evaluations": tally.evaluations, "gap": spec.goal}
     if found.claims:

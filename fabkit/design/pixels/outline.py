@@ -18,7 +18,8 @@ from fabkit.design.pixels.rules import can_be_made
 from fabkit.design.pixels.symmetry import is_hexagonal, orbits_of
 
 MOST_EVALUATIONS = 1024
-"""An interior with more designs than this is not enumerated, but improved flip by flip."""
+"""An interior with more designs than this is not enumerated, but improved in rounds: every single flip is
+tried, and then the good ones together."""
 
 Fitness = Callable[[Candidate, Bools], float]
 """Scores the bits of a design that has the candidate's size and symmetry."""
@@ -71,8 +72,16 @@ def refill(problem: Problem, cell: Candidate, fitness: Fitness, tally: Tally) ->
         else:
             before, best = None, best_with([()])
             while best != before:
-                before, best = best, best_with([tuple(sorted({*best} ^ {orbit})) for orbit in free.tolist()])
+                singles = {orbit: _toggled(best, [orbit]) for orbit in free.tolist()}
+                best_with(list(singles.values()))
+                gains = {orbit: scores.get(flips, -math.inf) for orbit, flips in singles.items()}
+                good = sorted((o for o in gains if gains[o] > scores.get(best, 0)), key=lambda o: -gains[o])
+                before, best = best, best_with([_toggled(best, good[: n + 1]) for n in range(len(good))])
     return replace(cell, pixels=pixel_text(flipped(best)[orbits.labels]))
+
+
+def _toggled(flips: tuple[int, ...], more: list[int]) -> tuple[int, ...]:
+    return tuple(sorted({*flips} ^ {*more}))
 
 
 def screened(problem: Problem, like: Candidate, bits: Bools) -> float:

@@ -105,8 +105,10 @@ class _Pass:
         parents: list[Sketch] = []
         for share in (0.16, 0.12):
             count = self._count(share, steps)
+            if cells and not self._steps(share, count):
+                break
             sources = _cycled(sources, count)
-            found = self._run("develop", share, develop, sources, max(self._steps(share, count), not cells))
+            found = self._run("develop", share, develop, sources, max(self._steps(share, count), 1))
             cells += found
             parents += sources[: len(found)]
             order = np.argsort([-cell.width for cell in cells], kind="stable")

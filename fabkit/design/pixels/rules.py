@@ -14,7 +14,9 @@ from fabkit.process.mask.pixel_rules import pixel_rules
 
 PERIOD_STEP = 1.004
 """Periods are rounded down to powers of this, so that few sets of rules need be built."""
-_MOST_MOVES = 300
+_MOVES = (30, 300)
+_MOST_CHECKS = 60_000
+"""Rules that span many pixels have many patterns. Fewer moves are then drawn up, within `_MOVES`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,8 @@ class Rules:
         solid = bits[self.orbits.labels]
         at_edge = ndimage.correlate(solid.astype(np.int8), _SIDES, mode="wrap") != 0
         chosen = (self.orbits.sums(at_edge) > 0) | (generator.random(len(bits)) < 8 / len(bits))
-        firsts = generator.permutation(np.flatnonzero(chosen))[:_MOST_MOVES]
+        count = int(np.clip(_MOST_CHECKS // len(self.offsets), *_MOVES))
+        firsts = generator.permutation(np.flatnonzero(chosen))[:count]
         moves = np.full((len(firsts), 2, 3 + min(len(self.offsets) // 4, len(solid) // 2)), -1)
         moves[..., 0] = firsts[:, None]
         mended_flips(bits, *self._tables, generator.random(len(bits)), moves)

@@ -18,6 +18,11 @@ K_POINTS = {
     "square": np.array([(0, 0), (2, 0), (0, 2), (2, 2), (2, 1), (1, 2), (1, 1), (1, -1)]) / 4,
 }
 """Γ, every M and K (or X and M), and the places between them where a cell of low symmetry has its edges."""
+INNER_K_POINTS = {
+    "triangular": np.array([(2, 1), (1, 2), (-1, 1), (2, 0), (0, 2), (2, 2)]) / 6,
+    "square": np.array([(2, 0), (0, 2), (1, 3), (3, -1)]) / 8,
+}
+"""Added from the third band up, whose edges often lie inside the zone."""
 
 _WARM, _COLD = 3e-3, 3e-4
 _NEAR = 0.1
@@ -108,6 +113,8 @@ class Scorer:
         self._screens = {}
         for name, band in below.items():
             k_points = K_POINTS[problem.lattice]
+            if band >= 3:
+                k_points = np.vstack([k_points, INNER_K_POINTS[problem.lattice]])
             if known:
                 k_points = np.vstack([k_points, _new_points(np.array(known[name])[:, 1:], k_points)])
             self._screens[name] = screen_of(raster, name, k_points, band + 1)

@@ -17,7 +17,7 @@ from fabkit.solvers.pwe.zone import usual_path
 
 REACH = 13
 WAVES = (2 * REACH + 1) ** 2
-_TOLERANCE = 3e-4
+_TOLERANCE = 3e-3
 
 
 def path_points(vectors: Floats) -> Floats:

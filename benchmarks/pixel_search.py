@@ -1,0 +1,102 @@
+"""Cells scored per second by the pixel search, beside a plain solve with 729 plane waves."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from benchmarks.measuring import table
+from fabkit.core.arrays import Bools
+from fabkit.core.threads import serially
+from fabkit.design.pixels import published
+from fabkit.design.pixels.climb import climb, scorer_for
+from fabkit.design.pixels.problem import Candidate, Problem, pixel_text
+from fabkit.design.pixels.scoring import K_POINTS
+from fabkit.design.pixels.verify import verified
+from fabkit.solvers.pwe.cell import TRIANGULAR, reciprocal_of
+from fabkit.solvers.pwe.fourier import pixel_phases, table_indices
+
+EPSILON = 11.56
+STEPS = 200
+
+
+def _holes(size: int) -> Candidate:
+    """Round holes of radius 0.46 a on the triangular lattice, as pixels."""
+    places = (np.indices((size, size)).reshape(2, -1).T + 0.5) / size - 0.5
+    images = places[:, None] + table_indices((1, 1)).reshape(-1, 2)
+    solid = np.linalg.norm(images @ TRIANGULAR, axis=-1).min(axis=1).reshape(size, size) > 0.46
+    return Candidate(pixel_text(solid), (size, size), "inversion", {"TE": 1, "TM": 2}, 0.4, 0.5)
+
+
+def plain_width(solid: Bools) -> float:
+    """The textbook way: invert the matrix of ε, and diagonalise in full at each k-point."""
+    waves, phases = table_indices((13, 13)).reshape(-1, 2), pixel_phases(len(solid), 26)
+    coefficients = (phases @ np.where(solid, EPSILON, 1.0) @ phases.T).real
+    eta = linalg.inv(coefficients[tuple(np.moveaxis(waves[:, None] - waves + 26, -1, 0))])
+    lower, upper = [], []
+    for k_point in K_POINTS["triangular"]:
+        q = (waves + k_point) @ reciprocal_of(TRIANGULAR)
+        for products, band in ((q @ q.T, 1), (np.outer(*[np.hypot(*q.T)] * 2), 2)):
+            values = linalg.eigh(eta * products, eigvals_only=True, subset_by_index=(band - 1, band))
+            lower.append(abs(values[0]) ** 0.5)
+            upper.append(values[1] ** 0.5)
+    return float(2 * (min(upper) - max(lower)) / (min(upper) + max(lower)))
+
+
+def _timed(function: Callable[[], int]) -> float:
+    """Cells a second, at the best of two runs. The function gives the cells that it scored."""
+    rates = []
+    for _ in range(2):
+        start = time.process_time()
+        rates.append(function() / (time.process_time() - start))
+    return max(rates)
+
+
+def _rows(size: int) -> list[list[str]]:
+    problem = Problem("triangular", EPSILON, size)
+    rough, _ = climb(problem, _holes(size), 60, np.random.default_rng(0))
+    true = verified(problem, rough)
+    solid = true.solid
+
+    def once(function: Callable[[], object]) -> int:
+        function()
+        return 1
+
+    def annealed(start: Candidate) -> int:
+        return climb(problem, start, STEPS, np.random.default_rng(1))[1]
+
+    claim = partial(published.claimed, problem, "inverse", rough)
+    first_reading = scorer_for(problem, replace(true, edges=None)).read(solid.astype(float))
+    ways: list[tuple[str, Callable[[], int], float | None]] = [
+        ("Plain, 729 waves", partial(once, partial(plain_width, solid)), plain_width(solid)),
+        ("Published method, 729 waves", partial(once, claim), claim().width),
+        ("Search, rough", partial(annealed, rough), first_reading.width),
+        ("Search, polishing", partial(annealed, true), None),
+        ("Converged, whole zone", partial(once, partial(verified, problem, rough)), true.width),
+    ]
+    rates = [_timed(function) for _, function, _ in ways]
+    return [
+        [f"{size} × {size}", name, f"{rate:.3g}", f"{rate / rates[0]:.3g}", f"{width:.1%}" if width else ""]
+        for (name, _, width), rate in zip(ways, rates, strict=True)
+    ]
+
+
+def section() -> str:
+    with serially():
+        rows = [row for size in (10, 20, 40) for row in _rows(size)]
+    return f"""## Pixel search
+
+Cells scored per CPU-second on one core, for a complete gap (TE and TM) at ε = {EPSILON} on the triangular
+lattice. The plain solve inverts the matrix of ε and calls LAPACK at the same eight k-points that the search
+watches, in real arithmetic and only for the two bands that it needs. The published method iterates the same
+729 waves along its path of six k-points. The search's rates are those of {STEPS} steps of annealing, with the
+ranking of flips and the rule checks included; each cell starts from the modes of the last.
+
+The last column is the gap that each way gives for one annealed cell. Polishing has none, since it takes
+its start from the converged value.
+
+{table(["Pixels", "Solver", "Cells a second", "× plain", "Gap"], rows)}
+"""

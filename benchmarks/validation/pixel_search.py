@@ -1,0 +1,94 @@
+"""The genetic search over pixel cells: the published figures, beside what such searches really find."""
+
+import tomllib
+from typing import Any
+
+import fabkit
+from benchmarks.measuring import table
+from fabkit.core.files import shipped
+from fabkit.jobs.result import Result
+from tests.design.pixels.zone_check import GRADED, element_gap, relative_width
+
+
+def _example(name: str) -> dict[str, Any]:
+    return tomllib.loads((shipped("examples") / f"{name}.toml").read_text("utf-8"))
+
+
+def _percent(width: float) -> str:
+    return f"{width:.2%}" if width > 0 else "no gap"
+
+
+def _protocol(rule: str) -> list[list[str]]:
+    result = fabkit.solve(_example("pixel-published") | {"rule": rule})
+    contacts = any(warning.code == "cannot-be-made" for warning in result.warnings)
+    fine, coarse = (
+        [rule, f"{claim.size} × {claim.size}", _percent(claim.claimed), _percent(claim.converged)]
+        for claim in result.search.claims
+    )
+    return [[*coarse, "23.25%", ""], [*fine, "23.8%", "yes" if contacts else "no"]]
+
+
+def _checked(name: str, rows: list[str], result: Result) -> list[str]:
+    gap = result.gaps.complete[0]
+    below = {polarization: bands[0] for polarization, bands in gap.bands.items()}
+    cuts = GRADED if len(rows) <= 20 else (0.15, 0.7, 0.15)
+    edges = element_gap("triangular", rows, 11.56, below, cuts)
+    return [
+        name,
+        f"{''.join(rows).count('#') / len(rows) ** 2:.0%}",
+        f"{gap.lower:.4f}–{gap.upper:.4f}",
+        f"{100 * gap.relative_width:.2f} ± {100 * gap.error:.2f}%",
+        f"{edges[0]:.4f}–{edges[1]:.4f}",
+        _percent(relative_width(*edges)),
+    ]
+
+
+def _searches() -> list[list[str]]:
+    rows = []
+    for size in (10, 20):
+        result = fabkit.solve(_example("pixel-search") | {"size": size})
+        rows.append(_checked(f"Default search, {size} × {size}, seed 1", result.best.rows, result))
+    record = _example("pixel-record")
+    pixels = record["pixels"]["rows"]
+    return [*rows, _checked(f"`pixel-record`, {len(pixels)} × {len(pixels)}", pixels, fabkit.solve(record))]
+
+
+def section() -> str:
+    generations = _example("pixel-published")["genetic"]["generations"]
+    protocol = table(
+        ["Rule", "Pixels", "Claimed", "Converged, whole zone", "Published", "Corner contacts"],
+        [*_protocol("direct"), *_protocol("inverse")],
+    )
+    searches = table(["Cell", "Fill", "a/λ", "Gap", "a/λ by finite elements", "Their gap"], _searches())
+    return f"""## A genetic search over pixel cells
+
+The publication cuts the triangular lattice's cell into 10 × 10 pixels of ε = 11.56 or air, and reports a
+complete gap of 23.25% below the fifth band, at a/λ ≈ 0.51 with 52% fill. Split to 20 × 20 with its outline
+fixed, the cell is said to reach 23.8%. Those figures come from a damaged scan, in which the cell itself is
+lost.
+
+### The published protocol
+
+This is `examples/pixel-published.toml` with each rule: 729 plane waves, 100 cells in a generation, roulette
+with elitism, crossover 0.9 and mutation 0.05, for seed 1. The scan gives neither the number of generations
+nor the k-points. The run here has a reduced budget of {generations} generations, where fabkit's preset has
+200, and scores Γ, M, K and the points halfway between them. "Claimed" is what that solver gives for its own
+winner.
+
+{protocol}
+
+Where pixels touch only at a corner, TE converges slowly, and the converged figure may be off by half a
+point.
+
+### What the default search finds
+
+Each cell is checked by quadratic finite elements that follow the pixel edges, with both edges of the gap
+sought over the whole zone. They share no code with the plane-wave solver, and their frequencies are upper
+bounds. `pixel-record` is the widest cell that we have found, by `examples/pixel-record-search.toml`; that
+search is not repeated here.
+
+{searches}
+
+All three are honeycombs of rods, with the gap between TE bands 1 and 2 and TM bands 2 and 3. We have not
+reproduced 23.25% or 23.8%. A search cannot prove that no such cell exists.
+"""
