@@ -33,7 +33,7 @@ def _claims(result: Result) -> str:
         ["Selectivity in angle", "about 1e-4", f"FWHM {result.window.angle_fwhm_s_deg:.3g}°"],
         ["Lines in the band with R < 0.995", "", f"{result.narrow_leaks.count}, over all angles, s and p"],
         ["The widest of them (ω₀)", "", f"{result.narrow_leaks.widest:.2g}"],
-        ["T at ω₀ with k = 1e-4", "", f"{result.tolerance.loss.transmittance:.2g}"],
+        ["T at ω₀ with k = 1e-4", "", f"{result.tolerances.loss.transmittance:.2g}"],
     ]
     return table(["At f = 0.7936 and N = 10", "Published", "fabkit"], rows)
 

@@ -50,11 +50,11 @@ def solve(spec: OmniFilterSpec, options: Options) -> Outcome:
 
 
 def _analysed(spec: OmniFilterSpec, design: Filter) -> Outcome:
-    flaws, wavelength = spec.tolerance, spec.wavelength_nm
-    analysis = analyse(design, (flaws.k_high, flaws.k_low), flaws.thickness_error, flaws.trials, spec.seed)
+    flaws, wavelength = spec.tolerances, spec.wavelength_nm
+    analysis = analyse(design, (flaws.k_high, flaws.k_low), flaws.thickness_error, flaws.draws, spec.seed)
     window, band = analysis.window, _band(analysis.band, wavelength)
-    tolerance = {name: asdict(typical(remnants)) for name, remnants in analysis.remnants.items()}
-    tolerance["loss"]["band"] = _band(analysis.lossy_band, wavelength)
+    tolerances = {name: asdict(typical(remnants)) for name, remnants in analysis.remnants.items()}
+    tolerances["loss"]["band"] = _band(analysis.lossy_band, wavelength)
     return Outcome(
         data={
             "best": {"f": design.f, "periods": design.periods},
@@ -66,7 +66,7 @@ def _analysed(spec: OmniFilterSpec, design: Filter) -> Outcome:
             },
             "published_fitness": analysis.published_fitness,
             "narrow_leaks": {"count": len(analysis.leaks), "widest": analysis.widest_leak},
-            "tolerance": tolerance,
+            "tolerances": tolerances,
         },
         headline={
             "f": design.f,
@@ -75,7 +75,7 @@ def _analysed(spec: OmniFilterSpec, design: Filter) -> Outcome:
             "band_upper": band["upper"],
             "band_width": band["width"],
             "fwhm": window.fwhm,
-            "peak_with_loss": tolerance["loss"]["peak"],
+            "peak_with_loss": tolerances["loss"]["peak"],
         },
         notices=[*_band_notices(spec, analysis), *_window_notices(spec, analysis)],
         tables={
@@ -158,7 +158,7 @@ def _band_notices(spec: OmniFilterSpec, analysis: Analysis) -> list[Notice]:
         "See leaks.csv."
     )
     notices = [Notice("narrow-leaks", message)]
-    step = spec.tolerance.thickness_error * design.f
+    step = spec.tolerances.thickness_error * design.f
     neighbours = (replace(design, f=design.f + offset) for offset in (-step, step))
     narrowest, f = min((width(central_band(other.transmittance)), other.f) for other in neighbours)
     if narrowest < KEPT_SHARE * width(band):
@@ -183,7 +183,7 @@ def _window_notices(spec: OmniFilterSpec, analysis: Analysis) -> list[Notice]:
         usable = [n for n, left in analysis.lossy_windows.items() if left.transmittance >= USABLE_T]
         advice = f"It stays above {USABLE_T} up to N = {max(usable)}." if usable else "No N keeps it open."
         message = f"With {_loss_words(spec)}, T(ω₀) is {absorbed.transmittance:.2g}, not 1. {advice}"
-        notices.append(Notice("window-absorbed", f"{message} Give your films' k in [tolerance]."))
+        notices.append(Notice("window-absorbed", f"{message} Give your films' k in [tolerances]."))
     if displaced.transmittance < USABLE_T:
         moved = (
             f"move the window by {displaced.shift:.2g} ω₀ (RMS)"
@@ -191,7 +191,7 @@ def _window_notices(spec: OmniFilterSpec, analysis: Analysis) -> list[Notice]:
             else "close the window"
         )
         message = (
-            f"Thickness errors of {100 * spec.tolerance.thickness_error:g}% {moved}, and leave a median "
+            f"Thickness errors of {100 * spec.tolerances.thickness_error:g}% {moved}, and leave a median "
             f"T(ω₀) of {displaced.transmittance:.2g}. Use fewer periods, or tune the light to the filter."
         )
         notices.append(Notice("window-displaced", message))
@@ -199,4 +199,4 @@ def _window_notices(spec: OmniFilterSpec, analysis: Analysis) -> list[Notice]:
 
 
 def _loss_words(spec: OmniFilterSpec) -> str:
-    return f"k_high = {spec.tolerance.k_high:g} and k_low = {spec.tolerance.k_low:g}"
+    return f"k_high = {spec.tolerances.k_high:g} and k_low = {spec.tolerances.k_low:g}"

@@ -12,7 +12,7 @@ MAX_PERIODS = 25
 MAX_FILTER_INDEX = 10
 MIN_LOSS = 1e-9
 MAX_THICKNESS_ERROR = 0.05
-MAX_TRIALS = 2000
+MAX_DRAWS = 2000
 
 
 def _resolvable(k: float) -> float:
@@ -43,7 +43,7 @@ class Flaws(Model):
     """The extinction coefficient of the low-index layers."""
     thickness_error: Annotated[NonNegative, AfterValidator(_a_fraction)] = 0.005
     """The standard deviation of each layer's thickness, as a fraction of it. Layers err independently."""
-    trials: Annotated[Count, Field(le=MAX_TRIALS)] = 40
+    draws: Annotated[Count, Field(le=MAX_DRAWS)] = 40
     """How many filters with such errors to draw."""
 
 
@@ -76,7 +76,7 @@ class OmniFilterSpec(Spec):
     """Limits on the search."""
     genetic: Genetic = Genetic()
     """Changes to the genetic algorithm."""
-    tolerance: Flaws = Flaws()
+    tolerances: Flaws = Flaws()
     """The loss and the errors of thickness under which the window is also judged."""
 
     @model_validator(mode="after")

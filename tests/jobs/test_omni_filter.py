@@ -18,7 +18,7 @@ from tests.core.tasks import wait_for
 from tests.jobs.test_sweep import THICKNESS, swept
 
 FILTER = {"kind": "omni-filter", "n_high": 4.6, "n_low": 1.6, "wavelength_nm": 10600, "seed": 1}
-QUICK = {**FILTER, "tolerance": {"trials": 1}}
+QUICK = {**FILTER, "tolerances": {"draws": 1}}
 
 
 def found_by(pool, path=None, **keys):
@@ -124,8 +124,8 @@ def test_one_seed_gives_one_result_wherever_it_runs_and_after_a_kill(tmp_path, c
         ({"periods": 10**9}, "periods"),
         ({"periods": 2.5}, "periods"),
         ({"wavelength_nm": 1e-300}, "wavelength_nm"),
-        ({"tolerance": {"thickness_error": 1}}, "1% is 0.01"),
-        ({"tolerance": {"k_low": 1e-300}}, "Give 0"),
+        ({"tolerances": {"thickness_error": 1}}, "1% is 0.01"),
+        ({"tolerances": {"k_low": 1e-300}}, "Give 0"),
         ({"budget": {"evaluations": 0}}, "budget.evaluations"),
         ({"genetic": {"population": 10**9}}, "genetic.population"),
     ],
