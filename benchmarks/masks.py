@@ -21,7 +21,7 @@ PEER_SIDES_UM = (50, 200)
 _HOLES = {"background_epsilon": 12, "shapes": [{"shape": "circle", "radius": 0.3, "epsilon": 1}]}
 _ROWS = ["##########", "##########", "##....####", "##......##", "##......##", "##......##", "####....##"]
 _PIXELS = {"pixels": {"epsilon": 12, "rows": [*_ROWS, *["##########"] * 3]}}
-CASES = {
+CASES: dict[str, tuple[dict[str, Any], str]] = {
     "Round holes, air": (_HOLES, "air"),
     "Round holes, solid": (_HOLES, "solid"),
     "Pixels, solid": (_PIXELS, "solid"),

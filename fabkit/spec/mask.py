@@ -53,6 +53,14 @@ class Rules(Stored):
     max_layer: Annotated[int, Field(strict=True, ge=0, le=MAX_LAYER)] = MAX_LAYER
     """The highest layer number that the writer takes."""
 
+    @model_validator(mode="after")
+    def _states_a_rule(self) -> Self:
+        if not {"min_width_nm", "min_space_nm"} & self.model_fields_set:
+            raise ValueError(
+                "these rules would pass any width and space. Give min_width_nm and min_space_nm."
+            )
+        return self
+
 
 def _form_of_rules(value: Any) -> str:
     return "<table>" if isinstance(value, Mapping | Rules) else "<recipe>"

@@ -68,6 +68,7 @@ def test_the_wrong_tone_for_a_named_rule_set_is_unfit(run, tmp_path):
         ({"draw": None}, "mask.draw"),
         ({"rules": "siepic"}, "siepic-ebeam"),
         ({"rules": {"min_width": 60}}, "min_width_nm"),
+        ({"rules": {}}, "would pass any"),
         ({"grid_nm": 0.12345}, "multiple of 0.001"),
         ({"edge_error_nm": 500}, "quarter of the period"),
         ({"access": {}}, "W1"),

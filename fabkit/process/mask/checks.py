@@ -165,15 +165,13 @@ def _floating(device: Device, core: Box) -> list[Marker]:
 
 
 def _edge_cores(device: Device, limit: float) -> Iterator[tuple[Place, Box]]:
-    """Windows on both ends of each access waveguide, and on the border of a field that is cut.
+    """Windows on the corners of the access waveguides, and on the border of a field that is cut.
 
     Neither a border of whole stamps, with its margin of one rule, nor a defect can add a fault.
     """
     field, lattice = device.field, device.field.lattice
-    for port in device.ports:
-        reach = max(port.width, lattice.span) + limit
-        for x in (port.x, field.frame[2] if port.direction_deg == 0 else field.frame[0]):
-            yield "access", (x - lattice.pitch, port.y - reach, x + lattice.pitch, port.y + reach)
+    for x, y in np.unique(shapely.get_coordinates(device.access), axis=0).tolist():
+        yield "access", padded((x, y, x, y), limit / 2 + 1)
     if isinstance(device.tiling, CutTiling):
         for placement in _border_rows(field):
             for column, row in product({0, placement.columns - 1}, {0, placement.rows - 1}):

@@ -11,7 +11,7 @@ from shapely import Geometry
 from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.process.mask.device import Device, Process, build_device, check_span
-from fabkit.process.mask.geometry import Box, moved
+from fabkit.process.mask.geometry import Box, moved, padded
 from fabkit.process.mask.layers import Layer, Layers, cell_stem, layers_of
 from fabkit.process.mask.lettering import LINE_HEIGHT, cross_mark, lettered
 from fabkit.process.mask.write_fields import WriteFields, covering, seams_for
@@ -74,23 +74,37 @@ def build_layout(title: str, cell: Cell, process: Process, period_nm: float) -> 
     mark, marks = cross_mark(stroke), tuple[tuple[int, int], ...]()
     if mask.matrix is None:
         exposures = [Exposure(f"{name}_DEVICE", devices[0], layers.crystal[0])]
-        bounds = exposures[0].bounds
     else:
         exposures = _matrix(name, devices, layers, process, write_field, rule)
-        boxes = [shapely.box(*exposure.bounds) for exposure in exposures]
-        left, bottom, right, top = shapely.total_bounds(
-            [*boxes, *(exposure.lettering for exposure in exposures)]
-        )
-        room = process.steps(matrix.spacing_um) + 10 * stroke + rule
-        marks = tuple(product((int(left) - room, int(right) + room), (int(bottom) - room, int(top) + room)))
-        bounds = tuple(shapely.total_bounds([moved(mark, centre) for centre in marks]).tolist())
+    bounds = _bounds([shapely.box(*exposure.bounds) for exposure in exposures])
     grid = None
     if write_field is not None:
         x, y = np.add(seams_for(devices[0], write_field), exposures[0].offset).tolist()
         grid = covering(bounds, (x, y), write_field)
+    if mask.matrix is not None:
+        lettered_bounds = _bounds([shapely.box(*bounds), *(exposure.lettering for exposure in exposures)])
+        marks = _mark_centres(
+            padded(lettered_bounds, process.steps(matrix.spacing_um) + 10 * stroke + rule), grid
+        )
+        bounds = _bounds([moved(mark, centre) for centre in marks])
+        grid = grid and covering(bounds, grid.origin, grid.size)
     left, bottom, right, top = grid.bounds if grid else bounds
     check_span(max(right - left, top - bottom), mask, "the layout")
     return Layout(name, process, layers, tuple(devices), tuple(exposures), mark, marks, grid, bounds)
+
+
+def _bounds(regions: list[Geometry]) -> Box:
+    left, bottom, right, top = shapely.total_bounds(regions).tolist()
+    return left, bottom, right, top
+
+
+def _mark_centres(box: Box, grid: WriteFields | None) -> tuple[tuple[int, int], ...]:
+    """The corners of `box`, each moved out to the middle of a write field so that no seam cuts its mark."""
+    if grid is not None:
+        x, y = (corner + grid.size // 2 for corner in grid.origin)
+        box = covering(box, (x, y), grid.size).bounds
+    left, bottom, right, top = map(int, box)
+    return tuple(product((left, right), (bottom, top)))
 
 
 def _check_references(count: int) -> None:

@@ -107,6 +107,14 @@ def test_write_fields_cover_the_mask_and_spare_the_cavity():
     assert flat(make(holes(), width_um=200, write_field_um=100).gds, (62, 0)).count() == 4
 
 
+def test_no_seam_cuts_a_field_or_a_mark_of_a_matrix():
+    made = make(holes(), width_um=20, write_field_um=100, matrix={"dose": [1, 2], "bias_nm": [0, 5]})
+    fields = [field.bbox() for field in flat(made.gds, (62, 0)).each()]
+    parts = [part.bbox() for layer in [(1, 0), (1, 1), (61, 0)] for part in made.region(layer).each()]
+    assert len(parts) == 8
+    assert all(any(part.inside(field) for field in fields) for part in parts)
+
+
 def test_a_cavity_that_cannot_avoid_a_seam_is_reported():
     assert "cavity-on-seam" in make(holes(), width_um=20, write_field_um=5, defects=[{"kind": "H1"}]).codes
 
