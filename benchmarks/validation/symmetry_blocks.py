@@ -95,7 +95,7 @@ def section() -> str:
         'second column of results is `rule = "direct"`, whose basis is round and centred on k.',
         _gaps(),
         _crossing(),
-        "The largest difference in a/λ between bands with and without mirror blocks, in 441 waves.",
+        "The largest difference in a/λ between bands with and without mirror blocks, in about 441 waves.",
         _blocks(),
     ]
     return "\n\n".join(parts)

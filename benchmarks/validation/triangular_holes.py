@@ -48,6 +48,7 @@ def _claims() -> str:
                 f"{by_turn[turn]:.4f} at {turn}°",
                 _span(sides[0.99].gaps.complete),
                 _span(sides[0.8].gaps.complete),
+                _span(_holes(0.72, 0, bands).gaps.complete),
             ]
         )
     claims = {
@@ -56,6 +57,7 @@ def _claims() -> str:
         "Its greatest over rotation, at l = 0.88a": "0.08 at 30°",
         "Complete gap at l = 0.99a, 0°": "width 0.04, centre 0.55",
         "Complete gap at l = 0.8a, 0°": "open from l = 0.7a",
+        "Complete gap at l = 0.72a, 0° (between other bands)": "open from l = 0.7a",
     }
     return table(["", "Published", *SETTINGS], list(zip(claims, claims.values(), *columns, strict=True)))
 

@@ -59,7 +59,11 @@ def _fields(crystal: Crystal, modes: Sequence[Mode], vectors: Floats) -> Outcome
     medium = crystal.bands["TE"].problem.medium
     return Outcome(
         tables={"fields": _stacked(parts)},
-        sections=lambda: [fields_section(maps, vectors, permittivity_map(medium, vectors, 2 * FIELD_SIDE))],
+        sections=lambda: [
+            fields_section(
+                maps, vectors, permittivity_map(medium, vectors, 2 * FIELD_SIDE), medium.cell.epsilons
+            )
+        ],
     )
 
 

@@ -175,7 +175,7 @@ def _draw_zone(axes: "Axes", cell: Cell, crystal: Crystal, path: Path) -> None:
     for label, place in {label: place for place, label in path.labels.items() if len(label) < 3}.items():
         axes.annotate(label, tuple(path.cartesian[place]), xytext=(3, 3), textcoords="offset points")
     axes.set_aspect("equal")
-    axes.set_title("The zone, and its irreducible part", fontsize=9)
+    axes.set_title("The zone, and its irreducible part", fontsize=9, pad=14)
     axes.set_axis_off()
 
 

@@ -1,5 +1,6 @@
 """Pictures of a lattice's fields, iso-frequency contours and density of states."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -31,12 +32,16 @@ class FieldMap:
     values: Complexes
 
 
-def fields_section(maps: Sequence[FieldMap], vectors: Floats, epsilon: Floats) -> Section:
+def fields_section(
+    maps: Sequence[FieldMap], vectors: Floats, epsilon: Floats, materials: Sequence[float]
+) -> Section:
+    """`epsilon` maps the cell, and `materials` are its distinct values in order."""
     caption = (
         "The real part of the field along the holes, which is H for TE and E for TM, over 2 × 2 cells. "
         "Red is positive, and black lines are interfaces."
     )
-    draw = partial(_draw_fields, maps, vectors, epsilon)
+    interfaces = [(low + high) / 2 for low, high in itertools.pairwise(materials)]
+    draw = partial(_draw_fields, maps, vectors, epsilon, interfaces)
     return Section("Fields", [Picture("fields", caption, draw, _size(len(maps), 2.9))])
 
 
@@ -71,17 +76,17 @@ def _tiled(values: np.ndarray, vectors: Floats) -> tuple[Floats, Floats, np.ndar
     return x, y, values[np.ix_(steps % len(values), steps % len(values))]
 
 
-def _draw_fields(maps: Sequence[FieldMap], vectors: Floats, epsilon: Floats, figure: "Figure") -> None:
+def _draw_fields(
+    maps: Sequence[FieldMap], vectors: Floats, epsilon: Floats, interfaces: Sequence[float], figure: "Figure"
+) -> None:
     for axes, field in zip(_panels(figure, len(maps)), maps, strict=True):
         mode, side = field.mode, len(field.values)
         x, y, values = _tiled(field.values, vectors)
         first, second = (np.exp(2j * np.pi * k * (np.arange(-side, side + 1) // side)) for k in mode.k_point)
         values = (values * np.outer(first, second)).real
         axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-1, vmax=1, shading="gouraud")
-        if np.ptp(epsilon) > 1e-6:
-            axes.contour(
-                *_tiled(epsilon, vectors), [epsilon.min() + np.ptp(epsilon) / 2], colors="k", linewidths=0.6
-            )
+        if levels := [level for level in interfaces if epsilon.min() < level < epsilon.max()]:
+            axes.contour(*_tiled(epsilon, vectors), levels, colors="k", linewidths=0.6)
         where = f"k = ({mode.k_point[0]:.3g}, {mode.k_point[1]:.3g})"
         axes.set_title(f"{mode.polarization} {mode.band}, {where}, a/λ = {field.frequency:.4f}", fontsize=9)
         axes.set(aspect="equal", xlabel="x / a", ylabel="y / a")
