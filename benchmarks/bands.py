@@ -96,7 +96,8 @@ def _blocks() -> str:
             indices = expansion.basis(k_point)
             solve = partial(full_solve, expansion, indices, k_point, 8)
             with single_blas_thread():
-                whole, split = best_time(solve, 30), best_time(partial(solve, mirror), 30)
+                turns = [(best_time(solve, 5), best_time(partial(solve, mirror), 5)) for _ in range(8)]
+            whole, split = np.min(turns, axis=0)
             change = np.abs(np.sqrt(solve(mirror)[0] / solve()[0]) - 1).max()
             times = f"{1e3 * whole:.2f} ms", f"{1e3 * split:.2f} ms", f"{whole / split:.1f}"
             rows.append([f"{rule}, {name}", len(indices), *times, f"{change:.0e}"])

@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 from scipy import fft, linalg
 
-from fabkit.core.arrays import Bools, Complexes, Floats, Ints
+from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.cell import Polarization
 from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
@@ -132,14 +132,19 @@ class _Halves:
         self.image = image
         self.first = np.arange(size)
         self.columns = self.first[None]
-        self.kept: list[Bools] = [np.ones(size, dtype=bool)]
+        self.kept = [slice(None)]
         if image is not None:
-            pairs = np.flatnonzero(image.partners > self.first)
-            self.first = np.concatenate([pairs, np.flatnonzero(image.partners == self.first)])
+            alone = image.partners == self.first
+            groups = (
+                alone & (image.phases.real > 0),
+                image.partners > self.first,
+                alone & (image.phases.real < 0),
+            )
+            even, pairs, odd = map(np.flatnonzero, groups)
+            self.first = np.concatenate([even, pairs, odd])
             self.columns = np.array([self.first, image.partners[self.first]])
-            alone = np.arange(len(self.first)) >= len(pairs)
-            self.kept = [~alone | (sign * image.phases[self.first].real > 0) for sign in (1, -1)]
-            self.weights = np.where(alone, math.sqrt(0.5), 1)
+            self.kept = [slice(len(even) + len(pairs)), slice(len(even), None)]
+            self.alone = np.flatnonzero(alone[self.first])
 
     def entries(self, table: Complexes, indices: Ints, real: bool) -> Fields:
         """P, and Q if there is one, of the matrix c(G − G′)."""
@@ -154,18 +159,30 @@ class _Halves:
     def blocks(self, entries: Fields) -> list[Fields]:
         if self.image is None:
             return [entries[0]]
-        scale = np.outer(self.weights, self.weights)
-        sums = (entries[0] + entries[1], entries[0] - entries[1])
-        return [(part * scale)[kept][:, kept] for part, kept in zip(sums, self.kept, strict=True)]
+        sums = self._weighted(_sum_and_difference(entries), math.sqrt(0.5))
+        return [part[kept, kept] for part, kept in zip(sums, self.kept, strict=True)]
 
     def inverse(self, entries: Fields) -> Fields:
         """P and Q of the inverse matrix."""
         if self.image is None:
             return linalg.inv(entries[0], check_finite=False)[None]
-        even, odd = sums = np.zeros_like(entries)
+        sums = np.zeros_like(entries)
         for part, block, kept in zip(sums, self.blocks(entries), self.kept, strict=True):
-            part[np.ix_(kept, kept)] = linalg.inv(block, check_finite=False)
-        return np.array([even + odd, even - odd]) / (2 * np.outer(self.weights, self.weights))
+            part[kept, kept] = linalg.inv(block, check_finite=False) / 2
+        return _sum_and_difference(self._weighted(sums, math.sqrt(2)))
+
+    def _weighted(self, sums: Fields, weight: float) -> Fields:
+        """Scale the rows and columns of the waves on the mirror, which P ± Q counts twice."""
+        sums[:, self.alone] *= weight
+        sums[:, :, self.alone] *= weight
+        return sums
+
+
+def _sum_and_difference(pair: Fields) -> Fields:
+    result = np.empty_like(pair)
+    np.add(pair[0], pair[1], out=result[0])
+    np.subtract(pair[0], pair[1], out=result[1])
+    return result
 
 
 def _keeps_grid(expansion: Expansion, mirror: Operation) -> bool:
