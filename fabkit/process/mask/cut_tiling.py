@@ -12,6 +12,7 @@ from fabkit.process.mask.cutting import best_cut
 from fabkit.process.mask.field import Field, Outline, Placement, Run, placed, row_groups
 from fabkit.process.mask.geometry import Box, edges_of, moved, overlaid, padded, snapped
 from fabkit.process.mask.lattice import Rows
+from fabkit.process.mask.stamp import tidied
 
 
 class CutTiling:
@@ -41,7 +42,7 @@ class CutTiling:
         """The exact pattern within a pitch of x = 0, between two heights above `row`, moved down to row 0."""
         lattice, y = self.lattice, row * self.lattice.height
         window = padded((-lattice.pitch, bottom + y, lattice.pitch, top + y), min(self.room_needed) / 5)
-        return moved(torus.unrolled(self._drawn, lattice.vectors, window), (0, -y))
+        return moved(tidied(torus.unrolled(self._drawn, lattice.vectors, window)), (0, -y))
 
     def piece(self, key: Hashable) -> Geometry:
         """The tile of the rows that are `key` modulo the cycle."""
