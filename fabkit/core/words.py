@@ -2,10 +2,16 @@
 
 from collections.abc import Mapping
 
+_LABELS = {"te_gap": "te_gap (H along the holes)", "tm_gap": "tm_gap (E along the holes)"}
+
 
 def headline_rows(headline: Mapping[str, float | str | None]) -> list[tuple[str, str]]:
-    """Each key, with its value to five digits."""
-    return [(key, _shown(value)) for key, value in headline.items()]
+    """Each key, with its value to five digits. Of what is undefined, only a missing gap is worth a line."""
+    return [
+        (_LABELS.get(key, key), _shown(value))
+        for key, value in headline.items()
+        if value is not None or key.endswith("_gap")
+    ]
 
 
 def _shown(value: float | str | None) -> str:

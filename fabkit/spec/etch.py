@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from fabkit.spec.base import Count, Fraction, Model, NonNegative, Positive, Recipe, Seed
-from fabkit.spec.process import Flag, Scatter, Seconds
+from fabkit.spec.base import Count, Flag, Fraction, Model, NonNegative, Positive, Recipe, Seed
+from fabkit.spec.process import Scatter, Seconds
 
 MAX_DRAWS = 100_000
 MIN_AREA_CM2, MAX_AREA_CM2 = 1e-6, 1e4

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from fabkit.spec.base import Count, Model, Positive
+from fabkit.spec.base import Count, Flag, Model, Positive
 from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, within
 
 MAX_LAYERS = 250_000
@@ -22,7 +22,7 @@ class Layer(Model):
     """What it is made of."""
     thickness_nm: Annotated[Tunable, within(0, MAX_THICKNESS_NM)]
     """Its physical thickness."""
-    coherent: Annotated[bool, Field(strict=True)] = True
+    coherent: Flag = True
     """False for a wafer or slide, whose fringes the spectrometer does not resolve."""
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from fabkit.spec.base import Model, Samples, Spec, sample_values
+from fabkit.spec.base import Flag, Model, Samples, Spec, sample_values
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM, Material, Wavelength
 
@@ -43,7 +43,7 @@ class Spectrum(Model):
         ),
     ] = ("unpolarized",)
     """One polarisation, or a list of them."""
-    amplitudes: Annotated[bool, Field(strict=True)] = False
+    amplitudes: Flag = False
     """Also write amplitudes.csv: the absorptance A, and the complex r and t for s and p."""
 
     @model_validator(mode="after")

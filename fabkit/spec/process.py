@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fabkit.spec.base import Count, Fraction, Model, Name, NonNegative, Number, Positive, Stored
+from fabkit.spec.base import Count, Flag, Fraction, Model, Name, NonNegative, Number, Positive, Stored
 from fabkit.spec.material import Mixing, Rayleigh
 
 MAX_CALIBRATION_ROWS = 1000
@@ -14,7 +14,6 @@ CurrentDensity = Annotated[Positive, Field(ge=1e-3, le=1e5)]
 Seconds = Annotated[Positive, Field(ge=1e-6, le=1e5)]
 Depth = Annotated[Positive, Field(ge=1e-3, le=1e5)]
 Milliamperes = Annotated[Positive, Field(ge=1e-9, le=1e7)]
-Flag = Annotated[bool, Field(strict=True)]
 Deviation = Annotated[NonNegative, Field(le=0.5)]
 
 
