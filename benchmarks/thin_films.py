@@ -67,6 +67,6 @@ The refined `parabola` example ({LAYERS:,} layers, RMS {rms:.4f}) takes {design:
 {design / peer:.1f} such tmm-faster calls, and peaks at {memory:.0f} MB.
 
 Ten times the layers costs {longer / ours:.1f} times the time in `fabkit.reflectance`, and {finer:.1f}
-times in 50 steps of the triangle's design at the same depth. Ten times the *depth* has ten times the fringes as
-well, so each step of its design costs a hundred times as much.
+times in 50 steps of the triangle's design at the same depth. Ten times the *depth* has ten times the
+fringes as well, so each step of its design costs a hundred times as much.
 """

@@ -51,7 +51,8 @@ def _section(name: str, model: dict[str, Any], found: list[str]) -> str:
         shown = "" if default in (None, []) or isinstance(default, dict) else f"`{json.dumps(default)}`"
         if key == "kind" or key in model.get("required", ()):
             shown = "required"
-        meaning = " ".join(field["description"].split()).replace("|", "\\|")
+        # The schema leaves out a description that repeats that of the table it refers to.
+        meaning = " ".join(field.get("description", "").split()).replace("|", "\\|")
         lines.append(f"| `{key}` | {', '.join(_forms(field, found))} | {shown} | {meaning} |")
     return "\n".join(lines)
 

@@ -6,6 +6,7 @@ import warnings
 import matplotlib
 import numpy as np
 from cycler import cycler
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
@@ -44,7 +45,7 @@ def png_bytes(block: Chart | Picture) -> bytes:
 
 def _draw_chart(figure: Figure, chart: Chart) -> None:
     axes = figure.subplots()
-    handles = []
+    handles: list[Artist] = []
     for number, series in enumerate(chart.series):
         x, y, colour = series.x, series.y, COLOURS[number % len(COLOURS)]
         if series.upper is not None:

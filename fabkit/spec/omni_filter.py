@@ -51,6 +51,7 @@ class OmniFilterSpec(Spec):
     """The stack (B′A′)ᴺ (A′B′)ᴺ (B″A″)ᴺ (A″B″)ᴺ in air: a search for f and N, or one design's analysis."""
 
     kind: Literal["omni-filter"] = "omni-filter"
+    """What to solve."""
     n_high: Index
     """The index of the A layers."""
     n_low: Index

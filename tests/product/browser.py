@@ -19,7 +19,8 @@ PROBE = """<script>addEventListener("load", () => {
   document.body.dataset.probe = JSON.stringify({
     heading: document.querySelector("h1").textContent,
     brokenImages: [...document.images].filter((image) => !image.naturalWidth).length,
-    links: [...document.querySelectorAll("[src], [href]")].filter((e) => !(e.src || e.href).startsWith("data:")).length,
+    links: [...document.querySelectorAll("[src], [href]")]
+      .filter((e) => !(e.src || e.href).startsWith("data:")).length,
     overflow: document.documentElement.scrollWidth > innerWidth,
     charts: document.querySelectorAll(".chart-data").length,
     zoomed,
