@@ -47,7 +47,7 @@ def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, 
     worst = int(np.argmax(np.abs(error)))
     curves = np.array([measured, simulated]) if quantity == "R" else 1 - np.array([measured, simulated])
     model = find_band(wavelength_nm, curves[1])
-    if model and noise_level(error) > _NOISY:
+    if model and _noise(error) > _NOISY:
         # Noise would raise the highest point. Both curves are smoothed, so that the bias is the same.
         curves = _smoothed(curves, int(np.sum(np.abs(wavelength_nm - model.center_nm) < model.width_nm / 24)))
     bands = (find_band(wavelength_nm, curve) for curve in curves)
@@ -91,7 +91,7 @@ def _crossing(wavelength_nm: Floats, share: Floats, flank: slice) -> float:
     return float(places[::2].sum() - places[1::2].sum())
 
 
-def noise_level(values: Floats) -> float:
+def _noise(values: Floats) -> float:
     """The standard deviation of white noise, from the median size of second differences."""
     return float(np.median(np.abs(np.diff(values, 2))) / 1.652) if len(values) > 2 else 0.0
 

@@ -44,6 +44,7 @@ def diagnose(fit: Fit) -> Iterator[Notice]:
     loose = unfixed(fit)
     for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
         place = (value - parameter.low) / (parameter.high - parameter.low)
+        margin = min(_AT_BOUND, error / (parameter.high - parameter.low) / 2 + 1e-9)
         if is_loose:
             doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
             yield Notice(
@@ -51,7 +52,7 @@ def diagnose(fit: Fit) -> Iterator[Notice]:
                 f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add a spectrum "
                 "at another angle or in a liquid.",
             )
-        elif min(place, 1 - place) < _AT_BOUND and not (place < 0.5 and parameter.may_vanish):
+        elif min(place, 1 - place) < margin and not (place < 0.5 and parameter.may_vanish):
             yield Notice(
                 "bound-hit",
                 f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}. "

@@ -170,14 +170,15 @@ def fit(
     whole, converged = whole.settled_at(minima[0].point)
     close = [minimum for minimum in minima[:_POLISHED] if minimum.cost <= 1.3 * minima[0].cost]
     best, *rivals = sorted((descend(whole.residuals, one.point, 1e-10, 60) for one in close), key=_cost)
-    simulated = whole.simulate(best.point)
+    point = np.where([one.may_vanish for one in parameters] & (best.point < 1e-6), 0, best.point)
+    simulated = whole.simulate(point)
     residuals = [one.measurement.values - curve for one, curve in zip(observations, simulated, strict=True)]
-    in_cube = estimate(jacobian(whole.residuals, best.point), residuals)
+    in_cube = estimate(jacobian(whole.residuals, point), residuals)
     return Fit(
         parameters,
-        whole.values(best.point),
+        whole.values(point),
         replace(in_cube, covariance=in_cube.covariance * np.outer(high - low, high - low)),
-        whole.sample(best.point),
+        whole.sample(point),
         simulated,
         residuals,
         [(whole.values(rival.point), float(np.sqrt(rival.cost))) for rival in rivals],

@@ -25,8 +25,9 @@ Residuals = Callable[[Floats], Floats]
 _STEP = 1e-7  # of finite differences
 _PHASE_STEP = 1.2  # radians between the points of a scan: five in each order
 _FEWEST_POINTS = 8
+_FEWEST_RESIDUALS = 100
 _DETAIL = (6, 20, 60, 150)  # points of an outline
-_NEIGHBOURS = 8  # the reach around a minimum that leaves only noise: past the next order
+_NEXT_ORDER = 8  # points of a scan
 _CONFIRMATION = 3
 _EXACT = 1e-14  # a mean square this small is rounding
 
@@ -102,9 +103,11 @@ def search(
     state = _Search(residuals, budget)
     for start in starts:
         state.descend(start)
-    if effort is GLOBAL and not is_white(state.floors[state.minima[0]]):
+    if effort is GLOBAL and not state.is_noise(state.minima[0]):
         state.sharpen(starts[0])
     fresh = chain(starts[:1], _spread(len(starts[0])))
+    # Around a minimum that leaves only noise, a costly model looks no further than the next order.
+    short_reach = min(effort.reach, max(_NEXT_ORDER, budget // 300))
     record, idle = np.inf, 0
     with progress("Fitting", budget) if effort is GLOBAL else nullcontext(lambda *_: None) as update:
         while effort.patience and not state.spent:
@@ -114,11 +117,12 @@ def search(
                 record, idle = best.cost, 0
             update(state.used, f"RMS {np.sqrt(best.cost):.4f}")
             if best not in state.explored:
-                state.hop(_NEIGHBOURS if is_close and is_white(state.floors[best]) else effort.reach)
+                state.hop(short_reach if is_close and state.is_noise(best) else effort.reach)
                 if state.minima[0].cost < 0.98 * record:
                     continue
             best = state.minima[0]
-            if idle >= effort.patience or best.cost < _EXACT or is_white(state.floors[best]):
+            is_settled = state.is_noise(best) and (best.cost < close_rms**2 or idle >= _CONFIRMATION)
+            if is_settled or best.cost < _EXACT or idle >= effort.patience:
                 break
             found_again = state.approach(next(fresh), effort.reach) is best
             idle += 1 + _CONFIRMATION * (found_again and is_close)
@@ -150,6 +154,10 @@ class _Search:
     @property
     def spent(self) -> bool:
         return self.used >= self.budget
+
+    def is_noise(self, minimum: Minimum) -> bool:
+        """Whether it leaves only white noise. A few points cannot show that."""
+        return len(self.floors[minimum]) >= _FEWEST_RESIDUALS and is_white(self.floors[minimum])
 
     def residuals(self, point: Floats) -> Floats:
         self.used += 1

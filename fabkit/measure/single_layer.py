@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from fabkit.core.arrays import Floats
 from fabkit.materials.indices import index_of
-from fabkit.measure.comparison import noise_level
 from fabkit.measure.fitting import Fit, Observation, Unknown, fit
 from fabkit.measure.parameters import Parameter
 from fabkit.measure.prepare import Measurement
@@ -77,11 +77,18 @@ def fit_layer(
 def quiet_part(measured: Measurement) -> slice:
     """The spectrum less its ends, if they are far noisier than its best stretch, as where a lamp fades."""
     blocks = np.array_split(np.arange(len(measured.values)), np.clip(len(measured.values) // 40, 1, 100))
-    noise = np.array([noise_level(measured.values[block]) for block in blocks])
+    noise = np.array([_unpredictable(measured.values[block]) for block in blocks])
     quiet = np.flatnonzero(noise <= max(_NOISY, 4 * np.quantile(noise, 0.3)))
     runs = np.split(quiet, np.flatnonzero(np.diff(quiet) > 2) + 1)
     longest = max(runs, key=len)
     return slice(blocks[longest[0]][0], blocks[longest[-1]][-1] + 1)
+
+
+def _unpredictable(values: Floats) -> float:
+    """The RMS that a linear prediction from the last few points leaves: noise, but not fringes."""
+    runs = sliding_window_view(values - values.mean(), 5)
+    weights = np.linalg.lstsq(runs[:, :-1], runs[:, -1])[0]
+    return float(np.std(runs[:, -1] - runs[:, :-1] @ weights))
 
 
 def _from_fringes(observation: Observation, mixing: str, level: float) -> list[float]:

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from fabkit.core.arrays import Bools, Floats
 
 _WHITE_LAGS = 12
 _FALSE_ALARM = 1e-3
 _RANK = 2e-6  # singular values below this share of the largest are the error of the finite differences
+_WINDOW = 31
 _POOLED = 10  # how many points' worth of say the pooled variance has beside the local ones
 
 
@@ -54,7 +55,7 @@ def estimate(slopes: Floats, residuals: Sequence[Floats]) -> Uncertainty:
 
     v is each point's squared residual, corrected for its leverage (HC3), which holds however the noise
     varies along a spectrum. Where a few points carry a parameter, their squares say little, so v is drawn
-    towards the spectrum's mean square. It is then multiplied by the spectrum's correlation length.
+    towards the mean of its neighbours. It is then multiplied by the spectrum's correlation length.
     """
     scale = np.linalg.norm(slopes, axis=0)
     scale = np.where(scale > 1e-7 * np.sqrt(len(slopes)), scale, np.inf)
@@ -67,8 +68,8 @@ def estimate(slopes: Floats, residuals: Sequence[Floats]) -> Uncertainty:
     carriers = np.min((squares.sum(axis=1) ** 2 + 1e-300) / ((squares**2).sum(axis=1) + 1e-300 / len(slopes)))
     local = (np.concatenate(residuals) / np.maximum(1 - leverage, 0.1)) ** 2
     sizes = [len(part) for part in residuals]
-    freedom = max(len(slopes) - kept.sum(), 1) / len(slopes)
-    pooled = np.repeat([np.mean(part**2) / freedom for part in residuals], sizes)
+    parts = np.split(local, np.cumsum(sizes)[:-1])
+    pooled = np.concatenate([ndimage.uniform_filter1d(part, _WINDOW).clip(0) for part in parts])
     inflation = tuple(correlation_length(part) for part in residuals)
     variance = (carriers * local + _POOLED * pooled) / (carriers + _POOLED) * np.repeat(inflation, sizes)
     return Uncertainty(

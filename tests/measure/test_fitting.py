@@ -93,7 +93,7 @@ def test_a_single_layer_needs_no_guess(porosity, thickness_nm, mixing):
 
 
 def test_only_ends_that_are_far_noisier_are_cut():
-    clean = on_silicon([(0.7, 3000)], WAVELENGTH_NM)
+    clean = on_silicon([(0.8, 60_000)], WAVELENGTH_NM)  # flat in the blue, and with close fringes in the red
     assert quiet_part(observed(clean).measurement) == slice(0, len(clean))
     kept = WAVELENGTH_NM[
         quiet_part(observed(clean, noise=np.where(WAVELENGTH_NM > 900, 0.5, 0.01)).measurement)
