@@ -6,7 +6,9 @@ from typing import Any
 import fabkit
 from benchmarks.measuring import table
 from fabkit.core.files import shipped
+from fabkit.jobs.lattice_cell import solid_pixels
 from fabkit.jobs.result import Result
+from fabkit.solvers.pwe.cell import TRIANGULAR, Cell
 from tests.design.pixels.zone_check import GRADED, element_gap, relative_width
 
 
@@ -20,7 +22,7 @@ def _percent(width: float) -> str:
 
 def _protocol(rule: str) -> list[list[str]]:
     result = fabkit.solve(_example("pixel-published") | {"rule": rule})
-    contacts = any(warning.code == "cannot-be-made" for warning in result.warnings)
+    contacts = Cell(TRIANGULAR, pixels=1.0 + solid_pixels(result.best.rows)).has_corner_contacts
     fine, coarse = (
         [rule, f"{claim.size} × {claim.size}", _percent(claim.claimed), _percent(claim.converged)]
         for claim in result.search.claims
@@ -77,8 +79,7 @@ winner.
 
 {protocol}
 
-Where pixels touch only at a corner, TE converges slowly, and the converged figure may be off by half a
-point.
+Where pixels touch only at a corner, TE converges slowly, and the converged figure is less certain.
 
 ### What the default search finds
 

@@ -18,8 +18,11 @@ from fabkit.jobs.lattice_cell import given_period_nm
 from fabkit.jobs.lattice_scale import given_wavelength_nm
 from fabkit.jobs.mask import process_of
 from fabkit.jobs.outcome import Options, Outcome
+from fabkit.process.mask.checks import check_device
 from fabkit.process.mask.device import Process
+from fabkit.process.mask.layout import build_layout
 from fabkit.report.pixel_search import search_section
+from fabkit.solvers.pwe.cell import Cell
 from fabkit.spec.documents import toml_bytes
 from fabkit.spec.lattice import Bands, LatticeSpec
 from fabkit.spec.pixel_search import PixelSearchSpec
@@ -30,6 +33,7 @@ LEAST_GAP = 0.003
 """A narrower relative gap is within the solver's error of being closed."""
 OVERSTATED = 0.007
 """A published claim that exceeds the converged width by this much is pointed out."""
+_SHIFTS = 15
 
 
 def check(spec: PixelSearchSpec) -> None:
@@ -57,7 +61,8 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
         tally = Tally(journal, spec.budget)
         found = search(spec, problem, tally)
         winner, history = found.cells[0], tally.history()
-        cell_spec = _lattice_spec(spec, winner.solid)
+        solid = _cut_cleanly(problem, winner)
+        cell_spec = _lattice_spec(spec, solid)
         if winner.width < LEAST_GAP:  # nothing to centre on a wavelength, or to make a mask of
             scale = {"period_nm": problem.period_at(winner.middle), "wavelength_nm": None, "mask": None}
             cell_spec = cell_spec.model_copy(update=scale)
@@ -69,11 +74,11 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
             {"size": claim.size, "claimed": claim.width, "converged": cell.width}
             for claim, cell in zip(found.claims, found.cells, strict=True)
         ]
-    best = {"rows": rows_of(winner.solid), "fill": float(winner.solid.mean())}
+    best = {"rows": rows_of(solid), "fill": float(solid.mean())}
     return (
         Outcome(
             data={"best": best, "search": summary},
-            headline={"evaluations": tally.evaluations, "fill": float(winner.solid.mean())},
+            headline={"evaluations": tally.evaluations, "fill": best["fill"]},
             notices=tuple(_notices(spec, problem, found)),
             tables={"history": history},
             files=lambda: {WINNER: toml_bytes(cell_spec)},
@@ -86,6 +91,25 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
 def rows_of(solid: Bools) -> Sequence[str]:
     """As `[pixels]` takes them."""
     return ["".join(np.where(row, "#", ".")) for row in solid.T[::-1]]
+
+
+def _cut_cleanly(problem: Problem, winner: Candidate) -> Bools:
+    """The winner, mirrored or shifted if need be so that the border of the mask's field breaks no rule.
+
+    A field of stripes ends along the sides of whole cells, and neither move changes the gaps.
+    """
+    process, period_nm = problem.process, problem.period_at(winner.middle)
+    if process is None or period_nm is None or winner.width < LEAST_GAP or not can_be_made(problem, winner):
+        return winner.solid
+    shifts = [(0, 0), *np.random.default_rng(0).integers(winner.size, size=(_SHIFTS, 2)).tolist()]
+    for solid in (
+        np.roll(image, shift, (0, 1)) for shift in shifts for image in (winner.solid, winner.solid.T)
+    ):
+        cell = Cell(problem.vectors, pixels=np.where(solid, problem.epsilon, 1.0))
+        device = build_layout("trial", cell, process, period_nm).devices[0]
+        if not any(marker.is_fault and marker.place == "border" for marker in check_device(device, process)):
+            return solid
+    return winner.solid
 
 
 def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:

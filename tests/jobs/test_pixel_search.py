@@ -9,6 +9,13 @@ from scipy import ndimage
 
 import fabkit
 from fabkit.core.parallel import Pool
+from fabkit.design.pixels.problem import Candidate, pixel_text
+from fabkit.jobs import pixel_search
+from fabkit.jobs.lattice_cell import solid_pixels
+from fabkit.jobs.mask import mask_outcome, process_of
+from fabkit.process.mask.layout import build_layout
+from fabkit.solvers.pwe.cell import TRIANGULAR, Cell
+from fabkit.spec.load import parse
 from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
 from tests.design.pixels.zone_check import element_gap, relative_width
@@ -166,3 +173,21 @@ def test_one_seed_gives_one_result_after_a_kill_and_on_two_workers(tmp_path, cli
 def test_bad_input_is_refused_before_the_search(keys, message):
     with pytest.raises(fabkit.InputError, match=message):
         fabkit.solve({**SEARCH, **keys})
+
+
+def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
+    half = ["#" * 2, "#" * 2, "#" * 2, "#" * 4, ".####", ".#####", ".#######", "#" * 8, "#" * 6, "#" * 2]
+    rows = [("." * 9 + row).ljust(20, ".") for row in half]
+    rows += [row[::-1] for row in reversed(rows)]
+    mask = {"period_nm": 713, "width_um": 10, "draw": "solid", "rules": RULES}
+    spec = parse({**SEARCH, "size": 20, "mask": mask})
+    winner = Candidate(pixel_text(solid_pixels(rows)), (20, 20), "inversion", {}, 0.42, 0.5)
+
+    def border_faults(solid):
+        cell = Cell(TRIANGULAR, pixels=1.0 + solid)
+        layout = build_layout("x", cell, process_of(spec.mask, None), 713)
+        return [notice for notice in mask_outcome(layout, False).notices if notice.code == "mask-border"]
+
+    shifted = pixel_search._cut_cleanly(pixel_search._problem(spec), winner)
+    assert border_faults(winner.solid) and not border_faults(shifted)
+    assert has_image(winner.solid, shifted) or has_image(winner.solid.T, shifted)
