@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from fabkit.spec.load import KINDS, model_of
+from fabkit.spec.load import KINDS
 from fabkit.spec.process import Process
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "spec-reference.md"
@@ -37,7 +37,10 @@ def _forms(schema: dict[str, Any], found: list[str]) -> list[str]:
         members = schema.get("prefixItems")
         inner = ", ".join(_forms(members[0] if members else schema["items"], found))
         return [f"list of {len(members)} ({inner})" if members else f"list of ({inner})"]
-    bounds = " and ".join(f"{sign} {schema[key]:g}" for key, sign in _BOUNDS.items() if key in schema)
+    limits = {sign: schema[key] for key, sign in _BOUNDS.items() if key in schema}
+    if "≥" in limits:
+        limits.pop(">", None)
+    bounds = " and ".join(f"{sign} {limit:g}" for sign, limit in limits.items())
     return (
         [] if schema["type"] == "null" else [f"{_NAMES.get(schema['type'], schema['type'])} {bounds}".strip()]
     )
@@ -58,7 +61,7 @@ def _section(name: str, model: dict[str, Any], found: list[str]) -> str:
 
 
 def reference() -> str:
-    models = [*map(model_of, KINDS), Process]
+    models = [*KINDS.values(), Process]
     definitions = models_json_schema([(model, "validation") for model in models])[1]["$defs"]
     found = [model.__name__ for model in models]
     contents = "Files: " + ", ".join(f"[{name}](#{name.lower()})" for name in found) + "."

@@ -3,24 +3,24 @@
 import io
 import signal
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
-from fabkit.cli import specs
+from fabkit.cli.calibrate import calibrate
+from fabkit.cli.compare import compare
+from fabkit.cli.fit import fit
+from fabkit.cli.replay import replay
+from fabkit.cli.specs import check, init, run, schema
+from fabkit.cli.spectrum import spectrum
 from fabkit.core.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
-for command in (specs.run, specs.init, specs.check, specs.schema):
+for command in (run, init, check, schema, spectrum, compare, fit, calibrate, replay):
     app.command()(command)
-for name in ("spectrum", "compare", "fit", "calibrate", "replay"):
-    if find_spec(f"fabkit.cli.{name}"):
-        app.command()(getattr(import_module(f"fabkit.cli.{name}"), name))
 
 
 def _print_version(wanted: bool) -> None:

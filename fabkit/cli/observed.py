@@ -7,8 +7,6 @@ from typing import Annotated, Any
 
 import typer
 
-from fabkit.cli.measured import Range, ReferenceMaterial, XUnit, YUnit
-
 Film = Annotated[
     Path, typer.Argument(metavar="SPEC", help="A stack or reflector spec, or a finished run's folder.")
 ]
@@ -16,6 +14,10 @@ Measured = Annotated[list[Path], typer.Argument(metavar="MEASURED...", help="One
 FreeScale = Annotated[
     bool, typer.Option("--free-scale", help="Also fit a factor on each spectrum, for a doubtful reference.")
 ]
+
+
+def _once(flag: str, metavar: str, text: str) -> tuple[Any, None]:
+    return Annotated[str | None, typer.Option(flag, metavar=metavar, help=text)], None
 
 
 def _each(kind: Any, flag: str, metavar: str, text: str) -> tuple[Any, None]:
@@ -28,14 +30,16 @@ def _width(flag: str, metavar: str, text: str) -> tuple[Any, float]:
 
 
 _OPTIONS = {
-    "range_nm": (Range, None),
-    "x_unit": (XUnit, None),
-    "y_unit": (YUnit, None),
+    "range_nm": _once("--range", "FROM:TO", "The wavelengths to use, in nm, such as 450:900."),
+    "x_unit": _once("--x-unit", "UNIT", "The axis's unit: nm, um, 1/cm or eV."),
+    "y_unit": _once("--y-unit", "UNIT", "The values' unit: fraction or percent."),
     "quantity": _each(str, "--quantity", "NAME", "reflectance, transmittance or absorbance."),
     "column": _each(str, "--column", "NAME", "One of a file's spectra, by name or number."),
     "dark": _each(Path, "--dark", "FILE", "A dark scan, to subtract."),
     "reference": _each(Path, "--reference", "FILE", "A scan of the reference, to divide by."),
-    "reference_material": (ReferenceMaterial, None),
+    "reference_material": _once(
+        "--reference-material", "M", "The reference mirror: a material such as Si, or a certificate file."
+    ),
     "angle": _each(float, "--angle", "DEG", "The angle of incidence, if not the spec's."),
     "polarization": _each(str, "--polarization", "NAME", "s, p or unpolarized, if not the spec's."),
     "resolution": _width("--resolution", "NM", "The full width at half maximum of the line shape."),

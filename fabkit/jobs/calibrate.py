@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.errors import InputError, Notice, suggest
-from fabkit.core.files import InputFile, read_input, write_atomic
+from fabkit.core.files import read_input, write_atomic
 from fabkit.core.text import excerpt
 from fabkit.core.threads import single_blas_thread
 from fabkit.jobs.calibrate_wafers import RULES, Wafer, measure_wafers
-from fabkit.jobs.observations import Flags, check_count, readings_of, typed_material
+from fabkit.jobs.observations import Flags, check_count, readings_of
 from fabkit.jobs.outcome import Outcome
 from fabkit.jobs.publish import check_output, publish
 from fabkit.jobs.result import Result
+from fabkit.jobs.typed import typed_material, typed_process
 from fabkit.measure.calibration import Curves, curves_of, settings
 from fabkit.measure.etch_errors import rounded
 from fabkit.measure.runs import read_runs
@@ -38,10 +39,6 @@ def report_folder(output: Path) -> Path:
     return output.with_name(f"{output.stem}-report")
 
 
-def named_process(text: str) -> InputFile | str:
-    return read_input(text) if text.lower().endswith(".toml") else text
-
-
 def run(
     table: Path,
     output: Path,
@@ -54,7 +51,7 @@ def run(
     """The arguments are the command's, as typed."""
     _check_replaceable(output)
     rule, file = _rule(mixing), read_input(table)
-    named = None if process is None else named_process(process)
+    named = None if process is None else typed_process(process)
     earlier = None if named is None else load_process(named)
     media = FilmSpec(kind="stack", substrate=typed_material("--substrate", substrate))
     runs, notices = read_runs(file)

@@ -11,15 +11,15 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import read_input
 from fabkit.core.text import excerpt
 from fabkit.export.etch_tables import recipe_table
-from fabkit.jobs.calibrate import MAX_SPECTRA, named_process
+from fabkit.jobs.calibrate import MAX_SPECTRA
 from fabkit.jobs.outcome import Outcome
 from fabkit.jobs.publish import check_output, publish
 from fabkit.jobs.result import Result
+from fabkit.jobs.typed import check_area, typed_process
 from fabkit.process.etch.calibration import load_process
 from fabkit.process.etch.steps import steps_of
 from fabkit.report.calibration import plan_section
 from fabkit.spec.documents import input_files
-from fabkit.spec.etch import MAX_AREA_CM2, MIN_AREA_CM2
 from fabkit.spec.process import Process
 
 RUNS = "runs.csv"
@@ -30,11 +30,8 @@ _DEPTH_NM = 3000  # a dozen fringes in the visible, and too shallow for drift or
 
 def run(folder: Path, process: str | None, currents: str | None, area_cm2: float | None) -> Result:
     """The arguments are the command's, as typed. `process` gives the range and a first guess of the rates."""
-    if area_cm2 is not None and not MIN_AREA_CM2 <= area_cm2 <= MAX_AREA_CM2:
-        raise InputError(
-            f"--area-cm2 must be between {MIN_AREA_CM2:g} and {MAX_AREA_CM2:g}, not {area_cm2:g}."
-        )
-    named = named_process(process or "as-etched")
+    check_area(area_cm2)
+    named = typed_process(process or "as-etched")
     known = load_process(named)
     current = _usual_currents(known) if currents is None else _typed_currents(currents)
     area = area_cm2 or 1.0

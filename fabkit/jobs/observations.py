@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fabkit.core.errors import InputError, Notice, suggest
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.text import excerpt
 from fabkit.jobs.film_spectrum import light_of, table_notices
+from fabkit.jobs.typed import typed_material
 from fabkit.materials.indices import index_of
 from fabkit.measure.choices import Choices, parse_choices
 from fabkit.measure.fitting import Observation
@@ -19,10 +20,9 @@ from fabkit.measure.prepare import prepare
 from fabkit.measure.sample import Sample, placed
 from fabkit.process.stacks.optics import ambient_index
 from fabkit.solvers.tmm.response import POLARIZATIONS
-from fabkit.spec.base import Model
-from fabkit.spec.documents import input_files, validate
+from fabkit.spec.documents import input_files
 from fabkit.spec.light import Spectrum
-from fabkit.spec.material import Dense, Porous
+from fabkit.spec.material import Porous
 
 MAX_MEASUREMENTS = 50
 MAX_MEASURED_POINTS = 500_000
@@ -62,23 +62,6 @@ class Reading:
     @property
     def files(self) -> list[InputFile]:
         return [self.file, *self.choices.files, *input_files((self.setup.medium, self.setup.ambient))]
-
-
-class _Typed(Model):
-    material: Dense
-
-
-def typed_material(flag: str, text: str) -> Dense:
-    """An index, a built-in name or an n,k file."""
-    value: Any
-    try:
-        value = float(text)
-    except ValueError:
-        value = {"file": text} if Path(text).suffix else text
-    try:
-        return validate(_Typed, {"material": value}).material
-    except InputError as error:
-        raise InputError(f"{flag}{str(error).removeprefix('material')}") from None
 
 
 def check_count(count: int, most: int = MAX_MEASUREMENTS) -> None:

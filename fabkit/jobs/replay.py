@@ -1,13 +1,11 @@
 """`fabkit replay`: the stack and the spectrum that a table of currents gives."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import Notice
 from fabkit.core.files import read_input
 from fabkit.core.threads import single_blas_thread
 from fabkit.jobs.etch import profile_table
@@ -16,6 +14,8 @@ from fabkit.jobs.film_spectrum import check_media, check_work, light_of, spectru
 from fabkit.jobs.outcome import Outcome
 from fabkit.jobs.publish import check_output, publish
 from fabkit.jobs.result import Result
+from fabkit.jobs.typed import check_area, typed_material, typed_process
+from fabkit.measure.choices import parse_range
 from fabkit.process.etch.calibration import Calibration, load_process
 from fabkit.process.etch.limits import film_notices
 from fabkit.process.etch.logs import read_steps
@@ -26,7 +26,7 @@ from fabkit.report.blocks import Section
 from fabkit.report.etch import current_chart
 from fabkit.report.films import profile_chart
 from fabkit.spec.documents import input_files, validate
-from fabkit.spec.etch import MAX_AREA_CM2, MIN_AREA_CM2
+from fabkit.spec.light import Spectrum
 from fabkit.spec.stack import StackSpec
 
 _USUAL_RANGE_NM = 400.0, 1200.0
@@ -45,15 +45,12 @@ def run(
     reference_nm: float | None = None,
 ) -> Result:
     """The arguments are the command's, as typed."""
-    if area_cm2 is not None and not MIN_AREA_CM2 <= area_cm2 <= MAX_AREA_CM2:
-        raise InputError(
-            f"--area-cm2: must be between {MIN_AREA_CM2:g} and {MAX_AREA_CM2:g}, not {area_cm2:g}."
-        )
+    check_area(area_cm2)
     table = read_input(recipe)
-    named = read_input(process) if process.lower().endswith(".toml") else process
+    named = typed_process(process)
     loaded = load_process(named)
     steps, notices = read_steps(table, loaded, area_cm2)
-    band = _band(range_nm) if range_nm else _USUAL_RANGE_NM
+    band = parse_range(range_nm) if range_nm else _USUAL_RANGE_NM
     chosen = substrate or ("1" if (steps.role == LIFTOFF).any() else "Si")
     spec = _surroundings(chosen, band, reference_nm)
     inputs = [table, *input_files((named, spec))]
@@ -66,25 +63,9 @@ def run(
     return publish(outcome, folder, f"Replay of {table.name}", inputs=inputs)
 
 
-def _band(text: str) -> tuple[float, float]:
-    try:
-        short, long = map(float, re.split(r":|(?<=\d)\s*(?:-|to)\s*", text))
-    except ValueError:
-        short = long = 0
-    if not 1 <= short < long <= 1e7:
-        raise InputError(
-            f"--range: expected wavelengths in nm such as 450:900, the shorter first, not {text!r}."
-        )
-    return short, long
-
-
 def _surroundings(substrate: str, band: tuple[float, float], reference_nm: float | None) -> StackSpec:
     """A stack without layers, which holds the media and the light."""
-    material: Any
-    try:
-        material = float(substrate)
-    except ValueError:
-        material = {"file": substrate} if Path(substrate).suffix else substrate
+    material = typed_material("--substrate", substrate)
     light = {"wavelength_nm": list(band)}
     return validate(
         StackSpec, {"substrate": material, "reference_wavelength_nm": reference_nm, "spectrum": light}
@@ -100,7 +81,7 @@ def _replayed(
         band = band[0], max(band[1], 100 * np.ceil(0.015 * _strongest_nm(film)))
     spacing = _spacing_nm(film, *band)
     points = {"start": band[0], "stop": band[1], "points": max(round((band[1] - band[0]) / spacing), 400) + 1}
-    light = validate(type(spec.spectrum), {"wavelength_nm": points})
+    light = validate(Spectrum, {"wavelength_nm": points})
     check_media(spec, light_of(light)[0])
     check_work(light, len(film.index))
     facts = {

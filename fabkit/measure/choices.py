@@ -69,7 +69,7 @@ def parse_choices(
         dark=None if dark is None else read_input(dark),
         reference=None if reference is None else read_input(reference),
         reference_material=None if reference_material is None else _material(reference_material),
-        range_nm=None if range_nm is None else _range(range_nm),
+        range_nm=None if range_nm is None else parse_range(range_nm),
     )
 
 
@@ -100,7 +100,7 @@ def _material(typed: str) -> str | InputFile:
     )
 
 
-def _range(typed: str) -> tuple[float, float]:
+def parse_range(typed: str) -> tuple[float, float]:
     match = _RANGE.fullmatch(typed[:100])
     if match is None or float(match[1]) == float(match[2]):
         raise InputError(f"--range {excerpt(typed)} is not two wavelengths in nm. Write it as 450:900.")

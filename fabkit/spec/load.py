@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from difflib import get_close_matches
-from importlib import import_module
 from typing import Any
 
 from pydantic.json_schema import models_json_schema
@@ -12,13 +11,19 @@ from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile, read_input
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import read_document, validate
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.omni_filter import OmniFilterSpec
+from fabkit.spec.pixel_search import PixelSearchSpec
+from fabkit.spec.reflector import ReflectorSpec
+from fabkit.spec.stack import StackSpec
 
-KINDS = ("stack", "reflector", "lattice", "pixel-search", "omni-filter")
-
-
-def model_of(kind: str) -> type[Spec]:
-    module = import_module(f"fabkit.spec.{kind.replace('-', '_')}")
-    return getattr(module, kind.title().replace("-", "") + "Spec")
+KINDS: dict[str, type[Spec]] = {
+    "stack": StackSpec,
+    "reflector": ReflectorSpec,
+    "lattice": LatticeSpec,
+    "pixel-search": PixelSearchSpec,
+    "omni-filter": OmniFilterSpec,
+}
 
 
 def load(path: str | os.PathLike[str]) -> Spec:
@@ -41,14 +46,14 @@ def parse(data: Mapping[str, Any], source: InputFile | None = None) -> Spec:
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"{prefix}kind: {kind!r} is not known. {suggest(str(kind), KINDS)}")
     # Editors find the schema of a JSON file through this key.
-    spec = validate(model_of(kind), {key: value for key, value in data.items() if key != "$schema"}, source)
+    spec = validate(KINDS[kind], {key: value for key, value in data.items() if key != "$schema"}, source)
     spec._source = source
     return spec
 
 
 def schema() -> dict[str, Any]:
     """The JSON Schema of every kind of spec."""
-    references, definitions = models_json_schema([(model_of(kind), "validation") for kind in KINDS])
+    references, definitions = models_json_schema([(model, "validation") for model in KINDS.values()])
     for reference in references.values():
         model = definitions["$defs"][reference["$ref"].rpartition("/")[2]]
         model["properties"]["$schema"] = {"type": "string"}

@@ -64,7 +64,7 @@ def test_the_default_range_reaches_an_infrared_mirror(tmp_path, cli):
     [
         (180, (), 3, "outside the process's range"),
         (250, (), 2, "line 2"),
-        (50, ("--range", "900:400"), 2, "--range"),
+        (50, ("--range", "900"), 2, "--range"),
         (50, ("--area-cm2", "nan"), 2, "--area-cm2"),
         (50, ("--substrate", "Sii"), 2, "'Si'"),
     ],
