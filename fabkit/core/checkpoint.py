@@ -2,9 +2,9 @@
 
 A search decides everything from its seed and from its tasks' results. So it needs no saved state: run
 again, it asks for the same tasks, gets the recorded answers at once, and carries on where they end.
+A release that changes what a stage's results mean renames the stage, and so computes them again.
 """
 
-import dataclasses
 import hashlib
 import json
 import math
@@ -14,12 +14,12 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 from pydantic import BaseModel
 
 from fabkit.core.errors import InputError
-from fabkit.core.files import InputFile, read_input, write_atomic
+from fabkit.core.files import read_input, write_atomic
 from fabkit.core.parallel import Pool
+from fabkit.core.plain import plain
 from fabkit.core.version import __version__
 
 Item = TypeVar("Item")
@@ -31,25 +31,6 @@ SAVING_SHARE = 0.03
 """A large journal is saved less often, so that saving takes at most this share of the time."""
 
 _START_AFRESH = "Delete it to start afresh, or choose another output folder."
-
-
-def plain(value: Any) -> Any:
-    """`value` as JSON holds it: lists for arrays, None for NaN and infinity, and a digest for a file."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    if isinstance(value, Mapping):
-        return {str(key): plain(entry) for key, entry in value.items()}
-    if isinstance(value, InputFile):
-        return hashlib.sha256(value.data).hexdigest()
-    if isinstance(value, BaseModel):
-        return plain(dict(value))
-    return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
 
 
 def fingerprint(value: Any) -> str:
@@ -146,11 +127,6 @@ def _read(path: Path, spec: str) -> dict[str, str]:
     entries = {key: json.dumps(entry) for key, entry in stored["tasks"].items()}
     if stored.get("checksum") != _digest(_join(entries)):
         raise damaged
-    if stored["version"] != __version__:
-        raise InputError(
-            f"The checkpoint {path} is from fabkit {stored['version']}, whose results may differ from those "
-            f"of {__version__}. {_START_AFRESH}"
-        )
     if stored["spec"] != spec:
         raise InputError(
             f"The checkpoint {path} belongs to another spec, or a file that the spec names has changed. "

@@ -1,12 +1,12 @@
 """The result that Python callers get and result.json holds."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fabkit.core.folder import RESULT_FORMAT
+from fabkit.core.plain import plain
 from fabkit.core.version import __version__
 from fabkit.jobs.outcome import Outcome
 
@@ -44,20 +44,6 @@ def build_result(outcome: Outcome, spec: Mapping[str, Any] | None, files: Sequen
         "files": files,
         "spec": spec,
     }
-    result = Result(plain(fields))
+    result = Result(plain(fields, Record))
     vars(result)["_tables"] = outcome.tables
     return result
-
-
-def plain(value: Any) -> Any:
-    """`value` as JSON holds it: arrays as lists, and null for what is not finite."""
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, np.ndarray | np.generic):
-        finite = value.dtype.kind == "f" and np.isfinite(value).all()
-        return value.tolist() if finite else plain(value.tolist())
-    if isinstance(value, Mapping):
-        return Record({str(key): plain(member) for key, member in value.items()})
-    if isinstance(value, list | tuple):
-        return [plain(member) for member in value]
-    return value

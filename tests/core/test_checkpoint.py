@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabkit.core.checkpoint import Journal, fingerprint, plain
+from fabkit.core.checkpoint import Journal, fingerprint
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.parallel import Pool
+from fabkit.core.plain import plain
 from fabkit.spec.base import File, Model
 
 
@@ -92,7 +93,6 @@ def test_files_count_by_their_bytes_alone():
         (lambda data: b'{"format_version": 1}', "damaged"),
         (lambda data: data.replace(b"[4.0,", b"[5.0,"), "damaged"),
         (lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'), "newer fabkit"),
-        (lambda data: data.replace(b'"version": "', b'"version": "9'), "results may differ"),
     ],
 )
 def test_a_changed_file_is_refused(path, change, message):

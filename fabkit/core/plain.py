@@ -1,0 +1,36 @@
+"""Any value as JSON holds it."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from fabkit.core.files import InputFile
+
+
+def plain(value: Any, table: type[dict[str, Any]] = dict) -> Any:
+    """Lists for arrays, None for NaN and infinity, a digest for a file, and a `table` for all that has keys.
+
+    A model keeps only the keys that are off their defaults, so a key added later changes nothing.
+    """
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "f" and np.isfinite(value).all():
+            return value.tolist()
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, list | tuple):
+        return [plain(entry, table) for entry in value]
+    if isinstance(value, InputFile):
+        return hashlib.sha256(value.data).hexdigest()
+    if isinstance(value, BaseModel):
+        value = {key: entry for key, entry in value if entry != type(value).model_fields[key].default}
+    elif not isinstance(value, Mapping):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return table({str(key): plain(entry, table) for key, entry in value.items()})
