@@ -22,7 +22,7 @@ def _percent(width: float) -> str:
 
 def _protocol(rule: str) -> list[list[str]]:
     result = fabkit.solve(_example("pixel-published") | {"rule": rule})
-    contacts = Cell(TRIANGULAR, pixels=1.0 + solid_pixels(result.best.rows)).has_corner_contacts
+    contacts = Cell(TRIANGULAR, pixels=solid_pixels(result.best.rows).astype(float)).has_corner_contacts
     fine, coarse = (
         [rule, f"{claim.size} × {claim.size}", _percent(claim.claimed), _percent(claim.converged)]
         for claim in result.search.claims

@@ -74,11 +74,11 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
             {"size": claim.size, "claimed": claim.width, "converged": cell.width}
             for claim, cell in zip(found.claims, found.cells, strict=True)
         ]
-    best = {"rows": rows_of(solid), "fill": float(solid.mean())}
+    fill = float(solid.mean())
     return (
         Outcome(
-            data={"best": best, "search": summary},
-            headline={"evaluations": tally.evaluations, "fill": best["fill"]},
+            data={"best": {"rows": rows_of(solid), "fill": fill}, "search": summary},
+            headline={"evaluations": tally.evaluations, "fill": fill},
             notices=tuple(_notices(spec, problem, found)),
             tables={"history": history},
             files=lambda: {WINNER: toml_bytes(cell_spec)},

@@ -191,3 +191,11 @@ def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
     shifted = pixel_search._cut_cleanly(pixel_search._problem(spec), winner)
     assert border_faults(winner.solid) and not border_faults(shifted)
     assert has_image(winner.solid, shifted) or has_image(winner.solid.T, shifted)
+
+
+def test_rules_far_coarser_than_the_best_grey_cell_still_leave_a_gap():
+    rules = {"min_width_nm": 130, "min_space_nm": 130}
+    mask = {"wavelength_nm": 1550, "gap": "TE", "width_um": 6, "draw": "air", "rules": rules}
+    result = fabkit.solve({**QUICK, "gap": "TE", "size": 24, "mask": mask}, workers=1)
+    assert (result.status, result.mask.violations) == ("ok", [])
+    assert result.gaps.TE[0].relative_width > 0.15

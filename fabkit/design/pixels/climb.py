@@ -17,6 +17,8 @@ from fabkit.spec.pixel_search import Symmetry
 _ROUGH_GRID, _FINE_GRID = 16, 30
 """The least grid points along the cell for TE, before and after a cell has been verified."""
 _TRIES = 6
+_BLURRED_TRIES = 8
+_LITTLE_MENDING = 0.15
 _HEAT = 0.25
 
 
@@ -46,8 +48,7 @@ def develop(
     if grey_steps := int(steps * generator.uniform(0, 0.5)):
         reading = ascend(scorer, orbits, grey, grey_steps, (0.2, 0.15), threshold)
         grey, middle = orbits.bits(reading.grey), reading.middle
-    liking = _blurred(orbits, grey)
-    bits = rules_at(problem, orbits, middle).mended(grey > threshold, liking, bool(generator.random() < 0.6))
+    bits = _allowed(rules_at(problem, orbits, middle), grey, threshold, generator)
     return _anneal(problem, scorer, start, orbits, bits, steps, 0.5, generator), scorer.evaluations
 
 
@@ -63,8 +64,27 @@ def climb(
     return found, scorer.evaluations
 
 
-def _blurred(orbits: Orbits, grey: Floats) -> Floats:
-    return orbits.means(ndimage.gaussian_filter(grey[orbits.labels], len(orbits.labels) / 20, mode="wrap"))
+def _allowed(rules: Rules, grey: Floats, threshold: float, generator: np.random.Generator) -> Bools:
+    """A design like `grey` that keeps the rules.
+
+    Rules much coarser than its features would mend it into a blank. It is then blurred, and cut at other
+    levels, until it needs little mending.
+    """
+    bits, liking = grey > threshold, _blurred(rules.orbits, grey)
+    tries = []
+    for _ in range(_BLURRED_TRIES):
+        mended = rules.mended(bits, liking, bool(generator.random() < 0.6))
+        tries.append((np.mean(mended != bits) if mended.any() and not mended.all() else 1.0, mended))
+        if tries[-1][0] < _LITTLE_MENDING:
+            break
+        liking = _blurred(rules.orbits, grey, generator.uniform(0.06, 0.2))
+        bits = liking > np.quantile(liking, generator.uniform(0.3, 0.8))
+    return min(tries, key=lambda one: one[0])[1]
+
+
+def _blurred(orbits: Orbits, grey: Floats, periods: float = 0.05) -> Floats:
+    spread = periods * len(orbits.labels)
+    return orbits.means(ndimage.gaussian_filter(grey[orbits.labels], spread, mode="wrap"))
 
 
 def _anneal(
@@ -84,7 +104,7 @@ def _anneal(
         if rules.allow(bits):
             break
         bits = rules.mended(bits, _blurred(orbits, bits.astype(float)), tone=True)
-        if scorer.evaluations >= steps:
+        if scorer.evaluations >= steps:  # mended but unscored: give it a gap that ranks last
             pixels = pixel_text(bits[orbits.labels])
             return replace(start, pixels=pixels, lower=1.5 * here.middle, upper=here.middle / 2, edges=None)
 
