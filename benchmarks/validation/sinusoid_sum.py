@@ -39,8 +39,9 @@ def section() -> str:
     ]
     sine = fabkit.solve(EXAMPLES / "one-sine.toml").spectrum
     stop_band = sine.wavelength_nm[sine.R > 0.99]
-    wide = fabkit.solve(EXAMPLES / "triangle-published.toml").spectrum
-    orders = {"near": abs(wide.wavelength_nm - 300) < 30, "off": abs(wide.wavelength_nm - 390) < 15}
+    published = plain_data(fabkit.load(EXAMPLES / "triangle-published.toml"))
+    wide = fabkit.solve(published | {"ambient": 1.18, "substrate": 1.18}).spectrum
+    orders = {"near": abs(wide.wavelength_nm - 300) < 15, "off": abs(wide.wavelength_nm - 390) < 15}
     mean = {name: np.mean(wide.R[where]) for name, where in orders.items()}
     mirror = fabkit.solve(EXAMPLES / "triangle-mirror.toml")
     return f"""
@@ -65,7 +66,9 @@ The publication also varies the triangle's optical depth:
 | Published | fabkit |
 | --- | --- |
 | One sine of 40 µm reflects at 500 nm | R > 0.99 from {stop_band.min():.1f} to {stop_band.max():.1f} nm |
-| A weak second order near 300 nm | mean R {mean["near"]:.3f} there, and {mean["off"]:.3f} at 390 nm |
+| A weak second order near 300 nm | mean R {mean["near"]:.0e} there, and {mean["off"]:.0e} at 390 nm |
+
+The second order is shown between index-matched media; in air, the faces' fringes hide it.
 
 These indices need 86–90% porosity, and the publication gives no calibration. In as-etched, absorbing silicon
 on its wafer (`triangle-mirror`), the triangle's recipe comes to RMS {mirror.rms:.4f}.

@@ -1,4 +1,4 @@
-"""Names for the array types."""
+"""Names for the array types, and small operations that several layers need."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,3 +7,8 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+def runs(flags: Bools) -> Ints:
+    """The start and the end of each run of true values; shape (runs, 2)."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

@@ -26,7 +26,8 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that LLVM pastes into each kernel, so that the loop around it still vectorises.
 
-    numba's cache watches one file, so a helper lives in the same module as the kernels that use it.
+    numba's cache watches only the kernel's file: after changing a helper that another module uses,
+    delete that module's `__pycache__`.
     """
     return cast(Function, numba.njit(forceinline=True, **_FLAGS)(function))
 

@@ -1,6 +1,9 @@
-"""Values as people read them, the same in the terminal and in the report."""
+"""Values and colours as people see them, the same in the terminal, the report and a layout viewer."""
 
 from collections.abc import Mapping
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
+"""Okabe and Ito's palette, which colour-blind readers can tell apart."""
 
 _LABELS = {"te_gap": "te_gap (H along the holes)", "tm_gap": "tm_gap (E along the holes)"}
 

@@ -1,24 +1,13 @@
 """KLayout's side files for a mask: layer names (.lyp) and markers (.lyrdb). Both are XML."""
 
-import math
 from collections.abc import Sequence
 from itertools import cycle
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from fabkit.process.mask.checks import Check, Marker
-from fabkit.process.mask.layers import Layer
+from fabkit.core.words import COLOURS
+from fabkit.process.mask.checks import Marker
 from fabkit.process.mask.layout import Exposure, Layout
-
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#808080")
-
-DESCRIPTIONS: dict[Check, str] = {
-    "width": "Solid narrower than the rule",
-    "space": "Air narrower than the rule",
-    "tiny-island": "An island or a hole that vanishes when shrunk by half the rule",
-    "corner-contact": "Features that touch only at a corner",
-    "floating-solid": "Solid that falls out of a suspended film",
-    "acute-corner": "An acute corner, which the process will round (no violation)",
-}
+from fabkit.process.mask.wording import DESCRIPTIONS, measured, used_layers
 
 
 def _add(parent: Element, tag: str, **children: str) -> Element:
@@ -33,26 +22,9 @@ def _xml_bytes(root: Element) -> bytes:
     return bytes(tostring(root, encoding="utf-8", xml_declaration=True)) + b"\n"
 
 
-def used_layers(layout: Layout) -> dict[Layer, str]:
-    """What each layer that holds something is for."""
-    layers, tone = layout.layers, layout.process.mask.draw
-    names = {
-        exposure.layer: f"crystal ({tone})" + ("" if exposure.dose is None else f", dose {exposure.dose:g}")
-        for exposure in layout.exposures
-    }
-    others = [
-        (layers.labels, "labels", layout.marks),
-        (layers.marks, "alignment marks", layout.marks),
-        (layers.ports, "ports", layout.devices[0].ports),
-        (layers.write_fields, "write fields", layout.write_fields),
-        (layers.floor_plan, "floor plan", True),
-    ]
-    return names | {layer: name for layer, name, used in others if used and layer is not None}
-
-
 def layer_properties(layout: Layout) -> bytes:
     root = Element("layer-properties")
-    for (layer, name), colour in zip(used_layers(layout).items(), cycle(_COLOURS)):
+    for (layer, name), colour in zip(used_layers(layout).items(), cycle(COLOURS)):
         hollow = layer in (layout.layers.write_fields, layout.layers.floor_plan)
         source = f"{layer[0]}/{layer[1]}"
         _add(
@@ -66,15 +38,6 @@ def layer_properties(layout: Layout) -> bytes:
             source=f"{source}@1",
         )
     return _xml_bytes(root)
-
-
-def measured(marker: Marker, grid_nm: float) -> str:
-    """What was measured at a marker, in words."""
-    if marker.check == "acute-corner":
-        return f"{marker.tone}, {math.degrees(marker.value):.0f}°"
-    if marker.check in ("corner-contact", "floating-solid"):
-        return ""
-    return f"{marker.tone}, {round(marker.value * grid_nm, 1):g} nm"
 
 
 def marker_database(layout: Layout, findings: Sequence[tuple[Exposure, Marker]]) -> bytes:

@@ -74,7 +74,7 @@ def run(
 ) -> Result:
     """Solve `spec`, and write the report, the result and all exports to `directory`."""
     loaded, folder = _as_spec(spec), Path(directory)
-    check_output(folder, loaded)
+    check_output(folder, loaded, rerun=True)
     checkpoint = folder / CHECKPOINT
     result = publish(compute(loaded, Options(workers, scheduler, checkpoint)), folder, loaded.title, loaded)
     if loaded.sweep or hasattr(loaded, "budget"):

@@ -17,6 +17,7 @@ from fabkit.jobs.outcome import Outcome
 from fabkit.jobs.publish import check_output, publish
 from fabkit.jobs.result import Result
 from fabkit.jobs.subject import Subject, open_source, subject_of
+from fabkit.measure.choices import parse_range
 from fabkit.measure.comparison import Comparison, compare_spectra
 from fabkit.measure.diagnosis import UNCONVERGED
 from fabkit.measure.fitting import Observation
@@ -39,10 +40,14 @@ def run_beside(
     light = source.light
     readings = open_readings(measured, flags, light)
     inputs = [*source.files, *(file for reading in readings for file in reading.files)]
+    # A reflector's default light is only a suggestion, which --range may go beyond.
+    within_nm = (
+        parse_range(flags.range_nm) if flags.range_nm and not source.spec.spectrum else range_of(light)
+    )
     check_output(folder, source.spec, inputs)
     with single_blas_thread():
         subject = subject_of(source)
-        observations, notices = observe(readings, subject.sample, range_of(light))
+        observations, notices = observe(readings, subject.sample, within_nm)
         outcome = work(subject, observations, inputs) + subject.remarks + Outcome(notices=notices)
     return publish(outcome, folder, f"{title}: {source.spec.title}", source.spec, inputs)
 

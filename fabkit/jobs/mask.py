@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from fabkit.core.columns import Columns
 from fabkit.core.errors import InputError
-from fabkit.export.klayout_files import layer_properties, marker_database, used_layers
+from fabkit.export.klayout_files import layer_properties, marker_database
 from fabkit.jobs.mask_notices import bars_fabrication, layout_notices, made_notices, rule_notices
 from fabkit.jobs.outcome import Outcome
 from fabkit.process.mask.as_made import CLOSING_REACH, Edges, made_gap, relative_width
@@ -14,6 +14,7 @@ from fabkit.process.mask.device import Process, build_device, check_span
 from fabkit.process.mask.layers import layers_of
 from fabkit.process.mask.layout import Layout, build_layout
 from fabkit.process.mask.pattern import two_materials
+from fabkit.process.mask.wording import used_layers
 from fabkit.report.mask import Finding, checks_section, layout_section, made_section
 from fabkit.solvers.pwe.cell import Cell
 from fabkit.spec.documents import load_recipe

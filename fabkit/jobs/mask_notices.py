@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 from fabkit.core.errors import Notice
-from fabkit.export.klayout_files import DESCRIPTIONS, measured
 from fabkit.process.mask.as_made import MadeGap, relative_width
 from fabkit.process.mask.checks import Check, Marker
 from fabkit.process.mask.layout import Layout
+from fabkit.process.mask.wording import DESCRIPTIONS, measured
 from fabkit.process.mask.write_fields import CLEAR_PERIODS, cavities_on_seams
 from fabkit.report.mask import Finding, by_check, position
 

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError, Notice
 from fabkit.jobs.film_spectrum import MAX_CROSSINGS, light_of
 from fabkit.jobs.outcome import Outcome
 from fabkit.process.stacks.forms import Items, written_slabs
 from fabkit.process.stacks.optics import film_response, stack_parts, table_rows
 from fabkit.report.omnidirectional import stack_section
-from fabkit.solvers.omni.bins import COARSE, reflecting_bins, runs
+from fabkit.solvers.omni.bins import COARSE, reflecting_bins
 from fabkit.spec.omnidirectional import Omnidirectional
 from fabkit.spec.stack import StackSpec
 

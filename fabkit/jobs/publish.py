@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from fabkit.core.columns import csv_bytes
+from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.folder import INPUTS, RESULT, check_folder, owned_files, write_folder
 from fabkit.jobs.outcome import Outcome
@@ -14,6 +15,8 @@ from fabkit.spec.base import Spec
 from fabkit.spec.documents import input_files, plain_data
 
 PAGE = "report.html"
+
+_RECORDS = {"recipe.csv", "mask.gds"}
 
 
 def copy_names(spec: Spec | None, inputs: Iterable[InputFile] = ()) -> dict[InputFile, str]:
@@ -39,8 +42,14 @@ def _copies_to_write(folder: Path, names: dict[InputFile, str]) -> dict[str, byt
     }
 
 
-def check_output(folder: Path, spec: Spec | None, inputs: Iterable[InputFile] = ()) -> None:
-    """Refuse an unusable folder before any long work."""
+def check_output(
+    folder: Path, spec: Spec | None, inputs: Iterable[InputFile] = (), *, rerun: bool = False
+) -> None:
+    """Refuse an unusable folder before any long work. Only a `rerun` may replace a recipe or a mask."""
+    if not rerun and (records := _RECORDS & owned_files(folder)):
+        raise InputError(
+            f"{folder} holds a run's {min(records)}, which this would remove. Choose another output folder."
+        )
     names = copy_names(spec, inputs)
     check_folder(folder, [RESULT, PAGE, *_copies_to_write(folder, names)], [file.path for file in names])
 

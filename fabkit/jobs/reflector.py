@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fabkit.core.errors import InputError, Notice
-from fabkit.design.reflector.advice import MISSED_RMS, shortfall
+from fabkit.design.reflector.advice import MISSED_RMS, shortfall, spill
 from fabkit.design.reflector.problem import Problem
 from fabkit.design.reflector.refine import default_max_step, refine
 from fabkit.design.reflector.sinusoids import corrected_sum, published_sum
@@ -85,7 +85,11 @@ def _scored(spec: ReflectorSpec, problem: Problem, ideal: GradedFilm, notices: l
     # A robust design gives up some accuracy on purpose.
     robust = spec.tolerances and spec.tolerances.robust and rms < 2 * MISSED_RMS
     missed = [] if robust else shortfall(problem, rms, spec.profile.method)
-    return Outcome({"rms": rms}, {"rms": rms}, [*notices, *missed])
+    wide = problem.wavelengths(*problem.shown_nm, per_fringe=2)
+    reflected = film_response(spec, lambda w: [ideal.layers(w)], wide).R[0]
+    return Outcome(
+        {"rms": rms}, {"rms": rms}, [*notices, *(missed or spill(problem.wanted, wide, reflected))]
+    )
 
 
 def pose(spec: ReflectorSpec) -> tuple[Problem, list[Notice]]:
@@ -130,7 +134,7 @@ def score(spec: ReflectorSpec, problem: Problem, graded: GradedFilm) -> float:
 
 def output_light(spec: ReflectorSpec, problem: Problem) -> Spectrum:
     """The spec's own, or the band and its surroundings with every fringe resolved."""
-    short, long = problem.surroundings_nm
+    short, long = problem.shown_nm
     points = min(len(problem.wavelengths(short, long, per_fringe=6)), MAX_SAMPLES)
     return spec.spectrum or Spectrum(wavelength_nm=Range(start=short, stop=long, points=points))
 
@@ -139,6 +143,7 @@ def _profile(problem: Problem, design: GradedFilm) -> Outcome:
     facts = {
         "layer_count": len(design.index),
         "depth_um": design.thickness_nm.sum() / 1000,
+        "optical_thickness_um": design.index @ design.thickness_nm / 1000,
         "largest_index_step": np.abs(np.diff(design.index)).max(),
         "reference_wavelength_nm": design.film.reference_nm,
     }

@@ -29,7 +29,7 @@ from fabkit.spec.documents import input_files, validate
 from fabkit.spec.light import Spectrum
 from fabkit.spec.stack import StackSpec
 
-_USUAL_RANGE_NM = 400.0, 1200.0
+_USUAL_RANGE_NM = 350.0, 1200.0
 _PER_FRINGE = 8
 _SPACINGS_NM = 1.0, 0.5, 0.2, 0.1, 0.05
 _MOST_POINTS = 20_000

@@ -28,6 +28,7 @@ from fabkit.spec.stack import StackSpec
 
 _DRAWN_LAYERS = 25_000
 _LISTED_LAYERS = 40
+_ATOM_NM = 0.2
 
 
 def reference_wavelength_nm(spec: StackSpec) -> float:
@@ -82,6 +83,11 @@ def _layers(items: Items, reference_nm: float) -> Outcome:
         for slab, n in zip(slabs, index, strict=True)
         if not slab.coherent and (waves := slab.thickness_nm * n.real / reference_nm) < 5
     ]
+    if thin := next((slab for slab in slabs if 0 < slab.thickness_nm < _ATOM_NM), None):
+        message = (
+            f"{thin.path} is {thin.thickness_nm:.3g} nm thick, less than an atom. Check that it is not in µm."
+        )
+        notices.append(Notice("layer-very-thin", message))
     size = {"layer_count": count_layers(items), "depth_um": total_thickness_nm(items) / 1000}
     return Outcome(
         data={"reference_wavelength_nm": reference_nm, **size},

@@ -35,9 +35,12 @@ class IndexTable:
         low, high = self.range_nm
         for end in (wavelength_nm.min(), wavelength_nm.max()):
             if not low * (1 - _ROUNDING) <= end <= high * (1 + _ROUNDING):
+                advice = "Keep to that range, or give an n,k file that covers more."
+                if low <= 1000 * end <= high:
+                    advice = "Wavelengths are in nm, not µm."
                 raise InputError(
                     f"{end:g} nm is outside the table for {self.name}, which covers {low:g} to {high:g} nm. "
-                    "Keep to that range, or give an n,k file that covers more."
+                    + advice
                 )
         return np.asarray(np.interp(wavelength_nm, *self.n) + 1j * np.interp(wavelength_nm, *self.k))
 

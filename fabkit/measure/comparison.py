@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, Ints
+from fabkit.core.arrays import Floats, runs
 
 _NOISY = 0.002
 _RIPPLE = 0.35  # a dip that stays above this share of the band's height does not end the band
@@ -60,7 +60,7 @@ def find_band(wavelength_nm: Floats, curve: Floats) -> Band | None:
     if height - floor < _FLAT:
         return None
     share = (curve - floor) / (height - floor)
-    tall = [run for run in _runs(share > _RIPPLE) if share[run[0] : run[1]].max() >= _TWIN]
+    tall = [run for run in runs(share > _RIPPLE) if share[run[0] : run[1]].max() >= _TWIN]
     groups = [[tall[0]]]
     for run in tall[1:]:
         last = groups[-1][-1]
@@ -76,11 +76,6 @@ def find_band(wavelength_nm: Floats, curve: Floats) -> Band | None:
     short = _crossing(wavelength_nm, share, slice(max(begin - 1, 0), top[0] + 1))
     long = _crossing(wavelength_nm, share, slice(top[-1], end + 1))
     return Band((short + long) / 2, long - short, height)
-
-
-def _runs(inside: np.ndarray) -> Ints:
-    """The start and the end of each run of true values; shape (runs, 2)."""
-    return np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _crossing(wavelength_nm: Floats, share: Floats, flank: slice) -> float:

@@ -114,7 +114,6 @@ def _porosities(table: Table, notes: list[str]) -> Floats:
 
 def _spectrum(table: InputFile, name: str, where: str) -> InputFile:
     try:
-        path = table.path.parent / name
-        return read_input(path if "\\" not in name else table.path.parent / name.replace("\\", "/"))
+        return read_input(table.path.parent / name.replace("\\", "/"))
     except InputError as error:
         raise InputError(f"{where}: {error}") from None

@@ -10,10 +10,8 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from fabkit.core.words import COLOURS
 from fabkit.report.blocks import Chart, Picture
-
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
-"""Okabe and Ito's palette, which colour-blind readers can tell apart."""
 
 _MAX_LEGEND = 16
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from fabkit.export.klayout_files import DESCRIPTIONS, measured, used_layers
 from fabkit.process.mask.as_made import CLOSING_REACH, Edges, MadeGap, relative_width
 from fabkit.process.mask.checks import Check, Marker
 from fabkit.process.mask.cut_tiling import CutTiling
 from fabkit.process.mask.layout import Exposure, Layout
+from fabkit.process.mask.wording import DESCRIPTIONS, measured, used_layers
 from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
 from fabkit.report.mask_pictures import draw_cell, draw_details, draw_faults, draw_layout
 
@@ -46,7 +46,7 @@ def layout_section(layout: Layout) -> Section:
         ),
         Picture(
             "mask-layout",
-            "The whole layout. A large field is shown as its outline. Dashed lines part any write fields.",
+            "The whole layout. A large field is hatched, not drawn. Dashed lines part any write fields.",
             partial(draw_layout, layout=layout),
             (8.0, 6.0),
         ),

@@ -8,13 +8,13 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.export.klayout_files import measured
 from fabkit.process.mask import torus
 from fabkit.process.mask.bias import cell_box
 from fabkit.process.mask.checks import Marker
 from fabkit.process.mask.device import Device
 from fabkit.process.mask.geometry import Box, mapped, moved, padded, polygons_of
 from fabkit.process.mask.layout import Exposure, Layout
+from fabkit.process.mask.wording import measured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,9 +99,9 @@ def draw_layout(figure: "Figure", layout: Layout) -> None:
             crystal = [shapely.Point(device.field.centre).buffer((frame[2] - frame[0]) / 2, quad_segs=32)]
         else:
             crystal = [shapely.box(*frame)]
-        _show(
-            axes, [moved(region, exposure.offset) for region in (*crystal, device.access)], scale, linewidth=0
-        )
+        style = {"linewidth": 0} if in_full else {"facecolor": "white", "hatch": "//"}
+        _show(axes, [moved(region, exposure.offset) for region in crystal], scale, **style)
+        _show(axes, [moved(device.access, exposure.offset)], scale, linewidth=0)
         if not in_full:
             x, y = exposure.offset
             axes.hlines(

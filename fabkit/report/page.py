@@ -10,9 +10,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.core.version import __version__
-from fabkit.core.words import headline_rows
+from fabkit.core.words import COLOURS, headline_rows
 from fabkit.report.blocks import Chart, Picture, Section
-from fabkit.report.drawing import COLOURS, png_bytes
+from fabkit.report.drawing import png_bytes
 
 
 def render_page(

@@ -52,6 +52,8 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _syntax_advice(text: str, complaint: str) -> str:
+    if not re.search("[={]", text):
+        return "It holds no keys, so it is no spec: check the order of the arguments."
     number = re.search(r"line (\d+)", complaint)
     line = "".join(text.split("\n")[int(number[1]) - 1 :][:1]) if number else ""
     if re.search("[“”‘’„]", line):

@@ -51,8 +51,23 @@ def _keys(finding: ErrorDetails, data: Any) -> list[str]:
     return keys
 
 
+def _unit_advice(finding: ErrorDetails) -> str:
+    """The usual reasons for a number that is far too large."""
+    key, bounds = "".join(map(str, finding["loc"][-1:])), finding.get("ctx", {})
+    most = bounds.get("le", bounds.get("lt"))
+    if most == 1 and key in ("peak", "porosity", "max_porosity", "oxidized", "max_rms", "reflectance"):
+        return "Give a fraction: 90% is 0.9."
+    if most is not None and key in ("radius", "side", "width", "height"):
+        return f"This is in periods; for nanometres, use {key}_nm."
+    return ""
+
+
 def _describe(finding: ErrorDetails) -> str:
     kind, context = finding["type"], finding.get("ctx", {})
+    if kind == "missing" and finding["loc"] == ("spectrum",):
+        return (
+            "this is required. Add [spectrum] with wavelength_nm = {start = 400, stop = 1000, points = 601}."
+        )
     if kind == "missing":
         return "this is required. Add it."
     if kind == "too_long":
@@ -68,5 +83,8 @@ def _describe(finding: ErrorDetails) -> str:
         return f"the key {context['discriminator']} is required. Add it."
     if kind in _WORDING:
         shown = repr(finding["input"])
-        return f"{_WORDING[kind].format(**context)}, not {shown if len(shown) <= 60 else shown[:57] + '...'}."
+        wrong = (
+            f"{_WORDING[kind].format(**context)}, not {shown if len(shown) <= 60 else shown[:57] + '...'}."
+        )
+        return f"{wrong} {_unit_advice(finding)}".strip()
     return finding["msg"].removeprefix("Value error, ")

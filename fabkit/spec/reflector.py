@@ -48,7 +48,8 @@ class Profile(Model):
     """The film to design."""
 
     optical_thickness_um: Annotated[Positive, Field(le=1e6)]
-    """The total optical path, Σ n·d."""
+    """The total optical path, Σ n·d. On a Keithley 2400's equal steps it can come out a tenth or so off;
+    the result states it."""
     layer_optical_nm: Annotated[Positive, Field(ge=1e-3, le=1e9)] = 20
     """The optical path of each layer."""
     index_min: ProfileIndex | None = None

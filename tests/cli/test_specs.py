@@ -103,3 +103,15 @@ def test_the_schema_accepts_the_examples_and_no_misspelling(cli):
         assert validator.is_valid(tomllib.loads(path.read_text("utf-8"))), path.name
     assert validator.is_valid(tomllib.loads(SPEC))
     assert not validator.is_valid(tomllib.loads(SPEC.replace("thickness_nm", "thickness")))
+
+
+def test_a_comparison_keeps_a_recipe_and_may_range_past_the_default_spectrum(cli, tmp_path):
+    spec, run, measured = tmp_path / "mirror.toml", tmp_path / "run", tmp_path / "measured.csv"
+    target = 'target = {shape = "flat", from_nm = 800, to_nm = 860}'
+    spec.write_text(f'kind = "reflector"\n{target}\nprofile.optical_thickness_um = 5\n[etch]')
+    measured.write_text("wavelength_nm,R\n500,0.2\n830,0.9\n1400,0.2\n")
+    cli("run", spec, "-o", run)
+    refused = cli("compare", spec, measured, "-o", run)
+    assert (refused.exit_code, (run / "recipe.csv").exists()) == (2, True)
+    done = cli("compare", run, measured, "--range", "450:1500", "-o", tmp_path / "out", "--json")
+    assert json.loads(done.stdout)["measurements"][0]["points"] == 3

@@ -55,6 +55,13 @@ def test_a_target_out_of_reach_names_the_remedy(depth_um, substrate, remedy):
     assert remedy in warning.message
 
 
+def test_a_bright_shoulder_outside_the_band_is_shown_and_warned_of():
+    target = {"shape": "flat", "from_nm": 800, "to_nm": 860}
+    result = design(target, 4, index_min=1.5, index_max=2.1, layer_optical_nm=40)
+    assert [warning.code for warning in result.warnings] == ["reflects-outside-band"]
+    assert result.spectrum.wavelength_nm[0] < 700 < 1000 < result.spectrum.wavelength_nm[-1]
+
+
 def test_a_target_file_gives_the_design_of_the_same_shape(tmp_path):
     file = tmp_path / "target.csv"
     file.write_text("Wavelength (nm);R (%)\n800;0\n710;0\n590;90\n470;0\n")
@@ -79,7 +86,7 @@ def test_other_shapes(target):
 @pytest.mark.parametrize(
     "target, profile, words",
     [
-        (TRIANGLE | {"peak": 1.2}, {}, r"target\.peak: must be 1 or less"),
+        (TRIANGLE | {"peak": 1.2}, {}, r"target\.peak: must be 1 or less, not 1.2. Give a fraction"),
         (TRIANGLE | {"peak_nm": 900}, {}, "peak_nm"),
         ({"shape": "flat"}, {}, "from_nm"),
         (TRIANGLE, {"layer_optical_nm": 200}, "at most a quarter"),

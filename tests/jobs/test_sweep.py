@@ -46,7 +46,7 @@ def test_counts_defaults_and_searches_can_be_swept():
 
     search = {"kind": "omni-filter", "n_high": 1.2, "n_low": 1.1, "wavelength_nm": 1, "max_periods": 1}
     result = fabkit.solve(
-        swept(("budget.evaluations", [2, 5]), ("tolerance.trials", 1), base=search), workers=1
+        swept(("budget.evaluations", [2, 5]), ("tolerances.draws", 1), base=search), workers=1
     )
     assert result.sweep.evaluations == [2, 5]
     assert result.points[0].best.periods == 1

@@ -2,11 +2,16 @@
 
 import numpy as np
 
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.design.reflector.problem import Problem
 from fabkit.design.reflector.sinusoids import needed_optical_thickness_nm
+from fabkit.design.reflector.target import Wanted
 
 MISSED_RMS = 0.025
+
+_SKIRT = 1.03
+_BRIGHT = 0.45  # above what a bare wafer gives
 
 
 def shortfall(problem: Problem, rms: float, method: str) -> list[Notice]:
@@ -22,6 +27,20 @@ def shortfall(problem: Problem, rms: float, method: str) -> list[Notice]:
         "more iterations give the optimiser more room."
     )
     return [Notice("target-out-of-reach", " ".join([missed, *(obstacles or [general])]))]
+
+
+def spill(wanted: Wanted, wavelength_nm: Floats, reflected: Floats) -> list[Notice]:
+    """A second band, or a shoulder, that a user who asked for this target would not expect."""
+    short, long = wanted.band_nm
+    outside = (wavelength_nm < short / _SKIRT) | (wavelength_nm > long * _SKIRT)
+    beyond = np.where(outside, reflected, 0)
+    if beyond.max() <= max(_BRIGHT, wanted.reflectance.max() / 2):
+        return []
+    message = (
+        f"Outside its band, R reaches {beyond.max():.2f}, at {wavelength_nm[beyond.argmax()]:.0f} nm. "
+        "If that matters, use more optical thickness, or a target file that is 0 there."
+    )
+    return [Notice("reflects-outside-band", message)]
 
 
 def _obstacles(problem: Problem) -> list[str]:

@@ -12,6 +12,8 @@ from fabkit.process.film import Film, GradedFilm
 from fabkit.spec.material import Material
 
 _MARGIN = 0.25  # of the band's width in wavenumber, on each side
+_LEAST_MARGIN = 0.08  # of its middle wavenumber
+_SHOWN = 1.1
 _LEAST_POINTS = 200
 
 
@@ -52,13 +54,22 @@ class Problem:
 
     @cached_property
     def surroundings_nm(self) -> tuple[float, float]:
-        """The band with a margin on each side, as far as the materials' tables go."""
+        """The band and the margin beside it that the design keeps dark."""
         short, long = self.wanted.band_nm
-        margin = _MARGIN * (1 / short - 1 / long)
+        margin = max(_MARGIN * (1 / short - 1 / long), _LEAST_MARGIN * 2 / (short + long))
+        return self._within_tables(1 / (1 / short + margin), 1 / max(1 / long - margin, 0.75 / long))
+
+    @cached_property
+    def shown_nm(self) -> tuple[float, float]:
+        """Wider again, so that a spectrum shows what the design does not control."""
+        short, long = self.surroundings_nm
+        return self._within_tables(short / _SHOWN, long * _SHOWN)
+
+    def _within_tables(self, short_nm: float, long_nm: float) -> tuple[float, float]:
         materials = (self.ambient, self.substrate, self.film.porous or 1.0)
         ranges = [table.range_nm for material in materials for table in tables_in(material)]
-        ranges.append((1 / (1 / short + margin), 1 / max(1 / long - margin, 0.75 / long)))
-        return min(short, max(low for low, _ in ranges)), max(long, min(high for _, high in ranges))
+        lows, highs = zip((short_nm, long_nm), *ranges, strict=True)
+        return min(self.wanted.band_nm[0], max(lows)), max(self.wanted.band_nm[1], min(highs))
 
     def fringes(self, short_nm: float, long_nm: float) -> float:
         """How many fringes of the whole film would span this range, if all were as close as its closest."""

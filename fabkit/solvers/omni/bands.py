@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from fabkit.solvers.omni.bins import LEAKY_SHARE, Escape, reflecting_bins, runs
+from fabkit.core.arrays import runs
+from fabkit.solvers.omni.bins import LEAKY_SHARE, Escape, reflecting_bins
 from fabkit.solvers.omni.structure import ANGLES_DEG, REFLECTING, Filter
 
 Band = tuple[float, float]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats, Ints
+from fabkit.core.arrays import Bools, Floats, runs
 
 Escape = Callable[[Floats, Floats], Floats]
 """From frequencies (or wavelengths) and angles in degrees to 1 − R, shape (2, angles, frequencies)."""
@@ -64,11 +64,6 @@ def _extremes(samples: Floats) -> tuple[Floats, Floats]:
         np.maximum(most, samples[..., step:-1:COARSE], out=most)
         np.minimum(least, samples[..., step:-1:COARSE], out=least)
     return most, least
-
-
-def runs(counts: Bools) -> Ints:
-    """The first and last edge of each run of bins that count, shape (runs, 2)."""
-    return np.flatnonzero(np.diff(counts, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _only_around(counts: Bools, edge: int | None) -> Bools:
