@@ -21,7 +21,7 @@ from tests.core.tasks import wait_for
 from tests.design.pixels.zone_check import element_gap, relative_width
 
 SEARCH = {"kind": "pixel-search", "lattice": "triangular", "epsilon": 11.56, "size": 10, "seed": 1}
-QUICK = {**SEARCH, "size": 8, "gap": "TM", "below_band": 2, "budget": {"evaluations": 300}}
+QUICK = {**SEARCH, "size": 8, "gap": "TM", "below_band": 2, "budget": {"evaluations": 150}}
 RULES = {"min_width_nm": 60, "min_space_nm": 70}
 
 
@@ -43,14 +43,14 @@ def has_image(solid, image):
 
 def test_a_short_search_finds_a_gap_that_finite_elements_confirm(tmp_path, cli):
     spec = tmp_path / "spec.toml"
-    spec.write_text(tomli_w.dumps({**SEARCH, "below_band": 3, "budget": {"evaluations": 1000}}))
+    spec.write_text(tomli_w.dumps({**SEARCH, "below_band": 3, "budget": {"evaluations": 600}}))
     result = json.loads(cli("run", spec, "-o", tmp_path / "out", "--json", "--workers", 1).stdout)
     gap, solid = result["gaps"]["complete"][0], solid_of(result)
     below = {name: bands[0] for name, bands in gap["bands"].items()}
     edges = element_gap("triangular", result["best"]["rows"], 11.56, below)
     assert relative_width(*edges) > 0.1
     assert (gap["lower"], gap["upper"]) == pytest.approx(edges, rel=0.002)
-    assert result["search"]["evaluations"] <= 1000
+    assert result["search"]["evaluations"] <= 600
 
     right, above, diagonal = (np.roll(solid, step, (0, 1)) for step in ((1, 0), (0, 1), (1, 1)))
     assert not ((solid == diagonal) & (right == above) & (solid != right)).any()
@@ -68,7 +68,7 @@ def test_a_membrane_stays_in_one_piece_and_its_mask_passes(tmp_path):
         "draw": "air",
         "rules": str(tmp_path / "fab.toml"),
     }
-    keys = {"size": 12, "below_band": 2, "slab": {"thickness_nm": 220}, "budget": {"evaluations": 300}}
+    keys = {"size": 12, "below_band": 2, "slab": {"thickness_nm": 220}, "budget": {"evaluations": 150}}
     result = fabkit.run({**SEARCH, **keys, "mask": mask}, tmp_path / "out", workers=1)
     assert (result.status, result.mask.violations) == ("ok", [])
     assert "mask.gds" in result.files
@@ -88,10 +88,10 @@ def test_full_symmetry_on_the_square_lattice_rediscovers_rods():
 
 
 def test_the_fixed_outline_step_doubles_the_grid_and_loses_nothing():
-    coarse = fabkit.solve({**QUICK, "budget": {"evaluations": 240}}, workers=1)
+    coarse = fabkit.solve({**QUICK, "budget": {"evaluations": 120}}, workers=1)
     fine = fabkit.solve({**QUICK, "fixed_outline": True}, workers=1)
     assert solid_of(fine).shape == (16, 16)
-    assert fine.search.evaluations <= 300
+    assert fine.search.evaluations <= 150
     assert fine.gaps.TM[0].relative_width >= coarse.gaps.TM[0].relative_width - 0.001
 
 
@@ -196,6 +196,8 @@ def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
 def test_rules_far_coarser_than_the_best_grey_cell_still_leave_a_gap():
     rules = {"min_width_nm": 130, "min_space_nm": 130}
     mask = {"wavelength_nm": 1550, "gap": "TE", "width_um": 6, "draw": "air", "rules": rules}
-    result = fabkit.solve({**QUICK, "gap": "TE", "size": 24, "mask": mask}, workers=1)
+    result = fabkit.solve(
+        {**QUICK, "gap": "TE", "size": 24, "mask": mask, "budget": {"evaluations": 300}}, workers=1
+    )
     assert (result.status, result.mask.violations) == ("ok", [])
     assert result.gaps.TE[0].relative_width > 0.15

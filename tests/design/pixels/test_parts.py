@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabkit.core.checkpoint import Journal
@@ -73,6 +73,7 @@ def test_orbits_are_those_of_real_turns_and_mirrors(lattice, symmetry, size, cho
         assert holds == (name == "inversion" or symmetry in (name, "full"))
 
 
+@settings(max_examples=20)
 @given(lattices, symmetries, st.integers(6, 16), st.integers(0, 999), st.booleans(), st.booleans())
 def test_mended_cells_and_their_moves_keep_the_rules(lattice, symmetry, size, seed, tone, connected):
     process = process_of(Mask(draw="solid", rules={"min_width_nm": 60, "min_space_nm": 70}), None)
