@@ -6,7 +6,14 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError
-from fabkit.solvers.pwe.cell import SQUARE, TRIANGULAR, Cell, Ellipse, Polygon, Shape, rotation_matrix
+from fabkit.solvers.pwe.cell import (
+    NAMED_LATTICES,
+    Cell,
+    Ellipse,
+    Polygon,
+    Shape,
+    rotation_matrix,
+)
 from fabkit.spec.lattice import Lattice, LatticeSpec
 from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH, AnyShape, Circle, Outline, Triangle
 
@@ -14,7 +21,7 @@ from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH, AnyShape, Circle, Outline
 def lattice_vectors(lattice: Lattice) -> Floats:
     """The rows a1 and a2."""
     if isinstance(lattice, str):
-        return TRIANGULAR if lattice == "triangular" else SQUARE
+        return NAMED_LATTICES[lattice]
     return np.array(lattice, dtype=float)
 
 

@@ -11,7 +11,7 @@ from fabkit.report.lattice import band_numbers
 from fabkit.solvers.pwe.cell import Cell, Polarization
 from fabkit.solvers.pwe.crystal import Crystal
 from fabkit.solvers.pwe.diagram import Diagram
-from fabkit.solvers.pwe.gaps import Gap
+from fabkit.solvers.pwe.gaps import Gap, width_over_middle
 from fabkit.solvers.pwe.zone import zone_corners
 from fabkit.spec.lattice import Bands
 
@@ -64,8 +64,7 @@ def path_notices(crystal: Crystal, diagram: Diagram) -> Iterator[Notice]:
 
 
 def _apparent_width(diagram: Diagram, below: dict[Polarization, int]) -> float:
-    lower, upper = diagram.apparent_edges(below)
-    return 2 * (upper - lower) / max(upper + lower, 1e-30)
+    return width_over_middle(*diagram.apparent_edges(below))
 
 
 def slab_notices(film: EffectiveFilm, cell: Cell, gap: Gap | None) -> Iterator[Notice]:

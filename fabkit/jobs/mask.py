@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 def process_of(mask: Mask, slab: Slab | None) -> Process:
     """The mask with its rule set loaded. All that is wrong with it at any period is raised here."""
     rules = mask.rules if isinstance(mask.rules, Rules | None) else load_recipe(Rules, mask.rules, "rules")
-    in_air = slab is not None and slab.claddings == (1, 1)
+    in_air = slab is not None and slab.in_air
     process = Process(mask, rules, in_air if mask.suspended is None else mask.suspended)
     layers_of(process)
     check_span(max(process.outline.width, process.outline.height), mask, "the field")

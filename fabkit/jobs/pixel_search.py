@@ -139,7 +139,7 @@ def _process(spec: PixelSearchSpec) -> Process:
 def _problem(spec: PixelSearchSpec) -> Problem:
     scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
     process = _process(spec) if spec.mask else None
-    suspended = process.suspended if process else spec.slab is not None and spec.slab.claddings == (1, 1)
+    suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air
     return Problem(
         spec.lattice,
         spec.epsilon,

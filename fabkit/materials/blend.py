@@ -8,7 +8,7 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats, Ints
 
 _TOLERANCE = 1e-9
-_MAX_NODES = 1025
+MAX_NODES = 1025
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def tabulate(index_of: Callable[[Floats], Complexes], low: float, high: float) -
     `index_of` takes values (n,) and gives indices (n, wavelengths).
     """
     grade = Grade(low, high, index_of(np.linspace(low, high, 9)))
-    while len(grade.table) < _MAX_NODES:
+    while len(grade.table) < MAX_NODES:
         between = np.linspace(low, high, 2 * len(grade.table) - 1)[1::2]
         exact = index_of(between)
         error = np.abs(grade.blend(between).dense() - exact).max()

@@ -104,6 +104,10 @@ class Slab(Model):
     """The refractive index on both sides of the film, or the two indices [above, below]."""
 
     @property
+    def in_air(self) -> bool:
+        return self.claddings == (1, 1)
+
+    @property
     def claddings(self) -> tuple[float, float]:
         return self.cladding if isinstance(self.cladding, tuple) else (self.cladding, self.cladding)
 

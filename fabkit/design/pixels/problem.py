@@ -10,7 +10,8 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.process.mask.device import Process
-from fabkit.solvers.pwe.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Polarization
+from fabkit.solvers.pwe.cell import NAMED_LATTICES, POLARIZATIONS, Cell, Polarization
+from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.pwe.screening import Raster
 from fabkit.solvers.pwe.slab import effective_index
 from fabkit.spec.lattice import GapKind, Slab
@@ -38,7 +39,7 @@ class Problem:
 
     @property
     def vectors(self) -> Floats:
-        return TRIANGULAR if self.lattice == "triangular" else SQUARE
+        return NAMED_LATTICES[self.lattice]
 
     @property
     def polarizations(self) -> tuple[Polarization, ...]:
@@ -84,7 +85,7 @@ class Problem:
 @lru_cache(maxsize=16)
 def raster_of(lattice: str, size: int, centre: tuple[int, int], points: int) -> Raster:
     """Shared, since each keeps tables."""
-    return Raster(TRIANGULAR if lattice == "triangular" else SQUARE, size, centre, points)
+    return Raster(NAMED_LATTICES[lattice], size, centre, points)
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ class Candidate:
     @property
     def width(self) -> float:
         """Relative to the middle, and negative if the bands overlap."""
-        return (self.upper - self.lower) / self.middle
+        return width_over_middle(self.lower, self.upper)
 
 
 def pixel_text(solid: Bools) -> str:

@@ -11,6 +11,7 @@ from fabkit.core.arrays import Floats
 from fabkit.design.pixels.problem import Below, Problem
 from fabkit.solvers.pwe.batched import Amplitudes, plane_waves
 from fabkit.solvers.pwe.cell import Polarization
+from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.pwe.screening import Raster, screen_of
 
 K_POINTS = {
@@ -58,7 +59,7 @@ class Reading:
 
     @property
     def width(self) -> float:
-        return (self.upper - self.lower) / self.middle
+        return width_over_middle(self.lower, self.upper)
 
 
 @dataclass(frozen=True, eq=False)

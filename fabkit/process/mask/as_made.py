@@ -15,6 +15,7 @@ from fabkit.process.mask.cut_tiling import CutTiling
 from fabkit.process.mask.device import Device, Process
 from fabkit.process.mask.geometry import mapped, padded, polygons_of, straightened
 from fabkit.solvers.pwe.cell import Cell, Polygon
+from fabkit.solvers.pwe.gaps import width_over_middle
 
 Edges = tuple[float, float]
 """A gap's lower and upper frequency, a/λ. It is closed if the upper one is not above the lower."""
@@ -49,7 +50,7 @@ class MadeGap:
 
 def relative_width(edges: Edges | None) -> float:
     """Negative for bands that overlap, and 0 where there is no crystal."""
-    return 0.0 if edges is None else 2 * (edges[1] - edges[0]) / (edges[1] + edges[0])
+    return 0.0 if edges is None else width_over_middle(*edges)
 
 
 def snapped_solid(device: Device, process: Process) -> Geometry:

@@ -10,11 +10,9 @@ from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
 from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.process.mask.device import Process
-from fabkit.process.mask.torus import Links, walk_pieces
 
 _HAIR = 1e-6
 
@@ -26,21 +24,18 @@ class PixelRules:
     Attributes:
         offsets: (patterns, 5, 2), from any pixel, wrapped into (n1, n2).
         tones: (patterns, 5), True for solid. A pattern is a fault when all five pixels match.
-        connected: whether solid islands are faults.
     """
 
     offsets: Ints
     tones: Bools
-    connected: bool
 
     def faults(self, solid: Bools) -> int:
-        """How many narrow places, corner contacts and loose islands the cell `solid` (n1, n2) has."""
+        """How many narrow places and corner contacts the cell `solid` (n1, n2) has."""
         moved = sliding_window_view(np.tile(solid, (2, 2)), solid.shape)
-        matches = sum(
+        return sum(
             int((moved[tuple(offsets.T)] == tones[:, None, None]).all(axis=0).sum())
             for offsets, tones in zip(self.offsets, self.tones, strict=True)
         )
-        return matches + (loose_islands(solid) if self.connected else 0)
 
     def passes(self, solid: Bools) -> bool:
         return self.faults(solid) == 0
@@ -62,7 +57,7 @@ def pixel_rules(
                 pixels = [offset if axis == 0 else offset[::-1] for offset in offsets]
                 patterns.append((pixels, [not tone, tone, tone, not tone, tone]))
     places, tones = map(np.array, zip(*patterns, strict=True))
-    return PixelRules(places % shape, tones, process is not None and process.suspended)
+    return PixelRules(places % shape, tones)
 
 
 def _narrow_offsets(steps: Floats, process: Process, solid: bool, most: int) -> list[list[tuple[int, int]]]:
@@ -98,15 +93,3 @@ def _narrow_offsets(steps: Floats, process: Process, solid: bool, most: int) -> 
             }
             found += [[(0, -1), (0, 0), (run, rise - 1), (run, rise), pixel] for pixel in sorted(under)]
     return found
-
-
-def loose_islands(solid: Bools) -> int:
-    """How many pieces of solid, joined side to side, fail to run on through the crystal."""
-    labels, count = ndimage.label(solid)
-    links: Links = [[] for _ in range(count + 1)]
-    for last, first, step in ((labels[-1], labels[0], 1), (labels[:, -1], labels[:, 0], 1j)):
-        for one, other in set(zip(last.tolist(), first.tolist(), strict=True)):
-            if one and other:
-                links[one].append((other, step))
-                links[other].append((one, -step))
-    return sum(finite for _, finite in walk_pieces(links)) - 1  # label 0, the air, is linked to nothing

@@ -143,9 +143,9 @@ def _envelope(name: str, position: Floats) -> Floats:
     }[name]
 
 
-def porous_family(material: Porous) -> Porous:
+def porous_family(material: Porous) -> tuple[object, ...]:
     """What porous materials that differ only in porosity have in common."""
-    return material.model_copy(update={"porosity": 1.0})
+    return material.mixing, material.host, material.pores, material.oxidized, material.rayleigh
 
 
 def _rugate(form: Rugate, path: str) -> Iterator[Slab]:

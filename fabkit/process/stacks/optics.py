@@ -1,6 +1,6 @@
 """Giving layers and the media around them their indices."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
-from fabkit.materials.blend import Blend, constants, joined, rows_of, tabulate
+from fabkit.materials.blend import MAX_NODES, Blend, constants, joined, rows_of, tabulate
 from fabkit.materials.indices import constant_index, index_of, porous_indices
 from fabkit.process.stacks.forms import Between, Items, Period, Slab, porous_family, written_slabs
 from fabkit.solvers.tmm.response import response
@@ -66,7 +66,7 @@ def film_response(
 def stack_parts(items: Items, wavelength_nm: Floats) -> tuple[Part, ...]:
     """The solver's parts for spelt-out layers."""
     parts: list[Part] = []
-    for thin, run in groupby(_opened(items), lambda item: isinstance(item, Slab) and item.coherent):
+    for thin, run in groupby(_opened(items), _is_thin):
         if thin:
             slabs = list(written_slabs(tuple(run)))
             parts.append(
@@ -121,8 +121,19 @@ def indices(slabs: Sequence[Slab], wavelength_nm: Floats) -> Floats | Complexes 
 
 
 def table_rows(items: Items) -> int:
-    """An upper bound on the rows that `stack_parts` keeps for each wavelength."""
-    return 100 + 4 * sum(1 for slab in written_slabs(items) if _constant(slab.material) is None)
+    """About the most rows that `stack_parts` keeps for each wavelength."""
+
+    def rows(run: Items) -> int:
+        slabs = [item for item in run if isinstance(item, Slab)]
+        families = Counter(_family(slab.material) for slab in slabs if _constant(slab.material) is None)
+        own = sum(size + 1 if size <= _EXACT_POROSITIES else MAX_NODES for size in families.values())
+        return 6 + own + sum(rows(item.items) for item in run if isinstance(item, Period))
+
+    return sum(rows(tuple(run)) for _, run in groupby(items, _is_thin)) or 1
+
+
+def _is_thin(item: Slab | Period) -> bool:
+    return isinstance(item, Slab) and item.coherent
 
 
 def _constant(material: Material | Between) -> complex | None:

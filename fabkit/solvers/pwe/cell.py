@@ -15,6 +15,7 @@ POLARIZATIONS: tuple[Polarization, ...] = ("TE", "TM")
 
 SQUARE = np.array([[1.0, 0.0], [0.0, 1.0]])
 TRIANGULAR = np.array([[1.0, 0.0], [0.5, np.sqrt(3) / 2]])
+NAMED_LATTICES = {"square": SQUARE, "triangular": TRIANGULAR}
 
 
 @dataclass(frozen=True, eq=False)

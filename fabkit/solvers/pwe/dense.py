@@ -20,13 +20,15 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.cell import Polarization
 from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
-from fabkit.solvers.pwe.mirrors import Reflection, merged, reflection
+from fabkit.solvers.pwe.mirrors import Reflection, reflection
 from fabkit.solvers.pwe.operators import Fields, Problem, matrix_product, te_problem, tm_problem, toeplitz
 from fabkit.solvers.pwe.smoothing import smoothed_tensor
 from fabkit.solvers.pwe.symmetry import Operation
 from fabkit.solvers.pwe.zone import zone_corners
 
 Rule = Literal["normal-vector", "inverse", "direct"]
+
+_PANEL = 16  # columns that LAPACK reduces at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ def full_solve(
 
     if expansion.polarization == "TM" and expansion.rule != "direct":
         blocks = zip(halves.kept, halves.blocks(entries[0]), strict=True)
-        values = [_lowest(np.diag(lengths[kept] ** 2), count, mass) for kept, mass in blocks]
+        matrices = [_standard(np.diag(lengths[kept] ** 2), mass) for kept, mass in blocks]
     else:
         if expansion.polarization == "TM":
             stiffness = entries[0] * np.outer(lengths, lengths)
@@ -114,10 +116,9 @@ def full_solve(
         else:
             eta = entries[0] if expansion.rule == "direct" else halves.inverse(entries[0])
             stiffness = eta * (q[halves.first] @ q[halves.columns].transpose(0, 2, 1))
-        values = [_lowest(block, count) for block in halves.blocks(stiffness)]
-    if len(values) == 1:
-        return values[0], np.zeros(count, dtype=np.int64)
-    return merged(values[0], values[1], count)
+        matrices = halves.blocks(stiffness)
+    values, block = _lowest(matrices, count)
+    return values, (1 - 2 * block) * (len(matrices) - 1)
 
 
 class _Halves:
@@ -193,6 +194,22 @@ def _keeps_grid(expansion: Expansion, mirror: Operation) -> bool:
     return bool(np.abs(moved - np.rint(moved)).max() < 1e-5)
 
 
-def _lowest(stiffness: Fields, count: int, mass: Fields | None = None) -> Floats:
-    wanted = (0, min(count, len(stiffness)) - 1)
-    return linalg.eigh(stiffness, mass, eigvals_only=True, subset_by_index=wanted, check_finite=False)
+def _standard(stiffness: Fields, mass: Fields) -> Fields:
+    """L⁻¹ A L⁻†, where B = L L†, in its upper triangle. It has the eigenvalues of A u = λ B u."""
+    (reduce,) = linalg.get_lapack_funcs(["hegst" if np.iscomplexobj(mass) else "sygst"], [mass])
+    return np.asarray(reduce(stiffness, linalg.cholesky(mass, check_finite=False))[0])
+
+
+def _lowest(blocks: list[Fields], count: int) -> tuple[Floats, Ints]:
+    """The lowest eigenvalues of a block-diagonal Hermitian matrix, and the block that each belongs to.
+
+    The blocks are made tridiagonal one by one and then searched together, so none is asked for eigenvalues
+    that another would undercut.
+    """
+    name = "hetrd" if np.iscomplexobj(blocks[0]) else "sytrd"
+    (reduce,) = linalg.get_lapack_funcs([name], blocks[:1])
+    reduced = [reduce(block, lwork=_PANEL * len(block))[1:3] for block in blocks]
+    diagonal = np.concatenate([own for own, _ in reduced])
+    beside = np.concatenate([np.append(own, 0) for _, own in reduced])[:-1]
+    found, values, piece, ends, _ = linalg.lapack.dstebz(diagonal, beside, 2, 0, 0, 1, count, 0, "E")
+    return values[:found], (ends[piece[:found] - 1] > len(blocks[0])).astype(np.int64)

@@ -10,6 +10,11 @@ NARROWEST_GAP = 1e-3
 """A narrower relative gap cannot be told from a crossing that the basis has split, and is not reported."""
 
 
+def width_over_middle(lower: float, upper: float) -> float:
+    """A relative width. It is negative where the edges have crossed."""
+    return 2 * (upper - lower) / max(upper + lower, 1e-30)
+
+
 @dataclass(frozen=True)
 class Gap:
     """A range of a/λ without modes. If the bands overlap, `upper` is below `lower`.
@@ -34,7 +39,7 @@ class Gap:
 
     @property
     def relative_width(self) -> float:
-        return (self.upper - self.lower) / self.middle
+        return width_over_middle(self.lower, self.upper)
 
     @property
     def error(self) -> float:

@@ -1,9 +1,11 @@
 import klayout.db as db
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from fabkit.jobs.lattice_cell import lattice_vectors, solid_pixels
-from fabkit.process.mask.pixel_rules import loose_islands, pixel_rules
+from fabkit.process.mask.pixel_rules import pixel_rules
+from fabkit.process.mask.torus import walk_pieces
 from tests.process.mask.support import RULES, holes, make, pixels, random_rows, rods, smooth_rows
 
 LENIENT = {"min_width_nm": 5, "min_space_nm": 5}
@@ -132,6 +134,18 @@ def test_loose_solid_bars_only_a_suspended_film(draw):
 @pytest.mark.parametrize(("cladding", "broken"), [(1.0, {"floating-solid"}), ([1.0, 1.45], set())])
 def test_a_slab_in_air_is_suspended(cladding, broken):
     assert make({**rods(), "slab": {"thickness_nm": 220, "cladding": cladding}}).broken == broken
+
+
+def loose_islands(solid):
+    """How many pieces of solid, joined side to side, fail to run on through the crystal."""
+    labels, count = ndimage.label(solid)
+    links = [[] for _ in range(count + 1)]
+    for last, first, step in ((labels[-1], labels[0], 1), (labels[:, -1], labels[:, 0], 1j)):
+        for one, other in set(zip(last.tolist(), first.tolist(), strict=True)):
+            if one and other:
+                links[one].append((other, step))
+                links[other].append((one, -step))
+    return sum(finite for _, finite in walk_pieces(links)) - 1  # label 0, the air, is linked to nothing
 
 
 def test_an_island_that_spans_several_cells_still_floats():
