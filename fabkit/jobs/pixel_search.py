@@ -1,6 +1,7 @@
 """`kind = "pixel-search"`: find a cell, then solve it as a lattice and go on to its mask."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from fabkit.core.checkpoint import Journal
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.parallel import Pool
 from fabkit.design.genetic import Tally
-from fabkit.design.pixels.problem import Candidate, Problem
+from fabkit.design.pixels.problem import Candidate, Problem, pixel_text
 from fabkit.design.pixels.rules import can_be_made
 from fabkit.design.pixels.search import Found, search
 from fabkit.jobs import lattice
@@ -75,6 +76,7 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
             for claim, cell in zip(found.claims, found.cells, strict=True)
         ]
     fill = float(solid.mean())
+    shown = replace(found, cells=[replace(winner, pixels=pixel_text(solid)), *found.cells[1:]])
     return (
         Outcome(
             data={"best": {"rows": rows_of(solid), "fill": fill}, "search": summary},
@@ -82,7 +84,7 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
             notices=tuple(_notices(spec, problem, found)),
             tables={"history": history},
             files=lambda: {WINNER: toml_bytes(cell_spec)},
-            sections=lambda: [search_section(problem, found, history)],
+            sections=lambda: [search_section(problem, shown, history)],
         )
         + solved
     )
