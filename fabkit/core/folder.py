@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from fabkit.core.errors import InputError
-from fabkit.core.files import read_input, write_synced
+from fabkit.core.files import InputFile, read_input, write_synced
 
 RESULT = "result.json"
 RESULT_FORMAT = 1
@@ -18,8 +18,8 @@ INPUTS = "inputs"
 _MAX_RESULT_BYTES = 200_000_000
 
 
-def read_result(folder: Path) -> dict[str, Any]:
-    """The result.json that an earlier run left in `folder`."""
+def read_result(folder: Path) -> tuple[dict[str, Any], InputFile]:
+    """The result.json that an earlier run left in `folder`: its keys, and the file."""
     file = read_input(folder / RESULT, _MAX_RESULT_BYTES)
     try:
         result = json.loads(file.data)
@@ -33,7 +33,7 @@ def read_result(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder / RESULT} is damaged or was not written by fabkit. Use another folder.")
     if version > RESULT_FORMAT:
         raise InputError(f"{folder / RESULT} was written by a newer fabkit. Upgrade, or use another folder.")
-    return dict(result)
+    return dict(result), file
 
 
 def is_inside(folder: Path, name: str) -> bool:
@@ -48,7 +48,7 @@ def owned_files(folder: Path) -> set[str]:
     """The files of an earlier run that are still there, and so may be replaced or removed."""
     if not os.path.lexists(folder / RESULT):
         return set()
-    listed = {name for name in read_result(folder)["files"] if is_inside(folder, name)}
+    listed = {name for name in read_result(folder)[0]["files"] if is_inside(folder, name)}
     return {name for name in listed if (folder / name).is_symlink() or (folder / name).is_file()} | {RESULT}
 
 

@@ -16,7 +16,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import Any, Protocol, TypeVar
 
 from fabkit.core.errors import InputError
-from fabkit.core.threads import run_serially, serially, single_blas_thread
+from fabkit.core.threads import serially, single_blas_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -215,4 +215,3 @@ def _prepare_worker(lifeline: Any) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=leave_with_parent, daemon=True).start()
-    run_serially()

@@ -24,7 +24,6 @@ class _State:
 
 
 _state = _State()
-_serial = threading.Event()
 _in_pool = threading.local()
 
 if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
@@ -34,11 +33,6 @@ if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of it
 def core_count() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def run_serially() -> None:
-    """Give up threads for good. A worker process calls this, since its siblings fill the other cores."""
-    _serial.set()
 
 
 @cache
@@ -81,7 +75,7 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
     if getattr(_in_pool, "flag", False):
         return [function(task) for task in tasks]
     with single_blas_thread():
-        if len(tasks) < 2 or _serial.is_set() or core_count() == 1:
+        if len(tasks) < 2 or core_count() == 1:
             return [function(task) for task in tasks]
         with _state.lock:
             if _state.pool is None:

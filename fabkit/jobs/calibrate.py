@@ -26,6 +26,7 @@ from fabkit.process.etch.calibration import load_process
 from fabkit.report.calibration import curves_section, wafers_section
 from fabkit.spec.documents import input_files, plain_data, toml_bytes, validate
 from fabkit.spec.light import FilmSpec, Spectrum
+from fabkit.spec.material import hyphenated
 from fabkit.spec.process import Process
 
 MAX_SPECTRA = 200
@@ -121,7 +122,7 @@ def _check_replaceable(output: Path) -> None:
 def _rule(typed: str | None) -> str | None:
     if typed is None:
         return None
-    rule = "-".join(typed.lower().replace("_", " ").split())
+    rule = hyphenated(typed)
     if rule not in RULES:
         raise InputError(f"--mixing {excerpt(typed)} is not known. {suggest(rule, RULES)}")
     return rule

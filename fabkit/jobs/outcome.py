@@ -37,6 +37,15 @@ class Outcome:
     def unfit(self) -> bool:
         return any(notice.unfit for notice in self.notices)
 
+    @property
+    def status(self) -> str:
+        return "unfit" if self.unfit else "ok"
+
+    @property
+    def warnings(self) -> list[dict[str, str]]:
+        """The notices as result.json holds them."""
+        return [{"code": notice.code, "message": notice.message} for notice in self.notices]
+
     def __add__(self, other: "Outcome") -> "Outcome":
         return Outcome(
             data={**self.data, **other.data},

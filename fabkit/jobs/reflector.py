@@ -84,12 +84,11 @@ def _scored(spec: ReflectorSpec, problem: Problem, ideal: GradedFilm, notices: l
     rms = score(spec, problem, ideal)
     # A robust design gives up some accuracy on purpose.
     robust = spec.tolerances and spec.tolerances.robust and rms < 2 * MISSED_RMS
-    missed = [] if robust else shortfall(problem, rms, spec.profile.method)
-    wide = problem.wavelengths(*problem.shown_nm, per_fringe=2)
-    reflected = film_response(spec, lambda w: [ideal.layers(w)], wide).R[0]
-    return Outcome(
-        {"rms": rms}, {"rms": rms}, [*notices, *(missed or spill(problem.wanted, wide, reflected))]
-    )
+    advice = [] if robust else shortfall(problem, rms, spec.profile.method)
+    if not advice:
+        wide = problem.wavelengths(*problem.shown_nm, per_fringe=2)
+        advice = spill(problem.wanted, wide, film_response(spec, lambda w: [ideal.layers(w)], wide).R[0])
+    return Outcome({"rms": rms}, {"rms": rms}, [*notices, *advice])
 
 
 def pose(spec: ReflectorSpec) -> tuple[Problem, list[Notice]]:

@@ -35,10 +35,10 @@ def build_result(outcome: Outcome, spec: Mapping[str, Any] | None, files: Sequen
     """`spec` is the resolved spec as plain data, for the jobs that have one."""
     fields = {
         "format_version": RESULT_FORMAT,
-        "status": "unfit" if outcome.unfit else "ok",
+        "status": outcome.status,
         "version": __version__,
         "seed": (spec or {}).get("seed"),
-        "warnings": [{"code": notice.code, "message": notice.message} for notice in outcome.notices],
+        "warnings": outcome.warnings,
         "summary": outcome.headline,
         **outcome.data,
         "files": files,

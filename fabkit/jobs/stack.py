@@ -47,26 +47,26 @@ def reference_wavelength_nm(spec: StackSpec) -> float:
 def check(spec: StackSpec) -> None:
     wavelengths, _ = light_of(spec.spectrum)
     check_media(spec, wavelengths)
-    items = spell_out(spec.layers)
+    items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
     check_work(spec.spectrum, sum(1 for _ in written_slabs(items)))
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
-    stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_wavelength_nm(spec)]))
+    stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]))
     if spec.etch:
-        check_etch(spec, items, reference_wavelength_nm(spec))
+        check_etch(spec, items, reference_nm)
 
 
 def solve(spec: StackSpec, options: Options) -> Outcome:
-    items = spell_out(spec.layers)
+    items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
     if spec.etch:
-        spectrum = etched_stack(spec, items, reference_wavelength_nm(spec))
+        spectrum = etched_stack(spec, items, reference_nm)
     else:
         spectrum = spectrum_outcome(
             spec, spec.spectrum, lambda w: stack_parts(items, w), table_rows=table_rows(items)
         )
     if spec.omnidirectional:
         spectrum += omnidirectional_outcome(spec, spec.omnidirectional, items)
-    return spectrum + _layers(items, reference_wavelength_nm(spec))
+    return spectrum + _layers(items, reference_nm)
 
 
 def _layers(items: Items, reference_nm: float) -> Outcome:

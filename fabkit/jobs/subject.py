@@ -83,16 +83,13 @@ def _film_spec(spec: object, path: Path) -> StackSpec | ReflectorSpec:
 def _finished_run(folder: Path) -> Source:
     if not (folder / RESULT).exists():
         raise InputError(f"{folder} has no {RESULT}. Give a spec, or a folder that `fabkit run` wrote.")
-    result = read_result(folder)
+    result, file = read_result(folder)
     if FITTED in result["files"]:
         return Source(_film_spec(load(folder / FITTED), folder / FITTED))
     if not isinstance(result.get("spec"), dict) or "measurements" in result:
         raise InputError(f"{folder} holds no design. Give a spec, or a folder that `fabkit run` wrote.")
     data = {"name": folder.resolve().name[:100], **result["spec"]}
-    spec = _film_spec(
-        parse(data, InputFile((folder / RESULT).absolute(), read_input(folder / RESULT, 200_000_000).data)),
-        folder,
-    )
+    spec = _film_spec(parse(data, file), folder)
     if spec.sweep:
         raise InputError(
             f"{folder} holds a sweep, not one film. Run the point that you etched, and give that."

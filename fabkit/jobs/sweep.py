@@ -74,9 +74,9 @@ def _solve_point(spec: Spec, point: Point) -> Row:
     finally:
         display.reset(token)
     return {
-        "status": "unfit" if outcome.unfit else "ok",
+        "status": outcome.status,
         "summary": outcome.headline,
-        "warnings": [{"code": notice.code, "message": notice.message} for notice in outcome.notices],
+        "warnings": outcome.warnings,
         **{key: outcome.data[key] for key in _KEPT if key in outcome.data},
     }
 

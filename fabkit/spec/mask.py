@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
-from fabkit.spec.base import Model, Name, Number, Recipe, Stored
+from fabkit.spec.base import Flag, Model, Name, Number, Recipe, Stored
 
 MAX_LAYER = 32_767
 """GDSII stores a layer and a datatype as signed 16-bit numbers."""
@@ -144,7 +144,7 @@ class Mask(Model):
         | None
     ) = None
     """Design rules: a table, the name of a built-in set, or the path of a .toml file."""
-    suspended: StrictBool | None = None
+    suspended: Flag | None = None
     """Whether the film is undercut, so that loose solid falls out. The default is true for a slab in air."""
     write_field_um: Annotated[Number, Field(ge=1, le=1e5)] | None = None
     """The side of the writer's field. Outlines are drawn, and a cavity on a seam is reported."""

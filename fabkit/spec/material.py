@@ -60,11 +60,15 @@ Tunable = Annotated[
 Index = Annotated[Tunable, within(MIN_INDEX, MAX_INDEX)]
 Share = Annotated[Tunable, within(0, 1, "Give a fraction: 60% is 0.6.")]
 
+
+def hyphenated(name: str) -> str:
+    """A mixing rule's name however it was typed: `Maxwell Garnett` is `maxwell-garnett`."""
+    return "-".join(name.lower().replace("_", " ").split())
+
+
 Mixing = Annotated[
     Literal["bruggeman", "looyenga", "maxwell-garnett"],
-    BeforeValidator(
-        lambda name: "-".join(name.lower().replace("_", " ").split()) if isinstance(name, str) else name
-    ),
+    BeforeValidator(lambda name: hyphenated(name) if isinstance(name, str) else name),
 ]
 
 

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, model_validator
 
-from fabkit.spec.base import Count, Number, Seed, Spec
+from fabkit.spec.base import Count, Flag, Number, Seed, Spec
 from fabkit.spec.lattice import GapKind, Slab
 from fabkit.spec.mask import Mask
 from fabkit.spec.search import Budget, Genetic
@@ -36,14 +36,14 @@ class PixelSearchSpec(Spec):
     symmetry: Symmetry = "inversion"
     """What every cell must have. All have an inversion centre; `mirror` adds mirrors along the cell's
     diagonals, `rotation` the lattice's turns by 60° or 90°, and `full` both."""
-    connected: StrictBool = False
+    connected: Flag = False
     """Whether the dielectric must be one piece throughout the crystal. For a suspended film it always is."""
     method: Literal["refined", "published"] = "refined"
     """`refined` follows gradients from coarse grey cells to the final pixels. `published` is the genetic
     algorithm on 729 plane waves; it knows no fabrication rules, and serves comparisons."""
     rule: Literal["direct", "inverse"] | None = None
     """How the published method expands 1/ε: directly (the default), or by inverting the matrix of ε."""
-    fixed_outline: StrictBool = False
+    fixed_outline: Flag = False
     """Whether to split the winner's pixels in four, and then search its interior with the outline fixed."""
     period_nm: Nanometres | None = None
     """The period a, for a slab or for gaps in nm. With a mask, it may stand there instead."""
