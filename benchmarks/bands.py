@@ -12,12 +12,12 @@ from benchmarks.measuring import best_time, peak_memory_mb, table
 from benchmarks.mpb import mpb_bands
 from fabkit.core.arrays import Floats
 from fabkit.core.threads import single_blas_thread
-from fabkit.jobs.lattice_cell import cell_of
-from fabkit.solvers.pwe.cell import POLARIZATIONS, Cell
+from fabkit.geometry.cell import POLARIZATIONS, Cell
+from fabkit.geometry.fourier import medium_of
+from fabkit.geometry.from_spec import cell_of
+from fabkit.geometry.symmetry import centred
 from fabkit.solvers.pwe.dense import expansion_of, full_solve
-from fabkit.solvers.pwe.fourier import medium_of
 from fabkit.solvers.pwe.mirrors import mirror_choices
-from fabkit.solvers.pwe.symmetry import centred
 from fabkit.spec.lattice import LatticeSpec
 from tests.solvers.pwe.references import MPB_BANDS, PIXEL_GAPS
 

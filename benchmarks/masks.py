@@ -10,9 +10,9 @@ import klayout.db as db
 
 import fabkit
 from benchmarks.measuring import best_time, peak_memory_mb, table
-from fabkit.jobs.lattice_cell import cell_of
-from fabkit.jobs.mask import mask_outcome, process_of
-from fabkit.process.mask.layout import build_layout
+from fabkit.geometry.from_spec import cell_of
+from fabkit.masks.layout import build_layout
+from fabkit.masks.mask import mask_outcome, process_of
 from fabkit.spec.lattice import LatticeSpec
 
 SIDES_UM = (50, 5000)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.solvers.pwe.cell import Cell, Ellipse, Shape, rotation_matrix
+from fabkit.geometry.cell import Cell, Ellipse, Shape, rotation_matrix
 
 
 def mpb_bands(cell: Cell, k_points: Floats, count: int, resolution: int) -> dict[str, Floats]:

@@ -7,8 +7,8 @@ import fabkit
 from benchmarks.measuring import best_time, table
 from fabkit.core.arrays import Floats
 from fabkit.core.files import shipped
-from fabkit.solvers.omni.bands import band_fitness
-from fabkit.solvers.omni.structure import ANGLES_DEG, Filter
+from fabkit.films.omni.bands import band_fitness
+from fabkit.films.omni.structure import ANGLES_DEG, Filter
 
 DESIGN = Filter(4.6, 1.6, 0.7936, 10)
 FREQUENCY = np.linspace(0, 2, 1001).clip(1e-4)  # the peer takes wavelengths, and so no zero

@@ -11,13 +11,13 @@ from scipy import linalg
 from benchmarks.measuring import table
 from fabkit.core.arrays import Bools
 from fabkit.core.threads import serially
-from fabkit.design.pixels import published
-from fabkit.design.pixels.climb import climb, scorer_for
-from fabkit.design.pixels.problem import Candidate, Problem, pixel_text
-from fabkit.design.pixels.scoring import K_POINTS
-from fabkit.design.pixels.verify import verified
-from fabkit.solvers.pwe.cell import TRIANGULAR, reciprocal_of
-from fabkit.solvers.pwe.fourier import pixel_phases, table_indices
+from fabkit.crystals.pixels import published
+from fabkit.crystals.pixels.anneal import climb, scorer_for
+from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text
+from fabkit.crystals.pixels.scoring import K_POINTS
+from fabkit.crystals.pixels.verify import verified
+from fabkit.geometry.cell import TRIANGULAR, reciprocal_of
+from fabkit.geometry.fourier import pixel_phases, table_indices
 
 EPSILON = 11.56
 STEPS = 200

@@ -10,13 +10,13 @@ import tomli_w
 
 import fabkit
 from benchmarks.measuring import best_time, peak_memory_mb, table
-from fabkit.jobs.etch import bench_for
-from fabkit.jobs.etch_tolerances import tolerance_outcome
-from fabkit.jobs.reflector import output_light, pose
-from fabkit.process.etch.calibration import load_process
-from fabkit.process.etch.replay import replay
-from fabkit.process.etch.steps import steps_of
-from fabkit.process.stacks.optics import film_response
+from fabkit.api.reflector import output_light, pose
+from fabkit.etch.calibration import load_process
+from fabkit.etch.recipe import bench_for
+from fabkit.etch.replay import replay
+from fabkit.etch.steps import steps_of
+from fabkit.etch.tolerances import tolerance_outcome
+from fabkit.films.optics import film_response
 from fabkit.spec.base import sample_values
 from fabkit.spec.documents import plain_data
 from fabkit.spec.load import parse

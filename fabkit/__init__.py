@@ -7,20 +7,20 @@ from fabkit.core.errors import InputError
 from fabkit.core.version import __version__
 
 if TYPE_CHECKING:
-    from fabkit.jobs.api import run, solve
-    from fabkit.measure.readers import read_spectrum
-    from fabkit.solvers.tmm.arrays import reflectance
+    from fabkit.api.arrays import reflectance
+    from fabkit.api.specs import run, solve
     from fabkit.spec.load import load
+    from fabkit.spectra.readers import read_spectrum
 
 __all__ = ["InputError", "__version__", "load", "read_spectrum", "reflectance", "run", "solve"]
 
 # Loaded on first use, so that importing fabkit costs next to nothing.
 _HOMES = {
     "load": "fabkit.spec.load",
-    "read_spectrum": "fabkit.measure.readers",
-    "reflectance": "fabkit.solvers.tmm.arrays",
-    "run": "fabkit.jobs.api",
-    "solve": "fabkit.jobs.api",
+    "read_spectrum": "fabkit.spectra.readers",
+    "reflectance": "fabkit.api.arrays",
+    "run": "fabkit.api.specs",
+    "solve": "fabkit.api.specs",
 }
 
 

@@ -8,7 +8,23 @@ import pytest
 import fabkit
 
 PACKAGE = Path(fabkit.__file__).parent
-LAYERS = ["core", "spec", "materials", "solvers", "process", "design measure export", "report", "jobs", "cli"]
+LAYERS = [
+    "core",
+    "spec",
+    "materials",
+    "report",
+    "search",
+    "geometry",
+    "solvers",
+    "spectra",
+    "films",
+    "fitting",
+    "etch",
+    "masks",
+    "crystals",
+    "api",
+    "cli",
+]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 
 

@@ -120,8 +120,8 @@ def write_wafers(
 
 def _write_examples() -> None:
     import fabkit
-    from fabkit.jobs import calibrate, calibrate_plan
-    from fabkit.jobs.observations import Flags
+    from fabkit.api import calibrate, calibrate_plan
+    from fabkit.api.observations import Flags
 
     mirror = on_silicon([(0.56, 69.0), (0.775, 119.0)] * 9, WAVELENGTH_NM, "looyenga")
     write_spectrum(ROOT / "examples/compare-mirror/measured.csv", WAVELENGTH_NM, mirror, 0.005)

@@ -3,12 +3,12 @@
 import fabkit
 from benchmarks.measuring import table
 from fabkit.core.files import shipped
-from fabkit.jobs.result import Result
-from fabkit.solvers.omni.lines import locate
-from fabkit.solvers.omni.precise import opacity
-from fabkit.solvers.omni.structure import Filter
-from fabkit.solvers.omni.window import SPACING
-from tests.solvers.omni.exact import transmittance
+from fabkit.films.omni.lines import locate
+from fabkit.films.omni.precise import opacity
+from fabkit.films.omni.structure import Filter
+from fabkit.films.omni.window import SPACING
+from fabkit.report.result import Result
+from tests.films.omni.exact import transmittance
 
 DESIGN = Filter(4.6, 1.6, 0.7936, 10)
 

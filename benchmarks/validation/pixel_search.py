@@ -6,10 +6,10 @@ from typing import Any
 import fabkit
 from benchmarks.measuring import table
 from fabkit.core.files import shipped
-from fabkit.jobs.lattice_cell import solid_pixels
-from fabkit.jobs.result import Result
-from fabkit.solvers.pwe.cell import TRIANGULAR, Cell
-from tests.design.pixels.zone_check import GRADED, element_gap, relative_width
+from fabkit.geometry.cell import TRIANGULAR, Cell
+from fabkit.geometry.from_spec import solid_pixels
+from fabkit.report.result import Result
+from tests.crystals.pixels.zone_check import GRADED, element_gap, relative_width
 
 
 def _example(name: str) -> dict[str, Any]:

@@ -7,14 +7,14 @@ import numpy as np
 import fabkit
 from benchmarks.measuring import table
 from benchmarks.mpb import mpb_bands
-from fabkit.jobs.lattice_cell import cell_of
-from fabkit.jobs.result import Result
-from fabkit.solvers.pwe.cell import Polarization
+from fabkit.geometry.cell import Polarization
+from fabkit.geometry.fourier import medium_of, table_indices
+from fabkit.geometry.from_spec import cell_of
+from fabkit.geometry.symmetry import centred
+from fabkit.report.result import Result
 from fabkit.solvers.pwe.crystal import solve_crystal
 from fabkit.solvers.pwe.dense import expansion_of, full_solve
 from fabkit.solvers.pwe.diagram import path_through
-from fabkit.solvers.pwe.fourier import medium_of, table_indices
-from fabkit.solvers.pwe.symmetry import centred
 from fabkit.spec.lattice import LatticeSpec
 from tests.solvers.pwe.references import MPB_BANDS
 

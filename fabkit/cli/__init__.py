@@ -1,1 +1,1 @@
-"""The commands. They parse arguments and print; the work is in jobs."""
+"""The commands. They parse flags and print; the work is in `api`."""

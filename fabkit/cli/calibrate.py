@@ -52,9 +52,9 @@ def calibrate(
 ) -> None:
     """Make a process file from test wafers, or plan those wafers."""
     with guarded():
-        from fabkit.jobs import calibrate as job
-        from fabkit.jobs import calibrate_plan
-        from fabkit.jobs.observations import Flags
+        from fabkit.api import calibrate as job
+        from fabkit.api import calibrate_plan
+        from fabkit.api.observations import Flags
 
         if plan == (runs is not None):
             raise InputError("Give either a table of runs, or --plan to have one written.")

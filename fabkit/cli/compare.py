@@ -10,8 +10,8 @@ from fabkit.cli.shell import Json, Output, finish, guarded
 def compare(spec: Film, measured: Measured, output: Output, as_json: Json = False, **flags: Any) -> None:
     """Compare measured spectra with a design's."""
     with guarded():
-        from fabkit.jobs import compare as job
-        from fabkit.jobs.observations import Flags
+        from fabkit.api import compare as job
+        from fabkit.api.observations import Flags
 
         result = job.run(spec, measured, output, Flags(**flags))
     finish(result, output, as_json)

@@ -17,8 +17,8 @@ def fit(
 ) -> None:
     """Fit a stack's free numbers, or the errors of a design's etch, to measured spectra."""
     with guarded():
-        from fabkit.jobs import fit as job
-        from fabkit.jobs.observations import Flags
+        from fabkit.api import fit as job
+        from fabkit.api.observations import Flags
 
         result = job.run(spec, measured, output, Flags(**flags), free_scale)
     finish(result, output, as_json)

@@ -24,7 +24,7 @@ def run(
 ) -> None:
     """Design, simulate and export all that a spec asks for."""
     with guarded():
-        from fabkit.jobs import api
+        from fabkit.api import specs as api
 
         result = api.run(spec, output, workers=workers, scheduler=scheduler)
     finish(result, output, as_json)
@@ -33,7 +33,7 @@ def run(
 def check(spec: SpecPath, as_json: Json = False) -> None:
     """Validate a spec and the files that it names, without solving it."""
     with guarded():
-        from fabkit.jobs import api
+        from fabkit.api import specs as api
 
         checked = api.checked(spec)
     say(json.dumps(checked) if as_json else f"{spec} is a valid {checked['spec']['kind']} spec.")
@@ -45,7 +45,7 @@ def init(
 ) -> None:
     """Copy an example into this folder, or list the examples."""
     with guarded():
-        from fabkit.jobs import examples
+        from fabkit.api import examples
 
         if example is None:
             listed = examples.descriptions()

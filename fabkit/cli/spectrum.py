@@ -15,7 +15,7 @@ def spectrum(
 ) -> None:
     """Show what a measured file holds."""
     with guarded():
-        from fabkit.jobs import spectrum as job
+        from fabkit.api import spectrum as job
 
         text = json.dumps(job.contents(file), allow_nan=False) if as_json else job.summary(file)
     say(text)

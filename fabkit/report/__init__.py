@@ -1,1 +1,1 @@
-"""Plots and the HTML page."""
+"""Results, their page and their folder. Nothing here knows a subject."""

@@ -2,7 +2,7 @@ import pytest
 
 from fabkit.core.errors import InputError
 from fabkit.core.text import decode_text, excerpt
-from tests.measure.files import saved
+from tests.spectra.files import saved
 
 TEXT = "Wellenlänge (µm);R\n0,4;0,25\n"
 

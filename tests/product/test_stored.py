@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fabkit
-from fabkit.jobs import sweep
+from fabkit.api import sweep
 
 STORED = Path(__file__).with_name("stored")
 

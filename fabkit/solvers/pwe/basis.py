@@ -6,9 +6,9 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.solvers.pwe.cell import Cell
-from fabkit.solvers.pwe.fourier import reach_of, table_indices
-from fabkit.solvers.pwe.zone import nearest_images
+from fabkit.geometry.cell import Cell
+from fabkit.geometry.fourier import reach_of, table_indices
+from fabkit.geometry.zone import nearest_images
 
 GridShape = tuple[int, int]
 

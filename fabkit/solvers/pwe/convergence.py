@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats
+from fabkit.geometry.cell import Polarization
+from fabkit.geometry.fourier import Medium
+from fabkit.geometry.regions import interface_size
 from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.cell import Polarization
 from fabkit.solvers.pwe.eigen import Modes, carried_over, lowest_modes, plane_wave_guess, with_spares
-from fabkit.solvers.pwe.fourier import Medium
 from fabkit.solvers.pwe.operators import Problem, te_problem, tm_problem
-from fabkit.solvers.pwe.regions import interface_size
 from fabkit.solvers.pwe.smoothing import smoothed_tensor
 
 MAX_WAVES = 60_000

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from fabkit.solvers.pwe.cell import Cell, Polarization
+from fabkit.geometry.cell import Cell, Polarization
+from fabkit.geometry.fourier import medium_of
+from fabkit.geometry.symmetry import centred
 from fabkit.solvers.pwe.convergence import converge
 from fabkit.solvers.pwe.extrema import ZoneSurvey
-from fabkit.solvers.pwe.fourier import medium_of
 from fabkit.solvers.pwe.gaps import NARROWEST_GAP, Gap, gap_above, overlap, widest_first
 from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution
-from fabkit.solvers.pwe.symmetry import centred
 
 DEFAULT_ACCURACY = 0.002
 _REDUCED_SHARE = 0.1

@@ -17,14 +17,14 @@ import numpy as np
 from scipy import fft, linalg
 
 from fabkit.core.arrays import Complexes, Floats, Ints
+from fabkit.geometry.cell import Polarization
+from fabkit.geometry.fourier import Medium, coefficients, reach_of, table_indices
+from fabkit.geometry.symmetry import Operation
+from fabkit.geometry.zone import zone_corners
 from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.cell import Polarization
-from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
 from fabkit.solvers.pwe.mirrors import Reflection, reflection
 from fabkit.solvers.pwe.operators import Fields, Problem, matrix_product, te_problem, tm_problem, toeplitz
 from fabkit.solvers.pwe.smoothing import smoothed_tensor
-from fabkit.solvers.pwe.symmetry import Operation
-from fabkit.solvers.pwe.zone import zone_corners
 
 Rule = Literal["normal-vector", "inverse", "direct"]
 

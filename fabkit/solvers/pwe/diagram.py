@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.solvers.pwe.cell import Polarization, reciprocal_of
+from fabkit.geometry.cell import Polarization, reciprocal_of
+from fabkit.geometry.zone import usual_path
 from fabkit.solvers.pwe.crystal import Crystal
-from fabkit.solvers.pwe.zone import usual_path
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.geometry.zone import shortest_vectors
 from fabkit.solvers.pwe.reduced import ReducedBands
-from fabkit.solvers.pwe.zone import shortest_vectors
 
 _HALVINGS = 10
 _MOST_PEAKS = 12

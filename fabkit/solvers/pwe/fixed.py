@@ -7,14 +7,14 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.threads import thread_map
-from fabkit.solvers.pwe.cell import Cell, Polarization
+from fabkit.geometry.cell import Cell, Polarization
+from fabkit.geometry.zone import zone_corners, zone_middles
 from fabkit.solvers.pwe.convergence import Solution, relative_changes
 from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal, solve_crystal
 from fabkit.solvers.pwe.dense import Expansion, Rule, expansion_of, fixed_problem, full_solve
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess, with_spares
 from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
 from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution, to_frequencies
-from fabkit.solvers.pwe.zone import zone_corners, zone_middles
 
 _TOLERANCE = 5e-5
 _THREADED_WAVES = 1000

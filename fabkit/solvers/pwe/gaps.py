@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fabkit.solvers.pwe.cell import Polarization
+from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.extrema import ZoneSurvey
 
 NARROWEST_GAP = 1e-3

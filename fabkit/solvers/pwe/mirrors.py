@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.geometry.cell import Cell
+from fabkit.geometry.symmetry import Operation
 from fabkit.solvers.pwe.basis import positions
-from fabkit.solvers.pwe.cell import Cell
 from fabkit.solvers.pwe.operators import Fields
-from fabkit.solvers.pwe.symmetry import Operation
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import fft
 
 from fabkit.core.arrays import Complexes, Floats, Ints
+from fabkit.geometry.fourier import Medium, coefficients, reach_of, table_indices
+from fabkit.geometry.zone import nearest_images, shortest_vectors
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess, with_spares
-from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
 from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.pwe.reduced import ReducedBands
-from fabkit.solvers.pwe.zone import nearest_images, shortest_vectors
 
 ZONE_SIDE = 48
 """The k-points along each side of the zone. Six divides it, so that the points of symmetry are among them."""

@@ -19,7 +19,7 @@ from scipy import fft
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.threads import thread_map
-from fabkit.solvers.pwe.fourier import Medium, coefficients
+from fabkit.geometry.fourier import Medium, coefficients
 from fabkit.solvers.pwe.smoothing import Tensor
 
 Item = TypeVar("Item")

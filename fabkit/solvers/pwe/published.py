@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.geometry.cell import Polarization
+from fabkit.geometry.fourier import table_indices
+from fabkit.geometry.zone import usual_path
 from fabkit.solvers.pwe.batched import SOFTENING, Amplitudes, inverse_of, plane_waves, relax, times
-from fabkit.solvers.pwe.cell import Polarization
-from fabkit.solvers.pwe.fourier import table_indices
 from fabkit.solvers.pwe.screening import Raster
-from fabkit.solvers.pwe.zone import usual_path
 
 REACH = 13
 WAVES = (2 * REACH + 1) ** 2

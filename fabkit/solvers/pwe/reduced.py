@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.geometry.symmetry import Symmetry
+from fabkit.geometry.zone import fold, zone_corners
 from fabkit.solvers.pwe.convergence import Solution
 from fabkit.solvers.pwe.eigen import lowest_modes, residual_errors, with_spares
 from fabkit.solvers.pwe.mirrors import merged, mirror_choices, reflection
 from fabkit.solvers.pwe.operators import Fields, Problem, in_single_precision
-from fabkit.solvers.pwe.symmetry import Symmetry
-from fabkit.solvers.pwe.zone import fold, zone_corners
 
 _MAX_ROUNDS = 6
 _PROBES = 3

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import fft
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.geometry.cell import Cell, Polarization
+from fabkit.geometry.fourier import pixel_phases
+from fabkit.geometry.zone import nearest_images
 from fabkit.solvers.pwe.basis import circular_basis
 from fabkit.solvers.pwe.batched import SOFTENING, Amplitudes, inverse_of, relax, times
-from fabkit.solvers.pwe.cell import Cell, Polarization
-from fabkit.solvers.pwe.fourier import pixel_phases
-from fabkit.solvers.pwe.zone import nearest_images
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from scipy import fft
 from scipy.special import ndtr
 
 from fabkit.core.arrays import Complexes, Floats
+from fabkit.geometry.fourier import Medium, coefficients, reach_of, table_indices
 from fabkit.solvers.pwe.basis import GridShape
-from fabkit.solvers.pwe.fourier import Medium, coefficients, reach_of, table_indices
 
 _CUTOFF = 0.35
 """The width of the averaging filter, in cycles per grid step."""

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from fabkit.core.errors import InputError
 from fabkit.core.tables import read_table
-from tests.measure.files import saved, workbook
+from tests.spectra.files import saved, workbook
 
 ROWS = "10,1250.5\n20,60\n40,0.25\n"
 SAME_TABLE = {

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import brentq
 
-from fabkit.solvers.pwe.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipse, Polygon
+from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipse, Polygon
+from fabkit.geometry.zone import shortest_vectors
 from fabkit.solvers.pwe.crystal import solve_crystal
 from fabkit.solvers.pwe.observables import cell_points, density_of_states, mode_field, zone_grid
-from fabkit.solvers.pwe.slab import effective_index
-from fabkit.solvers.pwe.zone import shortest_vectors
+from fabkit.solvers.slab.effective_index import effective_index
 from tests.solvers.pwe.finite_elements import element_frequencies
 
 OBLIQUE = np.array([[1.0, 0.0], [0.3, 0.8]])

@@ -3,13 +3,13 @@ import pytest
 from scipy import linalg
 from scipy.special import j1
 
+from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipse, Polygon
+from fabkit.geometry.fourier import medium_of
+from fabkit.geometry.symmetry import centred
 from fabkit.solvers.pwe.basis import circular_basis
-from fabkit.solvers.pwe.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipse, Polygon
 from fabkit.solvers.pwe.dense import expansion_of, fixed_problem, full_solve
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess
-from fabkit.solvers.pwe.fourier import medium_of
 from fabkit.solvers.pwe.mirrors import mirror_choices
-from fabkit.solvers.pwe.symmetry import centred
 
 RODS = Cell(SQUARE, 1.0, (Ellipse((0, 0), (0.38, 0.38), 9.0),))
 HOLES = Cell(TRIANGULAR, 12.0, (Ellipse((0.1, 0.27), (0.45, 0.45), 1.0),))

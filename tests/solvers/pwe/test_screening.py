@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell
+from fabkit.geometry.fourier import medium_of, table_indices
 from fabkit.solvers.pwe.batched import plane_waves
-from fabkit.solvers.pwe.cell import SQUARE, TRIANGULAR, Cell
 from fabkit.solvers.pwe.dense import expansion_of, full_solve
-from fabkit.solvers.pwe.fourier import medium_of, table_indices
 from fabkit.solvers.pwe.published import path_frequencies, path_points
 from fabkit.solvers.pwe.screening import Raster, screen_of
 from tests.solvers.pwe.finite_elements import element_frequencies

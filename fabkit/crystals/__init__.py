@@ -1,0 +1,1 @@
+"""Lattices: their bands, gaps and period."""

@@ -1,0 +1,183 @@
+"""`kind = "pixel-search"`: find a cell, then solve it as a lattice and go on to its mask."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fabkit.core.arrays import Bools
+from fabkit.core.checkpoint import Journal
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.parallel import Pool
+from fabkit.crystals import lattice
+from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text
+from fabkit.crystals.pixels.report import search_section
+from fabkit.crystals.pixels.rules import can_be_made
+from fabkit.crystals.pixels.search import Found, search
+from fabkit.crystals.scale import given_wavelength_nm
+from fabkit.geometry.cell import Cell
+from fabkit.geometry.from_spec import given_period_nm
+from fabkit.masks.checks import check_device
+from fabkit.masks.device import Process
+from fabkit.masks.layout import build_layout
+from fabkit.masks.mask import process_of
+from fabkit.report.outcome import Options, Outcome
+from fabkit.search.genetic import Tally
+from fabkit.spec.documents import toml_bytes
+from fabkit.spec.lattice import Bands, LatticeSpec
+from fabkit.spec.pixel_search import PixelSearchSpec
+from fabkit.spec.shapes import Pixels
+
+WINNER = "winner.toml"
+LEAST_GAP = 0.003
+"""A narrower relative gap is within the solver's error of being closed."""
+OVERSTATED = 0.007
+"""A published claim that exceeds the converged width by this much is pointed out."""
+_SHIFTS = 15
+
+
+def check(spec: PixelSearchSpec) -> None:
+    """All that a lattice would refuse of any winner is refused before the search."""
+    middle = np.abs(np.arange(spec.size) - (spec.size - 1) / 2) < spec.size / 4
+    stand_in = _lattice_spec(spec, ~np.outer(middle, middle))
+    lattice.check(stand_in)
+    problem = _problem(spec)
+    if problem.process is None:
+        return
+    # No band under the limit lies much above the same band of empty space.
+    period_nm = problem.period_at(min(problem.ceiling, 0.7 * spec.below_band**0.5))
+    needed_nm = problem.process.mask.grid_nm * (problem.process.least("solid") + problem.process.least("air"))
+    assert period_nm is not None
+    if needed_nm > period_nm:
+        raise InputError(
+            f"mask.rules: the least width and space add up to {needed_nm:g} nm, and the period is at most "
+            f"{period_nm:.4g} nm, so no cell can keep them. Check the rules, and the period or wavelength."
+        )
+
+
+def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
+    problem = _problem(spec)
+    with Pool(options.workers, options.scheduler) as pool, Journal(spec, options.checkpoint, pool) as journal:
+        tally = Tally(journal, spec.budget)
+        found = search(spec, problem, tally)
+        winner, history = found.cells[0], tally.history()
+        solid = _cut_cleanly(problem, winner)
+        cell_spec = _lattice_spec(spec, solid)
+        if winner.width < LEAST_GAP:  # nothing to centre on a wavelength, or to make a mask of
+            scale = {"period_nm": problem.period_at(winner.middle), "wavelength_nm": None, "mask": None}
+            cell_spec = cell_spec.model_copy(update=scale)
+        solved = lattice.solve(cell_spec, options)
+
+    summary: dict[str, Any] = {"evaluations": tally.evaluations, "gap": spec.goal}
+    if found.claims:
+        summary["claims"] = [
+            {"size": claim.size, "claimed": claim.width, "converged": cell.width}
+            for claim, cell in zip(found.claims, found.cells, strict=True)
+        ]
+    fill = float(solid.mean())
+    shown = replace(found, cells=[replace(winner, pixels=pixel_text(solid)), *found.cells[1:]])
+    return (
+        Outcome(
+            data={"best": {"rows": rows_of(solid), "fill": fill}, "search": summary},
+            headline={"evaluations": tally.evaluations, "fill": fill},
+            notices=tuple(_notices(spec, problem, found)),
+            tables={"history": history},
+            files=lambda: {WINNER: toml_bytes(cell_spec)},
+            sections=lambda: [search_section(problem, shown, history)],
+        )
+        + solved
+    )
+
+
+def rows_of(solid: Bools) -> Sequence[str]:
+    """As `[pixels]` takes them."""
+    return ["".join(np.where(row, "#", ".")) for row in solid.T[::-1]]
+
+
+def _cut_cleanly(problem: Problem, winner: Candidate) -> Bools:
+    """The winner, mirrored or shifted if need be so that the border of the mask's field breaks no rule.
+
+    A field of stripes ends along the sides of whole cells, and neither move changes the gaps.
+    """
+    process, period_nm = problem.process, problem.period_at(winner.middle)
+    if process is None or period_nm is None or winner.width < LEAST_GAP or not can_be_made(problem, winner):
+        return winner.solid
+    shifts = [(0, 0), *np.random.default_rng(0).integers(winner.size, size=(_SHIFTS, 2)).tolist()]
+    for solid in (
+        np.roll(image, shift, (0, 1)) for shift in shifts for image in (winner.solid, winner.solid.T)
+    ):
+        cell = Cell(problem.vectors, pixels=np.where(solid, problem.epsilon, 1.0))
+        device = build_layout("trial", cell, process, period_nm).devices[0]
+        if not any(marker.is_fault and marker.place == "border" for marker in check_device(device, process)):
+            return solid
+    return winner.solid
+
+
+def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
+    """Of one cell. It has only the bands that were searched, so its widest gap is the one that was found."""
+    mask = spec.mask
+    if mask is not None and mask.rules is not None and not isinstance(mask.rules, str):
+        mask = mask.model_copy(update={"rules": _process(spec).rules})  # the file stands by itself
+    return LatticeSpec(
+        kind="lattice",
+        name=spec.title,
+        lattice=spec.lattice,
+        pixels=Pixels(epsilon=spec.epsilon, rows=tuple(rows_of(solid))),
+        period_nm=spec.period_nm,
+        wavelength_nm=spec.wavelength_nm,
+        gap=spec.goal,
+        bands=Bands(count=spec.below_band),
+        slab=spec.slab,
+        mask=mask,
+    )
+
+
+def _process(spec: PixelSearchSpec) -> Process:
+    assert spec.mask is not None
+    return process_of(spec.mask, spec.slab)
+
+
+def _problem(spec: PixelSearchSpec) -> Problem:
+    scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
+    process = _process(spec) if spec.mask else None
+    suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air
+    return Problem(
+        spec.lattice,
+        spec.epsilon,
+        spec.size,
+        spec.below_band,
+        spec.goal,
+        spec.symmetry,
+        spec.connected or suspended,
+        given_period_nm(scaled),
+        given_wavelength_nm(scaled),
+        spec.slab,
+        process,
+    )
+
+
+def _notices(spec: PixelSearchSpec, problem: Problem, found: Found) -> Iterator[Notice]:
+    winner: Candidate = found.cells[0]
+    if winner.width < LEAST_GAP:
+        place = " and under the light line" if spec.slab else ""
+        yield Notice(
+            "no-gap",
+            f"No cell was found with a {spec.goal} gap below band {spec.below_band}{place}; the one shown "
+            f"came nearest{', and gets no mask' if spec.mask else ''}. Try more pixels, a higher below_band "
+            "or a larger budget. If ε is low or the film thin, there may be no such cell.",
+            unfit=spec.mask is not None,
+        )
+    elif not can_be_made(problem, winner) and spec.mask is None:
+        yield Notice(
+            "cannot-be-made",
+            "The winner has pixels that touch only at a corner, or loose pieces. Use the refined method, "
+            "with a larger budget if it was given one.",
+        )
+    if found.claims and found.claims[0].width - winner.width > OVERSTATED:
+        truth = f"it is {winner.width:.1%}" if winner.width >= LEAST_GAP else "there is none"
+        yield Notice(
+            "gap-overstated",
+            f"The published solver claims a gap of {found.claims[0].width:.1%} for the winner. Converged and "
+            f"over the whole zone, {truth}.",
+        )

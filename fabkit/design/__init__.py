@@ -1,1 +1,0 @@
-"""Inverse design: from what is wanted to a structure."""

@@ -1,0 +1,1 @@
+"""From test wafers to a process."""

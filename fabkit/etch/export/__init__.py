@@ -1,0 +1,1 @@
+"""What the bench gets: a recipe's tables, scripts and run sheet."""

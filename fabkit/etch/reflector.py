@@ -1,0 +1,133 @@
+"""`[etch]` for a reflector: the film that the process can make, and a design on the source's own clock."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import Notice
+from fabkit.etch.bench import Bench
+from fabkit.etch.equal_time import equal_times
+from fabkit.etch.errors import deviations
+from fabkit.etch.limits import SLACK, index_reach, span
+from fabkit.etch.plan import equal_recipe, equal_step, layer_steps, sampled
+from fabkit.etch.recipe import Design, Etched, etched
+from fabkit.etch.steps import edges, middles
+from fabkit.films.design.problem import Problem
+from fabkit.films.design.refine import Law, default_max_step, equal_paths, nominal_cost, refine
+from fabkit.films.graded import Film, GradedFilm
+from fabkit.spec.reflector import Profile, ReflectorSpec
+
+
+def film_and_limits(bench: Bench, profile: Profile) -> tuple[Film, float, float]:
+    """A limit that is not given is what the process reaches all the way down.
+
+    Limits that are out of reach still give a design, so that the report can show what was asked for.
+    """
+    calibration = bench.calibration
+    top = low, high = index_reach(calibration)
+    for _ in range(3):  # the depth is greatest if every layer has the lowest index
+        low, high = index_reach(calibration, 1000 * profile.optical_thickness_um / (profile.index_min or low))
+    if low >= high:
+        low, high = top if top[0] < top[1] else (top[0], top[0] + 0.1)
+    width = high - low
+    low, high = profile.index_min or low, profile.index_max or high
+    if low >= high:
+        low, high = (low, low + width) if profile.index_min else (max(high - width, 0.99), high)
+    least, most = calibration.film.index_range
+    exists = not calibration.film.porous or (least <= low and high <= most)
+    return calibration.film if exists else Film(calibration.reference_nm), low, high
+
+
+def etched_reflector(
+    spec: ReflectorSpec, bench: Bench, problem: Problem, start: Floats
+) -> tuple[GradedFilm, Design, Etched | None, list[Notice]]:
+    """Refine `start` if the method asks for it, and make the recipe."""
+    profile, calibration = spec.profile, bench.calibration
+    law, index, step_s = equal_paths(problem), start, None
+    notices: list[Notice] = []
+    barred = list(_limit_notices(bench, problem))
+    if profile.method == "refined":
+        posed = problem
+        if bench.needs_equal_steps and not barred:
+            step_s, index = _on_clock(bench, problem, start)
+            if step_s:
+                law = equal_times(calibration, step_s, problem.index_min, problem.index_max)
+                path = index * law(index)[0]
+                posed = replace(problem, layer_count=len(index), layer_optical_nm=path.mean())
+                notices += _coarse_notices(problem, path)
+        max_step = profile.max_step or default_max_step(posed)
+        index = refine(posed, index, max_step, profile.iterations, nominal_cost(posed, law))
+        if spec.tolerances and spec.tolerances.robust and not barred:
+            index, remarks = _robust(spec, bench, posed, law, index, max_step)
+            notices += remarks
+    ideal = GradedFilm(problem.film, index, law(index)[0])
+    design = _design(bench, ideal)
+    steps = None
+    if step_s:
+        steps = equal_recipe(bench, calibration.current(design.level, middles(ideal.thickness_nm)), step_s)
+    made, found = etched(bench, design, steps, barred)
+    return ideal, design, made, [*found, *notices]
+
+
+def _design(bench: Bench, ideal: GradedFilm) -> Design:
+    least, most = bench.calibration.film.index_range
+    exists = (ideal.index >= least) & (ideal.index <= most)
+    return Design(
+        np.where(exists, bench.calibration.level_of(ideal.index), np.nan),
+        ideal.index,
+        ideal.thickness_nm,
+        lambda layer: f"Layer {layer + 1}",
+        lambda wavelength_nm: [ideal.layers(wavelength_nm)],
+    )
+
+
+def _limit_notices(bench: Bench, problem: Problem) -> Iterator[Notice]:
+    low, high = index_reach(bench.calibration)
+    for key in ("index_min", "index_max"):
+        if not low - SLACK <= (limit := getattr(problem, key)) <= high + SLACK:
+            yield Notice(
+                "index-out-of-reach",
+                f"profile.{key} lets a layer have n = {limit:.5g}, and the process {bench.process.name!r} "
+                f"reaches n = {span(low, high)}. Keep to that range, or leave the key out.",
+                unfit=True,
+            )
+
+
+def _on_clock(bench: Bench, problem: Problem, start: Floats) -> tuple[float | None, Floats]:
+    """The time of a step, and `start` on steps of that time. None if the list cannot hold them."""
+    calibration, graded = bench.calibration, problem.graded(start)
+    etching = layer_steps(bench, calibration.level_of(start), graded.thickness_nm)
+    step_s = equal_step(bench, etching, problem.layer_count)
+    current = sampled(etching, step_s).clip(*bench.process.current_range)
+    if bench.instrument and not 2 <= len(current) <= bench.instrument.max_steps:
+        return None, start
+    depth = calibration.depth(edges(step_s * calibration.rate(current)))
+    index = calibration.index_of(calibration.level(current, middles(np.diff(depth))))
+    return step_s, index.clip(problem.index_min, problem.index_max)
+
+
+def _coarse_notices(problem: Problem, path_nm: Floats) -> Iterator[Notice]:
+    quarter = problem.wanted.band_nm[0] / 4
+    if path_nm.max() > quarter:
+        yield Notice(
+            "steps-too-coarse",
+            f"On {len(path_nm):,} equal steps, a layer has up to {path_nm.max():.0f} nm of optical path, "
+            f"more than a quarter of the shortest wavelength ({quarter:g} nm). Use less optical thickness, "
+            "fewer pauses, or an instrument that takes a TSP script.",
+        )
+
+
+def _robust(
+    spec: ReflectorSpec, bench: Bench, problem: Problem, law: Law, nominal: Floats, max_step: float
+) -> tuple[Floats, list[Notice]]:
+    from fabkit.etch.robust import robust_profile
+
+    assert spec.tolerances is not None
+    sigma = deviations(spec.tolerances, bench.process.scatter)
+    found = robust_profile(problem, law, nominal, sigma, max_step, spec.profile.iterations)
+    if found is not None:
+        return found, []
+    message = "No design was found that bears these errors better than the plain one, so that one is kept."
+    return nominal, [Notice("robust-no-gain", message)]

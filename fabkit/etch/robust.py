@@ -1,0 +1,65 @@
+"""A profile that is good on average over the errors of an etch."""
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from fabkit.core.arrays import Floats
+from fabkit.core.threads import thread_map
+from fabkit.etch.errors import Distortion, sensitivity_of
+from fabkit.films.design.problem import Problem
+from fabkit.films.design.refine import Cost, Law, misfit, refine
+from fabkit.films.graded import GradedFilm
+
+TRAINING_DRAWS = 16
+_JUDGING_DRAWS = 64
+_MOST_ITERATIONS = 120  # further steps fit the training draws, not the errors that they stand for
+
+
+def robust_profile(
+    problem: Problem, law: Law, nominal: Floats, sigma: Floats, max_step: float, iterations: int
+) -> Floats | None:
+    """Refine `nominal` for the mean RMS error. None unless it then does better on draws that it did not see.
+
+    Timing errors are left out: they differ from step to step, so a design could only learn the draws.
+    """
+    if not sigma[:4].any():
+        return None
+    graded = GradedFilm(problem.film, nominal, law(nominal)[0])
+    training = mean_error(problem, law, graded, sigma, _even_draws(sigma, TRAINING_DRAWS, seed=1))
+    found = refine(problem, nominal, max_step, min(iterations, _MOST_ITERATIONS), training)
+    judge = mean_error(problem, law, graded, sigma, _even_draws(sigma, _JUDGING_DRAWS, seed=2))
+    return found if judge(found)[0] < judge(nominal)[0] else None
+
+
+def _even_draws(sigma: Floats, count: int, seed: int) -> Floats:
+    """Rows of errors, more even than chance: each takes every quantile of its bell curve once."""
+    active = np.flatnonzero(sigma[:4])
+    shares = qmc.LatinHypercube(len(active), scramble=False, optimization="random-cd", rng=seed).random(count)
+    draws = np.zeros((count, 4))
+    draws[:, active] = ndtri(shares) * sigma[active]
+    return draws
+
+
+def mean_error(problem: Problem, law: Law, near: GradedFilm, sigma: Floats, draws: Floats) -> Cost:
+    """The square of the mean RMS error over `draws`, for profiles not far from `near`."""
+    sensitivity = sensitivity_of(near)
+    error = misfit(problem, sensitivity.index_margin(sigma, problem.index_max))
+    changes = [sensitivity.distortion(errors) for errors in draws]
+
+    def cost(index: Floats) -> tuple[float, Floats]:
+        thickness, pull_back = law(index)
+
+        def one(change: Distortion) -> tuple[float, Floats, Floats]:
+            moved = change.gain * index + change.offset
+            held = moved.clip(*problem.film.index_range)
+            squared, by_index, by_thickness = error(held, change.stretch * thickness)
+            rms = np.sqrt(squared) + 1e-12
+            return rms, by_index * change.gain * (held == moved) / rms, by_thickness * change.stretch / rms
+
+        rms, by_index, by_thickness = (
+            np.mean(part, axis=0) for part in zip(*thread_map(one, changes), strict=True)
+        )
+        return float(rms**2), rms * (by_index + pull_back(by_thickness))
+
+    return cost

@@ -1,0 +1,122 @@
+"""`[etch]` for a stack: which current makes each of its layers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError, Notice
+from fabkit.etch.bench import Bench
+from fabkit.etch.calibration import Calibration
+from fabkit.etch.recipe import Design, bench_for, etch_outcome, etched
+from fabkit.etch.tolerances import check_tolerances, tolerance_outcome
+from fabkit.films.layers import (
+    Items,
+    Slab,
+    all_slabs,
+    count_layers,
+    total_thickness_nm,
+    written_slabs,
+)
+from fabkit.films.optics import dense_indices, stack_parts, table_rows
+from fabkit.films.spectrum import check_work, light_of
+from fabkit.report.outcome import Outcome
+from fabkit.spec.layers import MAX_LAYERS
+from fabkit.spec.material import Porous, value_of
+from fabkit.spec.stack import StackSpec
+
+_ALIKE_N, _ALIKE_K = 2e-3, 2e-5
+_THINNEST_FILM_NM = 0.1
+
+
+def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
+    assert spec.etch is not None
+    film, _ = film_and_support(items)
+    if total_thickness_nm(film) < _THINNEST_FILM_NM:
+        raise InputError("layers: there is nothing for [etch] to etch. Add a layer with some thickness.")
+    if (count := count_layers(film)) > MAX_LAYERS:
+        raise InputError(
+            f"layers: [etch] takes {MAX_LAYERS:,} layers with their repeats, not {count:,}. Use fewer."
+        )
+    check_work(spec.spectrum, count)
+    # A liquid that fills all the pores belongs to the measurement, not to the etch.
+    fillings = {getattr(slab.material, "pores", "air") for slab in written_slabs(film)}
+    bench = bench_for(spec.etch, reference_nm, fillings.pop() if len(fillings) == 1 else "air")
+    film_of = bench.calibration.film
+    film_of.indices(np.array([film_of.index_range[0]]), _probes(spec, reference_nm))
+    check_tolerances(spec, bench, count, len(light_of(spec.spectrum)[0]))
+    return bench
+
+
+def etched_stack(spec: StackSpec, items: Items, reference_nm: float) -> Outcome:
+    bench = check_etch(spec, items, reference_nm)
+    film, support = film_and_support(items)
+    slabs = list(written_slabs(film))
+    index = dense_indices(slabs, np.array([reference_nm]))[:, 0].real
+    level = _levels(bench.calibration, slabs, index)
+    place = {id(slab): number for number, slab in enumerate(slabs)}
+    order = np.array([place[id(slab)] for slab in all_slabs(film)])
+    design = Design(
+        level[order],
+        index[order],
+        np.array([slab.thickness_nm for slab in slabs])[order],
+        lambda layer: f"Layer {layer + 1} ({slabs[order[layer]].path})",
+        lambda wavelength_nm: stack_parts(items, wavelength_nm),
+        support,
+        table_rows(items),
+    )
+    made, notices = etched(bench, design)
+    outcome = etch_outcome(spec, bench, design, made, spec.spectrum)
+    if made:
+        notices += _differences(bench.calibration, slabs, level, _probes(spec, reference_nm))
+        outcome += tolerance_outcome(spec, bench, made.steps, spec.spectrum, support=support)
+    return replace(outcome, notices=(*notices, *outcome.notices))
+
+
+def film_and_support(items: Items) -> tuple[Items, Items]:
+    """Incoherent dense layers at the bottom are the wafer or a slide, and are not etched."""
+    end = len(items)
+    for item in reversed(items):
+        if not isinstance(item, Slab) or item.coherent or isinstance(item.material, Porous):
+            break
+        end -= 1
+    return items[:end], items[end:]
+
+
+def _probes(spec: StackSpec, reference_nm: float) -> Floats:
+    wavelengths, _ = light_of(spec.spectrum)
+    return np.array([reference_nm, wavelengths.min(), wavelengths.max()])
+
+
+def _levels(calibration: Calibration, slabs: Sequence[Slab], index: Floats) -> Floats:
+    """Porous silicon under the process's own rule keeps its porosity; any other layer, its index."""
+    family = calibration.film.porous
+    if family is None:
+        return index
+    least, most = calibration.film.index_range
+    level = np.where((index >= least) & (index <= most), calibration.level_of(index), np.nan)
+    for number, slab in enumerate(slabs):
+        material = slab.material
+        if isinstance(material, Porous) and (material.mixing, material.host) == (family.mixing, "Si"):
+            level[number] = value_of(material.porosity)
+    return level
+
+
+def _differences(
+    calibration: Calibration, slabs: Sequence[Slab], level: Floats, probes_nm: Floats
+) -> Iterator[Notice]:
+    real = [number for number, slab in enumerate(slabs) if slab.thickness_nm]
+    written = dense_indices([slabs[number] for number in real], probes_nm)
+    made = calibration.film.indices(calibration.index_of(level[real]), probes_nm)
+    gap = np.maximum(abs((made - written).real) / _ALIKE_N, abs((made - written).imag) / _ALIKE_K)
+    layer, probe = np.unravel_index(gap.argmax(), gap.shape)
+    if gap[layer, probe] > 1:
+        asked, given = (f"{n.real:.4g} + {n.imag:.2g}i" for n in (written[layer, probe], made[layer, probe]))
+        yield Notice(
+            "material-differs",
+            f"At {probes_nm[probe]:g} nm, {slabs[real[layer]].path} is written as n = {asked}, and the "
+            f"process makes it {given}. Porous silicon under the process's own mixing rule is etched by its "
+            f"porosity, and any other layer by its index at {probes_nm[0]:g} nm. The spectrum is that of the "
+            "process's film.",
+        )

@@ -1,1 +1,0 @@
-"""Files for machines: masks, etch tables and instrument scripts."""

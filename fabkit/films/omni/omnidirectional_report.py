@@ -1,0 +1,56 @@
+"""Reflectance against angle, with p on the left and s on the right, and a stack's omnidirectional bands."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.films.omni.bins import Escape
+from fabkit.report.blocks import Grid, Picture, Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def draw_angle_map(
+    axes: "Axes", escape: Floats, angle_deg: Floats, y: Floats, bands: Sequence[tuple[float, float]]
+) -> None:
+    """`escape` is 1 − R, shape (2, angles, len(y)), on even grids. Dashes mark the edges of `bands`."""
+    reflected = 1 - np.concatenate([escape[1, :0:-1], escape[0]]).T
+    across, up = max(angle_deg[-1] * (1 + 0.5 / len(angle_deg)), 0.5), (y[1] - y[0]) / 2
+    extent = (-across, across, y[0] - up, y[-1] + up)
+    axes.imshow(reflected, "cividis", aspect="auto", vmin=0, vmax=1, origin="lower", extent=extent)
+    axes.hlines(np.ravel(bands), -across, across, "#b2182b", "dashed", linewidth=1.1)
+    axes.xaxis.set_major_formatter(lambda angle, _: f"{abs(angle):g}")
+    axes.set(xlabel="p  ←  angle (°)  →  s", ylim=(y[0], y[-1]))
+
+
+def stack_section(
+    escape: Escape,
+    angle_deg: Floats,
+    range_nm: tuple[float, float],
+    reflectance: float,
+    bands: Sequence[Mapping[str, float]],
+) -> Section:
+    spans = [(band["from_nm"], band["to_nm"]) for band in bands]
+
+    def draw(figure: "Figure") -> None:
+        axes = figure.subplots()
+        wavelengths, angles = np.linspace(*range_nm, 801), np.linspace(0, angle_deg[-1], len(angle_deg))
+        draw_angle_map(axes, escape(wavelengths, angles), angles, wavelengths, spans)
+        axes.set_ylabel("Wavelength (nm)")
+        figure.colorbar(axes.images[0], label="R")
+
+    rows = [[f"{b['from_nm']:.5g}", f"{b['to_nm']:.5g}", f"{b['relative_width']:.1%}"] for b in bands]
+    return Section(
+        "Omnidirectional bands",
+        [
+            f"A bin of 0.1% in wavelength counts if, at every whole degree up to {angle_deg[-1]:g}° and in "
+            f"both polarisations, R ≥ {reflectance:g} over at least 90% of it. A band is a run of such bins, "
+            "so it may hold narrower leaks.",
+            Grid(["From (nm)", "To (nm)", "Relative width"], rows) if rows else "There is no such band.",
+            Picture("omnidirectional", "R against angle and wavelength. Dashes mark the bands.", draw),
+        ],
+    )

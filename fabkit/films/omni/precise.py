@@ -1,0 +1,110 @@
+"""The lossless filter in decimal arithmetic of as many digits as its line needs.
+
+At N = 10 the window is 1.5e-14 ω₀ wide, a hundred steps of a double, and terms of 1e18 cancel in its
+matrix. Here the frequency and the products are long decimals. The result, 1/T, is an ordinary float.
+Matrices [[a, ib], [ic, d]] are kept as (a, b, c, d), as in kernel.py.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from decimal import Context, Decimal, localcontext
+from functools import cache, reduce
+
+from fabkit.core.arrays import Floats
+from fabkit.films.omni.structure import Filter
+
+Matrix = tuple[Decimal, Decimal, Decimal, Decimal]
+
+Opacity = Callable[[Sequence[float]], float]
+"""1/T at the frequency that is the exact sum of the given terms."""
+
+SPARE_DIGITS = 24
+_HALVINGS = 7
+
+
+def decades(design: Filter, angle_deg: float = 0.0) -> float:
+    """A bound on the powers of ten by which a field grows through the 4N periods."""
+    q_low = math.sqrt(design.n_low**2 - math.sin(math.radians(angle_deg)) ** 2)
+    return 4 * design.periods * math.log10(design.n_high * min(1 / q_low, 4.0))
+
+
+def opacity(design: Filter, angle_deg: float = 0.0, p: bool = False, scales: Floats | None = None) -> Opacity:
+    """1/T against frequency, for s or p light. `scales` multiply the 8N thicknesses."""
+    digits = SPARE_DIGITS + math.ceil(decades(design, angle_deg))
+    context = Context(prec=digits, traps=[])
+    with localcontext(context):
+        sine_squared = Decimal(math.sin(math.radians(angle_deg))) ** 2
+        materials = []
+        for n in (Decimal(design.n_low), Decimal(design.n_high)):
+            q = (n * n - sine_squared).sqrt()
+            admittance = (q / (n * n) if p else q) / (1 - sine_squared).sqrt()
+            materials.append((_pi(digits) / 2 * q / n, admittance))
+        halves = Decimal(design.f), 2 - Decimal(design.f)
+        if scales is None:
+            layers = [(half * phase, y) for half in halves for phase, y in materials]
+        else:
+            layers = [
+                (halves[2 * i // len(scales)] * Decimal(scale) * materials[high][0], materials[high][1])
+                for i, (high, scale) in enumerate(zip(design.is_high.tolist(), scales.tolist(), strict=True))
+            ]
+
+    def at(terms: Sequence[float]) -> float:
+        with localcontext(context):
+            frequency = sum(map(Decimal, terms))
+            matrices = [_layer(phase * frequency, y, digits) for phase, y in layers]
+            if scales is None:
+                matrices = [_half(_product(*pair), design.periods) for pair in (matrices[:2], matrices[2:])]
+            a, b, c, d = reduce(_product, matrices)
+            return float(1 + ((a - d) ** 2 + (b - c) ** 2) / 4)
+
+    return at
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    (a, b, c, d), (e, f, g, h) = left, right
+    return a * e - b * g, a * f + b * h, c * e + d * g, d * h - c * f
+
+
+def _half(period: Matrix, count: int) -> Matrix:
+    """The period `count` times, by Chebyshev's recurrence, and then the mirror image of that."""
+    a, b, c, d = period
+    trace, u, before = a + d, Decimal(1), Decimal(0)
+    for _ in range(count - 1):
+        u, before = trace * u - before, u
+    a, b, c, d = u * a - before, u * b, u * c, u * d - before
+    return _product((a, b, c, d), (d, b, c, a))
+
+
+def _layer(phase: Decimal, admittance: Decimal, digits: int) -> Matrix:
+    cosine, sine = _cos_sin(phase, digits)
+    return cosine, sine / admittance, sine * admittance, cosine
+
+
+def _cos_sin(x: Decimal, digits: int) -> tuple[Decimal, Decimal]:
+    """For |x| < 12: Taylor's series at x/128, and then the double-angle formulas."""
+    x /= 2**_HALVINGS
+    square, cosine, sine = x * x, Decimal(0), Decimal(0)
+    for even, odd in _taylor(digits):
+        cosine, sine = even - square * cosine, odd - square * sine
+    sine *= x
+    for _ in range(_HALVINGS):
+        cosine, sine = (cosine - sine) * (cosine + sine), (sine + sine) * cosine
+    return cosine, sine
+
+
+@cache
+def _taylor(digits: int) -> list[tuple[Decimal, Decimal]]:
+    """1/n! and 1/(n+1)! for even n, highest first, as far as 0.1ⁿ/n! shows in `digits`."""
+    orders = [n for n in range(0, digits, 2) if math.factorial(n) < 10 ** (digits - n)]
+    divide = Context(prec=digits, traps=[]).divide
+    return [(divide(1, math.factorial(n)), divide(1, math.factorial(n + 1))) for n in reversed(orders)]
+
+
+@cache
+def _pi(digits: int) -> Decimal:
+    """x + sin x triples the correct digits of π at each step."""
+    with localcontext(Context(prec=digits + 5, traps=[])):
+        pi = Decimal(math.pi)
+        for _ in range(3):
+            pi += _cos_sin(pi, digits + 5)[1]
+        return pi

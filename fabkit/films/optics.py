@@ -1,0 +1,171 @@
+"""Giving layers and the media around them their indices."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+
+import numpy as np
+
+from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.errors import InputError
+from fabkit.films.layers import Between, Items, Period, Slab, porous_family, written_slabs
+from fabkit.materials.blend import MAX_NODES, Blend, constants, joined, rows_of, tabulate
+from fabkit.materials.indices import constant_index, index_of, porous_indices
+from fabkit.solvers.tmm.response import response
+from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Response, Stack
+from fabkit.spec.layers import MAX_LAYERS
+from fabkit.spec.light import FilmSpec
+from fabkit.spec.material import Material, Porous, value_of
+
+MAX_INCOHERENT = 100
+
+_AMBIENT_LOSS = 0.01  # a liquid's trace of k is dropped; R has no meaning in a real absorber
+_EXACT_POROSITIES = 64  # with more than this, a family is tabulated and interpolated
+_TABLE_VALUES = 8_000_000  # rows × wavelengths held at once
+
+Parts = Callable[[Floats], Sequence[Part]]
+"""A film's layers at any wavelengths."""
+
+
+def medium(material: Material, wavelength_nm: Floats) -> Medium:
+    constant = constant_index(material)
+    return index_of(material, wavelength_nm) if constant is None else constant
+
+
+def ambient_index(material: Material, wavelength_nm: Floats) -> float | Floats:
+    index = np.asarray(medium(material, wavelength_nm))
+    if index.imag.max() > _AMBIENT_LOSS or index.real.min() <= 0:
+        raise InputError(
+            f"ambient: it absorbs (k reaches {index.imag.max():.3g}), and R has no meaning in an absorber. "
+            "Give a real index, or make it a layer with coherent = false."
+        )
+    return index.real if index.ndim else float(index.real)
+
+
+def surrounded(spec: FilmSpec, parts: Sequence[Part], wavelength_nm: Floats) -> Stack:
+    return Stack(
+        tuple(parts), ambient_index(spec.ambient, wavelength_nm), medium(spec.substrate, wavelength_nm)
+    )
+
+
+def film_response(
+    spec: FilmSpec,
+    parts: Parts,
+    wavelength_nm: Floats,
+    angle_deg: float | Floats = 0.0,
+    polarization: str = "s",
+    table_rows: int = 1000,
+) -> Response:
+    """Solve a film between the spec's media, in stretches of wavelength so that its tables stay small."""
+    stretches = np.array_split(wavelength_nm, -(-len(wavelength_nm) // max(8, _TABLE_VALUES // table_rows)))
+    pieces = [response(surrounded(spec, parts(w), w), w, angle_deg, polarization) for w in stretches]
+    names = ("R", "T") if pieces[0].r is None else ("R", "T", "r", "t")
+    return Response(**{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in names})
+
+
+def stack_parts(items: Items, wavelength_nm: Floats) -> tuple[Part, ...]:
+    """The solver's parts for spelt-out layers."""
+    parts: list[Part] = []
+    for thin, run in groupby(_opened(items), _is_thin):
+        if thin:
+            slabs = list(written_slabs(tuple(run)))
+            parts.append(
+                Layers(indices(slabs, wavelength_nm), np.array([slab.thickness_nm for slab in slabs]))
+            )
+            continue
+        for item in run:
+            if isinstance(item, Period):
+                parts.append(Repeat(item.count, stack_parts(item.items, wavelength_nm)))  # type: ignore[arg-type]
+            else:
+                parts.append(Incoherent(dense_indices([item], wavelength_nm)[0], item.thickness_nm))
+    return tuple(parts)
+
+
+def _opened(items: Items) -> Iterator[Slab | Period]:
+    """A repeat that holds an incoherent layer has no matrix, so it is written out."""
+    thick = total = 0
+    for item in items:
+        plain = isinstance(item, Slab) or all(slab.coherent for slab in written_slabs(item.items))
+        pieces = (item,) if plain else (piece for _ in range(item.count) for piece in _opened(item.items))  # type: ignore[union-attr]
+        for piece in pieces:
+            thick, total = thick + (isinstance(piece, Slab) and not piece.coherent), total + 1
+            if thick > MAX_INCOHERENT or total > MAX_LAYERS:
+                raise InputError(
+                    f"layers: at most {MAX_INCOHERENT} layers may be incoherent, with {MAX_LAYERS:,} "
+                    "others repeated beside them. Use fewer."
+                )
+            yield piece
+
+
+def dense_indices(slabs: Sequence[Slab], wavelength_nm: Floats) -> Complexes:
+    """n + ik of shape (layers, wavelengths), for few of the one or the other."""
+    return Layers(indices(slabs, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).dense()
+
+
+def indices(slabs: Sequence[Slab], wavelength_nm: Floats) -> Floats | Complexes | Blend:
+    """Layers that are alike share rows of one table."""
+    fixed = [_constant(slab.material) for slab in slabs]
+    if None not in fixed:
+        index = np.array(fixed, complex)
+        return index if index.imag.any() else index.real
+    families: dict[object, list[int]] = defaultdict(list)
+    for number, slab in enumerate(slabs):
+        families[None if fixed[number] is not None else _family(slab.material)].append(number)
+    blends = [
+        constants(np.array([fixed[i] for i in members], complex), len(wavelength_nm))
+        if family is None
+        else _family_blend([slabs[i] for i in members], wavelength_nm)
+        for family, members in families.items()
+    ]
+    return joined(blends).pick(np.argsort(np.concatenate(list(families.values()))))
+
+
+def table_rows(items: Items) -> int:
+    """About the most rows that `stack_parts` keeps for each wavelength."""
+
+    def rows(run: Items) -> int:
+        slabs = [item for item in run if isinstance(item, Slab)]
+        families = Counter(_family(slab.material) for slab in slabs if _constant(slab.material) is None)
+        own = sum(size + 1 if size <= _EXACT_POROSITIES else MAX_NODES for size in families.values())
+        return 6 + own + sum(rows(item.items) for item in run if isinstance(item, Period))
+
+    return sum(rows(tuple(run)) for _, run in groupby(items, _is_thin)) or 1
+
+
+def _is_thin(item: Slab | Period) -> bool:
+    return isinstance(item, Slab) and item.coherent
+
+
+def _constant(material: Material | Between) -> complex | None:
+    if not isinstance(material, Between):
+        return constant_index(material)
+    low, high = constant_index(material.low), constant_index(material.high)
+    return None if low is None or high is None else low + material.share * (high - low)
+
+
+def _family(material: Material | Between) -> object:
+    if isinstance(material, Between):
+        return material.low, material.high
+    return porous_family(material) if isinstance(material, Porous) else material
+
+
+def _family_blend(slabs: Sequence[Slab], wavelength_nm: Floats) -> Blend:
+    material, top_row = slabs[0].material, np.zeros(len(slabs), np.int64)
+    try:
+        if isinstance(material, Between):
+            share = np.array([slab.material.share for slab in slabs if isinstance(slab.material, Between)])
+            table = np.array([index_of(end, wavelength_nm) for end in (material.low, material.high)])
+            return Blend(table, top_row, np.column_stack([1 - share, share]))
+        if not isinstance(material, Porous):
+            return rows_of(index_of(material, wavelength_nm)[None], top_row)
+        porosity = np.array(
+            [value_of(slab.material.porosity) for slab in slabs if isinstance(slab.material, Porous)]
+        )
+        levels, rows = np.unique(porosity, return_inverse=True)
+        if len(levels) <= _EXACT_POROSITIES:
+            return rows_of(porous_indices(material, levels, wavelength_nm), rows)
+        return tabulate(lambda p: porous_indices(material, p, wavelength_nm), levels[0], levels[-1]).blend(
+            porosity
+        )
+    except InputError as error:
+        raise InputError(f"{slabs[0].path}: {error}") from None

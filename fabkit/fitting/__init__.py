@@ -1,0 +1,1 @@
+"""Comparison, fitting and uncertainty, for any model."""

@@ -1,0 +1,87 @@
+"""What a user must know before trusting a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fabkit.core.arrays import Bools
+from fabkit.core.errors import Notice
+from fabkit.fitting.fit import Fit
+from fabkit.fitting.uncertainty import is_white
+
+_LOOSE = 0.125  # ± 2 standard errors then cover half the bounds
+_AT_BOUND = 1e-4
+_RIVAL_CHI_SQUARE = 9.0
+_POOR = 0.6  # of the spectra's own variation, left unexplained
+
+UNCONVERGED = Notice(
+    "instrument-unconverged",
+    "The spectrum has features too fine to average fully over the line shape and the cone, so the "
+    "simulation may ripple. Give a very thick layer coherent = false.",
+)
+
+
+def unfixed(fit: Fit) -> Bools:
+    """The parameters about which the data say little more than their bounds do."""
+    return np.asarray(fit.stderr > _LOOSE * np.array([one.high - one.low for one in fit.parameters]))
+
+
+def is_poor(fit: Fit) -> bool:
+    """Whether the residuals are more than noise, and not much smaller than the spectra's features."""
+    each = zip(fit.simulated, fit.residuals, strict=True)
+    variation = np.sqrt(np.mean([np.var(simulated + residuals) for simulated, residuals in each]))
+    return fit.rms > max(_POOR * variation, 1e-3) and not all(map(is_white, fit.residuals))
+
+
+def diagnose(fit: Fit) -> Iterator[Notice]:
+    if is_poor(fit):
+        yield Notice(
+            "poor-fit",
+            f"The best fit leaves an RMS of {fit.rms:.3g}, most of what the spectrum holds, so its values "
+            "mean little. Check the layers, the bounds, the angle and the reference, and cut off noisy "
+            "ends with --range.",
+        )
+    loose = unfixed(fit)
+    for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
+        place = (value - parameter.low) / (parameter.high - parameter.low)
+        margin = min(_AT_BOUND, error / (parameter.high - parameter.low) / 2 + 1e-9)
+        if is_loose:
+            doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
+            yield Notice(
+                "parameter-not-fixed",
+                f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add a spectrum "
+                "at another angle or in a liquid.",
+            )
+        elif min(place, 1 - place) < margin and not (place < 0.5 and parameter.may_vanish):
+            yield Notice(
+                "bound-hit",
+                f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}. "
+                "The best value may lie beyond it, and the standard errors do not hold there.",
+            )
+    yield from _rivals(fit)
+    if (inflation := max(fit.uncertainty.inflation)) > 1.5 and fit.rms > 1e-6:
+        yield Notice(
+            "residuals-correlated",
+            f"The residuals are not independent noise: about {inflation:.0f} neighbouring points count as "
+            f"one, and the standard errors are widened up to {np.sqrt(inflation):.1f} times for it. If the "
+            "cause is something that the model lacks, the values may be off by more.",
+        )
+    if not fit.converged:
+        yield UNCONVERGED
+
+
+def _rivals(fit: Fit) -> Iterator[Notice]:
+    """Another minimum, outside the standard errors, whose χ² is not significantly higher."""
+    independent = sum(len(part) / n for part, n in zip(fit.residuals, fit.uncertainty.inflation, strict=True))
+    spans = np.array([one.high - one.low for one in fit.parameters])
+    for values, rms in fit.rivals:
+        distance = np.abs(values - fit.values) / np.maximum(fit.stderr, 1e-4 * spans)
+        if distance.max() > 4 and independent * (rms**2 - fit.rms**2) < _RIVAL_CHI_SQUARE * fit.rms**2:
+            apart = [i for i in np.argsort(-distance)[:4] if distance[i] > 4]
+            other = ", ".join(f"{fit.parameters[i].label} = {values[i]:.5g}" for i in apart)
+            yield Notice(
+                "ambiguous-fit",
+                f"Another solution fits nearly as well (RMS {rms:.4g} against {fit.rms:.4g}): {other}. The "
+                "standard errors do not cover it. Narrow the bounds, or add a spectrum.",
+            )
+            return

@@ -1,0 +1,1 @@
+"""Cells, their Fourier transforms, their symmetry and their zone. Lengths are in periods a."""

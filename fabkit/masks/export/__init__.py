@@ -1,0 +1,1 @@
+"""A layout as GDSII and OASIS, with KLayout's side files."""

@@ -1,0 +1,129 @@
+"""A field of crystal as a few distinct pieces, and the rectangular arrays in which they stand."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+from shapely import Geometry
+
+from fabkit.core.errors import InputError
+from fabkit.masks.geometry import Box, moved, straightened, united
+from fabkit.masks.lattice import Rows
+
+MAX_CIRCLE_ROWS = 40_000
+
+Run = tuple[Hashable, int, int]
+"""Equal pieces side by side in one row: their key, the first one's x, and their number."""
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The room that a field may take, in grid steps."""
+
+    width: int
+    height: int
+    circular: bool = False
+
+    def around(self, x: int, y: int) -> tuple[int, int, int, int]:
+        left, bottom = x - self.width // 2, y - self.height // 2
+        return left, bottom, left + self.width, bottom + self.height
+
+    def half_chord(self, bottom: float, top: float) -> float:
+        """Half the width that fits between two heights above the middle; −1 if they reach outside."""
+        farthest = max(abs(bottom), abs(top))
+        if farthest > self.height / 2:
+            return -1
+        return math.sqrt(self.width**2 / 4 - farthest**2) if self.circular else self.width / 2
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Copies of one piece: a pitch apart along x, and a supercell apart along y."""
+
+    key: Hashable
+    origin: tuple[int, int]
+    columns: int
+    rows: int
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The polygons of one field. Pieces abut, and never overlap.
+
+    Attributes:
+        piece: the region, on the grid, that a placement's key stands for.
+        frame: the box that the field fills or, if it is round, fits in.
+        sites: how many lattice sites are drawn.
+    """
+
+    lattice: Rows
+    piece: Callable[[Hashable], Geometry]
+    placements: tuple[Placement, ...]
+    frame: Box
+    sites: int
+
+    @property
+    def centre(self) -> tuple[int, int]:
+        return int(self.frame[0] + self.frame[2]) // 2, int(self.frame[1] + self.frame[3]) // 2
+
+    def copies(self, window: Box) -> Iterator[Geometry]:
+        """Every placed piece that reaches into `window`."""
+        pitch, rise = self.lattice.pitch, self.lattice.height * self.lattice.cycle
+        for placement in self.placements:
+            piece = self.piece(placement.key)
+            if piece.is_empty:
+                continue
+            (x, y), (left, bottom, right, top) = placement.origin, piece.bounds
+            columns = _overlapping(window[0] - right - x, window[2] - left - x, pitch, placement.columns)
+            rows = _overlapping(window[1] - top - y, window[3] - bottom - y, rise, placement.rows)
+            for column, row in product(columns, rows) if columns and rows else ():
+                yield moved(piece, (x + column * pitch, y + row * rise))
+
+    def written(self, window: Box) -> Geometry:
+        """The drawn region, with its seams closed. It is complete within `window`."""
+        return straightened(united(self.copies(window)))
+
+
+def _overlapping(low: float, high: float, step: int, count: int) -> range:
+    return range(max(0, math.ceil(low / step)), min(count, math.floor(high / step) + 1))
+
+
+def row_groups(rows: range, cycle: int, outline: Outline, apart: Iterable[int] = ()) -> list[tuple[int, int]]:
+    """Each row that stands for others, and how many rows, a cycle apart, it stands for.
+
+    Rows in `apart` stand alone, as do all rows of a circle. A rectangle thus costs the same at any size.
+    """
+    if outline.circular:
+        if len(rows) > MAX_CIRCLE_ROWS:
+            raise InputError(
+                f"mask.width_um: a circle of {len(rows):,} rows is over the limit of {MAX_CIRCLE_ROWS:,}. "
+                'Make it smaller, or use outline = "rectangle".'
+            )
+        return [(row, 1) for row in rows]
+    stops = {rows.start, rows.stop, *(stop for row in apart if row in rows for stop in (row, row + 1))}
+    return [
+        (row, len(range(row, stop, cycle)))
+        for start, stop in pairwise(sorted(stops))
+        for row in range(start, min(stop, start + cycle))
+    ]
+
+
+def placed(
+    lattice: Rows, groups: Sequence[tuple[int, int]], runs: Callable[[int], list[Run]]
+) -> tuple[Placement, ...]:
+    return tuple(
+        Placement(key, (x, row * lattice.height), columns, repeats)
+        for row, repeats in groups
+        for key, x, columns in runs(row)
+    )
+
+
+def too_small(outline: Outline, needed: tuple[float, float], grid_nm: float) -> InputError:
+    width, height, needed_width, needed_height = (
+        f"{length * grid_nm / 1000:g}" for length in (outline.width, outline.height, *needed)
+    )
+    return InputError(
+        f"mask.width_um: the field of {width} × {height} µm is too small for one cell of {needed_width} × "
+        f"{needed_height} µm. Enlarge it; the field is in µm and the period in nm."
+    )

@@ -1,0 +1,65 @@
+"""Which layer holds what, and names that GDSII allows."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from fabkit.core.errors import InputError
+from fabkit.masks.device import Process
+from fabkit.spec.mask import MAX_LAYER
+
+Layer = tuple[int, int]
+
+STEM_LENGTH = 20
+"""Of the 32 characters of a cell's name; the rest is left for a suffix."""
+_USUAL_NUMBERS = (10, 60, 61, 62)
+"""Labels, ports, marks and write fields. All are under 64, the most that some writers take."""
+
+
+@dataclass(frozen=True)
+class Layers:
+    crystal: tuple[Layer, ...]
+    """One for each dose."""
+    labels: Layer
+    ports: Layer
+    marks: Layer
+    write_fields: Layer
+    floor_plan: Layer | None
+
+
+def layers_of(process: Process) -> Layers:
+    """The crystal's layers as asked for. The others take their usual numbers, or the nearest free ones."""
+    mask, rules = process.mask, process.rules
+    number, datatype = mask.layer or (rules.layer if rules else None) or (1, 0)
+    doses = range(len(mask.matrix.dose) if mask.matrix else 1)
+    by_layer = mask.matrix is not None and mask.matrix.dose_by == "layer"
+    crystal = tuple((number + dose, datatype) if by_layer else (number, datatype + dose) for dose in doses)
+    highest, floor_plan = (rules.max_layer, rules.floor_plan_layer) if rules else (MAX_LAYER, None)
+    if crystal[-1][0] > highest or crystal[-1][1] > MAX_LAYER:
+        raise InputError(
+            f"mask.layer: the crystal reaches layer {crystal[-1][0]}/{crystal[-1][1]}, which is out of "
+            f"range: layers end at {highest}, and datatypes at {MAX_LAYER}. Choose lower numbers."
+        )
+    taken = {layer[0] for layer in crystal}
+    if floor_plan is not None and floor_plan[0] in taken:
+        raise InputError(
+            f"mask.layer: the rule set keeps layer {floor_plan[0]} for the floor plan. Choose another."
+        )
+    taken |= {floor_plan[0]} if floor_plan else set()
+    others = []
+    for usual in _USUAL_NUMBERS:
+        free = set(range(min(highest + 1, 2 * len(taken) + 100))) - taken
+        if not free:
+            raise InputError(
+                f"mask.rules: max_layer = {highest} leaves no layer for labels and marks. Raise it."
+            )
+        others.append(min(free, key=lambda number: (abs(number - usual), number)))
+        taken.add(others[-1])
+    labels, ports, marks, write_fields = ((number, 0) for number in others)
+    return Layers(crystal, labels, ports, marks, write_fields, floor_plan)
+
+
+def cell_stem(title: str) -> str:
+    """The top cell's name, with which all others begin: letters, digits and underscores."""
+    plain = "".join(part for part in unicodedata.normalize("NFKD", title) if not unicodedata.combining(part))
+    return re.sub("[^A-Za-z0-9]+", "_", plain).strip("_")[:STEM_LENGTH].rstrip("_") or "MASK"

@@ -1,0 +1,127 @@
+"""A crystal of two materials as one periodic region of solid, turned so that its rows run along x."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from shapely import Geometry
+
+from fabkit.core.arrays import Bools, Floats
+from fabkit.core.errors import InputError
+from fabkit.geometry.cell import Cell, Ellipse, Shape, rotation_matrix
+from fabkit.masks import torus
+from fabkit.masks.geometry import mapped, united
+from fabkit.spec.mask import Tone
+
+MAX_CORNERS = 20_000
+MAX_WRAPPED_CORNERS = 200_000
+SAGITTA = 0.25
+"""How far a chord may stray from its arc, in grid steps, as long as 192 vertices allow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """What a mask shows, at no particular size.
+
+    Attributes:
+        vectors: (2, 2), in periods. The first lies along +x, and the second points upward.
+        solid: the material of higher ε, in the unit square of those vectors.
+        anchor: the middle of the features that belong to the site at the origin, in the same coordinates.
+        rotation: how far the crystal was turned anticlockwise, in radians.
+        epsilons: of air and of solid.
+    """
+
+    vectors: Floats
+    solid: Geometry
+    anchor: Floats
+    rotation: float
+    epsilons: tuple[float, float]
+    from_pixels: bool
+
+    def region(self, tone: Tone) -> Geometry:
+        return self.solid if tone == "solid" else torus.complement(self.solid)
+
+
+def opposite(tone: Tone) -> Tone:
+    return "air" if tone == "solid" else "solid"
+
+
+def two_materials(cell: Cell) -> tuple[float, float]:
+    """The ε of air and of solid."""
+    if len(cell.epsilons) != 2:
+        listed = ", ".join(f"{epsilon:g}" for epsilon in cell.epsilons[:6])
+        raise InputError(
+            f"mask: a mask shows two materials, solid and air, and this cell has {len(cell.epsilons)} "
+            f"(ε = {listed}). Use two permittivities, or remove [mask]."
+        )
+    return cell.epsilons[0], cell.epsilons[1]
+
+
+def pattern_of(cell: Cell, period: float, along_first: bool) -> Pattern:
+    """The pattern of `cell`, with curves fine enough for a `period` in grid steps.
+
+    It keeps its orientation if a1, a2 or a1 ± a2 lies along x. Otherwise, and always with `along_first`,
+    it is turned until a1 does.
+    """
+    epsilons = two_materials(cell)
+    basis, rotation = _row_basis(cell.vectors, along_first)
+    to_lattice = np.linalg.inv(basis)
+    if cell.pixels is not None:
+        change = np.rint(cell.vectors @ to_lattice)
+        solid = torus.wrapped(mapped(_pixel_region(cell.pixels == epsilons[1]), change))
+        anchor = np.array([0.5, 0.5]) @ change
+    else:
+        outlines = [mapped(_outline(shape, period), to_lattice) for shape in cell.shapes]
+        _limit(sum(map(_wrapped_corners, outlines)), MAX_WRAPPED_CORNERS)
+        solid = torus.UNIT_SQUARE if cell.background == epsilons[1] else shapely.MultiPolygon()
+        for shape, outline in zip(cell.shapes, outlines, strict=True):
+            solid = torus.painted(solid, torus.wrapped(outline), covers=shape.epsilon == epsilons[1])
+        anchor = shapely.get_coordinates(shapely.centroid(outlines)).mean(axis=0)
+    if not 1e-9 < solid.area < 1 - 1e-9:
+        raise InputError(
+            "mask: one material fills the whole cell, so there is nothing to draw. Check the shapes."
+        )
+    _limit(int(shapely.get_num_coordinates(solid)), MAX_CORNERS)
+    vectors = basis @ rotation_matrix(rotation).T
+    vectors[0, 1] = 0
+    return Pattern(vectors, solid, anchor, rotation, epsilons, cell.pixels is not None)
+
+
+def _limit(corners: int, limit: int) -> None:
+    if corners > limit:
+        raise InputError(f"mask: the cell has {corners:,} corners, over the limit of {limit:,}. Simplify it.")
+
+
+def _wrapped_corners(outline: Geometry) -> int:
+    left, bottom, right, top = outline.bounds
+    return math.ceil(right - left) * math.ceil(top - bottom) * int(shapely.get_num_coordinates(outline))
+
+
+def _row_basis(vectors: Floats, along_first: bool) -> tuple[Floats, float]:
+    """A right-handed basis of the same lattice, and the turn that lays its first vector along +x."""
+    first, second = vectors
+    choices = [(first, second), (second, first), (first + second, second), (first - second, second)]
+    level = [(row, other) for row, other in choices[: 1 if along_first else 4] if abs(row[1]) < 1e-6]
+    row, other = level[0] if level else choices[0]
+    if level and row[0] < 0:
+        row = -row
+    if np.linalg.det([row, other]) < 0:
+        other = -other
+    other = other - math.ceil(other @ row / (row @ row) - 0.5 - 1e-9) * row
+    return np.array([row, other]), -math.atan2(row[1], row[0])
+
+
+def _pixel_region(solid: Bools) -> Geometry:
+    """The solid pixels in the unit square. They are united on whole numbers, where corners are exact."""
+    steps = np.diff(np.pad(solid.astype(int), ((0, 0), (1, 1))), axis=1)
+    (columns, bottoms), (_, tops) = np.nonzero(steps == 1), np.nonzero(steps == -1)
+    region = shapely.simplify(united(shapely.box(columns, bottoms, columns + 1, tops)), 0)
+    return shapely.transform(region, lambda points: points / solid.shape)
+
+
+def _outline(shape: Shape, period: float) -> Geometry:
+    if not isinstance(shape, Ellipse):
+        return shapely.Polygon(shape.vertices, shape.holes)
+    count = math.pi * math.sqrt(max(shape.radii) * period / (2 * SAGITTA))
+    return shapely.Polygon(shape.outline(12 * min(max(math.ceil(count / 12), 2), 16)))

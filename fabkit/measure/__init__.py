@@ -1,1 +1,0 @@
-"""Measured spectra: reading, comparing and fitting."""

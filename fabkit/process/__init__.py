@@ -1,1 +1,0 @@
-"""How a structure is made: calibrations, etch timing, tolerances and mask geometry."""

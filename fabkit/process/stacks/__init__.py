@@ -1,1 +1,0 @@
-"""From the layers of a spec to what the solver takes."""

@@ -1,0 +1,77 @@
+"""From an outcome to a folder: tables, exports, plots, the page, copies of the inputs and result.json."""
+
+import json
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from fabkit.core.columns import csv_bytes
+from fabkit.core.errors import InputError
+from fabkit.core.files import InputFile
+from fabkit.report.folder import INPUTS, RESULT, check_folder, owned_files, write_folder
+from fabkit.report.outcome import Outcome
+from fabkit.report.result import Result, build_result
+from fabkit.spec.base import Spec
+from fabkit.spec.documents import input_files, plain_data
+
+PAGE = "report.html"
+
+_RECORDS = {"recipe.csv", "mask.gds"}
+
+
+def copy_names(spec: Spec | None, inputs: Iterable[InputFile] = ()) -> dict[InputFile, str]:
+    """Where in a run's folder each input's copy goes. Names are distinct even where case is ignored."""
+    names: dict[InputFile, str] = {}
+    source = [spec._source] if spec and spec._source else []
+    for file in dict.fromkeys((*source, *input_files(spec), *inputs)):
+        name, count = f"{INPUTS}/{file.name}", 1
+        while name.casefold() in map(str.casefold, names.values()):
+            count += 1
+            name = f"{INPUTS}/{file.path.stem}-{count}{file.path.suffix}"
+        names[file] = name
+    return names
+
+
+def _copies_to_write(folder: Path, names: dict[InputFile, str]) -> dict[str, bytes]:
+    """A user's own file that already lies where its copy would go stays theirs: it is not listed."""
+    owned = owned_files(folder)
+    return {
+        name: file.data
+        for file, name in names.items()
+        if name in owned or (folder / name).resolve() != file.path.resolve()
+    }
+
+
+def check_output(
+    folder: Path, spec: Spec | None, inputs: Iterable[InputFile] = (), *, rerun: bool = False
+) -> None:
+    """Refuse an unusable folder before any long work. Only a `rerun` may replace a recipe or a mask."""
+    if not rerun and (records := _RECORDS & owned_files(folder)):
+        raise InputError(
+            f"{folder} holds a run's {min(records)}, which this would remove. Choose another output folder."
+        )
+    names = copy_names(spec, inputs)
+    check_folder(folder, [RESULT, PAGE, *_copies_to_write(folder, names)], [file.path for file in names])
+
+
+def publish(
+    outcome: Outcome,
+    directory: str | os.PathLike[str],
+    title: str,
+    spec: Spec | None = None,
+    inputs: Sequence[InputFile] = (),
+) -> Result:
+    """Write `outcome` to a folder. `inputs` are the files used besides the spec and those that it names."""
+    from fabkit.report.page import render_page
+
+    folder = Path(directory)
+    names = copy_names(spec, inputs)
+    files = {f"{name}.csv": csv_bytes(columns) for name, columns in outcome.tables.items()}
+    files |= outcome.files()
+    files |= render_page(PAGE, title, outcome.headline, outcome.notices, outcome.sections(), list(files))
+    files |= _copies_to_write(folder, names)
+    resolved = plain_data(spec, {file.path: name for file, name in names.items()}) if spec else None
+    result = build_result(outcome, resolved, sorted([RESULT, *files]))
+    files[RESULT] = json.dumps(result, indent=1, allow_nan=False).encode()
+    write_folder(folder, files, [file.path for file in names])
+    return result

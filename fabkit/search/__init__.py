@@ -1,0 +1,1 @@
+"""Free parameters, the genetic algorithm and its budget."""

@@ -1,0 +1,1 @@
+"""Modes of a patterned film of finite thickness."""

@@ -1,0 +1,1 @@
+"""Measured spectra: reading and preparing them."""

@@ -1,0 +1,140 @@
+"""What a column of numbers is, from its heading where that says, and otherwise from its values."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from fabkit.core.arrays import Floats
+from fabkit.core.units import RAMAN_SHIFT, axis_unit, plain
+from fabkit.spectra.curve import NOT_STATED, Quantity, Spectrum, YUnit
+
+WAVELENGTH = re.compile(
+    r"wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ"
+    r"|(?<![a-z])(?:lambda|lam|wl|wvl|wave)(?![a-z])"
+)
+_WORDS: dict[Quantity, str] = {
+    "absorbance": r"absorban[cz]|optical density|log ?\(?1/[rt]|吸光|(?<![a-z])(?:abs|od)(?![a-z])",
+    "reflectance": r"r[eé]fle[ckx](?!tor)|riflett|反射|отраж|% ?r(?![a-z])|(?<![a-z])refl(?![a-z])",
+    "transmittance": r"transmi[st]|trasmit|透[過过射]|пропуск|% ?t(?![a-z])|(?<![a-z])trans(?![a-z])",
+    "counts": r"counts|(?<![a-z])(?:cts|cps|scope|sb)(?![a-z])|single.?(?:beam|channel)|irradiance",
+}
+_SYMBOLS: dict[Quantity, str] = {
+    "reflectance": r"^r[sp]?(?![a-z0-9=])|[ _(\[]r(?:[)\]]|$| ?\(?%)",
+    "transmittance": r"^t[sp]?(?![a-z0-9=]| ?[(\[_](?:s|min|k|°?c)\b| =)|[ _(\[]t(?:[)\]]|$| ?\(?%)",
+}
+_UNCERTAINTY = re.compile(
+    r"(?<![a-z])(?:err(?:or)?|std(?:ev|err|dev)?|sd|sigma|uncert\w*|residual)(?![a-z])|[±σ]"
+)
+
+# Between these two, values might be low percentages, or ratios to a dim reference.
+_LARGEST_FRACTION = 1.5
+_SMALLEST_PERCENT = 4.0
+_LARGEST_PERCENT = 150.0
+# No grating spectrometer works outside this span in nm, and an infrared scan in cm⁻¹ runs past its end.
+_NM_SPAN = (100.0, 3400.0)
+
+
+def describe(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hint: str = "") -> Spectrum:
+    """A spectrum whose labels may be vague or empty. `hint` is a file's name or title."""
+    x_unit, x_reason = _x_unit(x_label, x)
+    quantity, unit = quantity_in(y_label), _y_unit_in(y_label)
+    inferred = {"x_unit": x_reason} if x_reason else {}
+    if quantity == "unknown" and x_unit == RAMAN_SHIFT:
+        quantity = "counts"
+    if quantity == "unknown" and unit is None and level(y) > _LARGEST_PERCENT:
+        quantity = "counts"
+        inferred["quantity"] = f"Values near {level(y):.3g} are taken as detector counts."
+    if quantity == "unknown" and unit is None and "intensit" in plain(y_label):
+        quantity = "counts"
+        inferred["quantity"] = "An intensity is taken as the detector's signal, before any reference."
+    if quantity == "unknown" and (hinted := quantity_in(hint, symbols=False)) not in ("unknown", "counts"):
+        quantity = hinted
+        inferred["quantity"] = f"The quantity is taken as {hinted}, from the file's name or title."
+    if quantity in ("absorbance", "counts"):
+        unit = "other"
+    if unit is None:
+        unit, inferred["y_unit"] = y_unit_of(y)
+    return Spectrum(name, quantity, x_unit, unit, x, y, inferred, auxiliary=is_uncertainty(y_label))
+
+
+def stated(spectrum: Spectrum, quantity: Quantity, y_unit: YUnit) -> Spectrum:
+    """The spectrum with what its format, rather than its labels, says of `y`."""
+    inferred = {key: reason for key, reason in spectrum.inferred.items() if key == "x_unit"}
+    return replace(spectrum, quantity=quantity, y_unit=y_unit, inferred=inferred)
+
+
+def quantity_in(label: str, *, symbols: bool = True) -> Quantity:
+    """The one quantity that a label names, by a word or else by its symbol."""
+    text = plain(label)
+    if is_uncertainty(label):
+        return "unknown"
+    for patterns in (_WORDS, _SYMBOLS if symbols else {}):
+        found = [quantity for quantity, pattern in patterns.items() if re.search(pattern, text)]
+        if "counts" in found:
+            return "counts"
+        # "Abs. reflectance" is absolute.
+        if len(found) == 2 and re.search(r"(?<![a-z])abs(?![a-z])", text):
+            return found[1]
+        if found:
+            return found[0] if len(found) == 1 else "unknown"
+    return "unknown"
+
+
+def is_uncertainty(label: str) -> bool:
+    return _UNCERTAINTY.search(plain(label)) is not None
+
+
+def level(y: Floats) -> float:
+    """How high a spectrum lies, leaving out its ends, where a detector gives only noise."""
+    middle = _middle(y)
+    return float(np.quantile(middle, 0.9, method="higher")) if middle.size else 0.0
+
+
+def y_unit_of(y: Floats) -> tuple[YUnit, str]:
+    """Whether values are fractions or percent, and why; "other" if they could be either."""
+    middle = _middle(y)
+    # A narrow peak counts, and a spike of a few pixels does not.
+    if middle.size > 50:
+        middle = np.sort(sliding_window_view(middle[:: middle.size // 20_000 + 1], 9), axis=1)[:, 4]
+    peak = float(middle.max(initial=0))
+    if peak <= _LARGEST_FRACTION and np.sum(np.abs(y) > _SMALLEST_PERCENT) <= 0.1 * y.size:
+        return "fraction", f"Values up to about {peak:.3g} are taken as fractions, not percent."
+    if level(y) > _SMALLEST_PERCENT or peak > 2 * _SMALLEST_PERCENT:
+        return "percent", f"Values up to about {peak:.3g} are taken as percent."
+    return "other", f"Values up to about {peak:.3g} may be fractions or percent."
+
+
+def _middle(y: Floats) -> Floats:
+    defined = y[np.isfinite(y)]
+    margin = defined.size // 8 if defined.size > 50 else 0
+    return defined[margin : defined.size - margin]
+
+
+def _y_unit_in(label: str) -> YUnit | None:
+    text = plain(label)
+    # In "HF 25%", the percentage belongs to the sample's name.
+    if re.search(r"(?<![\d ])%|(?<!\d) %|^%|percent|prozent|(?<![a-z])pct", text):
+        return "percent"
+    return "fraction" if re.search(r"fraction|\b0 ?(?:-|to|\.\.) ?1\b", text) else None
+
+
+def _x_unit(label: str, x: Floats) -> tuple[str, str | None]:
+    """The axis's unit, and how it was inferred if the label does not state it."""
+    if unit := axis_unit(label):
+        return unit, None
+    text = plain(label)
+    low, high = (float(x.min()), float(x.max())) if x.size else (0.0, 0.0)
+    if WAVELENGTH.search(text):
+        spans = {"nm": (50.0, 1e5), "um": (0.05, 100.0), "m": (5e-8, 1e-4)}
+    elif re.search(r"energ", text):
+        spans = {"eV": (0.01, 20.0)}
+    elif re.search(r"pixel|channel|time|angle|year|step|index|temp|freq|shift|ppm|hz|m/z|second", text):
+        return "unknown", None
+    else:
+        spans = {"nm": _NM_SPAN}
+    for unit, (least, most) in spans.items():
+        if least <= low and high <= most:
+            return unit + NOT_STATED, f"The axis, from {low:g} to {high:g}, is taken to be in {unit}."
+    return "unknown", f"The axis runs from {low:g} to {high:g} in a unit that is not stated."

@@ -1,0 +1,93 @@
+"""Which reader takes a file, and what must hold for whatever it returns."""
+
+import os
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from fabkit.core.archive import is_zip, unpack
+from fabkit.core.errors import InputError
+from fabkit.core.files import InputFile, read_input
+from fabkit.core.tables import read_tables
+from fabkit.core.text import decode_text
+from fabkit.spectra.curve import Spectrum, SpectrumFile
+from fabkit.spectra.readers import avantes, benchtop, jcamp, ocean, opus, plain, procspec, spc
+from fabkit.spectra.readers.common import check_size
+
+_BINARY_READERS = (
+    (opus.SIGNATURE, opus.read),
+    (avantes.SIGNATURE, avantes.read_binary),
+    (spc.SIGNATURE, spc.read),
+)
+_TEXT_READERS = (
+    (jcamp.SIGNATURE, jcamp.read),
+    (ocean.SIGNATURE, ocean.read),
+    (avantes.TEXT_SIGNATURE, avantes.read_text),
+    (benchtop.PERKINELMER, benchtop.read_perkinelmer),
+    (benchtop.JASCO, benchtop.read_jasco),
+    (benchtop.THORLABS, benchtop.read_thorlabs),
+    (benchtop.CARY, benchtop.read_cary),
+    (benchtop.SHIMADZU, benchtop.read_shimadzu),
+    (benchtop.PERKINELMER_CSV, benchtop.read_perkinelmer_csv),
+)
+_HEAD_CHARACTERS = 20_000
+
+
+def read_spectrum(path: str | os.PathLike[str]) -> SpectrumFile:
+    """Read a measured file: its `format`, and its `spectra` with the values as the file states them.
+
+    Each spectrum has a `name`, `quantity`, `x_unit` and `y_unit`, and arrays `x` and `y` in file order.
+    `y` is NaN where a point is undefined. Raises `InputError` for a file that cannot be read in full.
+    """
+    return parse_spectrum(read_input(path))
+
+
+def parse_spectrum(file: InputFile) -> SpectrumFile:
+    # A damaged file may hold any bit pattern; what overflows becomes an undefined point.
+    with np.errstate(all="ignore"):
+        found = _parse(file)
+    if not found.spectra:
+        raise InputError(f"{file.name} holds no spectrum. Export the measurement again.")
+    check_size(file.name, len(found.spectra), sum(spectrum.x.size for spectrum in found.spectra))
+    if not all(np.isfinite(spectrum.x).all() for spectrum in found.spectra):
+        raise InputError(f"{file.name} is damaged: its axis has undefined values. Export it again.")
+    if max(np.isfinite(spectrum.y).sum() for spectrum in found.spectra) < 2:
+        raise InputError(f"{file.name} holds fewer than two defined points. Export the measurement again.")
+    return replace(found, spectra=_tidy(found.spectra))
+
+
+def _parse(file: InputFile) -> SpectrumFile:
+    for signature, read_binary in _BINARY_READERS:
+        if signature.match(file.data):
+            return read_binary(file)
+    if is_zip(file):
+        if b"xl/workbook.xml" in file.data:
+            return plain.read_tables("Excel workbook", read_tables(file), file.name)
+        return procspec.read(file.name, unpack(file))
+    try:
+        text = decode_text(file)
+    except InputError:
+        raise InputError(
+            f"{file.name} is cut short, or is in a binary format that fabkit does not read. "
+            "Export it from the instrument's program as text, CSV or JCAMP-DX."
+        ) from None
+    # Indents are dropped, so that no signature has to search through them.
+    head = re.sub(r"(?m)^[ \t]+|(?<=\n)\n+", "", text[:_HEAD_CHARACTERS]).lstrip()
+    read = next((read for pattern, read in _TEXT_READERS if pattern.search(head)), plain.read)
+    return read(file.name, text)
+
+
+def _tidy(spectra: list[Spectrum]) -> list[Spectrum]:
+    """Give each spectrum a name of its own, on one line, and NaN in place of infinities."""
+    names = [" ".join(spectrum.name[:200].split()) or "spectrum" for spectrum in spectra]
+    uses = Counter(names)
+    return [
+        replace(
+            spectrum,
+            name=name if uses[name] == 1 else f"{name} #{number}",
+            y=np.where(np.isfinite(spectrum.y), spectrum.y, np.nan),
+        )
+        for number, (name, spectrum) in enumerate(zip(names, spectra, strict=True), 1)
+    ]

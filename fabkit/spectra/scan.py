@@ -1,0 +1,82 @@
+"""The chosen spectrum of a file while it is prepared: no point leaves it without a notice."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fabkit.core.arrays import Bools, Floats
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.files import InputFile
+from fabkit.spectra.choices import Choices
+from fabkit.spectra.correction import merge_repeats
+from fabkit.spectra.curve import Spectrum
+from fabkit.spectra.readers import parse_spectrum
+from fabkit.spectra.selection import axis_nm, select
+
+_PLAIN_FORMATS = ("plain", "Excel")
+
+
+@dataclass
+class Scan:
+    """The chosen spectrum of one file, the points that are still in use, and what was said about it."""
+
+    name: str
+    title: str
+    is_plain: bool
+    spectrum: Spectrum
+    wavelength_nm: Floats
+    kept: Bools
+    notices: list[Notice] = field(default_factory=list)
+
+    def tell(self, code: str, sentence: str | None) -> None:
+        if sentence:
+            self.notices.append(Notice(code, f"{self.name}: {sentence}"))
+
+    def merge(self, wavelength_nm: Floats, values: Floats) -> tuple[Floats, Floats]:
+        grid, means = merge_repeats(wavelength_nm, values)
+        if repeats := values.size - grid.size:
+            scatter = np.abs(values - means[np.searchsorted(grid, wavelength_nm)]).max()
+            self.tell(
+                "repeated-wavelengths",
+                f"{repeats:,} points repeat a wavelength. Each set is averaged, which moves no value "
+                f"by more than {scatter:.2g}.",
+            )
+        return grid, means
+
+    def drop(self, points: Bools, code: str, reason: str) -> None:
+        lost = self.wavelength_nm[self.kept & points]
+        if lost.size:
+            self.kept = self.kept & ~points
+            self.tell(code, f"Left out {lost.size:,} of {points.size:,} points, {reason}.")
+        if self.kept.sum() < 2:
+            raise InputError(
+                f"{self.name} has fewer than two usable points: {lost.size:,} are {reason}. "
+                "Check the files and the range."
+            )
+
+
+def open_scan(file: InputFile, choices: Choices, within_nm: tuple[float, float] | None) -> Scan:
+    found = parse_spectrum(file)
+    spectrum, chosen = select(file.name, found.spectra, choices)
+    wavelength_nm, unit = axis_nm(file.name, spectrum, choices.x_unit, within_nm)
+    title = file.name if len(found.spectra) == 1 else f"{file.name}: {spectrum.name}"
+    is_plain = found.format.startswith(_PLAIN_FORMATS)
+    scan = Scan(file.name, title, is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
+    for note in found.notes:
+        scan.tell("file-read", note)
+    scan.tell("spectrum-chosen", chosen)
+    scan.tell("x-unit-inferred", unit)
+    return scan
+
+
+def keep_within(scan: Scan, limits: tuple[float, float], which: str) -> None:
+    wavelength_nm = scan.wavelength_nm
+    inside = (wavelength_nm >= limits[0] * (1 - 1e-9)) & (wavelength_nm <= limits[1] * (1 + 1e-9))
+    span = f"{which}, {limits[0]:g} to {limits[1]:g} nm"
+    if np.sum(inside & scan.kept) < 2:
+        left = wavelength_nm[scan.kept]
+        raise InputError(
+            f"{scan.name} has points from {left.min():g} to {left.max():g} nm, and fewer than two within "
+            f"{span}. Change the range, or check --x-unit."
+        )
+    scan.drop(~inside, "outside-range", f"outside {span}")

@@ -1,0 +1,88 @@
+"""Which of a file's spectra is meant, and its axis in nanometres."""
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError
+from fabkit.core.text import excerpt
+from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
+from fabkit.spectra.choices import Ambiguous, Choices
+from fabkit.spectra.curve import NOT_STATED, Spectrum
+
+_LISTED_NAMES = 12
+
+
+def select(name: str, spectra: list[Spectrum], choices: Choices) -> tuple[Spectrum, str | None]:
+    """The spectrum to use, and a sentence that says so if the choice was not the user's."""
+    if all(spectrum.x_unit == RAMAN_SHIFT for spectrum in spectra):
+        raise InputError(
+            f"{name} is a Raman spectrum: its axis is a shift from the laser line, not a wavelength. "
+            "Give a reflectance or transmittance spectrum."
+        )
+    if choices.column is not None:
+        return _named(name, spectra, choices.column), None
+    if len(spectra) == 1:
+        return spectra[0], None
+    candidates = [spectrum for spectrum in spectra if not spectrum.auxiliary] or spectra
+    # Counts beside a result are the scans that it was worked out from.
+    results = [spectrum for spectrum in candidates if spectrum.quantity != "counts"]
+    if any(spectrum.quantity != "unknown" for spectrum in results):
+        candidates = results
+    wanted = [spectrum for spectrum in candidates if spectrum.quantity == (choices.quantity or "reflectance")]
+    # One column of each quantity is one sample; two of any, or one that is not labelled, may be several.
+    labelled = [spectrum.quantity for spectrum in candidates if spectrum.quantity != "unknown"]
+    exact = [spectrum for spectrum in wanted if spectrum.name in ("R", "T")]
+    if len(wanted) == 1 and len(set(labelled)) == len(candidates):
+        candidates = wanted
+    elif len(exact) == 1:
+        candidates = exact
+    if len(candidates) > 1:
+        raise Ambiguous(
+            f"{name} holds {len(spectra):,} spectra: {_listing(spectra)}.",
+            "Choose one with --column, by its name or number.",
+        )
+    return candidates[0], f"Of its {len(spectra):,} spectra, {excerpt(candidates[0].name)} is used."
+
+
+def _named(name: str, spectra: list[Spectrum], column: str) -> Spectrum:
+    typed = " ".join(column.split())
+    for matches in (
+        [spectrum for spectrum in spectra if spectrum.name == typed],
+        [spectrum for spectrum in spectra if spectrum.name.casefold() == typed.casefold()],
+        [spectrum for number, spectrum in enumerate(spectra, 1) if str(number) == typed],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+    raise InputError(f"{name} has no spectrum {excerpt(column)}. --column takes one of: {_listing(spectra)}.")
+
+
+def _listing(spectra: list[Spectrum]) -> str:
+    names = [f"{number} {excerpt(one.name, 40)}" for number, one in enumerate(spectra[:_LISTED_NAMES], 1)]
+    return ", ".join(names + ["…"] * (len(spectra) > _LISTED_NAMES))
+
+
+def axis_nm(
+    name: str, spectrum: Spectrum, x_unit: str | None, within_nm: tuple[float, float] | None
+) -> tuple[Floats, str | None]:
+    """The axis in nm, in file order, and a sentence if its unit is not the one that the file states."""
+    x, own = spectrum.x, spectrum.x_unit
+    if x_unit is not None and own != RAMAN_SHIFT:
+        agrees = own in (x_unit, "unknown") or own.endswith(NOT_STATED)
+        return to_nm(x, x_unit), None if agrees else f"Its axis says {own}, and is read in {x_unit} as asked."
+    if own != "unknown":
+        return to_nm(x, own.removesuffix(NOT_STATED)), spectrum.inferred.get("x_unit")
+    if "x_unit" in spectrum.inferred and within_nm and _can_only_be_nm(x, within_nm):
+        return x, f"The axis, from {x.min():g} to {x.max():g}, is taken to be in nm, like the spec's range."
+    raise Ambiguous(
+        f"{name} does not state the unit of its axis, which runs from {x.min():g} to {x.max():g}.",
+        f"Give --x-unit: {', '.join(AXIS_UNITS)}.",
+    )
+
+
+def _can_only_be_nm(x: Floats, within_nm: tuple[float, float]) -> bool:
+    """Whether the axis has the very ends of the range, or falls inside it in nm and in no other unit."""
+    low, high = within_nm
+    if np.allclose([x.min(), x.max()], within_nm, rtol=0.02):
+        return True
+    covers = {unit: bool(np.any((to_nm(x, unit) >= low) & (to_nm(x, unit) <= high))) for unit in AXIS_UNITS}
+    return covers.pop("nm") and not any(covers.values())

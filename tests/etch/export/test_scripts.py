@@ -1,0 +1,184 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fabkit
+from fabkit.api.specs import compute
+from fabkit.etch.export.script_header import header
+from fabkit.etch.recipe import bench_for
+from fabkit.etch.steps import steps_of
+from fabkit.report.outcome import Options
+from fabkit.spec.etch import Etch
+from fabkit.spec.load import parse
+from tests.etch.export.stand_ins import Refused, Scpi, Tsp, check_lua_5_0
+from tests.etch.support import mirror, process_file
+
+TSP_MODELS = ("keithley-2450", "keithley-2460", "keithley-2600")
+EXTRAS = {
+    "illustrative": True,
+    "pauses": {"every_s": 9, "duration_s": 2},
+    "liftoff": {"current_density_ma_cm2": 400, "duration_s": 1.5, "pulses": 2, "rest_s": 1},
+    "sacrificial": {"current_density_ma_cm2": 100, "duration_s": 30},
+}
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    """The tables and scripts for an instrument, without the cost of drawing the run sheet."""
+    process = process_file(tmp_path_factory.mktemp("scripts"), **EXTRAS)
+
+    def export(model, **etch):
+        outcome = compute(parse(mirror(process, instrument=model, **etch)), Options())
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("fabkit.report.page.png_bytes", lambda block: b"")
+            return outcome.tables, {name: data.decode() for name, data in outcome.files().items()}
+
+    return export
+
+
+def assert_delivered(source, table, within_s):
+    times, amps = np.array(source.changes).T
+    first = np.flatnonzero(amps)[0]
+    steps = slice(first, first + len(table["step"]) + 1)
+    np.testing.assert_allclose(amps[steps], [*table["current_ma"] / 1000, 0], rtol=1e-10)
+    ends = [0, *np.cumsum(table["duration_s"])]
+    np.testing.assert_allclose(times[steps] - times[first], ends, atol=within_s, rtol=0)
+    assert not amps[steps.stop :].any() and not source.on
+
+
+@pytest.mark.parametrize("run", ["recipe", "sacrificial"])
+@pytest.mark.parametrize("model", TSP_MODELS)
+def test_a_tsp_script_delivers_its_table_and_logs_the_voltage(exported, model, run):
+    tables, files = exported(model, voltage_limit_v=12)
+    instrument = Tsp(model)
+    assert instrument.run(files[f"{run}.tsp"])
+    assert_delivered(instrument.source, tables[run], within_s=0.002)
+    assert instrument.source.limit_v == 12
+    log = np.array(instrument.source.printed[1:-1])
+    np.testing.assert_allclose(log[:, 3], 2 * tables[run]["current_ma"] / 1000)
+    assert not log[:, 4].any()
+
+
+@pytest.mark.parametrize(("model", "area", "volts"), [("keithley-2460", 15, 7), ("keithley-2600", 7, 6)])
+def test_high_currents_lower_the_voltage_limit(exported, model, area, volts):
+    tables, files = exported(model, area_cm2=area)
+    instrument = Tsp(model, ohms=0.1)
+    assert instrument.run(files["recipe.tsp"])
+    assert_delivered(instrument.source, tables["recipe"], within_s=0.002)
+    assert instrument.source.limit_v == volts
+
+
+@pytest.mark.parametrize("model", TSP_MODELS)
+def test_a_tsp_script_flags_the_voltage_limit(exported, model):
+    tables, files = exported(model)
+    instrument = Tsp(model, ohms=100)
+    assert instrument.run(files["recipe.tsp"])
+    *log, warning, _ = instrument.source.printed[1:]
+    assert [row[4] for row in log] == (tables["recipe"]["current_ma"] > 200).tolist()
+    assert "voltage limit reached" in warning[0]
+
+
+@pytest.mark.parametrize("model", TSP_MODELS[1:])
+def test_the_output_ends_off_whichever_command_fails(exported, model):
+    script = exported(model)[1]["recipe.tsp"]
+    sound = Tsp(model)
+    sound.run(script)
+    for command in (*range(1, 40), *range(sound.commands - 8, sound.commands + 1)):
+        instrument = Tsp(model, fail_at=command)
+        assert not instrument.run(script)
+        assert not instrument.source.on
+
+
+@pytest.mark.parametrize("model", TSP_MODELS[1:])
+def test_an_error_that_is_only_logged_stops_the_etch(exported, model):
+    script = exported(model)[1]["recipe.tsp"]
+    in_setup, in_etch = Tsp(model, fail_at=4, quietly=True), Tsp(model, fail_at=40, quietly=True)
+    assert not in_setup.run(script) and not any(amps for _, amps in in_setup.source.changes)
+    assert not in_etch.run(script) and not in_etch.source.on and in_etch.source.clock < 10
+
+
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [
+        ("smu.source.level = amps", "smu.source.levl = amps"),
+        ("range_amps = 1", "range_amps = 0.1"),
+        ("= 20\n", "= 30\n"),
+    ],
+)
+def test_the_stand_in_rejects_a_damaged_script(exported, good, bad):
+    script = exported("keithley-2450")[1]["recipe.tsp"]
+    assert good in script
+    assert not Tsp("keithley-2450").run(script.replace(good, bad))
+
+
+@pytest.mark.parametrize("later", ["n = #amps", "n = 5 % 2", "n = math.fmod(5, 2)"])
+def test_later_lua_is_rejected(later):
+    with pytest.raises(Refused):
+        check_lua_5_0(later)
+
+
+@pytest.mark.parametrize("run", ["recipe", "sacrificial"])
+@pytest.mark.parametrize("overhead_s", [0.0013, 0.00472])
+def test_the_scpi_list_delivers_its_table(exported, run, overhead_s):
+    tables, files = exported("keithley-2400", step_overhead_s=overhead_s)
+    instrument = Scpi(ohms=100, overhead_s=overhead_s)
+    instrument.run(files[f"{run}.scpi"])
+    assert_delivered(instrument.source, tables[run], within_s=1e-8)
+    assert [reading[3] == 8 for reading in instrument.readings] == (tables[run]["current_ma"] > 200).tolist()
+
+
+def test_the_2400_ends_off_after_an_error_or_a_lost_link(exported):
+    script = exported("keithley-2400")[1]["recipe.scpi"]
+    failing = Scpi(fail_at=700)
+    failing.run(script)
+    assert len(failing.readings) == 700 and not failing.source.on
+    lines = script.splitlines()
+    for sent in range(len(lines)):
+        instrument = Scpi()
+        instrument.run("\n".join(lines[:sent]))
+        assert not instrument.source.on
+
+
+@pytest.mark.parametrize(
+    ("good", "bad"), [("MODE TCO", "MODE ALW"), ("RANG 1\n", "RANG 0.1\n"), (":APP ", ":APP 0,")]
+)
+def test_the_2400_stand_in_rejects_a_damaged_list(exported, good, bad):
+    with pytest.raises(Refused):
+        Scpi().run(exported("keithley-2400")[1]["recipe.scpi"].replace(good, bad))
+
+
+@pytest.mark.parametrize("model", ["keithley-2400", "keithley-2600"])
+def test_scripts_and_the_run_sheet_carry_the_cautions(exported, model):
+    files = exported(model)[1]
+    assert len(files) == 3
+    for text in files.values():
+        for words in (
+            "abort or a lost link can leave the current on",
+            "resistor first",
+            "HF procedure",
+            "ILLUSTRATIVE",
+        ):
+            assert words in text
+
+
+@given(
+    st.text()
+    | st.sampled_from(["]]\nsmu.source.output = smu.ON", "a\r*RST;:OUTP ON", "endscript", "[[ 5% #1"])
+)
+def test_any_name_stays_inside_a_comment(name):
+    bench = bench_for(Etch(instrument="keithley-2450"), 600)
+    lines = header(bench, steps_of([1], [50]), name, "recipe run", "--").splitlines()
+    assert all(line.startswith("-- ") and line.isascii() and line.isprintable() for line in lines)
+    assert not set(lines[1].removeprefix("-- Design:")) & set("\"';:#%[]*") and "endscript" not in lines[1]
+
+
+def test_a_hostile_name_changes_neither_script_nor_page_nor_table(tmp_path):
+    name = '=cmd|"x"\n]] smu.source.output = smu.ON --<script>alert(1)</script>'
+    spec = {**mirror(process_file(tmp_path, name=name, wafer=name), instrument="keithley-2450"), "name": name}
+    result = fabkit.run(spec, tmp_path / "out")
+    instrument = Tsp("keithley-2450")
+    assert instrument.run((tmp_path / "out/recipe.tsp").read_text())
+    assert_delivered(instrument.source, result.recipe, within_s=0.002)
+    assert "<script>alert" not in (tmp_path / "out/run-sheet.html").read_text(encoding="utf-8")
+    assert not any("cmd" in table.read_text() for table in (tmp_path / "out").glob("*.csv"))

@@ -1,0 +1,133 @@
+import contextlib
+import random
+import struct
+import tracemalloc
+
+import pytest
+
+from fabkit.core.errors import InputError
+from fabkit.spectra.prepare import Choices, prepare
+from fabkit.spectra.readers import parse_spectrum
+from tests.spectra import files
+from tests.spectra.files import saved
+
+WHOLE = {form: saved(content).data for form, content in {**files.FORMATS, "Bruker OPUS": files.OPUS}.items()}
+# Nothing in these says how long they should be.
+OPEN_ENDED = (
+    "plain",
+    "Avantes text",
+    "Shimadzu",
+    "PerkinElmer CSV",
+    "Cary",
+    "OceanView time",
+    "OOIBase32",
+    "Jaz",
+)
+PIECES = [
+    b"\n",
+    b",",
+    b"\t",
+    b'"',
+    b"-",
+    b"1e308",
+    b"1e-300",
+    b"nan",
+    b"\xff\xff\xff\x7f",
+    bytes(4),
+    b"9" * 400,
+]
+
+
+def mutate(data, generator):
+    data = bytearray(data)
+    for _ in range(generator.choice([1, 1, 2, 8])):
+        # Headers steer the readers, so half of the changes fall near the start.
+        place = generator.randrange(max(1, min(len(data), generator.choice([600, 10**9]))))
+        piece = generator.choice([*PIECES, generator.randbytes(1), b"", data[place : place + 30] * 2])
+        data[place : place + generator.choice([0, 1, len(piece), len(piece), 30])] = piece
+    return bytes(data[: generator.randrange(len(data) + 1)] if generator.random() < 0.1 else data)
+
+
+def survives(data, seed, repeats):
+    generator = random.Random(seed)
+    for _ in range(repeats):
+        with contextlib.suppress(InputError):
+            measurement = prepare(saved(mutate(data, generator)), Choices(quantity="reflectance", column="1"))
+            assert (abs(measurement.values) < 1e6).all()
+            assert (measurement.wavelength_nm[1:] > measurement.wavelength_nm[:-1]).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", WHOLE)
+def test_mutated_files_raise_only_input_errors(form):
+    survives(WHOLE[form], form, 150)
+
+
+@pytest.mark.filterwarnings("error")
+def test_mutated_real_files_raise_only_input_errors(samples):
+    for path in sorted((samples / "instruments").iterdir()):
+        survives(path.read_bytes(), path.name, 8)
+
+
+@pytest.mark.parametrize("form", [form for form in WHOLE if not form.startswith(OPEN_ENDED)])
+def test_a_truncated_file_is_refused(form):
+    data = WHOLE[form]
+    with pytest.raises(InputError, match=r"scan\.txt"):
+        parse_spectrum(saved(data[: len(data) * 3 // 4] if len(data) > 300 else data[:-40]))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"",
+        b" \n\n",
+        b"%PDF-1.4\n1 0 obj\n<< /Size 2 >>\nxref\n0 2\n0000000000 65535 f\n0000000010 00000 n\ntrailer\n",
+        b"\x89PNG\r\n\x1a\n" + bytes(range(256)),
+        b"\x7fELF\x02\x01\x01" + bytes(600),
+        b"OK" + bytes(600),
+        b"\xd0\xcf\x11\xe0" + bytes(600),
+        '{"x": [400, 500], "y": [0.1, 0.2]}',
+        'kind = "stack"\nangle_deg = [0, 10, 20, 30]\n',
+        "<html><p>400 0.1</p></html>",
+        "name,age,height\nAnn,34,170\nBo,21,182\nCy,56,165\nDi,40,175\n",
+        "wavelength_nm,R\n",
+        "400\n500\n600\n",
+        files.zipped({"scan.csv": "400,0.1\n500,0.2\n"}),
+    ],
+    ids=range(14),
+)
+def test_empty_and_foreign_files_are_refused(content):
+    with pytest.raises(InputError, match=r"scan\.txt"):
+        parse_spectrum(saved(content))
+
+
+def understated(data):
+    """A zip whose last member claims to be small."""
+    place = data.rindex(b"PK\x01\x02") + 24
+    return data[:place] + struct.pack("<I", 100) + data[place + 4 :]
+
+
+BOMBS = {
+    "procspec": lambda: files.zipped({"ps_0.xml": bytes(30_000_000)}),
+    "workbook": lambda: files.zipped({"xl/workbook.xml": bytes(30_000_000)}),
+    "understated": lambda: understated(files.zipped({"ps_0.xml": bytes(30_000_000)})),
+    "entities": lambda: files.zipped({"ps_0.xml": '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'}),
+    "jcamp repeats": lambda: files.jcamp("400As99999999999"),
+    "jcamp points": lambda: files.jcamp("400As99999999", points=10**9),
+    "spc points": lambda: files.spc([files.X])[:4] + b"\xff\xff\xff\x7f" + files.spc([files.X])[8:],
+    "opus loop": lambda: files.OPUS.replace(b"NPT\0\0\0\2\0", b"NPT\0\0\0\xfc\xff"),
+    "rows": lambda: "1,2\n" * 1_100_000,
+    "columns": lambda: "1," * 1_000_000,
+}
+
+
+@pytest.mark.parametrize("kind", BOMBS)
+def test_oversized_content_is_refused_in_little_memory(kind):
+    file = saved(BOMBS[kind]())
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError):
+            parse_spectrum(file)
+        assert tracemalloc.get_traced_memory()[1] < 20_000_000
+    finally:
+        tracemalloc.stop()
