@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.geometry.cell import Cell, Ellipse, Shape, rotation_matrix
+from fabkit.geometry.cell import Cell, EllipticRegion, Region, rotation_matrix
 
 
 def mpb_bands(cell: Cell, k_points: Floats, count: int, resolution: int) -> dict[str, Floats]:
@@ -39,9 +39,9 @@ def _vector(components: Floats) -> str:
     return f"(vector3 {components[0]:.15f} {components[1]:.15f})"
 
 
-def _object(cell: Cell, shape: Shape) -> str:
+def _object(cell: Cell, shape: Region) -> str:
     material = f"(material (make dielectric (epsilon {shape.epsilon})))"
-    if not isinstance(shape, Ellipse):
+    if not isinstance(shape, EllipticRegion):
         vertices = " ".join(map(_vector, shape.vertices @ cell.reciprocal.T))
         return f"(make prism (vertices (list {vertices})) (height 100) (center 0 0 0) {material})".replace(
             "(center 0 0 0)", f"(center {_vector(shape.vertices.mean(axis=0) @ cell.reciprocal.T)})"

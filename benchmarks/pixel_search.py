@@ -12,8 +12,8 @@ from benchmarks.measuring import table
 from fabkit.core.arrays import Bools
 from fabkit.core.threads import serially
 from fabkit.crystals.pixels import published
-from fabkit.crystals.pixels.anneal import climb, scorer_for
-from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text
+from fabkit.crystals.pixels.anneal import anneal, scorer_for
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.scoring import K_POINTS
 from fabkit.crystals.pixels.verify import verified
 from fabkit.geometry.cell import TRIANGULAR, reciprocal_of
@@ -56,8 +56,8 @@ def _timed(function: Callable[[], int]) -> float:
 
 
 def _rows(size: int) -> list[list[str]]:
-    problem = Problem("triangular", EPSILON, size)
-    rough, _ = climb(problem, _holes(size), 60, np.random.default_rng(0))
+    problem = PixelProblem("triangular", EPSILON, size)
+    rough, _ = anneal(problem, _holes(size), 60, np.random.default_rng(0))
     true = verified(problem, rough)
     solid = true.solid
 
@@ -66,7 +66,7 @@ def _rows(size: int) -> list[list[str]]:
         return 1
 
     def annealed(start: Candidate) -> int:
-        return climb(problem, start, STEPS, np.random.default_rng(1))[1]
+        return anneal(problem, start, STEPS, np.random.default_rng(1))[1]
 
     claim = partial(published.claimed, problem, "inverse", rough)
     first_reading = scorer_for(problem, replace(true, edges=None)).read(solid.astype(float))

@@ -10,8 +10,8 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import progress
 from fabkit.etch.calibrate.runs import Run
 from fabkit.etch.calibrate.single_layer import NO_MIXING, fit_layer, layer_material, quiet_part
-from fabkit.films.graded import Film
-from fabkit.films.layers import Slab
+from fabkit.films.graded import Family
+from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import Sample
 from fabkit.fitting.diagnosis import diagnose, is_poor
 from fabkit.fitting.fit import Fit, Observation
@@ -47,7 +47,7 @@ def measure_wafers(
 ) -> tuple[list[Wafer], str, list[Notice]]:
     """The wafers, and the mixing rule of their levels. `readings` are those of the runs with spectra."""
     rules = _possible_rules(runs, mixing)
-    layer = Sample(media, (Slab(layer_material(rules[0], 0.5), 1.0, "layer"),))
+    layer = Sample(media, (PlainLayer(layer_material(rules[0], 0.5), 1.0, "layer"),))
     observations, notices = [], []
     for run, reading in zip((run for run in runs if run.spectrum), readings, strict=True):
         observation, remarks = _observed(run, reading, layer)
@@ -157,7 +157,7 @@ def _level(run: Run, rule: str) -> float:
         return run.porosity or run.index or 0.0
     assert run.index and run.wavelength_nm
     try:
-        film = Film(run.wavelength_nm, Porous.model_validate({"porosity": 1.0, "mixing": rule}))
+        film = Family(run.wavelength_nm, Porous.model_validate({"porosity": 1.0, "mixing": rule}))
         least, most = film.index_range
     except InputError as error:
         raise InputError(f"{run.where}: {error}") from None

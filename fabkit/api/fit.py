@@ -13,8 +13,8 @@ from fabkit.api.observations import Flags
 from fabkit.api.subject import FITTED, Subject
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
-from fabkit.etch.correction import Design, rounded
-from fabkit.films.layers import Slab, spell_out
+from fabkit.etch.correction import NominalEtch, rounded
+from fabkit.films.layers import PlainLayer, spell_out
 from fabkit.films.sample import Profile, Sample
 from fabkit.fitting.diagnosis import diagnose, is_poor, unfixed
 from fabkit.fitting.fit import Fit, Observation, Unknown, fit
@@ -90,7 +90,7 @@ def _fit_layers(
 
 
 def _fit_etch(
-    subject: Subject, design: Design, observations: Sequence[Observation], free_scale: bool
+    subject: Subject, design: NominalEtch, observations: Sequence[Observation], free_scale: bool
 ) -> tuple[Fit, StackSpec, Outcome]:
     """A drift or loss that the spectra cannot tell from the other errors is held at the design's value."""
 
@@ -123,7 +123,7 @@ def _fit_etch(
 
 
 def _corrected(
-    design: Design, errors: Mapping[str, float], found: Fit, observations: Sequence[Observation]
+    design: NominalEtch, errors: Mapping[str, float], found: Fit, observations: Sequence[Observation]
 ) -> Outcome:
     if design.calibration is None:
         return Outcome()
@@ -153,9 +153,9 @@ def _as_stack(subject: Subject, profile: Profile) -> StackSpec:
         )
     ]
     layers += [
-        Layer(material=slab.material, thickness_nm=slab.thickness_nm, coherent=slab.coherent)
-        for slab in subject.sample.layers
-        if isinstance(slab, Slab)
+        Layer(material=layer.material, thickness_nm=layer.thickness_nm, coherent=layer.coherent)
+        for layer in subject.sample.layers
+        if isinstance(layer, PlainLayer)
     ]
     spec = subject.spec
     return StackSpec(

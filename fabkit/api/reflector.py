@@ -9,11 +9,11 @@ from fabkit.etch.recipe import bench_for, etch_outcome, profile_table
 from fabkit.etch.reflector import etched_reflector, film_and_limits
 from fabkit.etch.tolerances import check_tolerances, tolerance_outcome
 from fabkit.films.design.advice import MISSED_RMS, shortfall, spill
-from fabkit.films.design.problem import Problem
+from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.refine import default_max_step, refine
 from fabkit.films.design.sinusoids import corrected_sum, published_sum
-from fabkit.films.design.target import Wanted, shaped
-from fabkit.films.graded import Film, GradedFilm
+from fabkit.films.design.target import TargetCurve, shaped
+from fabkit.films.graded import Family, GradedFilm
 from fabkit.films.optics import film_response
 from fabkit.films.report import profile_chart
 from fabkit.films.spectrum import check_media, check_work, light_of, spectrum_outcome
@@ -80,7 +80,9 @@ def solve(spec: ReflectorSpec, options: Options) -> Outcome:
     return outcome + tolerance_outcome(spec, bench, made.steps, light, problem) if made else outcome
 
 
-def _scored(spec: ReflectorSpec, problem: Problem, ideal: GradedFilm, notices: list[Notice]) -> Outcome:
+def _scored(
+    spec: ReflectorSpec, problem: ReflectorProblem, ideal: GradedFilm, notices: list[Notice]
+) -> Outcome:
     rms = score(spec, problem, ideal)
     # A robust design gives up some accuracy on purpose.
     robust = spec.tolerances and spec.tolerances.robust and rms < 2 * MISSED_RMS
@@ -91,11 +93,11 @@ def _scored(spec: ReflectorSpec, problem: Problem, ideal: GradedFilm, notices: l
     return Outcome({"rms": rms}, {"rms": rms}, [*notices, *advice])
 
 
-def pose(spec: ReflectorSpec) -> tuple[Problem, list[Notice]]:
+def pose(spec: ReflectorSpec) -> tuple[ReflectorProblem, list[Notice]]:
     """The design problem, and what was inferred on the way to it."""
     wanted, notices = _wanted(spec.target)
     profile = spec.profile
-    film = Film(spec.reference_wavelength_nm or spec.target.peak_nm or sum(wanted.band_nm) / 2)
+    film = Family(spec.reference_wavelength_nm or spec.target.peak_nm or sum(wanted.band_nm) / 2)
     low, high = profile.index_min, profile.index_max
     if spec.etch:
         film, low, high = film_and_limits(bench_for(spec.etch, film.reference_nm), profile)
@@ -103,10 +105,10 @@ def pose(spec: ReflectorSpec) -> tuple[Problem, list[Notice]]:
         key = "index_min" if low is None else "index_max"
         raise InputError(f"profile.{key}: this is required without [etch]. Add one of them.")
     size = profile.layer_count, profile.layer_optical_nm
-    return Problem(wanted, film, *size, low, high, spec.ambient, spec.substrate), notices
+    return ReflectorProblem(wanted, film, *size, low, high, spec.ambient, spec.substrate), notices
 
 
-def _wanted(target: Target) -> tuple[Wanted, list[Notice]]:
+def _wanted(target: Target) -> tuple[TargetCurve, list[Notice]]:
     if target.shape and target.from_nm and target.to_nm:
         peak_nm = target.peak_nm or (target.from_nm + target.to_nm) / 2
         return shaped(target.shape, target.from_nm, peak_nm, target.to_nm, target.peak or 0.9), []
@@ -114,7 +116,7 @@ def _wanted(target: Target) -> tuple[Wanted, list[Notice]]:
 
     assert target.file is not None
     read = read_target(target.file)
-    whole = Wanted(read.wavelength_nm, read.values)
+    whole = TargetCurve(read.wavelength_nm, read.values)
     first, last = whole.band_nm
     short, long = target.from_nm or first, target.to_nm or last
     if not first <= short < long <= last:
@@ -125,20 +127,20 @@ def _wanted(target: Target) -> tuple[Wanted, list[Notice]]:
     return whole.between(short, long), list(read.notices)
 
 
-def score(spec: ReflectorSpec, problem: Problem, graded: GradedFilm) -> float:
+def score(spec: ReflectorSpec, problem: ReflectorProblem, graded: GradedFilm) -> float:
     """The RMS error in R across the band, on wavelengths that the optimiser did not use."""
     reflected = film_response(spec, lambda w: [graded.layers(w)], problem.scoring_nm).R[0]
     return float(np.sqrt(np.mean((reflected - problem.wanted.at(problem.scoring_nm)) ** 2)))
 
 
-def output_light(spec: ReflectorSpec, problem: Problem) -> Spectrum:
+def output_light(spec: ReflectorSpec, problem: ReflectorProblem) -> Spectrum:
     """The spec's own, or the band and its surroundings with every fringe resolved."""
     short, long = problem.shown_nm
     points = min(len(problem.wavelengths(short, long, per_fringe=6)), MAX_SAMPLES)
     return spec.spectrum or Spectrum(wavelength_nm=Range(start=short, stop=long, points=points))
 
 
-def _profile(problem: Problem, design: GradedFilm) -> Outcome:
+def _profile(problem: ReflectorProblem, design: GradedFilm) -> Outcome:
     facts = {
         "layer_count": len(design.index),
         "depth_um": design.thickness_nm.sum() / 1000,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fabkit.spectra.curve import Spectrum, SpectrumFile
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.readers import read_spectrum
 
 _LISTED_SPECTRA = 50
@@ -41,7 +41,7 @@ def summary(path: str | os.PathLike[str]) -> str:
     return "\n".join(lines + [f"Note: {message}" for _, message in _remarks(found)])
 
 
-def _line(spectrum: Spectrum) -> str:
+def _line(spectrum: Curve) -> str:
     defined = spectrum.y[~np.isnan(spectrum.y)]
     if not defined.size:
         return f"{spectrum.name}: no defined points"

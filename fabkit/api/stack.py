@@ -9,12 +9,12 @@ from fabkit.etch.stack import check_etch, etched_stack
 from fabkit.films.layers import (
     Between,
     Items,
-    Slab,
-    all_slabs,
+    PlainLayer,
+    all_layers,
     count_layers,
     spell_out,
     total_thickness_nm,
-    written_slabs,
+    written_layers,
 )
 from fabkit.films.omni.omnidirectional import check_omnidirectional, omnidirectional_outcome
 from fabkit.films.optics import dense_indices, stack_parts, table_rows
@@ -48,7 +48,7 @@ def check(spec: StackSpec) -> None:
     wavelengths, _ = light_of(spec.spectrum)
     check_media(spec, wavelengths)
     items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
-    check_work(spec.spectrum, sum(1 for _ in written_slabs(items)))
+    check_work(spec.spectrum, sum(1 for _ in written_layers(items)))
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
     stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]))
@@ -70,20 +70,20 @@ def solve(spec: StackSpec, options: Options) -> Outcome:
 
 
 def _layers(items: Items, reference_nm: float) -> Outcome:
-    slabs = list(written_slabs(items))
-    index = dense_indices(slabs, np.array([reference_nm]))[:, 0]
-    materials = (slab.material for slab in slabs)
+    layers = list(written_layers(items))
+    index = dense_indices(layers, np.array([reference_nm]))[:, 0]
+    materials = (layer.material for layer in layers)
     plain = (end for m in materials for end in ((m.low, m.high) if isinstance(m, Between) else (m,)))
     notices = table_notices(plain) + [
         Notice(
             "thin-incoherent-layer",
-            f"{slab.path} is incoherent, but only {waves:.2g} wavelengths thick; a spectrometer would "
+            f"{layer.path} is incoherent, but only {waves:.2g} wavelengths thick; a spectrometer would "
             "resolve its fringes. Check that coherent = false is meant.",
         )
-        for slab, n in zip(slabs, index, strict=True)
-        if not slab.coherent and (waves := slab.thickness_nm * n.real / reference_nm) < 5
+        for layer, n in zip(layers, index, strict=True)
+        if not layer.coherent and (waves := layer.thickness_nm * n.real / reference_nm) < 5
     ]
-    if thin := next((slab for slab in slabs if 0 < slab.thickness_nm < _ATOM_NM), None):
+    if thin := next((layer for layer in layers if 0 < layer.thickness_nm < _ATOM_NM), None):
         message = (
             f"{thin.path} is {thin.thickness_nm:.3g} nm thick, less than an atom. Check that it is not in µm."
         )
@@ -93,34 +93,34 @@ def _layers(items: Items, reference_nm: float) -> Outcome:
         data={"reference_wavelength_nm": reference_nm, **size},
         headline=size,
         notices=notices,
-        sections=lambda: _sections(items, dict(zip(map(id, slabs), index, strict=True)), reference_nm),
+        sections=lambda: _sections(items, dict(zip(map(id, layers), index, strict=True)), reference_nm),
     )
 
 
 def _sections(items: Items, index: dict[int, complex], reference_nm: float) -> list[Section]:
-    def row(slab: Slab) -> list[str]:
-        n = index[id(slab)]
+    def row(layer: PlainLayer) -> list[str]:
+        n = index[id(layer)]
         return [
-            slab.path,
-            f"{slab.thickness_nm:.6g}",
+            layer.path,
+            f"{layer.thickness_nm:.6g}",
             f"{n.real:.5g}",
             f"{n.imag:.3g}",
-            "" if slab.coherent else "incoherent",
+            "" if layer.coherent else "incoherent",
         ]
 
-    thin = [slab for slab in islice(all_slabs(items), _DRAWN_LAYERS) if slab.coherent]
+    thin = [layer for layer in islice(all_layers(items), _DRAWN_LAYERS) if layer.coherent]
     partial = " Incoherent layers, and any past the first 25,000, are left out." * (
         len(thin) < count_layers(items)
     )
     chart = profile_chart(
-        np.array([index[id(slab)].real for slab in thin]),
-        np.array([slab.thickness_nm for slab in thin]),
+        np.array([index[id(layer)].real for layer in thin]),
+        np.array([layer.thickness_nm for layer in thin]),
         reference_nm,
         partial,
     )
     table = Grid(
         ["Entry", "Thickness (nm)", "n", "k", ""],
-        [row(slab) for slab in islice(written_slabs(items), _LISTED_LAYERS)],
+        [row(layer) for layer in islice(written_layers(items), _LISTED_LAYERS)],
     )
     blocks = [
         block for block, wanted in ((chart, bool(thin)), (table, 0 < len(index) <= _LISTED_LAYERS)) if wanted

@@ -10,12 +10,12 @@ from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_table
-from fabkit.etch.correction import Design, design_of
+from fabkit.etch.correction import NominalEtch, design_of
 from fabkit.etch.export.files import illustrative
 from fabkit.etch.logs import read_steps
 from fabkit.etch.recipe import bench_for
 from fabkit.etch.stack import check_etch, film_and_support
-from fabkit.films.graded import Film
+from fabkit.films.graded import Family
 from fabkit.films.layers import spell_out
 from fabkit.films.sample import Profile, Sample
 from fabkit.report.folder import RESULT, read_result
@@ -36,7 +36,7 @@ class Subject:
     spec: StackSpec | ReflectorSpec
     light: Spectrum
     sample: Sample
-    design: Design | None = None
+    design: NominalEtch | None = None
     """The recipe or profile, if the film is not simply the spec's layers."""
     remarks: Outcome = Outcome()  # noqa: RUF009
 
@@ -148,7 +148,7 @@ def _without_tolerances(spec: StackSpec | ReflectorSpec) -> dict[str, None]:
     return {} if spec.tolerances and spec.tolerances.robust else {"tolerances": None}
 
 
-def _design_in(file: InputFile, film: Film) -> Design:
+def _design_in(file: InputFile, film: Family) -> NominalEtch:
     table = read_table(file)
     thickness, index = table.numbers("thickness_nm"), table.numbers("n")
     sound = (thickness > 0) & (thickness <= MAX_THICKNESS_NM) & (index >= MIN_INDEX) & (index <= MAX_INDEX)
@@ -156,6 +156,6 @@ def _design_in(file: InputFile, film: Film) -> Design:
         raise InputError(f"{table.where(int(sound.argmin()))}: this is no layer. Run the design again.")
     porous = film.porous
     if porous is None:
-        return Design(Profile(None, index, thickness, film.rayleigh), film.reference_nm)
+        return NominalEtch(Profile(None, index, thickness, film.rayleigh), film.reference_nm)
     family = porous.model_copy(update={"rayleigh": None})
-    return Design(Profile(family, film.porosity(index), thickness, porous.rayleigh), film.reference_nm)
+    return NominalEtch(Profile(family, film.porosity(index), thickness, porous.rayleigh), film.reference_nm)

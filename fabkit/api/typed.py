@@ -5,13 +5,13 @@ from typing import Any
 
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
-from fabkit.spec.base import Model
+from fabkit.spec.base import SpecModel
 from fabkit.spec.documents import validate
 from fabkit.spec.etch import MAX_AREA_CM2, MIN_AREA_CM2
 from fabkit.spec.material import Dense
 
 
-class _Typed(Model):
+class _Typed(SpecModel):
     material: Dense
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.files import InputFile
-from fabkit.films.graded import Film
+from fabkit.films.graded import Family
 from fabkit.materials.mixing import least_porosity
 from fabkit.spec.documents import load_recipe
 from fabkit.spec.material import Dense, Porous
@@ -38,10 +38,10 @@ class Calibration:
     pores: Dense = "air"
 
     @cached_property
-    def film(self) -> Film:
+    def film(self) -> Family:
         process = self.process
         if not (process.by_porosity and process.mixing):
-            return Film(self.reference_nm, rayleigh=process.rayleigh)
+            return Family(self.reference_nm, rayleigh=process.rayleigh)
         family = Porous(
             porosity=1.0,
             mixing=process.mixing,
@@ -49,7 +49,7 @@ class Calibration:
             oxidized=process.oxidized,
             rayleigh=process.rayleigh,
         )
-        return Film(self.reference_nm, family)
+        return Family(self.reference_nm, family)
 
     @property
     def without_drift(self) -> "Calibration":

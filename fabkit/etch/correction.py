@@ -24,7 +24,7 @@ _MOST_ATTENUATION = 3.0  # one pass through the film, at the reference wavelengt
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class NominalEtch:
     """A film as it was meant to be etched. `profile` holds level₀ and the steps of u."""
 
     profile: Profile
@@ -119,13 +119,13 @@ class Design:
         return Rayleigh(loss_per_cm=loss, wavelength_nm=self.reference_nm) if loss else None
 
 
-def design_of(calibration: Calibration, steps: Steps) -> Design:
+def design_of(calibration: Calibration, steps: Steps) -> NominalEtch:
     """The film that a recipe gives under a process."""
     current, porous = steps.etching.current, calibration.film.porous
     family = porous and porous.model_copy(update={"rayleigh": None})
     undrifted = steps.etching.duration_s * calibration.rate(current)
     profile = Profile(family, calibration.level(current), undrifted, calibration.process.rayleigh)
-    return Design(profile, calibration.reference_nm, calibration)
+    return NominalEtch(profile, calibration.reference_nm, calibration)
 
 
 def rounded(value: float) -> float:

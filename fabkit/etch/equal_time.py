@@ -6,13 +6,15 @@ from scipy.interpolate import CubicSpline
 from fabkit.core.arrays import Floats
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.steps import edges, middles
-from fabkit.films.design.refine import Law, Pullback
+from fabkit.films.design.refine import Pullback, ThicknessOfIndex
 
 _NODES = 1025
 _DRIFT_PASSES = 16  # a layer depends only on those above it, so the error falls as a factorial
 
 
-def equal_times(calibration: Calibration, step_s: float, index_min: float, index_max: float) -> Law:
+def equal_times(
+    calibration: Calibration, step_s: float, index_min: float, index_max: float
+) -> ThicknessOfIndex:
     """Layer i advances the undrifted depth by w_i = step · rate₀(level_i − b·m_i), where m_i is its middle.
 
     Under drift the m_i depend on the w_i in turn; both that and its adjoint are solved by iteration.
@@ -25,7 +27,7 @@ def equal_times(calibration: Calibration, step_s: float, index_min: float, index
     a, b = calibration.rate_drift, calibration.level_drift
     passes = _DRIFT_PASSES if b else 1
 
-    def law(index: Floats) -> tuple[Floats, Pullback]:
+    def thickness_of_index(index: Floats) -> tuple[Floats, Pullback]:
         level, thickness = level_of(index), np.zeros_like(index)
         for _ in range(passes):
             at_top = (level - b * middles(thickness)).clip(*ends)
@@ -43,4 +45,4 @@ def equal_times(calibration: Calibration, step_s: float, index_min: float, index
 
         return thickness, pull_back
 
-    return law
+    return thickness_of_index

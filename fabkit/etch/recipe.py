@@ -29,7 +29,7 @@ _NOTICEABLE_RMS = 0.01
 
 
 @dataclass(frozen=True)
-class Design:
+class IdealFilm:
     """The layers to etch, as arrays of shape (layers,), and the film that they ideally are."""
 
     level: Floats
@@ -74,7 +74,7 @@ def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
 
 
 def etched(
-    bench: Bench, design: Design, steps: Steps | None = None, barred: Sequence[Notice] = ()
+    bench: Bench, design: IdealFilm, steps: Steps | None = None, barred: Sequence[Notice] = ()
 ) -> tuple[Etched | None, list[Notice]]:
     """The recipe, unless anything bars it. A design made on the source's clock brings its own `steps`."""
     calibration = bench.calibration
@@ -97,7 +97,7 @@ def etched(
 def etch_outcome(
     spec: FilmSpec,
     bench: Bench,
-    design: Design,
+    design: IdealFilm,
     made: Etched | None,
     light: Spectrum,
     beside: Sequence[Series] = (),

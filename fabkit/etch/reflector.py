@@ -12,15 +12,15 @@ from fabkit.etch.equal_time import equal_times
 from fabkit.etch.errors import deviations
 from fabkit.etch.limits import SLACK, index_reach, span
 from fabkit.etch.plan import equal_recipe, equal_step, layer_steps, sampled
-from fabkit.etch.recipe import Design, Etched, etched
+from fabkit.etch.recipe import Etched, IdealFilm, etched
 from fabkit.etch.steps import edges, middles
-from fabkit.films.design.problem import Problem
-from fabkit.films.design.refine import Law, default_max_step, equal_paths, nominal_cost, refine
-from fabkit.films.graded import Film, GradedFilm
+from fabkit.films.design.problem import ReflectorProblem
+from fabkit.films.design.refine import ThicknessOfIndex, default_max_step, equal_paths, nominal_cost, refine
+from fabkit.films.graded import Family, GradedFilm
 from fabkit.spec.reflector import Profile, ReflectorSpec
 
 
-def film_and_limits(bench: Bench, profile: Profile) -> tuple[Film, float, float]:
+def film_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, float]:
     """A limit that is not given is what the process reaches all the way down.
 
     Limits that are out of reach still give a design, so that the report can show what was asked for.
@@ -37,15 +37,15 @@ def film_and_limits(bench: Bench, profile: Profile) -> tuple[Film, float, float]
         low, high = (low, low + width) if profile.index_min else (max(high - width, 0.99), high)
     least, most = calibration.film.index_range
     exists = not calibration.film.porous or (least <= low and high <= most)
-    return calibration.film if exists else Film(calibration.reference_nm), low, high
+    return calibration.film if exists else Family(calibration.reference_nm), low, high
 
 
 def etched_reflector(
-    spec: ReflectorSpec, bench: Bench, problem: Problem, start: Floats
-) -> tuple[GradedFilm, Design, Etched | None, list[Notice]]:
+    spec: ReflectorSpec, bench: Bench, problem: ReflectorProblem, start: Floats
+) -> tuple[GradedFilm, IdealFilm, Etched | None, list[Notice]]:
     """Refine `start` if the method asks for it, and make the recipe."""
     profile, calibration = spec.profile, bench.calibration
-    law, index, step_s = equal_paths(problem), start, None
+    thickness_of_index, index, step_s = equal_paths(problem), start, None
     notices: list[Notice] = []
     barred = list(_limit_notices(bench, problem))
     if profile.method == "refined":
@@ -53,16 +53,16 @@ def etched_reflector(
         if bench.needs_equal_steps and not barred:
             step_s, index = _on_clock(bench, problem, start)
             if step_s:
-                law = equal_times(calibration, step_s, problem.index_min, problem.index_max)
-                path = index * law(index)[0]
+                thickness_of_index = equal_times(calibration, step_s, problem.index_min, problem.index_max)
+                path = index * thickness_of_index(index)[0]
                 posed = replace(problem, layer_count=len(index), layer_optical_nm=path.mean())
                 notices += _coarse_notices(problem, path)
         max_step = profile.max_step or default_max_step(posed)
-        index = refine(posed, index, max_step, profile.iterations, nominal_cost(posed, law))
+        index = refine(posed, index, max_step, profile.iterations, nominal_cost(posed, thickness_of_index))
         if spec.tolerances and spec.tolerances.robust and not barred:
-            index, remarks = _robust(spec, bench, posed, law, index, max_step)
+            index, remarks = _robust(spec, bench, posed, thickness_of_index, index, max_step)
             notices += remarks
-    ideal = GradedFilm(problem.film, index, law(index)[0])
+    ideal = GradedFilm(problem.film, index, thickness_of_index(index)[0])
     design = _design(bench, ideal)
     steps = None
     if step_s:
@@ -71,10 +71,10 @@ def etched_reflector(
     return ideal, design, made, [*found, *notices]
 
 
-def _design(bench: Bench, ideal: GradedFilm) -> Design:
+def _design(bench: Bench, ideal: GradedFilm) -> IdealFilm:
     least, most = bench.calibration.film.index_range
     exists = (ideal.index >= least) & (ideal.index <= most)
-    return Design(
+    return IdealFilm(
         np.where(exists, bench.calibration.level_of(ideal.index), np.nan),
         ideal.index,
         ideal.thickness_nm,
@@ -83,7 +83,7 @@ def _design(bench: Bench, ideal: GradedFilm) -> Design:
     )
 
 
-def _limit_notices(bench: Bench, problem: Problem) -> Iterator[Notice]:
+def _limit_notices(bench: Bench, problem: ReflectorProblem) -> Iterator[Notice]:
     low, high = index_reach(bench.calibration)
     for key in ("index_min", "index_max"):
         if not low - SLACK <= (limit := getattr(problem, key)) <= high + SLACK:
@@ -95,7 +95,7 @@ def _limit_notices(bench: Bench, problem: Problem) -> Iterator[Notice]:
             )
 
 
-def _on_clock(bench: Bench, problem: Problem, start: Floats) -> tuple[float | None, Floats]:
+def _on_clock(bench: Bench, problem: ReflectorProblem, start: Floats) -> tuple[float | None, Floats]:
     """The time of a step, and `start` on steps of that time. None if the list cannot hold them."""
     calibration, graded = bench.calibration, problem.graded(start)
     etching = layer_steps(bench, calibration.level_of(start), graded.thickness_nm)
@@ -108,7 +108,7 @@ def _on_clock(bench: Bench, problem: Problem, start: Floats) -> tuple[float | No
     return step_s, index.clip(problem.index_min, problem.index_max)
 
 
-def _coarse_notices(problem: Problem, path_nm: Floats) -> Iterator[Notice]:
+def _coarse_notices(problem: ReflectorProblem, path_nm: Floats) -> Iterator[Notice]:
     quarter = problem.wanted.band_nm[0] / 4
     if path_nm.max() > quarter:
         yield Notice(
@@ -120,13 +120,18 @@ def _coarse_notices(problem: Problem, path_nm: Floats) -> Iterator[Notice]:
 
 
 def _robust(
-    spec: ReflectorSpec, bench: Bench, problem: Problem, law: Law, nominal: Floats, max_step: float
+    spec: ReflectorSpec,
+    bench: Bench,
+    problem: ReflectorProblem,
+    thickness_of_index: ThicknessOfIndex,
+    nominal: Floats,
+    max_step: float,
 ) -> tuple[Floats, list[Notice]]:
     from fabkit.etch.robust import robust_profile
 
     assert spec.tolerances is not None
     sigma = deviations(spec.tolerances, bench.process.scatter)
-    found = robust_profile(problem, law, nominal, sigma, max_step, spec.profile.iterations)
+    found = robust_profile(problem, thickness_of_index, nominal, sigma, max_step, spec.profile.iterations)
     if found is not None:
         return found, []
     message = "No design was found that bears these errors better than the plain one, so that one is kept."

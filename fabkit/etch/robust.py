@@ -7,8 +7,8 @@ from scipy.stats import qmc
 from fabkit.core.arrays import Floats
 from fabkit.core.threads import thread_map
 from fabkit.etch.errors import Distortion, sensitivity_of
-from fabkit.films.design.problem import Problem
-from fabkit.films.design.refine import Cost, Law, misfit, refine
+from fabkit.films.design.problem import ReflectorProblem
+from fabkit.films.design.refine import Cost, ThicknessOfIndex, misfit, refine
 from fabkit.films.graded import GradedFilm
 
 TRAINING_DRAWS = 16
@@ -17,7 +17,12 @@ _MOST_ITERATIONS = 120  # further steps fit the training draws, not the errors t
 
 
 def robust_profile(
-    problem: Problem, law: Law, nominal: Floats, sigma: Floats, max_step: float, iterations: int
+    problem: ReflectorProblem,
+    thickness_of_index: ThicknessOfIndex,
+    nominal: Floats,
+    sigma: Floats,
+    max_step: float,
+    iterations: int,
 ) -> Floats | None:
     """Refine `nominal` for the mean RMS error. None unless it then does better on draws that it did not see.
 
@@ -25,10 +30,12 @@ def robust_profile(
     """
     if not sigma[:4].any():
         return None
-    graded = GradedFilm(problem.film, nominal, law(nominal)[0])
-    training = mean_error(problem, law, graded, sigma, _even_draws(sigma, TRAINING_DRAWS, seed=1))
+    graded = GradedFilm(problem.film, nominal, thickness_of_index(nominal)[0])
+    training = mean_error(
+        problem, thickness_of_index, graded, sigma, _even_draws(sigma, TRAINING_DRAWS, seed=1)
+    )
     found = refine(problem, nominal, max_step, min(iterations, _MOST_ITERATIONS), training)
-    judge = mean_error(problem, law, graded, sigma, _even_draws(sigma, _JUDGING_DRAWS, seed=2))
+    judge = mean_error(problem, thickness_of_index, graded, sigma, _even_draws(sigma, _JUDGING_DRAWS, seed=2))
     return found if judge(found)[0] < judge(nominal)[0] else None
 
 
@@ -41,14 +48,20 @@ def _even_draws(sigma: Floats, count: int, seed: int) -> Floats:
     return draws
 
 
-def mean_error(problem: Problem, law: Law, near: GradedFilm, sigma: Floats, draws: Floats) -> Cost:
+def mean_error(
+    problem: ReflectorProblem,
+    thickness_of_index: ThicknessOfIndex,
+    near: GradedFilm,
+    sigma: Floats,
+    draws: Floats,
+) -> Cost:
     """The square of the mean RMS error over `draws`, for profiles not far from `near`."""
     sensitivity = sensitivity_of(near)
     error = misfit(problem, sensitivity.index_margin(sigma, problem.index_max))
     changes = [sensitivity.distortion(errors) for errors in draws]
 
     def cost(index: Floats) -> tuple[float, Floats]:
-        thickness, pull_back = law(index)
+        thickness, pull_back = thickness_of_index(index)
 
         def one(change: Distortion) -> tuple[float, Floats, Floats]:
             moved = change.gain * index + change.offset

@@ -9,15 +9,15 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
-from fabkit.etch.recipe import Design, bench_for, etch_outcome, etched
+from fabkit.etch.recipe import IdealFilm, bench_for, etch_outcome, etched
 from fabkit.etch.tolerances import check_tolerances, tolerance_outcome
 from fabkit.films.layers import (
     Items,
-    Slab,
-    all_slabs,
+    PlainLayer,
+    all_layers,
     count_layers,
     total_thickness_nm,
-    written_slabs,
+    written_layers,
 )
 from fabkit.films.optics import dense_indices, stack_parts, table_rows
 from fabkit.films.spectrum import check_work, light_of
@@ -41,7 +41,7 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
         )
     check_work(spec.spectrum, count)
     # A liquid that fills all the pores belongs to the measurement, not to the etch.
-    fillings = {getattr(slab.material, "pores", "air") for slab in written_slabs(film)}
+    fillings = {getattr(layer.material, "pores", "air") for layer in written_layers(film)}
     bench = bench_for(spec.etch, reference_nm, fillings.pop() if len(fillings) == 1 else "air")
     film_of = bench.calibration.film
     film_of.indices(np.array([film_of.index_range[0]]), _probes(spec, reference_nm))
@@ -52,16 +52,16 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
 def etched_stack(spec: StackSpec, items: Items, reference_nm: float) -> Outcome:
     bench = check_etch(spec, items, reference_nm)
     film, support = film_and_support(items)
-    slabs = list(written_slabs(film))
-    index = dense_indices(slabs, np.array([reference_nm]))[:, 0].real
-    level = _levels(bench.calibration, slabs, index)
-    place = {id(slab): number for number, slab in enumerate(slabs)}
-    order = np.array([place[id(slab)] for slab in all_slabs(film)])
-    design = Design(
+    layers = list(written_layers(film))
+    index = dense_indices(layers, np.array([reference_nm]))[:, 0].real
+    level = _levels(bench.calibration, layers, index)
+    place = {id(layer): number for number, layer in enumerate(layers)}
+    order = np.array([place[id(layer)] for layer in all_layers(film)])
+    design = IdealFilm(
         level[order],
         index[order],
-        np.array([slab.thickness_nm for slab in slabs])[order],
-        lambda layer: f"Layer {layer + 1} ({slabs[order[layer]].path})",
+        np.array([layer.thickness_nm for layer in layers])[order],
+        lambda layer: f"Layer {layer + 1} ({layers[order[layer]].path})",
         lambda wavelength_nm: stack_parts(items, wavelength_nm),
         support,
         table_rows(items),
@@ -69,7 +69,7 @@ def etched_stack(spec: StackSpec, items: Items, reference_nm: float) -> Outcome:
     made, notices = etched(bench, design)
     outcome = etch_outcome(spec, bench, design, made, spec.spectrum)
     if made:
-        notices += _differences(bench.calibration, slabs, level, _probes(spec, reference_nm))
+        notices += _differences(bench.calibration, layers, level, _probes(spec, reference_nm))
         outcome += tolerance_outcome(spec, bench, made.steps, spec.spectrum, support=support)
     return replace(outcome, notices=(*notices, *outcome.notices))
 
@@ -78,7 +78,7 @@ def film_and_support(items: Items) -> tuple[Items, Items]:
     """Incoherent dense layers at the bottom are the wafer or a slide, and are not etched."""
     end = len(items)
     for item in reversed(items):
-        if not isinstance(item, Slab) or item.coherent or isinstance(item.material, Porous):
+        if not isinstance(item, PlainLayer) or item.coherent or isinstance(item.material, Porous):
             break
         end -= 1
     return items[:end], items[end:]
@@ -89,25 +89,25 @@ def _probes(spec: StackSpec, reference_nm: float) -> Floats:
     return np.array([reference_nm, wavelengths.min(), wavelengths.max()])
 
 
-def _levels(calibration: Calibration, slabs: Sequence[Slab], index: Floats) -> Floats:
+def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Floats) -> Floats:
     """Porous silicon under the process's own rule keeps its porosity; any other layer, its index."""
     family = calibration.film.porous
     if family is None:
         return index
     least, most = calibration.film.index_range
     level = np.where((index >= least) & (index <= most), calibration.level_of(index), np.nan)
-    for number, slab in enumerate(slabs):
-        material = slab.material
+    for number, layer in enumerate(layers):
+        material = layer.material
         if isinstance(material, Porous) and (material.mixing, material.host) == (family.mixing, "Si"):
             level[number] = value_of(material.porosity)
     return level
 
 
 def _differences(
-    calibration: Calibration, slabs: Sequence[Slab], level: Floats, probes_nm: Floats
+    calibration: Calibration, layers: Sequence[PlainLayer], level: Floats, probes_nm: Floats
 ) -> Iterator[Notice]:
-    real = [number for number, slab in enumerate(slabs) if slab.thickness_nm]
-    written = dense_indices([slabs[number] for number in real], probes_nm)
+    real = [number for number, layer in enumerate(layers) if layer.thickness_nm]
+    written = dense_indices([layers[number] for number in real], probes_nm)
     made = calibration.film.indices(calibration.index_of(level[real]), probes_nm)
     gap = np.maximum(abs((made - written).real) / _ALIKE_N, abs((made - written).imag) / _ALIKE_K)
     layer, probe = np.unravel_index(gap.argmax(), gap.shape)
@@ -115,7 +115,7 @@ def _differences(
         asked, given = (f"{n.real:.4g} + {n.imag:.2g}i" for n in (written[layer, probe], made[layer, probe]))
         yield Notice(
             "material-differs",
-            f"At {probes_nm[probe]:g} nm, {slabs[real[layer]].path} is written as n = {asked}, and the "
+            f"At {probes_nm[probe]:g} nm, {layers[real[layer]].path} is written as n = {asked}, and the "
             f"process makes it {given}. Porous silicon under the process's own mixing rule is etched by its "
             f"porosity, and any other layer by its index at {probes_nm[0]:g} nm. The spectrum is that of the "
             "process's film.",

@@ -11,7 +11,7 @@ from fabkit.etch.errors import ERRORS, deviations
 from fabkit.etch.monte_carlo import Spread, effects, etcher, monte_carlo
 from fabkit.etch.steps import Steps
 from fabkit.etch.tolerances_report import tolerance_section
-from fabkit.films.design.problem import Problem
+from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.layers import Items
 from fabkit.films.optics import stack_parts, surrounded
 from fabkit.films.spectrum import MAX_CROSSINGS, light_of
@@ -50,7 +50,7 @@ def tolerance_outcome(
     bench: Bench,
     steps: Steps,
     light: Spectrum,
-    problem: Problem | None = None,
+    problem: ReflectorProblem | None = None,
     support: Items = (),
 ) -> Outcome:
     """A reflector is judged against its target; a stack against itself, in the first of its lights."""
@@ -80,7 +80,7 @@ def tolerance_outcome(
     )
 
 
-def _wavelengths(light: Spectrum, problem: Problem | None) -> tuple[Floats, slice]:
+def _wavelengths(light: Spectrum, problem: ReflectorProblem | None) -> tuple[Floats, slice]:
     """The spectrum's, and the part of them that is judged. A target's band is filled in if they miss it."""
     wavelength = np.unique(light_of(light)[0])
     wavelength = wavelength[:: -(-len(wavelength) // MAX_WAVELENGTHS)]

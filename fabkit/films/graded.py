@@ -15,7 +15,7 @@ from fabkit.spec.material import Porous, Rayleigh, value_of
 
 
 @dataclass(frozen=True)
-class Film:
+class Family:
     """`porous` at any porosity (its own is ignored); or, without it, indices that have no dispersion."""
 
     reference_nm: float
@@ -23,7 +23,7 @@ class Film:
     rayleigh: Rayleigh | None = None
 
     @property
-    def is_clear(self) -> bool:
+    def is_nondispersive(self) -> bool:
         return self.porous is None and self.rayleigh is None
 
     def index(self, porosity: Floats) -> Floats:
@@ -68,8 +68,8 @@ class Film:
         return np.asarray(plain + 1j * rayleigh_k(self.rayleigh, wavelength_nm))
 
     def grade(self, low: float, high: float, wavelength_nm: Floats) -> Grade | None:
-        """A table for `graded_layers`, to keep while many profiles are solved. None for a clear film."""
-        if self.is_clear:
+        """A table for `graded_layers`, to keep while many profiles are solved. None without dispersion."""
+        if self.is_nondispersive:
             return None
         least, most = self.index_range
         low, high = max(low - 1e-6, least), min(high + 1e-6, most)
@@ -88,7 +88,7 @@ def graded_layers(grade: Grade | None, index: Floats, thickness_nm: Floats) -> L
 class GradedFilm:
     """Layers of one film from the top down, each with its index at the reference wavelength."""
 
-    film: Film
+    film: Family
     index: Floats
     thickness_nm: Floats
 

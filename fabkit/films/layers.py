@@ -7,7 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.films.graded import Film
+from fabkit.films.graded import Family
 from fabkit.materials.indices import index_of
 from fabkit.spec.layers import MAX_LAYERS, Bragg, Entry, Group, Layer, Microcavity, Rugate
 from fabkit.spec.material import Material, Porous, value_of
@@ -26,7 +26,7 @@ class Between:
 
 
 @dataclass(frozen=True)
-class Slab:
+class PlainLayer:
     """A plain layer, and the path of the entry that it came from."""
 
     material: Material | Between
@@ -38,10 +38,10 @@ class Slab:
 @dataclass(frozen=True)
 class Period:
     count: int
-    items: tuple["Slab | Period", ...]
+    items: tuple["PlainLayer | Period", ...]
 
 
-Items = tuple[Slab | Period, ...]
+Items = tuple[PlainLayer | Period, ...]
 
 
 def spell_out(entries: Sequence[Entry]) -> Items:
@@ -56,25 +56,25 @@ def spell_out(entries: Sequence[Entry]) -> Items:
 
 
 def count_layers(items: Items) -> int:
-    return sum(1 if isinstance(item, Slab) else item.count * count_layers(item.items) for item in items)
+    return sum(1 if isinstance(item, PlainLayer) else item.count * count_layers(item.items) for item in items)
 
 
 def total_thickness_nm(items: Items) -> float:
     return sum(
-        i.thickness_nm if isinstance(i, Slab) else i.count * total_thickness_nm(i.items) for i in items
+        i.thickness_nm if isinstance(i, PlainLayer) else i.count * total_thickness_nm(i.items) for i in items
     )
 
 
-def written_slabs(items: Items) -> Iterator[Slab]:
+def written_layers(items: Items) -> Iterator[PlainLayer]:
     """Each layer once, whatever its repeats."""
     for item in items:
-        yield from (item,) if isinstance(item, Slab) else written_slabs(item.items)
+        yield from (item,) if isinstance(item, PlainLayer) else written_layers(item.items)
 
 
-def all_slabs(items: Items) -> Iterator[Slab]:
+def all_layers(items: Items) -> Iterator[PlainLayer]:
     """Every layer in order, repeats included. See `count_layers` first."""
     for item in items:
-        yield from (item,) if isinstance(item, Slab) else tuple(all_slabs(item.items)) * item.count
+        yield from (item,) if isinstance(item, PlainLayer) else tuple(all_layers(item.items)) * item.count
 
 
 def _sizes(entries: Sequence[Entry], path: str, depth: int) -> tuple[int, int]:
@@ -96,11 +96,11 @@ def _sizes(entries: Sequence[Entry], path: str, depth: int) -> tuple[int, int]:
     return written, expanded
 
 
-def _items(entries: Sequence[Entry], parent: str) -> Iterator[Slab | Period]:
+def _items(entries: Sequence[Entry], parent: str) -> Iterator[PlainLayer | Period]:
     for number, entry in enumerate(entries):
         path = f"{parent}.{number}"
         if isinstance(entry, Layer):
-            yield Slab(entry.material, value_of(entry.thickness_nm), path, entry.coherent)
+            yield PlainLayer(entry.material, value_of(entry.thickness_nm), path, entry.coherent)
         elif isinstance(entry, Group):
             if period := tuple(_items(entry.layers, f"{path}.layers")):
                 yield from period if entry.repeat == 1 else (Period(entry.repeat, period),)
@@ -114,17 +114,17 @@ def _real_index(material: Material, wavelength_nm: float) -> float:
     return float(index_of(material, np.array([wavelength_nm]))[0].real)
 
 
-def _mirrors(form: Bragg | Microcavity, path: str) -> Iterator[Slab | Period]:
+def _mirrors(form: Bragg | Microcavity, path: str) -> Iterator[PlainLayer | Period]:
     wavelength = value_of(form.wavelength_nm)
 
-    def slab(key: str, material: Material, waves: float) -> Slab:
-        return Slab(material, waves * wavelength / _real_index(material, wavelength), f"{path}.{key}")
+    def layer(key: str, material: Material, waves: float) -> PlainLayer:
+        return PlainLayer(material, waves * wavelength / _real_index(material, wavelength), f"{path}.{key}")
 
-    pair = (slab("high", form.high, 0.25), slab("low", form.low, 0.25))[:: 1 if form.top == "high" else -1]
+    pair = (layer("high", form.high, 0.25), layer("low", form.low, 0.25))[:: 1 if form.top == "high" else -1]
     yield Period(form.pairs, pair)
     if isinstance(form, Microcavity):
         spacer = getattr(form, form.top) if form.cavity is None else form.cavity
-        yield slab("cavity", spacer, value_of(form.cavity_waves))
+        yield layer("cavity", spacer, value_of(form.cavity_waves))
         yield Period(form.bottom_pairs or form.pairs, pair[::-1])
 
 
@@ -148,7 +148,7 @@ def porous_family(material: Porous) -> tuple[object, ...]:
     return material.mixing, material.host, material.pores, material.oxidized, material.rayleigh
 
 
-def _rugate(form: Rugate, path: str) -> Iterator[Slab]:
+def _rugate(form: Rugate, path: str) -> Iterator[PlainLayer]:
     wavelength, count = value_of(form.wavelength_nm), _rugate_layers(form)
     middles = np.arange(count) + 0.5
     share = (
@@ -164,7 +164,7 @@ def _rugate(form: Rugate, path: str) -> Iterator[Slab]:
         and isinstance(ends[1], Porous)
         and porous_family(ends[0]) == porous_family(ends[1])
     ):
-        porosities = Film(wavelength, ends[0]).porosity(index).tolist()
+        porosities = Family(wavelength, ends[0]).porosity(index).tolist()
         materials = [ends[0].model_copy(update={"porosity": porosity}) for porosity in porosities]
     for material, thickness in zip(materials, wavelength / (2 * form.layers_per_period * index), strict=True):
-        yield Slab(material, float(thickness), path)
+        yield PlainLayer(material, float(thickness), path)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
-from fabkit.films.layers import Between, Items, Period, Slab, porous_family, written_slabs
+from fabkit.films.layers import Between, Items, Period, PlainLayer, porous_family, written_layers
 from fabkit.materials.blend import MAX_NODES, Blend, constants, joined, rows_of, tabulate
 from fabkit.materials.indices import constant_index, index_of, porous_indices
 from fabkit.solvers.tmm.response import response
@@ -68,9 +68,9 @@ def stack_parts(items: Items, wavelength_nm: Floats) -> tuple[Part, ...]:
     parts: list[Part] = []
     for thin, run in groupby(_opened(items), _is_thin):
         if thin:
-            slabs = list(written_slabs(tuple(run)))
+            layers = list(written_layers(tuple(run)))
             parts.append(
-                Layers(indices(slabs, wavelength_nm), np.array([slab.thickness_nm for slab in slabs]))
+                Layers(indices(layers, wavelength_nm), np.array([layer.thickness_nm for layer in layers]))
             )
             continue
         for item in run:
@@ -81,14 +81,14 @@ def stack_parts(items: Items, wavelength_nm: Floats) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-def _opened(items: Items) -> Iterator[Slab | Period]:
+def _opened(items: Items) -> Iterator[PlainLayer | Period]:
     """A repeat that holds an incoherent layer has no matrix, so it is written out."""
     thick = total = 0
     for item in items:
-        plain = isinstance(item, Slab) or all(slab.coherent for slab in written_slabs(item.items))
+        plain = isinstance(item, PlainLayer) or all(layer.coherent for layer in written_layers(item.items))
         pieces = (item,) if plain else (piece for _ in range(item.count) for piece in _opened(item.items))  # type: ignore[union-attr]
         for piece in pieces:
-            thick, total = thick + (isinstance(piece, Slab) and not piece.coherent), total + 1
+            thick, total = thick + (isinstance(piece, PlainLayer) and not piece.coherent), total + 1
             if thick > MAX_INCOHERENT or total > MAX_LAYERS:
                 raise InputError(
                     f"layers: at most {MAX_INCOHERENT} layers may be incoherent, with {MAX_LAYERS:,} "
@@ -97,24 +97,24 @@ def _opened(items: Items) -> Iterator[Slab | Period]:
             yield piece
 
 
-def dense_indices(slabs: Sequence[Slab], wavelength_nm: Floats) -> Complexes:
+def dense_indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Complexes:
     """n + ik of shape (layers, wavelengths), for few of the one or the other."""
-    return Layers(indices(slabs, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).dense()
+    return Layers(indices(layers, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).dense()
 
 
-def indices(slabs: Sequence[Slab], wavelength_nm: Floats) -> Floats | Complexes | Blend:
+def indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Complexes | Blend:
     """Layers that are alike share rows of one table."""
-    fixed = [_constant(slab.material) for slab in slabs]
+    fixed = [_constant(layer.material) for layer in layers]
     if None not in fixed:
         index = np.array(fixed, complex)
         return index if index.imag.any() else index.real
     families: dict[object, list[int]] = defaultdict(list)
-    for number, slab in enumerate(slabs):
-        families[None if fixed[number] is not None else _family(slab.material)].append(number)
+    for number, layer in enumerate(layers):
+        families[None if fixed[number] is not None else _family(layer.material)].append(number)
     blends = [
         constants(np.array([fixed[i] for i in members], complex), len(wavelength_nm))
         if family is None
-        else _family_blend([slabs[i] for i in members], wavelength_nm)
+        else _family_blend([layers[i] for i in members], wavelength_nm)
         for family, members in families.items()
     ]
     return joined(blends).pick(np.argsort(np.concatenate(list(families.values()))))
@@ -124,16 +124,16 @@ def table_rows(items: Items) -> int:
     """About the most rows that `stack_parts` keeps for each wavelength."""
 
     def rows(run: Items) -> int:
-        slabs = [item for item in run if isinstance(item, Slab)]
-        families = Counter(_family(slab.material) for slab in slabs if _constant(slab.material) is None)
+        layers = [item for item in run if isinstance(item, PlainLayer)]
+        families = Counter(_family(layer.material) for layer in layers if _constant(layer.material) is None)
         own = sum(size + 1 if size <= _EXACT_POROSITIES else MAX_NODES for size in families.values())
         return 6 + own + sum(rows(item.items) for item in run if isinstance(item, Period))
 
     return sum(rows(tuple(run)) for _, run in groupby(items, _is_thin)) or 1
 
 
-def _is_thin(item: Slab | Period) -> bool:
-    return isinstance(item, Slab) and item.coherent
+def _is_thin(item: PlainLayer | Period) -> bool:
+    return isinstance(item, PlainLayer) and item.coherent
 
 
 def _constant(material: Material | Between) -> complex | None:
@@ -149,17 +149,19 @@ def _family(material: Material | Between) -> object:
     return porous_family(material) if isinstance(material, Porous) else material
 
 
-def _family_blend(slabs: Sequence[Slab], wavelength_nm: Floats) -> Blend:
-    material, top_row = slabs[0].material, np.zeros(len(slabs), np.int64)
+def _family_blend(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Blend:
+    material, top_row = layers[0].material, np.zeros(len(layers), np.int64)
     try:
         if isinstance(material, Between):
-            share = np.array([slab.material.share for slab in slabs if isinstance(slab.material, Between)])
+            share = np.array(
+                [layer.material.share for layer in layers if isinstance(layer.material, Between)]
+            )
             table = np.array([index_of(end, wavelength_nm) for end in (material.low, material.high)])
             return Blend(table, top_row, np.column_stack([1 - share, share]))
         if not isinstance(material, Porous):
             return rows_of(index_of(material, wavelength_nm)[None], top_row)
         porosity = np.array(
-            [value_of(slab.material.porosity) for slab in slabs if isinstance(slab.material, Porous)]
+            [value_of(layer.material.porosity) for layer in layers if isinstance(layer.material, Porous)]
         )
         levels, rows = np.unique(porosity, return_inverse=True)
         if len(levels) <= _EXACT_POROSITIES:
@@ -168,4 +170,4 @@ def _family_blend(slabs: Sequence[Slab], wavelength_nm: Floats) -> Blend:
             porosity
         )
     except InputError as error:
-        raise InputError(f"{slabs[0].path}: {error}") from None
+        raise InputError(f"{layers[0].path}: {error}") from None

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.films.layers import Between, Items, Period, Slab, count_layers, written_slabs
+from fabkit.films.layers import Between, Items, Period, PlainLayer, count_layers, written_layers
 from fabkit.films.optics import film_response, stack_parts, table_rows
 from fabkit.materials.blend import Grade, tabulate
 from fabkit.materials.indices import porous_indices, rayleigh_k, tables_in
@@ -72,7 +72,7 @@ class Sample:
     @property
     def crossings(self) -> int:
         """About how many layers the solver crosses at each wavelength and angle."""
-        written = sum(1 for _ in written_slabs(self.layers))
+        written = sum(1 for _ in written_layers(self.layers))
         repeated = min(count_layers(self.layers), 2 * written + _LAYERS_IN_A_SQUARING)
         return repeated + (len(self.profile.level) if self.profile else 0)
 
@@ -83,7 +83,7 @@ class Sample:
             self.media.substrate,
             (self.profile and self.profile.family) or "air",
         ]
-        for material in (slab.material for slab in written_slabs(self.layers)):
+        for material in (layer.material for layer in written_layers(self.layers)):
             materials += (material.low, material.high) if isinstance(material, Between) else (material,)
         return materials
 
@@ -114,7 +114,7 @@ def _soaked(items: Items, medium: Material) -> Items:
     def fill(material: Material) -> Material:
         return material.model_copy(update={"pores": medium}) if isinstance(material, Porous) else material
 
-    def soak(item: Slab | Period) -> Slab | Period:
+    def soak(item: PlainLayer | Period) -> PlainLayer | Period:
         if isinstance(item, Period):
             return Period(item.count, _soaked(item.items, medium))
         dry = item.material

@@ -14,7 +14,7 @@ _FLAT = 0.01
 
 
 @dataclass(frozen=True)
-class Band:
+class MainBand:
     """The highest band of R, or the deepest of T. Its edges are half-way up from the lowest point."""
 
     center_nm: float
@@ -29,8 +29,8 @@ class Comparison:
     rms: float
     max_error: float
     max_error_at_nm: float
-    measured_band: Band | None
-    simulated_band: Band | None
+    measured_band: MainBand | None
+    simulated_band: MainBand | None
 
     @property
     def band_changes(self) -> dict[str, float | None]:
@@ -54,7 +54,7 @@ def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, 
     return Comparison(float(np.sqrt(np.mean(error**2))), abs(error[worst]), wavelength_nm[worst], *bands)
 
 
-def find_band(wavelength_nm: Floats, curve: Floats) -> Band | None:
+def find_band(wavelength_nm: Floats, curve: Floats) -> MainBand | None:
     """None for a flat curve, a row of like fringes, or a band that runs off the range."""
     floor, height = max(float(curve.min()), 0.0), float(curve.max())
     if height - floor < _FLAT:
@@ -75,7 +75,7 @@ def find_band(wavelength_nm: Floats, curve: Floats) -> Band | None:
     top = begin + np.flatnonzero(share[begin:end] >= _TWIN)
     short = _crossing(wavelength_nm, share, slice(max(begin - 1, 0), top[0] + 1))
     long = _crossing(wavelength_nm, share, slice(top[-1], end + 1))
-    return Band((short + long) / 2, long - short, height)
+    return MainBand((short + long) / 2, long - short, height)
 
 
 def _crossing(wavelength_nm: Floats, share: Floats, flank: slice) -> float:

@@ -14,7 +14,7 @@ from fabkit.fitting.instrument import Probe, Setup, settled
 from fabkit.fitting.minima import GLOBAL, Effort, Minimum, descend, jacobian, search
 from fabkit.fitting.uncertainty import Uncertainty, estimate
 from fabkit.search.parameters import Parameter
-from fabkit.spectra.prepare import Measurement
+from fabkit.spectra.prepare import MeasuredSpectrum
 
 MAX_JACOBIAN = 5_000_000
 MAX_FIT_CROSSINGS = 4e9
@@ -33,7 +33,7 @@ _IMPOSSIBLE = 10.0  # the residual of a film that cannot exist, such as one with
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    measurement: Measurement
+    measurement: MeasuredSpectrum
     setup: Setup
 
     def place(self, sample: Sample) -> Sample:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.films.report import WAVELENGTH
-from fabkit.fitting.comparison import Band, Comparison
+from fabkit.fitting.comparison import Comparison, MainBand
 from fabkit.fitting.fit import Observation
 from fabkit.report.blocks import Block, Chart, Grid, Section, Series
 
@@ -71,7 +71,7 @@ def _taken(observation: Observation) -> str:
     return ", ".join(parts)
 
 
-def _band_cells(band: Band | None) -> list[str]:
+def _band_cells(band: MainBand | None) -> list[str]:
     return (
         [f"{band.center_nm:.2f}", f"{band.width_nm:.2f}", f"{band.height:.4f}"] if band else ["none", "", ""]
     )

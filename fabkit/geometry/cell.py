@@ -19,7 +19,7 @@ NAMED_LATTICES = {"square": SQUARE, "triangular": TRIANGULAR}
 
 
 @dataclass(frozen=True, eq=False)
-class Ellipse:
+class EllipticRegion:
     """An ellipse or circle. `radii` lie along x and y before the anticlockwise `rotation`, in radians."""
 
     center: tuple[float, float]
@@ -36,7 +36,7 @@ class Ellipse:
 
 
 @dataclass(frozen=True, eq=False)
-class Polygon:
+class PolygonRegion:
     """A simple polygon, with `vertices` (count, 2) in either sense. What lies under its `holes` stays."""
 
     vertices: Floats
@@ -44,7 +44,7 @@ class Polygon:
     holes: tuple[Floats, ...] = ()
 
 
-Shape = Ellipse | Polygon
+Region = EllipticRegion | PolygonRegion
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Cell:
 
     vectors: Floats
     background: float = 1.0
-    shapes: tuple[Shape, ...] = ()
+    shapes: tuple[Region, ...] = ()
     pixels: Floats | None = None
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import j1
 
 from fabkit.core.arrays import Complexes, Floats, Ints
-from fabkit.geometry.cell import Cell, Ellipse, rotation_matrix
+from fabkit.geometry.cell import Cell, EllipticRegion, rotation_matrix
 from fabkit.geometry.regions import Ring, disjoint_regions
 from fabkit.geometry.zone import shortest_vectors
 
@@ -26,7 +26,7 @@ class Medium:
     """A cell ready to be transformed. Phases refer to `origin`; if `real`, that is an inversion centre."""
 
     cell: Cell
-    ellipses: tuple[Ellipse, ...]
+    ellipses: tuple[EllipticRegion, ...]
     rings: tuple[Ring, ...]
     origin: Floats = field(default_factory=lambda: np.zeros(2))
     real: bool = False
@@ -89,7 +89,7 @@ def _table(medium: Medium, reach: Reach, power: float) -> Complexes:
     return table
 
 
-def _ellipse(ellipse: Ellipse, waves: Floats) -> Complexes:
+def _ellipse(ellipse: EllipticRegion, waves: Floats) -> Complexes:
     """π r1 r2 · 2 J1(x)/x, where x is 2π|G| with G scaled by the radii."""
     scaled = waves @ (rotation_matrix(ellipse.rotation) * ellipse.radii)
     x = np.maximum(2 * np.pi * np.hypot(scaled[..., 0], scaled[..., 1]), 1e-30)

@@ -9,13 +9,13 @@ from fabkit.core.errors import InputError
 from fabkit.geometry.cell import (
     NAMED_LATTICES,
     Cell,
-    Ellipse,
-    Polygon,
-    Shape,
+    EllipticRegion,
+    PolygonRegion,
+    Region,
     rotation_matrix,
 )
 from fabkit.spec.lattice import Lattice, LatticeSpec
-from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH, AnyShape, Circle, Outline, Triangle
+from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH, AnyShape, Circle, Polygon, Triangle
 
 
 def lattice_vectors(lattice: Lattice) -> Floats:
@@ -60,12 +60,12 @@ def _size(shape: AnyShape, key: str, period_nm: float | None, index: int) -> flo
     return nanometres / period_nm
 
 
-def _shape(shape: AnyShape, sizes: list[float]) -> Shape:
+def _shape(shape: AnyShape, sizes: list[float]) -> Region:
     if isinstance(shape, Circle):
-        return Ellipse(shape.center, (sizes[0], sizes[0]), shape.epsilon)
+        return EllipticRegion(shape.center, (sizes[0], sizes[0]), shape.epsilon)
     rotation = float(np.radians(shape.rotation_deg))
     pivot = np.zeros(2)
-    if isinstance(shape, Outline):
+    if isinstance(shape, Polygon):
         import shapely
 
         vertices = np.array(shape.vertices, dtype=float)
@@ -74,7 +74,9 @@ def _shape(shape: AnyShape, sizes: list[float]) -> Shape:
         angles = np.radians([90, 210, 330])
         vertices = sizes[0] / np.sqrt(3) * np.column_stack([np.cos(angles), np.sin(angles)])
     elif shape.shape == "ellipse":
-        return Ellipse(shape.center, (sizes[0] / 2, sizes[1] / 2), shape.epsilon, rotation)
+        return EllipticRegion(shape.center, (sizes[0] / 2, sizes[1] / 2), shape.epsilon, rotation)
     else:
         vertices = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]]) * sizes
-    return Polygon((vertices - pivot) @ rotation_matrix(rotation).T + pivot + shape.center, shape.epsilon)
+    return PolygonRegion(
+        (vertices - pivot) @ rotation_matrix(rotation).T + pivot + shape.center, shape.epsilon
+    )

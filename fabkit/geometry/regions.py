@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.geometry.cell import Cell, Ellipse, Polygon, Shape
+from fabkit.geometry.cell import Cell, EllipticRegion, PolygonRegion, Region
 from fabkit.geometry.zone import nearest_images, shortest_vectors
 
 ELLIPSE_VERTICES = 240
@@ -21,7 +21,7 @@ class Ring:
     epsilon: float
 
 
-def disjoint_regions(cell: Cell) -> tuple[tuple[Ellipse, ...], tuple[Ring, ...]]:
+def disjoint_regions(cell: Cell) -> tuple[tuple[EllipticRegion, ...], tuple[Ring, ...]]:
     """Whole ellipses and polygonal rings that lie directly on the background."""
     if not cell.shapes:
         return (), ()
@@ -37,7 +37,7 @@ def disjoint_regions(cell: Cell) -> tuple[tuple[Ellipse, ...], tuple[Ring, ...]]
     for shape, is_alone in zip(cell.shapes, alone, strict=True):
         if not is_alone:
             crowded.append(shape)
-        elif isinstance(shape, Ellipse):
+        elif isinstance(shape, EllipticRegion):
             ellipses.append(shape)
         else:
             rings += _rings(
@@ -48,9 +48,9 @@ def disjoint_regions(cell: Cell) -> tuple[tuple[Ellipse, ...], tuple[Ring, ...]]
     return tuple(ellipses), tuple(rings)
 
 
-def outline_of(shape: Shape) -> Floats:
+def outline_of(shape: Region) -> Floats:
     """The Cartesian vertices of a shape's outer edge."""
-    return shape.outline(ELLIPSE_VERTICES) if isinstance(shape, Ellipse) else shape.vertices
+    return shape.outline(ELLIPSE_VERTICES) if isinstance(shape, EllipticRegion) else shape.vertices
 
 
 def cells_spanned(outline: Floats) -> tuple[Ints, Ints]:
@@ -58,7 +58,9 @@ def cells_spanned(outline: Floats) -> tuple[Ints, Ints]:
     return np.floor(outline.min(axis=0)).astype(np.int64), np.ceil(outline.max(axis=0)).astype(np.int64)
 
 
-def interface_size(cell: Cell, ellipses: tuple[Ellipse, ...], rings: tuple[Ring, ...]) -> tuple[float, float]:
+def interface_size(
+    cell: Cell, ellipses: tuple[EllipticRegion, ...], rings: tuple[Ring, ...]
+) -> tuple[float, float]:
     """The length of all interfaces, and how many right angles they turn through."""
     if cell.pixels is not None:
         across = [cell.pixels != np.roll(cell.pixels, 1, axis) for axis in (1, 0)]
@@ -83,14 +85,14 @@ def _rings(outlines: list[Floats], epsilon: float) -> list[Ring]:
     return rings
 
 
-def _visible_rings(cell: Cell, shapes: list[Shape]) -> list[Ring]:
+def _visible_rings(cell: Cell, shapes: list[Region]) -> list[Ring]:
     """Wrap each shape into the unit square, and keep what no later shape covers."""
     import shapely
 
     square, covered, rings = shapely.box(0, 0, 1, 1), shapely.Polygon(), []
     for shape in reversed(shapes):
         outer = outline_of(shape) @ cell.reciprocal.T
-        holes = [hole @ cell.reciprocal.T for hole in shape.holes] if isinstance(shape, Polygon) else []
+        holes = [hole @ cell.reciprocal.T for hole in shape.holes] if isinstance(shape, PolygonRegion) else []
         images = [
             shapely.Polygon(outer - step, [hole - step for hole in holes])
             for step in itertools.product(*map(range, *cells_spanned(outer)))

@@ -9,11 +9,11 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
-from fabkit.geometry.cell import Cell, Polygon
+from fabkit.geometry.cell import Cell, PolygonRegion
 from fabkit.masks import torus
 from fabkit.masks.bias import cell_box
 from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.device import Device, Process
+from fabkit.masks.device import Device, Lithography
 from fabkit.masks.geometry import mapped, padded, polygons_of, straightened
 from fabkit.solvers.pwe.gaps import width_over_middle
 
@@ -53,7 +53,7 @@ def relative_width(edges: Edges | None) -> float:
     return 0.0 if edges is None else width_over_middle(*edges)
 
 
-def snapped_solid(device: Device, process: Process) -> Geometry:
+def snapped_solid(device: Device, process: Lithography) -> Geometry:
     """The solid that the written polygons of one cell stand for, as a periodic region."""
     tiling = device.tiling
     if isinstance(tiling, CutTiling):
@@ -64,7 +64,7 @@ def snapped_solid(device: Device, process: Process) -> Geometry:
     return region if is_drawn == (process.mask.draw == "solid") else torus.complement(region)
 
 
-def made_cell(device: Device, process: Process, error_nm: float) -> Cell | None:
+def made_cell(device: Device, process: Lithography, error_nm: float) -> Cell | None:
     """The cell of an unbiased `device`, with all corners rounded and then the solid grown by the error."""
     grid, vectors = process.mask.grid_nm, device.field.lattice.vectors
     radius, error, period = process.mask.corner_radius_nm / grid, error_nm / grid, device.period_nm / grid
@@ -78,7 +78,7 @@ def made_cell(device: Device, process: Process, error_nm: float) -> Cell | None:
         return None
     air, dielectric = device.pattern.epsilons
     shapes = tuple(
-        Polygon(_open(part.exterior), dielectric, tuple(map(_open, part.interiors)))
+        PolygonRegion(_open(part.exterior), dielectric, tuple(map(_open, part.interiors)))
         for part in polygons_of(mapped(solid, vectors / period))
     )
     return Cell(vectors / period, air, shapes)
@@ -88,7 +88,7 @@ def _open(ring: shapely.LinearRing) -> Floats:
     return shapely.get_coordinates(ring)[:-1]
 
 
-def made_gap(device: Device, process: Process, solve: Callable[[Cell], Edges]) -> MadeGap:
+def made_gap(device: Device, process: Lithography, solve: Callable[[Cell], Edges]) -> MadeGap:
     """`solve` gives the edges of the gap between two fixed bands, for any cell."""
 
     @cache

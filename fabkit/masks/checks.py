@@ -12,7 +12,7 @@ from shapely import Geometry
 from fabkit.core.arrays import Floats
 from fabkit.masks import torus
 from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.device import Device, Process
+from fabkit.masks.device import Device, Lithography
 from fabkit.masks.field import Field, Placement
 from fabkit.masks.geometry import Box, contact_points, inside, mapped, moved, padded, thickness
 from fabkit.masks.spacing import acute_corners, narrow_places, tiny_islands
@@ -50,7 +50,7 @@ class Marker:
         return self.check != "acute-corner"
 
 
-def check_device(device: Device, process: Process) -> list[Marker]:
+def check_device(device: Device, process: Lithography) -> list[Marker]:
     """All findings in one cell of each kind of row; if those pass, then also at the ports and the border."""
     lattice = device.field.lattice
     # Any crystal has a span of each tone shorter than this, so a larger rule need not look farther.
@@ -74,7 +74,7 @@ def check_device(device: Device, process: Process) -> list[Marker]:
 
 
 def _window_markers(
-    drawn: Geometry, process: Process, limits: dict[str, float], core: Box, window: Box
+    drawn: Geometry, process: Lithography, limits: dict[str, float], core: Box, window: Box
 ) -> Iterator[Marker]:
     contacts = contact_points(drawn)
     for point in contacts[inside(contacts, core)][:MAX_MARKERS]:
@@ -114,7 +114,7 @@ def _worst_spans(region: Geometry, limit: float, core: Box) -> Floats:
     return kept
 
 
-def _crystal_cores(device: Device, process: Process) -> list[Box]:
+def _crystal_cores(device: Device, process: Lithography) -> list[Box]:
     """One cell's rectangle in each kind of row, near the middle and clear of the defects if there is room.
 
     Rounding moves a row by one of two distances against the next, so rows differ by a grid step.

@@ -9,7 +9,7 @@ from shapely import Geometry
 
 from fabkit.masks import torus
 from fabkit.masks.cutting import best_cut
-from fabkit.masks.field import Field, Outline, Placement, Run, placed, row_groups
+from fabkit.masks.field import Field, FieldOutline, Placement, Run, placed, row_groups
 from fabkit.masks.geometry import Box, edges_of, moved, overlaid, padded, snapped
 from fabkit.masks.lattice import Rows
 from fabkit.masks.stamp import tidied
@@ -66,7 +66,7 @@ class CutTiling:
             )
         return Field(lattice, self.piece, tuple(placements), window, 0).written(window)
 
-    def field(self, outline: Outline) -> Field:
+    def field(self, outline: FieldOutline) -> Field:
         """All the whole tiles that fit in `outline`."""
         pitch, height, cycle = self.lattice.pitch, self.lattice.height, self.lattice.cycle
         columns, count = outline.width // pitch, outline.height // height

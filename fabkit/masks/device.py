@@ -13,7 +13,7 @@ from fabkit.masks import torus
 from fabkit.masks.access import Port, access_waveguides
 from fabkit.masks.bias import biased, erases, sized
 from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.field import Field, Outline, too_small
+from fabkit.masks.field import Field, FieldOutline, too_small
 from fabkit.masks.geometry import Box, mapped, polygons_of, straightened, united
 from fabkit.masks.lattice import Rows, snap_lattice, strain
 from fabkit.masks.pattern import Pattern, opposite, pattern_of
@@ -29,7 +29,7 @@ _LEAST_MARGIN = 0.05
 
 
 @dataclass(frozen=True)
-class Process:
+class Lithography:
     """A mask's table, with its rule set loaded and `suspended` settled."""
 
     mask: Mask
@@ -43,10 +43,10 @@ class Process:
         return round(steps * self.mask.grid_nm / 1000, 7)
 
     @property
-    def outline(self) -> Outline:
+    def outline(self) -> FieldOutline:
         mask = self.mask
         size = self.steps(mask.width_um), self.steps(mask.height_um or mask.width_um)
-        return Outline(*size, circular=mask.outline == "circle")
+        return FieldOutline(*size, circular=mask.outline == "circle")
 
     def least(self, tone: Tone) -> float:
         """The narrowest solid or air that passes, in grid steps."""
@@ -88,7 +88,7 @@ def check_span(span: float, mask: Mask, what: str) -> None:
         )
 
 
-def build_device(cell: Cell, process: Process, period_nm: float, bias_nm: float) -> Device:
+def build_device(cell: Cell, process: Lithography, period_nm: float, bias_nm: float) -> Device:
     mask, outline = process.mask, process.outline
     period = period_nm / mask.grid_nm
     if period > MAX_PERIOD:
@@ -123,7 +123,7 @@ def build_device(cell: Cell, process: Process, period_nm: float, bias_nm: float)
 
 
 def _tiling(
-    pattern: Pattern, lattice: Rows, period: int, bias_nm: float, process: Process
+    pattern: Pattern, lattice: Rows, period: int, bias_nm: float, process: Lithography
 ) -> CutTiling | StampTiling:
     """Whole holes or rods if the pattern has them; but a pixel cell is cut if nothing speaks against it."""
     mask, bias = process.mask, bias_nm / process.mask.grid_nm
@@ -153,7 +153,7 @@ def _tiling(
 
 
 def _stamp_tiling(
-    pattern: Pattern, lattice: Rows, period: int, bias: float, process: Process
+    pattern: Pattern, lattice: Rows, period: int, bias: float, process: Lithography
 ) -> StampTiling | None:
     mask = process.mask
     for tone in ("air", "solid"):

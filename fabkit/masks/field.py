@@ -18,7 +18,7 @@ Run = tuple[Hashable, int, int]
 
 
 @dataclass(frozen=True)
-class Outline:
+class FieldOutline:
     """The room that a field may take, in grid steps."""
 
     width: int
@@ -89,7 +89,9 @@ def _overlapping(low: float, high: float, step: int, count: int) -> range:
     return range(max(0, math.ceil(low / step)), min(count, math.floor(high / step) + 1))
 
 
-def row_groups(rows: range, cycle: int, outline: Outline, apart: Iterable[int] = ()) -> list[tuple[int, int]]:
+def row_groups(
+    rows: range, cycle: int, outline: FieldOutline, apart: Iterable[int] = ()
+) -> list[tuple[int, int]]:
     """Each row that stands for others, and how many rows, a cycle apart, it stands for.
 
     Rows in `apart` stand alone, as do all rows of a circle. A rectangle thus costs the same at any size.
@@ -119,7 +121,7 @@ def placed(
     )
 
 
-def too_small(outline: Outline, needed: tuple[float, float], grid_nm: float) -> InputError:
+def too_small(outline: FieldOutline, needed: tuple[float, float], grid_nm: float) -> InputError:
     width, height, needed_width, needed_height = (
         f"{length * grid_nm / 1000:g}" for length in (outline.width, outline.height, *needed)
     )

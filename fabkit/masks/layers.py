@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 
 from fabkit.core.errors import InputError
-from fabkit.masks.device import Process
+from fabkit.masks.device import Lithography
 from fabkit.spec.mask import MAX_LAYER
 
 Layer = tuple[int, int]
@@ -17,7 +17,7 @@ _USUAL_NUMBERS = (10, 60, 61, 62)
 
 
 @dataclass(frozen=True)
-class Layers:
+class LayerMap:
     crystal: tuple[Layer, ...]
     """One for each dose."""
     labels: Layer
@@ -27,7 +27,7 @@ class Layers:
     floor_plan: Layer | None
 
 
-def layers_of(process: Process) -> Layers:
+def layers_of(process: Lithography) -> LayerMap:
     """The crystal's layers as asked for. The others take their usual numbers, or the nearest free ones."""
     mask, rules = process.mask, process.rules
     number, datatype = mask.layer or (rules.layer if rules else None) or (1, 0)
@@ -56,7 +56,7 @@ def layers_of(process: Process) -> Layers:
         others.append(min(free, key=lambda number: (abs(number - usual), number)))
         taken.add(others[-1])
     labels, ports, marks, write_fields = ((number, 0) for number in others)
-    return Layers(crystal, labels, ports, marks, write_fields, floor_plan)
+    return LayerMap(crystal, labels, ports, marks, write_fields, floor_plan)
 
 
 def cell_stem(title: str) -> str:

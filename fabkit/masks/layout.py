@@ -11,9 +11,9 @@ from shapely import Geometry
 from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.geometry.cell import Cell
-from fabkit.masks.device import Device, Process, build_device, check_span
+from fabkit.masks.device import Device, Lithography, build_device, check_span
 from fabkit.masks.geometry import Box, moved, padded
-from fabkit.masks.layers import Layer, Layers, cell_stem, layers_of
+from fabkit.masks.layers import Layer, LayerMap, cell_stem, layers_of
 from fabkit.masks.lettering import LINE_HEIGHT, cross_mark, lettered
 from fabkit.masks.write_fields import WriteFields, covering, seams_for
 from fabkit.spec.mask import Matrix
@@ -45,8 +45,8 @@ class Layout:
     """All that the files hold. `marks` are the centres of the copies of `mark`."""
 
     name: str
-    process: Process
-    layers: Layers
+    process: Lithography
+    layers: LayerMap
     devices: tuple[Device, ...]
     exposures: tuple[Exposure, ...]
     mark: Geometry
@@ -58,7 +58,7 @@ class Layout:
         return next(exposure for exposure in self.exposures if exposure.device is device)
 
 
-def build_layout(title: str, cell: Cell, process: Process, period_nm: float) -> Layout:
+def build_layout(title: str, cell: Cell, process: Lithography, period_nm: float) -> Layout:
     mask, name, layers = process.mask, cell_stem(title), layers_of(process)
     matrix = mask.matrix or Matrix()
     sizes = list(product(matrix.period_nm or [period_nm], matrix.bias_nm or [mask.bias_nm]))
@@ -116,7 +116,12 @@ def _check_references(count: int) -> None:
 
 
 def _matrix(
-    name: str, devices: list[Device], layers: Layers, process: Process, write_field: int | None, rule: int
+    name: str,
+    devices: list[Device],
+    layers: LayerMap,
+    process: Lithography,
+    write_field: int | None,
+    rule: int,
 ) -> list[Exposure]:
     """Doses from left to right, sizes from the top down, and each label under its field."""
     matrix = process.mask.matrix or Matrix()

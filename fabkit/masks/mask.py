@@ -8,7 +8,7 @@ from fabkit.core.errors import InputError
 from fabkit.geometry.cell import Cell
 from fabkit.masks.as_made import CLOSING_REACH, Edges, made_gap, relative_width
 from fabkit.masks.checks import check_device
-from fabkit.masks.device import Process, build_device, check_span
+from fabkit.masks.device import Lithography, build_device, check_span
 from fabkit.masks.export.klayout_files import layer_properties, marker_database
 from fabkit.masks.layers import layers_of
 from fabkit.masks.layout import Layout, build_layout
@@ -25,11 +25,11 @@ if TYPE_CHECKING:
     from fabkit.solvers.pwe.crystal import Crystal, Gap
 
 
-def process_of(mask: Mask, slab: Slab | None) -> Process:
+def lithography_of(mask: Mask, slab: Slab | None) -> Lithography:
     """The mask with its rule set loaded. All that is wrong with it at any period is raised here."""
     rules = mask.rules if isinstance(mask.rules, Rules | None) else load_recipe(Rules, mask.rules, "rules")
     in_air = slab is not None and slab.in_air
-    process = Process(mask, rules, in_air if mask.suspended is None else mask.suspended)
+    process = Lithography(mask, rules, in_air if mask.suspended is None else mask.suspended)
     layers_of(process)
     check_span(max(process.outline.width, process.outline.height), mask, "the field")
     return process
@@ -40,7 +40,7 @@ def _layout(spec: LatticeSpec, cell: Cell, period_nm: float) -> Layout:
     for key in ("corner_radius_nm", "edge_error_nm"):
         if getattr(spec.mask, key) > CLOSING_REACH * period_nm:
             raise InputError(f"mask.{key} is over a quarter of the period, {period_nm:g} nm. Lower it.")
-    return build_layout(spec.title, cell, process_of(spec.mask, spec.slab), period_nm)
+    return build_layout(spec.title, cell, lithography_of(spec.mask, spec.slab), period_nm)
 
 
 def check(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
@@ -48,7 +48,7 @@ def check(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
     assert spec.mask is not None
     two_materials(cell)
     if period_nm is None:
-        process_of(spec.mask, spec.slab)
+        lithography_of(spec.mask, spec.slab)
     else:
         _layout(spec, cell, period_nm)
 

@@ -9,7 +9,7 @@ from shapely import Geometry
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError
-from fabkit.geometry.cell import Cell, Ellipse, Shape, rotation_matrix
+from fabkit.geometry.cell import Cell, EllipticRegion, Region, rotation_matrix
 from fabkit.masks import torus
 from fabkit.masks.geometry import mapped, united
 from fabkit.spec.mask import Tone
@@ -120,8 +120,8 @@ def _pixel_region(solid: Bools) -> Geometry:
     return shapely.transform(region, lambda points: points / solid.shape)
 
 
-def _outline(shape: Shape, period: float) -> Geometry:
-    if not isinstance(shape, Ellipse):
+def _outline(shape: Region, period: float) -> Geometry:
+    if not isinstance(shape, EllipticRegion):
         return shapely.Polygon(shape.vertices, shape.holes)
     count = math.pi * math.sqrt(max(shape.radii) * period / (2 * SAGITTA))
     return shapely.Polygon(shape.outline(12 * min(max(math.ceil(count / 12), 2), 16)))

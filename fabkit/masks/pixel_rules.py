@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Bools, Floats, Ints
-from fabkit.masks.device import Process
+from fabkit.masks.device import Lithography
 
 _HAIR = 1e-6
 
@@ -42,7 +42,7 @@ class PixelRules:
 
 
 def pixel_rules(
-    vectors: Floats, shape: tuple[int, int], period_nm: float, process: Process | None
+    vectors: Floats, shape: tuple[int, int], period_nm: float, process: Lithography | None
 ) -> PixelRules:
     """The rules of `process` for cells of `shape` pixels along the lattice `vectors`, at this period.
 
@@ -60,7 +60,9 @@ def pixel_rules(
     return PixelRules(places % shape, tones)
 
 
-def _narrow_offsets(steps: Floats, process: Process, solid: bool, most: int) -> list[list[tuple[int, int]]]:
+def _narrow_offsets(
+    steps: Floats, process: Lithography, solid: bool, most: int
+) -> list[list[tuple[int, int]]]:
     """Pixels [along the edges, across them] of each pair of parallel pixel edges that are too close.
 
     They are the two pixels at the lower edge, the two at the upper edge, and one under the middle of the

@@ -11,7 +11,7 @@ from shapely import Geometry
 
 from fabkit.core.errors import InputError
 from fabkit.masks.cutting import best_cut
-from fabkit.masks.field import Field, Outline, Run, placed, row_groups
+from fabkit.masks.field import Field, FieldOutline, Run, placed, row_groups
 from fabkit.masks.geometry import Box, edges_of, moved, padded, snapped, united
 from fabkit.masks.lattice import Rows
 from fabkit.spec.mask import Defect
@@ -134,7 +134,7 @@ class StampTiling:
         )
         return Field(lattice, self.piece, placements, window, 0).written(window)
 
-    def field(self, outline: Outline, defects: Sequence[Defect] = ()) -> Field:
+    def field(self, outline: FieldOutline, defects: Sequence[Defect] = ()) -> Field:
         """All the sites whose stamps keep their margin inside `outline`, but for the defects."""
         lattice, height = self.lattice, self.lattice.height
         left, bottom, right, top = padded(self.bounds, self.margin)

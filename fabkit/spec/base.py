@@ -43,7 +43,7 @@ def _is_whole(value: Any) -> bool:
     )
 
 
-class Model(BaseModel):
+class SpecModel(BaseModel):
     """A frozen table of a spec. The string under each field is its entry in the schema and the manual."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
@@ -62,7 +62,7 @@ class Model(BaseModel):
         return data
 
 
-class Stored(Model):
+class Stored(SpecModel):
     """The top of a file that users keep."""
 
     format_version: Literal[1] = 1
@@ -111,7 +111,7 @@ Recipe = Annotated[InputFile | str, PlainValidator(_read_recipe), _WRITTEN, _TEX
 """A process or rule set: a path if it ends in .toml, else the name of a built-in one."""
 
 
-class Range(Model):
+class Range(SpecModel):
     """Evenly spaced values, ends included."""
 
     start: Number
@@ -149,7 +149,7 @@ def sample_values(samples: Range | tuple[float, ...] | float) -> Floats:
     return np.atleast_1d(np.asarray(samples, dtype=float))
 
 
-class Sweep(Model):
+class Sweep(SpecModel):
     """One axis of a sweep."""
 
     key: str

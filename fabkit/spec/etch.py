@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from fabkit.spec.base import Count, Flag, Fraction, Model, NonNegative, Positive, Recipe, Seed
+from fabkit.spec.base import Count, Flag, Fraction, NonNegative, Positive, Recipe, Seed, SpecModel
 from fabkit.spec.process import Scatter, Seconds
 
 MAX_DRAWS = 100_000
@@ -21,7 +21,7 @@ InstrumentName = Annotated[
 ]
 
 
-class Etch(Model):
+class Etch(SpecModel):
     """Turn the film into currents against time."""
 
     process: Recipe = "as-etched"

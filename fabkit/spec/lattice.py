@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from fabkit.spec.base import Count, Model, Spec
+from fabkit.spec.base import Count, Spec, SpecModel
 from fabkit.spec.mask import Mask
 from fabkit.spec.shapes import AnyShape, Epsilon, Nanometres, Pixels, Point
 
@@ -25,7 +25,7 @@ Cladding = Annotated[
 ]
 
 
-class Band(Model):
+class Band(SpecModel):
     """One band of one polarisation."""
 
     polarization: Literal["TE", "TM"]
@@ -41,7 +41,7 @@ class Mode(Band):
     """Its wave vector, in the reciprocal basis."""
 
 
-class Bands(Model):
+class Bands(SpecModel):
     """Which bands to compute, and how well."""
 
     count: BandNumber = 8
@@ -95,7 +95,7 @@ class Bands(Model):
         return self
 
 
-class Slab(Model):
+class Slab(SpecModel):
     """A film of finite thickness, approximated by the effective index of its fundamental mode."""
 
     thickness_nm: Nanometres

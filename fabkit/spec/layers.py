@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from fabkit.spec.base import Count, Flag, Model, Positive
+from fabkit.spec.base import Count, Flag, Positive, SpecModel
 from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, within
 
 MAX_LAYERS = 250_000
@@ -15,7 +15,7 @@ Repeats = Annotated[Count, Field(le=MAX_REPEAT)]
 DesignWavelength = Annotated[Tunable, within(1, 1e9)]
 
 
-class Layer(Model):
+class Layer(SpecModel):
     """One layer."""
 
     material: Material
@@ -26,7 +26,7 @@ class Layer(Model):
     """False for a wafer or slide, whose fringes the spectrometer does not resolve."""
 
 
-class Group(Model):
+class Group(SpecModel):
     """Layers that repeat."""
 
     repeat: Repeats = 1
@@ -35,7 +35,7 @@ class Group(Model):
     """One period, from the top down."""
 
 
-class _TwoMaterials(Model):
+class _TwoMaterials(SpecModel):
     form: str
     wavelength_nm: DesignWavelength
     """The design wavelength, at normal incidence."""
@@ -86,7 +86,7 @@ class Rugate(_TwoMaterials):
 
 
 def _form(value: Any) -> str:
-    if isinstance(value, Model):
+    if isinstance(value, SpecModel):
         return f"<{type(value).__name__.lower()}>"
     keys = value if isinstance(value, Mapping) else {}
     if "form" in keys:

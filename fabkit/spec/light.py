@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from fabkit.spec.base import Flag, Model, Samples, Spec, sample_values
+from fabkit.spec.base import Flag, Samples, Spec, SpecModel, sample_values
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM, Material, Wavelength
 
@@ -27,7 +27,7 @@ def _all_within(low: float, high: float) -> AfterValidator:
     return AfterValidator(check)
 
 
-class Spectrum(Model):
+class Spectrum(SpecModel):
     """The wavelengths, angles and polarisations of spectrum.csv."""
 
     wavelength_nm: Annotated[Samples, _all_within(MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM)]

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
-from fabkit.spec.base import Flag, Model, Name, Number, Recipe, Stored
+from fabkit.spec.base import Flag, Name, Number, Recipe, SpecModel, Stored
 
 MAX_LAYER = 32_767
 """GDSII stores a layer and a datatype as signed 16-bit numbers."""
@@ -66,7 +66,7 @@ def _form_of_rules(value: Any) -> str:
     return "<table>" if isinstance(value, Mapping | Rules) else "<recipe>"
 
 
-class Defect(Model):
+class Defect(SpecModel):
     """Lattice sites left out. Their modes are not simulated."""
 
     kind: Literal["W1", "L3", "H1"]
@@ -77,7 +77,7 @@ class Defect(Model):
     """A cavity's middle site, counted to the right from the middle of the field."""
 
 
-class Access(Model):
+class Access(SpecModel):
     """Strip waveguides from both ends of each W1 waveguide to the ports."""
 
     length_um: Annotated[Number, Field(gt=0, le=1e5)] = 10
@@ -88,7 +88,7 @@ class Access(Model):
     """The air on each side of the strip, which is drawn when `draw` is "air"."""
 
 
-class Matrix(Model):
+class Matrix(SpecModel):
     """Copies of the field: a column for each dose, and a row for each pair of period and bias."""
 
     dose: Annotated[tuple[Annotated[Number, Field(ge=1e-3, le=1e6)], ...], Field(min_length=1)] = (1.0,)
@@ -113,7 +113,7 @@ class Matrix(Model):
         return self
 
 
-class Mask(Model):
+class Mask(SpecModel):
     """A lithography mask of the crystal."""
 
     period_nm: Period | None = None

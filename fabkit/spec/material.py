@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from fabkit.core.errors import suggest
-from fabkit.spec.base import File, Model, Name, Number, Positive
+from fabkit.spec.base import File, Name, Number, Positive, SpecModel
 
 BUILT_IN = ("air", "Si", "SiO2", "Al2O3", "TiO2", "Te", "Al", "Ag", "water", "ethanol")
 MIN_INDEX, MAX_INDEX = 1e-3, 1e4
@@ -16,7 +16,7 @@ MAX_THICKNESS_NM = 1e9
 Wavelength = Annotated[Positive, Field(ge=MIN_WAVELENGTH_NM, le=MAX_WAVELENGTH_NM)]
 
 
-class Free(Model):
+class Free(SpecModel):
     """A number that `fabkit fit` varies. Other commands use its value."""
 
     value: Number
@@ -72,7 +72,7 @@ Mixing = Annotated[
 ]
 
 
-class Rayleigh(Model):
+class Rayleigh(SpecModel):
     """Scattering, as a loss that falls with the fourth power of the wavelength."""
 
     loss_per_cm: Annotated[Tunable, within(0, 1e6)]
@@ -81,7 +81,7 @@ class Rayleigh(Model):
     """Where `loss_per_cm` holds."""
 
 
-class Constant(Model):
+class Constant(SpecModel):
     """An index n + ik that does not depend on the wavelength."""
 
     n: Index
@@ -92,7 +92,7 @@ class Constant(Model):
     """Scattering loss."""
 
 
-class Tabulated(Model):
+class Tabulated(SpecModel):
     """An index from a file, interpolated linearly."""
 
     file: File
@@ -106,7 +106,7 @@ def _built_in(name: str) -> str:
     raise ValueError(f'{name!r} is not built in. {suggest(name, BUILT_IN)} A table is {{file = "nk.csv"}}.')
 
 
-def _form(marks: Mapping[str, type[Model]]) -> Callable[[Any], str]:
+def _form(marks: Mapping[str, type[SpecModel]]) -> Callable[[Any], str]:
     """Tell the forms of a material apart by their keys, even when one of those is misspelt."""
 
     def choose(value: Any) -> str:
@@ -119,7 +119,7 @@ def _form(marks: Mapping[str, type[Model]]) -> Callable[[Any], str]:
     return choose
 
 
-_DENSE: dict[str, type[Model]] = {"<constant>": Constant, "<file>": Tabulated, "<index>": Free}
+_DENSE: dict[str, type[SpecModel]] = {"<constant>": Constant, "<file>": Tabulated, "<index>": Free}
 _Dense = (
     Annotated[Index, Tag("<index>")]
     | Annotated[str, AfterValidator(_built_in), Tag("<name>")]
@@ -129,7 +129,7 @@ _Dense = (
 Dense = Annotated[_Dense, Discriminator(_form(_DENSE))]
 
 
-class Porous(Model):
+class Porous(SpecModel):
     """A porous film as an effective medium."""
 
     porosity: Share

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from fabkit.spec.base import Count, Model, NonNegative, Number, Seed, Spec
+from fabkit.spec.base import Count, NonNegative, Number, Seed, Spec, SpecModel
 from fabkit.spec.material import Wavelength
 from fabkit.spec.search import Budget, Genetic
 
@@ -34,7 +34,7 @@ Extinction = Annotated[NonNegative, Field(le=1), AfterValidator(_resolvable)]
 Periods = Annotated[Count, Field(le=MAX_PERIODS)]
 
 
-class Flaws(Model):
+class Flaws(SpecModel):
     """How a real filter differs from the ideal one. The defaults are illustrative: give your films' own."""
 
     k_high: Extinction = 1e-4

@@ -4,10 +4,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from fabkit.spec.base import Fraction, Model, NonNegative
+from fabkit.spec.base import Fraction, NonNegative, SpecModel
 
 
-class Omnidirectional(Model):
+class Omnidirectional(SpecModel):
     """Find the bands, within the spectrum's wavelengths, that are reflected at all angles, s and p alike."""
 
     reflectance: Annotated[Fraction, Field(gt=0, lt=1)] = 0.995

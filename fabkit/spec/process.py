@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fabkit.spec.base import Count, Flag, Fraction, Model, Name, NonNegative, Number, Positive, Stored
+from fabkit.spec.base import Count, Flag, Fraction, Name, NonNegative, Number, Positive, SpecModel, Stored
 from fabkit.spec.material import Mixing, Rayleigh
 
 MAX_CALIBRATION_ROWS = 1000
@@ -17,7 +17,7 @@ Milliamperes = Annotated[Positive, Field(ge=1e-9, le=1e7)]
 Deviation = Annotated[NonNegative, Field(le=0.5)]
 
 
-class CalibrationRow(Model):
+class CalibrationRow(SpecModel):
     """What one current density gives at the top of a film."""
 
     current_density_ma_cm2: CurrentDensity
@@ -41,7 +41,7 @@ class CalibrationRow(Model):
         return self
 
 
-class Drift(Model):
+class Drift(SpecModel):
     """How a constant current's film changes as the HF depletes: linearly in depth, with the pauses in use."""
 
     depth_um: Depth
@@ -54,7 +54,7 @@ class Drift(Model):
     """The index there less that at the top, for a calibration by index."""
 
 
-class Pauses(Model):
+class Pauses(SpecModel):
     """Rests at zero current, in which the HF recovers."""
 
     every_s: Annotated[Seconds, Field(ge=1e-3)]
@@ -63,7 +63,7 @@ class Pauses(Model):
     """The length of a pause."""
 
 
-class Sacrificial(Model):
+class Sacrificial(SpecModel):
     """A layer that is etched and stripped first, in a run of its own."""
 
     current_density_ma_cm2: CurrentDensity
@@ -72,7 +72,7 @@ class Sacrificial(Model):
     """How long it is etched."""
 
 
-class Liftoff(Model):
+class Liftoff(SpecModel):
     """The last step, which frees the film from the wafer."""
 
     current_density_ma_cm2: CurrentDensity
@@ -85,7 +85,7 @@ class Liftoff(Model):
     """A rest at zero current before each pulse."""
 
 
-class Source(Model):
+class Source(SpecModel):
     """What the lab's current source can do. An `instrument` in [etch] adds its own limits."""
 
     min_current_ma: Milliamperes | None = None
@@ -100,7 +100,7 @@ class Source(Model):
     """The end of each step is rounded to a multiple of this."""
 
 
-class Scatter(Model):
+class Scatter(SpecModel):
     """Errors from one etch to the next, each as a standard deviation."""
 
     rate: Deviation | None = None

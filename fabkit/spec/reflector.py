@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from fabkit.spec.base import Count, File, Fraction, Model, Positive
+from fabkit.spec.base import Count, File, Fraction, Positive, SpecModel
 from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.light import FilmSpec, Spectrum
 from fabkit.spec.material import Wavelength
@@ -12,7 +12,7 @@ from fabkit.spec.material import Wavelength
 ProfileIndex = Annotated[Positive, Field(ge=1, le=20)]
 
 
-class Target(Model):
+class Target(SpecModel):
     """The reflectance wanted at normal incidence: a built-in shape, or a file."""
 
     shape: Literal["triangle", "parabola", "gaussian", "flat"] | None = None
@@ -44,7 +44,7 @@ class Target(Model):
         return self
 
 
-class Profile(Model):
+class Profile(SpecModel):
     """The film to design."""
 
     optical_thickness_um: Annotated[Positive, Field(le=1e6)]

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fabkit.spec.base import Count, Fraction, Model, Positive
+from fabkit.spec.base import Count, Fraction, Positive, SpecModel
 
 MAX_EVALUATIONS = 2_000_000
 MAX_MINUTES = 100_000
@@ -13,7 +13,7 @@ MAX_POPULATION = 10_000
 MAX_GENERATIONS = 100_000
 
 
-class Budget(Model):
+class Budget(SpecModel):
     """Limits on a search. It stops at the first that it reaches, or sooner if it has finished."""
 
     evaluations: Annotated[Count, Field(le=MAX_EVALUATIONS)] | None = None
@@ -51,7 +51,7 @@ PUBLISHED_PIXELS = GeneticSettings(
 """Roulette with elitism and multi-point crossover. The counts of points and generations are fabkit's."""
 
 
-class Genetic(Model):
+class Genetic(SpecModel):
     """Changes to the genetic algorithm. A key that is left out keeps the value that `method` gives it."""
 
     population: Annotated[Count, Field(ge=2, le=MAX_POPULATION)] | None = None

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from fabkit.core.errors import suggest
-from fabkit.spec.base import Model
+from fabkit.spec.base import SpecModel
 
 MAX_VERTICES = 2000
 MAX_PIXELS = 128
@@ -20,7 +20,7 @@ Point = tuple[Coordinate, Coordinate]
 Angle = Annotated[float, Field(strict=True, ge=-3600, le=3600)]
 
 
-class _Shape(Model):
+class _Shape(SpecModel):
     sizes: ClassVar[tuple[str, ...]] = ()
     """The keys that give the size, each either in periods or, with `_nm`, in nanometres."""
 
@@ -84,7 +84,7 @@ class Box(_Shape):
     """Anticlockwise about the centre."""
 
 
-class Outline(_Shape):
+class Polygon(_Shape):
     """Any polygon that does not cross itself."""
 
     shape: Literal["polygon"]
@@ -140,13 +140,13 @@ AnyShape = Annotated[
     Annotated[Circle, Tag("<circle>")]
     | Annotated[Box, Tag("<box>")]
     | Annotated[Triangle, Tag("<triangle>")]
-    | Annotated[Outline, Tag("<polygon>")],
+    | Annotated[Polygon, Tag("<polygon>")],
     Discriminator(_form_of_shape),
     BeforeValidator(_known_shape),
 ]
 
 
-class Pixels(Model):
+class Pixels(SpecModel):
     """A cell cut into equal parallelograms."""
 
     epsilon: Epsilon

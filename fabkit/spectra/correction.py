@@ -6,7 +6,7 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.materials.indices import index_of, tables_in
-from fabkit.spectra.curve import Spectrum
+from fabkit.spectra.curve import Curve
 
 _FULL_SCALES = (4095.0, 16383.0, 32767.0, 65535.0, 262143.0)
 
@@ -44,7 +44,7 @@ def _is_round(values: Floats, places: int) -> Bools:
     return np.asarray(np.isnan(values) | (np.abs(values - values.round(places)) < 1e-12))
 
 
-def saturated(spectrum: Spectrum) -> Bools:
+def saturated(spectrum: Curve) -> Bools:
     """The points that rest on a saturated reading, or that are clamped at its top absorbance."""
     counts = spectrum.counts
     if counts is not None:

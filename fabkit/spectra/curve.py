@@ -27,7 +27,7 @@ class Counts:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class Curve:
     """One curve, in file order. `y` is NaN where a point is undefined."""
 
     name: str
@@ -47,6 +47,6 @@ class Spectrum:
 @dataclass(frozen=True, eq=False)
 class SpectrumFile:
     format: str
-    spectra: list[Spectrum]
+    spectra: list[Curve]
     notes: tuple[str, ...] = ()
     """What was passed over or is in doubt, in the file as a whole."""

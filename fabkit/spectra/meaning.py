@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
 from fabkit.core.units import RAMAN_SHIFT, axis_unit, plain
-from fabkit.spectra.curve import NOT_STATED, Quantity, Spectrum, YUnit
+from fabkit.spectra.curve import NOT_STATED, Curve, Quantity, YUnit
 
 WAVELENGTH = re.compile(
     r"wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ"
@@ -36,7 +36,7 @@ _LARGEST_PERCENT = 150.0
 _NM_SPAN = (100.0, 3400.0)
 
 
-def describe(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hint: str = "") -> Spectrum:
+def describe(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hint: str = "") -> Curve:
     """A spectrum whose labels may be vague or empty. `hint` is a file's name or title."""
     x_unit, x_reason = _x_unit(x_label, x)
     quantity, unit = quantity_in(y_label), _y_unit_in(y_label)
@@ -56,10 +56,10 @@ def describe(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hin
         unit = "other"
     if unit is None:
         unit, inferred["y_unit"] = y_unit_of(y)
-    return Spectrum(name, quantity, x_unit, unit, x, y, inferred, auxiliary=is_uncertainty(y_label))
+    return Curve(name, quantity, x_unit, unit, x, y, inferred, auxiliary=is_uncertainty(y_label))
 
 
-def stated(spectrum: Spectrum, quantity: Quantity, y_unit: YUnit) -> Spectrum:
+def stated(spectrum: Curve, quantity: Quantity, y_unit: YUnit) -> Curve:
     """The spectrum with what its format, rather than its labels, says of `y`."""
     inferred = {key: reason for key, reason in spectrum.inferred.items() if key == "x_unit"}
     return replace(spectrum, quantity=quantity, y_unit=y_unit, inferred=inferred)

@@ -9,13 +9,11 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
-from fabkit.spectra.choices import Ambiguous, Choices, parse_choices
+from fabkit.spectra.choices import Ambiguous, Choices
 from fabkit.spectra.correction import Geometry, mirror_reflectance, resample, saturated
-from fabkit.spectra.curve import Spectrum
+from fabkit.spectra.curve import Curve
 from fabkit.spectra.readers import parse_spectrum
 from fabkit.spectra.scan import Scan, keep_within, open_scan
-
-__all__ = ["Choices", "Measurement", "parse_choices", "prepare", "read_target"]
 
 _NO_CHOICES = Choices()
 # Noise carries a true fraction this far past 0 or 1; far beyond the second, a value is a program's flag.
@@ -24,7 +22,7 @@ _ABSURD = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class MeasuredSpectrum:
     name: str
     quantity: Literal["R", "T"]
     wavelength_nm: Floats
@@ -42,7 +40,7 @@ def prepare(
     angle_deg: float = 0.0,
     polarization: str = "unpolarized",
     ambient: float = 1.0,
-) -> Measurement:
+) -> MeasuredSpectrum:
     """The measurement in `file`, within the spec's range `within_nm` and the user's own.
 
     The last three arguments say how a built-in reference material was lit.
@@ -59,10 +57,10 @@ def prepare(
             f"{outside:,} of {values.size:,} values of {quantity} lie well outside 0 to 1, and are kept. "
             "Cut off noisy ends with --range, or check --y-unit and --reference-material.",
         )
-    return Measurement(scan.title, quantity, wavelength_nm, values, tuple(dict.fromkeys(scan.notices)))
+    return MeasuredSpectrum(scan.title, quantity, wavelength_nm, values, tuple(dict.fromkeys(scan.notices)))
 
 
-def read_target(file: InputFile) -> Measurement:
+def read_target(file: InputFile) -> MeasuredSpectrum:
     """A reflectance to design for. Two rows at one wavelength make a step."""
     try:
         with np.errstate(all="ignore"):
@@ -89,7 +87,7 @@ def read_target(file: InputFile) -> Measurement:
     if np.all(steps >= 0):
         wavelength_nm = np.where(steps == 0, np.nextafter(wavelength_nm, np.inf), wavelength_nm)
     merged = scan.merge(wavelength_nm, values.clip(0, 1))
-    return Measurement(scan.title, "R", *merged, tuple(scan.notices))
+    return MeasuredSpectrum(scan.title, "R", *merged, tuple(scan.notices))
 
 
 def _fractions(
@@ -139,13 +137,13 @@ def _quantity(scan: Scan, choices: Choices) -> Literal["R", "T"]:
     return "R" if own == "reflectance" else "T"
 
 
-def _is_absorbance(spectrum: Spectrum, choices: Choices) -> bool:
+def _is_absorbance(spectrum: Curve, choices: Choices) -> bool:
     if spectrum.quantity == "absorbance":
         return choices.quantity in (None, "absorbance") or "quantity" not in spectrum.inferred
     return choices.quantity == "absorbance" and spectrum.quantity != "counts"
 
 
-def _signal(spectrum: Spectrum, choices: Choices) -> Floats:
+def _signal(spectrum: Curve, choices: Choices) -> Floats:
     """Values that are proportional to the light, less any dark scan stored with them."""
     counts = spectrum.counts
     if _is_absorbance(spectrum, choices):

@@ -9,7 +9,7 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.spectra.choices import Choices
 from fabkit.spectra.correction import merge_repeats
-from fabkit.spectra.curve import Spectrum
+from fabkit.spectra.curve import Curve
 from fabkit.spectra.readers import parse_spectrum
 from fabkit.spectra.selection import axis_nm, select
 
@@ -23,7 +23,7 @@ class Scan:
     name: str
     title: str
     is_plain: bool
-    spectrum: Spectrum
+    spectrum: Curve
     wavelength_nm: Floats
     kept: Bools
     notices: list[Notice] = field(default_factory=list)

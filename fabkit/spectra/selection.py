@@ -7,12 +7,12 @@ from fabkit.core.errors import InputError
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
 from fabkit.spectra.choices import Ambiguous, Choices
-from fabkit.spectra.curve import NOT_STATED, Spectrum
+from fabkit.spectra.curve import NOT_STATED, Curve
 
 _LISTED_NAMES = 12
 
 
-def select(name: str, spectra: list[Spectrum], choices: Choices) -> tuple[Spectrum, str | None]:
+def select(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, str | None]:
     """The spectrum to use, and a sentence that says so if the choice was not the user's."""
     if all(spectrum.x_unit == RAMAN_SHIFT for spectrum in spectra):
         raise InputError(
@@ -44,7 +44,7 @@ def select(name: str, spectra: list[Spectrum], choices: Choices) -> tuple[Spectr
     return candidates[0], f"Of its {len(spectra):,} spectra, {excerpt(candidates[0].name)} is used."
 
 
-def _named(name: str, spectra: list[Spectrum], column: str) -> Spectrum:
+def _named(name: str, spectra: list[Curve], column: str) -> Curve:
     typed = " ".join(column.split())
     for matches in (
         [spectrum for spectrum in spectra if spectrum.name == typed],
@@ -56,13 +56,13 @@ def _named(name: str, spectra: list[Spectrum], column: str) -> Spectrum:
     raise InputError(f"{name} has no spectrum {excerpt(column)}. --column takes one of: {_listing(spectra)}.")
 
 
-def _listing(spectra: list[Spectrum]) -> str:
+def _listing(spectra: list[Curve]) -> str:
     names = [f"{number} {excerpt(one.name, 40)}" for number, one in enumerate(spectra[:_LISTED_NAMES], 1)]
     return ", ".join(names + ["…"] * (len(spectra) > _LISTED_NAMES))
 
 
 def axis_nm(
-    name: str, spectrum: Spectrum, x_unit: str | None, within_nm: tuple[float, float] | None
+    name: str, spectrum: Curve, x_unit: str | None, within_nm: tuple[float, float] | None
 ) -> tuple[Floats, str | None]:
     """The axis in nm, in file order, and a sentence if its unit is not the one that the file states."""
     x, own = spectrum.x, spectrum.x_unit

@@ -13,10 +13,10 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.parallel import Pool
 from fabkit.core.plain import plain
-from fabkit.spec.base import File, Model
+from fabkit.spec.base import File, SpecModel
 
 
-class Job(Model):
+class Job(SpecModel):
     seed: int = 1
     table: File | None = None
 

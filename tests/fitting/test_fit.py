@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fabkit.etch.calibrate.single_layer import fit_layer, quiet_part
-from fabkit.films.layers import Slab
+from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import Sample
 from fabkit.fitting.diagnosis import diagnose
 from fabkit.fitting.fit import Observation, Unknown, fit
@@ -10,7 +10,7 @@ from fabkit.fitting.instrument import Setup
 from fabkit.fitting.minima import DESCENT
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
-from fabkit.spectra.prepare import Measurement
+from fabkit.spectra.prepare import MeasuredSpectrum
 from tools.simulate_wafers import WAVELENGTH_NM, airy, on_silicon
 
 GLASS, SILICON = (FilmSpec(kind="stack", substrate=substrate) for substrate in (1.5, "Si"))
@@ -18,7 +18,7 @@ GLASS, SILICON = (FilmSpec(kind="stack", substrate=substrate) for substrate in (
 
 def observed(values, wavelength_nm=WAVELENGTH_NM, noise=0.01, seed=0):
     noisy = values + noise * np.random.default_rng(seed).standard_normal(len(values))
-    return Observation(Measurement("m", "R", wavelength_nm, noisy, ()), Setup())
+    return Observation(MeasuredSpectrum("m", "R", wavelength_nm, noisy, ()), Setup())
 
 
 def on_glass(truth, offsets):
@@ -29,7 +29,7 @@ def on_glass(truth, offsets):
     ]
     return Unknown(
         parameters,
-        lambda v: Sample(GLASS, tuple(Slab(n, d, "") for n, d in zip(v[::2], v[1::2], strict=True))),
+        lambda v: Sample(GLASS, tuple(PlainLayer(n, d, "") for n, d in zip(v[::2], v[1::2], strict=True))),
     )
 
 
@@ -70,7 +70,9 @@ def test_the_truth_lies_within_two_standard_errors_in_88_of_100_repeats():
 
 def test_a_narrow_range_that_leaves_the_order_open_is_called_ambiguous():
     wavelength_nm = np.linspace(700, 706, 40)
-    unknown = Unknown([Parameter(("d",), 9000, 8500, 9500)], lambda v: Sample(GLASS, (Slab(2.0, v[0], ""),)))
+    unknown = Unknown(
+        [Parameter(("d",), 9000, 8500, 9500)], lambda v: Sample(GLASS, (PlainLayer(2.0, v[0], ""),))
+    )
     assert "ambiguous-fit" in codes(
         fit(unknown, [observed(airy([1, 2, 1.5], [9030], wavelength_nm), wavelength_nm)])
     )

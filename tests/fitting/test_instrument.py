@@ -4,7 +4,7 @@ import tmm
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabkit.films.layers import Slab
+from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import Sample
 from fabkit.fitting.instrument import Probe, Setup, cone_rule, settled
 from fabkit.spec.light import FilmSpec
@@ -14,7 +14,7 @@ GLASS = FilmSpec(kind="stack", substrate=1.5)
 
 
 def read(setup, wavelength_nm, thickness_nm, media=GLASS):
-    sample = Sample(media, (Slab(2.0, thickness_nm, "layer"),))
+    sample = Sample(media, (PlainLayer(2.0, thickness_nm, "layer"),))
     probe, converged = settled(Probe(setup, "R", wavelength_nm, sample.range_nm), sample)
     assert converged
     return probe.read(sample)

@@ -4,7 +4,7 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, Ellipse, Polygon
+from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.fourier import coefficients, medium_of
 from fabkit.geometry.symmetry import centred
 from fabkit.geometry.zone import fold, usual_path, zone_corners
@@ -14,11 +14,11 @@ OBLIQUE = np.array([[1.0, 0.0], [0.3, 0.9]])
 
 def triangle(degrees, center):
     angles = np.radians(np.array([90, 210, 330]) + degrees)
-    return (Polygon(0.4 * np.column_stack([np.cos(angles), np.sin(angles)]) + center, 12.0),)
+    return (PolygonRegion(0.4 * np.column_stack([np.cos(angles), np.sin(angles)]) + center, 12.0),)
 
 
 def ellipse(center, radii=(0.3, 0.3), rotation=0.0):
-    return (Ellipse(tuple(center), radii, 12.0, rotation),)
+    return (EllipticRegion(tuple(center), radii, 12.0, rotation),)
 
 
 CASES = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from fabkit.geometry.from_spec import cell_of, solid_pixels
 from fabkit.masks.layout import Layout, build_layout
-from fabkit.masks.mask import mask_outcome, process_of
+from fabkit.masks.mask import lithography_of, mask_outcome
 from fabkit.spec.load import parse
 
 RULES = {"min_width_nm": 60, "min_space_nm": 70}
@@ -138,4 +138,4 @@ class Made:
 
 def make(crystal, name="test", **mask):
     spec = parse(spec_of(crystal, **mask))
-    return Made(build_layout(name, cell_of(spec), process_of(spec.mask, spec.slab), spec.mask.period_nm))
+    return Made(build_layout(name, cell_of(spec), lithography_of(spec.mask, spec.slab), spec.mask.period_nm))

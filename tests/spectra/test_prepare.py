@@ -6,8 +6,9 @@ from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError
 from fabkit.core.files import read_input
 from fabkit.materials.indices import index_of
+from fabkit.spectra.choices import Choices, parse_choices
 from fabkit.spectra.correction import clipped
-from fabkit.spectra.prepare import Choices, parse_choices, prepare, read_target
+from fabkit.spectra.prepare import prepare, read_target
 from tests.spectra import files
 from tests.spectra.files import DARK, PERCENT, REFERENCE, SAMPLE, X, rows, saved
 

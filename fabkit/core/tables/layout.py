@@ -8,7 +8,7 @@ from itertools import zip_longest
 from fabkit.core.errors import InputError
 from fabkit.core.tables.headings import Header, filled_width, find_header, with_unit
 from fabkit.core.tables.numbers import decimal_marks, is_number, is_undefined, parse_column
-from fabkit.core.tables.rows import SPACES, Grid, spread
+from fabkit.core.tables.rows import SPACES, Cells, spread
 from fabkit.core.tables.table import Column, Table, bare
 from fabkit.core.text import excerpt
 
@@ -19,7 +19,7 @@ _SUMMARY = re.compile(r"\s*(?:grand total|totals?|sum|summe|mean|average|median|
 _MISTYPED_NUMBER = re.compile(r"\s*(?:[-+~<>≈]|ca\.?|approx\.?|about)?\s*[.,]?\d[^\s/:]*\s*")
 
 
-def find_tables(grid: Grid, *, grouping: bool = True) -> list[Table]:
+def find_tables(grid: Cells, *, grouping: bool = True) -> list[Table]:
     """The tables in a grid, from the top down. A new one starts where the first heading comes again."""
     shape = _shape(grid.rows)
     if shape is None:
@@ -48,7 +48,7 @@ def _cell(row: list[str], place: int) -> str:
     return row[place] if place < len(row) else ""
 
 
-def _line(grid: Grid, place: int) -> str:
+def _line(grid: Cells, place: int) -> str:
     return (grid.separator or " ").join(grid.rows[place][:50]).rstrip(",; \t")[:500]
 
 
@@ -93,7 +93,7 @@ def _is_damaged(row: list[str], key: int) -> bool:
     return is_number(cell) or (bool(_numbers_in(row)) and _MISTYPED_NUMBER.fullmatch(cell[:200]) is not None)
 
 
-def _first_row(grid: Grid, start: int, key: int, least: int) -> int:
+def _first_row(grid: Cells, start: int, key: int, least: int) -> int:
     rows = grid.rows
     first = next((place for place in range(start, len(rows)) if _opens_table(rows[place], key, least)), None)
     if first is None:
@@ -110,7 +110,7 @@ def _first_row(grid: Grid, start: int, key: int, least: int) -> int:
     return first
 
 
-def _body(grid: Grid, first: int, key: int, names: set[str]) -> tuple[list[int], list[int], int]:
+def _body(grid: Cells, first: int, key: int, names: set[str]) -> tuple[list[int], list[int], int]:
     """The rows of data from `first` on, the rows passed over, and where the next table starts."""
     body: list[int] = []
     comments: list[int] = []
@@ -135,7 +135,7 @@ def _body(grid: Grid, first: int, key: int, names: set[str]) -> tuple[list[int],
     return body, sorted(comments + pending), len(grid.rows)
 
 
-def _numbers_follow(grid: Grid, place: int, key: int) -> bool:
+def _numbers_follow(grid: Cells, place: int, key: int) -> bool:
     return any(_opens_table(row, key, 2) for row in grid.rows[place + 1 : place + 4])
 
 
@@ -150,14 +150,14 @@ def _is_data(row: list[str], key: int, *, after_text: bool) -> bool:
     return is_undefined(cell) and any(map(is_number, filled[:1] if after_text else filled))
 
 
-def _damaged(grid: Grid, place: int) -> InputError:
+def _damaged(grid: Cells, place: int) -> InputError:
     return InputError(
         f"{grid.name}, line {grid.lines[place]}: {excerpt(_line(grid, place))} is not a row of numbers. "
         "Correct the line, remove it, or start it with #."
     )
 
 
-def _passed_over(grid: Grid, places: Sequence[int], where: str) -> Iterator[str]:
+def _passed_over(grid: Cells, places: Sequence[int], where: str) -> Iterator[str]:
     if places:
         first, last = grid.lines[places[0]], grid.lines[places[-1]]
         which = f"line {first}" if first == last else f"{len(places):,} lines from {first} to {last}"
@@ -165,7 +165,7 @@ def _passed_over(grid: Grid, places: Sequence[int], where: str) -> Iterator[str]
 
 
 def _columns(
-    grid: Grid, body: list[int], header: Header, usual_width: int, grouping: bool
+    grid: Cells, body: list[int], header: Header, usual_width: int, grouping: bool
 ) -> tuple[tuple[Column, ...], list[str]]:
     rows = [grid.rows[place] for place in body]
     headed = filled_width(header.headings)
@@ -198,7 +198,7 @@ def _is_split_in_pairs(row: list[str], columns: int) -> bool:
     )
 
 
-def _check_widths(grid: Grid, body: list[int], headed: int, usual: int) -> None:
+def _check_widths(grid: Cells, body: list[int], headed: int, usual: int) -> None:
     """Refuse rows whose cells may have slid into the wrong column."""
     if grid.separator is None:
         return

@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Grid:
+class Cells:
     """The rows of a text or a sheet that are not blank."""
 
     name: str
@@ -45,17 +45,17 @@ def split_lines(name: str, text: str) -> list[str]:
     return text.split("\n")
 
 
-def text_grid(name: str, text: str, first_line: int = 1) -> Grid:
+def text_grid(name: str, text: str, first_line: int = 1) -> Cells:
     lines = split_lines(name, text)
     separator = _separator([line[:2000] for line in spread([line for line in lines if line.strip()])])
     if separator is None:
-        return Grid(name, [], [])
+        return Cells(name, [], [])
     return collect(name, _rows(lines, separator, first_line), separator)
 
 
-def collect(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | None = None) -> Grid:
+def collect(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | None = None) -> Cells:
     """Gather numbered rows, and stop as soon as they pass a limit."""
-    grid = Grid(name, [], [], separator)
+    grid = Cells(name, [], [], separator)
     width = 0
     for line, cells in rows:
         if len(cells) > width:

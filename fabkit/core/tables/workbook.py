@@ -9,10 +9,10 @@ from typing import Any
 from fabkit.core.archive import unpack
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
-from fabkit.core.tables.rows import MAX_CELLS, Grid, collect, too_large
+from fabkit.core.tables.rows import MAX_CELLS, Cells, collect, too_large
 
 
-def sheet_grids(file: InputFile) -> list[Grid]:
+def sheet_grids(file: InputFile) -> list[Cells]:
     """One grid for each visible sheet. A formula gives the value that was saved with it."""
     if "xl/workbook.xml" not in unpack(file):
         raise InputError(f"{file.name} is a zip file, but no .xlsx workbook. Save the table as .xlsx or CSV.")

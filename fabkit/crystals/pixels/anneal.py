@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.crystals.pixels.grey import Sketch, ascend, resampled
-from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text, raster_of
-from fabkit.crystals.pixels.rules import Rules, rules_at
-from fabkit.crystals.pixels.scoring import Reading, Scorer
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text, raster_of
+from fabkit.crystals.pixels.rules import OrbitRules, rules_at
+from fabkit.crystals.pixels.scoring import Scorer, ScreenedModes
 from fabkit.crystals.pixels.symmetry import AT_LEAST, Orbits, centres, is_hexagonal, orbits_of
 from fabkit.spec.pixel_search import Symmetry
 
@@ -22,7 +22,7 @@ _LITTLE_MENDING = 0.15
 _HEAT = 0.25
 
 
-def scorer_for(problem: Problem, start: Candidate) -> Scorer:
+def scorer_for(problem: PixelProblem, start: Candidate) -> Scorer:
     """For cells like `start`. If it has been verified, the grid is finer and its errors are taken off."""
     grid = (_FINE_GRID if start.edges else _ROUGH_GRID) * math.sqrt(max(1, max(start.below.values()) / 5))
     points = max(math.ceil(grid / start.size), 2 if start.edges else 1)
@@ -31,9 +31,9 @@ def scorer_for(problem: Problem, start: Candidate) -> Scorer:
 
 
 def develop(
-    problem: Problem, source: Sketch, steps: int, generator: np.random.Generator
+    problem: PixelProblem, source: Sketch, steps: int, generator: np.random.Generator
 ) -> tuple[Candidate, int]:
-    """Turn a sketch into real pixels that keep the rules, and climb. Also gives the cells scored."""
+    """Turn a sketch into real pixels that keep the rules, and anneal. Also gives the cells scored."""
     shared = [name for name in AT_LEAST[problem.symmetry] if source.symmetry in AT_LEAST[name]]
     exact = [name for name in shared if name == problem.symmetry or not is_hexagonal(problem.lattice, name)]
     symmetry = exact[generator.integers(len(exact))]
@@ -49,36 +49,36 @@ def develop(
         reading = ascend(scorer, orbits, grey, grey_steps, (0.2, 0.15), threshold)
         grey, middle = orbits.bits(reading.grey), reading.middle
     bits = _allowed(rules_at(problem, orbits, middle), grey, threshold, generator)
-    return _anneal(problem, scorer, start, orbits, bits, steps, 0.5, generator), scorer.evaluations
+    return _anneal_flips(problem, scorer, start, orbits, bits, steps, 0.5, generator), scorer.evaluations
 
 
-def climb(
-    problem: Problem, start: Candidate, steps: int, generator: np.random.Generator
+def anneal(
+    problem: PixelProblem, start: Candidate, steps: int, generator: np.random.Generator
 ) -> tuple[Candidate, int]:
     """Anneal from a cell, now and then keeping a higher symmetry that it has. Also gives the cells scored."""
     symmetry: Symmetry = start.symmetry if generator.random() < 0.4 else problem.symmetry
     orbits = orbits_of(problem.lattice, symmetry, start.size, start.centre)
     scorer, heat = scorer_for(problem, start), generator.uniform(0.3, 1.5)
     start = replace(start, symmetry=symmetry)
-    found = _anneal(problem, scorer, start, orbits, orbits.bits(start.solid), steps, heat, generator)
+    found = _anneal_flips(problem, scorer, start, orbits, orbits.bits(start.solid), steps, heat, generator)
     return found, scorer.evaluations
 
 
-def _allowed(rules: Rules, grey: Floats, threshold: float, generator: np.random.Generator) -> Bools:
+def _allowed(rules: OrbitRules, grey: Floats, threshold: float, generator: np.random.Generator) -> Bools:
     """A design like `grey` that keeps the rules.
 
     Rules much coarser than its features would mend it into a blank. It is then blurred, and cut at other
     levels, until it needs little mending.
     """
-    bits, liking = grey > threshold, _blurred(rules.orbits, grey)
+    bits, score = grey > threshold, _blurred(rules.orbits, grey)
     tries = []
     for _ in range(_BLURRED_TRIES):
-        mended = rules.mended(bits, liking, bool(generator.random() < 0.6))
+        mended = rules.mended(bits, score, bool(generator.random() < 0.6))
         tries.append((np.mean(mended != bits) if mended.any() and not mended.all() else 1.0, mended))
         if tries[-1][0] < _LITTLE_MENDING:
             break
-        liking = _blurred(rules.orbits, grey, generator.uniform(0.06, 0.2))
-        bits = liking > np.quantile(liking, generator.uniform(0.3, 0.8))
+        score = _blurred(rules.orbits, grey, generator.uniform(0.06, 0.2))
+        bits = score > np.quantile(score, generator.uniform(0.3, 0.8))
     return min(tries, key=lambda one: one[0])[1]
 
 
@@ -87,8 +87,8 @@ def _blurred(orbits: Orbits, grey: Floats, periods: float = 0.05) -> Floats:
     return orbits.means(ndimage.gaussian_filter(grey[orbits.labels], spread, mode="wrap"))
 
 
-def _anneal(
-    problem: Problem,
+def _anneal_flips(
+    problem: PixelProblem,
     scorer: Scorer,
     start: Candidate,
     orbits: Orbits,
@@ -133,7 +133,12 @@ class _Choices:
     """The moves from one cell, with the change that each is expected to make to each edge of the gap."""
 
     def __init__(
-        self, scorer: Scorer, here: Reading, rules: Rules, bits: Bools, generator: np.random.Generator
+        self,
+        scorer: Scorer,
+        here: ScreenedModes,
+        rules: OrbitRules,
+        bits: Bools,
+        generator: np.random.Generator,
     ) -> None:
         self._rules, self._bits, self._generator = rules, bits, generator
         self._edges = scorer.flips(here)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from fabkit.core.arrays import Floats
-from fabkit.crystals.pixels.problem import Below, Problem, raster_of
-from fabkit.crystals.pixels.scoring import Reading, Scorer
+from fabkit.crystals.pixels.problem import Below, PixelProblem, raster_of
+from fabkit.crystals.pixels.scoring import Scorer, ScreenedModes
 from fabkit.crystals.pixels.symmetry import Orbits, operations, orbits_of
 from fabkit.spec.pixel_search import Symmetry
 
@@ -32,7 +32,7 @@ class Sketch:
 
 
 def sketch(
-    problem: Problem, below: Below, symmetry: Symmetry, steps: int, generator: np.random.Generator
+    problem: PixelProblem, below: Below, symmetry: Symmetry, steps: int, generator: np.random.Generator
 ) -> Sketch:
     """Climb from a smooth random cell, with about as many features as there are bands under the gap."""
     bands = max(below.values())
@@ -60,7 +60,7 @@ def ascend(
     steps: int,
     strides: tuple[float, float],
     threshold: float | None = None,
-) -> Reading:
+) -> ScreenedModes:
     """Widen the gap by Adam's rule, with strides that shrink from the first of `strides` to the second.
 
     With a `threshold`, greys are driven ever harder away from it, to 0 or 1.
@@ -83,7 +83,7 @@ def ascend(
 
 
 def resampled(
-    problem: Problem,
+    problem: PixelProblem,
     source: Sketch,
     symmetry: Symmetry,
     centre: tuple[int, int],

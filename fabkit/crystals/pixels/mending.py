@@ -12,7 +12,7 @@ from fabkit.core.compiled import kernel
 
 @kernel
 def _remedy(
-    bits: Bools, labels: Ints, pixel: int, offsets: Ints, tones: Bools, tone: bool, liking: Floats, kept: int
+    bits: Bools, labels: Ints, pixel: int, offsets: Ints, tones: Bools, tone: bool, score: Floats, kept: int
 ) -> int:
     """The orbit to turn to `tone` for the first fault at `pixel`; −1 if there is none, −2 if none helps.
 
@@ -31,7 +31,7 @@ def _remedy(
                 if bits[orbit] != tones[pattern, other]:
                     best = -1
                     break
-                if bits[orbit] != tone and orbit != kept and (best < 0 or liking[orbit] > liking[best]):
+                if bits[orbit] != tone and orbit != kept and (best < 0 or score[orbit] > score[best]):
                     best = orbit
             if best != -1:
                 return best
@@ -46,7 +46,7 @@ def mend(
     offsets: Ints,
     tones: Bools,
     tone: bool,
-    liking: Floats,
+    score: Floats,
     queue: Ints,
     count: int | np.int64,
 ) -> int:
@@ -60,7 +60,7 @@ def mend(
     while done < count:
         for pixel in members[queue[done]]:
             while True:
-                orbit = _remedy(bits, labels, pixel, offsets, tones, tone, liking, kept)
+                orbit = _remedy(bits, labels, pixel, offsets, tones, tone, score, kept)
                 if orbit == -1:
                     break
                 if orbit == -2 or count == len(queue):
@@ -74,7 +74,7 @@ def mend(
 
 @kernel
 def mended_flips(
-    bits: Bools, labels: Ints, members: Ints, offsets: Ints, tones: Bools, liking: Floats, moves: Ints
+    bits: Bools, labels: Ints, members: Ints, offsets: Ints, tones: Bools, score: Floats, moves: Ints
 ) -> None:
     """Each row of `moves` (orbits, 2, longest) starts with an orbit to flip. Fill in what must flip with it,
     by adding air and by adding solid, and pad with −1. A move that fails, or repeats, is all −1."""
@@ -82,6 +82,6 @@ def mended_flips(
         for tone in range(2):
             trial, move = bits.copy(), pair[tone]
             trial[move[0]] = not trial[move[0]]
-            count = mend(trial, labels, members, offsets, tones, tone == 1, liking, move, np.int64(1))
+            count = mend(trial, labels, members, offsets, tones, tone == 1, score, move, np.int64(1))
             for place in range(0 if count < 0 or (tone == 1 and count == 1) else count, len(move)):
                 move[place] = -1

@@ -12,7 +12,7 @@ from scipy import ndimage
 from fabkit.core.arrays import Bools
 from fabkit.core.progress import progress
 from fabkit.crystals.pixels.anneal import scorer_for
-from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.symmetry import is_hexagonal, orbits_of
 from fabkit.search.genetic import Tally
@@ -31,7 +31,7 @@ def split(cell: Candidate) -> Candidate:
     return replace(cell, pixels=pixel_text(solid), centre=(2 * cell.centre[0], 2 * cell.centre[1]))
 
 
-def for_split_cells(problem: Problem) -> Problem:
+def for_split_cells(problem: PixelProblem) -> PixelProblem:
     """A sixfold axis must lie in a pixel's middle, and after a split it does not. The rest is kept."""
     if not is_hexagonal(problem.lattice, problem.symmetry):
         return problem
@@ -47,7 +47,7 @@ def interior(solid: Bools) -> Bools:
     return ~ndimage.maximum_filter(outside, 3, mode="wrap")
 
 
-def refill(problem: Problem, cell: Candidate, fitness: Fitness, tally: Tally) -> Candidate:
+def refill(problem: PixelProblem, cell: Candidate, fitness: Fitness, tally: Tally) -> Candidate:
     """The split `cell` with the best interior that is found. Its gap is left as it was."""
     orbits = orbits_of(problem.lattice, problem.symmetry, cell.size, cell.centre)
     free = np.flatnonzero(orbits.means(interior(cell.solid).astype(float)) > 0.99)
@@ -84,7 +84,7 @@ def _toggled(flips: tuple[int, ...], more: list[int]) -> tuple[int, ...]:
     return tuple(sorted({*flips} ^ {*more}))
 
 
-def screened(problem: Problem, like: Candidate, bits: Bools) -> float:
+def screened(problem: PixelProblem, like: Candidate, bits: Bools) -> float:
     """The refined method's fitness: the gap by the screening solver, for a cell that keeps the rules."""
     solid = bits[orbits_of(problem.lattice, problem.symmetry, like.size, like.centre).labels]
     cell = replace(like, pixels=pixel_text(solid), edges=None)

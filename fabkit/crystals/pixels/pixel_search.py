@@ -11,17 +11,17 @@ from fabkit.core.checkpoint import Journal
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.parallel import Pool
 from fabkit.crystals import lattice
-from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.report import search_section
 from fabkit.crystals.pixels.rules import can_be_made
-from fabkit.crystals.pixels.search import Found, search
+from fabkit.crystals.pixels.search import Ranking, search
 from fabkit.crystals.scale import given_wavelength_nm
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import given_period_nm
 from fabkit.masks.checks import check_device
-from fabkit.masks.device import Process
+from fabkit.masks.device import Lithography
 from fabkit.masks.layout import build_layout
-from fabkit.masks.mask import process_of
+from fabkit.masks.mask import lithography_of
 from fabkit.report.outcome import Options, Outcome
 from fabkit.search.genetic import Tally
 from fabkit.spec.documents import toml_bytes
@@ -95,7 +95,7 @@ def rows_of(solid: Bools) -> Sequence[str]:
     return ["".join(np.where(row, "#", ".")) for row in solid.T[::-1]]
 
 
-def _cut_cleanly(problem: Problem, winner: Candidate) -> Bools:
+def _cut_cleanly(problem: PixelProblem, winner: Candidate) -> Bools:
     """The winner, mirrored or shifted if need be so that the border of the mask's field breaks no rule.
 
     A field of stripes ends along the sides of whole cells, and neither move changes the gaps.
@@ -133,16 +133,16 @@ def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
     )
 
 
-def _process(spec: PixelSearchSpec) -> Process:
+def _process(spec: PixelSearchSpec) -> Lithography:
     assert spec.mask is not None
-    return process_of(spec.mask, spec.slab)
+    return lithography_of(spec.mask, spec.slab)
 
 
-def _problem(spec: PixelSearchSpec) -> Problem:
+def _problem(spec: PixelSearchSpec) -> PixelProblem:
     scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
     process = _process(spec) if spec.mask else None
     suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air
-    return Problem(
+    return PixelProblem(
         spec.lattice,
         spec.epsilon,
         spec.size,
@@ -157,7 +157,7 @@ def _problem(spec: PixelSearchSpec) -> Problem:
     )
 
 
-def _notices(spec: PixelSearchSpec, problem: Problem, found: Found) -> Iterator[Notice]:
+def _notices(spec: PixelSearchSpec, problem: PixelProblem, found: Ranking) -> Iterator[Notice]:
     winner: Candidate = found.cells[0]
     if winner.width < LEAST_GAP:
         place = " and under the light line" if spec.slab else ""

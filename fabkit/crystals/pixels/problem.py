@@ -10,7 +10,7 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.geometry.cell import NAMED_LATTICES, POLARIZATIONS, Cell, Polarization
-from fabkit.masks.device import Process
+from fabkit.masks.device import Lithography
 from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.pwe.screening import Raster
 from fabkit.solvers.slab.effective_index import effective_index
@@ -22,7 +22,7 @@ Below = Mapping[Polarization, int]
 
 
 @dataclass(frozen=True)
-class Problem:
+class PixelProblem:
     """See `PixelSearchSpec`. `process` holds the mask's rules, if there is a mask."""
 
     lattice: str
@@ -35,7 +35,7 @@ class Problem:
     period_nm: float | None = None
     wavelength_nm: float | None = None
     slab: Slab | None = None
-    process: Process | None = None
+    process: Lithography | None = None
 
     @property
     def vectors(self) -> Floats:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fabkit.core.arrays import Bools
-from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text, raster_of
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text, raster_of
 from fabkit.crystals.pixels.symmetry import centres, orbits_of
 from fabkit.search.genetic import Tally, evolve
 from fabkit.solvers.pwe.published import path_frequencies
@@ -16,7 +16,7 @@ from fabkit.spec.search import GeneticSettings
 BATCH = 8
 
 
-def search(problem: Problem, rule: str, settings: GeneticSettings, seed: int, tally: Tally) -> Candidate:
+def search(problem: PixelProblem, rule: str, settings: GeneticSettings, seed: int, tally: Tally) -> Candidate:
     """The winner, with the gap that the published solver claims for it."""
     centre = centres(problem.lattice, problem.symmetry, problem.size)[0]
     orbits = orbits_of(problem.lattice, problem.symmetry, problem.size, centre)
@@ -27,13 +27,13 @@ def search(problem: Problem, rule: str, settings: GeneticSettings, seed: int, ta
     return claimed(problem, rule, replace(blank, pixels=pixel_text(genomes[0][orbits.labels])))
 
 
-def fitness(problem: Problem, rule: str, like: Candidate, bits: Bools) -> float:
+def fitness(problem: PixelProblem, rule: str, like: Candidate, bits: Bools) -> float:
     """The claimed gap of a design with the size and the symmetry of `like`."""
     orbits = orbits_of(problem.lattice, problem.symmetry, like.size, like.centre)
     return claimed(problem, rule, replace(like, pixels=pixel_text(bits[orbits.labels]))).width
 
 
-def claimed(problem: Problem, rule: str, cell: Candidate) -> Candidate:
+def claimed(problem: PixelProblem, rule: str, cell: Candidate) -> Candidate:
     """The cell with its widest gap along the path or, if it has none, with the least overlap."""
     raster = raster_of(problem.lattice, cell.size, cell.centre, 1)
     epsilon = np.where(cell.solid, problem.epsilon, 1.0)

@@ -21,9 +21,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fabkit.core.progress import Update, progress
-from fabkit.crystals.pixels.anneal import climb, develop
+from fabkit.crystals.pixels.anneal import anneal, develop
 from fabkit.crystals.pixels.grey import Sketch, sketch
-from fabkit.crystals.pixels.problem import Below, Candidate, Problem
+from fabkit.crystals.pixels.problem import Below, Candidate, PixelProblem
 from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.symmetry import AT_LEAST
 from fabkit.crystals.pixels.verify import verified
@@ -34,16 +34,16 @@ PASS_EVALUATIONS = 12_000
 """The cells that one pass through all stages scores. A larger budget buys more passes."""
 
 _SKETCH_STEPS = 24
-_CLIMB_STEPS = 100
+_ANNEAL_STEPS = 100
 _KEPT = 200
 _VERIFIED_SHARE = 1 / 1000
 """Of a pass's evaluations, how many rough winners go on to the converged solver."""
 
 Item = TypeVar("Item")
-_Task = Callable[[Problem, Any, int, np.random.Generator], tuple[Any, int]]
+_Task = Callable[[PixelProblem, Any, int, np.random.Generator], tuple[Any, int]]
 
 
-def search(problem: Problem, seed: int, tally: Tally) -> list[Candidate]:
+def search(problem: PixelProblem, seed: int, tally: Tally) -> list[Candidate]:
     """All cells that were verified, best first, and those that break a rule last."""
     budget = tally.budget
     passes = max(1, round((budget.evaluations or 0) / PASS_EVALUATIONS))
@@ -61,7 +61,7 @@ def search(problem: Problem, seed: int, tally: Tally) -> list[Candidate]:
 
 @dataclass
 class _Pass:
-    problem: Problem
+    problem: PixelProblem
     key: tuple[int, int]
     tally: Tally
     allowance: int
@@ -76,11 +76,11 @@ class _Pass:
     def run(self, ranked: list[Candidate]) -> list[Candidate]:
         """`ranked` with the cells that this pass verifies."""
         rough = self._developed(self._sketches())
-        rough += self._cells("climb", 0.12, climb, _widest(rough)[: self._count(0.12, 2 * _CLIMB_STEPS)])
+        rough += self._cells("climb", 0.12, anneal, _widest(rough)[: self._count(0.12, 2 * _ANNEAL_STEPS)])
         chosen = _widest(rough)[: 1 + int(_VERIFIED_SHARE * self.allowance)]
         ranked = self._ranked(ranked, self._run("verify", 0.03, _verify, chosen, 0))
         for share, tries in ((0.1, 2), (0.07, 3), (0.05, 4)):
-            leaders = ranked[: self._count(share, tries * _CLIMB_STEPS)]
+            leaders = ranked[: self._count(share, tries * _ANNEAL_STEPS)]
             ranked = self._ranked(ranked, self._cells("polish", share, _polish, leaders))
         return ranked
 
@@ -116,7 +116,7 @@ class _Pass:
         return cells
 
     def _cells(self, stage: str, share: float, task: _Task, starts: list[Candidate]) -> list[Candidate]:
-        count = self._count(share, _CLIMB_STEPS)
+        count = self._count(share, _ANNEAL_STEPS)
         if (steps := self._steps(share, count)) < 2:
             return []
         return self._run(stage, share, task, _cycled(starts, count), steps)
@@ -155,7 +155,7 @@ class _Pass:
 
 
 def _run(
-    task: _Task, problem: Problem, steps: int, item: tuple[tuple[int, ...], Any]
+    task: _Task, problem: PixelProblem, steps: int, item: tuple[tuple[int, ...], Any]
 ) -> tuple[Any, int, bool]:
     """The task's result, the cells that it scored, and whether the result is verified and can be made."""
     key, job = item
@@ -165,19 +165,19 @@ def _run(
 
 
 def _sketch(
-    problem: Problem, job: tuple[Below, Symmetry], steps: int, generator: np.random.Generator
+    problem: PixelProblem, job: tuple[Below, Symmetry], steps: int, generator: np.random.Generator
 ) -> tuple[Sketch, int]:
     return sketch(problem, *job, steps, generator), steps
 
 
-def _verify(problem: Problem, cell: Candidate, *unused: Any) -> tuple[Candidate, int]:
+def _verify(problem: PixelProblem, cell: Candidate, *unused: Any) -> tuple[Candidate, int]:
     return verified(problem, cell), 0
 
 
 def _polish(
-    problem: Problem, start: Candidate, steps: int, generator: np.random.Generator
+    problem: PixelProblem, start: Candidate, steps: int, generator: np.random.Generator
 ) -> tuple[Candidate, int]:
-    cell, evaluations = climb(problem, start, steps, generator)
+    cell, evaluations = anneal(problem, start, steps, generator)
     return start if cell.pixels == start.pixels else verified(problem, cell), evaluations
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
 from fabkit.crystals.diagram_report import NAMES, band_numbers
-from fabkit.crystals.pixels.problem import Candidate, Problem
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.crystals.pixels.rules import can_be_made
-from fabkit.crystals.pixels.search import Found
+from fabkit.crystals.pixels.search import Ranking
 from fabkit.report.blocks import Block, Chart, Grid, Picture, Section, Series
 from fabkit.search.report import history_chart
 
@@ -30,7 +30,7 @@ _STAGES = {
 }
 
 
-def search_section(problem: Problem, found: Found, history: Columns) -> Section:
+def search_section(problem: PixelProblem, found: Ranking, history: Columns) -> Section:
     winner = found.cells[0]
     others = [cell for cell in found.cells[1:] if cell.width > 0 and can_be_made(problem, cell)][:_RUNNERS_UP]
     caption = (

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from fabkit.core.arrays import Bools, Floats, Ints
-from fabkit.crystals.pixels.problem import Candidate, Problem
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.crystals.pixels.symmetry import Orbits
 from fabkit.masks.pixel_rules import pixel_rules
 
@@ -20,7 +20,7 @@ _MOST_CHECKS = 60_000
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
+class OrbitRules:
     """The rules at one period, for designs that have one bit for each of `orbits`."""
 
     orbits: Orbits
@@ -76,12 +76,12 @@ _SIDES = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
 
 
 @lru_cache(maxsize=256)
-def _rules(problem: Problem, orbits: Orbits, period_nm: float) -> Rules:
+def _rules(problem: PixelProblem, orbits: Orbits, period_nm: float) -> OrbitRules:
     rules = pixel_rules(problem.vectors, orbits.labels.shape, period_nm, problem.process)
-    return Rules(orbits, rules.offsets, rules.tones, problem.connected)
+    return OrbitRules(orbits, rules.offsets, rules.tones, problem.connected)
 
 
-def rules_at(problem: Problem, orbits: Orbits, middle: float) -> Rules:
+def rules_at(problem: PixelProblem, orbits: Orbits, middle: float) -> OrbitRules:
     """The rules for a cell whose gap is centred on a/λ = `middle`."""
     period_nm = problem.period_at(middle)
     if period_nm is None or problem.process is None:
@@ -91,7 +91,7 @@ def rules_at(problem: Problem, orbits: Orbits, middle: float) -> Rules:
     return _rules(problem, orbits, period_nm)
 
 
-def can_be_made(problem: Problem, cell: Candidate) -> bool:
+def can_be_made(problem: PixelProblem, cell: Candidate) -> bool:
     """Whether a cell keeps the rules at the very period that its gap gives it, rounded as the mask will."""
     period_nm = problem.period_at(cell.middle) or 1.0
     if problem.process is not None:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.crystals.pixels.problem import Below, Problem
+from fabkit.crystals.pixels.problem import Below, PixelProblem
 from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.batched import Amplitudes, plane_waves
 from fabkit.solvers.pwe.gaps import width_over_middle
@@ -31,7 +31,7 @@ _NEAR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ScreenedModes:
     """The modes of one cell, which may be grey.
 
     Attributes:
@@ -101,7 +101,7 @@ class Scorer:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PixelProblem,
         raster: Raster,
         below: Below,
         middle: float,
@@ -120,7 +120,7 @@ class Scorer:
                 k_points = np.vstack([k_points, _new_points(np.array(known[name])[:, 1:], k_points)])
             self._screens[name] = screen_of(raster, name, k_points, band + 1)
 
-    def read(self, grey: Floats, start: Reading | None = None) -> Reading:
+    def read(self, grey: Floats, start: ScreenedModes | None = None) -> ScreenedModes:
         """Solve a cell, starting from the modes of a similar one if there is one."""
         self.evaluations += 1
         logs, fields = {}, {}
@@ -134,14 +134,14 @@ class Scorer:
                 errors = np.log(np.array(self._known[name])[:, 0]) - seen
                 self._corrections[name] = np.repeat(errors, (band, values.shape[1] - band))
             logs[name] += self._corrections.get(name, 0.0)
-        return Reading(grey, self.below, logs, fields, self.problem.ceiling)
+        return ScreenedModes(grey, self.below, logs, fields, self.problem.ceiling)
 
-    def slopes(self, reading: Reading) -> Edges:
+    def slopes(self, reading: ScreenedModes) -> Edges:
         """The edges, with their derivatives by each pixel's grey."""
         factors = {name: value**reading.grey * math.log(value) for name, value in self.epsilons.items()}
         return self._edges(reading, factors)
 
-    def flips(self, reading: Reading) -> Edges:
+    def flips(self, reading: ScreenedModes) -> Edges:
         """The edges of a cell without greys, with the change that flipping each pixel would make.
 
         In TE a flipped pixel alters its own field, by (η + S)/(η′ + S) as any small inclusion does. η and η′
@@ -157,7 +157,7 @@ class Scorer:
                 factors[name] *= before / after * (1 / before + surroundings) / (1 / after + surroundings)
         return self._edges(reading, factors)
 
-    def _edges(self, reading: Reading, factors: Mapping[Polarization, Floats]) -> Edges:
+    def _edges(self, reading: ScreenedModes, factors: Mapping[Polarization, Floats]) -> Edges:
         """`factors` turn derivatives by ε into the changes that are wanted."""
         sides: tuple[list[tuple[Floats, Floats]], ...] = ([], [])
         for name, screen in self._screens.items():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from fabkit.crystals.pixels import outline, published, refined
-from fabkit.crystals.pixels.problem import Candidate, Problem
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.verify import verified
 from fabkit.search.genetic import Tally
@@ -16,7 +16,7 @@ _OUTLINE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class Found:
+class Ranking:
     """Verified cells, best first.
 
     Attributes:
@@ -27,7 +27,7 @@ class Found:
     claims: list[Candidate]
 
 
-def search(spec: PixelSearchSpec, problem: Problem, tally: Tally) -> Found:
+def search(spec: PixelSearchSpec, problem: PixelProblem, tally: Tally) -> Ranking:
     tally.budget = _before_outline(spec.budget) if spec.fixed_outline else spec.budget
     rule, finer = spec.rule or "direct", outline.for_split_cells(problem)
     if spec.method == "published":
@@ -38,7 +38,7 @@ def search(spec: PixelSearchSpec, problem: Problem, tally: Tally) -> Found:
                 finer, outline.split(claims[0]), partial(published.fitness, finer, rule), tally
             )
             claims.insert(0, published.claimed(finer, rule, cell))
-        return Found(_verified(problem, claims, tally), claims)
+        return Ranking(_verified(problem, claims, tally), claims)
 
     cells = refined.search(problem, spec.seed, tally)
     if spec.fixed_outline:
@@ -50,10 +50,10 @@ def search(spec: PixelSearchSpec, problem: Problem, tally: Tally) -> Found:
         tally.best = max(best, winner.width)
         tally.note("interior", winner.width)
         cells = [winner, *cells]
-    return Found(cells, [])
+    return Ranking(cells, [])
 
 
-def _verified(problem: Problem, cells: list[Candidate], tally: Tally) -> list[Candidate]:
+def _verified(problem: PixelProblem, cells: list[Candidate], tally: Tally) -> list[Candidate]:
     return [
         Candidate.restored(cell) for cell in tally.journal.map("final", partial(verified, problem), cells)
     ]

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from fabkit.crystals.pixels.problem import Candidate, Problem
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.solvers.pwe.crystal import solve_crystal
 
 
-def verified(problem: Problem, candidate: Candidate) -> Candidate:
+def verified(problem: PixelProblem, candidate: Candidate) -> Candidate:
     """The same cell with the true edges of its widest gap, as a lattice spec of it would give them."""
     crystal = solve_crystal(problem.cells(candidate.solid, candidate.middle), problem.below_band)
     below = next((gap.below for gap in crystal.gaps[problem.goal]), candidate.below)

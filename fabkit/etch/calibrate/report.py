@@ -10,7 +10,7 @@ from fabkit.etch.calibration import Calibration
 from fabkit.films.report import WAVELENGTH
 from fabkit.report.blocks import Block, Chart, Grid, Picture, Section, Series
 from fabkit.spec.process import Process
-from fabkit.spectra.prepare import Measurement
+from fabkit.spectra.prepare import MeasuredSpectrum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +44,7 @@ def curves_section(process: Process, current: Floats, level: Floats, rate_nm_s: 
 
 
 def wafers_section(
-    records: Sequence[Mapping[str, Any]], fitted: Sequence[tuple[Measurement, Floats]]
+    records: Sequence[Mapping[str, Any]], fitted: Sequence[tuple[MeasuredSpectrum, Floats]]
 ) -> Section:
     def cell(key: str, value: Any) -> str:
         digits = 2 if "stderr" in key or key == "rms" else 5
@@ -57,7 +57,7 @@ def wafers_section(
     return Section("Test wafers", blocks)
 
 
-def _fits(name: str, fitted: Sequence[tuple[Measurement, Floats]]) -> Picture:
+def _fits(name: str, fitted: Sequence[tuple[MeasuredSpectrum, Floats]]) -> Picture:
     rows = (len(fitted) + 1) // 2
 
     def draw(figure: "Figure") -> None:

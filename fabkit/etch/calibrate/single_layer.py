@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from fabkit.core.arrays import Floats
-from fabkit.films.layers import Slab
+from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import Sample
 from fabkit.fitting.fit import Fit, Observation, Unknown, fit
 from fabkit.fitting.minima import NEARBY, Effort
@@ -15,7 +15,7 @@ from fabkit.materials.indices import index_of
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous
-from fabkit.spectra.prepare import Measurement
+from fabkit.spectra.prepare import MeasuredSpectrum
 
 NO_MIXING = "none"
 THICKNESS_NM = (10.0, 200_000.0)
@@ -41,7 +41,7 @@ def fit_layer(
     """The parameters are the level and the thickness."""
 
     def sample(values: Sequence[float]) -> Sample:
-        return Sample(media, (Slab(layer_material(mixing, values[0]), values[1], "layer"),))
+        return Sample(media, (PlainLayer(layer_material(mixing, values[0]), values[1], "layer"),))
 
     measured = observation.measurement
     bounds = INDEX if mixing == NO_MIXING else POROSITY
@@ -74,7 +74,7 @@ def fit_layer(
     )
 
 
-def quiet_part(measured: Measurement) -> slice:
+def quiet_part(measured: MeasuredSpectrum) -> slice:
     """The spectrum less its ends, if they are far noisier than its best stretch, as where a lamp fades."""
     blocks = np.array_split(np.arange(len(measured.values)), np.clip(len(measured.values) // 40, 1, 100))
     noise = np.array([_unpredictable(measured.values[block]) for block in blocks])

@@ -4,9 +4,9 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
-from fabkit.films.design.problem import Problem
+from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.sinusoids import needed_optical_thickness_nm
-from fabkit.films.design.target import Wanted
+from fabkit.films.design.target import TargetCurve
 
 MISSED_RMS = 0.025
 
@@ -14,7 +14,7 @@ _SKIRT = 1.03
 _BRIGHT = 0.45  # above what a bare wafer gives
 
 
-def shortfall(problem: Problem, rms: float, method: str) -> list[Notice]:
+def shortfall(problem: ReflectorProblem, rms: float, method: str) -> list[Notice]:
     if rms <= MISSED_RMS:
         return []
     missed = f"The design misses its target by RMS {rms:.3f}."
@@ -29,7 +29,7 @@ def shortfall(problem: Problem, rms: float, method: str) -> list[Notice]:
     return [Notice("target-out-of-reach", " ".join([missed, *(obstacles or [general])]))]
 
 
-def spill(wanted: Wanted, wavelength_nm: Floats, reflected: Floats) -> list[Notice]:
+def spill(wanted: TargetCurve, wavelength_nm: Floats, reflected: Floats) -> list[Notice]:
     """A second band, or a shoulder, that a user who asked for this target would not expect."""
     short, long = wanted.band_nm
     outside = (wavelength_nm < short / _SKIRT) | (wavelength_nm > long * _SKIRT)
@@ -43,7 +43,7 @@ def spill(wanted: Wanted, wavelength_nm: Floats, reflected: Floats) -> list[Noti
     return [Notice("reflects-outside-band", message)]
 
 
-def _obstacles(problem: Problem) -> list[str]:
+def _obstacles(problem: ReflectorProblem) -> list[str]:
     wavelength = np.linspace(*problem.wanted.band_nm, 401)
     wanted, film = problem.wanted.at(wavelength), problem.mean_index(wavelength)
     depth, needed = problem.optical_thickness_nm, needed_optical_thickness_nm(problem)

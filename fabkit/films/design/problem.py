@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.films.design.target import Wanted
-from fabkit.films.graded import Film, GradedFilm
+from fabkit.films.design.target import TargetCurve
+from fabkit.films.graded import Family, GradedFilm
 from fabkit.materials.indices import index_of, tables_in
 from fabkit.spec.material import Material
 
@@ -18,11 +18,11 @@ _LEAST_POINTS = 200
 
 
 @dataclass(frozen=True)
-class Problem:
+class ReflectorProblem:
     """Find `layer_count` indices within limits, for layers of equal optical path, that reflect `wanted`."""
 
-    wanted: Wanted
-    film: Film
+    wanted: TargetCurve
+    film: Family
     layer_count: int
     layer_optical_nm: float
     index_min: float

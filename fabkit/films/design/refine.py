@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.progress import progress
-from fabkit.films.design.problem import Problem
+from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.graded import graded_layers
 from fabkit.materials.blend import Grade
 from fabkit.solvers.tmm.gradient import reflectance_gradient
@@ -18,7 +18,7 @@ Cost = Callable[[Floats], tuple[float, Floats]]
 """A mean squared error in R, and its gradient by the layers' indices."""
 
 Pullback = Callable[[Floats], Floats]
-Law = Callable[[Floats], tuple[Floats, Pullback]]
+ThicknessOfIndex = Callable[[Floats], tuple[Floats, Pullback]]
 """From indices to thicknesses, and to what turns a gradient by the thicknesses into one by the indices."""
 
 _PER_FRINGE = 3  # R holds nothing finer than a fringe, so two samples would just suffice
@@ -53,14 +53,14 @@ class Misfit:
         return float(self.weight @ (reflected - self.wanted) ** 2), by_index, by_thickness
 
 
-def optimiser_wavelengths(problem: Problem) -> Floats:
+def optimiser_wavelengths(problem: ReflectorProblem) -> Floats:
     """Even in wavenumber, as the fringes are."""
     short, long = problem.surroundings_nm
     count = max(256, round(_PER_FRINGE * problem.fringes(short, long)))
     return 1 / np.linspace(1 / long, 1 / short, count).clip(1 / long, 1 / short)
 
 
-def misfit(problem: Problem, index_margin: float = 0.0) -> Misfit:
+def misfit(problem: ReflectorProblem, index_margin: float = 0.0) -> Misfit:
     """`index_margin` lets indices stray that far past the limits."""
     wavelength = optimiser_wavelengths(problem)
     short, long = problem.wanted.band_nm
@@ -79,19 +79,19 @@ def misfit(problem: Problem, index_margin: float = 0.0) -> Misfit:
     )
 
 
-def equal_paths(problem: Problem) -> Law:
+def equal_paths(problem: ReflectorProblem) -> ThicknessOfIndex:
     """Layers that all have the same optical path."""
 
-    def law(index: Floats) -> tuple[Floats, Pullback]:
+    def thickness_of_index(index: Floats) -> tuple[Floats, Pullback]:
         thickness = problem.layer_optical_nm / index
         return thickness, lambda by_thickness: -by_thickness * thickness / index
 
-    return law
+    return thickness_of_index
 
 
-def nominal_cost(problem: Problem, law: Law | None = None) -> Cost:
+def nominal_cost(problem: ReflectorProblem, thickness_of_index: ThicknessOfIndex | None = None) -> Cost:
     """The error of the film as designed, by default with layers of equal optical path."""
-    error, thickness_of = misfit(problem), law or equal_paths(problem)
+    error, thickness_of = misfit(problem), thickness_of_index or equal_paths(problem)
 
     def cost(index: Floats) -> tuple[float, Floats]:
         thickness, pull_back = thickness_of(index)
@@ -101,14 +101,14 @@ def nominal_cost(problem: Problem, law: Law | None = None) -> Cost:
     return cost
 
 
-def default_max_step(problem: Problem) -> float:
+def default_max_step(problem: ReflectorProblem) -> float:
     """3/8 of the index range; or, for coarse layers, a little more than a full sine needs."""
     sine = np.sin(min(2 * np.pi * problem.layer_optical_nm / problem.wanted.band_nm[0], np.pi / 2))
     return float((problem.index_max - problem.index_min) * np.clip(1.25 * sine, 0.375, 1))
 
 
 def refine(
-    problem: Problem, start: Floats, max_step: float, iterations: int, cost: Cost | None = None
+    problem: ReflectorProblem, start: Floats, max_step: float, iterations: int, cost: Cost | None = None
 ) -> Floats:
     """Lower `cost` from `start`, with indices inside the limits and no step above `max_step`.
 

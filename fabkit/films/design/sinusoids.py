@@ -4,7 +4,7 @@ import numpy as np
 from scipy.fft import ifft, next_fast_len
 
 from fabkit.core.arrays import Floats
-from fabkit.films.design.problem import Problem
+from fabkit.films.design.problem import ReflectorProblem
 
 _TONES = 256
 _HIGHEST_R = 0.999  # the depth needed goes as −ln(1 − R), which has no bound
@@ -12,7 +12,7 @@ _SPARE_DEPTH = 0.06  # at each face, so that the first and last tones' regions a
 _LONGEST_TRANSFORM = 2**22
 
 
-def published_sum(problem: Problem, tone_range_nm: tuple[float, float] | None = None) -> Floats:
+def published_sum(problem: ReflectorProblem, tone_range_nm: tuple[float, float] | None = None) -> Floats:
     """S(x) = Σ a_i sin(4πx/λ_i + φ_i) with φ_i = 2π (i/N)(L/λ_mean), stretched onto the index limits."""
     short, long = sorted(tone_range_nm or problem.wanted.band_nm)
     tones = np.linspace(short, long, _TONES)
@@ -24,11 +24,11 @@ def published_sum(problem: Problem, tone_range_nm: tuple[float, float] | None = 
     return np.asarray(np.interp(total, [total.min(), total.max()], [problem.index_min, problem.index_max]))
 
 
-def _strength(problem: Problem, wavelength_nm: Floats) -> Floats:
+def _strength(problem: ReflectorProblem, wavelength_nm: Floats) -> Floats:
     return -np.log1p(-np.minimum(problem.wanted.at(wavelength_nm), _HIGHEST_R))
 
 
-def needed_optical_thickness_nm(problem: Problem) -> float:
+def needed_optical_thickness_nm(problem: ReflectorProblem) -> float:
     """The path in which a chirped sine that swings between the limits reflects the target.
 
     By Landau and Zener's formula, a swing ±A about n takes 2 n² G / (π A σ)² of path for each unit of
@@ -40,7 +40,7 @@ def needed_optical_thickness_nm(problem: Problem) -> float:
     return float(2 * np.trapezoid(_strength(problem, wavelength), wavelength) / (np.pi * contrast) ** 2)
 
 
-def corrected_sum(problem: Problem) -> Floats:
+def corrected_sum(problem: ReflectorProblem) -> Floats:
     """Tones whose phases give each wavelength its own stretch of depth, and whose heights give its R.
 
     A wavenumber σ gets depth in proportion to G/σ², with G = −ln(1 − R), and the tone's amplitude is

@@ -7,7 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError, Notice
-from fabkit.films.layers import Items, written_slabs
+from fabkit.films.layers import Items, written_layers
 from fabkit.films.omni.bins import COARSE, reflecting_bins
 from fabkit.films.omni.omnidirectional_report import stack_section
 from fabkit.films.optics import film_response, stack_parts, table_rows
@@ -26,7 +26,7 @@ def check_omnidirectional(spec: StackSpec, rule: Omnidirectional, items: Items) 
         raise InputError(
             "omnidirectional: a band needs a range. Give spectrum.wavelength_nm a start and a stop."
         )
-    crossings = 2 * len(_angles(rule)) * COARSE * len(edges) * sum(1 for _ in written_slabs(items))
+    crossings = 2 * len(_angles(rule)) * COARSE * len(edges) * sum(1 for _ in written_layers(items))
     if crossings > MAX_CROSSINGS:
         raise InputError(
             f"omnidirectional: the search would cross {crossings:.2g} layers, over the limit of "

@@ -27,13 +27,13 @@ BATCH = 16
 
 
 @dataclass(frozen=True)
-class Found:
+class FilterSearch:
     best: Filter
     scores: dict[Filter, float]
     """The fitness of every design that was tried."""
 
 
-def search(spec: OmniFilterSpec, tally: Tally) -> Found:
+def search(spec: OmniFilterSpec, tally: Tally) -> FilterSearch:
     """Find whichever of f and N the spec leaves out."""
     preset = PUBLISHED_FILTER if spec.method == "published" else REFINED
     bits = F_BITS * (spec.f is None) + spec.max_periods.bit_length() * (spec.periods is None)
@@ -43,7 +43,7 @@ def search(spec: OmniFilterSpec, tally: Tally) -> Found:
     scores = {decode(spec, genome): value for genome, value in zip(genomes, values.tolist(), strict=True)}
     if spec.method == "refined":
         _scan(spec, scores, tally)
-    return Found(_best(scores), scores)
+    return FilterSearch(_best(scores), scores)
 
 
 def decode(spec: OmniFilterSpec, genome: Bools) -> Filter:

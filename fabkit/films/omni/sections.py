@@ -11,7 +11,7 @@ from fabkit.films.omni.analysis import Analysis
 from fabkit.films.omni.bands import Band, width
 from fabkit.films.omni.flaws import typical
 from fabkit.films.omni.omnidirectional_report import draw_angle_map
-from fabkit.films.omni.search import Found
+from fabkit.films.omni.search import FilterSearch
 from fabkit.films.omni.structure import ANGLES_DEG
 from fabkit.report.blocks import Chart, Facts, Grid, Picture, Section, Series
 from fabkit.search.report import history_chart
@@ -33,7 +33,7 @@ def filter_sections(analysis: Analysis, wavelength_nm: float, flaws: Flaws) -> l
     ]
 
 
-def search_section(found: Found, history: Columns, goal: str) -> Section:
+def search_section(found: FilterSearch, history: Columns, goal: str) -> Section:
     label = "Band around ω₀ (ω₀)" if goal == "band" else "Share of frequencies reflected"
     periods = found.best.periods
     tried = np.array(

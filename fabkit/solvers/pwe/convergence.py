@@ -14,7 +14,7 @@ from fabkit.geometry.fourier import Medium
 from fabkit.geometry.regions import interface_size
 from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.eigen import Modes, carried_over, lowest_modes, plane_wave_guess, with_spares
-from fabkit.solvers.pwe.operators import Problem, te_problem, tm_problem
+from fabkit.solvers.pwe.operators import Eigenproblem, te_problem, tm_problem
 from fabkit.solvers.pwe.smoothing import smoothed_tensor
 
 MAX_WAVES = 60_000
@@ -32,7 +32,7 @@ many waves, this many times the error that was asked for is accepted, and report
 class Solution:
     """The modes at some k-points in the last basis, and each band's estimated relative error."""
 
-    problem: Problem
+    problem: Eigenproblem
     k_points: Floats
     modes: list[Modes]
     errors: Floats
@@ -123,7 +123,7 @@ def _unresolved_error(medium: Medium, waves: int) -> float:
     return 0.03 * ((high - low) / (high + low)) ** 2 * min(1, 10 * length * step / cell.area)
 
 
-def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[Problem]:
+def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[Eigenproblem]:
     """Ever larger problems. TM, whose field is smoother, starts with fewer waves."""
     size: float = (6 if polarization == "TM" else 28) * with_spares(max(count, 8))
     while size <= min(MAX_WAVES, MAX_AMPLITUDES / with_spares(count)):

@@ -23,7 +23,14 @@ from fabkit.geometry.symmetry import Operation
 from fabkit.geometry.zone import zone_corners
 from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.mirrors import Reflection, reflection
-from fabkit.solvers.pwe.operators import Fields, Problem, matrix_product, te_problem, tm_problem, toeplitz
+from fabkit.solvers.pwe.operators import (
+    Eigenproblem,
+    Fields,
+    matrix_product,
+    te_problem,
+    tm_problem,
+    toeplitz,
+)
 from fabkit.solvers.pwe.smoothing import smoothed_tensor
 
 Rule = Literal["normal-vector", "inverse", "direct"]
@@ -70,7 +77,7 @@ def expansion_of(medium: Medium, polarization: Polarization, rule: Rule, waves: 
     return Expansion(medium, polarization, rule, waves, tables, grid)
 
 
-def fixed_problem(expansion: Expansion, indices: Ints) -> Problem:
+def fixed_problem(expansion: Expansion, indices: Ints) -> Eigenproblem:
     """The same equations in one basis for every k, as the reduced basis needs them."""
     medium = expansion.medium
     if expansion.grid is not None:
@@ -81,8 +88,8 @@ def fixed_problem(expansion: Expansion, indices: Ints) -> Problem:
     inverse = np.linalg.inv(matrix)
     eta, epsilon = map(matrix_product, (matrix, inverse) if expansion.rule == "direct" else (inverse, matrix))
     if expansion.polarization == "TM":
-        return Problem(medium, indices, epsilon=epsilon)
-    return Problem(medium, indices, eta, epsilon)
+        return Eigenproblem(medium, indices, epsilon=epsilon)
+    return Eigenproblem(medium, indices, eta, epsilon)
 
 
 def full_solve(

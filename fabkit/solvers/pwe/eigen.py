@@ -7,7 +7,7 @@ from scipy.linalg import get_lapack_funcs
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.basis import positions
-from fabkit.solvers.pwe.operators import Fields, Problem, in_single_precision
+from fabkit.solvers.pwe.operators import Eigenproblem, Fields, in_single_precision
 
 _MAX_STEPS = 100
 _RESTART = 12
@@ -35,7 +35,7 @@ def with_spares(count: int) -> int:
     return count + 4 + count // 4
 
 
-def plane_wave_guess(problem: Problem, k_point: Floats, count: int) -> Fields:
+def plane_wave_guess(problem: Eigenproblem, k_point: Floats, count: int) -> Fields:
     """The lowest modes within a few dozen plane waves."""
     lowest = np.argsort(np.linalg.norm(problem.waves + k_point, axis=1), kind="stable")[: 4 * count]
     fields = np.zeros((len(lowest), len(problem.waves)), dtype="f" if problem.medium.real else "F")
@@ -44,13 +44,15 @@ def plane_wave_guess(problem: Problem, k_point: Floats, count: int) -> Fields:
     return _ritz(stiffness.T, mass.T, count)[1] @ fields
 
 
-def carried_over(fields: Fields, source: Problem, target: Problem) -> Fields:
+def carried_over(fields: Fields, source: Eigenproblem, target: Eigenproblem) -> Fields:
     """Fields of one basis in another."""
     places = positions(target.indices, source.indices)
     return np.take(fields, places, axis=1) * (places >= 0)
 
 
-def lowest_modes(problem: Problem, k_point: Floats, guess: Fields, count: int, tolerance: float) -> Modes:
+def lowest_modes(
+    problem: Eigenproblem, k_point: Floats, guess: Fields, count: int, tolerance: float
+) -> Modes:
     """Improve `guess` until the first `count` frequencies are within `tolerance` of the basis's own.
 
     Single precision is enough, since a frequency's error is the square of its field's.

@@ -112,7 +112,7 @@ class ZoneSurvey:
         for (near, sign), other in zip(sides, reversed(sides), strict=True):
             own, start = self._best_key(near, sign), self._best_key(*other)
             if own != start and abs(self._solved[start][near - 1] / self._solved[own][near - 1] - 1) < _CLOSE:
-                peak = self._climb(np.array([divmod(start, self._period)]), step // 4, near, sign)
+                peak = self._refine_extremum(np.array([divmod(start, self._period)]), step // 4, near, sign)
                 self._refine(peak, step // 4, near, sign, caution=0.1)
         keys = [self._best_key(*side) for side in sides]
         top, bottom = self._solved[keys[0]][band - 1], self._solved[keys[1]][band]
@@ -144,10 +144,10 @@ class ZoneSurvey:
                 return
             step, caution = step // 2, 0.1
             chosen = chosen[np.argsort(-hopes[chosen], kind="stable")[:_MOST_PEAKS]]
-            points = self._climb(points[chosen], step, band, sign)
+            points = self._refine_extremum(points[chosen], step, band, sign)
             points = points[np.unique(self._keys(points), return_index=True)[1]]
 
-    def _climb(self, points: Ints, step: int, band: int, sign: int) -> Ints:
+    def _refine_extremum(self, points: Ints, step: int, band: int, sign: int) -> Ints:
         """Walk uphill from each point until no neighbour is higher, or for a limited number of steps.
 
         A long walk follows a narrow ridge, so the points further along its course are tried as well.

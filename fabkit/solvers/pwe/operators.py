@@ -36,7 +36,7 @@ _ENTRIES_AT_ONCE = 30_000
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Eigenproblem:
     """One polarisation in one basis. TE has `eta` and a rough `eta_inverse`; TM has `epsilon`."""
 
     medium: Medium
@@ -128,18 +128,18 @@ class Problem:
         return vectors[0] * (q[1] / 2) + vectors[1] * (q[0] / 2)
 
 
-def te_problem(medium: Medium, indices: Ints, tensor: Tensor) -> Problem:
+def te_problem(medium: Medium, indices: Ints, tensor: Tensor) -> Eigenproblem:
     """TE, with η applied on the tensor's grid."""
     eta, inverse = (_grid_product(indices, each.mean, each.skew) for each in (tensor, tensor.inverse()))
-    return Problem(medium, indices, eta, inverse)
+    return Eigenproblem(medium, indices, eta, inverse)
 
 
-def tm_problem(medium: Medium, indices: Ints) -> Problem:
+def tm_problem(medium: Medium, indices: Ints) -> Eigenproblem:
     """TM, with the exact coefficients of ε. Its frequencies are upper bounds."""
     reach = difference_reach(indices)
     table, _ = coefficients(medium, reach)
     if len(indices) <= _DENSE_WAVES:
-        return Problem(medium, indices, epsilon=matrix_product(toeplitz(table, indices, medium.real)))
+        return Eigenproblem(medium, indices, epsilon=matrix_product(toeplitz(table, indices, medium.real)))
     shape = fft.next_fast_len(table.shape[0]), fft.next_fast_len(table.shape[1])
     padded = np.pad(table, [(0, size - used) for size, used in zip(shape, table.shape, strict=True)])
     epsilon = fft.ifft2(np.roll(padded, np.negative(reach), axis=(0, 1)), norm="forward").real
@@ -149,7 +149,7 @@ def tm_problem(medium: Medium, indices: Ints) -> Problem:
         result = np.vstack([product(fields[rows]) for rows in _batches(len(fields), epsilon.size)])
         return np.ascontiguousarray(result.real) if medium.real else result
 
-    return Problem(medium, indices, epsilon=multiply)
+    return Eigenproblem(medium, indices, epsilon=multiply)
 
 
 def difference_reach(indices: Ints) -> tuple[int, int]:

@@ -14,7 +14,7 @@ from fabkit.geometry.zone import fold, zone_corners
 from fabkit.solvers.pwe.convergence import Solution
 from fabkit.solvers.pwe.eigen import lowest_modes, residual_errors, with_spares
 from fabkit.solvers.pwe.mirrors import merged, mirror_choices, reflection
-from fabkit.solvers.pwe.operators import Fields, Problem, in_single_precision
+from fabkit.solvers.pwe.operators import Eigenproblem, Fields, in_single_precision
 
 _MAX_ROUNDS = 6
 _PROBES = 3
@@ -29,11 +29,11 @@ class ReducedBands:
 
     Attributes:
         fields: the B-orthonormal reduced basis, (size, waves).
-        pencil: (6, size, size); see `Problem.pencil`.
+        pencil: (6, size, size); see `Eigenproblem.pencil`.
         errors: each band's estimated relative error.
     """
 
-    problem: Problem
+    problem: Eigenproblem
     symmetry: Symmetry
     fields: Fields
     pencil: Fields
@@ -159,7 +159,7 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
     return ReducedBands(problem, symmetry, fields, pencil, solution.errors + worst)
 
 
-def _extended(problem: Problem, basis: Fields, fields: Fields) -> Fields:
+def _extended(problem: Eigenproblem, basis: Fields, fields: Fields) -> Fields:
     """A B-orthonormal basis, with what is new in `fields` appended."""
     fields = fields.astype(basis.dtype)
     weighted = problem.mass(fields)

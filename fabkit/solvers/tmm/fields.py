@@ -60,7 +60,7 @@ class Light:
         return np.full(self.shape[1], self.index(self.ambient), float)
 
 
-def is_clear(layers: Layers, light: Light) -> bool:
+def is_lossless(layers: Layers, light: Light) -> bool:
     """Whether q is real, well above zero and the same at every wavelength, so the quick kernel serves."""
     index = layers.index
     if not isinstance(index, np.ndarray) or index.ndim != 1 or np.iscomplexobj(index):
@@ -71,22 +71,24 @@ def is_clear(layers: Layers, light: Light) -> bool:
     return bool(index.min(initial=np.inf) ** 2 - np.max(light.ambient) ** 2 * sine_squared > 1e-4)
 
 
-def climb(parts: Sequence[Layers | Repeat], light: Light, fields: Fields) -> Fields:
+def propagate(parts: Sequence[Layers | Repeat], light: Light, fields: Fields) -> Fields:
     """The fields above `parts` from those below. The arrays of `fields` are used up."""
     from fabkit.solvers.tmm import kernels
 
     for part in reversed(parts):
         part = _unrolled(part)
         if isinstance(part, Repeat):
-            fields = _climb_repeat(part, light, fields)
+            fields = _propagate_repeat(part, light, fields)
             continue
         thickness, state = np.array(part.thickness_nm, float), (fields.e, fields.h, fields.growth)
-        if is_clear(part, light):
+        if is_lossless(part, light):
             index, ambient = np.array(part.index, float), float(np.max(light.ambient))
-            kernels.climb_clear(index, thickness, light.wavelength_nm, ambient, light.cosines, light.p, state)
+            kernels.propagate_lossless(
+                index, thickness, light.wavelength_nm, ambient, light.cosines, light.p, state
+            )
         else:
             blend = part.as_blend(len(light.all_wavelengths))
-            kernels.climb(
+            kernels.propagate(
                 (blend.table, blend.first, blend.weights),
                 light.columns.start,
                 thickness,
@@ -116,9 +118,9 @@ def _unrolled(part: Layers | Repeat) -> Layers | Repeat:
     return part
 
 
-def _climb_repeat(repeat: Repeat, light: Light, fields: Fields) -> Fields:
+def _propagate_repeat(repeat: Repeat, light: Light, fields: Fields) -> Fields:
     """Raise the period's matrix to its power by squaring. A matrix is kept as its two columns."""
-    left, right = (climb(repeat.parts, light, light.fields(*unit)) for unit in ((1, 0), (0, 1)))
+    left, right = (propagate(repeat.parts, light, light.fields(*unit)) for unit in ((1, 0), (0, 1)))
     count = repeat.count
     while count:
         if count & 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.threads import thread_map
-from fabkit.solvers.tmm.fields import Light, climb, is_clear
+from fabkit.solvers.tmm.fields import Light, is_lossless, propagate
 from fabkit.solvers.tmm.structure import Layers, Medium
 
 _WIDTH = 128
@@ -35,7 +35,7 @@ def reflectance_gradient(
     wavelengths, thickness = np.array(wavelength_nm, float), np.array(layers.thickness_nm, float)
     cosine = float(np.cos(np.radians(angle_deg)))
     everything = Light(wavelengths, slice(0, None), np.array([cosine]), ambient, polarization == "p")
-    quick = is_clear(layers, everything) and cosine == 1 and not everything.p
+    quick = is_lossless(layers, everything) and cosine == 1 and not everything.p
     blend = layers.as_blend(len(wavelengths))
     if slopes is None:
         if np.ndim(layers.index) != 1:  # type: ignore[arg-type]
@@ -45,7 +45,7 @@ def reflectance_gradient(
     def solve_block(start: int) -> tuple[Floats, Floats]:
         light = replace(everything, columns=slice(start, start + _WIDTH))
         above, below = light.admittance(ambient)[0], light.admittance(substrate)
-        e, h, growth = (row[0] for row in climb([layers], light, light.fields(1, below)))
+        e, h, growth = (row[0] for row in propagate([layers], light, light.fields(1, below)))
         incoming = above * e + h
         r = (above * e - h) / incoming
         reflected = r.real**2 + r.imag**2
@@ -55,7 +55,7 @@ def reflectance_gradient(
         state = (bottom.e[0], bottom.h[0], -growth)
         if quick:
             index = np.array(layers.index, float)
-            return reflected, kernels.sensitivities_clear(
+            return reflected, kernels.sensitivities_lossless(
                 index, thickness, light.wavelength_nm, state, weight
             )
         return reflected, kernels.sensitivities(

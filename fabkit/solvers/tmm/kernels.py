@@ -144,7 +144,7 @@ def _rescale(work: Floats, count: int) -> None:
 
 
 @inlined
-def _clear_step(work: Floats, w: int, path: float, y: float, inverse_y: float) -> None:
+def _lossless_step(work: Floats, w: int, path: float, y: float, inverse_y: float) -> None:
     """Cross a layer with a real q, where `path` is q d."""
     cos, sin = cos_sin(path * work[_SPATIAL + w])
     e, h = _get(work, _E + w), _get(work, _H + w)
@@ -199,7 +199,7 @@ def _step(work: Floats, count: int, thickness: float, oblique: bool, p: bool) ->
 
 
 @kernel
-def climb_clear(
+def propagate_lossless(
     index: Floats,
     thickness: Floats,
     wavelength: Floats,
@@ -222,14 +222,14 @@ def climb_clear(
                 y = q / epsilon if p else q
                 path, inverse_y = q * thickness[layer], 1 / y
                 for w in range(count):
-                    _clear_step(work, w, path, y, inverse_y)
+                    _lossless_step(work, w, path, y, inverse_y)
                 if layer % _RESCALE_EVERY == 0:
                     _rescale(work, count)
             _store(work, e[angle, block], h[angle, block], growth[angle, block])
 
 
 @kernel
-def climb(
+def propagate(
     index: tuple[Complexes, Ints, Floats],
     column: int,
     thickness: Floats,
@@ -287,7 +287,7 @@ def sensitivities(
 ) -> Floats:
     """Re Σ_λ weight · ∂Z by each layer's parameter and thickness, shape (2, layers), for one block.
 
-    Z = H/E at the top. By reciprocity the adjoint field is the field itself, so a second climb needs no
+    Z = H/E at the top. By reciprocity the adjoint field is the field itself, so a second pass needs no
     stored history. With a = q/Y and b = qY, and E = 1 at the top,
 
         ∂Z/∂d = −i k₀ (b E² − a H²),    ∂Z/∂n = ½ (b′/b)(Δ + d ∂Z/∂d) − ½ (a′/a)(Δ − d ∂Z/∂d),
@@ -328,7 +328,7 @@ def sensitivities(
 
 
 @kernel
-def sensitivities_clear(
+def sensitivities_lossless(
     index: Floats,
     thickness: Floats,
     wavelength: Floats,
@@ -347,7 +347,7 @@ def sensitivities_clear(
         n, depth = index[layer], thickness[layer]
         path, inverse_n = n * depth, 1 / n
         for w in range(count):
-            _clear_step(work, w, path, n, inverse_n)
+            _lossless_step(work, w, path, n, inverse_n)
             e, h, scaled = _get(work, _E + w), _get(work, _H + w), _get(work, _WEIGHT + w)
             work[_SUMS + w] = (scaled * e * h).real
             work[_SUMS + _ROW + w] = (scaled * (_times(n * n, e * e) - h * h)).imag * work[_SPATIAL + w]

@@ -6,7 +6,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.threads import thread_map
-from fabkit.solvers.tmm.fields import Light, climb, upside_down
+from fabkit.solvers.tmm.fields import Light, propagate, upside_down
 from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Response, Stack
 
 POLARIZATIONS = ("s", "p", "unpolarized")
@@ -67,7 +67,7 @@ def _amplitudes(
     parts: Sequence[Layers | Repeat], light: Light, above: Complexes, below: Complexes
 ) -> tuple[Complexes, Complexes]:
     """r and t of the tangential field, between media with these admittances."""
-    e, h, growth = climb(parts, light, light.fields(1, below))
+    e, h, growth = propagate(parts, light, light.fields(1, below))
     e *= above
     incoming = e + h
     incoming[incoming == 0] = 1  # no wave arrives: both media are at their critical angle

@@ -10,7 +10,7 @@ from avaread.AvaTypes import AVSInfoBlock, AVSPreamble
 from fabkit.core.arrays import Floats
 from fabkit.core.files import InputFile
 from fabkit.core.tables.table import bare
-from fabkit.spectra.curve import Counts, Spectrum, SpectrumFile
+from fabkit.spectra.curve import Counts, Curve, SpectrumFile
 from fabkit.spectra.meaning import describe
 from fabkit.spectra.readers.common import block, damaged, number, passed_over, recorded, stem
 
@@ -59,7 +59,7 @@ def read_text(name: str, text: str) -> SpectrumFile:
 
 def read_binary(file: InputFile) -> SpectrumFile:
     """Each channel is a header, then its wavelengths and its sample, dark and reference counts."""
-    spectra: list[Spectrum] = []
+    spectra: list[Curve] = []
     start = ctypes.sizeof(AVSPreamble)
     for _ in range(AVSPreamble.from_buffer_copy(file.data).channels):
         try:
@@ -77,7 +77,7 @@ def read_binary(file: InputFile) -> SpectrumFile:
     return SpectrumFile("Avantes binary (AvaSoft 8)", spectra, _notes(spectra))
 
 
-def _channel(file: InputFile, header: AVSInfoBlock, arrays: Floats) -> Spectrum:
+def _channel(file: InputFile, header: AVSInfoBlock, arrays: Floats) -> Curve:
     x, sample, dark, reference = arrays
     counts = Counts(sample, recorded(dark), recorded(reference))
     mode = file.path.suffix[1:4].lower()
@@ -91,7 +91,7 @@ def _channel(file: InputFile, header: AVSInfoBlock, arrays: Floats) -> Spectrum:
     return replace(spectrum, counts=counts, exposure_s=1e-3 * header.Measurement.IntegrationTime)
 
 
-def _notes(spectra: list[Spectrum]) -> tuple[str, ...]:
+def _notes(spectra: list[Curve]) -> tuple[str, ...]:
     if all(spectrum.quantity == "counts" for spectrum in spectra):
         return ()
     return ("The file stores counts; the values are worked out from (sample − dark) ÷ (reference − dark).",)

@@ -7,7 +7,7 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables import text_tables
 from fabkit.core.tables.rows import split
 from fabkit.core.units import RAMAN_SHIFT
-from fabkit.spectra.curve import Spectrum, SpectrumFile
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.meaning import describe, quantity_in, stated
 from fabkit.spectra.readers import plain
 from fabkit.spectra.readers.common import (
@@ -99,7 +99,7 @@ def read_jasco(name: str, text: str) -> SpectrumFile:
 def read_thorlabs(name: str, text: str) -> SpectrumFile:
     """For each trace, lines of `#Key;value`, then [Data]. The file ends with [EndOfFile]."""
     check_size(name, 100 * text.count("[Data]"), 0)
-    spectra: list[Spectrum] = []
+    spectra: list[Curve] = []
     notes: list[str] = []
     start = 0
     for data in re.finditer(r"(?m)^#?\[Data\].*\n", text):

@@ -12,7 +12,7 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_tables
 from fabkit.core.text import decode_text
-from fabkit.spectra.curve import Spectrum, SpectrumFile
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.readers import avantes, benchtop, jcamp, ocean, opus, plain, procspec, spc
 from fabkit.spectra.readers.common import check_size
 
@@ -79,7 +79,7 @@ def _parse(file: InputFile) -> SpectrumFile:
     return read(file.name, text)
 
 
-def _tidy(spectra: list[Spectrum]) -> list[Spectrum]:
+def _tidy(spectra: list[Curve]) -> list[Curve]:
     """Give each spectrum a name of its own, on one line, and NaN in place of infinities."""
     names = [" ".join(spectrum.name[:200].split()) or "spectrum" for spectrum in spectra]
     uses = Counter(names)

@@ -11,7 +11,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table, text_tables
 from fabkit.core.units import plain
-from fabkit.spectra.curve import MAX_POINTS, MAX_SPECTRA, Counts, Spectrum
+from fabkit.spectra.curve import MAX_POINTS, MAX_SPECTRA, Counts, Curve
 from fabkit.spectra.meaning import stated
 
 _DARK = re.compile(r"(?<![a-z])(?:dark|dunkel)(?![a-z])")
@@ -74,7 +74,7 @@ def recorded(counts: Floats | None) -> Floats | None:
     return counts if counts is not None and np.nan_to_num(counts).any() else None
 
 
-def link_scans(spectra: list[Spectrum], *, are_counts: bool = False) -> list[Spectrum]:
+def link_scans(spectra: list[Curve], *, are_counts: bool = False) -> list[Curve]:
     """Attach the scans named as dark and reference to the raw samples that stand beside them."""
     darks = [spectrum for spectrum in spectra if _DARK.search(plain(spectrum.name))]
     references = [spectrum for spectrum in spectra if _REFERENCE.search(plain(spectrum.name))]

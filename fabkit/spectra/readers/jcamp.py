@@ -10,7 +10,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.units import RAMAN_SHIFT, axis_unit
-from fabkit.spectra.curve import Spectrum, SpectrumFile
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.meaning import describe, level, stated
 from fabkit.spectra.readers import plain
 from fabkit.spectra.readers.common import check_count, check_size, damaged, link_scans, number, stem
@@ -40,7 +40,7 @@ def read(name: str, text: str) -> SpectrumFile:
         raise InputError(
             f"{name} has no XYDATA or XYPOINTS; peak tables and NTUPLES are not read. Export the whole curve."
         )
-    spectra: list[Spectrum] = []
+    spectra: list[Curve] = []
     points = 0
     for block in curves:
         check_size(name, len(curves), points + int(number(_value(block, "NPOINTS")) or 0))
@@ -90,7 +90,7 @@ def _value(block: _Block, label: str) -> str:
     return block[label].value if label in block else ""
 
 
-def _spectrum(name: str, block: _Block) -> Spectrum:
+def _spectrum(name: str, block: _Block) -> Curve:
     x, y = _curve(name, block)
     x_label, y_label = _value(block, "XUNITS"), _value(block, "YUNITS")
     if "RAMAN" in _value(block, "DATATYPE").upper() and axis_unit(x_label) == "1/cm":

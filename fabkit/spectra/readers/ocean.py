@@ -15,7 +15,7 @@ from fabkit.core.tables.numbers import parse_column
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.text import excerpt
 from fabkit.core.units import axis_unit, plain
-from fabkit.spectra.curve import Counts, Spectrum, SpectrumFile
+from fabkit.spectra.curve import Counts, Curve, SpectrumFile
 from fabkit.spectra.meaning import describe, stated
 from fabkit.spectra.readers.common import (
     block,
@@ -83,7 +83,7 @@ def _check_pixels(name: str, header: str, points: int) -> tuple[str, ...]:
     )
 
 
-def _columns(name: str, table: Table, x_label: str, hint: str) -> list[Spectrum]:
+def _columns(name: str, table: Table, x_label: str, hint: str) -> list[Curve]:
     """Jaz heads its columns W, D, R, S and P: wavelength, dark, reference, sample and processed."""
     x = table.numbers(0)
     x_label = table.headings[0] if axis_unit(table.headings[0]) else x_label
@@ -119,7 +119,7 @@ def _series(name: str, text: str, first_line: int) -> tuple[Floats, list[tuple[s
     return rows[0][1], rows[1:]
 
 
-def _by_mode(spectrum: Spectrum, name: str, header: str) -> Spectrum:
+def _by_mode(spectrum: Curve, name: str, header: str) -> Curve:
     """Ocean's programs write ratios as percent, never as fractions. Some name their mode in the extension."""
     if name.lower().endswith((".scope", ".dark", ".reference", ".sample", "irrad", ".irradiance")):
         spectrum = stated(spectrum, "counts", "other")

@@ -11,7 +11,7 @@ import numpy as np
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.units import RAMAN_SHIFT
-from fabkit.spectra.curve import Spectrum, SpectrumFile
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.meaning import describe
 from fabkit.spectra.readers.common import check_size, damaged
 
@@ -89,7 +89,7 @@ def _check_parameters(data: bytes) -> None:
         place += 8 + 2 * words
 
 
-def _spectra(file: InputFile, block: Any, parameters: dict[str, Any]) -> list[Spectrum]:
+def _spectra(file: InputFile, block: Any, parameters: dict[str, Any]) -> list[Curve]:
     points, kind = parameters["npt"], block.type[3] % 32
     rows = block.data["y"] if block.is_data_series() else block.data[None]
     if not 0 < points <= rows.shape[1]:

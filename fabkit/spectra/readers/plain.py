@@ -14,7 +14,7 @@ from fabkit.core.tables.rows import spread
 from fabkit.core.tables.table import bare
 from fabkit.core.text import excerpt
 from fabkit.core.units import RAMAN_SHIFT, axis_unit, plain
-from fabkit.spectra.curve import Spectrum, SpectrumFile
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.meaning import WAVELENGTH, describe, quantity_in
 from fabkit.spectra.readers.common import check_size, link_scans, setting, stem
 
@@ -31,7 +31,7 @@ def read(name: str, text: str) -> SpectrumFile:
 
 def read_tables(form: str, tables: list[Table], name: str) -> SpectrumFile:
     """The spectra in a file's tables. Of several sheets, those that hold none are passed over."""
-    spectra: list[Spectrum] = []
+    spectra: list[Curve] = []
     notes: list[str] = []
     for table in tables:
         sheet = table.name.removeprefix(name).removeprefix(", sheet ")
@@ -119,7 +119,7 @@ def _groups(table: Table, places: list[int]) -> dict[str, Ints]:
     return {" ".join(map(str.format, forms, key)): np.array(found) for key, found in rows.items()}
 
 
-def _by_column(table: Table, axes: list[int], name: str, notes: list[str]) -> Iterator[Spectrum]:
+def _by_column(table: Table, axes: list[int], name: str, notes: list[str]) -> Iterator[Curve]:
     keys, samples = [], {}
     axis = axes[0]
     for place, column in enumerate(table.columns):
@@ -183,7 +183,7 @@ def _is_row_wise(table: Table) -> bool:
     return _is_ordered(np.array([column.values[0] for column in table.columns]))
 
 
-def _by_row(table: Table, name: str) -> Iterator[Spectrum]:
+def _by_row(table: Table, name: str) -> Iterator[Curve]:
     """A table whose first row is the axis, and whose first column may hold the headings."""
     headed = _is_text(table.columns[0])
     labels = table.text(0) if headed else [""] * len(table)

@@ -7,12 +7,12 @@ from fabkit.core.checkpoint import Journal
 from fabkit.core.parallel import Pool
 from fabkit.crystals.pixels import outline, published
 from fabkit.crystals.pixels.anneal import scorer_for
-from fabkit.crystals.pixels.problem import Candidate, Problem, pixel_text
+from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.rules import is_one_piece, rules_at
 from fabkit.crystals.pixels.symmetry import centres, orbits_of
 from fabkit.crystals.pixels.verify import verified
 from fabkit.geometry.from_spec import solid_pixels
-from fabkit.masks.mask import process_of
+from fabkit.masks.mask import lithography_of
 from fabkit.masks.pixel_rules import pixel_rules
 from fabkit.search.genetic import Tally
 from fabkit.spec.mask import Mask
@@ -20,7 +20,7 @@ from fabkit.spec.search import Budget
 from tests.crystals.pixels.cells import BELOW, DUMBBELL, DUMBBELL_GAP, DUMBBELL_PATH_GAP
 from tests.crystals.pixels.zone_check import LATTICES, element_gap
 
-PROBLEM = Problem("triangular", 11.56, 10)
+PROBLEM = PixelProblem("triangular", 11.56, 10)
 lattices = st.sampled_from(["triangular", "square"])
 symmetries = st.sampled_from(["inversion", "mirror", "rotation", "full"])
 
@@ -76,8 +76,8 @@ def test_orbits_are_those_of_real_turns_and_mirrors(lattice, symmetry, size, cho
 @settings(max_examples=20)
 @given(lattices, symmetries, st.integers(6, 16), st.integers(0, 999), st.booleans(), st.booleans())
 def test_mended_cells_and_their_moves_keep_the_rules(lattice, symmetry, size, seed, tone, connected):
-    process = process_of(Mask(draw="solid", rules={"min_width_nm": 60, "min_space_nm": 70}), None)
-    problem = Problem(lattice, 12, size, connected=connected, period_nm=700, process=process)
+    process = lithography_of(Mask(draw="solid", rules={"min_width_nm": 60, "min_space_nm": 70}), None)
+    problem = PixelProblem(lattice, 12, size, connected=connected, period_nm=700, process=process)
     orbits = orbits_of(lattice, symmetry, size, centres(lattice, symmetry, size)[-1])
     plain = pixel_rules(problem.vectors, (size, size), 700, process)
     generator = np.random.default_rng(seed)

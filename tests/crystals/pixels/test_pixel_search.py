@@ -14,7 +14,7 @@ from fabkit.crystals.pixels.problem import Candidate, pixel_text
 from fabkit.geometry.cell import TRIANGULAR, Cell
 from fabkit.geometry.from_spec import solid_pixels
 from fabkit.masks.layout import build_layout
-from fabkit.masks.mask import mask_outcome, process_of
+from fabkit.masks.mask import lithography_of, mask_outcome
 from fabkit.spec.load import parse
 from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
@@ -185,7 +185,7 @@ def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
 
     def border_faults(solid):
         cell = Cell(TRIANGULAR, pixels=1.0 + solid)
-        layout = build_layout("x", cell, process_of(spec.mask, None), 713)
+        layout = build_layout("x", cell, lithography_of(spec.mask, None), 713)
         return [notice for notice in mask_outcome(layout, False).notices if notice.code == "mask-border"]
 
     shifted = pixel_search._cut_cleanly(pixel_search._problem(spec), winner)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import brentq
 
-from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipse, Polygon
+from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.zone import shortest_vectors
 from fabkit.solvers.pwe.crystal import solve_crystal
 from fabkit.solvers.pwe.observables import cell_points, density_of_states, mode_field, zone_grid
@@ -72,7 +72,7 @@ def test_a_fine_staircase_is_not_trusted_on_a_coarse_grid():
 @pytest.mark.parametrize("radius", [0.2, 0.45])
 def test_touching_bands_open_no_gap(radius):
     """On a triangular lattice of holes, symmetry joins TM bands 1 and 2, and TE bands 2 and 3, at K."""
-    gaps = solved(Cell(TRIANGULAR, 12.0, (Ellipse((0, 0), (radius, radius), 1.0),)), 4, 0.02).gaps
+    gaps = solved(Cell(TRIANGULAR, 12.0, (EllipticRegion((0, 0), (radius, radius), 1.0),)), 4, 0.02).gaps
     assert {"TM": 1} not in [gap.below for gap in gaps["TM"]]
     assert [gap.below for gap in gaps["TE"]] == [{"TE": 1}]
 
@@ -94,7 +94,7 @@ def test_no_point_of_a_fine_grid_lies_in_a_gap(seed, name):
 
 
 def test_group_velocity_is_the_slope_of_the_bands():
-    wedge = Polygon(np.array([[0, 0], [0.6, 0.1], [0.2, 0.5]]), 1.0)
+    wedge = PolygonRegion(np.array([[0, 0], [0.6, 0.1], [0.2, 0.5]]), 1.0)
     k_point, step = np.array([[-0.83, 0.27]]), 1e-5
     for bands in solved(Cell(OBLIQUE, 9.0, (wedge,)), 3, 0.01).bands.values():
         slopes = (
@@ -116,7 +116,7 @@ def test_free_photons_have_a_linear_density_of_states_and_plane_fields():
 
 
 def test_the_lowest_field_sits_on_a_rod_away_from_the_origin():
-    cell = Cell(SQUARE, 1.0, (Ellipse((0.25, 0.625), (0.15, 0.15), 12.0),))
+    cell = Cell(SQUARE, 1.0, (EllipticRegion((0.25, 0.625), (0.15, 0.15), 12.0),))
     _, field = mode_field(solve_crystal({"TM": cell}, 2).bands["TM"], np.array([0.5, 0.5]), 1, SQUARE, 16)
     assert field[4, 10] == pytest.approx(1)
 

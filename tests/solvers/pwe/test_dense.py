@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 from scipy.special import j1
 
-from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipse, Polygon
+from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.symmetry import centred
 from fabkit.solvers.pwe.basis import circular_basis
@@ -11,13 +11,13 @@ from fabkit.solvers.pwe.dense import expansion_of, fixed_problem, full_solve
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess
 from fabkit.solvers.pwe.mirrors import mirror_choices
 
-RODS = Cell(SQUARE, 1.0, (Ellipse((0, 0), (0.38, 0.38), 9.0),))
-HOLES = Cell(TRIANGULAR, 12.0, (Ellipse((0.1, 0.27), (0.45, 0.45), 1.0),))
+RODS = Cell(SQUARE, 1.0, (EllipticRegion((0, 0), (0.38, 0.38), 9.0),))
+HOLES = Cell(TRIANGULAR, 12.0, (EllipticRegion((0.1, 0.27), (0.45, 0.45), 1.0),))
 TRIANGLES = Cell(
-    TRIANGULAR, 12.0, (Polygon(np.array([[0.4, 0], [-0.2, 0.12**0.5], [-0.2, -(0.12**0.5)]]), 1.0),)
+    TRIANGULAR, 12.0, (PolygonRegion(np.array([[0.4, 0], [-0.2, 0.12**0.5], [-0.2, -(0.12**0.5)]]), 1.0),)
 )
 ZIGZAG = Cell(
-    SQUARE, 1.0, tuple(Ellipse((x, y), (0.2, 0.15), 9.0) for x, y in ((0.25, 0.15), (-0.25, -0.15)))
+    SQUARE, 1.0, tuple(EllipticRegion((x, y), (0.2, 0.15), 9.0) for x, y in ((0.25, 0.15), (-0.25, -0.15)))
 )
 RULES = ["direct", "inverse", "normal-vector"]
 

@@ -6,7 +6,8 @@ import tracemalloc
 import pytest
 
 from fabkit.core.errors import InputError
-from fabkit.spectra.prepare import Choices, prepare
+from fabkit.spectra.choices import Choices
+from fabkit.spectra.prepare import prepare
 from fabkit.spectra.readers import parse_spectrum
 from tests.spectra import files
 from tests.spectra.files import saved
