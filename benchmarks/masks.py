@@ -12,7 +12,8 @@ import fabkit
 from benchmarks.measuring import best_time, peak_memory_mb, table
 from fabkit.geometry.from_spec import cell_of
 from fabkit.masks.layout import build_layout
-from fabkit.masks.mask import lithography_of, mask_outcome
+from fabkit.masks.mask import check_layout, lithography_of
+from fabkit.masks.report import present_mask
 from fabkit.spec.lattice import LatticeSpec
 
 SIDES_UM = (50, 5000)
@@ -39,7 +40,7 @@ def _mask_alone(case: str, side_um: float) -> bytes:
     spec = LatticeSpec.model_validate(_spec(case, side_um))
     assert spec.mask is not None
     layout = build_layout("benchmark", cell_of(spec), lithography_of(spec.mask, None), 800)
-    return mask_outcome(layout, is_slab=False).files()["mask.gds"]
+    return present_mask(check_layout(layout, is_slab=False)).files()["mask.gds"]
 
 
 def _skew_array_bytes(side_um: float, folder: Path) -> int:

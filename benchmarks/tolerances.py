@@ -10,16 +10,17 @@ import tomli_w
 
 import fabkit
 from benchmarks.measuring import best_time, peak_memory_mb, table
-from fabkit.api.reflector import output_light, pose
+from fabkit.api.load import parse
+from fabkit.api.reflector import pose
 from fabkit.etch.calibration import load_process
 from fabkit.etch.recipe import bench_for
 from fabkit.etch.replay import replay
 from fabkit.etch.steps import steps_of
 from fabkit.etch.tolerances import tolerance_outcome
+from fabkit.films.design.reflector import output_light
 from fabkit.films.optics import film_response
 from fabkit.spec.base import sample_values
 from fabkit.spec.documents import plain_data
-from fabkit.spec.load import parse
 from fabkit.spec.reflector import ReflectorSpec
 
 ERRORS = {"rate": 0.01, "index": 0.003, "drift": 0.01, "timing_s": 0.002}
@@ -43,7 +44,7 @@ def _speed(process: str) -> list[str]:
     recipe, spec = fabkit.solve(plain).recipe, parse({**plain, "tolerances": ERRORS})
     assert isinstance(spec, ReflectorSpec) and spec.etch
     problem, _ = pose(spec)
-    bench, light = bench_for(spec.etch, problem.film.reference_nm), output_light(spec, problem)
+    bench, light = bench_for(spec.etch, problem.family.reference_nm), output_light(spec, problem)
     steps, wavelength = (
         steps_of(recipe.duration_s, recipe.current_density_ma_cm2),
         sample_values(light.wavelength_nm),

@@ -16,6 +16,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def declared_results(monkeypatch):
+    """Every result that any test makes must be as its class declares it."""
+    from fabkit.report.result import Result
+    from tests.report.declarations import undeclared
+
+    make = Result._of.__func__
+
+    def checked(cls, *arguments):
+        result = make(cls, *arguments)
+        assert cls is Result or sorted(set(undeclared(result, cls))) == []
+        return result
+
+    monkeypatch.setattr(Result, "_of", classmethod(checked))
+
+
 @pytest.fixture
 def samples():
     """The folder of real instrument files, which are not ours to distribute."""

@@ -1,6 +1,8 @@
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -8,24 +10,12 @@ import pytest
 import fabkit
 
 PACKAGE = Path(fabkit.__file__).parent
-LAYERS = [
-    "core",
-    "spec",
-    "materials",
-    "report",
-    "search",
-    "geometry",
-    "solvers",
-    "spectra",
-    "films",
-    "fitting",
-    "etch",
-    "masks",
-    "crystals",
-    "api",
-    "cli",
-]
-RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+LAYERS = (
+    "cli api crystals masks etch films fitting spectra solvers geometry search report materials spec core"
+)
+RANK = {name: rank for rank, name in enumerate(reversed(LAYERS.split()))}
+CHIP, FILM = {"crystals", "masks"}, {"etch", "films"}
+MODULES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))}
 
 
 def imported_layers(source):
@@ -38,20 +28,68 @@ def imported_layers(source):
         yield from (f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "fabkit")
 
 
+def forbidden(layer, other):
+    across = (layer in CHIP and other in FILM) or (layer in FILM and other in CHIP)
+    return other != layer and (across or RANK.get(other, len(RANK)) > RANK[layer])
+
+
 def test_imports_are_found_in_every_spelling():
-    source = "import fabkit.cli.app\nfrom fabkit import jobs\ndef f():\n from fabkit.report.page import x"
-    assert list(imported_layers(source)) == ["cli", "jobs", "report"]
+    source = "import fabkit.cli.app\nfrom fabkit import api\ndef f():\n from fabkit.report.page import x"
+    assert list(imported_layers(source)) == ["cli", "api", "report"]
+
+
+def test_the_rules_forbid_what_they_should():
+    pairs = [
+        ("masks", "films"),
+        ("fitting", "films"),
+        ("spectra", "masks"),
+        ("report", "search"),
+        ("api", ""),
+    ]
+    assert all(forbidden(*pair) for pair in pairs)
+    assert not forbidden("crystals", "masks")
 
 
 @pytest.mark.parametrize("layer", [path.parent.name for path in sorted(PACKAGE.glob("*/__init__.py"))])
-def test_imports_run_one_way(layer):
-    upward = [
-        f"{path.relative_to(PACKAGE)} imports {other or 'fabkit'}"
-        for path in (PACKAGE / layer).rglob("*.py")
-        for other in imported_layers(path.read_text("utf-8"))
-        if other != layer and RANK.get(other, len(LAYERS)) >= RANK[layer]
+def test_imports_run_down_and_never_between_chips_and_films(layer):
+    broken = [
+        f"{path} imports {other or 'fabkit'}"
+        for path, source in MODULES.items()
+        if path.parts[0] == layer
+        for other in imported_layers(source)
+        if forbidden(layer, other)
     ]
-    assert upward == []
+    assert broken == []
+
+
+def test_only_the_commands_know_a_flag():
+    flags = [
+        (path, node.value)
+        for path, source in MODULES.items()
+        if path.parts[0] != "cli"
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.Constant)
+        and isinstance(node.value, str)
+        and re.search(r"--[a-z]", node.value)
+    ]
+    assert flags == []
+
+
+def test_kinds_are_not_found_by_name_or_by_their_attributes():
+    subjects = {"api", *CHIP, *FILM, "fitting", "report"}
+    guessing = [
+        path
+        for path, source in MODULES.items()
+        if path.parts[0] in subjects and re.search("hasattr|import_module", source)
+    ]
+    assert guessing == []
+
+
+def test_each_class_has_a_name_of_its_own():
+    names = Counter(
+        name for source in MODULES.values() for name in re.findall(r"(?m)^class ([A-Z]\w*)", source)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_help_and_check_load_neither_numba_nor_matplotlib():

@@ -120,8 +120,7 @@ def write_wafers(
 
 def _write_examples() -> None:
     import fabkit
-    from fabkit.api import calibrate, calibrate_plan
-    from fabkit.api.observations import Flags
+    from fabkit.api.calibrate_plan import write_plan
 
     mirror = on_silicon([(0.56, 69.0), (0.775, 119.0)] * 9, WAVELENGTH_NM, "looyenga")
     write_spectrum(ROOT / "examples/compare-mirror/measured.csv", WAVELENGTH_NM, mirror, 0.005)
@@ -129,11 +128,11 @@ def _write_examples() -> None:
     tutorial, cell = ROOT / "examples/calibration", Cell()
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        planned = calibrate_plan.run(scratch / "plan", None, None, 1.0)["runs"]
+        planned = write_plan(scratch / "plan", None, None, 1.0)["runs"]
         runs = write_wafers(
             tutorial, cell, [(run["current_density_ma_cm2"], run["time_s"]) for run in planned]
         )
-        calibrate.run(runs, scratch / "my-cell.toml", Flags())
+        fabkit.calibrate(runs, name="my-cell").save(scratch / "my-cell.toml")
         (scratch / "mirror.toml").write_bytes((tutorial / "mirror.toml").read_bytes())
         fabkit.run(scratch / "mirror.toml", scratch / "first")
         aged = replace(cell, rate_scale=0.97, porosity_offset=0.01, rate_per_um=-0.01, porosity_per_um=0.003)

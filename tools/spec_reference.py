@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from fabkit.spec.load import KINDS
+from fabkit.api.kinds import KINDS
 from fabkit.spec.process import Process
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "spec-reference.md"
@@ -61,7 +61,7 @@ def _section(name: str, model: dict[str, Any], found: list[str]) -> str:
 
 
 def reference() -> str:
-    models = [*KINDS.values(), Process]
+    models = [*(kind.model for kind in KINDS.values()), Process]
     definitions = models_json_schema([(model, "validation") for model in models])[1]["$defs"]
     found = [model.__name__ for model in models]
     contents = "Files: " + ", ".join(f"[{name}](#{name.lower()})" for name in found) + "."

@@ -7,7 +7,8 @@ import numpy as np
 
 import fabkit
 from benchmarks.measuring import table
-from fabkit.report.result import Record, Result
+from fabkit.report.records import Record
+from fabkit.report.result import Result
 from tests.solvers.pwe.references import MPB_BANDS, PIXEL_GAPS
 
 SETTINGS: dict[str, dict[str, Any]] = {

@@ -1,122 +1,189 @@
-"""`fabkit calibrate`: from test wafers to a process file, with a report beside it."""
+"""`calibrate`: from test wafers to a process."""
 
-import hashlib
+import math
 import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import numpy as np
+from pydantic import ValidationError
 
-from fabkit.api.calibrate_wafers import RULES, Wafer, measure_wafers
-from fabkit.api.observations import Flags, check_count, readings_of
-from fabkit.api.typed import typed_material, typed_process
-from fabkit.core.errors import InputError, Notice, suggest
-from fabkit.core.files import read_input, write_atomic
+from fabkit.api.arguments import FilePath, material_of, process_of
+from fabkit.api.measurement import FileOptions, Measurement
+from fabkit.api.observations import check_count, notices_of, observe, setup_of
+from fabkit.api.results import CalibrationResult
+from fabkit.api.task import Task
+from fabkit.core.errors import InputError, Notice, prefixed, suggest
+from fabkit.core.files import InputFile, read_input
+from fabkit.core.options import option
+from fabkit.core.tables import read_table
 from fabkit.core.text import excerpt
-from fabkit.core.threads import single_blas_thread
-from fabkit.etch.calibrate.curves import Curves, curves_of, settings
-from fabkit.etch.calibrate.report import curves_section, wafers_section
-from fabkit.etch.calibrate.runs import read_runs
-from fabkit.etch.calibrate.single_layer import NO_MIXING
+from fabkit.etch.calibrate.curves import settings
+from fabkit.etch.calibrate.process import Calibrated, calibrate_process
+from fabkit.etch.calibrate.report import present_calibration
+from fabkit.etch.calibrate.runs import MAX_RUNS, EtchRun, read_runs
+from fabkit.etch.calibrate.wafers import (
+    RULES,
+    measure_wafers,
+    possible_rules,
+    trial_layer,
+    without_noisy_ends,
+)
 from fabkit.etch.calibration import load_process
-from fabkit.etch.correction import rounded
-from fabkit.report.outcome import Outcome
-from fabkit.report.publish import check_output, publish
-from fabkit.report.result import Result
-from fabkit.spec.documents import input_files, plain_data, toml_bytes, validate
+from fabkit.films.sample import FilmSample
+from fabkit.fitting.instrument import Observation
+from fabkit.report.presentation import Presentation
+from fabkit.spec.base import as_written
+from fabkit.spec.documents import input_files
+from fabkit.spec.etch import AnyProcess
 from fabkit.spec.light import FilmSpec, Spectrum
-from fabkit.spec.material import hyphenated
-from fabkit.spec.process import Process
+from fabkit.spec.material import Dense, hyphenated
+from fabkit.spec.messages import explain
+from fabkit.spec.runs import Run
+from fabkit.spectra.choices import Span
 
 MAX_SPECTRA = 200
 
-_STAMP = "# Written by `fabkit calibrate`, which will not replace this file once you edit it. Checksum: "
-_MOST_SCATTER = 0.5
+_FEWEST_POINTS = 10
 _STRAIGHT_ON = Spectrum(wavelength_nm=1.0)
 
+Runs = FilePath | Iterable[Run | Mapping[str, Any]] | Mapping[str, Any]
+OptionsOf = Callable[[int], Sequence[FileOptions]]
+"""From the number of spectra to how each is read, if it is a file."""
 
-def report_folder(output: Path) -> Path:
-    return output.with_name(f"{output.stem}-report")
+
+@dataclass(frozen=True)
+class RunList:
+    name: str
+    runs: Sequence[EtchRun]
+    spectra: Sequence[Any]
+    """For each run that has one, a measurement or a path."""
+    files: Sequence[InputFile] = ()
+    notices: Sequence[Notice] = ()
 
 
-def run(
-    table: Path,
-    output: Path,
-    flags: Flags,
+def calibrate(
+    runs: Runs,
+    *,
     mixing: str | None = None,
-    substrate: str = "Si",
-    process: str | None = None,
+    substrate: Dense | FilePath = "Si",
+    process: AnyProcess | None = None,
     free_scale: bool = False,
-) -> Result:
-    """The arguments are the command's, as typed."""
-    _check_replaceable(output)
-    rule, file = _rule(mixing), read_input(table)
-    named = None if process is None else typed_process(process)
+    name: str = "calibrated",
+    **options: Unpack[FileOptions],
+) -> CalibrationResult:
+    """Make a process from test wafers, and write no files. The result's `process` goes into an `Etch`.
+
+    `runs` is a list of `models.Run`, a dictionary with an array for each of their keys, or the path of a
+    table. `mixing` defaults to the rule that fits best. An earlier `process` lends its other settings.
+    `options` are those of `Measurement.read`, for spectra that are given as paths.
+    """
+    return calibration_task(
+        runs, lambda count: [options] * count, mixing, substrate, process, free_scale, name
+    ).run()
+
+
+def calibration_task(
+    given: Runs,
+    options_of: OptionsOf,
+    mixing: str | None,
+    substrate: Dense | FilePath,
+    process: AnyProcess | None,
+    free_scale: bool,
+    name: str,
+) -> Task[CalibrationResult]:
+    rule, named = _rule(mixing), None if process is None else process_of(process)
     earlier = None if named is None else load_process(named)
-    media = FilmSpec(kind="stack", substrate=typed_material("--substrate", substrate))
-    runs, notices = read_runs(file)
-    if not runs or not settings(np.array([run.current for run in runs])).any():
-        raise InputError(f"{file.name} needs runs at two or more different currents. Add a test wafer.")
-    spectra = [run.spectrum for run in runs if run.spectrum]
-    check_count(len(spectra), MAX_SPECTRA)
-    readings = readings_of(spectra, flags, _STRAIGHT_ON)
-    inputs = [file, *input_files((named, media)), *(one for reading in readings for one in reading.files)]
-    check_output(report_folder(output), None, inputs)
+    media = FilmSpec(kind="stack", substrate=material_of("substrate", substrate))
+    listed = _table(given) if isinstance(given, str | os.PathLike) else _list(given)
+    runs, measurements = _opened(listed, options_of)
 
-    with single_blas_thread():
-        wafers, rule, remarks = measure_wafers(runs, readings, media, rule, free_scale)
-    level_name = _level_name(rule)
-    outcome = _wafers_outcome(wafers, level_name) + Outcome(notices=[*remarks, *notices])
-    if outcome.unfit:
-        return publish(outcome, report_folder(output), f"Calibration: {output.stem}", inputs=inputs)
+    def work() -> tuple[Calibrated, Presentation]:
+        layer = trial_layer(media, possible_rules(runs, rule)[0])
+        each = zip((run for run in runs if run.spectrum), measurements, strict=True)
+        observations = [_observed(run, measurement, layer) for run, measurement in each]
+        wafers, used, remarks = measure_wafers(runs, observations, media, rule, free_scale)
+        notices = [*notices_of(observations), *remarks, *listed.notices]
+        origin = f"{len(runs)} test etches in {listed.name}, {len(measurements)} of them fitted from spectra."
+        calibrated = calibrate_process(wafers, used, notices, name, origin, earlier)
+        return calibrated, present_calibration(calibrated, name)
 
-    points = np.array([(wafer.run.current, wafer.level, wafer.rate_nm_s) for wafer in wafers]).T
-    curves = curves_of(*points)
-    origin = f"{len(runs)} test etches in {file.name}, {len(spectra)} of them fitted from spectra."
-    made, dropped = _process(output.stem, origin, rule, curves, earlier)
-    facts = {
-        "mixing": made.mixing,
-        "rate_scatter": curves.rate_scatter,
-        f"{level_name}_scatter": curves.level_scatter,
-    }
-    calibrated = Outcome(
-        data={"process": plain_data(made), "scatter_from": curves.scatter_from},
-        headline={"process": str(output), "runs": len(runs), **facts},
-        notices=[*_cautions(curves, level_name), *dropped],
-        sections=lambda: [curves_section(made, *points)],
-    )
-    document = toml_bytes(made)
-    _check_replaceable(output)
-    result = publish(calibrated + outcome, report_folder(output), f"Calibration: {made.name}", inputs=inputs)
-    write_atomic(output, _stamp(document) + document)
-    return result
+    inputs = [
+        *listed.files,
+        *input_files((named, media)),
+        *(file for one in measurements for file in one._inputs()),
+    ]
+    return Task(CalibrationResult, f"Calibration: {name[:200]}", None, inputs, work)
 
 
-def _level_name(rule: str) -> str:
-    return "index" if rule == NO_MIXING else "porosity"
+def _table(path: FilePath) -> RunList:
+    file = read_input(path)
+    runs, notices = read_runs(read_table(file))
+    spectra = [file.path.parent / run.spectrum.replace("\\", "/") for run in runs if run.spectrum]
+    return RunList(file.name, runs, spectra, [file], notices)
 
 
-def _stamp(document: bytes) -> bytes:
-    return f"{_STAMP}{hashlib.sha256(document).hexdigest()[:12]}\n".encode()
+def _list(given: Any) -> RunList:
+    if isinstance(given, Mapping):
+        columns = as_written(list(given.values()))
+        if not all(isinstance(column, list) and len(column) == len(columns[0]) for column in columns):
+            raise InputError("runs: a dictionary needs a list for each key, all of one length.")
+        given = [
+            {
+                key: cell
+                for key, cell in zip(given, row, strict=True)
+                if not (isinstance(cell, float) and math.isnan(cell))
+            }
+            for row in zip(*columns, strict=True)
+        ]
+    if isinstance(given, Run) or not isinstance(given, Iterable):
+        raise InputError(f"runs: expected a list of runs or the path of a table, not {type(given).__name__}.")
+    runs, spectra = [], []
+    for place, entry in enumerate(given):
+        if place == MAX_RUNS:
+            raise InputError(f"runs: there are more than the limit of {MAX_RUNS:,}. Use fewer.")
+        try:
+            run = Run.model_validate(entry)
+        except ValidationError as error:
+            raise InputError(explain(error, entry, "runs", str(place))) from None
+        spectra += [] if run.spectrum is None else [run.spectrum]
+        levels = run.thickness_nm, run.porosity, run.index, run.wavelength_nm
+        spectrum = None if run.spectrum is None else "spectrum"
+        runs.append(EtchRun(f"runs.{place}", run.current_density_ma_cm2, run.time_s, spectrum, *levels))
+    return RunList("the list", runs, spectra)
 
 
-def _check_replaceable(output: Path) -> None:
-    """Only an empty file may go, or one that is still as `calibrate` wrote it."""
-    if output.suffix.lower() != ".toml" or output.is_dir():
-        raise InputError(
-            f"--output {output} must name a process file that ends in .toml, such as my-cell.toml."
-        )
-    if not os.path.lexists(output):
-        return
-    if output.is_file() and not output.is_symlink():
-        first, newline, rest = read_input(output).data.replace(b"\r\n", b"\n").partition(b"\n")
-        if first + newline in (b"", _stamp(rest)):
-            return
-    raise InputError(
-        f"{output} is in the way: `fabkit calibrate` did not write it, or it has been edited since. Choose "
-        f"another name; --process {output} carries its other settings over."
-    )
+def _opened(listed: RunList, options_of: OptionsOf) -> tuple[list[EtchRun], list[Measurement]]:
+    """The runs, named for their measurements; and those."""
+    if not listed.runs or not settings(np.array([run.current for run in listed.runs])).any():
+        raise InputError(f"{listed.name} needs runs at two or more different currents. Add a test wafer.")
+    check_count(len(listed.spectra), MAX_SPECTRA)
+    pending = zip(listed.spectra, options_of(len(listed.spectra)), strict=True)
+    runs, measurements = [], []
+    for run in listed.runs:
+        if run.spectrum:
+            spectrum, options = next(pending)
+            with prefixed(run.where):
+                measurements.append(
+                    spectrum if isinstance(spectrum, Measurement) else Measurement.read(spectrum, **options)
+                )
+            run = replace(run, spectrum=measurements[-1].name)
+        runs.append(run)
+    return runs, measurements
+
+
+def _observed(run: EtchRun, measurement: Measurement, layer: FilmSample) -> Observation:
+    with prefixed(run.where):
+        if measurement._setup.medium not in (None, "air", 1.0):
+            raise InputError(f"a calibration takes dry layers. Leave out {option('medium')}.")
+        within = Span(layer.range_nm, "the materials' tables")
+        observation = observe(measurement, setup_of(measurement, _STRAIGHT_ON), layer, within)
+        if len(observation.measurement.values) < _FEWEST_POINTS:
+            raise InputError(
+                f"{observation.measurement.name} has under {_FEWEST_POINTS} usable points. Measure more."
+            )
+    return observation if measurement._choices.range_nm else without_noisy_ends(observation)
 
 
 def _rule(typed: str | None) -> str | None:
@@ -124,86 +191,5 @@ def _rule(typed: str | None) -> str | None:
         return None
     rule = hyphenated(typed)
     if rule not in RULES:
-        raise InputError(f"--mixing {excerpt(typed)} is not known. {suggest(rule, RULES)}")
+        raise InputError(f"{option('mixing')} {excerpt(typed)} is not known. {suggest(rule, RULES)}")
     return rule
-
-
-def _process(
-    name: str, origin: str, rule: str, curves: Curves, earlier: Process | None
-) -> tuple[Process, list[Notice]]:
-    """The new curves, with all else that `earlier` says about the cell."""
-    level_name = _level_name(rule)
-    measured = {"rate": curves.rate_scatter, level_name: curves.level_scatter}
-    scatter = {
-        key: min(float(f"{value:.3g}"), _MOST_SCATTER) for key, value in measured.items() if value is not None
-    }
-    data: dict[str, Any] = earlier.model_dump(exclude={"illustrative", "drift"}) if earlier else {}
-    scatter |= {
-        key: value for key, value in (data.get("scatter") or {}).items() if key in ("drift", "timing_s")
-    }
-    data |= {
-        "name": name[:200],
-        "origin": origin,
-        "mixing": None if rule == NO_MIXING else rule,
-        "scatter": scatter or None,
-        "calibration": [
-            {
-                "current_density_ma_cm2": rounded(current),
-                level_name: rounded(level),
-                "rate_nm_s": rounded(rate),
-            }
-            for current, level, rate in zip(curves.current, curves.level, curves.rate_nm_s, strict=True)
-        ],
-    }
-    try:
-        made = validate(Process, data)
-    except InputError as error:
-        raise InputError(f"The runs give no usable process; check their units. {error}") from None
-    message = (
-        "The [drift] of --process is left out, since the new rows are means over the test layers' depths."
-    )
-    return made, [Notice("drift-dropped", message)] if earlier and earlier.drift else []
-
-
-def _cautions(curves: Curves, level_name: str) -> Iterator[Notice]:
-    if curves.moved:
-        yield Notice(
-            "not-monotone",
-            f"The {level_name} does not rise or fall steadily with the current, as a recipe needs. The rows "
-            f"are moved by up to {curves.moved:.2g} to make it so. Look for a stray wafer, and etch repeats.",
-        )
-    if (np.diff(curves.rate_nm_s) <= 0).any():
-        yield Notice("rate-falls", "The rate does not always rise with the current. Check the table's rows.")
-    if curves.scatter_from != "repeats":
-        scatter = "that about a smooth trend" if curves.scatter_from else "unknown"
-        yield Notice(
-            "no-repeats",
-            f"No current is repeated, so the scatter is {scatter}. Etch one setting twice to measure it.",
-        )
-
-
-def _wafers_outcome(wafers: Sequence[Wafer], level_name: str) -> Outcome:
-    records = [
-        {
-            "current_density_ma_cm2": wafer.run.current,
-            "time_s": wafer.run.time_s,
-            "spectrum": wafer.run.spectrum and wafer.run.spectrum.name,
-            "thickness_nm": wafer.thickness_nm,
-            "thickness_stderr_nm": wafer.fit and wafer.fit.stderr[1],
-            level_name: wafer.level,
-            f"{level_name}_stderr": wafer.fit and wafer.fit.stderr[0],
-            "rate_nm_s": wafer.rate_nm_s,
-            "rms": wafer.fit and wafer.fit.rms,
-        }
-        for wafer in wafers
-    ]
-    fitted = [
-        (wafer.observation.measurement, wafer.fit.simulated[0])
-        for wafer in wafers
-        if wafer.observation and wafer.fit
-    ]
-    return Outcome(
-        data={"runs": records},
-        tables={"wafers": {key: [record[key] for record in records] for key in records[0]}},
-        sections=lambda: [wafers_section(records, fitted)],
-    )

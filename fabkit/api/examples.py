@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from fabkit.api.load import load
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import shipped, write_atomic
 from fabkit.spec.documents import input_files
-from fabkit.spec.load import load
 
 
 def _examples() -> dict[str, Path]:

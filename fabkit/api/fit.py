@@ -1,167 +1,109 @@
-"""`fabkit fit`: a stack's free numbers, or an etch's errors, from measured spectra."""
+"""`fit`: a stack's free numbers, or an etch's errors, from measured spectra."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import numpy as np
-
-from fabkit.api.compare import comparison_outcome, run_beside
-from fabkit.api.observations import Flags
-from fabkit.api.subject import FITTED, Subject
+from fabkit.api.compare import MeasuredDesign
+from fabkit.api.design import FITTED, Design, ExpectedFilm
+from fabkit.api.load import SpecLike
+from fabkit.api.measurement import Measurements
+from fabkit.api.results import FitResult
+from fabkit.api.task import Task
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
-from fabkit.etch.correction import NominalEtch, rounded
-from fabkit.films.layers import PlainLayer, spell_out
-from fabkit.films.sample import Profile, Sample
-from fabkit.fitting.diagnosis import diagnose, is_poor, unfixed
-from fabkit.fitting.fit import Fit, Observation, Unknown, fit
-from fabkit.fitting.minima import NEARBY
-from fabkit.fitting.parameters_report import parameters_section
-from fabkit.report.outcome import Outcome
+from fabkit.etch.correction import CORRECTED, EtchFit, fit_etch
+from fabkit.films.layers import PlainLayer
+from fabkit.films.sample import stack_model
+from fabkit.films.stack import written_out
+from fabkit.fitting import fit as fitting
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.report import present_fit
+from fabkit.report.presentation import Presentation
 from fabkit.report.publish import copy_names
-from fabkit.report.result import Result
-from fabkit.search.parameters import Parameter, free_parameters, with_values
+from fabkit.search.parameters import with_values
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import MAX_DOCUMENT_BYTES, toml_bytes
 from fabkit.spec.layers import Layer
-from fabkit.spec.material import Constant, Material
+from fabkit.spec.process import Process
 from fabkit.spec.stack import StackSpec
 
-CORRECTED = "process.toml"
+
+@dataclass(frozen=True, eq=False)
+class FilmFit:
+    fit: fitting.Fit
+    fitted: StackSpec
+    etch: EtchFit | None = None
+
+    @property
+    def corrected(self) -> Process | None:
+        return self.etch.corrected if self.etch else None
 
 
-def run(spec: Path, measured: Sequence[Path], folder: Path, flags: Flags, free_scale: bool = False) -> Result:
-    return run_beside(partial(_fitted, free_scale), "Fit", spec, measured, folder, flags)
+def fitting_task(spec: SpecLike, measurements: Measurements, free_scale: bool) -> Task[FitResult]:
+    measured = MeasuredDesign.open(spec, measurements)
+    loaded, inputs = measured.design.spec, measured.inputs
+
+    def work() -> tuple[FilmFit, Presentation]:
+        film, observations, remarks = measured.observe()
+        found = _fit_film(measured.design, film, observations, free_scale)
+        return found, _present(found, copy_names(loaded, inputs)) + remarks
+
+    return Task(FitResult, f"Fit: {loaded.title}", loaded, inputs, work)
 
 
-def _fitted(
-    free_scale: bool, subject: Subject, observations: Sequence[Observation], inputs: Sequence[InputFile]
-) -> Outcome:
-    if subject.design:
-        found, stack, extras = _fit_etch(subject, subject.design, observations, free_scale)
-    else:
-        found, stack, extras = _fit_layers(subject, observations, free_scale)
-    copies = {file.path: name for file, name in copy_names(subject.spec, inputs).items()}
-    document = toml_bytes(stack, copies)
-    if len(document) <= MAX_DOCUMENT_BYTES:
-        extras += Outcome(files=lambda: {FITTED: document})
-    else:
-        extras += Outcome(notices=[Notice("no-fitted-spec", f"The film has too many layers for {FITTED}.")])
-    compared = comparison_outcome(observations, found.simulated, "fitted")
-    return _parameters(found) + replace(compared, headline={}) + extras
+def fit(spec: SpecLike, measurements: Measurements, *, free_scale: bool = False) -> FitResult:
+    """Fit a stack's `Free` numbers or, for a design without any, the errors of its etch. Write no files.
+
+    The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum.
+    """
+    return fitting_task(spec, measurements, free_scale).run()
 
 
-def _parameters(found: Fit) -> Outcome:
-    each = list(zip(found.parameters, found.values.tolist(), found.stderr.tolist(), strict=True))
-    records = [
-        {"path": one.paths[0], "value": value, "stderr": error, "name": one.name, "paths": one.paths}
-        | {"start": one.start, "min": one.low, "max": one.high}
-        for one, value, error in each
-    ]
-    shown = {one.paths[0]: f"{value:.6g} ± {error:.2g}" for one, value, error in each}
-    return Outcome(
-        data={"parameters": records, "correlations": found.correlations},
-        headline={"rms": found.rms, **shown},
-        notices=list(diagnose(found)),
-        sections=lambda: [parameters_section(found)],
-    )
-
-
-def _fit_layers(
-    subject: Subject, observations: Sequence[Observation], free_scale: bool
-) -> tuple[Fit, StackSpec, Outcome]:
-    spec = subject.spec
-    parameters = free_parameters(spec)
-    if not (parameters and isinstance(spec, StackSpec)):
+def _fit_film(
+    design: Design, film: ExpectedFilm, observations: Sequence[Observation], free_scale: bool
+) -> FilmFit:
+    spec = design.spec
+    if film.nominal:
+        etch = fit_etch(film.nominal, film.sample, observations, free_scale)
+        support = [
+            Layer(material=layer.material, thickness_nm=layer.thickness_nm, coherent=layer.coherent)
+            for layer in film.sample.layers
+            if isinstance(layer, PlainLayer)
+        ]
+        layers = [*written_out(etch.film), *support]
+        fitted = StackSpec(
+            name=spec.name,
+            ambient=spec.ambient,
+            substrate=spec.substrate,
+            layers=layers,
+            spectrum=design.light,
+        )
+        return FilmFit(etch.fit, fitted, etch)
+    assert isinstance(spec, StackSpec)
+    model = stack_model(spec)
+    if not model.parameters:
         raise InputError(
             "The spec has nothing to fit. Write each unknown as {value = 67, min = 50, max = 90}, or give a "
             "design with a recipe to fit the errors of its etch."
         )
-
-    def sample(values: Sequence[float]) -> Sample:
-        varied = with_values(spec, parameters, values)
-        return Sample(varied, spell_out(varied.layers))
-
-    found = fit(Unknown(parameters, sample), observations, free_scale=free_scale)
-    fitted = with_values(spec, parameters, found.values[: len(parameters)].tolist())
-    return found, fitted.model_copy(update={"etch": None, "tolerances": None}), Outcome()
+    found = fitting.fit(model, observations, free_scale=free_scale)
+    fitted = with_values(spec, model.parameters, found.values[: len(model.parameters)].tolist())
+    return FilmFit(found, unchecked_copy(fitted, etch=None, tolerances=None))
 
 
-def _fit_etch(
-    subject: Subject, design: NominalEtch, observations: Sequence[Observation], free_scale: bool
-) -> tuple[Fit, StackSpec, Outcome]:
-    """A drift or loss that the spectra cannot tell from the other errors is held at the design's value."""
-
-    def attempt(parameters: Sequence[Parameter], **options: Any) -> tuple[Fit, dict[str, float]]:
-        def errors(values: Sequence[float]) -> dict[str, float]:
-            return {one.label: value for one, value in zip(parameters, values, strict=False)}
-
-        unknown = Unknown(
-            parameters, lambda values: replace(subject.sample, profile=design.etched(errors(values)))
+def _present(found: FilmFit, copies: dict[InputFile, str]) -> Presentation:
+    shown = present_fit(found.fit)
+    if found.etch:
+        film = found.etch.film
+        facts = {"reference_wavelength_nm": film.family.reference_nm, "depth_um": film.depth_um}
+        shown += Presentation(facts, facts, found.etch.notices)
+    if corrected := found.corrected:
+        shown += Presentation(
+            headline={"corrected_process": CORRECTED}, files=lambda: {CORRECTED: toml_bytes(corrected)}
         )
-        found = fit(unknown, observations, free_scale=free_scale, **options)
-        return found, errors(found.values.tolist())
-
-    parameters, notices = design.parameters, []
-    found, errors = attempt(parameters)
-    while loose := [
-        one for one, is_loose in zip(parameters[2:], unfixed(found)[2:], strict=False) if is_loose
-    ]:
-        parameters.remove(loose[0])
-        message = f"The data do not fix {loose[0].label}, so it keeps the design's value."
-        notices.append(Notice("parameter-held", message))
-        found, errors = attempt(
-            parameters, guesses=[[errors[one.label] for one in parameters]], effort=NEARBY
+    document = toml_bytes(found.fitted, copies)
+    if len(document) > MAX_DOCUMENT_BYTES:
+        return shown + Presentation(
+            notices=[Notice("no-fitted-spec", f"The film has too many layers for {FITTED}.")]
         )
-
-    profile = design.etched(errors)
-    facts = {"reference_wavelength_nm": design.reference_nm, "depth_um": profile.thickness_nm.sum() / 1000}
-    extras = Outcome(facts, facts, notices) + _corrected(design, errors, found, observations)
-    return found, _as_stack(subject, profile), extras
-
-
-def _corrected(
-    design: NominalEtch, errors: Mapping[str, float], found: Fit, observations: Sequence[Observation]
-) -> Outcome:
-    if design.calibration is None:
-        return Outcome()
-    names = ", ".join(one.measurement.name for one in observations)
-    origin = f"Corrected by a fit of {names} (RMS {found.rms:.2g})."
-    try:
-        if is_poor(found):
-            raise InputError("the fit is too poor.")
-        document = toml_bytes(design.corrected(design.calibration.process, errors, origin))
-    except InputError as error:
-        return Outcome(notices=[Notice("no-corrected-process", f"No {CORRECTED} is written: {error}")])
-    return Outcome(headline={"corrected_process": CORRECTED}, files=lambda: {CORRECTED: document})
-
-
-def _as_stack(subject: Subject, profile: Profile) -> StackSpec:
-    def material(level: float) -> Material:
-        if profile.family:
-            return profile.family.model_copy(update={"porosity": level, "rayleigh": profile.rayleigh})
-        return Constant(n=level, rayleigh=profile.rayleigh) if profile.rayleigh else level
-
-    level, thickness = profile.level, profile.thickness_nm
-    starts = np.flatnonzero(np.diff(level, prepend=np.nan) != 0)
-    layers = [
-        Layer(material=material(rounded(one)), thickness_nm=rounded(depth))
-        for one, depth in zip(
-            level[starts].tolist(), np.add.reduceat(thickness, starts).tolist(), strict=True
-        )
-    ]
-    layers += [
-        Layer(material=layer.material, thickness_nm=layer.thickness_nm, coherent=layer.coherent)
-        for layer in subject.sample.layers
-        if isinstance(layer, PlainLayer)
-    ]
-    spec = subject.spec
-    return StackSpec(
-        name=spec.name,
-        ambient=spec.ambient,
-        substrate=spec.substrate,
-        layers=tuple(layers),
-        spectrum=subject.light,
-    )
+    return shown + Presentation(files=lambda: {FITTED: document})

@@ -1,89 +1,99 @@
 """Checking, solving and running a spec of any kind."""
 
 import os
-from collections.abc import Mapping
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
-from fabkit.core.errors import InputError
+from fabkit.api import results, sweep
+from fabkit.api.kinds import KINDS, Stages
+from fabkit.api.load import SpecLike, as_spec
+from fabkit.core.checkpoint import Resources
 from fabkit.core.threads import single_blas_thread
-from fabkit.report.outcome import Options, Outcome
-from fabkit.report.publish import check_output, publish
-from fabkit.report.result import Result, build_result
+from fabkit.report.presentation import Presentation
+from fabkit.report.publish import check_output
+from fabkit.report.result import Origin, Result
 from fabkit.spec.base import Spec
-from fabkit.spec.documents import plain_data
-from fabkit.spec.load import load, parse
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.omni_filter import OmniFilterSpec
+from fabkit.spec.pixel_search import PixelSearchSpec
+from fabkit.spec.reflector import ReflectorSpec
+from fabkit.spec.stack import StackSpec
 
 CHECKPOINT = "checkpoint.json"
 
-SpecLike = Spec | Mapping[str, Any] | str | os.PathLike[str]
+Folder = str | os.PathLike[str]
 
 
-def _job(spec: Spec) -> ModuleType:
-    """The module with this spec's `check` and `solve`. Only the one that is needed is loaded."""
-    homes = {
-        "lattice": "crystals.lattice",
-        "pixel-search": "crystals.pixels.pixel_search",
-        "omni-filter": "films.omni.filter",
-    }
-    return import_module(
-        "fabkit." + ("api.sweep" if spec.sweep else homes.get(spec.kind, f"api.{spec.kind}"))
-    )
+class Where(TypedDict, total=False):
+    workers: int | None
+    scheduler: str | None
 
 
-def _as_spec(spec: SpecLike) -> Spec:
-    if isinstance(spec, Spec):
-        return spec
-    if isinstance(spec, Mapping):
-        return parse(spec)
-    if isinstance(spec, str | os.PathLike):
-        return load(spec)
-    raise InputError(f"Expected a spec, a dictionary or a path, not {type(spec).__name__}.")
+def _stages(spec: Spec) -> Stages[Any, Any]:
+    return Stages(sweep.solve, sweep.present, sweep.check) if spec.sweep else KINDS[spec.kind].stages()
 
 
-def check(spec: Spec) -> None:
-    """Raise `InputError` for all that can be known to be wrong without solving."""
-    _job(spec).check(spec)
+def check(spec: SpecLike) -> Result:
+    """Raise `InputError` for all that can be known to be wrong without solving.
+
+    The result holds the spec, with its defaults filled in.
+    """
+    loaded = as_spec(spec)
+    _stages(loaded).check(loaded)
+    return Result._of(Origin(Presentation(), loaded.title, loaded))
 
 
-def checked(path: Path) -> Result:
-    """Load and check a spec; the result holds it with its defaults filled in."""
-    spec = load(path)
-    check(spec)
-    return build_result(Outcome(), plain_data(spec))
-
-
-def compute(spec: Spec, options: Options) -> Outcome:
-    check(spec)
+def _solved(spec: Spec, resources: Resources) -> results.SpecResult:
+    stages = _stages(spec)
+    stages.check(spec)
     with single_blas_thread():
-        outcome: Outcome = _job(spec).solve(spec, options)
-    return outcome
+        solution = stages.solve(spec, resources)
+        return KINDS[spec.kind].result._of(
+            Origin(stages.present(solution), spec.title, spec, solution=solution)
+        )
 
 
-def solve(spec: SpecLike, *, workers: int | None = None, scheduler: str | None = None) -> Result:
+@overload
+def solve(spec: StackSpec, **where: Unpack[Where]) -> results.StackResult: ...
+@overload
+def solve(spec: ReflectorSpec, **where: Unpack[Where]) -> results.ReflectorResult: ...
+@overload
+def solve(spec: LatticeSpec, **where: Unpack[Where]) -> results.LatticeResult: ...
+@overload
+def solve(spec: PixelSearchSpec, **where: Unpack[Where]) -> results.PixelSearchResult: ...
+@overload
+def solve(spec: OmniFilterSpec, **where: Unpack[Where]) -> results.OmniFilterResult: ...
+@overload
+def solve(spec: SpecLike, **where: Unpack[Where]) -> Any: ...
+def solve(spec: SpecLike, *, workers: int | None = None, scheduler: str | None = None) -> results.SpecResult:
     """Design and simulate what `spec` asks for, and write no files.
 
-    `spec` is what `load` returns, a dictionary with the same keys, or a path. Searches and sweeps use
+    `spec` is a spec object, a dictionary with the same keys, or a path. Searches and sweeps use
     `workers` local processes (all cores by default), or the Dask `scheduler` at that address.
     """
-    loaded = _as_spec(spec)
-    return build_result(compute(loaded, Options(workers, scheduler)), plain_data(loaded))
+    return _solved(as_spec(spec), Resources(workers, scheduler))
 
 
+@overload
+def run(spec: StackSpec, directory: Folder, **where: Unpack[Where]) -> results.StackResult: ...
+@overload
+def run(spec: ReflectorSpec, directory: Folder, **where: Unpack[Where]) -> results.ReflectorResult: ...
+@overload
+def run(spec: LatticeSpec, directory: Folder, **where: Unpack[Where]) -> results.LatticeResult: ...
+@overload
+def run(spec: PixelSearchSpec, directory: Folder, **where: Unpack[Where]) -> results.PixelSearchResult: ...
+@overload
+def run(spec: OmniFilterSpec, directory: Folder, **where: Unpack[Where]) -> results.OmniFilterResult: ...
+@overload
+def run(spec: SpecLike, directory: Folder, **where: Unpack[Where]) -> Any: ...
 def run(
-    spec: SpecLike,
-    directory: str | os.PathLike[str],
-    *,
-    workers: int | None = None,
-    scheduler: str | None = None,
-) -> Result:
-    """Solve `spec`, and write the report, the result and all exports to `directory`."""
-    loaded, folder = _as_spec(spec), Path(directory)
+    spec: SpecLike, directory: Folder, *, workers: int | None = None, scheduler: str | None = None
+) -> results.SpecResult:
+    """Solve `spec` and save it to `directory`, where a search or a sweep also keeps its checkpoint."""
+    loaded, folder = as_spec(spec), Path(directory)
     check_output(folder, loaded, rerun=True)
     checkpoint = folder / CHECKPOINT
-    result = publish(compute(loaded, Options(workers, scheduler, checkpoint)), folder, loaded.title, loaded)
-    if loaded.sweep or hasattr(loaded, "budget"):
+    result = _solved(loaded, Resources(workers, scheduler, checkpoint)).save(folder)
+    if loaded.sweep or KINDS[loaded.kind].is_search:
         checkpoint.unlink(missing_ok=True)
     return result

@@ -1,11 +1,12 @@
 """The command that turns test wafers into a process file."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from fabkit.cli.observed import FreeScale, observing
+from fabkit.cli.observed import FreeScale, observing, options_for
 from fabkit.cli.shell import Json, finish, guarded
 from fabkit.core.errors import InputError
 
@@ -52,17 +53,21 @@ def calibrate(
 ) -> None:
     """Make a process file from test wafers, or plan those wafers."""
     with guarded():
-        from fabkit.api import calibrate as job
-        from fabkit.api import calibrate_plan
-        from fabkit.api.observations import Flags
+        from fabkit.api.calibrate import calibration_task
+        from fabkit.api.calibrate_plan import write_plan
+        from fabkit.api.process_file import check_replaceable, report_folder
+        from fabkit.report.publish import check_output
 
         if plan == (runs is not None):
             raise InputError("Give either a table of runs, or --plan to have one written.")
         if runs is None:
-            result, folder = calibrate_plan.run(output, process, currents, area_cm2), output
+            result, folder = write_plan(output, process, currents, area_cm2), output
         elif currents is not None or area_cm2 is not None:
             raise InputError("--currents and --area-cm2 belong to --plan. Leave them out.")
         else:
-            result = job.run(runs, output, Flags(**flags), mixing, substrate, process, free_scale)
-            folder = job.report_folder(output)
+            check_replaceable(output)
+            options_of, folder = partial(options_for, flags), report_folder(output)
+            task = calibration_task(runs, options_of, mixing, substrate, process, free_scale, output.stem)
+            check_output(folder, None, task.inputs)
+            result = task.run().save(output)
     finish(result, folder, as_json)

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from fabkit.cli.observed import Film, Measured, observing
+from fabkit.cli.observed import DesignPath, Measured, measurements_of, observing
 from fabkit.cli.shell import Json, Output, finish, guarded
 
 
 @observing()
-def compare(spec: Film, measured: Measured, output: Output, as_json: Json = False, **flags: Any) -> None:
+def compare(
+    spec: DesignPath, measured: Measured, output: Output, as_json: Json = False, **flags: Any
+) -> None:
     """Compare measured spectra with a design's."""
     with guarded():
-        from fabkit.api import compare as job
-        from fabkit.api.observations import Flags
+        from fabkit.api.compare import comparison_task
 
-        result = job.run(spec, measured, output, Flags(**flags))
+        result = comparison_task(spec, measurements_of(measured, flags)).run_into(output)
     finish(result, output, as_json)

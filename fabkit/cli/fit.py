@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from fabkit.cli.observed import Film, FreeScale, Measured, observing
+from fabkit.cli.observed import DesignPath, FreeScale, Measured, measurements_of, observing
 from fabkit.cli.shell import Json, Output, finish, guarded
 
 
 @observing()
 def fit(
-    spec: Film,
+    spec: DesignPath,
     measured: Measured,
     output: Output,
     free_scale: FreeScale = False,
@@ -17,8 +17,7 @@ def fit(
 ) -> None:
     """Fit a stack's free numbers, or the errors of a design's etch, to measured spectra."""
     with guarded():
-        from fabkit.api import fit as job
-        from fabkit.api.observations import Flags
+        from fabkit.api.fit import fitting_task
 
-        result = job.run(spec, measured, output, Flags(**flags), free_scale)
+        result = fitting_task(spec, measurements_of(measured, flags), free_scale).run_into(output)
     finish(result, output, as_json)

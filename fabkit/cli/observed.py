@@ -1,13 +1,19 @@
 """The options that `compare`, `fit` and `calibrate` share."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-Film = Annotated[
+from fabkit.cli.shell import flag
+from fabkit.core.errors import InputError
+
+if TYPE_CHECKING:
+    from fabkit.api.measurement import FileOptions, Measurement
+
+DesignPath = Annotated[
     Path, typer.Argument(metavar="SPEC", help="A stack or reflector spec, or a finished run's folder.")
 ]
 Measured = Annotated[list[Path], typer.Argument(metavar="MEASURED...", help="One or more measured files.")]
@@ -40,10 +46,10 @@ _OPTIONS = {
     "reference_material": _once(
         "--reference-material", "M", "The reference mirror: a material such as Si, or a certificate file."
     ),
-    "angle": _each(float, "--angle", "DEG", "The angle of incidence, if not the spec's."),
+    "angle_deg": _each(float, "--angle", "DEG", "The angle of incidence, if not the spec's."),
     "polarization": _each(str, "--polarization", "NAME", "s, p or unpolarized, if not the spec's."),
-    "resolution": _width("--resolution", "NM", "The full width at half maximum of the line shape."),
-    "cone": _width("--cone", "DEG", "The half-angle of the cone of light."),
+    "resolution_nm": _width("--resolution", "NM", "The full width at half maximum of the line shape."),
+    "cone_deg": _width("--cone", "DEG", "The half-angle of the cone of light."),
     "medium": _each(str, "--medium", "M", "What fills the pores and surrounds the film, such as ethanol."),
     "ambient": _each(str, "--ambient", "M", "Where the light comes from, if not that medium."),
 }
@@ -64,3 +70,35 @@ def observing(*without: str) -> Callable[[Callable[..., None]], Callable[..., No
         return command
 
     return decorate
+
+
+def options_for(flags: Mapping[str, Any], count: int) -> "list[FileOptions]":
+    """For each of `count` spectra, its own options. A flag is given once for all, or once for each."""
+    lists = {keyword: values for keyword, values in flags.items() if isinstance(values, list | tuple)}
+    for keyword, values in lists.items():
+        if len(values) not in (0, 1, count):
+            raise InputError(
+                f"{flag(keyword)} is given {len(values)} times, and the number of spectra is {count}. "
+                "Give it once for all, or once for each in their order."
+            )
+    return [
+        cast(
+            "FileOptions",
+            {
+                **flags,
+                **{key: values[place % len(values)] if values else None for key, values in lists.items()},
+            },
+        )
+        for place in range(count)
+    ]
+
+
+def measurements_of(paths: Sequence[Path], flags: Mapping[str, Any]) -> "Iterator[Measurement]":
+    """One for each file or, with one file, for each --column. They are read when they are asked for."""
+    from fabkit.api.measurement import Measurement
+    from fabkit.api.observations import check_count
+
+    paths = list(paths) * len(flags["column"] or [0]) if len(paths) == 1 else paths
+    check_count(len(paths))
+    for path, options in zip(paths, options_for(flags, len(paths)), strict=True):
+        yield Measurement.read(path, **options)

@@ -34,7 +34,7 @@ def replay(
 ) -> None:
     """Compute the stack and the spectrum that a recipe gives."""
     with guarded():
-        from fabkit.api import replay as job
+        from fabkit.api.replay import replay_task
 
-        result = job.run(recipe, output, process, substrate, area_cm2, range_nm, reference_nm)
+        result = replay_task(recipe, process, substrate, area_cm2, range_nm, reference_nm).run_into(output)
     finish(result, output, as_json)

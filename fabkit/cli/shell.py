@@ -13,6 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from fabkit.core.errors import InputError
+from fabkit.core.options import flag_of
 from fabkit.core.progress import Update, display
 from fabkit.core.words import headline_rows
 
@@ -20,6 +21,14 @@ FAILURE, BAD_INPUT, UNFIT, INTERRUPTED = 1, 2, 3, 130
 
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+
+
+_SHORT_FLAGS = {"range_nm": "range", "angle_deg": "angle", "cone_deg": "cone", "resolution_nm": "resolution"}
+
+
+def flag(keyword: str) -> str:
+    """The flag for a keyword of the Python functions."""
+    return f"--{_SHORT_FLAGS.get(keyword, keyword).replace('_', '-')}"
 
 
 def say(text: str, *, err: bool = False) -> None:
@@ -35,7 +44,7 @@ def _stop(code: int, message: str) -> NoReturn:
 @contextmanager
 def guarded() -> Iterator[None]:
     """Run a command's work with progress shown, and turn any failure into one message and an exit code."""
-    token = display.set(_bar if sys.stderr.isatty() else _lines)
+    token, naming = display.set(_bar if sys.stderr.isatty() else _lines), flag_of.set(flag)
     try:
         yield
     except (typer.Exit, BrokenPipeError):
@@ -57,6 +66,7 @@ def guarded() -> Iterator[None]:
         _stop(FAILURE, f"Error: fabkit failed ({error!r}). Please report this; FABKIT_DEBUG=1 shows where.")
     finally:
         display.reset(token)
+        flag_of.reset(naming)
 
 
 def finish(result: Mapping[str, Any], output: Path, as_json: bool) -> None:

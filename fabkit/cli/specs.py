@@ -24,18 +24,18 @@ def run(
 ) -> None:
     """Design, simulate and export all that a spec asks for."""
     with guarded():
-        from fabkit.api import specs as api
+        from fabkit.api import specs
 
-        result = api.run(spec, output, workers=workers, scheduler=scheduler)
+        result = specs.run(spec, output, workers=workers, scheduler=scheduler)
     finish(result, output, as_json)
 
 
 def check(spec: SpecPath, as_json: Json = False) -> None:
     """Validate a spec and the files that it names, without solving it."""
     with guarded():
-        from fabkit.api import specs as api
+        from fabkit.api import specs
 
-        checked = api.checked(spec)
+        checked = specs.check(spec)
     say(json.dumps(checked) if as_json else f"{spec} is a valid {checked['spec']['kind']} spec.")
 
 
@@ -60,6 +60,6 @@ def init(
 def schema(as_json: Annotated[bool, typer.Option("--json", hidden=True)] = False) -> None:
     """Print the JSON Schema of specs, for editors."""
     with guarded():
-        from fabkit.spec import load
+        from fabkit.api import load
 
         say(json.dumps(load.schema(), indent=1))

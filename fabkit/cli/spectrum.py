@@ -4,9 +4,13 @@ import json
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from fabkit.cli.shell import Json, guarded, say
+from fabkit.spectra.curve import Curve
+
+_LISTED_SPECTRA = 50
 
 
 def spectrum(
@@ -17,5 +21,33 @@ def spectrum(
     with guarded():
         from fabkit.api import spectrum as job
 
-        text = json.dumps(job.contents(file), allow_nan=False) if as_json else job.summary(file)
+        text = json.dumps(job.contents(file), allow_nan=False) if as_json else _summary(file)
     say(text)
+
+
+def _summary(path: Path) -> str:
+    """A line for each spectrum, numbered as --column takes them, and then every inference."""
+    from fabkit.api.spectrum import remarks
+    from fabkit.spectra.readers import read_spectrum
+
+    found = read_spectrum(path)
+    lines = [f"Format: {found.format}"]
+    lines += [f"{number}. {_line(one)}" for number, one in enumerate(found.spectra[:_LISTED_SPECTRA], 1)]
+    if len(found.spectra) > _LISTED_SPECTRA:
+        lines.append(f"… and {len(found.spectra) - _LISTED_SPECTRA:,} more; --json lists them all.")
+    return "\n".join(lines + [f"Note: {message}" for _, message in remarks(found)])
+
+
+def _line(spectrum: Curve) -> str:
+    defined = spectrum.y[~np.isnan(spectrum.y)]
+    if not defined.size:
+        return f"{spectrum.name}: no defined points"
+    quantity = "quantity not stated" if spectrum.quantity == "unknown" else spectrum.quantity
+    unit = "" if spectrum.y_unit == "other" else f" ({spectrum.y_unit})"
+    x_unit = "(unit not known)" if spectrum.x_unit == "unknown" else spectrum.x_unit
+    undefined = spectrum.y.size - defined.size
+    return (
+        f"{spectrum.name}: {quantity}, {defined.min():.4g} to {defined.max():.4g}{unit}; "
+        f"{spectrum.x.size:,} points from {spectrum.x[0]:g} to {spectrum.x[-1]:g} {x_unit}"
+        + (f", {undefined:,} undefined" if undefined else "")
+    )

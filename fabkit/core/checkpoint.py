@@ -9,8 +9,9 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,6 +32,15 @@ SAVING_SHARE = 0.03
 """A large journal is saved less often, so that saving takes at most this share of the time."""
 
 _START_AFRESH = "Delete it to start afresh, or choose another output folder."
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where the work runs. None of this changes a result."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    checkpoint: Path | None = None
 
 
 def fingerprint(value: Any) -> str:
@@ -133,3 +143,11 @@ def _read(path: Path, spec: str) -> dict[str, str]:
             f"{_START_AFRESH}"
         )
     return entries
+
+
+@contextmanager
+def journal_for(spec: BaseModel, resources: Resources, head_start_s: float = 0.0) -> Iterator[Journal]:
+    """A journal on the workers that `resources` name. See `Pool` for the head start."""
+    pool = Pool(resources.workers, resources.scheduler, head_start_s)
+    with pool, Journal(spec, resources.checkpoint, pool) as journal:
+        yield journal

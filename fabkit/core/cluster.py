@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from fabkit.core.errors import InputError
+from fabkit.core.options import option
 from fabkit.core.parallel import TASKS_AHEAD, run_batch
 from fabkit.core.version import __version__
 
@@ -74,7 +75,7 @@ class Cluster:
             except KilledWorker:
                 raise ChildProcessError(
                     "Several of the cluster's workers died on the same task, most likely for want of memory. "
-                    f"Raise their --memory-limit. {_RESUME}"
+                    f"Raise their memory limit. {_RESUME}"
                 ) from None
             except CancelledError:
                 raise self._lost() from None
@@ -139,8 +140,8 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "--scheduler needs Dask, which is not installed. Install fabkit-photonics[cluster], "
-            "or leave --scheduler out to use this machine's cores."
+            f"{option('scheduler')} needs Dask, which is not installed. Install fabkit-photonics[cluster], "
+            f"or leave {option('scheduler')} out to use this machine's cores."
         ) from None
     advice = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
     host, _, port = address.split("://")[-1].rpartition(":")

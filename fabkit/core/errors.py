@@ -1,12 +1,22 @@
 """The two ways of telling a user that something is wrong."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the fix."""
+
+
+@contextmanager
+def prefixed(place: str) -> Iterator[None]:
+    """Say where the bad input of this block stands, such as a key or a line."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,10 @@ class InputFile:
         return f"InputFile({str(self.path)!r})"
 
 
-def read_input(path: str | os.PathLike[str], max_bytes: int = MAX_FILE_BYTES) -> InputFile:
-    """Read a file that the user named."""
+def read_input(path: str | os.PathLike[str] | InputFile, max_bytes: int = MAX_FILE_BYTES) -> InputFile:
+    """Read a file that the user named, unless it has been read."""
+    if isinstance(path, InputFile):
+        return path
     location = Path(path)
     try:
         if location.is_dir():

@@ -16,6 +16,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import Any, Protocol, TypeVar
 
 from fabkit.core.errors import InputError
+from fabkit.core.options import option
 from fabkit.core.threads import serially, single_blas_thread
 
 Item = TypeVar("Item")
@@ -57,7 +58,10 @@ class Pool:
         if workers is not None and not 1 <= workers <= MAX_WORKERS:
             raise InputError(f"workers is {workers}. Give a number from 1 to {MAX_WORKERS}.")
         if workers is not None and scheduler is not None:
-            raise InputError("A cluster brings its own workers. Give --workers or --scheduler, not both.")
+            raise InputError(
+                f"A cluster brings its own workers. Give {option('workers')} or {option('scheduler')}, not "
+                "both."
+            )
         self._head_start_s = head_start_s if workers is None and scheduler is None else 0.0
         self._backend: Backend
         if scheduler is None:
@@ -154,7 +158,8 @@ class _Processes:
                     if losses == MAX_LOSSES:
                         raise ChildProcessError(
                             f"A worker process died {losses} times on the same task, most likely for want of "
-                            "memory. Make the job smaller, or run it with --workers 1 to see the cause."
+                            f"memory. Make the job smaller, or run it with {option('workers', 1)} to see "
+                            "the cause."
                         ) from error
                     continue
                 done, losses = done + 1, 0

@@ -14,7 +14,7 @@ from fabkit.geometry.zone import shortest_vectors, zone_corners
 from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
 from fabkit.solvers.pwe.crystal import Crystal
 from fabkit.solvers.pwe.diagram import Diagram, Path
-from fabkit.solvers.pwe.gaps import Gap
+from fabkit.solvers.pwe.gaps import Gap, band_numbers
 from fabkit.spec.lattice import Slab
 
 if TYPE_CHECKING:
@@ -25,10 +25,6 @@ COLOURS = {"TE": "#d55e00", "TM": "#0072b2", "complete": "#f0c808"}
 NAMES = {"TE": "TE (H along the holes)", "TM": "TM (E along the holes)", "complete": "complete"}
 
 _MOST_TICKS = 12
-
-
-def band_numbers(below: Mapping[Polarization, int]) -> str:
-    return ", ".join(f"{name} {band}–{band + 1}" for name, band in below.items())
 
 
 def bands_section(

@@ -21,6 +21,12 @@ Gaps = Mapping[str, Sequence[Mapping[str, Any]]]
 MOST_PANELS = 9
 
 
+def sweep_sections(
+    keys: Sequence[str], points: Sequence[Sequence[float]], rows: Sequence[Mapping[str, Any]]
+) -> list[Section]:
+    return [gap_map_section(keys, points, [row.get("gaps") for row in rows])]
+
+
 def gap_map_section(
     keys: Sequence[str], points: Sequence[Sequence[float]], gaps: Sequence[Gaps | None]
 ) -> Section:

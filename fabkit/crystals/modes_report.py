@@ -1,20 +1,23 @@
-"""Pictures of a lattice's fields, iso-frequency contours and density of states."""
+"""Presenting a lattice's fields, iso-frequency contours and density of states."""
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.arrays import Floats
+from fabkit.core.columns import Columns
 from fabkit.crystals.diagram_report import NAMES
-from fabkit.geometry.cell import Polarization
-from fabkit.geometry.zone import zone_corners
+from fabkit.crystals.modes import FIELD_SIDE, FieldMap, Observables
+from fabkit.geometry.cell import Polarization, reciprocal_of
+from fabkit.geometry.fourier import Medium
+from fabkit.geometry.zone import nearest_images, zone_corners
 from fabkit.report.blocks import Chart, Picture, Section, Series
-from fabkit.spec.lattice import Mode
+from fabkit.report.presentation import Presentation
+from fabkit.solvers.pwe.observables import cell_points, permittivity_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,13 +26,48 @@ if TYPE_CHECKING:
 _ACROSS = 3
 
 
-@dataclass(frozen=True, eq=False)
-class FieldMap:
-    """A mode's field over one cell, from the origin."""
+def present_observables(found: Observables, vectors: Floats) -> Presentation:
+    shown, reciprocal = Presentation(), reciprocal_of(vectors)
+    if found.fields:
+        shown += _present_fields(found.fields, found.medium, vectors)
+    if found.surfaces:
+        kx, ky = nearest_images(found.k_points.reshape(-1, 2), reciprocal)[0].T
+        surfaces = {name: grid.ravel() for name, grid in found.surfaces.items()}
+        shown += Presentation(
+            tables={"contours": {"kx": kx, "ky": ky} | surfaces},
+            sections=lambda: [contours_section(found.k_points, found.surfaces, reciprocal)],
+        )
+    if found.densities:
+        edges, densities = found.frequency_edges, found.densities
+        table = {"frequency": (edges[1:] + edges[:-1]) / 2, "TE": densities["TE"], "TM": densities["TM"]}
+        shown += Presentation(
+            tables={"density_of_states": table}, sections=lambda: [density_section(edges, densities)]
+        )
+    return shown
 
-    mode: Mode
-    frequency: float
-    values: Complexes
+
+def _present_fields(maps: Sequence[FieldMap], medium: Medium, vectors: Floats) -> Presentation:
+    x, y = cell_points(vectors, FIELD_SIDE).reshape(-1, 2).T
+    parts = [
+        {"polarization": one.mode.polarization, "band": one.mode.band}
+        | dict(zip(("k1", "k2"), one.mode.k_point, strict=True))
+        | {"x": x, "y": y, "real": one.values.real.ravel(), "imag": one.values.imag.ravel()}
+        for one in maps
+    ]
+    return Presentation(
+        tables={"fields": _stacked(parts)},
+        sections=lambda: [
+            fields_section(
+                maps, vectors, permittivity_map(medium, vectors, 2 * FIELD_SIDE), medium.cell.epsilons
+            )
+        ],
+    )
+
+
+def _stacked(parts: Sequence[Mapping[str, Any]]) -> Columns:
+    """One table from several, whose single values fill their rows."""
+    tables = [np.broadcast_arrays(*part.values()) for part in parts]
+    return dict(zip(parts[0], map(np.concatenate, zip(*tables, strict=True)), strict=True))
 
 
 def fields_section(

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from fabkit.core.errors import Notice
-from fabkit.crystals.diagram_report import band_numbers
 from fabkit.crystals.scale import EffectiveFilm
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.zone import zone_corners
 from fabkit.solvers.pwe.crystal import Crystal
 from fabkit.solvers.pwe.diagram import Diagram
-from fabkit.solvers.pwe.gaps import Gap, width_over_middle
+from fabkit.solvers.pwe.gaps import Gap, band_numbers, width_over_middle
 from fabkit.spec.lattice import Bands
 
 MISLEADING_WIDTH = 0.005

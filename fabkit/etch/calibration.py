@@ -1,11 +1,4 @@
-"""What a current gives at a depth.
-
-The *level* is the calibrated quantity: the porosity, or else the index. At current density j and depth z,
-
-    level = level₀(j) + b·z        dz/dt = rate₀(j) · (1 + a·z)
-
-where a and b are the drift. With u = ∫ rate₀ dt, the depth that no drift would give, z = (e^(a·u) − 1)/a.
-"""
+"""What a current gives at a depth: a level, which is the porosity or else the index, and a rate."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.files import InputFile
+from fabkit.etch.drift import DriftLaw
 from fabkit.films.graded import Family
-from fabkit.materials.mixing import least_porosity
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import load_recipe
+from fabkit.spec.etch import AnyProcess
 from fabkit.spec.material import Dense, Porous
 from fabkit.spec.process import Process
 
 _NODES_PER_ROW = 64
 
 
-def load_process(reference: InputFile | str) -> Process:
+def load_process(reference: AnyProcess) -> Process:
     """A user's process file, or the built-in process of that name."""
     return load_recipe(Process, reference, "etch")
 
@@ -38,22 +32,21 @@ class Calibration:
     pores: Dense = "air"
 
     @cached_property
-    def film(self) -> Family:
+    def family(self) -> Family:
         process = self.process
         if not (process.by_porosity and process.mixing):
             return Family(self.reference_nm, rayleigh=process.rayleigh)
-        family = Porous(
+        porous = Porous(
             porosity=1.0,
             mixing=process.mixing,
             pores=self.pores,
             oxidized=process.oxidized,
-            rayleigh=process.rayleigh,
         )
-        return Family(self.reference_nm, family)
+        return Family(self.reference_nm, porous, process.rayleigh)
 
     @property
     def without_drift(self) -> "Calibration":
-        return replace(self, process=self.process.model_copy(update={"drift": None}))
+        return replace(self, process=unchecked_copy(self.process, drift=None))
 
     @cached_property
     def _curves(self) -> tuple[Any, Any]:
@@ -66,21 +59,13 @@ class Calibration:
             PchipInterpolator(currents, [row.rate_nm_s for row in rows], extrapolate=False),
         )
 
-    @property
-    def rate_drift(self) -> float:
-        """a, per nm."""
-        drift = self.process.drift
-        return (drift.rate_factor - 1) / (1000 * drift.depth_um) if drift else 0.0
-
-    @property
-    def level_drift(self) -> float:
-        """b, per nm."""
-        drift = self.process.drift
-        return (drift.porosity_shift + drift.index_shift) / (1000 * drift.depth_um) if drift else 0.0
+    @cached_property
+    def drift(self) -> DriftLaw:
+        return DriftLaw.of(self.process.drift)
 
     def level(self, current: Floats, depth_nm: Floats | float = 0.0) -> Floats:
         """NaN outside the calibration."""
-        return np.asarray(self._curves[0](current) + self.level_drift * depth_nm)
+        return self.drift.level(self._curves[0](current), depth_nm)
 
     def rate(self, current: Floats) -> Floats:
         """rate₀ in nm/s; NaN outside the calibration."""
@@ -97,36 +82,17 @@ class Calibration:
 
     def current(self, level: Floats, depth_nm: Floats | float = 0.0) -> Floats:
         """The inverse of `level`, held to the process's range."""
-        wanted = np.asarray(level - self.level_drift * depth_nm)
+        wanted = self.drift.level(level, -depth_nm)
         guess = current = np.interp(wanted, *self._inverse)
         for _ in range(4):  # each pass gains two digits or more
             current = current + guess - np.interp(self.level(current), *self._inverse)
             current = current.clip(*self.process.current_range)
         return np.asarray(current)
 
-    @property
-    def possible(self) -> tuple[float, float]:
-        """The levels that a film can have at all: its oxide must fit in its pores."""
-        return (least_porosity(self.process.oxidized), 1.0) if self.process.by_porosity else (1.0, np.inf)
-
     def reach(self, depth_nm: Floats) -> tuple[Floats, Floats]:
         """The least and greatest level at each depth."""
-        low, high = (self._inverse[0][end] + self.level_drift * depth_nm for end in (0, -1))
-        return low.clip(*self.possible), high.clip(*self.possible)
-
-    def depth(self, undrifted_nm: Floats) -> Floats:
-        """z from u."""
-        a = self.rate_drift
-        return np.expm1(np.minimum(a * undrifted_nm, 50)) / a if a else undrifted_nm
-
-    def undrifted(self, depth_nm: Floats) -> Floats:
-        """u from z. Past the depth at which the rate has fallen to nothing, it stays finite."""
-        a = self.rate_drift
-        return np.log1p(np.maximum(a * depth_nm, 1e-9 - 1)) / a if a else depth_nm
+        low, high = (self.drift.level(self._inverse[0][end], depth_nm) for end in (0, -1))
+        return low.clip(*self.family.level_range), high.clip(*self.family.level_range)
 
     def index_of(self, level: Floats) -> Floats:
-        level = level.clip(*self.possible)
-        return self.film.index(level) if self.process.by_porosity else level
-
-    def level_of(self, index: Floats) -> Floats:
-        return self.film.porosity(index) if self.process.by_porosity else index
+        return self.family.index(level.clip(*self.family.level_range))

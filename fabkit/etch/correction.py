@@ -1,23 +1,33 @@
-"""The few things that go wrong in an etch, as parameters of a designed film.
+"""The few things that go wrong in an etch, fitted to a finished film, and the process that they imply.
 
-As in a process, a step's level at depth z is level₀ + b·z, and the film grows as dz/du = 1 + a·z, where u is
-the depth that no drift would give. The errors scale u, and add to level₀, a, b and the Rayleigh loss.
+The errors scale the rate, and add to the level, to both drifts and to the Rayleigh loss.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, rounded
+from fabkit.core.errors import InputError, Notice
 from fabkit.etch.calibration import Calibration
+from fabkit.etch.drift import DriftLaw
 from fabkit.etch.steps import Steps, cut, edges, middles
-from fabkit.films.sample import Profile
+from fabkit.films.graded import Family, GradedFilm
+from fabkit.films.sample import FilmSample
+from fabkit.fitting.diagnosis import is_poor, unfixed
+from fabkit.fitting.fit import Fit, fit
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.minima import NEARBY
+from fabkit.fitting.model import Model
 from fabkit.search.parameters import Parameter
 from fabkit.spec.documents import validate
 from fabkit.spec.material import Rayleigh, value_of
 from fabkit.spec.process import Process
+
+CORRECTED = "process.toml"
 
 _SLICES = 300  # at the least, so that drift can grade a thick layer
 _MOST_ATTENUATION = 3.0  # one pass through the film, at the reference wavelength
@@ -25,58 +35,61 @@ _MOST_ATTENUATION = 3.0  # one pass through the film, at the reference wavelengt
 
 @dataclass(frozen=True, eq=False)
 class NominalEtch:
-    """A film as it was meant to be etched. `profile` holds level₀ and the steps of u."""
+    """A film as it was meant to be etched: each step's level at the top, and its depth without drift."""
 
-    profile: Profile
-    reference_nm: float
-    calibration: Calibration | None = None
+    family: Family
+    level: Floats
+    undrifted_nm: Floats
+    process: Process | None = None
 
-    @property
-    def level_name(self) -> str:
-        return "porosity" if self.profile.family else "index"
+    @classmethod
+    def of_recipe(cls, calibration: Calibration, steps: Steps) -> "NominalEtch":
+        current = steps.etching.current
+        undrifted = steps.etching.duration_s * calibration.rate(current)
+        return cls(calibration.family, calibration.level(current), undrifted, calibration.process)
+
+    @classmethod
+    def of_profile(cls, film: GradedFilm) -> "NominalEtch":
+        return cls(film.family, film.level, film.thickness_nm)
+
+    @cached_property
+    def drift(self) -> DriftLaw:
+        return DriftLaw.of(self.process.drift if self.process else None)
 
     @cached_property
     def depth_nm(self) -> float:
-        undrifted = self.profile.thickness_nm.sum(keepdims=True)
-        return float((self.calibration.depth(undrifted) if self.calibration else undrifted)[0])
+        return float(self.drift.depth(self.undrifted_nm.sum(keepdims=True))[0])
 
     @cached_property
     def _sliced(self) -> tuple[Floats, Floats]:
-        thickness, step = cut(self.profile.thickness_nm, self.profile.thickness_nm.sum() / _SLICES)
-        return self.profile.level[step], edges(thickness)
+        thickness, step = cut(self.undrifted_nm, self.undrifted_nm.sum() / _SLICES)
+        return self.level[step], edges(thickness)
 
     @property
     def parameters(self) -> list[Parameter]:
         """Drifts are those at the design's full depth, on top of any that the process has."""
-        level = self.profile.level
-        reach = 0.12 if self.profile.family else 0.5 * float(level.mean() - 1) + 0.01
-        loss = self._loss({})
+        name, loss = self.family.level_name, self._loss({})
+        reach = 0.12 if self.family.porous else 0.5 * float(self.level.mean() - 1) + 0.01
         most_loss = min(loss + _MOST_ATTENUATION * 1e7 / self.depth_nm, 1e6 + 1)
         return [
             Parameter(("rate_scale",), 1, 0.7, 1.3),
-            Parameter((f"{self.level_name}_offset",), 0, -reach, reach),
+            Parameter((f"{name}_offset",), 0, -reach, reach),
             Parameter(("rate_drift",), 0, -0.3, 0.3),
-            Parameter((f"{self.level_name}_drift",), 0, -reach, reach),
+            Parameter((f"{name}_drift",), 0, -reach, reach),
             Parameter(("loss_per_cm",), loss, 0, most_loss, may_vanish=True),
         ]
 
-    def etched(self, errors: Mapping[str, float]) -> Profile:
+    def etched(self, errors: Mapping[str, float]) -> GradedFilm:
         """The film with these errors, by their parameters' names. Those left out are absent."""
-        level, undrifted = self._sliced
-        a, b = self._drifts(errors)
-        undrifted = undrifted * errors.get("rate_scale", 1)
-        thickness = np.diff(np.expm1(a * undrifted) / a if a else undrifted)
-        level = level + errors.get(f"{self.level_name}_offset", 0) + b * middles(thickness)
-        return replace(
-            self.profile,
-            level=level.clip(*self.profile.possible),
-            thickness_nm=thickness,
-            rayleigh=self._rayleigh(errors),
-        )
+        (level, undrifted), law, family = self._sliced, self._drift(errors), self.family
+        thickness = np.diff(law.depth(undrifted * errors.get("rate_scale", 1)))
+        level = law.level(level + errors.get(f"{family.level_name}_offset", 0), middles(thickness))
+        index = family.index(level.clip(*family.level_range))
+        return GradedFilm(replace(family, rayleigh=self._rayleigh(errors)), index, thickness)
 
     def corrected(self, process: Process, errors: Mapping[str, float], origin: str) -> Process:
         """The process under which the design's recipe gives the film with these errors."""
-        name, (a, b) = self.level_name, self._drifts(errors)
+        name, law = self.family.level_name, self._drift(errors)
         rows = [
             {
                 "current_density_ma_cm2": row.current_density_ma_cm2,
@@ -88,46 +101,82 @@ class NominalEtch:
         depth = rounded(self.depth_nm)
         drift = {
             "depth_um": depth / 1000,
-            "rate_factor": rounded(1 + a * depth),
-            f"{name}_shift": rounded(b * depth),
+            "rate_factor": rounded(1 + law.rate_per_nm * depth),
+            f"{name}_shift": rounded(law.level_per_nm * depth),
         }
         rayleigh = self._rayleigh(errors)
         changes = {
             "name": f"{process.name.removesuffix('-corrected')[:480]}-corrected",
             "origin": f"{origin} {process.origin or ''}".strip()[:5000],
-            "drift": drift if a or b else None,
+            "drift": drift if law != DriftLaw() else None,
             "rayleigh": rayleigh
             and {**dict(rayleigh), "loss_per_cm": rounded(value_of(rayleigh.loss_per_cm))},
             "calibration": rows,
         }
         return validate(Process, process.model_dump() | changes)
 
-    def _drifts(self, errors: Mapping[str, float]) -> tuple[float, float]:
-        a, b = (self.calibration.rate_drift, self.calibration.level_drift) if self.calibration else (0.0, 0.0)
-        return (
-            a + errors.get("rate_drift", 0) / self.depth_nm,
-            b + errors.get(f"{self.level_name}_drift", 0) / self.depth_nm,
-        )
+    def _drift(self, errors: Mapping[str, float]) -> DriftLaw:
+        shift = errors.get(f"{self.family.level_name}_drift", 0)
+        return self.drift.plus(errors.get("rate_drift", 0), shift, self.depth_nm)
 
     def _loss(self, errors: Mapping[str, float]) -> float:
-        known = self.profile.rayleigh
-        moved = value_of(known.loss_per_cm) * (known.wavelength_nm / self.reference_nm) ** 4 if known else 0.0
+        known = self.family.rayleigh
+        moved = (
+            value_of(known.loss_per_cm) * (known.wavelength_nm / self.family.reference_nm) ** 4
+            if known
+            else 0.0
+        )
         return errors.get("loss_per_cm", min(moved, 1e6))
 
     def _rayleigh(self, errors: Mapping[str, float]) -> Rayleigh | None:
         loss = min(self._loss(errors), 1e6)
-        return Rayleigh(loss_per_cm=loss, wavelength_nm=self.reference_nm) if loss else None
+        return Rayleigh(loss_per_cm=loss, wavelength_nm=self.family.reference_nm) if loss else None
 
 
-def design_of(calibration: Calibration, steps: Steps) -> NominalEtch:
-    """The film that a recipe gives under a process."""
-    current, porous = steps.etching.current, calibration.film.porous
-    family = porous and porous.model_copy(update={"rayleigh": None})
-    undrifted = steps.etching.duration_s * calibration.rate(current)
-    profile = Profile(family, calibration.level(current), undrifted, calibration.process.rayleigh)
-    return NominalEtch(profile, calibration.reference_nm, calibration)
+@dataclass(frozen=True, eq=False)
+class EtchFit:
+    fit: Fit
+    film: GradedFilm
+    corrected: Process | None
+    notices: Sequence[Notice]
 
 
-def rounded(value: float) -> float:
-    """To seven digits, for files that people read."""
-    return float(f"{value:.7g}")
+def fit_etch(
+    nominal: NominalEtch, sample: FilmSample, observations: Sequence[Observation], free_scale: bool
+) -> EtchFit:
+    """A drift or loss that the spectra cannot tell from the other errors is held at the design's value.
+
+    `sample` holds the media, and whatever lies under the etched film.
+    """
+
+    def attempt(parameters: Sequence[Parameter], **options: Any) -> tuple[Fit, dict[str, float]]:
+        def errors(values: Sequence[float]) -> dict[str, float]:
+            return {one.label: value for one, value in zip(parameters, values, strict=False)}
+
+        model = Model(parameters, lambda values: replace(sample, graded=nominal.etched(errors(values))))
+        found = fit(model, observations, free_scale=free_scale, **options)
+        return found, errors(found.values.tolist())
+
+    parameters, notices = nominal.parameters, []
+    found, errors = attempt(parameters)
+    while loose := [
+        one for one, is_loose in zip(parameters[2:], unfixed(found)[2:], strict=False) if is_loose
+    ]:
+        parameters.remove(loose[0])
+        message = f"The data do not fix {loose[0].label}, so it keeps the design's value."
+        notices.append(Notice("parameter-held", message))
+        found, errors = attempt(
+            parameters, guesses=[[errors[one.label] for one in parameters]], effort=NEARBY
+        )
+    corrected = None
+    if nominal.process is not None:
+        names = ", ".join(one.measurement.name for one in observations)
+        try:
+            if is_poor(found):
+                raise InputError("the fit is too poor.")
+            corrected = nominal.corrected(
+                nominal.process, errors, f"Corrected by a fit of {names} (RMS {found.rms:.2g})."
+            )
+        except InputError as error:
+            notices.append(Notice("no-corrected-process", f"No {CORRECTED} is written: {error}"))
+    return EtchFit(found, nominal.etched(errors), corrected, notices)

@@ -20,18 +20,18 @@ def equal_times(
     Under drift the m_i depend on the w_i in turn; both that and its adjoint are solved by iteration.
     """
     nodes = np.linspace(index_min, index_max, _NODES)
-    level_of = CubicSpline(nodes, calibration.level_of(nodes))
+    level_of = CubicSpline(nodes, calibration.family.level(nodes))
     ends = np.sort(calibration.level(np.array(calibration.process.current_range)))
     levels = np.linspace(ends[0], ends[1], _NODES)
     advance = CubicSpline(levels, step_s * calibration.rate(calibration.current(levels)))
-    a, b = calibration.rate_drift, calibration.level_drift
+    a, b = calibration.drift.rate_per_nm, calibration.drift.level_per_nm
     passes = _DRIFT_PASSES if b else 1
 
     def thickness_of_index(index: Floats) -> tuple[Floats, Pullback]:
         level, thickness = level_of(index), np.zeros_like(index)
         for _ in range(passes):
             at_top = (level - b * middles(thickness)).clip(*ends)
-            depth = calibration.depth(edges(advance(at_top)))
+            depth = calibration.drift.depth(edges(advance(at_top)))
             thickness = np.diff(depth)
         slope = advance(at_top, 1)
 

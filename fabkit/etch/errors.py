@@ -7,6 +7,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.etch.steps import middles
 from fabkit.films.graded import GradedFilm
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.process import Scatter
 
 ERRORS = ("rate", "porosity", "index", "drift", "timing_s")
@@ -22,7 +23,7 @@ def deviations(given: Scatter, measured: Scatter | None) -> Floats:
     """The standard deviations. Porosity and index say the same thing, so either overrides both."""
     default = measured or Scatter()
     if given.porosity is not None or given.index is not None:
-        default = default.model_copy(update={"porosity": None, "index": None})
+        default = unchecked_copy(default, porosity=None, index=None)
     chosen = (given if getattr(given, name) is not None else default for name in ERRORS)
     return np.array([getattr(source, name) or 0.0 for source, name in zip(chosen, ERRORS, strict=True)])
 
@@ -56,8 +57,8 @@ class Sensitivity:
 
 
 def sensitivity_of(graded: GradedFilm) -> Sensitivity:
-    film, slope = graded.film, np.zeros_like(graded.index)
+    film, slope = graded.family, np.zeros_like(graded.index)
     if film.porous:
-        porosity, nudge = film.porosity(graded.index), 1e-6
+        porosity, nudge = film.level(graded.index), 1e-6
         slope = (film.index(porosity + nudge) - film.index(porosity)) / nudge
     return Sensitivity(middles(graded.thickness_nm) / graded.thickness_nm.sum(), slope)

@@ -49,7 +49,7 @@ def reach_notices(
         reached += f" (porosity {span(*ends)})"
     if ends[0] > ends[1]:
         reached = "no one index through all of so thick a layer"
-    there = f" at its depth of {depth[first + 1] / 1000:.4g} µm" if calibration.level_drift else ""
+    there = f" at its depth of {depth[first + 1] / 1000:.4g} µm" if calibration.drift.level_per_nm else ""
     others = f" {len(beyond) - 1:,} more of the {len(level):,} layers are out of reach." * (len(beyond) > 1)
     yield Notice(
         "index-out-of-reach",
@@ -81,7 +81,7 @@ def film_notices(
             unfit=True,
         )
     if process.drift and depth_um > 1.05 * process.drift.depth_um:
-        stalls = bool(1 + calibration.rate_drift * 1000 * depth_um < _SLOWEST)
+        stalls = bool(1 + calibration.drift.rate_per_nm * 1000 * depth_um < _SLOWEST)
         yield Notice(
             "drift-extended",
             f"The film is {depth_um:.4g} µm deep, and the drift is given down to {process.drift.depth_um:g}. "

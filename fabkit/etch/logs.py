@@ -8,6 +8,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import InputError, Notice, suggest
 from fabkit.core.files import InputFile
+from fabkit.core.options import option
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.table import bare
 from fabkit.core.text import excerpt
@@ -88,7 +89,9 @@ def _current_density(table: Table, area_cm2: float | None, notes: list[str]) -> 
         return density
     if current is None:
         raise _missing(table, "current", "current_density_ma_cm2, current_ma or current_a")
-    raise InputError(f"{table.name} gives currents, not current densities. Give the area, with --area-cm2.")
+    raise InputError(
+        f"{table.name} gives currents, not current densities. Give the area, with {option('area_cm2')}."
+    )
 
 
 def _check_one_area(table: Table, density: Floats, current: Floats) -> None:
@@ -98,7 +101,8 @@ def _check_one_area(table: Table, density: Floats, current: Floats) -> None:
     if (odd := np.abs(current - area * density) > 2 * _NOISE * np.abs(current).max()).any():
         raise InputError(
             f"{table.where(int(odd.argmax()))}: its current and current density do not fit the area of the "
-            f"other rows, {area:.4g} cm². Correct one, or give --area-cm2 to use the currents alone."
+            f"other rows, {area:.4g} cm². Correct one, or give {option('area_cm2')} to use the currents "
+            "alone."
         )
 
 

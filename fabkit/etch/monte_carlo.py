@@ -44,7 +44,7 @@ def etcher(
 ) -> Etcher:
     """All that the draws share is worked out once, so that each costs one pass of the solver."""
     level, thickness, step = slices(calibration, steps)
-    film, index = calibration.film, calibration.index_of(level)
+    film, index = calibration.family, calibration.index_of(level)
     sensitivity = sensitivity_of(GradedFilm(film, index, thickness))
     margin, (least, most) = sensitivity.index_margin(sigma, index.max()), film.index_range
     low, high = max(index.min() - margin, least), min(index.max() + margin, most)

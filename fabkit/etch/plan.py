@@ -9,6 +9,7 @@ from fabkit.etch.bench import DELAY_RESOLUTION_S, Bench
 from fabkit.etch.replay import slice_nm
 from fabkit.etch.steps import Steps, chained, cut, middles, steps_of
 from fabkit.etch.timing import check_size, liftoff_steps, timed, with_pauses
+from fabkit.spec.base import unchecked_copy
 
 _FINE = 1e-6  # without a stated resolution, currents keep this share of the least one, and times of the total
 
@@ -63,7 +64,7 @@ def equal_recipe(bench: Bench, current: Floats, step_s: float) -> Steps:
     pauses = bench.process.pauses
     if pauses:
         whole = {"duration_s": np.ceil(pauses.duration_s / step_s - 1e-9) * step_s}
-        pauses = pauses.model_copy(update={**whole, "every_s": max(pauses.every_s, step_s)})
+        pauses = unchecked_copy(pauses, **whole, every_s=max(pauses.every_s, step_s))
     etching = steps_of(np.full(len(current), step_s), _rounded_currents(bench, current))
     return _on_clock(chained(with_pauses(etching, pauses), _liftoff(bench, etching.current)), step_s)
 

@@ -3,14 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from fabkit.core.arrays import Floats
-from fabkit.core.columns import Columns
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration, load_process
-from fabkit.etch.export.files import exports, illustrative
 from fabkit.etch.limits import clock_notices, film_notices, reach_notices, source_notices
 from fabkit.etch.plan import recipe_for, sacrificial_run
 from fabkit.etch.replay import replay
@@ -18,9 +14,7 @@ from fabkit.etch.steps import Steps
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import Items
 from fabkit.films.optics import Parts, stack_parts
-from fabkit.films.spectrum import check_work, spectrum_outcome
-from fabkit.report.blocks import Series
-from fabkit.report.outcome import Outcome
+from fabkit.films.spectrum import FilmSpectrum, check_work, solve_spectrum
 from fabkit.spec.etch import Etch
 from fabkit.spec.light import FilmSpec, Spectrum
 from fabkit.spec.material import Dense
@@ -47,12 +41,31 @@ class IdealFilm:
 
 
 @dataclass(frozen=True)
-class Etched:
+class EtchRecipe:
     """A recipe that the source can run, and the film that it leaves."""
 
     steps: Steps
     sacrificial: Steps | None
     film: GradedFilm
+
+
+@dataclass(frozen=True, eq=False)
+class Etching:
+    """A film's recipe, and the spectra with and without the source's imperfections."""
+
+    title: str
+    bench: Bench
+    ideal: IdealFilm
+    ideal_spectrum: FilmSpectrum
+    notices: Sequence[Notice]
+    """What the film breaks of the process's and the source's limits."""
+    spectrum: FilmSpectrum
+    """The recipe's or, without one, the ideal one."""
+    recipe: EtchRecipe | None = None
+    uncompensated: FilmSpectrum | None = None
+    """Of a recipe that ignores the process's drift."""
+    cautions: Sequence[Notice] = ()
+    """What the run sheet must say."""
 
 
 def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
@@ -73,16 +86,43 @@ def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
     return bench
 
 
-def etched(
-    bench: Bench, design: IdealFilm, steps: Steps | None = None, barred: Sequence[Notice] = ()
-) -> tuple[Etched | None, list[Notice]]:
-    """The recipe, unless anything bars it. A design made on the source's clock brings its own `steps`."""
+def etch_film(
+    spec: FilmSpec,
+    bench: Bench,
+    ideal: IdealFilm,
+    light: Spectrum,
+    steps: Steps | None = None,
+    barred: Sequence[Notice] = (),
+) -> Etching:
+    """The recipe of a film, and its spectra. A design made on the source's clock brings its own `steps`."""
+    recipe, notices = _recipe(bench, ideal, steps, barred)
+    wanted = solve_spectrum(spec, light, ideal.parts, ideal.table_rows)
+    if recipe is None:
+        return Etching(spec.title, bench, ideal, wanted, notices, wanted)
+    check_work(light, len(recipe.film.index))
+    uncompensated = None
+    if bench.process.drift:
+        naive = replace(bench, calibration=bench.calibration.without_drift)
+        film = replay(bench.calibration, recipe_for(naive, ideal.level, ideal.thickness_nm))
+        uncompensated = solve_spectrum(spec, light, ideal.supported(film))
+    spectrum = solve_spectrum(spec, light, ideal.supported(recipe.film))
+    cautions = [
+        *_cautions(spec, bench, recipe, bool(ideal.support)),
+        *_departure(bench, spectrum.rms_from(wanted)),
+    ]
+    return Etching(spec.title, bench, ideal, wanted, notices, spectrum, recipe, uncompensated, cautions)
+
+
+def _recipe(
+    bench: Bench, ideal: IdealFilm, steps: Steps | None, barred: Sequence[Notice]
+) -> tuple[EtchRecipe | None, list[Notice]]:
+    """Convert a profile to current steps; None if it breaks a limit of the process or of the source."""
     calibration = bench.calibration
-    reach = list(reach_notices(calibration, design.level, design.index, design.thickness_nm, design.name))
-    notices = [*(reach or barred), *film_notices(calibration, design.level, design.thickness_nm, design.name)]
+    reach = list(reach_notices(calibration, ideal.level, ideal.index, ideal.thickness_nm, ideal.name))
+    notices = [*(reach or barred), *film_notices(calibration, ideal.level, ideal.thickness_nm, ideal.name)]
     if any(notice.unfit for notice in notices):
         return None, notices
-    steps = steps or recipe_for(bench, design.level, design.thickness_nm)
+    steps = steps or recipe_for(bench, ideal.level, ideal.thickness_nm)
     sacrificial = sacrificial_run(bench)
     notices += source_notices(bench, steps, "the recipe")
     if sacrificial:
@@ -91,73 +131,7 @@ def etched(
         notices += clock_notices(bench, steps.duration_s[0])
     if any(notice.unfit for notice in notices):
         return None, notices
-    return Etched(steps, sacrificial, replay(calibration, steps)), notices
-
-
-def etch_outcome(
-    spec: FilmSpec,
-    bench: Bench,
-    design: IdealFilm,
-    made: Etched | None,
-    light: Spectrum,
-    beside: Sequence[Series] = (),
-) -> Outcome:
-    """The spectra and the exports; without a recipe, the ideal spectrum alone."""
-    marks = illustrative(bench.process)
-    ideal = spectrum_outcome(spec, light, design.parts, beside, design.table_rows)
-    if made is None:
-        return marks + ideal
-    check_work(light, len(made.film.index))
-    wanted = ideal.tables["spectrum"]
-    facts, curves = {}, [*beside, first_curve(light, wanted, "ideal")]
-    if bench.process.drift:
-        naive = replace(bench, calibration=bench.calibration.without_drift)
-        film = replay(bench.calibration, recipe_for(naive, design.level, design.thickness_nm))
-        drifted = spectrum_outcome(spec, light, design.supported(film)).tables["spectrum"]
-        facts["uncompensated_rms_from_ideal"] = _rms(drifted, wanted)
-        curves.append(replace(first_curve(light, drifted, "drift not compensated"), style="line"))
-    real = spectrum_outcome(spec, light, design.supported(made.film), curves)
-    facts = {"rms_from_ideal": _rms(real.tables["spectrum"], wanted), **facts}
-    notices = [
-        *_cautions(spec, bench, made, bool(design.support)),
-        *_departure(bench, facts["rms_from_ideal"]),
-    ]
-    tables = {
-        "spectrum_ideal": wanted,
-        "profile": profile_table(made.film),
-        "profile_ideal": {"thickness_nm": design.thickness_nm, "n": design.index},
-    }
-    files = exports(
-        bench,
-        made.steps,
-        made.sacrificial,
-        spec.title,
-        made.film.thickness_nm.sum() / 1000,
-        first_curve(light, real.tables["spectrum"]),
-        notices,
-    )
-    return marks + real + Outcome(facts, facts, notices, tables) + files
-
-
-def profile_table(film: GradedFilm) -> Columns:
-    columns = {"thickness_nm": film.thickness_nm, "n": film.index}
-    return columns | ({"porosity": film.film.porosity(film.index)} if film.film.porous else {})
-
-
-def first_curve(light: Spectrum, table: Columns, label: str | None = None) -> Series:
-    """R at the first angle and polarisation of a spectrum.csv."""
-    angle, polarization = np.asarray(table["angle_deg"]), np.asarray(table["polarization"])
-    rows = np.flatnonzero((angle == angle[0]) & (polarization == light.polarization[0]))
-    wavelength, order = np.unique(np.asarray(table["wavelength_nm"])[rows], return_index=True)
-    where = f"{light.polarization[0]}, {angle[0]:g}°"
-    if label is None:
-        return Series(where, wavelength, np.asarray(table["R"])[rows[order]])
-    label += f", {where}" * (len(rows) < len(angle))
-    return Series(label, wavelength, np.asarray(table["R"])[rows[order]], "dashed")
-
-
-def _rms(found: Columns, wanted: Columns) -> float:
-    return float(np.sqrt(np.mean((np.asarray(found["R"]) - np.asarray(wanted["R"])) ** 2)))
+    return EtchRecipe(steps, sacrificial, replay(calibration, steps)), notices
 
 
 def _departure(bench: Bench, rms: float) -> Iterator[Notice]:
@@ -174,7 +148,7 @@ def _departure(bench: Bench, rms: float) -> Iterator[Notice]:
         )
 
 
-def _cautions(spec: FilmSpec, bench: Bench, made: Etched, supported: bool) -> Iterator[Notice]:
+def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -> Iterator[Notice]:
     etch, instrument = bench.etch, bench.instrument
     if "area_cm2" not in etch.model_fields_set:
         yield Notice(

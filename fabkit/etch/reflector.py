@@ -12,15 +12,17 @@ from fabkit.etch.equal_time import equal_times
 from fabkit.etch.errors import deviations
 from fabkit.etch.limits import SLACK, index_reach, span
 from fabkit.etch.plan import equal_recipe, equal_step, layer_steps, sampled
-from fabkit.etch.recipe import Etched, IdealFilm, etched
+from fabkit.etch.recipe import Etching, IdealFilm, etch_film
 from fabkit.etch.steps import edges, middles
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.refine import ThicknessOfIndex, default_max_step, equal_paths, nominal_cost, refine
+from fabkit.films.design.reflector import starting_profile
 from fabkit.films.graded import Family, GradedFilm
+from fabkit.spec.light import Spectrum
 from fabkit.spec.reflector import Profile, ReflectorSpec
 
 
-def film_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, float]:
+def family_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, float]:
     """A limit that is not given is what the process reaches all the way down.
 
     Limits that are out of reach still give a design, so that the report can show what was asked for.
@@ -35,15 +37,16 @@ def film_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, floa
     low, high = profile.index_min or low, profile.index_max or high
     if low >= high:
         low, high = (low, low + width) if profile.index_min else (max(high - width, 0.99), high)
-    least, most = calibration.film.index_range
-    exists = not calibration.film.porous or (least <= low and high <= most)
-    return calibration.film if exists else Family(calibration.reference_nm), low, high
+    least, most = calibration.family.index_range
+    exists = not calibration.family.porous or (least <= low and high <= most)
+    return calibration.family if exists else Family(calibration.reference_nm), low, high
 
 
-def etched_reflector(
-    spec: ReflectorSpec, bench: Bench, problem: ReflectorProblem, start: Floats
-) -> tuple[GradedFilm, IdealFilm, Etched | None, list[Notice]]:
-    """Refine `start` if the method asks for it, and make the recipe."""
+def etch_reflector(
+    spec: ReflectorSpec, bench: Bench, problem: ReflectorProblem, light: Spectrum
+) -> tuple[GradedFilm, Etching]:
+    """Design the profile, on the source's clock if its steps must be equal, and make its recipe."""
+    start = starting_profile(spec, problem)
     profile, calibration = spec.profile, bench.calibration
     thickness_of_index, index, step_s = equal_paths(problem), start, None
     notices: list[Notice] = []
@@ -62,20 +65,20 @@ def etched_reflector(
         if spec.tolerances and spec.tolerances.robust and not barred:
             index, remarks = _robust(spec, bench, posed, thickness_of_index, index, max_step)
             notices += remarks
-    ideal = GradedFilm(problem.film, index, thickness_of_index(index)[0])
+    ideal = GradedFilm(problem.family, index, thickness_of_index(index)[0])
     design = _design(bench, ideal)
     steps = None
     if step_s:
         steps = equal_recipe(bench, calibration.current(design.level, middles(ideal.thickness_nm)), step_s)
-    made, found = etched(bench, design, steps, barred)
-    return ideal, design, made, [*found, *notices]
+    etching = etch_film(spec, bench, design, light, steps, barred)
+    return ideal, replace(etching, notices=[*etching.notices, *notices])
 
 
 def _design(bench: Bench, ideal: GradedFilm) -> IdealFilm:
-    least, most = bench.calibration.film.index_range
+    least, most = bench.calibration.family.index_range
     exists = (ideal.index >= least) & (ideal.index <= most)
     return IdealFilm(
-        np.where(exists, bench.calibration.level_of(ideal.index), np.nan),
+        np.where(exists, bench.calibration.family.level(ideal.index), np.nan),
         ideal.index,
         ideal.thickness_nm,
         lambda layer: f"Layer {layer + 1}",
@@ -98,12 +101,12 @@ def _limit_notices(bench: Bench, problem: ReflectorProblem) -> Iterator[Notice]:
 def _on_clock(bench: Bench, problem: ReflectorProblem, start: Floats) -> tuple[float | None, Floats]:
     """The time of a step, and `start` on steps of that time. None if the list cannot hold them."""
     calibration, graded = bench.calibration, problem.graded(start)
-    etching = layer_steps(bench, calibration.level_of(start), graded.thickness_nm)
+    etching = layer_steps(bench, calibration.family.level(start), graded.thickness_nm)
     step_s = equal_step(bench, etching, problem.layer_count)
     current = sampled(etching, step_s).clip(*bench.process.current_range)
     if bench.instrument and not 2 <= len(current) <= bench.instrument.max_steps:
         return None, start
-    depth = calibration.depth(edges(step_s * calibration.rate(current)))
+    depth = calibration.drift.depth(edges(step_s * calibration.rate(current)))
     index = calibration.index_of(calibration.level(current, middles(np.diff(depth))))
     return step_s, index.clip(problem.index_min, problem.index_max)
 

@@ -13,7 +13,7 @@ _MOST_SLICES = 5000
 
 def slice_nm(calibration: Calibration, depth_nm: float) -> float:
     """The depth over which a constant current's film counts as uniform."""
-    drift = abs(calibration.level_drift)
+    drift = abs(calibration.drift.level_per_nm)
     return max(_LEVEL_PER_SLICE / drift, depth_nm / _MOST_SLICES) if drift else np.inf
 
 
@@ -23,7 +23,9 @@ def slices(calibration: Calibration, steps: Steps) -> tuple[Floats, Floats, Ints
     The currents must lie within the calibration.
     """
     etching = steps.etching
-    thickness = np.diff(calibration.depth(edges(etching.duration_s * calibration.rate(etching.current))))
+    thickness = np.diff(
+        calibration.drift.depth(edges(etching.duration_s * calibration.rate(etching.current)))
+    )
     thickness, step = cut(thickness, slice_nm(calibration, thickness.sum()))
     return calibration.level(etching.current[step], middles(thickness)), thickness, step
 
@@ -31,4 +33,4 @@ def slices(calibration: Calibration, steps: Steps) -> tuple[Floats, Floats, Ints
 def replay(calibration: Calibration, steps: Steps) -> GradedFilm:
     """The finished film. Breaks and lift-off add nothing to it."""
     level, thickness, _ = slices(calibration, steps)
-    return GradedFilm(calibration.film, calibration.index_of(level), thickness)
+    return GradedFilm(calibration.family, calibration.index_of(level), thickness)

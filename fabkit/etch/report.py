@@ -1,89 +1,101 @@
-"""The recipe in the report, and the run sheet for the bench."""
+"""Presenting an etch: its spectra and profile, the recipe's tables, its scripts and the run sheet."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
+from fabkit.core.errors import Notice
+from fabkit.etch.export.scpi import scpi_script
+from fabkit.etch.export.tables import recipe_table, waveform_table
+from fabkit.etch.export.tsp import tsp_script
+from fabkit.etch.recipe import Etching, EtchRecipe
+from fabkit.etch.replayed import Replayed
+from fabkit.etch.sections import current_chart, recipe_section, run_sheet_sections
+from fabkit.films.report import first_curve, present_spectrum, profile_chart, profile_table, spectrum_table
+from fabkit.report.blocks import Section, Series
+from fabkit.report.presentation import Presentation
+from fabkit.spec.process import Process
 
-from fabkit.etch.bench import Bench
-from fabkit.etch.export.script_header import CAUTIONS, ILLUSTRATIVE
-from fabkit.etch.steps import BREAK, LIFTOFF, Steps
-from fabkit.films.report import WAVELENGTH
-from fabkit.report.blocks import Block, Chart, Facts, Section, Series
-
-_BLANK = "not stated: ____________________"
-
-
-def current_chart(steps: Steps) -> Chart:
-    series = Series("current", steps.edges_s, steps.current, "steps")
-    return Chart("current", "The current against time.", "Time (s)", "Current density (mA/cm²)", [series])
-
-
-def recipe_section(bench: Bench, steps: Steps, depth_um: float) -> Section:
-    return Section("Recipe", [Facts(_recipe_rows(bench, steps, depth_um)), current_chart(steps)])
+RUN_SHEET = "run-sheet.html"
 
 
-def run_sheet_sections(
-    bench: Bench, steps: Steps, sacrificial: Steps | None, depth_um: float, expected: Series
-) -> list[Section]:
-    process = bench.process
-    cell = [
-        ("Wafer", process.wafer or _BLANK),
-        ("Electrolyte", process.electrolyte or _BLANK),
-        ("Calibration's origin", process.origin or _BLANK),
-    ]
-    sections = [
-        Section("Before you start", [*([ILLUSTRATIVE] if process.illustrative else []), *CAUTIONS]),
-        Section("Cell", [f"{label}: {text}" for label, text in cell]),
-    ]
-    if sacrificial:
-        first = Facts([("Current", _currents(bench, sacrificial)), *_totals(bench, sacrificial)])
-        sections.append(Section("Sacrificial run", [first, "Strip this layer and rinse before the recipe."]))
-    sections.append(recipe_section(bench, steps, depth_um))
-    after: list[Block] = []
-    if process.oxidized:
-        after.append(
-            f"Oxidise the film as for the calibration: the design takes {process.oxidized:.0%} of its "
-            "silicon to be converted. Until then, the spectrum lies to the red of this one."
+def present_process(process: Process) -> Presentation:
+    """Which process a result was made from, and whether that was ever measured."""
+    notice = Notice(
+        "illustrative-process",
+        f"The process {process.name!r} is illustrative, and so is all that is made from it: it was not "
+        "measured in your cell. Make your own with `fabkit calibrate` before you etch.",
+    )
+    data = {"process": process.name, "illustrative": process.illustrative}
+    return Presentation(data, notices=[notice] if process.illustrative else [])
+
+
+def present_etching(etching: Etching, beside: Sequence[Series] = ()) -> Presentation:
+    """Without a recipe, the ideal spectrum alone. `beside` is drawn with R."""
+    shown = Presentation(notices=etching.notices) + present_process(etching.bench.process)
+    if etching.recipe is None:
+        return shown + present_spectrum(etching.spectrum, beside)
+    ideal = etching.ideal_spectrum
+    facts, curves = (
+        {"rms_from_ideal": etching.spectrum.rms_from(ideal)},
+        [*beside, first_curve(ideal, "ideal")],
+    )
+    if etching.uncompensated:
+        facts["uncompensated_rms_from_ideal"] = etching.uncompensated.rms_from(ideal)
+        curves.append(replace(first_curve(etching.uncompensated, "drift not compensated"), style="line"))
+    tables = {
+        "spectrum_ideal": spectrum_table(ideal),
+        "profile": profile_table(etching.recipe.film),
+        "profile_ideal": {"thickness_nm": etching.ideal.thickness_nm, "n": etching.ideal.index},
+    }
+    shown += present_spectrum(etching.spectrum, curves) + Presentation(facts, facts, etching.cautions, tables)
+    return shown + _present_recipe(etching, etching.recipe)
+
+
+def _present_recipe(etching: Etching, recipe: EtchRecipe) -> Presentation:
+    bench, steps, depth_um = etching.bench, recipe.steps, recipe.film.depth_um
+    area = bench.etch.area_cm2
+    runs = {"recipe": steps} | ({"sacrificial": recipe.sacrificial} if recipe.sacrificial else {})
+    tables = {name: recipe_table(run, area) for name, run in runs.items()}
+    if bench.etch.fixed_step_s:
+        names = {"recipe": "waveform", "sacrificial": "sacrificial_waveform"}
+        tables |= {names[name]: waveform_table(run, area) for name, run in runs.items()}
+
+    def files() -> dict[str, bytes]:
+        from fabkit.report.page import render_page
+
+        sections = run_sheet_sections(
+            bench, steps, recipe.sacrificial, depth_um, first_curve(etching.spectrum)
         )
-    caption = f"The expected spectrum of the finished film ({expected.label})."
-    after.append(Chart("expected", caption, WAVELENGTH, "Reflectance", [expected]))
-    return [*sections, Section("After the etch", after)]
+        page = render_page(RUN_SHEET, f"Run sheet: {etching.title}", {}, etching.cautions, sections, [])
+        made = {RUN_SHEET: page[RUN_SHEET]}
+        suffix, script = ("scpi", scpi_script) if bench.needs_equal_steps else ("tsp", tsp_script)
+        for name, run in runs.items() if bench.instrument else ():
+            made[f"{name}.{suffix}"] = script(bench, run, etching.title, f"{name} run")
+        return made
+
+    totals = {"step_count": len(steps), "total_time_s": steps.edges_s[-1], "charge_c": steps.charge_c(area)}
+    return Presentation(
+        data={**totals, "etched_depth_um": depth_um},
+        headline=totals,
+        tables=tables,
+        files=files,
+        sections=lambda: [recipe_section(bench, steps, depth_um)],
+    )
 
 
-def _currents(bench: Bench, steps: Steps) -> str:
-    ends = np.unique([steps.current.min(), steps.current.max()])
-    density, total = (" to ".join(f"{end:.5g}" for end in ends * scale) for scale in (1, bench.etch.area_cm2))
-    return f"{total} mA ({density} mA/cm²)"
-
-
-def _totals(bench: Bench, steps: Steps) -> list[tuple[str, str]]:
-    total = steps.edges_s[-1]
-    minutes, seconds = divmod(round(total), 60)
-    rows = [
-        ("Total time", f"{total:.2f} s" + f" ({minutes} min {seconds} s)" * (minutes > 0)),
-        ("Charge", f"{steps.charge_c(bench.etch.area_cm2):.5g} C"),
-    ]
-    if instrument := bench.instrument:
-        volts = instrument.voltage_limit(
-            steps.current.max() * bench.etch.area_cm2, bench.etch.voltage_limit_v
-        )
-        rows.append(("Source", f"{instrument.title}, voltage limit {volts:g} V"))
-    return rows
-
-
-def _recipe_rows(bench: Bench, steps: Steps, depth_um: float) -> Sequence[tuple[str, str]]:
-    shortest, longest = steps.duration_s.min(), steps.duration_s.max()
-    lengths = f"{shortest:.5g}" if shortest == longest else f"{shortest:.3g} to {longest:.3g}"
-    rows = [
-        ("Process", bench.process.name + " (illustrative)" * bench.process.illustrative),
-        ("Area", f"{bench.etch.area_cm2:g} cm²"),
-        ("Current", _currents(bench, steps.etching)),
-        ("Steps", f"{len(steps):,}, of {lengths} s"),
-        *_totals(bench, steps),
-        ("Depth", f"{depth_um:.5g} µm"),
-    ]
-    if (resting := steps.role == BREAK).any():
-        rows.append(("Pauses", f"{steps.duration_s[resting].sum():.5g} s in all, at zero current"))
-    if pulses := steps.pick(steps.role == LIFTOFF):
-        rows.append(("Lift-off", f"{_currents(bench, pulses)}, for {pulses.duration_s.sum():.4g} s in all"))
-    return rows
+def present_replay(replayed: Replayed) -> Presentation:
+    film, reference_nm = replayed.film, replayed.film.family.reference_nm
+    facts = {
+        "layer_count": len(film.index),
+        "depth_um": film.depth_um,
+        "total_time_s": replayed.steps.edges_s[-1],
+        "reference_wavelength_nm": reference_nm,
+    }
+    charts = [profile_chart(film.index, film.thickness_nm, reference_nm), current_chart(replayed.steps)]
+    return present_spectrum(replayed.spectrum) + Presentation(
+        data=facts,
+        headline=facts,
+        notices=replayed.notices,
+        tables={"profile": profile_table(film)},
+        sections=lambda: [Section("Film", charts)],
+    )

@@ -30,7 +30,7 @@ def robust_profile(
     """
     if not sigma[:4].any():
         return None
-    graded = GradedFilm(problem.film, nominal, thickness_of_index(nominal)[0])
+    graded = GradedFilm(problem.family, nominal, thickness_of_index(nominal)[0])
     training = mean_error(
         problem, thickness_of_index, graded, sigma, _even_draws(sigma, TRAINING_DRAWS, seed=1)
     )
@@ -65,7 +65,7 @@ def mean_error(
 
         def one(change: Distortion) -> tuple[float, Floats, Floats]:
             moved = change.gain * index + change.offset
-            held = moved.clip(*problem.film.index_range)
+            held = moved.clip(*problem.family.index_range)
             squared, by_index, by_thickness = error(held, change.stretch * thickness)
             rms = np.sqrt(squared) + 1e-12
             return rms, by_index * change.gain * (held == moved) / rms, by_thickness * change.stretch / rms

@@ -9,8 +9,8 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
-from fabkit.etch.recipe import IdealFilm, bench_for, etch_outcome, etched
-from fabkit.etch.tolerances import check_tolerances, tolerance_outcome
+from fabkit.etch.recipe import Etching, IdealFilm, bench_for, etch_film
+from fabkit.etch.tolerances import check_tolerances
 from fabkit.films.layers import (
     Items,
     PlainLayer,
@@ -21,7 +21,7 @@ from fabkit.films.layers import (
 )
 from fabkit.films.optics import dense_indices, stack_parts, table_rows
 from fabkit.films.spectrum import check_work, light_of
-from fabkit.report.outcome import Outcome
+from fabkit.films.stack import LayerList
 from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.material import Porous, value_of
 from fabkit.spec.stack import StackSpec
@@ -43,13 +43,14 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
     # A liquid that fills all the pores belongs to the measurement, not to the etch.
     fillings = {getattr(layer.material, "pores", "air") for layer in written_layers(film)}
     bench = bench_for(spec.etch, reference_nm, fillings.pop() if len(fillings) == 1 else "air")
-    film_of = bench.calibration.film
+    film_of = bench.calibration.family
     film_of.indices(np.array([film_of.index_range[0]]), _probes(spec, reference_nm))
     check_tolerances(spec, bench, count, len(light_of(spec.spectrum)[0]))
     return bench
 
 
-def etched_stack(spec: StackSpec, items: Items, reference_nm: float) -> Outcome:
+def etch_stack(spec: StackSpec, stack: LayerList) -> Etching:
+    items, reference_nm = stack.items, stack.reference_nm
     bench = check_etch(spec, items, reference_nm)
     film, support = film_and_support(items)
     layers = list(written_layers(film))
@@ -57,21 +58,20 @@ def etched_stack(spec: StackSpec, items: Items, reference_nm: float) -> Outcome:
     level = _levels(bench.calibration, layers, index)
     place = {id(layer): number for number, layer in enumerate(layers)}
     order = np.array([place[id(layer)] for layer in all_layers(film)])
-    design = IdealFilm(
+    ideal = IdealFilm(
         level[order],
         index[order],
         np.array([layer.thickness_nm for layer in layers])[order],
-        lambda layer: f"Layer {layer + 1} ({layers[order[layer]].path})",
+        lambda number: f"Layer {number + 1} ({layers[order[number]].path})",
         lambda wavelength_nm: stack_parts(items, wavelength_nm),
         support,
         table_rows(items),
     )
-    made, notices = etched(bench, design)
-    outcome = etch_outcome(spec, bench, design, made, spec.spectrum)
-    if made:
-        notices += _differences(bench.calibration, layers, level, _probes(spec, reference_nm))
-        outcome += tolerance_outcome(spec, bench, made.steps, spec.spectrum, support=support)
-    return replace(outcome, notices=(*notices, *outcome.notices))
+    etching = etch_film(spec, bench, ideal, spec.spectrum)
+    if etching.recipe is None:
+        return etching
+    differences = _differences(bench.calibration, layers, level, _probes(spec, reference_nm))
+    return replace(etching, notices=[*etching.notices, *differences])
 
 
 def film_and_support(items: Items) -> tuple[Items, Items]:
@@ -91,11 +91,11 @@ def _probes(spec: StackSpec, reference_nm: float) -> Floats:
 
 def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Floats) -> Floats:
     """Porous silicon under the process's own rule keeps its porosity; any other layer, its index."""
-    family = calibration.film.porous
+    family = calibration.family.porous
     if family is None:
         return index
-    least, most = calibration.film.index_range
-    level = np.where((index >= least) & (index <= most), calibration.level_of(index), np.nan)
+    least, most = calibration.family.index_range
+    level = np.where((index >= least) & (index <= most), calibration.family.level(index), np.nan)
     for number, layer in enumerate(layers):
         material = layer.material
         if isinstance(material, Porous) and (material.mixing, material.host) == (family.mixing, "Si"):
@@ -108,7 +108,7 @@ def _differences(
 ) -> Iterator[Notice]:
     real = [number for number, layer in enumerate(layers) if layer.thickness_nm]
     written = dense_indices([layers[number] for number in real], probes_nm)
-    made = calibration.film.indices(calibration.index_of(level[real]), probes_nm)
+    made = calibration.family.indices(calibration.index_of(level[real]), probes_nm)
     gap = np.maximum(abs((made - written).real) / _ALIKE_N, abs((made - written).imag) / _ALIKE_K)
     layer, probe = np.unravel_index(gap.argmax(), gap.shape)
     if gap[layer, probe] > 1:

@@ -11,7 +11,7 @@ from fabkit.spec.process import Liftoff, Pauses
 
 def timed(calibration: Calibration, current: Floats, thickness_nm: Floats) -> Steps:
     """How long each current takes to etch its layer, drift included."""
-    undrifted = np.diff(calibration.undrifted(edges(thickness_nm)))
+    undrifted = np.diff(calibration.drift.undrifted(edges(thickness_nm)))
     return steps_of(undrifted / calibration.rate(current), current)
 
 

@@ -1,6 +1,7 @@
 """`[tolerances]`: the band that an etch's errors spread the spectrum over, the yield, and the ranking."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,13 +11,10 @@ from fabkit.etch.bench import Bench
 from fabkit.etch.errors import ERRORS, deviations
 from fabkit.etch.monte_carlo import Spread, effects, etcher, monte_carlo
 from fabkit.etch.steps import Steps
-from fabkit.etch.tolerances_report import tolerance_section
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.layers import Items
 from fabkit.films.optics import stack_parts, surrounded
 from fabkit.films.spectrum import MAX_CROSSINGS, light_of
-from fabkit.report.blocks import Series
-from fabkit.report.outcome import Outcome
 from fabkit.solvers.tmm.response import response
 from fabkit.solvers.tmm.structure import Layers, Stack
 from fabkit.spec.etch import Tolerances
@@ -24,6 +22,19 @@ from fabkit.spec.light import FilmSpec, Spectrum
 
 MAX_WAVELENGTHS = 20_000
 """A finer spectrum is thinned to this for the draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class ToleranceStudy:
+    asked: Tolerances
+    sigma: Mapping[str, float]
+    """The standard deviation of each error."""
+    wavelength_nm: Floats
+    spread: Spread
+    ranking: Mapping[str, float]
+    """The mean RMS change in R from each error alone, greatest first."""
+    target: tuple[Floats, Floats] | None
+    """A reflector's wavelengths and wanted R."""
 
 
 def check_tolerances(spec: FilmSpec, bench: Bench, layers: int, wavelengths: int) -> None:
@@ -45,17 +56,17 @@ def check_tolerances(spec: FilmSpec, bench: Bench, layers: int, wavelengths: int
         )
 
 
-def tolerance_outcome(
+def study_tolerances(
     spec: FilmSpec,
     bench: Bench,
     steps: Steps,
     light: Spectrum,
     problem: ReflectorProblem | None = None,
     support: Items = (),
-) -> Outcome:
+) -> ToleranceStudy | None:
     """A reflector is judged against its target; a stack against itself, in the first of its lights."""
     if spec.tolerances is None:
-        return Outcome()
+        return None
     wavelength, judged = _wavelengths(light, problem)
     check_tolerances(spec, bench, len(steps.etching), len(wavelength))
     angle, polarization = (0.0, "s") if problem else (light_of(light)[1][0], light.polarization[0])
@@ -74,10 +85,11 @@ def tolerance_outcome(
     wanted = problem.wanted.at(wavelength) if problem else nominal
     spread = monte_carlo(etch, nominal, sigma, spec.tolerances.draws, seed, lambda r: distance(r, wanted))
     ranking = effects(etch, sigma, seed, lambda reflected: distance(reflected, nominal))
-    beside = [Series("target", wavelength[judged], wanted[judged], "dashed")] if problem else []
-    return _outcome(
-        spec.tolerances, dict(zip(ERRORS, sigma, strict=True)), wavelength, spread, ranking, beside
+    sigmas, target = (
+        dict(zip(ERRORS, sigma, strict=True)),
+        (wavelength[judged], wanted[judged]) if problem else None,
     )
+    return ToleranceStudy(spec.tolerances, sigmas, wavelength, spread, ranking, target)
 
 
 def _wavelengths(light: Spectrum, problem: ReflectorProblem | None) -> tuple[Floats, slice]:
@@ -92,32 +104,3 @@ def _wavelengths(light: Spectrum, problem: ReflectorProblem | None) -> tuple[Flo
         filling = problem.scoring_nm
         wavelength = np.union1d(wavelength[~inside], filling[:: -(-len(filling) // MAX_WAVELENGTHS)])
     return wavelength, slice(np.searchsorted(wavelength, short), np.searchsorted(wavelength, long, "right"))
-
-
-def _outcome(
-    asked: Tolerances,
-    sigma: Mapping[str, float],
-    wavelength_nm: Floats,
-    spread: Spread,
-    ranking: Mapping[str, float],
-    beside: list[Series],
-) -> Outcome:
-    passed = float(np.mean(spread.scores <= asked.max_rms))
-    figures = {"yield": passed, "mean_rms": float(spread.scores.mean())}
-    data = {
-        **figures,
-        "draws": asked.draws,
-        "max_rms": asked.max_rms,
-        "p95_rms": np.quantile(spread.scores, 0.95),
-        "ranking": [
-            {"error": name, "deviation": sigma[name], "effect_rms": rms} for name, rms in ranking.items()
-        ],
-    }
-    low, median, high = spread.percentiles
-    band = {"R_nominal": spread.nominal, "R_mean": spread.mean, "R_p05": low, "R_p50": median, "R_p95": high}
-    return Outcome(
-        data={"tolerances": data, "seed": asked.seed},
-        headline=figures,
-        tables={"tolerance_band": {"wavelength_nm": wavelength_nm, **band}},
-        sections=lambda: [tolerance_section(wavelength_nm, spread, asked.max_rms, sigma, ranking, beside)],
-    )

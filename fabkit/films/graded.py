@@ -1,7 +1,7 @@
 """Graded films: one family of materials, each member named by its index at a reference wavelength."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,60 +11,76 @@ from fabkit.materials.blend import Blend, Grade, tabulate
 from fabkit.materials.indices import porous_indices, rayleigh_k
 from fabkit.materials.mixing import least_porosity
 from fabkit.solvers.tmm.structure import Layers
-from fabkit.spec.material import Porous, Rayleigh, value_of
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.material import Material, Porous, Rayleigh, value_of
+
+_ROUND_SPAN = 0.1
 
 
 @dataclass(frozen=True)
 class Family:
-    """`porous` at any porosity (its own is ignored); or, without it, indices that have no dispersion."""
+    """`porous` at any porosity (its own is ignored); or, without it, indices that have no dispersion.
+
+    A member's *level* is its porosity, or else its index.
+    """
 
     reference_nm: float
     porous: Porous | None = None
     rayleigh: Rayleigh | None = None
+    liquid: Material | None = None
+    """What has soaked into the pores since. A member keeps the index that it had before as its name."""
 
     @property
     def is_nondispersive(self) -> bool:
         return self.porous is None and self.rayleigh is None
 
-    def index(self, porosity: Floats) -> Floats:
-        """The real index at the reference wavelength."""
-        if self.porous is None:
-            raise TypeError("a film without a mixing rule has no porosity")
-        return porous_indices(self.porous, porosity, np.array([self.reference_nm]))[:, 0].real
+    @property
+    def soaked(self) -> Porous | None:
+        """`porous` as it is now."""
+        return (
+            self.porous
+            if self.porous is None or self.liquid is None
+            else unchecked_copy(self.porous, pores=self.liquid)
+        )
 
-    @cached_property
-    def _curve(self) -> tuple[Floats, Floats]:
-        """Ascending indices, and their porosities."""
-        porosity = np.linspace(1, least_porosity(value_of(self.porous.oxidized) if self.porous else 0), 2049)
-        index = self.index(porosity)
-        steps = np.diff(index)
-        if not ((steps > 0).all() or (steps < 0).all()):
-            raise InputError(
-                f"At {self.reference_nm:g} nm an index does not fix this film's porosity, since its host is "
-                "too absorbing there. Set reference_wavelength_nm to a longer wavelength."
-            )
-        return (index, porosity) if steps[0] > 0 else (index[::-1], porosity[::-1])
+    @property
+    def level_name(self) -> str:
+        return "porosity" if self.porous else "index"
+
+    @property
+    def level_range(self) -> tuple[float, float]:
+        """The levels that exist at all: any oxide must fit in the pores."""
+        return (least_porosity(value_of(self.porous.oxidized)), 1.0) if self.porous else (1.0, np.inf)
 
     @property
     def index_range(self) -> tuple[float, float]:
-        """What the family can be at all, whatever the process."""
-        return (self._curve[0][0], self._curve[0][-1]) if self.porous else (1.0, np.inf)
+        """The indices of those levels."""
+        if self.porous is None:
+            return self.level_range
+        index, _ = _index_curve(self.porous, self.reference_nm)
+        return index[0], index[-1]
 
-    def porosity(self, index: Floats) -> Floats:
-        """The inverse of `index`, held to `index_range`."""
-        porosity = np.interp(index, *self._curve)
+    def index(self, level: Floats) -> Floats:
+        """The real index at the reference wavelength."""
+        if self.porous is None:
+            return level
+        return porous_indices(self.porous, level, np.array([self.reference_nm]))[:, 0].real
+
+    def level(self, index: Floats) -> Floats:
+        """The inverse of `index`. A porosity is held to its range."""
+        if self.porous is None:
+            return index
+        curve = _index_curve(self.porous, self.reference_nm)
+        porosity = np.interp(index, *curve)
         for _ in range(2):  # each pass gains three or four digits
-            porosity += np.interp(index, *self._curve) - np.interp(self.index(porosity), *self._curve)
-            porosity = porosity.clip(self._curve[1].min(), 1)
+            porosity += np.interp(index, *curve) - np.interp(self.index(porosity), *curve)
+            porosity = porosity.clip(*self.level_range)
         return np.asarray(porosity)
 
     def indices(self, index: Floats, wavelength_nm: Floats) -> Complexes:
         """n + ik of a few members, of shape (members, wavelengths)."""
-        plain = (
-            porous_indices(self.porous, self.porosity(index), wavelength_nm)
-            if self.porous
-            else index[:, None]
-        )
+        porous = self.soaked
+        plain = porous_indices(porous, self.level(index), wavelength_nm) if porous else index[:, None]
         return np.asarray(plain + 1j * rayleigh_k(self.rayleigh, wavelength_nm))
 
     def grade(self, low: float, high: float, wavelength_nm: Floats) -> Grade | None:
@@ -75,8 +91,20 @@ class Family:
         low, high = max(low - 1e-6, least), min(high + 1e-6, most)
         return tabulate(lambda index: self.indices(index, wavelength_nm), low, high)
 
-    def layers(self, index: Floats, thickness_nm: Floats, wavelength_nm: Floats) -> Layers:
-        return graded_layers(self.grade(index.min(), index.max(), wavelength_nm), index, thickness_nm)
+
+@lru_cache(maxsize=32)
+def _index_curve(porous: Porous, reference_nm: float) -> tuple[Floats, Floats]:
+    """Ascending indices, and their porosities."""
+    family = Family(reference_nm, porous)
+    porosity = np.linspace(*family.level_range[::-1], 2049)
+    index = family.index(porosity)
+    steps = np.diff(index)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise InputError(
+            f"At {reference_nm:g} nm an index does not fix this film's porosity, since its host is "
+            "too absorbing there. Set reference_wavelength_nm to a longer wavelength."
+        )
+    return (index, porosity) if steps[0] > 0 else (index[::-1], porosity[::-1])
 
 
 def graded_layers(grade: Grade | None, index: Floats, thickness_nm: Floats) -> Layers:
@@ -84,13 +112,39 @@ def graded_layers(grade: Grade | None, index: Floats, thickness_nm: Floats) -> L
     return Layers(indices, thickness_nm)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GradedFilm:
-    """Layers of one film from the top down, each with its index at the reference wavelength."""
+    """Layers of one family from the top down, each with its index at the reference wavelength."""
 
-    film: Family
+    family: Family
     index: Floats
     thickness_nm: Floats
 
+    @property
+    def level(self) -> Floats:
+        return self.family.level(self.index)
+
+    @property
+    def depth_um(self) -> float:
+        return float(self.thickness_nm.sum() / 1000)
+
     def layers(self, wavelength_nm: Floats) -> Layers:
-        return self.film.layers(self.index, self.thickness_nm, wavelength_nm)
+        grade = self.family.grade(self.index.min(), self.index.max(), wavelength_nm)
+        return graded_layers(grade, self.index, self.thickness_nm)
+
+    def cached_layers(self, wavelength_nm: Floats) -> Layers:
+        """The same, for a fit. It changes the film a little at a time, so one table serves many calls."""
+        if self.family.is_nondispersive:
+            return self.layers(wavelength_nm)
+        ends = np.floor(np.array([self.index.min(), self.index.max()]) / _ROUND_SPAN + [-0.5, 1.5])
+        low, high = (_ROUND_SPAN * ends).clip(*self.family.index_range).tolist()
+        clear = _grade(
+            replace(self.family, rayleigh=None), low, high, np.asarray(wavelength_nm, float).tobytes()
+        )
+        lossy = replace(clear, table=clear.table + 1j * rayleigh_k(self.family.rayleigh, wavelength_nm))
+        return graded_layers(lossy, self.index, self.thickness_nm)
+
+
+@lru_cache(maxsize=8)
+def _grade(family: Family, low: float, high: float, wavelengths: bytes) -> Grade:
+    return tabulate(lambda index: family.indices(index, np.frombuffer(wavelengths)), low, high)

@@ -9,6 +9,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.films.graded import Family
 from fabkit.materials.indices import index_of
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.layers import MAX_LAYERS, Bragg, Entry, Group, Layer, Microcavity, Rugate
 from fabkit.spec.material import Material, Porous, value_of
 
@@ -164,7 +165,7 @@ def _rugate(form: Rugate, path: str) -> Iterator[PlainLayer]:
         and isinstance(ends[1], Porous)
         and porous_family(ends[0]) == porous_family(ends[1])
     ):
-        porosities = Family(wavelength, ends[0]).porosity(index).tolist()
-        materials = [ends[0].model_copy(update={"porosity": porosity}) for porosity in porosities]
+        porosities = Family(wavelength, ends[0]).level(index).tolist()
+        materials = [unchecked_copy(ends[0], porosity=porosity) for porosity in porosities]
     for material, thickness in zip(materials, wavelength / (2 * form.layers_per_period * index), strict=True):
         yield PlainLayer(material, float(thickness), path)

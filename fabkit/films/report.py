@@ -1,20 +1,85 @@
-"""Sections for thin films: spectra, index profiles and layer tables."""
+"""Presenting a film: its spectrum, its index profile and its layers."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.report.blocks import Block, Chart, Picture, Series
+from fabkit.core.columns import Columns
+from fabkit.films.graded import GradedFilm
+from fabkit.films.layers import PlainLayer, all_layers, count_layers, total_thickness_nm, written_layers
+from fabkit.films.spectrum import FilmSpectrum, light_of
+from fabkit.films.stack import LayerList
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
+from fabkit.report.presentation import Presentation
 from fabkit.solvers.tmm.structure import Response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-WAVELENGTH = "Wavelength (nm)"
 
 _MAX_CURVES = 8
+_DRAWN_LAYERS = 25_000
+_LISTED_LAYERS = 40
+
+
+def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> Presentation:
+    """spectrum.csv and its plots. `beside` is drawn with R."""
+    wavelengths, angles = light_of(spectrum.light)
+    shown: dict[str, Response] = {name: spectrum.responses[name] for name in spectrum.light.polarization}
+    tables = {"spectrum": spectrum_table(spectrum)}
+    if spectrum.light.amplitudes:
+        amplitudes = {name: _amplitudes(spectrum.responses[name]) for name in "sp"}
+        tables["amplitudes"] = _table(wavelengths, angles, amplitudes)
+    reflected = spectrum.R.ravel()
+    top = int(reflected.argmax())
+    return Presentation(
+        headline={
+            "R_max": reflected[top],
+            "R_max_at_nm": wavelengths[top % len(wavelengths)],
+            "R_mean": float(reflected.mean()),
+        },
+        notices=spectrum.notices,
+        tables=tables,
+        sections=lambda: [Section("Spectrum", spectrum_blocks(wavelengths, angles, shown, beside))],
+    )
+
+
+def spectrum_table(spectrum: FilmSpectrum) -> Columns:
+    shown = ((name, spectrum.responses[name]) for name in spectrum.light.polarization)
+    return _table(*light_of(spectrum.light), {name: {"R": one.R, "T": one.T} for name, one in shown})
+
+
+def first_curve(spectrum: FilmSpectrum, label: str | None = None) -> Series:
+    """R at the first angle and polarisation; dashed, if it has a `label`."""
+    wavelengths, angles = light_of(spectrum.light)
+    wavelength, order = np.unique(wavelengths, return_index=True)
+    where, reflected = f"{spectrum.light.polarization[0]}, {angles[0]:g}°", spectrum.R
+    if label is None:
+        return Series(where, wavelength, reflected[0, 0, order])
+    label += f", {where}" * (len(reflected) > 1 or bool(np.ptp(angles)))
+    return Series(label, wavelength, reflected[0, 0, order], "dashed")
+
+
+def _amplitudes(solved: Response) -> dict[str, Floats]:
+    columns = {"A": solved.A}
+    for name, amplitude in (("r", solved.r), ("t", solved.t)):
+        values = np.full(solved.R.shape, complex(np.nan, np.nan)) if amplitude is None else amplitude
+        columns |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
+    return columns
+
+
+def _table(wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict[str, Floats]]) -> Columns:
+    """One spectrum after another: by polarisation, and within it by angle."""
+    lights, names = list(values), next(iter(values.values()))
+    return {
+        "wavelength_nm": np.tile(wavelength_nm, len(lights) * len(angle_deg)),
+        "angle_deg": np.tile(angle_deg.repeat(len(wavelength_nm)), len(lights)),
+        "polarization": np.array(lights, object).repeat(len(angle_deg) * len(wavelength_nm)),
+        **{name: np.concatenate([values[light][name].ravel() for light in lights]) for name in names},
+    }
 
 
 def spectrum_blocks(
@@ -67,3 +132,52 @@ def profile_chart(index: Floats, thickness_nm: Floats, reference_nm: float, rema
     depth = np.concatenate([[0], np.cumsum(thickness_nm)]) / 1000
     caption = f"The real index at {reference_nm:g} nm, from the top surface down.{remark}"
     return Chart("profile", caption, "Depth (µm)", "Index", [Series("index", depth, index, "steps")])
+
+
+def profile_table(film: GradedFilm) -> Columns:
+    columns = {"thickness_nm": film.thickness_nm, "n": film.index}
+    return columns | ({"porosity": film.level} if film.family.porous else {})
+
+
+def present_layers(stack: LayerList) -> Presentation:
+    size = {"layer_count": count_layers(stack.items), "depth_um": total_thickness_nm(stack.items) / 1000}
+    return Presentation(
+        data={"reference_wavelength_nm": stack.reference_nm, **size},
+        headline=size,
+        notices=stack.notices,
+        sections=lambda: _layer_sections(stack),
+    )
+
+
+def _layer_sections(stack: LayerList) -> list[Section]:
+    items, reference_nm = stack.items, stack.reference_nm
+    index = dict(zip(map(id, written_layers(items)), stack.index, strict=True))
+
+    def row(layer: PlainLayer) -> list[str]:
+        n = index[id(layer)]
+        return [
+            layer.path,
+            f"{layer.thickness_nm:.6g}",
+            f"{n.real:.5g}",
+            f"{n.imag:.3g}",
+            "" if layer.coherent else "incoherent",
+        ]
+
+    thin = [layer for layer in islice(all_layers(items), _DRAWN_LAYERS) if layer.coherent]
+    partial = " Incoherent layers, and any past the first 25,000, are left out." * (
+        len(thin) < count_layers(items)
+    )
+    chart = profile_chart(
+        np.array([index[id(layer)].real for layer in thin]),
+        np.array([layer.thickness_nm for layer in thin]),
+        reference_nm,
+        partial,
+    )
+    table = Grid(
+        ["Entry", "Thickness (nm)", "n", "k", ""],
+        [row(layer) for layer in islice(written_layers(items), _LISTED_LAYERS)],
+    )
+    blocks = [
+        block for block, wanted in ((chart, bool(thin)), (table, 0 < len(index) <= _LISTED_LAYERS)) if wanted
+    ]
+    return [Section("Layers", blocks)] if blocks else []

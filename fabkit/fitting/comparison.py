@@ -1,10 +1,18 @@
 """How a measured spectrum differs from a simulated one: point by point, and in its main band."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, runs
+from fabkit.core.errors import InputError
+from fabkit.core.options import option
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.model import Sample
+
+MAX_COMPARED_CROSSINGS = 2e10
 
 _NOISY = 0.002
 _RIPPLE = 0.35  # a dip that stays above this share of the band's height does not end the band
@@ -23,7 +31,7 @@ class MainBand:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Difference:
     """Differences are measured less simulated. A band is None if there is none whole in the range."""
 
     rms: float
@@ -42,7 +50,44 @@ class Comparison:
         }
 
 
-def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, quantity: str) -> Comparison:
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Measured spectra, and a simulated one at the wavelengths of each."""
+
+    observations: Sequence[Observation]
+    simulated: Sequence[Floats]
+    converged: bool = True
+    """Whether the averages over the line shape and the cone are."""
+
+    @cached_property
+    def differences(self) -> list[Difference]:
+        measured = (observation.measurement for observation in self.observations)
+        return [
+            compare_spectra(one.wavelength_nm, one.values, curve, one.quantity)
+            for one, curve in zip(measured, self.simulated, strict=True)
+        ]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Measured less simulated, one spectrum after another."""
+        measured = np.concatenate([observation.measurement.values for observation in self.observations])
+        return measured - np.concatenate(self.simulated)
+
+
+def compare(sample: Sample, observations: Sequence[Observation]) -> Comparison:
+    """Simulate each measurement of `sample`, with its instrument's line shape and cone."""
+    crossings = sample.cost * sum(len(one.measurement.values) for one in observations)
+    if crossings > MAX_COMPARED_CROSSINGS:
+        raise InputError(
+            f"Layers × measured points is {crossings:.2g}, over the limit of {MAX_COMPARED_CROSSINGS:.0g}. "
+            f"Narrow {option('range_nm')}."
+        )
+    quadratures, converged = zip(*(one.quadrature(sample) for one in observations), strict=True)
+    simulated = [rule.read(one.place(sample)) for rule, one in zip(quadratures, observations, strict=True)]
+    return Comparison(observations, simulated, all(converged))
+
+
+def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, quantity: str) -> Difference:
     error = measured - simulated
     worst = int(np.argmax(np.abs(error)))
     curves = np.array([measured, simulated]) if quantity == "R" else 1 - np.array([measured, simulated])
@@ -51,7 +96,7 @@ def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, 
         # Noise would raise the highest point. Both curves are smoothed, so that the bias is the same.
         curves = _smoothed(curves, int(np.sum(np.abs(wavelength_nm - model.center_nm) < model.width_nm / 24)))
     bands = (find_band(wavelength_nm, curve) for curve in curves)
-    return Comparison(float(np.sqrt(np.mean(error**2))), abs(error[worst]), wavelength_nm[worst], *bands)
+    return Difference(float(np.sqrt(np.mean(error**2))), abs(error[worst]), wavelength_nm[worst], *bands)
 
 
 def find_band(wavelength_nm: Floats, curve: Floats) -> MainBand | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fabkit.core.arrays import Bools
 from fabkit.core.errors import Notice
+from fabkit.core.options import option
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.uncertainty import is_white
 
@@ -33,13 +34,14 @@ def is_poor(fit: Fit) -> bool:
     return fit.rms > max(_POOR * variation, 1e-3) and not all(map(is_white, fit.residuals))
 
 
-def diagnose(fit: Fit) -> Iterator[Notice]:
+def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
+    """`has_bounds` says whether the user sets the bounds, and so can be advised to change them."""
     if is_poor(fit):
         yield Notice(
             "poor-fit",
             f"The best fit leaves an RMS of {fit.rms:.3g}, most of what the spectrum holds, so its values "
             "mean little. Check the layers, the bounds, the angle and the reference, and cut off noisy "
-            "ends with --range.",
+            f"ends with {option('range_nm')}.",
         )
     loose = unfixed(fit)
     for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
@@ -58,7 +60,7 @@ def diagnose(fit: Fit) -> Iterator[Notice]:
                 f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}. "
                 "The best value may lie beyond it, and the standard errors do not hold there.",
             )
-    yield from _rivals(fit)
+    yield from _rivals(fit, "Narrow the bounds, or add a spectrum" if has_bounds else "Widen the range")
     if (inflation := max(fit.uncertainty.inflation)) > 1.5 and fit.rms > 1e-6:
         yield Notice(
             "residuals-correlated",
@@ -70,7 +72,7 @@ def diagnose(fit: Fit) -> Iterator[Notice]:
         yield UNCONVERGED
 
 
-def _rivals(fit: Fit) -> Iterator[Notice]:
+def _rivals(fit: Fit, advice: str) -> Iterator[Notice]:
     """Another minimum, outside the standard errors, whose χ² is not significantly higher."""
     independent = sum(len(part) / n for part, n in zip(fit.residuals, fit.uncertainty.inflation, strict=True))
     spans = np.array([one.high - one.low for one in fit.parameters])
@@ -82,6 +84,6 @@ def _rivals(fit: Fit) -> Iterator[Notice]:
             yield Notice(
                 "ambiguous-fit",
                 f"Another solution fits nearly as well (RMS {rms:.4g} against {fit.rms:.4g}): {other}. The "
-                "standard errors do not cover it. Narrow the bounds, or add a spectrum.",
+                f"standard errors do not cover it. {advice}.",
             )
             return

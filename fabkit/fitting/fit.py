@@ -1,6 +1,6 @@
 """Fitting a sample's parameters to its measured spectra."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
+from fabkit.core.options import option
 from fabkit.core.threads import serially
-from fabkit.films.sample import Sample, placed
-from fabkit.fitting.instrument import Probe, Setup, settled
+from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.minima import GLOBAL, Effort, Minimum, descend, jacobian, search
+from fabkit.fitting.model import Model, Sample
 from fabkit.fitting.uncertainty import Uncertainty, estimate
 from fabkit.search.parameters import Parameter
-from fabkit.spectra.prepare import MeasuredSpectrum
 
 MAX_JACOBIAN = 5_000_000
 MAX_FIT_CROSSINGS = 4e9
@@ -28,29 +28,7 @@ _CLOSE = 0.35  # of the spectra's own variation
 _MIN_BUDGET = 300
 _NEAR_NORMAL_DEG = 8
 _POLISHED = 4
-_IMPOSSIBLE = 10.0  # the residual of a film that cannot exist, such as one with more oxide than room
-
-
-@dataclass(frozen=True, eq=False)
-class Observation:
-    measurement: MeasuredSpectrum
-    setup: Setup
-
-    def place(self, sample: Sample) -> Sample:
-        return placed(sample, self.setup.medium, self.setup.ambient)
-
-    def probe(self, sample: Sample) -> tuple[Probe, bool]:
-        """The way to simulate this measurement of `sample`, and whether its averages have converged."""
-        lit, measured = self.place(sample), self.measurement
-        return settled(Probe(self.setup, measured.quantity, measured.wavelength_nm, lit.range_nm), lit)
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """A sample as a function of its parameters' values."""
-
-    parameters: Sequence[Parameter]
-    sample: Callable[[Sequence[float]], Sample]
+_IMPOSSIBLE = 10.0  # the residual of a sample that cannot exist, such as one with more oxide than room
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +37,7 @@ class Fit:
     """The sample's, and then each spectrum's scale if those are free."""
     values: Floats
     uncertainty: Uncertainty
-    sample: Sample
+    observations: Sequence[Observation]
     simulated: Sequence[Floats]
     residuals: Sequence[Floats]
     rivals: Sequence[tuple[Floats, float]]
@@ -83,26 +61,26 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class _Objective:
     """The residuals as a function of a point in the unit cube."""
 
-    unknown: Unknown
+    model: Model
     observations: Sequence[Observation]
     low: Floats
     high: Floats
-    probes: Sequence[Probe] = ()
+    quadratures: Sequence[Quadrature] = ()
 
     def values(self, point: Floats) -> Floats:
         return np.asarray(self.low + point * (self.high - self.low)).clip(self.low, self.high)
 
     def sample(self, point: Floats) -> Sample:
-        return self.unknown.sample(self.values(point)[: len(self.unknown.parameters)].tolist())
+        return self.model.sample(self.values(point)[: len(self.model.parameters)].tolist())
 
     def simulate(self, point: Floats) -> list[Floats]:
         sample = self.sample(point)
-        scales = self.values(point)[len(self.unknown.parameters) :].tolist() or [1.0] * len(self.probes)
-        each = zip(self.observations, self.probes, scales, strict=True)
-        return [scale * probe.read(observation.place(sample)) for observation, probe, scale in each]
+        scales = self.values(point)[len(self.model.parameters) :].tolist() or [1.0] * len(self.quadratures)
+        each = zip(self.observations, self.quadratures, scales, strict=True)
+        return [scale * quadrature.read(observation.place(sample)) for observation, quadrature, scale in each]
 
     def residuals(self, point: Floats) -> Floats:
         measured = np.concatenate([observation.measurement.values for observation in self.observations])
@@ -113,19 +91,21 @@ class _Problem:
         except InputError:
             return np.full(len(measured), _IMPOSSIBLE)
 
-    def settled_at(self, point: Floats) -> tuple["_Problem", bool]:
-        probes, converged = zip(*(one.probe(self.sample(point)) for one in self.observations), strict=True)
-        return replace(self, probes=probes), all(converged)
+    def settled_at(self, point: Floats) -> tuple["_Objective", bool]:
+        quadratures, converged = zip(
+            *(one.quadrature(self.sample(point)) for one in self.observations), strict=True
+        )
+        return replace(self, quadratures=quadratures), all(converged)
 
     def work(self, point: Floats) -> float:
         """Of one evaluation, in layer crossings."""
-        layers = self.sample(point).crossings
-        sizes = [probe.size for probe in self.probes]
-        return sum(min(rays, 2) * (_CALL_WORK + _POINT_WORK * w) + layers * w * rays for w, rays in sizes)
+        cost = self.sample(point).cost
+        sizes = [quadrature.size for quadrature in self.quadratures]
+        return sum(min(rays, 2) * (_CALL_WORK + _POINT_WORK * w) + cost * w * rays for w, rays in sizes)
 
 
 def fit(
-    unknown: Unknown,
+    model: Model,
     observations: Sequence[Observation],
     *,
     free_scale: bool = False,
@@ -136,7 +116,7 @@ def fit(
     scales = [
         Parameter((f"measurements.{i}.scale",), 1, 0.2, 5) for i in range(len(observations) * free_scale)
     ]
-    parameters = [*unknown.parameters, *scales]
+    parameters = [*model.parameters, *scales]
     points = sum(len(observation.measurement.values) for observation in observations)
     if points <= len(parameters):
         raise InputError(
@@ -145,21 +125,23 @@ def fit(
     if points * len(parameters) > MAX_JACOBIAN:
         raise InputError(
             f"Measured points × parameters is {points * len(parameters):,}, over the limit of "
-            f"{MAX_JACOBIAN:,}. Narrow --range, or free fewer numbers."
+            f"{MAX_JACOBIAN:,}. Narrow {option('range_nm')}, or free fewer numbers."
         )
     low, high, start = np.array([(one.low, one.high, one.start) for one in parameters]).T
     starts = [
         ((np.append(guess, start[len(guess) :]) - low) / (high - low)).clip(0, 1) for guess in ((), *guesses)
     ]
 
-    whole, _ = _Problem(unknown, observations, low, high).settled_at(starts[0])
+    whole, _ = _Objective(model, observations, low, high).settled_at(starts[0])
     if (crossings := whole.work(starts[0]) * len(parameters)) > MAX_FIT_CROSSINGS:
         raise InputError(
             f"Layers × simulated wavelengths × angles × parameters is {crossings:.2g}, over the limit of "
-            f"{MAX_FIT_CROSSINGS:.0g}. Narrow --range, or free fewer numbers."
+            f"{MAX_FIT_CROSSINGS:.0g}. Narrow {option('range_nm')}, or free fewer numbers."
         )
     whole.simulate(starts[0])  # what is wrong at the start is the user's to correct, and not a penalty
-    quick, _ = replace(whole, observations=[_thinned(one) for one in observations]).settled_at(starts[0])
+    isotropic = whole.sample(starts[0]).isotropic
+    thinned = [_thinned(one, isotropic) for one in observations]
+    quick, _ = replace(whole, observations=thinned).settled_at(starts[0])
     work = quick.work(starts[0])
     variation = np.sqrt(np.mean([np.var(one.measurement.values) for one in observations]))
     with serially() if work < _SHARED_WORK else nullcontext():
@@ -178,7 +160,7 @@ def fit(
         parameters,
         whole.values(point),
         replace(in_cube, covariance=in_cube.covariance * np.outer(high - low, high - low)),
-        whole.sample(point),
+        observations,
         simulated,
         residuals,
         [(whole.values(rival.point), float(np.sqrt(rival.cost))) for rival in rivals],
@@ -190,15 +172,16 @@ def _cost(minimum: Minimum) -> float:
     return minimum.cost
 
 
-def _thinned(observation: Observation) -> Observation:
+def _thinned(observation: Observation, isotropic: bool) -> Observation:
     """A cheaper stand-in for the search.
 
-    Near the normal, s light alone stands for both. Of a long spectrum, one point is taken from each of equal
-    runs, at an uneven place in it, so that no fringe is aliased.
+    Near the normal of an isotropic sample, s light stands for both. Of a long spectrum, one point is taken
+    from each of equal runs, at an uneven place in it, so that no fringe is aliased.
     """
     measured, setup = observation.measurement, observation.setup
     if (
-        abs(setup.angle_deg) <= _NEAR_NORMAL_DEG
+        isotropic
+        and abs(setup.angle_deg) <= _NEAR_NORMAL_DEG
         and setup.polarization == "unpolarized"
         and not setup.cone_deg
     ):

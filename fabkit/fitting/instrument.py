@@ -4,15 +4,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
 from scipy import sparse
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.films.sample import Sample
+from fabkit.core.options import option
+from fabkit.fitting.cone import cone_rays, cone_rule, polarised
+from fabkit.fitting.model import Power, Rays, Sample
 from fabkit.spec.material import Material
+from fabkit.spectra.prepare import MeasuredSpectrum
 
 MAX_CONE_DEG = 80
+MIN_RESOLUTION_NM = 1e-4
 MAX_FINE_WAVELENGTHS = 200_000
 MAX_CONE_ANGLES = 100
 TOLERANCE = 2e-4
@@ -37,17 +40,37 @@ class Setup:
     """The half-angle of an evenly filled cone around the beam's axis."""
     medium: Material | None = None
     ambient: Material | None = None
+    azimuth_deg: float = 0.0
+    """Of the plane of incidence, from +x."""
+
+    def __post_init__(self) -> None:
+        angle, cone, resolution = self.angle_deg, self.cone_deg, self.resolution_nm
+        if not 0 <= cone <= MAX_CONE_DEG:
+            raise InputError(
+                f"{option('cone_deg')} must be between 0 and {MAX_CONE_DEG} degrees, not {cone:g}."
+            )
+        if not abs(angle) + cone < 90:
+            raise InputError(
+                f"An angle of {angle:g}° with a cone of {cone:g}° reaches 90°. "
+                f"Check {option('angle_deg')} and {option('cone_deg')}."
+            )
+        if resolution and not resolution >= MIN_RESOLUTION_NM:
+            raise InputError(
+                f"{option('resolution_nm')} must be 0, or at least {MIN_RESOLUTION_NM:g} nm, not "
+                f"{resolution:g}."
+            )
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class Quadrature:
     """The wavelengths and angles to solve for a measurement, and the weights that join them."""
 
     setup: Setup
-    quantity: str
+    quantity: Power
     wavelength_nm: Floats
     tables_nm: tuple[float, float]
     """The wavelengths at which the sample's materials are known."""
+    isotropic: bool
     per_sigma: float = 1.0
     """Wavelengths solved in each standard deviation of the line shape."""
     angle_count: int = 2
@@ -57,17 +80,13 @@ class Probe:
         fine_nm, blur = self._line_shape
         if blur is not None:  # the line shape's tails may reach past the end of a material's table
             fine_nm = fine_nm.clip(*self.tables_nm)
-        angle_deg, weights = self._cone
-        spectrum = sum(
-            weight @ getattr(sample.respond(fine_nm, angle_deg, light), self.quantity)
-            for light, weight in weights.items()
-        )
+        spectrum = sum(weights @ sample.respond(fine_nm, rays, self.quantity) for rays, weights in self._cone)
         return np.asarray(spectrum if blur is None else blur @ spectrum)
 
     @property
     def size(self) -> tuple[int, int]:
         """The wavelengths that are solved, and the angles times the polarisations."""
-        return len(self._line_shape[0]), len(self._cone[0]) * len(self._cone[1])
+        return len(self._line_shape[0]), sum(len(weights) for _, weights in self._cone)
 
     @cached_property
     def _line_shape(self) -> tuple[Floats, sparse.csr_array | None]:
@@ -85,79 +104,82 @@ class Probe:
         return used * step, sparse.csr_array((weights.ravel(), columns.ravel(), starts))
 
     @cached_property
-    def _cone(self) -> tuple[Floats, dict[str, Floats]]:
+    def _cone(self) -> list[tuple[Rays, Floats]]:
+        """For each polarisation, its rays and their weights."""
         setup = self.setup
+        lights = {"unpolarized": "sp"}.get(setup.polarization, setup.polarization)
+        if setup.cone_deg and not self.isotropic:
+            cones = [
+                cone_rays(setup.angle_deg, setup.azimuth_deg, setup.cone_deg, light, self.angle_count)
+                for light in lights
+            ]
+            return [(rays, weights / len(lights)) for rays, weights in cones]
         if setup.cone_deg:
-            return cone_rule(abs(setup.angle_deg), setup.cone_deg, setup.polarization, self.angle_count)
-        lights = (
-            "s" if setup.angle_deg == 0 else {"unpolarized": "sp"}.get(setup.polarization, setup.polarization)
+            axis_deg = abs(setup.angle_deg)
+            angle_deg, shares = cone_rule(axis_deg, setup.cone_deg, setup.polarization, self.angle_count)
+        else:
+            lights = "s" if self.isotropic and setup.angle_deg == 0 else lights
+            angle_deg = np.array([setup.angle_deg])
+            shares = {light: np.array([1 / len(lights)]) for light in lights}
+        return [(polarised(angle_deg, light, setup.azimuth_deg), share) for light, share in shares.items()]
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """A measured spectrum, and how it was taken."""
+
+    measurement: MeasuredSpectrum
+    setup: Setup
+
+    def place(self, sample: Sample) -> Sample:
+        return sample.immersed(self.setup.medium, self.setup.ambient)
+
+    def quadrature(self, sample: Sample) -> tuple[Quadrature, bool]:
+        """The way to simulate this measurement of `sample`, and whether its averages have converged."""
+        lit, measured = self.place(sample), self.measurement
+        coarse = Quadrature(
+            self.setup, measured.quantity, measured.wavelength_nm, lit.range_nm, lit.isotropic
         )
-        return np.array([setup.angle_deg]), {light: np.array([1 / len(lights)]) for light in lights}
+        return settled(coarse, lit)
 
 
-def cone_rule(
-    axis_deg: float, half_deg: float, polarization: str, count: int
-) -> tuple[Floats, dict[str, Floats]]:
-    """`count` angles of incidence, and weights for s and p light at each, that average over a cone.
-
-    A ray's R depends only on its cos θ and on its shares of s and p. So the cone's many rays reduce to
-    weights on the polynomial that interpolates R at a few Chebyshev nodes in cos θ.
-    """
-    axis, half = np.radians([axis_deg, half_deg])
-    nodes, shares = legendre.leggauss(count + 8)
-    along = (1 + np.cos(half) + nodes * (1 - np.cos(half)))[:, None] / 2
-    turn = np.pi * (np.arange(2 * count + 32) + 0.5) / (2 * count + 32)
-    across = np.sqrt(1 - along**2)
-    x = along * np.sin(axis) + across * np.cos(turn) * np.cos(axis)
-    y = across * np.sin(turn)
-    cosine = along * np.cos(axis) - across * np.cos(turn) * np.sin(axis)
-    # A lens turns the polariser's field with the ray; s is the part of it along (−y, x, 0).
-    tilt = y / (1 + along)
-    s_share = ((x + tilt * y * np.sin(axis)) ** 2 + 1e-100) / (x**2 + y**2 + 2e-100)
-    s_share = {"s": s_share, "p": 1 - s_share}.get(polarization, np.full_like(x, 0.5))
-
-    low, high = np.cos(axis + half), np.cos(max(axis - half, 0))
-    span = max(high - low, 1e-12)
-    basis = chebyshev.chebvander((2 * (cosine - low) / span - 1).clip(-1, 1), count - 1)
-    points = chebyshev.chebpts1(count)
-    ray_weight = shares[:, None] / (2 * len(turn))
-    weights = {
-        light: np.linalg.solve(
-            chebyshev.chebvander(points, count - 1).T, np.tensordot(share * ray_weight, basis)
-        )
-        for light, share in (("s", s_share), ("p", 1 - s_share))
-    }
-    return np.degrees(np.arccos(np.minimum(low + span * (points + 1) / 2, 1))), weights
-
-
-def settled(probe: Probe, sample: Sample) -> tuple[Probe, bool]:
-    """The probe sampled finely enough for this film, and whether that was possible within the limits."""
-    setup = probe.setup
+def settled(quadrature: Quadrature, sample: Sample) -> tuple[Quadrature, bool]:
+    """The quadrature made fine enough for this sample, and whether that was possible within the limits."""
+    setup = quadrature.setup
     if not (setup.resolution_nm or setup.cone_deg):
-        return probe, True
-    if not _affordable(probe):
+        return quadrature, True
+    if not _affordable(quadrature):
         raise InputError(
-            f"--resolution or --cone with {len(probe.wavelength_nm):,} measured points is over the limit of "
-            f"{MAX_FINE_WAVELENGTHS:,} simulated wavelengths. Narrow --range, or leave them out."
+            f"{option('resolution_nm')} or {option('cone_deg')} with {len(quadrature.wavelength_nm):,} "
+            f"measured points is over the limit of {MAX_FINE_WAVELENGTHS:,} simulated wavelengths. Narrow "
+            f"{option('range_nm')}, or leave them out."
         )
-    reading = probe.read(sample)
+    reading = quadrature.read(sample)
     while True:
-        finer = [replace(probe, per_sigma=probe.per_sigma * _GROWTH)] if setup.resolution_nm else []
-        finer += [replace(probe, angle_count=round(probe.angle_count * _GROWTH))] if setup.cone_deg else []
+        finer = [replace(quadrature, per_sigma=quadrature.per_sigma * _GROWTH)] if setup.resolution_nm else []
+        finer += (
+            [replace(quadrature, angle_count=round(quadrature.angle_count * _GROWTH))]
+            if setup.cone_deg
+            else []
+        )
         for trial in finer:
             if not _affordable(trial):
-                return probe, False
+                return quadrature, False
             closer = trial.read(sample)
             if np.abs(closer - reading).max() > TOLERANCE:
-                probe, reading = trial, closer
+                quadrature, reading = trial, closer
                 break
         else:
-            return probe, True
+            return quadrature, True
 
 
-def _affordable(probe: Probe) -> bool:
-    weights = len(probe.wavelength_nm) * (2 * _REACH * probe.per_sigma + 1) * bool(probe.setup.resolution_nm)
-    if probe.angle_count > MAX_CONE_ANGLES or weights > _MAX_WEIGHTS:
+def _affordable(quadrature: Quadrature) -> bool:
+    weights = (
+        len(quadrature.wavelength_nm)
+        * (2 * _REACH * quadrature.per_sigma + 1)
+        * bool(quadrature.setup.resolution_nm)
+    )
+    if quadrature.angle_count > MAX_CONE_ANGLES or weights > _MAX_WEIGHTS:
         return False
-    wavelengths, rays = probe.size
+    wavelengths, rays = quadrature.size
     return (not weights or wavelengths <= MAX_FINE_WAVELENGTHS) and wavelengths * rays <= _MAX_SOLVED

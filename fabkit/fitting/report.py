@@ -1,22 +1,84 @@
-"""Measured spectra over simulated ones, their residuals, and their bands."""
+"""Presenting a comparison and a fit: spectra over each other, residuals, bands and parameters."""
 
-from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
-from fabkit.films.report import WAVELENGTH
-from fabkit.fitting.comparison import Comparison, MainBand
-from fabkit.fitting.fit import Observation
-from fabkit.report.blocks import Block, Chart, Grid, Section, Series
+from fabkit.fitting.comparison import Comparison, Difference, MainBand
+from fabkit.fitting.diagnosis import UNCONVERGED, diagnose
+from fabkit.fitting.fit import Fit
+from fabkit.fitting.instrument import Observation
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
+from fabkit.report.presentation import Presentation
+from fabkit.spec.material import Tabulated
 
 _QUANTITIES = {"R": "Reflectance", "T": "Transmittance"}
+_MOST_COLUMNS = 16
 
 
-def comparison_section(
-    observations: Sequence[Observation], simulated: Sequence[Floats], found: Sequence[Comparison], label: str
-) -> Section:
-    """`label` names the simulated curves."""
+def present_comparison(comparison: Comparison, label: str = "simulated") -> Presentation:
+    """`label` names the simulated curves. Of several spectra, each has its own main band."""
+    measured = [observation.measurement for observation in comparison.observations]
+    differences, residuals = comparison.differences, comparison.residuals
+    totals: dict[str, float | None] = {
+        "rms": float(np.sqrt(np.mean(residuals**2))),
+        "max_error": float(np.abs(residuals).max()),
+    }
+    totals |= differences[0].band_changes if len(differences) == 1 else {}
+    table = {
+        "measurement": np.arange(len(measured)).repeat([len(one.values) for one in measured]),
+        "wavelength_nm": np.concatenate([one.wavelength_nm for one in measured]),
+        "measured": np.concatenate([one.values for one in measured]),
+        "simulated": np.concatenate(comparison.simulated),
+        "residual": residuals,
+    }
+    return Presentation(
+        data={**totals, "measurements": list(map(_record, comparison.observations, differences))},
+        headline={key: value for key, value in totals.items() if value is not None},
+        notices=[] if comparison.converged else [UNCONVERGED],
+        tables={"comparison": table},
+        sections=lambda: [_spectra_section(comparison, label)],
+    )
+
+
+def present_fit(found: Fit) -> Presentation:
+    each = list(zip(found.parameters, found.values.tolist(), found.stderr.tolist(), strict=True))
+    records = [
+        {"path": one.paths[0], "value": value, "stderr": error, "name": one.name, "paths": one.paths}
+        | {"start": one.start, "min": one.low, "max": one.high}
+        for one, value, error in each
+    ]
+    shown = {one.paths[0]: f"{value:.6g} ± {error:.2g}" for one, value, error in each}
+    spectra = present_comparison(Comparison(found.observations, found.simulated), "fitted")
+    return Presentation(
+        data={"parameters": records, "correlations": found.correlations},
+        headline={"rms": found.rms, **shown},
+        notices=list(diagnose(found)),
+        sections=lambda: [_parameters_section(found)],
+    ) + replace(spectra, headline={})
+
+
+def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
+    measured, setup = observation.measurement, observation.setup
+    media = {"medium": setup.medium, "ambient": setup.ambient}
+    return {
+        "name": measured.name,
+        "quantity": measured.quantity,
+        "points": len(measured.values),
+        "range_nm": measured.wavelength_nm[[0, -1]],
+        "angle_deg": setup.angle_deg,
+        "polarization": setup.polarization,
+        "resolution_nm": setup.resolution_nm,
+        "cone_deg": setup.cone_deg,
+        **{key: value.name if isinstance(value, Tabulated) else value for key, value in media.items()},
+        **asdict(difference),
+        **difference.band_changes,
+    }
+
+
+def _spectra_section(comparison: Comparison, label: str) -> Section:
+    observations, simulated, found = comparison.observations, comparison.simulated, comparison.differences
     measured = [observation.measurement for observation in observations]
     names = [one.name for one in measured]
     if len(set(names)) < len(names):
@@ -75,3 +137,32 @@ def _band_cells(band: MainBand | None) -> list[str]:
     return (
         [f"{band.center_nm:.2f}", f"{band.width_nm:.2f}", f"{band.height:.4f}"] if band else ["none", "", ""]
     )
+
+
+def _parameters_section(found: Fit) -> Section:
+    numbers = [str(place + 1) for place in range(len(found.parameters))]
+    rows = [
+        [
+            number,
+            one.label,
+            f"{value:.6g}",
+            f"{error:.2g}" if np.isfinite(error) else "not fixed",
+            f"{one.start:.6g}",
+            f"{one.low:.4g} to {one.high:.4g}",
+        ]
+        for number, one, value, error in zip(
+            numbers, found.parameters, found.values, found.stderr, strict=True
+        )
+    ]
+    blocks: list[Block] = [
+        Grid(["", "Parameter", "Value", "Standard error", "Start", "Bounds"], rows),
+        "The standard errors cover the scatter of the points about this model. An error in the model itself, "
+        "such as the mixing rule, the reference or the angle, comes on top.",
+    ]
+    if 1 < len(numbers) <= _MOST_COLUMNS:
+        matrix = [
+            [number, *(f"{value:.3f}" if np.isfinite(value) else "" for value in row)]
+            for number, row in zip(numbers, found.correlations, strict=True)
+        ]
+        blocks.append(Grid(["Correlation", *numbers], matrix))
+    return Section("Parameters", blocks)

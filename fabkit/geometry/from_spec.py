@@ -1,6 +1,6 @@
 """From a lattice spec to the solver's cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -25,9 +25,9 @@ def lattice_vectors(lattice: Lattice) -> Floats:
     return np.array(lattice, dtype=float)
 
 
-def solid_pixels(rows: Sequence[str]) -> Bools:
+def solid_pixels(rows: Iterable[str]) -> Bools:
     """True at each `#`, indexed [along a1, along a2] from the origin."""
-    return np.array([[mark == "#" for mark in row] for row in reversed(rows)]).T
+    return np.array([[mark == "#" for mark in row] for row in rows])[::-1].T
 
 
 def given_period_nm(spec: LatticeSpec) -> float | None:
@@ -61,8 +61,9 @@ def _size(shape: AnyShape, key: str, period_nm: float | None, index: int) -> flo
 
 
 def _shape(shape: AnyShape, sizes: list[float]) -> Region:
+    x, y = shape.center
     if isinstance(shape, Circle):
-        return EllipticRegion(shape.center, (sizes[0], sizes[0]), shape.epsilon)
+        return EllipticRegion((x, y), (sizes[0], sizes[0]), shape.epsilon)
     rotation = float(np.radians(shape.rotation_deg))
     pivot = np.zeros(2)
     if isinstance(shape, Polygon):
@@ -74,7 +75,7 @@ def _shape(shape: AnyShape, sizes: list[float]) -> Region:
         angles = np.radians([90, 210, 330])
         vertices = sizes[0] / np.sqrt(3) * np.column_stack([np.cos(angles), np.sin(angles)])
     elif shape.shape == "ellipse":
-        return EllipticRegion(shape.center, (sizes[0] / 2, sizes[1] / 2), shape.epsilon, rotation)
+        return EllipticRegion((x, y), (sizes[0] / 2, sizes[1] / 2), shape.epsilon, rotation)
     else:
         vertices = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]]) * sizes
     return PolygonRegion(

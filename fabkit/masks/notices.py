@@ -7,8 +7,7 @@ from fabkit.core.errors import Notice
 from fabkit.masks.as_made import MadeGap, relative_width
 from fabkit.masks.checks import Check, Marker
 from fabkit.masks.layout import Layout
-from fabkit.masks.sections import Finding, by_check, position
-from fabkit.masks.wording import DESCRIPTIONS, measured
+from fabkit.masks.wording import DESCRIPTIONS, Finding, by_check, measured, position
 from fabkit.masks.write_fields import CLEAR_PERIODS, cavities_on_seams
 
 _NOTABLE_STRAIN = 0.005

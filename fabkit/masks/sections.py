@@ -5,14 +5,11 @@ from collections.abc import Sequence
 from functools import partial
 
 from fabkit.masks.as_made import CLOSING_REACH, Edges, MadeGap, relative_width
-from fabkit.masks.checks import Check, Marker
 from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.layout import Exposure, Layout
+from fabkit.masks.layout import Layout
 from fabkit.masks.pictures import draw_cell, draw_details, draw_faults, draw_layout
-from fabkit.masks.wording import DESCRIPTIONS, measured, used_layers
+from fabkit.masks.wording import DESCRIPTIONS, Finding, by_check, measured, position, used_layers
 from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
-
-Finding = tuple[Exposure, Marker]
 
 
 def layout_section(layout: Layout) -> Section:
@@ -67,19 +64,6 @@ def layout_section(layout: Layout) -> Section:
             Grid(["Port", "x (µm)", "y (µm)", "Facing"], rows),
         ]
     return Section("Mask", blocks)
-
-
-def by_check(findings: Sequence[Finding]) -> dict[Check, list[Finding]]:
-    """The findings of each check that has any, the worst first."""
-    ordered = sorted(findings, key=lambda finding: finding[1].value)
-    grouped = {check: [found for found in ordered if found[1].check == check] for check in DESCRIPTIONS}
-    return {check: found for check, found in grouped.items() if found}
-
-
-def position(layout: Layout, finding: Finding) -> str:
-    exposure, marker = finding
-    x, y = (round(layout.process.micrometres(value), 3) + 0.0 for value in marker.middle + exposure.offset)
-    return f"({x:.10g}, {y:.10g}) µm" + (f" in {exposure.label}" if exposure.label else "")
 
 
 def checks_section(layout: Layout, findings: Sequence[Finding]) -> Section:

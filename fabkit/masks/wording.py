@@ -1,10 +1,13 @@
 """A mask's layers and findings in words, for warnings, the report and KLayout alike."""
 
 import math
+from collections.abc import Sequence
 
 from fabkit.masks.checks import Check, Marker
 from fabkit.masks.layers import Layer
-from fabkit.masks.layout import Layout
+from fabkit.masks.layout import Exposure, Layout
+
+Finding = tuple[Exposure, Marker]
 
 DESCRIPTIONS: dict[Check, str] = {
     "width": "Solid narrower than the rule",
@@ -40,3 +43,16 @@ def measured(marker: Marker, grid_nm: float) -> str:
     if marker.check in ("corner-contact", "floating-solid"):
         return ""
     return f"{marker.tone}, {round(marker.value * grid_nm, 1):g} nm"
+
+
+def by_check(findings: Sequence[Finding]) -> dict[Check, list[Finding]]:
+    """The findings of each check that has any, the worst first."""
+    ordered = sorted(findings, key=lambda finding: finding[1].value)
+    grouped = {check: [found for found in ordered if found[1].check == check] for check in DESCRIPTIONS}
+    return {check: found for check, found in grouped.items() if found}
+
+
+def position(layout: Layout, finding: Finding) -> str:
+    exposure, marker = finding
+    x, y = (round(layout.process.micrometres(value), 3) + 0.0 for value in marker.middle + exposure.offset)
+    return f"({x:.10g}, {y:.10g}) µm" + (f" in {exposure.label}" if exposure.label else "")

@@ -1,21 +1,32 @@
 """The complex index of any material of a spec."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.errors import Notice
 from fabkit.materials.mixing import porous_index
-from fabkit.materials.tables import IndexTable, built_in, from_file
-from fabkit.spec.material import Constant, Free, Material, Porous, Rayleigh, Tabulated, value_of
+from fabkit.materials.tables import IndexTable, built_in, tabulated
+from fabkit.spec.material import (
+    MAX_WAVELENGTH_NM,
+    MIN_WAVELENGTH_NM,
+    Constant,
+    Free,
+    Material,
+    Porous,
+    Rayleigh,
+    Tabulated,
+    value_of,
+)
 
 _NM_PER_CM = 1e7
 
 
 def constant_index(material: Material) -> complex | None:
     """The index of a material that has no dispersion, and None for any other."""
-    if isinstance(material, float | int | Free):
-        return value_of(material)
+    if isinstance(material, float | int | complex | Free):
+        return material.value if isinstance(material, Free) else material
     if isinstance(material, Constant) and material.rayleigh is None:
         return complex(value_of(material.n), value_of(material.k))
     return 1.0 if material == "air" else None
@@ -54,9 +65,22 @@ def rayleigh_k(rayleigh: Rayleigh | None, wavelength_nm: Floats) -> Floats:
 def tables_in(material: Material) -> Iterator[IndexTable]:
     """The tables that a material is made from."""
     if isinstance(material, Tabulated):
-        yield from_file(material.file)
+        yield tabulated(material)
     elif isinstance(material, str) and material != "air":
         yield built_in(material)
     elif isinstance(material, Porous):
         for part in (material.host, material.pores, "SiO2" if value_of(material.oxidized) else "air"):
             yield from tables_in(part)
+
+
+def common_range_nm(materials: Iterable[Material]) -> tuple[float, float]:
+    """The wavelengths at which all these materials are known."""
+    spans = {table.range_nm for material in materials for table in tables_in(material)}
+    shortest, longest = zip((MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM), *spans, strict=True)
+    return max(shortest), min(longest)
+
+
+def table_notices(materials: Iterable[Material]) -> list[Notice]:
+    """What was inferred in reading users' n,k files."""
+    tables = (table for material in materials for table in tables_in(material))
+    return list(dict.fromkeys(notice for table in tables for notice in table.notices))

@@ -9,10 +9,11 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.files import InputFile
+from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import Table, read_table
 from fabkit.core.units import axis_unit, to_nm
-from fabkit.spec.material import MAX_INDEX, MIN_INDEX
+from fabkit.spec.base import sample_values
+from fabkit.spec.material import MAX_INDEX, MIN_INDEX, Tabulated
 
 _ROUNDING = 1e-9  # a range converted from µm or eV may miss a round number of nm by this share
 
@@ -52,6 +53,15 @@ def built_in(name: str) -> IndexTable:
 
 
 @lru_cache(maxsize=32)
+def tabulated(material: Tabulated) -> IndexTable:
+    if material.file is not None:
+        return from_file(read_input(material.file))
+    assert material.wavelength_nm is not None
+    wavelength = sample_values(material.wavelength_nm)
+    columns = np.array([wavelength, material.n, material.k or 0 * wavelength])[:, np.argsort(wavelength)]
+    return IndexTable("the listed n and k", columns[[0, 1]], columns[[0, 2]])
+
+
 def from_file(file: InputFile) -> IndexTable:
     table = read_table(file)
     axis, n_column, k_column = _columns(table, file.name)

@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+WAVELENGTH = "Wavelength (nm)"
+
+
 @dataclass(frozen=True)
 class Series:
     """One curve. For `steps`, x holds the edges, one more than y. A `band` fills from y up to `upper`."""
@@ -65,3 +68,7 @@ Block = Chart | Picture | Facts | Grid | str
 class Section:
     title: str
     blocks: Sequence[Block]
+
+
+def figures_in(sections: Sequence[Section]) -> list[Chart | Picture]:
+    return [block for section in sections for block in section.blocks if isinstance(block, Chart | Picture)]

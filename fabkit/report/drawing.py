@@ -1,7 +1,9 @@
-"""Charts and pictures as PNG files."""
+"""Charts and pictures as matplotlib figures and PNG files."""
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import matplotlib
 import numpy as np
@@ -16,7 +18,8 @@ from fabkit.report.blocks import Chart, Picture
 _MAX_LEGEND = 16
 
 
-def png_bytes(block: Chart | Picture) -> bytes:
+@contextmanager
+def _styled() -> Iterator[None]:
     style = {
         "axes.prop_cycle": cycler(color=COLOURS),
         "text.parse_math": False,  # a $ in a user's name is a dollar
@@ -26,8 +29,23 @@ def png_bytes(block: Chart | Picture) -> bytes:
     }
     with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+class ReportFigure(Figure):
+    """A figure that a notebook can show without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        with _styled():
+            self.savefig(stream, format="png", dpi=130, metadata={"Software": None})
+        return stream.getvalue()
+
+
+def figure_of(block: Chart | Picture) -> ReportFigure:
+    with _styled():
         size = block.size_inches if isinstance(block, Picture) else (8.0, 3.6)
-        figure = Figure(figsize=size, layout="constrained")
+        figure = ReportFigure(figsize=size, layout="constrained")
         if isinstance(block, Picture):
             block.draw(figure)
         else:
@@ -36,9 +54,11 @@ def png_bytes(block: Chart | Picture) -> bytes:
             if axis.get_scale() == "log":  # the usual labels are written in math text
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_formatter(NullFormatter())
-        stream = io.BytesIO()
-        figure.savefig(stream, format="png", dpi=130, metadata={"Software": None})
-    return stream.getvalue()
+    return figure
+
+
+def png_bytes(block: Chart | Picture) -> bytes:
+    return figure_of(block)._repr_png_()
 
 
 def _draw_chart(figure: Figure, chart: Chart) -> None:

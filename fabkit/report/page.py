@@ -11,8 +11,30 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.core.version import __version__
 from fabkit.core.words import COLOURS, headline_rows
-from fabkit.report.blocks import Chart, Picture, Section
+from fabkit.report.blocks import Chart, Section, figures_in
 from fabkit.report.drawing import png_bytes
+from fabkit.report.presentation import Presentation
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("fabkit.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def render_summary(title: str, presentation: Presentation) -> str:
+    """For a notebook: the headline, the warnings and the first figure, with no script and no style sheet."""
+    figures = figures_in(presentation.sections())
+    return _TEMPLATES.get_template("summary.html").render(
+        title=title,
+        unfit=presentation.unfit,
+        headline=headline_rows(presentation.headline),
+        notices=sorted(presentation.notices, key=lambda notice: not notice.unfit),
+        figures=figures,
+        image=base64.b64encode(png_bytes(figures[0])).decode() if figures else None,
+    )
 
 
 def render_page(
@@ -24,18 +46,9 @@ def render_page(
     file_names: Sequence[str],
 ) -> dict[str, bytes]:
     """The page and a PNG of each figure, by file name."""
-    figures = [
-        block for section in sections for block in section.blocks if isinstance(block, Chart | Picture)
-    ]
+    figures = figures_in(sections)
     images = {figure.name: png_bytes(figure) for figure in figures}
-    environment = Environment(
-        loader=PackageLoader("fabkit.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = environment.get_template("page.html").render(
+    page = _TEMPLATES.get_template("page.html").render(
         title=title,
         version=__version__,
         headline=headline_rows(headline),

@@ -1,18 +1,15 @@
-"""From an outcome to a folder: tables, exports, plots, the page, copies of the inputs and result.json."""
+"""What goes into a folder: tables, exports, plots, the page and copies of the inputs."""
 
-import json
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
-from fabkit.report.folder import INPUTS, RESULT, check_folder, owned_files, write_folder
-from fabkit.report.outcome import Outcome
-from fabkit.report.result import Result, build_result
+from fabkit.report.folder import INPUTS, RESULT, check_folder, owned_files
+from fabkit.report.presentation import Presentation
 from fabkit.spec.base import Spec
-from fabkit.spec.documents import input_files, plain_data
+from fabkit.spec.documents import input_files
 
 PAGE = "report.html"
 
@@ -54,24 +51,14 @@ def check_output(
     check_folder(folder, [RESULT, PAGE, *_copies_to_write(folder, names)], [file.path for file in names])
 
 
-def publish(
-    outcome: Outcome,
-    directory: str | os.PathLike[str],
-    title: str,
-    spec: Spec | None = None,
-    inputs: Sequence[InputFile] = (),
-) -> Result:
-    """Write `outcome` to a folder. `inputs` are the files used besides the spec and those that it names."""
+def folder_files(
+    folder: Path, title: str, presentation: Presentation, copies: dict[InputFile, str]
+) -> dict[str, bytes]:
+    """All that a folder gets besides result.json, by file name."""
     from fabkit.report.page import render_page
 
-    folder = Path(directory)
-    names = copy_names(spec, inputs)
-    files = {f"{name}.csv": csv_bytes(columns) for name, columns in outcome.tables.items()}
-    files |= outcome.files()
-    files |= render_page(PAGE, title, outcome.headline, outcome.notices, outcome.sections(), list(files))
-    files |= _copies_to_write(folder, names)
-    resolved = plain_data(spec, {file.path: name for file, name in names.items()}) if spec else None
-    result = build_result(outcome, resolved, sorted([RESULT, *files]))
-    files[RESULT] = json.dumps(result, indent=1, allow_nan=False).encode()
-    write_folder(folder, files, [file.path for file in names])
-    return result
+    files = {f"{name}.csv": csv_bytes(columns) for name, columns in presentation.tables.items()}
+    files |= presentation.files()
+    headline, notices = presentation.headline, presentation.notices
+    files |= render_page(PAGE, title, headline, notices, presentation.sections(), list(files))
+    return files | _copies_to_write(folder, copies)

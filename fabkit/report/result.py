@@ -1,49 +1,148 @@
-"""The result that Python callers get and result.json holds."""
+"""The result that Python callers get, and result.json holds."""
 
+import json
+import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from fabkit.core.files import InputFile
 from fabkit.core.plain import plain
 from fabkit.core.version import __version__
-from fabkit.report.folder import RESULT_FORMAT
-from fabkit.report.outcome import Outcome
+from fabkit.core.words import headline_rows
+from fabkit.report.blocks import figures_in
+from fabkit.report.folder import RESULT, RESULT_FORMAT, write_folder
+from fabkit.report.presentation import Presentation
+from fabkit.report.publish import check_output, copy_names, folder_files
+from fabkit.report.records import OpenRecord, Record, declared, typed
+from fabkit.spec.base import Spec
+from fabkit.spec.documents import plain_data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_VALUES_IN_REPR = 3
 
 
-class Record(dict[str, Any]):
-    """A dictionary whose keys are attributes too, so `result.gaps.TE[0].lower` reads as in the manual."""
+class WarningRecord(Record):
+    code: str
+    message: str
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return self[name]
-        except KeyError:
-            raise AttributeError(f"no {name!r} here; the keys are {', '.join(self)}") from None
+
+@dataclass(frozen=True)
+class Origin:
+    """What a result was made from. `inputs` are the files used besides the spec and those that it names."""
+
+    presentation: Presentation
+    title: str
+    spec: Spec | None = None
+    inputs: Sequence[InputFile] = ()
+    solution: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # a presentation holds functions
+
+        return _unpickled_origin, (cloudpickle.dumps(vars(self)),)
+
+
+def _unpickled_origin(fields: bytes) -> Origin:
+    import pickle
+
+    return Origin(**pickle.loads(fields))
 
 
 class Result(Record):
     """The keys of result.json. Each CSV table is an attribute as well, with an array for each column."""
 
-    def __getattr__(self, name: str) -> Any:
-        tables = vars(self).get("_tables", {})
-        if name in tables and name not in self:
-            return Record({heading: np.asarray(column) for heading, column in tables[name].items()})
-        return super().__getattr__(name)
+    format_version: int
+    status: Literal["ok", "unfit"]
+    version: str
+    seed: int | None
+    warnings: list[WarningRecord]
+    summary: OpenRecord
+    files: list[str]
+    spec: OpenRecord
 
+    _origin: Origin
+    _replaces_runs: ClassVar[bool] = False
+    """Whether `save` may remove an earlier run's recipe or mask."""
 
-def build_result(outcome: Outcome, spec: Mapping[str, Any] | None, files: Sequence[str] = ()) -> Result:
-    """`spec` is the resolved spec as plain data, for the jobs that have one."""
-    fields = {
-        "format_version": RESULT_FORMAT,
-        "status": outcome.status,
-        "version": __version__,
-        "seed": (spec or {}).get("seed"),
-        "warnings": outcome.warnings,
-        "summary": outcome.headline,
-        **outcome.data,
-        "files": files,
-        "spec": spec,
-    }
-    result = Result(plain(fields, Record))
-    vars(result)["_tables"] = outcome.tables
-    return result
+    @classmethod
+    def _of(
+        cls, origin: Origin, files: Sequence[str] = (), copies: Mapping[InputFile, str] | None = None
+    ) -> Self:
+        shown, spec = origin.presentation, plain_data(origin.spec, copies) if origin.spec else None
+        keys = {
+            "format_version": RESULT_FORMAT,
+            "status": shown.status,
+            "version": __version__,
+            "seed": (spec or {}).get("seed"),
+            "warnings": shown.warnings,
+            "summary": shown.headline,
+            **shown.data,
+            "files": files,
+            "spec": spec,
+        }
+        result: Self = typed(plain(keys), cls)
+        result._origin = origin
+        return result
+
+    @cached_property
+    def tables(self) -> dict[str, Any]:
+        """Each CSV table by its name, with an array for each column."""
+        kinds = declared(type(self))
+        return {
+            name: (OpenRecord if name in self else kinds.get(name, OpenRecord))(
+                {heading: np.asarray(column) for heading, column in columns.items()}
+            )
+            for name, columns in self._origin.presentation.tables.items()
+        }
+
+    @cached_property
+    def figures(self) -> dict[str, "Figure"]:
+        """The report's plots as matplotlib figures, by the names of their PNG files."""
+        from fabkit.report.drawing import figure_of
+
+        return {block.name: figure_of(block) for block in figures_in(self._origin.presentation.sections())}
+
+    def save(self, directory: str | os.PathLike[str]) -> Self:
+        """Write the folder that the command would. Returns the result as saved, which lists its `files`."""
+        return self._saved(Path(directory), self._origin)
+
+    def _saved(self, folder: Path, origin: Origin) -> Self:
+        check_output(folder, origin.spec, origin.inputs, rerun=self._replaces_runs)
+        copies = copy_names(origin.spec, origin.inputs)
+        files = folder_files(folder, origin.title, origin.presentation, copies)
+        saved = self._of(origin, sorted([RESULT, *files]), copies)
+        files[RESULT] = json.dumps(saved, indent=1, allow_nan=False).encode()
+        write_folder(folder, files, [file.path for file in copies])
+        return saved
+
+    def _names(self) -> list[str]:
+        origin = vars(self).get("_origin")
+        return list(dict.fromkeys([*self, *(origin.presentation.tables if origin else ())]))
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            is_table = name not in self and name in self._names()
+            return self.tables[name] if is_table else super().__getattr__(name)
+
+    def __repr__(self) -> str:
+        defined = {key: value for key, value in self.get("summary", {}).items() if value is not None}
+        values = [f"{key}={text}" for key, (_, text) in zip(defined, headline_rows(defined), strict=True)]
+        shown = [
+            self.get("status", ""),
+            *values[:_VALUES_IN_REPR],
+            f"warnings={len(self.get('warnings', ()))}",
+        ]
+        return f"<{type(self).__name__} {', '.join(shown)}>"
+
+    def _repr_html_(self) -> str:
+        from fabkit.report.page import render_summary
+
+        return render_summary(self._origin.title, self._origin.presentation)

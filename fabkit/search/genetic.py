@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,19 @@ MAX_IDLE_GENERATIONS = 100
 """Evolution ends after this many generations in a row without a design that is new."""
 
 
+class Milestone(NamedTuple):
+    stage: str
+    evaluations: int
+    best_fitness: float
+    mean_fitness: float
+
+
+@dataclass(frozen=True)
+class History:
+    evaluations: int
+    rows: Sequence[Milestone]
+
+
 @dataclass
 class Tally:
     """What a search has spent, and its best fitness along the way. All its stages share one."""
@@ -24,7 +37,7 @@ class Tally:
     budget: Budget
     evaluations: int = 0
     best: float = -math.inf
-    rows: list[tuple[str, int, float, float]] = field(default_factory=list)
+    rows: list[Milestone] = field(default_factory=list)
 
     @property
     def used(self) -> float:
@@ -50,12 +63,10 @@ class Tally:
 
     def note(self, stage: str, mean: float = math.nan) -> None:
         """Add a row to the history."""
-        self.rows.append((stage, self.evaluations, self.best, mean))
+        self.rows.append(Milestone(stage, self.evaluations, self.best, mean))
 
-    def history(self) -> dict[str, list[Any]]:
-        """The columns of history.csv."""
-        names = ("stage", "evaluations", "best_fitness", "mean_fitness")
-        return {name: [row[column] for row in self.rows] for column, name in enumerate(names)}
+    def history(self) -> History:
+        return History(self.evaluations, tuple(self.rows))
 
 
 def evolve(

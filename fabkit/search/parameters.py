@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel
 
 from fabkit.core.errors import InputError
+from fabkit.spec.base import AnyModel, unchecked_copy
 from fabkit.spec.material import Free
 
 MAX_PARAMETERS = 60
-
-AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 @dataclass(frozen=True)
@@ -80,8 +79,8 @@ def _changed(node: Any, changes: dict[str, Any] | float) -> Any:
     if isinstance(changes, float):
         return changes
     if isinstance(node, BaseModel):
-        return node.model_copy(
-            update={key: _changed(getattr(node, key), new) for key, new in changes.items()}
+        return unchecked_copy(
+            node, **{key: _changed(getattr(node, key), new) for key, new in changes.items()}
         )
     members = list(node)
     for place, new in changes.items():

@@ -1,11 +1,28 @@
 """The base of every model, and the kinds of value that specs share."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    Literal,
+    Protocol,
+    Self,
+    TypeAlias,
+    TypeVar,
+    get_args,
+    get_origin,
+    runtime_checkable,
+)
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Discriminator,
@@ -15,6 +32,7 @@ from pydantic import (
     PrivateAttr,
     SerializationInfo,
     Tag,
+    ValidationError,
     ValidationInfo,
     WithJsonSchema,
     model_validator,
@@ -22,8 +40,9 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import suggest
+from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile, read_input
+from fabkit.spec.messages import explain
 
 MAX_SAMPLES = 200_000
 
@@ -36,11 +55,45 @@ Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
 Flag = Annotated[bool, Field(strict=True)]
 Name = Annotated[str, Field(max_length=500)]
 
+Held = TypeVar("Held")
+Given = TypeVar("Given")
+Array = NDArray[Any]
 
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, np.integer) or (
-        isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    )
+# A model holds tuples and loaded files, and takes lists, arrays and paths as well. Type checkers are shown
+# what it takes, and pydantic what it holds.
+if TYPE_CHECKING:
+    Many: TypeAlias = Sequence[Held]
+    Or: TypeAlias = Held | Given
+else:
+    Many = tuple[Held, ...]
+
+    class Or:
+        def __class_getitem__(cls, types: tuple[Any, Any]) -> Any:
+            return types[0]
+
+
+def implied() -> Any:
+    """For a key such as `kind`, which a file must state and a class stands for."""
+    return Field()
+
+
+def as_written(value: Any) -> Any:
+    """Arrays as lists, and NumPy's numbers as Python's."""
+    if isinstance(value, float | int | str | dict | BaseModel | None):
+        return value
+    if isinstance(value, list | tuple | range):
+        return [as_written(member) for member in value]
+    return np.asarray(value).tolist() if isinstance(value, _ArrayLike) else value
+
+
+@runtime_checkable
+class _ArrayLike(Protocol):
+    def __array__(self) -> Array: ...
+
+
+def _whole(value: Any) -> Any:
+    """Programs that write JSON often write a count as 9.0."""
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
 
 class SpecModel(BaseModel):
@@ -48,18 +101,63 @@ class SpecModel(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
+    if not TYPE_CHECKING:  # which derive a signature from the fields
+
+        def __init__(self, /, **keys: Any) -> None:
+            keys = _implied_keys(type(self)) | keys
+            try:
+                super().__init__(**keys)
+            except ValidationError as error:
+                raise InputError(explain(error, keys)) from None
+
+        __init__.__pydantic_base_init__ = True  # so that a nested table's error keeps its whole path
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            if not name.startswith("_"):
+                raise InputError(f"A spec is frozen. Make a changed copy with .replace({name}=...).")
+            super().__setattr__(name, value)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these keys changed, validated like a new one."""
+        changed = type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
+        changed.__pydantic_private__ = copy(self.__pydantic_private__)
+        return changed
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        return self.replace(**update) if update else super().model_copy(deep=deep)
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        if isinstance(data, Mapping):
-            keys = [field.alias or name for name, field in cls.model_fields.items()]
-            for key in data:
-                if key not in keys:
-                    context = {"key": str(key), "advice": suggest(str(key), keys)}
-                    raise PydanticCustomError("unknown_key", "unknown key. {advice}", context)
-            # Programs that write JSON often write a count as 9.0.
-            return {key: int(value) if _is_whole(value) else value for key, value in data.items()}
-        return data
+        if not isinstance(data, Mapping):
+            return data
+        for key in data:
+            if key not in cls.model_fields:
+                context = {"key": str(key), "advice": suggest(str(key), cls.model_fields)}
+                raise PydanticCustomError("unknown_key", "unknown key. {advice}", context)
+        try:
+            return {key: _whole(as_written(value)) for key, value in data.items()}
+        except RecursionError:
+            raise ValueError("is nested too deeply. Flatten it.") from None
+
+
+AnyModel = TypeVar("AnyModel", bound=BaseModel)
+
+
+@cache
+def _implied_keys(model: type[BaseModel]) -> dict[str, Any]:
+    return {
+        key: get_args(field.annotation)[0]
+        for key, field in model.model_fields.items()
+        if field.is_required()
+        and get_origin(field.annotation) is Literal
+        and len(get_args(field.annotation)) == 1
+    }
+
+
+def unchecked_copy(model: AnyModel, **changes: Any) -> AnyModel:
+    """A changed copy that is not validated, for inner loops whose values are known to be sound."""
+    return BaseModel.model_copy(model, update=changes)
 
 
 class Stored(SpecModel):
@@ -80,7 +178,7 @@ class Stored(SpecModel):
 def _read_file(value: Any, info: ValidationInfo) -> InputFile:
     if isinstance(value, InputFile):
         return value
-    if not isinstance(value, str | Path):
+    if not isinstance(value, str | os.PathLike):
         raise ValueError("expected the path of a file, in quotes.")
     folder = (info.context or {}).get("folder", Path())
     path = folder / value
@@ -98,17 +196,22 @@ def _read_recipe(value: Any, info: ValidationInfo) -> InputFile | str:
 def _write_file(value: InputFile | str, info: SerializationInfo) -> Any:
     if isinstance(value, str) or not info.mode_is_json():
         return value
-    return (info.context or {}).get("copies", {}).get(value.path, str(value.path))
+    return (info.context or {}).get("copies", {}).get(value, str(value.path))
 
 
 _WRITTEN = PlainSerializer(_write_file)
 _TEXT = WithJsonSchema({"type": "string"})
 
-File = Annotated[InputFile, PlainValidator(_read_file), _WRITTEN, _TEXT]
+File = Annotated[Or[InputFile, str | os.PathLike[str]], PlainValidator(_read_file), _WRITTEN, _TEXT]
 """A path relative to the spec. The file is read when the spec is loaded."""
 
-Recipe = Annotated[InputFile | str, PlainValidator(_read_recipe), _WRITTEN, _TEXT]
+Recipe = Annotated[Or[InputFile | str, os.PathLike[str]], PlainValidator(_read_recipe), _WRITTEN, _TEXT]
 """A process or rule set: a path if it ends in .toml, else the name of a built-in one."""
+
+
+TABLE_OR_RECIPE = Discriminator(
+    lambda value: "<table>" if isinstance(value, Mapping | BaseModel) else "<recipe>"
+)
 
 
 class Range(SpecModel):
@@ -134,19 +237,31 @@ def _form_of_samples(value: Any) -> str:
     return "<list>" if isinstance(value, list | tuple) else "<number>"
 
 
+Numbers = Annotated[Or[Many[Number], Array], Field(min_length=1, max_length=MAX_SAMPLES)]
 Samples = Annotated[
-    Annotated[Range, Tag("<range>")]
-    | Annotated[tuple[Number, ...], Field(min_length=1, max_length=MAX_SAMPLES), Tag("<list>")]
-    | Annotated[Number, Tag("<number>")],
+    Annotated[Range, Tag("<range>")] | Annotated[Numbers, Tag("<list>")] | Annotated[Number, Tag("<number>")],
     Discriminator(_form_of_samples),
 ]
 
 
-def sample_values(samples: Range | tuple[float, ...] | float) -> Floats:
+def sample_values(samples: Samples) -> Floats:
     """The values that a range, a list or a single number stands for."""
     if isinstance(samples, Range):
         return np.linspace(samples.start, samples.stop, samples.points)
     return np.atleast_1d(np.asarray(samples, dtype=float))
+
+
+def all_within(low: float, high: float, advice: str = "") -> AfterValidator:
+    """Hold every one of some samples to a range."""
+
+    def check(samples: Any) -> Any:
+        values = sample_values(samples)
+        for end in (values.min(), values.max()):
+            if not low <= end <= high:
+                raise ValueError(f"must be between {low:g} and {high:g}, not {end:g}. {advice}".strip())
+        return samples
+
+    return AfterValidator(check)
 
 
 class Sweep(SpecModel):
@@ -165,7 +280,7 @@ class Spec(Stored):
     """What to solve."""
     name: Name | None = None
     """The design's name in reports, scripts and masks. The default is the file's name."""
-    sweep: Annotated[tuple[Sweep, ...], Field(max_length=2)] = ()
+    sweep: Annotated[Many[Sweep], Field(max_length=2)] = ()
     """One or two keys to vary; the run then gives a table with a row for each point."""
 
     _source: InputFile | None = PrivateAttr(default=None)

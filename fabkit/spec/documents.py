@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import tomli_w
 from pydantic import BaseModel, ValidationError
@@ -13,11 +13,10 @@ from pydantic import BaseModel, ValidationError
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile, read_input, shipped
 from fabkit.core.text import decode_text
+from fabkit.spec.base import AnyModel, Recipe
 from fabkit.spec.messages import explain
 
 MAX_DOCUMENT_BYTES = 10_000_000
-
-AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 def read_document(file: InputFile) -> dict[str, Any]:
@@ -79,10 +78,12 @@ def load_model(model: type[AnyModel], file: InputFile) -> AnyModel:
     return validate(model, read_document(file), file)
 
 
-def load_recipe(model: type[AnyModel], reference: InputFile | str, folder: str) -> AnyModel:
+def load_recipe(model: type[AnyModel], reference: AnyModel | Recipe, folder: str) -> AnyModel:
     """A user's process or rule set, or the built-in one of that name in `recipes/<folder>`."""
-    if isinstance(reference, InputFile):
-        return load_model(model, reference)
+    if isinstance(reference, BaseModel):
+        return reference
+    if not isinstance(reference, str):
+        return load_model(model, read_input(reference))
     built_in = {path.stem: path for path in sorted((shipped("recipes") / folder).glob("*.toml"))}
     if reference not in built_in:
         raise InputError(
@@ -105,12 +106,12 @@ def input_files(value: Any) -> Iterator[InputFile]:
                 yield from input_files(member)
 
 
-def plain_data(model: BaseModel, copies: Mapping[Path, str] | None = None) -> dict[str, Any]:
+def plain_data(model: BaseModel, copies: Mapping[InputFile, str] | None = None) -> dict[str, Any]:
     """A model with its defaults filled in, as JSON data. `copies` renames the files that it refers to."""
     return model.model_dump(mode="json", by_alias=True, exclude_none=True, context={"copies": copies or {}})
 
 
-def toml_bytes(model: BaseModel, copies: Mapping[Path, str] | None = None) -> bytes:
+def toml_bytes(model: BaseModel, copies: Mapping[InputFile, str] | None = None) -> bytes:
     """A model as a file that loads again."""
     data = {key: value for key, value in plain_data(model, copies).items() if value != []}
     return tomli_w.dumps(data).encode()

@@ -2,10 +2,20 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, Tag, model_validator
 
-from fabkit.spec.base import Count, Flag, Fraction, NonNegative, Positive, Recipe, Seed, SpecModel
-from fabkit.spec.process import Scatter, Seconds
+from fabkit.spec.base import (
+    TABLE_OR_RECIPE,
+    Count,
+    Flag,
+    Fraction,
+    NonNegative,
+    Positive,
+    Recipe,
+    Seed,
+    SpecModel,
+)
+from fabkit.spec.process import Process, Scatter, Seconds
 
 MAX_DRAWS = 100_000
 MIN_AREA_CM2, MAX_AREA_CM2 = 1e-6, 1e4
@@ -21,11 +31,16 @@ InstrumentName = Annotated[
 ]
 
 
+AnyProcess = Annotated[
+    Annotated[Process, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")], TABLE_OR_RECIPE
+]
+
+
 class Etch(SpecModel):
     """Turn the film into currents against time."""
 
-    process: Recipe = "as-etched"
-    """A process file, or a built-in process: `as-etched` or `low-index`. Both are illustrative."""
+    process: AnyProcess = "as-etched"
+    """A process file or table, or a built-in process: `as-etched` or `low-index`. Both are illustrative."""
     area_cm2: Annotated[Positive, Field(ge=MIN_AREA_CM2, le=MAX_AREA_CM2)] = 1.0
     """The wafer's wetted area, which turns current densities into currents."""
     instrument: InstrumentName | None = None

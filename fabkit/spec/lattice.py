@@ -1,11 +1,12 @@
 """`kind = "lattice"`: a 2D crystal, and what to compute of it."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from fabkit.spec.base import Count, Spec, SpecModel
+from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied
 from fabkit.spec.mask import Mask
 from fabkit.spec.shapes import AnyShape, Epsilon, Nanometres, Pixels, Point
 
@@ -20,7 +21,7 @@ GapKind = Literal["TE", "TM", "complete"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
 Index = Annotated[float, Field(strict=True, ge=1, le=30)]
 Cladding = Annotated[
-    Annotated[Index, Tag("<number>")] | Annotated[tuple[Index, Index], Tag("<list>")],
+    Annotated[Index, Tag("<number>")] | Annotated[Or[tuple[Index, Index], Sequence[float]], Tag("<list>")],
     Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<number>"),
 ]
 
@@ -48,9 +49,9 @@ class Bands(SpecModel):
     """How many bands of each polarisation."""
     points_per_segment: Annotated[Count, Field(le=500)] = 20
     """The steps between two corners of the path."""
-    path: Annotated[tuple[Point, ...], Field(min_length=2, max_length=20)] | None = None
+    path: Annotated[Or[Many[Point], Array], Field(min_length=2, max_length=20)] | None = None
     """The path's corners, in the reciprocal basis. The default is the lattice's usual path."""
-    k_points: Annotated[tuple[Point, ...], Field(min_length=1, max_length=MAX_K_POINTS)] | None = None
+    k_points: Annotated[Or[Many[Point], Array], Field(min_length=1, max_length=MAX_K_POINTS)] | None = None
     """Wave vectors in the reciprocal basis, in place of a path. Gaps still cover the whole zone."""
     accuracy: Annotated[float, Field(strict=True, ge=1e-5, le=0.05)] = 0.002
     """The relative error allowed in a frequency. The basis grows until its estimate is below this."""
@@ -64,9 +65,9 @@ class Bands(SpecModel):
     """Whether to add each mode's group velocity to the bands."""
     density_of_states: bool = False
     """Whether to compute the density of states."""
-    fields: Annotated[tuple[Mode, ...], Field(max_length=24)] = ()
+    fields: Annotated[Many[Mode], Field(max_length=24)] = ()
     """Modes whose fields are drawn and tabulated."""
-    contours: Annotated[tuple[Band, ...], Field(max_length=12)] = ()
+    contours: Annotated[Many[Band], Field(max_length=12)] = ()
     """Bands whose iso-frequency contours are drawn and tabulated."""
 
     @property
@@ -109,12 +110,13 @@ class Slab(SpecModel):
 
     @property
     def claddings(self) -> tuple[float, float]:
-        return self.cladding if isinstance(self.cladding, tuple) else (self.cladding, self.cladding)
+        above, below = self.cladding if isinstance(self.cladding, Sequence) else [self.cladding] * 2
+        return above, below
 
 
 Lattice = Annotated[
     Annotated[Literal["triangular", "square"], Tag("<name>")]
-    | Annotated[tuple[Point, Point], Tag("<vectors>")],
+    | Annotated[Or[tuple[Point, Point], Sequence[Point] | Array], Tag("<vectors>")],
     Discriminator(lambda value: "<vectors>" if isinstance(value, list | tuple) else "<name>"),
 ]
 
@@ -122,13 +124,13 @@ Lattice = Annotated[
 class LatticeSpec(Spec):
     """A 2D photonic crystal: its bands and gaps, and its mask."""
 
-    kind: Literal["lattice"]
+    kind: Literal["lattice"] = implied()
     """What to solve."""
     lattice: Lattice
     """`"triangular"`, `"square"`, or the two Cartesian lattice vectors in periods."""
     background_epsilon: Epsilon = 1.0
     """The permittivity outside the shapes, or of each `.` pixel."""
-    shapes: Annotated[tuple[AnyShape, ...], Field(max_length=MAX_SHAPES)] = ()
+    shapes: Annotated[Many[AnyShape], Field(max_length=MAX_SHAPES)] = ()
     """Later shapes cover earlier ones. They may overlap, and cross the cell's edge."""
     pixels: Pixels | None = None
     """A cell of pixels, in place of shapes."""

@@ -5,7 +5,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from fabkit.spec.base import Count, Flag, Positive, SpecModel
+from fabkit.spec.base import (
+    Count,
+    Flag,
+    Many,
+    Positive,
+    SpecModel,
+    implied,
+)
 from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, within
 
 MAX_LAYERS = 250_000
@@ -55,14 +62,14 @@ class _QuarterWaves(_TwoMaterials):
 class Bragg(_QuarterWaves):
     """A mirror of quarter-wave pairs."""
 
-    form: Literal["bragg"]
+    form: Literal["bragg"] = implied()
     """Which short form this is."""
 
 
 class Microcavity(_QuarterWaves):
     """A spacer between a Bragg mirror and its mirror image."""
 
-    form: Literal["microcavity"]
+    form: Literal["microcavity"] = implied()
     """Which short form this is."""
     cavity: Material | None = None
     """The spacer. The default is the material of the top layer."""
@@ -75,7 +82,7 @@ class Microcavity(_QuarterWaves):
 class Rugate(_TwoMaterials):
     """An index that follows a sine along the optical path, between those of `low` and `high`."""
 
-    form: Literal["rugate"]
+    form: Literal["rugate"] = implied()
     """Which short form this is."""
     periods: Annotated[Positive, Field(ge=1, le=MAX_LAYERS)]
     """The number of periods, each half a design wavelength of optical path."""
@@ -104,6 +111,6 @@ Entry = Annotated[
     | Annotated[Rugate, Tag("<rugate>")],
     Discriminator(_form),
 ]
-Entries = Annotated[tuple[Entry, ...], Field(max_length=MAX_LAYERS)]
+Entries = Annotated[Many[Entry], Field(max_length=MAX_LAYERS)]
 
 Group.model_rebuild()

@@ -1,12 +1,12 @@
 """What stacks and reflectors share: the media around the film, and the light that falls on it."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from fabkit.spec.base import Flag, Samples, Spec, SpecModel, sample_values
+from fabkit.spec.base import Flag, Many, Or, Samples, Spec, SpecModel, all_within, sample_values
 from fabkit.spec.etch import Etch, Tolerances
-from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM, Material, Wavelength
+from fabkit.spec.material import Material, Wavelength, Wavelengths
 
 MAX_SPECTRUM_POINTS = 2_000_000
 
@@ -16,26 +16,15 @@ Polarization = Annotated[
 ]
 
 
-def _all_within(low: float, high: float) -> AfterValidator:
-    def check(samples: Any) -> Any:
-        values = sample_values(samples)
-        for end in (values.min(), values.max()):
-            if not low <= end <= high:
-                raise ValueError(f"must be between {low:g} and {high:g}, not {end:g}.")
-        return samples
-
-    return AfterValidator(check)
-
-
 class Spectrum(SpecModel):
     """The wavelengths, angles and polarisations of spectrum.csv."""
 
-    wavelength_nm: Annotated[Samples, _all_within(MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM)]
+    wavelength_nm: Wavelengths
     """In vacuum. `compare` and `fit` keep to this range."""
-    angle_deg: Annotated[Samples, _all_within(-90, 90)] = (0.0,)
+    angle_deg: Annotated[Samples, all_within(-90, 90)] = (0.0,)
     """From the normal, in the ambient."""
     polarization: Annotated[
-        tuple[Polarization, ...],
+        Or[Many[Polarization], Polarization],
         Field(min_length=1, max_length=3),
         BeforeValidator(
             lambda names: [names] if isinstance(names, str) else names,

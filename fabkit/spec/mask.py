@@ -1,12 +1,22 @@
 """The `[mask]` table, and lithography rule sets."""
 
 import math
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Field, Tag, field_validator, model_validator
 
-from fabkit.spec.base import Flag, Name, Number, Recipe, SpecModel, Stored
+from fabkit.spec.base import (
+    TABLE_OR_RECIPE,
+    Array,
+    Flag,
+    Many,
+    Name,
+    Number,
+    Or,
+    Recipe,
+    SpecModel,
+    Stored,
+)
 
 MAX_LAYER = 32_767
 """GDSII stores a layer and a datatype as signed 16-bit numbers."""
@@ -62,10 +72,6 @@ class Rules(Stored):
         return self
 
 
-def _form_of_rules(value: Any) -> str:
-    return "<table>" if isinstance(value, Mapping | Rules) else "<recipe>"
-
-
 class Defect(SpecModel):
     """Lattice sites left out. Their modes are not simulated."""
 
@@ -91,11 +97,11 @@ class Access(SpecModel):
 class Matrix(SpecModel):
     """Copies of the field: a column for each dose, and a row for each pair of period and bias."""
 
-    dose: Annotated[tuple[Annotated[Number, Field(ge=1e-3, le=1e6)], ...], Field(min_length=1)] = (1.0,)
+    dose: Annotated[Or[Many[Annotated[Number, Field(ge=1e-3, le=1e6)]], Array], Field(min_length=1)] = (1.0,)
     """Doses, as factors or in the writer's unit. Each gets a datatype or a layer of its own."""
-    period_nm: Annotated[tuple[Period, ...], Field(min_length=1)] | None = None
+    period_nm: Annotated[Or[Many[Period], Array], Field(min_length=1)] | None = None
     """Periods. The default is the mask's."""
-    bias_nm: Annotated[tuple[Bias, ...], Field(min_length=1)] | None = None
+    bias_nm: Annotated[Or[Many[Bias], Array], Field(min_length=1)] | None = None
     """Biases, in place of the mask's."""
     dose_by: Literal["datatype", "layer"] = "datatype"
     """Which number of the mask's `layer` counts up from one dose to the next."""
@@ -139,7 +145,7 @@ class Mask(SpecModel):
     rules: (
         Annotated[
             Annotated[Rules, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")],
-            Discriminator(_form_of_rules),
+            TABLE_OR_RECIPE,
         ]
         | None
     ) = None
@@ -152,7 +158,7 @@ class Mask(SpecModel):
     """The radius to which the process rounds corners, for the gap as it will be made."""
     edge_error_nm: Distance = 0
     """The gap as it will be made is also solved with every edge moved this far, each way."""
-    defects: Annotated[tuple[Defect, ...], Field(max_length=MAX_DEFECTS)] = ()
+    defects: Annotated[Many[Defect], Field(max_length=MAX_DEFECTS)] = ()
     """Waveguides and cavities."""
     access: Access | None = None
     """Access waveguides for the W1 waveguides."""

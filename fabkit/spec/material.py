@@ -1,19 +1,54 @@
 """Materials, and the numbers that a fit may vary."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence, Sized
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from fabkit.core.errors import suggest
-from fabkit.spec.base import File, Name, Number, Positive, SpecModel
+from fabkit.core.files import read_input
+from fabkit.spec.base import (
+    File,
+    Name,
+    Number,
+    Numbers,
+    Or,
+    Positive,
+    Samples,
+    SpecModel,
+    all_within,
+    sample_values,
+)
 
 BUILT_IN = ("air", "Si", "SiO2", "Al2O3", "TiO2", "Te", "Al", "Ag", "water", "ethanol")
 MIN_INDEX, MAX_INDEX = 1e-3, 1e4
 MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM = 1e-2, 1e9
 MAX_THICKNESS_NM = 1e9
+_LOSS = "Loss is n + ik with k ≥ 0."
 
 Wavelength = Annotated[Positive, Field(ge=MIN_WAVELENGTH_NM, le=MAX_WAVELENGTH_NM)]
+
+
+Wavelengths = Annotated[Samples, all_within(MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM)]
+
+
+def check_columns(wavelength_nm: Samples | None, **columns: Sized | None) -> None:
+    """Lists that stand in place of a file need wavelengths, and one entry for each."""
+    given = {key: len(column) for key, column in columns.items() if column is not None}
+    if wavelength_nm is None and not given:
+        return
+    if wavelength_nm is None or next(iter(columns)) not in given:
+        raise ValueError(f"wavelength_nm and {next(iter(columns))} belong together. Give both.")
+    wavelengths = sample_values(wavelength_nm)
+    for key, count in given.items():
+        if count != len(wavelengths):
+            raise ValueError(
+                f"{key} has {count:,} entries, and wavelength_nm {len(wavelengths):,}. Give one for each."
+            )
+    if wavelengths.min() == wavelengths.max():
+        raise ValueError("wavelength_nm holds only one wavelength. Give two or more.")
 
 
 class Free(SpecModel):
@@ -86,17 +121,47 @@ class Constant(SpecModel):
 
     n: Index
     """The real part."""
-    k: Annotated[Tunable, within(0, MAX_INDEX, "Loss is n + ik with k ≥ 0.")] = 0.0
+    k: Annotated[Tunable, within(0, MAX_INDEX, _LOSS)] = 0.0
     """The extinction coefficient."""
     rayleigh: Rayleigh | None = None
     """Scattering loss."""
 
 
 class Tabulated(SpecModel):
-    """An index from a file, interpolated linearly."""
+    """An index from a file or from lists, interpolated linearly."""
 
-    file: File
+    file: File | None = None
     """A table of wavelength, n and optionally k. The wavelength's heading gives its unit."""
+    wavelength_nm: Wavelengths | None = None
+    """In place of a file: the wavelengths of `n` and `k`."""
+    n: Annotated[Or[Numbers, Sequence[complex]], all_within(MIN_INDEX, MAX_INDEX)] | None = None
+    """The real part at each of them."""
+    k: Annotated[Numbers, all_within(0, MAX_INDEX, _LOSS)] | None = None
+    """The extinction coefficient at each of them. The default is no loss."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complex_in_parts(cls, data: Any) -> Any:
+        if isinstance(data, Mapping) and data.get("k") is None:
+            with suppress(ValueError):  # a ragged list gets its message later
+                if np.iscomplexobj(index := np.asarray(data.get("n"))):
+                    return {**data, "n": index.real.tolist(), "k": index.imag.tolist()}
+        return data
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        check_columns(self.wavelength_nm, n=self.n, k=self.k)
+        if (self.file is None) == (self.n is None):
+            raise ValueError("give either file, or wavelength_nm and n.")
+        if self.wavelength_nm is not None:
+            distinct, counts = np.unique(sample_values(self.wavelength_nm), return_counts=True)
+            if counts.max() > 1:
+                raise ValueError(f"wavelength_nm holds {distinct[counts.argmax()]:g} twice. Keep one.")
+        return self
+
+    @property
+    def name(self) -> str:
+        return read_input(self.file).name if self.file else "a tabulated index"
 
 
 def _built_in(name: str) -> str:
@@ -119,6 +184,13 @@ def _form(marks: Mapping[str, type[SpecModel]]) -> Callable[[Any], str]:
     return choose
 
 
+def _complex_as_constant(value: Any) -> Any:
+    if not isinstance(value, complex):
+        return value
+    return {"n": value.real, "k": value.imag} if value.imag else value.real
+
+
+_COMPLEX = BeforeValidator(_complex_as_constant)
 _DENSE: dict[str, type[SpecModel]] = {"<constant>": Constant, "<file>": Tabulated, "<index>": Free}
 _Dense = (
     Annotated[Index, Tag("<index>")]
@@ -126,7 +198,7 @@ _Dense = (
     | Annotated[Constant, Tag("<constant>")]
     | Annotated[Tabulated, Tag("<file>")]
 )
-Dense = Annotated[_Dense, Discriminator(_form(_DENSE))]
+Dense = Annotated[Or[_Dense, complex], Discriminator(_form(_DENSE)), _COMPLEX]
 
 
 class Porous(SpecModel):
@@ -153,5 +225,7 @@ class Porous(SpecModel):
 
 
 Material = Annotated[
-    _Dense | Annotated[Porous, Tag("<porous>")], Discriminator(_form({**_DENSE, "<porous>": Porous}))
+    Or[_Dense | Annotated[Porous, Tag("<porous>")], complex],
+    Discriminator(_form({**_DENSE, "<porous>": Porous})),
+    _COMPLEX,
 ]

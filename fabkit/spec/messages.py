@@ -27,11 +27,11 @@ _WORDING = {
 }
 
 
-def explain(error: ValidationError, data: Any) -> str:
+def explain(error: ValidationError, data: Any, *parents: str) -> str:
     """The first fault of `data`, as `path.to.key: what is wrong`."""
     findings = error.errors(include_url=False)
     finding = next((item for item in findings if item["type"] == "unknown_key"), findings[0])
-    keys = _keys(finding, data)
+    keys = [*parents, *_keys(finding, data)]
     return f"{'.'.join(keys)}: {_describe(finding)}" if keys else _describe(finding)
 
 
@@ -81,6 +81,8 @@ def _describe(finding: ErrorDetails) -> str:
         return f"{context['tag'].strip('<>')!r} is not known. {suggest(context['tag'], choices)}"
     if kind == "union_tag_not_found":
         return f"the key {context['discriminator']} is required. Add it."
+    if kind == "float_type" and isinstance(finding["input"], complex):
+        return f"must be a real number, not {finding['input']}. Only a material's index may be complex."
     if kind in _WORDING:
         shown = repr(finding["input"])
         wrong = (

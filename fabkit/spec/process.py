@@ -5,7 +5,18 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fabkit.spec.base import Count, Flag, Fraction, Name, NonNegative, Number, Positive, SpecModel, Stored
+from fabkit.spec.base import (
+    Count,
+    Flag,
+    Fraction,
+    Many,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    SpecModel,
+    Stored,
+)
 from fabkit.spec.material import Mixing, Rayleigh
 
 MAX_CALIBRATION_ROWS = 1000
@@ -156,7 +167,7 @@ class Process(Stored):
     """The current source's range and resolution."""
     scatter: Scatter | None = None
     """The measured errors, which [tolerances] defaults to."""
-    calibration: Annotated[tuple[CalibrationRow, ...], Field(max_length=MAX_CALIBRATION_ROWS)]
+    calibration: Annotated[Many[CalibrationRow], Field(max_length=MAX_CALIBRATION_ROWS)]
     """Two or more rows, interpolated by monotone cubics (linearly if two) and never extrapolated."""
 
     @property

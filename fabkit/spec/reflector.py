@@ -4,23 +4,35 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from fabkit.spec.base import Count, File, Fraction, Positive, SpecModel
+from fabkit.spec.base import (
+    Count,
+    File,
+    Fraction,
+    Numbers,
+    Positive,
+    SpecModel,
+    all_within,
+)
 from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.light import FilmSpec, Spectrum
-from fabkit.spec.material import Wavelength
+from fabkit.spec.material import Wavelength, Wavelengths, check_columns
 
 ProfileIndex = Annotated[Positive, Field(ge=1, le=20)]
 
 
 class Target(SpecModel):
-    """The reflectance wanted at normal incidence: a built-in shape, or a file."""
+    """The reflectance wanted at normal incidence: a built-in shape, a file, or a list of points."""
 
     shape: Literal["triangle", "parabola", "gaussian", "flat"] | None = None
     """A Gaussian reaches three standard deviations at each end of the band."""
     file: File | None = None
     """A table of wavelength and reflectance, interpolated linearly."""
+    wavelength_nm: Wavelengths | None = None
+    """In place of a file: the wavelengths of `values`."""
+    values: Annotated[Numbers, all_within(0, 1, "Give fractions: 90% is 0.9.")] | None = None
+    """The reflectance at each of them."""
     from_nm: Wavelength | None = None
-    """The band's short end. With a file, this and `to_nm` select a part."""
+    """The band's short end. With a file or values, this and `to_nm` select a part."""
     peak_nm: Wavelength | None = None
     """Where the shape is highest. The default is the middle of the band."""
     to_nm: Wavelength | None = None
@@ -30,10 +42,11 @@ class Target(SpecModel):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if (self.shape is None) == (self.file is None):
-            raise ValueError("give either shape or file.")
-        if self.file and (self.peak or self.peak_nm):
-            raise ValueError("peak and peak_nm belong to a shape, not to a file. Remove them.")
+        check_columns(self.wavelength_nm, values=self.values)
+        if [self.shape, self.file, self.values].count(None) != 2:
+            raise ValueError("give either shape or file, or else wavelength_nm and values.")
+        if not self.shape and (self.peak or self.peak_nm):
+            raise ValueError("peak and peak_nm belong to a shape, not to a file or values. Remove them.")
         if self.from_nm is None or self.to_nm is None:
             if self.shape:
                 raise ValueError("a shape needs from_nm and to_nm.")

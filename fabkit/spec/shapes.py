@@ -1,11 +1,12 @@
 """What a lattice's cell is made of: shapes, or pixels."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from fabkit.core.errors import suggest
-from fabkit.spec.base import SpecModel
+from fabkit.spec.base import Array, Many, Or, SpecModel, implied
 
 MAX_VERTICES = 2000
 MAX_PIXELS = 128
@@ -16,7 +17,7 @@ Epsilon = Annotated[float, Field(strict=True, ge=0.01, le=1000)]
 Length = Annotated[float, Field(strict=True, ge=0, le=MAX_LENGTH)]
 Nanometres = Annotated[float, Field(strict=True, ge=1e-3, le=1e9)]
 Coordinate = Annotated[float, Field(strict=True, ge=-MAX_LENGTH, le=MAX_LENGTH)]
-Point = tuple[Coordinate, Coordinate]
+Point = Or[tuple[Coordinate, Coordinate], Sequence[float] | Array]
 Angle = Annotated[float, Field(strict=True, ge=-3600, le=3600)]
 
 
@@ -42,7 +43,7 @@ class Circle(_Shape):
 
     sizes = ("radius",)
 
-    shape: Literal["circle"]
+    shape: Literal["circle"] = implied()
     """The kind of shape."""
     radius: Length | None = None
     """The radius, in periods."""
@@ -55,7 +56,7 @@ class Triangle(_Shape):
 
     sizes = ("side",)
 
-    shape: Literal["triangle"]
+    shape: Literal["triangle"] = implied()
     """The kind of shape."""
     side: Length | None = None
     """The length of a side, in periods."""
@@ -65,13 +66,9 @@ class Triangle(_Shape):
     """Anticlockwise about the centroid. At 0, a corner points along +y."""
 
 
-class Box(_Shape):
-    """A rectangle, or the ellipse that fits inside it."""
-
+class _Box(_Shape):
     sizes = ("width", "height")
 
-    shape: Literal["rectangle", "ellipse"]
-    """The kind of shape."""
     width: Length | None = None
     """The full extent along x before rotation, in periods."""
     height: Length | None = None
@@ -84,12 +81,26 @@ class Box(_Shape):
     """Anticlockwise about the centre."""
 
 
+class Rectangle(_Box):
+    """A rectangle."""
+
+    shape: Literal["rectangle"] = implied()
+    """The kind of shape."""
+
+
+class Ellipse(_Box):
+    """The ellipse that fits inside a rectangle."""
+
+    shape: Literal["ellipse"] = implied()
+    """The kind of shape."""
+
+
 class Polygon(_Shape):
     """Any polygon that does not cross itself."""
 
-    shape: Literal["polygon"]
+    shape: Literal["polygon"] = implied()
     """The kind of shape."""
-    vertices: Annotated[tuple[Point, ...], Field(min_length=3, max_length=MAX_VERTICES)]
+    vertices: Annotated[Or[Many[Point], Array], Field(min_length=3, max_length=MAX_VERTICES)]
     """The corners in order, in either sense: Cartesian, in periods."""
     center: Point = (0.0, 0.0)
     """An offset that is added to every vertex."""
@@ -113,18 +124,12 @@ class Polygon(_Shape):
         return vertices
 
 
-_FORMS = {
-    "circle": "<circle>",
-    "ellipse": "<box>",
-    "rectangle": "<box>",
-    "triangle": "<triangle>",
-    "polygon": "<polygon>",
-}
+_FORMS = ("circle", "ellipse", "rectangle", "triangle", "polygon")
 
 
 def _form_of_shape(value: Any) -> str:
     name = value.get("shape") if isinstance(value, dict) else getattr(value, "shape", None)
-    return _FORMS.get(str(name), "<circle>")
+    return f"<{name if str(name) in _FORMS else 'circle'}>"
 
 
 def _known_shape(value: Any) -> Any:
@@ -138,7 +143,8 @@ def _known_shape(value: Any) -> Any:
 
 AnyShape = Annotated[
     Annotated[Circle, Tag("<circle>")]
-    | Annotated[Box, Tag("<box>")]
+    | Annotated[Rectangle, Tag("<rectangle>")]
+    | Annotated[Ellipse, Tag("<ellipse>")]
     | Annotated[Triangle, Tag("<triangle>")]
     | Annotated[Polygon, Tag("<polygon>")],
     Discriminator(_form_of_shape),
@@ -146,12 +152,23 @@ AnyShape = Annotated[
 ]
 
 
+def _as_marks(rows: Any) -> Any:
+    """Rows of true and false, as an array gives them, in characters."""
+    if not (isinstance(rows, list) and rows and all(isinstance(row, list) for row in rows)):
+        return rows
+    for stray in (pixel for row in rows for pixel in row if pixel not in (0, 1)):
+        raise ValueError(f"a pixel is {stray!r:.40}. Give true or 1 for the dielectric, else false or 0.")
+    return ["".join("#" if pixel else "." for pixel in row) for row in rows]
+
+
 class Pixels(SpecModel):
     """A cell cut into equal parallelograms."""
 
     epsilon: Epsilon
     """The permittivity of each `#`. A `.` is the background."""
-    rows: Annotated[tuple[str, ...], Field(min_length=1, max_length=MAX_PIXELS)]
+    rows: Annotated[
+        Or[Many[str], Array], Field(min_length=1, max_length=MAX_PIXELS), BeforeValidator(_as_marks)
+    ]
     """The cell as it reads on the mask: characters run along a1, and the last row lies at the origin."""
 
     @field_validator("rows")

@@ -9,8 +9,6 @@ MAX_SPECTRA = 20_000
 MAX_POINTS = 5_000_000
 """In all the spectra of one file together."""
 
-NOT_STATED = " (not stated)"
-"""Follows an `x_unit` that was inferred from the values."""
 
 Quantity = Literal["reflectance", "transmittance", "absorbance", "counts", "unknown"]
 YUnit = Literal["percent", "fraction", "other"]
@@ -42,6 +40,8 @@ class Curve:
     """Whether it is a dark, reference or baseline scan, or the like, and so no sample."""
     counts: Counts | None = field(default=None, repr=False)
     exposure_s: float | None = field(default=None, repr=False)
+    likely_x_unit: str | None = field(default=None, repr=False)
+    """The axis's unit, if only its values tell it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +50,14 @@ class SpectrumFile:
     spectra: list[Curve]
     notes: tuple[str, ...] = ()
     """What was passed over or is in doubt, in the file as a whole."""
+    is_plain: bool = field(default=False, repr=False)
+    """Whether it is a table that anyone may have written, and no instrument's format."""
+    name: str = ""
+
+
+def from_arrays(
+    name: str, wavelength_nm: Floats, values: Floats, quantity: Quantity = "unknown"
+) -> SpectrumFile:
+    """One spectrum of fractions, as if it had been read."""
+    curve = Curve(name, quantity, "nm", "fraction", wavelength_nm, values)
+    return SpectrumFile("arrays", [curve], is_plain=True, name=name)

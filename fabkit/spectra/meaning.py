@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
 from fabkit.core.units import RAMAN_SHIFT, axis_unit, plain
-from fabkit.spectra.curve import NOT_STATED, Curve, Quantity, YUnit
+from fabkit.spectra.curve import Curve, Quantity, YUnit
 
 WAVELENGTH = re.compile(
     r"wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ"
@@ -56,7 +56,9 @@ def describe(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hin
         unit = "other"
     if unit is None:
         unit, inferred["y_unit"] = y_unit_of(y)
-    return Curve(name, quantity, x_unit, unit, x, y, inferred, auxiliary=is_uncertainty(y_label))
+    likely = x_unit if x_reason and x_unit != "unknown" else None
+    shown = f"{likely} (not stated)" if likely else x_unit
+    return Curve(name, quantity, shown, unit, x, y, inferred, is_uncertainty(y_label), likely_x_unit=likely)
 
 
 def stated(spectrum: Curve, quantity: Quantity, y_unit: YUnit) -> Curve:
@@ -136,5 +138,5 @@ def _x_unit(label: str, x: Floats) -> tuple[str, str | None]:
         spans = {"nm": _NM_SPAN}
     for unit, (least, most) in spans.items():
         if least <= low and high <= most:
-            return unit + NOT_STATED, f"The axis, from {low:g} to {high:g}, is taken to be in {unit}."
+            return unit, f"The axis, from {low:g} to {high:g}, is taken to be in {unit}."
     return "unknown", f"The axis runs from {low:g} to {high:g} in a unit that is not stated."

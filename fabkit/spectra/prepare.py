@@ -7,12 +7,11 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.files import InputFile
+from fabkit.core.options import option
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
-from fabkit.spectra.choices import Ambiguous, Choices
+from fabkit.spectra.choices import Ambiguous, Choices, Span
 from fabkit.spectra.correction import Geometry, mirror_reflectance, resample, saturated
-from fabkit.spectra.curve import Curve
-from fabkit.spectra.readers import parse_spectrum
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.scan import Scan, keep_within, open_scan
 
 _NO_CHOICES = Choices()
@@ -33,21 +32,21 @@ class MeasuredSpectrum:
 
 
 def prepare(
-    file: InputFile,
+    file: SpectrumFile,
     choices: Choices = _NO_CHOICES,
     *,
-    within_nm: tuple[float, float] | None = None,
+    within: Span | None = None,
     angle_deg: float = 0.0,
     polarization: str = "unpolarized",
     ambient: float = 1.0,
 ) -> MeasuredSpectrum:
-    """The measurement in `file`, within the spec's range `within_nm` and the user's own.
+    """The measurement in `file`, within both `within` and the user's own range.
 
     The last three arguments say how a built-in reference material was lit.
     """
     with np.errstate(all="ignore"):
-        scan = open_scan(file, choices, within_nm)
-        quantity, values = _fractions(scan, choices, within_nm, Geometry(angle_deg, polarization, ambient))
+        scan = open_scan(file, choices, within)
+        quantity, values = _fractions(scan, choices, within, Geometry(angle_deg, polarization, ambient))
     wavelength_nm, values = scan.merge(scan.wavelength_nm[scan.kept], values[scan.kept])
     if wavelength_nm.size < 2:
         raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
@@ -55,12 +54,13 @@ def prepare(
         scan.tell(
             "outside-zero-to-one",
             f"{outside:,} of {values.size:,} values of {quantity} lie well outside 0 to 1, and are kept. "
-            "Cut off noisy ends with --range, or check --y-unit and --reference-material.",
+            f"Cut off noisy ends with {option('range_nm')}, or check {option('y_unit')} and "
+            f"{option('reference_material')}.",
         )
     return MeasuredSpectrum(scan.title, quantity, wavelength_nm, values, tuple(dict.fromkeys(scan.notices)))
 
 
-def read_target(file: InputFile) -> MeasuredSpectrum:
+def read_target(file: SpectrumFile) -> MeasuredSpectrum:
     """A reflectance to design for. Two rows at one wavelength make a step."""
     try:
         with np.errstate(all="ignore"):
@@ -91,18 +91,18 @@ def read_target(file: InputFile) -> MeasuredSpectrum:
 
 
 def _fractions(
-    scan: Scan, choices: Choices, within_nm: tuple[float, float] | None, geometry: Geometry
+    scan: Scan, choices: Choices, within: Span | None, geometry: Geometry
 ) -> tuple[Literal["R", "T"], Floats]:
     """The quantity, and its value at every point of the file. Unusable points are dropped from `scan`."""
     wavelength_nm = scan.wavelength_nm
     possible = (wavelength_nm >= MIN_WAVELENGTH_NM) & (wavelength_nm <= MAX_WAVELENGTH_NM)
     scan.drop(~possible, "undefined-points", "at no possible wavelength")
-    for limits, which in ((choices.range_nm, "--range"), (within_nm, "the spec's range")):
-        if limits is not None:
-            keep_within(scan, limits, which)
+    for span in (choices.range_nm and Span(choices.range_nm, option("range_nm")), within):
+        if span:
+            keep_within(scan, span)
     quantity = _quantity(scan, choices)
     scan.drop(saturated(scan.spectrum), "saturated-points", "saturated")
-    values = _ratio(scan, choices, within_nm)
+    values = _ratio(scan, choices, within)
     material = choices.reference_material
     if material is not None:
         factor = _reference_reflectance(scan, material, geometry)
@@ -117,21 +117,28 @@ def _quantity(scan: Scan, choices: Choices) -> Literal["R", "T"]:
     asked, has_mirror = choices.quantity, choices.reference_material is not None
     is_stated = own in ("reflectance", "transmittance", "absorbance")
     if asked and asked != "reflectance" and isinstance(choices.reference_material, str):
-        raise InputError(f"--reference-material is a mirror, which {asked} does not use. Leave one out.")
+        raise InputError(
+            f"{option('reference_material')} is a mirror, which {asked} does not use. Leave one out."
+        )
     if asked == "absorbance" and is_stated and own != asked and not guessed:
-        raise InputError(f"{scan.name} says that it holds {own}, not absorbance. Leave out --quantity.")
+        raise InputError(
+            f"{scan.name} says that it holds {own}, not absorbance. Leave out {option('quantity')}."
+        )
     if asked:
         if is_stated and own not in (asked, "absorbance") and not guessed:
             scan.tell("quantity-overridden", f"It says {own}, and is read as {asked} as asked.")
         return "R" if asked == "reflectance" else "T"
     if not is_stated and (has_mirror or scan.is_plain):
         if not has_mirror:
-            scan.tell("quantity-inferred", "It states no quantity, and is taken as reflectance (--quantity).")
+            scan.tell(
+                "quantity-inferred",
+                f"It states no quantity, and is taken as reflectance ({option('quantity')}).",
+            )
         return "R"
     if not is_stated or (own == "absorbance" and guessed) or (own != "reflectance" and has_mirror):
         raise Ambiguous(
             f"{scan.name} does not make clear which quantity was measured.",
-            "Give --quantity: reflectance, transmittance or absorbance.",
+            f"Give {option('quantity')}: reflectance, transmittance or absorbance.",
         )
     scan.tell("quantity-inferred", guessed)
     return "R" if own == "reflectance" else "T"
@@ -153,16 +160,20 @@ def _signal(spectrum: Curve, choices: Choices) -> Floats:
     return spectrum.y
 
 
-def _ratio(scan: Scan, choices: Choices, within_nm: tuple[float, float] | None) -> Floats:
+def _ratio(scan: Scan, choices: Choices, within: Span | None) -> Floats:
     """The sample relative to its reference, as a fraction."""
     spectrum, counts = scan.spectrum, scan.spectrum.counts
     if _is_absorbance(spectrum, choices):
-        caveat = "" if choices.quantity else " That is T; if A is log(1/R), give --quantity reflectance."
+        caveat = (
+            ""
+            if choices.quantity
+            else f" That is T; if A is log(1/R), give {option('quantity', 'reflectance')}."
+        )
         scan.tell("absorbance-converted", f"Absorbance A is converted to a fraction as 10^−A.{caveat}")
-    dark = _companion(scan, choices.dark, choices, within_nm)[0] if choices.dark else 0.0
+    dark = _companion(scan, choices.dark, choices, within)[0] if choices.dark else 0.0
     sample = _signal(spectrum, choices) - dark
     if choices.reference:
-        light, longer = _companion(scan, choices.reference, choices, within_nm)
+        light, longer = _companion(scan, choices.reference, choices, within)
         reference = (light - dark) / longer
     elif spectrum.quantity == "counts" and counts is not None and counts.reference is not None:
         reference = counts.reference - (dark if choices.dark or counts.dark is None else counts.dark)
@@ -174,7 +185,8 @@ def _ratio(scan: Scan, choices: Choices, within_nm: tuple[float, float] | None) 
         return sample * _scale(scan, choices)
     if choices.reference_material is None:
         scan.tell(
-            "reference-ideal", "The reference is taken as 100%; for a mirror, give --reference-material."
+            "reference-ideal",
+            f"The reference is taken as 100%; for a mirror, give {option('reference_material')}.",
         )
     scan.drop(~(reference > 0), "undefined-points", "where the reference is missing, saturated or dark")
     return sample / reference
@@ -189,13 +201,15 @@ def _scale(scan: Scan, choices: Choices) -> float:
     if spectrum.quantity == "counts" and not (asked and "quantity" in spectrum.inferred):
         raise Ambiguous(
             f"{scan.name} holds detector counts, which need a reference.",
-            "Give --reference, with --dark and --reference-material if you have them."
-            + " If the values are percentages, give --y-unit percent." * ("quantity" in spectrum.inferred),
+            f"Give {option('reference')}, with {option('dark')} and {option('reference_material')} if you "
+            "have them."
+            + f" If the values are percentages, give {option('y_unit', 'percent')}."
+            * ("quantity" in spectrum.inferred),
         )
     if asked is None and spectrum.y_unit == "other":
         raise Ambiguous(
             f"{scan.name} does not state the unit of its values. {guessed or ''}".strip(),
-            "Give --y-unit: fraction or percent.",
+            f"Give {option('y_unit')}: fraction or percent.",
         )
     if asked is None:
         scan.tell("y-unit-inferred", guessed)
@@ -204,12 +218,10 @@ def _scale(scan: Scan, choices: Choices) -> float:
     return 0.01 if (asked or spectrum.y_unit) == "percent" else 1.0
 
 
-def _companion(
-    scan: Scan, file: InputFile, choices: Choices, within_nm: tuple[float, float] | None
-) -> tuple[Floats, float]:
+def _companion(scan: Scan, file: SpectrumFile, choices: Choices, within: Span | None) -> tuple[Floats, float]:
     """A dark or reference file's signal at the sample's wavelengths, and how much longer it was exposed."""
-    single = len(parse_spectrum(file).spectra) == 1
-    other = open_scan(file, replace(choices, column=None) if single else choices, within_nm)
+    single = len(file.spectra) == 1
+    other = open_scan(file, replace(choices, column=None) if single else choices, within)
     scan.notices += other.notices
     own, its = pair = scan.spectrum, other.spectrum
     stated = [one.quantity for one in pair if "quantity" not in one.inferred and one.quantity != "unknown"]
@@ -232,7 +244,7 @@ def _companion(
     return resample(scan.wavelength_nm, other.wavelength_nm, values), longer
 
 
-def _reference_reflectance(scan: Scan, material: str | InputFile, geometry: Geometry) -> Floats:
+def _reference_reflectance(scan: Scan, material: str | SpectrumFile, geometry: Geometry) -> Floats:
     if isinstance(material, str):
         lit = f"{geometry.angle_deg:g}°, {geometry.polarization}"
         scan.tell("reference-applied", f"It is multiplied by the reflectance of bare {material} ({lit}).")

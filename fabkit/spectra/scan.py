@@ -6,14 +6,11 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.files import InputFile
-from fabkit.spectra.choices import Choices
+from fabkit.core.options import option
+from fabkit.spectra.choices import Choices, Span
 from fabkit.spectra.correction import merge_repeats
-from fabkit.spectra.curve import Curve
-from fabkit.spectra.readers import parse_spectrum
+from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.selection import axis_nm, select
-
-_PLAIN_FORMATS = ("plain", "Excel")
 
 
 @dataclass
@@ -55,21 +52,20 @@ class Scan:
             )
 
 
-def open_scan(file: InputFile, choices: Choices, within_nm: tuple[float, float] | None) -> Scan:
-    found = parse_spectrum(file)
-    spectrum, chosen = select(file.name, found.spectra, choices)
-    wavelength_nm, unit = axis_nm(file.name, spectrum, choices.x_unit, within_nm)
-    title = file.name if len(found.spectra) == 1 else f"{file.name}: {spectrum.name}"
-    is_plain = found.format.startswith(_PLAIN_FORMATS)
-    scan = Scan(file.name, title, is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
-    for note in found.notes:
+def open_scan(file: SpectrumFile, choices: Choices, within: Span | None) -> Scan:
+    spectrum, chosen = select(file.name, file.spectra, choices)
+    wavelength_nm, unit = axis_nm(file.name, spectrum, choices.x_unit, within)
+    title = file.name if len(file.spectra) == 1 else f"{file.name}: {spectrum.name}"
+    scan = Scan(file.name, title, file.is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
+    for note in file.notes:
         scan.tell("file-read", note)
     scan.tell("spectrum-chosen", chosen)
     scan.tell("x-unit-inferred", unit)
     return scan
 
 
-def keep_within(scan: Scan, limits: tuple[float, float], which: str) -> None:
+def keep_within(scan: Scan, within: Span) -> None:
+    limits, which = within.nm, within.name
     wavelength_nm = scan.wavelength_nm
     inside = (wavelength_nm >= limits[0] * (1 - 1e-9)) & (wavelength_nm <= limits[1] * (1 + 1e-9))
     span = f"{which}, {limits[0]:g} to {limits[1]:g} nm"
@@ -77,6 +73,6 @@ def keep_within(scan: Scan, limits: tuple[float, float], which: str) -> None:
         left = wavelength_nm[scan.kept]
         raise InputError(
             f"{scan.name} has points from {left.min():g} to {left.max():g} nm, and fewer than two within "
-            f"{span}. Change the range, or check --x-unit."
+            f"{span}. Change the range, or check {option('x_unit')}."
         )
     scan.drop(~inside, "outside-range", f"outside {span}")

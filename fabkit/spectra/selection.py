@@ -4,10 +4,11 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
+from fabkit.core.options import option
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
-from fabkit.spectra.choices import Ambiguous, Choices
-from fabkit.spectra.curve import NOT_STATED, Curve
+from fabkit.spectra.choices import Ambiguous, Choices, Span
+from fabkit.spectra.curve import Curve
 
 _LISTED_NAMES = 12
 
@@ -39,7 +40,7 @@ def select(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, st
     if len(candidates) > 1:
         raise Ambiguous(
             f"{name} holds {len(spectra):,} spectra: {_listing(spectra)}.",
-            "Choose one with --column, by its name or number.",
+            f"Choose one with {option('column')}, by its name or number.",
         )
     return candidates[0], f"Of its {len(spectra):,} spectra, {excerpt(candidates[0].name)} is used."
 
@@ -53,7 +54,9 @@ def _named(name: str, spectra: list[Curve], column: str) -> Curve:
     ):
         if len(matches) == 1:
             return matches[0]
-    raise InputError(f"{name} has no spectrum {excerpt(column)}. --column takes one of: {_listing(spectra)}.")
+    raise InputError(
+        f"{name} has no spectrum {excerpt(column)}. {option('column')} takes one of: {_listing(spectra)}."
+    )
 
 
 def _listing(spectra: list[Curve]) -> str:
@@ -61,21 +64,19 @@ def _listing(spectra: list[Curve]) -> str:
     return ", ".join(names + ["…"] * (len(spectra) > _LISTED_NAMES))
 
 
-def axis_nm(
-    name: str, spectrum: Curve, x_unit: str | None, within_nm: tuple[float, float] | None
-) -> tuple[Floats, str | None]:
+def axis_nm(name: str, spectrum: Curve, x_unit: str | None, within: Span | None) -> tuple[Floats, str | None]:
     """The axis in nm, in file order, and a sentence if its unit is not the one that the file states."""
     x, own = spectrum.x, spectrum.x_unit
     if x_unit is not None and own != RAMAN_SHIFT:
-        agrees = own in (x_unit, "unknown") or own.endswith(NOT_STATED)
+        agrees = own in (x_unit, "unknown") or spectrum.likely_x_unit is not None
         return to_nm(x, x_unit), None if agrees else f"Its axis says {own}, and is read in {x_unit} as asked."
     if own != "unknown":
-        return to_nm(x, own.removesuffix(NOT_STATED)), spectrum.inferred.get("x_unit")
-    if "x_unit" in spectrum.inferred and within_nm and _can_only_be_nm(x, within_nm):
-        return x, f"The axis, from {x.min():g} to {x.max():g}, is taken to be in nm, like the spec's range."
+        return to_nm(x, spectrum.likely_x_unit or own), spectrum.inferred.get("x_unit")
+    if "x_unit" in spectrum.inferred and within and _can_only_be_nm(x, within.nm):
+        return x, f"The axis, from {x.min():g} to {x.max():g}, is taken to be in nm, like {within.name}."
     raise Ambiguous(
         f"{name} does not state the unit of its axis, which runs from {x.min():g} to {x.max():g}.",
-        f"Give --x-unit: {', '.join(AXIS_UNITS)}.",
+        f"Give {option('x_unit')}: {', '.join(AXIS_UNITS)}.",
     )
 
 

@@ -6,7 +6,9 @@ import pytest
 
 import fabkit
 from fabkit.core.threads import serially
+from fabkit.models import Porous, Tabulated
 from tests.solvers.tmm.plain import airy
+from tools import simulate_wafers as wafers
 
 WAVELENGTHS = np.linspace(400, 900, 600)
 INDEX = np.random.default_rng(0).uniform(1.1, 1.6, 4000)
@@ -54,7 +56,10 @@ def test_threads_and_forks_change_no_bit():
         ({"n": [1.5, 0]}, "n holds 0"),
         ({"n": [[1.5, 2]] * 3}, r"\(2,\) or \(2, 3\)"),
         ({"n": [[1.5], [2, 2]]}, "different lengths"),
-        ({"n": ["Si", "air"]}, "numbers"),
+        ({"n": ["Sii", "air"]}, "Did you mean 'Si'"),
+        ({"n": [None, 2]}, "numbers"),
+        ({"substrate": "water", "wavelength_nm": [1, 2]}, "substrate: 1 nm is outside"),
+        ({"ambient": "Ag"}, "ambient: it absorbs"),
         ({"thickness_nm": [10, -1]}, "thickness_nm"),
         ({"wavelength_nm": [0, 1, 2]}, "wavelength_nm"),
         ({"angle_deg": 91}, "angle_deg"),
@@ -67,3 +72,21 @@ def test_bad_arguments_are_named(change, words):
     arguments = {"n": [1.5, 2], "thickness_nm": [10, 20], "wavelength_nm": [400, 500, 600]}
     with pytest.raises(fabkit.InputError, match=words):
         fabkit.reflectance(**arguments | change)
+
+
+def test_materials_stand_for_indices():
+    wavelength_nm = np.linspace(450, 900, 19)
+    porous = Porous(porosity=0.6, mixing="looyenga")
+    found = fabkit.reflectance(["Si", 1.5, porous], [30, 100, 200], wavelength_nm, substrate="si")
+    si, film = wafers.silicon(wavelength_nm), wafers.porous(0.6, wavelength_nm, "looyenga")
+    assert found == pytest.approx(wafers.airy([1, si, 1.5, film, si], [30, 100, 200], wavelength_nm))
+
+
+def test_refractive_index_has_the_shape_of_the_wavelengths(tmp_path):
+    assert fabkit.refractive_index("SiO2", 589.3) == pytest.approx(1.4584, abs=2e-4)  # Malitson, 1965
+    assert fabkit.refractive_index(2 + 0.1j, [[500], [600]]).tolist() == [[2 + 0.1j]] * 2
+    (tmp_path / "nk.csv").write_text("wavelength_nm,n,k\n400,2,0\n600,3,0.2\n")
+    for material in (tmp_path / "nk.csv", Tabulated(wavelength_nm=[600, 400], n=np.array([3 + 0.2j, 2]))):
+        assert fabkit.refractive_index(material, [450, 500]) == pytest.approx([2.25 + 0.05j, 2.5 + 0.1j])
+    with pytest.raises(fabkit.InputError, match="not µm"):
+        fabkit.refractive_index("Si", 1.55)

@@ -7,7 +7,7 @@ import pytest
 import fabkit
 from fabkit.api import specs as api
 from fabkit.api import stack
-from fabkit.spec.load import parse
+from fabkit.api.load import parse
 from fabkit.spec.variation import spec_at
 
 FILM = {

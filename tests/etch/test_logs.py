@@ -47,7 +47,7 @@ def test_the_last_of_even_samples_lasts_as_long_as_the_others():
     [
         ("1,50\n2,60\n", "no row of headings"),
         ("time,current\n0,50\n1,60\n", "with its unit"),
-        ("duration_s,current_ma\n1,50\n", "--area-cm2"),
+        ("duration_s,current_ma\n1,50\n", "area_cm2"),
         ("duration_s,current_density_ma_cm2\n1,50\n1,260\n1,50\n", "line 3: 260 mA/cm² is outside"),
         ("duration_s,current_density_ma_cm2\n1,50\n1,-50\n", "line 3"),
         ("duration_s,current_density_ma_cm2\n1,50\n-1,60\n", "line 3: the duration is negative"),

@@ -14,7 +14,7 @@ from fabkit.spec.process import Drift
 def test_the_gradient_on_equal_steps_with_errors_matches_differences(drift):
     calibration = Calibration(load_process("as-etched").model_copy(update={"drift": drift}), 590)
     problem = ReflectorProblem(
-        shaped("triangle", 470, 590, 710, 0.9), calibration.film, 60, 20, 1.55, 1.95, 1.0, "Si"
+        shaped("triangle", 470, 590, 710, 0.9), calibration.family, 60, 20, 1.55, 1.95, 1.0, "Si"
     )
     generator = np.random.default_rng(3)
     index, direction = generator.uniform(1.56, 1.94, 60), generator.normal(size=60)
@@ -22,7 +22,7 @@ def test_the_gradient_on_equal_steps_with_errors_matches_differences(drift):
         equal_times(calibration, 0.15, 1.55, 1.95),
         np.array([0.02, 0.005, 0.004, 0.03, 0]),
     )
-    near = GradedFilm(problem.film, index, thickness_of_index(index)[0])
+    near = GradedFilm(problem.family, index, thickness_of_index(index)[0])
     cost = mean_error(problem, thickness_of_index, near, sigma, generator.normal(size=(3, 4)) * sigma[:4])
     difference = (cost(index + 1e-6 * direction)[0] - cost(index - 1e-6 * direction)[0]) / 2e-6
     assert cost(index)[1] @ direction == pytest.approx(difference, rel=1e-5)

@@ -3,11 +3,12 @@ import pytest
 
 from fabkit.etch.calibrate.single_layer import fit_layer, quiet_part
 from fabkit.films.layers import PlainLayer
-from fabkit.films.sample import Sample
+from fabkit.films.sample import FilmSample
 from fabkit.fitting.diagnosis import diagnose
-from fabkit.fitting.fit import Observation, Unknown, fit
-from fabkit.fitting.instrument import Setup
+from fabkit.fitting.fit import fit
+from fabkit.fitting.instrument import Observation, Setup
 from fabkit.fitting.minima import DESCENT
+from fabkit.fitting.model import Model
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
 from fabkit.spectra.prepare import MeasuredSpectrum
@@ -27,9 +28,11 @@ def on_glass(truth, offsets):
         Parameter((str(place),), value * (1 + offset), 0.7 * value, 1.3 * value)
         for place, (value, offset) in enumerate(zip(truth, offsets, strict=True))
     ]
-    return Unknown(
+    return Model(
         parameters,
-        lambda v: Sample(GLASS, tuple(PlainLayer(n, d, "") for n, d in zip(v[::2], v[1::2], strict=True))),
+        lambda v: FilmSample(
+            GLASS, tuple(PlainLayer(n, d, "") for n, d in zip(v[::2], v[1::2], strict=True))
+        ),
     )
 
 
@@ -70,8 +73,8 @@ def test_the_truth_lies_within_two_standard_errors_in_88_of_100_repeats():
 
 def test_a_narrow_range_that_leaves_the_order_open_is_called_ambiguous():
     wavelength_nm = np.linspace(700, 706, 40)
-    unknown = Unknown(
-        [Parameter(("d",), 9000, 8500, 9500)], lambda v: Sample(GLASS, (PlainLayer(2.0, v[0], ""),))
+    unknown = Model(
+        [Parameter(("d",), 9000, 8500, 9500)], lambda v: FilmSample(GLASS, (PlainLayer(2.0, v[0], ""),))
     )
     assert "ambiguous-fit" in codes(
         fit(unknown, [observed(airy([1, 2, 1.5], [9030], wavelength_nm), wavelength_nm)])

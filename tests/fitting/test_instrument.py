@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabkit.films.layers import PlainLayer
-from fabkit.films.sample import Sample
-from fabkit.fitting.instrument import Probe, Setup, cone_rule, settled
+from fabkit.films.sample import FilmSample
+from fabkit.fitting.cone import cone_rule
+from fabkit.fitting.instrument import Quadrature, Setup, settled
 from fabkit.spec.light import FilmSpec
 from tools.simulate_wafers import airy
 
@@ -14,8 +15,8 @@ GLASS = FilmSpec(kind="stack", substrate=1.5)
 
 
 def read(setup, wavelength_nm, thickness_nm, media=GLASS):
-    sample = Sample(media, (PlainLayer(2.0, thickness_nm, "layer"),))
-    probe, converged = settled(Probe(setup, "R", wavelength_nm, sample.range_nm), sample)
+    sample = FilmSample(media, (PlainLayer(2.0, thickness_nm, "layer"),))
+    probe, converged = settled(Quadrature(setup, "R", wavelength_nm, sample.range_nm, True), sample)
     assert converged
     return probe.read(sample)
 
@@ -43,7 +44,7 @@ def test_unresolved_fringes_give_the_incoherent_sum():
 
 def test_the_line_shape_may_reach_past_the_end_of_a_table():
     silicon = FilmSpec(kind="stack", substrate="Si")
-    edge = Sample(silicon).range_nm[1] - np.array([10.0, 0.0])
+    edge = FilmSample(silicon).range_nm[1] - np.array([10.0, 0.0])
     assert read(Setup(resolution_nm=20), edge, 0, silicon) == pytest.approx(
         read(Setup(), edge, 0, silicon), abs=1e-4
     )

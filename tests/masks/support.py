@@ -6,10 +6,11 @@ from functools import cached_property
 import klayout.db as db
 import numpy as np
 
+from fabkit.api.load import parse
 from fabkit.geometry.from_spec import cell_of, solid_pixels
 from fabkit.masks.layout import Layout, build_layout
-from fabkit.masks.mask import lithography_of, mask_outcome
-from fabkit.spec.load import parse
+from fabkit.masks.mask import check_layout, lithography_of
+from fabkit.masks.report import present_mask
 
 RULES = {"min_width_nm": 60, "min_space_nm": 70}
 
@@ -110,7 +111,7 @@ class Made:
 
     @cached_property
     def outcome(self):
-        return mask_outcome(self.layout, is_slab=False)
+        return present_mask(check_layout(self.layout, is_slab=False))
 
     @cached_property
     def files(self):

@@ -4,8 +4,8 @@ import tomllib
 
 import tomli_w
 
+from fabkit.api.load import load
 from fabkit.spec.base import sample_values
-from fabkit.spec.load import load
 
 
 def shorten(path, **keys):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from fabkit.core.checkpoint import Journal
 from fabkit.core.parallel import Pool
 from fabkit.search.genetic import Tally, breed, evolve
+from fabkit.search.report import history_table
 from fabkit.spec.search import PUBLISHED_FILTER, Budget, Genetic, GeneticSettings
 
 SETTINGS = GeneticSettings(40, 80, crossover=0.9, mutation=0.02, selection="tournament")
@@ -23,7 +24,7 @@ def search(fitness=ones, bits=40, settings=SETTINGS, seed=1, path=None, **limits
     with Journal(budget, path, Pool(1)) as journal:
         tally = Tally(journal, budget)
         genomes, scores = evolve(fitness, bits, settings, seed, tally)
-    return genomes.tolist(), scores.tolist(), tally.history()
+    return genomes.tolist(), scores.tolist(), history_table(tally.history())
 
 
 def test_finds_the_optimum_among_a_trillion_genomes():

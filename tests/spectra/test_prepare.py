@@ -4,15 +4,20 @@ import tmm
 
 from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError
-from fabkit.core.files import read_input
+from fabkit.core.units import axis_unit
 from fabkit.materials.indices import index_of
-from fabkit.spectra.choices import Choices, parse_choices
+from fabkit.spectra.choices import Choices, Span
 from fabkit.spectra.correction import clipped
 from fabkit.spectra.prepare import prepare, read_target
+from fabkit.spectra.readers import parse_spectrum
 from tests.spectra import files
-from tests.spectra.files import DARK, PERCENT, REFERENCE, SAMPLE, X, rows, saved
+from tests.spectra.files import DARK, PERCENT, REFERENCE, SAMPLE, X, rows
 
 R = PERCENT / 100
+
+
+def saved(*args):
+    return parse_spectrum(files.saved(*args))
 
 
 def codes(measurement):
@@ -39,30 +44,30 @@ def test_every_format_gives_the_same_measurement(form):
 @pytest.mark.parametrize(("unit", "x"), [("µm", X / 1000), ("cm-1", 1e7 / X), ("eV", 1239.842 / X)])
 def test_other_axes_by_heading_or_flag(unit, x):
     assert_curve(prepare(saved(f"x ({unit})\tR\n{rows(x, R)}")))
-    assert_curve(prepare(saved(rows(x[::-1], R[::-1])), parse_choices(x_unit=unit)))
-    with pytest.raises(InputError, match="--x-unit"):
-        prepare(saved(rows(x, R)), within_nm=(400, 650))
+    assert_curve(prepare(saved(rows(x[::-1], R[::-1])), Choices(x_unit=axis_unit(unit))))
+    with pytest.raises(InputError, match="x_unit"):
+        prepare(saved(rows(x, R)), within=Span((400, 650)))
 
 
 def test_the_specs_range_settles_an_infrared_axis():
-    assert_curve(prepare(saved(rows(20 * X, R)), within_nm=(7000, 14000)), x=20 * X)
+    assert_curve(prepare(saved(rows(20 * X, R)), within=Span((7000, 14000))), x=20 * X)
 
 
 @pytest.mark.parametrize(
     ("content", "flag", "choices", "values"),
     [
-        (rows(X, 4 * R), "--y-unit", {"y_unit": "percent"}, R / 25),
-        (rows(X, R / 2, R), "--column", {"column": "2"}, R),
-        (f"nm\twafer R\tblank\n{rows(X, R, R / 2)}", "--column", {"column": "WAFER r"}, R),
-        (files.spectrasuite(), "--quantity", {"quantity": "R"}, R),
-        (rows(X, 4 * PERCENT), "--reference", {"y_unit": "%"}, 4 * R),
+        (rows(X, 4 * R), "y_unit", {"y_unit": "percent"}, R / 25),
+        (rows(X, R / 2, R), "column", {"column": "2"}, R),
+        (f"nm\twafer R\tblank\n{rows(X, R, R / 2)}", "column", {"column": "WAFER r"}, R),
+        (files.spectrasuite(), "quantity", {"quantity": "reflectance"}, R),
+        (rows(X, 4 * PERCENT), "need a reference", {"y_unit": "percent"}, 4 * R),
     ],
     ids=range(5),
 )
 def test_an_ambiguous_file_names_the_flag_that_settles_it(content, flag, choices, values):
     with pytest.raises(InputError, match=flag):
         prepare(saved(content))
-    assert_curve(prepare(saved(content), parse_choices(**choices)), values)
+    assert_curve(prepare(saved(content), Choices(**choices)), values)
 
 
 def test_a_raman_shift_is_refused_whatever_the_flags():
@@ -81,18 +86,18 @@ def test_fabkits_own_spectrum():
     assert_curve(prepare(saved(csv_bytes(table)), Choices(quantity="transmittance")), 1 - R, quantity="T")
     second = table | {"polarization": ["p"] * 6, "R": R / 2}
     both = saved(csv_bytes({key: [*table[key], *second[key]] for key in table}))
-    with pytest.raises(InputError, match="--column"):
+    with pytest.raises(InputError, match="column"):
         prepare(both)
     assert_curve(prepare(both, Choices(column="R p")), R / 2)
 
 
 def test_repeated_undefined_and_unwanted_points_are_counted():
     file = saved("nm,R\n700,0.9\n600,0.5\n500,0.2\n500,0.4\n450,NaN\n400,0.1\n")
-    measurement = prepare(file, parse_choices(range_nm="400:600"))
+    measurement = prepare(file, Choices(range_nm=(400, 600)))
     assert_curve(measurement, [0.1, 0.3, 0.5], [400, 500, 600])
     assert {"repeated-wavelengths", "undefined-points", "outside-range"} <= codes(measurement)
     with pytest.raises(InputError, match="from 400 to 700 nm"):
-        prepare(file, within_nm=(1500, 1600))
+        prepare(file, within=Span((1500, 1600)))
 
 
 @pytest.mark.parametrize("polarization", ["s", "p"])
@@ -147,35 +152,6 @@ def test_a_smooth_peak_in_whole_counts_is_not_saturated():
     assert np.sum(lamp == 3000) > 3
     assert not clipped(lamp).any()
     assert clipped(lamp.clip(None, 2000)).sum() == np.sum(lamp >= 2000)
-
-
-def test_the_real_porous_silicon_files(samples):
-    folder = samples / "porous-silicon"
-    mirror = prepare(read_input(folder / "bragg-mirror.dat"))
-    assert np.array_equal(mirror.wavelength_nm, np.arange(400, 1001))
-    flags = {
-        "reference": folder / "single-layer-reference.txt",
-        "reference_material": "si",
-        "range_nm": "450-900",
-    }
-    layer = prepare(read_input(folder / "single-layer.txt"), parse_choices(**flags))
-    # A low-index film can only lower the reflectance of silicon, which is under 0.43 here.
-    assert 0 < layer.values.min() < layer.values.max() < 0.43
-
-
-@pytest.mark.parametrize(
-    "flags",
-    [
-        {"quantity": "colour"},
-        {"x_unit": "raman"},
-        {"y_unit": "dB"},
-        {"reference_material": "gold"},
-        {"range_nm": "450"},
-    ],
-)
-def test_a_bad_flag_is_named(flags):
-    with pytest.raises(InputError, match="--" + next(iter(flags)).removesuffix("_nm").replace("_", "-")):
-        parse_choices(**flags)
 
 
 @pytest.mark.parametrize("order", [1, -1])

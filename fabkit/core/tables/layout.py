@@ -39,7 +39,9 @@ def find_tables(grid: Cells, *, grouping: bool = True) -> list[Table]:
         preamble = tuple(_line(grid, place) for place in above[:200])
         columns, inferences = _columns(grid, body, header, width, grouping)
         lines = [grid.lines[place] for place in body]
-        tables.append(Table(grid.name, columns, lines, preamble, (*notes, *inferences)))
+        tables.append(
+            Table(grid.name, columns, lines, preamble, (*notes, *inferences), tuple(notes), grid.sheet)
+        )
         start = end
     return tables
 

@@ -29,7 +29,8 @@ def read_table(file: InputFile) -> Table:
     tables = read_tables(file)
     table = _join([table for table in tables if table.name == tables[0].name])
     others = dict.fromkeys(other.name for other in tables if other.name != table.name)
-    return replace(table, notes=(*table.notes, *(f"Passed over {name}." for name in others)))
+    unread = tuple(f"Passed over {name}." for name in others)
+    return replace(table, notes=table.notes + unread, passed_over=table.passed_over + unread)
 
 
 def read_tables(file: InputFile) -> list[Table]:
@@ -99,7 +100,8 @@ def _join(blocks: list[Table]) -> Table:
     notes = [note for block in blocks for note in block.notes]
     notes.append(f"Joined {len(blocks)} blocks of rows, each under its own headings.")
     columns = tuple(_join_column(blocks, heading) for heading in headings.values())
-    return Table(first.name, columns, lines, first.preamble, tuple(dict.fromkeys(notes)))
+    unread = tuple(dict.fromkeys(note for block in blocks for note in block.passed_over))
+    return replace(first, columns=columns, lines=lines, notes=tuple(dict.fromkeys(notes)), passed_over=unread)
 
 
 def _join_column(blocks: list[Table], heading: str) -> Column:

@@ -32,6 +32,7 @@ class Cells:
     lines: list[int]
     separator: str | None = None
     """None for a sheet."""
+    sheet: str = ""
 
 
 def spread(items: Sequence[Item], count: int = 300) -> Sequence[Item]:

@@ -36,6 +36,10 @@ class Table:
     """The lines above the headings."""
     notes: tuple[str, ...] = ()
     """Every inference made and every row passed over."""
+    passed_over: tuple[str, ...] = ()
+    """Those of the notes that tell of rows or sheets left unread."""
+    sheet: str = ""
+    """The sheet's name, if it is one of several."""
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -4,6 +4,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from fabkit.core.archive import unpack
@@ -24,7 +25,10 @@ def sheet_grids(file: InputFile) -> list[Cells]:
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             names = [f"{file.name}, sheet {one.title}" if len(sheets) > 1 else file.name for one in sheets]
             visited = itertools.count()
-            return [collect(name, _rows(name, one, visited)) for name, one in zip(names, sheets, strict=True)]
+            return [
+                replace(collect(name, _rows(name, one, visited)), sheet=one.title * (len(sheets) > 1))
+                for name, one in zip(names, sheets, strict=True)
+            ]
     except InputError:
         raise
     except Exception:  # openpyxl has no error of its own for a damaged part.

@@ -1,18 +1,15 @@
 """`kind = "pixel-search"`: find a cell, then solve it as a lattice and go on to its mask."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fabkit.core.arrays import Bools
-from fabkit.core.checkpoint import Journal
+from fabkit.core.checkpoint import Resources, journal_for
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.parallel import Pool
 from fabkit.crystals import lattice
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
-from fabkit.crystals.pixels.report import search_section
 from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.search import Ranking, search
 from fabkit.crystals.scale import given_wavelength_nm
@@ -22,19 +19,28 @@ from fabkit.masks.checks import check_device
 from fabkit.masks.device import Lithography
 from fabkit.masks.layout import build_layout
 from fabkit.masks.mask import lithography_of
-from fabkit.report.outcome import Options, Outcome
-from fabkit.search.genetic import Tally
-from fabkit.spec.documents import toml_bytes
+from fabkit.search.genetic import History, Tally
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
 from fabkit.spec.pixel_search import PixelSearchSpec
 from fabkit.spec.shapes import Pixels
 
-WINNER = "winner.toml"
 LEAST_GAP = 0.003
 """A narrower relative gap is within the solver's error of being closed."""
 OVERSTATED = 0.007
 """A published claim that exceeds the converged width by this much is pointed out."""
 _SHIFTS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class PixelSolution:
+    problem: PixelProblem
+    ranking: Ranking
+    history: History
+    winner: LatticeSpec
+    solved: lattice.LatticeSolution
+    """Of the winner."""
+    notices: Sequence[Notice]
 
 
 def check(spec: PixelSearchSpec) -> None:
@@ -56,9 +62,9 @@ def check(spec: PixelSearchSpec) -> None:
         )
 
 
-def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
+def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
     problem = _problem(spec)
-    with Pool(options.workers, options.scheduler) as pool, Journal(spec, options.checkpoint, pool) as journal:
+    with journal_for(spec, resources) as journal:
         tally = Tally(journal, spec.budget)
         found = search(spec, problem, tally)
         winner, history = found.cells[0], tally.history()
@@ -66,28 +72,12 @@ def solve(spec: PixelSearchSpec, options: Options) -> Outcome:
         cell_spec = _lattice_spec(spec, solid)
         if winner.width < LEAST_GAP:  # nothing to centre on a wavelength, or to make a mask of
             scale = {"period_nm": problem.period_at(winner.middle), "wavelength_nm": None, "mask": None}
-            cell_spec = cell_spec.model_copy(update=scale)
-        solved = lattice.solve(cell_spec, options)
+            cell_spec = unchecked_copy(cell_spec, **scale)
+        solved = lattice.solve(cell_spec, resources)
 
-    summary: dict[str, Any] = {"evaluations": tally.evaluations, "gap": spec.goal}
-    if found.claims:
-        summary["claims"] = [
-            {"size": claim.size, "claimed": claim.width, "converged": cell.width}
-            for claim, cell in zip(found.claims, found.cells, strict=True)
-        ]
-    fill = float(solid.mean())
-    shown = replace(found, cells=[replace(winner, pixels=pixel_text(solid)), *found.cells[1:]])
-    return (
-        Outcome(
-            data={"best": {"rows": rows_of(solid), "fill": fill}, "search": summary},
-            headline={"evaluations": tally.evaluations, "fill": fill},
-            notices=tuple(_notices(spec, problem, found)),
-            tables={"history": history},
-            files=lambda: {WINNER: toml_bytes(cell_spec)},
-            sections=lambda: [search_section(problem, shown, history)],
-        )
-        + solved
-    )
+    cells = [replace(winner, pixels=pixel_text(solid)), *found.cells[1:]]
+    notices = tuple(_notices(spec, problem, found))
+    return PixelSolution(problem, replace(found, cells=cells), history, cell_spec, solved, notices)
 
 
 def rows_of(solid: Bools) -> Sequence[str]:
@@ -118,7 +108,7 @@ def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
     """Of one cell. It has only the bands that were searched, so its widest gap is the one that was found."""
     mask = spec.mask
     if mask is not None and mask.rules is not None and not isinstance(mask.rules, str):
-        mask = mask.model_copy(update={"rules": _process(spec).rules})  # the file stands by itself
+        mask = unchecked_copy(mask, rules=_process(spec).rules)  # the file stands by itself
     return LatticeSpec(
         kind="lattice",
         name=spec.title,

@@ -2,22 +2,29 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.columns import Columns
-from fabkit.crystals.diagram_report import NAMES, band_numbers
+from fabkit.crystals import report as lattice_report
+from fabkit.crystals.diagram_report import NAMES
+from fabkit.crystals.pixels.pixel_search import PixelSolution, rows_of
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.search import Ranking
 from fabkit.report.blocks import Block, Chart, Grid, Picture, Section, Series
-from fabkit.search.report import history_chart
+from fabkit.report.presentation import Presentation
+from fabkit.search.genetic import History
+from fabkit.search.report import history_chart, history_table
+from fabkit.solvers.pwe.gaps import band_numbers
+from fabkit.spec.documents import toml_bytes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+WINNER = "winner.toml"
 
 _RUNNERS_UP = 4
 _STAGES = {
@@ -30,7 +37,27 @@ _STAGES = {
 }
 
 
-def search_section(problem: PixelProblem, found: Ranking, history: Columns) -> Section:
+def present(solution: PixelSolution) -> Presentation:
+    problem, found, history = solution.problem, solution.ranking, solution.history
+    summary: dict[str, Any] = {"evaluations": history.evaluations, "gap": problem.goal}
+    if found.claims:
+        summary["claims"] = [
+            {"size": claim.size, "claimed": claim.width, "converged": cell.width}
+            for claim, cell in zip(found.claims, found.cells, strict=True)
+        ]
+    solid = found.cells[0].solid
+    fill = float(solid.mean())
+    return Presentation(
+        data={"best": {"rows": rows_of(solid), "fill": fill}, "search": summary},
+        headline={"evaluations": history.evaluations, "fill": fill},
+        notices=solution.notices,
+        tables={"history": history_table(history)},
+        files=lambda: {WINNER: toml_bytes(solution.winner)},
+        sections=lambda: [search_section(problem, found, history)],
+    ) + lattice_report.present(solution.solved)
+
+
+def search_section(problem: PixelProblem, found: Ranking, history: History) -> Section:
     winner = found.cells[0]
     others = [cell for cell in found.cells[1:] if cell.width > 0 and can_be_made(problem, cell)][:_RUNNERS_UP]
     caption = (
@@ -55,11 +82,9 @@ def _width(cell: Candidate) -> str:
     return f"{cell.width:.2%}" if cell.width > 0 else "no gap"
 
 
-def _course(history: Columns) -> Chart:
-    stages = np.asarray(history["stage"])
-    evaluations, best, each = (
-        np.asarray(history[name], dtype=float) for name in ("evaluations", "best_fitness", "mean_fitness")
-    )
+def _course(history: History) -> Chart:
+    stages = np.array([row.stage for row in history.rows])
+    evaluations, best, each = np.array([row[1:] for row in history.rows], float).reshape(-1, 3).T
     series = [
         Series(label, evaluations[shown], 100 * each[shown], "points")
         for stage, label in _STAGES.items()

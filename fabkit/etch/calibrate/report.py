@@ -6,9 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.columns import Columns
+from fabkit.etch.calibrate.plan import DEPTH_NM, WaferPlan
+from fabkit.etch.calibrate.process import Calibrated, wafer_points
+from fabkit.etch.calibrate.wafers import Wafer
 from fabkit.etch.calibration import Calibration
-from fabkit.films.report import WAVELENGTH
-from fabkit.report.blocks import Block, Chart, Grid, Picture, Section, Series
+from fabkit.etch.export.tables import recipe_table
+from fabkit.etch.steps import steps_of
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
+from fabkit.report.presentation import Presentation
+from fabkit.spec.documents import plain_data
 from fabkit.spec.process import Process
 from fabkit.spectra.prepare import MeasuredSpectrum
 
@@ -17,6 +24,56 @@ if TYPE_CHECKING:
 
 _CURRENT = "Current density (mA/cm²)"
 _PANELS = 12
+
+
+def present_calibration(calibrated: Calibrated, process_name: str) -> Presentation:
+    """`process_name` says where the process is to be found."""
+    wafers = _present_wafers(calibrated.wafers, calibrated.level_name) + Presentation(
+        notices=calibrated.notices
+    )
+    process, curves = calibrated.process, calibrated.curves
+    if process is None or curves is None:
+        return wafers
+    headline: dict[str, float | str | None] = {
+        "process": process_name,
+        "runs": len(calibrated.wafers),
+        "mixing": process.mixing,
+        "rate_scatter": curves.rate_scatter,
+        f"{calibrated.level_name}_scatter": curves.level_scatter,
+    }
+    shown = Presentation(
+        data={"process": plain_data(process), "scatter_from": curves.scatter_from},
+        headline=headline,
+        sections=lambda: [curves_section(process, *wafer_points(calibrated.wafers))],
+    )
+    return shown + wafers
+
+
+def _present_wafers(wafers: Sequence[Wafer], level_name: str) -> Presentation:
+    records = [
+        {
+            "current_density_ma_cm2": wafer.run.current,
+            "time_s": wafer.run.time_s,
+            "spectrum": wafer.run.spectrum,
+            "thickness_nm": wafer.thickness_nm,
+            "thickness_stderr_nm": wafer.fit and wafer.fit.stderr[1],
+            level_name: wafer.level,
+            f"{level_name}_stderr": wafer.fit and wafer.fit.stderr[0],
+            "rate_nm_s": wafer.rate_nm_s,
+            "rms": wafer.fit and wafer.fit.rms,
+        }
+        for wafer in wafers
+    ]
+    fitted = [
+        (wafer.observation.measurement, wafer.fit.simulated[0])
+        for wafer in wafers
+        if wafer.observation and wafer.fit
+    ]
+    return Presentation(
+        data={"runs": records},
+        tables={"wafers": {key: [record[key] for record in records] for key in records[0]}},
+        sections=lambda: [wafers_section(records, fitted)],
+    )
 
 
 def curves_section(process: Process, current: Floats, level: Floats, rate_nm_s: Floats) -> Section:
@@ -72,7 +129,26 @@ def _fits(name: str, fitted: Sequence[tuple[MeasuredSpectrum, Floats]]) -> Pictu
     return Picture(name, "Each wafer's measured points, and its fit as a line.", draw, (8, 1.7 * rows + 0.4))
 
 
-def plan_section(current: Floats, time_s: Floats, area_cm2: float, depth_nm: float) -> Section:
+def present_plan(plan: WaferPlan) -> Presentation:
+    numbers = range(1, len(plan.current) + 1)
+    runs: Columns = {
+        "current_density_ma_cm2": plan.current,
+        "time_s": plan.time_s,
+        "spectrum": [f"wafer-{number}.csv" for number in numbers],
+    }
+    recipes = {
+        f"recipe-{number}": recipe_table(steps_of([seconds], [density]), plan.area_cm2)
+        for number, density, seconds in zip(numbers, plan.current, plan.time_s, strict=True)
+    }
+    return Presentation(
+        data={"runs": [dict(zip(runs, row, strict=True)) for row in zip(*runs.values(), strict=True)]},
+        headline={"wafers": len(numbers), "area_cm2": plan.area_cm2, "times_from": plan.times_from},
+        tables={"runs": runs, **recipes},
+        sections=lambda: [_plan_section(plan.current, plan.time_s, plan.area_cm2)],
+    )
+
+
+def _plan_section(current: Floats, time_s: Floats, area_cm2: float) -> Section:
     rows = [
         [f"recipe-{n}.csv", f"{density:g}", f"{density * area_cm2:g}", f"{seconds:g}", f"wafer-{n}.csv"]
         for n, (density, seconds) in enumerate(zip(current, time_s, strict=True), 1)
@@ -82,7 +158,7 @@ def plan_section(current: Floats, time_s: Floats, area_cm2: float, depth_nm: flo
         [
             Grid(["Recipe", _CURRENT, "Current (mA)", "Time (s)", "Spectrum"], rows),
             "Etch one wafer with each recipe, prepared as your crystals will be. The times are guesses "
-            f"that aim at {depth_nm / 1000:g} µm; the depth need not be exact. Repeats of one current "
+            f"that aim at {DEPTH_NM / 1000:g} µm; the depth need not be exact. Repeats of one current "
             "measure the scatter.",
             "Measure each dry wafer's reflectance, and save it in this folder. Put the real file names and "
             "times in runs.csv, and run: fabkit calibrate runs.csv -o my-cell.toml",

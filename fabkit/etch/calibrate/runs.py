@@ -7,8 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.files import InputFile, read_input
-from fabkit.core.tables import Table, read_table
+from fabkit.core.tables import Table
 
 MAX_RUNS = 1000
 
@@ -25,13 +24,14 @@ _THICKNESS = {"thickness_nm": 1.0, "depth_nm": 1.0, "thickness_um": 1e3, "depth_
 
 
 @dataclass(frozen=True)
-class Run:
+class EtchRun:
     """One test wafer: a spectrum, or a thickness with a porosity or an index."""
 
     where: str
     current: float
     time_s: float
-    spectrum: InputFile | None = None
+    spectrum: str | None = None
+    """The name of its measurement."""
     thickness_nm: float | None = None
     porosity: float | None = None
     index: float | None = None
@@ -39,8 +39,7 @@ class Run:
     """Where `index` holds."""
 
 
-def read_runs(file: InputFile) -> tuple[list[Run], list[Notice]]:
-    table = read_table(file)
+def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     if len(table) > MAX_RUNS:
         raise InputError(f"{table.name} has {len(table):,} runs, over the limit of {MAX_RUNS:,}. Use fewer.")
     notes: list[str] = []
@@ -69,11 +68,11 @@ def read_runs(file: InputFile) -> tuple[list[Run], list[Notice]]:
             if given.keys() >= {"porosity", "index"}:
                 notes.append("where a row has both a porosity and an index, the porosity is used.")
                 del given["index"]
-            runs.append(Run(where, current[row], time[row], None, **given))
+            runs.append(EtchRun(where, current[row], time[row], None, **given))
             continue
         if given.keys() - {"wavelength_nm"}:
             notes.append("where a row has a spectrum, its thickness, porosity and index are not used.")
-        runs.append(Run(where, current[row], time[row], _spectrum(file, name, where)))
+        runs.append(EtchRun(where, current[row], time[row], name))
     return runs, [
         *table.notices,
         *(Notice("table-read", f"{table.name}: {note}") for note in dict.fromkeys(notes)),
@@ -110,10 +109,3 @@ def _porosities(table: Table, notes: list[str]) -> Floats:
         values = values / 100
     _check(table, "porosity", values, 0.001, 0.999)
     return values
-
-
-def _spectrum(table: InputFile, name: str, where: str) -> InputFile:
-    try:
-        return read_input(table.path.parent / name.replace("\\", "/"))
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None

@@ -8,9 +8,11 @@ from scipy import fft
 
 from fabkit.core.arrays import Floats
 from fabkit.films.layers import PlainLayer
-from fabkit.films.sample import Sample
-from fabkit.fitting.fit import Fit, Observation, Unknown, fit
+from fabkit.films.sample import FilmSample
+from fabkit.fitting.fit import Fit, fit
+from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import NEARBY, Effort
+from fabkit.fitting.model import Model
 from fabkit.materials.indices import index_of
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
@@ -40,8 +42,8 @@ def fit_layer(
 ) -> Fit:
     """The parameters are the level and the thickness."""
 
-    def sample(values: Sequence[float]) -> Sample:
-        return Sample(media, (PlainLayer(layer_material(mixing, values[0]), values[1], "layer"),))
+    def sample(values: Sequence[float]) -> FilmSample:
+        return FilmSample(media, (PlainLayer(layer_material(mixing, values[0]), values[1], "layer"),))
 
     measured = observation.measurement
     bounds = INDEX if mixing == NO_MIXING else POROSITY
@@ -54,7 +56,7 @@ def fit_layer(
     wavelength_nm, values = measured.wavelength_nm[::stride], measured.values[::stride]
 
     def cost(guess: tuple[float, float]) -> float:
-        solved = sample(guess).respond(wavelength_nm, angle, observation.setup.polarization)
+        solved = sample(guess).response(wavelength_nm, angle, observation.setup.polarization)
         curve = getattr(solved, measured.quantity)[0]
         scale = curve @ values / (curve @ curve + 1e-30) if free_scale else 1
         return float(np.sum((scale * curve - values) ** 2))
@@ -69,9 +71,7 @@ def fit_layer(
         Parameter(("index" if mixing == NO_MIXING else "porosity",), first[0], *bounds),
         Parameter(("thickness_nm",), first[1], low, high),
     ]
-    return fit(
-        Unknown(parameters, sample), [observation], free_scale=free_scale, guesses=others, effort=effort
-    )
+    return fit(Model(parameters, sample), [observation], free_scale=free_scale, guesses=others, effort=effort)
 
 
 def quiet_part(measured: MeasuredSpectrum) -> slice:

@@ -8,7 +8,7 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.films.design.target import TargetCurve
 from fabkit.films.graded import Family, GradedFilm
-from fabkit.materials.indices import index_of, tables_in
+from fabkit.materials.indices import common_range_nm, index_of
 from fabkit.spec.material import Material
 
 _MARGIN = 0.25  # of the band's width in wavenumber, on each side
@@ -22,7 +22,7 @@ class ReflectorProblem:
     """Find `layer_count` indices within limits, for layers of equal optical path, that reflect `wanted`."""
 
     wanted: TargetCurve
-    film: Family
+    family: Family
     layer_count: int
     layer_optical_nm: float
     index_min: float
@@ -39,11 +39,11 @@ class ReflectorProblem:
         return (self.index_min + self.index_max) / 2
 
     def graded(self, index: Floats) -> GradedFilm:
-        return GradedFilm(self.film, index, self.layer_optical_nm / index)
+        return GradedFilm(self.family, index, self.layer_optical_nm / index)
 
     def mean_index(self, wavelength_nm: Floats) -> Complexes:
         """n + ik of the film halfway between its limits."""
-        return self.film.indices(np.array([self.index_mean]), wavelength_nm)[0]
+        return self.family.indices(np.array([self.index_mean]), wavelength_nm)[0]
 
     def spatial_frequency(self, wavelength_nm: Floats) -> Floats:
         """Waves for each nm of the optical path, which is measured at the reference wavelength."""
@@ -66,10 +66,10 @@ class ReflectorProblem:
         return self._within_tables(short / _SHOWN, long * _SHOWN)
 
     def _within_tables(self, short_nm: float, long_nm: float) -> tuple[float, float]:
-        materials = (self.ambient, self.substrate, self.film.porous or 1.0)
-        ranges = [table.range_nm for material in materials for table in tables_in(material)]
-        lows, highs = zip((short_nm, long_nm), *ranges, strict=True)
-        return min(self.wanted.band_nm[0], max(lows)), max(self.wanted.band_nm[1], min(highs))
+        low, high = common_range_nm((self.ambient, self.substrate, self.family.porous or 1.0))
+        return min(self.wanted.band_nm[0], max(short_nm, low)), max(
+            self.wanted.band_nm[1], min(long_nm, high)
+        )
 
     def fringes(self, short_nm: float, long_nm: float) -> float:
         """How many fringes of the whole film would span this range, if all were as close as its closest."""

@@ -74,7 +74,7 @@ def misfit(problem: ReflectorProblem, index_margin: float = 0.0) -> Misfit:
         wavelength,
         np.where(inside, 1, np.maximum(1 - beyond / 2, 0)) * problem.wanted.at(wavelength.clip(short, long)),
         weight / weight[inside].sum(),
-        problem.film.grade(problem.index_min - index_margin, problem.index_max + index_margin, wavelength),
+        problem.family.grade(problem.index_min - index_margin, problem.index_max + index_margin, wavelength),
         *problem.media(wavelength),
     )
 

@@ -1,6 +1,8 @@
 """`[omnidirectional]`: the bands in which any stack reflects at every angle."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,16 +10,25 @@ import numpy as np
 from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError, Notice
 from fabkit.films.layers import Items, written_layers
-from fabkit.films.omni.bins import COARSE, reflecting_bins
-from fabkit.films.omni.omnidirectional_report import stack_section
+from fabkit.films.omni.bins import COARSE, Escape, reflecting_bins
 from fabkit.films.optics import film_response, stack_parts, table_rows
 from fabkit.films.spectrum import MAX_CROSSINGS, light_of
-from fabkit.report.outcome import Outcome
 from fabkit.spec.omnidirectional import Omnidirectional
 from fabkit.spec.stack import StackSpec
 
 BIN_RATIO = 1.001
 """Bins end at the powers of this number, in nm, so they do not move with the spectrum's range."""
+
+
+@dataclass(frozen=True, eq=False)
+class OmnidirectionalBands:
+    bands_nm: Sequence[tuple[float, float]]
+    """Widest first."""
+    range_nm: tuple[float, float]
+    angle_deg: Floats
+    reflectance: float
+    escape: Escape
+    notices: Sequence[Notice]
 
 
 def check_omnidirectional(spec: StackSpec, rule: Omnidirectional, items: Items) -> None:
@@ -34,7 +45,7 @@ def check_omnidirectional(spec: StackSpec, rule: Omnidirectional, items: Items) 
         )
 
 
-def omnidirectional_outcome(spec: StackSpec, rule: Omnidirectional, items: Items) -> Outcome:
+def omnidirectional_bands(spec: StackSpec, rule: Omnidirectional, items: Items) -> OmnidirectionalBands:
     """The bands within the range of the spec's spectrum, widest first. `items` are its spelt-out layers."""
     parts, rows = partial(stack_parts, items), table_rows(items)
 
@@ -43,21 +54,12 @@ def omnidirectional_outcome(spec: StackSpec, rule: Omnidirectional, items: Items
 
     edges, angles = _edges(spec), _angles(rule)
     spans = edges[runs(reflecting_bins(escape, edges, angles, rule.reflectance))].tolist()
-    bands = [
-        {"from_nm": low, "to_nm": high, "relative_width": 2 * (high - low) / (high + low)}
-        for low, high in sorted(spans, key=lambda span: span[0] / span[1])
-    ]
+    bands = [(low, high) for low, high in sorted(spans, key=lambda span: span[0] / span[1])]
     notices = []
     if any(low == edges[0] or high == edges[-1] for low, high in spans):
         message = "An omnidirectional band reaches the end of the spectrum. Widen the range to find its edge."
         notices.append(Notice("band-cut-off", message))
-    widest = bands[0] if bands else {"from_nm": None, "to_nm": None, "relative_width": 0.0}
-    return Outcome(
-        data={"omnidirectional": {"bands": bands}},
-        headline={f"omnidirectional_{key}": value for key, value in widest.items()},
-        notices=notices,
-        sections=lambda: [stack_section(escape, angles, (edges[0], edges[-1]), rule.reflectance, bands)],
-    )
+    return OmnidirectionalBands(bands, (edges[0], edges[-1]), angles, rule.reflectance, escape, notices)
 
 
 def _edges(spec: StackSpec) -> Floats:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.films.omni.bins import Escape
+from fabkit.films.omni.omnidirectional import OmnidirectionalBands
 from fabkit.report.blocks import Grid, Picture, Section
+from fabkit.report.presentation import Presentation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,19 +28,27 @@ def draw_angle_map(
     axes.set(xlabel="p  ←  angle (°)  →  s", ylim=(y[0], y[-1]))
 
 
-def stack_section(
-    escape: Escape,
-    angle_deg: Floats,
-    range_nm: tuple[float, float],
-    reflectance: float,
-    bands: Sequence[Mapping[str, float]],
-) -> Section:
-    spans = [(band["from_nm"], band["to_nm"]) for band in bands]
+def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
+    bands = [
+        {"from_nm": low, "to_nm": high, "relative_width": 2 * (high - low) / (high + low)}
+        for low, high in found.bands_nm
+    ]
+    widest = bands[0] if bands else {"from_nm": None, "to_nm": None, "relative_width": 0.0}
+    return Presentation(
+        data={"omnidirectional": {"bands": bands}},
+        headline={f"omnidirectional_{key}": value for key, value in widest.items()},
+        notices=found.notices,
+        sections=lambda: [_section(found, bands)],
+    )
+
+
+def _section(found: OmnidirectionalBands, bands: Sequence[Mapping[str, float]]) -> Section:
+    angle_deg = found.angle_deg
 
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
-        wavelengths, angles = np.linspace(*range_nm, 801), np.linspace(0, angle_deg[-1], len(angle_deg))
-        draw_angle_map(axes, escape(wavelengths, angles), angles, wavelengths, spans)
+        wavelengths, angles = np.linspace(*found.range_nm, 801), np.linspace(0, angle_deg[-1], len(angle_deg))
+        draw_angle_map(axes, found.escape(wavelengths, angles), angles, wavelengths, found.bands_nm)
         axes.set_ylabel("Wavelength (nm)")
         figure.colorbar(axes.images[0], label="R")
 
@@ -48,8 +57,8 @@ def stack_section(
         "Omnidirectional bands",
         [
             f"A bin of 0.1% in wavelength counts if, at every whole degree up to {angle_deg[-1]:g}° and in "
-            f"both polarisations, R ≥ {reflectance:g} over at least 90% of it. A band is a run of such bins, "
-            "so it may hold narrower leaks.",
+            f"both polarisations, R ≥ {found.reflectance:g} over at least 90% of it. A band is a run of "
+            "such bins, so it may hold narrower leaks.",
             Grid(["From (nm)", "To (nm)", "Relative width"], rows) if rows else "There is no such band.",
             Picture("omnidirectional", "R against angle and wavelength. Dashes mark the bands.", draw),
         ],

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fabkit.core.columns import Columns
 from fabkit.films.omni.analysis import Analysis
 from fabkit.films.omni.bands import Band, width
 from fabkit.films.omni.flaws import typical
@@ -14,6 +13,7 @@ from fabkit.films.omni.omnidirectional_report import draw_angle_map
 from fabkit.films.omni.search import FilterSearch
 from fabkit.films.omni.structure import ANGLES_DEG
 from fabkit.report.blocks import Chart, Facts, Grid, Picture, Section, Series
+from fabkit.search.genetic import History
 from fabkit.search.report import history_chart
 from fabkit.spec.omni_filter import Flaws
 
@@ -33,7 +33,7 @@ def filter_sections(analysis: Analysis, wavelength_nm: float, flaws: Flaws) -> l
     ]
 
 
-def search_section(found: FilterSearch, history: Columns, goal: str) -> Section:
+def search_section(found: FilterSearch, history: History, goal: str) -> Section:
     label = "Band around ω₀ (ω₀)" if goal == "band" else "Share of frequencies reflected"
     periods = found.best.periods
     tried = np.array(

@@ -11,6 +11,8 @@ from fabkit.geometry.cell import Polarization, reciprocal_of
 from fabkit.geometry.zone import usual_path
 from fabkit.solvers.pwe.crystal import Crystal
 
+Points = Sequence[Sequence[float] | Floats] | Floats
+
 
 @dataclass(frozen=True, eq=False)
 class Path:
@@ -49,7 +51,7 @@ class Diagram:
         return float(lower), float(upper)
 
 
-def path_through(vectors: Floats, corners: Sequence[Sequence[float]] | None, steps: int) -> Path:
+def path_through(vectors: Floats, corners: Points | None, steps: int) -> Path:
     """Straight lines of `steps` steps between reduced `corners`, or along the lattice's usual path."""
     points = usual_path(vectors)[1] if corners is None else np.array(corners, dtype=float)
     lines = [np.linspace(start, end, steps, endpoint=False) for start, end in itertools.pairwise(points)]
@@ -60,7 +62,7 @@ def path_through(vectors: Floats, corners: Sequence[Sequence[float]] | None, ste
     return Path(reduced, cartesian, _unit(np.vstack([moves, -moves[-1]])), labels, joined=True)
 
 
-def path_of_points(vectors: Floats, k_points: Sequence[Sequence[float]]) -> Path:
+def path_of_points(vectors: Floats, k_points: Points) -> Path:
     """Separate k-points, each looking back toward Γ."""
     reduced = np.array(k_points, dtype=float)
     cartesian = reduced @ reciprocal_of(vectors)

@@ -47,6 +47,10 @@ class Gap:
         return self.lower_error + self.upper_error
 
 
+def band_numbers(below: Mapping[Polarization, int]) -> str:
+    return ", ".join(f"{name} {band}–{band + 1}" for name, band in below.items())
+
+
 def gap_above(survey: ZoneSurvey, polarization: Polarization, band: int) -> Gap:
     """From the top of a band to the bottom of the next."""
     top, bottom = survey.edges(band)

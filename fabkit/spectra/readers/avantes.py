@@ -12,7 +12,7 @@ from fabkit.core.files import InputFile
 from fabkit.core.tables.table import bare
 from fabkit.spectra.curve import Counts, Curve, SpectrumFile
 from fabkit.spectra.meaning import describe
-from fabkit.spectra.readers.common import block, damaged, number, passed_over, recorded, stem
+from fabkit.spectra.readers.common import block, damaged, number, recorded, stem
 
 SIGNATURE = re.compile(rb"AVS\d\d[\x00-\x20].{0,3}\x00", re.DOTALL)
 TEXT_SIGNATURE = re.compile(r"(?m)^Wave *[;,\t].*\n\[nm\]|^Data measured with spectrometer")
@@ -54,7 +54,7 @@ def read_text(name: str, text: str) -> SpectrumFile:
         for label, y in results.items()
     ]
     version = "8" if "[ms]" in text[: headings.start()] else "6/7"
-    return SpectrumFile(f"Avantes text (AvaSoft {version})", spectra, passed_over(table))
+    return SpectrumFile(f"Avantes text (AvaSoft {version})", spectra, table.passed_over)
 
 
 def read_binary(file: InputFile) -> SpectrumFile:

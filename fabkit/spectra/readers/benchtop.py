@@ -16,7 +16,6 @@ from fabkit.spectra.readers.common import (
     check_size,
     damaged,
     number,
-    passed_over,
     setting,
     stem,
 )
@@ -39,7 +38,7 @@ def read_perkinelmer(name: str, text: str) -> SpectrumFile:
     check_count(name, len(table), number(settings[6]))
     y_label = {"A": "absorbance"}.get(settings[1].strip(), settings[1])
     spectrum = describe(stem(name), table.numbers(0), table.numbers(1, blanks=True), settings[0], y_label)
-    return SpectrumFile("PerkinElmer ASC", [spectrum], passed_over(table))
+    return SpectrumFile("PerkinElmer ASC", [spectrum], table.passed_over)
 
 
 def read_perkinelmer_csv(name: str, text: str) -> SpectrumFile:
@@ -65,7 +64,7 @@ def read_cary(name: str, text: str) -> SpectrumFile:
         replace(spectrum, name=names[place], auxiliary=names[place].startswith("Baseline"))
         for place, spectrum in zip(filled, found.spectra, strict=True)
     ]
-    return SpectrumFile(found.format, spectra, passed_over(table))
+    return SpectrumFile(found.format, spectra, table.passed_over)
 
 
 def read_jasco(name: str, text: str) -> SpectrumFile:
@@ -93,7 +92,7 @@ def read_jasco(name: str, text: str) -> SpectrumFile:
             label = "counts"
         spectra.append(describe(title, table.numbers(0), y, x_label, label))
     instrument = " (FTIR)" if "INFRARED" in kind else " (Raman)" if "RAMAN" in kind else ""
-    return SpectrumFile(f"JASCO CSV{instrument}", spectra, passed_over(table))
+    return SpectrumFile(f"JASCO CSV{instrument}", spectra, table.passed_over)
 
 
 def read_thorlabs(name: str, text: str) -> SpectrumFile:
@@ -114,7 +113,7 @@ def read_thorlabs(name: str, text: str) -> SpectrumFile:
         title, x_label = setting(header, "Name") or stem(name), setting(header, "XAxisUnit")
         spectrum = describe(title, table.numbers(0), table.numbers(1, blanks=True), x_label, label)
         spectra.append(stated(spectrum, "unknown", "other") if label == "logarithmic" else spectrum)
-        notes += passed_over(table)
+        notes += table.passed_over
     if not spectra:
         raise damaged(name, "it has no [Data] line")
     return SpectrumFile("Thorlabs CSV", spectra, tuple(notes))

@@ -55,7 +55,7 @@ def parse_spectrum(file: InputFile) -> SpectrumFile:
         raise InputError(f"{file.name} is damaged: its axis has undefined values. Export it again.")
     if max(np.isfinite(spectrum.y).sum() for spectrum in found.spectra) < 2:
         raise InputError(f"{file.name} holds fewer than two defined points. Export the measurement again.")
-    return replace(found, spectra=_tidy(found.spectra))
+    return replace(found, spectra=_tidy(found.spectra), name=file.name)
 
 
 def _parse(file: InputFile) -> SpectrumFile:

@@ -64,11 +64,6 @@ def block(name: str, text: str, start: int, end: int | None = None) -> Table:
     return first
 
 
-def passed_over(table: Table) -> tuple[str, ...]:
-    """A table's notes, less those on decimal marks, which an instrument's format leaves in no doubt."""
-    return tuple(note for note in table.notes if note.startswith("Passed over"))
-
-
 def recorded(counts: Floats | None) -> Floats | None:
     """None for a dark or reference scan that was never taken, which programs store as zeros."""
     return counts if counts is not None and np.nan_to_num(counts).any() else None

@@ -22,7 +22,6 @@ from fabkit.spectra.readers.common import (
     check_size,
     damaged,
     number,
-    passed_over,
     recorded,
     setting,
     stem,
@@ -59,7 +58,7 @@ def read(name: str, text: str) -> SpectrumFile:
         spectra = [describe(time, x, y, x_label, "", hint=hint) for time, y in rows]
     else:
         table = block(name, text, begin.end(), stop)
-        form, notes = f"{program} text", passed_over(table)
+        form, notes = f"{program} text", table.passed_over
         spectra = _columns(name, table, x_label, hint)
     spectra = [_by_mode(spectrum, name, header) for spectrum in spectra]
 

@@ -34,7 +34,7 @@ def read_tables(form: str, tables: list[Table], name: str) -> SpectrumFile:
     spectra: list[Curve] = []
     notes: list[str] = []
     for table in tables:
-        sheet = table.name.removeprefix(name).removeprefix(", sheet ")
+        sheet = table.sheet
         axes = [] if _is_row_wise(table) else _axes(table)
         if not axes and not _is_row_wise(table):
             if sheet:
@@ -49,7 +49,7 @@ def read_tables(form: str, tables: list[Table], name: str) -> SpectrumFile:
         spectra += [replace(one, name=f"{title} {one.name}") for one in found] if title else found
         notes += table.notes
         check_size(name, len(spectra), sum(spectrum.x.size for spectrum in spectra))
-    return SpectrumFile(form, link_scans(spectra), tuple(dict.fromkeys(notes)))
+    return SpectrumFile(form, link_scans(spectra), tuple(dict.fromkeys(notes)), is_plain=True)
 
 
 def _is_text(column: Column) -> bool:

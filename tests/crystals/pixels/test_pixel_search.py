@@ -8,14 +8,14 @@ import tomli_w
 from scipy import ndimage
 
 import fabkit
+from fabkit.api.load import parse
 from fabkit.core.parallel import Pool
 from fabkit.crystals.pixels import pixel_search
 from fabkit.crystals.pixels.problem import Candidate, pixel_text
 from fabkit.geometry.cell import TRIANGULAR, Cell
 from fabkit.geometry.from_spec import solid_pixels
 from fabkit.masks.layout import build_layout
-from fabkit.masks.mask import lithography_of, mask_outcome
-from fabkit.spec.load import parse
+from fabkit.masks.mask import check_layout, lithography_of
 from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
 from tests.crystals.pixels.zone_check import element_gap, relative_width
@@ -186,7 +186,7 @@ def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
     def border_faults(solid):
         cell = Cell(TRIANGULAR, pixels=1.0 + solid)
         layout = build_layout("x", cell, lithography_of(spec.mask, None), 713)
-        return [notice for notice in mask_outcome(layout, False).notices if notice.code == "mask-border"]
+        return [notice for notice in check_layout(layout, False).notices if notice.code == "mask-border"]
 
     shifted = pixel_search._cut_cleanly(pixel_search._problem(spec), winner)
     assert border_faults(winner.solid) and not border_faults(shifted)

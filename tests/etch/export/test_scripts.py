@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fabkit
-from fabkit.api.specs import compute
+from fabkit.api import stack
+from fabkit.api.load import parse
+from fabkit.core.checkpoint import Resources
 from fabkit.etch.export.script_header import header
 from fabkit.etch.recipe import bench_for
 from fabkit.etch.steps import steps_of
-from fabkit.report.outcome import Options
 from fabkit.spec.etch import Etch
-from fabkit.spec.load import parse
 from tests.etch.export.stand_ins import Refused, Scpi, Tsp, check_lua_5_0
 from tests.etch.support import mirror, process_file
 
@@ -29,7 +29,7 @@ def exported(tmp_path_factory):
     process = process_file(tmp_path_factory.mktemp("scripts"), **EXTRAS)
 
     def export(model, **etch):
-        outcome = compute(parse(mirror(process, instrument=model, **etch)), Options())
+        outcome = stack.present(stack.solve(parse(mirror(process, instrument=model, **etch)), Resources()))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("fabkit.report.page.png_bytes", lambda block: b"")
             return outcome.tables, {name: data.decode() for name, data in outcome.files().items()}

@@ -7,12 +7,13 @@ import pytest
 import tomli_w
 
 import fabkit
+from fabkit.api.load import parse
 from fabkit.core.checkpoint import Journal
 from fabkit.core.files import shipped
 from fabkit.core.parallel import Pool
 from fabkit.films.omni.search import search
 from fabkit.search.genetic import Tally
-from fabkit.spec.load import parse
+from fabkit.search.report import history_table
 from tests.api.test_sweep import THICKNESS, swept
 from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
@@ -25,7 +26,7 @@ def found_by(pool, path=None, **keys):
     spec = parse({**QUICK, **keys})
     with pool, Journal(spec, path, pool) as journal:
         tally = Tally(journal, spec.budget)
-        return search(spec, tally), tally.history()
+        return search(spec, tally), history_table(tally.history())
 
 
 def test_the_published_design_from_spec_to_folder(tmp_path, cli):

@@ -53,7 +53,9 @@ def survives(data, seed, repeats):
     generator = random.Random(seed)
     for _ in range(repeats):
         with contextlib.suppress(InputError):
-            measurement = prepare(saved(mutate(data, generator)), Choices(quantity="reflectance", column="1"))
+            measurement = prepare(
+                parse_spectrum(saved(mutate(data, generator))), Choices(quantity="reflectance", column="1")
+            )
             assert (abs(measurement.values) < 1e6).all()
             assert (measurement.wavelength_nm[1:] > measurement.wavelength_nm[:-1]).all()
 

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.api.observations import Reading, observe
 from fabkit.core.errors import InputError, Notice
+from fabkit.core.options import option
 from fabkit.core.progress import progress
-from fabkit.etch.calibrate.runs import Run
+from fabkit.etch.calibrate.runs import EtchRun
 from fabkit.etch.calibrate.single_layer import NO_MIXING, fit_layer, layer_material, quiet_part
 from fabkit.films.graded import Family
 from fabkit.films.layers import PlainLayer
-from fabkit.films.sample import Sample
+from fabkit.films.sample import FilmSample
 from fabkit.fitting.diagnosis import diagnose, is_poor
-from fabkit.fitting.fit import Fit, Observation
+from fabkit.fitting.fit import Fit
+from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Porous
@@ -26,12 +27,11 @@ _TRIAL_WAFERS = 5
 _DECISIVE, _HOPELESS = 10.0, 100.0  # differences in χ²
 _USELESS = 0.2  # a standard error this large, as a share of the thickness
 _ROUGH = 0.01
-_FEWEST_POINTS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Wafer:
-    run: Run
+    run: EtchRun
     level: float
     thickness_nm: float
     observation: Observation | None = None
@@ -42,18 +42,35 @@ class Wafer:
         return self.thickness_nm / self.run.time_s
 
 
-def measure_wafers(
-    runs: Sequence[Run], readings: Sequence[Reading], media: FilmSpec, mixing: str | None, free_scale: bool
-) -> tuple[list[Wafer], str, list[Notice]]:
-    """The wafers, and the mixing rule of their levels. `readings` are those of the runs with spectra."""
-    rules = _possible_rules(runs, mixing)
-    layer = Sample(media, (PlainLayer(layer_material(rules[0], 0.5), 1.0, "layer"),))
-    observations, notices = [], []
-    for run, reading in zip((run for run in runs if run.spectrum), readings, strict=True):
-        observation, remarks = _observed(run, reading, layer)
-        observations.append(observation)
-        notices += remarks
+def trial_layer(media: FilmSpec, rule: str) -> FilmSample:
+    """Any one layer under this rule. Its materials say which wavelengths can be used."""
+    return FilmSample(media, (PlainLayer(layer_material(rule, 0.5), 1.0, "layer"),))
 
+
+def without_noisy_ends(observation: Observation) -> Observation:
+    whole = observation.measurement
+    quiet = quiet_part(whole)
+    kept = replace(whole, wavelength_nm=whole.wavelength_nm[quiet], values=whole.values[quiet])
+    if len(kept.values) == len(whole.values):
+        return observation
+    span = "{:g} to {:g} nm".format(*kept.wavelength_nm[[0, -1]])
+    message = (
+        f"{whole.name}: only {span} is used, since the rest is noisy. "
+        f"Choose for yourself with {option('range_nm')}."
+    )
+    notices = [notice for notice in whole.notices if notice.code != "outside-zero-to-one"]
+    return replace(observation, measurement=replace(kept, notices=(*notices, Notice("noisy-ends", message))))
+
+
+def measure_wafers(
+    runs: Sequence[EtchRun],
+    observations: Sequence[Observation],
+    media: FilmSpec,
+    mixing: str | None,
+    free_scale: bool,
+) -> tuple[list[Wafer], str, list[Notice]]:
+    """The wafers, and the mixing rule of their levels. `observations` are those of the runs with spectra."""
+    rules, notices = possible_rules(runs, mixing), []
     if len(rules) > 1 and observations:
         rule, choice = _best_rule(rules, observations, media, free_scale)
         notices.append(choice)
@@ -75,31 +92,7 @@ def measure_wafers(
     return wafers, rule, notices
 
 
-def _observed(run: Run, reading: Reading, layer: Sample) -> tuple[Observation, list[Notice]]:
-    def reworded(message: str) -> str:
-        return message.replace("the spec's range", "the materials' tables")
-
-    try:
-        (observation,), remarks = observe([reading], layer, layer.range_nm)
-    except InputError as error:
-        raise InputError(f"{run.where}: {reworded(str(error))}") from None
-    notices = [replace(notice, message=reworded(notice.message)) for notice in remarks]
-    whole = observation.measurement
-    if len(whole.values) < _FEWEST_POINTS:
-        raise InputError(f"{run.where}: {whole.name} has under {_FEWEST_POINTS} usable points. Measure more.")
-    quiet = slice(None) if reading.choices.range_nm else quiet_part(whole)
-    kept = replace(whole, wavelength_nm=whole.wavelength_nm[quiet], values=whole.values[quiet])
-    if len(kept.values) < len(whole.values):
-        span = "{:g} to {:g} nm".format(*kept.wavelength_nm[[0, -1]])
-        message = (
-            f"{whole.name}: only {span} is used, since the rest is noisy. Choose for yourself with --range."
-        )
-        notices = [notice for notice in notices if notice.code != "outside-zero-to-one"]
-        notices.append(Notice("noisy-ends", message))
-    return replace(observation, measurement=kept), notices
-
-
-def _possible_rules(runs: Sequence[Run], mixing: str | None) -> tuple[str, ...]:
+def possible_rules(runs: Sequence[EtchRun], mixing: str | None) -> tuple[str, ...]:
     """Indices without a wavelength can stay only indices, and porosities need a rule."""
     bare_index = next((run for run in runs if run.index and not run.wavelength_nm), None)
     porous = next((run for run in runs if run.porosity), None)
@@ -109,7 +102,9 @@ def _possible_rules(runs: Sequence[Run], mixing: str | None) -> tuple[str, ...]:
             "wavelength_nm, or give all runs the same quantity."
         )
     if porous and mixing == NO_MIXING:
-        raise InputError(f"{porous.where}: a porosity belongs to a mixing rule. Choose another --mixing.")
+        raise InputError(
+            f"{porous.where}: a porosity belongs to a mixing rule. Choose another {option('mixing')}."
+        )
     if bare_index or (mixing is None and all(run.index for run in runs)):
         return (NO_MIXING,)
     return (mixing,) if mixing else RULES[:-1] if porous else RULES
@@ -138,21 +133,29 @@ def _best_rule(
         if rule == NO_MIXING
         else "the porosities hold under it alone"
     )
-    return rule, Notice("mixing-chosen", f"No --mixing is given. The rule {rule!r} {verdict}, and {meaning}.")
+    return rule, Notice(
+        "mixing-chosen", f"No {option('mixing')} is given. The rule {rule!r} {verdict}, and {meaning}."
+    )
 
 
 def _assumed(rule: str, mixing: str | None) -> list[Notice]:
     if mixing is None and rule != NO_MIXING:
         return [
-            Notice("mixing-chosen", f"No --mixing is given, so the porosities are read by the rule {rule!r}.")
+            Notice(
+                "mixing-chosen",
+                f"No {option('mixing')} is given, so the porosities are read by the rule {rule!r}.",
+            )
         ]
     if mixing not in (None, rule):
-        message = "The indices have no wavelength_nm, so the process is by index, and --mixing is not used."
+        message = (
+            f"The indices have no wavelength_nm, so the process is by index, and {option('mixing')} is not "
+            "used."
+        )
         return [Notice("mixing-unused", message)]
     return []
 
 
-def _level(run: Run, rule: str) -> float:
+def _level(run: EtchRun, rule: str) -> float:
     if run.porosity or rule == NO_MIXING:
         return run.porosity or run.index or 0.0
     assert run.index and run.wavelength_nm
@@ -163,27 +166,23 @@ def _level(run: Run, rule: str) -> float:
         raise InputError(f"{run.where}: {error}") from None
     if not least < run.index < most:
         raise InputError(f"{run.where}: no porous silicon has an index of {run.index:g} there. Correct it.")
-    return float(film.porosity(np.array([run.index]))[0])
+    return float(film.level(np.array([run.index]))[0])
 
 
-def _doubts(run: Run, found: Fit) -> list[Notice]:
+def _doubts(run: EtchRun, found: Fit) -> list[Notice]:
     """The fit's warnings, in terms of the table, where no bounds can be set."""
-    name = f"{run.where} ({run.spectrum.name if run.spectrum else ''})"
-    codes = {notice.code: notice for notice in diagnose(found)}
+    name = f"{run.where} ({run.spectrum})"
+    codes = {notice.code: notice for notice in diagnose(found, has_bounds=False)}
     error = found.stderr[1] / found.values[1]
     if is_poor(found) or "bound-hit" in codes or not error < _USELESS:
         message = (
             f"{name}: no single layer explains this spectrum (RMS {found.rms:.3g}), so no process is "
-            "written. Cut off noisy ends with --range, check --reference-material and --substrate, or "
-            "remove the row."
+            f"written. Cut off noisy ends with {option('range_nm')}, check {option('reference_material')} "
+            f"and {option('substrate')}, or remove the row."
         )
         return [Notice("poor-fit", message, unfit=True)]
     notices = [
-        Notice(
-            code,
-            f"{name}: "
-            f"{codes[code].message.replace('Narrow the bounds, or add a spectrum', 'Widen the range')}",
-        )
+        Notice(code, f"{name}: {codes[code].message}")
         for code in ("ambiguous-fit", "residuals-correlated", "instrument-unconverged")
         if code in codes
     ]

@@ -7,23 +7,13 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
+from fabkit.api.kinds import KINDS
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile, read_input
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import read_document, validate
-from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.omni_filter import OmniFilterSpec
-from fabkit.spec.pixel_search import PixelSearchSpec
-from fabkit.spec.reflector import ReflectorSpec
-from fabkit.spec.stack import StackSpec
 
-KINDS: dict[str, type[Spec]] = {
-    "stack": StackSpec,
-    "reflector": ReflectorSpec,
-    "lattice": LatticeSpec,
-    "pixel-search": PixelSearchSpec,
-    "omni-filter": OmniFilterSpec,
-}
+SpecLike = Spec | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def load(path: str | os.PathLike[str]) -> Spec:
@@ -46,14 +36,26 @@ def parse(data: Mapping[str, Any], source: InputFile | None = None) -> Spec:
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"{prefix}kind: {kind!r} is not known. {suggest(str(kind), KINDS)}")
     # Editors find the schema of a JSON file through this key.
-    spec = validate(KINDS[kind], {key: value for key, value in data.items() if key != "$schema"}, source)
+    spec: Spec = validate(
+        KINDS[kind].model, {key: value for key, value in data.items() if key != "$schema"}, source
+    )
     spec._source = source
     return spec
 
 
+def as_spec(spec: SpecLike) -> Spec:
+    if isinstance(spec, Spec) and spec.kind in KINDS:
+        return spec
+    if isinstance(spec, Mapping):
+        return parse(spec)
+    if isinstance(spec, str | os.PathLike):
+        return load(spec)
+    raise InputError(f"Expected a spec, a dictionary or a path, not {type(spec).__name__}.")
+
+
 def schema() -> dict[str, Any]:
     """The JSON Schema of every kind of spec."""
-    references, definitions = models_json_schema([(model, "validation") for model in KINDS.values()])
+    references, definitions = models_json_schema([(kind.model, "validation") for kind in KINDS.values()])
     for reference in references.values():
         model = definitions["$defs"][reference["$ref"].rpartition("/")[2]]
         model["properties"]["$schema"] = {"type": "string"}

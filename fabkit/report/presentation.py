@@ -1,8 +1,7 @@
-"""What a job is given besides its spec, and what it hands back."""
+"""A solution as people and files get it: keys, tables, exports and the sections of its report."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from fabkit.core.columns import Columns
@@ -11,17 +10,8 @@ from fabkit.report.blocks import Section
 
 
 @dataclass(frozen=True)
-class Options:
-    """Where the work runs. None of this changes a result."""
-
-    workers: int | None = None
-    scheduler: str | None = None
-    checkpoint: Path | None = None
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """All that a job computed. Files and sections are made on demand, so solving alone pays for neither."""
+class Presentation:
+    """Presentations add. Files and sections are made on demand, so solving alone pays for neither."""
 
     data: Mapping[str, Any] = field(default_factory=dict)
     """Keys of result.json. Arrays become lists, and NaN becomes null."""
@@ -46,8 +36,8 @@ class Outcome:
         """The notices as result.json holds them."""
         return [{"code": notice.code, "message": notice.message} for notice in self.notices]
 
-    def __add__(self, other: "Outcome") -> "Outcome":
-        return Outcome(
+    def __add__(self, other: "Presentation") -> "Presentation":
+        return Presentation(
             data={**self.data, **other.data},
             headline={**self.headline, **other.headline},
             notices=tuple(dict.fromkeys((*self.notices, *other.notices))),

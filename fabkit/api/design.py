@@ -1,0 +1,187 @@
+"""The film that `compare` and `fit` are given: a spec, a solved one, or the folder of a finished run."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from fabkit.api import reflector, stack
+from fabkit.api.kinds import KINDS
+from fabkit.api.load import SpecLike, as_spec, load, parse
+from fabkit.api.results import SpecResult
+from fabkit.core.checkpoint import Resources
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.files import InputFile, read_input
+from fabkit.core.tables import read_table
+from fabkit.etch.calibration import Calibration
+from fabkit.etch.correction import NominalEtch
+from fabkit.etch.logs import read_steps
+from fabkit.etch.recipe import bench_for
+from fabkit.etch.report import present_process
+from fabkit.etch.stack import check_etch, film_and_support
+from fabkit.etch.steps import Steps
+from fabkit.films.design.reflector import output_light
+from fabkit.films.graded import Family, GradedFilm
+from fabkit.films.layers import spell_out
+from fabkit.films.sample import FilmSample
+from fabkit.films.stack import reference_wavelength_nm
+from fabkit.report.folder import RESULT, read_result
+from fabkit.report.result import Result
+from fabkit.search.parameters import free_parameters
+from fabkit.spec.base import Spec, unchecked_copy
+from fabkit.spec.light import Spectrum
+from fabkit.spec.material import MAX_INDEX, MAX_THICKNESS_NM, MIN_INDEX
+from fabkit.spec.reflector import ReflectorSpec
+from fabkit.spec.stack import StackSpec
+
+FITTED = "fitted.toml"
+_RECIPE, _PROFILE = "recipe.csv", "profile.csv"
+_SWEEP = "holds a sweep, not one film. Run the point that you etched, and give that."
+
+Solution = stack.StackSolution | reflector.ReflectorSolution
+
+
+@dataclass(frozen=True)
+class Design:
+    """A film's spec, and what is known of its solution."""
+
+    spec: StackSpec | ReflectorSpec
+    solution: Solution | None = None
+    stored: Sequence[InputFile] | None = None
+    """Of a finished run: its recipe, or else its profile, if it has either."""
+    notices: Sequence[Notice] = ()
+
+    @cached_property
+    def light(self) -> Spectrum:
+        spec = self.spec
+        return spec.spectrum if isinstance(spec, StackSpec) else output_light(spec, reflector.pose(spec)[0])
+
+
+@dataclass(frozen=True)
+class ExpectedFilm:
+    sample: FilmSample
+    nominal: NominalEtch | None
+    """The recipe or profile, if the film is not simply the spec's layers."""
+    notices: Sequence[Notice]
+
+
+def open_design(given: SpecLike) -> Design:
+    """Quick: nothing is designed yet."""
+    if isinstance(given, Result):
+        return _solved(given)
+    if isinstance(given, str | os.PathLike):
+        path = Path(given)
+        folder = path.parent if path.name == RESULT else path
+        design = _finished_run(folder) if folder.is_dir() else Design(_film_spec(load(path), path))
+    else:
+        design = Design(_film_spec(as_spec(given), "The spec"))
+    if design.spec.sweep:
+        notice = Notice(
+            "sweep-ignored", "The spec's sweep is left aside; its keys keep their written values."
+        )
+        design = Design(unchecked_copy(design.spec, sweep=()), notices=[notice])
+    KINDS[design.spec.kind].stages().check(design.spec)
+    return design
+
+
+def _film_spec(spec: Spec, source: Path | str) -> StackSpec | ReflectorSpec:
+    if not isinstance(spec, StackSpec | ReflectorSpec):
+        raise InputError(
+            f"{source} is of kind {spec.kind!r}, which has no layers to set beside a spectrum. "
+            "Give a stack or a reflector."
+        )
+    return spec
+
+
+def _solved(result: Result) -> Design:
+    origin = result._origin
+    if not isinstance(result, SpecResult) or origin.spec is None:
+        raise InputError(
+            "This result holds no design. Give a spec, a fit's `fitted`, or what `solve` returned."
+        )
+    if origin.spec.sweep:
+        raise InputError(f"This result {_SWEEP}")
+    return Design(_film_spec(origin.spec, "This result"), origin.solution)
+
+
+def _finished_run(folder: Path) -> Design:
+    if not (folder / RESULT).exists():
+        raise InputError(f"{folder} has no {RESULT}. Give a spec, or a folder that `fabkit run` wrote.")
+    result, file = read_result(folder)
+    if FITTED in result["files"]:
+        return Design(_film_spec(load(folder / FITTED), folder / FITTED))
+    if not isinstance(result.get("spec"), dict) or "measurements" in result:
+        raise InputError(f"{folder} holds no design. Give a spec, or a folder that `fabkit run` wrote.")
+    spec = _film_spec(parse({"name": folder.resolve().name[:100], **result["spec"]}, file), folder)
+    if spec.sweep:
+        raise InputError(f"{folder} {_SWEEP}")
+    kept = [name for name in (_RECIPE, _PROFILE) if name in result["files"]][:1]
+    return Design(spec, stored=[read_input(folder / name) for name in kept])
+
+
+def expected_film(design: Design) -> ExpectedFilm:
+    """A stack with free numbers is its layers; otherwise a recipe, where there is one, is what was etched."""
+    spec, notices = design.spec, list(design.notices)
+    if isinstance(spec, ReflectorSpec):
+        family, sample = reflector.pose(spec)[0].family, FilmSample(spec)
+        calibration = bench_for(spec.etch, family.reference_nm).calibration if spec.etch else None
+    else:
+        sample = FilmSample(spec, spell_out(spec.layers))
+        if spec.etch is None or free_parameters(spec):
+            return ExpectedFilm(sample, None, notices)
+        calibration = check_etch(spec, sample.layers, reference_wavelength_nm(spec)).calibration
+        family = calibration.family
+    made, remarks = (
+        _stored(design, calibration, family) if design.stored is not None else (_designed(design), [])
+    )
+    if calibration:
+        notices += present_process(calibration.process).notices
+    if calibration and isinstance(made, Steps):
+        nominal = NominalEtch.of_recipe(calibration, made)
+    else:
+        if calibration:
+            notices.append(Notice("no-recipe", "The design is unfit to etch, so its ideal film is used."))
+        if isinstance(spec, StackSpec):
+            return ExpectedFilm(sample, None, notices)
+        if not isinstance(made, GradedFilm):
+            raise InputError(f"The run's {RESULT} lists no {_PROFILE}. Run the design again.")
+        nominal = NominalEtch.of_profile(made)
+    sample = replace(sample, layers=film_and_support(sample.layers)[1], graded=nominal.etched({}))
+    return ExpectedFilm(sample, nominal, [*notices, *remarks])
+
+
+def _designed(design: Design) -> Steps | GradedFilm | None:
+    """The recipe or, without one, a reflector's profile."""
+    spec, solution = design.spec, design.solution
+    if solution is None:
+        if not (spec.tolerances and spec.tolerances.robust):  # they take time, and change nothing else
+            spec = unchecked_copy(spec, tolerances=None)
+        solution = KINDS[spec.kind].stages().solve(spec, Resources())
+    if solution.etching and solution.etching.recipe:
+        return solution.etching.recipe.steps
+    return solution.ideal if isinstance(solution, reflector.ReflectorSolution) else None
+
+
+def _stored(
+    design: Design, calibration: Calibration | None, family: Family
+) -> tuple[Steps | GradedFilm | None, Sequence[Notice]]:
+    """The same, from the folder of a finished run."""
+    for file in design.stored or ():
+        if calibration and file.name == _RECIPE:
+            return read_steps(file, calibration.process)
+        if file.name == _PROFILE:
+            table = read_table(file)
+            thickness, index = table.numbers("thickness_nm"), table.numbers("n")
+            sound = (
+                (thickness > 0)
+                & (thickness <= MAX_THICKNESS_NM)
+                & (index >= MIN_INDEX)
+                & (index <= MAX_INDEX)
+            )
+            if not sound.all():
+                raise InputError(
+                    f"{table.where(int(sound.argmin()))}: this is no layer. Run the design again."
+                )
+            return GradedFilm(family, index, thickness), []
+    return None, []

@@ -1,0 +1,236 @@
+"""`fabkit.Measurement`: a spectrum from arrays or from a file, with all that the user says about it."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, lru_cache, partial
+from pathlib import Path
+from typing import Any, Self, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fabkit.api.arguments import FilePath, Limits, material_of, number_of, range_of, word_of
+from fabkit.api.arrays import real_array
+from fabkit.core.arrays import Floats
+from fabkit.core.columns import csv_bytes
+from fabkit.core.errors import InputError, suggest
+from fabkit.core.files import InputFile, read_input
+from fabkit.core.options import option
+from fabkit.core.text import excerpt
+from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS, axis_unit
+from fabkit.fitting.instrument import Setup
+from fabkit.spec.documents import input_files
+from fabkit.spec.material import BUILT_IN, Dense
+from fabkit.spectra.choices import Choices
+from fabkit.spectra.curve import SpectrumFile, from_arrays
+from fabkit.spectra.meaning import y_unit_of
+from fabkit.spectra.prepare import MeasuredSpectrum, prepare
+from fabkit.spectra.readers import parse_spectrum
+
+_QUANTITIES = {
+    "reflectance": "r reflection reflectivity",
+    "transmittance": "t transmission",
+    "absorbance": "a abs",
+}
+_Y_UNITS = {"fraction": "fractions", "percent": "% percentage"}
+_POLARIZATIONS = {"s": "", "p": "", "unpolarized": "unpolarised"}
+
+_parsed = lru_cache(maxsize=4)(parse_spectrum)  # many measurements share one file, or one reference
+
+
+class Conditions(TypedDict, total=False):
+    """How a spectrum was taken. The angle and the polarisation default to the spec's."""
+
+    angle_deg: float | None
+    polarization: str | None
+    resolution_nm: float
+    cone_deg: float
+    medium: Dense | FilePath | None
+    ambient: Dense | FilePath | None
+    range_nm: Limits | None
+    y_unit: str | None
+    dark: FilePath | ArrayLike | None
+    reference: FilePath | ArrayLike | None
+    reference_material: FilePath | None
+
+
+class FileOptions(Conditions, total=False):
+    """Also, what a file does not say of itself."""
+
+    quantity: str | None
+    column: str | int | None
+    x_unit: str | None
+
+
+class Measurement:
+    """A measured spectrum, and how it was taken.
+
+    `values` are fractions at `wavelength_nm`, in any order; NaN marks an undefined point. With a `reference`
+    they are counts. `quantity` is "reflectance", "transmittance" or "absorbance". See `Conditions`.
+    """
+
+    def __init__(
+        self,
+        wavelength_nm: ArrayLike,
+        values: ArrayLike,
+        quantity: str = "reflectance",
+        *,
+        name: str = "measurement",
+        **conditions: Unpack[Conditions],
+    ) -> None:
+        _check_keywords(conditions, [*Conditions.__annotations__, "name"])
+        self._sources: list[InputFile | SpectrumFile] = []
+        axis = real_array("wavelength_nm", wavelength_nm, least=0)
+        self._file = self._listed(str(name), "values", axis, values)
+        self._describe({**conditions, "quantity": quantity})
+        choices = self._choices
+        as_given = not (choices.y_unit or choices.reference or choices.quantity == "absorbance")
+        if as_given and y_unit_of(self._file.spectra[0].y)[0] != "fraction":
+            raise InputError(
+                f"values reach {np.nanmax(self._file.spectra[0].y):.3g}, so they are no fractions. Give "
+                f"{option('y_unit', 'percent')}, or a {option('reference')} for counts."
+            )
+        self._spectrum  # noqa: B018 (what is wrong with the arrays is raised here)
+
+    @classmethod
+    def read(cls, path: FilePath, **options: Unpack[FileOptions]) -> Self:
+        """Any file that `fabkit spectrum` reads. See `FileOptions`."""
+        _check_keywords(options, list(FileOptions.__annotations__))
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"Expected a measurement or the path of one, not {type(path).__name__}.")
+        measurement = cls.__new__(cls)
+        measurement._sources = []
+        measurement._file = measurement._opened(path)
+        measurement._describe(options)
+        return measurement
+
+    @property
+    def name(self) -> str:
+        return self._file.name
+
+    @property
+    def wavelength_nm(self) -> Floats:
+        """Ascending, without the points that are undefined or out of range."""
+        return self._spectrum.wavelength_nm.copy()
+
+    @property
+    def values(self) -> Floats:
+        """R or T as a fraction, after any dark and reference scans."""
+        return self._spectrum.values.copy()
+
+    @property
+    def quantity(self) -> str:
+        return "reflectance" if self._spectrum.quantity == "R" else "transmittance"
+
+    def __repr__(self) -> str:
+        return f"<Measurement {self.name!r}>"
+
+    @cached_property
+    def _spectrum(self) -> MeasuredSpectrum:
+        """With no spec to say otherwise, a reference mirror is taken to be lit from air."""
+        return prepare(
+            self._file, self._choices, angle_deg=self._setup.angle_deg, polarization=self._setup.polarization
+        )
+
+    def _inputs(self) -> Iterator[InputFile]:
+        """The files that a result's folder gets copies of. Arrays become tables."""
+        for source in self._sources:
+            if isinstance(source, InputFile):
+                yield source
+                continue
+            (curve,), stem = source.spectra, re.sub(r"[^\w-]+", "-", source.name)[:80]
+            unit = " (%)" * (self._choices.y_unit == "percent")
+            heading = "counts" if self._choices.reference else f"{self._choices.quantity}{unit}"
+            yield InputFile(
+                Path("(arrays)", f"{stem}.csv"), csv_bytes({"wavelength_nm": curve.x, heading: curve.y})
+            )
+        yield from input_files((self._setup.medium, self._setup.ambient))
+
+    def _opened(self, path: FilePath) -> SpectrumFile:
+        self._sources.append(file := read_input(path))
+        return _parsed(file)
+
+    def _listed(self, name: str, keyword: str, axis: Floats, values: Any) -> SpectrumFile:
+        y = real_array(keyword, values)
+        if axis.ndim != 1 or y.shape != axis.shape or np.isfinite(y).sum() < 2:
+            raise InputError(
+                f"{keyword} has shape {y.shape}, and the wavelengths {axis.shape}. Give two lists of one "
+                "length, with two or more defined points."
+            )
+        self._sources.append(listed := from_arrays(name, axis.copy(), np.where(np.isfinite(y), y, np.nan)))
+        return listed
+
+    def _scan(self, keyword: str, given: Any) -> SpectrumFile:
+        """A dark or reference scan: a file, or values on this measurement's own axis."""
+        if isinstance(given, str | os.PathLike):
+            return self._opened(given)
+        if isinstance(self._sources[0], InputFile):
+            raise InputError(f"{option(keyword)} must be a file, as the measurement is. Give its path.")
+        return self._listed(f"{self.name}-{keyword}", keyword, self._file.spectra[0].x, given)
+
+    def _mirror(self, material: FilePath) -> str | SpectrumFile:
+        typed, mirrors = str(material), [name for name in BUILT_IN if name != "air"]
+        for name in mirrors:
+            if name.lower() == typed.strip().lower():
+                return name
+        if re.search(r"[./\\]", typed) or (len(typed) < 200 and Path(typed).is_file()):
+            return self._opened(typed)
+        raise InputError(
+            f"{option('reference_material')} {excerpt(typed)} is neither a built-in material nor a "
+            f"certificate file. {suggest(typed, mirrors)}"
+        )
+
+    def _describe(self, options: Mapping[str, Any]) -> None:
+        given = {keyword: value for keyword, value in options.items() if value is not None}
+
+        def checked(checks: Mapping[str, Callable[[Any], Any]]) -> dict[str, Any]:
+            return {keyword: check(given[keyword]) for keyword, check in checks.items() if keyword in given}
+
+        self._choices = Choices(
+            **checked(
+                {
+                    "quantity": partial(word_of, "quantity", spellings=_QUANTITIES),
+                    "x_unit": _x_unit,
+                    "y_unit": partial(word_of, "y_unit", spellings=_Y_UNITS),
+                    "column": str,
+                    "dark": partial(self._scan, "dark"),
+                    "reference": partial(self._scan, "reference"),
+                    "reference_material": self._mirror,
+                    "range_nm": range_of,
+                }
+            )
+        )
+        self._stated = checked(
+            {key: partial(number_of, key) for key in ("angle_deg", "resolution_nm", "cone_deg")}
+            | {"polarization": partial(word_of, "polarization", spellings=_POLARIZATIONS)}
+            | {key: partial(material_of, key) for key in ("medium", "ambient")}
+        )
+        self._setup = Setup(**self._stated)
+
+
+def _check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
+    for keyword in given:
+        if keyword not in known:
+            raise InputError(f"{keyword}: unknown keyword. {suggest(keyword, known)}")
+
+
+def _x_unit(typed: str) -> str:
+    unit = axis_unit(f"({typed})")
+    if unit is None or unit not in CONVERTIBLE_UNITS:
+        raise InputError(
+            f"{option('x_unit')} {excerpt(str(typed))} is not known. Choose from: {', '.join(AXIS_UNITS)}."
+        )
+    return unit
+
+
+Measurements = Measurement | FilePath | Iterable[Measurement | FilePath]
+
+
+def as_measurements(measurements: Measurements) -> list[Measurement]:
+    """One measurement may stand for a list, and a path for a measurement."""
+    is_one = isinstance(measurements, Measurement | str | os.PathLike) or not isinstance(
+        measurements, Iterable
+    )
+    listed: Any = [measurements] if is_one else measurements
+    return [one if isinstance(one, Measurement) else Measurement.read(one) for one in listed]

@@ -1,0 +1,129 @@
+"""The result of each kind and of each command."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from fabkit.api.process_file import check_replaceable, report_folder, stamped
+from fabkit.core.files import write_atomic
+from fabkit.crystals.result import Gaps, LatticeKeys, PixelSearchKeys
+from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
+from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
+from fabkit.films.result import DesignKeys, FilmKeys
+from fabkit.fitting.result import ComparisonKeys, FitKeys
+from fabkit.report.presentation import Presentation
+from fabkit.report.records import NumberList, OpenRecord, Record
+from fabkit.report.result import Result, WarningRecord
+from fabkit.spec.process import Process
+from fabkit.spec.stack import StackSpec
+
+
+class _SweptValues(list[float]):
+    """Called, it does what the dictionary's method of the same name does."""
+
+    def __init__(self, point: "SweepPoint") -> None:
+        super().__init__(point["values"])
+        self._point = point
+
+    def __call__(self) -> Iterable[Any]:
+        return dict.values(self._point)
+
+
+class SweepPoint(Record):
+    status: str
+    summary: OpenRecord
+    warnings: list[WarningRecord]
+    gaps: Gaps
+    best: OpenRecord
+
+    @property
+    def values(self) -> list[float]:  # type: ignore[override]
+        """The value of each swept key."""
+        return _SweptValues(self)
+
+
+class SweepTable(OpenRecord):
+    """The columns of sweep.csv. One of numbers is an array, with None where a point has no value."""
+
+    def __getattr__(self, name: str) -> Any:
+        column = super().__getattr__(name)
+        return column if any(isinstance(cell, str) for cell in column) else np.array(column).view(NumberList)
+
+
+class SpecResult(Result):
+    """What `solve` gives. For a sweep, it holds `sweep` and `points` in place of its kind's own keys."""
+
+    sweep: SweepTable
+    points: list[SweepPoint]
+
+    _replaces_runs = True
+
+
+class StackResult(SpecResult, FilmKeys, EtchKeys):
+    omnidirectional: OmnidirectionalRecord
+
+
+class ReflectorResult(SpecResult, FilmKeys, EtchKeys, DesignKeys):
+    pass
+
+
+class LatticeResult(SpecResult, LatticeKeys):
+    pass
+
+
+class PixelSearchResult(SpecResult, PixelSearchKeys):
+    pass
+
+
+class OmniFilterResult(SpecResult, FilterKeys):
+    pass
+
+
+class ReplayResult(Result, FilmKeys, ProcessKeys):
+    substrate: str
+
+
+class ComparisonResult(Result, ComparisonKeys):
+    pass
+
+
+class FitResult(Result, FitKeys):
+    reference_wavelength_nm: float
+    depth_um: float
+
+    @property
+    def fitted(self) -> StackSpec:
+        """The film with its fitted values, as fitted.toml holds it."""
+        fitted: StackSpec = self._origin.solution.fitted
+        return fitted
+
+    @property
+    def corrected_process(self) -> Process | None:
+        """After a sound fit of an etch: the process that explains the film, as process.toml holds it."""
+        corrected: Process | None = self._origin.solution.corrected
+        return corrected
+
+
+class CalibrationResult(Result, CalibrationKeys):
+    def save(self, directory: str | os.PathLike[str]) -> Self:
+        """Write the report, and process.toml in its folder.
+
+        A path that ends in .toml names the process file instead, and the report goes beside it.
+        """
+        target, origin = Path(directory), self._origin
+        process: Process | None = origin.solution.process
+        is_file = target.suffix.lower() == ".toml"
+        if is_file:
+            check_replaceable(target)
+        if process is not None:
+            files = {} if is_file else {"process.toml": stamped(process)}
+            where = Presentation(headline={"process": next(iter(files), str(target))}, files=lambda: files)
+            origin = replace(origin, presentation=origin.presentation + where)
+        saved = self._saved(report_folder(target) if is_file else target, origin)
+        if is_file and process is not None:
+            write_atomic(target, stamped(process))
+        return saved

@@ -1,0 +1,47 @@
+"""The types of a film's keys and tables. The manual says what each holds."""
+
+from fabkit.core.arrays import Floats, Texts
+from fabkit.report.records import Record
+
+
+class SpectrumTable(Record):
+    wavelength_nm: Floats
+    angle_deg: Floats
+    polarization: Texts
+    R: Floats
+    T: Floats
+
+
+class AmplitudeTable(Record):
+    wavelength_nm: Floats
+    angle_deg: Floats
+    polarization: Texts
+    A: Floats
+    r_real: Floats
+    r_imag: Floats
+    t_real: Floats
+    t_imag: Floats
+
+
+class ProfileTable(Record):
+    thickness_nm: Floats
+    n: Floats
+    porosity: Floats
+
+
+class FilmKeys(Record):
+    spectrum: SpectrumTable
+    amplitudes: AmplitudeTable
+    profile: ProfileTable
+    layer_count: int
+    depth_um: float
+    reference_wavelength_nm: float
+
+
+class DesignKeys(Record):
+    rms: float
+    rms_ideal: float
+    optical_thickness_um: float
+    largest_index_step: float
+    index_min: float
+    index_max: float

@@ -1,0 +1,72 @@
+"""Every table of a spec or a process, as a class. The spec reference describes their keys."""
+
+from fabkit.spec.base import Range, Spec, Sweep
+from fabkit.spec.etch import Etch, Tolerances
+from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
+from fabkit.spec.layers import Bragg, Group, Layer, Microcavity, Rugate
+from fabkit.spec.light import Spectrum
+from fabkit.spec.mask import Access, Defect, Mask, Matrix, Rules
+from fabkit.spec.material import Constant, Free, Porous, Rayleigh, Tabulated
+from fabkit.spec.omni_filter import Flaws, OmniFilterSpec
+from fabkit.spec.omnidirectional import Omnidirectional
+from fabkit.spec.pixel_search import PixelSearchSpec
+from fabkit.spec.process import CalibrationRow, Drift, Liftoff, Pauses, Process, Sacrificial, Scatter, Source
+from fabkit.spec.reflector import Profile, ReflectorSpec, Target
+from fabkit.spec.runs import Run
+from fabkit.spec.search import Budget, Genetic
+from fabkit.spec.shapes import Circle, Ellipse, Pixels, Polygon, Rectangle, Triangle
+from fabkit.spec.stack import StackSpec
+
+__all__ = [
+    "Access",
+    "Band",
+    "Bands",
+    "Bragg",
+    "Budget",
+    "CalibrationRow",
+    "Circle",
+    "Constant",
+    "Defect",
+    "Drift",
+    "Ellipse",
+    "Etch",
+    "Flaws",
+    "Free",
+    "Genetic",
+    "Group",
+    "LatticeSpec",
+    "Layer",
+    "Liftoff",
+    "Mask",
+    "Matrix",
+    "Microcavity",
+    "Mode",
+    "OmniFilterSpec",
+    "Omnidirectional",
+    "Pauses",
+    "PixelSearchSpec",
+    "Pixels",
+    "Polygon",
+    "Porous",
+    "Process",
+    "Profile",
+    "Range",
+    "Rayleigh",
+    "Rectangle",
+    "ReflectorSpec",
+    "Rugate",
+    "Rules",
+    "Run",
+    "Sacrificial",
+    "Scatter",
+    "Slab",
+    "Source",
+    "Spec",
+    "Spectrum",
+    "StackSpec",
+    "Sweep",
+    "Tabulated",
+    "Target",
+    "Tolerances",
+    "Triangle",
+]

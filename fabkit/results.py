@@ -1,0 +1,27 @@
+"""The classes of results, for annotations."""
+
+from fabkit.api.results import (
+    CalibrationResult,
+    ComparisonResult,
+    FitResult,
+    LatticeResult,
+    OmniFilterResult,
+    PixelSearchResult,
+    ReflectorResult,
+    ReplayResult,
+    StackResult,
+)
+from fabkit.report.result import Result
+
+__all__ = [
+    "CalibrationResult",
+    "ComparisonResult",
+    "FitResult",
+    "LatticeResult",
+    "OmniFilterResult",
+    "PixelSearchResult",
+    "ReflectorResult",
+    "ReplayResult",
+    "Result",
+    "StackResult",
+]
