@@ -42,7 +42,7 @@ def converge(
     medium: Medium, polarization: Polarization, k_points: Floats, count: int, accuracy: float
 ) -> Solution:
     """Solve in ever larger bases, each starting from the last, until the error is below `accuracy`."""
-    order = _best_order(medium, polarization)
+    order = highest_order(medium, polarization)
     sizes: list[int] = []
     history: list[Floats] = []
     solution = None
@@ -61,8 +61,8 @@ def converge(
         history.append(np.array([modes.frequencies[:count] for modes in found]))
         errors = np.ones(count)
         if len(history) > 1:
-            errors = _remaining_errors(sizes[-3:], history[-3:], order) + max(modes.error for modes in found)
-            errors = np.maximum(errors, _unresolved_error(medium, sizes[-1]) if polarization == "TE" else 0)
+            errors = remaining_errors(sizes[-3:], history[-3:], order) + max(modes.error for modes in found)
+            errors = np.maximum(errors, unresolved_error(medium, sizes[-1]) if polarization == "TE" else 0)
         solution = Solution(problem, k_points, found, errors)
         settled = accuracy if len(history) > 2 else accuracy / 4
         if order == _CONTACT_ORDER and sizes[-1] > _CONTACT_WAVES:
@@ -78,7 +78,7 @@ def relative_changes(before: Floats, after: Floats) -> Floats:
     return (np.abs(before - after) / np.maximum(after, 1e-30) * (after > 5e-3 * after.max())).max(axis=0)
 
 
-def _remaining_errors(sizes: list[int], history: list[Floats], best_order: float) -> Floats:
+def remaining_errors(sizes: list[int], history: list[Floats], best_order: float) -> Floats:
     """Sum the changes still to come, if the error falls as (waves per side)^−order.
 
     The order is measured from the last three bases, but never trusted above what the geometry allows.
@@ -101,14 +101,14 @@ def _remaining_errors(sizes: list[int], history: list[Floats], best_order: float
     return np.maximum(changes, changes.max() / 2) / ((sides[-1] / sides[-2]) ** order - 1)
 
 
-def _best_order(medium: Medium, polarization: Polarization) -> float:
+def highest_order(medium: Medium, polarization: Polarization) -> float:
     """TE's electric field is singular at corners, and far more so where two pixels touch only there."""
     if polarization == "TM" or (medium.cell.pixels is None and not medium.rings):
         return 2.0
     return _CONTACT_ORDER if medium.cell.has_corner_contacts else 1.3
 
 
-def _unresolved_error(medium: Medium, waves: int) -> float:
+def unresolved_error(medium: Medium, waves: int) -> float:
     """The error to allow while corners lie under two grid steps apart, as on a fine staircase.
 
     Until then the frequencies can rest at a wrong value from one basis to the next. Finite elements put that

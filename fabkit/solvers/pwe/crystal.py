@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic
 
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.symmetry import centred
 from fabkit.solvers.pwe.convergence import converge
-from fabkit.solvers.pwe.extrema import ZoneSurvey
+from fabkit.solvers.pwe.extrema import Surfaces, ZoneSurvey
 from fabkit.solvers.pwe.gaps import NARROWEST_GAP, Gap, gap_above, overlap, widest_first
 from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution
 
@@ -19,14 +20,14 @@ _REDUCED_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Crystal:
+class Crystal(Generic[Surfaces]):
     """The solved polarisations of a crystal. Gaps are searched for when they are first asked for."""
 
-    surveys: Mapping[Polarization, ZoneSurvey]
+    surveys: Mapping[Polarization, ZoneSurvey[Surfaces]]
     accuracy: float
 
     @property
-    def bands(self) -> dict[Polarization, ReducedBands]:
+    def bands(self) -> dict[Polarization, Surfaces]:
         return {polarization: survey.bands for polarization, survey in self.surveys.items()}
 
     @property
@@ -65,11 +66,11 @@ class Crystal:
 
 def solve_crystal(
     cells: Mapping[Polarization, Cell], count: int = 8, accuracy: float = DEFAULT_ACCURACY
-) -> Crystal:
+) -> Crystal[ReducedBands]:
     """Solve the lowest `count` bands of each polarisation. In a slab, each has its own effective ε."""
     media = {cell: centred(medium_of(cell)) for cell in dict.fromkeys(cells.values())}
 
-    def survey(polarization: Polarization) -> ZoneSurvey:
+    def survey(polarization: Polarization) -> ZoneSurvey[ReducedBands]:
         medium, symmetry = media[cells[polarization]]
         anchors = anchor_points(medium.cell.reciprocal, symmetry)
         solution = converge(medium, polarization, anchors, count, (1 - _REDUCED_SHARE) * accuracy)

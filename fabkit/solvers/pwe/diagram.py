@@ -44,8 +44,8 @@ class Diagram:
 
     def apparent_edges(self, below: Mapping[Polarization, int]) -> tuple[float, float]:
         """The edges of a gap as these k-points alone would have them."""
-        lower = max(self.frequencies[name][:, band - 1].max() for name, band in below.items())
-        upper = min(self.frequencies[name][:, band].min() for name, band in below.items())
+        lower = max(np.fmax.reduce(self.frequencies[name][:, band - 1]) for name, band in below.items())
+        upper = min(np.fmin.reduce(self.frequencies[name][:, band]) for name, band in below.items())
         return float(lower), float(upper)
 
 

@@ -3,12 +3,15 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.zone import shortest_vectors
-from fabkit.solvers.pwe.reduced import ReducedBands
+from fabkit.solvers.pwe.surfaces import BandSurfaces
+
+Surfaces = TypeVar("Surfaces", bound=BandSurfaces, covariant=True)
 
 _HALVINGS = 10
 _MOST_PEAKS = 12
@@ -18,27 +21,29 @@ _CLOSE = 0.02
 
 @dataclass(frozen=True)
 class Extremum:
-    """A band's edge, and the Cartesian k-point where it lies."""
+    """A band's edge, and the Cartesian k-point where it lies. In a slab, the light line may cut it off."""
 
     frequency: float
     k_point: tuple[float, float]
+    on_light_line: bool = False
 
     @classmethod
     def of(cls, frequency: float, k_point: Floats) -> "Extremum":
         return cls(float(frequency), (float(k_point[0]), float(k_point[1])))
 
 
-class ZoneSurvey:
+class ZoneSurvey(Generic[Surfaces]):
     """Searches one polarisation's bands, and remembers every k-point that it has solved.
 
     Points are integer multiples of the finest step, so that equivalent ones are recognised and solved once.
+    A band may be NaN in places; a peak is then sought only along lines on which it is known.
     """
 
-    def __init__(self, bands: ReducedBands, tolerance: float) -> None:
+    def __init__(self, bands: Surfaces, tolerance: float) -> None:
         self.bands = bands
         self._tolerance = tolerance
-        self._side = 6 * max(2, math.ceil(math.sqrt(len(bands.errors) / 2)))
-        reciprocal = shortest_vectors(bands.problem.medium.cell.reciprocal)
+        self._side = 6 * max(2, math.ceil(math.sqrt(self._band_count() / 2)))
+        reciprocal = shortest_vectors(bands.medium.cell.reciprocal)
         self._period = self._side * 2**_HALVINGS
         self._unit = reciprocal / self._period
         turns = reciprocal @ bands.symmetry.rotations.transpose(0, 2, 1) @ np.linalg.inv(reciprocal)
@@ -51,7 +56,7 @@ class ZoneSurvey:
         self._traced_k, self._traced = np.empty((0, 2)), np.empty((0, len(bands.errors)))
 
     def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
-        """As `ReducedBands.listed`. No gap that is found afterwards holds any of these frequencies."""
+        """As `BandSurfaces.listed`. No gap that is found afterwards holds any of these frequencies."""
         frequencies, parities = self.bands.listed(k_points, directions)
         self._traced_k = np.vstack([self._traced_k, self.bands.folded(k_points)[0]])
         self._traced = np.vstack([self._traced, frequencies])
@@ -79,6 +84,10 @@ class ZoneSurvey:
         top, bottom = self._found[band]
         return self._beyond_traced(top, band, 1), self._beyond_traced(bottom, band + 1, -1)
 
+    def _band_count(self) -> int:
+        """More bands have more structure, and need a finer grid."""
+        return len(self.bands.errors)
+
     def _grid(self, side: int) -> Ints:
         return np.indices((side, side)).reshape(2, -1).T * (self._period // side)
 
@@ -96,7 +105,7 @@ class ZoneSurvey:
 
     def _beyond_traced(self, found: Extremum, band: int, sign: int) -> Extremum:
         if len(self._traced):
-            row = np.argmax(sign * self._traced[:, band - 1])
+            row = np.argmax(np.fmax(sign * self._traced[:, band - 1], -np.inf))
             if sign * self._traced[row, band - 1] >= sign * found.frequency:
                 return Extremum.of(self._traced[row, band - 1], self._traced_k[row])
         return found
@@ -120,7 +129,8 @@ class ZoneSurvey:
         return Extremum.of(top, top_k), Extremum.of(bottom, bottom_k)
 
     def _best_key(self, band: int, sign: int) -> int:
-        return max(self._solved, key=lambda key: sign * self._solved[key].item(band - 1))
+        heights = [sign * values.item(band - 1) for values in self._solved.values()]
+        return list(self._solved)[np.argmax(np.fmax(heights, -np.inf))]
 
     def _refine(self, points: Ints, step: int, band: int, sign: int, caution: float) -> None:
         """From each promising point, halve the step and climb, for as long as it might lead to the top.
@@ -132,7 +142,7 @@ class ZoneSurvey:
         best = -np.inf
         while step > 1:
             heights = self._stencils(points, step, band, sign)
-            best = max(best, heights.max())
+            best = np.fmax.reduce(heights, axis=None, initial=best)
             drops = heights[:, :1] - heights[:, 1:]
             opposite = drops[:, ::-1]
             rises = np.where(
@@ -154,7 +164,7 @@ class ZoneSurvey:
         """
         starts = points
         for _ in range(_MOST_STEPS):
-            moves = self._stencils(points, step, band, sign).argmax(axis=1)
+            moves = np.fmax(self._stencils(points, step, band, sign), -np.inf).argmax(axis=1)
             if not moves.any():
                 break
             points = points + step * self._stencil[moves]

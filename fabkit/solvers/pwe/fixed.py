@@ -40,7 +40,7 @@ class FixedBands(ReducedBands):
         return to_frequencies(np.array(values), folded), np.array(parities)
 
 
-class FixedSurvey(ZoneSurvey):
+class FixedSurvey(ZoneSurvey[ReducedBands]):
     """The reduced basis only locates the edges. Full solves, there and at the zone's corners, give them."""
 
     def splitting(self, band: int) -> float:
@@ -57,7 +57,7 @@ class FixedSurvey(ZoneSurvey):
 
 def solve_fixed(
     cells: Mapping[Polarization, Cell], count: int, rule: Rule, waves: int, accuracy: float = DEFAULT_ACCURACY
-) -> Crystal:
+) -> Crystal[ReducedBands]:
     """Like `solve_crystal`, in about `waves` plane waves. `accuracy` only judges the outcome."""
     surveys: dict[Polarization, ZoneSurvey] = {}
     for polarization, converged in solve_crystal(cells, count, accuracy).bands.items():

@@ -1,10 +1,12 @@
 """Band gaps over the whole zone."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.extrema import ZoneSurvey
+from fabkit.solvers.pwe.surfaces import BandSurfaces
 
 NARROWEST_GAP = 1e-3
 """A narrower relative gap cannot be told from a crossing that the basis has split, and is not reported."""
@@ -23,6 +25,8 @@ class Gap:
         below: for each polarisation, the number of the band under the gap.
         lower_error, upper_error: the estimated relative error of each edge.
         lower_k, upper_k: where the edges lie, as Cartesian k-points.
+        lower_on_light_line, upper_on_light_line: in a slab, whether that edge is where its band enters the
+            light cone, and no extremum of a guided band. An edge whose band is nowhere guided is NaN.
     """
 
     lower: float
@@ -32,6 +36,8 @@ class Gap:
     upper_error: float
     lower_k: tuple[float, float]
     upper_k: tuple[float, float]
+    lower_on_light_line: bool = False
+    upper_on_light_line: bool = False
 
     @property
     def middle(self) -> float:
@@ -47,17 +53,17 @@ class Gap:
         return self.lower_error + self.upper_error
 
 
-def gap_above(survey: ZoneSurvey, polarization: Polarization, band: int) -> Gap:
+def gap_above(survey: ZoneSurvey[BandSurfaces], polarization: Polarization, band: int) -> Gap:
     """From the top of a band to the bottom of the next."""
     top, bottom = survey.edges(band)
     lower_error, upper_error = survey.bands.errors[band - 1 : band + 1].tolist()
-    below = {polarization: band}
-    return Gap(top.frequency, bottom.frequency, below, lower_error, upper_error, top.k_point, bottom.k_point)
+    return Gap(top.frequency, bottom.frequency, {polarization: band}, lower_error, upper_error, top.k_point, bottom.k_point, top.on_light_line, bottom.on_light_line)
 
 
 def overlap(gaps: Sequence[Gap]) -> Gap:
     """What gaps of several polarisations share. An edge that lies just outside may yet be the true one."""
-    floor, ceiling = max(gaps, key=lambda gap: gap.lower), min(gaps, key=lambda gap: gap.upper)
+    floor = max(gaps, key=lambda gap: (math.isnan(gap.lower), gap.lower))
+    ceiling = min(gaps, key=lambda gap: (not math.isnan(gap.upper), gap.upper))
     return Gap(
         floor.lower,
         ceiling.upper,
@@ -66,6 +72,8 @@ def overlap(gaps: Sequence[Gap]) -> Gap:
         max(gap.upper_error - (gap.upper / ceiling.upper - 1) for gap in gaps),
         floor.lower_k,
         ceiling.upper_k,
+        floor.lower_on_light_line,
+        ceiling.upper_on_light_line,
     )
 
 

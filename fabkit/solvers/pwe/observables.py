@@ -9,6 +9,7 @@ from fabkit.geometry.zone import nearest_images, shortest_vectors
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess, with_spares
 from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.pwe.reduced import ReducedBands
+from fabkit.solvers.pwe.surfaces import BandSurfaces
 
 ZONE_SIDE = 48
 """The k-points along each side of the zone. Six divides it, so that the points of symmetry are among them."""
@@ -48,9 +49,9 @@ def _synthesis(medium: Medium, indices: Ints, amplitudes: Fields, vectors: Float
     return fft.ifft2(spectrum, norm="forward")
 
 
-def zone_grid(bands: ReducedBands) -> tuple[Floats, Floats]:
+def zone_grid(bands: BandSurfaces) -> tuple[Floats, Floats]:
     """k-points (side, side, 2) across one reciprocal cell, and their frequencies (side, side, bands)."""
-    first, second = shortest_vectors(bands.problem.medium.cell.reciprocal)
+    first, second = shortest_vectors(bands.medium.cell.reciprocal)
     k_points = cell_points(np.array([first, second if first @ second <= 0 else -second]), ZONE_SIDE)
     return k_points, bands.frequencies(k_points.reshape(-1, 2)).reshape(ZONE_SIDE, ZONE_SIDE, -1)
 
@@ -59,10 +60,12 @@ def density_of_states(frequencies: Floats, edges: Floats) -> Floats:
     """Modes per cell and per unit of a/λ, in the bins between `edges`, from a `zone_grid`.
 
     The bands are taken to be linear over triangles of the grid, where the count is exact, so gaps stay empty.
+    A triangle with a corner that is not guided (NaN) is left out.
     """
     opposite = np.roll(frequencies, (1, 1), axis=(0, 1))
     triangles = [np.stack([frequencies, np.roll(frequencies, 1, axis), opposite]) for axis in (0, 1)]
-    low, middle, high = np.sort(np.stack(triangles, axis=1).reshape(3, -1), axis=0)
+    corners = np.stack(triangles, axis=1).reshape(3, -1)
+    low, middle, high = np.sort(corners[:, ~np.isnan(corners).any(axis=0)], axis=0)
     counts = []
     for edge in edges:
         rising, falling = (low < edge) & (edge <= middle), (middle < edge) & (edge < high)

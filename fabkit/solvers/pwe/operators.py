@@ -59,7 +59,7 @@ class Eigenproblem:
         """A(k) u."""
         q = self.waves + k_point
         if self.eta is None:
-            return fields * _like(fields, _squared(q))
+            return fields * like(fields, _squared(q))
         return self._sandwich(self._circular(q), self.eta, fields)
 
     def mass(self, fields: Fields) -> Fields:
@@ -71,7 +71,7 @@ class Eigenproblem:
         q = self.waves + k_point
         weights = 1 / (_squared(q) + 0.02 / self.medium.cell.area)
         if self.eta_inverse is None:
-            return fields * _like(fields, weights)
+            return fields * like(fields, weights)
         return self._sandwich(self._circular(q) * weights, self.eta_inverse, fields)
 
     def pencil(self, fields: Fields, known: Fields) -> Fields:
@@ -111,7 +111,7 @@ class Eigenproblem:
         return terms
 
     def _sandwich(self, q: Complexes, product: Product, fields: Fields) -> Fields:
-        q, result = _like(fields, q), np.empty_like(fields)
+        q, result = like(fields, q), np.empty_like(fields)
         for rows in _batches(len(fields), len(self.waves)):
             result[rows] = self._dot(q, product(q * fields[rows]))
         return result
@@ -130,7 +130,7 @@ class Eigenproblem:
 
 def te_problem(medium: Medium, indices: Ints, tensor: Tensor) -> Eigenproblem:
     """TE, with η applied on the tensor's grid."""
-    eta, inverse = (_grid_product(indices, each.mean, each.skew) for each in (tensor, tensor.inverse()))
+    eta, inverse = (grid_product(indices, each.mean, each.skew) for each in (tensor, tensor.inverse()))
     return Eigenproblem(medium, indices, eta, inverse)
 
 
@@ -143,7 +143,7 @@ def tm_problem(medium: Medium, indices: Ints) -> Eigenproblem:
     shape = fft.next_fast_len(table.shape[0]), fft.next_fast_len(table.shape[1])
     padded = np.pad(table, [(0, size - used) for size, used in zip(shape, table.shape, strict=True)])
     epsilon = fft.ifft2(np.roll(padded, np.negative(reach), axis=(0, 1)), norm="forward").real
-    product = _grid_product(indices, epsilon)
+    product = grid_product(indices, epsilon)
 
     def multiply(fields: Fields) -> Fields:
         result = np.vstack([product(fields[rows]) for rows in _batches(len(fields), epsilon.size)])
@@ -186,7 +186,7 @@ def _grid_places(indices: Ints, shape: tuple[int, ...]) -> Ints:
     return indices[:, 0] % shape[0] * shape[1] + indices[:, 1] % shape[1]
 
 
-def _grid_product(indices: Ints, mean: Floats, skew: Complexes | None = None) -> Product:
+def grid_product(indices: Ints, mean: Floats, skew: Complexes | None = None) -> Product:
     """The product with a scalar, or with a `Tensor`, that is given on a grid."""
     shape = mean.shape
     places = _grid_places(indices, shape)
@@ -222,7 +222,8 @@ def _is_single(fields: Fields) -> bool:
     return fields.dtype.char in "fF"
 
 
-def _like(fields: Fields, values: Fields) -> Fields:
+def like(fields: Fields, values: Fields) -> Fields:
+    """`values` in the precision of `fields`."""
     return in_single_precision(values) if _is_single(fields) else values
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.geometry.fourier import Medium
 from fabkit.geometry.symmetry import Symmetry
 from fabkit.geometry.zone import fold, zone_corners
 from fabkit.solvers.pwe.convergence import Solution
@@ -38,6 +39,14 @@ class ReducedBands:
     fields: Fields
     pencil: Fields
     errors: Floats
+
+    @property
+    def medium(self) -> Medium:
+        return self.problem.medium
+
+    @property
+    def plane_waves(self) -> int:
+        return len(self.problem.indices)
 
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
         return fold(k_points, self.problem.medium.cell.reciprocal, self.symmetry.rotations)
@@ -121,7 +130,7 @@ def anchor_points(reciprocal: Floats, symmetry: Symmetry) -> Floats:
     """
     corners = zone_corners(reciprocal, symmetry.rotations)
     spacing = 0.2 * np.sqrt(abs(np.linalg.det(reciprocal)))
-    return _spread_out(corners.mean(axis=0)[None] / 6, corners, len(corners), spacing)
+    return spread_out(corners.mean(axis=0)[None] / 6, corners, len(corners), spacing)
 
 
 def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) -> ReducedBands:
@@ -138,7 +147,7 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
     for _ in range(_MAX_ROUNDS):
         fields = _extended(problem, fields, np.vstack(additions))
         pencil, single = problem.pencil(fields, pencil), in_single_precision(fields)
-        probes = _spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
+        probes = spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
         additions, worst = [], 0.0
         for probe in (*probes, corners[np.hypot(*corners.T).argmax()] / 30):
             values, vectors = np.linalg.eigh(_matrices(pencil, probe[None])[0])
@@ -172,7 +181,7 @@ def _extended(problem: Eigenproblem, basis: Fields, fields: Fields) -> Fields:
     return np.vstack([basis, fields])
 
 
-def _spread_out(points: Floats, candidates: Floats, count: int, spacing: float) -> Floats:
+def spread_out(points: Floats, candidates: Floats, count: int, spacing: float) -> Floats:
     """`points`, and up to `count` candidates, each the furthest from all before, and over `spacing` away."""
     for _ in range(count):
         distances = np.linalg.norm(candidates[:, None] - points, axis=2).min(axis=1).round(9)

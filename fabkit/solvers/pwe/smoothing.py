@@ -14,7 +14,7 @@ from scipy import fft
 from scipy.special import ndtr
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.geometry.fourier import Medium, coefficients, reach_of, table_indices
+from fabkit.geometry.fourier import Medium, Reach, coefficients, reach_of, table_indices
 from fabkit.solvers.pwe.basis import GridShape
 
 _CUTOFF = 0.35
@@ -45,7 +45,15 @@ def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
     """The factorised 1/ε at the points (i / n1) a1 + (j / n2) a2 from the medium's origin."""
     cell = medium.cell
     step = math.sqrt(cell.area / (shape[0] * shape[1]))
-    reach = reach_of(cell.vectors, 1.25 / step)
+    along, across, direction = smoothed_averages(medium, shape, step, reach_of(cell.vectors, 1.25 / step))
+    return Tensor((along + across) / 2, (along - across) / 2 * direction)
+
+
+def smoothed_averages(
+    medium: Medium, shape: GridShape, step: float, reach: Reach
+) -> tuple[Floats, Floats, Complexes]:
+    """1/⟨ε⟩, ⟨1/ε⟩ and (nx + i ny)² of the normal, averaged over about one `step`, on the grid."""
+    cell = medium.cell
     waves = table_indices(reach) @ cell.reciprocal * step
     squared = waves[..., 0] ** 2 + waves[..., 1] ** 2
     squared[squared > 1.25**2] = 100  # a round cut keeps the symmetry
@@ -65,7 +73,7 @@ def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
     doubled = fft.ifft2(fft.fft2(gradient**2) * spread)
     strength = fft.ifft2(fft.fft2(np.abs(gradient) ** 2) * spread).real
     direction = doubled / (np.maximum(np.abs(doubled), strength) + 1e-9 * strength.max() + 1e-20)
-    return Tensor((along + across) / 2, (along - across) / 2 * direction)
+    return along, across, direction
 
 
 def _sharpness(contrast: float) -> float:

@@ -1,0 +1,235 @@
+"""One polarisation's guided bands at any k-point. A band is NaN where it is not guided."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from fabkit.core.arrays import Bools, Floats, Ints
+from fabkit.core.progress import progress
+from fabkit.geometry.cell import Polarization
+from fabkit.geometry.fourier import Medium
+from fabkit.geometry.symmetry import Symmetry
+from fabkit.solvers.pwe.mirrors import mirror_choices
+from fabkit.solvers.slab.convergence import SlabProblem
+from fabkit.solvers.slab.derivatives import LogDerivatives, group_velocities, log_derivatives, perturbations
+from fabkit.solvers.slab.labels import electric_parities, te_like
+from fabkit.solvers.slab.layout import SlabLayout
+from fabkit.solvers.slab.reduced import ReducedSlab
+from fabkit.solvers.slab.ritz import RitzModes
+
+Answer = TypeVar("Answer")
+
+AT_GAMMA = 1e-4
+"""Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
+_POLISHED = 1e-6
+_POINTS_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The modes at one k-point without their fields. `parities` has an entry for each mirror that keeps k."""
+
+    frequencies: Floats
+    cutoffs: Floats
+    te: Bools
+    parities: dict[int, Ints]
+
+
+@dataclass(frozen=True, eq=False)
+class SlabBands:
+    """The `BandSurfaces` of a slab.
+
+    Attributes:
+        parity: if ±1, only the modes of that parity in y, along the axis of a beam or a grating.
+        solved: what is known at each folded k-point. Between unequal claddings, TE and TM share it.
+    """
+
+    reduced: ReducedSlab
+    polarization: Polarization
+    count: int
+    parity: int = 0
+    solved: dict[tuple[float, ...], Levels] = field(default_factory=dict, repr=False)
+
+    @property
+    def problem(self) -> SlabProblem:
+        return self.reduced.problem
+
+    @property
+    def layout(self) -> SlabLayout:
+        return self.problem.layout
+
+    @property
+    def medium(self) -> Medium:
+        return self.layout.medium
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return self.layout.symmetry
+
+    @property
+    def plane_waves(self) -> int:
+        return len(self.problem.plane)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Each band's estimated relative error. A band that is guided at no anchor has the largest."""
+        errors, known = np.zeros(self.count), self.reduced.errors
+        for levels in self._levels(self.layout.anchors):
+            rows = self._rows(levels)
+            rows = rows[(levels.cutoffs[rows] < 0) & (rows < len(known))]
+            errors[: len(rows)] = np.maximum(errors[: len(rows)], known[rows])
+        return np.where(errors > 0, errors, errors.max() or known.max())
+
+    def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+        return self.layout.folded(k_points)
+
+    def light_line(self, k_points: Floats) -> Floats:
+        """The a/λ under which a mode is guided. For a beam, its background film may lower it."""
+        return np.array([self.layout.light_line(k, self.problem.depth.sector) for k in self.folded(k_points)[0]])
+
+    def frequencies(self, k_points: Floats) -> Floats:
+        """(k-points, bands). Equivalent k-points are solved once."""
+        return self.frequencies_in_wedge(self.folded(k_points)[0])
+
+    def frequencies_in_wedge(self, k_points: Floats) -> Floats:
+        table = np.full((len(k_points), self.count), np.nan)
+        for row, k_point, levels in zip(table, k_points, self._levels(k_points), strict=True):
+            rows = self._guided_rows(levels)
+            row[: len(rows)] = levels.frequencies[rows]
+            if not len(rows) and self._on_light_line(k_point):
+                row[0] = self.layout.light_line(k_point, self.problem.depth.sector)
+        return table
+
+    def cutoffs(self, k_points: Floats) -> Floats:
+        """(k-points, bands), negative where a band is guided, and smooth where it enters the light cone."""
+        table = np.ones((len(k_points), self.count))
+        for row, levels in zip(table, self._levels(self.folded(k_points)[0]), strict=True):
+            rows = self._rows(levels)
+            row[: len(rows)] = levels.cutoffs[rows]
+        return table
+
+    def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
+        """Frequencies, and the parity of Hz (TE) or Ez (TM) under the mirror along `directions`, or 0."""
+        folded, turns = self.folded(k_points)
+        frequencies = self.frequencies_in_wedge(folded)
+        parities = np.zeros(frequencies.shape, dtype=np.int64)
+        if directions is not None:
+            turned = np.einsum("nij,nj->ni", turns, directions)
+            choices = mirror_choices(self.medium.cell, self.symmetry.mirrors, folded, turned)
+            for row, choice, levels in zip(parities, choices, self._levels(folded), strict=True):
+                row[0] = choice >= 0  # a band that lies on the light line is the fundamental one
+                if choice in levels.parities:
+                    rows = self._guided_rows(levels)
+                    row[: len(rows)] = self._sign * levels.parities[choice][rows]
+        return frequencies, parities * ~np.isnan(frequencies)
+
+    def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
+        """∇ω in units of c, (k-points, bands, 2). Where bands meet, it is taken a step along `directions`."""
+        at_gamma = np.hypot(*self.folded(k_points)[0].T) < 2 * AT_GAMMA
+        folded, turns = self.folded(k_points + np.where(at_gamma, 4 * AT_GAMMA, 1e-5)[:, None] * directions)
+
+        def solve(k_point: Floats) -> Floats:
+            velocities, modes = np.full((self.count, 2), np.nan), self.modes(k_point)
+            if len(modes.frequencies):
+                velocities[: len(modes.frequencies)] = group_velocities(self.problem, k_point, modes)
+            elif k_point.any() and self._on_light_line(k_point):
+                velocities[0] = k_point / np.hypot(*k_point) / self.layout.film.cladding_index
+            return velocities
+
+        return np.array(self._each("Group velocities", solve, list(folded))) @ turns
+
+    def derivatives(self, k_points: Floats) -> LogDerivatives:
+        """∂ln ω/∂ln of each ε and of the thickness, each (k-points, bands)."""
+        changes = perturbations(self.problem)
+
+        def solve(k_point: Floats) -> Floats:
+            table, modes = np.full((len(changes) + 3, self.count), np.nan), self.modes(k_point)
+            if len(modes.frequencies):
+                table[:, : len(modes.frequencies)] = log_derivatives(self.problem, changes, k_point, modes)
+            elif self._on_light_line(k_point):
+                table[:, 0] = [0] * len(changes) + [-0.25, -0.25, 0]
+            return table
+
+        *materials, above, below, thickness = np.stack(
+            self._each("Derivatives", solve, list(self.folded(k_points)[0])), axis=1
+        )
+        return LogDerivatives(dict(zip(changes, materials, strict=True)), above, below, thickness)
+
+    def modes(self, k_point: Floats) -> RitzModes:
+        """The guided modes with their fields, solved in the whole basis, at a k-point that is folded."""
+        if np.hypot(*k_point) < AT_GAMMA:
+            return RitzModes(np.empty(0), np.empty(0), np.empty(0), 0.0)
+        return self.selected(k_point, self._solve(k_point, polish=True))
+
+    def selected(self, k_point: Floats, modes: RitzModes) -> RitzModes:
+        """Of all the sector's modes, the guided ones of these bands."""
+        rows = self._guided_rows(self._labelled(k_point, modes))
+        return RitzModes(modes.frequencies[rows], modes.cutoffs[rows], modes.vectors[rows], modes.ceiling)
+
+    def of_parity(self, parity: int) -> "SlabBands":
+        return replace(self, parity=parity)
+
+    @property
+    def _sign(self) -> int:
+        """A mirror that keeps E keeps Ez, and reverses Hz."""
+        return -1 if self.polarization == "TE" else 1
+
+    def _rows(self, levels: Levels) -> Ints:
+        own = levels.te == (self.polarization == "TE")
+        if self.parity and 0 in levels.parities:
+            own &= self._sign * levels.parities[0] == self.parity
+        rows = np.flatnonzero(own)
+        return rows[(rows < self.problem.count) | (levels.cutoffs[rows] >= 0)][: self.count]
+
+    def _guided_rows(self, levels: Levels) -> Ints:
+        rows = self._rows(levels)
+        return rows[levels.cutoffs[rows] < 0]
+
+    def _on_light_line(self, k_point: Floats) -> bool:
+        """Whether the first band is guided here, but too close under the light line to be solved."""
+        film, cell = self.layout.film, self.medium.cell
+        if not film.symmetric or self.parity < 0:
+            return False
+        if self.layout.periodicity == "beam":
+            return cell.epsilons[0] == cell.background == film.above
+        near = np.array([[10 * AT_GAMMA, 0.0]])
+        return bool(np.hypot(*k_point) < AT_GAMMA and self.cutoffs(near)[0, 0] < 0)
+
+    def _levels(self, k_points: Floats) -> list[Levels]:
+        keys = list(map(tuple, (k_points.round(11) + 0.0).tolist()))
+        new = {key: k for key, k in zip(keys, k_points, strict=True) if key not in self.solved}
+
+        def solve(k_point: Floats) -> Levels:
+            if np.hypot(*k_point) < AT_GAMMA:
+                return Levels(np.empty(0), np.empty(0), np.empty(0, dtype=bool), {})
+            return self._labelled(k_point, self._solve(k_point))
+
+        self.solved.update(zip(new, self._each("Guided bands", solve, list(new.values())), strict=True))
+        return [self.solved[key] for key in keys]
+
+    def _solve(self, k_point: Floats, polish: bool = False) -> RitzModes:
+        """A grating's reduced basis is built for ky = 0."""
+        if self.layout.periodicity == "grating" and k_point[1]:
+            return self.problem.solve(k_point, None, _POLISHED)[0]
+        return self.reduced.polished(k_point, _POLISHED) if polish else self.reduced.modes(k_point, 2)
+
+    def _labelled(self, k_point: Floats, modes: RitzModes) -> Levels:
+        parities = {}
+        for index, mirror in enumerate(self.symmetry.mirrors):
+            move = self.medium.cell.vectors @ (mirror.rotation @ k_point - k_point)
+            if np.abs(move - np.rint(move) * (self.layout.periodicity == "crystal")).max() < 1e-9:
+                parities[index] = electric_parities(self.problem, k_point, modes, mirror)
+        return Levels(modes.frequencies, modes.cutoffs, te_like(self.problem, k_point, modes), parities)
+
+    def _each(self, label: str, function: Callable[[Floats], Answer], k_points: list[Floats]) -> list[Answer]:
+        if len(k_points) <= _POINTS_AT_ONCE:
+            return self.problem.map(function, k_points)
+        answers: list[Answer] = []
+        with progress(label, len(k_points)) as update:
+            for start in range(0, len(k_points), _POINTS_AT_ONCE):
+                answers += self.problem.map(function, k_points[start : start + _POINTS_AT_ONCE])
+                update(len(answers), self.polarization)
+        return answers

@@ -1,0 +1,162 @@
+"""Refine the grid and raise the polynomials' degree until the frequencies at a few k-points have settled."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.progress import Update
+from fabkit.core.threads import thread_map
+from fabkit.geometry.cell import Polarization
+from fabkit.solvers.pwe.basis import positions
+from fabkit.solvers.pwe.convergence import highest_order, remaining_errors, unresolved_error
+from fabkit.solvers.pwe.operators import Fields, like
+from fabkit.solvers.slab.davidson import SPARES, first_guess, guided_modes, residual_errors
+from fabkit.solvers.slab.film import DepthBasis, depth_basis
+from fabkit.solvers.slab.layout import SlabLayout
+from fabkit.solvers.slab.limits import GROWTH, MAX_DEGREE, first_degree, first_size, largest_size
+from fabkit.solvers.slab.operator import SlabOperator
+from fabkit.solvers.slab.plane import PlaneBasis, plane_basis
+from fabkit.solvers.slab.ritz import RitzModes
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_DEPTH_SHARE = 0.25
+"""The share of the allowed error that the polynomials may take."""
+_DEPTH_TAIL = 1.5
+"""The whole error of a degree, over the estimated gain from four more."""
+_THREADED_UNKNOWNS = 3000
+_CONTACT_WAVES, _CONTACT_SLACK = 5000, 5
+"""As in 2D, pixels that touch at a corner are let off with this many times the error that was asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class SlabProblem:
+    """One sector of a slab in one basis, of which at most `count` guided modes are wanted."""
+
+    layout: SlabLayout
+    plane: PlaneBasis
+    depth: DepthBasis
+    count: int
+
+    def at(self, k_point: Floats) -> SlabOperator:
+        return SlabOperator(self.plane, self.depth, k_point)
+
+    def ceiling(self, k_point: Floats) -> float:
+        return self.layout.ceiling(k_point, self.depth.sector)
+
+    def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+        """On all cores, if the basis is large enough for that to pay."""
+        large = len(self.plane) * self.depth.size > _THREADED_UNKNOWNS
+        return thread_map(function, items) if large else list(map(function, items))
+
+    def solve(self, k_point: Floats, guess: Fields | None, tolerance: float) -> tuple[RitzModes, float]:
+        operator, ceiling = self.at(k_point), self.ceiling(k_point)
+        if guess is None:
+            guess = first_guess(operator, ceiling, self.count + 2 * SPARES, self.layout.medium.real)
+        return guided_modes(operator, ceiling, guess, self.count, tolerance)
+
+    def carried_over(self, fields: Fields, source: "SlabProblem") -> Fields:
+        """Fields of another basis in this one."""
+        if source.plane is not self.plane:
+            places = positions(self.plane.indices, source.plane.indices)
+            fourier = np.take(source.plane.to_fourier(fields), places, axis=-1) * (places >= 0)
+            fields = self.plane.from_fourier(fourier)
+        return like(fields, source.depth.embedding(self.depth)) @ fields
+
+    def deepened(self, degrees: int) -> "SlabProblem":
+        return replace(self, depth=depth_basis(self.layout.film, self.depth.sector, self.depth.degree + degrees))
+
+
+@dataclass(frozen=True, eq=False)
+class SlabSolution:
+    """The modes at the layout's anchors, and the estimated relative error of the first, second, … mode."""
+
+    problem: SlabProblem
+    modes: list[RitzModes]
+    errors: Floats
+
+    @property
+    def frequencies(self) -> Floats:
+        """(anchors, count), with the ceiling for a mode that is not guided."""
+        count = self.problem.count
+        return np.array([np.append(each.clipped, [each.ceiling] * count)[:count] for each in self.modes])
+
+
+def converge_slab(
+    layout: SlabLayout, sector: Polarization | None, count: int, accuracy: float, update: Update
+) -> SlabSolution:
+    """Solve on ever finer grids, each starting from the last, until the error is below `accuracy`."""
+    medium, flat = layout.medium, layout.periodicity == "grating"
+    order = 2.0 if flat else highest_order(medium, "TE")
+    depth = depth_basis(layout.film, sector, first_degree(layout, sector))
+    sizes: list[int] = []
+    history: list[Floats] = []
+    solution = None
+    for plane in _ladder(layout, count, lambda: depth.size):
+        solution = solved(SlabProblem(layout, plane, depth, count), solution, accuracy / 25)
+        while (depth_errors := _depth_errors(solution)).max() > _DEPTH_SHARE * accuracy:
+            if depth.degree + 2 > MAX_DEGREE or len(plane) > largest_size(count, depth.size + 4):
+                break
+            deeper = solved(solution.problem.deepened(2), solution, accuracy / 25)
+            history = [before * deeper.frequencies / solution.frequencies for before in history]
+            solution, depth = deeper, deeper.problem.depth
+        assert plane.shape is not None
+        sizes.append(math.prod(plane.shape) ** (2 if flat else 1))
+        history.append(solution.frequencies)
+        errors = np.ones(count)
+        if len(history) > 1:
+            errors = remaining_errors(sizes[-3:], history[-3:], order)
+            errors = np.maximum(errors, 0 if flat else unresolved_error(medium, sizes[-1]))
+        solution = replace(solution, errors=solution.errors + errors + depth_errors)
+        update(min(1, accuracy / solution.errors.max()), f"{len(plane):,} plane waves")
+        settled = accuracy if len(history) > 2 else accuracy / 4
+        if medium.cell.has_corner_contacts and len(plane) > _CONTACT_WAVES:
+            settled = _CONTACT_SLACK * accuracy
+        if solution.errors.max() <= settled:
+            break
+    assert solution is not None
+    return solution
+
+
+def solved(problem: SlabProblem, start: SlabSolution | None, tolerance: float) -> SlabSolution:
+    """The modes at the anchors, with only the iteration's error."""
+    anchors = problem.layout.anchors
+
+    def solve(index: int) -> tuple[RitzModes, float]:
+        guess = None if start is None else problem.carried_over(start.modes[index].vectors, start.problem)
+        return problem.solve(anchors[index], guess, tolerance)
+
+    modes, errors = zip(*problem.map(solve, range(len(anchors))), strict=True)
+    return SlabSolution(problem, list(modes), np.full(problem.count, max(errors)))
+
+
+def _depth_errors(solution: SlabSolution) -> Floats:
+    """What more polynomials would gain, from each mode's residual on them."""
+    problem, deeper = solution.problem, solution.problem.deepened(4)
+    anchors, embedding = problem.layout.anchors, problem.depth.embedding(deeper.depth)
+    outside = np.eye(deeper.depth.size) - embedding @ embedding.T
+
+    def gains(index: int) -> Floats:
+        modes, errors = solution.modes[index], np.zeros(problem.count)
+        if wanted := min(int(modes.guided.sum()), problem.count):
+            operator, frequencies = deeper.at(anchors[index]), modes.frequencies[:wanted]
+            fields = deeper.carried_over(modes.vectors[:wanted], problem)
+            residuals = operator.apply(fields, frequencies, operator.admittances(frequencies))
+            errors[:wanted] = residual_errors(operator, like(fields, outside) @ residuals, frequencies)[1]
+        return errors
+
+    return _DEPTH_TAIL * np.max(problem.map(gains, range(len(anchors))), axis=0)
+
+
+def _ladder(layout: SlabLayout, count: int, polynomials: Callable[[], int]) -> Iterator[PlaneBasis]:
+    """Ever finer grids: two at least, and then as far as memory allows."""
+    size = first_size(layout, count)
+    least = GROWTH * size
+    while size <= max(least, largest_size(count, polynomials(), layout.periodicity)):
+        yield plane_basis(layout, size)
+        size *= math.sqrt(GROWTH) if layout.periodicity == "grating" else GROWTH

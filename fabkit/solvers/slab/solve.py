@@ -1,0 +1,122 @@
+"""A patterned film solved in 3D to a given accuracy: its guided bands anywhere in the zone, and their gaps."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fabkit.core.progress import Update, progress
+from fabkit.core.threads import single_blas_thread
+from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
+from fabkit.solvers.pwe.convergence import relative_changes
+from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal
+from fabkit.solvers.pwe.dense import Rule
+from fabkit.solvers.pwe.gaps import Gap
+from fabkit.solvers.slab.bands import SlabBands
+from fabkit.solvers.slab.convergence import SlabSolution, converge_slab, solved
+from fabkit.solvers.slab.derivatives import LogDerivatives
+from fabkit.solvers.slab.film import CladFilm
+from fabkit.solvers.slab.layout import Periodicity, layout_of
+from fabkit.solvers.slab.limits import check_slab, modes_needed
+from fabkit.solvers.slab.plane import plane_basis
+from fabkit.solvers.slab.reduced import reduce_slab
+from fabkit.solvers.slab.survey import GuidedSurvey, survey_of
+
+_REDUCED_SHARE = 0.15
+"""The share of the allowed error that is kept for the reduced basis."""
+_PUBLISHED_WAVES = 729
+
+
+@dataclass(frozen=True, eq=False)
+class SlabCrystal(Crystal[SlabBands]):
+    """A `Crystal` whose bands end at the light line."""
+
+    surveys: Mapping[Polarization, GuidedSurvey]
+
+    def guided_count(self, polarization: Polarization) -> int:
+        """How many of the bands are guided somewhere. There is no gap above the last of them."""
+        return self.surveys[polarization].guided_count
+
+    def edge_derivatives(self, gap: Gap) -> LogDerivatives:
+        """Those of a gap's lower and upper edge, each (2,); NaN for an edge that is.
+
+        An edge on the light line slides along it as the band moves, and is given NaN too.
+        """
+        rows = []
+        edges = (gap.lower, gap.lower_k, gap.lower_on_light_line), (gap.upper, gap.upper_k, gap.upper_on_light_line)
+        materials = next(iter(self.bands.values())).medium.cell.epsilons
+        for frequency, k_point, on_light_line in edges:
+            if on_light_line:
+                rows.append([np.nan] * (len(materials) + 3))
+                continue
+            k_points = np.array([k_point])
+            misses = {name: np.abs(self.bands[name].frequencies(k_points)[0] - frequency) for name in gap.below}
+            name = min(misses, key=lambda name: np.fmin.reduce(misses[name], initial=np.inf))
+            found, band = self.bands[name].derivatives(k_points), np.nanargmin(misses[name])
+            tables = *found.materials.values(), found.above, found.below, found.thickness
+            rows.append([table[0, band] for table in tables])
+        *inside, above, below, thickness = np.array(rows).T
+        return LogDerivatives(dict(zip(materials, inside, strict=True)), above, below, thickness)
+
+
+def solve_slab(
+    cell: Cell,
+    film: CladFilm,
+    count: int = 8,
+    accuracy: float = DEFAULT_ACCURACY,
+    *,
+    polarizations: Sequence[Polarization] = POLARIZATIONS,
+    periodicity: Periodicity = "crystal",
+    rule: Rule = "normal-vector",
+    plane_waves: int | None = None,
+) -> SlabCrystal:
+    """Solve the lowest `count` guided bands of each polarisation.
+
+    With `plane_waves`, or another `rule`, the basis is fixed, and a converged solve supplies its error.
+    """
+    check_slab(cell, film, count, periodicity)
+    layout, modes = layout_of(cell, film, periodicity), modes_needed(count, film)
+    sectors: Sequence[Polarization | None] = polarizations if film.symmetric else [None]
+    surveys = {}
+    with single_blas_thread(), progress("Slab modes", 2 * len(sectors)) as update:
+        for index, sector in enumerate(sectors):
+            solution = converge_slab(layout, sector, modes, (1 - _REDUCED_SHARE) * accuracy, _from(update, 2 * index))
+            spare = min(max(accuracy - solution.errors.max(), _REDUCED_SHARE * accuracy), accuracy / 4)
+            if plane_waves is not None or rule != "normal-vector":
+                solution = _in_fixed_basis(solution, rule, plane_waves or _PUBLISHED_WAVES, accuracy / 25)
+            bands = SlabBands(reduce_slab(solution, spare, _from(update, 2 * index + 1)), "TE", count)
+            for name in [sector] if sector else polarizations:
+                surveys[name] = survey_of(replace(bands, polarization=name), accuracy / 20)
+    return SlabCrystal(surveys, accuracy)
+
+
+def solve_slab_gap(
+    cell: Cell,
+    film: CladFilm,
+    below: Mapping[Polarization, int],
+    accuracy: float = DEFAULT_ACCURACY,
+    *,
+    periodicity: Periodicity = "crystal",
+) -> tuple[Gap, SlabCrystal]:
+    """The gap above the given bands, even if it is closed, from no more bands than it needs."""
+    count = max(below.values()) + 1
+    while True:
+        crystal = solve_slab(cell, film, count, accuracy, polarizations=tuple(below), periodicity=periodicity)
+        gap = crystal.gap(below)
+        # Along a beam or a grating, bands of the other parity may come first.
+        if not np.isnan(gap.upper) or all(crystal.guided_count(name) < count for name in below):
+            return gap, crystal
+        if periodicity == "crystal":
+            return gap, crystal
+        count += 2
+
+
+def _in_fixed_basis(converged: SlabSolution, rule: Rule, waves: int, tolerance: float) -> SlabSolution:
+    problem = replace(converged.problem, plane=plane_basis(converged.problem.layout, waves, rule))
+    fixed = solved(problem, None, tolerance)
+    changes = relative_changes(fixed.frequencies, converged.frequencies)
+    return replace(fixed, errors=changes + converged.errors)
+
+
+def _from(update: Update, start: int) -> Update:
+    return lambda done, remark: update(start + done, remark)
