@@ -4,7 +4,7 @@ from pathlib import Path
 from benchmarks.pages import rewrite
 from fabkit.core.threads import core_count
 
-TOPICS = ("thin_films", "tolerances", "omni_filter", "bands", "pixel_search", "masks", "scaling")
+TOPICS = ("thin_films", "tolerances", "omni_filter", "bands", "slabs", "pixel_search", "masks", "scaling")
 
 
 def _processor() -> str:

@@ -57,7 +57,17 @@ def gap_above(survey: ZoneSurvey[BandSurfaces], polarization: Polarization, band
     """From the top of a band to the bottom of the next."""
     top, bottom = survey.edges(band)
     lower_error, upper_error = survey.bands.errors[band - 1 : band + 1].tolist()
-    return Gap(top.frequency, bottom.frequency, {polarization: band}, lower_error, upper_error, top.k_point, bottom.k_point, top.on_light_line, bottom.on_light_line)
+    return Gap(
+        top.frequency,
+        bottom.frequency,
+        {polarization: band},
+        lower_error,
+        upper_error,
+        top.k_point,
+        bottom.k_point,
+        top.on_light_line,
+        bottom.on_light_line,
+    )
 
 
 def overlap(gaps: Sequence[Gap]) -> Gap:

@@ -88,7 +88,9 @@ class SlabBands:
 
     def light_line(self, k_points: Floats) -> Floats:
         """The a/λ under which a mode is guided. For a beam, its background film may lower it."""
-        return np.array([self.layout.light_line(k, self.problem.depth.sector) for k in self.folded(k_points)[0]])
+        return np.array(
+            [self.layout.light_line(k, self.problem.depth.sector) for k in self.folded(k_points)[0]]
+        )
 
     def frequencies(self, k_points: Floats) -> Floats:
         """(k-points, bands). Equivalent k-points are solved once."""
@@ -226,7 +228,7 @@ class SlabBands:
 
     def _each(self, label: str, function: Callable[[Floats], Answer], k_points: list[Floats]) -> list[Answer]:
         if len(k_points) <= _POINTS_AT_ONCE:
-            return self.problem.map(function, k_points)
+            return self.problem.map(function, k_points) if k_points else []
         answers: list[Answer] = []
         with progress(label, len(k_points)) as update:
             for start in range(0, len(k_points), _POINTS_AT_ONCE):

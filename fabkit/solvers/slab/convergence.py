@@ -1,7 +1,7 @@
 """Refine the grid and raise the polynomials' degree until the frequencies at a few k-points have settled."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.progress import Update
-from fabkit.core.threads import thread_map
+from fabkit.core.threads import single_blas_thread, thread_map
 from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.basis import positions
 from fabkit.solvers.pwe.convergence import highest_order, remaining_errors, unresolved_error
@@ -29,7 +29,7 @@ _DEPTH_SHARE = 0.25
 """The share of the allowed error that the polynomials may take."""
 _DEPTH_TAIL = 1.5
 """The whole error of a degree, over the estimated gain from four more."""
-_THREADED_UNKNOWNS = 3000
+_THREADED_UNKNOWNS = 8000
 _CONTACT_WAVES, _CONTACT_SLACK = 5000, 5
 """As in 2D, pixels that touch at a corner are let off with this many times the error that was asked for."""
 
@@ -52,7 +52,8 @@ class SlabProblem:
     def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
         """On all cores, if the basis is large enough for that to pay."""
         large = len(self.plane) * self.depth.size > _THREADED_UNKNOWNS
-        return thread_map(function, items) if large else list(map(function, items))
+        with single_blas_thread():
+            return thread_map(function, items) if large else list(map(function, items))
 
     def solve(self, k_point: Floats, guess: Fields | None, tolerance: float) -> tuple[RitzModes, float]:
         operator, ceiling = self.at(k_point), self.ceiling(k_point)
@@ -69,7 +70,9 @@ class SlabProblem:
         return like(fields, source.depth.embedding(self.depth)) @ fields
 
     def deepened(self, degrees: int) -> "SlabProblem":
-        return replace(self, depth=depth_basis(self.layout.film, self.depth.sector, self.depth.degree + degrees))
+        return replace(
+            self, depth=depth_basis(self.layout.film, self.depth.sector, self.depth.degree + degrees)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +100,13 @@ def converge_slab(
     sizes: list[int] = []
     history: list[Floats] = []
     solution = None
-    for plane in _ladder(layout, count, lambda: depth.size):
-        solution = solved(SlabProblem(layout, plane, depth, count), solution, accuracy / 25)
+    size = first_size(layout, count)
+    while len(history) < 2 or size <= largest_size(count, depth.size, layout.periodicity):
+        plane = plane_basis(layout, size)
+        size *= math.sqrt(GROWTH) if flat else GROWTH
+        solution = solved(
+            SlabProblem(layout, plane, depth, count), solution, accuracy / (25 if history else 12)
+        )
         while (depth_errors := _depth_errors(solution)).max() > _DEPTH_SHARE * accuracy:
             if depth.degree + 2 > MAX_DEGREE or len(plane) > largest_size(count, depth.size + 4):
                 break
@@ -136,7 +144,7 @@ def solved(problem: SlabProblem, start: SlabSolution | None, tolerance: float) -
 
 
 def _depth_errors(solution: SlabSolution) -> Floats:
-    """What more polynomials would gain, from each mode's residual on them."""
+    """What more polynomials would gain, from each mode's residual on them, and from the better S⁻¹."""
     problem, deeper = solution.problem, solution.problem.deepened(4)
     anchors, embedding = problem.layout.anchors, problem.depth.embedding(deeper.depth)
     outside = np.eye(deeper.depth.size) - embedding @ embedding.T
@@ -148,15 +156,7 @@ def _depth_errors(solution: SlabSolution) -> Floats:
             fields = deeper.carried_over(modes.vectors[:wanted], problem)
             residuals = operator.apply(fields, frequencies, operator.admittances(frequencies))
             errors[:wanted] = residual_errors(operator, like(fields, outside) @ residuals, frequencies)[1]
+            errors[:wanted] += np.abs(np.vecdot(fields, residuals).sum(axis=1)) / (2 * frequencies**2)
         return errors
 
     return _DEPTH_TAIL * np.max(problem.map(gains, range(len(anchors))), axis=0)
-
-
-def _ladder(layout: SlabLayout, count: int, polynomials: Callable[[], int]) -> Iterator[PlaneBasis]:
-    """Ever finer grids: two at least, and then as far as memory allows."""
-    size = first_size(layout, count)
-    least = GROWTH * size
-    while size <= max(least, largest_size(count, polynomials(), layout.periodicity)):
-        yield plane_basis(layout, size)
-        size *= math.sqrt(GROWTH) if layout.periodicity == "grating" else GROWTH

@@ -19,7 +19,11 @@ _SPARE_SLACK = 0.02
 
 def first_guess(operator: SlabOperator, ceiling: float, count: int, real: bool) -> Fields:
     """Seeded noise, smoothed by inverse iteration. It has no symmetry, so no kind of mode is absent."""
-    shape = min(count, operator.depth.size * len(operator.plane) // 2), operator.depth.size, len(operator.plane)
+    shape = (
+        min(count, operator.depth.size * len(operator.plane) // 2),
+        operator.depth.size,
+        len(operator.plane),
+    )
     noise = np.random.default_rng(0).standard_normal((2, *shape), dtype=np.float32)
     fields = noise[0] if real else noise[0] + 1j * noise[1]
     admittances = operator.admittances(np.array([0.9 * ceiling]))
@@ -37,17 +41,22 @@ def guided_modes(
     The space is kept orthonormal under C† η C, so that single precision is enough.
     """
     space, products = _extended(operator, guess[:0], guess[:0], guess)
+    rough = max(tolerance / 2, 1e-4)
     for _ in range(_MOST_STEPS):
         stiffness = _rows(space).conj() @ _rows(products).T
-        modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, max(tolerance, 1e-3))
+        modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, rough)
         fields, weighted = combined(modes.vectors, space), combined(modes.vectors, products)
         residuals = weighted + operator.local(fields, modes.frequencies, operator.admittances(modes.clipped))
         corrections, errors = residual_errors(operator, residuals, modes.frequencies)
         unsettled = errors > allowed_errors(modes, count, tolerance)
         missing = min(int(modes.guided.sum()), count) + SPARES - len(fields)
-        if not unsettled.any() and (missing <= 0 or len(space) > len(fields)):
+        exact, rough = rough <= tolerance / 2, max(tolerance / 2, min(errors[0], errors.max() / 30))
+        if not unsettled.any() and exact and (missing <= 0 or len(space) > len(fields)):
             break
         corrections = corrections if missing > 0 else corrections[unsettled]
+        if not len(corrections):
+            rough = tolerance / 2
+            continue
         if len(space) > 4 * len(fields) + 12:
             space, products = _orthonormal(fields, weighted)
         size = len(space)
@@ -69,7 +78,9 @@ def residual_errors(operator: SlabOperator, residuals: Fields, frequencies: Floa
     return corrections, np.abs(np.vecdot(_rows(residuals), _rows(corrections))) / (2 * frequencies**2)
 
 
-def _extended(operator: SlabOperator, space: Fields, products: Fields, fields: Fields) -> tuple[Fields, Fields]:
+def _extended(
+    operator: SlabOperator, space: Fields, products: Fields, fields: Fields
+) -> tuple[Fields, Fields]:
     """The space and its products with C† η C, with what is new in `fields` appended."""
     for _ in range(2 if len(space) else 0):
         fields = fields - combined(_rows(fields) @ _rows(products).conj().T, space)

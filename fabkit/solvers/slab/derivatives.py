@@ -1,7 +1,7 @@
 """How a mode's frequency moves with k, ε and the thickness, without solving again.
 
 F = x† T x vanishes at a mode and is stationary in x, so ∂ω/∂p = −(∂F/∂p) / (∂F/∂ω) for any parameter p
-(Hellmann and Feynman). Both are central differences with x held, and with steps that stay under the light line.
+(Hellmann and Feynman). Both are central differences with x held, in steps that stay under the light line.
 """
 
 from collections.abc import Mapping
@@ -45,7 +45,9 @@ def perturbations(problem: SlabProblem) -> dict[float, PlaneBasis]:
     for epsilon in medium.cell.epsilons:
         other = medium_of(medium.cell.with_epsilons({epsilon: epsilon * (1 + _STEP)}))
         other = replace(other, origin=medium.origin, real=medium.real)
-        changed[epsilon] = replace(plane, eta=products(other, plane.indices, plane.shape, plane.rule, plane.stretch)[0])
+        changed[epsilon] = replace(
+            plane, eta=products(other, plane.indices, plane.shape, plane.rule, plane.stretch)[0]
+        )
     return changed
 
 
@@ -54,10 +56,13 @@ def group_velocities(problem: SlabProblem, k_point: Floats, modes: RitzModes) ->
     operator, fields, frequencies = problem.at(k_point), _double(modes), modes.frequencies
     step = _safe_step(operator, frequencies)
     slopes = [
-        _form(problem.at(k_point + move), fields, frequencies) - _form(problem.at(k_point - move), fields, frequencies)
+        _form(problem.at(k_point + move), fields, frequencies)
+        - _form(problem.at(k_point - move), fields, frequencies)
         for move in step * operator.q[0] * np.eye(2)
     ]
-    return -(np.array(slopes) / (2 * step * operator.q[0]) * frequencies / _inertia(operator, fields, frequencies)).T
+    return -(
+        np.array(slopes) / (2 * step * operator.q[0]) * frequencies / _inertia(operator, fields, frequencies)
+    ).T
 
 
 def log_derivatives(
@@ -73,14 +78,19 @@ def log_derivatives(
     ]
 
     def changed(name: str, value: float) -> SlabOperator:
-        return replace(operator, depth=depth_basis(replace(film, **{name: value}), depth.sector, depth.degree))
+        return replace(
+            operator, depth=depth_basis(replace(film, **{name: value}), depth.sector, depth.degree)
+        )
 
     # One sector has a single face for both claddings, and each has half of its share.
     for name, value in (("above", film.above), ("above" if depth.sector else "below", film.below)):
-        more, less = (_local(changed(name, value * (1 + sign * step)), fields, frequencies) for sign in (1, -1))
+        more, less = (
+            _local(changed(name, value * (1 + sign * step)), fields, frequencies) for sign in (1, -1)
+        )
         slopes.append((more - less) / (2 * step) / (2 if depth.sector else 1))
     more, less = (
-        _form(changed("thickness", film.thickness * (1 + sign * _STEP)), fields, frequencies) for sign in (1, -1)
+        _form(changed("thickness", film.thickness * (1 + sign * _STEP)), fields, frequencies)
+        for sign in (1, -1)
     )
     return -np.array([*slopes, (more - less) / (2 * _STEP)]) / _inertia(operator, fields, frequencies)
 

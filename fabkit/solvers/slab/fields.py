@@ -56,7 +56,10 @@ class SlabField:
             weights = np.interp(places[:, 1], stretch.u, stretch.r)
         waves = plane.indices @ medium.cell.reciprocal + self.k_point
         blocks = np.array_split(places, 1 + len(places) // _POINTS_AT_ONCE)
-        return np.vstack([np.exp(2j * np.pi * block @ waves.T) @ amplitudes.T for block in blocks]) * weights[:, None]
+        return (
+            np.vstack([np.exp(2j * np.pi * block @ waves.T) @ amplitudes.T for block in blocks])
+            * weights[:, None]
+        )
 
 
 def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
@@ -69,11 +72,14 @@ def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
     modes = None if np.hypot(*near) < AT_GAMMA else bands.selected(near, problem.solve(near, None, 1e-6)[0])
     if modes is None or band > len(modes.frequencies):
         raise InputError(
-            f"{bands.polarization} band {band} has no field to draw at that k-point, where it lies on or above the "
+            f"{bands.polarization} band {band} has no field at that k-point, where it is not under the "
             "light line. Choose a lower band, or a k-point nearer the zone's edge."
         )
     operator, depth, magnetic = problem.at(near), problem.depth, bands.polarization == "TE"
-    fields, admittances = modes.vectors[band - 1 : band], operator.admittances(modes.frequencies[band - 1 : band])
+    fields, admittances = (
+        modes.vectors[band - 1 : band],
+        operator.admittances(modes.frequencies[band - 1 : band]),
+    )
     electric, h = operator.split(operator.mass(fields, admittances))
     film = operator.q * (electric if magnetic else h)[0].astype(complex)
     faces = (depth.s if magnetic else depth.h).at(np.array([0.5, -0.5]) * depth.s.depth).T @ film

@@ -70,7 +70,7 @@ class Polynomials:
 
     def at(self, z: Floats) -> Floats:
         """Values (polynomials, points)."""
-        return legendre.legval(2 * z / self.depth, self.series.T)
+        return np.asarray(legendre.legval(2 * z / self.depth, self.series.T), dtype=np.float64)
 
     def derivative(self, target: "Polynomials") -> Floats:
         """∫ v u′ dz, with a row for each v of `target`."""

@@ -21,7 +21,9 @@ def te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools:
     operator = problem.at(k_point)
     admittances = operator.admittances(modes.clipped)
     even = np.concatenate([depth.s.even, ~depth.h.even])[:, None]
-    te, tm = (_dot(part, operator.mass(part, admittances)) for part in (modes.vectors * even, modes.vectors * ~even))
+    te, tm = (
+        _dot(part, operator.mass(part, admittances)) for part in (modes.vectors * even, modes.vectors * ~even)
+    )
     return larger_part(te / (te + tm))
 
 

@@ -24,7 +24,9 @@ _POINTS_PER_SHAPE = 100
 def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodicity = "crystal") -> None:
     """Raise InputError for a slab that cannot guide, or is too large to solve. It does no solving."""
     if min(cell.epsilons[0], film.above, film.below) <= 0:
-        raise InputError("The slab has a material with ε ≤ 0, such as a metal. Guided modes need dielectrics.")
+        raise InputError(
+            "The slab has a material with ε ≤ 0, such as a metal. Guided modes need dielectrics."
+        )
     if cell.epsilons[-1] <= max(film.above, film.below):
         raise InputError(
             f"The film guides nothing: its highest index, {math.sqrt(cell.epsilons[-1]):.4g}, is not above "
@@ -33,22 +35,26 @@ def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodic
     if not MIN_THICKNESS <= film.thickness <= MAX_THICKNESS:
         raise InputError(
             f"The film is {film.thickness:.3g} periods thick, and the solver takes {MIN_THICKNESS:g} to "
-            f"{MAX_THICKNESS:g}. Check the thickness and the period; solve a far thicker film in 2D, with no slab."
+            f"{MAX_THICKNESS:g}. Check the thickness and the period; solve a far thicker film in 2D."
         )
     if periodicity != "crystal" and not np.allclose(cell.vectors.ravel()[:3], (1, 0, 0)):
-        raise InputError(f"A {periodicity} repeats along x, so its lattice vectors must be [[1, 0], [0, width]].")
+        raise InputError(
+            f"A {periodicity} repeats along x, so its lattice vectors must be [[1, 0], [0, width]]."
+        )
     if periodicity == "beam":
         if cell.pixels is not None or not cell.shapes or cell.epsilons[-1] <= cell.background:
-            raise InputError("A beam needs a shape of higher index than its background. Add one; pixels won't do.")
+            raise InputError(
+                "A beam needs a shape of higher index than its background. Add one; pixels won't do."
+            )
         cell, _ = supercell(cell)
     polynomials = (_degree(cell, film) + 2) * (1 if film.symmetric else 2)
     modes = modes_needed(count, film)
     needed, allowed = GROWTH * _size(cell, modes, periodicity), largest_size(modes, polynomials, periodicity)
     if needed > allowed:
         raise InputError(
-            f"This slab is too large for memory: it needs at least {needed:,.0f} plane waves, and with {count} "
-            f"bands at this thickness the limit is {allowed:,.0f}. Ask for fewer bands, or use a smaller cell "
-            "with fewer shapes."
+            f"This slab is too large for memory: it needs at least {needed:,.0f} plane waves, and with "
+            f"{count} bands at this thickness the limit is {allowed:,.0f}. Ask for fewer bands, or use a "
+            "smaller cell with fewer shapes."
         )
 
 

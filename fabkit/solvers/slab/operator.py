@@ -120,7 +120,7 @@ class SlabOperator:
 
 
 def helmholtz_solve(polynomials: Polynomials, q: Floats, admittances: Fields, sources: Fields) -> Fields:
-    """Invert ∫ (u′v′ + q² u v) dz + Σ Y u v for each wave: a diagonal, then Sherman–Morrison for each face."""
+    """Invert ∫ (u′v′ + q² u v) dz + Σ Y u v for each wave: a diagonal, and Sherman–Morrison for each face."""
     diagonal = 1 / (polynomials.stiffness[:, None] + q**2)
     result = sources * like(sources, diagonal)
     responses = [face[None, :, None] * diagonal for face in polynomials.faces]
@@ -128,5 +128,7 @@ def helmholtz_solve(polynomials: Polynomials, q: Floats, admittances: Fields, so
         response, admittance = responses[index], admittances[:, index]
         weighted = response * (admittance / (1 + admittance * (face @ response)))[:, None]
         result = result - like(sources, weighted) * (like(sources, face) @ result)[:, None]
-        responses[index + 1 :] = [later - weighted * (face @ later)[:, None] for later in responses[index + 1 :]]
+        responses[index + 1 :] = [
+            later - weighted * (face @ later)[:, None] for later in responses[index + 1 :]
+        ]
     return result

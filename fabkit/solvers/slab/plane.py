@@ -97,7 +97,9 @@ def plane_basis(layout: SlabLayout, size: float, rule: str = "normal-vector") ->
     order = np.argsort(np.hypot(*waves.T).round(12), kind="stable")
     indices, waves, stretch = indices[order], waves[order], stretch and stretch.sorted(order)
     grid = shape if rule == "normal-vector" else None
-    return PlaneBasis(indices, waves, grid, rule, *products(layout.medium, indices, grid, rule, stretch), stretch)
+    return PlaneBasis(
+        indices, waves, grid, rule, *products(layout.medium, indices, grid, rule, stretch), stretch
+    )
 
 
 def products(
@@ -105,16 +107,18 @@ def products(
 ) -> tuple[TensorProduct, TensorProduct]:
     """η, and roughly its inverse. The walls are upright, so Dz runs along them and sees 1/⟨ε⟩."""
     if shape is None:
-        epsilon, inverse = (
-            toeplitz(table, indices, medium.real) for table in coefficients(medium, difference_reach(indices))
-        )
+        first, second = difference_reach(indices)
+        tables = coefficients(medium, (first, max(second, 1)))
+        epsilon, inverse = (toeplitz(table, indices, medium.real) for table in tables)
         eta = inverse if rule == "direct" else np.linalg.inv(epsilon)
         pair = _isotropic(matrix_product(eta)), _isotropic(matrix_product(np.linalg.inv(eta)))
     else:
         cell = medium.cell
         step = 1 / shape[0] if shape[1] == 1 else math.sqrt(cell.area / (shape[0] * shape[1]))
         reach = reach_of(cell.vectors, 1.25 / step)
-        along, across, normal = smoothed_averages(medium, shape, step, (reach[0], reach[1] * (shape[1] > 1)))
+        along, across, normal = smoothed_averages(
+            medium, shape, step, (reach[0], reach[1] if shape[1] > 1 else 1)
+        )
         tensor = Tensor((along + across) / 2, (across - along) / 2 * normal)
         pair = _on_grid(indices, tensor, along), _on_grid(indices, tensor.inverse(), 1 / along)
     if stretch is None:

@@ -5,6 +5,7 @@ The rest of T is found wave by wave. The wave G = 0, which decides what happens 
 is left out of the fields, and all its unknowns are kept instead.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,8 @@ _MOST_ROUNDS = 8
 _PROBES = 3
 _UNSEEN = 1.5
 """How much worse the basis may be between the probes than at them."""
-_ATOMS_AT_ONCE = 8
+_SPARE_WEIGHT = 0.25
+_ATOMS_AT_ONCE = 12
 _RIDGE = 5e-7
 """Some sums of the fields are gradients, with no D. This keeps rounding from making their energy negative."""
 
@@ -36,15 +38,17 @@ class ReducedSlab:
         gram: η between the unit displacements of G = 0, followed by the three terms of each field's D,
             which multiply 1, kx and ky.
         errors: the estimated relative error of the first, second, … mode.
+        tolerance: the relative error that this basis may add.
     """
 
     problem: SlabProblem
     magnetic: Fields
     gram: Fields
     errors: Floats
+    tolerance: float
 
-    def modes(self, k_point: Floats, spares: int = 1, tolerance: float = 3e-5) -> RitzModes:
-        """With their fields as the vectors. The last step of the root's search gains far more digits."""
+    def modes(self, k_point: Floats, spares: int) -> RitzModes:
+        """With their fields as the vectors."""
         operator = self.problem.at(k_point)
         fields = self._fields(operator)
         terms = self._terms(operator)
@@ -52,7 +56,7 @@ class ReducedSlab:
         rows = np.arange(operator.depth.size, len(fields))
         stiffness[rows, rows] += _RIDGE
         projection = Projection(operator, fields, stiffness, self.problem.ceiling(k_point))
-        modes = projection.modes(self.problem.count, spares, tolerance)
+        modes = projection.modes(self.problem.count, spares, self.tolerance / 10)
         return replace(modes, vectors=combined(modes.vectors, fields))
 
     def polished(self, k_point: Floats, tolerance: float) -> RitzModes:
@@ -94,11 +98,14 @@ def reduce_slab(solution: SlabSolution, tolerance: float, update: Update) -> Red
     middles = (corners[:, None] + corners).reshape(-1, 2) / 2
     candidates = np.vstack([middles, (middles + corners.mean(axis=0)) / 2, middles / 2, 0.8 * middles])
     candidates = candidates[np.hypot(*candidates.T) > 0.1 * np.hypot(*corners.T).max()]
-    additions = [_magnetic(problem.at(k), modes) for k, modes in zip(anchors, solution.modes, strict=True)]
+    additions = [
+        _magnetic(problem.at(k), modes, problem.count)
+        for k, modes in zip(anchors, solution.modes, strict=True)
+    ]
     magnetic, visited, worst = additions[0][:0], np.vstack([anchors, np.zeros(2)]), 0.0
     for round_ in range(_MOST_ROUNDS):
-        magnetic = _extended(problem, magnetic, np.concatenate(additions))
-        reduced = ReducedSlab(problem, magnetic, _gram(problem, magnetic), solution.errors)
+        magnetic = _extended(problem, magnetic, np.concatenate(additions), tolerance / 8)
+        reduced = ReducedSlab(problem, magnetic, _gram(problem, magnetic), solution.errors, tolerance)
         update(1 - 0.5**round_, f"{len(magnetic)} fields")
         probes = spread_out(visited, candidates, _PROBES, 1e-6)[len(visited) :]
         visited = np.vstack([visited, probes])
@@ -112,16 +119,16 @@ def reduce_slab(solution: SlabSolution, tolerance: float, update: Update) -> Red
 def _probe(reduced: ReducedSlab, k_point: Floats, tolerance: float) -> tuple[float, Fields | None]:
     """The basis's error at a k-point and, if that is too large, the fields that it lacks."""
     problem, operator = reduced.problem, reduced.problem.at(k_point)
-    modes = reduced.modes(k_point, SPARES, 1e-3)
+    modes = reduced.modes(k_point, SPARES)
     residuals = operator.apply(modes.vectors, modes.frequencies, operator.admittances(modes.clipped))
     errors = _UNSEEN * residual_errors(operator, residuals, modes.frequencies)[1]
     worst = float(errors[: problem.count][modes.guided[: problem.count]].max(initial=0))
     if (errors <= allowed_errors(modes, problem.count, tolerance, slack=0.3)).all():
         return worst, None
-    return worst, _magnetic(operator, problem.solve(k_point, modes.vectors, tolerance / 4)[0])
+    return worst, _magnetic(operator, problem.solve(k_point, modes.vectors, tolerance / 4)[0], problem.count)
 
 
-def _magnetic(operator: SlabOperator, modes: RitzModes) -> Fields:
+def _magnetic(operator: SlabOperator, modes: RitzModes, count: int) -> Fields:
     """H, which unlike s and h varies smoothly with k. With E = S⁻¹ s, Hz = q E, and H·q̂ is about −E′."""
     depth, (s, h), (x, y) = operator.depth, operator.split(modes.vectors), operator.unit
     electric, _ = operator.split(operator.mass(modes.vectors, operator.admittances(modes.clipped)))
@@ -129,19 +136,21 @@ def _magnetic(operator: SlabOperator, modes: RitzModes) -> Fields:
     along += np.linalg.pinv(depth.slope, rcond=1e-9) @ (s - operator.q**2 * electric - depth.slope @ along)
     magnetic = np.concatenate([x * along - y * h, y * along + x * h, operator.q * electric], axis=1)
     magnetic[..., 0] = 0
-    return like(s, magnetic)
+    # Scaled so that ∫ |D|² / ε is 1, and less for a spare mode, which need not be spanned as well.
+    spare = ~modes.guided | (np.arange(len(s)) >= count)
+    scales = np.where(spare, _SPARE_WEIGHT, 1) / modes.frequencies / math.sqrt(operator.plane.mean_epsilon)
+    return like(s, magnetic * scales[:, None, None])
 
 
-def _extended(problem: SlabProblem, basis: Fields, fields: Fields) -> Fields:
-    """A basis that is orthonormal in the norm of ∇H, with what is new in `fields` appended."""
+def _extended(problem: SlabProblem, basis: Fields, fields: Fields, least: float) -> Fields:
+    """A basis that is orthonormal in the norm of ∇H, with all in `fields` that is new by over `least`."""
     depth, shape = problem.depth, fields.shape[1:]
     stiffness = np.concatenate([depth.h.stiffness, depth.h.stiffness, depth.s.stiffness])
     weights = np.sqrt(stiffness[:, None] + problem.plane.lengths**2 + 0.1 / problem.layout.medium.cell.area)
     old, new = ((part * weights).reshape(len(part), weights.size) for part in (basis, fields))
-    new /= np.maximum(np.linalg.norm(new, axis=1, keepdims=True), 1e-2)
     new -= (new @ old.conj().T) @ old
     values, directions = np.linalg.eigh(new.conj() @ new.T)
-    new = (directions[:, values > 1e-6] / np.sqrt(values[values > 1e-6])).T @ new
+    new = (directions[:, values > least] / np.sqrt(values[values > least])).T @ new
     return np.concatenate([basis, like(basis, new.reshape(-1, *shape) / weights)])
 
 

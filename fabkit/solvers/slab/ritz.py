@@ -17,7 +17,9 @@ from fabkit.solvers.slab.operator import SlabOperator
 
 _NEAR = 4.0
 """Beyond this many times |k|, a wave's terms are as good as linear in ω², to 1e-6 in a frequency."""
-_MOST_STEPS = 30
+_MOST_STEPS = 200
+_ROUGH = 0.01
+"""The tolerance for a guided mode beyond those that are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,60 +53,61 @@ class Projection:
         depth, (s, h) = operator.depth, operator.split(fields)
         diagonal = 1 / (depth.s.stiffness[:, None] + operator.q**2)
         free = s * like(s, diagonal)
-        self._traces = like(s, depth.s.faces) @ free, like(h, depth.h.faces) @ h
+        traces = like(s, depth.s.faces) @ free, like(h, depth.h.faces) @ h
         self._green = (depth.s.faces[:, None] * depth.s.faces) @ diagonal
         self._squares, self._claddings = operator.q**2, depth.claddings[:, None]
         self._light, self._ceiling = float(operator.q[0]) / depth.film.cladding_index, ceiling
 
         split = int(np.searchsorted(operator.plane.lengths, _NEAR * operator.q[0] + 1e-9))
         double = np.result_type(fields, np.float64)
-        self._near = slice(split)
-        self._near_traces = [trace[..., :split].astype(double) for trace in self._traces]
-        far, far_traces = slice(split, None), [trace[..., split:] for trace in self._traces]
-        bulk = np.array([stiffness, _gram(s, free) + _gram(h, h)], dtype=double)
-        self._top = bulk + self._face_terms(far_traces, far, ceiling**2)
-        self._slope = (self._top - bulk - self._face_terms(far_traces, far, ceiling**2 / 4)) / 0.75
+        self._near, self._traces = slice(split), [trace[..., :split].astype(double) for trace in traces]
+        far = [trace[..., split:] for trace in traces]
+        top, low = self._face_terms(far, slice(split, None), ceiling**2 * np.array([1, 0.25]))
+        self._top = np.array([stiffness, _gram(s, free) + _gram(h, h)], dtype=double) + top
+        self._slope = (top - low).astype(double) / (0.75 * ceiling**2)
         (self._solver,) = get_lapack_funcs(("hegvx" if double.kind == "c" else "sygvx",), dtype=double)
 
     def modes(self, count: int, spares: int, tolerance: float) -> RitzModes:
-        """Up to `count` guided modes, each to a relative `tolerance`, and then `spares` more."""
-        start = math.sqrt(max(self._light**2 - self._ceiling**2, 0))
-        values, vectors = self._eigenpairs(start, min(count + spares, self._top.shape[1]))
+        """Up to `count` guided modes, each to a relative `tolerance`, and then `spares` more.
+
+        Each step of Newton's method moves all bands, and settles those whose roots lie near its t.
+        """
+        top = self._light**2
+        start = t = math.sqrt(max(top - self._ceiling**2, 0))
+        values, slopes, vectors = self._eigenpairs(t, min(count + spares, self._top.shape[1]))
         guided = int((values < self._ceiling**2).sum())
         size = min(min(guided, count) + spares, len(values))
-        squares, vectors = values[:size].copy(), vectors[:size]
-        known = [(start, values)]
-        band, solved = 0, min(guided, size)
-        while band < solved:
-            for _ in range(_MOST_STEPS):
-                t, root = self._next_trial(known, band)
-                found, found_vectors = self._eigenpairs(t, solved)
-                known.append((t, found))
-                square = self._light**2 - self._next_trial(known, band)[0] ** 2
-                if abs(square / root - 1) < 2 * tolerance:
-                    break
+        squares, found = values[:size].copy(), vectors[:size].copy()
+        cutoffs, solved = np.sqrt(squares) / self._ceiling - 1, min(guided, size)
+        pending, wanted = np.ones(solved, dtype=bool), np.arange(solved) < count
+        for step in range(_MOST_STEPS if solved else 0):
+            room = np.maximum(top - values[:solved] + slopes[:solved] * t, 1e-30)
+            roots = 2 * room / (slopes[:solved] + np.sqrt(slopes[:solved] ** 2 + 4 * room))
+            order = np.argsort(-roots, kind="stable")
+            roots = np.minimum(np.maximum(roots[order], start), 0.9999 * self._light)
+            misses = (roots - t) ** 2 / (top - roots**2)
+            settled = (misses < np.where(wanted, tolerance, _ROUGH)) | (step == _MOST_STEPS - 1)
             # Degenerate modes must come from one eigenproblem, or they might be the same mode twice.
-            twins = band + int((found[band:] < found[band] * (1 + 1e-4)).sum())
-            squares[band:twins] = np.minimum(square * found[band:twins] / found[band], self._ceiling**2)
-            vectors[band:twins], band = found_vectors[band:twins], twins
-        return RitzModes(np.sqrt(squares), np.sqrt(values[:size]) / self._ceiling - 1, vectors, self._ceiling)
+            settled = (np.abs(roots[:, None] - roots[settled]) <= 1e-4 * roots[:, None]).any(axis=1) & pending
+            squares[:solved][settled], found[:solved][settled] = (
+                top - roots[settled] ** 2,
+                vectors[order[settled]],
+            )
+            pending &= ~settled
+            if not pending.any():
+                break
+            t = float(roots[pending][-1] if pending[wanted].sum() == 0 else roots[pending & wanted][-1])
+            values, slopes, vectors = self._eigenpairs(t, solved)
+        order = np.argsort(squares, kind="stable")
+        return RitzModes(np.sqrt(squares[order]), cutoffs, found[order], self._ceiling)
 
-    def _next_trial(self, known: list[tuple[float, Floats]], band: int) -> tuple[float, float]:
-        """The t and ω² at which the line through the two best values of λn(t) meets light² − t²."""
-        top = self._light**2
-        points = sorted((abs(values[band] + t * t - top), t, values[band]) for t, values in known)
-        _, t, value = points[0]
-        others = [point for point in points[1:] if abs(point[1] - t) > 1e-7 * t]
-        slope = max((others[0][2] - value) / (others[0][1] - t), 0) if others else 0
-        room = max(top - value + slope * t, 1e-16 * top)
-        t = min(2 * room / (slope + math.sqrt(slope**2 + 4 * room)), 0.9999 * self._light)
-        return t, top - t * t
-
-    def _eigenpairs(self, t: float, count: int) -> tuple[Floats, Fields]:
-        """The lowest λ, from the highest of the pair (M, A), which keeps their digits near Γ."""
-        square = self._light**2 - t * t
-        matrices = self._face_terms(self._near_traces, self._near, square)
-        matrices += self._top + (square / self._ceiling**2 - 1) * self._slope
+    def _eigenpairs(self, t: float, count: int) -> tuple[Floats, Floats, Fields]:
+        """The lowest λ, dλ/dt and the vectors. Solving the pair (M, A) for 1/λ keeps digits near Γ."""
+        step = 1e-5 * self._light
+        squares = self._light**2 - np.array([t * t, (t + step) ** 2])
+        matrices, change = self._face_terms(self._traces, self._near, squares)
+        change += (squares[1] - squares[0]) * self._slope - matrices
+        matrices += self._top + (squares[0] - self._ceiling**2) * self._slope
         size = matrices.shape[1]
         inverses, vectors, _, _, failed = self._solver(
             matrices[1], matrices[0], range="I", il=size - count + 1, iu=size
@@ -112,18 +115,27 @@ class Projection:
         if failed:
             raise np.linalg.LinAlgError("The fields of the slab's basis are not independent.")
         values = 1 / np.maximum(inverses[count - 1 :: -1], 1e-30)
-        return values, vectors.T[::-1] * np.sqrt(values)[:, None]
+        vectors = vectors.T[::-1] * np.sqrt(values)[:, None]
+        stiffer, heavier = np.vecdot(vectors, vectors @ change.transpose(0, 2, 1)).real
+        return values, np.maximum(stiffer - values * heavier, 0) / step, vectors
 
-    def _face_terms(self, traces: list[Fields], waves: slice, square: float) -> Fields:
-        """What the claddings add to A and to M; the latter by Woodbury's identity for S⁻¹."""
+    def _face_terms(self, traces: list[Fields], waves: slice, squares: Floats) -> Fields:
+        """What the claddings add to A and to M at each ω²; the latter by Woodbury's identity for S⁻¹."""
         (s, h), green = traces, self._green[..., waves]
-        decay = np.sqrt(np.maximum(self._squares[waves] - self._claddings * square, 0))
-        weights = decay / (1 + decay * green[0, 0])
-        if len(decay) == 2:
-            coupling = weights[0] * green[0, 1]
-            weights[1] = decay[1] / (1 + decay[1] * (green[1, 1] - coupling * green[0, 1]))
-            s = np.stack([s[:, 0], s[:, 1] - like(s, coupling) * s[:, 0]], axis=1)
-        return np.array([_gram(h, h * like(h, decay / self._claddings)), _gram(s, s * like(s, -weights))])
+        decays = np.sqrt(np.maximum(self._squares[waves] - self._claddings * squares[:, None, None], 0))
+        weights = decays / (-1 - decays * green[0, 0])
+        terms = np.empty((len(squares), 2, len(s), len(s)), dtype=s.dtype)
+        for term, decay, weight in zip(terms, decays, weights, strict=True):
+            own = s
+            if len(decay) == 2:
+                coupling = weight[0] * green[0, 1]
+                weight[1] = decay[1] / (-1 - decay[1] * (green[1, 1] + coupling * green[0, 1]))
+                own = np.stack([s[:, 0], s[:, 1] + like(s, coupling) * s[:, 0]], axis=1)
+            term[0], term[1] = (
+                _gram(h, h * like(h, decay / self._claddings)),
+                _gram(own, own * like(s, weight)),
+            )
+        return terms
 
 
 def _gram(first: Fields, second: Fields) -> Fields:

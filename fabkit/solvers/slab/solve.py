@@ -1,7 +1,8 @@
-"""A patterned film solved in 3D to a given accuracy: its guided bands anywhere in the zone, and their gaps."""
+"""A patterned film solved in 3D to a given accuracy: its guided bands, and their gaps."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,15 @@ class SlabCrystal(Crystal[SlabBands]):
 
     surveys: Mapping[Polarization, GuidedSurvey]
 
+    @cached_property
+    def gaps(self) -> dict[str, tuple[Gap, ...]]:
+        """As in 2D, but those whose lower band merely ends in the light cone come last."""
+        with single_blas_thread():
+            gaps = super().gaps
+        return {
+            kind: tuple(sorted(each, key=lambda gap: gap.lower_on_light_line)) for kind, each in gaps.items()
+        }
+
     def guided_count(self, polarization: Polarization) -> int:
         """How many of the bands are guided somewhere. There is no gap above the last of them."""
         return self.surveys[polarization].guided_count
@@ -43,14 +53,19 @@ class SlabCrystal(Crystal[SlabBands]):
         An edge on the light line slides along it as the band moves, and is given NaN too.
         """
         rows = []
-        edges = (gap.lower, gap.lower_k, gap.lower_on_light_line), (gap.upper, gap.upper_k, gap.upper_on_light_line)
+        edges = (
+            (gap.lower, gap.lower_k, gap.lower_on_light_line),
+            (gap.upper, gap.upper_k, gap.upper_on_light_line),
+        )
         materials = next(iter(self.bands.values())).medium.cell.epsilons
         for frequency, k_point, on_light_line in edges:
             if on_light_line:
                 rows.append([np.nan] * (len(materials) + 3))
                 continue
             k_points = np.array([k_point])
-            misses = {name: np.abs(self.bands[name].frequencies(k_points)[0] - frequency) for name in gap.below}
+            misses = {
+                name: np.abs(self.bands[name].frequencies(k_points)[0] - frequency) for name in gap.below
+            }
             name = min(misses, key=lambda name: np.fmin.reduce(misses[name], initial=np.inf))
             found, band = self.bands[name].derivatives(k_points), np.nanargmin(misses[name])
             tables = *found.materials.values(), found.above, found.below, found.thickness
@@ -80,7 +95,9 @@ def solve_slab(
     surveys = {}
     with single_blas_thread(), progress("Slab modes", 2 * len(sectors)) as update:
         for index, sector in enumerate(sectors):
-            solution = converge_slab(layout, sector, modes, (1 - _REDUCED_SHARE) * accuracy, _from(update, 2 * index))
+            solution = converge_slab(
+                layout, sector, modes, (1 - _REDUCED_SHARE) * accuracy, _from(update, 2 * index)
+            )
             spare = min(max(accuracy - solution.errors.max(), _REDUCED_SHARE * accuracy), accuracy / 4)
             if plane_waves is not None or rule != "normal-vector":
                 solution = _in_fixed_basis(solution, rule, plane_waves or _PUBLISHED_WAVES, accuracy / 25)

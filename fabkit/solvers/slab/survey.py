@@ -1,7 +1,9 @@
 """The edges of the gaps between guided bands, each judged against the light line at its own k.
 
-A gap is a range of a/λ that holds no guided mode, with guided modes on both sides. A band's highest or lowest
-guided point is either an extremum, or lies on the curve along which the band enters the light cone.
+A gap is a range of a/λ that holds no guided mode, with guided modes on both sides. A band's highest or
+lowest guided point is either an extremum, or lies on the curve along which the band enters the light cone.
+A band meets the light line at a tangent, so one that rises toward it turns over just before; that top
+counts as set by the light line too.
 """
 
 import math
@@ -12,11 +14,12 @@ from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
+from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.slab.bands import SlabBands
 
 _NOWHERE = Extremum(math.nan, (math.nan, math.nan), on_light_line=True)
-_CONTENDER = 0.04
-"""A crossing of the light line is followed if the grid puts it within this share of the best edge so far."""
+_CONTENDER = 0.015
+"""A crossing of the light line is followed if it lies within this share of the best edge so far."""
 _MOST_SLIDES = 12
 
 
@@ -51,11 +54,12 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
                 return []
         bands = (np.flatnonzero(~closed & ~np.isnan(bottoms)) + 1).tolist()
         # Most of these close at the light line, which is quicker to reach than the peaks.
-        return [
-            band
+        rough = [
+            (self._rough_edge(band, 1, tops[band - 1]), self._rough_edge(band + 1, -1, bottoms[band - 1]))
             for band in bands
-            if not self._rough_edge(band, 1, tops[band - 1])
-            >= self._rough_edge(band + 1, -1, bottoms[band - 1])
+        ]
+        return [
+            band for band, pair in zip(bands, rough, strict=True) if width_over_middle(*pair) > least_width
         ]
 
     def edges(self, band: int) -> tuple[Extremum, Extremum]:
@@ -67,7 +71,9 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return top, bottom
 
     def _band_count(self) -> int:
-        return min(self.bands.count, int((self.bands.cutoffs(self.bands.layout.corners) < 0).sum(axis=1).max()))
+        return min(
+            self.bands.count, int((self.bands.cutoffs(self.bands.layout.corners) < 0).sum(axis=1).max())
+        )
 
     def _known(self, side: int) -> Floats:
         self._at(self._grid(side))
@@ -84,24 +90,54 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return found if math.isfinite(found.frequency) else _NOWHERE
 
     def _locate(self, band: int) -> tuple[Extremum, Extremum]:
-        top, bottom = super()._locate(band)
+        with np.errstate(invalid="ignore"):  # a band that is nowhere guided has no best height
+            top, bottom = super()._locate(band)
         return self._beyond_light_line(top, band, 1), self._beyond_light_line(bottom, band + 1, -1)
 
     def _beyond_light_line(self, found: Extremum, band: int, sign: int) -> Extremum:
         """The edge where the band enters the light cone, if that lies beyond the one `found`."""
         found = self._beyond_traced(found, band, sign)
         segment = self._best_segment(band, sign, found.frequency)
-        k_point = None if segment is None else self._slide(*segment, band, sign)
-        if k_point is None or sign * (self._light(k_point) - found.frequency) <= 0:
+        k_point = None if segment is None else self._crossing(segment[0], segment[0] + segment[1], band)
+        if (
+            segment is None
+            or k_point is None
+            or sign * (self._light(k_point) / found.frequency - 1) < -_CONTENDER
+        ):
             return found
-        (folded,), _ = self.bands.folded(k_point[None])
-        return replace(Extremum.of(self._light(k_point), folded), on_light_line=True)
+        k_point = self._slide(k_point, segment[1], band, sign)
+        options = [
+            found,
+            replace(Extremum.of(self._light(k_point), self._folded(k_point)), on_light_line=True),
+        ]
+        if sign > 0:
+            options[0] = self._turning_point(found, k_point - segment[1] / 8, band, options[1].frequency)
+        return max(options, key=lambda option: sign * option.frequency)
+
+    def _turning_point(self, found: Extremum, near: Floats, band: int, cutoff: float) -> Extremum:
+        """The top beside a cut-off, if that is higher than the one `found`."""
+        step = self._period // self._side // 8
+        start = step * np.rint(near @ np.linalg.inv(self._unit) / step).astype(np.int64)
+        self._refine(self._refine_extremum(start[None], step, band, 1), step, band, 1, caution=0.1)
+        key = self._best_key(band, 1)
+        if self._solved[key][band - 1] > found.frequency:
+            found = Extremum.of(self._solved[key][band - 1], self._k_points([key])[0])
+        nearest = max(found.frequency / cutoff, self._light(np.array(found.k_point)) / found.frequency)
+        return replace(found, on_light_line=bool(nearest < 1 + 2 * _CONTENDER))
 
     def _rough_edge(self, band: int, sign: int, known: float) -> float:
-        """The edge that is `known` from the grid, or one crossing of the light line that lies beyond it."""
+        """The edge `known` from the grid, or what lies beyond it at one crossing of the light line."""
         segment = self._best_segment(band, sign, known)
         k_point = None if segment is None else self._crossing(segment[0], segment[0] + segment[1], band)
-        return known if k_point is None else sign * max(sign * known, sign * self._light(k_point))
+        if segment is None or k_point is None:
+            return known
+        before = k_point + np.outer([0.15, 0.3, 0.6] if sign > 0 else [], segment[0] - k_point)
+        heights = [
+            known,
+            self._light(k_point),
+            *(self.trace(before, None)[0][:, band - 1] if sign > 0 else []),
+        ]
+        return sign * float(np.nanmax(sign * np.array(heights)))
 
     def _best_segment(self, band: int, sign: int, known: float) -> tuple[Floats, Floats] | None:
         """The start and the span of the grid's step on which the band is cut off highest, or lowest."""
@@ -119,19 +155,24 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
             for start, move, inside, outside in zip(starts, moves, here, there, strict=True)
         ]
         best = np.argmax(heights)
-        return (starts[best], moves[best]) if heights[best] > (sign - _CONTENDER) * known else None
+        hope = max(sign * self._light(starts[best]), sign * self._light(starts[best] + moves[best]))
+        return (
+            (starts[best], moves[best]) if there[best] >= 0 and hope > (sign - _CONTENDER) * known else None
+        )
 
-    def _slide(self, start: Floats, move: Floats, band: int, sign: int) -> Floats | None:
-        """Find the crossing on a segment, and follow its curve sideways while the light line improves."""
-        best = self._crossing(start, start + move, band)
-        if best is None or self._flat:
+    def _slide(self, best: Floats, move: Floats, band: int, sign: int) -> Floats:
+        """From a crossing on a step along `move`, follow the cut-off sideways while that gains."""
+        if self._flat:
             return best
         side, share = np.array([-move[1], move[0]]), 0.5
         for _ in range(_MOST_SLIDES):
             for way in (1, -1):
                 middle, reach = best + way * share * side, min(1, 3 * share) * move
                 trial = self._crossing(middle - reach, middle + reach, band)
-                if trial is not None and sign * (self._light(trial) / self._light(best) - 1) > self._tolerance:
+                if (
+                    trial is not None
+                    and sign * (self._light(trial) / self._light(best) - 1) > self._tolerance
+                ):
                     best = trial
                     break
             else:
@@ -141,7 +182,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return best
 
     def _crossing(self, first: Floats, second: Floats, band: int) -> Floats | None:
-        """Where the band is cut off between two k-points. A jump, as when a mode changes kind, is no cut-off."""
+        """Where the band is cut off between two k-points. A jump between kinds of mode is none."""
         if self._cutoff(first, band) * self._cutoff(second, band) > 0:
             return None
         span = second - first
@@ -153,7 +194,10 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return float(self.bands.cutoffs(k_point[None])[0, band - 1])
 
     def _light(self, k_point: Floats) -> float:
-        return self.bands.problem.ceiling(self.bands.folded(k_point[None])[0][0])
+        return self.bands.problem.ceiling(self._folded(k_point))
+
+    def _folded(self, k_point: Floats) -> Floats:
+        return self.bands.folded(k_point[None])[0][0]
 
 
 class MirrorLineSurvey(GuidedSurvey):

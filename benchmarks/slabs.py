@@ -1,0 +1,96 @@
+"""Guided bands of a membrane: fabkit beside MPB in 3D and legume's guided-mode expansion."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from benchmarks.measuring import peak_memory_mb, table
+from benchmarks.mpb import mpb_slab_bands
+from fabkit.core.arrays import Floats
+from fabkit.geometry.cell import POLARIZATIONS, Polarization
+from fabkit.solvers.pwe.diagram import path_through, trace
+from fabkit.solvers.slab.solve import solve_slab
+from tests.solvers.slab.references import MPB_SLABS
+
+CELL, FILM, _, EXPECTED = MPB_SLABS["membrane"]
+PATH = path_through(CELL.vectors, None, 20)
+COUNT = 4
+LEGUME_REACH = 6
+"""Legume's `gmax`, which gives about 100 plane waves."""
+LEGUME_MODES = {"TE": [0, 3], "TM": [1, 2]}
+"""The film's two lowest modes of each parity."""
+
+Frequencies = Mapping[Polarization, Floats] | Mapping[str, Floats]
+
+
+def own_bands() -> Frequencies:
+    crystal = solve_slab(CELL, FILM, COUNT)
+    diagram = trace(crystal, PATH)
+    assert crystal.gaps["TE"]
+    return diagram.frequencies
+
+
+def _legume_bands() -> Frequencies:
+    import legume
+
+    crystal = legume.PhotCryst(legume.Lattice(*CELL.vectors))
+    crystal.add_layer(d=FILM.thickness, eps_b=CELL.background)
+    crystal.add_shape(legume.Circle(eps=1, r=0.3))
+    bands = {}
+    for name, modes in LEGUME_MODES.items():
+        expansion = legume.GuidedModeExp(crystal, gmax=LEGUME_REACH)
+        expansion.run(
+            2 * np.pi * PATH.cartesian.T, gmode_inds=modes, numeig=COUNT, compute_im=False, verbose=False
+        )
+        bands[name] = np.array(expansion.freqs)
+    return bands
+
+
+def _mpb_bands() -> Frequencies:
+    return mpb_slab_bands(CELL, FILM.thickness, FILM.above, PATH.reduced, COUNT, 24)
+
+
+def _timed(function: Callable[[], Frequencies], repeats: int) -> tuple[float, Frequencies]:
+    """The median wall time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        bands = function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), bands
+
+
+def section() -> str:
+    runs = {
+        "fabkit, default settings": _timed(own_bands, 9),
+        "MPB in 3D, resolution 24": _timed(_mpb_bands, 1),
+        f"legume, gmax {LEGUME_REACH}, two film modes of each parity": _timed(_legume_bands, 3),
+    }
+    own = next(iter(runs.values()))[0]
+    rows = [
+        [
+            name,
+            f"{seconds:.2f} s",
+            f"{seconds / own:.0f}",
+            *(
+                f"{np.abs(bands[each][[20, 40], :2] / EXPECTED[each] - 1).max():.2%}"
+                for each in POLARIZATIONS
+            ),
+        ]
+        for name, (seconds, bands) in runs.items()
+    ]
+    memory = peak_memory_mb("from benchmarks.slabs import own_bands; own_bands()")
+    parts = [
+        "## Slabs",
+        "A membrane of ε = 12.1, 220 nm thick, with holes of radius 0.3a at a period of 480 nm: 61 k-points, "
+        "and four bands of each parity. fabkit's time is the median of 9 calls in a running Python, and includes "
+        "its error estimate and its search of the whole zone for gaps, which the peers do not make. It solves "
+        "only guided modes, and the peers also those above the light line. MPB (serial, a cell 4 periods high, "
+        "tolerance 1e-5) runs once, and legume 3 times. Errors are those of the two lowest bands at M and K, "
+        "against MPB at resolution 48, which is itself good to about 0.05%.",
+        table(["Solver", "Time", "÷ fabkit's", "Worst TE error", "Worst TM error"], rows),
+        f"fabkit's process peaks at {memory:.0f} MB.",
+    ]
+    return "\n\n".join(parts)
