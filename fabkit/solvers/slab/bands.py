@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats, Ints
+from fabkit.core.arrays import Floats, Ints
 from fabkit.core.progress import progress
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium
@@ -15,7 +15,7 @@ from fabkit.geometry.symmetry import Symmetry
 from fabkit.solvers.pwe.mirrors import mirror_choices
 from fabkit.solvers.slab.convergence import SlabProblem
 from fabkit.solvers.slab.derivatives import LogDerivatives, group_velocities, log_derivatives, perturbations
-from fabkit.solvers.slab.labels import electric_parities, te_like
+from fabkit.solvers.slab.labels import Levels, labelled
 from fabkit.solvers.slab.layout import SlabLayout
 from fabkit.solvers.slab.reduced import ReducedSlab
 from fabkit.solvers.slab.ritz import RitzModes
@@ -26,16 +26,6 @@ AT_GAMMA = 1e-4
 """Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
 _POLISHED = 1e-6
 _POINTS_AT_ONCE = 32
-
-
-@dataclass(frozen=True, eq=False)
-class Levels:
-    """The modes at one k-point without their fields. `parities` has an entry for each mirror that keeps k."""
-
-    frequencies: Floats
-    cutoffs: Floats
-    te: Bools
-    parities: dict[int, Ints]
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +154,13 @@ class SlabBands:
         """The guided modes with their fields, solved in the whole basis, at a k-point that is folded."""
         if np.hypot(*k_point) < AT_GAMMA:
             return RitzModes(np.empty(0), np.empty(0), np.empty(0), 0.0)
-        return self.selected(k_point, self._solve(k_point, polish=True))
+        if self._off_axis(k_point):
+            return self.selected(k_point, self.problem.solve(k_point, None, _POLISHED)[0])
+        return self.selected(k_point, self.reduced.polished(k_point, _POLISHED))
 
     def selected(self, k_point: Floats, modes: RitzModes) -> RitzModes:
         """Of all the sector's modes, the guided ones of these bands."""
-        rows = self._guided_rows(self._labelled(k_point, modes))
+        rows = self._guided_rows(labelled(self.problem, k_point, modes))
         return RitzModes(modes.frequencies[rows], modes.cutoffs[rows], modes.vectors[rows], modes.ceiling)
 
     def of_parity(self, parity: int) -> "SlabBands":
@@ -207,24 +199,16 @@ class SlabBands:
         def solve(k_point: Floats) -> Levels:
             if np.hypot(*k_point) < AT_GAMMA:
                 return Levels(np.empty(0), np.empty(0), np.empty(0, dtype=bool), {})
-            return self._labelled(k_point, self._solve(k_point))
+            if self._off_axis(k_point):
+                return labelled(self.problem, k_point, self.problem.solve(k_point, None, _POLISHED)[0])
+            return labelled(self.reduced.inner, k_point, self.reduced.modes(k_point, 2))
 
         self.solved.update(zip(new, self._each("Guided bands", solve, list(new.values())), strict=True))
         return [self.solved[key] for key in keys]
 
-    def _solve(self, k_point: Floats, polish: bool = False) -> RitzModes:
+    def _off_axis(self, k_point: Floats) -> bool:
         """A grating's reduced basis is built for ky = 0."""
-        if self.layout.periodicity == "grating" and k_point[1]:
-            return self.problem.solve(k_point, None, _POLISHED)[0]
-        return self.reduced.polished(k_point, _POLISHED) if polish else self.reduced.modes(k_point, 2)
-
-    def _labelled(self, k_point: Floats, modes: RitzModes) -> Levels:
-        parities = {}
-        for index, mirror in enumerate(self.symmetry.mirrors):
-            move = self.medium.cell.vectors @ (mirror.rotation @ k_point - k_point)
-            if np.abs(move - np.rint(move) * (self.layout.periodicity == "crystal")).max() < 1e-9:
-                parities[index] = electric_parities(self.problem, k_point, modes, mirror)
-        return Levels(modes.frequencies, modes.cutoffs, te_like(self.problem, k_point, modes), parities)
+        return self.layout.periodicity == "grating" and bool(k_point[1])
 
     def _each(self, label: str, function: Callable[[Floats], Answer], k_points: list[Floats]) -> list[Answer]:
         if len(k_points) <= _POINTS_AT_ONCE:

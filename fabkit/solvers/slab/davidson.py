@@ -41,22 +41,17 @@ def guided_modes(
     The space is kept orthonormal under C† η C, so that single precision is enough.
     """
     space, products = _extended(operator, guess[:0], guess[:0], guess)
-    rough = max(tolerance / 2, 1e-4)
     for _ in range(_MOST_STEPS):
         stiffness = _rows(space).conj() @ _rows(products).T
-        modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, rough)
+        modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, tolerance / 2)
         fields, weighted = combined(modes.vectors, space), combined(modes.vectors, products)
         residuals = weighted + operator.local(fields, modes.frequencies, operator.admittances(modes.clipped))
         corrections, errors = residual_errors(operator, residuals, modes.frequencies)
         unsettled = errors > allowed_errors(modes, count, tolerance)
         missing = min(int(modes.guided.sum()), count) + SPARES - len(fields)
-        exact, rough = rough <= tolerance / 2, max(tolerance / 2, min(errors[0], errors.max() / 30))
-        if not unsettled.any() and exact and (missing <= 0 or len(space) > len(fields)):
+        if not unsettled.any() and (missing <= 0 or len(space) > len(fields)):
             break
         corrections = corrections if missing > 0 else corrections[unsettled]
-        if not len(corrections):
-            rough = tolerance / 2
-            continue
         if len(space) > 4 * len(fields) + 12:
             space, products = _orthonormal(fields, weighted)
         size = len(space)

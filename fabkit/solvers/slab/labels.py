@@ -1,5 +1,7 @@
 """Which polarisation a mode has between unequal claddings, and which parity under an upright mirror."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats, Ints
@@ -11,6 +13,28 @@ from fabkit.solvers.slab.ritz import RitzModes
 
 _MIXED = 0.25
 """A mode whose smaller part is above this is one of a pair that an anticrossing has mixed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The modes at one k-point without their fields. `parities` has an entry for each mirror that keeps k."""
+
+    frequencies: Floats
+    cutoffs: Floats
+    te: Bools
+    parities: dict[int, Ints]
+
+
+def labelled(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Levels:
+    layout, parities = problem.layout, {}
+    if mirrors := layout.symmetry.mirrors:
+        moves = (
+            np.array([each.rotation for each in mirrors]) @ k_point - k_point
+        ) @ layout.medium.cell.vectors.T
+        misses = np.abs(moves - np.rint(moves) * (layout.periodicity == "crystal")).max(axis=1)
+        for index in np.flatnonzero(misses < 1e-9).tolist():
+            parities[index] = electric_parities(problem, k_point, modes, mirrors[index])
+    return Levels(modes.frequencies, modes.cutoffs, te_like(problem, k_point, modes), parities)
 
 
 def te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools:

@@ -7,6 +7,7 @@ is left out of the fields, and all its unknowns are kept instead.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _MOST_ROUNDS = 8
 _PROBES = 3
 _UNSEEN = 1.5
 """How much worse the basis may be between the probes than at them."""
+_INNER = 1.0
+"""The inner waves reach to this many times the zone's radius, over the fourth root of the tolerance."""
 _SPARE_WEIGHT = 0.25
 _ATOMS_AT_ONCE = 12
 _RIDGE = 5e-7
@@ -47,25 +50,49 @@ class ReducedSlab:
     errors: Floats
     tolerance: float
 
-    def modes(self, k_point: Floats, spares: int) -> RitzModes:
-        """With their fields as the vectors."""
-        operator = self.problem.at(k_point)
-        fields = self._fields(operator)
-        terms = self._terms(operator)
+    @cached_property
+    def inner(self) -> SlabProblem:
+        """The problem cut down to the long waves. What the others add to T, beside η, hardly moves with k."""
+        plane = self.problem.plane
+        radius = _INNER * np.hypot(*self.problem.layout.corners.T).max() * self.tolerance**-0.25
+        size = np.searchsorted(plane.lengths, radius)
+        return replace(
+            self.problem, plane=replace(plane, indices=plane.indices[:size], waves=plane.waves[:size])
+        )
+
+    def modes(self, k_point: Floats, spares: int, whole: bool = False) -> RitzModes:
+        """With their fields as the vectors: in the `inner` waves, or in all for a start in the `whole` basis."""
+        operator = self.inner.at(k_point)
+        fields, terms = self._fields(operator, self._inner_magnetic), self._terms(operator)
         stiffness = terms @ self.gram @ terms.T
         rows = np.arange(operator.depth.size, len(fields))
         stiffness[rows, rows] += _RIDGE
-        projection = Projection(operator, fields, stiffness, self.problem.ceiling(k_point))
-        modes = projection.modes(self.problem.count, spares, self.tolerance / 10)
+        projection = Projection(operator, fields, stiffness, self.problem.ceiling(k_point), self._outer)
+        modes = projection.modes(self.problem.count, spares, self.tolerance / 10, solve_spares=whole)
+        if whole:
+            fields = self._fields(self.problem.at(k_point), self.magnetic)
         return replace(modes, vectors=combined(modes.vectors, fields))
 
     def polished(self, k_point: Floats, tolerance: float) -> RitzModes:
         """Solved in the whole basis."""
-        return self.problem.solve(k_point, self.modes(k_point, SPARES).vectors, tolerance)[0]
+        return self.problem.solve(k_point, self.modes(k_point, SPARES, whole=True).vectors, tolerance)[0]
 
-    def _fields(self, operator: SlabOperator) -> Fields:
+    @cached_property
+    def _inner_magnetic(self) -> Fields:
+        return np.ascontiguousarray(self.magnetic[..., : len(self.inner.plane)])
+
+    @cached_property
+    def _outer(self) -> Fields:
+        """The short waves' part of A and M, beside η, at a k-point and a frequency in the middle of the rest."""
+        k_point = self.problem.layout.anchors.mean(axis=0)
+        operator, ceiling = self.problem.at(k_point), self.problem.ceiling(k_point)
+        fields = self._fields(operator, self.magnetic)
+        fields[..., : len(self.inner.plane)] = 0
+        return Projection(operator, fields, np.zeros((len(fields),) * 2), ceiling).matrices(ceiling**2 / 2)
+
+    def _fields(self, operator: SlabOperator, magnetic: Fields) -> Fields:
         """The (s, h) of the basis at a k-point: h = H·ŝ, and s = (H·q̂)′ + q Hz."""
-        depth, magnetic = operator.depth, self.magnetic
+        depth = operator.depth
         size, count, (x, y) = depth.size, len(depth.h), like(magnetic, operator.unit)
         hx, hy, hz = magnetic[:, :count], magnetic[:, count : 2 * count], magnetic[:, 2 * count :]
         fields = np.zeros((size + len(magnetic), size, len(x)), dtype=magnetic.dtype)
@@ -103,25 +130,28 @@ def reduce_slab(solution: SlabSolution, tolerance: float, update: Update) -> Red
         for k, modes in zip(anchors, solution.modes, strict=True)
     ]
     magnetic, visited, worst = additions[0][:0], np.vstack([anchors, np.zeros(2)]), 0.0
+    gram = np.empty((0, 0))
     for round_ in range(_MOST_ROUNDS):
         magnetic = _extended(problem, magnetic, np.concatenate(additions), tolerance / 8)
-        reduced = ReducedSlab(problem, magnetic, _gram(problem, magnetic), solution.errors, tolerance)
+        gram = _gram(problem, magnetic, gram)
+        reduced = ReducedSlab(problem, magnetic, gram, solution.errors, tolerance)
         update(1 - 0.5**round_, f"{len(magnetic)} fields")
         probes = spread_out(visited, candidates, _PROBES, 1e-6)[len(visited) :]
         visited = np.vstack([visited, probes])
-        tests = problem.map(lambda k, reduced=reduced: _probe(reduced, k, tolerance), list(probes))  # type: ignore[misc]
+        tests = problem.map(partial(_probe, reduced), list(probes))
         worst = max((error for error, _ in tests), default=min(worst, tolerance))
         if not (additions := [fields for _, fields in tests if fields is not None]):
             break
     return replace(reduced, errors=solution.errors + worst)
 
 
-def _probe(reduced: ReducedSlab, k_point: Floats, tolerance: float) -> tuple[float, Fields | None]:
+def _probe(reduced: ReducedSlab, k_point: Floats) -> tuple[float, Fields | None]:
     """The basis's error at a k-point and, if that is too large, the fields that it lacks."""
     problem, operator = reduced.problem, reduced.problem.at(k_point)
-    modes = reduced.modes(k_point, SPARES)
+    modes, tolerance = reduced.modes(k_point, SPARES, whole=True), reduced.tolerance
     residuals = operator.apply(modes.vectors, modes.frequencies, operator.admittances(modes.clipped))
     errors = _UNSEEN * residual_errors(operator, residuals, modes.frequencies)[1]
+    errors += np.abs(np.vecdot(modes.vectors, residuals).sum(axis=1)) / (2 * modes.frequencies**2)
     worst = float(errors[: problem.count][modes.guided[: problem.count]].max(initial=0))
     if (errors <= allowed_errors(modes, problem.count, tolerance, slack=0.3)).all():
         return worst, None
@@ -154,8 +184,8 @@ def _extended(problem: SlabProblem, basis: Fields, fields: Fields, least: float)
     return np.concatenate([basis, like(basis, new.reshape(-1, *shape) / weights)])
 
 
-def _gram(problem: SlabProblem, magnetic: Fields) -> Fields:
-    """With D = (−Hy′ − qy Hz, Hx′ + qx Hz, qx Hy − qy Hx), where q = G + k."""
+def _gram(problem: SlabProblem, magnetic: Fields, known: Fields) -> Fields:
+    """With D = (−Hy′ − qy Hz, Hx′ + qx Hz, qx Hy − qy Hx), where q = G + k. The `known` rows are kept."""
     depth, plane = problem.depth, problem.plane
     count, components = len(depth.h), 2 * len(depth.s) + len(depth.h)
     hx, hy, hz = magnetic[:, :count], magnetic[:, count : 2 * count], magnetic[:, 2 * count :]
@@ -173,5 +203,6 @@ def _gram(problem: SlabProblem, magnetic: Fields) -> Fields:
         products = plane.eta(atoms[start:stop], len(depth.s))
         gram[start:stop, :stop] = products.reshape(len(products), -1).conj() @ rows[:stop].T
 
-    problem.map(fill, range(0, len(atoms), _ATOMS_AT_ONCE))
+    gram[: len(known), : len(known)] = known
+    problem.map(fill, range(len(known), len(atoms), _ATOMS_AT_ONCE))
     return np.tril(gram) + np.tril(gram, -1).conj().T

@@ -17,7 +17,7 @@ from fabkit.solvers.slab.operator import SlabOperator
 
 _NEAR = 4.0
 """Beyond this many times |k|, a wave's terms are as good as linear in ω², to 1e-6 in a frequency."""
-_MOST_STEPS = 200
+_MOST_STEPS = 12
 _ROUGH = 0.01
 """The tolerance for a guided mode beyond those that are wanted."""
 
@@ -47,30 +47,47 @@ class RitzModes:
 
 
 class Projection:
-    """T between some fields, whose C† η C is given as a matrix. The claddings enter through face values."""
+    """T between some fields. The claddings enter through a few traces of each wave on the faces.
 
-    def __init__(self, operator: SlabOperator, fields: Fields, stiffness: Fields, ceiling: float) -> None:
+    `given` is the matrix of C† η C, and `outer` what any waves that the fields leave out add to A and M.
+    """
+
+    def __init__(
+        self,
+        operator: SlabOperator,
+        fields: Fields,
+        given: Fields,
+        ceiling: float,
+        outer: Fields | float = 0.0,
+    ) -> None:
         depth, (s, h) = operator.depth, operator.split(fields)
         diagonal = 1 / (depth.s.stiffness[:, None] + operator.q**2)
         free = s * like(s, diagonal)
-        traces = like(s, depth.s.faces) @ free, like(h, depth.h.faces) @ h
+        sums = np.array([[1.0]] if len(depth.claddings) == 1 else [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        traces = np.array([like(h, sums @ depth.h.faces) @ h, like(s, sums @ depth.s.faces) @ free])
         self._green = (depth.s.faces[:, None] * depth.s.faces) @ diagonal
         self._squares, self._claddings = operator.q**2, depth.claddings[:, None]
         self._light, self._ceiling = float(operator.q[0]) / depth.film.cladding_index, ceiling
 
         split = int(np.searchsorted(operator.plane.lengths, _NEAR * operator.q[0] + 1e-9))
         double = np.result_type(fields, np.float64)
-        self._near, self._traces = slice(split), [trace[..., :split].astype(double) for trace in traces]
-        far = [trace[..., split:] for trace in traces]
-        top, low = self._face_terms(far, slice(split, None), ceiling**2 * np.array([1, 0.25]))
-        self._top = np.array([stiffness, _gram(s, free) + _gram(h, h)], dtype=double) + top
-        self._slope = (top - low).astype(double) / (0.75 * ceiling**2)
+        self._near, self._traces = slice(split), traces[..., :split].reshape(2, len(s), -1).astype(double)
+        far = traces[..., split:].reshape(2, len(s), -1)
+        top, low = self._weights(slice(split, None), ceiling**2 * np.array([1, 0.25]))
+        self._top = (
+            np.array([given, _gram(s, free) + _gram(h, h)], dtype=double) + _weighted(far, top) + outer
+        )
+        self._slope = _weighted(far, (top - low) / (0.75 * ceiling**2)).astype(double)
         (self._solver,) = get_lapack_funcs(("hegvx" if double.kind == "c" else "sygvx",), dtype=double)
 
-    def modes(self, count: int, spares: int, tolerance: float) -> RitzModes:
+    def matrices(self, square: float) -> Fields:
+        """A and M at an ω²."""
+        return self._matrices(square, self._weights(self._near, np.array([square]))[0])
+
+    def modes(self, count: int, spares: int, tolerance: float, solve_spares: bool = True) -> RitzModes:
         """Up to `count` guided modes, each to a relative `tolerance`, and then `spares` more.
 
-        Each step of Newton's method moves all bands, and settles those whose roots lie near its t.
+        Newton's method takes the bands from the top down. Each step settles all whose roots lie near its t.
         """
         top = self._light**2
         start = t = math.sqrt(max(top - self._ceiling**2, 0))
@@ -78,64 +95,79 @@ class Projection:
         guided = int((values < self._ceiling**2).sum())
         size = min(min(guided, count) + spares, len(values))
         squares, found = values[:size].copy(), vectors[:size].copy()
-        cutoffs, solved = np.sqrt(squares) / self._ceiling - 1, min(guided, size)
-        pending, wanted = np.ones(solved, dtype=bool), np.arange(solved) < count
-        for step in range(_MOST_STEPS if solved else 0):
-            room = np.maximum(top - values[:solved] + slopes[:solved] * t, 1e-30)
-            roots = 2 * room / (slopes[:solved] + np.sqrt(slopes[:solved] ** 2 + 4 * room))
-            order = np.argsort(-roots, kind="stable")
-            roots = np.minimum(np.maximum(roots[order], start), 0.9999 * self._light)
-            misses = (roots - t) ** 2 / (top - roots**2)
-            settled = (misses < np.where(wanted, tolerance, _ROUGH)) | (step == _MOST_STEPS - 1)
-            # Degenerate modes must come from one eigenproblem, or they might be the same mode twice.
-            settled = (np.abs(roots[:, None] - roots[settled]) <= 1e-4 * roots[:, None]).any(axis=1) & pending
-            squares[:solved][settled], found[:solved][settled] = (
-                top - roots[settled] ** 2,
-                vectors[order[settled]],
-            )
-            pending &= ~settled
-            if not pending.any():
-                break
-            t = float(roots[pending][-1] if pending[wanted].sum() == 0 else roots[pending & wanted][-1])
-            values, slopes, vectors = self._eigenpairs(t, solved)
-        order = np.argsort(squares, kind="stable")
-        return RitzModes(np.sqrt(squares[order]), cutoffs, found[order], self._ceiling)
+        cutoffs = np.sqrt(squares) / self._ceiling - 1
+        pending = min(guided, size if solve_spares else count)
+        steps = 0
+        while pending:
+            lines = zip(values.tolist(), slopes.tolist(), strict=True)
+            roots = [
+                min(max(_root(top - value + slope * t, slope), start), 0.9999 * self._light)
+                for value, slope in lines
+            ]
+            order = sorted(range(len(roots)), key=lambda row: -roots[row])
+            last = -1.0
+            while pending:
+                root = roots[order[pending - 1]]
+                allowed = (tolerance if pending <= count else _ROUGH) * (top - root**2)
+                # Degenerate modes must come from one eigenproblem, or they might be the same mode twice.
+                if (root - t) ** 2 > allowed and root - last > 1e-4 * root and steps < _MOST_STEPS:
+                    t, steps = root, steps + 1
+                    values, slopes, vectors = self._eigenpairs(t, min(pending + 1, size))
+                    break
+                pending, last, steps = pending - 1, root, 0
+                squares[pending], found[pending] = top - root**2, vectors[order[pending]]
+        solved = min(guided, size if solve_spares else count)
+        rows = np.concatenate([np.argsort(squares[:solved], kind="stable"), np.arange(solved, size)])
+        return RitzModes(np.sqrt(squares[rows]), cutoffs, found[rows], self._ceiling)
 
     def _eigenpairs(self, t: float, count: int) -> tuple[Floats, Floats, Fields]:
         """The lowest λ, dλ/dt and the vectors. Solving the pair (M, A) for 1/λ keeps digits near Γ."""
         step = 1e-5 * self._light
-        squares = self._light**2 - np.array([t * t, (t + step) ** 2])
-        matrices, change = self._face_terms(self._traces, self._near, squares)
-        change += (squares[1] - squares[0]) * self._slope - matrices
-        matrices += self._top + (squares[0] - self._ceiling**2) * self._slope
-        size = matrices.shape[1]
+        square, lower = self._light**2 - t * t, self._light**2 - (t + step) ** 2
+        weights, moved = self._weights(self._near, np.array([square, lower]))
+        stiffness, mass = self._matrices(square, weights)
+        size = len(mass)
         inverses, vectors, _, _, failed = self._solver(
-            matrices[1], matrices[0], range="I", il=size - count + 1, iu=size
+            mass, stiffness, range="I", il=size - count + 1, iu=size
         )
         if failed:
             raise np.linalg.LinAlgError("The fields of the slab's basis are not independent.")
         values = 1 / np.maximum(inverses[count - 1 :: -1], 1e-30)
         vectors = vectors.T[::-1] * np.sqrt(values)[:, None]
-        stiffer, heavier = np.vecdot(vectors, vectors @ change.transpose(0, 2, 1)).real
+        near = np.vecdot(np.abs(vectors @ self._traces) ** 2, (moved - weights)[:, None])
+        stiffer, heavier = (
+            near + (lower - square) * np.vecdot(vectors.conj() @ self._slope, vectors.conj()).real
+        )
         return values, np.maximum(stiffer - values * heavier, 0) / step, vectors
 
-    def _face_terms(self, traces: list[Fields], waves: slice, squares: Floats) -> Fields:
-        """What the claddings add to A and to M at each ω²; the latter by Woodbury's identity for S⁻¹."""
-        (s, h), green = traces, self._green[..., waves]
+    def _matrices(self, square: float, weights: Floats) -> Fields:
+        return _weighted(self._traces, weights) + self._top + (square - self._ceiling**2) * self._slope
+
+    def _weights(self, waves: slice, squares: Floats) -> Floats:
+        """(ω², 2, traces): of the squared traces in A, and in M, where they are Woodbury's for S⁻¹.
+
+        With two faces, the product of their traces is written with the square of their sum.
+        """
+        green = self._green[..., waves]
         decays = np.sqrt(np.maximum(self._squares[waves] - self._claddings * squares[:, None, None], 0))
-        weights = decays / (-1 - decays * green[0, 0])
-        terms = np.empty((len(squares), 2, len(s), len(s)), dtype=s.dtype)
-        for term, decay, weight in zip(terms, decays, weights, strict=True):
-            own = s
-            if len(decay) == 2:
-                coupling = weight[0] * green[0, 1]
-                weight[1] = decay[1] / (-1 - decay[1] * (green[1, 1] + coupling * green[0, 1]))
-                own = np.stack([s[:, 0], s[:, 1] + like(s, coupling) * s[:, 0]], axis=1)
-            term[0], term[1] = (
-                _gram(h, h * like(h, decay / self._claddings)),
-                _gram(own, own * like(s, weight)),
-            )
-        return terms
+        if len(green) == 1:
+            return np.concatenate([decays / self._claddings, decays / (-1 - decays * green[0, 0])], axis=1)
+        above, below = decays[:, 0], decays[:, 1]
+        first, second, cross = 1 + above * green[0, 0], 1 + below * green[1, 1], above * below * green[0, 1]
+        in_mass = np.array([above * second + cross, below * first + cross, -cross]) / (
+            cross * green[0, 1] - first * second
+        )
+        in_stiffness = np.array([above / self._claddings[0], below / self._claddings[1], 0 * cross])
+        return np.array([in_stiffness, in_mass]).transpose(2, 0, 1, 3).reshape(len(squares), 2, -1)
+
+
+def _root(room: float, slope: float) -> float:
+    """The positive root of t² + slope · t = room, or 0."""
+    return 2 * room / (slope + math.sqrt(slope**2 + 4 * room)) if room > 0 else 0.0
+
+
+def _weighted(traces: Fields, weights: Floats) -> Fields:
+    return (traces.conj() * like(traces, weights)[:, None]) @ traces.transpose(0, 2, 1)
 
 
 def _gram(first: Fields, second: Fields) -> Fields:

@@ -54,12 +54,8 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
                 return []
         bands = (np.flatnonzero(~closed & ~np.isnan(bottoms)) + 1).tolist()
         # Most of these close at the light line, which is quicker to reach than the peaks.
-        rough = [
-            (self._rough_edge(band, 1, tops[band - 1]), self._rough_edge(band + 1, -1, bottoms[band - 1]))
-            for band in bands
-        ]
         return [
-            band for band, pair in zip(bands, rough, strict=True) if width_over_middle(*pair) > least_width
+            band for band in bands if self._stays_open(band, tops[band - 1], bottoms[band - 1], least_width)
         ]
 
     def edges(self, band: int) -> tuple[Extremum, Extremum]:
@@ -117,13 +113,33 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
     def _turning_point(self, found: Extremum, near: Floats, band: int, cutoff: float) -> Extremum:
         """The top beside a cut-off, if that is higher than the one `found`."""
         step = self._period // self._side // 8
-        start = step * np.rint(near @ np.linalg.inv(self._unit) / step).astype(np.int64)
-        self._refine(self._refine_extremum(start[None], step, band, 1), step, band, 1, caution=0.1)
+        self._refine(
+            self._refine_extremum(self._nearest(near, step), step, band, 1), step, band, 1, caution=0.1
+        )
         key = self._best_key(band, 1)
         if self._solved[key][band - 1] > found.frequency:
             found = Extremum.of(self._solved[key][band - 1], self._k_points([key])[0])
         nearest = max(found.frequency / cutoff, self._light(np.array(found.k_point)) / found.frequency)
         return replace(found, on_light_line=bool(nearest < 1 + 2 * _CONTENDER))
+
+    def _stays_open(self, band: int, top: float, bottom: float, least_width: float) -> bool:
+        """Whether the grid's gap survives a look at the light line and, if it is narrow, a short climb."""
+        top, bottom = self._rough_edge(band, 1, top), self._rough_edge(band + 1, -1, bottom)
+        if least_width < width_over_middle(top, bottom) < _CONTENDER:
+            found = Extremum.of(
+                self._solved[key := self._best_key(band, 1)][band - 1], self._k_points([key])[0]
+            )
+            step, k_point = (
+                self._period // self._side // 8,
+                np.array(self._beyond_traced(found, band, 1).k_point),
+            )
+            top = np.fmax(
+                top, self._at(self._refine_extremum(self._nearest(k_point, step), step, band, 1))[0, band - 1]
+            )
+        return width_over_middle(top, bottom) > least_width
+
+    def _nearest(self, k_point: Floats, step: int) -> Ints:
+        return step * np.rint(k_point[None] @ np.linalg.inv(self._unit) / step).astype(np.int64)
 
     def _rough_edge(self, band: int, sign: int, known: float) -> float:
         """The edge `known` from the grid, or what lies beyond it at one crossing of the light line."""
