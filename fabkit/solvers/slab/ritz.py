@@ -1,0 +1,179 @@
+"""The guided modes within a space of fields: a small eigenproblem A(ω) c = ω² M(ω) c that is nonlinear in ω.
+
+Under the light line each eigenvalue λn(ω) of the pair (A, M) falls as ω rises, so that band n is the one
+root of λn(ω) = ω². It is guided exactly if λn is below ω² on the light line, however close under it the root
+lies. So one linear problem counts the guided modes. In t = √(light² − ω²), λn is nearly a straight line.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from fabkit.core.arrays import Bools, Floats
+from fabkit.solvers.pwe.operators import Fields, like
+from fabkit.solvers.slab.operator import SlabOperator
+
+_NEAR = 4.0
+"""Beyond this many times |k|, a wave's terms are as good as linear in ω², to 1e-6 in a frequency."""
+_MOST_STEPS = 12
+_ROUGH = 0.01
+"""The tolerance for a guided mode beyond those that are wanted."""
+
+
+@dataclass(frozen=True, eq=False)
+class RitzModes:
+    """The lowest modes. The guided ones come first; the rest have their claddings held at the ceiling.
+
+    Attributes:
+        frequencies: a/λ, which is above `ceiling` for a mode that is not guided.
+        cutoffs: √λn / ceiling − 1 at the ceiling, which passes smoothly through 0 where a band is cut off.
+        vectors: (modes, ...), each with unit mass.
+    """
+
+    frequencies: Floats
+    cutoffs: Floats
+    vectors: Fields
+    ceiling: float
+
+    @property
+    def guided(self) -> Bools:
+        return self.cutoffs < 0
+
+    @property
+    def clipped(self) -> Floats:
+        return np.minimum(self.frequencies, self.ceiling)
+
+
+class Projection:
+    """T between some fields. The claddings enter through a few traces of each wave on the faces.
+
+    `given` is the matrix of C† η C, and `outer` what any waves that the fields leave out add to A and M.
+    """
+
+    def __init__(
+        self,
+        operator: SlabOperator,
+        fields: Fields,
+        given: Fields,
+        ceiling: float,
+        outer: Fields | float = 0.0,
+    ) -> None:
+        depth, (s, h) = operator.depth, operator.split(fields)
+        diagonal = 1 / (depth.s.stiffness[:, None] + operator.q**2)
+        free = s * like(s, diagonal)
+        sums = np.array([[1.0]] if len(depth.claddings) == 1 else [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        traces = np.array([like(h, sums @ depth.h.faces) @ h, like(s, sums @ depth.s.faces) @ free])
+        self._green = (depth.s.faces[:, None] * depth.s.faces) @ diagonal
+        self._squares, self._claddings = operator.q**2, depth.claddings[:, None]
+        self._light, self._ceiling = float(operator.q[0]) / depth.film.cladding_index, ceiling
+
+        split = int(np.searchsorted(operator.plane.lengths, _NEAR * operator.q[0] + 1e-9))
+        double = np.result_type(fields, np.float64)
+        self._near, self._traces = slice(split), traces[..., :split].reshape(2, len(s), -1).astype(double)
+        far = traces[..., split:].reshape(2, len(s), -1)
+        top, low = self._weights(slice(split, None), ceiling**2 * np.array([1, 0.25]))
+        self._top = (
+            np.array([given, _gram(s, free) + _gram(h, h)], dtype=double) + _weighted(far, top) + outer
+        )
+        self._slope = _weighted(far, (top - low) / (0.75 * ceiling**2)).astype(double)
+        (self._solver,) = get_lapack_funcs(("hegvx" if double.kind == "c" else "sygvx",), dtype=double)
+
+    def matrices(self, square: float) -> Fields:
+        """A and M at an ω²."""
+        return self._matrices(square, self._weights(self._near, np.array([square]))[0])
+
+    def modes(self, count: int, spares: int, tolerance: float, solve_spares: bool = True) -> RitzModes:
+        """Up to `count` guided modes, each to a relative `tolerance`, and then `spares` more.
+
+        Newton's method takes the bands from the top down. Each step settles all whose roots lie near its t.
+        """
+        top = self._light**2
+        start = t = math.sqrt(max(top - self._ceiling**2, 0))
+        values, slopes, vectors = self._eigenpairs(t, min(count + spares, self._top.shape[1]))
+        guided = int((values < self._ceiling**2).sum())
+        size = min(min(guided, count) + spares, len(values))
+        squares, found = values[:size].copy(), vectors[:size].copy()
+        cutoffs = np.sqrt(squares) / self._ceiling - 1
+        pending = min(guided, size if solve_spares else count)
+        steps = 0
+        while pending:
+            lines = zip(values.tolist(), slopes.tolist(), strict=True)
+            roots = [
+                min(max(_root(top - value + slope * t, slope), start), 0.9999 * self._light)
+                for value, slope in lines
+            ]
+            order = sorted(range(len(roots)), key=lambda row: -roots[row])
+            last = -1.0
+            while pending:
+                root = roots[order[pending - 1]]
+                allowed = (tolerance if pending <= count else _ROUGH) * (top - root**2)
+                # Degenerate modes must come from one eigenproblem, or they might be the same mode twice.
+                if (root - t) ** 2 > allowed and root - last > 1e-4 * root and steps < _MOST_STEPS:
+                    t, steps = root, steps + 1
+                    values, slopes, vectors = self._eigenpairs(t, min(pending + 1, size))
+                    break
+                pending, last, steps = pending - 1, root, 0
+                squares[pending], found[pending] = top - root**2, vectors[order[pending]]
+        solved = min(guided, size if solve_spares else count)
+        rows = np.concatenate([np.argsort(squares[:solved], kind="stable"), np.arange(solved, size)])
+        return RitzModes(np.sqrt(squares[rows]), cutoffs, found[rows], self._ceiling)
+
+    def _eigenpairs(self, t: float, count: int) -> tuple[Floats, Floats, Fields]:
+        """The lowest λ, dλ/dt and the vectors. Solving the pair (M, A) for 1/λ keeps digits near Γ."""
+        step = 1e-5 * self._light
+        square, lower = self._light**2 - t * t, self._light**2 - (t + step) ** 2
+        weights, moved = self._weights(self._near, np.array([square, lower]))
+        stiffness, mass = self._matrices(square, weights)
+        size = len(mass)
+        inverses, vectors, _, _, failed = self._solver(
+            mass, stiffness, range="I", il=size - count + 1, iu=size
+        )
+        if failed:
+            raise np.linalg.LinAlgError("The fields of the slab's basis are not independent.")
+        values = 1 / np.maximum(inverses[count - 1 :: -1], 1e-30)
+        vectors = vectors.T[::-1] * np.sqrt(values)[:, None]
+        near = np.vecdot(np.abs(vectors @ self._traces) ** 2, (moved - weights)[:, None])
+        stiffer, heavier = (
+            near + (lower - square) * np.vecdot(vectors.conj() @ self._slope, vectors.conj()).real
+        )
+        return values, np.maximum(stiffer - values * heavier, 0) / step, vectors
+
+    def _matrices(self, square: float, weights: Floats) -> Fields:
+        return _weighted(self._traces, weights) + self._top + (square - self._ceiling**2) * self._slope
+
+    def _weights(self, waves: slice, squares: Floats) -> Floats:
+        """(ω², 2, traces): of the squared traces in A, and in M, where they are Woodbury's for S⁻¹.
+
+        With two faces, the product of their traces is written with the square of their sum.
+        """
+        green = self._green[..., waves]
+        decays = np.sqrt(np.maximum(self._squares[waves] - self._claddings * squares[:, None, None], 0))
+        if len(green) == 1:
+            return np.concatenate([decays / self._claddings, decays / (-1 - decays * green[0, 0])], axis=1)
+        above, below = decays[:, 0], decays[:, 1]
+        first, second, cross = 1 + above * green[0, 0], 1 + below * green[1, 1], above * below * green[0, 1]
+        in_mass = np.array([above * second + cross, below * first + cross, -cross]) / (
+            cross * green[0, 1] - first * second
+        )
+        in_stiffness = np.array([above / self._claddings[0], below / self._claddings[1], 0 * cross])
+        return np.array([in_stiffness, in_mass]).transpose(2, 0, 1, 3).reshape(len(squares), 2, -1)
+
+
+def _root(room: float, slope: float) -> float:
+    """The positive root of t² + slope · t = room, or 0."""
+    return 2 * room / (slope + math.sqrt(slope**2 + 4 * room)) if room > 0 else 0.0
+
+
+def _weighted(traces: Fields, weights: Floats) -> Fields:
+    return (traces.conj() * like(traces, weights)[:, None]) @ traces.transpose(0, 2, 1)
+
+
+def _gram(first: Fields, second: Fields) -> Fields:
+    return first.reshape(len(first), -1).conj() @ second.reshape(len(second), -1).T
+
+
+def combined(vectors: Fields, fields: Fields) -> Fields:
+    """The fields that the rows of `vectors` mix."""
+    return (like(fields, vectors) @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
