@@ -1,11 +1,12 @@
 """Every table of a spec or a process, as a class. The spec reference describes their keys."""
 
 from fabkit.spec.base import Range, Spec, Sweep
+from fabkit.spec.defects import Defect
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
 from fabkit.spec.layers import Bragg, Group, Layer, Microcavity, Rugate
 from fabkit.spec.light import Spectrum
-from fabkit.spec.mask import Access, Defect, Mask, Matrix, Rules
+from fabkit.spec.mask import Access, Mask, Matrix, Rules
 from fabkit.spec.material import Constant, Free, Porous, Rayleigh, Tabulated
 from fabkit.spec.omni_filter import Flaws, OmniFilterSpec
 from fabkit.spec.omnidirectional import Omnidirectional

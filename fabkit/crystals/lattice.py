@@ -11,17 +11,9 @@ from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals.modes import Observables, observe
 from fabkit.crystals.notices import convergence_notices, path_notices, slab_notices
-from fabkit.crystals.scale import (
-    EffectiveFilm,
-    cells_for,
-    check_scale,
-    film_of,
-    given_wavelength_nm,
-    period_of,
-    target_gap,
-)
+from fabkit.crystals.scale import EffectiveFilm, cells_for, check_scale, film_of, period_of, target_gap
 from fabkit.geometry.cell import Cell, Polarization
-from fabkit.geometry.from_spec import cell_of, given_period_nm
+from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm
 from fabkit.geometry.regions import cells_spanned, outline_of
 from fabkit.geometry.zone import shortest_vectors
 from fabkit.masks.mask import AsMade, CheckedMask, check_layout, check_mask, gap_as_made, mask_layout
@@ -106,7 +98,7 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
     if gap is None:
         return replace(solution, mask=mask)
 
-    def edges(other: Cell) -> tuple[float, float]:
+    def edges(other: Cell, thicker_nm: float) -> tuple[float, float]:
         cells = {name: seen for name, seen in cells_for(other, film).items() if name in gap.below}
         return _solved(cells, settings, max(gap.below.values()) + 1).edges(gap.below)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from fabkit.core.errors import InputError
 from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
-from fabkit.geometry.from_spec import given_period_nm
+from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
 from fabkit.geometry.zone import zone_corners
 from fabkit.solvers.pwe.crystal import Crystal, solve_crystal
 from fabkit.solvers.pwe.gaps import Gap
@@ -44,10 +44,6 @@ def cells_for(cell: Cell, film: EffectiveFilm | None) -> dict[Polarization, Cell
         name: cell.with_epsilons({core: index**2 for core, index in indices.items()})
         for name, indices in film.indices.items()
     }
-
-
-def given_wavelength_nm(spec: LatticeSpec) -> float | None:
-    return spec.wavelength_nm or (spec.mask.wavelength_nm if spec.mask else None)
 
 
 def wanted_kind(spec: LatticeSpec) -> GapKind | None:

@@ -4,25 +4,25 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats
-from fabkit.core.errors import InputError
+from fabkit.core.arrays import Bools
+from fabkit.core.errors import InputError, prefixed
 from fabkit.geometry.cell import (
     NAMED_LATTICES,
+    SQUARE,
     Cell,
     EllipticRegion,
     PolygonRegion,
     Region,
     rotation_matrix,
 )
-from fabkit.spec.lattice import Lattice, LatticeSpec
+from fabkit.geometry.regions import outline_of
+from fabkit.materials.indices import common_range_nm, permittivity
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.material import Free, Material, value_of
 from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH, AnyShape, Circle, Polygon, Triangle
 
-
-def lattice_vectors(lattice: Lattice) -> Floats:
-    """The rows a1 and a2."""
-    if isinstance(lattice, str):
-        return NAMED_LATTICES[lattice]
-    return np.array(lattice, dtype=float)
+USUAL_FREQUENCY = 0.3
+"""The a/λ of a typical first gap."""
 
 
 def solid_pixels(rows: Iterable[str]) -> Bools:
@@ -35,35 +35,85 @@ def given_period_nm(spec: LatticeSpec) -> float | None:
     return spec.period_nm or (spec.mask.period_nm if spec.mask else None)
 
 
-def cell_of(spec: LatticeSpec) -> Cell:
-    """The cell with the materials' own ε. Shapes of no size, as at the start of a sweep, are left out."""
-    vectors = lattice_vectors(spec.lattice)
+def given_wavelength_nm(spec: LatticeSpec) -> float | None:
+    return spec.wavelength_nm or (spec.mask.wavelength_nm if spec.mask else None)
+
+
+def materials_of(spec: LatticeSpec) -> dict[str, Material]:
+    """The cell's materials by their keys, apart from those that are given by an ε."""
+    named = {"background": spec.background, "pixels.material": spec.pixels.material if spec.pixels else None}
+    named |= {f"shapes.{place}.material": shape.material for place, shape in enumerate(spec.shapes)}
+    return {key: material for key, material in named.items() if material is not None}
+
+
+def has_sizes_in_nm(spec: LatticeSpec) -> bool:
+    return any(getattr(shape, f"{key}_nm") is not None for shape in spec.shapes for key in shape.sizes)
+
+
+def nominal_wavelength_nm(spec: LatticeSpec) -> float:
+    """The given one, or else about where a first gap lies, within the tables of all the materials."""
+    materials = [*materials_of(spec).values(), *(spec.slab.claddings if spec.slab else ())]
+    guess = (given_period_nm(spec) or 0) / USUAL_FREQUENCY
+    return given_wavelength_nm(spec) or float(np.clip(guess, *common_range_nm(materials)))
+
+
+def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: float | None = None) -> Cell:
+    """The cell as designed, at the spec's own period unless another is given.
+
+    Each material has its lossless ε at the wavelength, by default the nominal one. Shapes of no size, as at
+    the start of a sweep, are left out. A beam's second vector only bounds its shapes.
+    """
+    period_nm, wavelength_nm = (
+        period_nm or given_period_nm(spec),
+        wavelength_nm or nominal_wavelength_nm(spec),
+    )
+
+    def epsilon(key: str, material: Material | None, given: float | Free | None) -> float:
+        if material is None:
+            return value_of(given or 1.0)
+        with prefixed(key):
+            return permittivity(material, wavelength_nm)
+
+    background = epsilon("background", spec.background, spec.background_epsilon)
+    vectors = (
+        NAMED_LATTICES.get(spec.lattice, SQUARE)
+        if isinstance(spec.lattice, str)
+        else np.array(spec.lattice, float)
+    )
     if spec.pixels is not None:
-        pixels = np.where(solid_pixels(spec.pixels.rows), spec.pixels.epsilon, spec.background_epsilon)
-        return Cell(vectors, spec.background_epsilon, pixels=pixels)
+        solid = epsilon("pixels.material", spec.pixels.material, spec.pixels.epsilon)
+        return Cell(vectors, background, pixels=np.where(solid_pixels(spec.pixels.rows), solid, background))
     shapes = []
     for index, shape in enumerate(spec.shapes):
-        sizes = [_size(shape, key, given_period_nm(spec), index) for key in shape.sizes]
+        sizes = [_size(shape, key, period_nm, index) for key in shape.sizes]
         if all(size >= MIN_LENGTH for size in sizes):
-            shapes.append(_shape(shape, sizes))
-    return Cell(vectors, spec.background_epsilon, tuple(shapes))
+            inside = epsilon(f"shapes.{index}.material", shape.material, shape.epsilon)
+            shapes.append(_shape(shape, sizes, inside))
+    if spec.periodicity == "beam":
+        reach = max((np.abs(outline_of(shape)[:, 1]).max() for shape in shapes), default=0.0)
+        vectors = np.diag([1.0, 2 * reach + 2])
+    return Cell(vectors, background, tuple(shapes))
 
 
 def _size(shape: AnyShape, key: str, period_nm: float | None, index: int) -> float:
-    nanometres: float | None = getattr(shape, f"{key}_nm")
+    periods, nanometres = getattr(shape, key), getattr(shape, f"{key}_nm")
     if nanometres is None:
-        return float(getattr(shape, key))
+        return (
+            1.0 if periods is None else float(value_of(periods))
+        )  # a grating's lines fill the cell's height
     if period_nm is None:
-        raise InputError(f"shapes.{index}.{key}_nm needs period_nm. Add it, or give {key} in periods.")
-    if nanometres > MAX_LENGTH * period_nm:
+        raise InputError(
+            f"shapes.{index}.{key}_nm needs period_nm or wavelength_nm. Add one, or give {key} in periods."
+        )
+    if value_of(nanometres) > MAX_LENGTH * period_nm:
         raise InputError(f"shapes.{index}.{key}_nm is over {MAX_LENGTH:g} periods. Check it, and period_nm.")
-    return nanometres / period_nm
+    return value_of(nanometres) / period_nm
 
 
-def _shape(shape: AnyShape, sizes: list[float]) -> Region:
+def _shape(shape: AnyShape, sizes: list[float], epsilon: float) -> Region:
     x, y = shape.center
     if isinstance(shape, Circle):
-        return EllipticRegion((x, y), (sizes[0], sizes[0]), shape.epsilon)
+        return EllipticRegion((x, y), (sizes[0], sizes[0]), epsilon)
     rotation = float(np.radians(shape.rotation_deg))
     pivot = np.zeros(2)
     if isinstance(shape, Polygon):
@@ -75,9 +125,7 @@ def _shape(shape: AnyShape, sizes: list[float]) -> Region:
         angles = np.radians([90, 210, 330])
         vertices = sizes[0] / np.sqrt(3) * np.column_stack([np.cos(angles), np.sin(angles)])
     elif shape.shape == "ellipse":
-        return EllipticRegion((x, y), (sizes[0] / 2, sizes[1] / 2), shape.epsilon, rotation)
+        return EllipticRegion((x, y), (sizes[0] / 2, sizes[1] / 2), epsilon, rotation)
     else:
         vertices = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]]) * sizes
-    return PolygonRegion(
-        (vertices - pivot) @ rotation_matrix(rotation).T + pivot + shape.center, shape.epsilon
-    )
+    return PolygonRegion((vertices - pivot) @ rotation_matrix(rotation).T + pivot + shape.center, epsilon)

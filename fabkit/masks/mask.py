@@ -78,12 +78,12 @@ def gap_as_made(
     cell: Cell,
     period_nm: float,
     designed: Edges,
-    edges: Callable[[Cell], Edges],
+    edges: Callable[[Cell, float], Edges],
     wavelength_nm: float | None,
 ) -> AsMade:
-    """`edges` solves the same gap in any cell of the same materials."""
+    """`edges` solves the same gap in any cell of the same materials, in a film that is so many nm thicker."""
     device = build_device(cell, process, period_nm, bias_nm=0)
-    made = made_gap(device, process, edges)
+    made = made_gap(device, process, lambda other: edges(other, 0.0))
     return AsMade(
         designed, made, device.period_nm, tuple(made_notices(made, device.period_nm, wavelength_nm))
     )

@@ -14,7 +14,7 @@ from fabkit.masks.cutting import best_cut
 from fabkit.masks.field import Field, FieldOutline, Run, placed, row_groups
 from fabkit.masks.geometry import Box, edges_of, moved, padded, snapped, united
 from fabkit.masks.lattice import Rows
-from fabkit.spec.mask import Defect
+from fabkit.spec.defects import Defect
 
 Occupied = Callable[[int], list[range]]
 """The columns of a row that hold a stamp."""

@@ -84,3 +84,8 @@ def table_notices(materials: Iterable[Material]) -> list[Notice]:
     """What was inferred in reading users' n,k files."""
     tables = (table for material in materials for table in tables_in(material))
     return list(dict.fromkeys(notice for table in tables for notice in table.notices))
+
+
+def permittivity(material: Material, wavelength_nm: float) -> float:
+    """n², for solvers that know no loss."""
+    return float(index_of(material, np.array([wavelength_nm]))[0].real ** 2)

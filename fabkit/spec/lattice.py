@@ -7,8 +7,20 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied
+from fabkit.spec.defects import MAX_DEFECTS, Defect
+from fabkit.spec.layers import Layer
+from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import Mask
-from fabkit.spec.shapes import AnyShape, Epsilon, Nanometres, Pixels, Point
+from fabkit.spec.material import Material
+from fabkit.spec.shapes import (
+    AnyShape,
+    Nanometres,
+    Pixels,
+    Point,
+    Rectangle,
+    TunableEpsilon,
+    TunableNanometres,
+)
 
 MAX_BANDS = 40
 MAX_K_POINTS = 5000
@@ -16,14 +28,12 @@ MAX_PLANE_WAVES = 2500
 PUBLISHED_PLANE_WAVES = 729
 MAX_SHAPES = 200
 MAX_ASPECT = 20
+MAX_LAYERS_BELOW = 200
 
+Periodicity = Literal["crystal", "grating", "beam"]
 GapKind = Literal["TE", "TM", "complete"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
 Index = Annotated[float, Field(strict=True, ge=1, le=30)]
-Cladding = Annotated[
-    Annotated[Index, Tag("<number>")] | Annotated[Or[tuple[Index, Index], Sequence[float]], Tag("<list>")],
-    Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<number>"),
-]
 
 
 class Band(SpecModel):
@@ -96,40 +106,69 @@ class Bands(SpecModel):
         return self
 
 
-class Slab(SpecModel):
-    """A film of finite thickness, approximated by the effective index of its fundamental mode."""
+Cladding = Annotated[
+    Annotated[Index, Tag("<number>")] | Annotated[Material, Tag("<material>")],
+    Discriminator(lambda value: "<number>" if isinstance(value, int | float) else "<material>"),
+]
+Claddings = Annotated[
+    Annotated[Cladding, Tag("<both>")]
+    | Annotated[Or[tuple[Cladding, Cladding], Sequence[Cladding]], Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<both>"),
+]
 
-    thickness_nm: Nanometres
+
+class Slab(SpecModel):
+    """A film of finite thickness."""
+
+    thickness_nm: TunableNanometres
     """The film's thickness."""
-    cladding: Cladding = 1.0
-    """The refractive index on both sides of the film, or the two indices [above, below]."""
+    cladding: Claddings = 1.0
+    """The refractive index or the material on both sides of the film, or the two as [above, below]."""
+    below: Annotated[Many[Layer], Field(max_length=MAX_LAYERS_BELOW)] = ()
+    """Layers under the film, from the top down; the lower cladding lies under those. Guided modes take the
+    first as their cladding."""
+    method: Literal["3d", "effective-index"] = "3d"
+    """`effective-index` solves a 2D crystal in the film's place. Its gaps lie 4 to 10% too far to the red."""
 
     @property
     def in_air(self) -> bool:
-        return self.claddings == (1, 1)
+        return all(cladding in (1, "air") for cladding in self.claddings)
 
     @property
-    def claddings(self) -> tuple[float, float]:
-        above, below = self.cladding if isinstance(self.cladding, Sequence) else [self.cladding] * 2
+    def outer_media(self) -> tuple[Material, Material]:
+        """The endless media above and below."""
+        cladding = self.cladding
+        above, below = (
+            cladding if isinstance(cladding, Sequence) and not isinstance(cladding, str) else [cladding] * 2
+        )
         return above, below
+
+    @property
+    def claddings(self) -> tuple[Material, Material]:
+        """What touches the film above and below."""
+        above, below = self.outer_media
+        return above, self.below[0].material if self.below else below
 
 
 Lattice = Annotated[
-    Annotated[Literal["triangular", "square"], Tag("<name>")]
+    Annotated[Literal["triangular", "square", "beam", "grating"], Tag("<name>")]
     | Annotated[Or[tuple[Point, Point], Sequence[Point] | Array], Tag("<vectors>")],
     Discriminator(lambda value: "<vectors>" if isinstance(value, list | tuple) else "<name>"),
 ]
 
 
 class LatticeSpec(Spec):
-    """A 2D photonic crystal: its bands and gaps, and its mask."""
+    """A photonic crystal, a beam or a grating: its bands and gaps, and its mask."""
 
     kind: Literal["lattice"] = implied()
     """What to solve."""
     lattice: Lattice
-    """`"triangular"`, `"square"`, or the two Cartesian lattice vectors in periods."""
-    background_epsilon: Epsilon = 1.0
+    """`"triangular"`, `"square"`, or the two Cartesian lattice vectors in periods. A `"beam"` repeats along x
+    and is alone in y, and a `"grating"` is uniform in y; both need a slab."""
+    background_epsilon: TunableEpsilon = 1.0
     """The permittivity outside the shapes, or of each `.` pixel."""
+    background: Material | None = None
+    """In place of `background_epsilon`: any material."""
     shapes: Annotated[Many[AnyShape], Field(max_length=MAX_SHAPES)] = ()
     """Later shapes cover earlier ones. They may overlap, and cross the cell's edge."""
     pixels: Pixels | None = None
@@ -144,8 +183,19 @@ class LatticeSpec(Spec):
     """Which bands to compute, and how well."""
     slab: Slab | None = None
     """The film, if the holes are not deep."""
+    spectrum: Spectrum | None = None
+    """Light from above on a slab. Bands are then solved only if `bands`, `gap` or `defects` ask for them."""
+    defects: Annotated[Many[Defect], Field(max_length=MAX_DEFECTS)] = ()
+    """Cavities and waveguides, each solved alone, and drawn if there is a mask."""
+    tune: Literal["cavity", "waveguide"] | None = None
+    """With `wavelength_nm`: the period puts the first such defect there, in place of the gap's middle."""
     mask: Mask | None = None
     """The lithography mask to write."""
+
+    @property
+    def periodicity(self) -> Periodicity:
+        named = self.lattice if isinstance(self.lattice, str) else ""
+        return "beam" if named == "beam" else "grating" if named == "grating" else "crystal"
 
     @field_validator("lattice")
     @classmethod
@@ -173,4 +223,26 @@ class LatticeSpec(Spec):
     def _consistent(self) -> Self:
         if self.shapes and self.pixels is not None:
             raise ValueError("give either [[shapes]] or [pixels], not both.")
+        if self.background is not None and self.background_epsilon != 1:
+            raise ValueError("give either background or background_epsilon, not both.")
+        if self.periodicity != "crystal":
+            if self.slab is None or self.slab.method != "3d":
+                raise ValueError(
+                    f"a {self.lattice} is solved in 3D. Add [slab] with thickness_nm, and no other method."
+                )
+            if self.pixels is not None:
+                raise ValueError(f"a {self.lattice} is made of [[shapes]]. Replace [pixels].")
+        for place, shape in enumerate(self.shapes):
+            is_strip = isinstance(shape, Rectangle) and shape.height is None and shape.height_nm is None
+            if self.lattice != "grating" and is_strip:
+                raise ValueError(
+                    f"shapes.{place}: give either height, as a fraction of the period, or height_nm."
+                )
+            is_upright = (
+                isinstance(shape, Rectangle) and not shape.rotation_deg and (is_strip or shape.height == 1)
+            )
+            if self.lattice == "grating" and not is_upright:
+                raise ValueError(
+                    f"shapes.{place}: a grating is uniform in y. Give a rectangle with a width alone."
+                )
         return self

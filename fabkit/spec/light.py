@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from fabkit.spec.base import Flag, Many, Or, Samples, Spec, SpecModel, all_within, sample_values
+from fabkit.spec.base import Flag, Many, Number, Or, Samples, Spec, SpecModel, all_within, sample_values
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.material import Material, Wavelength, Wavelengths
 
@@ -23,6 +23,8 @@ class Spectrum(SpecModel):
     """In vacuum. `compare` and `fit` keep to this range."""
     angle_deg: Annotated[Samples, all_within(-90, 90)] = (0.0,)
     """From the normal, in the ambient."""
+    azimuth_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    """For a patterned film: the plane of incidence, from +x. The default is 0."""
     polarization: Annotated[
         Or[Many[Polarization], Polarization],
         Field(min_length=1, max_length=3),

@@ -17,10 +17,10 @@ from fabkit.spec.base import (
     SpecModel,
     Stored,
 )
+from fabkit.spec.defects import MAX_DEFECTS, Defect
 
 MAX_LAYER = 32_767
 """GDSII stores a layer and a datatype as signed 16-bit numbers."""
-MAX_DEFECTS = 100
 MAX_MATRIX_FIELDS = 400
 MAX_MATRIX_SIZES = 50
 
@@ -40,7 +40,6 @@ Period = Annotated[Number, Field(ge=10, le=1e7)]
 Bias = Annotated[Number, Field(ge=-1e6, le=1e6)]
 Distance = Annotated[Number, Field(ge=0, le=1e6)]
 Extent = Annotated[Number, Field(gt=0, le=1e9)]
-Site = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
 
 
 class Rules(Stored):
@@ -70,17 +69,6 @@ class Rules(Stored):
                 "these rules would pass any width and space. Give min_width_nm and min_space_nm."
             )
         return self
-
-
-class Defect(SpecModel):
-    """Lattice sites left out. Their modes are not simulated."""
-
-    kind: Literal["W1", "L3", "H1"]
-    """A whole row (a W1 waveguide), three sites in a row (an L3 cavity), or one site (an H1 cavity)."""
-    row: Site = 0
-    """Its row, counted upward from the middle of the field."""
-    column: Site = 0
-    """A cavity's middle site, counted to the right from the middle of the field."""
 
 
 class Access(SpecModel):

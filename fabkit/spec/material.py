@@ -22,7 +22,23 @@ from fabkit.spec.base import (
     sample_values,
 )
 
-BUILT_IN = ("air", "Si", "SiO2", "Al2O3", "TiO2", "Te", "Al", "Ag", "water", "ethanol")
+BUILT_IN = (
+    "air",
+    "Si",
+    "SiO2",
+    "Al2O3",
+    "TiO2",
+    "Si3N4",
+    "GaAs",
+    "InP",
+    "LiNbO3",
+    "diamond",
+    "Te",
+    "Al",
+    "Ag",
+    "water",
+    "ethanol",
+)
 MIN_INDEX, MAX_INDEX = 1e-3, 1e4
 MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM = 1e-2, 1e9
 MAX_THICKNESS_NM = 1e9
@@ -88,10 +104,9 @@ def within(low: float, high: float, advice: str = "") -> AfterValidator:
     return AfterValidator(check)
 
 
-Tunable = Annotated[
-    Annotated[Number, Tag("<number>")] | Annotated[Free, Tag("<free>")],
-    Discriminator(lambda value: "<free>" if isinstance(value, Mapping | Free) else "<number>"),
-]
+FreeEntry = Annotated[Free, Tag("<free>")]
+NUMBER_OR_FREE = Discriminator(lambda value: "<free>" if isinstance(value, Mapping | Free) else "<number>")
+Tunable = Annotated[Annotated[Number, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE]
 Index = Annotated[Tunable, within(MIN_INDEX, MAX_INDEX)]
 Share = Annotated[Tunable, within(0, 1, "Give a fraction: 60% is 0.6.")]
 

@@ -53,7 +53,10 @@ def _keys(finding: ErrorDetails, data: Any) -> list[str]:
 
 def _unit_advice(finding: ErrorDetails) -> str:
     """The usual reasons for a number that is far too large."""
-    key, bounds = "".join(map(str, finding["loc"][-1:])), finding.get("ctx", {})
+    key, bounds = (
+        next((str(step) for step in finding["loc"][::-1] if not str(step).startswith("<")), ""),
+        finding.get("ctx", {}),
+    )
     most = bounds.get("le", bounds.get("lt"))
     if most == 1 and key in ("peak", "porosity", "max_porosity", "oxidized", "max_rms", "reflectance"):
         return "Give a fraction: 90% is 0.9."

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
 from fabkit.core.errors import suggest
 from fabkit.spec.base import Array, Many, Or, SpecModel, implied
+from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, within
 
 MAX_VERTICES = 2000
 MAX_PIXELS = 128
@@ -21,19 +22,41 @@ Point = Or[tuple[Coordinate, Coordinate], Sequence[float] | Array]
 Angle = Annotated[float, Field(strict=True, ge=-3600, le=3600)]
 
 
-class _Shape(SpecModel):
+TunableEpsilon = Annotated[
+    Annotated[Epsilon, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE, within(0.01, 1000)
+]
+TunableLength = Annotated[
+    Annotated[Length, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE, within(0, MAX_LENGTH)
+]
+TunableNanometres = Annotated[
+    Annotated[Nanometres, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE, within(1e-3, 1e9)
+]
+
+
+class _Filled(SpecModel):
+    @model_validator(mode="after")
+    def _filled_once(self) -> Self:
+        if [value is None for key, value in self if key in ("epsilon", "material")].count(True) != 1:
+            raise ValueError("give either epsilon or material.")
+        return self
+
+
+class _Shape(_Filled):
     sizes: ClassVar[tuple[str, ...]] = ()
     """The keys that give the size, each either in periods or, with `_nm`, in nanometres."""
 
-    epsilon: Epsilon
+    epsilon: TunableEpsilon | None = None
     """The permittivity inside the shape."""
+    material: Material | None = None
+    """In place of `epsilon`: any material."""
     center: Point = (0.0, 0.0)
     """Where the shape's centroid lies: Cartesian, in periods."""
 
     @model_validator(mode="after")
     def _sized_once(self) -> Self:
         for key in self.sizes:
-            if (getattr(self, key) is None) == (getattr(self, f"{key}_nm") is None):
+            given = [getattr(self, name) is not None for name in (key, f"{key}_nm")]
+            if all(given) or not (any(given) or (key == "height" and isinstance(self, Rectangle))):
                 raise ValueError(f"give either {key}, as a fraction of the period, or {key}_nm.")
         return self
 
@@ -45,10 +68,10 @@ class Circle(_Shape):
 
     shape: Literal["circle"] = implied()
     """The kind of shape."""
-    radius: Length | None = None
+    radius: TunableLength | None = None
     """The radius, in periods."""
-    radius_nm: Nanometres | None = None
-    """The radius in nm, in place of `radius`; it needs `period_nm`."""
+    radius_nm: TunableNanometres | None = None
+    """The radius in nm, in place of `radius`."""
 
 
 class Triangle(_Shape):
@@ -58,10 +81,10 @@ class Triangle(_Shape):
 
     shape: Literal["triangle"] = implied()
     """The kind of shape."""
-    side: Length | None = None
+    side: TunableLength | None = None
     """The length of a side, in periods."""
-    side_nm: Nanometres | None = None
-    """The side in nm, in place of `side`; it needs `period_nm`."""
+    side_nm: TunableNanometres | None = None
+    """The side in nm, in place of `side`."""
     rotation_deg: Angle = 0.0
     """Anticlockwise about the centroid. At 0, a corner points along +y."""
 
@@ -69,20 +92,20 @@ class Triangle(_Shape):
 class _Box(_Shape):
     sizes = ("width", "height")
 
-    width: Length | None = None
+    width: TunableLength | None = None
     """The full extent along x before rotation, in periods."""
-    height: Length | None = None
+    height: TunableLength | None = None
     """The full extent along y before rotation, in periods."""
-    width_nm: Nanometres | None = None
-    """The width in nm, in place of `width`; it needs `period_nm`."""
-    height_nm: Nanometres | None = None
-    """The height in nm, in place of `height`; it needs `period_nm`."""
+    width_nm: TunableNanometres | None = None
+    """The width in nm, in place of `width`."""
+    height_nm: TunableNanometres | None = None
+    """The height in nm, in place of `height`."""
     rotation_deg: Angle = 0.0
     """Anticlockwise about the centre."""
 
 
 class Rectangle(_Box):
-    """A rectangle."""
+    """A rectangle. On a grating it has no height."""
 
     shape: Literal["rectangle"] = implied()
     """The kind of shape."""
@@ -161,11 +184,13 @@ def _as_marks(rows: Any) -> Any:
     return ["".join("#" if pixel else "." for pixel in row) for row in rows]
 
 
-class Pixels(SpecModel):
+class Pixels(_Filled):
     """A cell cut into equal parallelograms."""
 
-    epsilon: Epsilon
+    epsilon: TunableEpsilon | None = None
     """The permittivity of each `#`. A `.` is the background."""
+    material: Material | None = None
+    """In place of `epsilon`: any material."""
     rows: Annotated[
         Or[Many[str], Array], Field(min_length=1, max_length=MAX_PIXELS), BeforeValidator(_as_marks)
     ]

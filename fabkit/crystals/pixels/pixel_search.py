@@ -12,9 +12,8 @@ from fabkit.crystals import lattice
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.search import Ranking, search
-from fabkit.crystals.scale import given_wavelength_nm
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.from_spec import given_period_nm
+from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
 from fabkit.masks.checks import check_device
 from fabkit.masks.device import Lithography
 from fabkit.masks.layout import build_layout
