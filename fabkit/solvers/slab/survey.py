@@ -10,17 +10,16 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
 from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.slab.bands import SlabBands
+from fabkit.solvers.slab.cutoff import CutoffCurve
 
 _NOWHERE = Extremum(math.nan, (math.nan, math.nan), on_light_line=True)
-_CONTENDER = 0.015
-"""A crossing of the light line is followed if it lies within this share of the best edge so far."""
-_MOST_SLIDES = 12
+_TURNING = 0.03
+"""A top within this share of the light line, and of the band's cut-off, is set by the light line."""
 
 
 class GuidedSurvey(ZoneSurvey[SlabBands]):
@@ -93,127 +92,61 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
     def _beyond_light_line(self, found: Extremum, band: int, sign: int) -> Extremum:
         """The edge where the band enters the light cone, if that lies beyond the one `found`."""
         found = self._beyond_traced(found, band, sign)
-        segment = self._best_segment(band, sign, found.frequency)
-        k_point = None if segment is None else self._crossing(segment[0], segment[0] + segment[1], band)
-        if (
-            segment is None
-            or k_point is None
-            or sign * (self._light(k_point) / found.frequency - 1) < -_CONTENDER
-        ):
+        curve, segments = self._cutoff_curve(band, sign, found.frequency)
+        segments = curve.narrowed(segments, found.frequency)
+        if not len(segments):
             return found
-        k_point = self._slide(k_point, segment[1], band, sign)
-        options = [
-            found,
-            replace(Extremum.of(self._light(k_point), self._folded(k_point)), on_light_line=True),
-        ]
+        self.trace(segments[:, 0], None)
+        found = self._beyond_traced(found, band, sign)
+        if (k_point := curve.crossing(*segments[0])) is None:
+            return found
+        k_point = k_point if self._flat else curve.slide(k_point, segments[0, 1] - segments[0, 0])
+        cutoff = Extremum.of(curve.light(k_point), self.bands.folded(k_point[None])[0][0])
         if sign > 0:
-            options[0] = self._turning_point(found, k_point - segment[1] / 8, band, options[1].frequency)
-        return max(options, key=lambda option: sign * option.frequency)
+            found = self._climbed(np.vstack([segments[:3, 0], found.k_point]), band, refine=True)
+            nearest = max(
+                found.frequency / cutoff.frequency, curve.light(np.array(found.k_point)) / found.frequency
+            )
+            found = replace(found, on_light_line=bool(nearest < 1 + _TURNING))
+        return max(found, replace(cutoff, on_light_line=True), key=lambda edge: sign * edge.frequency)
 
-    def _turning_point(self, found: Extremum, near: Floats, band: int, cutoff: float) -> Extremum:
-        """The top beside a cut-off, if that is higher than the one `found`."""
+    def _climbed(self, k_points: Floats, band: int, refine: bool = False) -> Extremum:
+        """A band's highest known point, after a climb in small steps from each of `k_points`."""
         step = self._period // self._side // 8
-        self._refine(
-            self._refine_extremum(self._nearest(near, step), step, band, 1), step, band, 1, caution=0.1
-        )
+        points = step * np.rint(k_points @ np.linalg.inv(self._unit) / step).astype(np.int64)
+        points = self._refine_extremum(points, step, band, 1)
+        if refine:
+            self._refine(points, step, band, 1, caution=0.25)
+        return self._highest(band)
+
+    def _highest(self, band: int) -> Extremum:
         key = self._best_key(band, 1)
-        if self._solved[key][band - 1] > found.frequency:
-            found = Extremum.of(self._solved[key][band - 1], self._k_points([key])[0])
-        nearest = max(found.frequency / cutoff, self._light(np.array(found.k_point)) / found.frequency)
-        return replace(found, on_light_line=bool(nearest < 1 + 2 * _CONTENDER))
+        return self._beyond_traced(
+            Extremum.of(self._solved[key][band - 1], self._k_points([key])[0]), band, 1
+        )
 
     def _stays_open(self, band: int, top: float, bottom: float, least_width: float) -> bool:
         """Whether the grid's gap survives a look at the light line and, if it is narrow, a short climb."""
         top, bottom = self._rough_edge(band, 1, top), self._rough_edge(band + 1, -1, bottom)
-        if least_width < width_over_middle(top, bottom) < _CONTENDER:
-            found = Extremum.of(
-                self._solved[key := self._best_key(band, 1)][band - 1], self._k_points([key])[0]
-            )
-            step, k_point = (
-                self._period // self._side // 8,
-                np.array(self._beyond_traced(found, band, 1).k_point),
-            )
-            top = np.fmax(
-                top, self._at(self._refine_extremum(self._nearest(k_point, step), step, band, 1))[0, band - 1]
-            )
+        if least_width < width_over_middle(top, bottom) < _TURNING:
+            top = max(top, self._climbed(np.array([self._highest(band).k_point]), band).frequency)
         return width_over_middle(top, bottom) > least_width
-
-    def _nearest(self, k_point: Floats, step: int) -> Ints:
-        return step * np.rint(k_point[None] @ np.linalg.inv(self._unit) / step).astype(np.int64)
 
     def _rough_edge(self, band: int, sign: int, known: float) -> float:
         """The edge `known` from the grid, or what lies beyond it at one crossing of the light line."""
-        segment = self._best_segment(band, sign, known)
-        k_point = None if segment is None else self._crossing(segment[0], segment[0] + segment[1], band)
-        if segment is None or k_point is None:
+        curve, segments = self._cutoff_curve(band, sign, known)
+        if not len(segments) or (k_point := curve.crossing(*segments[0])) is None:
             return known
-        before = k_point + np.outer([0.15, 0.3, 0.6] if sign > 0 else [], segment[0] - k_point)
-        heights = [
-            known,
-            self._light(k_point),
-            *(self.trace(before, None)[0][:, band - 1] if sign > 0 else []),
-        ]
-        return sign * float(np.nanmax(sign * np.array(heights)))
+        if sign > 0:
+            self.trace(k_point + np.outer([0.15, 0.4], segments[0, 0] - k_point), None)
+        return sign * max(sign * known, sign * curve.light(k_point))
 
-    def _best_segment(self, band: int, sign: int, known: float) -> tuple[Floats, Floats] | None:
-        """The start and the span of the grid's step on which the band is cut off highest, or lowest."""
-        starts = self._k_points(sorted(set(self._keys(self._grid(self._side)).tolist())))
-        if not (self.bands.cutoffs(starts)[:, band - 1] < 0).any():
-            starts = self.bands.layout.corners
-        starts = starts[self.bands.cutoffs(starts)[:, band - 1] < 0]
+    def _cutoff_curve(self, band: int, sign: int, known: float) -> tuple[CutoffCurve, Floats]:
+        """The curve, and the steps across it from the grid, or from a corner whose pocket the grid misses."""
         moves = self._period // self._side * self._stencil[1:] @ self._unit
-        starts, moves = np.repeat(starts, len(moves), axis=0), np.tile(moves, (len(starts), 1))
-        if not len(starts):
-            return None
-        here, there = (self.bands.cutoffs(k_points)[:, band - 1] for k_points in (starts, starts + moves))
-        heights = [
-            sign * self._light(start + move * inside / (inside - outside)) if outside >= 0 else -np.inf
-            for start, move, inside, outside in zip(starts, moves, here, there, strict=True)
-        ]
-        best = np.argmax(heights)
-        hope = max(sign * self._light(starts[best]), sign * self._light(starts[best] + moves[best]))
-        return (
-            (starts[best], moves[best]) if there[best] >= 0 and hope > (sign - _CONTENDER) * known else None
-        )
-
-    def _slide(self, best: Floats, move: Floats, band: int, sign: int) -> Floats:
-        """From a crossing on a step along `move`, follow the cut-off sideways while that gains."""
-        if self._flat:
-            return best
-        side, share = np.array([-move[1], move[0]]), 0.5
-        for _ in range(_MOST_SLIDES):
-            for way in (1, -1):
-                middle, reach = best + way * share * side, min(1, 3 * share) * move
-                trial = self._crossing(middle - reach, middle + reach, band)
-                if (
-                    trial is not None
-                    and sign * (self._light(trial) / self._light(best) - 1) > self._tolerance
-                ):
-                    best = trial
-                    break
-            else:
-                share /= 3
-                if share < 0.02:
-                    break
-        return best
-
-    def _crossing(self, first: Floats, second: Floats, band: int) -> Floats | None:
-        """Where the band is cut off between two k-points. A jump between kinds of mode is none."""
-        if self._cutoff(first, band) * self._cutoff(second, band) > 0:
-            return None
-        span = second - first
-        tolerance = self._tolerance * np.hypot(*first) / np.hypot(*span) + 1e-9
-        k_point = first + span * brentq(lambda t: self._cutoff(first + t * span, band), 0, 1, xtol=tolerance)
-        return k_point if abs(self._cutoff(k_point, band)) < 5e-3 else None
-
-    def _cutoff(self, k_point: Floats, band: int) -> float:
-        return float(self.bands.cutoffs(k_point[None])[0, band - 1])
-
-    def _light(self, k_point: Floats) -> float:
-        return self.bands.problem.ceiling(self._folded(k_point))
-
-    def _folded(self, k_point: Floats) -> Floats:
-        return self.bands.folded(k_point[None])[0][0]
+        curve = CutoffCurve(self.bands, band, sign, moves, self._tolerance)
+        points = self._k_points(sorted(set(self._keys(self._grid(self._side)).tolist())))
+        return curve, curve.segments(np.vstack([points, self.bands.layout.corners]), known)
 
 
 class MirrorLineSurvey(GuidedSurvey):
