@@ -85,11 +85,11 @@ def section() -> str:
     parts = [
         "## Slabs",
         "A membrane of ε = 12.1, 220 nm thick, with holes of radius 0.3a at a period of 480 nm: 61 k-points, "
-        "and four bands of each parity. fabkit's time is the median of 9 calls in a running Python, and includes "
-        "its error estimate and its search of the whole zone for gaps, which the peers do not make. It solves "
-        "only guided modes, and the peers also those above the light line. MPB (serial, a cell 4 periods high, "
-        "tolerance 1e-5) runs once, and legume 3 times. Errors are those of the two lowest bands at M and K, "
-        "against MPB at resolution 48, which is itself good to about 0.05%.",
+        "and four bands of each parity. fabkit's time is the median of 9 calls in a running Python, and "
+        "includes its error estimate and its search of the whole zone for gaps, which the peers do not make. "
+        "It solves only guided modes, and the peers also those above the light line. MPB (serial, a cell 4 "
+        "periods high, tolerance 1e-5) runs once, and legume 3 times. Errors are those of the two lowest "
+        "bands at M and K, against MPB at resolution 48, which is itself good to about 0.05%.",
         table(["Solver", "Time", "÷ fabkit's", "Worst TE error", "Worst TM error"], rows),
         f"fabkit's process peaks at {memory:.0f} MB.",
     ]

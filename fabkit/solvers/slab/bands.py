@@ -120,8 +120,7 @@ class SlabBands:
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
         """∇ω in units of c, (k-points, bands, 2). Where bands meet, it is taken a step along `directions`."""
-        at_gamma = np.hypot(*self.folded(k_points)[0].T) < 2 * AT_GAMMA
-        folded, turns = self.folded(k_points + np.where(at_gamma, 4 * AT_GAMMA, 1e-5)[:, None] * directions)
+        folded, turns = self.folded(k_points + 1e-5 * directions)
 
         def solve(k_point: Floats) -> Floats:
             velocities, modes = np.full((self.count, 2), np.nan), self.modes(k_point)

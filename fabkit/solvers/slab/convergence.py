@@ -29,6 +29,8 @@ _DEPTH_SHARE = 0.25
 """The share of the allowed error that the polynomials may take."""
 _DEPTH_TAIL = 1.5
 """The whole error of a degree, over the estimated gain from four more."""
+_NEAR_GAMMA = 0.05
+"""Closer than this, the first band lies too far under the others for single precision."""
 _THREADED_UNKNOWNS = 8000
 _CONTACT_WAVES, _CONTACT_SLACK = 5000, 5
 """As in 2D, pixels that touch at a corner are let off with this many times the error that was asked for."""
@@ -59,6 +61,8 @@ class SlabProblem:
         operator, ceiling = self.at(k_point), self.ceiling(k_point)
         if guess is None:
             guess = first_guess(operator, ceiling, self.count + 2 * SPARES, self.layout.medium.real)
+        if np.hypot(*k_point) < _NEAR_GAMMA:
+            guess = guess.astype(np.result_type(guess, np.float64))
         return guided_modes(operator, ceiling, guess, self.count, tolerance)
 
     def carried_over(self, fields: Fields, source: "SlabProblem") -> Fields:
@@ -121,7 +125,7 @@ def converge_slab(
             errors = remaining_errors(sizes[-3:], history[-3:], order)
             errors = np.maximum(errors, 0 if flat else unresolved_error(medium, sizes[-1]))
         solution = replace(solution, errors=solution.errors + errors + depth_errors)
-        update(min(1, accuracy / solution.errors.max()), f"{len(plane):,} plane waves")
+        update(min(1, accuracy / max(solution.errors.max(), 1e-12)), f"{len(plane):,} plane waves")
         settled = accuracy if len(history) > 2 else accuracy / 4
         if medium.cell.has_corner_contacts and len(plane) > _CONTACT_WAVES:
             settled = _CONTACT_SLACK * accuracy

@@ -52,7 +52,7 @@ def guided_modes(
         if not unsettled.any() and (missing <= 0 or len(space) > len(fields)):
             break
         corrections = corrections if missing > 0 else corrections[unsettled]
-        if len(space) > 4 * len(fields) + 12:
+        if len(space) > 3 * len(fields) + 6:
             space, products = _orthonormal(fields, weighted)
         size = len(space)
         space, products = _extended(operator, space, products, corrections)

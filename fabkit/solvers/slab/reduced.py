@@ -61,7 +61,7 @@ class ReducedSlab:
         )
 
     def modes(self, k_point: Floats, spares: int, whole: bool = False) -> RitzModes:
-        """With their fields as the vectors: in the `inner` waves, or in all for a start in the `whole` basis."""
+        """With their fields as the vectors: in the `inner` waves, or in the `whole` basis."""
         operator = self.inner.at(k_point)
         fields, terms = self._fields(operator, self._inner_magnetic), self._terms(operator)
         stiffness = terms @ self.gram @ terms.T
@@ -83,7 +83,7 @@ class ReducedSlab:
 
     @cached_property
     def _outer(self) -> Fields:
-        """The short waves' part of A and M, beside η, at a k-point and a frequency in the middle of the rest."""
+        """The short waves' part of A and M, beside η, at a middling k-point and frequency."""
         k_point = self.problem.layout.anchors.mean(axis=0)
         operator, ceiling = self.problem.at(k_point), self.problem.ceiling(k_point)
         fields = self._fields(operator, self.magnetic)

@@ -142,7 +142,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return sign * max(sign * known, sign * curve.light(k_point))
 
     def _cutoff_curve(self, band: int, sign: int, known: float) -> tuple[CutoffCurve, Floats]:
-        """The curve, and the steps across it from the grid, or from a corner whose pocket the grid misses."""
+        """The curve, and the steps across it from the grid, and from the zone's corners."""
         moves = self._period // self._side * self._stencil[1:] @ self._unit
         curve = CutoffCurve(self.bands, band, sign, moves, self._tolerance)
         points = self._k_points(sorted(set(self._keys(self._grid(self._side)).tolist())))

@@ -103,6 +103,12 @@ def test_fields_are_a_cosine_in_the_film_and_decay_outside(name, row):
         slab_field(unpatterned(FILMS[0]).bands[name], np.array([0.1, 0.0]), 2)
 
 
+def test_a_very_thin_film_moves_at_the_speed_of_light_near_gamma():
+    bands = solve_slab(holes(0.3), CladFilm(0.03), 1, polarizations=["TM"]).bands["TM"]
+    velocities = bands.group_velocities(np.array([[0.0, 0.0], [4e-4, 0.0]]), np.array([[1.0, 0.0]] * 2))
+    assert velocities[:, 0] == pytest.approx(np.array([[1, 0]] * 2), abs=0.01)
+
+
 def test_parities_of_folded_plane_waves():
     """Toward the corner, k − b1 and k − b2 are mirror images, and make one even and one odd mode."""
     bands, k_points = unpatterned(FILMS[0]).bands["TE"], np.array([[0.45, 0.45], [0.45, 0.2]])
