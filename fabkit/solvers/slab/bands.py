@@ -171,9 +171,9 @@ class SlabBands:
         return -1 if self.polarization == "TE" else 1
 
     def _rows(self, levels: Levels) -> Ints:
-        own = levels.te == (self.polarization == "TE")
+        own = levels.te if self.polarization == "TE" else ~levels.te
         if self.parity and 0 in levels.parities:
-            own &= self._sign * levels.parities[0] == self.parity
+            own = own & (self._sign * levels.parities[0] == self.parity)
         rows = np.flatnonzero(own)
         return rows[(rows < self.problem.count) | (levels.cutoffs[rows] >= 0)][: self.count]
 

@@ -100,7 +100,7 @@ def converge_slab(
     """Solve on ever finer grids, each starting from the last, until the error is below `accuracy`."""
     medium, flat = layout.medium, layout.periodicity == "grating"
     order = 2.0 if flat else highest_order(medium, "TE")
-    depth = depth_basis(layout.film, sector, first_degree(layout, sector))
+    depth = depth_basis(layout.film, sector, first_degree(layout, sector, count))
     sizes: list[int] = []
     history: list[Floats] = []
     solution = None
@@ -109,12 +109,12 @@ def converge_slab(
         plane = plane_basis(layout, size)
         size *= math.sqrt(GROWTH) if flat else GROWTH
         solution = solved(
-            SlabProblem(layout, plane, depth, count), solution, accuracy / (25 if history else 12)
+            SlabProblem(layout, plane, depth, count), solution, accuracy / (15 if history else 10)
         )
         while (depth_errors := _depth_errors(solution)).max() > _DEPTH_SHARE * accuracy:
             if depth.degree + 2 > MAX_DEGREE or len(plane) > largest_size(count, depth.size + 4):
                 break
-            deeper = solved(solution.problem.deepened(2), solution, accuracy / 25)
+            deeper = solved(solution.problem.deepened(2), solution, accuracy / 15)
             history = [before * deeper.frequencies / solution.frequencies for before in history]
             solution, depth = deeper, deeper.problem.depth
         assert plane.shape is not None

@@ -41,22 +41,23 @@ def guided_modes(
     The space is kept orthonormal under C† η C, so that single precision is enough.
     """
     space, products = _extended(operator, guess[:0], guess[:0], guess)
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
         stiffness = _rows(space).conj() @ _rows(products).T
-        modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, tolerance / 2)
+        exactness = max(tolerance / 2, 1e-3 * (step == 0))  # the guess is seldom good enough to deserve more
+        modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, exactness)
         fields, weighted = combined(modes.vectors, space), combined(modes.vectors, products)
         residuals = weighted + operator.local(fields, modes.frequencies, operator.admittances(modes.clipped))
         corrections, errors = residual_errors(operator, residuals, modes.frequencies)
         unsettled = errors > allowed_errors(modes, count, tolerance)
         missing = min(int(modes.guided.sum()), count) + SPARES - len(fields)
-        if not unsettled.any() and (missing <= 0 or len(space) > len(fields)):
+        if step and not unsettled.any() and (missing <= 0 or len(space) > len(fields)):
             break
-        corrections = corrections if missing > 0 else corrections[unsettled]
+        corrections = corrections if missing > 0 or not unsettled.any() else corrections[unsettled]
         if len(space) > 3 * len(fields) + 6:
             space, products = _orthonormal(fields, weighted)
         size = len(space)
         space, products = _extended(operator, space, products, corrections)
-        if len(space) == size:
+        if step and len(space) == size:
             break
     return replace(modes, vectors=fields), float(errors[:count][modes.guided[:count]].max(initial=0))
 

@@ -71,9 +71,10 @@ def largest_size(count: int, polynomials: int, periodicity: Periodicity = "cryst
     return min(MAX_WAVES[periodicity], MAX_AMPLITUDES / (polynomials * (count + 4)))
 
 
-def first_degree(layout: SlabLayout, sector: Polarization | None) -> int:
-    """Even for TE and odd for TM, as their s is."""
+def first_degree(layout: SlabLayout, sector: Polarization | None, count: int) -> int:
+    """Even for TE and odd for TM, as their s is. Higher bands vary more through the film."""
     degree = _degree(layout.medium.cell, layout.film)
+    degree += 2 * (count > 3 and sector is not None and layout.film.thickness > 0.3)
     return degree + (sector != "TE")
 
 

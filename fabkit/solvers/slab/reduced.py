@@ -155,7 +155,7 @@ def _probe(reduced: ReducedSlab, k_point: Floats) -> tuple[float, Fields | None]
     worst = float(errors[: problem.count][modes.guided[: problem.count]].max(initial=0))
     if (errors <= allowed_errors(modes, problem.count, tolerance, slack=0.3)).all():
         return worst, None
-    return worst, _magnetic(operator, problem.solve(k_point, modes.vectors, tolerance / 4)[0], problem.count)
+    return worst, _magnetic(operator, problem.solve(k_point, modes.vectors, tolerance / 2)[0], problem.count)
 
 
 def _magnetic(operator: SlabOperator, modes: RitzModes, count: int) -> Fields:

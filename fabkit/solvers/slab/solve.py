@@ -121,9 +121,8 @@ def solve_slab_gap(
         crystal = solve_slab(cell, film, count, accuracy, polarizations=tuple(below), periodicity=periodicity)
         gap = crystal.gap(below)
         # Along a beam or a grating, bands of the other parity may come first.
-        if not np.isnan(gap.upper) or all(crystal.guided_count(name) < count for name in below):
-            return gap, crystal
-        if periodicity == "crystal":
+        may_follow = periodicity != "crystal" and any(crystal.guided_count(name) == count for name in below)
+        if not (may_follow and np.isnan(gap.upper)):
             return gap, crystal
         count += 2
 

@@ -19,7 +19,7 @@ from fabkit.solvers.slab.cutoff import CutoffCurve
 
 _NOWHERE = Extremum(math.nan, (math.nan, math.nan), on_light_line=True)
 _TURNING = 0.03
-"""A top within this share of the light line, and of the band's cut-off, is set by the light line."""
+"""A top inside the zone, and within this share of the light line, is set by the light line."""
 
 
 class GuidedSurvey(ZoneSurvey[SlabBands]):
@@ -63,7 +63,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         for lower in range(band - 1, 0, -1):
             if np.fmax.reduce(self._known(self._side)[:, lower - 1]) > top.frequency:
                 top = super().edges(lower)[0]
-        return top, bottom
+        return replace(top, on_light_line=top.on_light_line or self._turns_at_light_line(top)), bottom
 
     def _band_count(self) -> int:
         return min(
@@ -89,6 +89,16 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
             top, bottom = super()._locate(band)
         return self._beyond_light_line(top, band, 1), self._beyond_light_line(bottom, band + 1, -1)
 
+    def _turns_at_light_line(self, top: Extremum) -> bool:
+        """Whether a top lies just under the light line, and not on the zone's edge."""
+        k_point = np.array(top.k_point)
+        if (
+            math.isnan(top.frequency)
+            or self.bands.light_line(k_point[None])[0] > (1 + _TURNING) * top.frequency
+        ):
+            return False
+        return bool(np.hypot(*self.bands.folded(1.01 * k_point[None])[0][0]) > 1.009 * np.hypot(*k_point))
+
     def _beyond_light_line(self, found: Extremum, band: int, sign: int) -> Extremum:
         """The edge where the band enters the light cone, if that lies beyond the one `found`."""
         found = self._beyond_traced(found, band, sign)
@@ -104,10 +114,6 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         cutoff = Extremum.of(curve.light(k_point), self.bands.folded(k_point[None])[0][0])
         if sign > 0:
             found = self._climbed(np.vstack([segments[:3, 0], found.k_point]), band, refine=True)
-            nearest = max(
-                found.frequency / cutoff.frequency, curve.light(np.array(found.k_point)) / found.frequency
-            )
-            found = replace(found, on_light_line=bool(nearest < 1 + _TURNING))
         return max(found, replace(cutoff, on_light_line=True), key=lambda edge: sign * edge.frequency)
 
     def _climbed(self, k_points: Floats, band: int, refine: bool = False) -> Extremum:
@@ -142,7 +148,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return sign * max(sign * known, sign * curve.light(k_point))
 
     def _cutoff_curve(self, band: int, sign: int, known: float) -> tuple[CutoffCurve, Floats]:
-        """The curve, and the steps across it from the grid, and from the zone's corners."""
+        """The curve, and the steps across it from the grid and from the zone's corners."""
         moves = self._period // self._side * self._stencil[1:] @ self._unit
         curve = CutoffCurve(self.bands, band, sign, moves, self._tolerance)
         points = self._k_points(sorted(set(self._keys(self._grid(self._side)).tolist())))
