@@ -17,7 +17,7 @@ from tests.solvers.slab.references import MPB_SLABS
 CELL, FILM, _, EXPECTED = MPB_SLABS["membrane"]
 PATH = path_through(CELL.vectors, None, 20)
 COUNT = 4
-LEGUME_REACH = 6
+LEGUME_REACH = 6.1
 """Legume's `gmax`, which gives about 100 plane waves."""
 LEGUME_MODES = {"TE": [0, 3], "TM": [1, 2]}
 """The film's two lowest modes of each parity."""

@@ -158,8 +158,8 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
 class MirrorLineSurvey(GuidedSurvey):
     """The stop bands of a beam or a grating with a mirror in y, whose even and odd modes do not couple.
 
-    A wide beam guides an odd mode right through the stop band of its even one. So the gap above a band runs to
-    the next band of its own parity, with the bands numbered as at the zone's edge.
+    A wide beam guides an odd mode right through the stop band of its even one. So the gap above a band runs
+    to the next band of its own parity, with the bands numbered as at the zone's edge.
     """
 
     def __init__(self, bands: SlabBands, tolerance: float) -> None:
