@@ -46,7 +46,10 @@ def solve(spec: Spec, resources: Resources) -> SweepSolution:
     points = sweep_points(spec)
     rows: list[Row] = []
     head_start_s = 0.0 if KINDS[spec.kind].is_search else HEAD_START_S
-    with journal_for(spec, resources, head_start_s) as journal, progress("Sweeping", len(points)) as update:
+    with (
+        journal_for(spec, resources, head_start_s, spec.edition) as journal,
+        progress("Sweeping", len(points)) as update,
+    ):
         for row in journal.map("sweep", partial(_solve_point, spec), points, batch=1 + len(points) // 500):
             rows.append(row)
             update(len(rows), f"{len(rows)} of {len(points)} points")

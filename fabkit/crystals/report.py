@@ -7,15 +7,17 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
-from fabkit.crystals.diagram_report import bands_section, slab_section
+from fabkit.crystals.diagram_report import bands_section, media_section
 from fabkit.crystals.lattice import LatticeSolution
 from fabkit.crystals.modes_report import present_observables
-from fabkit.crystals.scale import EffectiveFilm
-from fabkit.geometry.cell import Cell, Polarization
+from fabkit.crystals.slabs import effective_indices
+from fabkit.crystals.solved import SolvedCell
+from fabkit.geometry.cell import Polarization
+from fabkit.geometry.from_spec import given_wavelength_nm, materials_of
 from fabkit.geometry.zone import zone_corners
 from fabkit.masks.report import present_as_made, present_mask
+from fabkit.materials.indices import permittivity
 from fabkit.report.presentation import Presentation
-from fabkit.solvers.pwe.crystal import Crystal
 from fabkit.solvers.pwe.diagram import Diagram
 from fabkit.solvers.pwe.gaps import Gap
 
@@ -23,10 +25,8 @@ PARITY_NAMES = np.array(["odd", "", "even"])
 
 
 def present(solution: LatticeSolution) -> Presentation:
-    shown = _present_bands(solution)
-    if solution.film is not None:
-        shown += _present_slab(solution.film)
-    shown += present_observables(solution.observables, solution.cell.vectors)
+    shown = _present_bands(solution) + _present_media(solution.solved, solution.gap)
+    shown += present_observables(solution.observables, solution.solved)
     if solution.mask is not None:
         shown += present_mask(solution.mask)
         if solution.as_made is not None:
@@ -35,38 +35,37 @@ def present(solution: LatticeSolution) -> Presentation:
 
 
 def _present_bands(solution: LatticeSolution) -> Presentation:
-    cell, crystal, diagram, period_nm = solution.cell, solution.crystal, solution.diagram, solution.period_nm
-    light_line, velocities = solution.light_line, solution.velocities
-    path, symmetry = diagram.path, crystal.bands["TE"].symmetry
+    solved, diagram, velocities = solution.solved, solution.diagram, solution.velocities
+    cell, crystal, path = solved.cell, solved.crystal, diagram.path
+    light_line, symmetry = solved.light_line(path.cartesian), crystal.bands["TE"].symmetry
     bands: dict[str, Any] = {"k_points": path.reduced}
     bands |= {"TE": diagram.frequencies["TE"], "TM": diagram.frequencies["TM"], "parity": diagram.parities}
     bands |= {"group_velocity": velocities} if velocities else {}
-    bands |= {"light_line": light_line} if light_line is not None else {}
+    bands |= {} if light_line is None else {"light_line": light_line}
+    zone = np.array([[0, 0], [0.5, 0]])
+    if solved.spec.periodicity == "crystal":
+        zone = zone_corners(cell.reciprocal, symmetry.rotations) @ cell.vectors.T
     data = {
         "bands": bands,
-        "gaps": {
-            kind: [_gap_data(gap, cell, period_nm) for gap in gaps] for kind, gaps in crystal.gaps.items()
-        },
-        "period_nm": period_nm,
+        "gaps": {kind: [_gap_data(gap, solved) for gap in gaps] for kind, gaps in solved.gaps.items()},
+        "period_nm": solved.period_nm,
         "convergence": {
-            name: {"plane_waves": len(bands.problem.indices), "error": bands.errors.max()}
+            name: {"plane_waves": bands.plane_waves, "error": bands.errors.max()}
             for name, bands in crystal.bands.items()
         },
-        "symmetry": {
-            "point_group": symmetry.name,
-            "irreducible_zone": zone_corners(cell.reciprocal, symmetry.rotations) @ cell.vectors.T,
-        },
+        "symmetry": {"point_group": symmetry.name, "irreducible_zone": zone},
     }
     return Presentation(
         data=data,
-        headline=_headline(crystal, cell, period_nm),
+        headline=_headline(solved),
         notices=solution.notices,
         tables={"bands": _band_table(diagram, velocities, light_line)},
-        sections=lambda: [bands_section(cell, crystal, diagram, period_nm, light_line, velocities)],
+        sections=lambda: [bands_section(solved, diagram, light_line, velocities)],
     )
 
 
-def _gap_data(gap: Gap, cell: Cell, period_nm: float | None) -> dict[str, Any]:
+def _gap_data(gap: Gap, solved: SolvedCell) -> dict[str, Any]:
+    vectors, period_nm = solved.cell.vectors, solved.period_nm
     data = {
         "lower": gap.lower,
         "upper": gap.upper,
@@ -74,21 +73,49 @@ def _gap_data(gap: Gap, cell: Cell, period_nm: float | None) -> dict[str, Any]:
         "relative_width": gap.relative_width,
         "error": gap.error,
         "bands": {name: [band, band + 1] for name, band in gap.below.items()},
-        "lower_k": (cell.vectors @ gap.lower_k).round(9) + 0.0,
-        "upper_k": (cell.vectors @ gap.upper_k).round(9) + 0.0,
+        "lower_k": (vectors @ gap.lower_k).round(9) + 0.0,
+        "upper_k": (vectors @ gap.upper_k).round(9) + 0.0,
     }
+    if solved.spec.is_3d:
+        data |= {
+            "lower_on_light_line": gap.lower_on_light_line,
+            "upper_on_light_line": gap.upper_on_light_line,
+        }
     return data | ({"from_nm": period_nm / gap.upper, "to_nm": period_nm / gap.lower} if period_nm else {})
 
 
-def _headline(crystal: Crystal, cell: Cell, period_nm: float | None) -> dict[str, float | str | None]:
-    """The widest gap of each kind."""
+def _headline(solved: SolvedCell) -> dict[str, float | str | None]:
+    """The first gap of each kind."""
+    period_nm = solved.period_nm
     headline: dict[str, float | str | None] = {"period_nm": period_nm} if period_nm else {}
-    for kind, gaps in crystal.gaps.items():
-        widest = _gap_data(gaps[0], cell, period_nm) if gaps else {}
+    for kind, gaps in solved.gaps.items():
+        widest = _gap_data(gaps[0], solved) if gaps else {}
         headline[f"{kind.lower()}_gap"] = widest.get("relative_width")
         for key in ("lower", "upper", "width", *(("from_nm", "to_nm") if period_nm else ())):
             headline[f"{kind.lower()}_{key}"] = widest.get(key)
-    return headline | {"frequency_error": crystal.error}
+    return headline | {"frequency_error": solved.crystal.error}
+
+
+def _present_media(solved: SolvedCell, gap: Gap | None) -> Presentation:
+    """The slab, and the materials that are not given by an ε."""
+    spec, wavelength_nm = solved.spec, solved.wavelength_nm
+    if spec.is_3d and gap and solved.period_nm and not (solved.dispersion or given_wavelength_nm(spec)):
+        wavelength_nm = solved.period_nm / gap.middle  # the solution holds at any
+    data: dict[str, Any] = {}
+    if materials := materials_of(spec):
+        epsilons = {key: permittivity(material, wavelength_nm) for key, material in materials.items()}
+        data["materials"] = {"wavelength_nm": wavelength_nm, "epsilon": epsilons}
+    if spec.slab:
+        indices = effective_indices(spec.slab, solved.cell.epsilons, wavelength_nm)
+        cores = [
+            {"epsilon": core, "TE": index, "TM": indices["TM"][core]} for core, index in indices["TE"].items()
+        ]
+        data["slab"] = {
+            "method": spec.slab.method,
+            "wavelength_nm": wavelength_nm,
+            "effective_indices": cores,
+        }
+    return Presentation(data, sections=lambda: [media_section(solved, wavelength_nm)] if data else [])
 
 
 def _band_table(
@@ -106,14 +133,3 @@ def _band_table(
     for name, suffix, values in quantities:
         table |= {f"{name}_{band}{suffix}": column for band, column in enumerate(values.T, start=1)}
     return table
-
-
-def _present_slab(film: EffectiveFilm) -> Presentation:
-    materials = [
-        {"epsilon": core, **{name: indices[core] for name, indices in film.indices.items()}}
-        for core in film.indices["TE"]
-    ]
-    return Presentation(
-        data={"slab": {"wavelength_nm": film.wavelength_nm, "effective_indices": materials}},
-        sections=lambda: [slab_section(film.slab, film.wavelength_nm, materials)],
-    )

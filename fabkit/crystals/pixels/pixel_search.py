@@ -12,8 +12,9 @@ from fabkit.crystals import lattice
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.search import Ranking, search
+from fabkit.crystals.slabs import cladding_epsilons
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
+from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
 from fabkit.masks.checks import check_device
 from fabkit.masks.device import Lithography
 from fabkit.masks.layout import build_layout
@@ -21,7 +22,7 @@ from fabkit.masks.mask import lithography_of
 from fabkit.search.genetic import History, Tally
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
-from fabkit.spec.pixel_search import PixelSearchSpec
+from fabkit.spec.pixel_search import MAX_SEARCH_EPSILON, PixelSearchSpec
 from fabkit.spec.shapes import Pixels
 
 LEAST_GAP = 0.003
@@ -63,7 +64,7 @@ def check(spec: PixelSearchSpec) -> None:
 
 def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
     problem = _problem(spec)
-    with journal_for(spec, resources) as journal:
+    with journal_for(spec, resources, edition=spec.edition) as journal:
         tally = Tally(journal, spec.budget)
         found = search(spec, problem, tally)
         winner, history = found.cells[0], tally.history()
@@ -112,7 +113,7 @@ def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
         kind="lattice",
         name=spec.title,
         lattice=spec.lattice,
-        pixels=Pixels(epsilon=spec.epsilon, rows=tuple(rows_of(solid))),
+        pixels=Pixels(epsilon=spec.epsilon, material=spec.material, rows=tuple(rows_of(solid))),
         period_nm=spec.period_nm,
         wavelength_nm=spec.wavelength_nm,
         gap=spec.goal,
@@ -131,9 +132,14 @@ def _problem(spec: PixelSearchSpec) -> PixelProblem:
     scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
     process = _process(spec) if spec.mask else None
     suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air
+    epsilon = cell_of(scaled).epsilons[-1]
+    if not 1 < epsilon <= MAX_SEARCH_EPSILON:
+        raise InputError(
+            f"material: its ε is {epsilon:.3g}, and must be over 1 and at most {MAX_SEARCH_EPSILON}."
+        )
     return PixelProblem(
         spec.lattice,
-        spec.epsilon,
+        epsilon,
         spec.size,
         spec.below_band,
         spec.goal,
@@ -143,6 +149,7 @@ def _problem(spec: PixelSearchSpec) -> PixelProblem:
         given_wavelength_nm(scaled),
         spec.slab,
         process,
+        cladding_epsilons(spec.slab, nominal_wavelength_nm(scaled)) if spec.slab else (1.0, 1.0),
     )
 
 

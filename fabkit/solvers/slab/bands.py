@@ -120,8 +120,7 @@ class SlabBands:
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
         """∇ω in units of c, (k-points, bands, 2). Where bands meet, it is taken a step along `directions`."""
-        at_gamma = np.hypot(*self.folded(k_points)[0].T) < 2 * AT_GAMMA
-        folded, turns = self.folded(k_points + np.where(at_gamma, 4 * AT_GAMMA, 1e-5)[:, None] * directions)
+        folded, turns = self.folded(k_points + 1e-5 * directions)
 
         def solve(k_point: Floats) -> Floats:
             velocities, modes = np.full((self.count, 2), np.nan), self.modes(k_point)
@@ -172,9 +171,9 @@ class SlabBands:
         return -1 if self.polarization == "TE" else 1
 
     def _rows(self, levels: Levels) -> Ints:
-        own = levels.te == (self.polarization == "TE")
+        own = levels.te if self.polarization == "TE" else ~levels.te
         if self.parity and 0 in levels.parities:
-            own &= self._sign * levels.parities[0] == self.parity
+            own = own & (self._sign * levels.parities[0] == self.parity)
         rows = np.flatnonzero(own)
         return rows[(rows < self.problem.count) | (levels.cutoffs[rows] >= 0)][: self.count]
 
