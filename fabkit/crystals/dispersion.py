@@ -19,8 +19,8 @@ from fabkit.spec.material import Material
 Part = float | Literal["above", "below"]
 """A material of the cell, by the ε that it was solved with; or a cladding."""
 
-_SPAN = 8.0
-_POINTS = 600
+_SPAN = 2.5  # the factor in wavelength that is covered to each side
+_POINTS = 300
 _MOST_LOSS, _MOST_CHANGE = 0.05, 0.3  # k, and ln(ε/ε₀); beyond either, first order is no guide
 
 

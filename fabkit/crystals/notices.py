@@ -179,10 +179,13 @@ def one_dimensional_advice(solved: SolvedCell) -> str | None:
     reason = "It has no gap over a 2D zone, since light runs freely along y."
     if table[np.abs(waves[..., 1]) > 1e-9].max() < 1e-6 * table.max():
         return f'The cell is uniform in y. {reason} For its stop band along x, set lattice = "grating".'
-    heights = np.concatenate([outline_of(shape)[:, 1] for shape in cell.shapes] or [[0, second[1]]])
+    heights = np.concatenate([outline_of(shape)[:, 1] for shape in cell.shapes] or [cell.vectors[:, 1]])
     is_strip = any(np.ptp(outline_of(shape)[:, 0]) >= abs(first[0]) - 1e-9 for shape in cell.shapes)
     if is_strip and cell.background == cell.epsilons[0] and abs(second[1]) - np.ptp(heights) >= 1:
-        return 'The cell is a row of beams, and its gaps are those of that 2D crystal. For the stop band of one, along x, set lattice = "beam".'
+        return (
+            "The cell is a row of beams, and its gaps are those of that 2D crystal. For the stop band of one "
+            'beam along x, set lattice = "beam".'
+        )
     return None
 
 

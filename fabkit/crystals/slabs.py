@@ -40,7 +40,7 @@ def effective_indices(
 def effective_cells(
     cell: Cell, indices: Mapping[Polarization, Mapping[float, float]]
 ) -> dict[Polarization, Cell]:
-    """The 2D cell that stands for the slab in each polarisation. Materials that guide nothing keep their ε."""
+    """The 2D cell that stands for the slab in each polarisation. What guides nothing keeps its ε."""
     return {
         name: cell.with_epsilons({core: n**2 for core, n in each.items()}) for name, each in indices.items()
     }

@@ -1,4 +1,4 @@
-"""A spec's cell solved at one period: in 2D, in 3D or by effective indices, with its materials' dispersion."""
+"""A spec's cell solved at one period, in 2D or in 3D, with its materials' dispersion."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -115,9 +115,9 @@ def test_a_wavelength_sets_the_period_and_the_gaps_in_nm():
     assert result.gaps.complete[0].to_nm == pytest.approx(result.period_nm / 0.398136, rel=0.001)
 
 
-def test_a_slab_agrees_with_itself_by_period_and_by_wavelength():
+def test_effective_indices_agree_with_themselves_by_period_and_by_wavelength():
     spec = with_shape({"shape": "circle", "radius": 0.3}, count=2) | {
-        "slab": {"thickness_nm": 220},
+        "slab": {"thickness_nm": 220, "method": "effective-index"},
         "gap": "TE",
     }
     by_wavelength = fabkit.solve(spec | {"wavelength_nm": 1550})

@@ -56,7 +56,7 @@ class PixelProblem:
     def ceiling(self) -> float:
         """The a/λ up to which screening counts a gap: the light line at the zone's corner.
 
-        A 3D gap needs a guided band above it at the zone's nearest edge, so there it is the light line at that.
+        In 3D it is that at the zone's nearest edge, where the band above a gap must still be guided.
         """
         corner, edge = (2 / 3, 1 / math.sqrt(3)) if self.lattice == "triangular" else (math.sqrt(0.5), 0.5)
         return (edge if self.is_3d else corner) / math.sqrt(max(self.claddings)) if self.slab else math.inf

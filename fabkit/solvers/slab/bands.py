@@ -25,6 +25,7 @@ Answer = TypeVar("Answer")
 AT_GAMMA = 1e-4
 """Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
 _POLISHED = 1e-6
+_ROUGH = 1e-3  # enough for shares of energy, which only scale small corrections
 _POINTS_AT_ONCE = 32
 
 
@@ -137,7 +138,7 @@ class SlabBands:
         changes = perturbations(self.problem)
 
         def solve(k_point: Floats) -> Floats:
-            table, modes = np.full((len(changes) + 3, self.count), np.nan), self.modes(k_point)
+            table, modes = np.full((len(changes) + 3, self.count), np.nan), self.modes(k_point, _ROUGH)
             if len(modes.frequencies):
                 table[:, : len(modes.frequencies)] = log_derivatives(self.problem, changes, k_point, modes)
             elif self._on_light_line(k_point):
@@ -149,13 +150,13 @@ class SlabBands:
         )
         return LogDerivatives(dict(zip(changes, materials, strict=True)), above, below, thickness)
 
-    def modes(self, k_point: Floats) -> RitzModes:
+    def modes(self, k_point: Floats, tolerance: float = _POLISHED) -> RitzModes:
         """The guided modes with their fields, solved in the whole basis, at a k-point that is folded."""
         if np.hypot(*k_point) < AT_GAMMA:
             return RitzModes(np.empty(0), np.empty(0), np.empty(0), 0.0)
         if self._off_axis(k_point):
-            return self.selected(k_point, self.problem.solve(k_point, None, _POLISHED)[0])
-        return self.selected(k_point, self.reduced.polished(k_point, _POLISHED))
+            return self.selected(k_point, self.problem.solve(k_point, None, tolerance)[0])
+        return self.selected(k_point, self.reduced.polished(k_point, tolerance))
 
     def selected(self, k_point: Floats, modes: RitzModes) -> RitzModes:
         """Of all the sector's modes, the guided ones of these bands."""
