@@ -95,6 +95,18 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
     return Cell(vectors, background, tuple(shapes))
 
 
+def made_cell_of(
+    spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: float | None = None
+) -> Cell:
+    """The cell that is simulated: `cell_of`, with the spec's edge error."""
+    cell, period_nm = cell_of(spec, period_nm, wavelength_nm), period_nm or given_period_nm(spec)
+    if spec.edge_error_nm is None or period_nm is None:
+        return cell
+    from fabkit.geometry.edge_error import moved_edges
+
+    return moved_edges(cell, value_of(spec.edge_error_nm) / period_nm)
+
+
 def _size(shape: AnyShape, key: str, period_nm: float | None, index: int) -> float:
     periods, nanometres = getattr(shape, key), getattr(shape, f"{key}_nm")
     if nanometres is None:

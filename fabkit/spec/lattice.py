@@ -11,7 +11,7 @@ from fabkit.spec.defects import MAX_DEFECTS, Defect
 from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import Mask
-from fabkit.spec.material import Material
+from fabkit.spec.material import Material, Tunable, within
 from fabkit.spec.shapes import (
     AnyShape,
     Nanometres,
@@ -179,6 +179,9 @@ class LatticeSpec(Spec):
     """In place of `period_nm`: the period is chosen to centre a gap on this wavelength."""
     gap: GapKind | None = None
     """The kind of gap that the crystal is for. Its widest is centred on `wavelength_nm`."""
+    edge_error_nm: Annotated[Tunable, within(-1e5, 1e5)] | None = None
+    """Simulate the crystal with every edge moved this far; positive is more solid. The mask is drawn without
+    it. `fit` finds it, unless it is a plain number here."""
     bands: Bands = Bands()
     """Which bands to compute, and how well."""
     slab: Slab | None = None
@@ -240,6 +243,15 @@ class LatticeSpec(Spec):
                 )
             if self.pixels is not None:
                 raise ValueError(f"a {self.lattice} is made of [[shapes]]. Replace [pixels].")
+        if self.spectrum is not None and self.slab is None:
+            raise ValueError("[spectrum] is that of a film, lit from above. Add [slab] with thickness_nm.")
+        has_scale = (
+            self.period_nm
+            or self.wavelength_nm
+            or (self.mask and (self.mask.period_nm or self.mask.wavelength_nm))
+        )
+        if self.edge_error_nm is not None and not has_scale:
+            raise ValueError("edge_error_nm needs period_nm, or wavelength_nm and gap.")
         for place, shape in enumerate(self.shapes):
             is_strip = isinstance(shape, Rectangle) and shape.height is None and shape.height_nm is None
             if self.lattice != "grating" and is_strip:

@@ -81,8 +81,9 @@ def test_a_thick_grating_nears_the_stop_band_of_its_layers():
         bands=FEW,
         slab=Slab(thickness_nm=1100),
     )
-    gap = fabkit.solve(spec).gaps.TE[0]
-    assert [gap.lower, gap.upper] == pytest.approx(0.25 + np.arcsin([-1 / 3, 1 / 3]) / (2 * np.pi), rel=0.008)
+    assert fabkit.solve(spec).bands.TE[0, 0] == pytest.approx(
+        0.25 - np.arcsin(1 / 3) / (2 * np.pi), rel=0.008
+    )
 
 
 @settings(max_examples=5)
