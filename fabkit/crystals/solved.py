@@ -12,7 +12,7 @@ from fabkit.core.arrays import Floats
 from fabkit.crystals.dispersion import Dispersion, Part, dispersion_of
 from fabkit.crystals.slabs import clad_film, effective_cells, effective_indices
 from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
-from fabkit.geometry.from_spec import cell_of, materials_of
+from fabkit.geometry.from_spec import made_cell_of, materials_of
 from fabkit.materials.indices import permittivity
 from fabkit.solvers.pwe.crystal import Crystal, solve_crystal
 from fabkit.solvers.pwe.derivatives import material_derivatives
@@ -132,7 +132,7 @@ def solve_cell(
     polarizations: Sequence[Polarization] = POLARIZATIONS,
 ) -> SolvedCell:
     """With the materials at `wavelength_nm`, and by default with the spec's own `[bands]`."""
-    cell, settings = cell_of(spec, period_nm, wavelength_nm), settings or spec.bands
+    cell, settings = made_cell_of(spec, period_nm, wavelength_nm), settings or spec.bands
     film = clad_film(spec.slab, period_nm, wavelength_nm) if spec.slab and period_nm else None
     crystal: Crystal[Any]
     if film and spec.is_3d:
@@ -194,7 +194,7 @@ def _dispersion(spec: LatticeSpec, period_nm: float | None, wavelength_nm: float
     """Effective indices hold at one wavelength, and so do their materials."""
     if period_nm is None or (spec.slab and not spec.is_3d):
         return None
-    present = cell_of(spec, period_nm, wavelength_nm).epsilons
+    present = made_cell_of(spec, period_nm, wavelength_nm).epsilons
     named = ((permittivity(material, wavelength_nm), material) for material in materials_of(spec).values())
     materials: dict[Part, Material] = {epsilon: material for epsilon, material in named if epsilon in present}
     if spec.slab:
