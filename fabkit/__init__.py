@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from fabkit.api.arrays import reflectance, refractive_index
     from fabkit.api.calibrate import calibrate
     from fabkit.api.compare import compare
-    from fabkit.api.fit import fit
+    from fabkit.api.compare import fit
     from fabkit.api.load import load
     from fabkit.api.measurement import Measurement
     from fabkit.api.replay import replay
@@ -44,8 +44,9 @@ if TYPE_CHECKING:
 else:
     # Loaded on first use, so that importing fabkit costs next to nothing.
     _HOMES = {
-        **{name: f"api.{name}" for name in ("calibrate", "compare", "fit", "load", "replay")},
+        **{name: f"api.{name}" for name in ("calibrate", "compare", "load", "replay")},
         **{name: "models" for name in __all__ if name.endswith("Spec")},
+        "fit": "api.compare",
         "Measurement": "api.measurement",
         "read_spectrum": "spectra.readers",
         "reflectance": "api.arrays",

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from fabkit.api.arguments import FilePath, material_of, process_of
 from fabkit.api.measurement import FileOptions, Measurement
-from fabkit.api.observations import check_count, notices_of, observe, setup_of
+from fabkit.api.observations import check_count, notices_of, observe_film, setup_of
 from fabkit.api.results import CalibrationResult
 from fabkit.api.task import Task
 from fabkit.core.errors import InputError, Notice, prefixed, suggest
@@ -178,7 +178,7 @@ def _observed(run: EtchRun, measurement: Measurement, layer: FilmSample) -> Obse
         if measurement._setup.medium not in (None, "air", 1.0):
             raise InputError(f"a calibration takes dry layers. Leave out {option('medium')}.")
         within = Span(layer.range_nm, "the materials' tables")
-        observation = observe(measurement, setup_of(measurement, _STRAIGHT_ON), layer, within)
+        observation = observe_film(measurement, setup_of(measurement, _STRAIGHT_ON), layer, within)
         if len(observation.measurement.values) < _FEWEST_POINTS:
             raise InputError(
                 f"{observation.measurement.name} has under {_FEWEST_POINTS} usable points. Measure more."

@@ -1,76 +1,90 @@
-"""`compare`: measured spectra beside a design's."""
+"""`compare` and `fit`: measured spectra beside a design's, and the design that explains them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-from fabkit.api.design import Design, ExpectedFilm, expected_film, open_design
+from fabkit.api.given import open_spec
 from fabkit.api.load import SpecLike
-from fabkit.api.measurement import Measurement, Measurements, as_measurements
-from fabkit.api.observations import check_count, check_points, notices_of, observe, setup_of, span_of
-from fabkit.api.results import ComparisonResult
+from fabkit.api.measurement import Measurements, as_measurements
+from fabkit.api.observations import check_count
+from fabkit.api.results import ComparisonResult, FitResult
 from fabkit.api.task import Task
 from fabkit.core.errors import InputError
-from fabkit.core.files import InputFile
-from fabkit.fitting import comparison
-from fabkit.fitting.instrument import Observation, Setup
-from fabkit.fitting.report import present_comparison
-from fabkit.report.presentation import Presentation
-from fabkit.spectra.choices import Span
+from fabkit.core.options import option
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.reflector import ReflectorSpec
+from fabkit.spec.stack import StackSpec
+
+if TYPE_CHECKING:
+    from fabkit.api.measured_chip import MeasuredChip
+    from fabkit.api.measured_film import MeasuredFilm
+
+Specs = SpecLike | Sequence[SpecLike]
+Labels = str | Sequence[str] | None
 
 
-@dataclass(frozen=True)
-class MeasuredDesign:
-    """A film and its measurements, each with its setup and the wavelengths to keep to."""
-
-    design: Design
-    measurements: Sequence[tuple[Measurement, Setup, Span]]
-
-    @classmethod
-    def open(cls, spec: SpecLike, measurements: Measurements) -> "MeasuredDesign":
-        design, listed = open_design(spec), as_measurements(measurements)
-        if not listed:
-            raise InputError("There are no measurements. Give one or more.")
-        check_count(len(listed))
-
-        def span(measurement: Measurement) -> Span:
-            # A reflector's default light is only a suggestion, which a measurement's range may go beyond.
-            own = measurement._choices.range_nm
-            return Span(own) if own and not design.spec.spectrum else span_of(design.light)
-
-        return cls(design, [(one, setup_of(one, design.light), span(one)) for one in listed])
-
-    @property
-    def inputs(self) -> list[InputFile]:
-        return [
-            *(self.design.stored or ()),
-            *(file for one, *_ in self.measurements for file in one._inputs()),
-        ]
-
-    def observe(self) -> tuple[ExpectedFilm, list[Observation], Presentation]:
-        """The film, its spectra, and what there is to say about both."""
-        film, observations = expected_film(self.design), []
-        for measurement, setup, within in self.measurements:
-            observations.append(observe(measurement, setup, film.sample, within))
-            check_points(observations)
-        return film, observations, Presentation(notices=[*film.notices, *notices_of(observations)])
-
-
-def comparison_task(spec: SpecLike, measurements: Measurements) -> Task[ComparisonResult]:
-    measured = MeasuredDesign.open(spec, measurements)
-
-    def work() -> tuple[comparison.Comparison, Presentation]:
-        film, observations, remarks = measured.observe()
-        compared = comparison.compare(film.sample, observations)
-        return compared, present_comparison(compared) + remarks
-
-    loaded = measured.design.spec
-    return Task(ComparisonResult, f"Comparison: {loaded.title}", loaded, measured.inputs, work)
-
-
-def compare(spec: SpecLike, measurements: Measurements) -> ComparisonResult:
+def compare(spec: Specs, measurements: Measurements, *, field: Labels = None) -> ComparisonResult:
     """Set measured spectra beside simulated ones, and write no files.
 
-    `spec` is a stack or a reflector in any form that `solve` takes, its result, or its saved folder.
-    `measurements` is a `Measurement` or a path, or a list of them.
+    `spec` is a stack, a reflector or a lattice in any form that `solve` takes, its result, or its saved folder.
+    `measurements` is a `Measurement` or a path, or a list of them. For several devices of one chip, `spec` is a
+    list with one for each measurement. `field` is the label of a matrix's field, or one for each.
     """
-    return comparison_task(spec, measurements).run()
+    return comparison_task(spec, measurements, field).run()
+
+
+def fit(spec: Specs, measurements: Measurements, *, free_scale: bool = False, field: Labels = None) -> FitResult:
+    """Fit a spec's `Free` numbers and a chip's edge error; or, for a film with none, the errors of its etch.
+
+    The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum. No files are written.
+    """
+    return fitting_task(spec, measurements, field, free_scale).run()
+
+
+def comparison_task(spec: Specs, measurements: Measurements, field: Labels) -> Task[ComparisonResult]:
+    measured = _open(spec, measurements, field)
+    return Task(ComparisonResult, f"Comparison: {measured.spec.title}", measured.spec, measured.inputs, measured.compare)
+
+
+def fitting_task(spec: Specs, measurements: Measurements, field: Labels, free_scale: bool) -> Task[FitResult]:
+    measured = _open(spec, measurements, field)
+    return Task(FitResult, f"Fit: {measured.spec.title}", measured.spec, measured.inputs, lambda: measured.fit(free_scale))
+
+
+def _for_each(name: str, given: Any, count: int) -> list[Any]:
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if len(listed) not in (1, count):
+        raise InputError(
+            f"{name} is given {len(listed)} times, and the number of spectra is {count}. "
+            "Give it once for all, or once for each in their order."
+        )
+    return listed * (count // len(listed))
+
+
+def _open(specs: Specs, measurements: Measurements, field: Labels) -> "MeasuredFilm | MeasuredChip":
+    distinct = {id(spec): spec for spec in (specs if isinstance(specs, list | tuple) else [specs])}
+    opened = {key: open_spec(spec) for key, spec in distinct.items()}
+    listed = as_measurements(measurements)
+    if not listed:
+        raise InputError("There are no measurements. Give one or more.")
+    check_count(len(listed))
+    each = [opened[id(spec)] for spec in _for_each("The spec", specs, len(listed))]
+    fields, first = _for_each(option("field"), field or None, len(listed)), each[0]
+    if isinstance(first.spec, StackSpec | ReflectorSpec):
+        if len(opened) > 1 or any(fields):
+            raise InputError("Devices and fields belong to a chip. Give one spec for a film, and no field.")
+        from fabkit.api.design import design_of
+        from fabkit.api.measured_film import MeasuredFilm
+
+        return MeasuredFilm.open(design_of(first, first.spec), listed)
+    from fabkit.api.measured_chip import MeasuredChip, TakenOf
+
+    taken = []
+    for measurement, given, label in zip(listed, each, fields, strict=True):
+        if not isinstance(given.spec, LatticeSpec):
+            raise InputError(
+                f"{given.source} is of kind {given.spec.kind!r}, which cannot be set beside a spectrum here. Give "
+                "a stack, a reflector, or only lattices, such as a search's winner.toml."
+            )
+        taken.append(TakenOf(measurement, given, given.spec, None if label is None else str(label)))
+    return MeasuredChip(taken)

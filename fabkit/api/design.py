@@ -1,5 +1,6 @@
-"""The film that `compare` and `fit` are given: a spec, a solved one, or the folder of a finished run."""
+"""The film that a design should have given: its layers, or what its recipe leaves."""
 
+from fabkit.api.given import GivenSpec
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -35,9 +36,7 @@ from fabkit.spec.material import MAX_INDEX, MAX_THICKNESS_NM, MIN_INDEX
 from fabkit.spec.reflector import ReflectorSpec
 from fabkit.spec.stack import StackSpec
 
-FITTED = "fitted.toml"
 _RECIPE, _PROFILE = "recipe.csv", "profile.csv"
-_SWEEP = "holds a sweep, not one film. Run the point that you etched, and give that."
 
 Solution = stack.StackSolution | reflector.ReflectorSolution
 
@@ -66,58 +65,19 @@ class ExpectedFilm:
     notices: Sequence[Notice]
 
 
-def open_design(given: SpecLike) -> Design:
-    """Quick: nothing is designed yet."""
-    if isinstance(given, Result):
-        return _solved(given)
-    if isinstance(given, str | os.PathLike):
-        path = Path(given)
-        folder = path.parent if path.name == RESULT else path
-        design = _finished_run(folder) if folder.is_dir() else Design(_film_spec(load(path), path))
-    else:
-        design = Design(_film_spec(as_spec(given), "The spec"))
-    if design.spec.sweep:
-        notice = Notice(
-            "sweep-ignored", "The spec's sweep is left aside; its keys keep their written values."
-        )
-        design = Design(unchecked_copy(design.spec, sweep=()), notices=[notice])
-    KINDS[design.spec.kind].stages().check(design.spec)
-    return design
 
 
-def _film_spec(spec: Spec, source: Path | str) -> StackSpec | ReflectorSpec:
-    if not isinstance(spec, StackSpec | ReflectorSpec):
-        raise InputError(
-            f"{source} is of kind {spec.kind!r}, which has no layers to set beside a spectrum. "
-            "Give a stack or a reflector."
-        )
-    return spec
 
 
-def _solved(result: Result) -> Design:
-    origin = result._origin
-    if not isinstance(result, SpecResult) or origin.spec is None:
-        raise InputError(
-            "This result holds no design. Give a spec, a fit's `fitted`, or what `solve` returned."
-        )
-    if origin.spec.sweep:
-        raise InputError(f"This result {_SWEEP}")
-    return Design(_film_spec(origin.spec, "This result"), origin.solution)
 
 
-def _finished_run(folder: Path) -> Design:
-    if not (folder / RESULT).exists():
-        raise InputError(f"{folder} has no {RESULT}. Give a spec, or a folder that `fabkit run` wrote.")
-    result, file = read_result(folder)
-    if FITTED in result["files"]:
-        return Design(_film_spec(load(folder / FITTED), folder / FITTED))
-    if not isinstance(result.get("spec"), dict) or "measurements" in result:
-        raise InputError(f"{folder} holds no design. Give a spec, or a folder that `fabkit run` wrote.")
-    spec = _film_spec(parse({"name": folder.resolve().name[:100], **result["spec"]}, file), folder)
-    if spec.sweep:
-        raise InputError(f"{folder} {_SWEEP}")
-    kept = [name for name in (_RECIPE, _PROFILE) if name in result["files"]][:1]
-    return Design(spec, stored=[read_input(folder / name) for name in kept])
+
+
+def design_of(given: GivenSpec, spec: StackSpec | ReflectorSpec) -> Design:
+    if given.folder is None:
+        return Design(spec, given.solution, None, given.notices)
+    kept = [name for name in (_RECIPE, _PROFILE) if name in given.keys["files"]][:1]
+    return Design(spec, stored=[read_input(given.folder / name) for name in kept])
 
 
 def expected_film(design: Design) -> ExpectedFilm:

@@ -1,5 +1,8 @@
 """From measurements to the spectra that are compared, with the spec's light where they state none."""
 
+from fabkit.spec.base import sample_values
+from fabkit.spec.material import Material
+from fabkit.materials.indices import common_range_nm
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -43,49 +46,53 @@ def span_of(light: Spectrum) -> Span:
     return Span((float(wavelengths.min()), float(wavelengths.max())))
 
 
-def setup_of(measurement: Measurement, light: Spectrum) -> Setup:
+
+
+def setup_of(measurement: Measurement, light: Spectrum, isotropic: bool = True) -> Setup:
+    """To an isotropic sample, an angle's sign means nothing, nor does the polarisation at 0°."""
     setup, stated = measurement._setup, measurement._stated
     if "angle_deg" not in stated:
-        angle, *others = np.unique(np.abs(light_of(light)[1])).tolist()
+        angles = sample_values(light.angle_deg)
+        angle, *others = np.unique(np.abs(angles) if isotropic else angles).tolist()
         if others:
-            raise InputError(
-                f"The spec has several angles. Say which was measured, with {option('angle_deg')}."
-            )
+            raise InputError(f"The spec has several angles. Say which was measured, with {option('angle_deg')}.")
         setup = replace(setup, angle_deg=angle)
     if "polarization" not in stated:
-        if setup.angle_deg and len(set(light.polarization)) > 1:
-            raise InputError(
-                f"The spec has several polarisations. Say which was measured, with {option('polarization')}."
-            )
+        if (setup.angle_deg or not isotropic) and len(set(light.polarization)) > 1:
+            raise InputError(f"The spec has several polarisations. Say which was measured, with {option('polarization')}.")
         setup = replace(setup, polarization=light.polarization[0])
-    return setup
+    return setup if isotropic or "azimuth_deg" in stated else replace(setup, azimuth_deg=light.azimuth_deg or 0.0)
 
 
-def observe(measurement: Measurement, setup: Setup, sample: FilmSample, within: Span) -> Observation:
-    """The spectrum inside `within`. Its notices hold all that was inferred in reading it."""
-    lit, choices = sample.immersed(setup.medium, setup.ambient), measurement._choices
-    middle_nm = np.array([sum(choices.range_nm or within.nm) / 2]).clip(*lit.range_nm)
+def observe(measurement: Measurement, setup: Setup, ambient: Material, materials: Sequence[Material], within: Span) -> Observation:
+    """The spectrum inside `within`, of a sample of these materials. Its notices hold all that was inferred."""
+    choices = measurement._choices
+    middle_nm = np.array([sum(choices.range_nm or within.nm) / 2]).clip(*common_range_nm(materials))
     measured = prepare(
         measurement._file,
         choices,
         within=within,
         angle_deg=setup.angle_deg,
         polarization=setup.polarization,
-        ambient=float(index_of(lit.media.ambient, middle_nm)[0].real),
+        ambient=float(index_of(ambient, middle_nm)[0].real),
     )
-    ambient_index(lit.media.ambient, measured.wavelength_nm)
+    ambient_index(ambient, measured.wavelength_nm)
     if setup.resolution_nm > measured.wavelength_nm[0] / 4:
         raise InputError(
             f"{option('resolution_nm')} {setup.resolution_nm:g} is over a quarter of the shortest "
             "wavelength. Give the width of the line shape in nm."
         )
-    notices = table_notices(lit.materials)
-    if setup.medium not in (None, "air", 1.0) and not any(isinstance(one, Porous) for one in lit.materials):
-        message = (
-            f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
-        )
-        notices.append(Notice("no-pores", message))
-    return Observation(replace(measured, notices=(*measured.notices, *notices)), setup)
+    return Observation(replace(measured, notices=(*measured.notices, *table_notices(materials))), setup)
+
+
+def observe_film(measurement: Measurement, setup: Setup, sample: FilmSample, within: Span) -> Observation:
+    lit = sample.immersed(setup.medium, setup.ambient)
+    observation = observe(measurement, setup, lit.media.ambient, lit.materials, within)
+    if setup.medium in (None, "air", 1.0) or any(isinstance(one, Porous) for one in lit.materials):
+        return observation
+    message = f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
+    notices = (*observation.measurement.notices, Notice("no-pores", message))
+    return replace(observation, measurement=replace(observation.measurement, notices=notices))
 
 
 def notices_of(observations: Sequence[Observation]) -> list[Notice]:

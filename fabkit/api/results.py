@@ -1,5 +1,6 @@
 """The result of each kind and of each command."""
 
+from fabkit.spec.lattice import LatticeSpec
 import os
 from collections.abc import Iterable
 from dataclasses import replace
@@ -91,21 +92,30 @@ class ComparisonResult(Result, ComparisonKeys):
     pass
 
 
+
+
 class FitResult(Result, FitKeys):
     reference_wavelength_nm: float
     depth_um: float
+    corrected_bias_nm: float
+    corrected_period_nm: float
 
     @property
-    def fitted(self) -> StackSpec:
-        """The film with its fitted values, as fitted.toml holds it."""
-        fitted: StackSpec = self._origin.solution.fitted
-        return fitted
+    def fitted(self) -> Any:
+        """The stack or the lattice with its fitted values, as fitted.toml holds it. None if nothing fits."""
+        return self._origin.solution.fitted
 
     @property
     def corrected_process(self) -> Process | None:
         """After a sound fit of an etch: the process that explains the film, as process.toml holds it."""
-        corrected: Process | None = self._origin.solution.corrected
-        return corrected
+        corrected = self._origin.solution.corrected
+        return corrected if isinstance(corrected, Process) else None
+
+    @property
+    def corrected(self) -> LatticeSpec | None:
+        """After a sound fit of a chip: the spec of the next mask, as corrected.toml holds it."""
+        corrected = self._origin.solution.corrected
+        return corrected if isinstance(corrected, LatticeSpec) else None
 
 
 class CalibrationResult(Result, CalibrationKeys):

@@ -10,7 +10,7 @@ from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.fitting.instrument import Observation
-from fabkit.fitting.model import Sample
+from fabkit.fitting.model import Samples
 
 MAX_COMPARED_CROSSINGS = 2e10
 
@@ -74,9 +74,9 @@ class Comparison:
         return measured - np.concatenate(self.simulated)
 
 
-def compare(sample: Sample, observations: Sequence[Observation]) -> Comparison:
+def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
     """Simulate each measurement of `sample`, with its instrument's line shape and cone."""
-    crossings = sample.cost * sum(len(one.measurement.values) for one in observations)
+    crossings = sum(one.place(sample).cost * len(one.measurement.values) for one in observations)
     if crossings > MAX_COMPARED_CROSSINGS:
         raise InputError(
             f"Layers × measured points is {crossings:.2g}, over the limit of {MAX_COMPARED_CROSSINGS:.0g}. "

@@ -1,5 +1,9 @@
 """What a user must know before trusting a fit."""
 
+from collections.abc import Sequence
+from typing import Protocol
+from fabkit.core.arrays import Floats
+from fabkit.search.parameters import Parameter
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +15,7 @@ from fabkit.fitting.fit import Fit
 from fabkit.fitting.uncertainty import is_white
 
 _LOOSE = 0.125  # ± 2 standard errors then cover half the bounds
+_TIED = 0.95
 _AT_BOUND = 1e-4
 _RIVAL_CHI_SQUARE = 9.0
 _POOR = 0.6  # of the spectra's own variation, left unexplained
@@ -22,7 +27,23 @@ UNCONVERGED = Notice(
 )
 
 
-def unfixed(fit: Fit) -> Bools:
+class Estimate(Protocol):
+    """What a fit of spectra and a fit of features have in common."""
+
+    @property
+    def parameters(self) -> Sequence[Parameter]: ...
+
+    @property
+    def values(self) -> Floats: ...
+
+    @property
+    def stderr(self) -> Floats: ...
+
+    @property
+    def correlations(self) -> Floats: ...
+
+
+def unfixed(fit: Estimate) -> Bools:
     """The parameters about which the data say little more than their bounds do."""
     return np.asarray(fit.stderr > _LOOSE * np.array([one.high - one.low for one in fit.parameters]))
 
@@ -43,23 +64,7 @@ def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
             "mean little. Check the layers, the bounds, the angle and the reference, and cut off noisy "
             f"ends with {option('range_nm')}.",
         )
-    loose = unfixed(fit)
-    for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
-        place = (value - parameter.low) / (parameter.high - parameter.low)
-        margin = min(_AT_BOUND, error / (parameter.high - parameter.low) / 2 + 1e-9)
-        if is_loose:
-            doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
-            yield Notice(
-                "parameter-not-fixed",
-                f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add a spectrum "
-                "at another angle or in a liquid.",
-            )
-        elif min(place, 1 - place) < margin and not (place < 0.5 and parameter.may_vanish):
-            yield Notice(
-                "bound-hit",
-                f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}. "
-                "The best value may lie beyond it, and the standard errors do not hold there.",
-            )
+    yield from parameter_notices(fit)
     yield from _rivals(fit, "Narrow the bounds, or add a spectrum" if has_bounds else "Widen the range")
     if (inflation := max(fit.uncertainty.inflation)) > 1.5 and fit.rms > 1e-6:
         yield Notice(
@@ -70,6 +75,39 @@ def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
         )
     if not fit.converged:
         yield UNCONVERGED
+
+
+def parameter_notices(fit: Estimate, remedy: str = "a spectrum at another angle or in a liquid") -> Iterator[Notice]:
+    loose = unfixed(fit)
+    for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
+        place = (value - parameter.low) / (parameter.high - parameter.low)
+        margin = min(_AT_BOUND, error / (parameter.high - parameter.low) / 2 + 1e-9)
+        if is_loose:
+            doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
+            yield Notice(
+                "parameter-not-fixed",
+                f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add "
+                f"{remedy}.",
+            )
+        elif min(place, 1 - place) < margin and not (place < 0.5 and parameter.may_vanish):
+            yield Notice(
+                "bound-hit",
+                f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}. "
+                "The best value may lie beyond it, and the standard errors do not hold there.",
+            )
+
+
+def indistinct(fit: Estimate) -> Iterator[Notice]:
+    """Parameters that trade against each other, so that the data fix only a combination of them."""
+    loose = unfixed(fit)
+    tied = ~(np.abs(fit.correlations) < _TIED) & (loose[:, None] | loose) & ~np.eye(len(loose), dtype=bool)
+    tied &= np.isfinite(fit.correlations) | (loose[:, None] & loose)
+    if labels := [one.label for one, is_tied in zip(fit.parameters, tied.any(axis=0), strict=True) if is_tied]:
+        yield Notice(
+            "parameters-indistinct",
+            f"The data cannot tell {' from '.join(labels)}: they fix only a combination, and the values shown "
+            "are one choice of many. Measure one of them another way, and give it a plain value.",
+        )
 
 
 def _rivals(fit: Fit, advice: str) -> Iterator[Notice]:

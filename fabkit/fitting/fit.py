@@ -12,7 +12,7 @@ from fabkit.core.options import option
 from fabkit.core.threads import serially
 from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.minima import GLOBAL, Effort, Minimum, descend, jacobian, search
-from fabkit.fitting.model import Model, Sample
+from fabkit.fitting.model import Model, Samples
 from fabkit.fitting.uncertainty import Uncertainty, estimate
 from fabkit.search.parameters import Parameter
 
@@ -73,7 +73,7 @@ class _Objective:
     def values(self, point: Floats) -> Floats:
         return np.asarray(self.low + point * (self.high - self.low)).clip(self.low, self.high)
 
-    def sample(self, point: Floats) -> Sample:
+    def sample(self, point: Floats) -> Samples:
         return self.model.sample(self.values(point)[: len(self.model.parameters)].tolist())
 
     def simulate(self, point: Floats) -> list[Floats]:
@@ -99,9 +99,10 @@ class _Objective:
 
     def work(self, point: Floats) -> float:
         """Of one evaluation, in layer crossings."""
-        cost = self.sample(point).cost
-        sizes = [quadrature.size for quadrature in self.quadratures]
-        return sum(min(rays, 2) * (_CALL_WORK + _POINT_WORK * w) + cost * w * rays for w, rays in sizes)
+        samples, work = self.sample(point), 0.0
+        for observation, (w, rays) in zip(self.observations, (one.size for one in self.quadratures), strict=True):
+            work += min(rays, 2) * (_CALL_WORK + _POINT_WORK * w) + observation.place(samples).cost * w * rays
+        return work
 
 
 def fit(
@@ -139,8 +140,7 @@ def fit(
             f"{MAX_FIT_CROSSINGS:.0g}. Narrow {option('range_nm')}, or free fewer numbers."
         )
     whole.simulate(starts[0])  # what is wrong at the start is the user's to correct, and not a penalty
-    isotropic = whole.sample(starts[0]).isotropic
-    thinned = [_thinned(one, isotropic) for one in observations]
+    thinned = [_thinned(one, rule.isotropic) for one, rule in zip(observations, whole.quadratures, strict=True)]
     quick, _ = replace(whole, observations=thinned).settled_at(starts[0])
     work = quick.work(starts[0])
     variation = np.sqrt(np.mean([np.var(one.measurement.values) for one in observations]))

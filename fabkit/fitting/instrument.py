@@ -1,5 +1,7 @@
 """What a spectrometer makes of a sample: an average over its line shape and over its cone of angles."""
 
+from collections.abc import Sequence
+from fabkit.fitting.model import Samples
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -130,11 +132,14 @@ class Observation:
 
     measurement: MeasuredSpectrum
     setup: Setup
+    device: int = 0
+    """Which of several samples it was taken of."""
 
-    def place(self, sample: Sample) -> Sample:
+    def place(self, samples: Samples) -> Sample:
+        sample = samples[self.device] if isinstance(samples, Sequence) else samples
         return sample.immersed(self.setup.medium, self.setup.ambient)
 
-    def quadrature(self, sample: Sample) -> tuple[Quadrature, bool]:
+    def quadrature(self, sample: Samples) -> tuple[Quadrature, bool]:
         """The way to simulate this measurement of `sample`, and whether its averages have converged."""
         lit, measured = self.place(sample), self.measurement
         coarse = Quadrature(

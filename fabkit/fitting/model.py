@@ -47,9 +47,12 @@ class Sample(Protocol):
         """The sample soaked in `medium` and lit from `ambient`. None leaves either as it is."""
 
 
+Samples = Sample | Sequence[Sample]
+
+
 @dataclass(frozen=True)
 class Model:
-    """A sample as a function of its parameters' values."""
+    """A sample as a function of its parameters' values; or one for each of several devices."""
 
     parameters: Sequence[Parameter]
-    sample: Callable[[Sequence[float]], Sample]
+    sample: Callable[[Sequence[float]], Samples]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fabkit.fitting.comparison import Comparison, Difference, MainBand
-from fabkit.fitting.diagnosis import UNCONVERGED, diagnose
+from fabkit.fitting.diagnosis import UNCONVERGED, Estimate, diagnose
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
@@ -43,6 +43,12 @@ def present_comparison(comparison: Comparison, label: str = "simulated") -> Pres
 
 
 def present_fit(found: Fit) -> Presentation:
+    spectra = present_comparison(Comparison(found.observations, found.simulated), "fitted")
+    scored = Presentation(headline={"rms": found.rms}, notices=list(diagnose(found)))
+    return scored + present_parameters(found) + replace(spectra, headline={})
+
+
+def present_parameters(found: Estimate) -> Presentation:
     each = list(zip(found.parameters, found.values.tolist(), found.stderr.tolist(), strict=True))
     records = [
         {"path": one.paths[0], "value": value, "stderr": error, "name": one.name, "paths": one.paths}
@@ -50,13 +56,11 @@ def present_fit(found: Fit) -> Presentation:
         for one, value, error in each
     ]
     shown = {one.paths[0]: f"{value:.6g} ± {error:.2g}" for one, value, error in each}
-    spectra = present_comparison(Comparison(found.observations, found.simulated), "fitted")
     return Presentation(
         data={"parameters": records, "correlations": found.correlations},
-        headline={"rms": found.rms, **shown},
-        notices=list(diagnose(found)),
+        headline=shown,
         sections=lambda: [_parameters_section(found)],
-    ) + replace(spectra, headline={})
+    )
 
 
 def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
@@ -69,6 +73,7 @@ def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
         "range_nm": measured.wavelength_nm[[0, -1]],
         "angle_deg": setup.angle_deg,
         "polarization": setup.polarization,
+        **({"azimuth_deg": setup.azimuth_deg} if setup.azimuth_deg else {}),
         "resolution_nm": setup.resolution_nm,
         "cone_deg": setup.cone_deg,
         **{key: value.name if isinstance(value, Tabulated) else value for key, value in media.items()},
@@ -139,7 +144,7 @@ def _band_cells(band: MainBand | None) -> list[str]:
     )
 
 
-def _parameters_section(found: Fit) -> Section:
+def _parameters_section(found: Estimate) -> Section:
     numbers = [str(place + 1) for place in range(len(found.parameters))]
     rows = [
         [

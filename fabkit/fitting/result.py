@@ -27,6 +27,8 @@ class MeasurementRecord(DifferenceKeys):
     range_nm: Floats
     angle_deg: float
     polarization: str
+    azimuth_deg: float
+    verdict: str
     resolution_nm: float
     cone_deg: float
     medium: Any
@@ -44,7 +46,21 @@ class ComparisonTable(Record):
     residual: Floats
 
 
+class FeatureRecord(Record):
+    kind: str
+    measured_nm: float
+    simulated_nm: float | None
+    uncertainty_nm: float
+    passes: str | None
+    measured_Q: float | None
+    simulated_Q: float | None
+    near_noise: bool
+    measurement: int
+
+
 class ComparisonKeys(DifferenceKeys):
+    features: list[FeatureRecord]
+    rms_nm: float | None
     measurements: list[MeasurementRecord]
     comparison: ComparisonTable
 

@@ -13,6 +13,8 @@ from fabkit.solvers.slab.solve import solve_slab
 from fabkit.spec.material import value_of
 
 _RANKING_ACCURACY = 0.006
+_MOST_SOLVES = 3
+_OVERSHOOT = 1.4  # a longer period thins the film, in periods, which raises the gap further
 _ROUGH_TO_3D = 1.06  # effective indices put a gap about this much too low
 
 
@@ -36,25 +38,22 @@ def _gaps_in_2d(problem: PixelProblem, candidate: Candidate) -> dict[Polarizatio
     return {name: crystal.gap({name: band}) for name, band in below.items()}
 
 
+
+
 def _gaps_in_3d(problem: PixelProblem, candidate: Candidate) -> dict[Polarization, Gap]:
-    """One solve at a likely period. The edges then follow the thickness, in periods, to the right one."""
+    """At the period that the gap itself asks for, if a wavelength sets that."""
     period_nm = problem.period_at(candidate.middle * (1 if candidate.edges else _ROUGH_TO_3D))
     assert problem.slab is not None and period_nm is not None
     cell = Cell(problem.vectors, pixels=np.where(candidate.solid, problem.epsilon, 1.0))
-    film = CladFilm(value_of(problem.slab.thickness_nm) / period_nm, *problem.claddings)
-    crystal = solve_slab(
-        cell, film, problem.below_band, _RANKING_ACCURACY, polarizations=problem.polarizations
-    )
-    found = next((gap for gap in crystal.gaps[problem.goal] if not gap.lower_on_light_line), None)
-    gaps = {name: crystal.gap({name: band}) for name, band in (found or candidate).below.items()}
-    if any(np.isnan(gap.middle) or gap.lower_on_light_line for gap in gaps.values()):
-        return {}
-    if found is None or problem.wavelength_nm is None:
-        return gaps
-    # a = λ · middle, and the middle goes as (thickness / a) to the power of its derivative.
-    power = np.nan_to_num(crystal.edge_derivatives(found).thickness)
-    thinner = (period_nm / (problem.wavelength_nm * found.middle)) ** (1 / (1 + power.mean()))
-    lower, upper = (thinner**power).tolist()
-    return {
-        name: replace(gap, lower=gap.lower * lower, upper=gap.upper * upper) for name, gap in gaps.items()
-    }
+    for _ in range(_MOST_SOLVES):
+        film = CladFilm(value_of(problem.slab.thickness_nm) / period_nm, *problem.claddings)
+        crystal = solve_slab(cell, film, problem.below_band, _RANKING_ACCURACY, polarizations=problem.polarizations)
+        found = next((gap for gap in crystal.gaps[problem.goal] if not gap.lower_on_light_line), None)
+        gaps = {name: crystal.gap({name: band}) for name, band in (found or candidate).below.items()}
+        if any(np.isnan(gap.middle) or gap.lower_on_light_line for gap in gaps.values()):
+            return {}
+        factor = problem.wavelength_nm * found.middle / period_nm if found and problem.wavelength_nm else 1
+        if abs(factor - 1) < _RANKING_ACCURACY:
+            break
+        period_nm *= factor**_OVERSHOOT
+    return gaps

@@ -1,0 +1,113 @@
+"""The devices of one chip, as functions of what the fabrication did to all of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fabkit.core.errors import InputError, suggest
+from fabkit.core.options import option
+from fabkit.geometry.from_spec import cell_of
+from fabkit.masks.mask import mask_layout
+from fabkit.search.parameters import Parameter, free_parameters, with_values
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.mask import Mask
+from fabkit.spec.material import Free, value_of
+
+EDGE_ERROR = "edge_error_nm"
+
+
+@dataclass(frozen=True)
+class ChipDevice:
+    """One design as it was drawn."""
+
+    spec: LatticeSpec
+    period_nm: float
+    extra_solid_nm: float = 0.0
+    """How far a matrix's field has its edges moved beyond the mask's own bias."""
+    dose: float | None = None
+
+
+def solid_per_bias(mask: Mask) -> int:
+    """A bias moves the drawn edges outward, which makes more solid only if solid is drawn."""
+    return 1 if mask.draw == "solid" else -1
+
+
+def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDevice:
+    """The design at `period_nm`; or the field of its mask's matrix that has this label."""
+    matrix = spec.mask and spec.mask.matrix
+    if spec.mask is None or matrix is None:
+        if field is not None:
+            raise InputError(f"{option('field')} names a field of a mask's matrix, and the spec has none. Leave it out.")
+        return ChipDevice(spec, period_nm)
+    fields = {one.label: one for one in mask_layout(spec, cell_of(spec, period_nm), period_nm).exposures if one.dose is not None}
+    if field is None and len(fields) > 1:
+        raise InputError(
+            f"The mask is a matrix of {len(fields)} fields. Say which was measured with {option('field')}, by "
+            f"its label in matrix.csv, such as {next(iter(fields))}."
+        )
+    found = fields.get((field or next(iter(fields))).strip().upper())
+    if found is None:
+        raise InputError(f"The matrix has no field {field!r}. {suggest(str(field), fields)}")
+    extra = solid_per_bias(spec.mask) * (found.device.bias_nm - spec.mask.bias_nm)
+    return ChipDevice(spec, found.device.period_nm, extra, found.dose)
+
+
+@dataclass(frozen=True)
+class Chip:
+    """Its devices share the edge error of each dose, and every free number with the same name or path."""
+
+    devices: Sequence[ChipDevice]
+
+    @cached_property
+    def _own(self) -> list[list[Parameter]]:
+        """Each device's parameters. Its edge error comes first, unless a plain number holds it."""
+        return [[*self._edge_error(one), *free_parameters(unchecked_copy(one.spec, edge_error_nm=None))] for one in self.devices]
+
+    def _edge_error(self, device: ChipDevice) -> list[Parameter]:
+        given, first = device.spec.edge_error_nm, self.devices[0]
+        path = EDGE_ERROR if device.dose == first.dose else f"{EDGE_ERROR}.dose-{device.dose or 1:g}"
+        if isinstance(given, Free):
+            return [Parameter((path,), given.value, given.min, given.max)]
+        reach = float(np.clip(0.1 * first.period_nm, 20, 100))
+        return [Parameter((path,), 0, -reach, reach)] * (given is None)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        shared: dict[str, Parameter] = {}
+        for one in (one for own in self._own for one in own):
+            first = shared.setdefault(one.label, one)
+            if (first.start, first.low, first.high) != (one.start, one.low, one.high) and not _is_edge_error(one):
+                raise InputError(
+                    f"{one.label} is free in two devices, with different values or bounds. Give both the same, "
+                    "to share it, or give each a name of its own."
+                )
+        return sorted(shared.values(), key=lambda one: not _is_edge_error(one))
+
+    @property
+    def start(self) -> list[float]:
+        return [one.start for one in self.parameters]
+
+    def fitted(self, place: int, values: Sequence[float]) -> LatticeSpec:
+        """A device's spec with these values as plain numbers."""
+        found = {one.label: value for one, value in zip(self.parameters, values, strict=False)}
+        own = [replace(one, paths=(EDGE_ERROR,)) if _is_edge_error(one) else one for one in self._own[place]]
+        return with_values(self.devices[place].spec, own, [found[one.label] for one in self._own[place]])
+
+    def made(self, place: int, values: Sequence[float]) -> LatticeSpec:
+        """A device as it lies on the chip: at its own period, and with no mask."""
+        device, spec = self.devices[place], self.fitted(place, values)
+        edge_error_nm = value_of(spec.edge_error_nm or 0.0) + device.extra_solid_nm
+        return at_period(unchecked_copy(spec, edge_error_nm=edge_error_nm), device.period_nm)
+
+
+def _is_edge_error(parameter: Parameter) -> bool:
+    return parameter.paths[0].partition(".")[0] == EDGE_ERROR
+
+
+def at_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
+    """Only what is simulated, with nothing left to choose the period."""
+    gap = spec.gap or (spec.mask.gap if spec.mask else None)
+    return unchecked_copy(spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=gap)

@@ -1,0 +1,161 @@
+"""Comparing and fitting a chip: by whole spectra from above, or by the features of sweeps along it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError, Notice
+from fabkit.crystals.measured.along import simulate_features
+from fabkit.crystals.measured.chip import EDGE_ERROR, Chip
+from fabkit.crystals.measured.correction import Shifts
+from fabkit.crystals.spectrum.sample import LatticeSample, choose_truncation, resonances_at
+from fabkit.fitting.diagnosis import Estimate, indistinct, is_poor, parameter_notices, unfixed
+from fabkit.fitting.features import MATCH_REACH, FeatureFit, Simulate, fit_features
+from fabkit.fitting.fit import Fit, fit
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.minima import DESCENT
+from fabkit.fitting.model import Model
+from fabkit.fitting.sweeps import SweepComparison
+from fabkit.spec.base import sample_values, unchecked_copy
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spectra.features import SweepFeatures
+
+_POOR_MISFIT = 3.0
+_THICKNESS = "slab.thickness_nm"
+_WEAK = 0.3  # a resonance under this share of the strongest one's amplitude is not landed
+
+
+@dataclass(frozen=True, eq=False)
+class ChipFit:
+    estimate: Fit | FeatureFit | None
+    """None if the sweeps hold nothing to fit."""
+    sweeps: SweepComparison | None
+    notices: Sequence[Notice]
+    shifts: Sequence[Shifts] = ()
+    """For each device; empty if the fit is too poor to correct a mask by."""
+
+
+def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool = True) -> Model:
+    """Each device keeps the plane waves of its start, so that its spectrum changes smoothly."""
+    truncations = []
+    for place, device in enumerate(chip.devices):
+        ends = np.array([one.measurement.wavelength_nm[[0, -1]] for one in observations if one.device == place])
+        start = chip.made(place, chip.start)
+        truncations.append(choose_truncation(start, device.period_nm, fine=fine, span_nm=(ends.min(), ends.max())))
+
+    def samples(values: Sequence[float]) -> list[LatticeSample]:
+        return [
+            LatticeSample(chip.made(place, values), device.period_nm, truncations[place])
+            for place, device in enumerate(chip.devices)
+        ]
+
+    return Model(chip.parameters, samples)
+
+
+def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: bool) -> ChipFit:
+    """The search runs on few plane waves, and the last descent on many."""
+    _check_parameters(chip)
+    rough = fit(model_from_above(chip, observations, fine=False), observations, free_scale=free_scale)
+    onward = [replace(one, start=value) for one, value in zip(chip.parameters, rough.values.tolist(), strict=False)]
+    model = replace(model_from_above(chip, observations), parameters=onward)
+    found = replace(fit(model, observations, free_scale=free_scale, effort=DESCENT), parameters=rough.parameters, rivals=rough.rivals)
+    notices = list(indistinct(found))
+    if is_poor(found) or _edge_error_is_lost(found):
+        return ChipFit(found, None, [*notices, _UNCORRECTED])
+    thickness_is_known = any(_THICKNESS in one.paths and not loose for one, loose in zip(found.parameters, unfixed(found), strict=True))
+    if not thickness_is_known:
+        notices += _effective(found, "The film's thickness is not fitted too, so any error in it, or in an index, counts as one of the edges.")
+    elif max(found.uncertainty.inflation) > 3 and found.rms > 1e-3:
+        notices += _effective(found, "The model leaves part of the spectrum unexplained, such as that of sloping walls.")
+    return ChipFit(found, None, notices, [_resonance_shifts] * len(chip.devices))
+
+
+def _resonance_shifts(design: LatticeSpec, made: LatticeSpec) -> Floats:
+    """Of the design's strong resonances within its spectrum, each to its like in the made device."""
+    assert design.spectrum is not None and design.period_nm and made.period_nm
+    given = sample_values(design.spectrum.wavelength_nm)
+    wider = design.spectrum.replace(wavelength_nm=[given.min() * 0.96, given.max() * 1.04])
+    truncation = choose_truncation(design, design.period_nm)
+    wanted = resonances_at(design, design.period_nm, truncation)
+    found = resonances_at(unchecked_copy(made, spectrum=wider), made.period_nm, truncation)
+    shifts = []
+    for one in (one for one in wanted if one.strength > _WEAK * max(other.strength for other in wanted)):
+        alike = [other for other in found if (other.angle_deg, other.polarization) == (one.angle_deg, one.polarization)]
+        ratios = np.log([(other.wavelength_nm / one.wavelength_nm, other.Q / one.Q) for other in alike]).reshape(-1, 2)
+        if len(alike) and abs(nearest := ratios[np.argmin(np.abs(ratios) @ (1, 0.02)), 0]) < MATCH_REACH:
+            shifts.append(nearest)
+    return np.array(shifts)
+
+
+def simulator(chip: Chip, devices: Sequence[int], sweeps: Sequence[SweepFeatures]) -> Simulate:
+    """`devices` says which of the chip's each sweep was taken of."""
+    near_nm = _middle_nm(sweeps)
+    solve = lru_cache(maxsize=256)(simulate_features)  # several sweeps may be of one device
+    return lambda values: [solve(chip.made(place, values), near_nm) for place in devices]
+
+
+def _middle_nm(sweeps: Sequence[SweepFeatures]) -> float:
+    return float(np.mean([sweep.wavelength_nm[[0, -1]] for sweep in sweeps]))
+
+
+def fit_along(chip: Chip, devices: Sequence[int], names: Sequence[str], sweeps: Sequence[SweepFeatures]) -> ChipFit:
+    _check_parameters(chip)
+    simulate = simulator(chip, devices, sweeps)
+    start = simulate(chip.start)
+    found = fit_features(chip.parameters, simulate, [sweep.features for sweep in sweeps], start)
+    if found is None:
+        message = "No measured feature matches a simulated one, so nothing is fitted, and nothing is corrected."
+        return ChipFit(None, SweepComparison(names, sweeps, start), [Notice("nothing-fitted", message)])
+    compared = SweepComparison(names, sweeps, found.simulated)
+    notices = [*parameter_notices(found, "a device that responds to it differently"), *indistinct(found)]
+    if is_bad := found.misfit > _POOR_MISFIT:
+        message = (
+            f"The best fit misses the features by {found.misfit:.1f} times their uncertainty, so its values mean "
+            "little. Check that each spec is that of its device, and free the thickness."
+        )
+        notices.append(Notice("poor-fit", message))
+    is_doubtful = all(one.measured.near_noise for one in found.matches if one.simulated)
+    if is_bad or is_doubtful or _edge_error_is_lost(found):
+        return ChipFit(found, compared, [*notices, _UNCORRECTED])
+    notices += _effective(found, "A feature's wavelength cannot tell smaller holes from wider walls, a thicker film or a higher index.")
+    shifts = [
+        partial(_feature_shifts, _middle_nm(sweeps), {one.simulated.name for one in found.matches if one.simulated and devices[one.sweep] == place})
+        for place in range(len(chip.devices))
+    ]
+    return ChipFit(found, compared, notices, shifts)
+
+
+def _feature_shifts(near_nm: float, measured: set[object], design: LatticeSpec, made: LatticeSpec) -> Floats:
+    """Of the features that were measured."""
+    wanted, found = ({one.name: one.wavelength_nm for one in simulate_features(spec, near_nm)} for spec in (design, made))
+    return np.log([found[name] / wavelength for name, wavelength in wanted.items() if name in measured and name in found])
+
+
+def _check_parameters(chip: Chip) -> None:
+    if not chip.parameters:
+        raise InputError(
+            "The spec has nothing to fit, since it holds edge_error_nm fixed. Leave that out, or write another "
+            "number as {value = 220, min = 200, max = 240}."
+        )
+
+
+def _edge_error_is_lost(found: Estimate) -> bool:
+    """Whether it ended on a bound, or the data say nothing of it. One that trades against another still serves."""
+    first, value = found.parameters[0], found.values[0]
+    at_bound = min(value - first.low, first.high - value) < 1e-3 * (first.high - first.low)
+    return first.label == EDGE_ERROR and (at_bound or (unfixed(found)[0] and not any(indistinct(found))))
+
+
+def _effective(found: Estimate, reason: str) -> Iterator[Notice]:
+    if found.parameters[0].label == EDGE_ERROR:
+        yield Notice(
+            "effective-edge-error",
+            f"The edge error is only an effective figure. {reason} It corrects this design on this process; "
+            "check it before you carry it to another.",
+        )
+
+
+_UNCORRECTED = Notice("no-corrected-mask", "The fit does not fix the edge error, so nothing is corrected.")

@@ -1,0 +1,83 @@
+"""Presenting sweeps along a device: their features beside the simulated ones."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fabkit.core.words import COLOURS
+from fabkit.fitting.features import Match, SimulatedFeature
+from fabkit.fitting.sweeps import SweepComparison
+from fabkit.report.blocks import WAVELENGTH, Block, Grid, Picture, Section
+from fabkit.report.presentation import Presentation
+from fabkit.spectra.features import SweepFeatures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = 6
+
+
+def present_sweeps(compared: SweepComparison) -> Presentation:
+    records = [_record(match) for match in compared.matches]
+    misses = [one.measured.wavelength_nm - one.simulated.wavelength_nm for one in compared.matches if one.simulated]
+    totals = {"rms_nm": float(np.sqrt(np.mean(np.square(misses)))) if misses else None}
+    measurements = [
+        {"name": name, "points": len(sweep.wavelength_nm), "range_nm": sweep.wavelength_nm[[0, -1]], "verdict": sweep.verdict}
+        for name, sweep in zip(compared.names, compared.sweeps, strict=True)
+    ]
+    return Presentation(
+        data={"features": records, "measurements": measurements, **totals},
+        headline={"features": len(records), **totals, "mean_shift_nm": float(np.mean(misses)) if misses else None},
+        notices=list(compared.notices()),
+        tables={"features": {key: [record[key] for record in records] for key in records[0]}} if records else {},
+        sections=lambda: [Section("Features", list(_blocks(compared)))],
+    )
+
+
+def _record(match: Match) -> dict[str, Any]:
+    measured, simulated = match.measured, match.simulated
+    return {
+        "kind": measured.kind,
+        "measured_nm": measured.wavelength_nm,
+        "simulated_nm": simulated and simulated.wavelength_nm,
+        "uncertainty_nm": measured.uncertainty_nm,
+        "passes": measured.passes,
+        "measured_Q": measured.Q,
+        "simulated_Q": simulated and simulated.Q,
+        "near_noise": measured.near_noise,
+        "measurement": match.sweep,
+    }
+
+
+def _blocks(compared: SweepComparison) -> Iterator[Block]:
+    each = list(zip(compared.names, compared.sweeps, compared.simulated, strict=True))
+    caption = "Each sweep, with its smoothed level. Solid lines are measured features, and dashed ones simulated."
+    for page, first in enumerate(range(0, len(each), _PANELS)):
+        shown = each[first : first + _PANELS]
+        yield Picture(f"features-{page + 1}" if page else "features", caption, partial(_draw, shown), (8, 0.8 + 2.6 * len(shown)))
+    rows = [
+        [
+            compared.names[one.sweep],
+            one.measured.kind + f", Q = {one.measured.Q or 0:.3g}" * bool(one.measured.Q) + ", near the noise" * one.measured.near_noise,
+            f"{one.measured.wavelength_nm:.2f} ± {one.measured.uncertainty_nm:.2g}",
+            f"{one.simulated.wavelength_nm:.2f} ± {one.simulated.error_nm:.2g}" if one.simulated else "none",
+        ]
+        for one in compared.matches
+    ]
+    yield Grid(["Measurement", "Feature", "Measured (nm)", "Simulated (nm)"], rows) if rows else "No feature was found."
+
+
+def _draw(each: Sequence[tuple[str, SweepFeatures, Sequence[SimulatedFeature]]], figure: "Figure") -> None:
+    for axes, (name, sweep, simulated) in zip(figure.subplots(len(each), squeeze=False)[:, 0], each, strict=True):
+        x = sweep.wavelength_nm
+        axes.plot(x, sweep.level_db, color="0.7", linewidth=0.5)
+        axes.plot(x, sweep.smoothed_db, color=COLOURS[0])
+        for feature in sweep.features:
+            axes.axvline(feature.wavelength_nm, color=COLOURS[0], linewidth=1)
+        near = [one.wavelength_nm for one in simulated if 0.97 * x[0] < one.wavelength_nm < 1.03 * x[-1]]
+        for wavelength_nm in near:
+            axes.axvline(wavelength_nm, color=COLOURS[1], linestyle="--")
+        axes.set(xlabel=WAVELENGTH, ylabel="Level (dB)")
+        axes.set_title(name[:60], fontsize=10)
