@@ -1,0 +1,1 @@
+"""Reflection, transmission and resonances of a patterned film that is lit from above."""
