@@ -3,38 +3,49 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.checkpoint import Resources
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import InputError, Notice, prefixed
 from fabkit.crystals.modes import Observables, observe
-from fabkit.crystals.notices import convergence_notices, path_notices, slab_notices
-from fabkit.crystals.scale import EffectiveFilm, cells_for, check_scale, film_of, period_of, target_gap
+from fabkit.crystals.notices import convergence_notices, material_notices, path_notices, slab_notices
+from fabkit.crystals.scale import (
+    all_materials,
+    check_scale,
+    likely_period_nm,
+    solve_to_scale,
+    target_gap,
+    wanted_kind,
+)
+from fabkit.crystals.slabs import clad_film
+from fabkit.crystals.solved import SolvedCell, edges_of
 from fabkit.geometry.cell import Cell, Polarization
-from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm
+from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
 from fabkit.geometry.regions import cells_spanned, outline_of
 from fabkit.geometry.zone import shortest_vectors
 from fabkit.masks.mask import AsMade, CheckedMask, check_layout, check_mask, gap_as_made, mask_layout
-from fabkit.solvers.pwe.crystal import Crystal, solve_crystal
-from fabkit.solvers.pwe.diagram import Diagram, path_of_points, path_through, trace
-from fabkit.solvers.pwe.fixed import solve_fixed
-from fabkit.spec.lattice import Bands, LatticeSpec
+from fabkit.materials.indices import index_of
+from fabkit.solvers.pwe.diagram import Diagram, Path, path_of_points, path_through
+from fabkit.solvers.pwe.gaps import Gap
+from fabkit.solvers.slab.limits import check_slab
+from fabkit.spec.lattice import LatticeSpec
 
 MAX_CONTRAST = 200
 MAX_WRAPPED_VERTICES = 200_000
 """All shapes' vertices, each counted once for every cell that its shape reaches into."""
+MAX_LOSS = 0.2
+"""A material whose k is over this share of its n has no bands to speak of."""
 
 
 @dataclass(frozen=True, eq=False)
 class LatticeSolution:
-    cell: Cell
-    crystal: Crystal
+    solved: SolvedCell
+    gap: Gap | None
+    """The one that the crystal is for."""
     diagram: Diagram
-    period_nm: float | None
-    film: EffectiveFilm | None
-    light_line: Floats | None
     velocities: Mapping[Polarization, Floats]
     observables: Observables
     notices: Sequence[Notice]
@@ -43,11 +54,34 @@ class LatticeSolution:
 
 
 def check(spec: LatticeSpec) -> None:
-    cell = cell_of(spec)
-    check_scale(spec, cell)
+    check_scale(spec)
+    wavelength_nm = nominal_wavelength_nm(spec)
+    _check_materials(spec, wavelength_nm)
+    period_nm = likely_period_nm(spec)
+    cell = cell_of(spec, period_nm)
     _check_cell(cell)
+    if spec.slab and period_nm:
+        film = clad_film(spec.slab, period_nm, wavelength_nm)
+        if math.sqrt(cell.epsilons[-1]) <= film.cladding_index:
+            raise InputError(
+                f"slab.cladding is a refractive index, and {film.cladding_index:.4g} is not below the film's "
+                f"{math.sqrt(cell.epsilons[-1]):.4g}, so nothing is guided. Lower it, or remove [slab]."
+            )
+        if spec.is_3d:
+            check_slab(cell, film, spec.bands.count, spec.periodicity)
     if spec.mask is not None:
         check_mask(spec, cell, given_period_nm(spec))
+
+
+def _check_materials(spec: LatticeSpec, wavelength_nm: float) -> None:
+    for key, material in all_materials(spec).items():
+        with prefixed(key):
+            index = index_of(material, np.array([wavelength_nm]))[0]
+            if index.imag > MAX_LOSS * index.real:
+                raise InputError(
+                    f"at {wavelength_nm:.5g} nm it is a metal or a strong absorber (n = {index.real:.3g}, k "
+                    f"= {index.imag:.3g}), and bands need transparent materials. Choose a dielectric."
+                )
 
 
 def _check_cell(cell: Cell) -> None:
@@ -68,49 +102,38 @@ def _check_cell(cell: Cell) -> None:
 
 
 def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
-    cell, settings = cell_of(spec), spec.bands
-    film = film_of(spec, cell)
-    crystal = _solved(cells_for(cell, film), settings, settings.count)
-    if settings.k_points is None:
-        path = path_through(cell.vectors, settings.path, settings.points_per_segment)
-    else:
-        path = path_of_points(cell.vectors, settings.k_points)
-    diagram = trace(crystal, path, settings.mirror_blocks)
-    period_nm, gap = period_of(spec, crystal), target_gap(spec, crystal)
-    notices = [*convergence_notices(crystal, settings, cell), *path_notices(crystal, diagram)]
-    light_line = None
-    if film is not None:
-        light_line = np.hypot(*crystal.bands["TE"].folded(path.cartesian)[0].T) / max(film.slab.claddings)
-        notices += slab_notices(film, cell, gap)
+    solved, settings = solve_to_scale(spec), spec.bands
+    diagram = solved.diagram(_path(spec, solved.cell))
+    gap, observables = target_gap(solved), observe(solved)
+    notices = [
+        *convergence_notices(solved.crystal, settings, solved.cell),
+        *path_notices(solved, diagram),
+        *slab_notices(solved, wanted_kind(spec), gap),
+        *material_notices(all_materials(spec), solved, gap),
+        *observables.notices,
+    ]
     velocities = {
-        name: bands.group_velocities(path.cartesian, path.directions)
-        for name, bands in crystal.bands.items()
+        name: solved.group_velocities(name, diagram.path)
+        for name in diagram.frequencies
         if settings.group_velocity
     }
-    observables = observe(crystal, settings, cell.vectors)
-    solution = LatticeSolution(
-        cell, crystal, diagram, period_nm, film, light_line, velocities, observables, notices
-    )
+    solution = LatticeSolution(solved, gap, diagram, velocities, observables, notices)
     if spec.mask is None:
         return solution
+    period_nm = solved.period_nm
     assert period_nm is not None
+    cell = cell_of(spec, period_nm, solved.wavelength_nm)
     mask = check_layout(mask_layout(spec, cell, period_nm), is_slab=spec.slab is not None)
     if gap is None:
         return replace(solution, mask=mask)
-
-    def edges(other: Cell, thicker_nm: float) -> tuple[float, float]:
-        cells = {name: seen for name, seen in cells_for(other, film).items() if name in gap.below}
-        return _solved(cells, settings, max(gap.below.values()) + 1).edges(gap.below)
-
-    designed, wavelength_nm = (gap.lower, gap.upper), given_wavelength_nm(spec)
-    return replace(
-        solution,
-        mask=mask,
-        as_made=gap_as_made(mask.layout.process, cell, period_nm, designed, edges, wavelength_nm),
-    )
+    designed, edges = (gap.lower, gap.upper), partial(edges_of, solved, gap.below)
+    as_made = gap_as_made(mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec))
+    return replace(solution, mask=mask, as_made=as_made)
 
 
-def _solved(cells: Mapping[Polarization, Cell], settings: Bands, count: int) -> Crystal:
-    if settings.fixed_waves is None:
-        return solve_crystal(cells, count, settings.accuracy)
-    return solve_fixed(cells, count, settings.rule, settings.fixed_waves, settings.accuracy)
+def _path(spec: LatticeSpec, cell: Cell) -> Path:
+    settings = spec.bands
+    if settings.k_points is not None:
+        return path_of_points(cell.vectors, settings.k_points)
+    corners = [(0, 0), (0.5, 0)] if settings.path is None and spec.periodicity != "crystal" else settings.path
+    return path_through(cell.vectors, corners, settings.points_per_segment)

@@ -193,6 +193,14 @@ class LatticeSpec(Spec):
     """The lithography mask to write."""
 
     @property
+    def is_3d(self) -> bool:
+        return self.slab is not None and self.slab.method == "3d"
+
+    @property
+    def edition(self) -> str:
+        return "3d" * self.is_3d
+
+    @property
     def periodicity(self) -> Periodicity:
         named = self.lattice if isinstance(self.lattice, str) else ""
         return "beam" if named == "beam" else "grating" if named == "grating" else "crystal"
@@ -226,7 +234,7 @@ class LatticeSpec(Spec):
         if self.background is not None and self.background_epsilon != 1:
             raise ValueError("give either background or background_epsilon, not both.")
         if self.periodicity != "crystal":
-            if self.slab is None or self.slab.method != "3d":
+            if not self.is_3d:
                 raise ValueError(
                     f"a {self.lattice} is solved in 3D. Add [slab] with thickness_nm, and no other method."
                 )

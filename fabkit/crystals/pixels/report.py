@@ -65,6 +65,7 @@ def search_section(problem: PixelProblem, found: Ranking, history: History) -> S
         f"{NAMES[problem.goal]} gap below band {problem.below_band}. These widths are converged, and hold "
         "over the whole zone."
     )
+    caption += " They are from the 3D solver, at a lower accuracy than the bands below." * problem.is_3d
     blocks: list[Block] = [
         Picture("winner", caption, partial(_draw, problem.vectors, winner, others), (9.5, 4.8))
     ]

@@ -108,7 +108,7 @@ class ReducedBands:
         folded, turns = self.folded(k_points + 1e-5 * directions)
         velocities = np.empty((len(folded), len(self.errors), 2))
         for velocity, (x, y), turn in zip(velocities, folded, turns, strict=True):
-            values, vectors = np.linalg.eigh(_matrices(self.pencil, np.array([[x, y]]))[0])
+            values, vectors = np.linalg.eigh(pencil_matrices(self.pencil, np.array([[x, y]]))[0])
             values, vectors = values[: len(self.errors)], vectors[:, : len(self.errors)]
             slopes = np.tensordot([[0, 1, 0, 2 * x, y, 0], [0, 0, 1, 0, x, 2 * y]], self.pencil, 1)
             gradients = (vectors.conj() * (slopes @ vectors)).sum(axis=1).real.T
@@ -150,7 +150,7 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
         probes = spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
         additions, worst = [], 0.0
         for probe in (*probes, corners[np.hypot(*corners.T).argmax()] / 30):
-            values, vectors = np.linalg.eigh(_matrices(pencil, probe[None])[0])
+            values, vectors = np.linalg.eigh(pencil_matrices(pencil, probe[None])[0])
             guess = in_single_precision(vectors[:, : with_spares(count)].T) @ single
             residuals = problem.stiffness(probe, guess[:count])
             residuals -= in_single_precision(values[:count, None]) * problem.mass(guess[:count])
@@ -190,7 +190,7 @@ def spread_out(points: Floats, candidates: Floats, count: int, spacing: float) -
     return points
 
 
-def _matrices(pencil: Fields, k_points: Floats) -> Fields:
+def pencil_matrices(pencil: Fields, k_points: Floats) -> Fields:
     x, y = k_points.T
     powers = np.array([np.ones_like(x), x, y, x * x, x * y, y * y]).T
     return (powers @ pencil.reshape(6, -1)).reshape(len(k_points), *pencil.shape[1:])
@@ -199,4 +199,4 @@ def _matrices(pencil: Fields, k_points: Floats) -> Fields:
 def _eigenvalues(pencil: Fields, k_points: Floats, count: int) -> Floats:
     step = max(1, _ENTRIES_AT_ONCE // max(1, pencil[0].size))
     batches = (k_points[start : start + step] for start in range(0, len(k_points), step))
-    return np.vstack([np.linalg.eigvalsh(_matrices(pencil, batch))[:, :count] for batch in batches])
+    return np.vstack([np.linalg.eigvalsh(pencil_matrices(pencil, batch))[:, :count] for batch in batches])

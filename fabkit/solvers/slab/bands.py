@@ -25,6 +25,7 @@ Answer = TypeVar("Answer")
 AT_GAMMA = 1e-4
 """Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
 _POLISHED = 1e-6
+_ROUGH = 1e-3  # enough for shares of energy, which only scale small corrections
 _POINTS_AT_ONCE = 32
 
 
@@ -120,8 +121,7 @@ class SlabBands:
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
         """∇ω in units of c, (k-points, bands, 2). Where bands meet, it is taken a step along `directions`."""
-        at_gamma = np.hypot(*self.folded(k_points)[0].T) < 2 * AT_GAMMA
-        folded, turns = self.folded(k_points + np.where(at_gamma, 4 * AT_GAMMA, 1e-5)[:, None] * directions)
+        folded, turns = self.folded(k_points + 1e-5 * directions)
 
         def solve(k_point: Floats) -> Floats:
             velocities, modes = np.full((self.count, 2), np.nan), self.modes(k_point)
@@ -138,7 +138,7 @@ class SlabBands:
         changes = perturbations(self.problem)
 
         def solve(k_point: Floats) -> Floats:
-            table, modes = np.full((len(changes) + 3, self.count), np.nan), self.modes(k_point)
+            table, modes = np.full((len(changes) + 3, self.count), np.nan), self.modes(k_point, _ROUGH)
             if len(modes.frequencies):
                 table[:, : len(modes.frequencies)] = log_derivatives(self.problem, changes, k_point, modes)
             elif self._on_light_line(k_point):
@@ -150,13 +150,13 @@ class SlabBands:
         )
         return LogDerivatives(dict(zip(changes, materials, strict=True)), above, below, thickness)
 
-    def modes(self, k_point: Floats) -> RitzModes:
+    def modes(self, k_point: Floats, tolerance: float = _POLISHED) -> RitzModes:
         """The guided modes with their fields, solved in the whole basis, at a k-point that is folded."""
         if np.hypot(*k_point) < AT_GAMMA:
             return RitzModes(np.empty(0), np.empty(0), np.empty(0), 0.0)
         if self._off_axis(k_point):
-            return self.selected(k_point, self.problem.solve(k_point, None, _POLISHED)[0])
-        return self.selected(k_point, self.reduced.polished(k_point, _POLISHED))
+            return self.selected(k_point, self.problem.solve(k_point, None, tolerance)[0])
+        return self.selected(k_point, self.reduced.polished(k_point, tolerance))
 
     def selected(self, k_point: Floats, modes: RitzModes) -> RitzModes:
         """Of all the sector's modes, the guided ones of these bands."""
@@ -172,9 +172,9 @@ class SlabBands:
         return -1 if self.polarization == "TE" else 1
 
     def _rows(self, levels: Levels) -> Ints:
-        own = levels.te == (self.polarization == "TE")
+        own = levels.te if self.polarization == "TE" else ~levels.te
         if self.parity and 0 in levels.parities:
-            own &= self._sign * levels.parities[0] == self.parity
+            own = own & (self._sign * levels.parities[0] == self.parity)
         rows = np.flatnonzero(own)
         return rows[(rows < self.problem.count) | (levels.cutoffs[rows] >= 0)][: self.count]
 

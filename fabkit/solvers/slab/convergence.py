@@ -29,6 +29,8 @@ _DEPTH_SHARE = 0.25
 """The share of the allowed error that the polynomials may take."""
 _DEPTH_TAIL = 1.5
 """The whole error of a degree, over the estimated gain from four more."""
+_NEAR_GAMMA = 0.05
+"""Closer than this, the first band lies too far under the others for single precision."""
 _THREADED_UNKNOWNS = 8000
 _CONTACT_WAVES, _CONTACT_SLACK = 5000, 5
 """As in 2D, pixels that touch at a corner are let off with this many times the error that was asked for."""
@@ -59,6 +61,8 @@ class SlabProblem:
         operator, ceiling = self.at(k_point), self.ceiling(k_point)
         if guess is None:
             guess = first_guess(operator, ceiling, self.count + 2 * SPARES, self.layout.medium.real)
+        if np.hypot(*k_point) < _NEAR_GAMMA:
+            guess = guess.astype(np.result_type(guess, np.float64))
         return guided_modes(operator, ceiling, guess, self.count, tolerance)
 
     def carried_over(self, fields: Fields, source: "SlabProblem") -> Fields:
@@ -96,7 +100,7 @@ def converge_slab(
     """Solve on ever finer grids, each starting from the last, until the error is below `accuracy`."""
     medium, flat = layout.medium, layout.periodicity == "grating"
     order = 2.0 if flat else highest_order(medium, "TE")
-    depth = depth_basis(layout.film, sector, first_degree(layout, sector))
+    depth = depth_basis(layout.film, sector, first_degree(layout, sector, count))
     sizes: list[int] = []
     history: list[Floats] = []
     solution = None
@@ -105,12 +109,12 @@ def converge_slab(
         plane = plane_basis(layout, size)
         size *= math.sqrt(GROWTH) if flat else GROWTH
         solution = solved(
-            SlabProblem(layout, plane, depth, count), solution, accuracy / (25 if history else 12)
+            SlabProblem(layout, plane, depth, count), solution, accuracy / (15 if history else 10)
         )
         while (depth_errors := _depth_errors(solution)).max() > _DEPTH_SHARE * accuracy:
             if depth.degree + 2 > MAX_DEGREE or len(plane) > largest_size(count, depth.size + 4):
                 break
-            deeper = solved(solution.problem.deepened(2), solution, accuracy / 25)
+            deeper = solved(solution.problem.deepened(2), solution, accuracy / 15)
             history = [before * deeper.frequencies / solution.frequencies for before in history]
             solution, depth = deeper, deeper.problem.depth
         assert plane.shape is not None
@@ -121,7 +125,7 @@ def converge_slab(
             errors = remaining_errors(sizes[-3:], history[-3:], order)
             errors = np.maximum(errors, 0 if flat else unresolved_error(medium, sizes[-1]))
         solution = replace(solution, errors=solution.errors + errors + depth_errors)
-        update(min(1, accuracy / solution.errors.max()), f"{len(plane):,} plane waves")
+        update(min(1, accuracy / max(solution.errors.max(), 1e-12)), f"{len(plane):,} plane waves")
         settled = accuracy if len(history) > 2 else accuracy / 4
         if medium.cell.has_corner_contacts and len(plane) > _CONTACT_WAVES:
             settled = _CONTACT_SLACK * accuracy
