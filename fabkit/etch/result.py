@@ -1,8 +1,9 @@
 """The types of an etch's keys and tables, and of a calibration's."""
 
 from fabkit.core.arrays import Floats, Ints, Texts
-from fabkit.films.result import ProfileTable, SpectrumTable
+from fabkit.films.result import ProfileTable
 from fabkit.report.records import Record
+from fabkit.report.spectrum import SpectrumTable
 from fabkit.spec.process import Process
 
 

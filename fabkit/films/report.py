@@ -1,8 +1,7 @@
 """Presenting a film: its spectrum, its index profile and its layers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,15 +11,11 @@ from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import PlainLayer, all_layers, count_layers, total_thickness_nm, written_layers
 from fabkit.films.spectrum import FilmSpectrum, light_of
 from fabkit.films.stack import LayerList
-from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
+from fabkit.report.blocks import Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.spectrum import light_table, spectrum_blocks, spectrum_headline
 from fabkit.solvers.tmm.structure import Response
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-_MAX_CURVES = 8
 _DRAWN_LAYERS = 25_000
 _LISTED_LAYERS = 40
 
@@ -32,15 +27,9 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
     tables = {"spectrum": spectrum_table(spectrum)}
     if spectrum.light.amplitudes:
         amplitudes = {name: _amplitudes(spectrum.responses[name]) for name in "sp"}
-        tables["amplitudes"] = _table(wavelengths, angles, amplitudes)
-    reflected = spectrum.R.ravel()
-    top = int(reflected.argmax())
+        tables["amplitudes"] = light_table(wavelengths, angles, amplitudes)
     return Presentation(
-        headline={
-            "R_max": reflected[top],
-            "R_max_at_nm": wavelengths[top % len(wavelengths)],
-            "R_mean": float(reflected.mean()),
-        },
+        headline=spectrum_headline(wavelengths, spectrum.R),
         notices=spectrum.notices,
         tables=tables,
         sections=lambda: [Section("Spectrum", spectrum_blocks(wavelengths, angles, shown, beside))],
@@ -49,7 +38,7 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
 
 def spectrum_table(spectrum: FilmSpectrum) -> Columns:
     shown = ((name, spectrum.responses[name]) for name in spectrum.light.polarization)
-    return _table(*light_of(spectrum.light), {name: {"R": one.R, "T": one.T} for name, one in shown})
+    return light_table(*light_of(spectrum.light), {name: {"R": one.R, "T": one.T} for name, one in shown})
 
 
 def first_curve(spectrum: FilmSpectrum, label: str | None = None) -> Series:
@@ -69,63 +58,6 @@ def _amplitudes(solved: Response) -> dict[str, Floats]:
         values = np.full(solved.R.shape, complex(np.nan, np.nan)) if amplitude is None else amplitude
         columns |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
     return columns
-
-
-def _table(wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict[str, Floats]]) -> Columns:
-    """One spectrum after another: by polarisation, and within it by angle."""
-    lights, names = list(values), next(iter(values.values()))
-    return {
-        "wavelength_nm": np.tile(wavelength_nm, len(lights) * len(angle_deg)),
-        "angle_deg": np.tile(angle_deg.repeat(len(wavelength_nm)), len(lights)),
-        "polarization": np.array(lights, object).repeat(len(angle_deg) * len(wavelength_nm)),
-        **{name: np.concatenate([values[light][name].ravel() for light in lights]) for name in names},
-    }
-
-
-def spectrum_blocks(
-    wavelength_nm: Floats, angle_deg: Floats, responses: Mapping[str, Response], beside: Sequence[Series] = ()
-) -> list[Block]:
-    """R, T and A by wavelength, by angle, or as maps. `beside` is drawn with R, such as a target."""
-    order, turn = np.argsort(wavelength_nm), np.argsort(angle_deg)
-    wavelength_nm, angle_deg = wavelength_nm[order], angle_deg[turn]
-    by_angle = len(angle_deg) > len(wavelength_nm)
-    curves = min(len(angle_deg), len(wavelength_nm)) * len(responses)
-    blocks: list[Block] = []
-    for name, symbol, title in (
-        ("spectrum", "R", "Reflectance"),
-        ("transmittance", "T", "Transmittance"),
-        ("absorptance", "A", "Absorptance"),
-    ):
-        values = {light: getattr(solved, symbol)[np.ix_(turn, order)] for light, solved in responses.items()}
-        if symbol != "R" and max(abs(array).max() for array in values.values()) < 1e-6:
-            continue
-        if curves > _MAX_CURVES and min(len(angle_deg), len(wavelength_nm)) > 2:
-            blocks.append(_map(name, title, wavelength_nm, angle_deg, values))
-            continue
-        x, fixed, unit = (angle_deg, wavelength_nm, " nm") if by_angle else (wavelength_nm, angle_deg, "°")
-        series = [
-            Series(f"{light}, {at:g}{unit}", x, row)
-            for light, array in values.items()
-            for at, row in zip(fixed, array.T if by_angle else array, strict=True)
-        ]
-        caption = f"{title}, {series[0].label}." if len(series) == 1 else f"{title}."
-        series += beside if symbol == "R" and not by_angle else ()
-        blocks.append(Chart(name, caption, "Angle (°)" if by_angle else WAVELENGTH, title, series))
-    return blocks
-
-
-def _map(
-    name: str, title: str, wavelength_nm: Floats, angle_deg: Floats, values: Mapping[str, Floats]
-) -> Picture:
-    def draw(figure: "Figure") -> None:
-        panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
-        for axes, (light, array) in zip(panels, values.items(), strict=True):
-            mesh = axes.pcolormesh(wavelength_nm, angle_deg, array, vmin=0, vmax=1, shading="nearest")
-            axes.set(title=light, xlabel=WAVELENGTH)
-        panels[0].set_ylabel("Angle (°)")
-        figure.colorbar(mesh, ax=panels, label=title)
-
-    return Picture(name, f"{title} by wavelength and angle.", draw, (8, 3.8))
 
 
 def profile_chart(index: Floats, thickness_nm: Floats, reference_nm: float, remark: str = "") -> Chart:

@@ -2,14 +2,7 @@
 
 from fabkit.core.arrays import Floats, Texts
 from fabkit.report.records import Record
-
-
-class SpectrumTable(Record):
-    wavelength_nm: Floats
-    angle_deg: Floats
-    polarization: Texts
-    R: Floats
-    T: Floats
+from fabkit.report.spectrum import SpectrumTable
 
 
 class AmplitudeTable(Record):

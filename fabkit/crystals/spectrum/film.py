@@ -23,7 +23,7 @@ Keyed = tuple[str, Material]
 
 @dataclass(frozen=True)
 class FilmMaterials:
-    """`regions` are the background, and then each shape or the solid pixels. `below` ends in the substrate."""
+    """`regions` are the background, then each shape or the solid pixels. `below` ends in the substrate."""
 
     regions: tuple[Keyed, ...]
     above: Keyed
@@ -66,9 +66,9 @@ class FilmMaterials:
             metallic = (index(keyed) ** 2).real <= 0
             if metallic.any() and len(self.distinct) > 1:
                 raise InputError(
-                    f"{keyed[0]}: at {wavelength_nm[metallic.argmax()]:g} nm it is a metal (k ≥ n), and plane "
-                    "waves do not converge on a metal's corners. Use a dielectric, or other wavelengths. "
-                    "Metals may lie under the film, in slab.below or as the lower cladding."
+                    f"{keyed[0]}: at {wavelength_nm[metallic.argmax()]:g} nm it is a metal (k ≥ n), and "
+                    "plane waves do not converge on a metal's corners. Use a dielectric, or other "
+                    "wavelengths. Metals may lie under the film, in slab.below or as the lower cladding."
                 )
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "FilmMaterials":
@@ -103,8 +103,9 @@ def slab_of(spec: LatticeSpec) -> Slab:
     for place, layer in enumerate(spec.slab.below):
         if not layer.coherent:
             raise InputError(
-                f"slab.below.{place}: a layer under a patterned film must be coherent, since diffracted light "
-                "is trapped in a wafer. Make the wafer the lower cladding, as in cladding = [1, \"Si\"]; that "
+                f"slab.below.{place}: a layer under a patterned film must be coherent, since diffracted "
+                "light is trapped in a wafer. Make the wafer the lower cladding, as in "
+                'cladding = [1, "Si"]; that '
                 "leaves out only the light that returns from its back."
             )
     return spec.slab
@@ -116,7 +117,9 @@ def film_materials(spec: LatticeSpec) -> FilmMaterials:
 
     slab = slab_of(spec)
     regions = [region("background", spec.background, spec.background_epsilon)]
-    regions += [region(f"shapes.{n}.material", one.material, one.epsilon) for n, one in enumerate(spec.shapes)]
+    regions += [
+        region(f"shapes.{n}.material", one.material, one.epsilon) for n, one in enumerate(spec.shapes)
+    ]
     if spec.pixels is not None:
         regions.append(region("pixels.material", spec.pixels.material, spec.pixels.epsilon))
     above, substrate = slab.outer_media

@@ -33,7 +33,7 @@ def choose_truncation(
     wavelength_nm = sample_values(light.wavelength_nm) if span_nm is None else np.array(span_nm, float)
     materials.check(wavelength_nm)
     film, rays = patterned_film(spec, period_nm, materials), directions_of(light)
-    levels = check_size(film, wavelength_nm, rays[np.abs(rays.angle).argmax(keepdims=True)])
+    levels = check_size(film, wavelength_nm, rays.steepest)
     span = float(wavelength_nm.min()), float(wavelength_nm.max())
     return truncation_at(film, span, min(FINE, levels[-1]) if fine else COARSE)
 
@@ -83,11 +83,15 @@ class LatticeSample:
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
         self.materials.check(wavelength_nm)
-        pairs, place = np.unique(np.column_stack([rays.angle_deg, rays.azimuth_deg]), axis=0, return_inverse=True)
+        pairs, place = np.unique(
+            np.column_stack([rays.angle_deg, rays.azimuth_deg]), axis=0, return_inverse=True
+        )
         lights = np.zeros((len(pairs), 2), bool)
         np.logical_or.at(lights, place, np.column_stack([rays.s, rays.p]) != 0)
         angle, azimuth = np.radians(pairs).T
-        totals = scatter(self._film, self.truncation, wavelength_nm, Directions(angle, azimuth, lights)).totals
+        totals = scatter(
+            self._film, self.truncation, wavelength_nm, Directions(angle, azimuth, lights)
+        ).totals
         weights = np.column_stack([rays.s**2, rays.p**2, 2 * rays.s * rays.p])
         return np.asarray(np.vecdot(totals[place, :, "RT".index(quantity)], weights[:, None]))
 

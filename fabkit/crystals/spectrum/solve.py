@@ -11,7 +11,12 @@ from fabkit.core.progress import progress
 from fabkit.crystals.spectrum.film import film_materials, patterned_film
 from fabkit.geometry.from_spec import cell_of, given_period_nm
 from fabkit.materials.indices import table_notices
-from fabkit.solvers.scattering.convergence import POWER_ACCURACY, WAVELENGTH_ACCURACY, ConvergedScattering, converge
+from fabkit.solvers.scattering.convergence import (
+    POWER_ACCURACY,
+    WAVELENGTH_ACCURACY,
+    ConvergedScattering,
+    converge,
+)
 from fabkit.solvers.scattering.levels import MAX_WORK_S, affordable_levels
 from fabkit.solvers.scattering.poles import MAX_STEPS, MIN_STRENGTH, Pole, search_steps
 from fabkit.solvers.scattering.structure import PatternedFilm, orders_within
@@ -45,11 +50,13 @@ class FilmResonance:
 
 @dataclass(frozen=True, eq=False)
 class LatticeSpectrum:
-    """Attributes:
-    R, T: (polarisations, angles, wavelengths), over all orders, in the order of `light`.
-    orders: (orders, 2), the m1 and m2 of each G = m1 b1 + m2 b2 that travels somewhere in the range.
-    order_R, order_T: (polarisations, angles, wavelengths, orders).
-    power_error, wavelength_error: see `solvers.scattering.convergence.ConvergedScattering`.
+    """A solved `[spectrum]`.
+
+    Attributes:
+        R, T: (polarisations, angles, wavelengths), over all orders, in the order of `light`.
+        orders: (orders, 2), the m1 and m2 of each G = m1 b1 + m2 b2 that travels somewhere in the range.
+        order_R, order_T: (polarisations, angles, wavelengths, orders).
+        power_error, wavelength_error: see `solvers.scattering.convergence.ConvergedScattering`.
     """
 
     light: Spectrum
@@ -64,17 +71,25 @@ class LatticeSpectrum:
     wavelength_error: float
     notices: Sequence[Notice]
 
+    @property
+    def polarizations(self) -> list[str]:
+        return list(dict.fromkeys(self.light.polarization))
+
 
 def light_on(spec: LatticeSpec) -> Spectrum:
     if spec.spectrum is None:
-        raise InputError("spectrum: light from above needs its wavelengths. Add [spectrum] with wavelength_nm.")
+        raise InputError(
+            "spectrum: light from above needs its wavelengths. Add [spectrum] with wavelength_nm."
+        )
     return spec.spectrum
 
 
 def directions_of(light: Spectrum) -> Directions:
     angle = np.radians(sample_values(light.angle_deg))
     lights = np.any([SHARES[name] for name in light.polarization], axis=0)
-    return Directions(angle, np.full(len(angle), np.radians(light.azimuth_deg or 0)), np.tile(lights, (len(angle), 1)))
+    return Directions(
+        angle, np.full(len(angle), np.radians(light.azimuth_deg or 0)), np.tile(lights, (len(angle), 1))
+    )
 
 
 def check_spectrum(spec: LatticeSpec) -> None:
@@ -87,7 +102,11 @@ def check_spectrum(spec: LatticeSpec) -> None:
         )
     materials.check(sample_values(light.wavelength_nm))
     if period_nm := given_period_nm(spec):
-        check_size(patterned_film(spec, period_nm, materials), sample_values(light.wavelength_nm), directions_of(light))
+        check_size(
+            patterned_film(spec, period_nm, materials),
+            sample_values(light.wavelength_nm),
+            directions_of(light),
+        )
 
 
 def check_size(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:
@@ -96,7 +115,7 @@ def check_size(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> 
     if len(levels) >= 2:
         return levels
     shortest = wavelength_nm.min(keepdims=True)
-    if len(affordable_levels(film, shortest, rays[np.abs(rays.angle).argmax(keepdims=True)])) >= 2:
+    if len(affordable_levels(film, shortest, rays.steepest)) >= 2:
         raise InputError(
             f"spectrum: this would take over {MAX_WORK_S / 60:.0f} minutes. Use fewer angles, or a narrower "
             "range of wavelengths."
@@ -117,8 +136,10 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     with progress("Computing the spectrum", 1.0) as update:
         solved = converge(film, wavelength_nm, rays, lambda share: update(share, ""))
     scattering = solved.scattering
-    weights = np.array([SHARES[name] for name in light.polarization])
-    totals, shares = (np.tensordot(weights, one[..., :2], (1, -1)) for one in (scattering.totals, scattering.shares))
+    weights = np.array([SHARES[name] for name in dict.fromkeys(light.polarization)])
+    totals, shares = (
+        np.tensordot(weights, one[..., :2], (1, -1)) for one in (scattering.totals, scattering.shares)
+    )
     return LatticeSpectrum(
         light,
         totals[..., 0],
@@ -141,8 +162,15 @@ def resonances_of(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tuple[Fil
         for angle, own in dict(zip(sample_values(light.angle_deg).tolist(), poles, strict=True)).items():
             merged: list[tuple[Pole, float]] = []
             for pole in own:
-                power, last = float(np.square(pole.strength) @ SHARES[name]), merged[-1][0] if merged else None
-                if last and abs(last.wavelength_nm / pole.wavelength_nm - 1) < max(1e-8, 0.01 / pole.Q) and abs(last.Q / pole.Q - 1) < 0.02:
+                power, last = (
+                    float(np.square(pole.strength) @ SHARES[name]),
+                    merged[-1][0] if merged else None,
+                )
+                if (
+                    last
+                    and abs(last.wavelength_nm / pole.wavelength_nm - 1) < max(1e-8, 0.01 / pole.Q)
+                    and abs(last.Q / pole.Q - 1) < 0.02
+                ):
                     power += merged.pop()[1]
                 merged.append((pole, power))
             found += [
@@ -157,15 +185,22 @@ def _notices(film: PatternedFilm, wavelength_nm: Floats, solved: ConvergedScatte
     notices = []
     if not solved.is_accurate:
         message = (
-            f"The spectrum has not converged: with the most plane waves that time and memory allow, R and T "
-            f"still changed by {solved.power_error:.2g}, and resonances moved by {solved.wavelength_error:.2%}. "
-            f"The aims are {POWER_ACCURACY:g} and {WAVELENGTH_ACCURACY:.1%}. Fewer angles, a narrower range, or "
-            "light in a mirror plane of the pattern allow more waves."
+            "The spectrum has not converged: with the most plane waves that time and memory allow, R and T "
+            f"still changed by {solved.power_error:.2g}, and resonances moved by "
+            f"{solved.wavelength_error:.2%}. The aims are {POWER_ACCURACY:g} and {WAVELENGTH_ACCURACY:.1%}. "
+            "Fewer angles, a narrower range, or light in a mirror plane of the pattern allow more waves."
         )
         notices.append(Notice("spectrum-not-converged", message))
     if not solved.scattering.converged:
-        message = "The film has too many modes to follow, so R and T may be less accurate than their estimate."
+        message = (
+            "The film has too many modes to follow, so R and T may be less accurate than their estimate."
+        )
         notices.append(Notice("spectrum-too-rich", f"{message} Solve a narrower range of wavelengths."))
+    if not len(solved.scattering.waves):
+        message = (
+            "orders.csv is left out, since it would be too long. For it, use fewer angles or wavelengths."
+        )
+        notices.append(Notice("orders-left-out", message))
     if search_steps(film, (wavelength_nm.min(), wavelength_nm.max())) > MAX_STEPS:
         message = (
             "The layers under the film are so thick that the list of resonances may be incomplete. R and T "

@@ -43,7 +43,7 @@ class ConvergedScattering:
 def converge(
     film: PatternedFilm, wavelength_nm: Floats, rays: Directions, report: Callable[[float], None]
 ) -> ConvergedScattering:
-    """Levels are judged on the first, middle and last angle, and the rest is solved at the level that passes."""
+    """Levels are judged on the first, middle and last angle, and all is solved at the one that passes."""
     span = float(wavelength_nm.min()), float(wavelength_nm.max())
     probed = np.sort(np.argsort(rays.angle)[_spread(len(rays), _PROBED_RAYS)])
     some = wavelength_nm[np.sort(np.argsort(wavelength_nm)[_spread(len(wavelength_nm), _PROBED_WAVELENGTHS)])]
@@ -88,13 +88,19 @@ def _spread(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def _changes(coarse: Scattering, fine: Scattering, wavelength_nm: Floats, rays: Directions) -> tuple[float, float]:
+def _changes(
+    coarse: Scattering, fine: Scattering, wavelength_nm: Floats, rays: Directions
+) -> tuple[float, float]:
     """On a sharp resonance the least shift changes R wholly, so the two kinds of change are told apart."""
     power, shift = 0.0, 0.0
     for ray, light in np.argwhere(rays.lights):
         change = np.abs(fine.totals[ray, :, :, light] - coarse.totals[ray, :, :, light]).max(axis=1)
         for pole in fine.poles[ray]:
-            others = [other for other in coarse.poles[ray] if 0.5 < (other.strength[light] + 1e-9) / (pole.strength[light] + 1e-9) < 2]
+            others = [
+                other
+                for other in coarse.poles[ray]
+                if 0.5 < (other.strength[light] + 1e-9) / (pole.strength[light] + 1e-9) < 2
+            ]
             before = min(others, key=lambda other: _distance(pole, other), default=None)
             if before is None or pole.Q < 3 * MIN_Q or _distance(pole, before) > 0.03:
                 continue

@@ -33,7 +33,9 @@ def dispersion_rule(epsilon: Complexes) -> DispersionRule:
     if (epsilon == epsilon[0]).all():
         return DispersionRule(epsilon[:1])
     distinct = np.unique(epsilon, axis=0)
-    extremes = [pick(part, axis=0) for part in (distinct.real, distinct.imag) for pick in (np.argmin, np.argmax)]
+    extremes = [
+        pick(part, axis=0) for part in (distinct.real, distinct.imag) for pick in (np.argmin, np.argmax)
+    ]
     sampled = np.vstack([distinct[:: 1 + len(distinct) // _SAMPLES], distinct[np.ravel(extremes)]])
     triangle, order = qr(_means(sampled).T, mode="r", pivoting=True)
     sizes = np.abs(np.diag(triangle))

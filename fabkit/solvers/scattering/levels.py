@@ -49,7 +49,9 @@ def affordable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directio
     windows, levels = _windows(film, wavelength_nm, rays), []
     for level in range(_TOP + 1):
         truncation = truncation_at(film, span, level)
-        size = 2 * len(orders_within(film, truncation.cutoff)) / min(len(window.key.flips) for window in windows)
+        size = (
+            2 * len(orders_within(film, truncation.cutoff)) / min(len(window.key.flips) for window in windows)
+        )
         terms = truncation.degree + 1
         memory = 16 * size**2 * (terms + 14) + 16 * 1.5 * size * terms * 600
         limit = MAX_WORK_S if level <= FINE else _OPTIONAL_WORK_S

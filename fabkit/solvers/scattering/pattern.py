@@ -66,12 +66,16 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
 
     def keeps(operation: Floats) -> bool:
         turned = np.rint(doubled @ cell.reciprocal @ operation.T @ cell.vectors.T).astype(np.int64)
-        here, there = (looked_up(shares, np.clip(m, (-first, -second), (first, second))) for m in (doubled, turned))
+        here, there = (
+            looked_up(shares, np.clip(m, (-first, -second), (first, second))) for m in (doubled, turned)
+        )
         inside = (np.abs(turned) <= (first, second)).all(axis=1)
         return bool(np.abs(here - there)[:, inside].max() < _ASYMMETRY)
 
     symmetries = candidates[[keeps(operation) for operation in candidates]]
-    return PatternTables(cell.vectors, orders, 2 * np.pi * orders @ cell.reciprocal, shares, normal, symmetries)
+    return PatternTables(
+        cell.vectors, orders, 2 * np.pi * orders @ cell.reciprocal, shares, normal, symmetries
+    )
 
 
 def looked_up(tables: np.ndarray, indices: Ints) -> np.ndarray:

@@ -67,7 +67,9 @@ class _Search:
 
     def light(self, frequency: Floats) -> Incidence:
         wavelength = 1 / frequency.clip(self.low * (1 + 1e-14), self.high * (1 - 1e-14))
-        return Incidence(wavelength, np.full(len(frequency), self.angle), np.full(len(frequency), self.azimuth))
+        return Incidence(
+            wavelength, np.full(len(frequency), self.angle), np.full(len(frequency), self.azimuth)
+        )
 
     def equations(self, frequency: Floats) -> Complexes:
         """The model's matrices. Waves that the layers below may guide get unknowns of their own, since their
@@ -80,7 +82,9 @@ class _Search:
         x, y = np.moveaxis(outside.along[..., ports, None], 1, 0)
         first, second = np.moveaxis(self.model.faces[:, 1][..., ports], 0, -1)
         traces = np.concatenate([x * second - y * first, x * first + y * second], axis=1)
-        field, current = (one[:, 1][..., ports].reshape(len(x), -1, 1) for one in (outside.field, outside.current))
+        field, current = (
+            one[:, 1][..., ports].reshape(len(x), -1, 1) for one in (outside.field, outside.current)
+        )
         return np.block(
             [
                 [self.model.matrices(outside, admittance), (traces.conj() * current).swapaxes(1, 2)],
@@ -94,7 +98,9 @@ class _Search:
         media = film.permittivities(self.light(np.array([self.high])).wavelength_nm)
         densest = np.sqrt(media.below[0, :-1]).real.max(initial=-np.inf)
         reach = 1.2 * densest + np.sqrt(media.above[0]) * abs(np.sin(self.angle))
-        return np.asarray(np.hypot(*self.model.sector.waves.T) <= 2 * np.pi * film.period_nm * self.high * reach)
+        return np.asarray(
+            np.hypot(*self.model.sector.waves.T) <= 2 * np.pi * film.period_nm * self.high * reach
+        )
 
     def guesses(self, steps: int) -> Complexes:
         """The eigenvalues of each straight piece that lie near it."""

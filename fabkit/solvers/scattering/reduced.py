@@ -79,7 +79,9 @@ class ReducedModel:
         """The projected equations (points, fields, fields), with these admittances."""
         tensor, terms = outside.cartesian(admittance), self._terms.reshape(len(self._terms), -1)
         if len(tensor) <= 4 * _TRIALS:
-            return (self._weights(outside) @ terms).reshape(len(tensor), len(self), -1) + self._on_faces(tensor)
+            return (self._weights(outside) @ terms).reshape(len(tensor), len(self), -1) + self._on_faces(
+                tensor
+            )
         # A far wave's Y varies slowly, so few tables span them all. A near one's entries stand alone.
         mixing, far = _low_rank(np.where(self.near, 0, tensor))
         x, y = np.moveaxis(self.faces[..., self.near], 0, -1).swapaxes(0, 1)
@@ -146,7 +148,9 @@ class ReducedModel:
                 trials = order[turn % rounds :: rounds]
             else:
                 places = (np.arange(_TRIALS) + (0.5 + turn * _GOLDEN) % 1) / _TRIALS
-                trials = order[(len(light) * np.sin(np.pi / 2 * places) ** 2).astype(int).clip(0, len(light) - 1)]
+                trials = order[
+                    (len(light) * np.sin(np.pi / 2 * places) ** 2).astype(int).clip(0, len(light) - 1)
+                ]
             passed = 0 if self.enrich(light[trials]) else passed + 1
             if passed == min(rounds, 2):
                 break
@@ -157,7 +161,9 @@ class ReducedModel:
         known = self._basis[:old]
         fields = fields - (fields.conj() @ known.T).conj() @ known
         squares, mixes = np.linalg.eigh(fields.conj() @ fields.T)
-        strong = np.flatnonzero(squares > max(self._tolerance**2, 1e-4 * squares[-1]))[::-1][: MAX_FIELDS - old]
+        strong = np.flatnonzero(squares > max(self._tolerance**2, 1e-4 * squares[-1]))[::-1][
+            : MAX_FIELDS - old
+        ]
         if not len(strong):
             return False
         fields = (mixes[:, strong] / np.sqrt(squares[strong])).T @ fields

@@ -23,6 +23,7 @@ _TRAINING_POINTS = 48
 _SIDE_BY_SIDE = 400
 """Windows with more waves than this are solved one at a time, to bound the memory."""
 _MAX_HALVINGS = 8
+_MAX_SHARES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class Scattering:
 
     Attributes:
         totals: (rays, wavelengths, R and T, 3), over all orders. T is what enters the substrate.
-        waves: (orders, 2), in units of 2π/a: the G of the orders that travel, if they were asked for.
+        waves: (orders, 2), in units of 2π/a: the G of the orders that travel, if they were asked for
+            and are not too many to hold.
         shares: (rays, wavelengths, R and T, orders, 3).
         poles: for each ray, if they were asked for, by wavelength.
         converged: false if some window's reduced basis fell short.
@@ -89,7 +91,7 @@ def scatter(
                 done += len(tasks)
                 report(done / len(windows))
         shares = np.zeros((*totals.shape[:3], len(listed), 3))
-        for ray in range(len(rays) if orders else 0):
+        for ray in range(len(rays) if len(listed) else 0):
             light = incidence_grid(wavelength_nm, rays.angle[[ray]], rays.azimuth[[ray]])
             amplitudes = surroundings(film, tables.waves[listed], 0.0, light).amplitudes(leaving[ray])
             shares[ray] = _forms(amplitudes.swapaxes(-1, -2))
@@ -115,7 +117,8 @@ def _travelling(film: PatternedFilm, tables: PatternTables, wavelength_nm: Float
         k = tilt * omega * np.sqrt(media.above)
         travels[near] |= (np.abs(k[:, None] + waves[near]) < radius[:, None]).any(axis=0)
     travels[0] = True
-    return np.flatnonzero(travels)
+    diffracted = (np.count_nonzero(travels) - 1) * len(rays) * len(wavelength_nm)
+    return np.flatnonzero(travels & (diffracted <= _MAX_SHARES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,11 +157,16 @@ class _Job:
             for angle, azimuth in zip(rays.angle, rays.azimuth, strict=True)
         ]
         if window.stands_for_both:
-            poles = [[Pole(p.wavelength_nm, p.Q, (float(np.hypot(*p.strength)),) * 2) for p in one] for one in poles]
-        totals, leaving = (one.reshape(*shape, *one.shape[1:]) for one in (totals, leaving))
+            poles = [
+                [Pole(p.wavelength_nm, p.Q, (float(np.hypot(*p.strength)),) * 2) for p in one]
+                for one in poles
+            ]
+        totals, leaving = totals.reshape(*shape, 2, 3), leaving.reshape(*shape, *leaving.shape[1:])
         return [_Part(window, totals, leaving, poles, model.converged)]
 
-    def _powers(self, model: ReducedModel, wavelength_nm: Floats, rays: Directions) -> tuple[Floats, Complexes]:
+    def _powers(
+        self, model: ReducedModel, wavelength_nm: Floats, rays: Directions
+    ) -> tuple[Floats, Complexes]:
         """The totals at each point, and the listed orders' Ex and Ey in the film's own axes."""
         sector, light = model.sector, incidence_grid(wavelength_nm, rays.angle, rays.azimuth)
         totals = np.empty((len(light), 2, 3))

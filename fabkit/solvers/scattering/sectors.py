@@ -41,10 +41,12 @@ def sector_keys(tables: PatternTables, angle: float, azimuth: float) -> tuple[Se
 
 
 class Sector:
-    """Attributes:
-    waves: (kept, 2), G in the sector's axes. G = 0 is the first.
-    live: (3, kept), false where symmetry makes Ex, Ey or Ez vanish.
-    kept_of, unfolding: wave i has the amplitude unfolding[c, i] × that of kept wave kept_of[i], in Ex or Ey.
+    """The waves that one symmetry keeps.
+
+    Attributes:
+        waves: (kept, 2), G in the sector's axes. G = 0 is the first.
+        live: (3, kept), false where symmetry makes Ex, Ey or Ez vanish.
+        kept_of, unfolding: wave i has unfolding[c, i] times the Ex or Ey of the kept wave kept_of[i].
     """
 
     def __init__(self, tables: PatternTables, key: SectorKey) -> None:

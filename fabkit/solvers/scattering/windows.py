@@ -31,11 +31,16 @@ class Directions:
     def __getitem__(self, chosen: np.ndarray) -> "Directions":
         return Directions(self.angle[chosen], self.azimuth[chosen], self.lights[chosen])
 
+    @property
+    def steepest(self) -> "Directions":
+        """The ray that is farthest from the normal."""
+        return self[np.argsort(np.abs(self.angle))[-1:]]
+
 
 @dataclass(frozen=True, eq=False)
 class SpectralWindow:
-    """`rays` and `wavelengths` are places in the whole request. If it `stands_for_both`, the film's turns make
-    every polarisation alike, and the other sector is not solved."""
+    """`rays` and `wavelengths` are places in the whole request. If it `stands_for_both`, the film's turns
+    make every polarisation alike, and the other sector is not solved."""
 
     key: SectorKey
     rays: Ints
@@ -59,7 +64,9 @@ def mode_count(film: PatternedFilm, wavelength_nm: Floats) -> Floats:
     index = np.sqrt(film.permittivities(wavelength_nm).pattern).real.max(axis=1)
     waves = index * film.period_nm / wavelength_nm
     through = 1 + 4 / 3 * index * film.thickness_nm / wavelength_nm
-    return np.asarray(1.5 * through * (2 * waves if film.is_grating else np.pi * film.medium.cell.area * waves**2))
+    return np.asarray(
+        1.5 * through * (2 * waves if film.is_grating else np.pi * film.medium.cell.area * waves**2)
+    )
 
 
 def windows_of(
@@ -76,7 +83,9 @@ def windows_of(
             if alike or np.abs(np.array([[y, x], [x, y]])[lights][:, key.sources]).max() > 1e-9:
                 lit.setdefault((key, bool(alike)), []).append(ray)
 
-    grid = np.geomspace(wavelength_nm.min(), wavelength_nm.max(), 65).clip(wavelength_nm.min(), wavelength_nm.max())
+    grid = np.geomspace(wavelength_nm.min(), wavelength_nm.max(), 65).clip(
+        wavelength_nm.min(), wavelength_nm.max()
+    )
     modes = np.abs(np.diff(mode_count(film, grid)))
     ambient = np.sqrt(film.permittivities(grid).above.max())
     tilts = 2 * np.pi * film.period_nm * ambient * np.sin(rays.angle) * np.exp(1j * rays.azimuth)

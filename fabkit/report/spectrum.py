@@ -1,0 +1,105 @@
+"""spectrum.csv, its headline and its plots, as stacks and patterned films share them."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from fabkit.core.arrays import Floats, Texts
+from fabkit.core.columns import Columns
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Picture, Series
+from fabkit.report.records import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_CURVES = 8
+
+
+class SpectrumTable(Record):
+    wavelength_nm: Floats
+    angle_deg: Floats
+    polarization: Texts
+    R: Floats
+    T: Floats
+
+
+class Powers(Protocol):
+    """Arrays of shape (angles, wavelengths)."""
+
+    @property
+    def R(self) -> Floats: ...
+
+    @property
+    def T(self) -> Floats: ...
+
+    @property
+    def A(self) -> Floats: ...
+
+
+def spectrum_headline(wavelength_nm: Floats, reflectance: Floats) -> dict[str, float]:
+    """`reflectance` has the wavelengths on its last axis."""
+    reflected = reflectance.ravel()
+    top = int(reflected.argmax())
+    return {
+        "R_max": reflected[top],
+        "R_max_at_nm": wavelength_nm[top % len(wavelength_nm)],
+        "R_mean": float(reflected.mean()),
+    }
+
+
+def light_table(wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict[str, Floats]]) -> Columns:
+    """One spectrum after another: by polarisation, and within it by angle."""
+    lights, names = list(values), next(iter(values.values()))
+    return {
+        "wavelength_nm": np.tile(wavelength_nm, len(lights) * len(angle_deg)),
+        "angle_deg": np.tile(angle_deg.repeat(len(wavelength_nm)), len(lights)),
+        "polarization": np.array(lights, object).repeat(len(angle_deg) * len(wavelength_nm)),
+        **{name: np.concatenate([values[light][name].ravel() for light in lights]) for name in names},
+    }
+
+
+def spectrum_blocks(
+    wavelength_nm: Floats, angle_deg: Floats, responses: Mapping[str, Powers], beside: Sequence[Series] = ()
+) -> list[Block]:
+    """R, T and A by wavelength, by angle, or as maps. `beside` is drawn with R, such as a target."""
+    order, turn = np.argsort(wavelength_nm), np.argsort(angle_deg)
+    wavelength_nm, angle_deg = wavelength_nm[order], angle_deg[turn]
+    by_angle = len(angle_deg) > len(wavelength_nm)
+    curves = min(len(angle_deg), len(wavelength_nm)) * len(responses)
+    blocks: list[Block] = []
+    for name, symbol, title in (
+        ("spectrum", "R", "Reflectance"),
+        ("transmittance", "T", "Transmittance"),
+        ("absorptance", "A", "Absorptance"),
+    ):
+        values = {light: getattr(solved, symbol)[np.ix_(turn, order)] for light, solved in responses.items()}
+        if symbol != "R" and max(abs(array).max() for array in values.values()) < 1e-6:
+            continue
+        if curves > _MAX_CURVES and min(len(angle_deg), len(wavelength_nm)) > 2:
+            blocks.append(_map(name, title, wavelength_nm, angle_deg, values))
+            continue
+        x, fixed, unit = (angle_deg, wavelength_nm, " nm") if by_angle else (wavelength_nm, angle_deg, "°")
+        series = [
+            Series(f"{light}, {at:g}{unit}", x, row)
+            for light, array in values.items()
+            for at, row in zip(fixed, array.T if by_angle else array, strict=True)
+        ]
+        caption = f"{title}, {series[0].label}." if len(series) == 1 else f"{title}."
+        series += beside if symbol == "R" and not by_angle else ()
+        blocks.append(Chart(name, caption, "Angle (°)" if by_angle else WAVELENGTH, title, series))
+    return blocks
+
+
+def _map(
+    name: str, title: str, wavelength_nm: Floats, angle_deg: Floats, values: Mapping[str, Floats]
+) -> Picture:
+    def draw(figure: "Figure") -> None:
+        panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
+        for axes, (light, array) in zip(panels, values.items(), strict=True):
+            mesh = axes.pcolormesh(wavelength_nm, angle_deg, array, vmin=0, vmax=1, shading="nearest")
+            axes.set(title=light, xlabel=WAVELENGTH)
+        panels[0].set_ylabel("Angle (°)")
+        figure.colorbar(mesh, ax=panels, label=title)
+
+    return Picture(name, f"{title} by wavelength and angle.", draw, (8, 3.8))
