@@ -33,8 +33,7 @@ if TYPE_CHECKING:
     from fabkit import models, results
     from fabkit.api.arrays import reflectance, refractive_index
     from fabkit.api.calibrate import calibrate
-    from fabkit.api.compare import compare
-    from fabkit.api.compare import fit
+    from fabkit.api.compare import compare, fit
     from fabkit.api.load import load
     from fabkit.api.measurement import Measurement
     from fabkit.api.replay import replay

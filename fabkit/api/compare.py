@@ -33,7 +33,9 @@ def compare(spec: Specs, measurements: Measurements, *, field: Labels = None) ->
     return comparison_task(spec, measurements, field).run()
 
 
-def fit(spec: Specs, measurements: Measurements, *, free_scale: bool = False, field: Labels = None) -> FitResult:
+def fit(
+    spec: Specs, measurements: Measurements, *, free_scale: bool = False, field: Labels = None
+) -> FitResult:
     """Fit a spec's `Free` numbers and a chip's edge error; or, for a film with none, the errors of its etch.
 
     The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum. No files are written.
@@ -43,12 +45,24 @@ def fit(spec: Specs, measurements: Measurements, *, free_scale: bool = False, fi
 
 def comparison_task(spec: Specs, measurements: Measurements, field: Labels) -> Task[ComparisonResult]:
     measured = _open(spec, measurements, field)
-    return Task(ComparisonResult, f"Comparison: {measured.spec.title}", measured.spec, measured.inputs, measured.compare)
+    return Task(
+        ComparisonResult,
+        f"Comparison: {measured.spec.title}",
+        measured.spec,
+        measured.inputs,
+        measured.compare,
+    )
 
 
 def fitting_task(spec: Specs, measurements: Measurements, field: Labels, free_scale: bool) -> Task[FitResult]:
     measured = _open(spec, measurements, field)
-    return Task(FitResult, f"Fit: {measured.spec.title}", measured.spec, measured.inputs, lambda: measured.fit(free_scale))
+    return Task(
+        FitResult,
+        f"Fit: {measured.spec.title}",
+        measured.spec,
+        measured.inputs,
+        lambda: measured.fit(free_scale),
+    )
 
 
 def _for_each(name: str, given: Any, count: int) -> list[Any]:
@@ -83,8 +97,8 @@ def _open(specs: Specs, measurements: Measurements, field: Labels) -> "MeasuredF
     for measurement, given, label in zip(listed, each, fields, strict=True):
         if not isinstance(given.spec, LatticeSpec):
             raise InputError(
-                f"{given.source} is of kind {given.spec.kind!r}, which cannot be set beside a spectrum here. Give "
-                "a stack, a reflector, or only lattices, such as a search's winner.toml."
+                f"{given.source} is of kind {given.spec.kind!r}, which cannot be set beside a spectrum "
+                "here. Give a stack, a reflector, or only lattices, such as a search's winner.toml."
             )
         taken.append(TakenOf(measurement, given, given.spec, None if label is None else str(label)))
     return MeasuredChip(taken)

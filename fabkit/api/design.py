@@ -1,16 +1,12 @@
 """The film that a design should have given: its layers, or what its recipe leaves."""
 
-from fabkit.api.given import GivenSpec
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 from fabkit.api import reflector, stack
+from fabkit.api.given import GivenSpec
 from fabkit.api.kinds import KINDS
-from fabkit.api.load import SpecLike, as_spec, load, parse
-from fabkit.api.results import SpecResult
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
@@ -27,10 +23,9 @@ from fabkit.films.graded import Family, GradedFilm
 from fabkit.films.layers import spell_out
 from fabkit.films.sample import FilmSample
 from fabkit.films.stack import reference_wavelength_nm
-from fabkit.report.folder import RESULT, read_result
-from fabkit.report.result import Result
+from fabkit.report.folder import RESULT
 from fabkit.search.parameters import free_parameters
-from fabkit.spec.base import Spec, unchecked_copy
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import MAX_INDEX, MAX_THICKNESS_NM, MIN_INDEX
 from fabkit.spec.reflector import ReflectorSpec
@@ -63,14 +58,6 @@ class ExpectedFilm:
     nominal: NominalEtch | None
     """The recipe or profile, if the film is not simply the spec's layers."""
     notices: Sequence[Notice]
-
-
-
-
-
-
-
-
 
 
 def design_of(given: GivenSpec, spec: StackSpec | ReflectorSpec) -> Design:

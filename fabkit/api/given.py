@@ -41,7 +41,9 @@ def open_spec(given: SpecLike) -> GivenSpec:
     else:
         opened = GivenSpec(as_spec(given), "The spec")
     if opened.spec.sweep:
-        notice = Notice("sweep-ignored", "The spec's sweep is left aside; its keys keep their written values.")
+        notice = Notice(
+            "sweep-ignored", "The spec's sweep is left aside; its keys keep their written values."
+        )
         opened = GivenSpec(unchecked_copy(opened.spec, sweep=()), opened.source, notices=[notice])
     KINDS[opened.spec.kind].stages().check(opened.spec)
     return opened
@@ -50,7 +52,9 @@ def open_spec(given: SpecLike) -> GivenSpec:
 def _solved(result: Result) -> GivenSpec:
     origin = result._origin
     if not isinstance(result, SpecResult) or origin.spec is None:
-        raise InputError("This result holds no design. Give a spec, a fit's `fitted`, or what `solve` returned.")
+        raise InputError(
+            "This result holds no design. Give a spec, a fit's `fitted`, or what `solve` returned."
+        )
     if origin.spec.sweep:
         raise InputError(f"This result {_SWEEP}")
     return GivenSpec(origin.spec, "This result", result, origin.solution)

@@ -57,9 +57,9 @@ def _reflector() -> Stages[ReflectorSpec, Any]:
 
 
 def _lattice() -> Stages[LatticeSpec, Any]:
-    from fabkit.crystals import gap_map, lattice, report
+    from fabkit.api import lattice
 
-    return Stages(lattice.solve, report.present, lattice.check, gap_map.sweep_sections)
+    return Stages(lattice.solve, lattice.present, lattice.check, lattice.sweep_sections)
 
 
 def _pixel_search() -> Stages[PixelSearchSpec, Any]:

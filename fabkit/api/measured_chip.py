@@ -63,7 +63,9 @@ class MeasuredChip:
                 )
             if not (given_period_nm(one.spec) or given_wavelength_nm(one.spec)):
                 raise InputError(f"{one.given.source} has no size in nm. Give the chip's period_nm.")
-            if not self.is_from_above and (stated := [key for key, value in one.measurement._stated.items() if value]):
+            if not self.is_from_above and (
+                stated := [key for key, value in one.measurement._stated.items() if value]
+            ):
                 raise InputError(
                     f"{option(stated[0])} is for light from above, and a spec without [spectrum] is measured "
                     "along the crystal. Leave it out, or add [spectrum]."
@@ -90,7 +92,9 @@ class MeasuredChip:
     @cached_property
     def _chip(self) -> tuple[Chip, list[int]]:
         """The distinct devices, and which of them each measurement is of."""
-        each: list[ChipDevice] = [device_of(one.spec, self._periods_nm[id(one.spec)], one.field) for one in self.taken]
+        each: list[ChipDevice] = [
+            device_of(one.spec, self._periods_nm[id(one.spec)], one.field) for one in self.taken
+        ]
         distinct = [device for place, device in enumerate(each) if device not in each[:place]]
         return Chip(distinct), [distinct.index(device) for device in each]
 
@@ -100,7 +104,9 @@ class MeasuredChip:
             assert one.spec.spectrum is not None
             setup = setup_of(one.measurement, one.spec.spectrum, isotropic=False)
             lit = film_materials(one.spec).immersed(setup.medium, setup.ambient)
-            observed = observe(one.measurement, setup, lit.above[1], lit.materials, span_of(one.spec.spectrum))
+            observed = observe(
+                one.measurement, setup, lit.above[1], lit.materials, span_of(one.spec.spectrum)
+            )
             observations.append(replace(observed, device=place))
             check_points(observations)
         return observations
@@ -108,16 +114,24 @@ class MeasuredChip:
     def _sweeps(self) -> tuple[list[str], list[SweepFeatures], list[Notice]]:
         levels = [one.measurement._level() for one in self.taken]
         sweeps = [find_features(level.wavelength_nm, level.level_db) for level in levels]
-        return [level.name for level in levels], sweeps, [notice for level in levels for notice in level.notices]
+        return (
+            [level.name for level in levels],
+            sweeps,
+            [notice for level in levels for notice in level.notices],
+        )
 
     def _remarks(self, notices: Sequence[Notice]) -> Presentation:
-        return Presentation(notices=[*(notice for one in self.taken for notice in one.given.notices), *notices])
+        return Presentation(
+            notices=[*(notice for one in self.taken for notice in one.given.notices), *notices]
+        )
 
     def compare(self) -> tuple[object, Presentation]:
         chip, devices = self._chip
         if self.is_from_above:
             observations = self._observations()
-            compared = comparison.compare(model_from_above(chip, observations).sample(chip.start), observations)
+            compared = comparison.compare(
+                model_from_above(chip, observations).sample(chip.start), observations
+            )
             return compared, present_comparison(compared) + self._remarks(notices_of(observations))
         names, sweeps, notices = self._sweeps()
         beside = SweepComparison(names, sweeps, simulator(chip, devices, sweeps)(chip.start))
@@ -150,7 +164,9 @@ def _drawn_period_nm(taken: TakenOf) -> float:
     """A finished run's own, whichever solver chose it. A mask has it on its grid."""
     spec, keys = taken.spec, taken.given.keys
     stored = keys.get("period_nm")
-    period_nm = given_period_nm(spec) or (stored if isinstance(stored, float) and stored > 0 else solve_to_scale(spec).period_nm)
+    period_nm = given_period_nm(spec) or (
+        stored if isinstance(stored, float) and stored > 0 else solve_to_scale(spec).period_nm
+    )
     assert period_nm is not None
     return round(round(period_nm / spec.mask.grid_nm) * spec.mask.grid_nm, 6) if spec.mask else period_nm
 
@@ -166,7 +182,9 @@ def _present_estimate(found: ChipFit) -> Presentation:
     return shown + Presentation(notices=found.notices)
 
 
-def _present_specs(fitted: Sequence[LatticeSpec], corrections: Sequence[Correction], copies: dict[InputFile, str]) -> Presentation:
+def _present_specs(
+    fitted: Sequence[LatticeSpec], corrections: Sequence[Correction], copies: dict[InputFile, str]
+) -> Presentation:
     """A further device's files are numbered, as in fitted-2.toml."""
     specs = {
         name.replace(".", f"-{place + 1}.") if place else name: spec

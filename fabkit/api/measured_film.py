@@ -2,45 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fabkit.api.design import Design, ExpectedFilm
-from fabkit.api.load import SpecLike
-from fabkit.api.measurement import Measurements
-from fabkit.api.results import FitResult
-from fabkit.api.task import Task
+
+from fabkit.api.design import Design, ExpectedFilm, expected_film
+from fabkit.api.given import FITTED
+from fabkit.api.measurement import Measurement
+from fabkit.api.observations import check_points, notices_of, observe_film, setup_of, span_of
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.etch.correction import CORRECTED, EtchFit, fit_etch
 from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import stack_model
 from fabkit.films.stack import written_out
+from fabkit.fitting import comparison
 from fabkit.fitting import fit as fitting
-from fabkit.fitting.instrument import Observation
-from fabkit.fitting.report import present_fit
+from fabkit.fitting.instrument import Observation, Setup
+from fabkit.fitting.report import present_comparison, present_fit
 from fabkit.report.presentation import Presentation
 from fabkit.report.publish import copy_names
 from fabkit.search.parameters import with_values
-from fabkit.spec.base import unchecked_copy
+from fabkit.spec.base import Spec, unchecked_copy
 from fabkit.spec.documents import MAX_DOCUMENT_BYTES, toml_bytes
 from fabkit.spec.layers import Layer
 from fabkit.spec.process import Process
 from fabkit.spec.stack import StackSpec
-from collections.abc import Sequence
-from dataclasses import dataclass
-from fabkit.api.design import Design, ExpectedFilm, expected_film
-from fabkit.api.load import SpecLike
-from fabkit.api.measurement import Measurement, Measurements, as_measurements
-from fabkit.api.observations import check_count, check_points, notices_of, observe_film, setup_of, span_of
-from fabkit.api.results import ComparisonResult
-from fabkit.api.task import Task
-from fabkit.core.errors import InputError
-from fabkit.core.files import InputFile
-from fabkit.fitting import comparison
-from fabkit.fitting.instrument import Observation, Setup
-from fabkit.fitting.report import present_comparison
-from fabkit.report.presentation import Presentation
 from fabkit.spectra.choices import Span
-from fabkit.api.given import FITTED
-from fabkit.spec.base import Spec
 
 
 @dataclass(frozen=True)
@@ -77,7 +62,6 @@ class MeasuredFilm:
             observations.append(observe_film(measurement, setup, film.sample, within))
             check_points(observations)
         return film, observations, Presentation(notices=[*film.notices, *notices_of(observations)])
-
 
     def compare(self) -> tuple[comparison.Comparison, Presentation]:
         film, observations, remarks = self.observe()
@@ -149,5 +133,3 @@ def _present(found: FilmFit, copies: dict[InputFile, str]) -> Presentation:
             notices=[Notice("no-fitted-spec", f"The film has too many layers for {FITTED}.")]
         )
     return shown + Presentation(files=lambda: {FITTED: document})
-
-

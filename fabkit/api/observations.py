@@ -1,8 +1,5 @@
 """From measurements to the spectra that are compared, with the spec's light where they state none."""
 
-from fabkit.spec.base import sample_values
-from fabkit.spec.material import Material
-from fabkit.materials.indices import common_range_nm
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,9 +12,10 @@ from fabkit.films.optics import ambient_index
 from fabkit.films.sample import FilmSample
 from fabkit.films.spectrum import light_of
 from fabkit.fitting.instrument import Observation, Setup
-from fabkit.materials.indices import index_of, table_notices
+from fabkit.materials.indices import common_range_nm, index_of, table_notices
+from fabkit.spec.base import sample_values
 from fabkit.spec.light import Spectrum
-from fabkit.spec.material import Porous
+from fabkit.spec.material import Material, Porous
 from fabkit.spectra.choices import Span
 from fabkit.spectra.prepare import prepare
 
@@ -46,8 +44,6 @@ def span_of(light: Spectrum) -> Span:
     return Span((float(wavelengths.min()), float(wavelengths.max())))
 
 
-
-
 def setup_of(measurement: Measurement, light: Spectrum, isotropic: bool = True) -> Setup:
     """To an isotropic sample, an angle's sign means nothing, nor does the polarisation at 0°."""
     setup, stated = measurement._setup, measurement._stated
@@ -55,16 +51,26 @@ def setup_of(measurement: Measurement, light: Spectrum, isotropic: bool = True) 
         angles = sample_values(light.angle_deg)
         angle, *others = np.unique(np.abs(angles) if isotropic else angles).tolist()
         if others:
-            raise InputError(f"The spec has several angles. Say which was measured, with {option('angle_deg')}.")
+            raise InputError(
+                f"The spec has several angles. Say which was measured, with {option('angle_deg')}."
+            )
         setup = replace(setup, angle_deg=angle)
     if "polarization" not in stated:
         if (setup.angle_deg or not isotropic) and len(set(light.polarization)) > 1:
-            raise InputError(f"The spec has several polarisations. Say which was measured, with {option('polarization')}.")
+            raise InputError(
+                f"The spec has several polarisations. Say which was measured, with {option('polarization')}."
+            )
         setup = replace(setup, polarization=light.polarization[0])
-    return setup if isotropic or "azimuth_deg" in stated else replace(setup, azimuth_deg=light.azimuth_deg or 0.0)
+    return (
+        setup
+        if isotropic or "azimuth_deg" in stated
+        else replace(setup, azimuth_deg=light.azimuth_deg or 0.0)
+    )
 
 
-def observe(measurement: Measurement, setup: Setup, ambient: Material, materials: Sequence[Material], within: Span) -> Observation:
+def observe(
+    measurement: Measurement, setup: Setup, ambient: Material, materials: Sequence[Material], within: Span
+) -> Observation:
     """The spectrum inside `within`, of a sample of these materials. Its notices hold all that was inferred."""
     choices = measurement._choices
     middle_nm = np.array([sum(choices.range_nm or within.nm) / 2]).clip(*common_range_nm(materials))
@@ -90,7 +96,9 @@ def observe_film(measurement: Measurement, setup: Setup, sample: FilmSample, wit
     observation = observe(measurement, setup, lit.media.ambient, lit.materials, within)
     if setup.medium in (None, "air", 1.0) or any(isinstance(one, Porous) for one in lit.materials):
         return observation
-    message = f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
+    message = (
+        f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
+    )
     notices = (*observation.measurement.notices, Notice("no-pores", message))
     return replace(observation, measurement=replace(observation.measurement, notices=notices))
 

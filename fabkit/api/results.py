@@ -1,6 +1,5 @@
 """The result of each kind and of each command."""
 
-from fabkit.spec.lattice import LatticeSpec
 import os
 from collections.abc import Iterable
 from dataclasses import replace
@@ -12,6 +11,7 @@ import numpy as np
 from fabkit.api.process_file import check_replaceable, report_folder, stamped
 from fabkit.core.files import write_atomic
 from fabkit.crystals.result import Gaps, LatticeKeys, PixelSearchKeys
+from fabkit.crystals.spectrum.result import LatticeSpectrumKeys
 from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
 from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
 from fabkit.films.result import DesignKeys, FilmKeys
@@ -19,8 +19,8 @@ from fabkit.fitting.result import ComparisonKeys, FitKeys
 from fabkit.report.presentation import Presentation
 from fabkit.report.records import NumberList, OpenRecord, Record
 from fabkit.report.result import Result, WarningRecord
+from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.process import Process
-from fabkit.spec.stack import StackSpec
 
 
 class _SweptValues(list[float]):
@@ -72,7 +72,7 @@ class ReflectorResult(SpecResult, FilmKeys, EtchKeys, DesignKeys):
     pass
 
 
-class LatticeResult(SpecResult, LatticeKeys):
+class LatticeResult(SpecResult, LatticeKeys, LatticeSpectrumKeys):
     pass
 
 
@@ -90,8 +90,6 @@ class ReplayResult(Result, FilmKeys, ProcessKeys):
 
 class ComparisonResult(Result, ComparisonKeys):
     pass
-
-
 
 
 class FitResult(Result, FitKeys):

@@ -8,11 +8,17 @@ import typer
 
 Devices = Annotated[
     list[Path] | None,
-    typer.Option("--device", metavar="SPEC", help="For several devices of one chip: the spec of each spectrum after the first."),
+    typer.Option(
+        "--device",
+        metavar="SPEC",
+        help="For several devices of one chip: the spec of each spectrum after the first.",
+    ),
 ]
 FieldLabels = Annotated[
     list[str] | None,
-    typer.Option("--field", metavar="LABEL", help="The field of a mask's matrix. Once, or once for each spectrum."),
+    typer.Option(
+        "--field", metavar="LABEL", help="The field of a mask's matrix. Once, or once for each spectrum."
+    ),
 ]
 
 

@@ -1,18 +1,16 @@
 """What a user must know before trusting a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
-from fabkit.core.arrays import Floats
-from fabkit.search.parameters import Parameter
-from collections.abc import Iterator
 
 import numpy as np
 
-from fabkit.core.arrays import Bools
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import Notice
 from fabkit.core.options import option
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.uncertainty import is_white
+from fabkit.search.parameters import Parameter
 
 _LOOSE = 0.125  # ± 2 standard errors then cover half the bounds
 _TIED = 0.95
@@ -77,7 +75,9 @@ def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
         yield UNCONVERGED
 
 
-def parameter_notices(fit: Estimate, remedy: str = "a spectrum at another angle or in a liquid") -> Iterator[Notice]:
+def parameter_notices(
+    fit: Estimate, remedy: str = "a spectrum at another angle or in a liquid"
+) -> Iterator[Notice]:
     loose = unfixed(fit)
     for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
         place = (value - parameter.low) / (parameter.high - parameter.low)
@@ -86,8 +86,7 @@ def parameter_notices(fit: Estimate, remedy: str = "a spectrum at another angle 
             doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
             yield Notice(
                 "parameter-not-fixed",
-                f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add "
-                f"{remedy}.",
+                f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add {remedy}.",
             )
         elif min(place, 1 - place) < margin and not (place < 0.5 and parameter.may_vanish):
             yield Notice(
@@ -102,11 +101,13 @@ def indistinct(fit: Estimate) -> Iterator[Notice]:
     loose = unfixed(fit)
     tied = ~(np.abs(fit.correlations) < _TIED) & (loose[:, None] | loose) & ~np.eye(len(loose), dtype=bool)
     tied &= np.isfinite(fit.correlations) | (loose[:, None] & loose)
-    if labels := [one.label for one, is_tied in zip(fit.parameters, tied.any(axis=0), strict=True) if is_tied]:
+    if labels := [
+        one.label for one, is_tied in zip(fit.parameters, tied.any(axis=0), strict=True) if is_tied
+    ]:
         yield Notice(
             "parameters-indistinct",
-            f"The data cannot tell {' from '.join(labels)}: they fix only a combination, and the values shown "
-            "are one choice of many. Measure one of them another way, and give it a plain value.",
+            f"The data cannot tell {' from '.join(labels)}: they fix only a combination, and the values "
+            "shown are one choice of many. Measure one of them another way, and give it a plain value.",
         )
 
 

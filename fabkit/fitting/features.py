@@ -57,14 +57,22 @@ class FeatureFit:
     """The RMS of the misses, each over its uncertainty."""
 
 
-def match_features(measured: Sequence[Sequence[Feature]], simulated: Sequence[Sequence[SimulatedFeature]]) -> list[Match]:
+def match_features(
+    measured: Sequence[Sequence[Feature]], simulated: Sequence[Sequence[SimulatedFeature]]
+) -> list[Match]:
     """In each sweep, the nearest pairing of like with like. An edge must pass light on the same side."""
     matches = []
     for sweep, (found, expected) in enumerate(zip(measured, simulated, strict=True)):
         distances = np.array([[_distance(one, other) for other in expected] for one in found])
         distances = distances.reshape(len(found), len(expected))
-        pairs = {row: column for row, column in zip(*linear_sum_assignment(distances**2), strict=True) if distances[row, column] < MATCH_REACH}
-        matches += [Match(sweep, one, expected[pairs[row]] if row in pairs else None) for row, one in enumerate(found)]
+        pairs = {
+            row: column
+            for row, column in zip(*linear_sum_assignment(distances**2), strict=True)
+            if distances[row, column] < MATCH_REACH
+        }
+        matches += [
+            Match(sweep, one, expected[pairs[row]] if row in pairs else None) for row, one in enumerate(found)
+        ]
     return matches
 
 
@@ -74,7 +82,10 @@ def _distance(measured: Feature, simulated: SimulatedFeature) -> float:
 
 
 def fit_features(
-    parameters: Sequence[Parameter], simulate: Simulate, measured: Sequence[Sequence[Feature]], start: Sequence[Sequence[SimulatedFeature]]
+    parameters: Sequence[Parameter],
+    simulate: Simulate,
+    measured: Sequence[Sequence[Feature]],
+    start: Sequence[Sequence[SimulatedFeature]],
 ) -> FeatureFit | None:
     """Gauss–Newton on the matched wavelengths, from the features at the `start`. None if nothing matches.
 
@@ -82,7 +93,12 @@ def fit_features(
     one deviation over its whole range, which settles what the features cannot.
     """
     matched = [one for one in match_features(measured, start) if one.simulated]
-    used = [(one.sweep, one.measured, one.simulated) for one in matched if one.simulated and not (one.measured.near_noise and any(not other.measured.near_noise for other in matched))]
+    used = [
+        (one.sweep, one.measured, one.simulated)
+        for one in matched
+        if one.simulated
+        and not (one.measured.near_noise and any(not other.measured.near_noise for other in matched))
+    ]
     if not used:
         return None
     sigma = np.array([math.hypot(found.uncertainty_nm, expected.error_nm) for _, found, expected in used])
@@ -92,7 +108,10 @@ def fit_features(
     def misses(features: Sequence[Sequence[SimulatedFeature]]) -> Floats:
         """Over their uncertainties; NaN for a feature that is gone."""
         known = [{one.name: one.wavelength_nm for one in each} for each in features]
-        return np.array([known[sweep].get(own.name, np.nan) - found.wavelength_nm for sweep, found, own in used]) / sigma
+        return (
+            np.array([known[sweep].get(own.name, np.nan) - found.wavelength_nm for sweep, found, own in used])
+            / sigma
+        )
 
     def slopes(values: Floats, here: Floats) -> Floats:
         steps = np.diag(np.where(values > (low + high) / 2, -_STEP, _STEP))

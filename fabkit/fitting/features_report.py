@@ -21,17 +21,30 @@ _PANELS = 6
 
 def present_sweeps(compared: SweepComparison) -> Presentation:
     records = [_record(match) for match in compared.matches]
-    misses = [one.measured.wavelength_nm - one.simulated.wavelength_nm for one in compared.matches if one.simulated]
+    misses = [
+        one.measured.wavelength_nm - one.simulated.wavelength_nm for one in compared.matches if one.simulated
+    ]
     totals = {"rms_nm": float(np.sqrt(np.mean(np.square(misses)))) if misses else None}
     measurements = [
-        {"name": name, "points": len(sweep.wavelength_nm), "range_nm": sweep.wavelength_nm[[0, -1]], "verdict": sweep.verdict}
+        {
+            "name": name,
+            "points": len(sweep.wavelength_nm),
+            "range_nm": sweep.wavelength_nm[[0, -1]],
+            "verdict": sweep.verdict,
+        }
         for name, sweep in zip(compared.names, compared.sweeps, strict=True)
     ]
     return Presentation(
         data={"features": records, "measurements": measurements, **totals},
-        headline={"features": len(records), **totals, "mean_shift_nm": float(np.mean(misses)) if misses else None},
+        headline={
+            "features": len(records),
+            **totals,
+            "mean_shift_nm": float(np.mean(misses)) if misses else None,
+        },
         notices=list(compared.notices()),
-        tables={"features": {key: [record[key] for record in records] for key in records[0]}} if records else {},
+        tables={"features": {key: [record[key] for record in records] for key in records[0]}}
+        if records
+        else {},
         sections=lambda: [Section("Features", list(_blocks(compared)))],
     )
 
@@ -53,24 +66,39 @@ def _record(match: Match) -> dict[str, Any]:
 
 def _blocks(compared: SweepComparison) -> Iterator[Block]:
     each = list(zip(compared.names, compared.sweeps, compared.simulated, strict=True))
-    caption = "Each sweep, with its smoothed level. Solid lines are measured features, and dashed ones simulated."
+    caption = (
+        "Each sweep, with its smoothed level. Solid lines are measured features, and dashed ones simulated."
+    )
     for page, first in enumerate(range(0, len(each), _PANELS)):
         shown = each[first : first + _PANELS]
-        yield Picture(f"features-{page + 1}" if page else "features", caption, partial(_draw, shown), (8, 0.8 + 2.6 * len(shown)))
+        yield Picture(
+            f"features-{page + 1}" if page else "features",
+            caption,
+            partial(_draw, shown),
+            (8, 0.8 + 2.6 * len(shown)),
+        )
     rows = [
         [
             compared.names[one.sweep],
-            one.measured.kind + f", Q = {one.measured.Q or 0:.3g}" * bool(one.measured.Q) + ", near the noise" * one.measured.near_noise,
+            one.measured.kind
+            + f", Q = {one.measured.Q or 0:.3g}" * bool(one.measured.Q)
+            + ", near the noise" * one.measured.near_noise,
             f"{one.measured.wavelength_nm:.2f} ± {one.measured.uncertainty_nm:.2g}",
             f"{one.simulated.wavelength_nm:.2f} ± {one.simulated.error_nm:.2g}" if one.simulated else "none",
         ]
         for one in compared.matches
     ]
-    yield Grid(["Measurement", "Feature", "Measured (nm)", "Simulated (nm)"], rows) if rows else "No feature was found."
+    yield (
+        Grid(["Measurement", "Feature", "Measured (nm)", "Simulated (nm)"], rows)
+        if rows
+        else "No feature was found."
+    )
 
 
 def _draw(each: Sequence[tuple[str, SweepFeatures, Sequence[SimulatedFeature]]], figure: "Figure") -> None:
-    for axes, (name, sweep, simulated) in zip(figure.subplots(len(each), squeeze=False)[:, 0], each, strict=True):
+    for axes, (name, sweep, simulated) in zip(
+        figure.subplots(len(each), squeeze=False)[:, 0], each, strict=True
+    ):
         x = sweep.wavelength_nm
         axes.plot(x, sweep.level_db, color="0.7", linewidth=0.5)
         axes.plot(x, sweep.smoothed_db, color=COLOURS[0])

@@ -100,7 +100,9 @@ class _Objective:
     def work(self, point: Floats) -> float:
         """Of one evaluation, in layer crossings."""
         samples, work = self.sample(point), 0.0
-        for observation, (w, rays) in zip(self.observations, (one.size for one in self.quadratures), strict=True):
+        for observation, (w, rays) in zip(
+            self.observations, (one.size for one in self.quadratures), strict=True
+        ):
             work += min(rays, 2) * (_CALL_WORK + _POINT_WORK * w) + observation.place(samples).cost * w * rays
         return work
 
@@ -140,7 +142,9 @@ def fit(
             f"{MAX_FIT_CROSSINGS:.0g}. Narrow {option('range_nm')}, or free fewer numbers."
         )
     whole.simulate(starts[0])  # what is wrong at the start is the user's to correct, and not a penalty
-    thinned = [_thinned(one, rule.isotropic) for one, rule in zip(observations, whole.quadratures, strict=True)]
+    thinned = [
+        _thinned(one, rule.isotropic) for one, rule in zip(observations, whole.quadratures, strict=True)
+    ]
     quick, _ = replace(whole, observations=thinned).settled_at(starts[0])
     work = quick.work(starts[0])
     variation = np.sqrt(np.mean([np.var(one.measurement.values) for one in observations]))

@@ -1,7 +1,6 @@
 """What a spectrometer makes of a sample: an average over its line shape and over its cone of angles."""
 
 from collections.abc import Sequence
-from fabkit.fitting.model import Samples
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +11,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.fitting.cone import cone_rays, cone_rule, polarised
-from fabkit.fitting.model import Power, Rays, Sample
+from fabkit.fitting.model import Power, Rays, Sample, Samples
 from fabkit.spec.material import Material
 from fabkit.spectra.prepare import MeasuredSpectrum
 

@@ -26,13 +26,23 @@ class SweepComparison:
                 yield Notice("only-noise", f"{name} holds only noise. Check the channel, and the coupling.")
             elif sweep.verdict == "featureless":
                 middle = sweep.wavelength_nm[[0, -1]].mean()
-                nearest = min((one.wavelength_nm for one in simulated), key=lambda at: abs(at - middle), default=None)
+                nearest = min(
+                    (one.wavelength_nm for one in simulated), key=lambda at: abs(at - middle), default=None
+                )
                 hint = f" The nearest simulated one is at {nearest:.0f} nm." if nearest else ""
-                yield Notice("no-features", f"{name} shows light, but no feature: neither an edge nor a resonance.{hint}")
+                yield Notice(
+                    "no-features",
+                    f"{name} shows light, but no feature: neither an edge nor a resonance.{hint}",
+                )
         for match in self.matches:
-            feature = f"{self.names[match.sweep]}: the {match.measured.kind} at {match.measured.wavelength_nm:.1f} nm"
+            feature = (
+                f"{self.names[match.sweep]}: the {match.measured.kind} at "
+                f"{match.measured.wavelength_nm:.1f} nm"
+            )
             if match.measured.near_noise:
-                yield Notice("near-noise", f"{feature} is near the noise, and may be off by more than it seems.")
+                yield Notice(
+                    "near-noise", f"{feature} is near the noise, and may be off by more than it seems."
+                )
             if match.simulated is None:
                 yield Notice(
                     "feature-unmatched",

@@ -4,7 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import (
+    Discriminator,
+    Field,
+    SerializerFunctionWrapHandler,
+    Tag,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied
 from fabkit.spec.defects import MAX_DEFECTS, Defect
@@ -194,6 +202,16 @@ class LatticeSpec(Spec):
     """With `wavelength_nm`: the period puts the first such defect there, in place of the gap's middle."""
     mask: Mask | None = None
     """The lithography mask to write."""
+
+    @property
+    def asks_for_bands(self) -> bool:
+        wanted = self.gap or (self.mask and self.mask.gap) or self.defects or self.wavelength_nm
+        return self.spectrum is None or "bands" in self.model_fields_set or bool(wanted)
+
+    @model_serializer(mode="wrap")
+    def _without_unasked_bands(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Written out, the default table would ask for them."""
+        return {key: value for key, value in dump(self).items() if key != "bands" or self.asks_for_bands}
 
     @property
     def is_3d(self) -> bool:

@@ -40,13 +40,19 @@ def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDev
     matrix = spec.mask and spec.mask.matrix
     if spec.mask is None or matrix is None:
         if field is not None:
-            raise InputError(f"{option('field')} names a field of a mask's matrix, and the spec has none. Leave it out.")
+            raise InputError(
+                f"{option('field')} names a field of a mask's matrix, and the spec has none. Leave it out."
+            )
         return ChipDevice(spec, period_nm)
-    fields = {one.label: one for one in mask_layout(spec, cell_of(spec, period_nm), period_nm).exposures if one.dose is not None}
+    fields = {
+        one.label: one
+        for one in mask_layout(spec, cell_of(spec, period_nm), period_nm).exposures
+        if one.dose is not None
+    }
     if field is None and len(fields) > 1:
         raise InputError(
-            f"The mask is a matrix of {len(fields)} fields. Say which was measured with {option('field')}, by "
-            f"its label in matrix.csv, such as {next(iter(fields))}."
+            f"The mask is a matrix of {len(fields)} fields. Say which was measured with {option('field')}, "
+            f"by its label in matrix.csv, such as {next(iter(fields))}."
         )
     found = fields.get((field or next(iter(fields))).strip().upper())
     if found is None:
@@ -64,7 +70,10 @@ class Chip:
     @cached_property
     def _own(self) -> list[list[Parameter]]:
         """Each device's parameters. Its edge error comes first, unless a plain number holds it."""
-        return [[*self._edge_error(one), *free_parameters(unchecked_copy(one.spec, edge_error_nm=None))] for one in self.devices]
+        return [
+            [*self._edge_error(one), *free_parameters(unchecked_copy(one.spec, edge_error_nm=None))]
+            for one in self.devices
+        ]
 
     def _edge_error(self, device: ChipDevice) -> list[Parameter]:
         given, first = device.spec.edge_error_nm, self.devices[0]
@@ -79,10 +88,12 @@ class Chip:
         shared: dict[str, Parameter] = {}
         for one in (one for own in self._own for one in own):
             first = shared.setdefault(one.label, one)
-            if (first.start, first.low, first.high) != (one.start, one.low, one.high) and not _is_edge_error(one):
+            if (first.start, first.low, first.high) != (one.start, one.low, one.high) and not _is_edge_error(
+                one
+            ):
                 raise InputError(
-                    f"{one.label} is free in two devices, with different values or bounds. Give both the same, "
-                    "to share it, or give each a name of its own."
+                    f"{one.label} is free in two devices, with different values or bounds. Give both the "
+                    "same, to share it, or give each a name of its own."
                 )
         return sorted(shared.values(), key=lambda one: not _is_edge_error(one))
 

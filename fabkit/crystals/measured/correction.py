@@ -49,8 +49,8 @@ def correct(chip: Chip, place: int, values: Sequence[float], shifts: Shifts, per
     notices = [
         Notice(
             "size-not-corrected",
-            f"{one.label} keeps its designed value on the corrected mask, and the period allows for the chip's "
-            "differing from it again. A run of the corrected spec does not show that difference.",
+            f"{one.label} keeps its designed value on the corrected mask, and the period allows for the "
+            "chip's differing from it again. A run of the corrected spec does not show that difference.",
         )
         for one in drawn
     ]
@@ -63,8 +63,12 @@ def correct(chip: Chip, place: int, values: Sequence[float], shifts: Shifts, per
         written = _with_period(written, landed_nm)
     mask = written.mask or Mask(draw="solid")
     if written.mask is None:
-        message = 'The spec has no [mask], so one with draw = "solid" is added to hold the bias. Give it your '
-        notices.append(Notice("mask-added", f"{message}size and rules. If you draw air, the bias changes sign."))
+        message = (
+            'The spec has no [mask], so one with draw = "solid" is added to hold the bias. Give it your '
+        )
+        notices.append(
+            Notice("mask-added", f"{message}size and rules. If you draw air, the bias changes sign.")
+        )
     mask = _rebiased(mask, -solid_per_bias(mask) * edge_error_nm, landed_nm / period_nm)
     return Correction(unchecked_copy(written, mask=mask), mask.bias_nm, landed_nm, notices)
 
@@ -98,16 +102,21 @@ def _landing_notices(misses: Floats) -> Iterator[Notice]:
     elif np.abs(misses).max() > LANDED:
         yield Notice(
             "features-part",
-            f"One period cannot land all {len(misses)} features. The corrected one lands their mean, and leaves "
-            f"them up to {np.abs(misses).max():.2%} off. Narrow the range to the one that matters, and fit again.",
+            f"One period cannot land all {len(misses)} features. The corrected one lands their mean, and "
+            f"leaves them up to {np.abs(misses).max():.2%} off. Narrow the range to the one that matters, "
+            "and fit again.",
         )
 
 
 def _with_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
     """It stands where it stood. A wavelength that chose it gives way."""
-    mask = spec.mask and unchecked_copy(spec.mask, wavelength_nm=None, period_nm=spec.mask.period_nm and period_nm)
+    mask = spec.mask and unchecked_copy(
+        spec.mask, wavelength_nm=None, period_nm=spec.mask.period_nm and period_nm
+    )
     in_mask = mask is not None and mask.period_nm is not None and spec.period_nm is None
-    return unchecked_copy(spec, mask=mask, wavelength_nm=None, tune=None, period_nm=None if in_mask else period_nm)
+    return unchecked_copy(
+        spec, mask=mask, wavelength_nm=None, tune=None, period_nm=None if in_mask else period_nm
+    )
 
 
 def _rebiased(mask: Mask, change_nm: float, stretch: float) -> Mask:
@@ -115,6 +124,8 @@ def _rebiased(mask: Mask, change_nm: float, stretch: float) -> Mask:
     matrix = mask.matrix
     if matrix is not None:
         biases = None if matrix.bias_nm is None else [round(bias + change_nm, 1) for bias in matrix.bias_nm]
-        periods = None if matrix.period_nm is None else [round(period * stretch, 1) for period in matrix.period_nm]
+        periods = (
+            None if matrix.period_nm is None else [round(period * stretch, 1) for period in matrix.period_nm]
+        )
         matrix = matrix.replace(bias_nm=biases, period_nm=periods)
     return unchecked_copy(mask, bias_nm=round(mask.bias_nm + change_nm, 1) + 0.0, matrix=matrix)

@@ -42,9 +42,13 @@ def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool
     """Each device keeps the plane waves of its start, so that its spectrum changes smoothly."""
     truncations = []
     for place, device in enumerate(chip.devices):
-        ends = np.array([one.measurement.wavelength_nm[[0, -1]] for one in observations if one.device == place])
+        ends = np.array(
+            [one.measurement.wavelength_nm[[0, -1]] for one in observations if one.device == place]
+        )
         start = chip.made(place, chip.start)
-        truncations.append(choose_truncation(start, device.period_nm, fine=fine, span_nm=(ends.min(), ends.max())))
+        truncations.append(
+            choose_truncation(start, device.period_nm, fine=fine, span_nm=(ends.min(), ends.max()))
+        )
 
     def samples(values: Sequence[float]) -> list[LatticeSample]:
         return [
@@ -59,17 +63,32 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
     """The search runs on few plane waves, and the last descent on many."""
     _check_parameters(chip)
     rough = fit(model_from_above(chip, observations, fine=False), observations, free_scale=free_scale)
-    onward = [replace(one, start=value) for one, value in zip(chip.parameters, rough.values.tolist(), strict=False)]
+    onward = [
+        replace(one, start=value) for one, value in zip(chip.parameters, rough.values.tolist(), strict=False)
+    ]
     model = replace(model_from_above(chip, observations), parameters=onward)
-    found = replace(fit(model, observations, free_scale=free_scale, effort=DESCENT), parameters=rough.parameters, rivals=rough.rivals)
+    found = replace(
+        fit(model, observations, free_scale=free_scale, effort=DESCENT),
+        parameters=rough.parameters,
+        rivals=rough.rivals,
+    )
     notices = list(indistinct(found))
     if is_poor(found) or _edge_error_is_lost(found):
         return ChipFit(found, None, [*notices, _UNCORRECTED])
-    thickness_is_known = any(_THICKNESS in one.paths and not loose for one, loose in zip(found.parameters, unfixed(found), strict=True))
+    thickness_is_known = any(
+        _THICKNESS in one.paths and not loose
+        for one, loose in zip(found.parameters, unfixed(found), strict=True)
+    )
     if not thickness_is_known:
-        notices += _effective(found, "The film's thickness is not fitted too, so any error in it, or in an index, counts as one of the edges.")
+        notices += _effective(
+            found,
+            "The film's thickness is not fitted too, so any error in it, or in an index, counts as one of "
+            "the edges.",
+        )
     elif max(found.uncertainty.inflation) > 3 and found.rms > 1e-3:
-        notices += _effective(found, "The model leaves part of the spectrum unexplained, such as that of sloping walls.")
+        notices += _effective(
+            found, "The model leaves part of the spectrum unexplained, such as that of sloping walls."
+        )
     return ChipFit(found, None, notices, [_resonance_shifts] * len(chip.devices))
 
 
@@ -83,8 +102,14 @@ def _resonance_shifts(design: LatticeSpec, made: LatticeSpec) -> Floats:
     found = resonances_at(unchecked_copy(made, spectrum=wider), made.period_nm, truncation)
     shifts = []
     for one in (one for one in wanted if one.strength > _WEAK * max(other.strength for other in wanted)):
-        alike = [other for other in found if (other.angle_deg, other.polarization) == (one.angle_deg, one.polarization)]
-        ratios = np.log([(other.wavelength_nm / one.wavelength_nm, other.Q / one.Q) for other in alike]).reshape(-1, 2)
+        alike = [
+            other
+            for other in found
+            if (other.angle_deg, other.polarization) == (one.angle_deg, one.polarization)
+        ]
+        ratios = np.log(
+            [(other.wavelength_nm / one.wavelength_nm, other.Q / one.Q) for other in alike]
+        ).reshape(-1, 2)
         if len(alike) and abs(nearest := ratios[np.argmin(np.abs(ratios) @ (1, 0.02)), 0]) < MATCH_REACH:
             shifts.append(nearest)
     return np.array(shifts)
@@ -101,28 +126,40 @@ def _middle_nm(sweeps: Sequence[SweepFeatures]) -> float:
     return float(np.mean([sweep.wavelength_nm[[0, -1]] for sweep in sweeps]))
 
 
-def fit_along(chip: Chip, devices: Sequence[int], names: Sequence[str], sweeps: Sequence[SweepFeatures]) -> ChipFit:
+def fit_along(
+    chip: Chip, devices: Sequence[int], names: Sequence[str], sweeps: Sequence[SweepFeatures]
+) -> ChipFit:
     _check_parameters(chip)
     simulate = simulator(chip, devices, sweeps)
     start = simulate(chip.start)
     found = fit_features(chip.parameters, simulate, [sweep.features for sweep in sweeps], start)
     if found is None:
-        message = "No measured feature matches a simulated one, so nothing is fitted, and nothing is corrected."
+        message = (
+            "No measured feature matches a simulated one, so nothing is fitted, and nothing is corrected."
+        )
         return ChipFit(None, SweepComparison(names, sweeps, start), [Notice("nothing-fitted", message)])
     compared = SweepComparison(names, sweeps, found.simulated)
     notices = [*parameter_notices(found, "a device that responds to it differently"), *indistinct(found)]
     if is_bad := found.misfit > _POOR_MISFIT:
         message = (
-            f"The best fit misses the features by {found.misfit:.1f} times their uncertainty, so its values mean "
-            "little. Check that each spec is that of its device, and free the thickness."
+            f"The best fit misses the features by {found.misfit:.1f} times their uncertainty, so its values "
+            "mean little. Check that each spec is that of its device, and free the thickness."
         )
         notices.append(Notice("poor-fit", message))
     is_doubtful = all(one.measured.near_noise for one in found.matches if one.simulated)
     if is_bad or is_doubtful or _edge_error_is_lost(found):
         return ChipFit(found, compared, [*notices, _UNCORRECTED])
-    notices += _effective(found, "A feature's wavelength cannot tell smaller holes from wider walls, a thicker film or a higher index.")
+    notices += _effective(
+        found,
+        "A feature's wavelength cannot tell smaller holes from wider walls, a thicker film or a higher "
+        "index.",
+    )
     shifts = [
-        partial(_feature_shifts, _middle_nm(sweeps), {one.simulated.name for one in found.matches if one.simulated and devices[one.sweep] == place})
+        partial(
+            _feature_shifts,
+            _middle_nm(sweeps),
+            {one.simulated.name for one in found.matches if one.simulated and devices[one.sweep] == place},
+        )
         for place in range(len(chip.devices))
     ]
     return ChipFit(found, compared, notices, shifts)
@@ -130,15 +167,23 @@ def fit_along(chip: Chip, devices: Sequence[int], names: Sequence[str], sweeps: 
 
 def _feature_shifts(near_nm: float, measured: set[object], design: LatticeSpec, made: LatticeSpec) -> Floats:
     """Of the features that were measured."""
-    wanted, found = ({one.name: one.wavelength_nm for one in simulate_features(spec, near_nm)} for spec in (design, made))
-    return np.log([found[name] / wavelength for name, wavelength in wanted.items() if name in measured and name in found])
+    wanted, found = (
+        {one.name: one.wavelength_nm for one in simulate_features(spec, near_nm)} for spec in (design, made)
+    )
+    return np.log(
+        [
+            found[name] / wavelength
+            for name, wavelength in wanted.items()
+            if name in measured and name in found
+        ]
+    )
 
 
 def _check_parameters(chip: Chip) -> None:
     if not chip.parameters:
         raise InputError(
-            "The spec has nothing to fit, since it holds edge_error_nm fixed. Leave that out, or write another "
-            "number as {value = 220, min = 200, max = 240}."
+            "The spec has nothing to fit, since it holds edge_error_nm fixed. Leave that out, or write "
+            "another number as {value = 220, min = 200, max = 240}."
         )
 
 

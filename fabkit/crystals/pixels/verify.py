@@ -38,8 +38,6 @@ def _gaps_in_2d(problem: PixelProblem, candidate: Candidate) -> dict[Polarizatio
     return {name: crystal.gap({name: band}) for name, band in below.items()}
 
 
-
-
 def _gaps_in_3d(problem: PixelProblem, candidate: Candidate) -> dict[Polarization, Gap]:
     """At the period that the gap itself asks for, if a wavelength sets that."""
     period_nm = problem.period_at(candidate.middle * (1 if candidate.edges else _ROUGH_TO_3D))
@@ -47,7 +45,9 @@ def _gaps_in_3d(problem: PixelProblem, candidate: Candidate) -> dict[Polarizatio
     cell = Cell(problem.vectors, pixels=np.where(candidate.solid, problem.epsilon, 1.0))
     for _ in range(_MOST_SOLVES):
         film = CladFilm(value_of(problem.slab.thickness_nm) / period_nm, *problem.claddings)
-        crystal = solve_slab(cell, film, problem.below_band, _RANKING_ACCURACY, polarizations=problem.polarizations)
+        crystal = solve_slab(
+            cell, film, problem.below_band, _RANKING_ACCURACY, polarizations=problem.polarizations
+        )
         found = next((gap for gap in crystal.gaps[problem.goal] if not gap.lower_on_light_line), None)
         gaps = {name: crystal.gap({name: band}) for name, band in (found or candidate).below.items()}
         if any(np.isnan(gap.middle) or gap.lower_on_light_line for gap in gaps.values()):
