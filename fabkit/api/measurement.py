@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
@@ -22,9 +23,11 @@ from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS, axis_unit
 from fabkit.fitting.instrument import Setup
 from fabkit.spec.documents import input_files
 from fabkit.spec.material import BUILT_IN, Dense
-from fabkit.spectra.choices import Choices
+from fabkit.spectra.choices import Ambiguous, Choices, Span
 from fabkit.spectra.curve import SpectrumFile, from_arrays
+from fabkit.spectra.level import MeasuredLevel, prepare_level
 from fabkit.spectra.meaning import y_unit_of
+from fabkit.spectra.power import LOSS, POWER_UNITS
 from fabkit.spectra.prepare import MeasuredSpectrum, prepare
 from fabkit.spectra.readers import parse_spectrum
 
@@ -33,7 +36,19 @@ _QUANTITIES = {
     "transmittance": "t transmission",
     "absorbance": "a abs",
 }
-_Y_UNITS = {"fraction": "fractions", "percent": "% percentage"}
+_Y_UNITS = {
+    "fraction": "fractions",
+    "percent": "% percentage",
+    "counts": "",
+    "dB": "db",
+    LOSS: "db-loss loss loss-db",
+    "dBm": "dbm",
+    "W": "w",
+    "mW": "mw",
+    "uW": "uw µw μw",
+    "nW": "nw",
+    "pW": "pw",
+}
 _POLARIZATIONS = {"s": "", "p": "", "unpolarized": "unpolarised"}
 
 _parsed = lru_cache(maxsize=4)(parse_spectrum)  # many measurements share one file, or one reference
@@ -67,14 +82,16 @@ class Measurement:
     """A measured spectrum, and how it was taken.
 
     `values` are fractions at `wavelength_nm`, in any order; NaN marks an undefined point. With a `reference`
-    they are counts. `quantity` is "reflectance", "transmittance" or "absorbance". See `Conditions`.
+    they are counts. `y_unit` says otherwise: "percent", "counts", "dB", "dB-loss", "dBm", "mW" or "W".
+    `quantity` is "reflectance", "transmittance" or "absorbance"; if it is left out, a loss is one of
+    transmitted light, and all else is reflectance. See `Conditions`.
     """
 
     def __init__(
         self,
         wavelength_nm: ArrayLike,
         values: ArrayLike,
-        quantity: str = "reflectance",
+        quantity: str | None = None,
         *,
         name: str = "measurement",
         **conditions: Unpack[Conditions],
@@ -82,16 +99,24 @@ class Measurement:
         _check_keywords(conditions, [*Conditions.__annotations__, "name"])
         self._sources: list[InputFile | SpectrumFile] = []
         axis = real_array("wavelength_nm", wavelength_nm, least=0)
+        unit = None if conditions.get("y_unit") is None else _y_unit(str(conditions["y_unit"]))
+        self._is_power = unit in POWER_UNITS
         self._file = self._listed(str(name), "values", axis, values)
-        self._describe({**conditions, "quantity": quantity})
-        choices = self._choices
-        as_given = not (choices.y_unit or choices.reference or choices.quantity == "absorbance")
-        if as_given and y_unit_of(self._file.spectra[0].y)[0] != "fraction":
+        default = "transmittance" if unit == LOSS else "reflectance"
+        self._describe({**conditions, "quantity": default if quantity is None else quantity})
+        choices, y = self._choices, self._file.spectra[0].y
+        if choices.y_unit is None and choices.quantity != "absorbance" and y_unit_of(y)[0] == "dB":
             raise InputError(
-                f"values reach {np.nanmax(self._file.spectra[0].y):.3g}, so they are no fractions. Give "
-                f"{option('y_unit', 'percent')}, or a {option('reference')} for counts."
+                f"values go down to {np.nanmin(y):.3g}, and look like decibels. Give "
+                f"{option('y_unit', 'dB')}, or {option('y_unit', 'dBm')} for a power."
             )
-        self._spectrum  # noqa: B018 (what is wrong with the arrays is raised here)
+        as_given = not (choices.y_unit or choices.reference or choices.quantity == "absorbance")
+        if as_given and y_unit_of(y)[0] != "fraction":
+            raise InputError(
+                f"values reach {np.nanmax(y):.3g}, so they are no fractions. Give "
+                f"{option('y_unit', 'percent')} or another unit, or a {option('reference')} for counts."
+            )
+        self.wavelength_nm  # noqa: B018 (what is wrong with the arrays is raised here)
 
     @classmethod
     def read(cls, path: FilePath, **options: Unpack[FileOptions]) -> Self:
@@ -112,7 +137,22 @@ class Measurement:
     @property
     def wavelength_nm(self) -> Floats:
         """Ascending, without the points that are undefined or out of range."""
-        return self._spectrum.wavelength_nm.copy()
+        try:
+            return self._spectrum.wavelength_nm.copy()
+        except Ambiguous:
+            return self._level().wavelength_nm
+
+    @property
+    def level_db(self) -> Floats:
+        """The light in dB at `wavelength_nm`, after any dark and reference scans. It needs neither."""
+        try:
+            values = self._spectrum.values
+        except Ambiguous:
+            return self._level().level_db
+        if values.min() > 0:
+            return 10 * np.log10(values)
+        level = prepare_level(from_arrays(self.name, self._spectrum.wavelength_nm, values))
+        return level.level_db
 
     @property
     def values(self) -> Floats:
@@ -133,6 +173,10 @@ class Measurement:
             self._file, self._choices, angle_deg=self._setup.angle_deg, polarization=self._setup.polarization
         )
 
+    def _level(self, within: Span | None = None) -> MeasuredLevel:
+        """As light sent along a chip, whatever its quantity."""
+        return prepare_level(self._file, self._choices, within=within)
+
     def _inputs(self) -> Iterator[InputFile]:
         """The files that a result's folder gets copies of. Arrays become tables."""
         for source in self._sources:
@@ -140,8 +184,7 @@ class Measurement:
                 yield source
                 continue
             (curve,), stem = source.spectra, re.sub(r"[^\w-]+", "-", source.name)[:80]
-            unit = " (%)" * (self._choices.y_unit == "percent")
-            heading = "counts" if self._choices.reference else f"{self._choices.quantity}{unit}"
+            heading = _heading(self._choices)
             yield InputFile(
                 Path("(arrays)", f"{stem}.csv"), csv_bytes({"wavelength_nm": curve.x, heading: curve.y})
             )
@@ -158,7 +201,11 @@ class Measurement:
                 f"{keyword} has shape {y.shape}, and the wavelengths {axis.shape}. Give two lists of one "
                 "length, with two or more defined points."
             )
-        self._sources.append(listed := from_arrays(name, axis.copy(), np.where(np.isfinite(y), y, np.nan)))
+        listed = from_arrays(name, axis.copy(), np.where(np.isfinite(y), y, np.nan))
+        if self._is_power:
+            (curve,) = listed.spectra
+            listed = replace(listed, spectra=[replace(curve, y_unit="other", inferred={"y_unit": ""})])
+        self._sources.append(listed)
         return listed
 
     def _scan(self, keyword: str, given: Any) -> SpectrumFile:
@@ -192,7 +239,7 @@ class Measurement:
                 {
                     "quantity": partial(word_of, "quantity", spellings=_QUANTITIES),
                     "x_unit": _x_unit,
-                    "y_unit": partial(word_of, "y_unit", spellings=_Y_UNITS),
+                    "y_unit": _y_unit,
                     "column": str,
                     "dark": partial(self._scan, "dark"),
                     "reference": partial(self._scan, "reference"),
@@ -209,10 +256,26 @@ class Measurement:
         self._setup = Setup(**self._stated)
 
 
+def _heading(choices: Choices) -> str:
+    """For a column of a user's own values, so that it reads back as it was meant."""
+    unit = choices.y_unit
+    if unit in (LOSS, "dB"):
+        return f"{choices.quantity}{' loss' * (unit == LOSS)} (dB)"
+    if unit in POWER_UNITS:
+        return f"power ({unit})"
+    if choices.reference or unit == "counts":
+        return "counts"
+    return f"{choices.quantity}{' (%)' * (unit == 'percent')}"
+
+
 def _check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
     for keyword in given:
         if keyword not in known:
             raise InputError(f"{keyword}: unknown keyword. {suggest(keyword, known)}")
+
+
+def _y_unit(typed: str) -> str:
+    return word_of("y_unit", re.sub(r"[\s_]+", "-", str(typed).strip()), _Y_UNITS)
 
 
 def _x_unit(typed: str) -> str:

@@ -18,6 +18,7 @@ def contents(path: str | os.PathLike[str]) -> dict[str, Any]:
             "quantity": spectrum.quantity,
             "x_unit": spectrum.x_unit,
             "y_unit": spectrum.y_unit,
+            **({"is_loss": spectrum.is_loss} if spectrum.y_unit == "dB" else {}),
             "x": spectrum.x.tolist(),
             "y": [None if math.isnan(value) else value for value in spectrum.y.tolist()],
         }

@@ -43,7 +43,7 @@ def _line(spectrum: Curve) -> str:
     if not defined.size:
         return f"{spectrum.name}: no defined points"
     quantity = "quantity not stated" if spectrum.quantity == "unknown" else spectrum.quantity
-    unit = "" if spectrum.y_unit == "other" else f" ({spectrum.y_unit})"
+    unit = "" if spectrum.y_unit == "other" else f" ({spectrum.y_unit}{', a loss' * spectrum.is_loss})"
     x_unit = "(unit not known)" if spectrum.x_unit == "unknown" else spectrum.x_unit
     undefined = spectrum.y.size - defined.size
     return (

@@ -28,7 +28,7 @@ class Choices:
     """reflectance, transmittance or absorbance."""
     x_unit: str | None = None
     y_unit: str | None = None
-    """fraction or percent."""
+    """fraction, percent, counts, dB, dB-loss, dBm, or watts from W to pW."""
     column: str | None = None
     """A spectrum's name, or its number from 1."""
     dark: SpectrumFile | None = None

@@ -11,7 +11,7 @@ MAX_POINTS = 5_000_000
 
 
 Quantity = Literal["reflectance", "transmittance", "absorbance", "counts", "unknown"]
-YUnit = Literal["percent", "fraction", "other"]
+YUnit = Literal["percent", "fraction", "dB", "dBm", "W", "mW", "uW", "nW", "pW", "other"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,8 @@ class Curve:
     exposure_s: float | None = field(default=None, repr=False)
     likely_x_unit: str | None = field(default=None, repr=False)
     """The axis's unit, if only its values tell it."""
+    is_loss: bool = field(default=False, repr=False)
+    """Whether it is headed as a loss in dB, such as an insertion loss."""
 
 
 @dataclass(frozen=True, eq=False)

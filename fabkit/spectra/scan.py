@@ -7,9 +7,11 @@ import numpy as np
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
+from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
 from fabkit.spectra.choices import Choices, Span
 from fabkit.spectra.correction import merge_repeats
 from fabkit.spectra.curve import Curve, SpectrumFile
+from fabkit.spectra.power import linearised
 from fabkit.spectra.selection import axis_nm, select
 
 
@@ -24,6 +26,12 @@ class Scan:
     wavelength_nm: Floats
     kept: Bools
     notices: list[Notice] = field(default_factory=list)
+    stated_unit: str = "other"
+    """The unit of the file's values, as it states it or as they suggest."""
+    unit: str = "other"
+    """The unit that they are read in. `spectrum` holds decibels and watts as fractions or mW."""
+    is_unit_guessed: bool = False
+    is_unit_asked: bool = False
 
     def tell(self, code: str, sentence: str | None) -> None:
         if sentence:
@@ -53,10 +61,28 @@ class Scan:
 
 
 def open_scan(file: SpectrumFile, choices: Choices, within: Span | None) -> Scan:
+    return open_linear(open_raw(file, choices, within), choices.y_unit)
+
+
+def open_linear(scan: Scan, asked: str | None) -> Scan:
+    """The scan with its decibels or watts converted. `asked` overrules the file's unit."""
+    scan.unit, scan.is_unit_asked = asked or scan.spectrum.y_unit, asked is not None
+    scan.is_unit_guessed &= asked is None
+    scan.spectrum, said = linearised(scan.name, scan.spectrum, asked)
+    for code, sentence in said:
+        scan.tell(code, sentence)
+    return scan
+
+
+def open_raw(file: SpectrumFile, choices: Choices, within: Span | None) -> Scan:
     spectrum, chosen = select(file.name, file.spectra, choices)
     wavelength_nm, unit = axis_nm(file.name, spectrum, choices.x_unit, within)
     title = file.name if len(file.spectra) == 1 else f"{file.name}: {spectrum.name}"
     scan = Scan(file.name, title, file.is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
+    scan.stated_unit = spectrum.y_unit
+    scan.is_unit_guessed = "y_unit" in spectrum.inferred or (
+        spectrum.quantity == "counts" and "quantity" in spectrum.inferred
+    )
     for note in file.notes:
         scan.tell("file-read", note)
     scan.tell("spectrum-chosen", chosen)
@@ -64,7 +90,17 @@ def open_scan(file: SpectrumFile, choices: Choices, within: Span | None) -> Scan
     return scan
 
 
-def keep_within(scan: Scan, within: Span) -> None:
+def keep_in_range(scan: Scan, choices: Choices, within: Span | None) -> None:
+    """Drop the points outside `within` or the user's own range."""
+    wavelength_nm = scan.wavelength_nm
+    possible = (wavelength_nm >= MIN_WAVELENGTH_NM) & (wavelength_nm <= MAX_WAVELENGTH_NM)
+    scan.drop(~possible, "undefined-points", "at no possible wavelength")
+    for span in (choices.range_nm and Span(choices.range_nm, option("range_nm")), within):
+        if span:
+            _keep_within(scan, span)
+
+
+def _keep_within(scan: Scan, within: Span) -> None:
     limits, which = within.nm, within.name
     wavelength_nm = scan.wavelength_nm
     inside = (wavelength_nm >= limits[0] * (1 - 1e-9)) & (wavelength_nm <= limits[1] * (1 + 1e-9))

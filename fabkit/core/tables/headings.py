@@ -8,7 +8,7 @@ from fabkit.core.tables.rows import SPACES
 from fabkit.core.tables.table import bare
 
 _UNIT = re.compile(
-    rf"[(\[].*[)\]]|{UNIT}|%\s?[RT]|nm\.|-+|a\.? ?u\.?|arb.*|counts|fraction|percent|degrees?|seconds|units?",
+    rf"[(\[].*[)\]]|{UNIT}|%\s?[RT]|W|(?:dBm?|[muµμnp]?W)/[cn]?m|nm\.|-+|a\.? ?u\.?|arb.*|counts|fraction|percent|degrees?|seconds|units?",
     re.IGNORECASE,
 )
 _COMMENT_MARK = re.compile(r"^\s*(?:#+|//|!|%\s|;\s)\s*")
@@ -32,6 +32,10 @@ def find_header(above: list[list[str]], width: int, separator: str | None) -> He
         lone_cell = len(filled) == 1 and len(cells) > 1 and (not cells[0] or _are_units(cells))
         lone_label = bool(stack and filled) and len(cells) >= width
         if not (len(filled) > 1 or lone_cell or lone_label) or (not stack and _is_setting(filled)):
+            break
+        # Over a wide table, a title or comment with a separator or two in it is still one.
+        is_comment = _COMMENT_MARK.match(row[0]) is not None
+        if not stack and width >= 6 and (3 - is_comment) * filled_width(cells) <= width:
             break
         stack.insert(0, cells)
     if not stack:

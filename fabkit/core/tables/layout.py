@@ -60,7 +60,7 @@ def _numbers_in(row: list[str]) -> list[int]:
 
 def _shape(rows: list[list[str]]) -> tuple[int, int, int] | None:
     """The first column that is nearly full of numbers, the usual width, and the fewest numbers in a row."""
-    sample = [(row, _numbers_in(row)) for row in spread(rows) if len(row) > 1]
+    sample = [(row, _numbers_in(row)) for row in spread(rows) if len(row) > 1 and row[0][:2] != "# "]
     for least in (2, 1):
         numeric = [(row, places) for row, places in sample if len(places) >= least]
         if numeric:

@@ -13,6 +13,7 @@ from fabkit.core.text import excerpt
 
 UNIT = (
     r"%|[nuµμmc]?m|Å|m?eV|THz|1/cm|cm\^?[-⁻][1¹]|m?s|sec|min|h|deg|°C?|mA|mA ?/ ?cm\^?[2²]|mA cm[-⁻][2²]|nm/s"
+    r"|d[Bb]m?|[muµμnp]W"
 )
 _GROUP_MARKS = " \u00a0\u202f\u2009'’"
 _NUMBER = re.compile(

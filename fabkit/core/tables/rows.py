@@ -10,7 +10,7 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables.numbers import is_number
 
 MAX_ROWS = 1_000_000
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 200_000
 MAX_CELLS = 6_000_000
 
 SPACES = " "
@@ -48,7 +48,10 @@ def split_lines(name: str, text: str) -> list[str]:
 
 def text_grid(name: str, text: str, first_line: int = 1) -> Cells:
     lines = split_lines(name, text)
-    separator = _separator([line[:2000] for line in spread([line for line in lines if line.strip()])])
+    filled = [line for line in lines if line.strip()]
+    # A few rows of numbers may stand under many comments, which have separators of their own.
+    bare = [line for line in filled[:1000] if not line.lstrip('" ').startswith("# ")] + filled[1000:]
+    separator = _separator([line[:2000] for line in spread(bare)])
     if separator is None:
         return Cells(name, [], [])
     return collect(name, _rows(lines, separator, first_line), separator)

@@ -108,8 +108,12 @@ def read_thorlabs(name: str, text: str) -> SpectrumFile:
         table = block(name, text, data.end(), start)
         check_count(name, len(table), number(setting(header, "Length")))
         label = f"{setting(header, 'Type')} {setting(header, 'YAxisUnit')}"
-        if re.search(r"(?i)db|log", label) or (quantity_in(label) == "unknown" and "percent" not in label):
-            label = "logarithmic" if re.search(r"(?i)db|log", label) else "counts"
+        if decibels := re.search(r"(?i)db(m(?!\w*norm))?", label):
+            label = f"{setting(header, 'Type')} ({'dBm' if decibels[1] else 'dB'})"
+        elif "log" in label.lower():
+            label = "logarithmic"
+        elif quantity_in(label) == "unknown" and "percent" not in label:
+            label = "counts"
         title, x_label = setting(header, "Name") or stem(name), setting(header, "XAxisUnit")
         spectrum = describe(title, table.numbers(0), table.numbers(1, blanks=True), x_label, label)
         spectra.append(stated(spectrum, "unknown", "other") if label == "logarithmic" else spectrum)

@@ -13,16 +13,29 @@ from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_tables
 from fabkit.core.text import decode_text
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.readers import avantes, benchtop, jcamp, ocean, opus, plain, procspec, spc
+from fabkit.spectra.readers import (
+    avantes,
+    benchtop,
+    jcamp,
+    matlab,
+    ocean,
+    opus,
+    plain,
+    procspec,
+    spc,
+    yokogawa,
+)
 from fabkit.spectra.readers.common import check_size
 
 _BINARY_READERS = (
+    (matlab.SIGNATURE, matlab.read),
     (opus.SIGNATURE, opus.read),
     (avantes.SIGNATURE, avantes.read_binary),
     (spc.SIGNATURE, spc.read),
 )
 _TEXT_READERS = (
     (jcamp.SIGNATURE, jcamp.read),
+    (yokogawa.SIGNATURE, yokogawa.read),
     (ocean.SIGNATURE, ocean.read),
     (avantes.TEXT_SIGNATURE, avantes.read_text),
     (benchtop.PERKINELMER, benchtop.read_perkinelmer),

@@ -35,8 +35,9 @@ def read_tables(form: str, tables: list[Table], name: str) -> SpectrumFile:
     notes: list[str] = []
     for table in tables:
         sheet = table.sheet
-        axes = [] if _is_row_wise(table) else _axes(table)
-        if not axes and not _is_row_wise(table):
+        is_row_wise = _is_row_wise(table)
+        axes = [] if is_row_wise else _axes(table)
+        if not axes and not is_row_wise:
             if sheet:
                 notes.append(f"Passed over sheet {excerpt(sheet)}, which has no spectral axis.")
                 continue
@@ -59,7 +60,7 @@ def _is_text(column: Column) -> bool:
     return 2 * sum(map(is_number, cells)) < len(cells)
 
 
-def _is_ordered(values: Floats) -> bool:
+def is_ordered(values: Floats) -> bool:
     steps = np.diff(values[np.isfinite(values)])
     rising, falling = int(np.sum(steps > 0)), int(np.sum(steps < 0))
     return max(rising, falling) > max(9 * min(rising, falling), 0.1 * steps.size)
@@ -68,13 +69,13 @@ def _is_ordered(values: Floats) -> bool:
 def _is_counter(table: Table, place: int) -> bool:
     """Whether a column only numbers the rows."""
     column = table.columns[place]
-    may_be = _COUNTER.fullmatch(bare(column.heading)) or (place == 0 and not _names_axis(column.heading))
+    may_be = _COUNTER.fullmatch(bare(column.heading)) or (place == 0 and not names_axis(column.heading))
     if len(table.columns) < 3 or not may_be:
         return False
     return bool(column.values[0] in (0, 1) and np.all(np.diff(column.values) == 1))
 
 
-def _names_axis(heading: str) -> bool:
+def names_axis(heading: str) -> bool:
     """Whether a heading is that of an axis, and not a sample's name such as "600 nm" or "λ = 600"."""
     text = plain(heading)
     is_name = re.search(r"\d{2}", text) or quantity_in(heading, symbols=False) != "unknown"
@@ -88,22 +89,22 @@ def _axes(table: Table) -> list[int]:
         for place, column in enumerate(table.columns)
         if not _is_text(column) and not _is_counter(table, place)
     ]
-    named = [place for place in numeric if _names_axis(table.columns[place].heading)]
+    named = [place for place in numeric if names_axis(table.columns[place].heading)]
     worded = [place for place in named if _AXIS_WORD.search(plain(table.columns[place].heading))]
     if named:
         first = (worded or named)[0]
         heading = table.columns[first].heading
-        if worded or _is_ordered(table.columns[first].values) or first == numeric[0]:
+        if worded or is_ordered(table.columns[first].values) or first == numeric[0]:
             return [place for place in named if place in worded or table.columns[place].heading == heading]
     for place in numeric[:1]:
         x = table.numbers(place, blanks=True)
         in_nm = not table.columns[place].heading and bool(np.all((x >= 100) & (x < 1e5)))
-        if _is_ordered(x) or in_nm:
+        if is_ordered(x) or in_nm:
             return [
                 other for other in numeric if np.array_equal(table.columns[other].values, x, equal_nan=True)
             ]
     # With the columns in reverse order, the axis comes last.
-    return [place for place in numeric[-1:] if len(table) >= 10 and _is_ordered(table.columns[place].values)]
+    return [place for place in numeric[-1:] if len(table) >= 10 and is_ordered(table.columns[place].values)]
 
 
 def _groups(table: Table, places: list[int]) -> dict[str, Ints]:
@@ -168,7 +169,11 @@ def _labels(table: Table, x_heading: str, column: Column) -> tuple[str, str]:
         x_label = RAMAN_SHIFT
     y_label = column.heading
     # PerkinElmer's headings are the two units alone. Elsewhere, A may be a sample's name.
-    others = [heading for heading in table.headings if heading.upper() in ("B", "R", "T")]
+    others = (
+        [heading for heading in table.headings if heading.upper() in ("B", "R", "T")]
+        if y_label.upper() == "A"
+        else []
+    )
     if y_label.upper() == "A" and x_heading.lower() in ("nm", "cm-1") and not others:
         y_label = "absorbance"
     if quantity_in(y_label) == "unknown":
@@ -178,9 +183,14 @@ def _labels(table: Table, x_heading: str, column: Column) -> tuple[str, str]:
 
 
 def _is_row_wise(table: Table) -> bool:
-    if len(table) < 2 or len(table.columns) < max(10, 4 * len(table)) or any(table.headings):
+    """Whether the first row is an axis: one named so in a column of labels, or that of a wide, bare table."""
+    first = table.columns[0]
+    if len(table) < 2 or len(table.columns) < 4:
         return False
-    return _is_ordered(np.array([column.values[0] for column in table.columns]))
+    is_named = names_axis(first.cells[0]) and not any(map(is_number, first.cells))
+    if not is_named and (len(table.columns) < max(10, 4 * len(table)) or any(table.headings)):
+        return False
+    return is_ordered(np.array([column.values[0] for column in table.columns]))
 
 
 def _by_row(table: Table, name: str) -> Iterator[Curve]:
@@ -188,6 +198,18 @@ def _by_row(table: Table, name: str) -> Iterator[Curve]:
     headed = _is_text(table.columns[0])
     labels = table.text(0) if headed else [""] * len(table)
     values = np.array([table.numbers(place, blanks=True) for place in range(headed, len(table.columns))]).T
+    check_size(name, len(table), values.size)
+    axis = 0
     for row in range(1, len(table)):
+        if names_axis(labels[row]):
+            # Of axes that stand below each other, such as nm and THz, the first serves.
+            axis = axis if names_axis(labels[row - 1]) else row
+            continue
+        placed = ~np.isnan(values[axis])
+        if np.any(~placed & ~np.isnan(values[row])):
+            raise InputError(f"{table.where(row)}: a value has no place on the axis. Fill that in.")
         title = labels[row] or f"line {table.lines[row]}"
-        yield describe(title, values[0], values[row], labels[0], labels[row], hint=name)
+        x_label, y_label = _labels(
+            table, labels[axis], replace(table.columns[0], heading=labels[row], label="")
+        )
+        yield describe(title, values[axis, placed], values[row, placed], x_label, y_label, hint=name)

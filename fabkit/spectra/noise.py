@@ -1,0 +1,60 @@
+"""The noise of a sweep: its scatter from point to point, and the floor under which no light shows."""
+
+import numpy as np
+from scipy import ndimage
+
+from fabkit.core.arrays import Floats
+
+_BLOCK = 48
+
+
+def scatter(values: Floats) -> float:
+    """The standard deviation of white noise on a smooth curve. Spikes and steps hardly count."""
+    return float(_scatter(np.diff(values, 2))) if values.size > 2 else 0.0
+
+
+def local_scatter(values: Floats) -> Floats:
+    """`scatter` around each point."""
+    if values.size < 2 * _BLOCK:
+        return np.full(values.size, scatter(values))
+    blocks = np.lib.stride_tricks.sliding_window_view(np.diff(values, 2), _BLOCK)[:: _BLOCK // 2]
+    middles = _BLOCK // 2 * (1 + np.arange(len(blocks)))
+    return np.asarray(np.interp(np.arange(values.size), middles, _scatter(blocks)))
+
+
+def _scatter(second_differences: Floats) -> Floats:
+    # They have 6 times the variance, and 3/4 of a normal variable lies within 1.15 deviations.
+    return np.asarray(np.quantile(np.abs(second_differences), 0.75, axis=-1) / (1.15 * np.sqrt(6)))
+
+
+def binned(values: Floats, count: int) -> Floats:
+    """The means of `count` points at a time. A remainder is left out."""
+    return np.asarray(values[: values.size // count * count].reshape(-1, count).mean(axis=1))
+
+
+def running_median(values: Floats, count: float) -> Floats:
+    """Over about `count` points. It keeps steps and slopes, and drops what is under half as wide."""
+    size = min(int(count) // 2, (values.size - 1) // 2) * 2 + 1
+    return np.asarray(ndimage.median_filter(values, size, mode="mirror")) if size > 1 else values
+
+
+def without_flags(level_db: Floats) -> Floats:
+    """Meters write a flag such as −210 dBm where noise makes the power negative. It is raised to the noise."""
+    flagged = level_db == level_db.min()
+    beside = ndimage.binary_dilation(flagged) & ~flagged
+    if np.sum(np.diff(flagged.astype(int)) == 1) < 5:
+        return level_db
+    low = float(np.quantile(level_db[beside], 0.05))
+    return np.where(flagged, low, level_db) if low - level_db.min() > 15 else level_db
+
+
+def noise_floor(level_db: Floats, smooth_db: Floats) -> float | None:
+    """The level of the lowest stretch, if that is noisier than the top, clamped, or long and flat."""
+    bottom, top = (float(one) for one in np.quantile(smooth_db, [0.01, 0.99]))
+    low, high = smooth_db <= bottom + min(3.0, (top - bottom) / 3), smooth_db >= top - (top - bottom) / 3
+    if top - bottom < 3 or low.sum() < 3:
+        return None
+    noise = scatter(level_db[low])
+    is_noisy = noise > max(0.5, 2 * scatter(level_db[high]))
+    is_flat = top - bottom > 15 and np.mean(smooth_db <= bottom + 0.2 + noise) > 0.05
+    return float(np.median(smooth_db[low])) if is_noisy or is_flat else None

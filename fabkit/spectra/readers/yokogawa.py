@@ -1,0 +1,70 @@
+"""Traces of Yokogawa's optical spectrum analysers (AQ6370 and its kin), saved as CSV."""
+
+import re
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError
+from fabkit.spectra.curve import SpectrumFile
+from fabkit.spectra.meaning import describe
+from fabkit.spectra.readers.common import block, check_count, damaged, number, setting, stem
+
+_DATA = re.compile(r"(?im)^[ \t\"']*\[TRACE[ \t\"]+DATA\].*\n")
+SIGNATURE = re.compile(rf"{_DATA.pattern}|^\W*AQ6\d{{3}}\w* OPTICAL SPECTRUM ANALYZER(?s:.*)^\W*CTRWL")
+
+
+def read(name: str, text: str) -> SpectrumFile:
+    """Settings, [TRACE DATA], and a pair of columns for each trace.
+
+    Levels are saved as the screen shows them: dBm on a log scale, which LSCL gives in dB per division, and
+    mW on a linear one, which has a base level BASL instead. With WLFREQ 1 the axis may be in THz.
+    """
+    data = _DATA.search(text)
+    if data is None:
+        raise damaged(name, "it has no [TRACE DATA] line")
+    header = re.sub(r"(?m)^[ \t]+|[ \t]+(?=[,;])", "", text[: data.start()][:50_000])
+    table = block(name, text, data.end())
+    pairs = range(0, len(table.columns), 2)
+    if len(table.columns) % 2:
+        raise InputError(
+            f"{name} has {len(table.columns)} columns, but each trace is a pair. Save it again from the analyser."
+        )
+    if len(pairs) == 1:
+        # A sampling of 0 is automatic.
+        check_count(name, len(table), number(setting(header, "SMPL")) or None)
+    spectra = []
+    for place in pairs:
+        x, y = (table.numbers(column, blanks=len(pairs) > 1 or column > 0) for column in (place, place + 1))
+        x, y = x[~np.isnan(x)], y[~np.isnan(x)]
+        if x.size:
+            title = stem(name) if len(pairs) == 1 else f"trace {place // 2 + 1}"
+            spectra.append(describe(title, x, y, _axis(header, x), _level(header, y)))
+    return SpectrumFile("Yokogawa OSA", spectra, table.passed_over)
+
+
+def _axis(header: str, x: Floats) -> str:
+    """No analyser's wavelengths in nm and frequencies in THz can be told apart by size alone."""
+    mode = number(setting(header, "WLFREQ"))
+    if not mode:
+        return "wavelength" if x.max() < 100 else "nm"
+    ends = [number(setting(header, key)) for key in ("START WL", "STOP WL")]
+    if mode == 1 and x.max() < 350:
+        return "THz"
+    if (
+        ends[0]
+        and ends[1]
+        and np.allclose(sorted(299_792.458 / end for end in ends if end), [x.min(), x.max()], 0.01)
+    ):
+        return "THz"
+    return "nm" if mode == 1 and x.min() > 860 else "frequency"
+
+
+def _level(header: str, y: Floats) -> str:
+    """Where the header and the values disagree, no unit is stated, and the values decide with a notice."""
+    is_log = bool(number(setting(header, "LSCL")))
+    negative = np.mean(y < -1e-3) > 0.5
+    if is_log and (negative or np.nanmax(np.abs(y), initial=0) > 1):
+        return "power (dBm)"
+    is_linear = not is_log and (setting(header, "BASL") or setting(header, "LSCL"))
+    return "power (mW)" if is_linear and not negative else "power"
