@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from fabkit.api.arguments import FilePath, Limits, material_of, number_of, range_of, word_of
 from fabkit.api.arrays import real_array
+from fabkit.api.measurement_words import POLARIZATIONS, QUANTITIES, heading_of, x_unit_named, y_unit_named
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.options import option
 from fabkit.core.text import excerpt
-from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS, axis_unit
 from fabkit.fitting.instrument import Setup
 from fabkit.spec.documents import input_files
 from fabkit.spec.material import BUILT_IN, Dense
@@ -30,26 +30,6 @@ from fabkit.spectra.meaning import y_unit_of
 from fabkit.spectra.power import LOSS, POWER_UNITS
 from fabkit.spectra.prepare import MeasuredSpectrum, prepare
 from fabkit.spectra.readers import parse_spectrum
-
-_QUANTITIES = {
-    "reflectance": "r reflection reflectivity",
-    "transmittance": "t transmission",
-    "absorbance": "a abs",
-}
-_Y_UNITS = {
-    "fraction": "fractions",
-    "percent": "% percentage",
-    "counts": "",
-    "dB": "db",
-    LOSS: "db-loss loss loss-db",
-    "dBm": "dbm",
-    "W": "w",
-    "mW": "mw",
-    "uW": "uw µw μw",
-    "nW": "nw",
-    "pW": "pw",
-}
-_POLARIZATIONS = {"s": "", "p": "", "unpolarized": "unpolarised"}
 
 _parsed = lru_cache(maxsize=4)(parse_spectrum)  # many measurements share one file, or one reference
 
@@ -99,7 +79,7 @@ class Measurement:
         _check_keywords(conditions, [*Conditions.__annotations__, "name"])
         self._sources: list[InputFile | SpectrumFile] = []
         axis = real_array("wavelength_nm", wavelength_nm, least=0)
-        unit = None if conditions.get("y_unit") is None else _y_unit(str(conditions["y_unit"]))
+        unit = None if conditions.get("y_unit") is None else y_unit_named(str(conditions["y_unit"]))
         self._is_power = unit in POWER_UNITS
         self._file = self._listed(str(name), "values", axis, values)
         default = "transmittance" if unit == LOSS else "reflectance"
@@ -184,7 +164,7 @@ class Measurement:
                 yield source
                 continue
             (curve,), stem = source.spectra, re.sub(r"[^\w-]+", "-", source.name)[:80]
-            heading = _heading(self._choices)
+            heading = heading_of(self._choices)
             yield InputFile(
                 Path("(arrays)", f"{stem}.csv"), csv_bytes({"wavelength_nm": curve.x, heading: curve.y})
             )
@@ -237,9 +217,9 @@ class Measurement:
         self._choices = Choices(
             **checked(
                 {
-                    "quantity": partial(word_of, "quantity", spellings=_QUANTITIES),
-                    "x_unit": _x_unit,
-                    "y_unit": _y_unit,
+                    "quantity": partial(word_of, "quantity", spellings=QUANTITIES),
+                    "x_unit": x_unit_named,
+                    "y_unit": y_unit_named,
                     "column": str,
                     "dark": partial(self._scan, "dark"),
                     "reference": partial(self._scan, "reference"),
@@ -250,41 +230,16 @@ class Measurement:
         )
         self._stated = checked(
             {key: partial(number_of, key) for key in ("angle_deg", "resolution_nm", "cone_deg")}
-            | {"polarization": partial(word_of, "polarization", spellings=_POLARIZATIONS)}
+            | {"polarization": partial(word_of, "polarization", spellings=POLARIZATIONS)}
             | {key: partial(material_of, key) for key in ("medium", "ambient")}
         )
         self._setup = Setup(**self._stated)
-
-
-def _heading(choices: Choices) -> str:
-    """For a column of a user's own values, so that it reads back as it was meant."""
-    unit = choices.y_unit
-    if unit in (LOSS, "dB"):
-        return f"{choices.quantity}{' loss' * (unit == LOSS)} (dB)"
-    if unit in POWER_UNITS:
-        return f"power ({unit})"
-    if choices.reference or unit == "counts":
-        return "counts"
-    return f"{choices.quantity}{' (%)' * (unit == 'percent')}"
 
 
 def _check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
     for keyword in given:
         if keyword not in known:
             raise InputError(f"{keyword}: unknown keyword. {suggest(keyword, known)}")
-
-
-def _y_unit(typed: str) -> str:
-    return word_of("y_unit", re.sub(r"[\s_]+", "-", str(typed).strip()), _Y_UNITS)
-
-
-def _x_unit(typed: str) -> str:
-    unit = axis_unit(f"({typed})")
-    if unit is None or unit not in CONVERTIBLE_UNITS:
-        raise InputError(
-            f"{option('x_unit')} {excerpt(str(typed))} is not known. Choose from: {', '.join(AXIS_UNITS)}."
-        )
-    return unit
 
 
 Measurements = Measurement | FilePath | Iterable[Measurement | FilePath]

@@ -38,7 +38,9 @@ def _width(flag: str, metavar: str, text: str) -> tuple[Any, float]:
 _OPTIONS = {
     "range_nm": _once("--range", "FROM:TO", "The wavelengths to use, in nm, such as 450:900."),
     "x_unit": _once("--x-unit", "UNIT", "The axis's unit: nm, um, 1/cm or eV."),
-    "y_unit": _once("--y-unit", "UNIT", "The values' unit: fraction, percent, counts, dB, dB-loss, dBm, mW or W."),
+    "y_unit": _once(
+        "--y-unit", "UNIT", "Of the values: fraction, percent, counts, dB, dB-loss, dBm, mW or W."
+    ),
     "quantity": _each(str, "--quantity", "NAME", "reflectance, transmittance or absorbance."),
     "column": _each(str, "--column", "NAME", "One of a file's spectra, by name or number."),
     "dark": _each(Path, "--dark", "FILE", "A dark scan, to subtract."),

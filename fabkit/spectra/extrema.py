@@ -94,7 +94,9 @@ def _is_glitch(level_db: Floats, place: int, sign: int) -> bool:
     return not has_wings and bool(nearest[-1] < max(4 * np.median(np.abs(left[far])) / 0.67, 0.2))
 
 
-def _examine(wavelength_nm: Floats, power: Floats, place: int, points: float, sign: int) -> PeakOrValley | None:
+def _examine(
+    wavelength_nm: Floats, power: Floats, place: int, points: float, sign: int
+) -> PeakOrValley | None:
     """An extremum's shape, from some eight points across its width; None if it is one of many like it."""
     count, reach = max(1, int(points / 8)), int((_FRINGE_REACH + 1) * max(points, 1.5))
     start = max(0, place - reach)
@@ -152,7 +154,7 @@ def _stands_out(power: Floats, place: int, points: float, sign: int, is_box: boo
         return False
     trend, bases = level.copy(), []
     for side in (left, right):
-        trend[side] = running_median(level[side], 6 * width)
+        trend[side] = running_median(level[side], (6 if sign > 0 or is_box else 4.5) * width)
         near = side & (np.abs(offset) < (2 if is_box else _FRINGE_REACH))
         bases.append(np.min(sign * running_median(level[near], 2 * width), initial=np.inf))
     height = float(np.max(sign * level[np.abs(offset) <= 0.7]) - max(bases))

@@ -14,7 +14,7 @@ from scipy import ndimage
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.spectra.correction import merge_repeats
-from fabkit.spectra.edges import BandEdge, SmoothLevel, find_edges, smoothed, stop_band, without_fringes
+from fabkit.spectra.edges import BandEdge, find_edges, stop_band, without_fringes
 from fabkit.spectra.extrema import PeakOrValley, find_extrema
 from fabkit.spectra.noise import noise_floor, running_median, scatter, without_flags
 from fabkit.spectra.resonances import (
@@ -25,8 +25,9 @@ from fabkit.spectra.resonances import (
     is_first_fringe,
     is_stop_band,
 )
+from fabkit.spectra.steps import SmoothLevel, smoothed
 
-FEWEST_POINTS = 10
+FEWEST_POINTS = 30
 NEAR_NOISE_DB = 10.0
 _DEEPEST_DB = 300.0
 
@@ -68,7 +69,7 @@ class SweepFeatures:
     smoothed_db: Floats
     """The level that the edges were found in, without fringes and resonances."""
     envelope_db: Floats
-    """The trend of the pass bands, straight across a stop band between two; NaN in one that ends the sweep."""
+    """The trend of the pass bands, straight across a stop band; NaN in one that ends the sweep."""
     noise_floor_db: float | None
     """None if the sweep never falls to it."""
 
@@ -129,7 +130,7 @@ def _ascending(wavelength_nm: Floats, level_db: Floats) -> tuple[Floats, Floats]
 def _with_stop_bands(
     x: Floats, y: Floats, steps: list[BandEdge], valleys: Sequence[PeakOrValley], window_nm: float
 ) -> list[BandEdge]:
-    """The steps, and the edges of flat-bottomed valleys. Smoothing blurs a narrow one, so its own edges win."""
+    """The steps, and the edges of flat-bottomed valleys. Those of a narrow one replace its steps."""
     edges = list(steps)
     for valley in sorted(filter(is_stop_band, valleys), key=lambda valley: -valley.height_db):
         pair = stop_band(x, y, valley)
@@ -200,7 +201,7 @@ def _resonance(line: FoundLine, x: Floats, top: float, lit: float) -> Feature:
     step = float(x[place] - x[place - 1])
     is_resolved = fit.width_nm >= 2 * step
     # Ripple as narrow as the line pulls it in a way that leaves no residual.
-    least = fit.width_nm / 100 if is_resolved else step / 4
+    least = fit.width_nm / 60 if is_resolved else step / 4
     return Feature(
         "resonance",
         fit.wavelength_nm,

@@ -33,7 +33,7 @@ def prepare_level(
     """10 log₁₀ of the light in `file`, less any dark scan and over any reference. It needs neither."""
     if choices.reference_material is not None:
         raise InputError(
-            f"{option('reference_material')} is a mirror, which light along a chip does not meet. Leave it out."
+            f"{option('reference_material')} is a mirror, which a chip's light does not meet. Leave it out."
         )
     # Of a simulated R and T, or a device's two ports, the light that passes is meant.
     wanted = replace(choices, quantity="transmittance") if choices.quantity is None else choices
@@ -71,7 +71,8 @@ def _lit(scan: Scan, power: Floats) -> Floats:
     dark = power <= 0
     if dark.all():
         raise InputError(
-            f"{scan.name} holds no light: no value is above zero. Check {option('dark')} and {option('y_unit')}."
+            f"{scan.name} holds no light: no value is above zero. "
+            f"Check {option('dark')} and {option('y_unit')}."
         )
     if not dark.any():
         return power

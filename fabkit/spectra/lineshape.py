@@ -3,8 +3,8 @@
     P(λ) = b₀ + b₁ε + b₂ε² + (A + Bε) ÷ (1 + ε²),    ε = 2 (λ − λ₀) ÷ width
 
 This is (q + ε)² ÷ (1 + ε²) with any share of incoherent light, and B = 0 is a Lorentzian. It stays exact when
-a parabola, such as a stretch of ripple or of the couplers' envelope, multiplies a line. A, B and the b are linear,
-so only λ₀ and the width are searched for.
+a parabola, such as a stretch of ripple or of the couplers' envelope, multiplies a line. A, B and the b
+are linear, so only λ₀ and the width are searched for.
 """
 
 from dataclasses import dataclass

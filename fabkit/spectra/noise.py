@@ -39,10 +39,11 @@ def running_median(values: Floats, count: float) -> Floats:
 
 
 def without_flags(level_db: Floats) -> Floats:
-    """Meters write a flag such as −210 dBm where noise makes the power negative. It is raised to the noise."""
+    """Raise a flag such as −210 dBm, which meters write for a negative power, to the noise around it."""
     flagged = level_db == level_db.min()
     beside = ndimage.binary_dilation(flagged) & ~flagged
-    if np.sum(np.diff(flagged.astype(int)) == 1) < 5:
+    runs = np.sum(np.diff(flagged.astype(int)) == 1)
+    if runs < 5 and not (level_db.min() <= -150 and flagged.sum() <= 3 * runs):
         return level_db
     low = float(np.quantile(level_db[beside], 0.05))
     return np.where(flagged, low, level_db) if low - level_db.min() > 15 else level_db

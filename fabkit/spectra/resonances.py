@@ -12,9 +12,11 @@ from fabkit.spectra.extrema import BOX, PeakOrValley
 from fabkit.spectra.lineshape import FanoLine, fit_line
 from fabkit.spectra.noise import binned, running_median
 
-_LOW_Q = 200
+_LOW_Q = 300
 """A coupler's envelope may be as narrow as a line of lower Q, which must then be a clean Lorentzian."""
 _LOWEST_Q = 15
+_LOPSIDED = 0.06
+"""The asymmetry of a Fano line with q = 4."""
 _BESIDE_EDGE = 1e-3
 """Of the wavelength: disorder spreads a band edge into sharp peaks over about this much."""
 
@@ -35,29 +37,48 @@ def fitted_lines(
     """The extrema that a Fano line fits, other than the lobes of those `known`."""
     power, lines = 10 ** (level_db / 10), list(known)
     for one in sorted(extrema, key=lambda one: -one.height_db):
-        is_broad = one.wavelength_nm < _LOW_Q * one.width_nm
-        if one.points >= 4 and one.squareness > (0.41 if is_broad else 0.65):
+        if one.points >= 4 and one.squareness > 0.65:
             continue
         fit = fit_line(wavelength_nm, power, one.wavelength_nm, one.width_nm)
-        if fit is None or fit.significance < 8 or fit.misfit > (0.03 if is_broad else 0.1):
-            continue
-        if fit.asymmetry > 0.06 and fit.misfit > 0.03 and one.wavelength_nm < 5 * _LOW_Q * one.width_nm:
-            continue
-        room = min(fit.wavelength_nm - wavelength_nm[0], wavelength_nm[-1] - fit.wavelength_nm)
-        if room < fit.width_nm or fit.wavelength_nm < _LOWEST_Q * fit.width_nm:
-            continue
-        if (is_broad and one.height_db < 5) or _is_shoulder(wavelength_nm, level_db, fit, one):
-            continue
-        place = int(np.searchsorted(wavelength_nm, one.wavelength_nm))
-        if (
-            fit.is_peak
-            and not 0.02 < fit.asymmetry * (fit.misfit < 0.02)
-            and _is_last_fringe(level_db, place, one)
-        ):
-            continue
-        if not any(_is_same(fit, line.fit) for line in lines):
+        is_new = fit is not None and not any(_is_same(fit, line.fit) for line in lines)
+        if fit is not None and is_new and _is_resonance(wavelength_nm, level_db, fit, one):
             lines.append(FoundLine(fit, one))
     return lines[len(known) :]
+
+
+def _is_resonance(wavelength_nm: Floats, level_db: Floats, fit: FanoLine, one: PeakOrValley) -> bool:
+    room = min(fit.wavelength_nm - wavelength_nm[0], wavelength_nm[-1] - fit.wavelength_nm)
+    q_factor = fit.wavelength_nm / max(fit.width_nm, one.width_nm)
+    if fit.significance < 8 or fit.misfit > 0.1 or room < fit.width_nm or q_factor < _LOWEST_Q:
+        return False
+    is_lopsided = fit.asymmetry > _LOPSIDED
+    if q_factor < _LOW_Q * (3 if is_lopsided else 1) and (fit.misfit > 0.03 or one.height_db < 2.5):
+        return False
+    if q_factor < _LOW_Q and (one.is_peak or fit.is_peak):
+        # A Lorentzian is 10 dB down here, and a Gaussian 27 dB.
+        wings = _beside(wavelength_nm, level_db, fit.wavelength_nm, 1.5 * one.width_nm, one) - one.level_db
+        if wings.max() < -12.5 or room < 1.5 * one.width_nm or one.height_db < 5 or one.squareness > 0.41:
+            return False
+        if is_lopsided and (fit.misfit > 0.01 or fit.significance < 100):
+            return False
+    if is_lopsided and _is_shoulder(wavelength_nm, level_db, fit, one):
+        return False
+    place, is_clean_fano = (
+        np.searchsorted(wavelength_nm, one.wavelength_nm),
+        fit.misfit < 0.02 < fit.asymmetry,
+    )
+    return not fit.is_peak or is_clean_fano or not _is_last_fringe(level_db, int(place), one)
+
+
+def _beside(
+    wavelength_nm: Floats, level_db: Floats, centre_nm: float, reach_nm: float, one: PeakOrValley
+) -> Floats:
+    """The level at this distance on the short and the long side."""
+    places = np.searchsorted(wavelength_nm, [centre_nm - reach_nm, centre_nm + reach_nm]).clip(
+        0, level_db.size - 1
+    )
+    count = int(one.points / 4)
+    return np.array([np.median(level_db[max(0, place - count) : place + count + 1]) for place in places])
 
 
 def _is_same(one: FanoLine, other: FanoLine) -> bool:
@@ -66,13 +87,22 @@ def _is_same(one: FanoLine, other: FanoLine) -> bool:
 
 def _is_shoulder(wavelength_nm: Floats, level_db: Floats, fit: FanoLine, one: PeakOrValley) -> bool:
     """Whether a lopsided line is only where an edge cuts the envelope: its two sides never meet again."""
-    if fit.asymmetry < 0.06:
-        return False
-    q, detuning = fit.asymmetry**-0.5, np.array([6.0, 12.0])
-    reach = detuning / 2 * max(fit.width_nm, one.width_nm / one.points)
-    trend = running_median(level_db, one.points / 2)
-    short, long = (np.interp(fit.wavelength_nm + side * reach, wavelength_nm, trend) for side in (-1, 1))
-    return bool(np.any(np.abs(long - short) > 20 * np.log10((detuning + q) / (detuning - q)) + 5))
+    q, width = fit.asymmetry**-0.5, max(fit.width_nm, one.width_nm / one.points)
+    return any(
+        np.ptp(_beside(wavelength_nm, level_db, fit.wavelength_nm, detuning * width / 2, one))
+        > 20 * np.log10((detuning + q) / (detuning - q)) + 5
+        for detuning in (6, 12)
+    )
+
+
+def _fano_reach(wavelength_nm: Floats, level_db: Floats, line: FoundLine) -> float:
+    """How many widths a peak's null and slow wings take up, if it stands on the background that q implies."""
+    fit, one = line.fit, line.extremum
+    q = max(fit.asymmetry, 1e-3) ** -0.5
+    sides = _beside(wavelength_nm, level_db, fit.wavelength_nm, 4 * q * fit.width_nm, one)
+    null = _beside(wavelength_nm, level_db, fit.wavelength_nm, q / 2 * fit.width_nm, one)
+    is_fano = abs(sides.mean() - one.level_db + 10 * np.log10(1 + q**2)) < 6 and np.ptp(null) > 5
+    return max(4 * q, 6) if is_fano and q < 30 else 6.0 * (fit.asymmetry > _LOPSIDED)
 
 
 def _is_last_fringe(level_db: Floats, place: int, peak: PeakOrValley) -> bool:
@@ -93,7 +123,7 @@ def bridged(wavelength_nm: Floats, level_db: Floats, lines: Sequence[FoundLine])
     level = level_db.copy()
     for line in sorted(lines, key=lambda line: line.extremum.level_db):
         fit, one = line.fit, line.extremum
-        reach = max(fit.width_nm, one.width_nm) * (500 if fit.is_peak else 6 if fit.asymmetry > 0.02 else 3)
+        reach = max(fit.width_nm, one.width_nm) * (500 if fit.is_peak else 8 if fit.asymmetry > 0.02 else 3)
         start, middle, stop = np.searchsorted(wavelength_nm, fit.wavelength_nm + reach * np.arange(-1, 2))
         start = max(0, start - 1)
         y = running_median(level[start : stop + 1], max(one.points, 5 * fit.is_peak))
@@ -103,7 +133,7 @@ def bridged(wavelength_nm: Floats, level_db: Floats, lines: Sequence[FoundLine])
                 2 * (wavelength_nm[start : stop + 1] - fit.wavelength_nm) / max(fit.width_nm, one.width_nm)
             )
             wing = one.level_db - 10 * np.log10(1 + detuning**2)
-            least = int(6 * one.points) * (fit.asymmetry > 0.02)
+            least = int(_fano_reach(wavelength_nm, level_db, line) * one.points)
             first = max(0, middle - max(least, _foot(y[middle::-1], wing[middle::-1])))
             last = min(last, middle + max(least, _foot(y[middle:], wing[middle:])))
         count = max(1, (last - first) // 20) * fit.is_peak

@@ -39,13 +39,6 @@ def logistic(x):
     return (1 + np.tanh(x / 2)) / 2
 
 
-def half_way(x, device, floor):
-    """Where the true level first and last lies below the middle of its fall, in dB."""
-    level = 10 * np.log10(device + floor)
-    inside = x[level < level.min() / 2]
-    return inside[0], inside[-1]
-
-
 def device(kind, x, random):
     """T of one device near the middle of the sweep, and its features."""
     span, step = np.ptp(x), x[1] - x[0]

@@ -8,7 +8,8 @@ from fabkit.core.tables.rows import SPACES
 from fabkit.core.tables.table import bare
 
 _UNIT = re.compile(
-    rf"[(\[].*[)\]]|{UNIT}|%\s?[RT]|W|(?:dBm?|[muµμnp]?W)/[cn]?m|nm\.|-+|a\.? ?u\.?|arb.*|counts|fraction|percent|degrees?|seconds|units?",
+    rf"[(\[].*[)\]]|{UNIT}|%\s?[RT]|W|(?:dBm?|[muµμnp]?W)/[cn]?m"
+    r"|nm\.|-+|a\.? ?u\.?|arb.*|counts|fraction|percent|degrees?|seconds|units?",
     re.IGNORECASE,
 )
 _COMMENT_MARK = re.compile(r"^\s*(?:#+|//|!|%\s|;\s)\s*")

@@ -6,7 +6,6 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,9 @@ from fabkit.spectra.readers.matlab_parts import CheckedMatFile
 from fabkit.spectra.readers.plain import is_ordered, names_axis
 
 SIGNATURE = re.compile(rb"MATLAB \d\.\d MAT-file|\x89HDF\r\n")
+_AXIS_NAME = re.compile(rf"x(?:_?data)?|freq.*|(?:{WAVELENGTH.pattern})\w*")
 _FEWEST_POINTS = 4
-_MOST_AXES = 500
+_MOST_PAIRS = 500_000
 
 Place = tuple[str, ...]
 
@@ -46,7 +46,9 @@ class _Variable:
 def read(file: InputFile) -> SpectrumFile:
     """Each vector, or column of a matrix, is a spectrum on the nearest axis of its length."""
     variables, notes = _load(file)
-    axes = _axes(file.name, variables)
+    axes = _axes(variables)
+    if len(axes) * len(variables) > _MOST_PAIRS:
+        raise InputError(f"{file.name} holds too many sweeps to pair with their axes. Save fewer at a time.")
     found: list[tuple[Place, Floats, Floats, str, str]] = []
     for variable in variables:
         if variable not in axes:
@@ -62,8 +64,8 @@ def read(file: InputFile) -> SpectrumFile:
             f"{excerpt('.'.join(one.place), 40)} ({one.values.size:,} numbers)" for one in variables[:8]
         )
         raise InputError(
-            f"{file.name} holds no spectrum{f', only {held}' if held else ''}. Save real vectors of one length, "
-            "one of them named wavelength_nm; tables, objects and complex arrays are not read."
+            f"{file.name} holds no spectrum{f', only {held}' if held else ''}. Save real vectors of one "
+            "length, one of them named wavelength_nm; tables, objects and complex arrays are not read."
         )
     check_size(file.name, len(found), sum(y.size for _, _, y, _, _ in found))
     spectra: list[Curve] = [
@@ -119,19 +121,14 @@ def _is_axis(values: Floats) -> bool:
     return bool(np.all(np.isfinite(values) & (values > 0))) and is_ordered(values)
 
 
-def _axes(name: str, variables: list[_Variable]) -> list[_Variable]:
-    """Those named as axes, wavelengths first; failing these, a vector in order that is alone in its length."""
+def _axes(variables: list[_Variable]) -> list[_Variable]:
+    """Those named as axes, wavelengths first; failing these, the one ordered vector of a length."""
     named = [
         one
         for one in variables
-        if names_axis(one.label) or re.fullmatch(r"(?i)x(?:_?data)?|freq.*", one.label)
+        if (names_axis(one.label) or _AXIS_NAME.fullmatch(one.label.lower()))
+        and (_is_axis(one.values[:, 0]) or _is_axis(one.values[0]))
     ]
-    named += [
-        one
-        for one in variables
-        if re.fullmatch(rf"(?i)(?:{WAVELENGTH.pattern})\w*", one.label) and one not in named[:_MOST_AXES]
-    ]
-    named = [one for one in named if any(map(_is_axis, (one.values[:, 0], one.values[0])))]
     lengths = {size for one in named for size in one.values.shape}
     ordered = [
         one
@@ -141,10 +138,6 @@ def _axes(name: str, variables: list[_Variable]) -> list[_Variable]:
     uses = Counter((one.place[:-1], len(one.values)) for one in ordered)
     axes = sorted(named, key=lambda one: not WAVELENGTH.search(one.label.lower()))
     axes += [one for one in ordered if uses[one.place[:-1], len(one.values)] == 1]
-    if len(axes) > _MOST_AXES:
-        raise InputError(
-            f"{name} holds over {_MOST_AXES} axes, the limit. Save only the sweeps that are needed."
-        )
     return axes
 
 
@@ -162,7 +155,7 @@ def _columns(
     x_label, x = "", None
     if fitting:
         axis = max(fitting, key=lambda axis: _kinship(axis, variable))
-        if sum(_kinship(other, variable) == _kinship(axis, variable) for other in fitting) > 1:
+        if [_kinship(other, variable) for other in fitting].count(_kinship(axis, variable)) > 1:
             notes.append(f"Of several axes of one length, {excerpt('.'.join(axis.place))} is used.")
         x_label, x = axis.label, axis.values
         if x.shape[1] > 1 and not _is_axis(x[:, 0]):
@@ -175,7 +168,7 @@ def _columns(
         values = values if values.shape[0] >= values.shape[1] else values.T
         if _is_axis(values[:, 0]):
             x, values = values[:, :1], values[:, 1:]
-    if x is None:
+    if x is None or not values.size:
         return
     check_size(".".join(place), values.shape[1], values.size)
     x_label = (
@@ -192,11 +185,10 @@ def _columns(
 
 
 def _kinship(axis: _Variable, variable: _Variable) -> tuple[int, bool]:
-    """How many structs the two share, and whether their names end in the same number, as wl2 and power2 do."""
-    numbers = [re.findall(r"\d+", one.place[-1]) for one in (axis, variable)]
-    return len(commonprefix([list(axis.place[:-1]), list(variable.place[:-1])])), bool(
-        numbers[0]
-    ) and numbers[0] == numbers[1]
+    """How many structs the two share, and whether they have one number, as wl2 and power2 do."""
+    shared = sum(axis.place[:depth] == variable.place[:depth] for depth in range(1, len(axis.place)))
+    own, its = (re.findall(r"\d+", one.place[-1]) for one in (axis, variable))
+    return shared, bool(own) and own == its
 
 
 def _with_unit(label: str, units: list[str]) -> str:

@@ -134,6 +134,7 @@ class CheckedMatFile:
         is_large = self._bytes > MAX_UNPACKED_BYTES or self._numbers > 2 * MAX_POINTS
         if is_large or self._arrays > MAX_ARRAYS or depth > _MAX_DEPTH:
             raise InputError(
-                f"{self.name} unpacks to more than {MAX_UNPACKED_BYTES / 1e6:g} MB, {2 * MAX_POINTS:,} numbers, "
-                f"{MAX_ARRAYS:,} arrays or {_MAX_DEPTH} levels, the limit. Save only the variables that are needed."
+                f"{self.name} unpacks to more than {MAX_UNPACKED_BYTES / 1e6:g} MB, "
+                f"{2 * MAX_POINTS:,} numbers, {MAX_ARRAYS:,} arrays or {_MAX_DEPTH} levels, the limit. "
+                "Save only the variables that are needed."
             )

@@ -201,13 +201,13 @@ def _by_row(table: Table, name: str) -> Iterator[Curve]:
     check_size(name, len(table), values.size)
     axis = 0
     for row in range(1, len(table)):
-        if names_axis(labels[row]):
+        if names_axis(labels[row]) and _AXIS_WORD.search(plain(labels[row])) and is_ordered(values[row]):
             # Of axes that stand below each other, such as nm and THz, the first serves.
-            axis = axis if names_axis(labels[row - 1]) else row
+            axis = axis if row - 1 == axis else row
             continue
         placed = ~np.isnan(values[axis])
         if np.any(~placed & ~np.isnan(values[row])):
-            raise InputError(f"{table.where(row)}: a value has no place on the axis. Fill that in.")
+            raise InputError(f"{table.where(axis)}: the axis has a gap above a value. Fill that in.")
         title = labels[row] or f"line {table.lines[row]}"
         x_label, y_label = _labels(
             table, labels[axis], replace(table.columns[0], heading=labels[row], label="")

@@ -10,8 +10,8 @@ from fabkit.spectra.curve import SpectrumFile
 from fabkit.spectra.meaning import describe
 from fabkit.spectra.readers.common import block, check_count, damaged, number, setting, stem
 
-_DATA = re.compile(r"(?im)^[ \t\"']*\[TRACE[ \t\"]+DATA\].*\n")
-SIGNATURE = re.compile(rf"{_DATA.pattern}|^\W*AQ6\d{{3}}\w* OPTICAL SPECTRUM ANALYZER(?s:.*)^\W*CTRWL")
+_DATA = re.compile(r"(?im)^[ \t,;\"']*\[TRACE[ \t\"]+DATA\].*\n")
+SIGNATURE = re.compile(rf"{_DATA.pattern}|^[\"',;]{{0,4}}CTRWL[\"' ]{{0,4}}[,;\t]")
 
 
 def read(name: str, text: str) -> SpectrumFile:
@@ -23,13 +23,11 @@ def read(name: str, text: str) -> SpectrumFile:
     data = _DATA.search(text)
     if data is None:
         raise damaged(name, "it has no [TRACE DATA] line")
-    header = re.sub(r"(?m)^[ \t]+|[ \t]+(?=[,;])", "", text[: data.start()][:50_000])
+    header = re.sub(r"(?m)^[ \t,;]+| {1,40}(?=[,;])|(?<=[,;])[,;]+", "", text[: data.start()][:50_000])
     table = block(name, text, data.end())
     pairs = range(0, len(table.columns), 2)
     if len(table.columns) % 2:
-        raise InputError(
-            f"{name} has {len(table.columns)} columns, but each trace is a pair. Save it again from the analyser."
-        )
+        raise InputError(f"{name} has {len(table.columns)} columns, but each trace is a pair. Save it again.")
     if len(pairs) == 1:
         # A sampling of 0 is automatic.
         check_count(name, len(table), number(setting(header, "SMPL")) or None)
@@ -44,7 +42,7 @@ def read(name: str, text: str) -> SpectrumFile:
 
 
 def _axis(header: str, x: Floats) -> str:
-    """No analyser's wavelengths in nm and frequencies in THz can be told apart by size alone."""
+    """From 350 to 860 an axis in frequency mode may be nm or THz, unless the header's ends settle it."""
     mode = number(setting(header, "WLFREQ"))
     if not mode:
         return "wavelength" if x.max() < 100 else "nm"
