@@ -134,7 +134,7 @@ def _is_envelope(smooth: SmoothLevel, edge: BandEdge, others: list[BandEdge]) ->
         return True
     # The envelope is about as steep at both its ends.
     high, low = (np.max(t[y > edge.pass_db - share * contrast], initial=0) for share in (0.25, 0.75))
-    if edge.steepness > _STEEP and low - high > 1.8 and t[0] < -2:
+    if edge.steepness > _STEEP and low - high > 1.8 and t[0] < -2 and not facing:
         return False
     knee, further = np.interp([1.25, 4], t, np.maximum.accumulate(y))
     is_dark = y < edge.stop_db + contrast / 5

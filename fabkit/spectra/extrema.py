@@ -121,6 +121,12 @@ def _examine(
         for share in (0.25, 0.75)
     )
     squareness = float(near_tip / near_base)
+    if sign < 0 and widths[own] >= 6:
+        # At the bottom of a stop band, noise has spikes that would pass for a tip.
+        depth = running_median(level, 5)[max(0, int(left[own]) - 1) : int(right[own]) + 3]
+        base = level[tip] + height
+        low, high = (np.sum(depth < base - share * (base - depth.min())) for share in (0.75, 0.25))
+        squareness = max(squareness, float(low / max(high, 1))) if base - depth.min() > 20 else squareness
     is_box = sign < 0 and squareness > BOX
     least = height / 2 if sign > 0 else height / 2.5 if is_box else min(height / 3, 4.0)
     is_rival = (heights > least + 3 * scatter(level)) & ((widths < 4 * widths[own]) | (sign > 0))

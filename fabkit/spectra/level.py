@@ -79,7 +79,7 @@ def _lit(scan: Scan, power: Floats) -> Floats:
     noise = float(np.median(-power[power < 0])) if np.any(power < 0) else 0.0
     least = max(noise / 2, float(power[~dark].min()))
     if least > power.max() / 10 and not noise:
-        least /= 1000
+        least = max(least / 1000, np.finfo(float).tiny)
     scan.tell(
         "raised-to-floor",
         f"{dark.sum():,} of {dark.size:,} values are zero or less, and have no level in dB. All below "
