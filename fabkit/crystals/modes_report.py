@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.columns import Columns
 from fabkit.crystals.diagram_report import NAMES
 from fabkit.crystals.modes import FIELD_SIDE, FieldMap, Observables
-from fabkit.geometry.cell import Polarization, reciprocal_of
-from fabkit.geometry.fourier import Medium
+from fabkit.crystals.solved import SolvedCell
+from fabkit.geometry.cell import Cell, Polarization
+from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.zone import nearest_images, zone_corners
 from fabkit.report.blocks import Chart, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.solvers.pwe.observables import cell_points, permittivity_map
+from fabkit.solvers.pwe.observables import permittivity_map
+from fabkit.spec.lattice import Mode
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,10 +28,10 @@ if TYPE_CHECKING:
 _ACROSS = 3
 
 
-def present_observables(found: Observables, vectors: Floats) -> Presentation:
-    shown, reciprocal = Presentation(), reciprocal_of(vectors)
+def present_observables(found: Observables, solved: SolvedCell) -> Presentation:
+    shown, reciprocal = Presentation(), solved.cell.reciprocal
     if found.fields:
-        shown += _present_fields(found.fields, found.medium, vectors)
+        shown += _present_fields(found.fields, solved)
     if found.surfaces:
         kx, ky = nearest_images(found.k_points.reshape(-1, 2), reciprocal)[0].T
         surfaces = {name: grid.ravel() for name, grid in found.surfaces.items()}
@@ -46,41 +48,44 @@ def present_observables(found: Observables, vectors: Floats) -> Presentation:
     return shown
 
 
-def _present_fields(maps: Sequence[FieldMap], medium: Medium, vectors: Floats) -> Presentation:
-    x, y = cell_points(vectors, FIELD_SIDE).reshape(-1, 2).T
-    parts = [
-        {"polarization": one.mode.polarization, "band": one.mode.band}
-        | dict(zip(("k1", "k2"), one.mode.k_point, strict=True))
-        | {"x": x, "y": y, "real": one.values.real.ravel(), "imag": one.values.imag.ravel()}
+def _present_fields(maps: Sequence[FieldMap], solved: SolvedCell) -> Presentation:
+    def part(mode: Mode, places: Mapping[str, Floats], values: Complexes) -> dict[str, Any]:
+        k1, k2 = mode.k_point
+        columns = {**places, "real": values.real, "imag": values.imag}
+        heading = {"polarization": mode.polarization, "band": mode.band, "k1": k1, "k2": k2}
+        return heading | {
+            name: np.broadcast_to(column, values.shape).ravel() for name, column in columns.items()
+        }
+
+    planes = [part(one.mode, {"x": one.points[..., 0], "y": one.points[..., 1]}, one.values) for one in maps]
+    cuts = [
+        part(one.mode, {"x": cut.points[:, :1], "y": cut.points[:, 1:], "z": cut.z}, cut.values)
         for one in maps
+        if (cut := one.cut)
     ]
     return Presentation(
-        tables={"fields": _stacked(parts)},
-        sections=lambda: [
-            fields_section(
-                maps, vectors, permittivity_map(medium, vectors, 2 * FIELD_SIDE), medium.cell.epsilons
-            )
-        ],
+        tables={"fields": _stacked(planes)} | ({"fields_in_depth": _stacked(cuts)} if cuts else {}),
+        sections=lambda: [_fields_section(maps, solved)],
     )
+
+
+def _fields_section(maps: Sequence[FieldMap], solved: SolvedCell) -> Section:
+    caption = (
+        "The real part of the field along the holes, which is H for TE and E for TM, around the origin. "
+        "Red is positive, and black lines are interfaces."
+    )
+    draw = partial(_draw_fields, maps, solved.cell, solved.spec.periodicity == "beam")
+    pictures = [Picture("fields", caption, draw, _size(len(maps), 2.9))]
+    if maps[0].cut:
+        caption = "The same in depth, along a1 through each field's peak. Black lines are the film's faces."
+        pictures.append(Picture("fields-in-depth", caption, partial(_draw_cuts, maps), _size(len(maps), 2.9)))
+    return Section("Fields", pictures)
 
 
 def _stacked(parts: Sequence[Mapping[str, Any]]) -> Columns:
     """One table from several, whose single values fill their rows."""
     tables = [np.broadcast_arrays(*part.values()) for part in parts]
     return dict(zip(parts[0], map(np.concatenate, zip(*tables, strict=True)), strict=True))
-
-
-def fields_section(
-    maps: Sequence[FieldMap], vectors: Floats, epsilon: Floats, materials: Sequence[float]
-) -> Section:
-    """`epsilon` maps the cell, and `materials` are its distinct values in order."""
-    caption = (
-        "The real part of the field along the holes, which is H for TE and E for TM, over 2 × 2 cells. "
-        "Red is positive, and black lines are interfaces."
-    )
-    interfaces = [(low + high) / 2 for low, high in itertools.pairwise(materials)]
-    draw = partial(_draw_fields, maps, vectors, epsilon, interfaces)
-    return Section("Fields", [Picture("fields", caption, draw, _size(len(maps), 2.9))])
 
 
 def contours_section(k_points: Floats, surfaces: Mapping[str, Floats], reciprocal: Floats) -> Section:
@@ -114,20 +119,44 @@ def _tiled(values: np.ndarray, vectors: Floats) -> tuple[Floats, Floats, np.ndar
     return x, y, values[np.ix_(steps % len(values), steps % len(values))]
 
 
-def _draw_fields(
-    maps: Sequence[FieldMap], vectors: Floats, epsilon: Floats, interfaces: Sequence[float], figure: "Figure"
-) -> None:
+def _title(field: FieldMap) -> str:
+    mode = field.mode
+    where = f"k = ({mode.k_point[0]:.3g}, {mode.k_point[1]:.3g})"
+    return f"{mode.polarization} {mode.band}, {where}, a/λ = {field.frequency:.4f}"
+
+
+def _draw_fields(maps: Sequence[FieldMap], cell: Cell, is_beam: bool, figure: "Figure") -> None:
+    """Over 2 × 2 cells; or, of a beam, over two periods of its one row."""
+    epsilon = permittivity_map(medium_of(cell), cell.vectors, 2 * FIELD_SIDE)
+    interfaces = [(low + high) / 2 for low, high in itertools.pairwise(cell.epsilons)]
+
+    def shown(tiled: Sequence[np.ndarray]) -> list[np.ndarray]:
+        quarter = tiled[0].shape[1] // 4
+        return [part[:, quarter : 3 * quarter] if is_beam else part for part in tiled]
+
     for axes, field in zip(_panels(figure, len(maps)), maps, strict=True):
-        mode, side = field.mode, len(field.values)
-        x, y, values = _tiled(field.values, vectors)
-        first, second = (np.exp(2j * np.pi * k * (np.arange(-side, side + 1) // side)) for k in mode.k_point)
-        values = (values * np.outer(first, second)).real
-        axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-1, vmax=1, shading="gouraud")
+        side = len(field.values)
+        x, y, values = _tiled(np.roll(field.values, side // 2 * is_beam, axis=1), cell.vectors)
+        steps, (k1, k2) = np.arange(-side, side + 1) // side, field.mode.k_point
+        values = values * np.exp(2j * np.pi * np.add.outer(k1 * steps, k2 * steps * (not is_beam)))
+        axes.pcolormesh(*shown([x, y, values.real]), cmap="RdBu_r", vmin=-1, vmax=1, shading="gouraud")
         if levels := [level for level in interfaces if epsilon.min() < level < epsilon.max()]:
-            axes.contour(*_tiled(epsilon, vectors), levels, colors="k", linewidths=0.6)
-        where = f"k = ({mode.k_point[0]:.3g}, {mode.k_point[1]:.3g})"
-        axes.set_title(f"{mode.polarization} {mode.band}, {where}, a/λ = {field.frequency:.4f}", fontsize=9)
+            axes.contour(*shown(_tiled(epsilon, cell.vectors)), levels, colors="k", linewidths=0.6)
+        axes.set_title(_title(field), fontsize=9)
         axes.set(aspect="equal", xlabel="x / a", ylabel="y / a")
+
+
+def _draw_cuts(maps: Sequence[FieldMap], figure: "Figure") -> None:
+    for axes, field in zip(_panels(figure, len(maps)), maps, strict=True):
+        cut = field.cut
+        assert cut is not None
+        values = np.vstack([cut.values * np.exp(-2j * np.pi * field.mode.k_point[0]), cut.values]).real
+        along = np.arange(-len(cut.points), len(cut.points)) * np.linalg.norm(cut.points[1] - cut.points[0])
+        limit = np.abs(values).max()
+        axes.pcolormesh(along, cut.z, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="gouraud")
+        axes.hlines([-cut.thickness / 2, cut.thickness / 2], along[0], along[-1], "k", linewidth=0.6)
+        axes.set_title(_title(field), fontsize=9)
+        axes.set(aspect="equal", xlabel="Distance along a1 / a", ylabel="z / a")
 
 
 def _draw_contours(
@@ -137,6 +166,9 @@ def _draw_contours(
     spanning = len(k_points) * np.array([k_points[1, 0], k_points[0, 1]])
     for axes, (name, surface) in zip(_panels(figure, len(surfaces)), surfaces.items(), strict=True):
         (zone,) = axes.fill(*corners.T, fill=False, edgecolor="k", zorder=3)
+        if np.isnan(surface).all():
+            axes.set(aspect="equal", title=f"{name.replace('_', ' band ')} is not guided")
+            continue
         filled = axes.contourf(*_tiled(surface, spanning), 14)
         lines = axes.contour(filled, colors="w", linewidths=0.5)
         for artist in (filled, lines):

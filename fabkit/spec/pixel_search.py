@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from fabkit.spec.base import Count, Flag, Number, Seed, Spec
 from fabkit.spec.lattice import GapKind, Slab
 from fabkit.spec.mask import Mask
+from fabkit.spec.material import Material
 from fabkit.spec.search import Budget, Genetic
 from fabkit.spec.shapes import Nanometres
 
@@ -25,8 +26,10 @@ class PixelSearchSpec(Spec):
     """What to solve."""
     lattice: Literal["triangular", "square"]
     """The lattice, whose cell is cut into pixels of its own shape."""
-    epsilon: Annotated[Number, Field(gt=1, le=MAX_SEARCH_EPSILON)]
+    epsilon: Annotated[Number, Field(gt=1, le=MAX_SEARCH_EPSILON)] | None = None
     """The permittivity of the dielectric. The other pixels are air."""
+    material: Material | None = None
+    """In place of `epsilon`: any material. The search takes its ε at one wavelength."""
     size: Annotated[Count, Field(ge=MIN_SIZE, le=MAX_SIZE)]
     """The pixels along each side of the cell."""
     below_band: Annotated[Count, Field(ge=2, le=MAX_BELOW_BAND)] = 5
@@ -62,6 +65,8 @@ class PixelSearchSpec(Spec):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if (self.epsilon is None) == (self.material is None):
+            raise ValueError("give either epsilon or material.")
         if self.period_nm is not None and self.wavelength_nm is not None:
             raise ValueError("give either period_nm or wavelength_nm, not both.")
         if self.fixed_outline and 2 * self.size > MAX_SIZE:
@@ -73,6 +78,10 @@ class PixelSearchSpec(Spec):
             key = "rule" if self.rule else "[genetic]"
             raise ValueError(f'{key} belongs to method = "published". Add that, or remove {key}.')
         return self
+
+    @property
+    def edition(self) -> str:
+        return "3d" * (self.slab is not None and self.slab.method == "3d")
 
     @property
     def goal(self) -> GapKind:
