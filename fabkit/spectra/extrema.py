@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import signal
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, Ints
 from fabkit.spectra.noise import binned, local_scatter, running_median, scatter
 
 LEAST_DB = 1.5
@@ -72,11 +73,22 @@ def _candidates(power: Floats, sign: int) -> Iterator[tuple[int, float]]:
         # A peak in a narrow stop band is no higher than the pass bands around it.
         is_high |= found["prominences"] > 3 * _DEVIATIONS * noise
         places = places[is_high]
-        widths, _, left, right = signal.peak_widths(sign * power, places, 0.5, wlen=8 * _WIDEST + 1)
+        widths, left, right = _widths(power, places, sign, wlen=8 * _WIDEST + 1)
         for place, width, middle in zip(places, widths, (left + right) / 2, strict=True):
             if 0 < width <= _WIDEST and (count == 1 or width >= 3):
                 yield (int(place) if width < 3 else int((middle + 0.5) * count)), float(width * count)
         power, count = binned(power, 2), 2 * count
+
+
+def _widths(power: Floats, places: Ints, sign: int, **bases: Any) -> Floats:
+    """Rows of the widths at half height, and of their left and right ends, in points.
+
+    At half its depth a dip may merge with a fringe's trough. A Lorentzian is half as wide at a fifth of the
+    way from its tip, which then gives the width.
+    """
+    half, fifth = (np.array(signal.peak_widths(sign * power, places, share, **bases)) for share in (0.5, 0.2))
+    outward = fifth[0] / 2 * np.array([[2], [0], [-1], [1]])
+    return np.where((sign < 0) & (half[0] > 2.3 * fifth[0]), fifth + outward, half)[[0, 2, 3]]
 
 
 def _is_glitch(level_db: Floats, place: int, sign: int) -> bool:
@@ -111,7 +123,7 @@ def _examine(
     tip, height = places[own], float(heights[own])
     bases = found["left_bases"], found["right_bases"]
     rises = sign * y[places] - np.maximum(sign * y[bases[0]], sign * y[bases[1]])
-    widths, _, left, right = signal.peak_widths(sign * y, places, 0.5, (rises, *bases))
+    widths, left, right = _widths(y, places, sign, prominence_data=(rises, *bases))
     if height < LEAST_DB or widths[own] * count > 2.5 * points:
         return None
     # A dip is a Lorentzian in power, but a stop band is told from it best in dB.
