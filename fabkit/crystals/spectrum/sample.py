@@ -83,17 +83,11 @@ class LatticeSample:
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
         self.materials.check(wavelength_nm)
-        pairs, place = np.unique(
-            np.column_stack([rays.angle_deg, rays.azimuth_deg]), axis=0, return_inverse=True
-        )
-        lights = np.zeros((len(pairs), 2), bool)
-        np.logical_or.at(lights, place, np.column_stack([rays.s, rays.p]) != 0)
-        angle, azimuth = np.radians(pairs).T
-        totals = scatter(
-            self._film, self.truncation, wavelength_nm, Directions(angle, azimuth, lights)
-        ).totals
+        lights = np.column_stack([rays.s, rays.p]) != 0
+        directions = Directions(np.radians(rays.angle_deg), np.radians(rays.azimuth_deg), lights)
+        totals = scatter(self._film, self.truncation, wavelength_nm, directions).totals
         weights = np.column_stack([rays.s**2, rays.p**2, 2 * rays.s * rays.p])
-        return np.asarray(np.vecdot(totals[place, :, "RT".index(quantity)], weights[:, None]))
+        return np.asarray(np.vecdot(totals[:, :, "RT".index(quantity)], weights[:, None]))
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "LatticeSample":
         return replace(self, soaked=self.materials.immersed(medium, ambient))

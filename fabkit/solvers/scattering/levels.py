@@ -31,14 +31,14 @@ def truncation_at(film: PatternedFilm, span_nm: tuple[float, float], level: int)
     depth, middle = film.thickness_nm / film.period_nm, sum(span_nm) / 2
     phase = np.pi * waves * depth
     if is_uniform(film):
-        return Truncation(0.0, math.ceil(1.2 * phase + 3 * phase ** (1 / 3)) + 6 + level, middle)
+        return Truncation(0.0, math.ceil(1.2 * phase + 3 * phase ** (1 / 3)) + 6 + level, middle, 1e-8)
     if film.is_grating:
         cutoff = max(_GRATING_WAVES / 2, 2 * waves) * 2.0**level
     else:
         cutoff = max(math.sqrt(_WAVES / (np.pi * film.medium.cell.area)), 1.2 * waves) * 2 ** (level / 2)
     # Polynomials crowd towards the faces, so the fastest evanescent wave needs only a root of its decay.
     degree = max(1.1 * phase + 2.5 + level / 2, 1.2 * math.sqrt(np.pi * cutoff * depth) + 1.5)
-    return Truncation(cutoff, math.ceil(degree), middle)
+    return Truncation(cutoff, math.ceil(degree), middle, 2e-4 if level == COARSE else 3e-5)
 
 
 def affordable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:

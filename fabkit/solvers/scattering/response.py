@@ -1,7 +1,8 @@
 """R, T, each order's share and the resonances of a patterned film, at one truncation."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -14,14 +15,12 @@ from fabkit.solvers.scattering.poles import Pole, find_poles
 from fabkit.solvers.scattering.reduced import ReducedModel
 from fabkit.solvers.scattering.sectors import Sector
 from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, incidence_grid
-from fabkit.solvers.scattering.windows import Directions, SpectralWindow, windows_of
+from fabkit.solvers.scattering.windows import Directions, SpectralWindow, distinct_rays, windows_of
 
-_TOLERANCE, _UNIFORM_TOLERANCE = 3e-5, 1e-8
-"""The share of a field that a reduced basis may lack. R and T are some hundred times better."""
 _ENTRIES_AT_ONCE = 1_000_000
 _TRAINING_POINTS = 48
-_SIDE_BY_SIDE = 400
-"""Windows with more waves than this are solved one at a time, to bound the memory."""
+_SIDE_BY_SIDE = 440
+"""Windows that are solved at once take no more memory than one with this many waves."""
 _MAX_HALVINGS = 8
 _MAX_SHARES = 1_000_000
 
@@ -69,36 +68,14 @@ def scatter(
     with single_blas_thread():
         tables = pattern_tables(film, truncation)
         listed = _travelling(film, tables, wavelength_nm, rays) if orders else np.arange(0)
-        windows = windows_of(film, tables, wavelength_nm, rays, each_order=len(listed) > 1)
-        job = _Job(film, truncation, tables, wavelength_nm, rays, listed, resonances)
-        totals = np.zeros((len(rays), len(wavelength_nm), 2, 3))
-        leaving = np.zeros((len(rays), len(wavelength_nm), 2, 2, 2, len(listed)), complex)
-        poles: list[list[Pole]] = [[] for _ in range(len(rays))]
-        alike, converged, done = np.zeros(len(rays), bool), True, 0
-        for key in dict.fromkeys(window.key for window in windows):
-            sector, own = Sector(tables, key), [window for window in windows if window.key == key]
-            batch = core_count() if len(sector.waves) <= _SIDE_BY_SIDE else 1
-            for start in range(0, len(own), batch):
-                tasks = [(sector, window) for window in own[start : start + batch]]
-                for part in (one for parts in thread_map(job.solve, tasks) for one in parts):
-                    places = np.ix_(part.window.rays, part.window.wavelengths)
-                    totals[places] += part.totals
-                    leaving[places] += part.leaving
-                    alike[part.window.rays] = part.window.stands_for_both
-                    converged &= part.converged
-                    for ray, found in zip(part.window.rays, part.poles, strict=True):
-                        poles[ray] += found
-                done += len(tasks)
-                report(done / len(windows))
-        shares = np.zeros((*totals.shape[:3], len(listed), 3))
-        for ray in range(len(rays) if len(listed) else 0):
-            light = incidence_grid(wavelength_nm, rays.angle[[ray]], rays.azimuth[[ray]])
-            amplitudes = surroundings(film, tables.waves[listed], 0.0, light).amplitudes(leaving[ray])
-            shares[ray] = _forms(amplitudes.swapaxes(-1, -2))
-    for forms in (totals, shares):
-        forms[alike] = (forms[alike][..., :1] + forms[alike][..., 1:2]) * (1, 1, 0)
-    ordered = tuple(tuple(sorted(found, key=lambda pole: pole.wavelength_nm)) for found in poles)
-    return Scattering(totals, tables.waves[listed] / (2 * np.pi), shares, ordered, converged)
+        if len(listed) > 1:  # a symmetry would change the orders' names
+            return _Job(film, truncation, tables, wavelength_nm, rays, listed, resonances).run(report)
+        distinct, place, handedness = distinct_rays(tables, rays)
+        solved = _Job(film, truncation, tables, wavelength_nm, distinct, listed, resonances).run(report)
+    totals, shares = solved.totals[place], solved.shares[place]
+    totals[..., 2] *= handedness[:, None, None]
+    shares[..., 2] *= handedness[:, None, None, None]
+    return replace(solved, totals=totals, shares=shares, poles=tuple(solved.poles[ray] for ray in place))
 
 
 def _forms(amplitudes: Complexes) -> Floats:
@@ -131,7 +108,42 @@ class _Job:
     listed: Ints
     resonances: bool
 
-    def solve(self, task: tuple[Sector, SpectralWindow], halvings: int = 0) -> list[_Part]:
+    def run(self, report: Callable[[float], None]) -> Scattering:
+        rays, wavelength_nm, waves = self.rays, self.wavelength_nm, self.tables.waves[self.listed]
+        totals = np.zeros((len(rays), len(wavelength_nm), 2, 3))
+        leaving = np.zeros((len(rays), len(wavelength_nm), 2, 2, 2, len(waves)), complex)
+        poles: list[list[Pole]] = [[] for _ in range(len(rays))]
+        alike, converged = np.zeros(len(rays), bool), True
+        for part in self._parts(report):
+            places = np.ix_(part.window.rays, part.window.wavelengths)
+            totals[places] += part.totals
+            leaving[places] += part.leaving
+            alike[part.window.rays] = part.window.stands_for_both
+            converged &= part.converged
+            for ray, found in zip(part.window.rays, part.poles, strict=True):
+                poles[ray] += found
+        shares = np.zeros((*totals.shape[:3], len(waves), 3))
+        for ray in range(len(rays) if len(waves) else 0):
+            light = incidence_grid(wavelength_nm, rays.angle[[ray]], rays.azimuth[[ray]])
+            amplitudes = surroundings(self.film, waves, 0.0, light).amplitudes(leaving[ray])
+            shares[ray] = _forms(amplitudes.swapaxes(-1, -2))
+        for forms in (totals, shares):
+            forms[alike] = (forms[alike][..., :1] + forms[alike][..., 1:2]) * (1, 1, 0)
+        ordered = tuple(tuple(sorted(found, key=lambda pole: pole.wavelength_nm)) for found in poles)
+        return Scattering(totals, waves / (2 * np.pi), shares, ordered, converged)
+
+    def _parts(self, report: Callable[[float], None]) -> Iterator[_Part]:
+        windows = windows_of(self.film, self.tables, self.wavelength_nm, self.rays, len(self.listed) > 1)
+        sector = lru_cache(maxsize=2)(partial(Sector, self.tables))
+        size = len(self.tables.waves) / min(len(window.key.flips) for window in windows)
+        batch = min(core_count(), max(1, int((_SIDE_BY_SIDE / size) ** 2)))
+        for start in range(0, len(windows), batch):
+            tasks = [(sector(window.key), window) for window in windows[start : start + batch]]
+            for parts in thread_map(self._solve, tasks):
+                yield from parts
+            report((start + len(tasks)) / len(windows))
+
+    def _solve(self, task: tuple[Sector, SpectralWindow], halvings: int = 0) -> list[_Part]:
         """One window, or its halves if it proves too rich."""
         sector, window = task
         rays, wavelength_nm = self.rays[window.rays], self.wavelength_nm[window.wavelengths]
@@ -144,12 +156,12 @@ class _Job:
             sector,
             depth_basis(self.truncation.degree, self.film.thickness_nm / self.film.period_nm),
             incidence_grid(trained, rays.angle, rays.azimuth),
-            _TOLERANCE if len(self.tables.waves) > 1 else _UNIFORM_TOLERANCE,
+            self.truncation.tolerance,
         )
         if not model.converged and halvings < _MAX_HALVINGS:
             del model
             halves = window.halves(self.wavelength_nm)
-            return [part for half in halves for part in self.solve((sector, half), halvings + 1)]
+            return [part for half in halves for part in self._solve((sector, half), halvings + 1)]
         shape = (len(rays), len(wavelength_nm))
         totals, leaving = self._powers(model, wavelength_nm, rays)
         poles = [

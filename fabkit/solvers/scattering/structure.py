@@ -52,11 +52,13 @@ class Truncation:
         cutoff: the largest |G|, in units of 2π/a.
         degree: that of the polynomials through the film.
         contrast_nm: the wavelength at which the steps in ε weigh the walls' normals.
+        tolerance: the share of a field that a reduced basis may lack. R and T are usually far better.
     """
 
     cutoff: float
     degree: int
     contrast_nm: float
+    tolerance: float = 3e-5
 
 
 def orders_within(film: PatternedFilm, cutoff: float) -> Ints:

@@ -13,7 +13,7 @@ _WIDEST = 1.7
 """The ratio of a window's longest wavelength to its shortest."""
 _MODES = 10
 """About how many modes of the film a window may hold."""
-_K_SPREAD = 0.4
+_K_SPREAD = 0.3
 """How far a window's wave vectors may lie from its first, in radians per period."""
 
 
@@ -57,6 +57,23 @@ class SpectralWindow:
             replace(self, wavelengths=self.wavelengths[short], span_nm=(low, middle)),
             replace(self, wavelengths=self.wavelengths[~short], span_nm=(middle, high)),
         ]
+
+
+def distinct_rays(tables: PatternTables, rays: Directions) -> tuple[Directions, Ints, Floats]:
+    """One of each set of rays that the pattern's turns and mirrors map onto each other.
+
+    Also each ray's place among those, and its handedness: −1 if a mirror, which reverses s, takes it there.
+    """
+    plane = np.where(rays.angle < 0, -1, 1) * np.array([np.cos(rays.azimuth), np.sin(rays.azimuth)])
+    images = (1, 1j) @ (tables.symmetries @ plane)
+    best = (images * np.exp(-0.01j)).real.round(10).argmax(axis=0)
+    angle, azimuth = np.abs(rays.angle), np.angle(images[best, np.arange(len(rays))])
+    keys = np.column_stack([angle, np.cos(azimuth), np.sin(azimuth)]).round(12)
+    _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    lights = np.zeros((len(first), 2), bool)
+    np.logical_or.at(lights, place, rays.lights)
+    handedness = np.sign(np.linalg.det(tables.symmetries))[best]
+    return Directions(angle[first], azimuth[first], lights), place, handedness
 
 
 def mode_count(film: PatternedFilm, wavelength_nm: Floats) -> Floats:
