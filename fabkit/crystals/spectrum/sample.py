@@ -35,7 +35,8 @@ def choose_truncation(
     film, rays = patterned_film(spec, period_nm, materials), directions_of(light)
     levels = check_size(film, wavelength_nm, rays.steepest)
     span = float(wavelength_nm.min()), float(wavelength_nm.max())
-    return truncation_at(film, span, min(FINE, levels[-1]) if fine else COARSE)
+    level = min(FINE, levels[-1]) if fine else COARSE
+    return truncation_at(film, span, level, patterned=len(materials.regions) > 1)
 
 
 def resonances_at(spec: LatticeSpec, period_nm: float, truncation: Truncation) -> tuple[FilmResonance, ...]:

@@ -95,6 +95,8 @@ def _changes(
     power, shift = 0.0, 0.0
     for ray, light in np.argwhere(rays.lights):
         change = np.abs(fine.totals[ray, :, :, light] - coarse.totals[ray, :, :, light]).max(axis=1)
+        # Among many resonances, their shifts could explain anything away.
+        power = max(power, float(np.median(change)) if len(change) > 2 else 0.0)
         for pole in fine.poles[ray]:
             others = [
                 other

@@ -104,7 +104,7 @@ def _normal_field(medium: Medium, epsilon: Complexes, cutoff: float) -> Complexe
     Where walls of several directions are equally near, it fades smoothly to zero.
     """
     reach = (epsilon.shape[0] // 2, epsilon.shape[1] // 2)
-    size = fft.next_fast_len(4 * max(reach) + 2)
+    size = 2 * fft.next_fast_len(2 * max(reach) + 1)  # even, so that every centre of inversion is on it
     indices = table_indices(reach)
     waves = indices @ medium.cell.reciprocal / cutoff
     squared = (waves**2).sum(axis=-1)

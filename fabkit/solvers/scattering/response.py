@@ -21,7 +21,7 @@ _ENTRIES_AT_ONCE = 1_000_000
 _TRAINING_POINTS = 48
 _SIDE_BY_SIDE = 440
 """Windows that are solved at once take no more memory than one with this many waves."""
-_MAX_HALVINGS = 8
+_MAX_HALVINGS = 3
 _MAX_SHARES = 1_000_000
 
 
