@@ -1,21 +1,23 @@
 """From a lattice spec to the scattering solver's film, with each region's complex, dispersive index."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, prefixed
 from fabkit.geometry.fourier import medium_of
-from fabkit.geometry.from_spec import cell_of
+from fabkit.geometry.from_spec import made_cell_of
 from fabkit.geometry.symmetry import centred
-from fabkit.materials.indices import constant_index, index_of
+from fabkit.materials.indices import common_range_nm, constant_index, index_of, permittivity
 from fabkit.solvers.scattering.structure import PatternedFilm, Permittivities
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec, Slab
 from fabkit.spec.material import Free, Material, Porous, value_of
 
 _AMBIENT_LOSS = 0.01  # a liquid's trace of k is dropped; R has no meaning in a real absorber
+_RANKED_NM = 1000.0
 
 Keyed = tuple[str, Material]
 """A material, and the key of the spec that gives it."""
@@ -33,11 +35,12 @@ class FilmMaterials:
     def materials(self) -> list[Material]:
         return [material for _, material in (*self.regions, self.above, *self.below)]
 
-    @property
+    @cached_property
     def distinct(self) -> list[Material]:
-        """The pattern's materials, each once."""
+        """The pattern's materials, each once, by rising index: an edge error grows the later of two."""
         materials = [material for _, material in self.regions]
-        return [material for place, material in enumerate(materials) if material not in materials[:place]]
+        once = [material for place, material in enumerate(materials) if material not in materials[:place]]
+        return sorted(once, key=lambda one: permittivity(one, np.clip(_RANKED_NM, *common_range_nm([one]))))
 
     def permittivities(self, wavelength_nm: Floats) -> Permittivities:
         above = index_of(self.above[1], wavelength_nm).real
@@ -105,8 +108,7 @@ def slab_of(spec: LatticeSpec) -> Slab:
             raise InputError(
                 f"slab.below.{place}: a layer under a patterned film must be coherent, since diffracted "
                 "light is trapped in a wafer. Make the wafer the lower cladding, as in "
-                'cladding = [1, "Si"]; that '
-                "leaves out only the light that returns from its back."
+                'cladding = [1, "Si"]; that leaves out only the light that returns from its back.'
             )
     return spec.slab
 
@@ -140,7 +142,7 @@ def patterned_film(spec: LatticeSpec, period_nm: float, materials: FilmMaterials
         ),
         pixels=spec.pixels and unchecked_copy(spec.pixels, material=None, epsilon=numbers[-1]),
     )
-    medium, _ = centred(medium_of(cell_of(numbered, period_nm, wavelength_nm=period_nm)))
+    medium, _ = centred(medium_of(made_cell_of(numbered, period_nm, wavelength_nm=period_nm)))
     return PatternedFilm(
         medium,
         spec.periodicity == "grating",

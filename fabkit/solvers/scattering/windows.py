@@ -103,7 +103,8 @@ def windows_of(
     grid = np.geomspace(wavelength_nm.min(), wavelength_nm.max(), 65).clip(
         wavelength_nm.min(), wavelength_nm.max()
     )
-    modes = np.abs(np.diff(mode_count(film, grid)))
+    fringes = 2 * np.sqrt(film.permittivities(grid).pattern).real.max(axis=1) * film.thickness_nm / grid
+    modes = np.abs(np.diff(mode_count(film, grid) if len(tables.waves) > 1 else fringes))
     ambient = np.sqrt(film.permittivities(grid).above.max())
     tilts = 2 * np.pi * film.period_nm * ambient * np.sin(rays.angle) * np.exp(1j * rays.azimuth)
     windows = []

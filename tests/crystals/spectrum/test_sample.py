@@ -166,3 +166,13 @@ def test_resonances_scale_with_the_whole_film():
         [one.wavelength_nm for one in first], rel=1e-5
     )
     assert [one.Q for one in second] == pytest.approx([one.Q for one in first], rel=1e-3)
+
+
+@pytest.mark.parametrize(("background", "inside", "radius"), [(5, 1, 0.29), (1, 5, 0.31)])
+def test_a_positive_edge_error_is_more_solid(background, inside, radius):
+    made, drawn = (
+        sample(film("square", 600, 200, background_epsilon=background, shapes=[hole(size, inside)], **error))
+        for size, error in ((0.3, {"edge_error_nm": 6}), (radius, {}))
+    )
+    expected = drawn.respond(WAVELENGTHS, rays(0, 0), "R")
+    assert made.respond(WAVELENGTHS, rays(0, 0), "R") == pytest.approx(expected, abs=1e-7)
