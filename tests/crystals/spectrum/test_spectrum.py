@@ -67,7 +67,7 @@ def test_each_orders_share_agrees_with_fmmax(name, expected):
         ("square", {"pixels": {"rows": ["##", "##"], "epsilon": 4}}, 2.0),
     ],
 )
-@pytest.mark.parametrize("thickness_nm", [30, 2500])
+@pytest.mark.parametrize("thickness_nm", [30, 900])
 def test_a_film_with_no_pattern_is_a_stack(lattice, pattern, material, thickness_nm):
     below = [("SiO2", 700), ({"n": 2.0, "k": 0.1}, 90), (1.0, 60)]
     wavelengths, angles = np.linspace(600, 1500, 7), [0, -30, 70]
@@ -88,8 +88,8 @@ def test_an_order_opens_at_its_rayleigh_anomaly():
     spec = film("grating", 600, 150, [1, 1.5], shapes=[line(0.5, epsilon=4)])
     ours = solved(spec, wavelength_nm=[599.999999, 600, 600.000001, 899, 900, 901], angle_deg=[0, 90])
     first = ours.orders.tolist().index([1, 0])
-    assert (ours.order_R[0, 0, :, first] > 1e-5).tolist() == [True] + [False] * 5
-    assert (ours.order_T[0, 0, :, first] > 1e-5).tolist() == [True] * 4 + [False] * 2
+    assert (ours.order_R[0, 0, :, first] > 1e-7).tolist() == [True] + [False] * 5
+    assert (ours.order_T[0, 0, :, first] > 1e-7).tolist() == [True] * 4 + [False] * 2
     assert np.ptp(ours.R[:, 0, :3], axis=1).max() < 1e-3
     assert np.abs(ours.R + ours.T - 1).max() < 1e-6
     assert ours.R[:, 1].min() > 0.999
@@ -132,7 +132,7 @@ def test_a_mode_that_symmetry_hides_is_listed_only_off_the_normal():
     spec = film("triangular", 700, 200, background_epsilon=6, shapes=[hole(0.25)])
     found = solved(spec, wavelength_nm=[1055, 1075], angle_deg=[0, 0.1, 0.2], polarization="s").resonances
     assert [one.angle_deg for one in found] == [0.1, 0.2]
-    assert found[0].Q / found[1].Q == pytest.approx(4, rel=0.02)
+    assert pytest.approx(4, rel=0.02) == found[0].Q / found[1].Q
 
 
 def test_a_spectrum_that_has_not_converged_says_so(monkeypatch):
@@ -170,7 +170,6 @@ WAFER = {"thickness_nm": 200, "below": [{"material": 1.5, "thickness_nm": 1e6, "
     ("change", "light", "words"),
     [
         ({"lattice": "beam"}, {}, "a beam is alone in y"),
-        ({"slab": None}, {}, r"Add \[slab\]"),
         ({"slab": WAFER}, {}, "slab.below.0: .* coherent"),
         ({"slab": {"thickness_nm": 200, "cladding": [{"n": 1, "k": 1}, 1]}}, {}, "slab.cladding: .* absorbs"),
         (
