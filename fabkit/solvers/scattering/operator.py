@@ -25,7 +25,7 @@ Matrices = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class DepthBasis:
+class DepthPolynomials:
     """κ_j, and φ_j on the upper and the lower face (2, polynomials). Even j are even about the middle."""
 
     kappa: Floats
@@ -53,12 +53,12 @@ def _unit_basis(degree: int) -> tuple[Floats, Floats]:
     return kappa, np.array([top, top * (-1) ** np.arange(degree + 1)])
 
 
-def depth_basis(degree: int, thickness: float) -> DepthBasis:
+def depth_basis(degree: int, thickness: float) -> DepthPolynomials:
     kappa, faces = _unit_basis(degree)
-    return DepthBasis(kappa / thickness, faces / np.sqrt(thickness))
+    return DepthPolynomials(kappa / thickness, faces / np.sqrt(thickness))
 
 
-def curl_curl(depth: DepthBasis, q: Floats, fields: Complexes) -> Complexes:
+def curl_curl(depth: DepthPolynomials, q: Floats, fields: Complexes) -> Complexes:
     """The first term, for wave vectors q (2, waves) and fields (..., polynomials, 3, waves)."""
     x, y, w = np.moveaxis(fields, -2, 0)
     kappa = depth.kappa[:, None]
@@ -92,7 +92,13 @@ class DirectSolver:
     """
 
     def __init__(
-        self, sector: Sector, depth: DepthBasis, epsilon: Matrices, omega: float, q: Floats, faces: Complexes
+        self,
+        sector: Sector,
+        depth: DepthPolynomials,
+        epsilon: Matrices,
+        omega: float,
+        q: Floats,
+        faces: Complexes,
     ) -> None:
         """`q` is (2, waves), and `faces` the Cartesian admittances (2 faces, 3, waves)."""
         self._sector, self._depth, self._faces = sector, depth, faces

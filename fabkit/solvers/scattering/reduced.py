@@ -13,7 +13,7 @@ import numpy as np
 from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.solvers.scattering.claddings import Surroundings, face_currents, surroundings
 from fabkit.solvers.scattering.dispersion import dispersion_rule
-from fabkit.solvers.scattering.operator import DepthBasis, DirectSolver, curl_curl, displacement
+from fabkit.solvers.scattering.operator import DepthPolynomials, DirectSolver, curl_curl, displacement
 from fabkit.solvers.scattering.sectors import Sector
 from fabkit.solvers.scattering.structure import Incidence, PatternedFilm
 
@@ -43,7 +43,7 @@ class ReducedModel:
     """
 
     def __init__(
-        self, film: PatternedFilm, sector: Sector, depth: DepthBasis, light: Incidence, tolerance: float
+        self, film: PatternedFilm, sector: Sector, depth: DepthPolynomials, light: Incidence, tolerance: float
     ) -> None:
         self.film, self.sector, self._depth, self._tolerance = film, sector, depth, tolerance
         media = film.permittivities(light.wavelength_nm)
