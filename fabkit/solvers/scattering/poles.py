@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Bools, Complexes, Floats
+from fabkit.solvers.scattering.claddings import surroundings
 from fabkit.solvers.scattering.reduced import ReducedModel
 from fabkit.solvers.scattering.structure import Incidence, PatternedFilm
 
@@ -18,6 +19,7 @@ MIN_STRENGTH = 0.01
 MAX_STEPS = 200
 
 _STEP = 0.03
+_GRADED = 1 + np.array([-0.012, -0.004, -1e-3, -2e-4, -2e-5, 1e-3, 0.008])
 _ITERATIONS = 10
 
 
@@ -102,9 +104,24 @@ class _Search:
             np.hypot(*self.model.sector.waves.T) <= 2 * np.pi * film.period_nm * self.high * reach
         )
 
+    def _anomalies(self) -> Floats:
+        """Where an order opens above or below. The equations bend sharply there."""
+        frequency, model = np.linspace(self.low, self.high, 200), self.model
+        outside = surroundings(
+            model.film, model.sector.waves[model.near], model.sector.key.axis, self.light(frequency)
+        )
+        squared = ((outside.k[:, None] + model.sector.waves[model.near]) ** 2).sum(axis=-1)
+        media = outside.media.above, outside.media.below[:, -1].real
+        gaps = np.hstack([squared - (epsilon * outside.omega**2)[:, None] for epsilon in media])
+        step, wave = np.nonzero(gaps[:-1] * gaps[1:] < 0)
+        share = gaps[step, wave] / (gaps[step, wave] - gaps[step + 1, wave])
+        return np.asarray(frequency[step] + share * (frequency[1] - frequency[0]))
+
     def guesses(self, steps: int) -> Complexes:
         """The eigenvalues of each straight piece that lie near it."""
-        edges = np.geomspace(self.low, self.high, steps + 1)
+        edges = np.append(np.geomspace(self.low, self.high, steps + 1), np.outer(self._anomalies(), _GRADED))
+        edges = np.unique(edges.clip(self.low, self.high))
+        edges = edges[np.diff(edges, prepend=0) > 1e-9 * self.high]
         matrices = self.equations(edges)
         ratios = np.linalg.eigvals(np.linalg.solve(matrices[:-1], matrices[:-1] - matrices[1:]))
         places = 1 / (ratios + 1e-30)
@@ -115,7 +132,7 @@ class _Search:
     def refined(self, poles: Complexes) -> tuple[Complexes, Floats]:
         """The distinct poles to which these converge, and their strengths (poles, s and p)."""
         found: list[tuple[complex, Floats]] = []
-        for _ in range(_ITERATIONS):
+        for turn in range(2 * _ITERATIONS):
             if not len(poles):
                 break
             moved, strengths = self._step(poles)
@@ -127,6 +144,7 @@ class _Search:
                 for other in twins:
                     np.maximum(other, strength, out=other)
                 found += [(pole, strength)] if within and not twins else []
+            moved = moved if turn < 3 else (moved + poles) / 2  # beside an anomaly, full steps swing
             inside = (0.98 * self.low < moved.real) & (moved.real < 1.02 * self.high)
             poles = moved[~settled & inside & (np.abs(moved.imag) < moved.real / MIN_Q)]
         return np.array([pole for pole, _ in found], complex), np.reshape([one for _, one in found], (-1, 2))

@@ -197,3 +197,10 @@ solve.check_spectrum(FMMAX["soi-oblique"][0])
 assert not {"numba", "matplotlib"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_sharp_resonances_beside_a_rayleigh_anomaly_are_found():
+    spec = WET_GRATING | {"shapes": [line(0.6, material=2.0)]}
+    for light, angle, near in (("p", 6.5, 809), ("s", 6.5, 829)):
+        ours = solved(spec, wavelength_nm=[700, 900], angle_deg=angle, polarization=light)
+        assert [one.wavelength_nm for one in ours.resonances] == pytest.approx([near], abs=3)
