@@ -1,7 +1,7 @@
 """Every table of a spec or a process, as a class. The spec reference describes their keys."""
 
 from fabkit.spec.base import Range, Spec, Sweep
-from fabkit.spec.defects import Defect
+from fabkit.spec.defects import Defect, Site
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
 from fabkit.spec.layers import Bragg, Group, Layer, Microcavity, Rugate
@@ -60,6 +60,7 @@ __all__ = [
     "Run",
     "Sacrificial",
     "Scatter",
+    "Site",
     "Slab",
     "Source",
     "Spec",

@@ -6,7 +6,7 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
-from fabkit.masks.geometry import Box, snapped, united
+from fabkit.geometry.planar import Box, snapped, united
 from fabkit.spec.mask import Access, Mask
 
 

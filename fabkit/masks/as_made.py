@@ -9,12 +9,12 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
+from fabkit.geometry import torus
 from fabkit.geometry.cell import Cell, PolygonRegion
-from fabkit.masks import torus
+from fabkit.geometry.planar import mapped, padded, polygons_of, straightened
 from fabkit.masks.bias import cell_box
 from fabkit.masks.cut_tiling import CutTiling
 from fabkit.masks.device import Device, Lithography
-from fabkit.masks.geometry import mapped, padded, polygons_of, straightened
 from fabkit.solvers.pwe.gaps import width_over_middle
 
 Edges = tuple[float, float]

@@ -5,8 +5,8 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
-from fabkit.masks import torus
-from fabkit.masks.geometry import (
+from fabkit.geometry import torus
+from fabkit.geometry.planar import (
     Box,
     contact_points,
     cross,

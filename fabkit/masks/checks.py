@@ -10,11 +10,11 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
-from fabkit.masks import torus
+from fabkit.geometry import torus
+from fabkit.geometry.planar import Box, contact_points, inside, mapped, moved, padded, thickness
 from fabkit.masks.cut_tiling import CutTiling
 from fabkit.masks.device import Device, Lithography
 from fabkit.masks.field import Field, Placement
-from fabkit.masks.geometry import Box, contact_points, inside, mapped, moved, padded, thickness
 from fabkit.masks.spacing import acute_corners, narrow_places, tiny_islands
 from fabkit.spec.mask import Tone
 

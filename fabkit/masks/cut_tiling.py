@@ -7,10 +7,10 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.masks import torus
+from fabkit.geometry import torus
+from fabkit.geometry.planar import Box, edges_of, moved, overlaid, padded, snapped
 from fabkit.masks.cutting import best_cut
 from fabkit.masks.field import Field, FieldOutline, Placement, Run, placed, row_groups
-from fabkit.masks.geometry import Box, edges_of, moved, overlaid, padded, snapped
 from fabkit.masks.lattice import Rows
 from fabkit.masks.stamp import tidied
 

@@ -5,7 +5,7 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.masks.geometry import TIE, dot, edges_of, nearest_step, polygons_of, snapped
+from fabkit.geometry.planar import TIE, dot, edges_of, nearest_step, polygons_of, snapped
 
 MAX_VERTICES = 199
 _WORK = 200_000

@@ -8,16 +8,17 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
+from fabkit.geometry import torus
 from fabkit.geometry.cell import Cell
-from fabkit.masks import torus
+from fabkit.geometry.motif import gathered
+from fabkit.geometry.planar import Box, mapped, polygons_of, straightened, united
 from fabkit.masks.access import Port, access_waveguides
 from fabkit.masks.bias import biased, erases, sized
 from fabkit.masks.cut_tiling import CutTiling
 from fabkit.masks.field import Field, FieldOutline, too_small
-from fabkit.masks.geometry import Box, mapped, polygons_of, straightened, united
 from fabkit.masks.lattice import Rows, snap_lattice, strain
 from fabkit.masks.pattern import Pattern, opposite, pattern_of
-from fabkit.masks.stamp import gathered, stamp_of, stands_alone, tidied
+from fabkit.masks.stamp import stamp_of, stands_alone, tidied
 from fabkit.masks.stamp_tiling import StampTiling
 from fabkit.spec.mask import Mask, Rules, Tone
 

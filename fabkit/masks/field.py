@@ -8,7 +8,7 @@ from itertools import pairwise, product
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
-from fabkit.masks.geometry import Box, moved, straightened, united
+from fabkit.geometry.planar import Box, moved, straightened, united
 from fabkit.masks.lattice import Rows
 
 MAX_CIRCLE_ROWS = 40_000

@@ -11,8 +11,8 @@ from shapely import Geometry
 from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.geometry.cell import Cell
+from fabkit.geometry.planar import Box, moved, padded
 from fabkit.masks.device import Device, Lithography, build_device, check_span
-from fabkit.masks.geometry import Box, moved, padded
 from fabkit.masks.layers import Layer, LayerMap, cell_stem, layers_of
 from fabkit.masks.lettering import LINE_HEIGHT, cross_mark, lettered
 from fabkit.masks.write_fields import WriteFields, covering, seams_for

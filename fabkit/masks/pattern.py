@@ -7,11 +7,12 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.core.arrays import Bools, Floats
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
+from fabkit.geometry import torus
 from fabkit.geometry.cell import Cell, EllipticRegion, Region, rotation_matrix
-from fabkit.masks import torus
-from fabkit.masks.geometry import mapped, united
+from fabkit.geometry.motif import anchor_of, row_basis, wrapped_region
+from fabkit.geometry.planar import mapped
 from fabkit.spec.mask import Tone
 
 MAX_CORNERS = 20_000
@@ -65,19 +66,10 @@ def pattern_of(cell: Cell, period: float, along_first: bool) -> Pattern:
     it is turned until a1 does.
     """
     epsilons = two_materials(cell)
-    basis, rotation = _row_basis(cell.vectors, along_first)
-    to_lattice = np.linalg.inv(basis)
-    if cell.pixels is not None:
-        change = np.rint(cell.vectors @ to_lattice)
-        solid = torus.wrapped(mapped(_pixel_region(cell.pixels == epsilons[1]), change))
-        anchor = np.array([0.5, 0.5]) @ change
-    else:
-        outlines = [mapped(_outline(shape, period), to_lattice) for shape in cell.shapes]
-        _limit(sum(map(_wrapped_corners, outlines)), MAX_WRAPPED_CORNERS)
-        solid = torus.UNIT_SQUARE if cell.background == epsilons[1] else shapely.MultiPolygon()
-        for shape, outline in zip(cell.shapes, outlines, strict=True):
-            solid = torus.painted(solid, torus.wrapped(outline), covers=shape.epsilon == epsilons[1])
-        anchor = shapely.get_coordinates(shapely.centroid(outlines)).mean(axis=0)
+    basis, rotation = row_basis(cell.vectors, along_first)
+    outlines = [mapped(_outline(shape, period), np.linalg.inv(basis)) for shape in cell.shapes]
+    _limit(sum(map(_wrapped_corners, outlines)), MAX_WRAPPED_CORNERS)
+    solid, anchor = wrapped_region(cell, basis, epsilons[1], outlines), anchor_of(cell, basis, outlines)
     if not 1e-9 < solid.area < 1 - 1e-9:
         raise InputError(
             "mask: one material fills the whole cell, so there is nothing to draw. Check the shapes."
@@ -96,28 +88,6 @@ def _limit(corners: int, limit: int) -> None:
 def _wrapped_corners(outline: Geometry) -> int:
     left, bottom, right, top = outline.bounds
     return math.ceil(right - left) * math.ceil(top - bottom) * int(shapely.get_num_coordinates(outline))
-
-
-def _row_basis(vectors: Floats, along_first: bool) -> tuple[Floats, float]:
-    """A right-handed basis of the same lattice, and the turn that lays its first vector along +x."""
-    first, second = vectors
-    choices = [(first, second), (second, first), (first + second, second), (first - second, second)]
-    level = [(row, other) for row, other in choices[: 1 if along_first else 4] if abs(row[1]) < 1e-6]
-    row, other = level[0] if level else choices[0]
-    if level and row[0] < 0:
-        row = -row
-    if np.linalg.det([row, other]) < 0:
-        other = -other
-    other = other - math.ceil(other @ row / (row @ row) - 0.5 - 1e-9) * row
-    return np.array([row, other]), -math.atan2(row[1], row[0])
-
-
-def _pixel_region(solid: Bools) -> Geometry:
-    """The solid pixels in the unit square. They are united on whole numbers, where corners are exact."""
-    steps = np.diff(np.pad(solid.astype(int), ((0, 0), (1, 1))), axis=1)
-    (columns, bottoms), (_, tops) = np.nonzero(steps == 1), np.nonzero(steps == -1)
-    region = shapely.simplify(united(shapely.box(columns, bottoms, columns + 1, tops)), 0)
-    return shapely.transform(region, lambda points: points / solid.shape)
 
 
 def _outline(shape: Region, period: float) -> Geometry:

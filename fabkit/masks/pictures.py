@@ -8,11 +8,11 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.masks import torus
+from fabkit.geometry import torus
+from fabkit.geometry.planar import Box, mapped, moved, padded, polygons_of
 from fabkit.masks.bias import cell_box
 from fabkit.masks.checks import Marker
 from fabkit.masks.device import Device
-from fabkit.masks.geometry import Box, mapped, moved, padded, polygons_of
 from fabkit.masks.layout import Exposure, Layout
 from fabkit.masks.wording import measured
 

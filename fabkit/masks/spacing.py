@@ -7,7 +7,7 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Bools, Floats, Ints
-from fabkit.masks.geometry import (
+from fabkit.geometry.planar import (
     Box,
     cross,
     dot,

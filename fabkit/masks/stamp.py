@@ -7,7 +7,7 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
-from fabkit.masks.geometry import (
+from fabkit.geometry.planar import (
     TIE,
     cross,
     dot,
@@ -16,7 +16,6 @@ from fabkit.masks.geometry import (
     polygons_of,
     snapped,
     unit,
-    united,
 )
 from fabkit.masks.lattice import Rows
 
@@ -24,13 +23,6 @@ _CURVED_BEND = np.radians(50)
 _CURVED_VERTICES = 24
 _AREA_ERROR = 3e-4
 _SHORT_EDGE = 4
-
-
-def gathered(islands: tuple[Geometry, ...], anchor: Floats) -> Geometry:
-    """Of each island, the copy nearest to `anchor`; all in lattice coordinates."""
-    centres = shapely.get_coordinates(shapely.centroid(islands))
-    cells = np.floor(centres - anchor + 0.5 + 1e-6)
-    return united(moved(island, -cell) for island, cell in zip(islands, cells, strict=True))
 
 
 def tidied(features: Geometry) -> Geometry:

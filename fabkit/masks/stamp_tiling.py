@@ -10,9 +10,9 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
+from fabkit.geometry.planar import Box, edges_of, moved, padded, snapped, united
 from fabkit.masks.cutting import best_cut
 from fabkit.masks.field import Field, FieldOutline, Run, placed, row_groups
-from fabkit.masks.geometry import Box, edges_of, moved, padded, snapped, united
 from fabkit.masks.lattice import Rows
 from fabkit.spec.defects import Defect
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from fabkit.geometry.planar import Box
 from fabkit.masks.device import Device
-from fabkit.masks.geometry import Box
 
 CLEAR_PERIODS = 5
 """A cavity's mode reaches about this far, so a stitching error within it shifts the resonance."""

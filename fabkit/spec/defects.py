@@ -1,23 +1,93 @@
 """Cavities and waveguides in a lattice."""
 
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from fabkit.spec.base import SpecModel
+from fabkit.spec.base import Array, Count, Flag, Many, Number, Or, SpecModel
 
 MAX_DEFECTS = 100
+MAX_REACH = 100
+"""How many sites from its middle a defect may alter."""
+
+_KINDS = r"^(W1|H1|taper|L[1-9]?[0-9])$"
+_TAPER_KEYS = ("taper_holes", "center_pitch", "center_scale")
+
+Place = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
+NearbyPlace = Annotated[int, Field(strict=True, ge=-MAX_REACH, le=MAX_REACH)]
+Shift = Annotated[Number, Field(ge=-2, le=2)]
+Scale = Annotated[Number, Field(ge=0, le=5)]
 
 
-Site = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
+def _known_kind(kind: Any) -> Any:
+    if not (isinstance(kind, str) and re.fullmatch(_KINDS, kind)):
+        other_width = isinstance(kind, str) and re.fullmatch(r"W\d+\.\d+", kind)
+        raise ValueError(
+            f'write kind = "W1" and width = {kind[1:]}.'
+            if other_width
+            else f'{kind!r:.40} is not known. Choose "W1", "H1", "taper", or "L3" and so on up to "L99".'
+        )
+    return kind
+
+
+class Site(SpecModel):
+    """One site near a defect, moved, resized or left out. Beside a W1 it stands for its whole row."""
+
+    column: NearbyPlace = 0
+    """Counted to the right. In each row, 0 is the site nearest to the defect's middle, or the right one of
+    two."""
+    row: NearbyPlace = 0
+    """Counted upward from the defect's row."""
+    shift_x: Shift = 0
+    """How far its hole moves to the right, in periods."""
+    shift_y: Shift = 0
+    """How far its hole moves up, in periods."""
+    scale: Scale = 1
+    """Its hole's size, as a multiple of the usual one. 0 leaves it out. A site that the defect's kind
+    leaves out is put back at this size."""
+    mirrored: Flag = False
+    """Whether its mirror images in x and y about the defect's middle change with it."""
 
 
 class Defect(SpecModel):
-    """Lattice sites left out. Their modes are not simulated."""
+    """A cavity or a waveguide: sites left out, moved or resized. "Hole" stands for a rod as well."""
 
-    kind: Literal["W1", "L3", "H1"]
-    """A whole row (a W1 waveguide), three sites in a row (an L3 cavity), or one site (an H1 cavity)."""
-    row: Site = 0
+    kind: Annotated[str, Field(pattern=_KINDS), BeforeValidator(_known_kind)]
+    """`"W1"` leaves out a row, `"H1"` one site, and `"L3"` or any other `"Ln"` n sites in a row. A `"taper"`
+    is a cavity in a beam, whose holes change gradually toward its middle."""
+    row: Place = 0
     """Its row, counted upward from the middle of the field."""
-    column: Site = 0
-    """A cavity's middle site, counted to the right from the middle of the field."""
+    column: Place = 0
+    """A cavity's middle site, or the right one of two, counted to the right from the middle of the field."""
+    shifts: Annotated[Or[Many[Shift], Array], Field(max_length=20)] = ()
+    """How far the holes move outward, nearest first, in periods: the pairs at the ends of an Ln or a taper,
+    the rings of equally distant holes around an H1, or the pairs of rows beside a W1."""
+    scales: Annotated[Or[Many[Scale], Array], Field(max_length=20)] = ()
+    """The sizes of those same holes, nearest first, as multiples of the usual size."""
+    sites: Annotated[Many[Site], Field(max_length=200)] = ()
+    """Any other sites to move, resize or leave out. Their shifts add to `shifts`, and scales multiply."""
+    width: Annotated[Number, Field(ge=0.1, le=10)] = 1
+    """A W1's width, as a multiple of the plain one's, between the middles of the rows on either side."""
+    taper_holes: Annotated[Count, Field(le=MAX_REACH)] = 8
+    """How many holes a taper has on each side."""
+    center_pitch: Annotated[Number, Field(ge=0.3, le=2)] = 0.9
+    """The pitch in a taper's middle, in periods. It returns to 1 along a parabola."""
+    center_scale: Scale = 1
+    """The size of a taper's two middle holes, as a multiple of the usual one. It returns to 1 likewise."""
+
+    @property
+    def is_waveguide(self) -> bool:
+        return self.kind == "W1"
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> Self:
+        keys = type(self).model_fields
+        for key, owner in (("width", "W1"), *((key, "taper") for key in _TAPER_KEYS)):
+            if self.kind != owner and getattr(self, key) != keys[key].default:
+                raise ValueError(f'{key} belongs to kind = "{owner}". Remove it, or change the kind.')
+        if self.kind == "L0" and not (len(self.shifts) or len(self.scales) or self.sites):
+            raise ValueError("an L0 leaves out no site. Give it shifts, scales or sites.")
+        if self.is_waveguide and any(site.column for site in self.sites):
+            raise ValueError("a site beside a W1 stands for its whole row. Remove its column.")
+        return self

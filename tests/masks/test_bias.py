@@ -3,8 +3,8 @@ import pytest
 import shapely
 
 from fabkit.core.errors import InputError
+from fabkit.geometry.planar import mapped, polygons_of, thickness
 from fabkit.masks.bias import sized
-from fabkit.masks.geometry import mapped, polygons_of, thickness
 from tests.masks.support import (
     RULES,
     assert_well_formed,

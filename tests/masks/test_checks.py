@@ -4,8 +4,8 @@ import pytest
 from scipy import ndimage
 
 from fabkit.geometry.from_spec import lattice_vectors, solid_pixels
+from fabkit.geometry.torus import walk_pieces
 from fabkit.masks.pixel_rules import pixel_rules
-from fabkit.masks.torus import walk_pieces
 from tests.masks.support import RULES, holes, make, pixels, random_rows, rods, smooth_rows
 
 LENIENT = {"min_width_nm": 5, "min_space_nm": 5}

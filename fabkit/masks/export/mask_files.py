@@ -9,9 +9,9 @@ import gdstk
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.geometry.planar import corners_of
 from fabkit.masks.cutting import MAX_VERTICES, fractured
 from fabkit.masks.device import Device
-from fabkit.masks.geometry import corners_of
 from fabkit.masks.layers import Layer
 from fabkit.masks.layout import Exposure, Layout
 

@@ -1,4 +1,4 @@
-"""Small operations on shapely regions, shared by all that draws or checks a mask."""
+"""Small operations on shapely regions."""
 
 from collections.abc import Callable, Iterable
 

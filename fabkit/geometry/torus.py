@@ -10,7 +10,7 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
-from fabkit.masks.geometry import (
+from fabkit.geometry.planar import (
     Box,
     areal,
     corners_of,
