@@ -2,7 +2,8 @@
 
 A search decides everything from its seed and from its tasks' results. So it needs no saved state: run
 again, it asks for the same tasks, gets the recorded answers at once, and carries on where they end.
-A release that changes what a stage's results mean renames the stage, and so computes them again.
+A release that changes what a stage's results mean renames the stage, or gives the spec an edition, and so
+computes them again.
 """
 
 import hashlib
@@ -55,7 +56,8 @@ def _digest(text: str) -> str:
 class Journal:
     """A parallel map that remembers, for the length of a `with` block. With no `path`, nothing is saved."""
 
-    def __init__(self, spec: BaseModel, path: Path | None, pool: Pool) -> None:
+    def __init__(self, spec: BaseModel, path: Path | None, pool: Pool, edition: str = "") -> None:
+        self._edition = edition
         self._path = path
         self._pool = pool
         self._spec = fingerprint(spec)
@@ -87,7 +89,7 @@ class Journal:
 
         `stage` names the function, with any arguments bound to it that the spec does not fix.
         """
-        keys = [fingerprint((stage, item)) for item in items]
+        keys = [fingerprint((stage + self._edition, item)) for item in items]
         missing = {key: item for key, item in zip(keys, items, strict=True) if key not in self._entries}
         with closing(self._pool.map(function, list(missing.values()), batch)) as fresh:
             for key in keys:
@@ -146,8 +148,10 @@ def _read(path: Path, spec: str) -> dict[str, str]:
 
 
 @contextmanager
-def journal_for(spec: BaseModel, resources: Resources, head_start_s: float = 0.0) -> Iterator[Journal]:
+def journal_for(
+    spec: BaseModel, resources: Resources, head_start_s: float = 0.0, edition: str = ""
+) -> Iterator[Journal]:
     """A journal on the workers that `resources` name. See `Pool` for the head start."""
     pool = Pool(resources.workers, resources.scheduler, head_start_s)
-    with pool, Journal(spec, resources.checkpoint, pool) as journal:
+    with pool, Journal(spec, resources.checkpoint, pool, edition) as journal:
         yield journal

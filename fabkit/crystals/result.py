@@ -41,6 +41,8 @@ class GapRecord(Record):
     bands: GapBands
     lower_k: Floats
     upper_k: Floats
+    lower_on_light_line: bool
+    upper_on_light_line: bool
     from_nm: float
     to_nm: float
 
@@ -74,7 +76,13 @@ class EffectiveIndices(Record):
     TM: float
 
 
+class MaterialsRecord(Record):
+    wavelength_nm: float
+    epsilon: OpenRecord
+
+
 class SlabRecord(Record):
+    method: str
     wavelength_nm: float
     effective_indices: list[EffectiveIndices]
 
@@ -86,6 +94,7 @@ class FieldTable(Record):
     k2: Floats
     x: Floats
     y: Floats
+    z: Floats
     real: Floats
     imag: Floats
 
@@ -103,7 +112,9 @@ class LatticeKeys(MaskKeys):
     convergence: ConvergenceRecord
     symmetry: SymmetryRecord
     slab: SlabRecord
+    materials: MaterialsRecord
     fields: FieldTable
+    fields_in_depth: FieldTable
     contours: OpenRecord
     density_of_states: DensityTable
 

@@ -15,6 +15,7 @@ from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.pwe.screening import Raster
 from fabkit.solvers.slab.effective_index import effective_index
 from fabkit.spec.lattice import GapKind, Slab
+from fabkit.spec.material import value_of
 from fabkit.spec.pixel_search import Symmetry
 
 Below = Mapping[Polarization, int]
@@ -36,6 +37,12 @@ class PixelProblem:
     wavelength_nm: float | None = None
     slab: Slab | None = None
     process: Lithography | None = None
+    claddings: tuple[float, float] = (1.0, 1.0)
+    """The slab's, as permittivities."""
+
+    @property
+    def is_3d(self) -> bool:
+        return self.slab is not None and self.slab.method == "3d"
 
     @property
     def vectors(self) -> Floats:
@@ -47,9 +54,12 @@ class PixelProblem:
 
     @property
     def ceiling(self) -> float:
-        """The a/λ above which a slab guides nothing: the light line at the zone's corner."""
-        corner = 2 / 3 if self.lattice == "triangular" else math.sqrt(0.5)
-        return corner / max(self.slab.claddings) if self.slab else math.inf
+        """The a/λ up to which screening counts a gap: the light line at the zone's corner.
+
+        A 3D gap needs a guided band above it at the zone's nearest edge, so there it is the light line at that.
+        """
+        corner, edge = (2 / 3, 1 / math.sqrt(3)) if self.lattice == "triangular" else (math.sqrt(0.5), 0.5)
+        return (edge if self.is_3d else corner) / math.sqrt(max(self.claddings)) if self.slab else math.inf
 
     def period_at(self, middle: float) -> float | None:
         """The period of a cell whose gap is centred on a/λ = `middle`."""
@@ -61,9 +71,10 @@ class PixelProblem:
             return dict.fromkeys(self.polarizations, self.epsilon)
         period_nm = self.period_at(middle)
         assert period_nm is not None
-        thickness = self.slab.thickness_nm / (self.wavelength_nm or period_nm / middle)
+        thickness = value_of(self.slab.thickness_nm) / (self.wavelength_nm or period_nm / middle)
+        above, below = map(math.sqrt, self.claddings)
         return {
-            name: effective_index(math.sqrt(self.epsilon), self.slab.claddings, thickness, name) ** 2
+            name: effective_index(math.sqrt(self.epsilon), (above, below), thickness, name) ** 2
             for name in self.polarizations
         }
 
