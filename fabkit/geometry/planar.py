@@ -26,6 +26,11 @@ def areal(region: Geometry) -> Geometry:
     return shapely.MultiPolygon(polygons_of(region))
 
 
+def topology(region: Geometry) -> list[int]:
+    """How many holes each piece has."""
+    return sorted(len(polygon.interiors) for polygon in polygons_of(region))
+
+
 def united(regions: Iterable[Geometry]) -> Geometry:
     return areal(shapely.union_all(list(regions)))
 

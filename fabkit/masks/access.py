@@ -1,4 +1,4 @@
-"""Strip waveguides from the ends of each W1 waveguide to the ports."""
+"""Strip waveguides from the ends of each W1 waveguide, or of a beam, to the ports."""
 
 from dataclasses import dataclass
 
@@ -19,6 +19,11 @@ class Port:
     y: int
     direction_deg: int
     width: float
+
+
+def end_ports(frame: Box, y: int, width: float) -> tuple[Port, ...]:
+    """The two ends of a beam."""
+    return Port("left_1", int(frame[0]), y, 180, width), Port("right_1", int(frame[2]), y, 0, width)
 
 
 def access_waveguides(

@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.core.arrays import Floats
+from fabkit.core.progress import progress
 from fabkit.geometry import torus
 from fabkit.geometry.cell import Cell, PolygonRegion
-from fabkit.geometry.planar import mapped, padded, polygons_of, straightened
+from fabkit.geometry.motif import regions_of
+from fabkit.geometry.planar import corners_of, mapped, padded, polygons_of, straightened
 from fabkit.masks.bias import cell_box
 from fabkit.masks.cut_tiling import CutTiling
 from fabkit.masks.device import Device, Lithography
+from fabkit.masks.line_tiling import BeamTiling, GratingTiling, spans_along
 from fabkit.solvers.pwe.gaps import width_over_middle
 
 Edges = tuple[float, float]
@@ -23,20 +24,26 @@ Edges = tuple[float, float]
 CLOSING_REACH = 0.25
 """How far, in periods, edges are moved in search of the error that closes the gap."""
 _CLOSING_STEPS = 8
+_USUAL_CLOSING_SOLVES = 5
 _CLOSING_TOLERANCE = 0.03
 _ARC_TOLERANCE = 1e-4
 
 
+Case = tuple[float, float]
+"""An edge error, positive where the solid grows, and an error in thickness; both in nm."""
+
+
 @dataclass(frozen=True)
 class MadeGap:
-    """Errors are in nm, and positive where the solid grows.
+    """A gap under the errors of a process.
 
     Attributes:
-        edges: the gap at each edge error, or None where only one material is left.
-        closing_nm: the error nearest to zero that closes the gap; None if none was sought or found.
+        edges: the gap in each case, or None where only one material is left or a band is not guided.
+        closing_nm: the edge error nearest to zero that closes the gap at the nominal thickness; None if none
+            was sought or found.
     """
 
-    edges: dict[float, Edges | None]
+    edges: dict[Case, Edges | None]
     closing_nm: float | None
 
     @property
@@ -56,7 +63,10 @@ def relative_width(edges: Edges | None) -> float:
 def snapped_solid(device: Device, process: Lithography) -> Geometry:
     """The solid that the written polygons of one cell stand for, as a periodic region."""
     tiling = device.tiling
-    if isinstance(tiling, CutTiling):
+    assert not isinstance(tiling, BeamTiling)
+    if isinstance(tiling, GratingTiling):
+        piece, is_drawn = tiling.tile(0, tiling.lattice.height), True
+    elif isinstance(tiling, CutTiling):
         piece, is_drawn = tiling.piece(0), True
     else:
         piece, is_drawn = tiling.stamp, not tiling.inverted
@@ -68,39 +78,75 @@ def made_cell(device: Device, process: Lithography, error_nm: float) -> Cell | N
     """The cell of an unbiased `device`, with all corners rounded and then the solid grown by the error."""
     grid, vectors = process.mask.grid_nm, device.field.lattice.vectors
     radius, error, period = process.mask.corner_radius_nm / grid, error_nm / grid, device.period_nm / grid
-    solid = snapped_solid(device, process)
-    if radius or error:
-        patch = torus.unrolled(solid, vectors, padded(cell_box(vectors), 4 * radius + abs(error) + 1))
+    reach, (air, dielectric) = 4 * radius + abs(error) + 1, device.pattern.epsilons
+
+    def processed(patch: Geometry) -> Geometry:
         for distance in filter(None, (-radius, 2 * radius, -radius, error)):
             patch = straightened(patch.buffer(distance), _ARC_TOLERANCE * period / 4)
+        return patch
+
+    if isinstance(device.tiling, BeamTiling):
+        return _beam_cell(device.tiling.one_period(processed, reach), period, air, dielectric)
+    solid = snapped_solid(device, process)
+    if radius or error:
+        patch = processed(torus.unrolled(solid, vectors, padded(cell_box(vectors), reach)))
         solid = torus.clipped(mapped(patch, np.linalg.inv(vectors)))
     if not 1e-6 < solid.area < 1 - 1e-6:
         return None
-    air, dielectric = device.pattern.epsilons
+    if process.periodicity == "grating":
+        return Cell(vectors / period, air, _lines(solid, dielectric))
+    return Cell(vectors / period, air, regions_of(mapped(solid, vectors / period), dielectric))
+
+
+def _beam_cell(solid: Geometry, period: float, air: float, dielectric: float) -> Cell | None:
+    """One period as a designer gives it: each outline, and then its holes."""
+    parts = sorted(polygons_of(solid), key=lambda part: -shapely.Polygon(part.exterior).area)
     shapes = tuple(
-        PolygonRegion(_open(part.exterior), dielectric, tuple(map(_open, part.interiors)))
-        for part in polygons_of(mapped(solid, vectors / period))
+        PolygonRegion(shapely.get_coordinates(ring)[:-1] / period, air if inner else dielectric)
+        for part in parts
+        for inner, ring in enumerate(shapely.get_rings(part))
     )
-    return Cell(vectors / period, air, shapes)
+    if not shapes:
+        return None
+    reach = max(np.abs(shape.vertices[:, 1]).max() for shape in shapes)
+    return Cell(np.diag([1.0, 2 * reach + 2]), air, shapes)
 
 
-def _open(ring: shapely.LinearRing) -> Floats:
-    return shapely.get_coordinates(ring)[:-1]
+def _lines(solid: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
+    """A grating's whole lines, as rectangles of the cell's full height."""
+    spans = spans_along(solid, shapely.LineString([(0, 0.5), (1, 0.5)]), 0)
+    if len(spans) > 1 and spans[0][0] == 0 and spans[-1][1] == 1:
+        spans = [(spans[-1][0] - 1, spans[0][1]), *spans[1:-1]]
+    return tuple(PolygonRegion(corners_of((left, -0.5, right, 0.5)), epsilon) for left, right in spans)
 
 
-def made_gap(device: Device, process: Lithography, solve: Callable[[Cell], Edges]) -> MadeGap:
-    """`solve` gives the edges of the gap between two fixed bands, for any cell."""
+def made_gap(device: Device, process: Lithography, solve: Callable[[Cell, float], Edges]) -> MadeGap:
+    """`solve` gives the edges of the gap between two fixed bands, for any cell in a film so many nm thicker.
 
-    @cache
-    def edges(error_nm: float) -> Edges | None:
-        cell = made_cell(device, process, error_nm)
-        return None if cell is None else solve(cell)
+    More solid, at the edges or in thickness, lowers every band. The two cases in which both errors have one
+    sign therefore bound all other combinations, and the mixed ones need no solve.
+    """
+    edge, thickness = process.mask.edge_error_nm, process.mask.thickness_error_nm
+    steps = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1)]
+    cases = sorted({(across * edge + 0.0, up * thickness + 0.0) for across, up in steps})
+    found: dict[Case, Edges | None] = {}
+    total = len(cases) + (_USUAL_CLOSING_SOLVES if edge else 0)
+    with progress("Solving the gap as made", total) as update:
 
-    error = process.mask.edge_error_nm
-    if error == 0:
-        return MadeGap({0.0: edges(0.0)}, None)
-    closing = closing_error(lambda at: relative_width(edges(at)), error, CLOSING_REACH * device.period_nm)
-    return MadeGap({at: edges(at) for at in (-error, 0.0, error)}, closing)
+        def edges(case: Case) -> Edges | None:
+            if case not in found:
+                cell = made_cell(device, process, case[0])
+                solved = None if cell is None else solve(cell, case[1])
+                found[case] = solved if solved is not None and np.isfinite(solved).all() else None
+                update(min(len(found), total - 1), f"edges {case[0]:+.3g} nm")
+            return found[case]
+
+        gaps, closing = {case: edges(case) for case in cases}, None
+        if edge:
+            reach = CLOSING_REACH * device.period_nm
+            closing = closing_error(lambda at: relative_width(edges((at, 0.0))), edge, reach)
+        update(total, "")
+    return MadeGap(gaps, closing)
 
 
 def closing_error(width: Callable[[float], float], first: float, reach: float) -> float | None:

@@ -19,13 +19,15 @@ from fabkit.masks.spacing import acute_corners, narrow_places, tiny_islands
 from fabkit.spec.mask import Tone
 
 Check = Literal["width", "space", "tiny-island", "corner-contact", "floating-solid", "acute-corner"]
-Place = Literal["crystal", "access", "border"]
+Place = Literal["crystal", "defect", "access", "border"]
 
 MAX_MARKERS = 100
 """Of one check in one window. The search stops there."""
 _ENOUGH_SPANS = 20_000
 _BORDER_SAMPLES = 16
 _CLEAR_OF_DEFECTS = 3
+_BLOCK = 3
+"""Altered holes are checked in windows of this many sites each way."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Marker:
 
 
 def check_device(device: Device, process: Lithography) -> list[Marker]:
-    """All findings in one cell of each kind of row; if those pass, then also at the ports and the border."""
+    """All findings in one cell of each kind of row; if those pass, also at defects, ports and the border."""
     lattice = device.field.lattice
     # Any crystal has a span of each tone shorter than this, so a larger rule need not look farther.
     limits = {tone: min(process.least(tone), 1.5 * lattice.span) for tone in ("solid", "air")}
@@ -121,15 +123,17 @@ def _crystal_cores(device: Device, process: Lithography) -> list[Box]:
     """
     lattice, frame = device.field.lattice, device.field.frame
     x, y = device.field.centre
+    if process.periodicity == "beam":
+        return [(x - lattice.pitch // 2, frame[1] - 1, x - lattice.pitch // 2 + lattice.pitch, frame[3] + 1)]
     middle = round(y / lattice.height)
     available = lattice.rows(frame[1] + lattice.height, frame[3] - 2 * lattice.height)
-    reach = 2 * _CLEAR_OF_DEFECTS * len(process.mask.defects) + lattice.cycle
+    reach = 2 * _CLEAR_OF_DEFECTS * len(process.defects) + lattice.cycle
     nearest = sorted(range(middle - reach, middle + reach + 1), key=lambda row: abs(row - middle))
     clear = [
         row
         for row in nearest
         if row in available
-        and all(abs(row - defect.row) >= _CLEAR_OF_DEFECTS for defect in process.mask.defects)
+        and all(abs(row - defect.row) >= _CLEAR_OF_DEFECTS for defect in process.defects.values())
     ]
     steps = {
         (lattice.shift(row + 1) - lattice.shift(row)) % lattice.pitch: row
@@ -165,11 +169,21 @@ def _floating(device: Device, core: Box) -> list[Marker]:
 
 
 def _edge_cores(device: Device, limit: float) -> Iterator[tuple[Place, Box]]:
-    """Windows on the corners of the access waveguides, and on the border of a field that is cut.
+    """Windows on altered holes, on the corners of access waveguides, and on the border of a cut field.
 
-    Neither a border of whole stamps, with its margin of one rule, nor a defect can add a fault.
+    Neither a border of whole stamps, with its margin of one rule, nor a missing site can add a fault.
     """
     field, lattice = device.field, device.field.lattice
+    across, up = _BLOCK * lattice.pitch, _BLOCK * lattice.height
+    blocks = {
+        block
+        for left, bottom, right, top in (padded(box, limit / 2 + 1) for box in field.altered)
+        for block in product(
+            range(int(left // across), int(right // across) + 1), range(int(bottom // up), int(top // up) + 1)
+        )
+    }
+    for column, row in sorted(blocks):
+        yield "defect", (column * across, row * up, (column + 1) * across, (row + 1) * up)
     for x, y in np.unique(shapely.get_coordinates(device.access), axis=0).tolist():
         yield "access", padded((x, y, x, y), limit / 2 + 1)
     if isinstance(device.tiling, CutTiling):

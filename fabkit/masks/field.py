@@ -55,6 +55,8 @@ class Field:
         piece: the region, on the grid, that a placement's key stands for.
         frame: the box that the field fills or, if it is round, fits in.
         sites: how many lattice sites are drawn.
+        fitting: the columns of a row that lie inside, for a field that can have defects.
+        altered: boxes around the holes that defects move or resize; one stands for a whole row.
     """
 
     lattice: Rows
@@ -62,6 +64,8 @@ class Field:
     placements: tuple[Placement, ...]
     frame: Box
     sites: int
+    fitting: Callable[[int], range] = lambda row: range(0)
+    altered: tuple[Box, ...] = ()
 
     @property
     def centre(self) -> tuple[int, int]:
@@ -69,20 +73,46 @@ class Field:
 
     def copies(self, window: Box) -> Iterator[Geometry]:
         """Every placed piece that reaches into `window`."""
-        pitch, rise = self.lattice.pitch, self.lattice.height * self.lattice.cycle
         for placement in self.placements:
-            piece = self.piece(placement.key)
-            if piece.is_empty:
-                continue
-            (x, y), (left, bottom, right, top) = placement.origin, piece.bounds
-            columns = _overlapping(window[0] - right - x, window[2] - left - x, pitch, placement.columns)
-            rows = _overlapping(window[1] - top - y, window[3] - bottom - y, rise, placement.rows)
-            for column, row in product(columns, rows) if columns and rows else ():
-                yield moved(piece, (x + column * pitch, y + row * rise))
+            yield from carved(placement, self.piece(placement.key), self.lattice, window)[1]
 
     def written(self, window: Box) -> Geometry:
         """The drawn region, with its seams closed. It is complete within `window`."""
         return straightened(united(self.copies(window)))
+
+
+def carved(
+    placement: Placement, piece: Geometry, lattice: Rows, window: Box
+) -> tuple[list[Placement], list[Geometry]]:
+    """The arrays that are left without the copies that reach into `window`, and those copies."""
+    if piece.is_empty:
+        return [placement], []
+    pitch, rise = lattice.pitch, lattice.height * lattice.cycle
+    (x, y), (left, bottom, right, top) = placement.origin, piece.bounds
+    columns = _overlapping(window[0] - right - x, window[2] - left - x, pitch, placement.columns)
+    rows = _overlapping(window[1] - top - y, window[3] - bottom - y, rise, placement.rows)
+    if not (columns and rows):
+        return [placement], []
+    blocks = [
+        (range(placement.columns), range(rows.start)),
+        (range(columns.start), rows),
+        (range(columns.stop, placement.columns), rows),
+        (range(placement.columns), range(rows.stop, placement.rows)),
+    ]
+    kept = [
+        Placement(placement.key, (x + across.start * pitch, y + up.start * rise), len(across), len(up))
+        for across, up in blocks
+        if across and up
+    ]
+    return kept, [
+        moved(piece, (x + column * pitch, y + row * rise)) for column, row in product(columns, rows)
+    ]
+
+
+def without(columns: range, gaps: Iterable[int]) -> list[range]:
+    """The runs of `columns` between the gaps."""
+    stops = [columns.start - 1, *sorted({gap for gap in gaps if gap in columns}), columns.stop]
+    return [range(start + 1, stop) for start, stop in pairwise(stops) if stop > start + 1]
 
 
 def _overlapping(low: float, high: float, step: int, count: int) -> range:

@@ -54,6 +54,11 @@ class Layout:
     write_fields: WriteFields | None
     bounds: Box
 
+    def solid_bias_nm(self, device: Device) -> float:
+        """How much more solid a field has at each edge than the design, if `mask.bias_nm` is right."""
+        mask = self.process.mask
+        return (device.bias_nm - mask.bias_nm) * (1 if mask.draw == "solid" else -1)
+
     def first_exposure(self, device: Device) -> Exposure:
         return next(exposure for exposure in self.exposures if exposure.device is device)
 

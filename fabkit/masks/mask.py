@@ -1,13 +1,13 @@
 """The `[mask]` of a lattice: from the cell and its period to checked mask files."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fabkit.core.errors import InputError, Notice
 from fabkit.geometry.cell import Cell
 from fabkit.masks.as_made import CLOSING_REACH, Edges, MadeGap, made_gap
 from fabkit.masks.checks import check_device
-from fabkit.masks.device import Lithography, build_device, check_span
+from fabkit.masks.device import Lithography, build_device, check_span, geometries_of
 from fabkit.masks.layers import layers_of
 from fabkit.masks.layout import Layout, build_layout
 from fabkit.masks.notices import layout_notices, made_notices, rule_notices
@@ -16,6 +16,7 @@ from fabkit.masks.wording import Finding
 from fabkit.spec.documents import load_recipe
 from fabkit.spec.lattice import LatticeSpec, Slab
 from fabkit.spec.mask import Mask, Rules
+from fabkit.spec.material import value_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +41,28 @@ def lithography_of(mask: Mask, slab: Slab | None) -> Lithography:
     rules = None if mask.rules is None else load_recipe(Rules, mask.rules, "rules")
     in_air = slab is not None and slab.in_air
     process = Lithography(mask, rules, in_air if mask.suspended is None else mask.suspended)
+    if mask.thickness_error_nm and slab is None:
+        raise InputError("mask.thickness_error_nm needs a film. Add [slab], or remove it.")
+    if slab is not None and mask.thickness_error_nm > value_of(slab.thickness_nm) / 2:
+        raise InputError("mask.thickness_error_nm is over half of slab.thickness_nm. Lower it.")
     layers_of(process)
     check_span(max(process.outline.width, process.outline.height), mask, "the field")
+    return process
+
+
+def _process_of(spec: LatticeSpec, cell: Cell) -> Lithography:
+    assert spec.mask is not None
+    mask, is_beam = spec.mask, spec.periodicity == "beam"
+    process = replace(lithography_of(mask, spec.slab), periodicity=spec.periodicity, solved=spec.defects)
+    air, _ = two_materials(cell)
+    if is_beam and cell.background != air:
+        raise InputError("mask: a beam must be denser than its background. Check background, and the shapes.")
+    if is_beam and mask.outline == "circle":
+        raise InputError('mask.outline: a beam has a length, width_um. Use outline = "rectangle".')
+    if mask.access and not (is_beam or any(defect.is_waveguide for defect in process.defects.values())):
+        raise InputError(
+            'mask.access: access waveguides lead to a W1 or a beam. Add [[defects]] with kind = "W1".'
+        )
     return process
 
 
@@ -50,15 +71,13 @@ def mask_layout(spec: LatticeSpec, cell: Cell, period_nm: float) -> Layout:
     for key in ("corner_radius_nm", "edge_error_nm"):
         if getattr(spec.mask, key) > CLOSING_REACH * period_nm:
             raise InputError(f"mask.{key} is over a quarter of the period, {period_nm:g} nm. Lower it.")
-    return build_layout(spec.title, cell, lithography_of(spec.mask, spec.slab), period_nm)
+    return build_layout(spec.title, cell, _process_of(spec, cell), period_nm)
 
 
 def check_mask(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
     """With the period known, this draws the whole mask, since only that shows what a bias erases."""
-    assert spec.mask is not None
-    two_materials(cell)
     if period_nm is None:
-        lithography_of(spec.mask, spec.slab)
+        geometries_of(cell, _process_of(spec, cell))
     else:
         mask_layout(spec, cell, period_nm)
 
@@ -83,7 +102,7 @@ def gap_as_made(
 ) -> AsMade:
     """`edges` solves the same gap in any cell of the same materials, in a film that is so many nm thicker."""
     device = build_device(cell, process, period_nm, bias_nm=0)
-    made = made_gap(device, process, lambda other: edges(other, 0.0))
+    made = made_gap(device, process, edges)
     return AsMade(
         designed, made, device.period_nm, tuple(made_notices(made, device.period_nm, wavelength_nm))
     )

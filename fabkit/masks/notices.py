@@ -19,6 +19,7 @@ _REMEDIES: dict[Check, str] = {
     "corner-contact": "Join them, or part them.",
     "floating-solid": "Tie it to the rest, or set suspended = false if the film is not undercut.",
 }
+_PLACES = {"crystal": " and in every cell", "defect": ", at a defect", "access": ", on an access waveguide"}
 
 
 def bars_fabrication(layout: Layout, marker: Marker) -> bool:
@@ -57,7 +58,7 @@ def rule_notices(layout: Layout, findings: Sequence[Finding]) -> Iterator[Notice
             advice = "It has no separate holes or rods to end on, or the field is too small for them."
             yield Notice("mask-border", f"{found}, where the field's border cuts the pattern. {advice}")
         else:
-            where = " and in every cell" if marker.place == "crystal" else ", on an access waveguide"
+            where = _PLACES[marker.place]
             yield Notice(
                 f"mask-{check}", f"{found}{where}. {_REMEDIES[check]}", bars_fabrication(layout, marker)
             )
@@ -72,7 +73,10 @@ def layout_notices(layout: Layout, is_slab: bool) -> Iterator[Notice]:
             "For a thin film, add [slab].",
         )
     if mask.defects:
-        yield Notice("defects-not-simulated", "The modes of the waveguides and cavities are not simulated.")
+        yield Notice(
+            "defects-not-simulated",
+            "The modes of mask.defects are not simulated. To solve them too, list them under [[defects]].",
+        )
     if process.suspended and mask.draw == "solid":
         yield Notice(
             "mask-anchor",
@@ -100,12 +104,11 @@ def layout_notices(layout: Layout, is_slab: bool) -> Iterator[Notice]:
 
 def made_notices(made: MadeGap, period_nm: float, wavelength_nm: float | None) -> Iterator[Notice]:
     common = made.common
-    if closed := [error for error, edges in made.edges.items() if relative_width(edges) <= 0]:
-        cause = (
-            "on the grid and with its corners rounded"
-            if 0 in closed
-            else f"at an edge error of {closed[0]:+g} nm"
-        )
+    if closed := [case for case, edges in made.edges.items() if relative_width(edges) <= 0]:
+        edge, thickness = min(closed, key=lambda case: (all(case), any(case)))
+        errors = [f"an edge error of {edge:+g} nm"] * bool(edge)
+        errors += [f"an error in thickness of {thickness:+g} nm"] * bool(thickness)
+        cause = f"at {' with '.join(errors)}" if errors else "on the grid and with its corners rounded"
         yield Notice("gap-closes-as-made", f"The gap closes {cause}. Choose a design with a wider gap.")
     elif (
         common is not None

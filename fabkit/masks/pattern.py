@@ -67,7 +67,7 @@ def pattern_of(cell: Cell, period: float, along_first: bool) -> Pattern:
     """
     epsilons = two_materials(cell)
     basis, rotation = row_basis(cell.vectors, along_first)
-    outlines = [mapped(_outline(shape, period), np.linalg.inv(basis)) for shape in cell.shapes]
+    outlines = [mapped(outline_at(shape, period), np.linalg.inv(basis)) for shape in cell.shapes]
     _limit(sum(map(_wrapped_corners, outlines)), MAX_WRAPPED_CORNERS)
     solid, anchor = wrapped_region(cell, basis, epsilons[1], outlines), anchor_of(cell, basis, outlines)
     if not 1e-9 < solid.area < 1 - 1e-9:
@@ -90,7 +90,8 @@ def _wrapped_corners(outline: Geometry) -> int:
     return math.ceil(right - left) * math.ceil(top - bottom) * int(shapely.get_num_coordinates(outline))
 
 
-def _outline(shape: Region, period: float) -> Geometry:
+def outline_at(shape: Region, period: float) -> Geometry:
+    """The shape in periods, with curves fine enough for a `period` in grid steps."""
     if not isinstance(shape, EllipticRegion):
         return shapely.Polygon(shape.vertices, shape.holes)
     count = math.pi * math.sqrt(max(shape.radii) * period / (2 * SAGITTA))

@@ -55,18 +55,25 @@ def _close_up(axes: "Axes", layout: Layout, exposure: Exposure, window: Box, tit
     _frame(axes, moved(shapely.box(*window), exposure.offset).bounds, scale, title)
 
 
+def _scale(layout: Layout) -> int:
+    """The size of one site. A beam's cell is far higher than the beam."""
+    lattice = layout.devices[0].field.lattice
+    return max(lattice.pitch, lattice.height // 4) if layout.process.periodicity == "beam" else lattice.span
+
+
 def draw_cell(figure: "Figure", layout: Layout) -> None:
     device, scale = layout.devices[0], layout.process.micrometres(1)
     lattice, (cell_axes, patch_axes) = device.field.lattice, figure.subplots(1, 2)
     corner = (device.pattern.anchor - 0.5) @ lattice.vectors
-    window = padded(moved(shapely.box(*cell_box(lattice.vectors)), corner).bounds, lattice.span / 10)
+    reach = _scale(layout)
+    window = padded(moved(shapely.box(*cell_box(lattice.vectors)), corner).bounds, reach / 10)
     _show(cell_axes, [device.tiling.bulk(window)], scale, linewidth=0)
     design = torus.unrolled(device.pattern.solid, lattice.vectors, padded(window, lattice.span / 10))
     _show(cell_axes, [design], scale, facecolor="none", edgecolor="#222222")
     outline = moved(mapped(torus.UNIT_SQUARE, lattice.vectors), corner)
     _show(cell_axes, [outline], scale, facecolor="none", edgecolor=ALERT, linestyle="--", linewidth=1)
     _frame(cell_axes, window, scale, "One cell")
-    window = padded((0, 0, 0, 0), 2.5 * lattice.span)
+    window = padded((0, 0, 0, 0), 2.5 * reach)
     _show(patch_axes, [device.tiling.bulk(window)], scale)
     _frame(patch_axes, window, scale, "Tiled")
 
@@ -80,10 +87,19 @@ def _places(device: Device) -> list[tuple[str, tuple[float, float]]]:
 
 def draw_details(figure: "Figure", layout: Layout) -> None:
     exposure = layout.exposures[0]
-    device, span = exposure.device, exposure.device.field.lattice.span
+    device, span = exposure.device, _scale(layout)
     places = _places(device)
     if layout.process.mask.outline == "circle":
         places[-1] = "Edge", (device.field.frame[0] + 4 * span, device.field.centre[1])
+    if layout.process.periodicity == "beam":
+        places[-1] = "End", (device.field.frame[0] + 6 * span, device.field.centre[1])
+        for axes, (title, (x, y)) in zip(
+            figure.subplots(len(places), squeeze=False)[:, 0], places, strict=True
+        ):
+            _close_up(
+                axes, layout, exposure, (x - 12 * span, y - 2 * span, x + 12 * span, y + 2 * span), title
+            )
+        return
     for axes, (title, point) in zip(figure.subplots(1, len(places), squeeze=False)[0], places, strict=True):
         _close_up(axes, layout, exposure, padded((*point, *point), 5 * span), title)
 
@@ -125,7 +141,7 @@ def draw_faults(figure: "Figure", layout: Layout, faults: Sequence[tuple[Exposur
     scale, columns = layout.process.micrometres(1), min(len(faults), 3)
     for index, (exposure, marker) in enumerate(faults, start=1):
         axes = figure.add_subplot(math.ceil(len(faults) / columns), columns, index)
-        reach = max(0.4 * exposure.device.field.lattice.span, 0.7 * np.ptp(marker.points, axis=0).max())
+        reach = max(0.4 * _scale(layout), 0.7 * np.ptp(marker.points, axis=0).max())
         x, y = marker.middle
         title = f"{marker.check}\n{measured(marker, layout.process.mask.grid_nm)}"
         _close_up(axes, layout, exposure, padded((x, y, x, y), reach), title)

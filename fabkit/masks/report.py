@@ -14,7 +14,8 @@ from fabkit.masks.wording import Finding, used_layers
 from fabkit.report.presentation import Presentation
 
 
-def present_mask(checked: CheckedMask) -> Presentation:
+def present_mask(checked: CheckedMask, matrix_columns: Columns | None = None) -> Presentation:
+    """`matrix_columns` are added to matrix.csv, with a value for each of `checked.layout.exposures`."""
     layout, findings, notices = checked.layout, checked.findings, checked.notices
     process = layout.process
     unfit = any(notice.unfit for notice in notices)
@@ -32,7 +33,7 @@ def present_mask(checked: CheckedMask) -> Presentation:
         data={"mask": _described(layout, findings)},
         headline={"mask_period_nm": layout.devices[0].period_nm, "mask_checks": verdict},
         notices=notices,
-        tables=_tables(layout),
+        tables=_tables(layout, matrix_columns or {}),
         files=files,
         sections=lambda: (layout_section(layout), checks_section(layout, findings)),
     )
@@ -82,7 +83,7 @@ def _ports(layout: Layout) -> list[dict[str, Any]]:
     ]
 
 
-def _tables(layout: Layout) -> dict[str, Columns]:
+def _tables(layout: Layout, matrix_columns: Columns) -> dict[str, Columns]:
     um = layout.process.micrometres
     key = [
         {
@@ -95,8 +96,9 @@ def _tables(layout: Layout) -> dict[str, Columns]:
             "datatype": exposure.layer[1],
             "x_um": um(exposure.device.field.centre[0] + exposure.offset[0]),
             "y_um": um(exposure.device.field.centre[1] + exposure.offset[1]),
+            **{heading: values[place] for heading, values in matrix_columns.items()},
         }
-        for exposure in layout.exposures
+        for place, exposure in enumerate(layout.exposures)
         if exposure.dose is not None
     ]
     tables = {"matrix": key, "ports": _ports(layout)}
@@ -114,7 +116,10 @@ def present_as_made(layout: Layout, as_made: AsMade) -> Presentation:
 
     made = as_made.made
     data = {
-        "cases": [{"edge_error_nm": error, **described(found)} for error, found in made.edges.items()],
+        "cases": [
+            {"edge_error_nm": edge, "thickness_error_nm": thickness, **described(found)}
+            for (edge, thickness), found in made.edges.items()
+        ],
         "common": described(made.common),
         "closing_edge_error_nm": made.closing_nm,
     }

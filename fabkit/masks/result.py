@@ -42,6 +42,7 @@ class MaskRecord(Record):
 
 class MadeEdges(Record):
     edge_error_nm: float
+    thickness_error_nm: float
     lower: float | None
     upper: float | None
     relative_width: float
@@ -63,6 +64,7 @@ class MatrixTable(Record):
     datatype: Ints
     x_um: Floats
     y_um: Floats
+    wavelength_nm: Floats
 
 
 class PortTable(Record):

@@ -15,7 +15,13 @@ from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
 def layout_section(layout: Layout) -> Section:
     process, mask, device = layout.process, layout.process.mask, layout.devices[0]
     lattice, frame, um = device.field.lattice, device.field.frame, process.micrometres
-    cut = isinstance(device.tiling, CutTiling)
+    whole = {
+        "crystal": "whole holes or rods only",
+        "grating": "whole lines only",
+        "beam": "a port at each end",
+    }
+    is_cut, is_crystal = isinstance(device.tiling, CutTiling), process.periodicity == "crystal"
+    supercell = f"{um(lattice.pitch):g} × {um(lattice.cycle * lattice.height):g} µm"
     facts = [
         ("Top cell", layout.name),
         ("Polygons are", "the solid that stays" if mask.draw == "solid" else "the air that is etched"),
@@ -25,12 +31,13 @@ def layout_section(layout: Layout) -> Section:
             "Grid",
             f"{mask.grid_nm:g} nm, which strains the lattice by {max(d.strain for d in layout.devices):.3%}",
         ),
-        ("Supercell", f"{um(lattice.pitch):g} × {um(lattice.cycle * lattice.height):g} µm"),
+        *([("Supercell", supercell)] if is_crystal else []),
         (
             "Field",
-            f"{um(frame[2] - frame[0]):g} × {um(frame[3] - frame[1]):g} µm, {device.field.sites:,} sites",
+            f"{um(frame[2] - frame[0]):g} × {um(frame[3] - frame[1]):g} µm, {device.field.sites:,} "
+            + ("sites" if is_crystal else "periods"),
         ),
-        ("Border", "cut along the sides of cells" if cut else "whole holes or rods only"),
+        ("Border", "cut along the sides of cells" if is_cut else whole[process.periodicity]),
         ("Layers", "; ".join(f"{layer[0]}/{layer[1]} {name}" for layer, name in used_layers(layout).items())),
     ]
     blocks: list[Block] = [
@@ -75,6 +82,8 @@ def checks_section(layout: Layout, findings: Sequence[Finding]) -> Section:
             f"{rules.min_space_nm:g} nm, with a tolerance of {rules.tolerance_nm:g} nm. The written polygons "
             "were checked across their seams, in one cell of each kind of row; what is found there repeats "
             "in every cell."
+            + " Moved and resized holes were checked one by one."
+            * bool(layout.devices[0].field.altered)
         ]
     faults = [found[0] for found in grouped.values() if found[0][1].is_fault]
     if rules is not None and not faults:
@@ -105,8 +114,9 @@ def made_section(layout: Layout, designed: Edges, made: MadeGap, period_nm: floa
     mask = layout.process.mask
     rounding = f", corners of radius {mask.corner_radius_nm:g} nm" if mask.corner_radius_nm else ""
     rows = [_gap_row("As designed", designed, period_nm)]
-    for error, edges in made.edges.items():
+    for (error, thicker), edges in made.edges.items():
         moving = f", solid edges {error:+g} nm" if error else ""
+        moving += f", thickness {thicker:+g} nm" if thicker else ""
         rows.append(_gap_row(f"On the grid{rounding}{moving}", edges, period_nm))
     if mask.edge_error_nm == 0:
         closing = "Give edge_error_nm to learn how much error in the edges closes the gap."
@@ -117,8 +127,8 @@ def made_section(layout: Layout, designed: Edges, made: MadeGap, period_nm: floa
     else:
         way = "grows" if made.closing_nm > 0 else "shrinks"
         closing = f"The gap closes when the solid {way} by about {abs(made.closing_nm):.3g} nm at every edge."
-    if mask.edge_error_nm:
-        rows.append(_gap_row("Common to all three", made.common, period_nm))
+    if len(made.edges) > 1:
+        rows.append(_gap_row("Common to all cases", made.common, period_nm))
     return Section(
         "The gap as it will be made",
         [

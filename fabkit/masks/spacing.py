@@ -41,7 +41,9 @@ def narrow_places(region: Geometry, limit: float, core: Box) -> Iterator[Floats]
     for batch in np.array_split(nearby, min(len(nearby) ** 2 // _PAIRS_AT_ONCE, len(nearby)) + 1):
         index, other = tree.query(lines[batch], "dwithin", limit)
         pairs = batch[index], other
-        segments = np.concatenate([_facing(starts, ends, *pairs), _necks(starts, ends, previous, *pairs)])
+        segments = np.concatenate(
+            [_facing(starts, ends, *pairs, core), _necks(starts, ends, previous, *pairs)]
+        )
         segments = segments[np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1) < limit - _ZERO]
         segments = segments[inside(segments.mean(axis=1), core)]
         yield segments[shapely.dwithin(region, shapely.points(segments.mean(axis=1)), _ZERO)]
@@ -64,7 +66,7 @@ def _in_front(starts: Floats, ends: Floats, one: Ints, other: Ints) -> tuple[Flo
     return start, np.where(last[:, None] < 0, crossing, ends[one]), np.maximum(first, last) > _ZERO
 
 
-def _facing(starts: Floats, ends: Floats, one: Ints, other: Ints) -> Floats:
+def _facing(starts: Floats, ends: Floats, one: Ints, other: Ints, core: Box) -> Floats:
     lengths, along = np.linalg.norm(ends - starts, axis=1), unit(ends - starts)
     angle = np.arccos(-dot(along[one], along[other]).clip(-1, 1))
     doubt = np.minimum(1 / lengths[one] + 1 / lengths[other], _MOST_DOUBT)  # the grid tilts short edges
@@ -75,8 +77,16 @@ def _facing(starts: Floats, ends: Floats, one: Ints, other: Ints) -> Floats:
     trials = np.array(
         [[point, _foot(point, *edge)[0]] for points, edge in [(near, far), (far, near)] for point in points]
     ).transpose(2, 0, 1, 3)
-    shortest = np.linalg.norm(trials[:, :, 1] - trials[:, :, 0], axis=2).argmin(axis=1)
-    return trials[np.arange(len(one)), shortest][near_exists & far_exists]
+    widths = np.linalg.norm(trials[:, :, 1] - trials[:, :, 0], axis=2)
+    spans = trials[np.arange(len(one)), widths.argmin(axis=1)]
+    # The parallel edges of a stripe end far outside the core, so they are measured beside its middle.
+    corners = np.reshape(core, (2, 2))
+    beside = _foot(np.broadcast_to(corners.mean(axis=0), near[0].shape), *near)[0]
+    across = _foot(beside, *far)[0]
+    is_long = np.minimum(lengths[one], lengths[other]) >= np.ptp(corners, axis=0).min()
+    is_stripe = is_long & (np.linalg.norm(across - beside, axis=1) <= widths.min(axis=1) + _ZERO)
+    spans[is_stripe] = np.stack([beside, across], axis=1)[is_stripe]
+    return np.asarray(spans[near_exists & far_exists])
 
 
 def _necks(starts: Floats, ends: Floats, previous: Ints, one: Ints, other: Ints) -> Floats:

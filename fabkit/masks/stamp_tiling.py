@@ -1,7 +1,7 @@
 """A field of whole holes or rods: none is cut by the border, and any site can be left out."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import cache
 from itertools import groupby, pairwise
 
@@ -9,12 +9,10 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.core.errors import InputError
 from fabkit.geometry.planar import Box, edges_of, moved, padded, snapped, united
 from fabkit.masks.cutting import best_cut
-from fabkit.masks.field import Field, FieldOutline, Run, placed, row_groups
+from fabkit.masks.field import Field, FieldOutline, Run, placed, row_groups, without
 from fabkit.masks.lattice import Rows
-from fabkit.spec.defects import Defect
 
 Occupied = Callable[[int], list[range]]
 """The columns of a row that hold a stamp."""
@@ -22,7 +20,8 @@ Occupied = Callable[[int], list[range]]
 Tile = tuple[Box, tuple[tuple[int, int], ...]]
 """A box, and the sites whose stamps are taken out of it, both relative to the tile's own site."""
 
-_CAVITY_REACH = {"H1": 0, "L3": 1}
+Gaps = Mapping[int, Collection[int] | None]
+"""For some rows, the columns that are left out, or None for all."""
 
 
 class StampTiling:
@@ -134,12 +133,15 @@ class StampTiling:
         )
         return Field(lattice, self.piece, placements, window, 0).written(window)
 
-    def field(self, outline: FieldOutline, defects: Sequence[Defect] = ()) -> Field:
-        """All the sites whose stamps keep their margin inside `outline`, but for the defects."""
+    def field(self, outline: FieldOutline, gaps: Gaps, alone: Collection[int] = ()) -> Field:
+        """All the sites whose stamps keep their margin inside `outline`, but for the gaps.
+
+        The rows `alone` share no array with another row.
+        """
         lattice, height = self.lattice, self.lattice.height
         left, bottom, right, top = padded(self.bounds, self.margin)
         x, y = self.middle
-        if not defects and not outline.circular:  # an even number of columns or rows may fit better
+        if not gaps and not outline.circular:  # an even number of columns or rows may fit better
             x += _half_step(outline.width - (right - left), lattice.pitch)
             y += _half_step(outline.height - (top - bottom), height)
         frame = outline.around(x, y)
@@ -181,20 +183,20 @@ class StampTiling:
 
         @cache
         def occupied(row: int) -> list[range]:
-            return _without(fitting(row), [defect for defect in defects if defect.row == row])
+            missing = gaps.get(row, ())
+            return [] if missing is None else without(fitting(row), missing)
 
-        _check_defects(defects, fitting)
         reach = math.ceil((top - bottom) / height) + 2
-        irregular = (rows.start, rows.stop, *(defect.row for defect in defects))
+        irregular = (rows.start, rows.stop, *gaps)
         apart = [
             row + step for row in irregular for step in (range(-reach, reach + 1) if self.inverted else [0])
         ]
-        groups = row_groups(rows, lattice.cycle, outline, apart)
+        groups = row_groups(rows, lattice.cycle, outline, [*apart, *alone])
         placements = placed(lattice, groups, lambda row: self._runs(row, strip(row), occupied))
         beyond = [*range(rows.start - reach, rows.start), *range(rows.stop, rows.stop + reach)]
         counted = [*groups, *((row, 1) for row in beyond)]
         sites = sum(repeats * len(run) for row, repeats in counted for run in occupied(row))
-        return Field(lattice, self.piece, placements, frame, sites)
+        return Field(lattice, self.piece, placements, frame, sites, fitting)
 
 
 def _everywhere(row: int) -> list[range]:
@@ -203,32 +205,3 @@ def _everywhere(row: int) -> list[range]:
 
 def _half_step(room: float, step: int) -> int:
     return step // 2 if room // step % 2 else 0
-
-
-def _left_out(defect: Defect) -> range:
-    reach = _CAVITY_REACH[defect.kind]
-    return range(defect.column - reach, defect.column + reach + 1)
-
-
-def _without(columns: range, defects: Sequence[Defect]) -> list[range]:
-    """The runs of `columns` that the defects of their row leave."""
-    if any(defect.kind == "W1" for defect in defects):
-        return []
-    gaps = sorted({column for defect in defects for column in _left_out(defect)})
-    runs = (range(start + 1, stop) for start, stop in pairwise([columns.start - 1, *gaps, columns.stop]))
-    return [run for run in runs if run]
-
-
-def _check_defects(defects: Sequence[Defect], fitting: Callable[[int], range]) -> None:
-    """A defect needs crystal on every side."""
-    for index, defect in enumerate(defects):
-        enclosed = all(fitting(defect.row + step) for step in (-1, 0, 1))
-        if defect.kind != "W1":
-            gap, columns = _left_out(defect), fitting(defect.row)
-            enclosed = enclosed and gap.start - 1 in columns and gap.stop in columns
-        if not enclosed:
-            raise InputError(
-                f"mask.defects.{index}: the {defect.kind} at row {defect.row}, column {defect.column} "
-                "does not lie inside the field. Rows and columns count from its middle. Move it, or enlarge "
-                "the field."
-            )

@@ -72,12 +72,12 @@ class Rules(Stored):
 
 
 class Access(SpecModel):
-    """Strip waveguides from both ends of each W1 waveguide to the ports."""
+    """Strip waveguides from both ends of each W1 waveguide, or of a beam, to the ports."""
 
     length_um: Annotated[Number, Field(gt=0, le=1e5)] = 10
     """From the crystal's edge to the port."""
     width_nm: Annotated[Number, Field(gt=0, le=1e6)] = 500
-    """The width at the port. The strip tapers to this from the width of the W1 waveguide."""
+    """The width at the port. The strip tapers to this from the width of the waveguide or beam."""
     trench_um: Annotated[Number, Field(gt=0, le=1e3)] = 2
     """The air on each side of the strip, which is drawn when `draw` is "air"."""
 
@@ -117,9 +117,9 @@ class Mask(SpecModel):
     gap: Literal["TE", "TM", "complete"] | None = None
     """The gap that the mask is for. With `period_nm`, the default is a complete gap, or else the widest."""
     width_um: Extent = 100
-    """The field's size along x, or a circle's diameter. The field holds the whole cells that fit."""
+    """The field's size along x, a circle's diameter or a beam's length. It holds the whole cells that fit."""
     height_um: Extent | None = None
-    """The field's size along y. The default is its width."""
+    """The field's size along y. The default is its width. For a beam, it is the span of both trenches."""
     outline: Literal["rectangle", "circle"] = "rectangle"
     """The field's shape."""
     draw: Tone
@@ -146,10 +146,12 @@ class Mask(SpecModel):
     """The radius to which the process rounds corners, for the gap as it will be made."""
     edge_error_nm: Distance = 0
     """The gap as it will be made is also solved with every edge moved this far, each way."""
+    thickness_error_nm: Distance = 0
+    """Likewise with a slab this much thicker and thinner, at each edge error."""
     defects: Annotated[Many[Defect], Field(max_length=MAX_DEFECTS)] = ()
-    """Waveguides and cavities."""
+    """Waveguides and cavities that are only drawn. The lattice's own `defects` are solved too."""
     access: Access | None = None
-    """Access waveguides for the W1 waveguides."""
+    """Access waveguides for the W1 waveguides, or for a beam."""
     matrix: Matrix | None = None
     """A dose × size matrix, with labels, a key and alignment marks."""
 
@@ -172,8 +174,4 @@ class Mask(SpecModel):
             raise ValueError("a circle has one size, its diameter width_um. Remove height_um.")
         if self.access is not None and self.outline == "circle":
             raise ValueError('access waveguides need a straight edge. Use outline = "rectangle".')
-        if self.access is not None and not any(defect.kind == "W1" for defect in self.defects):
-            raise ValueError(
-                'access waveguides lead to a W1 waveguide. Add [[mask.defects]] with kind = "W1".'
-            )
         return self

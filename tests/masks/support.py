@@ -8,8 +8,8 @@ import numpy as np
 
 from fabkit.api.load import parse
 from fabkit.geometry.from_spec import cell_of, solid_pixels
-from fabkit.masks.layout import Layout, build_layout
-from fabkit.masks.mask import check_layout, lithography_of
+from fabkit.masks.layout import Layout
+from fabkit.masks.mask import check_layout, mask_layout
 from fabkit.masks.report import present_mask
 
 RULES = {"min_width_nm": 60, "min_space_nm": 70}
@@ -23,6 +23,17 @@ def holes(radius=0.3, lattice="triangular", **shape):
 def rods(radius=0.2, lattice="square", **shape):
     shape = shape or {"shape": "circle", "radius": radius}
     return {"lattice": lattice, "shapes": [{**shape, "epsilon": 12}]}
+
+
+def beam(radius=0.3):
+    strip = {"shape": "rectangle", "width": 1, "height": 1.25, "epsilon": 12}
+    shapes = [strip, {"shape": "circle", "radius": radius, "epsilon": 1}]
+    return {"lattice": "beam", "shapes": shapes, "slab": {"thickness_nm": 220}}
+
+
+def grating(width=0.5):
+    shapes = [{"shape": "rectangle", "width": width, "epsilon": 12}]
+    return {"lattice": "grating", "shapes": shapes, "slab": {"thickness_nm": 220}}
 
 
 def pixels(rows, lattice="triangular"):
@@ -139,4 +150,4 @@ class Made:
 
 def make(crystal, name="test", **mask):
     spec = parse(spec_of(crystal, **mask))
-    return Made(build_layout(name, cell_of(spec), lithography_of(spec.mask, spec.slab), spec.mask.period_nm))
+    return Made(mask_layout(spec.replace(name=name), cell_of(spec), spec.mask.period_nm))

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from fabkit.geometry.from_spec import lattice_vectors, solid_pixels
+from fabkit.geometry.cell import NAMED_LATTICES
+from fabkit.geometry.from_spec import solid_pixels
 from fabkit.geometry.torus import walk_pieces
 from fabkit.masks.pixel_rules import pixel_rules
 from tests.masks.support import RULES, holes, make, pixels, random_rows, rods, smooth_rows
@@ -101,7 +102,7 @@ def test_random_cells_get_klayouts_verdict_and_the_quick_rules_never_pass_a_fail
         rules = {"min_width_nm": int(rng.integers(30, 130)), "min_space_nm": int(rng.integers(30, 130))}
         mask = {"draw": ["solid", "air"][seed % 2], "period_nm": int(rng.integers(600, 900)), "rules": rules}
         made = make(pixels(rows, lattice), width_um=7, bias_nm=[0, 0, 6, -6][seed // 2 % 4], **mask)
-        quick = pixel_rules(lattice_vectors(lattice), (12, 12), mask["period_nm"], made.layout.process)
+        quick = pixel_rules(NAMED_LATTICES[lattice], (12, 12), mask["period_nm"], made.layout.process)
         verdicts.append((made.outcome.unfit, not quick.passes(solid_pixels(rows))))
         if "corner-contact" not in made.broken:
             assert made.broken - {"tiny-island"} == klayout_faults(
