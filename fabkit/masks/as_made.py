@@ -26,6 +26,8 @@ CLOSING_REACH = 0.25
 _CLOSING_STEPS = 8
 _USUAL_CLOSING_SOLVES = 5
 _CLOSING_TOLERANCE = 0.03
+_SLAB_TOLERANCE = 0.12
+"""A slab is solved in 3D at each step, so its search ends sooner."""
 _ARC_TOLERANCE = 1e-4
 
 
@@ -144,24 +146,34 @@ def made_gap(device: Device, process: Lithography, solve: Callable[[Cell, float]
         gaps, closing = {case: edges(case) for case in cases}, None
         if edge:
             reach = CLOSING_REACH * device.period_nm
-            closing = closing_error(lambda at: relative_width(edges((at, 0.0))), edge, reach)
+            tolerance = _CLOSING_TOLERANCE if process.thickness_nm is None else _SLAB_TOLERANCE
+            closing = closing_error(lambda at: relative_width(edges((at, 0.0))), edge, reach, tolerance)
         update(total, "")
     return MadeGap(gaps, closing)
 
 
-def closing_error(width: Callable[[float], float], first: float, reach: float) -> float | None:
-    """The error of least size, within `reach` either way, at which `width` falls to zero."""
+def closing_error(
+    width: Callable[[float], float], first: float, reach: float, tolerance: float = _CLOSING_TOLERANCE
+) -> float | None:
+    """The error of least size, within `reach` either way, at which `width` falls to zero.
+
+    `tolerance` is a share of that error.
+    """
     if width(0.0) <= 0:
         return 0.0
     nearest = None
     for sign in sorted((-1, 1), key=lambda sign: width(sign * first)):
-        found = _first_zero(lambda size, sign=sign: width(sign * size), first, reach)  # type: ignore[misc]
+        if nearest is not None and width(sign * reach) > 0:
+            break
+        found = _first_zero(lambda size, sign=sign: width(sign * size), first, reach, tolerance)  # type: ignore[misc]
         if found is not None:
             nearest, reach = sign * found, found
     return nearest
 
 
-def _first_zero(width: Callable[[float], float], first: float, reach: float) -> float | None:
+def _first_zero(
+    width: Callable[[float], float], first: float, reach: float, tolerance: float
+) -> float | None:
     """Follow the secant outward until the gap closes, then narrow the bracket. Each value costs a solve."""
     low, high = 0.0, first
     while width(high) > 0:
@@ -175,7 +187,7 @@ def _first_zero(width: Callable[[float], float], first: float, reach: float) -> 
         # A width of exactly 0 tells no slope: the bands touch, or one material is gone.
         share = width(low) / (width(low) - width(high)) if width(high) < -1e-4 else 0.5
         previous, guess = guess, low + share * (high - low)
-        if abs(guess - previous) < _CLOSING_TOLERANCE * guess:
+        if abs(guess - previous) < tolerance * guess:
             break
         low, high = (guess, high) if width(guess) > 0 else (low, guess)
     return guess if guess <= reach else None

@@ -25,6 +25,8 @@ class LayerMap:
     marks: Layer
     write_fields: Layer
     floor_plan: Layer | None
+    pins: Layer | None
+    outline: Layer | None
 
 
 def layers_of(process: Lithography) -> LayerMap:
@@ -45,7 +47,8 @@ def layers_of(process: Lithography) -> LayerMap:
         raise InputError(
             f"mask.layer: the rule set keeps layer {floor_plan[0]} for the floor plan. Choose another."
         )
-    taken |= {floor_plan[0]} if floor_plan else set()
+    pins, outline = (rules.pin_layer, rules.outline_layer) if rules else (None, None)
+    taken |= {layer[0] for layer in (floor_plan, pins, outline) if layer}
     others = []
     for usual in _USUAL_NUMBERS:
         free = set(range(min(highest + 1, 2 * len(taken) + 100))) - taken
@@ -56,7 +59,7 @@ def layers_of(process: Lithography) -> LayerMap:
         others.append(min(free, key=lambda number: (abs(number - usual), number)))
         taken.add(others[-1])
     labels, ports, marks, write_fields = ((number, 0) for number in others)
-    return LayerMap(crystal, labels, ports, marks, write_fields, floor_plan)
+    return LayerMap(crystal, labels, ports, marks, write_fields, floor_plan, pins, outline)
 
 
 def cell_stem(title: str) -> str:

@@ -42,7 +42,10 @@ class Exposure:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """All that the files hold. `marks` are the centres of the copies of `mark`."""
+    """All that the files hold. `marks` are the centres of the copies of `mark`.
+
+    `period_nm` is the one that was solved, on the grid; a matrix may hold others.
+    """
 
     name: str
     process: Lithography
@@ -53,6 +56,7 @@ class Layout:
     marks: tuple[tuple[int, int], ...]
     write_fields: WriteFields | None
     bounds: Box
+    period_nm: float
 
     def solid_bias_nm(self, device: Device) -> float:
         """How much more solid a field has at each edge than the design, if `mask.bias_nm` is right."""
@@ -95,7 +99,8 @@ def build_layout(title: str, cell: Cell, process: Lithography, period_nm: float)
         grid = grid and covering(bounds, grid.origin, grid.size)
     left, bottom, right, top = grid.bounds if grid else bounds
     check_span(max(right - left, top - bottom), mask, "the layout")
-    return Layout(name, process, layers, tuple(devices), tuple(exposures), mark, marks, grid, bounds)
+    own = round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6)
+    return Layout(name, process, layers, tuple(devices), tuple(exposures), mark, marks, grid, bounds, own)
 
 
 def _bounds(regions: list[Geometry]) -> Box:

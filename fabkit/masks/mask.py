@@ -3,8 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fabkit.core.errors import InputError, Notice
 from fabkit.geometry.cell import Cell
+from fabkit.geometry.from_spec import has_sizes_in_nm, nominal_wavelength_nm
 from fabkit.masks.as_made import CLOSING_REACH, Edges, MadeGap, made_gap
 from fabkit.masks.checks import check_device
 from fabkit.masks.device import Lithography, build_device, check_span, geometries_of
@@ -13,6 +16,7 @@ from fabkit.masks.layout import Layout, build_layout
 from fabkit.masks.notices import layout_notices, made_notices, rule_notices
 from fabkit.masks.pattern import two_materials
 from fabkit.masks.wording import Finding
+from fabkit.materials.indices import index_of
 from fabkit.spec.documents import load_recipe
 from fabkit.spec.lattice import LatticeSpec, Slab
 from fabkit.spec.mask import Mask, Rules
@@ -54,6 +58,11 @@ def _process_of(spec: LatticeSpec, cell: Cell) -> Lithography:
     assert spec.mask is not None
     mask, is_beam = spec.mask, spec.periodicity == "beam"
     process = replace(lithography_of(mask, spec.slab), periodicity=spec.periodicity, solved=spec.defects)
+    process = replace(process, has_sizes_in_nm=has_sizes_in_nm(spec))
+    if spec.slab is not None:
+        wavelength_nm = np.array([nominal_wavelength_nm(spec)])
+        above, below = (float(index_of(it, wavelength_nm)[0].real) for it in spec.slab.claddings)
+        process = replace(process, claddings=(above, below), thickness_nm=value_of(spec.slab.thickness_nm))
     air, _ = two_materials(cell)
     if is_beam and cell.background != air:
         raise InputError("mask: a beam must be denser than its background. Check background, and the shapes.")

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from fabkit.core.errors import Notice
 from fabkit.masks.as_made import MadeGap, relative_width
 from fabkit.masks.checks import Check, Marker
+from fabkit.masks.foundry import foundry_notices
 from fabkit.masks.layout import Layout
 from fabkit.masks.wording import DESCRIPTIONS, Finding, by_check, measured, position
 from fabkit.masks.write_fields import CLEAR_PERIODS, cavities_on_seams
@@ -40,11 +41,8 @@ def rule_notices(layout: Layout, findings: Sequence[Finding]) -> Iterator[Notice
             f'process would make the inverse of the crystal. Set draw = "{rules.draw}".',
             unfit=True,
         )
-    if rules is not None and rules.layer not in (None, layout.layers.crystal[0]):
-        yield Notice(
-            "mask-layer",
-            f"The rule set expects the crystal on layer {list(rules.layer or ())}. Check `layer`.",
-        )
+    if rules is not None:
+        yield from foundry_notices(layout, rules)
     for check, (worst, *_) in by_check(findings).items():
         marker = worst[1]
         if not marker.is_fault:
@@ -76,6 +74,20 @@ def layout_notices(layout: Layout, is_slab: bool) -> Iterator[Notice]:
         yield Notice(
             "defects-not-simulated",
             "The modes of mask.defects are not simulated. To solve them too, list them under [[defects]].",
+        )
+    periods = [device.period_nm for device in layout.devices]
+    if not min(periods) <= layout.period_nm <= max(periods):
+        yield Notice(
+            "matrix-period",
+            f"The gaps are those of a period of {layout.period_nm:g} nm, which the matrix does not bracket: "
+            f"its nearest is {min(periods, key=lambda it: abs(it - layout.period_nm)):g} nm. "
+            "Check mask.matrix.period_nm.",
+        )
+    if process.has_sizes_in_nm and set(periods) != {layout.period_nm}:
+        yield Notice(
+            "matrix-scales-sizes",
+            f"The shapes have their sizes in nm at a period of {layout.period_nm:g} nm. In the matrix's "
+            "other fields, they scale with the period.",
         )
     if process.suspended and mask.draw == "solid":
         yield Notice(

@@ -16,6 +16,7 @@ class Lithography:
 
     Attributes:
         solved: the lattice's own defects, which are drawn as well as the mask's.
+        claddings: the refractive indices above and below the slab, if there is one.
     """
 
     mask: Mask
@@ -23,6 +24,9 @@ class Lithography:
     suspended: bool
     periodicity: Periodicity = "crystal"
     solved: Sequence[Defect] = ()
+    claddings: tuple[float, float] | None = None
+    thickness_nm: float | None = None
+    has_sizes_in_nm: bool = False
 
     @property
     def defects(self) -> dict[str, Defect]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from fabkit.core.columns import Columns
 from fabkit.masks.as_made import Edges, relative_width
+from fabkit.masks.export.gdsfactory_script import gdsfactory_script
 from fabkit.masks.export.klayout_files import layer_properties, marker_database
 from fabkit.masks.layout import Layout
 from fabkit.masks.mask import AsMade, CheckedMask
@@ -26,12 +27,20 @@ def present_mask(checked: CheckedMask, matrix_columns: Columns | None = None) ->
         gds, oasis = mask_bytes(layout)
         masks = {"mask.rejected.gds": gds} if unfit else {"mask.gds": gds, "mask.oas": oasis}
         markers = {"mask.lyrdb": marker_database(layout, findings)} if findings or process.rules else {}
+        if layout.devices[0].ports and not unfit:
+            masks["mask_gdsfactory.py"] = gdsfactory_script(layout)
         return masks | markers | {"mask.lyp": layer_properties(layout)}
 
     verdict = "rejected" if unfit else "passed" if process.rules else "no rules given"
+    periods = dict.fromkeys(device.period_nm for device in layout.devices)
+    others = {"matrix_periods_nm": ", ".join(f"{period:g}" for period in periods)}
     return Presentation(
         data={"mask": _described(layout, findings)},
-        headline={"mask_period_nm": layout.devices[0].period_nm, "mask_checks": verdict},
+        headline={
+            "mask_period_nm": layout.period_nm,
+            **(others if list(periods) != [layout.period_nm] else {}),
+            "mask_checks": verdict,
+        },
         notices=notices,
         tables=_tables(layout, matrix_columns or {}),
         files=files,

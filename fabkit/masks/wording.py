@@ -32,6 +32,8 @@ def used_layers(layout: Layout) -> dict[Layer, str]:
         (layers.ports, "ports", layout.devices[0].ports),
         (layers.write_fields, "write fields", layout.write_fields),
         (layers.floor_plan, "floor plan", True),
+        (layers.pins, "pins", layout.devices[0].ports),
+        (layers.outline, "device outline", True),
     ]
     return names | {layer: name for layer, name, used in others if used and layer is not None}
 

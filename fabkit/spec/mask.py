@@ -1,6 +1,7 @@
 """The `[mask]` table, and lithography rule sets."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, Tag, field_validator, model_validator
@@ -61,6 +62,18 @@ class Rules(Stored):
     """If given, a box around the whole layout is drawn on this [layer, datatype]."""
     max_layer: Annotated[int, Field(strict=True, ge=0, le=MAX_LAYER)] = MAX_LAYER
     """The highest layer number that the writer takes."""
+    made_layers: Annotated[Many[Layer], Field(min_length=1, max_length=1000)] | None = None
+    """The only layers that the process makes. A crystal on another, as in a dose matrix, is unfit."""
+    pin_layer: Layer | None = None
+    """If given, each port is also drawn on this layer as a SiEPIC pin: a short path, and its name."""
+    outline_layer: Layer | None = None
+    """If given, each device's cell holds a box around the device on this layer."""
+    max_size_um: Or[tuple[Extent, Extent], Sequence[float]] | None = None
+    """The room for one design, as [width, height]. A larger layout is unfit."""
+    thickness_nm: Extent | None = None
+    """The film's thickness. A slab that differs by over 5% gets a warning."""
+    cladding_index: Annotated[Number, Field(ge=1, le=30)] | None = None
+    """The refractive index above, below and in the holes. A slab that differs by over 0.05 gets a warning."""
 
     @model_validator(mode="after")
     def _states_a_rule(self) -> Self:

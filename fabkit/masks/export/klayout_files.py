@@ -25,7 +25,7 @@ def _xml_bytes(root: Element) -> bytes:
 def layer_properties(layout: Layout) -> bytes:
     root = Element("layer-properties")
     for (layer, name), colour in zip(used_layers(layout).items(), cycle(COLOURS)):
-        hollow = layer in (layout.layers.write_fields, layout.layers.floor_plan)
+        hollow = layer in (layout.layers.write_fields, layout.layers.floor_plan, layout.layers.outline)
         source = f"{layer[0]}/{layer[1]}"
         _add(
             root,

@@ -10,6 +10,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.planar import corners_of
+from fabkit.masks.access import Port
 from fabkit.masks.cutting import MAX_VERTICES, fractured
 from fabkit.masks.device import Device
 from fabkit.masks.layers import Layer
@@ -18,6 +19,7 @@ from fabkit.masks.layout import Exposure, Layout
 MAX_ARRAY_SIDE = 32_767
 """GDSII counts columns and rows in signed 16-bit numbers."""
 
+_PIN_REACH_NM = 10
 _TIMESTAMP = datetime.datetime(2000, 1, 1)
 """Fixed, so that one spec always gives the same bytes."""
 
@@ -83,9 +85,28 @@ class _Library:
             pitch = lattice.pitch, lattice.cycle * lattice.height
             self._place(cell, pieces[key], placement.origin, (placement.columns, placement.rows), pitch)
         self._draw(cell, fractured(device.access), exposure.layer)
+        layers = self._layout.layers
         for port in device.ports:
-            self._label(cell, port.name, (port.x, port.y), self._layout.layers.ports)
+            self._label(cell, port.name, (port.x, port.y), layers.ports)
+            if layers.pins is not None:
+                self._pin(cell, port, layers.pins)
+        if layers.outline is not None:
+            self._draw(cell, [corners_of(device.bounds)], layers.outline)
         return cell
+
+    def _pin(self, cell: gdstk.Cell, port: Port, layer: Layer) -> None:
+        """As SiEPIC-Tools reads one: a path of the guide's width, outward across the port, and a name."""
+        step = max(round(_PIN_REACH_NM / self._layout.process.mask.grid_nm), 1) * (
+            -1 if port.direction_deg else 1
+        )
+        ends = [self._point((port.x + side * step, port.y)) for side in (-1, 1)]
+        width = 2 * round(port.width / 2) * self._scale  # OASIS stores half the width
+        cell.add(
+            gdstk.FlexPath(
+                ends, width, tolerance=self._scale / 10, simple_path=True, layer=layer[0], datatype=layer[1]
+            )
+        )
+        self._label(cell, port.name, (port.x, port.y), layer)
 
     def _numbered_cell(self, kind: str) -> gdstk.Cell:
         self._numbered += 1
