@@ -54,6 +54,20 @@ def mapped(region: Geometry, matrix: ArrayLike) -> Geometry:
     return shapely.transform(region, lambda points: points @ matrix)
 
 
+def flipped(region: Geometry, axis: int, line: float) -> Geometry:
+    """The mirror image in the line where the coordinate `axis` is `line`."""
+    along = np.arange(2) == axis
+    return shapely.transform(region, lambda points: np.where(along, 2 * line - points, points))
+
+
+def symmetrised(region: Geometry, axis: int, line: float) -> Geometry:
+    """The half of a region above that line, and the half's mirror image."""
+    corners = np.reshape(padded(region.bounds, 1), (2, 2))
+    corners[0, axis] = line
+    half = areal(region.intersection(shapely.box(*corners.ravel())))
+    return straightened(united([half, flipped(half, axis, line)]))
+
+
 def padded(box: Box, margin: float) -> Box:
     return box[0] - margin, box[1] - margin, box[2] + margin, box[3] + margin
 

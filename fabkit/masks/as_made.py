@@ -10,12 +10,13 @@ from shapely import Geometry
 from fabkit.core.progress import progress
 from fabkit.geometry import torus
 from fabkit.geometry.cell import Cell, PolygonRegion
-from fabkit.geometry.motif import regions_of
-from fabkit.geometry.planar import corners_of, mapped, padded, polygons_of, straightened
+from fabkit.geometry.motif import gathered, regions_of
+from fabkit.geometry.planar import corners_of, mapped, padded, polygons_of, straightened, symmetrised
+from fabkit.masks.beam_tiling import BeamTiling
 from fabkit.masks.bias import cell_box
 from fabkit.masks.cut_tiling import CutTiling
 from fabkit.masks.device import Device, Lithography
-from fabkit.masks.line_tiling import BeamTiling, GratingTiling, spans_along
+from fabkit.masks.line_tiling import GratingTiling, spans_along
 from fabkit.solvers.pwe.gaps import width_over_middle
 
 Edges = tuple[float, float]
@@ -29,6 +30,8 @@ _CLOSING_TOLERANCE = 0.03
 _SLAB_TOLERANCE = 0.12
 """A slab is solved in 3D at each step, so its search ends sooner."""
 _ARC_TOLERANCE = 1e-4
+_ROUNDING = 0.3
+"""The mean distance, in grid steps, by which rounding parts an outline from its mirror image."""
 
 
 Case = tuple[float, float]
@@ -97,16 +100,34 @@ def made_cell(device: Device, process: Lithography, error_nm: float) -> Cell | N
         return None
     if process.periodicity == "grating":
         return Cell(vectors / period, air, _lines(solid, dielectric))
+    if process.thickness_nm is not None:
+        for region, inside, host in ((torus.complement(solid), air, dielectric), (solid, dielectric, air)):
+            if (pieces := torus.pieces_of(region)).endless == 0:
+                features = _evened(mapped(gathered(pieces.islands, device.pattern.anchor), vectors), 0, 1)
+                return Cell(vectors / period, host, regions_of(mapped(features, np.eye(2) / period), inside))
     return Cell(vectors / period, air, regions_of(mapped(solid, vectors / period), dielectric))
+
+
+def _evened(features: Geometry, *axes: int) -> Geometry:
+    """With the mirrors that only rounding to the grid has broken, since each halves a 3D solve."""
+    for axis in axes:
+        even = symmetrised(features, axis, (features.bounds[axis] + features.bounds[axis + 2]) / 2)
+        mismatch = even.symmetric_difference(features).area / features.length
+        if mismatch < _ROUNDING and abs(even.area - features.area) < 0.1 * _ROUNDING * features.length:
+            features = even
+    return features
 
 
 def _beam_cell(solid: Geometry, period: float, air: float, dielectric: float) -> Cell | None:
     """One period as a designer gives it: each outline, and then its holes."""
     parts = sorted(polygons_of(solid), key=lambda part: -shapely.Polygon(part.exterior).area)
     shapes = tuple(
-        PolygonRegion(shapely.get_coordinates(ring)[:-1] / period, air if inner else dielectric)
+        shape
         for part in parts
         for inner, ring in enumerate(shapely.get_rings(part))
+        for shape in regions_of(
+            mapped(_evened(shapely.Polygon(ring), 0), np.eye(2) / period), air if inner else dielectric
+        )
     )
     if not shapes:
         return None

@@ -11,9 +11,9 @@ from fabkit.geometry.defects import DefectGeometry, SiteChange, defect_geometrie
 from fabkit.geometry.planar import Box, straightened, united
 from fabkit.masks.access import Port, access_waveguides, end_ports
 from fabkit.masks.alterations import Alterations, Surroundings, alterations_of
+from fabkit.masks.beam_tiling import BeamTiling
 from fabkit.masks.field import Field, too_small
 from fabkit.masks.lattice import snap_lattice, strain
-from fabkit.masks.line_tiling import BeamTiling
 from fabkit.masks.pattern import Pattern, pattern_of
 from fabkit.masks.process import Lithography as Lithography
 from fabkit.masks.stamp_tiling import StampTiling

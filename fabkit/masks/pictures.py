@@ -73,6 +73,7 @@ def draw_cell(figure: "Figure", layout: Layout) -> None:
     outline = moved(mapped(torus.UNIT_SQUARE, lattice.vectors), corner)
     _show(cell_axes, [outline], scale, facecolor="none", edgecolor=ALERT, linestyle="--", linewidth=1)
     _frame(cell_axes, window, scale, "One cell")
+    cell_axes.locator_params(axis="x", nbins=2 if layout.process.periodicity == "beam" else 5)
     window = padded((0, 0, 0, 0), 2.5 * reach)
     _show(patch_axes, [device.tiling.bulk(window)], scale)
     _frame(patch_axes, window, scale, "Tiled")
@@ -92,7 +93,7 @@ def draw_details(figure: "Figure", layout: Layout) -> None:
     if layout.process.mask.outline == "circle":
         places[-1] = "Edge", (device.field.frame[0] + 4 * span, device.field.centre[1])
     if layout.process.periodicity == "beam":
-        places[-1] = "End", (device.field.frame[0] + 6 * span, device.field.centre[1])
+        places[-1] = "End", (device.field.frame[0] + 9 * span, device.field.centre[1])
         for axes, (title, (x, y)) in zip(
             figure.subplots(len(places), squeeze=False)[:, 0], places, strict=True
         ):

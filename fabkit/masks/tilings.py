@@ -12,11 +12,12 @@ from fabkit.geometry.motif import gathered
 from fabkit.geometry.planar import mapped, moved, overlaid, polygons_of, straightened, topology
 from fabkit.masks.alterations import Alterations
 from fabkit.masks.altered_field import Resized, altered_field
+from fabkit.masks.beam_tiling import BeamTiling, has_mirror
 from fabkit.masks.bias import biased, erases, sized
 from fabkit.masks.cut_tiling import CutTiling
 from fabkit.masks.field import Field, too_small
 from fabkit.masks.lattice import Rows
-from fabkit.masks.line_tiling import BeamTiling, GratingTiling
+from fabkit.masks.line_tiling import GratingTiling
 from fabkit.masks.pattern import Pattern, opposite
 from fabkit.masks.process import Lithography
 from fabkit.masks.stamp import stamp_of, stands_alone, tidied
@@ -92,7 +93,11 @@ def _beam_tiling(
             )
     heights = None if is_solid else (bottom - trench, top + trench)
     rule = max(process.least("solid"), process.least("air"))
-    tiling = BeamTiling(solid, lattice, bias if is_solid else -bias, heights, (round(x), round(y)), rule)
+    middle = (solid.bounds[1] + solid.bounds[3]) / 2
+    axis = middle if has_mirror(solid, middle) else None
+    tiling = BeamTiling(
+        solid, lattice, bias if is_solid else -bias, heights, (round(x), round(y)), axis, rule
+    )
     if tiling.is_erased:
         raise _too_coarse(mask)
     return tiling
