@@ -15,7 +15,7 @@ from fabkit.spec.process import CalibrationRow, Drift, Liftoff, Pauses, Process,
 from fabkit.spec.reflector import Profile, ReflectorSpec, Target
 from fabkit.spec.runs import Run
 from fabkit.spec.search import Budget, Genetic
-from fabkit.spec.shapes import Circle, Ellipse, Pixels, Polygon, Rectangle, Triangle
+from fabkit.spec.shapes import Circle, Ellipse, LayoutShape, Pixels, Polygon, Rectangle, Triangle
 from fabkit.spec.stack import StackSpec
 
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "Group",
     "LatticeSpec",
     "Layer",
+    "LayoutShape",
     "Liftoff",
     "Mask",
     "Matrix",

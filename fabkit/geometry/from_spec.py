@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fabkit.core.arrays import Bools
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, prefixed
 from fabkit.geometry.cell import (
     NAMED_LATTICES,
@@ -19,7 +19,17 @@ from fabkit.geometry.regions import outline_of
 from fabkit.materials.indices import common_range_nm, permittivity
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.material import Free, Material, value_of
-from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH, AnyShape, Circle, Polygon, Triangle
+from fabkit.spec.shapes import (
+    MAX_LENGTH,
+    MIN_LENGTH,
+    AnyShape,
+    Circle,
+    Ellipse,
+    LayoutShape,
+    Polygon,
+    Rectangle,
+    Triangle,
+)
 
 USUAL_FREQUENCY = 0.3
 """The a/λ of a typical first gap."""
@@ -83,12 +93,16 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
     if spec.pixels is not None:
         solid = epsilon("pixels.material", spec.pixels.material, spec.pixels.epsilon)
         return Cell(vectors, background, pixels=np.where(solid_pixels(spec.pixels.rows), solid, background))
-    shapes = []
+    shapes: list[Region] = []
     for index, shape in enumerate(spec.shapes):
         sizes = [_size(shape, key, period_nm, index) for key in shape.sizes]
         if all(size >= MIN_LENGTH for size in sizes):
             inside = epsilon(f"shapes.{index}.material", shape.material, shape.epsilon)
-            shapes.append(_shape(shape, sizes, inside))
+            if isinstance(shape, LayoutShape):
+                with prefixed(f"shapes.{index}"):
+                    shapes += _from_layout(spec, shape, vectors, inside)
+            else:
+                shapes.append(_shape(shape, sizes, inside))
     if spec.periodicity == "beam":
         reach = max((np.abs(outline_of(shape)[:, 1]).max() for shape in shapes), default=0.0)
         vectors = np.diag([1.0, 2 * reach + 2])
@@ -122,7 +136,20 @@ def _size(shape: AnyShape, key: str, period_nm: float | None, index: int) -> flo
     return value_of(nanometres) / period_nm
 
 
-def _shape(shape: AnyShape, sizes: list[float], epsilon: float) -> Region:
+def _from_layout(spec: LatticeSpec, shape: LayoutShape, vectors: Floats, epsilon: float) -> Iterable[Region]:
+    from fabkit.geometry.layout_cell import layout_regions
+
+    period_nm = shape.drawn_period_nm or given_period_nm(spec)
+    if period_nm is None:
+        raise InputError(
+            "a layout has its sizes in nm. Add drawn_period_nm, the period at which it is drawn."
+        )
+    return layout_regions(shape, vectors, period_nm, spec.periodicity == "beam", epsilon)
+
+
+def _shape(
+    shape: Circle | Ellipse | Polygon | Rectangle | Triangle, sizes: list[float], epsilon: float
+) -> Region:
     x, y = shape.center
     if isinstance(shape, Circle):
         return EllipticRegion((x, y), (sizes[0], sizes[0]), epsilon)

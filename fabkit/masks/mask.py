@@ -17,8 +17,9 @@ from fabkit.masks.notices import layout_notices, made_notices, rule_notices
 from fabkit.masks.pattern import two_materials
 from fabkit.masks.wording import Finding
 from fabkit.materials.indices import index_of
+from fabkit.spec.defects import Defect
 from fabkit.spec.documents import load_recipe
-from fabkit.spec.lattice import LatticeSpec, Slab
+from fabkit.spec.lattice import LatticeSpec, Periodicity, Slab
 from fabkit.spec.mask import Mask, Rules
 from fabkit.spec.material import value_of
 
@@ -40,15 +41,24 @@ class AsMade:
     notices: Sequence[Notice]
 
 
-def lithography_of(mask: Mask, slab: Slab | None) -> Lithography:
+def lithography_of(
+    mask: Mask, slab: Slab | None, periodicity: Periodicity = "crystal", solved: Sequence[Defect] = ()
+) -> Lithography:
     """The mask with its rule set loaded. All that is wrong with it at any period is raised here."""
     rules = None if mask.rules is None else load_recipe(Rules, mask.rules, "rules")
     in_air = slab is not None and slab.in_air
-    process = Lithography(mask, rules, in_air if mask.suspended is None else mask.suspended)
+    suspended = in_air if mask.suspended is None else mask.suspended
+    process = Lithography(mask, rules, suspended, periodicity, solved)
     if mask.thickness_error_nm and slab is None:
         raise InputError("mask.thickness_error_nm needs a film. Add [slab], or remove it.")
     if slab is not None and mask.thickness_error_nm > value_of(slab.thickness_nm) / 2:
         raise InputError("mask.thickness_error_nm is over half of slab.thickness_nm. Lower it.")
+    if mask.access and not (
+        periodicity == "beam" or any(defect.is_waveguide for defect in process.defects.values())
+    ):
+        raise InputError(
+            'mask.access: access waveguides lead to a W1 or a beam. Add [[defects]] with kind = "W1".'
+        )
     layers_of(process)
     check_span(max(process.outline.width, process.outline.height), mask, "the field")
     return process
@@ -57,7 +67,7 @@ def lithography_of(mask: Mask, slab: Slab | None) -> Lithography:
 def _process_of(spec: LatticeSpec, cell: Cell) -> Lithography:
     assert spec.mask is not None
     mask, is_beam = spec.mask, spec.periodicity == "beam"
-    process = replace(lithography_of(mask, spec.slab), periodicity=spec.periodicity, solved=spec.defects)
+    process = lithography_of(mask, spec.slab, spec.periodicity, spec.defects)
     process = replace(process, has_sizes_in_nm=has_sizes_in_nm(spec))
     if spec.slab is not None:
         wavelength_nm = np.array([nominal_wavelength_nm(spec)])
@@ -68,10 +78,6 @@ def _process_of(spec: LatticeSpec, cell: Cell) -> Lithography:
         raise InputError("mask: a beam must be denser than its background. Check background, and the shapes.")
     if is_beam and mask.outline == "circle":
         raise InputError('mask.outline: a beam has a length, width_um. Use outline = "rectangle".')
-    if mask.access and not (is_beam or any(defect.is_waveguide for defect in process.defects.values())):
-        raise InputError(
-            'mask.access: access waveguides lead to a W1 or a beam. Add [[defects]] with kind = "W1".'
-        )
     return process
 
 

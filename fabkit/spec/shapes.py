@@ -6,7 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from fabkit.core.errors import suggest
-from fabkit.spec.base import Array, Many, Or, SpecModel, implied
+from fabkit.spec.base import Array, File, Many, Name, Or, SpecModel, implied
+from fabkit.spec.mask import Layer
 from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, within
 
 MAX_VERTICES = 2000
@@ -19,6 +20,7 @@ Length = Annotated[float, Field(strict=True, ge=0, le=MAX_LENGTH)]
 Nanometres = Annotated[float, Field(strict=True, ge=1e-3, le=1e9)]
 Coordinate = Annotated[float, Field(strict=True, ge=-MAX_LENGTH, le=MAX_LENGTH)]
 Point = Or[tuple[Coordinate, Coordinate], Sequence[float] | Array]
+ChipCoordinate = Annotated[float, Field(strict=True, ge=-1e7, le=1e7)]
 Angle = Annotated[float, Field(strict=True, ge=-3600, le=3600)]
 
 
@@ -147,7 +149,27 @@ class Polygon(_Shape):
         return vertices
 
 
-_FORMS = ("circle", "ellipse", "rectangle", "triangle", "polygon")
+class LayoutShape(_Shape):
+    """The polygons of one layer of a GDSII or OASIS file: a unit cell, or a field from which one is cut."""
+
+    shape: Literal["layout"] = implied()
+    """The kind of shape."""
+    file: File
+    """The GDSII or OASIS file."""
+    layer: Layer | None = None
+    """The [layer, datatype] to read. It is needed if several hold polygons."""
+    cell: Name | None = None
+    """The cell to read, with all the cells in it. It is needed if there are several top cells."""
+    drawn_period_nm: Nanometres | None = None
+    """The period at which the file is drawn; at any other, the polygons scale. The default is `period_nm`."""
+    origin_um: Or[tuple[ChipCoordinate, ChipCoordinate], Sequence[float]] | None = None
+    """The point of the file that becomes the cell's origin. The default is the file's own origin, or the
+    middle of the polygons if they lie elsewhere."""
+    center: Point = (0.0, 0.0)
+    """An offset that is added to every vertex, in periods."""
+
+
+_FORMS = ("circle", "ellipse", "rectangle", "triangle", "polygon", "layout")
 
 
 def _form_of_shape(value: Any) -> str:
@@ -169,7 +191,8 @@ AnyShape = Annotated[
     | Annotated[Rectangle, Tag("<rectangle>")]
     | Annotated[Ellipse, Tag("<ellipse>")]
     | Annotated[Triangle, Tag("<triangle>")]
-    | Annotated[Polygon, Tag("<polygon>")],
+    | Annotated[Polygon, Tag("<polygon>")]
+    | Annotated[LayoutShape, Tag("<layout>")],
     Discriminator(_form_of_shape),
     BeforeValidator(_known_shape),
 ]

@@ -3,8 +3,12 @@ import math
 import pytest
 import shapely
 
+from fabkit.api.load import parse
+from fabkit.geometry.from_spec import cell_of
 from fabkit.masks.as_made import closing_error, made_cell
-from tests.masks.support import holes, make, pixels, rods
+from fabkit.masks.mask import gap_as_made
+from fabkit.masks.report import present_as_made
+from tests.masks.support import holes, make, pixels, rods, spec_of
 
 
 def solid_area_nm2(made, error_nm):
@@ -23,6 +27,45 @@ def test_corners_of_both_tones_are_rounded_and_edges_moved(draw, error):
     assert solid_area_nm2(rod, error) == pytest.approx(rounded_square(error), rel=1e-3)
     hole = make(holes(lattice="square", **square), draw=draw, corner_radius_nm=50)
     assert 800**2 - solid_area_nm2(hole, error) == pytest.approx(rounded_square(-error), rel=1e-3)
+
+
+def solved_cases(edges, **mask):
+    """The gap as made, for a stand-in solver that takes the holes' radius and the extra thickness."""
+    crystal, calls = holes() | {"slab": {"thickness_nm": 220}}, []
+    layout = make(crystal, **mask).layout
+
+    def solve(cell, thicker_nm):
+        (hole,) = cell.shapes
+        calls.append(thicker_nm)
+        return edges(800 * math.sqrt(shapely.Polygon(hole.vertices).area / math.pi) - 240, thicker_nm)
+
+    cell = cell_of(parse(spec_of(crystal)))
+    shown = present_as_made(layout, gap_as_made(layout.process, cell, 800, (0.3, 0.4), solve, None))
+    return shown.data["as_made"], shown.notices, calls
+
+
+def test_the_common_gap_is_that_of_the_worst_combinations():
+    def edges(wider, thicker):
+        return 0.3 + 0.001 * wider - 0.002 * thicker, 0.4 + 0.003 * wider - 0.001 * thicker
+
+    made, notices, calls = solved_cases(edges, edge_error_nm=5, thickness_error_nm=4)
+    corners = [edges(wider, thicker) for wider in (-5, 5) for thicker in (-4, 4)]
+    common = max(lower for lower, _ in corners), min(upper for _, upper in corners)
+    assert (made["common"]["lower"], made["common"]["upper"]) == pytest.approx(common, abs=5e-4)
+    for case in made["cases"]:
+        expected = edges(-case["edge_error_nm"], case["thickness_error_nm"])
+        assert (case["lower"], case["upper"]) == pytest.approx(expected, abs=5e-4)
+    assert made["closing_edge_error_nm"] == pytest.approx(50, rel=0.05)
+    assert len(made["cases"]) == 7 and len(calls) <= 10 and not notices
+
+
+def test_a_band_that_is_not_guided_closes_the_gap():
+    made, (notice,), calls = solved_cases(
+        lambda wider, thicker: (0.3, math.nan if thicker < 0 else 0.4), thickness_error_nm=10
+    )
+    assert sorted(calls) == [-10, 0, 10]
+    assert made["common"] == {"lower": None, "upper": None, "relative_width": 0}
+    assert "at an error in thickness of -10 nm" in notice.message
 
 
 def test_it_is_the_snapped_geometry_that_is_solved():

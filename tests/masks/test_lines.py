@@ -119,6 +119,7 @@ def test_the_made_cells_have_the_designs_form(draw, error):
     assert (strip.epsilon, hole.epsilon, cell.background, len(strip.vertices)) == (12, 1, 1, 4)
     assert polygon_of(strip).bounds[1::2] == pytest.approx((-(250 + error) / 400, (250 + error) / 400))
     assert polygon_of(hole).area * 400**2 == pytest.approx(math.pi * (120 - error) ** 2, rel=2e-3)
+    assert sorted(hole.vertices[:, 1]) == pytest.approx(sorted(-hole.vertices[:, 1]), abs=1e-9)
     assert cell.vectors == pytest.approx(np.diag([1, 2 + (250 + error) / 200]))
     layout = make(grating(0.3), draw=draw, corner_radius_nm=20).layout
     (line,) = made_cell(layout.devices[0], layout.process, error).shapes

@@ -71,6 +71,7 @@ def test_the_wrong_tone_for_a_named_rule_set_is_unfit(run, tmp_path):
         ({"rules": {}}, "would pass any"),
         ({"grid_nm": 0.12345}, "multiple of 0.001"),
         ({"edge_error_nm": 500}, "quarter of the period"),
+        ({"thickness_error_nm": 5}, "Add [slab]"),
         ({"access": {}}, "W1"),
         ({"outline": "circle", "height_um": 3}, "diameter"),
         ({"matrix": {"dose": [1] * 401}}, "Split the matrix"),
