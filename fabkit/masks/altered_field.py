@@ -15,7 +15,7 @@ from shapely import Geometry
 
 from fabkit.core.errors import InputError
 from fabkit.geometry.defects import SiteChange
-from fabkit.geometry.planar import Box, edges_of, moved, padded, snapped, united
+from fabkit.geometry.planar import Box, edges_of, moved, padded, polygons_of, snapped, united
 from fabkit.masks.alterations import Alterations
 from fabkit.masks.cutting import best_cut
 from fabkit.masks.field import Field, FieldOutline, Placement, carved, without
@@ -217,6 +217,5 @@ class _Alterer:
             parts = [carved(it, self._piece(it.key), self.lattice, box) for it in placements]
             placements = [it for kept, _ in parts for it in kept]
             taken += [piece for _, pieces in parts for piece in pieces]
-        if not taken:
-            return placements
-        return [*placements, Placement(snapped(united(taken).difference(united(holes))), (0, 0), 1, 1)]
+        patches = polygons_of(snapped(united(taken).difference(united(holes))))
+        return [*placements, *(Placement(patch, (0, 0), 1, 1) for patch in patches)]

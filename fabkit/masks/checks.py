@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Literal
 
@@ -10,8 +11,9 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
+from fabkit.core.progress import progress
 from fabkit.geometry import torus
-from fabkit.geometry.planar import Box, contact_points, inside, mapped, moved, padded, thickness
+from fabkit.geometry.planar import Box, contact_points, inside, mapped, moved, padded, polygons_of, thickness
 from fabkit.masks.cut_tiling import CutTiling
 from fabkit.masks.device import Device, Lithography
 from fabkit.masks.field import Field, Placement
@@ -70,9 +72,25 @@ def check_device(device: Device, process: Lithography) -> list[Marker]:
         markers += _floating(device, cores[0])
     if process.rules is None or any(marker.is_fault for marker in markers):
         return markers
-    for place, core in _edge_cores(device, max(limits.values())):
-        markers += [replace(found, place=place) for found in findings(device.written, core) if found.is_fault]
+    places = list(_edge_cores(device, max(limits.values())))
+    with progress("Checking the mask", len(places)) as update:
+        for done, (place, core) in enumerate(places, start=1):
+            written = partial(_holes_near, device) if place == "defect" else device.written
+            markers += [replace(found, place=place) for found in findings(written, core) if found.is_fault]
+            update(done, "")
     return markers
+
+
+def _holes_near(device: Device, window: Box) -> Geometry:
+    """The written region without the holes outside `window`, of which a long cavity has hundreds."""
+    box = shapely.box(*window)
+    return shapely.MultiPolygon(
+        [
+            shapely.Polygon(part.exterior, [hole for hole in part.interiors if box.intersects(hole.envelope)])
+            for part in polygons_of(device.written(window))
+            if box.intersects(part)
+        ]
+    )
 
 
 def _window_markers(
