@@ -116,11 +116,11 @@ def test_klayout_opens_the_markers_at_the_faults(tmp_path):
 
 def test_klayout_opens_the_layer_properties(tmp_path):
     made = make(holes(), rules="siepic-ebeam", width_um=3, matrix={"dose": [1, 1.5]})
-    for name in ("mask.gds", "mask.lyp"):
+    for name in ("mask.rejected.gds", "mask.lyp"):
         (tmp_path / name).write_bytes(made.files[name])
     view = lay.LayoutView()
-    view.load_layout(str(tmp_path / "mask.gds"))
+    view.load_layout(str(tmp_path / "mask.rejected.gds"))
     view.load_layer_props(str(tmp_path / "mask.lyp"))
     names = {(layer.source_layer, layer.source_datatype): layer.name for layer in view.each_layer()}
     assert names[1, 1] == "1/1 crystal (solid), dose 1.5"
-    assert set(names) == {(1, 0), (1, 1), (10, 0), (61, 0), (99, 0)}
+    assert set(names) == {(1, 0), (1, 1), (10, 0), (61, 0), (68, 0), (99, 0)}
