@@ -1,7 +1,7 @@
 """Every table of a spec or a process, as a class. The spec reference describes their keys."""
 
 from fabkit.spec.base import Range, Spec, Sweep
-from fabkit.spec.defects import Defect
+from fabkit.spec.defects import Defect, Site
 from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
 from fabkit.spec.layers import Bragg, Group, Layer, Microcavity, Rugate
@@ -15,7 +15,7 @@ from fabkit.spec.process import CalibrationRow, Drift, Liftoff, Pauses, Process,
 from fabkit.spec.reflector import Profile, ReflectorSpec, Target
 from fabkit.spec.runs import Run
 from fabkit.spec.search import Budget, Genetic
-from fabkit.spec.shapes import Circle, Ellipse, Pixels, Polygon, Rectangle, Triangle
+from fabkit.spec.shapes import Circle, Ellipse, LayoutShape, Pixels, Polygon, Rectangle, Triangle
 from fabkit.spec.stack import StackSpec
 
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "Group",
     "LatticeSpec",
     "Layer",
+    "LayoutShape",
     "Liftoff",
     "Mask",
     "Matrix",
@@ -60,6 +61,7 @@ __all__ = [
     "Run",
     "Sacrificial",
     "Scatter",
+    "Site",
     "Slab",
     "Source",
     "Spec",

@@ -1,4 +1,4 @@
-"""Small operations on shapely regions, shared by all that draws or checks a mask."""
+"""Small operations on shapely regions."""
 
 from collections.abc import Callable, Iterable
 
@@ -26,6 +26,11 @@ def areal(region: Geometry) -> Geometry:
     return shapely.MultiPolygon(polygons_of(region))
 
 
+def topology(region: Geometry) -> list[int]:
+    """How many holes each piece has."""
+    return sorted(len(polygon.interiors) for polygon in polygons_of(region))
+
+
 def united(regions: Iterable[Geometry]) -> Geometry:
     return areal(shapely.union_all(list(regions)))
 
@@ -47,6 +52,20 @@ def moved(region: Geometry, offset: ArrayLike) -> Geometry:
 def mapped(region: Geometry, matrix: ArrayLike) -> Geometry:
     """The region with each point, as a row, multiplied by `matrix`."""
     return shapely.transform(region, lambda points: points @ matrix)
+
+
+def flipped(region: Geometry, axis: int, line: float) -> Geometry:
+    """The mirror image in the line where the coordinate `axis` is `line`."""
+    along = np.arange(2) == axis
+    return shapely.transform(region, lambda points: np.where(along, 2 * line - points, points))
+
+
+def symmetrised(region: Geometry, axis: int, line: float) -> Geometry:
+    """The half of a region above that line, and the half's mirror image."""
+    corners = np.reshape(padded(region.bounds, 1), (2, 2))
+    corners[0, axis] = line
+    half = areal(region.intersection(shapely.box(*corners.ravel())))
+    return straightened(united([half, flipped(half, axis, line)]))
 
 
 def padded(box: Box, margin: float) -> Box:
