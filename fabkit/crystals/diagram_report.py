@@ -1,21 +1,25 @@
 """A lattice's band diagram, with its cell, its zone and its gaps."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.crystals.slabs import effective_indices
+from fabkit.crystals.solved import SolvedCell
 from fabkit.geometry.cell import Cell, Polarization
+from fabkit.geometry.from_spec import materials_of
 from fabkit.geometry.regions import cells_spanned, outline_of
 from fabkit.geometry.zone import shortest_vectors, zone_corners
+from fabkit.materials.indices import permittivity
 from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
 from fabkit.solvers.pwe.crystal import Crystal
 from fabkit.solvers.pwe.diagram import Diagram, Path
 from fabkit.solvers.pwe.gaps import Gap, band_numbers
-from fabkit.spec.lattice import Slab
+from fabkit.spec.material import value_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,26 +32,28 @@ _MOST_TICKS = 12
 
 
 def bands_section(
-    cell: Cell,
-    crystal: Crystal,
+    solved: SolvedCell,
     diagram: Diagram,
-    period_nm: float | None,
     light_line: Floats | None,
     velocities: Mapping[Polarization, Floats],
 ) -> Section:
-    caption = "Bands, with the gaps of the whole zone shaded. Darker parts of the cell have a higher ε."
+    cell, crystal, period_nm = solved.cell, solved.crystal, solved.period_nm
+    shaded = "gaps of the whole zone" if solved.spec.periodicity == "crystal" else "stop bands along x"
+    caption = f"Bands, with the {shaded} shaded. Darker parts of the cell have a higher ε."
+    if solved.spec.is_3d:
+        caption += " Only guided modes are drawn; in the grey light cone, light leaks out of the film."
     if any(parities.any() for parities in diagram.parities.values()):
         caption += " On a mirror line, filled dots are even modes and open dots odd ones."
-    draw = partial(_draw_diagram, cell, crystal, diagram, period_nm, light_line)
+    draw = partial(_draw_diagram, solved, diagram, light_line)
     blocks: list[Block] = [Picture("bands", caption, draw, (9.5, 5.6))]
 
-    rows = [_gap_row(kind, gap, cell, period_nm) for kind in NAMES for gap in crystal.gaps[kind]]
+    rows = [_gap_row(kind, gap, cell, period_nm) for kind in NAMES for gap in solved.gaps[kind]]
     header = ["Gap", "Bands", "a/λ", "Width ÷ middle", "k of the lower edge", "k of the upper edge"]
     blocks.append(Grid(header + ["nm"] * bool(period_nm), rows) if rows else "These bands have no gap.")
     facts = [("Point group of the crystal", crystal.bands["TE"].symmetry.name)]
     facts += [("Period", f"{period_nm:.6g} nm")] if period_nm else []
     for name, bands in crystal.bands.items():
-        basis = f"{len(bands.problem.indices):,} plane waves; estimated error {100 * bands.errors.max():.2g}%"
+        basis = f"{bands.plane_waves:,} plane waves; estimated error {100 * bands.errors.max():.2g}%"
         facts.append((NAMES[name], basis))
     blocks.append(Facts(facts))
     if velocities:
@@ -56,23 +62,51 @@ def bands_section(
     return Section("Bands", blocks)
 
 
-def slab_section(slab: Slab, wavelength_nm: float, materials: Sequence[Mapping[str, float]]) -> Section:
-    above, below = slab.claddings
-    text = (
-        f"This is an approximation. The {slab.thickness_nm:g} nm film, between indices of {above:g} and "
-        f"{below:g}, is replaced by the effective index of its fundamental mode at {wavelength_nm:.5g} nm. "
-        "Only modes under the light line are guided."
-    )
-    rows = [[f"{row['epsilon']:g}", f"{row['TE']:.4f}", f"{row['TM']:.4f}"] for row in materials]
-    return Section("Slab", [text, Grid(["ε", f"Index for {NAMES['TE']}", f"Index for {NAMES['TM']}"], rows)])
+def media_section(solved: SolvedCell, wavelength_nm: float) -> Section:
+    spec, film = solved.spec, solved.film
+    blocks: list[Block] = []
+    if spec.slab and film:
+        how = "It is solved in 3D, with upright walls."
+        if not spec.is_3d:
+            how = (
+                f"This is an approximation: it is replaced by its effective indices at {wavelength_nm:.5g} "
+                "nm."
+            )
+        blocks.append(
+            f"The film is {value_of(spec.slab.thickness_nm):g} nm thick, between indices of "
+            f"{film.above**0.5:.4g} and {film.below**0.5:.4g}. {how} Only modes under the light line are "
+            "guided."
+        )
+        indices = effective_indices(spec.slab, solved.cell.epsilons, wavelength_nm)
+        rows = [
+            [f"{core:.5g}", f"{index:.4f}", f"{indices['TM'][core]:.4f}"]
+            for core, index in indices["TE"].items()
+        ]
+        blocks.append(
+            Grid(
+                ["ε", *(f"Unpatterned film's {name} index at {wavelength_nm:.5g} nm" for name in indices)],
+                rows,
+            )
+        )
+    if materials := materials_of(spec):
+        rows = [[key, f"{permittivity(material, wavelength_nm):.5g}"] for key, material in materials.items()]
+        blocks.append(Grid(["Material", f"ε at {wavelength_nm:.5g} nm"], rows))
+    if solved.dispersion and solved.period_nm:
+        long, short = solved.period_nm / solved.dispersion.frequency[[0, -1]]
+        blocks.append(
+            f"From {short:.0f} to {long:.0f} nm, each mode has the permittivities of its own wavelength. "
+            "Beyond, they are held."
+        )
+    return Section("Slab" if spec.slab else "Materials", blocks)
 
 
 def _gap_row(kind: str, gap: Gap, cell: Cell, period_nm: float | None) -> list[str]:
     places = [(cell.vectors @ k_point).round(3) + 0.0 for k_point in (gap.lower_k, gap.upper_k)]
+    edges = (gap.lower, gap.lower_on_light_line), (gap.upper, gap.upper_on_light_line)
     return [
         NAMES[kind],
         band_numbers(gap.below),
-        f"{gap.lower:.4f}–{gap.upper:.4f}",
+        "–".join(f"{edge:.4f}{' (light line)' * cut}" for edge, cut in edges),
         f"{100 * gap.relative_width:.2f} ± {100 * gap.error:.2f}%",
         *(f"({first:g}, {second:g})" for first, second in places),
         *([f"{period_nm / gap.upper:.1f}–{period_nm / gap.lower:.1f}"] if period_nm else []),
@@ -93,14 +127,13 @@ def _path_axis(axes: "Axes", path: Path) -> Floats:
 
 
 def _draw_diagram(
-    cell: Cell,
-    crystal: Crystal,
+    solved: SolvedCell,
     diagram: Diagram,
-    period_nm: float | None,
     light_line: Floats | None,
     figure: "Figure",
 ) -> None:
-    panels = figure.subplot_mosaic("BC;BZ", width_ratios=(2.6, 1))
+    cell, period_nm, periodicity = solved.cell, solved.period_nm, solved.spec.periodicity
+    panels = figure.subplot_mosaic("BC;BZ" if periodicity == "crystal" else "BC", width_ratios=(2.6, 1))
     axes, path = panels["B"], diagram.path
     x = _path_axis(axes, path)
     for name, frequencies in diagram.frequencies.items():
@@ -112,11 +145,14 @@ def _draw_diagram(
         for parity, face in ((1, colour), (-1, "white")) if len(x) <= 200 else ():
             rows, bands = np.nonzero(diagram.parities[name] == parity)
             axes.plot(x[rows], frequencies[rows, bands], "o", color=colour, mfc=face, markersize=2.8, mew=0.6)
-    for kind, gaps in crystal.gaps.items():
+    for kind, gaps in solved.gaps.items():
         for number, gap in enumerate(gaps):
             label, alpha = None if number else f"{kind} gap", 0.7 if kind == "complete" else 0.16
             axes.axhspan(gap.lower, gap.upper, color=COLOURS[kind], alpha=alpha, linewidth=0, label=label)
-    top = 1.02 * max(frequencies.max() for frequencies in diagram.frequencies.values()) or 1.0
+    highest = np.fmax.reduce(list(diagram.frequencies.values()), axis=None, initial=0)
+    if solved.spec.is_3d and light_line is not None:
+        highest = min(light_line.max(), 1.15 * highest or np.inf)
+    top = 1.02 * highest or 1.0
     if light_line is not None:
         axes.plot(x, light_line, "k-" if path.joined else "k_", linewidth=1.2, label="light line")
         axes.fill_between(
@@ -126,11 +162,12 @@ def _draw_diagram(
         ylim=(0, top), ylabel=f"Frequency a/λ, with a = {period_nm:.6g} nm" if period_nm else "Frequency a/λ"
     )
     figure.legend(loc="outside upper center", ncols=6, frameon=False, fontsize=8.5)
-    _draw_cell(panels["C"], cell)
-    _draw_zone(panels["Z"], cell, crystal, path)
+    _draw_cell(panels["C"], cell, periodicity == "beam")
+    if "Z" in panels:
+        _draw_zone(panels["Z"], cell, solved.crystal, path)
 
 
-def _draw_cell(axes: "Axes", cell: Cell) -> None:
+def _draw_cell(axes: "Axes", cell: Cell, is_beam: bool) -> None:
     from matplotlib.collections import PolyCollection
 
     low, high = min(1, cell.epsilons[0]), cell.epsilons[-1]
@@ -141,12 +178,14 @@ def _draw_cell(axes: "Axes", cell: Cell) -> None:
     corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     frame = (corners - (0.5 if cell.pixels is None else 0)) @ cell.vectors
     center, half = frame.mean(axis=0), 0.5 * np.ptp(frame, axis=0) + 0.45 * np.sqrt(cell.area)
+    half = np.array([1.5, cell.vectors[1, 1] / 2]) if is_beam else half
     window = center + (2 * corners - 1) * half
     vectors = shortest_vectors(cell.vectors)
 
     def repeats(outline: Floats) -> Floats:
         extent = (window[:, None] - outline).reshape(-1, 2) @ np.linalg.inv(vectors)
-        return np.array(list(itertools.product(*map(range, *cells_spanned(extent))))) @ vectors
+        steps = np.array(list(itertools.product(*map(range, *cells_spanned(extent))))) @ vectors
+        return steps[steps[:, 1] == 0] if is_beam else steps
 
     axes.set_facecolor(shade(cell.background))
     layers = [(outline_of(shape)[None], outline_of(shape), shape.epsilon) for shape in cell.shapes]
@@ -161,7 +200,7 @@ def _draw_cell(axes: "Axes", cell: Cell) -> None:
     axes.set(xlim=window[:2, 0], ylim=window[1:3, 1], aspect="equal", xlabel="x / a", ylabel="y / a")
 
 
-def _draw_zone(axes: "Axes", cell: Cell, crystal: Crystal, path: Path) -> None:
+def _draw_zone(axes: "Axes", cell: Cell, crystal: Crystal[Any], path: Path) -> None:
     bands = crystal.bands["TE"]
     _, (turn,) = bands.folded(path.cartesian.mean(axis=0)[None])  # of the equivalent parts, the path's own
     wedge = zone_corners(cell.reciprocal, bands.symmetry.rotations) @ turn

@@ -286,5 +286,10 @@ class Spec(Stored):
     _source: InputFile | None = PrivateAttr(default=None)
 
     @property
+    def edition(self) -> str:
+        """Names a solver that has replaced an earlier one, whose results in a checkpoint no longer hold."""
+        return ""
+
+    @property
     def title(self) -> str:
         return self.name or (self._source.path.stem if self._source else self.kind)
