@@ -50,9 +50,16 @@ def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
 
 
 def smoothed_averages(
-    medium: Medium, shape: GridShape, step: float, reach: Reach
+    medium: Medium,
+    shape: GridShape,
+    step: float,
+    reach: Reach,
+    tables: tuple[Complexes, Complexes] | None = None,
 ) -> tuple[Floats, Floats, Complexes]:
-    """1/⟨ε⟩, ⟨1/ε⟩ and (nx + i ny)² of the normal, averaged over about one `step`, on the grid."""
+    """1/⟨ε⟩, ⟨1/ε⟩ and (nx + i ny)² of the normal, averaged over about one `step`, on the grid.
+
+    `tables` are the coefficients of ε and 1/ε, if they are known.
+    """
     cell = medium.cell
     waves = table_indices(reach) @ cell.reciprocal * step
     squared = waves[..., 0] ** 2 + waves[..., 1] ** 2
@@ -61,7 +68,7 @@ def smoothed_averages(
     average = np.exp(-squared / _CUTOFF**2) * (1 + _sharpness(high / low) * squared / _CUTOFF**2)
     blur = np.exp(-0.5 * np.pi**2 * squared)  # a Gaussian of half a grid step
 
-    epsilon, inverse = coefficients(medium, reach)
+    epsilon, inverse = tables or coefficients(medium, reach)
     means = _on_grid((epsilon + 1j * inverse) * average, shape)
     along = 1 / np.maximum(means.real, low / 4)
     across = np.maximum(means.imag, 1 / (4 * high))

@@ -52,16 +52,11 @@ class SlabOperator:
 
     def displacement(self, fields: Fields) -> Fields:
         """C x: the x, y and z parts of D."""
-        (s, h), (x, y) = self.split(fields), like(fields, self.unit)
-        slope = like(fields, self.depth.slope) @ h
-        return np.concatenate([-y * s - x * slope, x * s - y * slope, like(fields, self.q) * h], axis=1)
+        return displacement_of(self.depth, self.q, self.unit, fields)
 
     def adjoint(self, vectors: Fields) -> Fields:
         """C† E."""
-        count, (x, y) = len(self.depth.s), like(vectors, self.unit)
-        ex, ey, ez = vectors[:, :count], vectors[:, count : 2 * count], vectors[:, 2 * count :]
-        h = like(vectors, self.q) * ez - like(vectors, self.depth.slope.T) @ (x * ex + y * ey)
-        return np.concatenate([x * ey - y * ex, h], axis=1)
+        return adjoint_of(self.depth, self.q, self.unit, vectors)
 
     def stiffness(self, fields: Fields) -> Fields:
         """C† η C x."""
@@ -117,6 +112,21 @@ class SlabOperator:
             rows = slice(start, start + step)
             result[rows] = self.adjoint(product(self.displacement(fields[rows]), len(self.depth.s)))
         return result
+
+
+def displacement_of(depth: DepthBasis, q: Fields, unit: Fields, fields: Fields) -> Fields:
+    """C x, for waves of length `q` along `unit` (2, waves)."""
+    s, h, (x, y) = fields[:, : len(depth.s)], fields[:, len(depth.s) :], like(fields, unit)
+    slope = like(fields, depth.slope) @ h
+    return np.concatenate([-y * s - x * slope, x * s - y * slope, like(fields, q) * h], axis=1)
+
+
+def adjoint_of(depth: DepthBasis, q: Fields, unit: Fields, vectors: Fields) -> Fields:
+    """C† E, likewise."""
+    count, (x, y) = len(depth.s), like(vectors, unit)
+    ex, ey, ez = vectors[:, :count], vectors[:, count : 2 * count], vectors[:, 2 * count :]
+    h = like(vectors, q) * ez - like(vectors, depth.slope.T) @ (x * ex + y * ey)
+    return np.concatenate([x * ey - y * ex, h], axis=1)
 
 
 def helmholtz_solve(polynomials: Polynomials, q: Floats, admittances: Fields, sources: Fields) -> Fields:

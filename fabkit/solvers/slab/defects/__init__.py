@@ -1,0 +1,1 @@
+"""Cavity and waveguide modes in a supercell, on the slab's operator."""

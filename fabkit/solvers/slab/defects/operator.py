@@ -1,0 +1,258 @@
+"""The slab's operator T(ω) between the waves of a supercell, with claddings that radiate.
+
+Inside the light cone χ = −i √(ε ω² − q²), so T is complex, and symmetric between standing waves.
+Deep holes are the same problem with one constant polynomial and no claddings.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fabkit.core.arrays import Bools, Floats
+from fabkit.solvers.pwe.operators import Fields, like
+from fabkit.solvers.slab.defects.axes import Axis, transformed
+from fabkit.solvers.slab.defects.supercell import DefectStructure
+from fabkit.solvers.slab.film import CladFilm, DepthBasis, depth_basis
+from fabkit.solvers.slab.operator import adjoint_of, displacement_of, helmholtz_solve
+
+FAMILIES = (0, 1), (1, 0), (1, 1)
+"""Whether Dx, Dy and Dz have F (0) or F′ (1) along x and along y."""
+
+_ABSORBER, _ABSORPTION = 3.5, 0.8
+"""The thickness in periods of the rim that absorbs the other polarisation, and its greatest Im ε / Re ε."""
+_GRAZING = 0.1
+"""Under this χ/ω, a wave's dχ/dω² is not let grow. Such waves hold next to no energy."""
+
+
+@dataclass(frozen=True, eq=False)
+class WaveBlocks:
+    """A small matrix for each wave: (polynomials, polynomials, waves) for s, and the same for h."""
+
+    s: Fields
+    h: Fields
+
+    def __call__(self, fields: Fields, waves: Fields | slice = slice(None)) -> Fields:
+        result, start = np.zeros(fields.shape, np.result_type(fields, self.s, self.h)), 0
+        for block in (self.s[..., waves], self.h[..., waves]):
+            rows = slice(start, start + len(block))
+            for column in range(len(block)):
+                result[:, rows] += block[:, column] * fields[:, start + column, None]
+            start = rows.stop
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class SupercellOperator:
+    """Waves are listed with y running fastest.
+
+    Attributes:
+        eta: ηxx, ηyy, ηxy and ηzz, as (4, y, x) on the places of the axes.
+        absorber: between unequal claddings a mode leaks along the film as the other polarisation, for which
+            there is no gap. This factor on η absorbs that part at the supercell's rim.
+    """
+
+    structure: DefectStructure
+    axes: tuple[Axis, Axis]
+    waves: Fields
+    depth: DepthBasis
+    eta: Floats
+    absorber: Fields | None
+
+    @cached_property
+    def q(self) -> Fields:
+        return np.asarray(np.sqrt((self.waves**2).sum(axis=1)))
+
+    @cached_property
+    def unit(self) -> Fields:
+        still = self.q == 0
+        return np.asarray((self.waves.T + np.outer([1, 0], still)) / (self.q + still), order="C")
+
+    @property
+    def dtype(self) -> type:
+        """A matched layer's waves are far from orthogonal, and need double precision."""
+        return np.complex128 if self.axes[1].matched else np.complex64
+
+    def rounded(self, values: Fields) -> Fields:
+        """In the operator's precision."""
+        return like(np.zeros(0, self.dtype), values)
+
+    @cached_property
+    def exists(self) -> Bools:
+        """(polynomials, waves): false for an unknown whose function is a sine of g = 0."""
+        x, y = (axis.exists for axis in self.axes)
+        s, h = (
+            np.where(self.q == 0, np.outer(x[1 - family], y[family]).ravel(), np.outer(x[family], y[family]).ravel())
+            for family in (0, 1)
+        )
+        exists = np.repeat([s, h], [len(self.depth.s), len(self.depth.h)], axis=0)
+        return np.asarray(exists & ((self.q != 0) | (self.structure.film is not None)))
+
+    @cached_property
+    def epsilon(self) -> Floats:
+        """The inverse of `eta`."""
+        xx, yy, xy, zz = self.eta
+        return np.array([*(np.array([yy, xx, -xy]) / (xx * yy - xy**2)), 1 / zz])
+
+    @cached_property
+    def other_parity(self) -> tuple[Bools, Bools]:
+        """Which polynomials of s, and of h, belong to the polarisation that the gap is not for."""
+        is_te = self.structure.polarization == "TE"
+        return self.depth.s.even != is_te, self.depth.h.even == is_te
+
+    def parts(self, vectors: Fields) -> list[Fields]:
+        """The x, y and z parts of displacements, each (fields, polynomials, waves)."""
+        count = len(self.depth.s)
+        return [vectors[:, :count], vectors[:, count : 2 * count], vectors[:, 2 * count :]]
+
+    def on_grid(self, fields: Fields) -> list[Fields]:
+        """Dx, Dy and Dz, each (fields, polynomials, y, x)."""
+        x, y = self.axes
+        return [
+            transformed(x.on_grid[i], y.on_grid[j], part.reshape(*part.shape[:2], len(x.numbers), len(y.numbers)))
+            for part, (i, j) in zip(self.parts(displacement_of(self.depth, self.q, self.unit, fields)), FAMILIES, strict=True)
+        ]
+
+    def from_grid(self, parts: list[Fields]) -> Fields:
+        """C† of a vector on the grid."""
+        x, y = self.axes
+        vectors = [
+            transformed(y.from_grid[j], x.from_grid[i], part).reshape(*part.shape[:2], len(self.q))
+            for part, (i, j) in zip(parts, FAMILIES, strict=True)
+        ]
+        return adjoint_of(self.depth, self.q, self.unit, np.concatenate(vectors, axis=1))
+
+    def stiffness(self, fields: Fields) -> Fields:
+        electric = tensor_product(self._tensors[0], self.on_grid(fields))
+        if self.absorber is not None:
+            s, h = self.other_parity
+            for part, rows in zip(electric, (s, s, h), strict=True):
+                part[:, rows] *= like(part, self.absorber)
+        return self.from_grid(electric)
+
+    def precondition(self, residuals: Fields) -> Fields:
+        """As for the bands: N⁻¹ (C† ε C + e² B) N⁻¹."""
+        inner = self.normal_inverse(residuals)
+        outer = self.from_grid(tensor_product(self._tensors[1], self.on_grid(inner)))
+        return self.normal_inverse(outer + self.static_boundary(inner))
+
+    @cached_property
+    def normal_inverse(self) -> WaveBlocks:
+        """N⁻¹, with N = C†C + e B, on the unknowns that exist."""
+        s, h = np.split(self.exists[None], [len(self.depth.s)], axis=1)
+        inverse = self._helmholtz_inverse("h", self._typical * self._static_admittance)
+        return self._blocks(np.eye(s.shape[1])[..., None] * s, inverse * h)
+
+    @cached_property
+    def static_boundary(self) -> WaveBlocks:
+        """e² B."""
+        count = len(self.depth.s)
+        boundary = _on_faces(self.depth.h.faces, self._typical**2 * self._static_admittance)
+        return self._blocks(np.zeros((count, count, len(self.q))), boundary)
+
+    def decays(self, frequency: float) -> Fields:
+        """χ (faces, waves). The root's cut is turned away from the waves of a matched layer."""
+        excess = self.q**2 - self.depth.claddings[:, None] * frequency**2
+        return np.asarray(np.sqrt(1j * excess) * np.exp(-0.25j * np.pi))
+
+    def linearised(self, frequency: float, closed: bool = False) -> tuple[WaveBlocks, WaveBlocks]:
+        """L and M in T(ω) ≈ C† η C + L − (ω² − ω0²) M, about ω0 = `frequency`.
+
+        If `closed`, the waves that would radiate decay instead, which keeps T real.
+        """
+        s, h, epsilon, square = self.depth.s, self.depth.h, self.depth.claddings[:, None], frequency**2
+        decay = self.decays(frequency)
+        slope = -epsilon / 2 * decay.real / np.maximum(np.abs(decay), _GRAZING * frequency) ** 2
+        if closed:
+            decay = np.where(self.q**2 > epsilon * square, decay.real, np.maximum(np.abs(decay), frequency / 2))
+        green = self._helmholtz_inverse("s", decay)
+        traces = np.einsum("fi,ijw->fjw", s.faces, green)
+        heavier = green - square * np.einsum("fiw,fjw->ijw", traces * slope[:, None], traces)
+        identity = np.eye(len(h))[..., None]
+        return (
+            self._blocks(-square * green, _on_faces(h.faces, decay / epsilon) - square * identity),
+            self._blocks(heavier, identity - _on_faces(h.faces, slope / epsilon)),
+        )
+
+    def dual(self, fields: Fields) -> Fields:
+        """Rows that multiply flattened fields from the left."""
+        return self.axes[0].dual(fields.reshape(len(fields), -1))
+
+    def taken_from(self, other: "SupercellOperator", fields: Fields) -> Fields:
+        """Fields of another supercell, grid, Bloch phase or degree, in this one's basis."""
+        fields = like(fields, other.depth.embedding(self.depth)) @ fields
+        x, y = (_resampled(old, new) for old, new in zip(other.axes, self.axes, strict=True))
+        shape = [len(axis.numbers) for axis in other.axes]
+        parts = [
+            transformed(x[i], y[j], part.reshape(*part.shape[:2], *shape))
+            for part, (i, j) in zip(self.parts(displacement_of(self.depth, other.q, other.unit, fields)), FAMILIES, strict=True)
+        ]
+        return self.normal_inverse(self.from_grid(parts)).astype(self.dtype)
+
+    @cached_property
+    def _tensors(self) -> Fields:
+        return self.rounded(np.array([self.eta, self.epsilon]))
+
+    @cached_property
+    def _typical(self) -> float:
+        return float(self.epsilon[3].mean())
+
+    @cached_property
+    def _static_admittance(self) -> Fields:
+        return np.asarray(np.sqrt(self.q**2 + 1e-4) / self.depth.claddings[:, None])
+
+    def _helmholtz_inverse(self, name: str, admittances: Fields) -> Fields:
+        polynomials = self.depth.s if name == "s" else self.depth.h
+        identity = np.eye(len(polynomials))[..., None] + np.zeros_like(admittances[0])
+        # The faces' term alone keeps a constant polynomial at q = 0 finite.
+        return helmholtz_solve(polynomials, np.where(self.q == 0, 1e-4, self.q), admittances[None], identity)
+
+    def _blocks(self, s: Fields, h: Fields) -> WaveBlocks:
+        return WaveBlocks(self.rounded(s), self.rounded(h))
+
+
+def tensor_product(tensor: Fields, parts: list[Fields]) -> list[Fields]:
+    (xx, yy, xy, zz), (x, y, z) = tensor, parts
+    return [xx * x + xy * y, xy * x + yy * y, zz * z]
+
+
+def operator_of(structure: DefectStructure, axes: tuple[Axis, Axis], eta: Floats, degree: int) -> SupercellOperator:
+    """`eta` is that of the whole grid, and `degree` that of the polynomials s."""
+    x, y = axes
+    film, absorber = structure.film, None
+    if film is None:
+        depth = _uniform_in_depth(structure)
+    else:
+        depth = depth_basis(film, structure.polarization if film.symmetric else None, degree)
+        if not film.symmetric:
+            absorber = 1 / (1 + 1j * _ABSORPTION * np.maximum.outer(_rim(y), _rim(x)))
+    waves = np.stack(np.broadcast_arrays(x.numbers[:, None], y.numbers), axis=-1).reshape(-1, 2)
+    return SupercellOperator(structure, axes, waves, depth, eta[:, y.kept, x.kept], absorber)
+
+
+def _uniform_in_depth(structure: DefectStructure) -> DepthBasis:
+    """One period's depth of a constant s (TE) or h (TM), with no faces."""
+    is_te, whole = structure.polarization == "TE", depth_basis(CladFilm(1.0), "TE", 0)
+    one = replace(whole.s, faces=np.zeros((1, 1)))
+    none = replace(one, series=one.series[:0], stiffness=one.stiffness[:0], even=one.even[:0], faces=one.faces[:, :0])
+    s, h = (one, none) if is_te else (none, one)
+    return DepthBasis(whole.film, structure.polarization, 0, s, h, np.zeros((len(s), len(h))))
+
+
+def _rim(axis: Axis) -> Floats:
+    if axis.travelling or axis.matched:
+        return np.zeros(len(axis.places))
+    return np.asarray(np.maximum(1 + (np.abs(axis.places) - axis.length / 2) / _ABSORBER, 0) ** 2)
+
+
+def _on_faces(faces: Floats, admittances: Fields) -> Fields:
+    """Σ Y u(face) v(face), as (polynomials, polynomials, waves)."""
+    return np.asarray(np.einsum("fi,fj->ijf", faces, faces) @ admittances)
+
+
+def _resampled(old: Axis, new: Axis) -> Fields:
+    """The old waves at the new places. A Bloch wave keeps its periodic part, and a bound one ends."""
+    values = old.at(new.places) / np.sqrt(len(new.places))
+    if new.travelling:
+        return np.asarray(values * np.exp(2j * np.pi * (new.phase - old.phase) * new.places / new.length)[:, None])
+    return np.asarray(values * (np.abs(new.places) < old.length / 2)[:, None])
