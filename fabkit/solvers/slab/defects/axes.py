@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats
+from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.solvers.pwe.operators import Fields, like
 
 _STRETCH = 5 + 5j
-"""dy/du − 1 in the depth of a perfectly matched layer. Its real part takes in the evanescent tail."""
+"""dy/du − 1 in the depth of a perfectly matched layer. Its real part damps what is evanescent."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,7 @@ class Axis:
         parity: that of Hz under the mirror at 0, or 0 if there is none.
         phase: the Bloch phase over the length, in turns. Standing waves allow 0 and ½.
         travelling: whether the waves are exponentials, as along a waveguide.
-        matched: the thickness of a perfectly matched layer at each end, beside a beam. In it, dy = du / r²
-            with a complex r, and the waves are the eigenfunctions of r ∂ r, with complex g.
+        matched: the thickness of a perfectly matched layer at each end, beside a beam.
     """
 
     length: float
@@ -45,10 +44,10 @@ class Axis:
     def places(self) -> Floats:
         return ((np.arange(self.points) + 0.5) / self.points - 0.5)[self.kept] * self.length
 
-    @property
-    def numbers(self) -> Fields:
+    @cached_property
+    def numbers(self) -> Floats:
         """g of each wave, in cycles per period."""
-        return self._waves[0]
+        return self._plain(np.zeros(1))[0]
 
     @cached_property
     def on_grid(self) -> Fields:
@@ -71,8 +70,7 @@ class Axis:
 
     def at(self, places: Floats) -> Fields:
         """F and F′ with a mean square of 1, as (2, places, waves)."""
-        values, mixing = self._plain(places)[1], self._waves[1]
-        return values if mixing is None else values @ mixing
+        return self._plain(places)[1]
 
     def _plain(self, places: Floats) -> tuple[Floats, Fields]:
         half = self.points // 2
@@ -86,11 +84,12 @@ class Axis:
         return np.tile(orders, values.shape[-1] // half) / self.length, values
 
     @cached_property
-    def _waves(self) -> tuple[Fields, Fields | None]:
-        """g, and the complex orthogonal matrices that mix plain waves into those of a matched layer."""
+    def outgoing(self) -> tuple[Complexes, Complexes]:
+        """The waves with the matched layers: their g, and their F and F′ as columns over the plain waves.
+
+        In the layers dy = du / r² with a complex r, and the waves are the eigenfunctions of r ∂ r.
+        """
         numbers, values = self._plain(self.places)
-        if not self.matched:
-            return numbers, None
         depth = np.maximum(1 + (np.abs(self.places) - self.length / 2) / self.matched, 0)
         factor = (1 + _STRETCH * np.sin(np.pi / 2 * depth) ** 2) ** -0.5
         inner, outer = values.swapaxes(1, 2) * factor @ values / len(factor)

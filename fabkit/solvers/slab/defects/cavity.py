@@ -28,6 +28,8 @@ _Q_ACCURACY = 0.2
 """The supercell and the grid grow while either leaves more than this error in a high Q."""
 _HIGH_Q = 2000
 _MOST_GROWTHS = 2
+_OUTSIDE = 0.015
+"""A mode that the coarsest grid puts this far outside the gap is given up."""
 _LEAST_LOSS = 1e-9
 
 
@@ -122,7 +124,7 @@ def solve_cavity(
 def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Variants) -> list[CavityMode]:
     structure = cluster.setting.structure
     leaky = structure.film is not None
-    walls = _in_supercell(cluster, accuracy)
+    walls = _in_supercell(cluster, window, accuracy)
     if walls is None:
         return []
     base, setting, modes = walls.modes[0], walls.setting, walls.modes[0]
@@ -177,12 +179,13 @@ def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Vari
     ]
 
 
-def _in_supercell(cluster: Cluster, accuracy: float) -> _Walls | None:
+def _in_supercell(cluster: Cluster, window: Window, accuracy: float) -> _Walls | None:
     """The cluster's bound modes on the coarsest grid, in a supercell that is large enough if one fits."""
     setting, leaky = cluster.setting, cluster.setting.structure.film is not None
     modes = cluster.solved(leaky)
     for growth in range(_MOST_GROWTHS + 1):
-        if not (bound := is_bound(modes)).any():
+        inside = np.abs(np.log(modes.frequencies.real / np.clip(modes.frequencies.real, *window))) < _OUTSIDE
+        if not (inside & (bound := is_bound(modes))).any():
             return None
         walls = _between_walls(setting, modes[bound])
         bound = np.all([is_bound(each) for each in walls.modes], axis=0)

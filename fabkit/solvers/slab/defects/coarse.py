@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.solvers.pwe.operators import Fields
+from fabkit.solvers.pwe.operators import Fields, in_single_precision
 from fabkit.solvers.slab.defects.operator import FAMILIES, SupercellOperator, WaveBlocks
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.film import Polynomials
@@ -27,9 +27,13 @@ _OTHERS = 1.25
 
 @dataclass(frozen=True, eq=False)
 class CoarseModel:
-    """`waves` (unknowns,) and `profiles` (unknowns, polynomials) are the columns Z of its basis."""
+    """`waves` (unknowns,) and `profiles` (unknowns, polynomials) are the columns Z of its basis.
+
+    E is expanded in the waves `near`, some of which carry no unknown.
+    """
 
     operator: SupercellOperator
+    near: Ints
     waves: Ints
     profiles: Floats
 
@@ -39,7 +43,7 @@ class CoarseModel:
 
     def prolonged(self, vectors: Fields) -> Fields:
         fields = (self._columns @ vectors.T).T.reshape(len(vectors), *self.operator.exists.shape)
-        return np.ascontiguousarray(fields, dtype=self.operator.dtype)
+        return np.ascontiguousarray(fields, dtype=np.complex64)
 
     def modes(self, frequency: float, window: tuple[float, float]) -> tuple[Floats, Fields]:
         """The a/λ and vectors of the closed supercell's modes in a window, linearised about `frequency`."""
@@ -70,7 +74,7 @@ class CoarseModel:
         def precondition(residuals: Fields) -> Fields:
             first = operator.precondition(residuals)
             sources = static @ self.restricted(first).T
-            padded = np.pad(sources, ((0, len(modes)), (0, 0))).astype(operator.dtype)
+            padded = np.pad(sources, ((0, len(modes)), (0, 0))).astype(np.complex64)
             answers = linalg.lu_solve(factors, padded, check_finite=False)[: len(sources)]
             return first + operator.precondition(self.prolonged((static @ answers - sources).T))
 
@@ -88,14 +92,14 @@ class CoarseModel:
         return self._inverse_rule(self.operator.absorber)
 
     def _inverse_rule(self, absorber: Fields | None) -> Fields:
-        operator, (waves, places) = self.operator, np.unique(self.waves, return_inverse=True)
+        operator, waves, places = self.operator, self.near, np.searchsorted(self.near, self.waves)
         parts, (s, h), total = self._displacements(self.profiles), operator.other_parity, 0
         for part, (i, j), other in zip(parts, FAMILIES, (s, s, h), strict=True):
             absent = ~np.outer(operator.axes[0].exists[i], operator.axes[1].exists[j]).ravel()[waves]
             for rows, factor in ((~other, None), (other, absorber)):
                 if part[rows].any():
                     epsilon = self._matrix(operator.epsilon[3] / (1.0 if factor is None else factor), waves, (i, j), (i, j))
-                    eta = linalg.inv(epsilon + np.diag(absent), check_finite=False)
+                    eta = linalg.inv(epsilon + np.diag(absent.astype(np.float32)), check_finite=False)
                     total = total + eta[np.ix_(places, places)] * (part[rows].T @ part[rows])
         return np.asarray(total)
 
@@ -109,7 +113,7 @@ class CoarseModel:
             if parts[a].any():
                 term = self._matrix(epsilon, self.waves, FAMILIES[a], FAMILIES[b]) * (parts[a].T @ parts[b])
                 total = total + (term if a == b else term + operator.axes[0].dual(term.T))
-        return np.asarray(linalg.inv(total, check_finite=False), dtype=operator.dtype)
+        return np.asarray(linalg.inv(total, check_finite=False), dtype=np.complex64)
 
     def _displacements(self, profiles: Fields) -> list[Fields]:
         """The x, y and z parts of each unknown's D, each (polynomials, unknowns)."""
@@ -128,13 +132,19 @@ class CoarseModel:
     def _matrix(self, values: Fields, waves: Ints, left: tuple[int, int], right: tuple[int, int]) -> Fields:
         """The product with `values` (y, x), between two families of these waves."""
         pairs, entries = [], []
-        indices = np.divmod(waves, len(self.operator.axes[1].numbers))
-        for axis, index, i, j in zip(self.operator.axes, indices, left, right, strict=True):
+        (x, y), radiating = self.operator.axes, self.operator.radiating
+        along, across = np.divmod(waves, len(y.numbers))
+        functions = [x.on_grid, y.on_grid]
+        if radiating.any():
+            functions[1] = np.concatenate([y.on_grid, y.on_grid @ y.outgoing[1]], axis=2)
+            across = across + len(y.numbers) * radiating[along]
+        for axis, table, index, i, j in zip((x, y), functions, (along, across), left, right, strict=True):
             used, place = np.unique(index, return_inverse=True)
-            products = axis.from_grid[i][used, None] * axis.on_grid[j].T[used]
+            first, second = in_single_precision(table[[i, j]].swapaxes(1, 2)[:, used])
+            products = axis.dual(first)[:, None] * second
             pairs.append(products.reshape(len(used) ** 2, -1))
             entries.append(place[:, None] * len(used) + place)
-        table = self.operator.rounded(pairs[0] @ values.T @ pairs[1].T)
+        table = pairs[0] @ in_single_precision(values.T) @ pairs[1].T
         return np.take(table, entries[0] * table.shape[1] + entries[1])
 
 
@@ -157,7 +167,7 @@ def coarse_model(operator: SupercellOperator, frequency: float, others: float = 
         wave, order = np.nonzero(kept & operator.exists[start : start + len(polynomials), near].T)
         waves.append(near[wave])
         profiles.append(np.pad(vectors[wave, :, order], ((0, 0), (start, depth.size - start - len(polynomials)))))
-    return CoarseModel(operator, np.concatenate(waves), operator.rounded(np.concatenate(profiles)))
+    return CoarseModel(operator, near, np.concatenate(waves), in_single_precision(np.concatenate(profiles)))
 
 
 def _film_modes(polynomials: Polynomials, q: Floats, admittances: Floats) -> tuple[Floats, Floats]:

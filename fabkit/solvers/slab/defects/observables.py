@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.solvers.pwe.operators import Fields
+from fabkit.solvers.pwe.operators import Fields, in_single_precision
 from fabkit.solvers.slab.defects.iteration import SupercellModes
 from fabkit.solvers.slab.defects.operator import SupercellOperator, tensor_product
 
@@ -60,14 +60,14 @@ def mode_volumes(modes: SupercellModes) -> Floats:
     totals = frequencies**2 * np.abs(_forms(operator, modes.fields, mass(modes.fields)))
     z = np.linspace(-0.5, 0.5, _HEIGHTS) * depth.s.depth
     z = z[_HEIGHTS // 2 :] if depth.sector else z
-    profiles = [operator.rounded(each.at(z).T) for each in (depth.s, depth.s, depth.h)]
+    profiles = [in_single_precision(each.at(z).T) for each in (depth.s, depth.s, depth.h)]
     parts = [
         (profile @ part.reshape(len(part), -1, len(y.places) * len(x.places))).reshape(len(part), len(z), *part.shape[2:])
         if part.size else np.zeros((len(part), len(z), *part.shape[2:]))
         for profile, part in zip(profiles, operator.on_grid(modes.fields), strict=True)
     ]
     peaks = _energy(operator, parts).max(axis=(1, 2, 3))
-    return np.asarray(totals / peaks * x.length / x.points * y.length / y.points / (2 * np.pi))
+    return np.asarray(totals / peaks * x.length / len(x.places) * y.length / len(y.places) / (2 * np.pi))
 
 
 def first_order_shifts(modes: SupercellModes, others: list[SupercellOperator]) -> Floats:
@@ -97,7 +97,7 @@ def picture_of(mode: SupercellModes, reach: tuple[float, float]) -> ModePicture:
         values = operator.q * (polynomials.at(np.clip([2 * np.pi * z], -half, half))[:, 0] @ film)
         if outside > 0:
             values = values * np.exp(-outside * operator.decays(frequency)[-1 if z < 0 else 0])
-        return np.asarray(values.reshape(along.shape[1], -1))
+        return np.asarray(operator.plain(values, 0 if is_te else 1))
 
     in_plane = across @ (along @ amplitudes(0.0)).T
     row, column = np.unravel_index(np.abs(in_plane[::-1, ::-1]).round(9).argmax(), in_plane.shape)
@@ -109,7 +109,7 @@ def picture_of(mode: SupercellModes, reach: tuple[float, float]) -> ModePicture:
 
 def _energy(operator: SupercellOperator, parts: list[Fields]) -> Floats:
     """E·D* at each height, or in terms that sum to its integral over the polynomials."""
-    x, y, z = ((a.conj() * b).real for a, b in zip(parts, tensor_product(operator.rounded(operator.eta), parts), strict=True))
+    x, y, z = ((a.conj() * b).real for a, b in zip(parts, tensor_product(in_single_precision(operator.eta), parts), strict=True))
     return np.asarray(x + y + z if z.shape == x.shape else np.concatenate([x + y, z], axis=1))
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
-from fabkit.solvers.pwe.operators import Fields, like
+from fabkit.solvers.pwe.operators import Fields, in_single_precision, like
 from fabkit.solvers.slab.defects.axes import Axis, transformed
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.film import CladFilm, DepthBasis, depth_basis
@@ -21,7 +21,7 @@ FAMILIES = (0, 1), (1, 0), (1, 1)
 
 _ABSORBER, _ABSORPTION = 3.5, 0.8
 """The thickness in periods of the rim that absorbs the other polarisation, and its greatest Im ε / Re ε."""
-_GRAZING = 0.1
+_GRAZING = 0.35
 """Under this χ/ω, a wave's dχ/dω² is not let grow. Such waves hold next to no energy."""
 
 
@@ -47,6 +47,8 @@ class SupercellOperator:
     """Waves are listed with y running fastest.
 
     Attributes:
+        radiating: beside a beam, the waves along x that can radiate. Only they meet the matched layers, whose
+            error on the far stronger evanescent field would swamp a small loss.
         eta: ηxx, ηyy, ηxy and ηzz, as (4, y, x) on the places of the axes.
         absorber: between unequal claddings a mode leaks along the film as the other polarisation, for which
             there is no gap. This factor on η absorbs that part at the supercell's rim.
@@ -56,6 +58,7 @@ class SupercellOperator:
     axes: tuple[Axis, Axis]
     waves: Fields
     depth: DepthBasis
+    radiating: Bools
     eta: Floats
     absorber: Fields | None
 
@@ -67,15 +70,6 @@ class SupercellOperator:
     def unit(self) -> Fields:
         still = self.q == 0
         return np.asarray((self.waves.T + np.outer([1, 0], still)) / (self.q + still), order="C")
-
-    @property
-    def dtype(self) -> type:
-        """A matched layer's waves are far from orthogonal, and need double precision."""
-        return np.complex128 if self.axes[1].matched else np.complex64
-
-    def rounded(self, values: Fields) -> Fields:
-        """In the operator's precision."""
-        return like(np.zeros(0, self.dtype), values)
 
     @cached_property
     def exists(self) -> Bools:
@@ -105,21 +99,31 @@ class SupercellOperator:
         count = len(self.depth.s)
         return [vectors[:, :count], vectors[:, count : 2 * count], vectors[:, 2 * count :]]
 
+    def plain(self, amplitudes: Fields, family: int) -> Fields:
+        """Amplitudes (…, waves) as a table (…, x, y) over the axes' plain waves of that family in y."""
+        table = amplitudes.reshape(*amplitudes.shape[:-1], *(len(axis.numbers) for axis in self.axes))
+        if self.radiating.any():
+            table = table.copy()
+            table[..., self.radiating, :] = table[..., self.radiating, :] @ self.axes[1].outgoing[1][family].T
+        return table
+
     def on_grid(self, fields: Fields) -> list[Fields]:
         """Dx, Dy and Dz, each (fields, polynomials, y, x)."""
         x, y = self.axes
         return [
-            transformed(x.on_grid[i], y.on_grid[j], part.reshape(*part.shape[:2], len(x.numbers), len(y.numbers)))
+            transformed(x.on_grid[i], y.on_grid[j], self.plain(part, j))
             for part, (i, j) in zip(self.parts(displacement_of(self.depth, self.q, self.unit, fields)), FAMILIES, strict=True)
         ]
 
     def from_grid(self, parts: list[Fields]) -> Fields:
         """C† of a vector on the grid."""
         x, y = self.axes
-        vectors = [
-            transformed(y.from_grid[j], x.from_grid[i], part).reshape(*part.shape[:2], len(self.q))
-            for part, (i, j) in zip(parts, FAMILIES, strict=True)
-        ]
+        vectors = []
+        for part, (i, j) in zip(parts, FAMILIES, strict=True):
+            table = transformed(y.from_grid[j], x.from_grid[i], part)
+            if self.radiating.any():
+                table[..., self.radiating, :] = table[..., self.radiating, :] @ y.outgoing[1][j]
+            vectors.append(table.reshape(*part.shape[:2], len(self.q)))
         return adjoint_of(self.depth, self.q, self.unit, np.concatenate(vectors, axis=1))
 
     def stiffness(self, fields: Fields) -> Fields:
@@ -164,7 +168,7 @@ class SupercellOperator:
         decay = self.decays(frequency)
         slope = -epsilon / 2 * decay.real / np.maximum(np.abs(decay), _GRAZING * frequency) ** 2
         if closed:
-            decay = np.where(self.q**2 > epsilon * square, decay.real, np.maximum(np.abs(decay), frequency / 2))
+            decay = np.maximum(np.abs(decay), frequency / 2)
         green = self._helmholtz_inverse("s", decay)
         traces = np.einsum("fi,ijw->fjw", s.faces, green)
         heavier = green - square * np.einsum("fiw,fjw->ijw", traces * slope[:, None], traces)
@@ -180,18 +184,17 @@ class SupercellOperator:
 
     def taken_from(self, other: "SupercellOperator", fields: Fields) -> Fields:
         """Fields of another supercell, grid, Bloch phase or degree, in this one's basis."""
-        fields = like(fields, other.depth.embedding(self.depth)) @ fields
+        fields = like(fields, other.depth.embedding(self.depth)) @ fields.astype(np.complex64)
         x, y = (_resampled(old, new) for old, new in zip(other.axes, self.axes, strict=True))
-        shape = [len(axis.numbers) for axis in other.axes]
         parts = [
-            transformed(x[i], y[j], part.reshape(*part.shape[:2], *shape))
+            transformed(x[i], y[j], other.plain(part, j))
             for part, (i, j) in zip(self.parts(displacement_of(self.depth, other.q, other.unit, fields)), FAMILIES, strict=True)
         ]
-        return self.normal_inverse(self.from_grid(parts)).astype(self.dtype)
+        return self.normal_inverse(self.from_grid(parts)).astype(np.complex64)
 
     @cached_property
     def _tensors(self) -> Fields:
-        return self.rounded(np.array([self.eta, self.epsilon]))
+        return in_single_precision(np.array([self.eta, self.epsilon]))
 
     @cached_property
     def _typical(self) -> float:
@@ -208,7 +211,7 @@ class SupercellOperator:
         return helmholtz_solve(polynomials, np.where(self.q == 0, 1e-4, self.q), admittances[None], identity)
 
     def _blocks(self, s: Fields, h: Fields) -> WaveBlocks:
-        return WaveBlocks(self.rounded(s), self.rounded(h))
+        return WaveBlocks(in_single_precision(s), in_single_precision(h))
 
 
 def tensor_product(tensor: Fields, parts: list[Fields]) -> list[Fields]:
@@ -216,8 +219,10 @@ def tensor_product(tensor: Fields, parts: list[Fields]) -> list[Fields]:
     return [xx * x + xy * y, xy * x + yy * y, zz * z]
 
 
-def operator_of(structure: DefectStructure, axes: tuple[Axis, Axis], eta: Floats, degree: int) -> SupercellOperator:
-    """`eta` is that of the whole grid, and `degree` that of the polynomials s."""
+def operator_of(structure: DefectStructure, axes: tuple[Axis, Axis], eta: Floats, degree: int, cone: float) -> SupercellOperator:
+    """`eta` is that of the whole grid, and `degree` that of the polynomials s. Beside a beam, the waves
+    whose g along x is under `cone` may radiate.
+    """
     x, y = axes
     film, absorber = structure.film, None
     if film is None:
@@ -226,8 +231,10 @@ def operator_of(structure: DefectStructure, axes: tuple[Axis, Axis], eta: Floats
         depth = depth_basis(film, structure.polarization if film.symmetric else None, degree)
         if not film.symmetric:
             absorber = 1 / (1 + 1j * _ABSORPTION * np.maximum.outer(_rim(y), _rim(x)))
-    waves = np.stack(np.broadcast_arrays(x.numbers[:, None], y.numbers), axis=-1).reshape(-1, 2)
-    return SupercellOperator(structure, axes, waves, depth, eta[:, y.kept, x.kept], absorber)
+    radiating = x.numbers < (cone if y.matched else -np.inf)
+    across = np.where(radiating[:, None], y.outgoing[0], y.numbers) if radiating.any() else y.numbers
+    waves = np.stack(np.broadcast_arrays(x.numbers[:, None], across), axis=-1).reshape(-1, 2)
+    return SupercellOperator(structure, axes, waves, depth, radiating, eta[:, y.kept, x.kept], absorber)
 
 
 def _uniform_in_depth(structure: DefectStructure) -> DepthBasis:

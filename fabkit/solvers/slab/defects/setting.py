@@ -28,12 +28,13 @@ CONFINED = 0.25
 MAX_AMPLITUDES = 500_000
 MAX_COARSE = 4500
 """The most unknowns of one field, and of the dense model, which keep a solve within about 2 GB."""
-TOLERANCE = 1e-5
 UNSETTLED = 1e-3
 """A mode whose iteration ends with a greater error has not been found."""
 
 _MATCHED, _CLEAR = 1.5, 1.0
 """Beside a beam: the thickness of the matched layer, and the least room before it, in periods."""
+_TOLERANCES = {False: 1e-5, True: 5e-5}
+_CONE = 1.08
 _WIDER = 0.04
 """The dense model's modes are taken from this far outside the gap, since it errs by up to that."""
 _CLOSE, _MOST_TOGETHER = 0.005, 6
@@ -42,7 +43,9 @@ _CLOSE, _MOST_TOGETHER = 0.005, 6
 
 @dataclass(frozen=True)
 class Setting:
-    """`parities` and `phases` are those of the two `Axis`. `degree` is that of the polynomials s."""
+    """`parities` and `phases` are those of the two `Axis`. `degree` is that of the polynomials s, and
+    `cone` the greatest g along a beam that may radiate.
+    """
 
     structure: DefectStructure
     columns: int
@@ -51,6 +54,7 @@ class Setting:
     resolution: int = RESOLUTIONS[0]
     parities: tuple[int, int] = (0, 0)
     phases: tuple[float, float] = (0.5, 0.5)
+    cone: float = 0.0
 
     @cached_property
     def supercell(self) -> Supercell:
@@ -72,16 +76,16 @@ class Setting:
 
     def operator(self, axes: tuple[Axis, Axis] | None = None) -> SupercellOperator:
         x, y = axes or self.axes
-        return operator_of(self.structure, (x, y), self.supercell.eta((x.points, y.points)), self.degree)
+        return operator_of(self.structure, (x, y), self.supercell.eta((x.points, y.points)), self.degree, self.cone)
 
     def fits(self, frequency: float) -> bool:
         """Whether it is within the limits on memory."""
         film, share = self.structure.film, 0.5 ** np.count_nonzero(self.parities)
         polynomials = 1 if film is None else (self.degree + 2) * (1 if film.symmetric else 2)
-        area, weight = share * math.prod(self.supercell.lengths), 2 if self.structure.is_beam else 1
+        area = share * math.prod(self.supercell.lengths)
         coarse = area * np.pi * coarse_reach(self.structure, frequency) ** 2
         amplitudes = share * math.prod(axis.points for axis in self.axes) * polynomials
-        return bool(weight * amplitudes <= MAX_AMPLITUDES and weight**0.5 * coarse <= MAX_COARSE)
+        return bool(amplitudes <= MAX_AMPLITUDES and coarse <= MAX_COARSE)
 
     def finer(self) -> "Setting | None":
         finer = [resolution for resolution in RESOLUTIONS if resolution > self.resolution]
@@ -96,12 +100,11 @@ class Setting:
         """The same modes in this setting, where they lie at about `shift` times their a/λ."""
         operator, frequency = self.operator(), shift * float(modes.frequencies.real.mean())
         guesses = operator.taken_from(modes.operator, modes.fields)
-        return refined(coarse_model(operator, frequency), guesses, frequency, TOLERANCE, leaky)
+        return refined(coarse_model(operator, frequency), guesses, frequency, _TOLERANCES[leaky], leaky)
 
     def search(self, window: Window) -> list["Cluster"]:
         """The dense model's confined modes in and near a window, in groups of nearly equal a/λ."""
-        x, y = self.axes
-        operator, middle = self.operator((x, replace(y, matched=0.0))), sum(window) / 2
+        operator, middle = self.operator(), sum(window) / 2
         # Between unequal claddings, the other polarisation's band states would mix with the modes by chance.
         model = coarse_model(operator, middle) if operator.absorber is None else coarse_model(operator, middle, 0)
         frequencies, vectors = model.modes(middle, (window[0] * (1 - _WIDER), window[1] * (1 + _WIDER)))
@@ -110,9 +113,15 @@ class Setting:
         ]
         rows = np.flatnonzero(np.array(ratios) < CONFINED)
         return [
-            Cluster(self, operator, frequencies[group], model.prolonged(vectors[group]))
+            Cluster(self._about(frequencies[group].max()), operator, frequencies[group], model.prolonged(vectors[group]))
             for group in _groups(frequencies, rows)
         ]
+
+    def _about(self, frequency: float) -> "Setting":
+        film, host = self.structure.film, self.structure.geometry.motif.host
+        if film is None or not self.structure.is_beam:
+            return self
+        return replace(self, cone=_CONE * float(frequency) * max(film.cladding_index, math.sqrt(host)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +163,7 @@ def grid_error(structure: DefectStructure, coarser: int, finer: int, change: Flo
     """What is left of a `change` between two resolutions. At corners, E is singular and converges slowly."""
     is_round = all(isinstance(shape, EllipticRegion) for shape in structure.geometry.motif.shapes)
     order = 2.0 if is_round or (structure.film is None and structure.polarization == "TM") else 1.3
+    order += 0.5 * (is_round and coarser == RESOLUTIONS[0])  # measured: over 3 on the first step
     return np.asarray(np.abs(change) / ((finer / coarser) ** order - 1))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.solvers.slab.defects.operator import SupercellOperator
 
-ESCAPE = 0.1
+ESCAPE = 0.25
 """1/Q over the share of energy in the first row that is missing. It is v/ωa times a transmission of order 1."""
 
 
