@@ -1,4 +1,4 @@
-"""`kind = "lattice"`: bands, gaps and, if asked for, a mask."""
+"""`kind = "lattice"`: bands, gaps and, if asked for, defects and a mask."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,12 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice, prefixed
+from fabkit.crystals.defects.drawn import drawn_wavelengths_nm
+from fabkit.crystals.defects.modes import DefectModes
+from fabkit.crystals.defects.notices import defect_notices
+from fabkit.crystals.defects.solve import solve_defects
+from fabkit.crystals.defects.structure import check_defects, tuned_index
+from fabkit.crystals.defects.tuning import solve_tuned
 from fabkit.crystals.modes import Observables, observe
 from fabkit.crystals.notices import convergence_notices, material_notices, path_notices, slab_notices
 from fabkit.crystals.scale import (
@@ -51,6 +57,9 @@ class LatticeSolution:
     notices: Sequence[Notice]
     mask: CheckedMask | None = None
     as_made: AsMade | None = None
+    defects: DefectModes | None = None
+    drawn_nm: Sequence[float] = ()
+    """The wavelength of the main defect mode in each of the mask's exposures."""
 
 
 def check(spec: LatticeSpec) -> None:
@@ -69,6 +78,7 @@ def check(spec: LatticeSpec) -> None:
             )
         if spec.is_3d:
             check_slab(cell, film, spec.bands.count, spec.periodicity)
+    check_defects(spec, period_nm, wavelength_nm)
     if spec.mask is not None:
         check_mask(spec, cell, given_period_nm(spec))
 
@@ -102,7 +112,25 @@ def _check_cell(cell: Cell) -> None:
 
 
 def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
-    solved, settings = solve_to_scale(spec), spec.bands
+    if spec.tune:
+        solved, defects = solve_tuned(spec)
+    else:
+        solved = solve_to_scale(spec)
+        if not spec.defects:
+            return _solve_crystal(spec, solved)
+        defects = solve_defects(solved)
+    solution = _solve_crystal(spec, solved)
+    layout, main = solution.mask.layout if solution.mask else None, defects.main_mode(tuned_index(spec))
+    return replace(
+        solution,
+        notices=[*solution.notices, *defect_notices(spec, defects, layout)],
+        defects=defects,
+        drawn_nm=drawn_wavelengths_nm(main, layout) if main and layout else (),
+    )
+
+
+def _solve_crystal(spec: LatticeSpec, solved: SolvedCell) -> LatticeSolution:
+    settings = spec.bands
     diagram = solved.diagram(_path(spec, solved.cell))
     gap, observables = target_gap(solved), observe(solved)
     notices = [

@@ -106,7 +106,7 @@ def slab_notices(solved: SolvedCell, kind: GapKind | None, gap: Gap | None) -> I
             f"The film guides no {name} light at this period. Thicken it, or make its claddings more alike.",
         )
     if gap is None:
-        if cause := _light_line_cause(solved, kind):
+        if cause := light_line_cause(solved, kind):
             yield Notice("above-light-line", f"There is no {kind or 'guided'} gap. {cause}")
     elif gap.lower_on_light_line or gap.upper_on_light_line:
         sides = [
@@ -151,7 +151,7 @@ def _effective_index_notices(
             return
 
 
-def _light_line_cause(solved: SolvedCell, kind: GapKind | None) -> str | None:
+def light_line_cause(solved: SolvedCell, kind: GapKind | None) -> str | None:
     """Why a slab has no gap, if too few bands are guided at the zone's nearest edge to bound one."""
     spec, cell = solved.spec, solved.cell
     middles = zone_middles(cell.reciprocal) if spec.periodicity == "crystal" else np.array([[0.5, 0.0]])
@@ -192,7 +192,7 @@ def one_dimensional_advice(solved: SolvedCell) -> str | None:
 def missing_gap_advice(solved: SolvedCell, kind: GapKind | None) -> str:
     others = [other for other, gaps in solved.gaps.items() if gaps and not gaps[0].lower_on_light_line]
     remedy = f'set gap = "{others[0]}"' if others else "raise bands.count"
-    cause = one_dimensional_advice(solved) or _light_line_cause(solved, kind)
+    cause = one_dimensional_advice(solved) or light_line_cause(solved, kind)
     return cause or f"Change the cell, {remedy}, or give period_nm."
 
 

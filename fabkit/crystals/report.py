@@ -7,6 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
+from fabkit.crystals.defects.report import present_defects
 from fabkit.crystals.diagram_report import bands_section, media_section
 from fabkit.crystals.lattice import LatticeSolution
 from fabkit.crystals.modes_report import present_observables
@@ -27,8 +28,12 @@ PARITY_NAMES = np.array(["odd", "", "even"])
 def present(solution: LatticeSolution) -> Presentation:
     shown = _present_bands(solution) + _present_media(solution.solved, solution.gap)
     shown += present_observables(solution.observables, solution.solved)
+    drawn_nm = solution.drawn_nm
+    if solution.defects is not None:
+        is_single = len(set(drawn_nm)) == 1
+        shown += present_defects(solution.defects, solution.solved, drawn_nm[0] if is_single else None)
     if solution.mask is not None:
-        shown += present_mask(solution.mask)
+        shown += present_mask(solution.mask, {"wavelength_nm": drawn_nm} if drawn_nm else None)
         if solution.as_made is not None:
             shown += present_as_made(solution.mask.layout, solution.as_made)
     return shown

@@ -1,6 +1,7 @@
 """The types of a lattice's keys and tables, and of a pixel search's."""
 
 from fabkit.core.arrays import Floats, Ints, Texts
+from fabkit.crystals.defects.result import DefectKeys
 from fabkit.masks.result import MaskKeys
 from fabkit.report.records import OpenRecord, Record
 from fabkit.search.report import HistoryTable
@@ -105,7 +106,7 @@ class DensityTable(Record):
     TM: Floats
 
 
-class LatticeKeys(MaskKeys):
+class LatticeKeys(DefectKeys, MaskKeys):
     bands: BandsRecord
     gaps: Gaps
     period_nm: float | None

@@ -29,7 +29,7 @@ from fabkit.spec.lattice import Bands, GapKind, LatticeSpec
 from fabkit.spec.material import Material
 
 _MAX_STEPS = 12
-_ROUGH_ACCURACY = 0.01
+ROUGH_ACCURACY = 0.01
 
 
 def wanted_kind(spec: LatticeSpec) -> GapKind | None:
@@ -52,8 +52,11 @@ def check_scale(spec: LatticeSpec) -> None:
     period_nm, wavelength_nm = given_period_nm(spec), given_wavelength_nm(spec)
     if period_nm and wavelength_nm:
         raise InputError("Both period_nm and wavelength_nm are given, and each sets the period. Keep one.")
-    if wavelength_nm and wanted_kind(spec) is None:
-        raise InputError('wavelength_nm needs the gap to centre on it. Add gap = "TE", "TM" or "complete".')
+    if wavelength_nm and wanted_kind(spec) is None and not spec.tune:
+        tuned = ', or tune = "cavity" or "waveguide"' if spec.defects else ""
+        raise InputError(
+            f'wavelength_nm needs the gap to centre on it. Add gap = "TE", "TM" or "complete"{tuned}.'
+        )
     if wavelength_nm and spec.bands.count < 2:
         raise InputError("One band has no gap to centre on wavelength_nm. Raise bands.count.")
     if not (period_nm or wavelength_nm) and (spec.slab or spec.mask):
@@ -94,15 +97,15 @@ def solve_to_scale(spec: LatticeSpec) -> SolvedCell:
     """The cell at the given period, or at the one that puts the gap's middle frequency on the wavelength."""
     wavelength_nm = given_wavelength_nm(spec)
     if wavelength_nm is None:
-        return solve_cell(spec, given_period_nm(spec), _own_wavelength_nm(spec))
+        return solve_cell(spec, given_period_nm(spec), own_wavelength_nm(spec))
     period_nm = likely_period_nm(spec)
     assert period_nm is not None
     slope = -0.8
     if is_scale_free := not (spec.is_3d or has_sizes_in_nm(spec) or _has_dispersion(spec)):
         solved = solve_cell(spec, period_nm, wavelength_nm)
     else:
-        rough = lambda trial_nm: wavelength_nm * _rough_middle(spec, trial_nm, wavelength_nm)  # noqa: E731
-        period_nm, slope = _fixed_point(rough, period_nm, slope, 2e-3, "Choosing the period")
+        rough = lambda trial_nm: wavelength_nm * rough_middle(spec, trial_nm, wavelength_nm)  # noqa: E731
+        period_nm, slope = fixed_point(rough, period_nm, slope, 2e-3, "Choosing the period")
         solved = solve_cell(spec, period_nm, wavelength_nm)
     for _ in range(_MAX_STEPS // 2):
         gap = target_gap(solved)
@@ -126,7 +129,7 @@ def _has_dispersion(spec: LatticeSpec) -> bool:
     return any(map(is_dispersive, all_materials(spec).values()))
 
 
-def _own_wavelength_nm(spec: LatticeSpec) -> float:
+def own_wavelength_nm(spec: LatticeSpec) -> float:
     """With a period given: the middle of the target gap, where the materials and effective indices hold."""
     period_nm, nominal_nm = given_period_nm(spec), nominal_wavelength_nm(spec)
     if period_nm is None or not (_has_dispersion(spec) or (spec.slab and not spec.is_3d)):
@@ -137,16 +140,16 @@ def _own_wavelength_nm(spec: LatticeSpec) -> float:
         return float(np.clip(period_nm / frequency, *limits))
 
     def middle(frequency: float) -> float:
-        return _rough_middle(spec, period_nm, known(frequency))
+        return rough_middle(spec, period_nm, known(frequency))
 
     if spec.slab and not spec.is_3d:
-        return known(_fixed_point(middle, USUAL_FREQUENCY, -1.3, 1e-3, "Finding the gap")[0])
+        return known(fixed_point(middle, USUAL_FREQUENCY, -1.3, 1e-3, "Finding the gap")[0])
     return known(middle(period_nm / nominal_nm))  # dispersion is allowed for, so one step is enough
 
 
-def _rough_middle(spec: LatticeSpec, period_nm: float, wavelength_nm: float) -> float:
+def rough_middle(spec: LatticeSpec, period_nm: float, wavelength_nm: float) -> float:
     """The a/λ of the target gap or, without one, of the first band's top."""
-    settings = Bands(count=spec.bands.count, accuracy=max(spec.bands.accuracy, _ROUGH_ACCURACY))
+    settings = Bands(count=spec.bands.count, accuracy=max(spec.bands.accuracy, ROUGH_ACCURACY))
     kind = wanted_kind(spec)
     solved = solve_cell(
         spec, period_nm, wavelength_nm, settings, POLARIZATIONS if kind in (None, "complete") else (kind,)
@@ -160,7 +163,7 @@ def _rough_middle(spec: LatticeSpec, period_nm: float, wavelength_nm: float) -> 
     return period_nm / wavelength_nm if np.isnan(top) else float(top)
 
 
-def _fixed_point(
+def fixed_point(
     function: Callable[[float], float], start: float, slope: float, tolerance: float, label: str
 ) -> tuple[float, float]:
     """x = function(x) by the secant method, within a bracket once there is one.

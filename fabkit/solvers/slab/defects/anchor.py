@@ -17,7 +17,7 @@ Variants = Mapping[Hashable, tuple[DefectStructure, float]]
 
 @dataclass(frozen=True, eq=False)
 class ModeAnchor:
-    """A mode with its close neighbours on a coarse grid, from which it is followed into other structures."""
+    """A mode with its close neighbours, from which it is followed into other structures."""
 
     setting: Setting
     modes: SupercellModes

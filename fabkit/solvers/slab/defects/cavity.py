@@ -145,8 +145,15 @@ def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Vari
     while (finer := setting.finer()) and finer.fits(frequency):
         found = finer.follow(modes, leaky)
         new_volumes = mode_volumes(found)
-        changes = np.log([found.frequencies.real / modes.frequencies.real, _loss(found) / _loss(modes), new_volumes / volumes])
-        errors, loss_errors, volume_errors = grid_error(structure, setting.resolution, finer.resolution, changes)
+        changes = np.log(
+            [
+                found.frequencies.real / modes.frequencies.real,
+                _loss(found) / _loss(modes),
+                new_volumes / volumes,
+            ]
+        )
+        errors, volume_errors = grid_error(structure, setting.resolution, finer.resolution, changes[::2])
+        loss_errors = np.abs(changes[1]) / 2  # a small loss is a near cancellation, and settles less evenly
         setting, modes, volumes = finer, found, new_volumes
         is_high = _loss(found) < 1 / _HIGH_Q
         if errors.max() <= 0.75 * accuracy and not (leaky and (loss_errors[is_high] > _Q_ACCURACY).any()):
@@ -167,15 +174,17 @@ def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Vari
             float(losses[row]) if leaky else 0.0,
             float(np.linalg.norm([loss_errors[row], sampled.loss_errors[row], loss_ratio[row] - 1, 0.02])),
             float(volumes[row]),
-            float(volume_errors[row] + 0.01),
+            float(2 * volume_errors[row] + 0.01),
             (sign * setting.parities[0], sign * setting.parities[1]),
             tails_of(base.operator, densities[row]),
             {key: float(values[row]) for key, values in derivatives.items()},
             picture_of(modes[row : row + 1], _picture_reach(setting)),
             setting,
-            ModeAnchor(walls.setting, base, row),
+            ModeAnchor(setting, modes, row),
         )
-        for row in np.flatnonzero(is_bound(modes) & (frequencies > window[0]) & (frequencies < window[1])).tolist()
+        for row in np.flatnonzero(
+            is_bound(modes) & (frequencies > window[0]) & (frequencies < window[1])
+        ).tolist()
     ]
 
 
@@ -194,7 +203,9 @@ def _in_supercell(cluster: Cluster, window: Window, accuracy: float) -> _Walls |
             break
         # A band state is bound by antiperiodic walls alone. A shallow mode gets one more try.
         larger = setting.larger(setting.bounded)
-        if growth == (_MOST_GROWTHS if bound.any() else 1) or not replace(larger, resolution=16).fits(cluster.frequencies[0]):
+        if growth == (_MOST_GROWTHS if bound.any() else 1) or not replace(larger, resolution=16).fits(
+            cluster.frequencies[0]
+        ):
             break
         setting, modes = larger, larger.follow(walls.modes[0], leaky)
     return _Walls(setting, [each[bound] for each in walls.modes]) if bound.any() else None
@@ -214,7 +225,9 @@ def _loss(modes: SupercellModes) -> Floats:
 def _picture_reach(setting: Setting) -> tuple[float, float]:
     (x, y), geometry = setting.axes, setting.structure.geometry
     if setting.structure.is_beam:
-        return min(x.length / 2, geometry.extent[0] + 0.4 * (x.length / 2 - geometry.extent[0])), y.length / 2 - y.matched
+        return min(
+            x.length / 2, geometry.extent[0] + 0.4 * (x.length / 2 - geometry.extent[0])
+        ), y.length / 2 - y.matched
     return min(x.length / 2, geometry.extent[0] + 4.5), min(y.length / 2, geometry.extent[1] + 3.5)
 
 
@@ -225,7 +238,11 @@ def _distinct(modes: Sequence[CavityMode]) -> list[CavityMode]:
         a, b = first.picture.in_plane, second.picture.in_plane
         if first.anchor.modes is second.anchor.modes or a.shape != b.shape:
             return False
-        is_close = abs(first.frequency / second.frequency - 1) < first.frequency_error + second.frequency_error
+        is_close = (
+            abs(first.frequency / second.frequency - 1) < first.frequency_error + second.frequency_error
+        )
         return is_close and bool(abs(np.vdot(a, b)) > 0.9 * np.linalg.norm(a) * np.linalg.norm(b))
 
-    return [mode for place, mode in enumerate(modes) if not any(is_same(mode, other) for other in modes[:place])]
+    return [
+        mode for place, mode in enumerate(modes) if not any(is_same(mode, other) for other in modes[:place])
+    ]

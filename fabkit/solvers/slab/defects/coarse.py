@@ -58,7 +58,9 @@ class CoarseModel:
         )
         return np.sqrt(frequency**2 + shifts), vectors.T
 
-    def preconditioner(self, local: WaveBlocks, mass: WaveBlocks, modes: Fields) -> Callable[[Fields], Fields]:
+    def preconditioner(
+        self, local: WaveBlocks, mass: WaveBlocks, modes: Fields
+    ) -> Callable[[Fields], Fields]:
         """Roughly T⁻¹, off the span of `modes`, about where this model has those modes.
 
         With P ≈ T(0)⁻¹ and Pc = Zᵀ P Z, it is P + P Z Pc⁻¹ (Tc⁻¹ − Pc) Pc⁻¹ Zᵀ P: block elimination of the
@@ -68,7 +70,9 @@ class CoarseModel:
         matrix, duals = self._stiffness + self._local(local), operator.dual(vectors)
         left, right = duals @ weights, weights @ vectors.T
         shift = float(np.trace(np.linalg.solve(duals @ right, duals @ matrix @ vectors.T)).real) / len(modes)
-        bordered = np.block([[matrix - shift * weights, right], [left, np.zeros((len(modes),) * 2, left.dtype)]])
+        bordered = np.block(
+            [[matrix - shift * weights, right], [left, np.zeros((len(modes),) * 2, left.dtype)]]
+        )
         factors, static = linalg.lu_factor(bordered, check_finite=False), self._static_inverse
 
         def precondition(residuals: Fields) -> Fields:
@@ -85,7 +89,9 @@ class CoarseModel:
         size, count = self.operator.exists.shape
         rows = (np.arange(size) * count + self.waves[:, None]).ravel()
         values = self.profiles.ravel()
-        return sparse.csc_array((values, rows, size * np.arange(len(self.waves) + 1)), (size * count, len(self.waves)))
+        return sparse.csc_array(
+            (values, rows, size * np.arange(len(self.waves) + 1)), (size * count, len(self.waves))
+        )
 
     @cached_property
     def _stiffness(self) -> Fields:
@@ -98,7 +104,9 @@ class CoarseModel:
             absent = ~np.outer(operator.axes[0].exists[i], operator.axes[1].exists[j]).ravel()[waves]
             for rows, factor in ((~other, None), (other, absorber)):
                 if part[rows].any():
-                    epsilon = self._matrix(operator.epsilon[3] / (1.0 if factor is None else factor), waves, (i, j), (i, j))
+                    epsilon = self._matrix(
+                        operator.epsilon[3] / (1.0 if factor is None else factor), waves, (i, j), (i, j)
+                    )
                     eta = linalg.inv(epsilon + np.diag(absent.astype(np.float32)), check_finite=False)
                     total = total + eta[np.ix_(places, places)] * (part[rows].T @ part[rows])
         return np.asarray(total)
@@ -119,7 +127,9 @@ class CoarseModel:
         """The x, y and z parts of each unknown's D, each (polynomials, unknowns)."""
         operator = self.operator
         q, unit = operator.q[self.waves], operator.unit[:, self.waves]
-        return [part[0] for part in operator.parts(displacement_of(operator.depth, q, unit, profiles.T[None]))]
+        return [
+            part[0] for part in operator.parts(displacement_of(operator.depth, q, unit, profiles.T[None]))
+        ]
 
     def _local(self, blocks: WaveBlocks, profiles: Fields | None = None) -> Fields:
         profiles = self.profiles if profiles is None else profiles
@@ -166,7 +176,9 @@ def coarse_model(operator: SupercellOperator, frequency: float, others: float = 
         kept[:, :1] |= name == structure.polarization
         wave, order = np.nonzero(kept & operator.exists[start : start + len(polynomials), near].T)
         waves.append(near[wave])
-        profiles.append(np.pad(vectors[wave, :, order], ((0, 0), (start, depth.size - start - len(polynomials)))))
+        profiles.append(
+            np.pad(vectors[wave, :, order], ((0, 0), (start, depth.size - start - len(polynomials))))
+        )
     return CoarseModel(operator, near, np.concatenate(waves), in_single_precision(np.concatenate(profiles)))
 
 

@@ -59,13 +59,22 @@ def refined(
     local, mass = operator.linearised(frequency)
     precondition, mixer = model.preconditioner(local, mass, fields), _Anderson(fields)
     for _ in range(_MOST_STEPS):
-        products, weighted, duals = operator.stiffness(fields) + local(fields), mass(fields), operator.dual(fields)
+        products, weighted, duals = (
+            operator.stiffness(fields) + local(fields),
+            mass(fields),
+            operator.dual(fields),
+        )
         shifts = np.linalg.solve(duals @ _flat(weighted).T, duals @ _flat(products).T)
         steps = precondition(products - combined(shifts.T, weighted))
         values, vectors = linalg.eig(shifts, check_finite=False)
         order = linear_sum_assignment(np.abs(vectors), maximize=True)[1]
         found, errors = combined(vectors.T[order], fields), _norms(combined(vectors.T[order], steps)) ** 2
-        modes = SupercellModes(operator, np.sqrt(frequency**2 + values[order].astype(complex)), found, errors / _norms(found) ** 2)
+        modes = SupercellModes(
+            operator,
+            np.sqrt(frequency**2 + values[order].astype(complex)),
+            found,
+            errors / _norms(found) ** 2,
+        )
         allowed = np.clip(_LOSS_SHARE * np.abs(modes.losses), _LEAST_ERROR, tolerance) if leaky else tolerance
         middle = float(modes.frequencies.real.mean())
         if _DRIFT < abs(middle / frequency - 1) > 3 * modes.errors.max():
@@ -92,7 +101,9 @@ class _Anderson:
         self._gram[place, :used], self._gram[:used, place] = row, row.conj()
         gram = self._gram[:used, :used]
         weights = np.linalg.solve(gram + np.diag(1e-5 * gram.diagonal() + 1e-30), np.ones(used))
-        return np.asarray((weights / weights.sum()).astype(fields.dtype) @ self._targets[:used]).reshape(fields.shape)
+        return np.asarray((weights / weights.sum()).astype(fields.dtype) @ self._targets[:used]).reshape(
+            fields.shape
+        )
 
 
 def _norms(fields: Fields) -> Fields:

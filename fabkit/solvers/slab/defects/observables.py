@@ -62,8 +62,11 @@ def mode_volumes(modes: SupercellModes) -> Floats:
     z = z[_HEIGHTS // 2 :] if depth.sector else z
     profiles = [in_single_precision(each.at(z).T) for each in (depth.s, depth.s, depth.h)]
     parts = [
-        (profile @ part.reshape(len(part), -1, len(y.places) * len(x.places))).reshape(len(part), len(z), *part.shape[2:])
-        if part.size else np.zeros((len(part), len(z), *part.shape[2:]))
+        (profile @ part.reshape(len(part), -1, len(y.places) * len(x.places))).reshape(
+            len(part), len(z), *part.shape[2:]
+        )
+        if part.size
+        else np.zeros((len(part), len(z), *part.shape[2:]))
         for profile, part in zip(profiles, operator.on_grid(modes.fields), strict=True)
     ]
     peaks = _energy(operator, parts).max(axis=(1, 2, 3))
@@ -89,7 +92,9 @@ def picture_of(mode: SupercellModes, reach: tuple[float, float]) -> ModePicture:
     depth, is_te, count = operator.depth, operator.structure.polarization == "TE", len(operator.depth.s)
     film = operator.linearised(frequency)[0](mode.fields)[0, :count] if is_te else mode.fields[0, count:]
     x, y = (np.linspace(-most, most, 2 * round(most / _PICTURE_STEP) + 1) for most in reach)
-    along, across = (axis.at(places)[0 if is_te else 1] for axis, places in zip(operator.axes, (x, y), strict=True))
+    along, across = (
+        axis.at(places)[0 if is_te else 1] for axis, places in zip(operator.axes, (x, y), strict=True)
+    )
     polynomials, half = depth.s if is_te else depth.h, depth.s.depth / 2
 
     def amplitudes(z: float) -> Fields:
@@ -109,7 +114,10 @@ def picture_of(mode: SupercellModes, reach: tuple[float, float]) -> ModePicture:
 
 def _energy(operator: SupercellOperator, parts: list[Fields]) -> Floats:
     """E·D* at each height, or in terms that sum to its integral over the polynomials."""
-    x, y, z = ((a.conj() * b).real for a, b in zip(parts, tensor_product(in_single_precision(operator.eta), parts), strict=True))
+    x, y, z = (
+        (a.conj() * b).real
+        for a, b in zip(parts, tensor_product(in_single_precision(operator.eta), parts), strict=True)
+    )
     return np.asarray(x + y + z if z.shape == x.shape else np.concatenate([x + y, z], axis=1))
 
 

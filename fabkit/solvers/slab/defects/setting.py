@@ -76,7 +76,9 @@ class Setting:
 
     def operator(self, axes: tuple[Axis, Axis] | None = None) -> SupercellOperator:
         x, y = axes or self.axes
-        return operator_of(self.structure, (x, y), self.supercell.eta((x.points, y.points)), self.degree, self.cone)
+        return operator_of(
+            self.structure, (x, y), self.supercell.eta((x.points, y.points)), self.degree, self.cone
+        )
 
     def fits(self, frequency: float) -> bool:
         """Whether it is within the limits on memory."""
@@ -94,7 +96,9 @@ class Setting:
     def larger(self, axes: Sequence[int]) -> "Setting":
         """With half as much lattice again around the defect, along these axes."""
         margins = np.array(self.supercell.lengths) / 2 - _reach_of(self.structure)
-        return replace(self, **_sites(self.structure, margins * [1.5 if axis in axes else 1 for axis in (0, 1)]))
+        return replace(
+            self, **_sites(self.structure, margins * [1.5 if axis in axes else 1 for axis in (0, 1)])
+        )
 
     def follow(self, modes: SupercellModes, leaky: bool = False, shift: float = 1.0) -> SupercellModes:
         """The same modes in this setting, where they lie at about `shift` times their a/λ."""
@@ -106,14 +110,22 @@ class Setting:
         """The dense model's confined modes in and near a window, in groups of nearly equal a/λ."""
         operator, middle = self.operator(), sum(window) / 2
         # Between unequal claddings, the other polarisation's band states would mix with the modes by chance.
-        model = coarse_model(operator, middle) if operator.absorber is None else coarse_model(operator, middle, 0)
+        model = (
+            coarse_model(operator, middle) if operator.absorber is None else coarse_model(operator, middle, 0)
+        )
         frequencies, vectors = model.modes(middle, (window[0] * (1 - _WIDER), window[1] * (1 + _WIDER)))
         ratios = [
-            rim_ratios(operator, energy_density(operator, model.prolonged(vector[None])))[0] for vector in vectors
+            rim_ratios(operator, energy_density(operator, model.prolonged(vector[None])))[0]
+            for vector in vectors
         ]
         rows = np.flatnonzero(np.array(ratios) < CONFINED)
         return [
-            Cluster(self._about(frequencies[group].max()), operator, frequencies[group], model.prolonged(vectors[group]))
+            Cluster(
+                self._about(frequencies[group].max()),
+                operator,
+                frequencies[group],
+                model.prolonged(vectors[group]),
+            )
             for group in _groups(frequencies, rows)
         ]
 
@@ -188,7 +200,9 @@ def _sites(structure: DefectStructure, margins: Floats) -> dict[str, int]:
     if structure.is_beam:
         return {"columns": columns, "rows": math.ceil(2 * halves[1] - 1e-6)}
     least, slant = 2 * math.ceil(halves[1] / geometry.row_height - 1e-6), geometry.motif.vectors[1, 0]
-    seams = {rows: abs(math.remainder(rows * slant / geometry.pitch, 1)) for rows in range(least, least + 8, 2)}
+    seams = {
+        rows: abs(math.remainder(rows * slant / geometry.pitch, 1)) for rows in range(least, least + 8, 2)
+    }
     return {"columns": columns, "rows": min(seams, key=lambda rows: round(seams[rows] + 0.01 * rows, 6))}
 
 

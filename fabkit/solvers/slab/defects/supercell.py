@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.geometry.cell import Cell, Polarization, Region
+from fabkit.geometry.cell import Cell, Polarization, PolygonRegion, Region
 from fabkit.geometry.defects import DefectGeometry
+from fabkit.geometry.edge_error import moved_edges
 from fabkit.geometry.fourier import Medium, Reach, coefficients
 from fabkit.geometry.motif import transformed
 from fabkit.geometry.regions import disjoint_regions, outline_of
 from fabkit.solvers.pwe.smoothing import smoothed_averages
-from fabkit.solvers.slab.defects.edges import with_edge_error
 from fabkit.solvers.slab.film import CladFilm
 
 
@@ -29,14 +29,14 @@ class DefectStructure:
         film: None if the holes are deep, and the problem 2D.
         polarization: that of the gap.
         edge_error: how far every edge moves, in periods. Positive is more solid.
-        grids: η on each supercell's grid that has been asked for.
+        grids: η on each supercell's grid that has been asked for. Copies with another film share them.
     """
 
     geometry: DefectGeometry
     film: CladFilm | None
     polarization: Polarization = "TE"
     edge_error: float = 0.0
-    grids: dict[tuple[int, ...], Floats] = field(default_factory=dict, init=False, repr=False)
+    grids: dict[tuple[object, ...], Floats] = field(default_factory=dict, repr=False)
 
     @property
     def is_beam(self) -> bool:
@@ -75,7 +75,8 @@ class Supercell:
 
     def eta(self, shape: tuple[int, int]) -> Floats:
         """ηxx, ηyy, ηxy and ηzz at the places of an `Axis`, as (4, y, x)."""
-        key, grids = (self.columns, self.rows, *shape), self.structure.grids
+        structure, grids = self.structure, self.structure.grids
+        key = structure.geometry, structure.edge_error, self.columns, self.rows, shape
         if key not in grids:
             grids[key] = self._smoothed(shape)
         return grids[key]
@@ -86,14 +87,10 @@ class Supercell:
         reach = math.ceil(self.lengths[0] / step), math.ceil(self.lengths[1] / step)
         origin = (steps - self.lengths) / 2
         motif = self.structure.geometry.motif  # with the tables given, shapes only tell the range of ε
-        medium = Medium(replace(self._blank, shapes=(*motif.strips, *motif.shapes)), (), ())
+        medium = Medium(Cell(np.diag(self.lengths), motif.host, (*motif.strips, *motif.shapes)), (), ())
         along, across, normal = smoothed_averages(medium, shape, step, reach, self._tables(reach, origin))
         mean, skew = (along + across) / 2, (across - along) / 2 * normal
         return np.array([(mean + skew.real).T, (mean - skew.real).T, skew.imag.T, along.T])
-
-    @property
-    def _blank(self) -> Cell:
-        return Cell(np.diag(self.lengths), self.structure.geometry.motif.host)
 
     def _tables(self, reach: Reach, origin: Floats) -> tuple[Complexes, Complexes]:
         """The coefficients of ε and 1/ε about `origin`."""
@@ -104,7 +101,9 @@ class Supercell:
                 x, y = geometry.position(*site)
                 # A hole in a beam cuts the strip differently at each height.
                 alike[scale, round(y, 9) if is_beam else 0.0].append((x, 0.0 if is_beam else y))
-        waves = [np.arange(-most, most + 1) / length for most, length in zip(reach, self.lengths, strict=True)]
+        waves = [
+            np.arange(-most, most + 1) / length for most, length in zip(reach, self.lengths, strict=True)
+        ]
 
         def structure_factor(places: list[tuple[float, float]]) -> Complexes:
             along, across = (
@@ -113,21 +112,41 @@ class Supercell:
             )
             return np.asarray(along @ across.T)
 
-        bare = self._form_factor((), reach)
-        tables = bare * structure_factor([(0.0, 0.0)])
+        motif = geometry.motif
+        tables = np.zeros((2, len(waves[0]), len(waves[1])), dtype=complex)
+        strips = tuple(_lengthened(strip, self.lengths[0]) for strip in motif.strips)
+        tables[:, reach[0]] = self._painted(motif.host, strips, (1, reach[1]))[:, 1]
+        bare, tables = tables, tables * structure_factor([(0.0, 0.0)])
         for (scale, height), places in alike.items():
-            shapes = tuple(transformed(shape, (0, height), scale) for shape in geometry.motif.shapes)
-            tables += (self._form_factor(shapes, reach) - bare) * structure_factor(places)
+            shapes = tuple(transformed(shape, (0, height), scale) for shape in motif.shapes)
+            if (host := self._uniform_under(shapes, strips)) is None:
+                form = self._painted(motif.host, (*strips, *shapes), reach) - bare
+            else:
+                form = self._painted(host, shapes, reach)
+                form[:, reach[0], reach[1]] -= host, 1 / host
+            tables += form * structure_factor(places)
         return tables[0], tables[1]
 
-    def _form_factor(self, shapes: tuple[Region, ...], reach: Reach) -> Complexes:
-        """The tables (2, …) of one site's shapes, alone in the supercell but for a beam's strips."""
-        structure, length = self.structure, self.lengths[0]
-        strips = tuple(
-            replace(strip, vertices=np.column_stack([np.sign(x - x.mean()) * (length / 2 + 0.25), y]))
-            for strip in structure.geometry.motif.strips
-            for x, y in [outline_of(strip).T]
-        )
-        shapes = with_edge_error((*strips, *shapes), self._blank.background, structure.edge_error)
-        cell = replace(self._blank, shapes=shapes)
+    def _painted(self, background: float, shapes: tuple[Region, ...], reach: Reach) -> Complexes:
+        """The tables (2, …) of some shapes alone in the supercell, with the edge error."""
+        cell = Cell(np.diag(self.lengths), background, shapes)
+        if self.structure.edge_error:
+            cell = moved_edges(cell, self.structure.edge_error)
         return np.array(coefficients(Medium(cell, *disjoint_regions(cell)), reach))
+
+    def _uniform_under(self, shapes: tuple[Region, ...], strips: tuple[PolygonRegion, ...]) -> float | None:
+        """The ε that a site's shapes lie on, unless they reach a strip's wall."""
+        heights = np.concatenate([outline_of(shape)[:, 1] for shape in shapes])
+        room, host = 2 * abs(self.structure.edge_error) + 1e-6, self.structure.geometry.motif.host
+        low, high = heights.min() - room, heights.max() + room
+        for strip in strips:
+            bottom, top = strip.vertices[:, 1].min(), strip.vertices[:, 1].max()
+            if low < bottom < high or low < top < high:
+                return None
+            host = strip.epsilon if bottom < low < top else host
+        return host
+
+
+def _lengthened(strip: PolygonRegion, length: float) -> PolygonRegion:
+    x, y = strip.vertices.T
+    return replace(strip, vertices=np.column_stack([np.sign(x - x.mean()) * length / 2, y]))

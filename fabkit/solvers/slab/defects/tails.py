@@ -37,7 +37,9 @@ class Tail:
 def tails_of(operator: SupercellOperator, density: Floats) -> tuple[Tail | None, Tail | None]:
     """Along x and y, from an energy density (y, x) of mean 1; None along a waveguide or across a beam."""
     geometry, tails = operator.structure.geometry, []
-    for index, (axis, step) in enumerate(zip(operator.axes, (geometry.pitch, geometry.row_height), strict=True)):
+    for index, (axis, step) in enumerate(
+        zip(operator.axes, (geometry.pitch, geometry.row_height), strict=True)
+    ):
         if axis.travelling or axis.matched:
             tails.append(None)
             continue
@@ -46,7 +48,8 @@ def tails_of(operator: SupercellOperator, density: Floats) -> tuple[Tail | None,
         # Two periods at a time, over which the beat of a band edge's standing wave averages out.
         near, far = inner + 0.4 * room, inner + 0.8 * room
         shares = [
-            max(float(profile[np.abs(np.abs(axis.places) - middle) < step].mean()), 1e-30) for middle in (near, far)
+            max(float(profile[np.abs(np.abs(axis.places) - middle) < step].mean()), 1e-30)
+            for middle in (near, far)
         ]
         decay = max(np.log(shares[0] / shares[1]) / (far - near), 0.01)
         tails.append(Tail(far, shares[1] * decay * step / np.sinh(decay * step), decay))

@@ -12,7 +12,12 @@ from fabkit.core.progress import progress
 from fabkit.core.threads import single_blas_thread
 from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
 from fabkit.solvers.slab.defects.iteration import SupercellModes
-from fabkit.solvers.slab.defects.observables import ModePicture, energy_density, first_order_shifts, picture_of
+from fabkit.solvers.slab.defects.observables import (
+    ModePicture,
+    energy_density,
+    first_order_shifts,
+    picture_of,
+)
 from fabkit.solvers.slab.defects.setting import RESOLUTIONS, Setting, Window, first_settings, grid_error
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.defects.tails import Tail, tails_of
@@ -31,12 +36,12 @@ _MOST_ROUNDS = 5
 
 @dataclass(frozen=True, eq=False)
 class WaveguideBand:
-    """One band, where it is guided. Its picture, tail and anchor are those of its last k-point.
+    """One band, where it is guided. Its picture, tails and anchor are those of its last k-point.
 
     Attributes:
         k: ascending, in units of 2π over the pitch.
         frequencies, velocities: a/λ, and the group velocity in units of c.
-        error: the estimated relative error of a frequency.
+        frequency_error: the estimated relative error of a frequency.
         parity: of Hz (TE) or Ez (TM) under y → −y, or 0 without that mirror.
         derivatives: ∂ln ω/∂p along the band, for each of the variants.
     """
@@ -44,10 +49,10 @@ class WaveguideBand:
     k: Floats
     frequencies: Floats
     velocities: Floats
-    error: float
+    frequency_error: float
     parity: int
     derivatives: Mapping[Hashable, Floats]
-    tail: Tail
+    tails: tuple[Tail | None, Tail | None]
     picture: ModePicture
     setting: Setting
     anchor: ModeAnchor
@@ -94,7 +99,10 @@ def solve_waveguide(
                 if better == setting or not better.fits(window[1]) or rounds == _MOST_ROUNDS - 1:
                     break
                 setting = better
-            bands += [_band(chain, float(parts.sum()), variants) for chain, parts in zip(chains, errors, strict=True)]
+            bands += [
+                _band(chain, float(parts.sum()), variants)
+                for chain, parts in zip(chains, errors, strict=True)
+            ]
             update(done + 1, "")
     return sorted(bands, key=lambda band: (band.parity < 0, band.k[-1] < 0.5, band.frequencies[-1]))
 
@@ -120,7 +128,9 @@ def _linked(columns: Sequence[list[_Point]]) -> list[list[_Point]]:
     chains: list[list[_Point]] = []
     ends: list[list[_Point]] = []
     for points in columns:
-        overlaps = np.reshape([_overlap(chain[-1], point) for chain in ends for point in points], (len(ends), len(points)))
+        overlaps = np.reshape(
+            [_overlap(chain[-1], point) for chain in ends for point in points], (len(ends), len(points))
+        )
         pairs = zip(*linear_sum_assignment(overlaps, maximize=True), strict=True)
         joined = {new: ends[old] for old, new in pairs if overlaps[old, new] > _ALIKE}
         ends = [joined.get(place, []) for place in range(len(points))]
@@ -145,9 +155,12 @@ def _errors(chain: Sequence[_Point]) -> Floats:
         others = [replace(setting, resolution=coarser), replace(setting, phases=(setting.phases[0], 0.0))]
         others += [replace(setting, degree=setting.degree + 2)] if setting.structure.film else []
         grid, width, *depth = (
-            abs(other.follow(point.modes).frequencies[point.row].real / point.frequency - 1) for other in others
+            abs(other.follow(point.modes).frequencies[point.row].real / point.frequency - 1)
+            for other in others
         )
-        errors.append([grid_error(setting.structure, coarser, setting.resolution, grid), width / 2, 1.5 * sum(depth)])
+        errors.append(
+            [grid_error(setting.structure, coarser, setting.resolution, grid), width / 2, 1.5 * sum(depth)]
+        )
     return np.asarray(np.max(errors, axis=0))
 
 
@@ -165,8 +178,6 @@ def _band(chain: Sequence[_Point], error: float, variants: Variants) -> Waveguid
     k = np.linspace(solved_k[0], solved_k[-1], 1 + round(np.ptp(solved_k) / _LISTED_STEP)).round(9)
     found = [derivatives_of(point.setting, point.mode, variants) for point in chain]
     operator = last.modes.operator
-    tail = tails_of(operator, energy_density(operator, last.mode.fields)[0])[1]
-    assert tail is not None
     return WaveguideBand(
         k,
         spline(k),
@@ -174,7 +185,7 @@ def _band(chain: Sequence[_Point], error: float, variants: Variants) -> Waveguid
         error,
         last.setting.parities[1] * (1 if structure.polarization == "TE" else -1),
         {key: np.interp(k, solved_k, [each[key][0] for each in found]) for key in variants},
-        tail,
+        tails_of(operator, energy_density(operator, last.mode.fields)[0]),
         picture_of(last.mode, (3 * structure.geometry.pitch, min(operator.axes[1].length / 2, 4))),
         last.setting,
         ModeAnchor(last.setting, last.modes, last.row),

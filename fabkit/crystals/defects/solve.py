@@ -1,0 +1,144 @@
+"""Solving a spec's defects, each alone, in the gap of its crystal."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from fabkit.core.errors import InputError
+from fabkit.core.threads import single_blas_thread
+from fabkit.crystals.defects.modes import CavityResonance, DefectModes, GuidedBand, ModeScale, ProjectedBands
+from fabkit.crystals.defects.structure import DefectSource, check_size
+from fabkit.crystals.notices import light_line_cause, one_dimensional_advice
+from fabkit.crystals.scale import own_wavelength_nm, wanted_kind
+from fabkit.crystals.solved import SolvedCell, solve_cell
+from fabkit.geometry.cell import POLARIZATIONS, Polarization
+from fabkit.solvers.pwe.gaps import Gap
+from fabkit.solvers.slab.defects.cavity import solve_cavity
+from fabkit.solvers.slab.defects.setting import Window
+from fabkit.solvers.slab.defects.waveguide import K_POINTS, solve_waveguide
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.defects import Defect
+from fabkit.spec.lattice import Bands, LatticeSpec
+
+_USUAL_BANDS = 4
+_ACROSS = 12
+"""The ky at which the crystal's bands are projected."""
+_BEYOND = 0.1
+"""A waveguide's band is followed this far beyond the gap, as long as the projected gap holds it."""
+
+
+def defect_modes(spec: LatticeSpec, period_nm: float, wavelength_nm: float | None = None) -> DefectModes:
+    """The modes of a spec's defects at this period, whatever the spec says of its period or of `tune`.
+
+    The spec's edge error applies. Materials are solved at `wavelength_nm`, by default the gap's middle, and
+    each mode is then moved to its own. Raises InputError if the crystal has no gap.
+    """
+    plain = unchecked_copy(
+        spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=wanted_kind(spec)
+    )
+    return solve_defects(
+        solve_gap(plain, period_nm, wavelength_nm or own_wavelength_nm(plain), spec.bands.accuracy)
+    )
+
+
+def solve_gap(spec: LatticeSpec, period_nm: float, wavelength_nm: float, accuracy: float) -> SolvedCell:
+    """No more of the crystal than its defects need."""
+    kind, is_given = wanted_kind(spec), "count" in spec.bands.model_fields_set
+    settings = Bands(
+        count=spec.bands.count if is_given or not spec.is_3d else _USUAL_BANDS, accuracy=accuracy
+    )
+    return solve_cell(
+        spec, period_nm, wavelength_nm, settings, POLARIZATIONS if kind in (None, "complete") else (kind,)
+    )
+
+
+def host_gaps(solved: SolvedCell) -> dict[Polarization, Gap]:
+    """The gap that holds the modes, at the solved permittivities; a complete one has both polarisations.
+
+    With no `gap` in the spec it is the widest of one polarisation, and TE in a beam.
+    """
+    kind = wanted_kind(solved.spec)
+    true = {
+        name: [gap for gap in gaps if not gap.lower_on_light_line]
+        for name, gaps in solved.crystal.gaps.items()
+    }
+    if kind is None and solved.spec.periodicity == "beam" and true["TE"]:
+        kind = "TE"
+    choices = true[kind] if kind else [*true["TE"], *true["TM"]]
+    if not choices:
+        return {}
+    widest = max(choices, key=lambda gap: gap.relative_width)
+    return {name: solved.crystal.gap({name: band}) for name, band in widest.below.items()}
+
+
+def no_gap_error(solved: SolvedCell) -> InputError:
+    kind = wanted_kind(solved.spec)
+    others = [name for name, gaps in solved.gaps.items() if gaps and not gaps[0].lower_on_light_line]
+    advice = one_dimensional_advice(solved) or light_line_cause(solved, kind)
+    if others:
+        advice = f'It has a {others[0]} gap: set gap = "{others[0]}", or change the cell.'
+    return InputError(
+        f"defects: the crystal has no {f'{kind} ' if kind else ''}gap to hold a mode. "
+        f"{advice or 'Use larger holes or a higher contrast of ε, or raise bands.count.'} "
+        "To draw a defect without solving it, move it to mask.defects."
+    )
+
+
+def solve_defects(solved: SolvedCell) -> DefectModes:
+    """Defects that differ only in their place are solved once."""
+    spec, gaps = solved.spec, host_gaps(solved)
+    if not gaps:
+        raise no_gap_error(solved)
+    cavities: list[CavityResonance] = []
+    waveguides: list[GuidedBand] = []
+    projected, truncated = cache(partial(_projected, solved)), []
+    with single_blas_thread():
+        for name, gap in gaps.items():
+            window = gap.lower, gap.upper
+            for defect, indices in _alike(spec.defects):
+                source = DefectSource(spec, defect, name, solved.period_nm, solved.wavelength_nm)
+                check_size(source.structure, window, indices[0])
+                scale, settings = (
+                    ModeScale(source, solved.dispersion),
+                    (spec.bands.accuracy, source.variants(solved.dispersion)),
+                )
+                if defect.is_waveguide:
+                    at_k = partial(_projected_gap, projected(name), gap.below[name], window)
+                    bands = solve_waveguide(source.structure, window, at_k, *settings)
+                    waveguides += [GuidedBand(index, scale, band) for index in indices for band in bands]
+                else:
+                    modes, has_more = solve_cavity(source.structure, window, *settings)
+                    cavities += [CavityResonance(index, scale, mode) for index in indices for mode in modes]
+                    truncated += indices * has_more
+    return DefectModes(
+        sorted(cavities, key=lambda one: (one.frequency, one.index)),
+        sorted(waveguides, key=lambda one: one.index),
+        {name: projected(name) for name in gaps if any(one.is_waveguide for one in spec.defects)},
+        truncated,
+    )
+
+
+def _alike(defects: Sequence[Defect]) -> list[tuple[Defect, list[int]]]:
+    groups: dict[str, list[int]] = {}
+    for index, defect in enumerate(defects):
+        groups.setdefault(defect.model_dump_json(exclude={"row", "column"}), []).append(index)
+    return [(defects[indices[0]], indices) for indices in groups.values()]
+
+
+def _projected(solved: SolvedCell, name: Polarization) -> ProjectedBands:
+    """A waveguide runs along a1, so that b2 lies across it."""
+    first, across = solved.cell.vectors[0], solved.cell.reciprocal[1]
+    k_points = (
+        K_POINTS[:, None, None] * first / (first @ first) + np.arange(_ACROSS)[:, None] / _ACROSS * across
+    )
+    frequencies = (
+        solved.crystal.bands[name].frequencies(k_points.reshape(-1, 2)).reshape(len(K_POINTS), _ACROSS, -1)
+    )
+    return ProjectedBands(K_POINTS, np.fmin.reduce(frequencies, axis=1), np.fmax.reduce(frequencies, axis=1))
+
+
+def _projected_gap(bands: ProjectedBands, below: int, window: Window, k: float) -> Window:
+    row = int(np.abs(bands.k - k).argmin())
+    lower = np.fmax(bands.highest[row, below - 1], window[0] * (1 - _BEYOND))
+    return float(lower), float(np.fmin(bands.lowest[row, below], window[1] * (1 + _BEYOND)))
