@@ -64,12 +64,12 @@ def draw_bands(
     for name, crystal in projected.items():
         for place, (lowest, highest) in enumerate(zip(crystal.lowest.T, crystal.highest.T, strict=True)):
             label = None if place else f"the crystal's {name} bands"
-            axes.fill_between(crystal.k, lowest, highest, color="#b9cfe0", linewidth=0, label=label)
+            axes.fill_between(crystal.k, lowest, highest, color="#c9dcc5", linewidth=0, label=label)
     if light:
         axes.fill_between([0, 0.5], [0, 0.5 * light], 10, color="0.85", linewidth=0, label="light cone")
     for place, (one, label) in enumerate(zip(bands, labels, strict=True)):
         style = "--" if one.mode.parity < 0 else "-"
-        axes.plot(one.mode.k, one.frequencies, style, color=COLOURS[(place + 1) % len(COLOURS)], label=label)
+        axes.plot(one.mode.k, one.frequencies, style, color=COLOURS[place % len(COLOURS)], label=label)
     start = max(0.0, limits[0] / light - 0.05) if light else 0.0
     axes.set(
         xlim=(start, 0.5),

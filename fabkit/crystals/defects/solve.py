@@ -12,16 +12,19 @@ from fabkit.crystals.defects.structure import DefectSource, check_size
 from fabkit.crystals.notices import light_line_cause, one_dimensional_advice
 from fabkit.crystals.scale import own_wavelength_nm, wanted_kind
 from fabkit.crystals.solved import SolvedCell, solve_cell
-from fabkit.geometry.cell import POLARIZATIONS, Polarization
+from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
+from fabkit.geometry.from_spec import cell_of
+from fabkit.geometry.motif import motif_of
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.defects.cavity import solve_cavity
 from fabkit.solvers.slab.defects.setting import Window
 from fabkit.solvers.slab.defects.waveguide import K_POINTS, solve_waveguide
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.defects import Defect
-from fabkit.spec.lattice import Bands, LatticeSpec
+from fabkit.spec.lattice import Bands, LatticeSpec, Periodicity
 
-_USUAL_BANDS = 4
+_USUAL_BANDS = 2
+_WIDE = 0.1
 _ACROSS = 12
 """The ky at which the crystal's bands are projected."""
 _BEYOND = 0.1
@@ -42,34 +45,40 @@ def defect_modes(spec: LatticeSpec, period_nm: float, wavelength_nm: float | Non
     )
 
 
-def solve_gap(spec: LatticeSpec, period_nm: float, wavelength_nm: float, accuracy: float) -> SolvedCell:
-    """No more of the crystal than its defects need."""
-    kind, is_given = wanted_kind(spec), "count" in spec.bands.model_fields_set
-    settings = Bands(
-        count=spec.bands.count if is_given or not spec.is_3d else _USUAL_BANDS, accuracy=accuracy
-    )
-    return solve_cell(
-        spec, period_nm, wavelength_nm, settings, POLARIZATIONS if kind in (None, "complete") else (kind,)
-    )
+def solve_gap(
+    spec: LatticeSpec, period_nm: float, wavelength_nm: float, accuracy: float, like: SolvedCell | None = None
+) -> SolvedCell:
+    """No more of the crystal than its defects need. `like` has the same gap at a nearby period."""
+    known = host_gaps(like) if like else {}
+    if known:
+        count = min(spec.bands.count, 1 + max(gap.below[name] for name, gap in known.items()))
+        return solve_cell(spec, period_nm, wavelength_nm, Bands(count=count, accuracy=accuracy), list(known))
+    kind = wanted_kind(spec) or _usual_polarization(cell_of(spec, period_nm, wavelength_nm), spec.periodicity)
+    if kind != "complete":
+        few = Bands(count=min(spec.bands.count, _USUAL_BANDS), accuracy=accuracy)
+        solved = solve_cell(spec, period_nm, wavelength_nm, few, (kind,))
+        if any(gap.relative_width > _WIDE for gap in host_gaps(solved).values()):
+            return solved
+    return solve_cell(spec, period_nm, wavelength_nm, Bands(count=spec.bands.count, accuracy=accuracy))
 
 
 def host_gaps(solved: SolvedCell) -> dict[Polarization, Gap]:
     """The gap that holds the modes, at the solved permittivities; a complete one has both polarisations.
 
-    With no `gap` in the spec it is the widest of one polarisation, and TE in a beam.
+    It is the lowest wide one, or else the widest. With no `gap` in the spec it is TE among holes and TM
+    among rods, unless only the other has a gap.
     """
-    kind = wanted_kind(solved.spec)
-    true = {
-        name: [gap for gap in gaps if not gap.lower_on_light_line]
-        for name, gaps in solved.crystal.gaps.items()
-    }
-    if kind is None and solved.spec.periodicity == "beam" and true["TE"]:
-        kind = "TE"
-    choices = true[kind] if kind else [*true["TE"], *true["TM"]]
-    if not choices:
-        return {}
-    widest = max(choices, key=lambda gap: gap.relative_width)
-    return {name: solved.crystal.gap({name: band}) for name, band in widest.below.items()}
+    spec, kind = solved.spec, wanted_kind(solved.spec)
+    usual = _usual_polarization(cell_of(spec, solved.period_nm, solved.wavelength_nm), spec.periodicity)
+    for name in (kind,) if kind else (usual, *POLARIZATIONS):
+        if gaps := [gap for gap in solved.crystal.gaps.get(name, ()) if not gap.lower_on_light_line]:
+            best = max(gaps, key=lambda gap: (min(gap.relative_width, _WIDE), -gap.lower))
+            return {name: solved.crystal.gap({name: band}) for name, band in best.below.items()}
+    return {}
+
+
+def _usual_polarization(cell: Cell, periodicity: Periodicity) -> Polarization:
+    return "TM" if periodicity == "crystal" and motif_of(cell).host == cell.epsilons[0] else "TE"
 
 
 def no_gap_error(solved: SolvedCell) -> InputError:

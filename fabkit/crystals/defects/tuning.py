@@ -1,8 +1,5 @@
 """The period that puts a cavity's resonance, or a waveguide's cutoff, on a wavelength."""
 
-from dataclasses import replace
-from functools import partial
-
 import numpy as np
 
 from fabkit.core.errors import InputError
@@ -29,11 +26,18 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
     wavelength_nm, period_nm, index = given_wavelength_nm(spec), likely_period_nm(spec), tuned_index(spec)
     assert wavelength_nm is not None
     assert period_nm is not None
-    rough = partial(_rough_period_nm, spec, wavelength_nm)
+    crystals: list[SolvedCell] = []
+
+    def crystal_at(trial_nm: float, accuracy: float) -> SolvedCell:
+        crystals.append(solve_gap(spec, trial_nm, wavelength_nm, accuracy, crystals[-1] if crystals else None))
+        return crystals[-1]
+
+    def rough(trial_nm: float) -> float:
+        return wavelength_nm * _rough_frequency(crystal_at(trial_nm, max(spec.bands.accuracy, ROUGH_ACCURACY)))
+
     period_nm, _ = fixed_point(rough, period_nm, -0.8, 5e-3, "Choosing the period")
     for _ in range(_MOST_SOLVES):
-        solved = solve_cell(spec, period_nm, wavelength_nm)
-        modes, stretch = solve_defects(solved), 1.0
+        modes, stretch = solve_defects(crystal_at(period_nm, spec.bands.accuracy)), 1.0
         for _ in range(3):
             main = modes.stretched(stretch).main_mode(index)
             if main is None:
@@ -44,24 +48,19 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
             stretch *= 1 + (wavelength_nm - main.wavelength_nm) / main.shift("period")
         period_nm *= stretch
         if abs(stretch - 1) < _FIRST_ORDER:
-            is_near = abs(stretch - 1) < spec.bands.accuracy
-            solved = (
-                replace(solved, period_nm=period_nm)
-                if is_near
-                else solve_cell(spec, period_nm, wavelength_nm)
-            )
-            return solved, modes.stretched(stretch)
+            return solve_cell(spec, period_nm, wavelength_nm), modes.stretched(stretch)
     raise InputError(
         f"tune: near a period of {period_nm:.4g} nm, the first mode of defects.{index} enters and leaves the "
         f"gap. {_NO_MODE}, or give period_nm and remove tune."
     )
 
 
-def _rough_period_nm(spec: LatticeSpec, wavelength_nm: float, period_nm: float) -> float:
-    """λ times the a/λ of the main mode at this period, or of the gap's middle if none shows."""
-    gaps = host_gaps(solve_gap(spec, period_nm, wavelength_nm, max(spec.bands.accuracy, ROUGH_ACCURACY)))
+def _rough_frequency(solved: SolvedCell) -> float:
+    """The a/λ of the main mode, or of the gap's middle if none shows."""
+    spec, period_nm, wavelength_nm, gaps = solved.spec, solved.period_nm, solved.wavelength_nm, host_gaps(solved)
+    assert period_nm is not None
     if not gaps:
-        return wavelength_nm * rough_middle(spec, period_nm, wavelength_nm)
+        return rough_middle(spec, period_nm, wavelength_nm)
     (name, gap), index = next(iter(gaps.items())), tuned_index(spec)
     structure = DefectSource(spec, spec.defects[index], name, period_nm, wavelength_nm).structure
     window = gap.lower, gap.upper
@@ -74,8 +73,8 @@ def _rough_period_nm(spec: LatticeSpec, wavelength_nm: float, period_nm: float) 
             clusters = rough_modes(structure, window)
     frequencies = np.concatenate([[], *(cluster.frequencies for cluster in clusters)])
     if not len(frequencies):
-        return wavelength_nm * gap.middle
+        return gap.middle
     if not structure.is_beam:
-        return wavelength_nm * float(frequencies[0])
+        return float(frequencies[0])
     peaks = [energy_density(cluster.operator, cluster.fields).max(axis=(1, 2)) for cluster in clusters]
-    return wavelength_nm * float(frequencies[np.concatenate(peaks).argmax()])
+    return float(frequencies[np.concatenate(peaks).argmax()])

@@ -22,7 +22,7 @@ FAMILIES = (0, 1), (1, 0), (1, 1)
 _ABSORBER, _ABSORPTION = 3.5, 0.8
 """The thickness in periods of the rim that absorbs the other polarisation, and its greatest Im ε / Re ε."""
 _GRAZING = 0.35
-"""Under this χ/ω, a wave's dχ/dω² is not let grow. Such waves hold next to no energy."""
+"""Under this χ/ω, a wave's dχ/dω² is not let grow. A cavity has next to no energy in such waves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +180,8 @@ class SupercellOperator:
         """
         s, h, epsilon, square = self.depth.s, self.depth.h, self.depth.claddings[:, None], frequency**2
         decay = self.decays(frequency)
-        slope = -epsilon / 2 * decay.real / np.maximum(np.abs(decay), _GRAZING * frequency) ** 2
+        least = frequency * (_GRAZING if closed or not self.axes[0].travelling else 1e-3)
+        slope = -epsilon / 2 * decay.real / np.maximum(np.abs(decay), least) ** 2
         if closed:
             decay = np.maximum(np.abs(decay), frequency / 2)
         green = self._helmholtz_inverse("s", decay)

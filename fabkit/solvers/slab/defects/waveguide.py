@@ -31,7 +31,7 @@ _UNDER_LIGHT = 0.004
 _STEP = 5e-4
 _ALIKE = 0.6
 """The least overlap of a band's fields at neighbouring k-points."""
-_MOST_ROUNDS = 5
+_MOST_ROUNDS, _SHORT = 5, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,9 @@ def solve_waveguide(
                     if len(chain) > 1 and any(window[0] < point.frequency < window[1] for point in chain)
                 ]
                 errors = np.reshape([_errors(chain) for chain in chains], (-1, 3))
-                better = _improved(setting, errors.max(axis=0, initial=0), accuracy)
+                # A short piece beside a band of the crystal gets its error, but is not worth another round.
+                counted = [not place or len(chain) > _SHORT for place, chain in enumerate(chains)]
+                better = _improved(setting, errors[counted].max(axis=0, initial=0), accuracy)
                 if better == setting or not better.fits(window[1]) or rounds == _MOST_ROUNDS - 1:
                     break
                 setting = better

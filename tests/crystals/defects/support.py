@@ -1,0 +1,30 @@
+"""Reference devices, and specs of defects.
+
+The L3's values lie between Meep's (a/λ = 0.26829, Q = 4,850) and those of a separate trial of the slab's method
+(0.26848, 5,100), which alone gives the shifted L3's Q. The W1's cutoff agrees with MPB in 3D to 0.01%.
+"""
+
+from typing import Any
+
+
+def holes(epsilon=11.56, radius=0.29, **keys) -> dict[str, Any]:
+    shapes = [{"shape": "circle", "radius": radius, "epsilon": 1}]
+    return {"lattice": "triangular", "background_epsilon": epsilon, "shapes": shapes, **keys}
+
+
+def rods(**keys) -> dict[str, Any]:
+    return {"lattice": "square", "shapes": [{"shape": "circle", "radius": 0.2, "epsilon": 11.56}], **keys}
+
+
+_L3 = holes(period_nm=420, slab={"thickness_nm": 252})
+DEVICES: dict[str, dict[str, Any]] = {
+    "L3": {"spec": _L3 | {"defects": [{"kind": "L3"}]}, "wavelength_nm": 1565.4, "Q": 4900},
+    "L3-shifted": {"spec": _L3 | {"defects": [{"kind": "L3", "shifts": [0.15]}]}, "wavelength_nm": 1577.2, "Q": 47_000},
+    "W1": {
+        "spec": holes(12.1, 0.3, period_nm=420, slab={"thickness_nm": 220}, defects=[{"kind": "W1"}]),
+        "cutoff_nm": 1567.6,
+        "k": 0.35,
+        "wavelength_nm": 1546.0,
+        "group_index": 9.1,
+    },
+}
