@@ -54,7 +54,13 @@ def section() -> str:
         runs[name] = statistics.median(times), wavelength_nm, quality
     own = next(iter(runs.values()))[0]
     rows = [
-        [name, f"{seconds:.1f} s", f"{seconds / own:.1f}", f"{nm / WAVELENGTH_NM - 1:+.2%}", f"{quality / Q - 1:+.0%}"]
+        [
+            name,
+            f"{seconds:.1f} s",
+            f"{seconds / own:.1f}",
+            f"{nm / WAVELENGTH_NM - 1:+.2%}",
+            f"{quality / Q - 1:+.0%}",
+        ]
         for name, (seconds, nm, quality) in runs.items()
     ]
     memory = peak_memory_mb("from benchmarks.cavities import own_mode; own_mode()")

@@ -17,7 +17,7 @@ from fabkit.geometry.from_spec import (
 )
 from fabkit.geometry.motif import motif_of
 from fabkit.solvers.slab.defects.anchor import Variants
-from fabkit.solvers.slab.defects.setting import Window, first_settings
+from fabkit.solvers.slab.defects.setting import LEAST_SECOND, Window, first_settings
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import LatticeSpec
@@ -131,7 +131,7 @@ def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: flo
 
 def check_size(structure: DefectStructure, window: Window, index: int) -> None:
     setting = first_settings(structure, window)[0]
-    if not replace(setting, resolution=12).fits(sum(window) / 2):
+    if not replace(setting, resolution=LEAST_SECOND).fits(sum(window) / 2):
         symmetry = "" if all(structure.geometry.mirrors) else ", or make it symmetric in x and y"
         raise InputError(
             f"defects.{index} is too large to solve: it needs {setting.columns} × {setting.rows} sites, "

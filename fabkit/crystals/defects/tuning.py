@@ -29,11 +29,15 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
     crystals: list[SolvedCell] = []
 
     def crystal_at(trial_nm: float, accuracy: float) -> SolvedCell:
-        crystals.append(solve_gap(spec, trial_nm, wavelength_nm, accuracy, crystals[-1] if crystals else None))
+        crystals.append(
+            solve_gap(spec, trial_nm, wavelength_nm, accuracy, crystals[-1] if crystals else None)
+        )
         return crystals[-1]
 
     def rough(trial_nm: float) -> float:
-        return wavelength_nm * _rough_frequency(crystal_at(trial_nm, max(spec.bands.accuracy, ROUGH_ACCURACY)))
+        return wavelength_nm * _rough_frequency(
+            crystal_at(trial_nm, max(spec.bands.accuracy, ROUGH_ACCURACY))
+        )
 
     period_nm, _ = fixed_point(rough, period_nm, -0.8, 5e-3, "Choosing the period")
     for _ in range(_MOST_SOLVES):
@@ -57,7 +61,12 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
 
 def _rough_frequency(solved: SolvedCell) -> float:
     """The a/λ of the main mode, or of the gap's middle if none shows."""
-    spec, period_nm, wavelength_nm, gaps = solved.spec, solved.period_nm, solved.wavelength_nm, host_gaps(solved)
+    spec, period_nm, wavelength_nm, gaps = (
+        solved.spec,
+        solved.period_nm,
+        solved.wavelength_nm,
+        host_gaps(solved),
+    )
     assert period_nm is not None
     if not gaps:
         return rough_middle(spec, period_nm, wavelength_nm)

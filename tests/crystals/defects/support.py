@@ -19,7 +19,11 @@ def rods(**keys) -> dict[str, Any]:
 _L3 = holes(period_nm=420, slab={"thickness_nm": 252})
 DEVICES: dict[str, dict[str, Any]] = {
     "L3": {"spec": _L3 | {"defects": [{"kind": "L3"}]}, "wavelength_nm": 1565.4, "Q": 4900},
-    "L3-shifted": {"spec": _L3 | {"defects": [{"kind": "L3", "shifts": [0.15]}]}, "wavelength_nm": 1577.2, "Q": 47_000},
+    "L3-shifted": {
+        "spec": _L3 | {"defects": [{"kind": "L3", "shifts": [0.15]}]},
+        "wavelength_nm": 1577.2,
+        "Q": 47_000,
+    },
     "W1": {
         "spec": holes(12.1, 0.3, period_nm=420, slab={"thickness_nm": 220}, defects=[{"kind": "W1"}]),
         "cutoff_nm": 1567.6,

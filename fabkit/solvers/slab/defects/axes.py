@@ -15,6 +15,8 @@ from fabkit.solvers.pwe.operators import Fields, like
 
 _STRETCH = 5 + 5j
 """dy/du − 1 in the depth of a perfectly matched layer. Its real part damps what is evanescent."""
+_SHORTEST = 4.0
+"""The layer fades out for waves up to this g. With shorter ones, its waves would be nearly dependent."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,9 @@ class Axis:
         numbers, values = self._plain(self.places)
         depth = np.maximum(1 + (np.abs(self.places) - self.length / 2) / self.matched, 0)
         factor = (1 + _STRETCH * np.sin(np.pi / 2 * depth) ** 2) ** -0.5
-        inner, outer = values.swapaxes(1, 2) * factor @ values / len(factor)
+        fading = np.cos(np.pi / 2 * np.clip(2 * numbers / _SHORTEST - 1, 0, 1)) ** 2
+        change = values.swapaxes(1, 2) * (factor - 1) @ values / len(factor)
+        inner, outer = np.eye(len(numbers)) + np.outer(fading, fading) * change
         slope, half = outer * numbers @ inner, self.points // 2
         mixing, stretched = np.zeros((2, *slope.shape), dtype=complex), numbers.astype(complex)
         for family in (slice(start, start + half) for start in range(0, len(numbers), half)):

@@ -11,13 +11,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.progress import progress
 from fabkit.core.threads import core_count, thread_map
 from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
 from fabkit.solvers.slab.defects.iteration import SupercellModes
 from fabkit.solvers.slab.defects.observables import ModePicture, energy_density, mode_volumes, picture_of
-from fabkit.solvers.slab.defects.setting import Cluster, Setting, Window, first_settings, grid_error
+from fabkit.solvers.slab.defects.setting import (
+    RESOLUTIONS,
+    Cluster,
+    Setting,
+    Window,
+    first_settings,
+    grid_error,
+)
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.defects.tails import Tail, tails_of
 
@@ -30,7 +37,13 @@ _HIGH_Q = 2000
 _MOST_GROWTHS = 2
 _OUTSIDE = 0.015
 """A mode that the coarsest grid puts this far outside the gap is given up."""
-_LEAST_LOSS = 1e-9
+_REDONE = 0.3
+_UNREFINED = 0.02, 1.0, 0.5
+"""The errors in a/λ, Q and volume of the coarsest grid alone."""
+_UNSETTLED_LOSS = 2.0
+"""The error in 1/Q over the iteration's squared error."""
+_LEAST_LOSS, _LEAST_TRUSTED = 1e-10, 1e-8
+"""Single precision tells no smaller loss, and makes one under the second uncertain by a factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,57 +135,39 @@ def solve_cavity(
 
 
 def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Variants) -> list[CavityMode]:
-    structure = cluster.setting.structure
-    leaky = structure.film is not None
     walls = _in_supercell(cluster, window, accuracy)
     if walls is None:
         return []
-    base, setting, modes = walls.modes[0], walls.setting, walls.modes[0]
-    offset, loss_ratio = walls.frequencies.mean(axis=0) / base.frequencies.real, np.ones(len(base))
-    frequency, depth_error = float(base.frequencies.real.mean()), np.zeros(len(base))
-    while leaky:
-        deeper = replace(setting, degree=setting.degree + 2)
-        found = deeper.follow(modes, leaky)
-        change = found.frequencies.real / modes.frequencies.real
-        depth_error = np.abs(change - 1) / 2
-        if depth_error.max() < accuracy / 4 or not replace(deeper, resolution=16).fits(frequency):
-            offset, loss_ratio = offset * change, _loss(found) / _loss(modes)
-            break
-        setting, modes = deeper, found
-
-    errors, loss_errors, volume_errors = np.ones((3, len(base))) * [[0.02], [1], [1]]
-    volumes = mode_volumes(modes)
-    while (finer := setting.finer()) and finer.fits(frequency):
-        found = finer.follow(modes, leaky)
-        new_volumes = mode_volumes(found)
-        changes = np.log(
-            [
-                found.frequencies.real / modes.frequencies.real,
-                _loss(found) / _loss(modes),
-                new_volumes / volumes,
-            ]
-        )
-        errors, volume_errors = grid_error(structure, setting.resolution, finer.resolution, changes[::2])
-        loss_errors = np.abs(changes[1]) / 2  # a small loss is a near cancellation, and settles less evenly
-        setting, modes, volumes = finer, found, new_volumes
-        is_high = _loss(found) < 1 / _HIGH_Q
-        if errors.max() <= 0.75 * accuracy and not (leaky and (loss_errors[is_high] > _Q_ACCURACY).any()):
-            break
+    structure, base = walls.setting.structure, walls.modes[0]
+    setting, modes, deeper = _in_depth(walls.setting, base, accuracy)
+    depth_changes, loss_changes = (
+        deeper.frequencies.real / modes.frequencies.real,
+        _loss(deeper) / _loss(modes),
+    )
+    setting, modes, (errors, loss_errors, volume_errors) = _on_finer_grids(setting, modes, accuracy)
 
     # The coarse grid's mean over the walls carries over, unless that grid had the radiation wrong.
     sampled = walls
-    if leaky and np.abs(np.log(_loss(modes) / _loss(base))).max() > 0.3:
+    if np.abs(np.log(_loss(modes) / _loss(base))).max() > _REDONE:
         sampled = _between_walls(setting, modes)
-    losses = sampled.loss * _loss(modes) / _loss(sampled.modes[0]) * loss_ratio
-    frequencies, derivatives = modes.frequencies.real * offset, derivatives_of(setting, modes, variants)
+    losses = sampled.loss * _loss(modes) / _loss(sampled.modes[0]) * loss_changes
+    frequencies = (
+        modes.frequencies.real * walls.frequencies.mean(axis=0) / base.frequencies.real * depth_changes
+    )
+    errors = errors + walls.frequency_errors + np.abs(depth_changes - 1) / 2 + modes.errors
+    unsettled = np.maximum(modes.errors * _UNSETTLED_LOSS / losses, 0.02)
+    loss_errors = np.linalg.norm([loss_errors, sampled.loss_errors, loss_changes - 1, unsettled], axis=0)
+    loss_errors = np.where(losses < _LEAST_TRUSTED, np.maximum(loss_errors, 1), loss_errors)
+
+    volumes, derivatives = mode_volumes(modes), derivatives_of(setting, modes, variants)
     densities = np.mean([energy_density(each.operator, each.fields) for each in walls.modes], axis=0)
     sign = 1 if structure.polarization == "TE" else -1
     return [
         CavityMode(
             float(frequencies[row]),
-            float(errors[row] + walls.frequency_errors[row] + depth_error[row] + modes.errors[row]),
-            float(losses[row]) if leaky else 0.0,
-            float(np.linalg.norm([loss_errors[row], sampled.loss_errors[row], loss_ratio[row] - 1, 0.02])),
+            float(errors[row]),
+            float(losses[row]) if structure.film else 0.0,
+            float(loss_errors[row]),
             float(volumes[row]),
             float(2 * volume_errors[row] + 0.01),
             (sign * setting.parities[0], sign * setting.parities[1]),
@@ -182,10 +177,53 @@ def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Vari
             setting,
             ModeAnchor(setting, modes, row),
         )
-        for row in np.flatnonzero(
-            is_bound(modes) & (frequencies > window[0]) & (frequencies < window[1])
-        ).tolist()
+        for row in np.flatnonzero((frequencies > window[0]) & (frequencies < window[1])).tolist()
     ]
+
+
+def _in_depth(
+    setting: Setting, modes: SupercellModes, accuracy: float
+) -> tuple[Setting, SupercellModes, SupercellModes]:
+    """The degree that is enough, the modes in it, and the same with two degrees more."""
+    while setting.structure.film is not None:
+        deeper = replace(setting, degree=setting.degree + 2)
+        if not is_bound(found := deeper.follow(modes, leaky=True)).all():
+            break
+        change = np.abs(found.frequencies.real / modes.frequencies.real - 1).max()
+        if change < accuracy / 2 or not replace(deeper, resolution=RESOLUTIONS[1]).fits(
+            modes.frequencies[0].real
+        ):
+            return setting, modes, found
+        setting, modes = deeper, found
+    return setting, modes, modes
+
+
+def _on_finer_grids(
+    setting: Setting, modes: SupercellModes, accuracy: float
+) -> tuple[Setting, SupercellModes, Floats]:
+    """The finest grid that is needed, or that fits; the modes on it; and their errors in a/λ, Q and volume."""
+
+    def measures(found: SupercellModes) -> Floats:
+        return np.log([found.frequencies.real, _loss(found), mode_volumes(found)])
+
+    structure, before = setting.structure, measures(modes)
+    errors = np.outer(_UNREFINED, np.ones(len(modes)))
+    while finer := setting.finer(modes.frequencies[0].real):
+        if not is_bound(found := finer.follow(modes, structure.film is not None)).all():
+            break
+        changes = (after := measures(found)) - before
+        errors = grid_error(structure, setting.resolution, finer.resolution, changes)
+        errors[1] = np.maximum(errors[1], np.abs(changes[1]) / 2)  # a near cancellation settles unevenly
+        setting, modes, before = finer, found, after
+        is_rough = (errors[1] > _Q_ACCURACY) & _is_high(_loss(modes))
+        if errors[0].max() <= 0.75 * accuracy and not is_rough.any():
+            break
+    return setting, modes, errors
+
+
+def _is_high(losses: Floats) -> Bools:
+    """Whether a Q is high enough to be worth refining, and not so high that nothing could reach it."""
+    return (losses < 1 / _HIGH_Q) & (losses > _LEAST_TRUSTED)
 
 
 def _in_supercell(cluster: Cluster, window: Window, accuracy: float) -> _Walls | None:
@@ -198,14 +236,14 @@ def _in_supercell(cluster: Cluster, window: Window, accuracy: float) -> _Walls |
             return None
         walls = _between_walls(setting, modes[bound])
         bound = np.all([is_bound(each) for each in walls.modes], axis=0)
-        is_rough = leaky & (walls.loss_errors > _Q_ACCURACY) & (walls.loss < 1 / _HIGH_Q)
+        is_rough = (walls.loss_errors > _Q_ACCURACY) & _is_high(walls.loss)
         if bound.all() and walls.frequency_errors.max() <= accuracy / 2 and not is_rough.any():
             break
         # A band state is bound by antiperiodic walls alone. A shallow mode gets one more try.
         larger = setting.larger(setting.bounded)
-        if growth == (_MOST_GROWTHS if bound.any() else 1) or not replace(larger, resolution=16).fits(
-            cluster.frequencies[0]
-        ):
+        if growth == (_MOST_GROWTHS if bound.any() else 1) or not replace(
+            larger, resolution=RESOLUTIONS[1]
+        ).fits(cluster.frequencies[0]):
             break
         setting, modes = larger, larger.follow(walls.modes[0], leaky)
     return _Walls(setting, [each[bound] for each in walls.modes]) if bound.any() else None

@@ -17,9 +17,9 @@ from fabkit.solvers.slab.defects.coarse import CoarseModel
 from fabkit.solvers.slab.defects.operator import SupercellOperator
 from fabkit.solvers.slab.ritz import combined
 
-_MOST_STEPS = 50
+_MOST_STEPS = 70
 _MEMORY = 16
-_DAMPING = 0.7
+_DAMPING, _DIVERGED = 0.7, 1e4
 _DRIFT = 0.003
 """How far the modes may lie from where T was linearised. The error in a/λ is under a tenth of its square."""
 _LOSS_SHARE = 0.005
@@ -58,6 +58,7 @@ def refined(
     operator, fields = model.operator, guesses / _norms(guesses)[:, None, None]
     local, mass = operator.linearised(frequency)
     precondition, mixer = model.preconditioner(local, mass, fields), _Anderson(fields)
+    best, since_best = None, 0
     for _ in range(_MOST_STEPS):
         products, weighted, duals = (
             operator.stiffness(fields) + local(fields),
@@ -77,13 +78,17 @@ def refined(
         )
         allowed = np.clip(_LOSS_SHARE * np.abs(modes.losses), _LEAST_ERROR, tolerance) if leaky else tolerance
         middle = float(modes.frequencies.real.mean())
-        if _DRIFT < abs(middle / frequency - 1) > 3 * modes.errors.max():
-            frequency, mixer = middle, _Anderson(fields)
+        if max(_DRIFT, 3 * modes.errors.max()) < abs(middle / frequency - 1) < 0.5:
+            frequency, mixer, best = middle, _Anderson(fields), None
             local, mass = operator.linearised(frequency)
-        elif (modes.errors <= allowed).all() or not modes.errors.max() < 100:
+        elif (modes.errors <= allowed).all():
+            return modes
+        elif best is None or modes.errors.max() < best.errors.max():
+            best, since_best = modes, 0
+        elif (since_best := since_best + 1) > _MEMORY or not modes.errors.max() < _DIVERGED:
             break
         fields = mixer.next(fields, steps)
-    return modes
+    return best or modes
 
 
 class _Anderson:

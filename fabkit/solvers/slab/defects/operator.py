@@ -167,9 +167,10 @@ class SupercellOperator:
         the mean of χ over its share of that continuum, which cuts Q's scatter between supercells fivefold.
         """
         (x, y), excess = self.axes, self.q**2 - self.depth.claddings[:, None] * frequency**2
-        if x.travelling or y.matched:
+        if x.travelling:
             return _root(excess)
-        spread = np.hypot(*(self.waves / (x.length, y.length)).T) / 2 + 1e-6
+        steps = 1 / x.length, 0 if y.matched else 1 / y.length  # a matched layer makes y continuous
+        spread = np.hypot(*(self.waves.real * steps).T) / 2 + 1e-6
         more, less = excess + spread, excess - spread
         return np.asarray((more * _root(more) - less * _root(less)) / (3 * spread))
 

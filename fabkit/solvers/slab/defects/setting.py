@@ -23,6 +23,8 @@ Window = tuple[float, float]
 
 RESOLUTIONS = (8, 16, 24, 32, 48, 64)
 """Grid points a period."""
+LEAST_SECOND = 12
+"""What stands in for the second of those, in a supercell too large for it."""
 CONFINED = 0.25
 """A bound mode's energy density at the rim is under this share of its mean. A band state's is 0.3 or more."""
 MAX_AMPLITUDES = 500_000
@@ -89,9 +91,11 @@ class Setting:
         amplitudes = share * math.prod(axis.points for axis in self.axes) * polynomials
         return bool(amplitudes <= MAX_AMPLITUDES and coarse <= MAX_COARSE)
 
-    def finer(self) -> "Setting | None":
-        finer = [resolution for resolution in RESOLUTIONS if resolution > self.resolution]
-        return replace(self, resolution=finer[0]) if finer else None
+    def finer(self, frequency: float) -> "Setting | None":
+        """On the next grid, if there is one that fits."""
+        finer = [resolution for resolution in RESOLUTIONS if resolution > self.resolution][:1]
+        finer += [LEAST_SECOND] * (self.resolution < LEAST_SECOND)
+        return next((one for each in finer if (one := replace(self, resolution=each)).fits(frequency)), None)
 
     def larger(self, axes: Sequence[int]) -> "Setting":
         """With half as much lattice again around the defect, along these axes."""

@@ -97,7 +97,7 @@ def solve_waveguide(
                 errors = np.reshape([_errors(chain) for chain in chains], (-1, 3))
                 # A short piece beside a band of the crystal gets its error, but is not worth another round.
                 counted = [not place or len(chain) > _SHORT for place, chain in enumerate(chains)]
-                better = _improved(setting, errors[counted].max(axis=0, initial=0), accuracy)
+                better = _improved(setting, errors[counted].max(axis=0, initial=0), accuracy, window[1])
                 if better == setting or not better.fits(window[1]) or rounds == _MOST_ROUNDS - 1:
                     break
                 setting = better
@@ -153,7 +153,7 @@ def _errors(chain: Sequence[_Point]) -> Floats:
     errors = []
     for point in (chain[len(chain) // 2], chain[-1]):
         setting = point.setting
-        coarser = RESOLUTIONS[RESOLUTIONS.index(setting.resolution) - 1]
+        coarser = max(each for each in RESOLUTIONS if each < setting.resolution)
         others = [replace(setting, resolution=coarser), replace(setting, phases=(setting.phases[0], 0.0))]
         others += [replace(setting, degree=setting.degree + 2)] if setting.structure.film else []
         grid, width, *depth = (
@@ -166,9 +166,9 @@ def _errors(chain: Sequence[_Point]) -> Floats:
     return np.asarray(np.max(errors, axis=0))
 
 
-def _improved(setting: Setting, errors: Floats, accuracy: float) -> Setting:
+def _improved(setting: Setting, errors: Floats, accuracy: float, frequency: float) -> Setting:
     grid, width, depth = errors / accuracy
-    setting = (setting.finer() or setting) if grid > 0.7 else setting
+    setting = (setting.finer(frequency) or setting) if grid > 0.7 else setting
     setting = setting.larger([1]) if width > 0.2 else setting
     return replace(setting, degree=setting.degree + 2) if depth > 0.25 else setting
 

@@ -1,0 +1,110 @@
+"""The supercell solver, against plain versions of its parts."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import eigh
+
+from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
+from fabkit.geometry.defects import defect_geometries
+from fabkit.geometry.fourier import Medium, coefficients, medium_of
+from fabkit.geometry.regions import disjoint_regions
+from fabkit.solvers.pwe.basis import circular_basis
+from fabkit.solvers.pwe.operators import difference_reach, toeplitz
+from fabkit.solvers.slab.defects import setting as setting_module
+from fabkit.solvers.slab.defects.axes import Axis
+from fabkit.solvers.slab.defects.cavity import solve_cavity
+from fabkit.solvers.slab.defects.setting import Setting
+from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
+from fabkit.solvers.slab.film import CladFilm
+from fabkit.spec.defects import Defect
+
+HOLES = Cell(TRIANGULAR, 11.56, (EllipticRegion((0, 0), (0.29, 0.29), 1.0),))
+RODS = Cell(SQUARE, 1.0, (EllipticRegion((0, 0), (0.2, 0.2), 11.56),))
+STRIP = PolygonRegion(np.array([[-0.5, -0.58], [0.5, -0.58], [0.5, 0.58], [-0.5, 0.58]]), 12.1)
+
+
+def beam(hole_y=0.0):
+    return Cell(np.diag([1.0, 4.0]), 1.0, (STRIP, EllipticRegion((0, hole_y), (0.28, 0.28), 1.0)))
+
+
+def structure(cell, film=None, polarization="TE", **defect):
+    periodicity = "beam" if cell.shapes[0] is STRIP else "crystal"
+    return DefectStructure(defect_geometries(cell, [Defect(**defect)], periodicity)[0], film, polarization)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(
+    st.floats(1, 20),
+    st.integers(2, 12),
+    st.sampled_from([-1, 0, 1]),
+    st.sampled_from([0, 0.5]),
+    st.booleans(),
+)
+def test_an_axis_has_orthonormal_waves_whose_slopes_are_their_partners(
+    length, half, parity, phase, travelling
+):
+    axis = Axis(length, 2 * half, 0 if travelling else parity, phase, travelling)
+    for family in (0, 1):
+        gram = axis.from_grid[family] @ axis.on_grid[family]
+        assert gram == pytest.approx(np.diag(axis.exists[family] * 1.0), abs=1e-12)
+    places, step = np.array([0.3, 0.71]), 1e-6
+    slopes = (axis.at(places + step) - axis.at(places - step)) / (2 * step)
+    first, second = 2 * np.pi * axis.numbers * axis.at(places)
+    assert slopes == pytest.approx(np.array([second, -first]), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("cell", "defect", "rows"),
+    [
+        (HOLES, {"kind": "L2", "shifts": [0.1], "scales": [0.8], "sites": [{"row": 1, "shift_y": 0.05}]}, 4),
+        (beam(), {"kind": "taper", "taper_holes": 2, "center_scale": 0.7}, 4),
+        (beam(0.5), {"kind": "L1", "scales": [0.9]}, 4),
+    ],
+    ids=["crystal", "beam", "notched beam"],
+)
+def test_form_and_structure_factors_give_the_drawn_supercell(cell, defect, rows):
+    supercell = Supercell(structure(cell, **defect), 6, rows)
+    drawn = replace(supercell.structure.geometry.supercell(6, rows), vectors=np.diag(supercell.lengths))
+    origin = np.array([0.3, -0.2])
+    expected = coefficients(Medium(drawn, *disjoint_regions(drawn), origin), (9, 7))
+    assert np.array(supercell._tables((9, 7), origin)) == pytest.approx(np.array(expected), abs=2e-5)
+
+
+def test_a_missing_rod_agrees_with_a_plain_expansion():
+    found = structure(RODS, polarization="TM", kind="H1")
+    medium = medium_of(found.geometry.supercell(7, 7))
+    indices = circular_basis(medium.cell, 1100)
+    epsilon = toeplitz(coefficients(medium, difference_reach(indices))[0], indices, real=True)
+    squares = ((indices @ medium.cell.reciprocal + 1 / 28) ** 2).sum(axis=1)
+    (plain,) = np.sqrt(eigh(np.diag(squares), epsilon, eigvals_only=True, subset_by_value=(0.3**2, 0.41**2)))
+    (mode,), _ = solve_cavity(found, (0.2857, 0.42), 0.002, {})
+    assert mode.frequency == pytest.approx(plain, rel=1e-3)
+    assert (mode.parities, mode.loss) == ((1, 1), 0)
+
+
+def test_a_degenerate_pair_is_found_with_mirrors_and_without():
+    found, window = structure(HOLES, kind="H1"), (0.21, 0.272)
+    modes, _ = solve_cavity(found, window, 0.002, {})
+    assert sorted(mode.parities for mode in modes) == [(-1, 1), (1, -1)]
+    assert modes[0].frequency == pytest.approx(modes[1].frequency, rel=5e-4)
+    (cluster,) = Setting(found, 10, 10, 0).search(window)
+    pair = replace(cluster.setting, resolution=16).follow(cluster.solved())
+    assert pair.frequencies.real == pytest.approx([modes[0].frequency] * 2, rel=1e-3)
+    first, second = pair.fields.reshape(2, -1)
+    assert abs(np.vdot(first, second)) < 0.1 * np.linalg.norm(first) * np.linalg.norm(second)
+
+
+def test_a_beams_matched_layer_gives_the_loss_of_a_wide_supercell(monkeypatch):
+    narrow = Setting(structure(beam(), CladFilm(0.51), kind="L1"), 12, 7, 2, parities=(-1, 1))
+    cluster = narrow.search((0.2547, 0.3323))[0]
+    modes = cluster.solved(leaky=True)
+    monkeypatch.setattr(setting_module, "_MATCHED", 0.0)
+    wide = [
+        replace(narrow, rows=24, phases=(0.5, phase)).follow(modes, leaky=True).losses for phase in (0, 0.5)
+    ]
+    assert modes.losses == pytest.approx(np.mean(wide), rel=0.03)
+    assert modes.losses > 1e-3
