@@ -11,7 +11,7 @@ from tests.crystals.defects.support import DEVICES
 
 SPEC, WAVELENGTH_NM, Q = (DEVICES["L3"][key] for key in ("spec", "wavelength_nm", "Q"))
 COLUMNS, ROWS, CUTOFF = 16, 12, 2.0001
-REPEATS = 5
+REPEATS = 3
 
 
 def own_mode() -> tuple[float, float]:
@@ -66,12 +66,12 @@ def section() -> str:
     memory = peak_memory_mb("from benchmarks.cavities import own_mode; own_mode()")
     parts = [
         "## Cavities",
-        "An L3 cavity in a membrane of ε = 11.56, 0.6a thick, with holes of radius 0.29a. fabkit's time is the "
-        f"median of {REPEATS} calls of `fabkit.solve`: the crystal's bands and gaps, and every mode in the gap "
-        "with its Q over four k-points, its volume, its sensitivities and its error estimates. legume runs "
-        "once, with one film mode, and gives the Q of one mode at Γ. Both use all cores. Errors are those of "
-        f"the fundamental mode, against {WAVELENGTH_NM} nm and Q = {Q:,}. Those lie between the values of Meep "
-        "and of a separate trial of fabkit's method, which differ by 0.07% and 5%.",
+        "An L3 cavity in a membrane of ε = 11.56, 0.6a thick, with holes of radius 0.29a. fabkit's time is "
+        f"the median of {REPEATS} calls of `fabkit.solve`: the crystal's bands and gaps, and every mode in "
+        "the gap with its Q over four k-points, its volume, its sensitivities and its error estimates. "
+        "legume runs once, with one film mode, and gives the Q of one mode at Γ. Both may use all cores. "
+        f"Errors are those of the fundamental mode, against {WAVELENGTH_NM} nm and Q = {Q:,}. Those lie "
+        "between the values of Meep and of a separate trial of fabkit's method, 0.07% and 5% apart.",
         table(["Solver", "Time", "÷ fabkit's", "Error in wavelength", "Error in Q"], rows),
         f"fabkit's process peaks at {memory:.0f} MB.",
     ]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.crystals.dispersion import Dispersion
 from fabkit.crystals.defects.structure import DefectSource
+from fabkit.crystals.dispersion import Dispersion
 from fabkit.solvers.slab.defects.cavity import CavityMode
 from fabkit.solvers.slab.defects.waveguide import WaveguideBand
 
@@ -21,7 +21,7 @@ class ModeScale:
 
     Attributes:
         dispersion: that at the source's period.
-        stretch: the period over the source's. It is within a per cent of 1, and is allowed for to first order.
+        stretch: the period over the source's. It is near 1, and is allowed for to first order.
     """
 
     source: DefectSource
@@ -40,7 +40,7 @@ class ModeScale:
         return self.dispersion.shifted(plain / self.stretch, self._parts(derivatives)) * self.stretch
 
     def slowing(self, solved: Any, derivatives: Mapping[Hashable, Any]) -> Floats:
-        """The energy that dispersion adds: a factor on Q and the group index, and a divisor of every shift."""
+        """The energy that dispersion adds. It multiplies Q and the group index, and divides every shift."""
         frequencies = self.frequencies(solved, derivatives) / self.stretch
         if self.dispersion is None:
             return np.ones_like(frequencies)
@@ -78,7 +78,7 @@ class CavityResonance:
         return self.scale.period_nm / self.frequency
 
     @property
-    def Q(self) -> float:  # noqa: N802
+    def Q(self) -> float:
         """That of radiation, in an endless lattice. NaN in 2D."""
         slowing = float(self.scale.slowing(self.mode.frequency, self.mode.derivatives))
         return slowing / self.mode.loss if self.mode.loss else math.nan

@@ -137,7 +137,7 @@ def _present_waveguides(modes: DefectModes, solved: SolvedCell) -> Presentation:
 
 def _band_table(rows: Sequence[dict[str, Any]]) -> Columns:
     """Bands count from 1, in the order of the result's list."""
-    parts = [
+    parts: list[dict[str, Any]] = [
         row | {"band": band, "parity_y": row["parity_y"] or ""} for band, row in enumerate(rows, start=1)
     ]
     return {
@@ -198,7 +198,7 @@ def _field_pictures(name: str, modes: Sequence[DefectMode], is_3d: bool) -> list
         + (f"{one.wavelength_nm:.1f} nm" if one.scale.source.period_nm else f"a/λ = {one.frequency:.4f}")
         for one in shown
     ]
-    caption = "The field along the holes, which is H for TE and D for TM. Red is positive, and lengths are in periods."
+    caption = "The field along the holes: H for TE, and D for TM. Red is positive. Lengths are in periods."
     caption += " Each band is shown at its last k." * (name == "waveguide")
     caption += f" These are {len(shown)} of {len(modes)}." * (len(shown) < len(modes))
     pictures = [

@@ -22,7 +22,7 @@ _NO_MODE = "Use a larger defect or a wider gap"
 
 
 def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
-    """The dense model finds the period to a per cent, and one full solve with its derivative does the rest."""
+    """The dense model finds the period to a per cent. One full solve and its derivative do the rest."""
     wavelength_nm, period_nm, index = given_wavelength_nm(spec), likely_period_nm(spec), tuned_index(spec)
     assert wavelength_nm is not None
     assert period_nm is not None

@@ -1,7 +1,7 @@
 """Reference devices, and specs of defects.
 
-The L3's values lie between Meep's (a/λ = 0.26829, Q = 4,850) and those of a separate trial of the slab's method
-(0.26848, 5,100), which alone gives the shifted L3's Q. The W1's cutoff agrees with MPB in 3D to 0.01%.
+The L3's values lie between Meep's (a/λ = 0.26829, Q = 4,850) and those of a separate trial of the slab's
+method (0.26848, 5,100), which alone gives the shifted L3's Q. The W1's cutoff agrees with MPB to 0.01%.
 """
 
 from typing import Any

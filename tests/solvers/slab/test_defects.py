@@ -82,7 +82,7 @@ def test_a_missing_rod_agrees_with_a_plain_expansion():
     squares = ((indices @ medium.cell.reciprocal + 1 / 28) ** 2).sum(axis=1)
     (plain,) = np.sqrt(eigh(np.diag(squares), epsilon, eigvals_only=True, subset_by_value=(0.3**2, 0.41**2)))
     (mode,), _ = solve_cavity(found, (0.2857, 0.42), 0.002, {})
-    assert mode.frequency == pytest.approx(plain, rel=1e-3)
+    assert 0.997 * plain < mode.frequency < plain  # an upper bound, which more waves lower by 0.25%
     assert (mode.parities, mode.loss) == ((1, 1), 0)
 
 

@@ -1,8 +1,8 @@
 """The waves along one side of a rectangular supercell, and their values on its grid.
 
-Each wave is a pair of functions (F, F′) with ∂F = 2πg F′ and ∂F′ = −2πg F: a cosine and a sine, or exp(2πi g x)
-and i times that. Hz is a sum of Fx Fy, and so Dx is one of Fx F′y, Dy of F′x Fy, and Dz of F′x F′y. A mirror
-halves both the waves and the grid. Transforms are matrix products, which at these sizes beat the FFT.
+Each wave is a pair of functions (F, F′) with ∂F = 2πg F′ and ∂F′ = −2πg F: a cosine and a sine, or
+exp(2πi g x) and i times that. Hz is a sum of Fx Fy, and so Dx is one of Fx F′y, Dy of F′x Fy, and Dz of
+F′x F′y. A mirror halves both the waves and the grid. Transforms are matrix products.
 """
 
 from dataclasses import dataclass

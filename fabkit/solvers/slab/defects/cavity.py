@@ -1,9 +1,4 @@
-"""A cavity's modes in a gap, converged in the supercell's size, the grid and the polynomials' degree.
-
-Each mode is solved with periodic and antiperiodic walls along each side. The mean of those complex
-frequencies is that of the cavity alone, to first order in its coupling to its images. Their radiation
-interferes, so that one wall alone gives a Q that is up to 30% off.
-"""
+"""A cavity's modes in a gap, converged in the supercell's size, the grid and the polynomials' degree."""
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
@@ -11,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats
+from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress
 from fabkit.core.threads import core_count, thread_map
 from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
@@ -27,23 +22,23 @@ from fabkit.solvers.slab.defects.setting import (
 )
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.defects.tails import Tail, tails_of
+from fabkit.solvers.slab.defects.walls import (
+    LEAST_TRUSTED,
+    Q_ACCURACY,
+    between_walls,
+    in_supercell,
+    is_high,
+    loss_of,
+)
 
 MAX_MODES = 24
 """Of more, only those of the longest wavelengths are solved."""
 
-_Q_ACCURACY = 0.2
-"""The supercell and the grid grow while either leaves more than this error in a high Q."""
-_HIGH_Q = 2000
-_MOST_GROWTHS = 2
-_OUTSIDE = 0.015
-"""A mode that the coarsest grid puts this far outside the gap is given up."""
 _REDONE = 0.3
 _UNREFINED = 0.02, 1.0, 0.5
 """The errors in a/λ, Q and volume of the coarsest grid alone."""
 _UNSETTLED_LOSS = 2.0
 """The error in 1/Q over the iteration's squared error."""
-_LEAST_LOSS, _LEAST_TRUSTED = 1e-10, 1e-8
-"""Single precision tells no smaller loss, and makes one under the second uncertain by a factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,43 +69,13 @@ class CavityMode:
     anchor: ModeAnchor
 
 
-@dataclass(frozen=True, eq=False)
-class _Walls:
-    """A cluster's modes in one supercell, between each kind of walls. The antiperiodic ones come first."""
-
-    setting: Setting
-    modes: list[SupercellModes]
-
-    @property
-    def frequencies(self) -> Floats:
-        return np.array([each.frequencies.real for each in self.modes])
-
-    @property
-    def losses(self) -> Floats:
-        return np.array([each.losses for each in self.modes])
-
-    @property
-    def loss(self) -> Floats:
-        return np.asarray(np.maximum(self.losses.mean(axis=0), _LEAST_LOSS))
-
-    @property
-    def frequency_errors(self) -> Floats:
-        """What the mean leaves is of second order in the coupling. It is taken to be a quarter of the first."""
-        return np.asarray(np.ptp(np.log(self.frequencies), axis=0) / 4)
-
-    @property
-    def loss_errors(self) -> Floats:
-        """The next images are twice as far, and interfere less than half as much."""
-        return np.asarray(self.losses.std(axis=0) / self.loss / 2)
-
-
 def rough_modes(structure: DefectStructure, window: Window) -> list[Cluster]:
     """The dense model's modes, lowest first. A shallow one may need a larger supercell to show itself."""
     settings, middle = first_settings(structure, window), sum(window) / 2
     for _ in range(2):
         found = thread_map(lambda setting: setting.search(window), settings)
         clusters = sorted(itertools.chain(*found), key=lambda cluster: cluster.frequencies[0])
-        settings = [setting.larger(setting.bounded) for setting in settings]
+        settings = [setting.larger() for setting in settings]
         if any(window[0] < f < window[1] for each in clusters for f in each.frequencies):
             break
         if not settings[0].fits(middle):
@@ -135,29 +100,29 @@ def solve_cavity(
 
 
 def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Variants) -> list[CavityMode]:
-    walls = _in_supercell(cluster, window, accuracy)
+    walls = in_supercell(cluster, window, accuracy)
     if walls is None:
         return []
     structure, base = walls.setting.structure, walls.modes[0]
     setting, modes, deeper = _in_depth(walls.setting, base, accuracy)
     depth_changes, loss_changes = (
         deeper.frequencies.real / modes.frequencies.real,
-        _loss(deeper) / _loss(modes),
+        loss_of(deeper) / loss_of(modes),
     )
     setting, modes, (errors, loss_errors, volume_errors) = _on_finer_grids(setting, modes, accuracy)
 
     # The coarse grid's mean over the walls carries over, unless that grid had the radiation wrong.
     sampled = walls
-    if np.abs(np.log(_loss(modes) / _loss(base))).max() > _REDONE:
-        sampled = _between_walls(setting, modes)
-    losses = sampled.loss * _loss(modes) / _loss(sampled.modes[0]) * loss_changes
+    if np.abs(np.log(loss_of(modes) / loss_of(base))).max() > _REDONE:
+        sampled = between_walls(setting, modes)
+    losses = sampled.loss * loss_of(modes) / loss_of(sampled.modes[0]) * loss_changes
     frequencies = (
         modes.frequencies.real * walls.frequencies.mean(axis=0) / base.frequencies.real * depth_changes
     )
     errors = errors + walls.frequency_errors + np.abs(depth_changes - 1) / 2 + modes.errors
     unsettled = np.maximum(modes.errors * _UNSETTLED_LOSS / losses, 0.02)
     loss_errors = np.linalg.norm([loss_errors, sampled.loss_errors, loss_changes - 1, unsettled], axis=0)
-    loss_errors = np.where(losses < _LEAST_TRUSTED, np.maximum(loss_errors, 1), loss_errors)
+    loss_errors = np.where(losses < LEAST_TRUSTED, np.maximum(loss_errors, 1), loss_errors)
 
     volumes, derivatives = mode_volumes(modes), derivatives_of(setting, modes, variants)
     densities = np.mean([energy_density(each.operator, each.fields) for each in walls.modes], axis=0)
@@ -201,10 +166,10 @@ def _in_depth(
 def _on_finer_grids(
     setting: Setting, modes: SupercellModes, accuracy: float
 ) -> tuple[Setting, SupercellModes, Floats]:
-    """The finest grid that is needed, or that fits; the modes on it; and their errors in a/λ, Q and volume."""
+    """The finest grid that is needed and fits, the modes on it, and their errors in a/λ, Q and volume."""
 
     def measures(found: SupercellModes) -> Floats:
-        return np.log([found.frequencies.real, _loss(found), mode_volumes(found)])
+        return np.log([found.frequencies.real, loss_of(found), mode_volumes(found)])
 
     structure, before = setting.structure, measures(modes)
     errors = np.outer(_UNREFINED, np.ones(len(modes)))
@@ -215,49 +180,10 @@ def _on_finer_grids(
         errors = grid_error(structure, setting.resolution, finer.resolution, changes)
         errors[1] = np.maximum(errors[1], np.abs(changes[1]) / 2)  # a near cancellation settles unevenly
         setting, modes, before = finer, found, after
-        is_rough = (errors[1] > _Q_ACCURACY) & _is_high(_loss(modes))
+        is_rough = (errors[1] > Q_ACCURACY) & is_high(loss_of(modes))
         if errors[0].max() <= 0.75 * accuracy and not is_rough.any():
             break
     return setting, modes, errors
-
-
-def _is_high(losses: Floats) -> Bools:
-    """Whether a Q is high enough to be worth refining, and not so high that nothing could reach it."""
-    return (losses < 1 / _HIGH_Q) & (losses > _LEAST_TRUSTED)
-
-
-def _in_supercell(cluster: Cluster, window: Window, accuracy: float) -> _Walls | None:
-    """The cluster's bound modes on the coarsest grid, in a supercell that is large enough if one fits."""
-    setting, leaky = cluster.setting, cluster.setting.structure.film is not None
-    modes = cluster.solved(leaky)
-    for growth in range(_MOST_GROWTHS + 1):
-        inside = np.abs(np.log(modes.frequencies.real / np.clip(modes.frequencies.real, *window))) < _OUTSIDE
-        if not (inside & (bound := is_bound(modes))).any():
-            return None
-        walls = _between_walls(setting, modes[bound])
-        bound = np.all([is_bound(each) for each in walls.modes], axis=0)
-        is_rough = (walls.loss_errors > _Q_ACCURACY) & _is_high(walls.loss)
-        if bound.all() and walls.frequency_errors.max() <= accuracy / 2 and not is_rough.any():
-            break
-        # A band state is bound by antiperiodic walls alone. A shallow mode gets one more try.
-        larger = setting.larger(setting.bounded)
-        if growth == (_MOST_GROWTHS if bound.any() else 1) or not replace(
-            larger, resolution=RESOLUTIONS[1]
-        ).fits(cluster.frequencies[0]):
-            break
-        setting, modes = larger, larger.follow(walls.modes[0], leaky)
-    return _Walls(setting, [each[bound] for each in walls.modes]) if bound.any() else None
-
-
-def _between_walls(setting: Setting, modes: SupercellModes) -> _Walls:
-    phases = itertools.product(*((0.5, 0.0) if axis in setting.bounded else (0.5,) for axis in (0, 1)))
-    leaky = setting.structure.film is not None
-    others = [replace(setting, phases=(x, y)).follow(modes, leaky) for x, y in list(phases)[1:]]
-    return _Walls(setting, [modes, *others])
-
-
-def _loss(modes: SupercellModes) -> Floats:
-    return np.asarray(np.maximum(modes.losses, _LEAST_LOSS))
 
 
 def _picture_reach(setting: Setting) -> tuple[float, float]:

@@ -20,7 +20,7 @@ from fabkit.solvers.slab.film import Polynomials
 from fabkit.solvers.slab.operator import displacement_of
 
 _REACH = 1.6
-"""The greatest q that is kept, over that of a plane wave in the densest material or over 1, if that is more."""
+"""The greatest q that is kept, over the greater of 1 and a plane wave's q in the densest material."""
 _OTHERS = 1.25
 """Another mode of the uniform film is kept for the waves at which it lies under this many times the a/λ."""
 

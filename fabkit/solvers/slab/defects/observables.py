@@ -87,7 +87,10 @@ def first_order_shifts(modes: SupercellModes, others: list[SupercellOperator]) -
 
 
 def picture_of(mode: SupercellModes, reach: tuple[float, float]) -> ModePicture:
-    """One mode, out to `reach` along x and y. For each wave Hz ∝ q S⁻¹ s and Dz ∝ q h, falling as exp(−χ|z|)."""
+    """One mode, out to `reach` along x and y.
+
+    For each wave Hz ∝ q S⁻¹ s and Dz ∝ q h, and both go as exp(−χ|z|) outside the film.
+    """
     operator, frequency = mode.operator, float(mode.frequencies[0].real)
     depth, is_te, count = operator.depth, operator.structure.polarization == "TE", len(operator.depth.s)
     film = operator.linearised(frequency)[0](mode.fields)[0, :count] if is_te else mode.fields[0, count:]

@@ -1,7 +1,6 @@
 """One discretisation of a defect, and solving modes in it: from nothing, or from those of another."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,11 +10,12 @@ from fabkit.core.arrays import Floats
 from fabkit.geometry.cell import EllipticRegion
 from fabkit.geometry.regions import outline_of
 from fabkit.solvers.pwe.operators import Fields
+from fabkit.solvers.slab.defects.assembly import operator_of
 from fabkit.solvers.slab.defects.axes import Axis
 from fabkit.solvers.slab.defects.coarse import coarse_model, coarse_reach
 from fabkit.solvers.slab.defects.iteration import SupercellModes, refined
 from fabkit.solvers.slab.defects.observables import energy_density, rim_ratios
-from fabkit.solvers.slab.defects.operator import SupercellOperator, operator_of
+from fabkit.solvers.slab.defects.operator import SupercellOperator
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 
 Window = tuple[float, float]
@@ -97,11 +97,14 @@ class Setting:
         finer += [LEAST_SECOND] * (self.resolution < LEAST_SECOND)
         return next((one for each in finer if (one := replace(self, resolution=each)).fits(frequency)), None)
 
-    def larger(self, axes: Sequence[int]) -> "Setting":
-        """With half as much lattice again around the defect, along these axes."""
+    def larger(self) -> "Setting":
+        """With half as much lattice again around the defect."""
         margins = np.array(self.supercell.lengths) / 2 - _reach_of(self.structure)
+        columns, rows = _sites(self.structure, 1.5 * margins)
         return replace(
-            self, **_sites(self.structure, margins * [1.5 if axis in axes else 1 for axis in (0, 1)])
+            self,
+            columns=columns if 0 in self.bounded else self.columns,
+            rows=rows if 1 in self.bounded else self.rows,
         )
 
     def follow(self, modes: SupercellModes, leaky: bool = False, shift: float = 1.0) -> SupercellModes:
@@ -150,7 +153,9 @@ class Cluster:
     fields: Fields
 
     def solved(self, leaky: bool = False) -> SupercellModes:
-        rough = SupercellModes(self.operator, self.frequencies + 0j, self.fields, np.ones(len(self.fields)))
+        rough = SupercellModes(
+            self.operator, self.frequencies.astype(complex), self.fields, np.ones(len(self.fields))
+        )
         return self.setting.follow(rough, leaky)
 
 
@@ -172,7 +177,7 @@ def first_settings(structure: DefectStructure, window: Window) -> list[Setting]:
     if structure.is_beam and geometry.mirrors[1]:  # its stop band is that of the fundamental mode's parity
         across = (1 if structure.polarization == "TE" else -1,)
     sites = _sites(structure, margins)
-    return [Setting(structure, degree=degree, parities=(x, y), **sites) for x in along for y in across]
+    return [Setting(structure, *sites, degree, parities=(x, y)) for x in along for y in across]
 
 
 def grid_error(structure: DefectStructure, coarser: int, finer: int, change: Floats) -> Floats:
@@ -196,18 +201,18 @@ def _reach_of(structure: DefectStructure) -> Floats:
     return np.asarray(reach)
 
 
-def _sites(structure: DefectStructure, margins: Floats) -> dict[str, int]:
+def _sites(structure: DefectStructure, margins: Floats) -> tuple[int, int]:
     """Even counts of columns and rows. On an oblique lattice, the rows that best close the rectangle."""
     geometry = structure.geometry
     halves = _reach_of(structure) - geometry.spread + margins
     columns = 1 if geometry.is_waveguide else 2 * math.ceil(halves[0] / geometry.pitch - 1e-6)
     if structure.is_beam:
-        return {"columns": columns, "rows": math.ceil(2 * halves[1] - 1e-6)}
+        return columns, math.ceil(2 * halves[1] - 1e-6)
     least, slant = 2 * math.ceil(halves[1] / geometry.row_height - 1e-6), geometry.motif.vectors[1, 0]
     seams = {
         rows: abs(math.remainder(rows * slant / geometry.pitch, 1)) for rows in range(least, least + 8, 2)
     }
-    return {"columns": columns, "rows": min(seams, key=lambda rows: round(seams[rows] + 0.01 * rows, 6))}
+    return columns, min(seams, key=lambda rows: round(seams[rows] + 0.01 * rows, 6))
 
 
 def _groups(frequencies: Floats, rows: Fields) -> list[Fields]:

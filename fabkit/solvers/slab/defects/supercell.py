@@ -118,7 +118,7 @@ class Supercell:
         tables[:, reach[0]] = self._painted(motif.host, strips, (1, reach[1]))[:, 1]
         bare, tables = tables, tables * structure_factor([(0.0, 0.0)])
         for (scale, height), places in alike.items():
-            shapes = tuple(transformed(shape, (0, height), scale) for shape in motif.shapes)
+            shapes = tuple(transformed(shape, np.array([0, height]), scale) for shape in motif.shapes)
             if (host := self._uniform_under(shapes, strips)) is None:
                 form = self._painted(motif.host, (*strips, *shapes), reach) - bare
             else:

@@ -8,7 +8,10 @@ from fabkit.core.arrays import Floats
 from fabkit.solvers.slab.defects.operator import SupercellOperator
 
 ESCAPE = 0.25
-"""1/Q over the share of energy in the first row that is missing. It is v/ωa times a transmission of order 1."""
+"""1/Q over the share of energy in the first row that is missing: v/ωa, times a transmission of order 1.
+
+It is set by one case. A shifted L3 with five rows on each side has Q = 30,000, and 47,000 without end.
+"""
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class Tail:
 
 def tails_of(operator: SupercellOperator, density: Floats) -> tuple[Tail | None, Tail | None]:
     """Along x and y, from an energy density (y, x) of mean 1; None along a waveguide or across a beam."""
-    geometry, tails = operator.structure.geometry, []
+    geometry = operator.structure.geometry
+    tails: list[Tail | None] = []
     for index, (axis, step) in enumerate(
         zip(operator.axes, (geometry.pitch, geometry.row_height), strict=True)
     ):

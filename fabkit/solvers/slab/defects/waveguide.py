@@ -150,7 +150,7 @@ def _overlap(first: _Point, second: _Point) -> float:
 
 def _errors(chain: Sequence[_Point]) -> Floats:
     """Those of the grid, the supercell's width and the degree: the worst at the band's middle and end."""
-    errors = []
+    errors: list[list[float]] = []
     for point in (chain[len(chain) // 2], chain[-1]):
         setting = point.setting
         coarser = max(each for each in RESOLUTIONS if each < setting.resolution)
@@ -161,7 +161,11 @@ def _errors(chain: Sequence[_Point]) -> Floats:
             for other in others
         )
         errors.append(
-            [grid_error(setting.structure, coarser, setting.resolution, grid), width / 2, 1.5 * sum(depth)]
+            [
+                float(grid_error(setting.structure, coarser, setting.resolution, grid)),
+                width / 2,
+                1.5 * sum(depth),
+            ]
         )
     return np.asarray(np.max(errors, axis=0))
 
@@ -169,7 +173,7 @@ def _errors(chain: Sequence[_Point]) -> Floats:
 def _improved(setting: Setting, errors: Floats, accuracy: float, frequency: float) -> Setting:
     grid, width, depth = errors / accuracy
     setting = (setting.finer(frequency) or setting) if grid > 0.7 else setting
-    setting = setting.larger([1]) if width > 0.2 else setting
+    setting = setting.larger() if width > 0.2 else setting
     return replace(setting, degree=setting.degree + 2) if depth > 0.25 else setting
 
 
