@@ -164,12 +164,14 @@ class DefectModes:
         waveguides: defect by defect, with the even bands first.
         projected: for each polarisation that waveguides were solved in.
         truncated: the cavities that have more modes than were solved.
+        incomplete: those with a mode that could not be iterated.
     """
 
     cavities: Sequence[CavityResonance]
     waveguides: Sequence[GuidedBand]
     projected: Mapping[str, ProjectedBands]
     truncated: Sequence[int]
+    incomplete: Sequence[int]
 
     def main_mode(self, index: int) -> DefectMode | None:
         """A waveguide's first band, or a cavity's fundamental mode.

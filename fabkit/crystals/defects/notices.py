@@ -31,6 +31,12 @@ def defect_notices(spec: LatticeSpec, modes: DefectModes, layout: Layout | None)
             f"defects.{index} has more modes in the gap than the {MAX_MODES} or so of longest wavelength "
             "that were solved.",
         )
+    for index in modes.incomplete:
+        yield Notice(
+            "mode-lost",
+            f"defects.{index} may have a mode that is not listed: one showed in the first search, and did "
+            "not converge. Very thin walls between holes do this, and so does a mode at the gap's edge.",
+        )
     for index, defect in enumerate(spec.defects):
         main = modes.main_mode(index)
         if main is None:

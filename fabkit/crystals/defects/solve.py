@@ -101,7 +101,7 @@ def solve_defects(solved: SolvedCell) -> DefectModes:
         raise no_gap_error(solved)
     cavities: list[CavityResonance] = []
     waveguides: list[GuidedBand] = []
-    projected, truncated = cache(partial(_projected, solved)), []
+    projected, truncated, incomplete = cache(partial(_projected, solved)), [], []
     with single_blas_thread():
         for name, gap in gaps.items():
             window = gap.lower, gap.upper
@@ -117,14 +117,18 @@ def solve_defects(solved: SolvedCell) -> DefectModes:
                     bands = solve_waveguide(source.structure, window, at_k, *settings)
                     waveguides += [GuidedBand(index, scale, band) for index in indices for band in bands]
                 else:
-                    modes, has_more = solve_cavity(source.structure, window, *settings)
-                    cavities += [CavityResonance(index, scale, mode) for index in indices for mode in modes]
-                    truncated += indices * has_more
+                    found = solve_cavity(source.structure, window, *settings)
+                    cavities += [
+                        CavityResonance(index, scale, mode) for index in indices for mode in found.modes
+                    ]
+                    truncated += indices * found.truncated
+                    incomplete += indices * (not found.complete)
     return DefectModes(
         sorted(cavities, key=lambda one: (one.frequency, one.index)),
         sorted(waveguides, key=lambda one: one.index),
         {name: projected(name) for name in gaps if any(one.is_waveguide for one in spec.defects)},
         truncated,
+        incomplete,
     )
 
 

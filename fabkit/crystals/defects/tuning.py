@@ -79,11 +79,11 @@ def _rough_frequency(solved: SolvedCell) -> float:
             even = first_settings(structure, window)[-1 if name == "TM" else 0]
             clusters = even.search(window)
         else:
-            clusters = rough_modes(structure, window)
+            clusters = [cluster for _, found in rough_modes(structure, window) for cluster in found]
     frequencies = np.concatenate([[], *(cluster.frequencies for cluster in clusters)])
     if not len(frequencies):
         return gap.middle
     if not structure.is_beam:
-        return float(frequencies[0])
+        return float(frequencies.min())
     peaks = [energy_density(cluster.operator, cluster.fields).max(axis=(1, 2)) for cluster in clusters]
     return float(frequencies[np.concatenate(peaks).argmax()])

@@ -17,6 +17,7 @@ from fabkit.solvers.pwe.operators import difference_reach, toeplitz
 from fabkit.solvers.slab.defects import setting as setting_module
 from fabkit.solvers.slab.defects.axes import Axis
 from fabkit.solvers.slab.defects.cavity import solve_cavity
+from fabkit.solvers.slab.defects.search import sector_modes
 from fabkit.solvers.slab.defects.setting import Setting
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 from fabkit.solvers.slab.film import CladFilm
@@ -81,14 +82,14 @@ def test_a_missing_rod_agrees_with_a_plain_expansion():
     epsilon = toeplitz(coefficients(medium, difference_reach(indices))[0], indices, real=True)
     squares = ((indices @ medium.cell.reciprocal + 1 / 28) ** 2).sum(axis=1)
     (plain,) = np.sqrt(eigh(np.diag(squares), epsilon, eigvals_only=True, subset_by_value=(0.3**2, 0.41**2)))
-    (mode,), _ = solve_cavity(found, (0.2857, 0.42), 0.002, {})
+    (mode,) = solve_cavity(found, (0.2857, 0.42), 0.002, {}).modes
     assert 0.997 * plain < mode.frequency < plain  # an upper bound, which more waves lower by 0.25%
     assert (mode.parities, mode.loss) == ((1, 1), 0)
 
 
 def test_a_degenerate_pair_is_found_with_mirrors_and_without():
     found, window = structure(HOLES, kind="H1"), (0.21, 0.272)
-    modes, _ = solve_cavity(found, window, 0.002, {})
+    modes = solve_cavity(found, window, 0.002, {}).modes
     assert sorted(mode.parities for mode in modes) == [(-1, 1), (1, -1)]
     assert modes[0].frequency == pytest.approx(modes[1].frequency, rel=5e-4)
     (cluster,) = Setting(found, 10, 10, 0).search(window)
@@ -96,6 +97,19 @@ def test_a_degenerate_pair_is_found_with_mirrors_and_without():
     assert pair.frequencies.real == pytest.approx([modes[0].frequency] * 2, rel=1e-3)
     first, second = pair.fields.reshape(2, -1)
     assert abs(np.vdot(first, second)) < 0.1 * np.linalg.norm(first) * np.linalg.norm(second)
+
+
+def test_thin_veins_lose_no_mode_of_a_pair():
+    """The usual dense model is 4% off here, and its guess of this dipole leads nowhere."""
+    veins = Cell(TRIANGULAR, 13.0, (EllipticRegion((0, 0), (0.47, 0.47), 1.0),))
+    window, found = (0.47, 0.518), []
+    for parities in ((1, -1), (-1, 1)):
+        setting = Setting(structure(veins, kind="H1"), 10, 10, 0, parities=parities)
+        sector = sector_modes(setting, setting.search(window), window, False, 4)
+        assert sector.complete
+        found.append(np.concatenate([modes.frequencies.real for _, modes in sector.groups]))
+    assert found[0].max() == pytest.approx(found[1].max(), rel=0.003)
+    assert found[0].max() > 0.49
 
 
 def test_a_beams_matched_layer_gives_the_loss_of_a_wide_supercell(monkeypatch):

@@ -1,6 +1,5 @@
 """A cavity's modes in a gap, converged in the supercell's size, the grid and the polynomials' degree."""
 
-import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +11,7 @@ from fabkit.core.threads import core_count, thread_map
 from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
 from fabkit.solvers.slab.defects.iteration import SupercellModes
 from fabkit.solvers.slab.defects.observables import ModePicture, energy_density, mode_volumes, picture_of
+from fabkit.solvers.slab.defects.search import SectorModes, sector_modes
 from fabkit.solvers.slab.defects.setting import (
     RESOLUTIONS,
     Cluster,
@@ -69,38 +69,61 @@ class CavityMode:
     anchor: ModeAnchor
 
 
-def rough_modes(structure: DefectStructure, window: Window) -> list[Cluster]:
-    """The dense model's modes, lowest first. A shallow one may need a larger supercell to show itself."""
-    settings, middle = first_settings(structure, window), sum(window) / 2
+@dataclass(frozen=True, eq=False)
+class CavityModes:
+    """Lowest first. They are `truncated` at `MAX_MODES`, and `complete` unless one could not be iterated."""
+
+    modes: Sequence[CavityMode]
+    truncated: bool
+    complete: bool
+
+
+def rough_modes(structure: DefectStructure, window: Window) -> list[tuple[Setting, list[Cluster]]]:
+    """The dense model's modes of each symmetry. A shallow one may need a larger supercell to show itself."""
+    settings = first_settings(structure, window)
     for _ in range(2):
-        found = thread_map(lambda setting: setting.search(window), settings)
-        clusters = sorted(itertools.chain(*found), key=lambda cluster: cluster.frequencies[0])
+        found = thread_map(lambda setting: (setting, setting.search(window)), settings)
+        guesses = [guess for _, clusters in found for cluster in clusters for guess in cluster.frequencies]
         settings = [setting.larger() for setting in settings]
-        if any(window[0] < f < window[1] for each in clusters for f in each.frequencies):
+        if any(window[0] < guess < window[1] for guess in guesses) or not settings[0].fits(sum(window) / 2):
             break
-        if not settings[0].fits(middle):
-            break
-    return clusters
+    return found
 
 
 def solve_cavity(
     structure: DefectStructure, window: Window, accuracy: float, variants: Variants
-) -> tuple[list[CavityMode], bool]:
-    """The bound modes whose a/λ lies in the window, lowest first; and whether some are left out."""
-    every = rough_modes(structure, window)
-    counts = np.cumsum([0, *(len(cluster.frequencies) for cluster in every)])
-    clusters, modes = every[: int(np.searchsorted(counts[:-1], MAX_MODES))], []
-    with progress("Cavity modes", len(clusters)) as update:
-        for start in range(0, len(clusters), step := 4 * core_count()):
-            batch = clusters[start : start + step]
-            for found in thread_map(lambda cluster: _converged(cluster, window, accuracy, variants), batch):
+) -> CavityModes:
+    """The bound modes whose a/λ lies in the window."""
+    modes: list[CavityMode] = []
+    with progress("Cavity modes", 1) as update:
+        rough = rough_modes(structure, window)
+        firsts = sorted(
+            guess for _, clusters in rough for cluster in clusters for guess in cluster.frequencies
+        )
+        last = firsts[MAX_MODES - 1] if len(firsts) > MAX_MODES else np.inf
+
+        def solve_sector(sector: tuple[Setting, list[Cluster]]) -> SectorModes:
+            most = (
+                sum(cluster.frequencies[0] <= last for cluster in sector[1]) if last < np.inf else MAX_MODES
+            )
+            return sector_modes(*sector, window, structure.film is not None, int(most))
+
+        sectors = thread_map(solve_sector, rough)
+        groups = [group for sector in sectors for group in sector.groups]
+        for start in range(0, len(groups), step := 4 * core_count()):
+            update(0.2 + 0.8 * start / len(groups), f"{len(modes)} found")
+            batch = groups[start : start + step]
+            for found in thread_map(lambda group: _converged(*group, window, accuracy, variants), batch):
                 modes += found
-            update(start + len(batch), f"{len(modes)} found")
-    return _distinct(sorted(modes, key=lambda mode: mode.frequency)), len(clusters) < len(every)
+        update(1, f"{len(modes)} found")
+    distinct = _distinct(sorted(modes, key=lambda mode: mode.frequency))
+    return CavityModes(distinct, bool(last < window[1]), all(sector.complete for sector in sectors))
 
 
-def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Variants) -> list[CavityMode]:
-    walls = in_supercell(cluster, window, accuracy)
+def _converged(
+    setting: Setting, modes: SupercellModes, window: Window, accuracy: float, variants: Variants
+) -> list[CavityMode]:
+    walls = in_supercell(setting, modes, window, accuracy)
     if walls is None:
         return []
     structure, base = walls.setting.structure, walls.modes[0]
@@ -132,7 +155,7 @@ def _converged(cluster: Cluster, window: Window, accuracy: float, variants: Vari
             float(frequencies[row]),
             float(errors[row]),
             float(losses[row]) if structure.film else 0.0,
-            float(loss_errors[row]),
+            float(loss_errors[row]) if structure.film else 0.0,
             float(volumes[row]),
             float(2 * volume_errors[row] + 0.01),
             (sign * setting.parities[0], sign * setting.parities[1]),

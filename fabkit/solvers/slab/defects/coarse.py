@@ -48,7 +48,7 @@ class CoarseModel:
     def modes(self, frequency: float, window: tuple[float, float]) -> tuple[Floats, Fields]:
         """The a/λ and vectors of the closed supercell's modes in a window, linearised about `frequency`."""
         local, mass = (self._local(blocks) for blocks in self.operator.linearised(frequency, closed=True))
-        stiffness = self._stiffness if self.operator.absorber is None else self._inverse_rule(None)
+        stiffness = self._inverse_rule(self.operator.epsilon[[3, 3, 3]], None)
         matrix, mass = stiffness + local, mass.real
         shifts, vectors = linalg.eigh(
             matrix if self.operator.axes[0].travelling else matrix.real,
@@ -95,17 +95,18 @@ class CoarseModel:
 
     @cached_property
     def _stiffness(self) -> Fields:
-        return self._inverse_rule(self.operator.absorber)
+        """With ε's own part for each direction. That preconditions better, but ⟨ε⟩ orders modes better."""
+        return self._inverse_rule(self.operator.epsilon[[0, 1, 3]], self.operator.absorber)
 
-    def _inverse_rule(self, absorber: Fields | None) -> Fields:
+    def _inverse_rule(self, epsilons: Floats, absorber: Fields | None) -> Fields:
         operator, waves, places = self.operator, self.near, np.searchsorted(self.near, self.waves)
         parts, (s, h), total = self._displacements(self.profiles), operator.other_parity, 0
-        for part, (i, j), other in zip(parts, FAMILIES, (s, s, h), strict=True):
+        for part, values, (i, j), other in zip(parts, epsilons, FAMILIES, (s, s, h), strict=True):
             absent = ~np.outer(operator.axes[0].exists[i], operator.axes[1].exists[j]).ravel()[waves]
             for rows, factor in ((~other, None), (other, absorber)):
                 if part[rows].any():
                     epsilon = self._matrix(
-                        operator.epsilon[3] / (1.0 if factor is None else factor), waves, (i, j), (i, j)
+                        values / (1.0 if factor is None else factor), waves, (i, j), (i, j)
                     )
                     eta = linalg.inv(epsilon + np.diag(absent.astype(np.float32)), check_finite=False)
                     total = total + eta[np.ix_(places, places)] * (part[rows].T @ part[rows])
@@ -162,11 +163,16 @@ def coarse_reach(structure: DefectStructure, frequency: float) -> float:
     return _REACH * max(1.0, frequency * structure.epsilons[-1] ** 0.5)
 
 
-def coarse_model(operator: SupercellOperator, frequency: float, others: float = _OTHERS) -> CoarseModel:
-    """The profiles are the modes of a uniform film, with its claddings as they are at `frequency`."""
+def coarse_model(
+    operator: SupercellOperator, frequency: float, richness: float, others: float = _OTHERS
+) -> CoarseModel:
+    """The profiles are the modes of a uniform film, with its claddings as they are at `frequency`.
+
+    `richness` multiplies the reach of its waves.
+    """
     depth, structure = operator.depth, operator.structure
     epsilon, q = structure.epsilons[-1], np.abs(operator.q)
-    near = np.flatnonzero(q <= coarse_reach(structure, frequency))
+    near = np.flatnonzero(q <= richness * coarse_reach(structure, frequency))
     decays = np.sqrt(np.abs(q[near] ** 2 - depth.claddings[:, None] * frequency**2))
     waves, profiles = [], []
     for name, polynomials, start in (("TE", depth.s, 0), ("TM", depth.h, len(depth.s))):

@@ -37,7 +37,7 @@ _MATCHED, _CLEAR = 1.5, 1.0
 """Beside a beam: the thickness of the matched layer, and the least room before it, in periods."""
 _TOLERANCES = {False: 1e-5, True: 5e-5}
 _CONE = 1.08
-_WIDER = 0.04
+WIDER = 0.04
 """The dense model's modes are taken from this far outside the gap, since it errs by up to that."""
 _CLOSE, _MOST_TOGETHER = 0.005, 6
 """Modes this close in a/λ are iterated together."""
@@ -46,7 +46,7 @@ _CLOSE, _MOST_TOGETHER = 0.005, 6
 @dataclass(frozen=True)
 class Setting:
     """`parities` and `phases` are those of the two `Axis`. `degree` is that of the polynomials s, and
-    `cone` the greatest g along a beam that may radiate.
+    `cone` the greatest g along a beam that may radiate. `richness` is the dense model's.
     """
 
     structure: DefectStructure
@@ -57,6 +57,7 @@ class Setting:
     parities: tuple[int, int] = (0, 0)
     phases: tuple[float, float] = (0.5, 0.5)
     cone: float = 0.0
+    richness: float = 1.0
 
     @cached_property
     def supercell(self) -> Supercell:
@@ -87,7 +88,7 @@ class Setting:
         film, share = self.structure.film, 0.5 ** np.count_nonzero(self.parities)
         polynomials = 1 if film is None else (self.degree + 2) * (1 if film.symmetric else 2)
         area = share * math.prod(self.supercell.lengths)
-        coarse = area * np.pi * coarse_reach(self.structure, frequency) ** 2
+        coarse = area * np.pi * (self.richness * coarse_reach(self.structure, frequency)) ** 2
         amplitudes = share * math.prod(axis.points for axis in self.axes) * polynomials
         return bool(amplitudes <= MAX_AMPLITUDES and coarse <= MAX_COARSE)
 
@@ -111,16 +112,16 @@ class Setting:
         """The same modes in this setting, where they lie at about `shift` times their a/λ."""
         operator, frequency = self.operator(), shift * float(modes.frequencies.real.mean())
         guesses = operator.taken_from(modes.operator, modes.fields)
-        return refined(coarse_model(operator, frequency), guesses, frequency, _TOLERANCES[leaky], leaky)
+        return refined(
+            coarse_model(operator, frequency, self.richness), guesses, frequency, _TOLERANCES[leaky], leaky
+        )
 
     def search(self, window: Window) -> list["Cluster"]:
         """The dense model's confined modes in and near a window, in groups of nearly equal a/λ."""
         operator, middle = self.operator(), sum(window) / 2
         # Between unequal claddings, the other polarisation's band states would mix with the modes by chance.
-        model = (
-            coarse_model(operator, middle) if operator.absorber is None else coarse_model(operator, middle, 0)
-        )
-        frequencies, vectors = model.modes(middle, (window[0] * (1 - _WIDER), window[1] * (1 + _WIDER)))
+        model = coarse_model(operator, middle, self.richness, *([] if operator.absorber is None else [0.0]))
+        frequencies, vectors = model.modes(middle, (window[0] * (1 - WIDER), window[1] * (1 + WIDER)))
         ratios = [
             rim_ratios(operator, energy_density(operator, model.prolonged(vector[None])))[0]
             for vector in vectors

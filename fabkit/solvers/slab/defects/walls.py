@@ -13,7 +13,7 @@ import numpy as np
 from fabkit.core.arrays import Bools, Floats
 from fabkit.solvers.slab.defects.anchor import is_bound
 from fabkit.solvers.slab.defects.iteration import SupercellModes
-from fabkit.solvers.slab.defects.setting import RESOLUTIONS, Cluster, Setting, Window
+from fabkit.solvers.slab.defects.setting import RESOLUTIONS, Setting, Window
 
 Q_ACCURACY = 0.2
 """The supercell and the grid grow while either leaves more than this error in a high Q."""
@@ -60,10 +60,9 @@ def is_high(losses: Floats) -> Bools:
     return (losses < 1 / _HIGH_Q) & (losses > LEAST_TRUSTED)
 
 
-def in_supercell(cluster: Cluster, window: Window, accuracy: float) -> Walls | None:
-    """The cluster's bound modes on the coarsest grid, in a supercell that is large enough if one fits."""
-    setting, leaky = cluster.setting, cluster.setting.structure.film is not None
-    modes = cluster.solved(leaky)
+def in_supercell(setting: Setting, modes: SupercellModes, window: Window, accuracy: float) -> Walls | None:
+    """Those of a group of modes that are bound, on the coarsest grid, in a supercell that is large enough."""
+    leaky, frequency = setting.structure.film is not None, float(modes.frequencies[0].real)
     for growth in range(_MOST_GROWTHS + 1):
         inside = np.abs(np.log(modes.frequencies.real / np.clip(modes.frequencies.real, *window))) < _OUTSIDE
         if not (inside & (bound := is_bound(modes))).any():
@@ -77,7 +76,7 @@ def in_supercell(cluster: Cluster, window: Window, accuracy: float) -> Walls | N
         larger = setting.larger()
         if growth == (_MOST_GROWTHS if bound.any() else 1) or not replace(
             larger, resolution=RESOLUTIONS[1]
-        ).fits(cluster.frequencies[0]):
+        ).fits(frequency):
             break
         setting, modes = larger, larger.follow(walls.modes[0], leaky)
     return Walls(setting, [each[bound] for each in walls.modes]) if bound.any() else None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
+from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 from scipy.optimize import linear_sum_assignment
 
 from fabkit.core.arrays import Floats
@@ -18,6 +18,7 @@ from fabkit.solvers.slab.defects.observables import (
     first_order_shifts,
     picture_of,
 )
+from fabkit.solvers.slab.defects.search import sector_modes
 from fabkit.solvers.slab.defects.setting import RESOLUTIONS, Setting, Window, first_settings, grid_error
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.defects.tails import Tail, tails_of
@@ -26,11 +27,12 @@ K_POINTS = np.linspace(0, 0.5, 21).round(9)
 """Where bands are solved, in units of 2π over the pitch."""
 
 _LISTED_STEP = 0.005
-_UNDER_LIGHT = 0.004
-"""A mode must lie this share under the light line."""
-_STEP = 5e-4
+_UNDER_LIGHT = 0.012
+"""A mode must lie this share under the light line. Closer, a band bends too sharply to interpolate."""
+_STEP, _LEAKY = 5e-4, 1e-5
 _ALIKE = 0.6
 """The least overlap of a band's fields at neighbouring k-points."""
+_MOST_BANDS = 24
 _MOST_ROUNDS, _SHORT = 5, 4
 
 
@@ -116,10 +118,10 @@ def _solved_at(setting: Setting, k: float, window: Window) -> list[_Point]:
         top = min(top, k / structure.geometry.pitch / structure.film.cladding_index * (1 - _UNDER_LIGHT))
     if not window[0] < top:
         return []
-    solved = [cluster.solved() for cluster in setting.search((window[0], top))]
+    clusters = setting.search((window[0], top))
     return [
         _Point(setting, modes, row)
-        for modes in solved
+        for setting, modes in sector_modes(setting, clusters, (window[0], top), False, _MOST_BANDS).groups
         for row in np.flatnonzero(is_bound(modes)).tolist()
         if window[0] < modes.frequencies[row].real < top
     ]
@@ -180,7 +182,13 @@ def _improved(setting: Setting, errors: Floats, accuracy: float, frequency: floa
 def _band(chain: Sequence[_Point], error: float, variants: Variants) -> WaveguideBand:
     last, structure = chain[-1], chain[-1].setting.structure
     solved_k, frequencies = np.array([(point.setting.phases[0], point.frequency) for point in chain]).T
-    spline = CubicHermiteSpline(solved_k, frequencies, [_slope(point) for point in chain])
+    # Where a band leaks into the other polarisation, T is not Hermitian and its neighbours give the slope.
+    rough = PchipInterpolator(solved_k, frequencies)(solved_k, 1)
+    slopes = [
+        slope if abs(point.mode.losses[0]) > _LEAKY and point.setting.phases[0] < 0.5 else _slope(point)
+        for point, slope in zip(chain, rough, strict=True)
+    ]
+    spline = CubicHermiteSpline(solved_k, frequencies, slopes)
     k = np.linspace(solved_k[0], solved_k[-1], 1 + round(np.ptp(solved_k) / _LISTED_STEP)).round(9)
     found = [derivatives_of(point.setting, point.mode, variants) for point in chain]
     operator = last.modes.operator
