@@ -26,9 +26,9 @@ Labels = str | Sequence[str] | None
 def compare(spec: Specs, measurements: Measurements, *, field: Labels = None) -> ComparisonResult:
     """Set measured spectra beside simulated ones, and write no files.
 
-    `spec` is a stack, a reflector or a lattice in any form that `solve` takes, its result, or its saved folder.
-    `measurements` is a `Measurement` or a path, or a list of them. For several devices of one chip, `spec` is a
-    list with one for each measurement. `field` is the label of a matrix's field, or one for each.
+    `spec` is a stack, a reflector or a lattice in any form that `solve` takes, its result, or its saved
+    folder. `measurements` is a `Measurement` or a path, or a list of them. For several devices of one chip,
+    `spec` is a list with one for each measurement. `field` is the label of a matrix's field, or one for each.
     """
     return comparison_task(spec, measurements, field).run()
 
@@ -38,7 +38,7 @@ def fit(
 ) -> FitResult:
     """Fit a spec's `Free` numbers and a chip's edge error; or, for a film with none, the errors of its etch.
 
-    The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum. No files are written.
+    The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum.
     """
     return fitting_task(spec, measurements, field, free_scale).run()
 
@@ -65,8 +65,12 @@ def fitting_task(spec: Specs, measurements: Measurements, field: Labels, free_sc
     )
 
 
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def _for_each(name: str, given: Any, count: int) -> list[Any]:
-    listed = list(given) if isinstance(given, list | tuple) else [given]
+    listed = _listed(given)
     if len(listed) not in (1, count):
         raise InputError(
             f"{name} is given {len(listed)} times, and the number of spectra is {count}. "
@@ -76,7 +80,7 @@ def _for_each(name: str, given: Any, count: int) -> list[Any]:
 
 
 def _open(specs: Specs, measurements: Measurements, field: Labels) -> "MeasuredFilm | MeasuredChip":
-    distinct = {id(spec): spec for spec in (specs if isinstance(specs, list | tuple) else [specs])}
+    distinct = {id(spec): spec for spec in _listed(specs)}
     opened = {key: open_spec(spec) for key, spec in distinct.items()}
     listed = as_measurements(measurements)
     if not listed:

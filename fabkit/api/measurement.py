@@ -35,9 +35,10 @@ _parsed = lru_cache(maxsize=4)(parse_spectrum)  # many measurements share one fi
 
 
 class Conditions(TypedDict, total=False):
-    """How a spectrum was taken. The angle and the polarisation default to the spec's."""
+    """How a spectrum was taken. The angles and the polarisation default to the spec's."""
 
     angle_deg: float | None
+    azimuth_deg: float | None
     polarization: str | None
     resolution_nm: float
     cone_deg: float
@@ -229,7 +230,10 @@ class Measurement:
             )
         )
         self._stated = checked(
-            {key: partial(number_of, key) for key in ("angle_deg", "resolution_nm", "cone_deg")}
+            {
+                key: partial(number_of, key)
+                for key in ("angle_deg", "azimuth_deg", "resolution_nm", "cone_deg")
+            }
             | {"polarization": partial(word_of, "polarization", spellings=POLARIZATIONS)}
             | {key: partial(material_of, key) for key in ("medium", "ambient")}
         )

@@ -71,7 +71,7 @@ def setup_of(measurement: Measurement, light: Spectrum, isotropic: bool = True) 
 def observe(
     measurement: Measurement, setup: Setup, ambient: Material, materials: Sequence[Material], within: Span
 ) -> Observation:
-    """The spectrum inside `within`, of a sample of these materials. Its notices hold all that was inferred."""
+    """The spectrum inside `within`, of a sample of these materials. Its notices say what was inferred."""
     choices = measurement._choices
     middle_nm = np.array([sum(choices.range_nm or within.nm) / 2]).clip(*common_range_nm(materials))
     measured = prepare(

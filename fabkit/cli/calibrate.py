@@ -37,7 +37,7 @@ Currents = Annotated[
 Area = Annotated[float | None, typer.Option("--area-cm2", help="For --plan: the etched area.")]
 
 
-@observing("medium", "ambient")
+@observing("medium", "ambient", "azimuth_deg")
 def calibrate(
     output: Target,
     runs: Runs = None,

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from fabkit.api.measurement import FileOptions, Measurement
 
 DesignPath = Annotated[
-    Path, typer.Argument(metavar="SPEC", help="A stack or reflector spec, or a finished run's folder.")
+    Path,
+    typer.Argument(metavar="SPEC", help="A stack, reflector or lattice spec, or a finished run's folder."),
 ]
 Measured = Annotated[list[Path], typer.Argument(metavar="MEASURED...", help="One or more measured files.")]
 FreeScale = Annotated[
@@ -49,6 +50,7 @@ _OPTIONS = {
         "--reference-material", "M", "The reference mirror: a material such as Si, or a certificate file."
     ),
     "angle_deg": _each(float, "--angle", "DEG", "The angle of incidence, if not the spec's."),
+    "azimuth_deg": _each(float, "--azimuth", "DEG", "The plane of incidence on a chip, if not the spec's."),
     "polarization": _each(str, "--polarization", "NAME", "s, p or unpolarized, if not the spec's."),
     "resolution_nm": _width("--resolution", "NM", "The full width at half maximum of the line shape."),
     "cone_deg": _width("--cone", "DEG", "The half-angle of the cone of light."),

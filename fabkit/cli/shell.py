@@ -23,7 +23,13 @@ Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
 
-_SHORT_FLAGS = {"range_nm": "range", "angle_deg": "angle", "cone_deg": "cone", "resolution_nm": "resolution"}
+_SHORT_FLAGS = {
+    "range_nm": "range",
+    "angle_deg": "angle",
+    "azimuth_deg": "azimuth",
+    "cone_deg": "cone",
+    "resolution_nm": "resolution",
+}
 
 
 def flag(keyword: str) -> str:

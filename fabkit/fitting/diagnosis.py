@@ -101,9 +101,7 @@ def indistinct(fit: Estimate) -> Iterator[Notice]:
     loose = unfixed(fit)
     tied = ~(np.abs(fit.correlations) < _TIED) & (loose[:, None] | loose) & ~np.eye(len(loose), dtype=bool)
     tied &= np.isfinite(fit.correlations) | (loose[:, None] & loose)
-    if labels := [
-        one.label for one, is_tied in zip(fit.parameters, tied.any(axis=0), strict=True) if is_tied
-    ]:
+    if labels := [one.label for one, row in zip(fit.parameters, tied, strict=True) if row.any()]:
         yield Notice(
             "parameters-indistinct",
             f"The data cannot tell {' from '.join(labels)}: they fix only a combination, and the values "

@@ -50,6 +50,10 @@ class Setup:
             raise InputError(
                 f"{option('cone_deg')} must be between 0 and {MAX_CONE_DEG} degrees, not {cone:g}."
             )
+        if not abs(self.azimuth_deg) <= 360:
+            raise InputError(
+                f"{option('azimuth_deg')} must lie within ±360 degrees, not {self.azimuth_deg:g}."
+            )
         if not abs(angle) + cone < 90:
             raise InputError(
                 f"An angle of {angle:g}° with a cone of {cone:g}° reaches 90°. "

@@ -1,9 +1,12 @@
 """The edges and resonances that light shows when it is sent along a crystal, a waveguide or a beam."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
+from fabkit.crystals.defects.modes import DefectModes
+from fabkit.crystals.defects.solve import host_gaps, solve_defects
 from fabkit.crystals.scale import all_materials
 from fabkit.crystals.solved import SolvedCell, solve_cell
 from fabkit.fitting.features import SimulatedFeature
@@ -23,7 +26,25 @@ def simulate_features(spec: LatticeSpec, near_nm: float) -> list[SimulatedFeatur
     solved = solve_cell(
         spec, spec.period_nm, wavelength_nm, settings, POLARIZATIONS if kind == "complete" else (kind,)
     )
-    return list(_band_edges(solved, kind))
+    is_guided = any(defect.is_waveguide for defect in spec.defects)  # the crystal's edges then do not show
+    edges = [] if is_guided else list(_band_edges(solved, kind))
+    return edges + list(_defect_features(solve_defects(solved)) if spec.defects and host_gaps(solved) else ())
+
+
+def _defect_features(modes: DefectModes) -> Iterator[SimulatedFeature]:
+    """Each cavity's modes, and the cutoff of each waveguide's first band."""
+    for index in {one.index for one in modes.cavities}:
+        main = modes.main_mode(index)
+        own = [one for one in modes.cavities if one.index == index]
+        first = next(place for place, one in enumerate(own) if one is main)
+        for place, one in enumerate(own):
+            error_nm = one.wavelength_nm * one.mode.frequency_error
+            yield SimulatedFeature((index, place - first), "resonance", one.wavelength_nm, error_nm, Q=one.Q)
+    for band in modes.waveguides:
+        if band is modes.main_mode(band.index) and np.isfinite(band.cutoff_nm):
+            passes: Literal["short", "long"] = "short" if band.frequencies[0] > band.frequency else "long"
+            error_nm = band.cutoff_nm * band.mode.frequency_error
+            yield SimulatedFeature((band.index, "cutoff"), "edge", band.cutoff_nm, error_nm, passes)
 
 
 def _band_edges(solved: SolvedCell, kind: str) -> Iterator[SimulatedFeature]:

@@ -24,7 +24,7 @@ _SETTLED = 2e-4
 _MOST_STEPS = 4
 
 Shifts = Callable[[LatticeSpec, LatticeSpec], Floats]
-"""From a design and a made device, each with a period, to ln(λ made / λ designed) of the features that count."""
+"""From a design and a made device, each with a period, to ln(λ made / λ designed) of their features."""
 
 
 @dataclass(frozen=True)

@@ -188,7 +188,7 @@ def _check_parameters(chip: Chip) -> None:
 
 
 def _edge_error_is_lost(found: Estimate) -> bool:
-    """Whether it ended on a bound, or the data say nothing of it. One that trades against another still serves."""
+    """On a bound, or unseen in the data. One that trades against another parameter still serves."""
     first, value = found.parameters[0], found.values[0]
     at_bound = min(value - first.low, first.high - value) < 1e-3 * (first.high - first.low)
     return first.label == EDGE_ERROR and (at_bound or (unfixed(found)[0] and not any(indistinct(found))))

@@ -17,7 +17,7 @@ _LEAST_DECAY = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
+class Claddings:
     """The waves outside the film, at some points of incidence.
 
     Attributes:
@@ -68,7 +68,7 @@ class Surroundings:
         return np.stack([s + step * (x * x), step * (x * y), s + step * (y * y)], axis=2)
 
 
-def surroundings(film: PatternedFilm, waves: Floats, axis: float, light: Incidence) -> Surroundings:
+def surroundings(film: PatternedFilm, waves: Floats, axis: float, light: Incidence) -> Claddings:
     """For `waves` G (waves, 2), in axes whose x lies at the azimuth `axis`."""
     media = film.permittivities(light.wavelength_nm)
     omega = 2 * np.pi * film.period_nm / light.wavelength_nm
@@ -102,7 +102,7 @@ def surroundings(film: PatternedFilm, waves: Floats, axis: float, light: Inciden
         field, current = cosh * field + sinh / own * current, cosh * current + sinh * own * field
         norm = np.sqrt(np.abs(field) ** 2 + np.abs(current / omega[:, None, None]) ** 2)
         field, current, gain = field / norm, current / norm, gain * np.exp(-depth.real) / norm
-    return Surroundings(
+    return Claddings(
         media,
         omega,
         k,

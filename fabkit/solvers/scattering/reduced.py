@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Bools, Complexes, Floats
-from fabkit.solvers.scattering.claddings import Surroundings, face_currents, surroundings
+from fabkit.solvers.scattering.claddings import Claddings, face_currents, surroundings
 from fabkit.solvers.scattering.dispersion import dispersion_rule
 from fabkit.solvers.scattering.operator import DepthPolynomials, DirectSolver, curl_curl, displacement
 from fabkit.solvers.scattering.sectors import Sector
@@ -29,7 +29,7 @@ _K_NODES = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]], float)
 class FilmFields:
     """The answer to s and to p light: the Ex and Ey that leave, as (points, s and p, 2 faces, 2, waves)."""
 
-    outside: Surroundings
+    outside: Claddings
     leaving: Complexes
 
 
@@ -67,7 +67,7 @@ class ReducedModel:
     def __len__(self) -> int:
         return len(self.faces)
 
-    def outside(self, light: Incidence) -> Surroundings:
+    def outside(self, light: Incidence) -> Claddings:
         return surroundings(self.film, self.sector.waves, self.sector.key.axis, light)
 
     @property
@@ -75,7 +75,7 @@ class ReducedModel:
         """The right sides (fields, sources), for unit forces on the upper face of G = 0."""
         return self.faces[:, 0, list(self.sector.key.sources), 0].conj()
 
-    def matrices(self, outside: Surroundings, admittance: Complexes) -> Complexes:
+    def matrices(self, outside: Claddings, admittance: Complexes) -> Complexes:
         """The projected equations (points, fields, fields), with these admittances."""
         tensor, terms = outside.cartesian(admittance), self._terms.reshape(len(self._terms), -1)
         if len(tensor) <= 4 * _TRIALS:
@@ -181,7 +181,7 @@ class ReducedModel:
         self._terms, self.faces = terms, np.concatenate([self.faces, self._depth.on_faces(shaped)])
         return True
 
-    def _weights(self, outside: Surroundings) -> Complexes:
+    def _weights(self, outside: Claddings) -> Complexes:
         """The share of each term at each point."""
         count = len(self._k_nodes)
         curl = _monomials(outside.k)[:, :count] @ np.linalg.inv(_monomials(self._k_nodes)[:, :count])
