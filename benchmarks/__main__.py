@@ -4,7 +4,7 @@ from pathlib import Path
 from benchmarks.pages import rewrite
 from fabkit.core.threads import core_count
 
-TOPICS = ("thin_films", "tolerances", "omni_filter", "bands", "slabs", "pixel_search", "masks", "scaling")
+TOPICS = ("thin_films", "tolerances", "omni_filter", "bands", "slabs", "cavities", "slab_spectra", "pixel_search", "masks", "scaling")
 
 
 def _processor() -> str:
@@ -26,7 +26,7 @@ Ratios differ on other machines.
 This page is generated. To measure again, put MPB on the path (Debian's `mpb`) and run:
 
 ```text
-python3 bootstrap.py pip install legume-gme tmm-faster
+python3 bootstrap.py pip install grcwa legume-gme tmm-faster
 python3 bootstrap.py python -m benchmarks
 ```
 """

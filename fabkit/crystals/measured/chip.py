@@ -52,9 +52,10 @@ def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDev
     if field is None and len(fields) > 1:
         raise InputError(
             f"The mask is a matrix of {len(fields)} fields. Say which was measured with {option('field')}, "
-            f"by its label in matrix.csv, such as {next(iter(fields))}."
+            f"by its label in matrix.csv, such as {next(iter(fields))!r}."
         )
-    found = fields.get((field or next(iter(fields))).strip().upper())
+    typed = (field or next(iter(fields))).lower().split()
+    found = next((one for label, one in fields.items() if label.lower().split() == typed), None)
     if found is None:
         raise InputError(f"The matrix has no field {field!r}. {suggest(str(field), fields)}")
     extra = solid_per_bias(spec.mask) * (found.device.bias_nm - spec.mask.bias_nm)

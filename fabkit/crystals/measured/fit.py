@@ -8,24 +8,23 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
+from fabkit.crystals.measured.above import spectrum_shifts
 from fabkit.crystals.measured.along import simulate_features
 from fabkit.crystals.measured.chip import EDGE_ERROR, Chip
 from fabkit.crystals.measured.correction import Shifts
-from fabkit.crystals.spectrum.sample import LatticeSample, choose_truncation, resonances_at
+from fabkit.crystals.spectrum.sample import LatticeSample, choose_truncation
 from fabkit.fitting.diagnosis import Estimate, indistinct, is_poor, parameter_notices, unfixed
-from fabkit.fitting.features import MATCH_REACH, FeatureFit, Simulate, fit_features
+from fabkit.fitting.features import FeatureFit, Simulate, fit_features
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.fitting.model import Model
 from fabkit.fitting.sweeps import SweepComparison
-from fabkit.spec.base import sample_values, unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spectra.features import SweepFeatures
 
 _POOR_MISFIT = 3.0
 _THICKNESS = "slab.thickness_nm"
-_WEAK = 0.3  # a resonance under this share of the strongest one's amplitude is not landed
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +59,10 @@ def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool
 
 
 def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: bool) -> ChipFit:
-    """The search runs on few plane waves, and the last descent on many."""
+    """The search runs on few plane waves and the cone's axis, and the last descent on many and the cone."""
     _check_parameters(chip)
-    rough = fit(model_from_above(chip, observations, fine=False), observations, free_scale=free_scale)
+    axial = [replace(one, setup=replace(one.setup, cone_deg=0.0)) for one in observations]
+    rough = fit(model_from_above(chip, axial, fine=False), axial, free_scale=free_scale)
     onward = [
         replace(one, start=value) for one, value in zip(chip.parameters, rough.values.tolist(), strict=False)
     ]
@@ -89,30 +89,7 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
         notices += _effective(
             found, "The model leaves part of the spectrum unexplained, such as that of sloping walls."
         )
-    return ChipFit(found, None, notices, [_resonance_shifts] * len(chip.devices))
-
-
-def _resonance_shifts(design: LatticeSpec, made: LatticeSpec) -> Floats:
-    """Of the design's strong resonances within its spectrum, each to its like in the made device."""
-    assert design.spectrum is not None and design.period_nm and made.period_nm
-    given = sample_values(design.spectrum.wavelength_nm)
-    wider = design.spectrum.replace(wavelength_nm=[given.min() * 0.96, given.max() * 1.04])
-    truncation = choose_truncation(design, design.period_nm)
-    wanted = resonances_at(design, design.period_nm, truncation)
-    found = resonances_at(unchecked_copy(made, spectrum=wider), made.period_nm, truncation)
-    shifts = []
-    for one in (one for one in wanted if one.strength > _WEAK * max(other.strength for other in wanted)):
-        alike = [
-            other
-            for other in found
-            if (other.angle_deg, other.polarization) == (one.angle_deg, one.polarization)
-        ]
-        ratios = np.log(
-            [(other.wavelength_nm / one.wavelength_nm, other.Q / one.Q) for other in alike]
-        ).reshape(-1, 2)
-        if len(alike) and abs(nearest := ratios[np.argmin(np.abs(ratios) @ (1, 0.02)), 0]) < MATCH_REACH:
-            shifts.append(nearest)
-    return np.array(shifts)
+    return ChipFit(found, None, notices, [spectrum_shifts] * len(chip.devices))
 
 
 def simulator(chip: Chip, devices: Sequence[int], sweeps: Sequence[SweepFeatures]) -> Simulate:

@@ -1,0 +1,185 @@
+import json
+import tomllib
+
+import numpy as np
+import pytest
+import tomli_w
+
+import fabkit
+from fabkit import InputError, Measurement
+from fabkit.core.files import shipped
+
+BEAM = tomllib.loads((shipped("examples") / "hole-beam.toml").read_text("utf-8"))
+FREE_THICKNESS = {"value": 150, "min": 130, "max": 170}
+
+
+def grating(thickness_nm=150, angle_deg=3, width_nm=300, **keys):
+    return {
+        "kind": "lattice",
+        "lattice": "grating",
+        "period_nm": 500,
+        "background": 1.33,
+        "shapes": [{"shape": "rectangle", "width_nm": width_nm, "material": 2.0}],
+        "slab": {"thickness_nm": thickness_nm, "cladding": [1.33, 1.46]},
+        "spectrum": {
+            "wavelength_nm": {"start": 720, "stop": 860, "points": 281},
+            "angle_deg": angle_deg,
+            "polarization": "s",
+        },
+    } | keys
+
+
+def measured(spec, noise=0.01, **conditions):
+    spectrum = fabkit.solve(spec).spectrum
+    R = spectrum.R + np.random.default_rng(3).normal(0, noise, len(spectrum.R))
+    return Measurement(spectrum.wavelength_nm, R, **conditions)
+
+
+def values(fit):
+    return {one.path: one.value for one in fit.parameters}
+
+
+def codes(result):
+    return {warning.code for warning in result.warnings}
+
+
+def peak_nm(spec):
+    fine = spec["spectrum"] | {"wavelength_nm": {"start": 720, "stop": 860, "points": 1401}}
+    spectrum = fabkit.solve(spec | {"spectrum": fine}).spectrum
+    return spectrum.wavelength_nm[np.argmax(spectrum.R)]
+
+
+@pytest.mark.parametrize(("draw", "sign", "angle_deg"), [("solid", 1, 3), ("air", -1, 0)])
+def test_hidden_errors_are_found_and_the_next_chip_lands(draw, sign, angle_deg, tmp_path):
+    """The chip's lines are 14 nm narrower than drawn. At 0° the peak lies on a Rayleigh anomaly."""
+    spec = grating(FREE_THICKNESS, angle_deg, mask={"draw": draw, "width_um": 20})
+    fit = fabkit.fit(spec, measured(grating(158, angle_deg, width_nm=286)))
+    assert values(fit) == pytest.approx({"edge_error_nm": -7, "slab.thickness_nm": 158}, abs=1)
+    fit.save(tmp_path)
+    corrected = fabkit.load(tmp_path / "corrected.toml")
+    assert corrected.mask.bias_nm == pytest.approx(7 * sign, abs=1)
+    width_nm = 286 + 2 * sign * corrected.mask.bias_nm
+    again = grating(158, angle_deg, width_nm, period_nm=corrected.period_nm)
+    assert peak_nm(again) == pytest.approx(peak_nm(grating(150, angle_deg)), rel=0.002)
+    assert corrected.period_nm < 500  # a thicker film resonates at a longer wavelength
+    assert "effective-edge-error" not in codes(fit)
+
+
+def test_an_edge_error_alone_is_called_effective():
+    fit = fabkit.fit(grating(), measured(grating(width_nm=310)))
+    assert values(fit) == pytest.approx({"edge_error_nm": 5}, abs=0.5)
+    assert "effective-edge-error" in codes(fit)
+    assert fit.corrected.period_nm == 500
+
+
+def test_the_fields_of_a_matrix_share_a_fit():
+    matrix = {"bias_nm": [-10, 10], "period_nm": [490, 500]}
+    spec = grating(mask={"draw": "solid", "width_um": 20, "matrix": matrix})
+    table = fabkit.solve(spec).tables["matrix"]
+    # The whole cell scales with a field's period.
+    chips = [
+        grating(period_nm=period, width_nm=0.6 * period + 2 * (bias + 4))
+        for period, bias in zip(table.period_nm.tolist(), table.bias_nm.tolist(), strict=True)
+    ]
+    fit = fabkit.fit(spec, [measured(chip) for chip in chips], field=list(table.label))
+    assert values(fit) == pytest.approx({"edge_error_nm": 4}, abs=0.3)
+    with pytest.raises(InputError, match="Say which was measured with field"):
+        fabkit.compare(spec, measured(chips[0]))
+
+
+def test_a_cone_knows_the_gratings_direction():
+    """Against the mean of plane waves over the cone. An isotropic average would be that of one azimuth."""
+    spec = grating(angle_deg=0)
+    spec["spectrum"]["wavelength_nm"] = {"start": 748, "stop": 778, "points": 11}
+    nodes, weights = np.polynomial.legendre.leggauss(2)
+    mean = 0
+    for node, weight in zip(nodes, weights / 2, strict=True):
+        angle_deg = float(np.degrees(np.arccos(1 - (node + 1) / 2 * (1 - np.cos(np.radians(1))))))
+        for azimuth_deg in (15, 45, 75):
+            light = {"angle_deg": angle_deg, "azimuth_deg": azimuth_deg, "polarization": "unpolarized"}
+            spectrum = fabkit.solve(spec | {"spectrum": spec["spectrum"] | light}).spectrum
+            mean = mean + weight / 3 * spectrum.R
+    errors = [
+        fabkit.compare(
+            spec, Measurement(spectrum.wavelength_nm, mean, polarization="unpolarized", cone_deg=cone)
+        ).max_error
+        for cone in (1, 0)
+    ]
+    assert errors[0] < 0.001 < 0.005 < errors[1]
+
+
+def test_the_azimuth_is_the_specs_unless_it_is_stated():
+    turned = grating()
+    turned["spectrum"]["azimuth_deg"] = 90
+    assert fabkit.compare(turned, measured(turned, 0)).rms < 1e-3
+    assert fabkit.compare(grating(), measured(turned, 0, azimuth_deg=90)).rms < 1e-3
+    assert fabkit.compare(grating(), measured(turned, 0)).rms > 0.05
+
+
+def test_noise_from_above_corrects_nothing():
+    noise = np.random.default_rng(0).uniform(0.2, 0.8, 141)
+    fit = fabkit.fit(grating(), Measurement(np.linspace(720, 860, 141), noise))
+    assert "no-corrected-mask" in codes(fit)
+    assert "corrected_bias_nm" not in fit.summary
+
+
+def beam(period_nm, hole_nm, **keys):
+    wall, hole = BEAM["shapes"]
+    return BEAM | {"period_nm": period_nm, "shapes": [wall, hole | {"width_nm": hole_nm}]} | keys
+
+
+def test_a_real_beams_edge_error_predicts_its_neighbour(samples):
+    """The edges are those read from the sweeps by another method: 1,545.4 and 1,578.7 nm."""
+    fit = fabkit.fit(BEAM, Measurement.read(samples / "chips/hole-beam-317.mat", column="channel_3"))
+    edge_error_nm = values(fit)["edge_error_nm"]
+    assert 8 < edge_error_nm < 11
+    assert "effective-edge-error" in codes(fit)
+    assert fit.corrected.mask.bias_nm == pytest.approx(-edge_error_nm, abs=0.1)
+    gap = fabkit.solve(beam(330, 165, edge_error_nm=edge_error_nm)).gaps.TE[0]
+    assert 330 / gap.lower == pytest.approx(1578.7, abs=5)
+
+
+def write_sweep(path, level_db):
+    wavelength_nm = np.linspace(1480, 1620, 1401)
+    level = level_db(wavelength_nm) + np.random.default_rng(2).normal(0, 0.3, 1401)
+    np.savetxt(
+        path,
+        np.column_stack([wavelength_nm, level]),
+        "%.3f",
+        ",",
+        header="wavelength (nm),power (dBm)",
+        comments="",
+    )
+    return path
+
+
+def envelope(wavelength_nm):
+    return -15 - 10 * ((wavelength_nm - 1550) / 60) ** 2
+
+
+@pytest.mark.parametrize("level_db", [lambda x: 0 * x - 70, envelope], ids=["noise", "envelope"])
+def test_a_sweep_without_features_corrects_nothing(level_db, cli, tmp_path):
+    spec, out = shipped("examples") / "hole-beam.toml", tmp_path / "out"
+    done = cli("fit", spec, write_sweep(tmp_path / "sweep.csv", level_db), "-o", out)
+    assert "nothing is corrected" in done.stderr
+    assert not (out / "corrected.toml").exists()
+
+
+def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
+    """Each sweep's edge is put where the band solver has it, for holes and walls moved by hand."""
+    files = []
+    for period_nm in (317, 325):
+        made = beam(period_nm, 159 - 12)
+        made["shapes"] = [made["shapes"][0] | {"height_nm": 512}, made["shapes"][1] | {"height_nm": 58}]
+        edge_nm = period_nm / fabkit.solve(made).gaps.TE[0].lower
+        free = beam(
+            period_nm, 159, slab=BEAM["slab"] | {"thickness_nm": {"value": 220, "min": 210, "max": 230}}
+        )
+        (spec := tmp_path / f"{period_nm}.toml").write_text(tomli_w.dumps(free), "utf-8")
+        level_db = lambda x, at=edge_nm: envelope(x) - 20 * (1 - np.tanh((x - at) / 0.7))  # noqa: E731
+        files += [spec, write_sweep(tmp_path / f"{period_nm}.csv", level_db)]
+    done = cli("fit", files[0], files[1], files[3], "--device", files[2], "-o", tmp_path / "out", "--json")
+    result = json.loads(done.stdout)
+    assert result["parameters"][0]["value"] == pytest.approx(6, abs=1)
+    assert result["summary"]["features"] == 2
+    assert {"parameters-indistinct", "effective-edge-error"} <= {one["code"] for one in result["warnings"]}
