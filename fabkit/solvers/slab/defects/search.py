@@ -8,9 +8,8 @@ import numpy as np
 
 from fabkit.core.threads import thread_map
 from fabkit.solvers.slab.defects.iteration import SupercellModes
-from fabkit.solvers.slab.defects.setting import UNSETTLED, WIDER, Cluster, Setting, Window
+from fabkit.solvers.slab.defects.setting import RICHER, UNSETTLED, WIDER, Cluster, Setting, Window
 
-_RICHER = (1.4, 2.0)
 _SAME = 0.9
 
 
@@ -30,7 +29,7 @@ def sector_modes(
     Thin veins and high gaps make the dense model poor, and a guess may then go astray. If one does, or was
     far off, the search is made again with more waves.
     """
-    for richness in (*_RICHER, None):
+    for richness in (*RICHER, None):
         clusters = clusters[:most]
         found = thread_map(lambda cluster: cluster.solved(leaky), clusters)
         pairs = [
@@ -48,7 +47,11 @@ def sector_modes(
             break
         clusters = richer.search(window)
     return SectorModes(
-        [(cluster.setting, modes) for cluster, modes in zip(clusters, found, strict=True)], complete
+        [
+            (replace(cluster.setting, richness=1.0), modes)
+            for cluster, modes in zip(clusters, found, strict=True)
+        ],
+        complete,
     )
 
 

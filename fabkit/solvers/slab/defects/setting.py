@@ -39,8 +39,10 @@ _TOLERANCES = {False: 1e-5, True: 5e-5}
 _CONE = 1.08
 WIDER = 0.04
 """The dense model's modes are taken from this far outside the gap, since it errs by up to that."""
-_CLOSE, _MOST_TOGETHER = 0.005, 6
-"""Modes this close in a/λ are iterated together."""
+_CLOSE, _WIDEST, _MOST_TOGETHER = 0.013, 0.02, 6
+"""Modes this close in a/λ are iterated together, since the dense model may have them mixed."""
+RICHER = (1.4, 2.0)
+"""Where the dense model proves too poor, its reach grows by these factors."""
 
 
 @dataclass(frozen=True)
@@ -112,9 +114,17 @@ class Setting:
         """The same modes in this setting, where they lie at about `shift` times their a/λ."""
         operator, frequency = self.operator(), shift * float(modes.frequencies.real.mean())
         guesses = operator.taken_from(modes.operator, modes.fields)
-        return refined(
-            coarse_model(operator, frequency, self.richness), guesses, frequency, _TOLERANCES[leaky], leaky
-        )
+        model = coarse_model(operator, frequency, self.richness)
+        found = refined(model, guesses, frequency, _TOLERANCES[leaky], leaky)
+        richer = replace(self, richness=RICHER[0])
+        # A mode that was settled before is there to be found.
+        if (
+            modes.errors.max() < UNSETTLED < found.errors.max()
+            and self.richness == 1
+            and richer.fits(frequency)
+        ):
+            return richer.follow(modes, leaky, shift)
+        return found
 
     def search(self, window: Window) -> list["Cluster"]:
         """The dense model's confined modes in and near a window, in groups of nearly equal a/λ."""
@@ -221,7 +231,7 @@ def _groups(frequencies: Floats, rows: Fields) -> list[Fields]:
     if len(rows) < 2:
         return [rows] if len(rows) else []
     steps = np.diff(np.log(frequencies[rows]))
-    if steps.max() < _CLOSE and len(rows) <= _MOST_TOGETHER:
+    if steps.max() < _CLOSE and steps.sum() < _WIDEST and len(rows) <= _MOST_TOGETHER:
         return [rows]
     cut = int(steps.argmax()) + 1
     return _groups(frequencies, rows[:cut]) + _groups(frequencies, rows[cut:])
