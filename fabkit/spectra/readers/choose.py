@@ -13,16 +13,29 @@ from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_tables
 from fabkit.core.text import decode_text
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.readers import avantes, benchtop, jcamp, ocean, opus, plain, procspec, spc
+from fabkit.spectra.readers import (
+    avantes,
+    benchtop,
+    jcamp,
+    matlab,
+    ocean,
+    opus,
+    plain,
+    procspec,
+    spc,
+    yokogawa,
+)
 from fabkit.spectra.readers.common import check_size
 
 _BINARY_READERS = (
+    (matlab.SIGNATURE, matlab.read),
     (opus.SIGNATURE, opus.read),
     (avantes.SIGNATURE, avantes.read_binary),
     (spc.SIGNATURE, spc.read),
 )
 _TEXT_READERS = (
     (jcamp.SIGNATURE, jcamp.read),
+    (yokogawa.SIGNATURE, yokogawa.read),
     (ocean.SIGNATURE, ocean.read),
     (avantes.TEXT_SIGNATURE, avantes.read_text),
     (benchtop.PERKINELMER, benchtop.read_perkinelmer),
@@ -54,7 +67,10 @@ def parse_spectrum(file: InputFile) -> SpectrumFile:
     if not all(np.isfinite(spectrum.x).all() for spectrum in found.spectra):
         raise InputError(f"{file.name} is damaged: its axis has undefined values. Export it again.")
     if max(np.isfinite(spectrum.y).sum() for spectrum in found.spectra) < 2:
-        raise InputError(f"{file.name} holds fewer than two defined points. Export the measurement again.")
+        unread = "".join(f"{note} " for note in found.notes if note.startswith("Passed over"))[:400]
+        raise InputError(
+            f"{file.name} holds fewer than two defined points. {unread}Export the measurement again."
+        )
     return replace(found, spectra=_tidy(found.spectra), name=file.name)
 
 
