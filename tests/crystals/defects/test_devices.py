@@ -13,6 +13,7 @@ from fabkit.crystals.defects.solve import defect_modes, host_gaps, solve_defects
 from fabkit.solvers.slab.defects import cavity
 from fabkit.spec.variation import spec_at, sweep_points
 from tests.crystals.defects.support import DEVICES
+from tests.masks.support import read
 
 
 @pytest.fixture
@@ -45,7 +46,7 @@ def test_a_w1_has_its_reference_cutoff_and_group_index():
 
 
 @pytest.mark.usefixtures("first_mode_only")
-def test_the_example_is_tuned_and_its_mask_has_the_solved_holes(tmp_path):
+def test_the_example_is_tuned_and_its_mask_has_the_solved_holes():
     spec = fabkit.load(shipped("examples") / "l3-cavity.toml")
     result = fabkit.solve(spec)
     assert result.cavities[0].wavelength_nm == pytest.approx(1550, abs=1e-3)
@@ -53,9 +54,7 @@ def test_the_example_is_tuned_and_its_mask_has_the_solved_holes(tmp_path):
     assert again.wavelength_nm == pytest.approx(1550, abs=0.3)
     assert "too-few-rows" not in [warning["code"] for warning in result["warnings"]]
 
-    result.save(tmp_path)
-    layout = db.Layout()
-    layout.read(str(tmp_path / "mask.gds"))
+    layout = read(result._origin.presentation.files()["mask.gds"])  # `save` would draw every picture too
     region = db.Region(layout.top_cell().begin_shapes_rec(layout.layer(1, 0)))
     boxes = [polygon.bbox() for polygon in region.merged().each()]
     drawn = 1000 * layout.dbu * np.array([(box.center().x, box.center().y, box.width() / 2) for box in boxes])

@@ -1,7 +1,5 @@
 """Defects in a lattice's result. These are in 2D, which takes the same path and is quick."""
 
-import csv
-
 import numpy as np
 import pytest
 
@@ -48,8 +46,9 @@ def test_the_shift_for_an_edge_error_is_that_of_larger_rods():
     def with_radius(radius):
         return first(rods() | {"shapes": [{"shape": "circle", "radius": radius, "epsilon": 11.56}]})
 
-    plain, smaller, larger = (with_radius(0.2 + nm / 500) for nm in (0, -3, 3))
-    assert plain.shift("edge") == pytest.approx((larger.wavelength_nm - smaller.wavelength_nm) / 6, rel=0.03)
+    plain, larger = with_radius(0.2), with_radius(0.2 + 3 / 500)
+    slope = (larger.wavelength_nm - plain.wavelength_nm) / 3
+    assert (plain.shift("edge") + larger.shift("edge")) / 2 == pytest.approx(slope, rel=0.03)
     assert first(rods(edge_error_nm=3)).wavelength_nm == pytest.approx(larger.wavelength_nm, rel=1e-4)
 
 
@@ -63,21 +62,17 @@ def test_a_named_material_is_taken_at_the_modes_own_wavelength():
     assert abs(named.frequency / named.mode.frequency - 1) > 1e-3
 
 
-def test_each_field_of_a_matrix_has_its_own_wavelength(tmp_path):
+def test_each_field_of_a_matrix_has_its_own_wavelength():
     matrix = {"period_nm": [500, 550], "bias_nm": [0, 10]}
     mask = {"draw": "solid", "width_um": 3.4, "matrix": matrix}
     result = solve(rods(period_nm=500, mask=mask), H1)
-    result.save(tmp_path)
-    with (tmp_path / "matrix.csv").open(encoding="utf-8-sig") as file:
-        found = {
-            (float(row["period_nm"]), float(row["bias_nm"])): float(row["wavelength_nm"])
-            for row in csv.DictReader(file)
-        }
+    table = result.matrix
+    found = dict(zip(zip(table.period_nm, table.bias_nm, strict=True), table.wavelength_nm, strict=True))
     own = result.cavities[0].wavelength_nm
     assert [found[500, 0], found[550, 0]] == pytest.approx([own, 1.1 * own], rel=1e-4)
     assert found[550, 10] == pytest.approx(first(rods(edge_error_nm=10), 550).wavelength_nm, rel=3e-4)
     assert "needs about" in warnings(result)["too-few-rows"]
-    assert {"cavities.csv", "cavity-fields.png"} <= {path.name for path in tmp_path.iterdir()}
+    assert list(result.tables["cavities"]["wavelength_nm"]) == [own]
 
 
 def test_tune_puts_a_waveguides_cutoff_on_the_wavelength():

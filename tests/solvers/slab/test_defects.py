@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import eigh
 
+from fabkit.core.threads import single_blas_thread
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.defects import defect_geometries
 from fabkit.geometry.fourier import Medium, coefficients, medium_of
@@ -26,6 +27,12 @@ from fabkit.spec.defects import Defect
 HOLES = Cell(TRIANGULAR, 11.56, (EllipticRegion((0, 0), (0.29, 0.29), 1.0),))
 RODS = Cell(SQUARE, 1.0, (EllipticRegion((0, 0), (0.2, 0.2), 11.56),))
 STRIP = PolygonRegion(np.array([[-0.5, -0.58], [0.5, -0.58], [0.5, 0.58], [-0.5, 0.58]]), 12.1)
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_job():
+    with single_blas_thread():
+        yield
 
 
 def beam(hole_y=0.0):

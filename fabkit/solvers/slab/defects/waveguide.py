@@ -33,7 +33,7 @@ _STEP, _LEAKY = 5e-4, 1e-5
 _ALIKE = 0.6
 """The least overlap of a band's fields at neighbouring k-points."""
 _MOST_BANDS = 24
-_MOST_ROUNDS, _SHORT = 5, 4
+_MOST_ROUNDS, _SLACK = 5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +97,10 @@ def solve_waveguide(
                     if len(chain) > 1 and any(window[0] < point.frequency < window[1] for point in chain)
                 ]
                 errors = np.reshape([_errors(chain) for chain in chains], (-1, 3))
-                # A short piece beside a band of the crystal gets its error, but is not worth another round.
-                counted = [not place or len(chain) > _SHORT for place, chain in enumerate(chains)]
-                better = _improved(setting, errors[counted].max(axis=0, initial=0), accuracy, window[1])
+                # A higher band gets its error too, but only a large one is worth another round.
+                ends = np.array([chain[-1].frequency for chain in chains])
+                weights = np.where(ends > ends.min(initial=np.inf), 1 / _SLACK, 1)[:, None]
+                better = _improved(setting, (weights * errors).max(axis=0, initial=0), accuracy, window[1])
                 if better == setting or not better.fits(window[1]) or rounds == _MOST_ROUNDS - 1:
                     break
                 setting = better
