@@ -7,14 +7,14 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress
-from fabkit.core.threads import core_count, thread_map
+from fabkit.core.threads import core_count
 from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
 from fabkit.solvers.slab.defects.iteration import SupercellModes
 from fabkit.solvers.slab.defects.observables import ModePicture, energy_density, mode_volumes, picture_of
 from fabkit.solvers.slab.defects.search import SectorModes, sector_modes
 from fabkit.solvers.slab.defects.setting import (
     RESOLUTIONS,
-    Cluster,
+    ModeGuesses,
     Setting,
     Window,
     first_settings,
@@ -78,11 +78,11 @@ class CavityModes:
     complete: bool
 
 
-def rough_modes(structure: DefectStructure, window: Window) -> list[tuple[Setting, list[Cluster]]]:
+def rough_modes(structure: DefectStructure, window: Window) -> list[tuple[Setting, list[ModeGuesses]]]:
     """The dense model's modes of each symmetry. A shallow one may need a larger supercell to show itself."""
     settings = first_settings(structure, window)
     for _ in range(2):
-        found = thread_map(lambda setting: (setting, setting.search(window)), settings)
+        found = settings[0].map(lambda setting: (setting, setting.search(window)), settings, window[1])
         guesses = [guess for _, clusters in found for cluster in clusters for guess in cluster.frequencies]
         settings = [setting.larger() for setting in settings]
         if any(window[0] < guess < window[1] for guess in guesses) or not settings[0].fits(sum(window) / 2):
@@ -102,18 +102,20 @@ def solve_cavity(
         )
         last = firsts[MAX_MODES - 1] if len(firsts) > MAX_MODES else np.inf
 
-        def solve_sector(sector: tuple[Setting, list[Cluster]]) -> SectorModes:
+        def solve_sector(sector: tuple[Setting, list[ModeGuesses]]) -> SectorModes:
             most = (
                 sum(cluster.frequencies[0] <= last for cluster in sector[1]) if last < np.inf else MAX_MODES
             )
             return sector_modes(*sector, window, structure.film is not None, int(most))
 
-        sectors = thread_map(solve_sector, rough)
+        sectors = rough[0][0].map(solve_sector, rough, window[1])
         groups = [group for sector in sectors for group in sector.groups]
         for start in range(0, len(groups), step := 4 * core_count()):
             update(0.2 + 0.8 * start / len(groups), f"{len(modes)} found")
             batch = groups[start : start + step]
-            for found in thread_map(lambda group: _converged(*group, window, accuracy, variants), batch):
+            for found in batch[0][0].map(
+                lambda group: _converged(*group, window, accuracy, variants), batch, window[1]
+            ):
                 modes += found
         update(1, f"{len(modes)} found")
     distinct = _distinct(sorted(modes, key=lambda mode: mode.frequency))

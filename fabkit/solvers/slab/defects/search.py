@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.threads import thread_map
 from fabkit.solvers.slab.defects.iteration import SupercellModes
-from fabkit.solvers.slab.defects.setting import RICHER, UNSETTLED, WIDER, Cluster, Setting, Window
+from fabkit.solvers.slab.defects.setting import RICHER, UNSETTLED, WIDER, ModeGuesses, Setting, Window
 
 _SAME = 0.9
 
@@ -22,7 +21,7 @@ class SectorModes:
 
 
 def sector_modes(
-    setting: Setting, clusters: Sequence[Cluster], window: Window, leaky: bool, most: int
+    setting: Setting, clusters: Sequence[ModeGuesses], window: Window, leaky: bool, most: int
 ) -> SectorModes:
     """Iterate the first `most` of a setting's clusters.
 
@@ -31,7 +30,11 @@ def sector_modes(
     """
     for richness in (*RICHER, None):
         clusters = clusters[:most]
-        found = thread_map(lambda cluster: cluster.solved(leaky), clusters)
+        found = (
+            clusters[0].setting.map(lambda cluster: cluster.solved(leaky), clusters, window[1])
+            if clusters
+            else []
+        )
         pairs = [
             (guess, modes[row : row + 1])
             for cluster, modes in zip(clusters, found, strict=True)

@@ -1,12 +1,15 @@
 """One discretisation of a defect, and solving modes in it: from nothing, or from those of another."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.threads import core_count, thread_map
 from fabkit.geometry.cell import EllipticRegion
 from fabkit.geometry.regions import outline_of
 from fabkit.solvers.pwe.operators import Fields
@@ -18,6 +21,8 @@ from fabkit.solvers.slab.defects.observables import energy_density, rim_ratios
 from fabkit.solvers.slab.defects.operator import SupercellOperator
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 Window = tuple[float, float]
 """The lower and upper a/λ of a gap."""
 
@@ -36,6 +41,7 @@ UNSETTLED = 1e-3
 _MATCHED, _CLEAR = 1.5, 1.0
 """Beside a beam: the thickness of the matched layer, and the least room before it, in periods."""
 _TOLERANCES = {False: 1e-5, True: 5e-5}
+_MEMORY = 1.6e9
 _CONE = 1.08
 WIDER = 0.04
 """The dense model's modes are taken from this far outside the gap, since it errs by up to that."""
@@ -87,12 +93,27 @@ class Setting:
 
     def fits(self, frequency: float) -> bool:
         """Whether it is within the limits on memory."""
+        amplitudes, coarse = self._sizes(frequency)
+        return amplitudes <= MAX_AMPLITUDES and coarse <= MAX_COARSE
+
+    def map(
+        self, function: Callable[[Item], Answer], items: Sequence[Item], frequency: float
+    ) -> list[Answer]:
+        """On all cores, but with no more solves of this size at once than memory allows."""
+        amplitudes, coarse = replace(self, resolution=RESOLUTIONS[2])._sizes(frequency)
+        step = max(1, int(_MEMORY / (600 * min(amplitudes, MAX_AMPLITUDES) + 60 * coarse**2)))
+        step = max(1, len(items)) if step >= core_count() else step
+        batches = (thread_map(function, items[start : start + step]) for start in range(0, len(items), step))
+        return [answer for batch in batches for answer in batch]
+
+    def _sizes(self, frequency: float) -> tuple[float, float]:
+        """The unknowns of a field, and of the dense model."""
         film, share = self.structure.film, 0.5 ** np.count_nonzero(self.parities)
         polynomials = 1 if film is None else (self.degree + 2) * (1 if film.symmetric else 2)
         area = share * math.prod(self.supercell.lengths)
         coarse = area * np.pi * (self.richness * coarse_reach(self.structure, frequency)) ** 2
         amplitudes = share * math.prod(axis.points for axis in self.axes) * polynomials
-        return bool(amplitudes <= MAX_AMPLITUDES and coarse <= MAX_COARSE)
+        return float(amplitudes), float(coarse)
 
     def finer(self, frequency: float) -> "Setting | None":
         """On the next grid, if there is one that fits."""
@@ -126,7 +147,7 @@ class Setting:
             return richer.follow(modes, leaky, shift)
         return found
 
-    def search(self, window: Window) -> list["Cluster"]:
+    def search(self, window: Window) -> list["ModeGuesses"]:
         """The dense model's confined modes in and near a window, in groups of nearly equal a/λ."""
         operator, middle = self.operator(), sum(window) / 2
         # Between unequal claddings, the other polarisation's band states would mix with the modes by chance.
@@ -138,7 +159,7 @@ class Setting:
         ]
         rows = np.flatnonzero(np.array(ratios) < CONFINED)
         return [
-            Cluster(
+            ModeGuesses(
                 self._about(frequencies[group].max()),
                 operator,
                 frequencies[group],
@@ -155,7 +176,7 @@ class Setting:
 
 
 @dataclass(frozen=True, eq=False)
-class Cluster:
+class ModeGuesses:
     """Guesses of modes with nearly equal a/λ, in the basis of `operator`."""
 
     setting: Setting
