@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.threads import thread_map
 from fabkit.solvers.slab.defects.iteration import SupercellModes
-from fabkit.solvers.slab.defects.setting import UNSETTLED, WIDER, Cluster, Setting, Window
+from fabkit.solvers.slab.defects.setting import RICHER, UNSETTLED, WIDER, ModeGuesses, Setting, Window
 
-_RICHER = (1.4, 2.0)
 _SAME = 0.9
 
 
@@ -23,16 +21,20 @@ class SectorModes:
 
 
 def sector_modes(
-    setting: Setting, clusters: Sequence[Cluster], window: Window, leaky: bool, most: int
+    setting: Setting, clusters: Sequence[ModeGuesses], window: Window, leaky: bool, most: int
 ) -> SectorModes:
     """Iterate the first `most` of a setting's clusters.
 
     Thin veins and high gaps make the dense model poor, and a guess may then go astray. If one does, or was
     far off, the search is made again with more waves.
     """
-    for richness in (*_RICHER, None):
+    for richness in (*RICHER, None):
         clusters = clusters[:most]
-        found = thread_map(lambda cluster: cluster.solved(leaky), clusters)
+        found = (
+            clusters[0].setting.map(lambda cluster: cluster.solved(leaky), clusters, window[1])
+            if clusters
+            else []
+        )
         pairs = [
             (guess, modes[row : row + 1])
             for cluster, modes in zip(clusters, found, strict=True)
@@ -48,7 +50,11 @@ def sector_modes(
             break
         clusters = richer.search(window)
     return SectorModes(
-        [(cluster.setting, modes) for cluster, modes in zip(clusters, found, strict=True)], complete
+        [
+            (replace(cluster.setting, richness=1.0), modes)
+            for cluster, modes in zip(clusters, found, strict=True)
+        ],
+        complete,
     )
 
 
