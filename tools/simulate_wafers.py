@@ -118,12 +118,24 @@ def write_wafers(
     return folder / "runs.csv"
 
 
+def _write_chip() -> None:
+    import fabkit
+
+    folder = ROOT / "examples/correct-grating"
+    design = fabkit.load(folder / "grating.toml")
+    made = design.replace(edge_error_nm=-7, slab=design.slab.replace(thickness_nm=158), mask=None)
+    spectrum = fabkit.solve(made).spectrum
+    write_spectrum(folder / "measured.csv", spectrum.wavelength_nm, spectrum.R, 0.01)
+
+
 def _write_examples() -> None:
     import fabkit
     from fabkit.api.calibrate_plan import write_plan
 
     mirror = on_silicon([(0.56, 69.0), (0.775, 119.0)] * 9, WAVELENGTH_NM, "looyenga")
     write_spectrum(ROOT / "examples/compare-mirror/measured.csv", WAVELENGTH_NM, mirror, 0.005)
+
+    _write_chip()
 
     tutorial, cell = ROOT / "examples/calibration", Cell()
     with tempfile.TemporaryDirectory() as name:

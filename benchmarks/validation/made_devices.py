@@ -51,7 +51,8 @@ def section() -> str:
     return f"""
 ## Made devices
 
-Three silicon beams of one chip, 500 × 220 nm in oxide, each have a row of holes. CREDIT
+Three silicon beams of one chip, 500 × 220 nm in oxide, each have a row of holes. They were made and
+measured in SiEPIC's openEBL run of October 2024 (SiEPIC/openEBL-2024-10, MIT licence).
 `fit` is given only the spec and the channel of the {FITTED} nm beam. It finds an edge error of
 {error.value:+.1f} ± {error.stderr:.1f} nm, which then predicts the long-wave edges of the other two.
 
