@@ -4,7 +4,18 @@ from pathlib import Path
 from benchmarks.pages import rewrite
 from fabkit.core.threads import core_count
 
-TOPICS = ("thin_films", "tolerances", "omni_filter", "bands", "slabs", "cavities", "slab_spectra", "pixel_search", "masks", "scaling")
+TOPICS = (
+    "thin_films",
+    "tolerances",
+    "omni_filter",
+    "bands",
+    "slabs",
+    "cavities",
+    "slab_spectra",
+    "pixel_search",
+    "masks",
+    "scaling",
+)
 
 
 def _processor() -> str:

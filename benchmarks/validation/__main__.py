@@ -1,6 +1,13 @@
 from benchmarks.pages import rewrite
 
-TOPICS = ("sinusoid_sum", "omni_filter", "triangular_holes", "symmetry_blocks", "pixel_search", "made_devices")
+TOPICS = (
+    "sinusoid_sum",
+    "omni_filter",
+    "triangular_holes",
+    "symmetry_blocks",
+    "pixel_search",
+    "made_devices",
+)
 
 INTRODUCTION = """
 # Validation

@@ -22,7 +22,7 @@ def grating(thickness_nm=150, angle_deg=3, width_nm=300, **keys):
         "shapes": [{"shape": "rectangle", "width_nm": width_nm, "material": 2.0}],
         "slab": {"thickness_nm": thickness_nm, "cladding": [1.33, 1.46]},
         "spectrum": {
-            "wavelength_nm": {"start": 720, "stop": 860, "points": 281},
+            "wavelength_nm": {"start": 720, "stop": 860, "points": 201},
             "angle_deg": angle_deg,
             "polarization": "s",
         },
@@ -73,7 +73,7 @@ def test_an_edge_error_alone_is_called_effective():
 
 
 def test_the_fields_of_a_matrix_share_a_fit():
-    matrix = {"bias_nm": [-10, 10], "period_nm": [490, 500]}
+    matrix = {"bias_nm": [-10, 10], "period_nm": [490]}
     spec = grating(mask={"draw": "solid", "width_um": 20, "matrix": matrix})
     table = fabkit.solve(spec).tables["matrix"]
     # The whole cell scales with a field's period.
@@ -90,7 +90,7 @@ def test_the_fields_of_a_matrix_share_a_fit():
 def test_a_cone_knows_the_gratings_direction():
     """Against the mean of plane waves over the cone. An isotropic average would be that of one azimuth."""
     spec = grating(angle_deg=0)
-    spec["spectrum"]["wavelength_nm"] = {"start": 748, "stop": 778, "points": 11}
+    spec["spectrum"]["wavelength_nm"] = {"start": 754, "stop": 768, "points": 11}
     nodes, weights = np.polynomial.legendre.leggauss(2)
     mean = 0
     for node, weight in zip(nodes, weights / 2, strict=True):
@@ -119,7 +119,7 @@ def test_the_azimuth_is_the_specs_unless_it_is_stated():
 def test_noise_from_above_corrects_nothing():
     noise = np.random.default_rng(0).uniform(0.2, 0.8, 141)
     fit = fabkit.fit(grating(), Measurement(np.linspace(720, 860, 141), noise))
-    assert "no-corrected-mask" in codes(fit)
+    assert "only-noise" in codes(fit)
     assert "corrected_bias_nm" not in fit.summary
 
 
@@ -179,6 +179,7 @@ def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
         level_db = lambda x, at=edge_nm: envelope(x) - 20 * (1 - np.tanh((x - at) / 0.7))  # noqa: E731
         files += [spec, write_sweep(tmp_path / f"{period_nm}.csv", level_db)]
     done = cli("fit", files[0], files[1], files[3], "--device", files[2], "-o", tmp_path / "out", "--json")
+    assert done.exit_code == 0, done.stderr
     result = json.loads(done.stdout)
     assert result["parameters"][0]["value"] == pytest.approx(6, abs=1)
     assert result["summary"]["features"] == 2

@@ -15,6 +15,7 @@ from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.mask import Mask
 from fabkit.spec.material import Free, value_of
+from fabkit.spec.shapes import AnyShape
 
 EDGE_ERROR = "edge_error_nm"
 
@@ -28,6 +29,8 @@ class ChipDevice:
     extra_solid_nm: float = 0.0
     """How far a matrix's field has its edges moved beyond the mask's own bias."""
     dose: float | None = None
+    stretch: float = 1.0
+    """A field's period over the design's. Its whole cell is drawn so much larger."""
 
 
 def solid_per_bias(mask: Mask) -> int:
@@ -59,7 +62,7 @@ def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDev
     if found is None:
         raise InputError(f"The matrix has no field {field!r}. {suggest(str(field), fields)}")
     extra = solid_per_bias(spec.mask) * (found.device.bias_nm - spec.mask.bias_nm)
-    return ChipDevice(spec, found.device.period_nm, extra, found.dose)
+    return ChipDevice(spec, found.device.period_nm, extra, found.dose, found.device.period_nm / period_nm)
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,13 @@ class Chip:
         """A device as it lies on the chip: at its own period, and with no mask."""
         device, spec = self.devices[place], self.fitted(place, values)
         edge_error_nm = value_of(spec.edge_error_nm or 0.0) + device.extra_solid_nm
-        return at_period(unchecked_copy(spec, edge_error_nm=edge_error_nm), device.period_nm)
+        shapes = tuple(_stretched(shape, device.stretch) for shape in spec.shapes)
+        return at_period(unchecked_copy(spec, edge_error_nm=edge_error_nm, shapes=shapes), device.period_nm)
+
+
+def _stretched(shape: AnyShape, stretch: float) -> AnyShape:
+    sizes = {f"{key}_nm": getattr(shape, f"{key}_nm") for key in shape.sizes}
+    return unchecked_copy(shape, **{key: value_of(size) * stretch for key, size in sizes.items() if size})
 
 
 def _is_edge_error(parameter: Parameter) -> bool:

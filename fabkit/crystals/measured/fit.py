@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -14,16 +14,18 @@ from fabkit.crystals.measured.chip import EDGE_ERROR, Chip
 from fabkit.crystals.measured.correction import Shifts
 from fabkit.crystals.spectrum.sample import LatticeSample, choose_truncation
 from fabkit.fitting.diagnosis import Estimate, indistinct, is_poor, parameter_notices, unfixed
-from fabkit.fitting.features import FeatureFit, Simulate, fit_features
+from fabkit.fitting.features import FeatureFit, Simulate, SimulatedFeature, fit_features
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.fitting.model import Model
 from fabkit.fitting.sweeps import SweepComparison
+from fabkit.fitting.uncertainty import is_white
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spectra.features import SweepFeatures
 
 _POOR_MISFIT = 3.0
+_FEWEST_POINTS = 100  # fewer may skip from one feature to the next, and so look like noise
 _THICKNESS = "slab.thickness_nm"
 
 
@@ -61,6 +63,9 @@ def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool
 def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: bool) -> ChipFit:
     """The search runs on few plane waves and the cone's axis, and the last descent on many and the cone."""
     _check_parameters(chip)
+    if all(_is_noise(one.measurement.values) for one in observations):
+        message = "The spectra hold only noise about a level, so nothing is fitted, and nothing is corrected."
+        return ChipFit(None, None, [Notice("only-noise", message)])
     axial = [replace(one, setup=replace(one.setup, cone_deg=0.0)) for one in observations]
     rough = fit(model_from_above(chip, axial, fine=False), axial, free_scale=free_scale)
     onward = [
@@ -92,11 +97,19 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
     return ChipFit(found, None, notices, [spectrum_shifts] * len(chip.devices))
 
 
+def _is_noise(values: Floats) -> bool:
+    return len(values) >= _FEWEST_POINTS and (not np.ptp(values) or is_white(values - values.mean()))
+
+
 def simulator(chip: Chip, devices: Sequence[int], sweeps: Sequence[SweepFeatures]) -> Simulate:
     """`devices` says which of the chip's each sweep was taken of."""
     near_nm = _middle_nm(sweeps)
-    solve = lru_cache(maxsize=256)(simulate_features)  # several sweeps may be of one device
-    return lambda values: [solve(chip.made(place, values), near_nm) for place in devices]
+
+    def simulate(values: Sequence[float]) -> list[list[SimulatedFeature]]:
+        solved = {place: simulate_features(chip.made(place, values), near_nm) for place in set(devices)}
+        return [solved[place] for place in devices]
+
+    return simulate
 
 
 def _middle_nm(sweeps: Sequence[SweepFeatures]) -> float:
