@@ -7,7 +7,6 @@ own or, in the other tone, by redrawing the tiles that they reach into.
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import groupby, pairwise
 
 import shapely
@@ -45,7 +44,7 @@ def altered_field(
     tiling: StampTiling, outline: FieldOutline, changes: Alterations, resized: Resized
 ) -> Field:
     """The field with all its defects. It keeps its size, so a wider waveguide may cost it a row."""
-    return _Alterer(tiling, outline, changes, cache(resized)).field()
+    return _Alterer(tiling, outline, changes, resized).field()
 
 
 class _Alterer:
@@ -53,6 +52,7 @@ class _Alterer:
         self, tiling: StampTiling, outline: FieldOutline, changes: Alterations, resized: Resized
     ) -> None:
         self.tiling, self.lattice, self.changes, self.resized = tiling, tiling.lattice, changes, resized
+        self.stamps: dict[float, Geometry] = {1: tiling.stamp}
         self.moved_rows = {row for row, change in changes.rows.items() if change.scale > 0}
         if outline.circular and (self.moved_rows or changes.widenings):
             raise InputError(
@@ -115,7 +115,9 @@ class _Alterer:
 
     def _run(self, column: int, row: int, count: int = 1) -> _Holes:
         change, (x, y) = self.changes.change(column, row), self.lattice.site(column, row)
-        stamp = self.tiling.stamp if change.scale == 1 else self.resized(change.scale)
+        stamp = self.stamps.get(change.scale)
+        if stamp is None:
+            stamp = self.stamps[change.scale] = self.resized(change.scale)
         if stamp.is_empty:
             raise InputError(
                 f"{self.changes.key_near(column, row)}: the bias or the grid erases a hole that is scaled by "

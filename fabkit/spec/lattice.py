@@ -13,6 +13,7 @@ from pydantic import (
     model_serializer,
     model_validator,
 )
+from pydantic.json_schema import SkipJsonSchema
 
 from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied
 from fabkit.spec.defects import MAX_DEFECTS, Defect
@@ -115,7 +116,7 @@ class Bands(SpecModel):
 
 
 Cladding = Annotated[
-    Annotated[Index, Tag("<number>")] | Annotated[Material, Tag("<material>")],
+    Annotated[SkipJsonSchema[Index], Tag("<number>")] | Annotated[Material, Tag("<material>")],
     Discriminator(lambda value: "<number>" if isinstance(value, int | float) else "<material>"),
 ]
 Claddings = Annotated[

@@ -55,7 +55,7 @@ def test_a_hidden_process_is_recovered_and_then_corrected(cli):
     process = calibrate(cli, table=table)
     assert process["mixing"] == "looyenga"
     assert column(process, "rate_nm_s") == pytest.approx([cell.rate(j) for j in currents], rel=0.01)
-    assert column(process, "porosity") == pytest.approx([cell.level(j) for j in currents], abs=0.01)
+    assert column(process, "porosity") == pytest.approx([cell.porosity(j) for j in currents], abs=0.01)
 
     for name in ("mirror.toml", "corrected.toml"):
         text = (shipped("examples") / "calibration" / name).read_text("utf-8")

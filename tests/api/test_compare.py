@@ -118,7 +118,7 @@ def test_bad_flags_are_named_and_nothing_is_written(cli, words, cause):
     ("spec", "cause"),
     [
         (MIRROR + "angle_deg = [0, 45]", "--angle"),
-        ('kind = "lattice"\nlattice = "square"', "stack or a reflector"),
+        ('kind = "lattice"\nlattice = "square"', "period_nm"),
     ],
 )
 def test_an_unsuitable_spec_is_refused(cli, spec, cause):

@@ -106,5 +106,6 @@ def test_every_table_is_in_models():
     def tables(base):
         return {one for child in base.__subclasses__() for one in (child, *tables(child))}
 
-    public = {one.__name__ for one in tables(SpecModel) if not one.__name__.startswith("_")}
+    own = [one for one in tables(SpecModel) if one.__module__.startswith("fabkit.")]
+    public = {one.__name__ for one in own if not one.__name__.startswith("_")}
     assert public - {"Stored", "FilmSpec"} == set(models.__all__)

@@ -25,7 +25,7 @@ Answer = TypeVar("Answer")
 AT_GAMMA = 1e-4
 """Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
 _POLISHED = 1e-6
-_ROUGH = 1e-3  # enough for shares of energy, which only scale small corrections
+_ROUGH = 1e-4  # enough for shares of energy, which only scale small corrections
 _POINTS_AT_ONCE = 32
 
 

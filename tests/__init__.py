@@ -1,0 +1,1 @@
+"""A regular package, so that the `tests` which grcwa installs cannot hide it."""
