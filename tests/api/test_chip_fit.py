@@ -184,3 +184,28 @@ def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
     assert result["parameters"][0]["value"] == pytest.approx(6, abs=1)
     assert result["summary"]["features"] == 2
     assert {"parameters-indistinct", "effective-edge-error"} <= {one["code"] for one in result["warnings"]}
+
+
+def test_a_cavitys_peak_and_a_waveguides_cutoff_are_matched():
+    """The chip's holes are 6 nm smaller across than drawn. In 2D, which is quick."""
+
+    def crystal(radius_nm):
+        return {
+            "kind": "lattice",
+            "lattice": "triangular",
+            "period_nm": 420,
+            "background_epsilon": 8,
+            "shapes": [{"shape": "circle", "radius_nm": radius_nm, "epsilon": 1}],
+            "bands": {"count": 2, "points_per_segment": 3, "accuracy": 0.005},
+            "defects": [{"kind": "W1"}, {"kind": "H1", "row": 6}],
+        }
+
+    made = fabkit.solve(crystal(123))
+    cutoff_nm, dip_nm = made.waveguides[0].cutoff_nm, made.cavities[0].wavelength_nm
+    wavelength_nm = np.arange(dip_nm - 40, cutoff_nm + 30, 0.1)
+    dip = 10 * np.log10(1 - 0.95 / (1 + ((wavelength_nm - dip_nm) / 0.6) ** 2))
+    level = -15 + dip - 20 * (1 + np.tanh((wavelength_nm - cutoff_nm) / 0.7))
+    noisy = level + np.random.default_rng(4).normal(0, 0.2, len(level))
+    fit = fabkit.fit(crystal(126), Measurement(wavelength_nm, noisy, "transmittance", y_unit="dB"))
+    assert [one.kind for one in fit.features if one.simulated_nm] == ["resonance", "edge"]
+    assert values(fit) == pytest.approx({"edge_error_nm": 3}, abs=0.5)
