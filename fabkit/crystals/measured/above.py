@@ -7,14 +7,14 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.crystals.spectrum.film import film_materials
 from fabkit.crystals.spectrum.sample import LatticeSample, choose_truncation, resonances_at
-from fabkit.crystals.spectrum.solve import FilmResonance
+from fabkit.crystals.spectrum.solve import FilmResonance, prominence
 from fabkit.fitting.cone import polarised
 from fabkit.materials.indices import common_range_nm
 from fabkit.spec.base import sample_values, unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
 
 _REACH = 0.05  # of the wavelength
-_WEAK = 0.3  # a resonance under this share of the strongest one's amplitude is not landed
+_WEAK = 0.3  # a resonance under this share of the strongest one's amplitude is not followed
 _POINTS = 600
 _FLAT = 0.05  # a spectrum that changes by less has nothing to land
 
@@ -36,9 +36,10 @@ def spectrum_shifts(design: LatticeSpec, made: LatticeSpec) -> Floats:
 
 
 def _resonance_shifts(wanted: Sequence[FilmResonance], found: Sequence[FilmResonance]) -> Iterator[float]:
-    """Each to its like: in the same light, and nearest in wavelength and Q."""
+    """The main one first, and each to its like: in the same light, and nearest in wavelength and Q."""
     strongest = max(one.strength for one in wanted)
-    for one in (one for one in wanted if one.strength > _WEAK * strongest):
+    main, *others = sorted(wanted, key=prominence, reverse=True)
+    for one in (main, *(one for one in others if one.strength > _WEAK * strongest)):
         ratios = np.log(
             [
                 (other.wavelength_nm / one.wavelength_nm, other.Q / one.Q)

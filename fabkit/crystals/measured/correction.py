@@ -24,7 +24,10 @@ _SETTLED = 2e-4
 _MOST_STEPS = 4
 
 Shifts = Callable[[LatticeSpec, LatticeSpec], Floats]
-"""From a design and a made device, each with a period, to ln(λ made / λ designed) of their features."""
+"""From a design and a made device, each with a period, to ln(λ made / λ designed) of their features.
+
+The first is the one to land.
+"""
 
 
 @dataclass(frozen=True)
@@ -78,17 +81,17 @@ def _is_size(path: str) -> bool:
 
 
 def _landed(design: LatticeSpec, made: LatticeSpec, shifts: Shifts) -> tuple[float, Iterator[Notice]]:
-    """The period at which the features lie, on average, where they were designed; by the secant method."""
+    """The period at which the main feature lies where it was designed; by the secant method."""
     assert design.period_nm is not None
     period_nm, slope = design.period_nm, 0.75
     misses = shifts(design, at_period(made, period_nm))
     for _ in range(_MOST_STEPS):
-        if not len(misses) or abs(misses.mean()) < _SETTLED:
+        if not len(misses) or abs(misses[0]) < _SETTLED:
             break
-        step = -misses.mean() / slope
+        step = -misses[0] / slope
         period_nm *= math.exp(step)
-        before, misses = misses.mean(), shifts(design, at_period(made, period_nm))
-        slope = float(np.clip((misses.mean() - before) / step, 0.3, 1.5)) if len(misses) else slope
+        before, misses = misses[0], shifts(design, at_period(made, period_nm))
+        slope = float(np.clip((misses[0] - before) / step, 0.3, 1.5)) if len(misses) else slope
     return round(period_nm, 1), _landing_notices(misses)
 
 
@@ -102,9 +105,9 @@ def _landing_notices(misses: Floats) -> Iterator[Notice]:
     elif np.abs(misses).max() > LANDED:
         yield Notice(
             "features-part",
-            f"One period cannot land all {len(misses)} features. The corrected one lands their mean, and "
-            f"leaves them up to {np.abs(misses).max():.2%} off. Narrow the range to the one that matters, "
-            "and fit again.",
+            "One period cannot land every feature. The corrected one lands the main resonance, or else the "
+            f"features' mean, and leaves others up to {np.abs(misses).max():.2%} off. If another matters "
+            "more, narrow the range to it and fit again.",
         )
 
 

@@ -156,17 +156,16 @@ def fit_along(
 
 
 def _feature_shifts(near_nm: float, measured: set[object], design: LatticeSpec, made: LatticeSpec) -> Floats:
-    """Of the features that were measured."""
+    """Of the features that were measured. A cavity's fundamental mode leads, or else their mean."""
     wanted, found = (
         {one.name: one.wavelength_nm for one in simulate_features(spec, near_nm)} for spec in (design, made)
     )
-    return np.log(
-        [
-            found[name] / wavelength
-            for name, wavelength in wanted.items()
-            if name in measured and name in found
-        ]
-    )
+    shifts = {
+        name: np.log(found[name] / wanted[name]) for name in wanted if name in measured and name in found
+    }
+    main = [shifts[index, 0] for index in range(len(design.defects)) if (index, 0) in shifts]
+    every = list(shifts.values())
+    return np.array([*(main[:1] or [np.mean(every)]), *every] if every else [])
 
 
 def _check_parameters(chip: Chip) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fabkit.core.columns import Columns
-from fabkit.crystals.spectrum.solve import FilmResonance, LatticeSpectrum
+from fabkit.crystals.spectrum.solve import FilmResonance, LatticeSpectrum, prominence
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.spectrum import light_table, spectrum_blocks, spectrum_headline
@@ -26,7 +26,7 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
     tables = {"spectrum": light_table(wavelength_nm, angle_deg, columns)}
     if len(solved.orders):
         tables["orders"] = _orders_table(solved)
-    strongest = max(solved.resonances, key=_prominence, default=None)
+    strongest = max(solved.resonances, key=prominence, default=None)
     return Presentation(
         data={
             "resonances": [_record(one) for one in solved.resonances],
@@ -55,11 +55,6 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
             Section("Resonances", _resonance_blocks(solved)),
         ],
     )
-
-
-def _prominence(resonance: FilmResonance) -> tuple[float, bool, float]:
-    """The headline's is the sharpest of the strong ones at the least angle."""
-    return -abs(resonance.angle_deg), resonance.strength > 0.3, resonance.Q
 
 
 def _record(resonance: FilmResonance) -> dict[str, float | str]:

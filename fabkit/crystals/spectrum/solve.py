@@ -155,6 +155,11 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     )
 
 
+def prominence(resonance: FilmResonance) -> tuple[float, bool, float]:
+    """The main resonance is the sharpest of the strong ones at the least angle."""
+    return -abs(resonance.angle_deg), resonance.strength > 0.3, resonance.Q
+
+
 def resonances_of(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tuple[FilmResonance, ...]:
     """By polarisation, angle and wavelength. A degenerate pair is listed once."""
     found: list[FilmResonance] = []
