@@ -13,6 +13,7 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
+from fabkit.core.memo import memo
 from fabkit.geometry.defects import SiteChange
 from fabkit.geometry.planar import Box, edges_of, moved, padded, polygons_of, snapped, united
 from fabkit.masks.alterations import Alterations
@@ -44,7 +45,7 @@ def altered_field(
     tiling: StampTiling, outline: FieldOutline, changes: Alterations, resized: Resized
 ) -> Field:
     """The field with all its defects. It keeps its size, so a wider waveguide may cost it a row."""
-    return _Alterer(tiling, outline, changes, resized).field()
+    return _Alterer(tiling, outline, changes, memo(resized)).field()
 
 
 class _Alterer:
@@ -52,7 +53,6 @@ class _Alterer:
         self, tiling: StampTiling, outline: FieldOutline, changes: Alterations, resized: Resized
     ) -> None:
         self.tiling, self.lattice, self.changes, self.resized = tiling, tiling.lattice, changes, resized
-        self.stamps: dict[float, Geometry] = {1: tiling.stamp}
         self.moved_rows = {row for row, change in changes.rows.items() if change.scale > 0}
         if outline.circular and (self.moved_rows or changes.widenings):
             raise InputError(
@@ -115,9 +115,7 @@ class _Alterer:
 
     def _run(self, column: int, row: int, count: int = 1) -> _Holes:
         change, (x, y) = self.changes.change(column, row), self.lattice.site(column, row)
-        stamp = self.stamps.get(change.scale)
-        if stamp is None:
-            stamp = self.stamps[change.scale] = self.resized(change.scale)
+        stamp = self.tiling.stamp if change.scale == 1 else self.resized(change.scale)
         if stamp.is_empty:
             raise InputError(
                 f"{self.changes.key_near(column, row)}: the bias or the grid erases a hole that is scaled by "

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
-from functools import cache
 from itertools import groupby, pairwise
 
 import numpy as np
 import shapely
 from shapely import Geometry
 
+from fabkit.core.memo import memo
 from fabkit.geometry.planar import Box, edges_of, moved, padded, snapped, united
 from fabkit.masks.cutting import best_cut
 from fabkit.masks.field import Field, FieldOutline, Run, placed, row_groups, without
@@ -150,7 +150,7 @@ class StampTiling:
         tiled = lattice.rows(inner[1] - self._bottom - height + 1, inner[3] - self._bottom - 1) or range(1)
         rows = tiled if self.inverted else lattice.rows(frame[1] - bottom, frame[3] - top)
 
-        @cache
+        @memo
         def strip(row: int) -> Box | None:
             low = row * height + self._bottom
             if outline.circular:
@@ -181,7 +181,7 @@ class StampTiling:
             start, stop = room(row)
             return lattice.columns(row, start - left, stop - right)
 
-        @cache
+        @memo
         def occupied(row: int) -> list[range]:
             missing = gaps.get(row, ())
             return [] if missing is None else without(fitting(row), missing)

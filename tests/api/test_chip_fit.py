@@ -168,14 +168,15 @@ def test_a_sweep_without_features_corrects_nothing(level_db, cli, tmp_path):
 def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
     """Each sweep's edge is put where the band solver has it, for holes and walls moved by hand."""
     files = []
+    bands = {"count": 2, "points_per_segment": 3}
     for period_nm in (317, 325):
-        made = beam(period_nm, 159 - 12)
+        made = beam(period_nm, 159 - 12, bands=bands)
         made["shapes"] = [made["shapes"][0] | {"height_nm": 512}, made["shapes"][1] | {"height_nm": 58}]
         edge_nm = period_nm / fabkit.solve(made).gaps.TE[0].lower
         free = beam(
             period_nm, 159, slab=BEAM["slab"] | {"thickness_nm": {"value": 220, "min": 210, "max": 230}}
         )
-        (spec := tmp_path / f"{period_nm}.toml").write_text(tomli_w.dumps(free), "utf-8")
+        (spec := tmp_path / f"{period_nm}.toml").write_text(tomli_w.dumps(free | {"bands": bands}), "utf-8")
         level_db = lambda x, at=edge_nm: envelope(x) - 20 * (1 - np.tanh((x - at) / 0.7))  # noqa: E731
         files += [spec, write_sweep(tmp_path / f"{period_nm}.csv", level_db)]
     done = cli("fit", files[0], files[1], files[3], "--device", files[2], "-o", tmp_path / "out", "--json")

@@ -24,11 +24,17 @@ BROWSED = {
 }
 
 
+# The manual's commands and the tests of devices run these already.
+PAGES = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+RUN_ELSEWHERE = {name for name in EXAMPLES if f"fabkit init {name}\nfabkit run {name}.toml" in PAGES}
+RUN_ELSEWHERE |= {"l3-cavity", "l3-shift-sweep"}
+
+
 def test_the_browsed_examples_exist():
     assert set(EXAMPLES) >= BROWSED
 
 
-@pytest.mark.parametrize("example", EXAMPLES)
+@pytest.mark.parametrize("example", sorted(set(EXAMPLES) - RUN_ELSEWHERE | BROWSED))
 def test_an_example_runs_and_its_report_opens(example, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert cli("init", example).exit_code == 0

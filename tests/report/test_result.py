@@ -58,7 +58,7 @@ def test_what_a_result_lacks_is_named_and_it_is_frozen():
         result.depth_um = 1
 
 
-@pytest.mark.parametrize("example", ["microcavity", "hole-mask"])
+@pytest.mark.parametrize("example", ["microcavity", "deep-etch"])
 def test_saving_writes_what_the_command_does_even_from_a_copy(cli, tmp_path, example):
     path = shipped("examples") / f"{example}.toml"
     cli("run", path, "-o", tmp_path / "command")
