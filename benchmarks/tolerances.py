@@ -16,7 +16,7 @@ from fabkit.etch.calibration import load_process
 from fabkit.etch.recipe import bench_for
 from fabkit.etch.replay import replay
 from fabkit.etch.steps import steps_of
-from fabkit.etch.tolerances import tolerance_outcome
+from fabkit.etch.tolerances import study_tolerances
 from fabkit.films.design.reflector import output_light
 from fabkit.films.optics import film_response
 from fabkit.spec.base import sample_values
@@ -51,7 +51,7 @@ def _speed(process: str) -> list[str]:
     )
     film = replay(bench.calibration, steps)
     one = best_time(partial(film_response, spec, lambda w: [film.layers(w)], wavelength), 20)
-    many = best_time(partial(tolerance_outcome, spec, bench, steps, light, problem), 3)
+    many = best_time(partial(study_tolerances, spec, bench, steps, light, problem), 3)
     return [
         f"`{process}`",
         f"{len(wavelength):,}",

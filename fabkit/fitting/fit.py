@@ -28,6 +28,7 @@ _CLOSE = 0.35  # of the spectra's own variation
 _MIN_BUDGET = 300
 _NEAR_NORMAL_DEG = 8
 _POLISHED = 4
+_PATTERNED_POLISH = 1e-5  # of the cost: far inside a standard error, and each step is dear
 _IMPOSSIBLE = 10.0  # the residual of a sample that cannot exist, such as one with more oxide than room
 
 
@@ -155,7 +156,8 @@ def fit(
 
     whole, converged = whole.settled_at(minima[0].point)
     close = [minimum for minimum in minima[:_POLISHED] if minimum.cost <= 1.3 * minima[0].cost]
-    best, *rivals = sorted((descend(whole.residuals, one.point, 1e-10, 60) for one in close), key=_cost)
+    tolerance = 1e-10 if all(rule.isotropic for rule in whole.quadratures) else _PATTERNED_POLISH
+    best, *rivals = sorted((descend(whole.residuals, one.point, tolerance, 60) for one in close), key=_cost)
     point = np.where([one.may_vanish for one in parameters] & (best.point < 1e-6), 0, best.point)
     simulated = whole.simulate(point)
     residuals = [one.measurement.values - curve for one, curve in zip(observations, simulated, strict=True)]

@@ -20,6 +20,7 @@ MIN_RESOLUTION_NM = 1e-4
 MAX_FINE_WAVELENGTHS = 200_000
 MAX_CONE_ANGLES = 100
 TOLERANCE = 2e-4
+_PATTERNED_TOLERANCE = 2e-3  # about a patterned film's own error; its rays are dear
 """The change in R or T below which a finer sampling counts as the same."""
 
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
@@ -174,7 +175,7 @@ def settled(quadrature: Quadrature, sample: Sample) -> tuple[Quadrature, bool]:
             if not _affordable(trial):
                 return quadrature, False
             closer = trial.read(sample)
-            if np.abs(closer - reading).max() > TOLERANCE:
+            if np.abs(closer - reading).max() > (TOLERANCE if sample.isotropic else _PATTERNED_TOLERANCE):
                 quadrature, reading = trial, closer
                 break
         else:
