@@ -29,7 +29,8 @@ circuit = gf.Component()
 guide = circuit << gf.components.straight(length=2)
 guide.connect("o1", (circuit << device).ports["right_1"])
 joined = circuit.get_region((1, 0), merge=True).count()
-print(json.dumps([ports(device), ports(matrix()), ports(matrix("beams_R2_C1")), joined, matrix().xsize]))
+with open("found.json", "w") as file:  # gdsfactory also writes to stdout
+    json.dump([ports(device), ports(matrix()), ports(matrix("beams_R2_C1")), joined, matrix().xsize], file)
 """
 
 
@@ -47,7 +48,7 @@ def test_gdsfactory_finds_the_ports_by_the_manuals_step(tmp_path):
         [python or sys.executable, "-c", step + REPORT], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    device, top, field, joined, width_um = json.loads(done.stdout.splitlines()[-1])
+    device, top, field, joined, width_um = json.loads((tmp_path / "found.json").read_text())
     assert device == [["left_1", -7, 0, 180, 0.5], ["right_1", 7, 0, 0, 0.5]]
     assert joined == 1
     assert [port[0] for port in top] == ["R1_C1_left_1", "R1_C1_right_1", "R2_C1_left_1", "R2_C1_right_1"]
