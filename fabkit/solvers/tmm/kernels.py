@@ -83,9 +83,10 @@ def _normal_index(square: complex) -> complex:
 
 
 # A block's working arrays are the rows of one scratch array; a complex quantity takes two rows.
-_E, _H, _GROWTH, _SPATIAL, _AMBIENT, _NORMAL, _N, _Q, _Y, _SLOPE, _WEIGHT, _BELOW, _SUMS, _ROWS = (
-    _ROW * row for row in (0, 2, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 22)
+_E, _H, _GROWTH, _SPATIAL, _AMBIENT, _NORMAL, _N, _Q, _Y, _SLOPE, _WEIGHT, _BELOW, _SUMS = (
+    _ROW * row for row in (0, 2, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20)
 )
+_ADJOINT_E, _ADJOINT_H, _ROWS = 22 * _ROW, 24 * _ROW, 26 * _ROW
 
 
 @inlined
@@ -266,10 +267,31 @@ def _total(values: Floats) -> float:
 
 
 @inlined
-def _weight(work: Floats, w: int, weight: complex) -> complex:
-    """The growth here counts from the top of the stack, and the sums below are quadratic in the fields."""
-    power, rest = _exp_parts(2 * work[_GROWTH + w])
+def _grown(growth: float, weight: complex) -> complex:
+    power, rest = _exp_parts(growth)
     return _times(power + power * rest, weight)
+
+
+@kernel
+def _weigh_adjoint(work: Floats, count: int, history: Floats, face: int) -> None:
+    """The adjoint field at a face, times the weight and both growths. With no history it is the field."""
+    if len(history):
+        kept = history[face]
+        for w in range(count):
+            scaled = _grown(work[_GROWTH + w] + kept[_GROWTH + w], _get(work, _WEIGHT + w))
+            _put(work, _ADJOINT_E + w, scaled * _get(kept, _E + w))
+            _put(work, _ADJOINT_H + w, -scaled * _get(kept, _H + w))
+    else:
+        for w in range(count):
+            scaled = _grown(2 * work[_GROWTH + w], _get(work, _WEIGHT + w))
+            _put(work, _ADJOINT_E + w, scaled * _get(work, _E + w))
+            _put(work, _ADJOINT_H + w, scaled * _get(work, _H + w))
+
+
+@inlined
+def _overlap(work: Floats, w: int) -> complex:
+    e, h = _get(work, _E + w), _get(work, _H + w)
+    return _times(0.5, e * _get(work, _ADJOINT_H + w) + h * _get(work, _ADJOINT_E + w))
 
 
 @kernel
@@ -283,39 +305,56 @@ def sensitivities(
     cosine: float,
     p: bool,
     fields: tuple[Complexes, Complexes, Floats],
+    adjoint: tuple[Complexes, Complexes, Floats],
     weight: Complexes,
 ) -> Floats:
-    """Re Σ_λ weight · ∂Z by each layer's parameter and thickness, shape (2, layers), for one block.
+    """Re Σ_λ weight · ∂W by each layer's parameter and thickness, shape (2, layers), for one block.
 
-    Z = H/E at the top. By reciprocity the adjoint field is the field itself, so a second pass needs no
-    stored history. With a = q/Y and b = qY, and E = 1 at the top,
+    W = E′H − H′E at the top, where the adjoint field (E′, H′) is held fixed. With a = q/Y and b = qY,
 
-        ∂Z/∂d = −i k₀ (b E² − a H²),    ∂Z/∂n = ½ (b′/b)(Δ + d ∂Z/∂d) − ½ (a′/a)(Δ − d ∂Z/∂d),
+        ∂W/∂d = −i k₀ (b EE′ − a HH′),    ∂W/∂n = ½ (b′/b)(Δ + d ∂W/∂d) − ½ (a′/a)(Δ − d ∂W/∂d),
 
-    where Δ is the change in EH across the layer. `slopes` are the blend's weights for ∂n/∂parameter.
+    where Δ is the change in (EH′ + HE′)/2 across the layer. `slopes` are the blend's weights for
+    ∂n/∂parameter. `fields` are those at the bottom. `adjoint` is (E′, −H′) at the top, which the layers'
+    own matrices carry downward, and is left at the bottom. If it is empty, the field is its own adjoint.
     """
     work, count = _scratch(), len(wavelength)
     table, first, weights = index
     sums = np.empty((2, len(thickness)))
-    _load(work, fields[0], fields[1], fields[2], wavelength)
     _load_light(work, ambient, cosine)
+    history = np.empty((len(thickness) + 1 if len(adjoint[0]) else 0, _SPATIAL))
+    if len(history):
+        _load(work, adjoint[0], adjoint[1], adjoint[2], wavelength)
+        for face in range(len(history)):
+            if face:
+                _blend(work, _N, table, first[face - 1], weights[face - 1], column, count)
+                _step(work, count, thickness[face - 1], cosine != 1, p)
+            if face % _RESCALE_EVERY == 0:
+                _rescale(work, count)
+            for at in range(_SPATIAL):
+                history[face, at] = work[at]
+        _store(work, adjoint[0], adjoint[1], adjoint[2])
+    _load(work, fields[0], fields[1], fields[2], wavelength)
     for w in range(count):
         _put(work, _WEIGHT + w, weight[w])
+    _weigh_adjoint(work, count, history, len(thickness))
+    for w in range(count):
+        _put(work, _BELOW + w, _overlap(work, w))
     for layer in range(len(thickness) - 1, -1, -1):
         _blend(work, _N, table, first[layer], weights[layer], column, count)
         _blend(work, _SLOPE, table, first[layer], slopes[layer], column, count)
         depth = thickness[layer]
-        for w in range(count):
-            scaled = _weight(work, w, _get(work, _WEIGHT + w))
-            _put(work, _BELOW + w, scaled * _get(work, _E + w) * _get(work, _H + w))
         _step(work, count, depth, cosine != 1, p)
+        _weigh_adjoint(work, count, history, layer)
         for w in range(count):
-            scaled = _weight(work, w, _get(work, _WEIGHT + w))
-            e, h, y = _get(work, _E + w), _get(work, _H + w), _get(work, _Y + w)
-            n, q = _get(work, _N + w), _get(work, _Q + w)
+            electric = _get(work, _E + w) * _get(work, _ADJOINT_E + w)
+            magnetic = _get(work, _H + w) * _get(work, _ADJOINT_H + w)
+            n, q, y = _get(work, _N + w), _get(work, _Q + w), _get(work, _Y + w)
             minus_ik = complex(0, -math.pi * work[_SPATIAL + w])
-            by_depth = scaled * minus_ik * q * (y * e * e - _reciprocal(y) * h * h)
-            change = scaled * e * h - _get(work, _BELOW + w)
+            by_depth = minus_ik * q * (y * electric - _reciprocal(y) * magnetic)
+            above = _overlap(work, w)
+            change = above - _get(work, _BELOW + w)
+            _put(work, _BELOW + w, above)
             by_index = n * _reciprocal(q * q) * (change + _times(depth, by_depth))
             by_index -= _times(2.0 * p, _reciprocal(n) * change)
             work[_SUMS + w] = (by_index * _get(work, _SLOPE + w)).real
@@ -341,7 +380,7 @@ def sensitivities_lossless(
     _load(work, fields[0], fields[1], fields[2], wavelength)
     below = 0.0
     for w in range(count):
-        _put(work, _WEIGHT + w, _weight(work, w, weight[w]))
+        _put(work, _WEIGHT + w, _grown(2 * work[_GROWTH + w], weight[w]))
         below += (_get(work, _WEIGHT + w) * fields[0][w] * fields[1][w]).real
     for layer in range(len(index) - 1, -1, -1):
         n, depth = index[layer], thickness[layer]
@@ -358,7 +397,7 @@ def sensitivities_lossless(
         if layer % _RESCALE_EVERY == 0:
             _rescale(work, count)
             for w in range(count):
-                _put(work, _WEIGHT + w, _weight(work, w, weight[w]))
+                _put(work, _WEIGHT + w, _grown(2 * work[_GROWTH + w], weight[w]))
     return sums
 
 
