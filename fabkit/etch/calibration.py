@@ -35,14 +35,14 @@ class Calibration:
     def family(self) -> Family:
         process = self.process
         if not (process.by_porosity and process.mixing):
-            return Family(self.reference_nm, rayleigh=process.rayleigh)
+            return Family(self.reference_nm, rayleigh=process.rayleigh, blur_nm=process.blur_nm)
         porous = Porous(
             porosity=1.0,
             mixing=process.mixing,
             pores=self.pores,
             oxidized=process.oxidized,
         )
-        return Family(self.reference_nm, porous, process.rayleigh)
+        return Family(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
 
     @property
     def without_drift(self) -> "Calibration":

@@ -1,12 +1,13 @@
 """Graded films: one family of materials, each member named by its index at a reference wavelength."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
+from fabkit.films.blur import Blur, blur_for
 from fabkit.materials.blend import Blend, Grade, tabulate
 from fabkit.materials.indices import porous_indices, rayleigh_k
 from fabkit.materials.mixing import least_porosity
@@ -29,6 +30,8 @@ class Family:
     rayleigh: Rayleigh | None = None
     liquid: Material | None = None
     """What has soaked into the pores since. A member keeps the index that it had before as its name."""
+    blur_nm: float = 0.0
+    """The standard deviation of the Gaussian that grades every step between members, in a film of them."""
 
     @property
     def is_nondispersive(self) -> bool:
@@ -114,7 +117,10 @@ def graded_layers(grade: Grade | None, index: Floats, thickness_nm: Floats) -> L
 
 @dataclass(frozen=True, eq=False)
 class GradedFilm:
-    """Layers of one family from the top down, each with its index at the reference wavelength."""
+    """Layers of one family from the top down, each with its index at the reference wavelength.
+
+    They are the layers as asked for. Light sees the `blurred` film, and `layers` gives that.
+    """
 
     family: Family
     index: Floats
@@ -128,9 +134,26 @@ class GradedFilm:
     def depth_um(self) -> float:
         return float(self.thickness_nm.sum() / 1000)
 
+    @cached_property
+    def blur(self) -> Blur | None:
+        """The family's blur, on sublayers that suit this film and those near it."""
+        family = self.family
+        if not family.blur_nm:
+            return None
+        curve = family.porous and _index_curve(family.porous, family.reference_nm)
+        return blur_for(self.index, self.thickness_nm, family.blur_nm, family.reference_nm, curve)
+
+    @cached_property
+    def blurred(self) -> "GradedFilm":
+        """The film as sublayers, of a family that has no blur left to apply."""
+        index, thickness_nm = self.index, self.thickness_nm
+        if self.blur:
+            index, thickness_nm, _ = self.blur(index, thickness_nm)
+        return GradedFilm(replace(self.family, blur_nm=0.0), index, thickness_nm)
+
     def layers(self, wavelength_nm: Floats) -> Layers:
         grade = self.family.grade(self.index.min(), self.index.max(), wavelength_nm)
-        return graded_layers(grade, self.index, self.thickness_nm)
+        return graded_layers(grade, self.blurred.index, self.blurred.thickness_nm)
 
     def cached_layers(self, wavelength_nm: Floats) -> Layers:
         """The same, for a fit. It changes the film a little at a time, so one table serves many calls."""
@@ -139,10 +162,10 @@ class GradedFilm:
         ends = np.floor(np.array([self.index.min(), self.index.max()]) / _ROUND_SPAN + [-0.5, 1.5])
         low, high = (_ROUND_SPAN * ends).clip(*self.family.index_range).tolist()
         clear = _grade(
-            replace(self.family, rayleigh=None), low, high, np.asarray(wavelength_nm, float).tobytes()
+            replace(self.blurred.family, rayleigh=None), low, high, np.asarray(wavelength_nm, float).tobytes()
         )
         lossy = replace(clear, table=clear.table + 1j * rayleigh_k(self.family.rayleigh, wavelength_nm))
-        return graded_layers(lossy, self.index, self.thickness_nm)
+        return graded_layers(lossy, self.blurred.index, self.blurred.thickness_nm)
 
 
 @lru_cache(maxsize=8)

@@ -20,6 +20,7 @@ from fabkit.spec.base import (
 from fabkit.spec.material import Mixing, Rayleigh
 
 MAX_CALIBRATION_ROWS = 1000
+MAX_BLUR_NM = 1000
 
 CurrentDensity = Annotated[Positive, Field(ge=1e-3, le=1e5)]
 Seconds = Annotated[Positive, Field(ge=1e-6, le=1e5)]
@@ -145,6 +146,8 @@ class Process(Stored):
     """The share of the silicon that is oxidised after the etch. Designs aim at the oxidised film."""
     rayleigh: Rayleigh | None = None
     """Scattering loss of the finished film."""
+    blur_nm: Annotated[NonNegative, Field(le=MAX_BLUR_NM)] = 0.0
+    """The etch front's depth: the standard deviation of a Gaussian on the porosity, or else on the index."""
     min_current_density_ma_cm2: CurrentDensity | None = None
     """Narrows the range of the layers' currents, which is otherwise that of the calibration."""
     max_current_density_ma_cm2: CurrentDensity | None = None
