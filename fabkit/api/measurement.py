@@ -95,7 +95,9 @@ class Measurement:
         if as_given and y_unit_of(y)[0] != "fraction":
             raise InputError(
                 f"values reach {np.nanmax(y):.3g}, so they are no fractions. Give "
-                f"{option('y_unit', 'percent')} or another unit, or a {option('reference')} for counts."
+                f"{option('y_unit', 'percent')} or another unit, or a {option('reference')} for counts. "
+                f"Counts without one take {option('y_unit', 'counts')}, and are fitted with "
+                f"{option('baseline', True)}."
             )
         self.wavelength_nm  # noqa: B018 (what is wrong with the arrays is raised here)
 

@@ -18,14 +18,13 @@ from scipy.optimize import least_squares
 
 from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress
-from fabkit.fitting.uncertainty import is_white
+from fabkit.fitting.uncertainty import is_noise
 
 Residuals = Callable[[Floats], Floats]
 
 _STEP = 1e-7  # of finite differences
 _PHASE_STEP = 1.2  # radians between the points of a scan: five in each order
 _FEWEST_POINTS = 8
-_FEWEST_RESIDUALS = 100
 _DETAIL = (6, 20, 60, 150)  # points of an outline
 _NEXT_ORDER = 8  # points of a scan
 _CONFIRMATION = 3
@@ -103,7 +102,7 @@ def search(
     state = _Search(residuals, budget)
     for start in starts:
         state.descend(start)
-    if effort is GLOBAL and not state.is_noise(state.minima[0]):
+    if effort is GLOBAL and not state.leaves_noise(state.minima[0]):
         state.sharpen(starts[0])
     fresh = chain(starts[:1], _spread(len(starts[0])))
     # Around a minimum that leaves only noise, a costly model looks no further than the next order.
@@ -117,11 +116,11 @@ def search(
                 record, idle = best.cost, 0
             update(state.used, f"RMS {np.sqrt(best.cost):.4f}")
             if best not in state.explored:
-                state.hop(short_reach if is_close and state.is_noise(best) else effort.reach)
+                state.hop(short_reach if is_close and state.leaves_noise(best) else effort.reach)
                 if state.minima[0].cost < 0.98 * record:
                     continue
             best = state.minima[0]
-            is_settled = state.is_noise(best) and (best.cost < close_rms**2 or idle >= _CONFIRMATION)
+            is_settled = state.leaves_noise(best) and (best.cost < close_rms**2 or idle >= _CONFIRMATION)
             if is_settled or best.cost < _EXACT or idle >= effort.patience:
                 break
             found_again = state.approach(next(fresh), effort.reach) is best
@@ -155,9 +154,8 @@ class _Search:
     def spent(self) -> bool:
         return self.used >= self.budget
 
-    def is_noise(self, minimum: Minimum) -> bool:
-        """Whether it leaves only white noise. A few points cannot show that."""
-        return len(self.floors[minimum]) >= _FEWEST_RESIDUALS and is_white(self.floors[minimum])
+    def leaves_noise(self, minimum: Minimum) -> bool:
+        return is_noise(self.floors[minimum])
 
     def residuals(self, point: Floats) -> Floats:
         self.used += 1

@@ -9,6 +9,7 @@ from scipy import fft, ndimage, special
 from fabkit.core.arrays import Bools, Floats
 
 _WHITE_LAGS = 12
+_FEWEST_POINTS = 100
 _FALSE_ALARM = 1e-3
 _RANK = 2e-6  # singular values below this share of the largest are the error of the finite differences
 _WINDOW = 31
@@ -40,6 +41,11 @@ def is_white(residuals: Floats) -> bool:
     correlation = autocorrelation(np.sign(residuals))[1 : lags + 1]
     statistic = points * (points + 2) * np.sum(correlation**2 / (points - np.arange(1, lags + 1)))
     return bool(special.chdtrc(lags, statistic) > _FALSE_ALARM)
+
+
+def is_noise(values: Floats) -> bool:
+    """Whether they are shown to be white. A few points may skip from feature to feature, and look so."""
+    return len(values) >= _FEWEST_POINTS and is_white(values)
 
 
 def correlation_length(residuals: Floats) -> float:

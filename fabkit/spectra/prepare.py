@@ -11,7 +11,7 @@ from fabkit.core.options import option
 from fabkit.spectra.choices import Ambiguous, Choices, Span
 from fabkit.spectra.correction import Geometry, mirror_reflectance, resample, saturated
 from fabkit.spectra.curve import SpectrumFile
-from fabkit.spectra.ratio import check_relative, ratio
+from fabkit.spectra.ratio import check_relative, on_any_scale, or_baseline, ratio
 from fabkit.spectra.scan import Scan, keep_in_range, open_scan
 
 _NO_CHOICES = Choices()
@@ -39,23 +39,26 @@ def prepare(
     angle_deg: float = 0.0,
     polarization: str = "unpolarized",
     ambient: float = 1.0,
+    any_scale: bool = False,
 ) -> MeasuredSpectrum:
     """The measurement in `file`, within both `within` and the user's own range.
 
-    The last three arguments say how a built-in reference material was lit.
+    The angle, polarisation and ambient say how a built-in reference material was lit. With `any_scale`,
+    counts and powers need no reference, and the values are only proportional to the light.
     """
     with np.errstate(all="ignore"):
         scan = open_scan(file, choices, within)
-        quantity, values = _fractions(scan, choices, within, Geometry(angle_deg, polarization, ambient))
+        geometry = Geometry(angle_deg, polarization, ambient)
+        quantity, values = _fractions(scan, choices, within, geometry, any_scale)
     wavelength_nm, values = scan.merge(scan.wavelength_nm[scan.kept], values[scan.kept])
     if wavelength_nm.size < 2:
         raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
-    if outside := np.sum((values < -_NOISE) | (values > 1 + _NOISE)):
+    if not any_scale and (outside := int(np.sum((values < -_NOISE) | (values > 1 + _NOISE)))):
         scan.tell(
             "outside-zero-to-one",
             f"{outside:,} of {values.size:,} values of {quantity} lie well outside 0 to 1, and are kept. "
             f"Cut off noisy ends with {option('range_nm')}, or check {option('y_unit')} and "
-            f"{option('reference_material')}.",
+            f"{option('reference_material')}.{or_baseline() * (outside > values.size / 10)}",
         )
     return MeasuredSpectrum(scan.title, quantity, wavelength_nm, values, tuple(dict.fromkeys(scan.notices)))
 
@@ -91,14 +94,15 @@ def read_target(file: SpectrumFile) -> MeasuredSpectrum:
 
 
 def _fractions(
-    scan: Scan, choices: Choices, within: Span | None, geometry: Geometry
+    scan: Scan, choices: Choices, within: Span | None, geometry: Geometry, any_scale: bool = False
 ) -> tuple[Literal["R", "T"], Floats]:
     """The quantity, and its value at every point of the file. Unusable points are dropped from `scan`."""
     keep_in_range(scan, choices, within)
-    check_relative(scan, choices)
-    quantity = _quantity(scan, choices)
+    if not any_scale:
+        check_relative(scan, choices)
     scan.drop(saturated(scan.spectrum), "saturated-points", "saturated")
-    values = ratio(scan, choices, within)
+    values = (on_any_scale if any_scale else ratio)(scan, choices, within)
+    quantity = _quantity(scan, choices, any_scale)
     material = choices.reference_material
     if material is not None:
         factor = _reference_reflectance(scan, material, geometry)
@@ -108,7 +112,7 @@ def _fractions(
     return quantity, values
 
 
-def _quantity(scan: Scan, choices: Choices) -> Literal["R", "T"]:
+def _quantity(scan: Scan, choices: Choices, any_scale: bool) -> Literal["R", "T"]:
     own, guessed = scan.spectrum.quantity, scan.spectrum.inferred.get("quantity")
     asked, has_mirror = choices.quantity, choices.reference_material is not None
     is_stated = own in ("reflectance", "transmittance", "absorbance")
@@ -124,7 +128,7 @@ def _quantity(scan: Scan, choices: Choices) -> Literal["R", "T"]:
         if is_stated and own not in (asked, "absorbance") and not guessed:
             scan.tell("quantity-overridden", f"It says {own}, and is read as {asked} as asked.")
         return "R" if asked == "reflectance" else "T"
-    if not is_stated and (has_mirror or scan.is_plain):
+    if not is_stated and (has_mirror or scan.is_plain or any_scale):
         if not has_mirror:
             scan.tell(
                 "quantity-inferred",

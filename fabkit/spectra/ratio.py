@@ -10,8 +10,16 @@ from fabkit.core.options import option
 from fabkit.spectra.choices import Ambiguous, Choices, Span
 from fabkit.spectra.correction import resample, saturated
 from fabkit.spectra.curve import Curve, SpectrumFile
+from fabkit.spectra.meaning import level
 from fabkit.spectra.power import DECIBELS, LOSS, POWER_UNITS
 from fabkit.spectra.scan import Scan, open_linear, open_raw
+
+_DIMMEST_FRACTION = 0.02
+
+
+def or_baseline() -> str:
+    """The other way out, for a spectrum that is no fraction."""
+    return f" To fit it under an unknown lamp, give {option('baseline')}."
 
 
 def check_relative(scan: Scan, choices: Choices) -> None:
@@ -22,7 +30,7 @@ def check_relative(scan: Scan, choices: Choices) -> None:
         raise Ambiguous(
             f"{scan.name} holds a power in {scan.unit}, which needs a reference.",
             f"Give {option('reference')}, a scan without the sample. If the values are already relative to "
-            f"one, give {option('y_unit', 'dB' if scan.unit == 'dBm' else 'fraction')}.",
+            f"one, give {option('y_unit', 'dB' if scan.unit == 'dBm' else 'fraction')}.{or_baseline()}",
         )
     if scan.unit in DECIBELS and scan.is_unit_guessed and not scan.spectrum.is_loss:
         raise Ambiguous(
@@ -51,6 +59,23 @@ def ratio(scan: Scan, choices: Choices, within: Span | None) -> Floats:
     """The sample relative to its reference, as a fraction."""
     values, is_ratio = referenced(scan, choices, within)
     return values if is_ratio else values * _scale(scan, choices)
+
+
+def on_any_scale(scan: Scan, choices: Choices, within: Span | None) -> Floats:
+    """The light, whatever its unit. Unless it could be a fraction, its bright parts are brought to 1."""
+    values, is_ratio = referenced(scan, choices, within, any_scale=True)
+    is_stated = not (is_ratio or scan.is_unit_guessed or is_absorbance(scan.spectrum, choices))
+    values = values * (0.01 if is_stated and scan.unit == "percent" else 1)
+    bright = level(values[scan.kept])
+    if not bright > 0:
+        raise InputError(
+            f"{scan.name} holds no light: hardly a value is above zero. "
+            f"Check {option('dark')} and {option('y_unit')}."
+        )
+    if _DIMMEST_FRACTION <= bright <= 1:
+        return values
+    scan.tell("values-scaled", f"Its values are divided by {bright:.6g}, the level of its bright parts.")
+    return values / bright
 
 
 def referenced(
@@ -102,14 +127,14 @@ def _scale(scan: Scan, choices: Choices) -> float:
         raise Ambiguous(
             f"{scan.name} holds detector counts, which need a reference.",
             f"Give {option('reference')}, with {option('dark')} and {option('reference_material')} if you "
-            "have them."
+            f"have them.{or_baseline()}"
             + f" If the values are percentages, give {option('y_unit', 'percent')}."
             * ("quantity" in spectrum.inferred),
         )
     if asked is None and spectrum.y_unit == "other":
         raise Ambiguous(
             f"{scan.name} does not state the unit of its values. {guessed or ''}".strip(),
-            f"Give {option('y_unit')}: fraction or percent, or for decibels dB or {LOSS}.",
+            f"Give {option('y_unit')}: fraction or percent, or for decibels dB or {LOSS}.{or_baseline()}",
         )
     if asked is None:
         scan.tell("y-unit-inferred", guessed)

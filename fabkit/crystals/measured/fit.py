@@ -20,12 +20,11 @@ from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.fitting.model import Model
 from fabkit.fitting.sweeps import SweepComparison
-from fabkit.fitting.uncertainty import is_white
+from fabkit.fitting.uncertainty import is_noise
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spectra.features import SweepFeatures
 
 _POOR_MISFIT = 3.0
-_FEWEST_POINTS = 100  # fewer may skip from one feature to the next, and so look like noise
 _THICKNESS = "slab.thickness_nm"
 
 
@@ -63,7 +62,8 @@ def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool
 def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: bool) -> ChipFit:
     """The search runs on few plane waves and the cone's axis, and the last descent on many and the cone."""
     _check_parameters(chip)
-    if all(_is_noise(one.measurement.values) for one in observations):
+    spectra = (one.measurement.values for one in observations)
+    if all(is_noise(values - np.median(values)) for values in spectra):
         message = "The spectra hold only noise about a level, so nothing is fitted, and nothing is corrected."
         return ChipFit(None, None, [Notice("only-noise", message)])
     axial = [replace(one, setup=replace(one.setup, cone_deg=0.0)) for one in observations]
@@ -95,10 +95,6 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
             found, "The model leaves part of the spectrum unexplained, such as that of sloping walls."
         )
     return ChipFit(found, None, notices, [spectrum_shifts] * len(chip.devices))
-
-
-def _is_noise(values: Floats) -> bool:
-    return len(values) >= _FEWEST_POINTS and (not np.ptp(values) or is_white(values - values.mean()))
 
 
 def simulator(chip: Chip, devices: Sequence[int], sweeps: Sequence[SweepFeatures]) -> Simulate:
