@@ -127,6 +127,8 @@ def _recipe(
     notices += source_notices(bench, steps, "the recipe")
     if sacrificial:
         notices += source_notices(bench, sacrificial, "the sacrificial run")
+    if bench.instrument:
+        notices += bench.instrument.voltage_notices(bench.etch.voltage_limit_v)
     if bench.etch.fixed_step_s or bench.needs_equal_steps:
         notices += clock_notices(bench, steps.duration_s[0])
     if any(notice.unfit for notice in notices):

@@ -46,6 +46,8 @@ def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
         f"A step lasts {steps.duration_s[0]:.7g} s, of which {bench.overhead_s:g} s is the overhead of the "
         "instrument. Check that against the time stamps of the run on a resistor.",
         "The read query etches, and answers at the end with volts, amperes, seconds and status for each "
-        "step. Bit 3 of the status (value 8) is compliance, which flags that the voltage limit was reached.",
+        "step. The amperes are the current that was set, not a measured one. Bit 3 of the status (value 8) "
+        "is compliance, which flags that the voltage limit was reached.",
+        "To stop it, clear the device first (Ctrl-C over RS-232): until then, other commands wait.",
     )
     return (header(bench, steps, title, run, "#", *advice) + "\n".join(commands) + "\n").encode("ascii")

@@ -35,6 +35,7 @@ def header(bench: Bench, steps: Steps, title: str, run: str, marker: str, *more:
         f"{len(steps)} steps, {steps.edges_s[-1]:.3f} s, for an area of {bench.etch.area_cm2:g} cm2.",
         *([ILLUSTRATIVE] if bench.process.illustrative else []),
         *CAUTIONS,
+        *(notice.message for notice in bench.instrument.voltage_notices(bench.etch.voltage_limit_v)),
         *more,
     )
     return "".join(f"{marker} {line}\n" for text in paragraphs for line in textwrap.wrap(text, 110))

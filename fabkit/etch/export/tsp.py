@@ -2,6 +2,7 @@
 
 Each step ends at a time counted from the start on the instrument's clock, so the time that commands take
 does not add up. The log is printed only once the output is off, since printing waits for a reader.
+`etch.logs` reads that log, and knows it by its headings and closing lines.
 """
 
 import textwrap
@@ -25,10 +26,11 @@ smu.measure.nplc = 0.1
 smu.measure.autozero.enable = smu.OFF
 smu.measure.autozero.once()""",
     "level": "smu.source.level",
-    "on": "smu.source.output = smu.ON",
-    "off": "smu.source.output = smu.OFF",
+    "output": "smu.source.output",
+    "on": "smu.ON",
+    "off": "smu.OFF",
     "volts": "smu.measure.read()",
-    "limited": "smu.source.vlimit.tripped == smu.ON",
+    "limited": "smu.source.vlimit.tripped",
     "errors": "eventlog.getcount(eventlog.SEV_ERROR)",
     "start": "timer.cleartime()",
     "now": "timer.gettime()",
@@ -36,6 +38,7 @@ smu.measure.autozero.once()""",
 _SERIES_2600 = {
     "setup": """\
 errorqueue.clear()
+format.asciiprecision = 12
 smua.source.func = smua.OUTPUT_DCAMPS
 smua.source.limitv = limit_volts
 smua.source.rangei = range_amps
@@ -43,8 +46,9 @@ smua.measure.rangev = limit_volts
 smua.measure.nplc = 0.1
 smua.measure.autozero = smua.AUTOZERO_ONCE""",
     "level": "smua.source.leveli",
-    "on": "smua.source.output = smua.OUTPUT_ON",
-    "off": "smua.source.output = smua.OUTPUT_OFF",
+    "output": "smua.source.output",
+    "on": "smua.OUTPUT_ON",
+    "off": "smua.OUTPUT_OFF",
     "volts": "smua.measure.v()",
     "limited": "smua.source.compliance",
     "errors": "errorqueue.count",
@@ -53,6 +57,9 @@ smua.measure.autozero = smua.AUTOZERO_ONCE""",
 }
 
 _PROGRAM = """
+-- This block closes on the last line, so a script that is cut short does not compile.
+do
+
 local limit_volts = {limit_volts:g}
 local range_amps = {range_amps:g}
 local count = {count}
@@ -68,7 +75,7 @@ local ends = {{
 }}
 
 local began, volts, limited = {{}}, {{}}, {{}}
-local reached, ever_limited = 0, false
+local reached, last_on, ever_limited = 0, 0, false
 for step = 1, count do
   began[step], volts[step], limited[step] = 0, 0, 0
 end
@@ -82,42 +89,62 @@ local function stop_on_errors()
   if {errors} > 0 then error("the instrument logged an error") end
 end
 
+-- The manuals give a state as a constant, as 0 or 1, and as a boolean.
+local function is_on(state)
+  return state == {on} or state == 1 or state == true
+end
+
+-- The OUTPUT key, the interlock and overheating turn the output off without stopping a script.
+local function stop_if_off(moment)
+  if not is_on({output}) then
+    error("the output went off, or did not come on. Check the OUTPUT key and the interlock.")
+  end
+  last_on = moment
+end
+
 local function etch()
+  if not (amps[count] and ends[count]) then error("lines of this script were lost. Send it again.") end
   reset()
 {setup}
   {level} = 0
   stop_on_errors()
-  {on}
+  {output} = {on}
   {start}
   local start = 0
   for step = 1, count do
     {level} = amps[step]
     began[step] = {now}
+    stop_if_off(began[step])
     reached = step
     -- Read the voltage in the middle of the step, or once a second in a long one, and keep the highest.
     local duration = ends[step] - start
     local readings = math.ceil(duration)
     for reading = 1, readings do
       wait_until(start + duration * (reading - 0.5) / readings)
+      stop_if_off({now})
       local found = {volts}
       if reading == 1 or found > volts[step] then volts[step] = found end
-      if {limited} then limited[step], ever_limited = 1, true end
+      if is_on({limited}) then limited[step], ever_limited = 1, true end
       stop_on_errors()
     end
     wait_until(ends[step])
     start = ends[step]
   end
   {level} = 0
-  {off}
+  stop_if_off({now})
+  {output} = {off}
 end
 
 local finished, problem = pcall(etch)
-{off}
+{output} = {off}
 
 print("step", "start_s", "current_a", "voltage_v", "at_limit")
 for step = 1, reached do
   print(step, began[step], amps[step], volts[step], limited[step])
 end
+-- The closing row: when the etch ended, or after an error, when the output was last seen on.
+print(reached + 1, last_on, 0, 0, 0)
+print("NOTE: current_a is the current that was set, not a measured one.")
 if ever_limited then
   print("WARNING: voltage limit reached (compliance). The cell got less current than the recipe asks.")
 end
@@ -126,6 +153,8 @@ if not finished then
   error(problem)
 end
 print("Done. The output is off.")
+
+end
 """
 
 

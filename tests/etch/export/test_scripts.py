@@ -4,64 +4,30 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fabkit
-from fabkit.api import stack
-from fabkit.api.load import parse
-from fabkit.core.checkpoint import Resources
 from fabkit.etch.export.script_header import header
 from fabkit.etch.recipe import bench_for
 from fabkit.etch.steps import steps_of
 from fabkit.spec.etch import Etch
 from tests.etch.export.stand_ins import Refused, Scpi, Tsp, check_lua_5_0
-from tests.etch.support import mirror, process_file
-
-TSP_MODELS = ("keithley-2450", "keithley-2460", "keithley-2600")
-EXTRAS = {
-    "illustrative": True,
-    "pauses": {"every_s": 9, "duration_s": 2},
-    "liftoff": {"current_density_ma_cm2": 400, "duration_s": 1.5, "pulses": 2, "rest_s": 1},
-    "sacrificial": {"current_density_ma_cm2": 100, "duration_s": 30},
-}
-
-
-@pytest.fixture(scope="module")
-def exported(tmp_path_factory):
-    """The tables and scripts for an instrument, without the cost of drawing the run sheet."""
-    process = process_file(tmp_path_factory.mktemp("scripts"), **EXTRAS)
-
-    def export(model, **etch):
-        outcome = stack.present(stack.solve(parse(mirror(process, instrument=model, **etch)), Resources()))
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("fabkit.report.page.png_bytes", lambda block: b"")
-            return outcome.tables, {name: data.decode() for name, data in outcome.files().items()}
-
-    return export
-
-
-def assert_delivered(source, table, within_s):
-    times, amps = np.array(source.changes).T
-    first = np.flatnonzero(amps)[0]
-    steps = slice(first, first + len(table["step"]) + 1)
-    np.testing.assert_allclose(amps[steps], [*table["current_ma"] / 1000, 0], rtol=1e-10)
-    ends = [0, *np.cumsum(table["duration_s"])]
-    np.testing.assert_allclose(times[steps] - times[first], ends, atol=within_s, rtol=0)
-    assert not amps[steps.stop :].any() and not source.on
+from tests.etch.export.support import TSP_MODELS, assert_delivered, exported
+from tests.etch.support import codes, mirror, process_file
 
 
 @pytest.mark.parametrize("run", ["recipe", "sacrificial"])
 @pytest.mark.parametrize("model", TSP_MODELS)
-def test_a_tsp_script_delivers_its_table_and_logs_the_voltage(exported, model, run):
+def test_a_tsp_script_delivers_its_table_and_logs_the_voltage(model, run):
     tables, files = exported(model, voltage_limit_v=12)
     instrument = Tsp(model)
     assert instrument.run(files[f"{run}.tsp"])
     assert_delivered(instrument.source, tables[run], within_s=0.002)
     assert instrument.source.limit_v == 12
-    log = np.array(instrument.source.printed[1:-1])
+    log = np.array(instrument.source.printed[1:-3])
     np.testing.assert_allclose(log[:, 3], 2 * tables[run]["current_ma"] / 1000)
     assert not log[:, 4].any()
 
 
 @pytest.mark.parametrize(("model", "area", "volts"), [("keithley-2460", 15, 7), ("keithley-2600", 7, 6)])
-def test_high_currents_lower_the_voltage_limit(exported, model, area, volts):
+def test_high_currents_lower_the_voltage_limit(model, area, volts):
     tables, files = exported(model, area_cm2=area)
     instrument = Tsp(model, ohms=0.1)
     assert instrument.run(files["recipe.tsp"])
@@ -69,18 +35,19 @@ def test_high_currents_lower_the_voltage_limit(exported, model, area, volts):
     assert instrument.source.limit_v == volts
 
 
+@pytest.mark.parametrize("numbers", [False, True])
 @pytest.mark.parametrize("model", TSP_MODELS)
-def test_a_tsp_script_flags_the_voltage_limit(exported, model):
+def test_a_tsp_script_flags_the_voltage_limit(model, numbers):
     tables, files = exported(model)
-    instrument = Tsp(model, ohms=100)
+    instrument = Tsp(model, ohms=100, numbers=numbers)
     assert instrument.run(files["recipe.tsp"])
-    *log, warning, _ = instrument.source.printed[1:]
+    *log, _, _, warning, _ = instrument.source.printed[1:]
     assert [row[4] for row in log] == (tables["recipe"]["current_ma"] > 200).tolist()
     assert "voltage limit reached" in warning[0]
 
 
 @pytest.mark.parametrize("model", TSP_MODELS[1:])
-def test_the_output_ends_off_whichever_command_fails(exported, model):
+def test_the_output_ends_off_whichever_command_fails(model):
     script = exported(model)[1]["recipe.tsp"]
     sound = Tsp(model)
     sound.run(script)
@@ -91,11 +58,44 @@ def test_the_output_ends_off_whichever_command_fails(exported, model):
 
 
 @pytest.mark.parametrize("model", TSP_MODELS[1:])
-def test_an_error_that_is_only_logged_stops_the_etch(exported, model):
+def test_an_error_that_is_only_logged_stops_the_etch(model):
     script = exported(model)[1]["recipe.tsp"]
     in_setup, in_etch = Tsp(model, fail_at=4, quietly=True), Tsp(model, fail_at=40, quietly=True)
     assert not in_setup.run(script) and not any(amps for _, amps in in_setup.source.changes)
     assert not in_etch.run(script) and not in_etch.source.on and in_etch.source.clock < 10
+
+
+@pytest.mark.parametrize("numbers", [False, True])
+@pytest.mark.parametrize("model", TSP_MODELS[1:])
+def test_a_script_stops_with_an_error_if_the_output_goes_off(model, numbers):
+    tables, files = exported(model)
+    total = tables["recipe"]["duration_s"].sum()
+    for moment in (0, *np.linspace(0.1, total - 0.01, 6)):
+        instrument = Tsp(model, drop_at_s=moment, numbers=numbers)
+        assert not instrument.run(files["recipe.tsp"])
+        *_, closing, _, last = instrument.source.printed
+        assert last[0].startswith("ERROR") and "output went off" in last[1]
+        assert moment - 1.02 < closing[1] <= moment and closing[2] == 0
+        assert instrument.source.clock < moment + 1.02 and not instrument.source.on
+
+
+@pytest.mark.parametrize("model", TSP_MODELS[1:])
+def test_the_log_keeps_its_digits_and_says_that_the_current_is_the_set_one(model):
+    tables, files = exported(model)
+    instrument = Tsp(model)
+    instrument.run(files["recipe.tsp"])
+    _, *rows, note, _ = instrument.unread
+    np.testing.assert_allclose(np.loadtxt(rows), instrument.source.printed[1:-2], rtol=1e-11)
+    assert np.loadtxt(rows)[-1, 1] == pytest.approx(tables["recipe"]["duration_s"].sum(), abs=0.002)
+    assert "the current that was set" in note
+
+
+@pytest.mark.parametrize("model", ["keithley-2400", *TSP_MODELS])
+@pytest.mark.parametrize("volts", [20, 21])
+def test_a_voltage_limit_above_20_v_gets_a_warning(tmp_path, model, volts):
+    spec = mirror(process_file(tmp_path), instrument=model, voltage_limit_v=volts, area_cm2=0.5)
+    result = fabkit.solve(spec)
+    assert ("voltage-limit-high" in codes(result)) == (volts > 20) and len(result.recipe["step"])
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_an_error_that_is_only_logged_stops_the_etch(exported, model):
         ("= 20\n", "= 30\n"),
     ],
 )
-def test_the_stand_in_rejects_a_damaged_script(exported, good, bad):
+def test_the_stand_in_rejects_a_damaged_script(good, bad):
     script = exported("keithley-2450")[1]["recipe.tsp"]
     assert good in script
     assert not Tsp("keithley-2450").run(script.replace(good, bad))
@@ -120,7 +120,7 @@ def test_later_lua_is_rejected(later):
 
 @pytest.mark.parametrize("run", ["recipe", "sacrificial"])
 @pytest.mark.parametrize("overhead_s", [0.0013, 0.00472])
-def test_the_scpi_list_delivers_its_table(exported, run, overhead_s):
+def test_the_scpi_list_delivers_its_table(run, overhead_s):
     tables, files = exported("keithley-2400", step_overhead_s=overhead_s)
     instrument = Scpi(ohms=100, overhead_s=overhead_s)
     instrument.run(files[f"{run}.scpi"])
@@ -128,7 +128,7 @@ def test_the_scpi_list_delivers_its_table(exported, run, overhead_s):
     assert [reading[3] == 8 for reading in instrument.readings] == (tables[run]["current_ma"] > 200).tolist()
 
 
-def test_the_2400_ends_off_after_an_error_or_a_lost_link(exported):
+def test_the_2400_ends_off_after_an_error_or_a_lost_link():
     script = exported("keithley-2400")[1]["recipe.scpi"]
     failing = Scpi(fail_at=700)
     failing.run(script)
@@ -143,13 +143,13 @@ def test_the_2400_ends_off_after_an_error_or_a_lost_link(exported):
 @pytest.mark.parametrize(
     ("good", "bad"), [("MODE TCO", "MODE ALW"), ("RANG 1\n", "RANG 0.1\n"), (":APP ", ":APP 0,")]
 )
-def test_the_2400_stand_in_rejects_a_damaged_list(exported, good, bad):
+def test_the_2400_stand_in_rejects_a_damaged_list(good, bad):
     with pytest.raises(Refused):
         Scpi().run(exported("keithley-2400")[1]["recipe.scpi"].replace(good, bad))
 
 
 @pytest.mark.parametrize("model", ["keithley-2400", "keithley-2600"])
-def test_scripts_and_the_run_sheet_carry_the_cautions(exported, model):
+def test_scripts_and_the_run_sheet_carry_the_cautions(model):
     files = exported(model)[1]
     assert len(files) == 3
     for text in files.values():
