@@ -42,7 +42,7 @@ def check(spec: StackSpec) -> None:
     check_work(spec.spectrum, sum(1 for _ in written_layers(items)))
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
-    stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]))
+    stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]), spec.substrate)
     if spec.etch:
         check_etch(spec, items, reference_nm)
 
@@ -57,7 +57,9 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
             steps, support = etching.recipe.steps, etching.ideal.support
             tolerances = study_tolerances(spec, etching.bench, steps, spec.spectrum, support=support)
     else:
-        spectrum = solve_spectrum(spec, spec.spectrum, partial(stack_parts, items), table_rows(items))
+        spectrum = solve_spectrum(
+            spec, spec.spectrum, partial(stack_parts, items, substrate=spec.substrate), table_rows(items)
+        )
     bands = omnidirectional_bands(spec, spec.omnidirectional, items) if spec.omnidirectional else None
     return StackSolution(layers, spectrum, etching, tolerances, bands)
 

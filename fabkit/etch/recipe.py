@@ -17,7 +17,7 @@ from fabkit.films.optics import Parts, stack_parts
 from fabkit.films.spectrum import FilmSpectrum, check_work, solve_spectrum
 from fabkit.spec.etch import Etch
 from fabkit.spec.light import FilmSpec, Spectrum
-from fabkit.spec.material import Dense
+from fabkit.spec.material import Dense, Material
 
 _NOTICEABLE_RMS = 0.01
 
@@ -36,8 +36,8 @@ class IdealFilm:
     """What lies between the etched film and the substrate."""
     table_rows: int = 1000
 
-    def supported(self, film: GradedFilm) -> Parts:
-        return lambda wavelength_nm: [film.layers(wavelength_nm), *stack_parts(self.support, wavelength_nm)]
+    def supported(self, film: GradedFilm, substrate: Material) -> Parts:
+        return lambda w: [film.layers(w), *stack_parts(self.support, w, substrate)]
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,8 @@ def etch_film(
     if bench.process.drift:
         naive = replace(bench, calibration=bench.calibration.without_drift)
         film = replay(bench.calibration, recipe_for(naive, ideal.level, ideal.thickness_nm))
-        uncompensated = solve_spectrum(spec, light, ideal.supported(film))
-    spectrum = solve_spectrum(spec, light, ideal.supported(recipe.film))
+        uncompensated = solve_spectrum(spec, light, ideal.supported(film, spec.substrate))
+    spectrum = solve_spectrum(spec, light, ideal.supported(recipe.film, spec.substrate))
     cautions = [
         *_cautions(spec, bench, recipe, bool(ideal.support)),
         *_departure(bench, spectrum.rms_from(wanted)),

@@ -16,6 +16,7 @@ from fabkit.films.layers import (
     PlainLayer,
     all_layers,
     count_layers,
+    map_layers,
     total_thickness_nm,
     written_layers,
 )
@@ -58,12 +59,13 @@ def etch_stack(spec: StackSpec, stack: LayerList) -> Etching:
     level = _levels(bench.calibration, layers, index)
     place = {id(layer): number for number, layer in enumerate(layers)}
     order = np.array([place[id(layer)] for layer in all_layers(film)])
+    smooth = map_layers(film, lambda layer: replace(layer, roughness_nm=0.0))
     ideal = IdealFilm(
         level[order],
         index[order],
         np.array([layer.thickness_nm for layer in layers])[order],
         lambda number: f"Layer {number + 1} ({layers[order[number]].path})",
-        lambda wavelength_nm: stack_parts(items, wavelength_nm),
+        lambda wavelength_nm: stack_parts((*smooth, *support), wavelength_nm, spec.substrate),
         support,
         table_rows(items),
     )
@@ -106,6 +108,12 @@ def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Float
 def _differences(
     calibration: Calibration, layers: Sequence[PlainLayer], level: Floats, probes_nm: Floats
 ) -> Iterator[Notice]:
+    if rough := next((layer for layer in layers if layer.roughness_nm), None):
+        yield Notice(
+            "roughness-ignored",
+            f"{rough.path} is rough, but a recipe's film is solved with smooth faces. Remove [etch] to see "
+            "the roughness, or give the process a blur_nm or a scattering loss.",
+        )
     real = [number for number, layer in enumerate(layers) if layer.thickness_nm]
     written = dense_indices([layers[number] for number in real], probes_nm)
     made = calibration.family.indices(calibration.index_of(level[real]), probes_nm)

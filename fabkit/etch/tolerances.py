@@ -70,7 +70,7 @@ def study_tolerances(
     wavelength, judged = _wavelengths(light, problem)
     check_tolerances(spec, bench, len(steps.etching), len(wavelength))
     angle, polarization = (0.0, "s") if problem else (light_of(light)[1][0], light.polarization[0])
-    below = surrounded(spec, stack_parts(support, wavelength), wavelength)
+    below = surrounded(spec, stack_parts(support, wavelength, spec.substrate), wavelength)
 
     def reflect(layers: Layers) -> Floats:
         stack = Stack((layers, *below.parts), below.ambient, below.substrate)

@@ -1,6 +1,6 @@
 """Spelling out a stack's short forms as plain layers and repeats."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +34,8 @@ class PlainLayer:
     thickness_nm: float
     path: str
     coherent: bool = True
+    roughness_nm: float = 0.0
+    """Of its lower face."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,13 @@ def all_layers(items: Items) -> Iterator[PlainLayer]:
         yield from (item,) if isinstance(item, PlainLayer) else tuple(all_layers(item.items)) * item.count
 
 
+def map_layers(items: Items, change: Callable[[PlainLayer], PlainLayer]) -> Items:
+    return tuple(
+        change(item) if isinstance(item, PlainLayer) else Period(item.count, map_layers(item.items, change))
+        for item in items
+    )
+
+
 def _sizes(entries: Sequence[Entry], path: str, depth: int) -> tuple[int, int]:
     """The layers as written and with their repeats, counted before anything that large is made."""
     if depth > MAX_NESTING:
@@ -101,7 +110,8 @@ def _items(entries: Sequence[Entry], parent: str) -> Iterator[PlainLayer | Perio
     for number, entry in enumerate(entries):
         path = f"{parent}.{number}"
         if isinstance(entry, Layer):
-            yield PlainLayer(entry.material, value_of(entry.thickness_nm), path, entry.coherent)
+            thickness, roughness = value_of(entry.thickness_nm), value_of(entry.roughness_nm)
+            yield PlainLayer(entry.material, thickness, path, entry.coherent, roughness)
         elif isinstance(entry, Group):
             if period := tuple(_items(entry.layers, f"{path}.layers")):
                 yield from period if entry.repeat == 1 else (Period(entry.repeat, period),)
@@ -119,7 +129,8 @@ def _mirrors(form: Bragg | Microcavity, path: str) -> Iterator[PlainLayer | Peri
     wavelength = value_of(form.wavelength_nm)
 
     def layer(key: str, material: Material, waves: float) -> PlainLayer:
-        return PlainLayer(material, waves * wavelength / _real_index(material, wavelength), f"{path}.{key}")
+        thickness = waves * wavelength / _real_index(material, wavelength)
+        return PlainLayer(material, thickness, f"{path}.{key}", roughness_nm=value_of(form.roughness_nm))
 
     pair = (layer("high", form.high, 0.25), layer("low", form.low, 0.25))[:: 1 if form.top == "high" else -1]
     yield Period(form.pairs, pair)

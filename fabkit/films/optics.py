@@ -2,7 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from functools import cache
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from fabkit.core.errors import InputError
 from fabkit.films.layers import Between, Items, Period, PlainLayer, porous_family, written_layers
 from fabkit.materials.blend import MAX_NODES, Blend, constants, joined, rows_of, tabulate
 from fabkit.materials.indices import constant_index, index_of, porous_indices
+from fabkit.solvers.tmm import spread
 from fabkit.solvers.tmm.response import response
-from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Response, Stack
+from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Response, RoughFace, Stack
 from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous, value_of
 
 MAX_INCOHERENT = 100
+MAX_ROUGH = 2000
 
 _AMBIENT_LOSS = 0.01  # a liquid's trace of k is dropped; R has no meaning in a real absorber
 _EXACT_POROSITIES = 64  # with more than this, a family is tabulated and interpolated
@@ -58,27 +61,78 @@ def film_response(
 ) -> Response:
     """Solve a film between the spec's media, in stretches of wavelength so that its tables stay small."""
     stretches = np.array_split(wavelength_nm, -(-len(wavelength_nm) // max(8, _TABLE_VALUES // table_rows)))
-    pieces = [response(surrounded(spec, parts(w), w), w, angle_deg, polarization) for w in stretches]
+
+    def powers(stack: Stack, stretch_nm: Floats) -> Floats:
+        solved = response(stack, stretch_nm, angle_deg, polarization)
+        return np.array([solved.R, solved.T])
+
+    def solve(stretch_nm: Floats) -> Response:
+        stack = surrounded(spec, parts(stretch_nm), stretch_nm)
+        if not spec._spread():
+            return response(stack, stretch_nm, angle_deg, polarization)
+        if spread.first_nodes(stack, stretch_nm, spec._spread()) > spread.MAX_NODES:
+            raise InputError(
+                "thickness_spread: over the spot the film's thickness changes by hundreds of fringes, so "
+                "none are left. Give the thick layer coherent = false."
+            )
+        reflected, transmitted = spread.mean_over_spread(powers, stack, stretch_nm, spec._spread())
+        return Response(reflected, transmitted)
+
+    pieces = [solve(stretch) for stretch in stretches]
     names = ("R", "T") if pieces[0].r is None else ("R", "T", "r", "t")
     return Response(**{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in names})
 
 
-def stack_parts(items: Items, wavelength_nm: Floats) -> tuple[Part, ...]:
-    """The solver's parts for spelt-out layers."""
-    parts: list[Part] = []
-    for thin, run in groupby(_opened(items), _is_thin):
-        if thin:
-            layers = list(written_layers(tuple(run)))
-            parts.append(
-                Layers(indices(layers, wavelength_nm), np.array([layer.thickness_nm for layer in layers]))
-            )
-            continue
-        for item in run:
+def stack_parts(items: Items, wavelength_nm: Floats, substrate: Material) -> tuple[Part, ...]:
+    """The solver's parts for spelt-out layers. The substrate matters only under a rough face."""
+    rough = 0
+
+    @cache
+    def index(material: Material | Between) -> Complexes:
+        return dense_indices([PlainLayer(material, 0, "layers")], wavelength_nm)[0]
+
+    def lower_face(layer: PlainLayer, below: Material | Between) -> Iterator[RoughFace]:
+        nonlocal rough
+        if layer.roughness_nm:
+            rough += 1
+            if rough > MAX_ROUGH:
+                raise InputError(f"layers: at most {MAX_ROUGH:,} faces may be rough. Use repeat groups.")
+            yield RoughFace(index(layer.material), index(below), layer.roughness_nm)
+
+    def parts(run: Items, floor: Material | Between) -> Iterator[Part]:
+        opened, thin = list(_opened(run)), []
+        for item, following in pairwise([*opened, None]):
+            below = floor if following is None else _top(following).material
             if isinstance(item, Period):
-                parts.append(Repeat(item.count, stack_parts(item.items, wavelength_nm)))  # type: ignore[arg-type]
+                yield from repeats(item, below)
+                continue
+            if item.coherent:
+                thin.append(item)
+                if not item.roughness_nm and following is not None and _is_thin(following):
+                    continue
+                yield Layers(indices(thin, wavelength_nm), np.array([layer.thickness_nm for layer in thin]))
+                thin = []
             else:
-                parts.append(Incoherent(dense_indices([item], wavelength_nm)[0], item.thickness_nm))
-    return tuple(parts)
+                yield Incoherent(dense_indices([item], wavelength_nm)[0], item.thickness_nm)
+            yield from lower_face(item, below)
+
+    def repeats(period: Period, below: Material | Between) -> Iterator[Part]:
+        """A period's lowest face lies on the next period, but the last one's on what follows."""
+        apart = bool(_bottom(period).roughness_nm)
+        if period.count > apart:
+            yield Repeat(period.count - apart, tuple(parts(period.items, _top(period).material)))  # type: ignore[arg-type]
+        if apart:
+            yield from parts(period.items, below)
+
+    return tuple(parts(items, substrate))
+
+
+def _top(item: PlainLayer | Period) -> PlainLayer:
+    return item if isinstance(item, PlainLayer) else _top(item.items[0])
+
+
+def _bottom(item: PlainLayer | Period) -> PlainLayer:
+    return item if isinstance(item, PlainLayer) else _bottom(item.items[-1])
 
 
 def _opened(items: Items) -> Iterator[PlainLayer | Period]:
@@ -127,6 +181,7 @@ def table_rows(items: Items) -> int:
         layers = [item for item in run if isinstance(item, PlainLayer)]
         families = Counter(_family(layer.material) for layer in layers if _constant(layer.material) is None)
         own = sum(size + 1 if size <= _EXACT_POROSITIES else MAX_NODES for size in families.values())
+        own += 8 * sum(bool(layer.roughness_nm) for layer in layers)
         return 6 + own + sum(rows(item.items) for item in run if isinstance(item, Period))
 
     return sum(rows(tuple(run)) for _, run in groupby(items, _is_thin)) or 1

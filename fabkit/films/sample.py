@@ -7,11 +7,20 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.films.graded import GradedFilm
-from fabkit.films.layers import Between, Items, Period, PlainLayer, count_layers, spell_out, written_layers
+from fabkit.films.layers import (
+    Between,
+    Items,
+    PlainLayer,
+    count_layers,
+    map_layers,
+    spell_out,
+    written_layers,
+)
 from fabkit.films.optics import film_response, stack_parts, table_rows
 from fabkit.fitting.model import Model, Power, Rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.search.parameters import free_parameters, with_values
+from fabkit.solvers.tmm.response import ROUGH_FACE_CROSSINGS
 from fabkit.solvers.tmm.structure import Part, Response
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import FilmSpec
@@ -20,6 +29,7 @@ from fabkit.spec.stack import StackSpec
 
 _LAYERS_IN_A_SQUARING = 400  # the solver raises longer repeats to their power, at about this cost
 _GRADED_ROWS = 1000
+_SPREAD_NODES = 40  # the usual number of thicknesses in a spread's mean
 
 
 @dataclass(frozen=True)
@@ -27,20 +37,20 @@ class FilmSample:
     """See `fitting.model.Sample`."""
 
     media: FilmSpec
-    """Only its ambient and substrate count."""
+    """Only its ambient, its substrate and a stack's spread count."""
     layers: Items = ()
     graded: GradedFilm | None = None
     """It lies on top of `layers`."""
 
     isotropic = True
 
-    def response(self, wavelength_nm: Floats, angle_deg: Floats, polarization: str) -> Response:
-        def parts(stretch_nm: Floats) -> tuple[Part, ...]:
-            top = (self.graded.cached_layers(stretch_nm),) if self.graded else ()
-            return (*top, *stack_parts(self.layers, stretch_nm))
+    def parts(self, wavelength_nm: Floats) -> tuple[Part, ...]:
+        top = (self.graded.cached_layers(wavelength_nm),) if self.graded else ()
+        return (*top, *stack_parts(self.layers, wavelength_nm, self.media.substrate))
 
+    def response(self, wavelength_nm: Floats, angle_deg: Floats, polarization: str) -> Response:
         rows = table_rows(self.layers) + _GRADED_ROWS * bool(self.graded)
-        return film_response(self.media, parts, wavelength_nm, angle_deg, polarization, rows)
+        return film_response(self.media, self.parts, wavelength_nm, angle_deg, polarization, rows)
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
         powers = (
@@ -54,7 +64,9 @@ class FilmSample:
     def cost(self) -> int:
         written = sum(1 for _ in written_layers(self.layers))
         repeated = min(count_layers(self.layers), 2 * written + _LAYERS_IN_A_SQUARING)
-        return repeated + (len(self.graded.index) if self.graded else 0)
+        rough = 2 * ROUGH_FACE_CROSSINGS * sum(bool(one.roughness_nm) for one in written_layers(self.layers))
+        once = repeated + rough + (len(self.graded.index) if self.graded else 0)
+        return once * (_SPREAD_NODES if self.media._spread() else 1)
 
     @property
     def materials(self) -> list[Material]:
@@ -85,7 +97,10 @@ class FilmSample:
 
 def stack_model(spec: StackSpec) -> Model:
     """A stack as a function of its free numbers."""
-    parameters = free_parameters(spec)
+    parameters = [
+        replace(one, may_vanish=one.low == 0 and one.paths[0].endswith(("roughness_nm", "thickness_spread")))
+        for one in free_parameters(spec)
+    ]
 
     def sample(values: Sequence[float]) -> FilmSample:
         varied = with_values(spec, parameters, values)
@@ -98,11 +113,9 @@ def _soaked(items: Items, medium: Material) -> Items:
     def fill(material: Material) -> Material:
         return unchecked_copy(material, pores=medium) if isinstance(material, Porous) else material
 
-    def soak(item: PlainLayer | Period) -> PlainLayer | Period:
-        if isinstance(item, Period):
-            return Period(item.count, _soaked(item.items, medium))
+    def soak(item: PlainLayer) -> PlainLayer:
         dry = item.material
         wet = Between(fill(dry.low), fill(dry.high), dry.share) if isinstance(dry, Between) else fill(dry)
         return replace(item, material=wet)
 
-    return tuple(map(soak, items))
+    return map_layers(items, soak)

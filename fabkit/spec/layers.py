@@ -19,6 +19,7 @@ MAX_LAYERS = 250_000
 MAX_REPEAT = 1_000_000
 
 Repeats = Annotated[Count, Field(le=MAX_REPEAT)]
+Roughness = Annotated[Tunable, within(0, 1e5)]
 DesignWavelength = Annotated[Tunable, within(1, 1e9)]
 
 
@@ -31,6 +32,8 @@ class Layer(SpecModel):
     """Its physical thickness."""
     coherent: Flag = True
     """False for a wafer or slide, whose fringes the spectrometer does not resolve."""
+    roughness_nm: Roughness = 0.0
+    """The RMS height of its lower face, which scatters light out of the beam."""
 
 
 class Group(SpecModel):
@@ -57,6 +60,8 @@ class _QuarterWaves(_TwoMaterials):
     """The number of quarter-wave pairs in a mirror."""
     top: Literal["high", "low"] = "high"
     """Which material faces the ambient."""
+    roughness_nm: Roughness = 0.0
+    """The RMS height of each layer's lower face."""
 
 
 class Bragg(_QuarterWaves):

@@ -67,6 +67,10 @@ class FilmSpec(Spec):
     tolerances: Tolerances | None = None
     """How errors of the etch spread the spectrum."""
 
+    def _spread(self) -> float:
+        """The spread of thickness over the spot. Only a stack has one."""
+        return 0.0
+
     @model_validator(mode="after")
     def _tolerances_apply(self) -> Self:
         if self.tolerances and not self.etch:

@@ -1,9 +1,10 @@
 """`kind = "stack"`: given layers, and their spectrum."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from fabkit.spec.layers import Entries
 from fabkit.spec.light import FilmSpec, Spectrum
+from fabkit.spec.material import Tunable, value_of, within
 from fabkit.spec.omnidirectional import Omnidirectional
 
 
@@ -16,5 +17,11 @@ class StackSpec(FilmSpec):
     """From the ambient down, which is also the order of etching."""
     spectrum: Spectrum
     """The light."""
+    thickness_spread: Annotated[Tunable, within(0, 0.2, "Give a fraction: 2% is 0.02.")] = 0.0
+    """The standard deviation of the film's thickness over the spot, as a share of it. All coherent layers
+    scale together."""
     omnidirectional: Omnidirectional | None = None
     """Also find the bands that are reflected at every angle. An empty table takes the defaults."""
+
+    def _spread(self) -> float:
+        return value_of(self.thickness_spread)

@@ -47,7 +47,7 @@ def check_omnidirectional(spec: StackSpec, rule: Omnidirectional, items: Items) 
 
 def omnidirectional_bands(spec: StackSpec, rule: Omnidirectional, items: Items) -> OmnidirectionalBands:
     """The bands within the range of the spec's spectrum, widest first. `items` are its spelt-out layers."""
-    parts, rows = partial(stack_parts, items), table_rows(items)
+    parts, rows = partial(stack_parts, items, substrate=spec.substrate), table_rows(items)
 
     def escape(wavelength_nm: Floats, angle_deg: Floats) -> Floats:
         return 1 - np.array([film_response(spec, parts, wavelength_nm, angle_deg, p, rows).R for p in "sp"])

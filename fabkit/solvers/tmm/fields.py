@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.solvers.tmm.structure import Layers, Medium, Repeat
+from fabkit.solvers.tmm.roughness import rough_face
+from fabkit.solvers.tmm.structure import Coherent, Layers, Medium, Repeat, RoughFace
 
 _UNROLL = 400  # up to this many layers, the kernel crosses a repeat sooner than numpy raises its matrix
 
@@ -71,7 +72,7 @@ def is_lossless(layers: Layers, light: Light) -> bool:
     return bool(index.min(initial=np.inf) ** 2 - np.max(light.ambient) ** 2 * sine_squared > 1e-4)
 
 
-def propagate(parts: Sequence[Layers | Repeat], light: Light, fields: Fields) -> Fields:
+def propagate(parts: Sequence[Coherent], light: Light, fields: Fields) -> Fields:
     """The fields above `parts` from those below. The arrays of `fields` are used up."""
     from fabkit.solvers.tmm import kernels
 
@@ -79,6 +80,9 @@ def propagate(parts: Sequence[Layers | Repeat], light: Light, fields: Fields) ->
         part = _unrolled(part)
         if isinstance(part, Repeat):
             fields = _propagate_repeat(part, light, fields)
+            continue
+        if isinstance(part, RoughFace):
+            fields = _cross_rough_face(part, light, fields)
             continue
         thickness, state = np.array(part.thickness_nm, float), (fields.e, fields.h, fields.growth)
         if is_lossless(part, light):
@@ -101,16 +105,25 @@ def propagate(parts: Sequence[Layers | Repeat], light: Light, fields: Fields) ->
     return fields
 
 
-def upside_down(parts: Sequence[Layers | Repeat]) -> tuple[Layers | Repeat, ...]:
-    return tuple(
-        part.pick(slice(None, None, -1))
-        if isinstance(part, Layers)
-        else Repeat(part.count, upside_down(part.parts))
-        for part in reversed(parts)
-    )
+def upside_down(parts: Sequence[Coherent]) -> tuple[Coherent, ...]:
+    def turned(part: Coherent) -> Coherent:
+        if isinstance(part, RoughFace):
+            return RoughFace(part.below, part.above, part.rms_nm)
+        if isinstance(part, Repeat):
+            return Repeat(part.count, upside_down(part.parts))
+        return part.pick(slice(None, None, -1))
+
+    return tuple(map(turned, reversed(parts)))
 
 
-def _unrolled(part: Layers | Repeat) -> Layers | Repeat:
+def _cross_rough_face(face: RoughFace, light: Light, fields: Fields) -> Fields:
+    depth = 2 * np.pi * light.index(face.rms_nm).real / light.wavelength_nm
+    phases = (depth * light.normal_index(medium).real for medium in (face.above, face.below))
+    (a, b, c, d), growth = rough_face(light.admittance(face.above), light.admittance(face.below), *phases)
+    return _apply(Fields(a, c, growth), Fields(b, d, growth), fields)
+
+
+def _unrolled(part: Coherent) -> Coherent:
     if isinstance(part, Repeat) and len(part.parts) == 1 and isinstance(period := part.parts[0], Layers):
         size = len(period.thickness_nm)
         if size * part.count <= _UNROLL:

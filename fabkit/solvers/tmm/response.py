@@ -7,9 +7,11 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.threads import thread_map
 from fabkit.solvers.tmm.fields import Light, propagate, upside_down
-from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Response, Stack
+from fabkit.solvers.tmm.structure import Coherent, Incoherent, Layers, Medium, Part, Repeat, Response, Stack
 
 POLARIZATIONS = ("s", "p", "unpolarized")
+ROUGH_FACE_CROSSINGS = 100
+"""A rough face costs as much as this many layers."""
 
 _TILE_WORK = 1_000_000  # layer crossings in one task: enough to hide Python, few enough to share out
 _TILE_POINTS = 16_384  # so that a tile's arrays stay in cache
@@ -45,11 +47,12 @@ def response(
 
 
 def _crossings(parts: Sequence[Part]) -> int:
-    return sum(
-        len(part.thickness_nm) if isinstance(part, Layers) else 2 * _crossings(part.parts)
-        for part in parts
-        if not isinstance(part, Incoherent)
-    )
+    def of(part: Coherent) -> int:
+        if isinstance(part, Repeat):
+            return 2 * _crossings(part.parts)
+        return len(part.thickness_nm) if isinstance(part, Layers) else ROUGH_FACE_CROSSINGS
+
+    return sum(of(part) for part in parts if not isinstance(part, Incoherent))
 
 
 def _tiles(shape: tuple[int, int], crossings: int) -> list[tuple[slice, slice]]:
@@ -64,7 +67,7 @@ def _tiles(shape: tuple[int, int], crossings: int) -> list[tuple[slice, slice]]:
 
 
 def _amplitudes(
-    parts: Sequence[Layers | Repeat], light: Light, above: Complexes, below: Complexes
+    parts: Sequence[Coherent], light: Light, above: Complexes, below: Complexes
 ) -> tuple[Complexes, Complexes]:
     """r and t of the tangential field, between media with these admittances."""
     e, h, growth = propagate(parts, light, light.fields(1, below))
@@ -81,7 +84,7 @@ def _power(amplitude: Complexes) -> Floats:
 
 def _solve(stack: Stack, light: Light) -> Response:
     """Coherent groups from the substrate up; across an incoherent layer, the echoes add as intensities."""
-    groups: list[list[Layers | Repeat]] = [[]]
+    groups: list[list[Coherent]] = [[]]
     thick: list[Incoherent] = []
     for part in stack.parts:
         if isinstance(part, Incoherent):
@@ -95,7 +98,7 @@ def _solve(stack: Stack, light: Light) -> Response:
     r, t = _amplitudes(groups[-1], light, admittances[-2], admittances[-1])
     reflected, transmitted = _power(r), _power(t)
     for i, layer in reversed(list(enumerate(thick))):
-        depth = 4 * np.pi * layer.thickness_nm / light.wavelength_nm
+        depth = 4 * np.pi * light.index(layer.thickness_nm).real / light.wavelength_nm
         one_pass = np.exp(-depth * light.normal_index(layer.index).imag)
         r_down, t_down = map(_power, _amplitudes(groups[i], light, admittances[i], admittances[i + 1]))
         r_up, t_up = map(

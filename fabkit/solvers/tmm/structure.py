@@ -1,5 +1,6 @@
 """What the thin-film solver takes and gives. Layers run from the ambient down; loss is n + ik, k ≥ 0."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,11 +32,20 @@ class Layers:
 
 
 @dataclass(frozen=True)
+class RoughFace:
+    """The face between two media, with Gaussian heights. It lies between the parts that hold them."""
+
+    above: Medium
+    below: Medium
+    rms_nm: float | Floats
+
+
+@dataclass(frozen=True)
 class Repeat:
     """A coherent group, `count` times over."""
 
     count: int
-    parts: tuple["Layers | Repeat", ...]
+    parts: tuple["Coherent", ...]
 
 
 @dataclass(frozen=True)
@@ -43,10 +53,26 @@ class Incoherent:
     """A layer so thick that its fringes average out, such as a wafer or a slide."""
 
     index: Medium
-    thickness_nm: float
+    thickness_nm: float | Floats
 
 
-Part = Layers | Repeat | Incoherent
+Coherent = Layers | RoughFace | Repeat
+Part = Coherent | Incoherent
+
+
+def optical_path_nm(parts: Sequence[Part], wavelengths: int) -> Floats:
+    """Σ Re(n) d over the coherent layers, at each wavelength."""
+    path = np.zeros(wavelengths)
+    for part in parts:
+        if isinstance(part, Repeat):
+            path += part.count * optical_path_nm(part.parts, wavelengths)
+        elif isinstance(part, Layers) and isinstance(blend := part.index, Blend):
+            rows = blend.first[:, None] + np.arange(blend.weights.shape[1])
+            depths = (blend.weights * part.thickness_nm[:, None]).ravel()
+            path += np.bincount(rows.ravel(), depths, len(blend.table)) @ blend.table.real
+        elif isinstance(part, Layers):
+            path += part.thickness_nm @ np.asarray(part.index).real
+    return path
 
 
 @dataclass(frozen=True)
