@@ -183,10 +183,12 @@ def _columns(
     for place, column in enumerate(cells):
         heading = _cell(header.headings, place)
         if heading or any(map(str.strip, column)):
-            parsed = parse_column(column, marks, grouping=grouping)
+            parsed = parse_column(column, marks, grouping=grouping, separator=grid.separator)
             label = _cell(header.labels, place)
             columns.append(
-                Column(with_unit(heading, parsed.unit), label, column, parsed.values, parsed.fault)
+                Column(
+                    with_unit(heading, parsed.unit), label, column, parsed.values, parsed.fault, parsed.doubt
+                )
             )
             notes += [parsed.note] if parsed.note else []
     return tuple(columns), list(dict.fromkeys(notes))[:10]

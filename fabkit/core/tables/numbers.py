@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,9 +26,9 @@ _UNDEFINED = re.compile(
     re.IGNORECASE,
 )
 _PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"} | dict.fromkeys(_GROUP_MARKS, ""))
-_MARK_NAMES = {",": "comma", ".": "point"}
 # A number whose only mark may be a decimal mark or a thousands mark, such as 1,234.
 _EITHER = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ",."}
+_SURE_DECIMAL = re.compile(r"[.,](?:(?!\d{3}(?![\deE]))|(?<![\d].)|(?<=\d{4}.)|(?<=(?<!\d)0.))")
 _GROUPED = {
     group: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{decimal}]\d*)?")
     for group, decimal in (",.", ".,")
@@ -38,15 +38,39 @@ _FIXED_FORMAT_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False)
+class Doubt:
+    """The two readings of a column in which every mark, as in 2.950, may be decimal or mark thousands."""
+
+    row: int
+    example: str
+    as_decimal: Floats
+    as_thousands: Floats
+    is_open: bool
+    """Whether nothing in the table speaks for either."""
+
+    @property
+    def fault(self) -> tuple[int, str]:
+        decimal, whole = self.example.replace(",", "."), re.sub("[,.]", "", self.example)
+        return self.row, f"{self.example!r} may mean {decimal} or {whole}. Write {self.example}0 or {whole}."
+
+    def note(self, role: str) -> str:
+        mark = "comma" if "," in self.example else "point"
+        return f"The {mark} in numbers such as {self.example} is read as a {role} mark."
+
+
+@dataclass(frozen=True, eq=False)
 class Parsed:
     values: Floats
     unit: str = ""
     fault: tuple[int, str] | None = None
     note: str | None = None
+    doubt: Doubt | None = None
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell if cell.isascii() and "'" not in cell else _typed_plainly(cell)) is not None
+    if cell.isascii() and "'" not in cell:
+        return (len(cell) < 60 and cell.replace(".", "", 1).isdigit()) or _NUMBER.fullmatch(cell) is not None
+    return _NUMBER.fullmatch(_typed_plainly(cell)) is not None
 
 
 def is_undefined(cell: str) -> bool:
@@ -56,8 +80,12 @@ def is_undefined(cell: str) -> bool:
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
     """The marks that some of these cells use in a way that can only be decimal."""
-    marks = set()
+    marks: set[str] = set()
+    joined = "".join(cells)
+    present = {mark for mark in ",." if mark in joined}
     for match in filter(None, map(_NUMBER.fullmatch, cells)):
+        if marks == present:
+            break
         digits = match[1].translate(_PLAIN)
         last = max(",.", key=digits.rfind)
         if last in digits and not _GROUPED[last].fullmatch(digits):
@@ -65,23 +93,28 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     return marks
 
 
-def parse_column(cells: Sequence[str], marks: set[str], *, grouping: bool) -> Parsed:
+def parse_column(
+    cells: Sequence[str], marks: set[str], *, grouping: bool, separator: str | None = None
+) -> Parsed:
     """A column's numbers. `marks` are the table's decimal marks; instruments' files have no `grouping`."""
     joined = "\n".join(cells)
     commas, points = "," in joined, "." in joined
-    clear = not grouping or ((not commas or marks == {","}) and (not points or "," not in marks))
-    if clear and "_" not in joined:
+    if "_" not in joined and not (grouping and commas and points):
         try:
             texts = [cell.replace(",", ".") or "nan" for cell in cells] if commas or "" in cells else cells
-            values = np.fromiter(map(float, texts), float, len(cells))
+            values = _finite(np.fromiter(map(float, texts), float, len(cells)))
         except ValueError:
             pass
         else:
-            return Parsed(_finite(values), note="Commas are read as decimal marks." if commas else None)
-    return _parse_by_cell(cells, marks, grouping)
+            if not grouping or not (commas or points) or _SURE_DECIMAL.search(joined):
+                return Parsed(values, note="Commas are read as decimal marks." if commas else None)
+            mark = "," if commas else "."
+            rows = [row for row, cell in enumerate(cells) if mark in cell]
+            return _with_doubt(values, rows, cells[rows[0]].strip(), marks, separator)
+    return _parse_by_cell(cells, marks, grouping, separator)
 
 
-def _parse_by_cell(cells: Sequence[str], marks: set[str], grouping: bool) -> Parsed:
+def _parse_by_cell(cells: Sequence[str], marks: set[str], grouping: bool, separator: str | None) -> Parsed:
     values = np.full(len(cells), math.nan)
     digits: dict[int, str] = {}
     units: dict[str, int] = {}
@@ -93,42 +126,64 @@ def _parse_by_cell(cells: Sequence[str], marks: set[str], grouping: bool) -> Par
             return Parsed(values, fault=(row, f"{excerpt(cell)} is not a number. Correct or clear it."))
     if len(units) > 1:
         row = max(units.values())
-        return Parsed(values, fault=(row, f"{excerpt(cells[row])} differs in unit from the rows above. "
-                                          "Put the unit in the heading alone."))  # fmt: skip
-
-    doubtful = {}
+        problem = f"{excerpt(cells[row])} differs in unit from the rows above. Convert them all to one unit."
+        return Parsed(values, fault=(row, problem))
     for row, text in digits.items():
-        if grouping and (_EITHER[","].fullmatch(text) or _EITHER["."].fullmatch(text)):
-            doubtful[row] = text
-        else:
-            values[row] = _value(text)
-            if math.isnan(values[row]):
-                return Parsed(values, fault=(row, f"{excerpt(cells[row])} is not a number. Correct it."))
-    notes = ["Commas are read as decimal marks."] if "," in decimal_marks(list(digits.values())) else []
-    certain = np.abs(values[~np.isnan(values)])
-    for mark in ",.":
-        rows = [row for row, text in doubtful.items() if mark in text]
-        if not rows:
-            continue
-        role = _role(mark, marks, certain, len(rows))
-        example = doubtful[rows[0]]
-        if role is None:
-            decimal, whole = example.replace(",", "."), example.replace(mark, "")
-            problem = f"{example!r} may mean {decimal} or {whole}. Write {example}0 or {whole}."
-            return Parsed(values, fault=(rows[0], problem))
-        values[rows] = [float(doubtful[row].replace(mark, "." if role == "decimal" else "")) for row in rows]
-        if (mark, role) != (".", "decimal"):
-            notes.append(f"The {_MARK_NAMES[mark]} in numbers such as {example} is read as a {role} mark.")
-    return Parsed(_finite(values), next(iter(units), ""), note=" ".join(notes) or None)
+        values[row] = _value(text)
+        if math.isnan(values[row]):
+            return Parsed(values, fault=(row, f"{excerpt(cells[row])} is not a number. Correct it."))
+    own = decimal_marks(list(digits.values()))
+    parsed = Parsed(_finite(values), note="Commas are read as decimal marks." if "," in own else None)
+    doubtful = {
+        mark: rows
+        for mark in ",."
+        if grouping
+        and own != {mark}
+        and (rows := [row for row, text in digits.items() if _EITHER[mark].fullmatch(text)])
+    }
+    for rows in doubtful.values():
+        found = _with_doubt(parsed.values, rows, digits[rows[0]], marks | own, separator)
+        if len(doubtful) > 1 and found.doubt:
+            return Parsed(values, fault=found.doubt.fault)
+        parsed = replace(found, note=" ".join(filter(None, (parsed.note, found.note))) or None)
+    return replace(parsed, unit=next(iter(units), ""))
 
 
-def _role(mark: str, marks: set[str], certain: Floats, count: int) -> str | None:
-    """What the mark in 1,234 or 1.234 is, going by the rest of the table and the column's other numbers."""
-    if marks == {mark} or (mark == "." and not marks):
-        return "decimal"
-    if marks and mark not in marks:
-        return "thousands" if certain.size and np.median(certain) >= 100 else None
-    return "decimal" if not marks and not certain.size and count >= _FIXED_FORMAT_ROWS else None
+def _with_doubt(
+    values: Floats, rows: list[int], example: str, marks: set[str], separator: str | None
+) -> Parsed:
+    """A column whose `rows` are like 1,234 or 1.234, going by the rest of the table and its other numbers."""
+    mark = "," if "," in example else "."
+    thousands = values.copy()
+    thousands[rows] = np.round(1000 * values[rows])
+    others = np.abs(np.delete(values, rows))
+    others = others[others > 0]
+    # Beside 900 and 950, 1.000 lies nearer as a thousand.
+    is_large = bool(others.size) and np.median(others) > math.sqrt(1000) * np.median(np.abs(values[rows]))
+    role: str | None
+    if is_large and _is_monotonic(thousands) and not _is_monotonic(values):
+        role = "thousands"
+    elif marks == {mark}:
+        role = "decimal"
+    elif marks:
+        role = "thousands" if mark not in marks and others.size and np.median(others) >= 100 else None
+    elif mark == ".":
+        role = None if is_large and separator != "," else "decimal"
+    else:
+        role = "decimal" if not others.size and len(rows) >= _FIXED_FORMAT_ROWS else None
+    # Semicolons separate the columns where the comma is the decimal mark.
+    doubt = Doubt(rows[0], example, values, thousands, role is None or (not marks and separator == ";"))
+    if role is None:
+        return Parsed(values, fault=doubt.fault, doubt=doubt)
+    note = None if (mark, role) == (".", "decimal") else doubt.note(role)
+    if role == "thousands":
+        return Parsed(thousands, note=note, doubt=replace(doubt, is_open=False))
+    return Parsed(values, note=note, doubt=doubt)
+
+
+def _is_monotonic(values: Floats) -> bool:
+    steps = np.diff(values[~np.isnan(values)])
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
 def _value(text: str) -> float:
