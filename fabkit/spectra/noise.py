@@ -1,11 +1,13 @@
 """The noise of a sweep: its scatter from point to point, and the floor under which no light shows."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from fabkit.core.arrays import Floats
 
 _BLOCK = 48
+_NOISY = 0.04
 
 
 def scatter(values: Floats) -> float:
@@ -17,7 +19,7 @@ def local_scatter(values: Floats) -> Floats:
     """`scatter` around each point."""
     if values.size < 2 * _BLOCK:
         return np.full(values.size, scatter(values))
-    blocks = np.lib.stride_tricks.sliding_window_view(np.diff(values, 2), _BLOCK)[:: _BLOCK // 2]
+    blocks = sliding_window_view(np.diff(values, 2), _BLOCK)[:: _BLOCK // 2]
     middles = _BLOCK // 2 * (1 + np.arange(len(blocks)))
     return np.asarray(np.interp(np.arange(values.size), middles, _scatter(blocks)))
 
@@ -25,6 +27,23 @@ def local_scatter(values: Floats) -> Floats:
 def _scatter(second_differences: Floats) -> Floats:
     # They have 6 times the variance, and 3/4 of a normal variable lies within 1.15 deviations.
     return np.asarray(np.quantile(np.abs(second_differences), 0.75, axis=-1) / (1.15 * np.sqrt(6)))
+
+
+def quiet_part(values: Floats) -> slice:
+    """A spectrum of order 1 less its ends, if they are far noisier than its best stretch."""
+    blocks = np.array_split(np.arange(len(values)), np.clip(len(values) // 40, 1, 100))
+    noise = np.array([_unpredictable(values[block]) for block in blocks])
+    quiet = np.flatnonzero(noise <= max(_NOISY, 4 * np.quantile(noise, 0.3)))
+    runs = np.split(quiet, np.flatnonzero(np.diff(quiet) > 2) + 1)
+    longest = max(runs, key=len)
+    return slice(blocks[longest[0]][0], blocks[longest[-1]][-1] + 1)
+
+
+def _unpredictable(values: Floats) -> float:
+    """The RMS that a linear prediction from the last few points leaves: noise, but not fringes."""
+    runs = sliding_window_view(values - values.mean(), 5)
+    weights = np.linalg.lstsq(runs[:, :-1], runs[:, -1])[0]
+    return float(np.std(runs[:, -1] - runs[:, :-1] @ weights))
 
 
 def binned(values: Floats, count: int) -> Floats:

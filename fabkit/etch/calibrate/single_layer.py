@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from fabkit.core.arrays import Floats
@@ -17,7 +16,6 @@ from fabkit.materials.indices import index_of
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous
-from fabkit.spectra.prepare import MeasuredSpectrum
 
 NO_MIXING = "none"
 THICKNESS_NM = (10.0, 200_000.0)
@@ -29,7 +27,6 @@ _PEAKS = 3
 _GUESSES, _THIN_GUESSES = 4, 2
 _THIN_NM = np.geomspace(20, 700, 14)
 _PADDING = 12  # thicknesses in each order
-_NOISY = 0.04
 
 
 def layer_material(mixing: str, level: float) -> Material:
@@ -72,23 +69,6 @@ def fit_layer(
         Parameter(("thickness_nm",), first[1], low, high),
     ]
     return fit(Model(parameters, sample), [observation], free_scale=free_scale, guesses=others, effort=effort)
-
-
-def quiet_part(measured: MeasuredSpectrum) -> slice:
-    """The spectrum less its ends, if they are far noisier than its best stretch, as where a lamp fades."""
-    blocks = np.array_split(np.arange(len(measured.values)), np.clip(len(measured.values) // 40, 1, 100))
-    noise = np.array([_unpredictable(measured.values[block]) for block in blocks])
-    quiet = np.flatnonzero(noise <= max(_NOISY, 4 * np.quantile(noise, 0.3)))
-    runs = np.split(quiet, np.flatnonzero(np.diff(quiet) > 2) + 1)
-    longest = max(runs, key=len)
-    return slice(blocks[longest[0]][0], blocks[longest[-1]][-1] + 1)
-
-
-def _unpredictable(values: Floats) -> float:
-    """The RMS that a linear prediction from the last few points leaves: noise, but not fringes."""
-    runs = sliding_window_view(values - values.mean(), 5)
-    weights = np.linalg.lstsq(runs[:, :-1], runs[:, -1])[0]
-    return float(np.std(runs[:, -1] - runs[:, :-1] @ weights))
 
 
 def _from_fringes(observation: Observation, mixing: str, level: float) -> list[float]:

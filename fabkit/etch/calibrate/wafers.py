@@ -9,7 +9,7 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.progress import progress
 from fabkit.etch.calibrate.runs import EtchRun
-from fabkit.etch.calibrate.single_layer import NO_MIXING, fit_layer, layer_material, quiet_part
+from fabkit.etch.calibrate.single_layer import NO_MIXING, fit_layer, layer_material
 from fabkit.films.graded import Family
 from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import FilmSample
@@ -19,6 +19,7 @@ from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Porous
+from fabkit.spectra.noise import quiet_part
 
 RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
 """The first is the default."""
@@ -49,7 +50,7 @@ def trial_layer(media: FilmSpec, rule: str) -> FilmSample:
 
 def without_noisy_ends(observation: Observation) -> Observation:
     whole = observation.measurement
-    quiet = quiet_part(whole)
+    quiet = quiet_part(whole.values)
     kept = replace(whole, wavelength_nm=whole.wavelength_nm[quiet], values=whole.values[quiet])
     if len(kept.values) == len(whole.values):
         return observation
