@@ -1,3 +1,4 @@
+import math
 import os
 from pathlib import Path
 
@@ -47,4 +48,5 @@ def cli(monkeypatch):
     from fabkit.cli.app import app
 
     monkeypatch.setenv("FABKIT_DEBUG", "1")
+    monkeypatch.setattr("fabkit.cli.meter.FIRST_LINE_S", math.inf)  # stderr must not depend on the load
     return lambda *words: CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)

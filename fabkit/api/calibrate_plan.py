@@ -17,7 +17,7 @@ from fabkit.etch.calibrate.plan import plan_wafers
 from fabkit.etch.calibrate.report import present_plan
 from fabkit.etch.calibration import load_process
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import check_output
+from fabkit.report.publish import output_folder
 from fabkit.report.result import Origin, Result
 from fabkit.spec.documents import input_files
 
@@ -29,13 +29,15 @@ def write_plan(folder: Path, process: str | None, currents: str | None, area_cm2
         load_process(named), None if currents is None else _typed_currents(currents), area_cm2 or 1.0
     )
     shown, inputs, runs = present_plan(plan), list(input_files(named)), folder / "runs.csv"
-    check_output(folder, None, inputs)
-    if runs.is_file() and read_input(runs).data != csv_bytes(shown.tables[runs.stem]):
-        raise InputError(f"{runs} differs from this plan, and may hold your results. Choose another folder.")
-    if area_cm2 is None:
-        message = f"The currents are for an area of 1 cm². Give your cell's with {option('area_cm2')}."
-        shown += Presentation(notices=[Notice("area-assumed", message)])
-    return Result._of(Origin(shown, "Test wafers", inputs=inputs)).save(folder)
+    with output_folder(folder, None, inputs):
+        if runs.is_file() and read_input(runs).data != csv_bytes(shown.tables[runs.stem]):
+            raise InputError(
+                f"{runs} differs from this plan, and may hold your results. Choose another folder."
+            )
+        if area_cm2 is None:
+            message = f"The currents are for an area of 1 cm². Give your cell's with {option('area_cm2')}."
+            shown += Presentation(notices=[Notice("area-assumed", message)])
+        return Result._of(Origin(shown, "Test wafers", inputs=inputs)).save(folder)
 
 
 def _typed_currents(text: str) -> Floats:

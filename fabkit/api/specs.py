@@ -10,7 +10,7 @@ from fabkit.api.load import SpecLike, as_spec
 from fabkit.core.checkpoint import Resources
 from fabkit.core.threads import single_blas_thread
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import check_output
+from fabkit.report.publish import output_folder
 from fabkit.report.result import Origin, Result
 from fabkit.spec.base import Spec
 from fabkit.spec.lattice import LatticeSpec
@@ -91,9 +91,9 @@ def run(
 ) -> results.SpecResult:
     """Solve `spec` and save it to `directory`, where a search or a sweep also keeps its checkpoint."""
     loaded, folder = as_spec(spec), Path(directory)
-    check_output(folder, loaded, rerun=True)
     checkpoint = folder / CHECKPOINT
-    result = _solved(loaded, Resources(workers, scheduler, checkpoint)).save(folder)
-    if loaded.sweep or KINDS[loaded.kind].is_search:
-        checkpoint.unlink(missing_ok=True)
+    with output_folder(folder, loaded, rerun=True):
+        result = _solved(loaded, Resources(workers, scheduler, checkpoint)).save(folder)
+        if loaded.sweep or KINDS[loaded.kind].is_search:
+            checkpoint.unlink(missing_ok=True)
     return result

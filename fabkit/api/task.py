@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 from fabkit.core.files import InputFile
 from fabkit.core.threads import single_blas_thread
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import check_output
+from fabkit.report.publish import output_folder
 from fabkit.report.result import Origin, Result
 from fabkit.spec.base import Spec
 
@@ -31,5 +31,5 @@ class Task(Generic[AnyOutcome]):
         return self.result._of(Origin(shown, self.title, self.spec, self.inputs, solution))
 
     def run_into(self, folder: Path) -> AnyOutcome:
-        check_output(folder, self.spec, self.inputs)
-        return self.run().save(folder)
+        with output_folder(folder, self.spec, self.inputs):
+            return self.run().save(folder)

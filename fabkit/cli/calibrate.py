@@ -56,7 +56,7 @@ def calibrate(
         from fabkit.api.calibrate import calibration_task
         from fabkit.api.calibrate_plan import write_plan
         from fabkit.api.process_file import check_replaceable, report_folder
-        from fabkit.report.publish import check_output
+        from fabkit.report.publish import output_folder
 
         if plan == (runs is not None):
             raise InputError("Give either a table of runs, or --plan to have one written.")
@@ -68,6 +68,6 @@ def calibrate(
             check_replaceable(output)
             options_of, folder = partial(options_for, flags), report_folder(output)
             task = calibration_task(runs, options_of, mixing, substrate, process, free_scale, output.stem)
-            check_output(folder, None, task.inputs)
-            result = task.run().save(output)
+            with output_folder(folder, None, task.inputs):
+                result = task.run().save(output)
     finish(result, folder, as_json)

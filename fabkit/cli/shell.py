@@ -1,21 +1,18 @@
-"""What all commands share: options, progress bars, printing, and exit codes."""
+"""What all commands share: options, printing, and exit codes."""
 
 import json
 import os
-import re
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from time import monotonic
 from typing import Annotated, Any, NoReturn
 
 import typer
 
+from fabkit.cli.meter import progress_shown
 from fabkit.core.errors import InputError
 from fabkit.core.options import flag_of
-from fabkit.core.progress import Update, display
-from fabkit.core.words import headline_rows
+from fabkit.core.words import headline_rows, printable
 
 FAILURE, BAD_INPUT, UNFIT, INTERRUPTED = 1, 2, 3, 130
 
@@ -39,7 +36,7 @@ def flag(keyword: str) -> str:
 
 def say(text: str, *, err: bool = False) -> None:
     """Print text that may hold a user's, without letting it steer the terminal."""
-    typer.echo(re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text), err=err)
+    typer.echo(printable(text), err=err)
 
 
 def _stop(code: int, message: str) -> NoReturn:
@@ -50,9 +47,10 @@ def _stop(code: int, message: str) -> NoReturn:
 @contextmanager
 def guarded() -> Iterator[None]:
     """Run a command's work with progress shown, and turn any failure into one message and an exit code."""
-    token, naming = display.set(_bar if sys.stderr.isatty() else _lines), flag_of.set(flag)
+    naming = flag_of.set(flag)
     try:
-        yield
+        with progress_shown():
+            yield
     except (typer.Exit, BrokenPipeError):
         raise
     except InputError as error:
@@ -71,7 +69,6 @@ def guarded() -> Iterator[None]:
             raise
         _stop(FAILURE, f"Error: fabkit failed ({error!r}). Please report this; FABKIT_DEBUG=1 shows where.")
     finally:
-        display.reset(token)
         flag_of.reset(naming)
 
 
@@ -88,29 +85,3 @@ def finish(result: Mapping[str, Any], output: Path, as_json: bool) -> None:
         say(f"Wrote {page if page.exists() else output}")
     if result["status"] == "unfit":
         _stop(UNFIT, "Unfit to fabricate: the warnings in the report say why.")
-
-
-@contextmanager
-def _bar(label: str, total: float) -> Iterator[Update]:
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    remarks = TextColumn("{task.fields[remark]}", markup=False)
-    with Progress(*columns, remarks, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=total, remark="")
-        yield lambda done, remark: bar.update(task, completed=done, remark=remark)
-
-
-@contextmanager
-def _lines(label: str, total: float) -> Iterator[Update]:
-    """For logs: a line every few seconds."""
-    due = monotonic() + 3
-
-    def update(done: float, remark: str) -> None:
-        nonlocal due
-        if monotonic() >= due:
-            due = monotonic() + 10
-            say(f"{label}: {min(done / total, 1) if total else 1:.0%} {remark}", err=True)
-
-    yield update

@@ -2,11 +2,14 @@
 
 import os
 import secrets
+from collections.abc import Iterable
 from pathlib import Path
 
 from fabkit.core.errors import InputError
 
 MAX_FILE_BYTES = 50_000_000
+DRAFTS = ".fabkit-*.tmp"
+"""What a kill during `write_atomic` leaves."""
 
 
 class InputFile:
@@ -57,17 +60,22 @@ def read_input(path: str | os.PathLike[str] | InputFile, max_bytes: int = MAX_FI
     return InputFile(location.absolute(), data)
 
 
-def write_synced(path: Path, data: bytes) -> None:
+def hidden_name() -> str:
+    """A fresh name for something that is being written."""
+    return f".fabkit-{secrets.token_hex(6)}"
+
+
+def write_synced(path: Path, data: bytes | Iterable[bytes]) -> None:
     """Create `path` and push it to the disk, so that a full disk shows here and not later."""
     with path.open("xb") as stream:
-        stream.write(data)
+        stream.writelines([data] if isinstance(data, bytes) else data)
         stream.flush()
         os.fsync(stream.fileno())
 
 
 def write_atomic(path: Path, data: bytes) -> None:
     """Replace `path` in one step; after any failure it is as it was."""
-    draft = path.with_name(f".fabkit-{secrets.token_hex(6)}.tmp")
+    draft = path.with_name(f"{hidden_name()}.tmp")
     try:
         write_synced(draft, data)
         os.replace(draft, path)

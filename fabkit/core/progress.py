@@ -1,23 +1,75 @@
-"""Progress of long work. It is silent unless the command line installs a display."""
+"""Progress of long work. It is silent unless the command line installs a display.
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+Count work in units of about equal cost, since the time left is extrapolated from them. Stages may nest.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from time import monotonic
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 Update = Callable[[float, str], None]
 """Takes the amount done so far, and a short remark such as the best score."""
 
-Display = Callable[[str, float], AbstractContextManager[Update]]
+_SETTLING_S = 1.0
+"""What is done this early may have come from a checkpoint, and sets no pace once there is more."""
 
-display: ContextVar[Display | None] = ContextVar("display", default=None)
+
+@dataclass(eq=False)
+class Stage:
+    """Work under way. One that `may_end_early` has a `total` that is only an upper bound."""
+
+    label: str
+    total: float
+    may_end_early: bool
+    began: float
+    done: float = 0.0
+    remark: str = ""
+    head_start: tuple[float, float] = (0.0, 0.0)
+    """The stage's age in seconds, and the amount done, at its last early update."""
+
+    @property
+    def share(self) -> float:
+        return min(self.done / self.total, 1.0) if self.total else 1.0
+
+    def update(self, done: float, remark: str) -> None:
+        self.done, self.remark, age = done, remark, monotonic() - self.began
+        if age < _SETTLING_S:
+            self.head_start = age, done
+
+    def seconds_left(self) -> float | None:
+        """At the pace so far. None until something is done, and once all is."""
+        done = self.done
+        since, before = self.head_start if done > self.head_start[1] else (0.0, 0.0)
+        if not before < done < self.total:
+            return None
+        return (monotonic() - self.began - since) * (self.total - done) / (done - before)
+
+
+display: ContextVar[list[Stage] | None] = ContextVar("display", default=None)
+"""The stages that a display shows, from the outermost in."""
 
 
 @contextmanager
-def progress(label: str, total: float) -> Iterator[Update]:
-    """Announce a task of size `total`, and yield the function that reports on it."""
-    show = display.get()
-    if show is None:
-        yield lambda done, remark: None
-    else:
-        with show(label, total) as update:
-            yield update
+def progress(label: str, total: float, *, may_end_early: bool = False) -> Iterator[Update]:
+    """Announce work of size `total`, and yield the function that reports on it, from any thread."""
+    stages, stage = display.get(), Stage(label, total, may_end_early, monotonic())
+    if stages is None:
+        stages = []
+    stages.append(stage)
+    try:
+        yield stage.update
+    finally:
+        stages.remove(stage)
+
+
+def tracked(label: str, items: Collection[Item]) -> Iterator[Item]:
+    """The items, for a loop that spends about as long on each."""
+    with progress(label, len(items)) as update:
+        for done, item in enumerate(items, start=1):
+            yield item
+            update(done, "")

@@ -4,10 +4,8 @@ Lengths are in nm.
 """
 
 import math
-import os
 import pickle
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -19,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.child import python_output
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.files import InputFile
 from fabkit.geometry.planar import Box, corners_of
@@ -130,23 +129,13 @@ def _contents(data: bytes) -> tuple[float, dict[str, Contents]]:
         raise InputError(_DAMAGED)
     # gdstk opens only files, and on Windows only by ASCII paths; so it gets a bare name in its own folder.
     name, program = "cell.oas" if is_oasis else "cell.gds", Path(__file__).with_name("layout_dump.py")
-    paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, name).write_bytes(data)
         try:
-            done = subprocess.run(
-                [sys.executable, "-P", str(program), name, str(MAX_ELEMENTS)],
-                cwd=folder,
-                env={**os.environ, "PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                timeout=_TIMEOUT_S,
-                check=True,
-            )
+            dump = python_output([str(program), name, str(MAX_ELEMENTS)], folder, timeout_s=_TIMEOUT_S)
         except subprocess.SubprocessError:
             raise InputError(_DAMAGED) from None
-    contents: tuple[float, dict[str, Contents]] | None = pickle.loads(done.stdout)
+    contents: tuple[float, dict[str, Contents]] | None = pickle.loads(dump)
     if contents is None:
         raise InputError(f"holds over {MAX_ELEMENTS:,} polygons and references. Save one unit cell alone.")
     if not 0 < contents[0] < math.inf:

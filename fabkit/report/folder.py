@@ -2,20 +2,23 @@
 
 import json
 import os
-import shutil
-import tempfile
-from collections.abc import Collection, Mapping
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 from fabkit.core.errors import InputError
-from fabkit.core.files import InputFile, read_input, write_synced
+from fabkit.core.files import InputFile, read_input
+from fabkit.report.lock import locked
+from fabkit.report.staging import Content, is_inside, recover, swap
 
 RESULT = "result.json"
 RESULT_FORMAT = 1
 INPUTS = "inputs"
 _MAX_RESULT_BYTES = 200_000_000
+
+_reserved: ContextVar[tuple[Path, ...]] = ContextVar("reserved", default=())
 
 
 def read_result(folder: Path) -> tuple[dict[str, Any], InputFile]:
@@ -36,14 +39,6 @@ def read_result(folder: Path) -> tuple[dict[str, Any], InputFile]:
     return dict(result), file
 
 
-def is_inside(folder: Path, name: str) -> bool:
-    """Whether `name` stays in `folder`, links in its parents followed."""
-    parts = PurePosixPath(name).parts
-    if not parts or ".." in parts or "\0" in name or Path(name).is_absolute():
-        return False
-    return (folder / name).parent.resolve().is_relative_to(folder.resolve())
-
-
 def owned_files(folder: Path) -> set[str]:
     """The files of an earlier run that are still there, and so may be replaced or removed."""
     if not os.path.lexists(folder / RESULT):
@@ -52,13 +47,16 @@ def owned_files(folder: Path) -> set[str]:
     return {name for name in listed if (folder / name).is_symlink() or (folder / name).is_file()} | {RESULT}
 
 
-def check_folder(folder: Path, names: Collection[str], inputs: Collection[Path]) -> set[str]:
-    """Refuse a folder where writing `names` would lose something. Returns the files that may go."""
+def _check_place(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"{nearest} is not a folder. Choose another place for the output.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest} is read-only. Choose another place for the output.")
+
+
+def check_folder(folder: Path, names: Collection[str], inputs: Collection[Path]) -> set[str]:
+    """Refuse a folder where writing `names` would lose something. Returns the files that may go."""
     owned = owned_files(folder)
     sources = {path.resolve() for path in inputs}
     for name in sorted(owned):
@@ -78,36 +76,35 @@ def check_folder(folder: Path, names: Collection[str], inputs: Collection[Path])
     return owned
 
 
-def write_folder(folder: Path, files: Mapping[str, bytes], inputs: Collection[Path]) -> None:
-    """Swap an earlier run's files for `files`. After an error or an interrupt the folder is as it was."""
-    stale = check_folder(folder, files, inputs)
-    parents = {parent for name in files for parent in (folder / name).absolute().parents}
-    created = sorted(parent for parent in parents if not parent.exists())
-    stage: Path | None = None
-    moved: list[tuple[Path, Path]] = []
+@contextmanager
+def reserved(folder: Path) -> Iterator[None]:
+    """Keep other runs out of `folder`, and clear up after a killed one. The holder may reserve it again.
+
+    A folder that is made for the purpose goes again if it stays empty.
+    """
+    _check_place(folder)
+    place = folder.resolve()
+    if place in _reserved.get():
+        yield
+        return
+    absent = [path for path in (place, *place.parents) if not path.exists()]
+    token = _reserved.set((*_reserved.get(), place))
     try:
-        for parent in created:
-            parent.mkdir(exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".fabkit-", dir=folder))
-        # In this order, whatever is in the folder is listed by the result.json beside it, even after a kill.
-        moves = [
-            (folder / name, stage / f"old-{i}") for i, name in enumerate(sorted(stale, key=RESULT.__eq__))
-        ]
-        for i, name in enumerate(sorted(files, key=RESULT.__ne__)):
-            write_synced(stage / f"new-{i}", files[name])
-            moves.append((stage / f"new-{i}", folder / name))
-        for source, target in moves:
-            moved.append((source, target))
-            os.replace(source, target)
-    except BaseException:
-        for source, target in reversed(moved):
-            if not os.path.lexists(source):
-                os.replace(target, source)
-        raise
+        folder.mkdir(parents=True, exist_ok=True)
+        with locked(folder):
+            recover(folder)
+            yield
     finally:
-        if stage:
-            shutil.rmtree(stage, ignore_errors=True)
-        emptied = {(folder / name).parent for name in stale} - {folder}
-        for parent in (*emptied, *reversed(created)):
+        _reserved.reset(token)
+        for path in absent:
             with suppress(OSError):
-                parent.rmdir()
+                path.rmdir()
+
+
+def write_folder(folder: Path, files: Mapping[str, Content], inputs: Collection[Path]) -> None:
+    """Swap an earlier run's files for `files`. After an error or an interrupt the folder is as it was."""
+    with reserved(folder):
+        stale = sorted(check_folder(folder, files, inputs))
+        # In this order, whatever is in the folder is listed by the result.json beside it, even after a kill.
+        new = {name: files[name] for name in sorted(files, key=RESULT.__ne__)}
+        swap(folder, sorted(stale, key=RESULT.__eq__), new)

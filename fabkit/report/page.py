@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
+from fabkit.core.progress import tracked
 from fabkit.core.version import __version__
 from fabkit.core.words import COLOURS, headline_rows
 from fabkit.report.blocks import Chart, Section, figures_in
 from fabkit.report.drawing import png_bytes
 from fabkit.report.presentation import Presentation
+from fabkit.report.thinning import thinned
 
 _TEMPLATES = Environment(
     loader=PackageLoader("fabkit.report"),
@@ -46,8 +49,12 @@ def render_page(
     file_names: Sequence[str],
 ) -> dict[str, bytes]:
     """The page and a PNG of each figure, by file name."""
+    sections = [
+        replace(section, blocks=[thinned(one) if isinstance(one, Chart) else one for one in section.blocks])
+        for section in sections
+    ]
     figures = figures_in(sections)
-    images = {figure.name: png_bytes(figure) for figure in figures}
+    images = {figure.name: png_bytes(figure) for figure in tracked("Drawing the report", figures)}
     page = _TEMPLATES.get_template("page.html").render(
         title=title,
         version=__version__,

@@ -1,13 +1,15 @@
 """What goes into a folder: tables, exports, plots, the page and copies of the inputs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from fabkit.core.columns import csv_bytes
+from fabkit.core.columns import csv_pieces
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
-from fabkit.report.folder import INPUTS, RESULT, check_folder, owned_files
+from fabkit.report.folder import INPUTS, RESULT, check_folder, owned_files, reserved
 from fabkit.report.presentation import Presentation
+from fabkit.report.staging import Content
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import input_files
 
@@ -39,10 +41,20 @@ def _copies_to_write(folder: Path, names: dict[InputFile, str]) -> dict[str, byt
     }
 
 
-def check_output(
+@contextmanager
+def output_folder(
     folder: Path, spec: Spec | None, inputs: Iterable[InputFile] = (), *, rerun: bool = False
-) -> None:
-    """Refuse an unusable folder before any long work. Only a `rerun` may replace a recipe or a mask."""
+) -> Iterator[None]:
+    """Hold a folder for the work in the block, or refuse it at once if it is unusable or in use.
+
+    Only a `rerun` may replace a recipe or a mask.
+    """
+    with reserved(folder):
+        _check_output(folder, spec, inputs, rerun)
+        yield
+
+
+def _check_output(folder: Path, spec: Spec | None, inputs: Iterable[InputFile], rerun: bool) -> None:
     if not rerun and (records := _RECORDS & owned_files(folder)):
         raise InputError(
             f"{folder} holds a run's {min(records)}, which this would remove. Choose another output folder."
@@ -53,12 +65,14 @@ def check_output(
 
 def folder_files(
     folder: Path, title: str, presentation: Presentation, copies: dict[InputFile, str]
-) -> dict[str, bytes]:
-    """All that a folder gets besides result.json, by file name."""
+) -> dict[str, Content]:
+    """All that a folder gets besides result.json, by file name. Tables are formatted as they are written."""
     from fabkit.report.page import render_page
 
-    files = {f"{name}.csv": csv_bytes(columns) for name, columns in presentation.tables.items()}
+    files: dict[str, Content] = {
+        f"{name}.csv": csv_pieces(columns) for name, columns in presentation.tables.items()
+    }
     files |= presentation.files()
     headline, notices = presentation.headline, presentation.notices
     files |= render_page(PAGE, title, headline, notices, presentation.sections(), list(files))
-    return files | _copies_to_write(folder, copies)
+    return {**files, **_copies_to_write(folder, copies)}

@@ -17,7 +17,7 @@ from fabkit.core.words import headline_rows
 from fabkit.report.blocks import figures_in
 from fabkit.report.folder import RESULT, RESULT_FORMAT, write_folder
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import check_output, copy_names, folder_files
+from fabkit.report.publish import copy_names, folder_files, output_folder
 from fabkit.report.records import OpenRecord, Record, declared, typed
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import plain_data
@@ -114,12 +114,12 @@ class Result(Record):
         return self._saved(Path(directory), self._origin)
 
     def _saved(self, folder: Path, origin: Origin) -> Self:
-        check_output(folder, origin.spec, origin.inputs, rerun=self._replaces_runs)
-        copies = copy_names(origin.spec, origin.inputs)
-        files = folder_files(folder, origin.title, origin.presentation, copies)
-        saved = self._of(origin, sorted([RESULT, *files]), copies)
-        files[RESULT] = json.dumps(saved, indent=1, allow_nan=False).encode()
-        write_folder(folder, files, [file.path for file in copies])
+        with output_folder(folder, origin.spec, origin.inputs, rerun=self._replaces_runs):
+            copies = copy_names(origin.spec, origin.inputs)
+            files = folder_files(folder, origin.title, origin.presentation, copies)
+            saved = self._of(origin, sorted([RESULT, *files]), copies)
+            files[RESULT] = json.dumps(saved, indent=1, allow_nan=False).encode()
+            write_folder(folder, files, [file.path for file in copies])
         return saved
 
     def _names(self) -> list[str]:

@@ -9,6 +9,7 @@ from fabkit.core.arrays import Floats, Texts
 from fabkit.core.columns import Columns
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Picture, Series
 from fabkit.report.records import Record
+from fabkit.report.thinning import averaged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,7 +98,9 @@ def _map(
     def draw(figure: "Figure") -> None:
         panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
         for axes, (light, array) in zip(panels, values.items(), strict=True):
-            mesh = axes.pcolormesh(wavelength_nm, angle_deg, array, vmin=0, vmax=1, shading="nearest")
+            mesh = axes.pcolormesh(
+                *map(averaged, (wavelength_nm, angle_deg, array)), vmin=0, vmax=1, shading="nearest"
+            )
             axes.set(title=light, xlabel=WAVELENGTH)
         panels[0].set_ylabel("Angle (°)")
         figure.colorbar(mesh, ax=panels, label=title)

@@ -1,14 +1,19 @@
 """A layout as GDSII and OASIS."""
 
 import datetime
+import pickle
+import subprocess
+import sys
 import tempfile
 from collections.abc import Hashable
 from pathlib import Path
 
+import cloudpickle
 import gdstk
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.core.child import python_output
 from fabkit.geometry.planar import corners_of
 from fabkit.masks.access import Port
 from fabkit.masks.cutting import MAX_VERTICES, fractured
@@ -19,23 +24,37 @@ from fabkit.masks.layout import Exposure, Layout
 MAX_ARRAY_SIDE = 32_767
 """GDSII counts columns and rows in signed 16-bit numbers."""
 
+_GDS, _OASIS = "mask.gds", "mask.oas"
 _PIN_REACH_NM = 10
 _TIMESTAMP = datetime.datetime(2000, 1, 1)
 """Fixed, so that one spec always gives the same bytes."""
 
 
 def mask_bytes(layout: Layout) -> tuple[bytes, bytes]:
-    """The GDSII and the OASIS file. gdstk writes only to files, so they pass through a temporary folder."""
-    library = _Library(layout).built()
+    """The GDSII and the OASIS file.
+
+    gdstk writes only to files, and on Windows only by ASCII paths. Where the temporary folder has none, as
+    under an accented user name, a process that works in that folder gives gdstk bare names.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        gds, oasis = Path(folder, "mask.gds"), Path(folder, "mask.oas")
-        library.write_gds(gds, max_points=MAX_VERTICES, timestamp=_TIMESTAMP)
-        library.write_oas(oasis, detect_trapezoids=False, validation="crc32")
-        data = gds.read_bytes(), oasis.read_bytes()
-        # gdstk reports no failed write, so look for the record that ends each format.
-        if not data[0].endswith(b"\x00\x04\x04\x00") or not gdstk.oas_validate(oasis)[0]:
-            raise OSError(f"the mask could not be written to {Path(folder).parent}. Free some space there")
-    return data
+        try:
+            if folder.isascii():
+                _write(layout, Path(folder))
+            else:
+                python_output(["-m", __name__], folder, cloudpickle.dumps(layout))
+        except (OSError, subprocess.SubprocessError) as error:
+            place = Path(folder).parent
+            raise OSError(f"the mask could not be written to {place}. Free some space there") from error
+        return Path(folder, _GDS).read_bytes(), Path(folder, _OASIS).read_bytes()
+
+
+def _write(layout: Layout, folder: Path) -> None:
+    library, gds, oasis = _Library(layout).built(), folder / _GDS, folder / _OASIS
+    library.write_gds(gds, max_points=MAX_VERTICES, timestamp=_TIMESTAMP)
+    library.write_oas(oasis, detect_trapezoids=False, validation="crc32")
+    # gdstk reports no failed write, so look for the record that ends each format.
+    if not gds.read_bytes().endswith(b"\x00\x04\x04\x00") or not gdstk.oas_validate(oasis)[0]:
+        raise OSError("a file is cut short")
 
 
 class _Library:
@@ -151,3 +170,7 @@ class _Library:
         if rest:
             start = along(origin[int(np.argmax(counts))] + blocks * step, origin)
             self._place(parent, child, start, along(rest, counts), pitch)
+
+
+if __name__ == "__main__":
+    _write(pickle.load(sys.stdin.buffer), Path())

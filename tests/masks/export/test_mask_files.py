@@ -1,12 +1,25 @@
+import tempfile
+
+import gdstk
 import klayout.db as db
 import klayout.lay as lay
 import klayout.rdb as rdb
 import pytest
 
+from fabkit.core.files import InputFile
+from fabkit.geometry.layout_file import read_layer
 from fabkit.masks.export.mask_files import mask_bytes
 from tests.masks.support import RULES, flat, holes, make, pixels, random_rows, read
 
 PIXELS = pixels(["##..", "#...", "##.#", "####"])
+SPY = """
+import gdstk
+validate = gdstk.oas_validate
+def noted(path):
+    print(path, file=open({log!r}, "a", encoding="utf-8"), flush=True)
+    return validate(path)
+gdstk.oas_validate = noted
+"""
 
 
 def instances(layout):
@@ -124,3 +137,18 @@ def test_klayout_opens_the_layer_properties(tmp_path):
     names = {(layer.source_layer, layer.source_datatype): layer.name for layer in view.each_layer()}
     assert names[1, 1] == "1/1 crystal (solid), dose 1.5"
     assert set(names) == {(1, 0), (1, 1), (10, 0), (61, 0), (68, 0), (99, 0)}
+
+
+def test_gdstk_gets_no_path_that_windows_would_refuse(tmp_path, monkeypatch):
+    layout, temporary, seen = make(holes()).layout, tmp_path / "Zoë 光", tmp_path / "seen"
+    usual = mask_bytes(layout)
+    # The processes that run gdstk load this, and note each name that they give to it.
+    (tmp_path / "sitecustomize.py").write_text(SPY.format(log=str(seen)))
+    temporary.mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    monkeypatch.setattr(gdstk, "Library", None)
+    assert mask_bytes(layout) == usual
+    assert read_layer(InputFile(temporary / "é.oas", usual[1]), None, (1, 0)).grid_nm == pytest.approx(1)
+    assert seen.read_text("utf-8").split() == ["mask.oas", "cell.oas"]
+    assert list(temporary.iterdir()) == []
