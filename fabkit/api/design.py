@@ -14,7 +14,7 @@ from fabkit.core.tables import read_table
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.correction import NominalEtch
 from fabkit.etch.logs import read_steps
-from fabkit.etch.recipe import bench_for
+from fabkit.etch.reflector import reflector_bench
 from fabkit.etch.report import present_process
 from fabkit.etch.stack import check_etch, film_and_support
 from fabkit.etch.steps import Steps
@@ -72,7 +72,8 @@ def expected_film(design: Design) -> ExpectedFilm:
     spec, notices = design.spec, list(design.notices)
     if isinstance(spec, ReflectorSpec):
         family, sample = reflector.pose(spec)[0].family, FilmSample(spec)
-        calibration = bench_for(spec.etch, family.reference_nm).calibration if spec.etch else None
+        bench = reflector_bench(spec, family.reference_nm)
+        calibration = bench.calibration if bench else None
     else:
         sample = FilmSample(spec, spell_out(spec.layers))
         if spec.etch is None or free_parameters(spec):

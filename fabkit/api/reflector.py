@@ -7,24 +7,24 @@ import numpy as np
 
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice
-from fabkit.etch.recipe import Etching, bench_for
-from fabkit.etch.reflector import etch_reflector, family_and_limits
+from fabkit.etch.recipe import Etching
+from fabkit.etch.reflector import etch_reflector, family_and_limits, reflector_bench
 from fabkit.etch.report import present_etching
 from fabkit.etch.tolerances import ToleranceStudy, check_tolerances, study_tolerances
 from fabkit.etch.tolerances_report import present_tolerances
-from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.design.reflector import (
-    advise,
-    check_problem,
-    design_profile,
-    output_light,
-    score,
-    target_curve,
-)
+from fabkit.films.design.advice import shortfall
+from fabkit.films.design.problem import ReflectorProblem, hull
+from fabkit.films.design.reflector import check_problem, design_profile, output_light
+from fabkit.films.design.report import beside_spectrum, present_targets
+from fabkit.films.design.scoring import Glare, TargetScore, overall_rms, score_targets
+from fabkit.films.design.stray import other_light, quiet_glare, quiet_notices, spill
+from fabkit.films.design.target import target_curve
 from fabkit.films.graded import Family, GradedFilm
+from fabkit.films.pores import dry_reflector
 from fabkit.films.report import present_spectrum, profile_chart, profile_table
 from fabkit.films.spectrum import FilmSpectrum, light_of, solve_spectrum
-from fabkit.report.blocks import Section, Series
+from fabkit.materials.indices import table_notices
+from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
 from fabkit.spec.reflector import ReflectorSpec
 
@@ -34,71 +34,80 @@ class ReflectorSolution:
     problem: ReflectorProblem
     ideal: GradedFilm
     ideal_rms: float
+    scores: Sequence[TargetScore]
+    """Of the film that the recipe leaves, or without a recipe of the ideal one; as is `quiet`."""
+    quiet: Glare | None
     spectrum: FilmSpectrum
     notices: Sequence[Notice]
-    etching: Etching | None = None
-    etched_rms: float | None = None
-    """Of the film that the recipe leaves, if there is a recipe."""
-    tolerances: ToleranceStudy | None = None
+    etching: Etching | None
+    tolerances: ToleranceStudy | None
 
 
 def pose(spec: ReflectorSpec) -> tuple[ReflectorProblem, Sequence[Notice]]:
     """The design problem, and what was inferred on the way to it."""
-    wanted, notices = target_curve(spec.target)
-    profile = spec.profile
-    family = Family(spec.reference_wavelength_nm or spec.target.peak_nm or sum(wanted.band_nm) / 2)
+    stated, profile = spec.targets_by_key, spec.profile
+    targets, remarks = zip(*(target_curve(key, target) for key, target in stated.items()), strict=True)
+    peak_nm = next(iter(stated.values())).peak_nm if len(stated) == 1 else None
+    middle_nm = sum(hull(target.band_nm for target in targets)) / 2
+    family = Family(spec.reference_wavelength_nm or peak_nm or middle_nm)
     low, high = profile.index_min, profile.index_max
-    if spec.etch:
-        family, low, high = family_and_limits(bench_for(spec.etch, family.reference_nm), profile)
+    if bench := reflector_bench(spec, family.reference_nm):
+        family, low, high = family_and_limits(bench, profile)
     if low is None or high is None:
         key = "index_min" if low is None else "index_max"
         raise InputError(f"profile.{key}: this is required without [etch]. Add one of them.")
-    size = profile.layer_count, profile.layer_optical_nm
-    return ReflectorProblem(wanted, family, *size, low, high, spec.ambient, spec.substrate), notices
+    size, media = (profile.layer_count, profile.layer_optical_nm), (spec.ambient, spec.substrate)
+    notices = [notice for found in remarks for notice in found] + table_notices([profile.pores or "air"])
+    return ReflectorProblem(targets, family, *size, low, high, *media, profile.quiet_nm), notices
 
 
 def check(spec: ReflectorSpec) -> None:
     problem, _ = pose(spec)
     check_problem(spec, problem)
-    if spec.etch:
+    if bench := reflector_bench(spec, problem.family.reference_nm):
         wavelengths, _ = light_of(output_light(spec, problem))
-        bench = bench_for(spec.etch, problem.family.reference_nm)
-        check_tolerances(spec, bench, problem.layer_count, len(wavelengths))
+        check_tolerances(spec, bench, problem.layer_count * len(problem.lights), len(wavelengths))
 
 
 def solve(spec: ReflectorSpec, resources: Resources) -> ReflectorSolution:
     problem, notices = pose(spec)
-    light, etching = output_light(spec, problem), None
-    if spec.etch:
-        ideal, etching = etch_reflector(
-            spec, bench_for(spec.etch, problem.family.reference_nm), problem, light
-        )
+    light, etching, tolerances = output_light(spec, problem), None, None
+    if bench := reflector_bench(spec, problem.family.reference_nm):
+        ideal, etching = etch_reflector(spec, bench, problem, light)
         spectrum, notices = etching.spectrum, [*notices, *etching.notices]
     else:
         ideal = design_profile(spec, problem)
         spectrum = solve_spectrum(spec, light, lambda wavelength_nm: [ideal.layers(wavelength_nm)])
-    rms = score(spec, problem, ideal)
-    solution = ReflectorSolution(
-        problem, ideal, rms, spectrum, [*notices, *advise(spec, problem, ideal, rms)], etching
+    film = ideal
+    scores = ideal_scores = score_targets(spec, problem, ideal)
+    if etching and etching.recipe:
+        film = etching.recipe.film
+        scores = score_targets(spec, problem, film)
+        tolerances = study_tolerances(spec, etching.bench, etching.recipe.steps, light, problem)
+    quiet, spilt = quiet_glare(spec, problem, film), spill(spec, problem, film)
+    notices = [
+        *notices,
+        *dry_reflector(spec, problem.family),
+        *(shortfall(spec, problem, ideal_scores, spilt) or spilt),
+        *quiet_notices(problem, quiet),
+        *other_light(spec, problem, film),
+    ]
+    return ReflectorSolution(
+        problem, ideal, overall_rms(ideal_scores), scores, quiet, spectrum, notices, etching, tolerances
     )
-    if etching is None or etching.recipe is None:
-        return solution
-    tolerances = study_tolerances(spec, etching.bench, etching.recipe.steps, light, problem)
-    return replace(solution, etched_rms=score(spec, problem, etching.recipe.film), tolerances=tolerances)
 
 
 def present(solution: ReflectorSolution) -> Presentation:
-    wanted, profile = solution.problem.wanted, _present_profile(solution.problem, solution.ideal)
-    target = [Series("target", wanted.wavelength_nm, wanted.reflectance, "dashed")]
-    scores = {"rms": solution.ideal_rms}
-    if solution.etched_rms is not None:
-        scores = {"rms": solution.etched_rms, "rms_ideal": solution.ideal_rms}
+    etching, light = solution.etching, solution.spectrum.light
+    profile, rms = _present_profile(solution.problem, solution.ideal), {"rms": overall_rms(solution.scores)}
+    if etching and etching.recipe:
+        rms["rms_ideal"] = solution.ideal_rms
         profile = replace(profile, tables={})  # profile.csv is the recipe's
-    etching = solution.etching
-    spectra = present_etching(etching, target) if etching else present_spectrum(solution.spectrum, target)
+    beside = beside_spectrum(solution.scores, light)
     return (
-        Presentation(scores, scores, solution.notices)
-        + spectra
+        Presentation(rms, rms, solution.notices)
+        + present_targets(solution.scores, solution.quiet, light)
+        + (present_etching(etching, beside) if etching else present_spectrum(solution.spectrum, beside))
         + profile
         + present_tolerances(solution.tolerances)
     )

@@ -1,6 +1,6 @@
 """`kind = "stack"`: the spectrum of given layers, and their recipe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from fabkit.films.omni.omnidirectional import (
 )
 from fabkit.films.omni.omnidirectional_report import present_omnidirectional
 from fabkit.films.optics import stack_parts, table_rows
+from fabkit.films.pores import dry_stack
 from fabkit.films.report import present_layers, present_spectrum
 from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, light_of, solve_spectrum
 from fabkit.films.stack import LayerList, list_layers, reference_wavelength_nm
@@ -49,6 +50,7 @@ def check(spec: StackSpec) -> None:
 
 def solve(spec: StackSpec, resources: Resources) -> StackSolution:
     layers = list_layers(spec)
+    layers = replace(layers, notices=[*layers.notices, *dry_stack(spec, layers.items, layers.reference_nm)])
     items, etching, tolerances = layers.items, None, None
     if spec.etch:
         etching = etch_stack(spec, layers)

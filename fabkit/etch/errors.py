@@ -1,6 +1,6 @@
 """What the errors of one etch do to its film."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,16 +39,22 @@ class Distortion:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """For each layer, its share of the way down, and dn/dporosity."""
+    """For each layer, its share of the way down, and dn/dporosity.
+
+    Errors in the index are those of the dry film. With filled pores, n = `filled_gain` · (n_dry − 1) +
+    `filled_base` near each layer's own porosity.
+    """
 
     position: Floats
     index_per_porosity: Floats
+    filled_gain: Floats | float = 1.0
+    filled_base: Floats | float = 1.0
 
     def distortion(self, errors: Floats) -> Distortion:
         """For the first four `ERRORS`. Drift scales the rate and n − 1 alike, as depletion does."""
         rate, porosity, index, drift = errors[:4]
         gain = np.maximum(1 + drift * self.position, _LEAST_FACTOR)
-        offset = 1 - gain + index + porosity * self.index_per_porosity
+        offset = (1 - gain) * self.filled_base + index * self.filled_gain + porosity * self.index_per_porosity
         return Distortion(gain, offset, max(1 + rate, _LEAST_FACTOR) * gain)
 
     def index_margin(self, sigma: Floats, index_max: float) -> float:
@@ -57,8 +63,13 @@ class Sensitivity:
 
 
 def sensitivity_of(graded: GradedFilm) -> Sensitivity:
-    film, slope = graded.family, np.zeros_like(graded.index)
-    if film.porous:
-        porosity, nudge = film.level(graded.index), 1e-6
-        slope = (film.index(porosity + nudge) - film.index(porosity)) / nudge
-    return Sensitivity(middles(graded.thickness_nm) / graded.thickness_nm.sum(), slope)
+    family, position = graded.family, middles(graded.thickness_nm) / graded.thickness_nm.sum()
+    if family.porous is None:
+        return Sensitivity(position, np.zeros_like(graded.index))
+    porosity, nudge = graded.level, 1e-6
+    slope = (family.index(porosity + nudge) - family.index(porosity)) / nudge
+    if family.porous.pores == "air":
+        return Sensitivity(position, slope)
+    dry = replace(family, porous=unchecked_copy(family.porous, pores="air"))
+    gain = slope * nudge / (dry.index(porosity + nudge) - dry.index(porosity))
+    return Sensitivity(position, slope, gain, graded.index - gain * (dry.index(porosity) - 1))

@@ -22,7 +22,7 @@ _BINS = 512
 _FINEST = 1e-5  # departures from the nominal R are binned evenly below this, and by their logarithm above
 
 Etcher = Callable[[Floats, np.random.Generator], Floats]
-"""From a vector of `ERRORS` to R. The last is a standard deviation, for which the generator is used."""
+"""From a vector of `ERRORS` to a spectrum. The last is a standard deviation, for the generator."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ def etcher(
     """All that the draws share is worked out once, so that each costs one pass of the solver."""
     level, thickness, step = slices(calibration, steps)
     film, index = calibration.family, calibration.index_of(level)
-    sensitivity = sensitivity_of(GradedFilm(film, index, thickness))
+    nominal = GradedFilm(film, index, thickness)
+    sensitivity, blur = sensitivity_of(nominal), nominal.blur
     margin, (least, most) = sensitivity.index_margin(sigma, index.max()), film.index_range
     low, high = max(index.min() - margin, least), min(index.max() + margin, most)
     grade = film.grade(low, high, wavelength_nm)
@@ -58,7 +59,8 @@ def etcher(
             switched = np.maximum.accumulate(times + errors[-1] * generator.standard_normal(len(times)))
             stretch = stretch * (np.diff(switched) / steps.duration_s)[source]
         moved = (change.gain * index + change.offset).clip(low, high)
-        return reflect(graded_layers(grade, moved, stretch * thickness))
+        layers = blur(moved, stretch * thickness)[:2] if blur else (moved, stretch * thickness)
+        return reflect(graded_layers(grade, *layers))
 
     return etch
 

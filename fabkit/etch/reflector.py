@@ -6,20 +6,48 @@ from dataclasses import replace
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import Notice
+from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.equal_time import equal_times
 from fabkit.etch.errors import deviations
 from fabkit.etch.limits import SLACK, index_reach, span
 from fabkit.etch.plan import equal_recipe, equal_step, layer_steps, sampled
-from fabkit.etch.recipe import Etching, IdealFilm, etch_film
+from fabkit.etch.recipe import Etching, IdealFilm, bench_for, etch_film
 from fabkit.etch.steps import edges, middles
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.refine import ThicknessOfIndex, default_max_step, equal_paths, nominal_cost, refine
 from fabkit.films.design.reflector import starting_profile
 from fabkit.films.graded import Family, GradedFilm
+from fabkit.materials.indices import constant_index
 from fabkit.spec.light import Spectrum
 from fabkit.spec.reflector import Profile, ReflectorSpec
+
+
+def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
+    """The spec's process, whose indices are those with `profile.pores` in the pores. None without [etch].
+
+    A current gives the same porosity whatever fills the pores later.
+    """
+    pores = "air" if spec.profile.pores is None else spec.profile.pores
+    bench = spec.etch and bench_for(spec.etch, reference_nm, pores)
+    if constant_index(pores) == 1:
+        return bench
+    if bench is None or not bench.process.by_porosity:
+        raise InputError(
+            "profile.pores: only a porosity says what a filling does. Use [etch] with a process that is "
+            "calibrated by porosity; or remove pores and [etch], and give the filled film's indices."
+        )
+    family = bench.calibration.family
+    try:
+        densest, filling = family.index(np.array(family.level_range))
+    except InputError as error:
+        raise InputError(f"profile.pores: {error}") from None
+    if filling >= densest:
+        raise InputError(
+            f"profile.pores: its index, {filling:.4g}, must be below that of the film's skeleton, "
+            f"{densest:.4g}. Use another filling, or oxidise less."
+        )
+    return bench
 
 
 def family_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, float]:
@@ -61,7 +89,9 @@ def etch_reflector(
                 posed = replace(problem, layer_count=len(index), layer_optical_nm=path.mean())
                 notices += _coarse_notices(problem, path)
         max_step = profile.max_step or default_max_step(posed)
-        index = refine(posed, index, max_step, profile.iterations, nominal_cost(posed, thickness_of_index))
+        index = refine(
+            posed, index, max_step, profile.iterations, nominal_cost(posed, thickness_of_index, index)
+        )
         if spec.tolerances and spec.tolerances.robust and not barred:
             index, remarks = _robust(spec, bench, posed, thickness_of_index, index, max_step)
             notices += remarks
@@ -112,7 +142,7 @@ def _on_clock(bench: Bench, problem: ReflectorProblem, start: Floats) -> tuple[f
 
 
 def _coarse_notices(problem: ReflectorProblem, path_nm: Floats) -> Iterator[Notice]:
-    quarter = problem.wanted.band_nm[0] / 4
+    quarter = problem.band_nm[0] / 4
     if path_nm.max() > quarter:
         yield Notice(
             "steps-too-coarse",

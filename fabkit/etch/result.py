@@ -39,11 +39,18 @@ class ToleranceRecord(Record):
 
 class ToleranceTable(Record):
     wavelength_nm: Floats
+    angle_deg: Floats
+    polarization: Texts
     R_nominal: Floats
     R_mean: Floats
     R_p05: Floats
     R_p50: Floats
     R_p95: Floats
+    T_nominal: Floats
+    T_mean: Floats
+    T_p05: Floats
+    T_p50: Floats
+    T_p95: Floats
 
 
 class ProcessKeys(Record):

@@ -7,8 +7,9 @@ from scipy.stats import qmc
 from fabkit.core.arrays import Floats
 from fabkit.core.threads import thread_map
 from fabkit.etch.errors import Distortion, sensitivity_of
+from fabkit.films.design.misfit import misfit
 from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.design.refine import Cost, ThicknessOfIndex, misfit, refine
+from fabkit.films.design.refine import Cost, ThicknessOfIndex, refine
 from fabkit.films.graded import GradedFilm
 
 TRAINING_DRAWS = 16
@@ -57,7 +58,7 @@ def mean_error(
 ) -> Cost:
     """The square of the mean RMS error over `draws`, for profiles not far from `near`."""
     sensitivity = sensitivity_of(near)
-    error = misfit(problem, sensitivity.index_margin(sigma, problem.index_max))
+    error = misfit(problem, near, sensitivity.index_margin(sigma, problem.index_max))
     changes = [sensitivity.distortion(errors) for errors in draws]
 
     def cost(index: Floats) -> tuple[float, Floats]:

@@ -1,8 +1,12 @@
 """The spread of a spectrum under the errors of an etch."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from fabkit.core.columns import Columns
 from fabkit.etch.tolerances import ToleranceStudy
+from fabkit.films.design.target import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
 
@@ -25,39 +29,60 @@ def present_tolerances(study: ToleranceStudy | None) -> Presentation:
             for name, rms in study.ranking.items()
         ],
     }
-    low, median, high = spread.percentiles
-    band = {"R_nominal": spread.nominal, "R_mean": spread.mean, "R_p05": low, "R_p50": median, "R_p95": high}
     return Presentation(
         data={"tolerances": data, "seed": asked.seed},
         headline=figures,
-        tables={"tolerance_band": {"wavelength_nm": study.wavelength_nm, **band}},
+        tables={"tolerance_band": _band_table(study)},
         sections=lambda: [_section(study)],
     )
 
 
+def _band_table(study: ToleranceStudy) -> Columns:
+    """One light after another. Columns name the light only if there are several."""
+    spread, count = study.spread, len(study.wavelength_nm)
+    figures = (spread.nominal, spread.mean, *spread.percentiles)
+    table = {"wavelength_nm": np.tile(study.wavelength_nm, len(study.lights))}
+    if len(study.lights) > 1:
+        table["angle_deg"] = np.repeat([light.angle_deg for light in study.lights], count)
+        table["polarization"] = np.array([light.polarization for light in study.lights], object).repeat(count)
+    for row, quantity in enumerate(study.quantities):
+        for name, values in zip(("nominal", "mean", "p05", "p50", "p95"), figures, strict=True):
+            table[f"{quantity}_{name}"] = values.reshape(len(study.quantities), -1)[row]
+    return table
+
+
+def _band_charts(study: ToleranceStudy) -> Iterator[Chart]:
+    """One for each quantity and light that is judged."""
+    shape = len(study.quantities), len(study.lights), -1
+    low, _, high, nominal = (one.reshape(shape) for one in (*study.spread.percentiles, study.spread.nominal))
+    pairs = list(dict.fromkeys((target.quantity, target.light.canonical) for target in study.targets))
+    for number, (quantity, light) in enumerate(pairs or [("R", study.lights[0])]):
+        at = study.quantities.index(quantity), study.lights.index(light)
+        series = [
+            Series("5th to 95th percentile", study.wavelength_nm, low[at], "band", high[at]),
+            Series("without errors", study.wavelength_nm, nominal[at]),
+            *(
+                Series(target.key, target.wavelength_nm, target.values, "dashed")
+                for target in study.targets
+                if (target.quantity, target.light.canonical) == (quantity, light)
+            ),
+        ]
+        name = f"tolerances-{number}" if number else "tolerances"
+        caption = f"Where nine etches in ten fall at each wavelength, at {light}."
+        yield Chart(name, caption, WAVELENGTH, POWER_NAMES[quantity], series)
+
+
 def _section(study: ToleranceStudy) -> Section:
-    wavelength_nm, spread, max_rms = study.wavelength_nm, study.spread, study.asked.max_rms
-    target = [Series("target", *study.target, "dashed")] if study.target else []
-    draws, (low, _, high) = len(spread.scores), spread.percentiles
-    band = [
-        Series("5th to 95th percentile", wavelength_nm, low, "band", high),
-        Series("without errors", wavelength_nm, spread.nominal),
-        *target,
-    ]
+    spread, max_rms, draws = study.spread, study.asked.max_rms, len(study.spread.scores)
+    aim = {0: "the spectrum without errors", 1: "the target"}.get(len(study.targets), "the targets")
     yields = Series("yield", np.sort(spread.scores), np.arange(1, draws + 1) / draws)
     blocks: list[Block] = [
         f"{np.sum(spread.scores <= max_rms):,} of {draws:,} simulated etches come within RMS {max_rms:g} of "
-        f"{'the target' if target else 'the spectrum without errors'}.",
-        Chart(
-            "tolerances",
-            "Where nine etches in ten fall, at each wavelength.",
-            WAVELENGTH,
-            "Reflectance",
-            band,
-        ),
+        f"{aim}.",
+        *_band_charts(study),
         Chart("yield", "The share of etches within any limit.", "Limit on the RMS error", "Yield", [yields]),
     ]
     rows = [[name, f"{study.sigma[name]:g}", f"{effect:.3g}"] for name, effect in study.ranking.items()]
     if rows:
-        blocks.append(Grid(["Error", "Standard deviation", "Mean RMS change in R, from it alone"], rows))
+        blocks.append(Grid(["Error", "Standard deviation", "Mean RMS change, from it alone"], rows))
     return Section("Tolerances", blocks)

@@ -31,9 +31,21 @@ class FilmKeys(Record):
     reference_wavelength_nm: float
 
 
+class TargetRecord(Record):
+    quantity: str
+    angle_deg: float
+    polarization: str
+    weight: float
+    from_nm: float
+    to_nm: float
+    rms: float
+
+
 class DesignKeys(Record):
     rms: float
     rms_ideal: float
+    targets: list[TargetRecord]
+    quiet_R_max: float
     optical_thickness_um: float
     largest_index_step: float
     index_min: float

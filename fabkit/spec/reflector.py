@@ -1,51 +1,89 @@
 """`kind = "reflector"`: a wanted spectrum, and the freedom that the design has."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from fabkit.spec.base import (
     Count,
     File,
     Fraction,
+    Many,
+    Number,
     Numbers,
     Positive,
     SpecModel,
     all_within,
+    sample_values,
 )
 from fabkit.spec.layers import MAX_LAYERS
-from fabkit.spec.light import FilmSpec, Spectrum
-from fabkit.spec.material import Wavelength, Wavelengths, check_columns
+from fabkit.spec.light import FilmSpec, Polarization, Spectrum
+from fabkit.spec.material import Dense, Wavelength, Wavelengths, check_columns
+
+MAX_TARGETS = 32
+MAX_LINES = 200
 
 ProfileIndex = Annotated[Positive, Field(ge=1, le=20)]
+Fractions = Annotated[Numbers, all_within(0, 1, "Give fractions: 90% is 0.9.")]
+Heights = Annotated[
+    Annotated[Fraction, Tag("<number>")] | Annotated[Fractions, Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<number>"),
+]
 
 
 class Target(SpecModel):
-    """The reflectance wanted at normal incidence: a built-in shape, a file, or a list of points."""
+    """The R or T wanted in one light: a built-in shape, narrow lines, a file, or a list of points."""
 
     shape: Literal["triangle", "parabola", "gaussian", "flat"] | None = None
     """A Gaussian reaches three standard deviations at each end of the band."""
+    lines_nm: Wavelengths | None = None
+    """The centres of Gaussian lines, with zero between them."""
+    width_nm: Wavelengths | None = None
+    """The full width at half height of all the lines, or a list with that of each."""
     file: File | None = None
-    """A table of wavelength and reflectance, interpolated linearly."""
+    """A table of wavelength and `quantity`, interpolated linearly."""
     wavelength_nm: Wavelengths | None = None
     """In place of a file: the wavelengths of `values`."""
-    values: Annotated[Numbers, all_within(0, 1, "Give fractions: 90% is 0.9.")] | None = None
-    """The reflectance at each of them."""
+    values: Fractions | None = None
+    """The R or T at each of them."""
     from_nm: Wavelength | None = None
-    """The band's short end. With a file or values, this and `to_nm` select a part."""
+    """The band's short end. With a file or values, this and `to_nm` select a part. Lines have a band that
+    ends two widths past the outer ones, unless these say otherwise."""
     peak_nm: Wavelength | None = None
     """Where the shape is highest. The default is the middle of the band."""
     to_nm: Wavelength | None = None
     """The band's long end."""
-    peak: Annotated[Fraction, Field(gt=0)] | None = None
-    """The shape's height, as a fraction. The default is 0.9."""
+    peak: Heights | None = None
+    """The height of the shape or the lines as a fraction, or a list with that of each line. The default is
+    0.9. A flat R of 0 asks for an antireflection coating."""
+    quantity: Literal["R", "T"] = "R"
+    """The power that is reflected, or that enters the substrate."""
+    angle_deg: Annotated[Number, Field(gt=-90, lt=90)] = 0.0
+    """From the normal, in the ambient."""
+    polarization: Polarization = "unpolarized"
+    """`unpolarized` is the mean of s and p. To hold each of them to the target, give it twice."""
+    weight: Annotated[Positive, Field(ge=1e-6, le=1e6)] = 1.0
+    """What this target's mean squared error counts for, beside the others'."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_light(cls, data: Any) -> Any:
+        for key in ("quantity", "angle_deg", "polarization") if isinstance(data, Mapping) else ():
+            if isinstance(data.get(key), list | tuple | Mapping):
+                raise ValueError(f"{key} takes one value. For several, give a [[targets]] table for each.")
+        return data
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         check_columns(self.wavelength_nm, values=self.values)
-        if [self.shape, self.file, self.values].count(None) != 2:
-            raise ValueError("give either shape or file, or else wavelength_nm and values.")
-        if not self.shape and (self.peak or self.peak_nm):
+        if [self.shape, self.lines_nm, self.file, self.values].count(None) != 3:
+            raise ValueError("give either shape or file, or lines_nm, or else wavelength_nm and values.")
+        if self.lines_nm is not None:
+            self._check_lines()
+        elif self.width_nm is not None or isinstance(self.peak, tuple):
+            raise ValueError("width_nm, and a list for peak, belong to lines_nm. Remove them, or add it.")
+        elif not self.shape and (self.peak is not None or self.peak_nm):
             raise ValueError("peak and peak_nm belong to a shape, not to a file or values. Remove them.")
         if self.from_nm is None or self.to_nm is None:
             if self.shape:
@@ -55,6 +93,29 @@ class Target(SpecModel):
         elif self.peak_nm and not self.from_nm <= self.peak_nm <= self.to_nm:
             raise ValueError(f"peak_nm ({self.peak_nm:g}) must lie between from_nm and to_nm.")
         return self
+
+    def _check_lines(self) -> None:
+        assert self.lines_nm is not None
+        if self.width_nm is None:
+            raise ValueError("lines_nm needs width_nm, the lines' full width at half height. Add it.")
+        if self.peak_nm:
+            raise ValueError("peak_nm belongs to a shape, and lines_nm places the lines. Remove it.")
+        centres, widths = sample_values(self.lines_nm), sample_values(self.width_nm)
+        if len(centres) > MAX_LINES:
+            raise ValueError(f"{len(centres):,} lines are over the limit of {MAX_LINES}. Use a file.")
+        for key, count in (("width_nm", len(widths)), ("peak", len(sample_values(self.peak or 0)))):
+            if count not in (1, len(centres)):
+                raise ValueError(
+                    f"{key} has {count:,} entries, and lines_nm {len(centres)}. Give one for each, or one "
+                    "for all."
+                )
+        if not ((widths <= centres / 4) & (widths >= centres * 1e-6)).all():
+            raise ValueError(
+                "width_nm must be between a millionth and a quarter of its line's wavelength. Check the "
+                'units, or use shape = "gaussian" for a wide band.'
+            )
+        if centres.min() <= (self.from_nm or 0) or (self.to_nm and centres.max() >= self.to_nm):
+            raise ValueError("lines_nm must lie between from_nm and to_nm. Widen the band, or leave it out.")
 
 
 class Profile(SpecModel):
@@ -78,6 +139,11 @@ class Profile(SpecModel):
     """For `refined`, the most steps that the optimiser takes."""
     tone_range_nm: tuple[Wavelength, Wavelength] | None = None
     """For `sinusoid-sum-published`, where its 256 wavelengths lie. The default is the target's band."""
+    quiet_nm: tuple[Wavelength, Wavelength] | None = None
+    """For `refined`, a range in which R is to stay below 0.1 outside the targets, in the targets' light."""
+    pores: Dense | None = None
+    """What fills the pores in use, such as "water". Indices and optical paths are then those of the filled
+    film. It needs a process that is calibrated by porosity. The default is air."""
 
     @property
     def layer_count(self) -> int:
@@ -94,19 +160,39 @@ class Profile(SpecModel):
             raise ValueError(f"index_min ({self.index_min:g}) must be below index_max ({self.index_max:g}).")
         if self.tone_range_nm and self.method != "sinusoid-sum-published":
             raise ValueError('tone_range_nm applies only to method = "sinusoid-sum-published". Remove it.')
-        if self.max_step and self.method != "refined":
-            raise ValueError('max_step applies only to method = "refined". Remove it.')
+        for key in ("max_step", "quiet_nm"):
+            if getattr(self, key) and self.method != "refined":
+                raise ValueError(f'{key} applies only to method = "refined". Remove it.')
+        if self.quiet_nm and self.quiet_nm[0] >= self.quiet_nm[1]:
+            raise ValueError("quiet_nm is a range. Give its short end first, and then a longer one.")
         return self
 
 
 class ReflectorSpec(FilmSpec):
-    """An index profile designed for a wanted reflectance."""
+    """An index profile designed for a wanted spectrum."""
 
     kind: Literal["reflector"] = "reflector"
     """What to solve."""
-    target: Target
-    """What to reflect."""
+    target: Target | None = None
+    """What to reflect or transmit. Either this or `targets` is required."""
+    targets: Annotated[Many[Target], Field(min_length=1, max_length=MAX_TARGETS)] | None = None
+    """In place of `target`: several, which one film is to meet at once."""
     profile: Profile
     """The film's depth and indices, and the method."""
     spectrum: Spectrum | None = None
-    """The light for spectrum.csv. The default is the band and its surroundings, at normal incidence."""
+    """The light for spectrum.csv. The default is the targets' light, over their bands and surroundings."""
+
+    @property
+    def targets_by_key(self) -> dict[str, Target]:
+        """Each target, under the key that a message calls it by."""
+        if self.target:
+            return {"target": self.target}
+        return {f"targets.{number}": target for number, target in enumerate(self.targets or ())}
+
+    @model_validator(mode="after")
+    def _has_targets(self) -> Self:
+        if self.target and self.targets:
+            raise ValueError("target: give either [target] or [[targets]]. Make this one of the [[targets]].")
+        if not self.targets_by_key:
+            raise ValueError("target: this is required. Add [target], or [[targets]] for several.")
+        return self

@@ -63,24 +63,31 @@ def prepare(
     return MeasuredSpectrum(scan.title, quantity, wavelength_nm, values, tuple(dict.fromkeys(scan.notices)))
 
 
-def read_target(file: SpectrumFile) -> MeasuredSpectrum:
-    """A reflectance to design for. Two rows at one wavelength make a step."""
+def read_target(file: SpectrumFile, wanted: Literal["R", "T"] = "R") -> MeasuredSpectrum:
+    """An R or T to design for. Two rows at one wavelength make a step."""
+    word = {"R": "reflectance", "T": "transmittance"}[wanted]
     try:
         with np.errstate(all="ignore"):
-            scan = open_scan(file, _NO_CHOICES, None)
+            scan = open_scan(file, Choices(quantity=word), None)
             scan.is_plain = True
-            quantity, values = _fractions(scan, _NO_CHOICES, None, Geometry(0.0, "unpolarized", 1.0))
+            # A heading is never overruled, and a column without one is what the target says.
+            is_bare = scan.spectrum.quantity == "unknown"
+            choices = Choices(quantity=word) if is_bare and wanted == "T" else _NO_CHOICES
+            quantity, values = _fractions(scan, choices, None, Geometry(0.0, "unpolarized", 1.0))
     except Ambiguous as error:
-        fix = "Give two columns, headed wavelength_nm and R, with R as a fraction, or R (dB)."
-        raise InputError(f"{error.cause} {fix}") from None
+        fix = "Give two columns, headed wavelength_nm and {0}, with {0} as a fraction, or {0} (dB)."
+        raise InputError(f"{error.cause} {fix.format(wanted)}") from None
     wavelength_nm, values = scan.wavelength_nm[scan.kept], values[scan.kept]
-    if quantity != "R":
-        raise InputError(f"{file.name} holds no reflectance. Head the column R.")
+    if quantity != wanted:
+        raise InputError(
+            f"{file.name} holds no {word}. Head the column {wanted}, or give the target "
+            f'quantity = "{quantity}".'
+        )
     worst = int(np.argmax(np.abs(values - 0.5)))
     if abs(values[worst] - 0.5) > 0.5 + 1e-9:
         raise InputError(
-            f"{file.name}: R is {values[worst]:g} at {wavelength_nm[worst]:g} nm. "
-            "Keep it between 0 and 1, or head a column of percentages R (%)."
+            f"{file.name}: {wanted} is {values[worst]:g} at {wavelength_nm[worst]:g} nm. "
+            f"Keep it between 0 and 1, or head a column of percentages {wanted} (%)."
         )
     if wavelength_nm.min() == wavelength_nm.max():
         raise InputError(f"{file.name} has only one wavelength. Give two or more.")
@@ -90,7 +97,7 @@ def read_target(file: SpectrumFile) -> MeasuredSpectrum:
     if np.all(steps >= 0):
         wavelength_nm = np.where(steps == 0, np.nextafter(wavelength_nm, np.inf), wavelength_nm)
     merged = scan.merge(wavelength_nm, values.clip(0, 1))
-    return MeasuredSpectrum(scan.title, "R", *merged, tuple(scan.notices))
+    return MeasuredSpectrum(scan.title, wanted, *merged, tuple(scan.notices))
 
 
 def _fractions(

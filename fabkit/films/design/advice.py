@@ -1,82 +1,217 @@
-"""Why a design misses its target, and what would help."""
+"""Why a design misses its targets, and what would help."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import Notice
 from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.design.sinusoids import needed_optical_thickness_nm
-from fabkit.films.design.target import TargetCurve
+from fabkit.films.design.scoring import TargetScore
+from fabkit.films.design.sinusoids import blur_factor, needed_optical_thickness_nm, tilt_factor
+from fabkit.films.design.target import Illumination, TargetCurve
+from fabkit.spec.reflector import ReflectorSpec
 
 MISSED_RMS = 0.025
 
-_SKIRT = 1.03
-_BRIGHT = 0.45  # above what a bare wafer gives
+_MISSED_LINE = 0.1  # at a line's centre; the zeros between lines would hide this in the RMS
+_POINTS = 401
 
 
-def shortfall(problem: ReflectorProblem, rms: float, method: str) -> list[Notice]:
-    if rms <= MISSED_RMS:
+def shortfall(
+    spec: ReflectorSpec, problem: ReflectorProblem, scores: Sequence[TargetScore], also: Sequence[Notice]
+) -> list[Notice]:
+    """Each target counts, whatever its weight. `also` is what else is wrong, for the same message."""
+    leeway = 2 if spec.tolerances and spec.tolerances.robust else 1  # it gives up some accuracy on purpose
+    misses = {score.target: miss for score in scores if (miss := _miss(problem, score, leeway))}
+    if not misses:
         return []
-    missed = f"The design misses its target by RMS {rms:.3f}."
-    obstacles = _obstacles(problem)
-    if method != "refined":
-        advice = " ".join([missed, 'Use method = "refined", which comes closer.', *obstacles])
+    missed = f"The design misses {'; and '.join(misses.values())}."
+    obstacles = [*_shared_obstacles(problem, list(misses))]
+    for target in misses:
+        obstacles += (_antireflection if target.is_antireflection else _obstacles)(problem, target)
+    obstacles, rest = list(dict.fromkeys(obstacles)), [notice.message for notice in also]
+    if spec.profile.method != "refined":
+        advice = " ".join([missed, 'Use method = "refined", which comes closer.', *obstacles, *rest])
         return [Notice("target-missed", advice)]
     general = (
         "More optical thickness resolves finer features, and a wider index range, a larger max_step or "
         "more iterations give the optimiser more room."
     )
-    return [Notice("target-out-of-reach", " ".join([missed, *(obstacles or [general])]))]
+    quiet = ["A narrower profile.quiet_nm would leave more for the targets."] * bool(problem.quiet_nm)
+    return [Notice("target-out-of-reach", " ".join([missed, *(obstacles or [general]), *quiet, *rest]))]
 
 
-def spill(wanted: TargetCurve, wavelength_nm: Floats, reflected: Floats) -> list[Notice]:
-    """A second band, or a shoulder, that a user who asked for this target would not expect."""
-    short, long = wanted.band_nm
-    outside = (wavelength_nm < short / _SKIRT) | (wavelength_nm > long * _SKIRT)
-    beyond = np.where(outside, reflected, 0)
-    if beyond.max() <= max(_BRIGHT, wanted.reflectance.max() / 2):
-        return []
-    message = (
-        f"Outside its band, R reaches {beyond.max():.2f}, at {wavelength_nm[beyond.argmax()]:.0f} nm. "
-        "If that matters, use more optical thickness, or a target file that is 0 there."
+def face_reflectance(
+    problem: ReflectorProblem, above: Floats | Complexes, below: Complexes, at_nm: Floats, light: Illumination
+) -> Floats:
+    """Fresnel's R of the face between two media, each given by its index at these wavelengths."""
+    upper, lower = (problem.normal_index(index, at_nm, light) for index in (above, below))
+    s, p = (abs((a - b) / (a + b)) ** 2 for a, b in ((upper, lower), (upper * below**2, lower * above**2)))
+    return np.asarray({"s": s, "p": p, "unpolarized": (s + p) / 2}[light.polarization])
+
+
+def _miss(problem: ReflectorProblem, score: TargetScore, leeway: float) -> str | None:
+    target = score.target
+    name = "its target" if len(problem.targets) == 1 else f"{target.key} ({target})"
+    if score.rms > leeway * MISSED_RMS:
+        return f"{name} by RMS {score.rms:.3f}"
+    centres = np.array([centre for centre, _ in target.lines])
+    found, wanted = np.interp(centres, score.wavelength_nm, score.found), target.at(centres)
+    if abs(found - wanted).max(initial=0) <= leeway * _MISSED_LINE:
+        return None
+    worst = abs(found - wanted).argmax()
+    return (
+        f"{name} at {centres[worst]:g} nm, where {target.quantity} is {found[worst]:.2f} and not "
+        f"{wanted[worst]:.2f}"
     )
-    return [Notice("reflects-outside-band", message)]
 
 
-def _obstacles(problem: ReflectorProblem) -> list[str]:
-    wavelength = np.linspace(*problem.wanted.band_nm, 401)
-    wanted, film = problem.wanted.at(wavelength), problem.mean_index(wavelength)
+def _shared_obstacles(problem: ReflectorProblem, missed: Sequence[TargetCurve]) -> Iterator[str]:
     depth, needed = problem.optical_thickness_nm, needed_optical_thickness_nm(problem)
-    found = []
-    if needed > 0.8 * depth:
-        found.append(
-            f"With indices from {problem.index_min:.4g} to {problem.index_max:.4g}, this target takes "
-            f"about {1.25 * needed / 1000:.3g} µm of optical thickness, and the film has {depth / 1000:.3g}: "
+    if needed > 0.8 * depth and not all(target.is_antireflection for target in missed):
+        asking = "this target takes" if len(problem.targets) == 1 else "these targets take"
+        yield (
+            f"With indices from {problem.index_min:.4g} to {problem.index_max:.4g}, {asking} about "
+            f"{1.25 * needed / 1000:.3g} µm of optical thickness, and the film has {depth / 1000:.3g}: "
             "give it more depth or more index contrast, or lower the target."
         )
-    round_trip = 8 * np.pi * film.imag / (problem.index_mean * wavelength)  # loss for each nm of optical path
-    for name, medium, seen, remedy in zip(
-        ("top surface", "substrate"),
-        problem.media(wavelength),
-        np.exp(-np.outer([0, depth], round_trip)),
-        (
-            "use lower indices",
-            "lift the film off (substrate = 1.0), or use more depth or more index contrast",
-        ),
-        strict=True,
-    ):
-        echo = np.max(abs((film - medium) / (film + medium)) ** 2 * seen)
-        if echo > max(0.03, wanted.min()):
-            found.append(
-                f"The {name} reflects up to {echo:.0%} by itself, which the film must cancel: {remedy}."
+    for first, second in combinations(problem.targets, 2):
+        if (first in missed or second in missed) and (clash_nm := _clash_nm(problem, first, second)):
+            yield (
+                f"{first.key} near {clash_nm:.0f} nm and {second.key} ask different things of the same "
+                "periods in the film: move one of them, or say by their weights which matters more."
             )
+            return
+    for target in missed:
+        angle_deg = abs(target.light.angle_deg)
+        if not target.is_antireflection and sum(one.angle_deg == angle_deg for one in problem.lights) > 1:
+            yield (
+                f"At {angle_deg:g}° a film's band is wider for s than for p, so their edges differ: use a "
+                'smaller angle, higher indices or softer edges, or ask only for their mean, "unpolarized".'
+            )
+
+
+def _clash_nm(problem: ReflectorProblem, first: TargetCurve, second: TargetCurve) -> float | None:
+    """Where one target needs a period to reflect much, and the other needs it not to."""
+    own, other = (np.linspace(*target.band_nm, _POINTS)[::-1] for target in (first, second))
+    periods = np.maximum.accumulate(problem.spatial_frequency(other, second.light))
+    frequency, wanted = problem.spatial_frequency(own, first.light), second.reflectance(other)
+    gap = np.nan_to_num(abs(first.reflectance(own) - np.interp(frequency, periods, wanted, np.nan, np.nan)))
+    return float(own[gap.argmax()]) if gap.max() > 0.2 else None
+
+
+def _obstacles(problem: ReflectorProblem, target: TargetCurve) -> Iterator[str]:
+    wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light
+    wanted, film = target.reflectance(wavelength), problem.mean_index(wavelength)
+    depth, (ambient, substrate) = problem.optical_thickness_nm, problem.media(wavelength)
+    if barrier := _total_reflection(problem, target, wavelength):
+        yield barrier
+        return
+    for centre, width in target.lines:
+        if width < centre**2 / (2 * depth):
+            yield (
+                f"A line {width:g} nm wide at {centre:g} nm is narrower than the film's fringes: give it "
+                f"{centre**2 / width / 1000:.3g} µm of optical thickness or more, or widen the line."
+            )
+            break
+    if tilt_factor(problem, target, wavelength).min() < 0.3:
+        yield (
+            f"At {light}, the light is near Brewster's angle inside the film, where a change of index "
+            "hardly reflects: use a smaller angle, s light or higher indices."
+        )
+    if (left := blur_factor(problem, target, wavelength).min()) < 0.8:
+        yield (
+            f"The process's blur_nm leaves {left:.0%} of the index swing that reflects {wavelength[0]:.0f} "
+            "nm: use more depth, lower indices or longer wavelengths."
+        )
+    round_trip = _round_trip_loss(problem, target, wavelength)
+    top = face_reflectance(problem, ambient, film, wavelength, light)
+    bottom = face_reflectance(problem, film, substrate, wavelength, light) * np.exp(-depth * round_trip)
+    lift_off = "lift the film off (substrate = 1.0), or " * bool(substrate.real.min() > problem.index_mean)
+    for name, echo, remedy in (
+        ("top surface", top.max(), "use lower indices" + ", or a smaller angle" * bool(light.angle_deg)),
+        ("substrate", bottom.max(), f"{lift_off}use more depth or more index contrast"),
+    ):
+        if echo > max(0.03, wanted.min()):
+            yield f"The {name} reflects up to {echo:.0%} by itself, which the film must cancel: {remedy}."
+    if target.quantity == "T":
+        yield from _absorbed_in_passing(problem, target, wavelength)
+        return
     # Each wavelength is reflected below those that are shorter, so it crosses their share of the depth twice.
     share = np.cumsum(wanted) / max(wanted.sum(), 1e-12)
-    excess = wanted - np.exp(-round_trip * min(needed, depth) * share)
+    excess = wanted - np.exp(-round_trip * min(needed_optical_thickness_nm(problem), depth) * share)
     if excess.max() > 0.02:
-        found.append(
+        yield (
             f"The film absorbs or scatters too much near {wavelength[excess.argmax()]:.0f} nm: oxidise it, "
             "use more index contrast so that light turns back sooner, lower the target, or move it to longer "
             "wavelengths."
         )
-    return found
+
+
+def _antireflection(problem: ReflectorProblem, target: TargetCurve) -> Iterator[str]:
+    """A taper still has a step at each end where the film's indices stop short, and needs half a wave."""
+    wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light
+    if barrier := _total_reflection(problem, target, wavelength):
+        yield barrier
+        return
+    ambient, substrate = problem.media(wavelength)
+    members = problem.family.indices(np.linspace(problem.index_min, problem.index_max, 17), wavelength)
+    top = np.array([face_reflectance(problem, ambient, n, wavelength, light).mean() for n in members])
+    bottom = np.array([face_reflectance(problem, n, substrate, wavelength, light).mean() for n in members])
+    bottom *= np.exp(-problem.optical_thickness_nm * _round_trip_loss(problem, target, wavelength)).mean()
+    for name, echo in (("top surface", top), ("substrate", bottom)):
+        if echo.min() > MISSED_RMS / 4 and echo.argmin() in (0, len(members) - 1):
+            end, limit, remedy = (
+                ("highest", problem.index_max, "a higher index_max, which takes a lower porosity")
+                if echo.argmin()
+                else (
+                    "lowest",
+                    problem.index_min,
+                    "a lower index_min, which takes a higher porosity or oxide",
+                )
+            )
+            yield (
+                f"Even at the film's {end} index, {limit:.4g}, the {name} reflects {echo.min():.1%}, which "
+                f"no film cancels over a wide band: allow {remedy}, or narrow the band."
+            )
+    half_wave = 0.5 / problem.spatial_frequency(wavelength, light).min()
+    if problem.optical_thickness_nm < 2 * half_wave:
+        yield (
+            f"A taper needs half a wave to work, and does better with more: try {2 * half_wave / 1000:.2g} "
+            "µm of optical thickness."
+        )
+    if target.quantity == "T":
+        yield from _absorbed_in_passing(problem, target, wavelength)
+
+
+def _round_trip_loss(problem: ReflectorProblem, target: TargetCurve, wavelength_nm: Floats) -> Floats:
+    """The intensity's attenuation down and back, for each nm of optical path."""
+    normal = problem.normal_index(problem.mean_index(wavelength_nm), wavelength_nm, target.light)
+    return 8 * np.pi * normal.imag / (problem.index_mean * wavelength_nm)
+
+
+def _absorbed_in_passing(
+    problem: ReflectorProblem, target: TargetCurve, wavelength_nm: Floats
+) -> Iterator[str]:
+    passed = np.exp(-_round_trip_loss(problem, target, wavelength_nm) * problem.optical_thickness_nm / 2)
+    excess = target.at(wavelength_nm) - passed
+    if excess.max() > 0.02:
+        worst = excess.argmax()
+        yield (
+            f"The film absorbs or scatters so much that about {passed[worst]:.0%} gets through at "
+            f"{wavelength_nm[worst]:.0f} nm: make it thinner, oxidise it, or move to longer wavelengths."
+        )
+
+
+def _total_reflection(problem: ReflectorProblem, target: TargetCurve, wavelength_nm: Floats) -> str | None:
+    ambient, substrate = problem.media(wavelength_nm)
+    along = ambient * abs(np.sin(np.radians(target.light.angle_deg)))
+    for name, index in (("film", problem.mean_index(wavelength_nm)), ("substrate", substrate)):
+        if ((along >= index.real) & (index.imag < index.real)).any():
+            return (
+                f"At {target.light} the {name} is past its critical angle, and reflects all that is not "
+                "absorbed: use a smaller angle, or an ambient of lower index."
+            )
+    return None

@@ -1,82 +1,28 @@
 """Gradient refinement of a profile, by L-BFGS-B with the solver's adjoint gradient."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress
+from fabkit.films.design.misfit import misfit
 from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.graded import graded_layers
-from fabkit.materials.blend import Grade
-from fabkit.solvers.tmm.gradient import reflectance_gradient
+from fabkit.films.graded import GradedFilm
 
 Cost = Callable[[Floats], tuple[float, Floats]]
-"""A mean squared error in R, and its gradient by the layers' indices."""
+"""A mean squared error in R or T, and its gradient by the layers' indices."""
 
 Pullback = Callable[[Floats], Floats]
 ThicknessOfIndex = Callable[[Floats], tuple[Floats, Pullback]]
 """From indices to thicknesses, and to what turns a gradient by the thicknesses into one by the indices."""
 
-_PER_FRINGE = 3  # R holds nothing finer than a fringe, so two samples would just suffice
-_OUTSIDE_WEIGHT = 0.02  # the surroundings should stay dark, but never at the band's expense
 _GOOD_ENOUGH = 5e-4  # RMS; no etch repeats this well
 _SMOOTHING = 2e-5
 _STEP_PENALTY = 0.3
 _SOFT_LIMIT = 0.9  # the penalty starts at this share of the largest step
-
-
-@dataclass(frozen=True)
-class Misfit:
-    """The weighted squared error of a film's R against the target, on the optimiser's wavelengths."""
-
-    wavelength_nm: Floats
-    wanted: Floats
-    weight: Floats
-    grade: Grade | None
-    ambient: Floats
-    substrate: Complexes
-
-    def __call__(self, index: Floats, thickness_nm: Floats) -> tuple[float, Floats, Floats]:
-        """The error, and its derivatives by each index and each thickness."""
-        reflected, by_index, by_thickness = reflectance_gradient(
-            graded_layers(self.grade, index, thickness_nm),
-            self.wavelength_nm,
-            lambda found, at: 2 * self.weight[at] * (found - self.wanted[at]),
-            slopes=None if self.grade is None else self.grade.slopes(index),
-            ambient=self.ambient,
-            substrate=self.substrate,
-        )
-        return float(self.weight @ (reflected - self.wanted) ** 2), by_index, by_thickness
-
-
-def optimiser_wavelengths(problem: ReflectorProblem) -> Floats:
-    """Even in wavenumber, as the fringes are."""
-    short, long = problem.surroundings_nm
-    count = max(256, round(_PER_FRINGE * problem.fringes(short, long)))
-    return 1 / np.linspace(1 / long, 1 / short, count).clip(1 / long, 1 / short)
-
-
-def misfit(problem: ReflectorProblem, index_margin: float = 0.0) -> Misfit:
-    """`index_margin` lets indices stray that far past the limits."""
-    wavelength = optimiser_wavelengths(problem)
-    short, long = problem.wanted.band_nm
-    # A target may end in a cliff, which no film follows: it gets two fringes to fall to zero in.
-    beyond = (
-        np.maximum(1 / wavelength - 1 / short, 1 / long - 1 / wavelength) * 2 * problem.optical_thickness_nm
-    )
-    inside = beyond <= 1 / _PER_FRINGE
-    weight = np.where(inside, 1, _OUTSIDE_WEIGHT) * wavelength**2
-    return Misfit(
-        wavelength,
-        np.where(inside, 1, np.maximum(1 - beyond / 2, 0)) * problem.wanted.at(wavelength.clip(short, long)),
-        weight / weight[inside].sum(),
-        problem.family.grade(problem.index_min - index_margin, problem.index_max + index_margin, wavelength),
-        *problem.media(wavelength),
-    )
 
 
 def equal_paths(problem: ReflectorProblem) -> ThicknessOfIndex:
@@ -89,12 +35,12 @@ def equal_paths(problem: ReflectorProblem) -> ThicknessOfIndex:
     return thickness_of_index
 
 
-def nominal_cost(problem: ReflectorProblem, thickness_of_index: ThicknessOfIndex | None = None) -> Cost:
-    """The error of the film as designed, by default with layers of equal optical path."""
-    error, thickness_of = misfit(problem), thickness_of_index or equal_paths(problem)
+def nominal_cost(problem: ReflectorProblem, thickness_of_index: ThicknessOfIndex, start: Floats) -> Cost:
+    """The error of the film as designed, for a refinement from `start`."""
+    error = misfit(problem, GradedFilm(problem.family, start, thickness_of_index(start)[0]))
 
     def cost(index: Floats) -> tuple[float, Floats]:
-        thickness, pull_back = thickness_of(index)
+        thickness, pull_back = thickness_of_index(index)
         value, by_index, by_thickness = error(index, thickness)
         return value, by_index + pull_back(by_thickness)
 
@@ -103,7 +49,7 @@ def nominal_cost(problem: ReflectorProblem, thickness_of_index: ThicknessOfIndex
 
 def default_max_step(problem: ReflectorProblem) -> float:
     """3/8 of the index range; or, for coarse layers, a little more than a full sine needs."""
-    sine = np.sin(min(2 * np.pi * problem.layer_optical_nm / problem.wanted.band_nm[0], np.pi / 2))
+    sine = np.sin(min(2 * np.pi * problem.layer_optical_nm / problem.band_nm[0], np.pi / 2))
     return float((problem.index_max - problem.index_min) * np.clip(1.25 * sine, 0.375, 1))
 
 
@@ -115,7 +61,7 @@ def refine(
     Left alone, a long refinement drifts to full-range jumps that no etch follows. A light penalty on all
     steps and a heavy one on those near the limit hold it back, and a last pass enforces the limit.
     """
-    error = cost or nominal_cost(problem)
+    error = cost or nominal_cost(problem, equal_paths(problem), start)
     span = problem.index_max - problem.index_min
     latest = np.inf
 

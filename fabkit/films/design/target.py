@@ -1,31 +1,103 @@
-"""The wanted reflectance as a function of wavelength."""
+"""The wanted R or T as a function of wavelength, and the light that it is wanted in."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.files import read_input
+from fabkit.spec.base import sample_values
+from fabkit.spec.reflector import Target
+from fabkit.spectra.curve import from_arrays
+
+POWER_NAMES = {"R": "Reflectance", "T": "Transmittance"}
 
 _SHAPE_POINTS = 2001
+_DEFAULT_PEAK = 0.9
+_LINE_REACH = 2  # full widths from a line's centre, where it has fallen to 2⁻¹⁶
+_ANTIREFLECTION_R = 0.02  # half of what bare glass gives
 
 
 @dataclass(frozen=True)
+class Illumination:
+    """A plane wave's angle in the ambient, and its polarisation."""
+
+    angle_deg: float = 0.0
+    polarization: str = "unpolarized"
+
+    @property
+    def canonical(self) -> "Illumination":
+        """One name for all the light that a film cannot tell apart."""
+        return Illumination(abs(self.angle_deg), self.polarization) if self.angle_deg else Illumination()
+
+    def __str__(self) -> str:
+        return f"{self.angle_deg:g}° {self.polarization}" if self.angle_deg else "normal incidence"
+
+
+@dataclass(frozen=True, eq=False)
 class TargetCurve:
-    """R at ascending wavelengths, joined by straight lines, and zero outside them."""
+    """R or T at ascending wavelengths, joined by straight lines."""
 
     wavelength_nm: Floats
-    reflectance: Floats
+    values: Floats
+    quantity: str = "R"
+    light: Illumination = Illumination()
+    weight: float = 1.0
+    key: str = "target"
+    """Where the spec has it."""
+    lines: tuple[tuple[float, float], ...] = ()
+    """The centre and the full width of each line in nm, if it is made of lines."""
+
+    def __str__(self) -> str:
+        return f"{self.quantity} at {self.light}"
 
     @property
     def band_nm(self) -> tuple[float, float]:
         return float(self.wavelength_nm[0]), float(self.wavelength_nm[-1])
 
-    def at(self, wavelength_nm: Floats) -> Floats:
-        return np.asarray(np.interp(wavelength_nm, self.wavelength_nm, self.reflectance, 0, 0))
+    @property
+    def detail_nm(self) -> float:
+        """The step in wavelength that resolves it."""
+        short, long = self.band_nm
+        return min([(long - short) / 100, *(width / 4 for _, width in self.lines)])
 
-    def between(self, low_nm: float, high_nm: float) -> "TargetCurve":
-        grid = np.unique(self.wavelength_nm.clip(low_nm, high_nm))
-        return TargetCurve(grid, self.at(grid))
+    @property
+    def peak_reflectance(self) -> float:
+        return float(self.reflectance(self.wavelength_nm).max())
+
+    @property
+    def is_antireflection(self) -> bool:
+        return self.peak_reflectance <= _ANTIREFLECTION_R + 1e-12
+
+    def covers(self, wavelength_nm: Floats) -> np.ndarray:
+        short, long = self.band_nm
+        return (wavelength_nm >= short) & (wavelength_nm <= long)
+
+    def at(self, wavelength_nm: Floats) -> Floats:
+        """Outside the band, the value at its nearer end."""
+        return np.asarray(np.interp(wavelength_nm, self.wavelength_nm, self.values))
+
+    def reflectance(self, wavelength_nm: Floats) -> Floats:
+        """The R that meets it in a film without loss."""
+        return self.at(wavelength_nm) if self.quantity == "R" else 1 - self.at(wavelength_nm)
+
+
+def target_curve(key: str, target: Target) -> tuple[TargetCurve, Sequence[Notice]]:
+    """What a spec's target asks for, and what was inferred in reading it."""
+    peak = sample_values(_DEFAULT_PEAK if target.peak is None else target.peak)
+    notices: Sequence[Notice] = ()
+    if target.shape and target.from_nm and target.to_nm:
+        peak_nm = target.peak_nm or (target.from_nm + target.to_nm) / 2
+        curve = shaped(target.shape, target.from_nm, peak_nm, target.to_nm, peak[0])
+    elif target.lines_nm is not None and target.width_nm is not None:
+        lines = np.broadcast_arrays(sample_values(target.lines_nm), sample_values(target.width_nm), peak)
+        curve = _lines(target, *lines)
+    else:
+        curve, notices = _tabulated(key, target)
+    light = Illumination(target.angle_deg, target.polarization)
+    return replace(curve, quantity=target.quantity, light=light, weight=target.weight, key=key), notices
 
 
 def shaped(shape: str, from_nm: float, peak_nm: float, to_nm: float, peak: float) -> TargetCurve:
@@ -39,3 +111,41 @@ def shaped(shape: str, from_nm: float, peak_nm: float, to_nm: float, peak: float
         "flat": np.ones_like(offset),
     }
     return TargetCurve(np.interp(offset, [-1, 0, 1], [from_nm, peak_nm, to_nm]), peak * heights[shape])
+
+
+def _lines(target: Target, centre_nm: Floats, width_nm: Floats, peak: Floats) -> TargetCurve:
+    """Gaussians, of which the highest counts where they overlap."""
+    around = centre_nm + np.linspace(-_LINE_REACH, _LINE_REACH, 401)[:, None] * width_nm
+    short, long = target.from_nm or around.min(), target.to_nm or around.max()
+    wavelength = np.unique(np.append(around.clip(short, long), [short, long]))
+    values = np.zeros_like(wavelength)
+    for centre, width, height in zip(centre_nm, width_nm, peak, strict=True):
+        values = np.maximum(values, height * np.exp2(-4 * ((wavelength - centre) / width) ** 2))
+    return TargetCurve(
+        wavelength, values, lines=tuple(zip(centre_nm.tolist(), width_nm.tolist(), strict=True))
+    )
+
+
+def _tabulated(key: str, target: Target) -> tuple[TargetCurve, Sequence[Notice]]:
+    from fabkit.spectra.prepare import read_target
+    from fabkit.spectra.readers import parse_spectrum
+
+    if target.file is not None:
+        points = parse_spectrum(read_input(target.file))
+    else:
+        assert target.wavelength_nm is not None
+        wavelength, values = sample_values(target.wavelength_nm), np.array(target.values)
+        points = from_arrays(
+            "the list", wavelength, values, "reflectance" if target.quantity == "R" else "transmittance"
+        )
+    read = read_target(points, target.quantity)
+    whole = TargetCurve(read.wavelength_nm, read.values)
+    first, last = whole.band_nm
+    short, long = target.from_nm or first, target.to_nm or last
+    if not first <= short < long <= last:
+        raise InputError(
+            f"{key}: {points.name} covers {first:g} to {last:g} nm, and the band is {short:g} to "
+            f"{long:g} nm. Give a band with some width, inside that."
+        )
+    grid = np.unique(whole.wavelength_nm.clip(short, long))
+    return TargetCurve(grid, whole.at(grid)), read.notices
