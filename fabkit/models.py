@@ -7,7 +7,7 @@ from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
 from fabkit.spec.layers import Bragg, Group, Layer, Microcavity, Rugate
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import Access, Mask, Matrix, Rules
-from fabkit.spec.material import Constant, Free, Porous, Rayleigh, Tabulated
+from fabkit.spec.material import Constant, Doped, Free, Porous, Rayleigh, Tabulated
 from fabkit.spec.omni_filter import Flaws, OmniFilterSpec
 from fabkit.spec.omnidirectional import Omnidirectional
 from fabkit.spec.pixel_search import PixelSearchSpec
@@ -28,6 +28,7 @@ __all__ = [
     "Circle",
     "Constant",
     "Defect",
+    "Doped",
     "Drift",
     "Ellipse",
     "Etch",

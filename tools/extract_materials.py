@@ -34,28 +34,58 @@ SOURCES = {
     "Te": ("crystal, ordinary ray", [("main/Te/nk/Caldwell-o", 4000, 14000)]),
     "Al": ("evaporated film", [("main/Al/nk/Rakic", 150, 30000)]),
     "Ag": ("template-stripped film", [("main/Ag/nk/Yang", 270, 24920)]),
+    "Au": ("evaporated film", [("main/Au/nk/Olmon-ev", 300, 24930)]),
+    "BK7": ("Schott N-BK7 glass, 20 °C", [("specs/schott/optical/N-BK7", 300, 2500)]),
     "water": ("25 °C", [("main/H2O/nk/Hale", 200, 30000)]),
     "ethanol": ("room temperature", [("organic/C2H6O - ethanol/nk/Sani", 186, 30000)]),
+    "methanol": (
+        "22 to 27 °C",
+        [
+            ("organic/CH4O - methanol/nk/Moutzouris", 450, 1551),
+            ("organic/CH4O - methanol/nk/Kozma", 230, 640),
+            ("organic/CH4O - methanol/nk/Chang", 400, 2000),
+            ("organic/CH4O - methanol/nk/Myers", 1283, 25000),
+        ],
+    ),
+    "toluene": (
+        "22 to 26 °C",
+        [
+            ("organic/C7H8 - toluene/nk/Chang", 400, 2000),
+            ("organic/C7H8 - toluene/nk/Kozma", 301, 640),
+            ("organic/C7H8 - toluene/nk/Myers", 1283, 25000),
+        ],
+    ),
 }
+ENOUGH_ROWS = 5000
 
 
-def _rows(entry: dict[str, str], first: float, last: float) -> np.ndarray:
+def _table(entry: dict[str, str]) -> np.ndarray:
+    """Rows in ascending nm. One that is sampled finer than any band needs is thinned."""
+    table = np.loadtxt(entry["data"].splitlines())
+    table[:, 0] *= 1000
+    return table[np.unique(table[:, 0], return_index=True)[1]][:: len(table) // ENOUGH_ROWS or 1]
+
+
+def _formula(entry: dict[str, str], wavelength_um: np.ndarray) -> np.ndarray:
+    """n by the database's formulas: Sellmeier's (1 and 2), a polynomial in n² (3) and Cauchy's (5)."""
+    number = int(entry["type"].removeprefix("formula "))
+    constant, *terms = map(float, entry["coefficients"].split())
+    pairs, square = zip(terms[::2], terms[1::2], strict=True), wavelength_um**2
+    if number in (1, 2):  # the poles are wavelengths, or their squares
+        poles = sum(size * square / (square - pole ** (3 - number)) for size, pole in pairs)
+        return np.sqrt(1 + constant + poles)
+    return (constant + sum(size * wavelength_um**power for size, power in pairs)) ** {3: 0.5, 5: 1}[number]
+
+
+def _rows(entries: list[dict[str, str]], first: float, last: float) -> np.ndarray:
     """Wavelength in nm, n and k, with rows exactly at both ends."""
-    if entry["type"] == "tabulated nk":
-        table = np.loadtxt(entry["data"].splitlines()) * [1000, 1, 1]
-        table = table[np.unique(table[:, 0], return_index=True)[1]]
+    if entries[0]["type"] == "tabulated nk":
+        table = _table(entries[0])
         grid = np.unique(np.clip(table[:, 0].round(6), first, last))
         return np.column_stack([grid, *(np.interp(grid, table[:, 0], column) for column in table.T[1:])])
-    constant, *terms = map(float, entry["coefficients"].split())
-    power = {"formula 1": 2, "formula 2": 1}[
-        entry["type"]
-    ]  # Sellmeier poles, as wavelengths or their squares
     grid = np.geomspace(first, last, 800)
-    square = (grid / 1000) ** 2
-    poles = sum(
-        size * square / (square - pole**power) for size, pole in zip(terms[::2], terms[1::2], strict=True)
-    )
-    return np.column_stack([grid, np.sqrt(1 + constant + poles), 0 * grid])
+    k = np.interp(grid, *_table(entries[1]).T) if entries[1:] else 0 * grid
+    return np.column_stack([grid, _formula(entries[0], grid / 1000), k])
 
 
 def _write(name: str, remark: str, pieces: list[tuple[str, float, float]]) -> None:
@@ -63,8 +93,9 @@ def _write(name: str, remark: str, pieces: list[tuple[str, float, float]]) -> No
     lines = [f"{name}: {remark}. From refractiveindex.info (M. N. Polyanskiy), CC0."]
     for source, first, last in pieces:
         page = yaml.safe_load((DATABASE / f"{source}.yml").read_text("utf-8"))
-        rows = _rows(page["DATA"][0], first, last)
-        outside = (rows[:, 0] < table[0, 0]) | (rows[:, 0] > table[-1, 0]) if len(table) else slice(None)
+        rows = _rows(page["DATA"], first, last)
+        known = table[:, 0]
+        outside = (rows[:, 0] < known.min(initial=np.inf)) | (rows[:, 0] > known.max(initial=0))
         credit = " ".join(html.unescape(re.sub("<[^>]*>", "", page["REFERENCES"])).split())
         lines.append(f"{'The rest of ' if len(table) else ''}{first}-{last} nm: {credit}")
         table = np.vstack([table, rows[outside]])

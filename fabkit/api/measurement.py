@@ -22,7 +22,7 @@ from fabkit.core.options import option
 from fabkit.core.text import excerpt
 from fabkit.fitting.instrument import Setup
 from fabkit.spec.documents import input_files
-from fabkit.spec.material import BUILT_IN, Dense
+from fabkit.spec.material import BUILT_IN, Dense, built_in_name
 from fabkit.spectra.choices import Ambiguous, Choices, Span
 from fabkit.spectra.curve import SpectrumFile, from_arrays
 from fabkit.spectra.level import MeasuredLevel, prepare_level
@@ -201,9 +201,8 @@ class Measurement:
 
     def _mirror(self, material: FilePath) -> str | SpectrumFile:
         typed, mirrors = str(material), [name for name in BUILT_IN if name != "air"]
-        for name in mirrors:
-            if name.lower() == typed.strip().lower():
-                return name
+        if (name := built_in_name(typed)) in mirrors:
+            return str(name)
         if re.search(r"[./\\]", typed) or (len(typed) < 200 and Path(typed).is_file()):
             return self._opened(typed)
         raise InputError(

@@ -23,7 +23,7 @@ from fabkit.report.result import Result
 from fabkit.spec.documents import input_files
 from fabkit.spec.etch import AnyProcess
 from fabkit.spec.light import FilmSpec
-from fabkit.spec.material import Dense, Tabulated
+from fabkit.spec.material import Dense, Doped, Tabulated
 
 _USUAL_RANGE_NM = 350.0, 1200.0
 
@@ -42,7 +42,7 @@ def replay(
     """The film that `recipe` leaves under `process`, and its spectrum. Write no files.
 
     `recipe` is a result that has one, the path of a table of current against time, or a dictionary of that
-    table's columns. `substrate` is silicon by default, and air after a lift-off.
+    table's columns. `substrate` is by default the process's host or else silicon, and air after a lift-off.
     """
     return replay_task(recipe, process, substrate, area_cm2, range_nm, reference_wavelength_nm).run()
 
@@ -60,11 +60,13 @@ def replay_task(
     loaded = load_process(named)
     steps, notices = read_steps(table, loaded, area_cm2)
     band = _USUAL_RANGE_NM if range_nm is None else range_of(range_nm)
-    chosen = ("1" if (steps.role == LIFTOFF).any() else "Si") if substrate is None else substrate
+    chosen = (
+        ("1" if (steps.role == LIFTOFF).any() else loaded.host or "Si") if substrate is None else substrate
+    )
     media = FilmSpec(
         kind="stack", substrate=material_of("substrate", chosen), reference_wavelength_nm=reference_nm
     )
-    facts = {"substrate": chosen.name if isinstance(chosen, Tabulated) else str(chosen)}
+    facts = {"substrate": chosen.name if isinstance(chosen, Tabulated | Doped) else str(chosen)}
 
     def work() -> tuple[Replayed, Presentation]:
         calibration = Calibration(loaded, media.reference_wavelength_nm or sum(band) / 2)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.errors import Notice
 from fabkit.etch.drift import DriftLaw
 from fabkit.films.graded import Family
+from fabkit.materials.indices import doping_notices, is_silicon, table_notices
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import load_recipe
 from fabkit.spec.etch import AnyProcess
-from fabkit.spec.material import Dense, Porous
+from fabkit.spec.material import Dense, Material, Porous
 from fabkit.spec.process import Process
 
 _NODES_PER_ROW = 64
@@ -21,6 +23,12 @@ _NODES_PER_ROW = 64
 def load_process(reference: AnyProcess) -> Process:
     """A user's process file, or the built-in process of that name."""
     return load_recipe(Process, reference, "etch")
+
+
+def is_wafer(material: Material, process: Process) -> bool:
+    """Whether this is what the process etches, doping apart."""
+    host = process.host or "Si"
+    return material == host or (is_silicon(material) and is_silicon(host))
 
 
 @dataclass(frozen=True)
@@ -39,10 +47,16 @@ class Calibration:
         porous = Porous(
             porosity=1.0,
             mixing=process.mixing,
+            host=process.host or "Si",
             pores=self.pores,
             oxidized=process.oxidized,
         )
         return Family(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
+
+    def host_notices(self, wavelength_nm: Floats) -> list[Notice]:
+        """What was inferred in reading the host's table, and whether its doping is missing here."""
+        film = [self.family.porous or "air"]
+        return table_notices(film) + doping_notices(film, wavelength_nm)
 
     @property
     def without_drift(self) -> "Calibration":

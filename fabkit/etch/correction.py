@@ -1,9 +1,10 @@
 """The few things that go wrong in an etch, fitted to a finished film, and the process that they imply.
 
-The errors scale the rate, and add to the level, to both drifts and to the Rayleigh loss.
+The errors scale the rate, add to the level, to both drifts and to the Rayleigh loss, and replace the blur.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,17 +21,20 @@ from fabkit.films.sample import FilmSample
 from fabkit.fitting.diagnosis import is_poor, unfixed
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
-from fabkit.fitting.minima import NEARBY
+from fabkit.fitting.minima import DESCENT, NEARBY
 from fabkit.fitting.model import Model
+from fabkit.materials.indices import without_file
 from fabkit.search.parameters import Parameter
 from fabkit.spec.documents import validate
 from fabkit.spec.material import Rayleigh, value_of
-from fabkit.spec.process import Process
+from fabkit.spec.process import MAX_BLUR_NM, Process
 
 CORRECTED = "process.toml"
 
 _SLICES = 300  # at the least, so that drift can grade a thick layer
 _MOST_ATTENUATION = 3.0  # one pass through the film, at the reference wavelength
+_BLUR_CHI_SQUARE = 16.0  # four standard errors
+_BLUR_LEAST_RMS = 3e-4  # what the cutting into sublayers could account for
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +83,22 @@ class NominalEtch:
             Parameter(("loss_per_cm",), loss, 0, most_loss, may_vanish=True),
         ]
 
+    @property
+    def blur(self) -> Parameter:
+        """In all. A blur of λ/4πn weakens the period that reflects λ by 40%, and so sets the scale."""
+        scale_nm = self.family.reference_nm / (4 * np.pi * float(self.family.index(self.level).mean()))
+        known = self.family.blur_nm
+        most = min(2 * (scale_nm + known), MAX_BLUR_NM)
+        return Parameter(("blur_nm",), known or min(scale_nm, most) / 3, 0, most, may_vanish=True)
+
     def etched(self, errors: Mapping[str, float]) -> GradedFilm:
         """The film with these errors, by their parameters' names. Those left out are absent."""
         (level, undrifted), law, family = self._sliced, self._drift(errors), self.family
         thickness = np.diff(law.depth(undrifted * errors.get("rate_scale", 1)))
         level = law.level(level + errors.get(f"{family.level_name}_offset", 0), middles(thickness))
         index = family.index(level.clip(*family.level_range))
-        return GradedFilm(replace(family, rayleigh=self._rayleigh(errors)), index, thickness)
+        blur_nm = errors.get("blur_nm", family.blur_nm)
+        return GradedFilm(replace(family, rayleigh=self._rayleigh(errors), blur_nm=blur_nm), index, thickness)
 
     def corrected(self, process: Process, errors: Mapping[str, float], origin: str) -> Process:
         """The process under which the design's recipe gives the film with these errors."""
@@ -111,6 +124,8 @@ class NominalEtch:
             "drift": drift if law != DriftLaw() else None,
             "rayleigh": rayleigh
             and {**dict(rayleigh), "loss_per_cm": rounded(value_of(rayleigh.loss_per_cm))},
+            "blur_nm": rounded(errors.get("blur_nm", process.blur_nm)),
+            "host": process.host and without_file(process.host),
             "calibration": rows,
         }
         return validate(Process, process.model_dump() | changes)
@@ -146,6 +161,7 @@ def fit_etch(
 ) -> EtchFit:
     """A drift or loss that the spectra cannot tell from the other errors is held at the design's value.
 
+    The blur is fitted only where the spectra show it.
     `sample` holds the media, and whatever lies under the etched film.
     """
 
@@ -159,8 +175,15 @@ def fit_etch(
 
     parameters, notices = nominal.parameters, []
     found, errors = attempt(parameters)
+    optional = parameters[2:]
+    with suppress(InputError):  # the sublayers of a very large film pass the limits on a fit
+        nearby = [replace(one, start=errors[one.label]) for one in parameters]
+        blurred, with_blur = attempt([*nearby, nominal.blur], effort=NEARBY if is_poor(found) else DESCENT)
+        if _fits_better(blurred, found) or (nominal.family.blur_nm and not unfixed(blurred)[len(nearby)]):
+            found = replace(blurred, parameters=[*parameters, *blurred.parameters[len(nearby) :]])
+            parameters, errors = [*parameters, nominal.blur], with_blur
     while loose := [
-        one for one, is_loose in zip(parameters[2:], unfixed(found)[2:], strict=False) if is_loose
+        one for one, is_loose in zip(parameters, unfixed(found), strict=False) if is_loose and one in optional
     ]:
         parameters.remove(loose[0])
         message = f"The data do not fix {loose[0].label}, so it keeps the design's value."
@@ -180,3 +203,10 @@ def fit_etch(
         except InputError as error:
             notices.append(Notice("no-corrected-process", f"No {CORRECTED} is written: {error}"))
     return EtchFit(found, nominal.etched(errors), corrected, notices)
+
+
+def _fits_better(blurred: Fit, plain: Fit) -> bool:
+    """Whether freeing the blur lowers χ² by more than chance. Correlated residuals count for fewer points."""
+    each = zip(blurred.residuals, blurred.uncertainty.inflation, strict=True)
+    points, gain = sum(len(part) / inflation for part, inflation in each), plain.rms**2 - blurred.rms**2
+    return gain > max(_BLUR_CHI_SQUARE * blurred.rms**2 / points, _BLUR_LEAST_RMS**2)

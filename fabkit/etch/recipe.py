@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
-from fabkit.etch.calibration import Calibration, load_process
+from fabkit.etch.calibration import Calibration, is_wafer, load_process
 from fabkit.etch.limits import clock_notices, film_notices, reach_notices, source_notices
 from fabkit.etch.plan import recipe_for, sacrificial_run
 from fabkit.etch.replay import replay
@@ -14,7 +14,7 @@ from fabkit.etch.steps import Steps
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import Items
 from fabkit.films.optics import Parts, stack_parts
-from fabkit.films.spectrum import FilmSpectrum, check_work, solve_spectrum
+from fabkit.films.spectrum import FilmSpectrum, check_work, light_of, solve_spectrum
 from fabkit.spec.etch import Etch
 from fabkit.spec.light import FilmSpec, Spectrum
 from fabkit.spec.material import Dense, Material
@@ -96,10 +96,11 @@ def etch_film(
 ) -> Etching:
     """The recipe of a film, and its spectra. A design made on the source's clock brings its own `steps`."""
     recipe, notices = _recipe(bench, ideal, steps, barred)
+    notices += bench.calibration.host_notices(light_of(light)[0])
     wanted = solve_spectrum(spec, light, ideal.parts, ideal.table_rows)
     if recipe is None:
         return Etching(spec.title, bench, ideal, wanted, notices, wanted)
-    check_work(light, len(recipe.film.index))
+    check_work(light, len(recipe.film.blurred.index))
     uncompensated = None
     if bench.process.drift:
         naive = replace(bench, calibration=bench.calibration.without_drift)
@@ -141,6 +142,7 @@ def _departure(bench: Bench, rms: float) -> Iterator[Notice]:
         causes = (
             ("the equal steps", bench.etch.fixed_step_s or bench.needs_equal_steps),
             ("the source's resolution", bench.source.resolution_ma or bench.source.resolution_s),
+            ("the process's blur_nm", bench.process.blur_nm),
             ("any difference between the layers' materials and the process's", True),
         )
         yield Notice(
@@ -156,17 +158,18 @@ def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -
         yield Notice(
             "area-assumed", "The currents are for an area of 1 cm². Set etch.area_cm2 to your cell's."
         )
-    if bench.liftoff and spec.substrate == "Si":
+    on_wafer = is_wafer(spec.substrate, bench.process)
+    if bench.liftoff and on_wafer:
         yield Notice(
             "substrate-differs",
             "The recipe lifts the film off, and the spectrum is that of a film on silicon. Set substrate to "
             "what the film will lie on, or etch.liftoff = false.",
         )
-    if not bench.liftoff and spec.substrate != "Si" and not supported:
+    if not bench.liftoff and not on_wafer and not supported:
         yield Notice(
             "substrate-differs",
             "The recipe has no lift-off, so it leaves the film on its wafer, and the spectrum is for another "
-            'substrate. Set substrate = "Si", or give the process a [liftoff].',
+            'substrate. Set substrate to the wafer, such as "Si", or give the process a [liftoff].',
         )
     if instrument is None:
         return

@@ -40,9 +40,10 @@ def replay_steps(
     points = {"start": band[0], "stop": band[1], "points": max(round((band[1] - band[0]) / spacing), 400) + 1}
     light = validate(Spectrum, {"wavelength_nm": points})
     check_media(spec, light_of(light)[0])
-    check_work(light, len(film.index))
+    check_work(light, len(film.blurred.index))
     spectrum = solve_spectrum(spec, light, lambda wavelength_nm: [film.layers(wavelength_nm)])
-    return Replayed(steps, film, spectrum, _faults(calibration, joined))
+    notices = _faults(calibration, joined) + calibration.host_notices(light_of(light)[0])
+    return Replayed(steps, film, spectrum, notices)
 
 
 def _joined(steps: Steps) -> Steps:

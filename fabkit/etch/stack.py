@@ -8,7 +8,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
-from fabkit.etch.calibration import Calibration
+from fabkit.etch.calibration import Calibration, is_wafer
 from fabkit.etch.recipe import Etching, IdealFilm, bench_for, etch_film
 from fabkit.etch.tolerances import check_tolerances
 from fabkit.films.layers import (
@@ -23,6 +23,8 @@ from fabkit.films.layers import (
 from fabkit.films.optics import dense_indices, stack_parts, table_rows
 from fabkit.films.spectrum import check_work, light_of
 from fabkit.films.stack import LayerList
+from fabkit.materials.indices import is_silicon
+from fabkit.spec.base import unchecked_copy
 from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.material import Porous, value_of
 from fabkit.spec.stack import StackSpec
@@ -44,6 +46,7 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
     # A liquid that fills all the pores belongs to the measurement, not to the etch.
     fillings = {getattr(layer.material, "pores", "air") for layer in written_layers(film)}
     bench = bench_for(spec.etch, reference_nm, fillings.pop() if len(fillings) == 1 else "air")
+    bench = _with_host_of(film, bench)
     film_of = bench.calibration.family
     film_of.indices(np.array([film_of.index_range[0]]), _probes(spec, reference_nm))
     check_tolerances(spec, bench, count, len(light_of(spec.spectrum)[0]))
@@ -86,6 +89,16 @@ def film_and_support(items: Items) -> tuple[Items, Items]:
     return items[:end], items[end:]
 
 
+def _with_host_of(film: Items, bench: Bench) -> Bench:
+    """A process that names no host etches the silicon that the porous layers are all made of."""
+    hosts = {layer.material.host for layer in written_layers(film) if isinstance(layer.material, Porous)}
+    host = hosts.pop() if len(hosts) == 1 else "Si"
+    if bench.process.host or not bench.process.by_porosity or host == "Si" or not is_silicon(host):
+        return bench
+    process = unchecked_copy(bench.process, host=host)
+    return replace(bench, calibration=replace(bench.calibration, process=process))
+
+
 def _probes(spec: StackSpec, reference_nm: float) -> Floats:
     wavelengths, _ = light_of(spec.spectrum)
     return np.array([reference_nm, wavelengths.min(), wavelengths.max()])
@@ -98,9 +111,11 @@ def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Float
         return index
     least, most = calibration.family.index_range
     level = np.where((index >= least) & (index <= most), calibration.family.level(index), np.nan)
+    hosts = {layer.material.host for layer in layers if isinstance(layer.material, Porous)}
+    etched = {host for host in hosts if is_wafer(host, calibration.process)}
     for number, layer in enumerate(layers):
         material = layer.material
-        if isinstance(material, Porous) and (material.mixing, material.host) == (family.mixing, "Si"):
+        if isinstance(material, Porous) and material.mixing == family.mixing and material.host in etched:
             level[number] = value_of(material.porosity)
     return level
 

@@ -65,7 +65,7 @@ class FilmSample:
         written = sum(1 for _ in written_layers(self.layers))
         repeated = min(count_layers(self.layers), 2 * written + _LAYERS_IN_A_SQUARING)
         rough = 2 * ROUGH_FACE_CROSSINGS * sum(bool(one.roughness_nm) for one in written_layers(self.layers))
-        once = repeated + rough + (len(self.graded.index) if self.graded else 0)
+        once = repeated + rough + (len(self.graded.blurred.index) if self.graded else 0)
         return once * (_SPREAD_NODES if self.media._spread() else 1)
 
     @property

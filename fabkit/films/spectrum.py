@@ -9,7 +9,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import progress
 from fabkit.films.optics import Parts, ambient_index, film_response
-from fabkit.materials.indices import index_of, table_notices
+from fabkit.materials.indices import doping_notices, index_of, table_notices
 from fabkit.solvers.tmm.structure import Incoherent, Response
 from fabkit.spec.base import sample_values
 from fabkit.spec.light import FilmSpec, Spectrum
@@ -68,7 +68,7 @@ def solve_spectrum(spec: FilmSpec, light: Spectrum, parts: Parts, table_rows: in
             responses[name] = film_response(spec, parts, wavelengths, angles, name, table_rows)
             update(len(responses), "")
     notices = table_notices([spec.ambient, spec.substrate]) + _gain(wavelengths, parts, responses.values())
-    return FilmSpectrum(light, responses, notices)
+    return FilmSpectrum(light, responses, notices + doping_notices([spec.substrate], wavelengths))
 
 
 def _gain(wavelength_nm: Floats, parts: Parts, responses: Iterable[Response]) -> list[Notice]:

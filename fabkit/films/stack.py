@@ -11,7 +11,7 @@ from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import Between, Items, spell_out, written_layers
 from fabkit.films.optics import dense_indices
 from fabkit.films.spectrum import light_of
-from fabkit.materials.indices import table_notices
+from fabkit.materials.indices import doping_notices, table_notices
 from fabkit.spec.layers import Group, Layer
 from fabkit.spec.material import Constant, Material, value_of
 from fabkit.spec.stack import StackSpec
@@ -46,7 +46,7 @@ def list_layers(spec: StackSpec) -> LayerList:
     layers = list(written_layers(items))
     index = dense_indices(layers, np.array([reference_nm]))[:, 0]
     materials = (layer.material for layer in layers)
-    plain = (end for m in materials for end in ((m.low, m.high) if isinstance(m, Between) else (m,)))
+    plain = [end for m in materials for end in ((m.low, m.high) if isinstance(m, Between) else (m,))]
     notices = table_notices(plain) + [
         Notice(
             "thin-incoherent-layer",
@@ -56,6 +56,8 @@ def list_layers(spec: StackSpec) -> LayerList:
         for layer, n in zip(layers, index, strict=True)
         if not layer.coherent and (waves := layer.thickness_nm * n.real / reference_nm) < 5
     ]
+    if not spec.etch:  # or else it is the process's host that is solved
+        notices += doping_notices(plain, light_of(spec.spectrum)[0])
     if thin := next((layer for layer in layers if 0 < layer.thickness_nm < _ATOM_NM), None):
         message = (
             f"{thin.path} is {thin.thickness_nm:.3g} nm thick, less than an atom. Check that it is not in µm."
@@ -66,6 +68,7 @@ def list_layers(spec: StackSpec) -> LayerList:
 
 def written_out(film: GradedFilm) -> list[Layer]:
     """A graded film as the layers of a spec, to seven digits. Neighbours that are alike become one."""
+    film = film.blurred
     porous, rayleigh = film.family.porous, film.family.rayleigh
 
     def material(level: float) -> Material:

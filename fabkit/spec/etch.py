@@ -1,9 +1,12 @@
 """`[etch]` and `[tolerances]`: how a film is to be made, and how well that repeats."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, Tag, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, Tag, model_validator
 
+from fabkit.core.errors import InputError
+from fabkit.core.files import InputFile
 from fabkit.spec.base import (
     TABLE_OR_RECIPE,
     Count,
@@ -15,6 +18,7 @@ from fabkit.spec.base import (
     Seed,
     SpecModel,
 )
+from fabkit.spec.documents import input_files, load_model
 from fabkit.spec.process import Process, Scatter, Seconds
 
 MAX_DRAWS = 100_000
@@ -31,8 +35,19 @@ InstrumentName = Annotated[
 ]
 
 
+def _with_its_files(process: Process | InputFile | str) -> Process | InputFile | str:
+    """A process file that names an n,k file becomes a table, so that a run keeps a copy of that file too."""
+    if isinstance(process, InputFile):
+        with suppress(InputError):  # a faulty process gets its message when it is used
+            if any(input_files(loaded := load_model(Process, process))):
+                return loaded
+    return process
+
+
 AnyProcess = Annotated[
-    Annotated[Process, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")], TABLE_OR_RECIPE
+    Annotated[Process, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")],
+    TABLE_OR_RECIPE,
+    AfterValidator(_with_its_files),
 ]
 
 

@@ -36,9 +36,26 @@ BUILT_IN = (
     "Te",
     "Al",
     "Ag",
+    "Au",
+    "BK7",
     "water",
     "ethanol",
+    "methanol",
+    "toluene",
 )
+_OTHER_NAMES = {
+    "Si": ("silicon",),
+    "SiO2": ("silica", "fused silica"),
+    "Al2O3": ("sapphire",),
+    "Al": ("aluminium", "aluminum"),
+    "Ag": ("silver",),
+    "Au": ("gold",),
+    "BK7": ("N-BK7",),
+    "water": ("H2O",),
+    "ethanol": ("EtOH", "C2H5OH"),
+    "methanol": ("MeOH", "CH3OH"),
+    "toluene": ("C7H8",),
+}
 MIN_INDEX, MAX_INDEX = 1e-3, 1e4
 MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM = 1e-2, 1e9
 MAX_THICKNESS_NM = 1e9
@@ -179,10 +196,37 @@ class Tabulated(SpecModel):
         return read_input(self.file).name if self.file else "a tabulated index"
 
 
+def _carrier_type(doping: Any) -> Any:
+    """A wafer's label, such as `p++` or `n-type`, as its letter. A capital P could be phosphorus."""
+    return doping.strip().removesuffix("type").rstrip("+- ") if isinstance(doping, str) else doping
+
+
+class Doped(SpecModel):
+    """Crystalline silicon with the free carriers of its doping, which matter in the infrared."""
+
+    doping: Annotated[Literal["p", "n"], BeforeValidator(_carrier_type)]
+    """`p` for boron, `n` for phosphorus."""
+    resistivity_ohm_cm: Annotated[Tunable, within(3e-4, 1e5, "It is in Ω·cm: 5 mΩ·cm is 0.005.")]
+    """At room temperature."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.doping}-type Si, {value_of(self.resistivity_ohm_cm):g} Ω·cm"
+
+
+def built_in_name(typed: str) -> str | None:
+    """The built-in material that goes by this name, in any case and with or without hyphens."""
+
+    def letters(name: str) -> str:
+        return hyphenated(name).replace("-", "")
+
+    names = {letters(name): known for known in BUILT_IN for name in (known, *_OTHER_NAMES.get(known, ()))}
+    return names.get(letters(typed))
+
+
 def _built_in(name: str) -> str:
-    for known in BUILT_IN:
-        if known.lower() == name.lower():
-            return known
+    if known := built_in_name(name):
+        return known
     raise ValueError(f'{name!r} is not built in. {suggest(name, BUILT_IN)} A table is {{file = "nk.csv"}}.')
 
 
@@ -206,12 +250,18 @@ def _complex_as_constant(value: Any) -> Any:
 
 
 _COMPLEX = BeforeValidator(_complex_as_constant)
-_DENSE: dict[str, type[SpecModel]] = {"<constant>": Constant, "<file>": Tabulated, "<index>": Free}
+_DENSE: dict[str, type[SpecModel]] = {
+    "<constant>": Constant,
+    "<file>": Tabulated,
+    "<doped>": Doped,
+    "<index>": Free,
+}
 _Dense = (
     Annotated[Index, Tag("<index>")]
     | Annotated[str, AfterValidator(_built_in), Tag("<name>")]
     | Annotated[Constant, Tag("<constant>")]
     | Annotated[Tabulated, Tag("<file>")]
+    | Annotated[Doped, Tag("<doped>")]
 )
 Dense = Annotated[Or[_Dense, complex], Discriminator(_form(_DENSE)), _COMPLEX]
 
@@ -224,7 +274,7 @@ class Porous(SpecModel):
     mixing: Mixing
     """The effective-medium rule. A porosity means little without it."""
     host: Dense = "Si"
-    """The skeleton."""
+    """The skeleton. `"Si"` has no free carriers."""
     pores: Dense = "air"
     """What fills the pores."""
     oxidized: Share = 0.0

@@ -17,7 +17,7 @@ from fabkit.spec.base import (
     SpecModel,
     Stored,
 )
-from fabkit.spec.material import Mixing, Rayleigh
+from fabkit.spec.material import Dense, Mixing, Rayleigh
 
 MAX_CALIBRATION_ROWS = 1000
 MAX_BLUR_NM = 1000
@@ -142,6 +142,8 @@ class Process(Stored):
     """For the run sheet."""
     mixing: Mixing | None = None
     """The effective-medium rule that the calibration's porosities belong to."""
+    host: Dense | None = None
+    """The wafer, and so the film's skeleton. The default is undoped silicon, or that of a stack's layers."""
     oxidized: Fraction = 0.0
     """The share of the silicon that is oxidised after the etch. Designs aim at the oxidised film."""
     rayleigh: Rayleigh | None = None
@@ -213,6 +215,7 @@ class Process(Stored):
             {"drift.index_shift": self.drift and self.drift.index_shift}
             if self.by_porosity
             else {
+                "host": self.host,
                 "oxidized": self.oxidized,
                 "max_porosity": self.max_porosity,
                 "drift.porosity_shift": self.drift and self.drift.porosity_shift,
@@ -222,6 +225,8 @@ class Process(Stored):
         for key in filter(misplaced.get, misplaced):
             kind = "porosity" if self.by_porosity else "index"
             raise ValueError(f"{key} does not apply to a calibration by {kind}. Remove it.")
+        if self.oxidized and isinstance(self.host, str) and self.host != "Si":
+            raise ValueError(f"oxidized applies to silicon, and the host is {self.host}. Remove one of them.")
         low, high = self.current_range
         if low >= high:
             raise ValueError(

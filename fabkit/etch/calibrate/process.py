@@ -12,6 +12,7 @@ from fabkit.core.options import option
 from fabkit.etch.calibrate.curves import Curves, curves_of
 from fabkit.etch.calibrate.single_layer import NO_MIXING
 from fabkit.etch.calibrate.wafers import Wafer
+from fabkit.materials.indices import without_file
 from fabkit.spec.documents import validate
 from fabkit.spec.process import Process
 
@@ -74,6 +75,7 @@ def _process(
         "name": name[:200],
         "origin": origin,
         "mixing": None if rule == NO_MIXING else rule,
+        "host": without_file(earlier.host) if earlier and earlier.host and rule != NO_MIXING else None,
         "scatter": scatter or None,
         "calibration": [
             {
