@@ -16,7 +16,7 @@ from fabkit.spec.reflector import Profile, ReflectorSpec, Target
 from fabkit.spec.runs import Run
 from fabkit.spec.search import Budget, Genetic
 from fabkit.spec.shapes import Circle, Ellipse, LayoutShape, Pixels, Polygon, Rectangle, Triangle
-from fabkit.spec.stack import StackSpec
+from fabkit.spec.stack import StackSpec, StandingWave
 
 __all__ = [
     "Access",
@@ -68,6 +68,7 @@ __all__ = [
     "Spec",
     "Spectrum",
     "StackSpec",
+    "StandingWave",
     "Sweep",
     "Tabulated",
     "Target",

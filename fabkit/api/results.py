@@ -14,7 +14,7 @@ from fabkit.crystals.result import Gaps, LatticeKeys, PixelSearchKeys
 from fabkit.crystals.spectrum.result import LatticeSpectrumKeys
 from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
 from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
-from fabkit.films.result import DesignKeys, FilmKeys
+from fabkit.films.result import DesignKeys, FilmKeys, StackKeys
 from fabkit.fitting.result import ComparisonKeys, FitKeys
 from fabkit.report.presentation import Presentation
 from fabkit.report.records import NumberList, OpenRecord, Record
@@ -64,7 +64,7 @@ class SpecResult(Result):
     _replaces_runs = True
 
 
-class StackResult(SpecResult, FilmKeys, EtchKeys):
+class StackResult(SpecResult, StackKeys, EtchKeys):
     omnidirectional: OmnidirectionalRecord
 
 

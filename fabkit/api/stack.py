@@ -1,7 +1,6 @@
 """`kind = "stack"`: the spectrum of given layers, and their recipe."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from fabkit.etch.report import present_etching
 from fabkit.etch.stack import check_etch, etch_stack
 from fabkit.etch.tolerances import ToleranceStudy, study_tolerances
 from fabkit.etch.tolerances_report import present_tolerances
+from fabkit.films.field import DepthField, check_field, solve_field
 from fabkit.films.layers import spell_out, written_layers
 from fabkit.films.omni.omnidirectional import (
     OmnidirectionalBands,
@@ -21,6 +21,9 @@ from fabkit.films.omni.omnidirectional_report import present_omnidirectional
 from fabkit.films.optics import stack_parts, table_rows
 from fabkit.films.pores import dry_stack
 from fabkit.films.report import present_layers, present_spectrum
+from fabkit.films.resonances import StackResonances, find_resonances
+from fabkit.films.resonances_report import present_field, present_resonances
+from fabkit.films.sample import FilmSample
 from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, light_of, solve_spectrum
 from fabkit.films.stack import LayerList, list_layers, reference_wavelength_nm
 from fabkit.report.presentation import Presentation
@@ -34,6 +37,8 @@ class StackSolution:
     etching: Etching | None
     tolerances: ToleranceStudy | None
     omnidirectional: OmnidirectionalBands | None
+    resonances: StackResonances
+    field: DepthField | None
 
 
 def check(spec: StackSpec) -> None:
@@ -44,6 +49,8 @@ def check(spec: StackSpec) -> None:
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
     stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]), spec.substrate)
+    if spec.field:
+        check_field(spec, items)
     if spec.etch:
         check_etch(spec, items, reference_nm)
 
@@ -52,22 +59,25 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
     layers = list_layers(spec)
     layers = replace(layers, notices=[*layers.notices, *dry_stack(spec, layers.items, layers.reference_nm)])
     items, etching, tolerances = layers.items, None, None
+    sample = FilmSample(spec, items)
     if spec.etch:
         etching = etch_stack(spec, layers)
         spectrum = etching.spectrum
         if etching.recipe:
             steps, support = etching.recipe.steps, etching.ideal.support
+            sample = FilmSample(spec, support, etching.recipe.film)
             tolerances = study_tolerances(spec, etching.bench, steps, spec.spectrum, support=support)
     else:
-        spectrum = solve_spectrum(
-            spec, spec.spectrum, partial(stack_parts, items, substrate=spec.substrate), table_rows(items)
-        )
+        spectrum = solve_spectrum(spec, spec.spectrum, sample.parts, table_rows(items))
     bands = omnidirectional_bands(spec, spec.omnidirectional, items) if spec.omnidirectional else None
-    return StackSolution(layers, spectrum, etching, tolerances, bands)
+    resonances = find_resonances(sample, spec.spectrum)
+    field = solve_field(spec, sample, resonances.main, layers.reference_nm) if spec.field else None
+    return StackSolution(layers, spectrum, etching, tolerances, bands, resonances, field)
 
 
 def present(solution: StackSolution) -> Presentation:
     shown = present_etching(solution.etching) if solution.etching else present_spectrum(solution.spectrum)
+    shown += present_resonances(solution.resonances) + present_field(solution.field)
     shown += present_tolerances(solution.tolerances)
     if solution.omnidirectional:
         shown += present_omnidirectional(solution.omnidirectional)

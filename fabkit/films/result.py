@@ -41,6 +41,27 @@ class TargetRecord(Record):
     rms: float
 
 
+class StackResonanceRecord(Record):
+    wavelength_nm: float
+    width_nm: float
+    Q: float
+    depth: float
+    shift_nm_per_riu: float | None
+    angle_deg: float
+    polarization: str
+
+
+class FieldTable(Record):
+    wavelength_nm: Floats
+    depth_nm: Floats
+    intensity: Floats
+
+
+class StackKeys(FilmKeys):
+    resonances: list[StackResonanceRecord]
+    field: FieldTable
+
+
 class DesignKeys(Record):
     rms: float
     rms_ideal: float

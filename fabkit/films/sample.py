@@ -1,6 +1,6 @@
 """A film between its media, as comparing and fitting see it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,8 +91,14 @@ class FilmSample:
         media = unchecked_copy(
             self.media, ambient=medium if ambient is None else ambient, substrate=substrate
         )
-        graded = self.graded and replace(self.graded, family=replace(self.graded.family, liquid=medium))
-        return FilmSample(media, _soaked(self.layers, medium), graded)
+        return replace(self.refilled(lambda _: medium), media=media)
+
+    def refilled(self, filling: Callable[[Material], Material]) -> "FilmSample":
+        """With `filling` of what each layer's pores hold in their place."""
+        graded = self.graded
+        if graded and (porous := graded.family.soaked):
+            graded = replace(graded, family=replace(graded.family, liquid=filling(porous.pores)))
+        return replace(self, layers=_soaked(self.layers, filling), graded=graded)
 
 
 def stack_model(spec: StackSpec) -> Model:
@@ -109,9 +115,11 @@ def stack_model(spec: StackSpec) -> Model:
     return Model(parameters, sample)
 
 
-def _soaked(items: Items, medium: Material) -> Items:
+def _soaked(items: Items, filling: Callable[[Material], Material]) -> Items:
     def fill(material: Material) -> Material:
-        return unchecked_copy(material, pores=medium) if isinstance(material, Porous) else material
+        if isinstance(material, Porous):
+            return unchecked_copy(material, pores=filling(material.pores))
+        return material
 
     def soak(item: PlainLayer) -> PlainLayer:
         dry = item.material

@@ -2,10 +2,24 @@
 
 from typing import Annotated, Literal
 
+from pydantic import Field
+
+from fabkit.spec.base import Number, SpecModel
 from fabkit.spec.layers import Entries
-from fabkit.spec.light import FilmSpec, Spectrum
-from fabkit.spec.material import Tunable, value_of, within
+from fabkit.spec.light import FilmSpec, Polarization, Spectrum
+from fabkit.spec.material import Tunable, Wavelengths, value_of, within
 from fabkit.spec.omnidirectional import Omnidirectional
+
+
+class StandingWave(SpecModel):
+    """The light for field.csv, the intensity against depth."""
+
+    wavelength_nm: Wavelengths | None = None
+    """One or more. The default is the main resonance, or else the reference wavelength."""
+    angle_deg: Annotated[Number, Field(ge=-90, le=90)] | None = None
+    """The default is the spectrum's first."""
+    polarization: Polarization | None = None
+    """The default is the spectrum's first, or that of the resonance."""
 
 
 class StackSpec(FilmSpec):
@@ -20,6 +34,8 @@ class StackSpec(FilmSpec):
     thickness_spread: Annotated[Tunable, within(0, 0.2, "Give a fraction: 2% is 0.02.")] = 0.0
     """The standard deviation of the film's thickness over the spot, as a share of it. All coherent layers
     scale together."""
+    field: StandingWave | None = None
+    """Also give the field against depth. An empty table takes the defaults."""
     omnidirectional: Omnidirectional | None = None
     """Also find the bands that are reflected at every angle. An empty table takes the defaults."""
 

@@ -1,0 +1,265 @@
+"""A film's resonances: where they lie, how wide and deep they are, and how they follow the pores' index."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.errors import InputError, Notice
+from fabkit.films.layers import PlainLayer
+from fabkit.films.optics import dense_indices, surrounded
+from fabkit.films.sample import FilmSample
+from fabkit.films.spectrum import light_of
+from fabkit.materials.indices import index_of
+from fabkit.solvers.tmm import peaks
+from fabkit.solvers.tmm.structure import Stack, optical_path_nm
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.light import Spectrum
+from fabkit.spec.material import Material, Porous, Tabulated
+
+MAX_SEARCH_CROSSINGS = 3e8
+"""For all lights together: a second or two."""
+MAX_SEARCH_POINTS = 200_000
+MAX_ANGLES = 20
+
+_MARGIN_FRINGES = 3
+_MARGIN = 1.5  # the search looks at most this factor past the spectrum's ends
+_OPAQUE = 6  # e-foldings of the intensity in one pass; the echo from behind has 0.2% of the amplitude
+_VISIBLE = 1e-6
+_STRETCH = 4000  # wavelengths solved at once, so that the tables stay small
+
+
+@dataclass(frozen=True)
+class StackResonance:
+    wavelength_nm: float
+    width_nm: float
+    """The full width at half height."""
+    depth: float
+    """How far R falls below its flanks."""
+    shift_nm_per_riu: float | None
+    """dλ/dn of what fills the pores. None without pores."""
+    angle_deg: float
+    polarization: str
+    flanks_nm: tuple[float, float]
+    """The middles of the stop band's two halves."""
+    group: int
+    """How many incoherent layers lie above it."""
+
+    @property
+    def Q(self) -> float:
+        return self.wavelength_nm / self.width_nm
+
+
+@dataclass(frozen=True)
+class StackResonances:
+    found: Sequence[StackResonance] = ()
+    """By polarisation, angle and wavelength."""
+    notices: Sequence[Notice] = ()
+
+    @property
+    def main(self) -> StackResonance | None:
+        """In the first light that has any: the sharpest of those at least half as deep as the deepest."""
+        if not self.found:
+            return None
+        light = self.found[0].angle_deg, self.found[0].polarization
+        own = [one for one in self.found if (one.angle_deg, one.polarization) == light]
+        deepest = max(one.depth for one in own)
+        return max((one for one in own if one.depth >= deepest / 2), key=lambda one: one.Q)
+
+
+def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
+    """Those within the light's range, whatever its points. Unpolarised light at an angle has s's and p's."""
+    wavelengths, angles = light_of(light)
+    band = wavelengths.min(), wavelengths.max()
+    if band[0] == band[1]:
+        return StackResonances()
+    lights = _lights(light.polarization, angles)
+    searched = _ending_at_opaque_layers(sample, band)
+    grids = [search_grid(searched, group, band) for group in _groups_with_layers(searched, band)]
+    points = sum(len(grid.wavenumber) for grid in grids if grid)
+    if None in grids or points * len(lights) * searched.cost > MAX_SEARCH_CROSSINGS:
+        message = "The film has too many fringes to search for resonances. Narrow the range to list them."
+        return StackResonances((), [Notice("resonances-not-searched", message)])
+    found: list[StackResonance] = []
+    too_sharp: list[float] = []
+    for angle, name in lights:
+        own: list[StackResonance] = []
+        for grid in filter(None, grids):
+            solve = partial(_log_inverse_t, searched, grid, angle, name)
+            lines = peaks.isolated_peaks(solve, grid.wavenumber, grid.fringes)
+            lines = [line for line in lines if band[0] <= line.wavelength_nm <= band[1]]
+            too_sharp += [one.wavelength_nm for one in lines if not one.is_resolved]
+            own += _described([one for one in lines if one.is_resolved], sample, searched, grid, angle, name)
+        found += sorted(own, key=lambda one: one.wavelength_nm)
+    if not too_sharp:
+        return StackResonances(found)
+    message = f"The resonance at {too_sharp[0]:.9g} nm has a Q above {peaks.MAX_Q:.0g}, too high to compute."
+    return StackResonances(found, [Notice("resonance-unresolved", message)])
+
+
+def _lights(polarizations: Sequence[str], angles: Floats) -> list[tuple[float, str]]:
+    distinct = list(dict.fromkeys(angles.tolist()))
+    chosen = [
+        distinct[i] for i in np.unique(np.linspace(0, len(distinct) - 1, MAX_ANGLES).round().astype(int))
+    ]
+    lights = (
+        (angle, part if angle else polarizations[0])
+        for name in polarizations
+        for part in ("sp" if name == "unpolarized" else (name,))
+        for angle in chosen
+        if abs(angle) < 90
+    )
+    return list(dict.fromkeys(lights))
+
+
+def _ending_at_opaque_layers(sample: FilmSample, band_nm: tuple[float, float]) -> FilmSample:
+    """No resonance reaches through a thick metal, whose own steep |t| would hide the peaks above it."""
+    thick = [item for item in sample.layers if isinstance(item, PlainLayer) and item.thickness_nm > 30]
+    ends = np.array(band_nm)
+    decay = (4 * np.pi * dense_indices(thick, ends).imag / ends).min(axis=1) if thick else ()
+    opaque = {id(one) for one, rate in zip(thick, decay, strict=True) if rate * one.thickness_nm > _OPAQUE}
+    layers = tuple(replace(item, coherent=False) if id(item) in opaque else item for item in sample.layers)  # type: ignore[call-arg]
+    media = unchecked_copy(sample.media, thickness_spread=0.0) if sample.media._spread() else sample.media
+    return replace(sample, media=media, layers=layers)
+
+
+def _stack(sample: FilmSample, wavelength_nm: Floats) -> Stack:
+    return surrounded(sample.media, sample.parts(wavelength_nm), wavelength_nm)
+
+
+def _groups_with_layers(sample: FilmSample, band_nm: tuple[float, float]) -> list[int]:
+    groups = peaks.coherent_groups(_stack(sample, np.array(band_nm)))
+    return [number for number, (_, parts, _) in enumerate(groups) if parts]
+
+
+@dataclass(frozen=True, eq=False)
+class SearchGrid:
+    group: int
+    wavenumber: Floats
+    fringes: Floats
+    reach_nm: tuple[float, float]
+    """Where the film can be solved."""
+
+
+def search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -> SearchGrid | None:
+    """Over the band and a margin, where a resonance's neighbours lie. None if it would be too large."""
+    shortest, longest = sample.range_nm
+    wide = max(band_nm[0] / _MARGIN, shortest), min(band_nm[1] * _MARGIN, longest)
+
+    def counted(span_nm: tuple[float, float]) -> tuple[Floats, Floats]:
+        coarse = np.linspace(1 / span_nm[1], 1 / span_nm[0], 65)
+        parts = peaks.coherent_groups(_stack(sample, (1 / coarse).clip(*span_nm)))[group][1]
+        order = 2 * coarse * optical_path_nm(parts, len(coarse))
+        return coarse, np.cumsum(abs(np.diff(order, prepend=order[0])))
+
+    try:
+        coarse, fringes = counted(wide)
+    except InputError:  # the ambient absorbs out there
+        coarse, fringes = counted(wide := band_nm)
+    inside = np.interp([1 / band_nm[1], 1 / band_nm[0]], coarse, fringes)
+    ends = np.interp(inside + np.array([-1, 1]) * _MARGIN_FRINGES, fringes, coarse)
+    near = np.linspace(*ends, 65)
+    fringes = np.interp(near, coarse, fringes)
+    if peaks.PER_FRINGE * np.ptp(fringes) > MAX_SEARCH_POINTS:
+        return None
+    return SearchGrid(group, *peaks.fringe_grid(near, fringes), wide)
+
+
+def _log_inverse_t(
+    sample: FilmSample, grid: SearchGrid, angle_deg: float, name: str, wavenumber: Floats, scale: float = 1.0
+) -> Complexes:
+    """Of the film with its thicknesses times `scale`. Past the tables' ends, their last indices serve."""
+    pieces = (
+        peaks.log_inverse_t(
+            _stack(sample, (1 / k).clip(*grid.reach_nm)), grid.group, 1 / (k * scale), angle_deg, name == "p"
+        )
+        for k in np.split(wavenumber, range(_STRETCH, len(wavenumber), _STRETCH))
+    )
+    return np.concatenate(list(pieces))
+
+
+def _described(
+    lines: Sequence[peaks.TransmissionPeak],
+    sample: FilmSample,
+    searched: FilmSample,
+    grid: SearchGrid,
+    angle_deg: float,
+    name: str,
+) -> Iterator[StackResonance]:
+    solve = partial(_log_inverse_t, grid=grid, angle_deg=angle_deg, name=name)
+    if not lines:
+        return
+    centre, width = np.array([(line.wavelength_nm, line.width_nm) for line in lines]).T
+    stencil = (centre[:, None] + width[:, None] * [-0.05, 0, 0.05]).clip(*grid.reach_nm)
+    step = min(1e-4, 0.02 * (width / centre).min())
+
+    def slope(changed: FilmSample, scale: float = 1.0) -> Floats:
+        """dλ/dx, where x has changed by `step`."""
+        before, after = (
+            _vertex(stencil, solve(one, wavenumber=1 / stencil.ravel(), scale=factor))
+            for one, factor in ((searched, 1.0), (changed, scale))
+        )
+        return np.asarray((after - before) / step)
+
+    has_pores = any(isinstance(material, Porous) for material in sample.materials)
+    shifts = slope(searched.refilled(_denser(step, stencil))).tolist() if has_pores else [None] * len(lines)
+    if spread := sample.media._spread():
+        # A Voigt profile's width, to 0.02% (Olivero and Longbothum 1977).
+        gaussian = np.sqrt(8 * np.log(2)) * spread * slope(searched, 1 + step)
+        width = 0.5346 * width + np.sqrt(0.2166 * width**2 + gaussian**2)
+    flanks = np.array([line.flanks_nm for line in lines])
+    dips = _dips(
+        lambda w: sample.response(w.clip(*grid.reach_nm), np.array([angle_deg]), name).R[0],
+        centre,
+        width,
+        flanks,
+    )
+    for line, full, shift, (wavelength_nm, depth) in zip(lines, width.tolist(), shifts, dips, strict=True):
+        if depth >= _VISIBLE:
+            yield StackResonance(
+                wavelength_nm, full, depth, shift, angle_deg, name, line.flanks_nm, grid.group
+            )
+
+
+def _vertex(stencil_nm: Floats, log_inverse_t: Complexes) -> Floats:
+    """The least of each parabola through |1/t|² at three wavelengths."""
+    rows = 2 * log_inverse_t.real.reshape(-1, 3)
+    before, _, after = np.expm1(rows - rows[:, 1:2]).T
+    return np.asarray(
+        stencil_nm[:, 1] + np.ptp(stencil_nm, axis=1) * (before - after) / (4 * (before + after))
+    )
+
+
+def _denser(step: float, wavelength_nm: Floats) -> Callable[[Material], Material]:
+    """A filling with its index raised by `step`, at these wavelengths."""
+    inner = np.unique(wavelength_nm)
+
+    def raised(pores: Material) -> Material:
+        index = np.pad(index_of(pores, inner), 1, mode="edge")
+        span = (inner[0] * (1 - 1e-6), *inner.tolist(), inner[-1] * (1 + 1e-6))
+        return Tabulated(wavelength_nm=span, n=(index.real + step).tolist(), k=index.imag.tolist())
+
+    return cache(raised)
+
+
+def _dips(
+    reflectance: Callable[[Floats], Floats], centre_nm: Floats, width_nm: Floats, flanks_nm: Floats
+) -> Iterator[tuple[float, float]]:
+    """Each resonance's wavelength and depth in R. With loss, R is least a little beside the peak of T."""
+    near = centre_nm[:, None] + width_nm[:, None] * np.linspace(-0.5, 0.5, 41)
+    points = np.hstack([near, flanks_nm])
+    rows = reflectance(points.ravel()).reshape(points.shape)
+    for wavelength, dip, flanks in zip(near, rows[:, :-2], rows[:, -2:], strict=True):
+        place = int(dip.argmin())
+        before, after = dip[[place - 1, place + 1]] - dip[place] if 0 < place < len(dip) - 1 else (0, 0)
+        if before + after > 1e-12:
+            shift = (before - after) / (2 * (before + after))
+            lowest = max(dip[place] - shift * (before - after) / 4, 0)
+            yield (
+                float(wavelength[place] + shift * (wavelength[1] - wavelength[0])),
+                float(flanks.mean() - lowest),
+            )
+        else:
+            yield float(wavelength[len(dip) // 2]), float(abs(flanks.mean() - dip[len(dip) // 2]))

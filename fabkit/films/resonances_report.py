@@ -1,0 +1,133 @@
+"""Presenting a stack's resonances, and its field against depth."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fabkit.core.errors import Notice
+from fabkit.films.field import DepthField
+from fabkit.films.measured_resonances import ResonancePair
+from fabkit.films.resonances import StackResonance, StackResonances
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
+from fabkit.report.presentation import Presentation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LISTED = 40
+_CURVES = 6
+_INTENSITY = "|E|² / |E₀|²"
+
+
+def present_resonances(resonances: StackResonances) -> Presentation:
+    data, main = {"resonances": list(map(_record, resonances.found))}, resonances.main
+    if main is None:
+        return Presentation(data, notices=resonances.notices)
+    headline = {
+        "resonance_nm": main.wavelength_nm,
+        "resonance_width_nm": main.width_nm,
+        "resonance_Q": main.Q,
+        "resonance_depth": main.depth,
+    }
+    if main.shift_nm_per_riu is not None:
+        headline["resonance_shift_nm_per_riu"] = main.shift_nm_per_riu
+    return Presentation(data, headline, sections=lambda: [Section("Resonances", _table(resonances))])
+
+
+def _record(one: StackResonance) -> dict[str, Any]:
+    keys = ("wavelength_nm", "width_nm", "Q", "depth", "shift_nm_per_riu", "angle_deg", "polarization")
+    return {key: getattr(one, key) for key in keys}
+
+
+def _table(resonances: StackResonances) -> list[Block]:
+    header = [WAVELENGTH, "Width (nm)", "Q", "Depth in R", "Shift (nm/RIU)", "Angle (°)", "Polarisation"]
+    rows = [
+        [
+            f"{one.wavelength_nm:.7g}",
+            f"{one.width_nm:.3g}",
+            f"{one.Q:,.0f}",
+            f"{one.depth:.3g}",
+            "" if one.shift_nm_per_riu is None else f"{one.shift_nm_per_riu:.0f}",
+            f"{one.angle_deg:g}",
+            one.polarization,
+        ]
+        for one in resonances.found[:_LISTED]
+    ]
+    remark = "The shift is for each unit of the index in the pores, with the ambient unchanged."
+    if len(resonances.found) > len(rows):
+        remark += f" These are the first {len(rows)} of {len(resonances.found):,}; result.json has them all."
+    return [Grid(header, rows), remark]
+
+
+def present_field(field: DepthField | None) -> Presentation:
+    if field is None:
+        return Presentation()
+    table = {
+        "wavelength_nm": field.wavelength_nm.repeat(len(field.depth_nm)),
+        "depth_nm": np.tile(field.depth_nm, len(field.wavelength_nm)),
+        "intensity": field.intensity.ravel(),
+    }
+    return Presentation(
+        headline={"field_enhancement": float(field.intensity.max())},
+        tables={"field": table},
+        sections=lambda: [Section("Field", [_figure(field)])],
+    )
+
+
+def _figure(field: DepthField) -> Chart | Picture:
+    caption = f"The intensity over that of the incident {field.polarization} light, at {field.angle_deg:g}°."
+    depth_um = field.depth_nm / 1000
+    if len(field.wavelength_nm) <= _CURVES:
+        each = zip(field.wavelength_nm, field.intensity, strict=True)
+        series = [Series(f"{wavelength:.6g} nm", depth_um, curve) for wavelength, curve in each]
+        return Chart("field", caption, "Depth (µm)", _INTENSITY, series)
+
+    def draw(figure: "Figure") -> None:
+        wavelength_nm, order = np.unique(field.wavelength_nm, return_index=True)
+        axes = figure.add_subplot(xlabel="Depth (µm)", ylabel=WAVELENGTH)
+        mesh = axes.pcolormesh(depth_um, wavelength_nm, field.intensity[order], shading="nearest")
+        figure.colorbar(mesh, ax=axes, label=_INTENSITY)
+
+    return Picture("field", caption, draw)
+
+
+def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
+    """The headline has the first measurement's main resonance."""
+    if not pairs:
+        return Presentation()
+    records = [
+        {
+            "measurement": pair.measurement,
+            "measured_nm": pair.measured and pair.measured.wavelength_nm,
+            "simulated_nm": pair.simulated_nm,
+            "shift_nm": pair.shift_nm,
+            "measured_Q": pair.measured and pair.measured.Q,
+            "simulated_Q": (pair.simulated or pair.model).Q,
+            "measured_depth": pair.measured and pair.measured.depth,
+            "simulated_depth": pair.simulated and pair.simulated.depth,
+        }
+        for pair in pairs
+    ]
+    main, record = next((pair, one) for pair, one in zip(pairs, records, strict=True) if pair.is_main)
+    keys = ("measured_nm", "simulated_nm", "shift_nm", "measured_Q", "simulated_Q")
+    notices = []
+    if main.measured is None:
+        cause = "the measurement shows none like it" if main.simulated else "these points cannot resolve it"
+        message = (
+            f"The film should have a resonance at {main.model.wavelength_nm:.6g} nm, "
+            f"{main.model.width_nm:.2g} nm wide and {main.model.depth:.2g} deep, but {cause}."
+        )
+        notices.append(Notice("resonance-not-seen", message))
+    header = ["Spectrum", "Measured (nm)", "Simulated (nm)", "Shift (nm)", "Measured Q", "Simulated Q"]
+    digits = dict(zip(("measurement", *keys), ("d", ".6g", ".6g", "+.4g", ",.0f", ",.0f"), strict=True))
+    rows = [
+        ["" if one[key] is None else format(one[key], form) for key, form in digits.items()]
+        for one in records[:_LISTED]
+    ]
+    return Presentation(
+        data={"resonances": records, "resonance_shift_nm": main.shift_nm},
+        headline={f"resonance_{key}": record[key] for key in keys if record[key] is not None},
+        notices=notices,
+        sections=lambda: [Section("Resonances", [Grid(header, rows)])],
+    )
