@@ -8,7 +8,7 @@ from fabkit.core.checkpoint import Resources
 from fabkit.etch.recipe import Etching
 from fabkit.etch.report import present_etching
 from fabkit.etch.stack import check_etch, etch_stack
-from fabkit.etch.tolerances import ToleranceStudy, study_tolerances
+from fabkit.etch.tolerances import ToleranceStudy, study_tolerances, with_resonance
 from fabkit.etch.tolerances_report import present_tolerances
 from fabkit.films.field import DepthField, check_field, solve_field
 from fabkit.films.layers import spell_out, written_layers
@@ -71,6 +71,8 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
         spectrum = solve_spectrum(spec, spec.spectrum, sample.parts, table_rows(items))
     bands = omnidirectional_bands(spec, spec.omnidirectional, items) if spec.omnidirectional else None
     resonances = find_resonances(sample, spec.spectrum)
+    if tolerances and etching and etching.recipe and resonances.main:
+        tolerances = with_resonance(tolerances, etching.bench, etching.recipe.steps, sample, resonances.main)
     field = solve_field(spec, sample, resonances.main, layers.reference_nm) if spec.field else None
     return StackSolution(layers, spectrum, etching, tolerances, bands, resonances, field)
 

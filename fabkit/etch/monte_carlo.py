@@ -1,6 +1,6 @@
 """Monte Carlo over the errors of an etch, in memory that does not grow with the number of draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -65,10 +65,8 @@ def etcher(
     return etch
 
 
-def monte_carlo(
-    etch: Etcher, nominal: Floats, sigma: Floats, draws: int, seed: int, score: Callable[[Floats], float]
-) -> Spread:
-    """Draw i depends on the seed and on i alone."""
+def drawn(etch: Etcher, sigma: Floats, draws: int, seed: int) -> Iterator[Floats]:
+    """The draws, in batches. Draw i depends on the seed and on i alone."""
 
     def draw(number: int) -> Floats:
         generator = np.random.default_rng([seed, number])
@@ -76,15 +74,22 @@ def monte_carlo(
             sigma * np.append(generator.standard_normal(len(sigma) - 1).clip(-WIDEST, WIDEST), 1), generator
         )
 
-    tally, scores = _Tally(nominal), np.empty(draws)
     with progress("Drawing errors", draws) as update:
         for start in range(0, draws, _BATCH):
-            batch = np.array(thread_map(draw, range(start, min(start + _BATCH, draws))))
-            scores[start : start + _BATCH] = [score(reflected) for reflected in batch]
-            tally.add(batch)
-            update(start + len(batch), "")
+            end = min(start + _BATCH, draws)
+            yield np.array(thread_map(draw, range(start, end)))
+            update(end, "")
+
+
+def monte_carlo(
+    etch: Etcher, nominal: Floats, sigma: Floats, draws: int, seed: int, score: Callable[[Floats], float]
+) -> Spread:
+    tally, scores = _Tally(nominal), []
+    for batch in drawn(etch, sigma, draws, seed):
+        scores += [score(reflected) for reflected in batch]
+        tally.add(batch)
     percentiles = np.array([tally.quantile(share) for share in (0.05, 0.5, 0.95)])
-    return Spread(nominal, tally.total / draws, percentiles, scores)
+    return Spread(nominal, tally.total / draws, percentiles, np.array(scores))
 
 
 def effects(etch: Etcher, sigma: Floats, seed: int, change: Callable[[Floats], float]) -> dict[str, float]:

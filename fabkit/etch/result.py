@@ -28,6 +28,17 @@ class ErrorEffect(Record):
     effect_rms: float
 
 
+class ResonanceSpreadRecord(Record):
+    std_nm: float
+    p05_nm: float
+    p50_nm: float
+    p95_nm: float
+    Q_p05: float
+    Q_p50: float
+    Q_p95: float
+    lost: int
+
+
 class ToleranceRecord(Record):
     yield_: float
     mean_rms: float
@@ -35,6 +46,7 @@ class ToleranceRecord(Record):
     max_rms: float
     draws: int
     ranking: list[ErrorEffect]
+    resonance: ResonanceSpreadRecord
 
 
 class ToleranceTable(Record):

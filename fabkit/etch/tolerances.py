@@ -1,7 +1,7 @@
 """`[tolerances]`: the band that an etch's errors spread the spectrum over, the yield, and the ranking."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,14 +9,16 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import InputError
 from fabkit.etch.bench import Bench
 from fabkit.etch.errors import ERRORS, deviations
-from fabkit.etch.monte_carlo import Spread, effects, etcher, monte_carlo
+from fabkit.etch.monte_carlo import Spread, drawn, effects, etcher, monte_carlo
 from fabkit.etch.steps import Steps
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.target import Illumination, TargetCurve
+from fabkit.films.followed_resonance import follow
 from fabkit.films.layers import Items
-from fabkit.films.optics import stack_parts, surrounded
+from fabkit.films.optics import spot_response, stack_parts, surrounded
+from fabkit.films.resonances import StackResonance
+from fabkit.films.sample import FilmSample
 from fabkit.films.spectrum import MAX_CROSSINGS, light_of
-from fabkit.solvers.tmm.response import response
 from fabkit.solvers.tmm.structure import Layers, Stack
 from fabkit.spec.etch import Tolerances
 from fabkit.spec.light import FilmSpec, Spectrum
@@ -39,6 +41,8 @@ class ToleranceStudy:
     """The mean RMS change in the judged spectra from each error alone, greatest first."""
     targets: Sequence[TargetCurve]
     """A reflector's."""
+    resonance: Floats | None = None
+    """The wavelength and Q of a stack's main resonance, of shape (draws, 2); NaN where it is lost."""
 
 
 def check_tolerances(spec: FilmSpec, bench: Bench, layers: int, wavelengths: int) -> None:
@@ -80,7 +84,7 @@ def study_tolerances(
 
     def spectra(layers: Layers) -> Floats:
         stack = Stack((layers, *below.parts), below.ambient, below.substrate)
-        solved = [response(stack, wavelength, one.angle_deg, one.polarization) for one in lights]
+        solved = [spot_response(spec, stack, wavelength, one.angle_deg, one.polarization) for one in lights]
         return np.ravel([getattr(one, quantity) for quantity in quantities for one in solved])
 
     sigma, seed = deviations(spec.tolerances, bench.process.scatter), spec.tolerances.seed
@@ -97,6 +101,15 @@ def study_tolerances(
     ranking = effects(etch, sigma, seed, lambda found: distance(found, nominal[judged]))
     sigmas = dict(zip(ERRORS, sigma, strict=True))
     return ToleranceStudy(spec.tolerances, sigmas, wavelength, quantities, lights, spread, ranking, targets)
+
+
+def with_resonance(
+    study: ToleranceStudy, bench: Bench, steps: Steps, sample: FilmSample, resonance: StackResonance
+) -> ToleranceStudy:
+    """Follow a resonance of the recipe's film through the same draws."""
+    sigma = np.array(list(study.sigma.values()))
+    etch = etcher(bench.calibration, steps, sigma, *follow(sample, resonance))
+    return replace(study, resonance=np.vstack(list(drawn(etch, sigma, study.asked.draws, study.asked.seed))))
 
 
 def _judged(

@@ -29,12 +29,27 @@ def present_tolerances(study: ToleranceStudy | None) -> Presentation:
             for name, rms in study.ranking.items()
         ],
     }
+    if resonance := _resonance(study):
+        data["resonance"] = resonance
+        figures = {**figures, "resonance_std_nm": resonance["std_nm"]}
     return Presentation(
         data={"tolerances": data, "seed": asked.seed},
         headline=figures,
         tables={"tolerance_band": _band_table(study)},
         sections=lambda: [_section(study)],
     )
+
+
+def _resonance(study: ToleranceStudy) -> dict[str, float]:
+    if study.resonance is None or np.isnan(study.resonance).all():
+        return {}
+    found = study.resonance[np.isfinite(study.resonance[:, 0])]
+    figures = {"std_nm": float(found[:, 0].std()), "lost": len(study.resonance) - len(found)}
+    for percent in (5, 50, 95):
+        figures[f"p{percent:02}_nm"], figures[f"Q_p{percent:02}"] = np.percentile(
+            found, percent, axis=0
+        ).tolist()
+    return figures
 
 
 def _band_table(study: ToleranceStudy) -> Columns:
@@ -82,6 +97,12 @@ def _section(study: ToleranceStudy) -> Section:
         *_band_charts(study),
         Chart("yield", "The share of etches within any limit.", "Limit on the RMS error", "Yield", [yields]),
     ]
+    if resonance := _resonance(study):
+        blocks.append(
+            "In nine etches of ten the resonance lies between {p05_nm:.5g} and {p95_nm:.5g} nm, with a Q of "
+            "{Q_p05:,.0f} to {Q_p95:,.0f}.".format(**resonance)
+            + f" It is lost in {resonance['lost']:,}, which are left out." * bool(resonance["lost"])
+        )
     rows = [[name, f"{study.sigma[name]:g}", f"{effect:.3g}"] for name, effect in study.ranking.items()]
     if rows:
         blocks.append(Grid(["Error", "Standard deviation", "Mean RMS change, from it alone"], rows))

@@ -61,26 +61,31 @@ def film_response(
 ) -> Response:
     """Solve a film between the spec's media, in stretches of wavelength so that its tables stay small."""
     stretches = np.array_split(wavelength_nm, -(-len(wavelength_nm) // max(8, _TABLE_VALUES // table_rows)))
-
-    def powers(stack: Stack, stretch_nm: Floats) -> Floats:
-        solved = response(stack, stretch_nm, angle_deg, polarization)
-        return np.array([solved.R, solved.T])
-
-    def solve(stretch_nm: Floats) -> Response:
-        stack = surrounded(spec, parts(stretch_nm), stretch_nm)
-        if not spec._spread():
-            return response(stack, stretch_nm, angle_deg, polarization)
-        if spread.first_nodes(stack, stretch_nm, spec._spread()) > spread.MAX_NODES:
-            raise InputError(
-                "thickness_spread: over the spot the film's thickness changes by hundreds of fringes, so "
-                "none are left. Give the thick layer coherent = false."
-            )
-        reflected, transmitted = spread.mean_over_spread(powers, stack, stretch_nm, spec._spread())
-        return Response(reflected, transmitted)
-
-    pieces = [solve(stretch) for stretch in stretches]
+    pieces = [
+        spot_response(spec, surrounded(spec, parts(w), w), w, angle_deg, polarization) for w in stretches
+    ]
     names = ("R", "T") if pieces[0].r is None else ("R", "T", "r", "t")
     return Response(**{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in names})
+
+
+def spot_response(
+    spec: FilmSpec, stack: Stack, wavelength_nm: Floats, angle_deg: float | Floats, polarization: str
+) -> Response:
+    """The solver's response, averaged over the spec's spread of thickness if it has one."""
+    if not spec._spread():
+        return response(stack, wavelength_nm, angle_deg, polarization)
+    if spread.first_nodes(stack, wavelength_nm, spec._spread()) > spread.MAX_NODES:
+        raise InputError(
+            "thickness_spread: over the spot the film's thickness changes by hundreds of fringes, so none "
+            "are left. Give the thick layer coherent = false."
+        )
+
+    def powers(scaled: Stack, scaled_nm: Floats) -> Floats:
+        solved = response(scaled, scaled_nm, angle_deg, polarization)
+        return np.array([solved.R, solved.T])
+
+    reflected, transmitted = spread.mean_over_spread(powers, stack, wavelength_nm, spec._spread())
+    return Response(reflected, transmitted)
 
 
 def stack_parts(items: Items, wavelength_nm: Floats, substrate: Material) -> tuple[Part, ...]:

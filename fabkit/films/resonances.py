@@ -44,8 +44,8 @@ class StackResonance:
     polarization: str
     flanks_nm: tuple[float, float]
     """The middles of the stop band's two halves."""
-    group: int
-    """How many incoherent layers lie above it."""
+    spread_nm: float
+    """The full width of the Gaussian that a spread of thickness adds."""
 
     @property
     def Q(self) -> float:
@@ -77,7 +77,7 @@ def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
         return StackResonances()
     lights = _lights(light.polarization, angles)
     searched = _ending_at_opaque_layers(sample, band)
-    grids = [search_grid(searched, group, band) for group in _groups_with_layers(searched, band)]
+    grids = [_search_grid(searched, group, band) for group in _groups_with_layers(searched, band)]
     points = sum(len(grid.wavenumber) for grid in grids if grid)
     if None in grids or points * len(lights) * searched.cost > MAX_SEARCH_CROSSINGS:
         message = "The film has too many fringes to search for resonances. Narrow the range to list them."
@@ -135,15 +135,16 @@ def _groups_with_layers(sample: FilmSample, band_nm: tuple[float, float]) -> lis
 
 
 @dataclass(frozen=True, eq=False)
-class SearchGrid:
+class _SearchGrid:
     group: int
+    """How many incoherent layers lie above the layers that are searched."""
     wavenumber: Floats
     fringes: Floats
     reach_nm: tuple[float, float]
     """Where the film can be solved."""
 
 
-def search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -> SearchGrid | None:
+def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -> _SearchGrid | None:
     """Over the band and a margin, where a resonance's neighbours lie. None if it would be too large."""
     shortest, longest = sample.range_nm
     wide = max(band_nm[0] / _MARGIN, shortest), min(band_nm[1] * _MARGIN, longest)
@@ -164,11 +165,11 @@ def search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) ->
     fringes = np.interp(near, coarse, fringes)
     if peaks.PER_FRINGE * np.ptp(fringes) > MAX_SEARCH_POINTS:
         return None
-    return SearchGrid(group, *peaks.fringe_grid(near, fringes), wide)
+    return _SearchGrid(group, *peaks.fringe_grid(near, fringes), wide)
 
 
 def _log_inverse_t(
-    sample: FilmSample, grid: SearchGrid, angle_deg: float, name: str, wavenumber: Floats, scale: float = 1.0
+    sample: FilmSample, grid: _SearchGrid, angle_deg: float, name: str, wavenumber: Floats, scale: float = 1.0
 ) -> Complexes:
     """Of the film with its thicknesses times `scale`. Past the tables' ends, their last indices serve."""
     pieces = (
@@ -184,7 +185,7 @@ def _described(
     lines: Sequence[peaks.TransmissionPeak],
     sample: FilmSample,
     searched: FilmSample,
-    grid: SearchGrid,
+    grid: _SearchGrid,
     angle_deg: float,
     name: str,
 ) -> Iterator[StackResonance]:
@@ -205,22 +206,33 @@ def _described(
 
     has_pores = any(isinstance(material, Porous) for material in sample.materials)
     shifts = slope(searched.refilled(_denser(step, stencil))).tolist() if has_pores else [None] * len(lines)
-    if spread := sample.media._spread():
-        # A Voigt profile's width, to 0.02% (Olivero and Longbothum 1977).
-        gaussian = np.sqrt(8 * np.log(2)) * spread * slope(searched, 1 + step)
-        width = 0.5346 * width + np.sqrt(0.2166 * width**2 + gaussian**2)
-    flanks = np.array([line.flanks_nm for line in lines])
-    dips = _dips(
-        lambda w: sample.response(w.clip(*grid.reach_nm), np.array([angle_deg]), name).R[0],
-        centre,
-        width,
-        flanks,
-    )
-    for line, full, shift, (wavelength_nm, depth) in zip(lines, width.tolist(), shifts, dips, strict=True):
+    spread = sample.media._spread()
+    spread_nm = np.sqrt(8 * np.log(2)) * spread * slope(searched, 1 + step) if spread else 0 * width
+    width = np.array(list(map(voigt_width, width, spread_nm)))
+
+    def reflectance(wavelength_nm: Floats) -> Floats:
+        return np.asarray(
+            sample.response(wavelength_nm.clip(*grid.reach_nm), np.array([angle_deg]), name).R[0]
+        )
+
+    dips = _dips(reflectance, centre, width, np.array([line.flanks_nm for line in lines]))
+    for i, (wavelength_nm, depth) in enumerate(dips):
         if depth >= _VISIBLE:
             yield StackResonance(
-                wavelength_nm, full, depth, shift, angle_deg, name, line.flanks_nm, grid.group
+                wavelength_nm,
+                float(width[i]),
+                depth,
+                shifts[i],
+                angle_deg,
+                name,
+                lines[i].flanks_nm,
+                spread_nm[i],
             )
+
+
+def voigt_width(lorentzian: float, gaussian: float) -> float:
+    """The full width at half height of their convolution, to 0.02% (Olivero and Longbothum 1977)."""
+    return 0.5346 * lorentzian + (0.2166 * lorentzian**2 + gaussian**2) ** 0.5 if gaussian else lorentzian
 
 
 def _vertex(stencil_nm: Floats, log_inverse_t: Complexes) -> Floats:

@@ -51,7 +51,7 @@ class StackResonanceRecord(Record):
     polarization: str
 
 
-class FieldTable(Record):
+class IntensityTable(Record):
     wavelength_nm: Floats
     depth_nm: Floats
     intensity: Floats
@@ -59,7 +59,7 @@ class FieldTable(Record):
 
 class StackKeys(FilmKeys):
     resonances: list[StackResonanceRecord]
-    field: FieldTable
+    field: IntensityTable
 
 
 class DesignKeys(Record):

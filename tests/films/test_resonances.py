@@ -219,3 +219,14 @@ def test_the_field_is_at_the_resonance_unless_asked(tmp_path):
 def test_the_field_of_an_incoherent_layer_is_refused():
     with pytest.raises(InputError, match=r"layers\.1 is incoherent"):
         solve([cavity(3), {"material": 1.5, "thickness_nm": 1e6, "coherent": False}], field={})
+
+
+def test_an_error_of_the_rate_moves_the_resonance_in_proportion():
+    rows = [{"current_density_ma_cm2": j, "index": n, "rate_nm_s": j} for j, n in ((20, 2.5), (200, 1.3))]
+    process = {"name": "cell", "calibration": rows}
+    result = solve([cavity(7)], etch={"process": process}, tolerances={"rate": 0.02, "draws": 150})
+    spread, (nominal,) = result.tolerances.resonance, result.resonances
+    assert spread.lost == 0
+    assert spread.std_nm == pytest.approx(0.02 * 803, rel=0.15)
+    assert spread.p95_nm - spread.p05_nm == pytest.approx(3.29 * 0.02 * 803, rel=0.15)
+    assert [spread.Q_p05, spread.Q_p95] == pytest.approx([nominal.Q] * 2, rel=0.002)
