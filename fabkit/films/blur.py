@@ -27,6 +27,9 @@ _REACH = 5  # standard deviations, past which a step has no effect
 _SUBLAYERS_PER_WAVE = 64, 140  # for a slight blur, and for one that weakens the reflection much
 _STEP_ERROR = 3e-6  # the most (step in index)² × thickness of a sublayer, in wavelengths: it shifts the phase
 _MOST_PASSES = 6
+_SHARP_STEP = 0.15
+_WAVES_PER_CUT = 2.4
+_AFFORDABLE_SUBLAYERS = 20_000
 _OUTSIDE = 0.08 * 1.08 ** np.arange(24)  # the cells that continue each end, in standard deviations
 _THINNEST_NM = 1e-6
 
@@ -99,10 +102,18 @@ def blur_for(
         excess = np.maximum(steps[:-1], steps[1:]) ** 2 * cells / (_STEP_ERROR * reference_nm)
         if excess.max() <= 1:
             break
-        parts = np.ceil(np.cbrt(excess)).clip(1, 8)
-        cell = _owners(parts)
-        blur = replace(blur, layer=blur.layer[cell], share=(blur.share / parts)[cell])
+        blur = _cut_further(blur, np.ceil(np.cbrt(excess)).clip(1, 8))
+    if np.abs(np.diff(index)).max(initial=0) > _SHARP_STEP:
+        # The deeper a mirror, the steeper its band's edges, and the more a slight shift of them shows in R.
+        waves = index @ thickness_nm / reference_nm
+        parts = max(1, min(waves // _WAVES_PER_CUT, _AFFORDABLE_SUBLAYERS // len(blur.layer)))
+        blur = _cut_further(blur, np.full(len(blur.layer), parts))
     return blur
+
+
+def _cut_further(blur: Blur, parts: Floats) -> Blur:
+    cell = _owners(parts)
+    return replace(blur, layer=blur.layer[cell], share=(blur.share / parts)[cell])
 
 
 def _graded_ends(thickness_nm: Floats, thin_nm: Floats, sigma_nm: float) -> tuple[Ints, Floats]:

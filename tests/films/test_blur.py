@@ -67,6 +67,7 @@ def mirror_in_slices():
         (bragg(), 1),
         (bragg(), 10),
         (bragg(), 40),
+        (bragg(24), 20),
         (rugate(), 1),
         (rugate(), 10),
         (rugate(120, 40), 10),
@@ -85,7 +86,7 @@ def test_reflectance_is_that_of_a_fine_convolution(profile, sigma, porous):
 def test_thin_layers_are_not_cut_and_a_thick_one_only_near_its_faces():
     porosity, thickness = rugate()
     assert len(GradedFilm(Family(600, blur_nm=10), looyenga(porosity), thickness).blurred.index) == 1500
-    thick = GradedFilm(Family(600, blur_nm=10), np.array([1.5, 2.0]), np.array([1e5, 1e5]))
+    thick = GradedFilm(Family(600, blur_nm=10), np.array([1.5, 1.6]), np.array([1e5, 1e5]))
     assert len(thick.blurred.index) < 100
 
 
