@@ -109,7 +109,7 @@ def etch_film(
     spectrum = solve_spectrum(spec, light, ideal.supported(recipe.film, spec.substrate))
     cautions = [
         *_cautions(spec, bench, recipe, bool(ideal.support)),
-        *_departure(bench, spectrum.rms_from(wanted)),
+        *_departure(spec, bench, spectrum.rms_from(wanted)),
     ]
     return Etching(spec.title, bench, ideal, wanted, notices, spectrum, recipe, uncompensated, cautions)
 
@@ -137,12 +137,12 @@ def _recipe(
     return EtchRecipe(steps, sacrificial, replay(calibration, steps)), notices
 
 
-def _departure(bench: Bench, rms: float) -> Iterator[Notice]:
+def _departure(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
     if rms > _NOTICEABLE_RMS:
         causes = (
             ("the equal steps", bench.etch.fixed_step_s or bench.needs_equal_steps),
             ("the source's resolution", bench.source.resolution_ma or bench.source.resolution_s),
-            ("the process's blur_nm", bench.process.blur_nm),
+            ("the process's blur_nm", bench.process.blur_nm and spec.kind == "stack"),  # a design has it too
             ("any difference between the layers' materials and the process's", True),
         )
         yield Notice(

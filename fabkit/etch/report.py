@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from fabkit.core.columns import Columns
 from fabkit.core.errors import Notice
 from fabkit.etch.export.scpi import scpi_script
 from fabkit.etch.export.tables import recipe_table, waveform_table
@@ -10,6 +11,7 @@ from fabkit.etch.export.tsp import tsp_script
 from fabkit.etch.recipe import Etching, EtchRecipe
 from fabkit.etch.replayed import Replayed
 from fabkit.etch.sections import current_chart, recipe_section, run_sheet_sections
+from fabkit.films.graded import GradedFilm
 from fabkit.films.report import first_curve, present_spectrum, profile_chart, profile_table, spectrum_table
 from fabkit.report.blocks import Section, Series
 from fabkit.report.presentation import Presentation
@@ -44,11 +46,17 @@ def present_etching(etching: Etching, beside: Sequence[Series] = ()) -> Presenta
         curves.append(replace(first_curve(etching.uncompensated, "drift not compensated"), style="line"))
     tables = {
         "spectrum_ideal": spectrum_table(ideal),
-        "profile": profile_table(etching.recipe.film),
+        **_profile_tables(etching.recipe.film),
         "profile_ideal": {"thickness_nm": etching.ideal.thickness_nm, "n": etching.ideal.index},
     }
     shown += present_spectrum(etching.spectrum, curves) + Presentation(facts, facts, etching.cautions, tables)
     return shown + _present_recipe(etching, etching.recipe)
+
+
+def _profile_tables(film: GradedFilm) -> dict[str, Columns]:
+    """The layers that the currents ask for; and, under a blur, the sublayers that light sees."""
+    blurred = {"profile_blurred": profile_table(film.blurred)} if film.blur else {}
+    return {"profile": profile_table(film), **blurred}
 
 
 def _present_recipe(etching: Etching, recipe: EtchRecipe) -> Presentation:
@@ -96,6 +104,6 @@ def present_replay(replayed: Replayed) -> Presentation:
         data=facts,
         headline=facts,
         notices=replayed.notices,
-        tables={"profile": profile_table(film)},
+        tables=_profile_tables(film),
         sections=lambda: [Section("Film", charts)],
     )

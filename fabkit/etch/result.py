@@ -69,6 +69,7 @@ class ProcessKeys(Record):
     process: str
     illustrative: bool
     total_time_s: float
+    profile_blurred: ProfileTable
 
 
 class EtchKeys(ProcessKeys):

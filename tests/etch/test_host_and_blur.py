@@ -142,6 +142,9 @@ def test_a_recipes_spectrum_its_replay_and_its_comparison_are_blurred():
     np.testing.assert_allclose(found.spectrum.R, expected, atol=1e-3)
     assert "blur_nm" in found["warnings"][-1]["message"]
     replayed = fabkit.replay(found, CELL | {"blur_nm": 10}, range_nm=(450, 900))
+    for result in (found, replayed):
+        assert len(result.profile.n) == 16 < len(result.profile_blurred.n)
+        assert result.profile_blurred.thickness_nm.sum() == pytest.approx(result.profile.thickness_nm.sum())
     assert replayed.spectrum.R[[0, -1]] == pytest.approx(expected[[0, -1]], abs=1e-3)
     assert fabkit.compare(found, fabkit.Measurement(VISIBLE, expected))["rms"] < 5e-4
 
