@@ -141,5 +141,5 @@ def _differences(
             f"At {probes_nm[probe]:g} nm, {layers[real[layer]].path} is written as n = {asked}, and the "
             f"process makes it {given}. Porous silicon under the process's own mixing rule is etched by its "
             f"porosity, and any other layer by its index at {probes_nm[0]:g} nm. The spectrum is that of the "
-            "process's film.",
+            "process's film, which is made of its host.",
         )
