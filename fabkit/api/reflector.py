@@ -89,7 +89,7 @@ def solve(spec: ReflectorSpec, resources: Resources) -> ReflectorSolution:
         *notices,
         *dry_reflector(spec, problem.family),
         *(shortfall(spec, problem, ideal_scores, spilt) or spilt),
-        *quiet_notices(problem, quiet),
+        *quiet_notices(spec, problem, film, quiet),
         *other_light(spec, problem, film),
     ]
     return ReflectorSolution(

@@ -29,7 +29,7 @@ def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
     A current gives the same porosity whatever fills the pores later.
     """
     pores = "air" if spec.profile.pores is None else spec.profile.pores
-    bench = spec.etch and bench_for(spec.etch, reference_nm, pores)
+    bench = bench_for(spec.etch, reference_nm, pores) if spec.etch else None
     if constant_index(pores) == 1:
         return bench
     if bench is None or not bench.process.by_porosity:

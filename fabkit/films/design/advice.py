@@ -13,8 +13,8 @@ from fabkit.films.design.sinusoids import blur_factor, needed_optical_thickness_
 from fabkit.films.design.target import Illumination, TargetCurve
 from fabkit.spec.reflector import ReflectorSpec
 
-MISSED_RMS = 0.025
-
+_MISSED_RMS = 0.025
+_MISSED_ANTIREFLECTION = 0.01  # bare glass reflects only 0.04
 _MISSED_LINE = 0.1  # at a line's centre; the zeros between lines would hide this in the RMS
 _POINTS = 401
 
@@ -55,7 +55,7 @@ def face_reflectance(
 def _miss(problem: ReflectorProblem, score: TargetScore, leeway: float) -> str | None:
     target = score.target
     name = "its target" if len(problem.targets) == 1 else f"{target.key} ({target})"
-    if score.rms > leeway * MISSED_RMS:
+    if score.rms > leeway * (_MISSED_ANTIREFLECTION if target.is_antireflection else _MISSED_RMS):
         return f"{name} by RMS {score.rms:.3f}"
     centres = np.array([centre for centre, _ in target.lines])
     found, wanted = np.interp(centres, score.wavelength_nm, score.found), target.at(centres)
@@ -162,7 +162,7 @@ def _antireflection(problem: ReflectorProblem, target: TargetCurve) -> Iterator[
     bottom = np.array([face_reflectance(problem, n, substrate, wavelength, light).mean() for n in members])
     bottom *= np.exp(-problem.optical_thickness_nm * _round_trip_loss(problem, target, wavelength)).mean()
     for name, echo in (("top surface", top), ("substrate", bottom)):
-        if echo.min() > MISSED_RMS / 4 and echo.argmin() in (0, len(members) - 1):
+        if echo.min() > _MISSED_ANTIREFLECTION / 2 and echo.argmin() in (0, len(members) - 1):
             end, limit, remedy = (
                 ("highest", problem.index_max, "a higher index_max, which takes a lower porosity")
                 if echo.argmin()

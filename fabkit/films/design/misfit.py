@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.films.blur import Blur
 from fabkit.films.design.problem import Band, ReflectorProblem
 from fabkit.films.design.target import Illumination, TargetCurve
@@ -83,8 +83,8 @@ class Misfit:
 
     def _of_sharp(self, index: Floats, thickness_nm: Floats) -> tuple[float, Floats, Floats]:
         parts = zip(*(term(index, thickness_nm) for term in self.terms), strict=True)
-        value, by_index, by_thickness = map(sum, parts)
-        return value, by_index, by_thickness
+        value, by_index, by_thickness = (np.sum(part, axis=0) for part in parts)
+        return float(value), by_index, by_thickness
 
 
 def misfit(problem: ReflectorProblem, near: GradedFilm, index_margin: float = 0.0) -> Misfit:
@@ -121,17 +121,6 @@ def _sampled(problem: ReflectorProblem, short_nm: float, long_nm: float) -> Floa
     return (1 / np.linspace(1 / long_nm, 1 / short_nm, count)).clip(short_nm, long_nm)
 
 
-def _taken(
-    problem: ReflectorProblem, targets: Sequence[TargetCurve], wavelength_nm: Floats, light: Illumination
-) -> np.ndarray:
-    """Where these targets have a say in `light`: in their bands, or wherever their periods reflect it."""
-    taken = np.zeros(len(wavelength_nm), bool)
-    for target in targets:
-        if target.light.canonical == light or not target.is_antireflection:
-            taken |= problem.mirrors(target, wavelength_nm, light)
-    return taken
-
-
 def _target_wishes(
     problem: ReflectorProblem, target: TargetCurve, share: float
 ) -> Iterator[tuple[str, Wishes]]:
@@ -142,7 +131,7 @@ def _target_wishes(
         wavelength = np.append(wavelength, sum(target.band_nm) / 2)
     others = [other for other in problem.targets if other is not target]
     wavelength = wavelength[
-        target.covers(wavelength) | ~_taken(problem, others, wavelength, target.light.canonical)
+        target.covers(wavelength) | ~problem.claimed(others, wavelength, target.light.canonical)
     ]
     beyond = _fringes_beyond(problem, target, wavelength)
     inside, exact = beyond <= 1 / _PER_FRINGE, np.zeros_like(wavelength)
@@ -152,18 +141,25 @@ def _target_wishes(
     yield "R", Wishes(wavelength, falling, _OUTSIDE_WEIGHT * weight * ~inside, exact)
 
 
-def is_quiet(problem: ReflectorProblem, wavelength_nm: Floats, light: Illumination) -> np.ndarray:
+def is_quiet(problem: ReflectorProblem, wavelength_nm: Floats, light: Illumination) -> Bools:
     """Whether these lie outside the targets at the light's angle, and past the fall at their ends."""
     targets = [target for target in problem.targets if abs(target.light.angle_deg) == light.angle_deg]
-    quiet = ~_taken(problem, targets, wavelength_nm, light)
+    quiet = ~problem.claimed(targets, wavelength_nm, light)
     for target in targets:
         is_past = _fringes_beyond(problem, target, wavelength_nm) > _FALL_FRINGES
         quiet &= is_past | (target.reflectance(wavelength_nm) <= _QUIET_AIM)
     return quiet
 
 
+def is_shifted_band(problem: ReflectorProblem, wavelength_nm: Floats, light: Illumination) -> Bools:
+    """Whether a target at another angle has its band here in `light`, which no design prevents."""
+    others = [target for target in problem.targets if abs(target.light.angle_deg) != light.angle_deg]
+    skirt = 1 + _FALL_FRINGES * problem.band_nm[1] / (2 * problem.optical_thickness_nm)
+    return problem.claimed(others, wavelength_nm, light, skirt)
+
+
 def _quiet_wishes(problem: ReflectorProblem, quiet_nm: Band, light: Illumination) -> Wishes:
     wavelength = _sampled(problem, *quiet_nm)
-    free = is_quiet(problem, wavelength, light) & ~_taken(problem, problem.targets, wavelength, light)
+    free = is_quiet(problem, wavelength, light) & ~is_shifted_band(problem, wavelength, light)
     weight = free * _QUIET_WEIGHT / len(wavelength) / len(problem.lights)
     return Wishes(wavelength, np.zeros_like(wavelength), weight, np.full_like(wavelength, _QUIET_AIM))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.films.design.target import Illumination, TargetCurve
 from fabkit.films.graded import Family, GradedFilm
 from fabkit.materials.indices import common_range_nm, index_of
@@ -92,13 +92,23 @@ class ReflectorProblem:
         normal = self.normal_index(self.mean_index(wavelength_nm), wavelength_nm, light)
         return normal.real / self.index_mean / wavelength_nm
 
-    def mirrors(self, target: TargetCurve, wavelength_nm: Floats, light: Illumination) -> np.ndarray:
-        """Whether these wavelengths, in `light`, meet the same periods of the film as the target's band."""
-        if abs(light.angle_deg) == abs(target.light.angle_deg):
-            return target.covers(wavelength_nm)
-        periods = self.spatial_frequency(np.linspace(*target.band_nm, 9), target.light)
-        frequency = self.spatial_frequency(wavelength_nm, light)
-        return (frequency >= periods.min()) & (frequency <= periods.max())
+    def claimed(
+        self, targets: Iterable[TargetCurve], wavelength_nm: Floats, light: Illumination, skirt: float = 1.0
+    ) -> Bools:
+        """Where these targets have a say in `light`: wherever it meets the periods that their bands use.
+
+        Each band is first widened at both ends by the factor `skirt`. Antireflection uses no periods, and so
+        claims only its own light.
+        """
+        claimed = np.zeros(len(wavelength_nm), bool)
+        for target in targets:
+            own, found = np.array(target.band_nm), wavelength_nm
+            if abs(target.light.angle_deg) != light.angle_deg:
+                own = self.spatial_frequency(np.linspace(*target.band_nm, 9), target.light)
+                found = self.spatial_frequency(wavelength_nm, light)
+            if target.light.canonical == light or not target.is_antireflection:
+                claimed |= (found >= own.min() / skirt) & (found <= own.max() * skirt)
+        return claimed
 
     def surroundings_nm(self, target: TargetCurve) -> Band:
         """A target's band, and the margin beside it that the design keeps dark."""

@@ -77,7 +77,7 @@ def refine(
         # Scaled so that the optimiser's first step, which has unit length, is a modest one.
         return (latest + penalty) * len(level), gradient * span * len(level)
 
-    with progress("Refining the profile", iterations) as update:
+    with progress("Refining the profile", iterations, may_end_early=True) as update:
         done = 0
 
         def report(intermediate_result: OptimizeResult) -> None:

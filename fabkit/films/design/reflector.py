@@ -27,6 +27,11 @@ def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
             f"nm in first order. Use at most a quarter of that, {short / 4:g} nm."
         )
     if problem.quiet_nm:
+        if problem.quiet_nm[0] < 2 * problem.layer_optical_nm:
+            raise InputError(
+                f"profile.quiet_nm: layers of {problem.layer_optical_nm:g} nm have no control over "
+                f"{problem.quiet_nm[0]:g} nm. Check that it is in nm, or lower layer_optical_nm."
+            )
         try:
             check_media(spec, np.linspace(*problem.quiet_nm, 201))
             problem.mean_index(np.array(problem.quiet_nm))

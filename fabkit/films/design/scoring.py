@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.films.design.problem import Band, ReflectorProblem
 from fabkit.films.design.target import Illumination, TargetCurve
 from fabkit.films.graded import GradedFilm
@@ -55,7 +55,7 @@ def brightest(
     film: GradedFilm,
     band_nm: Band,
     per_fringe: float,
-    counts: Callable[[Floats, Illumination], np.ndarray],
+    counts: Callable[[Floats, Illumination], Bools],
 ) -> Glare | None:
     """The highest R in any of the targets' lights, among the wavelengths of a band that `counts` picks."""
     grid, found = np.append(problem.wavelengths(*band_nm, per_fringe), band_nm), []

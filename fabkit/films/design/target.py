@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import read_input
 from fabkit.spec.base import sample_values
@@ -71,7 +71,7 @@ class TargetCurve:
     def is_antireflection(self) -> bool:
         return self.peak_reflectance <= _ANTIREFLECTION_R + 1e-12
 
-    def covers(self, wavelength_nm: Floats) -> np.ndarray:
+    def covers(self, wavelength_nm: Floats) -> Bools:
         short, long = self.band_nm
         return (wavelength_nm >= short) & (wavelength_nm <= long)
 
