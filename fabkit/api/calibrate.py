@@ -11,7 +11,14 @@ from pydantic import ValidationError
 
 from fabkit.api.arguments import FilePath, material_of, process_of
 from fabkit.api.measurement import FileOptions, Measurement
-from fabkit.api.observations import check_count, notices_of, observe_film, setup_of
+from fabkit.api.observations import (
+    FEWEST_POINTS,
+    check_count,
+    notices_of,
+    observe_film,
+    setup_of,
+    without_noisy_ends,
+)
 from fabkit.api.results import CalibrationResult
 from fabkit.api.task import Task
 from fabkit.core.errors import InputError, Notice, prefixed, suggest
@@ -28,7 +35,6 @@ from fabkit.etch.calibrate.wafers import (
     measure_wafers,
     possible_rules,
     trial_layer,
-    without_noisy_ends,
 )
 from fabkit.etch.calibration import load_process
 from fabkit.films.sample import FilmSample
@@ -45,7 +51,6 @@ from fabkit.spectra.choices import Span
 
 MAX_SPECTRA = 200
 
-_FEWEST_POINTS = 10
 _STRAIGHT_ON = Spectrum(wavelength_nm=1.0)
 
 Runs = FilePath | Iterable[Run | Mapping[str, Any]] | Mapping[str, Any]
@@ -179,11 +184,13 @@ def _observed(run: EtchRun, measurement: Measurement, layer: FilmSample) -> Obse
             raise InputError(f"a calibration takes dry layers. Leave out {option('medium')}.")
         within = Span(layer.range_nm, "the materials' tables")
         observation = observe_film(measurement, setup_of(measurement, _STRAIGHT_ON), layer, within)
-        if len(observation.measurement.values) < _FEWEST_POINTS:
+        if len(observation.measurement.values) < FEWEST_POINTS:
             raise InputError(
-                f"{observation.measurement.name} has under {_FEWEST_POINTS} usable points. Measure more."
+                f"{observation.measurement.name} has under {FEWEST_POINTS} usable points. Measure more."
             )
-    return observation if measurement._choices.range_nm else without_noisy_ends(observation)
+    if measurement._choices.range_nm:
+        return observation
+    return replace(observation, measurement=without_noisy_ends(observation.measurement))
 
 
 def _rule(typed: str | None) -> str | None:

@@ -23,28 +23,38 @@ Specs = SpecLike | Sequence[SpecLike]
 Labels = str | Sequence[str] | None
 
 
-def compare(spec: Specs, measurements: Measurements, *, field: Labels = None) -> ComparisonResult:
+def compare(
+    spec: Specs, measurements: Measurements, *, field: Labels = None, baseline: bool = False
+) -> ComparisonResult:
     """Set measured spectra beside simulated ones, and write no files.
 
     `spec` is a stack, a reflector or a lattice in any form that `solve` takes, its result, or its saved
     folder. `measurements` is a `Measurement` or a path, or a list of them. For several devices of one chip,
     `spec` is a list with one for each measurement. `field` is the label of a matrix's field, or one for each.
+    `baseline` gives each spectrum a smooth gain and offset, for raw counts or an unknown lamp.
     """
-    return comparison_task(spec, measurements, field).run()
+    return comparison_task(spec, measurements, field, baseline).run()
 
 
 def fit(
-    spec: Specs, measurements: Measurements, *, free_scale: bool = False, field: Labels = None
+    spec: Specs,
+    measurements: Measurements,
+    *,
+    free_scale: bool = False,
+    field: Labels = None,
+    baseline: bool = False,
 ) -> FitResult:
     """Fit a spec's `Free` numbers and a chip's edge error; or, for a film with none, the errors of its etch.
 
     The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum.
     """
-    return fitting_task(spec, measurements, field, free_scale).run()
+    return fitting_task(spec, measurements, field, free_scale, baseline).run()
 
 
-def comparison_task(spec: Specs, measurements: Measurements, field: Labels) -> Task[ComparisonResult]:
-    measured = _open(spec, measurements, field)
+def comparison_task(
+    spec: Specs, measurements: Measurements, field: Labels, baseline: bool
+) -> Task[ComparisonResult]:
+    measured = _open(spec, measurements, field, baseline)
     return Task(
         ComparisonResult,
         f"Comparison: {measured.spec.title}",
@@ -54,8 +64,10 @@ def comparison_task(spec: Specs, measurements: Measurements, field: Labels) -> T
     )
 
 
-def fitting_task(spec: Specs, measurements: Measurements, field: Labels, free_scale: bool) -> Task[FitResult]:
-    measured = _open(spec, measurements, field)
+def fitting_task(
+    spec: Specs, measurements: Measurements, field: Labels, free_scale: bool, baseline: bool
+) -> Task[FitResult]:
+    measured = _open(spec, measurements, field, baseline)
     return Task(
         FitResult,
         f"Fit: {measured.spec.title}",
@@ -79,7 +91,9 @@ def _for_each(name: str, given: Any, count: int) -> list[Any]:
     return listed * (count // len(listed))
 
 
-def _open(specs: Specs, measurements: Measurements, field: Labels) -> "MeasuredFilm | MeasuredChip":
+def _open(
+    specs: Specs, measurements: Measurements, field: Labels, baseline: bool
+) -> "MeasuredFilm | MeasuredChip":
     distinct = {id(spec): spec for spec in _listed(specs)}
     opened = {key: open_spec(spec) for key, spec in distinct.items()}
     listed = as_measurements(measurements)
@@ -94,7 +108,7 @@ def _open(specs: Specs, measurements: Measurements, field: Labels) -> "MeasuredF
         from fabkit.api.design import design_of
         from fabkit.api.measured_film import MeasuredFilm
 
-        return MeasuredFilm.open(design_of(first, first.spec), listed)
+        return MeasuredFilm.open(design_of(first, first.spec), listed, baseline)
     from fabkit.api.measured_chip import MeasuredChip, TakenOf
 
     taken = []
@@ -105,4 +119,4 @@ def _open(specs: Specs, measurements: Measurements, field: Labels) -> "MeasuredF
                 "here. Give a stack, a reflector, or only lattices, such as a search's winner.toml."
             )
         taken.append(TakenOf(measurement, given, given.spec, None if label is None else str(label)))
-    return MeasuredChip(taken)
+    return MeasuredChip(taken, baseline)

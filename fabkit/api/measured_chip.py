@@ -53,6 +53,8 @@ class ChipOutcome:
 @dataclass(frozen=True)
 class MeasuredChip:
     taken: Sequence[TakenOf]
+    baseline: bool = False
+    """For spectra from above. The features of a sweep along a chip do not depend on its level."""
 
     def __post_init__(self) -> None:
         for one in self.taken:
@@ -105,7 +107,7 @@ class MeasuredChip:
             setup = setup_of(one.measurement, one.spec.spectrum, isotropic=False)
             lit = film_materials(one.spec).immersed(setup.medium, setup.ambient)
             observed = observe(
-                one.measurement, setup, lit.above[1], lit.materials, span_of(one.spec.spectrum)
+                one.measurement, setup, lit.above[1], lit.materials, span_of(one.spec.spectrum), self.baseline
             )
             observations.append(replace(observed, device=place))
             check_points(observations)

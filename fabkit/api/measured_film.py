@@ -11,8 +11,11 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.etch.correction import CORRECTED, EtchFit, fit_etch
 from fabkit.films.layers import PlainLayer
+from fabkit.films.optical_thickness import layer_optics
+from fabkit.films.optical_thickness_report import present_layer_optics
+from fabkit.films.orders import fit_film
 from fabkit.films.sample import stack_model
-from fabkit.films.stack import written_out
+from fabkit.films.stack import reference_wavelength_nm, written_out
 from fabkit.fitting import comparison
 from fabkit.fitting import fit as fitting
 from fabkit.fitting.instrument import Observation, Setup
@@ -34,15 +37,18 @@ class MeasuredFilm:
 
     design: Design
     measurements: Sequence[tuple[Measurement, Setup, Span]]
+    baseline: bool = False
 
     @classmethod
-    def open(cls, design: Design, measurements: Sequence[Measurement]) -> "MeasuredFilm":
+    def open(
+        cls, design: Design, measurements: Sequence[Measurement], baseline: bool = False
+    ) -> "MeasuredFilm":
         def span(measurement: Measurement) -> Span:
             # A reflector's default light is only a suggestion, which a measurement's range may go beyond.
             own = measurement._choices.range_nm
             return Span(own) if own and not design.spec.spectrum else span_of(design.light)
 
-        return cls(design, [(one, setup_of(one, design.light), span(one)) for one in measurements])
+        return cls(design, [(one, setup_of(one, design.light), span(one)) for one in measurements], baseline)
 
     @property
     def spec(self) -> Spec:
@@ -59,7 +65,7 @@ class MeasuredFilm:
         """The film, its spectra, and what there is to say about both."""
         film, observations = expected_film(self.design), []
         for measurement, setup, within in self.measurements:
-            observations.append(observe_film(measurement, setup, film.sample, within))
+            observations.append(observe_film(measurement, setup, film.sample, within, self.baseline))
             check_points(observations)
         return film, observations, Presentation(notices=[*film.notices, *notices_of(observations)])
 
@@ -92,7 +98,12 @@ def _fit_film(
     if film.nominal:
         etch = fit_etch(film.nominal, film.sample, observations, free_scale)
         support = [
-            Layer(material=layer.material, thickness_nm=layer.thickness_nm, coherent=layer.coherent)
+            Layer(
+                material=layer.material,
+                thickness_nm=layer.thickness_nm,
+                coherent=layer.coherent,
+                roughness_nm=layer.roughness_nm,
+            )
             for layer in film.sample.layers
             if isinstance(layer, PlainLayer)
         ]
@@ -103,6 +114,7 @@ def _fit_film(
             substrate=spec.substrate,
             layers=layers,
             spectrum=design.light,
+            thickness_spread=spec._spread(),
         )
         return FilmFit(etch.fit, fitted, etch)
     assert isinstance(spec, StackSpec)
@@ -112,16 +124,18 @@ def _fit_film(
             "The spec has nothing to fit. Write each unknown as {value = 67, min = 50, max = 90}, or give a "
             "design with a recipe to fit the errors of its etch."
         )
-    found = fitting.fit(model, observations, free_scale=free_scale)
+    found = fit_film(model, observations, free_scale=free_scale)
     fitted = with_values(spec, model.parameters, found.values[: len(model.parameters)].tolist())
     return FilmFit(found, unchecked_copy(fitted, etch=None, tolerances=None))
 
 
 def _present(found: FilmFit, copies: dict[InputFile, str]) -> Presentation:
-    shown = present_fit(found.fit)
+    at_nm = found.etch.film.family.reference_nm if found.etch else reference_wavelength_nm(found.fitted)
+    known = [one.place(found.fit.sample).range_nm for one in found.fit.observations]
+    at_nm = min(max(at_nm, *(ends[0] for ends in known)), *(ends[1] for ends in known))
+    shown = present_fit(found.fit, present_layer_optics(layer_optics(found.fit, at_nm), at_nm))
     if found.etch:
-        film = found.etch.film
-        facts = {"reference_wavelength_nm": film.family.reference_nm, "depth_um": film.depth_um}
+        facts = {"depth_um": found.etch.film.depth_um}
         shown += Presentation(facts, facts, found.etch.notices)
     if corrected := found.corrected:
         shown += Presentation(

@@ -17,10 +17,12 @@ from fabkit.spec.base import sample_values
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material, Porous
 from fabkit.spectra.choices import Span
-from fabkit.spectra.prepare import prepare
+from fabkit.spectra.noise import quiet_part
+from fabkit.spectra.prepare import MeasuredSpectrum, prepare
 
 MAX_MEASUREMENTS = 50
 MAX_MEASURED_POINTS = 500_000
+FEWEST_POINTS = 10
 
 
 def check_count(count: int, most: int = MAX_MEASUREMENTS) -> None:
@@ -69,9 +71,17 @@ def setup_of(measurement: Measurement, light: Spectrum, isotropic: bool = True) 
 
 
 def observe(
-    measurement: Measurement, setup: Setup, ambient: Material, materials: Sequence[Material], within: Span
+    measurement: Measurement,
+    setup: Setup,
+    ambient: Material,
+    materials: Sequence[Material],
+    within: Span,
+    baseline: bool = False,
 ) -> Observation:
-    """The spectrum inside `within`, of a sample of these materials. Its notices say what was inferred."""
+    """The spectrum inside `within`, of a sample of these materials. Its notices say what was inferred.
+
+    With a `baseline` it may be on any scale, and it loses its noisy ends unless it has a range of its own.
+    """
     choices = measurement._choices
     middle_nm = np.array([sum(choices.range_nm or within.nm) / 2]).clip(*common_range_nm(materials))
     measured = prepare(
@@ -81,19 +91,25 @@ def observe(
         angle_deg=setup.angle_deg,
         polarization=setup.polarization,
         ambient=float(index_of(ambient, middle_nm)[0].real),
+        any_scale=baseline,
     )
+    if baseline and not choices.range_nm:
+        measured = without_noisy_ends(measured)
     ambient_index(ambient, measured.wavelength_nm)
     if setup.resolution_nm > measured.wavelength_nm[0] / 4:
         raise InputError(
             f"{option('resolution_nm')} {setup.resolution_nm:g} is over a quarter of the shortest "
             "wavelength. Give the width of the line shape in nm."
         )
-    return Observation(replace(measured, notices=(*measured.notices, *table_notices(materials))), setup)
+    notices = (*measured.notices, *table_notices(materials))
+    return Observation(replace(measured, notices=notices), setup, baseline=baseline)
 
 
-def observe_film(measurement: Measurement, setup: Setup, sample: FilmSample, within: Span) -> Observation:
+def observe_film(
+    measurement: Measurement, setup: Setup, sample: FilmSample, within: Span, baseline: bool = False
+) -> Observation:
     lit = sample.immersed(setup.medium, setup.ambient)
-    observation = observe(measurement, setup, lit.media.ambient, lit.materials, within)
+    observation = observe(measurement, setup, lit.media.ambient, lit.materials, within, baseline)
     if setup.medium in (None, "air", 1.0) or any(isinstance(one, Porous) for one in lit.materials):
         return observation
     message = (
@@ -101,6 +117,21 @@ def observe_film(measurement: Measurement, setup: Setup, sample: FilmSample, wit
     )
     notices = (*observation.measurement.notices, Notice("no-pores", message))
     return replace(observation, measurement=replace(observation.measurement, notices=notices))
+
+
+def without_noisy_ends(whole: MeasuredSpectrum) -> MeasuredSpectrum:
+    """Where a lamp fades, a ratio to it is mostly noise."""
+    quiet = quiet_part(whole.values) if len(whole.values) >= FEWEST_POINTS else slice(None)
+    kept = replace(whole, wavelength_nm=whole.wavelength_nm[quiet], values=whole.values[quiet])
+    if len(kept.values) == len(whole.values):
+        return whole
+    span = "{:g} to {:g} nm".format(*kept.wavelength_nm[[0, -1]])
+    message = (
+        f"{whole.name}: only {span} is used, since the rest is noisy. "
+        f"Choose for yourself with {option('range_nm')}."
+    )
+    notices = [notice for notice in whole.notices if notice.code != "outside-zero-to-one"]
+    return replace(kept, notices=(*notices, Notice("noisy-ends", message)))
 
 
 def notices_of(observations: Sequence[Observation]) -> list[Notice]:

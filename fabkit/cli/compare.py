@@ -3,7 +3,7 @@
 from typing import Any
 
 from fabkit.cli.devices import Devices, FieldLabels, specs_of
-from fabkit.cli.observed import DesignPath, Measured, measurements_of, observing
+from fabkit.cli.observed import DesignPath, Measured, WithBaseline, measurements_of, observing
 from fabkit.cli.shell import Json, Output, finish, guarded
 
 
@@ -12,6 +12,7 @@ def compare(
     spec: DesignPath,
     measured: Measured,
     output: Output,
+    baseline: WithBaseline = False,
     device: Devices = None,
     field: FieldLabels = None,
     as_json: Json = False,
@@ -21,7 +22,7 @@ def compare(
     with guarded():
         from fabkit.api.compare import comparison_task
 
-        result = comparison_task(specs_of(spec, device), measurements_of(measured, flags), field).run_into(
-            output
-        )
+        result = comparison_task(
+            specs_of(spec, device), measurements_of(measured, flags), field, baseline
+        ).run_into(output)
     finish(result, output, as_json)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from fabkit.cli.devices import Devices, FieldLabels, specs_of
-from fabkit.cli.observed import DesignPath, FreeScale, Measured, measurements_of, observing
+from fabkit.cli.observed import DesignPath, FreeScale, Measured, WithBaseline, measurements_of, observing
 from fabkit.cli.shell import Json, Output, finish, guarded
 
 
@@ -13,6 +13,7 @@ def fit(
     measured: Measured,
     output: Output,
     free_scale: FreeScale = False,
+    baseline: WithBaseline = False,
     device: Devices = None,
     field: FieldLabels = None,
     as_json: Json = False,
@@ -23,6 +24,6 @@ def fit(
         from fabkit.api.compare import fitting_task
 
         result = fitting_task(
-            specs_of(spec, device), measurements_of(measured, flags), field, free_scale
+            specs_of(spec, device), measurements_of(measured, flags), field, free_scale, baseline
         ).run_into(output)
     finish(result, output, as_json)

@@ -21,6 +21,12 @@ Measured = Annotated[list[Path], typer.Argument(metavar="MEASURED...", help="One
 FreeScale = Annotated[
     bool, typer.Option("--free-scale", help="Also fit a factor on each spectrum, for a doubtful reference.")
 ]
+WithBaseline = Annotated[
+    bool,
+    typer.Option(
+        "--baseline", help="Give each spectrum a smooth gain and offset, for raw counts or an unknown lamp."
+    ),
+]
 
 
 def _once(flag: str, metavar: str, text: str) -> tuple[Any, None]:

@@ -9,6 +9,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
+from fabkit.fitting.baseline import best_baseline
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.model import Samples
 
@@ -58,6 +59,8 @@ class Comparison:
     simulated: Sequence[Floats]
     converged: bool = True
     """Whether the averages over the line shape and the cone are."""
+    baselines: Sequence[tuple[Floats, Floats] | None] = ()
+    """The gain and the offset of each spectrum that has them. `simulated` includes them."""
 
     @cached_property
     def differences(self) -> list[Difference]:
@@ -83,8 +86,13 @@ def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
             f"Narrow {option('range_nm')}."
         )
     quadratures, converged = zip(*(one.quadrature(sample) for one in observations), strict=True)
-    simulated = [rule.read(one.place(sample)) for rule, one in zip(quadratures, observations, strict=True)]
-    return Comparison(observations, simulated, all(converged))
+    simulated, baselines = [], []
+    for rule, one in zip(quadratures, observations, strict=True):
+        curve, measured = rule.read(one.place(sample)), one.measurement
+        baseline = best_baseline(measured, curve).of(measured).split(curve) if one.baseline else None
+        simulated.append(baseline[0] * curve + baseline[1] if baseline else curve)
+        baselines.append(baseline)
+    return Comparison(observations, simulated, all(converged), baselines)
 
 
 def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, quantity: str) -> Difference:

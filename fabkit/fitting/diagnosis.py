@@ -8,15 +8,19 @@ import numpy as np
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import Notice
 from fabkit.core.options import option
-from fabkit.fitting.fit import Fit
+from fabkit.fitting.fit import SCALES, Fit
 from fabkit.fitting.uncertainty import is_white
 from fabkit.search.parameters import Parameter
+from fabkit.spectra.noise import scatter
 
 _LOOSE = 0.125  # ± 2 standard errors then cover half the bounds
 _TIED = 0.95
 _AT_BOUND = 1e-4
 _RIVAL_CHI_SQUARE = 9.0
-_POOR = 0.6  # of the spectra's own variation, left unexplained
+_POOR, _HOPELESS = 0.35, 0.6  # of the spectra's own variation, left unexplained
+_FAR_ABOVE = 3.0  # times the noise
+_NEGLIGIBLE = 1e-3
+_SIGNIFICANT_CHI_SQUARE = 30.0  # a search through all fringe orders gains up to this much from noise alone
 
 UNCONVERGED = Notice(
     "instrument-unconverged",
@@ -47,21 +51,56 @@ def unfixed(fit: Estimate) -> Bools:
 
 
 def is_poor(fit: Fit) -> bool:
+    """Whether a spectrum's misfit is far above its noise and a good part of its features, or is hopeless."""
+    return is_hopeless(fit) or any(
+        share > _POOR and rms > _FAR_ABOVE * scatter(residuals)
+        for residuals, rms, share in zip(fit.residuals, *_misfits(fit), strict=True)
+    )
+
+
+def is_hopeless(fit: Fit) -> bool:
     """Whether the residuals are more than noise, and not much smaller than the spectra's features."""
-    each = zip(fit.simulated, fit.residuals, strict=True)
-    variation = np.sqrt(np.mean([np.var(simulated + residuals) for simulated, residuals in each]))
-    return fit.rms > max(_POOR * variation, 1e-3) and not all(map(is_white, fit.residuals))
+    variation = np.sqrt(np.mean(fit.variations**2))
+    is_most = fit.rms > max(_HOPELESS * variation, _NEGLIGIBLE) and not all(map(is_white, fit.residuals))
+    return is_most or _is_all_baseline(fit)
+
+
+def _misfits(fit: Fit) -> tuple[Floats, Floats]:
+    """Each spectrum's RMS, and that as a share of its variation. A flat one borrows from the others'."""
+    rms = np.array([np.sqrt(np.mean(residuals**2)) for residuals in fit.residuals])
+    return rms, rms / np.maximum(fit.variations, max(fit.variations.max() / 2, _NEGLIGIBLE / _POOR))
+
+
+def _is_all_baseline(fit: Fit) -> bool:
+    """Whether the baselines would fit about as well with no sample."""
+    each = zip(fit.residuals, fit.variations, strict=True)
+    gained = sum(len(residuals) * (variation**2 - np.mean(residuals**2)) for residuals, variation in each)
+    return all(fit.baselines) and gained <= _SIGNIFICANT_CHI_SQUARE * max(fit.rms, 1e-6) ** 2
+
+
+def _poor_fit(fit: Fit) -> Notice:
+    if _is_all_baseline(fit):
+        return Notice(
+            "poor-fit",
+            "A smooth baseline alone fits as well as with the sample, so the values mean little. Measure a "
+            "range that holds more fringes or a band, or give a reference.",
+        )
+    rms, shares = _misfits(fit)
+    worst = int(np.argmax(shares))
+    lamp = f" If a spectrum has no sound reference, give {option('baseline')}." * (not any(fit.baselines))
+    return Notice(
+        "poor-fit",
+        f"The best fit leaves an RMS of {rms[worst]:.3g} in {fit.observations[worst].measurement.name}, "
+        f"where the noise is {scatter(fit.residuals[worst]):.2g} and the spectrum's features are "
+        f"{fit.variations[worst]:.2g}, so its values mean little. Check the layers, the bounds, the angle "
+        f"and the reference, and cut off noisy ends with {option('range_nm')}.{lamp}",
+    )
 
 
 def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
     """`has_bounds` says whether the user sets the bounds, and so can be advised to change them."""
     if is_poor(fit):
-        yield Notice(
-            "poor-fit",
-            f"The best fit leaves an RMS of {fit.rms:.3g}, most of what the spectrum holds, so its values "
-            "mean little. Check the layers, the bounds, the angle and the reference, and cut off noisy "
-            f"ends with {option('range_nm')}.",
-        )
+        yield _poor_fit(fit)
     yield from parameter_notices(fit)
     yield from _rivals(fit, "Narrow the bounds, or add a spectrum" if has_bounds else "Widen the range")
     if (inflation := max(fit.uncertainty.inflation)) > 1.5 and fit.rms > 1e-6:
@@ -82,7 +121,14 @@ def parameter_notices(
     for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
         place = (value - parameter.low) / (parameter.high - parameter.low)
         margin = min(_AT_BOUND, error / (parameter.high - parameter.low) / 2 + 1e-9)
-        if is_loose:
+        if parameter.label.startswith(SCALES) and min(place, 1 - place) < _AT_BOUND:
+            yield Notice(
+                "bound-hit",
+                f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}, "
+                f"so the fit is held back. Check {option('y_unit')} and the reference, or give "
+                f"{option('baseline')}, which allows any scale.",
+            )
+        elif is_loose:
             doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
             yield Notice(
                 "parameter-not-fixed",

@@ -1,39 +1,42 @@
 """Fitting a sample's parameters to its measured spectra."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.core.threads import serially
-from fabkit.fitting.instrument import Observation, Quadrature
-from fabkit.fitting.minima import GLOBAL, Effort, Minimum, descend, jacobian, search
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.minima import DESCENT, GLOBAL, Effort, Minimum, descend, jacobian, search
 from fabkit.fitting.model import Model, Samples
+from fabkit.fitting.objective import SCALE_BOUNDS, Objective
 from fabkit.fitting.uncertainty import Uncertainty, estimate
 from fabkit.search.parameters import Parameter
 
+SCALES = "measurements."
+"""How the paths of the spectra's scales begin."""
 MAX_JACOBIAN = 5_000_000
 MAX_FIT_CROSSINGS = 4e9
 """Layers × simulated wavelengths × angles × parameters, which is one step of a fit: up to a minute."""
 
-_SEARCH_POINTS = 600  # of each spectrum; the search takes a sample, and the last descent takes all
 _SEARCH_WORK = 4e9  # in layer crossings, of about 5 ns each
-_CALL_WORK, _POINT_WORK = 5e4, 40  # what a call of the solver costs besides, and each wavelength's indices
 _SHARED_WORK = 1e6  # less than this is not worth sharing among threads
 _CLOSE = 0.35  # of the spectra's own variation
 _MIN_BUDGET = 300
-_NEAR_NORMAL_DEG = 8
-_POLISHED = 4
+_POLISHED, _LEVELLED = 4, 8  # minima
+_CLOSE_INFORMATION = 60.0
 _PATTERNED_POLISH = 1e-5  # of the cost: far inside a standard error, and each step is dear
-_IMPOSSIBLE = 10.0  # the residual of a sample that cannot exist, such as one with more oxide than room
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    model: Model
     parameters: Sequence[Parameter]
     """The sample's, and then each spectrum's scale if those are free."""
     values: Floats
@@ -45,6 +48,10 @@ class Fit:
     """The values and the RMS of the next best minima."""
     converged: bool
     """Whether the averages over the line shape and the cone are."""
+    variations: Floats
+    """For each spectrum, the RMS of what the sample has to explain: all but its mean, or its baseline."""
+    baselines: Sequence[tuple[Floats, Floats] | None]
+    """The gain and the offset of each spectrum that has them. `simulated` includes them."""
 
     @property
     def rms(self) -> float:
@@ -55,6 +62,24 @@ class Fit:
         return np.where(self.uncertainty.undetermined, np.inf, np.sqrt(np.diag(self.uncertainty.covariance)))
 
     @property
+    def sample(self) -> Samples:
+        return self.model.sample(self.values[: len(self.model.parameters)].tolist())
+
+    def stderr_of(self, quantities: Callable[[Samples], Floats]) -> Floats:
+        """The standard errors of any numbers that follow from the sample, to first order."""
+        objective, count = Objective.of(self.model, (), False), len(self.model.parameters)
+        try:
+            by_point = jacobian(
+                lambda point: quantities(objective.sample(point)), objective.point(self.values)
+            )
+        except InputError:  # the best sample is on the edge of those that can exist
+            return np.full(len(quantities(self.sample)), np.inf)
+        slopes = by_point / np.ptp(objective.bounds, axis=0)
+        variance = np.einsum("ij,jk,ik->i", slopes, self.uncertainty.covariance[:count, :count], slopes)
+        is_open = slopes[:, self.uncertainty.undetermined[:count]].any(axis=1)
+        return np.where(is_open, np.inf, np.sqrt(variance.clip(0)))
+
+    @property
     def correlations(self) -> Floats:
         """NaN for a parameter that is undetermined."""
         error = np.where(np.isfinite(self.stderr) & (self.stderr > 0), self.stderr, np.nan)
@@ -62,50 +87,12 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class _Objective:
-    """The residuals as a function of a point in the unit cube."""
+class _Solution:
+    """A minimum, with the baselines that suit it."""
 
-    model: Model
-    observations: Sequence[Observation]
-    low: Floats
-    high: Floats
-    quadratures: Sequence[Quadrature] = ()
-
-    def values(self, point: Floats) -> Floats:
-        return np.asarray(self.low + point * (self.high - self.low)).clip(self.low, self.high)
-
-    def sample(self, point: Floats) -> Samples:
-        return self.model.sample(self.values(point)[: len(self.model.parameters)].tolist())
-
-    def simulate(self, point: Floats) -> list[Floats]:
-        sample = self.sample(point)
-        scales = self.values(point)[len(self.model.parameters) :].tolist() or [1.0] * len(self.quadratures)
-        each = zip(self.observations, self.quadratures, scales, strict=True)
-        return [scale * quadrature.read(observation.place(sample)) for observation, quadrature, scale in each]
-
-    def residuals(self, point: Floats) -> Floats:
-        measured = np.concatenate([observation.measurement.values for observation in self.observations])
-        try:
-            return np.nan_to_num(measured - np.concatenate(self.simulate(point)), nan=_IMPOSSIBLE).clip(
-                -1e7, 1e7
-            )
-        except InputError:
-            return np.full(len(measured), _IMPOSSIBLE)
-
-    def settled_at(self, point: Floats) -> tuple["_Objective", bool]:
-        quadratures, converged = zip(
-            *(one.quadrature(self.sample(point)) for one in self.observations), strict=True
-        )
-        return replace(self, quadratures=quadratures), all(converged)
-
-    def work(self, point: Floats) -> float:
-        """Of one evaluation, in layer crossings."""
-        samples, work = self.sample(point), 0.0
-        for observation, (w, rays) in zip(
-            self.observations, (one.size for one in self.quadratures), strict=True
-        ):
-            work += min(rays, 2) * (_CALL_WORK + _POINT_WORK * w) + observation.place(samples).cost * w * rays
-        return work
+    objective: Objective
+    minimum: Minimum
+    information: float
 
 
 def fit(
@@ -116,85 +103,119 @@ def fit(
     guesses: Sequence[Sequence[float]] = (),
     effort: Effort = GLOBAL,
 ) -> Fit:
-    """The least-squares fit. `guesses` are further starts; good ones make less `effort` enough."""
-    scales = [
-        Parameter((f"measurements.{i}.scale",), 1, 0.2, 5) for i in range(len(observations) * free_scale)
-    ]
-    parameters = [*model.parameters, *scales]
-    points = sum(len(observation.measurement.values) for observation in observations)
-    if points <= len(parameters):
-        raise InputError(
-            f"{points} measured points cannot fix {len(parameters)} parameters. Widen the range, or fix some."
-        )
-    if points * len(parameters) > MAX_JACOBIAN:
-        raise InputError(
-            f"Measured points × parameters is {points * len(parameters):,}, over the limit of "
-            f"{MAX_JACOBIAN:,}. Narrow {option('range_nm')}, or free fewer numbers."
-        )
-    low, high, start = np.array([(one.low, one.high, one.start) for one in parameters]).T
-    starts = [
-        ((np.append(guess, start[len(guess) :]) - low) / (high - low)).clip(0, 1) for guess in ((), *guesses)
-    ]
+    """The least-squares fit. `guesses` are further starts; good ones make less `effort` enough.
 
-    whole, _ = _Objective(model, observations, low, high).settled_at(starts[0])
-    if (crossings := whole.work(starts[0]) * len(parameters)) > MAX_FIT_CROSSINGS:
+    A baseline includes a scale, so spectra that have one get no other.
+    """
+    whole = Objective.of(model, observations, free_scale and not any(one.baseline for one in observations))
+    unknowns = len(model.parameters) + whole.free_scale * len(observations)
+    _check_size(sum(map(len, whole.measured)), unknowns, whole.terms)
+    starts = [whole.point(guess) for guess in ([one.start for one in model.parameters], *guesses)]
+    whole, _ = whole.settled_at(starts[0])
+    if (crossings := whole.work(starts[0]) * unknowns) > MAX_FIT_CROSSINGS:
         raise InputError(
             f"Layers × simulated wavelengths × angles × parameters is {crossings:.2g}, over the limit of "
             f"{MAX_FIT_CROSSINGS:.0g}. Narrow {option('range_nm')}, or free fewer numbers."
         )
-    whole.simulate(starts[0])  # what is wrong at the start is the user's to correct, and not a penalty
-    thinned = [
-        _thinned(one, rule.isotropic) for one, rule in zip(observations, whole.quadratures, strict=True)
-    ]
-    quick, _ = replace(whole, observations=thinned).settled_at(starts[0])
-    work = quick.work(starts[0])
-    variation = np.sqrt(np.mean([np.var(one.measurement.values) for one in observations]))
-    with serially() if work < _SHARED_WORK else nullcontext():
-        minima = search(
-            quick.residuals, starts, max(_MIN_BUDGET, int(_SEARCH_WORK / work)), _CLOSE * variation, effort
+    whole.responses(starts[0])  # what is wrong at the start is the user's to correct, and not a penalty
+    quick = whole.quick(starts[0])
+    with serially() if quick.work(starts[0]) < _SHARED_WORK else nullcontext():
+        points = (_search_with_baselines if whole.terms else _search)(quick, starts, effort)
+
+    whole, converged = whole.settled_at(points[0])
+    tolerance = 1e-10 if all(rule.isotropic for rule in whole.quadratures) else _PATTERNED_POLISH
+    best, *rivals = _solutions(whole, points, tolerance, 60)
+    return _estimated(best, rivals, converged)
+
+
+def _check_size(points: int, parameters: int, baseline_terms: int) -> None:
+    if points <= parameters + baseline_terms:
+        raise InputError(
+            f"{points} measured points cannot fix {parameters + baseline_terms} parameters. Widen the range, "
+            "or fix some."
+        )
+    if points * parameters > MAX_JACOBIAN:
+        raise InputError(
+            f"Measured points × parameters is {points * parameters:,}, over the limit of "
+            f"{MAX_JACOBIAN:,}. Narrow {option('range_nm')}, or free fewer numbers."
         )
 
-    whole, converged = whole.settled_at(minima[0].point)
-    close = [minimum for minimum in minima[:_POLISHED] if minimum.cost <= 1.3 * minima[0].cost]
-    tolerance = 1e-10 if all(rule.isotropic for rule in whole.quadratures) else _PATTERNED_POLISH
-    best, *rivals = sorted((descend(whole.residuals, one.point, tolerance, 60) for one in close), key=_cost)
-    point = np.where([one.may_vanish for one in parameters] & (best.point < 1e-6), 0, best.point)
-    simulated = whole.simulate(point)
-    residuals = [one.measurement.values - curve for one, curve in zip(observations, simulated, strict=True)]
-    in_cube = estimate(jacobian(whole.residuals, point), residuals)
+
+def _minima(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Minimum]:
+    # A start at zero roughness or spread is far cheaper than the rest of the cube.
+    budget = max(_MIN_BUDGET, int(_SEARCH_WORK / objective.work(starts[0].clip(1e-9))))
+    close_rms = _CLOSE * np.sqrt(np.mean(objective.variations**2))
+    return search(objective.residuals, starts, budget, close_rms, effort)
+
+
+def _search(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Floats]:
+    """The lowest minimum, and those that come close to it."""
+    minima = _minima(objective, starts, effort)
+    return [minimum.point for minimum in minima[:_POLISHED] if minimum.cost <= 1.3 * minima[0].cost]
+
+
+def _search_with_baselines(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Floats]:
+    """Find minima under trial baselines, give each its own, and search again under the best one's."""
+    rough = _minima(objective, starts, DESCENT if len(starts) > 1 else effort)
+    points = [minimum.point for minimum in rough[:_LEVELLED]]
+    if effort is DESCENT and len(points) == 1:
+        return points
+    found = _solutions(objective, points, 1e-4, 20)
+    further = _search(found[0].objective, [one.minimum.point for one in found[:_POLISHED]], effort)
+    close = [one for one in found[:_POLISHED] if one.information < found[0].information + _CLOSE_INFORMATION]
+    others = (one.minimum.point for one in close)
+    return [*further, *(one for one in others if np.abs(one - further).max(axis=1).min() > 1e-3)]
+
+
+def _solutions(
+    objective: Objective, points: Sequence[Floats], tolerance: float, steps: int
+) -> list[_Solution]:
+    """The minimum below each point, best first. The form of a baseline and the minimum are found in turn."""
+    found = []
+    for point in points:
+        own = objective
+        for _ in range(2 if objective.terms else 1):
+            own = own.levelled_at(point) if objective.terms else own
+            minimum = descend(own.residuals, point, tolerance, steps)
+            point = minimum.point
+        found.append(_Solution(own, minimum, own.information(point) if objective.terms else minimum.cost))
+    return sorted(found, key=lambda one: one.information)
+
+
+def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) -> Fit:
+    """The fit at the best minimum. Its errors allow for the scales and the baselines."""
+    objective, own = best.objective, best.objective.model.parameters
+    point = np.where([one.may_vanish for one in own] & (best.minimum.point < 1e-6), 0, best.minimum.point)
+    responses = objective.responses(point)
+    scales, simulated = objective.scales(responses), objective.recorded(responses)
+    parameters = [
+        *own,
+        *(Parameter((f"{SCALES}{i}.scale",), 1, *SCALE_BOUNDS) for i in range(len(scales))),
+    ]
+    residuals = [values - curve for values, curve in zip(objective.measured, simulated, strict=True)]
+    spans = np.array([one.high - one.low for one in parameters])
+    by_scale = -block_diag(*responses).T * spans[-1] if scales else np.empty((sum(map(len, responses)), 0))
+    slopes = np.hstack([jacobian(partial(objective.residuals, scales=scales), point), by_scale])
+    in_cube = estimate(slopes, residuals)
+
+    def rival(other: _Solution) -> tuple[Floats, float]:
+        # By chance alone, each further term of a baseline takes one point's share off the sum of squares.
+        place, spare = other.minimum.point, (other.objective.terms - objective.terms) / len(slopes)
+        its_scales = objective.scales(objective.responses(place)) if scales else []
+        return np.append(objective.values(place), its_scales), float(
+            np.sqrt(other.minimum.cost * (1 + spare))
+        )
+
     return Fit(
+        objective.model,
         parameters,
-        whole.values(point),
-        replace(in_cube, covariance=in_cube.covariance * np.outer(high - low, high - low)),
-        observations,
+        np.append(objective.values(point), scales),
+        replace(in_cube, covariance=in_cube.covariance * np.outer(spans, spans)),
+        objective.observations,
         simulated,
         residuals,
-        [(whole.values(rival.point), float(np.sqrt(rival.cost))) for rival in rivals],
+        sorted(map(rival, rivals), key=lambda one: one[1]),
         converged,
+        objective.variations,
+        [one and one.split(curve) for one, curve in zip(objective.projections, responses, strict=True)],
     )
-
-
-def _cost(minimum: Minimum) -> float:
-    return minimum.cost
-
-
-def _thinned(observation: Observation, isotropic: bool) -> Observation:
-    """A cheaper stand-in for the search.
-
-    Near the normal of an isotropic sample, s light stands for both. Of a long spectrum, one point is taken
-    from each of equal runs, at an uneven place in it, so that no fringe is aliased.
-    """
-    measured, setup = observation.measurement, observation.setup
-    if (
-        isotropic
-        and abs(setup.angle_deg) <= _NEAR_NORMAL_DEG
-        and setup.polarization == "unpolarized"
-        and not setup.cone_deg
-    ):
-        observation = replace(observation, setup=replace(setup, polarization="s"))
-    if len(measured.values) <= 1.5 * _SEARCH_POINTS:
-        return observation
-    edges = np.linspace(0, len(measured.values), _SEARCH_POINTS + 1).astype(int)
-    kept = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-    sparse = replace(measured, wavelength_nm=measured.wavelength_nm[kept], values=measured.values[kept])
-    return replace(observation, measurement=sparse)

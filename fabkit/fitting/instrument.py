@@ -138,6 +138,8 @@ class Observation:
     setup: Setup
     device: int = 0
     """Which of several samples it was taken of."""
+    baseline: bool = False
+    """Whether its values have an unknown smooth gain and offset, as raw counts do."""
 
     def place(self, samples: Samples) -> Sample:
         sample = samples[self.device] if isinstance(samples, Sequence) else samples

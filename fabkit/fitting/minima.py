@@ -104,7 +104,7 @@ def search(
         state.descend(start)
     if effort is GLOBAL and not state.leaves_noise(state.minima[0]):
         state.sharpen(starts[0])
-    fresh = chain(starts[:1], _spread(len(starts[0])))
+    fresh = chain(starts[:1], spread(len(starts[0])))
     # Around a minimum that leaves only noise, a costly model looks no further than the next order.
     short_reach = min(effort.reach, max(_NEXT_ORDER, budget // 300))
     record, idle = np.inf, 0
@@ -130,7 +130,7 @@ def search(
     return state.minima
 
 
-def _spread(size: int) -> Iterator[Floats]:
+def spread(size: int) -> Iterator[Floats]:
     """Roberts's sequence: points that fill the cube evenly, however many are taken."""
     ratio = 2.0
     for _ in range(40):

@@ -11,7 +11,7 @@ from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.spec.material import Tabulated
+from fabkit.spec.material import Material, Tabulated
 
 _QUANTITIES = {"R": "Reflectance", "T": "Transmittance"}
 _MOST_COLUMNS = 16
@@ -33,6 +33,8 @@ def present_comparison(comparison: Comparison, label: str = "simulated") -> Pres
         "simulated": np.concatenate(comparison.simulated),
         "residual": residuals,
     }
+    if baselines := [one for one in comparison.baselines if one]:
+        table["gain"], table["offset"] = np.hstack(baselines)
     return Presentation(
         data={**totals, "measurements": list(map(_record, comparison.observations, differences))},
         headline={key: value for key, value in totals.items() if value is not None},
@@ -42,10 +44,13 @@ def present_comparison(comparison: Comparison, label: str = "simulated") -> Pres
     )
 
 
-def present_fit(found: Fit) -> Presentation:
-    spectra = present_comparison(Comparison(found.observations, found.simulated), "fitted")
+def present_fit(found: Fit, *derived: Presentation) -> Presentation:
+    """`derived` is what follows from the parameters, and is shown after them."""
+    spectra = present_comparison(
+        Comparison(found.observations, found.simulated, baselines=found.baselines), "fitted"
+    )
     scored = Presentation(headline={"rms": found.rms}, notices=list(diagnose(found)))
-    return scored + present_parameters(found) + replace(spectra, headline={})
+    return sum(derived, scored + present_parameters(found)) + replace(spectra, headline={})
 
 
 def present_parameters(found: Estimate) -> Presentation:
@@ -63,6 +68,11 @@ def present_parameters(found: Estimate) -> Presentation:
     )
 
 
+def medium_name(medium: Material | None) -> Material | None:
+    """A medium as a result holds it."""
+    return medium.name if isinstance(medium, Tabulated) else medium
+
+
 def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
     measured, setup = observation.measurement, observation.setup
     media = {"medium": setup.medium, "ambient": setup.ambient}
@@ -76,7 +86,7 @@ def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
         **({"azimuth_deg": setup.azimuth_deg} if setup.azimuth_deg else {}),
         "resolution_nm": setup.resolution_nm,
         "cone_deg": setup.cone_deg,
-        **{key: value.name if isinstance(value, Tabulated) else value for key, value in media.items()},
+        **{key: medium_name(value) for key, value in media.items()},
         **asdict(difference),
         **difference.band_changes,
     }
@@ -102,6 +112,7 @@ def _spectra_section(comparison: Comparison, label: str) -> Section:
         Series(one.label, one.x, one.y - curve) for one, curve in zip(points, simulated, strict=True)
     ]
     quantity = " or ".join(dict.fromkeys(_QUANTITIES[one.quantity] for one in measured)).capitalize()
+    quantity = "Signal" if any(comparison.baselines) else quantity
     blocks: list[Block] = [
         Chart(
             "overlay", f"Measured points, and the {label} spectrum.", WAVELENGTH, quantity, [*points, *curves]
@@ -115,6 +126,15 @@ def _spectra_section(comparison: Comparison, label: str) -> Section:
             ],
         ),
     ]
+    if any(comparison.baselines):
+        smooth = [
+            Series(f"{part}, {one.label}", one.x, curve, "line" if part == "gain" else "dashed")
+            for one, baseline in zip(points, comparison.baselines, strict=True)
+            if baseline
+            for part, curve in zip(("gain", "offset"), baseline, strict=True)
+        ]
+        caption = "The signal is the gain times the sample's response, plus the offset."
+        blocks.append(Chart("baseline", caption, WAVELENGTH, "Signal", smooth))
     bands = [
         [name, kind, *_band_cells(band)]
         for name, its in zip(names, found, strict=True)

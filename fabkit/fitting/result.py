@@ -44,6 +44,8 @@ class ComparisonTable(Record):
     measured: Floats
     simulated: Floats
     residual: Floats
+    gain: Floats
+    offset: Floats
 
 
 class FeatureRecord(Record):
@@ -76,6 +78,18 @@ class ParameterRecord(Record):
     max: float
 
 
+class FittedLayerRecord(Record):
+    path: str
+    medium: Any
+    thickness_nm: float
+    thickness_stderr_nm: float | None
+    n: float
+    n_stderr: float | None
+    nL_nm: float
+    nL_stderr_nm: float | None
+
+
 class FitKeys(ComparisonKeys):
+    layers: list[FittedLayerRecord]
     parameters: list[ParameterRecord]
     correlations: Floats

@@ -1,7 +1,7 @@
 """What each test wafer of a calibration turned out to be."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,13 +13,12 @@ from fabkit.etch.calibrate.single_layer import NO_MIXING, fit_layer, layer_mater
 from fabkit.films.graded import Family
 from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import diagnose, is_poor
+from fabkit.fitting.diagnosis import diagnose, is_hopeless
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Porous
-from fabkit.spectra.noise import quiet_part
 
 RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
 """The first is the default."""
@@ -46,21 +45,6 @@ class Wafer:
 def trial_layer(media: FilmSpec, rule: str) -> FilmSample:
     """Any one layer under this rule. Its materials say which wavelengths can be used."""
     return FilmSample(media, (PlainLayer(layer_material(rule, 0.5), 1.0, "layer"),))
-
-
-def without_noisy_ends(observation: Observation) -> Observation:
-    whole = observation.measurement
-    quiet = quiet_part(whole.values)
-    kept = replace(whole, wavelength_nm=whole.wavelength_nm[quiet], values=whole.values[quiet])
-    if len(kept.values) == len(whole.values):
-        return observation
-    span = "{:g} to {:g} nm".format(*kept.wavelength_nm[[0, -1]])
-    message = (
-        f"{whole.name}: only {span} is used, since the rest is noisy. "
-        f"Choose for yourself with {option('range_nm')}."
-    )
-    notices = [notice for notice in whole.notices if notice.code != "outside-zero-to-one"]
-    return replace(observation, measurement=replace(kept, notices=(*notices, Notice("noisy-ends", message))))
 
 
 def measure_wafers(
@@ -119,7 +103,7 @@ def _best_rule(
     for observation in observations[:: -(-len(observations) // _TRIAL_WAFERS)]:
         fits = {rule: fit_layer(observation, media, rule, free_scale, DESCENT) for rule in excess}
         best = min(fits.values(), key=lambda found: found.rms)
-        if is_poor(best):
+        if is_hopeless(best):
             continue
         points = len(best.residuals[0]) / best.uncertainty.inflation[0]
         totals = {rule: excess[rule] + 2 * points * np.log(found.rms + 1e-12) for rule, found in fits.items()}
@@ -175,7 +159,7 @@ def _doubts(run: EtchRun, found: Fit) -> list[Notice]:
     name = f"{run.where} ({run.spectrum})"
     codes = {notice.code: notice for notice in diagnose(found, has_bounds=False)}
     error = found.stderr[1] / found.values[1]
-    if is_poor(found) or "bound-hit" in codes or not error < _USELESS:
+    if is_hopeless(found) or "bound-hit" in codes or not error < _USELESS:
         message = (
             f"{name}: no single layer explains this spectrum (RMS {found.rms:.3g}), so no process is "
             f"written. Cut off noisy ends with {option('range_nm')}, check {option('reference_material')} "

@@ -1,0 +1,62 @@
+"""The index n and the optical thickness nL of a fitted film's layers, with their standard errors."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.films.layers import written_layers
+from fabkit.films.optics import dense_indices
+from fabkit.films.sample import FilmSample
+from fabkit.fitting.fit import Fit
+from fabkit.spec.material import Material
+
+_MOST_LAYERS = 100
+_GRADED = "etched"
+
+
+@dataclass(frozen=True)
+class LayerOptics:
+    """Fringes fix nL far better than n or L. An error is infinite where the fit leaves the value open."""
+
+    path: str
+    medium: Material | None
+    """What the film was soaked in."""
+    thickness_nm: float
+    thickness_stderr_nm: float
+    n: float
+    n_stderr: float
+    nL_nm: float
+    nL_stderr_nm: float
+
+
+def layer_optics(found: Fit, wavelength_nm: float) -> list[LayerOptics]:
+    """Each layer as it is written, in each medium that was measured. A graded film counts as one layer.
+
+    n is the real part of the phase index. Of a stack with very many layers, only the top ones are listed.
+    """
+    listed = []
+    for medium in dict.fromkeys(one.setup.medium for one in found.observations):
+
+        def optics(sample: object, medium: Material | None = medium) -> tuple[list[str], Floats]:
+            assert isinstance(sample, FilmSample)
+            return _optics(sample.immersed(medium, None), np.array([wavelength_nm]))
+
+        paths, values = optics(found.sample)
+        errors = found.stderr_of(lambda sample: optics(sample)[1].ravel()).reshape(values.shape)
+        rows = np.stack([values, errors], axis=2).reshape(len(paths), -1).tolist()
+        listed += [LayerOptics(path, medium, *row) for path, row in zip(paths, rows, strict=True)]
+    return listed
+
+
+def _optics(film: FilmSample, wavelength_nm: Floats) -> tuple[list[str], Floats]:
+    """The layers' paths; and L, n and nL, of shape (layers, 3)."""
+    layers = list(islice(written_layers(film.layers), _MOST_LAYERS))
+    paths, thickness = [layer.path for layer in layers], [layer.thickness_nm for layer in layers]
+    index = dense_indices(layers, wavelength_nm)[:, 0].real.tolist() if layers else []
+    if graded := film.graded:
+        each = graded.family.indices(graded.index, wavelength_nm)[:, 0].real
+        paths, thickness = [_GRADED, *paths], [graded.thickness_nm.sum(), *thickness]
+        index = [np.average(each, weights=graded.thickness_nm), *index]
+    return paths, np.column_stack([thickness, index, np.multiply(thickness, index)])
