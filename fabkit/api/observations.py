@@ -12,7 +12,7 @@ from fabkit.films.optics import ambient_index
 from fabkit.films.sample import FilmSample
 from fabkit.films.spectrum import light_of
 from fabkit.fitting.instrument import Observation, Setup
-from fabkit.materials.indices import common_range_nm, index_of, table_notices
+from fabkit.materials.indices import common_range_nm, doping_notices, index_of, table_notices
 from fabkit.spec.base import sample_values
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material, Porous
@@ -110,13 +110,14 @@ def observe_film(
 ) -> Observation:
     lit = sample.immersed(setup.medium, setup.ambient)
     observation = observe(measurement, setup, lit.media.ambient, lit.materials, within, baseline)
-    if setup.medium in (None, "air", 1.0) or any(isinstance(one, Porous) for one in lit.materials):
-        return observation
-    message = (
-        f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
-    )
-    notices = (*observation.measurement.notices, Notice("no-pores", message))
-    return replace(observation, measurement=replace(observation.measurement, notices=notices))
+    measured = observation.measurement
+    notices = [*measured.notices, *doping_notices(lit.materials, measured.wavelength_nm)]
+    if setup.medium not in (None, "air", 1.0) and not any(isinstance(one, Porous) for one in lit.materials):
+        message = (
+            f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
+        )
+        notices.append(Notice("no-pores", message))
+    return replace(observation, measurement=replace(measured, notices=tuple(notices)))
 
 
 def without_noisy_ends(whole: MeasuredSpectrum) -> MeasuredSpectrum:

@@ -11,7 +11,7 @@ from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.spec.material import Material, Tabulated
+from fabkit.spec.material import Doped, Material, Tabulated
 
 _QUANTITIES = {"R": "Reflectance", "T": "Transmittance"}
 _MOST_COLUMNS = 16
@@ -70,7 +70,7 @@ def present_parameters(found: Estimate) -> Presentation:
 
 def medium_name(medium: Material | None) -> Material | None:
     """A medium as a result holds it."""
-    return medium.name if isinstance(medium, Tabulated) else medium
+    return medium.name if isinstance(medium, Tabulated | Doped) else medium
 
 
 def _record(observation: Observation, difference: Difference) -> dict[str, Any]:

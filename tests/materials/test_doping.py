@@ -102,9 +102,11 @@ def test_bad_doping_is_refused(material, words):
 )
 def test_unstated_doping_is_named_once_in_the_infrared(host, substrate, longest_nm, warns):
     layer = {"material": {"porosity": 0.6, "mixing": "looyenga", "host": host}, "thickness_nm": 900}
-    light = {"wavelength_nm": [1200, longest_nm]}
+    light = {"wavelength_nm": np.linspace(1200, longest_nm, 12)}
     found = fabkit.solve({"kind": "stack", "substrate": substrate, "layers": [layer], "spectrum": light})
-    assert [warning["code"] for warning in found["warnings"]].count("free-carriers") == warns
+    compared = fabkit.compare(found, fabkit.Measurement(light["wavelength_nm"], found.spectrum.R))
+    for result in (found, compared):
+        assert [warning["code"] for warning in result["warnings"]].count("free-carriers") == warns
 
 
 def test_a_fit_finds_a_wafers_resistivity():
