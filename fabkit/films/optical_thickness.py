@@ -45,7 +45,7 @@ def layer_optics(found: Fit, wavelength_nm: float) -> list[LayerOptics]:
 
         paths, values = optics(found.sample)
         errors = found.stderr_of(lambda sample: optics(sample)[1].ravel()).reshape(values.shape)
-        rows = np.stack([values, errors], axis=2).reshape(len(paths), -1).tolist()
+        rows = np.stack([values, errors], axis=2).reshape(len(paths), 6).tolist()
         listed += [LayerOptics(path, medium, *row) for path, row in zip(paths, rows, strict=True)]
     return listed
 
