@@ -29,7 +29,8 @@ def compare(
     """Set measured spectra beside simulated ones, and write no files.
 
     `spec` is a stack, a reflector or a lattice in any form that `solve` takes, its result, or its saved
-    folder. `measurements` is a `Measurement` or a path, or a list of them. For several devices of one chip,
+    folder; or a replay's result or folder.
+    `measurements` is a `Measurement` or a path, or a list of them. For several devices of one chip,
     `spec` is a list with one for each measurement. `field` is the label of a matrix's field, or one for each.
     `baseline` gives each spectrum a smooth gain and offset, for raw counts or an unknown lamp.
     """

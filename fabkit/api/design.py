@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fabkit.api import reflector, stack
-from fabkit.api.given import GivenSpec
+from fabkit.api.given import STEPS, GivenSpec
 from fabkit.api.kinds import KINDS
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_table
-from fabkit.etch.calibration import Calibration
+from fabkit.etch.calibration import Calibration, load_process
 from fabkit.etch.correction import NominalEtch
 from fabkit.etch.logs import read_steps
 from fabkit.etch.reflector import reflector_bench
+from fabkit.etch.replayed import Replayed
 from fabkit.etch.report import present_process
 from fabkit.etch.stack import check_etch, film_and_support
 from fabkit.etch.steps import Steps
@@ -28,6 +29,7 @@ from fabkit.search.parameters import free_parameters
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import MAX_INDEX, MAX_THICKNESS_NM, MIN_INDEX
+from fabkit.spec.process import Process
 from fabkit.spec.reflector import ReflectorSpec
 from fabkit.spec.stack import StackSpec
 
@@ -45,6 +47,8 @@ class Design:
     stored: Sequence[InputFile] | None = None
     """Of a finished run: its recipe, or else its profile, if it has either."""
     notices: Sequence[Notice] = ()
+    replayed: Steps | InputFile | None = None
+    """Of a replay, whose spec has no layers: its steps."""
 
     @cached_property
     def light(self) -> Spectrum:
@@ -61,6 +65,11 @@ class ExpectedFilm:
 
 
 def design_of(given: GivenSpec, spec: StackSpec | ReflectorSpec) -> Design:
+    if isinstance(given.solution, Replayed):
+        return Design(spec, replayed=given.solution.layer_steps)
+    if given.folder and given.is_replay:
+        steps = read_input(given.folder / STEPS)
+        return Design(spec, stored=[steps], replayed=steps)
     if given.folder is None:
         return Design(spec, given.solution, None, given.notices)
     kept = [name for name in (_RECIPE, _PROFILE) if name in given.keys["files"]][:1]
@@ -70,6 +79,8 @@ def design_of(given: GivenSpec, spec: StackSpec | ReflectorSpec) -> Design:
 def expected_film(design: Design) -> ExpectedFilm:
     """A stack with free numbers is its layers; otherwise a recipe, where there is one, is what was etched."""
     spec, notices = design.spec, list(design.notices)
+    if design.replayed is not None and isinstance(spec, StackSpec) and spec.etch:
+        return _replayed_film(spec, load_process(spec.etch.process), design.replayed)
     if isinstance(spec, ReflectorSpec):
         family, sample = reflector.pose(spec)[0].family, FilmSample(spec)
         bench = reflector_bench(spec, family.reference_nm)
@@ -97,6 +108,14 @@ def expected_film(design: Design) -> ExpectedFilm:
         nominal = NominalEtch.of_profile(made)
     sample = replace(sample, layers=film_and_support(sample.layers)[1], graded=nominal.etched({}))
     return ExpectedFilm(sample, nominal, [*notices, *remarks])
+
+
+def _replayed_film(spec: StackSpec, process: Process, given: Steps | InputFile) -> ExpectedFilm:
+    steps = given if isinstance(given, Steps) else read_steps(given, process)[0]
+    nominal = NominalEtch.of_recipe(Calibration(process, reference_wavelength_nm(spec)), steps)
+    return ExpectedFilm(
+        FilmSample(spec, graded=nominal.etched({})), nominal, present_process(process).notices
+    )
 
 
 def _designed(design: Design) -> Steps | GradedFilm | None:

@@ -1,4 +1,4 @@
-"""What `compare` and `fit` are given: a spec, a solved one, or the folder of a finished run or fit."""
+"""What `compare` and `fit` are given: a spec, a result, or the folder of a run, a replay or a fit."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -8,13 +8,15 @@ from typing import Any
 
 from fabkit.api.kinds import KINDS
 from fabkit.api.load import SpecLike, as_spec, load, parse
-from fabkit.api.results import SpecResult
+from fabkit.api.results import ReplayResult, SpecResult
 from fabkit.core.errors import InputError, Notice
 from fabkit.report.folder import RESULT, read_result
 from fabkit.report.result import Result
 from fabkit.spec.base import Spec, unchecked_copy
 
 FITTED = "fitted.toml"
+STEPS = "steps.csv"
+"""A replay's currents and times. Its spec has the process, the media and the light, but no layers."""
 _SWEEP = "holds a sweep, not one design. Run the point that you made, and give that."
 
 
@@ -28,6 +30,10 @@ class GivenSpec:
     solution: Any = None
     folder: Path | None = None
     notices: Sequence[Notice] = ()
+
+    @property
+    def is_replay(self) -> bool:
+        return STEPS in self.keys.get("files", ())
 
 
 def open_spec(given: SpecLike) -> GivenSpec:
@@ -45,15 +51,16 @@ def open_spec(given: SpecLike) -> GivenSpec:
             "sweep-ignored", "The spec's sweep is left aside; its keys keep their written values."
         )
         opened = GivenSpec(unchecked_copy(opened.spec, sweep=()), opened.source, notices=[notice])
-    KINDS[opened.spec.kind].stages().check(opened.spec)
+    if not opened.is_replay:
+        KINDS[opened.spec.kind].stages().check(opened.spec)
     return opened
 
 
 def _solved(result: Result) -> GivenSpec:
     origin = result._origin
-    if not isinstance(result, SpecResult) or origin.spec is None:
+    if not isinstance(result, SpecResult | ReplayResult) or origin.spec is None:
         raise InputError(
-            "This result holds no design. Give a spec, a fit's `fitted`, or what `solve` returned."
+            "This result holds no design. Give a spec, a fit's `fitted`, or what `solve` or `replay` returned."
         )
     if origin.spec.sweep:
         raise InputError(f"This result {_SWEEP}")
@@ -66,6 +73,8 @@ def _finished_run(folder: Path) -> GivenSpec:
     result, file = read_result(folder)
     if FITTED in result["files"]:
         return GivenSpec(load(folder / FITTED), str(folder / FITTED))
+    if result.get("spec") is None and "total_time_s" in result:
+        raise InputError(f"{folder} holds a replay with no record of its process. Replay the table again.")
     if not isinstance(result.get("spec"), dict) or "measurements" in result:
         raise InputError(f"{folder} holds no design. Give a spec, or a folder that `fabkit run` wrote.")
     spec = parse({"name": folder.resolve().name[:100], **result["spec"]}, file)

@@ -44,9 +44,13 @@ class MeasuredFilm:
         cls, design: Design, measurements: Sequence[Measurement], baseline: bool = False
     ) -> "MeasuredFilm":
         def span(measurement: Measurement) -> Span:
-            # A reflector's default light is only a suggestion, which a measurement's range may go beyond.
+            # A reflector's default light, or a replay's, is a suggestion that a given range may go beyond.
             own = measurement._choices.range_nm
-            return Span(own) if own and not design.spec.spectrum else span_of(design.light)
+            return (
+                Span(own)
+                if own and (design.replayed is not None or not design.spec.spectrum)
+                else span_of(design.light)
+            )
 
         return cls(design, [(one, setup_of(one, design.light), span(one)) for one in measurements], baseline)
 

@@ -8,22 +8,24 @@ from typing import Any
 import numpy as np
 
 from fabkit.api.arguments import FilePath, Limits, check_area, material_of, process_of, range_of
+from fabkit.api.given import STEPS
 from fabkit.api.results import ReplayResult
 from fabkit.api.task import Task
 from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
 from fabkit.etch.calibration import Calibration, load_process
+from fabkit.etch.export.tables import recipe_table
 from fabkit.etch.logs import read_steps
-from fabkit.etch.replayed import Replayed, replay_steps
+from fabkit.etch.replayed import Replayed, replay_light, replay_steps
 from fabkit.etch.report import present_process, present_replay
-from fabkit.etch.steps import LIFTOFF
+from fabkit.etch.steps import LIFTOFF, Steps
 from fabkit.report.presentation import Presentation
 from fabkit.report.result import Result
-from fabkit.spec.documents import input_files
-from fabkit.spec.etch import AnyProcess
+from fabkit.spec.etch import AnyProcess, Etch
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Dense, Doped, Tabulated
+from fabkit.spec.stack import StackSpec
 
 _USUAL_RANGE_NM = 350.0, 1200.0
 
@@ -67,15 +69,26 @@ def replay_task(
         kind="stack", substrate=material_of("substrate", chosen), reference_wavelength_nm=reference_nm
     )
     facts = {"substrate": chosen.name if isinstance(chosen, Tabulated | Doped) else str(chosen)}
+    calibration = Calibration(loaded, media.reference_wavelength_nm or sum(band) / 2)
+    spec = StackSpec(
+        name=table.path.stem[:100],
+        substrate=media.substrate,
+        reference_wavelength_nm=calibration.reference_nm,
+        spectrum=replay_light(calibration, steps, band, widen=range_nm is None),
+        etch=Etch(process=named),
+    )
 
     def work() -> tuple[Replayed, Presentation]:
-        calibration = Calibration(loaded, media.reference_wavelength_nm or sum(band) / 2)
-        replayed = replay_steps(media, calibration, steps, band, widen=range_nm is None)
-        return replayed, present_replay(replayed) + Presentation(facts, facts, notices) + present_process(
-            loaded
-        )
+        replayed = replay_steps(spec, calibration, steps)
+        kept = Presentation(facts, facts, notices, files=lambda: {STEPS: _steps_csv(replayed.layer_steps)})
+        return replayed, present_replay(replayed) + kept + present_process(loaded)
 
-    return Task(ReplayResult, f"Replay of {table.name}", None, [table, *input_files((named, media))], work)
+    return Task(ReplayResult, f"Replay of {table.name}", spec, [table], work)
+
+
+def _steps_csv(steps: Steps) -> bytes:
+    table = recipe_table(steps, area_cm2=1.0)
+    return csv_bytes({key: table[key] for key in ("role", "duration_s", "current_density_ma_cm2")})
 
 
 def _table(recipe: Currents) -> InputFile:

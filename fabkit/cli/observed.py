@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 DesignPath = Annotated[
     Path,
-    typer.Argument(metavar="SPEC", help="A stack, reflector or lattice spec, or a finished run's folder."),
+    typer.Argument(
+        metavar="SPEC", help="A stack, reflector or lattice spec, or the folder of a run or replay."
+    ),
 ]
 Measured = Annotated[list[Path], typer.Argument(metavar="MEASURED...", help="One or more measured files.")]
 FreeScale = Annotated[

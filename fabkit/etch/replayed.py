@@ -13,7 +13,8 @@ from fabkit.etch.steps import Steps, edges
 from fabkit.films.graded import GradedFilm
 from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, light_of, solve_spectrum
 from fabkit.spec.documents import validate
-from fabkit.spec.light import FilmSpec, Spectrum
+from fabkit.spec.light import Spectrum
+from fabkit.spec.stack import StackSpec
 
 _PER_FRINGE = 8
 _SPACINGS_NM = 1.0, 0.5, 0.2, 0.1, 0.05
@@ -27,18 +28,25 @@ class Replayed:
     spectrum: FilmSpectrum
     notices: Sequence[Notice]
 
+    @property
+    def layer_steps(self) -> Steps:
+        return _joined(self.steps)
 
-def replay_steps(
-    spec: FilmSpec, calibration: Calibration, steps: Steps, band: tuple[float, float], widen: bool
-) -> Replayed:
-    """Between the spec's media, over `band` in nm; with `widen`, out to the film's own stop band."""
-    joined = _joined(steps)
-    film = replay(calibration, joined)
+
+def replay_light(calibration: Calibration, steps: Steps, band: tuple[float, float], widen: bool) -> Spectrum:
+    """Wavelengths that resolve the film over `band` in nm; with `widen`, out to its own stop band."""
+    film = replay(calibration, _joined(steps))
     if widen:
         band = band[0], max(band[1], 100 * np.ceil(0.015 * _strongest_nm(film)))
     spacing = _spacing_nm(film, *band)
     points = {"start": band[0], "stop": band[1], "points": max(round((band[1] - band[0]) / spacing), 400) + 1}
-    light = validate(Spectrum, {"wavelength_nm": points})
+    return validate(Spectrum, {"wavelength_nm": points})
+
+
+def replay_steps(spec: StackSpec, calibration: Calibration, steps: Steps) -> Replayed:
+    """Between the spec's media, and in its light."""
+    joined, light = _joined(steps), spec.spectrum
+    film = replay(calibration, joined)
     check_media(spec, light_of(light)[0])
     check_work(light, len(film.blurred.index))
     spectrum = solve_spectrum(spec, light, lambda wavelength_nm: [film.layers(wavelength_nm)])
