@@ -10,6 +10,10 @@ from fabkit.core.errors import InputError
 
 RAMAN_SHIFT = "Raman shift (1/cm)"
 AXIS_UNITS = ("nm", "um", "1/cm", "eV")
+WAVELENGTH = re.compile(
+    r"wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ"
+    r"|(?<![a-z])(?:lambda|lam|wl|wvl|wave)(?![a-z])"
+)
 
 _HC_EV_NM = 1239.8419843320026
 _NM_PER_UNIT = {"nm": 1.0, "um": 1e3, "angstrom": 0.1, "m": 1e9}

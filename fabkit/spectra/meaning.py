@@ -7,14 +7,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
-from fabkit.core.units import RAMAN_SHIFT, axis_unit, plain
+from fabkit.core.units import RAMAN_SHIFT, WAVELENGTH, axis_unit, plain
 from fabkit.spectra.curve import Curve, Quantity, YUnit
 from fabkit.spectra.power import DECIBELS, POWER_UNITS, names_loss, power_unit_in
 
-WAVELENGTH = re.compile(
-    r"wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ"
-    r"|(?<![a-z])(?:lambda|lam|wl|wvl|wave)(?![a-z])"
-)
 _WORDS: dict[Quantity, str] = {
     "absorbance": r"absorban[cz]|optical density|log ?\(?1/[rt]|吸光|(?<![a-z])(?:abs|od)(?![a-z])",
     "reflectance": r"r[eé]fle[ckx](?!tor)|riflett|反射|отраж|% ?r(?![a-z])|(?<![a-z])refl(?![a-z])",

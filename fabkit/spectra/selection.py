@@ -5,6 +5,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
+from fabkit.core.tables.table import bare
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
 from fabkit.spectra.choices import Ambiguous, Choices, Span
@@ -36,13 +37,41 @@ def select(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, st
     if len(wanted) == 1 and len(set(labelled)) == len(candidates):
         candidates = wanted
     elif len(exact) == 1:
-        candidates = exact
+        candidates = _with_rivals(exact[0], wanted)
+    elif len(wanted) == len(candidates) > 1 and all(_agree(wanted[0], other) for other in wanted[1:]):
+        candidates = wanted[:1]
     if len(candidates) > 1:
         raise Ambiguous(
             f"{name} holds {len(spectra):,} spectra: {_listing(spectra)}.",
             f"Choose one with {option('column')}, by its name or number.",
         )
-    return candidates[0], f"Of its {len(spectra):,} spectra, {excerpt(candidates[0].name)} is used."
+    others = [excerpt(spectrum.name, 40) for spectrum in spectra if spectrum is not candidates[0]]
+    unused = ", ".join(others[:_LISTED_NAMES] + ["…"] * (len(others) > _LISTED_NAMES))
+    return candidates[
+        0
+    ], f"Of its {len(spectra):,} spectra, {excerpt(candidates[0].name)} is used, and not {unused}."
+
+
+def _with_rivals(chosen: Curve, others: list[Curve]) -> list[Curve]:
+    """A column R, and any such as R (%) or Reflectance that claims to be the same and is not."""
+    twins = [one for one in others if bare(one.name) in (bare(chosen.name), chosen.quantity)]
+    return [one for one in twins if one is chosen or not _agree(chosen, one)]
+
+
+def _agree(first: Curve, second: Curve) -> bool:
+    """Whether two columns are one curve, perhaps as fractions and in percent."""
+    scales = [{"fraction": 1.0, "percent": 0.01}.get(one.y_unit, np.nan) for one in (first, second)]
+    return (
+        np.array_equal(first.x, second.x)
+        and not np.isnan(scales).any()
+        and np.allclose(
+            first.y * scales[0],
+            second.y * scales[1],
+            rtol=0,
+            atol=5.1e-4 * (scales[0] != scales[1]),
+            equal_nan=True,
+        )
+    )
 
 
 def _named(name: str, spectra: list[Curve], column: str) -> Curve:

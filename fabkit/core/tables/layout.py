@@ -1,43 +1,47 @@
 """Rows of cells to tables: where the numbers start and end, and what is passed over."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 from fabkit.core.errors import InputError
-from fabkit.core.tables.headings import Header, filled_width, find_header, with_unit
+from fabkit.core.tables.headings import Header, find_header
 from fabkit.core.tables.numbers import decimal_marks, is_number, is_undefined, parse_column
-from fabkit.core.tables.rows import SPACES, Cells, spread
+from fabkit.core.tables.rows import SPACES, Cells, cell_at, filled_width, numbers_in, spread
+from fabkit.core.tables.shape import Shape, find_shape
+from fabkit.core.tables.surroundings import Isolated, isolate
 from fabkit.core.tables.table import Column, Table, bare
+from fabkit.core.tables.vocabulary import clashing_units, heading_score, names_a_summary, with_unit
 from fabkit.core.text import excerpt
 
 MAX_BLOCKS = 1_000
 
-_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|//|%|!)")
-_SUMMARY = re.compile(r"\s*(?:grand total|totals?|sum|summe|mean|average|median|min|max)\W*", re.IGNORECASE)
 _MISTYPED_NUMBER = re.compile(r"\s*(?:[-+~<>≈]|ca\.?|approx\.?|about)?\s*[.,]?\d[^\s/:]*\s*")
 
 
 def find_tables(grid: Cells, *, grouping: bool = True) -> list[Table]:
     """The tables in a grid, from the top down. A new one starts where the first heading comes again."""
-    shape = _shape(grid.rows)
+    shape = find_shape(grid)
     if shape is None:
         return []
-    key, width, least = shape
+    isolated = isolate(grid, shape)
+    grid, span = isolated.grid, isolated.rows
     tables: list[Table] = []
     start = 0
-    while start < len(grid.rows):
+    while start < span.stop:
         if len(tables) == MAX_BLOCKS:
             raise InputError(f"{grid.name} holds more than {MAX_BLOCKS:,} tables. Save only those needed.")
-        first = _first_row(grid, start, key, least)
-        header = find_header(grid.rows[start:first], width, grid.separator)
-        names = {bare(_cell(row, key)) for row in grid.rows[first - header.rows : first]} - {""}
-        body, passed, end = _body(grid, first, key, names)
-        above = range(start, first - header.rows)
-        notes = [*_passed_over(grid, above, "above"), *_passed_over(grid, passed, "in or below")]
+        top = max(start, span.start)
+        first = _first_row(grid, top, shape)
+        header = _header(grid, range(top, first), shape)
+        taken = [top + place for place in header.rows]
+        names = {bare(cell_at(grid.rows[place], shape.key)) for place in taken} - {""}
+        body, passed, end = _body(isolated, first, shape, names)
+        above = [place for place in range(start, first) if place not in taken]
+        passed += range(end, len(grid.rows)) if end == span.stop else []
+        notes = [*_passed_over(grid, above, "above"), *_passed_over(grid, passed, "in or below"), *grid.notes]
         preamble = tuple(_line(grid, place) for place in above[:200])
-        columns, inferences = _columns(grid, body, header, width, grouping)
+        columns, inferences = _columns(grid, body, header, shape.width, grouping)
         lines = [grid.lines[place] for place in body]
         tables.append(
             Table(grid.name, columns, lines, preamble, (*notes, *inferences), tuple(notes), grid.sheet)
@@ -46,58 +50,43 @@ def find_tables(grid: Cells, *, grouping: bool = True) -> list[Table]:
     return tables
 
 
-def _cell(row: list[str], place: int) -> str:
-    return row[place] if place < len(row) else ""
-
-
 def _line(grid: Cells, place: int) -> str:
     return (grid.separator or " ").join(grid.rows[place][:50]).rstrip(",; \t")[:500]
 
 
-def _numbers_in(row: list[str]) -> list[int]:
-    return [place for place, cell in enumerate(row[:200]) if is_number(cell)]
+def _header(grid: Cells, above: range, shape: Shape) -> Header:
+    header = find_header(grid.rows[above.start : above.stop], shape, grid.separator)
+    if header.stray is not None:
+        raise _damaged(grid, above[header.stray])
+    if header.is_unmatched:
+        place = above[header.rows[0]]
+        raise InputError(
+            f"{grid.name}, line {grid.lines[place]}: {excerpt(_line(grid, place))} has "
+            f"{len(header.headings)} headings, but the rows have {shape.width} cells. Give each column a "
+            "heading, and separate the headings like the numbers."
+        )
+    return header
 
 
-def _shape(rows: list[list[str]]) -> tuple[int, int, int] | None:
-    """The first column that is nearly full of numbers, the usual width, and the fewest numbers in a row."""
-    sample = [(row, _numbers_in(row)) for row in spread(rows) if len(row) > 1 and row[0][:2] != "# "]
-    for least in (2, 1):
-        numeric = [(row, places) for row, places in sample if len(places) >= least]
-        if numeric:
-            counts = Counter(place for _, places in numeric for place in places)
-            words = Counter(
-                place
-                for row, places in numeric
-                for place in counts
-                if place not in places and not is_undefined(_cell(row, place))
-            )
-            enough = 0.9 * max(counts.values())
-            key = min(place for place in counts if counts[place] + min(words[place], 1) >= enough)
-            width = Counter(filled_width(row) for row, _ in numeric).most_common(1)[0][0]
-            return key, width, least
-    return None
+def _opens_table(row: list[str], shape: Shape) -> bool:
+    return (
+        is_number(cell_at(row, shape.key))
+        and len(numbers_in(row)) >= shape.least
+        and not shape.is_comment(row)
+    )
 
 
-def _is_comment(row: list[str], key: int) -> bool:
-    """Before the columns of numbers, #7 is a run's name."""
-    return _COMMENT.match(row[0]) is not None and not (key > 0 and re.fullmatch(r"#\d+", row[0].strip()))
-
-
-def _opens_table(row: list[str], key: int, least: int) -> bool:
-    return is_number(_cell(row, key)) and len(_numbers_in(row)) >= least and not _is_comment(row, key)
-
-
-def _is_damaged(row: list[str], key: int) -> bool:
+def _is_damaged(row: list[str], shape: Shape) -> bool:
     """Whether a row at a table's edge is meant as data, although it lacks a number."""
-    cell = _cell(row, key)
-    if _is_comment(row, key) or len(row) < 2:
+    cell = cell_at(row, shape.key)
+    if shape.is_comment(row) or len(row) < 2:
         return False
-    return is_number(cell) or (bool(_numbers_in(row)) and _MISTYPED_NUMBER.fullmatch(cell[:200]) is not None)
+    return is_number(cell) or (bool(numbers_in(row)) and _MISTYPED_NUMBER.fullmatch(cell[:200]) is not None)
 
 
-def _first_row(grid: Cells, start: int, key: int, least: int) -> int:
-    rows = grid.rows
-    first = next((place for place in range(start, len(rows)) if _opens_table(rows[place], key, least)), None)
+def _first_row(grid: Cells, start: int, shape: Shape) -> int:
+    rows, key = grid.rows, shape.key
+    first = next((place for place in range(start, len(rows)) if _opens_table(rows[place], shape)), None)
     if first is None:
         raise InputError(
             f"{grid.name}, line {grid.lines[start]}: no rows of numbers follow. Remove the rest."
@@ -105,48 +94,52 @@ def _first_row(grid: Cells, start: int, key: int, least: int) -> int:
     while first > start:
         row = rows[first - 1]
         # A row of numbers that lacks its first is data under a heading, and a row of headings otherwise.
-        gap = first - 1 > start and is_undefined(_cell(row, key)) and bool(_numbers_in(row))
-        if not (_is_damaged(row, key) or (gap and _cell(rows[first - 2], key).strip())):
+        gap = first - 1 > start and is_undefined(cell_at(row, key)) and bool(numbers_in(row))
+        if not (_is_damaged(row, shape) or (gap and cell_at(rows[first - 2], key).strip())):
             break
         first -= 1
     return first
 
 
-def _body(grid: Cells, first: int, key: int, names: set[str]) -> tuple[list[int], list[int], int]:
+def _body(isolated: Isolated, first: int, shape: Shape, names: set[str]) -> tuple[list[int], list[int], int]:
     """The rows of data from `first` on, the rows passed over, and where the next table starts."""
+    grid, key, span = isolated.grid, shape.key, range(first, isolated.rows.stop)
     body: list[int] = []
     comments: list[int] = []
     pending: list[int] = []
-    for place in range(first, len(grid.rows)):
+    for place in span:
+        if place >= isolated.plain_from and not pending:
+            return [*body, *range(place, span.stop)], comments, span.stop
         row = grid.rows[place]
         cell = row[key] if key < len(row) else ""
         if key == 0 and not pending and len(row) > 1 and cell.replace(".", "", 1).isdigit():
             body.append(place)
-        elif body and names and bare(cell) in names and _numbers_follow(grid, place, key):
+        elif body and names and bare(cell) in names and _numbers_follow(grid, place, shape):
             return body, sorted(comments), pending[0] if pending else place
-        elif _is_comment(row, key):
+        elif shape.is_comment(row):
             comments.append(place)
-        elif _is_data(row, key, after_text=bool(pending)):
+        elif _is_data(row, shape, after_text=bool(pending)):
             if pending:
-                raise _damaged(grid, pending[0])
+                raise _interrupted(grid, pending, key)
             body.append(place)
-        elif not pending and (not body or _is_damaged(row, key) or (len(row) == 1 and is_number(cell))):
+        elif not pending and (not body or _is_damaged(row, shape) or (len(row) == 1 and is_number(cell))):
             raise _damaged(grid, place)
         else:
             pending.append(place)
-    return body, sorted(comments + pending), len(grid.rows)
+    return body, sorted(comments + pending), span.stop
 
 
-def _numbers_follow(grid: Cells, place: int, key: int) -> bool:
-    return any(_opens_table(row, key, 2) for row in grid.rows[place + 1 : place + 4])
+def _numbers_follow(grid: Cells, place: int, shape: Shape) -> bool:
+    rows = (row for row in grid.rows[place + 1 : place + 50] if not shape.is_comment(row))
+    return any(_opens_table(row, shape) for row in islice(rows, 3))
 
 
-def _is_data(row: list[str], key: int, *, after_text: bool) -> bool:
-    cell = _cell(row, key)
-    if len(row) < 2 or _SUMMARY.fullmatch(row[0][:200]):
+def _is_data(row: list[str], shape: Shape, *, after_text: bool) -> bool:
+    cell = cell_at(row, shape.key)
+    if len(row) < 2 or names_a_summary(cell_at(row, shape.lead)):
         return False
     if is_number(cell):
-        return not after_text or len(_numbers_in(row)) > 1
+        return not after_text or len(numbers_in(row)) > 1
     filled = [cell for cell in row if cell.strip()]
     # Below columns of unequal length, a footer's "Averages, 10" also leaves the key column blank.
     return is_undefined(cell) and any(map(is_number, filled[:1] if after_text else filled))
@@ -156,6 +149,21 @@ def _damaged(grid: Cells, place: int) -> InputError:
     return InputError(
         f"{grid.name}, line {grid.lines[place]}: {excerpt(_line(grid, place))} is not a row of numbers. "
         "Correct the line, remove it, or start it with #."
+    )
+
+
+def _interrupted(grid: Cells, words: list[int], key: int) -> InputError:
+    """Removing a second table's headings would put its numbers under those of the first."""
+    for place in words[-8:]:
+        if heading_score(cell_at(grid.rows[place], key)) == 2 and filled_width(grid.rows[place]) > 1:
+            return InputError(
+                f"{grid.name}, line {grid.lines[place]}: a second table starts here, with other headings. "
+                "Save each table in a file or sheet of its own."
+            )
+    return InputError(
+        f"{grid.name}, line {grid.lines[words[0]]}: {excerpt(_line(grid, words[0]))} is not a row of "
+        "numbers. Correct it, or start it with # if it is a remark. If another table starts there, save that "
+        "apart."
     )
 
 
@@ -179,18 +187,24 @@ def _columns(
     cells = list(zip_longest(*rows, fillvalue=""))
     cells += [("",) * len(rows)] * (len(header.headings) - len(cells))
     marks = decimal_marks([cell for row in spread(rows) for cell in row[:200]])
-    columns, notes = [], []
+    columns: list[Column] = []
+    notes, follows_gap = [], False
     for place, column in enumerate(cells):
-        heading = _cell(header.headings, place)
-        if heading or any(map(str.strip, column)):
-            parsed = parse_column(column, marks, grouping=grouping, separator=grid.separator)
-            label = _cell(header.labels, place)
-            columns.append(
-                Column(
-                    with_unit(heading, parsed.unit), label, column, parsed.values, parsed.fault, parsed.doubt
-                )
+        heading = cell_at(header.headings, place)
+        if not (heading or any(map(str.strip, column))):
+            follows_gap = bool(columns)
+            continue
+        parsed = parse_column(column, marks, grouping=grouping, separator=grid.separator)
+        heading, fault = with_unit(heading, parsed.unit), parsed.fault
+        if clash := clashing_units(heading):
+            fault = (
+                0,
+                f"its unit is given as both {clash[0]} and {clash[1]}. Keep the one that its numbers are in.",
             )
-            notes += [parsed.note] if parsed.note else []
+        label = cell_at(header.labels, place)
+        columns.append(Column(heading, label, column, parsed.values, fault, parsed.doubt, follows_gap))
+        notes += [parsed.note] if parsed.note else []
+        follows_gap = False
     return tuple(columns), list(dict.fromkeys(notes))[:10]
 
 
@@ -199,6 +213,14 @@ def _is_split_in_pairs(row: list[str], columns: int) -> bool:
     return filled_width(row) == 2 * columns and all(
         row[place].strip().lstrip("-").isdigit() and row[place + 1].isdigit()
         for place in range(0, 2 * columns, 2)
+    )
+
+
+def _is_too_wide(row: list[str], width: int) -> bool:
+    """A remark after a row's last number moves nothing."""
+    extra = [cell.strip() for cell in row[width:] if cell.strip()]
+    return bool(extra) and not (
+        is_number(row[width - 1]) and re.match(r"#|[^\W\d]{2}", extra[0]) and not numbers_in(extra)
     )
 
 
@@ -211,9 +233,12 @@ def _check_widths(grid: Cells, body: list[int], headed: int, usual: int) -> None
     widest = headed if headed and (split_decimals or len(body) < 3) else max(headed, usual)
     # Without a separator to mark an empty cell, nothing says which one is missing.
     narrowest = usual if grid.separator == SPACES else 2
+    lengths = {len(rows[place]) for place in body}
+    if len(lengths) == 1 and narrowest <= min(lengths) <= widest:
+        return
     for place in body:
         row = rows[place]
-        if len(row) < narrowest or (len(row) > widest and filled_width(row) > widest):
+        if len(row) < narrowest or (len(row) > widest and _is_too_wide(row, widest)):
             fix = "Correct the line."
             if grid.separator == ",":
                 fix = "If its commas are decimal marks, separate the columns with semicolons or tabs."

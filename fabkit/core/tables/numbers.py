@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, Ints
 from fabkit.core.text import excerpt
 
 UNIT = (
@@ -81,8 +81,10 @@ def is_undefined(cell: str) -> bool:
 def decimal_marks(cells: Sequence[str]) -> set[str]:
     """The marks that some of these cells use in a way that can only be decimal."""
     marks: set[str] = set()
-    joined = "".join(cells)
+    joined = "\n".join(cells)
     present = {mark for mark in ",." if mark in joined}
+    if len(present) < 2 and not _SURE_DECIMAL.search(joined):
+        return marks
     for match in filter(None, map(_NUMBER.fullmatch, cells)):
         if marks == present:
             break
@@ -109,7 +111,8 @@ def parse_column(
             if not grouping or not (commas or points) or _SURE_DECIMAL.search(joined):
                 return Parsed(values, note="Commas are read as decimal marks." if commas else None)
             mark = "," if commas else "."
-            rows = [row for row, cell in enumerate(cells) if mark in cell]
+            is_every = joined.count(mark) == len(cells)
+            rows = np.arange(len(cells)) if is_every else np.flatnonzero([mark in cell for cell in cells])
             return _with_doubt(values, rows, cells[rows[0]].strip(), marks, separator)
     return _parse_by_cell(cells, marks, grouping, separator)
 
@@ -142,16 +145,14 @@ def _parse_by_cell(cells: Sequence[str], marks: set[str], grouping: bool, separa
         and (rows := [row for row, text in digits.items() if _EITHER[mark].fullmatch(text)])
     }
     for rows in doubtful.values():
-        found = _with_doubt(parsed.values, rows, digits[rows[0]], marks | own, separator)
+        found = _with_doubt(parsed.values, np.array(rows), digits[rows[0]], marks | own, separator)
         if len(doubtful) > 1 and found.doubt:
             return Parsed(values, fault=found.doubt.fault)
         parsed = replace(found, note=" ".join(filter(None, (parsed.note, found.note))) or None)
     return replace(parsed, unit=next(iter(units), ""))
 
 
-def _with_doubt(
-    values: Floats, rows: list[int], example: str, marks: set[str], separator: str | None
-) -> Parsed:
+def _with_doubt(values: Floats, rows: Ints, example: str, marks: set[str], separator: str | None) -> Parsed:
     """A column whose `rows` are like 1,234 or 1.234, going by the rest of the table and its other numbers."""
     mark = "," if "," in example else "."
     thousands = values.copy()
@@ -172,7 +173,7 @@ def _with_doubt(
     else:
         role = "decimal" if not others.size and len(rows) >= _FIXED_FORMAT_ROWS else None
     # Semicolons separate the columns where the comma is the decimal mark.
-    doubt = Doubt(rows[0], example, values, thousands, role is None or (not marks and separator == ";"))
+    doubt = Doubt(int(rows[0]), example, values, thousands, role is None or (not marks and separator == ";"))
     if role is None:
         return Parsed(values, fault=doubt.fault, doubt=doubt)
     note = None if (mark, role) == (".", "decimal") else doubt.note(role)

@@ -12,22 +12,26 @@ from fabkit.core.archive import is_zip
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.tables.layout import find_tables
-from fabkit.core.tables.rows import MAX_CELLS, text_grid
+from fabkit.core.tables.rows import MAX_CELLS, Cells, numbers_in, text_grid
 from fabkit.core.tables.table import Column, Table, bare
+from fabkit.core.tables.vocabulary import heading_score
 from fabkit.core.tables.workbook import sheet_grids
-from fabkit.core.text import decode_text
+from fabkit.core.text import decode_text, excerpt
 
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(file: InputFile) -> Table:
-    """The file's one table; of a workbook, the first sheet that holds any.
+    """The file's one table; of a workbook, that of the first sheet with headings such as "Time (s)".
 
     Blocks that stand below each other under the same first heading, such as `wl,n` and then `wl,k`, are
     joined: each column is blank in the rows of the blocks that lack it.
     """
     tables = read_tables(file)
-    table = _join([table for table in tables if table.name == tables[0].name])
+    first = max(
+        tables, key=lambda table: min(sum(heading_score(one) == 2 for one in table.headings[:200]), 2)
+    )
+    table = _join([table for table in tables if table.name == first.name])
     others = dict.fromkeys(other.name for other in tables if other.name != table.name)
     unread = tuple(f"Passed over {name}." for name in others)
     return replace(table, notes=table.notes + unread, passed_over=table.passed_over + unread)
@@ -39,10 +43,31 @@ def read_tables(file: InputFile) -> list[Table]:
         raise InputError(f"{file.name} is in an old binary format, such as .xls. Save it as .xlsx or CSV.")
     if not is_zip(file):
         return text_tables(file.name, decode_text(file))
-    tables = [table for grid in sheet_grids(file) for table in find_tables(grid)]
+    tables = _sheet_tables(sheet_grids(file))
     if not tables:
         raise InputError(f"{file.name} has no sheet with columns of numbers. Put each value in its own cell.")
     return tables
+
+
+def _sheet_tables(grids: list[Cells]) -> list[Table]:
+    """A sheet that is no table is passed over if it has few numbers beside those of the others."""
+    tables: list[Table] = []
+    failed: list[tuple[Cells, InputError]] = []
+    for grid in grids:
+        try:
+            tables += find_tables(grid)
+        except InputError as error:
+            failed.append((grid, error))
+    for grid, error in failed:
+        if 2 * sum(len(numbers_in(row)) > 1 for row in grid.rows) >= max(map(len, tables), default=0):
+            raise error
+    read = {table.name for table in tables}
+    unread = tuple(
+        f"Passed over sheet {excerpt(one.sheet)}, which holds no table."
+        for one in grids
+        if one.rows and one.name not in read
+    )
+    return [replace(one, notes=one.notes + unread, passed_over=one.passed_over + unread) for one in tables]
 
 
 def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = True) -> list[Table]:

@@ -3,11 +3,12 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from fabkit.core.errors import InputError
 from fabkit.core.tables.numbers import is_number
+from fabkit.core.text import excerpt
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 200_000
@@ -18,6 +19,8 @@ SPACES = " "
 _SEPARATORS = ("\t", ";", "|", ", ", SPACES, ",")
 _COMMA_IN_BOTH_ROLES = re.compile(r"\s*-?\d+,\d+(?:, +-?\d+(?:,\d+)?)+\s*")
 _NOTHING = re.compile(r'[\s,;|"]*|[\s,;|:+]*[-=_*]{3}[-=_*\s,;|:+]*|```\w*\s*')
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|//|%|!)")
+_REMARK = re.compile(r"(?m)^[ \t]*\d[^#\n]* (# .*)")
 _LINES_IN_A_CELL = 20
 
 Item = TypeVar("Item")
@@ -33,6 +36,32 @@ class Cells:
     separator: str | None = None
     """None for a sheet."""
     sheet: str = ""
+    notes: tuple[str, ...] = ()
+    """What was left out of the rows."""
+
+    def follows_gap(self, place: int) -> bool:
+        """Whether a blank row stands above this one."""
+        return place > 0 and self.lines[place] > self.lines[place - 1] + 1
+
+
+def cell_at(row: list[str], place: int) -> str:
+    return row[place] if place < len(row) else ""
+
+
+def filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last that is not blank."""
+    width = len(cells)
+    while width and not cells[width - 1].strip():
+        width -= 1
+    return width
+
+
+def numbers_in(row: list[str]) -> list[int]:
+    return [place for place, cell in enumerate(row[:200]) if is_number(cell)]
+
+
+def is_comment(cell: str) -> bool:
+    return _COMMENT.match(cell) is not None
 
 
 def spread(items: Sequence[Item], count: int = 300) -> Sequence[Item]:
@@ -54,7 +83,10 @@ def text_grid(name: str, text: str, first_line: int = 1) -> Cells:
     separator = _separator([line[:2000] for line in spread(bare)])
     if separator is None:
         return Cells(name, [], [])
-    return collect(name, _rows(lines, separator, first_line), separator)
+    grid = collect(name, _rows(lines, separator, first_line), separator)
+    if separator == SPACES and " # " in text and (remark := _REMARK.search(text)):
+        return replace(grid, notes=(f"Passed over the remarks that end rows, such as {excerpt(remark[1])}.",))
+    return grid
 
 
 def collect(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | None = None) -> Cells:
@@ -77,7 +109,10 @@ def split(line: str, separator: str) -> list[str]:
     if '"' in line and len(line) < csv.field_size_limit():
         if separator == SPACES:
             return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-        return next(csv.reader([line.replace("\n", " ")], delimiter=separator[0], skipinitialspace=True))
+        mark = "# " * line.startswith('# "')
+        text = line.removeprefix(mark).replace("\n", " ")
+        first, *others = next(csv.reader([text], delimiter=separator[0], skipinitialspace=True))
+        return [mark + first, *others]
     if separator == SPACES or (separator == "\t" and "\t" not in line and line.lstrip()[:1].isdigit()):
         return line.split(None, MAX_COLUMNS)
     return line.split(separator, MAX_COLUMNS)
@@ -92,11 +127,16 @@ def too_large(name: str) -> InputError:
 
 def _separator(sample: list[str]) -> str | None:
     """The first separator that turns about as many lines into rows of numbers as any does."""
+    text = "".join(sample)
+    counts: dict[str, list[int]] = {}
+    for separator in _SEPARATORS:
+        if separator in text or separator == SPACES:
+            counts[separator] = [_count_numbers(line, separator) for line in sample]
+            scores = {one: sum(count >= 2 for count in found) for one, found in counts.items()}
+            if scores[separator] >= 0.9 * len(sample) > 0 and sum(map(bool, scores.values())) == 1:
+                return separator
     for least in (2, 1):
-        scores = {
-            separator: sum(_count_numbers(line, separator) >= least for line in sample)
-            for separator in _SEPARATORS
-        }
+        scores = {separator: sum(count >= least for count in found) for separator, found in counts.items()}
         if best := max(scores.values()):
             return next(separator for separator, score in scores.items() if score >= 0.6 * best)
     return None
@@ -108,18 +148,31 @@ def _count_numbers(line: str, separator: str) -> int:
     if separator == "\t" and "\t" not in line:
         return 0
     cells = split(line, separator)[:40]
-    others = [cell for cell in cells if not is_number(cell)]
-    if separator == SPACES and (2 * len(others) > len(cells) or re.search("[,;]", "".join(others))):
+    if len(cells) < 2:
         return 0
-    return len(cells) - len(others) if len(cells) > 1 else 0
+    others = [cell for cell in cells if not is_number(cell)]
+    if (
+        others
+        and separator == SPACES
+        and (2 * len(others) > len(cells) or re.search("[,;]", "".join(others)))
+    ):
+        return 0
+    return len(cells) - len(others)
 
 
 def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
     resume = 0
     for place, line in enumerate(lines):
-        if place < resume or (
-            not line[:1].isdigit() and _NOTHING.fullmatch(line[:2000]) and len(line) < 2000
+        if (
+            line[:1].isdigit()
+            and separator in line
+            and '"' not in line
+            and "#" not in line
+            and place >= resume
         ):
+            yield first_line + place, line.split(None if separator == SPACES else separator, MAX_COLUMNS)
+            continue
+        if place < resume or (len(line) < 2000 and _NOTHING.fullmatch(line)):
             continue
         if separator == SPACES and " # " in line and line.lstrip()[0].isdigit():
             line = line.partition(" # ")[0]

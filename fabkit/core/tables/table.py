@@ -38,6 +38,12 @@ class Column:
         return 2 * sum(map(is_number, cells)) < len(cells)
 
     @property
+    def last_digit(self) -> float:
+        """The value of the last digit that its numbers need."""
+        given = self.values[np.abs(self.values) < 1e15]
+        return next((10.0**-count for count in range(9) if np.array_equal(given.round(count), given)), 0.0)
+
+    @property
     def has_numbers(self) -> bool:
         return not self.is_text and (self.fault is not None or not np.isnan(self.values).all())
 
@@ -144,7 +150,7 @@ class Table:
 
         The column with the finest digits serves, and the others fill its blanks.
         """
-        steps = {place: scale * _last_digit(self.columns[place].values) for place, scale in scales.items()}
+        steps = {place: scale * self.columns[place].last_digit for place, scale in scales.items()}
         first, *others = sorted(scales, key=steps.__getitem__)
         values = self.numbers(first, blanks=True) * scales[first]
         for place in others:
@@ -193,12 +199,6 @@ class Table:
 
     def _error(self, place: int, fault: tuple[int, str]) -> InputError:
         return InputError(f"{self.where(fault[0])}, column {self.title(place)}: {fault[1]}")
-
-
-def _last_digit(values: Floats) -> float:
-    """The value of the last digit that a column's numbers need."""
-    given = values[np.abs(values) < 1e15]
-    return next((10.0**-count for count in range(9) if np.array_equal(given.round(count), given)), 0.0)
 
 
 def bare(heading: str) -> str:

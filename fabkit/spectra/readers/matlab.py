@@ -14,13 +14,13 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.text import excerpt
-from fabkit.core.units import axis_unit
+from fabkit.core.units import WAVELENGTH, axis_unit
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.meaning import WAVELENGTH, describe
+from fabkit.spectra.meaning import describe
 from fabkit.spectra.power import power_unit_in
+from fabkit.spectra.readers.axes import is_ordered, names_axis
 from fabkit.spectra.readers.common import check_size, damaged, link_scans
 from fabkit.spectra.readers.matlab_parts import CheckedMatFile
-from fabkit.spectra.readers.plain import is_ordered, names_axis
 
 SIGNATURE = re.compile(rb"MATLAB \d\.\d MAT-file|\x89HDF\r\n")
 _AXIS_NAME = re.compile(rf"x(?:_?data)?|freq.*|(?:{WAVELENGTH.pattern})\w*")

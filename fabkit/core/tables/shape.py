@@ -1,0 +1,188 @@
+"""Which columns of a grid hold its table, going by the longest run of rows of numbers."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
+
+from fabkit.core.tables.numbers import is_number, is_undefined
+from fabkit.core.tables.rows import Cells, cell_at, filled_width, is_comment, numbers_in, spread
+from fabkit.core.tables.side_notes import note_columns
+from fabkit.core.tables.vocabulary import are_units, heading_score, heads_row_names, names_a_summary
+
+_RUN_NAME = re.compile(r"#\d+")
+_Run = dict[int, list[int]]
+"""For some rows of the grid, the columns in which each has a number."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    key: int
+    """The column whose number makes a row one of data."""
+    width: int
+    least: int
+    """The fewest numbers in a row of data."""
+    numeric: tuple[int, ...]
+    filled: tuple[int, ...]
+    """The columns that hold anything, in more than a stray row."""
+    row: int
+    """A row of the longest run."""
+    aside: frozenset[int]
+    """The columns that hold notes beside the table."""
+    aside_from: int
+    """The row from which they do."""
+    first_names_rows: bool
+    length: int | None
+    """The cells in a line of text, with empty ones."""
+    has_bare_numbers: bool
+    """Whether its first column has any. If so #7 is a row commented out, and otherwise a run's name."""
+
+    @property
+    def lead(self) -> int:
+        return self.filled[0]
+
+    def is_comment(self, row: list[str]) -> bool:
+        is_beside = self.lead > 0 and row[0].strip() != "#" and self.length in (None, len(row))
+        first = row[0] if is_comment(row[0]) and not is_beside else cell_at(row, self.lead)
+        return is_comment(first) and (self.has_bare_numbers or not _RUN_NAME.fullmatch(first.strip()))
+
+
+def find_shape(grid: Cells) -> Shape | None:
+    rows = grid.rows
+    sample = {
+        place: numbers_in(rows[place])
+        for place in spread(range(len(rows)))
+        if len(rows[place]) > 1 and rows[place][0][:2] != "# "
+    }
+    for least in (2, 1):
+        if run := _longest_run(grid, sample, least):
+            is_plain = all(len(found) == len(rows[place]) for place, found in run.items())
+            aside, top = (frozenset[int](), 0) if is_plain else note_columns(grid, list(run))
+            beside = {place: [one for one in found if one not in aside] for place, found in sample.items()}
+            if aside and (without := _longest_run(grid, beside, least)):
+                return _shape(grid, without, least, aside, top)
+            return _shape(grid, run, least, frozenset(), 0)
+    return None
+
+
+def _longest_run(grid: Cells, sample: _Run, least: int) -> _Run:
+    """The successive rows with a number in one column that hold the most numbers. Headings add weight."""
+    rows = grid.rows
+    places = [
+        place
+        for place in sample
+        if not is_comment(first := rows[place][0]) or _RUN_NAME.fullmatch(first.strip())
+    ]
+    starts: dict[int, int] = {}
+    spans: dict[tuple[int, int], int] = {}
+    for count, found in enumerate([*(sample[place] for place in places), []]):
+        found = found if len(found) >= least else []
+        if found != list(starts):
+            # After a blank row, rows with numbers in other columns are another table's.
+            goes_on = count < len(places) and not grid.follows_gap(places[count])
+            going = {column: start for column, start in starts.items() if column in found and goes_on}
+            spans |= {(start, count): column for column, start in starts.items() if column not in going}
+            starts = {column: going.get(column, count) for column in found}
+
+    def weight(span: tuple[int, int]) -> int:
+        first = places[span[0]]
+        above = (row for row in reversed(rows[max(first - 8, 0) : first]) if not is_comment("".join(row[:9])))
+        headed = max((sum(map(heading_score, row[:12])) for row in islice(above, 2)), default=0)
+        return (1 + min(headed, 8) // 2) * sum(len(sample[place]) for place in places[slice(*span)])
+
+    best = max(spans, key=weight, default=(0, 0)) if len(spans) != 1 else next(iter(spans))
+    return {place: sample[place] for place in places[slice(*best)]}
+
+
+def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from: int) -> Shape:
+    rows = [
+        ["" if column in aside else cell for column, cell in enumerate(grid.rows[place])]
+        if aside
+        else grid.rows[place]
+        for place in run
+    ]
+    counts = Counter(column for found in run.values() for column in found)
+    words = Counter(
+        column
+        for row, found in zip(rows, run.values(), strict=True)
+        if len(found) < len(row)
+        for column, cell in enumerate(row[:200])
+        if column not in found and not is_undefined(cell)
+    )
+    enough = 0.9 * max(counts.values())
+    key = min(column for column in counts if counts[column] + min(words[column], 1) >= enough)
+    widths = list(map(filled_width, rows))
+    width = Counter(widths).most_common(1)[0][0]
+    # Of pairs of columns side by side, those on the right may be the shorter.
+    if (
+        widths[0] >= width + 2
+        and widths == sorted(widths, reverse=True)
+        and _ends_in_numbers(rows[:2], widths[0])
+    ):
+        width = widths[0]
+    numeric = tuple(sorted(column for column in counts if counts[column] > words[column] and column < width))
+    numeric = tuple(sorted({key, *numeric}))
+    filled = tuple(sorted({*numeric, *(one for one in words if 2 * (words[one] + counts[one]) > len(rows))}))
+    first = [cell_at(row, filled[0]) for row in rows]
+    names_rows = filled[0] not in numeric or _counts_up(
+        [cell_at(row, filled[0]) for row in grid.rows[min(run) :][:4]]
+    )
+    shape = Shape(
+        key,
+        width,
+        least,
+        numeric,
+        filled,
+        max(run),
+        aside,
+        aside_from,
+        names_rows and all(first),
+        len(rows[-1]) if grid.separator else None,
+        counts[filled[0]] > 0,
+    )
+    return _past_row_names(grid, shape, min(run))
+
+
+def _ends_in_numbers(rows: list[list[str]], width: int) -> bool:
+    return all(is_number(cell_at(row, column)) for row in rows for column in (width - 2, width - 1))
+
+
+def _counts_up(cells: Sequence[str]) -> bool:
+    counts = [int(cell) for cell in map(str.strip, cells) if cell.isdecimal() and len(cell) < 9]
+    return len(counts) > 1 and counts[0] <= 2 and all(b == a + 1 for a, b in pairwise(counts))
+
+
+def _heads(row: list[str], columns: list[int]) -> bool:
+    return all((cell := cell_at(row, column).strip()) and not is_number(cell) for column in columns[:2])
+
+
+def _past_row_names(grid: Cells, shape: Shape, start: int) -> Shape:
+    """Where some of the numbered steps or runs have names, the next column marks the rows of data."""
+    others = [column for column in shape.numeric if column > shape.key]
+    if len(others) < 2:
+        return shape
+
+    def has_values(row: list[str]) -> bool:
+        return sum(is_number(cell_at(row, column)) for column in others[:9]) > max(1, len(others[:9]) // 2)
+
+    rows = grid.rows
+    above = [
+        one
+        for one in range(start - 1, max(start - 20, -1), -1)
+        if not are_units(rows[one]) and (rows[one][0] == "#" or not shape.is_comment(rows[one]))
+    ]
+    start = next((one for one in above if _heads(rows[one], others)), -1)
+    name = cell_at(rows[start], shape.key).strip("# ")
+    if start < 0 or not heads_row_names(name) or not (name or shape.first_names_rows):
+        return shape
+    names = (
+        cell_at(row, shape.key)
+        for row in rows[start:]
+        if not is_number(cell_at(row, shape.key)) and has_values(row) and not shape.is_comment(row)
+    )
+    if all(map(names_a_summary, names)):
+        return shape
+    return replace(
+        shape, key=others[0], numeric=tuple(column for column in shape.numeric if column != shape.key)
+    )
