@@ -1,7 +1,7 @@
 """The indices of many layers at many wavelengths, without an array of that size."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,11 +18,12 @@ class Blend:
     table: Complexes
     first: Ints
     weights: Floats
+    is_graded: bool = False
+    """Whether the rows are one family of materials, at close and even steps."""
 
     def pick(self, layers: Ints | slice) -> "Blend":
-        return Blend(
-            self.table, np.ascontiguousarray(self.first[layers]), np.ascontiguousarray(self.weights[layers])
-        )
+        first, weights = (np.ascontiguousarray(part[layers]) for part in (self.first, self.weights))
+        return replace(self, first=first, weights=weights)
 
     def dense(self) -> Complexes:
         """The full array, of shape (layers, wavelengths)."""
@@ -43,6 +44,8 @@ def constants(index: Complexes | Floats, wavelengths: int) -> Blend:
 
 def joined(blends: Sequence[Blend]) -> Blend:
     """The layers of all the blends, one after another."""
+    if len(blends) == 1:
+        return blends[0]
     terms = max(blend.weights.shape[1] for blend in blends)
     starts = np.cumsum([0, *(len(blend.table) for blend in blends)])
     padding = np.zeros((terms - 1, blends[0].table.shape[1]))
@@ -65,9 +68,8 @@ class Grade:
         """Cubic Lagrange interpolation, through the four nodes around each value."""
         first, t = self._place(values)
         a, b, c = t - 1, t - 2, t - 3
-        return Blend(
-            self.table, first, np.column_stack([-a * b * c, 3 * t * b * c, -3 * t * a * c, t * a * b]) / 6
-        )
+        weights = np.column_stack([-a * b * c, 3 * t * b * c, -3 * t * a * c, t * a * b]) / 6
+        return Blend(self.table, first, weights, is_graded=True)
 
     def slopes(self, values: Floats) -> Floats:
         """The derivatives of the blend's weights with respect to the value."""
