@@ -140,7 +140,8 @@ def _indices(name: str, array: NDArray[Any], shapes: list[tuple[int, ...]]) -> N
         )
     flat = array.reshape(-1)
     pieces = [flat[start : start + _CHECKED_AT_ONCE] for start in range(0, flat.size, _CHECKED_AT_ONCE)]
-    if any(thread_map(lambda piece: count_unphysical(piece, MIN_INDEX, MAX_INDEX), pieces)):
+    each = thread_map if len(pieces) > 1 else map
+    if any(each(lambda piece: count_unphysical(piece, MIN_INDEX, MAX_INDEX), pieces)):
         while flat.size > 1:
             front, back = np.array_split(flat, 2)
             flat = front if count_unphysical(front, MIN_INDEX, MAX_INDEX) else back
@@ -148,4 +149,4 @@ def _indices(name: str, array: NDArray[Any], shapes: list[tuple[int, ...]]) -> N
             f"{name} holds {flat[0]:g}. An index is n + ik with n ≥ 0 and k ≥ 0, of size {MIN_INDEX:g} to "
             f"{MAX_INDEX:g}; if your data write loss as n − ik, pass their conjugate."
         )
-    return array.real if array.ndim < 2 and not np.any(array.imag) else array
+    return array.real if np.iscomplexobj(array) and array.ndim < 2 and not array.imag.any() else array

@@ -1,17 +1,28 @@
 """The adjoint gradient of any function of R or T: a few passes, whatever the number of layers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.threads import thread_map
-from fabkit.solvers.tmm.fields import Fields, Light, is_lossless, propagate
+from fabkit.solvers.tmm.blocks import Blocks
+from fabkit.solvers.tmm.fields import Fields, Light, is_lossless
+from fabkit.solvers.tmm.interpolated import (
+    cross_plainly,
+    is_long,
+    most_doubt,
+    runs_of,
+    stretches,
+    tile_width,
+)
 from fabkit.solvers.tmm.structure import Layers, Medium
 
 _WIDTH = 128
 _SEGMENT = 256  # layers whose adjoint fields are kept at once
+_NO_FIELDS = Fields(np.empty((1, 0), complex), np.empty((1, 0), complex), np.empty((1, 0)))
 
 
 def power_gradient(
@@ -40,20 +51,31 @@ def power_gradient(
             raise TypeError("dispersive layers need slopes")
         slopes = np.ones((len(layers.thickness_nm), 1))
 
-    def solve_block(start: int) -> tuple[Floats, Floats]:
-        columns = slice(start, start + _WIDTH)
+    width = tile_width(len(wavelengths)) if is_long(layers, len(wavelengths)) else _WIDTH
+
+    def solve_tile(start: int) -> tuple[Floats, Floats]:
+        columns = slice(start, start + width)
         lights = [Light(wavelengths, columns, cosines, ambient, p) for p in kinds]
         passes = [_upward(layers, light, substrate, quantity) for light in lights]
-        power = np.mean([one.power for one in passes], axis=0)
+        power = sum(one.power for one in passes) / len(passes)
         by_power = pull(power, columns) / len(passes)
-        return power, np.sum([one.sensitivities(slopes, by_power) for one in passes], axis=0)
+        return power, sum(one.sensitivities(slopes, by_power) for one in passes)
 
-    blocks = thread_map(solve_block, range(0, len(wavelengths), _WIDTH))
-    by_parameter, by_thickness = np.asarray(sum(sums for _, sums in blocks))
-    return np.concatenate([power for power, _ in blocks]), by_parameter, by_thickness
+    tiles = thread_map(solve_tile, range(0, len(wavelengths), width))
+    by_parameter, by_thickness = np.asarray(sum(sums for _, sums in tiles))
+    return np.concatenate([power for power, _ in tiles]), by_parameter, by_thickness
 
 
 reflectance_gradient = power_gradient
+
+
+class _Segment(NamedTuple):
+    """A run of layers, and the fields at its faces."""
+
+    run: slice
+    blocks: Blocks | None
+    under: Fields
+    over: Fields
 
 
 @dataclass(frozen=True)
@@ -62,26 +84,43 @@ class _Pass:
 
     layers: Layers
     light: Light
+    segments: list[_Segment]
+    """From the top down. Their growths count from the top of the stack."""
     power: Floats
     weight: Complexes
-    segments: list[tuple[slice, Fields]]
-    """Runs of layers from the top down, each with the field under it, whose growth counts from the top."""
-    adjoint: tuple[Complexes, Complexes, Floats]
+    adjoint: Fields | None
+    """None where the field is its own adjoint."""
 
     def sensitivities(self, slopes: Floats, by_power: Floats) -> Floats:
+        weight = by_power * self.weight
+        sums = [
+            blocks.sensitivities(slopes[run], under, over, self.adjoint, weight)
+            if blocks
+            else self._plain(self.layers.pick(run), slopes[run], under, weight)
+            for run, blocks, under, over in self.segments
+        ]
+        return np.hstack(sums)
+
+    def _plain(self, layers: Layers, slopes: Floats, under: Fields, weight: Complexes) -> Floats:
         from fabkit.solvers.tmm import kernels
 
-        light, weight, sums = self.light, by_power * self.weight, []
-        for run, under in self.segments:
-            layers = self.layers.pick(run)
-            thickness, state = np.array(layers.thickness_nm, float), (under.e[0], under.h[0], under.growth[0])
-            if is_lossless(layers, light) and light.cosines[0] == 1 and not len(self.adjoint[0]):
+        thickness, adjoint = np.array(layers.thickness_nm, float), self.adjoint or _NO_FIELDS
+        quick = self.adjoint is None and self.light.cosines[0] == 1 and is_lossless(layers, self.light)
+
+        def solve(stretch: tuple[slice, Light]) -> Floats:
+            some, light = stretch
+            state = (under.e[0, some], under.h[0, some], under.growth[0, some])
+            if quick:
                 index = np.array(layers.index, float)
-                return kernels.sensitivities_lossless(index, thickness, light.wavelength_nm, state, weight)
+                sums = kernels.sensitivities_lossless(
+                    index, thickness, light.wavelength_nm, state, weight[some]
+                )
+                sums[0] *= slopes[:, 0]
+                return sums
             blend = layers.as_blend(len(light.all_wavelengths))
-            found = kernels.sensitivities(
+            return kernels.sensitivities(
                 (blend.table, blend.first, blend.weights),
-                slopes[run],
+                slopes,
                 light.columns.start,
                 thickness,
                 light.wavelength_nm,
@@ -89,33 +128,43 @@ class _Pass:
                 light.cosines[0],
                 light.p,
                 state,
-                self.adjoint,
-                weight,
+                (adjoint.e[0, some], adjoint.h[0, some], adjoint.growth[0, some]),
+                weight[some],
             )
-            sums.append(found)
-        return np.hstack(sums)
+
+        return np.asarray(sum(thread_map(solve, stretches(self.light, _WIDTH))))
 
 
 def _upward(layers: Layers, light: Light, substrate: Medium, quantity: str) -> _Pass:
     above, below = light.admittance(light.ambient)[0], light.admittance(substrate)
-    count = max(1, len(layers.thickness_nm))
-    size = count if quantity == "R" else _SEGMENT
     fields, segments = light.fields(1, below), []
-    for start in reversed(range(0, count, size)):
-        run = slice(start, start + size)
-        segments.append((run, Fields(*(part.copy() for part in fields))))
-        fields = propagate([layers.pick(run)], light, fields)
-    e, h, growth = (row[0] for row in fields)
-    segments = [(run, under._replace(growth=under.growth - growth)) for run, under in reversed(segments)]
+    for run, blocks in reversed(list(_runs(layers, light, quantity))):
+        under, fields = fields, Fields(*(row.copy() for row in fields))
+        if blocks:
+            blocks.cross(fields, *np.zeros((2, light.shape[1])))
+        else:
+            cross_plainly(layers.pick(run), light, fields)
+        segments.insert(0, _Segment(run, blocks, under, fields))
+    e, h, growth = fields.e[0], fields.h[0], fields.growth[0].copy()
+    for face in (fields, *(segment.under for segment in segments)):
+        face.growth[0] -= growth
     incoming = above * e + h
     if quantity == "R":  # r = (Y − Z)/(Y + Z) with Z = H/E, and by reciprocity E² dZ = dW
         r = (above * e - h) / incoming
-        none = (np.empty(0, complex), np.empty(0, complex), np.empty(0))
         return _Pass(
-            layers, light, r.real**2 + r.imag**2, r.conj() * -4 * above / incoming**2, segments, none
+            layers, light, segments, r.real**2 + r.imag**2, r.conj() * -4 * above / incoming**2, None
         )
     # t = 2Y/W, where the adjoint is the wave that leaves into the ambient.
     transmitted = 4 * above.real * below[0].real * np.exp(-2 * growth) / np.abs(incoming) ** 2
-    leaving = light.fields(1, above)
-    adjoint = (leaving.e[0], leaving.h[0], leaving.growth[0])
-    return _Pass(layers, light, transmitted, -2 * transmitted / incoming, segments, adjoint)
+    return _Pass(layers, light, segments, transmitted, -2 * transmitted / incoming, light.fields(1, above))
+
+
+def _runs(layers: Layers, light: Light, quantity: str) -> Iterator[tuple[slice, Blocks | None]]:
+    for run, blocks in runs_of(layers, light):
+        if blocks and blocks.error.sum() < most_doubt(layers):
+            yield run, blocks
+        elif quantity == "R" or run.stop - run.start <= _SEGMENT:
+            yield run, None
+        else:
+            for start in range(run.start, run.stop, _SEGMENT):
+                yield slice(start, min(start + _SEGMENT, run.stop)), None

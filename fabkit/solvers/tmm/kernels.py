@@ -19,11 +19,13 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.compiled import inlined, kernel, reordered
 
 BLOCK = 256
+SMALL_HALF_TURNS = 0.125
 
 _ROW = BLOCK + 8  # rows a power of two apart would compete for the same cache sets
 _RESCALE_EVERY = 8  # layers; within the limits on index and thickness, none gains more than 1e30
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(10, -1, -1))
+_SHORT_SINE, _SHORT_COSINE = _SINE[-7:], _COSINE[-7:]
 _EXPM1 = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
 _LN2 = math.log(2)
 _MANTISSA = 2.0**52  # added to a small whole number, it leaves that number in the low bits
@@ -45,6 +47,13 @@ def cos_sin(half_turns: float) -> tuple[float, float]:
     x = half_turns - whole
     sign = 1 - 2 * abs(whole - 2 * np.rint(0.5 * whole))
     return sign * _series(_COSINE, x * x), sign * x * _series(_SINE, x * x)
+
+
+@inlined
+def cos_sin_small(half_turns: float) -> tuple[float, float]:
+    """The same for |x| ≤ `SMALL_HALF_TURNS`, in half the time."""
+    square = half_turns * half_turns
+    return _series(_SHORT_COSINE, square), half_turns * _series(_SHORT_SINE, square)
 
 
 @inlined
@@ -259,7 +268,7 @@ def propagate(
 
 
 @reordered
-def _total(values: Floats) -> float:
+def total(values: Floats) -> float:
     total = 0.0
     for w in range(len(values)):
         total += values[w]
@@ -359,8 +368,8 @@ def sensitivities(
             by_index -= _times(2.0 * p, _reciprocal(n) * change)
             work[_SUMS + w] = (by_index * _get(work, _SLOPE + w)).real
             work[_SUMS + _ROW + w] = by_depth.real
-        sums[0, layer] = _total(work[_SUMS : _SUMS + count])
-        sums[1, layer] = _total(work[_SUMS + _ROW : _SUMS + _ROW + count])
+        sums[0, layer] = total(work[_SUMS : _SUMS + count])
+        sums[1, layer] = total(work[_SUMS + _ROW : _SUMS + _ROW + count])
         if layer % _RESCALE_EVERY == 0:
             _rescale(work, count)
     return sums
@@ -390,8 +399,8 @@ def sensitivities_lossless(
             e, h, scaled = _get(work, _E + w), _get(work, _H + w), _get(work, _WEIGHT + w)
             work[_SUMS + w] = (scaled * e * h).real
             work[_SUMS + _ROW + w] = (scaled * (_times(n * n, e * e) - h * h)).imag * work[_SPATIAL + w]
-        above = _total(work[_SUMS : _SUMS + count])
-        sums[1, layer] = math.pi * _total(work[_SUMS + _ROW : _SUMS + _ROW + count])
+        above = total(work[_SUMS : _SUMS + count])
+        sums[1, layer] = math.pi * total(work[_SUMS + _ROW : _SUMS + _ROW + count])
         sums[0, layer] = (above - below + depth * sums[1, layer]) * inverse_n
         below = above
         if layer % _RESCALE_EVERY == 0:

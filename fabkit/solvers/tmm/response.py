@@ -6,7 +6,8 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.threads import thread_map
-from fabkit.solvers.tmm.fields import Light, propagate, upside_down
+from fabkit.solvers.tmm.fields import Light, upside_down
+from fabkit.solvers.tmm.interpolated import is_long, propagate_quickly, tile_width
 from fabkit.solvers.tmm.structure import Coherent, Incoherent, Layers, Medium, Part, Repeat, Response, Stack
 
 POLARIZATIONS = ("s", "p", "unpolarized")
@@ -42,7 +43,7 @@ def response(
         if whole.r is not None and whole.t is not None:
             whole.r[tile], whole.t[tile] = solved.r, solved.t
 
-    thread_map(solve_tile, _tiles(shape, _crossings(stack.parts)))
+    thread_map(solve_tile, _tiles(shape, stack.parts))
     return whole
 
 
@@ -55,9 +56,11 @@ def _crossings(parts: Sequence[Part]) -> int:
     return sum(of(part) for part in parts if not isinstance(part, Incoherent))
 
 
-def _tiles(shape: tuple[int, int], crossings: int) -> list[tuple[slice, slice]]:
-    points = min(_TILE_POINTS, max(_WIDTH, _TILE_WORK // (crossings + 1)))
+def _tiles(shape: tuple[int, int], parts: Sequence[Part]) -> list[tuple[slice, slice]]:
+    points = min(_TILE_POINTS, max(_WIDTH, _TILE_WORK // (_crossings(parts) + 1)))
     width = min(shape[1], points // _WIDTH * _WIDTH) or 1
+    if any(is_long(part, shape[1]) for part in parts):
+        width = tile_width(shape[1])
     height = max(1, points // width)
     return [
         (slice(row, row + height), slice(column, column + width))
@@ -70,7 +73,7 @@ def _amplitudes(
     parts: Sequence[Coherent], light: Light, above: Complexes, below: Complexes
 ) -> tuple[Complexes, Complexes]:
     """r and t of the tangential field, between media with these admittances."""
-    e, h, growth = propagate(parts, light, light.fields(1, below))
+    e, h, growth = propagate_quickly(parts, light, light.fields(1, below))
     e *= above
     incoming = e + h
     incoming[incoming == 0] = 1  # no wave arrives: both media are at their critical angle
