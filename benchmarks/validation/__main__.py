@@ -2,6 +2,7 @@ from benchmarks.pages import rewrite
 
 TOPICS = (
     "sinusoid_sum",
+    "blurred_design",
     "omni_filter",
     "triangular_holes",
     "symmetry_blocks",

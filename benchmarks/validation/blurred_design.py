@@ -1,0 +1,56 @@
+"""Designs that know of the etch front's blur, and designs that do not, both blurred independently."""
+
+from typing import Any
+
+import numpy as np
+
+import fabkit
+from benchmarks.measuring import table
+from fabkit.etch.calibration import load_process
+from tests.films.design.support import across, optics
+
+BLUR_NM, GRID_NM = 10, 1
+TRIANGLE = {"shape": "triangle", "from_nm": 470, "peak_nm": 590, "to_nm": 710, "peak": 0.9}
+
+_CASES: dict[str, tuple[str, float | str, dict[str, Any], dict[str, Any]]] = {
+    "`low-index`, free-standing": ("low-index", 1.0, {}, {}),
+    "`as-etched`, on its wafer": ("as-etched", "Si", {}, {}),
+    "The same on a Keithley 2400": ("as-etched", "Si", {"instrument": "keithley-2400"}, {}),
+    "The same at 45°, p": ("as-etched", "Si", {}, {"angle_deg": 45, "polarization": "p"}),
+}
+
+
+def _figures(
+    name: str, substrate: float | str, etch: dict[str, Any], light: dict[str, Any], blur_nm: float
+) -> list[str]:
+    """The RMS that a design for `blur_nm` reports, and what is left of it under BLUR_NM."""
+    result = fabkit.solve(
+        {
+            "kind": "reflector",
+            "substrate": substrate,
+            "target": TRIANGLE | light,
+            "profile": {"optical_thickness_um": 50, "iterations": 100},
+            "etch": {"process": load_process(name).replace(blur_nm=blur_nm), **etch},
+        }
+    )
+    wavelength = across(470, 710, 401)
+    found = optics(result.profile, wavelength, substrate=substrate, blur=(BLUR_NM, GRID_NM), **light)["R"]
+    wanted = np.interp(wavelength, [470, 590, 710], [0, 0.9, 0])
+    return [f"{rms:.4f}" for rms in (result.rms, np.sqrt(np.mean((found - wanted) ** 2)))]
+
+
+def section() -> str:
+    rows = [[label, *_figures(*case, BLUR_NM), *_figures(*case, 0)] for label, case in _CASES.items()]
+    header = ["Film", "Aware: reported", "Aware: blurred", "Unaware: reported", "Unaware: blurred"]
+    return f"""
+## Designs under a blurred etch front
+
+The published triangle is designed in 50 µm of optical path and 100 iterations, once with
+`blur_nm = {BLUR_NM}` in its process and once without. Each `profile.csv` is then put on a grid of
+{GRID_NM} nm, convolved with a Gaussian of {BLUR_NM} nm, and solved by Airy's recursion, in code that
+shares only silicon's table with fabkit. The figures are RMS errors in R against the target.
+
+{table(header, rows)}
+
+This checks the arithmetic, not the model: no etched film has been compared with a Gaussian front here.
+"""
