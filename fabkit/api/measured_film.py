@@ -11,9 +11,11 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.etch.correction import CORRECTED, EtchFit, fit_etch
 from fabkit.films.layers import PlainLayer
+from fabkit.films.measured_resonances import pair_resonances
 from fabkit.films.optical_thickness import layer_optics
 from fabkit.films.optical_thickness_report import present_layer_optics
 from fabkit.films.orders import fit_film
+from fabkit.films.resonances_report import present_resonance_pairs
 from fabkit.films.sample import stack_model
 from fabkit.films.stack import reference_wavelength_nm, written_out
 from fabkit.fitting import comparison
@@ -76,7 +78,8 @@ class MeasuredFilm:
     def compare(self) -> tuple[comparison.Comparison, Presentation]:
         film, observations, remarks = self.observe()
         compared = comparison.compare(film.sample, observations)
-        return compared, present_comparison(compared) + remarks
+        resonances = present_resonance_pairs(pair_resonances(film.sample, compared))
+        return compared, present_comparison(compared) + resonances + remarks
 
     def fit(self, free_scale: bool) -> tuple["FilmFit", Presentation]:
         film, observations, remarks = self.observe()

@@ -14,7 +14,7 @@ from fabkit.crystals.result import Gaps, LatticeKeys, PixelSearchKeys
 from fabkit.crystals.spectrum.result import LatticeSpectrumKeys
 from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
 from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
-from fabkit.films.result import DesignKeys, FilmKeys, StackKeys
+from fabkit.films.result import ComparedResonanceKeys, DesignKeys, FilmKeys, StackKeys
 from fabkit.fitting.result import ComparisonKeys, FitKeys
 from fabkit.report.presentation import Presentation
 from fabkit.report.records import NumberList, OpenRecord, Record
@@ -88,7 +88,7 @@ class ReplayResult(Result, FilmKeys, ProcessKeys):
     substrate: str
 
 
-class ComparisonResult(Result, ComparisonKeys):
+class ComparisonResult(Result, ComparisonKeys, ComparedResonanceKeys):
     pass
 
 

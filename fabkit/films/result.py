@@ -51,6 +51,22 @@ class StackResonanceRecord(Record):
     polarization: str
 
 
+class ResonancePairRecord(Record):
+    measurement: int
+    measured_nm: float | None
+    simulated_nm: float
+    shift_nm: float | None
+    measured_Q: float | None
+    simulated_Q: float
+    measured_depth: float | None
+    simulated_depth: float | None
+
+
+class ComparedResonanceKeys(Record):
+    resonances: list[ResonancePairRecord]
+    resonance_shift_nm: float | None
+
+
 class IntensityTable(Record):
     wavelength_nm: Floats
     depth_nm: Floats
