@@ -72,7 +72,7 @@ def calibrate(
     runs: Runs,
     *,
     mixing: str | None = None,
-    substrate: Dense | FilePath = "Si",
+    substrate: Dense | FilePath | None = None,
     process: AnyProcess | None = None,
     free_scale: bool = False,
     name: str = "calibrated",
@@ -81,7 +81,8 @@ def calibrate(
     """Make a process from test wafers, and write no files. The result's `process` goes into an `Etch`.
 
     `runs` is a list of `models.Run`, a dictionary with an array for each of their keys, or the path of a
-    table. `mixing` defaults to the rule that fits best. An earlier `process` lends its other settings.
+    table. `mixing` defaults to the rule that fits best. An earlier `process` lends its other settings,
+    and its `host` is the layers' and the default `substrate`; without one, both are silicon.
     `options` are those of `Measurement.read`, for spectra that are given as paths.
     """
     return calibration_task(
@@ -93,22 +94,25 @@ def calibration_task(
     given: Runs,
     options_of: OptionsOf,
     mixing: str | None,
-    substrate: Dense | FilePath,
+    substrate: Dense | FilePath | None,
     process: AnyProcess | None,
     free_scale: bool,
     name: str,
 ) -> Task[CalibrationResult]:
     rule, named = _rule(mixing), None if process is None else process_of(process)
     earlier = None if named is None else load_process(named)
-    media = FilmSpec(kind="stack", substrate=material_of("substrate", substrate))
+    host = (earlier and earlier.host) or "Si"
+    media = FilmSpec(
+        kind="stack", substrate=material_of("substrate", host if substrate is None else substrate)
+    )
     listed = _table(given) if isinstance(given, str | os.PathLike) else _list(given)
     runs, measurements = _opened(listed, options_of)
 
     def work() -> tuple[Calibrated, Presentation]:
-        layer = trial_layer(media, possible_rules(runs, rule)[0])
+        layer = trial_layer(media, possible_rules(runs, rule)[0], host)
         each = zip((run for run in runs if run.spectrum), measurements, strict=True)
         observations = [_observed(run, measurement, layer) for run, measurement in each]
-        wafers, used, remarks = measure_wafers(runs, observations, media, rule, free_scale)
+        wafers, used, remarks = measure_wafers(runs, observations, media, rule, free_scale, host)
         notices = [*notices_of(observations), *remarks, *listed.notices]
         origin = f"{len(runs)} test etches in {listed.name}, {len(measurements)} of them fitted from spectra."
         calibrated = calibrate_process(wafers, used, notices, name, origin, earlier)

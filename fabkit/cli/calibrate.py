@@ -24,7 +24,9 @@ Mixing = Annotated[
     str | None,
     _text("RULE", "bruggeman, looyenga, maxwell-garnett, or none for indices. Default: the best fit."),
 ]
-Substrate = Annotated[str, _text("M", "What the test layers lie on.")]
+Substrate = Annotated[
+    str | None, _text("M", "What the test layers lie on. Default: the process's host, or Si.")
+]
 Earlier = Annotated[
     str | None, _text("P", "An earlier process: its other settings are kept, and it times --plan.")
 ]
@@ -42,7 +44,7 @@ def calibrate(
     output: Target,
     runs: Runs = None,
     mixing: Mixing = None,
-    substrate: Substrate = "Si",
+    substrate: Substrate = None,
     process: Earlier = None,
     plan: Plan = False,
     currents: Currents = None,

@@ -114,6 +114,20 @@ def test_a_calibration_keeps_the_host_and_the_blur():
     assert (made.host.resistivity_ohm_cm, made.blur_nm) == (0.005, 7)
 
 
+def test_a_calibration_fits_its_layers_as_the_host():
+    wavelengths = np.linspace(2500, 9000, 80)
+    wafer = fabkit.refractive_index(P_PLUS, wavelengths)
+    runs = []
+    for current, porosity, rate in ROWS[1:3]:
+        film = bruggeman(np.array([porosity]), wavelengths, P_PLUS)
+        spectrum = fabkit.Measurement(wavelengths, airy(film, 200 * rate, wavelengths, wafer))
+        runs.append({"current_density_ma_cm2": current, "time_s": 200, "spectrum": spectrum})
+    found = fabkit.calibrate(runs, mixing="bruggeman", process=CELL | {"host": P_PLUS})
+    assert "free-carriers" not in codes(found)
+    rows = [(row.porosity, row.rate_nm_s) for row in found.process.calibration]
+    np.testing.assert_allclose(rows, [row[1:] for row in ROWS[1:3]], rtol=1e-4)
+
+
 def test_a_calibration_by_index_has_no_host():
     rows = [{"current_density_ma_cm2": j, "index": 3 - 2 * p, "rate_nm_s": rate} for j, p, rate in ROWS]
     with pytest.raises(fabkit.InputError, match="host does not apply"):
@@ -124,8 +138,8 @@ def visible_mirror(blur_nm):
     return mirror(CELL | {"blur_nm": blur_nm}, wavelength_nm=650, light=VISIBLE.tolist())
 
 
-def bruggeman(porosity, wavelengths):
-    silicon = fabkit.refractive_index("Si", wavelengths) ** 2
+def bruggeman(porosity, wavelengths, host="Si"):
+    silicon = fabkit.refractive_index(host, wavelengths) ** 2
     b = (2 - 3 * porosity[:, None]) * silicon + 3 * porosity[:, None] - 1
     return np.sqrt((b + np.sqrt(b * b + 8 * silicon)) / 4)
 

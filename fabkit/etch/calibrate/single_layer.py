@@ -15,7 +15,7 @@ from fabkit.fitting.model import Model
 from fabkit.materials.indices import index_of
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
-from fabkit.spec.material import Material, Porous
+from fabkit.spec.material import Dense, Material, Porous
 
 NO_MIXING = "none"
 THICKNESS_NM = (10.0, 200_000.0)
@@ -29,23 +29,34 @@ _THIN_NM = np.geomspace(20, 700, 14)
 _PADDING = 12  # thicknesses in each order
 
 
-def layer_material(mixing: str, level: float) -> Material:
-    """Porous silicon of this porosity; or, with no mixing rule, this index."""
-    return level if mixing == NO_MIXING else Porous.model_validate({"porosity": level, "mixing": mixing})
+def layer_material(mixing: str, level: float, host: Dense) -> Material:
+    """The host at this porosity; or, with no mixing rule, this index."""
+    if mixing == NO_MIXING:
+        return level
+    return Porous.model_validate({"porosity": level, "mixing": mixing, "host": host})
 
 
 def fit_layer(
-    observation: Observation, media: FilmSpec, mixing: str, free_scale: bool = False, effort: Effort = NEARBY
+    observation: Observation,
+    media: FilmSpec,
+    mixing: str,
+    free_scale: bool = False,
+    effort: Effort = NEARBY,
+    host: Dense = "Si",
 ) -> Fit:
     """The parameters are the level and the thickness."""
 
     def sample(values: Sequence[float]) -> FilmSample:
-        return FilmSample(media, (PlainLayer(layer_material(mixing, values[0]), values[1], "layer"),))
+        return FilmSample(media, (PlainLayer(layer_material(mixing, values[0], host), values[1], "layer"),))
 
     measured = observation.measurement
     bounds = INDEX if mixing == NO_MIXING else POROSITY
     levels = np.linspace(*bounds, _LEVELS).tolist()
-    fringed = [(level, depth) for level in levels for depth in _from_fringes(observation, mixing, level)]
+    fringed = [
+        (level, depth)
+        for level in levels
+        for depth in _from_fringes(observation, layer_material(mixing, level, host))
+    ]
     thin = [(level, depth) for level in levels[2::3] for depth in _THIN_NM.tolist()]
 
     angle = np.array([observation.setup.angle_deg])
@@ -71,15 +82,15 @@ def fit_layer(
     return fit(Model(parameters, sample), [observation], free_scale=free_scale, guesses=others, effort=effort)
 
 
-def _from_fringes(observation: Observation, mixing: str, level: float) -> list[float]:
-    """The likeliest thicknesses at one level.
+def _from_fringes(observation: Observation, material: Material) -> list[float]:
+    """The likeliest thicknesses of a layer of this material.
 
     The fringes go as cos 2πud with u = 2 n cos θ / λ. Transforming over u, rather than 1/λ, takes the
     dispersion out, and the real part of the transform then picks the order as well as the spacing.
     """
     measured = observation.measurement
     wavelength_nm = measured.wavelength_nm
-    index = index_of(layer_material(mixing, level), wavelength_nm)
+    index = index_of(material, wavelength_nm)
     u = 2 * np.sqrt(index**2 - np.sin(np.radians(observation.setup.angle_deg)) ** 2).real / wavelength_nm
     trend = np.polynomial.Polynomial.fit(1 / wavelength_nm, measured.values, min(2, len(u) - 1))
     ripple = measured.values - trend(1 / wavelength_nm)

@@ -18,7 +18,7 @@ from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.spec.light import FilmSpec
-from fabkit.spec.material import Porous
+from fabkit.spec.material import Dense, Porous
 
 RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
 """The first is the default."""
@@ -42,9 +42,9 @@ class Wafer:
         return self.thickness_nm / self.run.time_s
 
 
-def trial_layer(media: FilmSpec, rule: str) -> FilmSample:
+def trial_layer(media: FilmSpec, rule: str, host: Dense) -> FilmSample:
     """Any one layer under this rule. Its materials say which wavelengths can be used."""
-    return FilmSample(media, (PlainLayer(layer_material(rule, 0.5), 1.0, "layer"),))
+    return FilmSample(media, (PlainLayer(layer_material(rule, 0.5, host), 1.0, "layer"),))
 
 
 def measure_wafers(
@@ -53,11 +53,12 @@ def measure_wafers(
     media: FilmSpec,
     mixing: str | None,
     free_scale: bool,
+    host: Dense,
 ) -> tuple[list[Wafer], str, list[Notice]]:
     """The wafers, and the mixing rule of their levels. `observations` are those of the runs with spectra."""
     rules, notices = possible_rules(runs, mixing), []
     if len(rules) > 1 and observations:
-        rule, choice = _best_rule(rules, observations, media, free_scale)
+        rule, choice = _best_rule(rules, observations, media, free_scale, host)
         notices.append(choice)
     else:
         rule = rules[0]
@@ -68,11 +69,11 @@ def measure_wafers(
         for run in runs:
             if run.spectrum:
                 observation = next(pending)
-                found = fit_layer(observation, media, rule, free_scale)
+                found = fit_layer(observation, media, rule, free_scale, host=host)
                 wafers.append(Wafer(run, found.values[0], found.values[1], observation, found))
                 notices += _doubts(run, found)
             else:
-                wafers.append(Wafer(run, _level(run, rule), run.thickness_nm or 0.0))
+                wafers.append(Wafer(run, _level(run, rule, host), run.thickness_nm or 0.0))
             update(len(wafers), "")
     return wafers, rule, notices
 
@@ -96,12 +97,12 @@ def possible_rules(runs: Sequence[EtchRun], mixing: str | None) -> tuple[str, ..
 
 
 def _best_rule(
-    rules: Sequence[str], observations: Sequence[Observation], media: FilmSpec, free_scale: bool
+    rules: Sequence[str], observations: Sequence[Observation], media: FilmSpec, free_scale: bool, host: Dense
 ) -> tuple[str, Notice]:
     """The first rule, unless another fits decisively better. Correlated residuals count for fewer points."""
     excess = dict.fromkeys(rules, 0.0)  # χ² above the best rule's
     for observation in observations[:: -(-len(observations) // _TRIAL_WAFERS)]:
-        fits = {rule: fit_layer(observation, media, rule, free_scale, DESCENT) for rule in excess}
+        fits = {rule: fit_layer(observation, media, rule, free_scale, DESCENT, host) for rule in excess}
         best = min(fits.values(), key=lambda found: found.rms)
         if is_hopeless(best):
             continue
@@ -140,12 +141,14 @@ def _assumed(rule: str, mixing: str | None) -> list[Notice]:
     return []
 
 
-def _level(run: EtchRun, rule: str) -> float:
+def _level(run: EtchRun, rule: str, host: Dense) -> float:
     if run.porosity or rule == NO_MIXING:
         return run.porosity or run.index or 0.0
     assert run.index and run.wavelength_nm
     try:
-        film = Family(run.wavelength_nm, Porous.model_validate({"porosity": 1.0, "mixing": rule}))
+        film = Family(
+            run.wavelength_nm, Porous.model_validate({"porosity": 1.0, "mixing": rule, "host": host})
+        )
         least, most = film.index_range
     except InputError as error:
         raise InputError(f"{run.where}: {error}") from None
