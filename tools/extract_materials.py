@@ -11,6 +11,9 @@ import numpy as np
 import refractiveindex
 import yaml
 
+from fabkit.core.files import read_input
+from fabkit.materials.tables import from_file
+
 DATABASE = Path(refractiveindex.__file__).parent / "database" / "data"
 OUTPUT = Path(__file__).resolve().parents[1] / "fabkit" / "materials" / "data"
 
@@ -59,41 +62,21 @@ SOURCES = {
 ENOUGH_ROWS = 5000
 
 
-def _table(entry: dict[str, str]) -> np.ndarray:
-    """Rows in ascending nm. One that is sampled finer than any band needs is thinned."""
-    table = np.loadtxt(entry["data"].splitlines())
-    table[:, 0] *= 1000
-    return table[np.unique(table[:, 0], return_index=True)[1]][:: len(table) // ENOUGH_ROWS or 1]
-
-
-def _formula(entry: dict[str, str], wavelength_um: np.ndarray) -> np.ndarray:
-    """n by the database's formulas: Sellmeier's (1 and 2), a polynomial in n² (3) and Cauchy's (5)."""
-    number = int(entry["type"].removeprefix("formula "))
-    constant, *terms = map(float, entry["coefficients"].split())
-    pairs, square = zip(terms[::2], terms[1::2], strict=True), wavelength_um**2
-    if number in (1, 2):  # the poles are wavelengths, or their squares
-        poles = sum(size * square / (square - pole ** (3 - number)) for size, pole in pairs)
-        return np.sqrt(1 + constant + poles)
-    return (constant + sum(size * wavelength_um**power for size, power in pairs)) ** {3: 0.5, 5: 1}[number]
-
-
-def _rows(entries: list[dict[str, str]], first: float, last: float) -> np.ndarray:
-    """Wavelength in nm, n and k, with rows exactly at both ends."""
-    if entries[0]["type"] == "tabulated nk":
-        table = _table(entries[0])
-        grid = np.unique(np.clip(table[:, 0].round(6), first, last))
-        return np.column_stack([grid, *(np.interp(grid, table[:, 0], column) for column in table.T[1:])])
-    grid = np.geomspace(first, last, 800)
-    k = np.interp(grid, *_table(entries[1]).T) if entries[1:] else 0 * grid
-    return np.column_stack([grid, _formula(entries[0], grid / 1000), k])
+def _rows(path: Path, first: float, last: float) -> np.ndarray:
+    """Wavelength in nm, n and k, with rows exactly at both ends. A needlessly fine table is thinned."""
+    table = from_file(read_input(path))
+    listed = table.n[0, :: table.n.shape[1] // ENOUGH_ROWS or 1]
+    grid = np.geomspace(first, last, 800) if table.formula else np.unique(listed.round(6).clip(first, last))
+    index = table.index(grid)
+    return np.column_stack([grid, index.real, index.imag])
 
 
 def _write(name: str, remark: str, pieces: list[tuple[str, float, float]]) -> None:
     table = np.empty((0, 3))
     lines = [f"{name}: {remark}. From refractiveindex.info (M. N. Polyanskiy), CC0."]
     for source, first, last in pieces:
-        page = yaml.safe_load((DATABASE / f"{source}.yml").read_text("utf-8"))
-        rows = _rows(page["DATA"], first, last)
+        path = DATABASE / f"{source}.yml"
+        page, rows = yaml.safe_load(path.read_text("utf-8")), _rows(path, first, last)
         known = table[:, 0]
         outside = (rows[:, 0] < known.min(initial=np.inf)) | (rows[:, 0] > known.max(initial=0))
         credit = " ".join(html.unescape(re.sub("<[^>]*>", "", page["REFERENCES"])).split())

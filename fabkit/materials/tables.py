@@ -1,6 +1,5 @@
 """n,k tables: the built-in ones and users' files."""
 
-import re
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
@@ -10,10 +9,11 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
-from fabkit.core.tables import Table, read_table
-from fabkit.core.units import axis_unit, to_nm
+from fabkit.materials.formulas import DispersionFormula
+from fabkit.materials.readers import read_constants
+from fabkit.materials.readers.curves import inferred, largest_index, overlap_nm
 from fabkit.spec.base import sample_values
-from fabkit.spec.material import MAX_INDEX, MIN_INDEX, Tabulated
+from fabkit.spec.material import MIN_INDEX, Tabulated
 
 _ROUNDING = 1e-9  # a range converted from µm or eV may miss a round number of nm by this share
 
@@ -26,6 +26,8 @@ class IndexTable:
     n: Floats
     k: Floats
     notices: tuple[Notice, ...] = ()
+    formula: DispersionFormula | None = None
+    """If there is one, it gives n, and `n` gives only its range."""
 
     @property
     def range_nm(self) -> tuple[float, float]:
@@ -38,12 +40,23 @@ class IndexTable:
             if not low * (1 - _ROUNDING) <= end <= high * (1 + _ROUNDING):
                 advice = "Keep to that range, or give an n,k file that covers more."
                 if low <= 1000 * end <= high:
-                    advice = "Wavelengths are in nm, not µm."
+                    advice = "A spec's wavelengths are in nm, not µm. If they are, check the table's unit."
                 raise InputError(
                     f"{end:g} nm is outside the table for {self.name}, which covers {low:g} to {high:g} nm. "
                     + advice
                 )
-        return np.asarray(np.interp(wavelength_nm, *self.n) + 1j * np.interp(wavelength_nm, *self.k))
+        return np.asarray(self._real_part(wavelength_nm) + 1j * np.interp(wavelength_nm, *self.k))
+
+    def _real_part(self, wavelength_nm: Floats) -> Floats:
+        if self.formula is None:
+            return np.asarray(np.interp(wavelength_nm, *self.n))
+        n = self.formula.n(wavelength_nm)
+        if (absurd := ~((n >= MIN_INDEX) & (n <= largest_index(wavelength_nm)))).any():
+            raise InputError(
+                f"The formula of {self.name} gives no physical index at {wavelength_nm[absurd][0]:g} nm. "
+                "Check its coefficients, or keep away from its poles."
+            )
+        return n
 
 
 @cache
@@ -63,68 +76,13 @@ def tabulated(material: Tabulated) -> IndexTable:
 
 
 def from_file(file: InputFile) -> IndexTable:
-    table = read_table(file)
-    axis, n_column, k_column = _columns(table, file.name)
-    wavelength, notes = _wavelengths(table, axis, file.name)
-    n = _curve(table, wavelength, n_column, "n", MIN_INDEX)
-    if k_column is None:
-        notes.append("It has no column k, so it is taken as lossless.")
-    k = n * [[1], [0]] if k_column is None else _curve(table, wavelength, k_column, "k", 0)
-    return IndexTable(
-        file.name, n, k, (*table.notices, *(Notice("table-read", f"{file.name}: {x}") for x in notes))
-    )
-
-
-def _columns(table: Table, name: str) -> tuple[int, int, int | None]:
-    count = len(table.headings)
-    if not any(table.headings) and count in (2, 3):
-        return 0, 1, 2 if count == 3 else None
-    n = table.find("n", "index", "refractive index", "n real", "re n")
-    k = table.find("k", "κ", "kappa", "extinction", "extinction coefficient", "n imag", "im n")
-    others = [column for column in range(count) if column not in (n, k)]
-    axes = [
-        column
-        for column in others
-        if axis_unit(table.headings[column]) or re.match(r"wl|wave|lambda|λ", table.headings[column].lower())
-    ]
-    # With no k in sight, any other column could be k under another name.
-    if n is None or not axes or (k is None and axes != others):
-        raise InputError(
-            f"{name}: the columns of an n,k file are not clear. Head them wavelength_nm, n and k."
+    found, notes = read_constants(file), []
+    if found.k is None:
+        notes.append("It gives no k, so it is taken as lossless.")
+    k = found.n[:1] * [[1], [0]] if found.k is None else found.k
+    low, high = overlap_nm(file.name, found.n, k)
+    if (low, high) != (min(found.n[0, 0], k[0, 0]), max(found.n[0, -1], k[0, -1])):
+        notes.append(
+            f"Its n and k differ in range. The material covers their overlap, {low:g} to {high:g} nm."
         )
-    return axes[0], n, k
-
-
-def _wavelengths(table: Table, column: int, name: str) -> tuple[Floats, list[str]]:
-    values, heading = table.numbers(column), table.headings[column]
-    if (values <= 0).any():
-        raise InputError(f"{table.where(int(np.argmin(values)))}: a wavelength must be above 0. Correct it.")
-    if unit := axis_unit(heading):
-        return to_nm(values, unit), []
-    if values.min() >= 100 and "number" not in heading.lower():
-        return values, ["Its wavelengths have no unit, and were read as nm."]
-    if heading.strip().lower() == "wl":
-        return values * 1000, ["Its column wl was read as µm, as refractiveindex.info writes it."]
-    raise InputError(
-        f"{name}: the axis could be µm, eV or cm⁻¹. Head it wavelength_nm, wavelength_um or energy_eV."
-    )
-
-
-def _curve(table: Table, wavelength: Floats, column: int, symbol: str, least: float) -> Floats:
-    # Only refractiveindex.info, with its heading wl, gives n and k at different wavelengths.
-    values = table.numbers(column, blanks="wl" in table.headings)
-    rows = np.flatnonzero(~np.isnan(values))
-    for row in rows[(values[rows] < least) | (values[rows] > MAX_INDEX)][:1]:
-        raise InputError(
-            f"{table.where(row)}: {symbol} must be {least:g} to {MAX_INDEX:g}, not {values[row]:g}. "
-            "Loss is written n + ik with k ≥ 0."
-        )
-    rows = rows[np.argsort(wavelength[rows], kind="stable")]
-    repeated = np.diff(wavelength[rows]) == 0
-    for row in rows[1:][repeated & (np.diff(values[rows]) != 0)][:1]:
-        raise InputError(
-            f"{table.where(row)}: {wavelength[row]:g} nm has a second, different {symbol}. Keep one."
-        )
-    if not len(rows):
-        raise InputError(f"{table.where(0)}: the column {symbol} is empty. Fill it in, or remove it.")
-    return np.array([wavelength[rows], values[rows]])
+    return IndexTable(file.name, found.n, k, (*found.notices, *inferred(file.name, *notes)), found.formula)

@@ -1,0 +1,127 @@
+"""What the headings and comments of a plain table of optical constants say."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fabkit.core.units import axis_unit, plain
+
+_EPSILON = r"(?:relative )?(?:e|eps|epsilon|ε|permittivity|dielectric (?:constant|function))"
+_INDEX = r"(?:(?:refractive |refraction )?index(?: of refraction)?(?: n)?|n(?: refractive index)?)"
+_REAL, _IMAGINARY = r"(?:re|real(?: part)?(?: of)?)", r"(?:im|img|imag|imaginary(?: part)?(?: of)?)"
+_EXTINCTION = r"extinction(?: coeff\w*| index)?"
+# The longer spellings come first, so that "n imag" is not n with the qualifier "imag".
+_QUANTITIES = {
+    "ε2": rf"{_EPSILON}(?: r)? ?(?:2|''|i|{_IMAGINARY})|{_IMAGINARY} ?{_EPSILON}",
+    "ε1": rf"{_EPSILON}(?: r)? ?(?:1|'|r|{_REAL})|{_REAL} ?{_EPSILON}|(?!e\b){_EPSILON}",
+    "k": rf"{_INDEX} ?(?:''|{_IMAGINARY})|{_IMAGINARY} ?{_INDEX}|{_EXTINCTION}(?: [kκ])?"
+    rf"|(?:k|κ|kappa)(?: {_EXTINCTION})?|extinktionskoeffizient(?: k)?",
+    "n": rf"{_INDEX} ?(?:'|{_REAL})|{_REAL} ?{_INDEX}|{_INDEX}|refractiveindex|ri"
+    r"|brech(?:zahl|ungsindex)(?: n)?",
+    "α": r"α|alpha|abs(?:orption)? coeff\w*(?: α| alpha)?|a(?= (?:1 )?cm)",
+}
+_PATTERNS = {
+    symbol: re.compile(rf"(?:{words})(?: (.*)|(?<=[nk])([oexyz\d]))?")
+    for symbol, words in _QUANTITIES.items()
+}
+_NO_UNIT = re.compile(r"a u|au|unitless|dimensionless|none|λ|lambda|[nkκ]")
+_WAVELENGTH = r"wl|wvl|wave(?! ?n)|wellenl|longueur|lam\b|lambda|λ|vacuum wave ?l|[wlx]\b"
+_OTHER_AXIS = r"(?:photon )?energ|freq|wave ?n|wellenz|omega|(?:e|f|hv|hν|ν|ω)\b"
+_OTHER_LENGTH = re.compile(r"thick|depth|rough|length(?<!wavelength)(?<!wave length)|width|diameter|radius")
+_OTHER_UNIT = re.compile(r"\b(?:[mcp]m|[kmgp]?hz|kev|rad|ry|hartree|met(?:er|re)s?)\b")
+_ASIDE = re.compile(
+    r"\b(?:err(?:or)?s?|std|stdev|sd|sigma|σ|unc\w*|temp\w*|group|dn|d[nk]|δ[nk]|delta [nk]|time|point|row)\b"
+)
+_PER_NM = {"cm": 1e-7, "mm": 1e-6, "um": 1e-3, "nm": 1.0, "m": 1e-9}
+_STATED = re.compile(
+    r"(?:^\W*(?=\S+$)|(?:wave ?lengths?|lambda|λ|\bwl|energy|energies|frequency|axis|\bunits?|\bvs)"
+    r"(?:\W+(?:units?|values|is|are|given|in))*\W*)(?P<unit>(?:1 ?/ ?)?[^\W\d][^\s,;:)\]]*)"
+)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    symbol: str
+    """n, k, ε1, ε2, or α for the absorption coefficient."""
+    qualifier: str
+    """The rest of the heading, such as a sample's name, an axis of the crystal or α's unit."""
+
+
+def _words(heading: str) -> str:
+    text = plain(heading).replace("′", "'").replace("’", "'").replace('"', "''").replace("”", "''")
+    return " ".join(re.sub(r"[^\w']|_", " ", text).split())
+
+
+def quantity(heading: str) -> Quantity | None:
+    words = _words(heading)
+    for symbol, pattern in _PATTERNS.items():
+        if match := pattern.fullmatch(words):
+            qualifier = match[1] or match[2] or ""
+            return Quantity(symbol, "" if _NO_UNIT.fullmatch(qualifier) else qualifier)
+    after_name = re.fullmatch(r"(.+) ([nk])", words)
+    return Quantity(after_name[2], after_name[1]) if after_name else None
+
+
+def absorption_per_nm(heading: str) -> float | None:
+    """What one unit of an absorption coefficient so headed is, in 1/nm."""
+    unit = re.search(
+        r"(?:/|\bper|\binv)[ _]?([cmun]?m)\b|\b([cmun]?m) ?\^?-1", plain(heading).replace("_", " ")
+    )
+    scaled = re.search(r"db|10|\de", plain(heading))
+    return _PER_NM[unit[1] or unit[2]] if unit and not scaled else None
+
+
+def is_aside(heading: str) -> bool:
+    """Whether a column is plainly neither an axis nor a loss: an uncertainty, a temperature, and so on."""
+    return _ASIDE.search(_words(heading)) is not None or "±" in heading
+
+
+def names_wavelength(heading: str) -> bool:
+    return re.match(_WAVELENGTH, _words(heading)) is not None
+
+
+def names_other_axis(heading: str) -> bool:
+    return re.match(_OTHER_AXIS, _words(heading)) is not None
+
+
+def is_axis(heading: str) -> bool:
+    if quantity(heading) or is_aside(heading):
+        return False
+    if names_wavelength(heading) or names_other_axis(heading):
+        return True
+    return axis_unit(heading) is not None and not _OTHER_LENGTH.search(_words(heading))
+
+
+def heading_unit(heading: str) -> str | None:
+    """The unit of an axis so headed, which may be one that cannot be converted."""
+    words = _words(heading)
+    if names_wavelength(heading) and re.search(r" (?:a|ang)$", words):
+        return "angstrom"
+    other = _OTHER_UNIT.search(words)
+    return axis_unit(heading) or (other[0] if other else None)
+
+
+def stated_units(comments: Sequence[str]) -> set[str]:
+    """The units that comments give the axis, as in "wavelength in µm" or "eV", but not "a 100 nm film"."""
+    found = (match["unit"] for line in comments for match in _STATED.finditer(plain(line)))
+    units = {axis_unit(word) for word in found}
+    if any(re.search(r"(?:length|lambda|λ) ?[(\[]a[)\]]", plain(line)) for line in comments):
+        units.add("angstrom")
+    return {unit for unit in units if unit}
+
+
+def mentioned_units(comments: Sequence[str]) -> set[str]:
+    """The units in comments that follow no number, and so may be meant for the axis."""
+    words = (
+        word for line in comments for word in re.sub(r"\b(?!1 ?/)\d[\d.,]* ?\S+", "", plain(line)).split()
+    )
+    return {unit for word in words if (unit := axis_unit(word))}
+
+
+def other_quantity(comments: Sequence[str]) -> str | None:
+    """A word in the comments by which columns without headings may be something other than n and k."""
+    words = (
+        r"permittivit\w*|dielectric (?:const|func)\w*|\b(?:eps(?:ilon)?|ε|e(?=[12]))[ _]?[12]?(?:e2)?\b"
+        r"|\bpsi\b|absorption coeff\w*|\balpha\b|\bk\W+n\b"
+    )
+    return next((match[0] for line in comments if (match := re.search(words, plain(line)))), None)

@@ -1,0 +1,70 @@
+"""The two formats of Sopra's n,k database.
+
+A .MAT file is TFCalc's: fields that each end in *, with `DATA1*number*nm*n*k*` for a point.
+A .nk file has the line `unit first last intervals`, and then n and k at evenly spaced points.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from fabkit.core.errors import InputError
+from fabkit.core.tables import Column
+from fabkit.core.tables.rows import split_lines
+from fabkit.core.tables.strict import strict_table
+from fabkit.materials.readers.curves import OpticalConstants, fixed_columns
+
+_UNITS = {"1": "eV", "2": "um", "3": "1/cm", "4": "nm"}
+_NUMBER, _GAP = r"[-+]?[\d.]{1,30}(?:[eE][-+]?\d{1,3})?", r"[ \t,]{1,99}"
+_EVEN_GRID = re.compile(
+    rf"([1-4]){_GAP}({_NUMBER}){_GAP}({_NUMBER}){_GAP}(\d{{1,6}})[ \t,]*\n"
+    rf"\s*{_NUMBER}{_GAP}{_NUMBER}[ \t,]*\n"
+)
+
+
+def read_sopra(name: str, text: str) -> OpticalConstants | None:
+    """None if it is no such file."""
+    start = text[:5000].lstrip()
+    if re.match(r"VERSION\*", start):
+        return _starred(name, text)
+    header = _EVEN_GRID.match(start)
+    return _even_grid(name, text, header) if header else None
+
+
+def _starred(name: str, text: str) -> OpticalConstants:
+    if re.search(r"FORMAT\*\s*2\s*\*", text[:200]):
+        raise InputError(
+            f"{name} holds one of TFCalc's dispersion formulas, which are not read. Export its n and k."
+        )
+    header = re.search(r"FORMAT\*\s*1\s*\*\s*POINTS\*\s*(\d{1,9})\s*\*", text[:200])
+    if header is None:
+        raise InputError(f"{name} starts as a Sopra file, but lacks FORMAT*1* or POINTS. Copy it again.")
+    rows = [
+        (number, [cell.strip() for cell in record.partition("EOF*")[0].strip().rstrip("*").split("*", 30)])
+        for number, line in enumerate(split_lines(name, text.partition("COMMENT*")[0]), 1)
+        for record in line.split("DATA1*", int(header[1]) + 1)[1:]
+    ]
+    if len(rows) != int(header[1]) or "EOF*" not in text:
+        raise InputError(
+            f"{name} should hold {int(header[1]):,} points and end in EOF*. It holds {len(rows):,}, and is "
+            "cut short or was edited. Copy it again."
+        )
+    table = strict_table(name, ["number", "wavelength", "n", "k"], rows)
+    return fixed_columns(replace(table, columns=table.columns[1:]), "nm")
+
+
+def _even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
+    cells = (line.replace(",", " ").split(None, 30) for line in split_lines(name, text))
+    (first, stated), *rows = ((number, row) for number, row in enumerate(cells, 1) if row)
+    ends = strict_table(name, ["unit", "first", "last", "intervals"], [(first, stated)])
+    table, intervals = strict_table(name, ["n", "k"], rows), int(header[4])
+    if len(table) != intervals + 1:
+        raise InputError(
+            f"{name}, line {first}: a Sopra file of {intervals:,} intervals has {intervals + 1:,} rows, and "
+            f"this has {len(table):,}. Copy it again."
+        )
+    axis = np.linspace(ends.numbers(1)[0], ends.numbers(2)[0], len(table))
+    return fixed_columns(
+        replace(table, columns=(Column("", "", (), axis), *table.columns)), _UNITS[header[1]]
+    )
