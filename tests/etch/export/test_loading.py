@@ -6,10 +6,12 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from tests.etch.export.stand_ins import Link, Scpi, Tsp
 from tests.etch.export.support import TSP_MODELS, assert_delivered, exported
+from tests.etch.logs.test_columns import read
 
 PAGE = (Path(__file__).resolve().parents[3] / "docs/current-sources.md").read_text("utf-8")
 BLOCKS = re.findall(r"(?ms)^```text\n(.*?)^```", PAGE)
@@ -39,6 +41,13 @@ def nothing_flowed(instrument):
     return not any(amps for _, amps in instrument.source.changes)
 
 
+def assert_replayed(log, table):
+    steps, notices = read(log.read_text(), 1.5)
+    np.testing.assert_allclose(steps.current, table["current_density_ma_cm2"], rtol=1e-6)
+    np.testing.assert_allclose(steps.duration_s, table["duration_s"], atol=1e-3)
+    assert "log-incomplete" not in {notice.code for notice in notices}
+
+
 def test_the_stand_in_keeps_the_old_script_under_a_name_in_use():
     instrument = Tsp("keithley-2450")
     for word in ("first", "second"):
@@ -53,8 +62,9 @@ def test_each_script_that_is_sent_is_the_one_that_runs(send, model):
     instrument = Tsp(model)
     instrument.unread += ["true", "Done. The output is off."]
     for run in ("sacrificial", "recipe", "recipe"):
-        send(instrument, files[f"{run}.tsp"])
+        log = send(instrument, files[f"{run}.tsp"])
         assert_delivered(instrument.source, tables[run], within_s=0.002)
+        assert_replayed(log, tables[run])
     assert not instrument.errors and not any(map(instrument.is_defined, instrument.names))
 
 
@@ -103,6 +113,7 @@ def test_the_2400_runs_each_list_that_is_sent(send, address):
         log = send(instrument, files[f"{run}.scpi"], address)
         assert_delivered(instrument.source, tables[run], within_s=1e-8)
     assert "set_current_a" in log.read_text() and not instrument.errors
+    assert_replayed(log, tables["recipe"])
 
 
 @pytest.mark.parametrize("address", [GPIB, SERIAL])

@@ -272,7 +272,7 @@ def test_what_is_inferred_or_unused_is_named(text, words):
         ("a.yml", page("  - type: formula 5\n    coefficients: 1.5\n"), "needs wavelength_range"),
         ("a.yml", page(formula(5, "1.5")) + "DATA: []\n", "repeated"),
         ("a.yml", "DATA: [\n", "not valid YAML"),
-        ("a.txt", "# The dielectric function of the film\n400 4.3 0\n800 4 0\n", "comment says 'dielectric function'"),
+        ("a.txt", "# Its fitted dielectric function\n400 4.3 0\n800 4 0\n", "says 'dielectric function'"),
         ("a.txt", "# Everything here is in Angstroms\n4000 2 0\n8000 2 0\n", "the axis could be"),
         ("a.csv", "Wavelength (mm),n\n400,2\n800,2\n", "is in mm"),
         ("a.csv", "Frequency,n\n400,2\n800,2\n", "the axis could be"),

@@ -28,12 +28,28 @@ def read(text, area=None):
         ("duration_s,current_density_ma_cm2\n1.5,50\n7,0.01\n3,120\n1,0\n1,401\n", None),
         ("role,duration_s,current_density_ma_cm2\nLayer,1.5,50\nlayer,3,120\nLift-off,2,150\n", None),
         ("time_s,current_density_a_cm2\n0,0.05\n1.5,0.05\n1.5,0.12\n4.5,0.12\n4.5,0\n", None),
+        ("start_s,end_s,J (mA/cm2)\n0,1.5,50\n1.5,4.5,120\n", None),
+        ("Start (s),Time (s),J (A/m2)\n0,1.5,500\n1.5,3,1200\n", None),
+        ("duration_s,duration_min,time_s,J (mA/cm2)\n1.5,0.025,1.5,50\n3,0.05,4.5,120\n", None),
+        ("Duration (ms);Set current (mA);Measured current (mA)\n1.500;51;50\n3.000;121;120\n", 1),
+        ("Item,Time (s),SMU-1 Current (A)\n1,0,0.05\n2,1.5,0.12\n3,4.5,0\n", 1),
         ("step\tstart_s\tcurrent_a\tvoltage_v\n1\t0\t0.05\t1\n2\t1.5\t0.12\t2\n3\t4.5\t0\t0\n", 1),
     ],
 )
 def test_every_form_of_one_etch_reads_alike(text, area):
     etching = read(text, area)[0].etching
     np.testing.assert_allclose([etching.duration_s, etching.current], [[1.5, 3], [50, 120]])
+
+
+def test_a_column_that_is_not_used_is_named():
+    steps, (notice,) = read("step,duration_s,J (mA/cm2),repeat\n1,2.5,40,10\n2,1.0,120,10\n")
+    assert len(steps) == 2 and notice.code == "column-unused" and "Column 'repeat' is" in notice.message
+
+
+def test_a_step_may_have_a_name():
+    rows = [f"{step},4.0,120" if step % 2 else f"{step},2.0,60" for step in range(1, 20)]
+    steps, _ = read("\n".join(["step,duration_s,J (mA/cm2)", "top,2.5,40", *rows, "end,9.0,60", ""]))
+    assert steps.duration_s.tolist() == [2.5, *[4, 2] * 9, 4, 9] and steps.current[0] == 40
 
 
 def test_the_last_of_even_samples_lasts_as_long_as_the_others():
@@ -57,6 +73,13 @@ def test_the_last_of_even_samples_lasts_as_long_as_the_others():
         ("time_s,current_density_ma_cm2\n2,50\n3,60\n2,50\n", "line 4: the time does not go forward"),
         ("time_s,current_density_ma_cm2\n2,50\n", "line 2"),
         ("time_s,current_density_ma_cm2\n0,50\n1,60\n5,50\n", "has no end"),
+        (
+            "start_s,duration_s,J (mA/cm2)\n0,2.5,40\n2.5,4.0,120\n6.5,25,40\n9,4.0,120\n",
+            "line 4: .*25 s.*2.5 s",
+        ),
+        ("start_s,duration_s,end_s,J (mA/cm2)\n0,2,2,40\n2,4,7,120\n", "line 3"),
+        ("start_s,end_s,J (mA/cm2)\n0,2,40\n1,4,120\n", "line 2"),
+        ("duration_min,duration_s,J (mA/cm2)\n1,30,40\n2,10,120\n", "line 2"),
         ("role,duration_s,current_density_ma_cm2\nlayr,1,50\n", "Did you mean 'layer'"),
         ("role,duration_s,current_density_ma_cm2\nliftoff,1,400\nlayer,1,50\n", "follows the lift-off"),
         ("duration_s,current_density_ma_cm2,current_ma\n1,50,100\n1,60,120\n1,70,190\n", "line 4"),
