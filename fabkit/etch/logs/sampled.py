@@ -150,6 +150,8 @@ def read_gamry(name: str, text: str) -> Log | None:
     """The columns T and Im of the CURVE tables of a Gamry file. None for other files."""
     if not re.match(r"\s*EXPLAIN\s", text[:100]):
         return None
+    if text.count("\t") > MAX_CELLS:
+        raise too_large(name)
     settings: dict[str, list[str]] = {}
     curves: list[tuple[list[str], list[tuple[int, list[str]]]]] = []
     block: list[tuple[int, list[str]]] = []

@@ -79,9 +79,7 @@ def last_step_s(log: Log, *, is_liftoff: bool) -> float:
     alike = between[amps[:-1] == amps[-1]]
     if is_liftoff:
         seconds = float(alike[-1]) if len(alike) else 1.0
-        log.note(
-            f"its last step, the lift-off, is taken to last {seconds:.4g} s. The film does not depend on it."
-        )
+        log.note(f"the lift-off is taken to last {seconds:.4g} s, which does not change the film.")
         return seconds
     if len(alike) and np.ptp(alike) <= 0.02 * alike[-1] + 0.002:
         seconds = float(np.median(alike))

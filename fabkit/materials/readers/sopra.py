@@ -37,25 +37,26 @@ def _starred(name: str, text: str) -> OpticalConstants:
         raise InputError(
             f"{name} holds one of TFCalc's dispersion formulas, which are not read. Export its n and k."
         )
-    header = re.search(r"FORMAT\*\s*1\s*\*\s*POINTS\*\s*(\d{1,9})\s*\*", text[:200])
+    header = re.search(r"FORMAT\*\s*1\s*\*\s*POINTS\*\s*(\d{1,6})\s*\*", text[:200])
     if header is None:
         raise InputError(f"{name} starts as a Sopra file, but lacks FORMAT*1* or POINTS. Copy it again.")
-    rows = [
-        (number, [cell.strip() for cell in record.partition("EOF*")[0].strip().rstrip("*").split("*", 30)])
-        for number, line in enumerate(split_lines(name, text.partition("COMMENT*")[0]), 1)
-        for record in line.split("DATA1*", int(header[1]) + 1)[1:]
-    ]
-    if len(rows) != int(header[1]) or "EOF*" not in text:
+    records = text.partition("COMMENT*")[0].partition("EOF*")[0]
+    if (count := records.count("DATA1*")) != int(header[1]) or "EOF*" not in text:
         raise InputError(
-            f"{name} should hold {int(header[1]):,} points and end in EOF*. It holds {len(rows):,}, and is "
-            "cut short or was edited. Copy it again."
+            f"{name} should hold {int(header[1]):,} points and end in EOF*. It holds {count:,}, and is cut "
+            "short or was edited. Copy it again."
         )
+    rows = (
+        (number, [cell.strip() for cell in record.strip().rstrip("*").split("*", 8)])
+        for number, line in enumerate(split_lines(name, records), 1)
+        for record in line.split("DATA1*")[1:]
+    )
     table = strict_table(name, ["number", "wavelength", "n", "k"], rows)
     return fixed_columns(replace(table, columns=table.columns[1:]), "nm")
 
 
 def _even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
-    cells = (line.replace(",", " ").split(None, 30) for line in split_lines(name, text))
+    cells = (line.replace(",", " ").split(None, 4) for line in split_lines(name, text))
     (first, stated), *rows = ((number, row) for number, row in enumerate(cells, 1) if row)
     ends = strict_table(name, ["unit", "first", "last", "intervals"], [(first, stated)])
     table, intervals = strict_table(name, ["n", "k"], rows), int(header[4])

@@ -105,5 +105,5 @@ def _rows(name: str, lines: list[str], first: int, stated_unit: str, kind: str) 
 
 def _cells(line: str) -> list[str]:
     """Commas separate the cells only if nothing else does; otherwise they are decimal marks."""
-    cells = [cell.strip(",") for cell in line.replace(";", " ").split(None, 30) if cell.strip(",")]
-    return cells[0].split(",", 30) if len(cells) == 1 else cells
+    cells = [cell.strip(",") for cell in line.replace(";", " ").split(None, 8) if cell.strip(",")]
+    return cells[0].split(",", 8) if len(cells) == 1 else cells
