@@ -139,7 +139,7 @@ def _conditions(page: dict[str, Any]) -> list[str]:
     """What the page says that bears on the meaning of its n."""
     stated = {
         key: node.value
-        for section in ("SPECS", "CONDITIONS")
+        for section in ("INFO", "SPECS", "CONDITIONS")
         if section in page and page[section].id == "mapping"
         for key, node in ((key.value, node) for key, node in page[section].value if key.id == "scalar")
         if node.id == "scalar"
