@@ -9,8 +9,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
-from fabkit.core.tables import Table
-from fabkit.core.tables.table import _last_digit as last_digit
+from fabkit.core.tables import Column, Table
 from fabkit.core.tables.table import bare
 
 NOISE = 0.01
@@ -137,7 +136,7 @@ def durations(log: Log, current: Floats) -> Floats:
 
 def _mismatch(duration: Floats, times: Floats) -> np.ndarray:
     """Where the time from one row to the next differs from a duration by more than rounding explains."""
-    rounding = last_digit(times) + last_digit(duration) / 2
+    rounding = Column("", "", (), times).last_digit + Column("", "", (), duration).last_digit / 2
     allowed = np.clip(rounding, 0.002 * duration, 0.1 * duration) + 1e-9 * np.abs(times[1:])
     return np.abs(np.diff(times) - duration) > allowed
 

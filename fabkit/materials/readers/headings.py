@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fabkit.core.units import axis_unit, plain
+from fabkit.core.units import WAVELENGTH, axis_unit, plain
 
 _EPSILON = r"(?:relative )?(?:e|eps|epsilon|ε|permittivity|dielectric (?:constant|function))"
 _INDEX = r"(?:(?:refractive |refraction )?index(?: of refraction)?(?: n)?|n(?: refractive index)?)"
@@ -25,7 +25,6 @@ _PATTERNS = {
     for symbol, words in _QUANTITIES.items()
 }
 _NO_UNIT = re.compile(r"a u|au|unitless|dimensionless|none|λ|lambda|[nkκ]")
-_WAVELENGTH = r"wl|wvl|wave(?! ?n)|wellenl|longueur|lam\b|lambda|λ|vacuum wave ?l|[wlx]\b"
 _OTHER_AXIS = r"(?:photon )?energ|freq|wave ?n|wellenz|omega|(?:e|f|hv|hν|ν|ω)\b"
 _OTHER_LENGTH = re.compile(r"thick|depth|rough|length(?<!wavelength)(?<!wave length)|width|diameter|radius")
 _OTHER_UNIT = re.compile(r"\b(?:[mcp]m|[kmgp]?hz|kev|rad|ry|hartree|met(?:er|re)s?)\b")
@@ -77,7 +76,10 @@ def is_aside(heading: str) -> bool:
 
 
 def names_wavelength(heading: str) -> bool:
-    return re.match(_WAVELENGTH, _words(heading)) is not None
+    words = _words(heading)
+    return bool(
+        WAVELENGTH.search(words) or re.match(r"(?:[wlx]|wl\d|lambda\d)\b", words)
+    ) and not names_other_axis(heading)
 
 
 def names_other_axis(heading: str) -> bool:

@@ -1,10 +1,10 @@
 """Known optical constants, written with random habits, are read right or refused. None is misread."""
 
 import numpy as np
-from tests.core.tables.messy import Known, messy
-from tests.core.tables.test_messy_tables import outcomes
 
 from fabkit.materials.tables import from_file
+from tests.core.tables.messy import Known, messy
+from tests.core.tables.test_messy_tables import outcomes
 
 
 def constants(rng):
