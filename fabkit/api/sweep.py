@@ -9,7 +9,7 @@ from fabkit.api.kinds import KINDS
 from fabkit.api.sweep_report import sweep_section
 from fabkit.core.checkpoint import Resources, journal_for
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.progress import display, progress
+from fabkit.core.progress import progress, tracked
 from fabkit.core.threads import single_blas_thread
 from fabkit.report.presentation import Presentation
 from fabkit.spec.base import Spec
@@ -35,7 +35,7 @@ class SweepSolution:
 def check(spec: Spec) -> None:
     """Check the spec at every point, so that no long sweep fails near its end."""
     points = sweep_points(spec)
-    for point in dict.fromkeys((points[0], points[-1], *points)):
+    for point in tracked("Checking the sweep", dict.fromkeys((points[0], points[-1], *points))):
         try:
             KINDS[spec.kind].stages().check(spec_at(spec, point))
         except InputError as error:
@@ -79,15 +79,12 @@ def present(solution: SweepSolution) -> Presentation:
 
 
 def _solve_point(spec: Spec, point: Point) -> Row:
-    token = display.set(None)  # the sweep's own progress is the only one shown
     try:
         stages = KINDS[spec.kind].stages()
         with single_blas_thread():
             shown = stages.present(stages.solve(spec_at(spec, point), Resources(workers=1)))
     except InputError as error:
         return {"status": "failed", "summary": {}, "warnings": [{"code": "failed", "message": str(error)}]}
-    finally:
-        display.reset(token)
     return {
         "status": shown.status,
         "summary": shown.headline,

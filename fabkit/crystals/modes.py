@@ -7,6 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import Notice
+from fabkit.core.progress import tracked
 from fabkit.crystals.solved import SolvedCell
 from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.observables import ZONE_SIDE, cell_points, density_of_states, mode_field, zone_grid
@@ -72,7 +73,7 @@ def observe(solved: SolvedCell) -> Observables:
         edges, densities = _densities(
             grids if is_crystal else {name: _axis_grid(solved, name) for name in solved.crystal.bands}
         )
-    maps = [_field(solved, mode) for mode in settings.fields]
+    maps = [_field(solved, mode) for mode in tracked("Fields", settings.fields)]
     notices = [
         Notice(
             "field-not-guided",

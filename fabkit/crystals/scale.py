@@ -172,7 +172,7 @@ def fixed_point(
     """
     x, miss = start, function(start) - start
     low, high = 0.0, math.inf
-    with progress(label, _MAX_STEPS) as update:
+    with progress(label, _MAX_STEPS, may_end_early=True) as update:
         for step in range(_MAX_STEPS):
             if abs(miss) < tolerance * x:
                 break

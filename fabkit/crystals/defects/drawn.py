@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fabkit.core.progress import progress
-from fabkit.core.threads import core_count, thread_map
+from fabkit.core.progress import tracked_map
+from fabkit.core.threads import thread_map
 from fabkit.crystals.defects.modes import DefectMode, ModeScale
 from fabkit.masks.layout import Layout
 
@@ -21,11 +21,10 @@ def drawn_wavelengths_nm(main: DefectMode, layout: Layout) -> list[float]:
     mask = layout.process.mask
     solid = 1 if mask.draw == "solid" else -1
     sizes = [(one.device.period_nm, solid * (one.device.bias_nm - mask.bias_nm)) for one in layout.exposures]
-    distinct, found = list(dict.fromkeys(sizes)), []
-    with progress("Wavelengths of the fields", len(distinct)) as update:
-        for start in range(0, len(distinct), step := 2 * core_count()):
-            found += thread_map(lambda size: _wavelength_nm(main, *size), distinct[start : start + step])
-            update(len(found), "")
+    distinct = list(dict.fromkeys(sizes))
+    found = tracked_map(
+        "Wavelengths of the fields", lambda size: _wavelength_nm(main, *size), distinct, thread_map
+    )
     return [found[distinct.index(size)] for size in sizes]
 
 

@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from fabkit.core.errors import InputError
+from fabkit.core.progress import tracked
 from fabkit.core.threads import single_blas_thread
 from fabkit.crystals.defects.modes import CavityResonance, DefectModes, GuidedBand, ModeScale, ProjectedBands
 from fabkit.crystals.defects.structure import DefectSource, check_size
@@ -105,7 +106,7 @@ def solve_defects(solved: SolvedCell) -> DefectModes:
     with single_blas_thread():
         for name, gap in gaps.items():
             window = gap.lower, gap.upper
-            for defect, indices in _alike(spec.defects):
+            for defect, indices in tracked("Defects", _alike(spec.defects)):
                 source = DefectSource(spec, defect, name, solved.period_nm, solved.wavelength_nm)
                 check_size(source.structure, window, indices[0])
                 scale, settings = (

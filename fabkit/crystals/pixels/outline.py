@@ -56,7 +56,7 @@ def refill(problem: PixelProblem, cell: Candidate, fitness: Fitness, tally: Tall
     def flipped(flips: tuple[int, ...]) -> Bools:
         return bits ^ np.isin(np.arange(len(bits)), flips)
 
-    with progress("Searching the interior", MOST_EVALUATIONS) as update:
+    with progress("Searching the interior", MOST_EVALUATIONS, may_end_early=True) as update:
 
         def best_with(trials: list[tuple[int, ...]]) -> tuple[int, ...]:
             new = [flips for flips in dict.fromkeys(trials) if flips not in scores]

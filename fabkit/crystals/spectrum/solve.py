@@ -133,7 +133,7 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     film = patterned_film(spec, period_nm, materials)
     wavelength_nm, rays = sample_values(light.wavelength_nm), directions_of(light)
     check_size(film, wavelength_nm, rays)
-    with progress("Computing the spectrum", 1.0) as update:
+    with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
         solved = converge(film, wavelength_nm, rays, lambda share: update(share, ""))
     scattering = solved.scattering
     weights = np.array([SHARES[name] for name in dict.fromkeys(light.polarization)])

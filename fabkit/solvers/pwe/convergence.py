@@ -1,7 +1,8 @@
 """Grow the basis until the frequencies at a few k-points have settled, and say how far off they remain."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats
+from fabkit.core.progress import progress
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.regions import interface_size
@@ -42,33 +44,42 @@ def converge(
     medium: Medium, polarization: Polarization, k_points: Floats, count: int, accuracy: float
 ) -> Solution:
     """Solve in ever larger bases, each starting from the last, until the error is below `accuracy`."""
-    order = highest_order(medium, polarization)
+    order, ladder = highest_order(medium, polarization), _ladder(polarization, count)
     sizes: list[int] = []
     history: list[Floats] = []
     solution = None
-    for problem in _ladder(medium, polarization, count):
-        if solution is None:
-            guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in k_points]
-        else:
-            guesses = [carried_over(modes.fields, solution.problem, problem) for modes in solution.modes]
-        tolerance = accuracy / (25 if history else 8)  # the first basis is too coarse to deserve more
-        tasks = [
-            partial(lowest_modes, problem, k_point, guess, count, tolerance)
-            for k_point, guess in zip(k_points, guesses, strict=True)
-        ]
-        found = problem.map(lambda task: task(), tasks)
-        sizes.append(len(problem.indices))
-        history.append(np.array([modes.frequencies[:count] for modes in found]))
-        errors = np.ones(count)
-        if len(history) > 1:
-            errors = remaining_errors(sizes[-3:], history[-3:], order) + max(modes.error for modes in found)
-            errors = np.maximum(errors, unresolved_error(medium, sizes[-1]) if polarization == "TE" else 0)
-        solution = Solution(problem, k_points, found, errors)
-        settled = accuracy if len(history) > 2 else accuracy / 4
-        if order == _CONTACT_ORDER and sizes[-1] > _CONTACT_WAVES:
-            settled = _CONTACT_SLACK * accuracy
-        if errors.max() <= settled:
-            break
+    work = itertools.accumulate(np.repeat(ladder, len(k_points)).tolist())
+    with progress(f"{polarization} modes", sum(ladder) * len(k_points), may_end_early=True) as update:
+
+        def solved(task: Callable[[], Modes]) -> Modes:
+            modes = task()
+            update(next(work), f"{modes.fields.shape[1]:,} plane waves")
+            return modes
+
+        for problem in (_problem(medium, polarization, size) for size in ladder):
+            if solution is None:
+                guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in k_points]
+            else:
+                guesses = [carried_over(modes.fields, solution.problem, problem) for modes in solution.modes]
+            tolerance = accuracy / (25 if history else 8)  # the first basis is too coarse to deserve more
+            tasks = [
+                partial(lowest_modes, problem, k_point, guess, count, tolerance)
+                for k_point, guess in zip(k_points, guesses, strict=True)
+            ]
+            found = problem.map(solved, tasks)
+            sizes.append(len(problem.indices))
+            history.append(np.array([modes.frequencies[:count] for modes in found]))
+            errors = np.ones(count)
+            if len(history) > 1:
+                errors = remaining_errors(sizes[-3:], history[-3:], order) + max(one.error for one in found)
+                if polarization == "TE":
+                    errors = np.maximum(errors, unresolved_error(medium, sizes[-1]))
+            solution = Solution(problem, k_points, found, errors)
+            settled = accuracy if len(history) > 2 else accuracy / 4
+            if order == _CONTACT_ORDER and sizes[-1] > _CONTACT_WAVES:
+                settled = _CONTACT_SLACK * accuracy
+            if errors.max() <= settled:
+                break
     assert solution is not None
     return solution
 
@@ -123,13 +134,18 @@ def unresolved_error(medium: Medium, waves: int) -> float:
     return 0.03 * ((high - low) / (high + low)) ** 2 * min(1, 10 * length * step / cell.area)
 
 
-def _ladder(medium: Medium, polarization: Polarization, count: int) -> Iterator[Eigenproblem]:
-    """Ever larger problems. TM, whose field is smoother, starts with fewer waves."""
+def _ladder(polarization: Polarization, count: int) -> list[int]:
+    """The waves of ever larger bases. TM, whose field is smoother, starts with fewer."""
     size: float = (6 if polarization == "TM" else 28) * with_spares(max(count, 8))
+    sizes = []
     while size <= min(MAX_WAVES, MAX_AMPLITUDES / with_spares(count)):
-        if polarization == "TM":
-            yield tm_problem(medium, circular_basis(medium.cell, round(size)))
-        else:
-            shape = grid_shape(medium.cell, round(size))
-            yield te_problem(medium, grid_basis(medium.cell, shape), smoothed_tensor(medium, shape))
+        sizes.append(round(size))
         size *= _GROWTH**2
+    return sizes
+
+
+def _problem(medium: Medium, polarization: Polarization, waves: int) -> Eigenproblem:
+    if polarization == "TM":
+        return tm_problem(medium, circular_basis(medium.cell, waves))
+    shape = grid_shape(medium.cell, waves)
+    return te_problem(medium, grid_basis(medium.cell, shape), smoothed_tensor(medium, shape))

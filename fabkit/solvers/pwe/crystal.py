@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic
 
-from fabkit.core.progress import progress
+from fabkit.core.progress import tracked
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.symmetry import centred
@@ -59,11 +59,8 @@ class Crystal(Generic[Surfaces]):
 
     def _gaps_of(self, polarization: Polarization) -> tuple[Gap, ...]:
         survey = self.surveys[polarization]
-        gaps, count = {}, len(survey.bands.errors)
-        with progress(f"Finding the {polarization} gaps", count) as update:
-            for band in survey.open_gaps(NARROWEST_GAP):
-                update(band, "")
-                gaps[band] = gap_above(survey, polarization, band)
+        bands = tracked(f"Finding the {polarization} gaps", survey.open_gaps(NARROWEST_GAP))
+        gaps = {band: gap_above(survey, polarization, band) for band in bands}
         return widest_first(
             [gap for band, gap in gaps.items() if gap.relative_width > survey.splitting(band)]
         )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Floats
+from fabkit.core.progress import tracked
 from fabkit.geometry.fourier import Medium, medium_of
 from fabkit.solvers.pwe.operators import Fields, te_problem, tm_problem
 from fabkit.solvers.pwe.reduced import ReducedBands, pencil_matrices
@@ -22,11 +23,11 @@ def material_derivatives(bands: ReducedBands, k_points: Floats) -> dict[float, F
     """
     medium, folded = bands.medium, bands.folded(k_points)[0]
     forms = [_form(bands, medium)]
-    for epsilon in medium.cell.epsilons:
+    for epsilon in tracked("Materials", medium.cell.epsilons):
         raised = medium_of(medium.cell.with_epsilons({epsilon: epsilon * (1 + _STEP)}))
         forms.append(_form(bands, replace(raised, origin=medium.origin, real=medium.real)))
     energies = []
-    for batch in np.array_split(folded, 1 + len(folded) // _POINTS_AT_ONCE):
+    for batch in tracked("Derivatives", np.array_split(folded, 1 + len(folded) // _POINTS_AT_ONCE)):
         modes = np.linalg.eigh(pencil_matrices(bands.pencil, batch))[1][..., : len(bands.errors)]
         energies.append(
             [(modes.conj() * (pencil_matrices(form, batch) @ modes)).real.sum(axis=1) for form in forms]

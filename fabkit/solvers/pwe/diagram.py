@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.core.progress import tracked
 from fabkit.geometry.cell import Polarization, reciprocal_of
 from fabkit.geometry.zone import usual_path
 from fabkit.solvers.pwe.crystal import Crystal
@@ -73,7 +74,10 @@ def path_of_points(vectors: Floats, k_points: Points) -> Path:
 
 def trace(crystal: Crystal, path: Path, mirror_blocks: bool = True) -> Diagram:
     directions = path.directions if mirror_blocks else None
-    traced = {name: survey.trace(path.cartesian, directions) for name, survey in crystal.surveys.items()}
+    traced = {
+        name: survey.trace(path.cartesian, directions)
+        for name, survey in tracked("Band diagram", crystal.surveys.items(), in_parts=True)
+    }
     frequencies = {name: pair[0] for name, pair in traced.items()}
     return Diagram(path, frequencies, {name: pair[1] for name, pair in traced.items()})
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.core.progress import tracked, tracked_map
 from fabkit.core.threads import thread_map
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.zone import zone_corners, zone_middles
@@ -36,7 +37,7 @@ class FixedBands(ReducedBands):
             return full_solve(self.expansion, indices, folded[row], len(self.errors), mirror)
 
         each = thread_map if self.expansion.waves <= _THREADED_WAVES else map
-        values, parities = zip(*each(solve, range(len(folded))), strict=True)
+        values, parities = zip(*tracked_map("k-points", solve, range(len(folded)), each), strict=True)
         return to_frequencies(np.array(values), folded), np.array(parities)
 
 
@@ -68,7 +69,7 @@ def solve_fixed(
         guesses = [plane_wave_guess(problem, k_point, with_spares(count)) for k_point in anchors]
         modes = [
             lowest_modes(problem, k_point, guess, count, _TOLERANCE / 4)
-            for k_point, guess in zip(anchors, guesses, strict=True)
+            for k_point, guess in zip(tracked(f"{polarization} modes", anchors), guesses, strict=True)
         ]
         reduced = reduce_solution(Solution(problem, anchors, modes, np.zeros(count)), symmetry, _TOLERANCE)
         bands = FixedBands(problem, symmetry, reduced.fields, reduced.pencil, reduced.errors, expansion)

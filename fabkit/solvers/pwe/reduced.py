@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.core.progress import progress, tracked
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.symmetry import Symmetry
 from fabkit.geometry.zone import fold, zone_corners
@@ -85,7 +86,7 @@ class ReducedBands:
         values, parities = np.empty((len(folded), count)), np.zeros((len(folded), count), dtype=np.int64)
         fields = in_single_precision(self.fields)
         weighted = self.problem.mass(fields).conj() if choices.max() >= 0 else fields
-        for (choice, *_), rows in lines.items():
+        for (choice, *_), rows in tracked("Lines of k-points", lines.items(), in_parts=len(lines) == 1):
             if choice < 0:
                 values[rows] = _eigenvalues(self.pencil, folded[rows], count)
                 continue
@@ -107,7 +108,9 @@ class ReducedBands:
         """
         folded, turns = self.folded(k_points + 1e-5 * directions)
         velocities = np.empty((len(folded), len(self.errors), 2))
-        for velocity, (x, y), turn in zip(velocities, folded, turns, strict=True):
+        for velocity, (x, y), turn in zip(
+            tracked("Group velocities", velocities), folded, turns, strict=True
+        ):
             values, vectors = np.linalg.eigh(pencil_matrices(self.pencil, np.array([[x, y]]))[0])
             values, vectors = values[: len(self.errors)], vectors[:, : len(self.errors)]
             slopes = np.tensordot([[0, 1, 0, 2 * x, y, 0], [0, 0, 1, 0, x, 2 * y]], self.pencil, 1)
@@ -144,27 +147,30 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
     fields = _extended(problem, uniform[:0], uniform)
     additions = [modes.fields for modes in solution.modes]
     pencil = np.empty((6, 0, 0))
-    for _ in range(_MAX_ROUNDS):
-        fields = _extended(problem, fields, np.vstack(additions))
-        pencil, single = problem.pencil(fields, pencil), in_single_precision(fields)
-        probes = spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
-        additions, worst = [], 0.0
-        for probe in (*probes, corners[np.hypot(*corners.T).argmax()] / 30):
-            values, vectors = np.linalg.eigh(pencil_matrices(pencil, probe[None])[0])
-            guess = in_single_precision(vectors[:, : with_spares(count)].T) @ single
-            residuals = problem.stiffness(probe, guess[:count])
-            residuals -= in_single_precision(values[:count, None]) * problem.mass(guess[:count])
-            corrections = problem.precondition(probe, residuals)
-            error = (
-                _UNSEEN
-                * residual_errors(values[: len(guess)], residuals, corrections, np.arange(count)).max()
-            )
-            worst = max(worst, error)
-            if error > tolerance:
-                additions.append(lowest_modes(problem, probe, guess, count, tolerance / 4).fields)
-                anchors = np.vstack([anchors, probe])
-        if not additions:
-            break
+    near_gamma = corners[np.hypot(*corners.T).argmax()] / 30
+    with progress("Covering the zone", _MAX_ROUNDS, may_end_early=True) as update:
+        for round_ in range(_MAX_ROUNDS):
+            fields = _extended(problem, fields, np.vstack(additions))
+            pencil, single = problem.pencil(fields, pencil), in_single_precision(fields)
+            probes = spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
+            additions, worst = [], 0.0
+            for place, probe in enumerate((*probes, near_gamma), start=1):
+                update(round_ + place / (_PROBES + 2), f"{len(fields)} fields")
+                values, vectors = np.linalg.eigh(pencil_matrices(pencil, probe[None])[0])
+                guess = in_single_precision(vectors[:, : with_spares(count)].T) @ single
+                residuals = problem.stiffness(probe, guess[:count])
+                residuals -= in_single_precision(values[:count, None]) * problem.mass(guess[:count])
+                corrections = problem.precondition(probe, residuals)
+                error = (
+                    _UNSEEN
+                    * residual_errors(values[: len(guess)], residuals, corrections, np.arange(count)).max()
+                )
+                worst = max(worst, error)
+                if error > tolerance:
+                    additions.append(lowest_modes(problem, probe, guess, count, tolerance / 4).fields)
+                    anchors = np.vstack([anchors, probe])
+            if not additions:
+                break
     return ReducedBands(problem, symmetry, fields, pencil, solution.errors + worst)
 
 
@@ -198,5 +204,5 @@ def pencil_matrices(pencil: Fields, k_points: Floats) -> Fields:
 
 def _eigenvalues(pencil: Fields, k_points: Floats, count: int) -> Floats:
     step = max(1, _ENTRIES_AT_ONCE // max(1, pencil[0].size))
-    batches = (k_points[start : start + step] for start in range(0, len(k_points), step))
+    batches = (k_points[start : start + step] for start in tracked("k-points", range(0, len(k_points), step)))
     return np.vstack([np.linalg.eigvalsh(pencil_matrices(pencil, batch))[:, :count] for batch in batches])

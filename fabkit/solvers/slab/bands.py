@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.core.progress import progress
+from fabkit.core.progress import tracked_map
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.symmetry import Symmetry
@@ -26,7 +26,6 @@ AT_GAMMA = 1e-4
 """Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
 _POLISHED = 1e-6
 _ROUGH = 1e-4  # enough for shares of energy, which only scale small corrections
-_POINTS_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,11 +210,4 @@ class SlabBands:
         return self.layout.periodicity == "grating" and bool(k_point[1])
 
     def _each(self, label: str, function: Callable[[Floats], Answer], k_points: list[Floats]) -> list[Answer]:
-        if len(k_points) <= _POINTS_AT_ONCE:
-            return self.problem.map(function, k_points) if k_points else []
-        answers: list[Answer] = []
-        with progress(label, len(k_points)) as update:
-            for start in range(0, len(k_points), _POINTS_AT_ONCE):
-                answers += self.problem.map(function, k_points[start : start + _POINTS_AT_ONCE])
-                update(len(answers), self.polarization)
-        return answers
+        return tracked_map(label, function, k_points, self.problem.map) if k_points else []

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.progress import Update
+from fabkit.core.progress import Update, tracked_map
 from fabkit.core.threads import single_blas_thread, thread_map
 from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.basis import positions
@@ -143,7 +143,10 @@ def solved(problem: SlabProblem, start: SlabSolution | None, tolerance: float) -
         guess = None if start is None else problem.carried_over(start.modes[index].vectors, start.problem)
         return problem.solve(anchors[index], guess, tolerance)
 
-    modes, errors = zip(*problem.map(solve, range(len(anchors))), strict=True)
+    modes, errors = zip(
+        *tracked_map(f"In {len(problem.plane):,} plane waves", solve, range(len(anchors)), problem.map),
+        strict=True,
+    )
     return SlabSolution(problem, list(modes), np.full(problem.count, max(errors)))
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.progress import progress
-from fabkit.core.threads import core_count
+from fabkit.core.progress import tracked_map
 from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
 from fabkit.solvers.slab.defects.iteration import SupercellModes
 from fabkit.solvers.slab.defects.observables import ModePicture, energy_density, mode_volumes, picture_of
@@ -82,7 +82,8 @@ def rough_modes(structure: DefectStructure, window: Window) -> list[tuple[Settin
     """The dense model's modes of each symmetry. A shallow one may need a larger supercell to show itself."""
     settings = first_settings(structure, window)
     for _ in range(2):
-        found = settings[0].map(lambda setting: (setting, setting.search(window)), settings, window[1])
+        each = partial(settings[0].map, frequency=window[1])
+        found = tracked_map("Seeking modes", lambda one: (one, one.search(window)), settings, each)
         guesses = [guess for _, clusters in found for cluster in clusters for guess in cluster.frequencies]
         settings = [setting.larger() for setting in settings]
         if any(window[0] < guess < window[1] for guess in guesses) or not settings[0].fits(sum(window) / 2):
@@ -94,30 +95,23 @@ def solve_cavity(
     structure: DefectStructure, window: Window, accuracy: float, variants: Variants
 ) -> CavityModes:
     """The bound modes whose a/λ lies in the window."""
+    rough = rough_modes(structure, window)
+    firsts = sorted(guess for _, clusters in rough for cluster in clusters for guess in cluster.frequencies)
+    last = firsts[MAX_MODES - 1] if len(firsts) > MAX_MODES else np.inf
+
+    def solve_sector(sector: tuple[Setting, list[ModeGuesses]]) -> SectorModes:
+        most = sum(cluster.frequencies[0] <= last for cluster in sector[1]) if last < np.inf else MAX_MODES
+        return sector_modes(*sector, window, structure.film is not None, int(most))
+
+    def refined(group: tuple[Setting, SupercellModes]) -> list[CavityMode]:
+        return _converged(*group, window, accuracy, variants)
+
+    sectors = tracked_map("Cavity modes", solve_sector, rough, partial(rough[0][0].map, frequency=window[1]))
     modes: list[CavityMode] = []
-    with progress("Cavity modes", 1) as update:
-        rough = rough_modes(structure, window)
-        firsts = sorted(
-            guess for _, clusters in rough for cluster in clusters for guess in cluster.frequencies
-        )
-        last = firsts[MAX_MODES - 1] if len(firsts) > MAX_MODES else np.inf
-
-        def solve_sector(sector: tuple[Setting, list[ModeGuesses]]) -> SectorModes:
-            most = (
-                sum(cluster.frequencies[0] <= last for cluster in sector[1]) if last < np.inf else MAX_MODES
-            )
-            return sector_modes(*sector, window, structure.film is not None, int(most))
-
-        sectors = rough[0][0].map(solve_sector, rough, window[1])
-        groups = [group for sector in sectors for group in sector.groups]
-        for start in range(0, len(groups), step := 4 * core_count()):
-            update(0.2 + 0.8 * start / len(groups), f"{len(modes)} found")
-            batch = groups[start : start + step]
-            for found in batch[0][0].map(
-                lambda group: _converged(*group, window, accuracy, variants), batch, window[1]
-            ):
-                modes += found
-        update(1, f"{len(modes)} found")
+    if groups := [group for sector in sectors for group in sector.groups]:
+        largest = max((setting for setting, _ in groups), key=lambda setting: setting.memory(window[1]))
+        each = partial(largest.map, frequency=window[1])
+        modes = [mode for found in tracked_map("Refining the modes", refined, groups, each) for mode in found]
     distinct = _distinct(sorted(modes, key=lambda mode: mode.frequency))
     return CavityModes(distinct, bool(last < window[1]), all(sector.complete for sector in sectors))
 

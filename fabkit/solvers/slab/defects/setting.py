@@ -100,11 +100,15 @@ class Setting:
         self, function: Callable[[Item], Answer], items: Sequence[Item], frequency: float
     ) -> list[Answer]:
         """On all cores, but with no more solves of this size at once than memory allows."""
-        amplitudes, coarse = replace(self, resolution=RESOLUTIONS[2])._sizes(frequency)
-        step = max(1, int(_MEMORY / (600 * min(amplitudes, MAX_AMPLITUDES) + 60 * coarse**2)))
+        step = max(1, int(_MEMORY / self.memory(frequency)))
         step = max(1, len(items)) if step >= core_count() else step
         batches = (thread_map(function, items[start : start + step]) for start in range(0, len(items), step))
         return [answer for batch in batches for answer in batch]
+
+    def memory(self, frequency: float) -> float:
+        """About the bytes that one solve in this supercell takes."""
+        amplitudes, coarse = replace(self, resolution=RESOLUTIONS[2])._sizes(frequency)
+        return 600 * min(amplitudes, MAX_AMPLITUDES) + 60 * coarse**2
 
     def _sizes(self, frequency: float) -> tuple[float, float]:
         """The unknowns of a field, and of the dense model."""

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 from scipy.optimize import linear_sum_assignment
 
 from fabkit.core.arrays import Floats
-from fabkit.core.progress import progress
+from fabkit.core.progress import progress, tracked
 from fabkit.core.threads import single_blas_thread
 from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
 from fabkit.solvers.slab.defects.iteration import SupercellModes
@@ -93,7 +93,9 @@ def solve_waveguide(
             for rounds in range(_MOST_ROUNDS):
                 chains = [
                     chain
-                    for chain in _linked([_solved_at(setting, k, projected(k)) for k in K_POINTS])
+                    for chain in _linked(
+                        [_solved_at(setting, k, projected(k)) for k in tracked("k-points", K_POINTS)]
+                    )
                     if len(chain) > 1 and any(window[0] < point.frequency < window[1] for point in chain)
                 ]
                 errors = np.reshape([_errors(chain) for chain in chains], (-1, 3))
