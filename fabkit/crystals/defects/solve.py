@@ -11,7 +11,7 @@ from fabkit.core.threads import single_blas_thread
 from fabkit.crystals.defects.modes import CavityResonance, DefectModes, GuidedBand, ModeScale, ProjectedBands
 from fabkit.crystals.defects.structure import DefectSource, check_size
 from fabkit.crystals.notices import light_line_cause, one_dimensional_advice
-from fabkit.crystals.scale import own_wavelength_nm, wanted_kind
+from fabkit.crystals.scale import wanted_kind
 from fabkit.crystals.solved import SolvedCell, solve_cell
 from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
 from fabkit.geometry.from_spec import cell_of
@@ -20,7 +20,6 @@ from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.defects.cavity import solve_cavity
 from fabkit.solvers.slab.defects.setting import Window
 from fabkit.solvers.slab.defects.waveguide import K_POINTS, solve_waveguide
-from fabkit.spec.base import unchecked_copy
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import Bands, LatticeSpec, Periodicity
 
@@ -30,20 +29,6 @@ _ACROSS = 12
 """The ky at which the crystal's bands are projected."""
 _BEYOND = 0.1
 """A waveguide's band is followed this far beyond the gap, as long as the projected gap holds it."""
-
-
-def defect_modes(spec: LatticeSpec, period_nm: float, wavelength_nm: float | None = None) -> DefectModes:
-    """The modes of a spec's defects at this period, whatever the spec says of its period or of `tune`.
-
-    The spec's edge error applies. Materials are solved at `wavelength_nm`, by default the gap's middle, and
-    each mode is then moved to its own. Raises InputError if the crystal has no gap.
-    """
-    plain = unchecked_copy(
-        spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=wanted_kind(spec)
-    )
-    return solve_defects(
-        solve_gap(plain, period_nm, wavelength_nm or own_wavelength_nm(plain), spec.bands.accuracy)
-    )
 
 
 def solve_gap(

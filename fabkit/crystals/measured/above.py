@@ -1,6 +1,7 @@
 """How far a made device's spectrum from above lies from its design's."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -19,36 +20,53 @@ _POINTS = 600
 _FLAT = 0.05  # a spectrum that changes by less has nothing to land
 
 
-def spectrum_shifts(design: LatticeSpec, made: LatticeSpec) -> Floats:
-    """ln(λ made / λ designed) of the design's strong resonances or, with none, of its spectrum's outline."""
-    assert design.spectrum is not None and design.period_nm and made.period_nm
-    given = sample_values(design.spectrum.wavelength_nm)
+def spectrum_shifts(design: LatticeSpec) -> Callable[[LatticeSpec], Floats]:
+    """ln(λ made / λ designed) of the design's strong resonances or, with none, of its spectrum's outline.
+
+    If the main resonance has no like, the outline stands for it, unless another strong one would shape that.
+    """
+    light, period_nm = design.spectrum, design.period_nm
+    assert light is not None and period_nm
+    given = sample_values(light.wavelength_nm)
     ends = np.array([given.min(), given.max()])
-    wider = (ends * np.exp([-_REACH, _REACH])).clip(*common_range_nm(film_materials(made).materials))
-    truncation = choose_truncation(design, design.period_nm)
-    if wanted := resonances_at(design, design.period_nm, truncation):
-        light = design.spectrum.replace(wavelength_nm=wider)
-        found = resonances_at(unchecked_copy(made, spectrum=light), made.period_nm, truncation)
-        if shifts := list(_resonance_shifts(wanted, found)):
-            return np.array(shifts)
-    designed = _reflectance(LatticeSample(design, design.period_nm, truncation), ends)
-    return _outline_shift(designed, _reflectance(LatticeSample(made, made.period_nm, truncation), wider))
+    truncation = choose_truncation(design, period_nm)
+    wanted = _followed(resonances_at(design, period_nm, truncation))
+    designed = cache(lambda: _reflectance(LatticeSample(design, period_nm, truncation), ends))
+
+    def shifts_of(made: LatticeSpec) -> Floats:
+        assert made.period_nm
+        wider = (ends * np.exp([-_REACH, _REACH])).clip(*common_range_nm(film_materials(made).materials))
+        if wanted:
+            widened = unchecked_copy(made, spectrum=light.replace(wavelength_nm=wider))
+            found = resonances_at(widened, made.period_nm, truncation)
+            main, *others = (_resonance_shift(one, found) for one in wanted)
+            if others or not np.isnan(main):
+                return np.array([main, *(shift for shift in others if not np.isnan(shift))])
+        sample = LatticeSample(made, made.period_nm, truncation)
+        shifts = _outline_shift(designed(), _reflectance(sample, wider))
+        return np.array([np.nan]) if wanted and not len(shifts) else shifts
+
+    return shifts_of
 
 
-def _resonance_shifts(wanted: Sequence[FilmResonance], found: Sequence[FilmResonance]) -> Iterator[float]:
-    """The main one first, and each to its like: in the same light, and nearest in wavelength and Q."""
-    strongest = max(one.strength for one in wanted)
-    main, *others = sorted(wanted, key=prominence, reverse=True)
-    for one in (main, *(one for one in others if one.strength > _WEAK * strongest)):
-        ratios = np.log(
-            [
-                (other.wavelength_nm / one.wavelength_nm, other.Q / one.Q)
-                for other in found
-                if (other.angle_deg, other.polarization) == (one.angle_deg, one.polarization)
-            ]
-        )
-        if len(ratios) and abs(nearest := ratios[np.argmin(np.abs(ratios) @ (1, 0.02)), 0]) < _REACH:
-            yield nearest
+def _followed(resonances: Sequence[FilmResonance]) -> list[FilmResonance]:
+    """The main one, and then the other strong ones."""
+    ranked = sorted(resonances, key=prominence, reverse=True)
+    least = _WEAK * max((one.strength for one in ranked), default=0.0)
+    return ranked[:1] + [one for one in ranked[1:] if one.strength > least]
+
+
+def _resonance_shift(wanted: FilmResonance, found: Sequence[FilmResonance]) -> float:
+    """To its like: in the same light, and nearest in wavelength and Q. NaN if that is beyond reach."""
+    ratios = np.log(
+        [
+            (other.wavelength_nm / wanted.wavelength_nm, other.Q / wanted.Q)
+            for other in found
+            if (other.angle_deg, other.polarization) == (wanted.angle_deg, wanted.polarization)
+        ]
+    )
+    nearest = ratios[np.argmin(np.abs(ratios) @ (1, 0.02)), 0] if len(ratios) else np.nan
+    return float(nearest) if abs(nearest) < _REACH else np.nan
 
 
 def _reflectance(sample: LatticeSample, ends: Floats) -> tuple[Floats, Floats]:

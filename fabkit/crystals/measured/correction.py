@@ -23,10 +23,10 @@ LANDED = 0.002
 _SETTLED = 2e-4
 _MOST_STEPS = 4
 
-Shifts = Callable[[LatticeSpec, LatticeSpec], Floats]
-"""From a design and a made device, each with a period, to ln(λ made / λ designed) of their features.
+Shifts = Callable[[LatticeSpec], Callable[[LatticeSpec], Floats]]
+"""From a design, and then any made device, each with a period, to ln(λ made / λ designed) of their features.
 
-The first is the one to land.
+The first is the one to land. It is NaN if the made device has no such feature.
 """
 
 
@@ -83,24 +83,32 @@ def _is_size(path: str) -> bool:
 def _landed(design: LatticeSpec, made: LatticeSpec, shifts: Shifts) -> tuple[float, Iterator[Notice]]:
     """The period at which the main feature lies where it was designed; by the secant method."""
     assert design.period_nm is not None
-    period_nm, slope = design.period_nm, 0.75
-    misses = shifts(design, at_period(made, period_nm))
+    period_nm, slope, shifts_of = design.period_nm, 0.75, shifts(design)
+    misses = shifts_of(at_period(made, period_nm))
     for _ in range(_MOST_STEPS):
-        if not len(misses) or abs(misses[0]) < _SETTLED:
+        if not _can_land(misses) or abs(misses[0]) < _SETTLED:
             break
         step = -misses[0] / slope
         period_nm *= math.exp(step)
-        before, misses = misses[0], shifts(design, at_period(made, period_nm))
+        before, misses = misses[0], shifts_of(at_period(made, period_nm))
         slope = float(np.clip((misses[0] - before) / step, 0.3, 1.5)) if len(misses) else slope
-    return round(period_nm, 1), _landing_notices(misses)
+    return round(period_nm, 1) if _can_land(misses) else design.period_nm, _landing_notices(misses)
+
+
+def _can_land(misses: Floats) -> bool:
+    return len(misses) > 0 and not np.isnan(misses[0])
 
 
 def _landing_notices(misses: Floats) -> Iterator[Notice]:
-    if not len(misses):
+    if not _can_land(misses):
+        cause = (
+            "The chip, as fitted, has nothing near the design's main resonance that matches it"
+            if len(misses)
+            else "The design has no resonance or edge to land"
+        )
         yield Notice(
             "period-not-corrected",
-            "The design has no resonance or edge to land, so only the bias is corrected. Run the corrected "
-            "spec, and judge its spectrum.",
+            f"{cause}, so only the bias is corrected. Run the corrected spec, and judge its spectrum.",
         )
     elif np.abs(misses).max() > LANDED:
         yield Notice(

@@ -1,6 +1,6 @@
 """Comparing and fitting a chip: by whole spectra from above, or by the features of sweeps along it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -151,17 +151,27 @@ def fit_along(
     return ChipFit(found, compared, notices, shifts)
 
 
-def _feature_shifts(near_nm: float, measured: set[object], design: LatticeSpec, made: LatticeSpec) -> Floats:
+def _feature_shifts(
+    near_nm: float, measured: set[object], design: LatticeSpec
+) -> Callable[[LatticeSpec], Floats]:
     """Of the features that were measured. A cavity's fundamental mode leads, or else their mean."""
-    wanted, found = (
-        {one.name: one.wavelength_nm for one in simulate_features(spec, near_nm)} for spec in (design, made)
-    )
-    shifts = {
-        name: np.log(found[name] / wanted[name]) for name in wanted if name in measured and name in found
-    }
-    main = [shifts[index, 0] for index in range(len(design.defects)) if (index, 0) in shifts]
-    every = list(shifts.values())
-    return np.array([*(main[:1] or [np.mean(every)]), *every] if every else [])
+
+    def wavelengths_nm(spec: LatticeSpec) -> dict[object, float]:
+        features = simulate_features(spec, near_nm)
+        return {one.name: one.wavelength_nm for one in features if one.name in measured}
+
+    wanted = wavelengths_nm(design)
+    main = next(((index, 0) for index in range(len(design.defects)) if (index, 0) in wanted), None)
+
+    def shifts_of(made: LatticeSpec) -> Floats:
+        found = wavelengths_nm(made)
+        shifts = {name: np.log(found[name] / wanted[name]) for name in wanted if name in found}
+        every = list(shifts.values())
+        if main:
+            return np.array([shifts.get(main, np.nan), *every])
+        return np.array([np.mean(every), *every] if every else [])
+
+    return shifts_of
 
 
 def _check_parameters(chip: Chip) -> None:

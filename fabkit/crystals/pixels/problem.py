@@ -99,8 +99,24 @@ def raster_of(lattice: str, size: int, centre: tuple[int, int], points: int) -> 
     return Raster(NAMED_LATTICES[lattice], size, centre, points)
 
 
+class GapEdges:
+    """Anything with the two edges of a gap, in a/λ."""
+
+    lower: float
+    upper: float
+
+    @property
+    def middle(self) -> float:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def width(self) -> float:
+        """Relative to the middle, and negative if the bands overlap."""
+        return width_over_middle(self.lower, self.upper)
+
+
 @dataclass(frozen=True)
-class Candidate:
+class Candidate(GapEdges):
     """A cell and its gap, in a form that a checkpoint can hold.
 
     Attributes:
@@ -131,15 +147,6 @@ class Candidate:
     @property
     def size(self) -> int:
         return math.isqrt(len(self.pixels))
-
-    @property
-    def middle(self) -> float:
-        return (self.lower + self.upper) / 2
-
-    @property
-    def width(self) -> float:
-        """Relative to the middle, and negative if the bands overlap."""
-        return width_over_middle(self.lower, self.upper)
 
 
 def pixel_text(solid: Bools) -> str:

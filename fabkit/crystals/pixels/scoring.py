@@ -8,10 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.crystals.pixels.problem import Below, PixelProblem
+from fabkit.crystals.pixels.problem import Below, GapEdges, PixelProblem
 from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.batched import Amplitudes, plane_waves
-from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.pwe.screening import Raster, screen_of
 
 K_POINTS = {
@@ -31,7 +30,7 @@ _NEAR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class ScreenedModes:
+class ScreenedModes(GapEdges):
     """The modes of one cell, which may be grey.
 
     Attributes:
@@ -52,14 +51,6 @@ class ScreenedModes:
     def upper(self) -> float:
         bottom = math.exp(min(self.logs[name][:, band].min() for name, band in self.below.items()))
         return min(bottom, self.ceiling)
-
-    @property
-    def middle(self) -> float:
-        return (self.lower + self.upper) / 2
-
-    @property
-    def width(self) -> float:
-        return width_over_middle(self.lower, self.upper)
 
 
 @dataclass(frozen=True, eq=False)

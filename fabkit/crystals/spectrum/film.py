@@ -30,17 +30,30 @@ class FilmMaterials:
     regions: tuple[Keyed, ...]
     above: Keyed
     below: tuple[Keyed, ...]
+    dry: "FilmMaterials | None" = None
+    """The same before they were immersed."""
 
     @property
     def materials(self) -> list[Material]:
         return [material for _, material in (*self.regions, self.above, *self.below)]
 
     @cached_property
-    def distinct(self) -> list[Material]:
-        """The pattern's materials, each once, by rising index: an edge error grows the later of two."""
+    def ranks(self) -> list[int]:
+        """Each region's place among the pattern's materials. An edge error grows the higher of two.
+
+        They rank by their index when dry, since a liquid does not become the solid by being denser.
+        """
+        if self.dry:
+            return self.dry.ranks
         materials = [material for _, material in self.regions]
         once = [material for place, material in enumerate(materials) if material not in materials[:place]]
-        return sorted(once, key=lambda one: permittivity(one, np.clip(_RANKED_NM, *common_range_nm([one]))))
+        once.sort(key=lambda one: permittivity(one, np.clip(_RANKED_NM, *common_range_nm([one]))))
+        return [once.index(material) for material in materials]
+
+    @cached_property
+    def distinct(self) -> list[Material]:
+        """The material of each rank."""
+        return [self.regions[self.ranks.index(rank)][1] for rank in range(max(self.ranks) + 1)]
 
     def permittivities(self, wavelength_nm: Floats) -> Permittivities:
         above = index_of(self.above[1], wavelength_nm).real
@@ -91,6 +104,7 @@ class FilmMaterials:
             regions=tuple(map(soaked, self.regions)),
             above=(self.above[0], above),
             below=tuple(map(soaked, self.below)),
+            dry=self.dry or self,
         )
 
 
@@ -130,8 +144,7 @@ def film_materials(spec: LatticeSpec) -> FilmMaterials:
 
 
 def patterned_film(spec: LatticeSpec, period_nm: float, materials: FilmMaterials) -> PatternedFilm:
-    slab, distinct = slab_of(spec), materials.distinct
-    numbers = [distinct.index(material) + 1.0 for _, material in materials.regions]
+    slab, numbers = slab_of(spec), [rank + 1.0 for rank in materials.ranks]
     numbered = unchecked_copy(
         spec,
         background=None,

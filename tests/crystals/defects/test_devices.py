@@ -9,10 +9,10 @@ import pytest
 import fabkit
 from fabkit import LatticeSpec
 from fabkit.core.files import shipped
-from fabkit.crystals.defects.solve import defect_modes, host_gaps, solve_defects, solve_gap
+from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_gap
 from fabkit.solvers.slab.defects import cavity
 from fabkit.spec.variation import spec_at, sweep_points
-from tests.crystals.defects.support import DEVICES
+from tests.crystals.defects.support import DEVICES, defect_modes
 from tests.masks.support import read
 
 

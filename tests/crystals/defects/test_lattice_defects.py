@@ -5,8 +5,7 @@ import pytest
 
 import fabkit
 from fabkit import InputError, LatticeSpec
-from fabkit.crystals.defects.solve import defect_modes
-from tests.crystals.defects.support import holes, rods
+from tests.crystals.defects.support import defect_modes, holes, rods
 
 H1 = {"kind": "H1"}
 FEW = {"count": 2, "points_per_segment": 2}

@@ -176,3 +176,16 @@ def test_a_positive_edge_error_is_more_solid(background, inside, radius):
     )
     expected = drawn.respond(WAVELENGTHS, rays(0, 0), "R")
     assert made.respond(WAVELENGTHS, rays(0, 0), "R") == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("medium", [1.33, 1.46, 1.7])
+def test_an_edge_error_is_more_solid_in_a_liquid_of_any_index(medium):
+    def lines(width_nm, around, **keys):
+        shapes = [{"shape": "rectangle", "width_nm": width_nm, "material": 1.46}]
+        slab = {"thickness_nm": 400, "cladding": [around, 2.0]}
+        crystal = {"lattice": "grating", "period_nm": 700, "background": around, "shapes": shapes}
+        return sample({"kind": "lattice", **crystal, "slab": slab, **keys})
+
+    soaked = lines(300, 1.0, edge_error_nm=30).immersed(medium, None)
+    found, expected = (one.respond(WAVELENGTHS, rays(10, 0), "R") for one in (soaked, lines(360, medium)))
+    assert found == pytest.approx(expected, abs=1e-6)
