@@ -9,12 +9,14 @@ import matplotlib
 import numpy as np
 from cycler import cycler
 from matplotlib.artist import Artist
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from fabkit.core.words import COLOURS
 from fabkit.report.blocks import Chart, Picture
 
+_DPI = 130
 _MAX_LEGEND = 16
 
 
@@ -36,9 +38,11 @@ class ReportFigure(Figure):
     """A figure that a notebook can show without pyplot."""
 
     def _repr_png_(self) -> bytes:
-        stream = io.BytesIO()
-        with _styled():
-            self.savefig(stream, format="png", dpi=130, metadata={"Software": None})
+        stream, dpi = io.BytesIO(), self.dpi
+        with _styled():  # `savefig` would draw it twice
+            self.set_dpi(_DPI)
+            FigureCanvasAgg(self).print_png(stream, metadata={"Software": None})
+            self.set_dpi(dpi)
         return stream.getvalue()
 
 

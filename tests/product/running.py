@@ -1,19 +1,67 @@
-"""Running examples quickly: a search gets a small budget, and a sweep keeps only its ends."""
+"""Running examples quickly, and checking the folders that they write.
 
+These runs show that every step works and every file is made. The numbers are tested elsewhere.
+"""
+
+import json
 import tomllib
+from pathlib import Path
 
+import pytest
 import tomli_w
 
 from fabkit.api.load import load
 from fabkit.spec.base import sample_values
+from tests.product.browser import CHROMIUM, inspect
+
+ROUGH = 0.02
+NAME = '</script><script>console.log("ran")</script> $x^$ {{7*7}} é'
+
+# One of each kind, and each large addition to a kind.
+BROWSED = {
+    "microcavity",
+    "parabola",
+    "triangle-mirror",
+    "hole-mask",
+    "omni-filter",
+    "mirror-sweep",
+    "pixel-search",
+}
 
 
 def shorten(path, **keys):
+    """A search gets a small budget, a sweep keeps only its ends, and bands are rough."""
     data, spec = tomllib.loads(path.read_text("utf-8")), load(path)
     if hasattr(spec, "budget"):
-        data["budget"] = {"evaluations": 1000 if getattr(spec, "mask", None) else 60}  # a mask needs a gap
+        data["budget"] = {"evaluations": 150 if getattr(spec, "mask", None) else 30}  # a mask needs a gap
     for entry, axis in zip(data.get("sweep", ()), spec.sweep, strict=True):
         entry["values"] = sample_values(axis.values)[[0, -1]].tolist()
-    if spec.kind == "reflector" and spec.profile.layer_count > 5000:
+    if spec.kind == "reflector" and (spec.profile.layer_count > 2000 or spec.tolerances):
         data["profile"]["iterations"] = 5
+    if spec.kind == "omni-filter":
+        data.setdefault("tolerances", {})["draws"] = 3
+    if spec.kind == "lattice" and spec.asks_for_bands:
+        data.setdefault("bands", {})["accuracy"] = ROUGH
+        if spec.slab:
+            data["bands"]["points_per_segment"] = 3
     path.write_text(tomli_w.dumps(data | keys), "utf-8")
+
+
+def check_run(cli, words, scratch, may_browse=True):
+    """Do `fabkit run SPEC -o FOLDER …` with a short spec under a hostile name, and look at what it writes."""
+    spec, folder = Path(words[1]), Path(words[words.index("-o") + 1])
+    shorten(spec, name=NAME)
+    done = cli(*words, "--json", *([] if "--workers" in words else ["--workers", 1]))
+    result = json.loads(done.stdout or "null")
+    assert done.exit_code == 0, (words, done.stderr, result and result["warnings"])
+    assert result["files"] == sorted(
+        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
+    )
+    page = (folder / "report.html").read_text("utf-8")
+    assert NAME not in page
+    if CHROMIUM and may_browse and spec.stem in BROWSED:
+        shown, console = inspect(page, scratch)
+        assert console == []
+        assert (shown["heading"], shown["brokenImages"], shown["links"]) == (NAME, 0, 0)
+        assert not shown["overflow"]
+        assert shown["zoomed"] == pytest.approx([0.5] * shown["charts"])

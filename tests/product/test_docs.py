@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.product.running import shorten
+from tests.product.running import check_run
 from tools import spec_reference
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -16,7 +16,14 @@ def blocks(page):
     return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def first_run_of(spec):
+    """The page and the line. An example's report is opened in a browser only there."""
+    lines = ((page, line) for page in PAGES[1:] for _, code in blocks(page) for line in code.splitlines())
+    return next((page, line) for page, line in lines if line.startswith(f"fabkit run {spec}"))
+
+
 # The README's commands are run from an installed wheel, by .ci/install-test.
+@pytest.mark.usefixtures("quickly")
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page)], ids=lambda page: page.stem)
 def test_the_commands_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -29,9 +36,9 @@ def test_the_commands_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
             words = shlex.split(line, comments=True)
             if words[:1] == ["cd"]:
                 monkeypatch.chdir(words[1])
+            elif words[:2] == ["fabkit", "run"]:
+                check_run(cli, words[1:], tmp_path, may_browse=first_run_of(words[2]) == (page, line))
             elif words[:1] == ["fabkit"]:
-                if words[1] == "run":
-                    shorten(Path(words[2]))
                 done = cli(*words[1:])
                 assert done.exit_code == 0, (line, done.stderr)
             else:

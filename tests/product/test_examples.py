@@ -1,32 +1,20 @@
-import json
+import re
 from pathlib import Path
 
 import pytest
 
 from fabkit.core.files import shipped
 from tests.product.browser import CHROMIUM, inspect
-from tests.product.running import shorten
+from tests.product.running import BROWSED, check_run
 
 EXAMPLES = sorted(path.stem for path in shipped("examples").glob("*.toml"))
-NAME = '</script><script>console.log("ran")</script> $x^$ {{7*7}} é'
 
 needs_browser = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 
-# One of each kind, and each large addition to a kind.
-BROWSED = {
-    "microcavity",
-    "parabola",
-    "triangle-mirror",
-    "hole-mask",
-    "omni-filter",
-    "mirror-sweep",
-    "pixel-search",
-}
-
-
 # The manual's commands and the tests of devices run these already.
 PAGES = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
-RUN_ELSEWHERE = {name for name in EXAMPLES if f"fabkit init {name}\nfabkit run {name}.toml" in PAGES}
+COMMANDS = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", PAGES))
+RUN_ELSEWHERE = {name for name in EXAMPLES if f"\nfabkit run {name}.toml" in COMMANDS}
 RUN_ELSEWHERE |= {"l3-cavity", "l3-shift-sweep"}
 
 
@@ -34,29 +22,12 @@ def test_the_browsed_examples_exist():
     assert set(EXAMPLES) >= BROWSED
 
 
-@pytest.mark.parametrize("example", sorted(set(EXAMPLES) - RUN_ELSEWHERE | BROWSED))
+@pytest.mark.usefixtures("quickly")
+@pytest.mark.parametrize("example", sorted(set(EXAMPLES) - RUN_ELSEWHERE))
 def test_an_example_runs_and_its_report_opens(example, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert cli("init", example).exit_code == 0
-    shorten(Path(f"{example}.toml"), name=NAME)
-    done = cli("run", f"{example}.toml", "-o", "out", "--json", "--workers", 1)
-    result = json.loads(done.stdout or "null")
-    assert done.exit_code == 0, (done.stderr, result and result["warnings"])
-    assert result["files"] == sorted(
-        p.relative_to("out").as_posix() for p in Path("out").rglob("*") if p.is_file()
-    )
-    page = Path("out/report.html").read_text("utf-8")
-    assert NAME not in page
-    if CHROMIUM and example in BROWSED:
-        shown, console = inspect(page, tmp_path)
-        assert console == []
-        assert (shown["heading"], shown["brokenImages"], shown["links"], shown["overflow"]) == (
-            NAME,
-            0,
-            0,
-            False,
-        )
-        assert shown["zoomed"] == pytest.approx([0.5] * shown["charts"])
+    check_run(cli, ["run", f"{example}.toml", "-o", "out"], tmp_path)
 
 
 @needs_browser

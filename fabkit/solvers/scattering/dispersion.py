@@ -24,6 +24,8 @@ class DispersionRule:
 
     def weights(self, epsilon: Complexes) -> Complexes:
         """Of shape (points, nodes), for `epsilon` (points, materials)."""
+        if len(self.nodes) == 1 and (epsilon == self.nodes).all():
+            return np.ones((len(epsilon), 1), complex)
         basis, triangle = np.linalg.qr(_means(self.nodes).T)
         return np.asarray(np.linalg.solve(triangle, (_means(epsilon) @ basis.conj()).T).T, complex)
 

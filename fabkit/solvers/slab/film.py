@@ -74,9 +74,9 @@ class Polynomials:
 
     def derivative(self, target: "Polynomials") -> Floats:
         """∫ v u′ dz, with a row for each v of `target`."""
-        nodes, weights = legendre.leggauss(self.series.shape[1] + 1)
-        slopes = legendre.legval(nodes, legendre.legder(self.series.T))
-        return (legendre.legval(nodes, target.series.T) * weights) @ slopes.T
+        slopes = legendre.legder(self.series, axis=1)[:, : target.series.shape[1]]
+        degrees = np.arange(slopes.shape[1])
+        return (target.series[:, degrees] * 2 / (2 * degrees + 1)) @ slopes.T  # ∫ Pₙ² = 2 / (2n + 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ def test_a_w1_has_its_reference_cutoff_and_group_index():
 @pytest.mark.usefixtures("first_mode_only")
 def test_the_example_is_tuned_and_its_mask_has_the_solved_holes():
     spec = fabkit.load(shipped("examples") / "l3-cavity.toml")
-    result = fabkit.solve(spec)
+    result = fabkit.solve(spec.replace(bands=spec.bands.replace(points_per_segment=1)))
     assert result.cavities[0].wavelength_nm == pytest.approx(1550, abs=1e-3)
     again = defect_modes(spec, result.period_nm).cavities[0]
     assert again.wavelength_nm == pytest.approx(1550, abs=0.3)

@@ -1,0 +1,1 @@
+from tests.solvers.threads import one_blas_thread  # noqa: F401
