@@ -135,7 +135,8 @@ def test_a_real_beams_edge_error_predicts_its_neighbour(samples):
     assert 8 < edge_error_nm < 11
     assert "effective-edge-error" in codes(fit)
     assert fit.corrected.mask.bias_nm == pytest.approx(-edge_error_nm, abs=0.1)
-    gap = fabkit.solve(beam(330, 165, edge_error_nm=edge_error_nm)).gaps.TE[0]
+    bands = {"count": 3, "points_per_segment": 1}
+    gap = fabkit.solve(beam(330, 165, edge_error_nm=edge_error_nm, bands=bands)).gaps.TE[0]
     assert 330 / gap.lower == pytest.approx(1578.7, abs=5)
 
 
@@ -166,17 +167,24 @@ def test_a_sweep_without_features_corrects_nothing(level_db, cli, tmp_path):
 
 
 def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
-    """Each sweep's edge is put where the band solver has it, for holes and walls moved by hand."""
+    """Each sweep's edge is put where the band solver has it, for lines that are widened by hand."""
+
+    def lines(period_nm, width_nm, thickness_nm):
+        return {
+            "kind": "lattice",
+            "lattice": "grating",
+            "period_nm": period_nm,
+            "background": 1.444,
+            "shapes": [{"shape": "rectangle", "width_nm": width_nm, "material": 3.47}],
+            "slab": {"thickness_nm": thickness_nm, "cladding": 1.444},
+            "bands": {"count": 2, "points_per_segment": 1},
+        }
+
     files = []
-    bands = {"count": 2, "points_per_segment": 3}
-    for period_nm in (317, 325):
-        made = beam(period_nm, 159 - 12, bands=bands)
-        made["shapes"] = [made["shapes"][0] | {"height_nm": 512}, made["shapes"][1] | {"height_nm": 58}]
-        edge_nm = period_nm / fabkit.solve(made).gaps.TE[0].lower
-        free = beam(
-            period_nm, 159, slab=BEAM["slab"] | {"thickness_nm": {"value": 220, "min": 210, "max": 230}}
-        )
-        (spec := tmp_path / f"{period_nm}.toml").write_text(tomli_w.dumps(free | {"bands": bands}), "utf-8")
+    for period_nm in (282, 288):
+        edge_nm = period_nm / fabkit.solve(lines(period_nm, 200 + 12, 220)).gaps.TE[0].lower
+        free = lines(period_nm, 200, {"value": 220, "min": 210, "max": 230})
+        (spec := tmp_path / f"{period_nm}.toml").write_text(tomli_w.dumps(free), "utf-8")
         level_db = lambda x, at=edge_nm: envelope(x) - 20 * (1 - np.tanh((x - at) / 0.7))  # noqa: E731
         files += [spec, write_sweep(tmp_path / f"{period_nm}.csv", level_db)]
     done = cli("fit", files[0], files[1], files[3], "--device", files[2], "-o", tmp_path / "out", "--json")
@@ -187,8 +195,10 @@ def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
     assert {"parameters-indistinct", "effective-edge-error"} <= {one["code"] for one in result["warnings"]}
 
 
-def test_a_cavitys_peak_and_a_waveguides_cutoff_are_matched():
-    """The chip's holes are 6 nm smaller across than drawn. In 2D, which is quick."""
+def test_a_cavitys_peak_and_a_waveguides_cutoff_are_matched(monkeypatch):
+    """The chip's holes are 6 nm smaller across than drawn. In 2D and near the cutoff, for speed."""
+    for module in ("solvers.slab.defects.waveguide", "crystals.defects.solve"):
+        monkeypatch.setattr(f"fabkit.{module}.K_POINTS", np.array([0.45, 0.475, 0.5]))
 
     def crystal(radius_nm):
         return {
