@@ -11,7 +11,7 @@ from fabkit.etch.stack import check_etch, etch_stack
 from fabkit.etch.tolerances import ToleranceStudy, study_tolerances, with_resonance
 from fabkit.etch.tolerances_report import present_tolerances
 from fabkit.films.field import DepthField, check_field, solve_field
-from fabkit.films.layers import spell_out, written_layers
+from fabkit.films.layers import count_solved_layers, spell_out
 from fabkit.films.omni.omnidirectional import (
     OmnidirectionalBands,
     check_omnidirectional,
@@ -45,7 +45,7 @@ def check(spec: StackSpec) -> None:
     wavelengths, _ = light_of(spec.spectrum)
     check_media(spec, wavelengths)
     items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
-    check_work(spec.spectrum, sum(1 for _ in written_layers(items)))
+    check_work(spec.spectrum, count_solved_layers(items))
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
     stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]), spec.substrate)

@@ -3,6 +3,8 @@
 import os
 import secrets
 from collections.abc import Iterable
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from fabkit.core.errors import InputError
@@ -10,6 +12,7 @@ from fabkit.core.errors import InputError
 MAX_FILE_BYTES = 50_000_000
 DRAFTS = ".fabkit-*.tmp"
 """What a kill during `write_atomic` leaves."""
+_PIECE = 1 << 17
 
 
 class InputFile:
@@ -45,7 +48,8 @@ def read_input(path: str | os.PathLike[str] | InputFile, max_bytes: int = MAX_FI
         if location.is_dir():
             raise InputError(f"{location} is a folder. Name a file.")
         with location.open("rb") as stream:
-            data = stream.read(max_bytes + 1)
+            pieces = iter(partial(stream.read, _PIECE), b"")  # one read would reserve the whole limit
+            data = b"".join(islice(pieces, 1 + max_bytes // _PIECE))
     except InputError:
         raise
     except FileNotFoundError:

@@ -74,6 +74,16 @@ def written_layers(items: Items) -> Iterator[PlainLayer]:
         yield from (item,) if isinstance(item, PlainLayer) else written_layers(item.items)
 
 
+def count_solved_layers(items: Items) -> int:
+    """The layers that the solver works through. A repeat counts once, unless it holds an incoherent layer."""
+
+    def solved(period: Period) -> int:
+        has_matrix = all(layer.coherent for layer in written_layers(period.items))
+        return count_solved_layers(period.items) * (1 if has_matrix else period.count)
+
+    return sum(1 if isinstance(item, PlainLayer) else solved(item) for item in items)
+
+
 def all_layers(items: Items) -> Iterator[PlainLayer]:
     """Every layer in order, repeats included. See `count_layers` first."""
     for item in items:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
+from fabkit.core.progress import tracked
 from fabkit.films.layers import Between, Items, Period, PlainLayer, porous_family, written_layers
 from fabkit.materials.blend import MAX_NODES, Blend, constants, joined, rows_of, tabulate
 from fabkit.materials.indices import constant_index, index_of, porous_indices
@@ -62,7 +63,8 @@ def film_response(
     """Solve a film between the spec's media, in stretches of wavelength so that its tables stay small."""
     stretches = np.array_split(wavelength_nm, -(-len(wavelength_nm) // max(8, _TABLE_VALUES // table_rows)))
     pieces = [
-        spot_response(spec, surrounded(spec, parts(w), w), w, angle_deg, polarization) for w in stretches
+        spot_response(spec, surrounded(spec, parts(w), w), w, angle_deg, polarization)
+        for w in tracked("Wavelengths", stretches, in_parts=True)
     ]
     names = ("R", "T") if pieces[0].r is None else ("R", "T", "r", "t")
     return Response(**{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in names})

@@ -8,6 +8,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
+from fabkit.core.progress import tracked
 from fabkit.films.layers import PlainLayer
 from fabkit.films.optics import dense_indices, surrounded
 from fabkit.films.sample import FilmSample
@@ -84,7 +85,7 @@ def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
         return StackResonances((), [Notice("resonances-not-searched", message)])
     found: list[StackResonance] = []
     too_sharp: list[float] = []
-    for angle, name in lights:
+    for angle, name in tracked("Seeking resonances", lights):
         own: list[StackResonance] = []
         for grid in filter(None, grids):
             solve = partial(_log_inverse_t, searched, grid, angle, name)

@@ -12,6 +12,7 @@ from fabkit.films.layers import (
     Items,
     PlainLayer,
     count_layers,
+    count_solved_layers,
     map_layers,
     spell_out,
     written_layers,
@@ -62,8 +63,8 @@ class FilmSample:
 
     @property
     def cost(self) -> int:
-        written = sum(1 for _ in written_layers(self.layers))
-        repeated = min(count_layers(self.layers), 2 * written + _LAYERS_IN_A_SQUARING)
+        solved = count_solved_layers(self.layers)
+        repeated = min(count_layers(self.layers), 2 * solved + _LAYERS_IN_A_SQUARING)
         rough = 2 * ROUGH_FACE_CROSSINGS * sum(bool(one.roughness_nm) for one in written_layers(self.layers))
         once = repeated + rough + (len(self.graded.blurred.index) if self.graded else 0)
         return once * (_SPREAD_NODES if self.media._spread() else 1)

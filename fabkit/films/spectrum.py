@@ -7,7 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.progress import progress
+from fabkit.core.progress import tracked
 from fabkit.films.optics import Parts, ambient_index, film_response
 from fabkit.materials.indices import doping_notices, index_of, table_notices
 from fabkit.solvers.tmm.structure import Incoherent, Response
@@ -38,7 +38,7 @@ def check_work(spectrum: Spectrum, layers: int) -> None:
     if crossings > MAX_CROSSINGS:
         raise InputError(
             f"spectrum: layers × wavelengths × angles × polarisations is {crossings:.2g}, over the limit of "
-            f"{MAX_CROSSINGS:.0g}. Use fewer points, or repeat groups."
+            f"{MAX_CROSSINGS:.0g}. Use fewer points, or repeat groups with no incoherent layer in them."
         )
 
 
@@ -63,10 +63,8 @@ def solve_spectrum(spec: FilmSpec, light: Spectrum, parts: Parts, table_rows: in
     wavelengths, angles = light_of(light)
     responses: dict[str, Response] = {}
     wanted = dict.fromkeys((*light.polarization, *("sp" if light.amplitudes else ())))
-    with progress("Computing the spectrum", len(wanted)) as update:
-        for name in wanted:
-            responses[name] = film_response(spec, parts, wavelengths, angles, name, table_rows)
-            update(len(responses), "")
+    for name in tracked("Computing the spectrum", wanted, in_parts=True):
+        responses[name] = film_response(spec, parts, wavelengths, angles, name, table_rows)
     notices = table_notices([spec.ambient, spec.substrate]) + _gain(wavelengths, parts, responses.values())
     return FilmSpectrum(light, responses, notices + doping_notices([spec.substrate], wavelengths))
 

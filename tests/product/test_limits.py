@@ -1,8 +1,11 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+CASES = Path(__file__).with_name("cases")
 
 LAYER = {"material": 1.5, "thickness_nm": 10}
 STACK = {"kind": "stack", "layers": [LAYER], "spectrum": {"wavelength_nm": 500}}
@@ -29,6 +32,7 @@ TOO_LARGE = {
     "10,000,000": STACK | {"layers": nested(10**6, 8)},
     "limit of 8": STACK | {"layers": nested(2, 60)},
     "at most 100 layers": STACK | {"layers": [{"repeat": 10**6, "layers": [LAYER | {"coherent": False}]}]},
+    "no incoherent layer in them": json.loads((CASES / "increp.json").read_text()),
     "[etch] takes 250,000": STACK | {"layers": nested(1000, 2), "etch": {}},
     "200,000 or less": STACK | {"spectrum": {"wavelength_nm": points(10**10)}},
     "limit of 2,000,000": STACK

@@ -9,7 +9,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError, Notice
-from fabkit.films.layers import Items, written_layers
+from fabkit.films.layers import Items, count_solved_layers
 from fabkit.films.omni.bins import COARSE, Escape, reflecting_bins
 from fabkit.films.optics import film_response, stack_parts, table_rows
 from fabkit.films.spectrum import MAX_CROSSINGS, light_of
@@ -37,7 +37,7 @@ def check_omnidirectional(spec: StackSpec, rule: Omnidirectional, items: Items) 
         raise InputError(
             "omnidirectional: a band needs a range. Give spectrum.wavelength_nm a start and a stop."
         )
-    crossings = 2 * len(_angles(rule)) * COARSE * len(edges) * sum(1 for _ in written_layers(items))
+    crossings = 2 * len(_angles(rule)) * COARSE * len(edges) * count_solved_layers(items)
     if crossings > MAX_CROSSINGS:
         raise InputError(
             f"omnidirectional: the search would cross {crossings:.2g} layers, over the limit of "

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.progress import tracked, tracked_map
 from fabkit.core.threads import thread_map
 from fabkit.solvers.tmm.fields import Light, upside_down
 from fabkit.solvers.tmm.interpolated import is_long, propagate_quickly, tile_width
@@ -26,9 +27,9 @@ def response(
     wavelengths = np.array(wavelength_nm, float)
     cosines = np.cos(np.radians(np.atleast_1d(np.asarray(angle_deg, float))))
     if polarization == "unpolarized":
-        s = response(stack, wavelengths, angle_deg, "s")
-        p = s if (cosines == 1).all() else response(stack, wavelengths, angle_deg, "p")
-        return Response((s.R + p.R) / 2, (s.T + p.T) / 2)
+        names = tracked("Polarisations", "s" if (cosines == 1).all() else "sp", in_parts=True)
+        each = [response(stack, wavelengths, angle_deg, name) for name in names]
+        return Response((each[0].R + each[-1].R) / 2, (each[0].T + each[-1].T) / 2)
 
     shape = (len(cosines), len(wavelengths))
     coherent = not any(isinstance(part, Incoherent) for part in stack.parts)
@@ -43,7 +44,7 @@ def response(
         if whole.r is not None and whole.t is not None:
             whole.r[tile], whole.t[tile] = solved.r, solved.t
 
-    thread_map(solve_tile, _tiles(shape, stack.parts))
+    tracked_map("Rays", solve_tile, _tiles(shape, stack.parts), thread_map)
     return whole
 
 

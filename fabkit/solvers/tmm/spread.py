@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.progress import progress, tracked
 from fabkit.materials.blend import Blend
 from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Stack, optical_path_nm
 
@@ -37,7 +38,8 @@ def mean_over_spread(
 
     def weighted_sum(deviations: Floats) -> Floats:
         total = np.zeros(())
-        for some in np.split(deviations, range(batch, len(deviations), batch)):
+        batches = np.split(deviations, range(batch, len(deviations), batch))
+        for some in tracked("Thicknesses", batches, in_parts=True):
             scale = np.repeat(1 + spread * some, len(wavelength_nm))
             solved = solve(_side_by_side(stack, len(some), scale), np.tile(wavelength_nm, len(some)) / scale)
             total = total + np.exp(-(some**2) / 2) @ solved.reshape(*solved.shape[:-1], len(some), -1)
@@ -45,14 +47,16 @@ def mean_over_spread(
 
     nodes = first_nodes(stack, wavelength_nm, spread)
     deviations = np.linspace(-REACH, REACH, nodes + 1)[1:-1]
-    total, weight = weighted_sum(deviations), np.exp(-(deviations**2) / 2).sum()
-    while True:
-        before, between = total / weight, np.linspace(-REACH, REACH, 2 * nodes + 1)[1::2]
-        total, weight = total + weighted_sum(between), weight + np.exp(-(between**2) / 2).sum()
-        nodes *= 2
-        mean = np.asarray(total / weight)
-        if nodes >= MAX_NODES or (abs(mean - before).max(-1) <= _TOLERANCE * mean.max(-1)).all():
-            return mean
+    with progress("Averaging over the spot", 2, in_parts=True) as update:  # two passes, as a rule
+        total, weight = weighted_sum(deviations), np.exp(-(deviations**2) / 2).sum()
+        while True:
+            update(1, "")
+            before, between = total / weight, np.linspace(-REACH, REACH, 2 * nodes + 1)[1::2]
+            total, weight = total + weighted_sum(between), weight + np.exp(-(between**2) / 2).sum()
+            nodes *= 2
+            mean = np.asarray(total / weight)
+            if nodes >= MAX_NODES or (abs(mean - before).max(-1) <= _TOLERANCE * mean.max(-1)).all():
+                return mean
 
 
 def _side_by_side(stack: Stack, copies: int, scale: Floats) -> Stack:
