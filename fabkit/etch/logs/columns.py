@@ -109,22 +109,23 @@ def durations(log: Log, current: Floats) -> Floats:
     duration = log.column("duration|steptime|stepduration|dwell|dwelltime|etchtime|dt", SECONDS)
     start, end = log.column("start(?:time)?", SECONDS), log.column("(?:end|stop)(?:time)?", SECONDS)
     clock = log.column(f"{_CHANNEL}(?:(?:elapsed|relative)?time|timestamp|elapsed|t)", SECONDS)
-    if duration is None and end is not None and (start is not None or clock is not None):
-        start, clock = (clock, None) if start is None else (start, clock)
+    if duration is None and start is None:
+        start, clock = clock, None
+    if duration is None and start is not None and end is not None:
         duration = end - start
     elif duration is None and start is not None and clock is not None:
         # Beside the steps' starts, a plain "time" is their length, or else those starts again.
-        duration, clock = (None, clock) if np.array_equal(start, clock) else (clock, None)
+        duration, clock = None if np.array_equal(start, clock) else clock, None
     if duration is None:
-        times = clock if start is None else start
-        if times is None:
+        if start is None:
             raise log.table.missing(
                 "of time with its unit",
                 "In seconds, head the length of each step duration_s, or its start time_s.",
             )
-        return _until_next(log, times, current)
+        return _until_next(log, start, current)
     if (duration < 0).any():
         raise InputError(f"{log.table.where(int(duration.argmin()))}: the duration is negative. Correct it.")
+    # Beside durations, a plain "time" is each step's end or its start.
     if clock is not None and _mismatch(duration[1:], clock).any():
         _check_times(log.table, duration[:-1], clock)
     if start is not None:

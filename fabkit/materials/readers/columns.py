@@ -185,14 +185,20 @@ def _unstated_unit(table: Table, place: int, notes: list[str]) -> str:
     elif is_length and not stated:
         mentioned = headings.mentioned_units(table.preamble)
         is_small = np.any(table.columns[place].values < 100)
-        if not is_small and mentioned <= {"nm"}:
+        # In the site's own layout, where no row has both n and k, large numbers may be µm too.
+        in_blocks = (
+            table.headings == ("wl", "n", "k")
+            and np.isnan(table.columns[1].values + table.columns[2].values).all()
+            and table.columns[2].has_numbers
+        )
+        if not is_small and not in_blocks and mentioned <= {"nm"}:
             notes.append("Its wavelengths have no unit, and were read as nm.")
             return "nm"
         if is_small and plain(heading) == "wl" and mentioned <= {"um"}:
             notes.append("Its column wl was read as µm, as refractiveindex.info writes it.")
             return "um"
     raise InputError(
-        f"{table.name}: the axis could be µm, eV or cm⁻¹. Head it with the unit that it is in, as in "
+        f"{table.name}: the axis could be in nm, µm, eV or cm⁻¹. Head it with its unit, as in "
         "wavelength_nm, wavelength_um, energy_eV or wavenumber (1/cm)."
     )
 
@@ -200,7 +206,7 @@ def _unstated_unit(table: Table, place: int, notes: list[str]) -> str:
 def _index(table: Table, curves: dict[str, Floats], notes: list[str]) -> tuple[Floats, Floats | None]:
     """n and k from the columns that give them most directly. All the others must agree."""
     n, k = curves.get("n"), curves.get("k", curves.get("α"))
-    others = {"α": (None, curves["α"])} if "α" in curves else {}
+    others: dict[str, tuple[Floats | None, Floats | None]] = {"α": (None, curves.get("α"))}
     if "ε1" in curves:
         others["the permittivity"] = from_permittivity(table.name, curves["ε1"], curves.get("ε2"))
     if n is None:

@@ -275,6 +275,7 @@ def test_what_is_inferred_or_unused_is_named(text, words):
         ("a.txt", "# Its fitted dielectric function\n400 4.3 0\n800 4 0\n", "says 'dielectric function'"),
         ("a.txt", "# Everything here is in Angstroms\n4000 2 0\n8000 2 0\n", "the axis could be"),
         ("a.csv", "Wavelength (mm),n\n400,2\n800,2\n", "is in mm"),
+        ("a.csv", "wl,n\n400,2\n800,2\n\nwl,k\n400,0\n800,0\n", "the axis could be"),
         ("a.csv", "Frequency,n\n400,2\n800,2\n", "the axis could be"),
         ("a.csv", "Thickness (nm),n\n400,2\n800,2\n", "not clear"),
         ("a.csv", "wavelength_nm,n\n0.4,2\n0.8,2\n", "no material has n = 2 at 0.4 nm"),
