@@ -7,6 +7,7 @@ from fabkit.core.threads import core_count
 TOPICS = (
     "thin_films",
     "tolerances",
+    "series",
     "omni_filter",
     "bands",
     "slabs",

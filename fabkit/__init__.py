@@ -27,6 +27,7 @@ __all__ = [
     "results",
     "run",
     "solve",
+    "track",
 ]
 
 if TYPE_CHECKING:
@@ -38,12 +39,13 @@ if TYPE_CHECKING:
     from fabkit.api.measurement import Measurement
     from fabkit.api.replay import replay
     from fabkit.api.specs import run, solve
+    from fabkit.api.track import track
     from fabkit.models import LatticeSpec, OmniFilterSpec, PixelSearchSpec, ReflectorSpec, StackSpec
     from fabkit.spectra.readers import read_spectrum
 else:
     # Loaded on first use, so that importing fabkit costs next to nothing.
     _HOMES = {
-        **{name: f"api.{name}" for name in ("calibrate", "compare", "load", "replay")},
+        **{name: f"api.{name}" for name in ("calibrate", "compare", "load", "replay", "track")},
         **{name: "models" for name in __all__ if name.endswith("Spec")},
         "fit": "api.compare",
         "Measurement": "api.measurement",

@@ -10,6 +10,7 @@ from fabkit.api.results import (
     ReflectorResult,
     ReplayResult,
     StackResult,
+    TrackResult,
 )
 from fabkit.report.result import Result
 
@@ -24,4 +25,5 @@ __all__ = [
     "ReplayResult",
     "Result",
     "StackResult",
+    "TrackResult",
 ]

@@ -17,6 +17,7 @@ from fabkit.spec.base import Array, as_written
 from fabkit.spec.etch import MAX_AREA_CM2, MIN_AREA_CM2, AnyProcess
 from fabkit.spec.material import Dense, Material
 from fabkit.spec.messages import explain
+from fabkit.spectra.choices import TRACK_THEM
 
 FilePath = str | os.PathLike[str]
 Limits = str | Sequence[float] | Array
@@ -84,6 +85,17 @@ def range_of(limits: Limits) -> tuple[float, float]:
             f"{example}."
         )
     return float(min(ends)), float(max(ends))
+
+
+def is_pattern(path: FilePath) -> bool:
+    """Whether a path has wildcards that no shell has expanded, as on Windows."""
+    return re.search(r"[*?[]", os.fspath(path)) is not None and not os.path.lexists(path)
+
+
+def check_one_file(path: FilePath) -> None:
+    if os.path.isdir(path) or is_pattern(path):
+        kind = "folder" if os.path.isdir(path) else "pattern, or does not exist"
+        raise InputError(f"{os.fspath(path)} is a {kind}. Name a file. {TRACK_THEM}")
 
 
 def check_area(area_cm2: float | None) -> None:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, Self, TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fabkit.api.arguments import FilePath, Limits, material_of, number_of, range_of, word_of
+from fabkit.api.arguments import FilePath, Limits, check_one_file, material_of, number_of, range_of, word_of
 from fabkit.api.arrays import real_array
 from fabkit.api.measurement_words import POLARIZATIONS, QUANTITIES, heading_of, x_unit_named, y_unit_named
 from fabkit.core.arrays import Floats
@@ -96,7 +97,7 @@ class Measurement:
             raise InputError(
                 f"values reach {np.nanmax(y):.3g}, so they are no fractions. Give "
                 f"{option('y_unit', 'percent')} or another unit, or a {option('reference')} for counts. "
-                f"Counts without one take {option('y_unit', 'counts')}, and are fitted with "
+                f"Counts without one take {option('y_unit', 'counts')}, and can be tracked, or fitted with "
                 f"{option('baseline', True)}."
             )
         self.wavelength_nm  # noqa: B018 (what is wrong with the arrays is raised here)
@@ -107,10 +108,38 @@ class Measurement:
         _check_keywords(options, list(FileOptions.__annotations__))
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Expected a measurement or the path of one, not {type(path).__name__}.")
+        check_one_file(path)
         measurement = cls.__new__(cls)
         measurement._sources = []
         measurement._file = measurement._opened(path)
         measurement._describe(options)
+        return measurement
+
+    @classmethod
+    def _described(cls, options: Mapping[str, Any]) -> Self:
+        """No spectrum yet, only how those of a series were taken. See `_holding`."""
+        _check_keywords(options, list(FileOptions.__annotations__))
+        measurement = cls.__new__(cls)
+        measurement._sources = []
+        measurement._describe(options)
+        return measurement
+
+    def _holding(self, file: SpectrumFile) -> Self:
+        """A file's only spectrum, taken as this one was."""
+        measurement = copy(self)
+        measurement._file, measurement._choices = file, replace(self._choices, column=None)
+        return measurement
+
+    def _under(self, other: "Measurement") -> Self:
+        """This measurement, with all that the other one states."""
+        measurement = copy(self)
+        vars(measurement).pop("_spectrum", None)
+        stated = {key: value for key, value in vars(other._choices).items() if value is not None}
+        measurement._choices, measurement._stated = (
+            replace(self._choices, **stated),
+            self._stated | other._stated,
+        )
+        measurement._setup = Setup(**measurement._stated)
         return measurement
 
     @property
@@ -195,7 +224,7 @@ class Measurement:
         """A dark or reference scan: a file, or values on this measurement's own axis."""
         if isinstance(given, str | os.PathLike):
             return self._opened(given)
-        if isinstance(self._sources[0], InputFile):
+        if not self._sources or isinstance(self._sources[0], InputFile):
             raise InputError(f"{option(keyword)} must be a file, as the measurement is. Give its path.")
         return self._listed(f"{self.name}-{keyword}", keyword, self._file.spectra[0].x, given)
 

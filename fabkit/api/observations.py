@@ -16,7 +16,7 @@ from fabkit.materials.indices import common_range_nm, doping_notices, index_of, 
 from fabkit.spec.base import sample_values
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material, Porous
-from fabkit.spectra.choices import Span
+from fabkit.spectra.choices import TRACK_THEM, Span
 from fabkit.spectra.noise import quiet_part
 from fabkit.spectra.prepare import MeasuredSpectrum, prepare
 
@@ -27,7 +27,9 @@ FEWEST_POINTS = 10
 
 def check_count(count: int, most: int = MAX_MEASUREMENTS) -> None:
     if count > most:
-        raise InputError(f"{count:,} spectra are over the limit of {most}. Take fewer at a time.")
+        raise InputError(
+            f"{count:,} spectra are over the limit of {most}. Take fewer at a time. {TRACK_THEM}"
+        )
 
 
 def check_points(observations: Sequence[Observation]) -> None:

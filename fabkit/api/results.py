@@ -16,11 +16,13 @@ from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
 from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
 from fabkit.films.result import ComparedResonanceKeys, DesignKeys, FilmKeys, StackKeys
 from fabkit.fitting.result import ComparisonKeys, FitKeys
+from fabkit.report.folder import check_folder, owned_files
 from fabkit.report.presentation import Presentation
 from fabkit.report.records import NumberList, OpenRecord, Record
 from fabkit.report.result import Result, WarningRecord
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.process import Process
+from fabkit.spectra.series.result import SeriesKeys
 
 
 class _SweptValues(list[float]):
@@ -114,6 +116,14 @@ class FitResult(Result, FitKeys):
         """After a sound fit of a chip: the spec of the next mask, as corrected.toml holds it."""
         corrected = self._origin.solution.corrected
         return corrected if isinstance(corrected, LatticeSpec) else None
+
+
+class TrackResult(Result, SeriesKeys):
+    def save(self, directory: str | os.PathLike[str]) -> Self:
+        """Write series.csv and the report. The spectra are not copied, and none is ever replaced."""
+        replaced = {Path(name).name for name in owned_files(Path(directory))}
+        check_folder(Path(directory), (), [path for path in self._origin.solution if path.name in replaced])
+        return super().save(directory)
 
 
 class CalibrationResult(Result, CalibrationKeys):

@@ -13,13 +13,14 @@ from fabkit.cli.fit import fit
 from fabkit.cli.replay import replay
 from fabkit.cli.specs import check, init, run, schema
 from fabkit.cli.spectrum import spectrum
+from fabkit.cli.track import track
 from fabkit.core.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 
-for command in (run, init, check, schema, spectrum, compare, fit, calibrate, replay):
+for command in (run, init, check, schema, spectrum, compare, fit, track, calibrate, replay):
     app.command()(command)
 
 

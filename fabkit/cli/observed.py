@@ -31,50 +31,56 @@ WithBaseline = Annotated[
 ]
 
 
-def _once(flag: str, metavar: str, text: str) -> tuple[Any, None]:
-    return Annotated[str | None, typer.Option(flag, metavar=metavar, help=text)], None
-
-
 def _each(kind: Any, flag: str, metavar: str, text: str) -> tuple[Any, None]:
     option = typer.Option(flag, metavar=metavar, help=f"{text} Once, or once for each spectrum.")
     return Annotated[list[kind] | None, option], None
+
+
+def _once(kind: Any, flag: str, metavar: str, text: str) -> tuple[Any, None]:
+    return Annotated[kind | None, typer.Option(flag, metavar=metavar, help=text)], None
 
 
 def _width(flag: str, metavar: str, text: str) -> tuple[Any, float]:
     return Annotated[float, typer.Option(flag, metavar=metavar, help=text, show_default=False)], 0.0
 
 
-_OPTIONS = {
-    "range_nm": _once("--range", "FROM:TO", "The wavelengths to use, in nm, such as 450:900."),
-    "x_unit": _once("--x-unit", "UNIT", "The axis's unit: nm, um, 1/cm or eV."),
-    "y_unit": _once(
-        "--y-unit", "UNIT", "Of the values: fraction, percent, counts, dB, dB-loss, dBm, mW or W."
-    ),
-    "quantity": _each(str, "--quantity", "NAME", "reflectance, transmittance or absorbance."),
-    "column": _each(str, "--column", "NAME", "One of a file's spectra, by name or number."),
-    "dark": _each(Path, "--dark", "FILE", "A dark scan, to subtract."),
-    "reference": _each(Path, "--reference", "FILE", "A scan of the reference, to divide by."),
-    "reference_material": _once(
-        "--reference-material", "M", "The reference mirror: a material such as Si, or a certificate file."
-    ),
-    "angle_deg": _each(float, "--angle", "DEG", "The angle of incidence, if not the spec's."),
-    "azimuth_deg": _each(float, "--azimuth", "DEG", "The plane of incidence on a chip, if not the spec's."),
-    "polarization": _each(str, "--polarization", "NAME", "s, p or unpolarized, if not the spec's."),
-    "resolution_nm": _width("--resolution", "NM", "The full width at half maximum of the line shape."),
-    "cone_deg": _width("--cone", "DEG", "The half-angle of the cone of light."),
-    "medium": _each(str, "--medium", "M", "What fills the pores and surrounds the film, such as ethanol."),
-    "ambient": _each(str, "--ambient", "M", "Where the light comes from, if not that medium."),
-}
+def _options(each: Callable[[Any, str, str, str], tuple[Any, None]]) -> dict[str, tuple[Any, Any]]:
+    return {
+        "range_nm": _once(str, "--range", "FROM:TO", "The wavelengths to use, in nm, such as 450:900."),
+        "x_unit": _once(str, "--x-unit", "UNIT", "The axis's unit: nm, um, 1/cm or eV."),
+        "y_unit": _once(
+            str, "--y-unit", "UNIT", "Of the values: fraction, percent, counts, dB, dB-loss, dBm, mW or W."
+        ),
+        "quantity": each(str, "--quantity", "NAME", "reflectance, transmittance or absorbance."),
+        "column": each(str, "--column", "NAME", "One of a file's spectra, by name or number."),
+        "dark": each(Path, "--dark", "FILE", "A dark scan, to subtract."),
+        "reference": each(Path, "--reference", "FILE", "A scan of the reference, to divide by."),
+        "reference_material": _once(
+            str,
+            "--reference-material",
+            "M",
+            "The reference mirror: a material such as Si, or a certificate file.",
+        ),
+        "angle_deg": each(float, "--angle", "DEG", "The angle of incidence, if not the spec's."),
+        "azimuth_deg": each(
+            float, "--azimuth", "DEG", "The plane of incidence on a chip, if not the spec's."
+        ),
+        "polarization": each(str, "--polarization", "NAME", "s, p or unpolarized, if not the spec's."),
+        "resolution_nm": _width("--resolution", "NM", "The full width at half maximum of the line shape."),
+        "cone_deg": _width("--cone", "DEG", "The half-angle of the cone of light."),
+        "medium": each(str, "--medium", "M", "What fills the pores and surrounds the film, such as ethanol."),
+        "ambient": each(str, "--ambient", "M", "Where the light comes from, if not that medium."),
+    }
 
 
-def observing(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command the options in place of its `**flags`."""
+def observing(*without: str, is_series: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the options in place of its `**flags`. For a series, each holds for all the spectra."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         *own, _ = inspect.signature(command).parameters.values()
         shared = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-            for name, (annotation, default) in _OPTIONS.items()
+            for name, (annotation, default) in _options(_once if is_series else _each).items()
             if name not in without
         ]
         command.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]

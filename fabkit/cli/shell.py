@@ -25,6 +25,7 @@ _SHORT_FLAGS = {
     "angle_deg": "angle",
     "azimuth_deg": "azimuth",
     "cone_deg": "cone",
+    "interval_s": "interval",
     "resolution_nm": "resolution",
 }
 

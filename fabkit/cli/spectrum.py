@@ -8,19 +8,28 @@ import numpy as np
 import typer
 
 from fabkit.cli.shell import Json, guarded, say
+from fabkit.core.errors import InputError
+from fabkit.spectra.choices import TRACK_THEM
 from fabkit.spectra.curve import Curve
 
 _LISTED_SPECTRA = 50
 
 
 def spectrum(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="An instrument's file, or a plain table.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE", help="An instrument's file, or a plain table.")
+    ],
     as_json: Json = False,
 ) -> None:
     """Show what a measured file holds."""
     with guarded():
         from fabkit.api import spectrum as job
+        from fabkit.api.arguments import check_one_file
 
+        file, *others = files
+        if others:
+            raise InputError(f"{len(files):,} files are given. Name one. {TRACK_THEM}")
+        check_one_file(file)
         text = json.dumps(job.contents(file), allow_nan=False) if as_json else _summary(file)
     say(text)
 
@@ -34,7 +43,9 @@ def _summary(path: Path) -> str:
     lines = [f"Format: {found.format}"]
     lines += [f"{number}. {_line(one)}" for number, one in enumerate(found.spectra[:_LISTED_SPECTRA], 1)]
     if len(found.spectra) > _LISTED_SPECTRA:
-        lines.append(f"… and {len(found.spectra) - _LISTED_SPECTRA:,} more; --json lists them all.")
+        lines.append(
+            f"… and {len(found.spectra) - _LISTED_SPECTRA:,} more; --json lists them all. {TRACK_THEM}"
+        )
     return "\n".join(lines + [f"Note: {message}" for _, message in remarks(found)])
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from fabkit.core.errors import InputError
 from fabkit.spectra.curve import SpectrumFile
 
+TRACK_THEM = "To follow a series, use `fabkit track`."
+
 
 class Ambiguous(InputError):
     """A file that can be read in more than one way. Where no option can settle it, callers reword the fix."""

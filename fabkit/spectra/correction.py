@@ -33,11 +33,12 @@ def clipped(values: Floats, full_scale: float | None = None) -> Bools:
     at_top = np.asarray(defined == top)
     if top in _FULL_SCALES and not at_top.all():
         return at_top
-    plateau = bool(np.any(at_top[:-2] & at_top[1:-1] & at_top[2:]))
+    if not np.any(at_top[:-2] & at_top[1:-1] & at_top[2:]):
+        return np.zeros(values.size, bool)
     beside = np.flatnonzero(at_top[:-1] != at_top[1:])
     drops = np.abs(values[beside] - values[beside + 1])
     last_digit = next((10.0**-places for places in range(9) if np.all(_is_round(values, places))), 0.0)
-    return at_top & (plateau and bool(np.any(drops > max(1.5 * last_digit, 1e-4 * abs(top)))))
+    return at_top & bool(np.any(drops > max(1.5 * last_digit, 1e-4 * abs(top))))
 
 
 def _is_round(values: Floats, places: int) -> Bools:
@@ -69,6 +70,8 @@ def resample(wavelength_nm: Floats, own_nm: Floats, values: Floats) -> Floats:
 
 def merge_repeats(wavelength_nm: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Ascending wavelengths, each once, with the mean of its values."""
+    if np.all(wavelength_nm[1:] > wavelength_nm[:-1]):
+        return wavelength_nm, values
     grid, places, repeats = np.unique(wavelength_nm, return_inverse=True, return_counts=True)
     return grid, np.asarray(np.bincount(places, values) / repeats, float)
 

@@ -39,6 +39,14 @@ def quiet_part(values: Floats) -> slice:
     return slice(blocks[longest[0]][0], blocks[longest[-1]][-1] + 1)
 
 
+def clear_part(light: Floats) -> slice:
+    """`quiet_part` of light in any unit, where noise counts against the level around it."""
+    if len(light) < 2 * _BLOCK:
+        return slice(0, len(light))
+    level = running_median(np.abs(light), len(light) / 4)
+    return quiet_part(light / np.maximum(level, 1e-6 * level.max() or 1))
+
+
 def _unpredictable(values: Floats) -> float:
     """The RMS that a linear prediction from the last few points leaves: noise, but not fringes."""
     runs = sliding_window_view(values - values.mean(), 5)
@@ -55,6 +63,16 @@ def running_median(values: Floats, count: float) -> Floats:
     """Over about `count` points. It keeps steps and slopes, and drops what is under half as wide."""
     size = min(int(count) // 2, (values.size - 1) // 2) * 2 + 1
     return np.asarray(ndimage.median_filter(values, size, mode="mirror")) if size > 1 else values
+
+
+def without_spikes(values: Floats) -> Floats:
+    """Put the running median in place of one or two points that jump by more than the whole curve varies."""
+    if np.abs(np.diff(values)).max() < values.std() / 2:
+        return values
+    usual = running_median(values, 5)
+    jumps = np.abs(values - usual)
+    is_spike = jumps > usual.std()
+    return np.where(is_spike & (jumps > 8 * scatter(values)), usual, values) if is_spike.any() else values
 
 
 def without_flags(level_db: Floats) -> Floats:

@@ -8,7 +8,7 @@ from fabkit.core.options import option
 from fabkit.core.tables.table import bare
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
-from fabkit.spectra.choices import Ambiguous, Choices, Span
+from fabkit.spectra.choices import TRACK_THEM, Ambiguous, Choices, Span
 from fabkit.spectra.curve import Curve
 
 _LISTED_NAMES = 12
@@ -43,7 +43,7 @@ def select(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, st
     if len(candidates) > 1:
         raise Ambiguous(
             f"{name} holds {len(spectra):,} spectra: {_listing(spectra)}.",
-            f"Choose one with {option('column')}, by its name or number.",
+            f"Choose one with {option('column')}, by its name or number. {TRACK_THEM}",
         )
     others = [excerpt(spectrum.name, 40) for spectrum in spectra if spectrum is not candidates[0]]
     unused = ", ".join(others[:_LISTED_NAMES] + ["…"] * (len(others) > _LISTED_NAMES))

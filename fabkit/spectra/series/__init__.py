@@ -1,0 +1,1 @@
+"""Series of spectra: reading many quickly, their times, and following fringes or a line through them."""

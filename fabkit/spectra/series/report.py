@@ -1,0 +1,157 @@
+"""Presenting a series: its table, its warnings, plots against time, and maps of the wafer."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import Notice
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
+from fabkit.report.presentation import Presentation
+from fabkit.spectra.series.reading import OK, Reading
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PLOTS, _MOST_ROWS = 8, 50
+_WORDS = {
+    "shift_nm": "Shift (nm)",
+    "fringe_2nl_nm": "2nL from the fringes' spacing (nm)",
+    "position_nm": "Position (nm)",
+    "width_nm": "Width at half height (nm)",
+}
+_EMPTY = {
+    "fringes": ("fringe_2nl_nm", "shift_nm"),
+    "peak": ("position_nm", "width_nm"),
+    "dip": ("position_nm", "width_nm"),
+    "fit": ("rms",),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class TrackedSeries:
+    feature: str
+    """ "fringes", "peak", "dip" or "fit"."""
+    names: Sequence[str]
+    time_s: Floats
+    place_mm: Floats
+    """Of shape (spectra, 2). Like a time, NaN where it is not known."""
+    readings: Sequence[Reading]
+    ends: Sequence[Series]
+    """The first spectrum and the last."""
+
+
+def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentation:
+    readings = series.readings
+    headings = dict.fromkeys(heading for one in readings for heading in one.values) or _EMPTY[series.feature]
+    values = {
+        heading: np.array([one.values.get(heading, np.nan) for one in readings]) for heading in headings
+    }
+    labels = {"time_s": series.time_s, "x_mm": series.place_mm[:, 0], "y_mm": series.place_mm[:, 1]}
+    table = {
+        "name": np.array(series.names, object),
+        **{heading: column for heading, column in labels.items() if np.isfinite(column).any()},
+        **values,
+        "status": np.array([one.status for one in readings], object),
+        "note": np.array([one.note for one in readings], object),
+    }
+    headline: dict[str, float | str | None] = {
+        "spectra": len(readings),
+        "marked": sum(one.status != OK for one in readings),
+    }
+    for heading, column in list(_shown(series.feature, values).items())[:_MOST_PLOTS]:
+        first, last = column[np.isfinite(column)][[0, -1]].tolist()
+        headline |= {} if heading.startswith("shift") else {f"first_{heading}": first}
+        headline[f"last_{heading}"] = last
+    return Presentation(
+        data={"feature": series.feature, **facts},
+        headline=headline,
+        notices=list(_marked(series)),
+        tables={"series": table},
+        sections=lambda: _sections(series, _shown(series.feature, values)),
+    )
+
+
+def _shown(feature: str, values: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The columns that are worth a plot."""
+    return {
+        heading: column
+        for heading, column in values.items()
+        if "stderr" not in heading
+        and np.isfinite(column).any()
+        and (feature == "fringes" or heading != "shift_nm")
+    }
+
+
+def _marked(series: TrackedSeries) -> Iterator[Notice]:
+    rows: dict[str, list[int]] = {}
+    for row, one in enumerate(series.readings):
+        rows.setdefault(one.status, []).append(row)
+    for status, (first, *others) in rows.items():
+        if status != OK:
+            name, note = series.names[first], series.readings[first].note
+            more = f" {len(others):,} more of the {len(series.names):,} rows have this status." * bool(others)
+            yield Notice(status, (note if note.startswith(name) else f"{name}: {note}") + more)
+
+
+def _sections(series: TrackedSeries, values: Mapping[str, Floats]) -> list[Section]:
+    x, x_label = _abscissa(series.time_s)
+    is_mapped = len(np.unique(series.place_mm[np.isfinite(series.place_mm).all(axis=1)], axis=0)) > 1
+    is_doubtful = np.array([one.status != OK for one in series.readings])
+    order, maps, charts = np.argsort(x, kind="stable"), [], []
+    for heading in sorted(values, key=lambda heading: not heading.startswith("shift"))[:_MOST_PLOTS]:
+        label, column = _WORDS.get(heading, heading), values[heading]
+        known = order[np.isfinite(x + column)[order]]
+        curves = [
+            Series(heading, x[known], column[known], "points" if is_mapped or len(known) <= 30 else "line")
+        ]
+        if (marked := known[is_doubtful[known]]).size:
+            curves.append(Series("marked", x[marked], column[marked], "points"))
+        if known.size:
+            charts.append(Chart(heading, f"{heading}, spectrum by spectrum.", x_label, label, curves))
+        if is_mapped:
+            maps.append(_wafer_map(heading, label, series.place_mm, column))
+    spectra: list[Block] = [
+        Chart("spectra", "The first spectrum and the last.", WAVELENGTH, "Light", series.ends)
+    ]
+    rows = [
+        [name, one.status, one.note]
+        for name, one in zip(series.names, series.readings, strict=True)
+        if one.status != OK
+    ]
+    more = [f"series.csv has the other {len(rows) - _MOST_ROWS:,}."] * (len(rows) > _MOST_ROWS)
+    sections = [
+        Section("Wafer", maps),
+        Section("Series", charts),
+        Section("Spectra", spectra),
+        Section("Marked rows", [Grid(["Name", "Status", "Why"], rows[:_MOST_ROWS]), *more] if rows else []),
+    ]
+    return [section for section in sections if section.blocks]
+
+
+def _abscissa(time_s: Floats) -> tuple[Floats, str]:
+    known = time_s[np.isfinite(time_s)]
+    if 2 * len(known) <= len(time_s) or np.ptp(known) == 0:
+        return np.arange(1.0, len(time_s) + 1), "Row of series.csv"
+    unit, seconds = (
+        ("s", 1) if np.ptp(known) < 600 else ("min", 60) if np.ptp(known) < 36_000 else ("h", 3600)
+    )
+    return time_s / seconds, f"Time ({unit})"
+
+
+def _wafer_map(heading: str, label: str, place_mm: Floats, column: Floats) -> Picture:
+    def draw(figure: "Figure") -> None:
+        axes, (x, y), known = figure.subplots(), place_mm.T, np.isfinite(column)
+        size = float(np.clip(25_000 / len(column), 4, 400))
+        dots = axes.scatter(x[known], y[known], size, column[known])
+        axes.scatter(x[~known], y[~known], size / 3, "0.5", marker="x")
+        axes.set(xlabel="x (mm)", ylabel="y (mm)")
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.margins(0.1)
+        figure.colorbar(dots, label=label).ax.ticklabel_format(useOffset=False)
+
+    return Picture(
+        f"map_{heading}", f"{heading} over the wafer. A cross marks a spectrum with no value.", draw, (6, 4.8)
+    )
