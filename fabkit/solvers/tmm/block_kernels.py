@@ -136,6 +136,7 @@ def _keep(work: Floats, w: int, e: complex, g: complex, scale: float) -> None:
 @kernel
 def cross(
     matrices: Floats | Complexes,
+    upward: Ints,
     error: Floats,
     admittance: float,
     fields: tuple[Complexes, Complexes, Floats],
@@ -144,9 +145,10 @@ def cross(
 ) -> None:
     """Carry `fields` (E, H, growth) up through `matrices` (2, 2, blocks, wavelengths), and scale to 1.
 
-    `doubt` is the angle by which the vector (E, G) may be wrong, given each block's `error`, and `worst`
-    its largest value so far. A determinant of 1 keeps areas, so the angle grows as the square of the
-    field's size falls, as it does on the way out of a cavity.
+    `upward` counts the blocks down to 0. `doubt` is the angle by which the vector (E, G) may be wrong, given
+    each block's `error`. A determinant of 1 keeps areas, so the angle grows as the square of the field's
+    size falls, as it does on the way out of a cavity. A block turns a wrong angle into a wrong size too, by
+    a share of at most angle · ‖M‖/gain, and `worst` is the largest square of that so far.
     """
     electric, magnetic, growth = fields
     work, count = np.empty(_ROWS), len(growth)
@@ -154,7 +156,8 @@ def cross(
         e, g = electric[w], magnetic[w] * complex(0, -1 / admittance)
         work[_GAIN + w], work[_DOUBT + w], work[_WORST + w] = math.sqrt(_square(e, g)), doubt[w], worst[w]
         _keep(work, w, e, g, 1 / work[_GAIN + w])
-    for block in range(len(error) - 1, -1, -1):
+    # With a falling counter for `block`, LLVM's test for overlap would choose the scalar loop.
+    for block in upward:
         a, b, c, d = (
             matrices[0, 0, block],
             matrices[0, 1, block],
@@ -169,8 +172,10 @@ def cross(
             scale = 1 / gain
             _keep(work, w, e, g, scale)
             work[_GAIN + w] *= gain
-            now = work[_DOUBT + w] = (work[_DOUBT + w] * scale + flaw) * scale
-            work[_WORST + w] = now if now > work[_WORST + w] else work[_WORST + w]
+            swing = work[_DOUBT + w] * scale
+            work[_DOUBT + w] = (swing + flaw) * scale
+            slip = (swing * swing) * (_square(a[w], b[w]) + _square(c[w], d[w]))
+            work[_WORST + w] = max(slip, work[_WORST + w])
         if block % _LOG_EVERY == 0:
             for w in range(count):
                 growth[w] += math.log(work[_GAIN + w])

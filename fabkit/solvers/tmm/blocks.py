@@ -55,10 +55,13 @@ class Blocks:
         """Carry `fields` up, in place. See `block_kernels.cross`."""
         from fabkit.solvers.tmm import block_kernels
 
+        upward = np.arange(len(self.error) - 1, -1, -1)
         for some in self._stretches(len(doubt)):
             state = (fields.e[0, some], fields.h[0, some], fields.growth[0, some])
             matrices = self._matrices(self.basis(some))
-            block_kernels.cross(matrices, self.error, self.admittance, state, doubt[some], worst[some])
+            block_kernels.cross(
+                matrices, upward, self.error, self.admittance, state, doubt[some], worst[some]
+            )
 
     def sensitivities(
         self, slopes: Floats, under: Fields, over: Fields, adjoint: Fields | None, weight: Complexes

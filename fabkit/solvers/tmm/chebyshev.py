@@ -35,7 +35,8 @@ from fabkit.solvers.tmm.blocks import (
 from fabkit.solvers.tmm.fields import Light, is_lossless
 from fabkit.solvers.tmm.structure import Layers
 
-MOST_DOUBT = 2e-10
+MOST_DOUBT = 1e-10
+"""The largest estimate of error with which R, T, r and t keep to 1e-9."""
 
 _TRUNCATION = 1e-15
 _ROUNDING = 2e-16  # of a block's largest entry, for each radian of its phase
@@ -48,7 +49,7 @@ _MOST_NODES = 128  # twice as many must fit a block of the plain kernel
 _GROUP = 4
 _UNIT = np.eye(2).reshape(2, 2, 1, 1)
 # A shortest block aims at this many layers, within limits on L × half the band and on S × k, in radians.
-_LEAF_LAYERS, _LEAF_TURN, _LEAF_MISMATCH = 24, (2.6, 40.0), 5.0
+_LEAF_LAYERS, _LEAST_TURN, _MOST_TURN, _LEAF_MISMATCH = 24, 2.6, 40.0, 5.0
 _SETUP_NS, _LEVEL_NS, _CALL_NS = 300_000, 80_000, 6_000
 
 PullBack = Callable[[Matrices, Floats], Floats]
@@ -93,7 +94,7 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
     if not path.any():
         return None
     turn = band.half * path
-    leaf_turn = np.clip(_LEAF_LAYERS * turn.mean(), *_LEAF_TURN)
+    leaf_turn = min(max(_LEAF_LAYERS * turn.sum() / len(turn), _LEAST_TURN), _MOST_TURN)
     edges = edges_of(turn / leaf_turn + mismatch * (high / _LEAF_MISMATCH), 1.0)
     mismatch, path = np.add.reduceat(mismatch, edges[:-1]), np.add.reduceat(path, edges[:-1])
     count = band.node_count(mismatch, path)
@@ -110,7 +111,7 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
         sampler = Sampler(layers, nodes, np.arange(count), edges, admittance)
         values, pull_back = sampler.matrices(), sampler.pull_back
     error = band.errors(values, path)
-    if error.sum() > MOST_DOUBT:
+    if error.sum() > MOST_DOUBT / 2:
         return None
 
     while len(path) > 1:
@@ -122,7 +123,7 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
             break
         merged, through_merge = _merged(values, more, pull_back)
         merged_error = band.errors(merged, longer[1])
-        if merged_error.sum() > MOST_DOUBT / 2:
+        if merged_error.sum() > max(MOST_DOUBT / 8, 1.2 * error.sum()):
             break
         values, pull_back, error, count, (mismatch, path) = merged, through_merge, merged_error, more, longer
 
@@ -168,7 +169,8 @@ def _lossless_leaves(
 def _merged(values: Matrices, count: int, pull_back: PullBack) -> tuple[Matrices, PullBack]:
     """The products of each four blocks at `count` nodes. Unit matrices fill the last group."""
     _, _, blocks, before = values.shape
-    filled = np.concatenate([values, np.tile(_UNIT, (-blocks % _GROUP, before))], axis=2)
+    filled = np.empty((2, 2, blocks + -blocks % _GROUP, before), values.dtype)
+    filled[:, :, :blocks], filled[:, :, blocks:] = values, _UNIT
     resampling = _resampling(before, count)
     members = times(filled.reshape(2, 2, -1, _GROUP, before).transpose(3, 0, 1, 2, 4), resampling)
     whole = _product(_product(members[0], members[1]), _product(members[2], members[3]))

@@ -13,9 +13,9 @@ from fabkit.solvers.tmm.fields import Fields, Light, is_lossless
 from fabkit.solvers.tmm.interpolated import (
     cross_plainly,
     is_long,
+    map_stretches,
     most_doubt,
     runs_of,
-    stretches,
     tile_width,
 )
 from fabkit.solvers.tmm.structure import Layers, Medium
@@ -66,9 +66,6 @@ def power_gradient(
     return np.concatenate([power for power, _ in tiles]), by_parameter, by_thickness
 
 
-reflectance_gradient = power_gradient
-
-
 class _Segment(NamedTuple):
     """A run of layers, and the fields at its faces."""
 
@@ -107,8 +104,7 @@ class _Pass:
         thickness, adjoint = np.array(layers.thickness_nm, float), self.adjoint or _NO_FIELDS
         quick = self.adjoint is None and self.light.cosines[0] == 1 and is_lossless(layers, self.light)
 
-        def solve(stretch: tuple[slice, Light]) -> Floats:
-            some, light = stretch
+        def solve(some: slice, light: Light) -> Floats:
             state = (under.e[0, some], under.h[0, some], under.growth[0, some])
             if quick:
                 index = np.array(layers.index, float)
@@ -132,7 +128,7 @@ class _Pass:
                 weight[some],
             )
 
-        return np.asarray(sum(thread_map(solve, stretches(self.light, _WIDTH))))
+        return np.asarray(sum(map_stretches(solve, self.light, _WIDTH)))
 
 
 def _upward(layers: Layers, light: Light, substrate: Medium, quantity: str) -> _Pass:

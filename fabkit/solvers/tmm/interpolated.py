@@ -1,13 +1,13 @@
 """Crossing long runs of layers as interpolated blocks where that pays, and one by one elsewhere."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from fabkit.core.threads import thread_map
+from fabkit.core.threads import Answer, thread_map
 from fabkit.materials.blend import Blend
 from fabkit.solvers.tmm import chebyshev, skeleton
 from fabkit.solvers.tmm.blocks import Blocks, at_columns
@@ -85,30 +85,43 @@ def propagate_quickly(parts: Sequence[Coherent], light: Light, fields: Fields) -
 def cross_plainly(layers: Layers, light: Light, fields: Fields) -> None:
     """Carry `fields` up in place, by the plain kernel on all cores. `light` has one angle."""
 
-    def cross(stretch: tuple[slice, Light]) -> None:
-        some, narrow = stretch
+    def cross(some: slice, narrow: Light) -> None:
         propagate([layers], narrow, Fields(*(row[:, some] for row in fields)))
 
-    thread_map(cross, stretches(light, _PLAIN_WIDTH))
+    map_stretches(cross, light, _PLAIN_WIDTH)
 
 
-def stretches(light: Light, width: int) -> list[tuple[slice, Light]]:
-    """A tile in narrower ones, each with its place in the tile."""
+def map_stretches(solve: Callable[[slice, Light], Answer], light: Light, width: int) -> list[Answer]:
+    """`solve(place in the tile, light)` for the tile in narrower ones, on all cores."""
     first, count = light.columns.start, light.shape[1]
-    ends = [(start, min(start + width, count)) for start in range(0, count, width)]
-    return [(slice(a, b), replace(light, columns=slice(first + a, first + b))) for a, b in ends]
+    if count <= width:
+        return [solve(slice(0, count), light)]
+
+    def solve_from(start: int) -> Answer:
+        stop = min(start + width, count)
+        return solve(slice(start, stop), replace(light, columns=slice(first + start, first + stop)))
+
+    return thread_map(solve_from, range(0, count, width))
 
 
 def _cross(layers: Layers, light: Light, fields: Fields) -> None:
     """Wavelengths at which the blocks' errors may have grown too far are solved again, plainly."""
     under = Fields(*(row.copy() for row in fields))
     doubt, worst = np.zeros((2, light.shape[1]))
-    for run, blocks in reversed(runs_of(layers, light)):
+    runs = runs_of(layers, light)
+    for run, blocks in reversed(runs):
         if blocks is None:
             cross_plainly(layers.pick(run), light, fields)
         else:
             blocks.cross(fields, doubt, worst)
-    doubtful = np.flatnonzero(worst > most_doubt(layers))
+    top = next((blocks for _, blocks in runs if blocks), None)
+    if top is None:
+        return
+    # r and t divide by the incoming wave, which may be a small part of the field, as in grazing light.
+    e, h, above = fields.e[0], fields.h[0], light.admittance(light.ambient)[0].real
+    size = (np.abs(e) + np.abs(h) / top.admittance) * (above + top.admittance)
+    most = most_doubt(layers)
+    doubtful = np.flatnonzero((worst > most**2) | (doubt * size > 2 * most * np.abs(above * e + h)))
     if len(doubtful):
         again = Fields(*(row.take(doubtful, axis=1) for row in under))
         cross_plainly(*at_columns(layers, light, doubtful), again)

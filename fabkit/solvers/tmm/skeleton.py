@@ -33,10 +33,11 @@ from fabkit.solvers.tmm.structure import Layers
 LEAST_LAYERS = 1500
 """Finding a skeleton costs about as much as crossing this many. It is then kept for later calls."""
 MOST_DOUBT = 3e-8
+"""The largest estimate of error with which R, T, r and t keep to 1e-7."""
 
 _MEMBERS = 12  # of the family, for the probes
-_PROBE_LAYERS = 12
-_RESIDUAL = 1e-12
+_PROBE_LAYERS = 16
+_RESIDUAL = 3e-13
 _CHECKS = 6
 _SAFETY = 2.0
 _MOST_NODES = 128  # twice as many must fit a block of the plain kernel
@@ -136,11 +137,9 @@ def _probes(members: Complexes, light: Light, depth_nm: float, count: int) -> Co
     """`count` random mixtures of the entries of random stacks, as rows of about unit size."""
     generator = np.random.default_rng(0)
     stacks = -(-count // 4)
-    # Each stack keeps to a part of the family, so that some are as slow or as fast as a block can be.
-    middle = generator.uniform(-0.2, 1.2, (stacks, 1))
-    levels = (
-        middle + generator.uniform(-0.6, 0.6, (stacks, _PROBE_LAYERS)) * generator.random((stacks, 1))
-    ).clip(0, 1)
+    # Some stacks keep to one end of the family, as slow or fast as a block can be; others jump across it.
+    middle, reach = generator.uniform(-0.2, 1.2, (stacks, 1)), 2 * generator.random((stacks, 1))
+    levels = (middle + reach * generator.uniform(-1, 1, (stacks, _PROBE_LAYERS))).clip(0, 1)
     shares = generator.dirichlet(np.ones(_PROBE_LAYERS), stacks)
     thickness = shares * depth_nm * np.linspace(1, 0, stacks, endpoint=False)[:, None] ** 0.5
     layers = Layers(
