@@ -35,7 +35,7 @@ from fabkit.solvers.tmm.blocks import (
 from fabkit.solvers.tmm.fields import Light, is_lossless
 from fabkit.solvers.tmm.structure import Layers
 
-MOST_DOUBT = 1e-10
+MOST_DOUBT = 1.5e-10
 """The largest estimate of error with which R, T, r and t keep to 1e-9."""
 
 _TRUNCATION = 1e-15
@@ -123,7 +123,7 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
             break
         merged, through_merge = _merged(values, more, pull_back)
         merged_error = band.errors(merged, longer[1])
-        if merged_error.sum() > max(MOST_DOUBT / 8, 1.2 * error.sum()):
+        if merged_error.sum() > max(MOST_DOUBT / 4, 1.2 * error.sum()):
             break
         values, pull_back, error, count, (mismatch, path) = merged, through_merge, merged_error, more, longer
 
