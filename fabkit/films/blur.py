@@ -72,11 +72,15 @@ class Blur:
         def pull_back(by_index: Floats, by_thickness: Floats) -> tuple[Floats, Floats]:
             by_level, by_cell = adjoint(by_index / self._level_per_index(blurred))
             return (
-                np.bincount(self.layer, by_level, len(index)) * self._level_per_index(index),
-                np.bincount(self.layer, (by_cell + by_thickness) * self.share, len(index)),
+                self._summed(by_level) * self._level_per_index(index),
+                self._summed((by_cell + by_thickness) * self.share),
             )
 
         return blurred.clip(index.min(), index.max()), cells, pull_back
+
+    def _summed(self, values: Floats) -> Floats:
+        """Over each layer's sublayers."""
+        return np.asarray(np.bincount(self.layer, values), float)
 
     def _level_per_index(self, index: Floats) -> Floats | float:
         if self.curve is None:

@@ -140,7 +140,7 @@ class GradedFilm:
         family = self.family
         if not family.blur_nm:
             return None
-        curve = family.porous and _index_curve(family.porous, family.reference_nm)
+        curve = _index_curve(family.porous, family.reference_nm) if family.porous else None
         return blur_for(self.index, self.thickness_nm, family.blur_nm, family.reference_nm, curve)
 
     @cached_property
