@@ -11,6 +11,7 @@ MAX_UNPACKED_BYTES = 50_000_000
 MAX_MEMBERS = 2_000
 # Tables of numbers shrink about tenfold. Only filler shrinks a hundredfold.
 _MAX_RATIO = 100
+_SLACK_BYTES = 2_000_000
 
 
 def is_zip(file: InputFile) -> bool:
@@ -19,7 +20,7 @@ def is_zip(file: InputFile) -> bool:
 
 def unpack(file: InputFile) -> dict[str, bytes]:
     """Every member of a zip file, by name."""
-    limit = min(MAX_UNPACKED_BYTES, 2_000_000 + _MAX_RATIO * len(file.data))
+    limit = min(MAX_UNPACKED_BYTES, _SLACK_BYTES + _MAX_RATIO * len(file.data))
     oversized = InputError(
         f"{file.name} unpacks to more than {limit / 1e6:.3g} MB or {MAX_MEMBERS:,} parts, "
         "the limit for a compressed file of its size. Save the data as CSV."
@@ -29,7 +30,9 @@ def unpack(file: InputFile) -> dict[str, bytes]:
     try:
         with zipfile.ZipFile(io.BytesIO(file.data)) as archive:
             members = archive.infolist()
-            if sum(member.file_size for member in members) > limit:
+            # A part that does not shrink at all must not buy room for one that is filler.
+            filler = sum(max(member.file_size - _MAX_RATIO * member.compress_size, 0) for member in members)
+            if sum(member.file_size for member in members) > limit or filler > _SLACK_BYTES:
                 raise oversized
             return {member.filename: _read(archive, member) for member in members}
     except InputError:

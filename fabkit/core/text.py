@@ -5,6 +5,7 @@ import re
 
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
+from fabkit.core.foreign import refuse_foreign
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -24,17 +25,22 @@ _SAMPLE_BYTES = 65_536
 
 def decode_text(file: InputFile) -> str:
     """The file's text, without a byte-order mark and with every line ending in a line feed alone."""
+    refuse_foreign(file)
     try:
         text = _decode(file.data)
-    except UnicodeDecodeError:
-        raise InputError(f"{file.name} is cut short or is not text. Save it again as UTF-8 text.") from None
+    except UnicodeDecodeError as error:
+        if error.end == len(error.object) and not _CONTROL.search(
+            error.object[: error.start].decode(error.encoding)
+        ):
+            raise InputError(f"{file.name} is cut short inside a character. Copy or save it again.") from None
+        raise _not_text(file) from None
     # Old programs end a file with Ctrl-Z, or pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     # Some programs pad a name with zeros, but no text is full of them.
     allowed = min(_MAX_CONTROLS, len(text) // 50)
     text, controls = _CONTROL.subn(lambda match: " " if match[0] == "\x00" else "\ufffd", text, allowed + 1)
     if controls > allowed:
-        raise InputError(f"{file.name} holds binary data where text is expected. Save it as UTF-8 text.")
+        raise _not_text(file)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -42,6 +48,12 @@ def excerpt(text: str, length: int = 60) -> str:
     """Some of a user's text, quoted on one line for a message."""
     line = " ".join(text[: 8 * length].split())
     return repr(line if len(line) <= length else f"{line[: length - 1]}…")
+
+
+def _not_text(file: InputFile) -> InputError:
+    return InputError(
+        f"{file.name} is in a binary format that fabkit does not read here. Export or save it as UTF-8 text."
+    )
 
 
 def _decode(data: bytes) -> str:

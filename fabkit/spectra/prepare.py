@@ -18,6 +18,8 @@ _NO_CHOICES = Choices()
 # Noise carries a true fraction this far past 0 or 1; far beyond the second, a value is a program's flag.
 _NOISE = 0.1
 _ABSURD = 1e6
+# No reference is so dark that a whole spectrum lies this far above it.
+_FAR_OUTSIDE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,12 @@ def prepare(
     wavelength_nm, values = scan.merge(scan.wavelength_nm[scan.kept], values[scan.kept])
     if wavelength_nm.size < 2:
         raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
+    middle = float(np.median(values))
+    if abs(middle) > _FAR_OUTSIDE and not (any_scale or choices.y_unit or choices.reference):
+        raise InputError(
+            f"{file.name}: {quantity} is mostly near {middle:.3g}, and cannot pass 1. Check the unit in its "
+            f"heading, or give {option('y_unit')}.{or_baseline()}"
+        )
     if not any_scale and (outside := int(np.sum((values < -_NOISE) | (values > 1 + _NOISE)))):
         scan.tell(
             "outside-zero-to-one",
@@ -75,19 +83,18 @@ def read_target(file: SpectrumFile, wanted: Literal["R", "T"] = "R") -> Measured
             choices = Choices(quantity=word) if is_bare and wanted == "T" else _NO_CHOICES
             quantity, values = _fractions(scan, choices, None, Geometry(0.0, "unpolarized", 1.0))
     except Ambiguous as error:
-        fix = "Give two columns, headed wavelength_nm and {0}, with {0} as a fraction, or {0} (dB)."
-        raise InputError(f"{error.cause} {fix.format(wanted)}") from None
+        raise InputError(f"{error.cause} {_two_columns(wanted)}") from None
     wavelength_nm, values = scan.wavelength_nm[scan.kept], values[scan.kept]
     if quantity != wanted:
         raise InputError(
-            f"{file.name} holds no {word}. Head the column {wanted}, or give the target "
-            f'quantity = "{quantity}".'
+            f"{file.name} holds {scan.spectrum.quantity}, and no {word}. Give a table of {wanted}, or give "
+            f'the target quantity = "{quantity}".'
         )
     worst = int(np.argmax(np.abs(values - 0.5)))
     if abs(values[worst] - 0.5) > 0.5 + 1e-9:
         raise InputError(
             f"{file.name}: {wanted} is {values[worst]:g} at {wavelength_nm[worst]:g} nm. "
-            f"Keep it between 0 and 1, or head a column of percentages {wanted} (%)."
+            f"Keep it between 0 and 1, or between 0 and 100 in a column headed {wanted} (%)."
         )
     if wavelength_nm.min() == wavelength_nm.max():
         raise InputError(f"{file.name} has only one wavelength. Give two or more.")
@@ -98,6 +105,14 @@ def read_target(file: SpectrumFile, wanted: Literal["R", "T"] = "R") -> Measured
         wavelength_nm = np.where(steps == 0, np.nextafter(wavelength_nm, np.inf), wavelength_nm)
     merged = scan.merge(wavelength_nm, values.clip(0, 1))
     return MeasuredSpectrum(scan.title, wanted, *merged, tuple(scan.notices))
+
+
+def _two_columns(symbol: str) -> str:
+    """The fix for a table that no option can explain."""
+    return (
+        "Give two columns, each headed with the unit that its numbers are in: wavelength_nm or "
+        f"wavelength_um, and {symbol} (fraction), {symbol} (%) or, for 10 log {symbol}, {symbol} (dB)."
+    )
 
 
 def _fractions(
@@ -159,8 +174,7 @@ def _reference_reflectance(scan: Scan, material: str | SpectrumFile, geometry: G
     try:
         certificate = prepare(material)
     except Ambiguous as error:
-        fix = "Give the certificate two columns, headed wavelength_nm and R, R (%) or R (dB)."
-        raise InputError(f"{error.cause} {fix}") from None
+        raise InputError(f"{error.cause} {_two_columns('R')}") from None
     scan.notices += certificate.notices
     scan.tell("reference-applied", f"It is multiplied by the values in {material.name}.")
     return resample(scan.wavelength_nm, certificate.wavelength_nm, certificate.values)

@@ -138,6 +138,11 @@ def _scale(scan: Scan, choices: Choices) -> float:
         )
     if asked is None:
         scan.tell("y-unit-inferred", guessed)
+        if spectrum.y_unit == "percent" and 0 < np.nanmax(spectrum.y, initial=0) <= 1:
+            scan.tell(
+                "y-unit-doubtful",
+                "It is read as percent, as it says, but no value is above 1. Check for fractions.",
+            )
     elif spectrum.y_unit not in (asked, "other") and not guessed:
         scan.tell("y-unit-overridden", f"It says {spectrum.y_unit}, and is read as {asked} as asked.")
     return 0.01 if (asked or spectrum.y_unit) == "percent" else 1.0

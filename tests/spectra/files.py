@@ -136,6 +136,38 @@ def opus(*curves):
     return data + b"".join(block for _, block in blocks)
 
 
+def omnic(*curves, x_code=3, y_code=11):
+    """A spectrum, or a group of them with the titles "wafer 1", "wafer 2" and so on."""
+    blocks = []
+    for number, y in enumerate(curves, 1):
+        header = struct.pack("<IIIIff", 3, len(y), x_code, y_code, X[0], X[-1]).ljust(140, b"\0")
+        blocks += [
+            (2, header),
+            (107, f"wafer {number}".encode().ljust(260, b"\0")),
+            (3, y.astype("<f4").tobytes()),
+        ]
+    data = b"Spectral Data File\r\n".ljust(294, b"\0") + struct.pack("<H8x", len(blocks))
+    start = len(data) + 16 * len(blocks)
+    for key, block in blocks:
+        data += struct.pack("<HII6x", key, start, len(block))
+        start += len(block)
+    return data + b"".join(block for _, block in blocks)
+
+
+def perkinelmer(y=PERCENT, y_label=b"%R"):
+    members = [
+        (-29838, struct.pack("<Hdd", 29981, X[0], X[-1])),
+        (-29835, struct.pack("<HI", 29995, len(y))),
+        (-29833, struct.pack("<HH", 29987, 2) + b"nm"),
+        (-29832, struct.pack("<HH", 29987, len(y_label)) + y_label),
+        (-29828, struct.pack("<HI", 29974, 8 * len(y)) + y.astype("<f8").tobytes()),
+    ]
+    body = b"".join(struct.pack("<hI", code, len(member)) + member for code, member in members)
+    return (
+        b"PEPE2D constant interval DataSet file".ljust(44, b"\0") + struct.pack("<hI", 120, len(body)) + body
+    )
+
+
 def jcamp(table, form="XYDATA=(X++(Y..Y))", points=6, factor="0.01", title="wafer"):
     return (
         f"##TITLE={title}\n##JCAMP-DX=4.24 $$ a remark\n##X UNITS=NANOMETERS\n##YUNITS=REFLECTANCE\n"
@@ -174,6 +206,8 @@ FORMATS = {
         "PE UV  SUBTECH  SPECTRUM  ASCII  PEDS  4.00\n-1\n850.5 320.1\n#HDR\n-1\n#GR\nnm\n%R\n1.0\n0.0\n"
         f"400\n50\n6\n8\n75\n6.25\n#DATA\n{rows(X, PERCENT)}"
     ),
+    "PerkinElmer binary": perkinelmer(),
+    "Thermo OMNIC binary": omnic(PERCENT),
     "PerkinElmer CSV": f"nm, %T\n{rows(X, PERCENT, separator=',')}",
     "Cary CSV": (
         "600,,700,,\nWavelength (nm),%R,Wavelength (nm),Abs,\n"

@@ -169,7 +169,7 @@ def test_a_target_keeps_its_steps(order):
     [
         (rows(X / 1000, R), "wavelength_nm"),
         (rows(X, 1.6 * R), "between 0 and 1"),
-        (f"nm\tT\n{rows(X, R)}", "Head"),
+        (f"nm\tT\n{rows(X, R)}", "holds transmittance"),
     ],
     ids=range(3),
 )

@@ -15,8 +15,7 @@ from fabkit.core.tables.vocabulary import (
     with_unit,
 )
 
-MAX_ROWS_ABOVE = 200
-
+_ROWS_ABOVE = 100
 _COMMENT_MARK = re.compile(r"^\s*(?:#+|//|!|%\s|%%|%(?=(?i:wave|lam|wl))|;\s)\s*")
 _WORD_AND_UNIT = re.compile(
     r"(?i:current (?=density)|etch(?:ing)? (?=time)|refractive (?=index)|photon (?=energy))?"
@@ -57,9 +56,10 @@ class _Row:
 
 def find_header(above: list[list[str]], shape: Shape, separator: str | None) -> Header:
     """The header among the rows `above` the numbers. Comments and notes may stand under it."""
+    commented = {place for place, row in enumerate(above) if _is_commented(row, shape)}
+    nearest = {*sorted(commented)[-_ROWS_ABOVE:], *sorted(set(range(len(above))) - commented)[-_ROWS_ABOVE:]}
     rows = [
-        _Row(place, _cells(row, shape, separator), _is_commented(row, shape))
-        for place, row in list(enumerate(above))[-MAX_ROWS_ABOVE:]
+        _Row(place, _cells(above[place], shape, separator), place in commented) for place in sorted(nearest)
     ]
     rows = [row for row in rows if not (row.is_comment and _is_commented_data(row, shape))]
     names = _row_of_names(rows, shape)
@@ -180,10 +180,11 @@ def _labels_the_headings(upper: _Row, headings: _Row, shape: Shape) -> bool:
         return False
     if any(upper.cells[: shape.lead]) or any(map(names_a_summary, upper.filled[:2])):
         return False
+    is_prose = any(cell.endswith((",", ":")) for cell in upper.filled[1:])
+    is_keyed = (heads_row_names(key) or heading_score(key) == 2) and not is_prose
     if len(set(headings.filled)) < len(headings.filled):
-        return True
-    is_note = upper.numbers or (upper.is_comment and not headings.is_comment)
-    return not is_note and (heads_row_names(key) or heading_score(key) == 2)
+        return is_keyed or is_number(key) or not upper.numbers
+    return is_keyed and not upper.numbers and (headings.is_comment or not upper.is_comment)
 
 
 def _is_setting(cells: list[str]) -> bool:

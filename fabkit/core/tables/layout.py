@@ -9,12 +9,10 @@ from fabkit.core.tables.headings import Header, find_header
 from fabkit.core.tables.numbers import decimal_marks, is_number, is_undefined, parse_column
 from fabkit.core.tables.rows import SPACES, Cells, cell_at, filled_width, numbers_in, spread
 from fabkit.core.tables.shape import Shape, find_shape
-from fabkit.core.tables.surroundings import Isolated, isolate
+from fabkit.core.tables.surroundings import MAX_BLOCKS, Isolated, isolate
 from fabkit.core.tables.table import Column, Table, bare
 from fabkit.core.tables.vocabulary import clashing_units, heading_score, names_a_summary, with_unit
 from fabkit.core.text import excerpt
-
-MAX_BLOCKS = 1_000
 
 _MISTYPED_NUMBER = re.compile(r"\s*(?:[-+~<>≈]|ca\.?|approx\.?|about)?\s*[.,]?\d[^\s/:]*\s*")
 

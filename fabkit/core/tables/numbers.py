@@ -47,6 +47,8 @@ class Doubt:
     as_thousands: Floats
     is_open: bool
     """Whether nothing in the table speaks for either."""
+    is_backed: bool
+    """Whether the table's other numbers or its separator bear out the reading that was chosen."""
 
     @property
     def fault(self) -> tuple[int, str]:
@@ -173,7 +175,8 @@ def _with_doubt(values: Floats, rows: Ints, example: str, marks: set[str], separ
     else:
         role = "decimal" if not others.size and len(rows) >= _FIXED_FORMAT_ROWS else None
     # Semicolons separate the columns where the comma is the decimal mark.
-    doubt = Doubt(int(rows[0]), example, values, thousands, role is None or (not marks and separator == ";"))
+    is_open = role is None or (not marks and separator == ";")
+    doubt = Doubt(int(rows[0]), example, values, thousands, is_open, bool(marks) or separator == ",")
     if role is None:
         return Parsed(values, fault=doubt.fault, doubt=doubt)
     note = None if (mark, role) == (".", "decimal") else doubt.note(role)

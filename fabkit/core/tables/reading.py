@@ -11,14 +11,13 @@ import numpy as np
 from fabkit.core.archive import is_zip
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
+from fabkit.core.foreign import refuse_foreign
 from fabkit.core.tables.layout import find_tables
 from fabkit.core.tables.rows import MAX_CELLS, Cells, numbers_in, text_grid
 from fabkit.core.tables.table import Column, Table, bare
 from fabkit.core.tables.vocabulary import heading_score
 from fabkit.core.tables.workbook import sheet_grids
 from fabkit.core.text import decode_text, excerpt
-
-_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(file: InputFile) -> Table:
@@ -39,8 +38,7 @@ def read_table(file: InputFile) -> Table:
 
 def read_tables(file: InputFile) -> list[Table]:
     """Every block of every sheet; at least one."""
-    if file.data.startswith(_OLD_OFFICE):
-        raise InputError(f"{file.name} is in an old binary format, such as .xls. Save it as .xlsx or CSV.")
+    refuse_foreign(file)
     if not is_zip(file):
         return text_tables(file.name, decode_text(file))
     tables = _sheet_tables(sheet_grids(file))
@@ -81,12 +79,23 @@ def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = T
         tables = find_tables(text_grid(name, text, first_line), grouping=grouping)
     if not tables:
         raise InputError(
-            f"{name} holds no rows of numbers. A table needs two or more columns, "
+            f"{name} {_markup(text) or 'holds no rows of numbers'}. A table needs two or more columns, "
             "separated by commas, semicolons, tabs or spaces."
         )
     if not text.endswith("\n") and tables[-1].lines[-1] == first_line + text.count("\n"):
         _check_last_number(tables[-1])
     return tables
+
+
+def _markup(text: str) -> str | None:
+    kind = (
+        "JSON"
+        if re.match(r'\s*[{\[]\s*["{\[]', text)
+        else "XML or HTML"
+        if re.match(r"\s*<[?!a-zA-Z]", text)
+        else None
+    )
+    return kind and f"is {kind}, a format that fabkit does not read as a table"
 
 
 @contextmanager

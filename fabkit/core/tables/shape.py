@@ -11,6 +11,7 @@ from fabkit.core.tables.rows import Cells, cell_at, filled_width, is_comment, nu
 from fabkit.core.tables.side_notes import note_columns
 from fabkit.core.tables.vocabulary import are_units, heading_score, heads_row_names, names_a_summary
 
+_TWO_HEADINGS = 4
 _RUN_NAME = re.compile(r"#\d+")
 _Run = dict[int, list[int]]
 """For some rows of the grid, the columns in which each has a number."""
@@ -50,19 +51,46 @@ class Shape:
 
 def find_shape(grid: Cells) -> Shape | None:
     rows = grid.rows
-    sample = {
-        place: numbers_in(rows[place])
-        for place in spread(range(len(rows)))
-        if len(rows[place]) > 1 and rows[place][0][:2] != "# "
-    }
+    sample = _sample(rows, spread(range(len(rows))))
     for least in (2, 1):
-        if run := _longest_run(grid, sample, least):
-            is_plain = all(len(found) == len(rows[place]) for place, found in run.items())
-            aside, top = (frozenset[int](), 0) if is_plain else note_columns(grid, list(run))
-            beside = {place: [one for one in found if one not in aside] for place, found in sample.items()}
-            if aside and (without := _longest_run(grid, beside, least)):
-                return _shape(grid, without, least, aside, top)
+        if not (run := _longest_run(grid, sample, least)):
+            continue
+        if grid.separator and all(len(found) == len(rows[place]) for place, found in run.items()):
             return _shape(grid, run, least, frozenset(), 0)
+        # A list of notes or results may be far longer than the table.
+        if _headedness(rows, min(run)) < _TWO_HEADINGS and (start := _under_headings(rows)) is not None:
+            sample = _sample(rows, range(start, min(start + 300, len(rows))))
+            run = _longest_run(grid, sample, least) or run
+        aside, top = note_columns(grid, list(run))
+        beside = {place: [one for one in found if one not in aside] for place, found in sample.items()}
+        if aside and (without := _longest_run(grid, beside, least)):
+            return _shape(grid, without, least, aside, top)
+        return _shape(grid, run, least, frozenset(), 0)
+    return None
+
+
+def _sample(rows: list[list[str]], places: Sequence[int]) -> _Run:
+    return {one: numbers_in(rows[one]) for one in places if len(rows[one]) > 1 and rows[one][0][:2] != "# "}
+
+
+def _headedness(rows: list[list[str]], first: int) -> int:
+    """How plainly the rows over one near a table's top are headings."""
+    near = reversed(rows[max(first - 8 - len(rows) // 300, 0) : first + 1])
+    above = (row for row in near if not is_comment("".join(row[:9])) and len(numbers_in(row)) < 2)
+    return max((sum(map(heading_score, row[:12])) for row in islice(above, 3)), default=0)
+
+
+def _under_headings(rows: list[list[str]]) -> int | None:
+    """The first row of numbers that stands right under two plain headings."""
+    for place, (row, below) in enumerate(pairwise(rows[:20_000]), 1):
+        if (
+            sum(
+                is_number(under) and not is_number(cell) and heading_score(cell) == 2
+                for cell, under in zip(row[:60], below, strict=False)
+            )
+            > 1
+        ):
+            return place
     return None
 
 
@@ -86,10 +114,8 @@ def _longest_run(grid: Cells, sample: _Run, least: int) -> _Run:
             starts = {column: going.get(column, count) for column in found}
 
     def weight(span: tuple[int, int]) -> int:
-        first = places[span[0]]
-        above = (row for row in reversed(rows[max(first - 8, 0) : first]) if not is_comment("".join(row[:9])))
-        headed = max((sum(map(heading_score, row[:12])) for row in islice(above, 2)), default=0)
-        return (1 + min(headed, 8) // 2) * sum(len(sample[place]) for place in places[slice(*span)])
+        count = sum(len(sample[place]) for place in places[slice(*span)])
+        return count * (1 + min(_headedness(rows, places[span[0]]), _TWO_HEADINGS) ** 3)
 
     best = max(spans, key=weight, default=(0, 0)) if len(spans) != 1 else next(iter(spans))
     return {place: sample[place] for place in places[slice(*best)]}
@@ -134,7 +160,7 @@ def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from
         least,
         numeric,
         filled,
-        max(run),
+        list(run)[len(run) // 2],
         aside,
         aside_from,
         names_rows and all(first),

@@ -63,7 +63,8 @@ def _column(heading: str, cells: list[str]) -> _SheetColumn:
 
 def _notes(columns: list[_SheetColumn], first_row: int, *, has_headings: bool) -> Iterator[int]:
     """Words without a heading, names with their values, and stray numbers."""
-    longest = max((len(column.rows) * column.numbers for column in columns), default=0)
+    counted = [column for column in columns if column.is_known and column.numbers > 0.5] or columns
+    longest = max((len(column.rows) * column.numbers for column in counted), default=0)
     full = [place for place, one in enumerate(columns) if len(one.rows) * one.numbers >= 0.9 * longest]
     known = [place for place, one in enumerate(columns) if one.is_known and one.numbers > 0.5] or full or [0]
 
@@ -73,7 +74,7 @@ def _notes(columns: list[_SheetColumn], first_row: int, *, has_headings: bool) -
     def is_data(place: int) -> bool:
         column = columns[place]
         if not column.is_headed:
-            return place in full and (not has_headings or longest > 8)
+            return place in full and (not has_headings or (longest > 8 and not is_apart(place)))
         return column.is_known or place in full or not (is_apart(place) or re.search(r"\d\d", column.heading))
 
     place = 0

@@ -12,8 +12,11 @@ from fabkit.core.tables.side_notes import cleared
 from fabkit.core.tables.table import bare
 from fabkit.core.tables.vocabulary import heading_score, names_a_summary
 
+MAX_BLOCKS = 1_000
+
 # A block of more rows than this, each as full of numbers as the table's, is a table too.
 _LONGEST_SUMMARY = 20
+_NEAR = 8
 _PLAIN_NUMBER = re.compile(r" *[0-9]{1,30}(?:[.,][0-9]{1,30})?(?:[eE][-+]?[0-9]{1,3})?")
 _SUMMARY_TITLE = re.compile(r"(?i)\W*(?:summary|statistics|results?|peaks?|notes?)\b")
 
@@ -42,13 +45,21 @@ def isolate(grid: Cells, shape: Shape) -> Isolated:
     blocks = _blocks(
         grid, shape, {place for place in unusual if not is_number(cell_at(grid.rows[place], key))}
     )
+    if len(blocks) > 2 * MAX_BLOCKS:
+        blocks = []
     main = next((block for block in blocks if shape.row < block.rows.stop), None)
     if main is None:
         return Isolated(grid, range(len(grid.rows)), len(grid.rows))
     place = blocks.index(main)
-    top = next((one for one in range(place, -1, -1) if _heading(grid, shape, blocks[one])), 0)
-    name = _heading(grid, shape, blocks[top])
-    alike = [one for one, block in enumerate(blocks) if name and name & _heading(grid, shape, block)]
+    top = next((one for one in range(place, -1, -1) if _heading(grid, shape, blocks[one])), None)
+    if top is None:
+        top = place if _heading(grid, shape, main, any_words=True) else 0
+    name = _heading(grid, shape, blocks[top], any_words=True)
+    alike = [
+        one
+        for one, block in enumerate(blocks)
+        if any(bare(cell_at(grid.rows[place], key)) in name for place in block.above[-_NEAR:])
+    ]
     top, bottom = min([top, *alike]), max([place, *alike])
     while bottom + 1 < len(blocks) and not _opens_summary(grid, shape, blocks[bottom + 1]):
         bottom += 1
@@ -90,11 +101,14 @@ def _lacks_key(row: list[str], shape: Shape) -> bool:
     )
 
 
-def _heading(grid: Cells, shape: Shape, block: _Block) -> set[str]:
-    """The first heading over a block, or the several cells that may be it; none if it has no headings."""
-    is_apart = block.above.start == 0 or any(grid.follows_gap(place) for place in block.above)
+def _heading(grid: Cells, shape: Shape, block: _Block, *, any_words: bool = False) -> set[str]:
+    """The first heading over a block, or the several cells that may be it; none if it has no plain headings.
+
+    With `any_words`, any row that has a word for each column counts, if a blank row sets it apart.
+    """
+    is_apart = any_words and any(map(grid.follows_gap, block.above))
     names = set()
-    for place in block.above[-8:]:
+    for place in block.above[-_NEAR:]:
         row = grid.rows[place]
         cells = [cell_at(row, column).strip() for column in shape.numeric[:12]]
         is_full = is_apart and len(cells) > 1 and all(cells) and not any(map(is_number, cells))
@@ -126,7 +140,7 @@ def _is_full(row: list[str], shape: Shape) -> bool:
 
 
 def _opens_summary(grid: Cells, shape: Shape, block: _Block) -> bool:
-    titles = ("".join(grid.rows[place][:50]) for place in block.above[-8:])
+    titles = ("".join(grid.rows[place][:50]) for place in block.above[-_NEAR:])
     if _heading(grid, shape, block) or any(map(_SUMMARY_TITLE.match, titles)):
         return True
     is_apart = any(grid.follows_gap(place) for place in (*block.above, block.rows.start))

@@ -135,6 +135,8 @@ class Table:
         notes = self.notes
         if len(usual) != 1:
             column = replace(column, fault=column.fault or (doubt.fault if doubt.is_open else None))
+            if not (column.fault or doubt.is_backed or any(doubt.note(role) in notes for role in readings)):
+                notes = (*notes, doubt.note("decimal"))
         elif column.fault in (None, doubt.fault):
             values = readings[usual[0]]
             if column.fault or not np.array_equal(values, column.values, equal_nan=True):
@@ -148,10 +150,13 @@ class Table:
     def agreed(self, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
         """One quantity from all the columns that give it, each times its scale. They must agree.
 
-        The column with the finest digits serves, and the others fill its blanks.
+        The column in the smallest unit serves, unless another has far finer digits. Others fill its blanks.
         """
         steps = {place: scale * self.columns[place].last_digit for place, scale in scales.items()}
-        first, *others = sorted(scales, key=steps.__getitem__)
+        smallest = min(scales.values())
+        first, *others = sorted(
+            scales, key=lambda place: steps[place] * (1 if scales[place] == smallest else 10)
+        )
         values = self.numbers(first, blanks=True) * scales[first]
         for place in others:
             its = self.numbers(place, blanks=True) * scales[place]

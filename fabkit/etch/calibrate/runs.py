@@ -40,7 +40,7 @@ _HEADINGS = {
     "current": _Heading("currentdensity|current|j", _DENSITIES, (1e-3, 1e5), (0.1, 1000)),
     "time_s": _Heading("(?:etch|etching)?time|duration|t(?=s$|min$)", _SECONDS, (1e-3, 1e7), (1, 2e4)),
     "thickness_nm": _Heading("thickness|depth", _NANOMETRES, (0.1, 1e8), (20, 9e5)),
-    "porosity": _Heading("porosity", {"": 1.0, "fraction": 1.0}, (0.001, 0.999), (0, 100)),
+    "porosity": _Heading("porosity", {"": 1.0, "fraction": 1.0}, (0.01, 0.999), (0, 100)),
     "index": _Heading("(?:refractive)?index|n", {"": 1.0}, (1, 7), (1, 7)),
     "wavelength_nm": _Heading("wavelength", _NANOMETRES, (100, 1e6), (100, 5e4)),
 }

@@ -15,6 +15,7 @@ from fabkit.spectra.meaning import is_uncertainty, quantity_in
 
 AXIS_WORD = re.compile(rf"{WAVELENGTH.pattern}|wave ?num|wellenzahl|energ[yi]|raman shift|frequen")
 _COUNTER = re.compile(r"pixel|index|point|row|no|nr|id|step|unnamed0")
+_ABOVE_PERCENT = 150
 # The axes of optical spectrometers lie within these.
 _USUAL = {
     "nm": (50.0, 5e4),
@@ -64,6 +65,13 @@ def find_axes(table: Table) -> list[int]:
         if worded or is_ordered(columns[first].values) or first == numeric[0]:
             return [place for place in named if place == first or _is_named_alike(table, first, place)]
     for place in numeric[:1]:
+        if quantity_in(columns[place].heading) != "unknown":
+            if not columns[-1].heading:
+                raise InputError(
+                    f"{table.name}: its first column is headed {table.title(place)}, and its last has no "
+                    "heading, so the headings may be shifted. Give each column one, and the axis its unit."
+                )
+            break
         x = settled_axis(table, place).numbers(place, blanks=True)
         in_nm = not columns[place].heading and bool(np.all((x >= 100) & (x < 1e5)))
         if is_ordered(x) or in_nm:
@@ -90,23 +98,38 @@ def _is_built_alike(table: Table, first: int, place: int) -> bool:
     if not first + 1 < place < len(table.columns) - 1 or not is_ordered(given) or given.min() <= 0:
         return False
     following = table.columns[place + 1]
-    if following.follows_gap or following.is_text or quantity_in(column.heading) != "unknown":
+    stems = {re.sub(r"\W?\w$|\d+", "", table.columns[one].heading) for one in (first, place)}
+    if following.follows_gap or following.is_text:
         return False
-    is_longer = np.any(np.isnan(x) & ~np.isnan(column.values))
-    # An axis is in strict order, and far above any percentage.
-    steps = np.diff(given)
-    is_like_nm = given.min() > 150 > np.nanmax(np.abs(following.values), initial=0) and (
-        np.all(steps >= 0) or np.all(steps <= 0)
+    if np.any(np.isnan(x) & ~np.isnan(column.values)):
+        return True
+    is_in_nm = given.min() > _ABOVE_PERCENT
+    if len(stems) > 1 or (np.nanmin(x) > _ABOVE_PERCENT and not is_in_nm):
+        return False
+    if column.follows_gap:
+        return not table.columns[first + 1].follows_gap
+    steps, ratios = np.diff(given), [table.columns[first + 1].values, following.values]
+    return bool(
+        is_in_nm
+        and (np.all(steps >= 0) or np.all(steps <= 0))
+        and not np.any(np.abs(ratios) > _ABOVE_PERCENT)
     )
-    is_apart = column.follows_gap and not table.columns[first + 1].follows_gap
-    return bool(is_longer or is_like_nm or is_apart)
+
+
+def settled_by_neighbours(table: Table, place: int) -> Table:
+    """The table with 1.050 read as a decimal, unless it stands among hundreds, as counts and nm do."""
+    if (doubt := table.columns[place].doubt) is None:
+        return table
+    is_sure = doubt.as_decimal == doubt.as_thousands
+    sure, unsure = np.abs(doubt.as_decimal[is_sure]), np.abs(doubt.as_decimal[~is_sure])
+    is_large = sure.size and np.median(sure) > _ABOVE_PERCENT > np.nanmedian(unsure)
+    return table.settled(place, 0, np.inf if is_large else 999.999)
 
 
 def settled_axis(table: Table, place: int) -> Table:
     """The table with 1.050 on an axis read by the axis's unit, and a note if the axis lies far from light."""
     unit = axis_unit(table.columns[place].heading)
-    least, most = _USUAL.get(unit or "", (0.0, 999.999))
-    table = table.settled(place, least, most)
+    table = table.settled(place, *_USUAL[unit]) if unit in _USUAL else settled_by_neighbours(table, place)
     x = table.columns[place].values
     if unit in ("nm", "um") and np.isfinite(x).any():
         middle = float(np.nanmedian(x))

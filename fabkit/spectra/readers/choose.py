@@ -10,6 +10,7 @@ import numpy as np
 from fabkit.core.archive import is_zip, unpack
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
+from fabkit.core.foreign import refuse_foreign
 from fabkit.core.tables import read_tables
 from fabkit.core.text import decode_text
 from fabkit.spectra.curve import Curve, SpectrumFile
@@ -19,7 +20,9 @@ from fabkit.spectra.readers import (
     jcamp,
     matlab,
     ocean,
+    omnic,
     opus,
+    perkinelmer,
     plain,
     procspec,
     spc,
@@ -29,6 +32,8 @@ from fabkit.spectra.readers.common import check_size
 
 _BINARY_READERS = (
     (matlab.SIGNATURE, matlab.read),
+    (omnic.SIGNATURE, omnic.read),
+    (perkinelmer.SIGNATURE, perkinelmer.read),
     (opus.SIGNATURE, opus.read),
     (avantes.SIGNATURE, avantes.read_binary),
     (spc.SIGNATURE, spc.read),
@@ -75,6 +80,7 @@ def parse_spectrum(file: InputFile) -> SpectrumFile:
 
 
 def _parse(file: InputFile) -> SpectrumFile:
+    refuse_foreign(file)
     for signature, read_binary in _BINARY_READERS:
         if signature.match(file.data):
             return read_binary(file)
@@ -82,13 +88,7 @@ def _parse(file: InputFile) -> SpectrumFile:
         if b"xl/workbook.xml" in file.data:
             return plain.read_tables("Excel workbook", read_tables(file), file.name)
         return procspec.read(file.name, unpack(file))
-    try:
-        text = decode_text(file)
-    except InputError:
-        raise InputError(
-            f"{file.name} is cut short, or is in a binary format that fabkit does not read. "
-            "Export it from the instrument's program as text, CSV or JCAMP-DX."
-        ) from None
+    text = decode_text(file)
     # Indents are dropped, so that no signature has to search through them.
     head = re.sub(r"(?m)^[ \t]+|(?<=\n)\n+", "", text[:_HEAD_CHARACTERS]).lstrip()
     read = next((read for pattern, read in _TEXT_READERS if pattern.search(head)), plain.read)

@@ -71,6 +71,12 @@ def ordinates(name: str, lines: Lines, count: float, commas: bool) -> Floats:
         items = pattern.findall(_DECIMAL_COMMA.sub(".", content) if commas else content)[1:]
         if not items:
             continue
+        if line == lines[-1][0] and len(items) == 1 and 0 < len(values) == count:
+            # A lone check may follow any last line. Some programs write a zero in its place.
+            (check,), _ = _expand(name, line, items, 1)
+            if check and not math.isclose(check, values[-1], abs_tol=1e-6):
+                raise damaged(name, f"line {line} does not repeat the value that ends the line before")
+            break
         found, next_checks = _expand(name, line, items, count + 1 - len(values))
         # After a line that ends in a difference, the next starts with the same point again, as a check.
         if ends_in_difference and math.isclose(found[0], values[-1], abs_tol=1e-6):

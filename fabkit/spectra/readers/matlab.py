@@ -22,7 +22,7 @@ from fabkit.spectra.readers.axes import is_ordered, names_axis
 from fabkit.spectra.readers.common import check_size, damaged, link_scans
 from fabkit.spectra.readers.matlab_parts import CheckedMatFile
 
-SIGNATURE = re.compile(rb"MATLAB \d\.\d MAT-file|\x89HDF\r\n")
+SIGNATURE = re.compile(rb"MATLAB \d\.\d MAT-file")
 _AXIS_NAME = re.compile(rf"x(?:_?data)?|freq.*|(?:{WAVELENGTH.pattern})\w*")
 _FEWEST_POINTS = 4
 _MOST_PAIRS = 500_000
@@ -52,7 +52,7 @@ def read(file: InputFile) -> SpectrumFile:
     found: list[tuple[Place, Floats, Floats, str, str]] = []
     for variable in variables:
         if variable not in axes:
-            columns = list(_columns(variable, axes, notes))
+            columns = list(_columns(file.name, variable, axes, notes))
             check_size(file.name, len(found) + len(columns), 0)
             found += columns
             if not columns:
@@ -142,7 +142,7 @@ def _axes(variables: list[_Variable]) -> list[_Variable]:
 
 
 def _columns(
-    variable: _Variable, axes: list[_Variable], notes: list[str]
+    name: str, variable: _Variable, axes: list[_Variable], notes: list[str]
 ) -> Iterator[tuple[Place, Floats, Floats, str, str]]:
     """A variable's spectra: where each is, its axis and values, and their labels."""
     values, place = variable.values, variable.place
@@ -170,7 +170,7 @@ def _columns(
             x, values = values[:, :1], values[:, 1:]
     if x is None or not values.size:
         return
-    check_size(".".join(place), values.shape[1], values.size)
+    check_size(name, values.shape[1], values.size)
     x_label = (
         x_label
         if axis_unit(x_label)

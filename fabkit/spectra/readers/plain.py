@@ -23,6 +23,7 @@ from fabkit.spectra.readers.axes import (
     is_ordered,
     names_axis,
     settled_axis,
+    settled_by_neighbours,
 )
 from fabkit.spectra.readers.common import check_size, link_scans, setting, stem
 
@@ -86,7 +87,7 @@ def _by_column(table: Table, axes: list[int], name: str, notes: list[str]) -> It
         heading = bare(column.heading)
         if place in axes:
             # Of axes that stand side by side, such as nm and eV, the first serves.
-            if place - 1 in axes:
+            if place - 1 in axes or place == len(table.columns) - 1:
                 check_twin_axes(table, axis, place)
             else:
                 axis = place
@@ -94,7 +95,8 @@ def _by_column(table: Table, axes: list[int], name: str, notes: list[str]) -> It
             keys.append(place)
         elif _holds_values(table, place, axis):
             samples[place] = axis
-            table = table.settled(place, *_usual_values(column.heading)) if column.doubt else table
+            is_count = column.doubt and quantity_in(column.heading) == "counts"
+            table = table.settled(place, 0, np.inf) if is_count else settled_by_neighbours(table, place)
     groups = _groups(table, keys)
     used = {*samples, *samples.values(), *(place for place in keys if len(set(table.text(place))) > 1)}
     for place in range(len(table.columns)):
@@ -138,11 +140,6 @@ def _holds_values(table: Table, place: int, axis: int) -> bool:
         return True
     filled = sum(bool(cell.strip()) for cell in column.cells)
     return 2 * filled > np.isfinite(table.columns[axis].values).sum()
-
-
-def _usual_values(heading: str) -> tuple[float, float]:
-    """Counts may run to thousands, and no ratio does."""
-    return 0, 1e7 if quantity_in(heading) == "counts" else 999.999
 
 
 def _labels(table: Table, x_heading: str, column: Column) -> tuple[str, str]:

@@ -47,9 +47,17 @@ def read(file: InputFile) -> SpectrumFile:
     try:
         header = _header(file.data)
         curves = _curves(file, header)
+        if not any(x.size for x, _ in curves):
+            raise ValueError("no points")
     except InputError:
         raise
     except (struct.error, ValueError, OverflowError):
+        # So few bytes mark an SPC file that other formats may start alike.
+        if not file.name.lower().endswith(".spc"):
+            raise InputError(
+                f"{file.name} is in a binary format that fabkit does not read, or is a damaged SPC file. "
+                "Export it as text or CSV."
+            ) from None
         raise damaged(file.name, "it does not hold the points that its SPC header announces") from None
     title = stem(file.name)
     spectra = [describe(title, x, y, header.x_label, header.y_label) for x, y in curves]

@@ -1,7 +1,10 @@
 import contextlib
+import gzip
+import io
 import random
 import struct
 import tracemalloc
+import zipfile
 
 import pytest
 
@@ -68,7 +71,7 @@ def test_mutated_files_raise_only_input_errors(form):
 
 @pytest.mark.filterwarnings("error")
 def test_mutated_real_files_raise_only_input_errors(samples):
-    for path in sorted((samples / "instruments").iterdir()):
+    for path in sorted([*(samples / "instruments").iterdir(), *(samples / "more").iterdir()]):
         survives(path.read_bytes(), path.name, 8)
 
 
@@ -104,6 +107,58 @@ def test_empty_and_foreign_files_are_refused(content):
         parse_spectrum(saved(content))
 
 
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b"%PDF-1.4\n0 2\n10 20\n", "PDF"),
+        (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "picture"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "Shimadzu"),
+        (b"L~S " + bytes(600), "JASCO"),
+        (b"\x1fVarian UV-VIS Spectrophotometer" + bytes(600), "Cary"),
+        (b"Spectral Exte File" + bytes(600), "OMNIC series"),
+        (b"PEPE4D constant interval".ljust(600, b"\0"), "PerkinElmer"),
+        (b"\x89HDF\r\n\x1a\n" + bytes(600), "HDF5"),
+        (gzip.compress(b"400,0.1\n500,0.2\n"), "archive"),
+        ('{"x": [400, 500], "y": [0.1, 0.2]}', "JSON"),
+        (random.Random(1).randbytes(2000), "binary format"),
+        (b"OK" + bytes(600), "binary format"),
+    ],
+    ids=range(12),
+)
+def test_a_whole_file_of_another_format_is_named_and_not_called_cut_short(content, name):
+    with pytest.raises(InputError, match=f"{name}.*does not read") as error:
+        parse_spectrum(saved(content))
+    assert "cut short" not in str(error.value)
+
+
+def altered_workbook(changes):
+    with zipfile.ZipFile(io.BytesIO(files.FORMATS["Excel workbook"])) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    for name, (old, new) in changes.items():
+        assert old in parts.setdefault(name, old)
+        parts[name] = parts[name].replace(old, new, 1)
+    return files.zipped(parts)
+
+
+SHEET = "xl/worksheets/sheet1.xml"
+STRINGS = (
+    b'<Override PartName="/xl/sharedStrings.xml" '
+    b'ContentType="application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"/></Types>'
+)
+
+
+def shared_text():
+    """Sixty kilobytes of rows that each show the same megabyte of text."""
+    start = b'<sst xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"><si><t>'
+    return altered_workbook(
+        {
+            SHEET: (b"</sheetData>", b'<row><c t="s"><v>0</v></c></row>' * 2000 + b"</sheetData>"),
+            "[Content_Types].xml": (b"</Types>", STRINGS),
+            "xl/sharedStrings.xml": (b"", start + b"1" * 1_000_000 + b"</t></si></sst>"),
+        }
+    )
+
+
 def understated(data):
     """A zip whose last member claims to be small."""
     place = data.rindex(b"PK\x01\x02") + 24
@@ -113,6 +168,17 @@ def understated(data):
 BOMBS = {
     "procspec": lambda: files.zipped({"ps_0.xml": bytes(30_000_000)}),
     "workbook": lambda: files.zipped({"xl/workbook.xml": bytes(30_000_000)}),
+    "shared text": shared_text,
+    "padded workbook": lambda: altered_workbook(
+        {
+            SHEET: (b"<row", b"<a/>" * 2_000_000 + b"<row"),
+            "padding": (b"", random.Random(0).randbytes(200_000)),
+        }
+    ),
+    "listed sheets": lambda: altered_workbook(
+        {"xl/workbook.xml": (b"<sheet ", b'<sheet name="a"/>' * 5000 + b"<sheet ")}
+    ),
+    "omnic points": lambda: files.omnic(files.X).replace(b"\3\0\0\0\6\0\0\0", b"\3\0\0\0\xff\xff\xff\x7f"),
     "understated": lambda: understated(files.zipped({"ps_0.xml": bytes(30_000_000)})),
     "entities": lambda: files.zipped({"ps_0.xml": '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'}),
     "jcamp repeats": lambda: files.jcamp("400As99999999999"),

@@ -33,6 +33,41 @@ def test_real_files_match_what_is_known_of_them(samples):
         assert [*one.x[[0, -1]], *one.y[[0, -1]]] == pytest.approx(ends, rel=1e-7), known["file"]
 
 
+def test_real_omnic_and_perkinelmer_binaries(samples):
+    for known in json.loads((samples / "more" / "expected.json").read_text()):
+        found = fabkit.read_spectrum(samples / "more" / known["file"])
+        (one,) = found.spectra
+        assert [found.format, one.x.size, one.x_unit] == [
+            known[key] for key in ("format", "points", "x_unit")
+        ]
+        ends = [known[key] for key in ("x_first", "x_last", "y_first", "y_last")]
+        assert ([*one.x[[0, -1]], *one.y[[0, -1]]], one.quantity) == (
+            pytest.approx(ends, rel=1e-7),
+            "absorbance",
+        )
+
+
+def test_an_omnic_group_and_what_is_no_spectrum():
+    found = parse_spectrum(saved(files.omnic(PERCENT, PERCENT / 2, y_code=16))).spectra
+    assert [(one.name, one.quantity, one.y[2]) for one in found] == [
+        ("wafer 1", "transmittance", 50),
+        ("wafer 2", "transmittance", 25),
+    ]
+    with pytest.raises(InputError, match="interferogram"):
+        first(files.omnic(PERCENT, x_code=2))
+    for kubelka_munk in (files.omnic(PERCENT, y_code=20), files.perkinelmer(y_label=b"KM")):
+        assert (first(kubelka_munk).quantity, first(kubelka_munk).y_unit) == ("unknown", "other")
+
+
+@pytest.mark.parametrize(
+    "table", ["400AJT\n500CJTF\n650F", "400AJT\n500CJU\n650@", "400 1 2 3 4 5 6\n650 6", "400ABCDEF\n650F"]
+)
+def test_a_jcamp_table_may_end_with_a_lone_check(table):
+    assert first(files.jcamp(table, factor="1")).y.tolist() == [1, 2, 3, 4, 5, 6]
+    with pytest.raises(InputError, match="does not repeat"):
+        first(files.jcamp(table[:-1] + ("7" if " " in table else "G"), factor="1"))
+
+
 def test_avasoft_binary_agrees_with_the_vendors_export(samples):
     names = "avantes_feather.RFL8", "avasoft8_feather.TXT"
     binary, export = (fabkit.read_spectrum(samples / "instruments" / name).spectra[0].y for name in names)
