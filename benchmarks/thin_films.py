@@ -1,6 +1,11 @@
-"""The thin-film solver and the reflector design, beside tmm-faster."""
+"""The thin-film solver and the reflector design, beside tmm-faster and beside fabkit's own plain kernel."""
 
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
+from statistics import median
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import tmm_faster
@@ -9,24 +14,133 @@ import fabkit
 from benchmarks.measuring import best_time, peak_memory_mb, table
 from fabkit.core.arrays import Floats
 from fabkit.core.files import shipped
+from fabkit.films.graded import Family
+from fabkit.models import Porous
+from fabkit.solvers.tmm import interpolated
+from fabkit.solvers.tmm.response import response
+from fabkit.solvers.tmm.structure import Layers, Stack
 
 LAYERS = 12_500
 WAVELENGTHS = np.linspace(580, 820, 2000)
+RUNS, DESIGN_RUNS = 5, 3
+
+_generator = np.random.default_rng(0)
 
 
-def _film(layers: int) -> tuple[Floats, Floats]:
-    index = np.random.default_rng(0).uniform(1.14, 1.22, layers)
-    return index, 20 / index
+def _film(
+    low: float = 1.14, high: float = 1.22, optical_nm: float = 20, layers: int = LAYERS
+) -> tuple[Floats, Floats]:
+    """New indices and thicknesses on each call."""
+    index = _generator.uniform(low, high, layers)
+    return index, optical_nm / index
 
 
-def _race(index: np.ndarray, thickness: Floats) -> tuple[float, float, float]:
-    """Our time, the peer's, and the largest difference in R. The peer's input is laid out beforehand."""
+def _dispersive_film() -> tuple[np.ndarray, Floats]:
+    index, thickness = _film()
+    return index[:, None] + (5 + 0.02j) / WAVELENGTHS, thickness
+
+
+def _plain_kernel() -> AbstractContextManager[Any]:
+    return mock.patch.object(interpolated, "LEAST_CROSSINGS", np.inf)
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    answers = []
+    return best_time(lambda: answers.append(function(*arguments)), 1), answers[0]
+
+
+def _ratio(slow: Sequence[float], quick: Sequence[float]) -> str:
+    """The median of the runs' ratios, and their range."""
+    ratios = np.divide(slow, quick)
+    middle, least, most = (
+        f"{ratio:,.{int(ratio < 10)}f}" for ratio in (np.median(ratios), ratios.min(), ratios.max())
+    )
+    return f"{middle}× ({least}–{most})"
+
+
+def _beside_peer(film: Callable[[], tuple[np.ndarray, Floats]], calls: int) -> list[str]:
+    """A run is the median of some calls of ours, and one of the peer, whose input is laid out beforehand."""
+    fabkit.reflectance(*film(), WAVELENGTHS)
     media = np.ones((len(WAVELENGTHS), LAYERS + 2), complex)
-    media[:, 1:-1] = index.T
-    peer = partial(tmm_faster.calc_coherent, media, np.r_[np.inf, thickness, np.inf], [0.0], WAVELENGTHS)
-    ours = partial(fabkit.reflectance, index, thickness, WAVELENGTHS)
-    difference = np.abs(ours() - peer()["R_s"].ravel()).max()
-    return best_time(ours, 9), best_time(peer, 2), difference
+    ours, peers, difference = [], [], 0.0
+    for _ in range(RUNS):
+        times = []
+        for _ in range(calls):
+            index, thickness = film()
+            seconds, reflected = _timed(fabkit.reflectance, index, thickness, WAVELENGTHS)
+            times.append(seconds)
+        media[:, 1:-1] = index.T
+        seconds, found = _timed(
+            tmm_faster.calc_coherent, media, np.r_[np.inf, thickness, np.inf], [0.0], WAVELENGTHS
+        )
+        ours.append(median(times))
+        peers.append(seconds)
+        difference = max(difference, np.abs(reflected - found["R_s"].ravel()).max())
+    return [
+        f"{1000 * median(ours):.1f} ms",
+        f"{median(peers):.2f} s",
+        _ratio(peers, ours),
+        f"{difference:.0e}",
+    ]
+
+
+def _beside_plain(layers: Callable[[], Layers], angle_deg: float = 0.0, polarization: str = "s") -> list[str]:
+    blocks, plain, in_r, in_t = [], [], 0.0, 0.0
+    for _ in range(1 + RUNS):
+        solve = partial(response, Stack((layers(),)), WAVELENGTHS, angle_deg, polarization)
+        quick_s, quick = _timed(solve)
+        with _plain_kernel():
+            slow_s, slow = _timed(solve)
+        blocks.append(quick_s)
+        plain.append(slow_s)
+        seen = slow.T > 1e-290
+        in_r = max(in_r, np.abs(quick.r - slow.r).max())
+        in_t = max(in_t, np.abs(quick.T[seen] / slow.T[seen] - 1).max(initial=0))
+    times = (f"{1000 * median(seconds[1:]):.1f} ms" for seconds in (blocks, plain))
+    return [
+        *times,
+        _ratio(plain[1:], blocks[1:]),
+        *(f"{error:.0e}" if error else "0" for error in (in_r, in_t)),
+    ]
+
+
+def _kinds_of_film() -> list[list[str]]:
+    grade = Family(700, Porous(porosity=0.8, mixing="bruggeman")).grade(1.14, 1.22, WAVELENGTHS)
+    assert grade
+
+    def with_index(change: Callable[[Floats], Any]) -> Layers:
+        index, thickness = _film()
+        return Layers(change(index), thickness)
+
+    def mirror(contrast: float) -> Layers:
+        index = np.resize([1.45, 1.45 + contrast], LAYERS) + _generator.uniform(0, 0.01)
+        return Layers(index, 175 / index)
+
+    return [
+        ["As above", *_beside_plain(lambda: Layers(*_film()))],
+        ["The same in p light at 55°", *_beside_plain(lambda: Layers(*_film()), 55, "p")],
+        ["The same with k = 0.0001", *_beside_plain(lambda: with_index(lambda n: n + 1e-4j))],
+        ["The same in porous silicon, after a first call", *_beside_plain(lambda: with_index(grade.blend))],
+        ["Indices from 1 to 3.5", *_beside_plain(lambda: Layers(*_film(1, 3.5)))],
+        ["Optical paths of 1 µm", *_beside_plain(lambda: Layers(*_film(optical_nm=1000)))],
+        ["Quarter waves of 1.45 and 1.5", *_beside_plain(partial(mirror, 0.05))],
+        ["Quarter waves of 1.45 and 2.3", *_beside_plain(partial(mirror, 0.85))],
+    ]
+
+
+def _parabola() -> str:
+    path = shipped("examples") / "parabola.toml"
+    blocks, plain = [], []
+    for _ in range(DESIGN_RUNS):
+        seconds, design = _timed(fabkit.solve, path)
+        blocks.append(seconds)
+        with _plain_kernel():
+            seconds, plain_design = _timed(fabkit.solve, path)
+        plain.append(seconds)
+    memory = peak_memory_mb(f"import fabkit; fabkit.solve({str(path)!r})")
+    return f"""The refined `parabola` example ({LAYERS:,} layers, RMS {design.rms:.4f}) takes
+{median(blocks):.1f} s, and peaks at {memory:.0f} MB. With the plain kernel it takes {median(plain):.1f} s
+(RMS {plain_design.rms:.4f}): a ratio of {_ratio(plain, blocks)} over {DESIGN_RUNS} runs."""
 
 
 def _design_seconds(layer_optical_nm: float) -> float:
@@ -36,37 +150,38 @@ def _design_seconds(layer_optical_nm: float) -> float:
     return best_time(lambda: fabkit.solve({"kind": "reflector", "target": target, "profile": profile}), 2)
 
 
+def _spectrum_seconds(layers: int) -> float:
+    return median(_timed(fabkit.reflectance, *_film(layers=layers), WAVELENGTHS)[0] for _ in range(15))
+
+
 def section() -> str:
-    index, thickness = _film(LAYERS)
-    races = {
-        "Real index for each layer": _race(index, thickness),
-        "Complex index for each layer and wavelength": _race(
-            index[:, None] + (5 + 0.02j) / WAVELENGTHS, thickness
-        ),
-    }
-    rows = [
-        [name, f"{ours * 1000:.0f} ms", f"{peer:.2f} s", f"{peer / ours:.0f}×", f"{difference:.0e}"]
-        for name, (ours, peer, difference) in races.items()
+    races = [
+        ["Real index for each layer", *_beside_peer(_film, calls=25)],
+        ["Complex index for each layer and wavelength", *_beside_peer(_dispersive_film, calls=3)],
     ]
-    ours, peer, _ = races["Real index for each layer"]
-    longer = best_time(partial(fabkit.reflectance, *_film(10 * LAYERS), WAVELENGTHS), 9)
+    kinds = table(
+        ["Film", "Blocks", "Plain kernel", "Ratio", "Difference in r", "In T, relative"], _kinds_of_film()
+    )
+    longer = _spectrum_seconds(10 * LAYERS) / _spectrum_seconds(LAYERS)
     finer = _design_seconds(2) / _design_seconds(20)
-    parabola = shipped("examples") / "parabola.toml"
-    rms = fabkit.solve(parabola).rms
-    design = best_time(partial(fabkit.solve, parabola), 1)
-    memory = peak_memory_mb(f"import fabkit; fabkit.solve({str(parabola)!r})")
     return f"""
 ## Thin films
 
-`fabkit.reflectance` on {LAYERS:,} layers and {len(WAVELENGTHS):,} wavelengths at normal incidence, input
-checks included; the best of several calls. tmm-faster always returns both polarisations and T as well.
+`fabkit.reflectance` on {LAYERS:,} layers and {len(WAVELENGTHS):,} wavelengths from 580 to 820 nm at normal
+incidence, input checks included. Each call has new layers, with random indices from 1.14 to 1.22 and optical
+paths of 20 nm. A ratio is the median of {RUNS} runs, with their range. tmm-faster always computes the other
+polarisation and T as well.
 
-{table(["Indices", "fabkit", "tmm-faster", "Ratio", "Largest difference in R"], rows)}
+{table(["Indices", "fabkit", "tmm-faster", "Ratio", "Largest difference in R"], races)}
 
-The refined `parabola` example ({LAYERS:,} layers, RMS {rms:.4f}) takes {design:.1f} s, or
-{design / peer:.1f} such tmm-faster calls, and peaks at {memory:.0f} MB.
+The first ratio comes from [interpolated blocks](physics.md#long-films), which gain most on thin layers of low
+contrast. Here they are beside fabkit's own plain kernel, on films of the same size:
 
-Ten times the layers costs {longer / ours:.1f} times the time in `fabkit.reflectance`, and {finer:.1f}
+{kinds}
+
+{_parabola()}
+
+Ten times the layers costs {longer:.1f} times the time in `fabkit.reflectance`, and {finer:.1f}
 times in 50 steps of the triangle's design at the same depth. Ten times the *depth* has ten times the
-fringes as well, so each step of its design costs a hundred times as much.
+fringes as well, so each step of its design costs up to a hundred times as much.
 """
