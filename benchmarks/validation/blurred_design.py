@@ -29,7 +29,7 @@ def _figures(
             "kind": "reflector",
             "substrate": substrate,
             "target": TRIANGLE | light,
-            "profile": {"optical_thickness_um": 50, "iterations": 100},
+            "profile": {"optical_thickness_um": 50},
             "etch": {"process": load_process(name).replace(blur_nm=blur_nm), **etch},
         }
     )
@@ -45,7 +45,7 @@ def section() -> str:
     return f"""
 ## Designs under a blurred etch front
 
-The published triangle is designed in 50 µm of optical path and 100 iterations, once with
+The published triangle is designed in 50 µm of optical path, once with
 `blur_nm = {BLUR_NM}` in its process and once without. Each `profile.csv` is then put on a grid of
 {GRID_NM} nm, convolved with a Gaussian of {BLUR_NM} nm, and solved by Airy's recursion, in code that
 shares only silicon's table with fabkit. The figures are RMS errors in R against the target.

@@ -55,7 +55,7 @@ def face_reflectance(
 def _miss(problem: ReflectorProblem, score: TargetScore, leeway: float) -> str | None:
     target = score.target
     name = "its target" if len(problem.targets) == 1 else f"{target.key} ({target})"
-    if score.rms > leeway * (_MISSED_ANTIREFLECTION if target.is_antireflection else _MISSED_RMS):
+    if score.rms > leeway * (_MISSED_ANTIREFLECTION if problem.is_antireflection else _MISSED_RMS):
         return f"{name} by RMS {score.rms:.3f}"
     centres = np.array([centre for centre, _ in target.lines])
     found, wanted = np.interp(centres, score.wavelength_nm, score.found), target.at(centres)

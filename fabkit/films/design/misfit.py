@@ -61,7 +61,7 @@ class ErrorTerm:
             ambient=self.ambient,
             substrate=self.substrate,
             angle_deg=self.light.angle_deg,
-            polarization=self.light.polarization if self.light.angle_deg else "s",
+            polarization=self.light.polarization,
         )
         return float(weight @ error(found, slice(None)) ** 2), by_index, by_thickness
 

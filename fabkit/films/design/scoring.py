@@ -69,6 +69,7 @@ def brightest(
 def _power(
     spec: ReflectorSpec, film: GradedFilm, wavelength_nm: Floats, light: Illumination, quantity: str
 ) -> Floats:
-    polarization = light.polarization if light.angle_deg else "s"
-    solved = film_response(spec, lambda w: [film.layers(w)], wavelength_nm, light.angle_deg, polarization)
+    solved = film_response(
+        spec, lambda w: [film.layers(w)], wavelength_nm, light.angle_deg, light.polarization
+    )
     return np.asarray((solved.R if quantity == "R" else solved.T)[0])
