@@ -1,5 +1,6 @@
 """What a column of numbers is, from its heading where that says, and otherwise from its values."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -116,7 +117,8 @@ def is_uncertainty(label: str) -> bool:
 def level(y: Floats) -> float:
     """How high a spectrum lies, leaving out its ends, where a detector gives only noise."""
     middle = _middle(y)
-    return float(np.quantile(middle, 0.9, method="higher")) if middle.size else 0.0
+    rank = math.ceil(0.9 * (middle.size - 1))
+    return float(np.partition(middle, rank)[rank]) if middle.size else 0.0
 
 
 def y_unit_of(y: Floats) -> tuple[YUnit, str]:

@@ -95,7 +95,7 @@ def fit_terms(
             step = float(np.sqrt((solution[middle:end] @ basis[:of_order]) ** 2 @ weight / weight.sum()))
             orders[term, :of_order] += solution[middle:end] / max(1, step / 0.1)
             largest = max(largest, step)
-        if largest < 1e-3:
+        if largest < 3e-3:
             break
     has_strayed = np.any(np.abs(orders[:, 1] - counts) > 1.5 + 0.05 * counts) or orders[:, 1].min() < 2
     contrasts = envelopes @ weight / weight.sum()

@@ -14,9 +14,10 @@ FEWEST_FRINGES = 2.4
 MOST_UNKNOWNS = 6
 """Of an interference order, or of an envelope."""
 
-_FEWEST_BINS, _MOST_BINS = 512, 16_384
+_FEWEST_BINS, _MOST_BINS = 256, 16_384
 _OSCILLATOR_NM = 310.0  # silicon's index is nearly that of one oscillator at 4 eV
 _MOST_DEGREE = 24
+_LAMP_WAVES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +94,11 @@ class WavenumberGrid:
 
 
 def grid_for(range_nm: tuple[float, float], wavelength_nm: Floats, values: Floats) -> WavenumberGrid:
-    """A grid with room for this spectrum's fringes and their overtones, and for a film that grows."""
-    fine = WavenumberGrid(range_nm, min(2 * len(values), _MOST_BINS))
-    if fine.size <= _FEWEST_BINS:
-        return WavenumberGrid(range_nm, _FEWEST_BINS)
+    """A grid with room for this spectrum's fringes and their overtones."""
+    fine = WavenumberGrid(range_nm, int(np.clip(2 * len(values), _FEWEST_BINS, _MOST_BINS)))
     ripple, weight = fine.ripple(fine.binned(wavelength_nm, values), lamp_degree(FEWEST_FRINGES))
-    amplitude = np.abs(fft.rfft(ripple * weight))[_MOST_DEGREE // 3 : fine.size // 4]
-    strong = np.flatnonzero(amplitude > max(0.3 * amplitude.max(), 6 * np.median(amplitude)))
+    amplitude = np.abs(fft.rfft(ripple * weight))[_LAMP_WAVES : fine.size // 4]
+    strong = _LAMP_WAVES + np.flatnonzero(amplitude > max(0.3 * amplitude.max(), 6 * np.median(amplitude)))
     return WavenumberGrid(range_nm, fft.next_fast_len(max(_FEWEST_BINS, 6 * int(strong.max(initial=0)))))
 
 

@@ -7,6 +7,7 @@ centroid of the part beyond half height, which uses every point there and assume
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import hypot, log
 
 import numpy as np
 from scipy import ndimage, signal
@@ -33,9 +34,7 @@ class _Line:
     """Its prominence, over the spectrum's mean level."""
 
     def unlikeness(self, other: "_Line") -> float:
-        return float(
-            np.hypot(np.log(self.height / other.height), 1.3 * np.log(self.width_nm / other.width_nm))
-        )
+        return hypot(log(self.height / other.height), 1.3 * log(self.width_nm / other.width_nm))
 
 
 class LineFollower:

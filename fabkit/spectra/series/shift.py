@@ -68,10 +68,7 @@ class FringeFollower:
                 f"Check the file, or give a {option('range_nm')} that all the spectra cover."
             )
             return Reading(status="range-differs", note=note)
-        terms: list[Fringes] | None = self._terms
-        if not is_first:
-            terms = follow_fringes(grid, wavelength_nm, values, self._terms)
-        terms = terms or find_fringes(grid, wavelength_nm, values)
+        terms = self._terms if is_first else self._followed(grid, wavelength_nm, values)
         return self._reading(terms) if terms else _NO_FRINGES
 
     def notices(self) -> Iterator[Notice]:
@@ -116,6 +113,15 @@ class FringeFollower:
         self._counters = {label: OrderCounter(self._grid, one) for label, one in roles.items()}
         self._counts = {label: one.count for label, one in roles.items()}
         return self._grid
+
+    def _followed(self, grid: WavenumberGrid, wavelength_nm: Floats, values: Floats) -> list[Fringes]:
+        """The last terms, refitted; or else those found afresh, on a finer grid if the film has grown."""
+        has_room = self._terms and 5 * max(one.count for one in self._terms) < grid.size
+        if has_room and (terms := follow_fringes(grid, wavelength_nm, values, self._terms)):
+            return terms
+        if (finer := grid_for(grid.range_nm, wavelength_nm, values)).size > grid.size:
+            grid, self._grid, self._terms = finer, finer, []
+        return find_fringes(grid, wavelength_nm, values)
 
     def _reading(self, terms: list[Fringes]) -> Reading:
         columns, doubts, before = {}, [], list(self._counts.values())

@@ -77,6 +77,11 @@ def test_a_film_that_grows_in_noise_slips_no_fringe():
     assert column(readings) == pytest.approx(paths_nm - 6000, abs=40)
 
 
+def test_a_film_may_outgrow_the_first_spectrum_s_grid():
+    paths_nm = np.array([6000, 55_000, 56_500, 200_000])
+    assert column(follow(map(cosine, paths_nm))[1], "fringe_2nl_nm") == pytest.approx(paths_nm, rel=1e-3)
+
+
 def test_a_double_layer_gives_each_layer_and_the_whole():
     follower, readings = follow(counts(GRID_NM, [1.0, 1.33, 1.335], DOUBLE))
     assert [notice.code for notice in follower.notices()] == ["double-layer"]
