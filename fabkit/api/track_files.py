@@ -6,11 +6,13 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath, PureWindowsPath
+from typing import Literal
 
 from fabkit.api.arguments import FilePath, is_pattern
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_table
+from fabkit.core.tables.numbers import is_number
 from fabkit.core.tables.table import bare
 from fabkit.report.folder import owned_files
 from fabkit.spectra.readers.axes import names_axis
@@ -144,11 +146,13 @@ def sorted_out(paths: Sequence[Path], scans: Collection[Path]) -> tuple[list[Pat
     for path in paths:
         if path.name in used and used[path.name] == path.resolve():
             continue
-        roles = _roles(path)
-        if (path in ours and len(paths) > 1) or "status" in roles:
+        content = _content(path)
+        if (path in ours and len(paths) > 1) or content == "results":
             others.append(path)
         else:
-            (tables if "name" in roles and {"y", "time"} & roles else spectra).append(path)
+            (tables if content == "sites" else spectra).append(path)
+    if len(tables) > 2 and not spectra:  # such a row of headings stands above every spectrum
+        return tables, [], others
     return spectra, tables, others
 
 
@@ -159,21 +163,23 @@ def _written(folder: Path) -> set[str]:
         return set()
 
 
-def _roles(path: Path) -> set[str]:
-    """Those of the first row of headings that has a column of names, and no wavelengths."""
+def _content(path: Path) -> Literal["sites", "results", "other"]:
+    """Going by its headings: a table of positions or times, an earlier series.csv, or perhaps a spectrum."""
     try:
         with path.open("rb") as stream:
             head = stream.read(HEAD_BYTES)
         file = read_input(path) if head.startswith(b"PK") else InputFile(path, head)
     except (OSError, InputError):
-        return set()
-    for row in first_rows(head_of(file)):
-        roles = {role_of(cell) or cell for cell in row} if 1 < len(row) <= 30 else set()
-        if "name" in roles and not any(
-            names_axis(cell) and "status" not in roles and not role_of(cell) for cell in row
-        ):
-            return roles if sum(cell[:1].isdigit() for cell in row) < 3 else set()
-    return set()
+        return "other"
+    rows = first_rows(head_of(file))
+    for row in rows:
+        roles = {role_of(cell) or cell for cell in row} if sum(map(is_number, row)) < 2 else set()
+        if {"name", "status", "note"} <= roles:
+            return "results"
+        if "name" in roles and {"y", "time"} & roles:
+            is_spectrum = any(names_axis(cell) and not role_of(cell) for other in rows for cell in other)
+            return "other" if is_spectrum else "sites"
+    return "other"
 
 
 def is_stray(path: Path, suffixes: Collection[str]) -> bool:

@@ -20,6 +20,7 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.options import option
 from fabkit.core.progress import progress
+from fabkit.spectra.prepare import prepare
 from fabkit.spectra.series.frames import Frame, frames_in, labelled_frames
 from fabkit.spectra.series.labels import Label, head_of
 from fabkit.spectra.series.layout import SeriesReader
@@ -102,10 +103,13 @@ class OpenSeries:
                     name, base = source.name, source._under(self.conditions)
                 else:
                     name, base = names[source], self.conditions
+                is_suspect = isinstance(source, Path) and len(self.sources) > 1 and is_stray(source, kinds)
                 try:
                     frames = _frames(source, base, reader)
+                    for frame in frames[:is_suspect]:  # a log of temperatures reads as a curve, too
+                        prepare(frame.file, base._holding(frame.file)._choices, any_scale=True)
                 except InputError as error:
-                    if isinstance(source, Path) and len(self.sources) > 1 and is_stray(source, kinds):
+                    if is_suspect and isinstance(source, Path):
                         self.strays.append(source)
                     else:
                         yield Label(name), error

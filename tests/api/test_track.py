@@ -84,6 +84,7 @@ def test_a_bad_file_is_a_row_and_stray_files_are_none(cli):
         "notes.txt": "Rinsed at 3.",
         "plot.png": "\0" * 99,
         "dark.txt": text(0),
+        "pump.csv": "time_s,flow\n0,1\n5,2\n9,2\n",
         ".x": "",
     }
     write(["s2.txt", "=s5.txt", *strays], [text(0)[:500] + "\n502 oops\n" + text(0), "", *strays.values()])
@@ -105,6 +106,7 @@ TIMED = list(zip(("0", "30", "90"), SPECTRA, strict=True))
 CLOCKS = ["16:23:50", "16:24:20", "16:25:20"]
 ONE_FILE = {
     "headings": table(["wavelength_nm", "0 s", "t = 30 s", "1.5 min"], *zip(GRID_NM, *SPECTRA, strict=True)),
+    "times in a row": table(["Time (min)", "0", "0.5", "1.5"], *zip(GRID_NM, *SPECTRA, strict=True)),
     "rows": table(["time_s", *GRID_NM], *([time, *values] for time, values in TIMED)),
     "rows of clocks": table(
         ["Time", *GRID_NM], *([clock, *y] for clock, y in zip(CLOCKS, SPECTRA, strict=True)), separator=";"

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.numbers import is_number, parse_column
@@ -18,7 +19,7 @@ from fabkit.spectra.readers.axes import is_ordered, names_axis
 from fabkit.spectra.readers.common import check_size
 from fabkit.spectra.selection import select
 from fabkit.spectra.series.labels import Label, first_rows, label_columns, labels_of, role_of
-from fabkit.spectra.series.times import header_moment, moment_in
+from fabkit.spectra.series.times import Moment, header_moment, moment_in, moment_under, time_unit
 
 _FEWEST_POINTS = 10
 _SCAN = re.compile(
@@ -64,28 +65,37 @@ def frames_in(file: SpectrumFile, choices: Choices, head: str = "") -> list[Fram
 def labelled_frames(file: InputFile, head: str, choices: Choices) -> list[Frame] | None:
     """The spectra of a table with columns of times or positions; None for any other file.
 
-    It has a row for each spectrum under a row of wavelengths, or else a row for each point.
+    It has a column for each time, a row for each spectrum, or a row for each point.
     """
     if ocean.SIGNATURE.search(head) or not any(len(row) > 2 and _may_label(row) for row in first_rows(head)):
         return None
-    table = read_table(file)
-    found = list(_by_row(table)) or list(_by_point(table))
-    return [
-        Frame(
-            label,
-            SpectrumFile(
-                "plain table", [select(file.name, curves, choices)[0]], table.notes, True, file.name
-            ),
-        )
-        for label, curves in found
-    ] or None
+    try:
+        table = read_table(file)
+    except InputError:
+        return None
+    frames = []
+    for label, curves in list(_by_column(table)) or list(_by_row(table)) or list(_by_point(table)):
+        curve, chosen = select(file.name, curves, choices)
+        notes = (*table.notes, chosen) if chosen else table.notes
+        frames.append(Frame(label, SpectrumFile("plain table", [curve], notes, True, file.name)))
+    return frames or None
 
 
 def _may_label(row: Sequence[str]) -> bool:
     if len(row) > _FEWEST_POINTS and not row[0] and is_number(row[1]):
         return True
-    is_spectral = any(map(names_axis, row[:8])) or sum(map(is_number, row)) >= _FEWEST_POINTS
+    is_spectral = any(map(names_axis, row[:8])) or sum(map(is_number, row)) >= 2
     return is_spectral and any(map(role_of, row[:8]))
+
+
+def _by_column(table: Table) -> Iterator[tuple[Label, list[Curve]]]:
+    """Under a row such as "Time (s),0,30,60", which no wavelength could begin."""
+    corner, *times = table.headings
+    moments = [moment_under(corner, time) for time in times] if time_unit(corner) else []
+    if moments and all(moments) and moments[0] == Moment(0):
+        for place, (time, moment) in enumerate(zip(times, moments, strict=True), 1):
+            name, y = f"{time} {time_unit(corner)}", table.numbers(place, blanks=True)
+            yield Label(name, moment), [describe(name, table.numbers(0), y, "", "", hint=table.name)]
 
 
 def _by_row(table: Table) -> Iterator[tuple[Label, list[Curve]]]:
@@ -101,13 +111,10 @@ def _by_row(table: Table) -> Iterator[tuple[Label, list[Curve]]]:
         return
     check_size(table.name, len(table), len(table) * len(places))
     rows = np.array([table.numbers(place, blanks=True) for place in places]).T
-    labels = labels_of(table)
-    for row in range(not is_headed, len(table)):
-        label = (
-            labels[row] if is_headed else Label(name := table.columns[0].cells[row].strip(), moment_in(name))
-        )
-        x_label = f"({axis.unit})" * bool(axis.unit)
-        yield label, [describe(label.name, axis.values, rows[row], x_label, "", hint=table.name)]
+    labels = labels_of(table) if is_headed else [Label(name, moment_in(name)) for name in table.text(0)]
+    x_label = f"({axis.unit})" * bool(axis.unit)
+    for label, y in list(zip(labels, rows, strict=True))[not is_headed :]:
+        yield label, [describe(label.name, axis.values, y, x_label, "", hint=table.name)]
 
 
 def _by_point(table: Table) -> Iterator[tuple[Label, list[Curve]]]:
