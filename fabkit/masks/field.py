@@ -8,6 +8,7 @@ from itertools import pairwise, product
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
+from fabkit.core.progress import tracked
 from fabkit.geometry.planar import Box, moved, straightened, united
 from fabkit.masks.lattice import Rows
 
@@ -146,7 +147,7 @@ def placed(
 ) -> tuple[Placement, ...]:
     return tuple(
         Placement(key, (x, row * lattice.height), columns, repeats)
-        for row, repeats in groups
+        for row, repeats in tracked("Rows", groups)
         for key, x, columns in runs(row)
     )
 

@@ -9,6 +9,8 @@ import fabkit
 from fabkit import InputError, Measurement
 from fabkit.core.files import shipped
 
+pytestmark = pytest.mark.usefixtures("few_renders")
+
 BEAM = tomllib.loads((shipped("examples") / "hole-beam.toml").read_text("utf-8"))
 FREE_THICKNESS = {"value": 150, "min": 130, "max": 170}
 
@@ -195,10 +197,9 @@ def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
     assert {"parameters-indistinct", "effective-edge-error"} <= {one["code"] for one in result["warnings"]}
 
 
-def test_a_cavitys_peak_and_a_waveguides_cutoff_are_matched(monkeypatch):
-    """The chip's holes are 6 nm smaller across than drawn. In 2D and near the cutoff, for speed."""
-    for module in ("solvers.slab.defects.waveguide", "crystals.defects.solve"):
-        monkeypatch.setattr(f"fabkit.{module}.K_POINTS", np.array([0.45, 0.475, 0.5]))
+@pytest.mark.usefixtures("near_cutoff")
+def test_a_cavitys_peak_and_a_waveguides_cutoff_are_matched():
+    """The chip's holes are 6 nm smaller across than drawn. In 2D, which is quick."""
 
     def crystal(radius_nm):
         return {

@@ -13,8 +13,8 @@ import tomli_w
 from fabkit.api.load import load
 from fabkit.spec.base import sample_values
 from tests.product.browser import CHROMIUM, inspect
+from tests.quick import ROUGH
 
-ROUGH = 0.02
 NAME = '</script><script>console.log("ran")</script> $x^$ {{7*7}} é'
 
 # One of each kind, and each large addition to a kind.
@@ -44,6 +44,8 @@ def shorten(path, **keys):
         data.setdefault("bands", {})["accuracy"] = ROUGH
         if spec.slab:
             data["bands"]["points_per_segment"] = 3
+    if spec.kind == "lattice" and spec.spectrum and len(angles := sample_values(spec.spectrum.angle_deg)) > 5:
+        data["spectrum"]["angle_deg"] = angles[:: len(angles) // 4].tolist()
     path.write_text(tomli_w.dumps(data | keys), "utf-8")
 
 

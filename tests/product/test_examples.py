@@ -11,11 +11,11 @@ EXAMPLES = sorted(path.stem for path in shipped("examples").glob("*.toml"))
 
 needs_browser = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 
-# The manual's commands and the tests of devices run these already.
+# The manual's commands and the tests of devices and searches run these already.
 PAGES = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
 COMMANDS = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", PAGES))
 RUN_ELSEWHERE = {name for name in EXAMPLES if f"\nfabkit run {name}.toml" in COMMANDS}
-RUN_ELSEWHERE |= {"l3-cavity", "l3-shift-sweep"}
+RUN_ELSEWHERE |= {"l3-cavity", "l3-shift-sweep", "pixel-membrane"}
 
 
 def test_the_browsed_examples_exist():

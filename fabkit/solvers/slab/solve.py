@@ -93,7 +93,7 @@ def solve_slab(
     layout, modes = layout_of(cell, film, periodicity), modes_needed(count, film)
     sectors: Sequence[Polarization | None] = polarizations if film.symmetric else [None]
     surveys = {}
-    with single_blas_thread(), progress("Slab modes", 2 * len(sectors)) as update:
+    with single_blas_thread(), progress("Slab modes", 2 * len(sectors), may_end_early=True) as update:
         for index, sector in enumerate(sectors):
             solution = converge_slab(
                 layout, sector, modes, (1 - _REDUCED_SHARE) * accuracy, _from(update, 2 * index)

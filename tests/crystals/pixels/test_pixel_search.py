@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 import fabkit
 from fabkit.api.load import parse
+from fabkit.core.files import shipped
 from fabkit.core.parallel import Pool
 from fabkit.crystals.pixels import pixel_search
 from fabkit.crystals.pixels.problem import Candidate, pixel_text
@@ -19,6 +21,8 @@ from fabkit.masks.mask import check_layout, lithography_of
 from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
 from tests.crystals.pixels.zone_check import element_gap, relative_width
+
+pytestmark = pytest.mark.usefixtures("few_renders")
 
 SEARCH = {"kind": "pixel-search", "lattice": "triangular", "epsilon": 11.56, "size": 10, "seed": 1}
 QUICK = {**SEARCH, "size": 8, "gap": "TM", "below_band": 2, "budget": {"evaluations": 150}}
@@ -59,17 +63,13 @@ def test_a_short_search_finds_a_gap_that_finite_elements_confirm(tmp_path, cli):
     assert {"winner.png", "history.png", "history.csv", "bands.csv"} <= set(result["files"])
 
 
+@pytest.mark.usefixtures("rough_winner")
 def test_a_membrane_stays_in_one_piece_and_its_mask_passes(tmp_path):
-    (tmp_path / "fab.toml").write_text(tomli_w.dumps(RULES))
-    mask = {
-        "wavelength_nm": 1550,
-        "gap": "TE",
-        "width_um": 6,
-        "draw": "air",
-        "rules": str(tmp_path / "fab.toml"),
-    }
-    keys = {"size": 12, "below_band": 2, "slab": {"thickness_nm": 220}, "budget": {"evaluations": 150}}
-    result = fabkit.run({**SEARCH, **keys, "mask": mask}, tmp_path / "out", workers=1)
+    example = tomllib.loads((shipped("examples") / "pixel-membrane.toml").read_text("utf-8"))
+    (tmp_path / "fab.toml").write_text(tomli_w.dumps(example["mask"]["rules"]))
+    mask = example["mask"] | {"width_um": 6, "rules": str(tmp_path / "fab.toml")}
+    keys = {"size": 12, "below_band": 2, "budget": {"evaluations": 150}, "mask": mask}
+    result = fabkit.run(example | keys, tmp_path / "out", workers=1)
     assert (result.status, result.mask.violations) == ("ok", [])
     assert "mask.gds" in result.files
     assert result.gaps.TE[0].from_nm < 1400 < 1750 < result.gaps.TE[0].to_nm
@@ -105,6 +105,7 @@ def test_the_published_method_sets_its_claim_beside_the_converged_gap():
     assert ("gap-overstated" in codes(result)) == (claim.claimed > claim.converged + 0.007)
 
 
+@pytest.mark.usefixtures("rough_winner")
 def test_without_a_gap_there_is_a_report_but_no_mask(tmp_path):
     mask = {"wavelength_nm": 1550, "gap": "complete", "draw": "air", "rules": RULES}
     spec = {**SEARCH, "epsilon": 1.2, "below_band": 2, "mask": mask, "budget": {"evaluations": 1}}
@@ -114,6 +115,7 @@ def test_without_a_gap_there_is_a_report_but_no_mask(tmp_path):
     assert "report.html" in result.files and "mask.gds" not in result.files
 
 
+@pytest.mark.usefixtures("rough_winner")
 def test_a_budget_in_minutes_ends_the_search():
     result = fabkit.solve({**QUICK, "budget": {"minutes": 1e-6}}, workers=1)
     assert result.search.evaluations < 1000
@@ -193,6 +195,7 @@ def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
     assert has_image(winner.solid, shifted) or has_image(winner.solid.T, shifted)
 
 
+@pytest.mark.usefixtures("rough_winner")
 def test_rules_far_coarser_than_the_best_grey_cell_still_leave_a_gap():
     rules = {"min_width_nm": 130, "min_space_nm": 130}
     mask = {"wavelength_nm": 1550, "gap": "TE", "width_um": 6, "draw": "air", "rules": rules}

@@ -1,1 +1,0 @@
-from tests.solvers.threads import one_blas_thread  # noqa: F401
