@@ -3,6 +3,7 @@ from benchmarks.pages import rewrite
 TOPICS = (
     "sinusoid_sum",
     "blurred_design",
+    "raw_counts",
     "omni_filter",
     "triangular_holes",
     "symmetry_blocks",

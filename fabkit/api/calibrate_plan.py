@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fabkit.api.arguments import check_area, process_of
-from fabkit.api.calibrate import MAX_SPECTRA
+from fabkit.api.calibrate_runs import MAX_SPECTRA
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError, Notice

@@ -60,7 +60,7 @@ def _solved(result: Result) -> GivenSpec:
     origin = result._origin
     if not isinstance(result, SpecResult | ReplayResult) or origin.spec is None:
         raise InputError(
-            "This result holds no design. Give a spec, a fit's `fitted`, or what `solve` or `replay` returned."
+            "This result holds no design. Give a spec, a fit's `fitted`, or a result of `solve` or `replay`."
         )
     if origin.spec.sweep:
         raise InputError(f"This result {_SWEEP}")
@@ -74,7 +74,7 @@ def _finished_run(folder: Path) -> GivenSpec:
     if FITTED in result["files"]:
         return GivenSpec(load(folder / FITTED), str(folder / FITTED))
     if result.get("spec") is None and "total_time_s" in result:
-        raise InputError(f"{folder} holds a replay with no record of its process. Replay the table again.")
+        raise InputError(f"{folder} is a replay with no record of its process. Replay it again.")
     if not isinstance(result.get("spec"), dict) or "measurements" in result:
         raise InputError(f"{folder} holds no design. Give a spec, or a folder that `fabkit run` wrote.")
     spec = parse({"name": folder.resolve().name[:100], **result["spec"]}, file)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fabkit.cli.observed import FreeScale, observing, options_for
+from fabkit.cli.observed import FreeScale, WithBaseline, observing, options_for
 from fabkit.cli.shell import Json, finish, guarded
 from fabkit.core.errors import InputError
 
@@ -25,7 +25,7 @@ Mixing = Annotated[
     _text("RULE", "bruggeman, looyenga, maxwell-garnett, or none for indices. Default: the best fit."),
 ]
 Substrate = Annotated[
-    str | None, _text("M", "What the test layers lie on. Default: the process's host, or Si.")
+    str | None, _text("M", "What the test layers lie on. Default: Si, or the host of --process.")
 ]
 Earlier = Annotated[
     str | None, _text("P", "An earlier process: its other settings are kept, and it times --plan.")
@@ -39,7 +39,7 @@ Currents = Annotated[
 Area = Annotated[float | None, typer.Option("--area-cm2", help="For --plan: the etched area.")]
 
 
-@observing("medium", "ambient", "azimuth_deg")
+@observing("azimuth_deg")
 def calibrate(
     output: Target,
     runs: Runs = None,
@@ -50,6 +50,7 @@ def calibrate(
     currents: Currents = None,
     area_cm2: Area = None,
     free_scale: FreeScale = False,
+    baseline: WithBaseline = False,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
@@ -69,7 +70,9 @@ def calibrate(
         else:
             check_replaceable(output)
             options_of, folder = partial(options_for, flags), report_folder(output)
-            task = calibration_task(runs, options_of, mixing, substrate, process, free_scale, output.stem)
+            task = calibration_task(
+                runs, options_of, mixing, substrate, process, free_scale, baseline, output.stem
+            )
             with output_folder(folder, None, task.inputs):
                 result = task.run().save(output)
     finish(result, folder, as_json)

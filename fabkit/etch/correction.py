@@ -207,6 +207,5 @@ def fit_etch(
 
 def _fits_better(blurred: Fit, plain: Fit) -> bool:
     """Whether freeing the blur lowers χ² by more than chance. Correlated residuals count for fewer points."""
-    each = zip(blurred.residuals, blurred.uncertainty.inflation, strict=True)
-    points, gain = sum(len(part) / inflation for part, inflation in each), plain.rms**2 - blurred.rms**2
+    points, gain = blurred.independent_points, plain.rms**2 - blurred.rms**2
     return gain > max(_BLUR_CHI_SQUARE * blurred.rms**2 / points, _BLUR_LEAST_RMS**2)

@@ -1,6 +1,6 @@
 """The types of an etch's keys and tables, and of a calibration's."""
 
-from fabkit.core.arrays import Floats, Ints, Texts
+from fabkit.core.arrays import Bools, Floats, Ints, Texts
 from fabkit.films.result import ProfileTable
 from fabkit.report.records import Record
 from fabkit.report.spectrum import SpectrumTable
@@ -100,6 +100,8 @@ class WaferRecord(Record):
     porosity_stderr: float | None
     index_stderr: float | None
     rms: float | None
+    wet_spectrum: str | None
+    skipped: bool
 
 
 class WaferTable(Record):
@@ -114,9 +116,19 @@ class WaferTable(Record):
     index_stderr: Floats
     rate_nm_s: Floats
     rms: Floats
+    wet_spectrum: Texts
+    skipped: Bools
+
+
+class MixingRuleRecord(Record):
+    mixing: str
+    rms: float
+    thickness_nm: float
+    spectra: list[str]
 
 
 class CalibrationKeys(Record):
+    mixing_rules: list[MixingRuleRecord]
     process: Process
     scatter_from: str | None
     runs: list[WaferRecord]

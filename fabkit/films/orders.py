@@ -4,18 +4,21 @@ The echo from the film's lowest face beats with that from its top as cos(φ + ψ
 and ψ is the phase between the two faces' Fresnel coefficients. φ is linear in any one thickness, so a single
 Fourier transform correlates a spectrum with that cosine at every thickness, with the dispersion taken out.
 Its real part picks the order of the fringes as well as their spacing. Doing so at many values of the other
-parameters, and adding the spectra, maps all the orders within the bounds.
+parameters, and adding the spectra, maps all the orders within the bounds. An *order* here is φ/2π.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
 
-from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.films.layers import all_layers, count_layers
 from fabkit.films.optics import dense_indices
@@ -25,16 +28,21 @@ from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import GLOBAL, NEARBY, Effort, spread
 from fabkit.fitting.model import Model
-from fabkit.fitting.objective import thinned
+from fabkit.fitting.objective import Objective, thinned
 from fabkit.materials.indices import index_of
 
 _MOST_LAYERS = 4  # with more, the echo from the lowest face is one of many
 _MOST_SPECTRA, _MOST_POINTS = 4, 2500
-_NODES = 40  # wavelengths at which the indices are found
-_SURVEY, _MOST_TRIALS = 8, 400
-_PER_ORDER = 10  # thicknesses, and values of another parameter
-_MOST_THICKNESSES = 2**18
-_STARTS, _STRONG = 6, 3
+_NODES = 41  # wavelengths at which the indices are found
+_MIDDLE = _NODES // 2
+_SURVEY, _MOST_TRIALS = 16, 400  # sets of the other parameters
+_MOST_ORDERS = 60_000  # in all the trials together
+_PER_ORDER = 10  # thicknesses
+_TRIALS_PER_ORDER = 5
+_MOST_THICKNESSES = 2**16
+_STRONG, _SPARE = 4, 3  # starts that are taken for their correlation, and for their sum of squares
+_FAINT = 0.3  # of the highest correlation
+_THIN_ORDERS = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2])
 
 
 def fit_film(
@@ -46,148 +54,214 @@ def fit_film(
     effort: Effort = GLOBAL,
 ) -> Fit:
     """`fitting.fit.fit` for a model of a `FilmSample`, started also from the likeliest fringe orders."""
-    starts, is_whole = fringe_starts(model, observations)
-    enough = NEARBY if is_whole and effort is GLOBAL else effort
-    return fit(model, observations, free_scale=free_scale, guesses=[*guesses, *starts], effort=enough)
-
-
-def fringe_starts(model: Model, observations: Sequence[Observation]) -> tuple[list[list[float]], bool]:
-    """The parameters at the likeliest orders, for a film of a few layers with a free thickness.
-
-    Also whether the map is fine enough to miss none: if at most one other parameter moves the fringes.
-    """
-    start, low, high = np.array([(one.start, one.low, one.high) for one in model.parameters]).T
-    film = model.sample(start.tolist())
-    depths = [i for i, one in enumerate(model.parameters) if one.paths[0].endswith("thickness_nm")]
-    if not (depths and isinstance(film, FilmSample) and count_layers(film.layers) <= _MOST_LAYERS):
-        return [], False
-    spectra = [_Fringes.of(one) for one in observations[:: -(-len(observations) // _MOST_SPECTRA)]]
-
-    def turns(axis: int) -> float:
-        """The most orders that a parameter runs through, in the thickest film."""
-        values = np.where(np.isin(np.arange(len(start)), depths), high, start)
-        paths = []
-        for value in np.linspace(low[axis], high[axis], _SURVEY):
-            values[axis] = value
-            try:
-                paths.append([one.echo(model.sample(values.tolist()))[0][_NODES // 2] for one in spectra])
-            except InputError:
-                continue
-        return float(np.ptp(paths, axis=0).max()) if paths else 0.0
-
-    reach = np.array([turns(axis) for axis in range(len(start))])
-    depth = max(depths, key=lambda axis: reach[axis])
-    if reach[depth] < 1:
-        return [], False
-    others = [axis for axis in np.flatnonzero(reach > 0.5) if axis != depth]
-    # The thickness takes up most of another parameter's effect on the phase.
-    count = int(min(np.prod(_SURVEY + _PER_ORDER * reach[others] / 4), _MOST_TRIALS))
-    trials = np.tile(start, (count, 1))
-    if others:
-        trials[:, others] = (
-            low[others] + np.array(list(islice(spread(len(others)), count))) * (high - low)[others]
-        )
-    peaks = [peak for values in trials for peak in _peaks(model, spectra, values, depth)]
-    return [peak.values.tolist() for peak in _distinct(peaks)], len(others) <= 1 and bool(peaks)
+    orders = _OrderMap.of(model, observations)
+    starts = orders.starts(free_scale) if orders else []
+    if orders and starts and len(orders.others) <= 1 and effort is GLOBAL:
+        effort = NEARBY  # the map has missed no order
+    return fit(model, observations, free_scale=free_scale, guesses=[*guesses, *starts], effort=effort)
 
 
 @dataclass(frozen=True, eq=False)
-class _Fringes:
+class _Echo:
+    """At the nodes: the order without the mapped thickness, what each nanometre of that adds, and ψ/2π."""
+
+    rest: Floats
+    per_nm: Floats
+    faces: Floats
+
+    def order(self, thickness_nm: float) -> Floats:
+        return self.rest + self.per_nm * thickness_nm
+
+
+@dataclass(frozen=True, eq=False)
+class _Ripple:
+    """A spectrum less its smooth part, with the sign of R and a norm of 1."""
+
     observation: Observation
-    ripple: Floats
-    """The spectrum less its smooth part, with a norm of 1."""
+    values: Floats
     nodes_nm: Floats
     spline: Floats
     """From values at the nodes to those at the measured points."""
 
     @classmethod
-    def of(cls, observation: Observation) -> "_Fringes":
+    def of(cls, observation: Observation) -> "_Ripple":
         measured = thinned(observation, _MOST_POINTS).measurement
-        ripple = without_lamp(measured) * (1 if measured.quantity == "R" else -1)
+        values = without_lamp(measured) * (1 if measured.quantity == "R" else -1)
         nodes_nm = np.geomspace(*measured.wavelength_nm[[0, -1]], _NODES)
         spline = CubicSpline(nodes_nm, np.eye(_NODES))(measured.wavelength_nm)
-        return cls(observation, ripple / (np.linalg.norm(ripple) or 1), nodes_nm, spline)
+        return cls(observation, values / (np.linalg.norm(values) or 1), nodes_nm, spline)
 
-    def echo(self, sample: object) -> tuple[Floats, Complexes]:
-        """φ/2π and exp iψ at the nodes, for the film's coherent layers."""
-        assert isinstance(sample, FilmSample)
-        lit = sample.immersed(self.observation.setup.medium, self.observation.setup.ambient)
+    def echo(self, film: FilmSample, mapped: Sequence[str]) -> _Echo:
+        """Of the film's coherent layers. `mapped` are the paths of the mapped thickness."""
+        setup, nodes_nm = self.observation.setup, self.nodes_nm
+        lit = film.immersed(setup.medium, setup.ambient)
         layers = list(all_layers(lit.layers))
-        ambient, substrate = (
-            index_of(one, self.nodes_nm) for one in (lit.media.ambient, lit.media.substrate)
+        ambient, substrate = index_of(lit.media.ambient, nodes_nm), index_of(lit.media.substrate, nodes_nm)
+        index = np.vstack([ambient, dense_indices(layers, nodes_nm), substrate])
+        normal = np.sqrt(index**2 - (ambient.real * np.sin(np.radians(setup.angle_deg))) ** 2)
+        admittance = index**2 / normal if setup.polarization == "p" else normal
+        fresnel = (admittance[:-1] - admittance[1:]) / (admittance[:-1] + admittance[1:])
+        thin = np.flatnonzero([layer.coherent for layer in layers])
+        per_nm = 2 * normal[thin + 1].real / nodes_nm
+        is_mapped = np.array([f"{layers[i].path}.thickness_nm" in mapped for i in thin])
+        return _Echo(
+            np.where(is_mapped, 0, [layers[i].thickness_nm for i in thin]) @ per_nm,
+            is_mapped @ per_nm,
+            np.unwrap(np.angle(fresnel[thin[0]].conj() * fresnel[thin[-1] + 1])) / (2 * np.pi),
         )
-        index = np.vstack([ambient, dense_indices(layers, self.nodes_nm), substrate])
-        normal = np.sqrt(
-            index**2 - (ambient.real * np.sin(np.radians(self.observation.setup.angle_deg))) ** 2
-        )
-        thin = 1 + np.flatnonzero([layer.coherent for layer in layers])
-        if not len(thin):
-            raise InputError("No layer is coherent.")
-        path_nm = 2 * np.array([layers[i - 1].thickness_nm for i in thin]) @ normal[thin].real
-        admittance = index**2 / normal if self.observation.setup.polarization == "p" else normal
-        faces = (admittance[:-1] - admittance[1:]) / (admittance[:-1] + admittance[1:])
-        return path_nm / self.nodes_nm, np.exp(1j * np.angle(faces[thin[0] - 1].conj() * faces[thin[-1]]))
 
 
 @dataclass(frozen=True, eq=False)
-class _Peak:
-    score: float
+class _Candidate:
+    correlation: float
     values: Floats
     orders: Floats
     """Of each spectrum, at its middle."""
 
 
-def _peaks(model: Model, spectra: Sequence[_Fringes], values: Floats, depth: int) -> list[_Peak]:
-    """The best thicknesses with the other parameters at `values`: overall, and in each octave."""
-    low, high = model.parameters[depth].low, model.parameters[depth].high
-    try:
-        ends = [model.sample([*values[:depth], end, *values[depth + 1 :]]) for end in (low, high)]
-        echoes = [[one.echo(end) for end in ends] for one in spectra]
-    except InputError:
-        return []
-    # In turns, at each measured point: the phase at the lower bound, and what each nanometre adds to it.
-    rates = [
-        one.spline @ (thick[0] - thin[0]) / (high - low)
-        for one, (thin, thick) in zip(spectra, echoes, strict=True)
-    ]
-    step_nm = 1 / (_PER_ORDER * max(rate.max() for rate in rates))
-    count = min(int((high - low) / step_nm) + 1, _MOST_THICKNESSES)
-    size = fft.next_fast_len(8 * count)
-    binned = np.zeros(size, complex)
-    for one, rate, ((turns, faces), _) in zip(spectra, rates, echoes, strict=True):
-        slots = rate * step_nm * size
-        nearest = np.rint(slots)
-        phase = (
-            one.spline @ (turns + np.unwrap(np.angle(faces)) / (2 * np.pi))
-            + (slots - nearest) * count / 2 / size
+@dataclass(frozen=True, eq=False)
+class _OrderMap:
+    """The spectra's correlation with a film's fringes, over the thickness that is parameter `depth`."""
+
+    model: Model
+    observations: Sequence[Observation]
+    depth: int
+
+    @classmethod
+    def of(cls, model: Model, observations: Sequence[Observation]) -> "_OrderMap | None":
+        """Over the widest free thickness. None if there is none, or if the film has many layers."""
+        film = model.sample([one.start for one in model.parameters])
+        if not isinstance(film, FilmSample) or film.graded or count_layers(film.layers) > _MOST_LAYERS:
+            return None
+        thin = {f"{layer.path}.thickness_nm" for layer in all_layers(film.layers) if layer.coherent}
+        spans = {i: one.high - one.low for i, one in enumerate(model.parameters) if thin & set(one.paths)}
+        return cls(model, observations, max(spans, key=spans.__getitem__)) if spans else None
+
+    @cached_property
+    def _ripples(self) -> list[_Ripple]:
+        return [_Ripple.of(one) for one in self.observations[:: -(-len(self.observations) // _MOST_SPECTRA)]]
+
+    @cached_property
+    def _box(self) -> Floats:
+        """The starts, the lower bounds and the upper, of shape (3, parameters)."""
+        return np.array([(one.start, one.low, one.high) for one in self.model.parameters]).T
+
+    @cached_property
+    def others(self) -> dict[int, float]:
+        """The other parameters that move the fringes. For each, how far it moves those of a spectrum's end
+        or of another spectrum, in a film whose thickness holds the first's middle at order 1.
+        """
+        start, low, high = self._box
+        moving = {}
+        for axis in np.delete(np.arange(len(start)), self.depth).tolist():
+            trials = np.tile(start, (_SURVEY // 2, 1))
+            trials[:, axis] = np.linspace(low[axis], high[axis], len(trials))
+            echoes = (echoes for _, echoes in self._echoes(trials))
+            orders = np.array([[echo.order(high[self.depth]) for echo in each] for each in echoes])
+            if len(orders) > 1 and np.ptp(orders, axis=0).max() > 0.05:
+                shares = orders / orders[:, :1, _MIDDLE, None]
+                moving[axis] = float(np.abs(np.diff(shares[..., _MIDDLE // 2 :], axis=0)).max() * len(trials))
+        return moving
+
+    def starts(self, free_scale: bool) -> list[list[float]]:
+        """Values of the parameters at the best orders. A survey finds how fine the map has to be."""
+        surveyed = list(self._echoes(self._trials(0, _SURVEY)))
+        found = [one for trial in surveyed for one in self._peaks(*trial, np.inf)]
+        if not found:
+            return []
+        highest = max(one.correlation for one in found)
+        deepest = 1.5 * max(
+            one.orders[0] for one in found if one.correlation >= min(_FAINT * highest, highest)
         )
-        np.add.at(
-            binned,
-            nearest.astype(np.int64) % size,
-            one.ripple * np.exp(2j * np.pi * phase) / np.sqrt(len(rate)),
+        count = np.prod([1 + _TRIALS_PER_ORDER * deepest * shift for shift in self.others.values()])
+        further = self._echoes(
+            self._trials(_SURVEY, int(min(count, _MOST_TRIALS, _MOST_ORDERS / (1 + deepest))))
         )
-    score = fft.ifft(binned, norm="forward")[:count].real
-    tops = np.flatnonzero(np.diff(np.sign(np.diff(score, prepend=-np.inf, append=-np.inf))) < 0)
-    tops = tops[np.argsort(-score[tops], kind="stable")]
-    octaves = np.log2(1 + (low / step_nm + tops) / _PER_ORDER).astype(int)
-    chosen = np.union1d(tops[:_STRONG], tops[np.unique(octaves, return_index=True)[1]])
-    middles = np.array([[end[0][_NODES // 2] for end in pair] for pair in echoes])
-    return [
-        _Peak(
-            score[top],
-            np.array([*values[:depth], low + top * step_nm, *values[depth + 1 :]]),
-            middles[:, 0] + (middles[:, 1] - middles[:, 0]) * top * step_nm / (high - low),
-        )
-        for top in chosen
-    ]
+        found += [one for trial in further for one in self._peaks(*trial, deepest + 5)]
+        strong, spare = _distinct(found)
+        spare += [values for trial in surveyed[:3] for values in self._thin(*trial)]
+        objective = Objective.of(self.model, self.observations, free_scale)
+        point = objective.point(strong[0][0])
+        quick = objective.settled_at(point)[0].quick(point)
+
+        def cost(values: Floats) -> float:
+            return float(np.mean(quick.residuals(quick.point(values)) ** 2))
+
+        best = [*(min(alike, key=cost) for alike in strong), *sorted(spare, key=cost)[:_SPARE]]
+        if not quick.terms:  # under a trial baseline the sum of squares is no sure guide
+            best = sorted(best, key=cost)[:_STRONG]
+        return [values.tolist() for values in best]
+
+    def _trials(self, first: int, end: int) -> Floats:
+        """Values that fill the bounds of the other parameters ever more finely."""
+        (start, low, high), axes = self._box, list(self.others)
+        if not axes:
+            return np.tile(start, (int(first == 0), 1))
+        trials = np.tile(start, (max(end - first, 0), 1))
+        for values, point in zip(trials, islice(spread(len(axes)), first, None), strict=False):
+            values[axes] = low[axes] + point * (high - low)[axes]
+        return trials
+
+    def _echoes(self, trials: Floats) -> Iterator[tuple[Floats, list[_Echo]]]:
+        """Each trial whose film can exist, with its echo in each spectrum."""
+        mapped = self.model.parameters[self.depth].paths
+        for values in trials:
+            with suppress(InputError):
+                film = self.model.sample(values.tolist())
+                assert isinstance(film, FilmSample)
+                yield values, [ripple.echo(film, mapped) for ripple in self._ripples]
+
+    def _with(self, values: Floats, thickness_nm: float) -> Floats:
+        return np.where(np.arange(len(values)) == self.depth, thickness_nm, values)
+
+    def _thin(self, values: Floats, echoes: Sequence[_Echo]) -> list[Floats]:
+        """Films with too few fringes for a transform to tell from a lamp."""
+        thickness_nm = _THIN_ORDERS / (echoes[0].per_nm[_MIDDLE] + 1e-30)
+        return [self._with(values, one) for one in np.unique(thickness_nm.clip(*self._box[1:, self.depth]))]
+
+    def _peaks(self, values: Floats, echoes: Sequence[_Echo], deepest: float) -> list[_Candidate]:
+        """The best few thicknesses up to the order `deepest`, and the best in each octave."""
+        low, high = self._box[1:, self.depth]
+        fastest = max(echo.per_nm.max() for echo in echoes)
+        if not echoes[0].per_nm[_MIDDLE] > 1e-9:  # light does not enter the layer
+            return []
+        # With under two points to a fringe even where they lie closest, a spectrum shows no thickness.
+        closest = np.quantile(np.abs(np.diff(self._ripples[0].spline @ echoes[0].per_nm)), 0.1)
+        high = min(high, low + deepest / echoes[0].per_nm[_MIDDLE], low + 0.7 / (closest + 1e-30))
+        step_nm = 1 / (_PER_ORDER * fastest)
+        count = min(int((high - low) / step_nm) + 1, _MOST_THICKNESSES)
+        binned = np.zeros(fft.next_fast_len(4 * count), complex)
+        for ripple, echo in zip(self._ripples, echoes, strict=True):
+            # Each point goes to the nearest slot, with the phase that is right for the middle thickness.
+            exact = ripple.spline @ echo.per_nm * step_nm * len(binned)
+            slots = np.rint(exact).astype(np.int64)
+            turns = ripple.spline @ (echo.order(low) + echo.faces) + (exact - slots) * count / 2 / len(binned)
+            np.add.at(binned, slots, ripple.values * np.exp(2j * np.pi * turns) / np.sqrt(len(slots)))
+        correlation = fft.ifft(binned, norm="forward")[:count].real
+        tops = np.flatnonzero(np.diff(np.sign(np.diff(correlation, prepend=-np.inf, append=-np.inf))) < 0)
+        tops = tops[np.argsort(-correlation[tops], kind="stable")]
+        octaves = np.log2(1 + (low / step_nm + tops) / _PER_ORDER).astype(int)
+        chosen = np.union1d(tops[:_STRONG], tops[np.unique(octaves, return_index=True)[1]])
+        return [
+            _Candidate(score, self._with(values, nm), np.array([echo.order(nm)[_MIDDLE] for echo in echoes]))
+            for score, nm in zip(correlation[chosen], low + chosen * step_nm, strict=True)
+        ]
 
 
-def _distinct(peaks: Sequence[_Peak]) -> list[_Peak]:
-    """The highest of each set of orders, and then of each octave of orders: a lamp's bends look like few."""
-    chosen: list[_Peak] = []
-    for peak in sorted(peaks, key=lambda one: -one.score):
-        apart = [np.abs(np.log2((1 + peak.orders[0]) / (1 + one.orders[0]))) for one in chosen]
-        is_new = all(np.abs(peak.orders - one.orders).max() > 0.5 for one in chosen)
-        if is_new and (len(chosen) < _STARTS or min(apart) > 0.7):
-            chosen.append(peak)
-    return chosen
+def _distinct(candidates: Sequence[_Candidate]) -> tuple[list[list[Floats]], list[Floats]]:
+    """For the best few sets of orders, the values that give them: the fringes' depth must choose among those.
+
+    Also the best values at orders far from those, in case they are a lamp's bends.
+    """
+    ranked = sorted(candidates, key=lambda one: -one.correlation)
+    chosen: list[_Candidate] = []
+    for new in ranked:
+        if len(chosen) < _STRONG:
+            is_new = all(np.abs(new.orders - one.orders).max() > 0.5 for one in chosen)
+        else:
+            is_new = all(abs(math.log2((1 + new.orders[0]) / (1 + one.orders[0]))) > 0.5 for one in chosen)
+        chosen += [new] * is_new
+    orders = np.array([one.orders for one in ranked])
+    alike = (np.flatnonzero(np.abs(orders - one.orders).max(axis=1) < 0.25) for one in chosen[:_STRONG])
+    strong = [[ranked[i].values for i in places[: _SURVEY // rank]] for rank, places in enumerate(alike, 1)]
+    return strong, [one.values for one in chosen[_STRONG:]]

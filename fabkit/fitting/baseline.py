@@ -6,22 +6,26 @@ place of broad fringes, and a stiff one leaves the lamp in the residuals. So eac
 the least Bayesian information criterion.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.linalg import solve_triangular
 
 from fabkit.core.arrays import Floats
+from fabkit.fitting.uncertainty import is_white
 from fabkit.spectra.prepare import MeasuredSpectrum
 
 _MOST_GAIN_TERMS = 28
 _POINTS_PER_TERM = 5
 _TRIAL_GAIN_TERMS = 8
+_SMOOTH_TERMS = 12
 _LAMP_TERMS = 5  # the logarithm of a tungsten curve times a detector's response is close to a quartic
 _DIMMEST = 1e-3  # of the lamp's peak
 _NOISE_FLOOR = 3e-4  # of the signal: a closer fit than this earns no further terms
-_RIDGE = 1e-7  # keeps the gain finite where the response is as smooth as the offset
+_MOST_NEGATIVE = 0.05  # of its mean: noise carries a gain this far below zero where the lamp is dark
+_RIDGE = 1e-4  # keeps the gain finite where the response is as smooth as the offset
 _OFFSETS = (1, False), (3, False), (1, True)
 
 
@@ -41,6 +45,12 @@ class Baseline:
     @property
     def terms(self) -> int:
         return self.gain_terms * (1 + self.has_glare) + self.dark_terms
+
+    def richer(self, points: int) -> "Baseline":
+        """A form that includes this one, to see whether a fit hangs on the choice."""
+        terms = self.gain_terms + (3 if self.has_glare else 0)
+        form = replace(self, gain_terms=terms, has_glare=True)
+        return form if form.terms <= points // _POINTS_PER_TERM else self
 
     def bases(self, wavelength_nm: Floats) -> tuple[Floats, Floats]:
         """The gain's functions and the dark level's, of shapes (wavelengths, terms)."""
@@ -68,10 +78,11 @@ class BaselineSpace:
         """The best gain and offset for this R or T. No gain is negative: that would turn the fringes over."""
         lit = self.gains * response[:, None]
         lit -= self.offsets @ (self.offsets.T @ lit)
-        normal = lit.T @ lit + _RIDGE**2 * np.eye(lit.shape[1])
+        ridge = _RIDGE**2 * np.mean(response**2) + 1e-100
+        normal = lit.T @ lit + ridge * np.eye(lit.shape[1])
         weights = np.linalg.solve(normal, lit.T @ self.values)
         # Normal equations square the rounding error, which finite differences would then see.
-        weights += np.linalg.solve(normal, lit.T @ (self.values - lit @ weights) - _RIDGE**2 * weights)
+        weights += np.linalg.solve(normal, lit.T @ (self.values - lit @ weights) - ridge * weights)
         gain = np.maximum(self.gains @ weights, 0)
         return gain, self.offsets @ (self.offsets.T @ (self.values - gain * response))
 
@@ -94,29 +105,63 @@ def trial_baseline(measured: MeasuredSpectrum) -> Baseline:
 
 def best_baseline(measured: MeasuredSpectrum, response: Floats) -> Baseline:
     """The form with the least `information`, if the sample's R or T is `response`."""
-    trial, values, points = trial_baseline(measured), measured.values, len(response)
-    scored = []
-    for log_lamp, (dark_terms, has_glare) in product((None, _log_lamp(measured, response)), _OFFSETS):
-        step = 1 + has_glare
-        most = min((points // _POINTS_PER_TERM - dark_terms) // step, _MOST_GAIN_TERMS)
-        least = 1 if log_lamp is None else _LAMP_TERMS
-        if most < least:
+    trial, room = trial_baseline(measured), len(response) // _POINTS_PER_TERM
+    fullest = (
+        Baseline(
+            trial.span_nm, min((room - dark) // (1 + has_glare), _MOST_GAIN_TERMS), lamp, dark, has_glare
+        )
+        for lamp, (dark, has_glare) in product((None, _log_lamp(measured, response)), _OFFSETS)
+    )
+    bests = (_best_length(form, measured, response) for form in fullest if form.gain_terms > 0)
+    return min(filter(None, bests), key=lambda pair: pair[0], default=(0, trial))[1]
+
+
+def _best_length(
+    full: Baseline, measured: MeasuredSpectrum, response: Floats
+) -> tuple[float, Baseline] | None:
+    """Of the forms that `full` gives when cut short, the best whose gain is positive, and its information.
+
+    Where the model is imperfect, more terms always help, until they imitate the fringes. So a form with
+    about as many terms as the response has turns must leave white noise.
+    """
+    gains, darks = full.bases(measured.wavelength_nm)
+    step, values = 1 + full.has_glare, measured.values
+    lit = np.stack([gains * response[:, None], gains][:step], axis=2).reshape(len(values), -1)
+    # One triangular factor holds the fits of all the shorter series, and its last column their residuals.
+    columns = np.column_stack([darks, lit, values])
+    factor = np.linalg.qr(columns, mode="r")
+    squares = np.cumsum(factor[::-1, -1] ** 2)[::-1]
+    fewest = 1 if full.log_lamp is None else _LAMP_TERMS
+    forms = (replace(full, gain_terms=count) for count in range(fewest, full.gain_terms + 1))
+    scored = [(information(values, squares[form.terms], form.terms), form) for form in forms]
+    turns = np.count_nonzero(np.diff(np.diff(response) > 0))
+    smooth = max(_SMOOTH_TERMS // step, turns)
+    for rank, (score, form) in enumerate(sorted(scored, key=lambda pair: pair[0])):
+        if rank > 2 and form.gain_terms > smooth:
             continue
-        gains, darks = Baseline(trial.span_nm, most, log_lamp, dark_terms).bases(measured.wavelength_nm)
-        lit = np.stack([gains * response[:, None], gains][:step], axis=2).reshape(points, -1)
-        # The last column of one triangular factor holds the sums of squares of all the shorter series.
-        shares = np.linalg.qr(np.column_stack([darks, lit, values]), mode="r")[:, -1]
-        unexplained = np.cumsum(shares[::-1] ** 2)[::-1]
-        for count in range(least, most + 1):
-            form = Baseline(trial.span_nm, count, log_lamp, dark_terms, has_glare)
-            scored.append((information(values, unexplained[form.terms], form.terms), form))
-    return min(scored, key=lambda pair: pair[0], default=(0, trial))[1]
+        square = factor[: form.terms, : form.terms] + 1e-14 * np.eye(form.terms)
+        weights = solve_triangular(square, factor[: form.terms, -1], check_finite=False)
+        gain = gains[:, : form.gain_terms] @ weights[form.dark_terms :: step]
+        is_fair = form.gain_terms <= smooth or is_white(values - columns[:, : form.terms] @ weights)
+        if is_fair and gain.min() > -_MOST_NEGATIVE * gain.mean():
+            return score, form
+    return None
 
 
 def without_lamp(measured: MeasuredSpectrum) -> Floats:
     """The spectrum less a curve as smooth as a lamp's."""
     trial = trial_baseline(measured).of(measured)
     return _shaped_like(measured, measured.values - trial.features).of(measured).features
+
+
+def unexplained(form: Baseline, measured: MeasuredSpectrum) -> float:
+    """The RMS that is left with no sample: by this baseline, or by a stiff one if that does better."""
+    features = (
+        form.of(measured).features,
+        trial_baseline(measured).of(measured).features,
+        without_lamp(measured),
+    )
+    return float(np.std(features, axis=1).min())
 
 
 def information(values: Floats, sum_of_squares: float, terms: int) -> float:

@@ -1,6 +1,7 @@
 """What a user must know before trusting a fit."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ _AT_BOUND = 1e-4
 _RIVAL_CHI_SQUARE = 9.0
 _POOR, _HOPELESS = 0.35, 0.6  # of the spectra's own variation, left unexplained
 _FAR_ABOVE = 3.0  # times the noise
+_WIDENED, _OPEN = 1.5, 0.0025  # times the standard error under a known lamp; and a share of the value
 _NEGLIGIBLE = 1e-3
 _SIGNIFICANT_CHI_SQUARE = 30.0  # a search through all fringe orders gains up to this much from noise alone
 
@@ -48,6 +50,13 @@ class Estimate(Protocol):
 def unfixed(fit: Estimate) -> Bools:
     """The parameters about which the data say little more than their bounds do."""
     return np.asarray(fit.stderr > _LOOSE * np.array([one.high - one.low for one in fit.parameters]))
+
+
+def on_bounds(fit: Estimate) -> Bools:
+    """The parameters that a bound holds back. One that may vanish is free to."""
+    low, high, may_vanish = np.array([(one.low, one.high, one.may_vanish) for one in fit.parameters]).T
+    margin = np.minimum(_AT_BOUND * (high - low), fit.stderr / 2 + 1e-9 * (high - low))
+    return np.asarray((high - fit.values < margin) | ((fit.values - low < margin) & (may_vanish == 0)))
 
 
 def is_poor(fit: Fit) -> bool:
@@ -102,7 +111,8 @@ def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
     if is_poor(fit):
         yield _poor_fit(fit)
     yield from parameter_notices(fit)
-    yield from _rivals(fit, "Narrow the bounds, or add a spectrum" if has_bounds else "Widen the range")
+    advice = "Narrow the bounds, or add a spectrum" if has_bounds else "Widen the range"
+    yield from islice(chain(_rivals(fit, advice), _traded_with_baseline(fit)), 1)
     if (inflation := max(fit.uncertainty.inflation)) > 1.5 and fit.rms > 1e-6:
         yield Notice(
             "residuals-correlated",
@@ -117,16 +127,15 @@ def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
 def parameter_notices(
     fit: Estimate, remedy: str = "a spectrum at another angle or in a liquid"
 ) -> Iterator[Notice]:
-    loose = unfixed(fit)
-    for parameter, value, error, is_loose in zip(fit.parameters, fit.values, fit.stderr, loose, strict=True):
-        place = (value - parameter.low) / (parameter.high - parameter.low)
-        margin = min(_AT_BOUND, error / (parameter.high - parameter.low) / 2 + 1e-9)
-        if parameter.label.startswith(SCALES) and min(place, 1 - place) < _AT_BOUND:
+    each = zip(fit.parameters, fit.values, fit.stderr, unfixed(fit), on_bounds(fit), strict=True)
+    for parameter, value, error, is_loose, is_held in each:
+        side = "lower" if value < (parameter.low + parameter.high) / 2 else "upper"
+        held = f"{parameter.label} ended on its {side} bound, {value:.6g}."
+        if is_held and parameter.label.startswith(SCALES):
             yield Notice(
                 "bound-hit",
-                f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}, "
-                f"so the fit is held back. Check {option('y_unit')} and the reference, or give "
-                f"{option('baseline')}, which allows any scale.",
+                f"{held} Check {option('y_unit')} and the reference, or give {option('baseline')}, which "
+                "allows any scale.",
             )
         elif is_loose:
             doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
@@ -134,11 +143,10 @@ def parameter_notices(
                 "parameter-not-fixed",
                 f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add {remedy}.",
             )
-        elif min(place, 1 - place) < margin and not (place < 0.5 and parameter.may_vanish):
+        elif is_held:
             yield Notice(
                 "bound-hit",
-                f"{parameter.label} ended on its {'lower' if place < 0.5 else 'upper'} bound, {value:.6g}. "
-                "The best value may lie beyond it, and the standard errors do not hold there.",
+                f"{held} The best value may lie beyond it, and the standard errors do not hold there.",
             )
 
 
@@ -157,7 +165,7 @@ def indistinct(fit: Estimate) -> Iterator[Notice]:
 
 def _rivals(fit: Fit, advice: str) -> Iterator[Notice]:
     """Another minimum, outside the standard errors, whose χ² is not significantly higher."""
-    independent = sum(len(part) / n for part, n in zip(fit.residuals, fit.uncertainty.inflation, strict=True))
+    independent = fit.independent_points
     spans = np.array([one.high - one.low for one in fit.parameters])
     for values, rms in fit.rivals:
         distance = np.abs(values - fit.values) / np.maximum(fit.stderr, 1e-4 * spans)
@@ -169,4 +177,19 @@ def _rivals(fit: Fit, advice: str) -> Iterator[Notice]:
                 f"Another solution fits nearly as well (RMS {rms:.4g} against {fit.rms:.4g}): {other}. The "
                 f"standard errors do not cover it. {advice}.",
             )
-            return
+
+
+def _traded_with_baseline(fit: Fit) -> Iterator[Notice]:
+    """Values that the baseline leaves open. Its form is a choice, so their errors may be larger still."""
+    if fit.referenced_stderr is None:
+        return
+    for one, value, error, least in zip(
+        fit.parameters, fit.values, fit.stderr, fit.referenced_stderr, strict=True
+    ):
+        if error > max(_WIDENED * least, _OPEN * abs(value)) and not one.may_vanish:
+            yield Notice(
+                "ambiguous-fit",
+                f"The baseline can take the place of a change in {one.label}, which may be off by several "
+                "standard errors. Measure a range with more fringes, add a spectrum in a liquid, or give a "
+                "reference.",
+            )

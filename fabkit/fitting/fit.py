@@ -1,7 +1,7 @@
 """Fitting a sample's parameters to its measured spectra."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,6 +30,8 @@ _SHARED_WORK = 1e6  # less than this is not worth sharing among threads
 _CLOSE = 0.35  # of the spectra's own variation
 _MIN_BUDGET = 300
 _POLISHED, _LEVELLED = 4, 8  # minima
+_HOPELESS_COST = 25.0  # times the lowest: no other baseline would make up for it
+_SAME_VALUE = 0.005
 _CLOSE_INFORMATION = 60.0
 _PATTERNED_POLISH = 1e-5  # of the cost: far inside a standard error, and each step is dear
 
@@ -52,10 +54,17 @@ class Fit:
     """For each spectrum, the RMS of what the sample has to explain: all but its mean, or its baseline."""
     baselines: Sequence[tuple[Floats, Floats] | None]
     """The gain and the offset of each spectrum that has them. `simulated` includes them."""
+    referenced_stderr: Floats | None
+    """What the standard errors would be if the baselines were known."""
 
     @property
     def rms(self) -> float:
         return float(np.sqrt(np.mean(np.concatenate(self.residuals) ** 2)))
+
+    @property
+    def independent_points(self) -> float:
+        """How many the points count for, given the correlation of their residuals."""
+        return sum(len(part) / n for part, n in zip(self.residuals, self.uncertainty.inflation, strict=True))
 
     @property
     def stderr(self) -> Floats:
@@ -103,11 +112,8 @@ def fit(
     guesses: Sequence[Sequence[float]] = (),
     effort: Effort = GLOBAL,
 ) -> Fit:
-    """The least-squares fit. `guesses` are further starts; good ones make less `effort` enough.
-
-    A baseline includes a scale, so spectra that have one get no other.
-    """
-    whole = Objective.of(model, observations, free_scale and not any(one.baseline for one in observations))
+    """The least-squares fit. `guesses` are further starts; good ones make less `effort` enough."""
+    whole = Objective.of(model, observations, free_scale)
     unknowns = len(model.parameters) + whole.free_scale * len(observations)
     _check_size(sum(map(len, whole.measured)), unknowns, whole.terms)
     starts = [whole.point(guess) for guess in ([one.start for one in model.parameters], *guesses)]
@@ -125,7 +131,7 @@ def fit(
     whole, converged = whole.settled_at(points[0])
     tolerance = 1e-10 if all(rule.isotropic for rule in whole.quadratures) else _PATTERNED_POLISH
     best, *rivals = _solutions(whole, points, tolerance, 60)
-    return _estimated(best, rivals, converged)
+    return _estimated(best, [*rivals, *(_with_richer_baselines(best) if whole.terms else ())], converged)
 
 
 def _check_size(points: int, parameters: int, baseline_terms: int) -> None:
@@ -157,7 +163,7 @@ def _search(objective: Objective, starts: Sequence[Floats], effort: Effort) -> l
 def _search_with_baselines(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Floats]:
     """Find minima under trial baselines, give each its own, and search again under the best one's."""
     rough = _minima(objective, starts, DESCENT if len(starts) > 1 else effort)
-    points = [minimum.point for minimum in rough[:_LEVELLED]]
+    points = [one.point for one in rough[:_LEVELLED] if one.cost <= _HOPELESS_COST * rough[0].cost]
     if effort is DESCENT and len(points) == 1:
         return points
     found = _solutions(objective, points, 1e-4, 20)
@@ -182,6 +188,16 @@ def _solutions(
     return sorted(found, key=lambda one: one.information)
 
 
+def _with_richer_baselines(best: _Solution) -> Iterator[_Solution]:
+    """The minimum under baselines that bend more, if it differs and Akaike's laxer criterion favours it."""
+    plain, richer = best.objective, best.objective.enriched()
+    minimum = descend(richer.residuals, best.minimum.point, 1e-5, 20)
+    chi_square = sum(map(len, plain.measured)) * (1 - minimum.cost / max(best.minimum.cost, 1e-12))
+    is_same = np.allclose(plain.values(minimum.point), plain.values(best.minimum.point), rtol=_SAME_VALUE)
+    if chi_square > 2 * (richer.terms - plain.terms) and not is_same:
+        yield _Solution(richer, minimum, richer.information(minimum.point))
+
+
 def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) -> Fit:
     """The fit at the best minimum. Its errors allow for the scales and the baselines."""
     objective, own = best.objective, best.objective.model.parameters
@@ -197,6 +213,18 @@ def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) ->
     by_scale = -block_diag(*responses).T * spans[-1] if scales else np.empty((sum(map(len, responses)), 0))
     slopes = np.hstack([jacobian(partial(objective.residuals, scales=scales), point), by_scale])
     in_cube = estimate(slopes, residuals)
+
+    baselines = [
+        one and one.split(curve) for one, curve in zip(objective.projections, responses, strict=True)
+    ]
+    referenced = None
+    if objective.terms:
+        gain = np.concatenate(
+            [one[0] if one else 0 * curve + 1 for one, curve in zip(baselines, responses, strict=True)]
+        )
+        with suppress(InputError):
+            known = jacobian(lambda at: gain * np.concatenate(objective.responses(at)), point)
+            referenced = np.sqrt(np.diag(estimate(known, residuals).covariance)) * spans
 
     def rival(other: _Solution) -> tuple[Floats, float]:
         # By chance alone, each further term of a baseline takes one point's share off the sum of squares.
@@ -217,5 +245,6 @@ def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) ->
         sorted(map(rival, rivals), key=lambda one: one[1]),
         converged,
         objective.variations,
-        [one and one.split(curve) for one, curve in zip(objective.projections, responses, strict=True)],
+        baselines,
+        referenced,
     )

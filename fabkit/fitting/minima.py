@@ -108,7 +108,11 @@ def search(
     # Around a minimum that leaves only noise, a costly model looks no further than the next order.
     short_reach = min(effort.reach, max(_NEXT_ORDER, budget // 300))
     record, idle = np.inf, 0
-    with progress("Fitting", budget) if effort is GLOBAL else nullcontext(lambda *_: None) as update:
+    with (
+        progress("Fitting", budget, may_end_early=True)
+        if effort is GLOBAL
+        else nullcontext(lambda *_: None) as update
+    ):
         while effort.patience and not state.spent:
             best = state.minima[0]
             is_close = best.cost < close_rms**2

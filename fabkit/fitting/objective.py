@@ -8,7 +8,14 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.fitting.baseline import Baseline, BaselineSpace, best_baseline, information, trial_baseline
+from fabkit.fitting.baseline import (
+    Baseline,
+    BaselineSpace,
+    best_baseline,
+    information,
+    trial_baseline,
+    unexplained,
+)
 from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.model import Model, Samples
 
@@ -32,8 +39,9 @@ class Objective:
 
     @classmethod
     def of(cls, model: Model, observations: Sequence[Observation], free_scale: bool) -> "Objective":
+        """With trial baselines. A baseline includes a scale, so there is then no other."""
         baselines = [trial_baseline(one.measurement) if one.baseline else None for one in observations]
-        return cls(model, observations, free_scale, baselines)
+        return cls(model, observations, free_scale and not any(baselines), baselines)
 
     @cached_property
     def bounds(self) -> Floats:
@@ -57,10 +65,8 @@ class Objective:
     @property
     def variations(self) -> Floats:
         """For each spectrum, the RMS of what there is for the sample to explain."""
-        each = zip(self.measured, self.projections, strict=True)
-        return np.array(
-            [np.std(projection.features if projection else values) for values, projection in each]
-        )
+        each = zip(self.baselines, (one.measurement for one in self.observations), strict=True)
+        return np.array([unexplained(form, one) if form else np.std(one.values) for form, one in each])
 
     def values(self, point: Floats) -> Floats:
         low, high = self.bounds
@@ -123,6 +129,11 @@ class Objective:
         except (InputError, np.linalg.LinAlgError):
             return self
         return replace(self, baselines=forms)
+
+    def enriched(self) -> "Objective":
+        """With baselines that can bend more."""
+        each = zip(self.baselines, self.measured, strict=True)
+        return replace(self, baselines=[form and form.richer(len(values)) for form, values in each])
 
     def quick(self, point: Floats) -> "Objective":
         """A cheaper stand-in for the search, settled at `point`."""

@@ -25,10 +25,17 @@ class Run(SpecModel):
     """In place of the porosity."""
     wavelength_nm: Annotated[Number, Field(ge=1, le=1e6)] | None = None
     """Where `index` holds."""
+    wet_spectrum: object = None
+    """A spectrum of the same layer with its pores filled. The two are fitted together."""
+    medium: object = None
+    """The liquid of `wet_spectrum`, unless that names its own."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         given = [value is not None for value in (self.thickness_nm, self.porosity, self.index)]
-        if not (given[0] and sum(given) == 2 if self.spectrum is None else not any(given)):
+        if self.medium is not None and self.wet_spectrum is None:
+            raise ValueError("medium is the liquid of wet_spectrum. Add that, or leave medium out.")
+        is_measured = self.spectrum is not None or self.wet_spectrum is not None
+        if any(given) if is_measured else not (given[0] and sum(given) == 2):
             raise ValueError("a run needs either spectrum, or thickness_nm with one of porosity and index.")
         return self

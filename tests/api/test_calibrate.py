@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.core.files import shipped
+from fabkit.core.files import read_input, shipped
+from fabkit.core.tables import read_table
+from fabkit.etch.calibrate.runs import read_runs
 from tools.simulate_wafers import (
     WAVELENGTH_NM,
     Cell,
@@ -172,3 +174,80 @@ def test_a_plan_aims_at_one_depth_and_keeps_a_table_that_was_filled_in(cli):
     Path("plan/runs.csv").write_text(TABLE)
     assert cli(*words).exit_code == 2
     assert Path("plan/runs.csv").read_text() == TABLE
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def test_a_dry_and_a_wet_spectrum_are_one_wafer():
+    for name, medium in (("dry", 1), ("wet", 1.36)):
+        reflected = on_silicon([(0.6, 3000)], WAVELENGTH_NM[::3], medium=medium)
+        write_spectrum(Path(f"{name}.csv"), WAVELENGTH_NM[::3], reflected, 0.005)
+    columns = "spectrum,wet_spectrum,medium,thickness_nm,porosity\n"
+    Path("runs.csv").write_text(HEAD + columns + "40,100,dry.csv,wet.csv,1.36,,\n160,20,,,,2400,0.75\n")
+    result = fabkit.calibrate("runs.csv", mixing="bruggeman")
+    paired = result.runs[0]
+    assert (paired.spectrum, paired.wet_spectrum) == ("dry.csv", "wet.csv")
+    assert (paired.porosity, paired.rate_nm_s) == pytest.approx((0.6, 30), rel=1e-3)
+    assert min(result.mixing_rules, key=lambda rule: rule.rms).mixing == "bruggeman"
+
+
+def test_neighbouring_dry_and_wet_rows_are_one_wafer():
+    rows = "40,100,a.csv,air\n40,100,b.csv,ethanol\n40,100,c.csv,\n160,20,d.csv,water\n"
+    Path("runs.csv").write_text(HEAD + "spectrum,medium\n" + rows)
+    runs, _ = read_runs(read_table(read_input("runs.csv")))
+    assert [(run.spectrum, run.wet_spectrum, run.medium) for run in runs] == [
+        ("a.csv", "b.csv", "ethanol"),
+        ("c.csv", None, None),
+        (None, "d.csv", "water"),
+    ]
+
+
+def test_a_wet_spectrum_needs_its_liquid(cli):
+    Path("runs.csv").write_text(HEAD + "spectrum,wet_spectrum\n40,100,a.csv,b.csv\n160,20,c.csv,d.csv\n")
+    done = cli("calibrate", "runs.csv", "-o", "my-cell.toml")
+    assert done.exit_code == 2 and "line 2" in done.stderr and "--medium ethanol" in done.stderr
+
+
+def test_failed_runs_are_skipped_and_named():
+    mirror = on_silicon([(0.5, 70), (0.75, 120)] * 9, WAVELENGTH_NM[::5])
+    write_spectrum(Path("mirror.csv"), WAVELENGTH_NM[::5], mirror, 0.01)
+    rows = "40,100,,3800,1.9\n60,50,gone.csv,,\n80,40,mirror.csv,,\n"
+    rows += "90,40,,,\n100,30,,2400,1.6\n160,20,,2400,1.4\n"
+    Path("runs.csv").write_text(HEAD + "spectrum,thickness_nm,index\n" + rows)
+    result = fabkit.calibrate("runs.csv")
+    assert [row.rate_nm_s for row in result.process.calibration] == [38, 80, 120]
+    skipped = " ".join(one.message for one in result.warnings if one.code == "run-skipped")
+    assert result.status == "ok" and all(f"line {line}" in skipped for line in (3, 4, 5))
+
+
+@pytest.mark.parametrize("currents", [[40, 40, 100, 100, 160, 160], [30, 50, 75, 100, 125, 150, 180, 200]])
+@pytest.mark.parametrize(("rate_scale", "porosity_offset"), [(1.02, 0.008), (1.35, 0), (1, 0.09)])
+def test_runs_from_two_electrolytes_are_told_from_ordinary_scatter(currents, rate_scale, porosity_offset):
+    cells = [Cell(), Cell(rate_scale, porosity_offset)] * 4
+    runs = [
+        {
+            "current_density_ma_cm2": j,
+            "time_s": 30,
+            "thickness_nm": 30 * cell.rate(j),
+            "porosity": cell.porosity(j),
+        }
+        for j, cell in zip(currents, cells, strict=False)
+    ]
+    assert ("mixed-conditions" in codes(fabkit.calibrate(runs))) == (rate_scale != 1.02)
+
+
+def test_the_real_layer_shows_what_each_rule_makes_of_it(samples):
+    files = samples / "porous-silicon"
+    runs = [
+        {"current_density_ma_cm2": 100, "time_s": 60, "spectrum": files / "single-layer.txt"},
+        {"current_density_ma_cm2": 20, "time_s": 60, "thickness_nm": 1000, "porosity": 0.6},
+    ]
+    reference = {"reference": files / "single-layer-reference.txt", "reference_material": "Si"}
+    result = fabkit.calibrate(runs, range_nm=(450, 900), angle_deg=5, **reference)
+    rules = {one.mixing: one for one in result.mixing_rules}
+    assert result.process.mixing == "looyenga"
+    assert (rules["looyenga"].rms, rules["looyenga"].thickness_nm) == pytest.approx((0.030, 3382), rel=0.02)
+    assert rules["bruggeman"].rms > 0.045
+    assert rules["bruggeman"].thickness_nm == pytest.approx(0.9 * 3382, rel=0.02)

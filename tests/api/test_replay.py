@@ -8,7 +8,7 @@ import tomli_w
 
 import fabkit
 from tests.etch.support import airy, etch_in_time, process_file, read_csv, reflector, rms
-from tools.simulate_wafers import WAVELENGTH_NM, Cell, on_silicon, write_spectrum
+from tools.simulate_wafers import Cell, on_silicon, write_spectrum
 
 
 @pytest.fixture(autouse=True)
@@ -82,7 +82,7 @@ def test_faults_are_named(tmp_path, cli, current, flags, status, words):
 
 def test_a_replay_is_compared_fitted_and_corrected_like_a_run(tmp_path, cli):
     cell, aged = Cell(), Cell(rate_scale=0.95, porosity_offset=0.01)
-    steps = [(50, 2.0), (150, 1.0)] * 8
+    steps, wavelength_nm = [(50, 2.0), (150, 1.0)] * 8, np.linspace(450, 1000, 120)
     rows = (
         {"current_density_ma_cm2": j, "porosity": cell.porosity(j), "rate_nm_s": cell.rate(j)}
         for j in (50, 150)
@@ -90,14 +90,14 @@ def test_a_replay_is_compared_fitted_and_corrected_like_a_run(tmp_path, cli):
     process, log = tmp_path / "cell.toml", tmp_path / "log.csv"
     process.write_text(tomli_w.dumps({"name": "cell", "mixing": "bruggeman", "calibration": list(rows)}))
     log.write_text("duration_s,current_ma\n" + "".join(f"{seconds},{2 * j}\n" for j, seconds in steps))
-    as_meant, as_made = (on_silicon(one.etch(steps), WAVELENGTH_NM) for one in (cell, aged))
+    as_meant, as_made = (on_silicon(one.etch(steps), wavelength_nm) for one in (cell, aged))
 
     result = fabkit.replay(log, process, area_cm2=2)
-    assert fabkit.compare(result, fabkit.Measurement(WAVELENGTH_NM, as_meant)).rms < 1e-4
+    assert fabkit.compare(result, fabkit.Measurement(wavelength_nm, as_meant)).rms < 1e-4
     result.save(tmp_path / "replay")
     process.unlink(), log.unlink()
     folder = shutil.move(tmp_path / "replay", tmp_path / "moved")
-    crystal = write_spectrum(tmp_path / "crystal.csv", WAVELENGTH_NM, as_made, 0.002)
+    crystal = write_spectrum(tmp_path / "crystal.csv", wavelength_nm, as_made, 0.002)
     assert cli("fit", folder, crystal, "-o", tmp_path / "fit").exit_code == 0
     corrected = tomllib.loads((tmp_path / "fit/process.toml").read_text("utf-8"))["calibration"]
     assert [row["rate_nm_s"] for row in corrected] == pytest.approx([aged.rate(50), aged.rate(150)], rel=3e-3)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fabkit.etch.calibrate.single_layer import fit_layer
+from fabkit.etch.calibrate.single_layer import SingleLayer
 from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import FilmSample
 from fabkit.fitting.diagnosis import diagnose
@@ -92,8 +92,8 @@ def test_a_narrow_range_that_leaves_the_order_open_is_called_ambiguous():
     ],
 )
 def test_a_single_layer_needs_no_guess(porosity, thickness_nm, mixing):
-    found = fit_layer(
-        observed(on_silicon([(porosity, thickness_nm)], WAVELENGTH_NM, mixing)), SILICON, mixing
+    found = SingleLayer(SILICON, mixing).fit(
+        [observed(on_silicon([(porosity, thickness_nm)], WAVELENGTH_NM, mixing))]
     )
     assert found.values == pytest.approx([porosity, thickness_nm], rel=0.01)
 

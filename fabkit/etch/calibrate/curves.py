@@ -64,6 +64,19 @@ def curves_of(current: Floats, level: Floats, rate_nm_s: Floats) -> Curves:
     return Curves(currents, steady, rates, moved, of_rate, of_level, method)
 
 
+def scatter_about_trend(current: Floats, values: Floats) -> float:
+    """The standard deviation of single runs about the smooth curve that suits them best; 0 for few runs.
+
+    That is a parabola, or with many currents a cubic, in the current or in its logarithm.
+    """
+    currents = int(settings(current).max()) + 1
+    degree = min(2 + (currents > 5), currents - 1)
+    if len(values) <= degree + 1:
+        return 0.0
+    trends = (np.polynomial.Polynomial.fit(x, values, degree)(x) for x in (current, np.log(current)))
+    return min(float(np.sqrt(np.sum((values - trend) ** 2) / (len(values) - degree - 1))) for trend in trends)
+
+
 def _monotone(current: Floats, level: Floats, repeats: Ints) -> Floats:
     """The nearest levels that rise or fall strictly, as a recipe needs to find one current for each."""
     slope = np.polyfit(current - current.mean(), level, 1, w=np.sqrt(repeats))[0]

@@ -9,7 +9,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, rounded
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
-from fabkit.etch.calibrate.curves import Curves, curves_of
+from fabkit.etch.calibrate.curves import Curves, curves_of, scatter_about_trend
 from fabkit.etch.calibrate.single_layer import NO_MIXING
 from fabkit.etch.calibrate.wafers import Wafer
 from fabkit.materials.indices import without_file
@@ -17,11 +17,14 @@ from fabkit.spec.documents import validate
 from fabkit.spec.process import Process
 
 _MOST_SCATTER = 0.5
+# One cell repeats to a few percent in rate and about 0.01 in porosity. A trend's own error comes on top.
+_MIXED = {"rate": 0.06, "porosity": 0.025, "index": 0.08}
+_TREND_ALLOWANCE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """There are no curves and no process if a wafer's spectrum could not be explained."""
+    """There are no curves and no process if too many spectra could not be explained."""
 
     wafers: Sequence[Wafer]
     level_name: str
@@ -31,8 +34,8 @@ class Calibrated:
 
 
 def wafer_points(wafers: Sequence[Wafer]) -> Floats:
-    """The currents, levels and rates, of shape (3, wafers)."""
-    return np.array([(wafer.run.current, wafer.level, wafer.rate_nm_s) for wafer in wafers]).T
+    """The currents, levels and rates of those that have not failed, of shape (3, wafers)."""
+    return np.array([(one.run.current, one.level, one.rate_nm_s) for one in wafers if not one.has_failed]).T
 
 
 def calibrate_process(
@@ -40,18 +43,20 @@ def calibrate_process(
     rule: str,
     notices: Sequence[Notice],
     name: str,
-    origin: str,
+    source: str,
     earlier: Process | None,
 ) -> Calibrated:
-    """`notices` are those of the wafers. All that `earlier` says besides its curves is kept."""
+    """`source` names the list of wafers. All that `earlier` says besides its curves is kept."""
     level_name = _level_name(rule)
     if any(notice.unfit for notice in notices):
         return Calibrated(wafers, level_name, notices)
-    curves = curves_of(*wafer_points(wafers))
+    sound = [wafer for wafer in wafers if not wafer.has_failed]
+    fitted = sum(wafer.fit is not None for wafer in sound)
+    origin = f"{len(sound)} test etches in {source}, {fitted} of them fitted from spectra."
+    curves = curves_of(*wafer_points(sound))
+    cautions = [*_mixed_conditions(sound, curves, level_name), *_cautions(curves, level_name)]
     process, dropped = _process(name, origin, rule, curves, earlier)
-    return Calibrated(
-        wafers, level_name, [*_cautions(curves, level_name), *dropped, *notices], curves, process
-    )
+    return Calibrated(wafers, level_name, [*cautions, *dropped, *notices], curves, process)
 
 
 def _level_name(rule: str) -> str:
@@ -95,6 +100,25 @@ def _process(
         "layers' depths."
     )
     return made, [Notice("drift-dropped", message)] if earlier and earlier.drift else []
+
+
+def _mixed_conditions(wafers: Sequence[Wafer], curves: Curves, level_name: str) -> Iterator[Notice]:
+    """Runs that scatter more than one cell does, among repeats or about the trend."""
+    current, level, rate = wafer_points(wafers)
+    each = (("rate", np.log(rate), curves.rate_scatter), (level_name, level, curves.level_scatter))
+    large = []
+    for name, values, of_curves in each:
+        repeats = (of_curves or 0.0) * (curves.scatter_from == "repeats")
+        trend = scatter_about_trend(current, values)
+        if max(repeats, trend / _TREND_ALLOWANCE) > _MIXED[name]:
+            large.append(f"{max(repeats, trend):{'.0%' if name == 'rate' else '.2g'}} in {name}")
+    if large:
+        yield Notice(
+            "mixed-conditions",
+            f"The runs scatter by {' and '.join(large)}, more than one cell usually does. They may mix "
+            "electrolytes, wafer types, temperatures or areas, and their mean then describes none of those. "
+            "Look at the report's curves, and calibrate each condition by itself.",
+        )
 
 
 def _cautions(curves: Curves, level_name: str) -> Iterator[Notice]:

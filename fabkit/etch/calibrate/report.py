@@ -7,6 +7,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
+from fabkit.etch.calibrate.mixing import RuleTrial
 from fabkit.etch.calibrate.plan import DEPTH_NM, WaferPlan
 from fabkit.etch.calibrate.process import Calibrated, wafer_points
 from fabkit.etch.calibrate.wafers import Wafer
@@ -36,7 +37,7 @@ def present_calibration(calibrated: Calibrated, process_name: str) -> Presentati
         return wafers
     headline: dict[str, float | str | None] = {
         "process": process_name,
-        "runs": len(calibrated.wafers),
+        "runs": sum(not wafer.has_failed for wafer in calibrated.wafers),
         "mixing": process.mixing,
         "rate_scatter": curves.rate_scatter,
         f"{calibrated.level_name}_scatter": curves.level_scatter,
@@ -61,19 +62,52 @@ def _present_wafers(wafers: Sequence[Wafer], level_name: str) -> Presentation:
             f"{level_name}_stderr": wafer.fit and wafer.fit.stderr[0],
             "rate_nm_s": wafer.rate_nm_s,
             "rms": wafer.fit and wafer.fit.rms,
+            "wet_spectrum": wafer.run.wet_spectrum,
+            "skipped": wafer.has_failed,
         }
         for wafer in wafers
     ]
     fitted = [
-        (wafer.observation.measurement, wafer.fit.simulated[0])
+        (observation.measurement, curve)
         for wafer in wafers
-        if wafer.observation and wafer.fit
+        if wafer.fit
+        for observation, curve in zip(wafer.fit.observations, wafer.fit.simulated, strict=True)
     ]
     return Presentation(
         data={"runs": records},
         tables={"wafers": {key: [record[key] for record in records] for key in records[0]}},
         sections=lambda: [wafers_section(records, fitted)],
     )
+
+
+def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
+    """What each mixing rule makes of the same wafers. Their rates are in the ratio of their thicknesses."""
+    records = [
+        {
+            "mixing": trial.rule,
+            "rms": trial.rms,
+            "thickness_nm": trial.thickness_nm,
+            "spectra": [one.measurement.name for found in trial.fits for one in found.observations],
+        }
+        for trial in trials
+    ]
+
+    def sections() -> list[Section]:
+        own_nm = next(trial.thickness_nm for trial in trials if trial.rule == used)
+        rows = [
+            [
+                one.rule,
+                f"{one.rms:.3g}",
+                f"{one.thickness_nm:.5g}",
+                "used" if one.rule == used else f"{one.thickness_nm / own_nm - 1:+.1%}",
+            ]
+            for one in trials
+        ]
+        names = ", ".join(one.measurement.name for found in trials[0].fits for one in found.observations)
+        grid = Grid(["Rule", "RMS", "Mean thickness (nm)", "Change in rate"], rows)
+        return [Section("Mixing rules", [f"Each rule is fitted to {names}.", grid])]
+
+    return Presentation(data={"mixing_rules": records}, sections=sections if trials else tuple)
 
 
 def curves_section(process: Process, current: Floats, level: Floats, rate_nm_s: Floats) -> Section:
@@ -105,7 +139,7 @@ def wafers_section(
 ) -> Section:
     def cell(key: str, value: Any) -> str:
         digits = 2 if "stderr" in key or key == "rms" else 5
-        return f"{value:.{digits}g}" if isinstance(value, float) else value or ""
+        return f"{value:.{digits}g}" if isinstance(value, float) else "yes" if value is True else value or ""
 
     keys = [key for key in records[0] if any(record[key] for record in records)]
     blocks: list[Block] = [Grid(keys, [[cell(key, record[key]) for key in keys] for record in records])]

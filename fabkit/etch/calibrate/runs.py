@@ -1,8 +1,8 @@
 """The table of test etches that `calibrate` reads."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables import Table
 from fabkit.core.tables.table import bare
 from fabkit.core.units import plain
+from fabkit.etch.calibrate.curves import settings
 
 MAX_RUNS = 1000
 
@@ -44,7 +45,13 @@ _HEADINGS = {
     "index": _Heading("(?:refractive)?index|n", {"": 1.0}, (1, 7), (1, 7)),
     "wavelength_nm": _Heading("wavelength", _NANOMETRES, (100, 1e6), (100, 5e4)),
 }
-_NO_FILE = ("", "-", "n/a", "na", "none")
+_TEXTS = {
+    "spectrum": ("spectrum", "spectrum_file", "file", "dry_spectrum", "spectrum_dry", "dry"),
+    "wet_spectrum": ("wet_spectrum", "spectrum_wet", "wet_file", "wet"),
+    "medium": ("medium", "liquid", "wet_medium"),
+}
+_NOTHING = ("", "-", "n/a", "na", "none", "failed")
+_DRY = ("", "air", "dry", "1", "1.0")
 
 # By Faraday's law, 1 mA/cm² etches silicon at about 0.46 nm/s ÷ porosity, and other hosts at a like rate.
 _USUAL_NM_S_PER_MA_CM2 = (0.05, 20.0)
@@ -65,6 +72,18 @@ class EtchRun:
     index: float | None = None
     wavelength_nm: float | None = None
     """Where `index` holds."""
+    wet_spectrum: str | None = None
+    medium: str | None = None
+    """The liquid of `wet_spectrum`, as a table names it."""
+
+
+def can_spare(sound: Sequence[EtchRun], count: int) -> bool:
+    """Whether these, of `count` runs, make a calibration. If most fail, the fault is not the wafers'."""
+    return 2 * len(sound) >= count and bool(settings(np.array([run.current for run in sound])).any())
+
+
+def skipped(reason: str) -> Notice:
+    return Notice("run-skipped", f"A run is left out of the calibration. {reason}")
 
 
 def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
@@ -82,30 +101,63 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     notes: list[str] = []
     found["porosity"] = {place: _porosity_scale(table, place, notes) for place in found["porosity"]}
     columns = {key: _values(table, key, scales) for key, scales in found.items() if scales}
-    files = table.find("spectrum", "spectrum_file", "file")
-    runs = []
-    for row, name in enumerate([""] * len(table) if files is None else table.text(files)):
+    places = {key: table.find(*names) for key, names in _TEXTS.items()}
+    texts = {key: table.text(place) for key, place in places.items() if place is not None}
+    runs, blanks = [], []
+    for row in range(len(table)):
         given = {key: float(values[row]) for key, values in columns.items() if not np.isnan(values[row])}
-        runs.append(_run(table.where(row), None if name.lower() in _NO_FILE else name, given, notes))
+        named = {key: cells[row] for key, cells in texts.items() if cells[row].lower() not in _NOTHING}
+        if named.get("medium", "").lower() in _DRY:
+            named.pop("medium", None)
+        elif "wet_spectrum" not in texts and "spectrum" in named:
+            named["wet_spectrum"] = named.pop("spectrum")
+        if named.keys() <= {"medium"} and given.keys() <= {"current", "time_s", "wavelength_nm"}:
+            blanks.append(table.where(row))
+        else:
+            runs.append(_run(table.where(row), named, given, notes))
+    if blanks and not can_spare(runs, len(table)):
+        raise _incomplete(blanks[0])
+    runs = runs if "wet_spectrum" in texts else _paired(runs, notes)
     notes += _check_rates(runs)
-    used = [files, *(place for scales in found.values() for place in scales)]
+    used = [*places.values(), *(place for scales in found.values() for place in scales)]
     said = (Notice("table-read", f"{table.name}: {note}") for note in dict.fromkeys(notes))
-    return runs, [*table.notices, *table.unused(used), *said]
+    left_out = (skipped(f"{where} has no spectrum and no thickness.") for where in blanks)
+    return runs, [*left_out, *table.notices, *table.unused(used), *said]
 
 
-def _run(where: str, spectrum: str | None, given: dict[str, float], notes: list[str]) -> EtchRun:
+def _paired(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
+    """A row with a wet spectrum, beside a dry one of the same current and time, is the same wafer."""
+    wafers: list[EtchRun] = []
+    for run in runs:
+        last = wafers[-1] if wafers else run
+        dry, wet = (last, run) if last.spectrum else (run, last)
+        is_pair = dry.spectrum and wet.wet_spectrum and not (dry.wet_spectrum or wet.spectrum)
+        if is_pair and (dry.current, dry.time_s) == (wet.current, wet.time_s):
+            wafers[-1] = replace(dry, wet_spectrum=wet.wet_spectrum, medium=wet.medium)
+            notes.append("neighbouring dry and wet rows of one current and time are taken as one wafer.")
+        else:
+            wafers.append(run)
+    return wafers
+
+
+def _incomplete(where: str) -> InputError:
+    return InputError(
+        f"{where}: a run needs either spectrum, a file, or a thickness with porosity or index. Fill them "
+        "in, and head the thickness with the unit that it is in: thickness_nm or thickness_um."
+    )
+
+
+def _run(where: str, named: Mapping[str, str], given: dict[str, float], notes: list[str]) -> EtchRun:
+    dry, wet = named.get("spectrum"), named.get("wet_spectrum")
     current, time_s = given.pop("current"), given.pop("time_s")
-    if "wavelength_nm" in given and (spectrum or "porosity" in given):
+    if "wavelength_nm" in given and (dry or wet or "porosity" in given):
         notes.append("a wavelength is used only with an index.")
-    if spectrum is not None:
+    if dry or wet:
         if given.keys() - {"wavelength_nm"}:
             notes.append("where a row has a spectrum, its thickness, porosity and index are not used.")
-        return EtchRun(where, current, time_s, spectrum)
+        return EtchRun(where, current, time_s, dry, wet_spectrum=wet, medium=named.get("medium"))
     if "thickness_nm" not in given or not given.keys() & {"porosity", "index"}:
-        raise InputError(
-            f"{where}: a run needs either spectrum, a file, or a thickness with porosity or index. Fill them "
-            "in, and head the thickness with the unit that it is in: thickness_nm or thickness_um."
-        )
+        raise _incomplete(where)
     if given.keys() >= {"porosity", "index"}:
         notes.append("where a row has both a porosity and an index, the porosity is used.")
         del given["index"]

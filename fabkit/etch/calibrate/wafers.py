@@ -1,32 +1,24 @@
 """What each test wafer of a calibration turned out to be."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import InputError, Notice, prefixed
 from fabkit.core.options import option
-from fabkit.core.progress import progress
-from fabkit.etch.calibrate.runs import EtchRun
-from fabkit.etch.calibrate.single_layer import NO_MIXING, fit_layer, layer_material
+from fabkit.core.progress import tracked
+from fabkit.etch.calibrate.runs import EtchRun, can_spare, skipped
+from fabkit.etch.calibrate.single_layer import NO_MIXING, SingleLayer
 from fabkit.films.graded import Family
-from fabkit.films.layers import PlainLayer
-from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import diagnose, is_hopeless
+from fabkit.fitting.diagnosis import diagnose, is_hopeless, on_bounds
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
-from fabkit.fitting.minima import DESCENT
-from fabkit.spec.light import FilmSpec
-from fabkit.spec.material import Dense, Porous
+from fabkit.spec.material import Porous
 
-RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
-"""The first is the default."""
-
-_TRIAL_WAFERS = 5
-_DECISIVE, _HOPELESS = 10.0, 100.0  # differences in χ²
 _USELESS = 0.2  # a standard error this large, as a share of the thickness
 _ROUGH = 0.01
+_PASSED_ON = "poor-fit", "ambiguous-fit", "residuals-correlated", "instrument-unconverged", "bound-hit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,146 +26,70 @@ class Wafer:
     run: EtchRun
     level: float
     thickness_nm: float
-    observation: Observation | None = None
     fit: Fit | None = None
 
     @property
     def rate_nm_s(self) -> float:
         return self.thickness_nm / self.run.time_s
 
-
-def trial_layer(media: FilmSpec, rule: str, host: Dense) -> FilmSample:
-    """Any one layer under this rule. Its materials say which wavelengths can be used."""
-    return FilmSample(media, (PlainLayer(layer_material(rule, 0.5, host), 1.0, "layer"),))
+    @property
+    def has_failed(self) -> bool:
+        """Whether no single layer within the bounds explains its spectra."""
+        if self.fit is None:
+            return False
+        error = self.fit.stderr[1] / self.thickness_nm
+        return bool(is_hopeless(self.fit) or on_bounds(self.fit)[:2].any() or not error < _USELESS)
 
 
 def measure_wafers(
-    runs: Sequence[EtchRun],
-    observations: Sequence[Observation],
-    media: FilmSpec,
-    mixing: str | None,
-    free_scale: bool,
-    host: Dense,
-) -> tuple[list[Wafer], str, list[Notice]]:
-    """The wafers, and the mixing rule of their levels. `observations` are those of the runs with spectra."""
-    rules, notices = possible_rules(runs, mixing), []
-    if len(rules) > 1 and observations:
-        rule, choice = _best_rule(rules, observations, media, free_scale, host)
-        notices.append(choice)
-    else:
-        rule = rules[0]
-        notices += _assumed(rule, mixing)
-
-    wafers, pending = [], iter(observations)
-    with progress("Fitting the test wafers", len(runs)) as update:
-        for run in runs:
-            if run.spectrum:
-                observation = next(pending)
-                found = fit_layer(observation, media, rule, free_scale, host=host)
-                wafers.append(Wafer(run, found.values[0], found.values[1], observation, found))
-                notices += _doubts(run, found)
-            else:
-                wafers.append(Wafer(run, _level(run, rule, host), run.thickness_nm or 0.0))
-            update(len(wafers), "")
-    return wafers, rule, notices
+    runs: Sequence[EtchRun], spectra: Sequence[Sequence[Observation]], layer: SingleLayer
+) -> tuple[list[Wafer], list[Notice]]:
+    """`spectra` are each run's, if it has any. A failed wafer is skipped, if the others can spare it."""
+    wafers = []
+    for run, observations in tracked("Fitting the test wafers", list(zip(runs, spectra, strict=True))):
+        if observations:
+            found = layer.fit(observations)
+            wafers.append(Wafer(run, found.values[0], found.values[1], found))
+        else:
+            wafers.append(Wafer(run, _level(run, layer), run.thickness_nm or 0.0))
+    is_spared = can_spare([wafer.run for wafer in wafers if not wafer.has_failed], len(wafers))
+    return wafers, [notice for wafer in wafers for notice in _doubts(wafer, is_spared)]
 
 
-def possible_rules(runs: Sequence[EtchRun], mixing: str | None) -> tuple[str, ...]:
-    """Indices without a wavelength can stay only indices, and porosities need a rule."""
-    bare_index = next((run for run in runs if run.index and not run.wavelength_nm), None)
-    porous = next((run for run in runs if run.porosity), None)
-    if bare_index and (porous or (mixing not in (None, NO_MIXING) and any(not run.index for run in runs))):
-        raise InputError(
-            f"{bare_index.where}: an index becomes a porosity only at a known wavelength. Add a column "
-            "wavelength_nm, or give all runs the same quantity."
-        )
-    if porous and mixing == NO_MIXING:
-        raise InputError(
-            f"{porous.where}: a porosity belongs to a mixing rule. Choose another {option('mixing')}."
-        )
-    if bare_index or (mixing is None and all(run.index for run in runs)):
-        return (NO_MIXING,)
-    return (mixing,) if mixing else RULES[:-1] if porous else RULES
-
-
-def _best_rule(
-    rules: Sequence[str], observations: Sequence[Observation], media: FilmSpec, free_scale: bool, host: Dense
-) -> tuple[str, Notice]:
-    """The first rule, unless another fits decisively better. Correlated residuals count for fewer points."""
-    excess = dict.fromkeys(rules, 0.0)  # χ² above the best rule's
-    for observation in observations[:: -(-len(observations) // _TRIAL_WAFERS)]:
-        fits = {rule: fit_layer(observation, media, rule, free_scale, DESCENT, host) for rule in excess}
-        best = min(fits.values(), key=lambda found: found.rms)
-        if is_hopeless(best):
-            continue
-        points = len(best.residuals[0]) / best.uncertainty.inflation[0]
-        totals = {rule: excess[rule] + 2 * points * np.log(found.rms + 1e-12) for rule, found in fits.items()}
-        least = min(totals.values())
-        excess = {rule: total - least for rule, total in totals.items() if total - least < _HOPELESS}
-        if len(excess) == 1:
-            break
-    rule, *rivals = (rule for rule in excess if excess[rule] < _DECISIVE)
-    verdict = f"fits the spectra as well as {' or '.join(rivals)}" if rivals else "fits the spectra best"
-    meaning = (
-        "the process is by index, without dispersion"
-        if rule == NO_MIXING
-        else "the porosities hold under it alone"
-    )
-    return rule, Notice(
-        "mixing-chosen", f"No {option('mixing')} is given. The rule {rule!r} {verdict}, and {meaning}."
-    )
-
-
-def _assumed(rule: str, mixing: str | None) -> list[Notice]:
-    if mixing is None and rule != NO_MIXING:
-        return [
-            Notice(
-                "mixing-chosen",
-                f"No {option('mixing')} is given, so the porosities are read by the rule {rule!r}.",
-            )
-        ]
-    if mixing not in (None, rule):
-        message = (
-            f"The indices have no wavelength_nm, so the process is by index, and {option('mixing')} is not "
-            "used."
-        )
-        return [Notice("mixing-unused", message)]
-    return []
-
-
-def _level(run: EtchRun, rule: str, host: Dense) -> float:
-    if run.porosity or rule == NO_MIXING:
+def _level(run: EtchRun, layer: SingleLayer) -> float:
+    if run.porosity or layer.mixing == NO_MIXING:
         return run.porosity or run.index or 0.0
-    assert run.index and run.wavelength_nm
-    try:
-        film = Family(
-            run.wavelength_nm, Porous.model_validate({"porosity": 1.0, "mixing": rule, "host": host})
-        )
+    porous = layer.material(1.0)
+    assert run.index and run.wavelength_nm and isinstance(porous, Porous)
+    with prefixed(run.where):
+        film = Family(run.wavelength_nm, porous)
         least, most = film.index_range
-    except InputError as error:
-        raise InputError(f"{run.where}: {error}") from None
-    if not least < run.index < most:
-        raise InputError(f"{run.where}: no porous silicon has an index of {run.index:g} there. Correct it.")
+        if not least < run.index < most:
+            raise InputError(f"no porous silicon has an index of {run.index:g} there. Correct it.")
     return float(film.level(np.array([run.index]))[0])
 
 
-def _doubts(run: EtchRun, found: Fit) -> list[Notice]:
+def _doubts(wafer: Wafer, is_spared: bool) -> list[Notice]:
     """The fit's warnings, in terms of the table, where no bounds can be set."""
-    name = f"{run.where} ({run.spectrum})"
-    codes = {notice.code: notice for notice in diagnose(found, has_bounds=False)}
-    error = found.stderr[1] / found.values[1]
-    if is_hopeless(found) or "bound-hit" in codes or not error < _USELESS:
-        message = (
-            f"{name}: no single layer explains this spectrum (RMS {found.rms:.3g}), so no process is "
-            f"written. Cut off noisy ends with {option('range_nm')}, check {option('reference_material')} "
-            f"and {option('substrate')}, or remove the row."
+    run, found = wafer.run, wafer.fit
+    if found is None:
+        return []
+    name = f"{run.where} ({', '.join(filter(None, (run.spectrum, run.wet_spectrum)))})"
+    if wafer.has_failed:
+        lamp = f", give {option('baseline')} for an unknown lamp" * (not any(found.baselines))
+        cause = f"{name}: no single layer explains what was measured (RMS {found.rms:.3g})"
+        fix = (
+            f"Cut off noisy ends with {option('range_nm')}, check {option('reference_material')} and "
+            f"{option('substrate')}{lamp}, or remove the row."
         )
-        return [Notice("poor-fit", message, unfit=True)]
+        if is_spared:
+            return [skipped(f"{cause}. {fix}")]
+        return [Notice("poor-fit", f"{cause}, and too few runs are left for a process. {fix}", unfit=True)]
     notices = [
-        Notice(code, f"{name}: {codes[code].message}")
-        for code in ("ambiguous-fit", "residuals-correlated", "instrument-unconverged")
-        if code in codes
+        replace(notice, message=f"{name}: {notice.message}")
+        for notice in diagnose(found, has_bounds=False)
+        if notice.code in _PASSED_ON
     ]
-    if error > _ROUGH:
+    if (error := found.stderr[1] / wafer.thickness_nm) > _ROUGH:
         notices.append(Notice("rough-rate", f"{name}: its spectrum fixes the rate only to ± {error:.1%}."))
     return notices
