@@ -22,7 +22,7 @@ class Blend:
     """Whether the rows are one family of materials, at close and even steps."""
 
     def pick(self, layers: Ints | slice) -> "Blend":
-        first, weights = (np.ascontiguousarray(part[layers]) for part in (self.first, self.weights))
+        first, weights = np.ascontiguousarray(self.first[layers]), np.ascontiguousarray(self.weights[layers])
         return replace(self, first=first, weights=weights)
 
     def dense(self) -> Complexes:

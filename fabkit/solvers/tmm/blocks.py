@@ -10,16 +10,23 @@ which is real without loss, and near a rotation. Arrays of matrices have shape (
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.materials.blend import Blend
 from fabkit.solvers.tmm.fields import Fields, Light
 from fabkit.solvers.tmm.structure import Layers
 
-Matrices = Floats | Complexes
+Matrices = NDArray[Any]
+"""Real or complex."""
+PullBack = Callable[[Matrices, Floats], Floats]
+"""From a cost's derivatives by matrices, and the slopes, to those (2, layers) by parameter and thickness."""
 
+MOST_NODES = 128
+"""For `Sampler`: twice as many must fit one block of the plain kernels."""
 MAX_GAIN = 2000.0
 """The largest entry that a block may have. Its rounding in a stop band spreads to the other wavelengths."""
 
@@ -48,8 +55,8 @@ class Blocks:
     """Y₀."""
     error: Floats
     """The size of each block's error."""
-    pull_back: Callable[[Matrices, Floats], Floats]
-    """From a cost's derivatives by the coefficients, and the slopes, to those (2, layers) by the layers."""
+    pull_back: PullBack
+    """It starts from the coefficients."""
 
     def cross(self, fields: Fields, doubt: Floats, worst: Floats) -> None:
         """Carry `fields` up, in place. See `block_kernels.cross`."""
@@ -115,10 +122,8 @@ def gains(matrices: Matrices) -> Floats:
 
 def edges_of(sizes: Floats, each: float) -> Ints:
     """Where to cut layers into blocks whose `sizes` add up to `each`, give or take one layer."""
-    running = np.cumsum(sizes)
-    cuts = np.searchsorted(running, np.arange(1, running[-1] / each) * each, side="right")
-    edges = np.concatenate([[0], cuts, [len(sizes)]])
-    return np.append(edges[:-1][edges[:-1] < edges[1:]], len(sizes))
+    filled = np.floor(np.cumsum(sizes) / each)
+    return np.concatenate([[0], 1 + np.flatnonzero(filled[1:] != filled[:-1]), [len(sizes)]])
 
 
 def at_columns(layers: Layers, light: Light, columns: Ints) -> tuple[Layers, Light]:
@@ -166,7 +171,8 @@ class Sampler:
         by_e, by_g = np.ascontiguousarray(by_matrix.swapaxes(1, 2), complex).reshape(
             2, len(self._runs), count
         )
-        by_h, units, ones = by_g / self._turn, (*self._units, np.zeros(count)), np.ones(count, complex)
+        by_h, ones = by_g / self._turn, np.ones(count, complex)
+        units = (self._units[0], self._units[1], np.zeros(count))
         setting = (light.wavelength_nm, self._ambient, light.cosines[0], light.p)
         sums = [
             kernels.sensitivities(

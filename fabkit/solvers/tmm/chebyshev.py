@@ -13,7 +13,6 @@ Short blocks need few nodes, and long ones make few steps at the wavelengths wan
 and then four at a time are interpolated to more nodes and multiplied, for as long as that pays.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -24,8 +23,10 @@ from fabkit.solvers.tmm.blocks import (
     LOSSLESS_NS,
     LOSSY_NS,
     MAX_GAIN,
+    MOST_NODES,
     Blocks,
     Matrices,
+    PullBack,
     Sampler,
     crossing_ns,
     edges_of,
@@ -45,14 +46,12 @@ _RHO = 1 + np.geomspace(0.05, 500, 40)
 _COUNTS = np.array(
     [_RHO**0, (_RHO + 1 / _RHO) / 2, (_RHO - 1 / _RHO) / 2, np.log(4 * _RHO / (_RHO - 1) / _TRUNCATION)]
 ) / np.log(_RHO)
-_MOST_NODES = 128  # twice as many must fit a block of the plain kernel
+_MOST_TERMS = 512
 _GROUP = 4
 _UNIT = np.eye(2).reshape(2, 2, 1, 1)
 # A shortest block aims at this many layers, within limits on L × half the band and on S × k, in radians.
 _LEAF_LAYERS, _LEAST_TURN, _MOST_TURN, _LEAF_MISMATCH = 24, 2.6, 40.0, 5.0
 _SETUP_NS, _LEVEL_NS, _CALL_NS = 300_000, 80_000, 6_000
-
-PullBack = Callable[[Matrices, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -71,10 +70,11 @@ class _Band:
     def errors(self, values: Matrices, path_nm: Floats) -> Floats:
         """An estimate of each block's error. Rounding, in proportion to its gain, outweighs truncation."""
         gain, phase = gains(values), (self.middle + self.half) * path_nm
-        return np.where(gain > MAX_GAIN, np.inf, gain * (_TRUNCATION + _ROUNDING * phase))
+        return np.where(gain <= MAX_GAIN, gain * (_TRUNCATION + _ROUNDING * phase), np.inf)
 
     def wavenumbers(self, count: int) -> Floats:
-        return self.middle + self.half * np.cos(_angles(count))
+        """The nodes, the largest first."""
+        return self.middle + self.half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
 
 def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
@@ -102,7 +102,7 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
     plain_ns = len(q_squared) * (LOSSLESS_NS if lossless else LOSSY_NS)
     nodes_ns = count * plain_ns if lossless else 3 * count * plain_ns + len(path) * _CALL_NS
     least_ns = crossing_ns(len(path) / _GROUP, count * 2, lossless)
-    if count > _MOST_NODES or len(wavenumber) * (plain_ns - least_ns) < _SETUP_NS + 1.5 * nodes_ns:
+    if count > MOST_NODES or len(wavenumber) * (plain_ns - least_ns) < _SETUP_NS + 1.5 * nodes_ns:
         return None
     nodes = replace(light, all_wavelengths=2 * np.pi / band.wavenumbers(count), columns=slice(0, None))
     if lossless:
@@ -119,7 +119,8 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
         longer = np.add.reduceat(mismatch, starts), np.add.reduceat(path, starts)
         more = band.node_count(*longer)
         saving_ns = crossing_ns(len(path), count, lossless) - crossing_ns(len(starts), more, lossless)
-        if len(wavenumber) * saving_ns < _LEVEL_NS + more * crossing_ns(len(path), count, lossless):
+        merging_ns = _LEVEL_NS + more * crossing_ns(len(path), count, lossless)
+        if more > _MOST_TERMS or len(wavenumber) * saving_ns < merging_ns:
             break
         merged, through_merge = _merged(values, more, pull_back)
         merged_error = band.errors(merged, longer[1])
@@ -150,7 +151,7 @@ def _generator(layers: Layers, q_squared: Floats | Complexes, p: bool) -> tuple[
 
 def _lossless_leaves(
     layers: Layers, nodes: Light, q_squared: Floats, edges: Ints, admittance: float
-) -> tuple[Floats, PullBack]:
+) -> tuple[Matrices, PullBack]:
     from fabkit.solvers.tmm.block_kernels import lossless_matrices, lossless_sensitivities
 
     index, q = np.asarray(layers.index), np.sqrt(q_squared)
@@ -195,22 +196,18 @@ def _product(upper: Matrices, lower: Matrices) -> Matrices:
     return products(*flat).reshape(upper.shape)
 
 
-def _angles(count: int) -> Floats:
-    return np.pi * (np.arange(count) + 0.5) / count
-
-
 def _polynomials(terms: int, count: int) -> Floats:
     """T_j at `count` nodes, as rows. The angles are reduced as whole numbers, so that none loses digits."""
     steps = np.outer(np.arange(terms), 2 * np.arange(count) + 1) % (4 * count)
     return -np.cos(np.pi * (steps - 2 * count) / (2 * count))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)
 def _to_coefficients(count: int) -> Floats:
     """From values at the nodes to the coefficients of T₀, T₁ …, as a matrix on the right."""
     return _polynomials(count, count).T * np.where(np.arange(count), 2, 1) / count
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)
 def _resampling(count: int, more: int) -> Floats:
     return _to_coefficients(count) @ _polynomials(count, more)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.solvers.tmm.roughness import rough_face
 from fabkit.solvers.tmm.structure import Coherent, Layers, Medium, Repeat, RoughFace
 
@@ -19,6 +19,16 @@ class Fields(NamedTuple):
     e: Complexes
     h: Complexes
     growth: Floats
+
+    def at(self, angles: slice = slice(None), columns: slice = slice(None)) -> "Fields":
+        """A view of some of the light."""
+        return Fields(self.e[angles, columns], self.h[angles, columns], self.growth[angles, columns])
+
+    def take(self, columns: Ints) -> "Fields":
+        return Fields(self.e.take(columns, 1), self.h.take(columns, 1), self.growth.take(columns, 1))
+
+    def copy(self) -> "Fields":
+        return Fields(self.e.copy(), self.h.copy(), self.growth.copy())
 
 
 @dataclass(frozen=True)

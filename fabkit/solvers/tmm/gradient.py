@@ -45,7 +45,7 @@ def power_gradient(
     """
     wavelengths = np.array(wavelength_nm, float)
     cosines = np.cos(np.radians([angle_deg]))
-    kinds = [False] if cosines[0] == 1 else {"s": [False], "p": [True]}.get(polarization, [False, True])
+    in_p = [False] if cosines[0] == 1 else {"s": [False], "p": [True]}.get(polarization, [False, True])
     if slopes is None:
         if np.ndim(layers.index) != 1:  # type: ignore[arg-type]
             raise TypeError("dispersive layers need slopes")
@@ -55,11 +55,11 @@ def power_gradient(
 
     def solve_tile(start: int) -> tuple[Floats, Floats]:
         columns = slice(start, start + width)
-        lights = [Light(wavelengths, columns, cosines, ambient, p) for p in kinds]
+        lights = [Light(wavelengths, columns, cosines, ambient, p) for p in in_p]
         passes = [_upward(layers, light, substrate, quantity) for light in lights]
-        power = sum(one.power for one in passes) / len(passes)
+        power = np.mean([one.power for one in passes], axis=0)
         by_power = pull(power, columns) / len(passes)
-        return power, sum(one.sensitivities(slopes, by_power) for one in passes)
+        return power, np.sum([one.sensitivities(slopes, by_power) for one in passes], axis=0)
 
     tiles = thread_map(solve_tile, range(0, len(wavelengths), width))
     by_parameter, by_thickness = np.asarray(sum(sums for _, sums in tiles))
@@ -133,9 +133,10 @@ class _Pass:
 
 def _upward(layers: Layers, light: Light, substrate: Medium, quantity: str) -> _Pass:
     above, below = light.admittance(light.ambient)[0], light.admittance(substrate)
-    fields, segments = light.fields(1, below), []
+    fields = light.fields(1, below)
+    segments: list[_Segment] = []
     for run, blocks in reversed(list(_runs(layers, light, quantity))):
-        under, fields = fields, Fields(*(row.copy() for row in fields))
+        under, fields = fields, fields.copy()
         if blocks:
             blocks.cross(fields, *np.zeros((2, light.shape[1])))
         else:
@@ -156,6 +157,7 @@ def _upward(layers: Layers, light: Light, substrate: Medium, quantity: str) -> _
 
 
 def _runs(layers: Layers, light: Light, quantity: str) -> Iterator[tuple[slice, Blocks | None]]:
+    """No wavelength is solved again here, so a run whose blocks are poor is crossed plainly as a whole."""
     for run, blocks in runs_of(layers, light):
         if blocks and blocks.error.sum() < most_doubt(layers):
             yield run, blocks

@@ -74,9 +74,7 @@ def propagate_quickly(parts: Sequence[Coherent], light: Light, fields: Fields) -
         if isinstance(part, Layers) and is_long(part, light.shape[1]):
             for angle in range(light.shape[0]):
                 one = slice(angle, angle + 1)
-                _cross(
-                    part, replace(light, cosines=light.cosines[one]), Fields(*(row[one] for row in fields))
-                )
+                _cross(part, replace(light, cosines=light.cosines[one]), fields.at(one))
         else:
             fields = propagate([part], light, fields)
     return fields
@@ -86,7 +84,7 @@ def cross_plainly(layers: Layers, light: Light, fields: Fields) -> None:
     """Carry `fields` up in place, by the plain kernel on all cores. `light` has one angle."""
 
     def cross(some: slice, narrow: Light) -> None:
-        propagate([layers], narrow, Fields(*(row[:, some] for row in fields)))
+        propagate([layers], narrow, fields.at(columns=some))
 
     map_stretches(cross, light, _PLAIN_WIDTH)
 
@@ -106,7 +104,7 @@ def map_stretches(solve: Callable[[slice, Light], Answer], light: Light, width: 
 
 def _cross(layers: Layers, light: Light, fields: Fields) -> None:
     """Wavelengths at which the blocks' errors may have grown too far are solved again, plainly."""
-    under = Fields(*(row.copy() for row in fields))
+    under = fields.copy()
     doubt, worst = np.zeros((2, light.shape[1]))
     runs = runs_of(layers, light)
     for run, blocks in reversed(runs):
@@ -123,7 +121,7 @@ def _cross(layers: Layers, light: Light, fields: Fields) -> None:
     most = most_doubt(layers)
     doubtful = np.flatnonzero((worst > most**2) | (doubt * size > 2 * most * np.abs(above * e + h)))
     if len(doubtful):
-        again = Fields(*(row.take(doubtful, axis=1) for row in under))
+        again = under.take(doubtful)
         cross_plainly(*at_columns(layers, light, doubtful), again)
         for row, mended in zip(fields, again, strict=True):
             row[:, doubtful] = mended

@@ -19,6 +19,7 @@ from fabkit.materials.blend import Blend, rows_of
 from fabkit.solvers.tmm.blocks import (
     LOSSY_NS,
     MAX_GAIN,
+    MOST_NODES,
     Blocks,
     Matrices,
     Sampler,
@@ -40,7 +41,6 @@ _PROBE_LAYERS = 16
 _RESIDUAL = 3e-13
 _CHECKS = 6
 _SAFETY = 2.0
-_MOST_NODES = 128  # twice as many must fit a block of the plain kernel
 _MOST_DECAY = 2.0  # nepers across a block
 _DEPTHS_NM = 2.0 ** np.arange(4, 20, 0.5)
 
@@ -99,7 +99,7 @@ def _expected_nodes(light: Light, ends: Complexes, depth_nm: Floats) -> Floats:
 def _block_depth(light: Light, ends: Complexes, thickness_nm: Floats) -> float | None:
     """The cheapest depth, from a coarse ladder, so that films which differ a little share a skeleton."""
     nodes = _expected_nodes(light, ends, _DEPTHS_NM) + _CHECKS
-    usable = (2 * thickness_nm.max() <= _DEPTHS_NM) & (nodes < 0.7 * _MOST_NODES)
+    usable = (2 * thickness_nm.max() <= _DEPTHS_NM) & (nodes < 0.7 * MOST_NODES)
     if not usable.any():
         return None
     depths, nodes = _DEPTHS_NM[usable], nodes[usable]
@@ -119,15 +119,15 @@ def _skeleton(
     table = np.frombuffer(members, complex).reshape(_MEMBERS, -1)
     light = Light(np.frombuffer(wavelength_nm), slice(0, None), np.array([cosine]), np.frombuffer(ambient), p)
     expected = float(_expected_nodes(light, table[[0, -1]], np.array(depth_nm)))
-    for count in (int(1.3 * expected) + 2 * _CHECKS, _MOST_NODES + 32):
-        with single_blas_thread():
+    for count in (int(1.3 * expected) + 2 * _CHECKS, MOST_NODES + 32):
+        with single_blas_thread():  # again, since scipy brings a BLAS of its own
             place, lower, upper = lu(
                 _probes(table, light, depth_nm, count).T, p_indices=True, check_finite=False
             )
             # A pivot is the largest error in a probe that the nodes before it have not seen.
             unsettled = np.flatnonzero(np.abs(upper.diagonal()) > _RESIDUAL)
             rank = unsettled[-1] + 1
-            if rank + _CHECKS <= min(len(upper) - _CHECKS, _MOST_NODES):
+            if rank + _CHECKS <= min(len(upper) - _CHECKS, MOST_NODES):
                 weights = solve_triangular(lower[:rank, :rank].T, lower[place, :rank].T, unit_diagonal=True)
                 return _Skeleton(np.argsort(place)[: rank + _CHECKS], np.ascontiguousarray(weights))
     return None

@@ -110,6 +110,19 @@ def test_a_spacer_and_empty_layers_leave_the_rest_in_blocks(crossed):
     assert_matches_airy(n, 0 * thickness, BAND, media=(1, 1.5))
 
 
+@pytest.mark.parametrize("thickness_nm, shortest_nm", [(1e9, 0.01), (1e6, 500), (1e-9, 1e8)])
+def test_sizes_at_the_limits_conserve_energy(thickness_nm, shortest_nm):
+    layers = Layers(noise(500, 1e-3, 1e4), np.full(500, thickness_nm))
+    found = response(Stack((layers,)), shortest_nm * np.linspace(1, 5, 1000))
+    assert pytest.approx(1, abs=1e-9) == found.R + found.T
+
+
+def test_layers_at_their_critical_angle():
+    """With q = 0 the field is linear in depth, and T = 1/(1 + (k d Y/2)²) between equal media."""
+    found = response(Stack((Layers(np.ones(500), np.full(500, 2.0)),), 2.0, 2.0), BAND, 30.0)
+    assert found.T[0] == pytest.approx(1 / (1 + 3 * (np.pi * 1000 / BAND) ** 2), rel=1e-9)
+
+
 def test_blocks_among_repeats_and_wafers_at_several_angles(crossed):
     n = noise(1000)
     mirror = Repeat(300, (Layers(np.array([1.5, 1.45]), np.array([110.0, 120.0])),))
