@@ -119,7 +119,7 @@ def _cross(layers: Layers, light: Light, fields: Fields) -> None:
     e, h, above = fields.e[0], fields.h[0], light.admittance(light.ambient)[0].real
     size = (np.abs(e) + np.abs(h) / top.admittance) * (above + top.admittance)
     most = most_doubt(layers)
-    doubtful = np.flatnonzero((worst > most**2) | (doubt * size > 2 * most * np.abs(above * e + h)))
+    doubtful = np.flatnonzero((worst > most**2) | (doubt * size > most * np.abs(above * e + h)))
     if len(doubtful):
         again = under.take(doubtful)
         cross_plainly(*at_columns(layers, light, doubtful), again)

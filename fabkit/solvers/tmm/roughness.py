@@ -34,7 +34,7 @@ def rough_face(
     matrix = _transfer(above, below, r_down, r_up, 1 + r, (1 - r * r) * np.exp(-2 * growth))
     if not (above.imag.any() or below.imag.any()):
         return matrix, growth
-    return _passive(matrix, growth, abs(above), abs(below))
+    return _passive(matrix, growth, np.abs(above), np.abs(below))
 
 
 def _transfer(

@@ -74,6 +74,6 @@ def _side_by_side(stack: Stack, copies: int, scale: Floats) -> Stack:
             return replace(part, above=tiled(part.above), below=tiled(part.below), rms_nm=part.rms_nm / scale)
         if isinstance(part.index, Blend):
             return replace(part, index=replace(part.index, table=np.tile(part.index.table, copies)))
-        return part if part.index.ndim == 1 else replace(part, index=np.tile(part.index, copies))
+        return part if part.index.ndim == 1 else replace(part, index=np.asarray(tiled(part.index)))
 
     return Stack(tuple(map(copied, stack.parts)), tiled(stack.ambient), tiled(stack.substrate))  # type: ignore[arg-type]

@@ -34,7 +34,7 @@ def intensity_in_depth(
             height += thickness
         fields = propagate([part], light, fields)
     incident = abs(fields.e + fields.h / light.admittance(stack.ambient)) / 2
-    incident /= light.index(stack.ambient) if p else 1
+    incident /= light.index(stack.ambient).real if p else 1
     scale = 2 * (np.log(incident) + fields.growth).T
     return height - np.concatenate(heights)[::-1], np.exp(np.hstack(logarithms) - scale)[:, ::-1]
 
