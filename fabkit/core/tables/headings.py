@@ -102,7 +102,8 @@ def _row_of_names(rows: list[_Row], shape: Shape) -> _Row | None:
         fits = len(row.filled) >= min(len(shape.numeric), max(2, len(shape.numeric) // 2))
         if fits and len(row.filled) > 1 and (is_named or (is_axis and shape.width > 2)):
             is_keyed = heading_score(key) > 0 or heads_row_names(key)
-            is_plain = is_axis or (row.score >= 3 and not row.numbers and is_keyed)
+            has_axis = any(map(heads_an_axis, row.filled[:3]))
+            is_plain = is_axis or ((row.score >= 3 or has_axis) and not row.numbers and is_keyed)
             if best is None:
                 is_better = is_plain or not is_past_text
             elif best.is_comment and not row.is_comment and not is_past_text:

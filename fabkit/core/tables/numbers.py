@@ -13,12 +13,12 @@ from fabkit.core.text import excerpt
 
 UNIT = (
     r"%|[nuµμmc]?m|Å|m?eV|THz|1/cm|cm\^?[-⁻][1¹]|m?s|sec|min|h|deg|°C?|mA|mA ?/ ?cm\^?[2²]|mA cm[-⁻][2²]|nm/s"
-    r"|d[Bb]m?|[muµμnp]W"
+    r"|d[Bb]m?|[muµμnp]W|[uµμ]A"
 )
 _GROUP_MARKS = " \u00a0\u202f\u2009'’"
 _NUMBER = re.compile(
     rf"\s*([-+−–]?(?:\d{{1,3}}(?:[,.{_GROUP_MARKS}]\d{{3}}){{1,6}}(?:[.,]\d{{1,60}})?"
-    rf"|\d{{1,320}}(?:\.\d{{0,60}}|,\d{{1,60}})?|[.,]\d{{1,60}})(?:[eEdD][-+−]?\d{{1,4}})?)\s?({UNIT})?\s*"
+    rf"|\d{{1,320}}(?:\.\d{{0,60}}|,\d{{1,60}})?|[.,]\d{{1,60}})(?:[eEdD][-+−]?\d{{1,4}})?)\s?({UNIT}|(?<=\s)[AV])?\s*"
 )
 _UNDEFINED = re.compile(
     r"\s*(?:|[-+]?(?:nan|inf|infinity|∞|\ufffd|1[.,]#[a-z]+\d*)|n/?a|n\.a\.|null|none|[-–—?]{1,3}"
@@ -160,7 +160,10 @@ def _with_doubt(values: Floats, rows: Ints, example: str, marks: set[str], separ
     thousands = values.copy()
     thousands[rows] = np.round(1000 * values[rows])
     others = np.abs(np.delete(values, rows))
-    others = others[others > 0]
+    others = others[~np.isnan(others)]
+    # A fixed format would write 0 as 0.000, and a free one 1.200 as 1.2.
+    is_uneven = bool(others.size) and bool(np.any(thousands[rows] % 10 == 0))
+    is_alone, others = not others.size, others[others > 0]
     # Beside 900 and 950, 1.000 lies nearer as a thousand.
     is_large = bool(others.size) and np.median(others) > math.sqrt(1000) * np.median(np.abs(values[rows]))
     role: str | None
@@ -171,9 +174,9 @@ def _with_doubt(values: Floats, rows: Ints, example: str, marks: set[str], separ
     elif marks:
         role = "thousands" if mark not in marks and others.size and np.median(others) >= 100 else None
     elif mark == ".":
-        role = None if is_large and separator != "," else "decimal"
+        role = None if (is_large or is_uneven) and separator != "," else "decimal"
     else:
-        role = "decimal" if not others.size and len(rows) >= _FIXED_FORMAT_ROWS else None
+        role = "decimal" if is_alone and len(rows) >= _FIXED_FORMAT_ROWS else None
     # Semicolons separate the columns where the comma is the decimal mark.
     is_open = role is None or (not marks and separator == ";")
     doubt = Doubt(int(rows[0]), example, values, thousands, is_open, bool(marks) or separator == ",")

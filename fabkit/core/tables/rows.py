@@ -108,7 +108,7 @@ def split(line: str, separator: str) -> list[str]:
     """The cells of one line."""
     if '"' in line and len(line) < csv.field_size_limit():
         if separator == SPACES:
-            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"(?!\S)|\S+', line)]
         mark = "# " * line.startswith('# "')
         text = line.removeprefix(mark).replace("\n", " ")
         first, *others = next(csv.reader([text], delimiter=separator[0], skipinitialspace=True))

@@ -192,15 +192,18 @@ def _past_row_names(grid: Cells, shape: Shape, start: int) -> Shape:
     def has_values(row: list[str]) -> bool:
         return sum(is_number(cell_at(row, column)) for column in others[:9]) > max(1, len(others[:9]) // 2)
 
+    def is_name(row: list[str]) -> bool:
+        return bool(cell_at(row, shape.key)) and heads_row_names(cell_at(row, shape.key).strip("# "))
+
     rows = grid.rows
     above = [
         one
         for one in range(start - 1, max(start - 20, -1), -1)
-        if not are_units(rows[one]) and (rows[one][0] == "#" or not shape.is_comment(rows[one]))
+        if not are_units(rows[one]) and (is_name(rows[one]) or not shape.is_comment(rows[one]))
     ]
     start = next((one for one in above if _heads(rows[one], others)), -1)
-    name = cell_at(rows[start], shape.key).strip("# ")
-    if start < 0 or not heads_row_names(name) or not (name or shape.first_names_rows):
+    is_bare = not cell_at(rows[start], shape.key).strip() and shape.first_names_rows
+    if start < 0 or not (is_name(rows[start]) or is_bare):
         return shape
     names = (
         cell_at(row, shape.key)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from fabkit.core.tables.numbers import is_number, is_undefined
 from fabkit.core.tables.rows import SPACES, Cells, cell_at, is_comment, numbers_in, spread
-from fabkit.core.tables.vocabulary import heading_score, heads_row_names
+from fabkit.core.tables.vocabulary import are_units, heading_score, heads_row_names
 from fabkit.core.text import excerpt
 
 _WIDEST = 60
@@ -43,6 +43,8 @@ def note_columns(grid: Cells, data: list[int]) -> tuple[frozenset[int], int]:
     near = range(max(data[0] - 12 - data[-1] // 300, 0), min(data[0] + 8, data[-1]))
     scores = {place: _score(grid.rows[place]) for place in near}
     top = max(scores, key=lambda place: (scores[place], place), default=data[0])
+    if scores.get(top - 1) and are_units([cell for cell in grid.rows[top] if heading_score(cell)]):
+        top -= 1
     names = grid.rows[top] if scores.get(top) else []
     top = top if names else data[0]
     rows = [row for row in grid.rows[top + bool(names) :] if is_in_place(grid, row, max(lengths, default=0))]

@@ -20,10 +20,11 @@ _QUANTITY = (
 _NAMES_A_QUANTITY = re.compile(rf"(?<![a-z])(?:{_QUANTITY})(?![a-z])")
 _ROW_NAMES = r"(?:step|run|sample|wafer|layer|etch|test|)[ _]?(?:name|id|no|nr|number|label|#|)\.?"
 _WHOLE_HEADING = re.compile(
-    rf"(?:etch(?:ing)?[ _])?(?:{_QUANTITY})(?:[ _]density)?|[xyrtnkj]|[rt][sp]|abs\.?|spectrum|file"
+    rf"(?:etch(?:ing)?[ _])?(?:{_QUANTITY})(?:[ _]density)?|[xyrtnkj]|(?:e|eps|ε)[12]"
+    r"|[rt][sp]|abs\.?|spectrum|file"
     r"|[^\d,;:=]{0,30}?"
     rf"(?:[(\[] ?(?:{plain(UNIT)}|a|v|w|k|ma/cm2|cm-1|-|a\.?u\.?) ?[)\]]|(?:_|/ ?)(?:{plain(UNIT)}|cm2|cm-1))"
-    rf"|(?:etch )?(?:{_QUANTITY}|[rtj])(?: density)?,? ?(?:in )?(?:{plain(UNIT)}|cm-1)\.?"
+    rf"|(?:etch )?(?:{_QUANTITY}|[rtji])(?: density)?,? ?(?:in )?(?:{plain(UNIT)}|cm-1)\.?"
     rf"|% ?(?:{_QUANTITY}|[rt])"
 )
 _SUMMARY = re.compile(
@@ -59,7 +60,9 @@ def names_a_summary(cell: str) -> bool:
 
 
 def are_units(cells: list[str]) -> bool:
-    return all(_UNIT.fullmatch(cell[:200]) for cell in cells if cell)
+    # Only beside a time are A and V surely amperes and volts, and no samples' names.
+    symbols = ("A", "V") if any(cell.strip("()[]") in _SECONDS for cell in cells) else ()
+    return all(cell in symbols or _UNIT.fullmatch(cell[:200]) for cell in cells if cell)
 
 
 def with_unit(heading: str, unit: str) -> str:

@@ -127,6 +127,21 @@ def test_a_target_of_another_quantity_is_not_told_to_change_its_heading():
     assert "Head" not in str(error.value)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        'Duration (ms),I (A)\n"6,600",130\n"2,400",35\n',
+        "Duration,I\nms,A\n6600,130\n2400,35\n",
+        "Duration,I\n6600 ms,130 A\n2400 ms,35 A\n",
+        "# No.\tDuration_ms\tI_A\n1\t6600\t130\nW2\t2400\t35\n",
+    ],
+)
+def test_steps_with_quotes_amperes_and_names(text):
+    table = read_table(saved(text))
+    table = table.settled(table.require("duration_ms"), 100, 1e6)
+    assert [table.numbers(name).tolist() for name in ("duration_ms", "i_a")] == [[6600, 2400], [130, 35]]
+
+
 def test_first_and_last_rows_may_have_names():
     rows = "".join(f"{step},4.0,120\n" for step in range(1, 20))
     table = read_table(saved(f"step,duration_s,J (mA/cm2)\ntop,2.5,40\n{rows}end,9.0,60\nTotal,87.5,\n"))
