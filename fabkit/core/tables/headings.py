@@ -56,7 +56,7 @@ class _Row:
 
 def find_header(above: list[list[str]], shape: Shape, separator: str | None) -> Header:
     """The header among the rows `above` the numbers. Comments and notes may stand under it."""
-    commented = {place for place, row in enumerate(above) if _is_commented(row, shape)}
+    commented = {place for place, row in enumerate(above) if _is_commented(row, shape, separator)}
     nearest = {*sorted(commented)[-_ROWS_ABOVE:], *sorted(set(range(len(above))) - commented)[-_ROWS_ABOVE:]}
     rows = [
         _Row(place, _cells(above[place], shape, separator), place in commented) for place in sorted(nearest)
@@ -81,10 +81,10 @@ def find_header(above: list[list[str]], shape: Shape, separator: str | None) -> 
     return Header(headings, labels, sorted(row.place for row in taken), stray, is_unmatched)
 
 
-def _is_commented(row: list[str], shape: Shape) -> bool:
+def _is_commented(row: list[str], shape: Shape, separator: str | None) -> bool:
     """A lone # may also head a column of names."""
     first = row[0] if row[0].strip() else cell_at(row, shape.lead)
-    is_heading = first.strip() == "#" and filled_width(row) == shape.width
+    is_heading = first.strip() == "#" and filled_width(row) == shape.width and separator != SPACES
     return _COMMENT_MARK.match(f"{first} ") is not None and not is_heading
 
 

@@ -36,8 +36,8 @@ class Shape:
     first_names_rows: bool
     length: int | None
     """The cells in a line of text, with empty ones."""
-    has_bare_numbers: bool
-    """Whether its first column has any. If so #7 is a row commented out, and otherwise a run's name."""
+    is_unnamed: bool
+    """Whether its first column holds no names. Then #7 is a row commented out, and not a run's name."""
 
     @property
     def lead(self) -> int:
@@ -46,7 +46,7 @@ class Shape:
     def is_comment(self, row: list[str]) -> bool:
         is_beside = self.lead > 0 and row[0].strip() != "#" and self.length in (None, len(row))
         first = row[0] if is_comment(row[0]) and not is_beside else cell_at(row, self.lead)
-        return is_comment(first) and (self.has_bare_numbers or not _RUN_NAME.fullmatch(first.strip()))
+        return is_comment(first) and (self.is_unnamed or not _RUN_NAME.fullmatch(first.strip()))
 
 
 def find_shape(grid: Cells) -> Shape | None:
@@ -97,10 +97,13 @@ def _under_headings(rows: list[list[str]]) -> int | None:
 def _longest_run(grid: Cells, sample: _Run, least: int) -> _Run:
     """The successive rows with a number in one column that hold the most numbers. Headings add weight."""
     rows = grid.rows
+    is_named = all(
+        0 not in found and rows[place][0] for place, found in sample.items() if len(found) >= least
+    )
     places = [
         place
         for place in sample
-        if not is_comment(first := rows[place][0]) or _RUN_NAME.fullmatch(first.strip())
+        if not is_comment(first := rows[place][0]) or (is_named and _RUN_NAME.fullmatch(first.strip()))
     ]
     starts: dict[int, int] = {}
     spans: dict[tuple[int, int], int] = {}
@@ -165,7 +168,7 @@ def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from
         aside_from,
         names_rows and all(first),
         len(rows[-1]) if grid.separator else None,
-        counts[filled[0]] > 0,
+        filled[0] > 0 or counts[0] > 0,
     )
     return _past_row_names(grid, shape, min(run))
 
@@ -199,7 +202,8 @@ def _past_row_names(grid: Cells, shape: Shape, start: int) -> Shape:
     above = [
         one
         for one in range(start - 1, max(start - 20, -1), -1)
-        if not are_units(rows[one]) and (is_name(rows[one]) or not shape.is_comment(rows[one]))
+        if not are_units([cell_at(rows[one], column) for column in others])
+        and (is_name(rows[one]) or not shape.is_comment(rows[one]))
     ]
     start = next((one for one in above if _heads(rows[one], others)), -1)
     is_bare = not cell_at(rows[start], shape.key).strip() and shape.first_names_rows

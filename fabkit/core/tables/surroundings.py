@@ -18,7 +18,7 @@ MAX_BLOCKS = 1_000
 _LONGEST_SUMMARY = 20
 _NEAR = 8
 _PLAIN_NUMBER = re.compile(r" *[0-9]{1,30}(?:[.,][0-9]{1,30})?(?:[eE][-+]?[0-9]{1,3})?")
-_SUMMARY_TITLE = re.compile(r"(?i)\W*(?:summary|statistics|results?|peaks?|notes?)\b")
+_SUMMARY_TITLE = re.compile(r"(?i)\W*(?:summary|statistics|results?|peaks?)\b")
 
 
 @dataclass(frozen=True)
@@ -140,11 +140,11 @@ def _is_full(row: list[str], shape: Shape) -> bool:
 
 
 def _opens_summary(grid: Cells, shape: Shape, block: _Block) -> bool:
-    titles = ("".join(grid.rows[place][:50]) for place in block.above[-_NEAR:])
-    if _heading(grid, shape, block) or any(map(_SUMMARY_TITLE.match, titles)):
+    if _heading(grid, shape, block):
         return True
-    is_apart = any(grid.follows_gap(place) for place in (*block.above, block.rows.start))
-    return is_apart and not any(_is_full(grid.rows[place], shape) for place in block.rows)
+    is_titled = any(_SUMMARY_TITLE.match("".join(grid.rows[place][:50])) for place in block.above[-_NEAR:])
+    is_apart = any(map(grid.follows_gap, (*block.above, block.rows.start)))
+    return is_apart and (is_titled or not any(_is_full(grid.rows[place], shape) for place in block.rows))
 
 
 def _are_summaries(grid: Cells, shape: Shape, blocks: list[_Block], table_rows: int) -> bool:

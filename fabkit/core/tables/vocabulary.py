@@ -23,7 +23,8 @@ _WHOLE_HEADING = re.compile(
     rf"(?:etch(?:ing)?[ _])?(?:{_QUANTITY})(?:[ _]density)?|[xyrtnkj]|(?:e|eps|ε)[12]"
     r"|[rt][sp]|abs\.?|spectrum|file"
     r"|[^\d,;:=]{0,30}?"
-    rf"(?:[(\[] ?(?:{plain(UNIT)}|a|v|w|k|ma/cm2|cm-1|-|a\.?u\.?) ?[)\]]|(?:_|/ ?)(?:{plain(UNIT)}|cm2|cm-1))"
+    rf"(?:[(\[] ?(?:{plain(UNIT)}|a|v|w|k|ma/cm2|cm-1|-|a\.?u\.?) ?[)\]]"
+    rf"|(?:_|[/,] ?)(?:{plain(UNIT)}|cm2|cm-1))"
     rf"|(?:etch )?(?:{_QUANTITY}|[rtji])(?: density)?,? ?(?:in )?(?:{plain(UNIT)}|cm-1)\.?"
     rf"|% ?(?:{_QUANTITY}|[rt])"
 )

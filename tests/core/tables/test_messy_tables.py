@@ -1,17 +1,22 @@
 """Known tables, written with random habits, are read right or refused. None is misread."""
 
+import contextlib
 import random
 from collections import Counter
 
 import numpy as np
 import pytest
 
+from fabkit.core.archive import unpack
 from fabkit.core.errors import InputError
 from fabkit.core.tables import read_table
+from fabkit.core.text import decode_text
 from fabkit.etch.calibrate.runs import read_runs
 from fabkit.spectra.prepare import prepare, read_target
 from fabkit.spectra.readers import parse_spectrum
 from tests.core.tables.messy import Known, messy
+from tests.spectra.files import saved, zipped
+from tests.spectra.readers.test_bad_files import mutate
 
 
 def curve(rng, names, counts):
@@ -92,6 +97,28 @@ def outcomes(sort, seeds):
             assert written.extra is None or written.extra in said, seed
             counts["read"] += 1
     return counts
+
+
+def survives(sort, seeds):
+    for seed in seeds:
+        rng = random.Random(seed)
+        file = sort(rng)[0].file
+        if file.name.endswith("xlsx"):
+            parts = unpack(file)
+            sheet = max(part for part in parts if "worksheets/" in part)
+            data = zipped(parts | {sheet: mutate(parts[sheet], rng)})
+        else:
+            data = mutate(decode_text(file).encode(), rng)
+        with contextlib.suppress(InputError):
+            prepare(parse_spectrum(saved(data)))
+        with contextlib.suppress(InputError):
+            read_runs(read_table(saved(data)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sort", [target, runs])
+def test_mutated_tables_raise_only_input_errors(sort):
+    survives(sort, range(60))
 
 
 @pytest.mark.parametrize("sort", [spectrum, target, runs])
