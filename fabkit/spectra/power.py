@@ -53,10 +53,8 @@ def linearised(name: str, curve: Curve, asked: str | None) -> tuple[Curve, list[
     if own not in POWER_UNITS and asked not in POWER_UNITS:
         return curve, []
     if own in DECIBELS and asked not in (None, *DECIBELS):
-        raise InputError(
-            f"{name} holds {'what look like decibels' if guessed else own}, not {asked}. Leave out "
-            f"{option('y_unit')}, or give dB, dBm or {LOSS}."
-        )
+        what, fix = ("what look like decibels", f", or give dB, dBm or {LOSS}") if guessed else (own, "")
+        raise InputError(f"{name} holds {what}, not {asked}. Leave out {option('y_unit')}{fix}.")
     said = []
     if asked is None and guessed:
         said.append(("y-unit-inferred", guessed))

@@ -160,7 +160,7 @@ def _with_doubt(values: Floats, rows: Ints, example: str, marks: set[str], separ
     thousands = values.copy()
     thousands[rows] = np.round(1000 * values[rows])
     others = np.abs(np.delete(values, rows))
-    others = others[~np.isnan(others)]
+    others = np.minimum(others[~np.isnan(others)], 1e30)
     # A fixed format would write 0 as 0.000, and a free one 1.200 as 1.2.
     is_uneven = bool(others.size) and bool(np.any(thousands[rows] % 10 == 0))
     is_alone, others = not others.size, others[others > 0]

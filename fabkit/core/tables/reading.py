@@ -56,9 +56,9 @@ def _sheet_tables(grids: list[Cells]) -> list[Table]:
             tables += find_tables(grid)
         except InputError as error:
             failed.append((grid, error))
-    for grid, error in failed:
+    for grid, refusal in failed:
         if 2 * sum(len(numbers_in(row)) > 1 for row in grid.rows) >= max(map(len, tables), default=0):
-            raise error
+            raise refusal
     read = {table.name for table in tables}
     unread = tuple(
         f"Passed over sheet {excerpt(one.sheet)}, which holds no table."
