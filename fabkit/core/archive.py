@@ -32,8 +32,13 @@ def unpack(file: InputFile) -> dict[str, bytes]:
             members = archive.infolist()
             # A part that does not shrink at all must not buy room for one that is filler.
             filler = sum(max(member.file_size - _MAX_RATIO * member.compress_size, 0) for member in members)
-            if sum(member.file_size for member in members) > limit or filler > _SLACK_BYTES:
+            if sum(member.file_size for member in members) > limit:
                 raise oversized
+            if filler > _SLACK_BYTES:
+                raise InputError(
+                    f"{file.name} has a part that unpacks to more than {_MAX_RATIO} times its size, the "
+                    "limit. Save the data as CSV."
+                )
             return {member.filename: _read(archive, member) for member in members}
     except InputError:
         raise

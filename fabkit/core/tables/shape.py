@@ -34,6 +34,7 @@ class Shape:
     aside_from: int
     """The row from which they do."""
     first_names_rows: bool
+    """Whether its first column names or numbers every row."""
     length: int | None
     """The cells in a line of text, with empty ones."""
     is_unnamed: bool
@@ -83,13 +84,8 @@ def _headedness(rows: list[list[str]], first: int) -> int:
 def _under_headings(rows: list[list[str]]) -> int | None:
     """The first row of numbers that stands right under two plain headings."""
     for place, (row, below) in enumerate(pairwise(rows[:20_000]), 1):
-        if (
-            sum(
-                is_number(under) and not is_number(cell) and heading_score(cell) == 2
-                for cell, under in zip(row[:60], below, strict=False)
-            )
-            > 1
-        ):
+        pairs = zip(row[:60], below, strict=False)
+        if sum(is_number(under) and heading_score(cell) == 2 for cell, under in pairs) > 1:
             return place
     return None
 
@@ -106,21 +102,21 @@ def _longest_run(grid: Cells, sample: _Run, least: int) -> _Run:
         if not is_comment(first := rows[place][0]) or (is_named and _RUN_NAME.fullmatch(first.strip()))
     ]
     starts: dict[int, int] = {}
-    spans: dict[tuple[int, int], int] = {}
+    spans: list[tuple[int, int]] = []
     for count, found in enumerate([*(sample[place] for place in places), []]):
         found = found if len(found) >= least else []
         if found != list(starts):
             # After a blank row, rows with numbers in other columns are another table's.
             goes_on = count < len(places) and not grid.follows_gap(places[count])
             going = {column: start for column, start in starts.items() if column in found and goes_on}
-            spans |= {(start, count): column for column, start in starts.items() if column not in going}
+            spans += sorted({(start, count) for column, start in starts.items() if column not in going})
             starts = {column: going.get(column, count) for column in found}
 
     def weight(span: tuple[int, int]) -> int:
         count = sum(len(sample[place]) for place in places[slice(*span)])
         return count * (1 + min(_headedness(rows, places[span[0]]), _TWO_HEADINGS) ** 3)
 
-    best = max(spans, key=weight, default=(0, 0)) if len(spans) != 1 else next(iter(spans))
+    best = max(spans, key=weight, default=(0, 0)) if len(spans) != 1 else spans[0]
     return {place: sample[place] for place in places[slice(*best)]}
 
 
@@ -155,7 +151,7 @@ def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from
     filled = tuple(sorted({*numeric, *(one for one in words if 2 * (words[one] + counts[one]) > len(rows))}))
     first = [cell_at(row, filled[0]) for row in rows]
     names_rows = filled[0] not in numeric or _counts_up(
-        [cell_at(row, filled[0]) for row in grid.rows[min(run) :][:4]]
+        [cell_at(row, filled[0]) for row in grid.rows[min(run) : min(run) + 4]]
     )
     shape = Shape(
         key,
@@ -163,12 +159,12 @@ def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from
         least,
         numeric,
         filled,
-        list(run)[len(run) // 2],
-        aside,
-        aside_from,
-        names_rows and all(first),
-        len(rows[-1]) if grid.separator else None,
-        filled[0] > 0 or counts[0] > 0,
+        row=list(run)[len(run) // 2],
+        aside=aside,
+        aside_from=aside_from,
+        first_names_rows=names_rows and all(first),
+        length=len(rows[-1]) if grid.separator else None,
+        is_unnamed=filled[0] > 0 or counts[0] > 0,
     )
     return _past_row_names(grid, shape, min(run))
 

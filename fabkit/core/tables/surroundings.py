@@ -39,46 +39,44 @@ class Isolated:
 
 
 def isolate(grid: Cells, shape: Shape) -> Isolated:
-    key = shape.key
+    key, count = shape.key, len(grid.rows)
     keys = [row[key] if len(row) > (key or 1) else "" for row in grid.rows]
     unusual = [place for place, match in enumerate(map(_PLAIN_NUMBER.fullmatch, keys)) if match is None]
-    blocks = _blocks(
-        grid, shape, {place for place in unusual if not is_number(cell_at(grid.rows[place], key))}
+    odd = {place for place in unusual if not is_number(cell_at(grid.rows[place], key))}
+    start, stop = _between_summaries(grid, shape, _blocks(grid, shape, odd))
+    if not shape.aside:
+        return Isolated(grid, range(start, stop), count if key else max(unusual, default=-1) + 1)
+    beside = range(min(max(shape.aside_from, start), stop), stop)
+    clear = cleared(grid, shape.aside, beside, len(grid.rows[shape.row]))
+    ends = (
+        bisect_left(clear.lines, grid.lines[end]) if end < count else len(clear.rows) for end in (start, stop)
     )
-    if len(blocks) > 2 * MAX_BLOCKS:
-        blocks = []
-    main = next((block for block in blocks if shape.row < block.rows.stop), None)
-    if main is None:
-        return Isolated(grid, range(len(grid.rows)), len(grid.rows))
-    place = blocks.index(main)
-    top = next((one for one in range(place, -1, -1) if _heading(grid, shape, blocks[one])), None)
+    return Isolated(clear, range(*ends), count)
+
+
+def _between_summaries(grid: Cells, shape: Shape, blocks: list[_Block]) -> tuple[int, int]:
+    """The first and last rows of the longest block, its headings, and the blocks that continue it."""
+    main = next((place for place, block in enumerate(blocks) if shape.row < block.rows.stop), None)
+    if main is None or len(blocks) > 2 * MAX_BLOCKS:
+        return 0, len(grid.rows)
+    top = next((one for one in range(main, -1, -1) if _heading(grid, shape, blocks[one])), None)
     if top is None:
-        top = place if _heading(grid, shape, main, any_words=True) else 0
-    name = _heading(grid, shape, blocks[top], any_words=True)
+        top = main if _heading(grid, shape, blocks[main], any_words=True) else 0
+    names = _heading(grid, shape, blocks[top], any_words=True)
     alike = [
         one
         for one, block in enumerate(blocks)
-        if any(bare(cell_at(grid.rows[place], key)) in name for place in block.above[-_NEAR:])
+        if any(bare(cell_at(grid.rows[place], shape.key)) in names for place in block.above[-_NEAR:])
     ]
-    top, bottom = min([top, *alike]), max([place, *alike])
-    while bottom + 1 < len(blocks) and not _opens_summary(grid, shape, blocks[bottom + 1]):
-        bottom += 1
-    size = sum(len(block.rows) for block in blocks[top : bottom + 1])
-    top = top if _are_summaries(grid, shape, blocks[:top], size) else 0
-    bottom = bottom if _are_summaries(grid, shape, blocks[bottom + 1 :], size) else len(blocks) - 1
-    first, last = blocks[top].rows, blocks[bottom].rows
-    start = blocks[top].above.start if name else _past_labelled(grid, shape, first, blocks[top].above.start)
-    stop = _before_labelled(
-        grid, shape, last, blocks[bottom + 1].rows.start if blocks[bottom + 1 :] else len(grid.rows)
-    )
-    beside = range(min(max(shape.aside_from, start), stop), stop)
-    cropped = cleared(grid, shape.aside, beside, len(grid.rows[shape.row])) if shape.aside else grid
-    ends = (
-        bisect_left(cropped.lines, grid.lines[end]) if end < len(grid.lines) else len(cropped.lines)
-        for end in (start, stop)
-    )
-    plain_from = len(grid.rows) if key or shape.aside else max(unusual, default=-1) + 1
-    return Isolated(cropped, range(*ends), plain_from)
+    top, end = min([top, *alike]), max([main, *alike]) + 1
+    while end < len(blocks) and not _opens_summary(grid, shape, blocks[end]):
+        end += 1
+    size = sum(len(block.rows) for block in blocks[top:end])
+    first = blocks[top if _are_summaries(grid, shape, blocks[:top], size) else 0]
+    end = end if _are_summaries(grid, shape, blocks[end:], size) else len(blocks)
+    start = first.above.start if names else _past_labelled(grid, shape, first.rows, first.above.start)
+    stop = blocks[end].rows.start if end < len(blocks) else len(grid.rows)
+    return start, _before_labelled(grid, shape, blocks[end - 1].rows, stop)
 
 
 def _blocks(grid: Cells, shape: Shape, odd: set[int]) -> list[_Block]:
@@ -179,6 +177,7 @@ def _before_labelled(grid: Cells, shape: Shape, rows: range, otherwise: int) -> 
                 for other in spread(grid.rows[rows.start : place])
             )
         )
-        if are_named or _lacks_key(row, shape) or (is_new and grid.follows_gap(place)):
+        is_partial = _lacks_key(row, shape) and not _is_run_name(column, row, shape)
+        if are_named or is_partial or (is_new and grid.follows_gap(place)):
             stop = place
     return stop
