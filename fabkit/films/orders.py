@@ -33,6 +33,7 @@ from fabkit.materials.indices import index_of
 
 _MOST_LAYERS = 4  # with more, the echo from the lowest face is one of many
 _MOST_SPECTRA, _MOST_POINTS = 4, 2500
+_FEWEST_POINTS = 50
 _NODES = 41  # wavelengths at which the indices are found
 _MIDDLE = _NODES // 2
 _SURVEY, _MOST_TRIALS = 16, 400  # sets of the other parameters
@@ -56,8 +57,8 @@ def fit_film(
     """`fitting.fit.fit` for a model of a `FilmSample`, started also from the likeliest fringe orders."""
     orders = _OrderMap.of(model, observations)
     starts = orders.starts(free_scale) if orders else []
-    if orders and starts and len(orders.others) <= 1 and effort is GLOBAL:
-        effort = NEARBY  # the map has missed no order
+    if orders and starts and orders.misses_none and effort is GLOBAL:
+        effort = NEARBY
     return fit(model, observations, free_scale=free_scale, guesses=[*guesses, *starts], effort=effort)
 
 
@@ -87,7 +88,7 @@ class _Ripple:
     def of(cls, observation: Observation) -> "_Ripple":
         measured = thinned(observation, _MOST_POINTS).measurement
         values = without_lamp(measured) * (1 if measured.quantity == "R" else -1)
-        nodes_nm = np.geomspace(*measured.wavelength_nm[[0, -1]], _NODES)
+        nodes_nm = np.geomspace(measured.wavelength_nm[0], measured.wavelength_nm[-1], _NODES)
         spline = CubicSpline(nodes_nm, np.eye(_NODES))(measured.wavelength_nm)
         return cls(observation, values / (np.linalg.norm(values) or 1), nodes_nm, spline)
 
@@ -163,10 +164,24 @@ class _OrderMap:
                 moving[axis] = float(np.abs(np.diff(shares[..., _MIDDLE // 2 :], axis=0)).max() * len(trials))
         return moving
 
+    @property
+    def misses_none(self) -> bool:
+        """Whether at most one other parameter moves the fringes, and by less from one trial to the next
+        than the mapped thickness can make up for. A transform of a few points shows too little.
+        """
+        low, high = self._box[1:, self.depth]
+        firsts = [echoes[0] for _, echoes in self._survey]
+        thin, thick = (np.sort([echo.order(nm)[_MIDDLE] for echo in firsts]) for nm in (low, high))
+        is_dense = len(self._ripples[0].values) >= _FEWEST_POINTS
+        return is_dense and len(self.others) <= 1 and bool((thin[1:] < thick[:-1]).all())
+
+    @cached_property
+    def _survey(self) -> list[tuple[Floats, list[_Echo]]]:
+        return list(self._echoes(self._trials(0, _SURVEY)))
+
     def starts(self, free_scale: bool) -> list[list[float]]:
         """Values of the parameters at the best orders. A survey finds how fine the map has to be."""
-        surveyed = list(self._echoes(self._trials(0, _SURVEY)))
-        found = [one for trial in surveyed for one in self._peaks(*trial, np.inf)]
+        found = [one for trial in self._survey for one in self._peaks(*trial, np.inf)]
         if not found:
             return []
         highest = max(one.correlation for one in found)
@@ -179,7 +194,7 @@ class _OrderMap:
         )
         found += [one for trial in further for one in self._peaks(*trial, deepest + 5)]
         strong, spare = _distinct(found)
-        spare += [values for trial in surveyed[:3] for values in self._thin(*trial)]
+        spare += [values for trial in self._survey[:3] for values in self._thin(*trial)]
         objective = Objective.of(self.model, self.observations, free_scale)
         point = objective.point(strong[0][0])
         quick = objective.settled_at(point)[0].quick(point)

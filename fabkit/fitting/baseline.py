@@ -57,7 +57,7 @@ class Baseline:
         place = _place(wavelength_nm, self.span_nm)
         lamp = np.exp(legendre.legval(place, 0.0 if self.log_lamp is None else self.log_lamp).clip(max=1))
         gains = lamp[:, None] * legendre.legvander(place, self.gain_terms - 1)
-        return gains, legendre.legvander(place, self.dark_terms - 1)
+        return gains, np.asarray(legendre.legvander(place, self.dark_terms - 1), float)
 
     def of(self, measured: MeasuredSpectrum) -> "BaselineSpace":
         gains, offsets = self.bases(measured.wavelength_nm)
@@ -129,12 +129,12 @@ def _best_length(
     lit = np.stack([gains * response[:, None], gains][:step], axis=2).reshape(len(values), -1)
     # One triangular factor holds the fits of all the shorter series, and its last column their residuals.
     columns = np.column_stack([darks, lit, values])
-    factor = np.linalg.qr(columns, mode="r")
+    factor = np.asarray(np.linalg.qr(columns, mode="r"))
     squares = np.cumsum(factor[::-1, -1] ** 2)[::-1]
     fewest = 1 if full.log_lamp is None else _LAMP_TERMS
     forms = (replace(full, gain_terms=count) for count in range(fewest, full.gain_terms + 1))
     scored = [(information(values, squares[form.terms], form.terms), form) for form in forms]
-    turns = np.count_nonzero(np.diff(np.diff(response) > 0))
+    turns = int(np.count_nonzero(np.diff(np.diff(response) > 0)))
     smooth = max(_SMOOTH_TERMS // step, turns)
     for rank, (score, form) in enumerate(sorted(scored, key=lambda pair: pair[0])):
         if rank > 2 and form.gain_terms > smooth:

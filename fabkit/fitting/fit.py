@@ -214,14 +214,10 @@ def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) ->
     slopes = np.hstack([jacobian(partial(objective.residuals, scales=scales), point), by_scale])
     in_cube = estimate(slopes, residuals)
 
-    baselines = [
-        one and one.split(curve) for one, curve in zip(objective.projections, responses, strict=True)
-    ]
-    referenced = None
-    if objective.terms:
-        gain = np.concatenate(
-            [one[0] if one else 0 * curve + 1 for one, curve in zip(baselines, responses, strict=True)]
-        )
+    each = zip(objective.spaces, responses, strict=True)
+    baselines, referenced = [space.split(curve) if space else None for space, curve in each], None
+    if all(baselines):
+        gain = np.concatenate([gain for gain, _ in filter(None, baselines)])
         with suppress(InputError):
             known = jacobian(lambda at: gain * np.concatenate(objective.responses(at)), point)
             referenced = np.sqrt(np.diag(estimate(known, residuals).covariance)) * spans
@@ -230,9 +226,8 @@ def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) ->
         # By chance alone, each further term of a baseline takes one point's share off the sum of squares.
         place, spare = other.minimum.point, (other.objective.terms - objective.terms) / len(slopes)
         its_scales = objective.scales(objective.responses(place)) if scales else []
-        return np.append(objective.values(place), its_scales), float(
-            np.sqrt(other.minimum.cost * (1 + spare))
-        )
+        rms = float(np.sqrt(other.minimum.cost * (1 + spare)))
+        return np.append(objective.values(place), its_scales), rms
 
     return Fit(
         objective.model,

@@ -53,7 +53,7 @@ class Objective:
         return [one.measurement.values for one in self.observations]
 
     @cached_property
-    def projections(self) -> list[BaselineSpace | None]:
+    def spaces(self) -> list[BaselineSpace | None]:
         each = zip(self.baselines, self.observations, strict=True)
         return [form.of(one.measurement) if form else None for form, one in each]
 
@@ -97,10 +97,8 @@ class Objective:
     def recorded(self, responses: Sequence[Floats], scales: Sequence[float] = ()) -> list[Floats]:
         """What the spectrometer would have recorded, with these scales or else the best."""
         factors = scales or self.scales(responses) or [1.0] * len(responses)
-        each = zip(responses, factors, self.projections, strict=True)
-        return [
-            projection.recorded(curve) if projection else scale * curve for curve, scale, projection in each
-        ]
+        each = zip(responses, factors, self.spaces, strict=True)
+        return [space.recorded(curve) if space else scale * curve for curve, scale, space in each]
 
     def residuals(self, point: Floats, scales: Sequence[float] = ()) -> Floats:
         measured = np.concatenate(self.measured)
@@ -113,7 +111,7 @@ class Objective:
     def information(self, point: Floats) -> float:
         """The criterion by which fits with different baselines are compared."""
         residuals = self.residuals(point)
-        return information(np.concatenate(self.measured), residuals @ residuals, self.terms)
+        return information(np.concatenate(self.measured), float(residuals @ residuals), self.terms)
 
     def settled_at(self, point: Floats) -> tuple["Objective", bool]:
         """With averages over the line shape and the cone that suit this sample; and whether they converge."""

@@ -125,3 +125,11 @@ def test_a_real_unreferenced_spectrum_fits_with_a_baseline(samples):
     orders = 2 * porous(porosity, ends_nm).real * thickness_nm / ends_nm
     assert np.diff(orders) / np.diff(1 / ends_nm) == pytest.approx(9510, rel=0.03)
     assert result.rms < 0.012 and "poor-fit" not in codes(result)
+
+
+def test_a_thickness_with_narrow_bounds_leaves_the_porosity_a_wide_search():
+    wavelength_nm = np.linspace(700, 900, 150)
+    noise = 0.003 * np.random.default_rng(0).standard_normal(150)
+    measured = Measurement(wavelength_nm, on_silicon([(0.523, 9000)], wavelength_nm) + noise)
+    result = fabkit.fit(layer(free(0.9, 0.3, 0.95), free(8990, 8980, 9020)), measured)
+    assert values(result) == pytest.approx([0.523, 9000], rel=2e-3)

@@ -161,7 +161,7 @@ def _run(where: str, named: Mapping[str, str], given: dict[str, float], notes: l
     if given.keys() >= {"porosity", "index"}:
         notes.append("where a row has both a porosity and an index, the porosity is used.")
         del given["index"]
-    return EtchRun(where, current, time_s, None, **given)
+    return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **given)
 
 
 def _numbers_the_rows(table: Table, place: int) -> bool:
