@@ -40,7 +40,7 @@ def read_steps(
 
 
 def _open(file: InputFile) -> Log:
-    if not is_zip(file) and file.path.suffix.lower() != ".xls":
+    if not is_zip(file):
         text = decode_text(file)
         for reader in (read_gamry, read_keithley_buffer, read_2400_reply, read_script_log):
             if log := reader(file.name, text):

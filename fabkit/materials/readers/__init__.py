@@ -17,7 +17,7 @@ __all__ = ["OpticalConstants", "read_constants"]
 def read_constants(file: InputFile) -> OpticalConstants:
     if file.data.startswith(b"MATLAB ") and b"\x00" in file.data[:256]:
         raise InputError(f"{file.name} is a MATLAB file, which is not read as a material. Save it as CSV.")
-    if not is_zip(file) and file.path.suffix.lower() != ".xls":
+    if not is_zip(file):
         text = decode_text(file)
         for reader in (read_yaml, read_sopra, read_woollam):
             if constants := reader(file.name, text):
