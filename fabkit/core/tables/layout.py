@@ -82,6 +82,13 @@ def _is_damaged(row: list[str], shape: Shape) -> bool:
     return is_number(cell) or (bool(numbers_in(row)) and _MISTYPED_NUMBER.fullmatch(cell[:200]) is not None)
 
 
+def _lacks_only_its_key(row: list[str], shape: Shape) -> bool:
+    """Whether a row that is no summary has a word in the first column, and numbers in two or more others."""
+    others = [column for column in shape.numeric[:200] if column != shape.key]
+    is_full = len(others) > 1 and all(is_number(cell_at(row, column)) for column in others)
+    return is_full and not any(map(names_a_summary, row[: shape.key + 1]))
+
+
 def _first_row(grid: Cells, start: int, shape: Shape) -> int:
     rows, key = grid.rows, shape.key
     first = next((place for place in range(start, len(rows)) if _opens_table(rows[place], shape)), None)
@@ -120,7 +127,12 @@ def _body(isolated: Isolated, first: int, shape: Shape, names: set[str]) -> tupl
             if pending:
                 raise _interrupted(grid, pending, key)
             body.append(place)
-        elif not pending and (not body or _is_damaged(row, shape) or (len(row) == 1 and is_number(cell))):
+        elif not pending and (
+            not body
+            or _is_damaged(row, shape)
+            or (len(row) == 1 and is_number(cell))
+            or (not grid.follows_gap(place) and _lacks_only_its_key(row, shape))
+        ):
             raise _damaged(grid, place)
         else:
             pending.append(place)

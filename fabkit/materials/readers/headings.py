@@ -29,7 +29,8 @@ _OTHER_AXIS = r"(?:photon )?energ|freq|wave ?n|wellenz|omega|(?:e|f|hv|hν|ν|ω
 _OTHER_LENGTH = re.compile(r"thick|depth|rough|length(?<!wavelength)(?<!wave length)|width|diameter|radius")
 _OTHER_UNIT = re.compile(r"\b(?:[mcp]m|[kmgp]?hz|kev|rad|ry|hartree|met(?:er|re)s?)\b")
 _ASIDE = re.compile(
-    r"\b(?:err(?:or)?s?|std|stdev|sd|sigma|σ|unc\w*|temp\w*|group|dn|d[nk]|δ[nk]|delta [nk]|time|point|row)\b"
+    r"\b(?:err(?:or)?s?|std|stdev|sd|sigma|σ|unc\w*|temp\w*|group|dn|d[nk]|δ[nk]|delta [nk]|time|point|row"
+    r"|pressure|humidity)\b"
 )
 _PER_NM = {"cm": 1e-7, "mm": 1e-6, "um": 1e-3, "nm": 1.0, "m": 1e-9}
 _STATED = re.compile(

@@ -28,6 +28,9 @@ def read(text, area=None):
         ("duration_s,current_density_ma_cm2\n1.5,50\n7,0.01\n3,120\n1,0\n1,401\n", None),
         ("role,duration_s,current_density_ma_cm2\nLayer,1.5,50\nlayer,3,120\nLift-off,2,150\n", None),
         ("time_s,current_density_a_cm2\n0,0.05\n1.5,0.05\n1.5,0.12\n4.5,0.12\n4.5,0\n", None),
+        ('Duration (ms),J (mA/cm2)\n"1,500.0",50\n"3,000.0",120\n', None),
+        ("Duration,Current,Voltage\ns,A,V\n1.5,0.05,2\n3,0.12,3\n", 1),
+        ("Duration,Current\n1.5 s,0.05 A\n3 s,0.12 A\n", 1),
         ("start_s,end_s,J (mA/cm2)\n0,1.5,50\n1.5,4.5,120\n", None),
         ("Start (s),Time (s),J (A/m2)\n0,1.5,500\n1.5,3,1200\n", None),
         ("duration_s,duration_min,time_s,J (mA/cm2)\n1.5,0.025,1.5,50\n3,0.05,4.5,120\n", None),
@@ -46,9 +49,10 @@ def test_a_column_that_is_not_used_is_named():
     assert len(steps) == 2 and notice.code == "column-unused" and "Column 'repeat' is" in notice.message
 
 
-def test_a_step_may_have_a_name():
+@pytest.mark.parametrize("mark", ["", "# "])
+def test_a_step_may_have_a_name(mark):
     rows = [f"{step},4.0,120" if step % 2 else f"{step},2.0,60" for step in range(1, 20)]
-    steps, _ = read("\n".join(["step,duration_s,J (mA/cm2)", "top,2.5,40", *rows, "end,9.0,60", ""]))
+    steps, _ = read("\n".join([f"{mark}step,duration_s,J (mA/cm2)", "top,2.5,40", *rows, "end,9.0,60", ""]))
     assert steps.duration_s.tolist() == [2.5, *[4, 2] * 9, 4, 9] and steps.current[0] == 40
 
 
@@ -79,6 +83,10 @@ def test_the_last_of_even_samples_lasts_as_long_as_the_others():
         ),
         ("start_s,duration_s,end_s,J (mA/cm2)\n0,2,2,40\n2,4,7,120\n", "line 3"),
         ("start_s,end_s,J (mA/cm2)\n0,2,40\n1,4,120\n", "line 2"),
+        (
+            "pass,duration_s,J (mA/cm2)\n" + "".join(f"{row},2,40\n" for row in range(30)) + "cap,9,60\n",
+            "line 32",
+        ),
         ("duration_min,duration_s,J (mA/cm2)\n1,30,40\n2,10,120\n", "line 2"),
         ("role,duration_s,current_density_ma_cm2\nlayr,1,50\n", "Did you mean 'layer'"),
         ("role,duration_s,current_density_ma_cm2\nliftoff,1,400\nlayer,1,50\n", "follows the lift-off"),

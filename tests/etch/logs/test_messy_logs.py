@@ -49,4 +49,4 @@ def log(rng):
 
 @pytest.mark.parametrize("sort", [recipe, recipe_with_starts, log])
 def test_a_known_etch_is_read_right_or_refused(sort):
-    assert outcomes(sort, range(80))["read"] >= 64
+    assert outcomes(sort, range(80))["read"] >= 72

@@ -33,4 +33,4 @@ def constants(rng):
 
 
 def test_a_known_material_is_read_right_or_refused():
-    assert outcomes(constants, range(150))["read"] >= 125
+    assert outcomes(constants, range(150))["read"] >= 140
