@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath, PureWindowsPath
 from typing import Literal
 
@@ -13,7 +13,6 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_table
 from fabkit.core.tables.numbers import is_number
-from fabkit.core.tables.table import bare
 from fabkit.report.folder import owned_files
 from fabkit.spectra.readers.axes import names_axis
 from fabkit.spectra.series.frames import is_scan
@@ -25,6 +24,7 @@ from fabkit.spectra.series.labels import (
     label_columns,
     labels_of,
     role_of,
+    unit_notes,
 )
 
 MAX_FILES = 200_000
@@ -94,10 +94,9 @@ class SiteTable:
             raise table.missing(
                 "of positions or times", "Head its columns file, x_mm and y_mm, or file and time_s."
             )
+        table = replace(table, notes=table.notes + unit_notes(table))
         notices = [*table.notices, *table.unused(columns.values())]
-        if "y" in columns and bare(table.headings[columns["y"]]) == "y":
-            notices.append(Notice("table-read", f"{file.name}: x and y state no unit, and are taken as mm."))
-        return cls(file, labels_of(table), "name" in columns, notices)
+        return cls(file, labels_of(table, range(len(table))), "name" in columns, notices)
 
     @property
     def paths(self) -> list[Path]:

@@ -156,6 +156,13 @@ def test_times_come_from_headers_names_a_table_or_the_caller():
     assert fabkit.track("o", time_s=[1, 2, 5]).series.time_s.tolist() == [1, 2, 5]
 
 
+def test_a_time_without_a_unit_is_not_guessed():
+    write(["run.csv"], [ONE_FILE["rows"].replace("time_s", "Time")])
+    result = fabkit.track("run.csv")
+    assert (result.series.name.tolist(), "time_s" in result.series) == (["0", "30", "90"], False)
+    assert any("states no unit" in warning.message for warning in result.warnings)
+
+
 def test_a_table_of_positions_gives_a_wafer_map():
     write(
         ["w/p1.txt", "w/p2.txt", "w/p3.txt", "w/sites.csv"],
@@ -225,15 +232,19 @@ def test_fits_start_from_the_last_and_search_again_after_a_jump(monkeypatch):
         ("s*", {"time_s": [1, 2]}, "one time a spectrum"),
         ("s*", {"positions": "xy.csv"}, "has 2 rows for 3 spectra"),
         ("s*", {"positions": "other.csv"}, "names none of the spectra"),
-        ("s*", {"positions": "bare.csv"}, "no time with a unit"),
+        ("s*", {"positions": "late.csv"}, "'later' is no time"),
         ("s*", {"feature": "dip", "spec": "x.toml"}, "Leave out feature"),
     ],
 )
 def test_bad_input_names_its_cause(given, options, words):
     write(["s1.txt", "s2.txt", "s3.txt"])
     write(
-        ["xy.csv", "other.csv", "bare.csv"],
-        ["x_mm,y_mm\n1,2\n3,4\n", "file,x,y\na,1,2\nb,3,4\n", "file,time\ns1,1\ns2,2\n"],
+        ["xy.csv", "other.csv", "late.csv"],
+        [
+            "x_mm,y_mm\n1,2\n3,4\n",
+            "file,x,y\na,1,2\nb,3,4\n",
+            "file,time,x,y\ns1,10:00:00,1,2\ns2,later,3,4\n",
+        ],
     )
     with pytest.raises(InputError, match=words):
         fabkit.track(given, **options)

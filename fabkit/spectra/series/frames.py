@@ -18,7 +18,7 @@ from fabkit.spectra.readers import ocean
 from fabkit.spectra.readers.axes import is_ordered, names_axis
 from fabkit.spectra.readers.common import check_size
 from fabkit.spectra.selection import select
-from fabkit.spectra.series.labels import Label, first_rows, label_columns, labels_of, role_of
+from fabkit.spectra.series.labels import Label, first_rows, label_columns, labels_of, role_of, unit_notes
 from fabkit.spectra.series.times import Moment, header_moment, moment_in, moment_under, time_unit
 
 _FEWEST_POINTS = 10
@@ -73,6 +73,7 @@ def labelled_frames(file: InputFile, head: str, choices: Choices) -> list[Frame]
         table = read_table(file)
     except InputError:
         return None
+    table = replace(table, notes=table.notes + unit_notes(table))
     frames = []
     for label, curves in list(_by_column(table)) or list(_by_row(table)) or list(_by_point(table)):
         curve, chosen = select(file.name, curves, choices)
@@ -82,7 +83,7 @@ def labelled_frames(file: InputFile, head: str, choices: Choices) -> list[Frame]
 
 
 def _may_label(row: Sequence[str]) -> bool:
-    if len(row) > _FEWEST_POINTS and not row[0] and is_number(row[1]):
+    if sum(map(is_number, row)) >= _FEWEST_POINTS and not (is_number(row[0]) or names_axis(row[0])):
         return True
     is_spectral = any(map(names_axis, row[:8])) or sum(map(is_number, row)) >= 2
     return is_spectral and any(map(role_of, row[:8]))
@@ -107,11 +108,13 @@ def _by_row(table: Table) -> Iterator[tuple[Label, list[Curve]]]:
     axis = parse_column([cells[place] for place in places], {".", ","}, grouping=False)
     first = table.columns[0].values[1:]
     is_column_the_axis = not label_columns(table) and np.all(first >= 100) and is_ordered(first)
-    if axis.fault or not is_ordered(axis.values) or is_column_the_axis:
+    if axis.fault or not is_ordered(axis.values) or axis.values.min() <= 0 or is_column_the_axis:
         return
     check_size(table.name, len(table), len(table) * len(places))
     rows = np.array([table.numbers(place, blanks=True) for place in places]).T
-    labels = labels_of(table) if is_headed else [Label(name, moment_in(name)) for name in table.text(0)]
+    labels = labels_of(table, range(len(table)))
+    if not label_columns(table):
+        labels = [Label(one.name, moment_in(one.name)) for one in labels]
     x_label = f"({axis.unit})" * bool(axis.unit)
     for label, y in list(zip(labels, rows, strict=True))[not is_headed :]:
         yield label, [describe(label.name, axis.values, y, x_label, "", hint=table.name)]
@@ -122,7 +125,10 @@ def _by_point(table: Table) -> Iterator[tuple[Label, list[Curve]]]:
     axes = [
         place for place, heading in enumerate(table.headings) if names_axis(heading) and place not in keys
     ]
-    if not keys or not axes or len(keys) + len(axes) == len(table.columns):
+    others = [
+        place for place, one in enumerate(table.columns) if one.has_numbers and place not in keys + axes
+    ]
+    if not (keys and axes and others):
         return
     groups: dict[tuple[str, ...], list[int]] = {}
     for row, key in enumerate(zip(*map(table.text, keys), strict=True)):
@@ -131,11 +137,7 @@ def _by_point(table: Table) -> Iterator[tuple[Label, list[Curve]]]:
         return
     check_size(table.name, len(groups), len(table))
     x, x_label = table.numbers(axes[0]), table.headings[axes[0]]
-    values = [
-        (column.heading, table.numbers(place, blanks=True))
-        for place, column in enumerate(table.columns)
-        if column.has_numbers and place not in keys + axes
-    ]
+    values = [(table.headings[place], table.numbers(place, blanks=True)) for place in others]
     for label, rows in zip(
         labels_of(table, [rows[0] for rows in groups.values()]), groups.values(), strict=True
     ):

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
 from fabkit.core.archive import is_zip
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.table import bare
 from fabkit.core.text import decode_text, excerpt
-from fabkit.spectra.series.times import Moment, moment_under, time_unit
+from fabkit.spectra.series.times import Moment, moment_in, seconds_in, time_unit
 
 HEAD_BYTES = 4096
 
@@ -80,29 +83,54 @@ def label_columns(table: Table) -> dict[str, int]:
     return columns
 
 
-def labels_of(table: Table, rows: Sequence[int] | None = None) -> list[Label]:
-    """For each of these rows, or for all. A position with no unit is in mm."""
-    columns, rows = label_columns(table), range(len(table)) if rows is None else rows
-    cells = {role: table.text(place) for role, place in columns.items()}
-    places = [
-        table.numbers(columns[axis], blanks=True) * _MM[unit[2]]
-        for axis in "xy"
-        if "y" in columns and (unit := _PLACE.fullmatch(bare(table.headings[columns[axis]])))
-    ]
+def labels_of(table: Table, rows: Sequence[int]) -> list[Label]:
+    """For each of these rows. Without a column of names, its other labels name it, or else its first cell."""
+    columns = label_columns(table)
+    naming = [columns["name"]] if "name" in columns else list(columns.values()) or [0]
+    texts = [table.text(place) for place in naming]
+    names = [", ".join(cells[row] for cells in texts) or f"line {table.lines[row]}" for row in rows]
+    moments = _moments(table, columns["time"], rows) if "time" in columns else [None] * len(rows)
+    if "y" not in columns:
+        return list(map(Label, names, moments))
+    x, y = (
+        _numbers(table, columns[axis])[list(rows)] * _MM[_length_unit(table, columns[axis])] for axis in "xy"
+    )
+    return list(map(Label, names, moments, zip(x.tolist(), y.tolist(), strict=True)))
+
+
+def unit_notes(table: Table) -> tuple[str, ...]:
+    """What is made of times and positions that state no unit."""
+    columns, notes = label_columns(table), []
+    if "y" in columns and not _length_unit(table, columns["y"]):
+        notes.append("Its positions state no unit, and are taken as mm.")
+    time = columns.get("time")
+    if time is not None and table.columns[time].has_numbers and not time_unit(table.headings[time]):
+        notes.append(
+            f"Column {table.title(time)} states no unit, and gives no times. Head it time_s or time_min."
+        )
+    return tuple(notes)
+
+
+def _length_unit(table: Table, place: int) -> str | None:
+    match = _PLACE.fullmatch(bare(table.headings[place]))
+    return match[2] if match else None
+
+
+def _numbers(table: Table, place: int) -> Floats:
+    return table.settled(place, 0, 1e7).numbers(place, blanks=True)
+
+
+def _moments(table: Table, place: int, rows: Sequence[int]) -> list[Moment | None]:
+    unit, cells = time_unit(table.headings[place]), table.text(place)
+    if table.columns[place].has_numbers:
+        seconds = _numbers(table, place) * (seconds_in(unit) if unit else np.nan)
+        return [None if np.isnan(seconds[row]) else Moment(float(seconds[row])) for row in rows]
     dated = table.find("date")
-    dates = table.text(dated) if dated not in (None, columns.get("time")) and dated is not None else None
-    labels = []
-    for row in rows:
-        moment = None
-        if "time" in columns and (cell := cells["time"][row]):
-            heading = table.headings[columns["time"]]
-            moment = moment_under(heading, f"{dates[row]} {cell}" if dates and ":" in cell else cell)
-            if moment is None:
-                raise InputError(
-                    f"{table.where(row)}: {excerpt(cell)} under {excerpt(heading)} is no time with a unit. "
-                    "Head the column time_s, time_min or time_h, or write times as 14:03:22."
-                )
-        name = cells["name"][row] if "name" in cells else ", ".join(texts[row] for texts in cells.values())
-        place = (float(places[0][row]), float(places[1][row])) if places else None
-        labels.append(Label(name or f"line {table.lines[row]}", moment, place))
-    return labels
+    dates = table.text(dated) if dated is not None and dated != place else [""] * len(table)
+    moments = [moment_in(f"{dates[row]} {cells[row]}") for row in rows]
+    if any(moments):
+        for row in (row for row, moment in zip(rows, moments, strict=True) if cells[row] and not moment):
+            raise InputError(
+                f"{table.where(row)}: {excerpt(cells[row])} is no time. Write it as 14:03:22 or 30 s."
+            )
+    return moments

@@ -68,7 +68,7 @@ def moment_in(text: str) -> Moment | None:
     if not parts or not is_one or len({part[2] for part in parts}) < len(parts):
         return None
     is_negative = re.search(r"(?:^|[=( ])-$", text[: parts[0].start()]) is not None
-    total = sum(float(part[1].replace(",", ".")) * _seconds_in(part[2]) for part in parts)
+    total = sum(float(part[1].replace(",", ".")) * seconds_in(part[2]) for part in parts)
     return Moment(-total if is_negative else total)
 
 
@@ -126,7 +126,7 @@ def _decimal(cell: str) -> str:
         return ""
 
 
-def _seconds_in(unit: str) -> float:
+def seconds_in(unit: str) -> float:
     return next(seconds for pattern, seconds in _UNITS.items() if re.fullmatch(pattern, unit))
 
 
