@@ -155,13 +155,10 @@ class OpenSeries:
             return self.interval_s * np.arange(len(labels), dtype=float)
         if not any(label.moment for label in labels):
             named = [moment_in(PurePath(label.name).stem) or moment_in(label.name) for label in labels]
-            if (
-                2 * sum(map(bool, named)) > len(named)
-                and len(set(filter(None, named))) == sum(map(bool, named)) > 1
-            ):
-                notices.append(
-                    Notice("times-from-names", f"The times are read from names such as {labels[-1].name}.")
-                )
+            known = [moment for moment in named if moment]
+            if len(set(known)) == len(known) > max(len(named) / 2, 1):
+                message = f"The times are read from names such as {labels[named.index(known[-1])].name}."
+                notices.append(Notice("times-from-names", message))
                 return elapsed_s(named)
         return elapsed_s([label.moment for label in labels])
 
@@ -186,14 +183,8 @@ def _names(paths: Sequence[Path]) -> dict[Path, str]:
     """Each file's name, with as much of its folder as tells it from the others'."""
     if len({path.name for path in paths}) == len(paths):
         return {path: path.name for path in paths}
-    shared = len(
-        list(
-            takewhile(
-                lambda parts: len(set(parts)) == 1,
-                zip(*(path.absolute().parts for path in paths), strict=False),
-            )
-        )
-    )
+    levels = zip(*(path.absolute().parts for path in paths), strict=False)
+    shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, levels)))
     return {path: "/".join(path.absolute().parts[shared:]) for path in paths}
 
 

@@ -17,11 +17,12 @@ from fabkit.core.errors import Notice
 from fabkit.core.options import option
 from fabkit.spectra.extrema import find_extrema
 from fabkit.spectra.lineshape import fit_line
-from fabkit.spectra.noise import clear_part, scatter, without_spikes
+from fabkit.spectra.noise import local_scatter, scatter, without_spikes
 from fabkit.spectra.series.reading import Reading
 
 _REACH = 5.0  # the widths within which a line's feet are looked for
-_SPARSE = 6.0  # with fewer points across it, a line shape is fitted
+_SPARSE = 4.0  # with fewer points across it, a line shape is fitted
+_NO_SPIKE = 16.0  # with more, its tip is not taken for a spike
 _DEVIATIONS = 7.0
 _UNLIKE = 1.3  # the log of a change in height and width that makes it another line
 
@@ -46,29 +47,28 @@ class LineFollower:
         self._range_nm = (0.0, np.inf)
         self._last: _Line | None = None
         self._first_nm: float | None = None
+        self._is_sparse = False
         self._choice = ""
 
     def read(self, wavelength_nm: Floats, values: Floats) -> Reading:
         if self._last is None and not self._is_range_given:
-            clear = wavelength_nm[clear_part(values)]
-            self._range_nm = (
-                clear[0] if clear[0] > wavelength_nm[0] else 0.0,
-                clear[-1] if clear[-1] < wavelength_nm[-1] else np.inf,
-            )
+            self._range_nm = _between_noisy_ends(wavelength_nm, values)
         kept = slice(*np.searchsorted(wavelength_nm, self._range_nm))
         x, light = wavelength_nm[kept], values[kept]
         last = self._last or (self._chosen(x, light) if len(x) >= 12 else None)
         if last is None or len(x) < 12:
             return Reading(status="no-feature", note=f"No {self._feature} stands out of the noise.")
         points = last.width_nm / np.interp(last.wavelength_nm, x[1:], np.diff(x))
-        y = self._sign * (without_spikes(light) if points > _SPARSE else light) / np.abs(light).mean()
+        y = self._sign * (without_spikes(light) if points > _NO_SPIKE else light) / np.abs(light).mean()
+        if self._last is None:  # one method for the whole series, so that no step comes of it
+            self._is_sparse = bool(points < _SPARSE)
         lines = [one for one in _lines(x, y, points) if one.unlikeness(last) < _UNLIKE]
         costs = [
             one.unlikeness(last) + np.log1p(abs(one.wavelength_nm - last.wavelength_nm) / last.width_nm) / 3
             for one in lines
         ]
         ranks = np.argsort(costs)
-        found = _measured(x, y, lines[ranks[0]]) if lines else None
+        found = (_fitted if self._is_sparse else _measured)(x, y, lines[ranks[0]]) if lines else None
         if found is None:
             note = f"No whole {self._feature} is like the one last seen, at {last.wavelength_nm:.5g} nm."
             return Reading(status="no-feature", note=note)
@@ -90,23 +90,17 @@ class LineFollower:
         """The highest line that is no fringe; failing that, the highest of all."""
         y = self._sign * light / np.abs(light).mean()
         level_db = 10 * np.log10(np.maximum(light, 1e-3 * np.abs(light).max()))
-        lines = [
-            min(near, key=lambda line: abs(line.wavelength_nm - one.wavelength_nm))
-            for one in find_extrema(x, level_db, self._sign)
-            if (
-                near := [
-                    line
-                    for line in _lines(x, y, one.points)
-                    if abs(line.wavelength_nm - one.wavelength_nm) < one.width_nm
-                ]
-            )
-        ]
+        lines = []
+        for one in find_extrema(x, level_db, self._sign):
+            misses = {line: abs(line.wavelength_nm - one.wavelength_nm) for line in _lines(x, y, one.points)}
+            lines += sorted((line for line in misses if misses[line] < one.width_nm), key=misses.__getitem__)[
+                :1
+            ]
         plain = _lines(x, self._sign * without_spikes(light) / np.abs(light).mean(), len(x) / 100)
-        if not lines or (
-            self._sign > 0
-            and max(one.height for one in lines) < 0.5 * max((one.height for one in plain), default=0)
-        ):
-            lines = plain
+        # A mirror's stop band is too square to count as a line.
+        highest = max((one.height for one in lines), default=0)
+        if not lines or self._sign > 0:
+            lines += [one for one in plain if one.height > 2 * highest]
         if not lines:
             return None
         # A cavity's dip may be shallower than the valleys beside its stop band, but it is narrower.
@@ -122,6 +116,13 @@ class LineFollower:
                 f"{rivals[0].wavelength_nm:.5g} nm, narrow {option('range_nm')}."
             )
         return best
+
+
+def _between_noisy_ends(wavelength_nm: Floats, light: Floats) -> tuple[float, float]:
+    """A sharp line looks like noise, too, so all is kept from the first quiet point to the last."""
+    noise = local_scatter(light)
+    first, last = np.flatnonzero(noise <= max(5 * np.median(noise), 0.02 * np.median(np.abs(light))))[[0, -1]]
+    return wavelength_nm[first] if first else 0.0, wavelength_nm[last] if last < len(light) - 1 else np.inf
 
 
 def _smooth(y: Floats, points: float) -> tuple[Floats, int]:
@@ -143,15 +144,16 @@ def _lines(x: Floats, y: Floats, points: float) -> list[_Line]:
     )
 
 
+def _fitted(x: Floats, y: Floats, line: _Line) -> tuple[float, float] | None:
+    fit = fit_line(x, y - y.min() + 0.1 * np.ptp(y), line.wavelength_nm, line.width_nm)
+    return None if fit is None else (fit.wavelength_nm, fit.width_nm)
+
+
 def _measured(x: Floats, y: Floats, line: _Line) -> tuple[float, float] | None:
     """The position and the width of a peak in nm; None if it is not whole."""
     start, low, high, stop = np.searchsorted(
         x, line.wavelength_nm + line.width_nm * np.array([-_REACH, -0.5, 0.5, _REACH])
     )
-    if high - low < _SPARSE and (
-        fit := fit_line(x, y - y.min() + 0.1 * np.ptp(y), line.wavelength_nm, line.width_nm)
-    ):
-        return fit.wavelength_nm, fit.width_nm
     near = slice(max(start - 1, 0), stop + 1)
     x, y, low, high = x[near], y[near], max(low - near.start, 1), min(high, len(x) - 1) - near.start
     smooth, count = _smooth(y, high - low)

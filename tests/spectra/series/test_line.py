@@ -39,6 +39,12 @@ def test_a_dip_on_a_slope_is_found_between_the_points(points):
     assert width == pytest.approx([6] * 3, rel=0.04)
 
 
+def test_a_narrow_peak_on_darkness_is_not_cut_off_as_a_noisy_end():
+    position, width, _ = follow("peak", [gaussian(700.1, 2), gaussian(700.2, 2)])
+    assert position == pytest.approx([700.1, 700.2], abs=0.005)
+    assert width == pytest.approx([2, 2], rel=0.03)
+
+
 def test_the_same_peak_is_kept_when_another_outgrows_it():
     spectra = [
         0.1 + 0.6 * gaussian(600 + step, 15) + (0.4 + step / 10) * gaussian(750, 15) for step in range(5)
