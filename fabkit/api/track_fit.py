@@ -18,12 +18,13 @@ from fabkit.films.sample import stack_model
 from fabkit.fitting.diagnosis import diagnose, is_poor
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
-from fabkit.fitting.minima import DESCENT
+from fabkit.fitting.minima import DESCENT, Effort
 from fabkit.spec.reflector import ReflectorSpec
 from fabkit.spec.stack import StackSpec
 from fabkit.spectra.series.reading import OK, Reading
 
 _WORSE = 1.2  # times the recent RMS: the film may have jumped to another fringe order
+_JUMP = Effort(patience=1, reach=60)  # a dozen orders to each side
 _MARKS = ("poor-fit", "ambiguous-fit", "bound-hit", "parameter-not-fixed")
 
 
@@ -76,8 +77,9 @@ class FitFollower:
         if self._last:
             each = zip(self._model.parameters, self._last.values.tolist(), strict=False)
             warm = replace(self._model, parameters=[replace(one, start=value) for one, value in each])
-            found = fit(warm, [observation], free_scale=self._free_scale, effort=DESCENT)
-            if found.rms < _WORSE * median(self._recent_rms) + 1e-5 and not is_poor(found):
-                return found
+            for search, effort in ((fit, DESCENT), (fit_film, _JUMP)):
+                found = search(warm, [observation], free_scale=self._free_scale, effort=effort)
+                if found.rms < _WORSE * median(self._recent_rms) + 1e-5 and not is_poor(found):
+                    return found
             guesses = [found.values.tolist()]
         return fit_film(self._model, [observation], free_scale=self._free_scale, guesses=guesses)

@@ -66,7 +66,9 @@ def on_any_scale(scan: Scan, choices: Choices, within: Span | None) -> Floats:
     values, is_ratio = referenced(scan, choices, within, any_scale=True)
     is_stated = not (is_ratio or scan.is_unit_guessed or is_absorbance(scan.spectrum, choices))
     values = values * (0.01 if is_stated and scan.unit == "percent" else 1)
-    bright = level(values[scan.kept])
+    lit = values[scan.kept & np.isfinite(values)]
+    # A narrow line on darkness is bright, and a spike of a few points is not.
+    bright = max(level(lit), 1e-3 * float(np.partition(lit, -4)[-4]) if lit.size > 4 else 0.0)
     if not bright > 0:
         raise InputError(
             f"{scan.name} holds no light: hardly a value is above zero. "

@@ -9,7 +9,7 @@ import fabkit
 from fabkit import InputError, Measurement
 from fabkit.api import track_fit
 from tests.spectra.series.files import ocean
-from tools.simulate_series import LAYER, filled, lamp
+from tools.simulate_series import counts, lamp
 
 GRID_NM = np.linspace(500, 900, 201)
 SHIFTS_NM = [0, 15, 1900]
@@ -200,21 +200,25 @@ def test_a_reference_takes_out_a_lamp_that_has_a_peak_of_its_own():
     assert series.width_nm == pytest.approx([30 * np.log(2) ** 0.5] * 2, rel=0.01)
 
 
+def test_a_line_on_darkness_is_light():
+    line = Measurement(GRID_NM, np.exp(-(((GRID_NM - 700.5) / 6) ** 2)).round(9))
+    assert fabkit.track(line, feature="peak").series.position_nm == pytest.approx([700.5], abs=0.05)
+
+
 def test_fits_start_from_the_last_and_search_again_after_a_jump(monkeypatch):
     searches, search = [], track_fit.fit_film
     monkeypatch.setattr(
         track_fit, "fit_film", lambda *given, **more: searches.append(1) or search(*given, **more)
     )
-    depths, noise = [4000, 4005, 4700, 4702], np.random.default_rng(0)
-    spectra = [
-        filled([(LAYER[0][0], depth)], GRID_NM, 1.0) + 0.003 * noise.standard_normal(201) for depth in depths
-    ]
+    depths = [4000, 4005, 4700, 4702]
+    spectra = [next(counts(GRID_NM, [1.0], [(0.75, depth)], noise=40, seed=depth)) for depth in depths]
     layer = {
         "material": {"porosity": 0.75, "mixing": "bruggeman"},
         "thickness_nm": {"value": 3500, "min": 3000, "max": 5000},
     }
     spec = fabkit.StackSpec(layers=[layer], substrate="Si", spectrum={"wavelength_nm": [500, 900]})
-    series = fabkit.track([Measurement(GRID_NM, one) for one in spectra], spec=spec).series
+    measurements = [Measurement(GRID_NM, one, y_unit="counts") for one in spectra]
+    series = fabkit.track(measurements, spec=spec, baseline=True).series
     assert series["layers.0.thickness_nm"] == pytest.approx(depths, abs=0.5)
     assert len(searches) == 2
 
