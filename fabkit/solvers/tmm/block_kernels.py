@@ -13,7 +13,9 @@ MOST_COLUMNS = 256
 
 # The working arrays are rows of one array, so that the compiler sees that they do not overlap. The first
 # four hold a matrix, or the real and imaginary parts of a field.
-_A, _B, _C, _D, _SPATIAL, _SUM, _GAIN, _DOUBT, _WORST, _ROWS = ((MOST_COLUMNS + 8) * row for row in range(10))
+_A, _B, _C, _D, _SPATIAL, _SUM, _GAIN, _DOUBT, _SIZE, _PHASE, _WORST, _ROWS = (
+    (MOST_COLUMNS + 8) * row for row in range(12)
+)
 _LOG_EVERY = 32  # blocks; the product of so many gains cannot overflow
 
 
@@ -147,11 +149,11 @@ def cross(
 
     `upward` counts the blocks down to 0. `doubt` is the angle by which the vector (E, G) may be wrong, given
     each block's `error`. A determinant of 1 keeps areas, so the angle grows as the square of the field's
-    size falls, as it does on the way out of a cavity. A block turns a wrong angle into a wrong size too, by
-    a share of at most angle · ‖M‖/gain, and `worst` is the largest square of that so far.
+    size falls, as it does on the way out of a cavity. A block's shear turns a wrong angle into a wrong size
+    and phase too, which add up at the edge of a band. `worst` is the largest square of all three so far.
     """
     electric, magnetic, growth = fields
-    work, count = np.empty(_ROWS), len(growth)
+    work, count = np.zeros(_ROWS), len(growth)
     for w in range(count):
         e, g = electric[w], magnetic[w] * complex(0, -1 / admittance)
         work[_GAIN + w], work[_DOUBT + w], work[_WORST + w] = math.sqrt(_square(e, g)), doubt[w], worst[w]
@@ -167,14 +169,22 @@ def cross(
         flaw = error[block]
         for w in range(count):
             e, g = _field(work, w)
+            # What becomes of a unit error at right angles to the field, and of the field.
+            stray_e, stray_g = (
+                b[w] * e.conjugate() - a[w] * g.conjugate(),
+                d[w] * e.conjugate() - c[w] * g.conjugate(),
+            )
             e, g = a[w] * e + b[w] * g, c[w] * e + d[w] * g
             gain = math.sqrt(_square(e, g))
             scale = 1 / gain
             _keep(work, w, e, g, scale)
             work[_GAIN + w] *= gain
-            swing = work[_DOUBT + w] * scale
-            work[_DOUBT + w] = (swing + flaw) * scale
-            slip = (swing * swing) * (_square(a[w], b[w]) + _square(c[w], d[w]))
+            swing = work[_DOUBT + w] * scale * scale
+            work[_DOUBT + w] = swing + flaw * scale
+            shear = e.conjugate() * stray_e + g.conjugate() * stray_g
+            work[_SIZE + w] += swing * shear.real
+            work[_PHASE + w] += swing * shear.imag
+            slip = work[_SIZE + w] ** 2 + work[_PHASE + w] ** 2 + work[_DOUBT + w] ** 2
             work[_WORST + w] = max(slip, work[_WORST + w])
         if block % _LOG_EVERY == 0:
             for w in range(count):
