@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -38,19 +37,11 @@ class ScreenedModes(GapEdges):
     """
 
     grey: Floats
-    below: Below
     logs: Mapping[Polarization, Floats]
     fields: Mapping[Polarization, Amplitudes]
     ceiling: float
-
-    @cached_property
-    def lower(self) -> float:
-        return math.exp(max(self.logs[name][:, band - 1].max() for name, band in self.below.items()))
-
-    @cached_property
-    def upper(self) -> float:
-        bottom = math.exp(min(self.logs[name][:, band].min() for name, band in self.below.items()))
-        return min(bottom, self.ceiling)
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +116,11 @@ class Scorer:
                 errors = np.log(np.array(self._known[name])[:, 0]) - seen
                 self._corrections[name] = np.repeat(errors, (band, values.shape[1] - band))
             logs[name] += self._corrections.get(name, 0.0)
-        return ScreenedModes(grey, self.below, logs, fields, self.problem.ceiling)
+        lower = math.exp(max(logs[name][:, band - 1].max() for name, band in self.below.items()))
+        upper = math.exp(min(logs[name][:, band].min() for name, band in self.below.items()))
+        return ScreenedModes(
+            grey, logs, fields, self.problem.ceiling, lower, min(upper, self.problem.ceiling)
+        )
 
     def slopes(self, reading: ScreenedModes) -> Edges:
         """The edges, with their derivatives by each pixel's grey."""
