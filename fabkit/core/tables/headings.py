@@ -51,7 +51,11 @@ class _Row:
 
     @property
     def score(self) -> int:
-        return sum(map(heading_score, self.filled[:12]))
+        return 0 if self.is_comment and self.is_prose else sum(map(heading_score, self.filled[:12]))
+
+    @property
+    def is_prose(self) -> bool:
+        return any(cell.endswith((",", ":")) for cell in self.filled[1:])
 
 
 def find_header(above: list[list[str]], shape: Shape, separator: str | None) -> Header:
@@ -181,8 +185,7 @@ def _labels_the_headings(upper: _Row, headings: _Row, shape: Shape) -> bool:
         return False
     if any(upper.cells[: shape.lead]) or any(map(names_a_summary, upper.filled[:2])):
         return False
-    is_prose = any(cell.endswith((",", ":")) for cell in upper.filled[1:])
-    is_keyed = (heads_row_names(key) or heading_score(key) == 2) and not is_prose
+    is_keyed = (heads_row_names(key) or heading_score(key) == 2) and not upper.is_prose
     if len(set(headings.filled)) < len(headings.filled):
         return is_keyed or is_number(key) or not upper.numbers
     return is_keyed and not upper.numbers and (headings.is_comment or not upper.is_comment)

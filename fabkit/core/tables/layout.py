@@ -35,6 +35,8 @@ def find_tables(grid: Cells, *, grouping: bool = True) -> list[Table]:
         taken = [top + place for place in header.rows]
         names = {bare(cell_at(grid.rows[place], shape.key)) for place in taken} - {""}
         body, passed, end = _body(isolated, first, shape, names)
+        if not body:
+            raise _damaged(grid, first)
         above = [place for place in range(start, first) if place not in taken]
         passed += range(end, len(grid.rows)) if end == span.stop else []
         notes = [*_passed_over(grid, above, "above"), *_passed_over(grid, passed, "in or below"), *grid.notes]

@@ -36,6 +36,10 @@ def said(found):
         (f"{HEAD}Mean,85\n{BODY}", "Mean"),
         ("Wavelength,T\n# c\n(µm),(%)\n# d, e\n0.45,86\n0.5,88\n0.6,83\n", "2 lines"),
         ("# Wavelength T\n# um %\n0.45 86 # dry\n0.5 88\n0.6 83\n", "# dry"),
+        (
+            "# No. wl_nm Humidity T\n# wavelength set, time too\n1 450 9 86\n2 500 8 88\n3 600 9 83\n",
+            "line 2",
+        ),
         (f"Wavelength, nm,T, %\n{BODY}", ""),
         (f"Wavelength (nm)\t\tT (%)\n{TABS}", ""),
         ("Wavelength (nm)\tT (%)\n" + TABS.replace("\t", "\t\t"), ""),
