@@ -153,6 +153,8 @@ def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from
     names_rows = filled[0] not in numeric or _counts_up(
         [cell_at(row, filled[0]) for row in grid.rows[min(run) : min(run) + 4]]
     )
+    # A blank row may have cut the table's first rows off from the run.
+    is_numbered_above = any({0, *numeric} <= {*numbers_in(row)} for row in grid.rows[: min(run)][-20:])
     shape = Shape(
         key,
         width,
@@ -164,7 +166,7 @@ def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from
         aside_from=aside_from,
         first_names_rows=names_rows and all(first),
         length=len(rows[-1]) if grid.separator else None,
-        is_unnamed=filled[0] > 0 or counts[0] > 0,
+        is_unnamed=filled[0] > 0 or counts[0] > 0 or is_numbered_above,
     )
     return _past_row_names(grid, shape, min(run))
 

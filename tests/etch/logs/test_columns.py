@@ -31,6 +31,7 @@ def read(text, area=None):
         ('Duration (ms),J (mA/cm2)\n"1,500.0",50\n"3,000.0",120\n', None),
         ("Duration,Current,Voltage\ns,A,V\n1.5,0.05,2\n3,0.12,3\n", 1),
         ("Duration,Current\n1.5 s,0.05 A\n3 s,0.12 A\n", 1),
+        ("No.,J (mA/cm2),duration_s\n1,50,1.5\n#1,50,1.5\n\nW1,120,3\nW2,0,9\n", None),
         ("start_s,end_s,J (mA/cm2)\n0,1.5,50\n1.5,4.5,120\n", None),
         ("Start (s),Time (s),J (A/m2)\n0,1.5,500\n1.5,3,1200\n", None),
         ("duration_s,duration_min,time_s,J (mA/cm2)\n1.5,0.025,1.5,50\n3,0.05,4.5,120\n", None),
