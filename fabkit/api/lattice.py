@@ -14,6 +14,7 @@ from fabkit.masks.mask import CheckedMask, check_layout, check_mask, mask_layout
 from fabkit.masks.report import present_mask
 from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import values_of
 from fabkit.spec.lattice import LatticeSpec
 
 
@@ -49,8 +50,8 @@ def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
 
 
 def present(solution: ChipSolution) -> Presentation:
-    period = {"period_nm": solution.period_nm}
-    shown = report.present(solution.bands) if solution.bands else Presentation(period, period)
+    period = report.period_headline(solution.period_nm)
+    shown = report.present(solution.bands) if solution.bands else Presentation(values_of(period), period)
     if solution.spectrum:
         shown += present_spectrum(solution.spectrum)
     return shown + present_mask(solution.mask) if solution.mask else shown

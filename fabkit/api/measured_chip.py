@@ -25,6 +25,7 @@ from fabkit.fitting.sweeps import SweepComparison
 from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
 from fabkit.report.presentation import Presentation
 from fabkit.report.publish import copy_names
+from fabkit.report.readouts import Readout, values_of
 from fabkit.spec.documents import input_files, toml_bytes
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spectra.features import SweepFeatures, find_features
@@ -180,7 +181,8 @@ def _present_estimate(found: ChipFit) -> Presentation:
     elif isinstance(found.estimate, FeatureFit):
         shown = present_parameters(found.estimate)
     if found.sweeps:
-        shown += present_sweeps(found.sweeps)
+        sweeps = present_sweeps(found.sweeps)
+        shown += replace(sweeps, finding=shown.finding or sweeps.finding)
     return shown + Presentation(notices=found.notices)
 
 
@@ -196,5 +198,10 @@ def _present_specs(
     shown = Presentation(files=lambda: {name: toml_bytes(spec, copies) for name, spec in specs.items()})
     if not corrections:
         return shown
-    facts = {"corrected_bias_nm": corrections[0].bias_nm, "corrected_period_nm": corrections[0].period_nm}
-    return shown + Presentation(facts, facts, [notice for one in corrections for notice in one.notices])
+    facts = {
+        "corrected_bias_nm": Readout(corrections[0].bias_nm, "Bias of the next mask", "nm", places=1),
+        "corrected_period_nm": Readout(corrections[0].period_nm, "Period of the next mask", "nm", places=1),
+    }
+    notices = [notice for one in corrections for notice in one.notices]
+    outcome = f"The spec of the next mask is in {CORRECTED}."
+    return shown + Presentation(values_of(facts), facts, notices, outcome=outcome)

@@ -24,6 +24,7 @@ from fabkit.fitting.instrument import Observation, Setup
 from fabkit.fitting.report import present_comparison, present_fit
 from fabkit.report.presentation import Presentation
 from fabkit.report.publish import copy_names
+from fabkit.report.readouts import Readout, values_of
 from fabkit.search.parameters import with_values
 from fabkit.spec.base import Spec, unchecked_copy
 from fabkit.spec.documents import MAX_DOCUMENT_BYTES, toml_bytes
@@ -142,11 +143,13 @@ def _present(found: FilmFit, copies: dict[InputFile, str]) -> Presentation:
     at_nm = min(max(at_nm, *(ends[0] for ends in known)), *(ends[1] for ends in known))
     shown = present_fit(found.fit, present_layer_optics(layer_optics(found.fit, at_nm), at_nm))
     if found.etch:
-        facts = {"depth_um": found.etch.film.depth_um}
-        shown += Presentation(facts, facts, found.etch.notices)
+        facts = {"depth_um": Readout(found.etch.film.depth_um, "Depth", "µm", 4)}
+        shown += Presentation(values_of(facts), facts, found.etch.notices)
     if corrected := found.corrected:
         shown += Presentation(
-            headline={"corrected_process": CORRECTED}, files=lambda: {CORRECTED: toml_bytes(corrected)}
+            headline={"corrected_process": Readout(CORRECTED, "Corrected process", listed=False)},
+            files=lambda: {CORRECTED: toml_bytes(corrected)},
+            outcome=f"The process for the next run is in {CORRECTED}.",
         )
     document = toml_bytes(found.fitted, copies)
     if len(document) > MAX_DOCUMENT_BYTES:

@@ -21,11 +21,18 @@ from fabkit.films.design.stray import other_light, quiet_glare, quiet_notices, s
 from fabkit.films.design.target import target_curve
 from fabkit.films.graded import Family, GradedFilm
 from fabkit.films.pores import dry_reflector
-from fabkit.films.report import present_spectrum, profile_chart, profile_table
+from fabkit.films.report import (
+    present_spectrum,
+    profile_chart,
+    profile_table,
+    reference_headline,
+    size_headline,
+)
 from fabkit.films.spectrum import FilmSpectrum, light_of, solve_spectrum
 from fabkit.materials.indices import table_notices
 from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, rms_readout, values_of
 from fabkit.spec.reflector import ReflectorSpec
 
 
@@ -99,31 +106,37 @@ def solve(spec: ReflectorSpec, resources: Resources) -> ReflectorSolution:
 
 def present(solution: ReflectorSolution) -> Presentation:
     etching, light = solution.etching, solution.spectrum.light
-    profile, rms = _present_profile(solution.problem, solution.ideal), {"rms": overall_rms(solution.scores)}
+    profile = _present_profile(solution.problem, solution.ideal)
+    rms = {"rms": rms_readout(overall_rms(solution.scores), "RMS from the target")}
     if etching and etching.recipe:
-        rms["rms_ideal"] = solution.ideal_rms
+        rms["rms_ideal"] = rms_readout(solution.ideal_rms, "RMS from the target, for an ideal etch")
         profile = replace(profile, tables={})  # profile.csv is the recipe's
     beside = beside_spectrum(solution.scores, light)
-    return (
-        Presentation(rms, rms, solution.notices)
-        + present_targets(solution.scores, solution.quiet, light)
+    targets = present_targets(solution.scores, solution.quiet, light)
+    shown = (
+        Presentation(values_of(rms), rms, solution.notices)
+        + targets
         + (present_etching(etching, beside) if etching else present_spectrum(solution.spectrum, beside))
         + profile
         + present_tolerances(solution.tolerances)
     )
+    return replace(shown, finding=targets.finding, picture=targets.picture)
 
 
 def _present_profile(problem: ReflectorProblem, design: GradedFilm) -> Presentation:
     facts = {
-        "layer_count": len(design.index),
-        "depth_um": design.depth_um,
-        "optical_thickness_um": design.index @ design.thickness_nm / 1000,
-        "largest_index_step": np.abs(np.diff(design.index)).max(),
-        "reference_wavelength_nm": design.family.reference_nm,
+        **size_headline(len(design.index), design.depth_um),
+        "optical_thickness_um": Readout(
+            float(design.index @ design.thickness_nm) / 1000, "Optical path", "µm", 4
+        ),
+        "largest_index_step": Readout(
+            np.abs(np.diff(design.index)).max(), "Largest step of the index", digits=2
+        ),
+        **reference_headline(design.family.reference_nm),
     }
     chart = profile_chart(design.index, design.thickness_nm, design.family.reference_nm)
     return Presentation(
-        data={**facts, "index_min": problem.index_min, "index_max": problem.index_max},
+        data={**values_of(facts), "index_min": problem.index_min, "index_max": problem.index_max},
         headline=facts,
         tables={"profile": profile_table(design)},
         sections=lambda: [Section("Profile", [chart])],

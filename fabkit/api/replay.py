@@ -21,6 +21,7 @@ from fabkit.etch.replayed import Replayed, replay_light, replay_steps
 from fabkit.etch.report import present_process, present_replay
 from fabkit.etch.steps import LIFTOFF, Steps
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, values_of
 from fabkit.report.result import Result
 from fabkit.spec.etch import AnyProcess, Etch
 from fabkit.spec.light import FilmSpec
@@ -68,7 +69,11 @@ def replay_task(
     media = FilmSpec(
         kind="stack", substrate=material_of("substrate", chosen), reference_wavelength_nm=reference_nm
     )
-    facts = {"substrate": chosen.name if isinstance(chosen, Tabulated | Doped) else str(chosen)}
+    facts = {
+        "substrate": Readout(
+            chosen.name if isinstance(chosen, Tabulated | Doped) else str(chosen), "Substrate"
+        )
+    }
     calibration = Calibration(loaded, media.reference_wavelength_nm or sum(band) / 2)
     spec = StackSpec(
         name=table.path.stem[:100],
@@ -80,7 +85,9 @@ def replay_task(
 
     def work() -> tuple[Replayed, Presentation]:
         replayed = replay_steps(spec, calibration, steps)
-        kept = Presentation(facts, facts, notices, files=lambda: {STEPS: _steps_csv(replayed.layer_steps)})
+        kept = Presentation(
+            values_of(facts), facts, notices, files=lambda: {STEPS: _steps_csv(replayed.layer_steps)}
+        )
         return replayed, present_replay(replayed) + kept + present_process(loaded)
 
     return Task(ReplayResult, f"Replay of {table.name}", spec, [table], work)

@@ -18,6 +18,7 @@ from fabkit.films.result import ComparedResonanceKeys, DesignKeys, FilmKeys, Sta
 from fabkit.fitting.result import ComparisonKeys, FitKeys
 from fabkit.report.folder import check_folder, owned_files
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout
 from fabkit.report.records import NumberList, OpenRecord, Record
 from fabkit.report.result import Result, WarningRecord
 from fabkit.spec.lattice import LatticeSpec
@@ -139,7 +140,10 @@ class CalibrationResult(Result, CalibrationKeys):
             check_replaceable(target)
         if process is not None:
             files = {} if is_file else {"process.toml": stamped(process)}
-            where = Presentation(headline={"process": next(iter(files), str(target))}, files=lambda: files)
+            where = Presentation(
+                headline={"process": Readout(next(iter(files), str(target)), "Process file")},
+                files=lambda: files,
+            )
             origin = replace(origin, presentation=origin.presentation + where)
         saved = self._saved(report_folder(target) if is_file else target, origin)
         if is_file and process is not None:

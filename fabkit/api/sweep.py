@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any
 
 from fabkit.api.kinds import KINDS
-from fabkit.api.sweep_report import sweep_section
+from fabkit.api.sweep_report import sweep_finding, sweep_section
 from fabkit.core.checkpoint import Resources, journal_for
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import progress, tracked
 from fabkit.core.threads import single_blas_thread
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, values_of
 from fabkit.spec.base import Spec
 from fabkit.spec.variation import Point, describe, spec_at, sweep_points
 
@@ -62,20 +63,34 @@ def present(solution: SweepSolution) -> Presentation:
     spec, points, rows = solution.spec, solution.points, solution.rows
     keys = [axis.key for axis in spec.sweep]
     table, statuses = _table(keys, points, rows), [row["status"] for row in rows]
-    headline = {"points": len(rows), "failed": statuses.count("failed"), "unfit": statuses.count("unfit")}
+    headline = {
+        "points": Readout(len(rows), "Points"),
+        "failed": Readout(statuses.count("failed"), "Points that failed"),
+        "unfit": Readout(statuses.count("unfit"), "Points unfit to fabricate"),
+    }
+    forms = {key: Readout(None, *form) for row in rows for key, form in row.get("forms", {}).items()}
     return Presentation(
         data={
             "sweep": table,
-            "points": [{"values": point, **row} for point, row in zip(points, rows, strict=True)],
+            "points": [_point_record(point, row) for point, row in zip(points, rows, strict=True)],
         },
-        headline={name: count for name, count in headline.items() if count},
+        headline={name: count for name, count in headline.items() if count.value},
+        finding=sweep_finding(keys, table, forms),
+        outcome="Every point is in sweep.csv.",
+        picture="gap-map",
         notices=_notices(spec, points, rows),
         tables={"sweep": table},
         sections=lambda: (
             *KINDS[spec.kind].stages().sweep_sections(keys, points, rows),
-            sweep_section(keys, table),
+            sweep_section(keys, table, forms),
         ),
     )
+
+
+def _point_record(point: Point, row: Row) -> dict[str, Any]:
+    """A checkpoint's rows may lack the levels."""
+    warnings = [{"level": Notice(one["code"], "").level, **one} for one in row["warnings"]]
+    return {"values": point, **{key: row[key] for key in row if key != "forms"}, "warnings": warnings}
 
 
 def _solve_point(spec: Spec, point: Point) -> Row:
@@ -87,7 +102,8 @@ def _solve_point(spec: Spec, point: Point) -> Row:
         return {"status": "failed", "summary": {}, "warnings": [{"code": "failed", "message": str(error)}]}
     return {
         "status": shown.status,
-        "summary": shown.headline,
+        "summary": values_of(shown.headline),
+        "forms": {key: (one.name, one.unit, one.digits, one.places) for key, one in shown.headline.items()},
         "warnings": shown.warnings,
         **{key: shown.data[key] for key in _KEPT if key in shown.data},
     }

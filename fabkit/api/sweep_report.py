@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.words import headline_rows
 from fabkit.report.blocks import Block, Grid, Picture, Section
+from fabkit.report.readouts import Headline, Readout, counted, significant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,16 +20,50 @@ MAX_ROWS_SHOWN = 200
 LOG_SPAN = 1e4
 """Positive values that span more than this factor are drawn on a logarithmic scale."""
 
+_AIMS = ("Q", "rms", "resonance_Q", "complete_gap", "te_gap", "tm_gap", "band_width", "R_max")
 
-def sweep_section(keys: Sequence[str], table: Mapping[str, Sequence[Any]]) -> Section:
-    """`table` has a column for each of `keys`, and one for each quantity."""
+
+Table = Mapping[str, Sequence[Any]]
+"""A column for each swept key, and one for each quantity."""
+
+
+def _form(forms: Headline, column: str, value: Any = None) -> Readout:
+    """A swept key goes by its own name."""
+    return replace(forms.get(column, Readout(None, column, digits=6)), value=value)
+
+
+def _quantities(keys: Sequence[str], table: Table) -> dict[str, Floats]:
+    """Those that vary, if any does."""
     numeric = {
         name: np.array(column, dtype=float)
         for name, column in table.items()
         if name not in keys and not any(isinstance(value, str) for value in column)
     }
     defined = {name: values for name, values in numeric.items() if np.isfinite(values).any()}
-    shown = {name: values for name, values in defined.items() if (values != values[0]).any()} or defined
+    return {name: values for name, values in defined.items() if (values != values[0]).any()} or defined
+
+
+def sweep_finding(keys: Sequence[str], table: Table, forms: Headline) -> str:
+    """The range of the quantity that sweeps are most often for."""
+    count, varied = len(table[keys[0]]), _quantities(keys, table)
+    over = f"Over {counted(count, 'point')} of {' and '.join(keys)}"
+    if not varied:
+        return f"{over}, no value is defined."
+    name = next(name for name in (*_AIMS, *varied) if name in varied)
+    best = int(np.nanargmin(varied[name]) if name == "rms" else np.nanargmax(varied[name]))
+    low, high = (_form(forms, name, float(end(varied[name]))) for end in (np.nanmin, np.nanmax))
+    if str(low) == str(high):
+        return f"{over}, “{low.name}” stays at {low}."
+    where = ", ".join(significant(table[key][best], 6) for key in keys)
+    extreme = "least" if name == "rms" else "greatest"
+    return f"{over}, “{low.name}” runs from {low} to {high}, and is {extreme} at {where}."
+
+
+def sweep_section(keys: Sequence[str], table: Table, forms: Headline) -> Section:
+    shown = {
+        _form(forms, name).heading: values * (100 if _form(forms, name).unit == "%" else 1)
+        for name, values in _quantities(keys, table).items()
+    }
     blocks: list[Block] = []
     if shown:
         axes = {key: np.array(table[key], dtype=float) for key in keys}
@@ -40,16 +75,17 @@ def sweep_section(keys: Sequence[str], table: Mapping[str, Sequence[Any]]) -> Se
     if count > MAX_ROWS_SHOWN:
         blocks.append(f"These are the first {MAX_ROWS_SHOWN} of the {count:,} rows in sweep.csv.")
     rows = [
-        [text for _, text in headline_rows({name: column[row] for name, column in table.items()})]
+        [_form(forms, name, column[row]).number for name, column in table.items()]
         for row in range(min(count, MAX_ROWS_SHOWN))
     ]
-    return Section("Sweep", [*blocks, Grid(list(table), rows)])
+    return Section("Sweep", [*blocks, Grid([_form(forms, name).heading for name in table], rows)])
 
 
 def _draw(axes: Mapping[str, Floats], shown: Mapping[str, Floats], across: int, figure: "Figure") -> None:
     for place, (name, values) in enumerate(shown.items(), start=1):
         panel = figure.add_subplot(math.ceil(len(shown) / across), across, place)
-        panel.set(title=name, xlabel=next(iter(axes)))
+        panel.set_title(name, size=10)
+        panel.set(xlabel=next(iter(axes)))
         (_curve if len(axes) == 1 else _colour_map)(panel, axes, values)
 
 

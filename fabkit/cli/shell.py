@@ -2,17 +2,21 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from fabkit.cli.meter import progress_shown
 from fabkit.core.errors import InputError
 from fabkit.core.options import flag_of
-from fabkit.core.words import headline_rows, printable
+from fabkit.core.words import printable
+from fabkit.report.readouts import counted, headline_rows
+
+if TYPE_CHECKING:
+    from fabkit.report.result import Result
 
 FAILURE, BAD_INPUT, UNFIT, INTERRUPTED = 1, 2, 3, 130
 
@@ -73,16 +77,22 @@ def guarded() -> Iterator[None]:
         flag_of.reset(naming)
 
 
-def finish(result: Mapping[str, Any], output: Path, as_json: bool) -> None:
-    """Print a result, and exit with 3 if it is unfit to fabricate."""
+def finish(result: "Result", output: Path, as_json: bool) -> None:
+    """Print a result, and exit with 3 if it is unfit to fabricate. Notes get one line between them."""
     if as_json:
         typer.echo(json.dumps(result, allow_nan=False))
     else:
-        for label, value in headline_rows(result.get("summary", {})):
-            say(f"{label}: {value}")
-        for warning in result["warnings"]:
-            say(f"Warning ({warning['code']}): {warning['message']}", err=True)
-        page = output / "report.html"
+        shown, page = result._origin.presentation, output / "report.html"
+        say(shown.verdict)
+        rows = headline_rows(shown.headline)
+        width = max((len(name) for name, _ in rows), default=0)
+        for name, text in rows:
+            say(f"  {name:<{width}}  {text}")
+        notes = [notice.code for notice in shown.notices if notice.level == "note"]
+        for notice in shown.gravest_first[: len(shown.notices) - len(notes)]:
+            say(f"{notice.level.capitalize()} ({notice.code}): {notice.message}", err=True)
+        if notes:
+            say(f"{counted(len(notes), 'note')} in the report: {', '.join(dict.fromkeys(notes))}", err=True)
         say(f"Wrote {page if page.exists() else output}")
     if result["status"] == "unfit":
         _stop(UNFIT, "Unfit to fabricate: the warnings in the report say why.")

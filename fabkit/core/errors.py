@@ -1,9 +1,16 @@
 """The two ways of telling a user that something is wrong."""
 
 import difflib
+import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Literal
+
+Level = Literal["unfit", "warning", "note"]
+LEVELS: tuple[Level, ...] = ("unfit", "warning", "note")
 
 
 class InputError(ValueError):
@@ -21,11 +28,24 @@ def prefixed(place: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning that travels with a result. One that is `unfit` also bars fabrication (exit 3)."""
+    """A remark that travels with a result. One that is `unfit` also bars fabrication (exit 3)."""
 
     code: str
     message: str
     unfit: bool = False
+
+    @property
+    def level(self) -> Level:
+        """A warning may cost a wafer. A note only records what was assumed or left out."""
+        if self.unfit:
+            return "unfit"
+        return "note" if notice_codes().get(self.code, {}).get("level") == "note" else "warning"
+
+
+@cache
+def notice_codes() -> dict[str, dict[str, str]]:
+    """Each code's level, meaning and remedy."""
+    return tomllib.loads((files("fabkit.core") / "notices.toml").read_text("utf-8"))
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

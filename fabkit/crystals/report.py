@@ -19,10 +19,18 @@ from fabkit.geometry.zone import zone_corners
 from fabkit.masks.report import present_as_made, present_mask
 from fabkit.materials.indices import permittivity
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, to_error
 from fabkit.solvers.pwe.diagram import Diagram
 from fabkit.solvers.pwe.gaps import Gap
 
 PARITY_NAMES = np.array(["odd", "", "even"])
+
+_GAP_NAMES = {
+    "TE": "TE gap, H along the holes",
+    "TM": "TM gap, E along the holes",
+    "complete": "Complete gap",
+}
+_LEAST_ERROR = 3e-4  # an estimate is no bound, and no film is made to better than this
 
 
 def present(solution: LatticeSolution) -> Presentation:
@@ -63,6 +71,8 @@ def _present_bands(solution: LatticeSolution) -> Presentation:
     return Presentation(
         data=data,
         headline=_headline(solved),
+        finding=_finding(solution),
+        picture="bands",
         notices=solution.notices,
         tables={"bands": _band_table(diagram, velocities, light_line)},
         sections=lambda: [bands_section(solved, diagram, light_line, velocities)],
@@ -89,16 +99,54 @@ def _gap_data(gap: Gap, solved: SolvedCell) -> dict[str, Any]:
     return data | ({"from_nm": period_nm / gap.upper, "to_nm": period_nm / gap.lower} if period_nm else {})
 
 
-def _headline(solved: SolvedCell) -> dict[str, float | str | None]:
+def period_headline(period_nm: float | None) -> dict[str, Readout]:
+    return {"period_nm": Readout(period_nm, "Period", "nm", places=1)} if period_nm else {}
+
+
+def _headline(solved: SolvedCell) -> dict[str, Readout]:
     """The first gap of each kind."""
     period_nm = solved.period_nm
-    headline: dict[str, float | str | None] = {"period_nm": period_nm} if period_nm else {}
+    headline = period_headline(period_nm)
+    parts = {"lower": ("lower edge", "a/λ"), "upper": ("upper edge", "a/λ"), "width": ("width", "a/λ")}
+    parts |= {"from_nm": ("from", "nm"), "to_nm": ("to", "nm")} if period_nm else {}
     for kind, gaps in solved.gaps.items():
-        widest = _gap_data(gaps[0], solved) if gaps else {}
-        headline[f"{kind.lower()}_gap"] = widest.get("relative_width")
-        for key in ("lower", "upper", "width", *(("from_nm", "to_nm") if period_nm else ())):
-            headline[f"{kind.lower()}_{key}"] = widest.get(key)
-    return headline | {"frequency_error": solved.crystal.error}
+        first, name = _gap_data(gaps[0], solved) if gaps else {}, _GAP_NAMES[kind]
+        text = _gap_words(gaps[0], period_nm) if gaps else "none"
+        headline[f"{kind.lower()}_gap"] = Readout(first.get("relative_width"), name, "%", text=text)
+        for key, (part, unit) in parts.items():
+            short = name.partition(",")[0]
+            headline[f"{kind.lower()}_{key}"] = Readout(
+                first.get(key), f"{short}, {part}", unit, 4, listed=False
+            )
+    return headline | {
+        "frequency_error": Readout(solved.crystal.error, "Estimated error of the bands", "%", 1)
+    }
+
+
+def _gap_words(gap: Gap, period_nm: float | None) -> str:
+    """Its edges and its width, each to the digits that its error allows."""
+    edges = [(gap.lower, gap.lower_error), (gap.upper, gap.upper_error)]
+    if period_nm:
+        edges = [(period_nm / edge, error) for edge, error in edges[::-1]]
+    low, high = (to_error(edge, edge * max(error, _LEAST_ERROR)) for edge, error in edges)
+    width = to_error(100 * gap.relative_width, 100 * max(gap.lower_error + gap.upper_error, 3 * _LEAST_ERROR))
+    return f"{low} to {high} nm, {width}% wide" if period_nm else f"a/λ = {low} to {high}, {width}% wide"
+
+
+def _finding(solution: LatticeSolution) -> str:
+    solved, gap = solution.solved, solution.gap
+    noun, feature = solved.spec.periodicity, "gap" if solved.spec.periodicity == "crystal" else "stop band"
+    if gap is None or not gap.relative_width > 0:
+        gap = max(
+            (gaps[0] for gaps in solved.gaps.values() if gaps),
+            key=lambda one: one.relative_width,
+            default=None,
+        )
+    if gap is None:
+        return f"The {noun} has no {feature} among its first {solved.spec.bands.count} bands."
+    kind = "complete" if len(gap.below) > 1 else next(iter(gap.below))
+    period = f"With a period of {solved.period_nm:,.1f} nm, the" if solved.period_nm else "The"
+    return f"{period} {noun} has a {kind} {feature} from {_gap_words(gap, solved.period_nm)}."
 
 
 def _present_media(solved: SolvedCell, gap: Gap | None) -> Presentation:

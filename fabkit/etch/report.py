@@ -11,10 +11,20 @@ from fabkit.etch.export.tsp import tsp_script
 from fabkit.etch.recipe import Etching, EtchRecipe
 from fabkit.etch.replayed import Replayed
 from fabkit.etch.sections import current_chart, recipe_section, run_sheet_sections
+from fabkit.etch.steps import Steps
 from fabkit.films.graded import GradedFilm
-from fabkit.films.report import first_curve, present_spectrum, profile_chart, profile_table, spectrum_table
+from fabkit.films.report import (
+    first_curve,
+    present_spectrum,
+    profile_chart,
+    profile_table,
+    reference_headline,
+    size_headline,
+    spectrum_table,
+)
 from fabkit.report.blocks import Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, counted, duration, rms_readout, values_of
 from fabkit.spec.process import Process
 
 RUN_SHEET = "run-sheet.html"
@@ -38,18 +48,23 @@ def present_etching(etching: Etching, beside: Sequence[Series] = ()) -> Presenta
         return shown + present_spectrum(etching.spectrum, beside)
     ideal = etching.ideal_spectrum
     facts, curves = (
-        {"rms_from_ideal": etching.spectrum.rms_from(ideal)},
+        {"rms_from_ideal": rms_readout(etching.spectrum.rms_from(ideal), "RMS from the ideal film")},
         [*beside, first_curve(ideal, "ideal")],
     )
     if etching.uncompensated:
-        facts["uncompensated_rms_from_ideal"] = etching.uncompensated.rms_from(ideal)
+        drifted = etching.uncompensated.rms_from(ideal)
+        facts["uncompensated_rms_from_ideal"] = rms_readout(
+            drifted, "RMS from it, were the drift not compensated"
+        )
         curves.append(replace(first_curve(etching.uncompensated, "drift not compensated"), style="line"))
     tables = {
         "spectrum_ideal": spectrum_table(ideal),
         **_profile_tables(etching.recipe.film),
         "profile_ideal": {"thickness_nm": etching.ideal.thickness_nm, "n": etching.ideal.index},
     }
-    shown += present_spectrum(etching.spectrum, curves) + Presentation(facts, facts, etching.cautions, tables)
+    shown += present_spectrum(etching.spectrum, curves) + Presentation(
+        values_of(facts), facts, etching.cautions, tables
+    )
     return shown + _present_recipe(etching, etching.recipe)
 
 
@@ -74,34 +89,49 @@ def _present_recipe(etching: Etching, recipe: EtchRecipe) -> Presentation:
         sections = run_sheet_sections(
             bench, steps, recipe.sacrificial, depth_um, first_curve(etching.spectrum)
         )
-        page = render_page(RUN_SHEET, f"Run sheet: {etching.title}", {}, etching.cautions, sections, [])
+        page = render_page(
+            RUN_SHEET,
+            f"Run sheet: {etching.title}",
+            Presentation(notices=etching.cautions, sections=lambda: sections),
+        )
         made = {RUN_SHEET: page[RUN_SHEET]}
         suffix, script = ("scpi", scpi_script) if bench.needs_equal_steps else ("tsp", tsp_script)
         for name, run in runs.items() if bench.instrument else ():
             made[f"{name}.{suffix}"] = script(bench, run, etching.title, f"{name} run")
         return made
 
-    totals = {"step_count": len(steps), "total_time_s": steps.edges_s[-1], "charge_c": steps.charge_c(area)}
+    totals = {
+        "step_count": Readout(len(steps), "Steps"),
+        "total_time_s": _etch_time(steps),
+        "charge_c": Readout(steps.charge_c(area), "Charge", "C"),
+    }
+    takes = f"{counted(len(steps), 'step')} and {totals['total_time_s']}"
+    caveat = ", in a process that is only illustrative" * bench.process.illustrative
     return Presentation(
-        data={**totals, "etched_depth_um": depth_um},
+        data={**values_of(totals), "etched_depth_um": depth_um},
         headline=totals,
+        outcome=f"Its recipe takes {takes}{caveat}.",
         tables=tables,
         files=files,
         sections=lambda: [recipe_section(bench, steps, depth_um)],
     )
 
 
+def _etch_time(steps: Steps) -> Readout:
+    return Readout(steps.edges_s[-1], "Etch time", "s", 4, text=duration(steps.edges_s[-1]))
+
+
 def present_replay(replayed: Replayed) -> Presentation:
     film, reference_nm = replayed.film, replayed.film.family.reference_nm
     facts = {
-        "layer_count": len(film.index),
-        "depth_um": film.depth_um,
-        "total_time_s": replayed.steps.edges_s[-1],
-        "reference_wavelength_nm": reference_nm,
+        **size_headline(len(film.index), film.depth_um),
+        "total_time_s": _etch_time(replayed.steps),
+        **reference_headline(reference_nm),
     }
     charts = [profile_chart(film.index, film.thickness_nm, reference_nm), current_chart(replayed.steps)]
     return present_spectrum(replayed.spectrum) + Presentation(
-        data=facts,
+        data=values_of(facts),
+        outcome=f"The currents etch {counted(len(film.index), 'layer')}, {facts['depth_um']} deep.",
         headline=facts,
         notices=replayed.notices,
         tables=_profile_tables(film),

@@ -18,7 +18,8 @@ def current_chart(steps: Steps) -> Chart:
 
 
 def recipe_section(bench: Bench, steps: Steps, depth_um: float) -> Section:
-    return Section("Recipe", [Facts(_recipe_rows(bench, steps, depth_um)), current_chart(steps)])
+    chart = [current_chart(steps)] * bool(np.ptp(steps.current))
+    return Section("Recipe", [Facts(_recipe_rows(bench, steps, depth_um)), *chart])
 
 
 def run_sheet_sections(

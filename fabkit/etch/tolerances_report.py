@@ -1,6 +1,7 @@
 """The spread of a spectrum under the errors of an etch."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fabkit.etch.tolerances import ToleranceStudy
 from fabkit.films.design.target import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, rms_readout, values_of
 
 
 def present_tolerances(study: ToleranceStudy | None) -> Presentation:
@@ -16,11 +18,13 @@ def present_tolerances(study: ToleranceStudy | None) -> Presentation:
         return Presentation()
     asked, spread = study.asked, study.spread
     figures = {
-        "yield": float(np.mean(spread.scores <= asked.max_rms)),
-        "mean_rms": float(spread.scores.mean()),
+        "yield": Readout(
+            float(np.mean(spread.scores <= asked.max_rms)), f"Etches within RMS {asked.max_rms:g}", "%", 2
+        ),
+        "mean_rms": rms_readout(float(spread.scores.mean()), "Mean RMS with errors of the etch"),
     }
-    data = {
-        **figures,
+    data: dict[str, Any] = {
+        **values_of(figures),
         "draws": asked.draws,
         "max_rms": asked.max_rms,
         "p95_rms": np.quantile(spread.scores, 0.95),
@@ -31,7 +35,7 @@ def present_tolerances(study: ToleranceStudy | None) -> Presentation:
     }
     if resonance := _resonance(study):
         data["resonance"] = resonance
-        figures = {**figures, "resonance_std_nm": resonance["std_nm"]}
+        figures["resonance_std_nm"] = Readout(resonance["std_nm"], "Resonance's standard deviation", "nm", 2)
     return Presentation(
         data={"tolerances": data, "seed": asked.seed},
         headline=figures,

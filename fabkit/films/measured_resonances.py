@@ -47,7 +47,7 @@ class ResonancePair:
 
     @property
     def shift_nm(self) -> float | None:
-        return self.measured and self.measured.wavelength_nm - self.simulated_nm
+        return self.measured.wavelength_nm - self.simulated_nm if self.measured else None
 
 
 def pair_resonances(sample: FilmSample, comparison: Comparison) -> list[ResonancePair]:

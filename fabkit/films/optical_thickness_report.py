@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fabkit.films.optical_thickness import LayerOptics
+from fabkit.films.report import reference_headline
 from fabkit.fitting.report import medium_name
 from fabkit.report.blocks import Grid, Section
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, values_of, with_error
 
 _MOST_PRINTED = 4
 
@@ -22,8 +24,11 @@ def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) ->
         )
         for one in layers
     ]
-    reference = {"reference_wavelength_nm": wavelength_nm}
-    printed = {name: f"n = {n}, nL = {path} nm" for name, (_, n, path) in zip(names, cells, strict=True)}
+    reference = reference_headline(wavelength_nm)
+    printed = {
+        name: Readout(f"n = {n}, nL = {path} nm", f"Optics of {name}")
+        for name, (_, n, path) in zip(names, cells, strict=True)
+    }
     grid = Grid(
         ["Layer", "Thickness L (nm)", "Index n", "nL (nm)"],
         [[name, *row] for name, row in zip(names, cells, strict=True)],
@@ -33,11 +38,14 @@ def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) ->
         "dispersive layer a Fourier transform gives more than twice this nL."
     )
     return Presentation(
-        data={**reference, "layers": [vars(one) | {"medium": medium_name(one.medium)} for one in layers]},
+        data={
+            **values_of(reference),
+            "layers": [vars(one) | {"medium": medium_name(one.medium)} for one in layers],
+        },
         headline=reference | (printed if len(printed) <= _MOST_PRINTED else {}),
         sections=lambda: [Section("Layers", [grid, note])],
     )
 
 
 def _within(value: float, error: float) -> str:
-    return f"{value:.6g}" + ("" if not error else f" ± {error:.2g}" if np.isfinite(error) else " (not fixed)")
+    return with_error(value, error) + ("" if np.isfinite(error) else " (not fixed)")

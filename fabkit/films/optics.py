@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from itertools import groupby, pairwise
+from itertools import groupby, zip_longest
 
 import numpy as np
 
@@ -108,7 +108,7 @@ def stack_parts(items: Items, wavelength_nm: Floats, substrate: Material) -> tup
 
     def parts(run: Items, floor: Material | Between) -> Iterator[Part]:
         opened, thin = list(_opened(run)), []
-        for item, following in pairwise([*opened, None]):
+        for item, following in zip_longest(opened, opened[1:]):
             below = floor if following is None else _top(following).material
             if isinstance(item, Period):
                 yield from repeats(item, below)

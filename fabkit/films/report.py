@@ -13,7 +13,8 @@ from fabkit.films.spectrum import FilmSpectrum, light_of
 from fabkit.films.stack import LayerList
 from fabkit.report.blocks import Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.spectrum import light_table, spectrum_blocks, spectrum_headline
+from fabkit.report.readouts import Readout, values_of
+from fabkit.report.spectrum import light_table, present_reflectance, spectrum_blocks
 from fabkit.solvers.tmm.structure import Response
 
 _DRAWN_LAYERS = 25_000
@@ -28,11 +29,12 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
     if spectrum.light.amplitudes:
         amplitudes = {name: _amplitudes(spectrum.responses[name]) for name in "sp"}
         tables["amplitudes"] = light_table(wavelengths, angles, amplitudes)
-    return Presentation(
-        headline=spectrum_headline(wavelengths, spectrum.R),
+    opaque = spectrum.on_opaque_substrate
+    return present_reflectance(wavelengths, spectrum.R) + Presentation(
         notices=spectrum.notices,
         tables=tables,
-        sections=lambda: [Section("Spectrum", spectrum_blocks(wavelengths, angles, shown, beside))],
+        sections=lambda: [Section("Spectrum", spectrum_blocks(wavelengths, angles, shown, beside, opaque))],
+        picture="spectrum",
     )
 
 
@@ -71,10 +73,18 @@ def profile_table(film: GradedFilm) -> Columns:
     return columns | ({"porosity": film.level} if film.family.porous else {})
 
 
+def size_headline(layers: int, depth_um: float) -> dict[str, Readout]:
+    return {"layer_count": Readout(layers, "Layers"), "depth_um": Readout(depth_um, "Depth", "µm", 4)}
+
+
+def reference_headline(wavelength_nm: float) -> dict[str, Readout]:
+    return {"reference_wavelength_nm": Readout(wavelength_nm, "Reference wavelength", "nm", 6)}
+
+
 def present_layers(stack: LayerList) -> Presentation:
-    size = {"layer_count": count_layers(stack.items), "depth_um": total_thickness_nm(stack.items) / 1000}
+    size = size_headline(count_layers(stack.items), total_thickness_nm(stack.items) / 1000)
     return Presentation(
-        data={"reference_wavelength_nm": stack.reference_nm, **size},
+        data={"reference_wavelength_nm": stack.reference_nm, **values_of(size)},
         headline=size,
         notices=stack.notices,
         sections=lambda: _layer_sections(stack),
@@ -110,6 +120,8 @@ def _layer_sections(stack: LayerList) -> list[Section]:
         [row(layer) for layer in islice(written_layers(items), _LISTED_LAYERS)],
     )
     blocks = [
-        block for block, wanted in ((chart, bool(thin)), (table, 0 < len(index) <= _LISTED_LAYERS)) if wanted
+        block
+        for block, wanted in ((chart, len(thin) > 1), (table, 0 < len(index) <= _LISTED_LAYERS))
+        if wanted
     ]
     return [Section("Layers", blocks)] if blocks else []

@@ -9,7 +9,7 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import tracked
-from fabkit.films.layers import PlainLayer
+from fabkit.films.layers import PlainLayer, map_layers
 from fabkit.films.optics import dense_indices, surrounded
 from fabkit.films.sample import FilmSample
 from fabkit.films.spectrum import light_of
@@ -121,7 +121,7 @@ def _ending_at_opaque_layers(sample: FilmSample, band_nm: tuple[float, float]) -
     ends = np.array(band_nm)
     decay = (4 * np.pi * dense_indices(thick, ends).imag / ends).min(axis=1) if thick else ()
     opaque = {id(one) for one, rate in zip(thick, decay, strict=True) if rate * one.thickness_nm > _OPAQUE}
-    layers = tuple(replace(item, coherent=False) if id(item) in opaque else item for item in sample.layers)  # type: ignore[call-arg]
+    layers = map_layers(sample.layers, lambda one: replace(one, coherent=False) if id(one) in opaque else one)
     media = unchecked_copy(sample.media, thickness_spread=0.0) if sample.media._spread() else sample.media
     return replace(sample, media=media, layers=layers)
 
@@ -162,7 +162,7 @@ def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -
         coarse, fringes = counted(wide := band_nm)
     inside = np.interp([1 / band_nm[1], 1 / band_nm[0]], coarse, fringes)
     ends = np.interp(inside + np.array([-1, 1]) * _MARGIN_FRINGES, fringes, coarse)
-    near = np.linspace(*ends, 65)
+    near = np.linspace(ends[0], ends[1], 65)
     fringes = np.interp(near, coarse, fringes)
     if peaks.PER_FRINGE * np.ptp(fringes) > MAX_SEARCH_POINTS:
         return None

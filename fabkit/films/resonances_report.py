@@ -11,6 +11,7 @@ from fabkit.films.measured_resonances import ResonancePair
 from fabkit.films.resonances import StackResonance, StackResonances
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,15 +25,32 @@ def present_resonances(resonances: StackResonances) -> Presentation:
     data, main = {"resonances": list(map(_record, resonances.found))}, resonances.main
     if main is None:
         return Presentation(data, notices=resonances.notices)
+    place = _place(main.wavelength_nm, "Resonance", main.width_nm)
     headline = {
-        "resonance_nm": main.wavelength_nm,
-        "resonance_width_nm": main.width_nm,
-        "resonance_Q": main.Q,
-        "resonance_depth": main.depth,
+        "resonance_nm": place,
+        "resonance_width_nm": Readout(main.width_nm, "Resonance's width", "nm"),
+        "resonance_Q": Readout(main.Q, "Resonance's Q"),
+        "resonance_depth": Readout(main.depth, "Resonance's depth in R", "%"),
     }
     if main.shift_nm_per_riu is not None:
-        headline["resonance_shift_nm_per_riu"] = main.shift_nm_per_riu
-    return Presentation(data, headline, sections=lambda: [Section("Resonances", _table(resonances))])
+        name = "Shift with the pores' index"
+        headline["resonance_shift_nm_per_riu"] = Readout(main.shift_nm_per_riu, name, "nm/RIU")
+    count = sum(
+        (one.angle_deg, one.polarization) == (main.angle_deg, main.polarization) for one in resonances.found
+    )
+    subject = "The film resonates" if count == 1 else f"The main one of the film's {count} resonances is"
+    return Presentation(
+        data,
+        headline,
+        resonances.notices,
+        sections=lambda: [Section("Resonances", _table(resonances))],
+        finding=f"{subject} at {place}, with a Q of {headline['resonance_Q']}.",
+    )
+
+
+def _place(wavelength_nm: float | None, name: str, width_nm: float) -> Readout:
+    """To a tenth of the line's width, or better."""
+    return Readout(wavelength_nm, name, "nm", places=max(int(np.ceil(-np.log10(width_nm / 10))), 1))
 
 
 def _record(one: StackResonance) -> dict[str, Any]:
@@ -69,7 +87,11 @@ def present_field(field: DepthField | None) -> Presentation:
         "intensity": field.intensity.ravel(),
     }
     return Presentation(
-        headline={"field_enhancement": float(field.intensity.max())},
+        headline={
+            "field_enhancement": Readout(
+                float(field.intensity.max()), "Greatest intensity, over the incident"
+            )
+        },
         tables={"field": table},
         sections=lambda: [Section("Field", [_figure(field)])],
     )
@@ -96,7 +118,7 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
     """The headline has the first measurement's main resonance."""
     if not pairs:
         return Presentation()
-    records = [
+    records: list[dict[str, Any]] = [
         {
             "measurement": pair.measurement,
             "measured_nm": pair.measured and pair.measured.wavelength_nm,
@@ -125,9 +147,21 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
         ["" if one[key] is None else format(one[key], form) for key, form in digits.items()]
         for one in records[:_LISTED]
     ]
+    width_nm = main.model.width_nm
+    headline = {
+        "resonance_measured_nm": _place(record["measured_nm"], "Resonance, measured", width_nm),
+        "resonance_simulated_nm": _place(main.simulated_nm, "Resonance, simulated", width_nm),
+        "resonance_shift_nm": _place(main.shift_nm, "Resonance's shift", width_nm),
+        "resonance_measured_Q": Readout(record["measured_Q"], "Q, measured", digits=2),
+        "resonance_simulated_Q": Readout(record["simulated_Q"], "Q, simulated", digits=2),
+    }
+    seen, expected, *_ = headline.values()
     return Presentation(
         data={"resonances": records, "resonance_shift_nm": main.shift_nm},
-        headline={f"resonance_{key}": record[key] for key in keys if record[key] is not None},
+        headline={key: readout for key, readout in headline.items() if readout.value is not None},
+        outcome=f"Its resonance lies at {seen}, and the simulated one at {expected}."
+        if main.measured
+        else "",
         notices=notices,
         sections=lambda: [Section("Resonances", [Grid(header, rows)])],
     )

@@ -9,7 +9,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import tracked
 from fabkit.films.optics import Parts, ambient_index, film_response
-from fabkit.materials.indices import doping_notices, index_of, table_notices
+from fabkit.materials.indices import doping_notices, index_of, is_opaque, table_notices
 from fabkit.solvers.tmm.structure import Incoherent, Response
 from fabkit.spec.base import sample_values
 from fabkit.spec.light import FilmSpec, Spectrum
@@ -48,6 +48,7 @@ class FilmSpectrum:
     responses: Mapping[str, Response]
     """For each of the light's polarisations; and for s and p, if it asks for amplitudes."""
     notices: Sequence[Notice]
+    on_opaque_substrate: bool = False
 
     @property
     def R(self) -> Floats:
@@ -66,7 +67,10 @@ def solve_spectrum(spec: FilmSpec, light: Spectrum, parts: Parts, table_rows: in
     for name in tracked("Computing the spectrum", wanted, in_parts=True):
         responses[name] = film_response(spec, parts, wavelengths, angles, name, table_rows)
     notices = table_notices([spec.ambient, spec.substrate]) + _gain(wavelengths, parts, responses.values())
-    return FilmSpectrum(light, responses, notices + doping_notices([spec.substrate], wavelengths))
+    notices += doping_notices([spec.substrate], wavelengths)
+    return FilmSpectrum(
+        light, responses, notices, is_opaque(index_of(spec.substrate, wavelengths), wavelengths)
+    )
 
 
 def _gain(wavelength_nm: Floats, parts: Parts, responses: Iterable[Response]) -> list[Notice]:

@@ -11,6 +11,7 @@ from fabkit.fitting.features import Match, SimulatedFeature
 from fabkit.fitting.sweeps import SweepComparison
 from fabkit.report.blocks import WAVELENGTH, Block, Grid, Picture, Section
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, counted
 from fabkit.spectra.features import SweepFeatures
 
 if TYPE_CHECKING:
@@ -34,19 +35,31 @@ def present_sweeps(compared: SweepComparison) -> Presentation:
         }
         for name, sweep in zip(compared.names, compared.sweeps, strict=True)
     ]
+    shift = float(np.mean(misses)) if misses else None
     return Presentation(
         data={"features": records, "measurements": measurements, **totals},
         headline={
-            "features": len(records),
-            **totals,
-            "mean_shift_nm": float(np.mean(misses)) if misses else None,
+            "features": Readout(len(records), "Edges and resonances found"),
+            "rms_nm": Readout(totals["rms_nm"], "Their RMS distance from the simulated ones", "nm", places=1),
+            "mean_shift_nm": Readout(shift, "Their mean shift", "nm", places=1),
         },
+        finding=_finding(len(records), shift),
         notices=list(compared.notices()),
         tables={"features": {key: [record[key] for record in records] for key in records[0]}}
         if records
         else {},
         sections=lambda: [Section("Features", list(_blocks(compared)))],
     )
+
+
+def _finding(count: int, shift_nm: float | None) -> str:
+    if not count:
+        return "The measurement shows no band edge or resonance."
+    shows = f"The measurement shows {counted(count, 'band edge or resonance', 'band edges or resonances')}"
+    if shift_nm is None:
+        return f"{shows}, with no match in the simulation."
+    side, mean = "red" if shift_nm > 0 else "blue", "on average " * (count > 1)
+    return f"{shows}, {mean}{abs(shift_nm):.1f} nm to the {side} of the simulation."
 
 
 def _record(match: Match) -> dict[str, Any]:

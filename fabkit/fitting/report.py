@@ -7,14 +7,23 @@ import numpy as np
 
 from fabkit.fitting.comparison import Comparison, Difference, MainBand
 from fabkit.fitting.diagnosis import UNCONVERGED, Estimate, diagnose
-from fabkit.fitting.fit import Fit
+from fabkit.fitting.fit import SCALES, Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, by_key, rms_readout, with_error
 from fabkit.spec.material import Doped, Material, Tabulated
 
 _QUANTITIES = {"R": "Reflectance", "T": "Transmittance"}
 _MOST_COLUMNS = 16
+_MOST_TOLD = 3
+_TOTALS = {
+    "rms": Readout(None, ""),
+    "max_error": Readout(None, "Largest difference", places=3),
+    "center_shift_nm": Readout(None, "Main band's shift", "nm", places=1),
+    "width_change_nm": Readout(None, "Change of its width", "nm", places=1),
+    "height_change": Readout(None, "Change of its height", places=3),
+}
 
 
 def present_comparison(comparison: Comparison, label: str = "simulated") -> Presentation:
@@ -35,9 +44,16 @@ def present_comparison(comparison: Comparison, label: str = "simulated") -> Pres
     }
     if baselines := [one for one in comparison.baselines if one]:
         table["gain"], table["offset"] = np.hstack(baselines)
+    headline = {key: replace(_TOTALS[key], value=value) for key, value in totals.items() if value is not None}
+    headline["rms"] = rms_readout(totals["rms"], "RMS difference")
+    finding = f"The measurement differs from the simulation by {headline['rms']} RMS"
+    if (shift := totals.get("center_shift_nm")) is not None and abs(shift) >= 0.05:
+        finding += f", and its main band lies {abs(shift):.1f} nm to the {'red' if shift > 0 else 'blue'}"
     return Presentation(
         data={**totals, "measurements": list(map(_record, comparison.observations, differences))},
-        headline={key: value for key, value in totals.items() if value is not None},
+        headline=headline,
+        finding=f"{finding}.",
+        picture="overlay",
         notices=[] if comparison.converged else [UNCONVERGED],
         tables={"comparison": table},
         sections=lambda: [_spectra_section(comparison, label)],
@@ -49,8 +65,15 @@ def present_fit(found: Fit, *derived: Presentation) -> Presentation:
     spectra = present_comparison(
         Comparison(found.observations, found.simulated, baselines=found.baselines), "fitted"
     )
-    scored = Presentation(headline={"rms": found.rms}, notices=list(diagnose(found)))
-    return sum(derived, scored + present_parameters(found)) + replace(spectra, headline={})
+    rms, notices = rms_readout(found.rms, "RMS misfit"), list(diagnose(found))
+    shown = sum(derived, Presentation(headline={"rms": rms}, notices=notices) + present_parameters(found))
+    codes = {notice.code for notice in notices}
+    finding = f"{shown.finding.removesuffix('.')}, with a misfit of {rms} RMS."
+    if "poor-fit" in codes:
+        finding = f"The model does not explain the measurement: {rms} RMS is left, so distrust its values."
+    elif "ambiguous-fit" in codes:
+        finding = f"The fit leaves {rms} RMS, but quite different values fit as well."
+    return shown + replace(spectra, headline={}, finding=finding)
 
 
 def present_parameters(found: Estimate) -> Presentation:
@@ -60,10 +83,25 @@ def present_parameters(found: Estimate) -> Presentation:
         | {"start": one.start, "min": one.low, "max": one.high}
         for one, value, error in each
     ]
-    shown = {one.paths[0]: f"{value:.6g} ± {error:.2g}" for one, value, error in each}
+    readouts = {one.paths[0]: by_key(one.label, value, error) for one, value, error in each}
+    shown = {
+        one.paths[0]: replace(
+            readout,
+            value=f"{value:.6g} ± {error:.2g}",
+            text=str(readout) + ", not fixed" * (not np.isfinite(error)),
+        )
+        for (one, value, error), readout in zip(each, readouts.values(), strict=True)
+    }
+    own = [one for path, one in readouts.items() if not path.startswith(SCALES)]
+    names = [one.name.partition(" (")[0] for one in own]
+    finding = f"The fit finds {len(own)} values."
+    if len(set(names)) == len(names) <= _MOST_TOLD:
+        told = [f"{name[0].lower()}{name[1:]} {one}" for name, one in zip(names, own, strict=True)]
+        finding = f"The fit finds {' and '.join(told) or 'only a scale'}."
     return Presentation(
         data={"parameters": records, "correlations": found.correlations},
         headline=shown,
+        finding=finding,
         sections=lambda: [_parameters_section(found)],
     )
 
@@ -170,8 +208,7 @@ def _parameters_section(found: Estimate) -> Section:
         [
             number,
             one.label,
-            f"{value:.6g}",
-            f"{error:.2g}" if np.isfinite(error) else "not fixed",
+            with_error(value, error) + ", not fixed" * (not np.isfinite(error)),
             f"{one.start:.6g}",
             f"{one.low:.4g} to {one.high:.4g}",
         ]
@@ -180,7 +217,7 @@ def _parameters_section(found: Estimate) -> Section:
         )
     ]
     blocks: list[Block] = [
-        Grid(["", "Parameter", "Value", "Standard error", "Start", "Bounds"], rows),
+        Grid(["", "Parameter", "Value ± standard error", "Start", "Bounds"], rows),
         "The standard errors cover the scatter of the points about this model. An error in the model itself, "
         "such as the mixing rule, the reference or the angle, comes on top.",
     ]

@@ -13,6 +13,7 @@ from fabkit.masks.notices import bars_fabrication
 from fabkit.masks.sections import checks_section, layout_section, made_section
 from fabkit.masks.wording import Finding, used_layers
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout
 
 
 def present_mask(checked: CheckedMask, matrix_columns: Columns | None = None) -> Presentation:
@@ -33,14 +34,18 @@ def present_mask(checked: CheckedMask, matrix_columns: Columns | None = None) ->
 
     verdict = "rejected" if unfit else "passed" if process.rules else "no rules given"
     periods = dict.fromkeys(device.period_nm for device in layout.devices)
-    others = {"matrix_periods_nm": ", ".join(f"{period:g}" for period in periods)}
+    listed = Readout(", ".join(f"{period:g}" for period in periods), "Periods in the matrix", "nm")
+    others = {"matrix_periods_nm": listed}
+    outcome = "The mask passes its rules, and is in mask.gds."
     return Presentation(
         data={"mask": _described(layout, findings)},
         headline={
-            "mask_period_nm": layout.period_nm,
+            "mask_period_nm": Readout(layout.period_nm, "Period on the mask", "nm", 7),
             **(others if list(periods) != [layout.period_nm] else {}),
-            "mask_checks": verdict,
+            "mask_checks": Readout(verdict, "Rule checks"),
         },
+        outcome=outcome if process.rules else "The mask is in mask.gds; no rules were given to check it by.",
+        picture="mask-violations" if unfit and findings else "mask-details",
         notices=notices,
         tables=_tables(layout, matrix_columns or {}),
         files=files,
@@ -123,7 +128,7 @@ def present_as_made(layout: Layout, as_made: AsMade) -> Presentation:
         lower, upper = found if found is not None and found[1] > found[0] else (None, None)
         return {"lower": lower, "upper": upper, "relative_width": max(relative_width(found), 0)}
 
-    made = as_made.made
+    made, name = as_made.made, "Gap that all errors of the fab leave"
     data = {
         "cases": [
             {"edge_error_nm": edge, "thickness_error_nm": thickness, **described(found)}
@@ -134,7 +139,7 @@ def present_as_made(layout: Layout, as_made: AsMade) -> Presentation:
     }
     return Presentation(
         data={"as_made": data},
-        headline={"as_made_gap": max(relative_width(made.common), 0)},
+        headline={"as_made_gap": Readout(max(relative_width(made.common), 0), name, "%", places=1)},
         notices=as_made.notices,
         sections=lambda: [made_section(layout, as_made.designed, made, as_made.period_nm)],
     )

@@ -133,3 +133,8 @@ def without_file(material: Dense) -> Dense:
 def permittivity(material: Material, wavelength_nm: float) -> float:
     """n², for solvers that know no loss."""
     return float(index_of(material, np.array([wavelength_nm]))[0].real ** 2)
+
+
+def is_opaque(index: Complexes, wavelength_nm: Floats) -> bool:
+    """Whether 0.3 mm of this material passes under 1% at most of these wavelengths."""
+    return bool(np.mean(4 * np.pi * index.imag * 3e5 / wavelength_nm > np.log(100)) > 0.75)

@@ -1,7 +1,7 @@
 """The report: one page that needs no network, and its plots as files."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import Notice
 from fabkit.core.progress import tracked
 from fabkit.core.version import __version__
-from fabkit.core.words import COLOURS, headline_rows
-from fabkit.report.blocks import Chart, Section, figures_in
+from fabkit.core.words import COLOURS
+from fabkit.report.blocks import Chart, Picture, figures_in
 from fabkit.report.drawing import png_bytes
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import counted, headline_rows
 from fabkit.report.thinning import thinned
 
 _TEMPLATES = Environment(
@@ -28,40 +28,53 @@ _TEMPLATES = Environment(
 
 
 def render_summary(title: str, presentation: Presentation) -> str:
-    """For a notebook: the headline, the warnings and the first figure, with no script and no style sheet."""
+    """For a notebook: the top of the page, with no script and no style sheet."""
     figures = figures_in(presentation.sections())
+    main = _main_figure(presentation, figures)
     return _TEMPLATES.get_template("summary.html").render(
-        title=title,
-        unfit=presentation.unfit,
-        headline=headline_rows(presentation.headline),
-        notices=sorted(presentation.notices, key=lambda notice: not notice.unfit),
+        **_opening(title, presentation),
         figures=figures,
-        image=base64.b64encode(png_bytes(figures[0])).decode() if figures else None,
+        main=main,
+        image=main and base64.b64encode(png_bytes(main)).decode(),
     )
 
 
+def _opening(title: str, presentation: Presentation) -> dict[str, Any]:
+    """A page without a verdict is for the bench, and folds nothing away."""
+    notices = presentation.gravest_first
+    notes = [notice for notice in notices if notice.level == "note" and presentation.verdict]
+    return {
+        "title": title,
+        "verdict": presentation.verdict,
+        "unfit": presentation.unfit,
+        "headline": headline_rows(presentation.headline),
+        "warnings": notices[: len(notices) - len(notes)],
+        "notes": notes,
+        "counted": counted,
+    }
+
+
+def _main_figure(presentation: Presentation, figures: Sequence[Chart | Picture]) -> Chart | Picture | None:
+    return min(figures, key=lambda figure: figure.name != presentation.picture, default=None)
+
+
 def render_page(
-    page_name: str,
-    title: str,
-    headline: Mapping[str, float | str | None],
-    notices: Sequence[Notice],
-    sections: Sequence[Section],
-    file_names: Sequence[str],
+    page_name: str, title: str, presentation: Presentation, file_names: Sequence[str] = ()
 ) -> dict[str, bytes]:
     """The page and a PNG of each figure, by file name."""
     sections = [
         replace(section, blocks=[thinned(one) if isinstance(one, Chart) else one for one in section.blocks])
-        for section in sections
+        for section in presentation.sections()
     ]
     figures = figures_in(sections)
     images = {figure.name: png_bytes(figure) for figure in tracked("Drawing the report", figures)}
+    main = _main_figure(presentation, figures) if presentation.verdict else None
+    rest = (replace(one, blocks=[block for block in one.blocks if block is not main]) for one in sections)
     page = _TEMPLATES.get_template("page.html").render(
-        title=title,
+        **_opening(title, presentation),
         version=__version__,
-        headline=headline_rows(headline),
-        notices=sorted(notices, key=lambda notice: not notice.unfit),
-        unfit=any(notice.unfit for notice in notices),
-        sections=sections,
+        main=main,
+        sections=[section for section in rest if section.blocks],
         file_names=sorted(file_names),
         images={name: base64.b64encode(data).decode() for name, data in images.items()},
         charts={figure.name: _chart_data(figure) for figure in figures if isinstance(figure, Chart)},

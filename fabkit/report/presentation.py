@@ -5,23 +5,42 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fabkit.core.columns import Columns
-from fabkit.core.errors import Notice
+from fabkit.core.errors import LEVELS, Notice
 from fabkit.report.blocks import Section
+from fabkit.report.readouts import Headline
 
 
 @dataclass(frozen=True)
 class Presentation:
-    """Presentations add. Files and sections are made on demand, so solving alone pays for neither."""
+    """Presentations add, and the later one's verdict and picture win.
+
+    Files and sections are made on demand, so solving alone pays for neither.
+    """
 
     data: Mapping[str, Any] = field(default_factory=dict)
     """Keys of result.json. Arrays become lists, and NaN becomes null."""
-    headline: Mapping[str, float | str | None] = field(default_factory=dict)
+    headline: Headline = field(default_factory=dict)
     """The few values that matter most: printed after a run, and the columns of a sweep's table."""
     notices: Sequence[Notice] = ()
     tables: Mapping[str, Columns] = field(default_factory=dict)
     """Each is written as `<name>.csv`, and is `result.<name>` in Python unless `data` has that key."""
     files: Callable[[], Mapping[str, bytes]] = dict
     sections: Callable[[], Sequence[Section]] = tuple
+    finding: str = ""
+    """The verdict's first sentence: what the part does, or what the measurement shows."""
+    outcome: str = ""
+    """Its second: what was made for the lab."""
+    picture: str = ""
+    """The name of the figure that opens the report; without it, the first does."""
+
+    @property
+    def verdict(self) -> str:
+        outcome = "It is unfit to fabricate." if self.unfit else self.outcome
+        return f"{self.finding} {outcome}".strip()
+
+    @property
+    def gravest_first(self) -> list[Notice]:
+        return sorted(self.notices, key=lambda notice: LEVELS.index(notice.level))
 
     @property
     def unfit(self) -> bool:
@@ -34,7 +53,7 @@ class Presentation:
     @property
     def warnings(self) -> list[dict[str, str]]:
         """The notices as result.json holds them."""
-        return [{"code": notice.code, "message": notice.message} for notice in self.notices]
+        return [{"code": one.code, "message": one.message, "level": one.level} for one in self.notices]
 
     def __add__(self, other: "Presentation") -> "Presentation":
         return Presentation(
@@ -44,4 +63,7 @@ class Presentation:
             tables={**self.tables, **other.tables},
             files=lambda: {**self.files(), **other.files()},
             sections=lambda: (*self.sections(), *other.sections()),
+            finding=other.finding or self.finding,
+            outcome=other.outcome or self.outcome,
+            picture=other.picture or self.picture,
         )

@@ -73,6 +73,5 @@ def folder_files(
         f"{name}.csv": csv_pieces(columns) for name, columns in presentation.tables.items()
     }
     files |= presentation.files()
-    headline, notices = presentation.headline, presentation.notices
-    files |= render_page(PAGE, title, headline, notices, presentation.sections(), list(files))
+    files |= render_page(PAGE, title, presentation, list(files))
     return {**files, **_copies_to_write(folder, copies)}

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from fabkit.core.errors import Level
 from fabkit.core.files import InputFile
 from fabkit.core.plain import plain
 from fabkit.core.version import __version__
-from fabkit.core.words import headline_rows
 from fabkit.report.blocks import figures_in
 from fabkit.report.folder import RESULT, RESULT_FORMAT, write_folder
 from fabkit.report.presentation import Presentation
 from fabkit.report.publish import copy_names, folder_files, output_folder
+from fabkit.report.readouts import values_of
 from fabkit.report.records import OpenRecord, Record, declared, typed
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import plain_data
@@ -31,6 +32,7 @@ _VALUES_IN_REPR = 3
 class WarningRecord(Record):
     code: str
     message: str
+    level: Level
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Result(Record):
             "version": __version__,
             "seed": (spec or {}).get("seed"),
             "warnings": shown.warnings,
-            "summary": shown.headline,
+            "summary": values_of(shown.headline),
             **shown.data,
             "files": files,
             "spec": spec,
@@ -134,7 +136,7 @@ class Result(Record):
 
     def __repr__(self) -> str:
         defined = {key: value for key, value in self.get("summary", {}).items() if value is not None}
-        values = [f"{key}={text}" for key, (_, text) in zip(defined, headline_rows(defined), strict=True)]
+        values = [f"{key}={f'{one:.5g}' if isinstance(one, float) else one}" for key, one in defined.items()]
         shown = [
             self.get("status", ""),
             *values[:_VALUES_IN_REPR],

@@ -1,6 +1,7 @@
 """spectrum.csv, its headline and its plots, as stacks and patterned films share them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from fabkit.core.arrays import Floats, Texts
 from fabkit.core.columns import Columns
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Picture, Series
+from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, significant
 from fabkit.report.records import Record
 from fabkit.report.thinning import averaged
 
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_CURVES = 8
+_FAINT = 1e-4
 
 
 class SpectrumTable(Record):
@@ -38,15 +42,29 @@ class Powers(Protocol):
     def A(self) -> Floats: ...
 
 
-def spectrum_headline(wavelength_nm: Floats, reflectance: Floats) -> dict[str, float]:
-    """`reflectance` has the wavelengths on its last axis."""
+def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float = 0.0) -> Presentation:
+    """`reflectance` has the wavelengths on its last axis, and `error` is its estimated one."""
     reflected = reflectance.ravel()
     top = int(reflected.argmax())
-    return {
-        "R_max": reflected[top],
-        "R_max_at_nm": wavelength_nm[top % len(wavelength_nm)],
-        "R_mean": float(reflected.mean()),
-    }
+    places = 2 if error < 1e-4 and not 0.01 < reflected[top] < 0.99 else 1
+    at = Readout(
+        wavelength_nm[top % len(wavelength_nm)],
+        "Wavelength of the highest reflectance",
+        "nm",
+        6,
+        listed=False,
+    )
+    highest = Readout(reflected[top], "Highest reflectance", "%", places=places)
+    mean = Readout(float(reflected.mean()), "Mean reflectance", "%", places=1, listed=len(reflected) > 1)
+    finding = f"The film reflects {highest} at {at}."
+    if np.ptp(wavelength_nm):
+        span = f"From {significant(wavelength_nm.min(), 6)} to {significant(wavelength_nm.max(), 6)} nm"
+        finding = f"{span} the film reflects most at {at}, {highest}."
+        finding = finding if np.ptp(reflected) > 1e-4 else f"{span} the film reflects {highest}."
+    return Presentation(
+        headline={"R_max": replace(highest, text=f"{highest} at {at}"), "R_max_at_nm": at, "R_mean": mean},
+        finding=finding,
+    )
 
 
 def light_table(wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict[str, Floats]]) -> Columns:
@@ -61,9 +79,16 @@ def light_table(wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict
 
 
 def spectrum_blocks(
-    wavelength_nm: Floats, angle_deg: Floats, responses: Mapping[str, Powers], beside: Sequence[Series] = ()
+    wavelength_nm: Floats,
+    angle_deg: Floats,
+    responses: Mapping[str, Powers],
+    beside: Sequence[Series] = (),
+    opaque: bool = False,
 ) -> list[Block]:
-    """R, T and A by wavelength, by angle, or as maps. `beside` is drawn with R, such as a target."""
+    """R, T and A by wavelength, by angle, or as maps. `beside` is drawn with R, such as a target.
+
+    T is left out if the substrate is `opaque`, since nobody can measure it; so is a T or A near zero.
+    """
     order, turn = np.argsort(wavelength_nm), np.argsort(angle_deg)
     wavelength_nm, angle_deg = wavelength_nm[order], angle_deg[turn]
     by_angle = len(angle_deg) > len(wavelength_nm)
@@ -75,7 +100,8 @@ def spectrum_blocks(
         ("absorptance", "A", "Absorptance"),
     ):
         values = {light: getattr(solved, symbol)[np.ix_(turn, order)] for light, solved in responses.items()}
-        if symbol != "R" and max(abs(array).max() for array in values.values()) < 1e-6:
+        is_faint = max(abs(array).max() for array in values.values()) < _FAINT
+        if (symbol != "R" and is_faint) or (symbol == "T" and opaque):
             continue
         if curves > _MAX_CURVES and min(len(angle_deg), len(wavelength_nm)) > 2:
             blocks.append(_map(name, title, wavelength_nm, angle_deg, values))

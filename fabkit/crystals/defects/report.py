@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,8 +15,13 @@ from fabkit.crystals.defects.structure import tuned_index
 from fabkit.crystals.solved import SolvedCell
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, to_error, with_error
 
 _PARITIES = {1: "even", -1: "odd", 0: None}
+_SHIFT_NAMES = {
+    "nm_per_edge_nm": "Shift for each nm of edge error",
+    "nm_per_thickness_nm": "Shift for each nm of thickness",
+}
 _MOST_PICTURES = 12
 _SLOWEST_SHOWN = 100
 
@@ -27,13 +33,15 @@ def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: 
     if any(one.is_waveguide for one in spec.defects):
         shown += _present_waveguides(modes, solved)
     main = modes.main_mode(tuned_index(spec))
-    headline = (
-        {key: _known(value) for key, value in _shifts(main).items() if _known(value) is not None}
-        if main
-        else {}
-    )
+    shifts = _shifts(main) if main else {}
+    headline = {
+        key: Readout(value, _SHIFT_NAMES[key], "nm", 2)
+        for key, value in shifts.items()
+        if not math.isnan(value)
+    }
     if mask_wavelength_nm is not None:
-        headline["mask_wavelength_nm"] = _known(mask_wavelength_nm)
+        name = "Wavelength on the mask's grid"
+        headline["mask_wavelength_nm"] = Readout(_known(mask_wavelength_nm), name, "nm", places=1)
     return shown + Presentation(headline=headline)
 
 
@@ -41,13 +49,25 @@ def _present_cavities(modes: DefectModes, solved: SolvedCell) -> Presentation:
     rows = [_cavity_data(one, one is modes.main_mode(one.index)) for one in modes.cavities]
     first = next(place for place, one in enumerate(solved.spec.defects) if not one.is_waveguide)
     main = next((row for row in rows if row["defect"] == first and row["fundamental"]), {})
-    keys = [
-        "wavelength_nm" if solved.period_nm else "frequency",
-        *(["Q", "mode_volume"] if solved.spec.is_3d else ["mode_area"]),
-    ]
+
+    def readout(key: str, name: str, unit: str = "", error: str = "", digits: int = 3) -> dict[str, Readout]:
+        return {key: Readout(main.get(key), name, unit, digits, error=main.get(error))}
+
+    headline = readout("wavelength_nm", "Cavity's wavelength", "nm", "wavelength_error_nm")
+    headline = headline if solved.period_nm else readout("frequency", "Cavity's frequency", "a/λ", digits=4)
+    kind, (place,) = solved.spec.defects[first].kind, headline.values()
+    finding = f"The {kind} cavity resonates at {place}"
+    if solved.spec.is_3d:
+        headline |= readout("Q", "Q, from radiation alone", error="Q_error")
+        headline |= readout("mode_volume", "Mode volume", "(λ/n)³", "mode_volume_error")
+        finding += f", with a Q of {headline['Q']}"
+    else:
+        headline |= readout("mode_area", "Mode area", "(λ/n)²")
     return Presentation(
         data={"cavities": rows},
-        headline={key: main.get(key) for key in keys},
+        headline=headline,
+        finding=f"{finding}." if main else f"The {kind} cavity has no mode in the gap.",
+        picture="cavity-fields" if rows else "",
         tables={"cavities": {key: [row[key] for row in rows] for key in rows[0]}} if rows else {},
         sections=lambda: [_cavity_section(modes.cavities, rows, solved)] if rows else [],
     )
@@ -127,9 +147,21 @@ def _present_waveguides(modes: DefectModes, solved: SolvedCell) -> Presentation:
         }
         for one in bands
     ]
+    cutoff, finding = Readout(None, "Waveguide's cutoff", "nm"), "The waveguide has no band in the gap."
+    if bands:
+        main = bands[0]
+        error = main.mode.frequency_error
+        cutoff = replace(cutoff, value=_known(main.cutoff_nm), error=main.cutoff_nm * error)
+        along = main.wavelengths_nm if solved.period_nm else main.frequencies
+        low, high = (to_error(end, end * error) for end in (along.min(), along.max()))
+        span = f"{low} to {high} nm" if solved.period_nm else f"a/λ = {low} to {high}"
+        finding = f"The waveguide's main band runs from {span}."
+    is_main = solved.spec.defects[tuned_index(solved.spec)].is_waveguide
     return Presentation(
         data={"waveguides": rows},
-        headline={"cutoff_nm": _known(bands[0].cutoff_nm) if bands else None} if solved.period_nm else {},
+        headline={"cutoff_nm": cutoff} if solved.period_nm else {},
+        finding=finding * is_main,
+        picture="waveguide-bands" * (is_main and bool(rows)),
         tables={"waveguide_bands": _band_table(rows)} if rows else {},
         sections=lambda: [_waveguide_section(modes, solved)] if rows else [],
     )
@@ -237,8 +269,4 @@ def _known(value: float) -> float | None:
 
 
 def _with_error(value: float | None, error: float | None) -> str:
-    """To the place of the error's second digit."""
-    if value is None or error is None or math.isnan(value):
-        return ""
-    places = 1 - math.floor(math.log10(error))
-    return " ± ".join(f"{round(number, places):,.{max(places, 0)}f}" for number in (value, error))
+    return "" if value is None or error is None else with_error(value, error)

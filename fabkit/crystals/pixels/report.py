@@ -15,6 +15,7 @@ from fabkit.crystals.pixels.rules import can_be_made
 from fabkit.crystals.pixels.search import Ranking
 from fabkit.report.blocks import Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, counted
 from fabkit.search.genetic import History
 from fabkit.search.report import history_chart, history_table
 from fabkit.solvers.pwe.gaps import band_numbers
@@ -47,14 +48,20 @@ def present(solution: PixelSolution) -> Presentation:
         ]
     solid = found.cells[0].solid
     fill = float(solid.mean())
-    return Presentation(
+    lattice = lattice_report.present(solution.solved)
+    search = Presentation(
         data={"best": {"rows": rows_of(solid), "fill": fill}, "search": summary},
-        headline={"evaluations": history.evaluations, "fill": fill},
+        headline={
+            "evaluations": Readout(history.evaluations, "Cells tried"),
+            "fill": Readout(fill, "Share of dielectric", "%"),
+        },
         notices=solution.notices,
         tables={"history": history_table(history)},
         files=lambda: {WINNER: toml_bytes(solution.winner)},
         sections=lambda: [search_section(problem, found, history)],
-    ) + lattice_report.present(solution.solved)
+    )
+    outcome = f"It is the best of {counted(history.evaluations, 'cell')} tried, and is in {WINNER}."
+    return search + lattice + Presentation(outcome=lattice.outcome or outcome, picture="winner")
 
 
 def search_section(problem: PixelProblem, found: Ranking, history: History) -> Section:

@@ -1,12 +1,15 @@
 """Presenting a patterned film's spectrum, its diffraction orders and its resonances."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fabkit.core.columns import Columns
 from fabkit.crystals.spectrum.solve import FilmResonance, LatticeSpectrum, prominence
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.spectrum import light_table, spectrum_blocks, spectrum_headline
+from fabkit.report.readouts import Readout
+from fabkit.report.spectrum import light_table, present_reflectance, spectrum_blocks
 from fabkit.solvers.scattering.poles import MIN_Q
 from fabkit.solvers.tmm.structure import Response
 from fabkit.spec.base import sample_values
@@ -27,7 +30,15 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
     if len(solved.orders):
         tables["orders"] = _orders_table(solved)
     strongest = max(solved.resonances, key=prominence, default=None)
-    return Presentation(
+    place = Readout(None, "Main resonance", "nm", 5)
+    quality, finding = Readout(strongest.Q if strongest else None, "Q of the main resonance", digits=2), ""
+    if strongest:
+        error = strongest.wavelength_nm * solved.wavelength_error
+        place = replace(place, value=strongest.wavelength_nm, error=error)
+        finding = f"The film's main resonance is at {place}, with a Q of about {quality}."
+    return present_reflectance(wavelength_nm, solved.R, solved.power_error) + Presentation(
+        finding=finding,
+        picture="spectrum",
         data={
             "resonances": [_record(one) for one in solved.resonances],
             "spectrum_convergence": {
@@ -36,11 +47,7 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
                 "wavelength_error": solved.wavelength_error,
             },
         },
-        headline={
-            **spectrum_headline(wavelength_nm, solved.R),
-            "resonance_nm": strongest.wavelength_nm if strongest else None,
-            "resonance_Q": strongest.Q if strongest else None,
-        },
+        headline={"resonance_nm": place, "resonance_Q": quality},
         notices=solved.notices,
         tables=tables,
         sections=lambda: [

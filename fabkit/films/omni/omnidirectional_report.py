@@ -9,6 +9,7 @@ from fabkit.core.arrays import Floats
 from fabkit.films.omni.omnidirectional import OmnidirectionalBands
 from fabkit.report.blocks import Grid, Picture, Section
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,9 +35,21 @@ def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
         for low, high in found.bands_nm
     ]
     widest = bands[0] if bands else {"from_nm": None, "to_nm": None, "relative_width": 0.0}
+    short = Readout(widest["from_nm"], "Reflects at every angle from", "nm", 4)
+    long = Readout(widest["to_nm"], "Reflects at every angle to", "nm", 4)
     return Presentation(
         data={"omnidirectional": {"bands": bands}},
-        headline={f"omnidirectional_{key}": value for key, value in widest.items()},
+        headline={
+            "omnidirectional_from_nm": short,
+            "omnidirectional_to_nm": long,
+            "omnidirectional_relative_width": Readout(
+                widest["relative_width"], "Omnidirectional band's width", "%"
+            ),
+        },
+        finding=f"The film reflects at every angle from {short.number} to {long}."
+        if bands
+        else "The film reflects no band at every angle.",
+        picture="omnidirectional",
         notices=found.notices,
         sections=lambda: [_section(found, bands)],
     )

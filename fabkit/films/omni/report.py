@@ -17,6 +17,7 @@ from fabkit.films.omni.sections import filter_sections, search_section
 from fabkit.films.omni.structure import Filter
 from fabkit.films.omni.window import Peak, Window
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, counted, significant
 from fabkit.search.report import history_table
 
 
@@ -26,7 +27,8 @@ def present(solution: FilterSolution) -> Presentation:
         return _present_analysis(solution)
     return _present_analysis(solution) + Presentation(
         data={"search": {"evaluations": history.evaluations, "fitness": found.scores[found.best]}},
-        headline={"evaluations": history.evaluations},
+        headline={"evaluations": Readout(history.evaluations, "Designs tried")},
+        outcome=f"It is the best of {counted(history.evaluations, 'design')} tried.",
         tables={"history": history_table(history)},
         sections=lambda: [search_section(found, history, solution.spec.goal)],
     )
@@ -38,6 +40,14 @@ def _present_analysis(solution: FilterSolution) -> Presentation:
     window, band = analysis.window, _band(analysis.band, wavelength)
     tolerances = {name: asdict(typical(remnants)) for name, remnants in analysis.remnants.items()}
     tolerances["loss"]["band"] = _band(analysis.lossy_band, wavelength)
+    finding = (
+        f"The filter has no band around {significant(wavelength, 6)} nm that it reflects at every angle."
+    )
+    if analysis.band:
+        short, long, centre = (significant(one, 4) for one in (band["from_nm"], band["to_nm"], wavelength))
+        finding = (
+            f"The filter reflects at every angle from {short} to {long} nm, around its window at {centre} nm."
+        )
     return Presentation(
         data={
             "best": {"f": design.f, "periods": design.periods},
@@ -52,14 +62,16 @@ def _present_analysis(solution: FilterSolution) -> Presentation:
             "tolerances": tolerances,
         },
         headline={
-            "f": design.f,
-            "periods": design.periods,
-            "band_lower": band["lower"],
-            "band_upper": band["upper"],
-            "band_width": band["width"],
-            "fwhm": window.fwhm,
-            "peak_with_loss": tolerances["loss"]["peak"],
+            "f": Readout(design.f, "Upper half's layers, in quarter-waves", digits=5),
+            "periods": Readout(design.periods, "Periods in each mirror"),
+            "band_lower": Readout(band["lower"], "Omnidirectional band, from", "ω₀", places=3),
+            "band_upper": Readout(band["upper"], "Omnidirectional band, to", "ω₀", places=3),
+            "band_width": Readout(band["width"], "Omnidirectional band, width", "ω₀", places=3),
+            "fwhm": Readout(window.fwhm, "Window's width at half height", "ω₀"),
+            "peak_with_loss": Readout(tolerances["loss"]["peak"], "Window's peak with loss", "%", 2),
         },
+        finding=finding,
+        picture="maps",
         notices=solution.notices,
         tables={
             "layers": _layers(design, wavelength),

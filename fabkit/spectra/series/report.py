@@ -1,7 +1,8 @@
 """Presenting a series: its table, its warnings, plots against time, and maps of the wafer."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,17 +11,19 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, by_key, counted
 from fabkit.spectra.series.reading import OK, Reading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PLOTS, _MOST_ROWS = 8, 50
-_WORDS = {
-    "shift_nm": "Shift (nm)",
-    "fringe_2nl_nm": "2nL from the fringes' spacing (nm)",
-    "position_nm": "Position (nm)",
-    "width_nm": "Width at half height (nm)",
+_FORMS = {
+    "shift_nm": Readout(None, "Shift of 2nL", "nm", places=1),
+    "fringe_2nl_nm": Readout(None, "2nL from the fringes' spacing", "nm", 4),
+    "position_nm": Readout(None, "Position", "nm", places=2),
+    "width_nm": Readout(None, "Width at half height", "nm"),
+    "rms": Readout(None, "RMS misfit", digits=2),
 }
 _EMPTY = {
     "fringes": ("fringe_2nl_nm", "shift_nm"),
@@ -57,21 +60,52 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
         "status": np.array([one.status for one in readings], object),
         "note": np.array([one.note for one in readings], object),
     }
-    headline: dict[str, float | str | None] = {
-        "spectra": len(readings),
-        "marked": sum(one.status != OK for one in readings),
-    }
+    marked = sum(one.status != OK for one in readings)
+    headline = {"spectra": Readout(len(readings), "Spectra"), "marked": Readout(marked, "Rows marked")}
     for heading, column in list(_shown(series.feature, values).items())[:_MOST_PLOTS]:
         first, last = column[np.isfinite(column)][[0, -1]].tolist()
-        headline |= {} if heading.startswith("shift") else {f"first_{heading}": first}
-        headline[f"last_{heading}"] = last
+        form = _form(heading)
+        if not heading.startswith("shift"):
+            headline[f"first_{heading}"] = replace(form, value=first, name=f"{form.name}, first")
+        headline[f"last_{heading}"] = replace(form, value=last, name=f"{form.name}, last")
     return Presentation(
         data={"feature": series.feature, **facts},
         headline=headline,
+        finding=_finding(series, _shown(series.feature, values)),
+        outcome=f"Every row is in series.csv{f', and {marked:,} marked as doubtful or bad' * bool(marked)}.",
         notices=list(_marked(series)),
         tables={"series": table},
         sections=lambda: _sections(series, _shown(series.feature, values)),
     )
+
+
+def _form(heading: str) -> Readout:
+    """A further layer's column, such as shift_2_nm, goes by the first layer's name."""
+    if (further := re.fullmatch(r"(shift|fringe_2nl)_(\d)_nm", heading)) is None:
+        return _FORMS.get(heading) or by_key(heading, None)
+    form = _FORMS[f"{further[1]}_nm"]
+    return replace(form, name=f"{form.name} ({further[2]})")
+
+
+def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
+    spectra = counted(len(series.names), "spectrum", "spectra")
+    heading = next((one for one in ("shift_nm", "position_nm", *values) if one in values), None)
+    if heading is None:
+        return f"Of {spectra}, none gives a value."
+    known = values[heading][np.isfinite(values[heading])]
+    ends = (known.min(), known.max()) if _is_mapped(series) else known[[0, -1]]
+    first, last = (replace(_form(heading), value=float(end)) for end in ends)
+    if heading == "shift_nm":
+        change = replace(last, value=float(ends[1] - ends[0]))
+        if _is_mapped(series):
+            return f"Across the wafer's {spectra}, 2nL varies by {change}."
+        return f"Over {spectra}, 2nL shifts by {change}."
+    subject = f"the {series.feature}" if heading == "position_nm" else f"“{first.name}”"
+    return f"Over {spectra}, {subject} {'ranges' if _is_mapped(series) else 'goes'} from {first} to {last}."
+
+
+def _is_mapped(series: TrackedSeries) -> bool:
+    return len(np.unique(series.place_mm[np.isfinite(series.place_mm).all(axis=1)], axis=0)) > 1
 
 
 def _shown(feature: str, values: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -98,11 +132,11 @@ def _marked(series: TrackedSeries) -> Iterator[Notice]:
 
 def _sections(series: TrackedSeries, values: Mapping[str, Floats]) -> list[Section]:
     x, x_label = _abscissa(series.time_s)
-    is_mapped = len(np.unique(series.place_mm[np.isfinite(series.place_mm).all(axis=1)], axis=0)) > 1
+    is_mapped = _is_mapped(series)
     is_doubtful = np.array([one.status != OK for one in series.readings])
     order, maps, charts = np.argsort(x, kind="stable"), [], []
     for heading in sorted(values, key=lambda heading: not heading.startswith("shift"))[:_MOST_PLOTS]:
-        label, column = _WORDS.get(heading, heading), values[heading]
+        label, column = _form(heading).heading, values[heading]
         known = order[np.isfinite(x + column)[order]]
         curves = [
             Series(heading, x[known], column[known], "points" if is_mapped or len(known) <= 30 else "line")
@@ -110,7 +144,9 @@ def _sections(series: TrackedSeries, values: Mapping[str, Floats]) -> list[Secti
         if (marked := known[is_doubtful[known]]).size:
             curves.append(Series("marked", x[marked], column[marked], "points"))
         if known.size:
-            charts.append(Chart(heading, f"{heading}, spectrum by spectrum.", x_label, label, curves))
+            charts.append(
+                Chart(heading, f"{_form(heading).name}, spectrum by spectrum.", x_label, label, curves)
+            )
         if is_mapped:
             maps.append(_wafer_map(heading, label, series.place_mm, column))
     spectra: list[Block] = [
@@ -153,5 +189,5 @@ def _wafer_map(heading: str, label: str, place_mm: Floats, column: Floats) -> Pi
         figure.colorbar(dots, label=label).ax.ticklabel_format(useOffset=False)
 
     return Picture(
-        f"map_{heading}", f"{heading} over the wafer. A cross marks a spectrum with no value.", draw, (6, 4.8)
+        f"map_{heading}", f"{label} over the wafer. A cross marks a spectrum with no value.", draw, (6, 4.8)
     )
