@@ -1,5 +1,6 @@
 import math
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -21,7 +22,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def declared_results(monkeypatch):
-    """Every result that any test makes must be as its class declares it."""
+    """Every result that any test makes must be as its class declares it, with listed notices and a short verdict."""
+    from fabkit.core.errors import notice_codes
     from fabkit.report.result import Result
     from tests.report.declarations import undeclared
 
@@ -30,6 +32,11 @@ def declared_results(monkeypatch):
     def checked(cls, *arguments):
         result = make(cls, *arguments)
         assert cls is Result or sorted(set(undeclared(result, cls))) == []
+        assert {notice.code for notice in result.warnings} <= notice_codes().keys()
+        verdict = result._origin.presentation.verdict
+        assert cls is Result or (verdict.endswith(".") and len(re.split(r"\. (?=[A-Z])", verdict)) <= 2), (
+            verdict
+        )
         return result
 
     monkeypatch.setattr(Result, "_of", classmethod(checked))

@@ -44,7 +44,7 @@ class Notice:
 
 @cache
 def notice_codes() -> dict[str, dict[str, str]]:
-    """Each code's level, meaning and remedy."""
+    """Each code's topic, level, meaning and remedy."""
     return tomllib.loads((files("fabkit.core") / "notices.toml").read_text("utf-8"))
 
 

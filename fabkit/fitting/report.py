@@ -93,7 +93,7 @@ def present_parameters(found: Estimate) -> Presentation:
         for (one, value, error), readout in zip(each, readouts.values(), strict=True)
     }
     own = [one for path, one in readouts.items() if not path.startswith(SCALES)]
-    names = [one.name.partition(" (")[0] for one in own]
+    names = [one.name.partition(" of ")[0] for one in own]
     finding = f"The fit finds {len(own)} values."
     if len(set(names)) == len(names) <= _MOST_TOLD:
         told = [f"{name[0].lower()}{name[1:]} {one}" for name, one in zip(names, own, strict=True)]

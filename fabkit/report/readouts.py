@@ -53,13 +53,13 @@ Headline = Mapping[str, Readout]
 
 
 def by_key(key: str, value: Value, error: float | None = None) -> Readout:
-    """A spec's number, named from its key: `layers.0.thickness_nm` is "Thickness (layers.0)", in nm."""
+    """A spec's number, named from its key: `layers.0.thickness_nm` is "Thickness of layers.0", in nm."""
     *place, last = key.split(".")
     ending = next((ending for ending in _UNITS if last.endswith(ending)), "")
     words = last.removesuffix(ending).replace("_", " ")
     name = _SYMBOLS.get(words) or words[:1].upper() + words[1:]
     where = ".".join(step for step in place if step != "material")
-    return Readout(value, f"{name} ({where})" if where else name, _UNITS.get(ending, ""), 5, error=error)
+    return Readout(value, f"{name} of {where}" if where else name, _UNITS.get(ending, ""), 5, error=error)
 
 
 def values_of(headline: Headline) -> dict[str, Value]:

@@ -73,7 +73,10 @@ def current_density(log: Log, area_cm2: float | None) -> Floats:
                 f"its currents are spread over {area_cm2:g} cm², and its current densities are not used."
             )
         if stated and abs(stated / area_cm2 - 1) > NOISE:
-            log.note(f"it states an area of {stated:g} cm², and the given {area_cm2:g} cm² is used.")
+            log.note(
+                f"it states an area of {stated:g} cm², and the given {area_cm2:g} cm² is used.",
+                "log-doubtful",
+            )
         return current / area_cm2
     if density is not None:
         if current is not None:

@@ -187,7 +187,10 @@ def read_gamry(name: str, text: str) -> Log | None:
     if "Over" in names and (
         overloads := sum(bool(cell.strip(".0")) for cell in table.text(names.index("Over")))
     ):
-        log.note(f"the column Over flags an overload in {overloads:,} rows, whose current may be wrong.")
+        log.note(
+            f"the column Over flags an overload in {overloads:,} rows, whose current may be wrong.",
+            "log-doubtful",
+        )
     if area := re.fullmatch(
         r"\d{1,9}(?:[.,]\d{1,20})?(?:[eE][-+]?0*\d)?", "".join(settings.get("AREA", [])[1:2])
     ):

@@ -1,0 +1,55 @@
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fabkit
+from fabkit.report.readouts import Readout, by_key, duration, significant, to_error, with_error
+
+
+@pytest.mark.parametrize(
+    "text, expected",
+    [
+        (Readout(9.5071e-05, "", places=3), "under 0.001"),
+        (Readout(-0.0004, "", "nm", places=1), "0.0 nm"),
+        (Readout(0.86284, "", "%", places=1), "86.3%"),
+        (Readout(1549.9731, "", "nm", error=0.62), "1,550.0 ± 0.6 nm"),
+        (Readout(4861.3, "", error=240.0), "4,860 ± 240"),
+        (Readout(2492, ""), "2,492"),
+        (by_key("layers.0.material.porosity", 0.750123, 0.0015), "0.7501 ± 0.0015"),
+        (by_key("slab.thickness_nm", None).heading, "Thickness of slab (nm)"),
+        (significant(1.5e-14), "1.5e-14"),
+        (significant(480.0, 7), "480"),
+        (to_error(1377.66, 1.4), "1,378"),
+        (duration(350.2), "5 min 50 s"),
+    ],
+)
+def test_a_value_has_the_digits_of_its_error(text, expected):
+    assert str(text) == expected
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-9, 1e5))
+def test_rounding_stays_well_within_the_error(value, error):
+    shown, doubt = (float(part.replace(",", "")) for part in with_error(value, error).split(" ± "))
+    assert abs(shown - value) <= 0.18 * error + 1e-10
+    assert doubt == pytest.approx(error, rel=0.18)
+
+
+def film(substrate):
+    layers = [{"material": 2.0, "thickness_nm": 75}]
+    light = {"wavelength_nm": {"start": 500, "stop": 700, "points": 21}}
+    return fabkit.solve({"kind": "stack", "layers": layers, "substrate": substrate, "spectrum": light})
+
+
+def test_a_report_opens_with_its_verdict_and_then_its_picture(tmp_path):
+    film(1.0).save(tmp_path)
+    header = re.search(r"<header>(.*)</header>", (tmp_path / "report.html").read_text("utf-8"), re.S)[1]
+    # A quarter-wave of n = 2 in air reflects (3/5)².
+    assert "reflects most at 600 nm, 36.0%." in header.partition("<img")[0]
+    assert 'alt="Reflectance' in header
+
+
+def test_plots_that_say_nothing_are_left_out():
+    assert list(film(1.5).figures) == ["spectrum", "transmittance"]
+    assert list(film("Si").figures) == ["spectrum"]
