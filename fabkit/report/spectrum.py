@@ -51,7 +51,7 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
         wavelength_nm[top % len(wavelength_nm)],
         "Wavelength of the highest reflectance",
         "nm",
-        6,
+        5,
         listed=False,
     )
     highest = Readout(reflected[top], "Highest reflectance", "%", places=places)

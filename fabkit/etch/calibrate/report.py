@@ -16,6 +16,7 @@ from fabkit.etch.export.tables import recipe_table
 from fabkit.etch.steps import steps_of
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, counted, significant
 from fabkit.spec.documents import plain_data
 from fabkit.spec.process import Process
 from fabkit.spectra.prepare import MeasuredSpectrum
@@ -34,17 +35,24 @@ def present_calibration(calibrated: Calibrated, process_name: str) -> Presentati
     )
     process, curves = calibrated.process, calibrated.curves
     if process is None or curves is None:
-        return wafers
-    headline: dict[str, float | str | None] = {
-        "process": process_name,
-        "runs": sum(not wafer.has_failed for wafer in calibrated.wafers),
-        "mixing": process.mixing,
-        "rate_scatter": curves.rate_scatter,
-        f"{calibrated.level_name}_scatter": curves.level_scatter,
+        return wafers + Presentation(finding="Too few runs could be fitted to make a process.")
+    runs, level = sum(not wafer.has_failed for wafer in calibrated.wafers), calibrated.level_name
+    headline = {
+        "process": Readout(process_name, "Process file"),
+        "runs": Readout(runs, "Runs used"),
+        "mixing": Readout(process.mixing, "Mixing rule"),
+        "rate_scatter": Readout(curves.rate_scatter, "Scatter of the rate", "%", 2),
+        f"{level}_scatter": Readout(curves.level_scatter, f"Scatter of the {level}", digits=2),
     }
+    currents, levels, rates = (
+        " to ".join(significant(end(getattr(row, key) for row in process.calibration)) for end in (min, max))
+        for key in ("current_density_ma_cm2", "porosity" if process.by_porosity else "index", "rate_nm_s")
+    )
     shown = Presentation(
         data={"process": plain_data(process), "scatter_from": curves.scatter_from},
         headline=headline,
+        finding=f"From {currents} mA/cm², the cell etches {rates} nm/s, and the {level} spans {levels}.",
+        outcome=f"The process rests on {counted(runs, 'run')}.",
         sections=lambda: [curves_section(process, *wafer_points(calibrated.wafers))],
     )
     return shown + wafers
@@ -176,7 +184,13 @@ def present_plan(plan: WaferPlan) -> Presentation:
     }
     return Presentation(
         data={"runs": [dict(zip(runs, row, strict=True)) for row in zip(*runs.values(), strict=True)]},
-        headline={"wafers": len(numbers), "area_cm2": plan.area_cm2, "times_from": plan.times_from},
+        headline={
+            "wafers": Readout(len(numbers), "Wafers"),
+            "area_cm2": Readout(plan.area_cm2, "Area", "cm²", 5),
+            "times_from": Readout(plan.times_from, "Times guessed from the process"),
+        },
+        finding=f"Etch {counted(len(numbers), 'test wafer')}, one for each row of runs.csv.",
+        outcome="Then measure each, and give that table to fabkit calibrate.",
         tables={"runs": runs, **recipes},
         sections=lambda: [_plan_section(plan.current, plan.time_s, plan.area_cm2)],
     )

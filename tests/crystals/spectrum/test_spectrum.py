@@ -152,7 +152,7 @@ def test_the_presentation_has_a_stacks_table_and_declared_keys():
     assert mixed == pytest.approx((s + p) / 2)
     assert list(table["polarization"][::55]) == ["p", "unpolarized", "s"]
     assert orders["T"].sum() == pytest.approx(table["T"].sum())
-    assert shown.headline["R_max"] == table["R"].max()
+    assert shown.headline["R_max"].value == table["R"].max()
     keys = declared(LatticeSpectrumKeys)
     assert set(keys) == {*shown.data, *shown.tables}
     for name, entries in {**shown.tables, "spectrum_convergence": shown.data["spectrum_convergence"]}.items():
