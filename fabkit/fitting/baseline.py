@@ -25,6 +25,7 @@ _LAMP_TERMS = 5  # the logarithm of a tungsten curve times a detector's response
 _DIMMEST = 1e-3  # of the lamp's peak
 _NOISE_FLOOR = 3e-4  # of the signal: a closer fit than this earns no further terms
 _MOST_NEGATIVE = 0.05  # of its mean: noise carries a gain this far below zero where the lamp is dark
+_MOST_SIGNAL = 2.0  # times the highest value
 _RIDGE = 1e-4  # keeps the gain finite where the response is as smooth as the offset
 _OFFSETS = (1, False), (3, False), (1, True)
 
@@ -143,7 +144,9 @@ def _best_length(
         weights = solve_triangular(square, factor[: form.terms, -1], check_finite=False)
         gain = gains[:, : form.gain_terms] @ weights[form.dark_terms :: step]
         is_fair = form.gain_terms <= smooth or is_white(values - columns[:, : form.terms] @ weights)
-        if is_fair and gain.min() > -_MOST_NEGATIVE * gain.mean():
+        # At a spectrum's end, a huge gain and as negative a glare can cancel.
+        is_bounded = not full.has_glare or (gain * response).max() < _MOST_SIGNAL * values.max()
+        if is_fair and is_bounded and gain.min() > -_MOST_NEGATIVE * gain.mean():
             return score, form
     return None
 
