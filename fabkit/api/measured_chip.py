@@ -10,10 +10,10 @@ from fabkit.api.observations import check_points, notices_of, observe, setup_of,
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.core.options import option
+from fabkit.crystals.defects.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, ChipDevice, device_of
 from fabkit.crystals.measured.correction import Correction, correct
 from fabkit.crystals.measured.fit import ChipFit, fit_along, fit_from_above, model_from_above, simulator
-from fabkit.crystals.scale import solve_to_scale
 from fabkit.crystals.spectrum.film import film_materials
 from fabkit.fitting import comparison
 from fabkit.fitting.features import FeatureFit
@@ -168,9 +168,8 @@ def _drawn_period_nm(taken: TakenOf) -> float:
     spec, keys = taken.spec, taken.given.keys
     stored = keys.get("period_nm")
     period_nm = given_period_nm(spec) or (
-        stored if isinstance(stored, float) and stored > 0 else solve_to_scale(spec).period_nm
+        stored if isinstance(stored, float) and stored > 0 else chosen_period_nm(spec)
     )
-    assert period_nm is not None
     return round(round(period_nm / spec.mask.grid_nm) * spec.mask.grid_nm, 6) if spec.mask else period_nm
 
 

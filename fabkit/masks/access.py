@@ -7,6 +7,7 @@ from shapely import Geometry
 
 from fabkit.core.errors import InputError
 from fabkit.geometry.planar import Box, snapped, united
+from fabkit.masks.process import solid_per_bias
 from fabkit.spec.mask import Access, Mask
 
 
@@ -35,7 +36,7 @@ def access_waveguides(
     """
     length, trench = (max(1, round(um * 1000 / mask.grid_nm)) for um in (access.length_um, access.trench_um))
     width = access.width_nm / mask.grid_nm
-    half = width / 2 + (bias if mask.draw == "solid" else -bias)
+    half = width / 2 + solid_per_bias(mask) * bias
     if half < 0.5:
         raise InputError("mask.access.width_nm: the bias or the grid erases the access waveguide. Widen it.")
     strips, clearings, ports = [], [], []

@@ -15,6 +15,7 @@ from fabkit.geometry.planar import Box, moved, padded
 from fabkit.masks.device import Device, Lithography, build_device, check_span
 from fabkit.masks.layers import Layer, LayerMap, cell_stem, layers_of
 from fabkit.masks.lettering import LINE_HEIGHT, cross_mark, lettered
+from fabkit.masks.process import solid_per_bias
 from fabkit.masks.write_fields import WriteFields, covering, seams_for
 from fabkit.spec.mask import Matrix
 
@@ -61,7 +62,7 @@ class Layout:
     def solid_bias_nm(self, device: Device) -> float:
         """How much more solid a field has at each edge than the design, if `mask.bias_nm` is right."""
         mask = self.process.mask
-        return (device.bias_nm - mask.bias_nm) * (1 if mask.draw == "solid" else -1)
+        return (device.bias_nm - mask.bias_nm) * solid_per_bias(mask)
 
     def first_exposure(self, device: Device) -> Exposure:
         return next(exposure for exposure in self.exposures if exposure.device is device)

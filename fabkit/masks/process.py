@@ -52,3 +52,8 @@ class Lithography:
             return 0
         rule = self.rules.min_width_nm if tone == "solid" else self.rules.min_space_nm
         return max(rule - self.rules.tolerance_nm, 0) / self.mask.grid_nm
+
+
+def solid_per_bias(mask: Mask) -> int:
+    """A bias moves the drawn edges outward, which makes more solid (+1) only if solid is drawn."""
+    return 1 if mask.draw == "solid" else -1

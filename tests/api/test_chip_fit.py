@@ -221,3 +221,21 @@ def test_a_cavitys_peak_and_a_waveguides_cutoff_are_matched():
     fit = fabkit.fit(crystal(126), Measurement(wavelength_nm, noisy, "transmittance", y_unit="dB"))
     assert [one.kind for one in fit.features if one.simulated_nm] == ["resonance", "edge"]
     assert values(fit) == pytest.approx({"edge_error_nm": 3}, abs=0.5)
+
+
+def test_a_tuned_cavitys_chip_has_the_period_of_its_mask():
+    """A chip that came out as designed resonates on the wavelength that it was tuned to."""
+    spec = {
+        "kind": "lattice",
+        "lattice": "square",
+        "shapes": [{"shape": "circle", "radius": 0.2, "epsilon": 8.9}],
+        "defects": [{"kind": "H1"}],
+        "wavelength_nm": 1550,
+        "tune": "cavity",
+        "gap": "TM",
+        "bands": {"count": 2, "accuracy": 0.01},
+    }
+    wavelength_nm = np.linspace(1500, 1600, 1001)
+    peak = 1e-3 + 0.5 / (1 + (wavelength_nm - 1550) ** 2)
+    (feature,) = fabkit.compare(spec, Measurement(wavelength_nm, peak, quantity="transmittance")).features
+    assert feature.simulated_nm == pytest.approx(1550, abs=1)

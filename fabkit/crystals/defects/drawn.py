@@ -18,9 +18,7 @@ def drawn_wavelengths_nm(main: DefectMode, layout: Layout) -> list[float]:
 
     The mask's own bias is taken to be right for the process, so that any other is an edge error.
     """
-    mask = layout.process.mask
-    solid = 1 if mask.draw == "solid" else -1
-    sizes = [(one.device.period_nm, solid * (one.device.bias_nm - mask.bias_nm)) for one in layout.exposures]
+    sizes = [(one.device.period_nm, layout.solid_bias_nm(one.device)) for one in layout.exposures]
     distinct = list(dict.fromkeys(sizes))
     found = tracked_map(
         "Wavelengths of the fields", lambda size: _wavelength_nm(main, *size), distinct, thread_map

@@ -7,7 +7,7 @@ from fabkit.core.threads import single_blas_thread
 from fabkit.crystals.defects.modes import DefectModes
 from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_gap
 from fabkit.crystals.defects.structure import DefectSource, check_size, tuned_index
-from fabkit.crystals.scale import ROUGH_ACCURACY, fixed_point, likely_period_nm, rough_middle
+from fabkit.crystals.scale import ROUGH_ACCURACY, fixed_point, likely_period_nm, rough_middle, solve_to_scale
 from fabkit.crystals.solved import SolvedCell, solve_cell
 from fabkit.geometry.from_spec import given_wavelength_nm
 from fabkit.solvers.slab.defects.cavity import rough_modes
@@ -19,6 +19,13 @@ _MOST_SOLVES = 4
 _FIRST_ORDER = 0.015
 """The period may move by this share after the last solve. That leaves an error of about 2e-5."""
 _NO_MODE = "Use a larger defect or a wider gap"
+
+
+def chosen_period_nm(spec: LatticeSpec) -> float:
+    """The period that a run gives a spec with `wavelength_nm`: by its `tune`, or else by its gap."""
+    period_nm = (solve_tuned(spec)[0] if spec.tune else solve_to_scale(spec)).period_nm
+    assert period_nm is not None
+    return period_nm
 
 
 def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:

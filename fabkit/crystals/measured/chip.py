@@ -8,14 +8,14 @@ import numpy as np
 
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.options import option
-from fabkit.geometry.from_spec import cell_of
+from fabkit.crystals.scale import wanted_kind
+from fabkit.geometry.from_spec import cell_of, given_period_nm
 from fabkit.masks.mask import mask_layout
 from fabkit.search.parameters import Parameter, free_parameters, with_values
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.mask import Mask
 from fabkit.spec.material import Free, value_of
-from fabkit.spec.shapes import AnyShape
+from fabkit.spec.shapes import AnyShape, LayoutShape
 
 EDGE_ERROR = "edge_error_nm"
 
@@ -33,11 +33,6 @@ class ChipDevice:
     """A field's period over the design's. Its whole cell is drawn so much larger."""
 
 
-def solid_per_bias(mask: Mask) -> int:
-    """A bias moves the drawn edges outward, which makes more solid only if solid is drawn."""
-    return 1 if mask.draw == "solid" else -1
-
-
 def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDevice:
     """The design at `period_nm`; or the field of its mask's matrix that has this label."""
     matrix = spec.mask and spec.mask.matrix
@@ -47,21 +42,18 @@ def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDev
                 f"{option('field')} names a field of a mask's matrix, and the spec has none. Leave it out."
             )
         return ChipDevice(spec, period_nm)
-    fields = {
-        one.label: one
-        for one in mask_layout(spec, cell_of(spec, period_nm), period_nm).exposures
-        if one.dose is not None
-    }
+    layout = mask_layout(spec, cell_of(spec, period_nm), period_nm)
+    fields = {one.label: one for one in layout.exposures}
     if field is None and len(fields) > 1:
         raise InputError(
             f"The mask is a matrix of {len(fields)} fields. Say which was measured with {option('field')}, "
             f"by its label in matrix.csv, such as {next(iter(fields))!r}."
         )
-    typed = (field or next(iter(fields))).lower().split()
+    typed = (field or next(iter(fields))).lower().replace("+", "").split()
     found = next((one for label, one in fields.items() if label.lower().split() == typed), None)
     if found is None:
         raise InputError(f"The matrix has no field {field!r}. {suggest(str(field), fields)}")
-    extra = solid_per_bias(spec.mask) * (found.device.bias_nm - spec.mask.bias_nm)
+    extra = layout.solid_bias_nm(found.device)
     return ChipDevice(spec, found.device.period_nm, extra, found.dose, found.device.period_nm / period_nm)
 
 
@@ -130,5 +122,16 @@ def _is_edge_error(parameter: Parameter) -> bool:
 
 def at_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
     """Only what is simulated, with nothing left to choose the period."""
-    gap = spec.gap or (spec.mask.gap if spec.mask else None)
+    spec, gap = with_drawn_periods(spec), wanted_kind(spec)
     return unchecked_copy(spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=gap)
+
+
+def with_drawn_periods(spec: LatticeSpec) -> LatticeSpec:
+    """Each layout file with the period at which it is drawn, so that its polygons scale with any other."""
+    shapes = tuple(
+        unchecked_copy(shape, drawn_period_nm=shape.drawn_period_nm or given_period_nm(spec))
+        if isinstance(shape, LayoutShape)
+        else shape
+        for shape in spec.shapes
+    )
+    return unchecked_copy(spec, shapes=shapes) if shapes != spec.shapes else spec

@@ -8,9 +8,10 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
-from fabkit.crystals.measured.chip import Chip, at_period, solid_per_bias
-from fabkit.crystals.scale import solve_to_scale
+from fabkit.crystals.defects.tuning import chosen_period_nm
+from fabkit.crystals.measured.chip import Chip, at_period, with_drawn_periods
 from fabkit.geometry.from_spec import given_period_nm
+from fabkit.masks.process import solid_per_bias
 from fabkit.search.parameters import free_parameters, with_values
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
@@ -59,7 +60,7 @@ def correct(chip: Chip, place: int, values: Sequence[float], shifts: Shifts, per
     ]
     landed_nm = period_nm
     if made != design and given_period_nm(given) is None and not drawn:
-        landed_nm = solve_to_scale(made).period_nm or period_nm  # the spec goes on choosing it
+        landed_nm = chosen_period_nm(made)  # the spec goes on choosing it
     elif made != design:
         landed_nm, remarks = _landed(at_period(design, period_nm), made, shifts)
         notices += remarks
@@ -68,10 +69,9 @@ def correct(chip: Chip, place: int, values: Sequence[float], shifts: Shifts, per
     if written.mask is None:
         message = (
             'The spec has no [mask], so one with draw = "solid" is added to hold the bias. Give it your '
+            "size and rules. If you draw air, the bias changes sign."
         )
-        notices.append(
-            Notice("mask-added", f"{message}size and rules. If you draw air, the bias changes sign.")
-        )
+        notices.append(Notice("mask-added", message))
     mask = _rebiased(mask, -solid_per_bias(mask) * edge_error_nm, landed_nm / period_nm)
     return Correction(unchecked_copy(written, mask=mask), mask.bias_nm, landed_nm, notices)
 
@@ -121,6 +121,7 @@ def _landing_notices(misses: Floats) -> Iterator[Notice]:
 
 def _with_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
     """It stands where it stood. A wavelength that chose it gives way."""
+    spec = with_drawn_periods(spec)
     mask = spec.mask and unchecked_copy(
         spec.mask, wavelength_nm=None, period_nm=spec.mask.period_nm and period_nm
     )

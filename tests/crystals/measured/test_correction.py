@@ -1,13 +1,17 @@
-"""Landing a period, with resonances that are laid down by hand in place of solved ones."""
+"""Landing a period, mostly with resonances that are laid down by hand in place of solved ones."""
 
+import gdstk
+import numpy as np
 import pytest
 
 from fabkit import LatticeSpec
+from fabkit.crystals.defects.tuning import solve_tuned
 from fabkit.crystals.measured import above, fit
-from fabkit.crystals.measured.chip import Chip, ChipDevice
+from fabkit.crystals.measured.chip import Chip, ChipDevice, device_of
 from fabkit.crystals.measured.correction import correct
 from fabkit.crystals.spectrum.solve import FilmResonance
 from fabkit.fitting.features import SimulatedFeature
+from fabkit.geometry.from_spec import cell_of
 
 GRATING = {
     "lattice": "grating",
@@ -55,3 +59,44 @@ def test_an_edge_does_not_stand_in_for_a_cavitys_lost_mode(monkeypatch):
     spec = GRATING | holes | {"shapes": [{"shape": "circle", "radius": 0.3, "material": 1}]}
     correction = corrected(spec, lambda design: fit._feature_shifts(1500, {"edge", (0, 0)}, design))
     assert (correction.period_nm, [one.code for one in correction.notices]) == (500, ["period-not-corrected"])
+
+
+def test_a_spec_that_tunes_its_cavity_is_corrected_to_the_period_that_it_will_choose():
+    """In 2D with plain numbers, ε × 1.21 everywhere shortens the period by 1.1."""
+    rods = {"lattice": "square", "defects": [{"kind": "H1"}], "bands": {"count": 2, "accuracy": 0.01}}
+    rods |= {"wavelength_nm": 1550, "tune": "cavity", "gap": "TM"}
+    rods["background_epsilon"] = {"value": 1, "min": 1, "max": 2}
+    rods["shapes"] = [{"shape": "circle", "radius": 0.2, "epsilon": {"value": 8.9, "min": 8, "max": 12}}]
+    spec = LatticeSpec(**rods)
+    period_nm = solve_tuned(spec)[0].period_nm
+    chip = Chip([ChipDevice(spec, period_nm)])
+    correction = correct(chip, 0, [1.21 * start for start in chip.start], None, period_nm)
+    assert correction.period_nm == pytest.approx(period_nm / 1.1, rel=0.002)
+
+
+def drawn_in_a_file(tmp_path, **mask):
+    """A block 300 nm wide, in a file that counts as drawn at the spec's period."""
+    library = gdstk.Library()
+    library.new_cell("BLOCK").add(gdstk.rectangle((-0.15, -0.1), (0.15, 0.1)))
+    library.write_gds(tmp_path / "block.gds")
+    shape = {"shape": "layout", "file": str(tmp_path / "block.gds"), "material": 2.0}
+    return GRATING | {"lattice": "square", "shapes": [shape], "mask": {"draw": "solid", **mask}}
+
+
+def width_nm(spec):
+    return np.ptp(cell_of(spec).shapes[0].vertices[:, 0]) * spec.period_nm
+
+
+def test_a_cell_from_a_file_scales_with_the_period_of_a_matrixs_field(tmp_path):
+    spec = LatticeSpec(**drawn_in_a_file(tmp_path, width_um=5, matrix={"period_nm": [550], "bias_nm": [10]}))
+    chip = Chip([device_of(spec, 500, "d1 P550 b+10")])
+    made = chip.made(0, chip.start)
+    assert (width_nm(made), made.edge_error_nm) == pytest.approx((330, 10))
+
+
+def test_a_corrected_spec_keeps_the_period_at_which_its_file_is_drawn(tmp_path):
+    def shifts(design):
+        return lambda made: np.log([1.25 * made.period_nm / design.period_nm])
+
+    spec = corrected(drawn_in_a_file(tmp_path), shifts).spec
+    assert (spec.period_nm, width_nm(spec)) == pytest.approx((400, 240), abs=0.2)
