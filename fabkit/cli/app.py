@@ -1,8 +1,10 @@
 """The `fabkit` command. Each subcommand imports its job when it runs, so help is instant."""
 
 import io
+import os
 import signal
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -14,6 +16,7 @@ from fabkit.cli.replay import replay
 from fabkit.cli.specs import check, init, run, schema
 from fabkit.cli.spectrum import spectrum
 from fabkit.cli.track import track
+from fabkit.core.threads import threads_are_working
 from fabkit.core.version import __version__
 
 app = typer.Typer(
@@ -45,4 +48,13 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy console has no λ
             stream.reconfigure(errors="replace")
-    app(prog_name="fabkit")
+    try:
+        app(prog_name="fabkit")
+    except SystemExit as leaving:
+        # The command has cleared up. A thread that it left in a long matrix routine only computes.
+        if threads_are_working() and isinstance(leaving.code, int):
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(OSError, ValueError):
+                    stream.flush()
+            os._exit(leaving.code)
+        raise

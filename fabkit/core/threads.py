@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
@@ -19,6 +19,7 @@ class _State:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.pool: ThreadPoolExecutor | None = None
+        self.working: set[int] = set()
         self.blas_users = 0
         self.blas_limits = ExitStack()
 
@@ -70,7 +71,11 @@ def serially() -> Iterator[None]:
 
 
 def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-    """`[function(item) for item in items]`, on all cores."""
+    """`[function(item) for item in items]`, on all cores.
+
+    An error or an interrupt is raised at once. Tasks that have not begun are dropped, and those under way end
+    at their next `stop_if_abandoned`.
+    """
     tasks = list(items)
     if getattr(_in_pool, "flag", False):
         return [function(task) for task in tasks]
@@ -82,4 +87,30 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
                 _state.pool = ThreadPoolExecutor(
                     core_count(), "fabkit", lambda: setattr(_in_pool, "flag", True)
                 )
-        return list(_state.pool.map(function, tasks))
+        abandoned = threading.Event()
+
+        def work(task: Item) -> Answer:
+            _in_pool.abandoned = abandoned
+            _state.working.add(threading.get_ident())
+            try:
+                stop_if_abandoned()
+                return function(task)
+            finally:
+                _state.working.discard(threading.get_ident())
+
+        try:
+            return list(_state.pool.map(work, tasks))
+        finally:
+            abandoned.set()
+
+
+def stop_if_abandoned() -> None:
+    """End a task of `thread_map` that nobody waits for any more. A long loop calls this at each step."""
+    abandoned = getattr(_in_pool, "abandoned", None)
+    if abandoned and abandoned.is_set():
+        raise CancelledError
+
+
+def threads_are_working() -> bool:
+    """Whether a task is under way. Python would wait for it before it exits."""
+    return bool(_state.working)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.pwe.basis import positions
 from fabkit.solvers.pwe.operators import Eigenproblem, Fields, in_single_precision
 
@@ -67,6 +68,7 @@ def lowest_modes(
     space = with_products(in_single_precision(guess))
     errors = np.full(size, np.inf)
     for step in range(_MAX_STEPS):
+        stop_if_abandoned()
         bras = space[0].conj()
         values, mixing = _ritz(bras @ space[1].T, bras @ space[weighted].T, size)
         best = [mixing @ part for part in space]

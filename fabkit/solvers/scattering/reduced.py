@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Bools, Complexes, Floats
+from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.scattering.claddings import Claddings, face_currents, surroundings
 from fabkit.solvers.scattering.dispersion import dispersion_rule
 from fabkit.solvers.scattering.operator import DepthPolynomials, DirectSolver, curl_curl, displacement
@@ -102,6 +103,7 @@ class ReducedModel:
 
     def enrich(self, light: Incidence) -> bool:
         """Add what the basis lacks at these points. False if it lacks nothing, or is full."""
+        stop_if_abandoned()
         outside, count = self.outside(light), len(self)
         tensor, sources = outside.cartesian(outside.admittance), self.sector.key.sources
         solved = np.linalg.solve(self.matrices(outside, outside.admittance), self.sources).swapaxes(1, 2)

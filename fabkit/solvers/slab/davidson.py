@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.slab.operator import SlabOperator
 from fabkit.solvers.slab.ritz import Projection, RitzModes, combined
@@ -42,6 +43,7 @@ def guided_modes(
     """
     space, products = _extended(operator, guess[:0], guess[:0], guess)
     for step in range(_MOST_STEPS):
+        stop_if_abandoned()
         stiffness = _rows(space).conj() @ _rows(products).T
         exactness = max(tolerance / 2, 1e-3 * (step == 0))  # the guess is seldom good enough to deserve more
         modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, exactness)

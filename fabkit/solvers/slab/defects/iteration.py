@@ -12,6 +12,7 @@ from scipy import linalg
 from scipy.optimize import linear_sum_assignment
 
 from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.slab.defects.coarse import CoarseModel
 from fabkit.solvers.slab.defects.operator import SupercellOperator
@@ -60,6 +61,7 @@ def refined(
     precondition, mixer = model.preconditioner(local, mass, fields), _Anderson(fields)
     best, since_best = None, 0
     for _ in range(_MOST_STEPS):
+        stop_if_abandoned()
         products, weighted, duals = (
             operator.stiffness(fields) + local(fields),
             mass(fields),
