@@ -126,7 +126,7 @@ def without_file(material: Dense) -> Dense:
     if not (isinstance(material, Tabulated) and material.file):
         return material
     table = tabulated(material)
-    wavelength_nm = np.unique(np.concatenate([table.n[0], table.k[0]]).clip(*table.range_nm))
+    wavelength_nm = table.nodes_nm()
     return Tabulated(wavelength_nm=wavelength_nm, n=table.index(wavelength_nm))
 
 

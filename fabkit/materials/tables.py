@@ -11,11 +11,12 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
 from fabkit.materials.formulas import DispersionFormula
 from fabkit.materials.readers import read_constants
-from fabkit.materials.readers.curves import inferred, largest_index, overlap_nm
+from fabkit.materials.readers.curves import doubted, inferred, largest_index, overlap_nm, unphysical
 from fabkit.spec.base import sample_values
 from fabkit.spec.material import MIN_INDEX, Tabulated
 
 _ROUNDING = 1e-9  # a range converted from µm or eV may miss a round number of nm by this share
+_STRAIGHT, _MOST_NODES = 1e-6, 20_000
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,27 @@ class IndexTable:
                 advice = "Keep to that range, or give an n,k file that covers more."
                 if low <= 1000 * end <= high:
                     advice = "A spec's wavelengths are in nm, not µm. If they are, check the table's unit."
+                elif low <= end / 1000 <= high < 100:
+                    advice = "If the table's wavelengths are in µm, head them wavelength_um."
                 raise InputError(
                     f"{end:g} nm is outside the table for {self.name}, which covers {low:g} to {high:g} nm. "
                     + advice
                 )
         return np.asarray(self._real_part(wavelength_nm) + 1j * np.interp(wavelength_nm, *self.k))
+
+    def nodes_nm(self) -> Floats:
+        """Wavelengths between which straight lines give the index; for a formula, to about 1e-6."""
+        nodes = np.unique(np.concatenate([self.n[0], self.k[0]]).clip(*self.range_nm))
+        if self.formula is None:
+            return nodes
+        nodes = np.union1d(nodes, np.geomspace(*self.range_nm, 17))
+        while len(nodes) < _MOST_NODES:
+            n, middles = self._real_part(nodes), (nodes[:-1] + nodes[1:]) / 2
+            is_bent = np.abs(self._real_part(middles) - (n[:-1] + n[1:]) / 2) > _STRAIGHT
+            if not is_bent.any():
+                break
+            nodes = np.union1d(nodes, middles[is_bent])
+        return nodes
 
     def _real_part(self, wavelength_nm: Floats) -> Floats:
         if self.formula is None:
@@ -85,4 +102,5 @@ def from_file(file: InputFile) -> IndexTable:
         notes.append(
             f"Its n and k differ in range. The material covers their overlap, {low:g} to {high:g} nm."
         )
-    return IndexTable(file.name, found.n, k, (*found.notices, *inferred(file.name, *notes)), found.formula)
+    notices = (*found.notices, *inferred(file.name, *notes), *doubted(file.name, *unphysical(found.n, k)))
+    return IndexTable(file.name, found.n, k, notices, found.formula)

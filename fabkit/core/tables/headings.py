@@ -109,7 +109,9 @@ def _row_of_names(rows: list[_Row], shape: Shape) -> _Row | None:
             has_axis = any(map(heads_an_axis, row.filled[:3]))
             is_plain = is_axis or ((row.score >= 3 or has_axis) and not row.numbers and is_keyed)
             if best is None:
-                is_better = is_plain or not is_past_text
+                # Three words in a comment higher up, such as "made by ALD", head no three columns.
+                is_remark = row.is_comment and row is not rows[-1] and not is_keyed
+                is_better = is_plain or not (is_past_text or is_remark)
             elif best.is_comment and not row.is_comment and not is_past_text:
                 is_better = row.score >= best.score
             else:

@@ -1,5 +1,6 @@
-"""Columns of n, k or permittivity as curves against wavelength, held to what is physical."""
+"""Columns of n, k or permittivity as curves against wavelength, with their checks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,18 +34,35 @@ def inferred(name: str, *notes: str) -> tuple[Notice, ...]:
     return tuple(Notice("table-read", f"{name}: {note}") for note in notes)
 
 
+def doubted(name: str, *doubts: str) -> tuple[Notice, ...]:
+    return tuple(Notice("constants-doubtful", f"{name}: {doubt}") for doubt in doubts)
+
+
 def largest_index(wavelength_nm: Floats) -> Floats:
     """A bound on n and k. A metal's grow as λ over its plasma wavelength, which is 80 nm or more."""
     return np.clip(wavelength_nm / 25, 30, MAX_INDEX)
+
+
+def unphysical(n: Floats, k: Floats) -> Iterator[str]:
+    """Values that no real material has. They may be meant, as for an ideal metal."""
+    for symbol, (nm, values) in (("n", n), ("k", k)):
+        is_odd = values > largest_index(nm)
+        if symbol == "n":
+            is_odd |= (nm < _X_RAYS_NM) & (np.abs(values - 1) > _X_RAY_REACH)
+        for row in np.flatnonzero(is_odd)[:1]:
+            yield (
+                f"No real material has {symbol} = {values[row]:g} at {nm[row]:g} nm. Unless that is meant, "
+                "check the column, its decimal mark, and the unit of the wavelengths."
+            )
 
 
 def wavelengths(table: Table, place: int, unit: str, *, blanks: bool = False) -> Floats:
     """A column in `unit`, in nm."""
     values = table.numbers(place, blanks=blanks)
     nm = to_nm(values, unit)
-    for row in np.flatnonzero((values <= 0) | (nm < 1e-6) | (nm > 1e12))[:1]:
+    for row in np.flatnonzero((values <= 0) | (nm < 1e-30) | (nm > 1e30))[:1]:
         raise InputError(
-            f"{table.where(row)}: a wavelength must be above 0 and at most 1 km, and {values[row]:g} {unit} "
+            f"{table.where(row)}: a wavelength must be between 1e-30 and 1e30 nm, and {values[row]:g} {unit} "
             "is not. Correct it."
         )
     return nm
@@ -70,7 +88,7 @@ def curve(
     ):
         mended.append(f"Its k falls to {values[rows].min():g}, and is taken as 0 where it is negative.")
         values = np.maximum(values, 0)
-    _check_size(table, wavelength_nm, values, symbol)
+    _check_size(table, values, symbol)
 
     rows = rows[np.argsort(wavelength_nm[rows], kind="stable")]
     repeated = np.diff(wavelength_nm[rows]) == 0
@@ -83,24 +101,17 @@ def curve(
     return np.array([wavelength_nm[rows], values[rows]])
 
 
-def _check_size(table: Table, wavelength_nm: Floats, values: Floats, symbol: str) -> None:
-    most = largest_index(wavelength_nm) ** (2 if "ε" in symbol else 1)
-    least = {"n": MIN_INDEX + 0 * most, "ε1": -most}.get(symbol, 0 * most)
+def _check_size(table: Table, values: Floats, symbol: str) -> None:
+    most = MAX_INDEX ** (2 if "ε" in symbol else 1)
+    least = {"n": MIN_INDEX, "ε1": -most}.get(symbol, 0)
     for row in np.flatnonzero((values < least) | (values > most))[:1]:
-        advice = "Check the column, its decimal mark, and the unit of the wavelengths."
+        advice = "Check the column and its decimal mark."
         if values[row] < 0 and symbol in ("k", "ε2"):
             other_sign = not (values > 0).any()
             advice = f"{_LOSS} " + ("If these are losses, drop the signs." if other_sign else "Noise is 0.")
         raise InputError(
-            f"{table.where(row)}: {symbol} must be {least[row]:g} to {most[row]:g} at {wavelength_nm[row]:g} "
-            f"nm, not {values[row]:g}. {advice}"
+            f"{table.where(row)}: {symbol} must be {least:g} to {most:g}, not {values[row]:g}. {advice}"
         )
-    if symbol in ("n", "ε1"):
-        for row in np.flatnonzero((wavelength_nm < _X_RAYS_NM) & (np.abs(values - 1) > _X_RAY_REACH))[:1]:
-            raise InputError(
-                f"{table.where(row)}: no material has {symbol} = {values[row]:g} at {wavelength_nm[row]:g} "
-                "nm. Check the unit of the wavelengths."
-            )
 
 
 def overlap_nm(name: str, real: Floats, imaginary: Floats) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from fabkit.core.units import WAVELENGTH, axis_unit, plain
 _EPSILON = r"(?:relative )?(?:e|eps|epsilon|ε|permittivity|dielectric (?:constant|function))"
 _INDEX = r"(?:(?:refractive |refraction )?index(?: of refraction)?(?: n)?|n(?: refractive index)?)"
 _REAL, _IMAGINARY = r"(?:re|real(?: part)?(?: of)?)", r"(?:im|img|imag|imaginary(?: part)?(?: of)?)"
-_EXTINCTION = r"extinction(?: coeff\w*| index)?"
+_EXTINCTION = r"extinction(?: ?coeff\w*| index)?"
 # The longer spellings come first, so that "n imag" is not n with the qualifier "imag".
 _QUANTITIES = {
     "ε2": rf"{_EPSILON}(?: r)? ?(?:2|''|i|{_IMAGINARY})|{_IMAGINARY} ?{_EPSILON}",
@@ -30,8 +30,9 @@ _OTHER_LENGTH = re.compile(r"thick|depth|rough|length(?<!wavelength)(?<!wave len
 _OTHER_UNIT = re.compile(r"\b(?:[mcp]m|[kmgp]?hz|kev|rad|ry|hartree|met(?:er|re)s?)\b")
 _ASIDE = re.compile(
     r"\b(?:err(?:or)?s?|std|stdev|sd|sigma|σ|unc\w*|temp\w*|group|dn|d[nk]|δ[nk]|delta [nk]|time|point|row"
-    r"|pressure|humidity)\b"
+    r"|pressure|humidity|thick\w*|rough\w*)\b"
 )
+_OTHER_SUBJECT = re.compile(rf"{_OTHER_LENGTH.pattern}|gap\b")
 _PER_NM = {"cm": 1e-7, "mm": 1e-6, "um": 1e-3, "nm": 1.0, "m": 1e-9}
 _STATED = re.compile(
     r"(?:^\W*(?=\S+$)|(?:wave ?lengths?|lambda|λ|\bwl|energy|energies|frequency|axis|\bunits?|\bvs)"
@@ -95,6 +96,19 @@ def is_axis(heading: str) -> bool:
     return axis_unit(heading) is not None and not _OTHER_LENGTH.search(_words(heading))
 
 
+def is_surely_axis(heading: str) -> bool:
+    """Whether an axis is one by its name or by its unit alone, unlike "d (nm)", "x" or "f"."""
+    words = _words(heading)
+    if names_other_axis(heading):
+        return axis_unit(heading) is not None
+    return bool(WAVELENGTH.search(words)) or (axis_unit(heading) is not None and " " not in words.strip(" 1"))
+
+
+def might_be_axis(heading: str) -> bool:
+    """For a table in which no heading `is_axis`."""
+    return not quantity(heading) and re.match("wl|wave|lambda|length", _words(heading)) is not None
+
+
 def heading_unit(heading: str) -> str | None:
     """The unit of an axis so headed, which may be one that cannot be converted."""
     words = _words(heading)
@@ -113,11 +127,15 @@ def stated_units(comments: Sequence[str]) -> set[str]:
     return {unit for unit in units if unit}
 
 
-def mentioned_units(comments: Sequence[str]) -> set[str]:
-    """The units in comments that follow no number, and so may be meant for the axis."""
-    words = (
-        word for line in comments for word in re.sub(r"\b(?!1 ?/)\d[\d.,]* ?\S+", "", plain(line)).split()
-    )
+def mentioned_units(comments: Sequence[str], after: str = "") -> set[str]:
+    """The units in comments that belong to no number, thickness or band gap, and so may be the axis's.
+
+    `after` is a pattern that must come before them.
+    """
+    clauses = (clause for line in comments for clause in re.split(r"[,;] ", plain(line)))
+    kept = (clause for clause in clauses if not _OTHER_SUBJECT.search(clause))
+    texts = (re.sub(r"\b(?!1 ?/)\d[\d.,]* ?\S+", "", clause) for clause in kept)
+    words = (word for text in texts for word in re.findall(rf"{after}(\S+)", text))
     return {unit for word in words if (unit := axis_unit(word))}
 
 
@@ -125,6 +143,10 @@ def other_quantity(comments: Sequence[str]) -> str | None:
     """A word in the comments by which columns without headings may be something other than n and k."""
     words = (
         r"permittivit\w*|dielectric (?:const|func)\w*|\b(?:eps(?:ilon)?|ε|e(?=[12]))[ _]?[12]?(?:e2)?\b"
-        r"|\bpsi\b|absorption coeff\w*|\balpha\b|\bk\W+n\b"
+        r"|\bpsi\b|absorption coeff\w*|\balpha\b(?![ -](?!per|in|cm)[a-z]{2})|\bk\W+n\b"
     )
     return next((match[0] for line in comments if (match := re.search(words, plain(line)))), None)
+
+
+def names_n_and_k(comments: Sequence[str]) -> bool:
+    return any(re.search(r"\bn\W*(?:and )?k\b|extinction", plain(line)) for line in comments)

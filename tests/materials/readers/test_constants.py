@@ -10,7 +10,9 @@ import pytest
 
 import fabkit
 from fabkit.core.files import InputFile
+from fabkit.materials.indices import without_file
 from fabkit.materials.tables import from_file
+from fabkit.spec.material import Tabulated
 from tests.spectra.readers.test_bad_files import mutate
 
 HC = 1239.8419843320026
@@ -217,6 +219,13 @@ ONE_MATERIAL = [
     ("a.csv", "a (/cm),wavelength (nm),n,k\n1.57e5,400,2,0.5\n0,800,1.5,0\n"),
     ("a.csv", "Wavelength (nm),Energy (eV),n,k,e1,e2\n400,3.1,2,0.5,3.75,2\n800,1.55,1.5,0,2.25,0\n"),
     ("a.csv", "wl (um),n,wl (nm),k\n0.4,2,400,0.5\n0.8,1.5,600,0.25\n,,800,0\n"),
+    ("a.csv", "Wavelength (nm),Energy (eV),n,k\n400,3.1,2,0.5\n800,1.5,1.5,0\n"),
+    ("a.csv", "wlen,refractiveindex,extinctioncoefficient\n400,2,0.5\n800,1.5,0\n"),
+    ("a.csv", "wavelength_nm,n,k,skin (um)\n400,2,0.5,0.06\n800,1.5,0,90\n"),
+    ("a.csv", "wavelength_nm,d (nm),n,k\n400,70,2,0.5\n800,70,1.5,0\n"),
+    ("a.csv", "freq (Hz),wavelength_nm,n,k\n7.5e14,400,2,0.5\n3.7e14,800,1.5,0\n"),
+    ("a.csv", "# wavelength in nm, energy in eV\nwavelength,n,k\n400,2,0.5\n800,1.5,0\n"),
+    ("a.txt", "# alpha quartz\n# made by ALD\n# Its thickness is in um\n# band gap in eV\n400 2 0.5\n800 1.5 0\n"),
     ("a.csv", "nm,e1,nm,e2\n400,3.75,200,3\n800,2.25,800,0\n"),
 ]
 
@@ -243,6 +252,40 @@ def test_what_is_inferred_or_unused_is_named(text, words):
     table = read(text)
     assert words in said(table)
     np.testing.assert_allclose(table.index(np.array([400.0, 800])).real, [2, 1.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "index", "words"),
+    [
+        ("wl,n\n400,2\n800,2\n\nwl,k\n400,0.1\n800,0\n", 2 + 0.1j, "refractiveindex.info writes µm"),
+        ("wavelength_nm,n,k\n400,1,1000\n800,1,1000\n", 1 + 1000j, "k = 1000 at 400 nm"),
+        ("wavelength_nm,n\n400,1520\n800,1510\n", 1520, "n = 1520 at 400 nm"),
+        ("wavelength_nm,n\n1,1.5\n1e15,1.5\n", 1.5, "n = 1.5 at 1 nm"),
+        ("nm,n,k,e1,e2\n400,2,0,4,0\n800,2,0,2,0\n", 2, "the permittivity gives 1.41"),
+        ("nm,n,k,alpha_per_cm\n400,2,0.5,10\n800,2,0,0\n", 2 + 0.5j, "α gives"),
+        ("# From the Angstrom evaporator\n400 2 0\n800 2 0\n", 2, "mentions angstrom"),
+        ("# n and k from a fit of psi\n400 2 0\n800 2 0\n", 2, "says 'psi'"),
+    ],
+)
+def test_a_doubtful_table_is_read_as_it_stands_with_a_warning(text, index, words):
+    table = read(text)
+    assert table.index(np.array([400.0]))[0] == index
+    (doubt,) = (notice for notice in table.notices if notice.code == "constants-doubtful")
+    assert words in doubt.message
+
+
+def test_micrometres_headed_as_nm_serve_no_light():
+    with pytest.raises(fabkit.InputError, match="head them wavelength_um"):
+        read("wavelength_nm,n\n0.4,2\n0.8,2\n").index(np.array([600.0]))
+
+
+def test_a_formula_keeps_its_curve_when_it_is_written_as_lists(tmp_path):
+    (tmp_path / "host.yml").write_text(page(formula(1, "0 10.67 0.3015", "0.5 11")))
+    listed = without_file(Tabulated(file=str(tmp_path / "host.yml")))
+    um = np.geomspace(0.5, 11, 301)
+    assert listed.file is None
+    exact = np.sqrt(1 + 10.67 * um**2 / (um**2 - 0.3015**2))
+    np.testing.assert_allclose(fabkit.refractive_index(listed, 1000 * um), exact, atol=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -275,16 +318,12 @@ def test_what_is_inferred_or_unused_is_named(text, words):
         ("a.txt", "# Its fitted dielectric function\n400 4.3 0\n800 4 0\n", "says 'dielectric function'"),
         ("a.txt", "# Everything here is in Angstroms\n4000 2 0\n8000 2 0\n", "the axis could be"),
         ("a.csv", "Wavelength (mm),n\n400,2\n800,2\n", "is in mm"),
-        ("a.csv", "wl,n\n400,2\n800,2\n\nwl,k\n400,0\n800,0\n", "the axis could be"),
         ("a.csv", "Frequency,n\n400,2\n800,2\n", "the axis could be"),
         ("a.csv", "Thickness (nm),n\n400,2\n800,2\n", "not clear"),
-        ("a.csv", "wavelength_nm,n\n0.4,2\n0.8,2\n", "no material has n = 2 at 0.4 nm"),
-        ("a.csv", "wavelength_nm,n\n400,1520\n800,1510\n", "n must be 0.001 to 30"),
+        ("a.csv", "wavelength_nm,n\n400,15200\n800,15100\n", "n must be 0.001 to 10000"),
         ("a.csv", "nm,n,k\n400,2,-0.1\n800,2,0\n", "drop the signs"),
         ("a.csv", "nm,n,k,n\n400,2,0,2.1\n800,2,0,2\n", "2 columns of n"),
         ("a.csv", "nm,eV,n\n400,3.1,2\n800,2.55,2\n", "line 3"),
-        ("a.csv", "nm,n,k,e1,e2\n400,2,0,4,0\n800,2,0,2,0\n", "the permittivity gives 1.41"),
-        ("a.csv", "nm,n,k,alpha_per_cm\n400,2,0.5,10\n800,2,0,0\n", "α gives"),
         ("a.csv", "nm,n,alpha\n400,2,10\n800,2,0\n", "only if it is the extinction"),
         ("a.csv", "nm,eps1,k\n400,4,0.1\n800,4,0\n", "mixes"),
         ("a.csv", "nm,eps1\n400,-4\n800,-20\n", "needs its ε2"),
@@ -340,5 +379,6 @@ def test_yaml_that_expands_hugely_is_refused_within_2_gb(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", PROGRAM, *sorted(tmp_path.glob("*.yml"))], capture_output=True, text=True
     )
+    assert len(done.stdout.splitlines()) == len(files), done.stderr
     for (words, _), line in zip(files, done.stdout.splitlines(), strict=True):
         assert line.startswith("InputError") and words in line
