@@ -137,7 +137,17 @@ class PixelSearchRecord(Record):
     claims: list[ClaimRecord]
 
 
+class PixelHistoryTable(HistoryTable):
+    """The refined method has the first three columns, and the published one the last two."""
+
+    rough_gap: Floats
+    verified_gap: Floats
+    widest_verified_gap: Floats
+    mean_claimed_gap: Floats
+    widest_claimed_gap: Floats
+
+
 class PixelSearchKeys(LatticeKeys):
     best: BestCell
     search: PixelSearchRecord
-    history: HistoryTable
+    history: PixelHistoryTable

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.columns import Columns
 from fabkit.crystals import report as lattice_report
 from fabkit.crystals.diagram_report import NAMES
 from fabkit.crystals.pixels.pixel_search import PixelSolution, rows_of
@@ -36,6 +37,7 @@ _STAGES = {
     "polish": "Polished and verified",
     "interior": "With a new interior",
 }
+_ROUGH_STAGES = ("sketch", "develop", "climb")
 
 
 def present(solution: PixelSolution) -> Presentation:
@@ -56,12 +58,32 @@ def present(solution: PixelSolution) -> Presentation:
             "fill": Readout(fill, "Share of dielectric", "%"),
         },
         notices=solution.notices,
-        tables={"history": history_table(history)},
+        tables={"history": _history_table(history, bool(found.claims))},
         files=lambda: {WINNER: toml_bytes(solution.winner)},
         sections=lambda: [search_section(problem, found, history)],
     )
     outcome = f"It is the best of {counted(history.evaluations, 'cell')} tried, and is in {WINNER}."
     return search + lattice + Presentation(outcome=lattice.outcome or outcome, picture="winner")
+
+
+def _history_table(history: History, is_published: bool) -> Columns:
+    """Each gap is its width over its middle, and NaN where a row has none of that sort.
+
+    The columns that every search has, `best_fitness` and `mean_fitness`, hold the same numbers.
+    """
+    table = dict(history_table(history))
+    best, each = (np.array(table[key], float) for key in ("best_fitness", "mean_fitness"))
+    widest = np.where(np.isfinite(best), best, np.nan)
+    if is_published:
+        gaps = {"mean_claimed_gap": each, "widest_claimed_gap": widest}
+    else:
+        is_rough = np.isin(table["stage"], _ROUGH_STAGES)
+        gaps = {
+            "rough_gap": np.where(is_rough, each, np.nan),
+            "verified_gap": np.where(is_rough, np.nan, each),
+            "widest_verified_gap": widest,
+        }
+    return table | gaps
 
 
 def search_section(problem: PixelProblem, found: Ranking, history: History) -> Section:
@@ -83,7 +105,7 @@ def search_section(problem: PixelProblem, found: Ranking, history: History) -> S
         for claim, cell in zip(found.claims, found.cells, strict=True)
     ]
     blocks.append(Grid(["Cell", "Claimed by the published solver", "Converged, over the whole zone"], rows))
-    return Section("Search", [*blocks, history_chart(history, "Claimed gap ÷ its middle")])
+    return Section("Search", [*blocks, history_chart(history, "Claimed gap's width ÷ its middle")])
 
 
 def _width(cell: Candidate) -> str:
@@ -101,10 +123,10 @@ def _course(history: History) -> Chart:
     if (known := np.isfinite(best)).any():
         series.append(Series("Widest verified", evaluations[known], 100 * best[known]))
     caption = (
-        "Each point is the end of one climb; the poorest are left out. Below zero, the bands overlap. Rough "
-        "scores only steer the search, and tend to flatter."
+        "Each point is the best cell of one ascent or anneal; the poorest are left out. Below zero, the "
+        "bands overlap. Rough scores only steer the search, and tend to flatter."
     )
-    return Chart("history", caption, "Cells scored", "Gap ÷ its middle (%)", series)
+    return Chart("history", caption, "Cells scored", "Gap's width ÷ its middle (%)", series)
 
 
 def _draw(vectors: Floats, winner: Candidate, others: Sequence[Candidate], figure: "Figure") -> None:

@@ -86,6 +86,14 @@ def test_full_symmetry_on_the_square_lattice_rediscovers_rods():
     assert has_image(solid, solid.T) and has_image(solid, np.rot90(solid))
     assert result.gaps.TM[0].relative_width > 0.3  # round rods of r = 0.2 a have 31.4%
 
+    history = result.history
+    is_verified = np.isin(history.stage, ["verify", "polish"])
+    assert np.array_equal(np.isfinite(history.verified_gap), is_verified)
+    assert np.array_equal(np.isfinite(history.rough_gap), ~is_verified)
+    assert np.array_equal(np.fmax(history.rough_gap, history.verified_gap), history.mean_fitness)
+    assert np.isnan(history.widest_verified_gap[0])
+    assert history.widest_verified_gap[-1] == pytest.approx(result.gaps.TM[0].relative_width, abs=1e-3)
+
 
 def test_the_fixed_outline_step_doubles_the_grid_and_loses_nothing():
     coarse = fabkit.solve({**QUICK, "budget": {"evaluations": 120}}, workers=1)
@@ -101,6 +109,8 @@ def test_the_published_method_sets_its_claim_beside_the_converged_gap():
     (claim,) = result.search.claims
     assert result.search.evaluations == 40
     assert claim.claimed == pytest.approx(result.history.best_fitness[-1])
+    assert claim.claimed == pytest.approx(result.history.widest_claimed_gap[-1])
+    assert result.history.mean_claimed_gap[0] < result.history.widest_claimed_gap[0]
     assert claim.converged == pytest.approx(result.gaps.TM[0].relative_width, abs=1e-3)
     assert ("gap-overstated" in codes(result)) == (claim.claimed > claim.converged + 0.007)
 
