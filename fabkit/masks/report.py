@@ -36,7 +36,12 @@ def present_mask(checked: CheckedMask, matrix_columns: Columns | None = None) ->
     periods = dict.fromkeys(device.period_nm for device in layout.devices)
     listed = Readout(", ".join(f"{period:g}" for period in periods), "Periods in the matrix", "nm")
     others = {"matrix_periods_nm": listed}
+    faults = [marker for _, marker in findings if marker.is_fault]
     outcome = "The mask passes its rules, and is in mask.gds."
+    if not process.rules:
+        outcome = "The mask is in mask.gds; no rules were given to check it by."
+    elif any(marker.place == "border" for marker in faults):
+        outcome = "The mask is in mask.gds, and passes its rules except at the field's border."
     return Presentation(
         data={"mask": _described(layout, findings)},
         headline={
@@ -44,8 +49,8 @@ def present_mask(checked: CheckedMask, matrix_columns: Columns | None = None) ->
             **(others if list(periods) != [layout.period_nm] else {}),
             "mask_checks": Readout(verdict, "Rule checks"),
         },
-        outcome=outcome if process.rules else "The mask is in mask.gds; no rules were given to check it by.",
-        picture="mask-violations" if unfit and findings else "mask-details",
+        outcome=outcome,
+        picture="mask-violations" if unfit and faults else "mask-details",
         notices=notices,
         tables=_tables(layout, matrix_columns or {}),
         files=files,

@@ -120,6 +120,13 @@ def test_a_cut_border_that_breaks_a_rule_is_reported():
     assert "mask-border" in made.codes
     assert klayout_faults(made, RULES) == {"width"}
     assert not made.outcome.unfit
+    assert "except at the field's border" in made.outcome.verdict
+
+
+def test_a_mask_that_is_unfit_with_no_fault_to_show_opens_with_its_polygons():
+    made = make(holes(shape="triangle", side=0.6), rules={"min_width_nm": 10, "max_size_um": [5, 5]})
+    assert (made.outcome.unfit, made.broken, made.outcome.picture) == (True, set(), "mask-details")
+    assert made.data["acute_corners"]
 
 
 @TONES
