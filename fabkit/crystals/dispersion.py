@@ -35,6 +35,7 @@ class Dispersion:
         return np.asarray(np.interp(frequencies, self.frequency, self.changes[medium]))
 
     def shifted(self, frequencies: Floats, derivatives: Mapping[Part, Floats]) -> Floats:
+        """The a/λ that solve the equation above, from ω₀ and each material's d."""
         shifted = frequencies
         for _ in range(8):  # each pass gains a digit or two
             steps = (np.nan_to_num(derivatives[one]) * self.change(one, shifted) for one in self.changes)

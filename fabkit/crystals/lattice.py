@@ -27,7 +27,7 @@ from fabkit.crystals.scale import (
     wanted_kind,
 )
 from fabkit.crystals.slabs import clad_film
-from fabkit.crystals.solved import SolvedCell, edges_of
+from fabkit.crystals.solved import SolvedCell, gap_edges
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
 from fabkit.geometry.regions import cells_spanned, outline_of
@@ -154,7 +154,7 @@ def _solve_crystal(spec: LatticeSpec, solved: SolvedCell) -> LatticeSolution:
     mask = check_layout(mask_layout(spec, cell, period_nm), is_slab=spec.slab is not None)
     if gap is None:
         return replace(solution, mask=mask)
-    designed, edges = (gap.lower, gap.upper), partial(edges_of, solved, gap.below)
+    designed, edges = (gap.lower, gap.upper), partial(gap_edges, solved, gap.below)
     as_made = gap_as_made(mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec))
     return replace(solution, mask=mask, as_made=as_made)
 

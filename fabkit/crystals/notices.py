@@ -159,7 +159,8 @@ def light_line_cause(solved: SolvedCell, kind: GapKind | None) -> str | None:
     light = solved.light_line(edge)
     if light is None or not spec.is_3d or spec.bands.count < 2:
         return None
-    for name in ("TE",) if kind is None else POLARIZATIONS if kind == "complete" else (kind,):
+    wanted = POLARIZATIONS if kind == "complete" else (kind or "TE",)
+    for name in (name for name in wanted if name in solved.crystal.bands):
         if (guided := int(np.isfinite(solved.crystal.bands[name].frequencies(edge)).sum())) < 2:
             return (
                 f"At the zone's edge {'only one' if guided else 'no'} {name} band lies under the light line "

@@ -90,7 +90,7 @@ class SolvedCell:
         """The a/λ under which a slab guides light."""
         if self.film is None:
             return None
-        lengths = np.hypot(*self.crystal.bands["TE"].folded(k_points)[0].T)
+        lengths = np.hypot(*next(iter(self.crystal.bands.values())).folded(k_points)[0].T)
         lines = {"above": lengths / math.sqrt(self.film.above), "below": lengths / math.sqrt(self.film.below)}
         if self.dispersion is not None:
             changes = self.dispersion.changes
@@ -153,10 +153,10 @@ def solve_cell(
     )
 
 
-def edges_of(
+def gap_edges(
     solved: SolvedCell, below: Mapping[Polarization, int], cell: Cell, thicker_nm: float = 0.0
 ) -> tuple[float, float]:
-    """The same gap in another cell of the same materials, and a thicker film. NaN if a band is not guided."""
+    """The a/λ of that gap's edges in another cell of its materials, and a thicker film. NaN if unguided."""
     spec, wavelength_nm, settings = solved.spec, solved.wavelength_nm, solved.spec.bands
     crystal: Crystal[Any]
     if spec.slab and solved.period_nm and spec.is_3d:

@@ -18,7 +18,7 @@ from fabkit.core.errors import InputError, prefixed
 from fabkit.geometry.cell import Cell, PolygonRegion
 from fabkit.geometry.motif import TOUCHING, Motif, motif_of, polygon_of, transformed
 from fabkit.geometry.planar import corners_of, mapped, moved, united
-from fabkit.geometry.regions import outline_of
+from fabkit.geometry.regions import beam_vectors
 from fabkit.spec.defects import Defect, Site
 from fabkit.spec.lattice import Periodicity
 from fabkit.spec.shapes import MIN_LENGTH
@@ -139,8 +139,7 @@ class DefectGeometry:
             *(transformed(shape, at, scale) for shape in motif.shapes for at, scale in holes if scale > 0),
         )
         if motif.is_beam:
-            reach = max((np.abs(outline_of(shape)[:, 1]).max() for shape in shapes), default=0.0)
-            return Cell(np.diag([length, 2 * reach + 2]), motif.host, shapes)
+            return Cell(beam_vectors(shapes, length), motif.host, shapes)
         stagger = math.remainder(rows * motif.vectors[1, 0], self.pitch)
         second = stagger if abs(stagger) > _SAME else 0, rows * self.row_height + 2 * self.spread[1]
         return Cell(np.array([(length, 0), second]), motif.host, shapes)

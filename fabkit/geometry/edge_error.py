@@ -9,6 +9,7 @@ import shapely
 
 from fabkit.core.arrays import Floats
 from fabkit.geometry.cell import Cell, EllipticRegion, PolygonRegion, Region
+from fabkit.geometry.motif import polygon_of, regions_of
 from fabkit.geometry.regions import outline_of
 
 _TOUCH = 1e-9
@@ -49,12 +50,10 @@ def _beneath(cell: Cell, count: int, shape: Region) -> float:
         return cell.background
     middle = shapely.get_coordinates(shapely.Polygon(outline_of(shape)).representative_point())
     points = middle + _steps(cell.vectors, 2)
-    covering = (one for one in cell.shapes[:count][::-1] if shapely.intersects_xy(_drawn(one), points).any())
+    covering = (
+        one for one in cell.shapes[:count][::-1] if shapely.intersects_xy(polygon_of(one), points).any()
+    )
     return next((one.epsilon for one in covering), cell.background)
-
-
-def _drawn(shape: Region) -> shapely.Polygon:
-    return shapely.Polygon(outline_of(shape), shape.holes if isinstance(shape, PolygonRegion) else None)
 
 
 def _steps(vectors: Floats, reach: int) -> Floats:
@@ -65,7 +64,9 @@ def _grown(polygons: Sequence[PolygonRegion], growth: float, vectors: Floats) ->
     """Polygons that touch each other or their own repeats have no edge there, so they are joined first."""
     if not polygons:
         return
-    joined = shapely.union_all(shapely.buffer([_drawn(one) for one in polygons], _TOUCH, join_style="mitre"))
+    joined = shapely.union_all(
+        shapely.buffer([polygon_of(one) for one in polygons], _TOUCH, join_style="mitre")
+    )
     reach = int(np.abs(shapely.get_coordinates(joined) @ np.linalg.inv(vectors)).max()) + 2
     images = [shapely.transform(joined, step.__add__) for step in _steps(vectors, reach)]
     repeats = shapely.intersects(joined, images).sum() > 1
@@ -74,5 +75,4 @@ def _grown(polygons: Sequence[PolygonRegion], growth: float, vectors: Floats) ->
         grown = grown.intersection(shapely.Polygon((_CORNERS - 0.5) @ vectors))
     for part in shapely.get_parts(shapely.simplify(grown, 100 * _TOUCH)):
         if part.area > _SMALLEST**2:
-            outer, *holes = (shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(part))
-            yield PolygonRegion(outer, polygons[0].epsilon, tuple(holes))
+            yield from regions_of(part, polygons[0].epsilon)

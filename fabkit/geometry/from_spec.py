@@ -15,7 +15,7 @@ from fabkit.geometry.cell import (
     Region,
     rotation_matrix,
 )
-from fabkit.geometry.regions import outline_of
+from fabkit.geometry.regions import beam_vectors
 from fabkit.materials.indices import common_range_nm, permittivity
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.material import Free, Material, value_of
@@ -104,8 +104,7 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
             else:
                 shapes.append(_shape(shape, sizes, inside))
     if spec.periodicity == "beam":
-        reach = max((np.abs(outline_of(shape)[:, 1]).max() for shape in shapes), default=0.0)
-        vectors = np.diag([1.0, 2 * reach + 2])
+        vectors = beam_vectors(shapes)
     return Cell(vectors, background, tuple(shapes))
 
 
@@ -124,9 +123,8 @@ def made_cell_of(
 def _size(shape: AnyShape, key: str, period_nm: float | None, index: int) -> float:
     periods, nanometres = getattr(shape, key), getattr(shape, f"{key}_nm")
     if nanometres is None:
-        return (
-            1.0 if periods is None else float(value_of(periods))
-        )  # a grating's lines fill the cell's height
+        # A grating's lines have no height, and fill the cell's.
+        return 1.0 if periods is None else float(value_of(periods))
     if period_nm is None:
         raise InputError(
             f"shapes.{index}.{key}_nm needs period_nm or wavelength_nm. Add one, or give {key} in periods."

@@ -1,6 +1,7 @@
 """Turns shapes that overlap each other, or their own repeats, into regions that do not."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,12 @@ def disjoint_regions(cell: Cell) -> tuple[tuple[EllipticRegion, ...], tuple[Ring
 def outline_of(shape: Region) -> Floats:
     """The Cartesian vertices of a shape's outer edge."""
     return shape.outline(ELLIPSE_VERTICES) if isinstance(shape, EllipticRegion) else shape.vertices
+
+
+def beam_vectors(shapes: Iterable[Region], length: float = 1.0) -> Floats:
+    """A beam's cell: `length` along x, and along y its shapes with a period to spare on each side."""
+    reach = max((np.abs(outline_of(shape)[:, 1]).max() for shape in shapes), default=0.0)
+    return np.diag([length, 2 * reach + 2])
 
 
 def cells_spanned(outline: Floats) -> tuple[Ints, Ints]:

@@ -12,11 +12,13 @@ from fabkit.geometry import torus
 from fabkit.geometry.cell import Cell, PolygonRegion
 from fabkit.geometry.motif import gathered, regions_of
 from fabkit.geometry.planar import corners_of, mapped, padded, polygons_of, straightened, symmetrised
+from fabkit.geometry.regions import beam_vectors
 from fabkit.masks.beam_tiling import BeamTiling
 from fabkit.masks.bias import cell_box
 from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.device import Device, Lithography
+from fabkit.masks.device import Device
 from fabkit.masks.line_tiling import GratingTiling, spans_along
+from fabkit.masks.process import Lithography
 from fabkit.solvers.pwe.gaps import width_over_middle
 
 Edges = tuple[float, float]
@@ -129,10 +131,7 @@ def _beam_cell(solid: Geometry, period: float, air: float, dielectric: float) ->
             mapped(_evened(shapely.Polygon(ring), 0), np.eye(2) / period), air if inner else dielectric
         )
     )
-    if not shapes:
-        return None
-    reach = max(np.abs(shape.vertices[:, 1]).max() for shape in shapes)
-    return Cell(np.diag([1.0, 2 * reach + 2]), air, shapes)
+    return Cell(beam_vectors(shapes), air, shapes) if shapes else None
 
 
 def _lines(solid: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:

@@ -15,8 +15,9 @@ from fabkit.core.progress import progress
 from fabkit.geometry import torus
 from fabkit.geometry.planar import Box, contact_points, inside, mapped, moved, padded, polygons_of, thickness
 from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.device import Device, Lithography
+from fabkit.masks.device import Device
 from fabkit.masks.field import Field, Placement
+from fabkit.masks.process import Lithography
 from fabkit.masks.spacing import acute_corners, narrow_places, tiny_islands
 from fabkit.spec.mask import Tone
 

@@ -15,7 +15,7 @@ from fabkit.masks.beam_tiling import BeamTiling
 from fabkit.masks.field import Field, too_small
 from fabkit.masks.lattice import snap_lattice, strain
 from fabkit.masks.pattern import Pattern, pattern_of
-from fabkit.masks.process import Lithography as Lithography
+from fabkit.masks.process import Lithography
 from fabkit.masks.stamp_tiling import StampTiling
 from fabkit.masks.tilings import Tiling, tiled
 from fabkit.spec.mask import Mask

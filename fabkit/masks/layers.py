@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 
 from fabkit.core.errors import InputError
-from fabkit.masks.device import Lithography
+from fabkit.masks.process import Lithography
 from fabkit.spec.mask import MAX_LAYER
 
 Layer = tuple[int, int]

@@ -12,10 +12,10 @@ from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.planar import Box, moved, padded
-from fabkit.masks.device import Device, Lithography, build_device, check_span
+from fabkit.masks.device import Device, build_device, check_span
 from fabkit.masks.layers import Layer, LayerMap, cell_stem, layers_of
 from fabkit.masks.lettering import LINE_HEIGHT, cross_mark, lettered
-from fabkit.masks.process import solid_per_bias
+from fabkit.masks.process import Lithography, solid_per_bias
 from fabkit.masks.write_fields import WriteFields, covering, seams_for
 from fabkit.spec.mask import Matrix
 

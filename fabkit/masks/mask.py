@@ -10,11 +10,12 @@ from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import has_sizes_in_nm, nominal_wavelength_nm
 from fabkit.masks.as_made import CLOSING_REACH, Edges, MadeGap, made_gap
 from fabkit.masks.checks import check_device
-from fabkit.masks.device import Lithography, build_device, check_span, geometries_of
+from fabkit.masks.device import build_device, check_span, geometries_of
 from fabkit.masks.layers import layers_of
 from fabkit.masks.layout import Layout, build_layout
 from fabkit.masks.notices import layout_notices, made_notices, rule_notices
 from fabkit.masks.pattern import two_materials
+from fabkit.masks.process import Lithography
 from fabkit.masks.wording import Finding
 from fabkit.materials.indices import index_of
 from fabkit.spec.defects import Defect

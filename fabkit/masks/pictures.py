@@ -11,10 +11,9 @@ from shapely import Geometry
 from fabkit.geometry import torus
 from fabkit.geometry.planar import Box, mapped, moved, padded, polygons_of
 from fabkit.masks.bias import cell_box
-from fabkit.masks.checks import Marker
 from fabkit.masks.device import Device
 from fabkit.masks.layout import Exposure, Layout
-from fabkit.masks.wording import measured
+from fabkit.masks.wording import Finding, measured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,7 +137,7 @@ def draw_layout(figure: "Figure", layout: Layout) -> None:
     _frame(axes, padded(bounds, 0.03 * max(bounds[2] - bounds[0], bounds[3] - bounds[1])), scale, layout.name)
 
 
-def draw_faults(figure: "Figure", layout: Layout, faults: Sequence[tuple[Exposure, Marker]]) -> None:
+def draw_faults(figure: "Figure", layout: Layout, faults: Sequence[Finding]) -> None:
     scale, columns = layout.process.micrometres(1), min(len(faults), 3)
     for index, (exposure, marker) in enumerate(faults, start=1):
         axes = figure.add_subplot(math.ceil(len(faults) / columns), columns, index)

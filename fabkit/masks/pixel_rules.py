@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Bools, Floats, Ints
-from fabkit.masks.device import Lithography
+from fabkit.masks.process import Lithography
 
 _HAIR = 1e-6
 

@@ -34,6 +34,7 @@ class ModeScale:
         return (self.source.period_nm or math.nan) * self.stretch
 
     def frequencies(self, solved: Any, derivatives: Mapping[Hashable, Any]) -> Floats:
+        """a/λ at this period, with each ε at the mode's own wavelength. `derivatives` are of ln(a/λ)."""
         plain = np.asarray(solved * self.stretch ** derivatives.get("period", 0.0))
         if self.dispersion is None:
             return plain
@@ -93,6 +94,7 @@ class CavityResonance:
         )
 
     def shift(self, key: str) -> float:
+        """dλ in nm, for each nm of "edge" or "thickness", or for each unit of ln "period"."""
         return float(self.scale.shift(self.mode.frequency, self.mode.derivatives, key))
 
 
@@ -139,7 +141,7 @@ class GuidedBand:
         return self.wavelength_nm if self.mode.k[-1] == 0.5 else math.nan
 
     def shift(self, key: str) -> float:
-        """That of its last k-point."""
+        """As `CavityResonance.shift`, at its last k-point."""
         return float(self.scale.shift(self.mode.frequencies, self.mode.derivatives, key)[-1])
 
 

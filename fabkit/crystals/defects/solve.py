@@ -94,10 +94,8 @@ def solve_defects(solved: SolvedCell) -> DefectModes:
             for defect, indices in tracked("Defects", _alike(spec.defects)):
                 source = DefectSource(spec, defect, name, solved.period_nm, solved.wavelength_nm)
                 check_size(source.structure, window, indices[0])
-                scale, settings = (
-                    ModeScale(source, solved.dispersion),
-                    (spec.bands.accuracy, source.variants(solved.dispersion)),
-                )
+                scale = ModeScale(source, solved.dispersion)
+                settings = spec.bands.accuracy, source.variants(solved.dispersion)
                 if defect.is_waveguide:
                     at_k = partial(_projected_gap, projected(name), gap.below[name], window)
                     bands = solve_waveguide(source.structure, window, at_k, *settings)

@@ -68,12 +68,8 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
 
 def _rough_frequency(solved: SolvedCell) -> float:
     """The a/λ of the main mode, or of the gap's middle if none shows."""
-    spec, period_nm, wavelength_nm, gaps = (
-        solved.spec,
-        solved.period_nm,
-        solved.wavelength_nm,
-        host_gaps(solved),
-    )
+    spec, period_nm, wavelength_nm = solved.spec, solved.period_nm, solved.wavelength_nm
+    gaps = host_gaps(solved)
     assert period_nm is not None
     if not gaps:
         return rough_middle(spec, period_nm, wavelength_nm)

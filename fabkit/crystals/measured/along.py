@@ -51,11 +51,8 @@ def _band_edges(solved: SolvedCell, kind: str) -> Iterator[SimulatedFeature]:
     """Light passes beyond the long end of a gap, and before its short end."""
     assert solved.period_nm is not None
     for gap in solved.gaps[kind]:
-        bands, long, short = (
-            tuple(gap.below.items()),
-            solved.period_nm / gap.lower,
-            solved.period_nm / gap.upper,
-        )
+        bands = tuple(gap.below.items())
+        long, short = solved.period_nm / gap.lower, solved.period_nm / gap.upper
         if not gap.lower_on_light_line:
             yield SimulatedFeature((bands, "long"), "edge", long, long * gap.lower_error, "long")
             yield SimulatedFeature((bands, "short"), "edge", short, short * gap.upper_error, "short")

@@ -84,9 +84,8 @@ class Chip:
         shared: dict[str, Parameter] = {}
         for one in (one for own in self._own for one in own):
             first = shared.setdefault(one.label, one)
-            if (first.start, first.low, first.high) != (one.start, one.low, one.high) and not _is_edge_error(
-                one
-            ):
+            differs = (first.start, first.low, first.high) != (one.start, one.low, one.high)
+            if differs and not _is_edge_error(one):
                 raise InputError(
                     f"{one.label} is free in two devices, with different values or bounds. Give both the "
                     "same, to share it, or give each a name of its own."

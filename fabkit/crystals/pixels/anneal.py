@@ -48,7 +48,7 @@ def develop(
     if grey_steps := int(steps * generator.uniform(0, 0.5)):
         reading = ascend(scorer, orbits, grey, grey_steps, (0.2, 0.15), threshold)
         grey, middle = orbits.bits(reading.grey), reading.middle
-    bits = _allowed(rules_at(problem, orbits, middle), grey, threshold, generator)
+    bits = _within_rules(rules_at(problem, orbits, middle), grey, threshold, generator)
     return _anneal_flips(problem, scorer, start, orbits, bits, steps, 0.5, generator), scorer.evaluations
 
 
@@ -64,7 +64,7 @@ def anneal(
     return found, scorer.evaluations
 
 
-def _allowed(rules: OrbitRules, grey: Floats, threshold: float, generator: np.random.Generator) -> Bools:
+def _within_rules(rules: OrbitRules, grey: Floats, threshold: float, generator: np.random.Generator) -> Bools:
     """A design like `grey` that keeps the rules.
 
     Rules much coarser than its features would mend it into a blank. It is then blurred, and cut at other

@@ -52,8 +52,8 @@ def mend(
 ) -> int:
     """Mend the faults at the first `count` orbits of `queue`, in place, and append each orbit that flips.
 
-    Returns the queue's new length, or −1 if it would overflow. Of the orbits that would do, the best liked is
-    flipped; a lone first orbit never is.
+    Returns the queue's new length, or −1 if it would overflow. Of the orbits that would do, that of highest
+    `score` is flipped; a lone first orbit never is.
     """
     kept = queue[0] if count == 1 else -1
     done = 0

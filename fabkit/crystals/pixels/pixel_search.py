@@ -16,9 +16,9 @@ from fabkit.crystals.slabs import cladding_epsilons
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
 from fabkit.masks.checks import check_device
-from fabkit.masks.device import Lithography
 from fabkit.masks.layout import build_layout
 from fabkit.masks.mask import lithography_of
+from fabkit.masks.process import Lithography
 from fabkit.search.genetic import History, Tally
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec

@@ -10,7 +10,7 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.geometry.cell import NAMED_LATTICES, POLARIZATIONS, Cell, Polarization
-from fabkit.masks.device import Lithography
+from fabkit.masks.process import Lithography
 from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.pwe.screening import Raster
 from fabkit.solvers.slab.effective_index import effective_index

@@ -141,7 +141,7 @@ class _Pass:
         items = [((*self.key, round(100 * self._share), place), job) for place, job in enumerate(jobs)]
         tally, results = self.tally, []
         for plain, evaluations, sound in tally.journal.map(
-            stage, partial(_run, task, self.problem, steps), items
+            stage, partial(_run_task, task, self.problem, steps), items
         ):
             results.append(Sketch(**plain) if task is _sketch else Candidate.restored(plain))
             tally.evaluations += evaluations
@@ -154,7 +154,7 @@ class _Pass:
         return results
 
 
-def _run(
+def _run_task(
     task: _Task, problem: PixelProblem, steps: int, item: tuple[tuple[int, ...], Any]
 ) -> tuple[Any, int, bool]:
     """The task's result, the cells that it scored, and whether the result is verified and can be made."""

@@ -44,7 +44,7 @@ def search(spec: PixelSearchSpec, problem: PixelProblem, tally: Tally) -> Rankin
     if spec.fixed_outline:
         tally.budget, best, start = spec.budget, tally.best, outline.split(cells[0])
         cell = outline.refill(finer, start, partial(outline.screened, finer), tally)
-        tally.rows = [row for row in tally.rows if row[0] != "interior"]  # these scores are not verified
+        tally.rows = [row for row in tally.rows if row.stage != "interior"]  # their scores are rough
         both = [start, *_verified(problem, [cell] * (cell != start), tally)]
         winner = max(both, key=lambda one: (can_be_made(problem, one), one.width))
         tally.best = max(best, winner.width)

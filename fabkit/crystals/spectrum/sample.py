@@ -7,7 +7,13 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.crystals.spectrum.film import FilmMaterials, film_materials, patterned_film
-from fabkit.crystals.spectrum.solve import FilmResonance, check_size, directions_of, light_on, resonances_of
+from fabkit.crystals.spectrum.solve import (
+    FilmResonance,
+    directions_of,
+    light_on,
+    resonances_of,
+    usable_levels,
+)
 from fabkit.fitting.model import Power, Rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.solvers.scattering.levels import COARSE, FINE, truncation_at, work_of
@@ -33,7 +39,7 @@ def choose_truncation(
     wavelength_nm = sample_values(light.wavelength_nm) if span_nm is None else np.array(span_nm, float)
     materials.check(wavelength_nm)
     film, rays = patterned_film(spec, period_nm, materials), directions_of(light)
-    levels = check_size(film, wavelength_nm, rays.steepest)
+    levels = usable_levels(film, wavelength_nm, rays.steepest)
     span = float(wavelength_nm.min()), float(wavelength_nm.max())
     level = min(FINE, levels[-1]) if fine else COARSE
     return truncation_at(film, span, level, patterned=len(materials.regions) > 1)

@@ -102,15 +102,15 @@ def check_spectrum(spec: LatticeSpec) -> None:
         )
     materials.check(sample_values(light.wavelength_nm))
     if period_nm := given_period_nm(spec):
-        check_size(
+        usable_levels(
             patterned_film(spec, period_nm, materials),
             sample_values(light.wavelength_nm),
             directions_of(light),
         )
 
 
-def check_size(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:
-    """The levels that can be afforded."""
+def usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:
+    """The levels of truncation that time allows. Raises InputError if too few are left to judge an error."""
     levels = affordable_levels(film, wavelength_nm, rays)
     if len(levels) >= 2:
         return levels
@@ -132,7 +132,7 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     light, materials = light_on(spec), film_materials(spec)
     film = patterned_film(spec, period_nm, materials)
     wavelength_nm, rays = sample_values(light.wavelength_nm), directions_of(light)
-    check_size(film, wavelength_nm, rays)
+    usable_levels(film, wavelength_nm, rays)
     with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
         solved = converge(film, wavelength_nm, rays, lambda share: update(share, ""))
     scattering = solved.scattering

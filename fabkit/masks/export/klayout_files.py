@@ -5,9 +5,8 @@ from itertools import cycle
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from fabkit.core.words import COLOURS
-from fabkit.masks.checks import Marker
-from fabkit.masks.layout import Exposure, Layout
-from fabkit.masks.wording import DESCRIPTIONS, measured, used_layers
+from fabkit.masks.layout import Layout
+from fabkit.masks.wording import DESCRIPTIONS, Finding, measured, used_layers
 
 
 def _add(parent: Element, tag: str, **children: str) -> Element:
@@ -40,7 +39,7 @@ def layer_properties(layout: Layout) -> bytes:
     return _xml_bytes(root)
 
 
-def marker_database(layout: Layout, findings: Sequence[tuple[Exposure, Marker]]) -> bytes:
+def marker_database(layout: Layout, findings: Sequence[Finding]) -> bytes:
     """Markers in the top cell's coordinates, in µm, with a category for each check."""
     document = Element("document")
     root = _add(

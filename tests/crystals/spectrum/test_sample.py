@@ -117,9 +117,9 @@ def test_pixels_rectangles_and_a_grating_agree():
         film("square", 600, 200, shapes=[line(0.4, height=1, epsilon=4, center=[0.3, 0.2])]),
         film("square", 600, 200, pixels=stripes),
     ]
-    grating, *others = (sample(spec).respond(WAVELENGTHS, rays(20, 35), "R") for spec in specs)
-    for other in others:
-        assert other == pytest.approx(grating, abs=1e-6)
+    grating, rectangles, pixels = (sample(spec).respond(WAVELENGTHS, rays(20, 35), "R") for spec in specs)
+    assert rectangles == pytest.approx(grating, abs=1e-6)
+    assert pixels == pytest.approx(grating, abs=1e-6)
 
 
 @pytest.mark.parametrize(

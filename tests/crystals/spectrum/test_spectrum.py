@@ -76,6 +76,7 @@ def test_a_film_with_no_pattern_is_a_stack(lattice, pattern, material, thickness
     materials = [1.33, material, "SiO2", 2 + 0.1j, 1.0, "Si"]
     indices = np.transpose([index_of(one, wavelengths) for one in materials])
     depths = [np.inf, thickness_nm, 700, 90, 60, np.inf]
+    assert ours.R.shape == (2, 3, 7)
     for light, angle, place in np.ndindex(ours.R.shape):
         plain = tmm.coh_tmm(
             "sp"[light], indices[place], depths, np.radians(abs(angles[angle])), wavelengths[place]
@@ -196,7 +197,7 @@ from tests.crystals.spectrum.references import FMMAX
 solve.check_spectrum(FMMAX["soi-oblique"][0])
 assert not {"numba", "matplotlib"} & sys.modules.keys()
 """
-    subprocess.run([sys.executable, "-c", program], check=True)
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
 def test_sharp_resonances_beside_a_rayleigh_anomaly_are_found():
