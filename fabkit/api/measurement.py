@@ -279,10 +279,15 @@ def _check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
 Measurements = Measurement | FilePath | Iterable[Measurement | FilePath]
 
 
+def as_list(measurements: Measurements) -> list[Any]:
+    """Measurements and paths. One may stand for a list."""
+    given: Any = measurements
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for one in listed:
+        if not isinstance(one, Measurement | str | os.PathLike):
+            raise InputError(f"Expected a measurement or the path of one, not {type(one).__name__}.")
+    return listed
+
+
 def as_measurements(measurements: Measurements) -> list[Measurement]:
-    """One measurement may stand for a list, and a path for a measurement."""
-    is_one = isinstance(measurements, Measurement | str | os.PathLike) or not isinstance(
-        measurements, Iterable
-    )
-    listed: Any = [measurements] if is_one else measurements
-    return [one if isinstance(one, Measurement) else Measurement.read(one) for one in listed]
+    return [one if isinstance(one, Measurement) else Measurement.read(one) for one in as_list(measurements)]

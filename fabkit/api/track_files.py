@@ -116,7 +116,12 @@ class SiteTable:
         for label in self.labels:
             for form in _forms(label.name)[:2]:
                 rows.setdefault(form, []).append(label)
-        matches = [next((rows[form] for form in _forms(name) if form in rows), []) for name in names]
+
+        def matching(name: str) -> list[Label]:
+            found = next((rows[form] for form in _forms(name) if form in rows), [])
+            return [label for label in found if _may_share_folder(name, label.name)]
+
+        matches = list(map(matching, names))
         if twice := next((found for found in matches if len(set(found)) > 1), None):
             raise InputError(f"{self.file.name} has several rows for {twice[0].name}. Keep one.")
         if not any(matches):
@@ -130,6 +135,12 @@ class SiteTable:
 def _forms(name: str) -> list[str]:
     path = PureWindowsPath(name.casefold())
     return [path.as_posix(), path.name, path.stem]
+
+
+def _may_share_folder(name: str, other: str) -> bool:
+    """Whether the folders of two names agree, as far up as both give them."""
+    folders = (PureWindowsPath(one.casefold()).parent.parts[::-1] for one in (name, other))
+    return all(own == its for own, its in zip(*folders, strict=False))
 
 
 def sorted_out(paths: Sequence[Path], scans: Collection[Path]) -> tuple[list[Path], list[Path], list[Path]]:
@@ -183,11 +194,11 @@ def _content(path: Path) -> Literal["sites", "results", "other"]:
 
 def is_stray(path: Path, suffixes: Collection[str]) -> bool:
     """Whether a file that cannot be read was never one of the spectra, which have these extensions."""
-    return _PAPERWORK.search(path.stem) is not None or kind_of(path) not in suffixes
+    return _PAPERWORK.search(path.stem) is not None or extension_of(path) not in suffixes
 
 
-def kind_of(path: Path) -> str:
-    """The extension; OPUS numbers its files there."""
+def extension_of(path: Path) -> str:
+    """With 0 for any number in it, since OPUS numbers its files there."""
     return _NUMBER.sub("0", path.suffix.casefold())
 
 

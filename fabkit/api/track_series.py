@@ -1,8 +1,7 @@
 """A series as the user gives it, opened one spectrum at a time so that only its results are kept."""
 
-import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby, takewhile
 from pathlib import Path, PurePath
@@ -13,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from fabkit.api.arguments import FilePath, number_of
 from fabkit.api.arrays import real_array
-from fabkit.api.measurement import Measurement, Measurements
-from fabkit.api.track_files import SiteTable, expanded, is_stray, kind_of, passed_over, sorted_out
+from fabkit.api.measurement import Measurement, Measurements, as_list
+from fabkit.api.track_files import SiteTable, expanded, extension_of, is_stray, passed_over, sorted_out
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
@@ -48,7 +47,7 @@ class OpenSeries:
     ) -> Self:
         if interval_s is not None and not 0 < number_of("interval_s", interval_s) < np.inf:
             raise InputError(f"{option('interval_s')} must be above zero, not {interval_s:g}.")
-        conditions, given = Measurement._described(options), _listed(measurements)
+        conditions, given = Measurement._described(options), as_list(measurements)
         scans = [file.path for file in conditions._inputs()] + (
             [] if positions is None else [Path(positions)]
         )
@@ -96,14 +95,14 @@ class OpenSeries:
 
     def spectra(self) -> Iterator[tuple[Label, Measurement | InputError]]:
         """Each spectrum in order, or why it cannot be read."""
-        reader, names, kinds = SeriesReader(), _names(self.paths), self._kinds()
+        reader, names, usual = SeriesReader(), _names(self.paths), self._usual_extensions()
         with progress("Tracking", len(self.sources)) as update:
             for done, source in enumerate(self.sources):
                 if isinstance(source, Measurement):
                     name, base = source.name, source._under(self.conditions)
                 else:
                     name, base = names[source], self.conditions
-                is_suspect = isinstance(source, Path) and len(self.sources) > 1 and is_stray(source, kinds)
+                is_suspect = isinstance(source, Path) and len(self.sources) > 1 and is_stray(source, usual)
                 try:
                     frames = _frames(source, base, reader)
                     for frame in frames[:is_suspect]:  # a log of temperatures reads as a curve, too
@@ -162,21 +161,10 @@ class OpenSeries:
                 return elapsed_s(named)
         return elapsed_s([label.moment for label in labels])
 
-    def _kinds(self) -> set[str]:
+    def _usual_extensions(self) -> set[str]:
         """The extensions that a good part of the files have."""
-        counts = Counter(map(kind_of, self.paths))
+        counts = Counter(map(extension_of, self.paths))
         return {kind for kind, count in counts.items() if 2 * count > max(counts.values())}
-
-
-def _listed(measurements: Measurements) -> list[Any]:
-    is_one = isinstance(measurements, Measurement | str | os.PathLike) or not isinstance(
-        measurements, Iterable
-    )
-    listed: list[Any] = [measurements] if is_one else list(measurements)  # type: ignore[arg-type]
-    for one in listed:
-        if not isinstance(one, Measurement | str | os.PathLike):
-            raise InputError(f"Expected a measurement or the path of one, not {type(one).__name__}.")
-    return listed
 
 
 def _names(paths: Sequence[Path]) -> dict[Path, str]:

@@ -1,4 +1,4 @@
-"""The units of a spectral axis: found in a heading, and converted to nanometres."""
+"""The units of a spectral axis, found in a heading and converted to nanometres; and those of time."""
 
 import re
 import unicodedata
@@ -14,6 +14,19 @@ WAVELENGTH = re.compile(
     r"wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ"
     r"|(?<![a-z])(?:lambda|lam|wl|wvl|wave)(?![a-z])"
 )
+
+SECONDS = {
+    spelling: seconds
+    for seconds, spellings in (
+        (1e-3, "ms msec msecs millisecond milliseconds"),
+        (1.0, "s sec secs second seconds"),
+        (60.0, "min mins minute minutes"),
+        (3600.0, "h hr hrs hour hours"),
+        (86_400.0, "day days"),
+    )
+    for spelling in spellings.split()
+}
+"""How long each unit of time is."""
 
 _HC_EV_NM = 1239.8419843320026
 _NM_PER_UNIT = {"nm": 1.0, "um": 1e3, "angstrom": 0.1, "m": 1e9}

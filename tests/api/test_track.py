@@ -8,6 +8,7 @@ import pytest
 import fabkit
 from fabkit import InputError, Measurement
 from fabkit.api import track_fit
+from fabkit.api.track_files import SiteTable
 from tests.spectra.series.files import ocean
 from tools.simulate_series import counts, lamp
 
@@ -267,3 +268,9 @@ def test_other_commands_point_to_track(cli):
     ):
         done = cli(*words)
         assert (done.exit_code, "fabkit track" in done.stderr) == (2, True), words
+
+
+def test_a_position_belongs_to_its_own_folder_and_has_one_unit(tmp_path):
+    (tmp_path / "sites.csv").write_text("file,x,y_um\nb/s1.txt,1000,2000\nb/s2.txt,3000,4000\n")
+    rows = SiteTable.read(tmp_path / "sites.csv").rows_for(["a/s1.txt", "b/s1.txt", "s2.txt"])
+    assert [row and row.place_mm for row in rows] == [None, (1, 2), (3, 4)]

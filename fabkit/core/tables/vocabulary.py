@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from fabkit.core.tables.numbers import UNIT, is_number
 from fabkit.core.tables.table import bare
-from fabkit.core.units import WAVELENGTH, axis_unit, plain
+from fabkit.core.units import SECONDS, WAVELENGTH, axis_unit, plain
 
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|{UNIT}|%\s?[RT]|W|A(?: ?/ ?cm\^?[2²])|(?:dBm?|[muµμnp]?W)/[cn]?m"
@@ -33,7 +33,6 @@ _SUMMARY = re.compile(
     r"|std\.? ?(?:dev)?|stdev|sd|standard deviation)(?: (?:of .*|value|[RT]))?\W*",
     re.IGNORECASE,
 )
-_SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "min": 60, "h": 3600}
 
 
 @lru_cache(maxsize=4096)
@@ -62,7 +61,7 @@ def names_a_summary(cell: str) -> bool:
 
 def are_units(cells: list[str]) -> bool:
     # Only beside a time are A and V surely amperes and volts, and no samples' names.
-    symbols = ("A", "V") if any(cell.strip("()[]") in _SECONDS for cell in cells) else ()
+    symbols = ("A", "V") if any(cell.strip("()[]") in SECONDS for cell in cells) else ()
     return all(cell in symbols or _UNIT.fullmatch(cell[:200]) for cell in cells if cell)
 
 
@@ -82,7 +81,7 @@ def clashing_units(heading: str) -> tuple[str, str] | None:
         return None
     for meaning in (
         lambda unit: axis_unit(f"({unit})"),
-        lambda unit: _SECONDS.get(plain(unit)),
+        lambda unit: SECONDS.get(plain(unit)),
         {"%": "%", "dB": "dB", "dBm": "dB", "fraction": "fraction"}.get,
     ):
         first, second = map(meaning, match.groups())

@@ -14,7 +14,8 @@ from fabkit.core.files import InputFile
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.table import bare
 from fabkit.core.text import decode_text, excerpt
-from fabkit.spectra.series.times import Moment, moment_in, seconds_in, time_unit
+from fabkit.core.units import SECONDS
+from fabkit.spectra.series.times import Moment, moment_in, time_unit
 
 HEAD_BYTES = 4096
 
@@ -92,16 +93,15 @@ def labels_of(table: Table, rows: Sequence[int]) -> list[Label]:
     moments = _moments(table, columns["time"], rows) if "time" in columns else [None] * len(rows)
     if "y" not in columns:
         return list(map(Label, names, moments))
-    x, y = (
-        _numbers(table, columns[axis])[list(rows)] * _MM[_length_unit(table, columns[axis])] for axis in "xy"
-    )
+    units = zip("xy", _length_units(table, columns), strict=True)
+    x, y = (_numbers(table, columns[axis])[list(rows)] * _MM[unit] for axis, unit in units)
     return list(map(Label, names, moments, zip(x.tolist(), y.tolist(), strict=True)))
 
 
 def unit_notes(table: Table) -> tuple[str, ...]:
     """What is made of times and positions that state no unit."""
     columns, notes = label_columns(table), []
-    if "y" in columns and not _length_unit(table, columns["y"]):
+    if "y" in columns and not any(_length_units(table, columns)):
         notes.append("Its positions state no unit, and are taken as mm.")
     time = columns.get("time")
     if time is not None and table.columns[time].has_numbers and not time_unit(table.headings[time]):
@@ -111,9 +111,11 @@ def unit_notes(table: Table) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _length_unit(table: Table, place: int) -> str | None:
-    match = _PLACE.fullmatch(bare(table.headings[place]))
-    return match[2] if match else None
+def _length_units(table: Table, columns: dict[str, int]) -> tuple[str | None, str | None]:
+    """Those of x and y. One that states none has the other's."""
+    matches = (_PLACE.fullmatch(bare(table.headings[columns[axis]])) for axis in "xy")
+    of_x, of_y = (match[2] if match else None for match in matches)
+    return of_x or of_y, of_y or of_x
 
 
 def _numbers(table: Table, place: int) -> Floats:
@@ -123,7 +125,7 @@ def _numbers(table: Table, place: int) -> Floats:
 def _moments(table: Table, place: int, rows: Sequence[int]) -> list[Moment | None]:
     unit, cells = time_unit(table.headings[place]), table.text(place)
     if table.columns[place].has_numbers:
-        seconds = _numbers(table, place) * (seconds_in(unit) if unit else np.nan)
+        seconds = _numbers(table, place) * SECONDS.get(unit or "", np.nan)
         return [None if np.isnan(seconds[row]) else Moment(float(seconds[row])) for row in rows]
     dated = table.find("date")
     dates = table.text(dated) if dated is not None and dated != place else [""] * len(table)

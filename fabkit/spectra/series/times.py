@@ -9,24 +9,19 @@ from itertools import pairwise
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.units import plain
+from fabkit.core.units import SECONDS, plain
 
-_DAY_S = 86_400.0
-_UNITS = {
-    "ms|msecs?|milliseconds?": 1e-3,
-    "s|secs?|seconds?": 1.0,
-    "mins?|minutes?": 60.0,
-    "h|hrs?|hours?": 3600.0,
-}
-_UNIT = "|".join(_UNITS)
+_DAY_S = SECONDS["day"]
+_UNIT = "|".join(SECONDS)
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]*"
 _CLOCK = re.compile(
-    r"(?<![\d:])([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:[.,]\d{1,9})?))?(?![\d:])(?: ?([ap])m\b)?"
+    r"(?<![\d:])([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:[.,]\d{1,9})?))?(?![\d:])"
+    r"(?: ?([ap])\.? ?m\b\.?)?"
 )
 _OCEAN_CLOCK = re.compile(r"(?<!\d)([01]\d|2[0-3])-([0-5]\d)-([0-5]\d)-(\d{3})$")
 _NUMERIC_DATE = re.compile(r"(?<![\d.])(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?!\d)")
-_DURATION = re.compile(rf"(?<![\d.,])(\d{{1,9}}(?:[.,]\d{{1,9}})?)[ _]?({_UNIT})(?![a-z])")
+_DURATION = re.compile(rf"(?<![\d.,])(\d{{1,9}}(?:[.,]\d{{1,9}})?(?:e[-+]?\d\d?)?)[ _]?({_UNIT})(?![a-z])")
 _HEADING = re.compile(
     rf"(?:(?:elapsed|relative|rel\.?|date)[ _/]?)?(?:time(?:[ _]?stamp)?|elapsed|zeit|temps|tiempo|date|(t))"
     rf"(?:[ _/]*(?:in )?[(\[]?({_UNIT})[)\]]?)?"
@@ -49,7 +44,7 @@ class Moment:
 
 def moment_in(text: str) -> Moment | None:
     """The one time in a text, such as "30 s", "t=1.5min", "14:03:22" or "Tue Sep 01 16:24:36 EST 2015"."""
-    text = plain(text)
+    text = plain(_with_whole_units(text[:200]))
     if clock := _CLOCK.search(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
         seconds = 3600 * hours + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
@@ -65,10 +60,10 @@ def moment_in(text: str) -> Moment | None:
         return Moment(3600 * int(clock[1]) + 60 * int(clock[2]) + float(f"{clock[3]}.{clock[4]}"), True)
     parts = list(_DURATION.finditer(text))
     is_one = all(later.start() - earlier.end() <= 1 for earlier, later in pairwise(parts))
-    if not parts or not is_one or len({part[2] for part in parts}) < len(parts):
+    if not parts or not is_one or len({SECONDS[part[2]] for part in parts}) < len(parts):
         return None
-    is_negative = re.search(r"(?:^|[=( ])-$", text[: parts[0].start()]) is not None
-    total = sum(float(part[1].replace(",", ".")) * seconds_in(part[2]) for part in parts)
+    is_negative = re.search(r"(?:^|[=( _])-$", text[: parts[0].start()]) is not None
+    total = sum(float(part[1].replace(",", ".")) * SECONDS[part[2]] for part in parts)
     return Moment(-total if is_negative else total)
 
 
@@ -126,8 +121,11 @@ def _decimal(cell: str) -> str:
         return ""
 
 
-def seconds_in(unit: str) -> float:
-    return next(seconds for pattern, seconds in _UNITS.items() if re.fullmatch(pattern, unit))
+def _with_whole_units(text: str) -> str:
+    """Spell out the short units of 1d 2h, 1h30 and 1m30s. Alone, they may be anything, such as 1M or 2D."""
+    text = re.sub(r"(?<=\d) ?d(?=[ _]?\d\d? ?h)", "days", text)
+    text = re.sub(r"(?<=\d)m(?= ?\d\d?(?:[.,]\d+)?s)", "min", text)
+    return re.sub(r"(?<=\dh)(?:( ?\d\d?)m|([0-5]\d))(?![^\W_]|[.,]\d| ?[ms])", r"\1\2min", text)
 
 
 def _days(text: str) -> tuple[float, ...]:
