@@ -44,6 +44,8 @@ class Curve:
     """The axis's unit, if only its values tell it."""
     is_loss: bool = field(default=False, repr=False)
     """Whether it is headed as a loss in dB, such as an insertion loss."""
+    is_reflected: bool = field(default=False, repr=False)
+    """Whether it is an absorbance of reflected light, log(1/R)."""
 
 
 @dataclass(frozen=True, eq=False)

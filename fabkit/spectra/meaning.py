@@ -13,7 +13,8 @@ from fabkit.spectra.curve import Curve, Quantity, YUnit
 from fabkit.spectra.power import DECIBELS, POWER_UNITS, names_loss, power_unit_in
 
 _WORDS: dict[Quantity, str] = {
-    "absorbance": r"absorban[cz]|optical density|log ?\(?1/[rt]|吸光|(?<![a-z])(?:abs|od)(?![a-z])",
+    "absorbance": r"absorban[cz]|optical density|log(?:10)? ?\(?1 ?/ ?[rt]|吸光"
+    r"|(?<![a-z])(?:abs|od)(?![a-z])",
     "reflectance": r"r[eé]fle[ckx](?!tor)|riflett|反射|отраж|% ?r(?![a-z])|(?<![a-z])refl(?![a-z])",
     "transmittance": r"transmi[st]|trasmit|透[過过射]|пропуск|% ?t(?![a-z])|(?<![a-z])trans(?![a-z])",
     "counts": r"counts|(?<![a-z])(?:cts|cps|scope|sb)(?![a-z])|single.?(?:beam|channel)|irradiance",
@@ -70,6 +71,8 @@ def describe(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hin
     likely = x_unit if x_reason and x_unit != "unknown" else None
     shown = f"{likely} (not stated)" if likely else x_unit
     curve = Curve(name, quantity, shown, unit, x, y, inferred, is_uncertainty(y_label), likely_x_unit=likely)
+    if quantity == "absorbance" and re.search(r"log(?:10)? ?\(?1 ?/ ?r", plain(y_label)):
+        return replace(curve, is_reflected=True)
     return replace(curve, is_loss=True) if is_loss and unit in DECIBELS else curve
 
 
@@ -90,7 +93,9 @@ def _quantity_of_power(named: Quantity, label: str, *, is_loss: bool) -> tuple[Q
 def stated(spectrum: Curve, quantity: Quantity, y_unit: YUnit) -> Curve:
     """The spectrum with what its format, rather than its labels, says of `y`."""
     inferred = {key: reason for key, reason in spectrum.inferred.items() if key == "x_unit"}
-    return replace(spectrum, quantity=quantity, y_unit=y_unit, inferred=inferred, is_loss=False)
+    return replace(
+        spectrum, quantity=quantity, y_unit=y_unit, inferred=inferred, is_loss=False, is_reflected=False
+    )
 
 
 def quantity_in(label: str, *, symbols: bool = True) -> Quantity:

@@ -150,6 +150,8 @@ def _quantity(scan: Scan, choices: Choices, any_scale: bool) -> Literal["R", "T"
         if is_stated and own not in (asked, "absorbance") and not guessed:
             scan.tell("quantity-overridden", f"It says {own}, and is read as {asked} as asked.")
         return "R" if asked == "reflectance" else "T"
+    if scan.spectrum.is_reflected:
+        return "R"
     if not is_stated and (has_mirror or scan.is_plain or any_scale):
         if not has_mirror:
             scan.tell(

@@ -91,7 +91,7 @@ def referenced(
     if is_absorbance(spectrum, choices):
         caveat = (
             ""
-            if choices.quantity
+            if choices.quantity or spectrum.is_reflected
             else f" That is T; if A is log(1/R), give {option('quantity', 'reflectance')}."
         )
         scan.tell("absorbance-converted", f"Absorbance A is converted to a fraction as 10^−A.{caveat}")

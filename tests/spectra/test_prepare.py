@@ -177,3 +177,9 @@ def test_a_bad_target_names_a_fix_that_needs_no_flag(content, fix):
     with pytest.raises(InputError, match=fix) as error:
         read_target(saved(content))
     assert "--" not in str(error.value)
+
+
+@pytest.mark.parametrize(("heading", "quantity"), [("log(1/R)", "R"), ("Log10(1/R)", "R"), ("log(1/T)", "T")])
+def test_an_absorbance_is_of_the_light_that_its_heading_names(heading, quantity):
+    measured = prepare(saved(f"wavelength_nm,{heading}\n500,1\n600,2\n"))
+    assert (measured.quantity, measured.values) == (quantity, pytest.approx([0.1, 0.01]))

@@ -88,14 +88,10 @@ def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = T
 
 
 def _markup(text: str) -> str | None:
-    kind = (
-        "JSON"
-        if re.match(r'\s*[{\[]\s*["{\[]', text)
-        else "XML or HTML"
-        if re.match(r"\s*<[?!a-zA-Z]", text)
-        else None
-    )
-    return kind and f"is {kind}, a format that fabkit does not read as a table"
+    for start, kind in ((r'\s*[{\[]\s*["{\[]', "JSON"), (r"\s*<[?!a-zA-Z]", "XML or HTML")):
+        if re.match(start, text):
+            return f"is {kind}, a format that fabkit does not read as a table"
+    return None
 
 
 @contextmanager
@@ -127,9 +123,14 @@ def _join(blocks: list[Table]) -> Table:
         return first
     lines = [line for block in blocks for line in block.lines]
     headings = {bare(heading): heading for block in blocks for heading in block.headings}
-    if len(headings) * len(lines) > MAX_CELLS or any(
-        len(set(map(bare, block.headings))) < len(block.columns) for block in blocks
-    ):
+    is_repeated = any(len(set(map(bare, block.headings))) < len(block.columns) for block in blocks)
+    # `bare` drops the percent sign, and one column cannot hold both fractions and percent.
+    scales = {
+        (bare(heading), "%" in heading or "percent" in heading.lower())
+        for block in blocks
+        for heading in block.headings
+    }
+    if len(headings) * len(lines) > MAX_CELLS or is_repeated or len(scales) > len(headings):
         raise InputError(f"{blocks[1].where(0)}: a second table starts here. Keep one table in the file.")
     notes = [note for block in blocks for note in block.notes]
     notes.append(f"Joined {len(blocks)} blocks of rows, each under its own headings.")

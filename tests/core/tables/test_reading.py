@@ -115,7 +115,8 @@ def test_another_unit_is_not_the_wanted_column():
 def test_blank_cells_and_text_columns():
     table = read_table(saved("porosity,j,time_s,spectrum\n,10,60,a 1.csv\n55%,20,30,\n,40,n/a,b.csv\n"))
     assert table.text("spectrum") == ["a 1.csv", "", "b.csv"]
-    np.testing.assert_array_equal(table.fractions("porosity", blanks=True), [np.nan, 0.55, np.nan])
+    np.testing.assert_array_equal(table.numbers("porosity", blanks=True), [np.nan, 55, np.nan])
+    assert "%" in table.headings[table.require("porosity")]
     assert table.where(2) == "scan.txt, line 4"
     assert table.find("index") is None
 
@@ -131,7 +132,7 @@ def test_a_workbook_keeps_its_numbers_and_percentages():
         saved(workbook({"S": [["n", "R"], [1.234, 0.25], ["2,5", 0.5]]}, {"B2": "0%", "B3": "0%"}))
     )
     assert table.numbers("n").tolist() == [1.234, 2.5]
-    assert table.fractions("R").tolist() == [0.25, 0.5]
+    assert table.numbers("R").tolist() == [25, 50] and "%" in table.headings[table.require("R")]
 
 
 def test_a_file_cut_inside_its_last_number_is_refused():
@@ -152,3 +153,9 @@ def test_any_numbers_come_back_exactly(rows, marks, heading, encoding):
     lines = [separator.join(f"{value:.17e}".replace(".", decimal) for value in row) for row in rows]
     table = read_table(saved("\n".join([heading.replace(" ", separator), *lines]).encode(encoding)))
     assert list(zip(*map(table.numbers, range(3)), strict=True)) == rows
+
+
+def test_blocks_in_percent_and_in_fractions_are_not_joined():
+    data = b"time_s,porosity (%)\n1,60\n2,70\n3,71\ntime_s,porosity\n4,0.6\n5,0.7\n6,0.7\n"
+    with pytest.raises(InputError, match="line 6: a second table"):
+        read_table(saved(data))
