@@ -82,9 +82,8 @@ def _write(name: str, remark: str, pieces: list[tuple[str, float, float]]) -> No
         credit = " ".join(html.unescape(re.sub("<[^>]*>", "", page["REFERENCES"])).split())
         lines.append(f"{'The rest of ' if len(table) else ''}{first}-{last} nm: {credit}")
         table = np.vstack([table, rows[outside]])
-    table[table < 1e-20] = (
-        0  # the far tails of fitted absorption bands; such numbers only slow arithmetic down
-    )
+    # The far tails of fitted absorption bands: such numbers only slow arithmetic down.
+    table[table < 1e-20] = 0
     header = "\n".join([*lines, "wavelength_nm,n,k"])
     np.savetxt(
         OUTPUT / f"{name}.csv", table[table[:, 0].argsort()], "%.7g", ",", header=header, encoding="utf-8"

@@ -13,7 +13,14 @@ from pydantic import ValidationError
 
 from fabkit.api.arguments import FilePath, material_of
 from fabkit.api.measurement import FileOptions, Measurement
-from fabkit.api.observations import FEWEST_POINTS, check_count, observe_film, setup_of, without_noisy_ends
+from fabkit.api.observations import (
+    DRY,
+    FEWEST_POINTS,
+    check_count,
+    observe_film,
+    setup_of,
+    without_noisy_ends,
+)
 from fabkit.core.errors import InputError, Notice, prefixed
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.options import option
@@ -33,7 +40,6 @@ from fabkit.spectra.choices import Span
 MAX_SPECTRA = 200
 
 _STRAIGHT_ON = Spectrum(wavelength_nm=1.0)
-_DRY = None, "air", 1.0
 
 Runs = FilePath | Iterable[Run | Mapping[str, Any]] | Mapping[str, Any]
 OptionsOf = Callable[[int], Sequence[FileOptions]]
@@ -92,7 +98,7 @@ def observe_runs(listed: RunList, options_of: OptionsOf, layer: FilmSample, base
         except InputError as error:
             errors.append(error)
             continue
-        names = {one.setup.medium in _DRY: its.name for one, its in zip(observed, opened, strict=True)}
+        names = {one.setup.medium in DRY: its.name for one, its in zip(observed, opened, strict=True)}
         runs.append(replace(run, spectrum=names.get(True), wet_spectrum=names.get(False)))
         spectra.append(observed)
         files += [
@@ -109,7 +115,7 @@ def _options(source: _Source, given: FileOptions, has_pairs: bool) -> FileOption
     if not source.is_wet:
         return {**given, "medium": None, "ambient": None} if has_pairs else given
     own = source.spectrum._setup.medium if isinstance(source.spectrum, Measurement) else given.get("medium")
-    if (source.medium or own) in _DRY:
+    if (source.medium or own) in DRY:
         raise InputError(
             f"a wet spectrum needs its liquid. Name it in the run's medium, or give "
             f"{option('medium', 'ethanol')}."

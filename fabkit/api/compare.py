@@ -110,7 +110,7 @@ def _open(
         from fabkit.api.measured_film import MeasuredFilm
 
         return MeasuredFilm.open(design_of(first, first.spec), listed, baseline)
-    from fabkit.api.measured_chip import MeasuredChip, TakenOf
+    from fabkit.api.measured_chip import DeviceMeasurement, MeasuredChip
 
     taken = []
     for measurement, given, label in zip(listed, each, fields, strict=True):
@@ -119,5 +119,5 @@ def _open(
                 f"{given.source} is of kind {given.spec.kind!r}, which cannot be set beside a spectrum "
                 "here. Give a stack, a reflector, or only lattices, such as a search's winner.toml."
             )
-        taken.append(TakenOf(measurement, given, given.spec, None if label is None else str(label)))
+        taken.append(DeviceMeasurement(measurement, given, given.spec, None if label is None else str(label)))
     return MeasuredChip(taken, baseline)

@@ -27,11 +27,9 @@ def parse(data: Mapping[str, Any], source: InputFile | None = None) -> Spec:
     prefix = f"{source.name}: " if source else ""
     kind = data.get("kind")
     if kind is None:
-        for key in get_close_matches("kind", [str(key) for key in data], n=1) or data.keys() & {
-            "Kind",
-            "KIND",
-        }:
-            raise InputError(f"{prefix}{key}: unknown key. Did you mean 'kind'?")
+        keys = {str(key).lower(): key for key in data}
+        if near := get_close_matches("kind", keys, n=1):
+            raise InputError(f"{prefix}{keys[near[0]]}: unknown key. Did you mean 'kind'?")
         raise InputError(f"{prefix}kind: this is required, above the first [table]. {suggest('', KINDS)}")
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"{prefix}kind: {kind!r} is not known. {suggest(str(kind), KINDS)}")

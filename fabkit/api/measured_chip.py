@@ -34,7 +34,7 @@ CORRECTED = "corrected.toml"
 
 
 @dataclass(frozen=True)
-class TakenOf:
+class DeviceMeasurement:
     """A measurement, and the design or the field of its matrix that it is of."""
 
     measurement: Measurement
@@ -53,7 +53,7 @@ class ChipOutcome:
 
 @dataclass(frozen=True)
 class MeasuredChip:
-    taken: Sequence[TakenOf]
+    taken: Sequence[DeviceMeasurement]
     baseline: bool = False
     """For spectra from above. The features of a sweep along a chip do not depend on its level."""
 
@@ -163,7 +163,7 @@ class MeasuredChip:
         return outcome, shown + _present_specs(fitted, corrections, copy_names(self.spec, self.inputs))
 
 
-def _drawn_period_nm(taken: TakenOf) -> float:
+def _drawn_period_nm(taken: DeviceMeasurement) -> float:
     """A finished run's own, whichever solver chose it. A mask has it on its grid."""
     spec, keys = taken.spec, taken.given.keys
     stored = keys.get("period_nm")

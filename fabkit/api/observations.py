@@ -23,6 +23,8 @@ from fabkit.spectra.prepare import MeasuredSpectrum, prepare
 MAX_MEASUREMENTS = 50
 MAX_MEASURED_POINTS = 500_000
 FEWEST_POINTS = 10
+DRY = None, "air", 1.0
+"""The media that leave a film's pores empty."""
 
 
 def check_count(count: int, most: int = MAX_MEASUREMENTS) -> None:
@@ -114,7 +116,7 @@ def observe_film(
     observation = observe(measurement, setup, lit.media.ambient, lit.materials, within, baseline)
     measured = observation.measurement
     notices = [*measured.notices, *doping_notices(lit.materials, measured.wavelength_nm)]
-    if setup.medium not in (None, "air", 1.0) and not any(isinstance(one, Porous) for one in lit.materials):
+    if setup.medium not in DRY and not any(isinstance(one, Porous) for one in lit.materials):
         message = (
             f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
         )

@@ -1,10 +1,10 @@
 """Checking, solving and running a spec of any kind."""
 
-import os
 from pathlib import Path
 from typing import Any, TypedDict, Unpack, overload
 
 from fabkit.api import results, sweep
+from fabkit.api.arguments import FilePath
 from fabkit.api.kinds import KINDS, Stages
 from fabkit.api.load import SpecLike, as_spec
 from fabkit.core.checkpoint import Resources
@@ -20,8 +20,6 @@ from fabkit.spec.reflector import ReflectorSpec
 from fabkit.spec.stack import StackSpec
 
 CHECKPOINT = "checkpoint.json"
-
-Folder = str | os.PathLike[str]
 
 
 class Where(TypedDict, total=False):
@@ -75,19 +73,19 @@ def solve(spec: SpecLike, *, workers: int | None = None, scheduler: str | None =
 
 
 @overload
-def run(spec: StackSpec, directory: Folder, **where: Unpack[Where]) -> results.StackResult: ...
+def run(spec: StackSpec, directory: FilePath, **where: Unpack[Where]) -> results.StackResult: ...
 @overload
-def run(spec: ReflectorSpec, directory: Folder, **where: Unpack[Where]) -> results.ReflectorResult: ...
+def run(spec: ReflectorSpec, directory: FilePath, **where: Unpack[Where]) -> results.ReflectorResult: ...
 @overload
-def run(spec: LatticeSpec, directory: Folder, **where: Unpack[Where]) -> results.LatticeResult: ...
+def run(spec: LatticeSpec, directory: FilePath, **where: Unpack[Where]) -> results.LatticeResult: ...
 @overload
-def run(spec: PixelSearchSpec, directory: Folder, **where: Unpack[Where]) -> results.PixelSearchResult: ...
+def run(spec: PixelSearchSpec, directory: FilePath, **where: Unpack[Where]) -> results.PixelSearchResult: ...
 @overload
-def run(spec: OmniFilterSpec, directory: Folder, **where: Unpack[Where]) -> results.OmniFilterResult: ...
+def run(spec: OmniFilterSpec, directory: FilePath, **where: Unpack[Where]) -> results.OmniFilterResult: ...
 @overload
-def run(spec: SpecLike, directory: Folder, **where: Unpack[Where]) -> Any: ...
+def run(spec: SpecLike, directory: FilePath, **where: Unpack[Where]) -> Any: ...
 def run(
-    spec: SpecLike, directory: Folder, *, workers: int | None = None, scheduler: str | None = None
+    spec: SpecLike, directory: FilePath, *, workers: int | None = None, scheduler: str | None = None
 ) -> results.SpecResult:
     """Solve `spec` and save it to `directory`, where a search or a sweep also keeps its checkpoint."""
     loaded, folder = as_spec(spec), Path(directory)

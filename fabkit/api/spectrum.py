@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from fabkit.core.errors import Notice
 from fabkit.spectra.curve import SpectrumFile
 from fabkit.spectra.readers import read_spectrum
 
@@ -24,16 +25,17 @@ def contents(path: str | os.PathLike[str]) -> dict[str, Any]:
         }
         for spectrum in found.spectra
     ]
-    warnings = [{"code": code, "message": message} for code, message in remarks(found)]
-    return {"format": found.format, "spectra": spectra, "warnings": warnings}
+    return {"format": found.format, "spectra": spectra, "warnings": [one.record for one in remarks(found)]}
 
 
-def remarks(found: SpectrumFile) -> Iterator[tuple[str, str]]:
+def remarks(found: SpectrumFile) -> Iterator[Notice]:
+    """What was passed over or inferred. A reason that holds for several spectra is told once."""
     for note in found.notes:
-        yield "file-read", note
+        yield Notice("file-read", note)
     names: dict[str, list[str]] = {}
     for spectrum in found.spectra:
         for reason in spectrum.inferred.values():
             names.setdefault(reason, []).append(spectrum.name)
     for reason, which in names.items():
-        yield "inferred", reason if len(which) == len(found.spectra) else f"{', '.join(which)}: {reason}"
+        is_of_all = len(which) == len(found.spectra)
+        yield Notice("inferred", reason if is_of_all else f"{', '.join(which)}: {reason}")

@@ -54,7 +54,7 @@ def sweep_finding(keys: Sequence[str], table: Table, forms: Headline) -> str:
     low, high = (_form(forms, name, float(end(varied[name]))) for end in (np.nanmin, np.nanmax))
     if str(low) == str(high):
         return f"{over}, “{low.name}” stays at {low}."
-    where = ", ".join(significant(table[key][best], 6) for key in keys)
+    where = " and ".join(significant(table[key][best], 6) for key in keys)
     extreme = "least" if name == "rms" else "greatest"
     return f"{over}, “{low.name}” runs from {low} to {high}, and is {extreme} at {where}."
 

@@ -12,12 +12,12 @@ from fabkit.report.publish import output_folder
 from fabkit.report.result import Origin, Result
 from fabkit.spec.base import Spec
 
-AnyOutcome = TypeVar("AnyOutcome", bound=Result)
+AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 @dataclass(frozen=True)
-class Task(Generic[AnyOutcome]):
-    result: type[AnyOutcome]
+class Task(Generic[AnyResult]):
+    result: type[AnyResult]
     title: str
     spec: Spec | None
     inputs: Sequence[InputFile]
@@ -25,11 +25,11 @@ class Task(Generic[AnyOutcome]):
     work: Callable[[], tuple[Any, Presentation]]
     """Gives the solution, and its presentation."""
 
-    def run(self) -> AnyOutcome:
+    def run(self) -> AnyResult:
         with single_blas_thread():
             solution, shown = self.work()
         return self.result._of(Origin(shown, self.title, self.spec, self.inputs, solution))
 
-    def run_into(self, folder: Path) -> AnyOutcome:
+    def run_into(self, folder: Path) -> AnyResult:
         with output_folder(folder, self.spec, self.inputs):
             return self.run().save(folder)

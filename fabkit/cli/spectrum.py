@@ -46,7 +46,7 @@ def _summary(path: Path) -> str:
         lines.append(
             f"… and {len(found.spectra) - _LISTED_SPECTRA:,} more; --json lists them all. {TRACK_THEM}"
         )
-    return "\n".join(lines + [f"Note: {message}" for _, message in remarks(found)])
+    return "\n".join(lines + [f"Note: {notice.message}" for notice in remarks(found)])
 
 
 def _line(spectrum: Curve) -> str:

@@ -18,3 +18,10 @@ def runs(flags: Bools) -> Ints:
 def rounded(value: float) -> float:
     """To seven digits, for files that people read."""
     return float(f"{value:.7g}")
+
+
+def last_digit(values: Floats) -> float:
+    """The value of the last decimal place that these numbers need, from 1 down to 1e-8; otherwise 0."""
+    given = values[np.abs(values) < 1e15]
+    places = (count for count in range(9) if np.allclose(given.round(count), given, rtol=1e-15, atol=0))
+    return next((10.0**-count for count in places), 0.0)

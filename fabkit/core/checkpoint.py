@@ -20,8 +20,8 @@ from pydantic import BaseModel
 
 from fabkit.core.errors import InputError
 from fabkit.core.files import read_input, write_atomic
+from fabkit.core.json_values import json_value
 from fabkit.core.parallel import Pool
-from fabkit.core.plain import plain
 from fabkit.core.version import __version__
 
 Item = TypeVar("Item")
@@ -46,7 +46,7 @@ class Resources:
 
 def fingerprint(value: Any) -> str:
     """A digest of a spec or a task. Files count by their bytes, so a folder can be moved."""
-    return _digest(json.dumps(plain(value), sort_keys=True))
+    return _digest(json.dumps(json_value(value), sort_keys=True))
 
 
 def _digest(text: str) -> str:
@@ -85,7 +85,7 @@ class Journal:
     def map(
         self, stage: str, function: Callable[[Item], Any], items: Sequence[Item], batch: int = 1
     ) -> Generator[Any, None, None]:
-        """Like `Pool.map`, but results come in their `plain` form, and no item of a stage is run twice.
+        """Like `Pool.map`, but results come as a `json_value`, and no item of a stage is run twice.
 
         `stage` names the function, with any arguments bound to it that the spec does not fix.
         """
@@ -94,7 +94,7 @@ class Journal:
         with closing(self._pool.map(function, list(missing.values()), batch)) as fresh:
             for key in keys:
                 if key not in self._entries:
-                    result = plain(next(fresh))
+                    result = json_value(next(fresh))
                     self._entries[key] = json.dumps([round(time.monotonic() - self._began, 3), result])
                     if time.monotonic() >= self._next_save:
                         self._save()

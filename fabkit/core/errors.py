@@ -41,6 +41,11 @@ class Notice:
             return "unfit"
         return "note" if notice_codes().get(self.code, {}).get("level") == "note" else "warning"
 
+    @property
+    def record(self) -> dict[str, str]:
+        """As an entry of `warnings`."""
+        return {"code": self.code, "message": self.message, "level": self.level}
+
 
 @cache
 def notice_codes() -> dict[str, dict[str, str]]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fabkit.core.errors import Level
 from fabkit.core.files import InputFile
-from fabkit.core.plain import plain
+from fabkit.core.json_values import json_value
 from fabkit.core.version import __version__
 from fabkit.report.blocks import figures_in
 from fabkit.report.folder import RESULT, RESULT_FORMAT, write_folder
@@ -89,7 +89,7 @@ class Result(Record):
             "files": files,
             "spec": spec,
         }
-        result: Self = typed(plain(keys), cls)
+        result: Self = typed(json_value(keys), cls)
         result._origin = origin
         return result
 

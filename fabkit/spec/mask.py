@@ -35,7 +35,7 @@ def _layer(value: Any) -> Any:
     return value
 
 
-Layer = Annotated[tuple[int, int], BeforeValidator(_layer)]
+MaskLayer = Annotated[tuple[int, int], BeforeValidator(_layer)]
 Tone = Literal["solid", "air"]
 Period = Annotated[Number, Field(ge=10, le=1e7)]
 Bias = Annotated[Number, Field(ge=-1e6, le=1e6)]
@@ -56,17 +56,17 @@ class Rules(Stored):
     """How far a width or a space may fall short, to allow for the grid."""
     draw: Tone | None = None
     """What the process takes the polygons to be. A mask of the other tone is unfit."""
-    layer: Layer | None = None
+    layer: MaskLayer | None = None
     """Where the process expects the crystal, as [layer, datatype]. The mask's `layer` defaults to it."""
-    floor_plan_layer: Layer | None = None
+    floor_plan_layer: MaskLayer | None = None
     """If given, a box around the whole layout is drawn on this [layer, datatype]."""
     max_layer: Annotated[int, Field(strict=True, ge=0, le=MAX_LAYER)] = MAX_LAYER
     """The highest layer number that the writer takes."""
-    made_layers: Annotated[Many[Layer], Field(min_length=1, max_length=1000)] | None = None
+    made_layers: Annotated[Many[MaskLayer], Field(min_length=1, max_length=1000)] | None = None
     """The only layers that the process makes. A crystal on another, as in a dose matrix, is unfit."""
-    pin_layer: Layer | None = None
+    pin_layer: MaskLayer | None = None
     """If given, each port is also drawn on this layer as a SiEPIC pin: a short path, and its name."""
-    outline_layer: Layer | None = None
+    outline_layer: MaskLayer | None = None
     """If given, each device's cell holds a box around the device on this layer."""
     max_size_um: Or[tuple[Extent, Extent], Sequence[float]] | None = None
     """The room for one design, as [width, height]. A larger layout is unfit."""
@@ -139,7 +139,7 @@ class Mask(SpecModel):
     """What the polygons are: the "solid" that stays, or the "air" that is etched."""
     bias_nm: Bias = 0
     """How far each drawn edge moves outward. It offsets the process, so the bands ignore it."""
-    layer: Layer | None = None
+    layer: MaskLayer | None = None
     """The crystal's [layer, datatype]. The default is the rule set's, or [1, 0]."""
     grid_nm: Annotated[Number, Field(ge=0.01, le=1000)] = 1
     """The grid that every vertex lies on, and the files' database unit."""

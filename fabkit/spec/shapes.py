@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
 from fabkit.core.errors import suggest
 from fabkit.spec.base import Array, File, Many, Name, Or, SpecModel, implied
-from fabkit.spec.mask import Layer
+from fabkit.spec.mask import MaskLayer
 from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, within
 
 MAX_VERTICES = 2000
@@ -156,7 +156,7 @@ class LayoutShape(_Shape):
     """The kind of shape."""
     file: File
     """The GDSII or OASIS file."""
-    layer: Layer | None = None
+    layer: MaskLayer | None = None
     """The [layer, datatype] to read. It is needed if several hold polygons."""
     cell: Name | None = None
     """The cell to read, with all the cells in it. It is needed if there are several top cells."""

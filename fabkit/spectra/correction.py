@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats
+from fabkit.core.arrays import Bools, Floats, last_digit
 from fabkit.materials.indices import index_of, tables_in
 from fabkit.spectra.curve import Curve
 
@@ -37,12 +37,7 @@ def clipped(values: Floats, full_scale: float | None = None) -> Bools:
         return np.zeros(values.size, bool)
     beside = np.flatnonzero(at_top[:-1] != at_top[1:])
     drops = np.abs(values[beside] - values[beside + 1])
-    last_digit = next((10.0**-places for places in range(9) if np.all(_is_round(values, places))), 0.0)
-    return at_top & bool(np.any(drops > max(1.5 * last_digit, 1e-4 * abs(top))))
-
-
-def _is_round(values: Floats, places: int) -> Bools:
-    return np.asarray(np.isnan(values) | (np.abs(values - values.round(places)) < 1e-12))
+    return at_top & bool(np.any(drops > max(1.5 * last_digit(values), 1e-4 * abs(top))))
 
 
 def saturated(spectrum: Curve) -> Bools:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
@@ -25,7 +24,7 @@ from fabkit.spectra.resonances import (
     is_first_fringe,
     is_stop_band,
 )
-from fabkit.spectra.steps import SmoothLevel, smoothed
+from fabkit.spectra.steps import smoothed
 
 FEWEST_POINTS = 30
 NEAR_NOISE_DB = 10.0
@@ -68,8 +67,6 @@ class SweepFeatures:
     level_db: Floats
     smoothed_db: Floats
     """The level that the edges were found in, without fringes and resonances."""
-    envelope_db: Floats
-    """The trend of the pass bands, straight across a stop band; NaN in one that ends the sweep."""
     noise_floor_db: float | None
     """None if the sweep never falls to it."""
 
@@ -104,7 +101,6 @@ def find_features(wavelength_nm: Floats, level_db: Floats) -> SweepFeatures:
         x,
         given,
         smooth + top,
-        np.interp(x, even.wavelength_nm, _envelope(even, edges)) + top,
         None if floor is None else floor + top,
     )
 
@@ -166,21 +162,6 @@ def _is_noise(y: Floats, top_db: float) -> bool:
     is_clamped = np.mean(y == y.min()) > 0.3 and np.median(y) + top_db < -20
     is_dark = noise > 1 or is_clamped or (noise > 0.05 and np.median(y) + top_db < -50)
     return bool(is_dark and spread <= max(1.5 * noise, 0.5))
-
-
-def _envelope(smooth: SmoothLevel, edges: Sequence[BandEdge]) -> Floats:
-    grid, level, points = smooth.wavelength_nm, smooth.level_db, smooth.points
-    passes = np.ones(grid.size, bool)
-    for edge, low, high in zip(edges, [None, *edges], [*edges[1:], None], strict=False):
-        inward = edge.side * (grid - edge.wavelength_nm)
-        other = low if edge.side > 0 else high
-        depth = np.inf if other is None else abs(other.wavelength_nm - edge.wavelength_nm)
-        passes &= (inward > edge.width_nm) | (inward < -depth)
-    if not passes.any():
-        return np.full(grid.size, np.nan)
-    across = np.interp(grid, grid[passes], level[passes])
-    inside = (grid >= grid[passes][0]) & (grid <= grid[passes][-1])
-    return np.where(inside, ndimage.gaussian_filter1d(across, 2 * points, mode="nearest"), np.nan)
 
 
 def _edge(edge: BandEdge, top: float, lit: float) -> Feature:

@@ -47,9 +47,8 @@ def select(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, st
         )
     others = [excerpt(spectrum.name, 40) for spectrum in spectra if spectrum is not candidates[0]]
     unused = ", ".join(others[:_LISTED_NAMES] + ["…"] * (len(others) > _LISTED_NAMES))
-    return candidates[
-        0
-    ], f"Of its {len(spectra):,} spectra, {excerpt(candidates[0].name)} is used, and not {unused}."
+    (used,) = candidates
+    return used, f"Of its {len(spectra):,} spectra, {excerpt(used.name)} is used, and not {unused}."
 
 
 def _with_rivals(chosen: Curve, others: list[Curve]) -> list[Curve]:

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from fabkit.core.checkpoint import Journal, fingerprint
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
+from fabkit.core.json_values import json_value
 from fabkit.core.parallel import Pool
-from fabkit.core.plain import plain
 from fabkit.spec.base import File, SpecModel
 
 
@@ -110,7 +110,7 @@ def test_reformatting_does_no_harm(path):
 
 @given(st.recursive(st.floats() | st.text() | st.integers(), lambda inner: st.tuples(inner, inner)))
 def test_plain_values_survive_strict_json(value):
-    assert json.loads(json.dumps(plain(value), allow_nan=False)) == plain(value)
+    assert json.loads(json.dumps(json_value(value), allow_nan=False)) == json_value(value)
 
 
 def test_bad_input_leaves_no_trace(tmp_path):

@@ -150,7 +150,6 @@ def test_weak_features_are_flagged_and_the_curves_follow_the_sweep():
     assert found.features[0].contrast_db == pytest.approx(39, abs=2)
     assert found.noise_floor_db == pytest.approx(-60, abs=0.5)
     assert np.abs(found.smoothed_db - ENVELOPE)[(X > 1515) & (X < 1538)].max() < 0.3
-    assert np.abs(found.envelope_db - ENVELOPE)[(X > 1515) & (X < 1580)].max() < 2.5
 
 
 def test_a_line_narrower_than_the_step_is_marked():

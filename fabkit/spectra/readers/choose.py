@@ -72,7 +72,7 @@ def parse_spectrum(file: InputFile) -> SpectrumFile:
     if not all(np.isfinite(spectrum.x).all() for spectrum in found.spectra):
         raise InputError(f"{file.name} is damaged: its axis has undefined values. Export it again.")
     if max(np.isfinite(spectrum.y).sum() for spectrum in found.spectra) < 2:
-        unread = "".join(f"{note} " for note in found.notes if note.startswith("Passed over"))[:400]
+        unread = "".join(f"{note} " for note in found.notes)[:400]
         raise InputError(
             f"{file.name} holds fewer than two defined points. {unread}Export the measurement again."
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
+from fabkit.core.units import to_nm
 from fabkit.spectra.curve import SpectrumFile
 from fabkit.spectra.meaning import describe
 from fabkit.spectra.readers.common import block, check_count, damaged, number, setting, stem
@@ -49,11 +50,7 @@ def _axis(header: str, x: Floats) -> str:
     ends = [number(setting(header, key)) for key in ("START WL", "STOP WL")]
     if mode == 1 and x.max() < 350:
         return "THz"
-    if (
-        ends[0]
-        and ends[1]
-        and np.allclose(sorted(299_792.458 / end for end in ends if end), [x.min(), x.max()], 0.01)
-    ):
+    if all(ends) and np.allclose(np.sort(np.array(ends)), to_nm(np.array([x.max(), x.min()]), "THz"), 0.01):
         return "THz"
     return "nm" if mode == 1 and x.min() > 860 else "frequency"
 

@@ -100,6 +100,8 @@ def outcomes(sort, seeds):
 
 
 def survives(sort, seeds):
+    """How many readings of the mutated files succeed; the others raise an `InputError`."""
+    read = 0
     for seed in seeds:
         rng = random.Random(seed)
         file = sort(rng)[0].file
@@ -111,14 +113,17 @@ def survives(sort, seeds):
             data = mutate(decode_text(file).encode(), rng)
         with contextlib.suppress(InputError):
             prepare(parse_spectrum(saved(data)))
+            read += 1
         with contextlib.suppress(InputError):
             read_runs(read_table(saved(data)))
+            read += 1
+    return read
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("sort", [target, runs])
 def test_mutated_tables_raise_only_input_errors(sort):
-    survives(sort, range(60))
+    assert 0 < survives(sort, range(60)) < 120
 
 
 @pytest.mark.parametrize("sort", [spectrum, target, runs])

@@ -53,26 +53,34 @@ def mutate(data, generator):
 
 
 def survives(data, seed, repeats):
-    generator = random.Random(seed)
+    """Those of its mutations that are read; the others are refused with an `InputError`."""
+    generator, read = random.Random(seed), []
     for _ in range(repeats):
         with contextlib.suppress(InputError):
             measurement = prepare(
                 parse_spectrum(saved(mutate(data, generator))), Choices(quantity="reflectance", column="1")
             )
-            assert (abs(measurement.values) < 1e6).all()
-            assert (measurement.wavelength_nm[1:] > measurement.wavelength_nm[:-1]).all()
+            read.append(measurement)
+    return read
+
+
+def is_sound(measurement):
+    ascends = (measurement.wavelength_nm[1:] > measurement.wavelength_nm[:-1]).all()
+    return ascends and (abs(measurement.values) < 1e6).all()
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", WHOLE)
 def test_mutated_files_raise_only_input_errors(form):
-    survives(WHOLE[form], form, 150)
+    read = survives(WHOLE[form], form, 150)
+    assert len(read) < 150 and all(map(is_sound, read))
 
 
 @pytest.mark.filterwarnings("error")
 def test_mutated_real_files_raise_only_input_errors(samples):
-    for path in sorted([*(samples / "instruments").iterdir(), *(samples / "more").iterdir()]):
-        survives(path.read_bytes(), path.name, 8)
+    paths = sorted([*(samples / "instruments").iterdir(), *(samples / "more").iterdir()])
+    read = [one for path in paths for one in survives(path.read_bytes(), path.name, 8)]
+    assert read and all(map(is_sound, read))
 
 
 @pytest.mark.parametrize("form", [form for form in WHOLE if not form.startswith(OPEN_ENDED)])

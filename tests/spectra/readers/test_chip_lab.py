@@ -134,7 +134,9 @@ def test_matlab_layouts(column, packed):
 
 
 def test_real_matlab_sweeps(samples):
-    for path in (samples / "chips").glob("*.mat"):
+    paths = sorted((samples / "chips").glob("*.mat"))
+    assert paths
+    for path in paths:
         spectra = fabkit.read_spectrum(path).spectra
         assert [one.name for one in spectra] == [f"channel_{number}" for number in (1, 2, 3, 4)]
         assert {(one.y_unit, one.x.size, one.x[-1]) for one in spectra} == {("dB", 20_000, 1580)}

@@ -24,7 +24,9 @@ def test_each_format_is_known_by_its_content(form):
 
 def test_real_files_match_what_is_known_of_them(samples):
     folder = samples / "instruments"
-    for known in json.loads((folder / "expected.json").read_text()):
+    expected = json.loads((folder / "expected.json").read_text())
+    assert expected
+    for known in expected:
         found = fabkit.read_spectrum(folder / known["file"])
         one = found.spectra[0]
         words = [known[key] for key in ("format", "points", "x_unit", "y_kind", "y_unit")]
@@ -34,7 +36,9 @@ def test_real_files_match_what_is_known_of_them(samples):
 
 
 def test_real_omnic_and_perkinelmer_binaries(samples):
-    for known in json.loads((samples / "more" / "expected.json").read_text()):
+    expected = json.loads((samples / "more" / "expected.json").read_text())
+    assert expected
+    for known in expected:
         found = fabkit.read_spectrum(samples / "more" / known["file"])
         (one,) = found.spectra
         assert [found.format, one.x.size, one.x_unit] == [

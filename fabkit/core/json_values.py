@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from fabkit.core.files import InputFile
 
 
-def plain(value: Any) -> Any:
+def json_value(value: Any) -> Any:
     """Lists for arrays, None for NaN and infinity, a digest for a file, and a dict for all that has keys.
 
     A model keeps only the keys that are off their defaults, so a key added later changes nothing.
@@ -26,11 +26,11 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
+        return [json_value(entry) for entry in value]
     if isinstance(value, InputFile):
         return hashlib.sha256(value.data).hexdigest()
     if isinstance(value, BaseModel):
         value = {key: entry for key, entry in value if entry != type(value).model_fields[key].default}
     elif not isinstance(value, Mapping):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {str(key): plain(entry) for key, entry in value.items()}
+    return {str(key): json_value(entry) for key, entry in value.items()}
