@@ -15,7 +15,7 @@ from fabkit.films.sample import FilmSample
 from fabkit.films.spectrum import light_of
 from fabkit.materials.indices import index_of
 from fabkit.solvers.tmm import peaks
-from fabkit.solvers.tmm.structure import Stack, optical_path_nm
+from fabkit.solvers.tmm.structure import Stack, coherent_groups, optical_path_nm
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material, Porous, Tabulated
@@ -131,7 +131,7 @@ def _stack(sample: FilmSample, wavelength_nm: Floats) -> Stack:
 
 
 def _groups_with_layers(sample: FilmSample, band_nm: tuple[float, float]) -> list[int]:
-    groups = peaks.coherent_groups(_stack(sample, np.array(band_nm)))
+    groups = coherent_groups(_stack(sample, np.array(band_nm)))
     return [number for number, (_, parts, _) in enumerate(groups) if parts]
 
 
@@ -152,7 +152,7 @@ def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -
 
     def counted(span_nm: tuple[float, float]) -> tuple[Floats, Floats]:
         coarse = np.linspace(1 / span_nm[1], 1 / span_nm[0], 65)
-        parts = peaks.coherent_groups(_stack(sample, (1 / coarse).clip(*span_nm)))[group][1]
+        parts = coherent_groups(_stack(sample, (1 / coarse).clip(*span_nm)))[group][1]
         order = 2 * coarse * optical_path_nm(parts, len(coarse))
         return coarse, np.cumsum(abs(np.diff(order, prepend=order[0])))
 

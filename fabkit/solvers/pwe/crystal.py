@@ -69,7 +69,7 @@ class Crystal(Generic[Surfaces]):
 def solve_crystal(
     cells: Mapping[Polarization, Cell], count: int = 8, accuracy: float = DEFAULT_ACCURACY
 ) -> Crystal[ReducedBands]:
-    """Solve the lowest `count` bands of each polarisation. In a slab, each has its own effective ε."""
+    """Solve the lowest `count` bands of each polarisation, in its own cell: effective indices differ."""
     media = {cell: centred(medium_of(cell)) for cell in dict.fromkeys(cells.values())}
 
     def survey(polarization: Polarization) -> ZoneSurvey[ReducedBands]:

@@ -8,7 +8,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.slab.operator import SlabOperator
-from fabkit.solvers.slab.ritz import Projection, RitzModes, combined
+from fabkit.solvers.slab.ritz import Projection, RitzModes, combined, flattened
 
 SPARES = 3
 """Modes beyond the guided or wanted ones are iterated too, since one of them may yet sink below those."""
@@ -44,7 +44,7 @@ def guided_modes(
     space, products = _extended(operator, guess[:0], guess[:0], guess)
     for step in range(_MOST_STEPS):
         stop_if_abandoned()
-        stiffness = _rows(space).conj() @ _rows(products).T
+        stiffness = flattened(space).conj() @ flattened(products).T
         exactness = max(tolerance / 2, 1e-3 * (step == 0))  # the guess is seldom good enough to deserve more
         modes = Projection(operator, space, stiffness, ceiling).modes(count, SPARES, exactness)
         fields, weighted = combined(modes.vectors, space), combined(modes.vectors, products)
@@ -73,7 +73,7 @@ def allowed_errors(modes: RitzModes, count: int, tolerance: float, slack: float 
 def residual_errors(operator: SlabOperator, residuals: Fields, frequencies: Floats) -> tuple[Fields, Floats]:
     """The corrections to modes of unit mass, and the relative error of each a/λ, r† T(0)⁻¹ r / 2ω²."""
     corrections = operator.precondition(residuals)
-    return corrections, np.abs(np.vecdot(_rows(residuals), _rows(corrections))) / (2 * frequencies**2)
+    return corrections, np.abs(np.vecdot(flattened(residuals), flattened(corrections))) / (2 * frequencies**2)
 
 
 def _extended(
@@ -81,18 +81,14 @@ def _extended(
 ) -> tuple[Fields, Fields]:
     """The space and its products with C† η C, with what is new in `fields` appended."""
     for _ in range(2 if len(space) else 0):
-        fields = fields - combined(_rows(fields) @ _rows(products).conj().T, space)
+        fields = fields - combined(flattened(fields) @ flattened(products).conj().T, space)
     fields, weighted = _orthonormal(fields, operator.stiffness(fields))
     return np.concatenate([space, fields]), np.concatenate([products, weighted])
 
 
 def _orthonormal(fields: Fields, weighted: Fields) -> tuple[Fields, Fields]:
-    gram = _rows(fields).conj() @ _rows(weighted).T
+    gram = flattened(fields).conj() @ flattened(weighted).T
     scales = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-30), dtype=np.float64)
     weights, directions = np.linalg.eigh(gram * scales * scales[:, None])
     mixing = (directions[:, weights > 1e-4] / np.sqrt(weights[weights > 1e-4])).T * scales
     return combined(mixing, fields), combined(mixing, weighted)
-
-
-def _rows(fields: Fields) -> Fields:
-    return fields.reshape(len(fields), -1)

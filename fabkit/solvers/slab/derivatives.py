@@ -16,7 +16,7 @@ from fabkit.solvers.slab.convergence import SlabProblem
 from fabkit.solvers.slab.film import depth_basis
 from fabkit.solvers.slab.operator import SlabOperator
 from fabkit.solvers.slab.plane import PlaneBasis, products
-from fabkit.solvers.slab.ritz import RitzModes
+from fabkit.solvers.slab.ritz import RitzModes, inner_products
 
 _STEP = 1e-5
 
@@ -71,9 +71,9 @@ def log_derivatives(
     """(materials + 3, modes): for each material, the cladding above, that below, and the thickness."""
     operator, fields, frequencies = problem.at(k_point), _double(modes), modes.frequencies
     depth, film, step = problem.depth, problem.layout.film, _safe_step(operator, frequencies)
-    energy = _dot(fields, operator.stiffness(fields))
+    energy = inner_products(fields, operator.stiffness(fields))
     slopes = [
-        (_dot(fields, replace(operator, plane=plane).stiffness(fields)) - energy) / _STEP
+        (inner_products(fields, replace(operator, plane=plane).stiffness(fields)) - energy) / _STEP
         for plane in changes.values()
     ]
 
@@ -108,16 +108,12 @@ def _inertia(operator: SlabOperator, fields: Fields, frequencies: Floats) -> Flo
 
 
 def _form(operator: SlabOperator, fields: Fields, frequencies: Floats) -> Floats:
-    return _dot(fields, operator.apply(fields, frequencies, operator.admittances(frequencies)))
+    return inner_products(fields, operator.apply(fields, frequencies, operator.admittances(frequencies)))
 
 
 def _local(operator: SlabOperator, fields: Fields, frequencies: Floats) -> Floats:
-    return _dot(fields, operator.local(fields, frequencies, operator.admittances(frequencies)))
+    return inner_products(fields, operator.local(fields, frequencies, operator.admittances(frequencies)))
 
 
 def _double(modes: RitzModes) -> Fields:
     return modes.vectors.astype(np.result_type(modes.vectors, np.float64))
-
-
-def _dot(first: Fields, second: Fields) -> Floats:
-    return np.vecdot(first, second).real.sum(axis=1)

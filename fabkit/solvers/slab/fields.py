@@ -35,11 +35,8 @@ class SlabField:
 
     def in_plane(self, points: Floats) -> Complexes:
         """At Cartesian `points` (..., 2) in the film's middle, scaled to a peak of +1."""
-        return _scaled(self.at(points.reshape(-1, 2), np.zeros(1)).reshape(points.shape[:-1]))
-
-    def vertical_cut(self, points: Floats, z: Floats) -> Complexes:
-        """(points, z) over a line of `points` (n, 2), scaled to a peak of +1."""
-        return _scaled(self.at(points, z))
+        field = self.at(points.reshape(-1, 2), np.zeros(1)).reshape(points.shape[:-1])
+        return field / (field.flat[np.abs(field).argmax()] or 1)
 
     def at(self, points: Floats, z: Floats) -> Complexes:
         """(points, z), on one arbitrary scale."""
@@ -91,7 +88,3 @@ def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
     listed = float(bands.frequencies(k_point[None])[0, band - 1])
     frequency = float(modes.frequencies[band - 1]) if np.isnan(listed) else listed
     return SlabField(frequency, problem, near, magnetic, film, faces, decays)
-
-
-def _scaled(field: Complexes) -> Complexes:
-    return field / (field.flat[np.abs(field).argmax()] or 1)

@@ -7,9 +7,8 @@ import numpy as np
 from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.geometry.symmetry import Operation
 from fabkit.solvers.pwe.mirrors import reflection
-from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.slab.convergence import SlabProblem
-from fabkit.solvers.slab.ritz import RitzModes
+from fabkit.solvers.slab.ritz import RitzModes, inner_products
 
 _MIXED = 0.25
 """A mode whose smaller part is above this is one of a pair that an anticrossing has mixed."""
@@ -46,7 +45,8 @@ def te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools:
     admittances = operator.admittances(modes.clipped)
     even = np.concatenate([depth.s.even, ~depth.h.even])[:, None]
     te, tm = (
-        _dot(part, operator.mass(part, admittances)) for part in (modes.vectors * even, modes.vectors * ~even)
+        inner_products(part, operator.mass(part, admittances))
+        for part in (modes.vectors * even, modes.vectors * ~even)
     )
     return larger_part(te / (te + tm))
 
@@ -57,7 +57,9 @@ def electric_parities(problem: SlabProblem, k_point: Floats, modes: RitzModes, m
     signs = np.repeat([-1, 1], [len(problem.depth.s), len(problem.depth.h)])[:, None]
     fields = modes.vectors
     mirrored = np.take(fields, image.partners, axis=-1) * (signs * image.phases)
-    return np.where(larger_part((1 + _dot(fields, mirrored) / _dot(fields, fields)) / 2), 1, -1)
+    return np.where(
+        larger_part((1 + inner_products(fields, mirrored) / inner_products(fields, fields)) / 2), 1, -1
+    )
 
 
 def larger_part(shares: Floats) -> Bools:
@@ -76,7 +78,3 @@ def larger_part(shares: Floats) -> Bools:
             first += 1
         first += 1
     return chosen
-
-
-def _dot(first: Fields, second: Fields) -> Floats:
-    return np.vecdot(first, second).real.sum(axis=1)

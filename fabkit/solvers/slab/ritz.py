@@ -171,9 +171,19 @@ def _weighted(traces: Fields, weights: Floats) -> Fields:
 
 
 def _gram(first: Fields, second: Fields) -> Fields:
-    return first.reshape(len(first), -1).conj() @ second.reshape(len(second), -1).T
+    return flattened(first).conj() @ flattened(second).T
 
 
 def combined(vectors: Fields, fields: Fields) -> Fields:
     """The fields that the rows of `vectors` mix."""
-    return (like(fields, vectors) @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
+    return (like(fields, vectors) @ flattened(fields)).reshape(-1, *fields.shape[1:])
+
+
+def flattened(fields: Fields) -> Fields:
+    """Each field as one row."""
+    return fields.reshape(len(fields), -1)
+
+
+def inner_products(first: Fields, second: Fields) -> Floats:
+    """Re x† y of each pair of fields (fields, polynomials, waves)."""
+    return np.vecdot(first, second).real.sum(axis=1)

@@ -15,7 +15,6 @@ from fabkit.solvers.pwe.dense import Rule
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.bands import SlabBands
 from fabkit.solvers.slab.convergence import SlabSolution, converge_slab, solved
-from fabkit.solvers.slab.derivatives import LogDerivatives
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.layout import Periodicity, layout_of
 from fabkit.solvers.slab.limits import check_slab, modes_needed
@@ -46,32 +45,6 @@ class SlabCrystal(Crystal[SlabBands]):
     def guided_count(self, polarization: Polarization) -> int:
         """How many of the bands are guided somewhere. There is no gap above the last of them."""
         return self.surveys[polarization].guided_count
-
-    def edge_derivatives(self, gap: Gap) -> LogDerivatives:
-        """Those of a gap's lower and upper edge, each (2,); NaN for an edge that is.
-
-        An edge on the light line slides along it as the band moves, and is given NaN too.
-        """
-        rows = []
-        edges = (
-            (gap.lower, gap.lower_k, gap.lower_on_light_line),
-            (gap.upper, gap.upper_k, gap.upper_on_light_line),
-        )
-        materials = next(iter(self.bands.values())).medium.cell.epsilons
-        for frequency, k_point, on_light_line in edges:
-            if on_light_line:
-                rows.append([np.nan] * (len(materials) + 3))
-                continue
-            k_points = np.array([k_point])
-            misses = {
-                name: np.abs(self.bands[name].frequencies(k_points)[0] - frequency) for name in gap.below
-            }
-            name = min(misses, key=lambda name: np.fmin.reduce(misses[name], initial=np.inf))
-            found, band = self.bands[name].derivatives(k_points), np.nanargmin(misses[name])
-            tables = *found.materials.values(), found.above, found.below, found.thickness
-            rows.append([table[0, band] for table in tables])
-        *inside, above, below, thickness = np.array(rows).T
-        return LogDerivatives(dict(zip(materials, inside, strict=True)), above, below, thickness)
 
 
 def solve_slab(

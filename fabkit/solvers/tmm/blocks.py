@@ -21,7 +21,7 @@ from fabkit.solvers.tmm.fields import Fields, Light
 from fabkit.solvers.tmm.structure import Layers
 
 Matrices = NDArray[Any]
-"""Real or complex."""
+"""2 × 2 matrices of shape (2, 2, blocks, wavelengths), real or complex."""
 PullBack = Callable[[Matrices, Floats], Floats]
 """From a cost's derivatives by matrices, and the slopes, to those (2, layers) by parameter and thickness."""
 

@@ -61,6 +61,7 @@ class Light:
         return np.sqrt(square.real + 1j * np.abs(square.imag))
 
     def admittance(self, medium: Medium) -> Complexes:
+        """Y of `kernels`: q for s light, and q/ε for p."""
         q = self.normal_index(medium)
         return q / self.index(medium) ** 2 if self.p else q
 

@@ -25,7 +25,7 @@ _PLAIN_WIDTH = 256
 
 
 def is_long(part: Part, wavelengths: int) -> bool:
-    """Whether blocks are worth considering."""
+    """Whether a part has so many layers and wavelengths that interpolated blocks might be quicker."""
     if not isinstance(part, Layers) or wavelengths < _LEAST_WAVELENGTHS:
         return False
     count = len(part.thickness_nm)

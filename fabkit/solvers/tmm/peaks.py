@@ -13,7 +13,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.solvers.tmm.fields import Light, propagate
-from fabkit.solvers.tmm.structure import Coherent, Incoherent, Medium, Stack
+from fabkit.solvers.tmm.structure import Stack, coherent_groups
 
 PER_FRINGE = 16
 MAX_Q = 1e13
@@ -36,6 +36,8 @@ _OUTWARD = 1.12 ** np.arange(90)
 
 @dataclass(frozen=True)
 class TransmissionPeak:
+    """A peak of |t|², with its full width at half height."""
+
     wavelength_nm: float
     width_nm: float
     flanks_nm: tuple[float, float]
@@ -44,19 +46,6 @@ class TransmissionPeak:
     @property
     def is_resolved(self) -> bool:
         return self.width_nm * MAX_Q > self.wavelength_nm
-
-
-def coherent_groups(stack: Stack) -> list[tuple[Medium, list[Coherent], Medium]]:
-    """The runs between incoherent layers, each with the media above and below it."""
-    media: list[Medium] = [stack.ambient]
-    groups: list[list[Coherent]] = [[]]
-    for part in stack.parts:
-        if isinstance(part, Incoherent):
-            media.append(part.index)
-            groups.append([])
-        else:
-            groups[-1].append(part)
-    return list(zip(media, groups, [*media[1:], stack.substrate], strict=True))
 
 
 def log_inverse_t(stack: Stack, group: int, wavelength_nm: Floats, angle_deg: float, p: bool) -> Complexes:

@@ -9,7 +9,16 @@ from fabkit.core.progress import tracked, tracked_map
 from fabkit.core.threads import thread_map
 from fabkit.solvers.tmm.fields import Light, upside_down
 from fabkit.solvers.tmm.interpolated import is_long, propagate_quickly, tile_width
-from fabkit.solvers.tmm.structure import Coherent, Incoherent, Layers, Medium, Part, Repeat, Response, Stack
+from fabkit.solvers.tmm.structure import (
+    Coherent,
+    Incoherent,
+    Layers,
+    Part,
+    Repeat,
+    Response,
+    Stack,
+    coherent_groups,
+)
 
 POLARIZATIONS = ("s", "p", "unpolarized")
 ROUGH_FACE_CROSSINGS = 100
@@ -88,16 +97,9 @@ def _power(amplitude: Complexes) -> Floats:
 
 def _solve(stack: Stack, light: Light) -> Response:
     """Coherent groups from the substrate up; across an incoherent layer, the echoes add as intensities."""
-    groups: list[list[Coherent]] = [[]]
-    thick: list[Incoherent] = []
-    for part in stack.parts:
-        if isinstance(part, Incoherent):
-            thick.append(part)
-            groups.append([])
-        else:
-            groups[-1].append(part)
-    media: list[Medium] = [stack.ambient, *(layer.index for layer in thick), stack.substrate]
-    admittances = [light.admittance(medium) for medium in media]
+    above, groups, _ = zip(*coherent_groups(stack), strict=True)
+    thick = [part for part in stack.parts if isinstance(part, Incoherent)]
+    admittances = [light.admittance(medium) for medium in (*above, stack.substrate)]
 
     r, t = _amplitudes(groups[-1], light, admittances[-2], admittances[-1])
     reflected, transmitted = _power(r), _power(t)

@@ -16,7 +16,7 @@ from fabkit.materials.blend import Blend
 from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Stack, optical_path_nm
 
 REACH = 5.0
-"""In standard deviations."""
+"""How far the factors run on each side of 1, in standard deviations."""
 MAX_NODES = 4096
 """With as many, a resonance too narrow for them still errs by no more than one node's weight, 0.001."""
 

@@ -84,6 +84,19 @@ class Stack:
     substrate: Medium = 1.0
 
 
+def coherent_groups(stack: Stack) -> list[tuple[Medium, list[Coherent], Medium]]:
+    """The runs between incoherent layers, each with the media above and below it."""
+    media: list[Medium] = [stack.ambient]
+    groups: list[list[Coherent]] = [[]]
+    for part in stack.parts:
+        if isinstance(part, Incoherent):
+            media.append(part.index)
+            groups.append([])
+        else:
+            groups[-1].append(part)
+    return list(zip(media, groups, [*media[1:], stack.substrate], strict=True))
+
+
 @dataclass(frozen=True)
 class Response:
     """Arrays of shape (angles, wavelengths). T is the power that enters the substrate.

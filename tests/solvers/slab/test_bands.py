@@ -59,7 +59,8 @@ def test_an_unpatterned_film_has_the_closed_form_modes_and_no_others(film, k_poi
     light = np.hypot(*k_point) / film.cladding_index
     waves = np.mgrid[-2:3, -2:3].reshape(2, -1).T + k_point
     modes = sorted(mode for q in np.hypot(*waves.T) for mode in film_modes(12.0, film, q) if mode[0] < light)
-    for name, bands in unpatterned(film).bands.items():
+    for name in ("TE", "TM"):
+        bands = unpatterned(film).bands[name]
         own = [f for f, kind, order in modes if ((kind == "s") == (order % 2 == 0)) == (name == "TE")]
         expected = [*own, *[np.nan] * 4][:4]
         assert bands.frequencies(np.array([k_point]))[0] == pytest.approx(expected, rel=2e-4, nan_ok=True)
@@ -95,7 +96,8 @@ def test_fields_are_a_cosine_in_the_film_and_decay_outside(name, row):
     tail = np.cos(inside / 4) * np.exp(-decay * (np.abs(z) - 0.25)) * (12 if name == "TM" else 1)
     expected = np.where(np.abs(z) < 0.25, np.cos(inside * z), tail)
     field = slab_field(unpatterned(FILMS[0]).bands[name], np.array([0.4, 0.0]), 1)
-    assert field.vertical_cut(np.zeros((1, 2)), z)[0] == pytest.approx(expected / expected.max(), abs=0.02)
+    cut = field.at(np.zeros((1, 2)), z)[0]
+    assert cut / cut[np.abs(cut).argmax()] == pytest.approx(expected / expected.max(), abs=0.02)
     points = cell_points(SQUARE, 4)
     plane = field.in_plane(points)
     assert plane / plane[0, 0] == pytest.approx(np.exp(0.8j * np.pi * points[..., 0]), abs=0.01)
@@ -139,7 +141,7 @@ def test_moving_turning_and_flipping_a_slab_changes_nothing(angle, shift, radius
     moved = Cell(TRIANGULAR @ turn.T, 12.1, (circle(radius, 1.0, (shift, 0.3)),))
     first = solve_slab(holes(radius), CladFilm(0.5, 1.0, 2.0), 1, 0.01).bands
     second = solve_slab(moved, CladFilm(0.5, 2.0, 1.0), 1, 0.01).bands
-    for name in first:
+    for name in ("TE", "TM"):
         expected = first[name].frequencies(k_points)
         assert second[name].frequencies(k_points @ turn.T) == pytest.approx(expected, rel=2e-3, nan_ok=True)
 

@@ -12,7 +12,8 @@ from tests.solvers.slab.references import MPB_SLABS, OXIDE, holes, rectangle
 
 def test_the_period_of_a_membrane_for_1550_nm_in_one_step():
     gap, crystal = solve_slab_gap(holes(0.3), CladFilm(220 / 460), {"TE": 1})
-    slope = crystal.edge_derivatives(gap).thickness @ (gap.lower, gap.upper) / (2 * gap.middle)
+    by_thickness = crystal.bands["TE"].derivatives(np.array([gap.lower_k, gap.upper_k])).thickness
+    slope = by_thickness.diagonal() @ (gap.lower, gap.upper) / (2 * gap.middle)
     assert 460 * (1550 * gap.middle / 460) ** (1 / (1 + slope)) == pytest.approx(480, abs=1.5)
     assert not gap.lower_on_light_line and not gap.upper_on_light_line
 
@@ -57,7 +58,7 @@ def test_the_stop_band_of_a_beam_passes_over_its_odd_mode():
     assert gap.lower_k == gap.upper_k == (0.5, 0) and gap.relative_width > 0.1
     frequencies, parities = crystal.bands["TE"].listed(np.array([[0.33, 0.0]]), np.array([[1.0, 0.0]]))
     assert parities.tolist() == [[1, -1]] and gap.lower < frequencies[0, 1] < gap.upper
-    shares = crystal.edge_derivatives(gap)
+    shares = crystal.bands["TE"].derivatives(np.array([gap.lower_k]))
     assert sum(shares.materials.values()) + shares.above + shares.below == pytest.approx(-0.5, abs=2e-3)
     line = np.column_stack([np.zeros(41), np.linspace(-4, 4, 41)])
     field = np.abs(slab_field(crystal.bands["TE"], np.array([0.45, 0.0]), 1).in_plane(line))

@@ -16,7 +16,7 @@ from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.slab.defects.coarse import CoarseModel
 from fabkit.solvers.slab.defects.operator import SupercellOperator
-from fabkit.solvers.slab.ritz import combined
+from fabkit.solvers.slab.ritz import combined, flattened
 
 _MOST_STEPS = 70
 _MEMORY = 16
@@ -67,7 +67,7 @@ def refined(
             mass(fields),
             operator.dual(fields),
         )
-        shifts = np.linalg.solve(duals @ _flat(weighted).T, duals @ _flat(products).T)
+        shifts = np.linalg.solve(duals @ flattened(weighted).T, duals @ flattened(products).T)
         steps = precondition(products - combined(shifts.T, weighted))
         values, vectors = linalg.eig(shifts, check_finite=False)
         order = linear_sum_assignment(np.abs(vectors), maximize=True)[1]
@@ -114,8 +114,4 @@ class _Anderson:
 
 
 def _norms(fields: Fields) -> Fields:
-    return np.asarray(np.sqrt(np.vecdot(_flat(fields), _flat(fields)).real))
-
-
-def _flat(fields: Fields) -> Fields:
-    return fields.reshape(len(fields), -1)
+    return np.asarray(np.sqrt(np.vecdot(flattened(fields), flattened(fields)).real))

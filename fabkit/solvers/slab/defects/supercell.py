@@ -23,7 +23,7 @@ from fabkit.solvers.slab.film import CladFilm
 
 @dataclass(frozen=True, eq=False)
 class DefectStructure:
-    """What is solved.
+    """A lattice with one defect, and the film that it lies in.
 
     Attributes:
         film: None if the holes are deep, and the problem 2D.

@@ -83,6 +83,7 @@ def in_supercell(setting: Setting, modes: SupercellModes, window: Window, accura
 
 
 def between_walls(setting: Setting, modes: SupercellModes) -> Walls:
+    """`modes`, which lie between antiperiodic walls, solved again with every other choice of walls."""
     phases = itertools.product(*((0.5, 0.0) if axis in setting.bounded else (0.5,) for axis in (0, 1)))
     leaky = setting.structure.film is not None
     others = [replace(setting, phases=(x, y)).follow(modes, leaky) for x, y in list(phases)[1:]]
@@ -90,4 +91,5 @@ def between_walls(setting: Setting, modes: SupercellModes) -> Walls:
 
 
 def loss_of(modes: SupercellModes) -> Floats:
+    """1/Q of each mode, but no less than single precision can tell."""
     return np.asarray(np.maximum(modes.losses, _LEAST_LOSS))
