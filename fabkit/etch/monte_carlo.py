@@ -44,12 +44,12 @@ def etcher(
 ) -> Etcher:
     """All that the draws share is worked out once, so that each costs one pass of the solver."""
     level, thickness, step = slices(calibration, steps)
-    film, index = calibration.family, calibration.index_of(level)
-    nominal = GradedFilm(film, index, thickness)
+    family, index = calibration.family, calibration.index_of(level)
+    nominal = GradedFilm(family, index, thickness)
     sensitivity, blur = sensitivity_of(nominal), nominal.blur
-    margin, (least, most) = sensitivity.index_margin(sigma, index.max()), film.index_range
+    margin, (least, most) = sensitivity.index_margin(sigma, index.max()), family.index_range
     low, high = max(index.min() - margin, least), min(index.max() + margin, most)
-    grade = film.grade(low, high, wavelength_nm)
+    grade = family.grade(low, high, wavelength_nm)
     times, source = steps.edges_s, np.flatnonzero(steps.role == LAYER)[step]
 
     def etch(errors: Floats, generator: np.random.Generator) -> Floats:

@@ -47,8 +47,8 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
     fillings = {getattr(layer.material, "pores", "air") for layer in written_layers(film)}
     bench = bench_for(spec.etch, reference_nm, fillings.pop() if len(fillings) == 1 else "air")
     bench = _with_host_of(film, bench)
-    film_of = bench.calibration.family
-    film_of.indices(np.array([film_of.index_range[0]]), _probes(spec, reference_nm))
+    family = bench.calibration.family
+    family.indices(np.array([family.index_range[0]]), _probes(spec, reference_nm))  # fails outside the tables
     check_tolerances(spec, bench, count, len(light_of(spec.spectrum)[0]))
     return bench
 

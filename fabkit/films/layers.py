@@ -74,6 +74,12 @@ def written_layers(items: Items) -> Iterator[PlainLayer]:
         yield from (item,) if isinstance(item, PlainLayer) else written_layers(item.items)
 
 
+def written_materials(items: Items) -> Iterator[Material]:
+    """The material of each written layer; for one between two materials, both."""
+    for material in (layer.material for layer in written_layers(items)):
+        yield from (material.low, material.high) if isinstance(material, Between) else (material,)
+
+
 def count_solved_layers(items: Items) -> int:
     """The layers that the solver works through. A repeat counts once, unless it holds an incoherent layer."""
 

@@ -1,15 +1,13 @@
 """A liquid over dry pores: it would soak in, and move the whole spectrum to the red."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from fabkit.core.errors import Notice
 from fabkit.films.graded import Family
-from fabkit.films.layers import Between, Items, written_layers
+from fabkit.films.layers import Items, written_materials
 from fabkit.materials.indices import common_range_nm, constant_index, index_of
 from fabkit.spec.light import FilmSpec
-from fabkit.spec.material import Material, Porous
+from fabkit.spec.material import Porous
 from fabkit.spec.reflector import ReflectorSpec
 
 _LIQUIDS = ("water", "ethanol", "methanol", "toluene")
@@ -26,17 +24,12 @@ def dry_reflector(spec: ReflectorSpec, family: Family) -> list[Notice]:
 
 def dry_stack(spec: FilmSpec, items: Items, reference_nm: float) -> list[Notice]:
     """Air that the spec itself puts in pores is meant. An etched stack has pores however it is written."""
-    porous = [material for material in _materials(items) if isinstance(material, Porous)]
+    porous = [material for material in written_materials(items) if isinstance(material, Porous)]
     if any(constant_index(one.pores) == 1 and "pores" not in one.model_fields_set for one in porous):
         return _if_liquid(spec, reference_nm, 'Give each porous material its pores; "air", if it stays out.')
     if spec.etch and not porous:
         return _if_liquid(spec, reference_nm, "Write the layers by their porosity, and give their pores.")
     return []
-
-
-def _materials(items: Items) -> Iterable[Material]:
-    for material in (layer.material for layer in written_layers(items)):
-        yield from (material.low, material.high) if isinstance(material, Between) else (material,)
 
 
 def _if_liquid(spec: FilmSpec, reference_nm: float, fix: str) -> list[Notice]:

@@ -16,6 +16,7 @@ from fabkit.films.layers import (
     map_layers,
     spell_out,
     written_layers,
+    written_materials,
 )
 from fabkit.films.optics import film_response, stack_parts, table_rows
 from fabkit.fitting.model import Model, Power, Rays
@@ -72,10 +73,7 @@ class FilmSample:
     @property
     def materials(self) -> list[Material]:
         porous = self.graded.family.soaked if self.graded else None
-        materials = [self.media.ambient, self.media.substrate, porous or "air"]
-        for material in (layer.material for layer in written_layers(self.layers)):
-            materials += (material.low, material.high) if isinstance(material, Between) else (material,)
-        return materials
+        return [self.media.ambient, self.media.substrate, porous or "air", *written_materials(self.layers)]
 
     @property
     def range_nm(self) -> tuple[float, float]:

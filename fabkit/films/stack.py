@@ -8,7 +8,7 @@ import numpy as np
 from fabkit.core.arrays import Complexes, rounded
 from fabkit.core.errors import Notice
 from fabkit.films.graded import GradedFilm
-from fabkit.films.layers import Between, Items, spell_out, written_layers
+from fabkit.films.layers import Items, spell_out, written_layers, written_materials
 from fabkit.films.optics import dense_indices
 from fabkit.films.spectrum import light_of
 from fabkit.materials.indices import doping_notices, table_notices
@@ -45,8 +45,7 @@ def list_layers(spec: StackSpec) -> LayerList:
     items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
     layers = list(written_layers(items))
     index = dense_indices(layers, np.array([reference_nm]))[:, 0]
-    materials = (layer.material for layer in layers)
-    plain = [end for m in materials for end in ((m.low, m.high) if isinstance(m, Between) else (m,))]
+    plain = list(written_materials(items))
     notices = table_notices(plain) + [
         Notice(
             "thin-incoherent-layer",

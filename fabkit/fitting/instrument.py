@@ -20,9 +20,9 @@ MIN_RESOLUTION_NM = 1e-4
 MAX_FINE_WAVELENGTHS = 200_000
 MAX_CONE_ANGLES = 100
 TOLERANCE = 2e-4
-_PATTERNED_TOLERANCE = 2e-3  # about a patterned film's own error; its rays are dear
 """The change in R or T below which a finer sampling counts as the same."""
 
+_PATTERNED_TOLERANCE = 2e-3  # about a patterned film's own error; its rays are dear
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _REACH = 4.5  # standard deviations; the tails beyond hold 7e-6 of the light
 _GROWTH = 1.7  # no whole number, so that successive grids do not alias the same fringes

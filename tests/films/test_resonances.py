@@ -201,6 +201,7 @@ def test_the_field_is_that_of_the_tmm_package(angle_deg, polarization):
     field = solve([{"repeat": 2, "layers": period}], ambient=1.3, substrate=1.6, field=asked).field
     depths = [np.inf, *thickness, np.inf]
     inside = np.flatnonzero(abs(field.depth_nm[:, None] - np.cumsum([0, *thickness])).min(axis=1) > 1e-6)
+    assert len(inside) > 150
     for row in inside[::15]:
         solved = tmm.coh_tmm(
             polarization, [1.3, *n, 1.6], depths, np.radians(angle_deg), field.wavelength_nm[row]

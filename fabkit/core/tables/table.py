@@ -44,6 +44,11 @@ class Column:
         return next((10.0**-count for count in range(9) if np.array_equal(given.round(count), given)), 0.0)
 
     @property
+    def counts_up(self) -> bool:
+        """Whether it runs 1, 2, 3 or 0, 1, 2, as the numbers of rows do."""
+        return bool(self.values[0] in (0, 1) and np.all(np.diff(self.values) == 1))
+
+    @property
     def has_numbers(self) -> bool:
         return not self.is_text and (self.fault is not None or not np.isnan(self.values).all())
 

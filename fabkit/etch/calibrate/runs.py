@@ -9,9 +9,9 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables import Table
-from fabkit.core.tables.table import bare
 from fabkit.core.units import plain
 from fabkit.etch.calibrate.curves import settings
+from fabkit.etch.headings import MA_PER_CM2, SECONDS, unit_scales
 
 MAX_RUNS = 1000
 
@@ -27,19 +27,11 @@ class _Heading:
     usual: tuple[float, float]
     """Tells whether 2.950 is near 3 or near 3,000."""
 
-    def scales(self, table: Table) -> dict[int, float]:
-        """The columns that are headed so, and the scale of each one's unit."""
-        pattern = re.compile(f"(?:{self.names})(?:in)?({'|'.join(self.units)})")
-        matches = {place: pattern.fullmatch(bare(text)) for place, text in enumerate(table.headings)}
-        return {place: self.units[match[1]] for place, match in matches.items() if match}
 
-
-_DENSITIES = {f"{unit}{per}cm2": scale for unit, scale in (("ma", 1.0), ("a", 1e3)) for per in ("", "per")}
-_SECONDS = {"s": 1.0, "min": 60.0, "mins": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "micron": 1e3, "microns": 1e3, "mm": 1e6, "å": 0.1}
 _HEADINGS = {
-    "current": _Heading("currentdensity|current|j", _DENSITIES, (1e-3, 1e5), (0.1, 1000)),
-    "time_s": _Heading("(?:etch|etching)?time|duration|t(?=s$|min$)", _SECONDS, (1e-3, 1e7), (1, 2e4)),
+    "current": _Heading("currentdensity|current|j", MA_PER_CM2, (1e-3, 1e5), (0.1, 1000)),
+    "time_s": _Heading("(?:etch|etching)?time|duration|t(?=s$|min$)", SECONDS, (1e-3, 1e7), (1, 2e4)),
     "thickness_nm": _Heading("thickness|depth", _NANOMETRES, (0.1, 1e8), (20, 9e5)),
     "porosity": _Heading("porosity", {"": 1.0, "fraction": 1.0}, (0.01, 0.999), (0, 100)),
     "index": _Heading("(?:refractive)?index|n", {"": 1.0}, (1, 7), (1, 7)),
@@ -89,8 +81,8 @@ def skipped(reason: str) -> Notice:
 def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     if len(table) > MAX_RUNS:
         raise InputError(f"{table.name} has {len(table):,} runs, over the limit of {MAX_RUNS:,}. Use fewer.")
-    found = {key: heading.scales(table) for key, heading in _HEADINGS.items()}
-    found["index"] = {place: 1.0 for place in found["index"] if not _numbers_the_rows(table, place)}
+    found = {key: unit_scales(table, heading.names, heading.units) for key, heading in _HEADINGS.items()}
+    found["index"] = {at: 1.0 for at in found["index"] if len(table) == 1 or not table.columns[at].counts_up}
     if not found["current"]:
         raise table.missing("'current_density_ma_cm2'", "Add it: each current in mA over the area in cm².")
     if not found["time_s"]:
@@ -162,12 +154,6 @@ def _run(where: str, named: Mapping[str, str], given: dict[str, float], notes: l
         notes.append("where a row has both a porosity and an index, the porosity is used.")
         del given["index"]
     return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **given)
-
-
-def _numbers_the_rows(table: Table, place: int) -> bool:
-    """Whether a column headed index or n counts 1, 2, 3 and is no refractive index."""
-    values = table.columns[place].values
-    return len(values) > 1 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
 
 
 def _values(table: Table, key: str, scales: Mapping[int, float]) -> Floats:

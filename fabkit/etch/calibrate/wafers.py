@@ -62,11 +62,11 @@ def _level(run: EtchRun, layer: SingleLayer) -> float:
     porous = layer.material(1.0)
     assert run.index and run.wavelength_nm and isinstance(porous, Porous)
     with prefixed(run.where):
-        film = Family(run.wavelength_nm, porous)
-        least, most = film.index_range
+        family = Family(run.wavelength_nm, porous)
+        least, most = family.index_range
         if not least < run.index < most:
             raise InputError(f"no porous silicon has an index of {run.index:g} there. Correct it.")
-    return float(film.level(np.array([run.index]))[0])
+    return float(family.level(np.array([run.index]))[0])
 
 
 def _doubts(wafer: Wafer, is_spared: bool) -> list[Notice]:

@@ -1,6 +1,5 @@
 """The current and the length of each row, from the columns whose headings name them."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -10,19 +9,11 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.tables import Column, Table
-from fabkit.core.tables.table import bare
+from fabkit.etch.headings import MA_PER_CM2, MILLIAMPERES, SECONDS, unit_scales
 
 NOISE = 0.01
 """A logged current is this near to what was set. As a share of the least current, it is zero."""
 
-SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
-_MILLIAMPERES = {"ma": 1.0, "a": 1e3, "amps": 1e3, "ua": 1e-3}
-_DENSITIES = {
-    f"{unit}{per}{area}": scale * per_cm2
-    for unit, scale in _MILLIAMPERES.items()
-    for per in ("", "per")
-    for area, per_cm2 in (("cm2", 1.0), ("m2", 1e-4))
-}
 _USUAL = 0.01, 2e4  # of times in s, currents in mA and densities in mA/cm² alike
 _CHANNEL = "(?:smu[ab12]?)?"
 _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
@@ -45,12 +36,7 @@ class Log:
 
     def column(self, names: str, units: Mapping[str, float]) -> Floats | None:
         """What the columns headed by `names`, a pattern, and a unit agree on; in the unit of scale 1."""
-        pattern = re.compile(f"(?:{names})(?:in)?({'|'.join(units)})")
-        scales = {
-            place: units[match[1]]
-            for place, text in enumerate(self.table.headings)
-            if (match := pattern.fullmatch(bare(text)))
-        }
+        scales = unit_scales(self.table, names, units)
         for place, scale in scales.items():
             self.table = self.table.settled(place, _USUAL[0] / scale, _USUAL[1] / scale)
             values = self.table.numbers(place, blanks=True)
@@ -62,10 +48,10 @@ class Log:
 
 def current_density(log: Log, area_cm2: float | None) -> Floats:
     """In mA/cm². A measured current outranks one that was only set."""
-    density = log.column("currentdensity|density|current|j|i", _DENSITIES)
-    current = log.column(f"measured{_CURRENT}|{_CURRENT}measured", _MILLIAMPERES)
+    density = log.column("currentdensity|density|current|j|i", MA_PER_CM2)
+    current = log.column(f"measured{_CURRENT}|{_CURRENT}measured", MILLIAMPERES)
     for names in (_CURRENT, f"(?:source|set){_CURRENT}|{_CURRENT}set"):
-        current = log.column(names, _MILLIAMPERES) if current is None else current
+        current = log.column(names, MILLIAMPERES) if current is None else current
     stated = log.stated_area_cm2
     if current is not None and area_cm2:
         if density is not None and not np.allclose(current / area_cm2, density, rtol=NOISE):

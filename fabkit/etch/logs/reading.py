@@ -53,9 +53,7 @@ def _counters(log: Log) -> list[int]:
     return [
         place
         for place, column in enumerate(log.table.columns)
-        if bare(column.heading) in ("step", "layer", "index", "no", "pt")
-        and column.values[0] in (0, 1)
-        and np.array_equal(column.values, column.values[0] + np.arange(len(log.table)))
+        if bare(column.heading) in ("step", "layer", "index", "no", "pt") and column.counts_up
     ]
 
 

@@ -151,12 +151,7 @@ def _counts(table: Table, place: int) -> bool:
     """Whether a column only numbers the rows."""
     column = table.columns[place]
     unnamed = plain(column.heading).strip(".#") in ("", "index", "no", "nr", "i", "id", "unnamed: 0")
-    return (
-        unnamed
-        and column.values[0] in (0, 1)
-        and len(table) > 1
-        and bool(np.all(np.diff(column.values) == 1))
-    )
+    return unnamed and len(table) > 1 and column.counts_up
 
 
 def _lacks_one(table: Table, layout: _Layout, place: int) -> bool:

@@ -40,7 +40,7 @@ def is_counter(table: Table, place: int) -> bool:
         return False
     if is_named and column.fault:
         return True
-    return bool(column.values[0] in (0, 1) and np.all(np.diff(column.values) == 1))
+    return column.counts_up
 
 
 def names_axis(heading: str) -> bool:
