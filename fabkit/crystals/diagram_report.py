@@ -16,6 +16,7 @@ from fabkit.geometry.regions import cells_spanned, outline_of
 from fabkit.geometry.zone import shortest_vectors, zone_corners
 from fabkit.materials.indices import permittivity
 from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
+from fabkit.report.readouts import to_error, with_error
 from fabkit.solvers.pwe.crystal import Crystal
 from fabkit.solvers.pwe.diagram import Diagram, Path
 from fabkit.solvers.pwe.gaps import Gap, band_numbers
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 COLOURS = {"TE": "#d55e00", "TM": "#0072b2", "complete": "#f0c808"}
 NAMES = {"TE": "TE (H along the holes)", "TM": "TM (E along the holes)", "complete": "complete"}
+
+LEAST_ERROR = 3e-4  # an estimate is no bound, and no film is made to better than this
 
 _MOST_TICKS = 12
 
@@ -48,10 +51,12 @@ def bands_section(
     blocks: list[Block] = [Picture("bands", caption, draw, (9.5, 5.6))]
 
     rows = [_gap_row(kind, gap, cell, period_nm) for kind in NAMES for gap in solved.gaps[kind]]
-    header = ["Gap", "Bands", "a/λ", "Width ÷ middle", "k of the lower edge", "k of the upper edge"]
-    blocks.append(Grid(header + ["nm"] * bool(period_nm), rows) if rows else "These bands have no gap.")
+    header = ["Gap", "Bands", "Frequency a/λ", "Width ÷ middle", "k of the lower edge", "k of the upper edge"]
+    blocks.append(
+        Grid(header + ["Wavelengths (nm)"] * bool(period_nm), rows) if rows else "These bands have no gap."
+    )
     facts = [("Point group of the crystal", crystal.bands["TE"].symmetry.name)]
-    facts += [("Period", f"{period_nm:.6g} nm")] if period_nm else []
+    facts += [("Period", f"{period_nm:,.1f} nm")] if period_nm else []
     for name, bands in crystal.bands.items():
         basis = f"{bands.plane_waves:,} plane waves; estimated error {100 * bands.errors.max():.2g}%"
         facts.append((NAMES[name], basis))
@@ -79,12 +84,15 @@ def media_section(solved: SolvedCell, wavelength_nm: float) -> Section:
         )
         indices = effective_indices(spec.slab, solved.cell.epsilons, wavelength_nm)
         rows = [
-            [f"{core:.5g}", f"{index:.4f}", f"{indices['TM'][core]:.4f}"]
+            [f"{core:.5g}", f"{index:.3f}", f"{indices['TM'][core]:.3f}"]
             for core, index in indices["TE"].items()
         ]
         blocks.append(
             Grid(
-                ["ε", *(f"Unpatterned film's {name} index at {wavelength_nm:.5g} nm" for name in indices)],
+                [
+                    "Film's ε",
+                    *(f"Unpatterned film's {name} index at {wavelength_nm:.5g} nm" for name in indices),
+                ],
                 rows,
             )
         )
@@ -100,16 +108,24 @@ def media_section(solved: SolvedCell, wavelength_nm: float) -> Section:
     return Section("Slab" if spec.slab else "Materials", blocks)
 
 
+def gap_edges(gap: Gap, period_nm: float | None = None) -> list[str]:
+    """Ascending, in nm or else as a/λ, each to the digits that its error allows."""
+    edges = [(gap.lower, gap.lower_error), (gap.upper, gap.upper_error)]
+    if period_nm:
+        edges = [(period_nm / edge, error) for edge, error in edges[::-1]]
+    return [to_error(edge, edge * max(error, LEAST_ERROR)) for edge, error in edges]
+
+
 def _gap_row(kind: str, gap: Gap, cell: Cell, period_nm: float | None) -> list[str]:
     places = [(cell.vectors @ k_point).round(3) + 0.0 for k_point in (gap.lower_k, gap.upper_k)]
-    edges = (gap.lower, gap.lower_on_light_line), (gap.upper, gap.upper_on_light_line)
+    remarks = (" (light line)" * cut for cut in (gap.lower_on_light_line, gap.upper_on_light_line))
     return [
         NAMES[kind],
         band_numbers(gap.below),
-        "–".join(f"{edge:.4f}{' (light line)' * cut}" for edge, cut in edges),
-        f"{100 * gap.relative_width:.2f} ± {100 * gap.error:.2f}%",
+        "–".join(edge + remark for edge, remark in zip(gap_edges(gap), remarks, strict=True)),
+        f"{with_error(100 * gap.relative_width, 100 * max(gap.error, LEAST_ERROR))}%",
         *(f"({first:g}, {second:g})" for first, second in places),
-        *([f"{period_nm / gap.upper:.1f}–{period_nm / gap.lower:.1f}"] if period_nm else []),
+        *(["–".join(gap_edges(gap, period_nm))] if period_nm else []),
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
 from fabkit.crystals.defects.report import present_defects
-from fabkit.crystals.diagram_report import bands_section, media_section
+from fabkit.crystals.diagram_report import LEAST_ERROR, bands_section, gap_edges, media_section
 from fabkit.crystals.lattice import LatticeSolution
 from fabkit.crystals.modes_report import present_observables
 from fabkit.crystals.slabs import effective_indices
@@ -30,7 +30,6 @@ _GAP_NAMES = {
     "TM": "TM gap, E along the holes",
     "complete": "Complete gap",
 }
-_LEAST_ERROR = 3e-4  # an estimate is no bound, and no film is made to better than this
 
 
 def present(solution: LatticeSolution) -> Presentation:
@@ -125,11 +124,8 @@ def _headline(solved: SolvedCell) -> dict[str, Readout]:
 
 def _gap_words(gap: Gap, period_nm: float | None) -> str:
     """Its edges and its width, each to the digits that its error allows."""
-    edges = [(gap.lower, gap.lower_error), (gap.upper, gap.upper_error)]
-    if period_nm:
-        edges = [(period_nm / edge, error) for edge, error in edges[::-1]]
-    low, high = (to_error(edge, edge * max(error, _LEAST_ERROR)) for edge, error in edges)
-    width = to_error(100 * gap.relative_width, 100 * max(gap.lower_error + gap.upper_error, 3 * _LEAST_ERROR))
+    low, high = gap_edges(gap, period_nm)
+    width = to_error(100 * gap.relative_width, 100 * max(gap.lower_error + gap.upper_error, 3 * LEAST_ERROR))
     return f"{low} to {high} nm, {width}% wide" if period_nm else f"a/λ = {low} to {high}, {width}% wide"
 
 

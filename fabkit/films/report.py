@@ -13,7 +13,7 @@ from fabkit.films.spectrum import FilmSpectrum, light_of
 from fabkit.films.stack import LayerList
 from fabkit.report.blocks import Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, values_of
+from fabkit.report.readouts import Readout, significant, values_of
 from fabkit.report.spectrum import light_table, present_reflectance, spectrum_blocks
 from fabkit.solvers.tmm.structure import Response
 
@@ -99,10 +99,9 @@ def _layer_sections(stack: LayerList) -> list[Section]:
         n = index[id(layer)]
         return [
             layer.path,
-            f"{layer.thickness_nm:.6g}",
-            f"{n.real:.5g}",
-            f"{n.imag:.3g}",
-            "" if layer.coherent else "incoherent",
+            significant(layer.thickness_nm, 4) + ", incoherent" * (not layer.coherent),
+            significant(n.real, 4),
+            significant(n.imag, 2),
         ]
 
     thin = [layer for layer in islice(all_layers(items), _DRAWN_LAYERS) if layer.coherent]
@@ -116,7 +115,7 @@ def _layer_sections(stack: LayerList) -> list[Section]:
         partial,
     )
     table = Grid(
-        ["Entry", "Thickness (nm)", "n", "k", ""],
+        ["Layer in the spec", "Thickness (nm)", f"Index n at {reference_nm:g} nm", "Extinction k"],
         [row(layer) for layer in islice(written_layers(items), _LISTED_LAYERS)],
     )
     blocks = [

@@ -11,7 +11,7 @@ from fabkit.fitting.features import Match, SimulatedFeature
 from fabkit.fitting.sweeps import SweepComparison
 from fabkit.report.blocks import WAVELENGTH, Block, Grid, Picture, Section
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, counted
+from fabkit.report.readouts import Readout, counted, significant, with_error
 from fabkit.spectra.features import SweepFeatures
 
 if TYPE_CHECKING:
@@ -94,10 +94,10 @@ def _blocks(compared: SweepComparison) -> Iterator[Block]:
         [
             compared.names[one.sweep],
             one.measured.kind
-            + f", Q = {one.measured.Q or 0:.3g}" * bool(one.measured.Q)
+            + f", Q = {significant(one.measured.Q or 0)}" * bool(one.measured.Q)
             + ", near the noise" * one.measured.near_noise,
-            f"{one.measured.wavelength_nm:.2f} ± {one.measured.uncertainty_nm:.2g}",
-            f"{one.simulated.wavelength_nm:.2f} ± {one.simulated.error_nm:.2g}" if one.simulated else "none",
+            with_error(one.measured.wavelength_nm, one.measured.uncertainty_nm),
+            with_error(one.simulated.wavelength_nm, one.simulated.error_nm) if one.simulated else "none",
         ]
         for one in compared.matches
     ]

@@ -11,12 +11,13 @@ from fabkit.fitting.fit import SCALES, Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, by_key, rms_readout, with_error
+from fabkit.report.readouts import Readout, by_key, rms_readout, to_error, with_error
 from fabkit.spec.material import Doped, Material, Tabulated
 
 _QUANTITIES = {"R": "Reflectance", "T": "Transmittance"}
 _MOST_COLUMNS = 16
 _MOST_TOLD = 3
+_ONLY_SCALE = "The fit finds only a scale."
 _TOTALS = {
     "rms": Readout(None, ""),
     "max_error": Readout(None, "Largest difference", places=3),
@@ -94,16 +95,25 @@ def present_parameters(found: Estimate) -> Presentation:
     }
     own = [one for path, one in readouts.items() if not path.startswith(SCALES)]
     names = [one.name.partition(" of ")[0] for one in own]
-    finding = f"The fit finds {len(own)} values."
+    finding = f"The fit finds the {len(own)} values below."
     if len(set(names)) == len(names) <= _MOST_TOLD:
-        told = [f"{name[0].lower()}{name[1:]} {one}" for name, one in zip(names, own, strict=True)]
-        finding = f"The fit finds {' and '.join(told) or 'only a scale'}."
+        told = [f"{_with_article(name)} of {one}" for name, one in zip(names, own, strict=True)]
+        finding = (
+            f"The fit finds {', '.join(told[:-1])}{' and ' * (len(told) > 1)}{told[-1]}."
+            if told
+            else _ONLY_SCALE
+        )
     return Presentation(
         data={"parameters": records, "correlations": found.correlations},
         headline=shown,
         finding=finding,
         sections=lambda: [_parameters_section(found)],
     )
+
+
+def _with_article(name: str) -> str:
+    noun = name[0].lower() + name[1:]
+    return f"{'an' if noun[0] in 'aeiouε' else 'a'} {noun}"
 
 
 def medium_name(medium: Material | None) -> Material | None:
@@ -157,9 +167,14 @@ def _spectra_section(comparison: Comparison, label: str) -> Section:
         ),
         Chart("residuals", f"Measured less {label}.", WAVELENGTH, "Residual", residuals),
         Grid(
-            ["Measurement", "Taken at", "RMS", "Largest error"],
+            ["Measurement", "Taken at", "RMS difference", "Largest difference"],
             [
-                [name, _taken(one), f"{its.rms:.4f}", f"{its.max_error:.4f} at {its.max_error_at_nm:.5g} nm"]
+                [
+                    name,
+                    _taken(one),
+                    str(rms_readout(its.rms, "")),
+                    f"{rms_readout(its.max_error, '')} at {its.max_error_at_nm:,.1f} nm",
+                ]
                 for name, one, its in zip(names, observations, found, strict=True)
             ],
         ),
@@ -197,9 +212,11 @@ def _taken(observation: Observation) -> str:
 
 
 def _band_cells(band: MainBand | None) -> list[str]:
-    return (
-        [f"{band.center_nm:.2f}", f"{band.width_nm:.2f}", f"{band.height:.4f}"] if band else ["none", "", ""]
-    )
+    """A band is placed to about a hundredth of its width."""
+    if band is None:
+        return ["none", "", ""]
+    doubt_nm = min(band.width_nm / 100, 0.5)
+    return [to_error(band.center_nm, doubt_nm), to_error(band.width_nm, doubt_nm), f"{band.height:.3f}"]
 
 
 def _parameters_section(found: Estimate) -> Section:
@@ -207,19 +224,20 @@ def _parameters_section(found: Estimate) -> Section:
     rows = [
         [
             number,
-            one.label,
+            by_key(one.label, None).heading,
             with_error(value, error) + ", not fixed" * (not np.isfinite(error)),
             f"{one.start:.6g}",
             f"{one.low:.4g} to {one.high:.4g}",
+            one.label,
         ]
         for number, one, value, error in zip(
             numbers, found.parameters, found.values, found.stderr, strict=True
         )
     ]
     blocks: list[Block] = [
-        Grid(["", "Parameter", "Value ± standard error", "Start", "Bounds"], rows),
+        Grid(["", "Parameter", "Value ± standard error", "Start", "Bounds", "Key"], rows),
         "The standard errors cover the scatter of the points about this model. An error in the model itself, "
-        "such as the mixing rule, the reference or the angle, comes on top.",
+        "such as in a material, the shape or the way of measuring, comes on top.",
     ]
     if 1 < len(numbers) <= _MOST_COLUMNS:
         matrix = [

@@ -106,8 +106,8 @@ def _gap_row(case: str, edges: Edges | None, period_nm: float) -> list[str]:
     if edges is None or relative_width(edges) <= 0:
         return [case, "closed", "", ""]
     lower, upper = edges
-    span = f"{period_nm / upper:.0f}–{period_nm / lower:.0f}"
-    return [case, f"{relative_width(edges):.2%}", f"{lower:.4f}–{upper:.4f}", span]
+    span = f"{period_nm / upper:,.0f}–{period_nm / lower:,.0f}"
+    return [case, f"{relative_width(edges):.1%}", f"{lower:.4f}–{upper:.4f}", span]
 
 
 def made_section(layout: Layout, designed: Edges, made: MadeGap, period_nm: float) -> Section:
@@ -134,7 +134,7 @@ def made_section(layout: Layout, designed: Edges, made: MadeGap, period_nm: floa
         [
             f"The crystal was solved again from its snapped polygons, at a period of {period_nm:g} nm and "
             "without the bias, which offsets the process. Walls count as upright, and all cells as alike.",
-            Grid(["Case", "Relative width", "a/λ", "Wavelengths (nm)"], rows),
+            Grid(["Case", "Relative width", "Frequency a/λ", "Wavelengths (nm)"], rows),
             closing,
         ],
     )

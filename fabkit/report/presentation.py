@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fabkit.core.columns import Columns
-from fabkit.core.errors import LEVELS, Notice
+from fabkit.core.errors import LEVELS, Notice, notice_codes
 from fabkit.report.blocks import Section
 from fabkit.report.readouts import Headline
 
@@ -35,8 +35,8 @@ class Presentation:
 
     @property
     def verdict(self) -> str:
-        outcome = "It is unfit to fabricate." if self.unfit else self.outcome
-        return f"{self.finding} {outcome}".strip()
+        bar = next((notice for notice in self.notices if notice.unfit), None)
+        return f"{self.finding} {_why_unfit(bar) if bar else self.outcome}".strip()
 
     @property
     def gravest_first(self) -> list[Notice]:
@@ -67,3 +67,9 @@ class Presentation:
             outcome=other.outcome or self.outcome,
             picture=other.picture or self.picture,
         )
+
+
+def _why_unfit(notice: Notice) -> str:
+    """From the first sentence of its code's meaning."""
+    cause = notice_codes().get(notice.code, {}).get("meaning", "").partition(". ")[0].removesuffix(".")
+    return f"It is unfit to fabricate{f': {cause[0].lower()}{cause[1:]}' if cause else ''}."

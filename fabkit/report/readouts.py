@@ -7,6 +7,7 @@ from dataclasses import dataclass
 Value = float | str | None
 
 _JOINED = ("%", "°")
+_ROUNDING = 1e-12
 _UNITS = {"_nm": "nm", "_um": "µm", "_deg": "°", "_per_cm": "/cm", "_ohm_cm": "Ω·cm"}
 _SYMBOLS = {"n": "Index n", "k": "Extinction k", "material": "Index n", "rms": "RMS misfit", "epsilon": "ε"}
 
@@ -20,7 +21,7 @@ class Readout:
     digits: int = 3
     """Significant ones, where neither `error` nor `places` says better. Whole digits are never dropped."""
     places: int | None = None
-    """Decimal ones. What would show as zero is shown as under the last place."""
+    """Decimal ones. What would round to zero, or up to 100%, is shown as under or over the last place."""
     error: float | None = None
     text: str | None = None
     """In place of the number and its unit."""
@@ -39,6 +40,8 @@ class Readout:
             return significant(value, self.digits)
         if 0 < value < 0.5 * 10**-self.places:
             return f"under {10**-self.places:.{self.places}f}"
+        if self.unit == "%" and 100 - 0.5 * 10**-self.places <= value < 100 - _ROUNDING:
+            return f"over {100 - 10**-self.places:.{self.places}f}"
         return f"{round(value, self.places) + 0.0:,.{self.places}f}"
 
     @property

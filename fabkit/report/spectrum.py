@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MAX_CURVES = 8
 _FAINT = 1e-4
+_FEW_WAVELENGTHS = 20
 
 
 class SpectrumTable(Record):
@@ -51,7 +52,7 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
         wavelength_nm[top % len(wavelength_nm)],
         "Wavelength of the highest reflectance",
         "nm",
-        5,
+        _wavelength_digits(wavelength_nm),
         listed=False,
     )
     highest = Readout(reflected[top], "Highest reflectance", "%", places=places)
@@ -65,6 +66,15 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
         headline={"R_max": replace(highest, text=f"{highest} at {at}"), "R_max_at_nm": at, "R_mean": mean},
         finding=finding,
     )
+
+
+def _wavelength_digits(wavelength_nm: Floats) -> int:
+    """As many as the grid resolves, and at least whole nanometres. A few chosen wavelengths keep theirs."""
+    steps = np.diff(np.unique(wavelength_nm))
+    if len(steps) < _FEW_WAVELENGTHS:
+        return 6
+    places = max(0, int(np.ceil(-np.log10(1.001 * steps.min()))))
+    return int(np.log10(wavelength_nm.min())) + 1 + places
 
 
 def light_table(wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict[str, Floats]]) -> Columns:

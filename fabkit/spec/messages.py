@@ -8,6 +8,13 @@ from pydantic_core import ErrorDetails
 
 from fabkit.core.errors import suggest
 
+_TO_ADD: dict[tuple[int | str, ...], str] = {
+    ("spectrum",): "[spectrum] with wavelength_nm = {start = 400, stop = 1000, points = 601}",
+    (
+        "mask",
+        "draw",
+    ): 'draw = "air" if the polygons are etched away, or draw = "solid" if they stay',
+}
 _WORDING = {
     "greater_than": "must be above {gt:,.10g}",
     "greater_than_equal": "must be {ge:,.10g} or more",
@@ -67,12 +74,8 @@ def _unit_advice(finding: ErrorDetails) -> str:
 
 def _describe(finding: ErrorDetails) -> str:
     kind, context = finding["type"], finding.get("ctx", {})
-    if kind == "missing" and finding["loc"] == ("spectrum",):
-        return (
-            "this is required. Add [spectrum] with wavelength_nm = {start = 400, stop = 1000, points = 601}."
-        )
     if kind == "missing":
-        return "this is required. Add it."
+        return f"this is required. Add {_TO_ADD.get(finding['loc'], 'it')}."
     if kind == "too_long":
         return f"holds more than the limit of {context['max_length']:,} entries. Shorten it."
     if kind == "too_short":

@@ -5,6 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fabkit
+from fabkit.core.errors import Notice
+from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, by_key, duration, significant, to_error, with_error
 
 
@@ -53,3 +55,14 @@ def test_a_report_opens_with_its_verdict_and_then_its_picture(tmp_path):
 def test_plots_that_say_nothing_are_left_out():
     assert list(film(1.5).figures) == ["spectrum", "transmittance"]
     assert list(film("Si").figures) == ["spectrum"]
+
+
+def test_what_is_short_of_all_is_not_shown_as_all():
+    assert str(Readout(0.999999, "R", "%", places=2)) == "over 99.99%"
+    assert str(Readout(1.0, "R", "%", places=2)) == "100.00%"
+
+
+def test_an_unfit_verdict_gives_the_cause():
+    notices = [Notice("deep-etch", "Deep."), Notice("mask-corner-contact", "Touching.", unfit=True)]
+    shown = Presentation(notices=notices, finding="It has a gap.", outcome="The mask passes.")
+    assert shown.verdict == "It has a gap. It is unfit to fabricate: two pieces touch only at a corner."

@@ -102,16 +102,15 @@ def _cavity_section(
     is_3d = solved.spec.is_3d
     header = [
         "Defect",
-        "a/λ",
-        "nm",
-        *(["Q", "Volume, (λ/n)³"] if is_3d else ["Area, (λ/n)²"]),
+        "Wavelength (nm)" if solved.period_nm else "Frequency a/λ",
+        *(["Q", "Mode volume, (λ/n)³"] if is_3d else ["Mode area, (λ/n)²"]),
         "Parity in x, y",
     ]
     grid = [
         [
             _name(one) + ", fundamental" * row["fundamental"],
-            f"{one.frequency:.5f}",
-            _with_error(row["wavelength_nm"], row["wavelength_error_nm"]),
+            _with_error(row["wavelength_nm"], row["wavelength_error_nm"])
+            or _with_error(one.frequency, one.frequency * one.mode.frequency_error),
             *([_with_error(row["Q"], row["Q_error"])] if is_3d else []),
             _with_error(one.volume, one.volume * one.mode.volume_error),
             ", ".join(row[key] or "none" for key in ("parity_x", "parity_y")),
@@ -204,7 +203,7 @@ def _waveguide_section(modes: DefectModes, solved: SolvedCell) -> Section:
             partial(draw_bands, bands, labels, modes.projected, solved),
             (8.0, 5.2),
         ),
-        Grid(["Band", "k", "a/λ", "Cutoff at k = 0.5, nm", *_SHIFT_HEADER], grid),
+        Grid(["Band", "Wave number k", "Frequency a/λ", "Cutoff at k = 0.5 (nm)", *_SHIFT_HEADER], grid),
         Chart(
             "group-index",
             f"The group index, up to {_SLOWEST_SHOWN}. It grows without bound where a band is flat.",
@@ -249,7 +248,7 @@ def _field_pictures(name: str, modes: Sequence[DefectMode], is_3d: bool) -> list
     return pictures
 
 
-_SHIFT_HEADER = ["nm per nm of edge", "nm per nm of thickness"]
+_SHIFT_HEADER = ["Shift per nm of edge (nm)", "Shift per nm of thickness (nm)"]
 
 
 def _shifts(one: DefectMode) -> dict[str, float]:
@@ -257,7 +256,7 @@ def _shifts(one: DefectMode) -> dict[str, float]:
 
 
 def _shift_texts(one: DefectMode) -> list[str]:
-    return ["" if math.isnan(value) else f"{value:+.2f}" for value in _shifts(one).values()]
+    return ["" if math.isnan(value) else f"{value:+.2g}" for value in _shifts(one).values()]
 
 
 def _name(one: DefectMode) -> str:

@@ -16,7 +16,7 @@ from fabkit.etch.export.tables import recipe_table
 from fabkit.etch.steps import steps_of
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, counted, significant
+from fabkit.report.readouts import Readout, counted, significant, with_error
 from fabkit.spec.documents import plain_data
 from fabkit.spec.process import Process
 from fabkit.spectra.prepare import MeasuredSpectrum
@@ -26,6 +26,18 @@ if TYPE_CHECKING:
 
 _CURRENT = "Current density (mA/cm²)"
 _PANELS = 12
+_WAFER_HEADINGS = {
+    "spectrum": "Spectrum",
+    "wet_spectrum": "Wet spectrum",
+    "current_density_ma_cm2": _CURRENT,
+    "time_s": "Time (s)",
+    "thickness_nm": "Thickness (nm)",
+    "porosity": "Porosity",
+    "index": "Index",
+    "rate_nm_s": "Rate (nm/s)",
+    "rms": "RMS misfit",
+    "skipped": "Left out",
+}
 
 
 def present_calibration(calibrated: Calibrated, process_name: str) -> Presentation:
@@ -105,14 +117,14 @@ def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
         rows = [
             [
                 one.rule,
-                f"{one.rms:.3g}",
-                f"{one.thickness_nm:.5g}",
+                significant(one.rms, 2),
+                significant(one.thickness_nm, 4),
                 "used" if one.rule == used else f"{one.thickness_nm / own_nm - 1:+.1%}",
             ]
             for one in trials
         ]
         names = ", ".join(one.measurement.name for found in trials[0].fits for one in found.observations)
-        grid = Grid(["Rule", "RMS", "Mean thickness (nm)", "Change in rate"], rows)
+        grid = Grid(["Rule", "RMS misfit", "Mean thickness (nm)", "Change in rate"], rows)
         return [Section("Mixing rules", [f"Each rule is fitted to {names}.", grid])]
 
     return Presentation(data={"mixing_rules": records}, sections=sections if trials else tuple)
@@ -145,12 +157,18 @@ def curves_section(process: Process, current: Floats, level: Floats, rate_nm_s: 
 def wafers_section(
     records: Sequence[Mapping[str, Any]], fitted: Sequence[tuple[MeasuredSpectrum, Floats]]
 ) -> Section:
-    def cell(key: str, value: Any) -> str:
-        digits = 2 if "stderr" in key or key == "rms" else 5
-        return f"{value:.{digits}g}" if isinstance(value, float) else "yes" if value is True else value or ""
+    def cell(key: str, record: Mapping[str, Any]) -> str:
+        value, error = (
+            record[key],
+            record.get(f"{key.removesuffix('_nm')}_stderr{'_nm' * key.endswith('_nm')}"),
+        )
+        if isinstance(value, float):
+            return with_error(value, error) if error else significant(value, 2 if key == "rms" else 4)
+        return "yes" if value is True else value or ""
 
-    keys = [key for key in records[0] if any(record[key] for record in records)]
-    blocks: list[Block] = [Grid(keys, [[cell(key, record[key]) for key in keys] for record in records])]
+    keys = [key for key in _WAFER_HEADINGS if any(record.get(key) for record in records)]
+    rows = [[cell(key, record) for key in keys] for record in records]
+    blocks: list[Block] = [Grid([_WAFER_HEADINGS[key] for key in keys], rows)]
     for page, first in enumerate(range(0, len(fitted), _PANELS)):
         blocks.append(_fits(f"fits-{page + 1}" if page else "fits", fitted[first : first + _PANELS]))
     return Section("Test wafers", blocks)
@@ -204,6 +222,13 @@ def _plan_section(current: Floats, time_s: Floats, area_cm2: float) -> Section:
     return Section(
         "Plan",
         [
+            Chart(
+                "plan",
+                "Each wafer's etch. Repeats lie on one point.",
+                _CURRENT,
+                "Time (s)",
+                [Series("test wafers", current, time_s, "points")],
+            ),
             Grid(["Recipe", _CURRENT, "Current (mA)", "Time (s)", "Spectrum"], rows),
             "Etch one wafer with each recipe, prepared as your crystals will be. The times are guesses "
             f"that aim at {DEPTH_NM / 1000:g} µm; the depth need not be exact. Repeats of one current "

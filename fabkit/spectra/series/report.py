@@ -12,12 +12,15 @@ from fabkit.core.errors import Notice
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, by_key, counted
+from fabkit.spectra.noise import clear_part
 from fabkit.spectra.series.reading import OK, Reading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PLOTS, _MOST_ROWS = 8, 50
+_JUMP, _FEWEST_AFTER = 5, 4
+_TWO_NL = "the optical thickness 2nL"
 _FORMS = {
     "shift_nm": Readout(None, "Shift of 2nL", "nm", places=1),
     "fringe_2nl_nm": Readout(None, "2nL from the fringes' spacing", "nm", 4),
@@ -61,13 +64,15 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
         "note": np.array([one.note for one in readings], object),
     }
     marked = sum(one.status != OK for one in readings)
-    headline = {"spectra": Readout(len(readings), "Spectra"), "marked": Readout(marked, "Rows marked")}
+    headline = {
+        "spectra": Readout(len(readings), "Spectra"),
+        "marked": Readout(marked, "Marked as doubtful or bad"),
+    }
     for heading, column in list(_shown(series.feature, values).items())[:_MOST_PLOTS]:
-        first, last = column[np.isfinite(column)][[0, -1]].tolist()
-        form = _form(heading)
+        first, last = (_readout(values, heading, row) for row in np.flatnonzero(np.isfinite(column))[[0, -1]])
         if not heading.startswith("shift"):
-            headline[f"first_{heading}"] = replace(form, value=first, name=f"{form.name}, first")
-        headline[f"last_{heading}"] = replace(form, value=last, name=f"{form.name}, last")
+            headline[f"first_{heading}"] = replace(first, name=f"{first.name}, first")
+        headline[f"last_{heading}"] = replace(last, name=f"{last.name}, last")
     return Presentation(
         data={"feature": series.feature, **facts},
         headline=headline,
@@ -75,7 +80,7 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
         outcome=f"Every row is in series.csv{f', and {marked:,} marked as doubtful or bad' * bool(marked)}.",
         notices=list(_marked(series)),
         tables={"series": table},
-        sections=lambda: _sections(series, _shown(series.feature, values)),
+        sections=lambda: _sections(series, _shown(series.feature, values), facts.get("range_nm")),
     )
 
 
@@ -85,6 +90,28 @@ def _form(heading: str) -> Readout:
         return _FORMS.get(heading) or by_key(heading, None)
     form = _FORMS[f"{further[1]}_nm"]
     return replace(form, name=f"{form.name} ({further[2]})")
+
+
+def _readout(values: Mapping[str, Floats], heading: str, row: int) -> Readout:
+    """With its standard error, if it has one. A shift's includes that of the row that it counts from."""
+    column, is_shift = values[heading], heading.startswith("shift")
+    errors = values.get(heading.replace("_nm", "_stderr_nm") if is_shift else f"{heading}_stderr")
+    readout = replace(_form(heading), value=float(column[row]))
+    if errors is None:
+        return readout
+    origin = errors[np.isfinite(column).argmax()] if is_shift else 0.0
+    return replace(readout, error=float(np.hypot(errors[row], origin)))
+
+
+def _row_after_jump(column: Floats) -> int | None:
+    """Where one step dwarfs all before and after it, as when a liquid fills the pores."""
+    rows = np.flatnonzero(np.isfinite(column))
+    if len(rows) <= _FEWEST_AFTER:
+        return None
+    steps = np.abs(np.diff(column[rows]))
+    after = rows[steps.argmax() + 1 :]
+    rest = np.ptp(column[after]) + np.ptp(column[rows[: -len(after)]])
+    return int(after[0]) if len(after) >= _FEWEST_AFTER and steps.max() > _JUMP * rest else None
 
 
 def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
@@ -98,8 +125,12 @@ def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
     if heading == "shift_nm":
         change = replace(last, value=float(ends[1] - ends[0]))
         if _is_mapped(series):
-            return f"Across the wafer's {spectra}, 2nL varies by {change}."
-        return f"Over {spectra}, 2nL shifts by {change}."
+            return f"Across the wafer's {spectra}, {_TWO_NL} varies by {change}."
+        shifts = f"Over {spectra}, {_TWO_NL} shifts by {change}"
+        if (row := _row_after_jump(values[heading])) is None:
+            return f"{shifts}."
+        since = replace(last, value=float(ends[1] - values[heading][row]))
+        return f"{shifts}: mostly in one jump to spectrum {row + 1:,}, and by {since} after it."
     subject = f"the {series.feature}" if heading == "position_nm" else f"“{first.name}”"
     return f"Over {spectra}, {subject} {'ranges' if _is_mapped(series) else 'goes'} from {first} to {last}."
 
@@ -130,7 +161,9 @@ def _marked(series: TrackedSeries) -> Iterator[Notice]:
             yield Notice(status, (note if note.startswith(name) else f"{name}: {note}") + more)
 
 
-def _sections(series: TrackedSeries, values: Mapping[str, Floats]) -> list[Section]:
+def _sections(
+    series: TrackedSeries, values: Mapping[str, Floats], range_nm: Sequence[float] | None
+) -> list[Section]:
     x, x_label = _abscissa(series.time_s)
     is_mapped = _is_mapped(series)
     is_doubtful = np.array([one.status != OK for one in series.readings])
@@ -147,11 +180,16 @@ def _sections(series: TrackedSeries, values: Mapping[str, Floats]) -> list[Secti
             charts.append(
                 Chart(heading, f"{_form(heading).name}, spectrum by spectrum.", x_label, label, curves)
             )
+        if not is_mapped and len(charts) == 1 and (row := _row_after_jump(column)) is not None:
+            later = known[known >= row]
+            since = [replace(curves[0], x=x[later], y=column[later] - column[row])]
+            caption = f"The change since the jump to spectrum {row + 1:,}."
+            charts.append(Chart(f"{heading}_after_jump", caption, x_label, f"{label}, since the jump", since))
         if is_mapped:
             maps.append(_wafer_map(heading, label, series.place_mm, column))
-    spectra: list[Block] = [
-        Chart("spectra", "The first spectrum and the last.", WAVELENGTH, "Light", series.ends)
-    ]
+    caption = f"The first spectrum and the last{', over the range that is used' * bool(range_nm)}."
+    ends = [_legible(one, range_nm) for one in series.ends]
+    spectra: list[Block] = [Chart("spectra", caption, WAVELENGTH, "Signal", ends)]
     rows = [
         [name, one.status, one.note]
         for name, one in zip(series.names, series.readings, strict=True)
@@ -167,10 +205,17 @@ def _sections(series: TrackedSeries, values: Mapping[str, Floats]) -> list[Secti
     return [section for section in sections if section.blocks]
 
 
+def _legible(spectrum: Series, range_nm: Sequence[float] | None) -> Series:
+    """Within the range, or else without noisy ends, whose spikes would flatten all the rest."""
+    inside = np.flatnonzero((spectrum.x >= range_nm[0]) & (spectrum.x <= range_nm[1])) if range_nm else ()
+    part = inside if len(inside) else clear_part(spectrum.y)
+    return replace(spectrum, x=spectrum.x[part], y=spectrum.y[part])
+
+
 def _abscissa(time_s: Floats) -> tuple[Floats, str]:
     known = time_s[np.isfinite(time_s)]
     if 2 * len(known) <= len(time_s) or np.ptp(known) == 0:
-        return np.arange(1.0, len(time_s) + 1), "Row of series.csv"
+        return np.arange(1.0, len(time_s) + 1), "Spectrum's number"
     unit, seconds = (
         ("s", 1) if np.ptp(known) < 600 else ("min", 60) if np.ptp(known) < 36_000 else ("h", 3600)
     )
