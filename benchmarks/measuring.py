@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 
 
 def best_time(function: Callable[[], object], repeats: int = 5) -> float:
@@ -16,14 +17,20 @@ def best_time(function: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
-def peak_memory_mb(code: str) -> float:
-    """The peak resident memory of a fresh Python that runs `code`, on Linux.
+def own_peak_mb() -> float:
+    """Peak resident memory, on Linux. getrusage would not do: a child starts with its parent's peak."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
-    getrusage would not do: a child starts with its parent's peak.
-    """
-    probe = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    done = subprocess.run([sys.executable, "-c", code + probe], check=True, capture_output=True, text=True)
-    return int(done.stdout.split()[-1]) * 1024 / 1e6
+
+def in_fresh_python(code: str) -> str:
+    """The last line that `code` prints."""
+    done = subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True)
+    return done.stdout.splitlines()[-1]
+
+
+def peak_memory_mb(code: str) -> float:
+    """The peak resident memory of a fresh Python that runs `code`."""
+    return float(in_fresh_python(f"{code}\nfrom {__name__} import own_peak_mb\nprint(own_peak_mb())"))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,73 +1,38 @@
-"""How a whole run's time and memory grow with the size of the job."""
+"""How a whole job's time and memory grow with its size."""
 
-import json
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from benchmarks.measuring import peak_memory_mb, table
-
-Spec = dict[str, Any]
+from benchmarks.measuring import in_fresh_python, own_peak_mb, table
+from benchmarks.scaling_jobs import JOBS, Job
 
 
-def _range(start: float, stop: float, points: int) -> Spec:
-    return {"start": start, "stop": stop, "points": points}
-
-
-def _rugate(layers: int, wavelengths: int) -> Spec:
-    low, high = ({"porosity": porosity, "mixing": "bruggeman"} for porosity in (0.7, 0.6))
-    rugate = {"form": "rugate", "wavelength_nm": 900, "periods": layers / 10, "layers_per_period": 10}
-    spectrum = {"wavelength_nm": _range(700, 1100, wavelengths)}
-    return {"kind": "stack", "layers": [rugate | {"low": low, "high": high}], "spectrum": spectrum}
-
-
-def _lattice(**keys: Any) -> Spec:
-    holes = [{"shape": "circle", "radius": 0.45, "epsilon": 1}]
-    return {"kind": "lattice", "lattice": "triangular", "background_epsilon": 12, "shapes": holes, **keys}
-
-
-def _pixel_hole(pixels: int) -> Spec:
-    middles = (np.arange(round(pixels**0.5)) + 0.5) / round(pixels**0.5) - 0.5
-    rows = ["".join("#."[int(np.hypot(x, y) < 0.4)] for x in middles) for y in middles]
-    return {"kind": "lattice", "lattice": "square", "pixels": {"epsilon": 12, "rows": rows}}
-
-
-_JOBS: dict[str, tuple[int, Callable[[int], Spec]]] = {
-    "Porous layers, with a recipe": (12_500, lambda size: _rugate(size, 2000) | {"etch": {}}),
-    "Wavelengths, on 2,500 layers": (20_000, lambda size: _rugate(2500, size)),
-    "Steps between a path's corners": (50, lambda size: _lattice(bands={"points_per_segment": size})),
-    "Pixels in a cell": (400, _pixel_hole),
-    "Points of a lattice sweep": (
-        20,
-        lambda size: _lattice(sweep=[{"key": "shapes.0.radius", "values": _range(0.2, 0.45, size)}]),
-    ),
-}
-
-
-def _run(spec: Spec) -> tuple[float, float]:
+def _cost(job: Job, size: int) -> tuple[float, float]:
+    """CPU seconds, and the process's peak memory so far in MB."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "spec.json")
-        path.write_text(json.dumps(spec))
-        start = time.perf_counter()
-        memory = peak_memory_mb(f"import fabkit; fabkit.run({str(path)!r}, {folder!r}, workers=1)")
-        return time.perf_counter() - start, memory
+        work, start = job(size, Path(folder)), time.process_time()
+        work()
+        return time.process_time() - start, own_peak_mb()
+
+
+def growth(name: str) -> str:
+    """A job's cells of the table. A smaller job goes first, to load the code."""
+    size, job = JOBS[name]
+    _, (short, small), (long, large) = (_cost(job, one) for one in (max(1, size // 2), size, 10 * size))
+    return f"{size:,} | {short:.1f} → {long:.1f} s | {long / short:.1f} | {small:.0f} → {large:.0f} MB"
 
 
 def section() -> str:
-    _run(_rugate(100, 10) | {"etch": {}})
-    rows = []
-    for name, (size, spec_of) in _JOBS.items():
-        (short, small), (long, large) = _run(spec_of(size)), _run(spec_of(10 * size))
-        rows.append([name, f"{size:,}", f"{short:.1f} → {long:.1f} s", f"{small:.0f} → {large:.0f} MB"])
+    rows = [
+        [name, in_fresh_python(f"import {__name__} as own; print(own.growth({name!r}))")] for name in JOBS
+    ]
     return f"""
 ## Growth with the job
 
-A whole `fabkit.run` in a fresh process, with its start-up, report and files, at a large size and at ten
-times that.
+Each job is run once at a usual size and once at ten times that, with its report and files, in a process of
+its own whose code is already loaded. A ratio of 10 is growth in proportion; fixed costs, such as the report's
+pictures, make it less.
 
-{table(["What grows", "From", "Time", "Peak memory"], rows)}
+{table(["What grows", "From", "CPU time", "Ratio", "Peak memory"], rows)}
 """

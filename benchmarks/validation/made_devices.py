@@ -1,11 +1,10 @@
 """Edges measured on real silicon beams, beside the simulated ones before and after a fit."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import fabkit
 from benchmarks.measuring import table
+from benchmarks.validation.samples import sample
 
 FITTED = 317
 HOLES_NM = {305: 153, 317: 159, 330: 165}
@@ -26,8 +25,7 @@ def _beam(period_nm: int, **keys: Any) -> dict[str, Any]:
 
 
 def _sweep(period_nm: int) -> fabkit.Measurement:
-    path = Path(os.environ["FABKIT_SAMPLES"], "chips", f"hole-beam-{period_nm}.mat")
-    return fabkit.Measurement.read(path, column="channel_3")
+    return fabkit.Measurement.read(sample(f"chips/hole-beam-{period_nm}.mat"), column="channel_3")
 
 
 def section() -> str:
@@ -58,6 +56,5 @@ measured in SiEPIC's openEBL run of October 2024 (SiEPIC/openEBL-2024-10, MIT li
 
 {table(header, rows)}
 
-The figure is an effective one: an edge cannot tell smaller holes from a wider or thicker beam. This section
-reads the sweeps from the folder in `FABKIT_SAMPLES`.
+The figure is an effective one: an edge cannot tell smaller holes from a wider or thicker beam.
 """
