@@ -1,48 +1,58 @@
 import re
 import shlex
 import subprocess
-from pathlib import Path
 
 import pytest
 
+from tests.product.manual import DOCS, PAGES, README, blocks
+from tests.product.outcomes import OF_PAGES
 from tests.product.running import check_run
 from tools import spec_reference
-
-ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page):
-    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def first_run_of(spec):
     """The page and the line. An example's report is opened in a browser only there."""
-    lines = ((page, line) for page in PAGES[1:] for _, code in blocks(page) for line in code.splitlines())
+    lines = ((page, line) for page in DOCS for _, code in blocks(page) for line in code.splitlines())
     return next((page, line) for page, line in lines if line.startswith(f"fabkit run {spec}"))
 
 
-# The README's commands are run from an installed wheel, by .ci/install-test.
-@pytest.mark.usefixtures("quickly")
-@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page)], ids=lambda page: page.stem)
-def test_the_commands_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def check_command(page, line, cli, scratch, monkeypatch):
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["cd"]:
+        monkeypatch.chdir(words[1])
+    elif words[:2] == ["fabkit", "run"]:
+        check_run(cli, words[1:], scratch, may_browse=first_run_of(words[2]) == (page, line))
+    elif words[:1] == ["fabkit"]:
+        done = cli(*words[1:])
+        assert done.exit_code == 0, (line, done.stderr)
+    else:
+        subprocess.run(line, shell=True, check=True)
+
+
+def check_page(page, cli, scratch, monkeypatch):
+    """Run its blocks in order, each of which must succeed. Gives the names that its Python leaves."""
     names = {}
     for language, code in blocks(page):
         if language == "python":
             exec(code, names)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            words = shlex.split(line, comments=True)
-            if words[:1] == ["cd"]:
-                monkeypatch.chdir(words[1])
-            elif words[:2] == ["fabkit", "run"]:
-                check_run(cli, words[1:], tmp_path, may_browse=first_run_of(words[2]) == (page, line))
-            elif words[:1] == ["fabkit"]:
-                done = cli(*words[1:])
-                assert done.exit_code == 0, (line, done.stderr)
-            else:
-                subprocess.run(line, shell=True, check=True)
+        else:
+            for line in code.replace("\\\n", " ").splitlines():
+                check_command(page, line, cli, scratch, monkeypatch)
+    return names
+
+
+# The README's commands are run from an installed wheel, by .ci/install-test.
+@pytest.mark.usefixtures("quickly")
+@pytest.mark.parametrize("page", [page for page in DOCS if blocks(page)], ids=lambda page: page.stem)
+def test_the_commands_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = check_page(page, cli, tmp_path, monkeypatch)
+    if page.stem in OF_PAGES:
+        OF_PAGES[page.stem](names)
+
+
+def test_each_page_with_outcomes_is_run():
+    assert OF_PAGES.keys() <= {page.stem for page in DOCS if blocks(page)}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -52,7 +62,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")] == []
+    assert [page.name for page in DOCS if f"docs/{page.name}" not in README.read_text("utf-8")] == []
 
 
 def test_the_spec_reference_is_current():

@@ -1,10 +1,10 @@
-import re
-from pathlib import Path
-
 import pytest
 
 from fabkit.core.files import shipped
 from tests.product.browser import CHROMIUM, inspect
+from tests.product.manual import DOCS, blocks
+from tests.product.outcomes import OF_EXAMPLES
+from tests.product.quotes import check_quote
 from tests.product.running import BROWSED, check_run
 
 EXAMPLES = sorted(path.stem for path in shipped("examples").glob("*.toml"))
@@ -12,14 +12,14 @@ EXAMPLES = sorted(path.stem for path in shipped("examples").glob("*.toml"))
 needs_browser = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 
 # The manual's commands and the tests of devices and searches run these already.
-PAGES = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
-COMMANDS = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", PAGES))
+COMMANDS = "".join(code for page in DOCS for _, code in blocks(page, "sh"))
 RUN_ELSEWHERE = {name for name in EXAMPLES if f"\nfabkit run {name}.toml" in COMMANDS}
 RUN_ELSEWHERE |= {"l3-cavity", "l3-shift-sweep", "pixel-membrane"}
 
 
-def test_the_browsed_examples_exist():
+def test_the_browsed_examples_exist_and_the_quoted_ones_are_run_here():
     assert set(EXAMPLES) >= BROWSED
+    assert set(EXAMPLES) - RUN_ELSEWHERE >= OF_EXAMPLES.keys()
 
 
 @pytest.mark.usefixtures("quickly")
@@ -28,6 +28,9 @@ def test_an_example_runs_and_its_report_opens(example, cli, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     assert cli("init", example).exit_code == 0
     check_run(cli, ["run", f"{example}.toml", "-o", "out"], tmp_path)
+    if example in OF_EXAMPLES:
+        phrase, figure_of = OF_EXAMPLES[example]
+        check_quote(f"examples/{example}.toml", phrase, figure_of("out"), rel=0.001)
 
 
 @needs_browser

@@ -1,0 +1,91 @@
+"""Figures in the manual that no command of their page gives. For those that one does, see outcomes.py."""
+
+import re
+import tomllib
+
+import numpy as np
+import pytest
+
+import fabkit
+from fabkit.core.files import shipped
+from tests.product.manual import DOCS, ROOT, blocks
+from tests.product.outcomes import OF_PAGES
+from tests.product.quotes import check_quote, quoted
+
+
+def example(name):
+    return tomllib.loads((shipped("examples") / f"{name}.toml").read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("job", "measured"),
+    [
+        ("real indices | tmm-faster | {} times", r"Real index for each layer"),
+        ("absorbing | tmm-faster | {} times", r"Complex index for each layer"),
+        ("whole zone | MPB | {} times", r"MPB, resolution"),
+        ("in 3D | MPB | {} times", r"MPB in 3D"),
+        ("| grcwa | {} times", r"grcwa, "),
+        ("for one k-point | {} times", r"legume, one k-point"),
+    ],
+)
+def test_the_readmes_speeds_are_the_benchmarks(job, measured):
+    page = (ROOT / "docs/benchmarks.md").read_text("utf-8")
+    ratio = re.search(rf"\| {measured}.*? s \| ([\d.,]+)×? \|", page)[1]
+    check_quote("README.md", job, float(ratio.replace(",", "")), rel=0.05)
+
+
+def test_the_period_from_effective_indices():
+    spec = example("hole-mask") | {"wavelength_nm": 1550, "gap": "TE", "mask": None}
+    spec["bands"] = {"count": 2, "points_per_segment": 1}
+    spec["slab"]["method"] = "effective-index"
+    check_quote("docs/bands.md", "a period of {} nm for a 1,550 nm gap", fabkit.solve(spec).period_nm)
+
+
+def test_an_antireflection_coating():
+    phrase = "indices of {} to {} on silicon give RMS {} from {} to {} nm, in {} µm"
+    low, high, _, from_nm, to_nm, depth_um = map(float, quoted("docs/recipes.md", phrase))
+    design = fabkit.ReflectorSpec(
+        substrate="Si",
+        target={"shape": "flat", "from_nm": from_nm, "to_nm": to_nm, "peak": 0},
+        profile={"optical_thickness_um": depth_um, "index_min": low, "index_max": high},
+    )
+    check_quote("docs/recipes.md", "on silicon give RMS {}", fabkit.solve(design).rms)
+
+
+def test_water_moves_a_dry_design():
+    dry = fabkit.ReflectorSpec(
+        target={"shape": "gaussian", "from_nm": 570, "to_nm": 630, "peak": 0.7},
+        profile={"optical_thickness_um": 10, "method": "sinusoid-sum"},
+        etch={"process": "as-etched"},
+    )
+    profile, wavelength_nm = fabkit.solve(dry).profile, np.arange(550.0, 750)
+
+    def line_nm(medium):
+        layers = [{"porosity": one, "mixing": "bruggeman", "pores": medium} for one in profile.porosity]
+        R = fabkit.reflectance(layers, profile.thickness_nm, wavelength_nm, ambient=medium)
+        return np.average(wavelength_nm, weights=R**4)
+
+    phrase = "water moves a line at {} nm to about {} nm"
+    check_quote("docs/recipes.md", phrase, line_nm("air"), line_nm("water"), rel=0.01)
+
+
+def test_the_published_triangle_has_a_second_order():
+    spec = example("triangle-published") | {"ambient": 1.18, "substrate": 1.18}
+    spec["spectrum"] = {"wavelength_nm": {"start": 220, "stop": 400, "points": 361}}
+    spectrum = fabkit.solve(spec).spectrum
+    middle_nm = np.average(spectrum.wavelength_nm, weights=spectrum.R**2)
+    check_quote("examples/triangle-published.toml", "second order shows near {} nm", middle_nm, rel=0.05)
+
+
+def test_a_page_whose_python_quotes_a_figure_has_its_outcomes_checked():
+    quoting = {
+        page.stem for page in DOCS for _, code in blocks(page, "python") if re.search(r"  # .*\d", code)
+    }
+    assert quoting - OF_PAGES.keys() == set()
+
+
+@pytest.mark.parametrize(("phrase", "value"), [("Python {} or", 3.12), ("Pascal {} or", 3.11)])
+def test_a_wrong_figure_or_a_lost_phrase_fails(phrase, value):
+    check_quote("README.md", "Python {} or", 3.112)
+    with pytest.raises(AssertionError):
+        check_quote("README.md", phrase, value)
