@@ -1,4 +1,4 @@
-"""What the manual and the examples say of their own runs, checked in the folder where the tests made those runs.
+"""What the manual and the examples say of their own runs, checked in the folder where the tests made them.
 
 Only figures that `running.shorten` leaves as they are belong here. The others are in test_figures.py.
 """
@@ -80,6 +80,10 @@ def materials(names):
     check_quote("docs/materials.md", "[619.921]) # {}", index.real)
 
 
+def formats(names):
+    check_quote("docs/formats.md", "level_db) # [{}. {}. {}.]", *names["sweep"].level_db)
+
+
 def masks(names):
     check_quote("examples/hole-mask.toml", "TE gap centred on {} nm", gap_middle_nm("holes"), rel=0.002)
 
@@ -102,7 +106,8 @@ def layer_count(folder):
 
 
 OF_PAGES = {
-    check.__name__: check for check in (calibration, chips, measurements, sensing, materials, masks, recipes)
+    check.__name__: check
+    for check in (calibration, chips, measurements, sensing, materials, formats, masks, recipes)
 }
 """Each takes the names that its page's Python leaves."""
 

@@ -10,7 +10,7 @@ _NUMBER = r"([-−]?\d(?:[\d,]*\d)?(?:\.\d+)?)"
 
 
 def quoted(file, phrase):
-    """The numbers that stand for each {} where the phrase occurs in the file, however its lines are broken."""
+    """The numbers that stand for each {} of the phrase in the file, however its lines are broken."""
     text = " ".join((ROOT / file).read_text("utf-8").split())
     found = re.search(_NUMBER.join(map(re.escape, phrase.split("{}"))), text)
     assert found, f"{file} no longer says: {phrase}"

@@ -55,7 +55,7 @@ def test_an_antireflection_coating():
 def test_water_moves_a_dry_design():
     dry = fabkit.ReflectorSpec(
         target={"shape": "gaussian", "from_nm": 570, "to_nm": 630, "peak": 0.7},
-        profile={"optical_thickness_um": 10, "method": "sinusoid-sum"},
+        profile={"optical_thickness_um": 10, "iterations": 30},
         etch={"process": "as-etched"},
     )
     profile, wavelength_nm = fabkit.solve(dry).profile, np.arange(550.0, 750)

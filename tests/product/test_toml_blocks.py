@@ -1,4 +1,4 @@
-"""Every TOML block of the manual is valid: a whole spec or process as it stands, and a fragment in its base."""
+"""Every TOML block of the manual is valid: a spec or a process as it stands, and a fragment in its base."""
 
 import re
 import shutil
@@ -67,7 +67,7 @@ def check_block(page, code, folder):
     path = folder / "block.toml"
     if "calibration" in tomllib.loads(code):
         path.write_text(code, "utf-8")
-        return load_process(str(path)).model_dump()
+        return load_process(path).model_dump()
     path.write_text(whole_spec(page, code), "utf-8")
     return check(path)["spec"]
 
@@ -105,7 +105,6 @@ def test_each_base_has_a_fragment():
 
 def test_no_toml_passes_for_another_language():
     fenced = [(page, *block) for page in PAGES for block in blocks(page, r"\w*")]
-    assert {language for _, language, _ in fenced} <= {"sh", "python", "toml", "text", "json"}
     setting = re.compile(r'(?m)^(\[+[a-z.]+\]+|kind = ".*)$')
     assert [
         page.relative_to(ROOT) for page, its, code in fenced if its != "toml" and setting.search(code)

@@ -86,11 +86,11 @@ def test_no_point_of_a_fine_grid_lies_in_a_gap(seed, name):
     pixels = np.where(noise > np.quantile(noise, generator.uniform(0.4, 0.8)), 12.0, 1.0)
     crystal = solve_crystal({name: Cell([TRIANGULAR, SQUARE][seed % 2], pixels=pixels)}, 8, 0.004)
     frequencies = zone_grid(crystal.bands[name])[1].reshape(-1, 8)
-    for band in range(1, 8):
-        lower, upper = crystal.edges({name: band})
-        if upper > 0.99 * lower:
-            assert frequencies[:, band - 1].max() < lower * 1.0003
-            assert frequencies[:, band].min() > upper * 0.9997
+    lower, upper = np.array([crystal.edges({name: band}) for band in range(1, 8)]).T
+    nearly_open = upper > 0.99 * lower
+    assert nearly_open.any()
+    assert (frequencies[:, :-1].max(axis=0) < lower * 1.0003)[nearly_open].all()
+    assert (frequencies[:, 1:].min(axis=0) > upper * 0.9997)[nearly_open].all()
 
 
 def test_group_velocity_is_the_slope_of_the_bands():
