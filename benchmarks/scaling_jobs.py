@@ -10,6 +10,7 @@ import numpy as np
 import fabkit
 from fabkit.core.files import shipped
 from fabkit.etch.calibration import load_process
+from tests.crystals.spectrum.references import HOLES_ON_OXIDE
 from tools import simulate_counts, simulate_series
 
 Spec = dict[str, Any]
@@ -23,6 +24,10 @@ _MEMBRANE = {"period_nm": 420, "slab": {"thickness_nm": 220}}
 
 def _range(start: float, stop: float, points: int) -> Spec:
     return {"start": start, "stop": stop, "points": points}
+
+
+def _evenly(start: float, stop: float, count: int) -> list[float]:
+    return [float(one) for one in np.linspace(start, stop, count)]
 
 
 def _run(spec_of: Callable[[int], Spec]) -> Job:
@@ -52,7 +57,7 @@ def _microcavity(wavelengths: int = 450, angles: int = 1, roughness_nm: float = 
         "layers": [cavity | {"roughness_nm": roughness_nm}],
         "spectrum": {
             "wavelength_nm": _range(650, 1100, wavelengths),
-            "angle_deg": np.linspace(0, 30, angles).tolist(),
+            "angle_deg": _evenly(0, 30, angles),
         },
         **keys,
     }
@@ -62,13 +67,13 @@ def _targets(count: int) -> Spec:
     band = {"shape": "gaussian", "from_nm": 750, "to_nm": 850, "peak": 0.7}
     return {
         "kind": "reflector",
-        "targets": [band | {"angle_deg": angle} for angle in np.linspace(0, 20, count).tolist()],
+        "targets": [band | {"angle_deg": angle} for angle in _evenly(0, 20, count)],
         "profile": {"optical_thickness_um": 20, "index_min": 1.3, "index_max": 2.0, "iterations": 60},
     }
 
 
 def _series(count: int, folder: Path) -> Work:
-    wavelength_nm, pores = np.linspace(450, 1000, 2000), np.linspace(1.333, 1.343, count).tolist()
+    wavelength_nm, pores = np.linspace(450, 1000, 2000), _evenly(1.333, 1.343, count)
     simulate_series.write_files(folder / "in", wavelength_nm, simulate_series.counts(wavelength_nm, pores))
     return lambda: fabkit.track(folder / "in").save(folder / "out")
 
@@ -91,18 +96,14 @@ def _pixel_hole(pixels: int) -> Spec:
     return {"kind": "lattice", "lattice": "square", "pixels": {"epsilon": 12, "rows": rows}}
 
 
-def _lit_membrane(wavelengths: int = 200, angles: int = 1) -> Spec:
-    light = {
-        "wavelength_nm": _range(900, 1100, wavelengths),
-        "angle_deg": np.linspace(2, 10, angles).tolist(),
-    }
-    return _lattice(0.3, spectrum=light, **_MEMBRANE)
+def _lit_holes(wavelengths: int = 200, angles: int = 1) -> Spec:
+    light = {"wavelength_nm": _range(2500, 3300, wavelengths), "angle_deg": _evenly(1, 5, angles)}
+    return HOLES_ON_OXIDE | {"spectrum": light}
 
 
 def _cavities(count: int) -> Spec:
-    shifts = np.linspace(0, 0.1, count).tolist()
-    defects = [{"kind": "H1", "shifts": [shift]} for shift in shifts]
-    return _lattice(0.3, defects=defects, bands={"count": 2}, **_MEMBRANE)
+    defects = [{"kind": "L3", "shifts": [shift]} for shift in _evenly(0, 0.1, count)]
+    return _lattice(0.3, defects=defects, bands={"count": 2}, period_nm=420)
 
 
 def _laser_sweep(points: int, folder: Path) -> Work:
@@ -141,8 +142,8 @@ JOBS: dict[str, tuple[int, Job]] = {
         10,
         _run(lambda size: _lattice(sweep=[{"key": "shapes.0.radius", "values": _range(0.2, 0.45, size)}])),
     ),
-    "Wavelengths of a patterned film's spectrum": (500, _run(_lit_membrane)),
-    "Its angles": (1, _run(lambda size: _lit_membrane(angles=size))),
-    "H1 cavities in a slab, all different": (1, _run(_cavities)),
+    "Wavelengths of a patterned film's spectrum": (500, _run(_lit_holes)),
+    "Its angles": (1, _run(lambda size: _lit_holes(angles=size))),
+    "L3 cavities among deep holes, all different": (1, _run(_cavities)),
     "Points of a laser's sweep along a beam": (10_000, _laser_sweep),
 }

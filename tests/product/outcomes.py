@@ -53,9 +53,9 @@ def chips(names):
     check_quote(
         "examples/correct-grating/README.md", "error of {} nm and a film of {} nm", edge_nm, thickness_nm
     )
-    check_quote(page, "the measured peak lies at a longer wavelength")
+    check_quote(page, "the measured peak lies at a shorter wavelength")
     curves = columns("comparison/comparison.csv")
-    assert curves["measured"].argmax() > curves["simulated"].argmax()
+    assert curves["measured"].argmax() < curves["simulated"].argmax()
     check_quote(page, "Its period is shorter")
     assert result("second")["period_nm"] < result("first")["period_nm"]
 
