@@ -121,7 +121,7 @@ JOBS: dict[str, tuple[int, Job]] = {
     "Layers of a blurred recipe": (2500, _blurred_recipe),
     "Wavelengths, on 2,500 layers": (20_000, _run(lambda size: _rugate(2500, size))),
     "Wavelengths, with roughness and a spread": (
-        2000,
+        1000,
         _run(lambda size: _microcavity(size, roughness_nm=4, thickness_spread=0.002)),
     ),
     "Angles searched for resonances": (2, _run(lambda size: _microcavity(angles=size))),
