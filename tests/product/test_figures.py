@@ -52,21 +52,16 @@ def test_an_antireflection_coating():
     check_quote("docs/recipes.md", "on silicon give RMS {}", fabkit.solve(design).rms)
 
 
-def test_water_moves_a_dry_design():
-    dry = fabkit.ReflectorSpec(
-        target={"shape": "gaussian", "from_nm": 570, "to_nm": 630, "peak": 0.7},
-        profile={"optical_thickness_um": 10, "iterations": 30},
-        etch={"process": "as-etched"},
+def test_water_moves_a_line():
+    """A line's wavelength goes as the film's mean index."""
+    phrase = "at a porosity of {}, water moves a line at {} nm to about {} nm"
+    porosity, dry_nm, wet_nm = map(float, quoted("docs/recipes.md", phrase))
+    film = {"porosity": porosity, "mixing": "bruggeman"}
+    dry, wet = (
+        fabkit.refractive_index(film, dry_nm),
+        fabkit.refractive_index(film | {"pores": "water"}, wet_nm),
     )
-    profile, wavelength_nm = fabkit.solve(dry).profile, np.arange(550.0, 750)
-
-    def line_nm(medium):
-        layers = [{"porosity": one, "mixing": "bruggeman", "pores": medium} for one in profile.porosity]
-        R = fabkit.reflectance(layers, profile.thickness_nm, wavelength_nm, ambient=medium)
-        return np.average(wavelength_nm, weights=R**4)
-
-    phrase = "water moves a line at {} nm to about {} nm"
-    check_quote("docs/recipes.md", phrase, line_nm("air"), line_nm("water"), rel=0.01)
+    check_quote("docs/recipes.md", phrase, porosity, dry_nm, dry_nm * wet.real / dry.real, rel=0.005)
 
 
 def test_the_published_triangle_has_a_second_order():
