@@ -22,7 +22,6 @@ SECONDS = {
         (1.0, "s sec secs second seconds"),
         (60.0, "min mins minute minutes"),
         (3600.0, "h hr hrs hour hours"),
-        (86_400.0, "day days"),
     )
     for spelling in spellings.split()
 }

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from fabkit.core.tables import Table
 from fabkit.core.tables.table import bare
 
-SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "mins": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 MILLIAMPERES = {"ma": 1.0, "a": 1e3, "amps": 1e3, "ua": 1e-3}
 MA_PER_CM2 = {
     f"{unit}{per}{area}": scale * per_cm2

@@ -16,6 +16,8 @@ def test_the_summary_states_inferences(cli, tmp_path):
     printed = cli("spectrum", tmp_path / "scan.dat").stdout
     assert "2 points from 400 to 500 nm" in printed
     assert "taken as fractions" in printed
+    warnings = json.loads(cli("spectrum", tmp_path / "scan.dat", "--json").stdout)["warnings"]
+    assert {(one["code"], one["level"]) for one in warnings} == {("inferred", "note")}
 
 
 def test_bad_files_give_exit_2_and_one_message(cli, tmp_path):

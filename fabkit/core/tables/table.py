@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, last_digit
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables.numbers import Doubt, is_number, is_undefined
 from fabkit.core.tables.rows import spread
@@ -36,12 +36,6 @@ class Column:
             return False
         cells = [cell for cell in spread([cell for cell in self.cells if cell]) if not is_undefined(cell)]
         return 2 * sum(map(is_number, cells)) < len(cells)
-
-    @property
-    def last_digit(self) -> float:
-        """The value of the last digit that its numbers need."""
-        given = self.values[np.abs(self.values) < 1e15]
-        return next((10.0**-count for count in range(9) if np.array_equal(given.round(count), given)), 0.0)
 
     @property
     def counts_up(self) -> bool:
@@ -157,7 +151,7 @@ class Table:
 
         The column in the smallest unit serves, unless another has far finer digits. Others fill its blanks.
         """
-        steps = {place: scale * self.columns[place].last_digit for place, scale in scales.items()}
+        steps = {place: scale * last_digit(self.columns[place].values) for place, scale in scales.items()}
         smallest = min(scales.values())
         first, *others = sorted(
             scales, key=lambda place: steps[place] * (1 if scales[place] == smallest else 10)
@@ -194,11 +188,6 @@ class Table:
         if fault is not None:
             raise self._error(place, fault)
         return found.values
-
-    def fractions(self, column: int | str, *, blanks: bool = False) -> Floats:
-        """Like `numbers`, but divided by 100 if the heading or the cells say percent."""
-        percent = re.search(r"%|percent", plain(self.columns[self._place(column)].heading))
-        return self.numbers(column, blanks=blanks) / (100 if percent else 1)
 
     def _place(self, column: int | str) -> int:
         return self.require(column) if isinstance(column, str) else column

@@ -9,9 +9,9 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables import Table
-from fabkit.core.units import plain
+from fabkit.core.units import SECONDS, plain
 from fabkit.etch.calibrate.curves import settings
-from fabkit.etch.headings import MA_PER_CM2, SECONDS, unit_scales
+from fabkit.etch.headings import MA_PER_CM2, unit_scales
 
 MAX_RUNS = 1000
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, last_digit
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
-from fabkit.core.tables import Column, Table
-from fabkit.etch.headings import MA_PER_CM2, MILLIAMPERES, SECONDS, unit_scales
+from fabkit.core.tables import Table
+from fabkit.core.units import SECONDS
+from fabkit.etch.headings import MA_PER_CM2, MILLIAMPERES, unit_scales
 
 NOISE = 0.01
 """A logged current is this near to what was set. As a share of the least current, it is zero."""
@@ -126,7 +127,7 @@ def durations(log: Log, current: Floats) -> Floats:
 
 def _mismatch(duration: Floats, times: Floats) -> np.ndarray:
     """Where the time from one row to the next differs from a duration by more than rounding explains."""
-    rounding = Column("", "", (), times).last_digit + Column("", "", (), duration).last_digit / 2
+    rounding = last_digit(times) + last_digit(duration) / 2
     allowed = np.clip(rounding, 0.002 * duration, 0.1 * duration) + 1e-9 * np.abs(times[1:])
     return np.abs(np.diff(times) - duration) > allowed
 

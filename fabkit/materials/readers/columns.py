@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, last_digit
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
 from fabkit.core.text import excerpt
@@ -179,7 +179,7 @@ def _axes(table: Table, layout: _Layout, remarks: _Remarks) -> tuple[Table, dict
     for place in nm.keys() - owners:
         owner = max((one for one in owners if one < place), default=min(owners))
         pair = table.columns[place], table.columns[owner]
-        allowed = np.clip(sum(0.55 * one.last_digit / one.values for one in pair), _AGREE, 0.1)
+        allowed = np.clip(sum(0.55 * last_digit(one.values) / one.values for one in pair), _AGREE, 0.1)
         for row in np.flatnonzero(np.abs(nm[place] / nm[owner] - 1) > allowed)[:1]:
             raise InputError(
                 f"{table.where(row)}: column {table.title(owner)} gives {nm[owner][row]:g} nm, but "

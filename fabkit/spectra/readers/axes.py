@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, last_digit
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
 from fabkit.core.tables.table import bare
@@ -148,7 +148,7 @@ def check_twin_axes(table: Table, used: int, other: int) -> None:
         to_nm(table.columns[place].values, unit or "")
         for place, unit in zip((used, other), units, strict=True)
     )
-    rounded = to_nm(table.columns[other].values + table.columns[other].last_digit, units[1] or "")
+    rounded = to_nm(table.columns[other].values + last_digit(table.columns[other].values), units[1] or "")
     for row in np.flatnonzero(np.abs(first - second) > 0.01 * first + np.abs(rounded - second))[:1]:
         raise InputError(
             f"{table.where(row)}: {table.title(used)} gives {first[row]:.5g} nm, but {table.title(other)} "

@@ -14,8 +14,7 @@ from fabkit.core.files import InputFile
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.table import bare
 from fabkit.core.text import decode_text, excerpt
-from fabkit.core.units import SECONDS
-from fabkit.spectra.series.times import Moment, moment_in, time_unit
+from fabkit.spectra.series.times import SECONDS_IN, Moment, moment_in, time_unit
 
 HEAD_BYTES = 4096
 
@@ -125,7 +124,7 @@ def _numbers(table: Table, place: int) -> Floats:
 def _moments(table: Table, place: int, rows: Sequence[int]) -> list[Moment | None]:
     unit, cells = time_unit(table.headings[place]), table.text(place)
     if table.columns[place].has_numbers:
-        seconds = _numbers(table, place) * SECONDS.get(unit or "", np.nan)
+        seconds = _numbers(table, place) * SECONDS_IN.get(unit or "", np.nan)
         return [None if np.isnan(seconds[row]) else Moment(float(seconds[row])) for row in rows]
     dated = table.find("date")
     dates = table.text(dated) if dated is not None and dated != place else [""] * len(table)

@@ -11,8 +11,10 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.units import SECONDS, plain
 
-_DAY_S = SECONDS["day"]
-_UNIT = "|".join(SECONDS)
+_DAY_S = 86_400.0
+SECONDS_IN = SECONDS | {"day": _DAY_S, "days": _DAY_S}
+"""Unlike an etch, a series may last for days."""
+_UNIT = "|".join(SECONDS_IN)
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]*"
 _CLOCK = re.compile(
@@ -60,10 +62,10 @@ def moment_in(text: str) -> Moment | None:
         return Moment(3600 * int(clock[1]) + 60 * int(clock[2]) + float(f"{clock[3]}.{clock[4]}"), True)
     parts = list(_DURATION.finditer(text))
     is_one = all(later.start() - earlier.end() <= 1 for earlier, later in pairwise(parts))
-    if not parts or not is_one or len({SECONDS[part[2]] for part in parts}) < len(parts):
+    if not parts or not is_one or len({SECONDS_IN[part[2]] for part in parts}) < len(parts):
         return None
     is_negative = re.search(r"(?:^|[=( _])-$", text[: parts[0].start()]) is not None
-    total = sum(float(part[1].replace(",", ".")) * SECONDS[part[2]] for part in parts)
+    total = sum(float(part[1].replace(",", ".")) * SECONDS_IN[part[2]] for part in parts)
     return Moment(-total if is_negative else total)
 
 
