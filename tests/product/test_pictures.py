@@ -2,7 +2,7 @@
 
 import re
 
-from tests.product.test_docs import PAGES
+from tests.product.manual import PAGES
 from tools import pictures
 
 MADE = {pictures.IMAGES / f"{name}.png" for name in pictures.PICTURES}
