@@ -202,5 +202,6 @@ def _present_specs(
         "corrected_period_nm": Readout(corrections[0].period_nm, "Period of the next mask", "nm", places=1),
     }
     notices = [notice for one in corrections for notice in one.notices]
-    outcome = f"The spec of the next mask is in {CORRECTED}."
+    others = "; the other devices' files are numbered" * (len(corrections) > 1)
+    outcome = f"For the next mask, with a bias of {facts['corrected_bias_nm']}, run {CORRECTED}{others}."
     return shown + Presentation(values_of(facts), facts, notices, outcome=outcome)

@@ -20,7 +20,17 @@ MAX_ROWS_SHOWN = 200
 LOG_SPAN = 1e4
 """Positive values that span more than this factor are drawn on a logarithmic scale."""
 
-_AIMS = ("Q", "rms", "resonance_Q", "complete_gap", "te_gap", "tm_gap", "band_width", "R_max")
+_AIMS = (
+    "Q",
+    "rms",
+    "resonance_Q",
+    "complete_gap",
+    "te_gap",
+    "tm_gap",
+    "band_width",
+    "omnidirectional_relative_width",
+    "R_max",
+)
 
 
 Table = Mapping[str, Sequence[Any]]
@@ -74,11 +84,12 @@ def sweep_section(keys: Sequence[str], table: Table, forms: Headline) -> Section
     count = len(table[keys[0]])
     if count > MAX_ROWS_SHOWN:
         blocks.append(f"These are the first {MAX_ROWS_SHOWN} of the {count:,} rows in sweep.csv.")
+    filled = {name: column for name, column in table.items() if any(one not in (None, "") for one in column)}
     rows = [
-        [_form(forms, name, column[row]).number for name, column in table.items()]
+        [_form(forms, name, column[row]).number for name, column in filled.items()]
         for row in range(min(count, MAX_ROWS_SHOWN))
     ]
-    return Section("Sweep", [*blocks, Grid([_form(forms, name).heading for name in table], rows)])
+    return Section("Sweep", [*blocks, Grid([_form(forms, name).heading for name in filled], rows)])
 
 
 def _draw(axes: Mapping[str, Floats], shown: Mapping[str, Floats], across: int, figure: "Figure") -> None:

@@ -80,8 +80,10 @@ class OpenSeries:
 
     @property
     def title(self) -> str:
-        first = self.sources[0]
-        return first.name if len(self.sources) == 1 else f"{first.name} to {self.sources[-1].name}"
+        usual = self._usual_extensions()
+        named = [one for one in self.sources if not (isinstance(one, Path) and is_stray(one, usual))]
+        first, *others = named or self.sources
+        return f"{first.name} to {others[-1].name}" if others else first.name
 
     @property
     def inputs(self) -> list[InputFile]:

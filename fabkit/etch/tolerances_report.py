@@ -12,6 +12,14 @@ from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, rms_readout, values_of
 
+_ERROR_NAMES = {
+    "rate": "Etch rate, as a share of it",
+    "porosity": "Porosity",
+    "index": "Index",
+    "drift": "Drift, as a share at the bottom",
+    "timing_s": "Timing of each step (s)",
+}
+
 
 def present_tolerances(study: ToleranceStudy | None) -> Presentation:
     if study is None:
@@ -107,7 +115,10 @@ def _section(study: ToleranceStudy) -> Section:
             "{Q_p05:,.0f} to {Q_p95:,.0f}.".format(**resonance)
             + f" It is lost in {resonance['lost']:,}, which are left out." * bool(resonance["lost"])
         )
-    rows = [[name, f"{study.sigma[name]:g}", f"{effect:.3g}"] for name, effect in study.ranking.items()]
+    rows = [
+        [_ERROR_NAMES[name], f"{study.sigma[name]:g}", f"{effect:.2g}"]
+        for name, effect in study.ranking.items()
+    ]
     if rows:
         blocks.append(Grid(["Error", "Standard deviation", "Mean RMS change, from it alone"], rows))
     return Section("Tolerances", blocks)

@@ -11,7 +11,7 @@ from fabkit.films.measured_resonances import ResonancePair
 from fabkit.films.resonances import StackResonance, StackResonances
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout
+from fabkit.report.readouts import Readout, to_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,9 +62,9 @@ def _table(resonances: StackResonances) -> list[Block]:
     header = [WAVELENGTH, "Width (nm)", "Q", "Depth in R", "Shift (nm/RIU)", "Angle (°)", "Polarisation"]
     rows = [
         [
-            f"{one.wavelength_nm:.7g}",
+            _place(one.wavelength_nm, "", one.width_nm).number,
             f"{one.width_nm:.3g}",
-            f"{one.Q:,.0f}",
+            to_error(one.Q, one.Q / 300),
             f"{one.depth:.3g}",
             "" if one.shift_nm_per_riu is None else f"{one.shift_nm_per_riu:.0f}",
             f"{one.angle_deg:g}",

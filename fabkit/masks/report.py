@@ -133,7 +133,8 @@ def present_as_made(layout: Layout, as_made: AsMade) -> Presentation:
         lower, upper = found if found is not None and found[1] > found[0] else (None, None)
         return {"lower": lower, "upper": upper, "relative_width": max(relative_width(found), 0)}
 
-    made, name = as_made.made, "Gap that all errors of the fab leave"
+    made = as_made.made
+    name = "Gap left by the errors given" if len(made.edges) > 1 else "Gap of the mask as drawn"
     data = {
         "cases": [
             {"edge_error_nm": edge, "thickness_error_nm": thickness, **described(found)}

@@ -53,7 +53,7 @@ class Presentation:
     @property
     def warnings(self) -> list[dict[str, str]]:
         """The notices as result.json holds them."""
-        return [{"code": one.code, "message": one.message, "level": one.level} for one in self.notices]
+        return [one.record for one in self.notices]
 
     def __add__(self, other: "Presentation") -> "Presentation":
         return Presentation(

@@ -9,7 +9,14 @@ Value = float | str | None
 _JOINED = ("%", "°")
 _ROUNDING = 1e-12
 _UNITS = {"_nm": "nm", "_um": "µm", "_deg": "°", "_per_cm": "/cm", "_ohm_cm": "Ω·cm"}
-_SYMBOLS = {"n": "Index n", "k": "Extinction k", "material": "Index n", "rms": "RMS misfit", "epsilon": "ε"}
+_SYMBOLS = {
+    "n": "Index n",
+    "k": "Extinction k",
+    "material": "Index n",
+    "rms": "RMS misfit",
+    "epsilon": "ε",
+    "pores": "Index in the pores",
+}
 
 
 @dataclass(frozen=True)

@@ -274,3 +274,10 @@ def test_a_position_belongs_to_its_own_folder_and_has_one_unit(tmp_path):
     (tmp_path / "sites.csv").write_text("file,x,y_um\nb/s1.txt,1000,2000\nb/s2.txt,3000,4000\n")
     rows = SiteTable.read(tmp_path / "sites.csv").rows_for(["a/s1.txt", "b/s1.txt", "s2.txt"])
     assert [row and row.place_mm for row in rows] == [None, (1, 2), (3, 4)]
+
+
+def test_the_title_names_no_stray_file(cli):
+    write(["LICENSE", "s1.txt", "s2.txt"], ["MIT", text(0), text(1)])
+    assert cli("track", ".", "-o", "out").exit_code == 0
+    with open("out/report.html", encoding="utf-8") as page:
+        assert "Series: s1.txt to s2.txt" in page.read()

@@ -8,7 +8,7 @@ from fabkit.core.columns import Columns
 from fabkit.crystals.spectrum.solve import FilmResonance, LatticeSpectrum, prominence
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout
+from fabkit.report.readouts import Readout, to_error
 from fabkit.report.spectrum import light_table, present_reflectance, spectrum_blocks
 from fabkit.solvers.scattering.poles import MIN_Q
 from fabkit.solvers.tmm.structure import Response
@@ -136,8 +136,8 @@ def _resonance_blocks(solved: LatticeSpectrum) -> list[Block]:
         blocks.append(Chart("resonances", "Resonances by angle.", "Angle (°)", WAVELENGTH, series))
     rows = [
         [
-            f"{one.wavelength_nm:.6g}",
-            f"{one.Q:,.0f}",
+            to_error(one.wavelength_nm, min(one.width_nm / 10, 0.5)),
+            to_error(one.Q, one.Q / 100),
             f"{one.width_nm:.3g}",
             f"{one.angle_deg:g}",
             one.polarization,
