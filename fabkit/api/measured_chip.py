@@ -182,7 +182,11 @@ def _present_estimate(found: ChipFit) -> Presentation:
     if found.sweeps:
         sweeps = present_sweeps(found.sweeps)
         shown += replace(sweeps, finding=shown.finding or sweeps.finding)
-    return shown + Presentation(notices=found.notices)
+    return shown + Presentation(
+        notices=found.notices,
+        finding=shown.finding or "The spectra hold nothing to fit.",
+        outcome="" if found.shifts else "No mask is corrected.",
+    )
 
 
 def _present_specs(
