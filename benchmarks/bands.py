@@ -1,14 +1,13 @@
 """Band structures: fabkit beside MPB and legume, and mirror blocks beside the whole matrix."""
 
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 import fabkit
-from benchmarks.measuring import best_time, peak_memory_mb, table
+from benchmarks.measuring import median_time, peak_memory_mb, table, timed
 from benchmarks.mpb import mpb_bands
 from fabkit.core.arrays import Floats
 from fabkit.core.threads import single_blas_thread
@@ -44,12 +43,6 @@ def _legume_bands(cell: Cell, k_points: Floats) -> dict[str, Floats]:
     return bands
 
 
-def _timed(function: Callable[[], Mapping[str, Floats]]) -> tuple[float, Mapping[str, Floats]]:
-    start = time.perf_counter()
-    bands = function()
-    return time.perf_counter() - start, bands
-
-
 def _errors(bands: Mapping[str, Any]) -> list[str]:
     """The worst at Γ, M and K, leaving out the zero at Γ."""
     found = {name: np.array(bands[name])[[0, 20, 40]].ravel()[1:] for name in POLARIZATIONS}
@@ -60,9 +53,9 @@ def _peers() -> str:
     cell, bands = _cell(HOLES["spec"]), fabkit.solve(HOLES["spec"]).bands
     k_points = np.array(bands.k_points)
     runs = {
-        "`fabkit.solve`, default settings": (best_time(lambda: fabkit.solve(HOLES["spec"]), 15), bands),
-        "MPB, resolution 64": _timed(lambda: mpb_bands(cell, k_points, 8, 64)),
-        f"legume, gmax {LEGUME_REACH}": _timed(lambda: _legume_bands(cell, k_points)),
+        "`fabkit.solve`, default settings": (median_time(lambda: fabkit.solve(HOLES["spec"]), 15), bands),
+        "MPB, resolution 64": timed(lambda: mpb_bands(cell, k_points, 8, 64), 3),
+        f"legume, gmax {LEGUME_REACH}": timed(lambda: _legume_bands(cell, k_points), 3),
     }
     own = next(iter(runs.values()))[0]
     rows = [
@@ -81,7 +74,9 @@ def _other_cells() -> str:
     for name, spec in specs.items():
         waves = [f"{entry.plane_waves:,}" for entry in fabkit.solve(spec).convergence.values()]
         memory = peak_memory_mb(f"import fabkit; fabkit.solve({spec!r})")
-        rows.append([name, *waves, f"{best_time(partial(fabkit.solve, spec), 3):.2f} s", f"{memory:.0f} MB"])
+        rows.append(
+            [name, *waves, f"{median_time(partial(fabkit.solve, spec), 3):.2f} s", f"{memory:.0f} MB"]
+        )
     return table(["Cell", "TE waves", "TM waves", "Time", "Peak memory of the process"], rows)
 
 
@@ -96,7 +91,7 @@ def _blocks() -> str:
             indices = expansion.basis(k_point)
             solve = partial(full_solve, expansion, indices, k_point, 8)
             with single_blas_thread():
-                turns = [(best_time(solve, 5), best_time(partial(solve, mirror), 5)) for _ in range(8)]
+                turns = [(median_time(solve, 5), median_time(partial(solve, mirror), 5)) for _ in range(8)]
             whole, split = np.min(turns, axis=0)
             change = np.abs(np.sqrt(solve(mirror)[0] / solve()[0]) - 1).max()
             times = f"{1e3 * whole:.2f} ms", f"{1e3 * split:.2f} ms", f"{whole / split:.1f}"
@@ -108,8 +103,9 @@ def section() -> str:
     parts = [
         "## Band structures",
         "Air holes of radius 0.45a in ε = 12 on a triangular lattice: 61 k-points, 8 bands, TE and TM. "
-        "fabkit's time is the best of 15 calls in a running Python, and includes its error estimate and its "
-        "search of the whole zone for gaps, which the peers do not make. MPB (serial) and legume run once. "
+        "fabkit's time is the median of 15 calls in a running Python, and includes its error estimate and "
+        "its search of the whole zone for gaps, which the peers do not make. Those of MPB (serial) and "
+        "legume are medians of 3. "
         "Errors are against MPB at resolution 256, at Γ, M and K.",
         _peers(),
         "Harder cells, with the same default settings. The last two are of 10 × 10 and 20 × 20 pixels.",

@@ -1,12 +1,9 @@
 """An L3 cavity: fabkit's whole result beside one k-point of legume's guided-mode expansion."""
 
-import statistics
-import time
-
 import numpy as np
 
 import fabkit
-from benchmarks.measuring import peak_memory_mb, table
+from benchmarks.measuring import peak_memory_mb, table, timed
 from tests.crystals.defects.support import DEVICES
 
 SPEC, WAVELENGTH_NM, Q = (DEVICES["L3"][key] for key in ("spec", "wavelength_nm", "Q"))
@@ -41,17 +38,10 @@ def _legume_mode() -> tuple[float, float]:
 
 
 def section() -> str:
-    runs = {}
-    for name, function, repeats in (
-        ("fabkit, default settings", own_mode, REPEATS),
-        (f"legume, one k-point, {COLUMNS} × {ROWS} sites, gmax 2", _legume_mode, 1),
-    ):
-        times = []
-        for _ in range(repeats):
-            start = time.perf_counter()
-            wavelength_nm, quality = function()
-            times.append(time.perf_counter() - start)
-        runs[name] = statistics.median(times), wavelength_nm, quality
+    runs = {
+        "fabkit, default settings": timed(own_mode, REPEATS),
+        f"legume, one k-point, {COLUMNS} × {ROWS} sites, gmax 2": timed(_legume_mode, REPEATS),
+    }
     own = next(iter(runs.values()))[0]
     rows = [
         [
@@ -61,7 +51,7 @@ def section() -> str:
             f"{nm / WAVELENGTH_NM - 1:+.2%}",
             f"{quality / Q - 1:+.0%}",
         ]
-        for name, (seconds, nm, quality) in runs.items()
+        for name, (seconds, (nm, quality)) in runs.items()
     ]
     memory = peak_memory_mb("from benchmarks.cavities import own_mode; own_mode()")
     parts = [
@@ -69,7 +59,7 @@ def section() -> str:
         "An L3 cavity in a membrane of ε = 11.56, 0.6a thick, with holes of radius 0.29a. fabkit's time is "
         f"the median of {REPEATS} calls of `fabkit.solve`: the crystal's bands and gaps, and every mode in "
         "the gap with its Q over four k-points, its volume, its sensitivities and its error estimates. "
-        "legume runs once, with one film mode, and gives the Q of one mode at Γ. Both may use all cores. "
+        "legume runs as often, with one film mode, for the Q of one mode at Γ. Both may use all cores. "
         f"Errors are those of the fundamental mode, against {WAVELENGTH_NM} nm and Q = {Q:,}. Those lie "
         "between the values of Meep and of a separate trial of fabkit's method, 0.07% and 5% apart.",
         table(["Solver", "Time", "÷ fabkit's", "Error in wavelength", "Error in Q"], rows),

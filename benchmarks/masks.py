@@ -9,7 +9,7 @@ import gdstk
 import klayout.db as db
 
 import fabkit
-from benchmarks.measuring import best_time, peak_memory_mb, table
+from benchmarks.measuring import median_time, peak_memory_mb, table
 from fabkit.geometry.from_spec import cell_of
 from fabkit.masks.layout import build_layout
 from fabkit.masks.mask import check_layout, lithography_of
@@ -71,8 +71,8 @@ def section() -> str:
         for case in CASES:
             costs = []
             for side in SIDES_UM:
-                alone = best_time(partial(_mask_alone, case, side))
-                whole = best_time(partial(fabkit.run, _spec(case, side), folder / "run"), 2)
+                alone = median_time(partial(_mask_alone, case, side))
+                whole = median_time(partial(fabkit.run, _spec(case, side), folder / "run"), 2)
                 memory = peak_memory_mb(
                     f"import fabkit; fabkit.run({_spec(case, side)!r}, {str(folder / 'run')!r})"
                 )
@@ -91,7 +91,7 @@ def section() -> str:
             ratios.append([large / small for small, large in zip(*costs, strict=True)])
         for side in PEER_SIDES_UM:
             gds = _mask_alone("Round holes, air", side)
-            seconds = best_time(partial(_flat_check, gds), 1)
+            seconds = median_time(partial(_flat_check, gds), 1)
             peers.append([side, f"{_skew_array_bytes(side, folder) / 1e3:,.0f}", f"{seconds * 1e3:,.0f}"])
     alone, whole, memory = map(max, zip(*ratios, strict=True))
     header = [

@@ -1,20 +1,28 @@
 """Timing, memory and Markdown tables."""
 
+import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
+
+Answer = TypeVar("Answer")
 
 
-def best_time(function: Callable[[], object], repeats: int = 5) -> float:
-    """The shortest wall time of several calls, in seconds."""
+def timed(function: Callable[[], Answer], repeats: int = 5) -> tuple[float, Answer]:
+    """The median wall time of several calls in seconds, and what the last one gave."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        function()
+        answer = function()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return statistics.median(times), answer
+
+
+def median_time(function: Callable[[], object], repeats: int = 5) -> float:
+    return timed(function, repeats)[0]
 
 
 def own_peak_mb() -> float:

@@ -4,7 +4,7 @@ import numpy as np
 import tmm_faster
 
 import fabkit
-from benchmarks.measuring import best_time, table
+from benchmarks.measuring import median_time, table
 from fabkit.core.arrays import Floats
 from fabkit.core.files import shipped
 from fabkit.films.omni.bands import band_fitness
@@ -27,7 +27,7 @@ def section() -> str:
         arguments = DESIGN.index, THICKNESS_NM, WAVELENGTH_NM
         return np.array([fabkit.reflectance(*arguments, angle_deg=ANGLES_DEG, polarization=p) for p in "sp"])
 
-    expected, peer_s = peer(), best_time(peer, 3)
+    expected, peer_s = peer(), median_time(peer, 3)
     rows = [["tmm-faster, all cores", f"{1000 * peer_s:,.0f}", "1", ""]]
     for name, solve in (
         (
@@ -38,12 +38,12 @@ def section() -> str:
     ):
         difference = np.abs(solve() - expected)
         difference[:, 0, 500] = 0
-        seconds = best_time(solve, 20)
+        seconds = median_time(solve, 20)
         rows.append([name, f"{1000 * seconds:.2f}", f"{peer_s / seconds:,.0f}", f"{difference.max():.0e}"])
 
-    score_s = best_time(lambda: band_fitness(DESIGN))
-    analysis_s = best_time(lambda: fabkit.solve(shipped("examples") / "omni-filter.toml"), 2)
-    search_s = best_time(lambda: fabkit.solve(shipped("examples") / "omni-filter-search.toml"), 1)
+    score_s = median_time(lambda: band_fitness(DESIGN))
+    analysis_s = median_time(lambda: fabkit.solve(shipped("examples") / "omni-filter.toml"), 2)
+    search_s = median_time(lambda: fabkit.solve(shipped("examples") / "omni-filter-search.toml"), 1)
     return f"""## The omnidirectional filter
 
 R of the published filter (80 layers) at 1,001 frequencies and 90 angles, for s and p. The difference

@@ -1,11 +1,8 @@
 """The spectrum of a patterned film: fabkit beside grcwa's rigorous coupled-wave analysis."""
 
-import statistics
-import time
-
 import numpy as np
 
-from benchmarks.measuring import peak_memory_mb, table
+from benchmarks.measuring import median_time, peak_memory_mb, table
 from fabkit.core.arrays import Floats
 from fabkit.crystals.spectrum.solve import solve_spectrum
 from tests.crystals.spectrum.references import FMMAX, HOLES_ON_OXIDE, lit
@@ -40,15 +37,10 @@ def section() -> str:
     rows, medians = [], []
     for name, spectrum, repeats in (
         ("fabkit, default settings", own_spectrum, 9),
-        (f"grcwa, {ORDERS} orders", _grcwa_spectrum, 1),
+        (f"grcwa, {ORDERS} orders", _grcwa_spectrum, 3),
     ):
         error = np.abs(spectrum(np.array(spec.spectrum.wavelength_nm, float)) - expected[0]).max()
-        times = []
-        for _ in range(repeats):
-            start = time.perf_counter()
-            spectrum()
-            times.append(time.perf_counter() - start)
-        medians.append(statistics.median(times))
+        medians.append(median_time(spectrum, repeats))
         rows.append([name, f"{medians[-1]:.2f} s", f"{medians[-1] / medians[0]:.0f}", f"{error:.4f}"])
     memory = peak_memory_mb("from benchmarks.slab_spectra import own_spectrum; own_spectrum()")
     parts = [
@@ -56,7 +48,8 @@ def section() -> str:
         "A film of ε = 12, 500 nm thick, on oxide, with holes of radius 200 nm on a square lattice of "
         "1,000 nm: 501 wavelengths from 2,130 to 3,300 nm, at normal incidence. fabkit's time is the median "
         "of 9 calls, and includes both polarisations, its error estimate and its search for resonances. "
-        "grcwa runs once, for one polarisation. Errors are at six wavelengths, against fmmax with 500 terms.",
+        "That of grcwa is the median of 3, for one polarisation. "
+        "Errors are at six wavelengths, against fmmax with 500 terms.",
         table(["Solver", "Time", "÷ fabkit's", "Worst error in R"], rows),
         f"fabkit's process peaks at {memory:.0f} MB.",
     ]

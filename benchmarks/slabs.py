@@ -1,12 +1,10 @@
 """Guided bands of a membrane: fabkit beside MPB in 3D and legume's guided-mode expansion."""
 
-import statistics
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from benchmarks.measuring import peak_memory_mb, table
+from benchmarks.measuring import peak_memory_mb, table, timed
 from benchmarks.mpb import mpb_slab_bands
 from fabkit.core.arrays import Floats
 from fabkit.geometry.cell import POLARIZATIONS, Polarization
@@ -52,21 +50,11 @@ def _mpb_bands() -> Frequencies:
     return mpb_slab_bands(CELL, FILM.thickness, FILM.above, PATH.reduced, COUNT, 24)
 
 
-def _timed(function: Callable[[], Frequencies], repeats: int) -> tuple[float, Frequencies]:
-    """The median wall time."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        bands = function()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times), bands
-
-
 def section() -> str:
     runs = {
-        "fabkit, default settings": _timed(own_bands, 9),
-        "MPB in 3D, resolution 24": _timed(_mpb_bands, 1),
-        f"legume, gmax {LEGUME_REACH}, two film modes of each parity": _timed(_legume_bands, 3),
+        "fabkit, default settings": timed(own_bands, 9),
+        "MPB in 3D, resolution 24": timed(_mpb_bands, 1),
+        f"legume, gmax {LEGUME_REACH}, two film modes of each parity": timed(_legume_bands, 3),
     }
     own = next(iter(runs.values()))[0]
     rows = [

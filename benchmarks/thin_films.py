@@ -11,7 +11,7 @@ import numpy as np
 import tmm_faster
 
 import fabkit
-from benchmarks.measuring import best_time, peak_memory_mb, table
+from benchmarks.measuring import median_time, peak_memory_mb, table
 from fabkit.core.arrays import Floats
 from fabkit.core.files import shipped
 from fabkit.films.graded import Family
@@ -46,7 +46,7 @@ def _plain_kernel() -> AbstractContextManager[Any]:
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     answers = []
-    return best_time(lambda: answers.append(function(*arguments)), 1), answers[0]
+    return median_time(lambda: answers.append(function(*arguments)), 1), answers[0]
 
 
 def _ratio(slow: Sequence[float], quick: Sequence[float]) -> str:
@@ -147,7 +147,7 @@ def _design_seconds(layer_optical_nm: float) -> float:
     target = {"shape": "triangle", "from_nm": 470, "to_nm": 710}
     limits = {"index_min": 1.14, "index_max": 1.22, "iterations": 50}
     profile = {"optical_thickness_um": 50, "layer_optical_nm": layer_optical_nm, **limits}
-    return best_time(lambda: fabkit.solve({"kind": "reflector", "target": target, "profile": profile}), 2)
+    return median_time(lambda: fabkit.solve({"kind": "reflector", "target": target, "profile": profile}), 2)
 
 
 def _spectrum_seconds(layers: int) -> float:

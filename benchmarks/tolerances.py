@@ -9,7 +9,7 @@ import numpy as np
 import tomli_w
 
 import fabkit
-from benchmarks.measuring import best_time, peak_memory_mb, table
+from benchmarks.measuring import median_time, peak_memory_mb, table
 from fabkit.api.load import parse
 from fabkit.api.reflector import pose
 from fabkit.etch.calibration import load_process
@@ -50,8 +50,8 @@ def _speed(process: str) -> list[str]:
         sample_values(light.wavelength_nm),
     )
     film = replay(bench.calibration, steps)
-    one = best_time(partial(film_response, spec, lambda w: [film.layers(w)], wavelength), 20)
-    many = best_time(partial(study_tolerances, spec, bench, steps, light, problem), 3)
+    one = median_time(partial(film_response, spec, lambda w: [film.layers(w)], wavelength), 20)
+    many = median_time(partial(study_tolerances, spec, bench, steps, light, problem), 3)
     return [
         f"`{process}`",
         f"{len(wavelength):,}",

@@ -124,6 +124,10 @@ class Result(Record):
             write_folder(folder, files, [file.path for file in copies])
         return saved
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Figures may not pickle, and are drawn again on demand."""
+        return {name: value for name, value in vars(self).items() if name != "figures"}
+
     def _names(self) -> list[str]:
         origin = vars(self).get("_origin")
         return list(dict.fromkeys([*self, *(origin.presentation.tables if origin else ())]))

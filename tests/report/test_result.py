@@ -68,6 +68,12 @@ def test_saving_writes_what_the_command_does_even_from_a_copy(cli, tmp_path, exa
         assert (tmp_path / "python" / name).read_bytes() == (tmp_path / "command" / name).read_bytes()
 
 
+def test_a_result_pickles_after_its_figures_are_drawn():
+    result = fabkit.solve(BARE)
+    result.figures["spectrum"].set_gid(lambda: None)  # as a figure's own callbacks, this cannot be pickled
+    assert pickle.loads(pickle.dumps(result)) == result
+
+
 def test_a_comparison_is_not_saved_over_a_recipe(tmp_path):
     etched = BARE.replace(layers=[Layer(material=1.7, thickness_nm=100)], etch=fabkit.models.Etch())
     fabkit.run(etched, tmp_path)
