@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from time import monotonic
 
 from fabkit.core.progress import Stage, display
-from fabkit.core.words import printable
+from fabkit.core.text import printable
 
 FIRST_LINE_S = 3.0
 _NEXT_LINE_S = 10.0

@@ -12,7 +12,7 @@ import typer
 from fabkit.cli.meter import progress_shown
 from fabkit.core.errors import InputError
 from fabkit.core.options import flag_of
-from fabkit.core.words import printable
+from fabkit.core.text import printable
 from fabkit.report.readouts import counted, headline_rows
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Bytes to text, whichever program and country the file was saved in."""
+"""A user's text: decoded, whichever program and country it was saved in, and made safe to show."""
 
 import codecs
 import re
@@ -94,3 +94,8 @@ def _code_page(data: bytes) -> str:
 
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"
+
+
+def printable(text: str) -> str:
+    """Text with "?" for each character that could steer a terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 
 WAVELENGTH = "Wavelength (nm)"
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
+"""Okabe and Ito's palette, which colour-blind readers can tell apart."""
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from fabkit.core.words import COLOURS
-from fabkit.report.blocks import Chart, Picture
+from fabkit.report.blocks import COLOURS, Chart, Picture
 
 _DPI = 130
 _MAX_LEGEND = 16

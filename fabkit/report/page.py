@@ -11,8 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from fabkit.core.arrays import Floats
 from fabkit.core.progress import tracked
 from fabkit.core.version import __version__
-from fabkit.core.words import COLOURS
-from fabkit.report.blocks import Chart, Picture, figures_in
+from fabkit.report.blocks import COLOURS, Chart, Picture, figures_in
 from fabkit.report.drawing import png_bytes
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import counted, headline_rows

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fabkit.core.words import COLOURS
 from fabkit.crystals.defects.modes import DefectMode, GuidedBand, ProjectedBands
 from fabkit.crystals.solved import SolvedCell
 from fabkit.geometry.regions import outline_of
+from fabkit.report.blocks import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import cycle
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from fabkit.core.words import COLOURS
 from fabkit.masks.layout import Layout
 from fabkit.masks.wording import DESCRIPTIONS, Finding, measured, used_layers
+from fabkit.report.blocks import COLOURS
 
 
 def _add(parent: Element, tag: str, **children: str) -> Element:
