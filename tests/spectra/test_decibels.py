@@ -190,4 +190,6 @@ def test_the_commands_read_a_loss(cli, tmp_path):
     (one,) = json.loads(cli("spectrum", path, "--json").output)["spectra"]
     assert (one["quantity"], one["y_unit"], one["is_loss"], one["y"][5]) == ("transmittance", "dB", True, 30)
     done = cli("compare", tmp_path / "film.toml", path, "-o", tmp_path / "out")
-    assert done.exit_code == 0 and "10^(−L/10)" in done.output
+    assert done.exit_code == 0 and "decibels-converted" in done.output
+    warnings = json.loads((tmp_path / "out/result.json").read_text())["warnings"]
+    assert any("10^(−L/10)" in one["message"] for one in warnings)
