@@ -68,7 +68,7 @@ def _targets(count: int) -> Spec:
     return {
         "kind": "reflector",
         "targets": [band | {"angle_deg": angle} for angle in _evenly(0, 20, count)],
-        "profile": {"optical_thickness_um": 20, "index_min": 1.3, "index_max": 2.0, "iterations": 60},
+        "profile": {"optical_thickness_um": 20, "index_min": 1.3, "index_max": 2.0, "iterations": 15},
     }
 
 

@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def declared_results(monkeypatch):
-    """Every result that any test makes must be as its class declares it, with listed notices and a short verdict."""
+    """Every result that a test makes must be as declared, with listed notices and a short verdict."""
     from fabkit.core.errors import notice_codes
     from fabkit.report.result import Result
     from tests.report.declarations import undeclared

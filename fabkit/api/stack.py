@@ -18,7 +18,7 @@ from fabkit.films.omni.omnidirectional import (
     omnidirectional_bands,
 )
 from fabkit.films.omni.omnidirectional_report import present_omnidirectional
-from fabkit.films.optics import stack_parts, table_rows
+from fabkit.films.optics import spread_solves, stack_parts, table_rows
 from fabkit.films.pores import dry_stack
 from fabkit.films.report import present_layers, present_spectrum
 from fabkit.films.resonances import StackResonances, find_resonances
@@ -45,7 +45,7 @@ def check(spec: StackSpec) -> None:
     wavelengths, _ = light_of(spec.spectrum)
     check_media(spec, wavelengths)
     items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
-    check_work(spec.spectrum, count_solved_layers(items))
+    check_work(spec.spectrum, count_solved_layers(items) * spread_solves(spec))
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
     stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]), spec.substrate)

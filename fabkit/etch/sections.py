@@ -80,7 +80,7 @@ def _recipe_rows(bench: Bench, steps: Steps, depth_um: float) -> Sequence[tuple[
         ("Current", _currents(bench, steps.etching)),
         ("Steps", f"{len(steps):,}, of {lengths} s"),
         *_totals(bench, steps),
-        ("Depth", f"{depth_um:.5g} µm"),
+        ("Depth", f"{depth_um:.4g} µm"),
     ]
     if (resting := steps.role == BREAK).any():
         rows.append(("Pauses", f"{steps.duration_s[resting].sum():.5g} s in all, at zero current"))

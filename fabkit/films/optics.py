@@ -25,6 +25,7 @@ MAX_ROUGH = 2000
 
 _AMBIENT_LOSS = 0.01  # a liquid's trace of k is dropped; R has no meaning in a real absorber
 _EXACT_POROSITIES = 64  # with more than this, a family is tabulated and interpolated
+_USUAL_NODES = 40
 _TABLE_VALUES = 8_000_000  # rows × wavelengths held at once
 
 Parts = Callable[[Floats], Sequence[Part]]
@@ -68,6 +69,11 @@ def film_response(
     ]
     names = ("R", "T") if pieces[0].r is None else ("R", "T", "r", "t")
     return Response(**{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in names})
+
+
+def spread_solves(spec: FilmSpec) -> int:
+    """How many thicknesses the mean over the spot usually takes."""
+    return _USUAL_NODES if spec._spread() else 1
 
 
 def spot_response(

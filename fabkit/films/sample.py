@@ -18,7 +18,7 @@ from fabkit.films.layers import (
     written_layers,
     written_materials,
 )
-from fabkit.films.optics import film_response, stack_parts, table_rows
+from fabkit.films.optics import film_response, spread_solves, stack_parts, table_rows
 from fabkit.fitting.model import Model, Power, Rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.search.parameters import free_parameters, with_values
@@ -31,7 +31,6 @@ from fabkit.spec.stack import StackSpec
 
 _LAYERS_IN_A_SQUARING = 400  # the solver raises longer repeats to their power, at about this cost
 _GRADED_ROWS = 1000
-_SPREAD_NODES = 40  # the usual number of thicknesses in a spread's mean
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class FilmSample:
         repeated = min(count_layers(self.layers), 2 * solved + _LAYERS_IN_A_SQUARING)
         rough = 2 * ROUGH_FACE_CROSSINGS * sum(bool(one.roughness_nm) for one in written_layers(self.layers))
         once = repeated + rough + (len(self.graded.blurred.index) if self.graded else 0)
-        return once * (_SPREAD_NODES if self.media._spread() else 1)
+        return once * spread_solves(self.media)
 
     @property
     def materials(self) -> list[Material]:

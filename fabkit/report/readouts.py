@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 
 Value = float | str | None
 
@@ -37,8 +38,10 @@ class Readout:
 
     @property
     def number(self) -> str:
-        if not isinstance(self.value, float):
-            return f"{self.value:,}" if isinstance(self.value, int) else str(self.value or "")
+        if self.value is None or isinstance(self.value, str):
+            return self.value or ""
+        if isinstance(self.value, Integral):
+            return f"{self.value:,}"
         scale = 100 if self.unit == "%" else 1
         value = scale * self.value
         if self.error and math.isfinite(self.error):

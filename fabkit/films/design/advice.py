@@ -28,9 +28,14 @@ def shortfall(
     if not misses:
         return []
     missed = f"The design misses {'; and '.join(misses.values())}."
-    obstacles = [*_shared_obstacles(problem, list(misses))]
+    needed = needed_optical_thickness_nm(problem)
+    obstacles = [*_shared_obstacles(problem, list(misses), needed)]
     for target in misses:
-        obstacles += (_antireflection if target.is_antireflection else _obstacles)(problem, target)
+        obstacles += (
+            _antireflection(problem, target)
+            if target.is_antireflection
+            else _obstacles(problem, target, needed)
+        )
     obstacles, rest = list(dict.fromkeys(obstacles)), [notice.message for notice in also]
     if spec.profile.method != "refined":
         advice = " ".join([missed, 'Use method = "refined", which comes closer.', *obstacles, *rest])
@@ -68,8 +73,10 @@ def _miss(problem: ReflectorProblem, score: TargetScore, leeway: float) -> str |
     )
 
 
-def _shared_obstacles(problem: ReflectorProblem, missed: Sequence[TargetCurve]) -> Iterator[str]:
-    depth, needed = problem.optical_thickness_nm, needed_optical_thickness_nm(problem)
+def _shared_obstacles(
+    problem: ReflectorProblem, missed: Sequence[TargetCurve], needed: float
+) -> Iterator[str]:
+    depth = problem.optical_thickness_nm
     if needed > 0.8 * depth and not all(target.is_antireflection for target in missed):
         asking = "this target takes" if len(problem.targets) == 1 else "these targets take"
         yield (
@@ -102,7 +109,7 @@ def _clash_nm(problem: ReflectorProblem, first: TargetCurve, second: TargetCurve
     return float(own[gap.argmax()]) if gap.max() > 0.2 else None
 
 
-def _obstacles(problem: ReflectorProblem, target: TargetCurve) -> Iterator[str]:
+def _obstacles(problem: ReflectorProblem, target: TargetCurve, needed: float) -> Iterator[str]:
     wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light
     wanted, film = target.reflectance(wavelength), problem.mean_index(wavelength)
     depth, (ambient, substrate) = problem.optical_thickness_nm, problem.media(wavelength)
@@ -141,7 +148,7 @@ def _obstacles(problem: ReflectorProblem, target: TargetCurve) -> Iterator[str]:
         return
     # Each wavelength is reflected below those that are shorter, so it crosses their share of the depth twice.
     share = np.cumsum(wanted) / max(wanted.sum(), 1e-12)
-    excess = wanted - np.exp(-round_trip * min(needed_optical_thickness_nm(problem), depth) * share)
+    excess = wanted - np.exp(-round_trip * min(needed, depth) * share)
     if excess.max() > 0.02:
         yield (
             f"The film absorbs or scatters too much near {wavelength[excess.argmax()]:.0f} nm: oxidise it, "

@@ -27,6 +27,9 @@ _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for
 _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(10, -1, -1))
 _SHORT_SINE, _SHORT_COSINE = _SINE[-7:], _COSINE[-7:]
 _EXPM1 = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
+_THIN_PHASE = 0.7  # radians; up to here the next two series err by under 2e-16
+_COS_OF_SQUARE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7, -1, -1))
+_SINC_OF_SQUARE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _LN2 = math.log(2)
 _MANTISSA = 2.0**52  # added to a small whole number, it leaves that number in the low bits
 
@@ -208,6 +211,55 @@ def _step(work: Floats, count: int, thickness: float, oblique: bool, p: bool) ->
         work[_GROWTH + w] += math.pi * phase.imag
 
 
+@inlined
+def _complex_series(coefficients: tuple[float, ...], z: complex) -> complex:
+    """A real polynomial at a complex point, by Goertzel's recurrence: two multiplications a term."""
+    twice, norm = 2 * z.real, z.real * z.real + z.imag * z.imag
+    a, b = coefficients[0], coefficients[1]
+    for k in range(2, len(coefficients)):
+        a, b = b + twice * a, coefficients[k] - norm * a
+    return complex(a * z.real + b, a * z.imag)
+
+
+@inlined
+def _thin_crossing(work: Floats, w: int, depth: float, h_over_y: complex, times_y: complex) -> None:
+    """`depth` is k₀d, `h_over_y` is H q/Y and `times_y` is qY. δ² is in the row of q."""
+    square = _get(work, _Q + w)
+    cos, sinc = _complex_series(_COS_OF_SQUARE, square), _complex_series(_SINC_OF_SQUARE, square)
+    e, h, cross = _get(work, _E + w), _get(work, _H + w), complex(depth * sinc.imag, -depth * sinc.real)
+    _put(work, _E + w, cos * e + cross * h_over_y)
+    _put(work, _H + w, cos * h + cross * times_y * e)
+
+
+@kernel
+def _thin_step(work: Floats, count: int, thickness: float, p: bool) -> bool:
+    """Cross a layer whose |δ| is small, or return False and leave the fields as they are.
+
+    cos δ and sin δ / δ are short series in δ², which needs no root, exponential or growth.
+    """
+    thick = 0
+    for w in range(count):
+        n, depth = _get(work, _N + w), math.pi * thickness * work[_SPATIAL + w]
+        q_squared = n * n - work[_AMBIENT + w] + work[_NORMAL + w]
+        square = _times(depth * depth, q_squared)
+        _put(work, _Y + w, q_squared)
+        _put(work, _Q + w, square)
+        thick += abs(square.real) + abs(square.imag) > _THIN_PHASE**2
+    if thick:
+        return False
+    if p:
+        for w in range(count):
+            n, depth = _get(work, _N + w), math.pi * thickness * work[_SPATIAL + w]
+            _thin_crossing(
+                work, w, depth, n * n * _get(work, _H + w), _get(work, _Y + w) * _reciprocal(n * n)
+            )
+    else:
+        for w in range(count):
+            depth = math.pi * thickness * work[_SPATIAL + w]
+            _thin_crossing(work, w, depth, _get(work, _H + w), _get(work, _Y + w))
+    return True
+
+
 @kernel
 def propagate_lossless(
     index: Floats,
@@ -261,7 +313,9 @@ def propagate(
             _load_light(work, ambient[block], cosine)
             for layer in range(len(thickness) - 1, -1, -1):
                 _blend(work, _N, table, first[layer], weights[layer], column + start, count)
-                _step(work, count, thickness[layer], cosine != 1, p)
+                seems_thin = math.pi * thickness[layer] * work[_SPATIAL] * work[_N] < _THIN_PHASE
+                if not (seems_thin and _thin_step(work, count, thickness[layer], p)):
+                    _step(work, count, thickness[layer], cosine != 1, p)
                 if layer % _RESCALE_EVERY == 0:
                     _rescale(work, count)
             _store(work, e[angle, block], h[angle, block], growth[angle, block])

@@ -225,7 +225,10 @@ ONE_MATERIAL = [
     ("a.csv", "wavelength_nm,d (nm),n,k\n400,70,2,0.5\n800,70,1.5,0\n"),
     ("a.csv", "freq (Hz),wavelength_nm,n,k\n7.5e14,400,2,0.5\n3.7e14,800,1.5,0\n"),
     ("a.csv", "# wavelength in nm, energy in eV\nwavelength,n,k\n400,2,0.5\n800,1.5,0\n"),
-    ("a.txt", "# alpha quartz\n# made by ALD\n# Its thickness is in um\n# band gap in eV\n400 2 0.5\n800 1.5 0\n"),
+    (
+        "a.txt",
+        "# alpha quartz\n# made by ALD\n# Its thickness is in um\n# band gap in eV\n400 2 0.5\n800 1.5 0\n",
+    ),
     ("a.csv", "nm,e1,nm,e2\n400,3.75,200,3\n800,2.25,800,0\n"),
 ]
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import fabkit
 from fabkit.solvers.tmm.response import response
 from fabkit.solvers.tmm.structure import Incoherent, Layers, Repeat, Stack
+from tests.solvers.tmm.plain import airy
 
 CASES = json.loads(Path(__file__).with_name("airy_cases.json").read_text())
 WAVELENGTHS = np.linspace(400, 900, 7)
@@ -116,3 +117,17 @@ def test_a_batch_equals_its_single_points():
         stack = Stack((Layers(index[:, column], thickness),), ambient[column], index[0, column])
         both = [response(stack, wavelengths[[column]], turns[row], light).R[0, 0] for light in "sp"]
         assert batch.R[row, column] == pytest.approx(np.mean(both), abs=1e-11)
+
+
+@pytest.mark.parametrize("angle_deg, polarization", [(0, "s"), (70, "s"), (70, "p")])
+def test_thin_and_thick_absorbing_layers_agree_with_airy_on_both_sides_of_the_series(angle_deg, polarization):
+    wavelength = np.linspace(400, 900, 7)
+    n = np.array([1.1, 2.0 + 0.01j, 0.2 + 3j, 3.5 + 0.2j])[:, None] + 20 / wavelength
+    for depth in np.geomspace(1, 200, 25):
+        thickness = np.full(4, depth)
+        found = fabkit.reflectance(
+            n, thickness, wavelength, ambient=1.5, angle_deg=angle_deg, polarization=polarization
+        )
+        assert found == pytest.approx(
+            airy(n, thickness, wavelength, 1.5, 1, angle_deg, polarization), abs=1e-13
+        )
