@@ -33,7 +33,7 @@ if __name__ == "__main__":
 
 Each ratio sets fabkit beside a peer in the same run, with compilation done beforehand. These are from
 {core_count()} cores ({_processor()}), {platform.system()} and Python {platform.python_version()}.
-Ratios differ on other machines.
+Sections are measured one at a time, not always on the same processor, and ratios differ on other machines.
 
 This page is generated. To measure again, put MPB on the path (Debian's `mpb`) and run:
 

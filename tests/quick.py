@@ -14,17 +14,22 @@ ROUGH = 0.02
 _IMAGES = {}
 
 
-@pytest.fixture
-def few_renders(monkeypatch):
-    """Every figure is built, and the first of each sort is rasterised."""
+@pytest.fixture(autouse=True)
+def few_renders(request, monkeypatch):
+    """Outside the report's own tests, every figure is built, and the first of each sort is rasterised."""
+    if request.node.nodeid.startswith(("tests/report", "tests/cli")):
+        return
     from fabkit.report import drawing
 
     def png_bytes(block):
         figure = drawing.figure_of(block)
-        code = getattr(block.draw, "func", block.draw).__code__ if isinstance(block, Picture) else None
-        if (block.name, code) not in _IMAGES:
-            _IMAGES[block.name, code] = figure._repr_png_()
-        return _IMAGES[block.name, code]
+        if isinstance(block, Picture):
+            sort = block.name, getattr(block.draw, "func", block.draw).__code__
+        else:
+            sort = block.name, *(series.label for series in block.series)
+        if sort not in _IMAGES:
+            _IMAGES[sort] = figure._repr_png_()
+        return _IMAGES[sort]
 
     monkeypatch.setattr("fabkit.report.page.png_bytes", png_bytes)
 
@@ -48,7 +53,7 @@ def near_cutoff(monkeypatch):
 
 
 @pytest.fixture
-def quickly(few_renders, rough_winner, near_cutoff):
+def quickly(rough_winner, near_cutoff):
     pass
 
 

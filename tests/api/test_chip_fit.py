@@ -9,8 +9,6 @@ import fabkit
 from fabkit import InputError, Measurement
 from fabkit.core.files import shipped
 
-pytestmark = pytest.mark.usefixtures("few_renders")
-
 BEAM = tomllib.loads((shipped("examples") / "hole-beam.toml").read_text("utf-8"))
 FREE_THICKNESS = {"value": 150, "min": 130, "max": 170}
 

@@ -15,8 +15,6 @@ from fabkit.geometry.from_spec import cell_of, solid_pixels
 from fabkit.geometry.motif import polygon_of
 from tests.masks.support import beam, holes, make, pixels
 
-pytestmark = pytest.mark.usefixtures("few_renders")
-
 ROWS = ["######", "#...##", "#....#", "##...#", "###..#", "######"]
 BANDS = {"bands": {"count": 3, "k_points": [[0.5, 0], [0.3, 0.2]], "accuracy": 0.002}}
 

@@ -8,8 +8,6 @@ import tomli_w
 import fabkit
 from tests.masks.support import RULES, flat, holes, read, spec_of
 
-pytestmark = pytest.mark.usefixtures("few_renders")
-
 TWO_BANDS = {"bands": {"count": 2, "points_per_segment": 2}}
 MASK_FILES = {"mask.gds", "mask.oas", "mask.lyp", "mask.lyrdb"}
 

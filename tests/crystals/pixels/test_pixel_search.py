@@ -22,8 +22,6 @@ from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
 from tests.crystals.pixels.zone_check import element_gap, relative_width
 
-pytestmark = pytest.mark.usefixtures("few_renders")
-
 SEARCH = {"kind": "pixel-search", "lattice": "triangular", "epsilon": 11.56, "size": 10, "seed": 1}
 QUICK = {**SEARCH, "size": 8, "gap": "TM", "below_band": 2, "budget": {"evaluations": 150}}
 RULES = {"min_width_nm": 60, "min_space_nm": 70}
