@@ -30,7 +30,7 @@ def example(name):
 )
 def test_the_readmes_speeds_are_the_benchmarks(job, measured):
     page = (ROOT / "docs/benchmarks.md").read_text("utf-8")
-    ratio = re.search(rf"\| {measured}.*? s \| ([\d.,]+)×? \|", page)[1]
+    ratio = re.search(rf"\| {measured}.*? s \| ([\d.,]+)(× \(.*\))? \|", page)[1]
     check_quote("README.md", job, float(ratio.replace(",", "")), rel=0.05)
 
 
