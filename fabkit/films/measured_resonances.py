@@ -10,7 +10,7 @@ from fabkit.films.resonances import StackResonance, find_resonances
 from fabkit.films.sample import FilmSample
 from fabkit.fitting.comparison import Comparison
 from fabkit.spec.light import Spectrum
-from fabkit.spectra.noise import scatter
+from fabkit.spectra.noise import noise_std
 
 _DEVIATIONS = 6.0
 _LEAST_DEPTH = 0.01  # of the curve's range
@@ -98,7 +98,7 @@ def _dips(wavelength_nm: Floats, curve: Floats, model: StackResonance) -> list[S
     points = int(np.sum(abs(wavelength_nm - model.wavelength_nm) < model.width_nm / 10)) | 1
     smooth = ndimage.uniform_filter1d(curve, points, mode="nearest")
     bottom, span = smooth.min(), max(np.ptp(smooth), 1e-12)
-    least = max(_DEVIATIONS * scatter(curve) / np.sqrt(points), _LEAST_DEPTH * span)
+    least = max(_DEVIATIONS * noise_std(curve) / np.sqrt(points), _LEAST_DEPTH * span)
     places, found = signal.find_peaks(-smooth, prominence=least, width=0)
     numbers, lines = np.arange(len(curve)), []
     for place, depth, left, right in zip(

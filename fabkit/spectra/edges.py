@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from fabkit.core.arrays import Floats
 from fabkit.spectra.extrema import PeakOrValley
-from fabkit.spectra.noise import running_median, scatter
+from fabkit.spectra.noise import noise_std, running_median
 from fabkit.spectra.steps import LEAST_STEP_DB, SmoothLevel, rising_steps
 
 _SOFT = 3e-3
@@ -172,7 +172,7 @@ def stop_band(wavelength_nm: Floats, level_db: Floats, valley: PeakOrValley) -> 
             return []
         stop_db, pass_db = float(np.median(core)), float(np.median(flank))
         edge = _crossing(x[zone][::side], y[zone][::side], side, stop_db, pass_db)
-        noise = scatter(y[outward > 0.5])
+        noise = noise_std(y[outward > 0.5])
         if edge is None or pass_db - stop_db < max(LEAST_STEP_DB, 5 * noise):
             return []
         edges.append(edge)

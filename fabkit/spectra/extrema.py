@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.spectra.noise import binned, local_scatter, running_median, scatter
+from fabkit.spectra.noise import binned, local_noise_std, noise_std, running_median
 
 LEAST_DB = 1.5
 BOX = 0.45
@@ -66,10 +66,10 @@ def _candidates(power: Floats, sign: int) -> Iterator[tuple[int, float]]:
         places, found = signal.find_peaks(
             sign * level, plateau_size=(1, _WIDEST), prominence=LEAST_DB, wlen=8 * _WIDEST + 1
         )
-        usual, noise = running_median(power, 6 * _WIDEST)[places], local_scatter(level)[places]
+        usual, noise = running_median(power, 6 * _WIDEST)[places], local_noise_std(level)[places]
         is_high = sign * (level[places] - 10 * np.log10(usual)) > _DEVIATIONS * noise
         # Noise in dB has a long tail downward, and noise in power may have one upward.
-        is_high &= sign * (power[places] - usual) > (4 + sign) * local_scatter(power)[places]
+        is_high &= sign * (power[places] - usual) > (4 + sign) * local_noise_std(power)[places]
         # A peak in a narrow stop band is no higher than the pass bands around it.
         is_high |= found["prominences"] > 3 * _DEVIATIONS * noise
         places = places[is_high]
@@ -100,7 +100,7 @@ def _is_glitch(level_db: Floats, place: int, sign: int) -> bool:
     left = sign * (around - np.polyval(trend, offsets))
     nearest = np.sort(left[np.abs(offsets) == 1])
     near = sign * level_db[max(0, place - 3) : place + 4]
-    has_wings = near.size == 7 and min(np.diff(near[:4]).min(), -np.diff(near[3:]).max()) > 3 * scatter(
+    has_wings = near.size == 7 and min(np.diff(near[:4]).min(), -np.diff(near[3:]).max()) > 3 * noise_std(
         around
     )
     return not has_wings and bool(nearest[-1] < max(4 * np.median(np.abs(left[far])) / 0.67, 0.2))
@@ -141,7 +141,7 @@ def _examine(
         squareness = max(squareness, float(low / max(high, 1))) if base - depth.min() > 20 else squareness
     is_box = sign < 0 and squareness > BOX
     least = height / 2 if sign > 0 else height / 2.5 if is_box else min(height / 3, 4.0)
-    is_rival = (heights > least + 3 * scatter(level)) & ((widths < 4 * widths[own]) | (sign > 0))
+    is_rival = (heights > least + 3 * noise_std(level)) & ((widths < 4 * widths[own]) | (sign > 0))
     is_rival &= widths > widths[own] / 4
     is_rival[own] = False
     if is_rival.sum() > 1 or not _stands_out(power, place, max(points, widths[own] * count), sign, is_box):

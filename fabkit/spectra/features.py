@@ -15,7 +15,7 @@ from fabkit.core.errors import InputError
 from fabkit.spectra.correction import merge_repeats
 from fabkit.spectra.edges import BandEdge, find_edges, stop_band, without_fringes
 from fabkit.spectra.extrema import PeakOrValley, find_extrema
-from fabkit.spectra.noise import noise_floor, running_median, scatter, without_flags
+from fabkit.spectra.noise import noise_floor, noise_std, running_median, without_flags
 from fabkit.spectra.resonances import (
     FoundLine,
     belongs_to_edge,
@@ -158,7 +158,7 @@ def _with_stop_bands(
 def _is_noise(y: Floats, top_db: float) -> bool:
     """Whether the level is flat within its scatter, and that is a detector's rather than a laser's."""
     trend = running_median(y, max(y.size / 15, 21))
-    spread, noise = float(np.ptp(np.quantile(trend, [0.03, 0.97]))), scatter(y)
+    spread, noise = float(np.ptp(np.quantile(trend, [0.03, 0.97]))), noise_std(y)
     is_clamped = np.mean(y == y.min()) > 0.3 and np.median(y) + top_db < -20
     is_dark = noise > 1 or is_clamped or (noise > 0.05 and np.median(y) + top_db < -50)
     return bool(is_dark and spread <= max(1.5 * noise, 0.5))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from fabkit.core.arrays import Floats
-from fabkit.spectra.noise import binned, scatter
+from fabkit.spectra.noise import binned, noise_std
 
 _REACH = 3.5
 """The fit takes in this many widths on each side."""
@@ -70,10 +70,10 @@ def _fit(wavelength_nm: Floats, power: Floats, centre_nm: float, width_nm: float
     height = float(np.hypot(even, odd))
     if found.active_mask[0] or found.active_mask[1] > 0 or height == 0:
         return None
-    left, noise = found.fun, max(scatter(found.fun), 1e-9)
+    left, noise = found.fun, max(noise_std(found.fun), 1e-9)
     shown = basis[:, :2] @ amounts[:2]
     shown = shown - basis[:, 2:] @ np.linalg.lstsq(basis[:, 2:], shown, rcond=None)[0]
-    excess = np.sqrt(max(np.mean((left / weights) ** 2) - scatter(left / weights) ** 2, 0))
+    excess = np.sqrt(max(np.mean((left / weights) ** 2) - noise_std(left / weights) ** 2, 0))
     return FanoLine(
         wavelength_nm=float(centre_nm + found.x[0] * width_nm),
         uncertainty_nm=_deviation(found.jac, left) * width_nm,

@@ -1,5 +1,7 @@
 """The noise of a sweep: its scatter from point to point, and the floor under which no light shows."""
 
+from statistics import NormalDist
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
@@ -10,23 +12,36 @@ _BLOCK = 48
 _NOISY = 0.04
 
 
-def scatter(values: Floats) -> float:
-    """The standard deviation of white noise on a smooth curve. Spikes and steps hardly count."""
-    return float(_scatter(np.diff(values, 2))) if values.size > 2 else 0.0
+def noise_std(values: Floats, quantile: float = 0.75) -> float:
+    """Return the standard deviation of the white noise on a smooth curve, or 0 for fewer than three points.
+
+    It is estimated from a quantile of the absolute second differences, so spikes and steps hardly affect it.
+    A lower quantile ignores more sharp structure, but gives zero sooner for coarsely rounded values.
+    """
+    return float(_std_from_second_differences(np.diff(values, 2), quantile)) if len(values) > 2 else 0.0
 
 
-def local_scatter(values: Floats) -> Floats:
-    """`scatter` around each point."""
+def local_noise_std(values: Floats) -> Floats:
+    """Return `noise_std` around each point, interpolated between half-overlapping blocks of points."""
     if values.size < 2 * _BLOCK:
-        return np.full(values.size, scatter(values))
+        return np.full(values.size, noise_std(values))
     blocks = sliding_window_view(np.diff(values, 2), _BLOCK)[:: _BLOCK // 2]
-    middles = _BLOCK // 2 * (1 + np.arange(len(blocks)))
-    return np.asarray(np.interp(np.arange(values.size), middles, _scatter(blocks)))
+    centers = _BLOCK // 2 * (1 + np.arange(len(blocks)))
+    return np.asarray(np.interp(np.arange(values.size), centers, _std_from_second_differences(blocks)))
 
 
-def _scatter(second_differences: Floats) -> Floats:
-    # They have 6 times the variance, and 3/4 of a normal variable lies within 1.15 deviations.
-    return np.asarray(np.quantile(np.abs(second_differences), 0.75, axis=-1) / (1.15 * np.sqrt(6)))
+def _std_from_second_differences(differences: Floats, quantile: float = 0.75) -> Floats:
+    """Return the noise level of each row. Second differences of white noise have six times its variance."""
+    return robust_std(differences, quantile) / np.sqrt(6)
+
+
+def robust_std(deviations: Floats, quantile: float = 0.5) -> Floats:
+    """Return the standard deviation of zero-mean normal samples along the last axis, ignoring outliers.
+
+    It is a quantile of their magnitudes, divided by the same quantile for a standard normal variable. With
+    the median, this is the usual estimate of 1.48 times the median absolute deviation.
+    """
+    return np.quantile(np.abs(deviations), quantile, axis=-1) / NormalDist().inv_cdf((1 + quantile) / 2)
 
 
 def quiet_part(values: Floats) -> slice:
@@ -72,7 +87,7 @@ def without_spikes(values: Floats) -> Floats:
     usual = running_median(values, 5)
     jumps = np.abs(values - usual)
     is_spike = jumps > usual.std()
-    return np.where(is_spike & (jumps > 8 * scatter(values)), usual, values) if is_spike.any() else values
+    return np.where(is_spike & (jumps > 8 * noise_std(values)), usual, values) if is_spike.any() else values
 
 
 def without_flags(level_db: Floats) -> Floats:
@@ -92,7 +107,10 @@ def noise_floor(level_db: Floats, smooth_db: Floats) -> float | None:
     low, high = smooth_db <= bottom + min(3.0, (top - bottom) / 3), smooth_db >= top - (top - bottom) / 3
     if top - bottom < 3 or low.sum() < 3:
         return None
-    noise = scatter(level_db[low])
-    is_noisy = noise > max(0.5, 2 * scatter(level_db[high]))
+    noise = noise_std(level_db[low])
+    is_noisy = noise > max(0.5, 2 * noise_std(level_db[high]))
     is_flat = top - bottom > 15 and np.mean(smooth_db <= bottom + 0.2 + noise) > 0.05
     return float(np.median(smooth_db[low])) if is_noisy or is_flat else None
+
+
+scatter = noise_std  # ALIAS

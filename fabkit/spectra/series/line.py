@@ -17,7 +17,7 @@ from fabkit.core.errors import Notice
 from fabkit.core.options import option
 from fabkit.spectra.extrema import find_extrema
 from fabkit.spectra.lineshape import fit_line
-from fabkit.spectra.noise import local_scatter, scatter, without_spikes
+from fabkit.spectra.noise import local_noise_std, noise_std, without_spikes
 from fabkit.spectra.series.reading import Reading
 
 _REACH = 5.0  # the widths within which a line's feet are looked for
@@ -120,7 +120,7 @@ class LineFollower:
 
 def _between_noisy_ends(wavelength_nm: Floats, light: Floats) -> tuple[float, float]:
     """A sharp line looks like noise, too, so all is kept from the first quiet point to the last."""
-    noise = local_scatter(light)
+    noise = local_noise_std(light)
     first, last = np.flatnonzero(noise <= max(5 * np.median(noise), 0.02 * np.median(np.abs(light))))[[0, -1]]
     return wavelength_nm[first] if first else 0.0, wavelength_nm[last] if last < len(light) - 1 else np.inf
 
@@ -134,7 +134,7 @@ def _smooth(y: Floats, points: float) -> tuple[Floats, int]:
 def _lines(x: Floats, y: Floats, points: float) -> list[_Line]:
     """The peaks that stand out of the noise, when those about `points` wide are looked for."""
     smooth, count = _smooth(y, points)
-    least = max(_DEVIATIONS * scatter(y) / np.sqrt(count), 1e-3)
+    least = max(_DEVIATIONS * noise_std(y) / np.sqrt(count), 1e-3)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "some peaks have")
         _, found = signal.find_peaks(smooth, prominence=least, width=0.5)
