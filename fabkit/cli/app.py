@@ -9,13 +9,10 @@ from typing import Annotated
 
 import typer
 
-from fabkit.cli.calibrate import calibrate
-from fabkit.cli.compare import compare
-from fabkit.cli.fit import fit
-from fabkit.cli.replay import replay
+from fabkit.cli.etch import calibrate, replay
+from fabkit.cli.measured import compare, fit, track
 from fabkit.cli.specs import check, init, run, schema
 from fabkit.cli.spectrum import spectrum
-from fabkit.cli.track import track
 from fabkit.core.threads import threads_are_working
 from fabkit.core.version import __version__
 

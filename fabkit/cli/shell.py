@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
@@ -37,6 +37,14 @@ _SHORT_FLAGS = {
 def flag(keyword: str) -> str:
     """The flag for a keyword of the Python functions."""
     return f"--{_SHORT_FLAGS.get(keyword, keyword).replace('_', '-')}"
+
+
+def value_option(metavar: str, help_text: str, *flags: str) -> Any:
+    """Return the declaration of an option whose value appears as `metavar` in the help.
+
+    Without `flags`, typer derives the flag from the name of the command's parameter.
+    """
+    return typer.Option(*flags, metavar=metavar, help=help_text, show_default=False)
 
 
 def say(text: str, *, err: bool = False) -> None:
@@ -88,10 +96,9 @@ def finish(result: "Result", output: Path, as_json: bool) -> None:
         width = max((len(name) for name, _ in rows), default=0)
         for name, text in rows:
             say(f"  {name:<{width}}  {text}")
-        notes = [notice.code for notice in shown.notices if notice.level == "note"]
-        for notice in shown.gravest_first[: len(shown.notices) - len(notes)]:
+        for notice in shown.serious_notices:
             say(f"{notice.level.capitalize()} ({notice.code}): {notice.message}", err=True)
-        if notes:
+        if notes := [notice.code for notice in shown.notes]:
             say(f"{counted(len(notes), 'note')} in the report: {', '.join(dict.fromkeys(notes))}", err=True)
         say(f"Wrote {page if page.exists() else output}")
     if result["status"] == "unfit":

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from fabkit.cli.shell import Json, Output, finish, guarded, say
+from fabkit.cli.shell import Json, Output, finish, guarded, say, value_option
 
 SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML or JSON spec.")]
 
@@ -18,7 +18,7 @@ def run(
         int | None, typer.Option(min=1, help="Processes for a search or sweep; all cores by default.")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run a search or sweep on this Dask scheduler.")
+        str | None, value_option("ADDRESS", "Run a search or sweep on this Dask scheduler.")
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -22,9 +22,8 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import read_input, write_atomic
 from fabkit.core.json_values import json_value
 from fabkit.core.parallel import Pool
+from fabkit.core.threads import Item
 from fabkit.core.version import __version__
-
-Item = TypeVar("Item")
 
 FORMAT_VERSION = 1
 MAX_CHECKPOINT_BYTES = 500_000_000

@@ -4,14 +4,16 @@ import logging
 import pkgutil
 import time
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any
 
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
-from fabkit.core.parallel import TASKS_AHEAD, run_batch
 from fabkit.core.version import __version__
+
+Job = Callable[[], list[Any]]
 
 CONNECT_S = 5.0
 NO_WORKERS_S = 60.0
@@ -24,8 +26,9 @@ _RESUME = "The same command resumes the run."
 class Cluster:
     """A connection to a scheduler. Dask itself runs a lost worker's tasks again."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, tasks_ahead: int) -> None:
         self._address = address
+        self._tasks_ahead = tasks_ahead
         self._client = _connect(address)
         try:
             self._wait_for_workers()
@@ -41,24 +44,23 @@ class Cluster:
     def size(self) -> int:
         return max(1, self._count_threads())
 
-    def run(self, tasks: Sequence[tuple[Any, Any]]) -> Generator[list[Any], None, None]:
+    def run(self, tasks: Sequence[Job]) -> Generator[list[Any], None, None]:
         futures: deque[Any] = deque()  # Dask cancels a task once nothing refers to its future
-        ahead, counted = TASKS_AHEAD * self.size, time.monotonic()
+        ahead, counted = self._tasks_ahead * self.size, time.monotonic()
         for done in range(len(tasks)):
             if time.monotonic() - counted > POLL_S:  # workers may have joined
-                ahead, counted = TASKS_AHEAD * self.size, time.monotonic()
+                ahead, counted = self._tasks_ahead * self.size, time.monotonic()
             for task in tasks[done + len(futures) : done + ahead]:
                 self._check_connection()
-                futures.append(self._client.submit(_Sealed(*task), pure=False))
+                futures.append(self._client.submit(task, pure=False))
             yield self._result(futures.popleft())
 
     def close(self) -> None:
         logger = logging.getLogger("distributed.client")  # it logs a traceback if the scheduler is gone
         was_disabled, logger.disabled = logger.disabled, True
         try:
-            self._client.close(timeout=CONNECT_S)
-        except OSError:
-            pass
+            with suppress(OSError):
+                self._client.close(timeout=CONNECT_S)
         finally:
             logger.disabled = was_disabled
 
@@ -120,19 +122,6 @@ class Cluster:
                     f"The cluster's {machine} has {found}. "
                     f"Install fabkit-photonics[cluster]=={__version__} on every machine of the cluster."
                 )
-
-
-class _Sealed:
-    """A task as one opaque callable. Dask would search plain arguments for its own keys and futures."""
-
-    def __init__(self, function: Any, items: Any) -> None:
-        self.task = (function, items)
-
-    def __call__(self) -> list[Any]:
-        return run_batch(*self.task)
-
-    def __str__(self) -> str:
-        return "fabkit"
 
 
 def _connect(address: str) -> Any:

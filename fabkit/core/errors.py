@@ -10,7 +10,6 @@ from importlib.resources import files
 from typing import Literal
 
 Level = Literal["unfit", "warning", "note"]
-LEVELS: tuple[Level, ...] = ("unfit", "warning", "note")
 
 
 class InputError(ValueError):

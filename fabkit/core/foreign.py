@@ -6,15 +6,11 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 
 _EXPORT = "Export the numbers from its program as text or CSV."
-_UNPACK = "Unpack it first."
+_ARCHIVES = rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]"
 _FORMATS = (
     (rb"%PDF-", "a PDF document", _EXPORT),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\x00|MM\x00\*|BM....\x00{4}", "a picture", _EXPORT),
-    (
-        rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]",
-        "an archive",
-        _UNPACK,
-    ),
+    (_ARCHIVES, "an archive", "Unpack it first."),
     (
         rb"\xd0\xcf\x11\xe0",
         "an old Office file, such as .xls, or Shimadzu's .spc or JASCO's .jws",

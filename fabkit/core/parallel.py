@@ -4,7 +4,6 @@ A task is a module-level function (or a `functools.partial` of one) and plain da
 BLAS thread wherever it lands, so that its result does not depend on where that is.
 """
 
-import itertools
 import os
 import signal
 import threading
@@ -13,14 +12,12 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
+from fabkit.core.cluster import Cluster, Job
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
-from fabkit.core.threads import serially, single_blas_thread
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from fabkit.core.threads import Answer, Item, serially, single_blas_thread
 
 MAX_WORKERS = 256
 MAX_LOSSES = 3
@@ -29,20 +26,6 @@ TASKS_AHEAD = 8
 """Tasks handed out for each worker, so that one slow task does not leave the others idle."""
 
 ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-
-
-class Backend(Protocol):
-    """Somewhere to run tasks."""
-
-    @property
-    def size(self) -> int:
-        """How many tasks run at once."""
-
-    def run(self, tasks: Sequence[tuple[Any, Any]]) -> Generator[list[Any], None, None]:
-        """The result of `run_batch(*task)` for each task, in order."""
-
-    def close(self) -> None:
-        """Drop unfinished tasks, and release the workers."""
 
 
 class Pool:
@@ -63,13 +46,9 @@ class Pool:
                 "both."
             )
         self._head_start_s = head_start_s if workers is None and scheduler is None else 0.0
-        self._backend: Backend
-        if scheduler is None:
-            self._backend = _Processes(workers or _count_cores())
-        else:
-            from fabkit.core.cluster import Cluster
-
-            self._backend = Cluster(scheduler)
+        self._backend = (
+            _Processes(workers or _count_cores()) if scheduler is None else Cluster(scheduler, TASKS_AHEAD)
+        )
 
     def __enter__(self) -> "Pool":
         return self
@@ -78,17 +57,16 @@ class Pool:
         self._backend.close()
 
     def map(
-        self, function: Callable[[Item], Result], items: Sequence[Item], batch: int = 1
-    ) -> Generator[Result, None, None]:
+        self, function: Callable[[Item], Answer], items: Sequence[Item], batch: int = 1
+    ) -> Generator[Answer, None, None]:
         """Yield `function(item)` for each item, in order, as it arrives. The caller may stop early.
 
         Items travel up to `batch` at a time. A task whose worker is lost runs again.
         """
         done, pace, began = 0, 0.0, time.monotonic()
-        while (
-            done < len(items)
-            and min(time.monotonic() - began, pace * (len(items) - done)) < self._head_start_s
-        ):
+        while done < len(items):
+            if min(time.monotonic() - began, pace * (len(items) - done)) >= self._head_start_s:
+                break
             before = time.monotonic()
             with _repeatable_sums():
                 result = function(items[done])
@@ -97,16 +75,29 @@ class Pool:
         if done == len(items):
             return
         batch = max(1, min(batch, (len(items) - done) // self._backend.size))
-        tasks = [(function, items[start : start + batch]) for start in range(done, len(items), batch)]
+        tasks = [_Batch(function, items[start : start + batch]) for start in range(done, len(items), batch)]
         with closing(self._backend.run(tasks)) as batches:
             for results in batches:
                 yield from results
 
 
-def run_batch(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """What a worker does with a task."""
-    with _repeatable_sums(), serially():
-        return [function(item) for item in items]
+class _Batch:
+    """A function and some of its items, as one callable that a worker runs on a single core.
+
+    It is an opaque object because Dask would search plain arguments for its own keys and futures.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> None:
+        self.function = function
+        self.items = items
+
+    def __call__(self) -> list[Any]:
+        with _repeatable_sums(), serially():
+            return [self.function(item) for item in self.items]
+
+    def __str__(self) -> str:
+        """Return the name under which Dask lists the task."""
+        return "fabkit"
 
 
 @contextmanager
@@ -133,9 +124,9 @@ class _Processes:
         self._started = 0
         self._lifeline: tuple[Any, ...] = ()
 
-    def run(self, tasks: Sequence[tuple[Any, Any]]) -> Generator[list[Any], None, None]:
+    def run(self, tasks: Sequence[Job]) -> Generator[list[Any], None, None]:
         if self.size == 1 or (len(tasks) == 1 and self._executor is None):
-            yield from itertools.starmap(run_batch, tasks)
+            yield from (task() for task in tasks)
             return
         from joblib.externals.loky import BrokenProcessPool
 
@@ -149,7 +140,7 @@ class _Processes:
                     ahead = 1 if losses >= MAX_LOSSES - 1 else TASKS_AHEAD * self.size
                     for task in tasks[done + len(futures) : done + ahead]:
                         with _interrupts_held():
-                            futures.append(self._executor.submit(run_batch, *task))
+                            futures.append(self._executor.submit(task))
                     results = futures.popleft().result()
                 except BrokenProcessPool as error:
                     futures.clear()

@@ -9,10 +9,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from time import monotonic
-from typing import TypeVar
 
-Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+from fabkit.core.threads import Answer, Item
 
 Update = Callable[[float, str], None]
 """Takes the amount done so far, and a short remark such as the best score."""
@@ -70,7 +68,8 @@ def progress(
     If it `may_end_early`, the total is only an upper bound. If it is `in_parts`, each unit of it is one inner
     stage, whose progress then counts as its own.
     """
-    stages, stage = display.get(), Stage(label, total, may_end_early, in_parts, monotonic())
+    stage = Stage(label, total, may_end_early, in_parts, monotonic())
+    stages = display.get()
     if stages is None:
         stages = []
     if stages and stages[-1].in_parts:

@@ -24,8 +24,13 @@ class _State:
         self.blas_limits = ExitStack()
 
 
+class _ThreadState(threading.local):
+    is_serial = False
+    abandoned: threading.Event | None = None
+
+
 _state = _State()
-_in_pool = threading.local()
+_this_thread = _ThreadState()
 
 if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
     os.register_at_fork(after_in_child=lambda: _State.__init__(_state))
@@ -61,13 +66,13 @@ def single_blas_thread() -> Iterator[None]:
 @contextmanager
 def serially() -> Iterator[None]:
     """Keep this thread's work on one core for the length of the block."""
-    before = getattr(_in_pool, "flag", False)
-    _in_pool.flag = True
+    before = _this_thread.is_serial
+    _this_thread.is_serial = True
     try:
         with single_blas_thread():
             yield
     finally:
-        _in_pool.flag = before
+        _this_thread.is_serial = before
 
 
 def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
@@ -77,20 +82,19 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
     at their next `stop_if_abandoned`.
     """
     tasks = list(items)
-    if getattr(_in_pool, "flag", False):
+    if _this_thread.is_serial:
         return [function(task) for task in tasks]
     with single_blas_thread():
         if len(tasks) < 2 or core_count() == 1:
             return [function(task) for task in tasks]
         with _state.lock:
             if _state.pool is None:
-                _state.pool = ThreadPoolExecutor(
-                    core_count(), "fabkit", lambda: setattr(_in_pool, "flag", True)
-                )
+                _state.pool = ThreadPoolExecutor(core_count(), "fabkit")
         abandoned = threading.Event()
 
         def work(task: Item) -> Answer:
-            _in_pool.abandoned = abandoned
+            _this_thread.is_serial = True  # a nested map must not wait for the pool that it occupies
+            _this_thread.abandoned = abandoned
             _state.working.add(threading.get_ident())
             try:
                 stop_if_abandoned()
@@ -106,8 +110,7 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
 
 def stop_if_abandoned() -> None:
     """End a task of `thread_map` that nobody waits for any more. A long loop calls this at each step."""
-    abandoned = getattr(_in_pool, "abandoned", None)
-    if abandoned and abandoned.is_set():
+    if _this_thread.abandoned and _this_thread.abandoned.is_set():
         raise CancelledError
 
 

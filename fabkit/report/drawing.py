@@ -73,9 +73,8 @@ def _draw_chart(figure: Figure, chart: Chart) -> None:
             handles.append(axes.fill_between(x, y, series.upper, color=colour, alpha=0.25, linewidth=0))
         elif series.style == "steps":
             width = 1.2 if len(x) < 500 else 0.4
-            handles += axes.plot(
-                x, np.append(y, y[-1:]), drawstyle="steps-post", color=colour, linewidth=width
-            )
+            levels = np.append(y, y[-1:])  # x holds the edges of the steps, one more than y
+            handles += axes.plot(x, levels, drawstyle="steps-post", color=colour, linewidth=width)
         elif series.style == "points" or len(x) == 1:
             handles += axes.plot(x, y, "o", color=colour, markersize=5 if len(x) < 100 else 1.5)
         else:

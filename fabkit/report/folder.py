@@ -2,20 +2,26 @@
 
 import json
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from fabkit.core.columns import csv_pieces
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
 from fabkit.report.lock import locked
+from fabkit.report.presentation import Presentation
 from fabkit.report.staging import Content, is_inside, recover, swap
+from fabkit.spec.base import Spec
+from fabkit.spec.documents import input_files
 
 RESULT = "result.json"
 RESULT_FORMAT = 1
+PAGE = "report.html"
 INPUTS = "inputs"
+_RECORDS = {"recipe.csv", "mask.gds"}
 _MAX_RESULT_BYTES = 200_000_000
 
 _reserved: ContextVar[tuple[Path, ...]] = ContextVar("reserved", default=())
@@ -27,9 +33,8 @@ def read_result(folder: Path) -> tuple[dict[str, Any], InputFile]:
     try:
         result = json.loads(file.data)
         version, names = result["format_version"], result["files"]
-        sound = (
-            isinstance(version, int) and isinstance(names, list) and all(isinstance(n, str) for n in names)
-        )
+        lists_names = isinstance(names, list) and all(isinstance(name, str) for name in names)
+        sound = isinstance(version, int) and lists_names
     except (ValueError, KeyError, TypeError, RecursionError):
         sound = False
     if not sound:
@@ -108,3 +113,59 @@ def write_folder(folder: Path, files: Mapping[str, Content], inputs: Collection[
         # In this order, whatever is in the folder is listed by the result.json beside it, even after a kill.
         new = {name: files[name] for name in sorted(files, key=RESULT.__ne__)}
         swap(folder, sorted(stale, key=RESULT.__eq__), new)
+
+
+def copy_names(spec: Spec | None, inputs: Iterable[InputFile] = ()) -> dict[InputFile, str]:
+    """Where in a run's folder each input's copy goes. Names are distinct even where case is ignored."""
+    names: dict[InputFile, str] = {}
+    source = [spec._source] if spec and spec._source else []
+    for file in dict.fromkeys((*source, *input_files(spec), *inputs)):
+        name, count = f"{INPUTS}/{file.name}", 1
+        while name.casefold() in map(str.casefold, names.values()):
+            count += 1
+            name = f"{INPUTS}/{file.path.stem}-{count}{file.path.suffix}"
+        names[file] = name
+    return names
+
+
+def _copies_to_write(folder: Path, names: dict[InputFile, str]) -> dict[str, bytes]:
+    """A user's own file that already lies where its copy would go stays theirs: it is not listed."""
+    owned = owned_files(folder)
+    return {
+        name: file.data
+        for file, name in names.items()
+        if name in owned or (folder / name).resolve() != file.path.resolve()
+    }
+
+
+@contextmanager
+def output_folder(
+    folder: Path, spec: Spec | None, inputs: Iterable[InputFile] = (), *, rerun: bool = False
+) -> Iterator[None]:
+    """Hold a folder for the work in the block, or refuse it at once if it is unusable or in use.
+
+    Only a `rerun` may replace a recipe or a mask.
+    """
+    with reserved(folder):
+        if not rerun and (records := _RECORDS & owned_files(folder)):
+            raise InputError(
+                f"{folder} holds a run's {min(records)}, which this would remove. "
+                "Choose another output folder."
+            )
+        names = copy_names(spec, inputs)
+        check_folder(folder, [RESULT, PAGE, *_copies_to_write(folder, names)], [file.path for file in names])
+        yield
+
+
+def folder_files(
+    folder: Path, title: str, presentation: Presentation, copies: dict[InputFile, str]
+) -> dict[str, Content]:
+    """All that a folder gets besides result.json, by file name. Tables are formatted as they are written."""
+    from fabkit.report.page import render_page
+
+    files: dict[str, Content] = {
+        f"{name}.csv": csv_pieces(columns) for name, columns in presentation.tables.items()
+    }
+    files |= presentation.files()
+    files |= render_page(PAGE, title, presentation, list(files))
+    return {**files, **_copies_to_write(folder, copies)}

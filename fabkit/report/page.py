@@ -40,14 +40,15 @@ def render_summary(title: str, presentation: Presentation) -> str:
 
 def _opening(title: str, presentation: Presentation) -> dict[str, Any]:
     """A page without a verdict is for the bench, and folds nothing away."""
-    notices = presentation.gravest_first
-    notes = [notice for notice in notices if notice.level == "note" and presentation.verdict]
+    warnings, notes = presentation.serious_notices, presentation.notes
+    if not presentation.verdict:
+        warnings, notes = warnings + notes, []
     return {
         "title": title,
         "verdict": presentation.verdict,
         "unfit": presentation.unfit,
         "headline": headline_rows(presentation.headline),
-        "warnings": notices[: len(notices) - len(notes)],
+        "warnings": warnings,
         "notes": notes,
         "counted": counted,
     }

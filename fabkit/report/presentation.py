@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fabkit.core.columns import Columns
-from fabkit.core.errors import LEVELS, Notice, notice_codes
+from fabkit.core.errors import Notice, notice_codes
 from fabkit.report.blocks import Section
 from fabkit.report.readouts import Headline
 
@@ -39,8 +39,12 @@ class Presentation:
         return f"{self.finding} {_why_unfit(bar) if bar else self.outcome}".strip()
 
     @property
-    def gravest_first(self) -> list[Notice]:
-        return sorted(self.notices, key=lambda notice: LEVELS.index(notice.level))
+    def notes(self) -> list[Notice]:
+        return [notice for notice in self.notices if notice.level == "note"]
+
+    @property
+    def serious_notices(self) -> list[Notice]:
+        return [notice for level in ("unfit", "warning") for notice in self.notices if notice.level == level]
 
     @property
     def unfit(self) -> bool:

@@ -81,9 +81,8 @@ def values_of(headline: Headline) -> dict[str, Value]:
 
 def headline_rows(headline: Headline) -> list[tuple[str, str]]:
     """The names and texts of what is defined and listed."""
-    return [
-        (one.name, str(one)) for one in headline.values() if one.listed and (one.text or _known(one.value))
-    ]
+    listed = (readout for readout in headline.values() if readout.listed)
+    return [(readout.name, str(readout)) for readout in listed if readout.text or _known(readout.value)]
 
 
 def _known(value: Value) -> bool:

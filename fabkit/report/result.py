@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,9 +16,8 @@ from fabkit.core.files import InputFile
 from fabkit.core.json_values import json_value
 from fabkit.core.version import __version__
 from fabkit.report.blocks import figures_in
-from fabkit.report.folder import RESULT, RESULT_FORMAT, write_folder
+from fabkit.report.folder import RESULT, RESULT_FORMAT, copy_names, folder_files, output_folder, write_folder
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import copy_names, folder_files, output_folder
 from fabkit.report.readouts import values_of
 from fabkit.report.records import OpenRecord, Record, declared, typed
 from fabkit.spec.base import Spec
@@ -52,8 +52,6 @@ class Origin:
 
 
 def _unpickled_origin(fields: bytes) -> Origin:
-    import pickle
-
     return Origin(**pickle.loads(fields))
 
 
@@ -141,11 +139,8 @@ class Result(Record):
     def __repr__(self) -> str:
         defined = {key: value for key, value in self.get("summary", {}).items() if value is not None}
         values = [f"{key}={f'{one:.5g}' if isinstance(one, float) else one}" for key, one in defined.items()]
-        shown = [
-            self.get("status", ""),
-            *values[:_VALUES_IN_REPR],
-            f"warnings={len(self.get('warnings', ()))}",
-        ]
+        warning_count = len(self.get("warnings", ()))
+        shown = [self.get("status", ""), *values[:_VALUES_IN_REPR], f"warnings={warning_count}"]
         return f"<{type(self).__name__} {', '.join(shown)}>"
 
     def _repr_html_(self) -> str:

@@ -48,13 +48,9 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
     reflected = reflectance.ravel()
     top = int(reflected.argmax())
     places = 2 if error < 1e-4 and not 0.01 < reflected[top] < 0.99 else 1
-    at = Readout(
-        wavelength_nm[top % len(wavelength_nm)],
-        "Wavelength of the highest reflectance",
-        "nm",
-        _wavelength_digits(wavelength_nm),
-        listed=False,
-    )
+    peak_nm = wavelength_nm[top % len(wavelength_nm)]
+    digits = _wavelength_digits(wavelength_nm)
+    at = Readout(peak_nm, "Wavelength of the highest reflectance", "nm", digits, listed=False)
     highest = Readout(reflected[top], "Highest reflectance", "%", places=places)
     mean = Readout(float(reflected.mean()), "Mean reflectance", "%", places=1, listed=len(reflected) > 1)
     finding = f"The film reflects {highest} at {at}."
@@ -134,9 +130,8 @@ def _map(
     def draw(figure: "Figure") -> None:
         panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
         for axes, (light, array) in zip(panels, values.items(), strict=True):
-            mesh = axes.pcolormesh(
-                *map(averaged, (wavelength_nm, angle_deg, array)), vmin=0, vmax=1, shading="nearest"
-            )
+            x, y, colours = map(averaged, (wavelength_nm, angle_deg, array))
+            mesh = axes.pcolormesh(x, y, colours, vmin=0, vmax=1, shading="nearest")
             axes.set(title=light, xlabel=WAVELENGTH)
         panels[0].set_ylabel("Angle (°)")
         figure.colorbar(mesh, ax=panels, label=title)

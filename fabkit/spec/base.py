@@ -5,19 +5,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cache
 from pathlib import Path
-from typing import (
-    TYPE_CHECKING,
-    Annotated,
-    Any,
-    Literal,
-    Protocol,
-    Self,
-    TypeAlias,
-    TypeVar,
-    get_args,
-    get_origin,
-    runtime_checkable,
-)
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias, TypeVar, get_args, get_origin
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,12 +71,7 @@ def as_written(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple | range):
         return [as_written(member) for member in value]
-    return np.asarray(value).tolist() if isinstance(value, _ArrayLike) else value
-
-
-@runtime_checkable
-class _ArrayLike(Protocol):
-    def __array__(self) -> Array: ...
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
 def _whole(value: Any) -> Any:
@@ -126,6 +109,16 @@ class SpecModel(BaseModel):
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         return self.replace(**update) if update else super().model_copy(deep=deep)
 
+    def _refuse_both(self, first: str, second: str) -> None:
+        """Raise an error if both of two alternative keys are given."""
+        if getattr(self, first) is not None and getattr(self, second) is not None:
+            raise ValueError(f"give either {first} or {second}, not both.")
+
+    def _require_one(self, first: str, second: str) -> None:
+        """Raise an error unless exactly one of two alternative keys is given."""
+        if (getattr(self, first) is None) == (getattr(self, second) is None):
+            raise ValueError(f"give either {first} or {second}.")
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
@@ -146,13 +139,9 @@ AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 @cache
 def _implied_keys(model: type[BaseModel]) -> dict[str, Any]:
-    return {
-        key: get_args(field.annotation)[0]
-        for key, field in model.model_fields.items()
-        if field.is_required()
-        and get_origin(field.annotation) is Literal
-        and len(get_args(field.annotation)) == 1
-    }
+    required = {key: field.annotation for key, field in model.model_fields.items() if field.is_required()}
+    literals = {key: get_args(hint) for key, hint in required.items() if get_origin(hint) is Literal}
+    return {key: choices[0] for key, choices in literals.items() if len(choices) == 1}
 
 
 def unchecked_copy(model: AnyModel, **changes: Any) -> AnyModel:
@@ -251,14 +240,18 @@ def sample_values(samples: Samples) -> Floats:
     return np.atleast_1d(np.asarray(samples, dtype=float))
 
 
+def check_range(values: Sequence[float], low: float, high: float, advice: str) -> None:
+    for value in values:
+        if not low <= value <= high:
+            raise ValueError(f"must be between {low:g} and {high:g}, not {value:g}. {advice}".strip())
+
+
 def all_within(low: float, high: float, advice: str = "") -> AfterValidator:
     """Hold every one of some samples to a range."""
 
     def check(samples: Any) -> Any:
         values = sample_values(samples)
-        for end in (values.min(), values.max()):
-            if not low <= end <= high:
-                raise ValueError(f"must be between {low:g} and {high:g}, not {end:g}. {advice}".strip())
+        check_range((values.min(), values.max()), low, high, advice)
         return samples
 
     return AfterValidator(check)

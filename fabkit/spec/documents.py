@@ -36,9 +36,8 @@ def read_document(file: InputFile) -> dict[str, Any]:
         raise InputError(f"{file.name} is nested too deeply. Flatten it.") from None
     except ValueError as error:
         advice = _syntax_advice(text, str(error))
-        raise InputError(
-            f"{file.name} is not valid {'JSON' if is_json else 'TOML'}: {error}. {advice}"
-        ) from None
+        language = "JSON" if is_json else "TOML"
+        raise InputError(f"{file.name} is not valid {language}: {error}. {advice}") from None
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

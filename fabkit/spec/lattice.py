@@ -19,7 +19,7 @@ from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied
 from fabkit.spec.defects import MAX_DEFECTS, Defect
 from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
-from fabkit.spec.mask import Mask
+from fabkit.spec.mask import GapKind, Mask
 from fabkit.spec.material import Material, Tunable, within
 from fabkit.spec.shapes import (
     AnyShape,
@@ -40,7 +40,6 @@ MAX_ASPECT = 20
 MAX_LAYERS_BELOW = 200
 
 Periodicity = Literal["crystal", "grating", "beam"]
-GapKind = Literal["TE", "TM", "complete"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
 Index = Annotated[float, Field(strict=True, ge=1, le=30)]
 
@@ -105,8 +104,7 @@ class Bands(SpecModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.path is not None and self.k_points is not None:
-            raise ValueError("give either path or k_points, not both.")
+        self._refuse_both("path", "k_points")
         if self.plane_waves is not None and self.plane_waves < 4 * self.count:
             raise ValueError(f"{self.count} bands need plane_waves of at least {4 * self.count}.")
         for wanted in (*self.fields, *self.contours):
@@ -146,11 +144,10 @@ class Slab(SpecModel):
     @property
     def outer_media(self) -> tuple[Material, Material]:
         """The endless media above and below."""
-        cladding = self.cladding
-        above, below = (
-            cladding if isinstance(cladding, Sequence) and not isinstance(cladding, str) else [cladding] * 2
-        )
-        return above, below
+        if isinstance(self.cladding, Sequence) and not isinstance(self.cladding, str):
+            above, below = self.cladding
+            return above, below
+        return self.cladding, self.cladding
 
     @property
     def claddings(self) -> tuple[Material, Material]:
@@ -264,11 +261,8 @@ class LatticeSpec(Spec):
                 raise ValueError(f"a {self.lattice} is made of [[shapes]]. Replace [pixels].")
         if self.spectrum is not None and self.slab is None:
             raise ValueError("[spectrum] is that of a film, lit from above. Add [slab] with thickness_nm.")
-        has_scale = (
-            self.period_nm
-            or self.wavelength_nm
-            or (self.mask and (self.mask.period_nm or self.mask.wavelength_nm))
-        )
+        mask_has_scale = self.mask and (self.mask.period_nm or self.mask.wavelength_nm)
+        has_scale = self.period_nm or self.wavelength_nm or mask_has_scale
         if self.edge_error_nm is not None and not has_scale:
             raise ValueError("edge_error_nm needs period_nm, or wavelength_nm and gap.")
         for place, shape in enumerate(self.shapes):

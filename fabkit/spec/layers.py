@@ -5,14 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from fabkit.spec.base import (
-    Count,
-    Flag,
-    Many,
-    Positive,
-    SpecModel,
-    implied,
-)
+from fabkit.spec.base import Count, Flag, Many, Positive, SpecModel, implied
 from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, within
 
 MAX_LAYERS = 250_000

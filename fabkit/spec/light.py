@@ -39,11 +39,8 @@ class Spectrum(SpecModel):
 
     @model_validator(mode="after")
     def _bounded(self) -> Self:
-        points = (
-            len(sample_values(self.wavelength_nm))
-            * len(sample_values(self.angle_deg))
-            * len(self.polarization)
-        )
+        rays = len(sample_values(self.angle_deg)) * len(self.polarization)
+        points = len(sample_values(self.wavelength_nm)) * rays
         if points > MAX_SPECTRUM_POINTS:
             raise ValueError(
                 f"wavelengths × angles × polarisations is {points:,}, over the limit of "

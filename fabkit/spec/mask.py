@@ -6,18 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, Tag, field_validator, model_validator
 
-from fabkit.spec.base import (
-    TABLE_OR_RECIPE,
-    Array,
-    Flag,
-    Many,
-    Name,
-    Number,
-    Or,
-    Recipe,
-    SpecModel,
-    Stored,
-)
+from fabkit.spec.base import TABLE_OR_RECIPE, Array, Flag, Many, Name, Number, Or, Recipe, SpecModel, Stored
 from fabkit.spec.defects import MAX_DEFECTS, Defect
 
 MAX_LAYER = 32_767
@@ -36,6 +25,7 @@ def _layer(value: Any) -> Any:
 
 
 MaskLayer = Annotated[tuple[int, int], BeforeValidator(_layer)]
+GapKind = Literal["TE", "TM", "complete"]
 Tone = Literal["solid", "air"]
 Period = Annotated[Number, Field(ge=10, le=1e7)]
 Bias = Annotated[Number, Field(ge=-1e6, le=1e6)]
@@ -84,6 +74,9 @@ class Rules(Stored):
         return self
 
 
+RuleSet = Annotated[Annotated[Rules, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")], TABLE_OR_RECIPE]
+
+
 class Access(SpecModel):
     """Strip waveguides from both ends of each W1 waveguide, or of a beam, to the ports."""
 
@@ -127,7 +120,7 @@ class Mask(SpecModel):
     """The period a. Give this, or `wavelength_nm` and `gap`."""
     wavelength_nm: Annotated[Number, Field(ge=10, le=1e8)] | None = None
     """Choose the period that centres the widest gap of the kind `gap` on this wavelength."""
-    gap: Literal["TE", "TM", "complete"] | None = None
+    gap: GapKind | None = None
     """The gap that the mask is for. With `period_nm`, the default is a complete gap, or else the widest."""
     width_um: Extent = 100
     """The field's size along x, a circle's diameter or a beam's length. It holds the whole cells that fit."""
@@ -143,13 +136,7 @@ class Mask(SpecModel):
     """The crystal's [layer, datatype]. The default is the rule set's, or [1, 0]."""
     grid_nm: Annotated[Number, Field(ge=0.01, le=1000)] = 1
     """The grid that every vertex lies on, and the files' database unit."""
-    rules: (
-        Annotated[
-            Annotated[Rules, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")],
-            TABLE_OR_RECIPE,
-        ]
-        | None
-    ) = None
+    rules: RuleSet | None = None
     """Design rules: a table, the name of a built-in set, or the path of a .toml file."""
     suspended: Flag | None = None
     """Whether the film is undercut, so that loose solid falls out. The default is true for a slab in air."""
@@ -177,8 +164,7 @@ class Mask(SpecModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.period_nm is not None and self.wavelength_nm is not None:
-            raise ValueError("give either period_nm or wavelength_nm, not both.")
+        self._refuse_both("period_nm", "wavelength_nm")
         if self.wavelength_nm is not None and self.gap is None:
             raise ValueError(
                 'wavelength_nm needs the gap to centre on it. Add gap = "TE", "TM" or "complete".'

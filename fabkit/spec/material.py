@@ -19,34 +19,22 @@ from fabkit.spec.base import (
     Samples,
     SpecModel,
     all_within,
+    check_range,
     sample_values,
 )
 
-BUILT_IN = (
-    "air",
-    "Si",
-    "SiO2",
-    "Al2O3",
-    "TiO2",
-    "Si3N4",
-    "GaAs",
-    "InP",
-    "LiNbO3",
-    "diamond",
-    "Te",
-    "Al",
-    "Ag",
-    "Au",
-    "BK7",
-    "water",
-    "ethanol",
-    "methanol",
-    "toluene",
-)
-_OTHER_NAMES = {
+_SYNONYMS = {
+    "air": (),
     "Si": ("silicon",),
     "SiO2": ("silica", "fused silica"),
     "Al2O3": ("sapphire",),
+    "TiO2": (),
+    "Si3N4": (),
+    "GaAs": (),
+    "InP": (),
+    "LiNbO3": (),
+    "diamond": (),
+    "Te": (),
     "Al": ("aluminium", "aluminum"),
     "Ag": ("silver",),
     "Au": ("gold",),
@@ -56,6 +44,7 @@ _OTHER_NAMES = {
     "methanol": ("MeOH", "CH3OH"),
     "toluene": ("C7H8",),
 }
+BUILT_IN = tuple(_SYNONYMS)
 MIN_INDEX, MAX_INDEX = 1e-3, 1e4
 MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM = 1e-2, 1e9
 MAX_THICKNESS_NM = 1e9
@@ -113,9 +102,7 @@ def within(low: float, high: float, advice: str = "") -> AfterValidator:
     """Hold a number, or the bounds of a free one, to a range."""
 
     def check(number: float | Free) -> float | Free:
-        for end in (number.min, number.max) if isinstance(number, Free) else (number,):
-            if not low <= end <= high:
-                raise ValueError(f"must be between {low:g} and {high:g}, not {end:g}. {advice}".strip())
+        check_range((number.min, number.max) if isinstance(number, Free) else (number,), low, high, advice)
         return number
 
     return AfterValidator(check)
@@ -220,7 +207,7 @@ def built_in_name(typed: str) -> str | None:
     def letters(name: str) -> str:
         return hyphenated(name).replace("-", "")
 
-    names = {letters(name): known for known in BUILT_IN for name in (known, *_OTHER_NAMES.get(known, ()))}
+    names = {letters(name): known for known in BUILT_IN for name in (known, *_SYNONYMS[known])}
     return names.get(letters(typed))
 
 
@@ -266,6 +253,11 @@ _Dense = (
 Dense = Annotated[Or[_Dense, complex], Discriminator(_form(_DENSE)), _COMPLEX]
 
 
+def check_oxidized_host(oxidized: float, host: object) -> None:
+    if oxidized and isinstance(host, str) and host != "Si":
+        raise ValueError(f"oxidized applies to silicon, and the host is {host}. Remove one of them.")
+
+
 class Porous(SpecModel):
     """A porous film as an effective medium."""
 
@@ -284,8 +276,7 @@ class Porous(SpecModel):
 
     @model_validator(mode="after")
     def _oxide_fits(self) -> Self:
-        if value_of(self.oxidized) and isinstance(self.host, str) and self.host != "Si":
-            raise ValueError(f"oxidized applies to silicon, and the host is {self.host}. Remove one of them.")
+        check_oxidized_host(value_of(self.oxidized), self.host)
         return self
 
 

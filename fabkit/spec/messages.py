@@ -10,10 +10,7 @@ from fabkit.core.errors import suggest
 
 _TO_ADD: dict[tuple[int | str, ...], str] = {
     ("spectrum",): "[spectrum] with wavelength_nm = {start = 400, stop = 1000, points = 601}",
-    (
-        "mask",
-        "draw",
-    ): 'draw = "air" if the polygons are etched away, or draw = "solid" if they stay',
+    ("mask", "draw"): 'draw = "air" if the polygons are etched away, or draw = "solid" if they stay',
 }
 _WORDING = {
     "greater_than": "must be above {gt:,.10g}",
@@ -60,10 +57,8 @@ def _keys(finding: ErrorDetails, data: Any) -> list[str]:
 
 def _unit_advice(finding: ErrorDetails) -> str:
     """The usual reasons for a number that is far too large."""
-    key, bounds = (
-        next((str(step) for step in finding["loc"][::-1] if not str(step).startswith("<")), ""),
-        finding.get("ctx", {}),
-    )
+    key = next((str(step) for step in finding["loc"][::-1] if not str(step).startswith("<")), "")
+    bounds = finding.get("ctx", {})
     most = bounds.get("le", bounds.get("lt"))
     if most == 1 and key in ("peak", "porosity", "max_porosity", "oxidized", "max_rms", "reflectance"):
         return "Give a fraction: 90% is 0.9."
@@ -91,8 +86,7 @@ def _describe(finding: ErrorDetails) -> str:
         return f"must be a real number, not {finding['input']}. Only a material's index may be complex."
     if kind in _WORDING:
         shown = repr(finding["input"])
-        wrong = (
-            f"{_WORDING[kind].format(**context)}, not {shown if len(shown) <= 60 else shown[:57] + '...'}."
-        )
+        shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
+        wrong = f"{_WORDING[kind].format(**context)}, not {shown}."
         return f"{wrong} {_unit_advice(finding)}".strip()
     return finding["msg"].removeprefix("Value error, ")

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from fabkit.spec.base import Count, Flag, Number, Seed, Spec
-from fabkit.spec.lattice import GapKind, Slab
-from fabkit.spec.mask import Mask
+from fabkit.spec.lattice import Slab
+from fabkit.spec.mask import GapKind, Mask
 from fabkit.spec.material import Material
 from fabkit.spec.search import Budget, Genetic
 from fabkit.spec.shapes import Nanometres
@@ -65,10 +65,8 @@ class PixelSearchSpec(Spec):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.epsilon is None) == (self.material is None):
-            raise ValueError("give either epsilon or material.")
-        if self.period_nm is not None and self.wavelength_nm is not None:
-            raise ValueError("give either period_nm or wavelength_nm, not both.")
+        self._require_one("epsilon", "material")
+        self._refuse_both("period_nm", "wavelength_nm")
         if self.fixed_outline and 2 * self.size > MAX_SIZE:
             raise ValueError(f"fixed_outline doubles size, which must then be at most {MAX_SIZE // 2}.")
         if self.method == "published" and (self.connected or self.slab):

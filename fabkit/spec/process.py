@@ -17,7 +17,7 @@ from fabkit.spec.base import (
     SpecModel,
     Stored,
 )
-from fabkit.spec.material import Dense, Mixing, Rayleigh
+from fabkit.spec.material import Dense, Mixing, Rayleigh, check_oxidized_host
 
 MAX_CALIBRATION_ROWS = 1000
 MAX_BLUR_NM = 1000
@@ -48,8 +48,7 @@ class CalibrationRow(SpecModel):
 
     @model_validator(mode="after")
     def _one_quantity(self) -> Self:
-        if (self.porosity is None) == (self.index is None):
-            raise ValueError("give either porosity or index.")
+        self._require_one("porosity", "index")
         return self
 
 
@@ -211,26 +210,56 @@ class Process(Stored):
     def _consistent(self) -> Self:
         if self.by_porosity and not self.mixing:
             raise ValueError('a porosity belongs to a mixing rule. Add mixing = "..." beside name.')
-        misplaced = (
-            {"drift.index_shift": self.drift and self.drift.index_shift}
-            if self.by_porosity
-            else {
-                "host": self.host,
-                "oxidized": self.oxidized,
-                "max_porosity": self.max_porosity,
-                "drift.porosity_shift": self.drift and self.drift.porosity_shift,
-                "scatter.porosity": self.scatter and self.scatter.porosity,
-            }
-        )
+        porosity_keys = {
+            "host": self.host,
+            "oxidized": self.oxidized,
+            "max_porosity": self.max_porosity,
+            "drift.porosity_shift": self.drift and self.drift.porosity_shift,
+            "scatter.porosity": self.scatter and self.scatter.porosity,
+        }
+        index_keys = {"drift.index_shift": self.drift and self.drift.index_shift}
+        misplaced = index_keys if self.by_porosity else porosity_keys
         for key in filter(misplaced.get, misplaced):
             kind = "porosity" if self.by_porosity else "index"
             raise ValueError(f"{key} does not apply to a calibration by {kind}. Remove it.")
-        if self.oxidized and isinstance(self.host, str) and self.host != "Si":
-            raise ValueError(f"oxidized applies to silicon, and the host is {self.host}. Remove one of them.")
+        check_oxidized_host(self.oxidized, self.host)
         low, high = self.current_range
         if low >= high:
             raise ValueError(
                 f"no current is left between {low:g} and {high:g} mA/cm². Check min_current_density_ma_cm2, "
                 "max_current_density_ma_cm2 and electropolishing_ma_cm2 against the calibration."
             )
+        return self
+
+
+class Run(SpecModel):
+    """A test wafer: its current and time, and either its spectrum or its thickness and porosity or index."""
+
+    current_density_ma_cm2: CurrentDensity
+    """The current over the etched area."""
+    time_s: Annotated[Number, Field(ge=1e-3, le=1e7)]
+    """How long it was etched."""
+    spectrum: object = None
+    """A `Measurement` of the dry layer, or the path of one."""
+    thickness_nm: Annotated[Number, Field(ge=0.1, le=1e8)] | None = None
+    """In place of a spectrum: the layer's thickness."""
+    porosity: Annotated[Number, Field(ge=0.001, le=0.999)] | None = None
+    """With the thickness: the porosity, as a fraction."""
+    index: Annotated[Number, Field(ge=1, le=20)] | None = None
+    """In place of the porosity."""
+    wavelength_nm: Annotated[Number, Field(ge=1, le=1e6)] | None = None
+    """Where `index` holds."""
+    wet_spectrum: object = None
+    """A spectrum of the same layer with its pores filled. The two are fitted together."""
+    medium: object = None
+    """The liquid of `wet_spectrum`, unless that names its own."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        given = [value is not None for value in (self.thickness_nm, self.porosity, self.index)]
+        if self.medium is not None and self.wet_spectrum is None:
+            raise ValueError("medium is the liquid of wet_spectrum. Add that, or leave medium out.")
+        is_measured = self.spectrum is not None or self.wet_spectrum is not None
+        if any(given) if is_measured else not (given[0] and sum(given) == 2):
+            raise ValueError("a run needs either spectrum, or thickness_nm with one of porosity and index.")
         return self

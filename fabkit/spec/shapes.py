@@ -24,22 +24,16 @@ ChipCoordinate = Annotated[float, Field(strict=True, ge=-1e7, le=1e7)]
 Angle = Annotated[float, Field(strict=True, ge=-3600, le=3600)]
 
 
-TunableEpsilon = Annotated[
-    Annotated[Epsilon, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE, within(0.01, 1000)
-]
-TunableLength = Annotated[
-    Annotated[Length, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE, within(0, MAX_LENGTH)
-]
-TunableNanometres = Annotated[
-    Annotated[Nanometres, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE, within(1e-3, 1e9)
-]
+_NUMBER = Tag("<number>")
+TunableEpsilon = Annotated[Annotated[Epsilon, _NUMBER] | FreeEntry, NUMBER_OR_FREE, within(0.01, 1000)]
+TunableLength = Annotated[Annotated[Length, _NUMBER] | FreeEntry, NUMBER_OR_FREE, within(0, MAX_LENGTH)]
+TunableNanometres = Annotated[Annotated[Nanometres, _NUMBER] | FreeEntry, NUMBER_OR_FREE, within(1e-3, 1e9)]
 
 
 class _Filled(SpecModel):
     @model_validator(mode="after")
     def _filled_once(self) -> Self:
-        if [value is None for key, value in self if key in ("epsilon", "material")].count(True) != 1:
-            raise ValueError("give either epsilon or material.")
+        self._require_one("epsilon", "material")
         return self
 
 

@@ -4,11 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fabkit.spec.base import Number, SpecModel
+from fabkit.spec.base import Fraction, NonNegative, Number, SpecModel
 from fabkit.spec.layers import Entries
 from fabkit.spec.light import FilmSpec, Polarization, Spectrum
 from fabkit.spec.material import Tunable, Wavelengths, value_of, within
-from fabkit.spec.omnidirectional import Omnidirectional
 
 
 class StandingWave(SpecModel):
@@ -20,6 +19,15 @@ class StandingWave(SpecModel):
     """The default is the spectrum's first."""
     polarization: Polarization | None = None
     """The default is the spectrum's first, or that of the resonance."""
+
+
+class Omnidirectional(SpecModel):
+    """Find the bands, within the spectrum's wavelengths, that are reflected at all angles, s and p alike."""
+
+    reflectance: Annotated[Fraction, Field(gt=0, lt=1)] = 0.995
+    """The least R that counts as reflecting."""
+    max_angle_deg: Annotated[NonNegative, Field(lt=90)] = 89.0
+    """Every whole degree below this angle is tested, and the angle itself."""
 
 
 class StackSpec(FilmSpec):

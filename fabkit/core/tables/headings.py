@@ -4,13 +4,14 @@ import re
 from dataclasses import dataclass
 
 from fabkit.core.tables.numbers import UNIT, is_number
-from fabkit.core.tables.rows import SPACES, cell_at, filled_width
+from fabkit.core.tables.rows import SCAN_WIDTH, SPACES, cell_at, filled_width
 from fabkit.core.tables.shape import Shape
 from fabkit.core.tables.vocabulary import (
     are_units,
     heading_score,
     heads_an_axis,
     heads_row_names,
+    is_clear_heading,
     names_a_summary,
     with_unit,
 )
@@ -47,7 +48,7 @@ class _Row:
 
     @property
     def numbers(self) -> int:
-        return sum(map(is_number, self.cells[:200]))
+        return sum(map(is_number, self.cells[:SCAN_WIDTH]))
 
     @property
     def score(self) -> int:
@@ -61,22 +62,18 @@ class _Row:
 def find_header(above: list[list[str]], shape: Shape, separator: str | None) -> Header:
     """The header among the rows `above` the numbers. Comments and notes may stand under it."""
     commented = {place for place, row in enumerate(above) if _is_commented(row, shape, separator)}
-    nearest = {*sorted(commented)[-_ROWS_ABOVE:], *sorted(set(range(len(above))) - commented)[-_ROWS_ABOVE:]}
-    rows = [
-        _Row(place, _cells(above[place], shape, separator), place in commented) for place in sorted(nearest)
-    ]
+    uncommented = [place for place in range(len(above)) if place not in commented]
+    nearest = sorted(sorted(commented)[-_ROWS_ABOVE:] + uncommented[-_ROWS_ABOVE:])
+    rows = [_Row(place, _cells(above[place], shape, separator), place in commented) for place in nearest]
     rows = [row for row in rows if not (row.is_comment and _is_commented_data(row, shape))]
     names = _row_of_names(rows, shape)
     stray = None
     if names is not None:
         below = [row for row in rows if row.place > names.place]
         stray = next((row.place for row in below if _is_stray(row, shape)), None)
-        rows = [
-            row
-            for row in rows
-            if row.place <= names.place
-            and not (row.is_comment and row is not names and are_units(names.cells) and not row.score)
-        ]
+        rows = [row for row in rows if row.place <= names.place]
+        if are_units(names.cells):  # the names then stand higher up, and comments may lie in between
+            rows = [row for row in rows if row is names or not row.is_comment or row.score]
         units = [row for row in below if row.filled and are_units(row.cells) and len(row.cells) > 1]
         samples = [row for row in below if row not in units and _names_samples(row, shape)]
         rows += units[:1] + samples[: separator != SPACES]
@@ -93,14 +90,14 @@ def _is_commented(row: list[str], shape: Shape, separator: str | None) -> bool:
 
 
 def _is_commented_data(row: _Row, shape: Shape) -> bool:
-    return 2 * row.numbers >= len(row.filled) > 0 and not heads_an_axis(cell_at(row.cells, shape.key))
+    return 2 * row.numbers >= len(row.filled) > 0 and not heads_an_axis(shape.key_cell(row.cells))
 
 
 def _row_of_names(rows: list[_Row], shape: Shape) -> _Row | None:
     """The nearest row that has a cell for each column, unless one above it is more plainly the headings."""
     best, is_past_text = None, False
     for row in reversed(rows):
-        key = cell_at(row.cells, shape.key)
+        key = shape.key_cell(row.cells)
         is_axis = heads_an_axis(key)
         is_named = sum(not is_number(cell) for cell in row.filled) > 1
         fits = len(row.filled) >= min(len(shape.numeric), max(2, len(shape.numeric) // 2))
@@ -128,15 +125,15 @@ def _row_of_names(rows: list[_Row], shape: Shape) -> _Row | None:
 
 def _names_samples(row: _Row, shape: Shape) -> bool:
     """Whether a row under the headings has a name, or an angle or the like, for the columns of values."""
-    key = cell_at(row.cells, shape.key)
-    values = [cell_at(row.cells, place) for place in shape.numeric if place != shape.key]
+    key = shape.key_cell(row.cells)
+    values = shape.value_cells(row.cells)
     if row.is_comment or not any(values) or any(row.cells[: shape.key]):
         return False
-    return not key or (len(values) > 1 and all(values) and (heading_score(key) == 2 or heads_row_names(key)))
+    return not key or (len(values) > 1 and all(values) and (is_clear_heading(key) or heads_row_names(key)))
 
 
 def _is_stray(row: _Row, shape: Shape) -> bool:
-    others = [cell_at(row.cells, place) for place in shape.numeric if place != shape.key]
+    others = shape.value_cells(row.cells)
     is_note = row.is_comment or _names_samples(row, shape) or any(map(names_a_summary, row.filled[:2]))
     return len(others) > 1 and all(map(is_number, others)) and not is_note
 
@@ -149,7 +146,7 @@ def _stacked(rows: list[_Row], shape: Shape) -> tuple[list[str], list[str], list
         # A unit, or a sample's name, may stand over the values alone.
         is_lone = len(filled) == 1 and len(cells) > 1 and not any(cells[: shape.lead])
         lone_cell = is_lone and (not cell_at(cells, shape.lead) or are_units(cells))
-        lone_cell |= is_lone and heads_an_axis(cell_at(cells, shape.key))
+        lone_cell |= is_lone and heads_an_axis(shape.key_cell(cells))
         lone_label = bool(stack and filled) and len(cells) >= shape.width
         is_setting = _is_setting(filled) and not (stack or heads_an_axis(filled[0]))
         if not (len(filled) > 1 or lone_cell or lone_label) or is_setting:
@@ -169,8 +166,8 @@ def _stacked(rows: list[_Row], shape: Shape) -> tuple[list[str], list[str], list
     last = stack[-1]
     if len(stack) > 1:
         upper = stack[-2]
-        is_headed = heading_score(cell_at(upper.cells, shape.key)) == 2 or len(last.filled) == 1
-        is_lesser = not cell_at(last.cells, shape.key) or (last.score < upper.score and not upper.numbers)
+        is_headed = is_clear_heading(shape.key_cell(upper.cells)) or len(last.filled) == 1
+        is_lesser = not shape.key_cell(last.cells) or (last.score < upper.score and not upper.numbers)
         if is_headed and is_lesser and _names_samples(last, shape):
             return upper.cells, last.cells, [upper, last]
         if _labels_the_headings(upper, last, shape):
@@ -180,14 +177,14 @@ def _stacked(rows: list[_Row], shape: Shape) -> tuple[list[str], list[str], list
 
 def _labels_the_headings(upper: _Row, headings: _Row, shape: Shape) -> bool:
     """Whether the row over the headings names the samples, and is no title, setting or summary."""
-    key = cell_at(upper.cells, shape.key)
+    key = shape.key_cell(upper.cells)
     if len(headings.filled) == 1:
         return not key and not any(upper.cells[: shape.lead])
     if min(filled_width(upper.cells), filled_width(headings.cells)) - shape.lead <= 2:
         return False
     if any(upper.cells[: shape.lead]) or any(map(names_a_summary, upper.filled[:2])):
         return False
-    is_keyed = (heads_row_names(key) or heading_score(key) == 2) and not upper.is_prose
+    is_keyed = (heads_row_names(key) or is_clear_heading(key)) and not upper.is_prose
     if len(set(headings.filled)) < len(headings.filled):
         return is_keyed or is_number(key) or not upper.numbers
     return is_keyed and not upper.numbers and (headings.is_comment or not upper.is_comment)
@@ -232,7 +229,7 @@ def _aligned(cells: list[str], shape: Shape) -> list[str]:
     elif len(cells) < shape.width:
         pieces = [piece for cell in filled for piece in _pieces(cell, filled)]
         # R's write.table gives the column of row names no heading.
-        is_shifted = shape.first_names_rows and heading_score(filled[0] if filled else "") == 2
+        is_shifted = shape.first_names_rows and is_clear_heading(filled[0] if filled else "")
         filled = pieces if len(pieces) == count else [""] * is_shifted + filled
     is_placed = all(cell_at(cells, place) == cell for place, cell in zip(shape.filled, filled, strict=False))
     is_bare = any(not cell_at(cells, place) for place in shape.numeric)
@@ -261,7 +258,7 @@ def _pieces(cell: str, neighbours: list[str]) -> list[str]:
     stems = {_stem(other) for other in neighbours if other != cell}
     closed = re.split(r"(?<=[)\]])\s+", cell)
     for pieces in (re.split(r"\s*[,;\t]\s*|\s{2,}", cell), closed, _WORD_AND_UNIT.findall(cell[:2000])):
-        if len(pieces) > 1 and all(heading_score(one) == 2 or _stem(one) in stems for one in pieces):
+        if len(pieces) > 1 and all(is_clear_heading(one) or _stem(one) in stems for one in pieces):
             return pieces
     return [cell]
 
@@ -276,5 +273,5 @@ def _are_unmatched(headings: list[str], shape: Shape) -> bool:
     if not headings or len(headings) > max(shape.numeric):
         return False
     words = [len(_WORD_AND_UNIT.findall(cell[:2000])) for cell in headings]
-    spaced = [count for cell, count in zip(headings, words, strict=True) if heading_score(cell) < 2]
+    spaced = [count for cell, count in zip(headings, words, strict=True) if not is_clear_heading(cell)]
     return len(headings) + sum(max(count - 1, 0) for count in spaced) == shape.width

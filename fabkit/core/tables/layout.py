@@ -7,11 +7,16 @@ from itertools import islice, zip_longest
 from fabkit.core.errors import InputError
 from fabkit.core.tables.headings import Header, find_header
 from fabkit.core.tables.numbers import decimal_marks, is_number, is_undefined, parse_column
-from fabkit.core.tables.rows import SPACES, Cells, cell_at, filled_width, numbers_in, spread
+from fabkit.core.tables.rows import SCAN_WIDTH, SPACES, Cells, cell_at, filled_width, numbers_in, spread
 from fabkit.core.tables.shape import Shape, find_shape
 from fabkit.core.tables.surroundings import MAX_BLOCKS, Isolated, isolate
 from fabkit.core.tables.table import Column, Table, bare
-from fabkit.core.tables.vocabulary import clashing_units, heading_score, names_a_summary, with_unit
+from fabkit.core.tables.vocabulary import (
+    clashing_units,
+    is_clear_heading,
+    names_a_summary,
+    with_unit,
+)
 from fabkit.core.text import excerpt
 
 _MISTYPED_NUMBER = re.compile(r"\s*(?:[-+~<>≈]|ca\.?|approx\.?|about)?\s*[.,]?\d[^\s/:]*\s*")
@@ -33,19 +38,17 @@ def find_tables(grid: Cells, *, grouping: bool = True) -> list[Table]:
         first = _first_row(grid, top, shape)
         header = _header(grid, range(top, first), shape)
         taken = [top + place for place in header.rows]
-        names = {bare(cell_at(grid.rows[place], shape.key)) for place in taken} - {""}
+        names = {bare(shape.key_cell(grid.rows[place])) for place in taken} - {""}
         body, passed, end = _body(isolated, first, shape, names)
         if not body:
             raise _damaged(grid, first)
         above = [place for place in range(start, first) if place not in taken]
         passed += range(end, len(grid.rows)) if end == span.stop else []
-        notes = [*_passed_over(grid, above, "above"), *_passed_over(grid, passed, "in or below"), *grid.notes]
+        notes = (*_passed_over(grid, above, "above"), *_passed_over(grid, passed, "in or below"), *grid.notes)
         preamble = tuple(_line(grid, place) for place in above[:200])
         columns, inferences = _columns(grid, body, header, shape.width, grouping)
         lines = [grid.lines[place] for place in body]
-        tables.append(
-            Table(grid.name, columns, lines, preamble, (*notes, *inferences), tuple(notes), grid.sheet)
-        )
+        tables.append(Table(grid.name, columns, lines, preamble, (*notes, *inferences), notes, grid.sheet))
         start = end
     return tables
 
@@ -54,31 +57,29 @@ def _line(grid: Cells, place: int) -> str:
     return (grid.separator or " ").join(grid.rows[place][:50]).rstrip(",; \t")[:500]
 
 
+def _line_error(grid: Cells, place: int, problem: str) -> InputError:
+    return InputError(f"{grid.name}, line {grid.lines[place]}: {excerpt(_line(grid, place))} {problem}")
+
+
 def _header(grid: Cells, above: range, shape: Shape) -> Header:
     header = find_header(grid.rows[above.start : above.stop], shape, grid.separator)
     if header.stray is not None:
         raise _damaged(grid, above[header.stray])
     if header.is_unmatched:
-        place = above[header.rows[0]]
-        raise InputError(
-            f"{grid.name}, line {grid.lines[place]}: {excerpt(_line(grid, place))} has "
-            f"{len(header.headings)} headings, but the rows have {shape.width} cells. Give each column a "
-            "heading, and separate the headings like the numbers."
-        )
+        problem = f"has {len(header.headings)} headings, but the rows have {shape.width} cells."
+        fix = "Give each column a heading, and separate the headings like the numbers."
+        raise _line_error(grid, above[header.rows[0]], f"{problem} {fix}")
     return header
 
 
 def _opens_table(row: list[str], shape: Shape) -> bool:
-    return (
-        is_number(cell_at(row, shape.key))
-        and len(numbers_in(row)) >= shape.least
-        and not shape.is_comment(row)
-    )
+    has_numbers = is_number(shape.key_cell(row)) and len(numbers_in(row)) >= shape.least
+    return has_numbers and not shape.is_comment(row)
 
 
 def _is_damaged(row: list[str], shape: Shape) -> bool:
     """Whether a row at a table's edge is meant as data, although it lacks a number."""
-    cell = cell_at(row, shape.key)
+    cell = shape.key_cell(row)
     if shape.is_comment(row) or len(row) < 2:
         return False
     return is_number(cell) or (bool(numbers_in(row)) and _MISTYPED_NUMBER.fullmatch(cell[:200]) is not None)
@@ -86,7 +87,7 @@ def _is_damaged(row: list[str], shape: Shape) -> bool:
 
 def _lacks_only_its_key(row: list[str], shape: Shape) -> bool:
     """Whether a row that is no summary has a word in the first column, and numbers in two or more others."""
-    others = [column for column in shape.numeric[:200] if column != shape.key]
+    others = [column for column in shape.numeric[:SCAN_WIDTH] if column != shape.key]
     is_full = len(others) > 1 and all(is_number(cell_at(row, column)) for column in others)
     return is_full and not any(map(names_a_summary, row[: shape.key + 1]))
 
@@ -147,7 +148,7 @@ def _numbers_follow(grid: Cells, place: int, shape: Shape) -> bool:
 
 
 def _is_data(row: list[str], shape: Shape, *, after_text: bool) -> bool:
-    cell = cell_at(row, shape.key)
+    cell = shape.key_cell(row)
     if len(row) < 2 or names_a_summary(cell_at(row, shape.lead)):
         return False
     if is_number(cell):
@@ -158,25 +159,21 @@ def _is_data(row: list[str], shape: Shape, *, after_text: bool) -> bool:
 
 
 def _damaged(grid: Cells, place: int) -> InputError:
-    return InputError(
-        f"{grid.name}, line {grid.lines[place]}: {excerpt(_line(grid, place))} is not a row of numbers. "
-        "Correct the line, remove it, or start it with #."
+    return _line_error(
+        grid, place, "is not a row of numbers. Correct the line, remove it, or start it with #."
     )
 
 
 def _interrupted(grid: Cells, words: list[int], key: int) -> InputError:
     """Removing a second table's headings would put its numbers under those of the first."""
     for place in words[-8:]:
-        if heading_score(cell_at(grid.rows[place], key)) == 2 and filled_width(grid.rows[place]) > 1:
+        if is_clear_heading(cell_at(grid.rows[place], key)) and filled_width(grid.rows[place]) > 1:
             return InputError(
                 f"{grid.name}, line {grid.lines[place]}: a second table starts here, with other headings. "
                 "Save each table in a file or sheet of its own."
             )
-    return InputError(
-        f"{grid.name}, line {grid.lines[words[0]]}: {excerpt(_line(grid, words[0]))} is not a row of "
-        "numbers. Correct it, or start it with # if it is a remark. If another table starts there, save that "
-        "apart."
-    )
+    fix = "Correct it, or start it with # if it is a remark. If another table starts there, save that apart."
+    return _line_error(grid, words[0], f"is not a row of numbers. {fix}")
 
 
 def _passed_over(grid: Cells, places: Sequence[int], where: str) -> Iterator[str]:
@@ -198,7 +195,7 @@ def _columns(
         _check_widths(grid, body, headed, usual_width)
     cells = list(zip_longest(*rows, fillvalue=""))
     cells += [("",) * len(rows)] * (len(header.headings) - len(cells))
-    marks = decimal_marks([cell for row in spread(rows) for cell in row[:200]])
+    marks = decimal_marks([cell for row in spread(rows) for cell in row[:SCAN_WIDTH]])
     columns: list[Column] = []
     notes, follows_gap = [], False
     for place, column in enumerate(cells):
@@ -209,10 +206,8 @@ def _columns(
         parsed = parse_column(column, marks, grouping=grouping, separator=grid.separator)
         heading, fault = with_unit(heading, parsed.unit), parsed.fault
         if clash := clashing_units(heading):
-            fault = (
-                0,
-                f"its unit is given as both {clash[0]} and {clash[1]}. Keep the one that its numbers are in.",
-            )
+            both = " and ".join(clash)
+            fault = 0, f"its unit is given as both {both}. Keep the one that its numbers are in."
         label = cell_at(header.labels, place)
         columns.append(Column(heading, label, column, parsed.values, fault, parsed.doubt, follows_gap))
         notes += [parsed.note] if parsed.note else []
@@ -254,9 +249,7 @@ def _check_widths(grid: Cells, body: list[int], headed: int, usual: int) -> None
             fix = "Correct the line."
             if grid.separator == ",":
                 fix = "If its commas are decimal marks, separate the columns with semicolons or tabs."
-            raise InputError(
-                f"{grid.name}, line {grid.lines[place]}: {excerpt(_line(grid, place))} has "
-                f"{filled_width(row)} cells, but the table has {widest} columns. {fix}"
-            )
+            problem = f"has {filled_width(row)} cells, but the table has {widest} columns."
+            raise _line_error(grid, place, f"{problem} {fix}")
     if len(body) > 10 and len(rows[body[-1]]) < min(len(rows[place]) for place in body[:-1]):
         raise _damaged(grid, body[-1])

@@ -139,14 +139,10 @@ def _parse_by_cell(cells: Sequence[str], marks: set[str], grouping: bool, separa
             return Parsed(values, fault=(row, f"{excerpt(cells[row])} is not a number. Correct it."))
     own = decimal_marks(list(digits.values()))
     parsed = Parsed(_finite(values), note="Commas are read as decimal marks." if "," in own else None)
-    doubtful = {
-        mark: rows
-        for mark in ",."
-        if grouping
-        and own != {mark}
-        and (rows := [row for row, text in digits.items() if _EITHER[mark].fullmatch(text)])
-    }
-    for rows in doubtful.values():
+    open_marks = [mark for mark in ",." if grouping and own != {mark}]
+    matches = ([row for row, text in digits.items() if _EITHER[mark].fullmatch(text)] for mark in open_marks)
+    doubtful = [rows for rows in matches if rows]
+    for rows in doubtful:
         found = _with_doubt(parsed.values, np.array(rows), digits[rows[0]], marks | own, separator)
         if len(doubtful) > 1 and found.doubt:
             return Parsed(values, fault=found.doubt.fault)

@@ -2,7 +2,7 @@
 
 import gc
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -13,9 +13,10 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.foreign import refuse_foreign
 from fabkit.core.tables.layout import find_tables
-from fabkit.core.tables.rows import MAX_CELLS, Cells, numbers_in, text_grid
+from fabkit.core.tables.numbers import parse_column
+from fabkit.core.tables.rows import MAX_CELLS, SCAN_WIDTH, Cells, collect, numbers_in, text_grid
 from fabkit.core.tables.table import Column, Table, bare
-from fabkit.core.tables.vocabulary import heading_score
+from fabkit.core.tables.vocabulary import is_clear_heading
 from fabkit.core.tables.workbook import sheet_grids
 from fabkit.core.text import decode_text, excerpt
 
@@ -27,13 +28,15 @@ def read_table(file: InputFile) -> Table:
     joined: each column is blank in the rows of the blocks that lack it.
     """
     tables = read_tables(file)
-    first = max(
-        tables, key=lambda table: min(sum(heading_score(one) == 2 for one in table.headings[:200]), 2)
-    )
+    clear_headings = [sum(map(is_clear_heading, table.headings[:SCAN_WIDTH])) for table in tables]
+    first = tables[np.minimum(clear_headings, 2).argmax()]
     table = _join([table for table in tables if table.name == first.name])
     others = dict.fromkeys(other.name for other in tables if other.name != table.name)
-    unread = tuple(f"Passed over {name}." for name in others)
-    return replace(table, notes=table.notes + unread, passed_over=table.passed_over + unread)
+    return _with_skipped(table, tuple(f"Passed over {name}." for name in others))
+
+
+def _with_skipped(table: Table, notes: tuple[str, ...]) -> Table:
+    return replace(table, notes=table.notes + notes, passed_over=table.passed_over + notes)
 
 
 def read_tables(file: InputFile) -> list[Table]:
@@ -65,7 +68,7 @@ def _sheet_tables(grids: list[Cells]) -> list[Table]:
         for one in grids
         if one.rows and one.name not in read
     )
-    return [replace(one, notes=one.notes + unread, passed_over=one.passed_over + unread) for one in tables]
+    return [_with_skipped(table, unread) for table in tables]
 
 
 def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = True) -> list[Table]:
@@ -151,3 +154,22 @@ def _join_column(blocks: list[Table], heading: str) -> Column:
         cells += part.cells
         values.append(part.values)
     return Column(heading, "", cells, np.concatenate(values), fault)
+
+
+def strict_table(name: str, headings: Sequence[str], rows: Iterable[tuple[int, list[str]]]) -> Table:
+    """`rows` are the cells of each numbered line: none, or one for each heading. No mark groups thousands."""
+    grid = collect(name, rows)
+    if not grid.rows:
+        raise InputError(f"{name} holds no rows of numbers. Export or copy it again.")
+    for line, row in zip(grid.lines, grid.rows, strict=True):
+        if len(row) != len(headings):
+            raise InputError(
+                f"{name}, line {line}: {excerpt(' '.join(row[:30]))} has {len(row)} cells, and the format "
+                f"has {len(headings)} here. Correct the line, or copy the file again."
+            )
+    columns = []
+    for heading, cells in zip(headings, zip(*grid.rows, strict=True), strict=True):
+        parsed = parse_column(cells, set(), grouping=False)
+        fault = (0, "the format has no unit beside a number. Export it again.") if parsed.unit else None
+        columns.append(Column(heading, "", cells, parsed.values, parsed.fault or fault))
+    return Table(name, tuple(columns), grid.lines)

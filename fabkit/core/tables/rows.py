@@ -4,15 +4,16 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 from fabkit.core.errors import InputError
 from fabkit.core.tables.numbers import is_number
 from fabkit.core.text import excerpt
+from fabkit.core.threads import Item
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 200_000
 MAX_CELLS = 6_000_000
+SCAN_WIDTH = 200
 
 SPACES = " "
 # In order of precedence: decimal commas make a comma look like a separator when it is not one.
@@ -22,8 +23,6 @@ _NOTHING = re.compile(r'[\s,;|"]*|[\s,;|:+]*[-=_*]{3}[-=_*\s,;|:+]*|```\w*\s*')
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|//|%|!)")
 _REMARK = re.compile(r"(?m)^[ \t]*\d[^#\n]* (# .*)")
 _LINES_IN_A_CELL = 20
-
-Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def filled_width(cells: list[str]) -> int:
 
 
 def numbers_in(row: list[str]) -> list[int]:
-    return [place for place, cell in enumerate(row[:200]) if is_number(cell)]
+    return [place for place, cell in enumerate(row[:SCAN_WIDTH]) if is_number(cell)]
 
 
 def is_comment(cell: str) -> bool:
@@ -94,7 +93,7 @@ def collect(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | N
     grid = Cells(name, [], [], separator)
     width = 0
     for line, cells in rows:
-        if len(cells) > width:
+        if len(cells) > width:  # quicker than `max`, which matters in a table of a million rows
             width = len(cells)
         if width > MAX_COLUMNS or width * len(grid.rows) > MAX_CELLS or line > MAX_ROWS + 1000:
             raise too_large(name)
@@ -151,28 +150,23 @@ def _count_numbers(line: str, separator: str) -> int:
     if len(cells) < 2:
         return 0
     others = [cell for cell in cells if not is_number(cell)]
-    if (
-        others
-        and separator == SPACES
-        and (2 * len(others) > len(cells) or re.search("[,;]", "".join(others)))
-    ):
-        return 0
+    if others and separator == SPACES:
+        is_mostly_words = 2 * len(others) > len(cells)
+        if is_mostly_words or re.search("[,;]", "".join(others)):
+            return 0
     return len(cells) - len(others)
 
 
 def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
     resume = 0
     for place, line in enumerate(lines):
-        if (
-            line[:1].isdigit()
-            and separator in line
-            and '"' not in line
-            and "#" not in line
-            and place >= resume
-        ):
+        if place < resume:
+            continue
+        # The fast path is for an ordinary row of numbers.
+        if line[:1].isdigit() and separator in line and '"' not in line and "#" not in line:
             yield first_line + place, line.split(None if separator == SPACES else separator, MAX_COLUMNS)
             continue
-        if place < resume or (len(line) < 2000 and _NOTHING.fullmatch(line)):
+        if len(line) < 2000 and _NOTHING.fullmatch(line):
             continue
         if separator == SPACES and " # " in line and line.lstrip()[0].isdigit():
             line = line.partition(" # ")[0]

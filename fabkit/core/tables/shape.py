@@ -7,9 +7,15 @@ from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 
 from fabkit.core.tables.numbers import is_number, is_undefined
-from fabkit.core.tables.rows import Cells, cell_at, filled_width, is_comment, numbers_in, spread
-from fabkit.core.tables.side_notes import note_columns
-from fabkit.core.tables.vocabulary import are_units, heading_score, heads_row_names, names_a_summary
+from fabkit.core.tables.rows import SCAN_WIDTH, Cells, cell_at, filled_width, is_comment, numbers_in, spread
+from fabkit.core.tables.side_notes import blank_columns, note_columns
+from fabkit.core.tables.vocabulary import (
+    are_units,
+    heading_score,
+    heads_row_names,
+    is_clear_heading,
+    names_a_summary,
+)
 
 _TWO_HEADINGS = 4
 _RUN_NAME = re.compile(r"#\d+")
@@ -43,6 +49,12 @@ class Shape:
     @property
     def lead(self) -> int:
         return self.filled[0]
+
+    def key_cell(self, row: list[str]) -> str:
+        return cell_at(row, self.key)
+
+    def value_cells(self, row: list[str]) -> list[str]:
+        return [cell_at(row, column) for column in self.numeric if column != self.key]
 
     def is_comment(self, row: list[str]) -> bool:
         is_beside = self.lead > 0 and row[0].strip() != "#" and self.length in (None, len(row))
@@ -85,7 +97,7 @@ def _under_headings(rows: list[list[str]]) -> int | None:
     """The first row of numbers that stands right under two plain headings."""
     for place, (row, below) in enumerate(pairwise(rows[:20_000]), 1):
         pairs = zip(row[:60], below, strict=False)
-        if sum(is_number(under) and heading_score(cell) == 2 for cell, under in pairs) > 1:
+        if sum(is_number(under) and is_clear_heading(cell) for cell, under in pairs) > 1:
             return place
     return None
 
@@ -121,18 +133,13 @@ def _longest_run(grid: Cells, sample: _Run, least: int) -> _Run:
 
 
 def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from: int) -> Shape:
-    rows = [
-        ["" if column in aside else cell for column, cell in enumerate(grid.rows[place])]
-        if aside
-        else grid.rows[place]
-        for place in run
-    ]
+    rows = [blank_columns(grid.rows[place], aside) if aside else grid.rows[place] for place in run]
     counts = Counter(column for found in run.values() for column in found)
     words = Counter(
         column
         for row, found in zip(rows, run.values(), strict=True)
         if len(found) < len(row)
-        for column, cell in enumerate(row[:200])
+        for column, cell in enumerate(row[:SCAN_WIDTH])
         if column not in found and not is_undefined(cell)
     )
     enough = 0.9 * max(counts.values())
@@ -140,19 +147,15 @@ def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from
     widths = list(map(filled_width, rows))
     width = Counter(widths).most_common(1)[0][0]
     # Of pairs of columns side by side, those on the right may be the shorter.
-    if (
-        widths[0] >= width + 2
-        and widths == sorted(widths, reverse=True)
-        and _ends_in_numbers(rows[:2], widths[0])
-    ):
+    is_stepped = widths[0] >= width + 2 and widths == sorted(widths, reverse=True)
+    if is_stepped and _ends_in_numbers(rows[:2], widths[0]):
         width = widths[0]
     numeric = tuple(sorted(column for column in counts if counts[column] > words[column] and column < width))
     numeric = tuple(sorted({key, *numeric}))
     filled = tuple(sorted({*numeric, *(one for one in words if 2 * (words[one] + counts[one]) > len(rows))}))
     first = [cell_at(row, filled[0]) for row in rows]
-    names_rows = filled[0] not in numeric or _counts_up(
-        [cell_at(row, filled[0]) for row in grid.rows[min(run) : min(run) + 4]]
-    )
+    top_cells = [cell_at(row, filled[0]) for row in grid.rows[min(run) : min(run) + 4]]
+    names_rows = filled[0] not in numeric or _counts_up(top_cells)
     # A blank row may have cut the table's first rows off from the run.
     is_numbered_above = any({0, *numeric} <= {*numbers_in(row)} for row in grid.rows[: min(run)][-20:])
     shape = Shape(
@@ -194,7 +197,7 @@ def _past_row_names(grid: Cells, shape: Shape, start: int) -> Shape:
         return sum(is_number(cell_at(row, column)) for column in others[:9]) > max(1, len(others[:9]) // 2)
 
     def is_name(row: list[str]) -> bool:
-        return bool(cell_at(row, shape.key)) and heads_row_names(cell_at(row, shape.key).strip("# "))
+        return bool(shape.key_cell(row)) and heads_row_names(shape.key_cell(row).strip("# "))
 
     rows = grid.rows
     above = [
@@ -204,16 +207,15 @@ def _past_row_names(grid: Cells, shape: Shape, start: int) -> Shape:
         and (is_name(rows[one]) or not shape.is_comment(rows[one]))
     ]
     start = next((one for one in above if _heads(rows[one], others)), -1)
-    is_bare = not cell_at(rows[start], shape.key).strip() and shape.first_names_rows
+    is_bare = not shape.key_cell(rows[start]).strip() and shape.first_names_rows
     if start < 0 or not (is_name(rows[start]) or is_bare):
         return shape
     names = (
-        cell_at(row, shape.key)
+        shape.key_cell(row)
         for row in rows[start:]
-        if not is_number(cell_at(row, shape.key)) and has_values(row) and not shape.is_comment(row)
+        if not is_number(shape.key_cell(row)) and has_values(row) and not shape.is_comment(row)
     )
     if all(map(names_a_summary, names)):
         return shape
-    return replace(
-        shape, key=others[0], numeric=tuple(column for column in shape.numeric if column != shape.key)
-    )
+    numeric = tuple(column for column in shape.numeric if column != shape.key)
+    return replace(shape, key=others[0], numeric=numeric)

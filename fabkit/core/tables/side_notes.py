@@ -93,7 +93,9 @@ def _notes(columns: list[_SheetColumn], first_row: int, *, has_headings: bool) -
             else:
                 end = place + 1
         elif column.rows and not column.is_headed and 2 * len(column.rows) <= longest:
-            yield from [place] * (not {first_row, first_row + 1} <= set(column.rows[:50]))
+            starts_with_table = {first_row, first_row + 1} <= set(column.rows[:50])
+            if not starts_with_table:
+                yield place
         place = end
 
 
@@ -109,6 +111,10 @@ def _score(row: list[str]) -> int:
     )
 
 
+def blank_columns(row: list[str], columns: frozenset[int]) -> list[str]:
+    return ["" if column in columns else cell for column, cell in enumerate(row)]
+
+
 def cleared(grid: Cells, columns: frozenset[int], rows: range, length: int) -> Cells:
     """The grid without what those columns hold in those rows, and with a note that says so."""
     kept, lines, notes = grid.rows[: rows.start], grid.lines[: rows.start], dict[int, str]()
@@ -117,7 +123,7 @@ def cleared(grid: Cells, columns: frozenset[int], rows: range, length: int) -> C
         found = {column: row[column] for column in columns if cell_at(row, column).strip(" #")}
         if found and is_in_place(grid, row, length):
             notes = found | notes
-            row = ["" if column in columns else cell for column, cell in enumerate(row)]
+            row = blank_columns(row, columns)
         if not found or any(map(str.strip, row)):
             kept.append(row)
             lines.append(grid.lines[place])
@@ -125,9 +131,6 @@ def cleared(grid: Cells, columns: frozenset[int], rows: range, length: int) -> C
         return grid
     named = ", ".join(f"{column + 1} ({excerpt(cell, 30)})" for column, cell in sorted(notes.items())[:8])
     note = f"Passed over the notes beside the table, in column{'s' * (len(notes) > 1)} {named}."
-    return replace(
-        grid,
-        rows=kept + grid.rows[rows.stop :],
-        lines=lines + grid.lines[rows.stop :],
-        notes=(*grid.notes, note),
-    )
+    kept += grid.rows[rows.stop :]
+    lines += grid.lines[rows.stop :]
+    return replace(grid, rows=kept, lines=lines, notes=(*grid.notes, note))

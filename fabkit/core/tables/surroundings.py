@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from fabkit.core.tables.numbers import is_number, is_undefined
-from fabkit.core.tables.rows import Cells, cell_at, spread
+from fabkit.core.tables.rows import SCAN_WIDTH, Cells, cell_at, spread
 from fabkit.core.tables.shape import Shape
 from fabkit.core.tables.side_notes import cleared
 from fabkit.core.tables.table import bare
-from fabkit.core.tables.vocabulary import heading_score, names_a_summary
+from fabkit.core.tables.vocabulary import heading_score, is_clear_heading, names_a_summary
 
 MAX_BLOCKS = 1_000
 
@@ -48,6 +48,7 @@ def isolate(grid: Cells, shape: Shape) -> Isolated:
         return Isolated(grid, range(start, stop), count if key else max(unusual, default=-1) + 1)
     beside = range(min(max(shape.aside_from, start), stop), stop)
     clear = cleared(grid, shape.aside, beside, len(grid.rows[shape.row]))
+    # Rows that held nothing but notes are gone, so the table's ends are found again by their line numbers.
     ends = (
         bisect_left(clear.lines, grid.lines[end]) if end < count else len(clear.rows) for end in (start, stop)
     )
@@ -66,7 +67,7 @@ def _between_summaries(grid: Cells, shape: Shape, blocks: list[_Block]) -> tuple
     alike = [
         one
         for one, block in enumerate(blocks)
-        if any(bare(cell_at(grid.rows[place], shape.key)) in names for place in block.above[-_NEAR:])
+        if any(bare(shape.key_cell(grid.rows[place])) in names for place in block.above[-_NEAR:])
     ]
     top, end = min([top, *alike]), max([main, *alike]) + 1
     while end < len(blocks) and not _opens_summary(grid, shape, blocks[end]):
@@ -94,9 +95,7 @@ def _blocks(grid: Cells, shape: Shape, odd: set[int]) -> list[_Block]:
 
 
 def _lacks_key(row: list[str], shape: Shape) -> bool:
-    return is_undefined(cell_at(row, shape.key)) and any(
-        is_number(cell_at(row, one)) for one in shape.numeric
-    )
+    return is_undefined(shape.key_cell(row)) and any(map(is_number, shape.value_cells(row)))
 
 
 def _heading(grid: Cells, shape: Shape, block: _Block, *, any_words: bool = False) -> set[str]:
@@ -111,15 +110,15 @@ def _heading(grid: Cells, shape: Shape, block: _Block, *, any_words: bool = Fals
         cells = [cell_at(row, column).strip() for column in shape.numeric[:12]]
         is_full = is_apart and len(cells) > 1 and all(cells) and not any(map(is_number, cells))
         scores = [heading_score(cell.lstrip("# ")) for cell in cells]
-        is_plain = heading_score(cell_at(row, shape.key)) == 2
+        is_plain = is_clear_heading(shape.key_cell(row))
         if scores.count(2) > 1 or (not shape.is_comment(row) and (is_full or is_plain)):
-            names.add(bare(cell_at(row, shape.key)))
+            names.add(bare(shape.key_cell(row)))
     return names - {""}
 
 
 def _label(row: list[str], shape: Shape) -> int | None:
     """The column of the words that name a row: the last cell before the table's columns, or their first."""
-    filled = [column for column, cell in enumerate(row[:200]) if not is_undefined(cell)]
+    filled = [column for column, cell in enumerate(row[:SCAN_WIDTH]) if not is_undefined(cell)]
     before = [column for column in filled if column < shape.lead]
     column = next(iter(before[-1:] + filled[len(before) :]), None)
     if column is not None and is_number(row[column]) and before:
@@ -132,7 +131,7 @@ def _is_run_name(column: int, row: list[str], shape: Shape) -> bool:
 
 
 def _is_full(row: list[str], shape: Shape) -> bool:
-    numbers = sum(is_number(cell_at(row, column)) for column in shape.numeric[:200])
+    numbers = sum(is_number(cell_at(row, column)) for column in shape.numeric[:SCAN_WIDTH])
     label = _label(row, shape)
     return numbers >= min(2, len(shape.numeric)) and (label is None or _is_run_name(label, row, shape))
 
@@ -170,13 +169,9 @@ def _before_labelled(grid: Cells, shape: Shape, rows: range, otherwise: int) -> 
         is_named = names_a_summary(row[column])
         are_named &= is_named and column >= shape.lead - 1
         # Words that also stand beside the rows above are notes or names.
-        is_new = is_named or (
-            column == shape.lead - 1
-            and not any(
-                not is_number(cell := cell_at(other, column)) and cell.strip()
-                for other in spread(grid.rows[rows.start : place])
-            )
-        )
+        cells_above = (cell_at(other, column) for other in spread(grid.rows[rows.start : place]))
+        words_above = (cell for cell in cells_above if not is_number(cell) and cell.strip())
+        is_new = is_named or (column == shape.lead - 1 and not any(words_above))
         is_partial = _lacks_key(row, shape) and not _is_run_name(column, row, shape)
         if are_named or is_partial or (is_new and grid.follows_gap(place)):
             stop = place

@@ -139,10 +139,8 @@ class Table:
         elif column.fault in (None, doubt.fault):
             values = readings[usual[0]]
             if column.fault or not np.array_equal(values, column.values, equal_nan=True):
-                notes = (
-                    *(one for one in notes if one not in map(doubt.note, readings)),
-                    doubt.note(usual[0]),
-                )
+                other_notes = [note for note in notes if note not in map(doubt.note, readings)]
+                notes = (*other_notes, doubt.note(usual[0]))
             column = replace(column, values=values, fault=None)
         return replace(self, columns=(*self.columns[:place], column, *self.columns[place + 1 :]), notes=notes)
 
@@ -153,9 +151,8 @@ class Table:
         """
         steps = {place: scale * last_digit(self.columns[place].values) for place, scale in scales.items()}
         smallest = min(scales.values())
-        first, *others = sorted(
-            scales, key=lambda place: steps[place] * (1 if scales[place] == smallest else 10)
-        )
+        coarseness = {place: steps[place] * (1 if scales[place] == smallest else 10) for place in scales}
+        first, *others = sorted(scales, key=coarseness.__getitem__)
         values = self.numbers(first, blanks=True) * scales[first]
         for place in others:
             its = self.numbers(place, blanks=True) * scales[place]

@@ -46,8 +46,12 @@ def heading_score(cell: str) -> int:
     return int(_NAMES_A_QUANTITY.search(text) is not None)
 
 
+def is_clear_heading(cell: str) -> bool:
+    return heading_score(cell) == 2
+
+
 def heads_an_axis(cell: str) -> bool:
-    return heading_score(cell) == 2 and bool(axis_unit(cell) or WAVELENGTH.search(plain(cell)))
+    return is_clear_heading(cell) and bool(axis_unit(cell) or WAVELENGTH.search(plain(cell)))
 
 
 def heads_row_names(cell: str) -> bool:

@@ -54,9 +54,8 @@ def _check_parts(name: str, parts: dict[str, bytes]) -> None:
     if len(re.findall(rb"<(?:\w{1,20}:)?sheet\s", parts["xl/workbook.xml"])) > max(len(sheets), 10):
         raise InputError(f"{name} is a damaged workbook: it lists sheets that it lacks. Save it again.")
     tags = sum(data.count(b"<") + data.count(b"/>") for data in parts.values())
-    if tags > _MAX_TAGS or any(
-        len(row) > _MAX_ROW_BYTES for data in sheets for row in data.split(b"row>")[:-1]
-    ):
+    rows = (row for data in sheets for row in data.split(b"row>")[:-1])
+    if tags > _MAX_TAGS or any(len(row) > _MAX_ROW_BYTES for row in rows):
         raise too_large(name)
 
 

@@ -1,0 +1,90 @@
+"""The options that say how to read a measured file, which `compare`, `fit`, `track` and `calibrate` share.
+
+Each option has the name of a keyword of `Measurement.read`. A command receives them all in its `**flags`.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, cast, get_args
+
+import typer
+
+from fabkit.cli.shell import flag, value_option
+from fabkit.core.errors import InputError
+
+if TYPE_CHECKING:
+    from fabkit.api.measurement import FileOptions
+
+FreeScale = Annotated[
+    bool, typer.Option("--free-scale", help="Also fit a factor on each spectrum, for a doubtful reference.")
+]
+WithBaseline = Annotated[
+    bool,
+    typer.Option(
+        "--baseline", help="Give each spectrum a smooth gain and offset, for raw counts or an unknown lamp."
+    ),
+]
+
+
+_OPTIONS: dict[str, tuple[Any, str, str]] = {
+    "range_nm": (str, "FROM:TO", "The wavelengths to use, in nm, such as 450:900."),
+    "x_unit": (str, "UNIT", "The axis's unit: nm, um, 1/cm or eV."),
+    "y_unit": (str, "UNIT", "Of the values: fraction, percent, counts, dB, dB-loss, dBm, mW or W."),
+    "quantity": (list[str], "NAME", "reflectance, transmittance or absorbance."),
+    "column": (list[str], "NAME", "One of a file's spectra, by name or number."),
+    "dark": (list[Path], "FILE", "A dark scan, to subtract."),
+    "reference": (list[Path], "FILE", "A scan of the reference, to divide by."),
+    "reference_material": (str, "M", "The reference mirror: a material such as Si, or a certificate file."),
+    "angle_deg": (list[float], "DEG", "The angle of incidence, if not the spec's."),
+    "azimuth_deg": (list[float], "DEG", "The plane of incidence on a chip, if not the spec's."),
+    "polarization": (list[str], "NAME", "s, p or unpolarized, if not the spec's."),
+    "resolution_nm": (float, "NM", "The full width at half maximum of the line shape."),
+    "cone_deg": (float, "DEG", "The half-angle of the cone of light."),
+    "medium": (list[str], "M", "What fills the pores and surrounds the film, such as ethanol."),
+    "ambient": (list[str], "M", "Where the light comes from, if not that medium."),
+}
+"""The type, metavar and help of each option. A list type marks one that may differ between spectra."""
+
+
+def _parameter(keyword: str, is_series: bool) -> inspect.Parameter:
+    """Return the function parameter from which typer builds one of the options."""
+    value_type, metavar, help_text = _OPTIONS[keyword]
+    default = (
+        0.0 if value_type is float else None
+    )  # the plain floats are widths, and zero means no broadening
+    if get_args(value_type) and is_series:
+        (value_type,) = get_args(value_type)
+    elif get_args(value_type):
+        help_text += " Once, or once for each spectrum."
+    annotation = Annotated[value_type | None, value_option(metavar, help_text, flag(keyword))]  # type: ignore[valid-type]
+    return inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def observing(*without: str, is_series: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the options in place of its `**flags`. For a series, each holds for all the spectra."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        *own, _ = inspect.signature(command).parameters.values()
+        shared = [_parameter(keyword, is_series) for keyword in _OPTIONS if keyword not in without]
+        command.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}
+        return command
+
+    return decorate
+
+
+def options_for(flags: Mapping[str, Any], count: int) -> "list[FileOptions]":
+    """For each of `count` spectra, its own options. A flag is given once for all, or once for each."""
+    lists = {keyword: values for keyword, values in flags.items() if isinstance(values, list | tuple)}
+    for keyword, values in lists.items():
+        if len(values) not in (0, 1, count):
+            raise InputError(
+                f"{flag(keyword)} is given {len(values)} times, and the number of spectra is {count}. "
+                "Give it once for all, or once for each in their order."
+            )
+    options = [dict(flags) for _ in range(count)]
+    for keyword, values in lists.items():
+        for index, own in enumerate(options):
+            own[keyword] = values[index % len(values)] if values else None
+    return cast("list[FileOptions]", options)
