@@ -28,9 +28,8 @@ def grid_shape(cell: Cell, size: int) -> GridShape:
     stretch = math.sqrt(lengths[0] / lengths[1])
     if 0.9 < stretch < 1 / 0.9:
         stretch = 1
-    first, second = (
-        2 * next_fast_len(round(math.sqrt(size) * scale / 2)) for scale in (stretch, 1 / stretch)
-    )
+    first = 2 * next_fast_len(round(math.sqrt(size) * stretch / 2))
+    second = 2 * next_fast_len(round(math.sqrt(size) * (1 / stretch) / 2))
     return first, second
 
 
@@ -40,11 +39,3 @@ def grid_basis(cell: Cell, shape: GridShape, k_point: Floats | None = None) -> I
     waves = np.indices(shape).reshape(2, -1).T @ cell.reciprocal + center
     waves, tied = nearest_images(waves, cell.reciprocal * np.array(shape)[:, None])
     return np.rint((waves[~tied] - center) @ cell.vectors.T).astype(np.int64)
-
-
-def positions(wanted: Ints, indices: Ints) -> Ints:
-    """Where each of `wanted` stands in `indices`, or −1."""
-    reach = np.maximum(np.abs(wanted).max(axis=0), np.abs(indices).max(axis=0))
-    places = np.full(2 * reach + 1, -1)
-    places[tuple((indices + reach).T)] = np.arange(len(indices))
-    return places[tuple((wanted + reach).T)]

@@ -10,6 +10,7 @@ from fabkit.core.progress import tracked
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.symmetry import centred
+from fabkit.solvers.numerics.reduced_basis import reduced_basis_tolerance
 from fabkit.solvers.pwe.convergence import converge
 from fabkit.solvers.pwe.extrema import Surfaces, ZoneSurvey
 from fabkit.solvers.pwe.gaps import NARROWEST_GAP, Gap, gap_above, overlap, widest_first
@@ -36,10 +37,6 @@ class Crystal(Generic[Surfaces]):
         """The largest estimated relative error of any frequency."""
         return max(float(bands.errors.max()) for bands in self.bands.values())
 
-    @property
-    def converged(self) -> bool:
-        return self.error <= self.accuracy
-
     @cached_property
     def gaps(self) -> dict[str, tuple[Gap, ...]]:
         """The gaps of "TE", of "TM" and, if both were solved, the "complete" ones; each widest first."""
@@ -52,18 +49,12 @@ class Crystal(Generic[Surfaces]):
         """The gap above the given bands, even if it is closed."""
         return overlap([gap_above(self.surveys[name], name, band) for name, band in below.items()])
 
-    def edges(self, below: Mapping[Polarization, int]) -> tuple[float, float]:
-        """The lower and upper edge of that gap."""
-        gap = self.gap(below)
-        return gap.lower, gap.upper
-
     def _gaps_of(self, polarization: Polarization) -> tuple[Gap, ...]:
         survey = self.surveys[polarization]
         bands = tracked(f"Finding the {polarization} gaps", survey.open_gaps(NARROWEST_GAP))
         gaps = {band: gap_above(survey, polarization, band) for band in bands}
-        return widest_first(
-            [gap for band, gap in gaps.items() if gap.relative_width > survey.splitting(band)]
-        )
+        resolved = [gap for band, gap in gaps.items() if gap.relative_width > survey.splitting(band)]
+        return widest_first(resolved)
 
 
 def solve_crystal(
@@ -76,7 +67,7 @@ def solve_crystal(
         medium, symmetry = media[cells[polarization]]
         anchors = anchor_points(medium.cell.reciprocal, symmetry)
         solution = converge(medium, polarization, anchors, count, (1 - _REDUCED_SHARE) * accuracy)
-        spare = min(max(accuracy - solution.errors.max(), _REDUCED_SHARE * accuracy), accuracy / 4)
+        spare = reduced_basis_tolerance(accuracy, solution.errors, _REDUCED_SHARE)
         return ZoneSurvey(reduce_solution(solution, symmetry, spare), accuracy / 20)
 
     return Crystal({polarization: survey(polarization) for polarization in cells}, accuracy)

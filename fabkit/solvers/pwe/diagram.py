@@ -67,19 +67,16 @@ def path_of_points(vectors: Floats, k_points: Points) -> Path:
     """Separate k-points, each looking back toward Γ."""
     reduced = np.array(k_points, dtype=float)
     cartesian = reduced @ reciprocal_of(vectors)
-    return Path(
-        reduced, cartesian, _unit(-cartesian), dict(enumerate(_names(vectors, reduced))), joined=False
-    )
+    labels = dict(enumerate(_names(vectors, reduced)))
+    return Path(reduced, cartesian, _unit(-cartesian), labels, joined=False)
 
 
 def trace(crystal: Crystal, path: Path, mirror_blocks: bool = True) -> Diagram:
     directions = path.directions if mirror_blocks else None
-    traced = {
-        name: survey.trace(path.cartesian, directions)
-        for name, survey in tracked("Band diagram", crystal.surveys.items(), in_parts=True)
-    }
-    frequencies = {name: pair[0] for name, pair in traced.items()}
-    return Diagram(path, frequencies, {name: pair[1] for name, pair in traced.items()})
+    frequencies, parities = {}, {}
+    for name, survey in tracked("Band diagram", crystal.surveys.items(), in_parts=True):
+        frequencies[name], parities[name] = survey.trace(path.cartesian, directions)
+    return Diagram(path, frequencies, parities)
 
 
 def _names(vectors: Floats, points: Floats) -> list[str]:

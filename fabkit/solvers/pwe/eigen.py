@@ -7,8 +7,9 @@ from scipy.linalg import get_lapack_funcs
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.threads import stop_if_abandoned
-from fabkit.solvers.pwe.basis import positions
-from fabkit.solvers.pwe.operators import Eigenproblem, Fields, in_single_precision
+from fabkit.solvers.numerics.convolution import basis_positions
+from fabkit.solvers.numerics.linalg import Fields, to_single_precision
+from fabkit.solvers.pwe.operators import Eigenproblem
 
 _MAX_STEPS = 100
 _RESTART = 12
@@ -47,17 +48,19 @@ def plane_wave_guess(problem: Eigenproblem, k_point: Floats, count: int) -> Fiel
 
 def carried_over(fields: Fields, source: Eigenproblem, target: Eigenproblem) -> Fields:
     """Fields of one basis in another."""
-    places = positions(target.indices, source.indices)
+    places = basis_positions(target.indices, source.indices)
     return np.take(fields, places, axis=1) * (places >= 0)
 
 
 def lowest_modes(
-    problem: Eigenproblem, k_point: Floats, guess: Fields, count: int, tolerance: float
+    problem: Eigenproblem, k_point: Floats, guess: Fields | None, count: int, tolerance: float
 ) -> Modes:
     """Improve `guess` until the first `count` frequencies are within `tolerance` of the basis's own.
 
     Single precision is enough, since a frequency's error is the square of its field's.
     """
+    if guess is None:
+        guess = plane_wave_guess(problem, k_point, with_spares(count))
     size = len(guess)
     allowed = np.where(np.arange(size) < count, tolerance, _SPARE_SLACK * tolerance)
     weighted = 0 if problem.epsilon is None else 2
@@ -65,7 +68,7 @@ def lowest_modes(
     def with_products(fields: Fields) -> list[Fields]:
         return [fields, problem.stiffness(k_point, fields), *([problem.mass(fields)] if weighted else [])]
 
-    space = with_products(in_single_precision(guess))
+    space = with_products(to_single_precision(guess))
     errors = np.full(size, np.inf)
     for step in range(_MAX_STEPS):
         stop_if_abandoned()
@@ -73,9 +76,9 @@ def lowest_modes(
         values, mixing = _ritz(bras @ space[1].T, bras @ space[weighted].T, size)
         best = [mixing @ part for part in space]
         active = np.flatnonzero(errors > allowed) if step < _STEPS_WITH_LOCKING else np.arange(size)
-        residuals = best[1][active] - in_single_precision(values[active, None]) * best[weighted][active]
+        residuals = best[1][active] - to_single_precision(values[active, None]) * best[weighted][active]
         corrections = problem.precondition(k_point, residuals)
-        errors[active] = residual_errors(values, residuals, corrections, active)
+        errors[active] = frequency_errors(values, residuals, corrections, active)
         unsettled = errors[active] > allowed[active]
         if not unsettled.any():
             break
@@ -90,7 +93,7 @@ def lowest_modes(
     return Modes(values, best[0], float(errors[:count].max()))
 
 
-def residual_errors(values: Floats, residuals: Fields, corrections: Fields, modes: Ints) -> Floats:
+def frequency_errors(values: Floats, residuals: Fields, corrections: Fields, modes: Ints) -> Floats:
     """The relative error in the frequency of `modes`. That of an eigenvalue is about r† A⁻¹ r."""
     return np.abs(np.vecdot(residuals, corrections)) / (2 * np.maximum(values[modes], 1e-5 * values[-1]))
 
@@ -108,4 +111,4 @@ def _ritz(stiffness: Fields, mass: Fields, count: int) -> tuple[Floats, Fields]:
     basis[pivots[:rank] - 1] = np.triu(invert(factor[:rank, :rank])[0])
     basis *= scales[:, None]
     values, vectors = np.linalg.eigh(basis.conj().T @ stiffness @ basis)
-    return values[:count], in_single_precision((basis @ vectors[:, :count]).T)
+    return values[:count], to_single_precision((basis @ vectors[:, :count]).T)

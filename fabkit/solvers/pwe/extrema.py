@@ -3,20 +3,51 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.geometry.fourier import Medium
+from fabkit.geometry.symmetry import Symmetry
 from fabkit.geometry.zone import shortest_vectors
-from fabkit.solvers.pwe.surfaces import BandSurfaces
 
-Surfaces = TypeVar("Surfaces", bound=BandSurfaces, covariant=True)
+Surfaces = TypeVar("Surfaces", bound="BandSurfaces", covariant=True)
 
 _HALVINGS = 10
 _MOST_PEAKS = 12
 _MOST_STEPS = 10
 _CLOSE = 0.02
+
+
+class BandSurfaces(Protocol):
+    """a/λ as a function of the Cartesian k-point, (k-points, bands). It is NaN where a band is not guided."""
+
+    @property
+    def medium(self) -> Medium: ...
+
+    @property
+    def symmetry(self) -> Symmetry: ...
+
+    @property
+    def errors(self) -> Floats:
+        """Each band's estimated relative error."""
+
+    @property
+    def plane_waves(self) -> int: ...
+
+    def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+        """Each k-point's equivalent in the irreducible zone, and the rotation to it."""
+
+    def frequencies(self, k_points: Floats) -> Floats: ...
+
+    def frequencies_in_wedge(self, k_points: Floats) -> Floats: ...
+
+    def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
+        """Frequencies, and parities under the mirror along `directions`."""
+
+    def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
+        """∇ω in units of c, (k-points, bands, 2)."""
 
 
 @dataclass(frozen=True)
@@ -67,15 +98,15 @@ class ZoneSurvey(Generic[Surfaces]):
         return float(self.bands.errors[band - 1 : band + 1].mean())
 
     def open_gaps(self, least_width: float) -> list[int]:
-        """The bands above which the grid, and all else solved so far, leave a gap of that relative width."""
         for side in (2, 3, 6, self._side):
-            self._at(self._grid(side))
-            values = np.vstack([self._traced, *self._solved.values()])
-            tops, bottoms = values.max(axis=0)[:-1], values.min(axis=0)[1:]
-            bands = np.flatnonzero(bottoms - tops > least_width * (tops + bottoms) / 2) + 1
-            if not len(bands):
-                break
-        return bands.tolist()
+            values = self._known(side)
+            tops = np.fmax.accumulate(np.fmax.reduce(values))[:-1]
+            bottoms = np.fmin.reduce(values)[1:]
+            closed = bottoms - tops <= least_width * (tops + bottoms) / 2
+            if closed.all():
+                return []
+        bands = (np.flatnonzero(~closed & ~np.isnan(bottoms)) + 1).tolist()
+        return [n for n in bands if self._stays_open(n, tops[n - 1], bottoms[n - 1], least_width)]
 
     def edges(self, band: int) -> tuple[Extremum, Extremum]:
         """The top of a band, and the bottom of the next."""
@@ -83,6 +114,13 @@ class ZoneSurvey(Generic[Surfaces]):
             self._found[band] = self._locate(band)
         top, bottom = self._found[band]
         return self._beyond_traced(top, band, 1), self._beyond_traced(bottom, band + 1, -1)
+
+    def _stays_open(self, band: int, top: float, bottom: float, least_width: float) -> bool:
+        return True
+
+    def _known(self, side: int) -> Floats:
+        self._at(self._grid(side))
+        return np.vstack([self._traced, *self._solved.values()])
 
     def _band_count(self) -> int:
         """More bands have more structure, and need a finer grid."""
@@ -145,9 +183,8 @@ class ZoneSurvey(Generic[Surfaces]):
             best = np.fmax.reduce(heights, axis=None, initial=best)
             drops = heights[:, :1] - heights[:, 1:]
             opposite = drops[:, ::-1]
-            rises = np.where(
-                np.minimum(drops, opposite) >= 0, caution * drops + (drops - opposite) / 2, -np.inf
-            )
+            is_peak = np.minimum(drops, opposite) >= 0
+            rises = np.where(is_peak, caution * drops + (drops - opposite) / 2, -np.inf)
             hopes = heights[:, 0] + rises.max(axis=1)
             chosen = np.flatnonzero(hopes > best + self._tolerance * abs(best))
             if not len(chosen):

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from fabkit.geometry.cell import Polarization
-from fabkit.solvers.pwe.extrema import ZoneSurvey
-from fabkit.solvers.pwe.surfaces import BandSurfaces
+from fabkit.solvers.pwe.extrema import BandSurfaces, ZoneSurvey
 
 NARROWEST_GAP = 1e-3
 """A narrower relative gap cannot be told from a crossing that the basis has split, and is not reported."""

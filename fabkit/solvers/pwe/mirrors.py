@@ -7,8 +7,9 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.symmetry import Operation
-from fabkit.solvers.pwe.basis import positions
-from fabkit.solvers.pwe.operators import Fields
+from fabkit.solvers.numerics.convolution import basis_positions
+from fabkit.solvers.numerics.linalg import Fields
+from fabkit.solvers.pwe.extrema import BandSurfaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,21 @@ def mirror_choices(cell: Cell, mirrors: tuple[Operation, ...], k_points: Floats,
     return np.where(keeps.any(axis=1), np.where(keeps, alignment, -np.inf).argmax(axis=1), -1)
 
 
+def fold_with_mirrors(
+    bands: BandSurfaces, k_points: Floats, directions: Floats | None
+) -> tuple[Floats, Ints]:
+    folded, rotations = bands.folded(k_points)
+    if directions is None:
+        return folded, np.full(len(folded), -1)
+    rotated = np.einsum("nij,nj->ni", rotations, directions)
+    return folded, mirror_choices(bands.medium.cell, bands.symmetry.mirrors, folded, rotated)
+
+
 def reflection(cell: Cell, mirror: Operation, indices: Ints, k_point: Floats) -> Reflection:
     """The wave q = k + G goes to Rq, with the phase exp(−2πi Rq·t)."""
     q = indices @ cell.reciprocal + k_point
-    partners = positions(
-        np.rint((q @ mirror.rotation.T - k_point) @ cell.vectors.T).astype(np.int64), indices
-    )
+    image_indices = np.rint((q @ mirror.rotation.T - k_point) @ cell.vectors.T).astype(np.int64)
+    partners = basis_positions(image_indices, indices)
     phases = np.exp(-2j * np.pi * (q @ mirror.shift)) * (partners >= 0)
     return Reflection(partners, np.rint(phases.real) if np.abs(phases.imag).max() < 1e-6 else phases)
 

@@ -4,7 +4,9 @@ A(k) is quadratic in k, so six small matrices give the bands anywhere (Hussein, 
 The basis is tested at the k-points furthest from those that it was built on, and enriched until it passes.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,15 +15,25 @@ from fabkit.core.progress import progress, tracked
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.symmetry import Symmetry
 from fabkit.geometry.zone import fold, zone_corners
+from fabkit.solvers.numerics.linalg import (
+    Fields,
+    canonical_orthogonalization,
+    overlap_matrix,
+    to_double_precision,
+    to_single_precision,
+)
+from fabkit.solvers.numerics.reduced_basis import (
+    PROBE_SAFETY_FACTOR,
+    BasisProbe,
+    enrich_basis,
+    farthest_point_sample,
+    probe_candidates,
+)
 from fabkit.solvers.pwe.convergence import Solution
-from fabkit.solvers.pwe.eigen import lowest_modes, residual_errors, with_spares
-from fabkit.solvers.pwe.mirrors import merged, mirror_choices, reflection
-from fabkit.solvers.pwe.operators import Eigenproblem, Fields, in_single_precision
+from fabkit.solvers.pwe.eigen import frequency_errors, lowest_modes, with_spares
+from fabkit.solvers.pwe.mirrors import fold_with_mirrors, merged, reflection
+from fabkit.solvers.pwe.operators import Eigenproblem
 
-_MAX_ROUNDS = 6
-_PROBES = 3
-_UNSEEN = 1.5
-"""How much worse the basis may be between the probes than at them."""
 _ENTRIES_AT_ONCE = 1_000_000
 
 
@@ -40,6 +52,10 @@ class ReducedBands:
     fields: Fields
     pencil: Fields
     errors: Floats
+    tolerance: float
+
+    MAX_ROUNDS: ClassVar[int] = 6
+    RETESTS_PROBES: ClassVar[bool] = True
 
     @property
     def medium(self) -> Medium:
@@ -49,8 +65,12 @@ class ReducedBands:
     def plane_waves(self) -> int:
         return len(self.problem.indices)
 
+    @property
+    def corners(self) -> Floats:
+        return zone_corners(self.medium.cell.reciprocal, self.symmetry.rotations)
+
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
-        return fold(k_points, self.problem.medium.cell.reciprocal, self.symmetry.rotations)
+        return fold(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
 
     def frequencies(self, k_points: Floats) -> Floats:
         """(k-points, bands). Equivalent k-points are solved once."""
@@ -62,21 +82,13 @@ class ReducedBands:
         """The same, for k-points that are already folded."""
         return to_frequencies(_eigenvalues(self.pencil, k_points, len(self.errors)), k_points)
 
-    def mirror_choices(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
-        """The folded k-points, and the index of each one's mirror, or −1. No directions means no mirrors."""
-        folded, turns = self.folded(k_points)
-        if directions is None:
-            return folded, np.full(len(folded), -1)
-        turned = np.einsum("nij,nj->ni", turns, directions)
-        return folded, mirror_choices(self.problem.medium.cell, self.symmetry.mirrors, folded, turned)
-
     def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
         """Frequencies and parities: +1 even, −1 odd, 0 where k has no mirror.
 
         Given the `directions` in which a path runs, each k-point is split by the mirror along it.
         """
-        cell, count = self.problem.medium.cell, len(self.errors)
-        folded, choices = self.mirror_choices(k_points, directions)
+        cell, count = self.medium.cell, len(self.errors)
+        folded, choices = fold_with_mirrors(self, k_points, directions)
         rotations = np.array([*(mirror.rotation for mirror in self.symmetry.mirrors), np.eye(2)])
         moves = np.rint((np.einsum("nij,nj->ni", rotations[choices], folded) - folded) @ cell.vectors.T)
         lines: dict[tuple[int, ...], list[int]] = {}
@@ -84,20 +96,19 @@ class ReducedBands:
             lines.setdefault(tuple(line), []).append(row)
 
         values, parities = np.empty((len(folded), count)), np.zeros((len(folded), count), dtype=np.int64)
-        fields = in_single_precision(self.fields)
+        fields = to_single_precision(self.fields)
         weighted = self.problem.mass(fields).conj() if choices.max() >= 0 else fields
         for (choice, *_), rows in tracked("Lines of k-points", lines.items(), in_parts=len(lines) == 1):
             if choice < 0:
                 values[rows] = _eigenvalues(self.pencil, folded[rows], count)
                 continue
             image = reflection(cell, self.symmetry.mirrors[choice], self.problem.indices, folded[rows[0]])
-            mirrored = np.take(fields, image.partners, axis=1) * in_single_precision(image.phases)
+            mirrored = np.take(fields, image.partners, axis=1) * to_single_precision(image.phases)
             overlaps = weighted @ mirrored.T
-            signs, vectors = np.linalg.eigh(overlaps.astype(np.result_type(overlaps, np.float64)))
-            even, odd = (
-                _eigenvalues(part.conj().T @ self.pencil @ part, folded[rows], count)
-                for part in (vectors[:, signs > 0], vectors[:, signs <= 0])
-            )
+            signs, vectors = np.linalg.eigh(to_double_precision(overlaps))
+            blocks = vectors[:, signs > 0], vectors[:, signs <= 0]
+            pencils = (block.conj().T @ self.pencil @ block for block in blocks)
+            even, odd = (_eigenvalues(pencil, folded[rows], count) for pencil in pencils)
             values[rows], parities[rows] = merged(even, odd, count)
         return to_frequencies(values, folded), parities
 
@@ -107,16 +118,35 @@ class ReducedBands:
         Where bands meet it has no single value, so it is taken a tiny step along `directions`.
         """
         folded, turns = self.folded(k_points + 1e-5 * directions)
-        velocities = np.empty((len(folded), len(self.errors), 2))
-        for velocity, (x, y), turn in zip(
-            tracked("Group velocities", velocities), folded, turns, strict=True
-        ):
+        count = len(self.errors)
+        velocities = np.empty((len(folded), count, 2))
+        for row, (x, y) in enumerate(tracked("Group velocities", folded)):
             values, vectors = np.linalg.eigh(pencil_matrices(self.pencil, np.array([[x, y]]))[0])
-            values, vectors = values[: len(self.errors)], vectors[:, : len(self.errors)]
+            values, vectors = values[:count], vectors[:, :count]
             slopes = np.tensordot([[0, 1, 0, 2 * x, y, 0], [0, 0, 1, 0, x, 2 * y]], self.pencil, 1)
             gradients = (vectors.conj() * (slopes @ vectors)).sum(axis=1).real.T
-            velocity[:] = gradients @ turn / (2 * np.sqrt(np.maximum(values, 1e-30)))[:, None]
+            velocities[row] = gradients @ turns[row] / (2 * np.sqrt(np.maximum(values, 1e-30)))[:, None]
         return velocities
+
+    def add_snapshots(self, snapshots: Fields) -> "ReducedBands":
+        fields = _extended(self.problem, self.fields, snapshots)
+        return replace(self, fields=fields, pencil=self.problem.pencil(fields, self.pencil))
+
+    def probe(self, k_points: Floats) -> Iterator[BasisProbe]:
+        problem, count, corners = self.problem, len(self.errors), self.corners
+        near_gamma = corners[np.hypot(*corners.T).argmax()] / 30
+        fields = to_single_precision(self.fields)
+        for k_point in (*k_points, near_gamma):
+            values, vectors = np.linalg.eigh(pencil_matrices(self.pencil, k_point[None])[0])
+            guess = to_single_precision(vectors[:, : with_spares(count)].T) @ fields
+            residuals = problem.stiffness(k_point, guess[:count])
+            residuals -= to_single_precision(values[:count, None]) * problem.mass(guess[:count])
+            corrections = problem.precondition(k_point, residuals)
+            errors = frequency_errors(values[: len(guess)], residuals, corrections, np.arange(count))
+            error, snapshots = PROBE_SAFETY_FACTOR * errors.max(), None
+            if error > self.tolerance:
+                snapshots = lowest_modes(problem, k_point, guess, count, self.tolerance / 4).fields
+            yield BasisProbe(k_point, error, snapshots)
 
 
 def to_frequencies(values: Floats, k_points: Floats) -> Floats:
@@ -133,45 +163,19 @@ def anchor_points(reciprocal: Floats, symmetry: Symmetry) -> Floats:
     """
     corners = zone_corners(reciprocal, symmetry.rotations)
     spacing = 0.2 * np.sqrt(abs(np.linalg.det(reciprocal)))
-    return spread_out(corners.mean(axis=0)[None] / 6, corners, len(corners), spacing)
+    return farthest_point_sample(corners.mean(axis=0)[None] / 6, corners, len(corners), spacing)
 
 
 def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) -> ReducedBands:
-    """A basis whose frequencies are within `tolerance` of those of the solution's own problem."""
-    problem, count = solution.problem, len(solution.errors)
-    corners = zone_corners(problem.medium.cell.reciprocal, symmetry.rotations)
-    middles = (corners[:, None] + corners).reshape(-1, 2) / 2
-    candidates = np.vstack([middles, (middles + corners.mean(axis=0)) / 2, middles / 2])
+    problem = solution.problem
     uniform = (problem.indices == 0).all(axis=1)[None].astype(float if problem.medium.real else complex)
-    anchors = solution.k_points
     fields = _extended(problem, uniform[:0], uniform)
-    additions = [modes.fields for modes in solution.modes]
-    pencil = np.empty((6, 0, 0))
-    near_gamma = corners[np.hypot(*corners.T).argmax()] / 30
-    with progress("Covering the zone", _MAX_ROUNDS, may_end_early=True) as update:
-        for round_ in range(_MAX_ROUNDS):
-            fields = _extended(problem, fields, np.vstack(additions))
-            pencil, single = problem.pencil(fields, pencil), in_single_precision(fields)
-            probes = spread_out(anchors, candidates, _PROBES, 0)[len(anchors) :]
-            additions, worst = [], 0.0
-            for place, probe in enumerate((*probes, near_gamma), start=1):
-                update(round_ + place / (_PROBES + 2), f"{len(fields)} fields")
-                values, vectors = np.linalg.eigh(pencil_matrices(pencil, probe[None])[0])
-                guess = in_single_precision(vectors[:, : with_spares(count)].T) @ single
-                residuals = problem.stiffness(probe, guess[:count])
-                residuals -= in_single_precision(values[:count, None]) * problem.mass(guess[:count])
-                corrections = problem.precondition(probe, residuals)
-                error = (
-                    _UNSEEN
-                    * residual_errors(values[: len(guess)], residuals, corrections, np.arange(count)).max()
-                )
-                worst = max(worst, error)
-                if error > tolerance:
-                    additions.append(lowest_modes(problem, probe, guess, count, tolerance / 4).fields)
-                    anchors = np.vstack([anchors, probe])
-            if not additions:
-                break
-    return ReducedBands(problem, symmetry, fields, pencil, solution.errors + worst)
+    bands = ReducedBands(problem, symmetry, fields, np.empty((6, 0, 0)), solution.errors, tolerance)
+    snapshots = [modes.fields for modes in solution.modes]
+    candidates = probe_candidates(bands.corners, scales=(0.5,))
+    with progress("Covering the zone", bands.MAX_ROUNDS, may_end_early=True) as update:
+        bands, error = enrich_basis(bands, snapshots, solution.k_points, candidates, update)
+    return replace(bands, errors=solution.errors + error)
 
 
 def _extended(problem: Eigenproblem, basis: Fields, fields: Fields) -> Fields:
@@ -181,19 +185,9 @@ def _extended(problem: Eigenproblem, basis: Fields, fields: Fields) -> Fields:
     for _ in range(2):
         fields = fields - (weighted @ basis.conj().T) @ basis
         weighted = problem.mass(fields)
-        weights, directions = np.linalg.eigh(fields.conj() @ weighted.T)
-        mixing = (directions[:, weights > 1e-8] / np.sqrt(weights[weights > 1e-8])).T
+        mixing = canonical_orthogonalization(overlap_matrix(fields, weighted), 1e-8)
         fields, weighted = mixing @ fields, mixing @ weighted
     return np.vstack([basis, fields])
-
-
-def spread_out(points: Floats, candidates: Floats, count: int, spacing: float) -> Floats:
-    """`points`, and up to `count` candidates, each the furthest from all before, and over `spacing` away."""
-    for _ in range(count):
-        distances = np.linalg.norm(candidates[:, None] - points, axis=2).min(axis=1).round(9)
-        if distances.max() > spacing:
-            points = np.vstack([points, candidates[distances.argmax()]])
-    return points
 
 
 def pencil_matrices(pencil: Fields, k_points: Floats) -> Fields:

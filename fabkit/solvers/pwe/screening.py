@@ -5,6 +5,7 @@ is good to about 1% with one point in a pixel and 0.3% with 2 × 2. TM converges
 hundred waves serve any cell. Nothing from here is ever reported: see `crystal` for that.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -13,10 +14,13 @@ from scipy import fft
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.cell import Cell, Polarization
-from fabkit.geometry.fourier import pixel_phases
-from fabkit.geometry.zone import nearest_images
+from fabkit.geometry.fourier import pixel_phases, table_indices
+from fabkit.geometry.zone import nearest_images, usual_path
 from fabkit.solvers.pwe.basis import circular_basis
-from fabkit.solvers.pwe.batched import SOFTENING, Amplitudes, inverse_of, relax, times
+from fabkit.solvers.pwe.batched import SOFTENING, Amplitudes, inverse_of, plane_waves, relax, times
+
+REACH = 13
+_TOLERANCE = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +139,9 @@ class TMScreen:
         return matrix, inverse_of(matrix)
 
 
-Screen = TEScreen | TMScreen
-
-
-def screen_of(raster: Raster, polarization: Polarization, k_points: Floats, bands: int) -> Screen:
+def screen_of(
+    raster: Raster, polarization: Polarization, k_points: Floats, bands: int
+) -> TEScreen | TMScreen:
     """For the lowest `bands` bands at reduced `k_points` (n, 2) of the first zone."""
     if polarization == "TE":
         return TEScreen(raster, k_points)
@@ -157,3 +160,42 @@ def _tm_tables(raster: Raster, waves: int) -> tuple[Ints, Ints, Amplitudes]:
     pixels = np.indices((raster.size, raster.size)).reshape(2, -1) / raster.size
     values = np.exp(2j * np.pi * (indices @ pixels)) * raster.phases(indices, raster.size)[:, None]
     return indices, places[:, None] - places + side**2 // 2, (values.real + values.imag).astype(np.float32)
+
+
+def path_points(vectors: Floats) -> Floats:
+    """The path's three corners, and the points halfway between them, in the reciprocal basis."""
+    corners = usual_path(vectors)[1]
+    return np.vstack([corners[:-1], (corners[:-1] + corners[1:]) / 2])
+
+
+def path_frequencies(
+    raster: Raster, epsilon: Floats, rule: str, polarizations: Sequence[Polarization], count: int
+) -> dict[Polarization, Floats]:
+    """The lowest `count` frequencies (k-points, count) at `path_points`, for the pixels `epsilon`."""
+    matrix = _toeplitz(raster.table(epsilon, 2 * REACH))
+    eta = _toeplitz(raster.table(1 / epsilon, 2 * REACH)) if rule == "direct" else inverse_of(matrix)
+    indices = table_indices((REACH, REACH)).reshape(-1, 2)
+    q = (indices + path_points(raster.vectors)[:, None]) @ raster.reciprocal
+    lengths = np.linalg.norm(q, axis=-1)
+    start = plane_waves(lengths, count)
+
+    def solve(components: Floats) -> Floats:
+        """A = Σ q η q over the components of q (components, k-points, waves); [ε] stands in for η⁻¹."""
+        forward = components[:, :, None].astype(np.float32)
+        back = (components / (lengths**2 + SOFTENING))[:, :, None].astype(np.float32)
+
+        def stiffness(fields: Amplitudes) -> Amplitudes:
+            return (forward * times(forward * fields, eta)).sum(axis=0)
+
+        def precondition(fields: Amplitudes) -> Amplitudes:
+            return (back * times(back * fields, matrix)).sum(axis=0)
+
+        return np.sqrt(np.abs(relax(stiffness, precondition, start, _TOLERANCE)[0][:, :count]))
+
+    return {name: solve(np.moveaxis(q, -1, 0) if name == "TE" else lengths[None]) for name in polarizations}
+
+
+def _toeplitz(table: Amplitudes) -> Amplitudes:
+    side = 2 * REACH + 1
+    windows = np.lib.stride_tricks.sliding_window_view(table, (side, side))
+    return windows[..., ::-1, ::-1].reshape(side**2, side**2)

@@ -1,31 +1,92 @@
 """One polarisation's guided bands at any k-point. A band is NaN where it is not guided."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, Ints
+from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.core.progress import tracked_map
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium
-from fabkit.geometry.symmetry import Symmetry
-from fabkit.solvers.pwe.mirrors import mirror_choices
+from fabkit.geometry.symmetry import Operation, Symmetry
+from fabkit.solvers.numerics.linalg import Output, inner_products
+from fabkit.solvers.pwe.mirrors import fold_with_mirrors, reflection
 from fabkit.solvers.slab.convergence import SlabProblem
 from fabkit.solvers.slab.derivatives import LogDerivatives, group_velocities, log_derivatives, perturbations
-from fabkit.solvers.slab.labels import Levels, labelled
+from fabkit.solvers.slab.eigen import RitzModes
 from fabkit.solvers.slab.layout import SlabLayout
 from fabkit.solvers.slab.reduced import ReducedSlab
-from fabkit.solvers.slab.ritz import RitzModes
 
-Answer = TypeVar("Answer")
-
+_MIXED = 0.25
+"""A mode whose smaller part is above this is one of a pair that an anticrossing has mixed."""
 AT_GAMMA = 1e-4
 """Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
 _POLISHED = 1e-6
 _ROUGH = 1e-4  # enough for shares of energy, which only scale small corrections
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The modes at one k-point without their fields. `parities` has an entry for each mirror that keeps k."""
+
+    frequencies: Floats
+    cutoffs: Floats
+    te: Bools
+    parities: dict[int, Ints]
+
+
+def labelled(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Levels:
+    layout, parities = problem.layout, {}
+    if mirrors := layout.symmetry.mirrors:
+        rotations = np.array([mirror.rotation for mirror in mirrors])
+        moves = (rotations @ k_point - k_point) @ layout.medium.cell.vectors.T
+        misses = np.abs(moves - np.rint(moves) * (layout.periodicity == "crystal")).max(axis=1)
+        for index in np.flatnonzero(misses < 1e-9).tolist():
+            parities[index] = electric_parities(problem, k_point, modes, mirrors[index])
+    return Levels(modes.frequencies, modes.cutoffs, te_like(problem, k_point, modes), parities)
+
+
+def te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools:
+    """Whether the larger part of each mode's magnetic energy has even s and odd h."""
+    depth = problem.depth
+    if depth.sector is not None:
+        return np.full(len(modes.frequencies), depth.sector == "TE")
+    operator = problem.at(k_point)
+    admittances = operator.admittances(modes.clipped)
+    even = np.concatenate([depth.s.even, ~depth.h.even])[:, None]
+    parts = modes.vectors * even, modes.vectors * ~even
+    te, tm = (inner_products(part, operator.mass(part, admittances)) for part in parts)
+    return larger_part(te / (te + tm))
+
+
+def electric_parities(problem: SlabProblem, k_point: Floats, modes: RitzModes, mirror: Operation) -> Ints:
+    """+1 where the mirror leaves the vector E as it is, and −1 where it reverses it. It reverses ŝ."""
+    image = reflection(problem.layout.medium.cell, mirror, problem.plane.indices, k_point)
+    signs = np.repeat([-1, 1], [len(problem.depth.s), len(problem.depth.h)])[:, None]
+    fields = modes.vectors
+    mirrored = np.take(fields, image.partners, axis=-1) * (signs * image.phases)
+    even_fractions = (1 + inner_products(fields, mirrored) / inner_products(fields, fields)) / 2
+    return np.where(larger_part(even_fractions), 1, -1)
+
+
+def larger_part(shares: Floats) -> Bools:
+    """Whether each share is over a half, except that two mixed neighbours go one to each side.
+
+    Where two modes mix half and half, both shares may be just over a half. One kind would then have a
+    band too many at that k-point, which would close its gap.
+    """
+    chosen = shares > 0.5
+    mixed = np.abs(shares - 0.5) < 0.5 - _MIXED
+    first = 0
+    while first < len(shares) - 1:
+        pair = shares[first : first + 2]
+        if mixed[first : first + 2].all() and abs(pair.sum() - 1) < _MIXED:
+            chosen[first : first + 2] = np.arange(2) == pair.argmax()
+            first += 1
+        first += 1
+    return chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +139,8 @@ class SlabBands:
 
     def light_line(self, k_points: Floats) -> Floats:
         """The a/λ under which a mode is guided. For a beam, its background film may lower it."""
-        return np.array(
-            [self.layout.light_line(k, self.problem.depth.sector) for k in self.folded(k_points)[0]]
-        )
+        folded, _ = self.folded(k_points)
+        return np.array([self.layout.light_line(k, self.problem.depth.sector) for k in folded])
 
     def frequencies(self, k_points: Floats) -> Floats:
         """(k-points, bands). Equivalent k-points are solved once."""
@@ -105,17 +165,14 @@ class SlabBands:
 
     def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
         """Frequencies, and the parity of Hz (TE) or Ez (TM) under the mirror along `directions`, or 0."""
-        folded, turns = self.folded(k_points)
+        folded, choices = fold_with_mirrors(self, k_points, directions)
         frequencies = self.frequencies_in_wedge(folded)
         parities = np.zeros(frequencies.shape, dtype=np.int64)
-        if directions is not None:
-            turned = np.einsum("nij,nj->ni", turns, directions)
-            choices = mirror_choices(self.medium.cell, self.symmetry.mirrors, folded, turned)
-            for row, choice, levels in zip(parities, choices, self._levels(folded), strict=True):
-                row[0] = choice >= 0  # a band that lies on the light line is the fundamental one
-                if choice in levels.parities:
-                    rows = self._guided_rows(levels)
-                    row[: len(rows)] = self._sign * levels.parities[choice][rows]
+        for row, choice, levels in zip(parities, choices, self._levels(folded), strict=True):
+            row[0] = choice >= 0  # a band that lies on the light line is the fundamental one, and is even
+            if choice in levels.parities:
+                rows = self._guided_rows(levels)
+                row[: len(rows)] = self._sign * levels.parities[choice][rows]
         return frequencies, parities * ~np.isnan(frequencies)
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
@@ -144,9 +201,8 @@ class SlabBands:
                 table[:, 0] = [0] * len(changes) + [-0.25, -0.25, 0]
             return table
 
-        *materials, above, below, thickness = np.stack(
-            self._each("Derivatives", solve, list(self.folded(k_points)[0])), axis=1
-        )
+        tables = self._each("Derivatives", solve, list(self.folded(k_points)[0]))
+        *materials, above, below, thickness = np.stack(tables, axis=1)
         return LogDerivatives(dict(zip(changes, materials, strict=True)), above, below, thickness)
 
     def modes(self, k_point: Floats, tolerance: float = _POLISHED) -> RitzModes:
@@ -161,9 +217,6 @@ class SlabBands:
         """Of all the sector's modes, the guided ones of these bands."""
         rows = self._guided_rows(labelled(self.problem, k_point, modes))
         return RitzModes(modes.frequencies[rows], modes.cutoffs[rows], modes.vectors[rows], modes.ceiling)
-
-    def of_parity(self, parity: int) -> "SlabBands":
-        return replace(self, parity=parity)
 
     @property
     def _sign(self) -> int:
@@ -209,5 +262,5 @@ class SlabBands:
         """A grating's reduced basis is built for ky = 0."""
         return self.layout.periodicity == "grating" and bool(k_point[1])
 
-    def _each(self, label: str, function: Callable[[Floats], Answer], k_points: list[Floats]) -> list[Answer]:
+    def _each(self, label: str, function: Callable[[Floats], Output], k_points: list[Floats]) -> list[Output]:
         return tracked_map(label, function, k_points, self.problem.map) if k_points else []

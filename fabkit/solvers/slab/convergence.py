@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,19 +10,23 @@ from fabkit.core.arrays import Floats
 from fabkit.core.progress import Update, tracked_map
 from fabkit.core.threads import single_blas_thread, thread_map
 from fabkit.geometry.cell import Polarization
-from fabkit.solvers.pwe.basis import positions
-from fabkit.solvers.pwe.convergence import highest_order, remaining_errors, unresolved_error
-from fabkit.solvers.pwe.operators import Fields, like
-from fabkit.solvers.slab.davidson import SPARES, first_guess, guided_modes, residual_errors
+from fabkit.solvers.numerics.convolution import basis_positions
+from fabkit.solvers.numerics.extrapolation import ConvergenceHistory
+from fabkit.solvers.numerics.linalg import Fields, Output, Task, match_precision, to_double_precision
+from fabkit.solvers.pwe.convergence import BASIS_GROWTH, highest_order, unresolved_error
+from fabkit.solvers.slab.eigen import (
+    SPARES,
+    RitzModes,
+    first_guess,
+    guided_modes,
+    rayleigh_errors,
+    residual_errors,
+)
 from fabkit.solvers.slab.film import DepthBasis, depth_basis
 from fabkit.solvers.slab.layout import SlabLayout
-from fabkit.solvers.slab.limits import GROWTH, MAX_DEGREE, first_degree, first_size, largest_size
+from fabkit.solvers.slab.limits import MAX_DEGREE, first_degree, first_size, largest_size
 from fabkit.solvers.slab.operator import SlabOperator
 from fabkit.solvers.slab.plane import PlaneBasis, plane_basis
-from fabkit.solvers.slab.ritz import RitzModes
-
-Item = TypeVar("Item")
-Answer = TypeVar("Answer")
 
 _DEPTH_SHARE = 0.25
 """The share of the allowed error that the polynomials may take."""
@@ -32,8 +35,7 @@ _DEPTH_TAIL = 1.5
 _NEAR_GAMMA = 0.05
 """Closer than this, the first band lies too far under the others for single precision."""
 _THREADED_UNKNOWNS = 8000
-_CONTACT_WAVES, _CONTACT_SLACK = 5000, 5
-"""As in 2D, pixels that touch at a corner are let off with this many times the error that was asked for."""
+_CONTACT_WAVES = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,32 +53,31 @@ class SlabProblem:
     def ceiling(self, k_point: Floats) -> float:
         return self.layout.ceiling(k_point, self.depth.sector)
 
-    def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    def map(self, function: Callable[[Task], Output], tasks: Sequence[Task]) -> list[Output]:
         """On all cores, if the basis is large enough for that to pay."""
         large = len(self.plane) * self.depth.size > _THREADED_UNKNOWNS
         with single_blas_thread():
-            return thread_map(function, items) if large else list(map(function, items))
+            return thread_map(function, tasks) if large else list(map(function, tasks))
 
     def solve(self, k_point: Floats, guess: Fields | None, tolerance: float) -> tuple[RitzModes, float]:
         operator, ceiling = self.at(k_point), self.ceiling(k_point)
         if guess is None:
             guess = first_guess(operator, ceiling, self.count + 2 * SPARES, self.layout.medium.real)
         if np.hypot(*k_point) < _NEAR_GAMMA:
-            guess = guess.astype(np.result_type(guess, np.float64))
+            guess = to_double_precision(guess)
         return guided_modes(operator, ceiling, guess, self.count, tolerance)
 
     def carried_over(self, fields: Fields, source: "SlabProblem") -> Fields:
         """Fields of another basis in this one."""
         if source.plane is not self.plane:
-            places = positions(self.plane.indices, source.plane.indices)
+            places = basis_positions(self.plane.indices, source.plane.indices)
             fourier = np.take(source.plane.to_fourier(fields), places, axis=-1) * (places >= 0)
             fields = self.plane.from_fourier(fourier)
-        return like(fields, source.depth.embedding(self.depth)) @ fields
+        return match_precision(fields, source.depth.embedding(self.depth)) @ fields
 
     def deepened(self, degrees: int) -> "SlabProblem":
-        return replace(
-            self, depth=depth_basis(self.layout.film, self.depth.sector, self.depth.degree + degrees)
-        )
+        depth = depth_basis(self.layout.film, self.depth.sector, self.depth.degree + degrees)
+        return replace(self, depth=depth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,37 +100,32 @@ def converge_slab(
 ) -> SlabSolution:
     """Solve on ever finer grids, each starting from the last, until the error is below `accuracy`."""
     medium, flat = layout.medium, layout.periodicity == "grating"
-    order = 2.0 if flat else highest_order(medium, "TE")
+    history = ConvergenceHistory(2.0 if flat else highest_order(medium, "TE"))
     depth = depth_basis(layout.film, sector, first_degree(layout, sector, count))
-    sizes: list[int] = []
-    history: list[Floats] = []
     solution = None
-    size = first_size(layout, count)
-    while len(history) < 2 or size <= largest_size(count, depth.size, layout.periodicity):
+    size = first_size(medium.cell, count, layout.periodicity)
+    while len(history.sizes) < 2 or size <= largest_size(count, depth.size, layout.periodicity):
         plane = plane_basis(layout, size)
-        size *= math.sqrt(GROWTH) if flat else GROWTH
-        solution = solved(
-            SlabProblem(layout, plane, depth, count), solution, accuracy / (15 if history else 10)
-        )
+        size *= math.sqrt(BASIS_GROWTH) if flat else BASIS_GROWTH
+        tolerance = accuracy / (15 if history.sizes else 10)
+        solution = solved(SlabProblem(layout, plane, depth, count), solution, tolerance)
         while (depth_errors := _depth_errors(solution)).max() > _DEPTH_SHARE * accuracy:
             if depth.degree + 2 > MAX_DEGREE or len(plane) > largest_size(count, depth.size + 4):
                 break
             deeper = solved(solution.problem.deepened(2), solution, accuracy / 15)
-            history = [before * deeper.frequencies / solution.frequencies for before in history]
+            history.frequencies = [
+                old * deeper.frequencies / solution.frequencies for old in history.frequencies
+            ]
             solution, depth = deeper, deeper.problem.depth
         assert plane.shape is not None
-        sizes.append(math.prod(plane.shape) ** (2 if flat else 1))
-        history.append(solution.frequencies)
-        errors = np.ones(count)
-        if len(history) > 1:
-            errors = remaining_errors(sizes[-3:], history[-3:], order)
-            errors = np.maximum(errors, 0 if flat else unresolved_error(medium, sizes[-1]))
+        # A grating's grid is a line, so it counts as the square grid of the same resolution.
+        grid_points = math.prod(plane.shape) ** (2 if flat else 1)
+        history.append(grid_points, solution.frequencies)
+        errors = np.maximum(history.errors(), 0 if flat else unresolved_error(medium, grid_points))
         solution = replace(solution, errors=solution.errors + errors + depth_errors)
         update(min(1, accuracy / max(solution.errors.max(), 1e-12)), f"{len(plane):,} plane waves")
-        settled = accuracy if len(history) > 2 else accuracy / 4
-        if medium.cell.has_corner_contacts and len(plane) > _CONTACT_WAVES:
-            settled = _CONTACT_SLACK * accuracy
-        if solution.errors.max() <= settled:
+        corner_contacts = medium.cell.has_corner_contacts and len(plane) > _CONTACT_WAVES
+        if solution.errors.max() <= history.acceptable_error(accuracy, corner_contacts):
             break
     assert solution is not None
     return solution
@@ -143,10 +139,8 @@ def solved(problem: SlabProblem, start: SlabSolution | None, tolerance: float) -
         guess = None if start is None else problem.carried_over(start.modes[index].vectors, start.problem)
         return problem.solve(anchors[index], guess, tolerance)
 
-    modes, errors = zip(
-        *tracked_map(f"In {len(problem.plane):,} plane waves", solve, range(len(anchors)), problem.map),
-        strict=True,
-    )
+    label = f"In {len(problem.plane):,} plane waves"
+    modes, errors = zip(*tracked_map(label, solve, range(len(anchors)), problem.map), strict=True)
     return SlabSolution(problem, list(modes), np.full(problem.count, max(errors)))
 
 
@@ -158,12 +152,13 @@ def _depth_errors(solution: SlabSolution) -> Floats:
 
     def gains(index: int) -> Floats:
         modes, errors = solution.modes[index], np.zeros(problem.count)
-        if wanted := min(int(modes.guided.sum()), problem.count):
+        if wanted := modes.guided_count(problem.count):
             operator, frequencies = deeper.at(anchors[index]), modes.frequencies[:wanted]
             fields = deeper.carried_over(modes.vectors[:wanted], problem)
-            residuals = operator.apply(fields, frequencies, operator.admittances(frequencies))
-            errors[:wanted] = residual_errors(operator, like(fields, outside) @ residuals, frequencies)[1]
-            errors[:wanted] += np.abs(np.vecdot(fields, residuals).sum(axis=1)) / (2 * frequencies**2)
+            residuals = operator.apply(fields, frequencies)
+            truncated = match_precision(fields, outside) @ residuals
+            errors[:wanted] = residual_errors(operator, truncated, frequencies)[1]
+            errors[:wanted] += rayleigh_errors(fields, residuals, frequencies)
         return errors
 
     return _DEPTH_TAIL * np.max(problem.map(gains, range(len(anchors))), axis=0)

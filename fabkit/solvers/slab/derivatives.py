@@ -4,19 +4,20 @@ F = x† T x vanishes at a mode and is stationary in x, so ∂ω/∂p = −(∂F
 (Hellmann and Feynman). Both are central differences with x held, in steps that stay under the light line.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.geometry.fourier import medium_of
-from fabkit.solvers.pwe.operators import Fields
+from fabkit.solvers.numerics.linalg import Fields, inner_products, to_double_precision
+from fabkit.solvers.pwe.observables import perturb_medium
 from fabkit.solvers.slab.convergence import SlabProblem
+from fabkit.solvers.slab.eigen import RitzModes
 from fabkit.solvers.slab.film import depth_basis
 from fabkit.solvers.slab.operator import SlabOperator
 from fabkit.solvers.slab.plane import PlaneBasis, products
-from fabkit.solvers.slab.ritz import RitzModes, inner_products
 
 _STEP = 1e-5
 
@@ -43,33 +44,28 @@ def perturbations(problem: SlabProblem) -> dict[float, PlaneBasis]:
     """For each ε of the cell, the same waves with that ε raised by a small share."""
     medium, plane, changed = problem.layout.medium, problem.plane, {}
     for epsilon in medium.cell.epsilons:
-        other = medium_of(medium.cell.with_epsilons({epsilon: epsilon * (1 + _STEP)}))
-        other = replace(other, origin=medium.origin, real=medium.real)
-        changed[epsilon] = replace(
-            plane, eta=products(other, plane.indices, plane.shape, plane.rule, plane.stretch)[0]
-        )
+        perturbed = perturb_medium(medium, epsilon, _STEP)
+        eta, _ = products(perturbed, plane.indices, plane.shape, plane.rule, plane.stretch)
+        changed[epsilon] = replace(plane, eta=eta)
     return changed
 
 
 def group_velocities(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Floats:
-    """(modes, 2), in units of c."""
-    operator, fields, frequencies = problem.at(k_point), _double(modes), modes.frequencies
-    step = _safe_step(operator, frequencies)
-    slopes = [
-        _form(problem.at(k_point + move), fields, frequencies)
-        - _form(problem.at(k_point - move), fields, frequencies)
-        for move in step * operator.q[0] * np.eye(2)
-    ]
-    return -(
-        np.array(slopes) / (2 * step * operator.q[0]) * frequencies / _inertia(operator, fields, frequencies)
-    ).T
+    operator, fields, frequencies = problem.at(k_point), to_double_precision(modes.vectors), modes.frequencies
+    step = _safe_step(operator, frequencies) * operator.q[0]
+
+    def form_along(axis: Floats, distance: float) -> Floats:
+        return _form(problem.at(k_point + distance * axis), fields, frequencies)
+
+    slopes = [_central_difference(partial(form_along, axis), step) for axis in np.eye(2)]
+    return -(np.array(slopes) * frequencies / _inertia(operator, fields, frequencies)).T
 
 
 def log_derivatives(
     problem: SlabProblem, changes: Mapping[float, PlaneBasis], k_point: Floats, modes: RitzModes
 ) -> Floats:
     """(materials + 3, modes): for each material, the cladding above, that below, and the thickness."""
-    operator, fields, frequencies = problem.at(k_point), _double(modes), modes.frequencies
+    operator, fields, frequencies = problem.at(k_point), to_double_precision(modes.vectors), modes.frequencies
     depth, film, step = problem.depth, problem.layout.film, _safe_step(operator, frequencies)
     energy = inner_products(fields, operator.stiffness(fields))
     slopes = [
@@ -77,22 +73,18 @@ def log_derivatives(
         for plane in changes.values()
     ]
 
-    def changed(name: str, value: float) -> SlabOperator:
-        return replace(
-            operator, depth=depth_basis(replace(film, **{name: value}), depth.sector, depth.degree)
-        )
+    def form_in_changed_film(name: str, change: float) -> Floats:
+        changed_film = replace(film, **{name: getattr(film, name) * (1 + change)})
+        changed = replace(operator, depth=depth_basis(changed_film, depth.sector, depth.degree))
+        form = _form if name == "thickness" else _local
+        return form(changed, fields, frequencies)
 
-    # One sector has a single face for both claddings, and each has half of its share.
-    for name, value in (("above", film.above), ("above" if depth.sector else "below", film.below)):
-        more, less = (
-            _local(changed(name, value * (1 + sign * step)), fields, frequencies) for sign in (1, -1)
-        )
-        slopes.append((more - less) / (2 * step) / (2 if depth.sector else 1))
-    more, less = (
-        _form(changed("thickness", film.thickness * (1 + sign * _STEP)), fields, frequencies)
-        for sign in (1, -1)
-    )
-    return -np.array([*slopes, (more - less) / (2 * _STEP)]) / _inertia(operator, fields, frequencies)
+    # In a symmetry sector one interface stands for both claddings, and each gets half of its derivative.
+    for name in ("above", "above" if depth.sector else "below"):
+        slope = _central_difference(partial(form_in_changed_film, name), step)
+        slopes.append(slope / 2 if depth.sector else slope)
+    slopes.append(_central_difference(partial(form_in_changed_film, "thickness"), _STEP))
+    return -np.array(slopes) / _inertia(operator, fields, frequencies)
 
 
 def _safe_step(operator: SlabOperator, frequencies: Floats) -> float:
@@ -101,19 +93,17 @@ def _safe_step(operator: SlabOperator, frequencies: Floats) -> float:
 
 
 def _inertia(operator: SlabOperator, fields: Fields, frequencies: Floats) -> Floats:
-    """∂F/∂ln ω."""
     step = _safe_step(operator, frequencies)
-    more, less = (_local(operator, fields, frequencies * (1 + sign * step)) for sign in (1, -1))
-    return (more - less) / (2 * step)
+    return _central_difference(lambda change: _local(operator, fields, frequencies * (1 + change)), step)
+
+
+def _central_difference(function: Callable[[float], Floats], step: float) -> Floats:
+    return (function(step) - function(-step)) / (2 * step)
 
 
 def _form(operator: SlabOperator, fields: Fields, frequencies: Floats) -> Floats:
-    return inner_products(fields, operator.apply(fields, frequencies, operator.admittances(frequencies)))
+    return inner_products(fields, operator.apply(fields, frequencies))
 
 
 def _local(operator: SlabOperator, fields: Fields, frequencies: Floats) -> Floats:
-    return inner_products(fields, operator.local(fields, frequencies, operator.admittances(frequencies)))
-
-
-def _double(modes: RitzModes) -> Fields:
-    return modes.vectors.astype(np.result_type(modes.vectors, np.float64))
+    return inner_products(fields, operator.local(fields, frequencies))

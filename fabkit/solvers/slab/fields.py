@@ -9,7 +9,6 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
-from fabkit.geometry.zone import nearest_images
 from fabkit.solvers.slab.bands import AT_GAMMA, SlabBands
 from fabkit.solvers.slab.convergence import SlabProblem
 
@@ -33,11 +32,6 @@ class SlabField:
     faces: Complexes
     decays: Floats
 
-    def in_plane(self, points: Floats) -> Complexes:
-        """At Cartesian `points` (..., 2) in the film's middle, scaled to a peak of +1."""
-        field = self.at(points.reshape(-1, 2), np.zeros(1)).reshape(points.shape[:-1])
-        return field / (field.flat[np.abs(field).argmax()] or 1)
-
     def at(self, points: Floats, z: Floats) -> Complexes:
         """(points, z), on one arbitrary scale."""
         depth, plane, medium = self.problem.depth, self.problem.plane, self.problem.layout.medium
@@ -53,19 +47,14 @@ class SlabField:
             weights = np.interp(places[:, 1], stretch.u, stretch.r)
         waves = plane.indices @ medium.cell.reciprocal + self.k_point
         blocks = np.array_split(places, 1 + len(places) // _POINTS_AT_ONCE)
-        return (
-            np.vstack([np.exp(2j * np.pi * block @ waves.T) @ amplitudes.T for block in blocks])
-            * weights[:, None]
-        )
+        field = np.vstack([np.exp(2j * np.pi * block @ waves.T) @ amplitudes.T for block in blocks])
+        return field * weights[:, None]
 
 
 def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
     """The field of a band, counted from 1, at a Cartesian k-point."""
     problem, layout = bands.problem, bands.layout
-    if layout.periodicity == "crystal":
-        (near,), _ = nearest_images(k_point[None], layout.medium.cell.reciprocal)
-    else:
-        near = np.array([k_point[0] - np.rint(k_point[0]), k_point[1] * (layout.periodicity == "grating")])
+    near = layout.first_zone_images(k_point[None])[0]
     modes = None if np.hypot(*near) < AT_GAMMA else bands.selected(near, problem.solve(near, None, 1e-6)[0])
     if modes is None or band > len(modes.frequencies):
         raise InputError(
@@ -73,10 +62,8 @@ def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
             "light line. Choose a lower band, or a k-point nearer the zone's edge."
         )
     operator, depth, magnetic = problem.at(near), problem.depth, bands.polarization == "TE"
-    fields, admittances = (
-        modes.vectors[band - 1 : band],
-        operator.admittances(modes.frequencies[band - 1 : band]),
-    )
+    row = slice(band - 1, band)
+    fields, admittances = modes.vectors[row], operator.admittances(modes.frequencies[row])
     electric, h = operator.split(operator.mass(fields, admittances))
     film = operator.q * (electric if magnetic else h)[0].astype(complex)
     faces = (depth.s if magnetic else depth.h).at(np.array([0.5, -0.5]) * depth.s.depth).T @ film

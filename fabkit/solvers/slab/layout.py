@@ -10,7 +10,7 @@ from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import Medium, medium_of
 from fabkit.geometry.regions import outline_of
 from fabkit.geometry.symmetry import Operation, Symmetry, centred
-from fabkit.geometry.zone import fold, zone_corners
+from fabkit.geometry.zone import fold, nearest_images, zone_corners
 from fabkit.solvers.pwe.reduced import anchor_points
 from fabkit.solvers.slab.film import CladFilm
 
@@ -49,12 +49,17 @@ class SlabLayout:
         points = anchor_points(self.medium.cell.reciprocal, self.symmetry)
         return np.vstack([points[1:][np.hypot(*points[1:].T) > 1e-9], 5 * points[0]])
 
+    def first_zone_images(self, k_points: Floats) -> Floats:
+        if self.periodicity == "crystal":
+            return nearest_images(k_points, self.medium.cell.reciprocal)[0]
+        x, y = k_points.T
+        return np.column_stack([x - np.rint(x), y * (self.periodicity == "grating")])
+
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Each k-point's equivalent in the irreducible zone, and the rotation to it. A beam has no ky."""
         if self.periodicity == "crystal":
             return fold(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
-        x, y = k_points.T
-        near = np.column_stack([x - np.rint(x), y * (self.periodicity == "grating")])
+        near = self.first_zone_images(k_points)
         return np.abs(near), np.where(near < 0, -1.0, 1.0)[:, None] * np.eye(2)
 
     def light_line(self, k_point: Floats, sector: Polarization | None) -> float:

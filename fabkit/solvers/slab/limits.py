@@ -6,11 +6,10 @@ import numpy as np
 
 from fabkit.core.errors import InputError
 from fabkit.geometry.cell import Cell, Polarization
+from fabkit.solvers.pwe.convergence import BASIS_GROWTH
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.layout import Periodicity, SlabLayout, supercell
 
-GROWTH = 2.25
-"""Each grid has this many times the points of the last."""
 MAX_DEGREE = 41
 MAX_THICKNESS = 12.0
 MIN_THICKNESS = 0.005
@@ -49,7 +48,8 @@ def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodic
         cell, _ = supercell(cell)
     polynomials = (_degree(cell, film) + 2) * (1 if film.symmetric else 2)
     modes = modes_needed(count, film)
-    needed, allowed = GROWTH * _size(cell, modes, periodicity), largest_size(modes, polynomials, periodicity)
+    needed = BASIS_GROWTH * first_size(cell, modes, periodicity)
+    allowed = largest_size(modes, polynomials, periodicity)
     if needed > allowed:
         raise InputError(
             f"This slab is too large for memory: it needs at least {needed:,.0f} plane waves, and with "
@@ -61,10 +61,6 @@ def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodic
 def modes_needed(count: int, film: CladFilm) -> int:
     """For `count` bands of a polarisation, where the modes of one problem are sorted into two kinds."""
     return count if film.symmetric else 2 * count + 2
-
-
-def first_size(layout: SlabLayout, count: int) -> float:
-    return _size(layout.medium.cell, count, layout.periodicity)
 
 
 def largest_size(count: int, polynomials: int, periodicity: Periodicity = "crystal") -> float:
@@ -82,7 +78,7 @@ def _degree(cell: Cell, film: CladFilm) -> int:
     return 2 + 2 * int(film.thickness / math.sqrt(min(cell.area, 1)) / 1.2)
 
 
-def _size(cell: Cell, count: int, periodicity: Periodicity) -> float:
+def first_size(cell: Cell, count: int, periodicity: Periodicity) -> float:
     """Twelve points a period, and more for many bands or shapes."""
     if periodicity == "grating":
         return max(24, count + 8, 8 * len(cell.shapes))

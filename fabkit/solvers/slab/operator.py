@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.solvers.pwe.operators import Fields, like
+from fabkit.solvers.numerics.linalg import Fields, batch_slices, match_precision
 from fabkit.solvers.slab.film import DepthBasis, Polynomials
 from fabkit.solvers.slab.plane import PlaneBasis, TensorProduct
 
@@ -50,14 +50,6 @@ class SlabOperator:
         """s and h."""
         return fields[:, : len(self.depth.s)], fields[:, len(self.depth.s) :]
 
-    def displacement(self, fields: Fields) -> Fields:
-        """C x: the x, y and z parts of D."""
-        return displacement_of(self.depth, self.q, self.unit, fields)
-
-    def adjoint(self, vectors: Fields) -> Fields:
-        """C† E."""
-        return adjoint_of(self.depth, self.q, self.unit, vectors)
-
     def stiffness(self, fields: Fields) -> Fields:
         """C† η C x."""
         return self._sandwich(self.plane.eta, fields)
@@ -75,16 +67,18 @@ class SlabOperator:
 
     def boundary(self, fields: Fields, admittances: Admittances) -> Fields:
         """The claddings' term in the rows of h."""
-        (s, h), faces = self.split(fields), like(fields, self.depth.h.faces)
-        return np.concatenate([np.zeros_like(s), faces.T @ (like(fields, admittances[1]) * (faces @ h))], 1)
+        (s, h), faces = self.split(fields), match_precision(fields, self.depth.h.faces)
+        flux = match_precision(fields, admittances[1]) * (faces @ h)
+        return np.concatenate([np.zeros_like(s), faces.T @ flux], axis=1)
 
-    def apply(self, fields: Fields, frequencies: Fields, admittances: Admittances) -> Fields:
+    def apply(self, fields: Fields, frequencies: Fields, ceiling: float = np.inf) -> Fields:
         """T x, with a frequency for each field."""
-        return self.stiffness(fields) + self.local(fields, frequencies, admittances)
+        return self.stiffness(fields) + self.local(fields, frequencies, ceiling)
 
-    def local(self, fields: Fields, frequencies: Fields, admittances: Admittances) -> Fields:
+    def local(self, fields: Fields, frequencies: Fields, ceiling: float = np.inf) -> Fields:
         """The part of T x that depends on ω, in which each wave is alone."""
-        inertia = like(fields, frequencies[:, None, None] ** 2) * self.mass(fields, admittances)
+        admittances = self.admittances(np.minimum(frequencies, ceiling))
+        inertia = match_precision(fields, frequencies[:, None, None] ** 2) * self.mass(fields, admittances)
         return self.boundary(fields, admittances) - inertia
 
     def precondition(self, residuals: Fields) -> Fields:
@@ -107,38 +101,38 @@ class SlabOperator:
         return self.admittances(self.q[:1] * 0.85 / self.depth.film.cladding_index)
 
     def _sandwich(self, product: TensorProduct, fields: Fields) -> Fields:
-        result, step = np.empty_like(fields), max(1, _ENTRIES_AT_ONCE // fields[0].size)
-        for start in range(0, len(fields), step):
-            rows = slice(start, start + step)
-            result[rows] = self.adjoint(product(self.displacement(fields[rows]), len(self.depth.s)))
+        result = np.empty_like(fields)
+        for rows in batch_slices(len(fields), max(1, _ENTRIES_AT_ONCE // fields[0].size)):
+            displacement = displacement_of(self.depth, self.q, self.unit, fields[rows])
+            result[rows] = adjoint_of(self.depth, self.q, self.unit, product(displacement, len(self.depth.s)))
         return result
 
 
 def displacement_of(depth: DepthBasis, q: Fields, unit: Fields, fields: Fields) -> Fields:
     """C x, for waves of length `q` along `unit` (2, waves)."""
-    s, h, (x, y) = fields[:, : len(depth.s)], fields[:, len(depth.s) :], like(fields, unit)
-    slope = like(fields, depth.slope) @ h
-    return np.concatenate([-y * s - x * slope, x * s - y * slope, like(fields, q) * h], axis=1)
+    s, h, (x, y) = fields[:, : len(depth.s)], fields[:, len(depth.s) :], match_precision(fields, unit)
+    slope = match_precision(fields, depth.slope) @ h
+    return np.concatenate([-y * s - x * slope, x * s - y * slope, match_precision(fields, q) * h], axis=1)
 
 
 def adjoint_of(depth: DepthBasis, q: Fields, unit: Fields, vectors: Fields) -> Fields:
     """C† E, likewise."""
-    count, (x, y) = len(depth.s), like(vectors, unit)
+    count, (x, y) = len(depth.s), match_precision(vectors, unit)
     ex, ey, ez = vectors[:, :count], vectors[:, count : 2 * count], vectors[:, 2 * count :]
-    h = like(vectors, q) * ez - like(vectors, depth.slope.T) @ (x * ex + y * ey)
+    h = match_precision(vectors, q) * ez - match_precision(vectors, depth.slope.T) @ (x * ex + y * ey)
     return np.concatenate([x * ey - y * ex, h], axis=1)
 
 
 def helmholtz_solve(polynomials: Polynomials, q: Floats, admittances: Fields, sources: Fields) -> Fields:
     """Invert ∫ (u′v′ + q² u v) dz + Σ Y u v for each wave: a diagonal, and Sherman–Morrison for each face."""
     diagonal = 1 / (polynomials.stiffness[:, None] + q**2)
-    result = sources * like(sources, diagonal)
+    result = sources * match_precision(sources, diagonal)
     responses = [face[None, :, None] * diagonal for face in polynomials.faces]
     for index, face in enumerate(polynomials.faces):
         response, admittance = responses[index], admittances[:, index]
         weighted = response * (admittance / (1 + admittance * (face @ response)))[:, None]
-        result = result - like(sources, weighted) * (like(sources, face) @ result)[:, None]
-        responses[index + 1 :] = [
-            later - weighted * (face @ later)[:, None] for later in responses[index + 1 :]
-        ]
+        on_face = match_precision(sources, face) @ result
+        result = result - match_precision(sources, weighted) * on_face[:, None]
+        for later in range(index + 1, len(responses)):
+            responses[later] = responses[later] - weighted * (face @ responses[later])[:, None]
     return result

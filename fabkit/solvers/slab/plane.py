@@ -6,7 +6,7 @@ polynomials of s, then their y parts, then the z parts of the polynomials of h.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,22 +14,71 @@ from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.fourier import Medium, coefficients, reach_of
-from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.operators import (
-    Fields,
+from fabkit.solvers.numerics.convolution import (
     Product,
-    difference_reach,
+    convolution_matrix,
+    difference_orders,
     grid_product,
-    like,
     matrix_product,
-    toeplitz,
 )
+from fabkit.solvers.numerics.linalg import Fields, match_precision
+from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.smoothing import Tensor, smoothed_averages
-from fabkit.solvers.slab.layout import SlabLayout
-from fabkit.solvers.slab.stretch import Stretch, stretch_of
+from fabkit.solvers.slab.layout import BEAM_PAD, SlabLayout
 
+_SAMPLES = 8192
+_TURN = 2.5
+"""The least r is (this / the grid points in a strip)², so that the grid resolves where r turns."""
 TensorProduct = Callable[[Fields, int], Fields]
 """Takes displacements, and the number of polynomials of s."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The waves across a stretched supercell.
+
+    Attributes:
+        waves: (waves, 2), with the eigenvalues as Gy.
+        vectors: the real, orthogonal eigenvectors, as columns over the plane waves in u.
+        places, sources: each wave's place in the rectangle of indices, and the wave at each place.
+        u, y, r: the mapping, sampled from one side of the supercell to the other.
+    """
+
+    waves: Floats
+    vectors: Floats
+    places: Ints
+    sources: Ints
+    u: Floats
+    y: Floats
+    r: Floats
+
+    def sorted(self, order: Ints) -> "Stretch":
+        return replace(self, waves=self.waves[order], places=order, sources=np.argsort(order))
+
+    def to_fourier(self, fields: Fields) -> Fields:
+        return self._mixed(fields, self.vectors.T)
+
+    def from_fourier(self, fields: Fields) -> Fields:
+        return self._mixed(fields, self.vectors)
+
+    def _mixed(self, fields: Fields, matrix: Floats) -> Fields:
+        rows = np.take(fields, self.sources, axis=-1).reshape(-1, len(matrix))
+        return np.take((rows @ match_precision(fields, matrix)).reshape(fields.shape), self.places, axis=-1)
+
+
+def stretch_of(width: float, indices: Ints) -> Stretch:
+    """For a supercell of that `width` in u, and a rectangle of `indices` in row order."""
+    reach = int(indices[:, 1].max())
+    orders = np.arange(-reach, reach + 1)
+    least = min(0.2, (_TURN * width / (BEAM_PAD * (len(orders) + 1))) ** 2)
+    u = np.linspace(-width / 2, width / 2, _SAMPLES + 1)
+    r = 1 - (1 - least) * np.sin(np.pi / 2 * np.maximum(1 + (np.abs(u) - width / 2) / BEAM_PAD, 0)) ** 2
+    factor = np.fft.fft(np.fft.ifftshift(r[:-1]), norm="forward").real[orders[:, None] - orders]
+    values, vectors = np.linalg.eigh(factor * (orders / width) @ factor)
+    values[reach], vectors[:, :reach] = 0, vectors[::-1, :reach:-1]  # the mirror y → −y swaps ±Gy
+    y = np.concatenate([[0], np.cumsum(np.diff(u) / (r[1:] * r[:-1]))])
+    waves, places = np.column_stack([indices[:, 0], values[indices[:, 1] + reach]]), np.arange(len(indices))
+    return Stretch(waves, vectors, places, places, u, y - y[-1] / 2, r)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +146,8 @@ def plane_basis(layout: SlabLayout, size: float, rule: str = "normal-vector") ->
     order = np.argsort(np.hypot(*waves.T).round(12), kind="stable")
     indices, waves, stretch = indices[order], waves[order], stretch and stretch.sorted(order)
     grid = shape if rule == "normal-vector" else None
-    return PlaneBasis(
-        indices, waves, grid, rule, *products(layout.medium, indices, grid, rule, stretch), stretch
-    )
+    eta, epsilon = products(layout.medium, indices, grid, rule, stretch)
+    return PlaneBasis(indices, waves, grid, rule, eta, epsilon, stretch)
 
 
 def products(
@@ -107,18 +155,17 @@ def products(
 ) -> tuple[TensorProduct, TensorProduct]:
     """η, and roughly its inverse. The walls are upright, so Dz runs along them and sees 1/⟨ε⟩."""
     if shape is None:
-        first, second = difference_reach(indices)
+        first, second = difference_orders(indices)
         tables = coefficients(medium, (first, max(second, 1)))
-        epsilon, inverse = (toeplitz(table, indices, medium.real) for table in tables)
+        epsilon, inverse = (convolution_matrix(table, indices, medium.real) for table in tables)
         eta = inverse if rule == "direct" else np.linalg.inv(epsilon)
         pair = _isotropic(matrix_product(eta)), _isotropic(matrix_product(np.linalg.inv(eta)))
     else:
         cell = medium.cell
         step = 1 / shape[0] if shape[1] == 1 else math.sqrt(cell.area / (shape[0] * shape[1]))
         reach = reach_of(cell.vectors, 1.25 / step)
-        along, across, normal = smoothed_averages(
-            medium, shape, step, (reach[0], reach[1] if shape[1] > 1 else 1)
-        )
+        reach = reach[0], reach[1] if shape[1] > 1 else 1
+        along, across, normal = smoothed_averages(medium, shape, step, reach)
         tensor = Tensor((along + across) / 2, (across - along) / 2 * normal)
         pair = _on_grid(indices, tensor, along), _on_grid(indices, tensor.inverse(), 1 / along)
     if stretch is None:
@@ -152,6 +199,6 @@ def _on_grid(indices: Ints, tensor: Tensor, upright: Floats) -> TensorProduct:
             parts = plus.real, plus.imag, np.concatenate([packed.imag[:half], packed.real])
         for target, part in zip(np.split(result, (count, 2 * count), axis=1), parts, strict=True):
             target[:] = part.reshape(target.shape)
-        return like(fields, result)
+        return match_precision(fields, result)
 
     return multiply

@@ -9,9 +9,10 @@ import numpy as np
 from fabkit.core.progress import Update, progress
 from fabkit.core.threads import single_blas_thread
 from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
-from fabkit.solvers.pwe.convergence import relative_changes
+from fabkit.solvers.numerics.extrapolation import relative_changes
+from fabkit.solvers.numerics.reduced_basis import reduced_basis_tolerance
 from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal
-from fabkit.solvers.pwe.dense import Rule
+from fabkit.solvers.pwe.fixed import Rule
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.bands import SlabBands
 from fabkit.solvers.slab.convergence import SlabSolution, converge_slab, solved
@@ -68,10 +69,9 @@ def solve_slab(
     surveys = {}
     with single_blas_thread(), progress("Slab modes", 2 * len(sectors), may_end_early=True) as update:
         for index, sector in enumerate(sectors):
-            solution = converge_slab(
-                layout, sector, modes, (1 - _REDUCED_SHARE) * accuracy, _from(update, 2 * index)
-            )
-            spare = min(max(accuracy - solution.errors.max(), _REDUCED_SHARE * accuracy), accuracy / 4)
+            basis_accuracy = (1 - _REDUCED_SHARE) * accuracy
+            solution = converge_slab(layout, sector, modes, basis_accuracy, _from(update, 2 * index))
+            spare = reduced_basis_tolerance(accuracy, solution.errors, _REDUCED_SHARE)
             if plane_waves is not None or rule != "normal-vector":
                 solution = _in_fixed_basis(solution, rule, plane_waves or _PUBLISHED_WAVES, accuracy / 25)
             bands = SlabBands(reduce_slab(solution, spare, _from(update, 2 * index + 1)), "TE", count)

@@ -7,19 +7,104 @@ counts as set by the light line too.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
 from fabkit.solvers.pwe.gaps import width_over_middle
 from fabkit.solvers.slab.bands import SlabBands
-from fabkit.solvers.slab.cutoff import CutoffCurve
 
+_MARGINS = (0.06, 0.025, 0.01)
+"""At each halving, segments are kept if their estimate is within this share of the best."""
+_MOST_SEGMENTS = 6
+_MOST_SLIDES = 12
 _NOWHERE = Extremum(math.nan, (math.nan, math.nan), on_light_line=True)
 _TURNING = 0.03
 """A top inside the zone, and within this share of the light line, is set by the light line."""
+
+
+@dataclass(frozen=True, eq=False)
+class CutoffCurve:
+    """Segments (n, 2, 2) run from a k-point where the band is guided to one where it is not.
+
+    Attributes:
+        sign: +1 to seek the highest point, and −1 the lowest. A height is the sign times a/λ.
+        moves: (n, 2), the steps from a point of the survey's grid to its neighbours.
+    """
+
+    bands: SlabBands
+    band: int
+    sign: int
+    moves: Floats
+    tolerance: float
+
+    def segments(self, points: Floats, known: float) -> Floats:
+        """The steps from `points` that cross the curve and might beat the `known` edge, the best first."""
+        points = points[self._cutoffs(points) < 0]
+        starts = np.repeat(points, len(self.moves), axis=0)
+        segments = np.stack([starts, starts + np.tile(self.moves, (len(points), 1))], axis=1)
+        return self._best(segments, known, _MARGINS[0])
+
+    def narrowed(self, segments: Floats, known: float) -> Floats:
+        """Halve the segments a few times, and each time look around their middles for better ones."""
+        around = np.vstack([np.zeros(2), self.moves])
+        gaps = around[None] - around[:, None]
+        pairs = np.argwhere(np.abs(gaps[:, :, None] - self.moves).max(axis=3).min(axis=2) < 1e-9)
+        for level, margin in enumerate((*_MARGINS[1:], _MARGINS[-1]), start=1):
+            segments = (segments.mean(axis=1)[:, None, None] + around[pairs] / 2**level).reshape(-1, 2, 2)
+            segments = self._best(segments, known, margin)
+        return segments
+
+    def crossing(self, first: Floats, second: Floats) -> Floats | None:
+        """Where the band is cut off between two k-points. A jump between kinds of mode is no cut-off."""
+        if self._cutoffs(np.array([first, second])).prod() > 0:
+            return None
+        span = second - first
+        tolerance = self.tolerance * np.hypot(*first) / np.hypot(*span) + 1e-9
+        share = brentq(lambda t: self._cutoffs((first + t * span)[None])[0], 0, 1, xtol=tolerance)
+        return first + share * span if abs(self._cutoffs((first + share * span)[None])[0]) < 5e-3 else None
+
+    def slide(self, best: Floats, move: Floats) -> Floats:
+        """From a crossing on a step along `move`, follow the curve sideways while that gains."""
+        side, share = np.array([-move[1], move[0]]), 1.0
+        for _ in range(_MOST_SLIDES):
+            for way in (1, -1):
+                middle = best + way * share * side
+                trial = self.crossing(middle - 2 * share * move, middle + 2 * share * move)
+                gain = 0 if trial is None else self.sign * (self.light(trial) / self.light(best) - 1)
+                if trial is not None and gain > self.tolerance:
+                    best = trial
+                    break
+            else:
+                share /= 3
+                if share < 0.1:
+                    break
+        return best
+
+    def light(self, k_point: Floats) -> float:
+        return float(self._lights(k_point[None])[0])
+
+    def _best(self, segments: Floats, known: float, margin: float) -> Floats:
+        ends = self._cutoffs(segments.reshape(-1, 2)).reshape(-1, 2)
+        crosses = (ends[:, 0] < 0) & (ends[:, 1] >= 0)
+        segments, (inside, outside) = segments[crosses], ends[crosses].T
+        if not len(segments):
+            return segments
+        hopes = (self.sign * self._lights(segments.reshape(-1, 2))).reshape(-1, 2).max(axis=1)
+        guesses = segments[:, 0] + (inside / (inside - outside))[:, None] * (segments[:, 1] - segments[:, 0])
+        heights = (self.sign * self._lights(guesses)).round(9)
+        rows = np.unique(-heights, return_index=True)[1]  # equivalent segments have one height
+        rows = rows[hopes[rows] > (self.sign - _MARGINS[-1]) * known]
+        return segments[rows[heights[rows] > heights.max() - margin * known][:_MOST_SEGMENTS]]
+
+    def _cutoffs(self, k_points: Floats) -> Floats:
+        return self.bands.cutoffs(k_points)[:, self.band - 1] if len(k_points) else np.empty(0)
+
+    def _lights(self, k_points: Floats) -> Floats:
+        return np.array([self.bands.problem.ceiling(k) for k in self.bands.folded(k_points)[0]])
 
 
 class GuidedSurvey(ZoneSurvey[SlabBands]):
@@ -44,19 +129,6 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         """How many of the bands are guided somewhere. If under `count`, the light line ends the list."""
         return int((~np.isnan(self._known(self._side))).any(axis=0).sum())
 
-    def open_gaps(self, least_width: float) -> list[int]:
-        for side in (2, 3, 6, self._side):
-            values = self._known(side)
-            tops, bottoms = np.fmax.accumulate(np.fmax.reduce(values))[:-1], np.fmin.reduce(values)[1:]
-            closed = bottoms - tops <= least_width * (tops + bottoms) / 2
-            if closed.all():
-                return []
-        bands = (np.flatnonzero(~closed & ~np.isnan(bottoms)) + 1).tolist()
-        # Most of these close at the light line, which is quicker to reach than the peaks.
-        return [
-            band for band in bands if self._stays_open(band, tops[band - 1], bottoms[band - 1], least_width)
-        ]
-
     def edges(self, band: int) -> tuple[Extremum, Extremum]:
         """The top of all that is guided up to a band, and the bottom of the next, or NaN if it has none."""
         top, bottom = super().edges(band)
@@ -66,13 +138,8 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return replace(top, on_light_line=top.on_light_line or self._turns_at_light_line(top)), bottom
 
     def _band_count(self) -> int:
-        return min(
-            self.bands.count, int((self.bands.cutoffs(self.bands.layout.corners) < 0).sum(axis=1).max())
-        )
-
-    def _known(self, side: int) -> Floats:
-        self._at(self._grid(side))
-        return np.vstack([self._traced, *self._solved.values()])
+        guided = self.bands.cutoffs(self.bands.layout.corners) < 0
+        return min(self.bands.count, int(guided.sum(axis=1).max()))
 
     def _grid(self, side: int) -> Ints:
         points = super()._grid(side)
@@ -91,11 +158,10 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
 
     def _turns_at_light_line(self, top: Extremum) -> bool:
         """Whether a top lies just under the light line, and not on the zone's edge."""
+        if math.isnan(top.frequency):
+            return False
         k_point = np.array(top.k_point)
-        if (
-            math.isnan(top.frequency)
-            or self.bands.light_line(k_point[None])[0] > (1 + _TURNING) * top.frequency
-        ):
+        if self.bands.light_line(k_point[None])[0] > (1 + _TURNING) * top.frequency:
             return False
         return bool(np.hypot(*self.bands.folded(1.01 * k_point[None])[0][0]) > 1.009 * np.hypot(*k_point))
 
@@ -127,9 +193,8 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
 
     def _highest(self, band: int) -> Extremum:
         key = self._best_key(band, 1)
-        return self._beyond_traced(
-            Extremum.of(self._solved[key][band - 1], self._k_points([key])[0]), band, 1
-        )
+        highest = Extremum.of(self._solved[key][band - 1], self._k_points([key])[0])
+        return self._beyond_traced(highest, band, 1)
 
     def _stays_open(self, band: int, top: float, bottom: float, least_width: float) -> bool:
         """Whether the grid's gap survives a look at the light line and, if it is narrow, a short climb."""
@@ -164,7 +229,7 @@ class MirrorLineSurvey(GuidedSurvey):
 
     def __init__(self, bands: SlabBands, tolerance: float) -> None:
         super().__init__(bands, tolerance)
-        self._families = {parity: GuidedSurvey(bands.of_parity(parity), tolerance) for parity in (1, -1)}
+        self._families = {sign: GuidedSurvey(replace(bands, parity=sign), tolerance) for sign in (1, -1)}
         self._parities = bands.listed(np.array([[0.5, 0.0]]), np.array([[1.0, 0.0]]))[1][0]
 
     def open_gaps(self, least_width: float) -> list[int]:

@@ -9,7 +9,7 @@ from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipt
 from fabkit.geometry.zone import shortest_vectors
 from fabkit.solvers.pwe.crystal import solve_crystal
 from fabkit.solvers.pwe.observables import cell_points, density_of_states, mode_field, zone_grid
-from fabkit.solvers.slab.effective_index import effective_index
+from fabkit.solvers.slab.film import effective_index
 from tests.solvers.pwe.finite_elements import element_frequencies
 
 OBLIQUE = np.array([[1.0, 0.0], [0.3, 0.8]])
@@ -53,7 +53,7 @@ def test_thin_veins_on_an_oblique_lattice_match_finite_elements_within_the_estim
     solid[2], solid[:, 7], solid[2:7, 3:8] = True, True, True
     cell, k_point = Cell(OBLIQUE, pixels=np.where(solid, 13.0, 1.0)), np.array([0.37, -0.21])
     crystal = solved(cell, 6)
-    assert crystal.converged
+    assert crystal.error <= crystal.accuracy
     for name, bands in crystal.bands.items():
         expected = element_frequencies(OBLIQUE, cell.pixels, k_point, name, 6)
         found = bands.frequencies(k_point[None] @ cell.reciprocal)[0]
@@ -86,7 +86,8 @@ def test_no_point_of_a_fine_grid_lies_in_a_gap(seed, name):
     pixels = np.where(noise > np.quantile(noise, generator.uniform(0.4, 0.8)), 12.0, 1.0)
     crystal = solve_crystal({name: Cell([TRIANGULAR, SQUARE][seed % 2], pixels=pixels)}, 8, 0.004)
     frequencies = zone_grid(crystal.bands[name])[1].reshape(-1, 8)
-    lower, upper = np.array([crystal.edges({name: band}) for band in range(1, 8)]).T
+    gaps = [crystal.gap({name: band}) for band in range(1, 8)]
+    lower, upper = np.array([(gap.lower, gap.upper) for gap in gaps]).T
     nearly_open = upper > 0.99 * lower
     assert nearly_open.any()
     assert (frequencies[:, :-1].max(axis=0) < lower * 1.0003)[nearly_open].all()

@@ -7,8 +7,8 @@ from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipt
 from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.symmetry import centred
 from fabkit.solvers.pwe.basis import circular_basis
-from fabkit.solvers.pwe.dense import expansion_of, fixed_problem, full_solve
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess
+from fabkit.solvers.pwe.fixed import expansion_of, fixed_problem, full_solve
 from fabkit.solvers.pwe.mirrors import mirror_choices
 
 RODS = Cell(SQUARE, 1.0, (EllipticRegion((0, 0), (0.38, 0.38), 9.0),))

@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell
 from fabkit.geometry.fourier import medium_of, table_indices
 from fabkit.solvers.pwe.batched import plane_waves
-from fabkit.solvers.pwe.dense import expansion_of, full_solve
-from fabkit.solvers.pwe.published import path_frequencies, path_points
-from fabkit.solvers.pwe.screening import Raster, screen_of
+from fabkit.solvers.pwe.fixed import expansion_of, full_solve
+from fabkit.solvers.pwe.screening import Raster, path_frequencies, path_points, screen_of
 from tests.solvers.pwe.finite_elements import element_frequencies
 
 K_POINTS = np.array([(0.5, 0), (0.31, -0.17)])

@@ -68,3 +68,9 @@ def film_modes(epsilon, film, q):
             if phase(light) > 0:
                 modes.append((brentq(phase, q / np.sqrt(epsilon), light, xtol=1e-14), kind, order))
     return sorted(modes)
+
+
+def midplane_field(field, points):
+    """Return a `SlabField` at Cartesian `points` (..., 2) in the film's midplane, scaled to a peak of +1."""
+    values = field.at(points.reshape(-1, 2), np.zeros(1)).reshape(points.shape[:-1])
+    return values / values.flat[np.abs(values).argmax()]

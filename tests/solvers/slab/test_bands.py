@@ -15,7 +15,7 @@ from fabkit.solvers.slab.fields import slab_field
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.limits import check_slab
 from fabkit.solvers.slab.solve import solve_slab
-from tests.solvers.slab.plain import film_modes
+from tests.solvers.slab.plain import film_modes, midplane_field
 from tests.solvers.slab.references import MPB_OTHERS, MPB_SLABS, circle, holes, rectangle
 
 FILMS = CladFilm(0.5), CladFilm(0.5, 1.0, 2.1)
@@ -32,7 +32,7 @@ def test_bands_agree_with_mpb_and_the_estimate_is_honest(name):
     crystal = solve_slab(cell, film, 3, polarizations=("TE", "TM") if set(expected) != {"TE"} else ("TE",))
     found = {each: bands.frequencies(k_points @ cell.reciprocal) for each, bands in crystal.bands.items()}
     found["all"] = np.sort(np.hstack(list(found.values())))
-    assert crystal.converged
+    assert crystal.error <= crystal.accuracy
     for kind, values in expected.items():
         errors = np.abs(found[kind][:, : len(values[0])] / values - 1).max(axis=0)
         assert errors.max() < (0.003 if name == "pixels" else 0.002)
@@ -99,7 +99,7 @@ def test_fields_are_a_cosine_in_the_film_and_decay_outside(name, row):
     cut = field.at(np.zeros((1, 2)), z)[0]
     assert cut / cut[np.abs(cut).argmax()] == pytest.approx(expected / expected.max(), abs=0.02)
     points = cell_points(SQUARE, 4)
-    plane = field.in_plane(points)
+    plane = midplane_field(field, points)
     assert plane / plane[0, 0] == pytest.approx(np.exp(0.8j * np.pi * points[..., 0]), abs=0.01)
     with pytest.raises(InputError, match="light line"):
         slab_field(unpatterned(FILMS[0]).bands[name], np.array([0.1, 0.0]), 2)

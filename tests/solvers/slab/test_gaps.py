@@ -6,7 +6,7 @@ from fabkit.materials.tables import built_in
 from fabkit.solvers.slab.fields import slab_field
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import solve_slab, solve_slab_gap
-from tests.solvers.slab.plain import film_modes
+from tests.solvers.slab.plain import film_modes, midplane_field
 from tests.solvers.slab.references import MPB_SLABS, OXIDE, holes, rectangle
 
 
@@ -61,7 +61,7 @@ def test_the_stop_band_of_a_beam_passes_over_its_odd_mode():
     shares = crystal.bands["TE"].derivatives(np.array([gap.lower_k]))
     assert sum(shares.materials.values()) + shares.above + shares.below == pytest.approx(-0.5, abs=2e-3)
     line = np.column_stack([np.zeros(41), np.linspace(-4, 4, 41)])
-    field = np.abs(slab_field(crystal.bands["TE"], np.array([0.45, 0.0]), 1).in_plane(line))
+    field = np.abs(midplane_field(slab_field(crystal.bands["TE"], np.array([0.45, 0.0]), 1), line))
     assert field == pytest.approx(field[::-1], abs=0.01) and field[0] < 0.01
 
 

@@ -3,10 +3,10 @@ import pytest
 
 from fabkit.geometry.cell import TRIANGULAR, Cell
 from fabkit.geometry.fourier import coefficients
-from fabkit.solvers.pwe.operators import difference_reach, toeplitz
+from fabkit.solvers.numerics.convolution import convolution_matrix, difference_orders
+from fabkit.solvers.slab.bands import larger_part
 from fabkit.solvers.slab.convergence import SlabProblem
 from fabkit.solvers.slab.film import CladFilm, depth_basis
-from fabkit.solvers.slab.labels import larger_part
 from fabkit.solvers.slab.layout import layout_of
 from fabkit.solvers.slab.plane import plane_basis
 from tests.solvers.slab.plain import plain_frequencies, plain_matrix
@@ -22,7 +22,9 @@ LOPSIDED = Cell(TRIANGULAR, 12.0, (circle(0.25, 1.0), circle(0.12, 4.0, (0.45, 0
 def test_the_tuned_operator_has_every_mode_of_the_plain_one(cell, film, sectors):
     layout, k_point = layout_of(cell, film, "crystal"), np.array([0.45, 0.13])
     plane = plane_basis(layout, 13, "direct")
-    eta = toeplitz(coefficients(layout.medium, difference_reach(plane.indices))[1], plane.indices, False)
+    eta = convolution_matrix(
+        coefficients(layout.medium, difference_orders(plane.indices))[1], plane.indices, False
+    )
     matrix = plain_matrix(plane.waves, eta, film, 2, k_point)
     expected = plain_frequencies(matrix, np.hypot(*k_point) / film.cladding_index)
     found = []
