@@ -8,16 +8,49 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
-from fabkit.etch.drift import DriftLaw
+from fabkit.etch.steps import edges
 from fabkit.films.graded import Family
 from fabkit.materials.indices import doping_notices, is_silicon, table_notices
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import load_recipe
 from fabkit.spec.etch import AnyProcess
 from fabkit.spec.material import Dense, Material, Porous
-from fabkit.spec.process import Process
+from fabkit.spec.process import Drift, Process
 
 _NODES_PER_ROW = 64
+
+
+@dataclass(frozen=True)
+class DriftLaw:
+    rate_per_nm: float = 0.0
+    """a."""
+    level_per_nm: float = 0.0
+    """b."""
+
+    @classmethod
+    def of(cls, drift: Drift | None) -> "DriftLaw":
+        if drift is None:
+            return cls()
+        level_shift = drift.porosity_shift + drift.index_shift
+        return cls().plus(drift.rate_factor - 1, level_shift, 1000 * drift.depth_um)
+
+    def plus(self, rate_change: float, level_change: float, depth_nm: float) -> "DriftLaw":
+        """With further drift, which at this depth amounts to a share of the rate and a shift of the level."""
+        rate_per_nm = self.rate_per_nm + rate_change / depth_nm
+        return DriftLaw(rate_per_nm, self.level_per_nm + level_change / depth_nm)
+
+    def level(self, top_level: Floats, depth_nm: Floats | float) -> Floats:
+        return np.asarray(top_level + self.level_per_nm * depth_nm)
+
+    def depth(self, undrifted_nm: Floats) -> Floats:
+        """z from u."""
+        a = self.rate_per_nm
+        return np.expm1(np.minimum(a * undrifted_nm, 50)) / a if a else undrifted_nm
+
+    def undrifted(self, depth_nm: Floats) -> Floats:
+        """u from z. Past the depth at which the rate has fallen to nothing, it stays finite."""
+        a = self.rate_per_nm
+        return np.log1p(np.maximum(a * depth_nm, 1e-9 - 1)) / a if a else depth_nm
 
 
 def load_process(reference: AnyProcess) -> Process:
@@ -42,15 +75,12 @@ class Calibration:
     @cached_property
     def family(self) -> Family:
         process = self.process
-        if not (process.by_porosity and process.mixing):
-            return Family(self.reference_nm, rayleigh=process.rayleigh, blur_nm=process.blur_nm)
-        porous = Porous(
-            porosity=1.0,
-            mixing=process.mixing,
-            host=process.host or "Si",
-            pores=self.pores,
-            oxidized=process.oxidized,
-        )
+        porous = None
+        if process.by_porosity and process.mixing:
+            host, oxidized = process.host or "Si", process.oxidized
+            porous = Porous(
+                porosity=1.0, mixing=process.mixing, host=host, pores=self.pores, oxidized=oxidized
+            )
         return Family(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
 
     def host_notices(self, wavelength_nm: Floats) -> list[Notice]:
@@ -58,9 +88,8 @@ class Calibration:
         film = [self.family.porous or "air"]
         return table_notices(film) + doping_notices(film, wavelength_nm)
 
-    @property
-    def without_drift(self) -> "Calibration":
-        return replace(self, process=unchecked_copy(self.process, drift=None))
+    def with_process(self, **changes: Any) -> "Calibration":
+        return replace(self, process=unchecked_copy(self.process, **changes))
 
     @cached_property
     def _curves(self) -> tuple[Any, Any]:
@@ -110,3 +139,13 @@ class Calibration:
 
     def index_of(self, level: Floats) -> Floats:
         return self.family.index(level.clip(*self.family.level_range))
+
+    def level_of(self, index: Floats) -> Floats:
+        min_index, max_index = self.family.index_range
+        return np.where((index >= min_index) & (index <= max_index), self.family.level(index), np.nan)
+
+    def thickness_nm(self, current: Floats, duration_s: Floats | float) -> Floats:
+        return np.diff(self.drift.depth(edges(duration_s * self.rate(current))))
+
+    def duration_s(self, current: Floats, thickness_nm: Floats) -> Floats:
+        return np.diff(self.drift.undrifted(edges(thickness_nm))) / self.rate(current)

@@ -13,8 +13,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, rounded
 from fabkit.core.errors import InputError, Notice
-from fabkit.etch.calibration import Calibration
-from fabkit.etch.drift import DriftLaw
+from fabkit.etch.calibration import Calibration, DriftLaw
 from fabkit.etch.steps import Steps, cut, edges, middles
 from fabkit.films.graded import Family, GradedFilm
 from fabkit.films.sample import FilmSample
@@ -31,10 +30,11 @@ from fabkit.spec.process import MAX_BLUR_NM, Process
 
 CORRECTED = "process.toml"
 
-_SLICES = 300  # at the least, so that drift can grade a thick layer
-_MOST_ATTENUATION = 3.0  # one pass through the film, at the reference wavelength
-_BLUR_CHI_SQUARE = 16.0  # four standard errors
-_BLUR_LEAST_RMS = 3e-4  # what the cutting into sublayers could account for
+_SLICES = 300
+_MOST_ATTENUATION = 3.0
+_MAX_LOSS_PER_CM = 1e6
+_BLUR_CHI_SQUARE = 16.0
+_BLUR_LEAST_RMS = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class NominalEtch:
         """Drifts are those at the design's full depth, on top of any that the process has."""
         name, loss = self.family.level_name, self._loss({})
         reach = 0.12 if self.family.porous else 0.5 * float(self.level.mean() - 1) + 0.01
-        most_loss = min(loss + _MOST_ATTENUATION * 1e7 / self.depth_nm, 1e6 + 1)
+        most_loss = min(loss + _MOST_ATTENUATION * 1e7 / self.depth_nm, _MAX_LOSS_PER_CM + 1)
         return [
             Parameter(("rate_scale",), 1, 0.7, 1.3),
             Parameter((f"{name}_offset",), 0, -reach, reach),
@@ -103,12 +103,9 @@ class NominalEtch:
     def corrected(self, process: Process, errors: Mapping[str, float], origin: str) -> Process:
         """The process under which the design's recipe gives the film with these errors."""
         name, law = self.family.level_name, self._drift(errors)
+        offset, scale = errors.get(f"{name}_offset", 0), errors.get("rate_scale", 1)
         rows = [
-            {
-                "current_density_ma_cm2": row.current_density_ma_cm2,
-                name: rounded(row.level + errors.get(f"{name}_offset", 0)),
-                "rate_nm_s": rounded(row.rate_nm_s * errors.get("rate_scale", 1)),
-            }
+            dict(row) | {name: rounded(row.level + offset), "rate_nm_s": rounded(row.rate_nm_s * scale)}
             for row in process.calibration
         ]
         depth = rounded(self.depth_nm)
@@ -135,16 +132,13 @@ class NominalEtch:
         return self.drift.plus(errors.get("rate_drift", 0), shift, self.depth_nm)
 
     def _loss(self, errors: Mapping[str, float]) -> float:
-        known = self.family.rayleigh
-        moved = (
-            value_of(known.loss_per_cm) * (known.wavelength_nm / self.family.reference_nm) ** 4
-            if known
-            else 0.0
-        )
-        return errors.get("loss_per_cm", min(moved, 1e6))
+        loss = 0.0
+        if known := self.family.rayleigh:
+            loss = value_of(known.loss_per_cm) * (known.wavelength_nm / self.family.reference_nm) ** 4
+        return errors.get("loss_per_cm", min(loss, _MAX_LOSS_PER_CM))
 
     def _rayleigh(self, errors: Mapping[str, float]) -> Rayleigh | None:
-        loss = min(self._loss(errors), 1e6)
+        loss = min(self._loss(errors), _MAX_LOSS_PER_CM)
         return Rayleigh(loss_per_cm=loss, wavelength_nm=self.family.reference_nm) if loss else None
 
 
@@ -188,18 +182,16 @@ def fit_etch(
         parameters.remove(loose[0])
         message = f"The data do not fix {loose[0].label}, so it keeps the design's value."
         notices.append(Notice("parameter-held", message))
-        found, errors = attempt(
-            parameters, guesses=[[errors[one.label] for one in parameters]], effort=NEARBY
-        )
+        guess = [errors[one.label] for one in parameters]
+        found, errors = attempt(parameters, guesses=[guess], effort=NEARBY)
     corrected = None
     if nominal.process is not None:
         names = ", ".join(one.measurement.name for one in observations)
         try:
             if is_poor(found):
                 raise InputError("the fit is too poor.")
-            corrected = nominal.corrected(
-                nominal.process, errors, f"Corrected by a fit of {names} (RMS {found.rms:.2g})."
-            )
+            origin = f"Corrected by a fit of {names} (RMS {found.rms:.2g})."
+            corrected = nominal.corrected(nominal.process, errors, origin)
         except InputError as error:
             notices.append(Notice("no-corrected-process", f"No {CORRECTED} is written: {error}"))
     return EtchFit(found, nominal.etched(errors), corrected, notices)

@@ -24,6 +24,10 @@ def index_reach(calibration: Calibration, depth_nm: float = 0.0) -> tuple[float,
     return (ends[1], ends[0]) if calibration.process.by_porosity else (ends[0], ends[1])
 
 
+def layer_label(layer: int) -> str:
+    return f"Layer {layer + 1}"
+
+
 def span(low: float, high: float) -> str:
     """A range rounded inward, so that either end can be typed into a spec."""
     ends = np.ceil(low * 1e4 - 1e-6) / 1e4, np.floor(high * 1e4 + 1e-6) / 1e4
@@ -137,7 +141,7 @@ def _currents(bench: Bench, steps: Steps, run: str) -> Iterator[str]:
             f"{polishing:g}. Lower it."
         )
     if instrument and (volts := bench.etch.voltage_limit_v):
-        allowed = instrument.range_for(current_ma[top]).limit_v
+        allowed = bench.source_range(steps.current[top]).limit_v
         if volts > allowed:
             yield (
                 f"At the {current_ma[top]:.6g} mA of {run}, a {instrument.title} gives at most {allowed:g} "

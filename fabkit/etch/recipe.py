@@ -7,9 +7,9 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration, is_wafer, load_process
-from fabkit.etch.limits import clock_notices, film_notices, reach_notices, source_notices
-from fabkit.etch.plan import recipe_for, sacrificial_run
+from fabkit.etch.limits import clock_notices, film_notices, layer_label, reach_notices, source_notices
 from fabkit.etch.replay import replay
+from fabkit.etch.schedule import recipe_for, sacrificial_run
 from fabkit.etch.steps import Steps
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import Items
@@ -29,9 +29,8 @@ class IdealFilm:
     level: Floats
     index: Floats
     thickness_nm: Floats
-    name: Callable[[int], str]
-    """A layer, as messages call it."""
     parts: Parts
+    name: Callable[[int], str] = layer_label
     support: Items = ()
     """What lies between the etched film and the substrate."""
     table_rows: int = 1000
@@ -103,14 +102,12 @@ def etch_film(
     check_work(light, len(recipe.film.blurred.index))
     uncompensated = None
     if bench.process.drift:
-        naive = replace(bench, calibration=bench.calibration.without_drift)
+        naive = replace(bench, calibration=bench.calibration.with_process(drift=None))
         film = replay(bench.calibration, recipe_for(naive, ideal.level, ideal.thickness_nm))
         uncompensated = solve_spectrum(spec, light, ideal.supported(film, spec.substrate))
     spectrum = solve_spectrum(spec, light, ideal.supported(recipe.film, spec.substrate))
-    cautions = [
-        *_cautions(spec, bench, recipe, bool(ideal.support)),
-        *_departure(spec, bench, spectrum.rms_from(wanted)),
-    ]
+    cautions = list(_cautions(spec, bench, recipe, bool(ideal.support)))
+    cautions += _departure(spec, bench, spectrum.rms_from(wanted))
     return Etching(spec.title, bench, ideal, wanted, notices, spectrum, recipe, uncompensated, cautions)
 
 
@@ -128,9 +125,8 @@ def _recipe(
     notices += source_notices(bench, steps, "the recipe")
     if sacrificial:
         notices += source_notices(bench, sacrificial, "the sacrificial run")
-    if bench.instrument:
-        notices += bench.instrument.voltage_notices(bench.etch.voltage_limit_v)
-    if bench.etch.fixed_step_s or bench.needs_equal_steps:
+    notices += bench.voltage_notices()
+    if bench.has_equal_steps:
         notices += clock_notices(bench, steps.duration_s[0])
     if any(notice.unfit for notice in notices):
         return None, notices
@@ -140,7 +136,7 @@ def _recipe(
 def _departure(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
     if rms > _NOTICEABLE_RMS:
         causes = (
-            ("the equal steps", bench.etch.fixed_step_s or bench.needs_equal_steps),
+            ("the equal steps", bench.has_equal_steps),
             ("the source's resolution", bench.source.resolution_ma or bench.source.resolution_s),
             ("the process's blur_nm", bench.process.blur_nm and spec.kind == "stack"),  # a design has it too
             ("any difference between the layers' materials and the process's", True),
@@ -155,9 +151,8 @@ def _departure(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
 def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -> Iterator[Notice]:
     etch, instrument = bench.etch, bench.instrument
     if "area_cm2" not in etch.model_fields_set:
-        yield Notice(
-            "area-assumed", "The currents are for an area of 1 cm². Set etch.area_cm2 to your cell's."
-        )
+        message = "The currents are for an area of 1 cm². Set etch.area_cm2 to your cell's."
+        yield Notice("area-assumed", message)
     on_wafer = is_wafer(spec.substrate, bench.process)
     if bench.liftoff and on_wafer:
         yield Notice(
@@ -173,8 +168,8 @@ def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -
         )
     if instrument is None:
         return
-    peak_ma = max(run.current.max() for run in (made.steps, made.sacrificial) if run) * etch.area_cm2
-    source_range = instrument.range_for(peak_ma)
+    peak = max(run.current.max() for run in (made.steps, made.sacrificial) if run)
+    peak_ma, source_range = peak * etch.area_cm2, bench.source_range(peak)
     if source_range.limit_v < 20 and not etch.voltage_limit_v:
         yield Notice(
             "low-voltage-limit",
@@ -183,9 +178,8 @@ def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -
         )
     if etch.instrument == "keithley-2600" and source_range.nominal_ma > 1000:
         models = "2601, 2602 or 2604" if source_range.nominal_ma > 1500 else "2611, 2612, 2614 or 263x"
-        yield Notice(
-            "instrument-model", f"Of the 2600 series, {peak_ma:.5g} mA takes a {models}. Check yours."
-        )
+        message = f"Of the 2600 series, {peak_ma:.5g} mA takes a {models}. Check yours."
+        yield Notice("instrument-model", message)
     if instrument.equal_steps and etch.step_overhead_s is None:
         yield Notice(
             "overhead-assumed",

@@ -4,23 +4,34 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
-from fabkit.etch.equal_time import equal_times
-from fabkit.etch.errors import deviations
+from fabkit.etch.calibration import Calibration
 from fabkit.etch.limits import SLACK, index_reach, span
-from fabkit.etch.plan import equal_recipe, equal_step, layer_steps, sampled
 from fabkit.etch.recipe import Etching, IdealFilm, bench_for, etch_film
+from fabkit.etch.schedule import equal_recipe, equal_step, layer_steps, sampled
 from fabkit.etch.steps import edges, middles
+from fabkit.etch.tolerances import deviations
 from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.design.refine import ThicknessOfIndex, default_max_step, equal_paths, nominal_cost, refine
+from fabkit.films.design.refine import (
+    Pullback,
+    ThicknessOfIndex,
+    default_max_step,
+    equal_paths,
+    nominal_cost,
+    refine,
+)
 from fabkit.films.design.reflector import starting_profile
 from fabkit.films.graded import Family, GradedFilm
 from fabkit.materials.indices import constant_index
 from fabkit.spec.light import Spectrum
 from fabkit.spec.reflector import Profile, ReflectorSpec
+
+_NODES = 1025
+_DRIFT_PASSES = 16  # a layer depends only on those above it, so the error falls as a factorial
 
 
 def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
@@ -89,31 +100,24 @@ def etch_reflector(
                 posed = replace(problem, layer_count=len(index), layer_optical_nm=path.mean())
                 notices += _coarse_notices(problem, path)
         max_step = profile.max_step or default_max_step(posed)
-        index = refine(
-            posed, index, max_step, profile.iterations, nominal_cost(posed, thickness_of_index, index)
-        )
+        cost = nominal_cost(posed, thickness_of_index, index)
+        index = refine(posed, index, max_step, profile.iterations, cost)
         if spec.tolerances and spec.tolerances.robust and not barred:
-            index, remarks = _robust(spec, bench, posed, thickness_of_index, index, max_step)
-            notices += remarks
+            from fabkit.etch.robust import robust_profile
+
+            sigma = deviations(spec.tolerances, bench.process.scatter)
+            index, kept = robust_profile(
+                posed, thickness_of_index, index, sigma, max_step, profile.iterations
+            )
+            notices += kept
     ideal = GradedFilm(problem.family, index, thickness_of_index(index)[0])
-    design = _design(bench, ideal)
+    level = calibration.level_of(index)
+    design = IdealFilm(level, index, ideal.thickness_nm, lambda wavelength_nm: [ideal.layers(wavelength_nm)])
     steps = None
     if step_s:
-        steps = equal_recipe(bench, calibration.current(design.level, middles(ideal.thickness_nm)), step_s)
+        steps = equal_recipe(bench, calibration.current(level, middles(ideal.thickness_nm)), step_s)
     etching = etch_film(spec, bench, design, light, steps, barred)
     return ideal, replace(etching, notices=[*etching.notices, *notices])
-
-
-def _design(bench: Bench, ideal: GradedFilm) -> IdealFilm:
-    least, most = bench.calibration.family.index_range
-    exists = (ideal.index >= least) & (ideal.index <= most)
-    return IdealFilm(
-        np.where(exists, bench.calibration.family.level(ideal.index), np.nan),
-        ideal.index,
-        ideal.thickness_nm,
-        lambda layer: f"Layer {layer + 1}",
-        lambda wavelength_nm: [ideal.layers(wavelength_nm)],
-    )
 
 
 def _limit_notices(bench: Bench, problem: ReflectorProblem) -> Iterator[Notice]:
@@ -136,8 +140,8 @@ def _on_clock(bench: Bench, problem: ReflectorProblem, start: Floats) -> tuple[f
     current = sampled(etching, step_s).clip(*bench.process.current_range)
     if bench.instrument and not 2 <= len(current) <= bench.instrument.max_steps:
         return None, start
-    depth = calibration.drift.depth(edges(step_s * calibration.rate(current)))
-    index = calibration.index_of(calibration.level(current, middles(np.diff(depth))))
+    depth_nm = middles(calibration.thickness_nm(current, step_s))
+    index = calibration.index_of(calibration.level(current, depth_nm))
     return step_s, index.clip(problem.index_min, problem.index_max)
 
 
@@ -152,20 +156,37 @@ def _coarse_notices(problem: ReflectorProblem, path_nm: Floats) -> Iterator[Noti
         )
 
 
-def _robust(
-    spec: ReflectorSpec,
-    bench: Bench,
-    problem: ReflectorProblem,
-    thickness_of_index: ThicknessOfIndex,
-    nominal: Floats,
-    max_step: float,
-) -> tuple[Floats, list[Notice]]:
-    from fabkit.etch.robust import robust_profile
+def equal_times(
+    calibration: Calibration, step_s: float, index_min: float, index_max: float
+) -> ThicknessOfIndex:
+    """Layer i advances the undrifted depth by w_i = step · rate₀(level_i − b·m_i), where m_i is its middle.
 
-    assert spec.tolerances is not None
-    sigma = deviations(spec.tolerances, bench.process.scatter)
-    found = robust_profile(problem, thickness_of_index, nominal, sigma, max_step, spec.profile.iterations)
-    if found is not None:
-        return found, []
-    message = "No design was found that bears these errors better than the plain one, so that one is kept."
-    return nominal, [Notice("robust-no-gain", message)]
+    Under drift the m_i depend on the w_i in turn; both that and its adjoint are solved by iteration.
+    """
+    nodes = np.linspace(index_min, index_max, _NODES)
+    level_of = CubicSpline(nodes, calibration.family.level(nodes))
+    ends = np.sort(calibration.level(np.array(calibration.process.current_range)))
+    levels = np.linspace(ends[0], ends[1], _NODES)
+    advance = CubicSpline(levels, step_s * calibration.rate(calibration.current(levels)))
+    a, b = calibration.drift.rate_per_nm, calibration.drift.level_per_nm
+    passes = _DRIFT_PASSES if b else 1
+
+    def thickness_of_index(index: Floats) -> tuple[Floats, Pullback]:
+        level, thickness = level_of(index), np.zeros_like(index)
+        for _ in range(passes):
+            at_top = (level - b * middles(thickness)).clip(*ends)
+            depth = calibration.drift.depth(edges(advance(at_top)))
+            thickness = np.diff(depth)
+        slope = advance(at_top, 1)
+
+        def pull_back(by_thickness: Floats) -> Floats:
+            by_level = np.zeros_like(index)
+            for _ in range(passes):
+                by_middle = -b * by_level
+                by_bottom = -np.diff(by_thickness, append=0) + (by_middle + np.append(by_middle[1:], 0)) / 2
+                by_level = slope * np.cumsum((by_bottom * (1 + a * depth[1:]))[::-1])[::-1]
+            return np.asarray(by_level * level_of(index, 1))
+
+        return thickness, pull_back
+
+    return thickness_of_index

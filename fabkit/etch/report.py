@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from fabkit.core.columns import Columns
 from fabkit.core.errors import Notice
-from fabkit.etch.export.scpi import scpi_script
-from fabkit.etch.export.tables import recipe_table, waveform_table
-from fabkit.etch.export.tsp import tsp_script
+from fabkit.etch.bench import Bench
 from fabkit.etch.recipe import Etching, EtchRecipe
-from fabkit.etch.replayed import Replayed
-from fabkit.etch.sections import current_chart, recipe_section, run_sheet_sections
-from fabkit.etch.steps import Steps
+from fabkit.etch.replay import Replayed
+from fabkit.etch.scripts import safety_warnings, scpi_script, tsp_script
+from fabkit.etch.steps import BREAK, LIFTOFF, Steps, recipe_table, waveform_table
 from fabkit.films.graded import GradedFilm
 from fabkit.films.report import (
     first_curve,
@@ -22,12 +22,14 @@ from fabkit.films.report import (
     size_headline,
     spectrum_table,
 )
-from fabkit.report.blocks import Section, Series
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Facts, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, counted, duration, rms_readout, values_of
 from fabkit.spec.process import Process
 
 RUN_SHEET = "run-sheet.html"
+
+_BLANK = "not stated: ____________________"
 
 
 def present_process(process: Process) -> Presentation:
@@ -47,24 +49,19 @@ def present_etching(etching: Etching, beside: Sequence[Series] = ()) -> Presenta
     if etching.recipe is None:
         return shown + present_spectrum(etching.spectrum, beside)
     ideal = etching.ideal_spectrum
-    facts, curves = (
-        {"rms_from_ideal": rms_readout(etching.spectrum.rms_from(ideal), "RMS from the ideal film")},
-        [*beside, first_curve(ideal, "ideal")],
-    )
+    facts = {"rms_from_ideal": rms_readout(etching.spectrum.rms_from(ideal), "RMS from the ideal film")}
+    curves = [*beside, first_curve(ideal, "ideal")]
     if etching.uncompensated:
-        drifted = etching.uncompensated.rms_from(ideal)
-        facts["uncompensated_rms_from_ideal"] = rms_readout(
-            drifted, "RMS from it, were the drift not compensated"
-        )
+        label = "RMS from it, were the drift not compensated"
+        facts["uncompensated_rms_from_ideal"] = rms_readout(etching.uncompensated.rms_from(ideal), label)
         curves.append(replace(first_curve(etching.uncompensated, "drift not compensated"), style="line"))
     tables = {
         "spectrum_ideal": spectrum_table(ideal),
         **_profile_tables(etching.recipe.film),
         "profile_ideal": {"thickness_nm": etching.ideal.thickness_nm, "n": etching.ideal.index},
     }
-    shown += present_spectrum(etching.spectrum, curves) + Presentation(
-        values_of(facts), facts, etching.cautions, tables
-    )
+    shown += present_spectrum(etching.spectrum, curves)
+    shown += Presentation(values_of(facts), facts, etching.cautions, tables)
     return shown + _present_recipe(etching, etching.recipe)
 
 
@@ -86,19 +83,13 @@ def _present_recipe(etching: Etching, recipe: EtchRecipe) -> Presentation:
     def files() -> dict[str, bytes]:
         from fabkit.report.page import render_page
 
-        sections = run_sheet_sections(
-            bench, steps, recipe.sacrificial, depth_um, first_curve(etching.spectrum)
-        )
-        page = render_page(
-            RUN_SHEET,
-            f"Run sheet: {etching.title}",
-            Presentation(notices=etching.cautions, sections=lambda: sections),
-        )
-        made = {RUN_SHEET: page[RUN_SHEET]}
-        suffix, script = ("scpi", scpi_script) if bench.needs_equal_steps else ("tsp", tsp_script)
-        for name, run in runs.items() if bench.instrument else ():
-            made[f"{name}.{suffix}"] = script(bench, run, etching.title, f"{name} run")
-        return made
+        sheet = Presentation(notices=etching.cautions, sections=lambda: run_sheet_sections(etching, recipe))
+        exports = {RUN_SHEET: render_page(RUN_SHEET, f"Run sheet: {etching.title}", sheet)[RUN_SHEET]}
+        if bench.instrument:
+            suffix, script = ("scpi", scpi_script) if bench.needs_equal_steps else ("tsp", tsp_script)
+            for name, run in runs.items():
+                exports[f"{name}.{suffix}"] = script(bench, run, etching.title, f"{name} run")
+        return exports
 
     totals = {
         "step_count": Readout(len(steps), "Steps"),
@@ -137,3 +128,73 @@ def present_replay(replayed: Replayed) -> Presentation:
         tables=_profile_tables(film),
         sections=lambda: [Section("Film", charts)],
     )
+
+
+def current_chart(steps: Steps) -> Chart:
+    series = Series("current", steps.edges_s, steps.current, "steps")
+    return Chart("current", "The current against time.", "Time (s)", "Current density (mA/cm²)", [series])
+
+
+def run_sheet_sections(etching: Etching, recipe: EtchRecipe) -> list[Section]:
+    bench, process = etching.bench, etching.bench.process
+    cell = {
+        "Wafer": process.wafer,
+        "Electrolyte": process.electrolyte,
+        "Calibration's origin": process.origin,
+    }
+    sections = [
+        Section("Before you start", safety_warnings(process)),
+        Section("Cell", [f"{label}: {text or _BLANK}" for label, text in cell.items()]),
+    ]
+    if sacrificial := recipe.sacrificial:
+        first = Facts([("Current", _currents(bench, sacrificial)), *_totals(bench, sacrificial)])
+        sections.append(Section("Sacrificial run", [first, "Strip this layer and rinse before the recipe."]))
+    sections.append(recipe_section(bench, recipe.steps, recipe.film.depth_um))
+    after: list[Block] = []
+    if process.oxidized:
+        after.append(
+            f"Oxidise the film as for the calibration: the design takes {process.oxidized:.0%} of its "
+            "silicon to be converted. Until then, the spectrum lies to the red of this one."
+        )
+    expected = first_curve(etching.spectrum)
+    caption = f"The expected spectrum of the finished film ({expected.label})."
+    after.append(Chart("expected", caption, WAVELENGTH, "Reflectance", [expected]))
+    return [*sections, Section("After the etch", after)]
+
+
+def _currents(bench: Bench, steps: Steps) -> str:
+    ends = np.unique([steps.current.min(), steps.current.max()])
+    density, total = (" to ".join(f"{end:.5g}" for end in ends * scale) for scale in (1, bench.etch.area_cm2))
+    return f"{total} mA ({density} mA/cm²)"
+
+
+def _totals(bench: Bench, steps: Steps) -> list[tuple[str, str]]:
+    total = steps.edges_s[-1]
+    minutes, seconds = divmod(round(total), 60)
+    rows = [
+        ("Total time", f"{total:.2f} s" + f" ({minutes} min {seconds} s)" * (minutes > 0)),
+        ("Charge", f"{steps.charge_c(bench.etch.area_cm2):.5g} C"),
+    ]
+    if bench.instrument:
+        volts = bench.voltage_limit_v(steps.current.max())
+        rows.append(("Source", f"{bench.instrument.title}, voltage limit {volts:g} V"))
+    return rows
+
+
+def recipe_section(bench: Bench, steps: Steps, depth_um: float) -> Section:
+    shortest, longest = steps.duration_s.min(), steps.duration_s.max()
+    lengths = f"{shortest:.5g}" if shortest == longest else f"{shortest:.3g} to {longest:.3g}"
+    rows = [
+        ("Process", bench.process.name + " (illustrative)" * bench.process.illustrative),
+        ("Area", f"{bench.etch.area_cm2:g} cm²"),
+        ("Current", _currents(bench, steps.etching)),
+        ("Steps", f"{len(steps):,}, of {lengths} s"),
+        *_totals(bench, steps),
+        ("Depth", f"{depth_um:.4g} µm"),
+    ]
+    if (resting := steps.role == BREAK).any():
+        rows.append(("Pauses", f"{steps.duration_s[resting].sum():.5g} s in all, at zero current"))
+    if pulses := steps.pick(steps.role == LIFTOFF):
+        rows.append(("Lift-off", f"{_currents(bench, pulses)}, for {pulses.duration_s.sum():.4g} s in all"))
+    charts = [current_chart(steps)] if np.ptp(steps.current) else []
+    return Section("Recipe", [Facts(rows), *charts])

@@ -1,12 +1,15 @@
 """A profile that is good on average over the errors of an etch."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
 from fabkit.core.arrays import Floats
+from fabkit.core.errors import Notice
 from fabkit.core.threads import thread_map
-from fabkit.etch.errors import Distortion, sensitivity_of
+from fabkit.etch.tolerances import Distortion, sensitivity_of
 from fabkit.films.design.misfit import misfit
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.refine import Cost, ThicknessOfIndex, refine
@@ -24,20 +27,21 @@ def robust_profile(
     sigma: Floats,
     max_step: float,
     iterations: int,
-) -> Floats | None:
+) -> tuple[Floats, list[Notice]]:
     """Refine `nominal` for the mean RMS error. None unless it then does better on draws that it did not see.
 
     Timing errors are left out: they differ from step to step, so a design could only learn the draws.
     """
-    if not sigma[:4].any():
-        return None
-    graded = GradedFilm(problem.family, nominal, thickness_of_index(nominal)[0])
-    training = mean_error(
-        problem, thickness_of_index, graded, sigma, _even_draws(sigma, TRAINING_DRAWS, seed=1)
-    )
-    found = refine(problem, nominal, max_step, min(iterations, _MOST_ITERATIONS), training)
-    judge = mean_error(problem, thickness_of_index, graded, sigma, _even_draws(sigma, _JUDGING_DRAWS, seed=2))
-    return found if judge(found)[0] < judge(nominal)[0] else None
+    if sigma[:4].any():
+        graded = GradedFilm(problem.family, nominal, thickness_of_index(nominal)[0])
+        cost_over = partial(mean_error, problem, thickness_of_index, graded, sigma)
+        training = cost_over(_even_draws(sigma, TRAINING_DRAWS, seed=1))
+        found = refine(problem, nominal, max_step, min(iterations, _MOST_ITERATIONS), training)
+        judge = cost_over(_even_draws(sigma, _JUDGING_DRAWS, seed=2))
+        if judge(found)[0] < judge(nominal)[0]:
+            return found, []
+    message = "No design was found that bears these errors better than the plain one, so that one is kept."
+    return nominal, [Notice("robust-no-gain", message)]
 
 
 def _even_draws(sigma: Floats, count: int, seed: int) -> Floats:
@@ -71,9 +75,8 @@ def mean_error(
             rms = np.sqrt(squared) + 1e-12
             return rms, by_index * change.gain * (held == moved) / rms, by_thickness * change.stretch / rms
 
-        rms, by_index, by_thickness = (
-            np.mean(part, axis=0) for part in zip(*thread_map(one, changes), strict=True)
-        )
+        terms = zip(*thread_map(one, changes), strict=True)
+        rms, by_index, by_thickness = (np.mean(term, axis=0) for term in terms)
         return float(rms**2), rms * (by_index + pull_back(by_thickness))
 
     return cost

@@ -24,7 +24,6 @@ from fabkit.films.optics import dense_indices, stack_parts, table_rows
 from fabkit.films.spectrum import check_work, light_of
 from fabkit.films.stack import LayerList
 from fabkit.materials.indices import is_silicon
-from fabkit.spec.base import unchecked_copy
 from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.material import Porous, value_of
 from fabkit.spec.stack import StackSpec
@@ -67,8 +66,8 @@ def etch_stack(spec: StackSpec, stack: LayerList) -> Etching:
         level[order],
         index[order],
         np.array([layer.thickness_nm for layer in layers])[order],
-        lambda number: f"Layer {number + 1} ({layers[order[number]].path})",
         lambda wavelength_nm: stack_parts((*smooth, *support), wavelength_nm, spec.substrate),
+        lambda number: f"Layer {number + 1} ({layers[order[number]].path})",
         support,
         table_rows(items),
     )
@@ -95,8 +94,7 @@ def _with_host_of(film: Items, bench: Bench) -> Bench:
     host = hosts.pop() if len(hosts) == 1 else "Si"
     if bench.process.host or not bench.process.by_porosity or host == "Si" or not is_silicon(host):
         return bench
-    process = unchecked_copy(bench.process, host=host)
-    return replace(bench, calibration=replace(bench.calibration, process=process))
+    return replace(bench, calibration=bench.calibration.with_process(host=host))
 
 
 def _probes(spec: StackSpec, reference_nm: float) -> Floats:
@@ -109,8 +107,7 @@ def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Float
     family = calibration.family.porous
     if family is None:
         return index
-    least, most = calibration.family.index_range
-    level = np.where((index >= least) & (index <= most), calibration.family.level(index), np.nan)
+    level = calibration.level_of(index)
     hosts = {layer.material.host for layer in layers if isinstance(layer.material, Porous)}
     etched = {host for host in hosts if is_wafer(host, calibration.process)}
     for number, layer in enumerate(layers):

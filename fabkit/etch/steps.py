@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
+from fabkit.core.columns import Columns
 
 ROLES = ("layer", "break", "liftoff")
 LAYER, BREAK, LIFTOFF = range(3)
-MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -70,3 +70,21 @@ def cut(lengths: Floats, longest: float) -> tuple[Floats, Ints]:
     parts = np.maximum(np.ceil(lengths / longest - 1e-9), 1).astype(np.int64)
     piece = np.repeat(np.arange(len(lengths)), parts)
     return (lengths / parts)[piece], piece
+
+
+def recipe_table(steps: Steps, area_cm2: float) -> Columns:
+    """The columns of recipe.csv."""
+    return {
+        "step": np.arange(1, len(steps) + 1),
+        "role": np.array(ROLES)[steps.role],
+        "start_s": steps.edges_s[:-1],
+        "duration_s": steps.duration_s,
+        "current_density_ma_cm2": steps.current,
+        "current_ma": steps.current * area_cm2,
+    }
+
+
+def waveform_table(steps: Steps, area_cm2: float) -> Columns:
+    """A sample for each of the equal steps, in numbers alone. The last is zero, since a DAQ holds it."""
+    current = np.append(steps.current, 0.0)
+    return {"time_s": steps.edges_s, "current_density_ma_cm2": current, "current_ma": current * area_cm2}

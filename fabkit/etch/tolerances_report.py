@@ -25,10 +25,9 @@ def present_tolerances(study: ToleranceStudy | None) -> Presentation:
     if study is None:
         return Presentation()
     asked, spread = study.asked, study.spread
+    passing_fraction = float(np.mean(spread.scores <= asked.max_rms))
     figures = {
-        "yield": Readout(
-            float(np.mean(spread.scores <= asked.max_rms)), f"Etches within RMS {asked.max_rms:g}", "%", 2
-        ),
+        "yield": Readout(passing_fraction, f"Etches within RMS {asked.max_rms:g}", "%", 2),
         "mean_rms": rms_readout(float(spread.scores.mean()), "Mean RMS with errors of the etch"),
     }
     data: dict[str, Any] = {
@@ -58,9 +57,8 @@ def _resonance(study: ToleranceStudy) -> dict[str, float]:
     found = study.resonance[np.isfinite(study.resonance[:, 0])]
     figures = {"std_nm": float(found[:, 0].std()), "lost": len(study.resonance) - len(found)}
     for percent in (5, 50, 95):
-        figures[f"p{percent:02}_nm"], figures[f"Q_p{percent:02}"] = np.percentile(
-            found, percent, axis=0
-        ).tolist()
+        wavelength_nm, quality_factor = np.percentile(found, percent, axis=0).tolist()
+        figures |= {f"p{percent:02}_nm": wavelength_nm, f"Q_p{percent:02}": quality_factor}
     return figures
 
 
@@ -88,12 +86,10 @@ def _band_charts(study: ToleranceStudy) -> Iterator[Chart]:
         series = [
             Series("5th to 95th percentile", study.wavelength_nm, low[at], "band", high[at]),
             Series("without errors", study.wavelength_nm, nominal[at]),
-            *(
-                Series(target.key, target.wavelength_nm, target.values, "dashed")
-                for target in study.targets
-                if (target.quantity, target.light.canonical) == (quantity, light)
-            ),
         ]
+        for target in study.targets:
+            if (target.quantity, target.light.canonical) == (quantity, light):
+                series.append(Series(target.key, target.wavelength_nm, target.values, "dashed"))
         name = f"tolerances-{number}" if number else "tolerances"
         caption = f"Where nine etches in ten fall at each wavelength, at {light}."
         yield Chart(name, caption, WAVELENGTH, POWER_NAMES[quantity], series)
@@ -115,10 +111,7 @@ def _section(study: ToleranceStudy) -> Section:
             "{Q_p05:,.0f} to {Q_p95:,.0f}.".format(**resonance)
             + f" It is lost in {resonance['lost']:,}, which are left out." * bool(resonance["lost"])
         )
-    rows = [
-        [_ERROR_NAMES[name], f"{study.sigma[name]:g}", f"{effect:.2g}"]
-        for name, effect in study.ranking.items()
-    ]
-    if rows:
+    if ranking := study.ranking.items():
+        rows = [[_ERROR_NAMES[name], f"{study.sigma[name]:g}", f"{effect:.2g}"] for name, effect in ranking]
         blocks.append(Grid(["Error", "Standard deviation", "Mean RMS change, from it alone"], rows))
     return Section("Tolerances", blocks)

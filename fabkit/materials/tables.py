@@ -6,12 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
+from fabkit.core.archive import is_zip
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile, read_input
-from fabkit.materials.formulas import DispersionFormula
-from fabkit.materials.readers import read_constants
-from fabkit.materials.readers.curves import doubted, inferred, largest_index, overlap_nm, unphysical
+from fabkit.core.tables import read_table
+from fabkit.core.text import decode_text
+from fabkit.materials.readers import curves
+from fabkit.materials.readers.columns import read_columns
+from fabkit.materials.readers.formulas import DispersionFormula
+from fabkit.materials.readers.refractiveindex import read_yaml
+from fabkit.materials.readers.sopra import read_sopra
+from fabkit.materials.readers.woollam import read_woollam
 from fabkit.spec.base import sample_values
 from fabkit.spec.material import MIN_INDEX, Tabulated
 
@@ -68,7 +74,7 @@ class IndexTable:
         if self.formula is None:
             return np.asarray(np.interp(wavelength_nm, *self.n))
         n = self.formula.n(wavelength_nm)
-        if (absurd := ~((n >= MIN_INDEX) & (n <= largest_index(wavelength_nm)))).any():
+        if (absurd := ~((n >= MIN_INDEX) & (n <= curves.largest_index(wavelength_nm)))).any():
             raise InputError(
                 f"The formula of {self.name} gives no physical index at {wavelength_nm[absurd][0]:g} nm. "
                 "Check its coefficients, or keep away from its poles."
@@ -93,14 +99,25 @@ def tabulated(material: Tabulated) -> IndexTable:
 
 
 def from_file(file: InputFile) -> IndexTable:
-    found, notes = read_constants(file), []
+    found, notes = _read_constants(file), []
     if found.k is None:
         notes.append("It gives no k, so it is taken as lossless.")
     k = found.n[:1] * [[1], [0]] if found.k is None else found.k
-    low, high = overlap_nm(file.name, found.n, k)
+    low, high = curves.overlap_nm(file.name, found.n, k)
     if (low, high) != (min(found.n[0, 0], k[0, 0]), max(found.n[0, -1], k[0, -1])):
         notes.append(
             f"Its n and k differ in range. The material covers their overlap, {low:g} to {high:g} nm."
         )
-    notices = (*found.notices, *inferred(file.name, *notes), *doubted(file.name, *unphysical(found.n, k)))
-    return IndexTable(file.name, found.n, k, notices, found.formula)
+    notices = curves.reading_notices(file.name, notes, curves.unphysical(found.n, k))
+    return IndexTable(file.name, found.n, k, found.notices + notices, found.formula)
+
+
+def _read_constants(file: InputFile) -> curves.OpticalConstants:
+    if file.data.startswith(b"MATLAB ") and b"\x00" in file.data[:256]:
+        raise InputError(f"{file.name} is a MATLAB file, which is not read as a material. Save it as CSV.")
+    if not is_zip(file):
+        text = decode_text(file)
+        for reader in (read_yaml, read_sopra, read_woollam):
+            if constants := reader(file.name, text):
+                return constants
+    return read_columns(read_table(file))

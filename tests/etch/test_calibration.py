@@ -5,9 +5,8 @@ from hypothesis import strategies as st
 
 from fabkit import InputError
 from fabkit.etch.calibration import Calibration, load_process
-from fabkit.etch.plan import sampled
+from fabkit.etch.schedule import sampled, with_pauses
 from fabkit.etch.steps import BREAK, steps_of
-from fabkit.etch.timing import with_pauses
 from fabkit.spec.documents import validate
 from fabkit.spec.process import Pauses, Process
 from tests.etch.support import POROUS_ROWS, ROWS

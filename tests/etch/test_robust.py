@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fabkit.etch.calibration import Calibration, load_process
-from fabkit.etch.equal_time import equal_times
+from fabkit.etch.reflector import equal_times
 from fabkit.etch.robust import mean_error
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.target import shaped

@@ -9,7 +9,7 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.progress import tracked
 from fabkit.etch.calibrate.runs import EtchRun
-from fabkit.etch.calibrate.single_layer import NO_MIXING, SingleLayer
+from fabkit.etch.calibrate.wafers import NO_MIXING, SingleLayer
 from fabkit.fitting.diagnosis import is_hopeless
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
@@ -19,8 +19,9 @@ RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
 """The first is the default."""
 
 _TRIAL_WAFERS = 3
-_DECISIVE = 10.0  # a difference in χ²
-_ALIKE, _CLEAR = 1.1, 1.2  # ratios of RMS
+_DECISIVE = 10.0
+_ALIKE = 1.1
+_CLEAR = 1.2
 _SAME_RATE = 0.01
 
 
@@ -39,6 +40,10 @@ class RuleTrial:
     def thickness_nm(self) -> float:
         """The wafers' mean."""
         return float(np.mean([found.values[1] for found in self.fits]))
+
+    @property
+    def spectrum_names(self) -> list[str]:
+        return [observation.measurement.name for fit in self.fits for observation in fit.observations]
 
     def __str__(self) -> str:
         return f"{self.rule} {self.rms:.2g} at {self.thickness_nm:,.0f} nm"
@@ -71,14 +76,15 @@ def try_rules(
     """
     wanted = 1 if is_chosen else _TRIAL_WAFERS
     across = np.linspace(0, len(wafers) - 1, _TRIAL_WAFERS).round().astype(int).tolist()
+    candidates = list(dict.fromkeys([*across, *range(len(wafers))]))[: wanted + 1]
     rows = []
-    for place in tracked(
-        "Comparing mixing rules", list(dict.fromkeys([*across, *range(len(wafers))]))[: wanted + 1]
-    ):
+    for place in tracked("Comparing mixing rules", candidates):
         fits = [replace(layer, mixing=rule).fit(wafers[place], DESCENT) for rule in rules]
-        rows += [fits] * (not all(map(is_hopeless, fits)))
+        if all(map(is_hopeless, fits)):
+            continue
+        rows.append(fits)
         best, second, *_ = sorted(found.rms for found in fits)
-        if len(rows) == wanted or (rows and rows[-1] is fits and second > _CLEAR * best):
+        if len(rows) == wanted or second > _CLEAR * best:
             break
     return [RuleTrial(rule, fits) for rule, *fits in zip(rules, *rows, strict=True) if fits]
 
@@ -102,11 +108,9 @@ def choose_rule(
         apart = max(abs(trial.thickness_nm / chosen.thickness_nm - 1) for trial in equals)
         verdict = f"fits the spectra as well as {' or '.join(trial.rule for trial in equals)}"
         verdict += f", whose rates differ by up to {apart:.0%}" * (apart > _SAME_RATE)
-    meaning = (
-        "the process is by index, without dispersion"
-        if chosen.rule == NO_MIXING
-        else "the porosities hold under it alone"
-    )
+    meaning = "the porosities hold under it alone"
+    if chosen.rule == NO_MIXING:
+        meaning = "the process is by index, without dispersion"
     message = f"No {option('mixing')} is given. The rule {chosen.rule!r} {verdict}, and {meaning}. {figures}"
     return chosen.rule, [Notice("mixing-chosen", message)]
 
@@ -122,10 +126,8 @@ def _fits_as_well(trial: RuleTrial, best: RuleTrial) -> bool:
 
 def _assumed(rule: str, mixing: str | None) -> Iterator[Notice]:
     if mixing is None and rule != NO_MIXING:
-        yield Notice(
-            "mixing-chosen",
-            f"No {option('mixing')} is given, so the porosities are read by the rule {rule!r}.",
-        )
+        message = f"No {option('mixing')} is given, so the porosities are read by the rule {rule!r}."
+        yield Notice("mixing-chosen", message)
     elif mixing not in (None, rule):
         yield Notice(
             "mixing-unused",

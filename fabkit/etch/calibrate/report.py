@@ -12,14 +12,14 @@ from fabkit.etch.calibrate.plan import DEPTH_NM, WaferPlan
 from fabkit.etch.calibrate.process import Calibrated, wafer_points
 from fabkit.etch.calibrate.wafers import Wafer
 from fabkit.etch.calibration import Calibration
-from fabkit.etch.export.tables import recipe_table
-from fabkit.etch.steps import steps_of
+from fabkit.etch.steps import recipe_table, steps_of
+from fabkit.fitting.fit import Fit
+from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, counted, significant, with_error
 from fabkit.spec.documents import plain_data
 from fabkit.spec.process import Process
-from fabkit.spectra.prepare import MeasuredSpectrum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,9 +42,8 @@ _WAFER_HEADINGS = {
 
 def present_calibration(calibrated: Calibrated, process_name: str) -> Presentation:
     """`process_name` says where the process is to be found."""
-    wafers = _present_wafers(calibrated.wafers, calibrated.level_name) + Presentation(
-        notices=calibrated.notices
-    )
+    wafers = _present_wafers(calibrated.wafers, calibrated.level_name)
+    wafers += Presentation(notices=calibrated.notices)
     process, curves = calibrated.process, calibrated.curves
     if process is None or curves is None:
         return wafers + Presentation(finding="Too few runs could be fitted to make a process.")
@@ -58,7 +57,7 @@ def present_calibration(calibrated: Calibrated, process_name: str) -> Presentati
     }
     currents, levels, rates = (
         " to ".join(significant(end(getattr(row, key) for row in process.calibration)) for end in (min, max))
-        for key in ("current_density_ma_cm2", "porosity" if process.by_porosity else "index", "rate_nm_s")
+        for key in ("current_density_ma_cm2", level, "rate_nm_s")
     )
     shown = Presentation(
         data={"process": plain_data(process), "scatter_from": curves.scatter_from},
@@ -87,43 +86,28 @@ def _present_wafers(wafers: Sequence[Wafer], level_name: str) -> Presentation:
         }
         for wafer in wafers
     ]
-    fitted = [
-        (observation.measurement, curve)
-        for wafer in wafers
-        if wafer.fit
-        for observation, curve in zip(wafer.fit.observations, wafer.fit.simulated, strict=True)
-    ]
+    fits = [wafer.fit for wafer in wafers if wafer.fit]
     return Presentation(
         data={"runs": records},
         tables={"wafers": {key: [record[key] for record in records] for key in records[0]}},
-        sections=lambda: [wafers_section(records, fitted)],
+        sections=lambda: [wafers_section(records, fits)],
     )
 
 
 def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
     """What each mixing rule makes of the same wafers. Their rates are in the ratio of their thicknesses."""
     records = [
-        {
-            "mixing": trial.rule,
-            "rms": trial.rms,
-            "thickness_nm": trial.thickness_nm,
-            "spectra": [one.measurement.name for found in trial.fits for one in found.observations],
-        }
-        for trial in trials
+        {"mixing": one.rule, "rms": one.rms, "thickness_nm": one.thickness_nm, "spectra": one.spectrum_names}
+        for one in trials
     ]
 
     def sections() -> list[Section]:
         own_nm = next(trial.thickness_nm for trial in trials if trial.rule == used)
-        rows = [
-            [
-                one.rule,
-                significant(one.rms, 2),
-                significant(one.thickness_nm, 4),
-                "used" if one.rule == used else f"{one.thickness_nm / own_nm - 1:+.1%}",
-            ]
-            for one in trials
-        ]
-        names = ", ".join(one.measurement.name for found in trials[0].fits for one in found.observations)
+        rows = []
+        for trial in trials:
+            change = "used" if trial.rule == used else f"{trial.thickness_nm / own_nm - 1:+.1%}"
+            rows.append([trial.rule, significant(trial.rms, 2), significant(trial.thickness_nm, 4), change])
+        names = ", ".join(trials[0].spectrum_names)
         grid = Grid(["Rule", "RMS misfit", "Mean thickness (nm)", "Change in rate"], rows)
         return [Section("Mixing rules", [f"Each rule is fitted to {names}.", grid])]
 
@@ -136,32 +120,20 @@ def curves_section(process: Process, current: Floats, level: Floats, rate_nm_s: 
     fine = np.linspace(rows[0].current_density_ma_cm2, rows[-1].current_density_ma_cm2, 200)
     name = "porosity" if process.by_porosity else "index"
     label = f"Porosity ({process.mixing})" if process.by_porosity else "Index"
-    return Section(
-        "Calibration",
-        [
-            Chart(
-                key,
-                f"The {key} against the current.",
-                _CURRENT,
-                axis,
-                [Series("calibration", fine, curve), Series("test wafers", current, points, "points")],
-            )
-            for key, axis, curve, points in (
-                (name, label, calibration.level(fine), level),
-                ("rate", "Rate (nm/s)", calibration.rate(fine), rate_nm_s),
-            )
-        ],
-    )
+
+    def chart(quantity: str, axis: str, curve: Floats, points: Floats) -> Chart:
+        series = [Series("calibration", fine, curve), Series("test wafers", current, points, "points")]
+        return Chart(quantity, f"The {quantity} against the current.", _CURRENT, axis, series)
+
+    level_chart = chart(name, label, calibration.level(fine), level)
+    rate_chart = chart("rate", "Rate (nm/s)", calibration.rate(fine), rate_nm_s)
+    return Section("Calibration", [level_chart, rate_chart])
 
 
-def wafers_section(
-    records: Sequence[Mapping[str, Any]], fitted: Sequence[tuple[MeasuredSpectrum, Floats]]
-) -> Section:
+def wafers_section(records: Sequence[Mapping[str, Any]], fits: Sequence[Fit]) -> Section:
     def cell(key: str, record: Mapping[str, Any]) -> str:
-        value, error = (
-            record[key],
-            record.get(f"{key.removesuffix('_nm')}_stderr{'_nm' * key.endswith('_nm')}"),
-        )
+        value = record[key]
+        error = record.get("thickness_stderr_nm" if key == "thickness_nm" else f"{key}_stderr")
         if isinstance(value, float):
             return with_error(value, error) if error else significant(value, 2 if key == "rms" else 4)
         return "yes" if value is True else value or ""
@@ -169,16 +141,18 @@ def wafers_section(
     keys = [key for key in _WAFER_HEADINGS if any(record.get(key) for record in records)]
     rows = [[cell(key, record) for key in keys] for record in records]
     blocks: list[Block] = [Grid([_WAFER_HEADINGS[key] for key in keys], rows)]
+    fitted = [pair for fit in fits for pair in zip(fit.observations, fit.simulated, strict=True)]
     for page, first in enumerate(range(0, len(fitted), _PANELS)):
         blocks.append(_fits(f"fits-{page + 1}" if page else "fits", fitted[first : first + _PANELS]))
     return Section("Test wafers", blocks)
 
 
-def _fits(name: str, fitted: Sequence[tuple[MeasuredSpectrum, Floats]]) -> Picture:
+def _fits(name: str, fitted: Sequence[tuple[Observation, Floats]]) -> Picture:
     rows = (len(fitted) + 1) // 2
 
     def draw(figure: "Figure") -> None:
-        for place, (measured, curve) in enumerate(fitted):
+        for place, (observation, curve) in enumerate(fitted):
+            measured = observation.measurement
             axes = figure.add_subplot(rows, 2, place + 1)
             axes.plot(measured.wavelength_nm, measured.values, ".", markersize=2)
             axes.plot(measured.wavelength_nm, curve, linewidth=0.9)
@@ -210,31 +184,24 @@ def present_plan(plan: WaferPlan) -> Presentation:
         finding=f"Etch {counted(len(numbers), 'test wafer')}, one for each row of runs.csv.",
         outcome="Then measure each, and give that table to fabkit calibrate.",
         tables={"runs": runs, **recipes},
-        sections=lambda: [_plan_section(plan.current, plan.time_s, plan.area_cm2)],
+        sections=lambda: [_plan_section(plan)],
     )
 
 
-def _plan_section(current: Floats, time_s: Floats, area_cm2: float) -> Section:
+def _plan_section(plan: WaferPlan) -> Section:
     rows = [
-        [f"recipe-{n}.csv", f"{density:g}", f"{density * area_cm2:g}", f"{seconds:g}", f"wafer-{n}.csv"]
-        for n, (density, seconds) in enumerate(zip(current, time_s, strict=True), 1)
+        [f"recipe-{n}.csv", f"{density:g}", f"{density * plan.area_cm2:g}", f"{seconds:g}", f"wafer-{n}.csv"]
+        for n, (density, seconds) in enumerate(zip(plan.current, plan.time_s, strict=True), 1)
     ]
-    return Section(
-        "Plan",
-        [
-            Chart(
-                "plan",
-                "Each wafer's etch. Repeats lie on one point.",
-                _CURRENT,
-                "Time (s)",
-                [Series("test wafers", current, time_s, "points")],
-            ),
-            Grid(["Recipe", _CURRENT, "Current (mA)", "Time (s)", "Spectrum"], rows),
-            "Etch one wafer with each recipe, prepared as your crystals will be. The times are guesses "
-            f"that aim at {DEPTH_NM / 1000:g} µm; the depth need not be exact. Repeats of one current "
-            "measure the scatter.",
-            "Measure each dry wafer's reflectance, and save it in this folder. Put the real file names and "
-            "times in runs.csv, and run: fabkit calibrate runs.csv -o my-cell.toml",
-            "HF can kill, and the etch gives off hydrogen. Your lab's safety procedure governs.",
-        ],
-    )
+    points = Series("test wafers", plan.current, plan.time_s, "points")
+    blocks: list[Block] = [
+        Chart("plan", "Each wafer's etch. Repeats lie on one point.", _CURRENT, "Time (s)", [points]),
+        Grid(["Recipe", _CURRENT, "Current (mA)", "Time (s)", "Spectrum"], rows),
+        "Etch one wafer with each recipe, prepared as your crystals will be. The times are guesses "
+        f"that aim at {DEPTH_NM / 1000:g} µm; the depth need not be exact. Repeats of one current "
+        "measure the scatter.",
+        "Measure each dry wafer's reflectance, and save it in this folder. Put the real file names and "
+        "times in runs.csv, and run: fabkit calibrate runs.csv -o my-cell.toml",
+        "HF can kill, and the etch gives off hydrogen. Your lab's safety procedure governs.",
+    ]
+    return Section("Plan", blocks)

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables import Table
 from fabkit.core.units import SECONDS, plain
-from fabkit.etch.calibrate.curves import settings
-from fabkit.etch.headings import MA_PER_CM2, unit_scales
+from fabkit.etch.logs.columns import MA_PER_CM2, unit_scales
 
 MAX_RUNS = 1000
+
+_SAME_CURRENT = 0.01
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,14 @@ class EtchRun:
     wet_spectrum: str | None = None
     medium: str | None = None
     """The liquid of `wet_spectrum`, as a table names it."""
+
+
+def settings(current: Floats) -> Ints:
+    firsts: list[float] = []
+    for value in np.sort(current).tolist():
+        if not firsts or value > firsts[-1] * (1 + _SAME_CURRENT):
+            firsts.append(value)
+    return np.searchsorted(firsts, current, "right") - 1
 
 
 def can_spare(sound: Sequence[EtchRun], count: int) -> bool:

@@ -1,5 +1,4 @@
-"""Any table of current against time, as steps: a recipe, a waveform, or a source's own log."""
+"""Readers of tables of current against time."""
 
-from fabkit.etch.logs.reading import read_steps
 
-__all__ = ["read_steps"]
+from fabkit.etch.logs.reading import read_steps as read_steps  # noqa  # ALIAS

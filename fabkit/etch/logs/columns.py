@@ -1,5 +1,6 @@
 """The current and the length of each row, from the columns whose headings name them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -9,8 +10,16 @@ from fabkit.core.arrays import Floats, last_digit
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.tables import Table
+from fabkit.core.tables.table import bare
 from fabkit.core.units import SECONDS
-from fabkit.etch.headings import MA_PER_CM2, MILLIAMPERES, unit_scales
+
+MILLIAMPERES = {"ma": 1.0, "a": 1e3, "amps": 1e3, "ua": 1e-3}
+MA_PER_CM2 = {
+    f"{unit}{per}{area}": scale * per_cm2
+    for unit, scale in MILLIAMPERES.items()
+    for per in ("", "per")
+    for area, per_cm2 in (("cm2", 1.0), ("m2", 1e-4))
+}
 
 NOISE = 0.01
 """A logged current is this near to what was set. As a share of the least current, it is zero."""
@@ -18,6 +27,13 @@ NOISE = 0.01
 _USUAL = 0.01, 2e4  # of times in s, currents in mA and densities in mA/cm² alike
 _CHANNEL = "(?:smu[ab12]?)?"
 _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
+
+
+def unit_scales(table: Table, names: str, units: Mapping[str, float]) -> dict[int, float]:
+    """The columns headed by the pattern `names` and one of `units`, and the scale of each one's unit."""
+    pattern = re.compile(f"(?:{names})(?:in)?({'|'.join(units)})")
+    matches = {place: pattern.fullmatch(bare(text)) for place, text in enumerate(table.headings)}
+    return {place: units[match[1]] for place, match in matches.items() if match}
 
 
 @dataclass
@@ -60,10 +76,8 @@ def current_density(log: Log, area_cm2: float | None) -> Floats:
                 f"its currents are spread over {area_cm2:g} cm², and its current densities are not used."
             )
         if stated and abs(stated / area_cm2 - 1) > NOISE:
-            log.note(
-                f"it states an area of {stated:g} cm², and the given {area_cm2:g} cm² is used.",
-                "log-doubtful",
-            )
+            message = f"it states an area of {stated:g} cm², and the given {area_cm2:g} cm² is used."
+            log.note(message, "log-doubtful")
         return current / area_cm2
     if density is not None:
         if current is not None:
@@ -105,7 +119,8 @@ def durations(log: Log, current: Floats) -> Floats:
         duration = end - start
     elif duration is None and start is not None and clock is not None:
         # Beside the steps' starts, a plain "time" is their length, or else those starts again.
-        duration, clock = None if np.array_equal(start, clock) else clock, None
+        duration = None if np.array_equal(start, clock) else clock
+        clock = None
     if duration is None:
         if start is None:
             raise log.table.missing(

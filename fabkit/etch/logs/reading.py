@@ -11,7 +11,7 @@ from fabkit.core.tables.table import bare
 from fabkit.core.text import decode_text, excerpt
 from fabkit.etch.logs.columns import NOISE, Log, current_density, durations
 from fabkit.etch.logs.sampled import read_2400_reply, read_gamry, read_keithley_buffer
-from fabkit.etch.logs.scripts import last_step_s, note_voltage_limit, read_script_log
+from fabkit.etch.logs.script_logs import last_step_s, note_voltage_limit, read_script_log
 from fabkit.etch.steps import BREAK, LAYER, LIFTOFF, ROLES, Steps
 from fabkit.spec.process import Process
 

@@ -27,16 +27,16 @@ _FINELY_SAMPLED = 50  # readings in a step, which then give its length to 2%
 def read_keithley_buffer(name: str, text: str) -> Log | None:
     """A reading buffer as a 2450 or 2460 saves it, in any of its four time formats. None for other files."""
     head = text[:20_000].split("\n")[:40]
-    found = next(
-        ((at, match) for at, line in enumerate(head) if (match := _BUFFER_HEADINGS.search(line))), None
-    )
-    if found is None:
+    matches = {top: match for top, line in enumerate(head) if (match := _BUFFER_HEADINGS.search(line))}
+    if not matches:
         return None
-    top, separator = found[0], found[1][1]
-    rows = ((number, _cells(line, separator)) for number, line in enumerate(split_lines(name, text), 1))
-    rows = (row for row in rows if row[0] > top + 1)
+    top = min(matches)
+    separator = matches[top][1]
+    lines = enumerate(split_lines(name, text), 1)
+    rows = ((number, _cells(line, separator)) for number, line in lines if number > top + 1)
     table = strict_table(name, _cells(head[top], separator), rows)
-    log, (time_s, used) = Log(table), _buffer_times(table)
+    log = Log(table)
+    time_s, used = _buffer_times(table)
     places = [
         place
         for place, heading in enumerate(table.headings[1:])
@@ -60,9 +60,8 @@ def read_keithley_buffer(name: str, text: str) -> Log | None:
     cells = (_cells(line, separator) for line in head[:top])
     stated = {bare(row[0]): row[1] for row in cells if len(row) > 1}
     if stated.get("count", "").isdecimal() and stated["count"] != str(len(table)):
-        log.note(
-            f"it has {len(table):,} of the buffer's {excerpt(stated['count'])} readings.", "log-incomplete"
-        )
+        message = f"it has {len(table):,} of the buffer's {excerpt(stated['count'])} readings."
+        log.note(message, "log-incomplete")
     elif stated.get("capacity") == str(len(table)):
         log.note("the buffer was full, so the start or the end of the etch may be missing.", "log-incomplete")
     between = intervals(table, time_s)
@@ -161,14 +160,11 @@ def read_gamry(name: str, text: str) -> Log | None:
             block.append((number, cells[1:]))
         elif cells:
             settings[cells[0]], block = cells[1:], []
-            curves += [(cells, block)] * bool(re.fullmatch(r"CURVE\d*", cells[0]))
+            if re.fullmatch(r"CURVE\d*", cells[0]):
+                curves.append((cells, block))
     heads = [[cells for _, cells in rows[:2]] for _, rows in curves]
-    if (
-        not heads
-        or any(head != heads[0] for head in heads)
-        or len(heads[0]) < 2
-        or not {"T", "Im"} <= {*heads[0][0]}
-    ):
+    has_one_layout = bool(heads) and len(heads[0]) == 2 and all(head == heads[0] for head in heads)
+    if not has_one_layout or not {"T", "Im"} <= set(heads[0][0]):
         kind = excerpt(" ".join(settings.get("TAG", ["unknown"])))
         raise InputError(
             f"{name} is a Gamry file of the kind {kind}, without one CURVE of current (Im) against time (T). "
@@ -181,23 +177,17 @@ def read_gamry(name: str, text: str) -> Log | None:
         raise InputError(f"{name}: a Gamry file has T in s and Im in A, and this does not. Export it again.")
     counts = [(cells[2:3], [str(len(rows) - 2)]) for cells, rows in curves]
     if "EXPERIMENTABORTED" in settings or any(stated and stated != found for stated, found in counts):
-        log.note(
-            f"it was aborted or cut short, and this is the film of its {len(table):,} rows.", "log-incomplete"
-        )
-    if "Over" in names and (
-        overloads := sum(bool(cell.strip(".0")) for cell in table.text(names.index("Over")))
-    ):
-        log.note(
-            f"the column Over flags an overload in {overloads:,} rows, whose current may be wrong.",
-            "log-doubtful",
-        )
-    if area := re.fullmatch(
-        r"\d{1,9}(?:[.,]\d{1,20})?(?:[eE][-+]?0*\d)?", "".join(settings.get("AREA", [])[1:2])
-    ):
-        log.stated_area_cm2 = float(area[0].replace(",", "."))
-    return _sampled(
-        log, {"time_s": table.numbers(time), "current_a": table.numbers(current)}, [time, current]
-    )
+        message = f"it was aborted or cut short, and this is the film of its {len(table):,} rows."
+        log.note(message, "log-incomplete")
+    overload_flags = table.text(names.index("Over")) if "Over" in names else []
+    if overloads := sum(bool(cell.strip(".0")) for cell in overload_flags):
+        message = f"the column Over flags an overload in {overloads:,} rows, whose current may be wrong."
+        log.note(message, "log-doubtful")
+    area = "".join(settings.get("AREA", [])[1:2])
+    if re.fullmatch(r"\d{1,9}(?:[.,]\d{1,20})?(?:[eE][-+]?0*\d)?", area):
+        log.stated_area_cm2 = float(area.replace(",", "."))
+    columns = {"time_s": table.numbers(time), "current_a": table.numbers(current)}
+    return _sampled(log, columns, [time, current])
 
 
 def _with_columns(table: Table, columns: Mapping[str, Floats], used: Iterable[int | None]) -> Table:

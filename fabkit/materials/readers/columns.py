@@ -13,9 +13,8 @@ from fabkit.materials.readers import headings
 from fabkit.materials.readers.curves import (
     OpticalConstants,
     curve,
-    doubted,
     from_permittivity,
-    inferred,
+    reading_notices,
     wavelengths,
 )
 
@@ -67,10 +66,8 @@ def read_columns(table: Table) -> OpticalConstants:
             at = nm[layout.axis_of(place)]
             values = table.numbers(place, blanks=published or not _lacks_one(table, layout, place))
             if symbol == "α":
-                # k = αλ/4π
-                values = (
-                    values * (headings.absorption_per_nm(table.headings[place]) or np.nan) * at / (4 * np.pi)
-                )
+                per_nm = headings.absorption_per_nm(table.headings[place]) or np.nan
+                values = values * per_nm * at / (4 * np.pi)  # k = αλ/4π
             found = curve(table, at, values, symbol.replace("α", "k"), notes if published else None)
             if not np.array_equal(curves.setdefault(symbol, found), found):
                 raise InputError(
@@ -81,7 +78,7 @@ def read_columns(table: Table) -> OpticalConstants:
                 notes.append(f"Column {table.title(place)} has blanks. They are left out, not taken as 0.")
     n, k = _index(table, curves, remarks)
     used = [*nm, *(place for places in layout.values.values() for place in places)]
-    said = (*inferred(table.name, *notes), *doubted(table.name, *remarks.doubts))
+    said = reading_notices(table.name, notes, remarks.doubts)
     return OpticalConstants(n, k, (*table.notices, *said, *table.unused(used)))
 
 

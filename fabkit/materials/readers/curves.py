@@ -1,6 +1,6 @@
 """Columns of n, k or permittivity as curves against wavelength, with their checks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables import Table
 from fabkit.core.units import to_nm
-from fabkit.materials.formulas import DispersionFormula
+from fabkit.materials.readers.formulas import DispersionFormula
 from fabkit.spec.material import MAX_INDEX, MIN_INDEX
 
 _X_RAYS_NM, _X_RAY_REACH = 10.0, 0.3  # below this wavelength, every material's n is this near to 1
@@ -30,12 +30,10 @@ class OpticalConstants:
     formula: DispersionFormula | None = None
 
 
-def inferred(name: str, *notes: str) -> tuple[Notice, ...]:
-    return tuple(Notice("table-read", f"{name}: {note}") for note in notes)
-
-
-def doubted(name: str, *doubts: str) -> tuple[Notice, ...]:
-    return tuple(Notice("constants-doubtful", f"{name}: {doubt}") for doubt in doubts)
+def reading_notices(name: str, notes: Iterable[str], doubts: Iterable[str] = ()) -> tuple[Notice, ...]:
+    inferred = [Notice("table-read", f"{name}: {note}") for note in notes]
+    doubtful = [Notice("constants-doubtful", f"{name}: {doubt}") for doubt in doubts]
+    return (*inferred, *doubtful)
 
 
 def largest_index(wavelength_nm: Floats) -> Floats:

@@ -65,10 +65,9 @@ def quantity(heading: str) -> Quantity | None:
 
 def absorption_per_nm(heading: str) -> float | None:
     """What one unit of an absorption coefficient so headed is, in 1/nm."""
-    unit = re.search(
-        r"(?:/|\bper|\binv)[ _]?([cmun]?m)\b|\b([cmun]?m) ?\^?-1", plain(heading).replace("_", " ")
-    )
-    scaled = re.search(r"db|10|\de", plain(heading))
+    text = plain(heading)
+    unit = re.search(r"(?:/|\bper|\binv)[ _]?([cmun]?m)\b|\b([cmun]?m) ?\^?-1", text.replace("_", " "))
+    scaled = re.search(r"db|10|\de", text)
     return _PER_NM[unit[1] or unit[2]] if unit and not scaled else None
 
 
@@ -79,9 +78,8 @@ def is_aside(heading: str) -> bool:
 
 def names_wavelength(heading: str) -> bool:
     words = _words(heading)
-    return bool(
-        WAVELENGTH.search(words) or re.match(r"(?:[wlx]|wl\d|lambda\d)\b", words)
-    ) and not names_other_axis(heading)
+    has_name = WAVELENGTH.search(words) or re.match(r"(?:[wlx]|wl\d|lambda\d)\b", words)
+    return bool(has_name) and not names_other_axis(heading)
 
 
 def names_other_axis(heading: str) -> bool:

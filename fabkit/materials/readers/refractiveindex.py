@@ -10,8 +10,8 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.tables.strict import strict_table
 from fabkit.core.text import excerpt
-from fabkit.materials.formulas import MOST_COEFFICIENTS, DispersionFormula
-from fabkit.materials.readers.curves import OpticalConstants, curve, inferred, wavelengths
+from fabkit.materials.readers.curves import OpticalConstants, curve, reading_notices, wavelengths
+from fabkit.materials.readers.formulas import MOST_COEFFICIENTS, DispersionFormula
 
 MAX_DEPTH = 20
 MAX_ITEMS = 10_000
@@ -49,7 +49,7 @@ def read_yaml(name: str, text: str) -> OpticalConstants | None:
         curves |= found
     if "n" not in curves:
         raise InputError(f"{name} gives no n{', only k' * bool(curves)}. Use a page that has n.")
-    return OpticalConstants(curves["n"], curves.get("k"), inferred(name, *notes), formula)
+    return OpticalConstants(curves["n"], curves.get("k"), reading_notices(name, notes), formula)
 
 
 def _compose(name: str, text: str) -> Any:
@@ -112,10 +112,8 @@ def _tabulated(
 
 def _formula(where: str, entry: dict[str, Any], number: int) -> tuple[DispersionFormula, Floats]:
     """The formula, and the ends of its range in nm."""
-    coefficients, ends = (
-        _numbers(where, entry, "coefficients"),
-        _numbers(where, entry, "wavelength_range", "range"),
-    )
+    coefficients = _numbers(where, entry, "coefficients")
+    ends = _numbers(where, entry, "wavelength_range", "range")
     if not 1 <= len(coefficients) <= MOST_COEFFICIENTS[number]:
         raise InputError(
             f"{where}: formula {number} takes 1 to {MOST_COEFFICIENTS[number]} coefficients, not "

@@ -66,6 +66,5 @@ def _even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
             f"this has {len(table):,}. Copy it again."
         )
     axis = np.linspace(ends.numbers(1)[0], ends.numbers(2)[0], len(table))
-    return fixed_columns(
-        replace(table, columns=(Column("", "", (), axis), *table.columns)), _UNITS[header[1]]
-    )
+    table = replace(table, columns=(Column("", "", (), axis), *table.columns))
+    return fixed_columns(table, _UNITS[header[1]])

@@ -12,7 +12,7 @@ from fabkit.core.tables.rows import split_lines
 from fabkit.core.tables.strict import strict_table
 from fabkit.core.text import excerpt
 from fabkit.core.units import CONVERTIBLE_UNITS, axis_unit
-from fabkit.materials.readers.curves import OpticalConstants, fixed_columns, inferred
+from fabkit.materials.readers.curves import OpticalConstants, fixed_columns, reading_notices
 
 _KIND = re.compile(r"nk|e1e2", re.IGNORECASE)
 _ANISOTROPIC = re.compile(r"\W*(?:uniaxial|biaxial|anisotropic)\b", re.IGNORECASE)
@@ -100,7 +100,7 @@ def _rows(name: str, lines: list[str], first: int, stated_unit: str, kind: str) 
     headings = [unit, *(("ε1", "ε2") if permittivity else ("n", "k"))][: 2 if width == 2 else 3]
     found = fixed_columns(strict_table(name, headings, rows), unit, permittivity=permittivity)
     notes = [f"Passed over {len(comments):,} lines of comment, from line {comments[0]}."] if comments else []
-    return replace(found, notices=found.notices + inferred(name, *notes))
+    return replace(found, notices=found.notices + reading_notices(name, notes))
 
 
 def _cells(line: str) -> list[str]:

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabkit.etch.calibrate.curves import curves_of
+from fabkit.etch.calibrate.process import curves_of
 
 
 def test_repeats_are_averaged_and_give_the_scatter():

@@ -5,7 +5,7 @@ import pytest
 
 from fabkit import InputError
 from fabkit.core.files import InputFile
-from fabkit.etch.logs import read_steps
+from fabkit.etch.logs.reading import read_steps
 from fabkit.spec.documents import validate
 from fabkit.spec.process import Process
 from tests.etch.support import ROWS

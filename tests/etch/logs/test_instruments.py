@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.etch.logs import read_steps
+from fabkit.etch.logs.reading import read_steps
 from fabkit.etch.steps import LIFTOFF
-from tests.etch.export.stand_ins import Tsp
-from tests.etch.export.support import exported
 from tests.etch.logs.test_columns import PROCESS, read
+from tests.etch.scripts.stand_ins import Tsp
+from tests.etch.scripts.support import exported
 from tests.spectra.files import saved
 from tests.spectra.readers.test_bad_files import mutate
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fabkit.etch.logs import read_steps
+from fabkit.etch.logs.reading import read_steps
 from tests.core.tables.messy import Known, messy
 from tests.core.tables.test_messy_tables import outcomes
 from tests.etch.logs.test_columns import PROCESS

@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fabkit
-from fabkit.etch.export.script_header import header
 from fabkit.etch.recipe import bench_for
+from fabkit.etch.scripts import header
 from fabkit.etch.steps import steps_of
 from fabkit.spec.etch import Etch
-from tests.etch.export.stand_ins import Refused, Scpi, Tsp, check_lua_5_0
-from tests.etch.export.support import TSP_MODELS, assert_delivered, exported
+from tests.etch.scripts.stand_ins import Refused, Scpi, Tsp, check_lua_5_0
+from tests.etch.scripts.support import TSP_MODELS, assert_delivered, exported
 from tests.etch.support import codes, mirror, process_file
 
 

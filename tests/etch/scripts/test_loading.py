@@ -9,9 +9,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.etch.export.stand_ins import Link, Scpi, Tsp
-from tests.etch.export.support import TSP_MODELS, assert_delivered, exported
 from tests.etch.logs.test_columns import read
+from tests.etch.scripts.stand_ins import Link, Scpi, Tsp
+from tests.etch.scripts.support import TSP_MODELS, assert_delivered, exported
 
 PAGE = (Path(__file__).resolve().parents[3] / "docs/current-sources.md").read_text("utf-8")
 BLOCKS = re.findall(r"(?ms)^```text\n(.*?)^```", PAGE)

@@ -32,10 +32,8 @@ def read_script_log(name: str, text: str) -> Log | None:
         raise InputError(f"{others[0].where(0)}: a second run starts here. Replay each run alone.")
     log = Log(table, {table.require("voltage_v")})
     if "ERRO" in said:
-        log.note(
-            f"the run stopped early, and this is the film until then: {excerpt(said['ERRO'], 200)}",
-            "log-incomplete",
-        )
+        message = f"the run stopped early, and this is the film until then: {excerpt(said['ERRO'], 200)}"
+        log.note(message, "log-incomplete")
     if table.find("step") is None:
         return log
     for row in np.flatnonzero(table.numbers("step") != np.arange(1, len(table) + 1))[:1]:

@@ -5,19 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError
 from fabkit.etch.bench import DELAY_RESOLUTION_S, Bench
 from fabkit.etch.replay import slice_nm
-from fabkit.etch.steps import Steps, chained, cut, middles, steps_of
-from fabkit.etch.timing import check_size, liftoff_steps, timed, with_pauses
+from fabkit.etch.steps import BREAK, LIFTOFF, Steps, chained, cut, edges, middles, steps_of
 from fabkit.spec.base import unchecked_copy
+from fabkit.spec.process import Liftoff, Pauses
 
-_FINE = 1e-6  # without a stated resolution, currents keep this share of the least one, and times of the total
+MAX_STEPS = 1_000_000
+
+_FINE = 1e-6
 
 
 def recipe_for(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
     """The steps for layers of these levels. A level that is out of reach gets the nearest current."""
     steps = layer_steps(bench, level, thickness_nm)
-    if bench.etch.fixed_step_s or bench.needs_equal_steps:
+    if bench.has_equal_steps:
         step_s = equal_step(bench, steps)
         current = sampled(steps, step_s) if bench.etch.fixed_step_s else _same_path(bench, steps, step_s)
         return equal_recipe(bench, current, step_s)
@@ -32,8 +35,8 @@ def layer_steps(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
     longest = max(slice_nm(calibration, thickness_nm.sum()), 4 * bench.min_step_s * fastest)
     real = thickness_nm > 0
     thickness, layer = cut(thickness_nm[real], longest)
-    current = calibration.current(level[real][layer], middles(thickness))
-    return timed(calibration, _rounded_currents(bench, current), thickness)
+    current = _rounded_currents(bench, calibration.current(level[real][layer], middles(thickness)))
+    return steps_of(calibration.duration_s(current, thickness), current)
 
 
 def sampled(steps: Steps, step_s: float) -> Floats:
@@ -63,8 +66,8 @@ def equal_recipe(bench: Bench, current: Floats, step_s: float) -> Steps:
     """Etching steps of these currents, with the pauses and lift-off on the same clock."""
     pauses = bench.process.pauses
     if pauses:
-        whole = {"duration_s": np.ceil(pauses.duration_s / step_s - 1e-9) * step_s}
-        pauses = unchecked_copy(pauses, **whole, every_s=max(pauses.every_s, step_s))
+        break_s = np.ceil(pauses.duration_s / step_s - 1e-9) * step_s
+        pauses = unchecked_copy(pauses, duration_s=break_s, every_s=max(pauses.every_s, step_s))
     etching = steps_of(np.full(len(current), step_s), _rounded_currents(bench, current))
     return _on_clock(chained(with_pauses(etching, pauses), _liftoff(bench, etching.current)), step_s)
 
@@ -138,3 +141,37 @@ def _on_clock(steps: Steps, step_s: float) -> Steps:
 
 def _decade(value: float) -> float:
     return float(10.0 ** np.floor(np.log10(value)))
+
+
+def check_size(steps: float, remedy: str) -> None:
+    if steps > MAX_STEPS:
+        problem = f"The recipe would have {steps:,.0f} steps, over the limit of {MAX_STEPS:,}."
+        raise InputError(f"{problem} {remedy}")
+
+
+def with_pauses(steps: Steps, pauses: Pauses | None) -> Steps:
+    """Pause at the last change of current that keeps each stretch within `every_s`. Longer steps are cut."""
+    if pauses is None:
+        return steps
+    check_size(2 * steps.duration_s.sum() / pauses.every_s, "Raise pauses.every_s in the process.")
+    duration, step = cut(steps.duration_s, pauses.every_s)
+    times = edges(duration)
+    furthest = (np.searchsorted(times, times + pauses.every_s * (1 + 1e-8), "right") - 1).tolist()
+    places, place = [], furthest[0]
+    while place < len(duration):
+        places.append(place)
+        place = max(furthest[place], place + 1)
+    return Steps(
+        np.insert(duration, places, pauses.duration_s),
+        np.insert(steps.current[step], places, 0.0),
+        np.insert(steps.role[step], places, BREAK),
+    )
+
+
+def liftoff_steps(liftoff: Liftoff | None) -> Steps:
+    if liftoff is None:
+        return steps_of([], [])
+    pulse = [(liftoff.rest_s, 0.0)] if liftoff.rest_s else []
+    pulse.append((liftoff.duration_s, liftoff.current_density_ma_cm2))
+    duration, current = np.array(pulse * liftoff.pulses).T
+    return steps_of(duration, current, LIFTOFF)

@@ -1,16 +1,25 @@
-"""Scripts for Keithley's TSP instruments, in Lua 5.0, which has neither the # nor the % operator.
+"""What every script and run sheet says before anything else."""
 
-Each step ends at a time counted from the start on the instrument's clock, so the time that commands take
-does not add up. The log is printed only once the output is off, since printing waits for a reader.
-`etch.logs` reads that log, and knows it by its headings and closing lines.
-"""
-
+import re
 import textwrap
+import unicodedata
 
 from fabkit.core.arrays import Floats
+from fabkit.core.version import __version__
 from fabkit.etch.bench import Bench
-from fabkit.etch.export.script_header import header
 from fabkit.etch.steps import Steps
+from fabkit.spec.process import Process
+
+ILLUSTRATIVE = "ILLUSTRATIVE: this calibration was not measured in your cell. Calibrate before you etch."
+CAUTIONS = (
+    "An abort or a lost link can leave the current on. Check that the output is off before you touch the "
+    "cell.",
+    "No fabkit script has been tried on hardware. Try each script on a resistor first.",
+    "HF can kill, and the etch gives off hydrogen. The HF procedure of your lab governs.",
+    "The wafer is the anode: connect it to the positive (HI) terminal.",
+)
+
+_VALUES_PER_COMMAND = 100
 
 _SERIES_2400 = {
     "setup": """\
@@ -158,14 +167,84 @@ end
 """
 
 
-def tsp_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
+def safety_warnings(process: Process) -> list[str]:
+    return [ILLUSTRATIVE, *CAUTIONS] if process.illustrative else list(CAUTIONS)
+
+
+def inert(text: str) -> str:
+    """A user's text with nothing that Lua, SCPI or a script loader could act on."""
+    letters = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    words = re.sub(r"[^A-Za-z0-9 ._+-]+", "_", " ".join(letters.split()))
+    return re.sub(r"(?i)(end|load|run)(script)|(ab)(ort)", r"\1\3_\2\4", words)[:70]
+
+
+def header(bench: Bench, steps: Steps, title: str, run: str, marker: str, *more: str) -> str:
+    """Comment lines in ASCII, each starting with `marker`."""
     assert bench.instrument is not None
+    paragraphs = (
+        f"fabkit {__version__}, {run} for a {bench.instrument.title}",
+        f"Design: {inert(title)}",
+        f"Process: {inert(bench.process.name)}",
+        f"{len(steps)} steps, {steps.edges_s[-1]:.3f} s, for an area of {bench.etch.area_cm2:g} cm2.",
+        *safety_warnings(bench.process),
+        *(notice.message for notice in bench.voltage_notices()),
+        *more,
+    )
+    return "".join(f"{marker} {line}\n" for text in paragraphs for line in textwrap.wrap(text, 110))
+
+
+def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
+    """The steps must be equal. Nothing here turns the output on but the sweep, which also turns it off."""
+    current_ma = steps.current * bench.etch.area_cm2
+    volts = bench.voltage_limit_v(steps.current.max())
+    amps = [f"{value / 1000:.12g}" for value in current_ma.tolist()]
+    lists = [
+        f":SOUR:LIST:CURR{':APP' if start else ''} {','.join(amps[start : start + _VALUES_PER_COMMAND])}"
+        for start in range(0, len(amps), _VALUES_PER_COMMAND)
+    ]
+    commands = (
+        "*RST",
+        "*CLS",
+        ":SOUR:FUNC:MODE CURR",
+        ":SENS:FUNC:CONC OFF",
+        ':SENS:FUNC "VOLT"',
+        f":SOUR:CURR:RANG {bench.source_range(steps.current.max()).nominal_ma / 1000:g}",
+        f":SENS:VOLT:PROT {volts:g}",
+        f":SENS:VOLT:RANG {volts:g}",
+        ":SENS:VOLT:NPLC 0.01",
+        ":SYST:AZER OFF",
+        ":SOUR:CURR:MODE LIST",
+        ":SOUR:SWE:RANG FIX",
+        *lists,
+        f":TRIG:COUN {len(steps)}",
+        ":SOUR:DEL:AUTO OFF",
+        f":SOUR:DEL {steps.duration_s[0] - bench.overhead_s:.4f}",
+        ":SOUR:CLE:AUTO ON",
+        ":SOUR:CLE:AUTO:MODE TCO",
+        ":FORM:ELEM VOLT,CURR,TIME,STAT",
+        ":SYST:ERR?",
+        ":READ?",
+        ":OUTP OFF",
+    )
+    advice = (
+        "Send each line that does not start with #. Stop if the error query answers anything but 0.",
+        f"A step lasts {steps.duration_s[0]:.7g} s, of which {bench.overhead_s:g} s is the overhead of the "
+        "instrument. Check that against the time stamps of the run on a resistor.",
+        "The read query etches, and answers at the end with volts, amperes, seconds and status for each "
+        "step. The amperes are the current that was set, not a measured one. Bit 3 of the status (value 8) "
+        "is compliance, which flags that the voltage limit was reached.",
+        "To stop it, clear the device first (Ctrl-C over RS-232): until then, other commands wait.",
+    )
+    return (header(bench, steps, title, run, "#", *advice) + "\n".join(commands) + "\n").encode("ascii")
+
+
+def tsp_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
     current_ma = steps.current * bench.etch.area_cm2
     words = _SERIES_2600 if bench.etch.instrument == "keithley-2600" else _SERIES_2400
     program = _PROGRAM.format(
         **{**words, "setup": textwrap.indent(words["setup"], "  ")},
-        limit_volts=bench.instrument.voltage_limit(current_ma.max(), bench.etch.voltage_limit_v),
-        range_amps=bench.instrument.range_for(current_ma.max()).nominal_ma / 1000,
+        limit_volts=bench.voltage_limit_v(steps.current.max()),
+        range_amps=bench.source_range(steps.current.max()).nominal_ma / 1000,
         count=len(steps),
         amps=_rows(current_ma / 1000),
         ends=_rows(steps.edges_s[1:]),

@@ -1,1 +1,0 @@
-"""What the bench gets: a recipe's tables, scripts and run sheet."""
