@@ -10,7 +10,7 @@ from fabkit.films.resonances import StackResonance, find_resonances
 from fabkit.films.sample import FilmSample
 from fabkit.fitting.comparison import Comparison
 from fabkit.spec.light import Spectrum
-from fabkit.spectra.noise import noise_std
+from fabkit.spectra.noise import moving_average
 
 _DEVIATIONS = 6.0
 _LEAST_DEPTH = 0.01  # of the curve's range
@@ -92,28 +92,13 @@ def _partner(
 
 
 def _dips(wavelength_nm: Floats, curve: Floats, model: StackResonance) -> list[SeenLine]:
-    """Those that stand out of the noise. Rims are shares of the way from the curve's bottom to its top."""
-    from scipy import ndimage, signal
+    """Return the dips that stand out from the noise, after averaging over a fifth of the model's width."""
+    from fabkit.spectra.peaks import find_spectral_peaks  # It loads scipy.signal, which is slow to import.
 
     points = int(np.sum(abs(wavelength_nm - model.wavelength_nm) < model.width_nm / 10)) | 1
-    smooth = ndimage.uniform_filter1d(curve, points, mode="nearest")
-    bottom, span = smooth.min(), max(np.ptp(smooth), 1e-12)
-    least = max(_DEVIATIONS * noise_std(curve) / np.sqrt(points), _LEAST_DEPTH * span)
-    places, found = signal.find_peaks(-smooth, prominence=least, width=0)
-    numbers, lines = np.arange(len(curve)), []
-    for place, depth, left, right in zip(
-        places, found["prominences"], found["left_ips"], found["right_ips"], strict=True
-    ):
-        short, long = np.interp([left, right], numbers, wavelength_nm)
-        half = max(1, round((right - left) / 4))
-        tip = slice(max(place - half, 0), place + half + 1)
-        detuning = wavelength_nm[tip] - wavelength_nm[place]
-        _, slope, bend = np.polynomial.polynomial.polyfit(detuning, smooth[tip], 2)
-        centre = (
-            np.clip(wavelength_nm[place] - slope / (2 * bend), short, long)
-            if bend > 0
-            else (short + long) / 2
-        )
-        rim = (smooth[place] + depth - bottom) / span
-        lines.append(SeenLine(float(centre), float(long - short), float(depth), float(rim)))
-    return lines
+    smooth = moving_average(curve, points)
+    bottom, span = float(smooth.min()), max(float(np.ptp(smooth)), 1e-12)
+    dips = find_spectral_peaks(wavelength_nm, -curve, points, _DEVIATIONS, _LEAST_DEPTH * span)
+    return [
+        SeenLine(dip.wavelength_nm, dip.width_nm, dip.prominence, (-dip.base - bottom) / span) for dip in dips
+    ]

@@ -1,185 +1,204 @@
-"""Peaks and valleys of any width that stand out from the noise, and from the fringes around them."""
+"""The peaks and valleys of a chip's transmission sweep that stand out from its noise and its fringes.
+
+Candidates are found at every scale, by repeatedly averaging the points in pairs. Each is then measured and
+compared with its surroundings. Throughout, `sign` is 1 for peaks and −1 for valleys, `power` is linear, a
+"level" is in dB, and a width in `points` counts samples of the original sweep.
+
+The thresholds are heuristics. The tests hold them to real sweeps and to simulated ones with known features.
+"""
 
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import signal
 
-from fabkit.core.arrays import Floats, Ints
-from fabkit.spectra.noise import binned, local_noise_std, noise_std, running_median
+from fabkit.core.arrays import Floats
+from fabkit.spectra.noise import bin_average, local_noise_std, noise_std, robust_std, running_median
+from fabkit.spectra.peaks import center_and_width, half_height_crossings
 
-LEAST_DB = 1.5
-BOX = 0.45
-"""A valley of greater squareness is a stop band."""
-_DEVIATIONS = 5.0
-_RIPPLES = 4.0
-_WIDEST = 12
-"""A wider extremum is looked at with the points averaged in pairs once more."""
-_FRINGE_REACH = 8
-"""Lines that follow each other within this many widths are fringes: their finesse is lower."""
+STOP_BAND_SQUARENESS = 0.45
+"""A valley of greater `squareness` is a stop band. It leaves room for noise above a Lorentzian's 1/3."""
+_MIN_PROMINENCE_DB = 1.5
+"""The smallest prominence that counts. A lower value admits ripple, and a higher one misses shallow dips."""
+_MIN_SNR = 5.0
+"""The height of a candidate in standard deviations. Gaussian noise exceeds it at 3 points in 10 million."""
+_MIN_HEIGHT_OVER_RIPPLE = 4.0
+"""A lower ratio lets irregular ripple pass for a resonance, and a higher one hides resonances in ripple."""
+_MAX_WIDTH_POINTS = 12
+"""A wider extremum is left to the next coarser scale, where averaging has reduced the noise."""
+_FRINGE_SPACING_WIDTHS = 8
+"""Similar lines within this many widths of each other are taken for Fabry–Pérot fringes of low finesse. A
+larger value would also reject the closely spaced modes of a cavity."""
 
 
 @dataclass(frozen=True)
 class PeakOrValley:
+    """An extremum of a sweep, before any line shape is fitted to it."""
+
     is_peak: bool
     wavelength_nm: float
     width_nm: float
-    """At half its height in linear power."""
+    """The full width at half the prominence in linear power."""
     points: float
-    """That width, in points."""
+    """The same width, in samples."""
     level_db: float
-    height_db: float
-    """Its prominence: from the tip to the nearer of its two bases."""
+    """The level at the tip."""
+    prominence_db: float
     squareness: float
-    """Its width near the tip over that near the base: up to 1/3 for a Lorentzian, and 1 for a box."""
-    has_rival: bool
-    """Whether one like it lies within the reach of fringes."""
+    """The width a quarter of the way from the tip over that at three quarters: up to 1/3 for a Lorentzian,
+    and 1 for a rectangle."""
+    has_competing_peak: bool
+    """Whether one similar extremum lies within the spacing of fringes."""
 
 
 def find_extrema(wavelength_nm: Floats, level_db: Floats, sign: int) -> list[PeakOrValley]:
-    """The peaks (`sign` 1) or valleys (−1) that are no noise, no lone bad point and no fringe."""
+    """Return the peaks or valleys that are not noise, single bad readings or fringes."""
     power = 10 ** (level_db / 10)
-    found: list[PeakOrValley] = []
-    seen = np.zeros(power.size)
+    extrema = []
+    examined_width = np.zeros(power.size)
     with warnings.catch_warnings():
-        # Of a flat top, and of peaks within rounding, SciPy warns that they have no width.
+        # SciPy warns of zero widths for flat tops, and for peaks at the level of rounding.
         warnings.filterwarnings("ignore", "some peaks have")
         candidates = list(_candidates(power, sign))
-    for place, points in candidates:
-        if points < 2.5 * seen[place] or (points < 2 and _is_glitch(level_db, place, sign)):
+    for index, points in candidates:
+        # One extremum shows at several scales. Only a much wider one at the same place is new.
+        if points < 2.5 * examined_width[index] or (points < 2 and _is_glitch(level_db, index, sign)):
             continue
-        seen[max(0, place - int(points / 2)) : place + int(points / 2) + 1] = points
-        one = _examine(wavelength_nm, power, place, points, sign)
-        if one is not None:
-            found.append(one)
-    return found
+        examined_width[max(0, index - int(points / 2)) : index + int(points / 2) + 1] = points
+        if extremum := _measure_candidate(wavelength_nm, power, index, points, sign):
+            extrema.append(extremum)
+    return extrema
 
 
 def _candidates(power: Floats, sign: int) -> Iterator[tuple[int, float]]:
-    """The place and width, in points, of what stands out of the noise at each scale, from fine to coarse."""
-    count = 1
-    while power.size >= 12:
+    """Yield the index and the width in points of each extremum above the noise, finest scale first."""
+    bin_size, window = 1, 8 * _MAX_WIDTH_POINTS + 1
+    while power.size >= _MAX_WIDTH_POINTS:
         level = 10 * np.log10(power)
-        places, found = signal.find_peaks(
-            sign * level, plateau_size=(1, _WIDEST), prominence=LEAST_DB, wlen=8 * _WIDEST + 1
+        indices, properties = signal.find_peaks(
+            sign * level, plateau_size=(1, _MAX_WIDTH_POINTS), prominence=_MIN_PROMINENCE_DB, wlen=window
         )
-        usual, noise = running_median(power, 6 * _WIDEST)[places], local_noise_std(level)[places]
-        is_high = sign * (level[places] - 10 * np.log10(usual)) > _DEVIATIONS * noise
-        # Noise in dB has a long tail downward, and noise in power may have one upward.
-        is_high &= sign * (power[places] - usual) > (4 + sign) * local_noise_std(power)[places]
-        # A peak in a narrow stop band is no higher than the pass bands around it.
-        is_high |= found["prominences"] > 3 * _DEVIATIONS * noise
-        places = places[is_high]
-        widths, left, right = _widths(power, places, sign, wlen=8 * _WIDEST + 1)
-        for place, width, middle in zip(places, widths, (left + right) / 2, strict=True):
-            if 0 < width <= _WIDEST and (count == 1 or width >= 3):
-                yield (int(place) if width < 3 else int((middle + 0.5) * count)), float(width * count)
-        power, count = binned(power, 2), 2 * count
+        background = running_median(power, 6 * _MAX_WIDTH_POINTS)[indices]
+        noise_db = local_noise_std(level)[indices]
+        is_high = sign * (level[indices] - 10 * np.log10(background)) > _MIN_SNR * noise_db
+        # Noise in dB has a long tail downward, and noise in power may have one upward, so both are tested.
+        is_high &= sign * (power[indices] - background) > (4 + sign) * local_noise_std(power)[indices]
+        # A peak in a narrow stop band is no higher than the pass bands around it, but it is prominent.
+        is_high |= properties["prominences"] > 3 * _MIN_SNR * noise_db
+        indices = indices[is_high]
+        left, right = half_height_crossings(sign * power, indices, are_dips=sign < 0, wlen=window)
+        for index, width, center in zip(indices, right - left, (left + right) / 2, strict=True):
+            # An extremum under three bins wide has been seen at a finer scale, if there is one.
+            if 0 < width <= _MAX_WIDTH_POINTS and (bin_size == 1 or width >= 3):
+                yield (int(index) if width < 3 else int((center + 0.5) * bin_size)), float(width * bin_size)
+        power, bin_size = bin_average(power, 2), 2 * bin_size
 
 
-def _widths(power: Floats, places: Ints, sign: int, **bases: Any) -> Floats:
-    """Rows of the widths at half height, and of their left and right ends, in points.
+def _is_glitch(level_db: Floats, index: int, sign: int) -> bool:
+    """Return whether a point is a single bad reading. Even a line far narrower than the step has wings.
 
-    At half its depth a dip may merge with a fringe's trough. A Lorentzian is half as wide at a fifth of the
-    way from its tip, which then gives the width.
+    There are wings if the level rises clearly over three points on both sides, or if a neighbour departs by
+    four standard deviations, and at least 0.2 dB, from a parabola through the surrounding 25 points.
     """
-    half, fifth = (np.array(signal.peak_widths(sign * power, places, share, **bases)) for share in (0.5, 0.2))
-    outward = fifth[0] / 2 * np.array([[2], [0], [-1], [1]])
-    return np.where((sign < 0) & (half[0] > 2.3 * fifth[0]), fifth + outward, half)[[0, 2, 3]]
+    around = level_db[max(0, index - 12) : index + 13]
+    offsets = np.arange(around.size) - min(index, 12)
+    is_far = np.abs(offsets) > 1
+    residuals = sign * (around - np.polyval(np.polyfit(offsets[is_far], around[is_far], 2), offsets))
+    steps = np.diff(sign * level_db[max(0, index - 3) : index + 4])
+    if steps.size == 6 and min(steps[:3].min(), -steps[3:].max()) > 3 * noise_std(around):
+        return False
+    return bool(residuals[np.abs(offsets) == 1].max() < max(4 * float(robust_std(residuals[is_far])), 0.2))
 
 
-def _is_glitch(level_db: Floats, place: int, sign: int) -> bool:
-    """Whether one point stands out alone. Even a line far narrower than the step has wings."""
-    around = level_db[max(0, place - 12) : place + 13]
-    offsets = np.arange(around.size) - min(place, 12)
-    far = np.abs(offsets) > 1
-    trend = np.polyfit(offsets[far], around[far], 2)
-    left = sign * (around - np.polyval(trend, offsets))
-    nearest = np.sort(left[np.abs(offsets) == 1])
-    near = sign * level_db[max(0, place - 3) : place + 4]
-    has_wings = near.size == 7 and min(np.diff(near[:4]).min(), -np.diff(near[3:]).max()) > 3 * noise_std(
-        around
-    )
-    return not has_wings and bool(nearest[-1] < max(4 * np.median(np.abs(left[far])) / 0.67, 0.2))
-
-
-def _examine(
-    wavelength_nm: Floats, power: Floats, place: int, points: float, sign: int
+def _measure_candidate(
+    wavelength_nm: Floats, power: Floats, index: int, points: float, sign: int
 ) -> PeakOrValley | None:
-    """An extremum's shape, from some eight points across its width; None if it is one of many like it."""
-    count, reach = max(1, int(points / 8)), int((_FRINGE_REACH + 1) * max(points, 1.5))
-    start = max(0, place - reach)
-    x, y = (binned(values[start : place + reach + 1], count) for values in (wavelength_nm, power))
+    """Return the shape of a candidate, or None if it is too weak or is one of a train of similar extrema.
+
+    The sweep around it is binned to about eight points across its width.
+    """
+    bin_size, extent = max(1, int(points / 8)), int((_FRINGE_SPACING_WIDTHS + 1) * max(points, 1.5))
+    window = slice(max(0, index - extent), index + extent + 1)
+    y = bin_average(power[window], bin_size)
     level = 10 * np.log10(y)
-    places, found = signal.find_peaks(sign * level, prominence=0.2)
-    heights = found["prominences"]
-    is_near = np.abs((places + 0.5) * count - 0.5 + start - place) <= max(points / 2, 1)
+    tips, properties = signal.find_peaks(sign * level, prominence=0.2)
+    heights_db = properties["prominences"]
+    is_near = np.abs((tips + 0.5) * bin_size - 0.5 + window.start - index) <= max(points / 2, 1)
     if not is_near.any():
         return None
-    own = int(np.argmax(heights * is_near))
-    tip, height = places[own], float(heights[own])
-    bases = found["left_bases"], found["right_bases"]
-    rises = sign * y[places] - np.maximum(sign * y[bases[0]], sign * y[bases[1]])
-    widths, left, right = _widths(y, places, sign, prominence_data=(rises, *bases))
-    if height < LEAST_DB or widths[own] * count > 2.5 * points:
+    own = int(np.argmax(heights_db * is_near))
+    tip_db, height_db = float(level[tips[own]]), float(heights_db[own])
+    bases = properties["left_bases"], properties["right_bases"]
+    heights = sign * y[tips] - np.maximum(sign * y[bases[0]], sign * y[bases[1]])
+    left, right = half_height_crossings(sign * y, tips, are_dips=sign < 0, prominence_data=(heights, *bases))
+    widths = right - left
+    own_points = float(widths[own] * bin_size)
+    # A much wider extremum is measured from its own candidate, at a coarser scale.
+    if height_db < _MIN_PROMINENCE_DB or own_points > 2.5 * points:
         return None
-    # A dip is a Lorentzian in power, but a stop band is told from it best in dB.
-    shape = y if sign > 0 else -level
-    near_tip, near_base = (
-        signal.peak_widths(shape, places, share, (rises if sign > 0 else heights, *bases))[0][own]
-        for share in (0.25, 0.75)
-    )
-    squareness = float(near_tip / near_base)
+
+    # A dip is a Lorentzian in power, but it differs most from a stop band in dB.
+    shape, prominences = (y, heights) if sign > 0 else (-level, heights_db)
+    tip_width = signal.peak_widths(shape, tips, 0.25, (prominences, *bases))[0][own]
+    base_width = signal.peak_widths(shape, tips, 0.75, (prominences, *bases))[0][own]
+    squareness = float(tip_width / base_width)
     if sign < 0 and widths[own] >= 6:
-        # At the bottom of a stop band, noise has spikes that would pass for a tip.
-        depth = running_median(level, 5)[max(0, int(left[own]) - 1) : int(right[own]) + 3]
-        base = level[tip] + height
-        low, high = (np.sum(depth < base - share * (base - depth.min())) for share in (0.75, 0.25))
-        squareness = max(squareness, float(low / max(high, 1))) if base - depth.min() > 20 else squareness
-    is_box = sign < 0 and squareness > BOX
-    least = height / 2 if sign > 0 else height / 2.5 if is_box else min(height / 3, 4.0)
-    is_rival = (heights > least + 3 * noise_std(level)) & ((widths < 4 * widths[own]) | (sign > 0))
-    is_rival &= widths > widths[own] / 4
-    is_rival[own] = False
-    if is_rival.sum() > 1 or not _stands_out(power, place, max(points, widths[own] * count), sign, is_box):
+        bottom_db = running_median(level, 5)[max(0, int(left[own]) - 1) : int(right[own]) + 3]
+        squareness = max(squareness, _deep_valley_squareness(bottom_db, tip_db + height_db))
+    is_stop_band = sign < 0 and squareness > STOP_BAND_SQUARENESS
+
+    # Competitors have a good part of this height, and a width within a factor of four (or more, for peaks).
+    min_valley_db = height_db / 2.5 if is_stop_band else min(height_db / 3, 4.0)
+    competes = heights_db > (height_db / 2 if sign > 0 else min_valley_db) + 3 * noise_std(level)
+    competes &= (widths > widths[own] / 4) & ((widths < 4 * widths[own]) | (sign > 0))
+    competes[own] = False
+    if competes.sum() > 1 or not _exceeds_ripple(power, index, max(points, own_points), sign, is_stop_band):
         return None
-    low, high = np.interp([left[own], right[own]], np.arange(x.size), x)
+    x = bin_average(wavelength_nm[window], bin_size)
+    center_nm, width_nm = center_and_width(x, np.array([left[own], right[own]]))
     return PeakOrValley(
-        is_peak=sign > 0,
-        wavelength_nm=float(low + high) / 2,
-        width_nm=float(high - low),
-        points=float(widths[own] * count),
-        level_db=float(level[tip]),
-        height_db=height,
-        squareness=squareness,
-        has_rival=bool(is_rival.any()),
+        sign > 0, center_nm, width_nm, own_points, tip_db, height_db, squareness, bool(competes.any())
     )
 
 
-def _stands_out(power: Floats, place: int, points: float, sign: int, is_box: bool) -> bool:
-    """Whether an extremum is well above the noise and the irregular ripple of its own width around it."""
-    count = max(1, int(points / 3))
-    width, reach = max(points / count, 1.5), max(int(2 * _FRINGE_REACH * points), 40)
-    start = max(0, place - reach)
-    y = binned(power[start : place + reach + 1], count)
-    level, offset = 10 * np.log10(y), (np.arange(y.size) + 0.5 - (place + 0.5 - start) / count) / width
-    flank = np.abs(offset) > (0.8 if is_box else 2)
-    left, right = flank & (offset < 0), flank & (offset > 0)
-    if not (left.any() and right.any()):
-        return False
+def _deep_valley_squareness(level_db: Floats, base_db: float) -> float:
+    """Return a valley's squareness from the count of points below each level, or 0 if it is under 20 dB deep.
+
+    Counting points ignores the spikes of noise at the bottom of a stop band, which would pass for a tip.
+    """
+    depth_db = base_db - level_db.min()
+    near_tip, near_base = (np.sum(level_db < base_db - fraction * depth_db) for fraction in (0.75, 0.25))
+    return float(near_tip / max(near_base, 1)) if depth_db > 20 else 0.0
+
+
+def _exceeds_ripple(power: Floats, index: int, points: float, sign: int, is_stop_band: bool) -> bool:
+    """Return whether an extremum stands well above the noise and the irregular ripple of its own width.
+
+    The sweep is binned to about three points across the extremum. The ripple is the 90th percentile of the
+    flanks' deviation from their running median, and the height is measured from the higher flank's base.
+    """
+    bin_size = max(1, int(points / 3))
+    width, extent = max(points / bin_size, 1.5), max(int(2 * _FRINGE_SPACING_WIDTHS * points), 40)
+    start = max(0, index - extent)
+    level = 10 * np.log10(bin_average(power[start : index + extent + 1], bin_size))
+    # The distance from the extremum, in units of its width.
+    offset = (np.arange(level.size) + 0.5 - (index + 0.5 - start) / bin_size) / width
+    is_flank = np.abs(offset) > (0.8 if is_stop_band else 2)
     trend, bases = level.copy(), []
-    for side in (left, right):
-        trend[side] = running_median(level[side], (6 if sign > 0 or is_box else 4.5) * width)
-        near = side & (np.abs(offset) < (2 if is_box else _FRINGE_REACH))
+    for side in (is_flank & (offset < 0), is_flank & (offset > 0)):
+        if not side.any():
+            return False
+        trend[side] = running_median(level[side], (6 if sign > 0 or is_stop_band else 4.5) * width)
+        near = side & (np.abs(offset) < (2 if is_stop_band else _FRINGE_SPACING_WIDTHS))
         bases.append(np.min(sign * running_median(level[near], 2 * width), initial=np.inf))
-    height = float(np.max(sign * level[np.abs(offset) <= 0.7]) - max(bases))
-    ripple = float(np.quantile(np.abs(level - trend)[flank], 0.9))
-    if height < LEAST_DB:
+    height_db = float(np.max(sign * level[np.abs(offset) <= 0.7]) - max(bases))
+    ripple_db = float(np.quantile(np.abs(level - trend)[is_flank], 0.9))
+    if height_db < _MIN_PROMINENCE_DB:
         return False
-    if sign > 0 or is_box:
-        return height > _RIPPLES * ripple
-    # Where two waves cancel, ripple has nulls of any depth in dB, so a dip is judged in power.
-    return 1 - 10 ** (-height / 10) > _RIPPLES * 0.23 * ripple or (ripple < 1.5 and height > 8 * ripple)
+    if sign > 0 or is_stop_band:
+        return height_db > _MIN_HEIGHT_OVER_RIPPLE * ripple_db
+    # Where two waves cancel, ripple has nulls of any depth in dB, so a dip is judged in power (23% per dB).
+    is_deep = 1 - 10 ** (-height_db / 10) > _MIN_HEIGHT_OVER_RIPPLE * 0.23 * ripple_db
+    return is_deep or (ripple_db < 1.5 and height_db > 8 * ripple_db)

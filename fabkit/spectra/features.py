@@ -12,10 +12,9 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.spectra.correction import merge_repeats
-from fabkit.spectra.edges import BandEdge, find_edges, stop_band, without_fringes
+from fabkit.spectra.edges import BandEdge, find_edges, smoothed, stop_band, without_fringes
 from fabkit.spectra.extrema import PeakOrValley, find_extrema
-from fabkit.spectra.noise import noise_floor, noise_std, running_median, without_flags
+from fabkit.spectra.noise import noise_floor, noise_std, replace_sentinels, running_median
 from fabkit.spectra.resonances import (
     FoundLine,
     belongs_to_edge,
@@ -24,7 +23,7 @@ from fabkit.spectra.resonances import (
     is_first_fringe,
     is_stop_band,
 )
-from fabkit.spectra.steps import smoothed
+from fabkit.spectra.scan import merge_repeats
 
 FEWEST_POINTS = 30
 NEAR_NOISE_DB = 10.0
@@ -75,7 +74,7 @@ def find_features(wavelength_nm: Floats, level_db: Floats) -> SweepFeatures:
     """The edges and resonances of a level in dB, with any offset, at wavelengths in any order."""
     x, given = _ascending(wavelength_nm, level_db)
     top = float(given.max())
-    y = np.maximum(without_flags(given) - top, -_DEEPEST_DB)
+    y = np.maximum(replace_sentinels(given) - top, -_DEEPEST_DB)
     peaks = fitted_lines(x, y, find_extrema(x, y, 1))
     rest = bridged(x, y, peaks)
     valleys = find_extrema(x, rest, -1)
@@ -128,7 +127,7 @@ def _with_stop_bands(
 ) -> list[BandEdge]:
     """The steps, and the edges of flat-bottomed valleys. Those of a narrow one replace its steps."""
     edges = list(steps)
-    for valley in sorted(filter(is_stop_band, valleys), key=lambda valley: -valley.height_db):
+    for valley in sorted(filter(is_stop_band, valleys), key=lambda valley: -valley.prominence_db):
         pair = stop_band(x, y, valley)
         own = [
             edge
@@ -143,7 +142,7 @@ def _with_stop_bands(
             continue
         if (
             nearest
-            and valley.height_db < 0.7 * nearest.contrast_db
+            and valley.prominence_db < 0.7 * nearest.contrast_db
             and (
                 nearest.side * (valley.wavelength_nm - nearest.wavelength_nm) < 0
                 or is_first_fringe(valley, nearest)
@@ -187,9 +186,9 @@ def _resonance(line: FoundLine, x: Floats, top: float, lit: float) -> Feature:
         "resonance",
         fit.wavelength_nm,
         float(np.hypot(fit.uncertainty_nm, least)),
-        extremum.height_db,
+        extremum.prominence_db,
         top + extremum.level_db,
-        near_noise=bool(extremum.level_db + (0 if extremum.is_peak else extremum.height_db) < lit),
+        near_noise=bool(extremum.level_db + (0 if extremum.is_peak else extremum.prominence_db) < lit),
         shape="peak" if fit.is_peak else "dip",
         width_nm=fit.width_nm,
         Q=fit.wavelength_nm / fit.width_nm,

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from fabkit.core.arrays import Floats
-from fabkit.spectra.noise import binned, noise_std
+from fabkit.spectra.noise import bin_average, noise_std
 
 _REACH = 3.5
 """The fit takes in this many widths on each side."""
@@ -35,7 +35,7 @@ class FanoLine:
     """How many deviations of the noise the whole line amounts to."""
 
 
-def fit_line(wavelength_nm: Floats, power: Floats, centre_nm: float, width_nm: float) -> FanoLine | None:
+def fit_fano_line(wavelength_nm: Floats, power: Floats, centre_nm: float, width_nm: float) -> FanoLine | None:
     """The line near a first guess; None if the points around it are too few, or hold no such line."""
     line = _fit(wavelength_nm, power, centre_nm, width_nm)
     if line is not None and not 0.7 < line.width_nm / width_nm < 1.4:
@@ -47,7 +47,10 @@ def _fit(wavelength_nm: Floats, power: Floats, centre_nm: float, width_nm: float
     start, middle, stop = np.searchsorted(wavelength_nm, centre_nm + _REACH * width_nm * np.array([-1, 0, 1]))
     window = slice(max(0, min(start, middle - 7)), max(stop, middle + 8))
     count = wavelength_nm[window].size // _MOST_POINTS + 1
-    x, y = (binned(wavelength_nm[window], count) - centre_nm) / width_nm, binned(power[window], count)
+    x, y = (
+        (bin_average(wavelength_nm[window], count) - centre_nm) / width_nm,
+        bin_average(power[window], count),
+    )
     if x.size < 10:
         return None
     y = y / y.max()

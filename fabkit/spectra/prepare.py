@@ -1,6 +1,6 @@
 """From a measured file and the user's choices to R or T, as a fraction, at ascending wavelengths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,17 +9,28 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.spectra.choices import Ambiguous, Choices, Span
-from fabkit.spectra.correction import Geometry, mirror_reflectance, resample, saturated
+from fabkit.spectra.correction import (
+    Geometry,
+    check_relative,
+    is_absorbance,
+    mirror_reflectance,
+    on_any_scale,
+    or_baseline,
+    ratio,
+    referenced,
+    resample,
+    saturated,
+)
 from fabkit.spectra.curve import SpectrumFile
-from fabkit.spectra.ratio import check_relative, on_any_scale, or_baseline, ratio
+from fabkit.spectra.power import LOSS, POWER_UNITS
 from fabkit.spectra.scan import Scan, keep_in_range, open_scan
 
-_NO_CHOICES = Choices()
 # Noise carries a true fraction this far past 0 or 1; far beyond the second, a value is a program's flag.
 _NOISE = 0.1
 _ABSURD = 1e6
 # No reference is so dark that a whole spectrum lies this far above it.
 _FAR_OUTSIDE = 10.0
+_NO_CHOICES = Choices()
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,3 +191,74 @@ def _reference_reflectance(scan: Scan, material: str | SpectrumFile, geometry: G
     scan.notices += certificate.notices
     scan.tell("reference-applied", f"It is multiplied by the values in {material.name}.")
     return resample(scan.wavelength_nm, certificate.wavelength_nm, certificate.values)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredLevel:
+    name: str
+    wavelength_nm: Floats
+    """Strictly ascending."""
+    level_db: Floats
+    """Finite, and higher for more light: dBm for a power with no reference, and otherwise dB."""
+    notices: tuple[Notice, ...]
+
+
+def prepare_level(
+    file: SpectrumFile, choices: Choices = _NO_CHOICES, *, within: Span | None = None
+) -> MeasuredLevel:
+    """10 log₁₀ of the light in `file`, less any dark scan and over any reference. It needs neither."""
+    if choices.reference_material is not None:
+        raise InputError(
+            f"{option('reference_material')} is a mirror, which a chip's light does not meet. Leave it out."
+        )
+    # Of a simulated R and T, or a device's two ports, the light that passes is meant.
+    wanted = replace(choices, quantity="transmittance") if choices.quantity is None else choices
+    with np.errstate(all="ignore"):
+        scan = open_scan(file, wanted, within)
+        keep_in_range(scan, choices, within)
+        scan.drop(saturated(scan.spectrum), "saturated-points", "saturated")
+        power, is_ratio = referenced(scan, choices, within, any_scale=True)
+        scan.drop(~np.isfinite(power), "undefined-points", "undefined")
+    _tell_meaning(scan, choices)
+    if not is_ratio and (choices.y_unit or scan.spectrum.y_unit) == "percent":
+        power = power / 100
+    wavelength_nm = scan.wavelength_nm[scan.kept]
+    wavelength_nm, level_db = scan.merge(wavelength_nm, 10 * np.log10(_lit(scan, power[scan.kept])))
+    if wavelength_nm.size < 2:
+        raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
+    return MeasuredLevel(scan.title, wavelength_nm, level_db, tuple(dict.fromkeys(scan.notices)))
+
+
+def _tell_meaning(scan: Scan, choices: Choices) -> None:
+    spectrum = scan.spectrum
+    if spectrum.quantity == "reflectance" and "quantity" not in spectrum.inferred and not choices.quantity:
+        scan.tell("quantity-overridden", "It says reflectance, and is read as the light that passes.")
+    is_guessed = "y_unit" in spectrum.inferred or (spectrum.y_unit, spectrum.quantity) == ("other", "unknown")
+    if is_guessed and not (choices.y_unit or scan.unit in POWER_UNITS or is_absorbance(spectrum, choices)):
+        scan.tell(
+            "y-unit-inferred",
+            "Its values state no unit, and are taken as proportional to the power. If they are decibels, "
+            f"give {option('y_unit')}: dB, dBm or {LOSS}.",
+        )
+
+
+def _lit(scan: Scan, power: Floats) -> Floats:
+    """Noise carries a weak power below zero. Leaving such points out would hide a stop band."""
+    dark = power <= 0
+    if dark.all():
+        raise InputError(
+            f"{scan.name} holds no light: no value is above zero. "
+            f"Check {option('dark')} and {option('y_unit')}."
+        )
+    if not dark.any():
+        return power
+    noise = float(np.median(-power[power < 0])) if np.any(power < 0) else 0.0
+    least = max(noise / 2, float(power[~dark].min()))
+    if least > power.max() / 10 and not noise:
+        least = max(least / 1000, np.finfo(float).tiny)
+    scan.tell(
+        "raised-to-floor",
+        f"{dark.sum():,} of {dark.size:,} values are zero or less, and have no level in dB. All below "
+        f"{10 * np.log10(least):.1f} dB are raised to that.",
+    )
+    return np.maximum(power, least)

@@ -8,9 +8,9 @@ from scipy import signal
 
 from fabkit.core.arrays import Floats
 from fabkit.spectra.edges import BandEdge
-from fabkit.spectra.extrema import BOX, PeakOrValley
-from fabkit.spectra.lineshape import FanoLine, fit_line
-from fabkit.spectra.noise import binned, running_median
+from fabkit.spectra.extrema import STOP_BAND_SQUARENESS, PeakOrValley
+from fabkit.spectra.lineshape import FanoLine, fit_fano_line
+from fabkit.spectra.noise import bin_average, running_median
 
 _LOW_Q = 300
 """A coupler's envelope may be as narrow as a line of lower Q, which must then be a clean Lorentzian."""
@@ -28,7 +28,7 @@ class FoundLine:
 
 
 def is_stop_band(valley: PeakOrValley) -> bool:
-    return valley.squareness > BOX and valley.points >= 3
+    return valley.squareness > STOP_BAND_SQUARENESS and valley.points >= 3
 
 
 def fitted_lines(
@@ -36,10 +36,10 @@ def fitted_lines(
 ) -> list[FoundLine]:
     """The extrema that a Fano line fits, other than the lobes of those `known`."""
     power, lines = 10 ** (level_db / 10), list(known)
-    for one in sorted(extrema, key=lambda one: -one.height_db):
+    for one in sorted(extrema, key=lambda one: -one.prominence_db):
         if one.points >= 4 and one.squareness > 0.65:
             continue
-        fit = fit_line(wavelength_nm, power, one.wavelength_nm, one.width_nm)
+        fit = fit_fano_line(wavelength_nm, power, one.wavelength_nm, one.width_nm)
         is_new = fit is not None and not any(_is_same(fit, line.fit) for line in lines)
         if fit is not None and is_new and _is_resonance(wavelength_nm, level_db, fit, one):
             lines.append(FoundLine(fit, one))
@@ -52,12 +52,12 @@ def _is_resonance(wavelength_nm: Floats, level_db: Floats, fit: FanoLine, one: P
     if fit.significance < 8 or fit.misfit > 0.1 or room < fit.width_nm or q_factor < _LOWEST_Q:
         return False
     is_lopsided = fit.asymmetry > _LOPSIDED
-    if q_factor < _LOW_Q * (3 if is_lopsided else 1) and (fit.misfit > 0.03 or one.height_db < 2.5):
+    if q_factor < _LOW_Q * (3 if is_lopsided else 1) and (fit.misfit > 0.03 or one.prominence_db < 2.5):
         return False
     if q_factor < _LOW_Q and (one.is_peak or fit.is_peak):
         # A Lorentzian is 10 dB down here, and a Gaussian 27 dB.
         wings = _beside(wavelength_nm, level_db, fit.wavelength_nm, 1.5 * one.width_nm, one) - one.level_db
-        if wings.max() < -12.5 or room < 1.5 * one.width_nm or one.height_db < 5 or one.squareness > 0.41:
+        if wings.max() < -12.5 or room < 1.5 * one.width_nm or one.prominence_db < 5 or one.squareness > 0.41:
             return False
         if is_lopsided and (fit.misfit > 0.01 or fit.significance < 100):
             return False
@@ -163,7 +163,7 @@ def belongs_to_edge(
     if not fit.is_peak:
         return not passes or is_first_fringe(one, edge)
     if passes:
-        return distance < 50 * fit.width_nm and one.level_db < edge.pass_db + one.height_db / 2
+        return distance < 50 * fit.width_nm and one.level_db < edge.pass_db + one.prominence_db / 2
     ends = [wavelength_nm[0], *(other.wavelength_nm for other in edges), wavelength_nm[-1]]
     place = int(np.searchsorted(ends, fit.wavelength_nm))
     low, high = ends[place - 1], ends[place]
@@ -175,7 +175,7 @@ def belongs_to_edge(
     near = (wavelength_nm > max(low, fit.wavelength_nm - 2 * beside)) & (
         wavelength_nm < min(high, fit.wavelength_nm + 2 * beside)
     )
-    level = 10 * np.log10(binned(10 ** (level_db[near] / 10), max(1, int(one.points / 2))))
+    level = 10 * np.log10(bin_average(10 ** (level_db[near] / 10), max(1, int(one.points / 2))))
     usual = np.quantile(level, 0.25) if level.size else 0.0
     half = (one.level_db - usual) / 2
     return signal.find_peaks(level, height=usual + half, prominence=max(half, 0))[0].size > 2
@@ -184,5 +184,5 @@ def belongs_to_edge(
 def is_first_fringe(valley: PeakOrValley, edge: BandEdge) -> bool:
     """The valleys beside an edge grow shallower so fast that the first has few rivals."""
     distance = abs(valley.wavelength_nm - edge.wavelength_nm) - edge.width_nm
-    is_shallower = valley.height_db < 0.7 * (edge.pass_db - edge.stop_db)
-    return distance < (6 if valley.has_rival else 3 if is_shallower else 1) * valley.width_nm
+    is_shallower = valley.prominence_db < 0.7 * (edge.pass_db - edge.stop_db)
+    return distance < (6 if valley.has_competing_peak else 3 if is_shallower else 1) * valley.width_nm

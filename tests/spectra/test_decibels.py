@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from fabkit import Measurement
 from fabkit.core.errors import InputError
 from fabkit.spectra.choices import Choices
-from fabkit.spectra.level import prepare_level
-from fabkit.spectra.prepare import prepare, read_target
+from fabkit.spectra.prepare import prepare, prepare_level, read_target
 from fabkit.spectra.readers import parse_spectrum
 from tests.spectra.files import saved
 

@@ -17,6 +17,7 @@ from scipy import fft
 
 from fabkit.core.arrays import Floats
 from fabkit.spectra.fringes.grid import FEWEST_FRINGES, MOST_UNKNOWNS, WavenumberGrid, lamp_degree
+from fabkit.spectra.noise import white_noise_power
 
 CURVED = 4.5
 """The fringes that it takes to fix one more coefficient of the order."""
@@ -157,8 +158,8 @@ def _floors(power: Floats, count: float) -> tuple[float, float]:
         power[max(centre - 8, centre // 2 + 1) : centre - 1].tolist()
         + power[centre + 2 : centre + 9].tolist()
     )
-    floor, broad = sum(near) / len(near) + 1e-60, np.sort(power[centre : centre + _BROAD])
-    return floor, min(float(broad[len(broad) // 2] / np.log(2)), floor)
+    floor = sum(near) / len(near) + 1e-60
+    return floor, min(white_noise_power(power[centre : centre + _BROAD]), floor)
 
 
 def _is_regular(order: Floats, count: float, match: Floats, weight: Floats) -> bool:

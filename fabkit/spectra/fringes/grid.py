@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 from scipy import fft
 
 from fabkit.core.arrays import Floats
-from fabkit.spectra.noise import without_spikes
+from fabkit.spectra.noise import remove_spikes
 
 FEWEST_FRINGES = 2.4
 MOST_UNKNOWNS = 6
@@ -69,7 +69,7 @@ class WavenumberGrid:
 
     def binned(self, wavelength_nm: Floats, values: Floats) -> Floats:
         """The mean of a spectrum in each bin, without lone spikes. The wavelengths ascend."""
-        k, y = 1 / wavelength_nm[::-1], without_spikes(values)[::-1]
+        k, y = 1 / wavelength_nm[::-1], remove_spikes(values)[::-1]
         area = np.concatenate([[0], np.cumsum(np.diff(k) * (y[1:] + y[:-1]) / 2)])
         # The exact integral of the line through the points, which goes on level beyond its ends.
         inside = self.edges.clip(k[0], k[-1])

@@ -17,7 +17,7 @@ from fabkit.spectra.meaning import describe
 from fabkit.spectra.readers import ocean
 from fabkit.spectra.readers.axes import is_ordered, names_axis
 from fabkit.spectra.readers.common import check_size
-from fabkit.spectra.selection import select
+from fabkit.spectra.scan import select
 from fabkit.spectra.series.labels import Label, first_rows, label_columns, labels_of, role_of, unit_notes
 from fabkit.spectra.series.times import Moment, header_moment, moment_in, moment_under, time_unit
 

@@ -1,176 +1,182 @@
-"""Following one peak or dip through a series.
+"""Following one spectral line, a peak or a dip, through a series of spectra.
 
-Its width is that at half its height above the straight line between its two feet. Its position is the
-centroid of the part beyond half height, which uses every point there and assumes no shape.
+The reported width is the full width at half the height above a straight baseline between the minima on the
+line's two sides. The reported position is the centroid of the part above half height, which uses every point
+there and assumes no line shape. Internally, `x` is the wavelength in nm, and `y` is the spectrum divided by
+its mean and, for a dip, negated. The constants are heuristics.
 """
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from math import hypot, log
+from math import ceil, hypot, log, log1p
 
 import numpy as np
-from scipy import ndimage, signal
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.core.options import option
 from fabkit.spectra.extrema import find_extrema
-from fabkit.spectra.lineshape import fit_line
-from fabkit.spectra.noise import local_noise_std, noise_std, without_spikes
+from fabkit.spectra.lineshape import fit_fano_line
+from fabkit.spectra.noise import moving_average, range_between_noisy_ends, remove_spikes
+from fabkit.spectra.peaks import SpectralPeak, center_and_width, find_spectral_peaks, half_height_crossings
 from fabkit.spectra.series.reading import Reading
 
-_REACH = 5.0  # the widths within which a line's feet are looked for
-_SPARSE = 4.0  # with fewer points across it, a line shape is fitted
-_NO_SPIKE = 16.0  # with more, its tip is not taken for a spike
-_DEVIATIONS = 7.0
-_UNLIKE = 1.3  # the log of a change in height and width that makes it another line
-
-
-@dataclass(frozen=True)
-class _Line:
-    wavelength_nm: float
-    width_nm: float
-    height: float
-    """Its prominence, over the spectrum's mean level."""
-
-    def unlikeness(self, other: "_Line") -> float:
-        return hypot(log(self.height / other.height), 1.3 * log(self.width_nm / other.width_nm))
+_MIN_SPECTRUM_POINTS = 12
+"""The shortest spectrum in which `find_extrema` looks for a line."""
+_BASELINE_EXTENT_WIDTHS = 5.0
+"""How far from a line its baseline may be anchored. A Lorentzian has fallen to 1% at five widths, and a
+longer baseline would follow the background less well."""
+_MIN_CENTROID_POINTS = 4.0
+"""A line with fewer points across it is fitted instead, because its centroid would depend on the sampling."""
+_MIN_DESPIKED_POINTS = 16.0
+"""Spikes are removed only if the line has more points across it, so that its own tip is not taken for one."""
+_MIN_SNR = 7.0
+"""The prominence of a line in standard deviations of the smoothed noise. Prominence runs from trough to
+crest, so noise alone would often reach a smaller value."""
+_MAX_DISSIMILARITY = 1.3
+"""A line that differs more from the last one is another line: by a factor of 3.7 in height, or 2.7 in width.
+A larger value would let ripple stand in for a line that has vanished."""
 
 
 class LineFollower:
-    """Reads one spectrum after another. The first chooses the line, and in later ones the likest is taken."""
+    """Reads one spectrum after another. The first chooses the line, and later ones give the most similar."""
 
     def __init__(self, feature: str, is_range_given: bool) -> None:
+        """`feature` is "peak" or "dip". Unless the user gave a range, noisy ends are left out."""
         self._feature, self._sign = feature, 1 if feature == "peak" else -1
         self._is_range_given = is_range_given
         self._range_nm = (0.0, np.inf)
-        self._last: _Line | None = None
+        self._last: SpectralPeak | None = None
         self._first_nm: float | None = None
-        self._is_sparse = False
-        self._choice = ""
+        self._is_undersampled = False
+        self._choice_message = ""
 
     def read(self, wavelength_nm: Floats, values: Floats) -> Reading:
+        """Return the line's position, width and shift in the next spectrum, whose wavelengths ascend."""
         if self._last is None and not self._is_range_given:
-            self._range_nm = _between_noisy_ends(wavelength_nm, values)
+            self._range_nm = range_between_noisy_ends(wavelength_nm, values)
         kept = slice(*np.searchsorted(wavelength_nm, self._range_nm))
-        x, light = wavelength_nm[kept], values[kept]
-        last = self._last or (self._chosen(x, light) if len(x) >= 12 else None)
-        if last is None or len(x) < 12:
+        x, intensity = wavelength_nm[kept], values[kept]
+        last = (self._last or self._choose_line(x, intensity)) if len(x) >= _MIN_SPECTRUM_POINTS else None
+        if last is None:
             return Reading(status="no-feature", note=f"No {self._feature} stands out of the noise.")
         points = last.width_nm / np.interp(last.wavelength_nm, x[1:], np.diff(x))
-        y = self._sign * (without_spikes(light) if points > _NO_SPIKE else light) / np.abs(light).mean()
-        if self._last is None:  # one method for the whole series, so that no step comes of it
-            self._is_sparse = bool(points < _SPARSE)
-        lines = [one for one in _lines(x, y, points) if one.unlikeness(last) < _UNLIKE]
-        costs = [
-            one.unlikeness(last) + np.log1p(abs(one.wavelength_nm - last.wavelength_nm) / last.width_nm) / 3
-            for one in lines
+        y = self._normalize(intensity, despike=bool(points > _MIN_DESPIKED_POINTS))
+        if self._last is None:  # The whole series uses one method, since a change would show as a step.
+            self._is_undersampled = bool(points < _MIN_CENTROID_POINTS)
+        lines = [
+            line for line in _find_lines(x, y, points) if _dissimilarity(line, last) < _MAX_DISSIMILARITY
         ]
-        ranks = np.argsort(costs)
-        found = (_fitted if self._is_sparse else _measured)(x, y, lines[ranks[0]]) if lines else None
-        if found is None:
+        lines.sort(key=lambda line: _matching_cost(line, last))
+        measure = _fit_line if self._is_undersampled else _centroid_and_width
+        measured = measure(x, y, lines[0]) if lines else None
+        if measured is None:
             note = f"No whole {self._feature} is like the one last seen, at {last.wavelength_nm:.5g} nm."
             return Reading(status="no-feature", note=note)
-        self._last, (position_nm, width_nm) = lines[ranks[0]], found
+        self._last = lines[0]
+        position_nm, width_nm = measured
         self._first_nm = self._first_nm or position_nm
         columns = {"position_nm": position_nm, "width_nm": width_nm, "shift_nm": position_nm - self._first_nm}
         has_jumped = abs(position_nm - last.wavelength_nm) > last.width_nm / 2
-        if has_jumped and len(lines) > 1 and costs[ranks[1]] - costs[ranks[0]] < 0.3:
-            other_nm = lines[ranks[1]].wavelength_nm
+        # The match is in doubt if the runner-up costs less than a 35% change in height more.
+        if has_jumped and lines[1:] and _matching_cost(lines[1], last) - _matching_cost(lines[0], last) < 0.3:
+            other_nm = lines[1].wavelength_nm
             note = f"The {self._feature} has jumped, and may as well be the one at {other_nm:.5g} nm."
             return Reading(columns, "feature-uncertain", note)
         return Reading(columns)
 
     def notices(self) -> Iterator[Notice]:
-        if self._choice:
-            yield Notice("feature-chosen", self._choice)
+        """Yield a notice if another line of the first spectrum could have been chosen."""
+        if self._choice_message:
+            yield Notice("feature-chosen", self._choice_message)
 
-    def _chosen(self, x: Floats, light: Floats) -> _Line | None:
-        """The highest line that is no fringe; failing that, the highest of all."""
-        y = self._sign * light / np.abs(light).mean()
-        level_db = 10 * np.log10(np.maximum(light, 1e-3 * np.abs(light).max()))
+    def _normalize(self, intensity: Floats, *, despike: bool) -> Floats:
+        """Return the spectrum over its mean magnitude, with the sign that makes the line a peak."""
+        return self._sign * (remove_spikes(intensity) if despike else intensity) / np.abs(intensity).mean()
+
+    def _choose_line(self, x: Floats, intensity: Floats) -> SpectralPeak | None:
+        """Return the most prominent line that is not a fringe, or failing that the most prominent of all."""
+        y = self._normalize(intensity, despike=False)
+        level_db = 10 * np.log10(np.maximum(intensity, 1e-3 * np.abs(intensity).max()))
         lines = []
-        for one in find_extrema(x, level_db, self._sign):
-            misses = {line: abs(line.wavelength_nm - one.wavelength_nm) for line in _lines(x, y, one.points)}
-            lines += sorted((line for line in misses if misses[line] < one.width_nm), key=misses.__getitem__)[
-                :1
-            ]
-        plain = _lines(x, self._sign * without_spikes(light) / np.abs(light).mean(), len(x) / 100)
-        # A mirror's stop band is too square to count as a line.
-        highest = max((one.height for one in lines), default=0)
+        for extremum in find_extrema(x, level_db, self._sign):
+            candidates = _find_lines(x, y, extremum.points)
+            distances_nm = [abs(line.wavelength_nm - extremum.wavelength_nm) for line in candidates]
+            if min(distances_nm, default=np.inf) < extremum.width_nm:
+                lines.append(candidates[np.argmin(distances_nm)])
+        # `find_extrema` may miss a mirror's broad reflection band, so a far higher peak of any shape counts.
         if not lines or self._sign > 0:
-            lines += [one for one in plain if one.height > 2 * highest]
+            highest = max((line.prominence for line in lines), default=0)
+            candidates = _find_lines(x, self._normalize(intensity, despike=True), len(x) / 100)
+            lines += [line for line in candidates if line.prominence > 2 * highest]
         if not lines:
             return None
         # A cavity's dip may be shallower than the valleys beside its stop band, but it is narrower.
-        best, *others = sorted(lines, key=lambda one: -one.height / one.width_nm ** (0.5 * (self._sign < 0)))
-        rivals = [
-            one
-            for one in others
-            if one.height > best.height / 2 and abs(one.wavelength_nm - best.wavelength_nm) > best.width_nm
-        ]
-        if rivals:
-            self._choice = (
-                f"The {self._feature} at {best.wavelength_nm:.5g} nm is followed. For another, as at "
-                f"{rivals[0].wavelength_nm:.5g} nm, narrow {option('range_nm')}."
-            )
+        width_exponent = 0.5 if self._sign < 0 else 0.0
+        best, *others = sorted(lines, key=lambda line: -line.prominence / line.width_nm**width_exponent)
+        for other in others:
+            is_separate = abs(other.wavelength_nm - best.wavelength_nm) > best.width_nm
+            if is_separate and other.prominence > best.prominence / 2:
+                self._choice_message = (
+                    f"The {self._feature} at {best.wavelength_nm:.5g} nm is followed. For another, as at "
+                    f"{other.wavelength_nm:.5g} nm, narrow {option('range_nm')}."
+                )
+                break
         return best
 
 
-def _between_noisy_ends(wavelength_nm: Floats, light: Floats) -> tuple[float, float]:
-    """A sharp line looks like noise, too, so all is kept from the first quiet point to the last."""
-    noise = local_noise_std(light)
-    first, last = np.flatnonzero(noise <= max(5 * np.median(noise), 0.02 * np.median(np.abs(light))))[[0, -1]]
-    return wavelength_nm[first] if first else 0.0, wavelength_nm[last] if last < len(light) - 1 else np.inf
+def _dissimilarity(line: SpectralPeak, other: SpectralPeak) -> float:
+    """Return the distance between two lines in log height and log width, with the width weighted more."""
+    return hypot(log(line.prominence / other.prominence), 1.3 * log(line.width_nm / other.width_nm))
 
 
-def _smooth(y: Floats, points: float) -> tuple[Floats, int]:
-    """Averaged over an odd number of points, about a quarter of a line's width."""
-    count = 2 * int(points / 8) + 1
-    return ndimage.uniform_filter1d(y, count, mode="nearest"), count
-
-
-def _lines(x: Floats, y: Floats, points: float) -> list[_Line]:
-    """The peaks that stand out of the noise, when those about `points` wide are looked for."""
-    smooth, count = _smooth(y, points)
-    least = max(_DEVIATIONS * noise_std(y) / np.sqrt(count), 1e-3)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "some peaks have")
-        _, found = signal.find_peaks(smooth, prominence=least, width=0.5)
-    left, right = (np.interp(found[end], np.arange(len(x)), x) for end in ("left_ips", "right_ips"))
-    return list(
-        map(_Line, ((left + right) / 2).tolist(), (right - left).tolist(), found["prominences"].tolist())
+def _matching_cost(line: SpectralPeak, last: SpectralPeak) -> float:
+    """Return the dissimilarity of two lines plus a logarithmic penalty for their distance in widths."""
+    return (
+        _dissimilarity(line, last) + log1p(abs(line.wavelength_nm - last.wavelength_nm) / last.width_nm) / 3
     )
 
 
-def _fitted(x: Floats, y: Floats, line: _Line) -> tuple[float, float] | None:
-    fit = fit_line(x, y - y.min() + 0.1 * np.ptp(y), line.wavelength_nm, line.width_nm)
+def _smoothing_points(width_points: float) -> int:
+    """Return the odd number of points that spans about a quarter of a line's width."""
+    return 2 * int(width_points / 8) + 1
+
+
+def _find_lines(x: Floats, y: Floats, width_points: float) -> list[SpectralPeak]:
+    """Return the peaks above the noise and above 0.1% of the mean, with smoothing suited to this width."""
+    return find_spectral_peaks(x, y, _smoothing_points(width_points), _MIN_SNR, min_prominence=1e-3)
+
+
+def _fit_line(x: Floats, y: Floats, line: SpectralPeak) -> tuple[float, float] | None:
+    """Return the centre and width in nm of a Fano fit to `y`, made positive, or None if the fit fails."""
+    fit = fit_fano_line(x, y - y.min() + 0.1 * np.ptp(y), line.wavelength_nm, line.width_nm)
     return None if fit is None else (fit.wavelength_nm, fit.width_nm)
 
 
-def _measured(x: Floats, y: Floats, line: _Line) -> tuple[float, float] | None:
-    """The position and the width of a peak in nm; None if it is not whole."""
-    start, low, high, stop = np.searchsorted(
-        x, line.wavelength_nm + line.width_nm * np.array([-_REACH, -0.5, 0.5, _REACH])
-    )
-    near = slice(max(start - 1, 0), stop + 1)
-    x, y, low, high = x[near], y[near], max(low - near.start, 1), min(high, len(x) - 1) - near.start
-    smooth, count = _smooth(y, high - low)
-    ground = _smooth(y, 2 * (high - low))[0]
-    feet = [int(ground[:low].argmin()), high + int(ground[high:].argmin())]
-    base = np.interp(x, x[feet], ground[feet])
-    above, smooth = y - base, smooth - base
-    tip = low - 1 + int(smooth[low - 1 : high + 1].argmax())
-    cap = slice(max(tip - count, 0), tip + count + 1)
-    half = (np.polyfit(x[cap] - x[tip], above[cap], 2)[2] if count > 1 else above[tip]) / 2
-    before, after = np.flatnonzero(smooth[:tip] < half), tip + np.flatnonzero(smooth[tip:] < half)
-    if half <= 0 or smooth[tip] <= half or not (before.size and after.size):
+def _centroid_and_width(x: Floats, y: Floats, line: SpectralPeak) -> tuple[float, float] | None:
+    """Return a peak's centroid and width in nm, or None unless it falls to half height on both sides."""
+    offsets = np.array([-_BASELINE_EXTENT_WIDTHS, -0.5, 0.5, _BASELINE_EXTENT_WIDTHS])
+    start, left, right, stop = np.searchsorted(x, line.wavelength_nm + line.width_nm * offsets)
+    window = slice(max(start - 1, 0), stop + 1)
+    left, right = max(left - window.start, 1), min(right, len(x) - 1) - window.start
+    x, y = x[window], y[window]
+
+    background = moving_average(y, _smoothing_points(2 * (right - left)))
+    anchors = [int(background[:left].argmin()), right + int(background[right:].argmin())]
+    baseline = np.interp(x, x[anchors], background[anchors])
+    points = _smoothing_points(right - left)
+    height, smooth = y - baseline, moving_average(y, points) - baseline
+
+    # Smoothing lowers the tip, so its height comes from a parabola fitted to the unsmoothed points.
+    tip = left - 1 + int(smooth[left - 1 : right + 1].argmax())
+    top = slice(max(tip - points, 0), tip + points + 1)
+    half = (np.polyfit(x[top] - x[tip], height[top], 2)[2] if points > 1 else height[tip]) / 2
+    if not (0 < half < smooth[tip] and np.any(smooth[:tip] < half) and np.any(smooth[tip:] < half)):
         return None
-    i, j = before[-1], after[0]
-    ends = (
-        np.interp(half, smooth[i : i + 2], x[i : i + 2]),
-        np.interp(half, smooth[[j, j - 1]], x[[j, j - 1]]),
-    )
-    along, excess = np.r_[ends[0], x[i + 1 : j], ends[1]], np.r_[0, above[i + 1 : j] - half, 0]
-    return float(np.trapezoid(along * excess, along) / np.trapezoid(excess, along)), float(ends[1] - ends[0])
+    # This prominence puts the crossings at `half`, and lets them lie anywhere in the window.
+    prominence = np.array([2 * (smooth[tip] - half)]), np.array([0]), np.array([len(x) - 1])
+    crossings = half_height_crossings(smooth, np.array([tip]), prominence_data=prominence)[:, 0]
+    center_nm, width_nm = center_and_width(x, crossings)
+    inside = slice(int(crossings[0]) + 1, ceil(crossings[1]))
+    nodes_nm = np.r_[center_nm - width_nm / 2, x[inside], center_nm + width_nm / 2]
+    excess = np.r_[0, height[inside] - half, 0]
+    return float(np.trapezoid(nodes_nm * excess, nodes_nm) / np.trapezoid(excess, nodes_nm)), width_nm

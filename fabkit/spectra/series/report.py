@@ -12,7 +12,7 @@ from fabkit.core.errors import Notice
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, by_key, counted
-from fabkit.spectra.noise import clear_part
+from fabkit.spectra.noise import low_relative_noise_slice
 from fabkit.spectra.series.reading import OK, Reading
 
 if TYPE_CHECKING:
@@ -208,7 +208,7 @@ def _sections(
 def _legible(spectrum: Series, range_nm: Sequence[float] | None) -> Series:
     """Within the range, or else without noisy ends, whose spikes would flatten all the rest."""
     inside = np.flatnonzero((spectrum.x >= range_nm[0]) & (spectrum.x <= range_nm[1])) if range_nm else ()
-    part = inside if len(inside) else clear_part(spectrum.y)
+    part = inside if len(inside) else low_relative_noise_slice(spectrum.y)
     return replace(spectrum, x=spectrum.x[part], y=spectrum.y[part])
 
 

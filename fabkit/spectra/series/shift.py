@@ -12,7 +12,7 @@ from fabkit.spectra.fringes.fit import Fringes
 from fabkit.spectra.fringes.grid import FEWEST_FRINGES, WavenumberGrid, grid_for
 from fabkit.spectra.fringes.order import OrderCounter
 from fabkit.spectra.fringes.search import double_layer, find_fringes, follow_fringes
-from fabkit.spectra.noise import clear_part
+from fabkit.spectra.noise import low_relative_noise_slice
 from fabkit.spectra.series.reading import Reading
 
 _OPAQUE_NM = 500.0  # below this, silicon absorbs the fringes and crowds them
@@ -94,7 +94,7 @@ class FringeFollower:
 
     def _begin(self, wavelength_nm: Floats, values: Floats) -> WavenumberGrid | None:
         """Set the grid and the terms, if this spectrum has fringes."""
-        kept = wavelength_nm if self._is_range_given else wavelength_nm[clear_part(values)]
+        kept = wavelength_nm if self._is_range_given else wavelength_nm[low_relative_noise_slice(values)]
         low, high = np.clip(kept[[0, -1]], *self._within_nm).tolist()
         ranges = [(low, high)] * (low < high) + [(_OPAQUE_NM, high)] * (low < _OPAQUE_NM < high / 1.4)
         trials = []

@@ -13,8 +13,7 @@ from scipy.io import savemat
 import fabkit
 from fabkit.core.errors import InputError
 from fabkit.spectra.choices import Choices
-from fabkit.spectra.level import prepare_level
-from fabkit.spectra.prepare import prepare
+from fabkit.spectra.prepare import prepare, prepare_level
 from fabkit.spectra.readers import parse_spectrum
 from tests.spectra.files import rows, saved
 from tests.spectra.readers.test_bad_files import mutate

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.spectra.readers import parse_spectrum
-from fabkit.spectra.series import layout
+from fabkit.spectra.series import template
 from tests.spectra.series.files import ocean
 
 AXIS = np.linspace(500, 800, 64)
@@ -49,9 +49,9 @@ def outcome(parse, name, text):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_later_files_skip_the_general_reader_and_read_the_same(form, monkeypatch):
-    general, reader = [], layout.SeriesReader()
+    general, reader = [], template.SeriesReader()
     monkeypatch.setattr(
-        layout, "parse_spectrum", lambda file: general.append(file.name) or parse_spectrum(file)
+        template, "parse_spectrum", lambda file: general.append(file.name) or parse_spectrum(file)
     )
     for seed in range(3):
         file = f"s{seed}.txt", FORMS[form](seed)
@@ -62,7 +62,7 @@ def test_later_files_skip_the_general_reader_and_read_the_same(form, monkeypatch
 @settings(max_examples=60)
 @given(st.sampled_from(sorted(FORMS)), st.randoms(use_true_random=False))
 def test_a_changed_file_is_read_or_refused_as_the_general_reader_would(form, random):
-    text, reader = FORMS[form](1), layout.SeriesReader()
+    text, reader = FORMS[form](1), template.SeriesReader()
     reader.parse(InputFile(Path("s0.txt"), FORMS[form](0).encode()))
     place, new = random.randrange(len(text)), random.choice(["", *"7,.; \t\n-e#x_", "nan", None])
     text = text[:place] if new is None else text[:place] + new + text[place + random.randrange(3) :]
@@ -70,7 +70,7 @@ def test_a_changed_file_is_read_or_refused_as_the_general_reader_would(form, ran
 
 
 def test_another_exposure_is_not_taken_from_the_first_file():
-    reader = layout.SeriesReader()
+    reader = template.SeriesReader()
     texts = FORMS["ocean"](0), FORMS["ocean"](1).replace("(sec): 2", "(sec): 4")
     found = [reader.parse(InputFile(Path("s.txt"), text.encode())) for text in texts]
     assert [one.spectra[0].exposure_s for one in found] == [2, 4]
