@@ -1,4 +1,10 @@
-"""x"""
+"""Products of a plane-wave expansion with a periodic function, which are convolutions of Fourier
+coefficients.
+
+A basis is given by `indices` (plane waves, 2): the orders (m1, m2) of each G = m1 b1 + m2 b2. Fields hold
+their amplitudes along the last axis. A `table` holds a function's Fourier coefficients as an array (2 M1 + 1,
+2 M2 + 1), with G = 0 in the middle.
+"""
 
 from collections.abc import Callable
 
@@ -9,30 +15,34 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.solvers.numerics.linalg import Fields, is_single_precision, to_single_precision
 
 Product = Callable[[Fields], Fields]
+"""A function that multiplies a block of fields by a function of position, keeping their precision."""
 
 
 def basis_positions(wanted: Ints, indices: Ints) -> Ints:
-    """Where each of `wanted` stands in `indices`, or −1."""
-    reach = np.maximum(np.abs(wanted).max(axis=0), np.abs(indices).max(axis=0))
-    places = np.full(2 * reach + 1, -1)
-    places[tuple((indices + reach).T)] = np.arange(len(indices))
-    return places[tuple((wanted + reach).T)]
+    """Return the row of `indices` that equals each row of `wanted`, or −1 if there is none."""
+    max_orders = np.maximum(np.abs(wanted).max(axis=0), np.abs(indices).max(axis=0))
+    lookup = np.full(2 * max_orders + 1, -1)
+    lookup[tuple((indices + max_orders).T)] = np.arange(len(indices))
+    return lookup[tuple((wanted + max_orders).T)]
 
 
 def difference_orders(indices: Ints) -> tuple[int, int]:
-    """The reach of a table that holds every G − G′."""
+    """Return the highest orders (M1, M2) that a table needs in order to hold every G − G′ of this basis."""
     first, second = np.ptp(indices, axis=0)
     return int(first), int(second)
 
 
 def convolution_matrix(table: Complexes, indices: Ints, real: bool) -> Fields:
-    """The matrix c(G − G′)."""
-    places = indices @ (table.shape[1], 1)
-    return (table.real if real else table).ravel()[places[:, None] - places + table.size // 2]
+    """Return the block-Toeplitz matrix c(G − G′) of a Fourier `table`, or its real part if `real`."""
+    positions = indices @ (table.shape[1], 1)
+    return (table.real if real else table).ravel()[positions[:, None] - positions + table.size // 2]
 
 
 def matrix_product(matrix: Fields) -> Product:
-    """The product that a matrix between the plane waves stands for."""
+    """Return the `Product` that applies a dense `matrix` (plane waves, plane waves) to each field.
+
+    A real matrix is applied to the real and imaginary parts separately, which halves the arithmetic.
+    """
 
     single = to_single_precision(matrix)
 
@@ -45,37 +55,44 @@ def matrix_product(matrix: Fields) -> Product:
     return multiply
 
 
-def grid_product(indices: Ints, mean: Floats, skew: Complexes | None = None) -> Product:
-    """The product with a scalar, or with a `Tensor`, that is given on a grid."""
+def grid_product(indices: Ints, mean: Floats, anisotropy: Complexes | None = None) -> Product:
+    """Return the `Product`, by FFT, with a scalar or a symmetric 2 × 2 tensor sampled on a real-space grid.
+
+    For a scalar, `mean` holds its samples. For a tensor t, `mean` is (txx + tyy)/2 and `anisotropy` is (txx −
+    tyy)/2 + i txy. The fields are then vectors in circular components v± = vx ± i vy, as an array (2, fields,
+    plane waves). The product has the components mean · v+ + anisotropy · v− and mean · v− + conj(anisotropy)
+    · v+. If vx and vy have real amplitudes, v+ alone may be given, and the first axis then has length 1.
+    """
     shape = mean.shape
-    places = _grid_places(indices, shape)
-    sources = np.zeros(mean.size, dtype=np.int64)
-    sources[places] = np.arange(len(places))
-    unused = np.flatnonzero(np.bincount(places, minlength=mean.size) == 0)
-    opposite = _grid_places(-np.indices(shape).reshape(2, -1).T, shape).reshape(shape)
-    double = mean.astype(complex), skew
-    single = to_single_precision(double[0]), None if skew is None else to_single_precision(skew)
+    positions = _flat_grid_positions(indices, shape)
+    wave_at_position = np.zeros(mean.size, dtype=np.int64)
+    wave_at_position[positions] = np.arange(len(positions))
+    unused = np.flatnonzero(np.bincount(positions, minlength=mean.size) == 0)
+    inverted = _flat_grid_positions(-np.indices(shape).reshape(2, -1).T, shape).reshape(shape)
+    double = mean.astype(complex), anisotropy
+    single = to_single_precision(double[0]), None if anisotropy is None else to_single_precision(anisotropy)
 
     def multiply(fields: Fields) -> Fields:
-        mean, skew = single if is_single_precision(fields) else double
-        spectrum = np.take(fields, sources, axis=-1)
+        mean, anisotropy = single if is_single_precision(fields) else double
+        spectrum = np.take(fields, wave_at_position, axis=-1)
         spectrum[..., unused] = 0
         values = fft.ifft2(spectrum.reshape(*fields.shape[:-1], *shape), overwrite_x=True)
-        if skew is None:
+        if anisotropy is None:
             values *= mean
         else:
             if len(values) == 2:
-                crossed = values[::-1] * np.array([skew, skew.conj()])[:, None]
+                coupling = values[::-1] * np.array([anisotropy, anisotropy.conj()])[:, None]
             else:  # conjugate amplitudes give the conjugate field at −r
-                crossed = np.take(values.reshape(spectrum.shape), opposite, axis=-1)
-                np.conjugate(crossed, out=crossed)
-                crossed *= skew
+                coupling = np.take(values.reshape(spectrum.shape), inverted, axis=-1)
+                np.conjugate(coupling, out=coupling)
+                coupling *= anisotropy
             values *= mean
-            values += crossed
-        return np.take(fft.fft2(values, overwrite_x=True).reshape(spectrum.shape), places, axis=-1)
+            values += coupling
+        return np.take(fft.fft2(values, overwrite_x=True).reshape(spectrum.shape), positions, axis=-1)
 
     return multiply
 
 
-def _grid_places(indices: Ints, shape: tuple[int, ...]) -> Ints:
+def _flat_grid_positions(indices: Ints, shape: tuple[int, ...]) -> Ints:
+    """Return each plane wave's position in the flattened FFT of a grid of this shape."""
     return indices[:, 0] % shape[0] * shape[1] + indices[:, 1] % shape[1]

@@ -1,7 +1,7 @@
 """The discretization error of band frequencies, by Richardson extrapolation from a sequence of growing bases.
 
-The error is assumed to fall as N^(−p), where N is the number of plane waves along one side of the basis
-(the square root of their total), and p is the order of convergence.
+The error is assumed to fall as N^(−p), where N is the number of plane waves along one side of the basis (the
+square root of their total), and p is the order of convergence.
 """
 
 from dataclasses import dataclass, field
@@ -73,6 +73,9 @@ class ConvergenceHistory:
         previous_change = relative_changes(*self.frequencies[-3:-1]).max()
 
         def overprediction(order: float) -> float:
+            """Return the last change that this order predicts from the previous one, minus the observed
+            change.
+            """
             previous_step, last_step = -np.diff(sides**-order)
             return float(previous_change * last_step / previous_step - last_change)
 

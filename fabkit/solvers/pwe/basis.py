@@ -1,4 +1,7 @@
-"""Sets of plane waves, as the indices (n, 2) of their G = m1 b1 + m2 b2."""
+"""Truncated sets of plane waves, each given by the indices (n, 2) of its vectors G = m1 b1 + m2 b2.
+
+A basis is centred on a Cartesian `k_point`, in units of 2π/a, or on Γ if that is None.
+"""
 
 import math
 
@@ -14,28 +17,39 @@ GridShape = tuple[int, int]
 
 
 def circular_basis(cell: Cell, count: int, k_point: Floats | None = None) -> Ints:
-    """The `count` waves of least |k + G|, and all that tie with the last, so that degeneracies survive."""
+    """Return the `count` plane waves of smallest |k + G|, and any others that tie with the last of them.
+
+    Keeping whole shells preserves the symmetry of k, so that degenerate bands stay degenerate.
+    """
     center = np.zeros(2) if k_point is None else k_point
     radius = math.sqrt(count / (np.pi * cell.area)) + np.abs(cell.reciprocal).sum() + np.hypot(*center)
     indices = table_indices(reach_of(cell.vectors, radius)).reshape(-1, 2)
-    lengths = np.linalg.norm(indices @ cell.reciprocal + center, axis=1)
-    return indices[lengths <= np.partition(lengths, count - 1)[count - 1] * (1 + 1e-7)]
+    wavenumbers = np.linalg.norm(indices @ cell.reciprocal + center, axis=1)
+    return indices[wavenumbers <= np.partition(wavenumbers, count - 1)[count - 1] * (1 + 1e-7)]
 
 
 def grid_shape(cell: Cell, size: int) -> GridShape:
-    """A grid of about `size` points with nearly equal steps. Equal counts keep the lattice's symmetry."""
+    """Return the even side lengths of an FFT grid over the cell, with about `size` points and nearly equal
+    steps.
+
+    If the ideal sides are within about 10% of their geometric mean they are made equal, because only equal
+    sides keep the rotational symmetry of a square or triangular lattice.
+    """
     lengths = np.linalg.norm(cell.vectors, axis=1)
-    stretch = math.sqrt(lengths[0] / lengths[1])
-    if 0.9 < stretch < 1 / 0.9:
-        stretch = 1
-    first = 2 * next_fast_len(round(math.sqrt(size) * stretch / 2))
-    second = 2 * next_fast_len(round(math.sqrt(size) * (1 / stretch) / 2))
+    aspect = math.sqrt(lengths[0] / lengths[1])
+    if 0.9 < aspect < 1 / 0.9:
+        aspect = 1
+    first = 2 * next_fast_len(round(math.sqrt(size) * aspect / 2))
+    second = 2 * next_fast_len(round(math.sqrt(size) * (1 / aspect) / 2))
     return first, second
 
 
 def grid_basis(cell: Cell, shape: GridShape, k_point: Floats | None = None) -> Ints:
-    """Of the waves that coincide on a grid, the one of least |k + G|; ties are left out."""
+    """Return the plane waves that an FFT grid resolves: of each set of aliases, the one of smallest |k + G|.
+
+    Where two aliases tie, both are left out, so that the basis keeps the symmetry of k.
+    """
     center = np.zeros(2) if k_point is None else k_point
-    waves = np.indices(shape).reshape(2, -1).T @ cell.reciprocal + center
-    waves, tied = nearest_images(waves, cell.reciprocal * np.array(shape)[:, None])
-    return np.rint((waves[~tied] - center) @ cell.vectors.T).astype(np.int64)
+    wavevectors = np.indices(shape).reshape(2, -1).T @ cell.reciprocal + center
+    wavevectors, tied = nearest_images(wavevectors, cell.reciprocal * np.array(shape)[:, None])
+    return np.rint((wavevectors[~tied] - center) @ cell.vectors.T).astype(np.int64)

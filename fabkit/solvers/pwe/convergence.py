@@ -1,4 +1,4 @@
-"""Grow the basis until the frequencies at a few k-points have settled, and say how far off they remain."""
+"""Grow the plane-wave basis until the frequencies at a few k-points converge, and estimate their error."""
 
 import itertools
 import math
@@ -14,22 +14,43 @@ from fabkit.geometry.fourier import Medium
 from fabkit.geometry.regions import interface_size
 from fabkit.solvers.numerics.extrapolation import ConvergenceHistory
 from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.eigen import Modes, carried_over, lowest_modes, with_spares
+from fabkit.solvers.pwe.eigen import Modes, block_size, lowest_modes, transfer_fields
 from fabkit.solvers.pwe.operators import Eigenproblem, te_problem, tm_problem
-from fabkit.solvers.pwe.smoothing import smoothed_tensor
+from fabkit.solvers.pwe.smoothing import inverse_permittivity_tensor
 
-MAX_WAVES = 60_000
+MAX_PLANE_WAVES = 60_000
+"""The size of the largest basis, which bounds the time spent on a cell that converges slowly."""
 MAX_AMPLITUDES = 1_000_000
-"""The most waves × iterated modes at one k-point, which keeps a solve within about 1 GB."""
+"""The limit on plane waves × iterated modes at one k-point, which keeps a solve within about 1 GB."""
 
 BASIS_GROWTH = 2.25
-_CONTACT_ORDER = 0.8
-_CONTACT_WAVES = 9000
+"""The ratio between the numbers of plane waves in successive bases, which is 1.5 along each side.
+
+With smaller steps, irregular changes would dominate the extrapolation. With larger ones, the last basis would
+often be far more expensive than the accuracy needs. The ratio is a conventional choice.
+"""
+_CORNER_CONTACT_ORDER = 0.8
+"""The highest order of convergence assumed for TE where pixels touch only at a corner.
+
+The field's singularity there is much stronger than at an ordinary corner. The value is a heuristic: a higher
+one risks underestimating the error, and a lower one takes larger bases.
+"""
+_CORNER_CONTACT_PLANE_WAVES = 9000
+"""The basis size beyond which such a cell may stop with a larger error than was requested.
+
+It cannot be fabricated, and would otherwise take the largest basis every time. This is a budget of time.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The modes at some k-points in the last basis, and each band's estimated relative error."""
+    """The modes at a few k-points in one basis.
+
+    Attributes:
+        k_points: (n, 2), Cartesian.
+        modes: the modes at each of them.
+        errors: each wanted band's estimated relative error.
+    """
 
     problem: Eigenproblem
     k_points: Floats
@@ -40,71 +61,94 @@ class Solution:
 def converge(
     medium: Medium, polarization: Polarization, k_points: Floats, count: int, accuracy: float
 ) -> Solution:
-    """Solve in ever larger bases, each starting from the last, until the error is below `accuracy`."""
-    history = ConvergenceHistory(highest_order(medium, polarization))
-    ladder = _ladder(polarization, count)
+    """Return the lowest `count` modes at `k_points`, in the first basis whose estimated error meets
+    `accuracy`.
+
+    Each basis starts from the modes of the previous one. If even the largest does not converge, it is
+    returned with its larger error. The eigensolver's tolerance is a 25th of the accuracy, so that it does not
+    disturb the extrapolation, and an eighth in the first basis, which is too coarse to need more.
+    """
+    history = ConvergenceHistory(max_convergence_order(medium, polarization))
+    singular = history.max_order == _CORNER_CONTACT_ORDER
+    sizes = _basis_sizes(polarization, count)
     solution = None
-    work = itertools.accumulate(np.repeat(ladder, len(k_points)).tolist())
-    with progress(f"{polarization} modes", sum(ladder) * len(k_points), may_end_early=True) as update:
+    work = itertools.accumulate(np.repeat(sizes, len(k_points)).tolist())
+    with progress(f"{polarization} modes", sum(sizes) * len(k_points), may_end_early=True) as update:
 
         def solve(problem: Eigenproblem, previous: Solution | None, index: int) -> Modes:
+            """Return the modes at one of the k-points, starting from those of the `previous` basis if any."""
             guess, tolerance = None, accuracy / 8
             if previous is not None:
-                guess = carried_over(previous.modes[index].fields, previous.problem, problem)
+                guess = transfer_fields(previous.modes[index].fields, previous.problem, problem)
                 tolerance = accuracy / 25
             modes = lowest_modes(problem, k_points[index], guess, count, tolerance)
             update(next(work), f"{len(problem.indices):,} plane waves")
             return modes
 
-        for problem in (_problem(medium, polarization, size) for size in ladder):
-            found = problem.map(partial(solve, problem, solution), range(len(k_points)))
+        for problem in (_build_problem(medium, polarization, size) for size in sizes):
+            anchor_modes = problem.map(partial(solve, problem, solution), range(len(k_points)))
             size = len(problem.indices)
-            history.append(size, np.array([modes.frequencies[:count] for modes in found]))
-            errors = history.errors(iteration_error=max(modes.error for modes in found))
+            history.append(size, np.array([modes.frequencies[:count] for modes in anchor_modes]))
+            errors = history.errors(iteration_error=max(modes.error for modes in anchor_modes))
             if polarization == "TE":
-                errors = np.maximum(errors, unresolved_error(medium, size))
-            solution = Solution(problem, k_points, found, errors)
-            corner_contacts = history.max_order == _CONTACT_ORDER and size > _CONTACT_WAVES
+                errors = np.maximum(errors, staircase_error(medium, size))
+            solution = Solution(problem, k_points, anchor_modes, errors)
+            corner_contacts = singular and size > _CORNER_CONTACT_PLANE_WAVES
             if errors.max() <= history.acceptable_error(accuracy, corner_contacts):
                 break
     assert solution is not None
     return solution
 
 
-def highest_order(medium: Medium, polarization: Polarization) -> float:
-    """TE's electric field is singular at corners, and far more so where two pixels touch only there."""
+def max_convergence_order(medium: Medium, polarization: Polarization) -> float:
+    """Return the highest order p that is trusted in the law: error ∝ (plane waves per side)^(−p).
+
+    It is 2 for TM and for smooth shapes. TE's electric field is singular at a corner, which lowers it to
+    about 1.3, and more so where two pixels touch only at a corner.
+    """
     if polarization == "TM" or (medium.cell.pixels is None and not medium.rings):
         return 2.0
-    return _CONTACT_ORDER if medium.cell.has_corner_contacts else 1.3
+    return _CORNER_CONTACT_ORDER if medium.cell.has_corner_contacts else 1.3
 
 
-def unresolved_error(medium: Medium, waves: int) -> float:
-    """The error to allow while corners lie under two grid steps apart, as on a fine staircase.
+def staircase_error(medium: Medium, plane_waves: int) -> float:
+    """Return the least relative error to assume while corners are under two grid steps apart, and otherwise
+    0.
 
-    Until then the frequencies can rest at a wrong value from one basis to the next. Finite elements put that
-    at about 2% for silicon and air.
+    On such an unresolved staircase the frequencies can stay at a wrong value from one basis to the next.
+    Finite elements put that error at about 2% for silicon and air, which fixes the prefactor of 3%. It is
+    scaled by the squared contrast in ε, and reduced if less than a tenth of the grid's points lie on an
+    interface.
     """
     cell = medium.cell
-    step = math.sqrt(cell.area / waves)
-    length, corners = interface_size(cell, medium.ellipses, medium.rings)
-    if length >= 2 * step * corners:
+    step = math.sqrt(cell.area / plane_waves)
+    perimeter, corners = interface_size(cell, medium.ellipses, medium.rings)
+    if perimeter >= 2 * step * corners:
         return 0.0
-    low, high = cell.epsilons[0], cell.epsilons[-1]
-    return 0.03 * ((high - low) / (high + low)) ** 2 * min(1, 10 * length * step / cell.area)
+    epsilon_min, epsilon_max = cell.epsilons[0], cell.epsilons[-1]
+    contrast = (epsilon_max - epsilon_min) / (epsilon_max + epsilon_min)
+    return 0.03 * contrast**2 * min(1, 10 * perimeter * step / cell.area)
 
 
-def _ladder(polarization: Polarization, count: int) -> list[int]:
-    """The waves of ever larger bases. TM, whose field is smoother, starts with fewer."""
-    size: float = (6 if polarization == "TM" else 28) * with_spares(max(count, 8))
+def _basis_sizes(polarization: Polarization, count: int) -> list[int]:
+    """Return the number of plane waves in each successive basis, up to the limits on time and memory.
+
+    The first has 28 plane waves for each iterated mode in TE, and 6 in TM, whose field is smoother. Fewer
+    than eight bands start from the same basis as eight.
+    """
+    size: float = (6 if polarization == "TM" else 28) * block_size(max(count, 8))
     sizes = []
-    while size <= min(MAX_WAVES, MAX_AMPLITUDES / with_spares(count)):
+    while size <= min(MAX_PLANE_WAVES, MAX_AMPLITUDES / block_size(count)):
         sizes.append(round(size))
         size *= BASIS_GROWTH
     return sizes
 
 
-def _problem(medium: Medium, polarization: Polarization, waves: int) -> Eigenproblem:
+def _build_problem(medium: Medium, polarization: Polarization, plane_waves: int) -> Eigenproblem:
+    """Return the eigenproblem in about that many plane waves: a circular basis for TM, and an FFT grid for
+    TE.
+    """
     if polarization == "TM":
-        return tm_problem(medium, circular_basis(medium.cell, waves))
-    shape = grid_shape(medium.cell, waves)
-    return te_problem(medium, grid_basis(medium.cell, shape), smoothed_tensor(medium, shape))
+        return tm_problem(medium, circular_basis(medium.cell, plane_waves))
+    shape = grid_shape(medium.cell, plane_waves)
+    return te_problem(medium, grid_basis(medium.cell, shape), inverse_permittivity_tensor(medium, shape))

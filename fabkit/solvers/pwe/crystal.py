@@ -1,4 +1,4 @@
-"""A crystal solved to a given accuracy: its bands anywhere in the zone, and its gaps."""
+"""The entry point of the 2D solver: a crystal's bands anywhere in the Brillouin zone, and its band gaps."""
 
 import itertools
 from collections.abc import Mapping
@@ -13,23 +13,35 @@ from fabkit.geometry.symmetry import centred
 from fabkit.solvers.numerics.reduced_basis import reduced_basis_tolerance
 from fabkit.solvers.pwe.convergence import converge
 from fabkit.solvers.pwe.extrema import Surfaces, ZoneSurvey
-from fabkit.solvers.pwe.gaps import NARROWEST_GAP, Gap, gap_above, overlap, widest_first
+from fabkit.solvers.pwe.gaps import NARROWEST_GAP, Gap, gap_above, intersect_gaps, open_gaps_by_width
 from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution
 
 DEFAULT_ACCURACY = 0.002
-_REDUCED_SHARE = 0.1
-"""The share of the allowed error that is kept for the reduced basis. It may use up to a quarter."""
+"""The relative error that is allowed in a frequency by default. It is about 3 nm at a wavelength of 1,550 nm.
+"""
+_REDUCED_BASIS_FRACTION = 0.1
+"""The fraction of the allowed error that is reserved for the reduced basis.
+
+It is small because the reduced basis converges much faster than the plane-wave expansion, which gets the
+rest. The exact split is a matter of judgement.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Crystal(Generic[Surfaces]):
-    """The solved polarisations of a crystal. Gaps are searched for when they are first asked for."""
+    """The solved polarizations of a crystal. Gaps are searched for when they are first requested.
+
+    Attributes:
+        surveys: for each polarization, its bands and the search for their edges.
+        accuracy: the relative error that was requested, which `error` exceeds if the solve did not converge.
+    """
 
     surveys: Mapping[Polarization, ZoneSurvey[Surfaces]]
     accuracy: float
 
     @property
     def bands(self) -> dict[Polarization, Surfaces]:
+        """The bands of each polarization, which can be evaluated at any k-point."""
         return {polarization: survey.bands for polarization, survey in self.surveys.items()}
 
     @property
@@ -39,35 +51,45 @@ class Crystal(Generic[Surfaces]):
 
     @cached_property
     def gaps(self) -> dict[str, tuple[Gap, ...]]:
-        """The gaps of "TE", of "TM" and, if both were solved, the "complete" ones; each widest first."""
-        gaps: dict[str, tuple[Gap, ...]] = {name: self._gaps_of(name) for name in self.surveys}
+        """The gaps under "TE", "TM" and, if both were solved, "complete" (common to both), each widest first."""
+        gaps: dict[str, tuple[Gap, ...]] = {name: self._find_gaps(name) for name in self.surveys}
         if len(gaps) == 2:
-            gaps["complete"] = widest_first([overlap(pair) for pair in itertools.product(*gaps.values())])
+            common = [intersect_gaps(pair) for pair in itertools.product(*gaps.values())]
+            gaps["complete"] = open_gaps_by_width(common)
         return gaps
 
     def gap(self, below: Mapping[Polarization, int]) -> Gap:
-        """The gap above the given bands, even if it is closed."""
-        return overlap([gap_above(self.surveys[name], name, band) for name, band in below.items()])
+        """Return the gap that the polarizations in `below` share, each above its given band, even if it is
+        closed.
+        """
+        return intersect_gaps([gap_above(self.surveys[name], name, band) for name, band in below.items()])
 
-    def _gaps_of(self, polarization: Polarization) -> tuple[Gap, ...]:
+    def _find_gaps(self, polarization: Polarization) -> tuple[Gap, ...]:
+        """Return the gaps of one polarization that are too wide to be a numerically split degeneracy, widest
+        first.
+        """
         survey = self.surveys[polarization]
         bands = tracked(f"Finding the {polarization} gaps", survey.open_gaps(NARROWEST_GAP))
         gaps = {band: gap_above(survey, polarization, band) for band in bands}
-        resolved = [gap for band, gap in gaps.items() if gap.relative_width > survey.splitting(band)]
-        return widest_first(resolved)
+        resolved = [gap for band, gap in gaps.items() if gap.relative_width > survey.spurious_gap_width(band)]
+        return open_gaps_by_width(resolved)
 
 
 def solve_crystal(
     cells: Mapping[Polarization, Cell], count: int = 8, accuracy: float = DEFAULT_ACCURACY
 ) -> Crystal[ReducedBands]:
-    """Solve the lowest `count` bands of each polarisation, in its own cell: effective indices differ."""
+    """Return the lowest `count` bands of each polarization in `cells`, to the relative `accuracy`.
+
+    Each polarization has its own cell, because the effective index that stands in for a slab differs between
+    them. Band edges are located to a twentieth of the accuracy, so that the search adds no significant error.
+    """
     media = {cell: centred(medium_of(cell)) for cell in dict.fromkeys(cells.values())}
 
     def survey(polarization: Polarization) -> ZoneSurvey[ReducedBands]:
         medium, symmetry = media[cells[polarization]]
         anchors = anchor_points(medium.cell.reciprocal, symmetry)
-        solution = converge(medium, polarization, anchors, count, (1 - _REDUCED_SHARE) * accuracy)
-        spare = reduced_basis_tolerance(accuracy, solution.errors, _REDUCED_SHARE)
-        return ZoneSurvey(reduce_solution(solution, symmetry, spare), accuracy / 20)
+        solution = converge(medium, polarization, anchors, count, (1 - _REDUCED_BASIS_FRACTION) * accuracy)
+        tolerance = reduced_basis_tolerance(accuracy, solution.errors, _REDUCED_BASIS_FRACTION)
+        return ZoneSurvey(reduce_solution(solution, symmetry, tolerance), accuracy / 20)
 
     return Crystal({polarization: survey(polarization) for polarization in cells}, accuracy)

@@ -1,4 +1,8 @@
-"""The bands at listed k-points, or along a path."""
+"""Band diagrams: the bands along a path through the Brillouin zone, or at a list of separate k-points.
+
+Reduced k-points are given in the basis of the reciprocal lattice, and Cartesian ones in units of 2π/a.
+`vectors` (2, 2) holds the lattice vectors as rows, in periods.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -16,14 +20,14 @@ Points = Sequence[Sequence[float] | Floats] | Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
-    """k-points in order.
+class KPath:
+    """An ordered list of k-points.
 
     Attributes:
-        reduced, cartesian: (n, 2), in the reciprocal basis and in units of 2π/a.
-        directions: (n, 2), Cartesian unit vectors along which the path leaves each point.
-        labels: the names of the corners, by their place in the list.
-        joined: whether lines may be drawn between the points.
+        reduced, cartesian: (n, 2), the k-points in both coordinate systems.
+        directions: (n, 2), Cartesian unit vectors along which the path leaves each point. The last points
+            back.
+        labels: the names of the corners, by their index in the list.
     """
 
     reduced: Floats
@@ -31,63 +35,82 @@ class Path:
     directions: Floats
     labels: Mapping[int, str]
     joined: bool
+    """Whether the points sample a continuous path, so that lines may be drawn between them."""
 
     @property
     def distances(self) -> Floats:
+        """The distance along the path to each k-point, in units of 2π/a."""
         return np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(self.cartesian, axis=0), axis=1))])
 
 
 @dataclass(frozen=True, eq=False)
-class Diagram:
-    """Frequencies and parities (+1 even, −1 odd, 0 none) on a path, each (k-points, bands)."""
+class BandDiagram:
+    """Each polarization's a/λ and parities (+1 even, −1 odd, 0 no mirror) on a path, as (k-points, bands)."""
 
-    path: Path
+    path: KPath
     frequencies: Mapping[Polarization, Floats]
     parities: Mapping[Polarization, Ints]
 
     def apparent_edges(self, below: Mapping[Polarization, int]) -> tuple[float, float]:
-        """The edges of a gap as these k-points alone would have them."""
+        """Return the lower and upper edge that the path alone suggests for the gap above the bands `below`.
+
+        The true gap is narrower if a band has its extremum off the path.
+        """
         lower = max(np.fmax.reduce(self.frequencies[name][:, band - 1]) for name, band in below.items())
         upper = min(np.fmin.reduce(self.frequencies[name][:, band]) for name, band in below.items())
         return float(lower), float(upper)
 
 
-def path_through(vectors: Floats, corners: Points | None, steps: int) -> Path:
-    """Straight lines of `steps` steps between reduced `corners`, or along the lattice's usual path."""
+def path_through_corners(vectors: Floats, corners: Points | None, steps: int) -> KPath:
+    """Return the path with `steps` steps between successive reduced `corners`.
+
+    If `corners` is None, the path follows the edge of the bare lattice's irreducible zone, such as Γ–M–K–Γ.
+    """
     points = usual_path(vectors)[1] if corners is None else np.array(corners, dtype=float)
     lines = [np.linspace(start, end, steps, endpoint=False) for start, end in itertools.pairwise(points)]
     reduced = np.vstack([*lines, points[-1]])
     cartesian = reduced @ reciprocal_of(vectors)
-    moves = np.diff(cartesian, axis=0)
-    labels = dict(zip(range(0, len(reduced), steps), _names(vectors, points), strict=True))
-    return Path(reduced, cartesian, _unit(np.vstack([moves, -moves[-1]])), labels, joined=True)
+    increments = np.diff(cartesian, axis=0)
+    labels = dict(zip(range(0, len(reduced), steps), _point_labels(vectors, points), strict=True))
+    directions = _unit_vectors(np.vstack([increments, -increments[-1]]))
+    return KPath(reduced, cartesian, directions, labels, joined=True)
 
 
-def path_of_points(vectors: Floats, k_points: Points) -> Path:
-    """Separate k-points, each looking back toward Γ."""
+def path_of_points(vectors: Floats, k_points: Points) -> KPath:
+    """Return a path of separate reduced `k_points`, at each of which the direction is toward Γ."""
     reduced = np.array(k_points, dtype=float)
     cartesian = reduced @ reciprocal_of(vectors)
-    labels = dict(enumerate(_names(vectors, reduced)))
-    return Path(reduced, cartesian, _unit(-cartesian), labels, joined=False)
+    labels = dict(enumerate(_point_labels(vectors, reduced)))
+    return KPath(reduced, cartesian, _unit_vectors(-cartesian), labels, joined=False)
 
 
-def trace(crystal: Crystal, path: Path, mirror_blocks: bool = True) -> Diagram:
+def trace(crystal: Crystal, path: KPath, mirror_blocks: bool = True) -> BandDiagram:
+    """Return the crystal's band diagram on `path`. With `mirror_blocks`, parities are found too."""
     directions = path.directions if mirror_blocks else None
     frequencies, parities = {}, {}
     for name, survey in tracked("Band diagram", crystal.surveys.items(), in_parts=True):
         frequencies[name], parities[name] = survey.trace(path.cartesian, directions)
-    return Diagram(path, frequencies, parities)
+    return BandDiagram(path, frequencies, parities)
 
 
-def _names(vectors: Floats, points: Floats) -> list[str]:
-    names, known = usual_path(vectors)
-    misses = np.abs(points[:, None] - known).max(axis=2)
+def _point_labels(vectors: Floats, points: Floats) -> list[str]:
+    """Return the name of each reduced k-point that is a point of high symmetry, and the coordinates of
+    others.
+    """
+    names, symmetry_points = usual_path(vectors)
+    distances = np.abs(points[:, None] - symmetry_points).max(axis=2)
     return [
         names[row.argmin()] if row.min() < 1e-4 else f"({first:.3g}, {second:.3g})"
-        for row, (first, second) in zip(misses, points, strict=True)
+        for row, (first, second) in zip(distances, points, strict=True)
     ]
 
 
-def _unit(vectors: Floats) -> Floats:
+def _unit_vectors(vectors: Floats) -> Floats:
+    """Return the vectors (n, 2) normalized, with the x axis in place of a zero vector."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     return np.where(lengths > 1e-12, vectors / np.maximum(lengths, 1e-12), (1.0, 0.0))
+
+
+Diagram = BandDiagram  # ALIAS
+Path = KPath  # ALIAS
+path_through = path_through_corners  # ALIAS

@@ -1,4 +1,9 @@
-"""The lowest modes at one k-point, by a preconditioned block iteration (Knyazev's LOBPCG)."""
+"""The lowest modes of the 2D band problem A u = (a/λ)² B u at one k-point, by Knyazev's LOBPCG.
+
+LOBPCG is the locally optimal block preconditioned conjugate gradient method. The block holds the wanted modes
+and a few guard modes above them, which speed up the convergence of the highest wanted ones. Fields are arrays
+(fields, plane waves), and k-points are Cartesian.
+"""
 
 from dataclasses import dataclass
 
@@ -11,17 +16,37 @@ from fabkit.solvers.numerics.convolution import basis_positions
 from fabkit.solvers.numerics.linalg import Fields, to_single_precision
 from fabkit.solvers.pwe.operators import Eigenproblem
 
-_MAX_STEPS = 100
-_RESTART = 12
-_STEPS_WITH_LOCKING = 4
-"""At first a converged mode is not tested again. In a long iteration modes may change places."""
-_SPARE_SLACK = 30
-"""Spare modes only guard and enrich the wanted ones, so they may be this much less converged."""
+_MAX_ITERATIONS = 100
+"""A limit that only ends a stalled iteration. The error that then remains is returned with the modes."""
+_RESTART_INTERVAL = 12
+"""The number of iterations after which the search directions are dropped, and A u and B u are recomputed.
+
+Restarting more often slows convergence, and less often lets single-precision rounding accumulate. The
+interval is a rule of thumb.
+"""
+_LOCKING_ITERATIONS = 4
+"""The number of initial iterations in which a converged mode is not tested again (soft locking).
+
+Locking saves work when the guess is good. In a longer iteration modes may change places, so all are tested.
+The number is a heuristic.
+"""
+_GUARD_TOLERANCE_FACTOR = 30
+"""How many times the tolerance a guard mode's error may be.
+
+Guard modes only shield the wanted ones and enrich the reduced basis. Converging them fully would take most of
+the iterations, and neglecting them could miss a band. The factor is a heuristic.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """The eigenvalues (a/λ)², B-orthonormal fields, and the relative error that iteration left in a/λ."""
+    """The lowest modes at one k-point, guard modes included.
+
+    Attributes:
+        values: the eigenvalues (a/λ)², in ascending order.
+        fields: (modes, plane waves), orthonormal under B.
+        error: the largest relative error that the iteration left in a wanted frequency.
+    """
 
     values: Floats
     fields: Fields
@@ -29,79 +54,96 @@ class Modes:
 
     @property
     def frequencies(self) -> Floats:
+        """The frequencies a/λ."""
         return np.sqrt(np.maximum(self.values, 0))
 
 
-def with_spares(count: int) -> int:
-    """How many modes to iterate, so that the wanted ones are the lowest and converge quickly."""
+def block_size(count: int) -> int:
+    """Return how many modes to iterate for `count` wanted ones: four guard modes more, and one for every
+    four.
+    """
     return count + 4 + count // 4
 
 
 def plane_wave_guess(problem: Eigenproblem, k_point: Floats, count: int) -> Fields:
-    """The lowest modes within a few dozen plane waves."""
-    lowest = np.argsort(np.linalg.norm(problem.waves + k_point, axis=1), kind="stable")[: 4 * count]
-    fields = np.zeros((len(lowest), len(problem.waves)), dtype="f" if problem.medium.real else "F")
+    """Return `count` starting fields: the lowest modes within the 4 · `count` plane waves of smallest |k +
+    G|.
+    """
+    lowest = np.argsort(np.linalg.norm(problem.g_vectors + k_point, axis=1), kind="stable")[: 4 * count]
+    fields = np.zeros((len(lowest), len(problem.g_vectors)), dtype="f" if problem.medium.real else "F")
     fields[np.arange(len(lowest)), lowest] = 1
     stiffness, mass = problem.stiffness(k_point, fields)[:, lowest], problem.mass(fields)[:, lowest]
-    return _ritz(stiffness.T, mass.T, count)[1] @ fields
+    return _rayleigh_ritz(stiffness.T, mass.T, count)[1] @ fields
 
 
-def carried_over(fields: Fields, source: Eigenproblem, target: Eigenproblem) -> Fields:
-    """Fields of one basis in another."""
-    places = basis_positions(target.indices, source.indices)
-    return np.take(fields, places, axis=1) * (places >= 0)
+def transfer_fields(fields: Fields, source: Eigenproblem, target: Eigenproblem) -> Fields:
+    """Return fields of the `source` basis in the `target` basis, with zeros for the new plane waves."""
+    positions = basis_positions(target.indices, source.indices)
+    return np.take(fields, positions, axis=1) * (positions >= 0)
 
 
 def lowest_modes(
     problem: Eigenproblem, k_point: Floats, guess: Fields | None, count: int, tolerance: float
 ) -> Modes:
-    """Improve `guess` until the first `count` frequencies are within `tolerance` of the basis's own.
+    """Return the lowest modes, iterated until the first `count` frequencies have the relative error
+    `tolerance`.
 
-    Single precision is enough, since a frequency's error is the square of its field's.
+    The error is measured from the exact eigenvalues in the same basis. One mode is iterated for each row of
+    `guess`; None starts from `plane_wave_guess`. Single precision is enough, since the error of a frequency
+    is of second order in that of its field.
     """
     if guess is None:
-        guess = plane_wave_guess(problem, k_point, with_spares(count))
+        guess = plane_wave_guess(problem, k_point, block_size(count))
     size = len(guess)
-    allowed = np.where(np.arange(size) < count, tolerance, _SPARE_SLACK * tolerance)
-    weighted = 0 if problem.epsilon is None else 2
+    tolerances = np.where(np.arange(size) < count, tolerance, _GUARD_TOLERANCE_FACTOR * tolerance)
+    mass_part = 0 if problem.epsilon is None else 2
 
     def with_products(fields: Fields) -> list[Fields]:
-        return [fields, problem.stiffness(k_point, fields), *([problem.mass(fields)] if weighted else [])]
+        """Return [u, A u], followed by B u unless B is the identity."""
+        return [fields, problem.stiffness(k_point, fields), *([problem.mass(fields)] if mass_part else [])]
 
-    space = with_products(to_single_precision(guess))
+    subspace = with_products(to_single_precision(guess))
     errors = np.full(size, np.inf)
-    for step in range(_MAX_STEPS):
+    for iteration in range(_MAX_ITERATIONS):
         stop_if_abandoned()
-        bras = space[0].conj()
-        values, mixing = _ritz(bras @ space[1].T, bras @ space[weighted].T, size)
-        best = [mixing @ part for part in space]
-        active = np.flatnonzero(errors > allowed) if step < _STEPS_WITH_LOCKING else np.arange(size)
-        residuals = best[1][active] - to_single_precision(values[active, None]) * best[weighted][active]
+        bras = subspace[0].conj()
+        values, coefficients = _rayleigh_ritz(bras @ subspace[1].T, bras @ subspace[mass_part].T, size)
+        ritz = [coefficients @ part for part in subspace]
+        active = np.flatnonzero(errors > tolerances) if iteration < _LOCKING_ITERATIONS else np.arange(size)
+        residuals = ritz[1][active] - to_single_precision(values[active, None]) * ritz[mass_part][active]
         corrections = problem.precondition(k_point, residuals)
         errors[active] = frequency_errors(values, residuals, corrections, active)
-        unsettled = errors[active] > allowed[active]
-        if not unsettled.any():
+        unconverged = errors[active] > tolerances[active]
+        if not unconverged.any():
             break
-        corrections = corrections[unsettled]
-        corrections -= (corrections @ best[weighted].conj().T) @ best[0]
-        blocks = [best, with_products(corrections)]
-        if step % _RESTART:
-            blocks.append([mixing[active[unsettled], size:] @ part[size:] for part in space])
-        elif step:
-            blocks[0] = with_products(best[0])  # rounding errors have built up in the products
-        space = [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
-    return Modes(values, best[0], float(errors[:count].max()))
+        corrections = corrections[unconverged]
+        corrections -= (corrections @ ritz[mass_part].conj().T) @ ritz[0]
+        blocks = [ritz, with_products(corrections)]
+        if iteration % _RESTART_INTERVAL:
+            blocks.append([coefficients[active[unconverged], size:] @ part[size:] for part in subspace])
+        elif iteration:
+            blocks[0] = with_products(ritz[0])  # rounding errors have built up in the products
+        subspace = [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
+    return Modes(values, ritz[0], float(errors[:count].max()))
 
 
 def frequency_errors(values: Floats, residuals: Fields, corrections: Fields, modes: Ints) -> Floats:
-    """The relative error in the frequency of `modes`. That of an eigenvalue is about r† A⁻¹ r."""
+    """Return the relative error of the frequency of the `modes`, which are indices into the eigenvalues
+    `values`.
+
+    With the residual r, and the preconditioned residual A⁻¹ r in `corrections`, the error of an eigenvalue λ
+    is about r† A⁻¹ r, and that of the frequency r† A⁻¹ r / 2λ. Here λ is kept above 1e-5 of the highest
+    eigenvalue, because the first one vanishes at Γ.
+    """
     return np.abs(np.vecdot(residuals, corrections)) / (2 * np.maximum(values[modes], 1e-5 * values[-1]))
 
 
-def _ritz(stiffness: Fields, mass: Fields, count: int) -> tuple[Floats, Fields]:
-    """The lowest eigenvalues within a space, and the rows that mix its vectors into their modes.
+def _rayleigh_ritz(stiffness: Fields, mass: Fields, count: int) -> tuple[Floats, Fields]:
+    """Return the lowest `count` Ritz values, and the coefficients (count, vectors) of their Ritz vectors.
 
-    Cholesky's method with pivoting leaves out the vectors that the others nearly span.
+    `stiffness` and `mass` are A and B projected onto some vectors. A pivoted Cholesky factorization of the
+    normalized mass matrix drops any vector whose independent part has a squared norm below 1e-4, because that
+    part would amplify single-precision rounding.
     """
     double = np.result_type(mass, np.float64)
     scales = 1 / np.sqrt(np.maximum(mass.diagonal().real, 1e-30), dtype=np.float64)

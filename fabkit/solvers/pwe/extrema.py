@@ -1,4 +1,9 @@
-"""The top and bottom of a band over the whole zone: a grid first, then a climb from each promising peak."""
+"""The search for band edges over the whole Brillouin zone, for 2D crystals and for slabs.
+
+Band edges need not lie on lines of symmetry. The bands are sampled on a grid, and each promising peak is then
+refined by hill climbing in ever smaller steps (a pattern search). Bands are numbered from 1. A `sign` of +1
+seeks a band's maximum and −1 its minimum, and a "height" is the sign times a/λ, so that both are peaks.
+"""
 
 import itertools
 import math
@@ -14,14 +19,32 @@ from fabkit.geometry.zone import shortest_vectors
 
 Surfaces = TypeVar("Surfaces", bound="BandSurfaces", covariant=True)
 
-_HALVINGS = 10
-_MOST_PEAKS = 12
-_MOST_STEPS = 10
-_CLOSE = 0.02
+_GRID_HALVINGS = 10
+"""How often the grid's step can be halved. The finest step is then under 1e-4 of a reciprocal-lattice vector.
+
+This only has to be enough for the tolerance to end the search first, even at the tip of a Dirac cone.
+"""
+_MAX_PEAKS = 12
+"""The number of peaks that are followed at each step size.
+
+On a flat band nearly every point looks promising, so this heuristic cap bounds the cost. With too few, the
+highest peak could be dropped.
+"""
+_MAX_CLIMB_STEPS = 10
+"""The limit on the moves of one climb. It bounds the time spent along a ridge, and was set by judgement."""
+_NEAR_DEGENERACY = 0.02
+"""How close, in relative frequency, a band must be to its own edge at its neighbour's edge to be searched
+there.
+
+A larger value costs more climbs, and a smaller one may miss a narrow cone. The value is a heuristic.
+"""
 
 
 class BandSurfaces(Protocol):
-    """a/λ as a function of the Cartesian k-point, (k-points, bands). It is NaN where a band is not guided."""
+    """The bands of one polarization as functions of the k-point, in a 2D crystal or in a slab.
+
+    K-points are Cartesian arrays (n, 2), in units of 2π/a. A frequency is NaN where the band is not guided.
+    """
 
     @property
     def medium(self) -> Medium: ...
@@ -34,25 +57,33 @@ class BandSurfaces(Protocol):
         """Each band's estimated relative error."""
 
     @property
-    def plane_waves(self) -> int: ...
+    def plane_waves(self) -> int:
+        """The number of plane waves in the basis."""
+        ...
 
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
-        """Each k-point's equivalent in the irreducible zone, and the rotation to it."""
+        """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
 
-    def frequencies(self, k_points: Floats) -> Floats: ...
+    def frequencies(self, k_points: Floats) -> Floats:
+        """Return a/λ as an array (k-points, bands)."""
+        ...
 
-    def frequencies_in_wedge(self, k_points: Floats) -> Floats: ...
+    def frequencies_at_folded(self, k_points: Floats) -> Floats:
+        """Return a/λ as an array (k-points, bands), at k-points that are already in the irreducible zone."""
+        ...
 
-    def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
-        """Frequencies, and parities under the mirror along `directions`."""
+    def frequencies_and_parities(
+        self, k_points: Floats, directions: Floats | None = None
+    ) -> tuple[Floats, Ints]:
+        """Return a/λ, and the parities under the mirror along `directions`: +1 even, −1 odd, 0 none."""
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
-        """∇ω in units of c, (k-points, bands, 2)."""
+        """Return ∇ω in units of c, as (k-points, bands, 2), taken a tiny step along `directions`."""
 
 
 @dataclass(frozen=True)
 class Extremum:
-    """A band's edge, and the Cartesian k-point where it lies. In a slab, the light line may cut it off."""
+    """A band edge: its a/λ, its Cartesian k-point, and whether a slab's light line cuts it off there."""
 
     frequency: float
     k_point: tuple[float, float]
@@ -60,157 +91,192 @@ class Extremum:
 
     @classmethod
     def of(cls, frequency: float, k_point: Floats) -> "Extremum":
+        """Return the edge at this frequency and k-point, converted to Python floats."""
         return cls(float(frequency), (float(k_point[0]), float(k_point[1])))
 
 
 class ZoneSurvey(Generic[Surfaces]):
-    """Searches one polarisation's bands, and remembers every k-point that it has solved.
+    """The search for the edges of one polarization's bands, to a relative `tolerance`.
 
-    Points are integer multiples of the finest step, so that equivalent ones are recognised and solved once.
-    A band may be NaN in places; a peak is then sought only along lines on which it is known.
+    It remembers every k-point that it has solved. Its `points` (n, 2) are integer multiples of the finest
+    step along the two shortest reciprocal vectors. Points that symmetry makes equivalent have the same
+    integer `key`, and are solved once. Where a band is NaN, a peak is sought only along lines on which the
+    band is known.
+
+    The grid's size is a multiple of 6, so that it contains the points of high symmetry of square and
+    triangular lattices. It is 12 × 12 for up to eight bands.
     """
 
     def __init__(self, bands: Surfaces, tolerance: float) -> None:
         self.bands = bands
         self._tolerance = tolerance
-        self._side = 6 * max(2, math.ceil(math.sqrt(self._band_count() / 2)))
+        self._grid_size = 6 * max(2, math.ceil(math.sqrt(self._band_count() / 2)))
         reciprocal = shortest_vectors(bands.medium.cell.reciprocal)
-        self._period = self._side * 2**_HALVINGS
-        self._unit = reciprocal / self._period
-        turns = reciprocal @ bands.symmetry.rotations.transpose(0, 2, 1) @ np.linalg.inv(reciprocal)
-        self._turns = np.rint(turns).astype(np.int64)
+        self._steps_per_cell = self._grid_size * 2**_GRID_HALVINGS
+        self._step_vectors = reciprocal / self._steps_per_cell
+        rotations = reciprocal @ bands.symmetry.rotations.transpose(0, 2, 1) @ np.linalg.inv(reciprocal)
+        self._rotations = np.rint(rotations).astype(np.int64)
+        # The stencil is a point and its neighbours: eight on a square lattice, and six on a triangular one.
         steps = np.array([step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)])
         lengths = np.linalg.norm(steps @ reciprocal, axis=1)
         self._stencil = np.vstack([[0, 0], steps[lengths < 1.5 * np.linalg.norm(reciprocal, axis=1).max()]])
         self._solved: dict[int, Floats] = {}
-        self._found: dict[int, tuple[Extremum, Extremum]] = {}
+        self._edges: dict[int, tuple[Extremum, Extremum]] = {}
         self._traced_k, self._traced = np.empty((0, 2)), np.empty((0, len(bands.errors)))
 
     def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
-        """As `BandSurfaces.listed`. No gap that is found afterwards holds any of these frequencies."""
-        frequencies, parities = self.bands.listed(k_points, directions)
+        """Return the frequencies and parities at `k_points`, and record them so that no later gap contains
+        any.
+        """
+        frequencies, parities = self.bands.frequencies_and_parities(k_points, directions)
         self._traced_k = np.vstack([self._traced_k, self.bands.folded(k_points)[0]])
         self._traced = np.vstack([self._traced, frequencies])
         return frequencies, parities
 
-    def splitting(self, band: int) -> float:
-        """The widest relative gap that the basis's error could open where this band touches the next."""
+    def spurious_gap_width(self, band: int) -> float:
+        """Return the widest relative gap that numerical error could open where this band touches the next."""
         return float(self.bands.errors[band - 1 : band + 1].mean())
 
-    def open_gaps(self, least_width: float) -> list[int]:
-        for side in (2, 3, 6, self._side):
-            values = self._known(side)
+    def open_gaps(self, min_width: float) -> list[int]:
+        """Return the bands above which the k-points solved so far leave a relative gap of over `min_width`.
+
+        Coarse grids are tried first, since they often close every gap. `edges` may still narrow those that
+        remain.
+        """
+        for grid_size in (2, 3, 6, self._grid_size):
+            values = self._known_frequencies(grid_size)
             tops = np.fmax.accumulate(np.fmax.reduce(values))[:-1]
             bottoms = np.fmin.reduce(values)[1:]
-            closed = bottoms - tops <= least_width * (tops + bottoms) / 2
+            closed = bottoms - tops <= min_width * (tops + bottoms) / 2
             if closed.all():
                 return []
         bands = (np.flatnonzero(~closed & ~np.isnan(bottoms)) + 1).tolist()
-        return [n for n in bands if self._stays_open(n, tops[n - 1], bottoms[n - 1], least_width)]
+        return [n for n in bands if self._stays_open(n, tops[n - 1], bottoms[n - 1], min_width)]
 
     def edges(self, band: int) -> tuple[Extremum, Extremum]:
-        """The top of a band, and the bottom of the next."""
-        if band not in self._found:
-            self._found[band] = self._locate(band)
-        top, bottom = self._found[band]
-        return self._beyond_traced(top, band, 1), self._beyond_traced(bottom, band + 1, -1)
+        """Return the maximum of a band and the minimum of the next."""
+        if band not in self._edges:
+            self._edges[band] = self._locate_edges(band)
+        top, bottom = self._edges[band]
+        return self._include_traced(top, band, 1), self._include_traced(bottom, band + 1, -1)
 
-    def _stays_open(self, band: int, top: float, bottom: float, least_width: float) -> bool:
+    def _stays_open(self, band: int, top: float, bottom: float, min_width: float) -> bool:
+        """Return whether a gap that the grid leaves open passes any further test. A 2D crystal needs none."""
         return True
 
-    def _known(self, side: int) -> Floats:
-        self._at(self._grid(side))
+    def _known_frequencies(self, grid_size: int) -> Floats:
+        """Solve a grid of this size, and return a/λ (k-points, bands) at all the k-points solved so far."""
+        self._frequencies_at(self._grid(grid_size))
         return np.vstack([self._traced, *self._solved.values()])
 
     def _band_count(self) -> int:
-        """More bands have more structure, and need a finer grid."""
+        """Return the number of bands that sets the grid's size. Higher bands vary faster, and need a finer
+        grid.
+        """
         return len(self.bands.errors)
 
-    def _grid(self, side: int) -> Ints:
-        return np.indices((side, side)).reshape(2, -1).T * (self._period // side)
+    def _grid(self, grid_size: int) -> Ints:
+        """Return the integer points of a square grid of this size over one reciprocal cell."""
+        return np.indices((grid_size, grid_size)).reshape(2, -1).T * (self._steps_per_cell // grid_size)
 
     def _keys(self, points: Ints) -> Ints:
-        return (points @ self._turns % self._period @ (self._period, 1)).min(axis=0)
+        """Return each point's key: the smallest flat index among its images under symmetry."""
+        return (points @ self._rotations % self._steps_per_cell @ (self._steps_per_cell, 1)).min(axis=0)
 
     def _k_points(self, keys: list[int]) -> Floats:
-        return self.bands.folded(np.column_stack(np.divmod(keys, self._period)) @ self._unit)[0]
+        """Return the Cartesian k-points in the irreducible zone that these keys stand for."""
+        points = np.column_stack(np.divmod(keys, self._steps_per_cell))
+        return self.bands.folded(points @ self._step_vectors)[0]
 
-    def _at(self, points: Ints) -> Floats:
+    def _frequencies_at(self, points: Ints) -> Floats:
+        """Return a/λ (points, bands) at integer points, solving those that are new."""
         keys = self._keys(points).tolist()
         if new := sorted(set(keys) - self._solved.keys()):
-            self._solved.update(zip(new, self.bands.frequencies_in_wedge(self._k_points(new)), strict=True))
+            self._solved.update(zip(new, self.bands.frequencies_at_folded(self._k_points(new)), strict=True))
         return np.array([self._solved[key] for key in keys])
 
-    def _beyond_traced(self, found: Extremum, band: int, sign: int) -> Extremum:
+    def _include_traced(self, found: Extremum, band: int, sign: int) -> Extremum:
+        """Return the more extreme of the edge `found` and the frequencies that `trace` has recorded."""
         if len(self._traced):
             row = np.argmax(np.fmax(sign * self._traced[:, band - 1], -np.inf))
             if sign * self._traced[row, band - 1] >= sign * found.frequency:
                 return Extremum.of(self._traced[row, band - 1], self._traced_k[row])
         return found
 
-    def _locate(self, band: int) -> tuple[Extremum, Extremum]:
-        """Where bands touch or nearly do, one's edge gives away the other's, however narrow its peak."""
-        sides = (band, 1), (band + 1, -1)
-        step = self._period // self._side
-        points = self._grid(self._side)
+    def _locate_edges(self, band: int) -> tuple[Extremum, Extremum]:
+        """Search for the maximum of a band and the minimum of the next, and return both.
+
+        Each is refined from the grid, and then sought again at the other's k-point. Where two bands touch or
+        nearly do, that finds a cone however narrow it is.
+        """
+        targets = (band, 1), (band + 1, -1)
+        step = self._steps_per_cell // self._grid_size
+        points = self._grid(self._grid_size)
         points = points[np.unique(self._keys(points), return_index=True)[1]]
-        for side in sides:
-            self._refine(points, step, *side, caution=0.75)
-        for (near, sign), other in zip(sides, reversed(sides), strict=True):
-            own, start = self._best_key(near, sign), self._best_key(*other)
-            if own != start and abs(self._solved[start][near - 1] / self._solved[own][near - 1] - 1) < _CLOSE:
-                peak = self._refine_extremum(np.array([divmod(start, self._period)]), step // 4, near, sign)
-                self._refine(peak, step // 4, near, sign, caution=0.1)
-        keys = [self._best_key(*side) for side in sides]
+        for target in targets:
+            self._refine_peaks(points, step, *target, rise_fraction=0.75)
+        for (edge_band, sign), other in zip(targets, reversed(targets), strict=True):
+            own, start = self._extreme_key(edge_band, sign), self._extreme_key(*other)
+            at_own, at_start = self._solved[own][edge_band - 1], self._solved[start][edge_band - 1]
+            if own != start and abs(at_start / at_own - 1) < _NEAR_DEGENERACY:
+                start_point = np.array([divmod(start, self._steps_per_cell)])
+                peak = self._hill_climb(start_point, step // 4, edge_band, sign)
+                self._refine_peaks(peak, step // 4, edge_band, sign, rise_fraction=0.1)
+        keys = [self._extreme_key(*target) for target in targets]
         top, bottom = self._solved[keys[0]][band - 1], self._solved[keys[1]][band]
         top_k, bottom_k = self._k_points(keys)
         return Extremum.of(top, top_k), Extremum.of(bottom, bottom_k)
 
-    def _best_key(self, band: int, sign: int) -> int:
+    def _extreme_key(self, band: int, sign: int) -> int:
+        """Return the key of the solved point at which the band's height is greatest."""
         heights = [sign * values.item(band - 1) for values in self._solved.values()]
         return list(self._solved)[np.argmax(np.fmax(heights, -np.inf))]
 
-    def _refine(self, points: Ints, step: int, band: int, sign: int, caution: float) -> None:
-        """From each promising point, halve the step and climb, for as long as it might lead to the top.
+    def _refine_peaks(self, points: Ints, step: int, band: int, sign: int, rise_fraction: float) -> None:
+        """Halve the step and climb from each promising point, for as long as one might lead to a higher peak.
 
-        A point is promising if it is higher than both neighbours along some line, so that a ridge which runs
-        between grid points is noticed too. The band may rise beside it by the share `caution` of the drop to
-        them. Close in, it is round or conical, and rises hardly more than the two drops differ.
+        A point is promising if it is higher than both its neighbours along some line, so that a ridge which
+        runs between grid points is noticed too. The peak beside it is assumed to be higher by at most half
+        the difference between the drops to those neighbours, which is exact for a cone, plus a margin of
+        `rise_fraction` times the drop. The margin is generous on the coarse grid, and a tenth after that,
+        where the peak is nearly parabolic or conical.
         """
         best = -np.inf
         while step > 1:
-            heights = self._stencils(points, step, band, sign)
+            heights = self._stencil_heights(points, step, band, sign)
             best = np.fmax.reduce(heights, axis=None, initial=best)
             drops = heights[:, :1] - heights[:, 1:]
             opposite = drops[:, ::-1]
             is_peak = np.minimum(drops, opposite) >= 0
-            rises = np.where(is_peak, caution * drops + (drops - opposite) / 2, -np.inf)
-            hopes = heights[:, 0] + rises.max(axis=1)
-            chosen = np.flatnonzero(hopes > best + self._tolerance * abs(best))
+            rises = np.where(is_peak, rise_fraction * drops + (drops - opposite) / 2, -np.inf)
+            upper_bounds = heights[:, 0] + rises.max(axis=1)
+            chosen = np.flatnonzero(upper_bounds > best + self._tolerance * abs(best))
             if not len(chosen):
                 return
-            step, caution = step // 2, 0.1
-            chosen = chosen[np.argsort(-hopes[chosen], kind="stable")[:_MOST_PEAKS]]
-            points = self._refine_extremum(points[chosen], step, band, sign)
+            step, rise_fraction = step // 2, 0.1
+            chosen = chosen[np.argsort(-upper_bounds[chosen], kind="stable")[:_MAX_PEAKS]]
+            points = self._hill_climb(points[chosen], step, band, sign)
             points = points[np.unique(self._keys(points), return_index=True)[1]]
 
-    def _refine_extremum(self, points: Ints, step: int, band: int, sign: int) -> Ints:
-        """Walk uphill from each point until no neighbour is higher, or for a limited number of steps.
+    def _hill_climb(self, points: Ints, step: int, band: int, sign: int) -> Ints:
+        """Return the points reached by moving uphill from `points`, in steps of `step`, until no neighbour is
+        higher.
 
-        A long walk follows a narrow ridge, so the points further along its course are tried as well.
+        A long climb follows a narrow ridge, so after each move the point twice as far from the start is tried
+        as well.
         """
         starts = points
-        for _ in range(_MOST_STEPS):
-            moves = np.fmax(self._stencils(points, step, band, sign), -np.inf).argmax(axis=1)
+        for _ in range(_MAX_CLIMB_STEPS):
+            moves = np.fmax(self._stencil_heights(points, step, band, sign), -np.inf).argmax(axis=1)
             if not moves.any():
                 break
             points = points + step * self._stencil[moves]
-            ahead = np.where((moves > 0)[:, None], 2 * points - starts, points)
-            gains = sign * (self._at(ahead) - self._at(points))[:, band - 1]
-            points = np.where((gains > 0)[:, None], ahead, points)
+            extrapolated = np.where((moves > 0)[:, None], 2 * points - starts, points)
+            gains = sign * (self._frequencies_at(extrapolated) - self._frequencies_at(points))[:, band - 1]
+            points = np.where((gains > 0)[:, None], extrapolated, points)
         return points
 
-    def _stencils(self, points: Ints, step: int, band: int, sign: int) -> Floats:
-        """The signed frequency at each point, followed by those at its neighbours."""
+    def _stencil_heights(self, points: Ints, step: int, band: int, sign: int) -> Floats:
+        """Return the heights (points, 1 + neighbours) at each point and at its neighbours, `step` away."""
         around = (points[:, None] + step * self._stencil).reshape(-1, 2)
-        return sign * self._at(around)[:, band - 1].reshape(len(points), -1)
+        return sign * self._frequencies_at(around)[:, band - 1].reshape(len(points), -1)

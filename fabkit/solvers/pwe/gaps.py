@@ -1,4 +1,4 @@
-"""Band gaps over the whole zone."""
+"""Band gaps over the whole Brillouin zone. Frequencies are a/λ, and bands are numbered from 1."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,24 +8,27 @@ from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.extrema import BandSurfaces, ZoneSurvey
 
 NARROWEST_GAP = 1e-3
-"""A narrower relative gap cannot be told from a crossing that the basis has split, and is not reported."""
+"""The smallest gap–midgap ratio that is reported, which is half the default accuracy.
+
+A narrower gap cannot be distinguished from a band crossing that the truncated basis has split.
+"""
 
 
-def width_over_middle(lower: float, upper: float) -> float:
-    """A relative width. It is negative where the edges have crossed."""
+def gap_midgap_ratio(lower: float, upper: float) -> float:
+    """Return a gap's width divided by its midgap frequency. It is negative if the bands overlap."""
     return 2 * (upper - lower) / max(upper + lower, 1e-30)
 
 
 @dataclass(frozen=True)
 class Gap:
-    """A range of a/λ without modes. If the bands overlap, `upper` is below `lower`.
+    """A range of a/λ without modes, from `lower` to `upper`. If the bands overlap, `upper` is below `lower`.
 
     Attributes:
-        below: for each polarisation, the number of the band under the gap.
+        below: for each polarization, the number of the band under the gap.
         lower_error, upper_error: the estimated relative error of each edge.
-        lower_k, upper_k: where the edges lie, as Cartesian k-points.
+        lower_k, upper_k: the Cartesian k-points of the edges, in units of 2π/a.
         lower_on_light_line, upper_on_light_line: in a slab, whether that edge is where its band enters the
-            light cone, and no extremum of a guided band. An edge whose band is nowhere guided is NaN.
+            light cone, and not an extremum of a guided band. An edge whose band is nowhere guided is NaN.
     """
 
     lower: float
@@ -40,24 +43,27 @@ class Gap:
 
     @property
     def middle(self) -> float:
+        """The midgap frequency."""
         return (self.lower + self.upper) / 2
 
     @property
     def relative_width(self) -> float:
-        return width_over_middle(self.lower, self.upper)
+        """The gap–midgap ratio, which is negative if the gap is closed."""
+        return gap_midgap_ratio(self.lower, self.upper)
 
     @property
     def error(self) -> float:
-        """The estimated error of `relative_width`, if the edges err in opposite senses."""
+        """The estimated absolute error of `relative_width`, if the edges err in opposite directions."""
         return self.lower_error + self.upper_error
 
 
-def band_numbers(below: Mapping[Polarization, int]) -> str:
+def band_pair_label(below: Mapping[Polarization, int]) -> str:
+    """Return a label such as "TE 1–2, TM 2–3" for the gap above these bands."""
     return ", ".join(f"{name} {band}–{band + 1}" for name, band in below.items())
 
 
 def gap_above(survey: ZoneSurvey[BandSurfaces], polarization: Polarization, band: int) -> Gap:
-    """From the top of a band to the bottom of the next."""
+    """Return the gap from the maximum of `band` to the minimum of the next band, even if it is closed."""
     top, bottom = survey.edges(band)
     lower_error, upper_error = survey.bands.errors[band - 1 : band + 1].tolist()
     return Gap(
@@ -73,8 +79,13 @@ def gap_above(survey: ZoneSurvey[BandSurfaces], polarization: Polarization, band
     )
 
 
-def overlap(gaps: Sequence[Gap]) -> Gap:
-    """What gaps of several polarisations share. An edge that lies just outside may yet be the true one."""
+def intersect_gaps(gaps: Sequence[Gap]) -> Gap:
+    """Return the range that the gaps of several polarizations have in common. A NaN edge stays NaN.
+
+    Another gap's edge that lies just outside that range could be the true limit, given its error. So each
+    edge's error is the largest among the gaps, after subtracting each one's relative distance from the common
+    edge.
+    """
     floor = max(gaps, key=lambda gap: (math.isnan(gap.lower), gap.lower))
     ceiling = min(gaps, key=lambda gap: (not math.isnan(gap.upper), gap.upper))
     return Gap(
@@ -90,7 +101,13 @@ def overlap(gaps: Sequence[Gap]) -> Gap:
     )
 
 
-def widest_first(gaps: Sequence[Gap]) -> tuple[Gap, ...]:
-    """The gaps that are open."""
-    real = [gap for gap in gaps if gap.relative_width > NARROWEST_GAP]
-    return tuple(sorted(real, key=lambda gap: -gap.relative_width))
+def open_gaps_by_width(gaps: Sequence[Gap]) -> tuple[Gap, ...]:
+    """Return the gaps that are wider than `NARROWEST_GAP`, widest first."""
+    open_gaps = [gap for gap in gaps if gap.relative_width > NARROWEST_GAP]
+    return tuple(sorted(open_gaps, key=lambda gap: -gap.relative_width))
+
+
+band_numbers = band_pair_label  # ALIAS
+overlap = intersect_gaps  # ALIAS
+widest_first = open_gaps_by_width  # ALIAS
+width_over_middle = gap_midgap_ratio  # ALIAS

@@ -1,4 +1,9 @@
-"""Mode fields, bands over the whole zone, and the density of states."""
+"""Quantities derived from a 2D crystal's modes: fields, the density of states, and derivatives with respect
+to ε.
+
+Lengths are in periods, k-points are Cartesian in units of 2π/a, and bands are numbered from 1. `vectors` (2,
+2) holds the lattice vectors a1 and a2 as rows.
+"""
 
 from dataclasses import replace
 
@@ -15,60 +20,86 @@ from fabkit.solvers.pwe.eigen import lowest_modes
 from fabkit.solvers.pwe.extrema import BandSurfaces
 from fabkit.solvers.pwe.operators import te_problem, tm_problem
 from fabkit.solvers.pwe.reduced import ReducedBands, pencil_matrices
-from fabkit.solvers.pwe.smoothing import smoothed_tensor
+from fabkit.solvers.pwe.smoothing import inverse_permittivity_tensor
 
-ZONE_SIDE = 48
-"""The k-points along each side of the zone. Six divides it, so that the points of symmetry are among them."""
-_STEP = 1e-4
-_POINTS_AT_ONCE = 64
+ZONE_GRID_SIZE = 48
+"""The number of k-points along each side of the grid for densities of states and isofrequency contours.
+
+It is a multiple of six, so that the grid contains the points of high symmetry. The cost grows as its square,
+and the error of linear interpolation falls likewise.
+"""
+_RELATIVE_STEP = 1e-4
+"""The relative change of ε in a forward difference. The truncation error is of this order, far above
+rounding.
+"""
+_BATCH_POINTS = 64
+"""The number of k-points whose eigenvectors are held in memory together."""
 
 
 def cell_points(vectors: Floats, side: int) -> Floats:
-    """The points (i a1 + j a2) / side, as (side, side, 2)."""
+    """Return the Cartesian grid points (i a1 + j a2) / side of one unit cell, as (side, side, 2)."""
     return np.moveaxis(np.indices((side, side)), 0, -1) / side @ vectors
 
 
 def mode_field(
     bands: ReducedBands, k_point: Floats, band: int, vectors: Floats, side: int
 ) -> tuple[float, Complexes]:
-    """A mode's frequency, and its Hz (TE) or Ez (TM) at the `cell_points`, scaled to a peak of +1."""
+    """Return a mode's a/λ, and its Hz (TE) or Ez (TM) at the `cell_points`, scaled to a peak of +1.
+
+    The field includes the Bloch phase. It is solved in the full basis to a frequency tolerance of 1e-6, which
+    leaves an error of about 1e-3 in the field.
+    """
     problem = bands.problem
-    (near,), _ = nearest_images(k_point[None], problem.medium.cell.reciprocal)
-    modes = lowest_modes(problem, near, None, band, 1e-6)
-    field = _synthesis(problem.medium, problem.indices, modes.fields[band - 1], vectors, side)
-    field *= np.exp(2j * np.pi * cell_points(vectors, side) @ near)
+    (first_zone_k,), _ = nearest_images(k_point[None], problem.medium.cell.reciprocal)
+    modes = lowest_modes(problem, first_zone_k, None, band, 1e-6)
+    field = _fourier_series(problem.medium, problem.indices, modes.fields[band - 1], vectors, side)
+    field *= np.exp(2j * np.pi * cell_points(vectors, side) @ first_zone_k)
     return float(bands.frequencies(k_point[None])[0, band - 1]), field / field.flat[np.abs(field).argmax()]
 
 
 def permittivity_map(medium: Medium, vectors: Floats, side: int) -> Floats:
-    """ε at the `cell_points`, blurred over about one step, for drawing outlines."""
-    radius = side / np.sqrt(medium.cell.area)
-    reach = reach_of(medium.cell.vectors, radius)
-    indices = table_indices(reach).reshape(-1, 2)
-    blur = np.exp(-6 * np.sum((indices @ medium.cell.reciprocal / radius) ** 2, axis=1))
-    return _synthesis(medium, indices, coefficients(medium, reach)[0].ravel() * blur, vectors, side).real
+    """Return ε at the `cell_points`, for drawing outlines. A Gaussian blur of about one step suppresses
+    ringing.
+    """
+    cutoff = side / np.sqrt(medium.cell.area)
+    max_orders = reach_of(medium.cell.vectors, cutoff)
+    indices = table_indices(max_orders).reshape(-1, 2)
+    blur = np.exp(-6 * np.sum((indices @ medium.cell.reciprocal / cutoff) ** 2, axis=1))
+    epsilon, _ = coefficients(medium, max_orders)
+    return _fourier_series(medium, indices, epsilon.ravel() * blur, vectors, side).real
 
 
-def _synthesis(medium: Medium, indices: Ints, amplitudes: Fields, vectors: Floats, side: int) -> Complexes:
-    waves = indices @ medium.cell.reciprocal
+def _fourier_series(
+    medium: Medium, indices: Ints, amplitudes: Fields, vectors: Floats, side: int
+) -> Complexes:
+    """Return the sum of the plane waves `indices` with these amplitudes at the `cell_points`, as (side,
+    side).
+    """
+    g_vectors = indices @ medium.cell.reciprocal
     spectrum = np.zeros((side, side), dtype=complex)
-    places = np.rint(waves @ vectors.T).astype(np.int64) % side
-    np.add.at(spectrum, tuple(places.T), amplitudes * np.exp(-2j * np.pi * waves @ medium.origin))
+    positions = np.rint(g_vectors @ vectors.T).astype(np.int64) % side
+    np.add.at(spectrum, tuple(positions.T), amplitudes * np.exp(-2j * np.pi * g_vectors @ medium.origin))
     return fft.ifft2(spectrum, norm="forward")
 
 
 def zone_grid(bands: BandSurfaces) -> tuple[Floats, Floats]:
-    """k-points (side, side, 2) across one reciprocal cell, and their frequencies (side, side, bands)."""
+    """Return a grid of k-points (n, n, 2) over one reciprocal cell, and a/λ there as (n, n, bands).
+
+    The cell's vectors enclose at least 90°, so that the diagonal that `density_of_states` cuts along is the
+    short one.
+    """
     first, second = shortest_vectors(bands.medium.cell.reciprocal)
-    k_points = cell_points(np.array([first, second if first @ second <= 0 else -second]), ZONE_SIDE)
-    return k_points, bands.frequencies(k_points.reshape(-1, 2)).reshape(ZONE_SIDE, ZONE_SIDE, -1)
+    k_points = cell_points(np.array([first, second if first @ second <= 0 else -second]), ZONE_GRID_SIZE)
+    return k_points, bands.frequencies(k_points.reshape(-1, 2)).reshape(ZONE_GRID_SIZE, ZONE_GRID_SIZE, -1)
 
 
 def density_of_states(frequencies: Floats, edges: Floats) -> Floats:
-    """Modes per cell and per unit of a/λ, in the bins between `edges`, from a `zone_grid`.
+    """Return the number of modes per unit cell and per unit of a/λ, in the bins between the frequencies
+    `edges`.
 
-    The bands are taken to be linear over triangles of the grid, where the count is exact, so gaps stay empty.
-    A triangle with a corner that is not guided (NaN) is left out.
+    `frequencies` comes from `zone_grid`. This is the 2D form of the linear tetrahedron method: each band is
+    interpolated linearly over the grid's triangles, and the area below each edge is exact, so gaps stay
+    empty. A triangle with a corner that is not guided (NaN) is left out.
     """
     opposite = np.roll(frequencies, (1, 1), axis=(0, 1))
     triangles = [np.stack([frequencies, np.roll(frequencies, 1, axis), opposite]) for axis in (0, 1)]
@@ -84,37 +115,45 @@ def density_of_states(frequencies: Floats, edges: Floats) -> Floats:
 
 
 def material_derivatives(bands: ReducedBands, k_points: Floats) -> dict[float, Floats]:
-    """∂ln ω/∂ln ε for each distinct ε of the cell, (k-points, bands): −½ of its share of the electric energy.
+    """Return ∂ln ω/∂ln ε for each distinct ε of the cell, as an array (k-points, bands).
 
-    For TE, ω² goes as u† A u, and for TM as 1 / (u† B u).
+    It is −½ times the fraction of the electric energy in that material. By the Hellmann–Feynman theorem, that
+    fraction is the relative change of u† A u for TE, or of u† B u for TM, with the mode u held fixed.
     """
     medium, folded = bands.medium, bands.folded(k_points)[0]
-    forms = [_form(bands, medium)]
+    pencils = [_energy_pencil(bands, medium)]
     for epsilon in tracked("Materials", medium.cell.epsilons):
-        forms.append(_form(bands, perturb_medium(medium, epsilon, _STEP)))
+        pencils.append(_energy_pencil(bands, perturb_medium(medium, epsilon, _RELATIVE_STEP)))
     energies = []
-    for batch in tracked("Derivatives", np.array_split(folded, 1 + len(folded) // _POINTS_AT_ONCE)):
+    for batch in tracked("Derivatives", np.array_split(folded, 1 + len(folded) // _BATCH_POINTS)):
         modes = np.linalg.eigh(pencil_matrices(bands.pencil, batch))[1][..., : len(bands.errors)]
-        products = (pencil_matrices(form, batch) @ modes for form in forms)
+        products = (pencil_matrices(pencil, batch) @ modes for pencil in pencils)
         energies.append([(modes.conj() * product).real.sum(axis=1) for product in products])
-    plain, *changed = np.concatenate(energies, axis=1)
-    # The uniform TE field at Γ has no energy, and no frequency to move.
-    shares = np.abs(np.array(changed) - plain) / np.maximum(_STEP * plain, 1e-14)
-    return dict(zip(medium.cell.epsilons, -shares.clip(0, 1) / 2, strict=True))
+    unperturbed, *perturbed = np.concatenate(energies, axis=1)
+    # The floor avoids 0/0 for the uniform TE field at Γ, which has no electric energy.
+    changes = np.abs(np.array(perturbed) - unperturbed)
+    energy_fractions = changes / np.maximum(_RELATIVE_STEP * unperturbed, 1e-14)
+    return dict(zip(medium.cell.epsilons, -energy_fractions.clip(0, 1) / 2, strict=True))
 
 
 def perturb_medium(medium: Medium, epsilon: float, step: float) -> Medium:
+    """Return the medium with the material `epsilon` multiplied by 1 + `step`, about the same origin."""
     perturbed = medium_of(medium.cell.with_epsilons({epsilon: epsilon * (1 + step)}))
     return replace(perturbed, origin=medium.origin, real=medium.real)
 
 
-def _form(bands: ReducedBands, medium: Medium) -> Fields:
-    """A for TE and B for TM, in another medium, as a pencil between the same reduced basis."""
+def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:
+    """Return A (TE) or B (TM) of another medium, projected onto the reduced basis of `bands`, as a pencil in
+    k.
+    """
     indices, fields = bands.problem.indices, bands.fields
     if bands.problem.eta is None:
         pencil = np.zeros_like(bands.pencil)
         pencil[0] = fields.conj() @ tm_problem(medium, indices).mass(fields).T
         return pencil
-    first, second = (2 * next_fast_len(int(reach) // 2 + 1) for reach in np.ptp(indices, axis=0))
-    problem = te_problem(medium, indices, smoothed_tensor(medium, (first, second)))
+    first, second = (2 * next_fast_len(int(span) // 2 + 1) for span in np.ptp(indices, axis=0))
+    problem = te_problem(medium, indices, inverse_permittivity_tensor(medium, (first, second)))
     return problem.pencil(fields, np.empty((6, 0, 0)))
+
+
+ZONE_SIDE = ZONE_GRID_SIZE  # ALIAS

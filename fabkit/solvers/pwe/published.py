@@ -1,1 +1,1 @@
-from fabkit.solvers.pwe.screening import path_frequencies as path_frequencies  # noqa  # ALIAS
+from fabkit.solvers.pwe.screening import published_path_frequencies as path_frequencies  # noqa  # ALIAS

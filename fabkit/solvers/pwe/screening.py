@@ -1,13 +1,18 @@
-"""Quick, rough bands of a pixel cell with an inversion centre, and how each pixel moves them.
+"""Fast approximate bands of a pixel cell with an inversion centre, and their derivatives for each pixel.
 
-The equations are those of `operators`. TE applies 1/ε on a grid that divides the pixels evenly, which
-is good to about 1% with one point in a pixel and 0.3% with 2 × 2. TM converges so fast that about a
-hundred waves serve any cell. Nothing from here is ever reported: see `crystal` for that.
+The pixel search screens its candidates with these solvers, and verifies the best with `crystal`. With q = k +
+G, the eigenvalues (a/λ)² are those of q·(1/ε) q for TE, and of |q| [ε]⁻¹ |q| for TM, where [ε] is the matrix
+of Fourier coefficients. The inversion centre makes all amplitudes real. K-points are reduced, that is, given
+in the basis of the reciprocal lattice.
+
+TE applies 1/ε on a grid that divides the pixels evenly, which is accurate to about 1% with one point in a
+pixel and 0.3% with 2 × 2. TM converges so fast that about a hundred plane waves serve any cell.
+`published_path_frequencies` instead scores a cell as the published genetic search does.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import fft
@@ -17,79 +22,106 @@ from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import pixel_phases, table_indices
 from fabkit.geometry.zone import nearest_images, usual_path
 from fabkit.solvers.pwe.basis import circular_basis
-from fabkit.solvers.pwe.batched import SOFTENING, Amplitudes, inverse_of, plane_waves, relax, times
+from fabkit.solvers.pwe.batched import (
+    PRECONDITIONER_SHIFT,
+    Amplitudes,
+    batched_lobpcg,
+    block_matmul,
+    cholesky_inverse,
+    initial_fields,
+)
 
-REACH = 13
-_TOLERANCE = 3e-3
+_PUBLISHED_MAX_ORDER = 13
+"""The highest Fourier order of the published search, whose basis is 27 × 27 = 729 plane waves."""
+_PUBLISHED_TOLERANCE = 3e-3
+"""The eigensolver's stopping tolerance for the published scores.
+
+A smaller one costs more iterations for each cell. The tests hold the result to 0.05% of a dense solve.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
-    """The pixels of a cell, without their contents.
+class PixelRaster:
+    """The geometry of a cell's pixels, without their permittivities.
 
     Attributes:
-        vectors: (2, 2), with the rows a1 and a2.
-        size: the pixels along each of them.
+        vectors: (2, 2), with the lattice vectors a1 and a2 as rows.
+        size: the number of pixels along each of them.
         centre: the inversion centre, in half pixels from the origin.
-        points: TE's grid points along the side of a pixel.
     """
 
     vectors: Floats
     size: int
     centre: tuple[int, int] = (0, 0)
     points: int = 1
+    """The number of points of the TE solver's FFT grid along each side of a pixel."""
 
     @cached_property
     def reciprocal(self) -> Floats:
+        """The reciprocal vectors b1 and b2 as rows, in units of 2π/a."""
         return Cell(self.vectors).reciprocal
 
     @cached_property
     def grid_indices(self) -> Ints:
-        """For each frequency of TE's grid, the shortest wave (m1, m2) that has it."""
+        """The orders (m1, m2) of the shortest G among the aliases of each frequency of the TE grid, in FFT
+        order.
+        """
         side = self.size * self.points
-        waves = np.indices((side, side)).reshape(2, -1).T @ self.reciprocal
-        return np.rint(nearest_images(waves, side * self.reciprocal)[0] @ self.vectors.T).astype(np.int64)
+        g_vectors = np.indices((side, side)).reshape(2, -1).T @ self.reciprocal
+        return np.rint(nearest_images(g_vectors, side * self.reciprocal)[0] @ self.vectors.T).astype(np.int64)
 
-    def table(self, values: Floats, reach: int) -> Amplitudes:
-        """The exact Fourier coefficients of pixel values, seen from the inversion centre; see `fourier`."""
-        orders = np.arange(-reach, reach + 1)[:, None] / self.size
+    def fourier_table(self, values: Floats, max_order: int) -> Amplitudes:
+        """Return the exact Fourier coefficients of pixel `values` (size, size), about the inversion centre.
+
+        The table is real, and runs from −`max_order` to `max_order` along both axes.
+        """
+        orders = np.arange(-max_order, max_order + 1)[:, None] / self.size
         first, second = (
-            pixel_phases(self.size, reach) * np.exp(1j * np.pi * orders * c) for c in self.centre
+            pixel_phases(self.size, max_order) * np.exp(1j * np.pi * orders * c) for c in self.centre
         )
         return (first @ values @ second.T).real.astype(np.float32)
 
     def phases(self, indices: Ints, side: int) -> np.ndarray:
-        """Of each wave, at the middle of the first of side × side steps, seen from the inversion centre."""
+        """Return the phase of each plane wave at the first point of a side × side grid of cell-centred
+        points.
+
+        Positions are measured from the inversion centre.
+        """
         return np.exp(1j * np.pi * (indices @ (1 / side - np.array(self.centre) / self.size)))
 
 
-class TEScreen:
-    """A = q·η q, by Fourier transforms. Real amplitudes let one complex field carry ∂x H + i ∂y H."""
+class TEScreeningSolver:
+    """The TE solver, which applies q·(1/ε) q by FFT.
 
-    def __init__(self, raster: Raster, k_points: Floats) -> None:
+    The amplitudes are real, so one complex field carries both components of the gradient, as ∂x Hz + i ∂y Hz.
+    The solver also exposes |k + G| as an array (k-points, plane waves), for `initial_fields`.
+    """
+
+    def __init__(self, raster: PixelRaster, k_points: Floats) -> None:
         self.raster = raster
         side = raster.size * raster.points
         q = (raster.grid_indices + k_points[:, None]) @ raster.reciprocal @ (1, 1j)
         self.lengths = np.abs(q)
         gradient = (q * raster.phases(raster.grid_indices, side)).reshape(-1, 1, side, side)
         self._gradient = gradient.astype(np.complex64)
-        self._integral = (gradient / (np.abs(gradient) ** 2 + SOFTENING)).astype(np.complex64)
+        inverse_gradient = gradient / (np.abs(gradient) ** 2 + PRECONDITIONER_SHIFT)
+        self._inverse_gradient = inverse_gradient.astype(np.complex64)
 
     def solve(self, epsilon: Floats, fields: Amplitudes, tolerance: float) -> tuple[Floats, Amplitudes]:
-        """The eigenvalues (a/λ)² and modes of the pixels `epsilon` (size, size), starting from `fields`."""
-        fine = epsilon.repeat(self.raster.points, axis=0).repeat(self.raster.points, axis=1)
-        eta, inverse = (1 / fine).astype(np.complex64), fine.astype(np.complex64)
-        return relax(
-            lambda fields: self._sandwich(self._gradient, eta, fields),
-            lambda fields: self._sandwich(self._integral, inverse, fields),
-            fields,
-            tolerance,
-        )
+        """Return the eigenvalues (a/λ)² (k-points, modes) and the modes of the pixels `epsilon` (size, size).
+
+        The iteration starts from `fields`, and stops as `batched_lobpcg` does.
+        """
+        epsilon_on_grid = epsilon.repeat(self.raster.points, axis=0).repeat(self.raster.points, axis=1)
+        eta, inverse = (1 / epsilon_on_grid).astype(np.complex64), epsilon_on_grid.astype(np.complex64)
+        stiffness = partial(self._apply, self._gradient, eta)
+        precondition = partial(self._apply, self._inverse_gradient, inverse)
+        return batched_lobpcg(stiffness, precondition, fields, tolerance)
 
     def slopes(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
-        """∂(a/λ)²/∂ε = −⟨|∇H|²⟩/ε², as (k-points, modes, size, size).
+        """Return ∂(a/λ)²/∂ε = −⟨|∇Hz|²⟩/ε² for each pixel, as (k-points, modes, size, size).
 
-        Only the sum over a pixel and its opposite has a meaning.
+        Only the sum over a pixel and its image under inversion is meaningful.
         """
         size, points = self.raster.size, self.raster.points
         gradient = self._on_grid(self._gradient, fields)
@@ -98,9 +130,13 @@ class TEScreen:
         return by_pixel * (-((size * points / epsilon) ** 2)).astype(np.float32)
 
     def _on_grid(self, factor: np.ndarray, fields: Amplitudes) -> np.ndarray:
+        """Return the inverse FFT of each field's amplitudes times `factor`: (k-points, modes, side, side)."""
         return fft.ifft2(fields.reshape(*fields.shape[:2], *factor.shape[2:]) * factor, overwrite_x=True)
 
-    def _sandwich(self, factor: np.ndarray, material: np.ndarray, fields: Amplitudes) -> Amplitudes:
+    def _apply(self, factor: np.ndarray, material: np.ndarray, fields: Amplitudes) -> Amplitudes:
+        """Return Re(factor* · FFT(material · inverse FFT(factor · fields))), the operator or its
+        preconditioner.
+        """
         values = self._on_grid(factor, fields)
         values *= material
         spectrum = fft.fft2(values, overwrite_x=True)
@@ -108,94 +144,128 @@ class TEScreen:
         return np.ascontiguousarray(spectrum.real).reshape(fields.shape)
 
 
-class TMScreen:
-    """A = |q| [ε]⁻¹ |q|, with the exact coefficients of ε. Its inverse is known, so one step is enough."""
+class TMScreeningSolver:
+    """The TM solver, which applies |q| [ε]⁻¹ |q| as a dense matrix, with the exact coefficients of ε.
 
-    def __init__(self, raster: Raster, k_points: Floats, waves: int) -> None:
+    Its preconditioner is almost the exact inverse, so one iteration is usually enough.
+    """
+
+    def __init__(self, raster: PixelRaster, k_points: Floats, plane_waves: int) -> None:
         self.raster = raster
-        indices, self._differences, self._to_pixels = _tm_tables(raster, waves)
+        indices, self._differences, self._to_pixels = _tm_tables(raster, plane_waves)
         self.lengths = np.linalg.norm((indices + k_points[:, None]) @ raster.reciprocal, axis=-1)
         self._q = self.lengths[:, None].astype(np.float32)
-        self._over_q = 1 / np.sqrt(self._q**2 + np.float32(SOFTENING))
-        self._reach = 2 * int(np.abs(indices).max())
+        self._inverse_q = 1 / np.sqrt(self._q**2 + np.float32(PRECONDITIONER_SHIFT))
+        self._max_order = 2 * int(np.abs(indices).max())
 
     def solve(self, epsilon: Floats, fields: Amplitudes, tolerance: float) -> tuple[Floats, Amplitudes]:
-        """As `TEScreen.solve`."""
+        """Return the eigenvalues (a/λ)² (k-points, modes) and the modes of the pixels `epsilon` (size, size).
+
+        Little error remains after a step with so good a preconditioner, so ten times the `tolerance` is
+        accepted.
+        """
         matrix, inverse = self._matrices(epsilon)
-        return relax(
-            lambda fields: self._q * times(self._q * fields, inverse),
-            lambda fields: self._over_q * times(self._over_q * fields, matrix),
+        return batched_lobpcg(
+            lambda fields: self._q * block_matmul(self._q * fields, inverse),
+            lambda fields: self._inverse_q * block_matmul(self._inverse_q * fields, matrix),
             fields,
             10 * tolerance,
         )
 
     def slopes(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
-        """∂(a/λ)²/∂ε = −⟨|E|²⟩, with E = [ε]⁻¹ |q| u. As `TEScreen.slopes`."""
-        electric = times(times(self._q * fields, self._matrices(epsilon)[1]), self._to_pixels)
+        """Return ∂(a/λ)²/∂ε = −⟨|E|²⟩ for each pixel, with E = [ε]⁻¹ |q| u, as (k-points, modes, size, size).
+
+        Only the sum over a pixel and its image under inversion is meaningful.
+        """
+        electric = block_matmul(block_matmul(self._q * fields, self._matrices(epsilon)[1]), self._to_pixels)
         return -(electric**2).reshape(*fields.shape[:2], *epsilon.shape) / epsilon.size
 
     def _matrices(self, epsilon: Floats) -> tuple[Amplitudes, Amplitudes]:
-        matrix = self.raster.table(epsilon, self._reach).ravel()[self._differences]
-        return matrix, inverse_of(matrix)
+        """Return [ε] and [ε]⁻¹ for the pixels `epsilon`."""
+        matrix = self.raster.fourier_table(epsilon, self._max_order).ravel()[self._differences]
+        return matrix, cholesky_inverse(matrix)
 
 
-def screen_of(
-    raster: Raster, polarization: Polarization, k_points: Floats, bands: int
-) -> TEScreen | TMScreen:
-    """For the lowest `bands` bands at reduced `k_points` (n, 2) of the first zone."""
+def screening_solver(
+    raster: PixelRaster, polarization: Polarization, k_points: Floats, bands: int
+) -> TEScreeningSolver | TMScreeningSolver:
+    """Return a solver for the lowest `bands` bands, at reduced `k_points` (n, 2) within the first zone.
+
+    The TM basis grows with the number of bands, since higher bands have shorter wavelengths.
+    """
     if polarization == "TE":
-        return TEScreen(raster, k_points)
-    return TMScreen(raster, k_points, 60 + 10 * bands)
+        return TEScreeningSolver(raster, k_points)
+    return TMScreeningSolver(raster, k_points, 60 + 10 * bands)
 
 
 @lru_cache(maxsize=8)
-def _tm_tables(raster: Raster, waves: int) -> tuple[Ints, Ints, Amplitudes]:
-    """The waves; where each G − G′ lies in a flat table; and cos + sin of each wave at each pixel.
+def _tm_tables(raster: PixelRaster, plane_waves: int) -> tuple[Ints, Ints, Amplitudes]:
+    """Return the TM basis, the position of each G − G′ in a flat Fourier table, and a matrix to the pixels.
 
-    With real amplitudes, the square of that sum adds up over two opposite pixels as |E|² does.
+    The matrix (plane waves, pixels) holds cos + sin of each plane wave's phase at each pixel's centre. For
+    real amplitudes, the square of the field that it gives has the same sum as |E|² over a pixel and its
+    inverted image.
     """
-    indices = circular_basis(Cell(raster.vectors), waves)
+    indices = circular_basis(Cell(raster.vectors), plane_waves)
     side = 4 * int(np.abs(indices).max()) + 1
-    places = indices @ (side, 1)
+    positions = indices @ (side, 1)
     pixels = np.indices((raster.size, raster.size)).reshape(2, -1) / raster.size
     values = np.exp(2j * np.pi * (indices @ pixels)) * raster.phases(indices, raster.size)[:, None]
-    return indices, places[:, None] - places + side**2 // 2, (values.real + values.imag).astype(np.float32)
+    differences = positions[:, None] - positions + side**2 // 2
+    return indices, differences, (values.real + values.imag).astype(np.float32)
 
 
-def path_points(vectors: Floats) -> Floats:
-    """The path's three corners, and the points halfway between them, in the reciprocal basis."""
+def published_k_points(vectors: Floats) -> Floats:
+    """Return the three corners of the standard path and the midpoints between them, as reduced k-points (6,
+    2).
+    """
     corners = usual_path(vectors)[1]
     return np.vstack([corners[:-1], (corners[:-1] + corners[1:]) / 2])
 
 
-def path_frequencies(
-    raster: Raster, epsilon: Floats, rule: str, polarizations: Sequence[Polarization], count: int
+def published_path_frequencies(
+    raster: PixelRaster, epsilon: Floats, rule: str, polarizations: Sequence[Polarization], count: int
 ) -> dict[Polarization, Floats]:
-    """The lowest `count` frequencies (k-points, count) at `path_points`, for the pixels `epsilon`."""
-    matrix = _toeplitz(raster.table(epsilon, 2 * REACH))
-    eta = _toeplitz(raster.table(1 / epsilon, 2 * REACH)) if rule == "direct" else inverse_of(matrix)
-    indices = table_indices((REACH, REACH)).reshape(-1, 2)
-    q = (indices + path_points(raster.vectors)[:, None]) @ raster.reciprocal
-    lengths = np.linalg.norm(q, axis=-1)
-    start = plane_waves(lengths, count)
+    """Return each polarization's lowest `count` values of a/λ at the `published_k_points`, as (6, count).
+
+    The pixels `epsilon` are expanded in the 729 plane waves of the published search. The matrix η that stands
+    for 1/ε is [1/ε] if `rule` is "direct", and otherwise [ε]⁻¹.
+    """
+    matrix = _published_matrix(raster, epsilon)
+    eta = _published_matrix(raster, 1 / epsilon) if rule == "direct" else cholesky_inverse(matrix)
+    indices = table_indices((_PUBLISHED_MAX_ORDER, _PUBLISHED_MAX_ORDER)).reshape(-1, 2)
+    q = (indices + published_k_points(raster.vectors)[:, None]) @ raster.reciprocal
+    wavenumbers = np.linalg.norm(q, axis=-1)
+    start = initial_fields(wavenumbers, count)
 
     def solve(components: Floats) -> Floats:
-        """A = Σ q η q over the components of q (components, k-points, waves); [ε] stands in for η⁻¹."""
+        """Return a/λ for the operator Σ q η q, summed over `components` (components, k-points, plane waves).
+
+        The preconditioner uses [ε] in place of η⁻¹.
+        """
         forward = components[:, :, None].astype(np.float32)
-        back = (components / (lengths**2 + SOFTENING))[:, :, None].astype(np.float32)
+        backward = (components / (wavenumbers**2 + PRECONDITIONER_SHIFT))[:, :, None].astype(np.float32)
 
         def stiffness(fields: Amplitudes) -> Amplitudes:
-            return (forward * times(forward * fields, eta)).sum(axis=0)
+            return (forward * block_matmul(forward * fields, eta)).sum(axis=0)
 
         def precondition(fields: Amplitudes) -> Amplitudes:
-            return (back * times(back * fields, matrix)).sum(axis=0)
+            return (backward * block_matmul(backward * fields, matrix)).sum(axis=0)
 
-        return np.sqrt(np.abs(relax(stiffness, precondition, start, _TOLERANCE)[0][:, :count]))
+        values, _ = batched_lobpcg(stiffness, precondition, start, _PUBLISHED_TOLERANCE)
+        return np.sqrt(np.abs(values[:, :count]))
 
-    return {name: solve(np.moveaxis(q, -1, 0) if name == "TE" else lengths[None]) for name in polarizations}
+    components = {"TE": np.moveaxis(q, -1, 0), "TM": wavenumbers[None]}
+    return {name: solve(components[name]) for name in polarizations}
 
 
-def _toeplitz(table: Amplitudes) -> Amplitudes:
-    side = 2 * REACH + 1
+def _published_matrix(raster: PixelRaster, values: Floats) -> Amplitudes:
+    """Return the matrix c(G − G′) of the pixel `values`, in the published square basis."""
+    side = 2 * _PUBLISHED_MAX_ORDER + 1
+    table = raster.fourier_table(values, 2 * _PUBLISHED_MAX_ORDER)
     windows = np.lib.stride_tricks.sliding_window_view(table, (side, side))
     return windows[..., ::-1, ::-1].reshape(side**2, side**2)
+
+
+Raster = PixelRaster  # ALIAS
+screen_of = screening_solver  # ALIAS

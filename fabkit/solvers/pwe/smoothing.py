@@ -1,9 +1,13 @@
-"""The normal-vector factorisation of 1/ε, for TE.
+"""The normal-vector factorization of η = 1/ε, also known as anisotropic subpixel smoothing.
 
-Across an interface D is continuous, and along it E is. So D normal to it sees ⟨1/ε⟩, and D along it
-sees 1/⟨ε⟩, where ⟨ ⟩ averages over about one grid step (Kottke, Farjadpour and Johnson, Phys. Rev. E 77,
-036611). Both averages come from the exact Fourier coefficients. The tensor is built point by point from
-two positive numbers, so it is positive definite, and no spurious band can arise.
+At an interface, the normal component of D and the tangential component of E are continuous. So the normal
+component of D is multiplied by ⟨1/ε⟩ and the tangential one by 1/⟨ε⟩, where ⟨ ⟩ averages over about one grid
+step (Kottke, Farjadpour and Johnson, Phys. Rev. E 77, 036611). Both averages come from the exact Fourier
+coefficients. The tensor is built at each point from two positive numbers, so it is positive definite, and no
+spurious band can arise.
+
+The averaging filter is a sharpened Gaussian, exp(−x) (1 + s x) with x = (|G| step / width)². A sharpening s =
+1 would cancel the Gaussian's blur to second order in G.
 """
 
 import math
@@ -17,89 +21,117 @@ from fabkit.core.arrays import Complexes, Floats
 from fabkit.geometry.fourier import Medium, Reach, coefficients, reach_of, table_indices
 from fabkit.solvers.pwe.basis import GridShape
 
-_CUTOFF = 0.35
-"""The width of the averaging filter, in cycles per grid step."""
-_SHARPEST = 0.9
-"""The share of the filter's blur that is undone. All of it would leave the grid's own error, which is
-of the other sign."""
+_FILTER_WIDTH = 0.35
+"""The 1/e half-width of the averaging filter's Gaussian, in cycles per grid step.
+
+A narrower filter blurs the interfaces more, and a wider one passes more beyond the Nyquist frequency of 0.5,
+where it is aliased. The value is a heuristic compromise.
+"""
+_MAX_SHARPENING = 0.9
+"""The largest fraction of the filter's blur that the sharpening undoes.
+
+Undoing all of it would leave the grid's own error, which has the opposite sign. The remaining tenth is a
+heuristic allowance that offsets that error.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class Tensor:
-    """A symmetric tensor η on a grid, which acts on ∇H.
+class PlanarTensor:
+    """A symmetric 2 × 2 tensor η at each point of a grid.
 
     Attributes:
         mean: (ηxx + ηyy) / 2.
-        skew: (ηxx − ηyy) / 2 + i ηxy.
+        anisotropy: (ηxx − ηyy) / 2 + i ηxy.
     """
 
     mean: Floats
-    skew: Complexes
+    anisotropy: Complexes
 
-    def inverse(self) -> "Tensor":
-        determinant = self.mean**2 - np.abs(self.skew) ** 2
-        return Tensor(self.mean / determinant, -self.skew / determinant)
+    def inverse(self) -> "PlanarTensor":
+        """Return the inverse of the tensor at each point."""
+        determinant = self.mean**2 - np.abs(self.anisotropy) ** 2
+        return PlanarTensor(self.mean / determinant, -self.anisotropy / determinant)
 
 
-def smoothed_tensor(medium: Medium, shape: GridShape) -> Tensor:
-    """The factorised 1/ε at the points (i / n1) a1 + (j / n2) a2 from the medium's origin."""
+def inverse_permittivity_tensor(medium: Medium, shape: GridShape) -> PlanarTensor:
+    """Return the smoothed 1/ε as it acts on ∇Hz, at the points (i / n1) a1 + (j / n2) a2 from the origin.
+
+    D is ∇Hz rotated by 90°, so the normal component of ∇Hz is multiplied by 1/⟨ε⟩. Fourier coefficients are
+    needed up to 1.25 cycles per grid step, where `smoothed_averages` truncates its filter.
+    """
     cell = medium.cell
     step = math.sqrt(cell.area / (shape[0] * shape[1]))
-    along, across, direction = smoothed_averages(medium, shape, step, reach_of(cell.vectors, 1.25 / step))
-    return Tensor((along + across) / 2, (along - across) / 2 * direction)
+    max_orders = reach_of(cell.vectors, 1.25 / step)
+    eta_tangential, eta_normal, normal_squared = smoothed_averages(medium, shape, step, max_orders)
+    return PlanarTensor((eta_tangential + eta_normal) / 2, (eta_tangential - eta_normal) / 2 * normal_squared)
 
 
 def smoothed_averages(
     medium: Medium,
     shape: GridShape,
     step: float,
-    reach: Reach,
+    max_orders: Reach,
     tables: tuple[Complexes, Complexes] | None = None,
 ) -> tuple[Floats, Floats, Complexes]:
-    """1/⟨ε⟩, ⟨1/ε⟩ and (nx + i ny)² of the normal, averaged over about one `step`, on the grid.
+    """Return 1/⟨ε⟩, ⟨1/ε⟩ and (nx + i ny)², where n is the interface normal, as arrays of the grid's `shape`.
 
-    `tables` are the coefficients of ε and 1/ε, if they are known.
+    The averages extend over about one `step`, in periods. The last array has a modulus below 1 where the
+    normal is ambiguous. `max_orders` are the highest Fourier orders to use, and `tables` are the coefficients
+    of ε and 1/ε up to those orders, if the caller has them. The sharpened filter overshoots, so each average
+    is kept above a quarter of its smallest true value.
     """
     cell = medium.cell
-    waves = table_indices(reach) @ cell.reciprocal * step
-    squared = waves[..., 0] ** 2 + waves[..., 1] ** 2
-    squared[squared > 1.25**2] = 100  # a round cut keeps the symmetry
-    low, high = cell.epsilons[0], cell.epsilons[-1]
-    average = np.exp(-squared / _CUTOFF**2) * (1 + _sharpness(high / low) * squared / _CUTOFF**2)
-    blur = np.exp(-0.5 * np.pi**2 * squared)  # a Gaussian of half a grid step
+    wavevectors = table_indices(max_orders) @ cell.reciprocal * step
+    squared = wavevectors[..., 0] ** 2 + wavevectors[..., 1] ** 2
+    # Beyond 1.25 cycles per step the filters are below 1e-3. Truncating them on a circle keeps the symmetry.
+    squared[squared > 1.25**2] = 100
+    epsilon_min, epsilon_max = cell.epsilons[0], cell.epsilons[-1]
+    sharpening = _sharpening(epsilon_max / epsilon_min)
+    averaging_filter = np.exp(-squared / _FILTER_WIDTH**2) * (1 + sharpening * squared / _FILTER_WIDTH**2)
+    gaussian = np.exp(-0.5 * np.pi**2 * squared)  # a Gaussian of half a grid step
 
-    epsilon, inverse = tables or coefficients(medium, reach)
-    means = _on_grid((epsilon + 1j * inverse) * average, shape)
-    along = 1 / np.maximum(means.real, low / 4)
-    across = np.maximum(means.imag, 1 / (4 * high))
+    epsilon, inverse = tables or coefficients(medium, max_orders)
+    means = _sample_on_grid((epsilon + 1j * inverse) * averaging_filter, shape)
+    eta_tangential = 1 / np.maximum(means.real, epsilon_min / 4)
+    eta_normal = np.maximum(means.imag, 1 / (4 * epsilon_max))
 
-    # The normal n is that of ∇ε. Its doubled angle is blurred, so that both walls of a thin vein agree,
-    # and the tensor turns isotropic where walls of several directions meet.
-    gradient = _on_grid(epsilon * blur * (waves @ (1j, -1)), shape)
-    spread = _aliased(blur, shape)
-    doubled = fft.ifft2(fft.fft2(gradient**2) * spread)
-    strength = fft.ifft2(fft.fft2(np.abs(gradient) ** 2) * spread).real
-    direction = doubled / (np.maximum(np.abs(doubled), strength) + 1e-9 * strength.max() + 1e-20)
-    return along, across, direction
-
-
-def _sharpness(contrast: float) -> float:
-    """The most sharpening whose overshoot, doubled as it is at corners, keeps both averages well above 0."""
-    shares = np.linspace(0.1, _SHARPEST, 33)
-    place = np.sqrt(1 + 2 / shares)
-    overshoot = shares / 2 * place * np.exp(-(place**2) / 2) / math.sqrt(2 * np.pi) - ndtr(-place)
-    return float(np.interp(0.375 / max(contrast - 1, 1), overshoot, shares))
+    # The normal n is the direction of ∇ε. Its square is blurred, so that the opposite normals on the two
+    # sides of a thin vein agree, and the tensor becomes isotropic where differently oriented interfaces meet.
+    gradient = _sample_on_grid(epsilon * gaussian * (wavevectors @ (1j, -1)), shape)
+    aliased_gaussian = _alias_onto_grid(gaussian, shape)
+    doubled = fft.ifft2(fft.fft2(gradient**2) * aliased_gaussian)
+    strength = fft.ifft2(fft.fft2(np.abs(gradient) ** 2) * aliased_gaussian).real
+    normal_squared = doubled / (np.maximum(np.abs(doubled), strength) + 1e-9 * strength.max() + 1e-20)
+    return eta_tangential, eta_normal, normal_squared
 
 
-def _aliased(table: np.ndarray, shape: GridShape) -> np.ndarray:
-    """Sum the entries of a table whose waves coincide on a grid."""
+def _sharpening(contrast: float) -> float:
+    """Return the largest sharpening that keeps both averages well above zero, for a `contrast` εmax / εmin.
+
+    The filter's response to a unit step overshoots by s x φ(x) / 2 − Φ(−x), at x = √(1 + 2/s), where φ and Φ
+    are the standard normal density and distribution. The overshoot doubles at a corner, so holding it to
+    0.375 / (contrast − 1) leaves a quarter of the lower value there.
+    """
+    fractions = np.linspace(0.1, _MAX_SHARPENING, 33)
+    peak = np.sqrt(1 + 2 / fractions)
+    overshoot = fractions / 2 * peak * np.exp(-(peak**2) / 2) / math.sqrt(2 * np.pi) - ndtr(-peak)
+    return float(np.interp(0.375 / max(contrast - 1, 1), overshoot, fractions))
+
+
+def _alias_onto_grid(table: np.ndarray, shape: GridShape) -> np.ndarray:
+    """Return the FFT-ordered spectrum of a grid, in which the entries of a centred table that alias are
+    summed.
+    """
     for size in shape:
-        lead = -(len(table) // 2) % size
-        padded = np.zeros((-(-(lead + len(table)) // size) * size, table.shape[1]), dtype=table.dtype)
-        padded[lead : lead + len(table)] = table
+        offset = -(len(table) // 2) % size
+        padded = np.zeros((-(-(offset + len(table)) // size) * size, table.shape[1]), dtype=table.dtype)
+        padded[offset : offset + len(table)] = table
         table = padded.reshape(-1, size, table.shape[1]).sum(axis=0).T
     return table
 
 
-def _on_grid(table: Complexes, shape: GridShape) -> Complexes:
-    return fft.ifft2(_aliased(table, shape), norm="forward")
+def _sample_on_grid(table: Complexes, shape: GridShape) -> Complexes:
+    """Return the values on a real-space grid of the Fourier series that has this centred table of
+    coefficients.
+    """
+    return fft.ifft2(_alias_onto_grid(table, shape), norm="forward")

@@ -1,4 +1,12 @@
-"""One polarisation's guided bands at any k-point. A band is NaN where it is not guided."""
+"""The guided bands of one polarization of a slab at any k-point, and the labels that sort modes into them.
+
+A band is NaN where it is not guided. Between unequal claddings one problem holds both polarizations, and each
+mode is labelled TE-like or TM-like by its magnetic energy. Modes also have parities under vertical mirror
+planes.
+
+K-points are Cartesian, in units of 2π/a, and a folded one lies in the irreducible zone. The unknowns s and h
+of a mode are defined in `operator`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,75 +22,97 @@ from fabkit.geometry.symmetry import Operation, Symmetry
 from fabkit.solvers.numerics.linalg import Output, inner_products
 from fabkit.solvers.pwe.mirrors import fold_with_mirrors, reflection
 from fabkit.solvers.slab.convergence import SlabProblem
-from fabkit.solvers.slab.derivatives import LogDerivatives, group_velocities, log_derivatives, perturbations
+from fabkit.solvers.slab.derivatives import LogDerivatives, group_velocities, log_derivatives, perturbed_bases
 from fabkit.solvers.slab.eigen import RitzModes
 from fabkit.solvers.slab.layout import SlabLayout
 from fabkit.solvers.slab.reduced import ReducedSlab
 
-_MIXED = 0.25
-"""A mode whose smaller part is above this is one of a pair that an anticrossing has mixed."""
-AT_GAMMA = 1e-4
-"""Closer to Γ than this, a band without a cut-off lies on the light line to 1e-6, and no other is guided."""
-_POLISHED = 1e-6
-_ROUGH = 1e-4  # enough for shares of energy, which only scale small corrections
+_MIXING_THRESHOLD = 0.25
+"""The size of a mode's minority part above which it counts as mixed by an anticrossing.
+
+It lies half-way between a pure mode (0) and complete mixing (0.5). It is also how far from 1 the fractions of
+a mixed pair may sum.
+"""
+GAMMA_RADIUS = 1e-4
+"""The |k| below which no mode is solved, because the equations are singular at Γ.
+
+There a band without a cutoff lies on the light line to 1e-6, and no other band is guided.
+"""
+_FIELD_TOLERANCE = 1e-6
+"""The frequency tolerance of a solve in the full basis. A field's error is about its square root, 1e-3."""
+_DERIVATIVE_TOLERANCE = 1e-4
+"""The looser tolerance for energy fractions. They only scale small corrections, so an error of 1% is enough.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
-    """The modes at one k-point without their fields. `parities` has an entry for each mirror that keeps k."""
+class ModeLabels:
+    """The modes at one k-point, without their fields.
+
+    Attributes:
+        frequencies, cutoff_offsets: as in `RitzModes`. A negative offset marks a guided mode.
+        te: whether each mode is TE-like.
+        parities: the parities of E under each mirror that leaves k invariant, by the mirror's index.
+    """
 
     frequencies: Floats
-    cutoffs: Floats
+    cutoff_offsets: Floats
     te: Bools
     parities: dict[int, Ints]
 
 
-def labelled(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Levels:
+def label_modes(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> ModeLabels:
+    """Return the polarization and the parities of `modes`, whose vectors are fields in the basis of
+    `problem`.
+    """
     layout, parities = problem.layout, {}
     if mirrors := layout.symmetry.mirrors:
         rotations = np.array([mirror.rotation for mirror in mirrors])
-        moves = (rotations @ k_point - k_point) @ layout.medium.cell.vectors.T
-        misses = np.abs(moves - np.rint(moves) * (layout.periodicity == "crystal")).max(axis=1)
-        for index in np.flatnonzero(misses < 1e-9).tolist():
+        shifts = (rotations @ k_point - k_point) @ layout.medium.cell.vectors.T
+        mismatches = np.abs(shifts - np.rint(shifts) * (layout.periodicity == "crystal")).max(axis=1)
+        for index in np.flatnonzero(mismatches < 1e-9).tolist():
             parities[index] = electric_parities(problem, k_point, modes, mirrors[index])
-    return Levels(modes.frequencies, modes.cutoffs, te_like(problem, k_point, modes), parities)
+    return ModeLabels(modes.frequencies, modes.cutoff_offsets, is_te_like(problem, k_point, modes), parities)
 
 
-def te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools:
-    """Whether the larger part of each mode's magnetic energy has even s and odd h."""
+def is_te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools:
+    """Return whether most of each mode's magnetic energy lies in the TE-like part, with even s and odd h."""
     depth = problem.depth
     if depth.sector is not None:
         return np.full(len(modes.frequencies), depth.sector == "TE")
     operator = problem.at(k_point)
-    admittances = operator.admittances(modes.clipped)
+    admittances = operator.admittances(modes.cladding_frequencies)
     even = np.concatenate([depth.s.even, ~depth.h.even])[:, None]
     parts = modes.vectors * even, modes.vectors * ~even
     te, tm = (inner_products(part, operator.mass(part, admittances)) for part in parts)
-    return larger_part(te / (te + tm))
+    return classify_by_majority(te / (te + tm))
 
 
 def electric_parities(problem: SlabProblem, k_point: Floats, modes: RitzModes, mirror: Operation) -> Ints:
-    """+1 where the mirror leaves the vector E as it is, and −1 where it reverses it. It reverses ŝ."""
+    """Return +1 for each mode whose vector E the mirror leaves unchanged, and −1 for each that it reverses.
+
+    A mirror reverses ŝ, so s changes sign relative to h.
+    """
     image = reflection(problem.layout.medium.cell, mirror, problem.plane.indices, k_point)
     signs = np.repeat([-1, 1], [len(problem.depth.s), len(problem.depth.h)])[:, None]
     fields = modes.vectors
     mirrored = np.take(fields, image.partners, axis=-1) * (signs * image.phases)
     even_fractions = (1 + inner_products(fields, mirrored) / inner_products(fields, fields)) / 2
-    return np.where(larger_part(even_fractions), 1, -1)
+    return np.where(classify_by_majority(even_fractions), 1, -1)
 
 
-def larger_part(shares: Floats) -> Bools:
-    """Whether each share is over a half, except that two mixed neighbours go one to each side.
+def classify_by_majority(fractions: Floats) -> Bools:
+    """Return whether each fraction exceeds a half, except that two mixed neighbours go one to each class.
 
-    Where two modes mix half and half, both shares may be just over a half. One kind would then have a
-    band too many at that k-point, which would close its gap.
+    Where two modes mix equally, both fractions may be just over a half. One class would then have a band too
+    many at that k-point, which would close its gap.
     """
-    chosen = shares > 0.5
-    mixed = np.abs(shares - 0.5) < 0.5 - _MIXED
+    chosen = fractions > 0.5
+    mixed = np.abs(fractions - 0.5) < 0.5 - _MIXING_THRESHOLD
     first = 0
-    while first < len(shares) - 1:
-        pair = shares[first : first + 2]
-        if mixed[first : first + 2].all() and abs(pair.sum() - 1) < _MIXED:
+    while first < len(fractions) - 1:
+        pair = fractions[first : first + 2]
+        if mixed[first : first + 2].all() and abs(pair.sum() - 1) < _MIXING_THRESHOLD:
             chosen[first : first + 2] = np.arange(2) == pair.argmax()
             first += 1
         first += 1
@@ -91,18 +121,21 @@ def larger_part(shares: Floats) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class SlabBands:
-    """The `BandSurfaces` of a slab.
+    """The guided bands of one polarization of a slab. It implements `pwe.extrema.BandSurfaces`.
 
     Attributes:
-        parity: if ±1, only the modes of that parity in y, along the axis of a beam or a grating.
-        solved: what is known at each folded k-point. Between unequal claddings, TE and TM share it.
+        count: the number of bands.
+        parity: if ±1, only modes of that parity under y → −y are kept, on the axis of a nanobeam or a
+            grating.
+        label_cache: the modes at each folded k-point solved so far. Between unequal claddings, TE and TM
+            share it.
     """
 
     reduced: ReducedSlab
     polarization: Polarization
     count: int
     parity: int = 0
-    solved: dict[tuple[float, ...], Levels] = field(default_factory=dict, repr=False)
+    label_cache: dict[tuple[float, ...], ModeLabels] = field(default_factory=dict, repr=False)
 
     @property
     def problem(self) -> SlabProblem:
@@ -122,62 +155,81 @@ class SlabBands:
 
     @property
     def plane_waves(self) -> int:
+        """The number of plane waves in the full basis."""
         return len(self.problem.plane)
 
     @cached_property
     def errors(self) -> Floats:
-        """Each band's estimated relative error. A band that is guided at no anchor has the largest."""
+        """Each band's estimated relative error. A band that is guided at no anchor gets the largest."""
         errors, known = np.zeros(self.count), self.reduced.errors
-        for levels in self._levels(self.layout.anchors):
-            rows = self._rows(levels)
-            rows = rows[(levels.cutoffs[rows] < 0) & (rows < len(known))]
+        for labels in self._labels_at(self.layout.anchors):
+            rows = self._band_rows(labels)
+            rows = rows[(labels.cutoff_offsets[rows] < 0) & (rows < len(known))]
             errors[: len(rows)] = np.maximum(errors[: len(rows)], known[rows])
         return np.where(errors > 0, errors, errors.max() or known.max())
 
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+        """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
         return self.layout.folded(k_points)
 
     def light_line(self, k_points: Floats) -> Floats:
-        """The a/λ under which a mode is guided. For a beam, its background film may lower it."""
+        """Return the a/λ below which a mode is guided, at each k-point. The film beside a nanobeam may lower
+        it.
+        """
         folded, _ = self.folded(k_points)
         return np.array([self.layout.light_line(k, self.problem.depth.sector) for k in folded])
 
     def frequencies(self, k_points: Floats) -> Floats:
-        """(k-points, bands). Equivalent k-points are solved once."""
-        return self.frequencies_in_wedge(self.folded(k_points)[0])
+        """Return a/λ as an array (k-points, bands). Equivalent k-points are solved only once."""
+        return self.frequencies_at_folded(self.folded(k_points)[0])
 
-    def frequencies_in_wedge(self, k_points: Floats) -> Floats:
+    def frequencies_at_folded(self, k_points: Floats) -> Floats:
+        """Return a/λ as an array (k-points, bands), at k-points that are already in the irreducible zone."""
         table = np.full((len(k_points), self.count), np.nan)
-        for row, k_point, levels in zip(table, k_points, self._levels(k_points), strict=True):
-            rows = self._guided_rows(levels)
-            row[: len(rows)] = levels.frequencies[rows]
+        for row, k_point, labels in zip(table, k_points, self._labels_at(k_points), strict=True):
+            rows = self._guided_rows(labels)
+            row[: len(rows)] = labels.frequencies[rows]
             if not len(rows) and self._on_light_line(k_point):
                 row[0] = self.layout.light_line(k_point, self.problem.depth.sector)
         return table
 
-    def cutoffs(self, k_points: Floats) -> Floats:
-        """(k-points, bands), negative where a band is guided, and smooth where it enters the light cone."""
+    def cutoff_offsets(self, k_points: Floats) -> Floats:
+        """Return an array (k-points, bands) that is negative where a band is guided, and passes through 0 at
+        cutoff.
+
+        See `RitzModes.cutoff_offsets`. A band that is too high to have been solved gets 1.
+        """
         table = np.ones((len(k_points), self.count))
-        for row, levels in zip(table, self._levels(self.folded(k_points)[0]), strict=True):
-            rows = self._rows(levels)
-            row[: len(rows)] = levels.cutoffs[rows]
+        for row, labels in zip(table, self._labels_at(self.folded(k_points)[0]), strict=True):
+            rows = self._band_rows(labels)
+            row[: len(rows)] = labels.cutoff_offsets[rows]
         return table
 
-    def listed(self, k_points: Floats, directions: Floats | None = None) -> tuple[Floats, Ints]:
-        """Frequencies, and the parity of Hz (TE) or Ez (TM) under the mirror along `directions`, or 0."""
+    def frequencies_and_parities(
+        self, k_points: Floats, directions: Floats | None = None
+    ) -> tuple[Floats, Ints]:
+        """Return a/λ, and the parity of Hz (TE) or Ez (TM) under the mirror along `directions`, as (k-points,
+        bands).
+
+        The parity is 0 where there is no mirror, or the band is not guided.
+        """
         folded, choices = fold_with_mirrors(self, k_points, directions)
-        frequencies = self.frequencies_in_wedge(folded)
+        frequencies = self.frequencies_at_folded(folded)
         parities = np.zeros(frequencies.shape, dtype=np.int64)
-        for row, choice, levels in zip(parities, choices, self._levels(folded), strict=True):
+        for row, choice, labels in zip(parities, choices, self._labels_at(folded), strict=True):
             row[0] = choice >= 0  # a band that lies on the light line is the fundamental one, and is even
-            if choice in levels.parities:
-                rows = self._guided_rows(levels)
-                row[: len(rows)] = self._sign * levels.parities[choice][rows]
+            if choice in labels.parities:
+                rows = self._guided_rows(labels)
+                row[: len(rows)] = self._parity_sign * labels.parities[choice][rows]
         return frequencies, parities * ~np.isnan(frequencies)
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
-        """∇ω in units of c, (k-points, bands, 2). Where bands meet, it is taken a step along `directions`."""
-        folded, turns = self.folded(k_points + 1e-5 * directions)
+        """Return ∇ω in units of c, as (k-points, bands, 2).
+
+        The gradient is undefined where bands are degenerate, so it is taken a step of 1e-5 along
+        `directions`.
+        """
+        folded, rotations = self.folded(k_points + 1e-5 * directions)
 
         def solve(k_point: Floats) -> Floats:
             velocities, modes = np.full((self.count, 2), np.nan), self.modes(k_point)
@@ -187,80 +239,107 @@ class SlabBands:
                 velocities[0] = k_point / np.hypot(*k_point) / self.layout.film.cladding_index
             return velocities
 
-        return np.array(self._each("Group velocities", solve, list(folded))) @ turns
+        return np.array(self._map("Group velocities", solve, list(folded))) @ rotations
 
     def derivatives(self, k_points: Floats) -> LogDerivatives:
-        """∂ln ω/∂ln of each ε and of the thickness, each (k-points, bands)."""
-        changes = perturbations(self.problem)
+        """Return the logarithmic derivatives of ω with respect to each ε and the thickness, as (k-points,
+        bands).
+
+        A band on the light line has half its energy in each cladding, which gives −¼ for each.
+        """
+        bases = perturbed_bases(self.problem)
 
         def solve(k_point: Floats) -> Floats:
-            table, modes = np.full((len(changes) + 3, self.count), np.nan), self.modes(k_point, _ROUGH)
+            table = np.full((len(bases) + 3, self.count), np.nan)
+            modes = self.modes(k_point, _DERIVATIVE_TOLERANCE)
             if len(modes.frequencies):
-                table[:, : len(modes.frequencies)] = log_derivatives(self.problem, changes, k_point, modes)
+                table[:, : len(modes.frequencies)] = log_derivatives(self.problem, bases, k_point, modes)
             elif self._on_light_line(k_point):
-                table[:, 0] = [0] * len(changes) + [-0.25, -0.25, 0]
+                table[:, 0] = [0] * len(bases) + [-0.25, -0.25, 0]
             return table
 
-        tables = self._each("Derivatives", solve, list(self.folded(k_points)[0]))
+        tables = self._map("Derivatives", solve, list(self.folded(k_points)[0]))
         *materials, above, below, thickness = np.stack(tables, axis=1)
-        return LogDerivatives(dict(zip(changes, materials, strict=True)), above, below, thickness)
+        return LogDerivatives(dict(zip(bases, materials, strict=True)), above, below, thickness)
 
-    def modes(self, k_point: Floats, tolerance: float = _POLISHED) -> RitzModes:
-        """The guided modes with their fields, solved in the whole basis, at a k-point that is folded."""
-        if np.hypot(*k_point) < AT_GAMMA:
+    def modes(self, k_point: Floats, tolerance: float = _FIELD_TOLERANCE) -> RitzModes:
+        """Return these bands' guided modes at a folded k-point, with fields from the full basis."""
+        if np.hypot(*k_point) < GAMMA_RADIUS:
             return RitzModes(np.empty(0), np.empty(0), np.empty(0), 0.0)
         if self._off_axis(k_point):
-            return self.selected(k_point, self.problem.solve(k_point, None, tolerance)[0])
-        return self.selected(k_point, self.reduced.polished(k_point, tolerance))
+            return self.select_modes(k_point, self.problem.solve(k_point, None, tolerance)[0])
+        return self.select_modes(k_point, self.reduced.solve_in_full_basis(k_point, tolerance))
 
-    def selected(self, k_point: Floats, modes: RitzModes) -> RitzModes:
-        """Of all the sector's modes, the guided ones of these bands."""
-        rows = self._guided_rows(labelled(self.problem, k_point, modes))
-        return RitzModes(modes.frequencies[rows], modes.cutoffs[rows], modes.vectors[rows], modes.ceiling)
+    def select_modes(self, k_point: Floats, modes: RitzModes) -> RitzModes:
+        """Return those of the problem's `modes` that are guided and belong to these bands."""
+        rows = self._guided_rows(label_modes(self.problem, k_point, modes))
+        return RitzModes(
+            modes.frequencies[rows], modes.cutoff_offsets[rows], modes.vectors[rows], modes.guided_limit
+        )
 
     @property
-    def _sign(self) -> int:
-        """A mirror that keeps E keeps Ez, and reverses Hz."""
+    def _parity_sign(self) -> int:
+        """The parity of Hz (TE) or Ez (TM) relative to that of E. A mirror that preserves E reverses Hz."""
         return -1 if self.polarization == "TE" else 1
 
-    def _rows(self, levels: Levels) -> Ints:
-        own = levels.te if self.polarization == "TE" else ~levels.te
-        if self.parity and 0 in levels.parities:
-            own = own & (self._sign * levels.parities[0] == self.parity)
-        rows = np.flatnonzero(own)
-        return rows[(rows < self.problem.count) | (levels.cutoffs[rows] >= 0)][: self.count]
+    def _band_rows(self, labels: ModeLabels) -> Ints:
+        """Return the indices of the modes that form these bands, in order, whether or not they are guided.
 
-    def _guided_rows(self, levels: Levels) -> Ints:
-        rows = self._rows(levels)
-        return rows[levels.cutoffs[rows] < 0]
+        A guided mode beyond the problem's `count` is left out, because its frequency has not been converged.
+        """
+        own = labels.te if self.polarization == "TE" else ~labels.te
+        if self.parity and 0 in labels.parities:
+            own = own & (self._parity_sign * labels.parities[0] == self.parity)
+        rows = np.flatnonzero(own)
+        return rows[(rows < self.problem.count) | (labels.cutoff_offsets[rows] >= 0)][: self.count]
+
+    def _guided_rows(self, labels: ModeLabels) -> Ints:
+        """Return the indices of the guided modes that belong to these bands."""
+        rows = self._band_rows(labels)
+        return rows[labels.cutoff_offsets[rows] < 0]
 
     def _on_light_line(self, k_point: Floats) -> bool:
-        """Whether the first band is guided here, but too close under the light line to be solved."""
+        """Return whether the first band, if no mode was found, is guided but too close to the light line to
+        resolve.
+
+        That needs a band without a cutoff: the fundamental mode of a nanobeam in a uniform cladding, or near
+        Γ that of a film between equal claddings.
+        """
         film, cell = self.layout.film, self.medium.cell
         if not film.symmetric or self.parity < 0:
             return False
         if self.layout.periodicity == "beam":
             return cell.epsilons[0] == cell.background == film.above
-        near = np.array([[10 * AT_GAMMA, 0.0]])
-        return bool(np.hypot(*k_point) < AT_GAMMA and self.cutoffs(near)[0, 0] < 0)
+        near = np.array([[10 * GAMMA_RADIUS, 0.0]])
+        return bool(np.hypot(*k_point) < GAMMA_RADIUS and self.cutoff_offsets(near)[0, 0] < 0)
 
-    def _levels(self, k_points: Floats) -> list[Levels]:
+    def _labels_at(self, k_points: Floats) -> list[ModeLabels]:
+        """Return the labelled modes at each folded k-point, solving those that are not in the cache.
+
+        Two guard modes are kept beyond the guided ones, so that a band's cutoff can be bracketed from both
+        sides.
+        """
         keys = list(map(tuple, (k_points.round(11) + 0.0).tolist()))
-        new = {key: k for key, k in zip(keys, k_points, strict=True) if key not in self.solved}
+        new = {key: k for key, k in zip(keys, k_points, strict=True) if key not in self.label_cache}
 
-        def solve(k_point: Floats) -> Levels:
-            if np.hypot(*k_point) < AT_GAMMA:
-                return Levels(np.empty(0), np.empty(0), np.empty(0, dtype=bool), {})
+        def solve(k_point: Floats) -> ModeLabels:
+            if np.hypot(*k_point) < GAMMA_RADIUS:
+                return ModeLabels(np.empty(0), np.empty(0), np.empty(0, dtype=bool), {})
             if self._off_axis(k_point):
-                return labelled(self.problem, k_point, self.problem.solve(k_point, None, _POLISHED)[0])
-            return labelled(self.reduced.inner, k_point, self.reduced.modes(k_point, 2))
+                modes, _ = self.problem.solve(k_point, None, _FIELD_TOLERANCE)
+                return label_modes(self.problem, k_point, modes)
+            return label_modes(self.reduced.inner, k_point, self.reduced.modes(k_point, 2))
 
-        self.solved.update(zip(new, self._each("Guided bands", solve, list(new.values())), strict=True))
-        return [self.solved[key] for key in keys]
+        self.label_cache.update(zip(new, self._map("Guided bands", solve, list(new.values())), strict=True))
+        return [self.label_cache[key] for key in keys]
 
     def _off_axis(self, k_point: Floats) -> bool:
-        """A grating's reduced basis is built for ky = 0."""
+        """Return whether this is a grating at ky ≠ 0, which its reduced basis does not cover."""
         return self.layout.periodicity == "grating" and bool(k_point[1])
 
-    def _each(self, label: str, function: Callable[[Floats], Output], k_points: list[Floats]) -> list[Output]:
+    def _map(self, label: str, function: Callable[[Floats], Output], k_points: list[Floats]) -> list[Output]:
+        """Return `function` of each k-point, reporting the progress under `label`."""
         return tracked_map(label, function, k_points, self.problem.map) if k_points else []
+
+
+AT_GAMMA = GAMMA_RADIUS  # ALIAS

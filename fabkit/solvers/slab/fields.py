@@ -1,6 +1,7 @@
-"""A guided mode's Hz (TE-like) or Ez (TM-like), anywhere in the film and its claddings.
+"""The profile of a guided mode's Hz (TE-like) or Ez (TM-like), anywhere in the film and its claddings.
 
-For each wave, Hz ∝ q S⁻¹ s and Dz ∝ q h in the film, and both fall as exp(−χ |z|) outside it.
+In terms of the unknowns s and h of `operator`, each plane wave has Hz ∝ q S⁻¹ s and Dz ∝ q h in the film.
+Both are continuous at the interfaces, and decay as exp(−χ |z|) beyond them.
 """
 
 from dataclasses import dataclass
@@ -9,69 +10,85 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
-from fabkit.solvers.slab.bands import AT_GAMMA, SlabBands
+from fabkit.solvers.slab.bands import GAMMA_RADIUS, SlabBands
 from fabkit.solvers.slab.convergence import SlabProblem
 
-_POINTS_AT_ONCE = 512
+_BATCH_POINTS = 512
+"""The number of points at which the plane waves are evaluated together, which bounds the memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class SlabField:
-    """One mode. Lengths are in periods, and z = 0 is the film's middle.
+    """The field of one mode. Lengths are in periods, and z = 0 is the film's midplane.
 
     Attributes:
-        film: (polynomials, waves), the amplitudes within the film.
-        faces, decays: (2, waves), the amplitudes just above and just below it, and their χ.
+        frequency: the mode's a/λ.
+        k_point: its Cartesian wavevector, in the first Brillouin zone.
+        is_magnetic: whether the field is Hz. Otherwise it is Ez.
+        film: (polynomials, plane waves), the amplitudes within the film.
+        claddings: (2, plane waves), the amplitudes just above and just below the film.
+        decays: (2, plane waves), their decay constants χ, in units of 2π/a.
     """
 
     frequency: float
     problem: SlabProblem
     k_point: Floats
-    magnetic: bool
+    is_magnetic: bool
     film: Complexes
-    faces: Complexes
+    claddings: Complexes
     decays: Floats
 
     def at(self, points: Floats, z: Floats) -> Complexes:
-        """(points, z), on one arbitrary scale."""
+        """Return the field as (points, heights), at Cartesian `points` (n, 2) and heights `z`, on an
+        arbitrary scale.
+        """
         depth, plane, medium = self.problem.depth, self.problem.plane, self.problem.layout.medium
-        half, heights = depth.s.depth / 2, 2 * np.pi * np.asarray(z, dtype=float)
-        inside = (depth.s if self.magnetic else depth.h).at(np.clip(heights, -half, half)).T @ self.film
-        side, distance = (heights < 0).astype(int), np.maximum(np.abs(heights) - half, 0)[:, None]
-        outside = self.faces[side] * np.exp(-self.decays[side] * distance)
+        half_depth, heights = depth.s.depth / 2, 2 * np.pi * np.asarray(z, dtype=float)
+        polynomials = depth.s if self.is_magnetic else depth.h
+        inside = polynomials.at(np.clip(heights, -half_depth, half_depth)).T @ self.film
+        side, distance = (heights < 0).astype(int), np.maximum(np.abs(heights) - half_depth, 0)[:, None]
+        outside = self.claddings[side] * np.exp(-self.decays[side] * distance)
         amplitudes = plane.to_fourier(np.where(distance > 0, outside, inside))
 
-        places, weights = points - medium.origin, np.ones(len(points))
+        positions, stretch_factors = points - medium.origin, np.ones(len(points))
         if (stretch := plane.stretch) is not None:
-            places[:, 1] = np.interp(places[:, 1], stretch.y, stretch.u)
-            weights = np.interp(places[:, 1], stretch.u, stretch.r)
-        waves = plane.indices @ medium.cell.reciprocal + self.k_point
-        blocks = np.array_split(places, 1 + len(places) // _POINTS_AT_ONCE)
-        field = np.vstack([np.exp(2j * np.pi * block @ waves.T) @ amplitudes.T for block in blocks])
-        return field * weights[:, None]
+            positions[:, 1] = np.interp(positions[:, 1], stretch.y, stretch.u)
+            stretch_factors = np.interp(positions[:, 1], stretch.u, stretch.r)
+        wavevectors = plane.indices @ medium.cell.reciprocal + self.k_point
+        blocks = np.array_split(positions, 1 + len(positions) // _BATCH_POINTS)
+        field = np.vstack([np.exp(2j * np.pi * block @ wavevectors.T) @ amplitudes.T for block in blocks])
+        return field * stretch_factors[:, None]
 
 
 def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
-    """The field of a band, counted from 1, at a Cartesian k-point."""
+    """Return the field of a band, numbered from 1, at a Cartesian k-point. Raise InputError if it is not
+    guided.
+
+    The mode is solved in the full basis, to a frequency tolerance of 1e-6. Its frequency is taken from
+    `bands` where that has one, so that it agrees with the band diagram.
+    """
     problem, layout = bands.problem, bands.layout
-    near = layout.first_zone_images(k_point[None])[0]
-    modes = None if np.hypot(*near) < AT_GAMMA else bands.selected(near, problem.solve(near, None, 1e-6)[0])
+    first_zone_k = layout.first_zone_images(k_point[None])[0]
+    modes = None
+    if np.hypot(*first_zone_k) >= GAMMA_RADIUS:
+        modes = bands.select_modes(first_zone_k, problem.solve(first_zone_k, None, 1e-6)[0])
     if modes is None or band > len(modes.frequencies):
         raise InputError(
             f"{bands.polarization} band {band} has no field at that k-point, where it is not under the "
             "light line. Choose a lower band, or a k-point nearer the zone's edge."
         )
-    operator, depth, magnetic = problem.at(near), problem.depth, bands.polarization == "TE"
+    operator, depth, is_magnetic = problem.at(first_zone_k), problem.depth, bands.polarization == "TE"
     row = slice(band - 1, band)
     fields, admittances = modes.vectors[row], operator.admittances(modes.frequencies[row])
     electric, h = operator.split(operator.mass(fields, admittances))
-    film = operator.q * (electric if magnetic else h)[0].astype(complex)
-    faces = (depth.s if magnetic else depth.h).at(np.array([0.5, -0.5]) * depth.s.depth).T @ film
-    if not magnetic:
-        faces /= np.array([[layout.film.above], [layout.film.below]])
-        vectors = np.concatenate([np.zeros((2, len(operator.q))), film])
-        film = problem.plane.eta(vectors[None], 1)[0, 2:]
-    decays = np.broadcast_to(admittances[0][0], faces.shape)
-    listed = float(bands.frequencies(k_point[None])[0, band - 1])
-    frequency = float(modes.frequencies[band - 1]) if np.isnan(listed) else listed
-    return SlabField(frequency, problem, near, magnetic, film, faces, decays)
+    in_film = operator.q * (electric if is_magnetic else h)[0].astype(complex)
+    polynomials = depth.s if is_magnetic else depth.h
+    at_interfaces = polynomials.at(np.array([0.5, -0.5]) * polynomials.depth).T @ in_film
+    if not is_magnetic:
+        at_interfaces /= np.array([[layout.film.above], [layout.film.below]])
+        vectors = np.concatenate([np.zeros((2, len(operator.q))), in_film])
+        in_film = problem.plane.eta(vectors[None], 1)[0, 2:]
+    decays = np.broadcast_to(admittances[0][0], at_interfaces.shape)
+    band_frequency = float(bands.frequencies(k_point[None])[0, band - 1])
+    frequency = float(modes.frequencies[band - 1]) if np.isnan(band_frequency) else band_frequency
+    return SlabField(frequency, problem, first_zone_k, is_magnetic, in_film, at_interfaces, decays)

@@ -1,6 +1,9 @@
-"""A film between two claddings, and the polynomials that span its depth.
+"""A film between two claddings: its fundamental mode, and the polynomials that expand a field through its
+depth.
 
-Wave numbers are in units of 2π/a and frequencies are a/λ, so z is in units of a/2π.
+Wavenumbers are in units of 2π/a and frequencies are a/λ, so z is in units of a/2π, from the film's midplane.
+The slab solver's unknowns are two functions of z for each plane wave: s, the component of D that lies in the
+plane and across the wavevector, and h, which is proportional to the same component of H.
 """
 
 import math
@@ -17,7 +20,9 @@ from fabkit.geometry.cell import Polarization
 
 @dataclass(frozen=True)
 class CladFilm:
-    """A `thickness` in periods, and the permittivities `above` and `below` it."""
+    """A film's `thickness` in periods, and the permittivities of the uniform claddings `above` and `below`
+    it.
+    """
 
     thickness: float
     above: float = 1.0
@@ -25,37 +30,40 @@ class CladFilm:
 
     @property
     def symmetric(self) -> bool:
+        """Whether the claddings are equal, so that the midplane is a mirror plane."""
         return self.above == self.below
 
     @property
     def cladding_index(self) -> float:
-        """The higher one, which sets the light line."""
+        """The higher of the claddings' refractive indices, which sets the light line."""
         return math.sqrt(max(self.above, self.below))
 
-    def lowest_frequency(self, epsilon: float, k: float, polarization: Polarization) -> float:
-        """The a/λ of the unpatterned film's fundamental mode, or the light line if that is lower."""
-        light, index = k / self.cladding_index, math.sqrt(epsilon)
+    def fundamental_frequency(self, epsilon: float, k: float, polarization: Polarization) -> float:
+        """Return a/λ of the fundamental mode of a uniform film of this `epsilon`, at the in-plane wavenumber
+        `k`.
+
+        If the film guides no such mode, the light line is returned.
+        """
+        light_line, index = k / self.cladding_index, math.sqrt(epsilon)
         claddings = math.sqrt(self.above), math.sqrt(self.below)
 
         def mismatch(frequency: float) -> float:
             return frequency * effective_index(index, claddings, self.thickness * frequency, polarization) - k
 
-        if index <= self.cladding_index or mismatch(light) <= 1e-12 * k:
-            return light
-        return float(brentq(mismatch, k / index, light, xtol=1e-13))
+        if index <= self.cladding_index or mismatch(light_line) <= 1e-12 * k:
+            return light_line
+        return float(brentq(mismatch, k / index, light_line, xtol=1e-13))
 
 
 @dataclass(frozen=True, eq=False)
-class Polynomials:
-    """Orthonormal polynomials u(z) across the film, in which ∫ u′v′ dz is diagonal.
+class FilmPolynomials:
+    """Orthonormal polynomials u(z) across the film, combined so that the matrix ∫ u′v′ dz is diagonal.
 
     Attributes:
         depth: the film's thickness, in units of a/2π.
-        series: (polynomials, degrees), their Legendre series in 2z/depth.
+        series: (polynomials, degrees), their Legendre coefficients in the variable 2z/depth.
         stiffness: ∫ u′² dz of each.
-        even: which are even about the film's middle.
-        faces: (faces, polynomials), their values above and below. If all have one parity, the two faces
-            are alike and count as one, with √2 times the values.
+        even: whether each is even about the midplane.
     """
 
     depth: float
@@ -63,48 +71,58 @@ class Polynomials:
     stiffness: Floats
     even: Bools
     faces: Floats
+    """The values (interfaces, polynomials) at the upper and the lower interface.
+
+    If all the polynomials have one parity, the two interfaces are equivalent and count as one, with √2 times
+    the values.
+    """
 
     def __len__(self) -> int:
         return len(self.series)
 
     def at(self, z: Floats) -> Floats:
-        """Values (polynomials, points)."""
+        """Return the values (polynomials, points) at the heights `z`, in units of a/2π."""
         return np.asarray(legendre.legval(2 * z / self.depth, self.series.T), dtype=np.float64)
 
-    def derivative(self, target: "Polynomials") -> Floats:
-        """∫ v u′ dz, with a row for each v of `target`."""
-        slopes = legendre.legder(self.series, axis=1)[:, : target.series.shape[1]]
-        degrees = np.arange(slopes.shape[1])
-        return (target.series[:, degrees] * 2 / (2 * degrees + 1)) @ slopes.T  # ∫ Pₙ² = 2 / (2n + 1)
+    def derivative(self, target: "FilmPolynomials") -> Floats:
+        """Return the matrix ∫ v u′ dz, with a row for each v of `target` and a column for each u of these."""
+        derivatives = legendre.legder(self.series, axis=1)[:, : target.series.shape[1]]
+        degrees = np.arange(derivatives.shape[1])
+        return (target.series[:, degrees] * 2 / (2 * degrees + 1)) @ derivatives.T  # ∫ Pₙ² = 2 / (2n + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class DepthBasis:
-    """The polynomials for s, up to `degree`, and for h, up to one more. A `sector` keeps one parity.
+    """The polynomials that expand s, up to `degree`, and those that expand h, up to one degree more.
 
     Attributes:
-        sector: "TE" has even s and odd h, and "TM" the reverse. None has all, for unequal claddings.
-        slope: (s, h), the derivative of h in the polynomials of s.
+        sector: "TE" keeps even s and odd h, and "TM" the reverse. None keeps all, for unequal claddings.
+        d_dz: the matrix (s, h) that gives the derivative of h in the polynomials of s.
     """
 
     film: CladFilm
     sector: Polarization | None
     degree: int
-    s: Polynomials
-    h: Polynomials
-    slope: Floats
+    s: FilmPolynomials
+    h: FilmPolynomials
+    d_dz: Floats
 
     @property
     def size(self) -> int:
+        """The number of unknowns for each plane wave."""
         return len(self.s) + len(self.h)
 
     @property
     def claddings(self) -> Floats:
-        """ε beyond each face."""
+        """The permittivity beyond each interface. A sector has only one entry, which stands for both
+        claddings.
+        """
         return np.array([self.film.above, self.film.below])[: len(self.s.faces)]
 
     def embedding(self, other: "DepthBasis") -> Floats:
-        """The matrix (other.size, size) that takes (s, h) to a basis of the same or a higher degree."""
+        """Return the matrix (other.size, size) that expresses (s, h) in a basis of the same or a higher
+        degree.
+        """
         matrix = np.zeros((other.size, self.size))
         blocks = matrix[: len(other.s), : len(self.s)], matrix[len(other.s) :, len(self.s) :]
         for block, old, new in zip(blocks, (self.s, self.h), (other.s, other.h), strict=True):
@@ -114,24 +132,34 @@ class DepthBasis:
 
 
 def depth_basis(film: CladFilm, sector: Polarization | None, degree: int) -> DepthBasis:
+    """Return the polynomials of a symmetry `sector` of the film, with s up to `degree`."""
     depth = 2 * np.pi * film.thickness
     parities = {"TE": ((0,), (1,)), "TM": ((1,), (0,)), None: ((0, 1), (0, 1))}[sector]
-    s, h = _polynomials(depth, degree, parities[0]), _polynomials(depth, degree + 1, parities[1])
+    s, h = _film_polynomials(depth, degree, parities[0]), _film_polynomials(depth, degree + 1, parities[1])
     return DepthBasis(film, sector, degree, s, h, h.derivative(s))
 
 
-def _polynomials(depth: float, degree: int, parities: tuple[int, ...]) -> Polynomials:
+def _film_polynomials(depth: float, degree: int, parities: tuple[int, ...]) -> FilmPolynomials:
+    """Return the polynomials up to `degree` with the given `parities` (0 is even, 1 odd), across this
+    `depth`.
+    """
     parts = [_eigenpolynomials(degree, parity) for parity in parities]
     series = np.vstack([part[1] for part in parts]) * math.sqrt(2 / depth)
     stiffness = np.concatenate([part[0] for part in parts]) * (2 / depth) ** 2
     even = np.repeat(np.array(parities) == 0, [len(part[0]) for part in parts])
     faces = legendre.legval(np.array([1.0, -1.0]), series.T).T
-    return Polynomials(depth, series, stiffness, even, faces if len(parts) == 2 else math.sqrt(2) * faces[:1])
+    if len(parities) == 1:
+        faces = math.sqrt(2) * faces[:1]
+    return FilmPolynomials(depth, series, stiffness, even, faces)
 
 
 @cache
 def _eigenpolynomials(degree: int, parity: int) -> tuple[Floats, Floats]:
-    """On (−1, 1), where Legendre's of one parity have ∫ Pm′ Pn′ dx = j (j + 1), with j = min(m, n)."""
+    """Return ∫ u′² dx and the Legendre series of the polynomials of one parity that diagonalize ∫ u′v′ dx.
+
+    They are orthonormal on (−1, 1). Legendre polynomials of equal parity have ∫ Pm′ Pn′ dx = j (j + 1), with
+    j = min(m, n).
+    """
     degrees = np.arange(parity, degree + 1, 2)
     norms, lesser = np.sqrt(degrees + 0.5), np.minimum.outer(degrees, degrees)
     values, vectors = np.linalg.eigh(lesser * (lesser + 1) * np.outer(norms, norms))
@@ -143,18 +171,25 @@ def _eigenpolynomials(degree: int, parity: int) -> tuple[Floats, Floats]:
 def effective_index(
     index: float, claddings: tuple[float, float], thickness: float, polarization: Polarization
 ) -> float:
-    """That of the fundamental mode, for a `thickness` in vacuum wavelengths. At cut-off, the cladding's.
+    """Return the effective index of a uniform film's fundamental mode, or the higher cladding index below
+    cutoff.
 
-    With κ² = n² − n_eff² and γ² = n_eff² − n_c², the mode obeys 2π d κ = Σ atan(w γ / κ) over both
-    claddings. w is 1 for TE, whose E lies in the film's plane, and n² / n_c² for TM.
+    `index` and `claddings` are refractive indices, and the `thickness` d is in vacuum wavelengths. With κ² =
+    n² − n_eff² and γ² = n_eff² − n_c², the mode obeys 2π d κ = Σ atan(w γ / κ), summed over both claddings.
+    The weight w is 1 for TE, whose E lies in the film's plane, and n² / n_c² for TM.
     """
 
     def mismatch(effective: float) -> float:
-        inside = math.sqrt(index**2 - effective**2)
+        kappa = math.sqrt(index**2 - effective**2)
         weights = [1 if polarization == "TE" else (index / cladding) ** 2 for cladding in claddings]
         decays = [math.sqrt(effective**2 - cladding**2) for cladding in claddings]
-        turns = sum(math.atan2(weight * decay, inside) for weight, decay in zip(weights, decays, strict=True))
-        return 2 * math.pi * thickness * inside - turns
+        reflection_phase = sum(math.atan2(w * gamma, kappa) for w, gamma in zip(weights, decays, strict=True))
+        return 2 * math.pi * thickness * kappa - reflection_phase
 
-    lowest = max(claddings)
-    return lowest if mismatch(lowest) <= 0 else float(brentq(mismatch, lowest, index, xtol=1e-13))
+    cladding_index = max(claddings)
+    if mismatch(cladding_index) <= 0:
+        return cladding_index
+    return float(brentq(mismatch, cladding_index, index, xtol=1e-13))
+
+
+Polynomials = FilmPolynomials  # ALIAS

@@ -1,4 +1,7 @@
-"""How a slab repeats in its plane: its medium, its symmetry, its zone and its light line."""
+"""How a slab repeats in its plane: its unit cell, its symmetry, its Brillouin zone and its light line.
+
+Lengths are in periods, k-points are Cartesian in units of 2π/a, and frequencies are a/λ.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -15,19 +18,33 @@ from fabkit.solvers.pwe.reduced import anchor_points
 from fabkit.solvers.slab.film import CladFilm
 
 Periodicity = Literal["crystal", "grating", "beam"]
-"""Periodic along both lattice vectors; along x and uniform in y; or along x and alone in y."""
+"""A "crystal" is periodic along both lattice vectors. A "grating" is periodic along x and uniform along y.
 
-BEAM_PAD = 0.75
-"""The width of the stretched strip on each side of a beam, in periods before it is stretched."""
-BEAM_MARGIN = 5e-4
-"""A beam's mode must lie this share under the light line. A shallower one is wider than any supercell."""
+A "beam" (a nanobeam) is periodic along x only, and has a finite width in y.
+"""
+
+BEAM_PADDING = 0.75
+"""The width of the strip of background on each side of a nanobeam, in periods before it is stretched.
+
+A wider strip takes more plane waves, and a narrower one must be stretched more abruptly. The width is a
+heuristic, and its error is part of the grid's, which is estimated.
+"""
+BEAM_LIGHT_LINE_MARGIN = 5e-4
+"""The fraction by which a nanobeam's mode must lie below the light line to count as guided.
+
+A mode that is bound more weakly extends over tens of periods, and could not be distinguished from the
+discretized continuum of the supercell. A larger margin would discard real modes.
+"""
 
 _FLIP_Y = np.diag([1.0, -1.0])
 
 
 @dataclass(frozen=True, eq=False)
 class SlabLayout:
-    """A patterned film. A beam's medium is its supercell, with the origin on the beam's axis."""
+    """A patterned film: the 2D medium in its plane, that medium's symmetry, and its thickness and claddings.
+
+    A nanobeam's medium is its supercell, with the origin on the beam's axis.
+    """
 
     medium: Medium
     symmetry: Symmetry
@@ -36,45 +53,64 @@ class SlabLayout:
 
     @property
     def corners(self) -> Floats:
-        """Those of the irreducible zone."""
+        """The corners (n, 2) of the irreducible zone, which for a grating or a nanobeam is a segment of the
+        kx axis.
+        """
         if self.periodicity == "crystal":
             return zone_corners(self.medium.cell.reciprocal, self.symmetry.rotations)
         return np.array([[0.0, 0.0], [0.5, 0.0]])
 
     @property
     def anchors(self) -> Floats:
-        """Where convergence is judged. Little is guided near Γ, so the innermost lies half-way out."""
+        """The k-points (n, 2) at which the full problem is solved and its convergence is judged.
+
+        They are the zone's corners and one interior point. Little is guided near Γ, so Γ is left out, and the
+        interior point lies well away from it: 5/6 of the way to the irreducible zone's centroid, or at kx =
+        0.35.
+        """
         if self.periodicity != "crystal":
             return np.array([[0.5, 0.0], [0.35, 0.0]])
         points = anchor_points(self.medium.cell.reciprocal, self.symmetry)
         return np.vstack([points[1:][np.hypot(*points[1:].T) > 1e-9], 5 * points[0]])
 
     def first_zone_images(self, k_points: Floats) -> Floats:
+        """Return each k-point translated into the first Brillouin zone. A nanobeam has no ky, which is set to
+        0.
+        """
         if self.periodicity == "crystal":
             return nearest_images(k_points, self.medium.cell.reciprocal)[0]
         x, y = k_points.T
         return np.column_stack([x - np.rint(x), y * (self.periodicity == "grating")])
 
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
-        """Each k-point's equivalent in the irreducible zone, and the rotation to it. A beam has no ky."""
+        """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
         if self.periodicity == "crystal":
             return fold(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
-        near = self.first_zone_images(k_points)
-        return np.abs(near), np.where(near < 0, -1.0, 1.0)[:, None] * np.eye(2)
+        images = self.first_zone_images(k_points)
+        return np.abs(images), np.where(images < 0, -1.0, 1.0)[:, None] * np.eye(2)
 
     def light_line(self, k_point: Floats, sector: Polarization | None) -> float:
-        """The a/λ at which the continuum starts, at a folded k-point. A beam leaks into its film too."""
+        """Return the a/λ at which the continuum of radiation modes begins, at a folded k-point.
+
+        A nanobeam can also leak into the film beside it, whose fundamental mode of that `sector` then sets
+        the limit.
+        """
         k = float(np.hypot(*k_point))
         if self.periodicity == "beam":
-            return self.film.lowest_frequency(self.medium.cell.background, k, sector or "TE")
+            return self.film.fundamental_frequency(self.medium.cell.background, k, sector or "TE")
         return k / self.film.cladding_index
 
-    def ceiling(self, k_point: Floats, sector: Polarization | None) -> float:
-        """The highest a/λ that counts as guided."""
-        return self.light_line(k_point, sector) * (1 - BEAM_MARGIN * (self.periodicity == "beam"))
+    def guided_limit(self, k_point: Floats, sector: Polarization | None) -> float:
+        """Return the highest a/λ that counts as guided: the light line, less a margin for a nanobeam."""
+        return self.light_line(k_point, sector) * (1 - BEAM_LIGHT_LINE_MARGIN * (self.periodicity == "beam"))
 
 
-def layout_of(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLayout:
+def build_layout(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLayout:
+    """Return the layout of a cell in a film, with its origin on the cell's most symmetric point.
+
+    A grating or a nanobeam keeps only the symmetries that map the x axis onto itself, and of the mirrors only
+    y → −y.
+    """
     if periodicity == "crystal":
         return SlabLayout(*centred(medium_of(cell)), film, periodicity)
     axis = 0.0
@@ -82,16 +118,17 @@ def layout_of(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLayou
         cell, axis = supercell(cell)
     medium, symmetry = centred(medium_of(cell))
     center = np.array([symmetry.center[0], axis])
-    mirrors = tuple(
-        Operation(_FLIP_Y, np.zeros(2)) for each in symmetry.mirrors if np.allclose(each.rotation, _FLIP_Y)
-    )
-    turns = np.array([turn for turn in symmetry.rotations if abs(turn[0, 1]) < 1e-9])
-    symmetry = Symmetry(turns, mirrors, center, 2 if symmetry.inversion else 1, symmetry.reflects)
+    flips = [mirror for mirror in symmetry.mirrors if np.allclose(mirror.rotation, _FLIP_Y)]
+    mirrors = tuple(Operation(_FLIP_Y, np.zeros(2)) for _ in flips)
+    rotations = np.array([rotation for rotation in symmetry.rotations if abs(rotation[0, 1]) < 1e-9])
+    symmetry = Symmetry(rotations, mirrors, center, 2 if symmetry.inversion else 1, symmetry.reflects)
     return SlabLayout(replace(medium, origin=center), symmetry, film, periodicity)
 
 
 def supercell(cell: Cell) -> tuple[Cell, float]:
-    """A beam's cell with room for the strips beside it, and the y of its axis."""
+    """Return a nanobeam's cell, resized to its shapes plus a strip on each side, and the y of the beam's
+    axis.
+    """
     y = np.concatenate([outline_of(shape)[:, 1] for shape in cell.shapes] or [np.zeros(1)])
-    width = np.ptp(y) + 2 * BEAM_PAD
+    width = np.ptp(y) + 2 * BEAM_PADDING
     return replace(cell, vectors=np.diag([1.0, width])), float(y.max() + y.min()) / 2

@@ -1,16 +1,19 @@
-"""Maxwell's equations in a patterned film, T(k, ω) x = 0, with exact claddings.
+"""Maxwell's equations in a patterned film, T(k, ω) x = 0, with exact boundary conditions for the claddings.
 
-For each wave q = k + G, with unit vectors q̂ along it and ŝ = ẑ × q̂, the unknowns x are two polynomials
-in z: s, the ŝ part of D, and h, with H·ŝ = −iω h. Then D = C x = s ŝ − h′ q̂ + i q h ẑ has no divergence, and
+For each plane wave q = k + G, with unit vectors q̂ along it and ŝ = ẑ × q̂, the unknowns x are two
+polynomials in z: s, the ŝ component of D, and h, with H·ŝ = −iω h. Then D = C x = s ŝ − h′ q̂ + i q h ẑ has
+no divergence, and with η = 1/ε,
 
-    T = C† η C + [ −ω² S⁻¹ on s;  Σ Yp h(face) h(face) − ω² on h ],
-    S = ∫ (u′v′ + q² u v) dz + Σ Ys u(face) v(face).
+    T = C† η C + [ −ω² S⁻¹ on s;  Σ Yp h(interface) h(interface) − ω² on h ],
+    S = ∫ (u′v′ + q² u v) dz + Σ Ys u(interface) v(interface).
 
-The sums run over the faces. In a uniform cladding the admittances are Ys = χ = √(q² − ε ω²) and Yp = χ/ε.
-The electric field's ŝ part is ω² S⁻¹ s. Only C† η C couples the waves, and only the rest depends on ω.
+The sums run over the film's interfaces. A uniform cladding has the admittances Ys = χ = √(q² − ε ω²) and Yp =
+χ/ε. The ŝ component of E is ω² S⁻¹ s. Only C† η C couples the plane waves, and only the rest depends on ω.
+Wavevectors are in units of 2π/a, and ω is a/λ.
 
-Fields are (fields, polynomials, waves), with those of s before those of h. The factor i of Dz is left out,
-so that with an inversion centre they are real. Every product keeps the precision of its fields.
+Fields are arrays (fields, polynomials, plane waves), with the polynomials of s before those of h. The factor
+i of Dz is left out, so that they are real if the cell has an inversion centre. Every operator keeps the
+precision of the fields that it is given.
 """
 
 from dataclasses import dataclass
@@ -20,18 +23,19 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.solvers.numerics.linalg import Fields, batch_slices, match_precision
-from fabkit.solvers.slab.film import DepthBasis, Polynomials
+from fabkit.solvers.slab.film import DepthBasis, FilmPolynomials
 from fabkit.solvers.slab.plane import PlaneBasis, TensorProduct
 
 Admittances = tuple[Fields, Fields]
-"""Ys and Yp, each (fields or 1, faces, waves)."""
+"""The claddings' admittances Ys and Yp, each (fields or 1, interfaces, plane waves)."""
 
-_ENTRIES_AT_ONCE = 60_000
+_BATCH_ENTRIES = 60_000
+"""The number of amplitudes that are transformed together, few enough to stay in the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)
 class SlabOperator:
-    """T at one Cartesian k-point, other than Γ."""
+    """The operator T at one Cartesian k-point, which must not be Γ, where q̂ is undefined."""
 
     plane: PlaneBasis
     depth: DepthBasis
@@ -39,100 +43,126 @@ class SlabOperator:
 
     @cached_property
     def q(self) -> Floats:
-        return np.hypot(*(self.plane.waves + self.k_point).T)
+        """|k + G| of each plane wave."""
+        return np.hypot(*(self.plane.g_vectors + self.k_point).T)
 
     @cached_property
-    def unit(self) -> Floats:
-        """q̂, as (2, waves)."""
-        return np.ascontiguousarray((self.plane.waves + self.k_point).T) / self.q
+    def q_hat(self) -> Floats:
+        """The unit vectors q̂, as (2, plane waves)."""
+        return np.ascontiguousarray((self.plane.g_vectors + self.k_point).T) / self.q
 
     def split(self, fields: Fields) -> tuple[Fields, Fields]:
-        """s and h."""
+        """Return views of the s part and the h part of the fields."""
         return fields[:, : len(self.depth.s)], fields[:, len(self.depth.s) :]
 
     def stiffness(self, fields: Fields) -> Fields:
-        """C† η C x."""
-        return self._sandwich(self.plane.eta, fields)
+        """Return C† η C x for each field x."""
+        return self._curl_product_curl(self.plane.eta, fields)
 
     def admittances(self, frequencies: Floats) -> Admittances:
-        """Those of uniform claddings, at real frequencies up to the light line."""
+        """Return the admittances of the uniform claddings at each real frequency, with χ = 0 above the light
+        line.
+        """
         epsilon = self.depth.claddings[:, None]
         decay = np.sqrt(np.maximum(self.q**2 - epsilon * frequencies[:, None, None] ** 2, 0))
         return decay, decay / epsilon
 
     def mass(self, fields: Fields, admittances: Admittances) -> Fields:
-        """What −ω² multiplies: S⁻¹ s and h."""
+        """Return (S⁻¹ s, h), the part of T x that −ω² multiplies."""
         s, h = self.split(fields)
         return np.concatenate([helmholtz_solve(self.depth.s, self.q, admittances[0], s), h], axis=1)
 
-    def boundary(self, fields: Fields, admittances: Admittances) -> Fields:
-        """The claddings' term in the rows of h."""
-        (s, h), faces = self.split(fields), match_precision(fields, self.depth.h.faces)
-        flux = match_precision(fields, admittances[1]) * (faces @ h)
-        return np.concatenate([np.zeros_like(s), faces.T @ flux], axis=1)
+    def cladding_term(self, fields: Fields, admittances: Admittances) -> Fields:
+        """Return the boundary term Σ Yp h(interface) v(interface) in the rows of h, with zeros in the rows of
+        s.
+        """
+        (s, h), interface_values = self.split(fields), match_precision(fields, self.depth.h.faces)
+        flux = match_precision(fields, admittances[1]) * (interface_values @ h)
+        return np.concatenate([np.zeros_like(s), interface_values.T @ flux], axis=1)
 
-    def apply(self, fields: Fields, frequencies: Fields, ceiling: float = np.inf) -> Fields:
-        """T x, with a frequency for each field."""
-        return self.stiffness(fields) + self.local(fields, frequencies, ceiling)
+    def apply(self, fields: Fields, frequencies: Fields, guided_limit: float = np.inf) -> Fields:
+        """Return T x, with one frequency for each field. The claddings are evaluated at no more than
+        `guided_limit`.
+        """
+        return self.stiffness(fields) + self.dispersive_part(fields, frequencies, guided_limit)
 
-    def local(self, fields: Fields, frequencies: Fields, ceiling: float = np.inf) -> Fields:
-        """The part of T x that depends on ω, in which each wave is alone."""
-        admittances = self.admittances(np.minimum(frequencies, ceiling))
-        inertia = match_precision(fields, frequencies[:, None, None] ** 2) * self.mass(fields, admittances)
-        return self.boundary(fields, admittances) - inertia
+    def dispersive_part(self, fields: Fields, frequencies: Fields, guided_limit: float = np.inf) -> Fields:
+        """Return the part of `apply` that depends on ω, which does not couple the plane waves."""
+        admittances = self.admittances(np.minimum(frequencies, guided_limit))
+        mass_term = match_precision(fields, frequencies[:, None, None] ** 2) * self.mass(fields, admittances)
+        return self.cladding_term(fields, admittances) - mass_term
 
     def precondition(self, residuals: Fields) -> Fields:
-        """Roughly T(k, 0)⁻¹ r, as N⁻¹ (C† ε C + e² B) N⁻¹, with N = C†C + e B and B the claddings' term.
+        """Return an approximation to T(k, 0)⁻¹ r for each residual r.
 
-        That is exact in a uniform film of ε = e, and as good as MPB's preconditioner for short waves.
+        It is N⁻¹ (C† ε C + e² B) N⁻¹ r, where N = C†C + e B, B is the cladding term, and e is the mean
+        permittivity. That is exact in a uniform film, and as good as MPB's preconditioner at large |G|.
         """
-        static, typical = self._static, self.plane.mean_epsilon
+        admittances, mean_epsilon = self._typical_admittances, self.plane.mean_epsilon
 
         def solve(fields: Fields) -> Fields:
+            """Return N⁻¹ applied to the fields. N is the identity on s."""
             s, h = self.split(fields)
-            return np.concatenate([s, helmholtz_solve(self.depth.h, self.q, typical * static[1], h)], axis=1)
+            h_solved = helmholtz_solve(self.depth.h, self.q, mean_epsilon * admittances[1], h)
+            return np.concatenate([s, h_solved], axis=1)
 
         inner = solve(residuals)
-        return solve(self._sandwich(self.plane.epsilon, inner) + typical**2 * self.boundary(inner, static))
+        bulk_term = self._curl_product_curl(self.plane.epsilon, inner)
+        return solve(bulk_term + mean_epsilon**2 * self.cladding_term(inner, admittances))
 
     @cached_property
-    def _static(self) -> Admittances:
-        """Half-way between those at ω = 0 and at the light line."""
+    def _typical_admittances(self) -> Admittances:
+        """The admittances at 0.85 of the light line, where χ of G = 0 is about half its static value."""
         return self.admittances(self.q[:1] * 0.85 / self.depth.film.cladding_index)
 
-    def _sandwich(self, product: TensorProduct, fields: Fields) -> Fields:
+    def _curl_product_curl(self, product: TensorProduct, fields: Fields) -> Fields:
+        """Return C† product(C x) for each field x, in batches that stay in the cache."""
         result = np.empty_like(fields)
-        for rows in batch_slices(len(fields), max(1, _ENTRIES_AT_ONCE // fields[0].size)):
-            displacement = displacement_of(self.depth, self.q, self.unit, fields[rows])
-            result[rows] = adjoint_of(self.depth, self.q, self.unit, product(displacement, len(self.depth.s)))
+        for rows in batch_slices(len(fields), max(1, _BATCH_ENTRIES // fields[0].size)):
+            displacement = displacement_field(self.depth, self.q, self.q_hat, fields[rows])
+            vectors = product(displacement, len(self.depth.s))
+            result[rows] = displacement_adjoint(self.depth, self.q, self.q_hat, vectors)
         return result
 
 
-def displacement_of(depth: DepthBasis, q: Fields, unit: Fields, fields: Fields) -> Fields:
-    """C x, for waves of length `q` along `unit` (2, waves)."""
-    s, h, (x, y) = fields[:, : len(depth.s)], fields[:, len(depth.s) :], match_precision(fields, unit)
-    slope = match_precision(fields, depth.slope) @ h
-    return np.concatenate([-y * s - x * slope, x * s - y * slope, match_precision(fields, q) * h], axis=1)
+def displacement_field(depth: DepthBasis, q: Fields, q_hat: Fields, fields: Fields) -> Fields:
+    """Return D = C x, for plane waves of wavenumber `q` along the unit vectors `q_hat` (2, plane waves).
+
+    The result is (fields, components, plane waves): Dx and Dy in the polynomials of s, then Dz/i in those of
+    h.
+    """
+    s, h, (x, y) = fields[:, : len(depth.s)], fields[:, len(depth.s) :], match_precision(fields, q_hat)
+    dh_dz = match_precision(fields, depth.d_dz) @ h
+    return np.concatenate([-y * s - x * dh_dz, x * s - y * dh_dz, match_precision(fields, q) * h], axis=1)
 
 
-def adjoint_of(depth: DepthBasis, q: Fields, unit: Fields, vectors: Fields) -> Fields:
-    """C† E, likewise."""
-    count, (x, y) = len(depth.s), match_precision(vectors, unit)
+def displacement_adjoint(depth: DepthBasis, q: Fields, q_hat: Fields, vectors: Fields) -> Fields:
+    """Return C† E, as (s, h), for vector fields E laid out like the result of `displacement_field`."""
+    count, (x, y) = len(depth.s), match_precision(vectors, q_hat)
     ex, ey, ez = vectors[:, :count], vectors[:, count : 2 * count], vectors[:, 2 * count :]
-    h = match_precision(vectors, q) * ez - match_precision(vectors, depth.slope.T) @ (x * ex + y * ey)
+    h = match_precision(vectors, q) * ez - match_precision(vectors, depth.d_dz.T) @ (x * ex + y * ey)
     return np.concatenate([x * ey - y * ex, h], axis=1)
 
 
-def helmholtz_solve(polynomials: Polynomials, q: Floats, admittances: Fields, sources: Fields) -> Fields:
-    """Invert ∫ (u′v′ + q² u v) dz + Σ Y u v for each wave: a diagonal, and Sherman–Morrison for each face."""
+def helmholtz_solve(polynomials: FilmPolynomials, q: Floats, admittances: Fields, sources: Fields) -> Fields:
+    """Return S⁻¹ applied to `sources` (fields, polynomials, plane waves), for S = ∫ (u′v′ + q² u v) dz + Σ Y
+    u v.
+
+    `admittances` Y is (fields or 1, interfaces, plane waves). The integral is diagonal in these polynomials,
+    and each interface adds a term of rank one, which the Sherman–Morrison formula inverts.
+    """
     diagonal = 1 / (polynomials.stiffness[:, None] + q**2)
     result = sources * match_precision(sources, diagonal)
-    responses = [face[None, :, None] * diagonal for face in polynomials.faces]
-    for index, face in enumerate(polynomials.faces):
+    responses = [interface[None, :, None] * diagonal for interface in polynomials.faces]
+    for index, interface in enumerate(polynomials.faces):
         response, admittance = responses[index], admittances[:, index]
-        weighted = response * (admittance / (1 + admittance * (face @ response)))[:, None]
-        on_face = match_precision(sources, face) @ result
-        result = result - match_precision(sources, weighted) * on_face[:, None]
+        update = response * (admittance / (1 + admittance * (interface @ response)))[:, None]
+        trace = match_precision(sources, interface) @ result
+        result = result - match_precision(sources, update) * trace[:, None]
         for later in range(index + 1, len(responses)):
-            responses[later] = responses[later] - weighted * (face @ responses[later])[:, None]
+            responses[later] = responses[later] - update * (interface @ responses[later])[:, None]
     return result
+
+
+adjoint_of = displacement_adjoint  # ALIAS
+displacement_of = displacement_field  # ALIAS

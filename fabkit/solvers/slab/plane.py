@@ -1,7 +1,13 @@
-"""The waves in the film's plane, and the products with η = 1/ε and with ε between them.
+"""The plane waves along a slab, and the products of a vector field with η = 1/ε and with ε in that basis.
 
-A displacement has the shape (fields, components, waves). Its components are the x parts of all the
-polynomials of s, then their y parts, then the z parts of the polynomials of h.
+A vector field is an array (fields, components, plane waves). Its components are the coefficients of the
+polynomials in z: first those of its x part, then as many of its y part, and then those of its z part.
+
+A nanobeam's modes decay slowly sideways, so its supercell is made hundreds of periods wide by a real
+coordinate stretch. Beside the beam, where ε is uniform, dy = du / r(u)², with r falling smoothly from 1.
+Acting on √(dy/du) times the field, −i ∂/∂y becomes r (−i ∂/∂u) r, and η is unchanged. That operator's
+eigenvectors replace the plane waves in y, and its eigenvalues replace Gy, so the claddings stay exact. The
+stretch grows with the grid, so the error of the finite width is part of the grid's error.
 """
 
 import math
@@ -23,88 +29,110 @@ from fabkit.solvers.numerics.convolution import (
 )
 from fabkit.solvers.numerics.linalg import Fields, match_precision
 from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.smoothing import Tensor, smoothed_averages
-from fabkit.solvers.slab.layout import BEAM_PAD, SlabLayout
+from fabkit.solvers.pwe.smoothing import PlanarTensor, smoothed_averages
+from fabkit.solvers.slab.layout import BEAM_PADDING, SlabLayout
 
-_SAMPLES = 8192
-_TURN = 2.5
-"""The least r is (this / the grid points in a strip)², so that the grid resolves where r turns."""
+_STRETCH_SAMPLES = 8192
+"""The number of intervals at which r(u) is sampled, far more than the plane waves in y, so that none alias.
+"""
+_STRETCH_RESOLUTION = 2.5
+"""The minimum of r is (this number / the grid points in a strip)², and at most 0.2.
+
+A smaller number widens the supercell, but the grid must still resolve the narrow minimum of r. The value is a
+heuristic balance between those two errors.
+"""
 TensorProduct = Callable[[Fields, int], Fields]
-"""Takes displacements, and the number of polynomials of s."""
+"""A function of vector fields and of the number of polynomials in their x part, which applies a tensor to
+them.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
-    """The waves across a stretched supercell.
+class CoordinateStretch:
+    """The basis functions across a nanobeam's stretched supercell.
 
     Attributes:
-        waves: (waves, 2), with the eigenvalues as Gy.
-        vectors: the real, orthogonal eigenvectors, as columns over the plane waves in u.
-        places, sources: each wave's place in the rectangle of indices, and the wave at each place.
-        u, y, r: the mapping, sampled from one side of the supercell to the other.
+        g_vectors: (basis functions, 2), with the stretched derivative's eigenvalues as Gy.
+        vectors: its real, orthogonal eigenvectors, as columns over the plane waves in u.
+        positions: each basis function's position in the rectangle of indices, in row-major order.
+        sources: the inverse permutation.
+        u, y, r: the mapping, sampled from one side of the supercell to the other, with u and y in periods.
     """
 
-    waves: Floats
+    g_vectors: Floats
     vectors: Floats
-    places: Ints
+    positions: Ints
     sources: Ints
     u: Floats
     y: Floats
     r: Floats
 
-    def sorted(self, order: Ints) -> "Stretch":
-        return replace(self, waves=self.waves[order], places=order, sources=np.argsort(order))
+    def reordered(self, order: Ints) -> "CoordinateStretch":
+        """Return the stretch with its basis functions, given in row-major order, permuted by `order`."""
+        return replace(self, g_vectors=self.g_vectors[order], positions=order, sources=np.argsort(order))
 
     def to_fourier(self, fields: Fields) -> Fields:
-        return self._mixed(fields, self.vectors.T)
+        """Return the amplitudes of the plane waves in u, from those of the stretched basis functions."""
+        return self._transform_y(fields, self.vectors.T)
 
     def from_fourier(self, fields: Fields) -> Fields:
-        return self._mixed(fields, self.vectors)
+        """Return the amplitudes of the stretched basis functions, from those of the plane waves in u."""
+        return self._transform_y(fields, self.vectors)
 
-    def _mixed(self, fields: Fields, matrix: Floats) -> Fields:
+    def _transform_y(self, fields: Fields, matrix: Floats) -> Fields:
+        """Return the fields with `matrix` applied over the orders in y, separately for each order in x."""
         rows = np.take(fields, self.sources, axis=-1).reshape(-1, len(matrix))
-        return np.take((rows @ match_precision(fields, matrix)).reshape(fields.shape), self.places, axis=-1)
+        transformed = (rows @ match_precision(fields, matrix)).reshape(fields.shape)
+        return np.take(transformed, self.positions, axis=-1)
 
 
-def stretch_of(width: float, indices: Ints) -> Stretch:
-    """For a supercell of that `width` in u, and a rectangle of `indices` in row order."""
-    reach = int(indices[:, 1].max())
-    orders = np.arange(-reach, reach + 1)
-    least = min(0.2, (_TURN * width / (BEAM_PAD * (len(orders) + 1))) ** 2)
-    u = np.linspace(-width / 2, width / 2, _SAMPLES + 1)
-    r = 1 - (1 - least) * np.sin(np.pi / 2 * np.maximum(1 + (np.abs(u) - width / 2) / BEAM_PAD, 0)) ** 2
-    factor = np.fft.fft(np.fft.ifftshift(r[:-1]), norm="forward").real[orders[:, None] - orders]
-    values, vectors = np.linalg.eigh(factor * (orders / width) @ factor)
-    values[reach], vectors[:, :reach] = 0, vectors[::-1, :reach:-1]  # the mirror y → −y swaps ±Gy
+def build_stretch(width: float, indices: Ints) -> CoordinateStretch:
+    """Return the stretch of a supercell of this `width` in u, for a rectangle of `indices` in row-major
+    order.
+    """
+    max_order = int(indices[:, 1].max())
+    orders = np.arange(-max_order, max_order + 1)
+    r_min = min(0.2, (_STRETCH_RESOLUTION * width / (BEAM_PADDING * (len(orders) + 1))) ** 2)
+    u = np.linspace(-width / 2, width / 2, _STRETCH_SAMPLES + 1)
+    r = 1 - (1 - r_min) * np.sin(np.pi / 2 * np.maximum(1 + (np.abs(u) - width / 2) / BEAM_PADDING, 0)) ** 2
+    r_matrix = np.fft.fft(np.fft.ifftshift(r[:-1]), norm="forward").real[orders[:, None] - orders]
+    values, vectors = np.linalg.eigh(r_matrix * (orders / width) @ r_matrix)
+    values[max_order], vectors[:, :max_order] = 0, vectors[::-1, :max_order:-1]  # the mirror y → −y swaps ±Gy
     y = np.concatenate([[0], np.cumsum(np.diff(u) / (r[1:] * r[:-1]))])
-    waves, places = np.column_stack([indices[:, 0], values[indices[:, 1] + reach]]), np.arange(len(indices))
-    return Stretch(waves, vectors, places, places, u, y - y[-1] / 2, r)
+    g_vectors = np.column_stack([indices[:, 0], values[indices[:, 1] + max_order]])
+    positions = np.arange(len(indices))
+    return CoordinateStretch(g_vectors, vectors, positions, positions, u, y - y[-1] / 2, r)
 
 
 @dataclass(frozen=True, eq=False)
 class PlaneBasis:
-    """Waves G (waves, 2) in order of length, so that G = 0 is the first.
+    """The plane waves along the film, sorted by |G| so that G = 0 is the first.
 
     Attributes:
-        shape: the grid on which η is applied, or None if it is a matrix.
-        rule: how η is expanded; see `fabkit.solvers.pwe.dense`.
-        stretch: for a beam, whose waves across y are those of a stretched coordinate.
+        indices: (plane waves, 2), the orders of each G.
+        g_vectors: (plane waves, 2), the Cartesian G in units of 2π/a.
+        shape: the FFT grid on which η is applied, or None if η is a dense matrix.
+        rule: the factorization rule of η, as described in `fabkit.solvers.pwe.fixed`.
+        eta, epsilon: the products with η and with its approximate inverse.
+        stretch: for a nanobeam, the stretched coordinate that replaces y, and otherwise None.
     """
 
     indices: Ints
-    waves: Floats
+    g_vectors: Floats
     shape: GridShape | None
     rule: str
     eta: TensorProduct
     epsilon: TensorProduct
-    stretch: Stretch | None
+    stretch: CoordinateStretch | None
 
     @cached_property
-    def lengths(self) -> Floats:
-        return np.hypot(*self.waves.T)
+    def g_norms(self) -> Floats:
+        """|G| of each plane wave, in ascending order."""
+        return np.hypot(*self.g_vectors.T)
 
     @cached_property
     def mean_epsilon(self) -> float:
+        """The average of ε over the unit cell."""
         uniform = np.zeros((1, 3, len(self)), dtype=complex)
         uniform[..., 0] = 1
         return float(self.epsilon(uniform, 1)[0, 2, 0].real)
@@ -113,81 +141,96 @@ class PlaneBasis:
         return len(self.indices)
 
     def to_fourier(self, fields: Fields) -> Fields:
-        """Amplitudes of the plane waves `indices`, which differ from these only in a beam."""
+        """Return the amplitudes of the true plane waves `indices`, which differ from `fields` only in a
+        nanobeam.
+        """
         return fields if self.stretch is None else self.stretch.to_fourier(fields)
 
     def from_fourier(self, fields: Fields) -> Fields:
+        """Return the amplitudes in this basis, from those of the true plane waves `indices`."""
         return fields if self.stretch is None else self.stretch.from_fourier(fields)
 
 
-def grid_of(layout: SlabLayout, size: float) -> GridShape:
-    """A grid of about `size` points. A grating's is a line."""
+def slab_grid_shape(layout: SlabLayout, size: float) -> GridShape:
+    """Return the shape of an FFT grid of about `size` evenly spaced points. A grating's is (n, 1)."""
     if layout.periodicity == "crystal":
         return grid_shape(layout.medium.cell, round(size))
     if layout.periodicity == "grating":
         return 2 * next_fast_len(round(size / 2)), 1
     width = layout.medium.cell.area
-    along = max(4, 2 * next_fast_len(round(math.sqrt(size / width) / 2)))
-    return along, 2 * next_fast_len(round(along * width / 2))
+    points_x = max(4, 2 * next_fast_len(round(math.sqrt(size / width) / 2)))
+    return points_x, 2 * next_fast_len(round(points_x * width / 2))
 
 
 def plane_basis(layout: SlabLayout, size: float, rule: str = "normal-vector") -> PlaneBasis:
-    """About `size` waves."""
-    cell, shape = layout.medium.cell, grid_of(layout, size)
+    """Return a basis of about `size` plane waves, in which η is factorized by `rule`."""
+    cell, shape = layout.medium.cell, slab_grid_shape(layout, size)
     if layout.periodicity != "crystal":
         first, second = ((side - 1) // 2 for side in shape)
         indices = np.mgrid[-first : first + 1, -second : second + 1].reshape(2, -1).T
     else:
         indices = grid_basis(cell, shape) if rule == "normal-vector" else circular_basis(cell, round(size))
-    waves, stretch = indices @ cell.reciprocal, None
+    g_vectors, stretch = indices @ cell.reciprocal, None
     if layout.periodicity == "beam":
-        stretch = stretch_of(cell.area, indices)
-        waves = stretch.waves
-    order = np.argsort(np.hypot(*waves.T).round(12), kind="stable")
-    indices, waves, stretch = indices[order], waves[order], stretch and stretch.sorted(order)
+        stretch = build_stretch(cell.area, indices)
+        g_vectors = stretch.g_vectors
+    order = np.argsort(np.hypot(*g_vectors.T).round(12), kind="stable")
+    indices, g_vectors, stretch = indices[order], g_vectors[order], stretch and stretch.reordered(order)
     grid = shape if rule == "normal-vector" else None
-    eta, epsilon = products(layout.medium, indices, grid, rule, stretch)
-    return PlaneBasis(indices, waves, grid, rule, eta, epsilon, stretch)
+    eta, epsilon = permittivity_products(layout.medium, indices, grid, rule, stretch)
+    return PlaneBasis(indices, g_vectors, grid, rule, eta, epsilon, stretch)
 
 
-def products(
-    medium: Medium, indices: Ints, shape: GridShape | None, rule: str, stretch: Stretch | None
+def permittivity_products(
+    medium: Medium, indices: Ints, shape: GridShape | None, rule: str, stretch: CoordinateStretch | None
 ) -> tuple[TensorProduct, TensorProduct]:
-    """η, and roughly its inverse. The walls are upright, so Dz runs along them and sees 1/⟨ε⟩."""
+    """Return the products with η and with its approximate inverse, in the basis `indices`.
+
+    With a grid `shape`, η is the smoothed tensor of `pwe.smoothing`, whose filter extends to 1.25 cycles per
+    grid step. The sidewalls are vertical, so Dz is tangential to them and is multiplied by 1/⟨ε⟩. Without a
+    grid, η is the dense matrix of the direct or the inverse `rule`.
+    """
     if shape is None:
         first, second = difference_orders(indices)
         tables = coefficients(medium, (first, max(second, 1)))
         epsilon, inverse = (convolution_matrix(table, indices, medium.real) for table in tables)
         eta = inverse if rule == "direct" else np.linalg.inv(epsilon)
-        pair = _isotropic(matrix_product(eta)), _isotropic(matrix_product(np.linalg.inv(eta)))
+        pair = _isotropic_product(matrix_product(eta)), _isotropic_product(matrix_product(np.linalg.inv(eta)))
     else:
         cell = medium.cell
         step = 1 / shape[0] if shape[1] == 1 else math.sqrt(cell.area / (shape[0] * shape[1]))
-        reach = reach_of(cell.vectors, 1.25 / step)
-        reach = reach[0], reach[1] if shape[1] > 1 else 1
-        along, across, normal = smoothed_averages(medium, shape, step, reach)
-        tensor = Tensor((along + across) / 2, (across - along) / 2 * normal)
-        pair = _on_grid(indices, tensor, along), _on_grid(indices, tensor.inverse(), 1 / along)
+        max_orders = reach_of(cell.vectors, 1.25 / step)
+        max_orders = max_orders[0], max_orders[1] if shape[1] > 1 else 1
+        tangential, normal, normal_squared = smoothed_averages(medium, shape, step, max_orders)
+        tensor = PlanarTensor((tangential + normal) / 2, (normal - tangential) / 2 * normal_squared)
+        eta_product = _grid_tensor_product(indices, tensor, tangential)
+        pair = eta_product, _grid_tensor_product(indices, tensor.inverse(), 1 / tangential)
     if stretch is None:
         return pair
-    return _stretched(pair[0], stretch), _stretched(pair[1], stretch)
+    return _stretched_product(pair[0], stretch), _stretched_product(pair[1], stretch)
 
 
-def _isotropic(product: Product) -> TensorProduct:
+def _isotropic_product(product: Product) -> TensorProduct:
+    """Return the `TensorProduct` that applies one scalar product to every component."""
     return lambda fields, count: product(fields.reshape(-1, fields.shape[-1])).reshape(fields.shape)
 
 
-def _stretched(product: TensorProduct, stretch: Stretch) -> TensorProduct:
+def _stretched_product(product: TensorProduct, stretch: CoordinateStretch) -> TensorProduct:
+    """Return `product`, which acts on plane waves, as it acts on a nanobeam's stretched basis."""
     return lambda fields, count: stretch.from_fourier(product(stretch.to_fourier(fields), count))
 
 
-def _on_grid(indices: Ints, tensor: Tensor, upright: Floats) -> TensorProduct:
-    """Real amplitudes share transforms: x with y, and the z parts in pairs."""
-    in_plane, along_z = grid_product(indices, tensor.mean, tensor.skew), grid_product(indices, upright)
+def _grid_tensor_product(indices: Ints, tensor: PlanarTensor, zz: Floats) -> TensorProduct:
+    """Return the product, by FFT, with the tensor that has the in-plane part `tensor` and the zz component
+    `zz`.
+
+    Real amplitudes share complex transforms: x is packed with y, and the z components in pairs.
+    """
+    in_plane, along_z = grid_product(indices, tensor.mean, tensor.anisotropy), grid_product(indices, zz)
 
     def multiply(fields: Fields, count: int) -> Fields:
-        waves, result = fields.shape[-1], np.empty_like(fields)
-        x, y, z = (part.reshape(-1, waves) for part in np.split(fields, (count, 2 * count), axis=1))
+        plane_waves, result = fields.shape[-1], np.empty_like(fields)
+        x, y, z = (part.reshape(-1, plane_waves) for part in np.split(fields, (count, 2 * count), axis=1))
         if np.iscomplexobj(fields):
             plus, minus = in_plane(np.array([x + 1j * y, x - 1j * y]))
             parts = (plus + minus) / 2, (plus - minus) / 2j, along_z(z)

@@ -1,13 +1,17 @@
-"""A reduced basis: the magnetic fields of the modes at a few k-points span those of the whole zone.
+"""The guided modes of a slab at any k-point, from a reduced basis of the magnetic fields at a few k-points.
 
-D = (ik + ∇) × H is linear in k, so C† η C comes at any k from one small matrix, with no Fourier transform.
-The rest of T is found wave by wave. The wave G = 0, which decides what happens at the light line and near Γ,
-is left out of the fields, and all its unknowns are kept instead.
+`operator` defines the equation T x = 0, its unknowns x = (s, h), and D = C x. Unlike s and h, the magnetic
+field varies smoothly with k. D = (ik + ∇) × H is linear in k, so C† η C follows at any k from one small Gram
+matrix, without FFTs. The rest of T is summed over the plane waves. The plane wave G = 0 governs the behaviour
+at the light line and near Γ, so it is removed from the basis fields, and all its unknowns are kept instead.
+
+`numerics.reduced_basis` tests the basis and enriches it with "snapshots", the full problem's modes at further
+k-points. Guard modes are those beyond the guided or wanted ones. K-points are Cartesian, in units of 2π/a.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -30,32 +34,46 @@ from fabkit.solvers.numerics.reduced_basis import (
 )
 from fabkit.solvers.slab.convergence import SlabProblem, SlabSolution
 from fabkit.solvers.slab.eigen import (
-    SPARES,
-    Projection,
+    GUARD_MODES,
     RitzModes,
+    RitzProjection,
     allowed_errors,
     rayleigh_errors,
     residual_errors,
 )
-from fabkit.solvers.slab.operator import SlabOperator, displacement_of
+from fabkit.solvers.slab.operator import SlabOperator, displacement_field
 
-_INNER = 1.0
-"""The inner waves reach to this many times the zone's radius, over the fourth root of the tolerance."""
-_SPARE_WEIGHT = 0.25
-_ATOMS_AT_ONCE = 12
+_INNER_RADIUS_FACTOR = 1.0
+"""The inner plane waves extend to this multiple of the zone's radius, divided by the tolerance's fourth root.
+
+Only they are summed anew at each k-point, so a larger radius is slower. The factor is a heuristic, and the
+probes measure the error that it leaves.
+"""
+_GUARD_WEIGHT = 0.25
+"""The weight of a guard mode's snapshot beside a wanted mode's.
+
+A guard mode need not be spanned as accurately, and a lower weight keeps the basis smaller. It is a heuristic.
+"""
+_GRAM_BATCH_ROWS = 12
+"""The number of rows of the Gram matrix that one task computes. It affects only speed and memory."""
 _RIDGE = 5e-7
-"""Some sums of the fields are gradients, with no D. This keeps rounding from making their energy negative."""
+"""The shift added to the diagonal of the projected C† η C, a few times the single-precision rounding error.
+
+Some combinations of the basis fields are gradients, with D = 0, and rounding could make their energy
+negative. A larger shift would bias the frequencies upward.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedSlab:
-    """The modes of one sector at any folded k-point.
+    """One symmetry sector of a slab in a reduced basis. It implements `ReducedBandModel`.
 
     Attributes:
-        magnetic: (fields, components, waves): Hx and Hy in the polynomials of h, then Hz in those of s.
-        gram: η between the unit displacements of G = 0, followed by the three terms of each field's D,
-            which multiply 1, kx and ky.
-        errors: the estimated relative error of the first, second, … mode.
+        fields: the basis of magnetic fields, (fields, components, plane waves). The components are Hx and Hy
+            in the polynomials of h, and then Hz in those of s.
+        gram: the matrix of η between these displacements: the unit ones of G = 0, and then for each basis
+            field the three terms of its D, which multiply 1, kx and ky.
+        errors: the estimated relative error of each wanted mode, in order.
         tolerance: the relative error that this basis may add.
     """
 
@@ -66,84 +84,116 @@ class ReducedSlab:
     tolerance: float
 
     MAX_ROUNDS: ClassVar[int] = 8
+    """A heuristic bound on the cost of enrichment. The error that remains after it is added to `errors`."""
     RETESTS_PROBES: ClassVar[bool] = False
 
     @cached_property
     def inner(self) -> SlabProblem:
-        """The problem cut down to the long waves. What the others add to T, beside η, hardly moves with k."""
+        """The problem truncated to the plane waves of small |G|. The others' cladding terms hardly depend on
+        k.
+        """
         plane = self.problem.plane
-        radius = _INNER * np.hypot(*self.problem.layout.corners.T).max() * self.tolerance**-0.25
-        size = np.searchsorted(plane.lengths, radius)
-        truncated = replace(plane, indices=plane.indices[:size], waves=plane.waves[:size])
+        radius = _INNER_RADIUS_FACTOR * np.hypot(*self.problem.layout.corners.T).max() * self.tolerance**-0.25
+        size = np.searchsorted(plane.g_norms, radius)
+        truncated = replace(plane, indices=plane.indices[:size], g_vectors=plane.g_vectors[:size])
         return replace(self.problem, plane=truncated)
 
-    def modes(self, k_point: Floats, spares: int, whole: bool = False) -> RitzModes:
-        """With their fields as the vectors: in the `inner` waves, or in the `whole` basis."""
+    def modes(self, k_point: Floats, guard_modes: int, full_basis: bool = False) -> RitzModes:
+        """Return the guided modes at a folded k-point, followed by `guard_modes` more.
+
+        Their vectors are the fields (s, h) in the `inner` plane waves, or in all of them if `full_basis`. The
+        nonlinear eigenproblem is solved to a tenth of the tolerance.
+        """
         operator = self.inner.at(k_point)
-        fields, terms = self._fields(operator, self._inner_magnetic), self._terms(operator)
+        fields = self._to_unknowns(operator, self._inner_magnetic)
+        terms = self._displacement_coefficients(operator)
         stiffness = terms @ self.gram @ terms.T
         rows = np.arange(operator.depth.size, len(fields))
         stiffness[rows, rows] += _RIDGE
-        projection = Projection(operator, fields, stiffness, self.problem.ceiling(k_point), self._outer)
-        modes = projection.modes(self.problem.count, spares, self.tolerance / 10, solve_spares=whole)
-        if whole:
-            fields = self._fields(self.problem.at(k_point), self.fields)
+        guided_limit = self.problem.guided_limit(k_point)
+        projection = RitzProjection(operator, fields, stiffness, guided_limit, self._outer_matrices)
+        modes = projection.modes(self.problem.count, guard_modes, self.tolerance / 10, full_basis)
+        if full_basis:
+            fields = self._to_unknowns(self.problem.at(k_point), self.fields)
         return replace(modes, vectors=combine_fields(modes.vectors, fields))
 
-    def polished(self, k_point: Floats, tolerance: float) -> RitzModes:
-        """Solved in the whole basis."""
-        return self.problem.solve(k_point, self.modes(k_point, SPARES, whole=True).vectors, tolerance)[0]
+    def solve_in_full_basis(self, k_point: Floats, tolerance: float) -> RitzModes:
+        """Return the full problem's modes at a folded k-point, iterated from the reduced ones."""
+        guess = self.modes(k_point, GUARD_MODES, full_basis=True).vectors
+        return self.problem.solve(k_point, guess, tolerance)[0]
 
     def add_snapshots(self, snapshots: Fields) -> "ReducedSlab":
-        fields = _extended(self.problem, self.fields, snapshots, self.tolerance / 8)
-        return replace(self, fields=fields, gram=_gram(self.problem, fields, self.gram))
+        """Return the model in a basis that also spans the magnetic fields `snapshots`.
+
+        A direction's squared norm is about the error of leaving it out. Several such errors add, so only
+        those below an eighth of the tolerance are dropped.
+        """
+        fields = _extend_basis(self.problem, self.fields, snapshots, self.tolerance / 8)
+        return replace(self, fields=fields, gram=_eta_gram_matrix(self.problem, fields, self.gram))
 
     def probe(self, k_points: Floats) -> list[BasisProbe]:
+        """Return the outcome of testing the basis at each k-point."""
         return self.problem.map(self._probe_at, list(k_points))
 
     def _probe_at(self, k_point: Floats) -> BasisProbe:
+        """Return the basis's error at a k-point, from the full problem's residuals, with new snapshots if it
+        fails.
+
+        A guard mode fails only if its error exceeds 30% of its distance from the wanted ones, so that it
+        might cross them.
+        """
         problem, operator = self.problem, self.problem.at(k_point)
-        modes = self.modes(k_point, SPARES, whole=True)
-        residuals = operator.apply(modes.vectors, modes.frequencies, modes.ceiling)
+        modes = self.modes(k_point, GUARD_MODES, full_basis=True)
+        residuals = operator.apply(modes.vectors, modes.frequencies, modes.guided_limit)
         errors = PROBE_SAFETY_FACTOR * residual_errors(operator, residuals, modes.frequencies)[1]
         errors += rayleigh_errors(modes.vectors, residuals, modes.frequencies)
         snapshots = None
-        if not (errors <= allowed_errors(modes, problem.count, self.tolerance, slack=0.3)).all():
+        if not (errors <= allowed_errors(modes, problem.count, self.tolerance, guard_fraction=0.3)).all():
             exact, _ = problem.solve(k_point, modes.vectors, self.tolerance / 2)
-            snapshots = _magnetic(problem, k_point, exact)
+            snapshots = _magnetic_snapshots(problem, k_point, exact)
         return BasisProbe(k_point, modes.max_guided_error(errors, problem.count), snapshots)
 
     @cached_property
     def _inner_magnetic(self) -> Fields:
+        """The basis fields, truncated to the inner plane waves."""
         return np.ascontiguousarray(self.fields[..., : len(self.inner.plane)])
 
     @cached_property
-    def _outer(self) -> Fields:
-        """The short waves' part of A and M, beside η, at a middling k-point and frequency."""
-        k_point = self.problem.layout.anchors.mean(axis=0)
-        operator, ceiling = self.problem.at(k_point), self.problem.ceiling(k_point)
-        fields = self._fields(operator, self.fields)
-        fields[..., : len(self.inner.plane)] = 0
-        return Projection(operator, fields, np.zeros((len(fields),) * 2), ceiling).matrices(ceiling**2 / 2)
+    def _outer_matrices(self) -> Fields:
+        """What the outer plane waves add to A and M of `RitzProjection`, apart from C† η C.
 
-    def _fields(self, operator: SlabOperator, magnetic: Fields) -> Fields:
-        """The (s, h) of the basis at a k-point: h = H·ŝ, and s = (H·q̂)′ + q Hz."""
+        It is evaluated once, at the anchors' mean k-point and at half the guided limit's ω².
+        """
+        k_point = self.problem.layout.anchors.mean(axis=0)
+        operator, guided_limit = self.problem.at(k_point), self.problem.guided_limit(k_point)
+        fields = self._to_unknowns(operator, self.fields)
+        fields[..., : len(self.inner.plane)] = 0
+        projection = RitzProjection(operator, fields, np.zeros((len(fields),) * 2), guided_limit)
+        return projection.matrices(guided_limit**2 / 2)
+
+    def _to_unknowns(self, operator: SlabOperator, magnetic: Fields) -> Fields:
+        """Return the basis as unknowns (s, h) at the operator's k-point: h = H·ŝ, and s = (H·q̂)′ + q Hz.
+
+        The unit vectors of the unknowns of G = 0 come first, and the `magnetic` fields follow.
+        """
         depth = operator.depth
-        size, count, (x, y) = depth.size, len(depth.h), match_precision(magnetic, operator.unit)
+        size, count, (x, y) = depth.size, len(depth.h), match_precision(magnetic, operator.q_hat)
         hx, hy, hz = magnetic[:, :count], magnetic[:, count : 2 * count], magnetic[:, 2 * count :]
         fields = np.zeros((size + len(magnetic), size, len(x)), dtype=magnetic.dtype)
         fields[:size, :, 0] = np.eye(size)
         s, h = operator.split(fields[size:])
-        slope, q = match_precision(hz, depth.slope), match_precision(hz, operator.q)
-        np.add(slope @ (x * hx + y * hy), q * hz, out=s)
+        d_dz, q = match_precision(hz, depth.d_dz), match_precision(hz, operator.q)
+        np.add(d_dz @ (x * hx + y * hy), q * hz, out=s)
         np.subtract(x * hy, y * hx, out=h)
         return fields
 
-    def _terms(self, operator: SlabOperator) -> Floats:
-        """Each field's D, as a row over what `gram` is between."""
+    def _displacement_coefficients(self, operator: SlabOperator) -> Floats:
+        """Return the D of each field of `_to_unknowns`, as a row of coefficients of the displacements in
+        `gram`.
+        """
         depth, count = operator.depth, len(self.fields)
         unknowns = np.eye(depth.size)[..., None]
-        uniform = displacement_of(depth, operator.q[:1], operator.unit[:, :1], unknowns)[..., 0]
+        uniform = displacement_field(depth, operator.q[:1], operator.q_hat[:, :1], unknowns)[..., 0]
         terms = np.zeros((depth.size + count, len(self.gram)))
         terms[: depth.size, : uniform.shape[1]] = uniform
         rows = np.arange(count)[:, None]
@@ -152,9 +202,14 @@ class ReducedSlab:
 
 
 def reduce_slab(solution: SlabSolution, tolerance: float, update: Update) -> ReducedSlab:
-    problem, layout = solution.problem, solution.problem.layout
-    anchors, corners = layout.anchors, layout.corners
-    snapshots = [_magnetic(problem, k, modes) for k, modes in zip(anchors, solution.modes, strict=True)]
+    """Return a reduced model that reproduces the solution's full problem to a relative `tolerance`.
+
+    Little is guided near Γ, so no probe lies within a tenth of the zone's radius of it, and extra candidates
+    lie at 0.8 of the way to the zone's boundary. `update` receives the progress, from 0 to 1.
+    """
+    problem = solution.problem
+    anchors, corners = problem.layout.anchors, problem.layout.corners
+    snapshots = list(map(partial(_magnetic_snapshots, problem), anchors, solution.modes))
     candidates = probe_candidates(corners, scales=(0.5, 0.8))
     candidates = candidates[np.hypot(*candidates.T) > 0.1 * np.hypot(*corners.T).max()]
     sampled = np.vstack([anchors, np.zeros(2)])
@@ -165,51 +220,66 @@ def reduce_slab(solution: SlabSolution, tolerance: float, update: Update) -> Red
     return replace(reduced, errors=solution.errors + error)
 
 
-def _magnetic(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Fields:
-    """H, which unlike s and h varies smoothly with k. With E = S⁻¹ s, Hz = q E, and H·q̂ is about −E′."""
+def _magnetic_snapshots(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Fields:
+    """Return the modes' magnetic fields without their G = 0 part, laid out like `ReducedSlab.fields`.
+
+    With E = S⁻¹ s, Hz = q E, and H·q̂ is about −E′. That is then corrected so that the curl of H reproduces s
+    exactly.
+    """
     operator, depth = problem.at(k_point), problem.depth
-    (s, h), (x, y) = operator.split(modes.vectors), operator.unit
-    electric, _ = operator.split(operator.mass(modes.vectors, operator.admittances(modes.clipped)))
-    along = -depth.s.derivative(depth.h) @ electric
-    along += np.linalg.pinv(depth.slope, rcond=1e-9) @ (s - operator.q**2 * electric - depth.slope @ along)
-    magnetic = np.concatenate([x * along - y * h, y * along + x * h, operator.q * electric], axis=1)
+    (s, h), (x, y) = operator.split(modes.vectors), operator.q_hat
+    admittances = operator.admittances(modes.cladding_frequencies)
+    electric, _ = operator.split(operator.mass(modes.vectors, admittances))
+    along_q = -depth.s.derivative(depth.h) @ electric
+    missing_curl = s - operator.q**2 * electric - depth.d_dz @ along_q
+    along_q += np.linalg.pinv(depth.d_dz, rcond=1e-9) @ missing_curl
+    magnetic = np.concatenate([x * along_q - y * h, y * along_q + x * h, operator.q * electric], axis=1)
     magnetic[..., 0] = 0
-    # Scaled so that ∫ |D|² / ε is 1, and less for a spare mode, which need not be spanned as well.
-    spare = ~modes.guided | (np.arange(len(s)) >= problem.count)
-    scales = np.where(spare, _SPARE_WEIGHT, 1) / modes.frequencies / math.sqrt(operator.plane.mean_epsilon)
+    # Each snapshot is scaled so that ∫ |D|² / ε is about 1, or less for a guard mode.
+    is_guard = ~modes.guided | (np.arange(len(s)) >= problem.count)
+    scales = np.where(is_guard, _GUARD_WEIGHT, 1) / modes.frequencies / math.sqrt(operator.plane.mean_epsilon)
     return match_precision(s, magnetic * scales[:, None, None])
 
 
-def _extended(problem: SlabProblem, basis: Fields, fields: Fields, least: float) -> Fields:
-    """A basis that is orthonormal in the norm of ∇H, with all in `fields` that is new by over `least`."""
+def _extend_basis(problem: SlabProblem, basis: Fields, fields: Fields, threshold: float) -> Fields:
+    """Return `basis`, followed by the directions of `fields` outside it whose squared norm exceeds
+    `threshold`.
+
+    The result is orthonormal in the norm of ∇H. A tenth of the Brillouin zone's area is added to |G|², as a
+    typical k².
+    """
     depth, shape = problem.depth, fields.shape[1:]
     stiffness = np.concatenate([depth.h.stiffness, depth.h.stiffness, depth.s.stiffness])
-    weights = np.sqrt(stiffness[:, None] + problem.plane.lengths**2 + 0.1 / problem.layout.medium.cell.area)
+    weights = np.sqrt(stiffness[:, None] + problem.plane.g_norms**2 + 0.1 / problem.layout.medium.cell.area)
     old, new = ((part * weights).reshape(len(part), weights.size) for part in (basis, fields))
     new -= (new @ old.conj().T) @ old
-    new = canonical_orthogonalization(overlap_matrix(new, new), least) @ new
+    new = canonical_orthogonalization(overlap_matrix(new, new), threshold) @ new
     return np.concatenate([basis, match_precision(basis, new.reshape(-1, *shape) / weights)])
 
 
-def _gram(problem: SlabProblem, magnetic: Fields, known: Fields) -> Fields:
-    """With D = (−Hy′ − qy Hz, Hx′ + qx Hz, qx Hy − qy Hx), where q = G + k. The `known` rows are kept."""
+def _eta_gram_matrix(problem: SlabProblem, magnetic: Fields, known: Fields) -> Fields:
+    """Return `ReducedSlab.gram` for the `magnetic` basis fields. Its leading block `known` is not computed
+    again.
+
+    The displacement of a field is D = (−Hy′ − qy Hz, Hx′ + qx Hz, qx Hy − qy Hx), with q = G + k.
+    """
     depth, plane = problem.depth, problem.plane
     count, components = len(depth.h), 2 * len(depth.s) + len(depth.h)
     hx, hy, hz = magnetic[:, :count], magnetic[:, count : 2 * count], magnetic[:, 2 * count :]
-    x, y = match_precision(hz, plane.waves.T)
-    slope, zero = match_precision(hz, depth.slope), np.zeros_like(hz)
-    atoms = np.zeros((components + 3 * len(magnetic), components, len(plane)), dtype=magnetic.dtype)
-    atoms[:components, :, 0] = np.eye(components)
-    terms = (-slope @ hy - y * hz, slope @ hx + x * hz, x * hy - y * hx), (zero, hz, hy), (-hz, zero, -hx)
+    x, y = match_precision(hz, plane.g_vectors.T)
+    d_dz, zero = match_precision(hz, depth.d_dz), np.zeros_like(hz)
+    displacements = np.zeros((components + 3 * len(magnetic), components, len(plane)), dtype=magnetic.dtype)
+    displacements[:components, :, 0] = np.eye(components)
+    terms = (-d_dz @ hy - y * hz, d_dz @ hx + x * hz, x * hy - y * hx), (zero, hz, hy), (-hz, zero, -hx)
     for index, parts in enumerate(terms):
-        np.concatenate(parts, axis=1, out=atoms[components + index :: 3])
-    gram = np.zeros((len(atoms), len(atoms)), dtype=np.result_type(atoms, np.float64))
+        np.concatenate(parts, axis=1, out=displacements[components + index :: 3])
+    gram = np.zeros((len(displacements), len(displacements)), dtype=np.result_type(displacements, np.float64))
 
     def fill(start: int) -> None:
-        stop = start + _ATOMS_AT_ONCE
-        products = plane.eta(atoms[start:stop], len(depth.s))
-        gram[start:stop, :stop] = overlap_matrix(products, atoms[:stop])
+        stop = start + _GRAM_BATCH_ROWS
+        products = plane.eta(displacements[start:stop], len(depth.s))
+        gram[start:stop, :stop] = overlap_matrix(products, displacements[:stop])
 
     gram[: len(known), : len(known)] = known
-    problem.map(fill, range(len(known), len(atoms), _ATOMS_AT_ONCE))
+    problem.map(fill, range(len(known), len(displacements), _GRAM_BATCH_ROWS))
     return hermitian_from_lower(gram)

@@ -1,8 +1,9 @@
-"""A patterned film solved in 3D to a given accuracy: its guided bands, and their gaps."""
+"""The entry points of the slab solver: a patterned film's guided bands and their gaps."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
@@ -15,17 +16,24 @@ from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal
 from fabkit.solvers.pwe.fixed import Rule
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.bands import SlabBands
-from fabkit.solvers.slab.convergence import SlabSolution, converge_slab, solved
+from fabkit.solvers.slab.convergence import SlabSolution, converge_slab, solve_anchors
 from fabkit.solvers.slab.film import CladFilm
-from fabkit.solvers.slab.layout import Periodicity, layout_of
+from fabkit.solvers.slab.layout import Periodicity, build_layout
 from fabkit.solvers.slab.limits import check_slab, modes_needed
 from fabkit.solvers.slab.plane import plane_basis
 from fabkit.solvers.slab.reduced import reduce_slab
-from fabkit.solvers.slab.survey import GuidedSurvey, survey_of
+from fabkit.solvers.slab.survey import GuidedSurvey, build_survey
 
-_REDUCED_SHARE = 0.15
-"""The share of the allowed error that is kept for the reduced basis."""
-_PUBLISHED_WAVES = 729
+_REDUCED_BASIS_FRACTION = 0.15
+"""The fraction of the allowed error that is reserved for the reduced basis. The discretization gets the rest.
+
+A smaller fraction would need more full solves for snapshots, and a larger one a finer grid. It is a
+heuristic.
+"""
+_PUBLISHED_PLANE_WAVES = 729
+"""The basis size for the direct and inverse rules if none is given: 27 × 27, as in the published pixel
+search.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +44,14 @@ class SlabCrystal(Crystal[SlabBands]):
 
     @cached_property
     def gaps(self) -> dict[str, tuple[Gap, ...]]:
-        """As in 2D, but those whose lower band merely ends in the light cone come last."""
+        """The gaps as in 2D, widest first, but with those whose lower edge is on the light line last."""
         with single_blas_thread():
             gaps = super().gaps
-        return {
-            kind: tuple(sorted(each, key=lambda gap: gap.lower_on_light_line)) for kind, each in gaps.items()
-        }
+        on_light_line = attrgetter("lower_on_light_line")
+        return {kind: tuple(sorted(found, key=on_light_line)) for kind, found in gaps.items()}
 
     def guided_count(self, polarization: Polarization) -> int:
-        """How many of the bands are guided somewhere. There is no gap above the last of them."""
+        """Return how many of the bands are guided somewhere. There is no gap above the last of them."""
         return self.surveys[polarization].guided_count
 
 
@@ -59,24 +66,28 @@ def solve_slab(
     rule: Rule = "normal-vector",
     plane_waves: int | None = None,
 ) -> SlabCrystal:
-    """Solve the lowest `count` guided bands of each polarisation.
+    """Return the lowest `count` guided bands of each polarization, to the relative `accuracy`.
 
-    With `plane_waves`, or another `rule`, the basis is fixed, and a converged solve supplies its error.
+    With `plane_waves`, or with a factorization `rule` other than the default, the basis is fixed, and its
+    error is estimated from a converged solve. Between unequal claddings one solve serves both polarizations.
+    Band edges are located to a twentieth of the accuracy, so that the search adds no significant error.
     """
     check_slab(cell, film, count, periodicity)
-    layout, modes = layout_of(cell, film, periodicity), modes_needed(count, film)
+    layout, modes = build_layout(cell, film, periodicity), modes_needed(count, film)
     sectors: Sequence[Polarization | None] = polarizations if film.symmetric else [None]
+    grid_accuracy = (1 - _REDUCED_BASIS_FRACTION) * accuracy
     surveys = {}
     with single_blas_thread(), progress("Slab modes", 2 * len(sectors), may_end_early=True) as update:
         for index, sector in enumerate(sectors):
-            basis_accuracy = (1 - _REDUCED_SHARE) * accuracy
-            solution = converge_slab(layout, sector, modes, basis_accuracy, _from(update, 2 * index))
-            spare = reduced_basis_tolerance(accuracy, solution.errors, _REDUCED_SHARE)
+            solution = converge_slab(layout, sector, modes, grid_accuracy, _progress_from(update, 2 * index))
+            tolerance = reduced_basis_tolerance(accuracy, solution.errors, _REDUCED_BASIS_FRACTION)
             if plane_waves is not None or rule != "normal-vector":
-                solution = _in_fixed_basis(solution, rule, plane_waves or _PUBLISHED_WAVES, accuracy / 25)
-            bands = SlabBands(reduce_slab(solution, spare, _from(update, 2 * index + 1)), "TE", count)
+                size = plane_waves or _PUBLISHED_PLANE_WAVES
+                solution = _solve_in_fixed_basis(solution, rule, size, accuracy / 25)
+            reduced = reduce_slab(solution, tolerance, _progress_from(update, 2 * index + 1))
+            bands = SlabBands(reduced, "TE", count)
             for name in [sector] if sector else polarizations:
-                surveys[name] = survey_of(replace(bands, polarization=name), accuracy / 20)
+                surveys[name] = build_survey(replace(bands, polarization=name), accuracy / 20)
     return SlabCrystal(surveys, accuracy)
 
 
@@ -88,24 +99,33 @@ def solve_slab_gap(
     *,
     periodicity: Periodicity = "crystal",
 ) -> tuple[Gap, SlabCrystal]:
-    """The gap above the given bands, even if it is closed, from no more bands than it needs."""
+    """Return the gap above the bands `below`, even if it is closed, and the crystal that was solved for it.
+
+    No more bands are solved than the gap needs. Its upper edge is NaN if the next band is guided nowhere.
+    """
     count = max(below.values()) + 1
     while True:
         crystal = solve_slab(cell, film, count, accuracy, polarizations=tuple(below), periodicity=periodicity)
         gap = crystal.gap(below)
-        # Along a beam or a grating, bands of the other parity may come first.
+        # In a nanobeam or a grating, bands of the other parity may lie below the gap's upper band.
         may_follow = periodicity != "crystal" and any(crystal.guided_count(name) == count for name in below)
         if not (may_follow and np.isnan(gap.upper)):
             return gap, crystal
         count += 2
 
 
-def _in_fixed_basis(converged: SlabSolution, rule: Rule, waves: int, tolerance: float) -> SlabSolution:
-    problem = replace(converged.problem, plane=plane_basis(converged.problem.layout, waves, rule))
-    fixed = solved(problem, None, tolerance)
+def _solve_in_fixed_basis(
+    converged: SlabSolution, rule: Rule, plane_waves: int, tolerance: float
+) -> SlabSolution:
+    """Return the solution in about that many plane waves by `rule`, with its error measured against
+    `converged`.
+    """
+    problem = replace(converged.problem, plane=plane_basis(converged.problem.layout, plane_waves, rule))
+    fixed = solve_anchors(problem, None, tolerance)
     changes = relative_changes(fixed.frequencies, converged.frequencies)
     return replace(fixed, errors=changes + converged.errors)
 
 
-def _from(update: Update, start: int) -> Update:
+def _progress_from(update: Update, start: int) -> Update:
+    """Return a progress callback that adds `start` to the amount done, and passes it to `update`."""
     return lambda done, remark: update(start + done, remark)

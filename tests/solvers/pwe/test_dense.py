@@ -8,8 +8,8 @@ from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.symmetry import centred
 from fabkit.solvers.pwe.basis import circular_basis
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess
-from fabkit.solvers.pwe.fixed import expansion_of, fixed_problem, full_solve
-from fabkit.solvers.pwe.mirrors import mirror_choices
+from fabkit.solvers.pwe.fixed import build_expansion, dense_solve, fixed_problem
+from fabkit.solvers.pwe.mirrors import choose_mirrors
 
 RODS = Cell(SQUARE, 1.0, (EllipticRegion((0, 0), (0.38, 0.38), 9.0),))
 HOLES = Cell(TRIANGULAR, 12.0, (EllipticRegion((0.1, 0.27), (0.45, 0.45), 1.0),))
@@ -35,13 +35,13 @@ RULES = ["direct", "inverse", "normal-vector"]
 def test_mirror_blocks_change_no_frequency(cell, points, rule):
     medium, symmetry = centred(medium_of(cell))
     k_points = np.array(points) @ cell.reciprocal
-    choices = mirror_choices(cell, symmetry.mirrors, k_points, k_points)
+    choices = choose_mirrors(cell, symmetry.mirrors, k_points, k_points)
     for polarization in POLARIZATIONS:
-        expansion = expansion_of(medium, polarization, rule, 90)
+        expansion = build_expansion(medium, polarization, rule, 90)
         for k_point, choice in zip(k_points, choices, strict=True):
             indices = expansion.basis(k_point)
-            whole, _ = full_solve(expansion, indices, k_point, 8)
-            split, parities = full_solve(expansion, indices, k_point, 8, symmetry.mirrors[choice])
+            whole, _ = dense_solve(expansion, indices, k_point, 8)
+            split, parities = dense_solve(expansion, indices, k_point, 8, symmetry.mirrors[choice])
             assert set(parities) == {1, -1}
             assert split == pytest.approx(whole, rel=1e-9, abs=1e-12)
 
@@ -55,16 +55,16 @@ def test_the_rules_match_their_textbook_form(rule, polarization):
     eta = one + (1 / 9 - 1) * rod if rule == "direct" else np.linalg.inv(one + 8 * rod)
     q = indices + k_point
     weights = q @ q.T if polarization == "TE" else np.outer(*[np.linalg.norm(q, axis=1)] * 2)
-    expansion = expansion_of(centred(medium_of(RODS))[0], polarization, rule, 69)
-    assert full_solve(expansion, indices, k_point, 8)[0] == pytest.approx(linalg.eigvalsh(eta * weights)[:8])
+    expansion = build_expansion(centred(medium_of(RODS))[0], polarization, rule, 69)
+    assert dense_solve(expansion, indices, k_point, 8)[0] == pytest.approx(linalg.eigvalsh(eta * weights)[:8])
 
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("cell", [HOLES, TRIANGLES])
 @pytest.mark.parametrize("polarization", POLARIZATIONS)
 def test_the_iteration_finds_the_matrix_s_eigenvalues(cell, rule, polarization):
-    expansion = expansion_of(centred(medium_of(cell))[0], polarization, rule, 150)
+    expansion = build_expansion(centred(medium_of(cell))[0], polarization, rule, 150)
     k_point, indices = np.array([0.3, 0.1]), expansion.basis()
     problem = fixed_problem(expansion, indices)
     modes = lowest_modes(problem, k_point, plane_wave_guess(problem, k_point, 12), 8, 1e-6)
-    assert modes.values[:8] == pytest.approx(full_solve(expansion, indices, k_point, 8)[0], rel=3e-5)
+    assert modes.values[:8] == pytest.approx(dense_solve(expansion, indices, k_point, 8)[0], rel=3e-5)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from fabkit.core.errors import InputError
 from fabkit.core.threads import serially
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, rotation_matrix
-from fabkit.solvers.pwe.diagram import path_through, trace
+from fabkit.solvers.pwe.diagram import path_through_corners, trace
 from fabkit.solvers.pwe.observables import cell_points, density_of_states, zone_grid
 from fabkit.solvers.slab.fields import slab_field
 from fabkit.solvers.slab.film import CladFilm
@@ -114,12 +114,12 @@ def test_a_very_thin_film_moves_at_the_speed_of_light_near_gamma():
 def test_parities_of_folded_plane_waves():
     """Toward the corner, k − b1 and k − b2 are mirror images, and make one even and one odd mode."""
     bands, k_points = unpatterned(FILMS[0]).bands["TE"], np.array([[0.45, 0.45], [0.45, 0.2]])
-    parities = bands.listed(k_points, np.full((2, 2), 0.5**0.5))[1]
+    parities = bands.frequencies_and_parities(k_points, np.full((2, 2), 0.5**0.5))[1]
     assert parities[0, 0] == 1 and sorted(parities[0, 1:3]) == [-1, 1] and not parities[1].any()
 
 
 def test_the_density_of_states_is_that_of_a_disc(monkeypatch):
-    monkeypatch.setattr("fabkit.solvers.pwe.observables.ZONE_SIDE", 24)
+    monkeypatch.setattr("fabkit.solvers.pwe.observables.ZONE_GRID_SIZE", 24)
     edges = np.array([film_modes(12.0, FILMS[0], q)[0][0] for q in (0.25, 0.45)])
     states = density_of_states(zone_grid(unpatterned(FILMS[0]).bands["TE"])[1], edges) * np.diff(edges)
     assert states[0] == pytest.approx(np.pi * (0.45**2 - 0.25**2), rel=0.02)
@@ -149,7 +149,7 @@ def test_moving_turning_and_flipping_a_slab_changes_nothing(angle, shift, radius
 def test_the_core_count_changes_nothing(monkeypatch):
     def diagram():
         crystal = solve_slab(holes(0.3), FILMS[0], 2, 0.01, polarizations=["TE"])
-        return trace(crystal, path_through(TRIANGULAR, None, 3)).frequencies["TE"]
+        return trace(crystal, path_through_corners(TRIANGULAR, None, 3)).frequencies["TE"]
 
     monkeypatch.setattr("fabkit.solvers.slab.convergence._THREADED_UNKNOWNS", 0)
     with serially():

@@ -56,7 +56,9 @@ def test_the_stop_band_of_a_beam_passes_over_its_odd_mode():
     gap, crystal = solve_slab_gap(cell, film, {"TE": 1}, periodicity="beam")
     assert 317 / gap.lower == pytest.approx(1521, abs=3)
     assert gap.lower_k == gap.upper_k == (0.5, 0) and gap.relative_width > 0.1
-    frequencies, parities = crystal.bands["TE"].listed(np.array([[0.33, 0.0]]), np.array([[1.0, 0.0]]))
+    frequencies, parities = crystal.bands["TE"].frequencies_and_parities(
+        np.array([[0.33, 0.0]]), np.array([[1.0, 0.0]])
+    )
     assert parities.tolist() == [[1, -1]] and gap.lower < frequencies[0, 1] < gap.upper
     shares = crystal.bands["TE"].derivatives(np.array([gap.lower_k]))
     assert sum(shares.materials.values()) + shares.above + shares.below == pytest.approx(-0.5, abs=2e-3)

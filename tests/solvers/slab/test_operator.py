@@ -4,10 +4,10 @@ import pytest
 from fabkit.geometry.cell import TRIANGULAR, Cell
 from fabkit.geometry.fourier import coefficients
 from fabkit.solvers.numerics.convolution import convolution_matrix, difference_orders
-from fabkit.solvers.slab.bands import larger_part
+from fabkit.solvers.slab.bands import classify_by_majority
 from fabkit.solvers.slab.convergence import SlabProblem
 from fabkit.solvers.slab.film import CladFilm, depth_basis
-from fabkit.solvers.slab.layout import layout_of
+from fabkit.solvers.slab.layout import build_layout
 from fabkit.solvers.slab.plane import plane_basis
 from tests.solvers.slab.plain import plain_frequencies, plain_matrix
 from tests.solvers.slab.references import circle, holes
@@ -20,12 +20,12 @@ LOPSIDED = Cell(TRIANGULAR, 12.0, (circle(0.25, 1.0), circle(0.12, 4.0, (0.45, 0
     [(holes(0.3), CladFilm(0.5), ("TE", "TM")), (LOPSIDED, CladFilm(0.6, 1.0, 2.1), (None,))],
 )
 def test_the_tuned_operator_has_every_mode_of_the_plain_one(cell, film, sectors):
-    layout, k_point = layout_of(cell, film, "crystal"), np.array([0.45, 0.13])
+    layout, k_point = build_layout(cell, film, "crystal"), np.array([0.45, 0.13])
     plane = plane_basis(layout, 13, "direct")
     eta = convolution_matrix(
         coefficients(layout.medium, difference_orders(plane.indices))[1], plane.indices, False
     )
-    matrix = plain_matrix(plane.waves, eta, film, 2, k_point)
+    matrix = plain_matrix(plane.g_vectors, eta, film, 2, k_point)
     expected = plain_frequencies(matrix, np.hypot(*k_point) / film.cladding_index)
     found = []
     for sector in sectors:
@@ -36,10 +36,16 @@ def test_the_tuned_operator_has_every_mode_of_the_plain_one(cell, film, sectors)
 
 
 def test_real_amplitudes_give_the_same_product_as_complex_ones():
-    plane = plane_basis(layout_of(holes(0.3), CladFilm(0.5), "crystal"), 144)
+    plane = plane_basis(build_layout(holes(0.3), CladFilm(0.5), "crystal"), 144)
     fields = np.random.default_rng(0).normal(size=(3, 7, len(plane)))
     assert plane.eta(fields, 2) == pytest.approx(plane.eta(fields.astype(complex), 2), abs=1e-9)
 
 
 def test_a_mixed_pair_goes_one_to_each_side():
-    assert larger_part(np.array([0.98, 0.51, 0.52, 0.1, 0.7])).tolist() == [True, False, True, False, True]
+    assert classify_by_majority(np.array([0.98, 0.51, 0.52, 0.1, 0.7])).tolist() == [
+        True,
+        False,
+        True,
+        False,
+        True,
+    ]
