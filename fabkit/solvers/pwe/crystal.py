@@ -51,7 +51,7 @@ class Crystal(Generic[Surfaces]):
 
     @cached_property
     def gaps(self) -> dict[str, tuple[Gap, ...]]:
-        """The gaps under "TE", "TM" and, if both were solved, "complete" (common to both), each widest first."""
+        """The "TE" gaps, the "TM" gaps and, if both were solved, the "complete" ones, each widest first."""
         gaps: dict[str, tuple[Gap, ...]] = {name: self._find_gaps(name) for name in self.surveys}
         if len(gaps) == 2:
             common = [intersect_gaps(pair) for pair in itertools.product(*gaps.values())]
