@@ -1,4 +1,4 @@
-"""`kind = "lattice"`: bands, gaps and, if asked for, defects and a mask."""
+"""Checking and solving `kind = "lattice"`: its bands and gaps and, if the spec has them, defects and mask."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,24 +10,15 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice, prefixed
-from fabkit.crystals.defects.drawn import drawn_wavelengths_nm
+from fabkit.crystals.bands.notices import band_notices
+from fabkit.crystals.bands.observables import Observables, compute_observables
+from fabkit.crystals.bands.period import check_scale, estimate_period_nm, solve_to_scale
+from fabkit.crystals.bands.solve import SolvedCell, all_materials, clad_film, perturbed_gap_edges
 from fabkit.crystals.defects.modes import DefectModes
 from fabkit.crystals.defects.notices import defect_notices
 from fabkit.crystals.defects.solve import solve_defects
-from fabkit.crystals.defects.structure import check_defects, tuned_index
-from fabkit.crystals.defects.tuning import solve_tuned
-from fabkit.crystals.modes import Observables, observe
-from fabkit.crystals.notices import convergence_notices, material_notices, path_notices, slab_notices
-from fabkit.crystals.scale import (
-    all_materials,
-    check_scale,
-    likely_period_nm,
-    solve_to_scale,
-    target_gap,
-    wanted_kind,
-)
-from fabkit.crystals.slabs import clad_film
-from fabkit.crystals.solved import SolvedCell, gap_edges
+from fabkit.crystals.defects.structure import check_defects, main_defect_index
+from fabkit.crystals.defects.tuning import exposure_wavelengths_nm, solve_tuned
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
 from fabkit.geometry.regions import cells_spanned, outline_of
@@ -35,38 +26,43 @@ from fabkit.geometry.zone import shortest_vectors
 from fabkit.masks.mask import AsMade, CheckedMask, check_layout, check_mask, gap_as_made, mask_layout
 from fabkit.materials.indices import index_of
 from fabkit.solvers.pwe.diagram import Diagram, Path, path_of_points, path_through
-from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.limits import check_slab
 from fabkit.spec.lattice import LatticeSpec
 
 MAX_CONTRAST = 200
+"""The largest ratio of permittivities that is accepted. The plane-wave expansion converges ever more slowly
+as the ratio grows, and this round figure is far above that of any semiconductor to air."""
 MAX_WRAPPED_VERTICES = 200_000
-"""All shapes' vertices, each counted once for every cell that its shape reaches into."""
+"""The limit on the shapes' vertices, each counted once for every cell that its shape overlaps. It bounds the
+time spent on geometry, and catches sizes that were given in nm instead of periods."""
 MAX_LOSS = 0.2
-"""A material whose k is over this share of its n has no bands to speak of."""
+"""The largest k/n of a material. At this ratio its absorption limits Q to 2.5, so bands have no meaning."""
 
 
 @dataclass(frozen=True, eq=False)
 class LatticeSolution:
+    """Everything that is computed for a lattice spec, apart from its spectrum from above."""
+
     solved: SolvedCell
-    gap: Gap | None
-    """The one that the crystal is for."""
     diagram: Diagram
     velocities: Mapping[Polarization, Floats]
+    """The group velocities along the diagram in units of c, (k-points, bands, 2), if they were asked for."""
     observables: Observables
     notices: Sequence[Notice]
     mask: CheckedMask | None = None
     as_made: AsMade | None = None
+    """How the fabrication errors that the mask states change the target gap."""
     defects: DefectModes | None = None
-    drawn_nm: Sequence[float] = ()
+    exposure_wavelengths_nm: Sequence[float] = ()
     """The wavelength of the main defect mode in each of the mask's exposures."""
 
 
 def check(spec: LatticeSpec) -> None:
+    """Raise InputError for anything wrong with the spec that can be found without solving it."""
     check_scale(spec)
     wavelength_nm = nominal_wavelength_nm(spec)
     _check_materials(spec, wavelength_nm)
-    period_nm = likely_period_nm(spec)
+    period_nm = estimate_period_nm(spec)
     cell = cell_of(spec, period_nm)
     _check_cell(cell)
     if spec.slab and period_nm:
@@ -84,6 +80,7 @@ def check(spec: LatticeSpec) -> None:
 
 
 def _check_materials(spec: LatticeSpec, wavelength_nm: float) -> None:
+    """Refuse metals and strong absorbers."""
     for key, material in all_materials(spec).items():
         with prefixed(key):
             index = index_of(material, np.array([wavelength_nm]))[0]
@@ -95,6 +92,7 @@ def _check_materials(spec: LatticeSpec, wavelength_nm: float) -> None:
 
 
 def _check_cell(cell: Cell) -> None:
+    """Refuse a cell whose dielectric contrast is too high, or whose shapes have too many vertices."""
     low, high = cell.epsilons[0], cell.epsilons[-1]
     if high > MAX_CONTRAST * low:
         raise InputError(
@@ -112,54 +110,49 @@ def _check_cell(cell: Cell) -> None:
 
 
 def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
+    """Choose the period if necessary, solve the bands and the defects, and lay out the mask."""
     if spec.tune:
         solved, defects = solve_tuned(spec)
     else:
         solved = solve_to_scale(spec)
         if not spec.defects:
-            return _solve_crystal(spec, solved)
+            return _bands_and_mask(spec, solved)
         defects = solve_defects(solved)
-    solution = _solve_crystal(spec, solved)
-    layout, main = solution.mask.layout if solution.mask else None, defects.main_mode(tuned_index(spec))
+    solution = _bands_and_mask(spec, solved)
+    layout = solution.mask.layout if solution.mask else None
+    main = defects.main_mode(main_defect_index(spec))
     return replace(
         solution,
         notices=[*solution.notices, *defect_notices(spec, defects, layout)],
         defects=defects,
-        drawn_nm=drawn_wavelengths_nm(main, layout) if main and layout else (),
+        exposure_wavelengths_nm=exposure_wavelengths_nm(main, layout) if main and layout else (),
     )
 
 
-def _solve_crystal(spec: LatticeSpec, solved: SolvedCell) -> LatticeSolution:
-    settings = spec.bands
-    diagram = solved.diagram(_path(spec, solved.cell))
-    gap, observables = target_gap(solved), observe(solved)
-    notices = [
-        *convergence_notices(solved.crystal, settings, solved.cell),
-        *path_notices(solved, diagram),
-        *slab_notices(solved, wanted_kind(spec), gap),
-        *material_notices(all_materials(spec), solved, gap),
-        *observables.notices,
-    ]
-    velocities = {
-        name: solved.group_velocities(name, diagram.path)
-        for name in diagram.frequencies
-        if settings.group_velocity
-    }
-    solution = LatticeSolution(solved, gap, diagram, velocities, observables, notices)
+def _bands_and_mask(spec: LatticeSpec, solved: SolvedCell) -> LatticeSolution:
+    """Return the solution without its defect modes."""
+    diagram = solved.diagram(_k_path(spec, solved.cell))
+    observables = compute_observables(solved)
+    notices = [*band_notices(solved, diagram), *observables.notices]
+    velocities = {}
+    if spec.bands.group_velocity:
+        velocities = {name: solved.group_velocities(name, diagram.path) for name in diagram.frequencies}
+    solution = LatticeSolution(solved, diagram, velocities, observables, notices)
     if spec.mask is None:
         return solution
-    period_nm = solved.period_nm
+    period_nm, gap = solved.period_nm, solved.target_gap
     assert period_nm is not None
     cell = cell_of(spec, period_nm, solved.wavelength_nm)
     mask = check_layout(mask_layout(spec, cell, period_nm), is_slab=spec.slab is not None)
     if gap is None:
         return replace(solution, mask=mask)
-    designed, edges = (gap.lower, gap.upper), partial(gap_edges, solved, gap.below)
+    designed, edges = (gap.lower, gap.upper), partial(perturbed_gap_edges, solved, gap.below)
     as_made = gap_as_made(mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec))
     return replace(solution, mask=mask, as_made=as_made)
 
 
-def _path(spec: LatticeSpec, cell: Cell) -> Path:
+def _k_path(spec: LatticeSpec, cell: Cell) -> Path:
+    """Return the k-points of the band diagram. By default, a nanobeam's or a grating's run from Γ to X."""
     settings = spec.bands
     if settings.k_points is not None:
         return path_of_points(cell.vectors, settings.k_points)

@@ -1,30 +1,36 @@
-"""Presenting a lattice: its bands and gaps, and all else that its spec asks for."""
+"""The presentation of a solved lattice: its result keys, tables, headline values and report sections.
 
-from collections.abc import Mapping
+Frequencies are a/λ, and the relative width of a gap is its width over its mid-gap frequency.
+"""
+
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
+from fabkit.crystals.bands.observables_report import present_observables
+from fabkit.crystals.bands.pictures import KIND_LABELS, draw_band_diagram, draw_group_velocities
+from fabkit.crystals.bands.solve import SolvedCell, effective_indices
 from fabkit.crystals.defects.report import present_defects
-from fabkit.crystals.diagram_report import LEAST_ERROR, bands_section, gap_edges, media_section
 from fabkit.crystals.lattice import LatticeSolution
-from fabkit.crystals.modes_report import present_observables
-from fabkit.crystals.slabs import effective_indices
-from fabkit.crystals.solved import SolvedCell
-from fabkit.geometry.cell import Polarization
 from fabkit.geometry.from_spec import given_wavelength_nm, materials_of
 from fabkit.geometry.zone import zone_corners
 from fabkit.masks.report import present_as_made, present_mask
 from fabkit.materials.indices import permittivity
+from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, to_error
-from fabkit.solvers.pwe.diagram import Diagram
-from fabkit.solvers.pwe.gaps import Gap
+from fabkit.report.readouts import Readout, to_error, with_error
+from fabkit.solvers.pwe.gaps import Gap, band_numbers
+from fabkit.spec.material import value_of
 
-PARITY_NAMES = np.array(["odd", "", "even"])
+_MIN_ERROR = 3e-4
+"""The floor on the relative error that sets how many digits are printed. The solver's estimate is not a
+bound, and no film is fabricated more accurately than this."""
 
+_PARITY_NAMES = np.array(["odd", "", "even"])
+"""The names of the parities −1, 0 (none) and +1."""
 _GAP_NAMES = {
     "TE": "TE gap, H along the holes",
     "TM": "TM gap, E along the holes",
@@ -33,152 +39,223 @@ _GAP_NAMES = {
 
 
 def present(solution: LatticeSolution) -> Presentation:
-    shown = _present_bands(solution) + _present_media(solution.solved, solution.gap)
-    shown += present_observables(solution.observables, solution.solved)
-    drawn_nm = solution.drawn_nm
+    """Return the presentation of the bands, materials, optional outputs, defects and mask."""
+    solved, wavelengths_nm = solution.solved, solution.exposure_wavelengths_nm
+    presentation = _present_bands(solution) + _present_materials(solved)
+    presentation += present_observables(solution.observables, solved)
     if solution.defects is not None:
-        is_single = len(set(drawn_nm)) == 1
-        shown += present_defects(solution.defects, solution.solved, drawn_nm[0] if is_single else None)
+        mask_wavelength_nm = wavelengths_nm[0] if len(set(wavelengths_nm)) == 1 else None
+        presentation += present_defects(solution.defects, solved, mask_wavelength_nm)
     if solution.mask is not None:
-        shown += present_mask(solution.mask, {"wavelength_nm": drawn_nm} if drawn_nm else None)
+        columns = {"wavelength_nm": wavelengths_nm} if wavelengths_nm else None
+        presentation += present_mask(solution.mask, columns)
         if solution.as_made is not None:
-            shown += present_as_made(solution.mask.layout, solution.as_made)
-    return shown
+            presentation += present_as_made(solution.mask.layout, solution.as_made)
+    return presentation
 
 
 def _present_bands(solution: LatticeSolution) -> Presentation:
-    solved, diagram, velocities = solution.solved, solution.diagram, solution.velocities
-    cell, crystal, path = solved.cell, solved.crystal, diagram.path
-    light_line, symmetry = solved.light_line(path.cartesian), crystal.bands["TE"].symmetry
-    bands: dict[str, Any] = {"k_points": path.reduced}
+    """Return the presentation of the band diagram, the gaps, the convergence and the symmetry."""
+    solved, diagram = solution.solved, solution.diagram
+    light_line, symmetry = solved.light_line(diagram.path.cartesian), solved.crystal.bands["TE"].symmetry
+    bands: dict[str, Any] = {"k_points": diagram.path.reduced}
     bands |= {"TE": diagram.frequencies["TE"], "TM": diagram.frequencies["TM"], "parity": diagram.parities}
-    bands |= {"group_velocity": velocities} if velocities else {}
+    bands |= {"group_velocity": solution.velocities} if solution.velocities else {}
     bands |= {} if light_line is None else {"light_line": light_line}
     zone = np.array([[0, 0], [0.5, 0]])
     if solved.spec.periodicity == "crystal":
-        zone = zone_corners(cell.reciprocal, symmetry.rotations) @ cell.vectors.T
+        zone = zone_corners(solved.cell.reciprocal, symmetry.rotations) @ solved.cell.vectors.T
     data = {
         "bands": bands,
-        "gaps": {kind: [_gap_data(gap, solved) for gap in gaps] for kind, gaps in solved.gaps.items()},
+        "gaps": {kind: [_gap_record(gap, solved) for gap in gaps] for kind, gaps in solved.gaps.items()},
         "period_nm": solved.period_nm,
         "convergence": {
-            name: {"plane_waves": bands.plane_waves, "error": bands.errors.max()}
-            for name, bands in crystal.bands.items()
+            polarization: {"plane_waves": bands.plane_waves, "error": bands.errors.max()}
+            for polarization, bands in solved.crystal.bands.items()
         },
         "symmetry": {"point_group": symmetry.name, "irreducible_zone": zone},
     }
     return Presentation(
         data=data,
         headline=_headline(solved),
-        finding=_finding(solution),
+        finding=_finding(solved),
         picture="bands",
         notices=solution.notices,
-        tables={"bands": _band_table(diagram, velocities, light_line)},
-        sections=lambda: [bands_section(solved, diagram, light_line, velocities)],
+        tables={"bands": _band_table(solution, light_line)},
+        sections=lambda: [_bands_section(solution, light_line)],
     )
 
 
-def _gap_data(gap: Gap, solved: SolvedCell) -> dict[str, Any]:
+def _gap_record(gap: Gap, solved: SolvedCell) -> dict[str, Any]:
+    """Return a gap as result.json holds it, with its k-points in the basis of the reciprocal lattice."""
     vectors, period_nm = solved.cell.vectors, solved.period_nm
-    data = {
+    record = {
         "lower": gap.lower,
         "upper": gap.upper,
         "width": gap.upper - gap.lower,
         "relative_width": gap.relative_width,
         "error": gap.error,
-        "bands": {name: [band, band + 1] for name, band in gap.below.items()},
-        "lower_k": (vectors @ gap.lower_k).round(9) + 0.0,
+        "bands": {polarization: [band, band + 1] for polarization, band in gap.below.items()},
+        "lower_k": (vectors @ gap.lower_k).round(9) + 0.0,  # Adding zero turns −0.0 into 0.0.
         "upper_k": (vectors @ gap.upper_k).round(9) + 0.0,
     }
     if solved.spec.is_3d:
-        data |= {
-            "lower_on_light_line": gap.lower_on_light_line,
-            "upper_on_light_line": gap.upper_on_light_line,
-        }
-    return data | ({"from_nm": period_nm / gap.upper, "to_nm": period_nm / gap.lower} if period_nm else {})
+        record["lower_on_light_line"] = gap.lower_on_light_line
+        record["upper_on_light_line"] = gap.upper_on_light_line
+    return record | ({"from_nm": period_nm / gap.upper, "to_nm": period_nm / gap.lower} if period_nm else {})
 
 
 def period_headline(period_nm: float | None) -> dict[str, Readout]:
+    """Return the headline entry of the period, or no entry if the lattice has no physical scale."""
     return {"period_nm": Readout(period_nm, "Period", "nm", places=1)} if period_nm else {}
 
 
 def _headline(solved: SolvedCell) -> dict[str, Readout]:
-    """The first gap of each kind."""
+    """Return the headline values: the period, the widest gap of each kind, and the estimated error."""
     period_nm = solved.period_nm
     headline = period_headline(period_nm)
-    parts = {"lower": ("lower edge", "a/λ"), "upper": ("upper edge", "a/λ"), "width": ("width", "a/λ")}
-    parts |= {"from_nm": ("from", "nm"), "to_nm": ("to", "nm")} if period_nm else {}
+    details = {"lower": ("lower edge", "a/λ"), "upper": ("upper edge", "a/λ"), "width": ("width", "a/λ")}
+    details |= {"from_nm": ("from", "nm"), "to_nm": ("to", "nm")} if period_nm else {}
     for kind, gaps in solved.gaps.items():
-        first, name = _gap_data(gaps[0], solved) if gaps else {}, _GAP_NAMES[kind]
-        text = _gap_words(gaps[0], period_nm) if gaps else "none"
-        headline[f"{kind.lower()}_gap"] = Readout(first.get("relative_width"), name, "%", text=text)
-        for key, (part, unit) in parts.items():
-            short = name.partition(",")[0]
-            headline[f"{kind.lower()}_{key}"] = Readout(
-                first.get(key), f"{short}, {part}", unit, 4, listed=False
-            )
-    return headline | {
-        "frequency_error": Readout(solved.crystal.error, "Estimated error of the bands", "%", 1)
-    }
+        record = _gap_record(gaps[0], solved) if gaps else {}
+        text = _describe_gap(gaps[0], period_nm) if gaps else "none"
+        name = _GAP_NAMES[kind]
+        headline[f"{kind.lower()}_gap"] = Readout(record.get("relative_width"), name, "%", text=text)
+        for key, (detail, unit) in details.items():
+            label = f"{name.partition(',')[0]}, {detail}"
+            headline[f"{kind.lower()}_{key}"] = Readout(record.get(key), label, unit, 4, listed=False)
+    headline["frequency_error"] = Readout(solved.crystal.error, "Estimated error of the bands", "%", 1)
+    return headline
 
 
-def _gap_words(gap: Gap, period_nm: float | None) -> str:
-    """Its edges and its width, each to the digits that its error allows."""
-    low, high = gap_edges(gap, period_nm)
-    width = to_error(100 * gap.relative_width, 100 * max(gap.lower_error + gap.upper_error, 3 * LEAST_ERROR))
+def _format_edges(gap: Gap, period_nm: float | None = None) -> list[str]:
+    """Return the gap's edges in ascending order, in nm if a period is given and otherwise as a/λ.
+
+    Each is rounded to the digits that its error justifies.
+    """
+    edges = [(gap.lower, gap.lower_error), (gap.upper, gap.upper_error)]
+    if period_nm:
+        edges = [(period_nm / edge, error) for edge, error in edges[::-1]]
+    return [to_error(edge, edge * max(error, _MIN_ERROR)) for edge, error in edges]
+
+
+def _describe_gap(gap: Gap, period_nm: float | None) -> str:
+    """Return a phrase that gives the gap's edges and its relative width."""
+    low, high = _format_edges(gap, period_nm)
+    width = to_error(100 * gap.relative_width, 100 * max(gap.error, 3 * _MIN_ERROR))
     return f"{low} to {high} nm, {width}% wide" if period_nm else f"a/λ = {low} to {high}, {width}% wide"
 
 
-def _finding(solution: LatticeSolution) -> str:
-    solved, gap = solution.solved, solution.gap
-    noun, feature = solved.spec.periodicity, "gap" if solved.spec.periodicity == "crystal" else "stop band"
+def _finding(solved: SolvedCell) -> str:
+    """Return the report's opening sentence, on the target gap or, failing that, the widest of any kind."""
+    gap, structure = solved.target_gap, solved.spec.periodicity
+    feature = "gap" if structure == "crystal" else "stop band"
     if gap is None or not gap.relative_width > 0:
-        gap = max(
-            (gaps[0] for gaps in solved.gaps.values() if gaps),
-            key=lambda one: one.relative_width,
-            default=None,
-        )
+        widest_of_each = [gaps[0] for gaps in solved.gaps.values() if gaps]
+        gap = max(widest_of_each, key=lambda gap: gap.relative_width, default=None)
     if gap is None:
-        return f"The {noun} has no {feature} among its first {solved.spec.bands.count} bands."
+        return f"The {structure} has no {feature} among its first {solved.spec.bands.count} bands."
     kind = "complete" if len(gap.below) > 1 else next(iter(gap.below))
-    period = f"With a period of {solved.period_nm:,.1f} nm, the" if solved.period_nm else "The"
-    return f"{period} {noun} has a {kind} {feature} from {_gap_words(gap, solved.period_nm)}."
+    opening = f"With a period of {solved.period_nm:,.1f} nm, the" if solved.period_nm else "The"
+    return f"{opening} {structure} has a {kind} {feature} from {_describe_gap(gap, solved.period_nm)}."
 
 
-def _present_media(solved: SolvedCell, gap: Gap | None) -> Presentation:
-    """The slab, and the materials that are not given by an ε."""
-    spec, wavelength_nm = solved.spec, solved.wavelength_nm
+def _band_table(solution: LatticeSolution, light_line: Floats | None) -> Columns:
+    """Return the columns of bands.csv, which has a row for each k-point."""
+    diagram, path = solution.diagram, solution.diagram.path
+    coordinates = (*path.reduced.T, *path.cartesian.T, path.distances)
+    table: dict[str, Any] = dict(zip(("k1", "k2", "kx", "ky", "distance"), coordinates, strict=True))
+    table |= {} if light_line is None else {"light_line": light_line}
+    quantities = [(name, "", values) for name, values in diagram.frequencies.items()]
+    quantities += [(name, "_parity", _PARITY_NAMES[signs + 1]) for name, signs in diagram.parities.items()]
+    for name, vectors in solution.velocities.items():
+        quantities += [(name, "_vx", vectors[..., 0]), (name, "_vy", vectors[..., 1])]
+    for name, suffix, values in quantities:
+        table |= {f"{name}_{band}{suffix}": column for band, column in enumerate(values.T, start=1)}
+    return table
+
+
+def _bands_section(solution: LatticeSolution, light_line: Floats | None) -> Section:
+    """Return the section with the band diagram, the table of gaps and the group velocities."""
+    solved, diagram, period_nm = solution.solved, solution.diagram, solution.solved.period_nm
+    shaded = "gaps of the whole zone" if solved.spec.periodicity == "crystal" else "stop bands along x"
+    caption = f"Bands, with the {shaded} shaded. Darker parts of the cell have a higher ε."
+    if solved.spec.is_3d:
+        caption += " Only guided modes are drawn; in the grey light cone, light leaks out of the film."
+    if any(parities.any() for parities in diagram.parities.values()):
+        caption += " On a mirror line, filled dots are even modes and open dots odd ones."
+    draw = partial(draw_band_diagram, solved, diagram, light_line)
+    blocks: list[Block] = [Picture("bands", caption, draw, (9.5, 5.6))]
+
+    rows = [_gap_row(kind, gap, solved) for kind in KIND_LABELS for gap in solved.gaps[kind]]
+    header = ["Gap", "Bands", "Frequency a/λ", "Width ÷ middle", "k of the lower edge", "k of the upper edge"]
+    header += ["Wavelengths (nm)"] if period_nm else []
+    blocks.append(Grid(header, rows) if rows else "These bands have no gap.")
+    facts = [("Point group of the crystal", solved.crystal.bands["TE"].symmetry.name)]
+    facts += [("Period", f"{period_nm:,.1f} nm")] if period_nm else []
+    for polarization, bands in solved.crystal.bands.items():
+        basis = f"{bands.plane_waves:,} plane waves; estimated error {100 * bands.errors.max():.2g}%"
+        facts.append((KIND_LABELS[polarization], basis))
+    blocks.append(Facts(facts))
+    if solution.velocities:
+        draw = partial(draw_group_velocities, diagram.path, solution.velocities)
+        blocks.append(Picture("group-velocity", "The magnitude of each band's group velocity.", draw))
+    return Section("Bands", blocks)
+
+
+def _gap_row(kind: str, gap: Gap, solved: SolvedCell) -> list[str]:
+    """Return one row of the report's table of gaps."""
+    k_points = [(solved.cell.vectors @ k_point).round(3) + 0.0 for k_point in (gap.lower_k, gap.upper_k)]
+    remarks = [" (light line)" if flag else "" for flag in (gap.lower_on_light_line, gap.upper_on_light_line)]
+    return [
+        KIND_LABELS[kind],
+        band_numbers(gap.below),
+        "–".join(edge + remark for edge, remark in zip(_format_edges(gap), remarks, strict=True)),
+        f"{with_error(100 * gap.relative_width, 100 * max(gap.error, _MIN_ERROR))}%",
+        *(f"({k1:g}, {k2:g})" for k1, k2 in k_points),
+        *(["–".join(_format_edges(gap, solved.period_nm))] if solved.period_nm else []),
+    ]
+
+
+def _present_materials(solved: SolvedCell) -> Presentation:
+    """Return the presentation of the slab's effective indices, and of the ε of each named material."""
+    spec, wavelength_nm, gap, film = solved.spec, solved.wavelength_nm, solved.target_gap, solved.film
     if spec.is_3d and gap and solved.period_nm and not (solved.dispersion or given_wavelength_nm(spec)):
-        wavelength_nm = solved.period_nm / gap.middle  # the solution holds at any
+        # Without dispersion the solution holds at any wavelength, so the mid-gap one is quoted.
+        wavelength_nm = solved.period_nm / gap.middle
     data: dict[str, Any] = {}
-    if materials := materials_of(spec):
-        epsilons = {key: permittivity(material, wavelength_nm) for key, material in materials.items()}
+    blocks: list[Block] = []
+    epsilons = {key: permittivity(material, wavelength_nm) for key, material in materials_of(spec).items()}
+    if epsilons:
         data["materials"] = {"wavelength_nm": wavelength_nm, "epsilon": epsilons}
-    if spec.slab:
+    at_wavelength = f"at {wavelength_nm:.5g} nm"
+    if spec.slab and film:
         indices = effective_indices(spec.slab, solved.cell.epsilons, wavelength_nm)
-        cores = [
-            {"epsilon": core, "TE": index, "TM": indices["TM"][core]} for core, index in indices["TE"].items()
-        ]
+        cores = [{"epsilon": core, "TE": te, "TM": indices["TM"][core]} for core, te in indices["TE"].items()]
         data["slab"] = {
             "method": spec.slab.method,
             "wavelength_nm": wavelength_nm,
             "effective_indices": cores,
         }
-    return Presentation(data, sections=lambda: [media_section(solved, wavelength_nm)] if data else [])
-
-
-def _band_table(
-    diagram: Diagram, velocities: Mapping[Polarization, Floats], light_line: Floats | None
-) -> Columns:
-    path = diagram.path
-    table: dict[str, Any] = dict(
-        zip(("k1", "k2", "kx", "ky"), (*path.reduced.T, *path.cartesian.T), strict=True)
-    )
-    table |= {"distance": path.distances} | ({} if light_line is None else {"light_line": light_line})
-    quantities = [(name, "", values) for name, values in diagram.frequencies.items()]
-    quantities += [(name, "_parity", PARITY_NAMES[signs + 1]) for name, signs in diagram.parities.items()]
-    for name, vectors in velocities.items():
-        quantities += [(name, "_vx", vectors[..., 0]), (name, "_vy", vectors[..., 1])]
-    for name, suffix, values in quantities:
-        table |= {f"{name}_{band}{suffix}": column for band, column in enumerate(values.T, start=1)}
-    return table
+        method = "It is solved in 3D, with upright walls."
+        if not spec.is_3d:
+            method = f"This is an approximation: it is replaced by its effective indices {at_wavelength}."
+        blocks.append(
+            f"The film is {value_of(spec.slab.thickness_nm):g} nm thick, between indices of "
+            f"{film.above**0.5:.4g} and {film.below**0.5:.4g}. {method} Only modes under the light line are "
+            "guided."
+        )
+        header = ["Film's ε", *(f"Unpatterned film's {name} index {at_wavelength}" for name in indices)]
+        rows = [[f"{core['epsilon']:.5g}", f"{core['TE']:.3f}", f"{core['TM']:.3f}"] for core in cores]
+        blocks.append(Grid(header, rows))
+    if epsilons:
+        rows = [[key, f"{epsilon:.5g}"] for key, epsilon in epsilons.items()]
+        blocks.append(Grid(["Material", f"ε {at_wavelength}"], rows))
+    if solved.dispersion and solved.period_nm:
+        max_nm, min_nm = solved.period_nm / solved.dispersion.frequency[[0, -1]]
+        blocks.append(
+            f"From {min_nm:.0f} to {max_nm:.0f} nm, each mode has the permittivities of its own wavelength. "
+            "Beyond, they are held."
+        )
+    section = Section("Slab" if spec.slab else "Materials", blocks)
+    return Presentation(data, sections=lambda: [section] if data else [])

@@ -1,4 +1,8 @@
-"""The types of a lattice's keys and tables, and of a pixel search's."""
+"""The types of the result keys and tables of a lattice, and of a pixel search.
+
+Frequencies are a/λ, lengths without a unit are in periods, and k-points are in the basis of the reciprocal
+lattice. A key is present only if the spec calls for it.
+"""
 
 from fabkit.core.arrays import Floats, Ints, Texts
 from fabkit.crystals.defects.result import DefectKeys
@@ -8,17 +12,21 @@ from fabkit.search.report import HistoryTable
 
 
 class Parities(Record):
+    """Each mode's mirror parity, (k-points, bands): +1 if even, −1 if odd, and 0 off a mirror line."""
+
     TE: Ints
     TM: Ints
 
 
 class Velocities(Record):
+    """The group velocities in units of c, (k-points, bands, 2)."""
+
     TE: Floats
     TM: Floats
 
 
 class BandsRecord(Record):
-    """Frequencies are a/λ, of shape (k-points, bands)."""
+    """The band diagram. Frequencies are a/λ with shape (k-points, bands), or NaN if not guided."""
 
     k_points: Floats
     TE: Floats
@@ -29,11 +37,15 @@ class BandsRecord(Record):
 
 
 class GapBands(Record):
+    """The numbers of the bands below and above a gap, counted from 1."""
+
     TE: list[int]
     TM: list[int]
 
 
 class GapRecord(Record):
+    """A band gap. `relative_width` is its width over its mid-gap frequency, with the estimated `error`."""
+
     lower: float
     upper: float
     width: float
@@ -49,7 +61,7 @@ class GapRecord(Record):
 
 
 class Gaps(Record):
-    """Widest first."""
+    """The band gaps of each kind, widest first."""
 
     TE: list[GapRecord]
     TM: list[GapRecord]
@@ -57,38 +69,52 @@ class Gaps(Record):
 
 
 class BasisRecord(Record):
+    """The size of a plane-wave basis, and the largest estimated relative error of its bands."""
+
     plane_waves: int
     error: float
 
 
 class ConvergenceRecord(Record):
+    """The basis in which each polarisation was solved."""
+
     TE: BasisRecord
     TM: BasisRecord
 
 
 class SymmetryRecord(Record):
+    """The crystal's point group, and the corners of its irreducible Brillouin zone."""
+
     point_group: str
     irreducible_zone: Floats
 
 
 class EffectiveIndices(Record):
+    """The effective indices of an unpatterned film whose permittivity is `epsilon`."""
+
     epsilon: float
     TE: float
     TM: float
 
 
 class MaterialsRecord(Record):
+    """The permittivity of each named material at one wavelength, by its key in the spec."""
+
     wavelength_nm: float
     epsilon: OpenRecord
 
 
 class SlabRecord(Record):
+    """How the slab was solved, and its effective indices at one wavelength."""
+
     method: str
     wavelength_nm: float
     effective_indices: list[EffectiveIndices]
 
 
 class FieldTable(Record):
+    """Samples of Hz (TE) or Ez (TM), with a row for each mode and point."""
+
     polarization: Texts
     band: Ints
     k1: Floats
@@ -101,12 +127,16 @@ class FieldTable(Record):
 
 
 class DensityTable(Record):
+    """The density of states, in modes per cell and per unit of a/λ."""
+
     frequency: Floats
     TE: Floats
     TM: Floats
 
 
 class LatticeKeys(DefectKeys, MaskKeys):
+    """The keys and tables of a lattice's bands, defects and mask."""
+
     bands: BandsRecord
     gaps: Gaps
     period_nm: float | None
@@ -121,17 +151,23 @@ class LatticeKeys(DefectKeys, MaskKeys):
 
 
 class BestCell(Record):
+    """The winning cell as `[pixels]` takes it, and its dielectric filling fraction."""
+
     rows: list[str]
     fill: float
 
 
 class ClaimRecord(Record):
+    """A cell's relative gap width according to the published solver, and according to the converged one."""
+
     size: int
     claimed: float
     converged: float
 
 
 class PixelSearchRecord(Record):
+    """The number of cells that were scored, and the kind of gap that was sought."""
+
     evaluations: int
     gap: str
     claims: list[ClaimRecord]
@@ -148,6 +184,8 @@ class PixelHistoryTable(HistoryTable):
 
 
 class PixelSearchKeys(LatticeKeys):
+    """The keys and tables of a pixel search, which include those of its winner as a lattice."""
+
     best: BestCell
     search: PixelSearchRecord
     history: PixelHistoryTable

@@ -1,148 +1,140 @@
-"""The modes of a lattice's defects, in nanometres and at the permittivities of their own wavelengths."""
+"""Cavity resonances and waveguide bands in physical units, corrected for material dispersion.
+
+The supercell solver returns each mode's a/λ at one period and one set of permittivities, together with its
+`derivatives` ∂ln ω/∂p for each parameter p of `DefectModel.perturbations`. These classes use the derivatives
+to correct for dispersion and for a small change of period, and to give the mode's sensitivities.
+"""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.crystals.defects.structure import DefectSource
-from fabkit.crystals.dispersion import Dispersion
+from fabkit.crystals.bands.dispersion import Dispersion
+from fabkit.crystals.defects.structure import DefectModel
 from fabkit.solvers.slab.defects.cavity import CavityMode
 from fabkit.solvers.slab.defects.waveguide import WaveguideBand
 
+SolverMode = TypeVar("SolverMode", CavityMode, WaveguideBand)
+
+_MIN_GROUP_VELOCITY = 5e-4
+"""A band slower than this, in units of c, counts as flat. The cut, at a group index of 2,000, keeps numerical
+noise at the zone edge from being reported as slow light."""
+
+
+def correct_frequencies(
+    solved: Any, derivatives: Mapping[Hashable, Any], dispersion: Dispersion | None, period_ratio: float = 1.0
+) -> Floats:
+    """Return the a/λ at `period_ratio` times the solved period, with each ε at the mode's own wavelength.
+
+    `solved` is the solver's a/λ, a number or an array, and `dispersion` is tabulated at the solved period.
+    """
+    rescaled = np.asarray(solved * period_ratio ** derivatives.get("period", 0.0))
+    if dispersion is None:
+        return rescaled
+    return dispersion.correct(rescaled / period_ratio, derivatives) * period_ratio
+
 
 @dataclass(frozen=True, eq=False)
-class ModeScale:
-    """Takes a solved a/λ to a wavelength.
+class ScaledMode(Generic[SolverMode]):
+    """A mode of `spec.defects[index]`. A waveguide band's scalar values are those of its last k-point."""
 
-    Attributes:
-        dispersion: that at the source's period.
-        stretch: the period over the source's. It is near 1, and is allowed for to first order.
-    """
-
-    source: DefectSource
+    index: int
+    model: DefectModel
     dispersion: Dispersion | None
-    stretch: float = 1.0
+    mode: SolverMode
+    period_ratio: float = 1.0
+    """The period over the one that was solved. It is close to 1, and is applied to first order."""
+
+    @property
+    def label(self) -> str:
+        """The defect's kind and its key in the spec, for tables and titles."""
+        return f"{self.model.defect.kind} (defects.{self.index})"
 
     @property
     def period_nm(self) -> float:
-        """NaN if the lattice has none."""
-        return (self.source.period_nm or math.nan) * self.stretch
-
-    def frequencies(self, solved: Any, derivatives: Mapping[Hashable, Any]) -> Floats:
-        """a/λ at this period, with each ε at the mode's own wavelength. `derivatives` are of ln(a/λ)."""
-        plain = np.asarray(solved * self.stretch ** derivatives.get("period", 0.0))
-        if self.dispersion is None:
-            return plain
-        return self.dispersion.shifted(plain / self.stretch, self._parts(derivatives)) * self.stretch
-
-    def slowing(self, solved: Any, derivatives: Mapping[Hashable, Any]) -> Floats:
-        """The energy that dispersion adds. It multiplies Q and the group index, and divides every shift."""
-        frequencies = self.frequencies(solved, derivatives) / self.stretch
-        if self.dispersion is None:
-            return np.ones_like(frequencies)
-        return self.dispersion.slowing(frequencies, self._parts(derivatives))
-
-    def shift(self, solved: Any, derivatives: Mapping[Hashable, Any], key: str) -> Floats:
-        """dλ/dp in nm, for a key of `DefectSource.variants`; NaN if it has none."""
-        wavelengths = self.period_nm / self.frequencies(solved, derivatives)
-        slope = derivatives.get(key, math.nan) - (key == "period")
-        return np.asarray(-wavelengths * slope / self.slowing(solved, derivatives))
-
-    def _parts(self, derivatives: Mapping[Hashable, Any]) -> dict[Any, Floats]:
-        assert self.dispersion is not None
-        return {part: np.asarray(derivatives[part]) for part in self.dispersion.changes}
-
-
-@dataclass(frozen=True, eq=False)
-class CavityResonance:
-    """A mode of the cavity `defects[index]`."""
-
-    index: int
-    scale: ModeScale
-    mode: CavityMode
+        """The period, or NaN if the lattice has no physical scale."""
+        return (self.model.period_nm or math.nan) * self.period_ratio
 
     @property
-    def solved_frequency(self) -> float:
-        return self.mode.frequency
-
-    @cached_property
-    def frequency(self) -> float:
-        return float(self.scale.frequencies(self.mode.frequency, self.mode.derivatives))
-
-    @property
-    def wavelength_nm(self) -> float:
-        return self.scale.period_nm / self.frequency
-
-    @property
-    def Q(self) -> float:
-        """That of radiation, in an endless lattice. NaN in 2D."""
-        slowing = float(self.scale.slowing(self.mode.frequency, self.mode.derivatives))
-        return slowing / self.mode.loss if self.mode.loss else math.nan
-
-    @property
-    def volume(self) -> float:
-        """In (λ/n)³, with the n of the densest material. In 2D it is an area, in (λ/n)²."""
-        structure = self.scale.source.structure
-        return float(
-            self.mode.volume
-            * (self.frequency * math.sqrt(structure.epsilons[-1])) ** (3 if structure.film else 2)
-        )
-
-    def shift(self, key: str) -> float:
-        """dλ in nm, for each nm of "edge" or "thickness", or for each unit of ln "period"."""
-        return float(self.scale.shift(self.mode.frequency, self.mode.derivatives, key))
-
-
-@dataclass(frozen=True, eq=False)
-class GuidedBand:
-    """A band of the waveguide `defects[index]`."""
-
-    index: int
-    scale: ModeScale
-    mode: WaveguideBand
+    def solved_frequencies(self) -> Any:
+        """The solver's a/λ before any correction: a number for a cavity, and an array for a waveguide."""
+        return self.mode.frequency if isinstance(self.mode, CavityMode) else self.mode.frequencies
 
     @cached_property
     def frequencies(self) -> Floats:
-        return self.scale.frequencies(self.mode.frequencies, self.mode.derivatives)
-
-    @property
-    def wavelengths_nm(self) -> Floats:
-        return self.scale.period_nm / self.frequencies
-
-    @property
-    def group_indices(self) -> Floats:
-        """c / |dω/dk|, which is NaN where the band is flat."""
-        speeds = np.abs(self.mode.velocities) / self.scale.slowing(
-            self.mode.frequencies, self.mode.derivatives
-        )
-        return np.asarray(1 / np.where(speeds > 5e-4, speeds, np.nan))
-
-    @property
-    def solved_frequency(self) -> float:
-        return float(self.mode.frequencies[-1])
+        """The corrected a/λ, with the shape of `solved_frequencies`."""
+        derivatives = self.mode.derivatives
+        return correct_frequencies(self.solved_frequencies, derivatives, self.dispersion, self.period_ratio)
 
     @property
     def frequency(self) -> float:
-        """That of its last k-point."""
-        return float(self.frequencies[-1])
+        """The corrected a/λ of a cavity mode, or of a waveguide band at its last k-point."""
+        return float(np.ravel(self.frequencies)[-1])
 
     @property
     def wavelength_nm(self) -> float:
-        return self.scale.period_nm / self.frequency
+        return self.period_nm / self.frequency
+
+    @property
+    def wavelength_error_nm(self) -> float:
+        """The solver's estimate of its own error in `wavelength_nm`."""
+        return self.wavelength_nm * self.mode.frequency_error
+
+    @property
+    def dispersion_factor(self) -> Floats:
+        """The factor by which dispersion raises the stored energy, and with it Q and the group index."""
+        if self.dispersion is None:
+            return np.ones_like(self.frequencies)
+        return self.dispersion.dispersion_factor(self.frequencies / self.period_ratio, self.mode.derivatives)
+
+    def sensitivity(self, parameter: str) -> float:
+        """Return dλ/dp in nm, for p = "edge" or "thickness" in nm, or p = "period" in its logarithm.
+
+        It is NaN if the structure has no such parameter.
+        """
+        # As λ = a / (a/λ), the period also enters directly.
+        slope = self.mode.derivatives.get(parameter, math.nan) - (parameter == "period")
+        return float(np.ravel(-self.wavelength_nm * slope / self.dispersion_factor)[-1])
+
+
+class CavityResonance(ScaledMode[CavityMode]):
+    """A mode of a cavity."""
+
+    @property
+    def Q(self) -> float:
+        """The radiation-limited quality factor in an infinite lattice. It is NaN in 2D."""
+        return float(self.dispersion_factor) / self.mode.loss if self.mode.loss else math.nan
+
+    @property
+    def volume(self) -> float:
+        """The mode volume in (λ/n)³, with the n of the densest material. In 2D it is an area, in (λ/n)²."""
+        structure = self.model.structure
+        dimensions = 3 if structure.film else 2
+        return float(self.mode.volume * (self.frequency * math.sqrt(structure.epsilons[-1])) ** dimensions)
+
+
+class GuidedBand(ScaledMode[WaveguideBand]):
+    """A band of a waveguide. Its arrays have one value for each of `mode.k`."""
+
+    @property
+    def wavelengths_nm(self) -> Floats:
+        return self.period_nm / self.frequencies
+
+    @property
+    def group_indices(self) -> Floats:
+        """The group index c / |dω/dk|, or NaN where the band is flat."""
+        speeds = np.abs(self.mode.velocities) / self.dispersion_factor
+        return np.asarray(1 / np.where(speeds > _MIN_GROUP_VELOCITY, speeds, np.nan))
 
     @property
     def cutoff_nm(self) -> float:
-        """The band's end at k = 0.5, or NaN if it leaves the gap before that."""
+        """The wavelength at the zone edge, k = 0.5, or NaN if the band leaves the gap before that."""
         return self.wavelength_nm if self.mode.k[-1] == 0.5 else math.nan
-
-    def shift(self, key: str) -> float:
-        """As `CavityResonance.shift`, at its last k-point."""
-        return float(self.scale.shift(self.mode.frequencies, self.mode.derivatives, key)[-1])
 
 
 DefectMode = CavityResonance | GuidedBand
@@ -150,7 +142,7 @@ DefectMode = CavityResonance | GuidedBand
 
 @dataclass(frozen=True, eq=False)
 class ProjectedBands:
-    """The least and the greatest a/λ of each of the crystal's bands over all ky, each (k, bands)."""
+    """The crystal's bands projected on a waveguide's k: each one's range of a/λ over all ky, (k, bands)."""
 
     k: Floats
     lowest: Floats
@@ -162,11 +154,11 @@ class DefectModes:
     """All the modes of a spec's defects.
 
     Attributes:
-        cavities: the longest wavelength first.
-        waveguides: defect by defect, with the even bands first.
-        projected: for each polarisation that waveguides were solved in.
-        truncated: the cavities that have more modes than were solved.
-        incomplete: those with a mode that could not be iterated.
+        cavities: the resonances of all cavities, longest wavelength first.
+        waveguides: the bands of each waveguide in turn, with its even bands first.
+        projected: the crystal's projected bands, for each polarisation in which waveguides were solved.
+        truncated: the indices of the cavities that have more modes than were solved.
+        incomplete: the indices of the cavities that have a mode that failed to converge.
     """
 
     cavities: Sequence[CavityResonance]
@@ -176,20 +168,18 @@ class DefectModes:
     incomplete: Sequence[int]
 
     def main_mode(self, index: int) -> DefectMode | None:
-        """A waveguide's first band, or a cavity's fundamental mode.
+        """Return a cavity's fundamental mode or a waveguide's first band, or None if the defect has no mode.
 
-        That has the longest wavelength. In a beam it has the least volume, since a taper that raises modes
-        from the lower band leaves the higher orders at longer wavelengths.
+        The fundamental mode has the longest wavelength. In a nanobeam it is the one of smallest volume, since
+        a taper that lifts modes from the lower band leaves the higher orders at longer wavelengths.
         """
-        modes = [one for one in self.cavities if one.index == index]
-        if modes and modes[0].scale.source.structure.is_beam:
-            return min(modes, key=lambda one: one.mode.volume)
-        return modes[0] if modes else next((one for one in self.waveguides if one.index == index), None)
+        modes = [resonance for resonance in self.cavities if resonance.index == index]
+        if modes and modes[0].model.structure.is_beam:
+            return min(modes, key=lambda resonance: resonance.mode.volume)
+        return modes[0] if modes else next((band for band in self.waveguides if band.index == index), None)
 
-    def stretched(self, stretch: float) -> "DefectModes":
-        """At this many times the period that was solved."""
-        return replace(
-            self,
-            cavities=[replace(one, scale=replace(one.scale, stretch=stretch)) for one in self.cavities],
-            waveguides=[replace(one, scale=replace(one.scale, stretch=stretch)) for one in self.waveguides],
-        )
+    def rescale(self, period_ratio: float) -> "DefectModes":
+        """Return the modes at `period_ratio` times the period that was solved, to first order."""
+        cavities = [replace(resonance, period_ratio=period_ratio) for resonance in self.cavities]
+        waveguides = [replace(band, period_ratio=period_ratio) for band in self.waveguides]
+        return replace(self, cavities=cavities, waveguides=waveguides)

@@ -1,7 +1,11 @@
-"""What a user should know before trusting a defect's modes."""
+"""Warnings about defect modes: poor convergence, too little crystal around them, and coupling between them.
+
+A loss is an inverse quality factor, 1/Q. A mode's `tails` describe the exponential decay of its energy along
+x and y, from which the in-plane leakage and the coupling are estimated.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from fabkit.core.errors import Notice
 from fabkit.crystals.defects.modes import CavityResonance, DefectMode, DefectModes
@@ -11,14 +15,18 @@ from fabkit.solvers.slab.defects.cavity import MAX_MODES
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import LatticeSpec
 
-_NOTABLE = 0.2
-"""A leak is worth a word at this share of the mode's own 1/Q."""
-_WITHOUT_Q = 1e-5
-"""What stands for 1/Q in 2D and in a waveguide."""
-_ROUGH_Q = 0.3
+_NOTABLE_LOSS_FRACTION = 0.2
+"""Extra loss is reported when it exceeds this fraction of the mode's intrinsic loss. The estimates are only
+good to a factor of about three, so a much smaller fraction would raise false alarms."""
+_REFERENCE_LOSS = 1e-5
+"""The loss that stands in for the intrinsic one in 2D and in a waveguide, which do not radiate. It is a
+convention, and corresponds to a Q of 100,000."""
+_MAX_Q_ERROR = 0.3
+"""A relative error in Q above this is reported. It leaves a margin over the 20% that the solver aims for."""
 
 
 def defect_notices(spec: LatticeSpec, modes: DefectModes, layout: Layout | None) -> Iterator[Notice]:
+    """Yield every warning about the spec's defects. `layout` is their mask, if there is one."""
     if modes.cavities and not spec.is_3d:
         yield Notice(
             "cavity-in-2d",
@@ -47,103 +55,101 @@ def defect_notices(spec: LatticeSpec, modes: DefectModes, layout: Layout | None)
                 f"ten periods. Use {change}, or a crystal with a wider gap.",
             )
             continue
-        yield from _convergence(index, main, spec.bands.accuracy)
-        yield from _coupling(spec, index, main)
+        yield from _convergence_notices(main, spec.bands.accuracy)
+        yield from _coupling_notices(main, spec)
         if layout is not None:
-            around = [device.surroundings[index] for device in layout.devices]
-            least = Surroundings(min(one.columns for one in around), min(one.rows for one in around))
-            yield from _too_little_crystal(index, main, least)
+            yield from _leakage_notices(main, [device.surroundings[index] for device in layout.devices])
 
 
-def _convergence(index: int, main: DefectMode, accuracy: float) -> Iterator[Notice]:
+def _convergence_notices(main: DefectMode, accuracy: float) -> Iterator[Notice]:
+    """Warn if the wavelength's error is over 1.5 times the requested accuracy, or if Q is uncertain."""
     error = main.mode.frequency_error
     if error > 1.5 * accuracy:
         yield Notice(
             "not-converged",
-            f"The wavelength of defects.{index} is uncertain by about {100 * error:.2g}%, and "
+            f"The wavelength of defects.{main.index} is uncertain by about {100 * error:.2g}%, and "
             f"{100 * accuracy:.2g}% was asked for. That is the largest basis that fits in memory. Mirror "
             "symmetry in x and y, and rounder holes, let it converge further.",
         )
-    if isinstance(main, CavityResonance) and main.mode.loss and main.mode.loss_error > _ROUGH_Q:
+    if isinstance(main, CavityResonance) and main.mode.loss and main.mode.loss_error > _MAX_Q_ERROR:
         yield Notice(
             "rough-Q",
-            f"The Q of defects.{index}, {main.Q:.2g}, is uncertain by a factor of about "
+            f"The Q of defects.{main.index}, {main.Q:.2g}, is uncertain by a factor of about "
             f"{math.exp(min(main.mode.loss_error, 5)):.2g}: so little light leaks that the grid decides how "
             "much. Read it as an order of magnitude.",
         )
 
 
-def _own_loss(main: DefectMode) -> float:
-    return (main.mode.loss if isinstance(main, CavityResonance) else 0.0) or _WITHOUT_Q
+def _intrinsic_loss(main: DefectMode) -> float:
+    """Return the mode's radiative 1/Q in an infinite lattice, or the reference loss if it has none."""
+    return (main.mode.loss if isinstance(main, CavityResonance) else 0.0) or _REFERENCE_LOSS
 
 
-def _too_little_crystal(index: int, main: DefectMode, around: Surroundings) -> Iterator[Notice]:
-    geometry, own = main.scale.source.structure.geometry, _own_loss(main)
-    omitted = sum(row == 0 and column >= 0 and not it.scale for (column, row), it in geometry.changes.items())
-    first = geometry.lattice_point(omitted or int(not geometry.offset), 0)[0]
-    sides = [
-        ("holes at each end", around.columns, geometry.pitch, first + geometry.spread[0], "width_um"),
-        (
-            "rows on each side",
-            around.rows,
-            geometry.row_height,
-            geometry.row_height + geometry.spread[1],
-            "height_um",
-        ),
+def _leakage_notices(main: DefectMode, surroundings: Sequence[Surroundings]) -> Iterator[Notice]:
+    """Warn if the smallest of the drawn crystals ends so near the defect that light leaks out in the plane.
+
+    The advice allows each of the four sides a quarter of the notable loss.
+    """
+    geometry, intrinsic_loss = main.model.structure.geometry, _intrinsic_loss(main)
+    columns = min(around.columns for around in surroundings)
+    rows = min(around.rows for around in surroundings)
+    changes = geometry.changes.items()
+    removed_holes = sum(row == 0 and column >= 0 and not change.scale for (column, row), change in changes)
+    first_hole = geometry.lattice_point(removed_holes or int(not geometry.offset), 0)[0] + geometry.spread[0]
+    first_row = geometry.row_height + geometry.spread[1]
+    directions = [
+        ("holes at each end", columns, geometry.pitch, first_hole, "width_um"),
+        ("rows on each side", rows, geometry.row_height, first_row, "height_um"),
     ]
-    leak, wants, keys = 0.0, [], []
-    for tail, (words, count, step, start, key) in zip(main.mode.tails, sides, strict=True):
+    leakage, shortfalls, keys = 0.0, [], []
+    for tail, (noun, count, spacing, start, key) in zip(main.mode.tails, directions, strict=True):
         if tail is not None:
-            leak += 2 * tail.leak(start + count * step)
-            needed = math.ceil((tail.reach(_NOTABLE / 4 * own) - start) / step)
+            leakage += 2 * tail.leak(start + count * spacing)
+            needed = math.ceil((tail.reach(_NOTABLE_LOSS_FRACTION / 4 * intrinsic_loss) - start) / spacing)
             if needed > count:
-                wants.append(f"{count} {words}, and needs about {needed}")
+                shortfalls.append(f"{count} {noun}, and needs about {needed}")
                 keys.append(f"mask.{key}")
-    if leak < _NOTABLE * own or not wants:
+    if leakage < _NOTABLE_LOSS_FRACTION * intrinsic_loss or not shortfalls:
         return
     effect = "Light leaks out in the plane"
     if isinstance(main, CavityResonance):
-        start_q = f"from {main.Q:,.0f} " if main.mode.loss else ""
-        effect += f", and Q falls {start_q}to roughly {float(f'{1 / (leak + main.mode.loss):.1g}'):,.0f}"
+        from_q = f"from {main.Q:,.0f} " if main.mode.loss else ""
+        effect += f", and Q falls {from_q}to roughly {float(f'{1 / (leakage + main.mode.loss):.1g}'):,.0f}"
     yield Notice(
         "too-few-rows",
-        f"On the mask, defects.{index} has {'; and '.join(wants)}. {effect}. Unless that leak is its way in "
-        f"and out, raise {' and '.join(keys)}.",
+        f"On the mask, defects.{main.index} has {'; and '.join(shortfalls)}. {effect}. Unless that leak is "
+        f"its way in and out, raise {' and '.join(keys)}.",
     )
 
 
-def _coupling(spec: LatticeSpec, index: int, main: DefectMode) -> Iterator[Notice]:
-    """The mode's energy at another defect is s. It then leaks as s into a waveguide, or splits as √s."""
-    own, geometry = spec.defects[index], main.scale.source.structure.geometry
-    others: dict[str, Defect] = {f"defects.{at}": one for at, one in enumerate(spec.defects) if at != index}
-    others |= {f"mask.defects.{at}": one for at, one in enumerate(spec.mask.defects if spec.mask else ())}
+def _coupling_notices(main: DefectMode, spec: LatticeSpec) -> Iterator[Notice]:
+    """Warn of each other defect that is close enough to couple to the mode.
+
+    Let s be the fraction of the mode's energy at the other defect. A cavity loses about s into a waveguide,
+    and two like defects split by a relative frequency of about 0.1 √s. These are order-of-magnitude rules.
+    Coupling to a waveguide is compared with the notable loss, and that to a cavity with a whole linewidth.
+    """
+    defect, geometry = spec.defects[main.index], main.model.structure.geometry
+    others: dict[str, Defect] = {f"defects.{i}": other for i, other in enumerate(spec.defects)}
+    others |= {f"mask.defects.{i}": other for i, other in enumerate(spec.mask.defects if spec.mask else ())}
     for key, other in others.items():
-        if (other.row, other.column) == (own.row, own.column):
-            continue  # with no mask, defects need no places
-        if own.is_waveguide and not other.is_waveguide:
+        if (other.row, other.column) == (defect.row, defect.column):
+            continue  # This is the defect itself, or one that has no position because no mask is drawn.
+        if defect.is_waveguide and not other.is_waveguide:
             continue
         half_length = int(other.kind[1:]) // 2 if other.kind[0] == "L" else 0
-        along = (
-            math.nan
-            if other.is_waveguide
-            else (abs(other.column - own.column) - half_length) * geometry.pitch
-        )
-        distances = along, abs(other.row - own.row) * geometry.row_height
-        shares = [
-            tail.at(at)
-            for tail, at in zip(main.mode.tails, distances, strict=True)
-            if tail and not math.isnan(at)
-        ]
-        share = min(shares, default=0.0)
-        rate = share if other.is_waveguide and not own.is_waveguide else 0.1 * math.sqrt(share)
-        if rate > _NOTABLE * _own_loss(main) * (1 if other.is_waveguide else 5):
+        columns = math.nan if other.is_waveguide else abs(other.column - defect.column) - half_length
+        distances = columns * geometry.pitch, abs(other.row - defect.row) * geometry.row_height
+        tails = zip(main.mode.tails, distances, strict=True)
+        fractions = [tail.at(distance) for tail, distance in tails if tail and not math.isnan(distance)]
+        fraction = min(fractions, default=0.0)
+        if other.is_waveguide and not defect.is_waveguide:
+            coupling, effect = fraction, "a lower Q."
+        else:
+            coupling, effect = 0.1 * math.sqrt(fraction), "modes of equal wavelength to split."
+        if coupling > _intrinsic_loss(main) * (_NOTABLE_LOSS_FRACTION if other.is_waveguide else 1):
             yield Notice(
                 "defects-couple",
-                f"defects.{index} is close enough to {key} to couple to it, and each is solved alone. Expect "
-                + (
-                    "a lower Q."
-                    if other.is_waveguide and not own.is_waveguide
-                    else "modes of equal wavelength to split."
-                )
-                + " If that is not meant, move them apart with row or column.",
+                f"defects.{main.index} is close enough to {key} to couple to it, and each is solved alone. "
+                f"Expect {effect} If that is not meant, move them apart with row or column.",
             )

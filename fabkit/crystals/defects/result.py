@@ -1,11 +1,11 @@
-"""The types of the keys and tables of a lattice's defects."""
+"""The types of the result keys and tables of a lattice's cavities and waveguides."""
 
 from fabkit.core.arrays import Floats, Ints, Texts
 from fabkit.report.records import Record
 
 
 class CavityRecord(Record):
-    """Each error is an estimate, in the unit of its value."""
+    """A cavity resonance. Each error is an estimate in the unit of its value, and the volume is in (λ/n)³."""
 
     wavelength_nm: float | None
     Q: float | None
@@ -25,6 +25,8 @@ class CavityRecord(Record):
 
 
 class WaveguideRecord(Record):
+    """A guided band, sampled at `k` in units of 2π over the pitch. The scalars are those of its last k."""
+
     k: Floats
     wavelength_nm: Floats
     group_index: Floats
@@ -39,6 +41,8 @@ class WaveguideRecord(Record):
 
 
 class WaveguideTable(Record):
+    """All guided bands, with a row for each band and k."""
+
     defect: Ints
     band: Ints
     parity_y: Texts
@@ -49,6 +53,8 @@ class WaveguideTable(Record):
 
 
 class DefectKeys(Record):
+    """The keys and tables that `[[defects]]` add to a lattice's result."""
+
     cavities: list[CavityRecord]
     waveguides: list[WaveguideRecord]
     waveguide_bands: WaveguideTable

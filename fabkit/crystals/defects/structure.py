@@ -1,20 +1,15 @@
-"""From a spec's defects to what the solver takes, and the checks that need no solving."""
+"""The supercell solver's input for each of a spec's defects, and the checks that need no solving."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fabkit.core.errors import InputError
-from fabkit.crystals.dispersion import Dispersion, Part
-from fabkit.crystals.slabs import clad_film, effective_cells, effective_indices
+from fabkit.crystals.bands.dispersion import Dispersion, MediumKey
+from fabkit.crystals.bands.solve import cells_in_2d, clad_film
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.defects import defect_geometries, geometry_of
-from fabkit.geometry.from_spec import (
-    USUAL_FREQUENCY,
-    cell_of,
-    given_wavelength_nm,
-    has_sizes_in_nm,
-)
+from fabkit.geometry.from_spec import USUAL_FREQUENCY, cell_of, given_wavelength_nm, has_sizes_in_nm
 from fabkit.geometry.motif import motif_of
 from fabkit.solvers.slab.defects.anchor import Variants
 from fabkit.solvers.slab.defects.setting import LEAST_SECOND, Window, first_settings
@@ -24,12 +19,13 @@ from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.material import value_of
 
 _STEP = 1e-3
-"""The step of a derivative, as a share of an ε or the period, or in periods."""
+"""The finite-difference step of the sensitivities: a fraction of an ε or of the period, or a length in
+periods. The truncation error grows in proportion to it, and rounding errors grow as it shrinks."""
 
 
 @dataclass(frozen=True, eq=False)
-class DefectSource:
-    """One of a spec's defects at a period, with its materials at a wavelength."""
+class DefectModel:
+    """One of a spec's defects at a given period, with its materials evaluated at `wavelength_nm`."""
 
     spec: LatticeSpec
     defect: Defect
@@ -39,75 +35,87 @@ class DefectSource:
 
     @cached_property
     def structure(self) -> DefectStructure:
-        return self.varied(self.period_nm)
+        """The solver's input for the unperturbed defect."""
+        return self.structure_at(self.period_nm)
 
-    def varied(
+    def structure_at(
         self,
         period_nm: float | None,
         cell: Cell | None = None,
         thicker_nm: float = 0.0,
-        more_solid_nm: float = 0.0,
+        extra_solid_nm: float = 0.0,
     ) -> DefectStructure:
-        """At another period, with the shapes scaled along with it, or with another `cell`."""
+        """Return the solver's input at `period_nm`. The shapes scale with the period unless `cell` is given.
+
+        `thicker_nm` is added to the slab's thickness, and `extra_solid_nm` to the spec's edge error.
+        """
         spec, film, edge_error = self.spec, None, 0.0
         cell = cell or cell_of(spec, self.period_nm, self.wavelength_nm)
         if period_nm is not None:
-            edge_error = (value_of(spec.edge_error_nm or 0.0) + more_solid_nm) / period_nm
+            edge_error = (value_of(spec.edge_error_nm or 0.0) + extra_solid_nm) / period_nm
             if spec.slab and spec.is_3d:
                 film = clad_film(spec.slab, period_nm, self.wavelength_nm, thicker_nm)
-            elif spec.slab:
-                indices = effective_indices(spec.slab, cell.epsilons, self.wavelength_nm, thicker_nm)
-                cell = effective_cells(cell, indices)[self.polarization]
+            else:
+                cells = cells_in_2d(cell, spec.slab, self.wavelength_nm, [self.polarization], thicker_nm)
+                cell = cells[self.polarization]
         geometry = geometry_of(motif_of(cell, spec.periodicity), self.defect)
         return DefectStructure(geometry, film, self.polarization, edge_error)
 
-    def variants(self, dispersion: Dispersion | None) -> Variants:
-        """Steps in "edge" and "thickness" (per nm), in the logarithm of "period", and in that of each ε."""
-        spec, period_nm, own = self.spec, self.period_nm, self.structure
+    def perturbations(self, dispersion: Dispersion | None) -> Variants:
+        """Return a slightly perturbed structure, and the size of its step, for each sensitivity.
+
+        The keys are "edge" and "thickness", with steps in nm, and "period" and each dispersive material,
+        with steps in the logarithm of the period or of ε. There are none if the lattice has no period.
+        """
+        spec, period_nm, nominal = self.spec, self.period_nm, self.structure
         if period_nm is None:
             return {}
-        step_nm, longer = _STEP * period_nm, period_nm * (1 + _STEP)
-        found: dict[Hashable, tuple[DefectStructure, float]] = {
-            "edge": (replace(own, edge_error=own.edge_error + _STEP / 4), step_nm / 4),
-        }
+        step_nm, longer_nm = _STEP * period_nm, period_nm * (1 + _STEP)
+        perturbed: dict[Hashable, tuple[DefectStructure, float]] = {}
+        perturbed["edge"] = replace(nominal, edge_error=nominal.edge_error + _STEP / 4), step_nm / 4
         if spec.slab:
-            found["thickness"] = self._sharing(self.varied(period_nm, thicker_nm=step_nm)), step_nm
+            thicker = self.structure_at(period_nm, thicker_nm=step_nm)
+            perturbed["thickness"] = self._reuse_geometry(thicker), step_nm
         if has_sizes_in_nm(spec):
-            found["period"] = self.varied(longer, cell_of(spec, longer, self.wavelength_nm)), _STEP
+            cell = cell_of(spec, longer_nm, self.wavelength_nm)
+            perturbed["period"] = self.structure_at(longer_nm, cell), _STEP
         else:
-            found["period"] = self._sharing(self.varied(longer)), _STEP
-        for part in dispersion.changes if dispersion else ():
-            found[part] = self._denser(part)
-        return found
+            perturbed["period"] = self._reuse_geometry(self.structure_at(longer_nm)), _STEP
+        for medium in dispersion.log_changes if dispersion else ():
+            perturbed[medium] = self._raise_epsilon(medium)
+        return perturbed
 
-    def _sharing(self, other: DefectStructure) -> DefectStructure:
-        """A structure whose plane is this one's needs no new grid."""
-        own = self.structure
-        is_same = other.epsilons == own.epsilons
-        return replace(own, film=other.film, edge_error=other.edge_error) if is_same else other
+    def _reuse_geometry(self, other: DefectStructure) -> DefectStructure:
+        """Return `other` with this structure's geometry object if their ε agree, so its grid is reused."""
+        if other.epsilons != self.structure.epsilons:
+            return other
+        return replace(self.structure, film=other.film, edge_error=other.edge_error)
 
-    def _denser(self, part: Part) -> tuple[DefectStructure, float]:
-        own, film = self.structure, self.structure.film
-        if not isinstance(part, str):
+    def _raise_epsilon(self, medium: MediumKey) -> tuple[DefectStructure, float]:
+        """Return the structure with one medium's ε raised slightly, and the step in ln ε to divide by."""
+        if not isinstance(medium, str):
             cell = cell_of(self.spec, self.period_nm, self.wavelength_nm)
-            return self.varied(self.period_nm, cell.with_epsilons({part: part * (1 + _STEP)})), _STEP
+            cell = cell.with_epsilons({medium: medium * (1 + _STEP)})
+            return self.structure_at(self.period_nm, cell), _STEP
+        film = self.structure.film
         assert film is not None
-        # Equal claddings must stay equal, so both are raised, and each has half of the effect.
-        sides = ("above", "below") if film.symmetric else (part,)
-        denser = replace(film, **{side: getattr(film, side) * (1 + _STEP) for side in sides})
-        return replace(own, film=denser), _STEP * len(sides)
+        # Equal claddings must stay equal, so both are raised, and each is credited with half of the effect.
+        sides = ("above", "below") if film.symmetric else (medium,)
+        raised = replace(film, **{side: getattr(film, side) * (1 + _STEP) for side in sides})
+        return replace(self.structure, film=raised), _STEP * len(sides)
 
 
-def tuned_index(spec: LatticeSpec) -> int:
-    """The defect that `tune` names, or else the first cavity, or else the first waveguide."""
-    wanted = spec.tune == "waveguide"
-    return next((place for place, one in enumerate(spec.defects) if one.is_waveguide == wanted), 0)
+def main_defect_index(spec: LatticeSpec) -> int:
+    """Return the index of the first waveguide if `tune` asks for one, or else of the first cavity, or 0."""
+    is_waveguide = spec.tune == "waveguide"
+    matches = [index for index, defect in enumerate(spec.defects) if defect.is_waveguide == is_waveguide]
+    return matches[0] if matches else 0
 
 
 def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: float) -> None:
-    """`period_nm` is the given or the likely one."""
+    """Raise InputError if the defects cannot be solved or tuned. `period_nm` may be an estimate."""
     if spec.tune:
-        if not any(one.is_waveguide == (spec.tune == "waveguide") for one in spec.defects):
+        if not any(defect.is_waveguide == (spec.tune == "waveguide") for defect in spec.defects):
             kind = "W1" if spec.tune == "waveguide" else "taper" if spec.periodicity == "beam" else "L3"
             raise InputError(
                 f'tune = "{spec.tune}" needs a {spec.tune} to solve. Add [[defects]] with kind = "{kind}"; '
@@ -124,17 +132,19 @@ def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: flo
         raise InputError("defects: their modes lie in a gap, and one band has none. Raise bands.count.")
     defect_geometries(cell_of(spec, period_nm, wavelength_nm), spec.defects, spec.periodicity)
     for index, defect in enumerate(spec.defects):
-        structure = DefectSource(spec, defect, "TE", period_nm, wavelength_nm).structure
-        low = min(USUAL_FREQUENCY, 0.8 / structure.epsilons[-1] ** 0.5)
-        check_size(structure, (low, 1.25 * low), index)
+        structure = DefectModel(spec, defect, "TE", period_nm, wavelength_nm).structure
+        # The gap is not known yet, so a typical first gap with a relative width of 22% stands in for it.
+        lower_edge = min(USUAL_FREQUENCY, 0.8 / structure.epsilons[-1] ** 0.5)
+        check_size(structure, (lower_edge, 1.25 * lower_edge), index)
 
 
 def check_size(structure: DefectStructure, window: Window, index: int) -> None:
-    setting = first_settings(structure, window)[0]
-    if not replace(setting, resolution=LEAST_SECOND).fits(sum(window) / 2):
+    """Raise InputError if the supercell for modes in the a/λ range `window` would not fit in memory."""
+    supercell = first_settings(structure, window)[0]
+    if not replace(supercell, resolution=LEAST_SECOND).fits(sum(window) / 2):
         symmetry = "" if all(structure.geometry.mirrors) else ", or make it symmetric in x and y"
         raise InputError(
-            f"defects.{index} is too large to solve: it needs {setting.columns} × {setting.rows} sites, "
+            f"defects.{index} is too large to solve: it needs {supercell.columns} × {supercell.rows} sites, "
             f"which is over the limit on memory. Make it smaller{symmetry}. To draw it without solving it, "
             "move it to mask.defects."
         )

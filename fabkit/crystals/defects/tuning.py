@@ -1,92 +1,144 @@
-"""The period that puts a cavity's resonance, or a waveguide's cutoff, on a wavelength."""
+"""How the wavelength of the main defect mode depends on the period.
+
+The main mode is a cavity's fundamental resonance, or the cutoff of a waveguide's first band. `solve_tuned`
+finds the period that puts it on a wavelength, and `exposure_wavelengths_nm` finds its wavelength at each of
+the periods and biases that a mask draws.
+"""
+
+import math
 
 import numpy as np
 
 from fabkit.core.errors import InputError
-from fabkit.core.threads import single_blas_thread
-from fabkit.crystals.defects.modes import DefectModes
-from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_gap
-from fabkit.crystals.defects.structure import DefectSource, check_size, tuned_index
-from fabkit.crystals.scale import ROUGH_ACCURACY, fixed_point, likely_period_nm, rough_middle, solve_to_scale
-from fabkit.crystals.solved import SolvedCell, solve_cell
+from fabkit.core.progress import tracked_map
+from fabkit.core.threads import single_blas_thread, thread_map
+from fabkit.crystals.bands.period import (
+    COARSE_ACCURACY,
+    PERIOD_SLOPE,
+    coarse_midgap,
+    estimate_period_nm,
+    fixed_point,
+    solve_to_scale,
+)
+from fabkit.crystals.bands.solve import SolvedCell, solve_cell
+from fabkit.crystals.defects.modes import DefectMode, DefectModes, correct_frequencies
+from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_host_crystal
+from fabkit.crystals.defects.structure import DefectModel, check_size, main_defect_index
 from fabkit.geometry.from_spec import given_wavelength_nm
+from fabkit.masks.layout import Layout
 from fabkit.solvers.slab.defects.cavity import rough_modes
 from fabkit.solvers.slab.defects.observables import energy_density
 from fabkit.solvers.slab.defects.setting import first_settings
 from fabkit.spec.lattice import LatticeSpec
 
-_MOST_SOLVES = 4
-_FIRST_ORDER = 0.015
-"""The period may move by this share after the last solve. That leaves an error of about 2e-5."""
-_NO_MODE = "Use a larger defect or a wider gap"
+_MAX_FULL_SOLVES = 4
+"""The limit on full solves of the defects. One is usually enough, so the limit only bounds the time spent on
+a mode that keeps entering and leaving the gap."""
+_MAX_TUNING_EXTRAPOLATION = 0.015
+"""The fraction by which the period may change after the last full solve. It leaves a relative error of about
+2e-5 in the wavelength, and a smaller limit would often cost another solve."""
+_MAX_MASK_EXTRAPOLATION = 0.003
+"""An exposure whose period is within this fraction of the design's is not solved again. It covers the
+rounding of a period of a few hundred nm to a 1 nm grid."""
+_NO_MODE_ADVICE = "Use a larger defect or a wider gap, or give period_nm and remove tune."
 
 
 def chosen_period_nm(spec: LatticeSpec) -> float:
-    """The period that a run gives a spec with `wavelength_nm`: by its `tune`, or else by its gap."""
+    """Return the period that a run gives a spec with `wavelength_nm`: by its `tune`, or else by its gap."""
     period_nm = (solve_tuned(spec)[0] if spec.tune else solve_to_scale(spec)).period_nm
     assert period_nm is not None
     return period_nm
 
 
 def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
-    """The dense model finds the period to a per cent. One full solve and its derivative do the rest."""
-    wavelength_nm, period_nm, index = given_wavelength_nm(spec), likely_period_nm(spec), tuned_index(spec)
-    assert wavelength_nm is not None
-    assert period_nm is not None
-    crystals: list[SolvedCell] = []
+    """Return the crystal and its defect modes at the period that puts the main mode on `wavelength_nm`.
 
-    def crystal_at(trial_nm: float, accuracy: float) -> SolvedCell:
-        crystals.append(
-            solve_gap(spec, trial_nm, wavelength_nm, accuracy, crystals[-1] if crystals else None)
-        )
-        return crystals[-1]
+    A secant search on the supercell solver's coarse model, with a tolerance of 0.5%, finds the period to
+    about 1%. A full solve follows, and its derivative with respect to the period corrects the rest.
+    """
+    wavelength_nm, period_nm = given_wavelength_nm(spec), estimate_period_nm(spec)
+    assert wavelength_nm is not None and period_nm is not None
+    index, host = main_defect_index(spec), None
 
-    def rough(trial_nm: float) -> float:
-        return wavelength_nm * _rough_frequency(
-            crystal_at(trial_nm, max(spec.bands.accuracy, ROUGH_ACCURACY))
-        )
+    def coarse_period_nm(trial_nm: float) -> float:
+        nonlocal host
+        accuracy = max(spec.bands.accuracy, COARSE_ACCURACY)
+        host = solve_host_crystal(spec, trial_nm, wavelength_nm, accuracy, like=host)
+        return wavelength_nm * _coarse_mode_frequency(host)
 
-    period_nm, _ = fixed_point(rough, period_nm, -0.8, 5e-3, "Choosing the period")
-    for _ in range(_MOST_SOLVES):
-        modes, stretch = solve_defects(crystal_at(period_nm, spec.bands.accuracy)), 1.0
-        for _ in range(3):
-            main = modes.stretched(stretch).main_mode(index)
+    period_nm, _ = fixed_point(coarse_period_nm, period_nm, PERIOD_SLOPE, 5e-3, "Choosing the period")
+    for _ in range(_MAX_FULL_SOLVES):
+        host = solve_host_crystal(spec, period_nm, wavelength_nm, spec.bands.accuracy, like=host)
+        modes, period_ratio = solve_defects(host), 1.0
+        for _ in range(3):  # These Newton steps on the first-order model need no further solve.
+            main = modes.rescale(period_ratio).main_mode(index)
             if main is None:
                 raise InputError(
                     f"tune: defects.{index} holds no mode in the gap, so no period puts one on "
-                    f"{wavelength_nm:g} nm. {_NO_MODE}, or give period_nm and remove tune."
+                    f"{wavelength_nm:g} nm. {_NO_MODE_ADVICE}"
                 )
-            stretch *= 1 + (wavelength_nm - main.wavelength_nm) / main.shift("period")
-        period_nm *= stretch
-        if abs(stretch - 1) < _FIRST_ORDER:
-            return solve_cell(spec, period_nm, wavelength_nm), modes.stretched(stretch)
+            period_ratio *= 1 + (wavelength_nm - main.wavelength_nm) / main.sensitivity("period")
+        period_nm *= period_ratio
+        if abs(period_ratio - 1) < _MAX_TUNING_EXTRAPOLATION:
+            return solve_cell(spec, period_nm, wavelength_nm), modes.rescale(period_ratio)
     raise InputError(
         f"tune: near a period of {period_nm:.4g} nm, the first mode of defects.{index} enters and leaves the "
-        f"gap. {_NO_MODE}, or give period_nm and remove tune."
+        f"gap. {_NO_MODE_ADVICE}"
     )
 
 
-def _rough_frequency(solved: SolvedCell) -> float:
-    """The a/λ of the main mode, or of the gap's middle if none shows."""
+def _coarse_mode_frequency(solved: SolvedCell) -> float:
+    """Return the main mode's a/λ in the supercell solver's coarse model, or the mid-gap a/λ if none shows."""
     spec, period_nm, wavelength_nm = solved.spec, solved.period_nm, solved.wavelength_nm
     gaps = host_gaps(solved)
     assert period_nm is not None
     if not gaps:
-        return rough_middle(spec, period_nm, wavelength_nm)
-    (name, gap), index = next(iter(gaps.items())), tuned_index(spec)
-    structure = DefectSource(spec, spec.defects[index], name, period_nm, wavelength_nm).structure
+        return coarse_midgap(spec, period_nm, wavelength_nm)
+    (polarization, gap), index = next(iter(gaps.items())), main_defect_index(spec)
+    structure = DefectModel(spec, spec.defects[index], polarization, period_nm, wavelength_nm).structure
     window = gap.lower, gap.upper
     check_size(structure, window, index)
     with single_blas_thread():
         if structure.geometry.is_waveguide:
-            even = first_settings(structure, window)[-1 if name == "TM" else 0]
-            clusters = even.search(window)
+            even_sector = first_settings(structure, window)[-1 if polarization == "TM" else 0]
+            clusters = even_sector.search(window)
         else:
-            clusters = [cluster for _, found in rough_modes(structure, window) for cluster in found]
+            clusters = [cluster for _, in_sector in rough_modes(structure, window) for cluster in in_sector]
     frequencies = np.concatenate([[], *(cluster.frequencies for cluster in clusters)])
     if not len(frequencies):
         return gap.middle
     if not structure.is_beam:
         return float(frequencies.min())
+    # A nanobeam's fundamental mode has the smallest volume, and so the highest peak of energy density.
     peaks = [energy_density(cluster.operator, cluster.fields).max(axis=(1, 2)) for cluster in clusters]
     return float(frequencies[np.concatenate(peaks).argmax()])
+
+
+def exposure_wavelengths_nm(main: DefectMode, layout: Layout) -> list[float]:
+    """Return the mode's wavelength in each of the layout's exposures, or NaN where it is no longer confined.
+
+    An exposure's period lies on the mask's grid, and may be one of a matrix's. The mask's own bias is taken
+    to be right for the process, so any other bias acts as an edge error.
+    """
+    sizes = [(field.device.period_nm, layout.solid_bias_nm(field.device)) for field in layout.exposures]
+    distinct = list(dict.fromkeys(sizes))
+    wavelengths_nm = tracked_map(
+        "Wavelengths of the fields", lambda size: _wavelength_at(main, *size), distinct, thread_map
+    )
+    return [wavelengths_nm[distinct.index(size)] for size in sizes]
+
+
+def _wavelength_at(main: DefectMode, period_nm: float, extra_solid_nm: float) -> float:
+    """Return the mode's wavelength in nm at another period, with every edge moved by `extra_solid_nm`."""
+    model = main.model
+    assert model.period_nm is not None
+    log_change = math.log(period_nm / main.period_nm)
+    if abs(log_change) < _MAX_MASK_EXTRAPOLATION and not extra_solid_nm:
+        return main.wavelength_nm + main.sensitivity("period") * log_change
+    derivatives = {key: np.ravel(values)[-1] for key, values in main.mode.derivatives.items()}
+    period_ratio = period_nm / model.period_nm
+    guess = period_ratio ** derivatives["period"] * math.exp(derivatives["edge"] * extra_solid_nm)
+    ratio = main.mode.anchor.ratio(model.structure_at(period_nm, extra_solid_nm=extra_solid_nm), guess)
+    # The dispersion is tabulated in units of the solved period, so the frequency is converted to them.
+    frequency = np.ravel(main.solved_frequencies)[-1] * ratio / period_ratio
+    return float(model.period_nm / correct_frequencies(frequency, derivatives, main.dispersion))

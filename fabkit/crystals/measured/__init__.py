@@ -1,1 +1,5 @@
-"""A made chip: its devices as a model to fit, and the mask that corrects it."""
+"""Fitting a fabricated chip to its measurements, and correcting the mask for the next one.
+
+`chip` turns the devices into a model with free parameters, and `fit` fits it. `above` and `along` locate the
+spectral features for light from above and for light in the plane, and `correction` restores them.
+"""

@@ -1,4 +1,7 @@
-"""How far a made device's spectrum from above lies from its design's."""
+"""The wavelength shifts between a fabricated device's spectrum from above and that of its design.
+
+A shift is ln(λ fabricated / λ designed).
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -14,73 +17,90 @@ from fabkit.materials.indices import common_range_nm
 from fabkit.spec.base import sample_values, unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
 
-_REACH = 0.05  # of the wavelength
-_WEAK = 0.3  # a resonance under this share of the strongest one's amplitude is not followed
-_POINTS = 600
-_FLAT = 0.05  # a spectrum that changes by less has nothing to land
+_MAX_SHIFT = 0.05
+"""The largest shift that is sought. It is a heuristic: a wider search copes with larger fabrication errors,
+but is more likely to pair a resonance with a different mode.
+"""
+_MIN_RELATIVE_STRENGTH = 0.3
+"""Resonances weaker than this fraction of the strongest one's amplitude, or about a tenth of its power, are
+not tracked.
+"""
+_SPECTRUM_POINTS = 600
+"""The wavelengths at which two line shapes are compared. More resolve finer features, and take longer."""
+_MIN_CONTRAST = 0.05
+"""A spectrum whose R varies by less than this is treated as featureless, since its shift is ill defined."""
 
 
 def spectrum_shifts(design: LatticeSpec) -> Callable[[LatticeSpec], Floats]:
-    """ln(λ made / λ designed) of the design's strong resonances or, with none, of its spectrum's outline.
+    """Return a function that gives the shifts of the design's strong resonances in a fabricated device.
 
-    If the main resonance has no like, the outline stands for it, unless another strong one would shape that.
+    The main resonance comes first, and is NaN if it has no counterpart. The shift of the whole line shape is
+    used instead if the design has no resonance, or if its only strong one has no counterpart. The array is
+    empty if the design has neither a resonance nor a line shape that can be matched.
     """
     light, period_nm = design.spectrum, design.period_nm
     assert light is not None and period_nm
-    given = sample_values(light.wavelength_nm)
-    ends = np.array([given.min(), given.max()])
+    wavelength_nm = sample_values(light.wavelength_nm)
+    span_nm = np.array([wavelength_nm.min(), wavelength_nm.max()])
     truncation = choose_truncation(design, period_nm)
-    wanted = _followed(resonances_at(design, period_nm, truncation))
-    designed = cache(lambda: _reflectance(LatticeSample(design, period_nm, truncation), ends))
+    tracked = _strong_resonances(resonances_at(design, period_nm, truncation))
+    design_spectrum = cache(lambda: _reflectance(LatticeSample(design, period_nm, truncation), span_nm))
 
-    def shifts_of(made: LatticeSpec) -> Floats:
-        assert made.period_nm
-        wider = (ends * np.exp([-_REACH, _REACH])).clip(*common_range_nm(film_materials(made).materials))
-        if wanted:
-            widened = unchecked_copy(made, spectrum=light.replace(wavelength_nm=wider))
-            found = resonances_at(widened, made.period_nm, truncation)
-            main, *others = (_resonance_shift(one, found) for one in wanted)
+    def shifts_of(fabricated: LatticeSpec) -> Floats:
+        assert fabricated.period_nm
+        range_nm = common_range_nm(film_materials(fabricated).materials)
+        wider_nm = (span_nm * np.exp([-_MAX_SHIFT, _MAX_SHIFT])).clip(*range_nm)
+        if tracked:
+            widened = unchecked_copy(fabricated, spectrum=light.replace(wavelength_nm=wider_nm))
+            candidates = resonances_at(widened, fabricated.period_nm, truncation)
+            main, *others = (_resonance_shift(resonance, candidates) for resonance in tracked)
             if others or not np.isnan(main):
                 return np.array([main, *(shift for shift in others if not np.isnan(shift))])
-        sample = LatticeSample(made, made.period_nm, truncation)
-        shifts = _outline_shift(designed(), _reflectance(sample, wider))
-        return np.array([np.nan]) if wanted and not len(shifts) else shifts
+        sample = LatticeSample(fabricated, fabricated.period_nm, truncation)
+        shifts = _lineshape_shift(design_spectrum(), _reflectance(sample, wider_nm))
+        return np.array([np.nan]) if tracked and not len(shifts) else shifts
 
     return shifts_of
 
 
-def _followed(resonances: Sequence[FilmResonance]) -> list[FilmResonance]:
-    """The main one, and then the other strong ones."""
+def _strong_resonances(resonances: Sequence[FilmResonance]) -> list[FilmResonance]:
+    """Return the main resonance, followed by the other strong ones."""
     ranked = sorted(resonances, key=prominence, reverse=True)
-    least = _WEAK * max((one.strength for one in ranked), default=0.0)
-    return ranked[:1] + [one for one in ranked[1:] if one.strength > least]
+    threshold = _MIN_RELATIVE_STRENGTH * max((resonance.strength for resonance in ranked), default=0.0)
+    return ranked[:1] + [resonance for resonance in ranked[1:] if resonance.strength > threshold]
 
 
-def _resonance_shift(wanted: FilmResonance, found: Sequence[FilmResonance]) -> float:
-    """To its like: in the same light, and nearest in wavelength and Q. NaN if that is beyond reach."""
-    ratios = np.log(
-        [
-            (other.wavelength_nm / wanted.wavelength_nm, other.Q / wanted.Q)
-            for other in found
-            if (other.angle_deg, other.polarization) == (wanted.angle_deg, wanted.polarization)
-        ]
-    )
-    nearest = ratios[np.argmin(np.abs(ratios) @ (1, 0.02)), 0] if len(ratios) else np.nan
-    return float(nearest) if abs(nearest) < _REACH else np.nan
+def _resonance_shift(designed: FilmResonance, candidates: Sequence[FilmResonance]) -> float:
+    """Return the shift from a designed resonance to its counterpart, or NaN if it has none nearby.
+
+    The counterpart has the same angle and polarisation, and is nearest in ln λ and ln Q. The weight of ln Q
+    is 0.02, so a factor of e in Q counts as much as 2% in wavelength.
+    """
+    incidence = designed.angle_deg, designed.polarization
+    matches = [other for other in candidates if (other.angle_deg, other.polarization) == incidence]
+    ratios = [(other.wavelength_nm / designed.wavelength_nm, other.Q / designed.Q) for other in matches]
+    log_ratios = np.log(ratios)
+    nearest = log_ratios[np.argmin(np.abs(log_ratios) @ (1, 0.02)), 0] if len(log_ratios) else np.nan
+    return float(nearest) if abs(nearest) < _MAX_SHIFT else np.nan
 
 
-def _reflectance(sample: LatticeSample, ends: Floats) -> tuple[Floats, Floats]:
-    """ln λ, and R in the spec's first light."""
+def _reflectance(sample: LatticeSample, span_nm: Floats) -> tuple[Floats, Floats]:
+    """Return ln λ and R across `span_nm`, for the first angle and polarisation of the spec's `[spectrum]`."""
     light = sample.spec.spectrum
     assert light is not None
-    wavelength_nm = np.geomspace(ends[0], ends[1], _POINTS)
+    wavelength_nm = np.geomspace(span_nm[0], span_nm[1], _SPECTRUM_POINTS)
     polarization = "p" if light.polarization[0] == "p" else "s"
     rays = polarised(sample_values(light.angle_deg)[:1], polarization, light.azimuth_deg or 0.0)
     return np.log(wavelength_nm), sample.respond(wavelength_nm, rays, "R")[0]
 
 
-def _outline_shift(designed: tuple[Floats, Floats], made: tuple[Floats, Floats]) -> Floats:
-    """The stretch of the wavelength that lays one on the other; none if that is beyond reach."""
-    shifts = np.linspace(-_REACH, _REACH, 2001)
-    best = int(np.argmin([np.var(np.interp(designed[0] + shift, *made) - designed[1]) for shift in shifts]))
-    return shifts[[best] if 0 < best < len(shifts) - 1 and np.ptp(designed[1]) > _FLAT else []]
+def _lineshape_shift(designed: tuple[Floats, Floats], fabricated: tuple[Floats, Floats]) -> Floats:
+    """Return the shift that best aligns two spectra, each given as ln λ and R, in an array of length 1.
+
+    It minimises the variance of their difference, in steps of 5e-5. The array is empty if the best shift is
+    at the end of the range, or if the designed spectrum is featureless.
+    """
+    shifts = np.linspace(-_MAX_SHIFT, _MAX_SHIFT, 2001)
+    variances = [np.var(np.interp(designed[0] + shift, *fabricated) - designed[1]) for shift in shifts]
+    best = int(np.argmin(variances))
+    return shifts[[best] if 0 < best < len(shifts) - 1 and np.ptp(designed[1]) > _MIN_CONTRAST else []]

@@ -1,4 +1,8 @@
-"""The devices of one chip, as functions of what the fabrication did to all of them."""
+"""The devices of one chip, as functions of the fabrication parameters that they share.
+
+The edge error is the distance by which every edge of the solid has moved outward. A mask may be a matrix,
+whose fields repeat one design at several doses, periods and biases.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +12,7 @@ import numpy as np
 
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.options import option
-from fabkit.crystals.scale import wanted_kind
+from fabkit.crystals.bands.solve import requested_gap_kind
 from fabkit.geometry.from_spec import cell_of, given_period_nm
 from fabkit.masks.mask import mask_layout
 from fabkit.search.parameters import Parameter, free_parameters, with_values
@@ -22,19 +26,22 @@ EDGE_ERROR = "edge_error_nm"
 
 @dataclass(frozen=True)
 class ChipDevice:
-    """One design as it was drawn."""
+    """One device as it was drawn: a design at a period, or one field of its mask's matrix."""
 
     spec: LatticeSpec
     period_nm: float
     extra_solid_nm: float = 0.0
-    """How far a matrix's field has its edges moved beyond the mask's own bias."""
+    """How much further outward the field's edges are drawn than the mask's own bias puts them."""
     dose: float | None = None
-    stretch: float = 1.0
-    """A field's period over the design's. Its whole cell is drawn so much larger."""
+    period_ratio: float = 1.0
+    """The field's period over the design's. Its whole cell is scaled by this factor."""
 
 
 def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDevice:
-    """The design at `period_nm`; or the field of its mask's matrix that has this label."""
+    """Return the design at `period_nm` or, if its mask has a matrix, the field with this label.
+
+    Labels are matched regardless of case, spacing and plus signs.
+    """
     matrix = spec.mask and spec.mask.matrix
     if spec.mask is None or matrix is None:
         if field is not None:
@@ -43,76 +50,91 @@ def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDev
             )
         return ChipDevice(spec, period_nm)
     layout = mask_layout(spec, cell_of(spec, period_nm), period_nm)
-    fields = {one.label: one for one in layout.exposures}
+    fields = {exposure.label: exposure for exposure in layout.exposures}
     if field is None and len(fields) > 1:
         raise InputError(
             f"The mask is a matrix of {len(fields)} fields. Say which was measured with {option('field')}, "
             f"by its label in matrix.csv, such as {next(iter(fields))!r}."
         )
-    typed = (field or next(iter(fields))).lower().replace("+", "").split()
-    found = next((one for label, one in fields.items() if label.lower().split() == typed), None)
-    if found is None:
+    words = (field or next(iter(fields))).lower().replace("+", "").split()
+    match = next((exposure for label, exposure in fields.items() if label.lower().split() == words), None)
+    if match is None:
         raise InputError(f"The matrix has no field {field!r}. {suggest(str(field), fields)}")
-    extra = layout.solid_bias_nm(found.device)
-    return ChipDevice(spec, found.device.period_nm, extra, found.dose, found.device.period_nm / period_nm)
+    extra_solid_nm = layout.solid_bias_nm(match.device)
+    drawn_nm = match.device.period_nm
+    return ChipDevice(spec, drawn_nm, extra_solid_nm, match.dose, drawn_nm / period_nm)
 
 
 @dataclass(frozen=True)
 class Chip:
-    """Its devices share the edge error of each dose, and every free number with the same name or path."""
+    """Devices that share the edge error of each dose, and every free number with the same name or path."""
 
     devices: Sequence[ChipDevice]
 
     @cached_property
-    def _own(self) -> list[list[Parameter]]:
-        """Each device's parameters. Its edge error comes first, unless a plain number holds it."""
-        return [
-            [*self._edge_error(one), *free_parameters(unchecked_copy(one.spec, edge_error_nm=None))]
-            for one in self.devices
-        ]
+    def _device_parameters(self) -> list[list[Parameter]]:
+        """The free parameters of each device. Its edge error comes first, unless the spec fixes it."""
+        parameters = []
+        for device in self.devices:
+            others = free_parameters(unchecked_copy(device.spec, edge_error_nm=None))
+            parameters.append([*self._edge_error_parameters(device), *others])
+        return parameters
 
-    def _edge_error(self, device: ChipDevice) -> list[Parameter]:
+    def _edge_error_parameters(self, device: ChipDevice) -> list[Parameter]:
+        """Return a list with the device's edge error, or an empty one if the spec fixes it.
+
+        If the spec does not mention it, its bounds are a rule of thumb: ±10% of the period, but no less than
+        20 nm and no more than 100 nm.
+        """
         given, first = device.spec.edge_error_nm, self.devices[0]
         path = EDGE_ERROR if device.dose == first.dose else f"{EDGE_ERROR}.dose-{device.dose or 1:g}"
         if isinstance(given, Free):
             return [Parameter((path,), given.value, given.min, given.max)]
-        reach = float(np.clip(0.1 * first.period_nm, 20, 100))
-        return [Parameter((path,), 0, -reach, reach)] * (given is None)
+        bound_nm = float(np.clip(0.1 * first.period_nm, 20, 100))
+        return [Parameter((path,), 0, -bound_nm, bound_nm)] if given is None else []
 
     @cached_property
     def parameters(self) -> list[Parameter]:
+        """The distinct free parameters of all the devices, with the edge errors first."""
         shared: dict[str, Parameter] = {}
-        for one in (one for own in self._own for one in own):
-            first = shared.setdefault(one.label, one)
-            differs = (first.start, first.low, first.high) != (one.start, one.low, one.high)
-            if differs and not _is_edge_error(one):
+        for parameter in (parameter for parameters in self._device_parameters for parameter in parameters):
+            first = shared.setdefault(parameter.label, parameter)
+            differs = (first.start, first.low, first.high) != (parameter.start, parameter.low, parameter.high)
+            if differs and not _is_edge_error(parameter):
                 raise InputError(
-                    f"{one.label} is free in two devices, with different values or bounds. Give both the "
-                    "same, to share it, or give each a name of its own."
+                    f"{parameter.label} is free in two devices, with different values or bounds. Give both "
+                    "the same, to share it, or give each a name of its own."
                 )
-        return sorted(shared.values(), key=lambda one: not _is_edge_error(one))
+        return sorted(shared.values(), key=lambda parameter: not _is_edge_error(parameter))
 
     @property
     def start(self) -> list[float]:
-        return [one.start for one in self.parameters]
+        """The initial value of each of `parameters`."""
+        return [parameter.start for parameter in self.parameters]
 
-    def fitted(self, place: int, values: Sequence[float]) -> LatticeSpec:
-        """A device's spec with these values as plain numbers."""
-        found = {one.label: value for one, value in zip(self.parameters, values, strict=False)}
-        own = [replace(one, paths=(EDGE_ERROR,)) if _is_edge_error(one) else one for one in self._own[place]]
-        return with_values(self.devices[place].spec, own, [found[one.label] for one in self._own[place]])
+    def fitted(self, index: int, values: Sequence[float]) -> LatticeSpec:
+        """Return the spec of device `index`, with `values` in place of the chip's free parameters."""
+        by_label = {parameter.label: value for parameter, value in zip(self.parameters, values, strict=False)}
+        parameters = self._device_parameters[index]
+        # The edge error of each dose has its own label, but all of them have the same path in a spec.
+        renamed = [
+            replace(free, paths=(EDGE_ERROR,)) if _is_edge_error(free) else free for free in parameters
+        ]
+        return with_values(self.devices[index].spec, renamed, [by_label[free.label] for free in parameters])
 
-    def made(self, place: int, values: Sequence[float]) -> LatticeSpec:
-        """A device as it lies on the chip: at its own period, and with no mask."""
-        device, spec = self.devices[place], self.fitted(place, values)
+    def made(self, index: int, values: Sequence[float]) -> LatticeSpec:
+        """Return device `index` as fabricated: with these `values`, its own period and bias, and no mask."""
+        device, spec = self.devices[index], self.fitted(index, values)
         edge_error_nm = value_of(spec.edge_error_nm or 0.0) + device.extra_solid_nm
-        shapes = tuple(_stretched(shape, device.stretch) for shape in spec.shapes)
+        shapes = tuple(_scale_shape(shape, device.period_ratio) for shape in spec.shapes)
         return at_period(unchecked_copy(spec, edge_error_nm=edge_error_nm, shapes=shapes), device.period_nm)
 
 
-def _stretched(shape: AnyShape, stretch: float) -> AnyShape:
+def _scale_shape(shape: AnyShape, period_ratio: float) -> AnyShape:
+    """Return the shape with its sizes in nm scaled. Sizes in periods follow the period by themselves."""
     sizes = {f"{key}_nm": getattr(shape, f"{key}_nm") for key in shape.sizes}
-    return unchecked_copy(shape, **{key: value_of(size) * stretch for key, size in sizes.items() if size})
+    scaled = {key: value_of(size) * period_ratio for key, size in sizes.items() if size}
+    return unchecked_copy(shape, **scaled)
 
 
 def _is_edge_error(parameter: Parameter) -> bool:
@@ -120,13 +142,13 @@ def _is_edge_error(parameter: Parameter) -> bool:
 
 
 def at_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
-    """Only what is simulated, with nothing left to choose the period."""
-    spec, gap = with_drawn_periods(spec), wanted_kind(spec)
+    """Return the spec at a fixed period, without its mask or any key that would choose the period."""
+    spec, gap = with_drawn_periods(spec), requested_gap_kind(spec)
     return unchecked_copy(spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=gap)
 
 
 def with_drawn_periods(spec: LatticeSpec) -> LatticeSpec:
-    """Each layout file with the period at which it is drawn, so that its polygons scale with any other."""
+    """Return the spec with each layout file's drawn period recorded, so that it scales with a new period."""
     shapes = tuple(
         unchecked_copy(shape, drawn_period_nm=shape.drawn_period_nm or given_period_nm(spec))
         if isinstance(shape, LayoutShape)

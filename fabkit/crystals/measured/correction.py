@@ -1,13 +1,19 @@
-"""The spec whose mask lands the next chip on the design."""
+"""The corrected spec, whose mask gives the next chip the designed wavelengths.
+
+The mask's bias cancels the fitted edge error. The period then compensates for everything else that was
+fitted, such as the thickness and the index of the film.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
+from fabkit.crystals.bands.secant import secant_root
 from fabkit.crystals.defects.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, at_period, with_drawn_periods
 from fabkit.geometry.from_spec import given_period_nm
@@ -18,126 +24,146 @@ from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.mask import Mask
 from fabkit.spec.material import value_of
 
-LANDED = 0.002
-"""A feature within this share of its designed wavelength is on the design."""
+_MAX_RESIDUAL_SHIFT = 0.002
+"""A feature that the correction leaves further than this fraction from its design wavelength is reported.
+That is 3 nm at 1,550 nm, and of the order of the solvers' own error."""
+_SHIFT_TOLERANCE = 2e-4
+"""The search ends when the main feature is within this fraction of its design wavelength. The period is then
+rounded to 0.1 nm, which is the same fraction of 500 nm, so a tighter tolerance would gain nothing."""
+_MAX_STEPS = 4
+"""The limit on secant steps, each of which solves the device. The shift is nearly linear in ln a."""
+_TYPICAL_SLOPE = 0.75
+"""The first guess at ∂ln λ/∂ln a. It is below 1 because the film's thickness does not scale with a."""
+_SLOPE_RANGE = (0.3, 1.5)
+"""Heuristic bounds on that slope, which keep a mismatched feature from causing a wild step."""
 
-_SETTLED = 2e-4
-_MOST_STEPS = 4
+ShiftFunction = Callable[[LatticeSpec], Callable[[LatticeSpec], Floats]]
+"""Takes a design, and returns a function that gives ln(λ fabricated / λ designed) for any fabricated device.
 
-Shifts = Callable[[LatticeSpec], Callable[[LatticeSpec], Floats]]
-"""From a design, and then any made device, each with a period, to ln(λ made / λ designed) of their features.
-
-The first is the one to land. It is NaN if the made device has no such feature.
+Both specs have a period. The array has an entry for each spectral feature, and is empty if there are none.
+The first entry is the main feature, which the correction restores; it is NaN if the device has lost it.
 """
 
 
 @dataclass(frozen=True)
 class Correction:
+    """A corrected spec, with the bias and the period of its mask."""
+
     spec: LatticeSpec
     bias_nm: float
     period_nm: float
     notices: Sequence[Notice]
 
 
-def correct(chip: Chip, place: int, values: Sequence[float], shifts: Shifts, period_nm: float) -> Correction:
-    """For one device, whose design has `period_nm`. The bias undoes the edge error, and the period the rest.
+def correct_design(
+    chip: Chip, index: int, values: Sequence[float], shifts: ShiftFunction, period_nm: float
+) -> Correction:
+    """Return the correction of device `index`, designed at `period_nm`, for the fitted parameter `values`.
 
-    The film and the materials keep their fitted values. The shapes are drawn at their designed sizes.
+    The film and the materials keep their fitted values, and the shapes are drawn at their designed sizes.
     """
-    given, fitted = chip.devices[place].spec, chip.fitted(place, values)
+    given, fitted = chip.devices[index].spec, chip.fitted(index, values)
     edge_error_nm = value_of(fitted.edge_error_nm or 0.0)
-    made = unchecked_copy(fitted, edge_error_nm=None)
-    design = unchecked_copy(chip.fitted(place, chip.start), edge_error_nm=None)
-    drawn = [one for one in free_parameters(given) if all(map(_is_size, one.paths))]
-    written = with_values(made, drawn, [one.start for one in drawn])
+    fabricated = unchecked_copy(fitted, edge_error_nm=None)
+    design = unchecked_copy(chip.fitted(index, chip.start), edge_error_nm=None)
+    sizes = [parameter for parameter in free_parameters(given) if all(map(_is_shape_size, parameter.paths))]
+    corrected = with_values(fabricated, sizes, [size.start for size in sizes])
     notices = [
         Notice(
             "size-not-corrected",
-            f"{one.label} keeps its designed value on the corrected mask, and the period allows for the "
+            f"{size.label} keeps its designed value on the corrected mask, and the period allows for the "
             "chip's differing from it again. A run of the corrected spec does not show that difference.",
         )
-        for one in drawn
+        for size in sizes
     ]
-    landed_nm = period_nm
-    if made != design and given_period_nm(given) is None and not drawn:
-        landed_nm = chosen_period_nm(made)  # the spec goes on choosing it
-    elif made != design:
-        landed_nm, remarks = _landed(at_period(design, period_nm), made, shifts)
-        notices += remarks
-        written = _with_period(written, landed_nm)
-    mask = written.mask or Mask(draw="solid")
-    if written.mask is None:
+    new_period_nm = period_nm
+    if fabricated != design and given_period_nm(given) is None and not sizes:
+        new_period_nm = chosen_period_nm(fabricated)  # The corrected spec still chooses its own period.
+    elif fabricated != design:
+        shifts_of = shifts(at_period(design, period_nm))
+        new_period_nm, residual_shifts = _retune_period(fabricated, period_nm, shifts_of)
+        notices += _retuning_notices(residual_shifts)
+        corrected = _with_period(corrected, new_period_nm)
+    mask = corrected.mask or Mask(draw="solid")
+    if corrected.mask is None:
         message = (
             'The spec has no [mask], so one with draw = "solid" is added to hold the bias. Give it your '
             "size and rules. If you draw air, the bias changes sign."
         )
         notices.append(Notice("mask-added", message))
-    mask = _rebiased(mask, -solid_per_bias(mask) * edge_error_nm, landed_nm / period_nm)
-    return Correction(unchecked_copy(written, mask=mask), mask.bias_nm, landed_nm, notices)
+    mask = _adjust_mask(mask, -solid_per_bias(mask) * edge_error_nm, new_period_nm / period_nm)
+    return Correction(unchecked_copy(corrected, mask=mask), mask.bias_nm, new_period_nm, notices)
 
 
-def _is_size(path: str) -> bool:
+def _is_shape_size(path: str) -> bool:
+    """Return whether a parameter's path in the spec belongs to a shape's geometry, and not its material."""
     return path.split(".")[0] == "shapes" and not {"material", "epsilon"} & set(path.split("."))
 
 
-def _landed(design: LatticeSpec, made: LatticeSpec, shifts: Shifts) -> tuple[float, Iterator[Notice]]:
-    """The period at which the main feature lies where it was designed; by the secant method."""
-    assert design.period_nm is not None
-    period_nm, slope, shifts_of = design.period_nm, 0.75, shifts(design)
-    misses = shifts_of(at_period(made, period_nm))
-    for _ in range(_MOST_STEPS):
-        if not _can_land(misses) or abs(misses[0]) < _SETTLED:
-            break
-        step = -misses[0] / slope
-        period_nm *= math.exp(step)
-        before, misses = misses[0], shifts_of(at_period(made, period_nm))
-        slope = float(np.clip((misses[0] - before) / step, 0.3, 1.5)) if len(misses) else slope
-    return round(period_nm, 1) if _can_land(misses) else design.period_nm, _landing_notices(misses)
+def _retune_period(
+    fabricated: LatticeSpec, period_nm: float, shifts_of: Callable[[LatticeSpec], Floats]
+) -> tuple[float, Floats]:
+    """Return the period that restores the main feature's wavelength, and the shifts that remain at it.
+
+    The search is in the logarithm of the period. If the main feature is lost, `period_nm` is kept.
+    """
+    start = math.log(period_nm)
+
+    @cache
+    def shifts_at(log_period: float) -> Floats:
+        return shifts_of(at_period(fabricated, period_nm * math.exp(log_period - start)))
+
+    def main_shift(log_period: float) -> float:
+        return next(iter(shifts_at(log_period)), math.nan)
+
+    root, _ = secant_root(
+        main_shift, start, _TYPICAL_SLOPE, _SLOPE_RANGE, lambda _: _SHIFT_TOLERANCE, _MAX_STEPS
+    )
+    if math.isnan(main_shift(root)):
+        return period_nm, shifts_at(root)
+    return round(period_nm * math.exp(root - start), 1), shifts_at(root)
 
 
-def _can_land(misses: Floats) -> bool:
-    return len(misses) > 0 and not np.isnan(misses[0])
-
-
-def _landing_notices(misses: Floats) -> Iterator[Notice]:
-    if not _can_land(misses):
+def _retuning_notices(shifts: Floats) -> Iterator[Notice]:
+    """Warn if there was no main feature to restore, or if other features remain shifted."""
+    if not len(shifts) or np.isnan(shifts[0]):
         cause = (
             "The chip, as fitted, has nothing near the design's main resonance that matches it"
-            if len(misses)
+            if len(shifts)
             else "The design has no resonance or edge to land"
         )
         yield Notice(
             "period-not-corrected",
             f"{cause}, so only the bias is corrected. Run the corrected spec, and judge its spectrum.",
         )
-    elif np.abs(misses).max() > LANDED:
+    elif np.abs(shifts).max() > _MAX_RESIDUAL_SHIFT:
         yield Notice(
             "features-part",
             "One period cannot land every feature. The corrected one lands the main resonance, or else the "
-            f"features' mean, and leaves others up to {np.abs(misses).max():.2%} off. If another matters "
+            f"features' mean, and leaves others up to {np.abs(shifts).max():.2%} off. If another matters "
             "more, narrow the range to it and fit again.",
         )
 
 
 def _with_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
-    """It stands where it stood. A wavelength that chose it gives way."""
+    """Return the spec with this period wherever it gave one, and without any wavelength that chose it."""
     spec = with_drawn_periods(spec)
-    mask = spec.mask and unchecked_copy(
-        spec.mask, wavelength_nm=None, period_nm=spec.mask.period_nm and period_nm
-    )
-    in_mask = mask is not None and mask.period_nm is not None and spec.period_nm is None
-    return unchecked_copy(
-        spec, mask=mask, wavelength_nm=None, tune=None, period_nm=None if in_mask else period_nm
-    )
+    mask = spec.mask
+    if mask is not None:
+        mask = unchecked_copy(mask, wavelength_nm=None, period_nm=mask.period_nm and period_nm)
+    only_in_mask = mask is not None and mask.period_nm is not None and spec.period_nm is None
+    top_level_nm = None if only_in_mask else period_nm
+    return unchecked_copy(spec, mask=mask, wavelength_nm=None, tune=None, period_nm=top_level_nm)
 
 
-def _rebiased(mask: Mask, change_nm: float, stretch: float) -> Mask:
-    """A matrix moves with the mask, so that it brackets the corrected design."""
+def _adjust_mask(mask: Mask, extra_bias_nm: float, period_ratio: float) -> Mask:
+    """Return the mask with more bias. Its matrix is shifted and scaled to bracket the corrected design."""
     matrix = mask.matrix
-    if matrix is not None:
-        biases = None if matrix.bias_nm is None else [round(bias + change_nm, 1) for bias in matrix.bias_nm]
-        periods = (
-            None if matrix.period_nm is None else [round(period * stretch, 1) for period in matrix.period_nm]
-        )
-        matrix = matrix.replace(bias_nm=biases, period_nm=periods)
-    return unchecked_copy(mask, bias_nm=round(mask.bias_nm + change_nm, 1) + 0.0, matrix=matrix)
+    if matrix is not None and matrix.bias_nm is not None:
+        matrix = matrix.replace(bias_nm=[round(bias + extra_bias_nm, 1) for bias in matrix.bias_nm])
+    if matrix is not None and matrix.period_nm is not None:
+        matrix = matrix.replace(period_nm=[round(period * period_ratio, 1) for period in matrix.period_nm])
+    return unchecked_copy(mask, bias_nm=round(mask.bias_nm + extra_bias_nm, 1) + 0.0, matrix=matrix)
+
+
+correct = correct_design  # ALIAS

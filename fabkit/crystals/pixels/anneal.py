@@ -1,4 +1,12 @@
-"""Annealing by pixel flips. First-order changes rank the flips, and only the promising ones are solved."""
+"""Simulated annealing of a binary cell by pixel flips, within the design rules.
+
+First-order perturbation theory ranks the possible flips, and only the promising ones are solved. Pixels that
+symmetry ties together form an orbit, and a design, `bits`, has one boolean for each orbit. A move is a small
+set of orbits that can be flipped together without breaking a rule.
+
+The numerical settings here are heuristics. They affect how quickly the search finds a good cell, but not the
+accuracy of the verified result.
+"""
 
 import math
 from dataclasses import replace
@@ -7,173 +15,204 @@ import numpy as np
 from scipy import ndimage
 
 from fabkit.core.arrays import Bools, Floats
-from fabkit.crystals.pixels.grey import Sketch, ascend, resampled
+from fabkit.crystals.pixels.grey import Sketch, gradient_ascent, resample_sketch
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text, raster_of
 from fabkit.crystals.pixels.rules import OrbitRules, rules_at
-from fabkit.crystals.pixels.scoring import Scorer, ScreenedModes
-from fabkit.crystals.pixels.symmetry import AT_LEAST, Orbits, centres, is_hexagonal, orbits_of
+from fabkit.crystals.pixels.scoring import EdgeModes, GapScorer
+from fabkit.crystals.pixels.symmetry import SUPERGROUPS, Orbits, inversion_centres, is_hexagonal, orbits_of
 from fabkit.spec.pixel_search import Symmetry
 
-_ROUGH_GRID, _FINE_GRID = 16, 30
-"""The least grid points along the cell for TE, before and after a cell has been verified."""
-_TRIES = 6
-_BLURRED_TRIES = 8
-_LITTLE_MENDING = 0.15
-_HEAT = 0.25
+_COARSE_GRID = 16
+"""The minimum number of TE grid points along the cell, for gaps up to the fifth band. Fewer points are
+faster, but give the search larger errors to exploit.
+"""
+_FINE_GRID = 30
+"""The same when annealing from a verified cell, where smaller differences must be resolved."""
+_MAX_PROPOSALS = 6
+"""The most valid designs that are compared for one step. A higher limit takes more rule checks, and a
+lower one wastes solves on poor designs."""
+_MAX_BLUR_ATTEMPTS = 8
+"""The most attempts to turn a greyscale cell into a design that needs little repair."""
+_MAX_REPAIRED_FRACTION = 0.15
+"""A repair that flips less than this fraction of the orbits is taken to preserve the design."""
+_TEMPERATURE_SCALE = 0.25
+"""The initial temperature, roughly, in units of a typical move's effect on a gap edge. A hotter walk escapes
+local optima more easily, but refines them less.
+"""
 
 
-def scorer_for(problem: PixelProblem, start: Candidate) -> Scorer:
-    """For cells like `start`. If it has been verified, the grid is finer and its errors are taken off."""
-    grid = (_FINE_GRID if start.edges else _ROUGH_GRID) * math.sqrt(max(1, max(start.below.values()) / 5))
+def scorer_for(problem: PixelProblem, start: Candidate) -> GapScorer:
+    """Return a scorer for cells like `start`. If that is verified, it has a finer grid and is calibrated."""
+    grid = (_FINE_GRID if start.edges else _COARSE_GRID) * math.sqrt(max(1, max(start.below.values()) / 5))
     points = max(math.ceil(grid / start.size), 2 if start.edges else 1)
     raster = raster_of(problem.lattice, start.size, start.centre, points)
-    return Scorer(problem, raster, start.below, start.middle, start.edges)
+    return GapScorer(problem, raster, start.below, start.middle, start.edges)
 
 
-def develop(
-    problem: PixelProblem, source: Sketch, steps: int, generator: np.random.Generator
+def pixelate(
+    problem: PixelProblem, source: Sketch, steps: int, rng: np.random.Generator
 ) -> tuple[Candidate, int]:
-    """Turn a sketch into real pixels that keep the rules, and anneal. Also gives the cells scored."""
-    shared = [name for name in AT_LEAST[problem.symmetry] if source.symmetry in AT_LEAST[name]]
+    """Turn a sketch into a binary cell that obeys the design rules, and anneal it, in `steps` solves.
+
+    The symmetry, the inversion centre and the threshold are drawn at random, and up to half of the steps go
+    to gradient ascent on the search's own pixels. Return the best cell and the number of cells solved.
+    """
+    shared = [name for name in SUPERGROUPS[problem.symmetry] if source.symmetry in SUPERGROUPS[name]]
+    # A sixfold axis is only approximate on pixels, so it is imposed only if the problem asks for it.
     exact = [name for name in shared if name == problem.symmetry or not is_hexagonal(problem.lattice, name)]
-    symmetry = exact[generator.integers(len(exact))]
-    places = centres(problem.lattice, symmetry, problem.size)
-    centre = places[generator.integers(len(places))]
+    symmetry = exact[rng.integers(len(exact))]
+    centres = inversion_centres(problem.lattice, symmetry, problem.size)
+    centre = centres[rng.integers(len(centres))]
     orbits = orbits_of(problem.lattice, symmetry, problem.size, centre)
-    grey = orbits.means(resampled(problem, source, symmetry, centre, generator))
+    grey = orbits.means(resample_sketch(problem, source, symmetry, centre, rng))
     start = Candidate("0" * problem.size**2, centre, symmetry, source.below, source.middle, source.middle)
     scorer = scorer_for(problem, start)
 
-    threshold, middle = generator.uniform(0.35, 0.75), source.middle
-    if grey_steps := int(steps * generator.uniform(0, 0.5)):
-        reading = ascend(scorer, orbits, grey, grey_steps, (0.2, 0.15), threshold)
-        grey, middle = orbits.bits(reading.grey), reading.middle
-    bits = _within_rules(rules_at(problem, orbits, middle), grey, threshold, generator)
-    return _anneal_flips(problem, scorer, start, orbits, bits, steps, 0.5, generator), scorer.evaluations
+    threshold, middle = rng.uniform(0.35, 0.75), source.middle
+    if grey_steps := int(steps * rng.uniform(0, 0.5)):
+        modes = gradient_ascent(scorer, orbits, grey, grey_steps, (0.2, 0.15), threshold)
+        grey, middle = orbits.bits(modes.grey), modes.middle
+    bits = _binarize(rules_at(problem, orbits, middle), grey, threshold, rng)
+    return _anneal_flips(scorer, start, bits, steps, 0.5, rng), scorer.evaluations
 
 
 def anneal(
-    problem: PixelProblem, start: Candidate, steps: int, generator: np.random.Generator
+    problem: PixelProblem, start: Candidate, steps: int, rng: np.random.Generator
 ) -> tuple[Candidate, int]:
-    """Anneal from a cell, now and then keeping a higher symmetry that it has. Also gives the cells scored."""
-    symmetry: Symmetry = start.symmetry if generator.random() < 0.4 else problem.symmetry
-    orbits = orbits_of(problem.lattice, symmetry, start.size, start.centre)
-    scorer, heat = scorer_for(problem, start), generator.uniform(0.3, 1.5)
-    start = replace(start, symmetry=symmetry)
-    found = _anneal_flips(problem, scorer, start, orbits, orbits.bits(start.solid), steps, heat, generator)
-    return found, scorer.evaluations
+    """Anneal from `start` in `steps` solves, and return the best cell and the number of cells solved.
 
-
-def _within_rules(rules: OrbitRules, grey: Floats, threshold: float, generator: np.random.Generator) -> Bools:
-    """A design like `grey` that keeps the rules.
-
-    Rules much coarser than its features would mend it into a blank. It is then blurred, and cut at other
-    levels, until it needs little mending.
+    Four runs in ten keep the cell's own symmetry, and the others relax it to that of the problem.
     """
-    bits, score = grey > threshold, _blurred(rules.orbits, grey)
-    tries = []
-    for _ in range(_BLURRED_TRIES):
-        mended = rules.mended(bits, score, bool(generator.random() < 0.6))
-        tries.append((np.mean(mended != bits) if mended.any() and not mended.all() else 1.0, mended))
-        if tries[-1][0] < _LITTLE_MENDING:
+    symmetry: Symmetry = start.symmetry if rng.random() < 0.4 else problem.symmetry
+    orbits = orbits_of(problem.lattice, symmetry, start.size, start.centre)
+    scorer, temperature_factor = scorer_for(problem, start), rng.uniform(0.3, 1.5)
+    start = replace(start, symmetry=symmetry)
+    best = _anneal_flips(scorer, start, orbits.bits(start.solid), steps, temperature_factor, rng)
+    return best, scorer.evaluations
+
+
+def _binarize(rules: OrbitRules, grey: Floats, threshold: float, rng: np.random.Generator) -> Bools:
+    """Return a design that resembles `grey > threshold` and obeys the design rules.
+
+    Repairing to rules that are much coarser than its features would leave a uniform cell. In that case it is
+    blurred and thresholded again at random, until little repair is needed.
+    """
+    bits, score = grey > threshold, _blur(rules.orbits, grey)
+    attempts = []
+    for _ in range(_MAX_BLUR_ATTEMPTS):
+        repaired = rules.repair(bits, score, bool(rng.random() < 0.6))
+        flipped_fraction = np.mean(repaired != bits) if repaired.any() and not repaired.all() else 1.0
+        attempts.append((flipped_fraction, repaired))
+        if flipped_fraction < _MAX_REPAIRED_FRACTION:
             break
-        score = _blurred(rules.orbits, grey, generator.uniform(0.06, 0.2))
-        bits = score > np.quantile(score, generator.uniform(0.3, 0.8))
-    return min(tries, key=lambda one: one[0])[1]
+        score = _blur(rules.orbits, grey, rng.uniform(0.06, 0.2))
+        bits = score > np.quantile(score, rng.uniform(0.3, 0.8))
+    return min(attempts, key=lambda attempt: attempt[0])[1]
 
 
-def _blurred(orbits: Orbits, grey: Floats, periods: float = 0.05) -> Floats:
-    spread = periods * len(orbits.labels)
-    return orbits.means(ndimage.gaussian_filter(grey[orbits.labels], spread, mode="wrap"))
+def _blur(orbits: Orbits, grey: Floats, sigma: float = 0.05) -> Floats:
+    """Return the orbits' values after a periodic Gaussian blur with the standard deviation `sigma` in
+    periods.
+    """
+    sigma_pixels = sigma * len(orbits.labels)
+    return orbits.means(ndimage.gaussian_filter(grey[orbits.labels], sigma_pixels, mode="wrap"))
 
 
 def _anneal_flips(
-    problem: PixelProblem,
-    scorer: Scorer,
+    scorer: GapScorer,
     start: Candidate,
-    orbits: Orbits,
     bits: Bools,
     steps: int,
-    heat: float,
-    generator: np.random.Generator,
+    temperature_factor: float,
+    rng: np.random.Generator,
 ) -> Candidate:
-    """The best cell on a walk from `bits`, until `steps` cells have been scored."""
-    while True:  # the period, and with it the rules, follows from the gap
-        best = here = scorer.read(bits[orbits.labels].astype(float))
-        rules = rules_at(problem, orbits, here.middle)
-        if rules.allow(bits):
+    """Return the best cell on a Metropolis walk from `bits`, which ends when `scorer` has made `steps`
+    solves.
+
+    `start` gives the symmetry and the gap's bands. The temperature falls linearly to about a tenth.
+    """
+    problem = scorer.problem
+    orbits = orbits_of(problem.lattice, start.symmetry, start.size, start.centre)
+    while True:  # The period, and with it the design rules in pixels, follows from the gap.
+        best = current = scorer.read(bits[orbits.labels].astype(float))
+        rules = rules_at(problem, orbits, current.middle)
+        if rules.allows(bits):
             break
-        bits = rules.mended(bits, _blurred(orbits, bits.astype(float)), tone=True)
-        if scorer.evaluations >= steps:  # mended but unscored: give it a gap that ranks last
-            pixels = pixel_text(bits[orbits.labels])
-            return replace(start, pixels=pixels, lower=1.5 * here.middle, upper=here.middle / 2, edges=None)
+        bits = rules.repair(bits, _blur(orbits, bits.astype(float)), tone=True)
+        if scorer.evaluations >= steps:
+            # No step is left to score the repaired cell, so it gets crossed edges and ranks last.
+            pixels, middle = pixel_text(bits[orbits.labels]), current.middle
+            return replace(start, pixels=pixels, lower=1.5 * middle, upper=middle / 2, edges=None)
 
     seen, first = {bits.tobytes()}, scorer.evaluations
-    choices = _Choices(scorer, here, rules, bits, generator)
+    proposer = _MoveProposer(scorer.flips(current), rules, bits, rng)
     for step in range(first, steps):
-        temperature = _HEAT * heat * choices.scale * (1.1 - (step - first) / (steps - first))
-        allowed_loss = temperature * generator.exponential()
-        trial = choices.propose(allowed_loss, seen)
+        cooling = 1.1 - (step - first) / (steps - first)
+        temperature = _TEMPERATURE_SCALE * temperature_factor * proposer.scale * cooling
+        allowed_loss = temperature * rng.exponential()
+        trial = proposer.propose(allowed_loss, seen)
         if trial is None:
-            choices = _Choices(scorer, here, rules, bits, generator)
+            proposer = _MoveProposer(scorer.flips(current), rules, bits, rng)
             continue
         seen.add(trial.tobytes())
-        reading = scorer.read(trial[orbits.labels].astype(float), here)
-        if reading.width < here.width - allowed_loss:
+        modes = scorer.read(trial[orbits.labels].astype(float), current)
+        if modes.width < current.width - allowed_loss:
             continue
-        new_rules = rules_at(problem, orbits, reading.middle)
-        if new_rules is rules or new_rules.allow(trial):
-            here, bits, rules = reading, trial, new_rules
-            best = max(best, here, key=lambda reading: reading.width)
-            choices = _Choices(scorer, here, rules, bits, generator)
+        new_rules = rules_at(problem, orbits, modes.middle)
+        if new_rules is rules or new_rules.allows(trial):
+            current, bits, rules = modes, trial, new_rules
+            best = max(best, current, key=lambda modes: modes.width)
+            proposer = _MoveProposer(scorer.flips(current), rules, bits, rng)
     return replace(start, pixels=pixel_text(best.grey > 0.5), lower=best.lower, upper=best.upper, edges=None)
 
 
-class _Choices:
-    """The moves from one cell, with the change that each is expected to make to each edge of the gap."""
+class _MoveProposer:
+    """Proposes changes to one design, from each move's first-order effect on the modes next to the gap."""
 
-    def __init__(
-        self,
-        scorer: Scorer,
-        here: ScreenedModes,
-        rules: OrbitRules,
-        bits: Bools,
-        generator: np.random.Generator,
-    ) -> None:
-        self._rules, self._bits, self._generator = rules, bits, generator
-        self._edges = scorer.flips(here)
-        self._moves = rules.moves(bits, generator)
-        changes = np.pad(rules.orbits.sums(self._edges.changes), ((0, 0), (0, 1)))  # orbit −1 is the padding
+    def __init__(self, edges: EdgeModes, rules: OrbitRules, bits: Bools, rng: np.random.Generator) -> None:
+        self._rules, self._bits, self._rng = rules, bits, rng
+        self._edges = edges
+        self._moves = rules.moves(bits, rng)
+        changes = np.pad(rules.orbits.sums(self._edges.changes), ((0, 0), (0, 1)))  # Orbit −1 pads the moves.
         self._changes = changes[:, self._moves].sum(axis=2)
         self.scale = float(np.median(np.abs(self._changes).max(axis=0))) + 1e-9 if len(self._moves) else 0.0
-        """How far a typical move shifts an edge."""
+        """The median over the moves of the largest shift that each gives an edge, in ln(a/λ)."""
 
     def propose(self, allowed_loss: float, seen: set[bytes]) -> Bools | None:
-        """A new, allowed design a few moves away: the first that promises enough, or else the likeliest."""
+        """Return a valid design a few moves away that is not in `seen`, or None if none is found.
+
+        It is the first whose predicted loss of width is under `allowed_loss`, or else the most promising.
+        Each attempt adds more noise to the ranking.
+        """
         offers: list[tuple[float, Bools]] = []
-        for attempt in range(4 * _TRIES if len(self._moves) else 0):
-            gain, changed = self._combine(0.15 * self.scale * (1 + attempt / 3))
+        for attempt in range(4 * _MAX_PROPOSALS if len(self._moves) else 0):
+            gain, changed = self._combine_moves(0.15 * self.scale * (1 + attempt / 3))
             trial = self._bits.copy()
             trial[changed] ^= True
-            if trial.tobytes() not in seen and self._rules.allow(trial, changed):
+            if trial.tobytes() not in seen and self._rules.allows(trial, changed):
                 offers.append((gain, trial))
-                if gain > -allowed_loss or len(offers) == _TRIES:
+                if gain > -allowed_loss or len(offers) == _MAX_PROPOSALS:
                     break
         return max(offers, key=lambda offer: offer[0])[1] if offers else None
 
-    def _combine(self, noise: float) -> tuple[float, np.ndarray]:
-        """One move that is good give or take `noise`, and a few more that best make up for its faults."""
-        generator, edges, softness = self._generator, self._edges, 0.3 * self.scale
-        logs = edges.logs
+    def _combine_moves(self, noise: float) -> tuple[float, np.ndarray]:
+        """Choose a set of moves greedily, and return its predicted gain in width and the orbits that it
+        flips.
+
+        The ranking is perturbed by Gumbel noise on the scale `noise`, most strongly for the first move. The
+        later moves, whose number is geometrically distributed, compensate for its side effects.
+        """
+        rng, edges, softness = self._rng, self._edges, 0.3 * self.scale
+        log_frequencies = edges.log_frequencies
         taken = np.zeros(len(self._bits) + 1, dtype=bool)
-        scatter = noise * generator.gumbel(size=len(self._moves))
-        reached = -math.inf
-        for depth in range(generator.geometric(min(0.3, 60 / len(self._bits)))):
-            widths = edges.softened(logs[:, None] + self._changes, softness)
+        jitter = noise * rng.gumbel(size=len(self._moves))
+        width = -math.inf
+        for depth in range(rng.geometric(min(0.3, 60 / len(self._bits)))):
+            widths = edges.soft_width(log_frequencies[:, None] + self._changes, softness)
             widths[taken[self._moves].any(axis=1)] = -np.inf
-            move = np.argmax(widths + scatter * (0.5 if depth else 2))
-            if widths[move] == -np.inf or (depth > 1 and widths[move] < reached):
+            move = np.argmax(widths + jitter * (0.5 if depth else 2))
+            if widths[move] == -np.inf or (depth > 1 and widths[move] < width):
                 break
-            logs, reached = logs + self._changes[:, move], widths[move]
+            log_frequencies, width = log_frequencies + self._changes[:, move], widths[move]
             taken[self._moves[move]], taken[-1] = True, False
-        return float(reached - edges.softened(edges.logs, softness)), np.flatnonzero(taken)
+        return float(width - edges.soft_width(edges.log_frequencies, softness)), np.flatnonzero(taken)

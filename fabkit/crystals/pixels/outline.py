@@ -1,4 +1,7 @@
-"""The published last step: split each pixel in four, keep the outline, and search the interior."""
+"""The last step of the published method: split each pixel in four, keep the outline, and search the interior.
+
+Pixels that symmetry ties together form an orbit, and a design, `bits`, has one boolean for each orbit.
+"""
 
 import itertools
 import math
@@ -13,33 +16,37 @@ from fabkit.core.arrays import Bools
 from fabkit.core.progress import progress
 from fabkit.crystals.pixels.anneal import scorer_for
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
-from fabkit.crystals.pixels.rules import can_be_made
+from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.crystals.pixels.symmetry import is_hexagonal, orbits_of
 from fabkit.search.genetic import Tally
 
-MOST_EVALUATIONS = 1024
-"""An interior with more designs than this is not enumerated, but improved in rounds: every single flip is
-tried, and then the good ones together."""
+MAX_EVALUATIONS = 1024
+"""The most interiors that are scored. It allows ten free orbits to be enumerated, and bounds the time that is
+spent on a larger interior.
+"""
 
 Fitness = Callable[[Candidate, Bools], float]
-"""Scores the bits of a design that has the candidate's size and symmetry."""
+"""Returns the score of a design that has the given candidate's size and inversion centre."""
 
 
 def split(cell: Candidate) -> Candidate:
-    """The same crystal on a grid twice as fine."""
+    """Return the same crystal on a grid that is twice as fine."""
     solid = cell.solid.repeat(2, axis=0).repeat(2, axis=1)
     return replace(cell, pixels=pixel_text(solid), centre=(2 * cell.centre[0], 2 * cell.centre[1]))
 
 
-def for_split_cells(problem: PixelProblem) -> PixelProblem:
-    """A sixfold axis must lie in a pixel's middle, and after a split it does not. The rest is kept."""
+def split_problem(problem: PixelProblem) -> PixelProblem:
+    """Return the problem for split cells, without any sixfold axis, which then lies on a pixel's corner."""
     if not is_hexagonal(problem.lattice, problem.symmetry):
         return problem
     return replace(problem, symmetry="mirror" if problem.symmetry == "full" else "inversion")
 
 
 def interior(solid: Bools) -> Bools:
-    """The pixels that do not touch the surrounding air, which is the largest piece of it."""
+    """Return the pixels that neither belong to the surrounding air nor touch it, (size, size).
+
+    The surrounding air is every connected region of air with over half the area of the largest.
+    """
     size = len(solid)
     pieces = ndimage.label(~np.tile(solid, (3, 3)))[0]
     areas = np.bincount(pieces.ravel(), weights=pieces.ravel() > 0)[pieces[size:-size, size:-size]]
@@ -47,47 +54,55 @@ def interior(solid: Bools) -> Bools:
     return ~ndimage.maximum_filter(outside, 3, mode="wrap")
 
 
-def refill(problem: PixelProblem, cell: Candidate, fitness: Fitness, tally: Tally) -> Candidate:
-    """The split `cell` with the best interior that is found. Its gap is left as it was."""
+def optimize_interior(problem: PixelProblem, cell: Candidate, fitness: Fitness, tally: Tally) -> Candidate:
+    """Return the split `cell` with the best interior that is found. Its recorded gap is not updated.
+
+    A small interior is enumerated. A larger one is improved in rounds: every single flip is tried, and then
+    the best one, two, three and so on of the improving flips together.
+    """
     orbits = orbits_of(problem.lattice, problem.symmetry, cell.size, cell.centre)
     free = np.flatnonzero(orbits.means(interior(cell.solid).astype(float)) > 0.99)
     bits, scores = orbits.bits(cell.solid), dict[tuple[int, ...], float]()
 
-    def flipped(flips: tuple[int, ...]) -> Bools:
+    def design_with(flips: tuple[int, ...]) -> Bools:
         return bits ^ np.isin(np.arange(len(bits)), flips)
 
-    with progress("Searching the interior", MOST_EVALUATIONS, may_end_early=True) as update:
+    with progress("Searching the interior", MAX_EVALUATIONS, may_end_early=True) as update:
 
-        def best_with(trials: list[tuple[int, ...]]) -> tuple[int, ...]:
+        def score_trials(trials: list[tuple[int, ...]]) -> tuple[int, ...]:
+            """Score the new sets of flipped orbits, within the budget, and return the best set so far."""
             new = [flips for flips in dict.fromkeys(trials) if flips not in scores]
-            designs = [flipped(flips) for flips in new[: MOST_EVALUATIONS - len(scores)]]
+            designs = [design_with(flips) for flips in new[: MAX_EVALUATIONS - len(scores)]]
             scores.update(zip(new, tally.score("interior", partial(fitness, cell), designs, 8), strict=False))
             tally.note("interior")
             update(len(scores), "")
             return max(scores, key=scores.__getitem__, default=())
 
-        if 2 ** len(free) <= MOST_EVALUATIONS:
+        if 2 ** len(free) <= MAX_EVALUATIONS:
             subsets = (itertools.combinations(free.tolist(), count) for count in range(len(free) + 1))
-            best = best_with(list(itertools.chain(*subsets)))
+            best = score_trials(list(itertools.chain(*subsets)))
         else:
-            before, best = None, best_with([()])
+            before, best = None, score_trials([()])
             while best != before:
-                singles = {orbit: _toggled(best, [orbit]) for orbit in free.tolist()}
-                best_with(list(singles.values()))
-                gains = {orbit: scores.get(flips, -math.inf) for orbit, flips in singles.items()}
-                good = sorted((o for o in gains if gains[o] > scores.get(best, 0)), key=lambda o: -gains[o])
-                before, best = best, best_with([_toggled(best, good[: n + 1]) for n in range(len(good))])
-    return replace(cell, pixels=pixel_text(flipped(best)[orbits.labels]))
+                single_flips = {orbit: _toggle(best, [orbit]) for orbit in free.tolist()}
+                score_trials(list(single_flips.values()))
+                single_scores = {orbit: scores.get(flips, -math.inf) for orbit, flips in single_flips.items()}
+                improving = [orbit for orbit in single_scores if single_scores[orbit] > scores.get(best, 0)]
+                improving.sort(key=single_scores.__getitem__, reverse=True)
+                combined = [_toggle(best, improving[: count + 1]) for count in range(len(improving))]
+                before, best = best, score_trials(combined)
+    return replace(cell, pixels=pixel_text(design_with(best)[orbits.labels]))
 
 
-def _toggled(flips: tuple[int, ...], more: list[int]) -> tuple[int, ...]:
+def _toggle(flips: tuple[int, ...], more: list[int]) -> tuple[int, ...]:
+    """Return the symmetric difference of two sets of orbits, sorted."""
     return tuple(sorted({*flips} ^ {*more}))
 
 
-def screened(problem: PixelProblem, like: Candidate, bits: Bools) -> float:
-    """The refined method's fitness: the gap by the screening solver, for a cell that keeps the rules."""
-    solid = bits[orbits_of(problem.lattice, problem.symmetry, like.size, like.centre).labels]
-    cell = replace(like, pixels=pixel_text(solid), edges=None)
-    return (
-        scorer_for(problem, cell).read(solid.astype(float)).width if can_be_made(problem, cell) else -math.inf
-    )
+def screening_fitness(problem: PixelProblem, template: Candidate, bits: Bools) -> float:
+    """Return a design's relative gap width by the screening solver, or −∞ if it breaks a design rule."""
+    solid = bits[orbits_of(problem.lattice, problem.symmetry, template.size, template.centre).labels]
+    cell = replace(template, pixels=pixel_text(solid), edges=None)
+    if not is_fabricable(problem, cell):
+        return -math.inf
+    return scorer_for(problem, cell).read(solid.astype(float)).width

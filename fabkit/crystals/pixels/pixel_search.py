@@ -1,7 +1,14 @@
-"""`kind = "pixel-search"`: find a cell, then solve it as a lattice and go on to its mask."""
+"""Checking and solving `kind = "pixel-search"`: find the best cell, then solve it as a lattice, with its
+mask.
 
+A cell is a boolean array `solid` of shape (size, size), and its `width` is the relative width of its gap.
+"""
+
+import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +16,11 @@ from fabkit.core.arrays import Bools
 from fabkit.core.checkpoint import Resources, journal_for
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals import lattice
+from fabkit.crystals.bands.solve import cladding_epsilons
+from fabkit.crystals.pixels import outline, published, refined
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
-from fabkit.crystals.pixels.rules import can_be_made
-from fabkit.crystals.pixels.search import Ranking, search
-from fabkit.crystals.slabs import cladding_epsilons
+from fabkit.crystals.pixels.rules import is_fabricable
+from fabkit.crystals.pixels.verify import verify_candidate
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
 from fabkit.masks.checks import check_device
@@ -23,36 +31,55 @@ from fabkit.search.genetic import History, Tally
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
 from fabkit.spec.pixel_search import MAX_SEARCH_EPSILON, PixelSearchSpec
+from fabkit.spec.search import PUBLISHED_PIXELS, Budget
 from fabkit.spec.shapes import Pixels
 
-LEAST_GAP = 0.003
-"""A narrower relative gap is within the solver's error of being closed."""
-OVERSTATED = 0.007
-"""A published claim that exceeds the converged width by this much is pointed out."""
-_SHIFTS = 15
+_MIN_GAP_WIDTH = 0.003
+"""A gap of smaller relative width is within the solver's error of being closed, and counts as none."""
+_OVERSTATED_WIDTH = 0.007
+"""A warning is given if the published solver's relative width exceeds the converged one by this much. It is
+about twice the converged solver's own error.
+"""
+_BORDER_SHIFTS = 15
+"""The random translations of the winner that are tried at the mask's border. Each costs two rule checks."""
+_INTERIOR_FRACTION = 0.2
+"""The largest fraction of the budget that `fixed_outline` takes from the main search. It is a heuristic."""
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The verified `cells`, best first, and the published solver's `claims` for them if it was used."""
+
+    cells: list[Candidate]
+    claims: list[Candidate]
 
 
 @dataclass(frozen=True, eq=False)
 class PixelSolution:
+    """A finished search, with the winner as a lattice spec."""
+
     problem: PixelProblem
     ranking: Ranking
     history: History
     winner: LatticeSpec
     solved: lattice.LatticeSolution
-    """Of the winner."""
+    """The bands and the mask of `winner`."""
     notices: Sequence[Notice]
 
 
 def check(spec: PixelSearchSpec) -> None:
-    """All that a lattice would refuse of any winner is refused before the search."""
-    middle = np.abs(np.arange(spec.size) - (spec.size - 1) / 2) < spec.size / 4
-    stand_in = _lattice_spec(spec, ~np.outer(middle, middle))
-    lattice.check(stand_in)
-    problem = _problem(spec)
+    """Raise InputError for anything that would be refused of every winner, before the search starts.
+
+    A cell with one central hole stands in for the winner.
+    """
+    is_central = np.abs(np.arange(spec.size) - (spec.size - 1) / 2) < spec.size / 4
+    sample_spec = _lattice_spec(spec, ~np.outer(is_central, is_central))
+    lattice.check(sample_spec)
+    problem = _build_problem(spec)
     if problem.process is None:
         return
-    # No band under the limit lies much above the same band of empty space.
-    period_nm = problem.period_at(min(problem.ceiling, 0.7 * spec.below_band**0.5))
+    # No band lies much above its frequency in empty space, where the nth band reaches a/λ ≈ 0.7 √n.
+    period_nm = problem.period_at(min(problem.max_frequency, 0.7 * spec.below_band**0.5))
     needed_nm = problem.process.mask.grid_nm * (problem.process.least("solid") + problem.process.least("air"))
     assert period_nm is not None
     if needed_nm > period_nm:
@@ -63,40 +90,83 @@ def check(spec: PixelSearchSpec) -> None:
 
 
 def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
-    problem = _problem(spec)
+    """Run or resume the search, and solve its winner as a lattice."""
+    problem = _build_problem(spec)
     with journal_for(spec, resources, edition=spec.edition) as journal:
         tally = Tally(journal, spec.budget)
-        found = search(spec, problem, tally)
-        winner, history = found.cells[0], tally.history()
-        solid = _cut_cleanly(problem, winner)
+        ranking = _run_search(spec, problem, tally)
+        winner, history = ranking.cells[0], tally.history()
+        solid = _align_to_border(problem, winner)
         cell_spec = _lattice_spec(spec, solid)
-        if winner.width < LEAST_GAP:  # nothing to centre on a wavelength, or to make a mask of
+        if winner.width < _MIN_GAP_WIDTH:  # There is no gap to centre on a wavelength, and no mask is made.
             scale = {"period_nm": problem.period_at(winner.middle), "wavelength_nm": None, "mask": None}
             cell_spec = unchecked_copy(cell_spec, **scale)
         solved = lattice.solve(cell_spec, resources)
 
-    cells = [replace(winner, pixels=pixel_text(solid)), *found.cells[1:]]
-    notices = tuple(_notices(spec, problem, found))
-    return PixelSolution(problem, replace(found, cells=cells), history, cell_spec, solved, notices)
+    cells = [replace(winner, pixels=pixel_text(solid)), *ranking.cells[1:]]
+    notices = tuple(_notices(spec, problem, ranking))
+    return PixelSolution(problem, replace(ranking, cells=cells), history, cell_spec, solved, notices)
 
 
-def rows_of(solid: Bools) -> Sequence[str]:
-    """As `[pixels]` takes them."""
+def _run_search(spec: PixelSearchSpec, problem: PixelProblem, tally: Tally) -> Ranking:
+    """Search by the spec's method and, with `fixed_outline`, go on to search the winner's interior."""
+    tally.budget = _main_budget(spec.budget) if spec.fixed_outline else spec.budget
+    rule, split_problem = spec.rule or "direct", outline.split_problem(problem)
+    if spec.method == "published":
+        claims = [published.search(problem, rule, spec.genetic.over(PUBLISHED_PIXELS), spec.seed, tally)]
+        if spec.fixed_outline:
+            tally.budget = spec.budget
+            fitness = partial(published.fitness, split_problem, rule)
+            cell = outline.optimize_interior(split_problem, outline.split(claims[0]), fitness, tally)
+            claims.insert(0, published.claimed_gap(split_problem, rule, cell))
+        return Ranking(_verify_all(problem, claims, tally), claims)
+
+    cells = refined.search(problem, spec.seed, tally)
+    if spec.fixed_outline:
+        tally.budget, best, start = spec.budget, tally.best, outline.split(cells[0])
+        fitness = partial(outline.screening_fitness, split_problem)
+        cell = outline.optimize_interior(split_problem, start, fitness, tally)
+        tally.rows = [row for row in tally.rows if row.stage != "interior"]  # These are unverified.
+        contenders = [start, *_verify_all(problem, [] if cell == start else [cell], tally)]
+        winner = max(contenders, key=lambda candidate: (is_fabricable(problem, candidate), candidate.width))
+        tally.best = max(best, winner.width)
+        tally.note("interior", winner.width)
+        cells = [winner, *cells]
+    return Ranking(cells, [])
+
+
+def _verify_all(problem: PixelProblem, cells: list[Candidate], tally: Tally) -> list[Candidate]:
+    """Return the cells with their converged gaps, through the checkpoint."""
+    results = tally.journal.map("final", partial(verify_candidate, problem), cells)
+    return [Candidate.from_json(result) for result in results]
+
+
+def _main_budget(budget: Budget) -> Budget:
+    """Return the budget that is left after a part is reserved for the search of the interior."""
+    evaluations, minutes = budget.evaluations, budget.minutes
+    if evaluations is not None:
+        evaluations -= min(outline.MAX_EVALUATIONS, math.floor(_INTERIOR_FRACTION * evaluations))
+    return Budget(evaluations=evaluations, minutes=minutes and (1 - _INTERIOR_FRACTION) * minutes)
+
+
+def pixel_rows(solid: Bools) -> Sequence[str]:
+    """Return a cell as the rows of `[pixels]`, top row first, with "#" for solid and "." for air."""
     return ["".join(np.where(row, "#", ".")) for row in solid.T[::-1]]
 
 
-def _cut_cleanly(problem: PixelProblem, winner: Candidate) -> Bools:
-    """The winner, mirrored or shifted if need be so that the border of the mask's field breaks no rule.
+def _align_to_border(problem: PixelProblem, winner: Candidate) -> Bools:
+    """Return the winner's pixels, mirrored or translated so that the border of the mask breaks no rule.
 
-    A field of stripes ends along the sides of whole cells, and neither move changes the gaps.
+    The patterned area may end along the sides of whole cells, which can leave slivers. Neither operation
+    changes the gaps. If no placement is clean, the pixels are returned as they are.
     """
     process, period_nm = problem.process, problem.period_at(winner.middle)
-    if process is None or period_nm is None or winner.width < LEAST_GAP or not can_be_made(problem, winner):
+    has_gap = winner.width >= _MIN_GAP_WIDTH
+    if process is None or period_nm is None or not has_gap or not is_fabricable(problem, winner):
         return winner.solid
-    shifts = [(0, 0), *np.random.default_rng(0).integers(winner.size, size=(_SHIFTS, 2)).tolist()]
-    for solid in (
-        np.roll(image, shift, (0, 1)) for shift in shifts for image in (winner.solid, winner.solid.T)
-    ):
+    shifts = [(0, 0), *np.random.default_rng(0).integers(winner.size, size=(_BORDER_SHIFTS, 2)).tolist()]
+    for shift, image in itertools.product(shifts, (winner.solid, winner.solid.T)):
+        solid = np.roll(image, shift, (0, 1))
         cell = Cell(problem.vectors, pixels=np.where(solid, problem.epsilon, 1.0))
         device = build_layout("trial", cell, process, period_nm).devices[0]
         if not any(marker.is_fault and marker.place == "border" for marker in check_device(device, process)):
@@ -105,15 +175,15 @@ def _cut_cleanly(problem: PixelProblem, winner: Candidate) -> Bools:
 
 
 def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
-    """Of one cell. It has only the bands that were searched, so its widest gap is the one that was found."""
+    """Return a cell's lattice spec. It has only the searched bands, so its widest gap is the one found."""
     mask = spec.mask
     if mask is not None and mask.rules is not None and not isinstance(mask.rules, str):
-        mask = unchecked_copy(mask, rules=_process(spec).rules)  # the file stands by itself
+        mask = unchecked_copy(mask, rules=_lithography(spec).rules)  # winner.toml must be self-contained.
     return LatticeSpec(
         kind="lattice",
         name=spec.title,
         lattice=spec.lattice,
-        pixels=Pixels(epsilon=spec.epsilon, material=spec.material, rows=tuple(rows_of(solid))),
+        pixels=Pixels(epsilon=spec.epsilon, material=spec.material, rows=tuple(pixel_rows(solid))),
         period_nm=spec.period_nm,
         wavelength_nm=spec.wavelength_nm,
         gap=spec.goal,
@@ -123,14 +193,15 @@ def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
     )
 
 
-def _process(spec: PixelSearchSpec) -> Lithography:
+def _lithography(spec: PixelSearchSpec) -> Lithography:
     assert spec.mask is not None
     return lithography_of(spec.mask, spec.slab)
 
 
-def _problem(spec: PixelSearchSpec) -> PixelProblem:
+def _build_problem(spec: PixelSearchSpec) -> PixelProblem:
+    """Return the search's definition. The solid of a suspended film must be connected."""
     scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
-    process = _process(spec) if spec.mask else None
+    process = _lithography(spec) if spec.mask else None
     suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air
     epsilon = cell_of(scaled).epsilons[-1]
     if not 1 < epsilon <= MAX_SEARCH_EPSILON:
@@ -153,27 +224,28 @@ def _problem(spec: PixelSearchSpec) -> PixelProblem:
     )
 
 
-def _notices(spec: PixelSearchSpec, problem: PixelProblem, found: Ranking) -> Iterator[Notice]:
-    winner: Candidate = found.cells[0]
-    if winner.width < LEAST_GAP:
-        place = " and under the light line" if spec.slab else ""
+def _notices(spec: PixelSearchSpec, problem: PixelProblem, ranking: Ranking) -> Iterator[Notice]:
+    """Warn if the winner has no gap, cannot be fabricated, or has a narrower gap than was claimed."""
+    winner: Candidate = ranking.cells[0]
+    if winner.width < _MIN_GAP_WIDTH:
+        condition = " and under the light line" if spec.slab else ""
         yield Notice(
             "no-gap",
-            f"No cell was found with a {spec.goal} gap below band {spec.below_band}{place}; the one shown "
-            f"came nearest{', and gets no mask' if spec.mask else ''}. Try more pixels, a higher below_band "
-            "or a larger budget. If ε is low or the film thin, there may be no such cell.",
+            f"No cell was found with a {spec.goal} gap below band {spec.below_band}{condition}; the one "
+            f"shown came nearest{', and gets no mask' if spec.mask else ''}. Try more pixels, a higher "
+            "below_band or a larger budget. If ε is low or the film thin, there may be no such cell.",
             unfit=spec.mask is not None,
         )
-    elif not can_be_made(problem, winner) and spec.mask is None:
+    elif not is_fabricable(problem, winner) and spec.mask is None:
         yield Notice(
             "cannot-be-made",
             "The winner has pixels that touch only at a corner, or loose pieces. Use the refined method, "
             "with a larger budget if it was given one.",
         )
-    if found.claims and found.claims[0].width - winner.width > OVERSTATED:
-        truth = f"it is {winner.width:.1%}" if winner.width >= LEAST_GAP else "there is none"
+    if ranking.claims and ranking.claims[0].width - winner.width > _OVERSTATED_WIDTH:
+        truth = f"it is {winner.width:.1%}" if winner.width >= _MIN_GAP_WIDTH else "there is none"
         yield Notice(
             "gap-overstated",
-            f"The published solver claims a gap of {found.claims[0].width:.1%} for the winner. Converged and "
-            f"over the whole zone, {truth}.",
+            f"The published solver claims a gap of {ranking.claims[0].width:.1%} for the winner. Converged "
+            f"and over the whole zone, {truth}.",
         )

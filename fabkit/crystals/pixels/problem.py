@@ -1,4 +1,8 @@
-"""What a pixel search is asked for, and the cells that its stages hand to each other."""
+"""The definition of a pixel search, and the candidate cells that its stages pass to each other.
+
+A cell is a boolean array `solid` of shape (size, size), indexed [along a1, along a2]. Frequencies are a/λ,
+and `middle` is a gap's mid-gap frequency.
+"""
 
 import math
 from collections.abc import Mapping
@@ -19,12 +23,15 @@ from fabkit.spec.material import value_of
 from fabkit.spec.pixel_search import Symmetry
 
 Below = Mapping[Polarization, int]
-"""For each polarisation that counts, the number of the band under the gap."""
+"""Identifies a gap: for each of its polarisations, the number of the band under it, counted from 1."""
 
 
 @dataclass(frozen=True)
 class PixelProblem:
-    """See `PixelSearchSpec`. `process` holds the mask's rules, if there is a mask."""
+    """What a search looks for: the widest gap of the kind `goal` below band number `below_band`.
+
+    The fields follow `PixelSearchSpec`. `process` holds the mask's design rules, if there is a mask.
+    """
 
     lattice: str
     epsilon: float
@@ -38,7 +45,7 @@ class PixelProblem:
     slab: Slab | None = None
     process: Lithography | None = None
     claddings: tuple[float, float] = (1.0, 1.0)
-    """The slab's, as permittivities."""
+    """The permittivities above and below the slab."""
 
     @property
     def is_3d(self) -> bool:
@@ -46,6 +53,7 @@ class PixelProblem:
 
     @property
     def vectors(self) -> Floats:
+        """The lattice vectors a1 and a2 as rows, in periods."""
         return NAMED_LATTICES[self.lattice]
 
     @property
@@ -53,39 +61,42 @@ class PixelProblem:
         return POLARIZATIONS if self.goal == "complete" else (self.goal,)
 
     @property
-    def ceiling(self) -> float:
-        """The a/λ up to which screening counts a gap: the light line at the zone's corner.
+    def max_frequency(self) -> float:
+        """The a/λ up to which the screening solver counts a gap. It is infinite without a slab.
 
-        In 3D it is that at the zone's nearest edge, where the band above a gap must still be guided.
+        It is the light line at the corner of the Brillouin zone or, for a slab that is solved in 3D, at the
+        nearest zone edge, where the band above the gap must still be guided.
         """
         corner, edge = (2 / 3, 1 / math.sqrt(3)) if self.lattice == "triangular" else (math.sqrt(0.5), 0.5)
         return (edge if self.is_3d else corner) / math.sqrt(max(self.claddings)) if self.slab else math.inf
 
     def period_at(self, middle: float) -> float | None:
-        """The period of a cell whose gap is centred on a/λ = `middle`."""
+        """Return the period in nm of a cell with this mid-gap frequency, or None if there is no scale."""
         return self.wavelength_nm * middle if self.wavelength_nm else self.period_nm
 
     def epsilons(self, middle: float) -> dict[Polarization, float]:
-        """The dielectric as each polarisation sees it there."""
+        """Return the dielectric's ε for each polarisation: in a slab, its effective index² at mid-gap."""
         if self.slab is None:
             return dict.fromkeys(self.polarizations, self.epsilon)
         period_nm = self.period_at(middle)
         assert period_nm is not None
         thickness = value_of(self.slab.thickness_nm) / (self.wavelength_nm or period_nm / middle)
         above, below = map(math.sqrt, self.claddings)
-        return {
-            name: effective_index(math.sqrt(self.epsilon), (above, below), thickness, name) ** 2
-            for name in self.polarizations
-        }
+        core, indices = math.sqrt(self.epsilon), (above, below)
+        return {name: effective_index(core, indices, thickness, name) ** 2 for name in self.polarizations}
 
     def cells(self, solid: Bools, middle: float) -> dict[Polarization, Cell]:
+        """Return the 2D cell for each polarisation. Polarisations that see the same ε share one object."""
         epsilons = self.epsilons(middle)
         cells = {value: Cell(self.vectors, pixels=np.where(solid, value, 1.0)) for value in epsilons.values()}
         return {name: cells[value] for name, value in epsilons.items()}
 
-    def band_choices(self) -> list[Below]:
-        """Where the gap may lie. TM has at least as many bands below any frequency as TE, and seldom
-        many more than twice as many. One more is the commonest, so those pairs come first."""
+    def candidate_gaps(self) -> list[Below]:
+        """Return the gaps that are worth trying, the likeliest first.
+
+        TM has at least as many bands below any frequency as TE, and seldom many more than twice as many. A
+        complete gap most often has one more TM band under it than TE bands.
+        """
         bands = range(1, self.below_band)
         if self.goal != "complete":
             return [{self.goal: band} for band in bands]
@@ -95,12 +106,12 @@ class PixelProblem:
 
 @lru_cache(maxsize=16)
 def raster_of(lattice: str, size: int, centre: tuple[int, int], points: int) -> Raster:
-    """Shared, since each keeps tables."""
+    """Return a pixel grid with `points` TE samples along each pixel. It is cached, as it keeps tables."""
     return Raster(NAMED_LATTICES[lattice], size, centre, points)
 
 
 class GapEdges:
-    """Anything with the two edges of a gap, in a/λ."""
+    """A mixin for anything that has the lower and the upper edge of a gap, as a/λ."""
 
     lower: float
     upper: float
@@ -111,21 +122,21 @@ class GapEdges:
 
     @property
     def width(self) -> float:
-        """Relative to the middle, and negative if the bands overlap."""
+        """The gap's width over its mid-gap frequency. It is negative if the bands overlap."""
         return width_over_middle(self.lower, self.upper)
 
 
 @dataclass(frozen=True)
 class Candidate(GapEdges):
-    """A cell and its gap, in a form that a checkpoint can hold.
+    """A cell and its gap, in a form that a checkpoint can store.
 
     Attributes:
-        pixels: "0" or "1" for each, row-major over [along a1, along a2].
-        centre: its inversion centre, in half pixels.
-        symmetry: the highest that it has been held to.
-        lower, upper: the gap's edges, in a/λ.
-        edges: once verified, each polarisation's own edges and where they lie, as
-            [[lower, k1, k2], [upper, k1, k2]].
+        pixels: "1" for each solid pixel and "0" for air, in row-major order.
+        centre: the inversion centre, in half pixels.
+        symmetry: the symmetry that was imposed on it when it was last changed.
+        lower, upper: the gap's edges, as a/λ.
+        edges: None until the cell is verified. It then holds each polarisation's own band edges and their
+            k-points in the reciprocal basis, as [[lower, k1, k2], [upper, k1, k2]].
     """
 
     pixels: str
@@ -137,8 +148,9 @@ class Candidate(GapEdges):
     edges: Mapping[Polarization, list[list[float]]] | None = None
 
     @classmethod
-    def restored(cls, plain: Mapping[str, Any]) -> "Candidate":
-        return cls(**{**plain, "centre": tuple(plain["centre"])})
+    def from_json(cls, record: Mapping[str, Any]) -> "Candidate":
+        """Return the candidate that a checkpoint stored as `record`."""
+        return cls(**{**record, "centre": tuple(record["centre"])})
 
     @property
     def solid(self) -> Bools:
@@ -150,4 +162,5 @@ class Candidate(GapEdges):
 
 
 def pixel_text(solid: Bools) -> str:
+    """Return a cell as the string of zeros and ones that `Candidate.pixels` holds."""
     return (solid.astype(np.uint8) + ord("0")).tobytes().decode()

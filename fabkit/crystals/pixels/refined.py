@@ -1,14 +1,16 @@
-"""The default search: many cheap starts, of which ever fewer are given ever more care.
+"""The default search: many cheap starts, of which fewer and fewer are refined with more and more care.
 
-| Stage   | Cells                             | Solver                                 |
-|---------|-----------------------------------|----------------------------------------|
-| sketch  | random and grey, on a coarse grid | rough                                  |
-| develop | the best sketches, as real pixels | rough                                  |
-| climb   | the best of those, annealed       | rough                                  |
-| verify  | the best so far                   | converged, over the whole zone         |
-| polish  | the best verified ones, annealed  | finer, corrected; each result verified |
+| Stage   | Cells                                       | Solver                                   |
+|---------|---------------------------------------------|------------------------------------------|
+| sketch  | random greyscale cells on a coarse grid     | screening                                |
+| develop | the best sketches, as binary pixels         | screening                                |
+| climb   | the best of those, annealed                 | screening                                |
+| verify  | the best so far                             | converged, over the whole zone           |
+| polish  | the best verified cells, annealed again     | finer screening; each result is verified |
 
-A task's random numbers follow from the seed and from its own name, so it may run anywhere.
+A pass runs all five stages, and gives each round of each a fixed fraction of its budget. Those fractions are
+heuristics. An evaluation, or step, is one solve by the screening solver. A task's random numbers follow from
+the seed and from its position in the search, so the result does not depend on where it runs.
 """
 
 import itertools
@@ -21,131 +23,173 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fabkit.core.progress import Update, progress
-from fabkit.crystals.pixels.anneal import anneal, develop
-from fabkit.crystals.pixels.grey import Sketch, sketch
+from fabkit.crystals.pixels.anneal import anneal, pixelate
+from fabkit.crystals.pixels.grey import Sketch, random_sketch
 from fabkit.crystals.pixels.problem import Below, Candidate, PixelProblem
-from fabkit.crystals.pixels.rules import can_be_made
-from fabkit.crystals.pixels.symmetry import AT_LEAST
-from fabkit.crystals.pixels.verify import verified
+from fabkit.crystals.pixels.rules import is_fabricable
+from fabkit.crystals.pixels.symmetry import SUPERGROUPS
+from fabkit.crystals.pixels.verify import verify_candidate
 from fabkit.search.genetic import Tally
 from fabkit.spec.pixel_search import Symmetry
 
-PASS_EVALUATIONS = 12_000
-"""The cells that one pass through all stages scores. A larger budget buys more passes."""
+_PASS_EVALUATIONS = 12_000
+"""The evaluations in one pass, which take about a minute for 10 × 10 pixels. A larger budget is spent on more
+passes, each with fresh starts.
+"""
 
 _SKETCH_STEPS = 24
+"""The steps of gradient ascent for one sketch. More steps judge each start better, but leave fewer starts."""
 _ANNEAL_STEPS = 100
-_KEPT = 200
-_VERIFIED_SHARE = 1 / 1000
-"""Of a pass's evaluations, how many rough winners go on to the converged solver."""
+"""The steps of one annealing run, which likewise trade depth against the number of runs."""
+_MAX_RANKED = 200
+"""The most verified cells that are kept. Only the first few are polished or reported."""
+_VERIFIED_FRACTION = 1 / 1000
+"""The cells that the verify stage solves, per evaluation of a pass. Screening errors reorder close
+candidates, so several are verified, but each costs far more than an evaluation.
+"""
 
 Item = TypeVar("Item")
 _Task = Callable[[PixelProblem, Any, int, np.random.Generator], tuple[Any, int]]
+"""Takes the problem, a job, a number of steps and a generator. Returns its result and the evaluations used.
+"""
 
 
 def search(problem: PixelProblem, seed: int, tally: Tally) -> list[Candidate]:
-    """All cells that were verified, best first, and those that break a rule last."""
+    """Return the verified cells, widest gap first, with those that break a design rule last."""
     budget = tally.budget
-    passes = max(1, round((budget.evaluations or 0) / PASS_EVALUATIONS))
-    allowance = (budget.evaluations or PASS_EVALUATIONS) // passes
+    passes = max(1, round((budget.evaluations or 0) / _PASS_EVALUATIONS))
+    allowance = (budget.evaluations or _PASS_EVALUATIONS) // passes
     endless = budget.minutes is not None and budget.evaluations is None
     ranked: list[Candidate] = []
     with progress("Searching", 1.0) as update:
         for number in itertools.count() if endless else range(passes):
             total = math.inf if endless else passes * allowance
             ranked = _Pass(problem, (seed, number), tally, allowance, total, update).run(ranked)
-            if budget.used(0, tally.journal.seconds) > 0.9:
+            if budget.used(0, tally.journal.seconds) > 0.9:  # Too little time is left for a useful pass.
                 break
     return ranked
 
 
 @dataclass
 class _Pass:
+    """One pass through all the stages.
+
+    Attributes:
+        key: the seed and the number of the pass, from which its tasks' seeds derive.
+        allowance: the evaluations that this pass may use.
+        total: the evaluations of the whole search, for the progress bar.
+        _spent_fraction: the fraction of the allowance that has been given to stages so far.
+        _start_time: the fraction of the time budget that was used before this pass.
+    """
+
     problem: PixelProblem
     key: tuple[int, int]
     tally: Tally
     allowance: int
     total: float
     update: Update
-    _share: float = 0.0
-    _began: float = field(init=False)
+    _spent_fraction: float = 0.0
+    _start_time: float = field(init=False)
 
     def __post_init__(self) -> None:
-        self._began = self._time_used()
+        self._start_time = self._time_used()
 
     def run(self, ranked: list[Candidate]) -> list[Candidate]:
-        """`ranked` with the cells that this pass verifies."""
-        rough = self._developed(self._sketches())
-        rough += self._cells("climb", 0.12, anneal, _widest(rough)[: self._count(0.12, 2 * _ANNEAL_STEPS)])
-        chosen = _widest(rough)[: 1 + int(_VERIFIED_SHARE * self.allowance)]
-        ranked = self._ranked(ranked, self._run("verify", 0.03, _verify, chosen, 0))
-        for share, tries in ((0.1, 2), (0.07, 3), (0.05, 4)):
-            leaders = ranked[: self._count(share, tries * _ANNEAL_STEPS)]
-            ranked = self._ranked(ranked, self._cells("polish", share, _polish, leaders))
+        """Return the ranking `ranked`, merged with the cells that this pass verifies.
+
+        Each round of polishing concentrates on fewer leaders, and gives each of them more runs.
+        """
+        screened = self._pixelate_stage(self._sketch_stage())
+        leaders = _widest_first(screened)[: self._task_count(0.12, 2 * _ANNEAL_STEPS)]
+        screened += self._anneal_stage("climb", 0.12, anneal, leaders)
+        chosen = _widest_first(screened)[: 1 + int(_VERIFIED_FRACTION * self.allowance)]
+        ranked = self._merge_ranking(ranked, self._run_stage("verify", 0.03, _verify, chosen, 0))
+        for fraction, runs_each in ((0.1, 2), (0.07, 3), (0.05, 4)):
+            leaders = ranked[: self._task_count(fraction, runs_each * _ANNEAL_STEPS)]
+            ranked = self._merge_ranking(ranked, self._anneal_stage("polish", fraction, _polish, leaders))
         return ranked
 
-    def _sketches(self) -> list[Sketch]:
-        """Every place for the gap gets its tries, and the most promising get more."""
-        choices, symmetries = self.problem.band_choices(), AT_LEAST[self.problem.symmetry]
+    def _sketch_stage(self) -> list[Sketch]:
+        """Return sketches, widest first. Every candidate gap is tried, and then the best three again."""
+        choices, symmetries = self.problem.candidate_gaps(), SUPERGROUPS[self.problem.symmetry]
         sketches: list[Sketch] = []
-        for share in (0.25, 0.1):
+        for fraction in (0.25, 0.1):
             jobs = [(below, symmetry) for symmetry in symmetries[::-1] for below in choices]
-            count = self._count(share, _SKETCH_STEPS)
-            found = self._run("sketch", share, _sketch, _cycled(jobs, count), self._steps(share, count))
-            sketches = sorted([*sketches, *found], key=lambda one: -one.width)
-            choices = list({tuple(one.below.values()): one.below for one in sketches}.values())[:3]
+            count = self._task_count(fraction, _SKETCH_STEPS)
+            steps = self._steps_per_task(fraction, count)
+            results = self._run_stage("sketch", fraction, _sketch, _cycle_to(jobs, count), steps)
+            sketches = sorted([*sketches, *results], key=lambda sketch: -sketch.width)
+            choices = list({tuple(sketch.below.values()): sketch.below for sketch in sketches}.values())[:3]
         return sketches
 
-    def _developed(self, sketches: list[Sketch]) -> list[Candidate]:
-        """A sketch's rank may not survive the pixels and the rules, so the second round follows the first."""
+    def _pixelate_stage(self, sketches: list[Sketch]) -> list[Candidate]:
+        """Return binary cells made from the best sketches, in two rounds.
+
+        Sketches with the same bands and the same width, to 0.02, count as one. A sketch's rank may not
+        survive pixelation and the design rules, so the second round uses those that did best in the first.
+        """
         steps = 30 + 3 * self.problem.size // 2
-        kinds = {(*one.below.values(), round(50 * one.width)): one for one in sketches[::-1]}
-        sources = sorted(kinds.values(), key=lambda one: -one.width)[: 1 + self._count(0.16, 3 * steps)]
+        distinct = {(*sketch.below.values(), round(50 * sketch.width)): sketch for sketch in sketches[::-1]}
+        by_width = sorted(distinct.values(), key=lambda sketch: -sketch.width)
+        sources = by_width[: 1 + self._task_count(0.16, 3 * steps)]
         cells: list[Candidate] = []
         parents: list[Sketch] = []
-        for share in (0.16, 0.12):
-            count = self._count(share, steps)
-            if cells and not self._steps(share, count):
+        for fraction in (0.16, 0.12):
+            count = self._task_count(fraction, steps)
+            affordable_steps = self._steps_per_task(fraction, count)
+            if cells and not affordable_steps:
                 break
-            sources = _cycled(sources, count)
-            found = self._run("develop", share, develop, sources, max(self._steps(share, count), 1))
-            cells += found
-            parents += sources[: len(found)]
+            sources = _cycle_to(sources, count)
+            results = self._run_stage("develop", fraction, pixelate, sources, max(affordable_steps, 1))
+            cells += results
+            parents += sources[: len(results)]
             order = np.argsort([-cell.width for cell in cells], kind="stable")
-            sources = [parents[place] for place in order[: 1 + count // 6]]
+            sources = [parents[index] for index in order[: 1 + count // 6]]
         return cells
 
-    def _cells(self, stage: str, share: float, task: _Task, starts: list[Candidate]) -> list[Candidate]:
-        count = self._count(share, _ANNEAL_STEPS)
-        if (steps := self._steps(share, count)) < 2:
+    def _anneal_stage(
+        self, stage: str, fraction: float, task: _Task, starts: list[Candidate]
+    ) -> list[Candidate]:
+        """Return the results of annealing runs from `starts` in turn, or none if the budget is too small."""
+        count = self._task_count(fraction, _ANNEAL_STEPS)
+        if (steps := self._steps_per_task(fraction, count)) < 2:
             return []
-        return self._run(stage, share, task, _cycled(starts, count), steps)
+        return self._run_stage(stage, fraction, task, _cycle_to(starts, count), steps)
 
-    def _ranked(self, ranked: list[Candidate], found: list[Candidate]) -> list[Candidate]:
-        cells = sorted([*ranked, *found], key=lambda cell: (not can_be_made(self.problem, cell), -cell.width))
-        return _distinct(cells)[:_KEPT]
+    def _merge_ranking(self, ranked: list[Candidate], new: list[Candidate]) -> list[Candidate]:
+        """Return the distinct cells of both lists, fabricable ones first, and widest first among those."""
+        cells = sorted(ranked + new, key=lambda cell: (not is_fabricable(self.problem, cell), -cell.width))
+        return _remove_duplicates(cells)[:_MAX_RANKED]
 
-    def _count(self, share: float, steps: int) -> int:
-        return max(1, int(share * self.allowance) // steps)
+    def _task_count(self, fraction: float, steps: int) -> int:
+        """Return how many tasks of `steps` evaluations fit this fraction of the allowance, at least 1."""
+        return max(1, int(fraction * self.allowance) // steps)
 
-    def _steps(self, share: float, count: int) -> int:
-        return int(share * self.allowance) // count
+    def _steps_per_task(self, fraction: float, count: int) -> int:
+        """Return the evaluations that each of `count` tasks gets from this fraction of the allowance."""
+        return int(fraction * self.allowance) // count
 
     def _time_used(self) -> float:
+        """Return the fraction of the time budget that is used, which is 0 if there is none."""
         return self.tally.budget.used(0, self.tally.journal.seconds)
 
-    def _run(self, stage: str, share: float, task: _Task, jobs: Sequence[Any], steps: int) -> list[Any]:
-        """The tasks' results, in order. With a budget in minutes, a stage ends when its share is gone."""
-        self._share += share
-        deadline = self._began + (1 - self._began) * self._share
-        items = [((*self.key, round(100 * self._share), place), job) for place, job in enumerate(jobs)]
+    def _run_stage(
+        self, stage: str, fraction: float, task: _Task, jobs: Sequence[Any], steps: int
+    ) -> list[Any]:
+        """Run `task` on each job in parallel, record the history, and return the results in order.
+
+        With a budget in minutes, the stage ends early when its fraction of the time is used.
+        """
+        self._spent_fraction += fraction
+        deadline = self._start_time + (1 - self._start_time) * self._spent_fraction
+        stage_key = *self.key, round(100 * self._spent_fraction)
+        items = [((*stage_key, index), job) for index, job in enumerate(jobs)]
         tally, results = self.tally, []
-        for plain, evaluations, sound in tally.journal.map(
-            stage, partial(_run_task, task, self.problem, steps), items
-        ):
-            results.append(Sketch(**plain) if task is _sketch else Candidate.restored(plain))
+        run_task = partial(_run_task, task, self.problem, steps)
+        for record, evaluations, is_valid in tally.journal.map(stage, run_task, items):
+            results.append(Sketch(**record) if task is _sketch else Candidate.from_json(record))
             tally.evaluations += evaluations
-            tally.best = max(tally.best, results[-1].width if sound else -math.inf)
+            tally.best = max(tally.best, results[-1].width if is_valid else -math.inf)
             tally.note(stage, results[-1].width)
             done = min(max(tally.evaluations / self.total, self._time_used()), 1)
             self.update(done, f"{stage}, widest verified gap {tally.best:.1%}" if tally.best > 0 else stage)
@@ -157,42 +201,50 @@ class _Pass:
 def _run_task(
     task: _Task, problem: PixelProblem, steps: int, item: tuple[tuple[int, ...], Any]
 ) -> tuple[Any, int, bool]:
-    """The task's result, the cells that it scored, and whether the result is verified and can be made."""
+    """Return the task's result, the evaluations that it used, and whether it is verified and fabricable."""
     key, job = item
     result, evaluations = task(problem, job, steps, np.random.default_rng(key))
-    sound = isinstance(result, Candidate) and result.edges is not None and can_be_made(problem, result)
-    return result, evaluations, sound
+    is_valid = isinstance(result, Candidate) and result.edges is not None and is_fabricable(problem, result)
+    return result, evaluations, is_valid
 
 
 def _sketch(
-    problem: PixelProblem, job: tuple[Below, Symmetry], steps: int, generator: np.random.Generator
+    problem: PixelProblem, job: tuple[Below, Symmetry], steps: int, rng: np.random.Generator
 ) -> tuple[Sketch, int]:
-    return sketch(problem, *job, steps, generator), steps
+    """Run `random_sketch` as a task, for the gap and the symmetry in `job`."""
+    return random_sketch(problem, *job, steps, rng), steps
 
 
 def _verify(problem: PixelProblem, cell: Candidate, *unused: Any) -> tuple[Candidate, int]:
-    return verified(problem, cell), 0
+    """Run `verify_candidate` as a task. It uses none of the budget of evaluations."""
+    return verify_candidate(problem, cell), 0
 
 
 def _polish(
-    problem: PixelProblem, start: Candidate, steps: int, generator: np.random.Generator
+    problem: PixelProblem, start: Candidate, steps: int, rng: np.random.Generator
 ) -> tuple[Candidate, int]:
-    cell, evaluations = anneal(problem, start, steps, generator)
-    return start if cell.pixels == start.pixels else verified(problem, cell), evaluations
+    """Anneal from a verified cell, and verify the result unless it is unchanged."""
+    cell, evaluations = anneal(problem, start, steps, rng)
+    return start if cell.pixels == start.pixels else verify_candidate(problem, cell), evaluations
 
 
-def _cycled(items: Sequence[Item], count: int) -> list[Item]:
+def _cycle_to(items: Sequence[Item], count: int) -> list[Item]:
+    """Return the first `count` items, repeating them if there are too few."""
     return list(itertools.islice(itertools.cycle(items), count))
 
 
-def _widest(cells: Sequence[Candidate]) -> list[Candidate]:
-    return _distinct(sorted(cells, key=lambda cell: -cell.width))
+def _widest_first(cells: Sequence[Candidate]) -> list[Candidate]:
+    """Return the distinct cells in order of decreasing gap width."""
+    return _remove_duplicates(sorted(cells, key=lambda cell: -cell.width))
 
 
-def _distinct(cells: Sequence[Candidate]) -> list[Candidate]:
-    """Without those that are only an earlier one moved or turned, as their autocorrelation shows."""
+def _remove_duplicates(cells: Sequence[Candidate]) -> list[Candidate]:
+    """Return the cells without translated or rotated copies of earlier ones.
+
+    Copies are recognised by the sorted values of their periodic autocorrelation.
+    """
     kept: dict[bytes, Candidate] = {}
     for cell in cells:
-        overlaps = np.fft.ifft2(np.abs(np.fft.fft2(cell.solid)) ** 2).real
-        kept.setdefault(np.sort(np.rint(overlaps).astype(np.int64), axis=None).tobytes(), cell)
+        autocorrelation = np.fft.ifft2(np.abs(np.fft.fft2(cell.solid)) ** 2).real
+        kept.setdefault(np.sort(np.rint(autocorrelation).astype(np.int64), axis=None).tobytes(), cell)
     return list(kept.values())

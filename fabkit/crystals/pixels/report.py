@@ -1,4 +1,7 @@
-"""A pixel search: its winner, the runners-up, and its course."""
+"""The presentation of a pixel search: its winner, the runners-up and its history.
+
+A cell's `width` is the width of its gap over the mid-gap frequency, and is negative if the bands overlap.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,12 +12,11 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
 from fabkit.crystals import report as lattice_report
-from fabkit.crystals.diagram_report import NAMES
-from fabkit.crystals.pixels.pixel_search import PixelSolution, rows_of
+from fabkit.crystals.bands.pictures import KIND_LABELS
+from fabkit.crystals.pixels.pixel_search import PixelSolution, Ranking, pixel_rows
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem
-from fabkit.crystals.pixels.rules import can_be_made
-from fabkit.crystals.pixels.search import Ranking
-from fabkit.report.blocks import Block, Chart, Grid, Picture, Section, Series
+from fabkit.crystals.pixels.rules import is_fabricable
+from fabkit.report.blocks import Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, counted
 from fabkit.search.genetic import History
@@ -26,10 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-WINNER = "winner.toml"
+_WINNER_FILE = "winner.toml"
 
-_RUNNERS_UP = 4
-_STAGES = {
+_MAX_RUNNERS_UP = 4
+"""The number of small panels beside the winner."""
+_STAGE_LABELS = {
     "sketch": "Grey sketches (rough)",
     "develop": "As pixels (rough)",
     "climb": "Annealed (rough)",
@@ -37,88 +40,89 @@ _STAGES = {
     "polish": "Polished and verified",
     "interior": "With a new interior",
 }
-_ROUGH_STAGES = ("sketch", "develop", "climb")
+_SCREENING_STAGES = ("sketch", "develop", "climb")
+"""The stages whose widths come from the screening solver, and are not verified."""
 
 
 def present(solution: PixelSolution) -> Presentation:
-    problem, found, history = solution.problem, solution.ranking, solution.history
+    """Return the presentation of the search, followed by that of its winner as a lattice."""
+    problem, ranking, history = solution.problem, solution.ranking, solution.history
     summary: dict[str, Any] = {"evaluations": history.evaluations, "gap": problem.goal}
-    if found.claims:
+    if ranking.claims:
         summary["claims"] = [
             {"size": claim.size, "claimed": claim.width, "converged": cell.width}
-            for claim, cell in zip(found.claims, found.cells, strict=True)
+            for claim, cell in zip(ranking.claims, ranking.cells, strict=True)
         ]
-    solid = found.cells[0].solid
+    solid = ranking.cells[0].solid
     fill = float(solid.mean())
     lattice = lattice_report.present(solution.solved)
     search = Presentation(
-        data={"best": {"rows": rows_of(solid), "fill": fill}, "search": summary},
+        data={"best": {"rows": pixel_rows(solid), "fill": fill}, "search": summary},
         headline={
             "evaluations": Readout(history.evaluations, "Cells tried"),
             "fill": Readout(fill, "Share of dielectric", "%"),
         },
         notices=solution.notices,
-        tables={"history": _history_table(history, bool(found.claims))},
-        files=lambda: {WINNER: toml_bytes(solution.winner)},
-        sections=lambda: [search_section(problem, found, history)],
+        tables={"history": _history_table(history, bool(ranking.claims))},
+        files=lambda: {_WINNER_FILE: toml_bytes(solution.winner)},
+        sections=lambda: [_search_section(problem, ranking, history)],
     )
-    outcome = f"It is the best of {counted(history.evaluations, 'cell')} tried, and is in {WINNER}."
+    outcome = f"It is the best of {counted(history.evaluations, 'cell')} tried, and is in {_WINNER_FILE}."
     return search + lattice + Presentation(outcome=lattice.outcome or outcome, picture="winner")
 
 
 def _history_table(history: History, is_published: bool) -> Columns:
-    """Each gap is its width over its middle, and NaN where a row has none of that sort.
+    """Return the columns of history.csv. Each gap is a relative width, or NaN in a row that has none.
 
-    The columns that every search has, `best_fitness` and `mean_fitness`, hold the same numbers.
+    The generic columns `best_fitness` and `mean_fitness` hold the same numbers.
     """
     table = dict(history_table(history))
-    best, each = (np.array(table[key], float) for key in ("best_fitness", "mean_fitness"))
+    best, widths = (np.array(table[key], float) for key in ("best_fitness", "mean_fitness"))
     widest = np.where(np.isfinite(best), best, np.nan)
     if is_published:
-        gaps = {"mean_claimed_gap": each, "widest_claimed_gap": widest}
-    else:
-        is_rough = np.isin(table["stage"], _ROUGH_STAGES)
-        gaps = {
-            "rough_gap": np.where(is_rough, each, np.nan),
-            "verified_gap": np.where(is_rough, np.nan, each),
-            "widest_verified_gap": widest,
-        }
-    return table | gaps
+        return table | {"mean_claimed_gap": widths, "widest_claimed_gap": widest}
+    is_rough = np.isin(table["stage"], _SCREENING_STAGES)
+    rough, verified = np.where(is_rough, widths, np.nan), np.where(is_rough, np.nan, widths)
+    return table | {"rough_gap": rough, "verified_gap": verified, "widest_verified_gap": widest}
 
 
-def search_section(problem: PixelProblem, found: Ranking, history: History) -> Section:
-    winner = found.cells[0]
-    others = [cell for cell in found.cells[1:] if cell.width > 0 and can_be_made(problem, cell)][:_RUNNERS_UP]
+def _search_section(problem: PixelProblem, ranking: Ranking, history: History) -> Section:
+    """Return the section with the best cells, the published solver's claims if any, and the history."""
+    winner = ranking.cells[0]
+    valid = [cell for cell in ranking.cells[1:] if cell.width > 0 and is_fabricable(problem, cell)]
+    others = valid[:_MAX_RUNNERS_UP]
     caption = (
         f"The winner, with one cell outlined; dark is the dielectric. The search was for a "
-        f"{NAMES[problem.goal]} gap below band {problem.below_band}. These widths are converged, and hold "
-        "over the whole zone."
+        f"{KIND_LABELS[problem.goal]} gap below band {problem.below_band}. These widths are converged, and "
+        "hold over the whole zone."
     )
     caption += " They are from the 3D solver, at a lower accuracy than the bands below." * problem.is_3d
-    blocks: list[Block] = [
-        Picture("winner", caption, partial(_draw, problem.vectors, winner, others), (9.5, 4.8))
-    ]
-    if not found.claims:
-        return Section("Search", [*blocks, _course(history)])
+    picture = Picture("winner", caption, partial(_draw_ranking, problem.vectors, winner, others), (9.5, 4.8))
+    if not ranking.claims:
+        return Section("Search", [picture, _progress_chart(history)])
     rows = [
-        [f"{claim.size} × {claim.size}", f"{claim.width:.2%}", _width(cell)]
-        for claim, cell in zip(found.claims, found.cells, strict=True)
+        [f"{claim.size} × {claim.size}", f"{claim.width:.2%}", _format_width(cell)]
+        for claim, cell in zip(ranking.claims, ranking.cells, strict=True)
     ]
-    blocks.append(Grid(["Cell", "Claimed by the published solver", "Converged, over the whole zone"], rows))
-    return Section("Search", [*blocks, history_chart(history, "Claimed gap's width ÷ its middle")])
+    grid = Grid(["Cell", "Claimed by the published solver", "Converged, over the whole zone"], rows)
+    return Section("Search", [picture, grid, history_chart(history, "Claimed gap's width ÷ its middle")])
 
 
-def _width(cell: Candidate) -> str:
+def _format_width(cell: Candidate) -> str:
     return f"{cell.width:.2%}" if cell.width > 0 else "no gap"
 
 
-def _course(history: History) -> Chart:
+def _progress_chart(history: History) -> Chart:
+    """Return the chart of each task's gap width against the number of cells scored.
+
+    A point is left out if its width is under −10%, and also more than 10 points below the best.
+    """
     stages = np.array([row.stage for row in history.rows])
-    evaluations, best, each = np.array([row[1:] for row in history.rows], float).reshape(-1, 3).T
+    evaluations, best, widths = np.array([row[1:] for row in history.rows], float).reshape(-1, 3).T
     series = [
-        Series(label, evaluations[shown], 100 * each[shown], "points")
-        for stage, label in _STAGES.items()
-        if (shown := (stages == stage) & (each > min(-0.1, each.max() - 0.1))).any()
+        Series(label, evaluations[shown], 100 * widths[shown], "points")
+        for stage, label in _STAGE_LABELS.items()
+        if (shown := (stages == stage) & (widths > min(-0.1, widths.max() - 0.1))).any()
     ]
     if (known := np.isfinite(best)).any():
         series.append(Series("Widest verified", evaluations[known], 100 * best[known]))
@@ -129,21 +133,22 @@ def _course(history: History) -> Chart:
     return Chart("history", caption, "Cells scored", "Gap's width ÷ its middle (%)", series)
 
 
-def _draw(vectors: Floats, winner: Candidate, others: Sequence[Candidate], figure: "Figure") -> None:
+def _draw_ranking(vectors: Floats, winner: Candidate, others: Sequence[Candidate], figure: "Figure") -> None:
+    """Draw the winner in a large panel, and the runners-up in small ones."""
     layout = "W01;W23" if others else "W"
     panels = figure.subplot_mosaic(layout, width_ratios=(2.2, 1, 1) if others else None)
     for axes in panels.values():
         axes.set_axis_off()
     _draw_cell(panels["W"], vectors, winner)
     bands = f", bands {band_numbers(winner.below)}" if winner.width > 0 else ""
-    panels["W"].set_title(f"{winner.size} × {winner.size}: {_width(winner)}{bands}")
-    for place, cell in enumerate(others):
-        _draw_cell(panels[str(place)], vectors, cell)
-        panels[str(place)].set_title(f"Runner-up: {_width(cell)}", fontsize="small")
+    panels["W"].set_title(f"{winner.size} × {winner.size}: {_format_width(winner)}{bands}")
+    for index, cell in enumerate(others):
+        _draw_cell(panels[str(index)], vectors, cell)
+        panels[str(index)].set_title(f"Runner-up: {_format_width(cell)}", fontsize="small")
 
 
 def _draw_cell(axes: "Axes", vectors: Floats, cell: Candidate) -> None:
-    """The crystal around one cell."""
+    """Draw the outlined cell among its neighbours. The rows of `vectors` are the lattice vectors."""
     steps = np.arange(5 * cell.size + 1) / cell.size - 2
     x, y = np.moveaxis(np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1) @ vectors, -1, 0)
     axes.pcolormesh(x, y, np.tile(cell.solid, (5, 5)), cmap="Greys", vmin=-0.1, vmax=1.3, rasterized=True)

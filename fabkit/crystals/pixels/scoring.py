@@ -1,4 +1,8 @@
-"""A cell's gap as the screening solvers see it, and how each pixel would move its edges."""
+"""A cell's gap according to the fast screening solvers, and the sensitivity of its edges to each pixel.
+
+A cell is an array `grey` of shape (size, size), in which a value g from 0 to 1 stands for the permittivity
+ε^g. Frequencies are handled as ln(a/λ), so that a difference is close to a relative gap width.
+"""
 
 import math
 from collections.abc import Mapping
@@ -16,69 +20,84 @@ K_POINTS = {
     "triangular": np.array([(0, 0), (9, 0), (0, 9), (9, 9), (12, 6), (11, 4), (11, 7), (-4, 7)]) / 18,
     "square": np.array([(0, 0), (2, 0), (0, 2), (2, 2), (2, 1), (1, 2), (1, 1), (1, -1)]) / 4,
 }
-"""Γ, every M and K (or X and M), and the places between them where a cell of low symmetry has its edges."""
+"""The k-points that are screened, in the reciprocal basis: Γ, every M and K (or X and M), and the points
+between them at which a cell of low symmetry tends to have its band edges.
+"""
 INNER_K_POINTS = {
     "triangular": np.array([(2, 1), (1, 2), (-1, 1), (2, 0), (0, 2), (2, 2)]) / 6,
     "square": np.array([(2, 0), (0, 2), (1, 3), (3, -1)]) / 8,
 }
-"""Added from the third band up, whose edges often lie inside the zone."""
+"""These are added for gaps above the third or a higher band, whose edges often lie inside the zone."""
 
-_WARM, _COLD = 3e-3, 3e-4
-_NEAR = 0.1
-"""A frequency further than this share from the gap is not followed."""
+_WARM_TOLERANCE = 3e-3
+"""The eigensolver's tolerance when it starts from the modes of a similar cell. It is loose for speed, since
+the scores only steer the search and the best cells are verified.
+"""
+_COLD_TOLERANCE = 3e-4
+"""The tolerance when it starts from plane waves. Later solves build on this one, so it is tighter."""
+_EDGE_WINDOW = 0.1
+"""Modes further than this from the gap, in ln(a/λ), are ignored when changes are ranked. The value is a
+heuristic: a wider window costs time, and a narrower one misses modes that a change moves into the gap.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class ScreenedModes(GapEdges):
-    """The modes of one cell, which may be grey.
+    """The modes of the cell `grey` at the screened k-points, and the edges of its gap.
 
     Attributes:
-        logs: for each polarisation, ln(a/λ) as (k-points, modes).
+        log_frequencies: ln(a/λ) for each polarisation, (k-points, modes).
+        fields: the modes' plane-wave amplitudes, from which the solve of a similar cell can start.
     """
 
     grey: Floats
-    logs: Mapping[Polarization, Floats]
+    log_frequencies: Mapping[Polarization, Floats]
     fields: Mapping[Polarization, Amplitudes]
-    ceiling: float
     lower: float
     upper: float
 
 
 @dataclass(frozen=True, eq=False)
-class Edges:
-    """The frequencies next to a gap, as ln(a/λ), and their change with each pixel.
+class EdgeModes:
+    """The modes next to a gap, and how each pixel changes their frequencies.
 
     Attributes:
-        logs: (edges,), of which the first `lower_count` lie under the gap.
-        changes: (edges, size, size). Only sums over opposite pixels have a meaning.
+        log_frequencies: ln(a/λ), (modes,). The first `lower_count` lie below the gap.
+        changes: the change in ln(a/λ), (modes, size, size). Only sums over pixels that inversion exchanges
+            are meaningful.
     """
 
-    logs: Floats
+    log_frequencies: Floats
     changes: Floats
     lower_count: int
 
-    def softened(self, logs: Floats, softness: float) -> Floats:
-        """The gap in `logs` (edges, ...), with each edge blurred so that the runners-up count too."""
-        lower, upper = logs[: self.lower_count], logs[self.lower_count :]
+    def soft_width(self, trial: Floats, softness: float) -> Floats:
+        """Return the gap's width in ln(a/λ) for `trial` values (modes, ...) of `log_frequencies`.
+
+        Each edge is a soft maximum, so modes within about `softness` of it count too.
+        """
+        lower, upper = trial[: self.lower_count], trial[self.lower_count :]
         return -_soft_maximum(-upper, softness) - _soft_maximum(lower, softness)
 
     def gradient(self, softness: float) -> Floats:
-        """Of the softened gap, as (size, size)."""
-        lower, upper = self.logs[: self.lower_count], self.logs[self.lower_count :]
-        down, up = np.exp((lower - lower.max()) / softness), np.exp((upper.min() - upper) / softness)
-        return np.tensordot(np.concatenate([-down / down.sum(), up / up.sum()]), self.changes, 1)
+        """Return the gradient of `soft_width` with respect to the pixels, (size, size)."""
+        lower, upper = self.log_frequencies[: self.lower_count], self.log_frequencies[self.lower_count :]
+        below, above = np.exp((lower - lower.max()) / softness), np.exp((upper.min() - upper) / softness)
+        return np.tensordot(np.concatenate([-below / below.sum(), above / above.sum()]), self.changes, 1)
 
 
 def _soft_maximum(values: Floats, softness: float) -> Floats:
+    """Return the log-sum-exp s · ln Σ exp(v / s) along the first axis, where s is `softness`."""
     top = values.max(axis=0)
     return top + softness * np.log(np.exp((values - top) / softness).sum(axis=0))
 
 
-class Scorer:
-    """Scores cells for one gap. A pixel's grey g, from 0 to 1, stands for the permittivity ε^g.
+class GapScorer:
+    """Solves similar cells for one gap, which lies above the bands `below` and near the a/λ `middle`.
 
-    `known` gives a cell's verified edges, as `Candidate.edges`. Their k-points are watched too, and the first
-    cell that is read must be that one: its errors are taken off all later readings.
+    `verified_edges` are one cell's converged band edges, as in `Candidate.edges`. Their k-points are then
+    screened too. That cell must be the first to be solved, and the screening error that it shows is
+    subtracted from all later results. `evaluations` counts the cells that have been solved.
     """
 
     def __init__(
@@ -87,9 +106,9 @@ class Scorer:
         raster: Raster,
         below: Below,
         middle: float,
-        known: Mapping[Polarization, list[list[float]]] | None = None,
+        verified_edges: Mapping[Polarization, list[list[float]]] | None = None,
     ) -> None:
-        self.problem, self.below, self._known = problem, below, known
+        self.problem, self.below, self._verified_edges = problem, below, verified_edges
         self.epsilons = problem.epsilons(middle)
         self.evaluations = 0
         self._corrections: dict[Polarization, Floats] = {}
@@ -98,70 +117,74 @@ class Scorer:
             k_points = K_POINTS[problem.lattice]
             if band >= 3:
                 k_points = np.vstack([k_points, INNER_K_POINTS[problem.lattice]])
-            if known:
-                k_points = np.vstack([k_points, _new_points(np.array(known[name])[:, 1:], k_points)])
+            if verified_edges:
+                k_points = _add_k_points(k_points, np.array(verified_edges[name])[:, 1:])
             self._screens[name] = screen_of(raster, name, k_points, band + 1)
 
     def read(self, grey: Floats, start: ScreenedModes | None = None) -> ScreenedModes:
-        """Solve a cell, starting from the modes of a similar one if there is one."""
+        """Return the modes of a cell, starting from those of a similar one if `start` is given."""
         self.evaluations += 1
         logs, fields = {}, {}
         for name, screen in self._screens.items():
             band = self.below[name]
             guess = start.fields[name] if start else plane_waves(screen.lengths, band + 1)
-            values, fields[name] = screen.solve(self.epsilons[name] ** grey, guess, _WARM if start else _COLD)
-            logs[name] = np.log(np.maximum(values, 1e-6)) / 2
-            if self._known and name not in self._corrections:
-                seen = logs[name][:, band - 1].max(), logs[name][:, band].min()
-                errors = np.log(np.array(self._known[name])[:, 0]) - seen
-                self._corrections[name] = np.repeat(errors, (band, values.shape[1] - band))
+            tolerance = _WARM_TOLERANCE if start else _COLD_TOLERANCE
+            eigenvalues, fields[name] = screen.solve(self.epsilons[name] ** grey, guess, tolerance)
+            logs[name] = np.log(np.maximum(eigenvalues, 1e-6)) / 2  # The eigenvalues are (a/λ)², and 0 at Γ.
+            if self._verified_edges and name not in self._corrections:
+                screened = logs[name][:, band - 1].max(), logs[name][:, band].min()
+                errors = np.log(np.array(self._verified_edges[name])[:, 0]) - screened
+                self._corrections[name] = np.repeat(errors, (band, eigenvalues.shape[1] - band))
             logs[name] += self._corrections.get(name, 0.0)
         lower = math.exp(max(logs[name][:, band - 1].max() for name, band in self.below.items()))
         upper = math.exp(min(logs[name][:, band].min() for name, band in self.below.items()))
-        return ScreenedModes(
-            grey, logs, fields, self.problem.ceiling, lower, min(upper, self.problem.ceiling)
-        )
+        return ScreenedModes(grey, logs, fields, lower, min(upper, self.problem.max_frequency))
 
-    def slopes(self, reading: ScreenedModes) -> Edges:
-        """The edges, with their derivatives by each pixel's grey."""
-        factors = {name: value**reading.grey * math.log(value) for name, value in self.epsilons.items()}
-        return self._edges(reading, factors)
+    def slopes(self, modes: ScreenedModes) -> EdgeModes:
+        """Return the modes next to the gap, with their derivatives with respect to each grey value."""
+        factors = {name: epsilon**modes.grey * math.log(epsilon) for name, epsilon in self.epsilons.items()}
+        return self._edge_modes(modes, factors)
 
-    def flips(self, reading: ScreenedModes) -> Edges:
-        """The edges of a cell without greys, with the change that flipping each pixel would make.
+    def flips(self, modes: ScreenedModes) -> EdgeModes:
+        """Return the modes next to a binary cell's gap, with the change that flipping each pixel would make.
 
-        In TE a flipped pixel alters its own field, by (η + S)/(η′ + S) as any small inclusion does. η and η′
-        are its 1/ε before and after, and S, that of its surroundings, is near their geometric mean.
+        In TE, a flipped pixel alters its own field by the local-field factor (η + S)/(η′ + S) of a small
+        inclusion, where η and η′ are its 1/ε before and after. S stands for its surroundings, and is taken
+        empirically as 0.75 times the geometric mean of 1/ε over the pixel and its four neighbours.
         """
-        grey, factors = reading.grey, {}
-        for name, value in self.epsilons.items():
-            before, after = value**grey, value ** (1 - grey)
+        grey, factors = modes.grey, {}
+        for name, epsilon in self.epsilons.items():
+            before, after = epsilon**grey, epsilon ** (1 - grey)
             factors[name] = after - before
             if name == "TE":
-                around = grey + sum(np.roll(grey, step, axis) for step in (1, -1) for axis in (0, 1))
-                surroundings = 0.75 * value ** (-around / 5)
+                solid_count = grey + sum(np.roll(grey, step, axis) for step in (1, -1) for axis in (0, 1))
+                surroundings = 0.75 * epsilon ** (-solid_count / 5)
                 factors[name] *= before / after * (1 / before + surroundings) / (1 / after + surroundings)
-        return self._edges(reading, factors)
+        return self._edge_modes(modes, factors)
 
-    def _edges(self, reading: ScreenedModes, factors: Mapping[Polarization, Floats]) -> Edges:
-        """`factors` turn derivatives by ε into the changes that are wanted."""
+    def _edge_modes(self, modes: ScreenedModes, factors: Mapping[Polarization, Floats]) -> EdgeModes:
+        """Return the modes next to the gap, with ∂ln(a/λ)/∂ε of each pixel multiplied by its `factors`.
+
+        A slab's frequency limit is included as an upper edge that no pixel can move.
+        """
         sides: tuple[list[tuple[Floats, Floats]], ...] = ([], [])
         for name, screen in self._screens.items():
-            logs = reading.logs[name]
-            slopes = screen.slopes(self.epsilons[name] ** reading.grey, reading.fields[name])
-            under = np.arange(logs.shape[1]) < self.below[name]
-            lower = under & (logs > math.log(reading.lower) - _NEAR)
-            upper = ~under & (logs < math.log(reading.upper) + _NEAR)
+            logs = modes.log_frequencies[name]
+            slopes = screen.slopes(self.epsilons[name] ** modes.grey, modes.fields[name])
+            is_below = np.arange(logs.shape[1]) < self.below[name]
+            lower = is_below & (logs > math.log(modes.lower) - _EDGE_WINDOW)
+            upper = ~is_below & (logs < math.log(modes.upper) + _EDGE_WINDOW)
             for side, near in zip(sides, (lower, upper), strict=True):
                 scale = np.exp(-2 * logs[near])[:, None, None] / 2
                 side.append((logs[near], slopes[near] * scale * factors[name]))
-        if reading.ceiling < math.inf:
-            sides[1].append((np.log([reading.ceiling]), np.zeros((1, *reading.grey.shape))))
+        if self.problem.max_frequency < math.inf:
+            sides[1].append((np.log([self.problem.max_frequency]), np.zeros((1, *modes.grey.shape))))
         logs, changes = map(np.concatenate, zip(*sides[0], *sides[1], strict=True))
-        return Edges(logs, changes, sum(len(part) for part, _ in sides[0]))
+        return EdgeModes(logs, changes, sum(len(part) for part, _ in sides[0]))
 
 
-def _new_points(wanted: Floats, k_points: Floats) -> Floats:
-    """Those of `wanted` that are not among ±`k_points`, nor next to one."""
-    apart = wanted[:, None] - np.vstack([k_points, -k_points])
-    return wanted[np.abs(apart - np.rint(apart)).max(axis=2).min(axis=1) > 0.01]
+def _add_k_points(k_points: Floats, wanted: Floats) -> Floats:
+    """Return `k_points` and those of `wanted` that are over 0.01 from all of ±`k_points`, in any zone."""
+    offsets = wanted[:, None] - np.vstack([k_points, -k_points])
+    is_new = np.abs(offsets - np.rint(offsets)).max(axis=2).min(axis=1) > 0.01
+    return np.vstack([k_points, wanted[is_new]])

@@ -1,6 +1,6 @@
-"""From a lattice spec to the scattering solver's film, with each region's complex, dispersive index."""
+"""The scattering solver's patterned film for a lattice spec, with complex and dispersive materials."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,39 +16,51 @@ from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec, Slab
 from fabkit.spec.material import Free, Material, Porous, value_of
 
-_AMBIENT_LOSS = 0.01  # a liquid's trace of k is dropped; R has no meaning in a real absorber
-_RANKED_NM = 1000.0
+_MAX_AMBIENT_EXTINCTION = 0.01
+"""The largest k of the medium of incidence, which is then neglected. It admits weakly absorbing liquids,
+whereas R is not defined in a strong absorber.
+"""
+_RANKING_WAVELENGTH_NM = 1000.0
+"""The wavelength at which materials are ordered by permittivity. The choice is arbitrary, but is fixed so
+that the order does not depend on the spectrum's range.
+"""
 
-Keyed = tuple[str, Material]
-"""A material, and the key of the spec that gives it."""
+KeyedMaterial = tuple[str, Material]
+"""The key of a material in the spec, for error messages, and the material itself."""
 
 
 @dataclass(frozen=True)
 class FilmMaterials:
-    """`regions` are the background, then each shape or the solid pixels. `below` ends in the substrate."""
+    """The materials of a patterned film and of the media around it.
 
-    regions: tuple[Keyed, ...]
-    above: Keyed
-    below: tuple[Keyed, ...]
+    `regions` holds the background, and then each shape or the solid pixels. `above` is the medium of
+    incidence, and `below` lists the uniform layers under the film, ending with the substrate.
+    """
+
+    regions: tuple[KeyedMaterial, ...]
+    above: KeyedMaterial
+    below: tuple[KeyedMaterial, ...]
     dry: "FilmMaterials | None" = None
-    """The same before they were immersed."""
+    """The materials before immersion, or None if the film is not immersed."""
 
     @property
     def materials(self) -> list[Material]:
+        """All the materials: those of the regions, the medium above, and those below."""
         return [material for _, material in (*self.regions, self.above, *self.below)]
 
     @cached_property
     def ranks(self) -> list[int]:
-        """Each region's place among the pattern's materials. An edge error grows the higher of two.
+        """The rank of each region's material among the distinct ones, from 0 for the lowest permittivity.
 
-        They rank by their index when dry, since a liquid does not become the solid by being denser.
+        An edge error grows the region of higher rank at each interface. An immersed film keeps its dry ranks,
+        since a liquid of high index does not become the solid.
         """
         if self.dry:
             return self.dry.ranks
         materials = [material for _, material in self.regions]
-        once = [material for place, material in enumerate(materials) if material not in materials[:place]]
-        once.sort(key=lambda one: permittivity(one, np.clip(_RANKED_NM, *common_range_nm([one]))))
-        return [once.index(material) for material in materials]
+        distinct = [material for index, material in enumerate(materials) if material not in materials[:index]]
+        distinct.sort(key=_ranking_epsilon)
+        return [distinct.index(material) for material in materials]
 
     @cached_property
     def distinct(self) -> list[Material]:
@@ -56,6 +68,7 @@ class FilmMaterials:
         return [self.regions[self.ranks.index(rank)][1] for rank in range(max(self.ranks) + 1)]
 
     def permittivities(self, wavelength_nm: Floats) -> Permittivities:
+        """Return the complex ε of the pattern, by rank, and of the layers below, and the real ε above."""
         above = index_of(self.above[1], wavelength_nm).real
         pattern, below = (
             np.column_stack([index_of(material, wavelength_nm) ** 2 for material in materials])
@@ -64,16 +77,16 @@ class FilmMaterials:
         return Permittivities(pattern, above**2, below)
 
     def check(self, wavelength_nm: Floats) -> None:
-        """Refuse materials that are not known at these wavelengths, or that the solver can't take."""
+        """Raise InputError for a material with no data here, an absorbing ambient, or a patterned metal."""
 
-        def index(keyed: Keyed) -> Complexes:
+        def index(keyed: KeyedMaterial) -> Complexes:
             with prefixed(keyed[0]):
                 return index_of(keyed[1], wavelength_nm)
 
         for keyed in self.below:
             index(keyed)
         ambient = index(self.above)
-        if ambient.imag.max() > _AMBIENT_LOSS or ambient.real.min() <= 0:
+        if ambient.imag.max() > _MAX_AMBIENT_EXTINCTION or ambient.real.min() <= 0:
             raise InputError(
                 f"{self.above[0]}: the medium above absorbs (k reaches {ambient.imag.max():.3g}), and R has "
                 "no meaning in an absorber. Give a real index."
@@ -88,9 +101,12 @@ class FilmMaterials:
                 )
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "FilmMaterials":
-        """`medium` replaces the upper cladding and all air that it can reach, and fills pores."""
+        """Return the materials after immersion in `medium`, with light incident from `ambient`.
 
-        def soaked(keyed: Keyed) -> Keyed:
+        `medium` fills pores, and replaces the upper cladding and all air. None leaves either as it is.
+        """
+
+        def immerse(keyed: KeyedMaterial) -> KeyedMaterial:
             key, material = keyed
             if medium is None:
                 return keyed
@@ -98,18 +114,18 @@ class FilmMaterials:
                 return key, unchecked_copy(material, pores=medium)
             return (key, medium) if constant_index(material) == 1 else keyed
 
-        above = next(one for one in (ambient, medium, self.above[1]) if one is not None)
-        return replace(
-            self,
-            regions=tuple(map(soaked, self.regions)),
-            above=(self.above[0], above),
-            below=tuple(map(soaked, self.below)),
-            dry=self.dry or self,
-        )
+        above = next(choice for choice in (ambient, medium, self.above[1]) if choice is not None)
+        regions, below = tuple(map(immerse, self.regions)), tuple(map(immerse, self.below))
+        return FilmMaterials(regions, (self.above[0], above), below, dry=self.dry or self)
 
 
-def slab_of(spec: LatticeSpec) -> Slab:
-    """The spec's slab, unless light from above can't be solved on it."""
+def _ranking_epsilon(material: Material) -> float:
+    """Return the ε by which a material is ranked, at the nearest wavelength for which it has data."""
+    return permittivity(material, np.clip(_RANKING_WAVELENGTH_NM, *common_range_nm([material])))
+
+
+def _checked_slab(spec: LatticeSpec) -> Slab:
+    """Return the spec's slab, or raise InputError if the structure has no spectrum from above."""
     if spec.slab is None:
         raise InputError("spectrum: light from above needs a film. Add [slab] with thickness_nm.")
     if spec.periodicity == "beam":
@@ -117,10 +133,10 @@ def slab_of(spec: LatticeSpec) -> Slab:
             "spectrum: a beam is alone in y, so it has no R or T for a plane wave from above. Remove "
             "[spectrum], or give an array of beams as a lattice with two vectors."
         )
-    for place, layer in enumerate(spec.slab.below):
+    for index, layer in enumerate(spec.slab.below):
         if not layer.coherent:
             raise InputError(
-                f"slab.below.{place}: a layer under a patterned film must be coherent, since diffracted "
+                f"slab.below.{index}: a layer under a patterned film must be coherent, since diffracted "
                 "light is trapped in a wafer. Make the wafer the lower cladding, as in "
                 'cladding = [1, "Si"]; that leaves out only the light that returns from its back.'
             )
@@ -128,14 +144,15 @@ def slab_of(spec: LatticeSpec) -> Slab:
 
 
 def film_materials(spec: LatticeSpec) -> FilmMaterials:
-    def region(key: str, material: Material | None, epsilon: float | Free | None) -> Keyed:
+    """Return the spec's materials. A region that is given by an ε gets the constant index √ε."""
+
+    def region(key: str, material: Material | None, epsilon: float | Free | None) -> KeyedMaterial:
         return key, value_of(epsilon or 1.0) ** 0.5 if material is None else material
 
-    slab = slab_of(spec)
+    slab = _checked_slab(spec)
     regions = [region("background", spec.background, spec.background_epsilon)]
-    regions += [
-        region(f"shapes.{n}.material", one.material, one.epsilon) for n, one in enumerate(spec.shapes)
-    ]
+    for index, shape in enumerate(spec.shapes):
+        regions.append(region(f"shapes.{index}.material", shape.material, shape.epsilon))
     if spec.pixels is not None:
         regions.append(region("pixels.material", spec.pixels.material, spec.pixels.epsilon))
     above, substrate = slab.outer_media
@@ -144,18 +161,23 @@ def film_materials(spec: LatticeSpec) -> FilmMaterials:
 
 
 def patterned_film(spec: LatticeSpec, period_nm: float, materials: FilmMaterials) -> PatternedFilm:
-    slab, numbers = slab_of(spec), [rank + 1.0 for rank in materials.ranks]
-    numbered = unchecked_copy(
+    """Return the scattering solver's input for the spec at this period.
+
+    The geometry identifies materials by their ε, so each region's ε is replaced by a label: its rank plus 1.
+    The solver looks up the true permittivities at each wavelength.
+    """
+    slab, labels = _checked_slab(spec), [rank + 1.0 for rank in materials.ranks]
+    labelled = unchecked_copy(
         spec,
         background=None,
-        background_epsilon=numbers[0],
+        background_epsilon=labels[0],
         shapes=tuple(
-            unchecked_copy(shape, material=None, epsilon=number)
-            for shape, number in zip(spec.shapes, numbers[1:], strict=False)
+            unchecked_copy(shape, material=None, epsilon=label)
+            for shape, label in zip(spec.shapes, labels[1:], strict=False)
         ),
-        pixels=spec.pixels and unchecked_copy(spec.pixels, material=None, epsilon=numbers[-1]),
+        pixels=spec.pixels and unchecked_copy(spec.pixels, material=None, epsilon=labels[-1]),
     )
-    medium, _ = centred(medium_of(made_cell_of(numbered, period_nm, wavelength_nm=period_nm)))
+    medium, _ = centred(medium_of(made_cell_of(labelled, period_nm, wavelength_nm=period_nm)))
     return PatternedFilm(
         medium,
         spec.periodicity == "grating",

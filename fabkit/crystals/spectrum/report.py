@@ -14,74 +14,66 @@ from fabkit.solvers.scattering.poles import MIN_Q
 from fabkit.solvers.tmm.structure import Response
 from fabkit.spec.base import sample_values
 
-_LISTED_RESONANCES = 40
-_DRAWN_ORDERS = 8
+_MAX_RESONANCES_LISTED = 40
+"""The most resonances in the report's table. result.json holds them all."""
+_MAX_ORDERS_DRAWN = 8
+"""The most curves in the chart of diffraction orders. The strongest are kept."""
 
 
 def present_spectrum(solved: LatticeSpectrum) -> Presentation:
-    """spectrum.csv as for a stack, orders.csv, and the resonances."""
+    """Return the presentation of R and T, the diffraction orders and the resonances."""
     light = solved.light
     wavelength_nm, angle_deg = sample_values(light.wavelength_nm), sample_values(light.angle_deg)
-    shown: dict[str, Response] = dict(
-        zip(solved.polarizations, map(Response, solved.R, solved.T), strict=True)
-    )
-    columns = {name: {"R": one.R, "T": one.T} for name, one in shown.items()}
+    responses = dict(zip(solved.polarizations, map(Response, solved.R, solved.T), strict=True))
+    columns = {name: {"R": response.R, "T": response.T} for name, response in responses.items()}
     tables = {"spectrum": light_table(wavelength_nm, angle_deg, columns)}
     if len(solved.orders):
         tables["orders"] = _orders_table(solved)
-    strongest = max(solved.resonances, key=prominence, default=None)
-    place = Readout(None, "Main resonance", "nm", 5)
-    quality, finding = Readout(strongest.Q if strongest else None, "Q of the main resonance", digits=2), ""
-    if strongest:
-        error = strongest.wavelength_nm * solved.wavelength_error
-        place = replace(place, value=strongest.wavelength_nm, error=error)
-        finding = f"The film's main resonance is at {place}, with a Q of about {quality}."
+    main = max(solved.resonances, key=prominence, default=None)
+    position = Readout(None, "Main resonance", "nm", 5)
+    quality, finding = Readout(main.Q if main else None, "Q of the main resonance", digits=2), ""
+    if main:
+        error = main.wavelength_nm * solved.wavelength_error
+        position = replace(position, value=main.wavelength_nm, error=error)
+        finding = f"The film's main resonance is at {position}, with a Q of about {quality}."
+
+    def sections() -> list[Section]:
+        charts = [*spectrum_blocks(wavelength_nm, angle_deg, responses), *_orders_chart(solved)]
+        blocks = [*charts, _accuracy_text(solved)]
+        return [Section("Spectrum", blocks), Section("Resonances", _resonance_blocks(solved))]
+
     return present_reflectance(wavelength_nm, solved.R, solved.power_error) + Presentation(
         finding=finding,
         picture="spectrum",
         data={
-            "resonances": [_record(one) for one in solved.resonances],
+            "resonances": [_resonance_record(resonance) for resonance in solved.resonances],
             "spectrum_convergence": {
                 "plane_waves": solved.plane_waves,
                 "error": solved.power_error,
                 "wavelength_error": solved.wavelength_error,
             },
         },
-        headline={"resonance_nm": place, "resonance_Q": quality},
+        headline={"resonance_nm": position, "resonance_Q": quality},
         notices=solved.notices,
         tables=tables,
-        sections=lambda: [
-            Section(
-                "Spectrum",
-                [
-                    *spectrum_blocks(wavelength_nm, angle_deg, shown),
-                    *_orders_chart(solved),
-                    _accuracy(solved),
-                ],
-            ),
-            Section("Resonances", _resonance_blocks(solved)),
-        ],
+        sections=sections,
     )
 
 
-def _record(resonance: FilmResonance) -> dict[str, float | str]:
-    return {
-        "wavelength_nm": resonance.wavelength_nm,
-        "Q": resonance.Q,
-        "width_nm": resonance.width_nm,
-        "angle_deg": resonance.angle_deg,
-        "polarization": resonance.polarization,
-    }
+def _resonance_record(resonance: FilmResonance) -> dict[str, float | str]:
+    """Return a resonance as result.json holds it."""
+    keys = "wavelength_nm", "Q", "width_nm", "angle_deg", "polarization"
+    return {key: getattr(resonance, key) for key in keys}
 
 
 def _orders_table(solved: LatticeSpectrum) -> Columns:
-    """In the order of spectrum.csv, a row for the zeroth order and for each other that carries power."""
+    """Return the columns of orders.csv, with rows for the zeroth order and each other that carries power."""
     rows = np.nonzero((solved.order_R + solved.order_T > 0) | ~solved.orders.any(axis=1))
-    light, angle, wavelength, order = rows
+    polarization, angle, wavelength, order = rows
     return {
         "wavelength_nm": sample_values(solved.light.wavelength_nm)[wavelength],
         "angle_deg": sample_values(solved.light.angle_deg)[angle],
-        "polarization": np.array(solved.polarizations, object)[light],
+        "polarization": np.array(solved.polarizations, object)[polarization],
         "m1": solved.orders[order, 0],
         "m2": solved.orders[order, 1],
         "R": solved.order_R[rows],
@@ -90,29 +82,24 @@ def _orders_table(solved: LatticeSpectrum) -> Columns:
 
 
 def _orders_chart(solved: LatticeSpectrum) -> list[Block]:
-    wavelength_nm, order = np.unique(sample_values(solved.light.wavelength_nm), return_index=True)
+    """Return a chart of the strongest orders at the first angle and polarisation, if several propagate."""
+    wavelength_nm, by_wavelength = np.unique(sample_values(solved.light.wavelength_nm), return_index=True)
     if len(solved.orders) < 2 or len(wavelength_nm) < 2:
         return []
     series = [
-        Series(f"{name} ({m1}, {m2})", wavelength_nm, share)
-        for name, shares in (("R", solved.order_R), ("T", solved.order_T))
-        for (m1, m2), share in zip(solved.orders, shares[0, 0, order].T, strict=True)
-        if share.any()
+        Series(f"{name} ({m1}, {m2})", wavelength_nm, power)
+        for name, powers in (("R", solved.order_R), ("T", solved.order_T))
+        for (m1, m2), power in zip(solved.orders, powers[0, 0, by_wavelength].T, strict=True)
+        if power.any()
     ]
-    strongest = sorted(series, key=lambda one: -round(one.y.max(), 9))[:_DRAWN_ORDERS]
-    where = f"{solved.polarizations[0]}, {sample_values(solved.light.angle_deg)[0]:g}°"
-    return [
-        Chart(
-            "orders",
-            f"The strongest diffraction orders, {where}.",
-            WAVELENGTH,
-            "Share of the power",
-            strongest,
-        )
-    ]
+    strongest = sorted(series, key=lambda curve: -round(curve.y.max(), 9))[:_MAX_ORDERS_DRAWN]
+    incidence = f"{solved.polarizations[0]}, {sample_values(solved.light.angle_deg)[0]:g}°"
+    caption = f"The strongest diffraction orders, {incidence}."
+    return [Chart("orders", caption, WAVELENGTH, "Share of the power", strongest)]
 
 
-def _accuracy(solved: LatticeSpectrum) -> str:
+def _accuracy_text(solved: LatticeSpectrum) -> str:
+    """Return a sentence on the size of the basis and the estimated errors."""
     if solved.plane_waves == 1:
         return "The film has no pattern, so this is the spectrum of a plain stack."
     return (
@@ -123,28 +110,32 @@ def _accuracy(solved: LatticeSpectrum) -> str:
 
 
 def _resonance_blocks(solved: LatticeSpectrum) -> list[Block]:
-    found = solved.resonances
-    if not found:
+    """Return the table of resonances, preceded by a chart against angle if there are three or more angles."""
+    resonances = solved.resonances
+    if not resonances:
         return [f"This light excites no resonance with a Q of {MIN_Q:g} or more in this range."]
     blocks: list[Block] = []
-    if len({one.angle_deg for one in found}) > 2:
-        points = {
-            name: np.array([(one.angle_deg, one.wavelength_nm) for one in found if one.polarization == name])
-            for name in solved.polarizations
-        }
-        series = [Series(name, own[:, 0], own[:, 1], "points") for name, own in points.items() if len(own)]
+    if len({mode.angle_deg for mode in resonances}) > 2:
+        series = []
+        for name in solved.polarizations:
+            points = [
+                (mode.angle_deg, mode.wavelength_nm) for mode in resonances if mode.polarization == name
+            ]
+            if points:
+                angle_deg, wavelength_nm = np.transpose(points)
+                series.append(Series(name, angle_deg, wavelength_nm, "points"))
         blocks.append(Chart("resonances", "Resonances by angle.", "Angle (°)", WAVELENGTH, series))
     rows = [
         [
-            to_error(one.wavelength_nm, min(one.width_nm / 10, 0.5)),
-            to_error(one.Q, one.Q / 100),
-            f"{one.width_nm:.3g}",
-            f"{one.angle_deg:g}",
-            one.polarization,
+            to_error(mode.wavelength_nm, min(mode.width_nm / 10, 0.5)),
+            to_error(mode.Q, mode.Q / 100),
+            f"{mode.width_nm:.3g}",
+            f"{mode.angle_deg:g}",
+            mode.polarization,
         ]
-        for one in found[:_LISTED_RESONANCES]
+        for mode in resonances[:_MAX_RESONANCES_LISTED]
     ]
     blocks.append(Grid(["Wavelength (nm)", "Q", "Width (nm)", "Angle (°)", "Polarisation"], rows))
-    if len(found) > len(rows):
-        blocks.append(f"These are the first {len(rows)} of {len(found):,}; result.json has them all.")
+    if len(resonances) > len(rows):
+        blocks.append(f"These are the first {len(rows)} of {len(resonances):,}; result.json has them all.")
     return blocks

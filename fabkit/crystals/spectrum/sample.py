@@ -1,4 +1,8 @@
-"""A patterned film as comparing, fitting and correcting see it: at one fixed truncation."""
+"""A patterned film as a sample for comparisons, fits and corrections.
+
+These keep one truncation of the plane-wave basis throughout, so that the spectrum is a smooth function of the
+parameters.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,8 +14,8 @@ from fabkit.crystals.spectrum.film import FilmMaterials, film_materials, pattern
 from fabkit.crystals.spectrum.solve import (
     FilmResonance,
     directions_of,
-    light_on,
-    resonances_of,
+    excited_resonances,
+    required_spectrum,
     usable_levels,
 )
 from fabkit.fitting.model import Power, Rays
@@ -24,18 +28,23 @@ from fabkit.spec.base import sample_values
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.material import Material
 
-_CROSSING_S = 5e-9
-_USUAL_WAVELENGTHS = 300
+_LAYER_CROSSING_S = 5e-9
+"""The unit of `Sample.cost`: the time in seconds that the thin-film solver takes to cross one layer."""
+_TYPICAL_WAVELENGTHS = 300
+"""The size of the spectrum for which the cost is estimated. Wavelengths share work, so the cost of each
+depends on their number.
+"""
 
 
 def choose_truncation(
     spec: LatticeSpec, period_nm: float, *, fine: bool = True, span_nm: tuple[float, float] | None = None
 ) -> Truncation:
-    """For this spec and others near it, over `span_nm` or else the range of its `[spectrum]`.
+    """Return a truncation for this spec and similar ones, over `span_nm` or the range of its `[spectrum]`.
 
-    The fine one is where `solve_spectrum` usually stops. The coarse one has a quarter of its waves.
+    The `fine` one is that at which `solve_spectrum` usually converges. The coarse one has a quarter as many
+    plane waves.
     """
-    light, materials = light_on(spec), film_materials(spec)
+    light, materials = required_spectrum(spec), film_materials(spec)
     wavelength_nm = sample_values(light.wavelength_nm) if span_nm is None else np.array(span_nm, float)
     materials.check(wavelength_nm)
     film, rays = patterned_film(spec, period_nm, materials), directions_of(light)
@@ -46,30 +55,34 @@ def choose_truncation(
 
 
 def resonances_at(spec: LatticeSpec, period_nm: float, truncation: Truncation) -> tuple[FilmResonance, ...]:
-    """Those in the range of the spec's `[spectrum]`, at its angles and polarisations."""
-    light, materials = light_on(spec), film_materials(spec)
+    """Return the resonances in the range of the spec's `[spectrum]`, at its angles and polarisations."""
+    light, materials = required_spectrum(spec), film_materials(spec)
     wavelength_nm = sample_values(light.wavelength_nm)
-    ends = np.array([wavelength_nm.min(), wavelength_nm.max()])
-    materials.check(ends)
+    span_nm = np.array([wavelength_nm.min(), wavelength_nm.max()])
+    materials.check(span_nm)
     film = patterned_film(spec, period_nm, materials)
-    return resonances_of(light, scatter(film, truncation, ends, directions_of(light), resonances=True).poles)
+    scattering = scatter(film, truncation, span_nm, directions_of(light), resonances=True)
+    return excited_resonances(light, scattering.poles)
 
 
 @dataclass(frozen=True)
 class LatticeSample:
-    """See `fitting.model.Sample`. Azimuths are from the lattice's +x; the spec's own is not added."""
+    """A patterned film that implements `fitting.model.Sample`.
+
+    The azimuths of rays are measured from the lattice's +x axis, and the spec's own azimuth is not added.
+    """
 
     spec: LatticeSpec
     period_nm: float
     truncation: Truncation
-    soaked: FilmMaterials | None = None
-    """In place of the spec's materials."""
+    immersed_materials: FilmMaterials | None = None
+    """If given, these replace the spec's materials."""
 
     isotropic = False
 
     @cached_property
     def materials(self) -> FilmMaterials:
-        return self.soaked or film_materials(self.spec)
+        return self.immersed_materials or film_materials(self.spec)
 
     @cached_property
     def _film(self) -> PatternedFilm:
@@ -77,24 +90,27 @@ class LatticeSample:
 
     @property
     def range_nm(self) -> tuple[float, float]:
+        """The range of wavelengths in which every material has data."""
         return common_range_nm(self.materials.materials)
 
     @cached_property
     def cost(self) -> float:
-        """For a spectrum of some hundred wavelengths, along the first ray of the spec's light."""
-        light = light_on(self.spec)
-        given = sample_values(light.wavelength_nm).clip(*self.range_nm)
-        wavelength_nm = np.linspace(given.min(), given.max(), _USUAL_WAVELENGTHS)
+        """The work for one wavelength, in layer crossings, along the first ray of the spec's `[spectrum]`."""
+        light = required_spectrum(self.spec)
+        requested_nm = sample_values(light.wavelength_nm).clip(*self.range_nm)
+        wavelength_nm = np.linspace(requested_nm.min(), requested_nm.max(), _TYPICAL_WAVELENGTHS)
         seconds = work_of(self._film, self.truncation, wavelength_nm, directions_of(light)[np.arange(1)])
-        return seconds / _USUAL_WAVELENGTHS / _CROSSING_S
+        return seconds / _TYPICAL_WAVELENGTHS / _LAYER_CROSSING_S
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
+        """Return R or T, summed over all diffraction orders, with shape (rays, wavelengths)."""
         self.materials.check(wavelength_nm)
-        lights = np.column_stack([rays.s, rays.p]) != 0
-        directions = Directions(np.radians(rays.angle_deg), np.radians(rays.azimuth_deg), lights)
+        is_incident = np.column_stack([rays.s, rays.p]) != 0
+        directions = Directions(np.radians(rays.angle_deg), np.radians(rays.azimuth_deg), is_incident)
         totals = scatter(self._film, self.truncation, wavelength_nm, directions).totals
         weights = np.column_stack([rays.s**2, rays.p**2, 2 * rays.s * rays.p])
         return np.asarray(np.vecdot(totals[:, :, "RT".index(quantity)], weights[:, None]))
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "LatticeSample":
-        return replace(self, soaked=self.materials.immersed(medium, ambient))
+        """Return the sample immersed in `medium` and lit from `ambient`. None leaves either as it is."""
+        return replace(self, immersed_materials=self.materials.immersed(medium, ambient))

@@ -1,6 +1,9 @@
-"""Solving a lattice's `[spectrum]`."""
+"""The reflectance, transmittance and guided resonances of a patterned film that is lit from above.
 
-from collections.abc import Sequence
+Throughout, `light` is the spec's `[spectrum]`: its wavelengths, angles and polarisations.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,15 +28,16 @@ from fabkit.spec.base import sample_values
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.light import Spectrum
 
-SHARES = {"s": (1.0, 0.0), "p": (0.0, 1.0), "unpolarized": (0.5, 0.5)}
-"""The power in s and in p of each kind of light."""
+_POWER_FRACTIONS = {"s": (1.0, 0.0), "p": (0.0, 1.0), "unpolarized": (0.5, 0.5)}
+"""The fractions of the incident power that are s- and p-polarised, for each `polarization` of a spec."""
 
 
 @dataclass(frozen=True)
 class FilmResonance:
-    """A leaky mode that light of this angle and polarisation excites.
+    """A guided resonance, or leaky mode, that light of this angle and polarisation excites.
 
-    `strength` is the amplitude that it scatters at its peak: 1 or more for a full swing of R, and at most 2.
+    `strength` is the amplitude that it scatters on resonance. It is at most 2, and is 1 or more if R swings
+    over its full range.
     """
 
     wavelength_nm: float
@@ -44,7 +48,7 @@ class FilmResonance:
 
     @property
     def width_nm(self) -> float:
-        """The full width at half height."""
+        """The full width at half maximum."""
         return self.wavelength_nm / self.Q
 
 
@@ -53,10 +57,11 @@ class LatticeSpectrum:
     """A solved `[spectrum]`.
 
     Attributes:
-        R, T: (polarisations, angles, wavelengths), over all orders, in the order of `light`.
-        orders: (orders, 2), the m1 and m2 of each G = m1 b1 + m2 b2 that travels somewhere in the range.
-        order_R, order_T: (polarisations, angles, wavelengths, orders).
-        power_error, wavelength_error: see `solvers.scattering.convergence.ConvergedScattering`.
+        R, T: the total over all diffraction orders, (polarisations, angles, wavelengths).
+        orders: (orders, 2), the m1 and m2 of each G = m1 b1 + m2 b2 that propagates somewhere in the range.
+        order_R, order_T: the power in each order, (polarisations, angles, wavelengths, orders).
+        power_error: the estimated absolute error of R and T, apart from a shift of the resonances.
+        wavelength_error: the estimated size of that shift, relative to the wavelength.
     """
 
     light: Spectrum
@@ -73,10 +78,12 @@ class LatticeSpectrum:
 
     @property
     def polarizations(self) -> list[str]:
+        """The distinct polarisations, in the order of the first axis of R and T."""
         return list(dict.fromkeys(self.light.polarization))
 
 
-def light_on(spec: LatticeSpec) -> Spectrum:
+def required_spectrum(spec: LatticeSpec) -> Spectrum:
+    """Return the spec's `[spectrum]`, or raise InputError if it has none."""
     if spec.spectrum is None:
         raise InputError(
             "spectrum: light from above needs its wavelengths. Add [spectrum] with wavelength_nm."
@@ -85,32 +92,32 @@ def light_on(spec: LatticeSpec) -> Spectrum:
 
 
 def directions_of(light: Spectrum) -> Directions:
+    """Return the directions of incidence in radians, with whether s and p are needed along each."""
     angle = np.radians(sample_values(light.angle_deg))
-    lights = np.any([SHARES[name] for name in light.polarization], axis=0)
-    return Directions(
-        angle, np.full(len(angle), np.radians(light.azimuth_deg or 0)), np.tile(lights, (len(angle), 1))
-    )
+    is_incident = np.any([_POWER_FRACTIONS[name] for name in light.polarization], axis=0)
+    azimuth = np.full(len(angle), np.radians(light.azimuth_deg or 0))
+    return Directions(angle, azimuth, np.tile(is_incident, (len(angle), 1)))
 
 
 def check_spectrum(spec: LatticeSpec) -> None:
-    """Refuse what can't be solved. The size of the work is judged too, if the spec gives the period."""
-    light, materials = light_on(spec), film_materials(spec)
+    """Raise InputError if the spectrum cannot be solved or, when the period is given, would take too long."""
+    light, materials = required_spectrum(spec), film_materials(spec)
     if light.amplitudes:
         raise InputError(
             "spectrum.amplitudes: a patterned film mixes s with p and has many orders, so it has no single "
             "r and t. Remove the key; orders.csv has each order's power, and A is 1 − R − T."
         )
-    materials.check(sample_values(light.wavelength_nm))
+    wavelength_nm = sample_values(light.wavelength_nm)
+    materials.check(wavelength_nm)
     if period_nm := given_period_nm(spec):
-        usable_levels(
-            patterned_film(spec, period_nm, materials),
-            sample_values(light.wavelength_nm),
-            directions_of(light),
-        )
+        usable_levels(patterned_film(spec, period_nm, materials), wavelength_nm, directions_of(light))
 
 
 def usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:
-    """The levels of truncation that time allows. Raises InputError if too few are left to judge an error."""
+    """Return the levels of plane-wave truncation that fit the time limit.
+
+    An error estimate needs two levels, so InputError is raised if there are fewer.
+    """
     levels = affordable_levels(film, wavelength_nm, rays)
     if len(levels) >= 2:
         return levels
@@ -128,26 +135,26 @@ def usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) 
 
 
 def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
+    """Return the spectrum at this period, adding plane waves until it converges or reaches the time limit."""
     check_spectrum(spec)
-    light, materials = light_on(spec), film_materials(spec)
+    light, materials = required_spectrum(spec), film_materials(spec)
     film = patterned_film(spec, period_nm, materials)
     wavelength_nm, rays = sample_values(light.wavelength_nm), directions_of(light)
     usable_levels(film, wavelength_nm, rays)
     with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
-        solved = converge(film, wavelength_nm, rays, lambda share: update(share, ""))
+        solved = converge(film, wavelength_nm, rays, lambda fraction: update(fraction, ""))
     scattering = solved.scattering
-    weights = np.array([SHARES[name] for name in dict.fromkeys(light.polarization)])
-    totals, shares = (
-        np.tensordot(weights, one[..., :2], (1, -1)) for one in (scattering.totals, scattering.shares)
-    )
+    weights = np.array([_POWER_FRACTIONS[name] for name in dict.fromkeys(light.polarization)])
+    totals = np.tensordot(weights, scattering.totals[..., :2], (1, -1))
+    by_order = np.tensordot(weights, scattering.shares[..., :2], (1, -1))
     return LatticeSpectrum(
         light,
         totals[..., 0],
         totals[..., 1],
         np.rint(scattering.waves @ cell_of(spec, period_nm, wavelength_nm[0]).vectors.T).astype(np.int64),
-        shares[..., 0, :],
-        shares[..., 1, :],
-        resonances_of(light, scattering.poles),
+        by_order[..., 0, :],
+        by_order[..., 1, :],
+        excited_resonances(light, scattering.poles),
         len(orders_within(film, solved.truncation.cutoff)),
         solved.power_error,
         solved.wavelength_error,
@@ -156,60 +163,63 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
 
 
 def prominence(resonance: FilmResonance) -> tuple[float, bool, float]:
-    """The main resonance is the sharpest of the strong ones at the least angle."""
+    """Return a sort key that is greatest for the main resonance.
+
+    That is the one of highest Q among the strong resonances at the angle nearest to the normal. A strong one
+    scatters an amplitude over 0.3, or about a tenth of the power.
+    """
     return -abs(resonance.angle_deg), resonance.strength > 0.3, resonance.Q
 
 
-def resonances_of(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tuple[FilmResonance, ...]:
-    """By polarisation, angle and wavelength. A degenerate pair is listed once."""
-    found: list[FilmResonance] = []
-    for name in dict.fromkeys(light.polarization):
-        for angle, own in dict(zip(sample_values(light.angle_deg).tolist(), poles, strict=True)).items():
+def excited_resonances(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tuple[FilmResonance, ...]:
+    """Return the resonances that the light excites, ordered by polarisation, angle and wavelength.
+
+    `poles` holds the poles of the scattering matrix at each angle, in order of wavelength. A degenerate pair
+    is listed once, with its powers added.
+    """
+    resonances: list[FilmResonance] = []
+    poles_by_angle = dict(zip(sample_values(light.angle_deg).tolist(), poles, strict=True))
+    for polarization in dict.fromkeys(light.polarization):
+        for angle, poles_at_angle in poles_by_angle.items():
             merged: list[tuple[Pole, float]] = []
-            for pole in own:
-                power, last = (
-                    float(np.square(pole.strength) @ SHARES[name]),
-                    merged[-1][0] if merged else None,
-                )
-                if (
-                    last
-                    and abs(last.wavelength_nm / pole.wavelength_nm - 1) < max(1e-8, 0.01 / pole.Q)
-                    and abs(last.Q / pole.Q - 1) < 0.02
-                ):
+            for pole in poles_at_angle:
+                power = float(np.square(pole.strength) @ _POWER_FRACTIONS[polarization])
+                if merged and _are_degenerate(merged[-1][0], pole):
                     power += merged.pop()[1]
                 merged.append((pole, power))
-            found += [
-                FilmResonance(pole.wavelength_nm, pole.Q, angle, name, power**0.5)
+            resonances += [
+                FilmResonance(pole.wavelength_nm, pole.Q, angle, polarization, power**0.5)
                 for pole, power in merged
                 if power > MIN_STRENGTH**2
             ]
-    return tuple(found)
+    return tuple(resonances)
 
 
-def _notices(film: PatternedFilm, wavelength_nm: Floats, solved: ConvergedScattering) -> list[Notice]:
-    notices = []
+def _are_degenerate(first: Pole, second: Pole) -> bool:
+    """Return whether two poles agree to 1% of a linewidth in wavelength, or to rounding, and to 2% in Q."""
+    detuning = abs(first.wavelength_nm / second.wavelength_nm - 1)
+    return detuning < max(1e-8, 0.01 / second.Q) and abs(first.Q / second.Q - 1) < 0.02
+
+
+def _notices(film: PatternedFilm, wavelength_nm: Floats, solved: ConvergedScattering) -> Iterator[Notice]:
+    """Yield a warning for each limit on time or memory that affected the result."""
     if not solved.is_accurate:
-        message = (
+        yield Notice(
+            "spectrum-not-converged",
             "The spectrum has not converged: with the most plane waves that time and memory allow, R and T "
             f"still changed by {solved.power_error:.2g}, and resonances moved by "
             f"{solved.wavelength_error:.2%}. The aims are {POWER_ACCURACY:g} and {WAVELENGTH_ACCURACY:.1%}. "
-            "Fewer angles, a narrower range, or light in a mirror plane of the pattern allow more waves."
+            "Fewer angles, a narrower range, or light in a mirror plane of the pattern allow more waves.",
         )
-        notices.append(Notice("spectrum-not-converged", message))
     if not solved.scattering.converged:
-        message = (
-            "The film has too many modes to follow, so R and T may be less accurate than their estimate."
-        )
-        notices.append(Notice("spectrum-too-rich", f"{message} Solve a narrower range of wavelengths."))
+        cause = "The film has too many modes to follow, so R and T may be less accurate than their estimate."
+        yield Notice("spectrum-too-rich", f"{cause} Solve a narrower range of wavelengths.")
     if not len(solved.scattering.waves):
-        message = (
-            "orders.csv is left out, since it would be too long. For it, use fewer angles or wavelengths."
-        )
-        notices.append(Notice("orders-left-out", message))
+        cause = "orders.csv is left out, since it would be too long."
+        yield Notice("orders-left-out", f"{cause} For it, use fewer angles or wavelengths.")
     if search_steps(film, (wavelength_nm.min(), wavelength_nm.max())) > MAX_STEPS:
-        message = (
+        yield Notice(
+            "resonances-incomplete",
             "The layers under the film are so thick that the list of resonances may be incomplete. R and T "
-            "are not affected. Make a wafer the lower cladding, or solve a narrower range."
+            "are not affected. Make a wafer the lower cladding, or solve a narrower range.",
         )
-        notices.append(Notice("resonances-incomplete", message))
-    return notices

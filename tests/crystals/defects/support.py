@@ -6,18 +6,21 @@ method (0.26848, 5,100), which alone gives the shifted L3's Q. The W1's cutoff a
 
 from typing import Any
 
-from fabkit.crystals.defects.solve import solve_defects, solve_gap
-from fabkit.crystals.scale import own_wavelength_nm, wanted_kind
+from fabkit.crystals.bands.period import material_wavelength_nm
+from fabkit.crystals.bands.solve import requested_gap_kind
+from fabkit.crystals.defects.solve import solve_defects, solve_host_crystal
 from fabkit.spec.base import unchecked_copy
 
 
 def defect_modes(spec, period_nm, wavelength_nm=None):
     """A spec's defects at this period, with no tuning or diagram. Materials are at `wavelength_nm`."""
     plain = unchecked_copy(
-        spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=wanted_kind(spec)
+        spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=requested_gap_kind(spec)
     )
     return solve_defects(
-        solve_gap(plain, period_nm, wavelength_nm or own_wavelength_nm(plain), spec.bands.accuracy)
+        solve_host_crystal(
+            plain, period_nm, wavelength_nm or material_wavelength_nm(plain), spec.bands.accuracy
+        )
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 import fabkit
 from fabkit import LatticeSpec
 from fabkit.core.files import shipped
-from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_gap
+from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_host_crystal
 from fabkit.solvers.slab.defects import cavity
 from fabkit.spec.variation import spec_at, sweep_points
 from tests.crystals.defects.support import DEVICES, defect_modes
@@ -31,7 +31,9 @@ def test_an_l3_has_its_reference_wavelength_and_q(name):
     assert 0.55 < mode.volume < 0.8  # published L3s have 0.6 to 0.75 (λ/n)³
     assert mode.mode.parities == (-1, 1)
     # Scaling the period, the thickness and so all else scales the wavelength.
-    assert mode.shift("period") + 252 * mode.shift("thickness") == pytest.approx(mode.wavelength_nm, rel=1e-3)
+    assert mode.sensitivity("period") + 252 * mode.sensitivity("thickness") == pytest.approx(
+        mode.wavelength_nm, rel=1e-3
+    )
 
 
 def test_a_w1_has_its_reference_cutoff_and_group_index():
@@ -89,7 +91,7 @@ def test_a_beams_cavity_lies_in_its_stop_band_and_a_longer_taper_raises_q():
     spec = LatticeSpec(
         lattice="beam", period_nm=430, shapes=shapes, slab={"thickness_nm": 220}, defects=defects
     )
-    solved = solve_gap(spec, 430, 1550, spec.bands.accuracy)
+    solved = solve_host_crystal(spec, 430, 1550, spec.bands.accuracy)
     gap, modes = host_gaps(solved)["TE"], solve_defects(solved)
     short, long = modes.main_mode(0), modes.main_mode(1)
     assert 1.005 * gap.lower < short.frequency < long.frequency < gap.upper

@@ -47,7 +47,7 @@ def test_the_shift_for_an_edge_error_is_that_of_larger_rods():
 
     plain, larger = with_radius(0.2), with_radius(0.2 + 3 / 500)
     slope = (larger.wavelength_nm - plain.wavelength_nm) / 3
-    assert (plain.shift("edge") + larger.shift("edge")) / 2 == pytest.approx(slope, rel=0.03)
+    assert (plain.sensitivity("edge") + larger.sensitivity("edge")) / 2 == pytest.approx(slope, rel=0.03)
     assert first(rods(edge_error_nm=3)).wavelength_nm == pytest.approx(larger.wavelength_nm, rel=1e-4)
 
 

@@ -6,9 +6,9 @@ import pytest
 
 from fabkit import LatticeSpec
 from fabkit.crystals.defects.tuning import solve_tuned
-from fabkit.crystals.measured import above, fit
+from fabkit.crystals.measured import above, along
 from fabkit.crystals.measured.chip import Chip, ChipDevice, device_of
-from fabkit.crystals.measured.correction import correct
+from fabkit.crystals.measured.correction import correct_design
 from fabkit.crystals.spectrum.solve import FilmResonance
 from fabkit.fitting.features import SimulatedFeature
 from fabkit.geometry.from_spec import cell_of
@@ -25,7 +25,7 @@ GRATING = {
 
 def corrected(spec, shifts):
     """For a chip with an edge error of 5 nm, whose film is 160 nm thick."""
-    return correct(Chip([ChipDevice(LatticeSpec(**spec), 500)]), 0, [5, 160], shifts, 500)
+    return correct_design(Chip([ChipDevice(LatticeSpec(**spec), 500)]), 0, [5, 160], shifts, 500)
 
 
 @pytest.mark.parametrize(
@@ -54,10 +54,10 @@ def test_an_edge_does_not_stand_in_for_a_cavitys_lost_mode(monkeypatch):
         edge = SimulatedFeature("edge", "edge", 3 * spec.period_nm * spec.slab.thickness_nm / 150, 1)
         return [edge] + [SimulatedFeature((0, 0), "resonance", 1450, 1)] * (spec.slab.thickness_nm == 150)
 
-    monkeypatch.setattr(fit, "simulate_features", simulate_features)
+    monkeypatch.setattr(along, "simulate_features", simulate_features)
     holes = {"lattice": "triangular", "background": 3.4, "defects": [{"kind": "L3"}], "spectrum": None}
     spec = GRATING | holes | {"shapes": [{"shape": "circle", "radius": 0.3, "material": 1}]}
-    correction = corrected(spec, lambda design: fit._feature_shifts(1500, {"edge", (0, 0)}, design))
+    correction = corrected(spec, lambda design: along.feature_shifts(1500, {"edge", (0, 0)}, design))
     assert (correction.period_nm, [one.code for one in correction.notices]) == (500, ["period-not-corrected"])
 
 
@@ -70,7 +70,7 @@ def test_a_spec_that_tunes_its_cavity_is_corrected_to_the_period_that_it_will_ch
     spec = LatticeSpec(**rods)
     period_nm = solve_tuned(spec)[0].period_nm
     chip = Chip([ChipDevice(spec, period_nm)])
-    correction = correct(chip, 0, [1.21 * start for start in chip.start], None, period_nm)
+    correction = correct_design(chip, 0, [1.21 * start for start in chip.start], None, period_nm)
     assert correction.period_nm == pytest.approx(period_nm / 1.1, rel=0.002)
 
 

@@ -198,7 +198,7 @@ def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
         layout = build_layout("x", cell, lithography_of(spec.mask, None), 713)
         return [notice for notice in check_layout(layout, False).notices if notice.code == "mask-border"]
 
-    shifted = pixel_search._cut_cleanly(pixel_search._problem(spec), winner)
+    shifted = pixel_search._align_to_border(pixel_search._build_problem(spec), winner)
     assert border_faults(winner.solid) and not border_faults(shifted)
     assert has_image(winner.solid, shifted) or has_image(winner.solid.T, shifted)
 

@@ -1,0 +1,91 @@
+"""A first-order correction of mode frequencies for material dispersion.
+
+A cell is solved with every permittivity fixed at its value ε₀ at one wavelength, which gives a mode the
+frequency ω₀. With d = ∂ln ω/∂ln ε for each material, the self-consistent frequency ω satisfies
+
+    ln ω = ln ω₀ + Σ d · ln(ε(ω) / ε₀).
+
+All frequencies are normalised as a/λ.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from fabkit.core.arrays import Floats, runs
+from fabkit.materials.indices import common_range_nm, constant_index, index_of
+from fabkit.spec.material import Material
+
+MediumKey = float | Literal["above", "below"]
+"""Identifies a material of the cell by the ε₀ that it was solved with, or a cladding by its side."""
+
+_WAVELENGTH_SPAN = 2.5
+"""ε is tabulated to this factor in wavelength on each side of the solved one. The value is a heuristic that
+covers the first few bands; a wider span makes the table coarser."""
+_TABLE_POINTS = 300
+"""The number of tabulated wavelengths. Over the full span they are 0.6% apart."""
+_MAX_EXTINCTION = 0.05
+"""The table ends where a material's k exceeds this, since a lossless first-order model fails near an
+absorption edge. A lower limit leaves more bands uncorrected. The value is a rule of thumb."""
+_MAX_LOG_CHANGE = 0.3
+"""The table also ends where |ln(ε/ε₀)| exceeds this. The neglected terms grow as its square."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dispersion:
+    """The dispersion of a cell's materials, tabulated against frequency."""
+
+    frequency: Floats
+    """The tabulated a/λ, ascending. Beyond the ends of the table, each ε is held constant."""
+    log_changes: Mapping[MediumKey, Floats]
+    """ln(ε/ε₀) of each dispersive material at those frequencies."""
+
+    def correct(self, frequencies: Floats, derivatives: Mapping[Any, Any]) -> Floats:
+        """Return the self-consistent a/λ, from the solved `frequencies` and each material's ∂ln ω/∂ln ε."""
+        corrected = frequencies
+        for _ in range(8):  # Each pass of this fixed-point iteration gains one or two digits.
+            log_shift = sum(
+                np.nan_to_num(derivatives[medium]) * np.interp(corrected, self.frequency, change)
+                for medium, change in self.log_changes.items()
+            )
+            corrected = frequencies * np.exp(log_shift)
+        return corrected
+
+    def dispersion_factor(self, frequencies: Floats, derivatives: Mapping[Any, Any]) -> Floats:
+        """Return 1 − Σ d · ∂ln ε/∂ln ω, the factor by which material dispersion raises the group index."""
+        factor = np.ones_like(frequencies)
+        for medium, change in self.log_changes.items():
+            # A running median of seven points removes the spike where two sources of an n,k table are joined.
+            slope = median_filter(np.gradient(change, np.log(self.frequency)), 7, mode="nearest")
+            factor -= np.nan_to_num(derivatives[medium]) * np.interp(frequencies, self.frequency, slope, 0, 0)
+        return factor
+
+
+def is_dispersive(material: Material) -> bool:
+    """Return whether the material's refractive index depends on the wavelength."""
+    return constant_index(material) is None
+
+
+def tabulate_dispersion(
+    materials: Mapping[MediumKey, Material], period_nm: float, solved_nm: float
+) -> Dispersion | None:
+    """Return the dispersion relative to the wavelength `solved_nm`, or None if no material is dispersive.
+
+    The table covers the contiguous range around `solved_nm` in which a first-order correction is valid.
+    """
+    dispersive = {medium: material for medium, material in materials.items() if is_dispersive(material)}
+    if not dispersive:
+        return None
+    span_nm = [solved_nm / _WAVELENGTH_SPAN, solved_nm * _WAVELENGTH_SPAN]
+    min_nm, max_nm = np.clip(span_nm, *common_range_nm(dispersive.values()))
+    wavelength_nm = np.union1d(np.geomspace(min_nm, max_nm, _TABLE_POINTS), solved_nm)[::-1]
+    center = int(np.flatnonzero(wavelength_nm == solved_nm)[0])
+    indices = np.array([index_of(material, wavelength_nm) for material in dispersive.values()])
+    changes = 2 * np.log(indices.real / indices[:, [center]].real)
+    is_valid = ((indices.imag < _MAX_EXTINCTION) & (np.abs(changes) < _MAX_LOG_CHANGE)).all(axis=0)
+    is_valid[max(center - 1, 0) : center + 2] = True  # A slope needs the neighbouring points.
+    kept = next(slice(start, end) for start, end in runs(is_valid) if start <= center < end)
+    return Dispersion(period_nm / wavelength_nm[kept], dict(zip(dispersive, changes[:, kept], strict=True)))

@@ -1,0 +1,259 @@
+"""Warnings about a lattice's band structure, and advice for a lattice that has no gap.
+
+Frequencies are a/λ. In `below`, each polarisation maps to the number of the band under a gap.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fabkit.core.errors import Notice
+from fabkit.crystals.bands.solve import (
+    SolvedCell,
+    all_materials,
+    effective_indices,
+    gap_polarizations,
+    requested_gap_kind,
+)
+from fabkit.geometry.cell import Polarization
+from fabkit.geometry.fourier import Medium, coefficients, table_indices
+from fabkit.geometry.regions import disjoint_regions, outline_of
+from fabkit.geometry.zone import zone_middles
+from fabkit.materials.indices import common_range_nm, index_of, table_notices
+from fabkit.solvers.pwe.diagram import Diagram
+from fabkit.solvers.pwe.gaps import band_numbers, width_over_middle
+from fabkit.solvers.slab.film import CladFilm
+from fabkit.solvers.slab.solve import SlabCrystal
+from fabkit.spec.lattice import Slab
+
+AXIAL_ZONE_EDGE = np.array([[0.5, 0.0]])
+"""The k-point at the zone edge of a nanobeam or a grating, in units of 2π/a."""
+
+_MISLEADING_WIDTH = 0.005
+"""A band diagram's path is reported if it overstates a relative gap width by this much. A much smaller
+threshold would also report the solver's own error."""
+_EPSILON_TOLERANCE = 0.05
+"""Holes whose ε is within this fraction of the upper cladding's count as filled by it. This is a loose margin
+that lets a gas or an aerogel pass for air."""
+_NOTABLE_EXTINCTION = 1e-3
+"""The k above which absorption is reported. It limits Q to n / 2k, which is about 1,700 in silicon."""
+
+
+def band_notices(solved: SolvedCell, diagram: Diagram) -> Iterator[Notice]:
+    """Yield every warning about the bands, the drawn path, the slab and the materials."""
+    yield from _convergence_notices(solved)
+    yield from _path_notices(solved, diagram)
+    yield from _slab_notices(solved)
+    yield from _material_notices(solved)
+
+
+def _convergence_notices(solved: SolvedCell) -> Iterator[Notice]:
+    """Warn of each polarisation whose estimated error exceeds the requested accuracy."""
+    accuracy = solved.crystal.accuracy
+    for polarization, bands in solved.crystal.bands.items():
+        if (error := bands.errors.max()) <= accuracy:
+            continue
+        if solved.spec.bands.fixed_waves:
+            advice = "Leave out bands.rule and bands.plane_waves for a converged result."
+        elif solved.cell.has_corner_contacts:
+            advice = (
+                "Pixels that touch only at a corner converge slowly, and cannot be made. Join or part them."
+            )
+        else:
+            advice = (
+                "That is the largest basis for this many bands. Ask for fewer, or widen the finest features."
+            )
+        yield Notice(
+            "not-converged",
+            f"The {polarization} bands have not converged: with {bands.plane_waves:,} plane waves their "
+            f"error is about {100 * error:.2g}%, and {100 * accuracy:.2g}% was asked for. {advice}",
+        )
+
+
+def _path_notices(solved: SolvedCell, diagram: Diagram) -> Iterator[Notice]:
+    """Warn, for each kind of gap, of the widest that looks wider on the path than it is over the zone."""
+    if not diagram.path.joined or solved.spec.periodicity != "crystal":
+        return
+
+    def path_width(below: dict[Polarization, int]) -> float:
+        return width_over_middle(*diagram.apparent_edges(below))
+
+    path_gaps: dict[str, list[dict[Polarization, int]]] = {}
+    for polarization, frequencies in diagram.frequencies.items():
+        candidates = [{polarization: band} for band in range(1, frequencies.shape[1])]
+        path_gaps[polarization] = [below for below in candidates if path_width(below) > _MISLEADING_WIDTH]
+    path_gaps["complete"] = [te | tm for te, tm in itertools.product(path_gaps["TE"], path_gaps["TM"])]
+    for kind, candidates in path_gaps.items():
+        for below in sorted(candidates, key=path_width, reverse=True):
+            apparent = path_width(below)
+            actual = next((gap.relative_width for gap in solved.gaps[kind] if gap.below == below), 0)
+            if apparent - actual > _MISLEADING_WIDTH and (actual or not _ends_in_light_cone(solved, below)):
+                verdict = f"it is {actual:.1%}" if actual else "there is none"
+                yield Notice(
+                    "path-misleads",
+                    f"The drawn path suggests a {kind} gap of {apparent:.1%} (bands {band_numbers(below)}), "
+                    f"but over the whole zone {verdict}. The gaps that are listed and shaded are the true "
+                    "ones.",
+                )
+                break
+
+
+def _ends_in_light_cone(solved: SolvedCell, below: Mapping[Polarization, int]) -> bool:
+    """Return whether the gap has an edge on the light line, or no guided band above it."""
+    gap = solved.crystal.gap(below)
+    return math.isnan(gap.upper) or gap.lower_on_light_line or gap.upper_on_light_line
+
+
+def _slab_notices(solved: SolvedCell) -> Iterator[Notice]:
+    """Warn of unfilled holes, a one-dimensional pattern, cut-off, and a gap that reaches the light line."""
+    slab, film, cell, gap = solved.spec.slab, solved.film, solved.cell, solved.target_gap
+    if slab is None or film is None:
+        return
+    has_air_holes = math.isclose(cell.epsilons[0], 1, abs_tol=0.01)
+    if has_air_holes and cell.epsilons[0] < film.above * (1 - _EPSILON_TOLERANCE):
+        yield Notice(
+            "air-under-cladding",
+            f"The holes hold air under a cladding of index {math.sqrt(film.above):.4g}. A deposited cladding "
+            "fills them, which moves and narrows the gap. Give the holes its material, or for a bare film "
+            "write cladding = [1, below].",
+        )
+    if advice := _one_dimensional_advice(solved):
+        yield Notice("one-dimensional", advice)
+    if not isinstance(solved.crystal, SlabCrystal):
+        yield from _effective_index_notices(slab, film, solved)
+        return
+    for polarization in solved.crystal.bands:
+        if not solved.crystal.guided_count(polarization):
+            yield Notice(
+                "slab-cut-off",
+                f"The film guides no {polarization} light at this period. Thicken it, or make its claddings "
+                "more alike.",
+            )
+    if gap is None:
+        if cause := _light_line_cause(solved):
+            kind = requested_gap_kind(solved.spec) or "guided"
+            yield Notice("above-light-line", f"There is no {kind} gap. {cause}")
+    elif gap.lower_on_light_line or gap.upper_on_light_line:
+        sides = itertools.compress(("lower", "upper"), (gap.lower_on_light_line, gap.upper_on_light_line))
+        yield Notice(
+            "above-light-line",
+            f"The gap at a/λ = {gap.lower:.4f}–{gap.upper:.4f} has its {' and its '.join(sides)} edge on "
+            "the light line. That is no band edge: the band goes on into the gap as a leaky one. Use a "
+            "thicker film, smaller holes or a cladding of lower index to bring it under the light line.",
+        )
+
+
+def _effective_index_notices(slab: Slab, film: CladFilm, solved: SolvedCell) -> Iterator[Notice]:
+    """Warn of the effective-index method's error, of cut-off, and of a gap edge above the light line."""
+    wavelength_nm, gap = solved.wavelength_nm, solved.target_gap
+    yield Notice(
+        "slab-approximation",
+        f"The slab is approximated by its effective indices at {wavelength_nm:.5g} nm. That puts a silicon "
+        "film's gap 4 to 10% too far to the red, so a chip made from it misses 1,550 nm by 60 to 150 nm. "
+        "Leave out slab.method to solve it in 3D.",
+    )
+    for polarization, indices in effective_indices(slab, solved.cell.epsilons, wavelength_nm).items():
+        if max(indices.values()) <= film.cladding_index:
+            yield Notice(
+                "slab-cut-off",
+                f"The film is too thin to guide {polarization} light at {wavelength_nm:.5g} nm, so those "
+                "bands mean nothing. Thicken it, or make its two claddings more alike.",
+            )
+    if gap is None:
+        return
+    for frequency, k_point in ((gap.upper, gap.upper_k), (gap.lower, gap.lower_k)):
+        if frequency > (light_line := math.hypot(*k_point) / film.cladding_index):
+            yield Notice(
+                "above-light-line",
+                f"The gap's edge at a/λ = {frequency:.4f} lies above the light line, which is "
+                f"{light_line:.4f} at its k. Light leaks into the cladding there. Use a lower gap, or a "
+                "thicker film.",
+            )
+            return
+
+
+def _light_line_cause(solved: SolvedCell) -> str | None:
+    """Return an explanation if fewer than two bands are guided at the nearest zone edge, or else None."""
+    spec = solved.spec
+    zone_edges = zone_middles(solved.cell.reciprocal) if spec.periodicity == "crystal" else AXIAL_ZONE_EDGE
+    k_edge = zone_edges[[np.hypot(*zone_edges.T).argmin()]]
+    light_line = solved.light_line(k_edge)
+    if light_line is None or not spec.is_3d or spec.bands.count < 2:
+        return None
+    for polarization in gap_polarizations(requested_gap_kind(spec) or "TE"):
+        bands = solved.crystal.bands.get(polarization)
+        if bands is not None and (guided := np.isfinite(bands.frequencies(k_edge)).sum()) < 2:
+            return (
+                f"At the zone's edge {'only one' if guided else 'no'} {polarization} band lies under the "
+                f"light line (a/λ = {light_line[0]:.3f}), and a gap needs a guided band on each side. Use a "
+                "thicker or denser film, smaller holes, or a cladding of lower index."
+            )
+    return None
+
+
+def _one_dimensional_advice(solved: SolvedCell) -> str | None:
+    """Return advice if a slab's 2D cell is really a grating or an array of nanobeams, or else None.
+
+    A grating has no Fourier coefficient of ε with Gy ≠ 0, beyond rounding, in its first six orders. Nanobeams
+    are unbroken strips along x that are separated by at least one period of the lowest-index material.
+    """
+    cell, (a1, a2) = solved.cell, solved.cell.vectors
+    if solved.spec.periodicity != "crystal" or not solved.spec.slab or a1[1] or len(cell.epsilons) < 2:
+        return None
+    magnitudes = np.abs(coefficients(Medium(cell, *disjoint_regions(cell)), (6, 6))[0])
+    wavevectors = table_indices((6, 6)) @ cell.reciprocal
+    reason = "It has no gap over a 2D zone, since light runs freely along y."
+    if magnitudes[np.abs(wavevectors[..., 1]) > 1e-9].max() < 1e-6 * magnitudes.max():
+        return f'The cell is uniform in y. {reason} For its stop band along x, set lattice = "grating".'
+    vertex_y = np.concatenate([outline_of(shape)[:, 1] for shape in cell.shapes] or [cell.vectors[:, 1]])
+    is_strip = any(np.ptp(outline_of(shape)[:, 0]) >= abs(a1[0]) - 1e-9 for shape in cell.shapes)
+    if is_strip and cell.background == cell.epsilons[0] and abs(a2[1]) - np.ptp(vertex_y) >= 1:
+        return (
+            "The cell is a row of beams, and its gaps are those of that 2D crystal. For the stop band of one "
+            'beam along x, set lattice = "beam".'
+        )
+    return None
+
+
+def missing_gap_cause(solved: SolvedCell) -> str | None:
+    """Return why a slab lacks the requested gap, or None if no cause is recognised."""
+    return _one_dimensional_advice(solved) or _light_line_cause(solved)
+
+
+def available_gap_kind(solved: SolvedCell) -> str | None:
+    """Return the first kind of gap that the crystal has above a true band edge, or None if it has none."""
+    kinds = [kind for kind, gaps in solved.gaps.items() if gaps and not gaps[0].lower_on_light_line]
+    return kinds[0] if kinds else None
+
+
+def missing_gap_advice(solved: SolvedCell) -> str:
+    """Return what to change in a spec whose crystal has no gap of the requested kind."""
+    other_kind = available_gap_kind(solved)
+    remedy = f'set gap = "{other_kind}"' if other_kind else "raise bands.count"
+    return missing_gap_cause(solved) or f"Change the cell, {remedy}, or give period_nm."
+
+
+def _material_notices(solved: SolvedCell) -> Iterator[Notice]:
+    """Warn of absorption, which the bands neglect, and of a gap that extends beyond an n,k table."""
+    materials, gap = all_materials(solved.spec), solved.target_gap
+    yield from table_notices(materials.values())
+    wavelength_nm = np.array([solved.wavelength_nm])
+    if gap and solved.period_nm:
+        wavelength_nm = solved.period_nm / np.array([gap.upper, gap.lower])
+    for key, material in materials.items():
+        min_nm, max_nm = common_range_nm([material])
+        if wavelength_nm.min() < min_nm or wavelength_nm.max() > max_nm:
+            yield Notice(
+                "outside-table",
+                f"{key} is known from {min_nm:g} to {max_nm:g} nm, and the gap reaches beyond that, where "
+                "its index is held. Give an n,k file that covers the gap.",
+            )
+        extinction = index_of(material, wavelength_nm.clip(min_nm, max_nm)).imag
+        if extinction.max() > _NOTABLE_EXTINCTION:
+            yield Notice(
+                "material-absorbs",
+                f"{key} absorbs: k is {extinction.max():.2g} at {wavelength_nm[extinction.argmax()]:.0f} nm. "
+                "The bands leave loss out.",
+            )
