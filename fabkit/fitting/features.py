@@ -1,17 +1,19 @@
 """Matching measured edges and resonances to simulated ones, and fitting a model to their wavelengths."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment, lsq_linear
 
 from fabkit.core.arrays import Floats
+from fabkit.core.errors import Notice
 from fabkit.core.progress import progress
 from fabkit.search.parameters import Parameter
-from fabkit.spectra.features import Feature
+from fabkit.spectra.features import Feature, SweepFeatures
 
 MATCH_REACH = 0.08
 """A measured feature is matched only within this share of its wavelength."""
@@ -147,3 +149,45 @@ def fit_features(
         match_features(measured, features),
         float(np.sqrt(np.mean(here**2))),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class SweepComparison:
+    names: Sequence[str]
+    sweeps: Sequence[SweepFeatures]
+    simulated: Sequence[Sequence[SimulatedFeature]]
+    """For each sweep."""
+
+    @cached_property
+    def matches(self) -> list[Match]:
+        return match_features([sweep.features for sweep in self.sweeps], self.simulated)
+
+    def notices(self) -> Iterator[Notice]:
+        for name, sweep, simulated in zip(self.names, self.sweeps, self.simulated, strict=True):
+            if sweep.verdict == "noise":
+                yield Notice("only-noise", f"{name} holds only noise. Check the channel, and the coupling.")
+            elif sweep.verdict == "featureless":
+                middle = sweep.wavelength_nm[[0, -1]].mean()
+                nearest = min(
+                    (one.wavelength_nm for one in simulated), key=lambda at: abs(at - middle), default=None
+                )
+                hint = f" The nearest simulated one is at {nearest:.0f} nm." if nearest else ""
+                yield Notice(
+                    "no-features",
+                    f"{name} shows light, but no feature: neither an edge nor a resonance.{hint}",
+                )
+        for match in self.matches:
+            feature = (
+                f"{self.names[match.sweep]}: the {match.measured.kind} at "
+                f"{match.measured.wavelength_nm:.1f} nm"
+            )
+            if match.measured.near_noise:
+                yield Notice(
+                    "near-noise", f"{feature} is near the noise, and may be off by more than it seems."
+                )
+            if match.simulated is None:
+                yield Notice(
+                    "feature-unmatched",
+                    f"{feature} has no simulated one of its kind within {MATCH_REACH:.0%}, and is not used. "
+                    'Check the spec, and for TM light set gap = "TM".',
+                )

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fabkit.fitting.features import Match, SimulatedFeature
-from fabkit.fitting.sweeps import SweepComparison
+from fabkit.fitting.features import Match, SimulatedFeature, SweepComparison
 from fabkit.report.blocks import COLOURS, WAVELENGTH, Block, Grid, Picture, Section
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, counted, significant, with_error

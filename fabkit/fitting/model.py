@@ -9,6 +9,7 @@ from fabkit.search.parameters import Parameter
 from fabkit.spec.material import Material
 
 Power = Literal["R", "T"]
+POWER_NAMES = {"R": "Reflectance", "T": "Transmittance"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ from fabkit.fitting.comparison import Comparison, Difference, MainBand
 from fabkit.fitting.diagnosis import UNCONVERGED, Estimate, diagnose
 from fabkit.fitting.fit import SCALES, Fit
 from fabkit.fitting.instrument import Observation
+from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, by_key, rms_readout, to_error, with_error
 from fabkit.spec.material import Doped, Material, Tabulated
 
-_QUANTITIES = {"R": "Reflectance", "T": "Transmittance"}
 _MOST_COLUMNS = 16
 _MOST_TOLD = 3
 _ONLY_SCALE = "The fit finds only a scale."
@@ -159,7 +159,7 @@ def _spectra_section(comparison: Comparison, label: str) -> Section:
     residuals = [
         Series(one.label, one.x, one.y - curve) for one, curve in zip(points, simulated, strict=True)
     ]
-    quantity = " or ".join(dict.fromkeys(_QUANTITIES[one.quantity] for one in measured)).capitalize()
+    quantity = " or ".join(dict.fromkeys(POWER_NAMES[one.quantity] for one in measured)).capitalize()
     quantity = "Signal" if any(comparison.baselines) else quantity
     blocks: list[Block] = [
         Chart(

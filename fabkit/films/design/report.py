@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from fabkit.films.design.scoring import Glare, TargetScore, overall_rms
-from fabkit.films.design.target import POWER_NAMES, Illumination
+from fabkit.films.design.target import Illumination
 from fabkit.films.spectrum import light_of
+from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, rms_readout, significant, values_of

@@ -12,8 +12,6 @@ from fabkit.spec.base import sample_values
 from fabkit.spec.reflector import Target
 from fabkit.spectra.curve import from_arrays
 
-POWER_NAMES = {"R": "Reflectance", "T": "Transmittance"}
-
 _SHAPE_POINTS = 2001
 _DEFAULT_PEAK = 0.9
 _LINE_REACH = 2  # full widths from a line's centre, where it has fallen to 2⁻¹⁶
@@ -149,3 +147,6 @@ def _tabulated(key: str, target: Target) -> tuple[TargetCurve, Sequence[Notice]]
         )
     grid = np.unique(whole.wavelength_nm.clip(short, long))
     return TargetCurve(grid, whole.at(grid)), read.notices
+
+
+from fabkit.fitting.model import POWER_NAMES as POWER_NAMES  # noqa  # ALIAS

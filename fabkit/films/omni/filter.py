@@ -1,4 +1,4 @@
-"""`kind = "omni-filter"`: find f and N if they are not given, and analyse the filter."""
+"""All that is worked out for one filter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,18 +6,88 @@ from dataclasses import dataclass, replace
 from fabkit.core.checkpoint import Journal, Resources, journal_for
 from fabkit.core.errors import Notice
 from fabkit.core.parallel import Pool
-from fabkit.films.omni.analysis import Analysis, analyse
-from fabkit.films.omni.bands import central_band, width
-from fabkit.films.omni.flaws import typical
+from fabkit.core.progress import progress
+from fabkit.films.omni.bands import Band, all_bands, central_band, published_fitness, width
 from fabkit.films.omni.search import FilterSearch, search
 from fabkit.films.omni.structure import Filter
+from fabkit.films.omni.window import (
+    Loss,
+    Peak,
+    Remnant,
+    Window,
+    find_leaks,
+    follow_window,
+    lossy_band,
+    measure_window,
+    remnant,
+    thickness_scales,
+    typical,
+)
 from fabkit.search.genetic import History, Tally
 from fabkit.spec.omni_filter import OmniFilterSpec
+
+TABLED_PERIODS = 10
+"""The window is tabled for every N up to this, or up to the design's own."""
 
 USABLE_T = 0.5
 """A window that passes less than this is reported as lost."""
 KEPT_SHARE = 0.9
 """A band that keeps less than this share of its width under a small error of f is reported as fragile."""
+
+
+@dataclass(frozen=True)
+class Analysis:
+    design: Filter
+    bands: dict[str, list[Band]]
+    """Of the `whole`, and of the `thin` and the `thick` half alone, widest first."""
+    band: Band | None
+    """The band around ω₀."""
+    published_fitness: float
+    windows: dict[int, Window]
+    """By N, at this f."""
+    track: list[Peak]
+    leaks: list[Peak]
+    lossy_band: Band | None
+    lossy_windows: dict[int, Remnant]
+    trials: dict[str, list[Remnant]]
+    """Filters with errors of `thickness`, and the same ones with `both` those and loss."""
+
+    @property
+    def window(self) -> Window:
+        return self.windows[self.design.periods]
+
+    @property
+    def widest_leak(self) -> float:
+        return max((leak.width or 0.0 for leak in self.leaks), default=0.0)
+
+    @property
+    def remnants(self) -> dict[str, list[Remnant]]:
+        return {"loss": [self.lossy_windows[self.design.periods]], **self.trials}
+
+
+def analyse(design: Filter, loss: Loss, thickness_error: float, trials: int, seed: int) -> Analysis:
+    with progress("Analysing", trials + 1) as update:
+        bands = {name: all_bands(design, half) for name, half in design.parts.items()}
+        band = next((band for band in bands["whole"] if band[0] < 1 < band[1]), None)
+        family = {n: replace(design, periods=n) for n in range(1, max(design.periods, TABLED_PERIODS) + 1)}
+        lossless, lossy = [], []
+        for trial in range(trials if thickness_error else 1):
+            scales = thickness_scales(design, thickness_error, seed, trial)
+            lossless.append(remnant(design, (0.0, 0.0), scales))
+            lossy.append(remnant(design, loss, scales) if any(loss) else lossless[-1])
+            update(trial + 1, "errors of thickness")
+        return Analysis(
+            design=design,
+            bands=bands,
+            band=band,
+            published_fitness=published_fitness(design),
+            windows={n: measure_window(member) for n, member in family.items()},
+            track=follow_window(design),
+            leaks=find_leaks(design, band) if band else [],
+            lossy_band=lossy_band(design, loss) if any(loss) else band,
+            lossy_windows={n: remnant(member, loss) for n, member in family.items()},
+            trials={"thickness": lossless, "both": lossy},
+        )
 
 
 @dataclass(frozen=True, eq=False)

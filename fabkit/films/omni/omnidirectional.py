@@ -10,7 +10,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError, Notice
 from fabkit.films.layers import Items, count_solved_layers
-from fabkit.films.omni.bins import COARSE, Escape, reflecting_bins
+from fabkit.films.omni.bands import COARSE, Escape, reflecting_bins
 from fabkit.films.optics import film_response, stack_parts, table_rows
 from fabkit.films.spectrum import MAX_CROSSINGS, light_of
 from fabkit.spec.omnidirectional import Omnidirectional

@@ -4,8 +4,14 @@ import tmm
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fabkit.films.omni.bands import all_bands, band_fitness, central_band, published_fitness, width
-from fabkit.films.omni.bins import reflecting_bins
+from fabkit.films.omni.bands import (
+    all_bands,
+    band_fitness,
+    central_band,
+    published_fitness,
+    reflecting_bins,
+    width,
+)
 from fabkit.films.omni.structure import ANGLES_DEG, Filter
 
 

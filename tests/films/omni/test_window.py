@@ -5,11 +5,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabkit.films.omni.flaws import Remnant, lossy_band, remnant, thickness_scales, typical
 from fabkit.films.omni.lines import full_width, locate
 from fabkit.films.omni.precise import opacity
 from fabkit.films.omni.structure import Filter
-from fabkit.films.omni.window import find_leaks, follow_window, measure_window
+from fabkit.films.omni.window import (
+    Remnant,
+    find_leaks,
+    follow_window,
+    lossy_band,
+    measure_window,
+    remnant,
+    thickness_scales,
+    typical,
+)
 from tests.films.omni.exact import transmittance
 
 PUBLISHED = Filter(4.6, 1.6, 0.7936, 10)
