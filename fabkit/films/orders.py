@@ -23,12 +23,12 @@ from fabkit.core.errors import InputError
 from fabkit.films.layers import all_layers, count_layers
 from fabkit.films.optics import dense_indices
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.baseline import without_lamp
+from fabkit.fitting.baseline import subtract_lamp
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
-from fabkit.fitting.minima import GLOBAL, NEARBY, Effort, spread
+from fabkit.fitting.minima import GLOBAL, NEARBY, Effort, quasirandom_points
 from fabkit.fitting.model import Model
-from fabkit.fitting.objective import Objective, thinned
+from fabkit.fitting.objective import Objective, subsample
 from fabkit.materials.indices import index_of
 
 _MOST_LAYERS = 4  # with more, the echo from the lowest face is one of many
@@ -86,8 +86,8 @@ class _Ripple:
 
     @classmethod
     def of(cls, observation: Observation) -> "_Ripple":
-        measured = thinned(observation, _MOST_POINTS).measurement
-        values = without_lamp(measured) * (1 if measured.quantity == "R" else -1)
+        measured = subsample(observation, _MOST_POINTS).measurement
+        values = subtract_lamp(measured) * (1 if measured.quantity == "R" else -1)
         nodes_nm = np.geomspace(measured.wavelength_nm[0], measured.wavelength_nm[-1], _NODES)
         spline = CubicSpline(nodes_nm, np.eye(_NODES))(measured.wavelength_nm)
         return cls(observation, values / (np.linalg.norm(values) or 1), nodes_nm, spline)
@@ -197,13 +197,13 @@ class _OrderMap:
         spare += [values for trial in self._survey[:3] for values in self._thin(*trial)]
         objective = Objective.of(self.model, self.observations, free_scale)
         point = objective.point(strong[0][0])
-        quick = objective.settled_at(point)[0].quick(point)
+        quick = objective.with_quadratures(point)[0].for_search(point)
 
         def cost(values: Floats) -> float:
             return float(np.mean(quick.residuals(quick.point(values)) ** 2))
 
         best = [*(min(alike, key=cost) for alike in strong), *sorted(spare, key=cost)[:_SPARE]]
-        if not quick.terms:  # under a trial baseline the sum of squares is no sure guide
+        if not quick.baseline_terms:  # under a trial baseline the sum of squares is no sure guide
             best = sorted(best, key=cost)[:_STRONG]
         return [values.tolist() for values in best]
 
@@ -213,7 +213,7 @@ class _OrderMap:
         if not axes:
             return np.tile(start, (int(first == 0), 1))
         trials = np.tile(start, (max(end - first, 0), 1))
-        for values, point in zip(trials, islice(spread(len(axes)), first, None), strict=False):
+        for values, point in zip(trials, islice(quasirandom_points(len(axes)), first, None), strict=False):
             values[axes] = low[axes] + point * (high - low)[axes]
         return trials
 

@@ -1,9 +1,12 @@
-"""The smooth gain and offset between a sample's response and what was recorded: y = g(λ) R(λ) + o(λ).
+"""The smooth gain and offset between a sample's response and the recorded signal: y = g(λ) R(λ) + o(λ).
 
-Both are linear in their coefficients, so they are solved for at each evaluation, and a search sees only the
-sample's own parameters (Golub and Pereyra's variable projection). A baseline that bends too freely takes the
-place of broad fringes, and a stiff one leaves the lamp in the residuals. So each spectrum gets the one with
-the least Bayesian information criterion.
+Together they are called the baseline. It accounts for an unknown lamp spectrum, the detector's dark level,
+and glare, which is lamp light that reaches the detector without meeting the sample.
+
+Both functions are linear in their coefficients, so they are solved for at each evaluation, and a search sees
+only the sample's own parameters (Golub and Pereyra's variable projection). A baseline that is too flexible
+absorbs broad fringes, and one that is too stiff leaves the lamp's shape in the residuals. Each spectrum
+therefore gets the form with the lowest Bayesian information criterion (BIC).
 """
 
 from dataclasses import dataclass, replace
@@ -17,17 +20,48 @@ from fabkit.core.arrays import Floats
 from fabkit.fitting.uncertainty import is_white
 from fabkit.spectra.prepare import MeasuredSpectrum
 
-_MOST_GAIN_TERMS = 28
+_MAX_GAIN_TERMS = 28
+"""The most terms in the gain. This empirical cap allows for a lamp with bumps, and bounds the cost of a
+solve.
+"""
 _POINTS_PER_TERM = 5
+"""The fewest measured points per baseline term, a rule of thumb against overfitting a sparse spectrum."""
 _TRIAL_GAIN_TERMS = 8
+"""The terms in the gain while the sample is still unknown. It is a compromise: fewer do not follow a lamp,
+and more absorb the broad fringes that guide the search.
+"""
 _SMOOTH_TERMS = 12
-_LAMP_TERMS = 5  # the logarithm of a tungsten curve times a detector's response is close to a quartic
-_DIMMEST = 1e-3  # of the lamp's peak
-_NOISE_FLOOR = 3e-4  # of the signal: a closer fit than this earns no further terms
-_MOST_NEGATIVE = 0.05  # of its mean: noise carries a gain this far below zero where the lamp is dark
-_MOST_SIGNAL = 2.0  # times the highest value
-_RIDGE = 1e-4  # keeps the gain finite where the response is as smooth as the offset
-_OFFSETS = (1, False), (3, False), (1, True)
+"""A gain of up to this many terms, or half as many with glare, is taken to be too smooth to imitate fringes.
+The limit is a heuristic. See `_best_truncation`.
+"""
+_LAMP_TERMS = 5
+"""The terms in the logarithm of the lamp's envelope. For a tungsten lamp times a detector's response, that
+logarithm is close to a quartic.
+"""
+_MIN_LAMP_LEVEL = 1e-3
+"""The floor on the lamp's level, as a fraction of its peak, which keeps the logarithm finite where it is
+dark.
+"""
+_NOISE_FLOOR = 3e-4
+"""The relative noise that the BIC assumes at least, so that a nearly noiseless spectrum does not earn ever
+more terms. It is set below the noise of a typical spectrometer.
+"""
+_MAX_NEGATIVE_GAIN = 0.05
+"""How far a gain may fall below zero, as a fraction of its mean. This empirical margin admits what noise does
+where the lamp is dark, but not a gain that inverts the fringes.
+"""
+_MAX_SIGNAL_RATIO = 2.0
+"""With glare, gain × response may be at most this many times the highest measured value. The loose bound only
+has to exclude a huge gain that is cancelled by a negative glare.
+"""
+_RIDGE = 1e-4
+"""The relative size of the Tikhonov regularisation, which keeps the gain finite where the response is as
+smooth as the offset. Being squared, it is too small to bias a gain that the data determine.
+"""
+_OFFSET_FORMS = (1, False), (3, False), (1, True)
+"""The values of (`dark_terms`, `has_glare`) that are tried: a constant, a quadratic, and a constant with
+glare.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,30 +71,38 @@ class Baseline:
     span_nm: tuple[float, float]
     gain_terms: int
     log_lamp: Floats | None = None
-    """The gain is its polynomial times the exponential of this one."""
+    """The Legendre coefficients of the logarithm of an envelope that multiplies the gain. None means no
+    envelope.
+    """
     dark_terms: int = 1
-    """The offset is a polynomial, as a detector's dark level is."""
+    """The number of terms in the polynomial for the detector's dark level."""
     has_glare: bool = False
-    """Whether the offset also has a part with the gain's form: the lamp's light that misses the film."""
+    """Whether the offset also has a part with the same form as the gain."""
 
     @property
     def terms(self) -> int:
+        """The total number of linear coefficients."""
         return self.gain_terms * (1 + self.has_glare) + self.dark_terms
 
-    def richer(self, points: int) -> "Baseline":
-        """A form that includes this one, to see whether a fit hangs on the choice."""
+    def extended(self, points: int) -> "Baseline":
+        """Return a more flexible form that includes this one, to test whether a fit depends on the choice.
+
+        It adds glare, or three gain terms if there is glare already. The form is unchanged if a spectrum of
+        so many `points` cannot support more terms.
+        """
         terms = self.gain_terms + (3 if self.has_glare else 0)
         form = replace(self, gain_terms=terms, has_glare=True)
         return form if form.terms <= points // _POINTS_PER_TERM else self
 
     def bases(self, wavelength_nm: Floats) -> tuple[Floats, Floats]:
-        """The gain's functions and the dark level's, of shapes (wavelengths, terms)."""
-        place = _place(wavelength_nm, self.span_nm)
-        lamp = np.exp(legendre.legval(place, 0.0 if self.log_lamp is None else self.log_lamp).clip(max=1))
-        gains = lamp[:, None] * legendre.legvander(place, self.gain_terms - 1)
-        return gains, np.asarray(legendre.legvander(place, self.dark_terms - 1), float)
+        """Return the basis functions of the gain and of the dark level, each of shape (wavelengths, terms)."""
+        x = _legendre_coordinate(wavelength_nm, self.span_nm)
+        lamp = np.exp(legendre.legval(x, 0.0 if self.log_lamp is None else self.log_lamp).clip(max=1))
+        gains = lamp[:, None] * legendre.legvander(x, self.gain_terms - 1)
+        return gains, np.asarray(legendre.legvander(x, self.dark_terms - 1), float)
 
-    def of(self, measured: MeasuredSpectrum) -> "BaselineSpace":
+    def space(self, measured: MeasuredSpectrum) -> "BaselineSpace":
+        """Return orthonormal bases of this form at the wavelengths of a measured spectrum."""
         gains, offsets = self.bases(measured.wavelength_nm)
         if self.has_glare:
             offsets = np.hstack([offsets, gains])
@@ -69,128 +111,141 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False)
 class BaselineSpace:
-    """A spectrum's values, with orthonormal functions for its gain and for its offset."""
+    """A spectrum's values, with orthonormal bases of shape (points, terms) for its gain and its offset."""
 
     values: Floats
     gains: Floats
     offsets: Floats
 
-    def split(self, response: Floats) -> tuple[Floats, Floats]:
-        """The best gain and offset for this R or T. No gain is negative: that would turn the fringes over."""
-        lit = self.gains * response[:, None]
-        lit -= self.offsets @ (self.offsets.T @ lit)
+    def fit(self, response: Floats) -> tuple[Floats, Floats]:
+        """Return the least-squares gain and offset at each wavelength, given the sample's R or T.
+
+        The gain is clipped at zero, since a negative one would invert the fringes.
+        """
+        design = self.gains * response[:, None]
+        design -= self.offsets @ (self.offsets.T @ design)
         ridge = _RIDGE**2 * np.mean(response**2) + 1e-100
-        normal = lit.T @ lit + ridge * np.eye(lit.shape[1])
-        weights = np.linalg.solve(normal, lit.T @ self.values)
-        # Normal equations square the rounding error, which finite differences would then see.
-        weights += np.linalg.solve(normal, lit.T @ (self.values - lit @ weights) - ridge * weights)
+        normal = design.T @ design + ridge * np.eye(design.shape[1])
+        weights = np.linalg.solve(normal, design.T @ self.values)
+        # One step of iterative refinement: the normal equations square the condition number, and finite
+        # differences would see the resulting rounding error.
+        weights += np.linalg.solve(normal, design.T @ (self.values - design @ weights) - ridge * weights)
         gain = np.maximum(self.gains @ weights, 0)
         return gain, self.offsets @ (self.offsets.T @ (self.values - gain * response))
 
-    def recorded(self, response: Floats) -> Floats:
-        gain, offset = self.split(response)
+    def signal(self, response: Floats) -> Floats:
+        """Return gain × response + offset, with the best gain and offset."""
+        gain, offset = self.fit(response)
         return gain * response + offset
 
     @property
-    def features(self) -> Floats:
-        """What the baseline cannot explain without a sample."""
+    def detrended(self) -> Floats:
+        """The measured values minus the closest curve that the baseline can make without a sample."""
         smooth = np.hstack([self.gains, self.offsets])
         return np.asarray(self.values - smooth @ np.linalg.lstsq(smooth, self.values)[0])
 
 
 def trial_baseline(measured: MeasuredSpectrum) -> Baseline:
-    """One that follows most lamps roughly, for a sample that is not known yet."""
+    """Return a form that follows most lamps roughly, for use while the sample is still unknown."""
     span_nm = float(measured.wavelength_nm[0]), float(measured.wavelength_nm[-1])
     return Baseline(span_nm, int(np.clip(len(measured.values) // _POINTS_PER_TERM - 1, 1, _TRIAL_GAIN_TERMS)))
 
 
 def best_baseline(measured: MeasuredSpectrum, response: Floats) -> Baseline:
-    """The form with the least `information`, if the sample's R or T is `response`."""
-    trial, room = trial_baseline(measured), len(response) // _POINTS_PER_TERM
-    fullest = (
-        Baseline(
-            trial.span_nm, min((room - dark) // (1 + has_glare), _MOST_GAIN_TERMS), lamp, dark, has_glare
-        )
-        for lamp, (dark, has_glare) in product((None, _log_lamp(measured, response)), _OFFSETS)
-    )
-    bests = (_best_length(form, measured, response) for form in fullest if form.gain_terms > 0)
-    return min(filter(None, bests), key=lambda pair: pair[0], default=(0, trial))[1]
+    """Return the admissible form with the lowest BIC, given the sample's R or T; or else the trial form."""
+    trial, max_terms = trial_baseline(measured), len(response) // _POINTS_PER_TERM
+    candidates = []
+    for lamp, (dark_terms, has_glare) in product((None, _log_lamp(measured, response)), _OFFSET_FORMS):
+        gain_terms = min((max_terms - dark_terms) // (1 + has_glare), _MAX_GAIN_TERMS)
+        if gain_terms > 0:
+            full = Baseline(trial.span_nm, gain_terms, lamp, dark_terms, has_glare)
+            candidates.append(_best_truncation(full, measured, response))
+    return min(filter(None, candidates), key=lambda pair: pair[0], default=(0, trial))[1]
 
 
-def _best_length(
+def _best_truncation(
     full: Baseline, measured: MeasuredSpectrum, response: Floats
 ) -> tuple[float, Baseline] | None:
-    """Of the forms that `full` gives when cut short, the best whose gain is positive, and its information.
+    """Return the BIC and the form of the best admissible truncation of `full`, or None if there is none.
 
-    Where the model is imperfect, more terms always help, until they imitate the fringes. So a form with
-    about as many terms as the response has turns must leave white noise.
+    A form is admissible if its gain is essentially positive and bounded, and it does not imitate the fringes.
+    If the model is imperfect, more terms always lower the residuals, until they do imitate them. A form with
+    more terms than both `_SMOOTH_TERMS` and the number of extrema in the response must therefore leave white
+    noise, and is considered only if it is among the best three.
     """
     gains, darks = full.bases(measured.wavelength_nm)
-    step, values = 1 + full.has_glare, measured.values
-    lit = np.stack([gains * response[:, None], gains][:step], axis=2).reshape(len(values), -1)
-    # One triangular factor holds the fits of all the shorter series, and its last column their residuals.
-    columns = np.column_stack([darks, lit, values])
+    stride, values = 1 + full.has_glare, measured.values
+    gain_columns = np.stack([gains * response[:, None], gains][:stride], axis=2).reshape(len(values), -1)
+    # One QR factorisation gives the fits of all the truncations, and its last column their residuals.
+    columns = np.column_stack([darks, gain_columns, values])
     factor = np.asarray(np.linalg.qr(columns, mode="r"))
     squares = np.cumsum(factor[::-1, -1] ** 2)[::-1]
-    fewest = 1 if full.log_lamp is None else _LAMP_TERMS
-    forms = (replace(full, gain_terms=count) for count in range(fewest, full.gain_terms + 1))
-    scored = [(information(values, squares[form.terms], form.terms), form) for form in forms]
-    turns = int(np.count_nonzero(np.diff(np.diff(response) > 0)))
-    smooth = max(_SMOOTH_TERMS // step, turns)
+    min_terms = 1 if full.log_lamp is None else _LAMP_TERMS
+    forms = (replace(full, gain_terms=count) for count in range(min_terms, full.gain_terms + 1))
+    scored = [(bayesian_criterion(values, squares[form.terms], form.terms), form) for form in forms]
+    extrema = int(np.count_nonzero(np.diff(np.diff(response) > 0)))
+    smooth_terms = max(_SMOOTH_TERMS // stride, extrema)
     for rank, (score, form) in enumerate(sorted(scored, key=lambda pair: pair[0])):
-        if rank > 2 and form.gain_terms > smooth:
+        if rank > 2 and form.gain_terms > smooth_terms:
             continue
-        square = factor[: form.terms, : form.terms] + 1e-14 * np.eye(form.terms)
-        weights = solve_triangular(square, factor[: form.terms, -1], check_finite=False)
-        gain = gains[:, : form.gain_terms] @ weights[form.dark_terms :: step]
-        is_fair = form.gain_terms <= smooth or is_white(values - columns[:, : form.terms] @ weights)
-        # At a spectrum's end, a huge gain and as negative a glare can cancel.
-        is_bounded = not full.has_glare or (gain * response).max() < _MOST_SIGNAL * values.max()
-        if is_fair and is_bounded and gain.min() > -_MOST_NEGATIVE * gain.mean():
+        triangle = factor[: form.terms, : form.terms] + 1e-14 * np.eye(form.terms)
+        weights = solve_triangular(triangle, factor[: form.terms, -1], check_finite=False)
+        gain = gains[:, : form.gain_terms] @ weights[form.dark_terms :: stride]
+        spares_fringes = form.gain_terms <= smooth_terms or is_white(
+            values - columns[:, : form.terms] @ weights
+        )
+        # At the end of a spectrum, a huge gain and an equally large negative glare can cancel.
+        is_bounded = not full.has_glare or (gain * response).max() < _MAX_SIGNAL_RATIO * values.max()
+        if spares_fringes and is_bounded and gain.min() > -_MAX_NEGATIVE_GAIN * gain.mean():
             return score, form
     return None
 
 
-def without_lamp(measured: MeasuredSpectrum) -> Floats:
-    """The spectrum less a curve as smooth as a lamp's."""
-    trial = trial_baseline(measured).of(measured)
-    return _shaped_like(measured, measured.values - trial.features).of(measured).features
+def subtract_lamp(measured: MeasuredSpectrum) -> Floats:
+    """Return the measured values minus a smooth curve with the shape of a lamp's spectrum."""
+    trial = trial_baseline(measured).space(measured)
+    return _lamp_baseline(measured, measured.values - trial.detrended).space(measured).detrended
 
 
-def unexplained(form: Baseline, measured: MeasuredSpectrum) -> float:
-    """The RMS that is left with no sample: by this baseline, or by a stiff one if that does better."""
-    features = (
-        form.of(measured).features,
-        trial_baseline(measured).of(measured).features,
-        without_lamp(measured),
-    )
-    return float(np.std(features, axis=1).min())
+def detrended_rms(form: Baseline, measured: MeasuredSpectrum) -> float:
+    """Return the RMS of what a baseline alone, without a sample, leaves of a spectrum.
+
+    This is the lowest of the values for `form`, for the trial form and for a lamp-shaped curve.
+    """
+    remainders = [one.space(measured).detrended for one in (form, trial_baseline(measured))]
+    return float(np.std([*remainders, subtract_lamp(measured)], axis=1).min())
 
 
-def information(values: Floats, sum_of_squares: float, terms: int) -> float:
-    """Schwarz's criterion, N ln S + k ln N, for a fit of N values with k terms."""
+def bayesian_criterion(values: Floats, sum_of_squares: float, terms: int) -> float:
+    """Return Schwarz's criterion (BIC), N ln S + k ln N, for N values fitted with k terms.
+
+    S is the sum of squared residuals, plus that of the noise floor.
+    """
     points = len(values)
-    return float(
-        points * np.log(sum_of_squares + _NOISE_FLOOR**2 * (values @ values)) + terms * np.log(points)
-    )
+    floor = _NOISE_FLOOR**2 * (values @ values)
+    return float(points * np.log(sum_of_squares + floor) + terms * np.log(points))
 
 
 def _log_lamp(measured: MeasuredSpectrum, response: Floats) -> Floats | None:
+    """Return `Baseline.log_lamp` for a spectrum, from three rounds of fitting the gain and then its envelope."""
     form = trial_baseline(measured)
     for _ in range(3):
-        form = _shaped_like(measured, form.of(measured).split(response)[0])
+        form = _lamp_baseline(measured, form.space(measured).fit(response)[0])
     return form.log_lamp
 
 
-def _shaped_like(measured: MeasuredSpectrum, light: Floats) -> Baseline:
-    """A stiff baseline, whose lamp is a smooth curve through the logarithm of `light`."""
+def _lamp_baseline(measured: MeasuredSpectrum, light: Floats) -> Baseline:
+    """Return a stiff baseline whose envelope is a polynomial fit to the logarithm of `light`.
+
+    The fit is weighted by the light's level, so that the dim, noisy parts count for little.
+    """
     trial = trial_baseline(measured)
-    powers = legendre.legvander(_place(measured.wavelength_nm, trial.span_nm), _LAMP_TERMS - 1)
-    share = np.maximum(light / max(light.max(), 1e-300), _DIMMEST)
-    log_lamp = np.linalg.lstsq(powers * share[:, None], np.log(share) * share)[0]
+    basis = legendre.legvander(_legendre_coordinate(measured.wavelength_nm, trial.span_nm), _LAMP_TERMS - 1)
+    level = np.maximum(light / max(light.max(), 1e-300), _MIN_LAMP_LEVEL)
+    log_lamp = np.linalg.lstsq(basis * level[:, None], np.log(level) * level)[0]
     return Baseline(trial.span_nm, min(trial.gain_terms, _LAMP_TERMS), log_lamp)
 
 
-def _place(wavelength_nm: Floats, span_nm: tuple[float, float]) -> Floats:
-    """ln λ, scaled to run from −1 to 1."""
+def _legendre_coordinate(wavelength_nm: Floats, span_nm: tuple[float, float]) -> Floats:
+    """Return ln λ, scaled to run from −1 to 1 over `span_nm`."""
     return np.asarray(2 * np.log(wavelength_nm / span_nm[0]) / np.log(span_nm[1] / span_nm[0]) - 1)

@@ -1,10 +1,15 @@
-"""How a measured spectrum differs from a simulated one: point by point, and in its main band."""
+"""The differences between a measured and a simulated spectrum, point by point and in their main band.
+
+The main band is the highest peak of R or the deepest dip of T, such as the stop band of a mirror.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from fabkit.core.arrays import Floats, runs
 from fabkit.core.errors import InputError
@@ -12,19 +17,39 @@ from fabkit.core.options import option
 from fabkit.fitting.baseline import best_baseline
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.model import Samples
+from fabkit.spectra.noise import noise_std
 
 MAX_COMPARED_CROSSINGS = 2e10
+"""The limit on layers × measured points in one comparison, which is a few minutes of work."""
 
-_NOISY = 0.002
-_RIPPLE = 0.35  # a dip that stays above this share of the band's height does not end the band
-_TWIN = 0.85  # a peak this nearly as high is the band's other half, or else a fringe like it
-_NARROW = 0.3  # a resonance that splits a band is narrower than this share of the two halves' mean width
-_FLAT = 0.01
+_SMOOTHING_THRESHOLD = 0.002
+"""The noise in R or T above which the curves are smoothed before their bands are measured. The value is a
+heuristic: weaker noise biases a band's height too little to justify rounding its edges.
+"""
+_RIPPLE_LEVEL = 0.35
+"""A dip that stays above this fraction of the band's height is ripple, and does not end the band. It is set
+somewhat below the half height that defines the edges; a much lower level would take in the side lobes.
+"""
+_PEAK_LEVEL = 0.85
+"""A peak above this fraction of the highest is either the other half of a split band, or a similar fringe.
+The value is empirical, and must lie above a mirror's side lobes.
+"""
+_MAX_SPLIT_WIDTH = 0.3
+"""A gap between two peaks is a resonance within one band if it is narrower than this fraction of their mean
+width. This heuristic must stay below the ratio for sinusoidal fringes, which is about 0.7.
+"""
+_MIN_BAND_HEIGHT = 0.01
+"""A curve that varies by less than this has no band. One per cent is taken as the least that is worth
+reporting.
+"""
 
 
 @dataclass(frozen=True)
 class MainBand:
-    """The highest band of R, or the deepest of T. Its edges are half-way up from the lowest point."""
+    """The centre, the full width at half height, and the peak value of R or of 1 − T.
+
+    Half height is measured from the lowest point of the spectrum.
+    """
 
     center_nm: float
     width_nm: float
@@ -33,7 +58,7 @@ class MainBand:
 
 @dataclass(frozen=True)
 class Difference:
-    """Differences are measured less simulated. A band is None if there is none whole in the range."""
+    """A measured spectrum minus a simulated one. A band is None if the range holds no complete band."""
 
     rms: float
     max_error: float
@@ -43,6 +68,7 @@ class Difference:
 
     @property
     def band_changes(self) -> dict[str, float | None]:
+        """The measured band's centre, width and height minus the simulated band's; None if either is missing."""
         after, before = self.measured_band, self.simulated_band
         keys = {"center_shift_nm": "center_nm", "width_change_nm": "width_nm", "height_change": "height"}
         return {
@@ -58,12 +84,13 @@ class Comparison:
     observations: Sequence[Observation]
     simulated: Sequence[Floats]
     converged: bool = True
-    """Whether the averages over the line shape and the cone are."""
+    """Whether the averages over the line shape and the cone have converged."""
     baselines: Sequence[tuple[Floats, Floats] | None] = ()
     """The gain and the offset of each spectrum that has them. `simulated` includes them."""
 
     @cached_property
     def differences(self) -> list[Difference]:
+        """The `Difference` of each spectrum."""
         measured = (observation.measurement for observation in self.observations)
         return [
             compare_spectra(one.wavelength_nm, one.values, curve, one.quantity)
@@ -72,13 +99,15 @@ class Comparison:
 
     @cached_property
     def residuals(self) -> Floats:
-        """Measured less simulated, one spectrum after another."""
+        """The measured minus the simulated values of all the spectra, concatenated."""
         measured = np.concatenate([observation.measurement.values for observation in self.observations])
         return measured - np.concatenate(self.simulated)
 
 
 def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
-    """Simulate each measurement of `sample`, with its instrument's line shape and cone."""
+    """Return the measurements beside their simulations, which include the instrument response and any
+    baseline.
+    """
     crossings = sum(one.place(sample).cost * len(one.measurement.values) for one in observations)
     if crossings > MAX_COMPARED_CROSSINGS:
         raise InputError(
@@ -87,64 +116,65 @@ def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
         )
     quadratures, converged = zip(*(one.quadrature(sample) for one in observations), strict=True)
     simulated, baselines = [], []
-    for rule, one in zip(quadratures, observations, strict=True):
-        curve, measured = rule.read(one.place(sample)), one.measurement
-        baseline = best_baseline(measured, curve).of(measured).split(curve) if one.baseline else None
+    for quadrature, one in zip(quadratures, observations, strict=True):
+        curve, measured = quadrature.simulate(one.place(sample)), one.measurement
+        baseline = best_baseline(measured, curve).space(measured).fit(curve) if one.baseline else None
         simulated.append(baseline[0] * curve + baseline[1] if baseline else curve)
         baselines.append(baseline)
     return Comparison(observations, simulated, all(converged), baselines)
 
 
 def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, quantity: str) -> Difference:
+    """Return the differences between two spectra of `quantity`, "R" or "T", at the same wavelengths."""
     error = measured - simulated
     worst = int(np.argmax(np.abs(error)))
     curves = np.array([measured, simulated]) if quantity == "R" else 1 - np.array([measured, simulated])
-    model = find_band(wavelength_nm, curves[1])
-    if model and _noise(error) > _NOISY:
-        # Noise would raise the highest point. Both curves are smoothed, so that the bias is the same.
-        curves = _smoothed(curves, int(np.sum(np.abs(wavelength_nm - model.center_nm) < model.width_nm / 24)))
+    band = find_band(wavelength_nm, curves[1])
+    if band and noise_std(error, quantile=0.5) > _SMOOTHING_THRESHOLD:
+        # Noise would raise the highest point. Both curves are smoothed, so that they have the same bias,
+        # over a twelfth of the band's width, which hardly moves its edges.
+        points = int(np.sum(np.abs(wavelength_nm - band.center_nm) < band.width_nm / 24))
+        curves = uniform_filter1d(curves, points | 1, axis=1, mode="nearest")
     bands = (find_band(wavelength_nm, curve) for curve in curves)
     return Difference(float(np.sqrt(np.mean(error**2))), abs(error[worst]), wavelength_nm[worst], *bands)
 
 
 def find_band(wavelength_nm: Floats, curve: Floats) -> MainBand | None:
-    """None for a flat curve, a row of like fringes, or a band that runs off the range."""
+    """Return the highest band of a curve.
+
+    The result is None for a flat curve, for three or more similar fringes, and for a band that is still above
+    half height at an end of the range.
+    """
     floor, height = max(float(curve.min()), 0.0), float(curve.max())
-    if height - floor < _FLAT:
+    if height - floor < _MIN_BAND_HEIGHT:
         return None
-    share = (curve - floor) / (height - floor)
-    tall = [run for run in runs(share > _RIPPLE) if share[run[0] : run[1]].max() >= _TWIN]
-    groups = [[tall[0]]]
-    for run in tall[1:]:
-        last = groups[-1][-1]
-        is_split = run[0] - last[1] < _NARROW * (run[1] - run[0] + last[1] - last[0]) / 2
-        groups[-1:] = [[*groups[-1], run]] if is_split else [groups[-1], [run]]
-    if len(groups) > 2:
+    level = (curve - floor) / (height - floor)
+    peaks = [(i, j) for i, j in runs(level > _RIPPLE_LEVEL) if level[i:j].max() >= _PEAK_LEVEL]
+    bands = peaks[:1]
+    for (last_start, last_stop), (start, stop) in pairwise(peaks):
+        mean_width = (stop - start + last_stop - last_start) / 2
+        if start - last_stop < _MAX_SPLIT_WIDTH * mean_width:
+            bands[-1] = bands[-1][0], stop
+        else:
+            bands.append((start, stop))
+    if len(bands) > 2:
         return None
-    group = max(groups, key=lambda runs: share[runs[0][0] : runs[-1][1]].max())
-    begin, end = group[0][0], group[-1][1]
-    if max(share[0] if begin == 0 else 0, share[-1] if end == len(share) else 0) >= 0.5:
+    start, stop = max(bands, key=lambda band: level[slice(*band)].max())
+    if (start == 0 and level[0] >= 0.5) or (stop == len(level) and level[-1] >= 0.5):
         return None
-    top = begin + np.flatnonzero(share[begin:end] >= _TWIN)
-    short = _crossing(wavelength_nm, share, slice(max(begin - 1, 0), top[0] + 1))
-    long = _crossing(wavelength_nm, share, slice(top[-1], end + 1))
+    top = start + np.flatnonzero(level[start:stop] >= _PEAK_LEVEL)
+    short = _half_height_crossing(wavelength_nm, level, slice(max(start - 1, 0), top[0] + 1))
+    long = _half_height_crossing(wavelength_nm, level, slice(top[-1], stop + 1))
     return MainBand((short + long) / 2, long - short, height)
 
 
-def _crossing(wavelength_nm: Floats, share: Floats, flank: slice) -> float:
-    """Where a flank passes half height; if it ripples, the alternating sum of all such places."""
-    x, y = wavelength_nm[flank], share[flank] - 0.5
+def _half_height_crossing(wavelength_nm: Floats, level: Floats, flank: slice) -> float:
+    """Return the wavelength at which `level` crosses ½ within the slice `flank`.
+
+    If ripple makes it cross several times, the result is the alternating sum of the crossings. That is where
+    a single crossing would leave the same total width above half height.
+    """
+    x, y = wavelength_nm[flank], level[flank] - 0.5
     before = np.flatnonzero((y[:-1] < 0) != (y[1:] < 0))
-    places = x[before] + (x[before + 1] - x[before]) * y[before] / (y[before] - y[before + 1])
-    return float(places[::2].sum() - places[1::2].sum())
-
-
-def _noise(values: Floats) -> float:
-    """The standard deviation of white noise, from the median size of second differences."""
-    return float(np.median(np.abs(np.diff(values, 2))) / 1.652) if len(values) > 2 else 0.0
-
-
-def _smoothed(curves: Floats, points: int) -> Floats:
-    from scipy.ndimage import uniform_filter1d
-
-    return np.asarray(uniform_filter1d(curves, points | 1, axis=1, mode="nearest"))
+    crossings = x[before] + (x[before + 1] - x[before]) * y[before] / (y[before] - y[before + 1])
+    return float(crossings[::2].sum() - crossings[1::2].sum())

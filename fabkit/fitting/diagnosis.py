@@ -1,4 +1,7 @@
-"""What a user must know before trusting a fit."""
+"""Warnings about a fit: a poor fit, competing minima, and parameters that are undetermined or on a bound.
+
+A spectrum's *signal* is its RMS variation about its mean or its baseline, which the sample has to explain.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
@@ -9,20 +12,43 @@ import numpy as np
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import Notice
 from fabkit.core.options import option
-from fabkit.fitting.fit import SCALES, Fit
+from fabkit.fitting.fit import SCALE_PREFIX, Fit
 from fabkit.fitting.uncertainty import is_white
 from fabkit.search.parameters import Parameter
-from fabkit.spectra.noise import scatter
+from fabkit.spectra.noise import noise_std
 
-_LOOSE = 0.125  # ± 2 standard errors then cover half the bounds
-_TIED = 0.95
-_AT_BOUND = 1e-4
-_RIVAL_CHI_SQUARE = 9.0
-_POOR, _HOPELESS = 0.35, 0.6  # of the spectra's own variation, left unexplained
-_FAR_ABOVE = 3.0  # times the noise
-_WIDENED, _OPEN = 1.5, 0.0025  # times the standard error under a known lamp; and a share of the value
-_NEGLIGIBLE = 1e-3
-_SIGNIFICANT_CHI_SQUARE = 30.0  # a search through all fringe orders gains up to this much from noise alone
+_MAX_RELATIVE_STDERR = 0.125
+"""A parameter is unconstrained if its standard error exceeds this fraction of its range. Two standard errors
+to each side then cover half of that range.
+"""
+_MAX_CORRELATION = 0.95
+"""A correlation above this conventional level means that only a combination of two parameters is determined.
+"""
+_BOUND_MARGIN = 1e-4
+"""A value within this fraction of its range from a bound is on it. The margin is needed because the minimiser
+stays just inside the bounds; a wider one would flag true minima there.
+"""
+_COMPETING_CHI_SQUARE = 9.0
+"""Another minimum competes with the best if its χ² is higher by less than this, which is three standard
+deviations.
+"""
+_POOR_FRACTION = 0.35
+"""A fit is poor if its RMS residual exceeds this fraction of the signal. The level is empirical: a lower one
+would flag the ordinary imperfections of real films."""
+_FAILED_FRACTION = 0.6
+"""Above this heuristic fraction, the fit has failed even if the spectra are noisy."""
+_POOR_NOISE_RATIO = 3.0
+"""A poor fit's RMS residual must also be this many times the noise, so that noise alone never makes one."""
+_BASELINE_STDERR_RATIO, _BASELINE_RELATIVE_STDERR = 1.5, 0.0025
+"""A parameter is degenerate with the baseline if its standard error is this many times that with a known
+baseline, and also this fraction of its value. Both are heuristics; lower ones would warn of nearly every fit.
+"""
+_NEGLIGIBLE_RMS = 1e-3
+"""An RMS residual below 0.1% in R or T is never a poor fit, since few measurements are more accurate."""
+_SIGNIFICANT_CHI_SQUARE = 30.0
+"""The fall in χ² that a sample must bring over a baseline alone. A search through all fringe orders gains up
+to this much from pure noise.
+"""
 
 UNCONVERGED = Notice(
     "instrument-unconverged",
@@ -32,7 +58,9 @@ UNCONVERGED = Notice(
 
 
 class Estimate(Protocol):
-    """What a fit of spectra and a fit of features have in common."""
+    """Fitted parameters with their standard errors and correlation matrix, as `Fit` and `FeatureFit` hold
+    them.
+    """
 
     @property
     def parameters(self) -> Sequence[Parameter]: ...
@@ -47,72 +75,85 @@ class Estimate(Protocol):
     def correlations(self) -> Floats: ...
 
 
-def unfixed(fit: Estimate) -> Bools:
-    """The parameters about which the data say little more than their bounds do."""
-    return np.asarray(fit.stderr > _LOOSE * np.array([one.high - one.low for one in fit.parameters]))
+def unconstrained_parameters(fit: Estimate) -> Bools:
+    """Return which parameters the data constrain little better than their bounds do."""
+    spans = np.array([one.high - one.low for one in fit.parameters])
+    return np.asarray(fit.stderr > _MAX_RELATIVE_STDERR * spans)
 
 
 def on_bounds(fit: Estimate) -> Bools:
-    """The parameters that a bound holds back. One that may vanish is free to."""
+    """Return which parameters ended on a bound, within both `_BOUND_MARGIN` and half a standard error.
+
+    A parameter that may vanish is not flagged at its lower bound.
+    """
     low, high, may_vanish = np.array([(one.low, one.high, one.may_vanish) for one in fit.parameters]).T
-    margin = np.minimum(_AT_BOUND * (high - low), fit.stderr / 2 + 1e-9 * (high - low))
+    margin = np.minimum(_BOUND_MARGIN * (high - low), fit.stderr / 2 + 1e-9 * (high - low))
     return np.asarray((high - fit.values < margin) | ((fit.values - low < margin) & (may_vanish == 0)))
 
 
 def is_poor(fit: Fit) -> bool:
-    """Whether a spectrum's misfit is far above its noise and a good part of its features, or is hopeless."""
-    return is_hopeless(fit) or any(
-        share > _POOR and rms > _FAR_ABOVE * scatter(residuals)
-        for residuals, rms, share in zip(fit.residuals, *_misfits(fit), strict=True)
+    """Return whether the fit has failed, or leaves a residual far above the noise and large beside a signal."""
+    return has_failed(fit) or any(
+        fraction > _POOR_FRACTION and rms > _POOR_NOISE_RATIO * noise_std(residuals)
+        for residuals, rms, fraction in zip(fit.residuals, *_misfits(fit), strict=True)
     )
 
 
-def is_hopeless(fit: Fit) -> bool:
-    """Whether the residuals are more than noise, and not much smaller than the spectra's features."""
-    variation = np.sqrt(np.mean(fit.variations**2))
-    is_most = fit.rms > max(_HOPELESS * variation, _NEGLIGIBLE) and not all(map(is_white, fit.residuals))
-    return is_most or _is_all_baseline(fit)
+def has_failed(fit: Fit) -> bool:
+    """Return whether structured residuals are nearly as large as the signal, or baselines fit as well."""
+    signal = np.sqrt(np.mean(fit.signal_rms**2))
+    is_large = fit.rms > max(_FAILED_FRACTION * signal, _NEGLIGIBLE_RMS)
+    return (is_large and not all(map(is_white, fit.residuals))) or _is_all_baseline(fit)
 
 
 def _misfits(fit: Fit) -> tuple[Floats, Floats]:
-    """Each spectrum's RMS, and that as a share of its variation. A flat one borrows from the others'."""
+    """Return each spectrum's RMS residual, and the same as a fraction of its signal.
+
+    The signal is taken as at least half of the strongest one, so that a flat spectrum is not judged harshly.
+    """
     rms = np.array([np.sqrt(np.mean(residuals**2)) for residuals in fit.residuals])
-    return rms, rms / np.maximum(fit.variations, max(fit.variations.max() / 2, _NEGLIGIBLE / _POOR))
+    min_signal = max(fit.signal_rms.max() / 2, _NEGLIGIBLE_RMS / _POOR_FRACTION)
+    return rms, rms / np.maximum(fit.signal_rms, min_signal)
 
 
 def _is_all_baseline(fit: Fit) -> bool:
-    """Whether the baselines would fit about as well with no sample."""
-    each = zip(fit.residuals, fit.variations, strict=True)
-    gained = sum(len(residuals) * (variation**2 - np.mean(residuals**2)) for residuals, variation in each)
+    """Return whether the baselines would fit about as well without any sample."""
+    each = zip(fit.residuals, fit.signal_rms, strict=True)
+    gained = sum(len(residuals) * (signal**2 - np.mean(residuals**2)) for residuals, signal in each)
     return all(fit.baselines) and gained <= _SIGNIFICANT_CHI_SQUARE * max(fit.rms, 1e-6) ** 2
 
 
-def _poor_fit(fit: Fit) -> Notice:
+def _poor_fit_notice(fit: Fit) -> Notice:
+    """Return the notice for a poor fit, which names the worst spectrum."""
     if _is_all_baseline(fit):
         return Notice(
             "poor-fit",
             "A smooth baseline alone fits as well as with the sample, so the values mean little. Measure a "
             "range that holds more fringes or a band, or give a reference.",
         )
-    rms, shares = _misfits(fit)
-    worst = int(np.argmax(shares))
+    rms, fractions = _misfits(fit)
+    worst = int(np.argmax(fractions))
     lamp = f" If a spectrum has no sound reference, give {option('baseline')}." * (not any(fit.baselines))
     return Notice(
         "poor-fit",
         f"The best fit leaves an RMS of {rms[worst]:.3g} in {fit.observations[worst].measurement.name}, "
-        f"where the noise is {scatter(fit.residuals[worst]):.2g} and the spectrum's features are "
-        f"{fit.variations[worst]:.2g}, so its values mean little. Check the layers, the bounds, the angle "
+        f"where the noise is {noise_std(fit.residuals[worst]):.2g} and the spectrum's features are "
+        f"{fit.signal_rms[worst]:.2g}, so its values mean little. Check the layers, the bounds, the angle "
         f"and the reference, and cut off noisy ends with {option('range_nm')}.{lamp}",
     )
 
 
 def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
-    """`has_bounds` says whether the user sets the bounds, and so can be advised to change them."""
+    """Yield all the notices about a fit. Of those about an ambiguity, only the first is given.
+
+    `has_bounds` says whether the user sets the bounds, and so can be advised to change them.
+    """
     if is_poor(fit):
-        yield _poor_fit(fit)
+        yield _poor_fit_notice(fit)
     yield from parameter_notices(fit)
     advice = "Narrow the bounds, or add a spectrum" if has_bounds else "Widen the range"
-    yield from islice(chain(_rivals(fit, advice), _traded_with_baseline(fit)), 1)
+    yield from islice(chain(_competing_minimum_notices(fit, advice), _baseline_degeneracy_notices(fit)), 1)
+    # A slight correlation is not worth a notice, and nor is the rounding error of an exact fit.
     if (inflation := max(fit.uncertainty.inflation)) > 1.5 and fit.rms > 1e-6:
         yield Notice(
             "residuals-correlated",
@@ -127,35 +168,44 @@ def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
 def parameter_notices(
     fit: Estimate, remedy: str = "a spectrum at another angle or in a liquid"
 ) -> Iterator[Notice]:
-    each = zip(fit.parameters, fit.values, fit.stderr, unfixed(fit), on_bounds(fit), strict=True)
-    for parameter, value, error, is_loose, is_held in each:
+    """Yield a notice for each parameter that is unconstrained or on a bound. `remedy` is what to measure."""
+    unconstrained = unconstrained_parameters(fit)
+    each = zip(fit.parameters, fit.values, fit.stderr, unconstrained, on_bounds(fit), strict=True)
+    for parameter, value, error, is_unconstrained, is_on_bound in each:
         side = "lower" if value < (parameter.low + parameter.high) / 2 else "upper"
-        held = f"{parameter.label} ended on its {side} bound, {value:.6g}."
-        if is_held and parameter.label.startswith(SCALES):
+        on_bound = f"{parameter.label} ended on its {side} bound, {value:.6g}."
+        if is_on_bound and parameter.label.startswith(SCALE_PREFIX):
             yield Notice(
                 "bound-hit",
-                f"{held} Check {option('y_unit')} and the reference, or give {option('baseline')}, which "
+                f"{on_bound} Check {option('y_unit')} and the reference, or give {option('baseline')}, which "
                 "allows any scale.",
             )
-        elif is_loose:
-            doubt = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
+        elif is_unconstrained:
+            reason = (
+                f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
+            )
             yield Notice(
                 "parameter-not-fixed",
-                f"The data do not fix {parameter.label}: {doubt}. Give it a plain value, or add {remedy}.",
+                f"The data do not fix {parameter.label}: {reason}. Give it a plain value, or add {remedy}.",
             )
-        elif is_held:
+        elif is_on_bound:
             yield Notice(
                 "bound-hit",
-                f"{held} The best value may lie beyond it, and the standard errors do not hold there.",
+                f"{on_bound} The best value may lie beyond it, and the standard errors do not hold there.",
             )
 
 
-def indistinct(fit: Estimate) -> Iterator[Notice]:
-    """Parameters that trade against each other, so that the data fix only a combination of them."""
-    loose = unfixed(fit)
-    tied = ~(np.abs(fit.correlations) < _TIED) & (loose[:, None] | loose) & ~np.eye(len(loose), dtype=bool)
-    tied &= np.isfinite(fit.correlations) | (loose[:, None] & loose)
-    if labels := [one.label for one, row in zip(fit.parameters, tied, strict=True) if row.any()]:
+def degeneracy_notices(fit: Estimate) -> Iterator[Notice]:
+    """Yield a notice if the data determine only a combination of some parameters.
+
+    A pair is degenerate if it is strongly correlated and one of the two is unconstrained. If the correlation
+    is undefined, both must be unconstrained.
+    """
+    unconstrained = unconstrained_parameters(fit)
+    is_correlated = (abs(fit.correlations) >= _MAX_CORRELATION) & (unconstrained[:, None] | unconstrained)
+    is_undefined = np.isnan(fit.correlations) & (unconstrained[:, None] & unconstrained)
+    degenerate = (is_correlated | is_undefined) & ~np.eye(len(unconstrained), dtype=bool)
+    if labels := [one.label for one, row in zip(fit.parameters, degenerate, strict=True) if row.any()]:
         yield Notice(
             "parameters-indistinct",
             f"The data cannot tell {' from '.join(labels)}: they fix only a combination, and the values "
@@ -163,13 +213,16 @@ def indistinct(fit: Estimate) -> Iterator[Notice]:
         )
 
 
-def _rivals(fit: Fit, advice: str) -> Iterator[Notice]:
-    """Another minimum, outside the standard errors, whose χ² is not significantly higher."""
+def _competing_minimum_notices(fit: Fit, advice: str) -> Iterator[Notice]:
+    """Yield a notice for each other minimum whose χ² is not significantly higher.
+
+    It must lie over four standard errors away. The notice names up to four parameters that differ so much.
+    """
     independent = fit.independent_points
     spans = np.array([one.high - one.low for one in fit.parameters])
     for values, rms in fit.rivals:
         distance = np.abs(values - fit.values) / np.maximum(fit.stderr, 1e-4 * spans)
-        if distance.max() > 4 and independent * (rms**2 - fit.rms**2) < _RIVAL_CHI_SQUARE * fit.rms**2:
+        if distance.max() > 4 and independent * (rms**2 - fit.rms**2) < _COMPETING_CHI_SQUARE * fit.rms**2:
             apart = [i for i in np.argsort(-distance)[:4] if distance[i] > 4]
             other = ", ".join(f"{fit.parameters[i].label} = {values[i]:.5g}" for i in apart)
             yield Notice(
@@ -179,17 +232,25 @@ def _rivals(fit: Fit, advice: str) -> Iterator[Notice]:
             )
 
 
-def _traded_with_baseline(fit: Fit) -> Iterator[Notice]:
-    """Values that the baseline leaves open. Its form is a choice, so their errors may be larger still."""
-    if fit.referenced_stderr is None:
+def _baseline_degeneracy_notices(fit: Fit) -> Iterator[Notice]:
+    """Yield a notice for each parameter whose effect the baseline can imitate.
+
+    The baseline's form is a choice, so the true error may be larger than the standard error.
+    """
+    if fit.known_baseline_stderr is None:
         return
-    for one, value, error, least in zip(
-        fit.parameters, fit.values, fit.stderr, fit.referenced_stderr, strict=True
-    ):
-        if error > max(_WIDENED * least, _OPEN * abs(value)) and not one.may_vanish:
+    each = zip(fit.parameters, fit.values, fit.stderr, fit.known_baseline_stderr, strict=True)
+    for one, value, error, known_error in each:
+        limit = max(_BASELINE_STDERR_RATIO * known_error, _BASELINE_RELATIVE_STDERR * abs(value))
+        if error > limit and not one.may_vanish:
             yield Notice(
                 "ambiguous-fit",
                 f"The baseline can take the place of a change in {one.label}, which may be off by several "
                 "standard errors. Measure a range with more fringes, add a spectrum in a liquid, or give a "
                 "reference.",
             )
+
+
+indistinct = degeneracy_notices  # ALIAS
+is_hopeless = has_failed  # ALIAS
+unfixed = unconstrained_parameters  # ALIAS

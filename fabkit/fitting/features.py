@@ -1,4 +1,8 @@
-"""Matching measured edges and resonances to simulated ones, and fitting a model to their wavelengths."""
+"""Matching measured band edges and resonances to simulated ones, and fitting a model to their wavelengths.
+
+A *sweep* is a transmission spectrum measured along a device on a chip, and its *features* are its band edges
+and resonances. Only their wavelengths are fitted, since the levels depend on the coupling to the chip.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -15,39 +19,55 @@ from fabkit.core.progress import progress
 from fabkit.search.parameters import Parameter
 from fabkit.spectra.features import Feature, SweepFeatures
 
-MATCH_REACH = 0.08
-"""A measured feature is matched only within this share of its wavelength."""
+MAX_MATCH_DISTANCE = 0.08
+"""The largest relative difference in wavelength between matched features. It is a heuristic: it must cover
+ordinary fabrication errors, but a larger one would pair a feature with the wrong band.
+"""
 
-_STEP = 0.05  # of a parameter's range; a smaller one would show the solver's change of basis
-_MOST_STEPS = 6
-_SETTLED = 0.15  # of each feature's uncertainty
+_DIFFERENCE_STEP = 0.05
+"""The step of finite differences, as a fraction of a parameter's range. It is large because a small one would
+be dominated by the jumps when the solver's basis changes.
+"""
+_MAX_ITERATIONS = 6
+"""The most Gauss–Newton iterations. The wavelengths are nearly linear in the parameters, so few are needed,
+and each costs a solve.
+"""
+_CONVERGED_SHIFT = 0.15
+"""The fit has converged when the next step would move no feature by more than this fraction of its
+uncertainty. A smaller value would spend solves on changes that cannot be resolved.
+"""
 
 
 @dataclass(frozen=True)
 class SimulatedFeature:
+    """A simulated band edge or resonance, with the solver's estimated error in its wavelength."""
+
     name: Hashable
-    """Stays the same as the parameters change."""
+    """An identifier that stays the same as the parameters change."""
     kind: Literal["edge", "resonance"]
     wavelength_nm: float
     error_nm: float
     passes: Literal["short", "long"] | None = None
+    """For an edge, whether light is transmitted on its short or its long wavelength side."""
     Q: float | None = None
 
 
 @dataclass(frozen=True)
 class Match:
+    """A measured feature of the sweep with this index, and its simulated counterpart, or None if it has none."""
+
     sweep: int
     measured: Feature
     simulated: SimulatedFeature | None
 
 
 Simulate = Callable[[Sequence[float]], Sequence[Sequence[SimulatedFeature]]]
-"""From the parameters' values to the features of each sweep's device."""
+"""A function from the parameters' values to the simulated features of each sweep's device."""
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureFit:
-    """See `diagnosis.Estimate`."""
+    """The result of `fit_features`. It satisfies `diagnosis.Estimate`; an undetermined `stderr` is infinite."""
 
     parameters: Sequence[Parameter]
     values: Floats
@@ -56,13 +76,16 @@ class FeatureFit:
     simulated: Sequence[Sequence[SimulatedFeature]]
     matches: Sequence[Match]
     misfit: float
-    """The RMS of the misses, each over its uncertainty."""
+    """The RMS of the wavelength residuals, each divided by its uncertainty."""
 
 
 def match_features(
     measured: Sequence[Sequence[Feature]], simulated: Sequence[Sequence[SimulatedFeature]]
 ) -> list[Match]:
-    """In each sweep, the nearest pairing of like with like. An edge must pass light on the same side."""
+    """Return a match for every measured feature, by the assignment with the least sum of squared distances.
+
+    Only features of one kind in one sweep are paired, and two edges must transmit on the same side.
+    """
     matches = []
     for sweep, (found, expected) in enumerate(zip(measured, simulated, strict=True)):
         distances = np.array([[_distance(one, other) for other in expected] for one in found])
@@ -70,7 +93,7 @@ def match_features(
         pairs = {
             row: column
             for row, column in zip(*linear_sum_assignment(distances**2), strict=True)
-            if distances[row, column] < MATCH_REACH
+            if distances[row, column] < MAX_MATCH_DISTANCE
         }
         matches += [
             Match(sweep, one, expected[pairs[row]] if row in pairs else None) for row, one in enumerate(found)
@@ -79,8 +102,10 @@ def match_features(
 
 
 def _distance(measured: Feature, simulated: SimulatedFeature) -> float:
+    """Return |ln(λ₁/λ₂)|, capped at `MAX_MATCH_DISTANCE`. Features of different kinds get that cap."""
     alike = (measured.kind, measured.passes) == (simulated.kind, simulated.passes)
-    return min(abs(math.log(simulated.wavelength_nm / measured.wavelength_nm)) if alike else 1, MATCH_REACH)
+    distance = abs(math.log(simulated.wavelength_nm / measured.wavelength_nm)) if alike else 1
+    return min(distance, MAX_MATCH_DISTANCE)
 
 
 def fit_features(
@@ -89,62 +114,61 @@ def fit_features(
     measured: Sequence[Sequence[Feature]],
     start: Sequence[Sequence[SimulatedFeature]],
 ) -> FeatureFit | None:
-    """Gauss–Newton on the matched wavelengths, from the features at the `start`. None if nothing matches.
+    """Return the Gauss–Newton fit of the features' wavelengths, or None if no feature is matched.
 
-    Features near the noise count only if there are no others. Each parameter has a weak pull to its start,
-    one deviation over its whole range, which settles what the features cannot.
+    `start` holds the simulated features at the parameters' starting values, and the matches are made there.
+    Features near the noise are used only if there are no others. Each parameter has a weak Gaussian prior at
+    its start, with a standard deviation of its whole range, which fixes what the features cannot. It counts
+    as undetermined if its standard error remains over a quarter of that range. The errors are widened by the
+    square root of the reduced χ², if that exceeds 1.
     """
-    matched = [one for one in match_features(measured, start) if one.simulated]
-    used = [
-        (one.sweep, one.measured, one.simulated)
-        for one in matched
-        if one.simulated
-        and not (one.measured.near_noise and any(not other.measured.near_noise for other in matched))
-    ]
+    matches = match_features(measured, start)
+    matched = [(one.sweep, one.measured, one.simulated) for one in matches if one.simulated]
+    used = [match for match in matched if not match[1].near_noise] or matched
     if not used:
         return None
     sigma = np.array([math.hypot(found.uncertainty_nm, expected.error_nm) for _, found, expected in used])
-    low, high, first = np.array([(one.low, one.high, one.start) for one in parameters]).T
+    low, high, initial = np.array([(one.low, one.high, one.start) for one in parameters]).T
     span = high - low
 
-    def misses(features: Sequence[Sequence[SimulatedFeature]]) -> Floats:
-        """Over their uncertainties; NaN for a feature that is gone."""
+    def residuals(features: Sequence[Sequence[SimulatedFeature]]) -> Floats:
+        """Return the wavelength residuals over their uncertainties; NaN for a feature that has vanished."""
         known = [{one.name: one.wavelength_nm for one in each} for each in features]
-        return (
-            np.array([known[sweep].get(own.name, np.nan) - found.wavelength_nm for sweep, found, own in used])
-            / sigma
-        )
+        errors_nm = [known[sweep].get(own.name, np.nan) - found.wavelength_nm for sweep, found, own in used]
+        return np.array(errors_nm) / sigma
 
     def slopes(values: Floats, here: Floats) -> Floats:
-        steps = np.diag(np.where(values > (low + high) / 2, -_STEP, _STEP))
-        columns = [(misses(simulate((values + step * span).tolist())) - here) / step.sum() for step in steps]
+        """Return the Jacobian by the parameters in units of their ranges, given the residuals `here`."""
+        steps = np.diag(np.where(values > (low + high) / 2, -_DIFFERENCE_STEP, _DIFFERENCE_STEP))
+        shifted = [residuals(simulate((values + step * span).tolist())) for step in steps]
+        columns = [(there - here) / step.sum() for there, step in zip(shifted, steps, strict=True)]
         return np.nan_to_num(np.column_stack(columns))
 
-    values, features = first, start
-    with progress("Fitting the features", _MOST_STEPS) as update:
-        for count in range(_MOST_STEPS):
-            here = misses(features)
+    values, features = initial, start
+    with progress("Fitting the features", _MAX_ITERATIONS) as update:
+        for count in range(_MAX_ITERATIONS):
+            here = residuals(features)
             if count < 2:  # the slopes then hardly change, and each costs a solve
                 jacobian = np.vstack([slopes(values, here), np.eye(len(values))])
             bounds = (low - values) / span, (high - values) / span
-            move = lsq_linear(jacobian, -np.append(here, (values - first) / span), bounds).x
-            if np.abs(jacobian[: len(here)] @ move).max() < _SETTLED:
+            move = lsq_linear(jacobian, -np.append(here, (values - initial) / span), bounds).x
+            if np.abs(jacobian[: len(here)] @ move).max() < _CONVERGED_SHIFT:
                 break
-            for share in (1, 0.5, 0.2):
-                trial = (values + share * move * span).clip(low, high)
-                if np.isfinite(misses(found := simulate(trial.tolist()))).all():
+            for damping in (1, 0.5, 0.2):  # shorten a step that makes a feature vanish
+                trial = (values + damping * move * span).clip(low, high)
+                if np.isfinite(residuals(found := simulate(trial.tolist()))).all():
                     values, features = trial, found
                     break
             update(count + 1, "")
-    here = misses(features)
+    here = residuals(features)
     covariance = np.linalg.inv(jacobian.T @ jacobian)
-    spread, spare = np.sqrt(np.diag(covariance)), len(here) - len(values)
-    widening = max(1, math.sqrt(here @ here / spare)) if spare > 0 else 1
+    relative_stderr, degrees_of_freedom = np.sqrt(np.diag(covariance)), len(here) - len(values)
+    widening = max(1, math.sqrt(here @ here / degrees_of_freedom)) if degrees_of_freedom > 0 else 1
     return FeatureFit(
         parameters,
         values,
-        np.where(spread > 0.25, np.inf, spread * span * widening),
-        covariance / np.outer(spread, spread),
+        np.where(relative_stderr > 0.25, np.inf, relative_stderr * span * widening),
+        covariance / np.outer(relative_stderr, relative_stderr),
         features,
         match_features(measured, features),
         float(np.sqrt(np.mean(here**2))),
@@ -153,41 +177,40 @@ def fit_features(
 
 @dataclass(frozen=True, eq=False)
 class SweepComparison:
+    """Measured sweeps, by name, beside the simulated features of their devices."""
+
     names: Sequence[str]
     sweeps: Sequence[SweepFeatures]
     simulated: Sequence[Sequence[SimulatedFeature]]
-    """For each sweep."""
+    """The simulated features for each sweep."""
 
     @cached_property
     def matches(self) -> list[Match]:
         return match_features([sweep.features for sweep in self.sweeps], self.simulated)
 
     def notices(self) -> Iterator[Notice]:
+        """Yield notices about sweeps without features, and about features that are unmatched or near the
+        noise.
+        """
         for name, sweep, simulated in zip(self.names, self.sweeps, self.simulated, strict=True):
             if sweep.verdict == "noise":
                 yield Notice("only-noise", f"{name} holds only noise. Check the channel, and the coupling.")
             elif sweep.verdict == "featureless":
                 middle = sweep.wavelength_nm[[0, -1]].mean()
-                nearest = min(
-                    (one.wavelength_nm for one in simulated), key=lambda at: abs(at - middle), default=None
-                )
+                simulated_nm = [one.wavelength_nm for one in simulated]
+                nearest = min(simulated_nm, key=lambda at: abs(at - middle), default=None)
                 hint = f" The nearest simulated one is at {nearest:.0f} nm." if nearest else ""
-                yield Notice(
-                    "no-features",
-                    f"{name} shows light, but no feature: neither an edge nor a resonance.{hint}",
-                )
+                message = f"{name} shows light, but no feature: neither an edge nor a resonance.{hint}"
+                yield Notice("no-features", message)
         for match in self.matches:
-            feature = (
-                f"{self.names[match.sweep]}: the {match.measured.kind} at "
-                f"{match.measured.wavelength_nm:.1f} nm"
-            )
-            if match.measured.near_noise:
-                yield Notice(
-                    "near-noise", f"{feature} is near the noise, and may be off by more than it seems."
-                )
+            measured = match.measured
+            feature = f"{self.names[match.sweep]}: the {measured.kind} at {measured.wavelength_nm:.1f} nm"
+            if measured.near_noise:
+                message = f"{feature} is near the noise, and may be off by more than it seems."
+                yield Notice("near-noise", message)
             if match.simulated is None:
                 yield Notice(
                     "feature-unmatched",
-                    f"{feature} has no simulated one of its kind within {MATCH_REACH:.0%}, and is not used. "
-                    'Check the spec, and for TM light set gap = "TM".',
+                    f"{feature} has no simulated one of its kind within {MAX_MATCH_DISTANCE:.0%}, and is not "
+                    'used. Check the spec, and for TM light set gap = "TM".',
                 )

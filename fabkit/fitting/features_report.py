@@ -1,4 +1,4 @@
-"""Presenting sweeps along a device: their features beside the simulated ones."""
+"""The report of transmission sweeps along a device: measured band edges and resonances beside simulated ones."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -15,15 +15,16 @@ from fabkit.spectra.features import SweepFeatures
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PANELS = 6
+_PANELS_PER_FIGURE = 6
+"""The most sweeps that are drawn in one figure."""
 
 
 def present_sweeps(compared: SweepComparison) -> Presentation:
+    """Return the keys, the table and the report of sweeps. A shift is measured minus simulated, in nm."""
     records = [_record(match) for match in compared.matches]
-    misses = [
-        one.measured.wavelength_nm - one.simulated.wavelength_nm for one in compared.matches if one.simulated
-    ]
-    totals = {"rms_nm": float(np.sqrt(np.mean(np.square(misses)))) if misses else None}
+    shifts = [one["measured_nm"] - one["simulated_nm"] for one in records if one["simulated_nm"]]
+    rms_nm = float(np.sqrt(np.mean(np.square(shifts)))) if shifts else None
+    mean_shift_nm = float(np.mean(shifts)) if shifts else None
     measurements = [
         {
             "name": name,
@@ -33,24 +34,23 @@ def present_sweeps(compared: SweepComparison) -> Presentation:
         }
         for name, sweep in zip(compared.names, compared.sweeps, strict=True)
     ]
-    shift = float(np.mean(misses)) if misses else None
+    tables = {"features": {key: [one[key] for one in records] for key in records[0]}} if records else {}
     return Presentation(
-        data={"features": records, "measurements": measurements, **totals},
+        data={"features": records, "measurements": measurements, "rms_nm": rms_nm},
         headline={
             "features": Readout(len(records), "Edges and resonances found"),
-            "rms_nm": Readout(totals["rms_nm"], "Their RMS distance from the simulated ones", "nm", places=1),
-            "mean_shift_nm": Readout(shift, "Their mean shift", "nm", places=1),
+            "rms_nm": Readout(rms_nm, "Their RMS distance from the simulated ones", "nm", places=1),
+            "mean_shift_nm": Readout(mean_shift_nm, "Their mean shift", "nm", places=1),
         },
-        finding=_finding(len(records), shift),
+        finding=_finding(len(records), mean_shift_nm),
         notices=list(compared.notices()),
-        tables={"features": {key: [record[key] for record in records] for key in records[0]}}
-        if records
-        else {},
+        tables=tables,
         sections=lambda: [Section("Features", list(_blocks(compared)))],
     )
 
 
 def _finding(count: int, shift_nm: float | None) -> str:
+    """Return the report's opening sentence, from the number of features and their mean shift, if any matched."""
     if not count:
         return "The measurement shows no band edge or resonance."
     shows = f"The measurement shows {counted(count, 'band edge or resonance', 'band edges or resonances')}"
@@ -61,6 +61,7 @@ def _finding(count: int, shift_nm: float | None) -> str:
 
 
 def _record(match: Match) -> dict[str, Any]:
+    """Return one entry of `features` in result.json."""
     measured, simulated = match.measured, match.simulated
     return {
         "kind": measured.kind,
@@ -76,18 +77,14 @@ def _record(match: Match) -> dict[str, Any]:
 
 
 def _blocks(compared: SweepComparison) -> Iterator[Block]:
+    """Yield the figures of the sweeps, and then the table of their features."""
     each = list(zip(compared.names, compared.sweeps, compared.simulated, strict=True))
-    caption = (
-        "Each sweep, with its smoothed level. Solid lines are measured features, and dashed ones simulated."
-    )
-    for page, first in enumerate(range(0, len(each), _PANELS)):
-        shown = each[first : first + _PANELS]
-        yield Picture(
-            f"features-{page + 1}" if page else "features",
-            caption,
-            partial(_draw, shown),
-            (8, 0.8 + 2.6 * len(shown)),
-        )
+    caption = "Each sweep, with its smoothed level. "
+    caption += "Solid lines are measured features, and dashed ones simulated."
+    for page, first in enumerate(range(0, len(each), _PANELS_PER_FIGURE)):
+        shown = each[first : first + _PANELS_PER_FIGURE]
+        name = f"features-{page + 1}" if page else "features"
+        yield Picture(name, caption, partial(_draw, shown), (8, 0.8 + 2.6 * len(shown)))
     rows = [
         [
             compared.names[one.sweep],
@@ -99,17 +96,14 @@ def _blocks(compared: SweepComparison) -> Iterator[Block]:
         ]
         for one in compared.matches
     ]
-    yield (
-        Grid(["Measurement", "Feature", "Measured (nm)", "Simulated (nm)"], rows)
-        if rows
-        else "No feature was found."
-    )
+    header = ["Measurement", "Feature", "Measured (nm)", "Simulated (nm)"]
+    yield Grid(header, rows) if rows else "No feature was found."
 
 
 def _draw(each: Sequence[tuple[str, SweepFeatures, Sequence[SimulatedFeature]]], figure: "Figure") -> None:
-    for axes, (name, sweep, simulated) in zip(
-        figure.subplots(len(each), squeeze=False)[:, 0], each, strict=True
-    ):
+    """Draw one panel for each sweep, with its measured features and the simulated ones in or near its range."""
+    panels = figure.subplots(len(each), squeeze=False)[:, 0]
+    for axes, (name, sweep, simulated) in zip(panels, each, strict=True):
         x = sweep.wavelength_nm
         axes.plot(x, sweep.level_db, color="0.7", linewidth=0.5)
         axes.plot(x, sweep.smoothed_db, color=COLOURS[0])

@@ -1,4 +1,9 @@
-"""Fitting a sample's parameters to its measured spectra."""
+"""The least-squares fit of a model's parameters to measured spectra.
+
+A global search on a cheap approximation of the objective finds a few candidate minima. Each is then converged
+on the full objective, and the best gets standard errors. Work is counted in layer crossings (see
+`Sample.cost`), and a `point` holds the parameters scaled to the unit cube (see `Objective`).
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext, suppress
@@ -13,95 +18,130 @@ from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.core.threads import serially
 from fabkit.fitting.instrument import Observation
-from fabkit.fitting.minima import DESCENT, GLOBAL, Effort, Minimum, descend, jacobian, search
+from fabkit.fitting.minima import DESCENT, GLOBAL, Effort, Minimum, find_minima, jacobian, minimize_locally
 from fabkit.fitting.model import Model, Samples
 from fabkit.fitting.objective import SCALE_BOUNDS, Objective
-from fabkit.fitting.uncertainty import Uncertainty, estimate
+from fabkit.fitting.uncertainty import Uncertainty, sandwich_covariance
 from fabkit.search.parameters import Parameter
 
-SCALES = "measurements."
-"""How the paths of the spectra's scales begin."""
+SCALE_PREFIX = "measurements."
+"""The beginning of the path of each spectrum's scale factor, as in `measurements.0.scale`."""
 MAX_JACOBIAN = 5_000_000
+"""The limit on measured points × parameters, which holds the Jacobian to 40 MB."""
 MAX_FIT_CROSSINGS = 4e9
-"""Layers × simulated wavelengths × angles × parameters, which is one step of a fit: up to a minute."""
+"""The limit on layers × simulated wavelengths × angles × parameters. That is one step of a fit, and takes up
+to a minute at the limit.
+"""
 
-_SEARCH_WORK = 4e9  # in layer crossings, of about 5 ns each
-_SHARED_WORK = 1e6  # less than this is not worth sharing among threads
-_CLOSE = 0.35  # of the spectra's own variation
+_SEARCH_WORK = 4e9
+"""The work that the global search may use, about 20 s. More would find the global minimum of a hard problem
+more often, and delay the report of a poor fit.
+"""
+_MIN_THREADED_WORK = 1e6
+"""An evaluation with less work than this, about 5 ms, runs on one thread, since sharing it gains too little.
+"""
+_CLOSE_RMS_FRACTION = 0.35
+"""A minimum is probably the right one if its RMS is below this fraction of the signal's. It is the same
+empirical level at which `diagnosis` calls a fit poor.
+"""
 _MIN_BUDGET = 300
-_POLISHED, _LEVELLED = 4, 8  # minima
-_HOPELESS_COST = 25.0  # times the lowest: no other baseline would make up for it
-_SAME_VALUE = 0.005
-_CLOSE_INFORMATION = 60.0
-_PATTERNED_POLISH = 1e-5  # of the cost: far inside a standard error, and each step is dear
+"""The fewest evaluations that a search gets, so that even an expensive model can descend and scan once."""
+_MAX_CANDIDATES = 4
+"""The most minima that are converged on the full objective. Each costs a local fit, so few are kept."""
+_MAX_TRIAL_CANDIDATES = 8
+"""The most minima that get baselines of their own. It is larger, as trial baselines rank them poorly."""
+_MAX_COST_RATIO = 25.0
+"""A minimum with more than this many times the lowest cost, or five times its RMS, is dropped. The margin is
+a generous guess at what a better baseline could make up for.
+"""
+_SAME_VALUE_RTOL = 0.005
+"""Values that agree within this fraction are the same solution. A smaller one would report ambiguities that
+hardly matter.
+"""
+_BIC_MARGIN = 60.0
+"""Minima within this much of the best BIC remain candidates. The heuristic margin is wide, since the search
+uses a subsample of the points.
+"""
+_PATTERNED_TOLERANCE = 1e-5
+"""The relative change of the cost at which a patterned film's fit has converged. It is still far inside one
+standard error, and each step is expensive.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """The result of a fit. `simulated` and `residuals` hold one array for each observation."""
+
     model: Model
     parameters: Sequence[Parameter]
-    """The sample's, and then each spectrum's scale if those are free."""
+    """The model's parameters, followed by each spectrum's scale factor if those are free."""
     values: Floats
     uncertainty: Uncertainty
     observations: Sequence[Observation]
     simulated: Sequence[Floats]
     residuals: Sequence[Floats]
     rivals: Sequence[tuple[Floats, float]]
-    """The values and the RMS of the next best minima."""
+    """The parameter values and the RMS residual of each competing minimum, best first."""
     converged: bool
-    """Whether the averages over the line shape and the cone are."""
-    variations: Floats
-    """For each spectrum, the RMS of what the sample has to explain: all but its mean, or its baseline."""
+    """Whether the averages over the line shape and the cone have converged."""
+    signal_rms: Floats
+    """For each spectrum, the RMS about its mean or its baseline, which is what the sample has to explain."""
     baselines: Sequence[tuple[Floats, Floats] | None]
     """The gain and the offset of each spectrum that has them. `simulated` includes them."""
-    referenced_stderr: Floats | None
-    """What the standard errors would be if the baselines were known."""
+    known_baseline_stderr: Floats | None
+    """The standard errors that the fit would have if the baselines were known. None without baselines."""
 
     @property
     def rms(self) -> float:
+        """The RMS residual over all the spectra."""
         return float(np.sqrt(np.mean(np.concatenate(self.residuals) ** 2)))
 
     @property
     def independent_points(self) -> float:
-        """How many the points count for, given the correlation of their residuals."""
+        """The effective number of independent points, given the correlation of the residuals."""
         return sum(len(part) / n for part, n in zip(self.residuals, self.uncertainty.inflation, strict=True))
 
     @property
     def stderr(self) -> Floats:
+        """The standard error of each parameter, which is infinite if it is undetermined."""
         return np.where(self.uncertainty.undetermined, np.inf, np.sqrt(np.diag(self.uncertainty.covariance)))
 
     @property
     def sample(self) -> Samples:
+        """The model's sample at the fitted values."""
         return self.model.sample(self.values[: len(self.model.parameters)].tolist())
 
     def stderr_of(self, quantities: Callable[[Samples], Floats]) -> Floats:
-        """The standard errors of any numbers that follow from the sample, to first order."""
+        """Return the standard errors of `quantities(sample)`, by linear propagation of the covariance.
+
+        An error is infinite if its quantity depends on an undetermined parameter.
+        """
         objective, count = Objective.of(self.model, (), False), len(self.model.parameters)
+        best = objective.point(self.values)
         try:
-            by_point = jacobian(
-                lambda point: quantities(objective.sample(point)), objective.point(self.values)
-            )
+            by_point = jacobian(lambda point: quantities(objective.sample(point)), best)
         except InputError:  # the best sample is on the edge of those that can exist
             return np.full(len(quantities(self.sample)), np.inf)
         slopes = by_point / np.ptp(objective.bounds, axis=0)
         variance = np.einsum("ij,jk,ik->i", slopes, self.uncertainty.covariance[:count, :count], slopes)
-        is_open = slopes[:, self.uncertainty.undetermined[:count]].any(axis=1)
-        return np.where(is_open, np.inf, np.sqrt(variance.clip(0)))
+        is_undetermined = slopes[:, self.uncertainty.undetermined[:count]].any(axis=1)
+        return np.where(is_undetermined, np.inf, np.sqrt(variance.clip(0)))
 
     @property
     def correlations(self) -> Floats:
-        """NaN for a parameter that is undetermined."""
+        """The correlation matrix of the parameters, with NaN for those that are undetermined."""
         error = np.where(np.isfinite(self.stderr) & (self.stderr > 0), self.stderr, np.nan)
         return np.asarray(self.uncertainty.covariance / np.outer(error, error)).clip(-1, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
-    """A minimum, with the baselines that suit it."""
+    """A minimum, and the objective with the baselines that suit it."""
 
     objective: Objective
     minimum: Minimum
-    information: float
+    score: float
+    """What solutions are ranked by: the BIC if there are baselines, and otherwise the cost."""
 
 
 def fit(
@@ -112,29 +152,37 @@ def fit(
     guesses: Sequence[Sequence[float]] = (),
     effort: Effort = GLOBAL,
 ) -> Fit:
-    """The least-squares fit. `guesses` are further starts; good ones make less `effort` enough."""
-    whole = Objective.of(model, observations, free_scale)
-    unknowns = len(model.parameters) + whole.free_scale * len(observations)
-    _check_size(sum(map(len, whole.measured)), unknowns, whole.terms)
-    starts = [whole.point(guess) for guess in ([one.start for one in model.parameters], *guesses)]
-    whole, _ = whole.settled_at(starts[0])
-    if (crossings := whole.work(starts[0]) * unknowns) > MAX_FIT_CROSSINGS:
+    """Return the least-squares fit of a model to the observations.
+
+    The search starts from the parameters' own starting values and from each of `guesses`; with good guesses,
+    a lower `effort` is enough. `free_scale` fits a factor on each spectrum. A problem that is underdetermined
+    or too large raises InputError.
+    """
+    full = Objective.of(model, observations, free_scale)
+    unknowns = len(model.parameters) + full.free_scale * len(observations)
+    _check_size(sum(map(len, full.measured)), unknowns, full.baseline_terms)
+    starts = [full.point(guess) for guess in ([one.start for one in model.parameters], *guesses)]
+    full, _ = full.with_quadratures(starts[0])
+    if (crossings := full.work(starts[0]) * unknowns) > MAX_FIT_CROSSINGS:
         raise InputError(
             f"Layers × simulated wavelengths × angles × parameters is {crossings:.2g}, over the limit of "
             f"{MAX_FIT_CROSSINGS:.0g}. Narrow {option('range_nm')}, or free fewer numbers."
         )
-    whole.responses(starts[0])  # what is wrong at the start is the user's to correct, and not a penalty
-    quick = whole.quick(starts[0])
-    with serially() if quick.work(starts[0]) < _SHARED_WORK else nullcontext():
-        points = (_search_with_baselines if whole.terms else _search)(quick, starts, effort)
+    full.responses(starts[0])  # an impossible starting sample raises InputError here, and is not penalised
+    coarse = full.for_search(starts[0])
+    with serially() if coarse.work(starts[0]) < _MIN_THREADED_WORK else nullcontext():
+        points = (_search_with_baselines if full.baseline_terms else _search)(coarse, starts, effort)
 
-    whole, converged = whole.settled_at(points[0])
-    tolerance = 1e-10 if all(rule.isotropic for rule in whole.quadratures) else _PATTERNED_POLISH
-    best, *rivals = _solutions(whole, points, tolerance, 60)
-    return _estimated(best, [*rivals, *(_with_richer_baselines(best) if whole.terms else ())], converged)
+    full, converged = full.with_quadratures(points[0])
+    tolerance = 1e-10 if all(one.isotropic for one in full.quadratures) else _PATTERNED_TOLERANCE
+    best, *competitors = _converge(full, points, tolerance, steps=60)
+    if full.baseline_terms:
+        competitors += _extended_baseline_solution(best)
+    return _build_fit(best, competitors, converged)
 
 
 def _check_size(points: int, parameters: int, baseline_terms: int) -> None:
+    """Raise InputError if there are too few points for the unknowns, or if the Jacobian would be too large."""
     if points <= parameters + baseline_terms:
         raise InputError(
             f"{points} measured points cannot fix {parameters + baseline_terms} parameters. Widen the range, "
@@ -148,86 +196,101 @@ def _check_size(points: int, parameters: int, baseline_terms: int) -> None:
 
 
 def _minima(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Minimum]:
-    # A start at zero roughness or spread is far cheaper than the rest of the cube.
+    """Return the minima that `find_minima` finds within the budget of work, lowest first."""
+    # The work is measured just inside the cube, since zero roughness or thickness spread is far cheaper.
     budget = max(_MIN_BUDGET, int(_SEARCH_WORK / objective.work(starts[0].clip(1e-9))))
-    close_rms = _CLOSE * np.sqrt(np.mean(objective.variations**2))
-    return search(objective.residuals, starts, budget, close_rms, effort)
+    close_rms = _CLOSE_RMS_FRACTION * np.sqrt(np.mean(objective.signal_rms**2))
+    return find_minima(objective.residuals, starts, budget, close_rms, effort)
 
 
 def _search(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Floats]:
-    """The lowest minimum, and those that come close to it."""
+    """Return the points of the lowest minimum, and of the next few if their cost is at most 30% higher."""
     minima = _minima(objective, starts, effort)
-    return [minimum.point for minimum in minima[:_POLISHED] if minimum.cost <= 1.3 * minima[0].cost]
+    return [minimum.point for minimum in minima[:_MAX_CANDIDATES] if minimum.cost <= 1.3 * minima[0].cost]
 
 
 def _search_with_baselines(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Floats]:
-    """Find minima under trial baselines, give each its own, and search again under the best one's."""
+    """Return the points of the best minima when the forms of the baselines are unknown too.
+
+    Minima are found under trial baselines, and each is given its own best baselines. The search is then
+    repeated under those of the best one. Close runners-up of the first search are kept if the second did not
+    find them again.
+    """
     rough = _minima(objective, starts, DESCENT if len(starts) > 1 else effort)
-    points = [one.point for one in rough[:_LEVELLED] if one.cost <= _HOPELESS_COST * rough[0].cost]
+    points = [
+        one.point for one in rough[:_MAX_TRIAL_CANDIDATES] if one.cost <= _MAX_COST_RATIO * rough[0].cost
+    ]
     if effort is DESCENT and len(points) == 1:
         return points
-    found = _solutions(objective, points, 1e-4, 20)
-    further = _search(found[0].objective, [one.minimum.point for one in found[:_POLISHED]], effort)
-    close = [one for one in found[:_POLISHED] if one.information < found[0].information + _CLOSE_INFORMATION]
-    others = (one.minimum.point for one in close)
+    found = _converge(objective, points, tolerance=1e-4, steps=20)[:_MAX_CANDIDATES]
+    further = _search(found[0].objective, [one.minimum.point for one in found], effort)
+    others = (one.minimum.point for one in found if one.score < found[0].score + _BIC_MARGIN)
     return [*further, *(one for one in others if np.abs(one - further).max(axis=1).min() > 1e-3)]
 
 
-def _solutions(
+def _converge(
     objective: Objective, points: Sequence[Floats], tolerance: float, steps: int
 ) -> list[_Solution]:
-    """The minimum below each point, best first. The form of a baseline and the minimum are found in turn."""
+    """Return the local minimum from each point, best first.
+
+    With baselines, choosing their forms and minimising alternate twice.
+    """
     found = []
     for point in points:
-        own = objective
-        for _ in range(2 if objective.terms else 1):
-            own = own.levelled_at(point) if objective.terms else own
-            minimum = descend(own.residuals, point, tolerance, steps)
+        current = objective
+        for _ in range(2 if objective.baseline_terms else 1):
+            current = current.with_best_baselines(point) if objective.baseline_terms else current
+            minimum = minimize_locally(current.residuals, point, tolerance, steps)
             point = minimum.point
-        found.append(_Solution(own, minimum, own.information(point) if objective.terms else minimum.cost))
-    return sorted(found, key=lambda one: one.information)
+        score = current.bic(point) if objective.baseline_terms else minimum.cost
+        found.append(_Solution(current, minimum, score))
+    return sorted(found, key=lambda one: one.score)
 
 
-def _with_richer_baselines(best: _Solution) -> Iterator[_Solution]:
-    """The minimum under baselines that bend more, if it differs and Akaike's laxer criterion favours it."""
-    plain, richer = best.objective, best.objective.enriched()
-    minimum = descend(richer.residuals, best.minimum.point, 1e-5, 20)
+def _extended_baseline_solution(best: _Solution) -> Iterator[_Solution]:
+    """Yield the minimum under more flexible baselines, if it competes with the best.
+
+    It does so if its values differ, and Akaike's criterion, which is laxer than the BIC, favours it: χ² must
+    fall by more than 2 for each added term.
+    """
+    plain, extended = best.objective, best.objective.with_extended_baselines()
+    minimum = minimize_locally(extended.residuals, best.minimum.point, 1e-5, 20)
     chi_square = sum(map(len, plain.measured)) * (1 - minimum.cost / max(best.minimum.cost, 1e-12))
-    is_same = np.allclose(plain.values(minimum.point), plain.values(best.minimum.point), rtol=_SAME_VALUE)
-    if chi_square > 2 * (richer.terms - plain.terms) and not is_same:
-        yield _Solution(richer, minimum, richer.information(minimum.point))
+    is_same = np.allclose(plain.values(minimum.point), plain.values(best.minimum.point), _SAME_VALUE_RTOL)
+    if chi_square > 2 * (extended.baseline_terms - plain.baseline_terms) and not is_same:
+        yield _Solution(extended, minimum, extended.bic(minimum.point))
 
 
-def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) -> Fit:
-    """The fit at the best minimum. Its errors allow for the scales and the baselines."""
-    objective, own = best.objective, best.objective.model.parameters
-    point = np.where([one.may_vanish for one in own] & (best.minimum.point < 1e-6), 0, best.minimum.point)
+def _build_fit(best: _Solution, competitors: Sequence[_Solution], converged: bool) -> Fit:
+    """Return the `Fit` at the best minimum, with errors that allow for the scale factors and baselines."""
+    objective, parameters = best.objective, list(best.objective.model.parameters)
+    # The minimiser stays just inside the bounds, so a parameter that has vanished is set to exactly zero.
+    has_vanished = [one.may_vanish for one in parameters] & (best.minimum.point < 1e-6)
+    point = np.where(has_vanished, 0, best.minimum.point)
     responses = objective.responses(point)
-    scales, simulated = objective.scales(responses), objective.recorded(responses)
-    parameters = [
-        *own,
-        *(Parameter((f"{SCALES}{i}.scale",), 1, *SCALE_BOUNDS) for i in range(len(scales))),
-    ]
+    scales, simulated = objective.scales(responses), objective.signals(responses)
+    parameters += [Parameter((f"{SCALE_PREFIX}{i}.scale",), 1, *SCALE_BOUNDS) for i in range(len(scales))]
     residuals = [values - curve for values, curve in zip(objective.measured, simulated, strict=True)]
     spans = np.array([one.high - one.low for one in parameters])
     by_scale = -block_diag(*responses).T * spans[-1] if scales else np.empty((sum(map(len, responses)), 0))
     slopes = np.hstack([jacobian(partial(objective.residuals, scales=scales), point), by_scale])
-    in_cube = estimate(slopes, residuals)
+    in_cube = sandwich_covariance(slopes, residuals)
 
-    each = zip(objective.spaces, responses, strict=True)
-    baselines, referenced = [space.split(curve) if space else None for space, curve in each], None
+    each = zip(objective.baseline_spaces, responses, strict=True)
+    baselines = [space.fit(curve) if space else None for space, curve in each]
+    known_stderr = None
     if all(baselines):
         gain = np.concatenate([gain for gain, _ in filter(None, baselines)])
         with suppress(InputError):
             known = jacobian(lambda at: gain * np.concatenate(objective.responses(at)), point)
-            referenced = np.sqrt(np.diag(estimate(known, residuals).covariance)) * spans
+            known_stderr = np.sqrt(np.diag(sandwich_covariance(known, residuals).covariance)) * spans
 
-    def rival(other: _Solution) -> tuple[Floats, float]:
-        # By chance alone, each further term of a baseline takes one point's share off the sum of squares.
-        place, spare = other.minimum.point, (other.objective.terms - objective.terms) / len(slopes)
-        its_scales = objective.scales(objective.responses(place)) if scales else []
-        rms = float(np.sqrt(other.minimum.cost * (1 + spare)))
-        return np.append(objective.values(place), its_scales), rms
+    def values_and_rms(other: _Solution) -> tuple[Floats, float]:
+        # By chance alone, each extra baseline term lowers the sum of squares by 1/points of itself.
+        penalty = (other.objective.baseline_terms - objective.baseline_terms) / len(slopes)
+        other_scales = objective.scales(objective.responses(other.minimum.point)) if scales else []
+        rms = float(np.sqrt(other.minimum.cost * (1 + penalty)))
+        return np.append(objective.values(other.minimum.point), other_scales), rms
 
     return Fit(
         objective.model,
@@ -237,9 +300,9 @@ def _estimated(best: _Solution, rivals: Sequence[_Solution], converged: bool) ->
         objective.observations,
         simulated,
         residuals,
-        sorted(map(rival, rivals), key=lambda one: one[1]),
+        sorted(map(values_and_rms, competitors), key=lambda one: one[1]),
         converged,
-        objective.variations,
+        objective.signal_rms,
         baselines,
-        referenced,
+        known_stderr,
     )

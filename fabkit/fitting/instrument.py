@@ -1,4 +1,4 @@
-"""What a spectrometer makes of a sample: an average over its line shape and over its cone of angles."""
+"""The instrument response: a sample's spectrum averaged over a line shape and over a cone of angles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,124 +10,140 @@ from scipy import sparse
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
-from fabkit.fitting.cone import cone_rays, cone_rule, polarised
+from fabkit.fitting.cone import cone_rays, isotropic_cone_rule, polarized_rays
 from fabkit.fitting.model import Power, Rays, Sample, Samples
 from fabkit.spec.material import Material
 from fabkit.spectra.prepare import MeasuredSpectrum
 
 MAX_CONE_DEG = 80
+"""The largest half-angle of a cone that is accepted."""
 MIN_RESOLUTION_NM = 1e-4
+"""The narrowest line shape that is accepted, other than none at all."""
 MAX_FINE_WAVELENGTHS = 200_000
+"""The most wavelengths that are solved to average one spectrum over its line shape."""
 MAX_CONE_ANGLES = 100
+"""The largest `Quadrature.angle_count`, at which refinement gives up."""
 TOLERANCE = 2e-4
-"""The change in R or T below which a finer sampling counts as the same."""
+"""A quadrature has converged when refining it changes R or T by less than this. The value is below the noise
+of a typical spectrometer, and a smaller one costs more solves in every step of a fit.
+"""
 
-_PATTERNED_TOLERANCE = 2e-3  # about a patterned film's own error; its rays are dear
+_PATTERNED_TOLERANCE = 2e-3
+"""The same for a patterned film, whose rays are expensive. It is about the error of that solver itself."""
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
-_REACH = 4.5  # standard deviations; the tails beyond hold 7e-6 of the light
-_GROWTH = 1.7  # no whole number, so that successive grids do not alias the same fringes
+"""The ratio of a Gaussian's full width at half maximum to its standard deviation."""
+_CUTOFF_SIGMAS = 4.5
+"""The line shape is cut off at this many standard deviations. The tails beyond hold 7e-6 of the light."""
+_REFINEMENT_FACTOR = 1.7
+"""The factor by which each refinement adds samples. It is not an integer, so that successive grids do not
+alias the same fringes.
+"""
 _MAX_WEIGHTS = 4_000_000
-_MAX_SOLVED = 4_000_000  # wavelengths × angles × polarisations
+"""The most entries in the line shape's sparse matrix, which bounds its memory."""
+_MAX_SOLVED = 4_000_000
+"""The most wavelengths × angles × polarisations that are solved for one spectrum."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """How a spectrum was taken."""
+    """The illumination and the resolution with which a spectrum was measured."""
 
     angle_deg: float = 0.0
     polarization: str = "unpolarized"
     resolution_nm: float = 0.0
     """The full width at half maximum of a Gaussian line shape."""
     cone_deg: float = 0.0
-    """The half-angle of an evenly filled cone around the beam's axis."""
+    """The half-angle of a uniformly filled cone around the beam's axis."""
     medium: Material | None = None
+    """What fills the pores and surrounds the sample. None keeps the sample's own media."""
     ambient: Material | None = None
+    """The medium from which the light arrives, if it is not `medium`."""
     azimuth_deg: float = 0.0
-    """Of the plane of incidence, from +x."""
+    """The azimuth of the plane of incidence, from +x."""
 
     def __post_init__(self) -> None:
         angle, cone, resolution = self.angle_deg, self.cone_deg, self.resolution_nm
         if not 0 <= cone <= MAX_CONE_DEG:
-            raise InputError(
-                f"{option('cone_deg')} must be between 0 and {MAX_CONE_DEG} degrees, not {cone:g}."
-            )
-        if not abs(self.azimuth_deg) <= 360:
-            raise InputError(
-                f"{option('azimuth_deg')} must lie within ±360 degrees, not {self.azimuth_deg:g}."
-            )
+            allowed = f"between 0 and {MAX_CONE_DEG} degrees"
+            raise InputError(f"{option('cone_deg')} must be {allowed}, not {cone:g}.")
+        azimuth = self.azimuth_deg
+        if not abs(azimuth) <= 360:
+            raise InputError(f"{option('azimuth_deg')} must lie within ±360 degrees, not {azimuth:g}.")
         if not abs(angle) + cone < 90:
             raise InputError(
                 f"An angle of {angle:g}° with a cone of {cone:g}° reaches 90°. "
                 f"Check {option('angle_deg')} and {option('cone_deg')}."
             )
         if resolution and not resolution >= MIN_RESOLUTION_NM:
-            raise InputError(
-                f"{option('resolution_nm')} must be 0, or at least {MIN_RESOLUTION_NM:g} nm, not "
-                f"{resolution:g}."
-            )
+            allowed = f"0, or at least {MIN_RESOLUTION_NM:g} nm"
+            raise InputError(f"{option('resolution_nm')} must be {allowed}, not {resolution:g}.")
 
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """The wavelengths and angles to solve for a measurement, and the weights that join them."""
+    """The wavelengths and angles at which to solve a sample, and the weights that give one measured spectrum."""
 
     setup: Setup
     quantity: Power
     wavelength_nm: Floats
-    tables_nm: tuple[float, float]
-    """The wavelengths at which the sample's materials are known."""
+    """The measured wavelengths."""
+    material_range_nm: tuple[float, float]
+    """The range of wavelengths in which the sample's materials have data."""
     isotropic: bool
-    per_sigma: float = 1.0
-    """Wavelengths solved in each standard deviation of the line shape."""
+    points_per_sigma: float = 1.0
+    """The number of wavelengths solved per standard deviation of the line shape."""
     angle_count: int = 2
+    """The order of the rule over the cone."""
 
-    def read(self, sample: Sample) -> Floats:
-        """R or T at the measured wavelengths."""
-        fine_nm, blur = self._line_shape
-        if blur is not None:  # the line shape's tails may reach past the end of a material's table
-            fine_nm = fine_nm.clip(*self.tables_nm)
+    def simulate(self, sample: Sample) -> Floats:
+        """Return the R or T that the instrument would record at the measured wavelengths."""
+        fine_nm, kernel = self._line_shape
+        if kernel is not None:  # the line shape's tails may reach past the end of a material's table
+            fine_nm = fine_nm.clip(*self.material_range_nm)
         spectrum = sum(weights @ sample.respond(fine_nm, rays, self.quantity) for rays, weights in self._cone)
-        return np.asarray(spectrum if blur is None else blur @ spectrum)
+        return np.asarray(spectrum if kernel is None else kernel @ spectrum)
 
     @property
     def size(self) -> tuple[int, int]:
-        """The wavelengths that are solved, and the angles times the polarisations."""
+        """The number of wavelengths that are solved, and the number of angles times polarisations."""
         return len(self._line_shape[0]), sum(len(weights) for _, weights in self._cone)
 
     @cached_property
     def _line_shape(self) -> tuple[Floats, sparse.csr_array | None]:
-        """The trapezoid rule, on those points of one even grid that lie near a measured wavelength."""
+        """The wavelengths to solve, and the matrix that convolves them onto the measured ones.
+
+        The convolution is the trapezoid rule, on those points of one uniform grid that lie near a measured
+        wavelength. The matrix is None if there is no line shape.
+        """
         if not self.setup.resolution_nm:
             return self.wavelength_nm, None
-        step = self.setup.resolution_nm / _FWHM_PER_SIGMA / self.per_sigma
-        half = int(np.ceil(_REACH * self.per_sigma))
+        step = self.setup.resolution_nm / _FWHM_PER_SIGMA / self.points_per_sigma
+        half = int(np.ceil(_CUTOFF_SIGMAS * self.points_per_sigma))
         centres = self.wavelength_nm / step
-        slots = np.rint(centres).astype(np.int64)[:, None] + np.arange(-half, half + 1)
-        weights = np.exp(-0.5 * ((slots - centres[:, None]) / self.per_sigma) ** 2)
+        grid_indices = np.rint(centres).astype(np.int64)[:, None] + np.arange(-half, half + 1)
+        weights = np.exp(-0.5 * ((grid_indices - centres[:, None]) / self.points_per_sigma) ** 2)
         weights /= weights.sum(axis=1, keepdims=True)
-        used, columns = np.unique(slots, return_inverse=True)
-        starts = np.arange(len(centres) + 1) * slots.shape[1]
+        used, columns = np.unique(grid_indices, return_inverse=True)
+        starts = np.arange(len(centres) + 1) * grid_indices.shape[1]
         return used * step, sparse.csr_array((weights.ravel(), columns.ravel(), starts))
 
     @cached_property
     def _cone(self) -> list[tuple[Rays, Floats]]:
-        """For each polarisation, its rays and their weights."""
-        setup = self.setup
-        lights = {"unpolarized": "sp"}.get(setup.polarization, setup.polarization)
+        """For each polarisation, its rays and their weights. All the weights sum to 1."""
+        setup, count = self.setup, self.angle_count
+        names = {"unpolarized": "sp"}.get(setup.polarization, setup.polarization)
         if setup.cone_deg and not self.isotropic:
-            cones = [
-                cone_rays(setup.angle_deg, setup.azimuth_deg, setup.cone_deg, light, self.angle_count)
-                for light in lights
-            ]
-            return [(rays, weights / len(lights)) for rays, weights in cones]
+            axis = setup.angle_deg, setup.azimuth_deg
+            cones = [cone_rays(*axis, setup.cone_deg, name, count) for name in names]
+            return [(rays, weights / len(names)) for rays, weights in cones]
         if setup.cone_deg:
             axis_deg = abs(setup.angle_deg)
-            angle_deg, shares = cone_rule(axis_deg, setup.cone_deg, setup.polarization, self.angle_count)
+            angle_deg, rule = isotropic_cone_rule(axis_deg, setup.cone_deg, setup.polarization, count)
         else:
-            lights = "s" if self.isotropic and setup.angle_deg == 0 else lights
+            names = "s" if self.isotropic and setup.angle_deg == 0 else names
             angle_deg = np.array([setup.angle_deg])
-            shares = {light: np.array([1 / len(lights)]) for light in lights}
-        return [(polarised(angle_deg, light, setup.azimuth_deg), share) for light, share in shares.items()]
+            rule = {name: np.array([1 / len(names)]) for name in names}
+        return [(polarized_rays(angle_deg, name, setup.azimuth_deg), rule[name]) for name in rule]
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,59 +153,60 @@ class Observation:
     measurement: MeasuredSpectrum
     setup: Setup
     device: int = 0
-    """Which of several samples it was taken of."""
+    """The index of the sample that was measured, if a model has several."""
     baseline: bool = False
     """Whether its values have an unknown smooth gain and offset, as raw counts do."""
 
     def place(self, samples: Samples) -> Sample:
+        """Return the sample that this spectrum was measured on, in the media of the measurement."""
         sample = samples[self.device] if isinstance(samples, Sequence) else samples
         return sample.immersed(self.setup.medium, self.setup.ambient)
 
-    def quadrature(self, sample: Samples) -> tuple[Quadrature, bool]:
-        """The way to simulate this measurement of `sample`, and whether its averages have converged."""
-        lit, measured = self.place(sample), self.measurement
-        coarse = Quadrature(
-            self.setup, measured.quantity, measured.wavelength_nm, lit.range_nm, lit.isotropic
-        )
-        return settled(coarse, lit)
+    def quadrature(self, samples: Samples) -> tuple[Quadrature, bool]:
+        """Return the quadrature that simulates this measurement, and whether it has converged."""
+        sample, measured = self.place(samples), self.measurement
+        wavelength_nm = measured.wavelength_nm
+        coarse = Quadrature(self.setup, measured.quantity, wavelength_nm, sample.range_nm, sample.isotropic)
+        return refine_quadrature(coarse, sample)
 
 
-def settled(quadrature: Quadrature, sample: Sample) -> tuple[Quadrature, bool]:
-    """The quadrature made fine enough for this sample, and whether that was possible within the limits."""
+def refine_quadrature(quadrature: Quadrature, sample: Sample) -> tuple[Quadrature, bool]:
+    """Return a quadrature that is fine enough for the sample, and whether it converged within the limits.
+
+    The line shape and the cone are refined in turn, until refining either no longer changes the spectrum.
+    """
     setup = quadrature.setup
     if not (setup.resolution_nm or setup.cone_deg):
         return quadrature, True
-    if not _affordable(quadrature):
+    if not _is_within_limits(quadrature):
         raise InputError(
             f"{option('resolution_nm')} or {option('cone_deg')} with {len(quadrature.wavelength_nm):,} "
             f"measured points is over the limit of {MAX_FINE_WAVELENGTHS:,} simulated wavelengths. Narrow "
             f"{option('range_nm')}, or leave them out."
         )
-    reading = quadrature.read(sample)
+    tolerance = TOLERANCE if sample.isotropic else _PATTERNED_TOLERANCE
+    spectrum = quadrature.simulate(sample)
     while True:
-        finer = [replace(quadrature, per_sigma=quadrature.per_sigma * _GROWTH)] if setup.resolution_nm else []
-        finer += (
-            [replace(quadrature, angle_count=round(quadrature.angle_count * _GROWTH))]
-            if setup.cone_deg
-            else []
-        )
+        finer = []
+        if setup.resolution_nm:
+            finer += [replace(quadrature, points_per_sigma=quadrature.points_per_sigma * _REFINEMENT_FACTOR)]
+        if setup.cone_deg:
+            finer += [replace(quadrature, angle_count=round(quadrature.angle_count * _REFINEMENT_FACTOR))]
         for trial in finer:
-            if not _affordable(trial):
+            if not _is_within_limits(trial):
                 return quadrature, False
-            closer = trial.read(sample)
-            if np.abs(closer - reading).max() > (TOLERANCE if sample.isotropic else _PATTERNED_TOLERANCE):
-                quadrature, reading = trial, closer
+            finer_spectrum = trial.simulate(sample)
+            if np.abs(finer_spectrum - spectrum).max() > tolerance:
+                quadrature, spectrum = trial, finer_spectrum
                 break
         else:
             return quadrature, True
 
 
-def _affordable(quadrature: Quadrature) -> bool:
-    weights = (
-        len(quadrature.wavelength_nm)
-        * (2 * _REACH * quadrature.per_sigma + 1)
-        * bool(quadrature.setup.resolution_nm)
-    )
+def _is_within_limits(quadrature: Quadrature) -> bool:
+    """Return whether a quadrature stays within the limits on memory and on the number of solves."""
+    kernel_points = 2 * _CUTOFF_SIGMAS * quadrature.points_per_sigma + 1
+    weights = len(quadrature.wavelength_nm) * kernel_points if quadrature.setup.resolution_nm else 0
     if quadrature.angle_count > MAX_CONE_ANGLES or weights > _MAX_WEIGHTS:
         return False
     wavelengths, rays = quadrature.size

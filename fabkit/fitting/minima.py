@@ -1,9 +1,15 @@
-"""A global least-squares search in the unit cube, made for spectra with fringes.
+"""A deterministic global least-squares search in the unit cube, for spectra with interference fringes.
 
-Fringes give the cost a narrow valley for every interference order, and almost no slope towards the right
-one. So the search scans whole lines through the cube, with steps that follow how fast the fringes move
-along each, and descends from the lowest points. Lines go through the best minima so far, and through fresh
-points that fill the cube. The same problem always gives the same answer.
+Fringes give the cost a narrow valley for every interference order, and almost no slope towards the right one.
+The search therefore scans whole lines through the cube, with a step that follows how fast the fringes move
+along each line, and starts a local minimisation from the lowest points. The lines pass through the best
+minima so far, and through new starting points that fill the cube.
+
+The *envelope* of the residuals is their average over a few broad windows. It has no fringes, so minimising it
+moves a stop band to the right place from far away.
+
+The thresholds in this module are heuristics. They decide how the evaluations are spent, and so how likely the
+search is to find the global minimum, but not the accuracy of the final fit.
 """
 
 from bisect import insort
@@ -21,18 +27,38 @@ from fabkit.core.progress import progress
 from fabkit.fitting.uncertainty import is_noise
 
 Residuals = Callable[[Floats], Floats]
+"""The residuals as a function of a point in the unit cube."""
 
-_STEP = 1e-7  # of finite differences
-_PHASE_STEP = 1.2  # radians between the points of a scan: five in each order
-_FEWEST_POINTS = 8
-_DETAIL = (6, 20, 60, 150)  # points of an outline
-_NEXT_ORDER = 8  # points of a scan
-_CONFIRMATION = 3
-_EXACT = 1e-14  # a mean square this small is rounding
+_DIFFERENCE_STEP = 1e-7
+"""The step of finite differences. It is near the square root of the rounding error, where that and the
+truncation error balance.
+"""
+_PHASE_STEP = 1.2
+"""The change of the fringes' phase between the points of a scan, in radians. It gives five points per order;
+a larger step could jump over a valley.
+"""
+_MIN_SCAN_POINTS = 8
+"""The fewest points on a line across the cube, for directions in which the fringes hardly move."""
+_ENVELOPE_WINDOWS = (6, 20, 60, 150)
+"""The numbers of windows in successively finer envelopes. Each is about three times the last, so that one's
+minimum should lie in the basin of the next.
+"""
+_NEXT_ORDER_POINTS = 8
+"""The number of scan points that is sure to pass the neighbouring order, which lies about five away."""
+_CONFIRMING_ROUNDS = 3
+"""The rounds without improvement that confirm a minimum whose residuals are large but white. Finding a good
+minimum again from a new start counts for as many. More would be safer and slower.
+"""
+_EXACT_COST = 1e-14
+"""A mean square residual this small is rounding error, and cannot be improved."""
+_IMPROVEMENT = 0.98
+"""A cost counts as progress if it is below this fraction of the last, which ignores mere polishing."""
 
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
+    """A local minimum of the cost, in the unit cube or along a line through it."""
+
     point: Floats
     cost: float
     """The mean square residual."""
@@ -40,44 +66,58 @@ class Minimum:
 
 @dataclass(frozen=True)
 class Effort:
+    """How thoroughly `find_minima` looks for the global minimum."""
+
     patience: int
-    """The rounds without a better minimum after which the search ends. With 0, it only descends."""
+    """The number of rounds without a better minimum after which the search ends. With 0, it only minimises
+    locally from each start.
+    """
     reach: int
-    """The most points of a scan, to each side."""
+    """The most points that a line scan takes to each side."""
 
 
 GLOBAL = Effort(patience=12, reach=3000)
+"""For starts that may be anywhere within the bounds. Its scans span up to 600 orders to each side."""
 NEARBY = Effort(patience=1, reach=20)
 """For starts that are known to lie within a few fringe orders."""
 DESCENT = Effort(patience=0, reach=0)
+"""For starts that are known to lie in the right valley."""
 
 
 def jacobian(residuals: Residuals, point: Floats, at_point: Floats | None = None) -> Floats:
-    """Differences inside the cube, of shape (residuals, parameters): one-sided if `at_point` is given."""
+    """Return the finite-difference Jacobian, of shape (residuals, parameters), without leaving the cube.
+
+    The differences are central, or one-sided if the residuals `at_point` are given.
+    """
     columns = []
-    for axis, step in enumerate(_STEP * np.eye(len(point))):
+    for axis, step in enumerate(_DIFFERENCE_STEP * np.eye(len(point))):
         if at_point is None:
             ahead, behind = (point + step).clip(0, 1), (point - step).clip(0, 1)
             columns.append((residuals(ahead) - residuals(behind)) / (ahead - behind)[axis])
         else:
             sign = -1 if point[axis] > 0.5 else 1
-            columns.append((residuals(point + sign * step) - at_point) / (sign * _STEP))
+            columns.append((residuals(point + sign * step) - at_point) / (sign * _DIFFERENCE_STEP))
     return np.column_stack(columns)
 
 
-def descend(residuals: Residuals, start: Floats, tolerance: float = 1e-3, steps: int = 20) -> Minimum:
-    """The bottom of the valley that `start` lies in."""
+def minimize_locally(
+    residuals: Residuals, start: Floats, tolerance: float = 1e-3, steps: int = 20
+) -> Minimum:
+    """Return the local minimum that SciPy's trust-region least squares reaches from `start`.
+
+    It stops when the cost falls by less than the fraction `tolerance`, or after `steps` evaluations.
+    """
     point = start.clip(1e-7, 1 - 1e-7)
     last: dict[bytes, Floats] = {}
 
-    def remembered(shift: Floats) -> Floats:
+    def cached_residuals(shift: Floats) -> Floats:
         last.clear()
         return last.setdefault(shift.tobytes(), residuals((point + shift).clip(0, 1)))
 
-    # scipy's first trust region is as large as the start's norm, so the start is made the origin.
+    # SciPy's first trust region is as large as the start's norm, so the start is made the origin.
     with np.errstate(all="ignore"):
         found = least_squares(
-            remembered,
+            cached_residuals,
             np.zeros(len(point)),
             lambda shift: jacobian(residuals, (point + shift).clip(0, 1), last.get(shift.tobytes())),
             bounds=(-point, 1 - point),
@@ -90,52 +130,53 @@ def descend(residuals: Residuals, start: Floats, tolerance: float = 1e-3, steps:
     return Minimum((point + found.x).clip(0, 1), float(np.mean(found.fun**2)))
 
 
-def search(
+def find_minima(
     residuals: Residuals, starts: Sequence[Floats], budget: int, close_rms: float, effort: Effort
 ) -> list[Minimum]:
-    """The distinct minima found in about `budget` evaluations, lowest first.
+    """Return the distinct local minima that are found in about `budget` evaluations, lowest first.
 
-    It ends sooner when the best minimum has no better neighbour, and either leaves only white noise or has
-    stood for the effort's rounds. One within `close_rms` is likely to be right, so lesser minima then get no
-    turn, and a fresh start that finds it again counts for several rounds.
+    Each round scans lines through the best minimum, and then tries one new start. The search ends early when
+    the best minimum has no better neighbour, and either leaves only white noise or has survived
+    `effort.patience` rounds. A minimum with an RMS below `close_rms` is probably the right one, so worse
+    minima are then not explored, and a new start that finds it again counts for several rounds.
     """
-    state = _Search(residuals, budget)
+    state = _SearchState(residuals, budget)
     for start in starts:
         state.descend(start)
     if effort is GLOBAL and not state.leaves_noise(state.minima[0]):
-        state.sharpen(starts[0])
-    fresh = chain(starts[:1], spread(len(starts[0])))
-    # Around a minimum that leaves only noise, a costly model looks no further than the next order.
-    short_reach = min(effort.reach, max(_NEXT_ORDER, budget // 300))
-    record, idle = np.inf, 0
-    with (
-        progress("Fitting", budget, may_end_early=True)
-        if effort is GLOBAL
-        else nullcontext(lambda *_: None) as update
-    ):
-        while effort.patience and not state.spent:
+        state.descend_by_envelope(starts[0])
+    new_starts = chain(starts[:1], quasirandom_points(len(starts[0])))
+    # Around a minimum that leaves only noise, an expensive model looks no further than the next order.
+    short_scan = min(effort.reach, max(_NEXT_ORDER_POINTS, budget // 300))
+    lowest_cost, idle = np.inf, 0
+    meter = progress("Fitting", budget, may_end_early=True)
+    with meter if effort is GLOBAL else nullcontext(lambda *_: None) as update:
+        while effort.patience and not state.is_exhausted:
             best = state.minima[0]
             is_close = best.cost < close_rms**2
-            if best.cost < 0.98 * record:
-                record, idle = best.cost, 0
-            update(state.used, f"RMS {np.sqrt(best.cost):.4f}")
+            if best.cost < _IMPROVEMENT * lowest_cost:
+                lowest_cost, idle = best.cost, 0
+            update(state.evaluations, f"RMS {np.sqrt(best.cost):.4f}")
             if best not in state.explored:
-                state.hop(short_reach if is_close and state.leaves_noise(best) else effort.reach)
-                if state.minima[0].cost < 0.98 * record:
+                state.explore(short_scan if is_close and state.leaves_noise(best) else effort.reach)
+                if state.minima[0].cost < _IMPROVEMENT * lowest_cost:
                     continue
             best = state.minima[0]
-            is_settled = state.leaves_noise(best) and (best.cost < close_rms**2 or idle >= _CONFIRMATION)
-            if is_settled or best.cost < _EXACT or idle >= effort.patience:
+            is_final = state.leaves_noise(best) and (best.cost < close_rms**2 or idle >= _CONFIRMING_ROUNDS)
+            if is_final or best.cost < _EXACT_COST or idle >= effort.patience:
                 break
-            found_again = state.approach(next(fresh), effort.reach) is best
-            idle += 1 + _CONFIRMATION * (found_again and is_close)
+            found_again = state.restart(next(new_starts), effort.reach) is best
+            idle += 1 + _CONFIRMING_ROUNDS * (found_again and is_close)
             if not is_close:
-                state.hop(effort.reach)
+                state.explore(effort.reach)
     return state.minima
 
 
-def spread(size: int) -> Iterator[Floats]:
-    """Roberts's sequence: points that fill the cube evenly, however many are taken."""
+def quasirandom_points(size: int) -> Iterator[Floats]:
+    """Yield Roberts's low-discrepancy sequence, which fills a cube of `size` dimensions evenly at any length.
+
+    The loop finds the generalised golden ratio, which is the root of x^(size + 1) = x + 1.
+    """
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (size + 1))
@@ -144,108 +185,127 @@ def spread(size: int) -> Iterator[Floats]:
 
 
 @dataclass
-class _Search:
+class _SearchState:
+    """The minima that a search has found, lowest first, and the evaluations that it has used."""
+
     function: Residuals
     budget: int
-    used: int = 0
+    evaluations: int = 0
     minima: list[Minimum] = field(default_factory=list)
     explored: set[Minimum] = field(default_factory=set)
-    floors: dict[Minimum, Floats] = field(default_factory=dict)
+    """The minima through which lines have been scanned."""
+    residuals_at: dict[Minimum, Floats] = field(default_factory=dict)
     """The residuals at each minimum."""
     generator: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @property
-    def spent(self) -> bool:
-        return self.used >= self.budget
+    def is_exhausted(self) -> bool:
+        return self.evaluations >= self.budget
 
     def leaves_noise(self, minimum: Minimum) -> bool:
-        return is_noise(self.floors[minimum])
+        """Return whether the residuals at a known minimum are white noise."""
+        return is_noise(self.residuals_at[minimum])
 
     def residuals(self, point: Floats) -> Floats:
-        self.used += 1
+        """Return the residuals at a point, and count the evaluation."""
+        self.evaluations += 1
         return self.function(point)
 
     def descend(self, point: Floats) -> Minimum:
-        """Add the minimum below `point`. Two with nearly the same spectrum count as one."""
-        found = descend(self.residuals, point)
+        """Minimise locally from `point`, and record and return the minimum.
+
+        One that comes within 50% of the best cost is converged more tightly. Two minima count as one if both
+        their points and their spectra nearly coincide, and the known one is kept unless the new is 0.1%
+        lower.
+        """
+        found = minimize_locally(self.residuals, point)
         if self.minima and found.cost < 1.5 * self.minima[0].cost:
-            found = descend(self.residuals, found.point, 1e-5, 30)
-        floor = self.residuals(found.point)
+            found = minimize_locally(self.residuals, found.point, 1e-5, 30)
+        residuals = self.residuals(found.point)
         for known in self.minima:
-            if (
-                np.mean((floor - self.floors[known]) ** 2) < 0.002 * known.cost
-                and np.abs(found.point - known.point).max() < 0.02
-            ):
+            is_same_spectrum = np.mean((residuals - self.residuals_at[known]) ** 2) < 0.002 * known.cost
+            if is_same_spectrum and np.abs(found.point - known.point).max() < 0.02:
                 if found.cost > 0.999 * known.cost:
                     return known
                 self.minima.remove(known)
                 if known in self.explored:
                     self.explored.add(found)
                 break
-        self.floors[found] = floor
+        self.residuals_at[found] = residuals
         insort(self.minima, found, key=lambda minimum: minimum.cost)
         return found
 
-    def hop(self, reach: int) -> None:
-        """Look along many lines through the best minimum that has not had its turn."""
+    def explore(self, max_points: int) -> None:
+        """Scan lines through the best unexplored minimum, and descend from the lowest other dips on them."""
         base = next((minimum for minimum in self.minima if minimum not in self.explored), None)
         if base is None:
             return
         self.explored.add(base)
-        lines = [self.scan(base.point, direction, reach) for direction in self.directions(base.point)]
-        dips = [
-            dip
-            for line in lines
-            for dip in [d for d in line if np.abs(d.point - base.point).max() > 1e-12][:2]
-        ]
+        dips: list[Minimum] = []
+        for direction in self.directions(base.point):
+            line = self.scan(base.point, direction, max_points)
+            dips += [dip for dip in line if np.abs(dip.point - base.point).max() > 1e-12][:2]
         for dip in sorted(dips, key=lambda dip: dip.cost)[: 2 + len(base.point)]:
-            if not self.spent:
+            if not self.is_exhausted:
                 self.descend(dip.point)
 
-    def sharpen(self, point: Floats) -> None:
-        """Match the spectrum's outline in ever finer detail, which leads a band home from far away."""
-        for bins in _DETAIL:
-            if not self.spent:
-                point = descend(partial(self.outline, bins), point, 1e-2, 10).point
+    def descend_by_envelope(self, point: Floats) -> None:
+        """Minimise ever finer envelopes from `point`, and then descend on the full residuals."""
+        for windows in _ENVELOPE_WINDOWS:
+            if not self.is_exhausted:
+                point = minimize_locally(partial(self.envelope, windows), point, 1e-2, 10).point
         self.descend(point)
 
-    def approach(self, point: Floats, reach: int) -> Minimum | None:
-        """From anywhere: match the spectrum's broad outline, which has no fringes, and then its fringes."""
-        for bins in _DETAIL[:2]:
-            if not self.spent:
-                point = descend(partial(self.outline, bins), point, 3e-2, 6).point
-        for axis in self.generator.permutation(np.eye(len(point))):
-            point = next((dip.point for dip in self.scan(point, axis, reach)), point)
-        return None if self.spent else self.descend(point)
+    def restart(self, point: Floats, max_points: int) -> Minimum | None:
+        """Return the minimum that a new start leads to, or None if the budget ends first.
 
-    def outline(self, bins: int, point: Floats) -> Floats:
-        """Averages of the residuals under overlapping Hann windows."""
+        The two coarsest envelopes are minimised, and each axis is then scanned, in random order, for the best
+        fringe order.
+        """
+        for windows in _ENVELOPE_WINDOWS[:2]:
+            if not self.is_exhausted:
+                point = minimize_locally(partial(self.envelope, windows), point, 3e-2, 6).point
+        for axis in self.generator.permutation(np.eye(len(point))):
+            point = next((dip.point for dip in self.scan(point, axis, max_points)), point)
+        return None if self.is_exhausted else self.descend(point)
+
+    def envelope(self, windows: int, point: Floats) -> Floats:
+        """Return the averages of the residuals under this many overlapping Hann windows."""
         residuals = self.residuals(point)
-        return np.asarray(_windows(len(residuals), bins) @ residuals)
+        return np.asarray(_hann_windows(len(residuals), windows) @ residuals)
 
     def directions(self, point: Floats) -> list[Floats]:
-        """The axes; the valley's own axes; and trades of one parameter for another, as between two layers."""
+        """Return the directions in which to scan from a point.
+
+        They are the coordinate axes, the principal axes of the valley (the eigenvectors of the normalised
+        JᵀJ), and a random choice of directions in which one parameter compensates another, as two layers'
+        thicknesses do.
+        """
         size = len(point)
         slopes = jacobian(self.residuals, point)
         scale = np.linalg.norm(slopes, axis=0) + 1e-12
         axes = np.eye(size)
-        valley = np.linalg.eigh((slopes / scale).T @ (slopes / scale))[1].T / scale
+        principal_axes = np.linalg.eigh((slopes / scale).T @ (slopes / scale))[1].T / scale
         overlap = slopes.T @ slopes
-        trades = [
+        compensating = [
             axes[i] / scale[i] - np.sign(overlap[i, j]) * axes[j] / scale[j]
             for i, j in combinations(range(size), 2)
         ]
-        chosen = self.generator.permutation(len(trades))[: 2 * size]
-        return [*axes, *valley, *(trades[i] for i in chosen)] if size > 1 else [*axes]
+        chosen = self.generator.permutation(len(compensating))[: 2 * size]
+        return [*axes, *principal_axes, *(compensating[i] for i in chosen)] if size > 1 else [*axes]
 
-    def scan(self, point: Floats, direction: Floats, reach: int) -> list[Minimum]:
-        """The dips of the cost along a line, up to the walls or `reach` points away; lowest first."""
+    def scan(self, point: Floats, direction: Floats, max_points: int) -> list[Minimum]:
+        """Return the local minima of the cost among samples on a line through `point`, lowest first.
+
+        The line ends at the faces of the cube, or `max_points` samples to each side. Its sampling never costs
+        more than a quarter of the budget.
+        """
         unit = direction / (np.abs(direction).max() or 1)
-        moving = np.abs(unit) > 0.2  # the others slide along a wall when they meet one
-        if self.spent or not moving.any():
+        moving = np.abs(unit) > 0.2  # the other coordinates are clipped when they reach a bound
+        if self.is_exhausted or not moving.any():
             return []
-        walls = np.sort([-point[moving] / unit[moving], (1 - point[moving]) / unit[moving]], axis=0)
-        back, forth = walls[0].max(), walls[1].min()
+        limits = np.sort([-point[moving] / unit[moving], (1 - point[moving]) / unit[moving]], axis=0)
+        back, forth = limits[0].max(), limits[1].min()
         if forth - back < 1e-3:
             return []
 
@@ -255,12 +315,11 @@ class _Search:
         # For R = cos φ, the ratio of the second derivative's size to the first's is φ′.
         step = 1e-5 if forth > -back else -1e-5
         first, second, third = (self.residuals(at(step * i)) for i in range(3))
-        rate = np.linalg.norm(first - 2 * second + third) / (
-            abs(step) * np.linalg.norm(second - first) + 1e-13
-        )
-        points = max(_FEWEST_POINTS, min((forth - back) * rate / _PHASE_STEP, self.budget / 4))
+        second_difference = np.linalg.norm(first - 2 * second + third)
+        phase_rate = second_difference / (abs(step) * np.linalg.norm(second - first) + 1e-13)
+        points = max(_MIN_SCAN_POINTS, min((forth - back) * phase_rate / _PHASE_STEP, self.budget / 4))
         spacing = (forth - back) / points
-        first_step, last_step = np.clip([np.ceil(back / spacing), forth // spacing], -reach, reach)
+        first_step, last_step = np.clip([np.ceil(back / spacing), forth // spacing], -max_points, max_points)
         distances = spacing * np.arange(first_step, last_step + 1)
         costs = np.array([np.mean(self.residuals(at(distance)) ** 2) for distance in distances])
         padded = np.pad(costs, 1, constant_values=np.inf)
@@ -269,6 +328,7 @@ class _Search:
 
 
 @lru_cache(maxsize=8)
-def _windows(points: int, bins: int) -> Floats:
-    offsets = (np.arange(points) + 0.5) / points * (bins + 1) - np.arange(1, bins + 1)[:, None]
-    return np.asarray(np.cos(np.pi / 2 * offsets.clip(-1, 1)) ** 2 * (bins + 1) / points)
+def _hann_windows(points: int, windows: int) -> Floats:
+    """Return half-overlapping Hann windows of unit sum, of shape (windows, points)."""
+    offsets = (np.arange(points) + 0.5) / points * (windows + 1) - np.arange(1, windows + 1)[:, None]
+    return np.asarray(np.cos(np.pi / 2 * offsets.clip(-1, 1)) ** 2 * (windows + 1) / points)

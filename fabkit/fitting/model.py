@@ -1,4 +1,4 @@
-"""What comparing and fitting need of a structure: its response to light, its parameters and its cost."""
+"""The interface between a structure and the code that compares or fits its spectra."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from fabkit.spec.material import Material
 
 Power = Literal["R", "T"]
 POWER_NAMES = {"R": "Reflectance", "T": "Transmittance"}
+"""The names of R and T in charts and sentences."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,33 +28,39 @@ class Rays:
 
 
 class Sample(Protocol):
-    """A structure as it lies in the spectrometer."""
+    """A structure whose reflectance and transmittance can be simulated, such as a film or a patterned slab."""
 
     @property
     def isotropic(self) -> bool:
-        """Whether it looks the same from every azimuth, so that s and p do not mix, and agree at 0°."""
+        """Whether the response is independent of the azimuth, so that s and p do not mix and are equal at 0°."""
 
     @property
     def range_nm(self) -> tuple[float, float]:
-        """The wavelengths at which it is known."""
+        """The shortest and the longest wavelength at which all its materials have data."""
 
     @property
     def cost(self) -> float:
-        """The work for one wavelength and ray, in crossings of one thin layer (about 5 ns each)."""
+        """The work for one wavelength and one ray, in layer crossings.
+
+        A layer crossing is the transfer-matrix step through one thin layer, and takes about 5 ns.
+        """
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
-        """R or T, of shape (rays, wavelengths)."""
+        """Return R or T, of shape (rays, wavelengths)."""
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "Sample":
-        """The sample soaked in `medium` and lit from `ambient`. None leaves either as it is."""
+        """Return the sample immersed in `medium` and illuminated from `ambient`. None leaves either
+        unchanged.
+        """
 
 
 Samples = Sample | Sequence[Sample]
+"""One sample for all the spectra, or one for each of several devices."""
 
 
 @dataclass(frozen=True)
 class Model:
-    """A sample as a function of its parameters' values; or one for each of several devices."""
+    """The free parameters of a fit, and the function that builds the sample or samples from their values."""
 
     parameters: Sequence[Parameter]
     sample: Callable[[Sequence[float]], Samples]

@@ -1,4 +1,8 @@
-"""What a fit minimises: the residuals of all its spectra, as a function of a point in the unit cube."""
+"""The objective of a fit: the residuals of all its spectra, as a function of the sample's parameters.
+
+A `point` is the vector of parameters scaled to the unit cube, in which 0 and 1 are each parameter's bounds. A
+spectrum's scale factor or baseline enters linearly, and takes its least-squares value at every point.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,116 +15,143 @@ from fabkit.core.errors import InputError
 from fabkit.fitting.baseline import (
     Baseline,
     BaselineSpace,
+    bayesian_criterion,
     best_baseline,
-    information,
+    detrended_rms,
     trial_baseline,
-    unexplained,
 )
 from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.model import Model, Samples
 
 SCALE_BOUNDS = 0.2, 5.0
+"""The range of a spectrum's free scale factor. It admits a poor reference, but not a factor so small that the
+sample would drop out of the fit.
+"""
 
-_SEARCH_POINTS = 600  # of each spectrum; the search takes a sample, and the last descent takes all
-_CALL_WORK, _POINT_WORK = 5e4, 40  # what a call of the solver costs besides, and each wavelength's indices
+_SEARCH_POINTS = 600
+"""The number of points of each spectrum that the global search uses; the final minimisation uses all. The
+value is a heuristic: fewer points are faster, but tell neighbouring fringe orders apart less well.
+"""
+_CALL_WORK, _POINT_WORK = 5e4, 40
+"""Rough overheads in layer crossings: of one call of the solver, and of the indices at one wavelength."""
 _NEAR_NORMAL_DEG = 8
-_IMPOSSIBLE = 10.0  # the residual of a sample that cannot exist, such as one with more oxide than room
+"""Up to this angle, the search simulates unpolarised light as s light, which halves its work. The two differ
+in second order of the angle, and the final minimisation removes the error.
+"""
+_PENALTY_RESIDUAL = 10.0
+"""The residual given to a sample that cannot exist, such as one with more oxide than its pores can hold. It
+only has to exceed any true residual, which is of order 1.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The cube spans the model's parameters. Scales and baselines take their best values at each point."""
+    """The residuals of a model against measured spectra. Call `with_quadratures` before evaluating them."""
 
     model: Model
     observations: Sequence[Observation]
     free_scale: bool
+    """Whether each spectrum is multiplied by a fitted factor."""
     baselines: Sequence[Baseline | None]
+    """The form of each spectrum's baseline, or None if it has none."""
     quadratures: Sequence[Quadrature] = ()
 
     @classmethod
     def of(cls, model: Model, observations: Sequence[Observation], free_scale: bool) -> "Objective":
-        """With trial baselines. A baseline includes a scale, so there is then no other."""
+        """Return the objective with trial baselines. A baseline includes a scale, so it overrides
+        `free_scale`.
+        """
         baselines = [trial_baseline(one.measurement) if one.baseline else None for one in observations]
         return cls(model, observations, free_scale and not any(baselines), baselines)
 
     @cached_property
     def bounds(self) -> Floats:
-        """The lower and the upper, of shape (2, parameters)."""
+        """The lower and the upper bounds, of shape (2, parameters)."""
         return np.array([(one.low, one.high) for one in self.model.parameters]).T
 
     @cached_property
     def measured(self) -> list[Floats]:
+        """The measured values of each spectrum."""
         return [one.measurement.values for one in self.observations]
 
     @cached_property
-    def spaces(self) -> list[BaselineSpace | None]:
+    def baseline_spaces(self) -> list[BaselineSpace | None]:
+        """Each spectrum's baseline as orthonormal bases, or None if it has none."""
         each = zip(self.baselines, self.observations, strict=True)
-        return [form.of(one.measurement) if form else None for form, one in each]
+        return [form.space(one.measurement) if form else None for form, one in each]
 
     @property
-    def terms(self) -> int:
-        """Of all the baselines."""
+    def baseline_terms(self) -> int:
+        """The number of coefficients in all the baselines."""
         return sum(form.terms for form in self.baselines if form)
 
     @property
-    def variations(self) -> Floats:
-        """For each spectrum, the RMS of what there is for the sample to explain."""
+    def signal_rms(self) -> Floats:
+        """For each spectrum, the RMS about its mean or its baseline, which is what the sample has to explain."""
         each = zip(self.baselines, (one.measurement for one in self.observations), strict=True)
-        return np.array([unexplained(form, one) if form else np.std(one.values) for form, one in each])
+        return np.array([detrended_rms(form, one) if form else np.std(one.values) for form, one in each])
 
     def values(self, point: Floats) -> Floats:
+        """Return the parameters' values at a point of the unit cube."""
         low, high = self.bounds
         return np.asarray(low + point * (high - low)).clip(low, high)
 
     def point(self, values: Sequence[float] | Floats) -> Floats:
+        """Return the point of the unit cube for these values. Any scale factors after them are ignored."""
         low, high = self.bounds
         return np.asarray((np.asarray(values)[: len(low)] - low) / (high - low)).clip(0, 1)
 
     def sample(self, point: Floats) -> Samples:
+        """Return the model's sample at a point of the unit cube."""
         return self.model.sample(self.values(point).tolist())
 
     def responses(self, point: Floats) -> list[Floats]:
-        """The sample's own R or T, for each spectrum."""
+        """Return the simulated R or T for each spectrum, before any scale factor or baseline."""
         sample = self.sample(point)
-        return [
-            rule.read(one.place(sample))
-            for one, rule in zip(self.observations, self.quadratures, strict=True)
-        ]
+        each = zip(self.observations, self.quadratures, strict=True)
+        return [quadrature.simulate(observation.place(sample)) for observation, quadrature in each]
 
     def scales(self, responses: Sequence[Floats]) -> list[float]:
-        """The best factor on each response, if they are free."""
+        """Return the least-squares factor on each response, or an empty list if the scales are not free."""
         each = zip(responses, self.measured, strict=True) if self.free_scale else ()
-        return [
-            float(np.clip(curve @ values / (curve @ curve + 1e-300), *SCALE_BOUNDS)) for curve, values in each
-        ]
+        factors = [curve @ values / (curve @ curve + 1e-300) for curve, values in each]
+        return [float(np.clip(factor, *SCALE_BOUNDS)) for factor in factors]
 
-    def recorded(self, responses: Sequence[Floats], scales: Sequence[float] = ()) -> list[Floats]:
-        """What the spectrometer would have recorded, with these scales or else the best."""
+    def signals(self, responses: Sequence[Floats], scales: Sequence[float] = ()) -> list[Floats]:
+        """Return what the spectrometer would record for these responses, with the given `scales` or else the
+        best.
+        """
         factors = scales or self.scales(responses) or [1.0] * len(responses)
-        each = zip(responses, factors, self.spaces, strict=True)
-        return [space.recorded(curve) if space else scale * curve for curve, scale, space in each]
+        each = zip(responses, factors, self.baseline_spaces, strict=True)
+        return [space.signal(curve) if space else scale * curve for curve, scale, space in each]
 
     def residuals(self, point: Floats, scales: Sequence[float] = ()) -> Floats:
+        """Return the measured minus the simulated values of all the spectra, concatenated and always finite."""
         measured = np.concatenate(self.measured)
         try:
-            simulated = np.concatenate(self.recorded(self.responses(point), scales))
+            simulated = np.concatenate(self.signals(self.responses(point), scales))
         except (InputError, np.linalg.LinAlgError):
-            return np.full(len(measured), _IMPOSSIBLE)
-        return np.asarray(np.nan_to_num(measured - simulated, nan=_IMPOSSIBLE).clip(-1e7, 1e7))
+            return np.full(len(measured), _PENALTY_RESIDUAL)
+        return np.asarray(np.nan_to_num(measured - simulated, nan=_PENALTY_RESIDUAL).clip(-1e7, 1e7))
 
-    def information(self, point: Floats) -> float:
-        """The criterion by which fits with different baselines are compared."""
+    def bic(self, point: Floats) -> float:
+        """Return the Bayesian information criterion, by which fits with different baselines are compared."""
         residuals = self.residuals(point)
-        return information(np.concatenate(self.measured), float(residuals @ residuals), self.terms)
+        sum_of_squares = float(residuals @ residuals)
+        return bayesian_criterion(np.concatenate(self.measured), sum_of_squares, self.baseline_terms)
 
-    def settled_at(self, point: Floats) -> tuple["Objective", bool]:
-        """With averages over the line shape and the cone that suit this sample; and whether they converge."""
+    def with_quadratures(self, point: Floats) -> tuple["Objective", bool]:
+        """Return the objective with quadratures refined for the sample at `point`, and whether they
+        converged.
+        """
         sample = self.sample(point)
         quadratures, converged = zip(*(one.quadrature(sample) for one in self.observations), strict=True)
         return replace(self, quadratures=quadratures), all(converged)
 
-    def levelled_at(self, point: Floats) -> "Objective":
-        """With the baselines that suit this sample."""
+    def with_best_baselines(self, point: Floats) -> "Objective":
+        """Return the objective with the best baselines for the sample at `point`; unchanged if it cannot
+        exist.
+        """
         try:
             each = zip(self.observations, self.responses(point), strict=True)
             forms = [best_baseline(one.measurement, curve) if one.baseline else None for one, curve in each]
@@ -128,43 +159,43 @@ class Objective:
             return self
         return replace(self, baselines=forms)
 
-    def enriched(self) -> "Objective":
-        """With baselines that can bend more."""
+    def with_extended_baselines(self) -> "Objective":
+        """Return the objective with more flexible baselines. See `Baseline.extended`."""
         each = zip(self.baselines, self.measured, strict=True)
-        return replace(self, baselines=[form and form.richer(len(values)) for form, values in each])
+        return replace(self, baselines=[form and form.extended(len(values)) for form, values in each])
 
-    def quick(self, point: Floats) -> "Objective":
-        """A cheaper stand-in for the search, settled at `point`."""
+    def for_search(self, point: Floats) -> "Objective":
+        """Return a cheaper approximation for the global search, with quadratures refined at `point`."""
         each = zip(self.observations, self.quadratures, strict=True)
-        return replace(self, observations=[_quick(one, rule.isotropic) for one, rule in each]).settled_at(
-            point
-        )[0]
+        observations = [_simplify(observation, quadrature.isotropic) for observation, quadrature in each]
+        return replace(self, observations=observations).with_quadratures(point)[0]
 
     def work(self, point: Floats) -> float:
-        """Of one evaluation, in layer crossings."""
+        """Return the estimated work of one evaluation, in layer crossings (see `Sample.cost`)."""
         samples, work = self.sample(point), 0.0
-        for observation, rule in zip(self.observations, self.quadratures, strict=True):
-            w, rays = rule.size
-            work += min(rays, 2) * (_CALL_WORK + _POINT_WORK * w) + observation.place(samples).cost * w * rays
+        for observation, quadrature in zip(self.observations, self.quadratures, strict=True):
+            wavelengths, rays = quadrature.size
+            overhead = min(rays, 2) * (_CALL_WORK + _POINT_WORK * wavelengths)  # one call per polarisation
+            work += overhead + observation.place(samples).cost * wavelengths * rays
             work += _CALL_WORK * observation.baseline
         return work
 
 
-def _quick(observation: Observation, isotropic: bool) -> Observation:
-    """Near the normal of an isotropic sample, s light stands for both."""
+def _simplify(observation: Observation, isotropic: bool) -> Observation:
+    """Return the observation with fewer points, and with s light for unpolarised light where they are alike."""
     setup = observation.setup
-    if (
-        isotropic
-        and abs(setup.angle_deg) <= _NEAR_NORMAL_DEG
-        and setup.polarization == "unpolarized"
-        and not setup.cone_deg
-    ):
+    is_near_normal = abs(setup.angle_deg) <= _NEAR_NORMAL_DEG and not setup.cone_deg
+    if isotropic and is_near_normal and setup.polarization == "unpolarized":
         observation = replace(observation, setup=replace(setup, polarization="s"))
-    return thinned(observation, _SEARCH_POINTS)
+    return subsample(observation, _SEARCH_POINTS)
 
 
-def thinned(observation: Observation, points: int) -> Observation:
-    """One point from each of so many equal runs, at an uneven place in it, so that no fringe is aliased."""
+def subsample(observation: Observation, points: int) -> Observation:
+    """Return the observation reduced to `points` points, unless it has at most 1.5 times as many.
+
+    One point is taken from each of that many equal intervals. Its position there is pseudo-random, so that no
+    fringe is aliased.
+    """
     measured = observation.measurement
     if len(measured.values) <= 1.5 * points:
         return observation

@@ -1,4 +1,4 @@
-"""Presenting a comparison and a fit: spectra over each other, residuals, bands and parameters."""
+"""The report of a comparison or a fit: overlaid spectra, residuals, main bands and fitted parameters."""
 
 from dataclasses import asdict, replace
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from fabkit.fitting.comparison import Comparison, Difference, MainBand
 from fabkit.fitting.diagnosis import UNCONVERGED, Estimate, diagnose
-from fabkit.fitting.fit import SCALES, Fit
+from fabkit.fitting.fit import SCALE_PREFIX, Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
@@ -15,9 +15,10 @@ from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, by_key, rms_readout, to_error, with_error
 from fabkit.spec.material import Doped, Material, Tabulated
 
-_MOST_COLUMNS = 16
-_MOST_TOLD = 3
-_ONLY_SCALE = "The fit finds only a scale."
+_MAX_CORRELATION_COLUMNS = 16
+"""The most parameters whose correlation matrix fits on the page."""
+_MAX_QUOTED_VALUES = 3
+"""The most fitted values that the report's opening sentence quotes."""
 _TOTALS = {
     "rms": Readout(None, ""),
     "max_error": Readout(None, "Largest difference", places=3),
@@ -25,10 +26,14 @@ _TOTALS = {
     "width_change_nm": Readout(None, "Change of its width", "nm", places=1),
     "height_change": Readout(None, "Change of its height", places=3),
 }
+"""The name, the unit and the decimal places of each headline value of a comparison."""
 
 
 def present_comparison(comparison: Comparison, label: str = "simulated") -> Presentation:
-    """`label` names the simulated curves. Of several spectra, each has its own main band."""
+    """Return the keys, the table and the report of a comparison. `label` names the simulated curves.
+
+    The changes of the main band are in the headline only if there is a single spectrum.
+    """
     measured = [observation.measurement for observation in comparison.observations]
     differences, residuals = comparison.differences, comparison.residuals
     totals: dict[str, float | None] = {
@@ -62,10 +67,8 @@ def present_comparison(comparison: Comparison, label: str = "simulated") -> Pres
 
 
 def present_fit(found: Fit, *derived: Presentation) -> Presentation:
-    """`derived` is what follows from the parameters, and is shown after them."""
-    spectra = present_comparison(
-        Comparison(found.observations, found.simulated, baselines=found.baselines), "fitted"
-    )
+    """Return the presentation of a fit. `derived` presents what follows from the parameters, after them."""
+    comparison = Comparison(found.observations, found.simulated, baselines=found.baselines)
     rms, notices = rms_readout(found.rms, "RMS misfit"), list(diagnose(found))
     shown = sum(derived, Presentation(headline={"rms": rms}, notices=notices) + present_parameters(found))
     codes = {notice.code for notice in notices}
@@ -74,54 +77,53 @@ def present_fit(found: Fit, *derived: Presentation) -> Presentation:
         finding = f"The model does not explain the measurement: {rms} RMS is left, so distrust its values."
     elif "ambiguous-fit" in codes:
         finding = f"The fit leaves {rms} RMS, but quite different values fit as well."
-    return shown + replace(spectra, headline={}, finding=finding)
+    return shown + replace(present_comparison(comparison, "fitted"), headline={}, finding=finding)
 
 
 def present_parameters(found: Estimate) -> Presentation:
-    each = list(zip(found.parameters, found.values.tolist(), found.stderr.tolist(), strict=True))
-    records = [
-        {"path": one.paths[0], "value": value, "stderr": error, "name": one.name, "paths": one.paths}
-        | {"start": one.start, "min": one.low, "max": one.high}
-        for one, value, error in each
-    ]
-    readouts = {one.paths[0]: by_key(one.label, value, error) for one, value, error in each}
-    shown = {
-        one.paths[0]: replace(
-            readout,
-            value=f"{value:.6g} ± {error:.2g}",
-            text=str(readout) + ", not fixed" * (not np.isfinite(error)),
-        )
-        for (one, value, error), readout in zip(each, readouts.values(), strict=True)
-    }
-    own = [one for path, one in readouts.items() if not path.startswith(SCALES)]
-    names = [one.name.partition(" of ")[0] for one in own]
-    finding = f"The fit finds the {len(own)} values below."
-    if len(set(names)) == len(names) <= _MOST_TOLD:
-        told = [f"{_with_article(name)} of {one}" for name, one in zip(names, own, strict=True)]
-        finding = (
-            f"The fit finds {', '.join(told[:-1])}{' and ' * (len(told) > 1)}{told[-1]}."
-            if told
-            else _ONLY_SCALE
-        )
+    """Return the keys and the report of the fitted parameters, their standard errors and correlations."""
+    records, headline, of_sample = [], {}, []
+    each = zip(found.parameters, found.values.tolist(), found.stderr.tolist(), strict=True)
+    for one, value, error in each:
+        path, readout = one.paths[0], by_key(one.label, value, error)
+        record = {"path": path, "value": value, "stderr": error, "name": one.name, "paths": one.paths}
+        records.append(record | {"start": one.start, "min": one.low, "max": one.high})
+        text = str(readout) + ", not fixed" * (not np.isfinite(error))
+        headline[path] = replace(readout, value=f"{value:.6g} ± {error:.2g}", text=text)
+        if not path.startswith(SCALE_PREFIX):
+            of_sample.append(readout)
     return Presentation(
         data={"parameters": records, "correlations": found.correlations},
-        headline=shown,
-        finding=finding,
+        headline=headline,
+        finding=_parameters_finding(of_sample),
         sections=lambda: [_parameters_section(found)],
     )
 
 
+def _parameters_finding(readouts: list[Readout]) -> str:
+    """Return the report's opening sentence. It quotes the values if they are few and have distinct names."""
+    if not readouts:
+        return "The fit finds only a scale."
+    names = [one.name.partition(" of ")[0] for one in readouts]
+    if len(set(names)) < len(names) or len(names) > _MAX_QUOTED_VALUES:
+        return f"The fit finds the {len(readouts)} values below."
+    *others, last = (f"{_with_article(name)} of {one}" for name, one in zip(names, readouts, strict=True))
+    return f"The fit finds {', '.join(others)}{' and ' * bool(others)}{last}."
+
+
 def _with_article(name: str) -> str:
+    """Return a name in lower case after "a" or "an"."""
     noun = name[0].lower() + name[1:]
     return f"{'an' if noun[0] in 'aeiouε' else 'a'} {noun}"
 
 
 def medium_name(medium: Material | None) -> Material | None:
-    """A medium as a result holds it."""
+    """Return a medium as result.json holds it: a tabulated or doped one by its name, and any other as it is."""
     return medium.name if isinstance(medium, Tabulated | Doped) else medium
 
 
 def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
+    """Return one entry of `measurements` in result.json."""
     measured, setup = observation.measurement, observation.setup
     media = {"medium": setup.medium, "ambient": setup.ambient}
     return {
@@ -141,43 +143,31 @@ def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
 
 
 def _spectra_section(comparison: Comparison, label: str) -> Section:
-    observations, simulated, found = comparison.observations, comparison.simulated, comparison.differences
-    measured = [observation.measurement for observation in observations]
-    names = [one.name for one in measured]
+    """Return the charts of the spectra, residuals and baselines, and the tables of their differences."""
+    names = [one.measurement.name for one in comparison.observations]
     if len(set(names)) < len(names):
-        names = [f"{place}: {name}" for place, name in enumerate(names)]
-    points = [
-        Series(name, one.wavelength_nm, one.values, "points")
-        for name, one in zip(names, measured, strict=True)
-    ]
-    curves = [
-        Series(f"{label}, {name}", one.wavelength_nm, curve)
-        for name, one, curve in zip(names, measured, simulated, strict=True)
-    ]
-    if all(np.array_equal(curve.y, simulated[0]) for curve in curves):
-        curves = [Series(label, curves[0].x, curves[0].y)]
-    residuals = [
-        Series(one.label, one.x, one.y - curve) for one, curve in zip(points, simulated, strict=True)
-    ]
-    quantity = " or ".join(dict.fromkeys(POWER_NAMES[one.quantity] for one in measured)).capitalize()
-    quantity = "Signal" if any(comparison.baselines) else quantity
+        names = [f"{number}: {name}" for number, name in enumerate(names)]
+    points, curves, residuals, rows, band_rows = [], [], [], [], []
+    each = zip(names, comparison.observations, comparison.simulated, comparison.differences, strict=True)
+    for name, observation, simulated, difference in each:
+        wavelength_nm, measured = observation.measurement.wavelength_nm, observation.measurement.values
+        points.append(Series(name, wavelength_nm, measured, "points"))
+        curves.append(Series(f"{label}, {name}", wavelength_nm, simulated))
+        residuals.append(Series(name, wavelength_nm, measured - simulated))
+        largest = f"{rms_readout(difference.max_error, '')} at {difference.max_error_at_nm:,.1f} nm"
+        rows.append([name, _describe_setup(observation), str(rms_readout(difference.rms, "")), largest])
+        if difference.measured_band or difference.simulated_band:
+            band_rows.append([name, "measured", *_band_cells(difference.measured_band)])
+            band_rows.append([name, label, *_band_cells(difference.simulated_band)])
+    if all(np.array_equal(curve.y, curves[0].y) for curve in curves):
+        curves = [replace(curves[0], label=label)]
+    quantities = dict.fromkeys(POWER_NAMES[one.measurement.quantity] for one in comparison.observations)
+    y_label = "Signal" if any(comparison.baselines) else " or ".join(quantities).capitalize()
+    caption = f"Measured points, and the {label} spectrum."
     blocks: list[Block] = [
-        Chart(
-            "overlay", f"Measured points, and the {label} spectrum.", WAVELENGTH, quantity, [*points, *curves]
-        ),
+        Chart("overlay", caption, WAVELENGTH, y_label, points + curves),
         Chart("residuals", f"Measured less {label}.", WAVELENGTH, "Residual", residuals),
-        Grid(
-            ["Measurement", "Taken at", "RMS difference", "Largest difference"],
-            [
-                [
-                    name,
-                    _taken(one),
-                    str(rms_readout(its.rms, "")),
-                    f"{rms_readout(its.max_error, '')} at {its.max_error_at_nm:,.1f} nm",
-                ]
-                for name, one, its in zip(names, observations, found, strict=True)
-            ],
-        ),
+        Grid(["Measurement", "Taken at", "RMS difference", "Largest difference"], rows),
     ]
     if any(comparison.baselines):
         smooth = [
@@ -188,20 +178,14 @@ def _spectra_section(comparison: Comparison, label: str) -> Section:
         ]
         caption = "The signal is the gain times the sample's response, plus the offset."
         blocks.append(Chart("baseline", caption, WAVELENGTH, "Signal", smooth))
-    bands = [
-        [name, kind, *_band_cells(band)]
-        for name, its in zip(names, found, strict=True)
-        if its.measured_band or its.simulated_band
-        for kind, band in (("measured", its.measured_band), (label, its.simulated_band))
-    ]
-    if bands:
-        blocks.append(
-            Grid(["Main band", "", "Centre (nm)", "Full width at half height (nm)", "Height"], bands)
-        )
+    if band_rows:
+        header = ["Main band", "", "Centre (nm)", "Full width at half height (nm)", "Height"]
+        blocks.append(Grid(header, band_rows))
     return Section("Spectra", blocks)
 
 
-def _taken(observation: Observation) -> str:
+def _describe_setup(observation: Observation) -> str:
+    """Return the angle, polarisation, cone, resolution and medium of a measurement in words."""
     setup = observation.setup
     parts = [f"{setup.angle_deg:g}°", setup.polarization]
     parts += [f"cone of ±{setup.cone_deg:g}°"] * bool(setup.cone_deg)
@@ -212,34 +196,27 @@ def _taken(observation: Observation) -> str:
 
 
 def _band_cells(band: MainBand | None) -> list[str]:
-    """A band is placed to about a hundredth of its width."""
+    """Return a band's centre, width and height as text. The first two are rounded to about 1% of the width."""
     if band is None:
         return ["none", "", ""]
-    doubt_nm = min(band.width_nm / 100, 0.5)
-    return [to_error(band.center_nm, doubt_nm), to_error(band.width_nm, doubt_nm), f"{band.height:.3f}"]
+    error_nm = min(band.width_nm / 100, 0.5)
+    return [to_error(band.center_nm, error_nm), to_error(band.width_nm, error_nm), f"{band.height:.3f}"]
 
 
 def _parameters_section(found: Estimate) -> Section:
-    numbers = [str(place + 1) for place in range(len(found.parameters))]
-    rows = [
-        [
-            number,
-            by_key(one.label, None).heading,
-            with_error(value, error) + ", not fixed" * (not np.isfinite(error)),
-            f"{one.start:.6g}",
-            f"{one.low:.4g} to {one.high:.4g}",
-            one.label,
-        ]
-        for number, one, value, error in zip(
-            numbers, found.parameters, found.values, found.stderr, strict=True
-        )
-    ]
+    """Return the table of the parameters, and their correlation matrix if it is small enough."""
+    numbers = [str(index + 1) for index in range(len(found.parameters))]
+    rows = []
+    for number, one, value, error in zip(numbers, found.parameters, found.values, found.stderr, strict=True):
+        name, bounds = by_key(one.label, None).heading, f"{one.low:.4g} to {one.high:.4g}"
+        fitted = with_error(value, error) + ", not fixed" * (not np.isfinite(error))
+        rows.append([number, name, fitted, f"{one.start:.6g}", bounds, one.label])
     blocks: list[Block] = [
         Grid(["", "Parameter", "Value ± standard error", "Start", "Bounds", "Key"], rows),
         "The standard errors cover the scatter of the points about this model. An error in the model itself, "
         "such as in a material, the shape or the way of measuring, comes on top.",
     ]
-    if 1 < len(numbers) <= _MOST_COLUMNS:
+    if 1 < len(numbers) <= _MAX_CORRELATION_COLUMNS:
         matrix = [
             [number, *(f"{value:.3f}" if np.isfinite(value) else "" for value in row)]
             for number, row in zip(numbers, found.correlations, strict=True)

@@ -1,4 +1,4 @@
-"""The types of a comparison's keys and tables, and of a fit's."""
+"""The typed records of a comparison's and a fit's results. The manual defines each key."""
 
 from typing import Any
 
@@ -7,12 +7,16 @@ from fabkit.report.records import Record
 
 
 class BandRecord(Record):
+    """The main band of a spectrum: its centre, its full width at half height, and its height."""
+
     center_nm: float
     width_nm: float
     height: float
 
 
 class DifferenceKeys(Record):
+    """The differences, measured minus simulated. Those of the main band are None if there is none."""
+
     rms: float
     max_error: float
     center_shift_nm: float | None
@@ -21,6 +25,8 @@ class DifferenceKeys(Record):
 
 
 class MeasurementRecord(DifferenceKeys):
+    """One measured spectrum: how it was taken, and how it differs from the simulation."""
+
     name: str
     quantity: str
     points: int
@@ -39,6 +45,8 @@ class MeasurementRecord(DifferenceKeys):
 
 
 class ComparisonTable(Record):
+    """The columns of comparison.csv. `gain` and `offset` are present only with a baseline."""
+
     measurement: Ints
     wavelength_nm: Floats
     measured: Floats
@@ -49,6 +57,8 @@ class ComparisonTable(Record):
 
 
 class FeatureRecord(Record):
+    """A band edge or resonance of a sweep along a device, beside the simulated one."""
+
     kind: str
     measured_nm: float
     simulated_nm: float | None
@@ -61,6 +71,8 @@ class FeatureRecord(Record):
 
 
 class ComparisonKeys(DifferenceKeys):
+    """The keys of a comparison. `features` and `rms_nm` are for sweeps along a device."""
+
     features: list[FeatureRecord]
     rms_nm: float | None
     measurements: list[MeasurementRecord]
@@ -68,6 +80,8 @@ class ComparisonKeys(DifferenceKeys):
 
 
 class ParameterRecord(Record):
+    """A fitted parameter, with its start and bounds. `stderr` is None if it is undetermined."""
+
     path: str
     value: float
     stderr: float | None
@@ -79,6 +93,8 @@ class ParameterRecord(Record):
 
 
 class FittedLayerRecord(Record):
+    """A fitted layer's thickness L, real index n and optical thickness nL, with their standard errors."""
+
     path: str
     medium: Any
     thickness_nm: float
@@ -90,6 +106,8 @@ class FittedLayerRecord(Record):
 
 
 class FitKeys(ComparisonKeys):
+    """The keys of a fit. `correlations` is the matrix of the `parameters`, in their order."""
+
     layers: list[FittedLayerRecord]
     parameters: list[ParameterRecord]
     correlations: Floats

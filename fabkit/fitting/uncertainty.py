@@ -1,4 +1,4 @@
-"""Standard errors that allow for uneven noise and for correlated residuals."""
+"""Standard errors of a least-squares fit that allow for non-uniform noise and correlated residuals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,76 +8,114 @@ from scipy import fft, ndimage, special
 
 from fabkit.core.arrays import Bools, Floats
 
-_WHITE_LAGS = 12
-_FEWEST_POINTS = 100
-_FALSE_ALARM = 1e-3
-_RANK = 2e-6  # singular values below this share of the largest are the error of the finite differences
-_WINDOW = 31
-_POOLED = 10  # how many points' worth of say the pooled variance has beside the local ones
+_LJUNG_BOX_LAGS = 12
+"""The number of lags in the whiteness test, a conventional choice. More lags dilute a short-range
+correlation, and fewer miss a slow ripple.
+"""
+_MIN_NOISE_POINTS = 100
+"""The fewest points that can be declared pure noise. This heuristic guards against sparse spectra, whose
+points skip from feature to feature and so look uncorrelated.
+"""
+_SIGNIFICANCE_LEVEL = 1e-3
+"""The probability that white noise fails the whiteness test. It is small so that standard errors are seldom
+widened by chance, at the price of missing a weak correlation.
+"""
+_RANK_TOLERANCE = 2e-6
+"""Singular values of the Jacobian below this fraction of the largest are taken as zero, since the finite
+differences are no more accurate. A larger value would call weakly determined parameters undetermined.
+"""
+_VARIANCE_WINDOW = 31
+"""The number of neighbouring points over which squared residuals are pooled. It is a heuristic: a wider
+window gives a steadier variance, but follows changes of the noise along the spectrum less closely.
+"""
+_POOLED_WEIGHT = 10
+"""The weight of the pooled variance, as an equivalent number of points. The round value lets it dominate only
+when a parameter rests on fewer than about ten points.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
+    """The covariance matrix of the fitted parameters, and what qualifies it."""
+
     covariance: Floats
     undetermined: Bools
-    """Parameters that can change, alone or with others, and leave the spectra as they are."""
+    """Which parameters can change, alone or together with others, without changing the spectra."""
     inflation: tuple[float, ...]
-    """For each spectrum, the factor that correlated residuals put on its variance."""
+    """For each spectrum, the factor by which correlated residuals inflate its variance: its
+    `correlation_length`.
+    """
 
 
 def autocorrelation(residuals: Floats) -> Floats:
-    """About zero rather than the mean, since an offset is an error that all points share."""
+    """Return the normalised autocorrelation at every lag from 0.
+
+    The mean is not subtracted, since an offset is an error that all points share.
+    """
     power = np.abs(fft.rfft(residuals, 2 * len(residuals))) ** 2
     sums = fft.irfft(power)[: len(residuals)]
     return np.asarray(sums / (sums[0] or 1))
 
 
 def is_white(residuals: Floats) -> bool:
-    """Ljung and Box's test, on residuals divided by their local size so that uneven noise passes."""
+    """Return whether the residuals pass the Ljung–Box test for white noise.
+
+    The test is applied to their signs, so that noise whose level varies along the spectrum also passes.
+    """
     points = len(residuals)
-    lags = min(_WHITE_LAGS, points // 4)
+    lags = min(_LJUNG_BOX_LAGS, points // 4)
     if not lags:
         return True
     correlation = autocorrelation(np.sign(residuals))[1 : lags + 1]
     statistic = points * (points + 2) * np.sum(correlation**2 / (points - np.arange(1, lags + 1)))
-    return bool(special.chdtrc(lags, statistic) > _FALSE_ALARM)
+    return bool(special.chdtrc(lags, statistic) > _SIGNIFICANCE_LEVEL)
 
 
 def is_noise(values: Floats) -> bool:
-    """Whether they are shown to be white. A few points may skip from feature to feature, and look so."""
-    return len(values) >= _FEWEST_POINTS and is_white(values)
+    """Return whether the values are white noise, and are numerous enough to show it."""
+    return len(values) >= _MIN_NOISE_POINTS and is_white(values)
 
 
 def correlation_length(residuals: Floats) -> float:
-    """How many neighbouring points count as one: 1 + 2 Σ ρ, summed until ρ first falls to zero."""
+    """Return the number of neighbouring points that count as one independent point.
+
+    This is 1 + 2 Σ ρ, with the autocorrelation ρ summed until it first falls to zero. It is 1 for white
+    noise.
+    """
     if is_white(residuals):
         return 1.0
     correlation = np.append(autocorrelation(residuals)[1:], 0)
     return float(1 + 2 * correlation[: np.argmax(correlation <= 0)].sum())
 
 
-def estimate(slopes: Floats, residuals: Sequence[Floats]) -> Uncertainty:
-    """The sandwich J⁺ diag(v) J⁺ᵀ, for a Jacobian J of shape (all points, parameters).
+def sandwich_covariance(jacobian: Floats, residuals: Sequence[Floats]) -> Uncertainty:
+    """Return the sandwich estimate of the covariance, J⁺ diag(v) J⁺ᵀ.
 
-    v is each point's squared residual, corrected for its leverage (HC3), which holds however the noise
-    varies along a spectrum. Where a few points carry a parameter, their squares say little, so v is drawn
-    towards the mean of its neighbours. It is then multiplied by the spectrum's correlation length.
+    The Jacobian J has shape (all points, parameters), and `residuals` holds one array for each spectrum. v is
+    each point's squared residual corrected for its leverage (the HC3 estimator), which is valid however the
+    noise varies along a spectrum. If a parameter rests on a few points, their squares estimate the variance
+    poorly, so v is shrunk towards the mean of its neighbours. It is then multiplied by the spectrum's
+    correlation length.
     """
-    scale = np.linalg.norm(slopes, axis=0)
-    scale = np.where(scale > 1e-7 * np.sqrt(len(slopes)), scale, np.inf)
-    left, singular, right = np.linalg.svd(slopes / scale, full_matrices=False)
-    kept = singular > _RANK * singular[0]
-    influence = (right[kept].T / singular[kept]) @ left[:, kept].T / scale[:, None]
+    # A column whose RMS is under 1e-7 is rounding error: that parameter has no effect.
+    norms = np.linalg.norm(jacobian, axis=0)
+    norms = np.where(norms > 1e-7 * np.sqrt(len(jacobian)), norms, np.inf)
+    left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
+    kept = singular > _RANK_TOLERANCE * singular[0]
+    pseudoinverse = (right[kept].T / singular[kept]) @ left[:, kept].T / norms[:, None]
     leverage = (left[:, kept] ** 2).sum(axis=1)
+    # A parameter is undetermined if over 1% of its unit vector lies in the null space.
+    undetermined = (right[~kept] ** 2).sum(axis=0) > 1e-4
 
-    squares = influence**2
-    carriers = np.min((squares.sum(axis=1) ** 2 + 1e-300) / ((squares**2).sum(axis=1) + 1e-300 / len(slopes)))
+    # The effective number of points on which a parameter rests is (Σ w)² / Σ w². The smallest is used.
+    w = pseudoinverse**2
+    support = np.min((w.sum(axis=1) ** 2 + 1e-300) / ((w**2).sum(axis=1) + 1e-300 / len(jacobian)))
+    # The correction for leverage is limited to a factor of 10.
     local = (np.concatenate(residuals) / np.maximum(1 - leverage, 0.1)) ** 2
     sizes = [len(part) for part in residuals]
     parts = np.split(local, np.cumsum(sizes)[:-1])
-    pooled = np.concatenate([ndimage.uniform_filter1d(part, _WINDOW).clip(0) for part in parts])
+    pooled = np.concatenate([ndimage.uniform_filter1d(part, _VARIANCE_WINDOW).clip(0) for part in parts])
     inflation = tuple(correlation_length(part) for part in residuals)
-    variance = (carriers * local + _POOLED * pooled) / (carriers + _POOLED) * np.repeat(inflation, sizes)
-    return Uncertainty(
-        (influence * variance) @ influence.T, (right[~kept] ** 2).sum(axis=0) > 1e-4, inflation
-    )
+    variance = (support * local + _POOLED_WEIGHT * pooled) / (support + _POOLED_WEIGHT)
+    variance *= np.repeat(inflation, sizes)
+    return Uncertainty((pseudoinverse * variance) @ pseudoinverse.T, undetermined, inflation)

@@ -1,1 +1,1 @@
-"""Free parameters, the genetic algorithm and its budget."""
+"""The free parameters of a spec, and a genetic algorithm that runs within a budget."""

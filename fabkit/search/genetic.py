@@ -1,4 +1,8 @@
-"""A seeded binary genetic algorithm. It knows nothing of what the bits mean."""
+"""A seeded genetic algorithm on strings of bits, and the ledger of a search's budget.
+
+The caller decodes a genome in its fitness function. Evaluations go through a `Journal`, which runs them in
+parallel and records them, so that an interrupted search resumes with the same results.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,10 +17,14 @@ from fabkit.core.progress import progress
 from fabkit.spec.search import Budget, GeneticSettings
 
 MAX_IDLE_GENERATIONS = 100
-"""Evolution ends after this many generations in a row without a design that is new."""
+"""Evolution ends after this many consecutive generations without a new design, which cost no budget and could
+otherwise go on for ever. The round number leaves rare mutations time to occur.
+"""
 
 
-class Milestone(NamedTuple):
+class HistoryRow(NamedTuple):
+    """The state of a search after one generation or other step. The fields are the columns of history.csv."""
+
     stage: str
     evaluations: int
     best_fitness: float
@@ -25,29 +33,34 @@ class Milestone(NamedTuple):
 
 @dataclass(frozen=True)
 class History:
+    """The total number of evaluations of a finished search, and its progress step by step."""
+
     evaluations: int
-    rows: Sequence[Milestone]
+    rows: Sequence[HistoryRow]
 
 
 @dataclass
-class Tally:
-    """What a search has spent, and its best fitness along the way. All its stages share one."""
+class SearchLedger:
+    """The evaluations that a search has used, and its best fitness so far. All its stages share one ledger."""
 
     journal: Journal
     budget: Budget
     evaluations: int = 0
     best: float = -math.inf
-    rows: list[Milestone] = field(default_factory=list)
+    rows: list[HistoryRow] = field(default_factory=list)
 
     @property
     def used(self) -> float:
-        """The share of the budget that is gone."""
+        """The fraction of the budget that has been used, in evaluations or in time."""
         return self.budget.used(self.evaluations, self.journal.seconds)
 
     def score(
         self, stage: str, fitness: Callable[[Any], float], designs: Sequence[Any], batch: int = 1
     ) -> list[float]:
-        """Score designs in parallel, in order, until the budget ends. An undefined fitness is −∞."""
+        """Return the fitness of each design, in order. The list is cut short if the budget ends.
+
+        Designs are evaluated in parallel, `batch` to a task. An undefined fitness is −∞.
+        """
         scores: list[float] = []
         if self.used >= 1:
             return scores
@@ -62,8 +75,8 @@ class Tally:
         return scores
 
     def note(self, stage: str, mean: float = math.nan) -> None:
-        """Add a row to the history."""
-        self.rows.append(Milestone(stage, self.evaluations, self.best, mean))
+        """Add a row to the history, with the `mean` fitness of this step if it has one."""
+        self.rows.append(HistoryRow(stage, self.evaluations, self.best, mean))
 
     def history(self) -> History:
         return History(self.evaluations, tuple(self.rows))
@@ -74,14 +87,15 @@ def evolve(
     bits: int,
     settings: GeneticSettings,
     seed: int,
-    tally: Tally,
+    ledger: SearchLedger,
     *,
     stage: str = "genetic",
     batch: int = 1,
 ) -> tuple[Bools, Floats]:
-    """Maximise `fitness`. Returns all genomes scored, shape (designs, bits), and their fitness, best first.
+    """Maximise `fitness`, and return all the genomes evaluated, of shape (designs, bits), and their fitness.
 
-    A genome is scored, and charged to the budget, only once. Of equals, the earlier found comes first.
+    They are sorted best first, and of equals the one found earlier comes first. A genome is evaluated, and
+    charged to the budget, only once.
     """
     generator = np.random.default_rng(seed)
     population = generator.random((settings.population, bits)) < 0.5
@@ -91,13 +105,13 @@ def evolve(
         for generation in range(1, settings.generations + 1):
             keys = [row.tobytes() for row in np.packbits(population, axis=1)]
             new = {key: genome for key, genome in zip(keys, population, strict=True) if key not in known}
-            known.update(zip(new, tally.score(stage, fitness, list(new.values()), batch), strict=False))
+            known.update(zip(new, ledger.score(stage, fitness, list(new.values()), batch), strict=False))
             scores = np.array([known[key] for key in keys if key in known])
             defined = scores[np.isfinite(scores)]
-            tally.note(stage, float(defined.mean()) if defined.size else math.nan)
-            update(max(generation / settings.generations, min(tally.used, 1)), f"best {tally.best:.4g}")
+            ledger.note(stage, float(defined.mean()) if defined.size else math.nan)
+            update(max(generation / settings.generations, min(ledger.used, 1)), f"best {ledger.best:.4g}")
             idle = 0 if new else idle + 1
-            if tally.used >= 1 or idle == MAX_IDLE_GENERATIONS:
+            if ledger.used >= 1 or idle == MAX_IDLE_GENERATIONS:
                 break
             population = breed(population, scores, settings, generator)
     packed = np.frombuffer(b"".join(known), np.uint8).reshape(len(known), math.ceil(bits / 8))
@@ -109,7 +123,9 @@ def evolve(
 def breed(
     population: Bools, scores: Floats, settings: GeneticSettings, generator: np.random.Generator
 ) -> Bools:
-    """The next generation: the elite, then children by selection, crossover and mutation."""
+    """Return the next generation: the elite, and then children by selection, multi-point crossover and
+    mutation.
+    """
     size, bits = population.shape
     elite = population[np.argsort(-scores, kind="stable")[: min(settings.elite, size - 1)]]
     count = size - len(elite)
@@ -127,13 +143,18 @@ def breed(
 
 
 def _select(scores: Floats, count: int, settings: GeneticSettings, generator: np.random.Generator) -> Any:
-    """The indices of `count` parents."""
+    """Return the indices of `count` parents, by binary tournaments or by a fitness-proportional roulette
+    wheel.
+    """
     if settings.selection == "tournament":
         first, second = generator.integers(len(scores), size=(2, count))
         return np.where(scores[first] >= scores[second], first, second)
-    # A wheel has no negative slots, so where a fitness is below zero, all count from the lowest.
+    # A probability cannot be negative, so if any fitness is, all are measured from the lowest.
     defined = np.isfinite(scores)
-    slots = np.where(defined, scores - scores[defined].min(initial=0.0), 0.0)
-    if not slots.any():
-        slots = defined.astype(float) if defined.any() else np.ones(len(scores))
-    return generator.choice(len(scores), size=count, p=slots / slots.sum())
+    weights = np.where(defined, scores - scores[defined].min(initial=0.0), 0.0)
+    if not weights.any():
+        weights = defined.astype(float) if defined.any() else np.ones(len(scores))
+    return generator.choice(len(scores), size=count, p=weights / weights.sum())
+
+
+Tally = SearchLedger  # ALIAS

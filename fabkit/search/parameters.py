@@ -1,4 +1,6 @@
-"""The free numbers of a spec, and the spec with values in their place."""
+"""The free parameters of a spec, which are the numbers written as `{value, min, max}`, and their
+substitution.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,26 +13,35 @@ from fabkit.spec.base import AnyModel, unchecked_copy
 from fabkit.spec.material import Free
 
 MAX_PARAMETERS = 60
+"""The most free parameters in one spec. Each costs a solve in every step of a fit."""
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """A number that a fit or a search varies from `start`, between `low` and `high`."""
+
     paths: tuple[str, ...]
-    """Every place that it fills; the first is its path in the result."""
+    """The dotted path of every entry of the spec that takes this value. The first identifies it in results.
+    """
     start: float
     low: float
     high: float
     name: str | None = None
     may_vanish: bool = False
-    """Whether the lower bound is a natural result, as no loss at all is."""
+    """Whether the lower bound is a natural result, as zero loss is, so that ending there needs no warning."""
 
     @property
     def label(self) -> str:
+        """The name for messages: the user's, or else the first path."""
         return self.name or self.paths[0]
 
 
 def free_parameters(spec: BaseModel) -> list[Parameter]:
-    """In the spec's order. Entries with one name start at the first's value, within all their bounds."""
+    """Return the free parameters of a spec, in the order in which it has them.
+
+    Entries that share a name are one parameter. It starts at the first entry's value, and keeps within the
+    bounds of them all.
+    """
     groups: dict[tuple[bool, str], dict[str, Free]] = {}
     for path, free in _free_numbers(spec, ()):
         groups.setdefault((bool(free.name), free.name or path), {})[path] = free
@@ -53,7 +64,7 @@ def free_parameters(spec: BaseModel) -> list[Parameter]:
 
 
 def with_values(spec: AnyModel, parameters: Sequence[Parameter], values: Sequence[float]) -> AnyModel:
-    """The spec with a plain number for each parameter."""
+    """Return a copy of the spec with a plain number in place of each parameter. It is not validated again."""
     changes: dict[str, Any] = {}
     for parameter, value in zip(parameters, values, strict=True):
         for path in parameter.paths:
@@ -62,11 +73,12 @@ def with_values(spec: AnyModel, parameters: Sequence[Parameter], values: Sequenc
             for step in parents:
                 branch = branch.setdefault(step, {})
             branch[last] = float(value)
-    changed: AnyModel = _changed(spec, changes)
+    changed: AnyModel = _substitute(spec, changes)
     return changed
 
 
 def _free_numbers(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Free]]:
+    """Yield the dotted path and the entry of every free number within `node`, which is at `path`."""
     if isinstance(node, Free):
         yield ".".join(path), node
     elif isinstance(node, BaseModel | tuple):
@@ -75,14 +87,14 @@ def _free_numbers(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Free]
                 yield from _free_numbers(member, (*path, str(step)))
 
 
-def _changed(node: Any, changes: dict[str, Any] | float) -> Any:
+def _substitute(node: Any, changes: dict[str, Any] | float) -> Any:
+    """Return a copy of `node` with the numbers that the nested dictionary `changes` holds by key or by index."""
     if isinstance(changes, float):
         return changes
     if isinstance(node, BaseModel):
-        return unchecked_copy(
-            node, **{key: _changed(getattr(node, key), new) for key, new in changes.items()}
-        )
+        fields = {key: _substitute(getattr(node, key), new) for key, new in changes.items()}
+        return unchecked_copy(node, **fields)
     members = list(node)
-    for place, new in changes.items():
-        members[int(place)] = _changed(members[int(place)], new)
+    for index, new in changes.items():
+        members[int(index)] = _substitute(members[int(index)], new)
     return tuple(members)

@@ -13,7 +13,7 @@ from tools.simulate_wafers import WAVELENGTH_NM, on_silicon
 def split(values, response):
     measured = MeasuredSpectrum("m", "R", WAVELENGTH_NM, values, ())
     with single_blas_thread():
-        return best_baseline(measured, response).of(measured).split(response)
+        return best_baseline(measured, response).space(measured).fit(response)
 
 
 @settings(max_examples=6)

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.cone import cone_rule
-from fabkit.fitting.instrument import Quadrature, Setup, settled
+from fabkit.fitting.cone import isotropic_cone_rule
+from fabkit.fitting.instrument import Quadrature, Setup, refine_quadrature
 from fabkit.spec.light import FilmSpec
 from tools.simulate_wafers import airy
 
@@ -16,9 +16,9 @@ GLASS = FilmSpec(kind="stack", substrate=1.5)
 
 def read(setup, wavelength_nm, thickness_nm, media=GLASS):
     sample = FilmSample(media, (PlainLayer(2.0, thickness_nm, "layer"),))
-    probe, converged = settled(Quadrature(setup, "R", wavelength_nm, sample.range_nm, True), sample)
+    probe, converged = refine_quadrature(Quadrature(setup, "R", wavelength_nm, sample.range_nm, True), sample)
     assert converged
-    return probe.read(sample)
+    return probe.simulate(sample)
 
 
 @pytest.mark.parametrize(("thickness_nm", "resolution_nm"), [(3000, 8), (20_000, 2), (20_000, 15)])
@@ -67,7 +67,7 @@ def test_a_cone_matches_rays_traced_one_by_one(axis_deg, half_deg):
 
 @given(st.floats(0, 60), st.floats(1e-6, 29), st.sampled_from(["s", "p", "unpolarized"]), st.integers(2, 20))
 def test_a_cone_keeps_the_light_and_has_the_mean_cosine_of_a_cap(axis_deg, half_deg, polarization, count):
-    angle_deg, weights = cone_rule(axis_deg, half_deg, polarization, count)
+    angle_deg, weights = isotropic_cone_rule(axis_deg, half_deg, polarization, count)
     both = weights["s"] + weights["p"]
     assert both.sum() == pytest.approx(1)
     mean = np.cos(np.radians(axis_deg)) * (1 + np.cos(np.radians(half_deg))) / 2
@@ -75,5 +75,5 @@ def test_a_cone_keeps_the_light_and_has_the_mean_cosine_of_a_cap(axis_deg, half_
 
 
 def test_a_polarised_cone_is_half_s_on_the_normal_and_pure_far_from_it():
-    assert cone_rule(0, 30, "s", 4)[1]["s"].sum() == pytest.approx(0.5)
-    assert cone_rule(50, 0.1, "p", 4)[1]["p"].sum() == pytest.approx(1, abs=1e-5)
+    assert isotropic_cone_rule(0, 30, "s", 4)[1]["s"].sum() == pytest.approx(0.5)
+    assert isotropic_cone_rule(50, 0.1, "p", 4)[1]["p"].sum() == pytest.approx(1, abs=1e-5)

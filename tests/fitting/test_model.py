@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabkit.fitting.comparison import compare
-from fabkit.fitting.cone import cone_rays, cone_rule
+from fabkit.fitting.cone import cone_rays, isotropic_cone_rule
 from fabkit.fitting.diagnosis import diagnose
 from fabkit.fitting.fit import fit
 from fabkit.fitting.instrument import Observation, Setup
@@ -85,7 +85,7 @@ def test_the_light_has_an_azimuth(setup, share):
 def test_both_cones_agree_on_an_isotropic_sample(axis_deg, half_deg, polarization, azimuth_deg):
     rays, weights = cone_rays(axis_deg, azimuth_deg, half_deg, polarization, 16)
     assert rays.s**2 + rays.p**2 == pytest.approx(1)
-    angle_deg, shares = cone_rule(axis_deg, half_deg, polarization, 8)
+    angle_deg, shares = isotropic_cone_rule(axis_deg, half_deg, polarization, 8)
     assert weights @ (rays.s**2 * np.cos(np.radians(rays.angle_deg))) == pytest.approx(
         shares["s"] @ np.cos(np.radians(angle_deg)), abs=1e-5
     )

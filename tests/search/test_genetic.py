@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from fabkit.core.checkpoint import Journal
 from fabkit.core.parallel import Pool
-from fabkit.search.genetic import Tally, breed, evolve
+from fabkit.search.genetic import SearchLedger, breed, evolve
 from fabkit.search.report import history_table
 from fabkit.spec.search import PUBLISHED_FILTER, Budget, Genetic, GeneticSettings
 
@@ -22,7 +22,7 @@ def ones(genome):
 def search(fitness=ones, bits=40, settings=SETTINGS, seed=1, path=None, **limits):
     budget = Budget(**limits)
     with Journal(budget, path, Pool(1)) as journal:
-        tally = Tally(journal, budget)
+        tally = SearchLedger(journal, budget)
         genomes, scores = evolve(fitness, bits, settings, seed, tally)
     return genomes.tolist(), scores.tolist(), history_table(tally.history())
 

@@ -23,7 +23,7 @@ from fabkit.films.omni.window import (
     thickness_scales,
     typical,
 )
-from fabkit.search.genetic import History, Tally
+from fabkit.search.genetic import History, SearchLedger
 from fabkit.spec.omni_filter import OmniFilterSpec
 
 TABLED_PERIODS = 10
@@ -106,7 +106,7 @@ def solve(spec: OmniFilterSpec, resources: Resources) -> FilterSolution:
             design = Filter(spec.n_high, spec.n_low, spec.f, spec.periods)
     else:
         with journal_for(spec, resources) as journal:
-            tally = Tally(journal, spec.budget)
+            tally = SearchLedger(journal, spec.budget)
             found = search(spec, tally)
         design, history = found.best, tally.history()
     flaws = spec.tolerances

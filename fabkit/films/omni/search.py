@@ -10,7 +10,7 @@ from fabkit.core.arrays import Bools
 from fabkit.core.progress import progress
 from fabkit.films.omni.bands import band_fitness, published_fitness
 from fabkit.films.omni.structure import Filter
-from fabkit.search.genetic import Tally, evolve
+from fabkit.search.genetic import SearchLedger, evolve
 from fabkit.spec.omni_filter import OmniFilterSpec
 from fabkit.spec.search import PUBLISHED_FILTER, GeneticSettings
 
@@ -33,7 +33,7 @@ class FilterSearch:
     """The fitness of every design that was tried."""
 
 
-def search(spec: OmniFilterSpec, tally: Tally) -> FilterSearch:
+def search(spec: OmniFilterSpec, tally: SearchLedger) -> FilterSearch:
     """Find whichever of f and N the spec leaves out."""
     preset = PUBLISHED_FILTER if spec.method == "published" else REFINED
     bits = F_BITS * (spec.f is None) + spec.max_periods.bit_length() * (spec.periods is None)
@@ -72,7 +72,7 @@ def _best(scores: dict[Filter, float]) -> Filter:
     return max(scores, key=lambda design: (scores[design], -design.periods, design.f))
 
 
-def _scan(spec: OmniFilterSpec, scores: dict[Filter, float], tally: Tally) -> None:
+def _scan(spec: OmniFilterSpec, scores: dict[Filter, float], tally: SearchLedger) -> None:
     """Add ever finer scans of f around the best design, for each N that comes near it, to `scores`."""
     every_count = [spec.periods] if spec.periods else range(1, spec.max_periods + 1)
     with progress("Refining", len(SCAN_STEPS)) as update:

@@ -12,7 +12,7 @@ from fabkit.core.checkpoint import Journal
 from fabkit.core.files import shipped
 from fabkit.core.parallel import Pool
 from fabkit.films.omni.search import search
-from fabkit.search.genetic import Tally
+from fabkit.search.genetic import SearchLedger
 from fabkit.search.report import history_table
 from tests.api.test_sweep import THICKNESS, swept
 from tests.core.clusters import cluster
@@ -25,7 +25,7 @@ QUICK = {**FILTER, "tolerances": {"draws": 1}}
 def found_by(pool, path=None, **keys):
     spec = parse({**QUICK, **keys})
     with pool, Journal(spec, path, pool) as journal:
-        tally = Tally(journal, spec.budget)
+        tally = SearchLedger(journal, spec.budget)
         return search(spec, tally), history_table(tally.history())
 
 
