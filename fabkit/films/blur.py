@@ -1,16 +1,19 @@
-"""The etch front's finite depth: a Gaussian, in physical depth, on a film's porosity or else its index.
+"""Gaussian blur of a film's porosity or index profile in depth, which models the etch front's finite width.
 
-The film's own profile is blurred, with its first and last values continued outward. Its two outer faces stay
+The film's own profile is blurred, with its first and last values continued outward. Its outer interfaces stay
 sharp, and its depth does not change.
 
 A Gaussian of standard deviation σ is what diffusion, ∂f/∂t = ∂²f/∂z², leaves at t = σ²/2. On cells of
 thickness h, that is H df/dt = −K f, with H = diag(h) and K the tridiagonal matrix of the conductances
 2/(hᵢ + hᵢ₊₁). This adds exactly σ² to the variance, where a Gaussian sampled on the same cells would add
-their own width too; so thin layers need no cutting, and the cost does not depend on σ. The solution is
+their own width too; so thin layers need no subdivision, and the cost is independent of σ. The solution is
 
     f(t) = (1/2πi) ∮ eᶻ (zH + tK)⁻¹ H f(0) dz,
 
 by the midpoint rule on the Talbot contour of Trefethen, Weideman and Schmelzer, BIT 46, 653 (2006).
+
+The constants below set the subdivision into sublayers. They are empirical, and together keep the error in R
+near 1e-3; finer sublayers cost proportionally more in every solve.
 """
 
 from collections.abc import Callable
@@ -22,23 +25,46 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.errors import InputError
 
 MAX_SUBLAYERS = 2_000_000
+"""The limit on the number of sublayers in a blurred film."""
 
-_REACH = 5  # standard deviations, past which a step has no effect
-_SUBLAYERS_PER_WAVE = 64, 140  # for a slight blur, and for one that weakens the reflection much
-_STEP_ERROR = 3e-6  # the most (step in index)² × thickness of a sublayer, in wavelengths: it shifts the phase
-_MOST_PASSES = 6
-_SHARP_STEP = 0.15
-_WAVES_PER_CUT = 2.4
-_AFFORDABLE_SUBLAYERS = 20_000
-_OUTSIDE = 0.08 * 1.08 ** np.arange(24)  # the cells that continue each end, in standard deviations
-_THINNEST_NM = 1e-6
+_CUTOFF_SIGMAS = 5
+"""The distance from an interface, in standard deviations, beyond which the blur changes under 3e-7 of its
+step.
+"""
+_SUBLAYERS_PER_WAVELENGTH = 64, 140
+"""The range of sublayers per wavelength in the film: from a slight blur to one that weakens reflection much.
+"""
+_MAX_STAIRCASE_ERROR = 3e-6
+"""The largest (index step)² × thickness of a sublayer, in wavelengths. This measures the phase error that
+comes from replacing a ramp by a staircase.
+"""
+_MAX_REFINEMENTS = 6
+"""The most rounds of subdivision. Each may cut a sublayer into eight, so this is only a safeguard."""
+_MIRROR_INDEX_STEP = 0.15
+"""A film with an index step above this is treated as a mirror, whose steep band edges need finer sublayers.
+"""
+_WAVELENGTHS_PER_SPLIT = 2.4
+"""A mirror's sublayers are split into one part for each so many wavelengths of its optical thickness. Without
+that, R was off by 0.017 at the band edges of 25 pairs.
+"""
+_MAX_MIRROR_SUBLAYERS = 20_000
+"""That splitting stops at this many sublayers in all, to bound the cost."""
+_PADDING_CELLS = 0.08 * 1.08 ** np.arange(24)
+"""The thicknesses, in standard deviations, of the cells that continue each end. They grow geometrically, and
+add up to just over the cutoff.
+"""
+_MIN_CELL_NM = 1e-6
+"""The floor on a cell's thickness, which keeps the conductances finite beside a layer of zero thickness."""
 
-PullBack = Callable[[Floats, Floats], tuple[Floats, Floats]]
-"""From a gradient by the sublayers' indices and thicknesses, to that by the layers'."""
+BlurAdjoint = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""A function from the gradients by the sublayers' indices and thicknesses to those by the layers'."""
 
 
 def _talbot_contour(count: int) -> tuple[Complexes, Complexes]:
-    """Nodes z and weights w in the upper half plane: e⁻ˣ = Re Σ w/(z + x) for x ≥ 0, to about 3.9^−count."""
+    """Return nodes z and weights w in the upper half plane, such that e⁻ˣ = Re Σ w/(z + x) for x ≥ 0.
+
+    The error is about 3.9^−count. The four coefficients of the contour are those of Trefethen et al.
+    """
     angle = np.pi * np.arange(1, count, 2) / count
     cotangent = 1 / np.tan(0.6407 * angle)
     nodes = count * (0.5017 * angle * cotangent - 0.6122 + 0.2645j * angle)
@@ -48,91 +74,100 @@ def _talbot_contour(count: int) -> tuple[Complexes, Complexes]:
 
 
 _NODES, _WEIGHTS = _talbot_contour(12)
+"""A contour of 12 points, which is accurate to about 1e-7 and takes six tridiagonal solves."""
 
 
 @dataclass(frozen=True, eq=False)
 class Blur:
-    """The blur on one fixed cut of a film into sublayers, which serves for any film near that one."""
+    """The blur operator on one fixed subdivision of a film, which also serves for similar films."""
 
     sigma_nm: float
     curve: tuple[Floats, Floats] | None
-    """Ascending indices and their porosities; None if it is the index that is blurred."""
+    """Ascending indices and their porosities, if the porosity is blurred. None if the index itself is."""
     layer: Ints
-    """The layer that each sublayer is cut from."""
-    share: Floats
-    """Its share of that layer's thickness."""
+    """For each sublayer, the number of the layer that it is part of."""
+    fraction: Floats
+    """For each sublayer, its fraction of that layer's thickness."""
 
-    def __call__(self, index: Floats, thickness_nm: Floats) -> tuple[Floats, Floats, PullBack]:
-        """The sublayers' indices and thicknesses in nm, and the adjoint of this map."""
+    def __call__(self, index: Floats, thickness_nm: Floats) -> tuple[Floats, Floats, BlurAdjoint]:
+        """Return the blurred sublayers' indices, their thicknesses in nm, and the adjoint of this map."""
         level = index if self.curve is None else np.interp(index, *self.curve)
-        cells = thickness_nm[self.layer] * self.share
+        cells = thickness_nm[self.layer] * self.fraction
         smooth, adjoint = _diffuse(level[self.layer], cells, self.sigma_nm)
         blurred = smooth if self.curve is None else _index_at(smooth, *self.curve)
 
-        def pull_back(by_index: Floats, by_thickness: Floats) -> tuple[Floats, Floats]:
+        def backpropagate(by_index: Floats, by_thickness: Floats) -> tuple[Floats, Floats]:
             by_level, by_cell = adjoint(by_index / self._level_per_index(blurred))
-            return (
-                self._summed(by_level) * self._level_per_index(index),
-                self._summed((by_cell + by_thickness) * self.share),
-            )
+            by_layer_index = self._sum_by_layer(by_level) * self._level_per_index(index)
+            return by_layer_index, self._sum_by_layer((by_cell + by_thickness) * self.fraction)
 
-        return blurred.clip(index.min(), index.max()), cells, pull_back
+        return blurred.clip(index.min(), index.max()), cells, backpropagate
 
-    def _summed(self, values: Floats) -> Floats:
-        """Over each layer's sublayers."""
+    def _sum_by_layer(self, values: Floats) -> Floats:
+        """Return the sum of the values over each layer's sublayers."""
         return np.asarray(np.bincount(self.layer, values), float)
 
     def _level_per_index(self, index: Floats) -> Floats | float:
+        """Return the derivative of the blurred quantity (the *level*: porosity or index) by the index."""
         if self.curve is None:
             return 1.0
         indices, porosities = self.curve
         return np.asarray(np.interp(index, indices, np.gradient(porosities, indices)))
 
 
-def blur_for(
+def build_blur(
     index: Floats,
     thickness_nm: Floats,
     sigma_nm: float,
     reference_nm: float,
     curve: tuple[Floats, Floats] | None = None,
 ) -> Blur:
-    """Cut the layers finely enough that R of the blurred film is good to about 1e-3 near `reference_nm`."""
-    wave_nm = reference_nm / index
-    thin_nm = wave_nm / np.clip(1800 * sigma_nm / wave_nm, *_SUBLAYERS_PER_WAVE)
-    blur = Blur(sigma_nm, curve, *_graded_ends(thickness_nm, thin_nm, sigma_nm))
-    for _ in range(_MOST_PASSES):
+    """Return the blur on sublayers that are fine enough for R to be accurate to about 1e-3 near
+    `reference_nm`.
+
+    Layers are first cut uniformly near their interfaces, more finely for a wider blur. Sublayers with too
+    large a staircase error are then split, and that error falls as the cube of the number of parts.
+    """
+    in_film_nm = reference_nm / index
+    sublayer_nm = in_film_nm / np.clip(1800 * sigma_nm / in_film_nm, *_SUBLAYERS_PER_WAVELENGTH)
+    blur = Blur(sigma_nm, curve, *_initial_sublayers(thickness_nm, sublayer_nm, sigma_nm))
+    for _ in range(_MAX_REFINEMENTS):
         blurred, cells, _ = blur(index, thickness_nm)
         steps = np.abs(np.diff(blurred, prepend=blurred[0], append=blurred[-1]))
-        excess = np.maximum(steps[:-1], steps[1:]) ** 2 * cells / (_STEP_ERROR * reference_nm)
+        excess = np.maximum(steps[:-1], steps[1:]) ** 2 * cells / (_MAX_STAIRCASE_ERROR * reference_nm)
         if excess.max() <= 1:
             break
-        blur = _cut_further(blur, np.ceil(np.cbrt(excess)).clip(1, 8))
-    if np.abs(np.diff(index)).max(initial=0) > _SHARP_STEP:
+        blur = _subdivide(blur, np.ceil(np.cbrt(excess)).clip(1, 8))
+    if np.abs(np.diff(index)).max(initial=0) > _MIRROR_INDEX_STEP:
         # The deeper a mirror, the steeper its band's edges, and the more a slight shift of them shows in R.
         waves = index @ thickness_nm / reference_nm
-        parts = max(1, min(waves // _WAVES_PER_CUT, _AFFORDABLE_SUBLAYERS // len(blur.layer)))
-        blur = _cut_further(blur, np.full(len(blur.layer), parts))
+        parts = max(1, min(waves // _WAVELENGTHS_PER_SPLIT, _MAX_MIRROR_SUBLAYERS // len(blur.layer)))
+        blur = _subdivide(blur, np.full(len(blur.layer), parts))
     return blur
 
 
-def _cut_further(blur: Blur, parts: Floats) -> Blur:
-    cell = _owners(parts)
-    return replace(blur, layer=blur.layer[cell], share=(blur.share / parts)[cell])
+def _subdivide(blur: Blur, parts: Floats) -> Blur:
+    """Return the blur with each sublayer split into its number of equal `parts`."""
+    cell = _parent_indices(parts)
+    return replace(blur, layer=blur.layer[cell], fraction=(blur.fraction / parts)[cell])
 
 
-def _graded_ends(thickness_nm: Floats, thin_nm: Floats, sigma_nm: float) -> tuple[Ints, Floats]:
-    """Cut each layer into thin sublayers, but for a middle that the blur does not reach."""
-    at_an_end = np.ceil(_REACH * sigma_nm / thin_nm) + 1
-    parts = np.minimum(np.ceil(thickness_nm / thin_nm).clip(1), 2 * at_an_end + 1)
-    layer = _owners(parts)
-    share = np.minimum(1 / parts, thin_nm / np.maximum(thickness_nm, _THINNEST_NM))[layer]
+def _initial_sublayers(thickness_nm: Floats, sublayer_nm: Floats, sigma_nm: float) -> tuple[Ints, Floats]:
+    """Return `Blur.layer` and `Blur.fraction` for sublayers no thicker than `sublayer_nm`.
+
+    The middle of a thick layer, which the blur does not reach, stays in one piece.
+    """
+    per_interface = np.ceil(_CUTOFF_SIGMAS * sigma_nm / sublayer_nm) + 1
+    parts = np.minimum(np.ceil(thickness_nm / sublayer_nm).clip(1), 2 * per_interface + 1)
+    layer = _parent_indices(parts)
+    fraction = np.minimum(1 / parts, sublayer_nm / np.maximum(thickness_nm, _MIN_CELL_NM))[layer]
     middle = (np.cumsum(parts) - (parts + 1) // 2).astype(np.int64)
-    share[middle] += 1 - np.bincount(layer, share)
-    return layer, share
+    fraction[middle] += 1 - np.bincount(layer, fraction)
+    return layer, fraction
 
 
-def _owners(parts: Floats) -> Ints:
-    """For pieces cut into these numbers of parts, the piece of each part."""
+def _parent_indices(parts: Floats) -> Ints:
+    """Return, for pieces that are cut into these numbers of parts, the index of each part's piece."""
     if parts.sum() > MAX_SUBLAYERS:
         raise InputError(
             f"blur_nm: grading this film's steps takes over {MAX_SUBLAYERS:,} sublayers, which is the limit. "
@@ -142,6 +177,7 @@ def _owners(parts: Floats) -> Ints:
 
 
 def _index_at(porosity: Floats, indices: Floats, porosities: Floats) -> Floats:
+    """Return the index at each porosity, by interpolation in a table that may run either way."""
     order = slice(None, None, 1 if porosities[0] < porosities[-1] else -1)
     return np.asarray(np.interp(porosity, porosities[order], indices[order]))
 
@@ -149,12 +185,15 @@ def _index_at(porosity: Floats, indices: Floats, porosities: Floats) -> Floats:
 def _diffuse(
     level: Floats, thickness_nm: Floats, sigma_nm: float
 ) -> tuple[Floats, Callable[[Floats], tuple[Floats, Floats]]]:
-    """The blurred levels; and from a gradient by them, those by `level` and by `thickness_nm`."""
+    """Return the blurred levels of the cells, and the adjoint.
+
+    The adjoint takes a gradient by the blurred levels, and returns those by `level` and by `thickness_nm`.
+    """
     from scipy.linalg.lapack import zgttrf, zgttrs
 
-    outside = sigma_nm * _OUTSIDE
+    outside = sigma_nm * _PADDING_CELLS
     count, inside = len(outside), slice(len(outside), -len(outside))
-    cells = np.maximum(np.concatenate([outside[::-1], thickness_nm, outside]), _THINNEST_NM)
+    cells = np.maximum(np.concatenate([outside[::-1], thickness_nm, outside]), _MIN_CELL_NM)
     start = np.pad(level, count, "edge")
     gaps = cells[:-1] + cells[1:]
     coupling = sigma_nm**2 / gaps  # t × conductance

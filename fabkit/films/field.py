@@ -1,4 +1,4 @@
-"""`[field]`: the light's intensity against depth."""
+"""The standing-wave intensity against depth in a film, for a stack's `[field]` table."""
 
 from dataclasses import dataclass
 
@@ -6,33 +6,41 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, prefixed
-from fabkit.films.layers import Items, count_layers, total_thickness_nm, written_layers
-from fabkit.films.optics import surrounded
+from fabkit.films.layers import LayerTree, count_layers, total_thickness_nm, written_layers
+from fabkit.films.optics import build_stack
 from fabkit.films.resonances import StackResonance
 from fabkit.films.sample import FilmSample
-from fabkit.films.spectrum import light_of
+from fabkit.films.spectrum import spectrum_grid
 from fabkit.solvers.tmm.standing_wave import intensity_in_depth
 from fabkit.solvers.tmm.structure import optical_path_nm
 from fabkit.spec.base import sample_values
 from fabkit.spec.stack import StackSpec
 
 MAX_FIELD_LAYERS = 25_000
+"""The limit on the number of layers, with repeats counted."""
 MAX_FIELD_POINTS = 2_000_000
+"""The limit on depths × wavelengths, which is the number of rows in field.csv."""
 
-_PER_WAVE = 60  # points in a wavelength within the film
+_POINTS_PER_WAVELENGTH = 60
+"""The mean number of depths per wavelength in the film. At this spacing an antinode's peak is missed by at
+most sin²(π/60), or 0.3%, and more points would only lengthen the table.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class DepthField:
+    """The intensity in a film at one angle and polarisation, against the depth below its top surface."""
+
     depth_nm: Floats
     wavelength_nm: Floats
     intensity: Floats
-    """|E|² over the incident wave's, of shape (wavelengths, depths)."""
+    """|E|² relative to that of the incident wave, of shape (wavelengths, depths)."""
     angle_deg: float
     polarization: str
 
 
-def check_field(spec: StackSpec, items: Items) -> None:
+def check_field(spec: StackSpec, items: LayerTree) -> None:
+    """Raise InputError if the stack has no standing wave to compute, or has too many layers."""
     if thick := next((layer for layer in written_layers(items) if not layer.coherent), None):
         raise InputError(
             f"field: {thick.path} is incoherent, and has no standing wave. Make it the substrate or the "
@@ -45,27 +53,32 @@ def check_field(spec: StackSpec, items: Items) -> None:
 
 
 def _angle_deg(spec: StackSpec) -> float:
+    """Return the angle of incidence of `[field]`, which is by default the spectrum's first."""
     assert spec.field is not None
-    return float(light_of(spec.spectrum)[1][0]) if spec.field.angle_deg is None else spec.field.angle_deg
+    return float(spectrum_grid(spec.spectrum)[1][0]) if spec.field.angle_deg is None else spec.field.angle_deg
 
 
 def solve_field(
     spec: StackSpec, sample: FilmSample, resonance: StackResonance | None, reference_nm: float
 ) -> DepthField:
-    """At the wavelengths asked for; else at `resonance`, in its own light; else at the reference."""
-    asked = spec.field
-    assert asked is not None
-    angle_deg, polarization = _angle_deg(spec), asked.polarization or spec.spectrum.polarization[0]
-    if asked.wavelength_nm is not None:
-        wavelength_nm = sample_values(asked.wavelength_nm)
+    """Return the intensity against depth, in at least 200 steps. Unpolarised light gives the mean of s and p.
+
+    The wavelengths are those of `[field]`. If it has none, the field is that at `resonance`, in the
+    resonance's polarisation, or else at `reference_nm`.
+    """
+    field = spec.field
+    assert field is not None
+    angle_deg, polarization = _angle_deg(spec), field.polarization or spec.spectrum.polarization[0]
+    if field.wavelength_nm is not None:
+        wavelength_nm = sample_values(field.wavelength_nm)
     elif resonance:
         wavelength_nm, polarization = np.array([resonance.wavelength_nm]), resonance.polarization
     else:
         wavelength_nm = np.array([reference_nm])
     with prefixed("field.wavelength_nm"):
-        stack = surrounded(spec, sample.parts(wavelength_nm), wavelength_nm)
+        stack = build_stack(spec, sample.parts(wavelength_nm), wavelength_nm)
     waves = (optical_path_nm(stack.parts, len(wavelength_nm)) / wavelength_nm).max()
-    steps = max(_PER_WAVE * waves, 200)
+    steps = max(_POINTS_PER_WAVELENGTH * waves, 200)
     if (steps + 2 * count_layers(sample.layers)) * len(wavelength_nm) > MAX_FIELD_POINTS:
         raise InputError(
             f"field: depths × wavelengths is over the limit of {MAX_FIELD_POINTS:,}. Use fewer wavelengths, "

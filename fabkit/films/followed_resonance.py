@@ -1,1 +1,1 @@
-from fabkit.films.resonances import follow as follow  # noqa  # ALIAS
+from fabkit.films.resonances import resonance_tracker as follow  # noqa  # ALIAS

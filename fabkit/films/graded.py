@@ -1,4 +1,9 @@
-"""Graded films: one family of materials, each member named by its index at a reference wavelength."""
+"""Graded films, whose layers all belong to one family of materials.
+
+A family is one porous material at any porosity, or else materials of constant index. Each member is
+identified by its real index at a reference wavelength. A member's *level* is the quantity that an etch
+process controls: its porosity, or its index if the family is not porous.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -7,7 +12,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
-from fabkit.films.blur import Blur, blur_for
+from fabkit.films.blur import Blur, build_blur
 from fabkit.materials.blend import Blend, Grade, tabulate
 from fabkit.materials.indices import porous_indices, rayleigh_k
 from fabkit.materials.mixing import least_porosity
@@ -15,36 +20,38 @@ from fabkit.solvers.tmm.structure import Layers
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.material import Material, Porous, Rayleigh, value_of
 
-_ROUND_SPAN = 0.1
+_TABLE_INDEX_STEP = 0.1
+"""The ends of a cached table are multiples of this index. A coarser step lets more films share one table,
+which then needs more rows. The choice affects only speed.
+"""
 
 
 @dataclass(frozen=True)
-class Family:
-    """`porous` at any porosity (its own is ignored); or, without it, indices that have no dispersion.
-
-    A member's *level* is its porosity, or else its index.
+class MaterialFamily:
+    """The material `porous` at any porosity, whatever its own; or without it, materials of any constant
+    index.
     """
 
     reference_nm: float
     porous: Porous | None = None
     rayleigh: Rayleigh | None = None
+    """The Rayleigh scattering loss of every member, if any."""
     liquid: Material | None = None
-    """What has soaked into the pores since. A member keeps the index that it had before as its name."""
+    """What has filled the pores since the film was made. Members are still identified by their earlier index.
+    """
     blur_nm: float = 0.0
-    """The standard deviation of the Gaussian that grades every step between members, in a film of them."""
+    """The standard deviation of the Gaussian that smooths every step between the layers of a film."""
 
     @property
     def is_nondispersive(self) -> bool:
         return self.porous is None and self.rayleigh is None
 
     @property
-    def soaked(self) -> Porous | None:
-        """`porous` as it is now."""
-        return (
-            self.porous
-            if self.porous is None or self.liquid is None
-            else unchecked_copy(self.porous, pores=self.liquid)
-        )
+    def filled_porous(self) -> Porous | None:
+        """The porous material with `liquid`, if any, in its pores."""
+        if self.porous is None or self.liquid is None:
+            return self.porous
+        return unchecked_copy(self.porous, pores=self.liquid)
 
     @property
     def level_name(self) -> str:
@@ -52,25 +59,27 @@ class Family:
 
     @property
     def level_range(self) -> tuple[float, float]:
-        """The levels that exist at all: any oxide must fit in the pores."""
+        """The lowest and the highest possible level. A porosity must leave room for any oxide."""
         return (least_porosity(value_of(self.porous.oxidized)), 1.0) if self.porous else (1.0, np.inf)
 
     @property
     def index_range(self) -> tuple[float, float]:
-        """The indices of those levels."""
+        """The lowest and the highest possible index at the reference wavelength."""
         if self.porous is None:
             return self.level_range
         index, _ = _index_curve(self.porous, self.reference_nm)
         return index[0], index[-1]
 
     def index(self, level: Floats) -> Floats:
-        """The real index at the reference wavelength."""
+        """Return the real index at the reference wavelength for each level."""
         if self.porous is None:
             return level
         return porous_indices(self.porous, level, np.array([self.reference_nm]))[:, 0].real
 
     def level(self, index: Floats) -> Floats:
-        """The inverse of `index`. A porosity is held to its range."""
+        """Return the level for each index, which inverts `index`. A porosity is clipped to its possible
+        range.
+        """
         if self.porous is None:
             return index
         curve = _index_curve(self.porous, self.reference_nm)
@@ -81,24 +90,28 @@ class Family:
         return np.asarray(porosity)
 
     def indices(self, index: Floats, wavelength_nm: Floats) -> Complexes:
-        """n + ik of a few members, of shape (members, wavelengths)."""
-        porous = self.soaked
+        """Return n + ik, of shape (members, wavelengths), for a few members with this reference `index`."""
+        porous = self.filled_porous
         plain = porous_indices(porous, self.level(index), wavelength_nm) if porous else index[:, None]
         return np.asarray(plain + 1j * rayleigh_k(self.rayleigh, wavelength_nm))
 
     def grade(self, low: float, high: float, wavelength_nm: Floats) -> Grade | None:
-        """A table for `graded_layers`, to keep while many profiles are solved. None without dispersion."""
+        """Return an interpolation table of n + ik for the members from index `low` to `high`.
+
+        It is passed to `graded_layers`, and can be kept while many profiles are solved. It is None for a
+        family without dispersion.
+        """
         if self.is_nondispersive:
             return None
-        least, most = self.index_range
-        low, high = max(low - 1e-6, least), min(high + 1e-6, most)
+        index_min, index_max = self.index_range
+        low, high = max(low - 1e-6, index_min), min(high + 1e-6, index_max)
         return tabulate(lambda index: self.indices(index, wavelength_nm), low, high)
 
 
 @lru_cache(maxsize=32)
 def _index_curve(porous: Porous, reference_nm: float) -> tuple[Floats, Floats]:
-    """Ascending indices, and their porosities."""
-    family = Family(reference_nm, porous)
+    """Return ascending indices and their porosities, or raise InputError if the curve is not monotonic."""
+    family = MaterialFamily(reference_nm, porous)
     porosity = np.linspace(*family.level_range[::-1], 2049)
     index = family.index(porosity)
     steps = np.diff(index)
@@ -111,23 +124,25 @@ def _index_curve(porous: Porous, reference_nm: float) -> tuple[Floats, Floats]:
 
 
 def graded_layers(grade: Grade | None, index: Floats, thickness_nm: Floats) -> Layers:
+    """Return the solver's layers for these reference indices, with the dispersion of `grade` if any."""
     indices: Floats | Blend = index if grade is None else grade.blend(index)
     return Layers(indices, thickness_nm)
 
 
 @dataclass(frozen=True, eq=False)
 class GradedFilm:
-    """Layers of one family from the top down, each with its index at the reference wavelength.
+    """Layers of one family from the top down, each given by its index at the reference wavelength.
 
-    They are the layers as asked for. Light sees the `blurred` film, and `layers` gives that.
+    These are the nominal layers. The optics is that of the `blurred` film, which `layers` returns.
     """
 
-    family: Family
+    family: MaterialFamily
     index: Floats
     thickness_nm: Floats
 
     @property
     def level(self) -> Floats:
+        """The porosity of each layer, or its index if the family is not porous."""
         return self.family.level(self.index)
 
     @property
@@ -136,38 +151,46 @@ class GradedFilm:
 
     @cached_property
     def blur(self) -> Blur | None:
-        """The family's blur, on sublayers that suit this film and those near it."""
+        """The blur operator, on sublayers that suit this film and similar ones. None without a blur."""
         family = self.family
         if not family.blur_nm:
             return None
         curve = _index_curve(family.porous, family.reference_nm) if family.porous else None
-        return blur_for(self.index, self.thickness_nm, family.blur_nm, family.reference_nm, curve)
+        return build_blur(self.index, self.thickness_nm, family.blur_nm, family.reference_nm, curve)
 
     @cached_property
     def blurred(self) -> "GradedFilm":
-        """The film as sublayers, of a family that has no blur left to apply."""
+        """The film after the blur, as sublayers of a family that has no further blur."""
         index, thickness_nm = self.index, self.thickness_nm
         if self.blur:
             index, thickness_nm, _ = self.blur(index, thickness_nm)
         return GradedFilm(replace(self.family, blur_nm=0.0), index, thickness_nm)
 
     def layers(self, wavelength_nm: Floats) -> Layers:
+        """Return the solver's layers for the blurred film at these wavelengths."""
         grade = self.family.grade(self.index.min(), self.index.max(), wavelength_nm)
         return graded_layers(grade, self.blurred.index, self.blurred.thickness_nm)
 
     def cached_layers(self, wavelength_nm: Floats) -> Layers:
-        """The same, for a fit. It changes the film a little at a time, so one table serves many calls."""
+        """Return `layers` from a cached table, for a fit that changes the film a little at a time.
+
+        The table spans a wider, rounded range of indices, and leaves out the Rayleigh loss, which may be
+        fitted.
+        """
         if self.family.is_nondispersive:
             return self.layers(wavelength_nm)
-        ends = np.floor(np.array([self.index.min(), self.index.max()]) / _ROUND_SPAN + [-0.5, 1.5])
-        low, high = (_ROUND_SPAN * ends).clip(*self.family.index_range).tolist()
-        clear = _grade(
-            replace(self.blurred.family, rayleigh=None), low, high, np.asarray(wavelength_nm, float).tobytes()
-        )
+        ends = np.floor(np.array([self.index.min(), self.index.max()]) / _TABLE_INDEX_STEP + [-0.5, 1.5])
+        low, high = (_TABLE_INDEX_STEP * ends).clip(*self.family.index_range).tolist()
+        wavelengths = np.asarray(wavelength_nm, float).tobytes()
+        clear = _cached_grade(replace(self.blurred.family, rayleigh=None), low, high, wavelengths)
         lossy = replace(clear, table=clear.table + 1j * rayleigh_k(self.family.rayleigh, wavelength_nm))
         return graded_layers(lossy, self.blurred.index, self.blurred.thickness_nm)
 
 
 @lru_cache(maxsize=8)
-def _grade(family: Family, low: float, high: float, wavelengths: bytes) -> Grade:
+def _cached_grade(family: MaterialFamily, low: float, high: float, wavelengths: bytes) -> Grade:
+    """Return a family's interpolation table. The wavelengths come as bytes, so that they can be hashed."""
     return tabulate(lambda index: family.indices(index, np.frombuffer(wavelengths)), low, high)
+
+
+Family = MaterialFamily  # ALIAS

@@ -1,4 +1,4 @@
-"""The index n and the optical thickness nL of a fitted film's layers, with their standard errors."""
+"""The index n, thickness L and optical thickness nL of a fitted film's layers, with standard errors."""
 
 from dataclasses import dataclass
 from itertools import islice
@@ -12,17 +12,22 @@ from fabkit.films.sample import FilmSample
 from fabkit.fitting.fit import Fit
 from fabkit.spec.material import Material
 
-_MOST_LAYERS = 100
-_GRADED = "etched"
+_MAX_LISTED_LAYERS = 100
+"""The most layers that are listed, from the top."""
+_GRADED_PATH = "etched"
+"""The path under which a graded film is listed."""
 
 
 @dataclass(frozen=True)
 class LayerOptics:
-    """Fringes fix nL far better than n or L. An error is infinite where the fit leaves the value open."""
+    """One fitted layer in one medium. A standard error is infinite if the fit leaves the value undetermined.
+
+    Fringes determine nL far better than n or L.
+    """
 
     path: str
     medium: Material | None
-    """What the film was soaked in."""
+    """What the film was immersed in, or None for the spec's own media."""
     thickness_nm: float
     thickness_stderr_nm: float
     n: float
@@ -32,9 +37,10 @@ class LayerOptics:
 
 
 def layer_optics(found: Fit, wavelength_nm: float) -> list[LayerOptics]:
-    """Each layer as it is written, in each medium that was measured. A graded film counts as one layer.
+    """Return n, L and nL at one wavelength for each layer, in each medium in which the film was measured.
 
-    n is the real part of the phase index. Of a stack with very many layers, only the top ones are listed.
+    n is the real part of the phase index. A repeated group's layers are listed once, and a graded film counts
+    as one layer of its mean index.
     """
     listed = []
     for medium in dict.fromkeys(one.setup.medium for one in found.observations):
@@ -51,12 +57,12 @@ def layer_optics(found: Fit, wavelength_nm: float) -> list[LayerOptics]:
 
 
 def _optics(film: FilmSample, wavelength_nm: Floats) -> tuple[list[str], Floats]:
-    """The layers' paths; and L, n and nL, of shape (layers, 3)."""
-    layers = list(islice(written_layers(film.layers), _MOST_LAYERS))
+    """Return the layers' paths, and an array of shape (layers, 3) that holds L, n and nL."""
+    layers = list(islice(written_layers(film.layers), _MAX_LISTED_LAYERS))
     paths, thickness = [layer.path for layer in layers], [layer.thickness_nm for layer in layers]
     index = dense_indices(layers, wavelength_nm)[:, 0].real.tolist() if layers else []
     if graded := film.graded:
         each = graded.family.indices(graded.index, wavelength_nm)[:, 0].real
-        paths, thickness = [_GRADED, *paths], [graded.thickness_nm.sum(), *thickness]
+        paths, thickness = [_GRADED_PATH, *paths], [graded.thickness_nm.sum(), *thickness]
         index = [np.average(each, weights=graded.thickness_nm), *index]
     return paths, np.column_stack([thickness, index, np.multiply(thickness, index)])

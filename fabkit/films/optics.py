@@ -1,16 +1,30 @@
-"""Giving layers and the media around them their indices."""
+"""Refractive indices for a film's layers and the media around it, and the call of the transfer-matrix solver.
 
+The solver takes a film as *parts*: runs of coherent layers, repeats, rough interfaces and incoherent layers.
+To save memory, a run's dispersive indices are a `Blend`, in which each layer is a weighted sum of a few rows
+of one table over wavelength. A *family* is a set of materials that can share such a table, such as one porous
+material at many porosities. The *thickness spread* is the relative standard deviation of the film's thickness
+over the illuminated spot.
+"""
+
+import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import groupby, zip_longest
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.core.errors import InputError
+from fabkit.core.errors import InputError, prefixed
 from fabkit.core.progress import tracked
-from fabkit.films.layers import Between, Items, Period, PlainLayer, porous_family, written_layers
+from fabkit.films.layers import (
+    IndexMixture,
+    LayerTree,
+    PlainLayer,
+    RepeatGroup,
+    porous_family,
+)
 from fabkit.materials.blend import MAX_NODES, Blend, constants, joined, rows_of, tabulate
 from fabkit.materials.indices import constant_index, index_of, porous_indices
 from fabkit.solvers.tmm import spread
@@ -21,25 +35,37 @@ from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous, value_of
 
 MAX_INCOHERENT = 100
+"""The limit on the number of incoherent layers, with repeats counted."""
 MAX_ROUGH = 2000
+"""The limit on the number of rough interfaces that the solver is given."""
 
-_AMBIENT_LOSS = 0.01  # a liquid's trace of k is dropped; R has no meaning in a real absorber
-_EXACT_POROSITIES = 64  # with more than this, a family is tabulated and interpolated
-_USUAL_NODES = 40
-_TABLE_VALUES = 8_000_000  # rows × wavelengths held at once
+_MAX_AMBIENT_K = 0.01
+"""The largest extinction coefficient of the ambient that is ignored. It admits the weak absorption of
+liquids; in a true absorber R is undefined.
+"""
+_MAX_EXACT_POROSITIES = 64
+"""A family with more distinct porosities than this is interpolated from a table. The threshold is a rough
+break-even point, and affects only time and memory.
+"""
+_TYPICAL_SPREAD_NODES = 40
+"""A typical number of thicknesses in the average over a thickness spread. It serves only to estimate work."""
+_MAX_TABLE_VALUES = 8_000_000
+"""The most rows × wavelengths of indices that are held at once, which is 128 MB of complex numbers."""
 
-Parts = Callable[[Floats], Sequence[Part]]
-"""A film's layers at any wavelengths."""
+PartsGetter = Callable[[Floats], Sequence[Part]]
+"""A function that returns a film's parts at the given wavelengths in nm."""
 
 
-def medium(material: Material, wavelength_nm: Floats) -> Medium:
+def medium_index(material: Material, wavelength_nm: Floats) -> Medium:
+    """Return a material's n + ik: one number if it is constant, and otherwise one for each wavelength."""
     constant = constant_index(material)
     return index_of(material, wavelength_nm) if constant is None else constant
 
 
 def ambient_index(material: Material, wavelength_nm: Floats) -> float | Floats:
-    index = np.asarray(medium(material, wavelength_nm))
-    if index.imag.max() > _AMBIENT_LOSS or index.real.min() <= 0:
+    """Return the real index of the ambient, or raise InputError if it absorbs appreciably."""
+    index = np.asarray(medium_index(material, wavelength_nm))
+    if index.imag.max() > _MAX_AMBIENT_K or index.real.min() <= 0:
         raise InputError(
             f"ambient: it absorbs (k reaches {index.imag.max():.3g}), and R has no meaning in an absorber. "
             "Give a real index, or make it a layer with coherent = false."
@@ -47,39 +73,44 @@ def ambient_index(material: Material, wavelength_nm: Floats) -> float | Floats:
     return index.real if index.ndim else float(index.real)
 
 
-def surrounded(spec: FilmSpec, parts: Sequence[Part], wavelength_nm: Floats) -> Stack:
-    return Stack(
-        tuple(parts), ambient_index(spec.ambient, wavelength_nm), medium(spec.substrate, wavelength_nm)
-    )
+def build_stack(spec: FilmSpec, parts: Sequence[Part], wavelength_nm: Floats) -> Stack:
+    """Return the solver's stack: the parts between the spec's ambient and its substrate."""
+    ambient = ambient_index(spec.ambient, wavelength_nm)
+    return Stack(tuple(parts), ambient, medium_index(spec.substrate, wavelength_nm))
 
 
 def film_response(
     spec: FilmSpec,
-    parts: Parts,
+    parts: PartsGetter,
     wavelength_nm: Floats,
     angle_deg: float | Floats = 0.0,
     polarization: str = "s",
     table_rows: int = 1000,
 ) -> Response:
-    """Solve a film between the spec's media, in stretches of wavelength so that its tables stay small."""
-    stretches = np.array_split(wavelength_nm, -(-len(wavelength_nm) // max(8, _TABLE_VALUES // table_rows)))
+    """Return the response of a film between the spec's media, with arrays of shape (angles, wavelengths).
+
+    It is averaged over any thickness spread. The wavelengths are solved in chunks, so that index tables of
+    `table_rows` rows stay small.
+    """
+    chunk_size = max(8, _MAX_TABLE_VALUES // table_rows)
+    chunks = np.array_split(wavelength_nm, math.ceil(len(wavelength_nm) / chunk_size))
     pieces = [
-        spot_response(spec, surrounded(spec, parts(w), w), w, angle_deg, polarization)
-        for w in tracked("Wavelengths", stretches, in_parts=True)
+        spot_response(spec, build_stack(spec, parts(w), w), w, angle_deg, polarization)
+        for w in tracked("Wavelengths", chunks, in_parts=True)
     ]
     names = ("R", "T") if pieces[0].r is None else ("R", "T", "r", "t")
     return Response(**{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in names})
 
 
-def spread_solves(spec: FilmSpec) -> int:
-    """How many thicknesses the mean over the spot usually takes."""
-    return _USUAL_NODES if spec._spread() else 1
+def solves_per_spectrum(spec: FilmSpec) -> int:
+    """Return how many solves one spectrum typically takes: 1, or more with a thickness spread."""
+    return _TYPICAL_SPREAD_NODES if spec._spread() else 1
 
 
 def spot_response(
     spec: FilmSpec, stack: Stack, wavelength_nm: Floats, angle_deg: float | Floats, polarization: str
 ) -> Response:
-    """The solver's response, averaged over the spec's spread of thickness if it has one."""
+    """Return the response of a stack, with R and T averaged over the spec's thickness spread, if any."""
     if not spec._spread():
         return response(stack, wavelength_nm, angle_deg, polarization)
     if spread.first_nodes(stack, wavelength_nm, spec._spread()) > spread.MAX_NODES:
@@ -96,67 +127,78 @@ def spot_response(
     return Response(reflected, transmitted)
 
 
-def stack_parts(items: Items, wavelength_nm: Floats, substrate: Material) -> tuple[Part, ...]:
-    """The solver's parts for spelt-out layers. The substrate matters only under a rough face."""
-    rough = 0
+def stack_parts(items: LayerTree, wavelength_nm: Floats, substrate: Material) -> tuple[Part, ...]:
+    """Return the solver's parts for a tree of layers. `substrate` matters only if the last interface is
+    rough.
+    """
+    rough_count = 0
 
     @cache
-    def index(material: Material | Between) -> Complexes:
+    def index(material: Material | IndexMixture) -> Complexes:
         return dense_indices([PlainLayer(material, 0, "layers")], wavelength_nm)[0]
 
-    def lower_face(layer: PlainLayer, below: Material | Between) -> Iterator[RoughFace]:
-        nonlocal rough
+    def lower_interface(layer: PlainLayer, below: Material | IndexMixture) -> Iterator[RoughFace]:
+        nonlocal rough_count
         if layer.roughness_nm:
-            rough += 1
-            if rough > MAX_ROUGH:
+            rough_count += 1
+            if rough_count > MAX_ROUGH:
                 raise InputError(f"layers: at most {MAX_ROUGH:,} faces may be rough. Use repeat groups.")
             yield RoughFace(index(layer.material), index(below), layer.roughness_nm)
 
-    def parts(run: Items, floor: Material | Between) -> Iterator[Part]:
-        opened, thin = list(_opened(run)), []
-        for item, following in zip_longest(opened, opened[1:]):
-            below = floor if following is None else _top(following).material
-            if isinstance(item, Period):
+    def parts(run: LayerTree, underlying: Material | IndexMixture) -> Iterator[Part]:
+        """Yield the parts of a run on top of the material `underlying`. Smooth layers are joined."""
+        unrolled, layers = list(_unroll_incoherent(run)), []
+        for item, following in zip_longest(unrolled, unrolled[1:]):
+            below = underlying if following is None else _top_layer(following).material
+            if isinstance(item, RepeatGroup):
                 yield from repeats(item, below)
                 continue
             if item.coherent:
-                thin.append(item)
-                if not item.roughness_nm and following is not None and _is_thin(following):
+                layers.append(item)
+                if not item.roughness_nm and following is not None and _is_coherent_layer(following):
                     continue
-                yield Layers(indices(thin, wavelength_nm), np.array([layer.thickness_nm for layer in thin]))
-                thin = []
+                thickness_nm = np.array([layer.thickness_nm for layer in layers])
+                yield Layers(_indices(layers, wavelength_nm), thickness_nm)
+                layers = []
             else:
                 yield Incoherent(dense_indices([item], wavelength_nm)[0], item.thickness_nm)
-            yield from lower_face(item, below)
+            yield from lower_interface(item, below)
 
-    def repeats(period: Period, below: Material | Between) -> Iterator[Part]:
-        """A period's lowest face lies on the next period, but the last one's on what follows."""
-        apart = bool(_bottom(period).roughness_nm)
-        if period.count > apart:
-            yield Repeat(period.count - apart, tuple(parts(period.items, _top(period).material)))  # type: ignore[arg-type]
-        if apart:
-            yield from parts(period.items, below)
+    def repeats(group: RepeatGroup, below: Material | IndexMixture) -> Iterator[Part]:
+        """Yield the parts of a repeated group that lies on the material `below`.
+
+        Each period lies on the next, but the last on `below`, so it is split off if its lower interface is
+        rough.
+        """
+        is_rough = bool(_bottom_layer(group).roughness_nm)
+        if group.count > is_rough:
+            period = tuple(parts(group.items, _top_layer(group).material))
+            yield Repeat(group.count - is_rough, period)  # type: ignore[arg-type]
+        if is_rough:
+            yield from parts(group.items, below)
 
     return tuple(parts(items, substrate))
 
 
-def _top(item: PlainLayer | Period) -> PlainLayer:
-    return item if isinstance(item, PlainLayer) else _top(item.items[0])
+def _top_layer(item: PlainLayer | RepeatGroup) -> PlainLayer:
+    return item if isinstance(item, PlainLayer) else _top_layer(item.items[0])
 
 
-def _bottom(item: PlainLayer | Period) -> PlainLayer:
-    return item if isinstance(item, PlainLayer) else _bottom(item.items[-1])
+def _bottom_layer(item: PlainLayer | RepeatGroup) -> PlainLayer:
+    return item if isinstance(item, PlainLayer) else _bottom_layer(item.items[-1])
 
 
-def _opened(items: Items) -> Iterator[PlainLayer | Period]:
-    """A repeat that holds an incoherent layer has no matrix, so it is written out."""
-    thick = total = 0
+def _unroll_incoherent(items: LayerTree) -> Iterator[PlainLayer | RepeatGroup]:
+    """Yield the items, with every group that holds an incoherent layer unrolled, as it has no matrix."""
+    incoherent = total = 0
     for item in items:
-        plain = isinstance(item, PlainLayer) or all(layer.coherent for layer in written_layers(item.items))
-        pieces = (item,) if plain else (piece for _ in range(item.count) for piece in _opened(item.items))  # type: ignore[union-attr]
+        pieces: Iterable[PlainLayer | RepeatGroup] = (item,)
+        if isinstance(item, RepeatGroup) and not item.coherent:
+            pieces = (piece for _ in range(item.count) for piece in _unroll_incoherent(item.items))
         for piece in pieces:
-            thick, total = thick + (isinstance(piece, PlainLayer) and not piece.coherent), total + 1
-            if thick > MAX_INCOHERENT or total > MAX_LAYERS:
+            incoherent += isinstance(piece, PlainLayer) and not piece.coherent
+            total += 1
+            if incoherent > MAX_INCOHERENT or total > MAX_LAYERS:
                 raise InputError(
                     f"layers: at most {MAX_INCOHERENT} layers may be incoherent, with {MAX_LAYERS:,} "
                     "others repeated beside them. Use fewer."
@@ -165,19 +207,19 @@ def _opened(items: Items) -> Iterator[PlainLayer | Period]:
 
 
 def dense_indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Complexes:
-    """n + ik of shape (layers, wavelengths), for few of the one or the other."""
-    return Layers(indices(layers, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).dense()
+    """Return n + ik as a full array of shape (layers, wavelengths). One of the two should be small."""
+    return Layers(_indices(layers, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).dense()
 
 
-def indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Complexes | Blend:
-    """Layers that are alike share rows of one table."""
-    fixed = [_constant(layer.material) for layer in layers]
+def _indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Complexes | Blend:
+    """Return the layers' indices: one number each if none is dispersive, and otherwise a `Blend`."""
+    fixed = [_fixed_index(layer.material) for layer in layers]
     if None not in fixed:
         index = np.array(fixed, complex)
         return index if index.imag.any() else index.real
     families: dict[object, list[int]] = defaultdict(list)
     for number, layer in enumerate(layers):
-        families[None if fixed[number] is not None else _family(layer.material)].append(number)
+        families[None if fixed[number] is not None else _family_key(layer.material)].append(number)
     blends = [
         constants(np.array([fixed[i] for i in members], complex), len(wavelength_nm))
         if family is None
@@ -187,55 +229,60 @@ def indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Com
     return joined(blends).pick(np.argsort(np.concatenate(list(families.values()))))
 
 
-def table_rows(items: Items) -> int:
-    """About the most rows that `stack_parts` keeps for each wavelength."""
+def table_rows(items: LayerTree) -> int:
+    """Return a rough upper bound on the table rows that `stack_parts` holds for each wavelength.
 
-    def rows(run: Items) -> int:
+    Besides the families' rows, it allows 6 for each run of layers and 8 for each rough interface.
+    """
+
+    def rows(run: LayerTree) -> int:
         layers = [item for item in run if isinstance(item, PlainLayer)]
-        families = Counter(_family(layer.material) for layer in layers if _constant(layer.material) is None)
-        own = sum(size + 1 if size <= _EXACT_POROSITIES else MAX_NODES for size in families.values())
+        families = Counter(_family_key(one.material) for one in layers if _fixed_index(one.material) is None)
+        own = sum(size + 1 if size <= _MAX_EXACT_POROSITIES else MAX_NODES for size in families.values())
         own += 8 * sum(bool(layer.roughness_nm) for layer in layers)
-        return 6 + own + sum(rows(item.items) for item in run if isinstance(item, Period))
+        return 6 + own + sum(rows(item.items) for item in run if isinstance(item, RepeatGroup))
 
-    return sum(rows(tuple(run)) for _, run in groupby(items, _is_thin)) or 1
+    return sum(rows(tuple(run)) for _, run in groupby(items, _is_coherent_layer)) or 1
 
 
-def _is_thin(item: PlainLayer | Period) -> bool:
+def _is_coherent_layer(item: PlainLayer | RepeatGroup) -> bool:
     return isinstance(item, PlainLayer) and item.coherent
 
 
-def _constant(material: Material | Between) -> complex | None:
-    if not isinstance(material, Between):
+def _fixed_index(material: Material | IndexMixture) -> complex | None:
+    """Return a material's n + ik if it has no dispersion, and otherwise None."""
+    if not isinstance(material, IndexMixture):
         return constant_index(material)
     low, high = constant_index(material.low), constant_index(material.high)
-    return None if low is None or high is None else low + material.share * (high - low)
+    return None if low is None or high is None else low + material.fraction * (high - low)
 
 
-def _family(material: Material | Between) -> object:
-    if isinstance(material, Between):
+def _family_key(material: Material | IndexMixture) -> object:
+    """Return a key that is equal for materials which can share one table of indices."""
+    if isinstance(material, IndexMixture):
         return material.low, material.high
     return porous_family(material) if isinstance(material, Porous) else material
 
 
 def _family_blend(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Blend:
-    material, top_row = layers[0].material, np.zeros(len(layers), np.int64)
-    try:
-        if isinstance(material, Between):
-            share = np.array(
-                [layer.material.share for layer in layers if isinstance(layer.material, Between)]
-            )
-            table = np.array([index_of(end, wavelength_nm) for end in (material.low, material.high)])
-            return Blend(table, top_row, np.column_stack([1 - share, share]))
-        if not isinstance(material, Porous):
-            return rows_of(index_of(material, wavelength_nm)[None], top_row)
-        porosity = np.array(
-            [value_of(layer.material.porosity) for layer in layers if isinstance(layer.material, Porous)]
-        )
-        levels, rows = np.unique(porosity, return_inverse=True)
-        if len(levels) <= _EXACT_POROSITIES:
-            return rows_of(porous_indices(material, levels, wavelength_nm), rows)
-        return tabulate(lambda p: porous_indices(material, p, wavelength_nm), levels[0], levels[-1]).blend(
-            porosity
-        )
-    except InputError as error:
-        raise InputError(f"{layers[0].path}: {error}") from None
+    """Return the indices of layers that all belong to one dispersive family."""
+    materials = [layer.material for layer in layers]
+    first, first_row = materials[0], np.zeros(len(layers), np.int64)
+    with prefixed(layers[0].path):
+        if isinstance(first, IndexMixture):
+            fraction = np.array([one.fraction for one in materials if isinstance(one, IndexMixture)])
+            table = np.array([index_of(end, wavelength_nm) for end in (first.low, first.high)])
+            return Blend(table, first_row, np.column_stack([1 - fraction, fraction]))
+        if not isinstance(first, Porous):
+            return rows_of(index_of(first, wavelength_nm)[None], first_row)
+        porosity = np.array([value_of(one.porosity) for one in materials if isinstance(one, Porous)])
+        distinct, rows = np.unique(porosity, return_inverse=True)
+        if len(distinct) <= _MAX_EXACT_POROSITIES:
+            return rows_of(porous_indices(first, distinct, wavelength_nm), rows)
+        grade = tabulate(lambda p: porous_indices(first, p, wavelength_nm), distinct[0], distinct[-1])
+        return grade.blend(porosity)
+
+
+Parts = PartsGetter  # ALIAS
+spread_solves = solves_per_spectrum  # ALIAS
+surrounded = build_stack  # ALIAS

@@ -1,10 +1,16 @@
-"""Fitting a film of a few layers from its fringes, with no need of a good guess.
+"""Fitting a film of a few layers without a good initial guess, by mapping the orders of its fringes.
 
-The echo from the film's lowest face beats with that from its top as cos(φ + ψ), where φ = 4π Σ n d cos θ / λ
-and ψ is the phase between the two faces' Fresnel coefficients. φ is linear in any one thickness, so a single
-Fourier transform correlates a spectrum with that cosine at every thickness, with the dispersion taken out.
-Its real part picks the order of the fringes as well as their spacing. Doing so at many values of the other
-parameters, and adding the spectra, maps all the orders within the bounds. An *order* here is φ/2π.
+The reflection from the film's lowest interface interferes with that from its top as cos(φ + ψ). Here φ = 4π Σ
+n d cos θ / λ, and ψ is the phase between the two Fresnel coefficients. An *order* is φ/2π.
+
+φ is linear in any one thickness, called the *mapped* thickness. A single Fourier transform therefore
+correlates a spectrum with that cosine at every value of this thickness, with the dispersion accounted for.
+The real part of the correlation identifies the order of the fringes as well as their spacing. Repeating this
+for many *trials*, which are sets of values of the other parameters, and summing over the spectra maps all the
+orders within the bounds. Indices and phases are computed at a few wavelengths, the *nodes*, and interpolated.
+
+The result is only a list of starting points for the fit. The constants below are heuristics that trade the
+chance of including the right order against time, and do not affect the fit's accuracy.
 """
 
 import math
@@ -31,19 +37,33 @@ from fabkit.fitting.model import Model
 from fabkit.fitting.objective import Objective, subsample
 from fabkit.materials.indices import index_of
 
-_MOST_LAYERS = 4  # with more, the echo from the lowest face is one of many
-_MOST_SPECTRA, _MOST_POINTS = 4, 2500
-_FEWEST_POINTS = 50
-_NODES = 41  # wavelengths at which the indices are found
+_MAX_LAYERS = 4
+"""With more layers, the reflection from the lowest interface is only one of many, and no map is made."""
+_MAX_SPECTRA, _MAX_POINTS = 4, 2500
+"""The most spectra that are correlated, and the number of points to which a long one is reduced."""
+_MIN_POINTS = 50
+"""With fewer points than this in a spectrum, the map is not trusted to replace a global search."""
+_NODES = 41
+"""The number of nodes, enough for a cubic spline to follow the smooth dispersion."""
 _MIDDLE = _NODES // 2
-_SURVEY, _MOST_TRIALS = 16, 400  # sets of the other parameters
-_MOST_ORDERS = 60_000  # in all the trials together
-_PER_ORDER = 10  # thicknesses
+"""The index of the central node."""
+_SURVEY_TRIALS, _MAX_TRIALS = 16, 400
+"""The number of trials in the first, coarse survey, and the most in all."""
+_MAX_ORDERS = 60_000
+"""The most orders that are mapped in all the trials together."""
+_THICKNESSES_PER_ORDER = 10
+"""With ten thicknesses per order, one lies within 18° in phase of each peak of the correlation."""
 _TRIALS_PER_ORDER = 5
-_MOST_THICKNESSES = 2**16
-_STRONG, _SPARE = 4, 3  # starts that are taken for their correlation, and for their sum of squares
-_FAINT = 0.3  # of the highest correlation
+"""The number of trials for each order by which another parameter can move the fringes."""
+_MAX_THICKNESSES = 2**16
+"""The most thicknesses in one transform."""
+_STRONG_STARTS, _SPARE_STARTS = 4, 3
+"""The numbers of starts that are chosen for their correlation, and for their sum of squares."""
+_MIN_CORRELATION = 0.3
+"""Peaks below this fraction of the highest correlation are ignored in judging how thick the film may be."""
 _THIN_ORDERS = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2])
+"""The orders that are tried directly, since so few fringes cannot be told from a lamp's shape by a transform.
+"""
 
 
 def fit_film(
@@ -54,162 +74,189 @@ def fit_film(
     guesses: Sequence[Sequence[float]] = (),
     effort: Effort = GLOBAL,
 ) -> Fit:
-    """`fitting.fit.fit` for a model of a `FilmSample`, started also from the likeliest fringe orders."""
+    """Return `fitting.fit.fit` of a model of a `FilmSample`, started also from the likeliest fringe orders.
+
+    If the map covers every order, a search near those starts replaces the global one.
+    """
     orders = _OrderMap.of(model, observations)
     starts = orders.starts(free_scale) if orders else []
-    if orders and starts and orders.misses_none and effort is GLOBAL:
+    if orders and starts and orders.is_exhaustive and effort is GLOBAL:
         effort = NEARBY
     return fit(model, observations, free_scale=free_scale, guesses=[*guesses, *starts], effort=effort)
 
 
 @dataclass(frozen=True, eq=False)
-class _Echo:
-    """At the nodes: the order without the mapped thickness, what each nanometre of that adds, and ψ/2π."""
+class _FringePhase:
+    """The phase of a film's fringes at each node, in cycles, as a function of the mapped thickness."""
 
-    rest: Floats
+    fixed_order: Floats
+    """The order that all the other layers contribute."""
     per_nm: Floats
-    faces: Floats
+    """The order that each nanometre of the mapped thickness adds."""
+    interface_order: Floats
+    """ψ/2π."""
 
     def order(self, thickness_nm: float) -> Floats:
-        return self.rest + self.per_nm * thickness_nm
+        """Return φ/2π at each node, for this value of the mapped thickness."""
+        return self.fixed_order + self.per_nm * thickness_nm
 
 
 @dataclass(frozen=True, eq=False)
-class _Ripple:
-    """A spectrum less its smooth part, with the sign of R and a norm of 1."""
+class _Fringes:
+    """A measured spectrum minus its smooth part, normalised to 1. For T, the sign is reversed."""
 
     observation: Observation
     values: Floats
     nodes_nm: Floats
     spline: Floats
-    """From values at the nodes to those at the measured points."""
+    """The matrix that interpolates from the nodes to the measured wavelengths."""
 
     @classmethod
-    def of(cls, observation: Observation) -> "_Ripple":
-        measured = subsample(observation, _MOST_POINTS).measurement
+    def of(cls, observation: Observation) -> "_Fringes":
+        measured = subsample(observation, _MAX_POINTS).measurement
         values = subtract_lamp(measured) * (1 if measured.quantity == "R" else -1)
         nodes_nm = np.geomspace(measured.wavelength_nm[0], measured.wavelength_nm[-1], _NODES)
         spline = CubicSpline(nodes_nm, np.eye(_NODES))(measured.wavelength_nm)
         return cls(observation, values / (np.linalg.norm(values) or 1), nodes_nm, spline)
 
-    def echo(self, film: FilmSample, mapped: Sequence[str]) -> _Echo:
-        """Of the film's coherent layers. `mapped` are the paths of the mapped thickness."""
+    def phase(self, film: FilmSample, mapped: Sequence[str]) -> _FringePhase:
+        """Return the fringe phase of a film's coherent layers. `mapped` holds the paths of the mapped
+        thickness.
+        """
         setup, nodes_nm = self.observation.setup, self.nodes_nm
-        lit = film.immersed(setup.medium, setup.ambient)
-        layers = list(all_layers(lit.layers))
-        ambient, substrate = index_of(lit.media.ambient, nodes_nm), index_of(lit.media.substrate, nodes_nm)
+        immersed = film.immersed(setup.medium, setup.ambient)
+        layers = list(all_layers(immersed.layers))
+        ambient = index_of(immersed.media.ambient, nodes_nm)
+        substrate = index_of(immersed.media.substrate, nodes_nm)
         index = np.vstack([ambient, dense_indices(layers, nodes_nm), substrate])
-        normal = np.sqrt(index**2 - (ambient.real * np.sin(np.radians(setup.angle_deg))) ** 2)
-        admittance = index**2 / normal if setup.polarization == "p" else normal
+        normal_index = np.sqrt(index**2 - (ambient.real * np.sin(np.radians(setup.angle_deg))) ** 2)
+        admittance = index**2 / normal_index if setup.polarization == "p" else normal_index
         fresnel = (admittance[:-1] - admittance[1:]) / (admittance[:-1] + admittance[1:])
-        thin = np.flatnonzero([layer.coherent for layer in layers])
-        per_nm = 2 * normal[thin + 1].real / nodes_nm
-        is_mapped = np.array([f"{layers[i].path}.thickness_nm" in mapped for i in thin])
-        return _Echo(
-            np.where(is_mapped, 0, [layers[i].thickness_nm for i in thin]) @ per_nm,
+        coherent = np.flatnonzero([layer.coherent for layer in layers])
+        per_nm = 2 * normal_index[coherent + 1].real / nodes_nm
+        is_mapped = np.array([f"{layers[i].path}.thickness_nm" in mapped for i in coherent])
+        return _FringePhase(
+            np.where(is_mapped, 0, [layers[i].thickness_nm for i in coherent]) @ per_nm,
             is_mapped @ per_nm,
-            np.unwrap(np.angle(fresnel[thin[0]].conj() * fresnel[thin[-1] + 1])) / (2 * np.pi),
+            np.unwrap(np.angle(fresnel[coherent[0]].conj() * fresnel[coherent[-1] + 1])) / (2 * np.pi),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
+    """A peak of the correlation, and the values of all the parameters there."""
+
     correlation: float
     values: Floats
     orders: Floats
-    """Of each spectrum, at its middle."""
+    """The order in each spectrum, at its central node."""
 
 
 @dataclass(frozen=True, eq=False)
 class _OrderMap:
-    """The spectra's correlation with a film's fringes, over the thickness that is parameter `depth`."""
+    """The correlation of the spectra with a film's fringes. `mapped_axis` indexes the mapped thickness."""
 
     model: Model
     observations: Sequence[Observation]
-    depth: int
+    mapped_axis: int
 
     @classmethod
     def of(cls, model: Model, observations: Sequence[Observation]) -> "_OrderMap | None":
-        """Over the widest free thickness. None if there is none, or if the film has many layers."""
+        """Return the map over the widest free thickness, or None if there is none or too many layers."""
         film = model.sample([one.start for one in model.parameters])
-        if not isinstance(film, FilmSample) or film.graded or count_layers(film.layers) > _MOST_LAYERS:
+        if not isinstance(film, FilmSample) or film.graded or count_layers(film.layers) > _MAX_LAYERS:
             return None
         thin = {f"{layer.path}.thickness_nm" for layer in all_layers(film.layers) if layer.coherent}
         spans = {i: one.high - one.low for i, one in enumerate(model.parameters) if thin & set(one.paths)}
         return cls(model, observations, max(spans, key=spans.__getitem__)) if spans else None
 
     @cached_property
-    def _ripples(self) -> list[_Ripple]:
-        return [_Ripple.of(one) for one in self.observations[:: -(-len(self.observations) // _MOST_SPECTRA)]]
+    def _fringes(self) -> list[_Fringes]:
+        """The fringes of up to `_MAX_SPECTRA` observations, picked evenly."""
+        stride = math.ceil(len(self.observations) / _MAX_SPECTRA)
+        return [_Fringes.of(one) for one in self.observations[::stride]]
 
     @cached_property
-    def _box(self) -> Floats:
-        """The starts, the lower bounds and the upper, of shape (3, parameters)."""
+    def _limits(self) -> Floats:
+        """The starting values, the lower bounds and the upper bounds, of shape (3, parameters)."""
         return np.array([(one.start, one.low, one.high) for one in self.model.parameters]).T
 
     @cached_property
-    def others(self) -> dict[int, float]:
-        """The other parameters that move the fringes. For each, how far it moves those of a spectrum's end
-        or of another spectrum, in a film whose thickness holds the first's middle at order 1.
+    def sensitivities(self) -> dict[int, float]:
+        """For each other parameter that moves the fringes by over 0.05 orders, how finely it must be sampled.
+
+        The mapped thickness can compensate a parameter at the centre of the first spectrum, but not at its
+        ends or in other spectra. The value is the shift that remains there over the parameter's whole range,
+        as a fraction of the order at that centre.
         """
-        start, low, high = self._box
-        moving = {}
-        for axis in np.delete(np.arange(len(start)), self.depth).tolist():
-            trials = np.tile(start, (_SURVEY // 2, 1))
+        start, low, high = self._limits
+        shifts = {}
+        for axis in np.delete(np.arange(len(start)), self.mapped_axis).tolist():
+            trials = np.tile(start, (_SURVEY_TRIALS // 2, 1))
             trials[:, axis] = np.linspace(low[axis], high[axis], len(trials))
-            echoes = (echoes for _, echoes in self._echoes(trials))
-            orders = np.array([[echo.order(high[self.depth]) for echo in each] for each in echoes])
+            phases = (phases for _, phases in self._phases(trials))
+            orders = np.array([[phase.order(high[self.mapped_axis]) for phase in each] for each in phases])
             if len(orders) > 1 and np.ptp(orders, axis=0).max() > 0.05:
-                shares = orders / orders[:, :1, _MIDDLE, None]
-                moving[axis] = float(np.abs(np.diff(shares[..., _MIDDLE // 2 :], axis=0)).max() * len(trials))
-        return moving
+                relative = orders / orders[:, :1, _MIDDLE, None]
+                steps = np.diff(relative[..., _MIDDLE // 2 :], axis=0)
+                shifts[axis] = float(np.abs(steps).max() * len(trials))
+        return shifts
 
     @property
-    def misses_none(self) -> bool:
-        """Whether at most one other parameter moves the fringes, and by less from one trial to the next
-        than the mapped thickness can make up for. A transform of a few points shows too little.
+    def is_exhaustive(self) -> bool:
+        """Whether the map can be trusted to include every order within the bounds.
+
+        At most one other parameter may move the fringes, the ranges of orders in neighbouring trials must
+        overlap, and the spectrum must have enough points.
         """
-        low, high = self._box[1:, self.depth]
-        firsts = [echoes[0] for _, echoes in self._survey]
-        thin, thick = (np.sort([echo.order(nm)[_MIDDLE] for echo in firsts]) for nm in (low, high))
-        is_dense = len(self._ripples[0].values) >= _FEWEST_POINTS
-        return is_dense and len(self.others) <= 1 and bool((thin[1:] < thick[:-1]).all())
+        low, high = self._limits[1:, self.mapped_axis]
+        firsts = [phases[0] for _, phases in self._survey]
+        thin, thick = (np.sort([phase.order(nm)[_MIDDLE] for phase in firsts]) for nm in (low, high))
+        is_dense = len(self._fringes[0].values) >= _MIN_POINTS
+        return is_dense and len(self.sensitivities) <= 1 and bool((thin[1:] < thick[:-1]).all())
 
     @cached_property
-    def _survey(self) -> list[tuple[Floats, list[_Echo]]]:
-        return list(self._echoes(self._trials(0, _SURVEY)))
+    def _survey(self) -> list[tuple[Floats, list[_FringePhase]]]:
+        """The first, coarse set of trials, each with its fringe phase in every spectrum."""
+        return list(self._phases(self._trials(0, _SURVEY_TRIALS)))
 
     def starts(self, free_scale: bool) -> list[list[float]]:
-        """Values of the parameters at the best orders. A survey finds how fine the map has to be."""
+        """Return sets of parameter values at the most likely orders, as starts for the fit.
+
+        The survey bounds the order, with a margin of 50%, and that sets how many more trials are needed.
+        Candidates are then chosen by their correlation, and compared by their actual residuals.
+        """
         found = [one for trial in self._survey for one in self._peaks(*trial, np.inf)]
         if not found:
             return []
         highest = max(one.correlation for one in found)
-        deepest = 1.5 * max(
-            one.orders[0] for one in found if one.correlation >= min(_FAINT * highest, highest)
-        )
-        count = np.prod([1 + _TRIALS_PER_ORDER * deepest * shift for shift in self.others.values()])
-        further = self._echoes(
-            self._trials(_SURVEY, int(min(count, _MOST_TRIALS, _MOST_ORDERS / (1 + deepest))))
-        )
-        found += [one for trial in further for one in self._peaks(*trial, deepest + 5)]
-        strong, spare = _distinct(found)
-        spare += [values for trial in self._survey[:3] for values in self._thin(*trial)]
+        threshold = min(_MIN_CORRELATION * highest, highest)  # the highest may be negative
+        max_order = 1.5 * max(one.orders[0] for one in found if one.correlation >= threshold)
+        needed = np.prod([1 + _TRIALS_PER_ORDER * max_order * shift for shift in self.sensitivities.values()])
+        count = int(min(needed, _MAX_TRIALS, _MAX_ORDERS / (1 + max_order)))
+        further = self._phases(self._trials(_SURVEY_TRIALS, count))
+        found += [one for trial in further for one in self._peaks(*trial, max_order + 5)]
+        strong, spare = _group_candidates(found)
+        spare += [values for trial in self._survey[:3] for values in self._thin_starts(*trial)]
         objective = Objective.of(self.model, self.observations, free_scale)
         point = objective.point(strong[0][0])
-        quick = objective.with_quadratures(point)[0].for_search(point)
+        coarse = objective.with_quadratures(point)[0].for_search(point)
 
         def cost(values: Floats) -> float:
-            return float(np.mean(quick.residuals(quick.point(values)) ** 2))
+            return float(np.mean(coarse.residuals(coarse.point(values)) ** 2))
 
-        best = [*(min(alike, key=cost) for alike in strong), *sorted(spare, key=cost)[:_SPARE]]
-        if not quick.baseline_terms:  # under a trial baseline the sum of squares is no sure guide
-            best = sorted(best, key=cost)[:_STRONG]
+        best = [*(min(alike, key=cost) for alike in strong), *sorted(spare, key=cost)[:_SPARE_STARTS]]
+        if not coarse.baseline_terms:  # with a trial baseline, the sum of squares is not a reliable ranking
+            best = sorted(best, key=cost)[:_STRONG_STARTS]
         return [values.tolist() for values in best]
 
     def _trials(self, first: int, end: int) -> Floats:
-        """Values that fill the bounds of the other parameters ever more finely."""
-        (start, low, high), axes = self._box, list(self.others)
+        """Return trials number `first` up to `end` of a sequence that fills the other parameters' bounds
+        evenly.
+
+        The shape is (trials, parameters). If no other parameter matters, the whole sequence is one trial.
+        """
+        (start, low, high), axes = self._limits, list(self.sensitivities)
         if not axes:
             return np.tile(start, (int(first == 0), 1))
         trials = np.tile(start, (max(end - first, 0), 1))
@@ -217,66 +264,78 @@ class _OrderMap:
             values[axes] = low[axes] + point * (high - low)[axes]
         return trials
 
-    def _echoes(self, trials: Floats) -> Iterator[tuple[Floats, list[_Echo]]]:
-        """Each trial whose film can exist, with its echo in each spectrum."""
-        mapped = self.model.parameters[self.depth].paths
+    def _phases(self, trials: Floats) -> Iterator[tuple[Floats, list[_FringePhase]]]:
+        """Yield each trial whose film can exist, with its fringe phase in each spectrum."""
+        mapped = self.model.parameters[self.mapped_axis].paths
         for values in trials:
             with suppress(InputError):
                 film = self.model.sample(values.tolist())
                 assert isinstance(film, FilmSample)
-                yield values, [ripple.echo(film, mapped) for ripple in self._ripples]
+                yield values, [fringes.phase(film, mapped) for fringes in self._fringes]
 
-    def _with(self, values: Floats, thickness_nm: float) -> Floats:
-        return np.where(np.arange(len(values)) == self.depth, thickness_nm, values)
+    def _with_thickness(self, values: Floats, thickness_nm: float) -> Floats:
+        """Return a copy of the values with this mapped thickness."""
+        return np.where(np.arange(len(values)) == self.mapped_axis, thickness_nm, values)
 
-    def _thin(self, values: Floats, echoes: Sequence[_Echo]) -> list[Floats]:
-        """Films with too few fringes for a transform to tell from a lamp."""
-        thickness_nm = _THIN_ORDERS / (echoes[0].per_nm[_MIDDLE] + 1e-30)
-        return [self._with(values, one) for one in np.unique(thickness_nm.clip(*self._box[1:, self.depth]))]
+    def _thin_starts(self, values: Floats, phases: Sequence[_FringePhase]) -> list[Floats]:
+        """Return a trial's values with the mapped thickness at each of `_THIN_ORDERS`, within its bounds."""
+        thickness_nm = _THIN_ORDERS / (phases[0].per_nm[_MIDDLE] + 1e-30)
+        low, high = self._limits[1:, self.mapped_axis]
+        return [self._with_thickness(values, one) for one in np.unique(thickness_nm.clip(low, high))]
 
-    def _peaks(self, values: Floats, echoes: Sequence[_Echo], deepest: float) -> list[_Candidate]:
-        """The best few thicknesses up to the order `deepest`, and the best in each octave."""
-        low, high = self._box[1:, self.depth]
-        fastest = max(echo.per_nm.max() for echo in echoes)
-        if not echoes[0].per_nm[_MIDDLE] > 1e-9:  # light does not enter the layer
+    def _peaks(self, values: Floats, phases: Sequence[_FringePhase], max_order: float) -> list[_Candidate]:
+        """Return one trial's highest peaks of the correlation, and the highest in each octave of thickness.
+
+        The thickness runs from its lower bound over at most `max_order` orders.
+        """
+        low, high = self._limits[1:, self.mapped_axis]
+        fastest = max(phase.per_nm.max() for phase in phases)
+        if not phases[0].per_nm[_MIDDLE] > 1e-9:  # light does not enter the layer
             return []
-        # With under two points to a fringe even where they lie closest, a spectrum shows no thickness.
-        closest = np.quantile(np.abs(np.diff(self._ripples[0].spline @ echoes[0].per_nm)), 0.1)
-        high = min(high, low + deepest / echoes[0].per_nm[_MIDDLE], low + 0.7 / (closest + 1e-30))
-        step_nm = 1 / (_PER_ORDER * fastest)
-        count = min(int((high - low) / step_nm) + 1, _MOST_THICKNESSES)
+        # A thickness cannot be seen if its fringes are aliased even where the points lie closest.
+        closest = np.quantile(np.abs(np.diff(self._fringes[0].spline @ phases[0].per_nm)), 0.1)
+        high = min(high, low + max_order / phases[0].per_nm[_MIDDLE], low + 0.7 / (closest + 1e-30))
+        step_nm = 1 / (_THICKNESSES_PER_ORDER * fastest)
+        count = min(int((high - low) / step_nm) + 1, _MAX_THICKNESSES)
         binned = np.zeros(fft.next_fast_len(4 * count), complex)
-        for ripple, echo in zip(self._ripples, echoes, strict=True):
-            # Each point goes to the nearest slot, with the phase that is right for the middle thickness.
-            exact = ripple.spline @ echo.per_nm * step_nm * len(binned)
-            slots = np.rint(exact).astype(np.int64)
-            turns = ripple.spline @ (echo.order(low) + echo.faces) + (exact - slots) * count / 2 / len(binned)
-            np.add.at(binned, slots, ripple.values * np.exp(2j * np.pi * turns) / np.sqrt(len(slots)))
+        for fringes, phase in zip(self._fringes, phases, strict=True):
+            # Each point goes to the nearest bin of the FFT, with the phase that is exact mid-range.
+            exact = fringes.spline @ phase.per_nm * step_nm * len(binned)
+            bins = np.rint(exact).astype(np.int64)
+            cycles = fringes.spline @ (phase.order(low) + phase.interface_order)
+            cycles += (exact - bins) * count / 2 / len(binned)
+            np.add.at(binned, bins, fringes.values * np.exp(2j * np.pi * cycles) / np.sqrt(len(bins)))
         correlation = fft.ifft(binned, norm="forward")[:count].real
-        tops = np.flatnonzero(np.diff(np.sign(np.diff(correlation, prepend=-np.inf, append=-np.inf))) < 0)
-        tops = tops[np.argsort(-correlation[tops], kind="stable")]
-        octaves = np.log2(1 + (low / step_nm + tops) / _PER_ORDER).astype(int)
-        chosen = np.union1d(tops[:_STRONG], tops[np.unique(octaves, return_index=True)[1]])
-        return [
-            _Candidate(score, self._with(values, nm), np.array([echo.order(nm)[_MIDDLE] for echo in echoes]))
-            for score, nm in zip(correlation[chosen], low + chosen * step_nm, strict=True)
-        ]
+        maxima = np.flatnonzero(np.diff(np.sign(np.diff(correlation, prepend=-np.inf, append=-np.inf))) < 0)
+        maxima = maxima[np.argsort(-correlation[maxima], kind="stable")]
+        octaves = np.log2(1 + (low / step_nm + maxima) / _THICKNESSES_PER_ORDER).astype(int)
+        chosen = np.union1d(maxima[:_STRONG_STARTS], maxima[np.unique(octaves, return_index=True)[1]])
+        candidates = []
+        for score, thickness_nm in zip(correlation[chosen], low + chosen * step_nm, strict=True):
+            orders = np.array([phase.order(thickness_nm)[_MIDDLE] for phase in phases])
+            candidates.append(_Candidate(score, self._with_thickness(values, thickness_nm), orders))
+        return candidates
 
 
-def _distinct(candidates: Sequence[_Candidate]) -> tuple[list[list[Floats]], list[Floats]]:
-    """For the best few sets of orders, the values that give them: the fringes' depth must choose among those.
+def _group_candidates(candidates: Sequence[_Candidate]) -> tuple[list[list[Floats]], list[Floats]]:
+    """Return the parameter values of the strong candidates, in groups, and those of the spare ones.
 
-    Also the best values at orders far from those, in case they are a lamp's bends.
+    The strong groups are the best few that differ by over half an order. Each holds trials within a quarter
+    of an order of its leader, among which only the fringes' amplitude can decide. The spare candidates are
+    the best at orders over half an octave from all others, in case the strong ones are only features of the
+    lamp.
     """
     ranked = sorted(candidates, key=lambda one: -one.correlation)
     chosen: list[_Candidate] = []
     for new in ranked:
-        if len(chosen) < _STRONG:
+        if len(chosen) < _STRONG_STARTS:
             is_new = all(np.abs(new.orders - one.orders).max() > 0.5 for one in chosen)
         else:
             is_new = all(abs(math.log2((1 + new.orders[0]) / (1 + one.orders[0]))) > 0.5 for one in chosen)
         chosen += [new] * is_new
     orders = np.array([one.orders for one in ranked])
-    alike = (np.flatnonzero(np.abs(orders - one.orders).max(axis=1) < 0.25) for one in chosen[:_STRONG])
-    strong = [[ranked[i].values for i in places[: _SURVEY // rank]] for rank, places in enumerate(alike, 1)]
-    return strong, [one.values for one in chosen[_STRONG:]]
+    strong = []
+    for rank, leader in enumerate(chosen[:_STRONG_STARTS], start=1):
+        alike = np.flatnonzero(np.abs(orders - leader.orders).max(axis=1) < 0.25)
+        strong.append([ranked[i].values for i in alike[: _SURVEY_TRIALS // rank]])
+    return strong, [one.values for one in chosen[_STRONG_STARTS:]]

@@ -1,29 +1,40 @@
-"""A liquid over dry pores: it would soak in, and move the whole spectrum to the red."""
+"""The warning for a porous film that has a liquid ambient, but air in its pores.
+
+A real liquid would fill the pores, and shift the whole spectrum to longer wavelengths.
+"""
 
 import numpy as np
 
 from fabkit.core.errors import Notice
-from fabkit.films.graded import Family
-from fabkit.films.layers import Items, written_materials
+from fabkit.films.graded import MaterialFamily
+from fabkit.films.layers import LayerTree, written_materials
 from fabkit.materials.indices import common_range_nm, constant_index, index_of
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Porous
 from fabkit.spec.reflector import ReflectorSpec
 
 _LIQUIDS = ("water", "ethanol", "methanol", "toluene")
+"""The built-in materials that are liquids."""
 _LIQUID_INDICES = 1.2, 1.7
+"""A range of indices that generously covers common liquids, and excludes gases and semiconductors."""
 
 
-def dry_reflector(spec: ReflectorSpec, family: Family) -> list[Notice]:
-    """Without [etch] nothing says that the film has pores, and its indices are the user's own."""
+def dry_reflector_notices(spec: ReflectorSpec, family: MaterialFamily) -> list[Notice]:
+    """Return the warning for an etched reflector that does not say what its pores hold.
+
+    Without `[etch]`, nothing implies that the film has pores at all.
+    """
     if spec.etch is None or spec.profile.pores is not None:
         return []
     fix = "Set profile.pores to it" + ("" if family.porous else ", with a process calibrated by porosity")
     return _if_liquid(spec, family.reference_nm, f'{fix}; or to "air", if it stays out.')
 
 
-def dry_stack(spec: FilmSpec, items: Items, reference_nm: float) -> list[Notice]:
-    """Air that the spec itself puts in pores is meant. An etched stack has pores however it is written."""
+def dry_stack_notices(spec: FilmSpec, items: LayerTree, reference_nm: float) -> list[Notice]:
+    """Return the warning for a stack whose pores hold air by default, and not because the spec says so.
+
+    An etched stack has pores even if its layers are given by their indices.
+    """
     porous = [material for material in written_materials(items) if isinstance(material, Porous)]
     if any(constant_index(one.pores) == 1 and "pores" not in one.model_fields_set for one in porous):
         return _if_liquid(spec, reference_nm, 'Give each porous material its pores; "air", if it stays out.')
@@ -33,7 +44,7 @@ def dry_stack(spec: FilmSpec, items: Items, reference_nm: float) -> list[Notice]
 
 
 def _if_liquid(spec: FilmSpec, reference_nm: float, fix: str) -> list[Notice]:
-    """A material without a name may be a liquid if its index is one's."""
+    """Return the warning, with the remedy `fix`, if the ambient is a liquid by its name or by its index."""
     ambient = spec.ambient
     index = index_of(ambient, np.clip([reference_nm], *common_range_nm([ambient])))[0].real
     if isinstance(ambient, str):
@@ -45,3 +56,7 @@ def _if_liquid(spec: FilmSpec, reference_nm: float, fix: str) -> list[Notice]:
         f"spectrum to the red, often by a tenth. {fix}"
     )
     return [Notice("dry-pores", message)] if name else []
+
+
+dry_reflector = dry_reflector_notices  # ALIAS
+dry_stack = dry_stack_notices  # ALIAS

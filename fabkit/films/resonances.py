@@ -1,54 +1,80 @@
-"""A film's resonances: where they lie, how wide and deep they are, and how they follow the pores' index."""
+"""A film's resonances: their wavelengths, widths and depths, and their shift with the index in the pores.
+
+A resonance is an isolated peak of the transmittance |t|². However narrow it is, 1/t varies no faster than the
+film's Fabry–Pérot fringes, so the search works on ln(1/t), sampled at a few points per fringe (see
+`solvers.tmm.peaks`). Wavenumbers are 1/λ, in 1/nm. The *thickness spread* is the relative standard deviation
+of the film's thickness over the illuminated spot, which broadens a resonance by a Gaussian.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, Notice
+from fabkit.core.numerics import parabola_vertex
 from fabkit.core.progress import tracked
 from fabkit.films.layers import PlainLayer, map_layers
-from fabkit.films.optics import dense_indices, surrounded
+from fabkit.films.optics import dense_indices
 from fabkit.films.sample import FilmSample
-from fabkit.films.spectrum import light_of
+from fabkit.films.spectrum import spectrum_grid
 from fabkit.materials.indices import index_of
 from fabkit.solvers.tmm import peaks
-from fabkit.solvers.tmm.structure import Layers, Stack, coherent_groups, optical_path_nm
+from fabkit.solvers.tmm.structure import Layers, coherent_groups, optical_path_nm
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material, Porous, Tabulated
 
 MAX_SEARCH_CROSSINGS = 3e8
-"""For all lights together: a second or two."""
+"""The limit on layers × wavelengths × angles × polarisations in a search, which is a second or two of work.
+"""
 MAX_SEARCH_POINTS = 200_000
+"""The limit on the number of wavenumbers in one search grid."""
 MAX_ANGLES = 20
+"""The most angles that are searched. Of more, this many are picked evenly."""
 
 _MARGIN_FRINGES = 3
-_MARGIN = 1.5  # the search looks at most this factor past the spectrum's ends
-_OPAQUE = 6  # e-foldings of the intensity in one pass; the echo from behind has 0.2% of the amplitude
-_VISIBLE = 1e-6
-_STRETCH = 4000  # wavelengths solved at once, so that the tables stay small
+"""The search extends this many fringes past each end of the spectrum, since a peak counts as isolated only by
+comparison with its neighbours. A few are enough to include those.
+"""
+_MAX_MARGIN_FACTOR = 1.5
+"""It extends by at most this factor in wavelength, a heuristic cap for thin films with very wide fringes."""
+_OPAQUE_OPTICAL_DEPTH = 6
+"""A layer is opaque if one pass attenuates the intensity by e to this power. The echo from behind it then has
+0.2% of the amplitude.
+"""
+_MIN_DEPTH = 1e-6
+"""The shallowest dip in R that is listed. It is far below what can be measured, and well above rounding
+error.
+"""
+_CHUNK_SIZE = 4000
+"""The number of wavelengths that are solved at once, which bounds the memory of the index tables."""
 
-_REACH = 1.3  # the factor by which it may move
+_MAX_SHIFT_FACTOR = 1.3
+"""The factor in wavelength by which a tracked resonance may move. It is a generous allowance for etch errors,
+and a wider one costs more wavelengths in every trial.
+"""
 
 
 @dataclass(frozen=True)
 class StackResonance:
+    """A resonance at one angle and polarisation. `wavelength_nm` is that of the minimum of R."""
+
     wavelength_nm: float
     width_nm: float
-    """The full width at half height."""
+    """The full width at half maximum of the peak in T, including the thickness spread."""
     depth: float
-    """How far R falls below its flanks."""
+    """How far R falls below its mean at the two `flanks_nm`."""
     shift_nm_per_riu: float | None
-    """dλ/dn of what fills the pores. None without pores."""
+    """The sensitivity dλ/dn to the index of what fills the pores. None if the film has no pores."""
     angle_deg: float
     polarization: str
     flanks_nm: tuple[float, float]
-    """The middles of the stop band's two halves."""
+    """The wavelengths of lowest T on either side, which are the middles of the stop band's two halves."""
     spread_nm: float
-    """The full width of the Gaussian that a spread of thickness adds."""
+    """The full width at half maximum of the Gaussian broadening by the thickness spread."""
 
     @property
     def Q(self) -> float:
@@ -57,13 +83,19 @@ class StackResonance:
 
 @dataclass(frozen=True)
 class StackResonances:
+    """The resonances of a film, and notices about those that could not be computed."""
+
     found: Sequence[StackResonance] = ()
-    """By polarisation, angle and wavelength."""
+    """The resonances, ordered by polarisation, angle and wavelength."""
     notices: Sequence[Notice] = ()
 
-    @property
+    @cached_property
     def main(self) -> StackResonance | None:
-        """In the first light that has any: the sharpest of those at least half as deep as the deepest."""
+        """The resonance of highest Q among those at least half as deep as the deepest; None if there are
+        none.
+
+        Only the first angle and polarisation that has any resonance is considered.
+        """
         if not self.found:
             return None
         light = self.found[0].angle_deg, self.found[0].polarization
@@ -73,95 +105,109 @@ class StackResonances:
 
 
 def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
-    """Those within the light's range, whatever its points. Unpolarised light at an angle has s's and p's."""
-    wavelengths, angles = light_of(light)
+    """Return the resonances within the wavelength range of `light`, however few points it samples.
+
+    For unpolarised light at oblique incidence, s and p are searched separately.
+    """
+    wavelengths, angles = spectrum_grid(light)
     band = wavelengths.min(), wavelengths.max()
     if band[0] == band[1]:
         return StackResonances()
-    lights = _lights(light.polarization, angles)
-    searched = _ending_at_opaque_layers(sample, band)
+    illuminations = _illuminations(light.polarization, angles)
+    searched = _film_to_search(sample, band)
     grids = [_search_grid(searched, group, band) for group in _groups_with_layers(searched, band)]
     points = sum(len(grid.wavenumber) for grid in grids if grid)
-    if None in grids or points * len(lights) * searched.cost > MAX_SEARCH_CROSSINGS:
+    if None in grids or points * len(illuminations) * searched.cost > MAX_SEARCH_CROSSINGS:
         message = "The film has too many fringes to search for resonances. Narrow the range to list them."
         return StackResonances((), [Notice("resonances-not-searched", message)])
     found: list[StackResonance] = []
-    too_sharp: list[float] = []
-    for angle, name in tracked("Seeking resonances", lights):
-        own: list[StackResonance] = []
+    unresolved_nm: list[float] = []
+    for angle, name in tracked("Seeking resonances", illuminations):
+        resonances: list[StackResonance] = []
         for grid in filter(None, grids):
             solve = partial(_log_inverse_t, searched, grid, angle, name)
             lines = peaks.isolated_peaks(solve, grid.wavenumber, grid.fringes)
             lines = [line for line in lines if band[0] <= line.wavelength_nm <= band[1]]
-            too_sharp += [one.wavelength_nm for one in lines if not one.is_resolved]
-            own += _described([one for one in lines if one.is_resolved], sample, searched, grid, angle, name)
-        found += sorted(own, key=lambda one: one.wavelength_nm)
-    if not too_sharp:
+            unresolved_nm += [one.wavelength_nm for one in lines if not one.is_resolved]
+            if resolved := [one for one in lines if one.is_resolved]:
+                resonances += _characterize_peaks(resolved, sample, searched, grid, angle, name)
+        found += sorted(resonances, key=lambda one: one.wavelength_nm)
+    if not unresolved_nm:
         return StackResonances(found)
-    message = f"The resonance at {too_sharp[0]:.9g} nm has a Q above {peaks.MAX_Q:.0g}, too high to compute."
+    message = (
+        f"The resonance at {unresolved_nm[0]:.9g} nm has a Q above {peaks.MAX_Q:.0g}, too high to compute."
+    )
     return StackResonances(found, [Notice("resonance-unresolved", message)])
 
 
-def _lights(polarizations: Sequence[str], angles: Floats) -> list[tuple[float, str]]:
+def _illuminations(polarizations: Sequence[str], angles: Floats) -> list[tuple[float, str]]:
+    """Return the distinct (angle, polarisation) pairs to search. Normal incidence is searched only once."""
     distinct = list(dict.fromkeys(angles.tolist()))
-    chosen = [
-        distinct[i] for i in np.unique(np.linspace(0, len(distinct) - 1, MAX_ANGLES).round().astype(int))
-    ]
-    lights = (
+    chosen = np.unique(np.linspace(0, len(distinct) - 1, MAX_ANGLES).round().astype(int))
+    pairs = (
         (angle, part if angle else polarizations[0])
         for name in polarizations
         for part in ("sp" if name == "unpolarized" else (name,))
-        for angle in chosen
+        for angle in (distinct[i] for i in chosen)
         if abs(angle) < 90
     )
-    return list(dict.fromkeys(lights))
+    return list(dict.fromkeys(pairs))
 
 
-def _ending_at_opaque_layers(sample: FilmSample, band_nm: tuple[float, float]) -> FilmSample:
-    """No resonance reaches through a thick metal, whose own steep |t| would hide the peaks above it."""
+def _film_to_search(sample: FilmSample, band_nm: tuple[float, float]) -> FilmSample:
+    """Return the film without its thickness spread, and with its opaque layers marked incoherent.
+
+    No resonance extends through a thick metal, whose own steeply varying |t| would hide the peaks above it.
+    Layers of up to 30 nm are never taken as opaque.
+    """
     thick = [item for item in sample.layers if isinstance(item, PlainLayer) and item.thickness_nm > 30]
     ends = np.array(band_nm)
     decay = (4 * np.pi * dense_indices(thick, ends).imag / ends).min(axis=1) if thick else ()
-    opaque = {id(one) for one, rate in zip(thick, decay, strict=True) if rate * one.thickness_nm > _OPAQUE}
+    opaque = {
+        id(one)
+        for one, rate in zip(thick, decay, strict=True)
+        if rate * one.thickness_nm > _OPAQUE_OPTICAL_DEPTH
+    }
     layers = map_layers(sample.layers, lambda one: replace(one, coherent=False) if id(one) in opaque else one)
     media = unchecked_copy(sample.media, thickness_spread=0.0) if sample.media._spread() else sample.media
     return replace(sample, media=media, layers=layers)
 
 
-def _stack(sample: FilmSample, wavelength_nm: Floats) -> Stack:
-    return surrounded(sample.media, sample.parts(wavelength_nm), wavelength_nm)
-
-
 def _groups_with_layers(sample: FilmSample, band_nm: tuple[float, float]) -> list[int]:
-    groups = coherent_groups(_stack(sample, np.array(band_nm)))
+    """Return the numbers of the non-empty groups into which the incoherent layers divide the film."""
+    groups = coherent_groups(sample.stack(np.array(band_nm)))
     return [number for number, (_, parts, _) in enumerate(groups) if parts]
 
 
 @dataclass(frozen=True, eq=False)
 class _SearchGrid:
+    """The wavenumbers on which one coherent group of layers is searched."""
+
     group: int
-    """How many incoherent layers lie above the layers that are searched."""
+    """The number of incoherent layers above the group."""
     wavenumber: Floats
     fringes: Floats
-    reach_nm: tuple[float, float]
-    """Where the film can be solved."""
+    """The cumulative number of fringes up to each wavenumber."""
+    range_nm: tuple[float, float]
+    """The range of wavelengths in which the film can be solved."""
 
 
 def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -> _SearchGrid | None:
-    """Over the band and a margin, where a resonance's neighbours lie. None if it would be too large."""
+    """Return the grid over the band and its margins, or None if it would have too many points."""
     shortest, longest = sample.range_nm
-    wide = max(band_nm[0] / _MARGIN, shortest), min(band_nm[1] * _MARGIN, longest)
+    wide = max(band_nm[0] / _MAX_MARGIN_FACTOR, shortest), min(band_nm[1] * _MAX_MARGIN_FACTOR, longest)
 
-    def counted(span_nm: tuple[float, float]) -> tuple[Floats, Floats]:
+    def count_fringes(span_nm: tuple[float, float]) -> tuple[Floats, Floats]:
+        """Return coarse wavenumbers over a span, and the cumulative number of fringes up to each."""
         coarse = np.linspace(1 / span_nm[1], 1 / span_nm[0], 65)
-        parts = coherent_groups(_stack(sample, (1 / coarse).clip(*span_nm)))[group][1]
+        parts = coherent_groups(sample.stack((1 / coarse).clip(*span_nm)))[group][1]
         order = 2 * coarse * optical_path_nm(parts, len(coarse))
         return coarse, np.cumsum(abs(np.diff(order, prepend=order[0])))
 
     try:
-        coarse, fringes = counted(wide)
-    except InputError:  # the ambient absorbs out there
-        coarse, fringes = counted(wide := band_nm)
+        coarse, fringes = count_fringes(wide)
+    except InputError:  # the ambient absorbs in the margins
+        coarse, fringes = count_fringes(wide := band_nm)
     inside = np.interp([1 / band_nm[1], 1 / band_nm[0]], coarse, fringes)
     ends = np.interp(inside + np.array([-1, 1]) * _MARGIN_FRINGES, fringes, coarse)
     near = np.linspace(ends[0], ends[1], 65)
@@ -174,17 +220,18 @@ def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -
 def _log_inverse_t(
     sample: FilmSample, grid: _SearchGrid, angle_deg: float, name: str, wavenumber: Floats, scale: float = 1.0
 ) -> Complexes:
-    """Of the film with its thicknesses times `scale`. Past the tables' ends, their last indices serve."""
-    pieces = (
-        peaks.log_inverse_t(
-            _stack(sample, (1 / k).clip(*grid.reach_nm)), grid.group, 1 / (k * scale), angle_deg, name == "p"
-        )
-        for k in np.split(wavenumber, range(_STRETCH, len(wavenumber), _STRETCH))
-    )
-    return np.concatenate(list(pieces))
+    """Return ln(1/t) for the polarisation `name`, with all thicknesses multiplied by `scale`.
+
+    Outside the grid's `range_nm`, the indices at its ends are used.
+    """
+    pieces = []
+    for k in np.split(wavenumber, range(_CHUNK_SIZE, len(wavenumber), _CHUNK_SIZE)):
+        stack = sample.stack((1 / k).clip(*grid.range_nm))
+        pieces.append(peaks.log_inverse_t(stack, grid.group, 1 / (k * scale), angle_deg, name == "p"))
+    return np.concatenate(pieces)
 
 
-def _described(
+def _characterize_peaks(
     lines: Sequence[peaks.TransmissionPeak],
     sample: FilmSample,
     searched: FilmSample,
@@ -192,63 +239,50 @@ def _described(
     angle_deg: float,
     name: str,
 ) -> Iterator[StackResonance]:
-    solve = partial(_log_inverse_t, grid=grid, angle_deg=angle_deg, name=name)
-    if not lines:
-        return
-    centre, width = np.array([(line.wavelength_nm, line.width_nm) for line in lines]).T
-    stencil = (centre[:, None] + width[:, None] * [-0.05, 0, 0.05]).clip(*grid.reach_nm)
-    step = min(1e-4, 0.02 * (width / centre).min())
+    """Yield a resonance for each peak of T in the `searched` film that makes a visible dip in the sample's R.
 
-    def slope(changed: FilmSample, scale: float = 1.0) -> Floats:
-        """dλ/dx, where x has changed by `step`."""
-        before, after = (
-            _vertex(stencil, solve(one, wavenumber=1 / stencil.ravel(), scale=factor))
-            for one, factor in ((searched, 1.0), (changed, scale))
-        )
-        return np.asarray((after - before) / step)
+    Sensitivities are finite differences of the peak's position. Their step moves the narrowest peak by at
+    most about 2% of its width, so that it stays within a stencil of ±5%.
+    """
+    center, width = np.array([(line.wavelength_nm, line.width_nm) for line in lines]).T
+    stencil = (center[:, None] + width[:, None] * [-0.05, 0, 0.05]).clip(*grid.range_nm)
+    step = min(1e-4, 0.02 * (width / center).min())
 
-    has_pores = any(isinstance(material, Porous) for material in sample.materials)
-    shifts = slope(searched.refilled(_denser(step, stencil))).tolist() if has_pores else [None] * len(lines)
-    spread = sample.media._spread()
-    spread_nm = np.sqrt(8 * np.log(2)) * spread * slope(searched, 1 + step) if spread else 0 * width
-    width = np.array(list(map(voigt_width, width, spread_nm)))
+    def peak_nm(film: FilmSample, scale: float = 1.0) -> Floats:
+        """Return the minimum of the parabola through |1/t|² on each row of the stencil."""
+        logarithm = _log_inverse_t(film, grid, angle_deg, name, 1 / stencil.ravel(), scale)
+        rows = 2 * logarithm.real.reshape(-1, 3)
+        offset, _ = parabola_vertex(*np.expm1(rows - rows[:, 1:2]).T)
+        return np.asarray(stencil[:, 1] + offset * np.ptp(stencil, axis=1) / 2)
 
     def reflectance(wavelength_nm: Floats) -> Floats:
-        return np.asarray(
-            sample.response(wavelength_nm.clip(*grid.reach_nm), np.array([angle_deg]), name).R[0]
-        )
+        return sample.response(wavelength_nm.clip(*grid.range_nm), np.array([angle_deg]), name).R[0]
 
-    dips = _dips(reflectance, centre, width, np.array([line.flanks_nm for line in lines]))
-    for i, (wavelength_nm, depth) in enumerate(dips):
-        if depth >= _VISIBLE:
+    has_pores = any(isinstance(material, Porous) for material in sample.materials)
+    spread = sample.media._spread()
+    nominal_nm = peak_nm(searched) if has_pores or spread else center
+    shifts, spread_nm = [None] * len(lines), np.zeros_like(width)
+    if has_pores:
+        filled = searched.with_pore_filling(_index_raiser(step, stencil))
+        shifts = ((peak_nm(filled) - nominal_nm) / step).tolist()
+    if spread:  # √(8 ln 2) turns a standard deviation into a full width at half maximum
+        spread_nm = np.sqrt(8 * np.log(2)) * spread * ((peak_nm(searched, 1 + step) - nominal_nm) / step)
+    width = np.array(list(map(voigt_width, width, spread_nm)))
+    dips = _reflectance_dips(reflectance, center, width, np.array([line.flanks_nm for line in lines]))
+    for i, (dip_nm, depth) in enumerate(dips):
+        if depth >= _MIN_DEPTH:
             yield StackResonance(
-                wavelength_nm,
-                float(width[i]),
-                depth,
-                shifts[i],
-                angle_deg,
-                name,
-                lines[i].flanks_nm,
-                spread_nm[i],
+                dip_nm, float(width[i]), depth, shifts[i], angle_deg, name, lines[i].flanks_nm, spread_nm[i]
             )
 
 
 def voigt_width(lorentzian: float, gaussian: float) -> float:
-    """The full width at half height of their convolution, to 0.02% (Olivero and Longbothum 1977)."""
+    """Return the FWHM of a Voigt profile from those of its parts, to 0.02% (Olivero and Longbothum 1977)."""
     return 0.5346 * lorentzian + (0.2166 * lorentzian**2 + gaussian**2) ** 0.5 if gaussian else lorentzian
 
 
-def _vertex(stencil_nm: Floats, log_inverse_t: Complexes) -> Floats:
-    """The least of each parabola through |1/t|² at three wavelengths."""
-    rows = 2 * log_inverse_t.real.reshape(-1, 3)
-    before, _, after = np.expm1(rows - rows[:, 1:2]).T
-    return np.asarray(
-        stencil_nm[:, 1] + np.ptp(stencil_nm, axis=1) * (before - after) / (4 * (before + after))
-    )
-
-
-def _denser(step: float, wavelength_nm: Floats) -> Callable[[Material], Material]:
-    """A filling with its index raised by `step`, at these wavelengths."""
+def _index_raiser(step: float, wavelength_nm: Floats) -> Callable[[Material], Material]:
+    """Return a function that raises a pore filling's index by `step`, valid at these wavelengths only."""
     inner = np.unique(wavelength_nm)
 
     def raised(pores: Material) -> Material:
@@ -259,41 +293,46 @@ def _denser(step: float, wavelength_nm: Floats) -> Callable[[Material], Material
     return cache(raised)
 
 
-def _dips(
-    reflectance: Callable[[Floats], Floats], centre_nm: Floats, width_nm: Floats, flanks_nm: Floats
+def _reflectance_dips(
+    reflectance: Callable[[Floats], Floats], center_nm: Floats, width_nm: Floats, flanks_nm: Floats
 ) -> Iterator[tuple[float, float]]:
-    """Each resonance's wavelength and depth in R. With loss, R is least a little beside the peak of T."""
-    near = centre_nm[:, None] + width_nm[:, None] * np.linspace(-0.5, 0.5, 41)
+    """Yield the wavelength and the depth of each resonance's dip in R.
+
+    With loss, the minimum of R lies slightly beside the peak of T. It is interpolated by a parabola between
+    samples across the peak's width. If R has no minimum there, its value at the peak is used.
+    """
+    near = center_nm[:, None] + width_nm[:, None] * np.linspace(-0.5, 0.5, 41)
     points = np.hstack([near, flanks_nm])
     rows = reflectance(points.ravel()).reshape(points.shape)
-    for wavelength, dip, flanks in zip(near, rows[:, :-2], rows[:, -2:], strict=True):
-        place = int(dip.argmin())
-        before, after = dip[[place - 1, place + 1]] - dip[place] if 0 < place < len(dip) - 1 else (0, 0)
-        if before + after > 1e-12:
-            shift = (before - after) / (2 * (before + after))
-            lowest = max(dip[place] - shift * (before - after) / 4, 0)
-            yield (
-                float(wavelength[place] + shift * (wavelength[1] - wavelength[0])),
-                float(flanks.mean() - lowest),
-            )
+    for wavelength, dip, flank in zip(near, rows[:, :-2], rows[:, -2:].mean(axis=1), strict=True):
+        i, middle = int(dip.argmin()), len(dip) // 2
+        if 0 < i < len(dip) - 1 and dip[i - 1] + dip[i + 1] - 2 * dip[i] > 1e-12:
+            offset, lowest = parabola_vertex(*dip[i - 1 : i + 2])
+            step_nm = wavelength[1] - wavelength[0]
+            yield float(wavelength[i] + offset * step_nm), float(flank - max(lowest, 0))
         else:
-            yield float(wavelength[len(dip) // 2]), float(abs(flanks.mean() - dip[len(dip) // 2]))
+            yield float(wavelength[middle]), float(abs(flank - dip[middle]))
 
 
-def follow(sample: FilmSample, resonance: StackResonance) -> tuple[Floats, Callable[[Layers], Floats]]:
-    """Some wavelengths, and what turns the top layers at those into the resonance's wavelength and Q.
+def resonance_tracker(
+    sample: FilmSample, resonance: StackResonance
+) -> tuple[Floats, Callable[[Layers], Floats]]:
+    """Return wavelengths, and a function that finds a graded film's resonance again in a similar film.
 
-    Both are NaN if it is lost. 1/t is smooth however sharp the peak, so a spline through it serves.
+    The function takes the perturbed graded layers, with their indices at those wavelengths, and returns the
+    resonance's wavelength in nm and its Q. Both are NaN if it is lost. It picks the peak nearest to where the
+    change of optical thickness predicts it. 1/t is smooth however sharp the peak is, so one solve and a
+    spline through it are enough.
     """
     from scipy.interpolate import make_interp_spline
 
-    centre = np.array([resonance.wavelength_nm])
+    center = np.array([resonance.wavelength_nm])
     shortest, longest = sample.range_nm
-    span_nm = max(centre[0] / _REACH, shortest), min(centre[0] * _REACH, longest)
-    fringes = 2 * optical_path_nm(sample.parts(centre), 1)[0] * (1 / span_nm[0] - 1 / span_nm[1])
+    span_nm = max(center[0] / _MAX_SHIFT_FACTOR, shortest), min(center[0] * _MAX_SHIFT_FACTOR, longest)
+    fringes = 2 * optical_path_nm(sample.parts(center), 1)[0] * (1 / span_nm[0] - 1 / span_nm[1])
     wavenumber = np.linspace(1 / span_nm[1], 1 / span_nm[0], 64 + int(peaks.PER_FRINGE * fringes))
-    wavelength_nm, middle = (1 / wavenumber).clip(*span_nm), np.searchsorted(wavenumber, 1 / centre[0])
-    nominal = surrounded(sample.media, sample.parts(wavelength_nm), wavelength_nm)
+    wavelength_nm, middle = (1 / wavenumber).clip(*span_nm), np.searchsorted(wavenumber, 1 / center[0])
+    nominal = sample.stack(wavelength_nm)
     nominal_path = optical_path_nm(nominal.parts[:1], len(wavenumber))[middle]
 
     def locate(layers: Layers) -> Floats:
@@ -305,13 +344,13 @@ def follow(sample: FilmSample, resonance: StackResonance) -> tuple[Floats, Calla
         def solve(k: Floats) -> Complexes:
             return np.asarray(np.log(spline(k.clip(wavenumber[0], wavenumber[-1]))))
 
-        expected_nm = centre[0] * optical_path_nm([layers], len(wavenumber))[middle] / nominal_path
+        expected_nm = center[0] * optical_path_nm([layers], len(wavenumber))[middle] / nominal_path
         minima = wavenumber[peaks.local_minima(logarithm.real)]
         nearest = minima[np.argsort(abs(1 / minima - expected_nm))[:1]]
         found = peaks.zoomed_peaks(solve, nearest, np.diff(wavenumber[:2])[: len(nearest)])
         if not found or not span_nm[0] < expected_nm < span_nm[1]:
             return np.full(2, np.nan)
-        _, place_nm, width_nm = min(found, key=lambda peak: abs(peak[1] - expected_nm))
-        return np.array([place_nm, place_nm / voigt_width(max(width_nm, 1e-30), resonance.spread_nm)])
+        _, peak_nm, width_nm = min(found, key=lambda peak: abs(peak[1] - expected_nm))
+        return np.array([peak_nm, peak_nm / voigt_width(max(width_nm, 1e-30), resonance.spread_nm)])
 
     return wavelength_nm, locate

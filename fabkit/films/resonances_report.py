@@ -1,4 +1,4 @@
-"""Presenting a stack's resonances, and its field against depth."""
+"""The report of a stack's resonances, of measured ones beside them, and of its field against depth."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,18 +16,21 @@ from fabkit.report.readouts import Readout, to_error
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LISTED = 40
-_CURVES = 6
+_MAX_TABLE_ROWS = 40
+"""The most resonances in a table of the report."""
+_MAX_FIELD_CURVES = 6
+"""The most wavelengths whose fields are drawn as curves. More are drawn as a map."""
 _INTENSITY = "|E|² / |E₀|²"
 
 
 def present_resonances(resonances: StackResonances) -> Presentation:
+    """Return the keys and the report of the resonances. The headline describes the main one."""
     data, main = {"resonances": list(map(_record, resonances.found))}, resonances.main
     if main is None:
         return Presentation(data, notices=resonances.notices)
-    place = _place(main.wavelength_nm, "Resonance", main.width_nm)
+    wavelength = _nm_readout(main.wavelength_nm, "Resonance", main.width_nm)
     headline = {
-        "resonance_nm": place,
+        "resonance_nm": wavelength,
         "resonance_width_nm": Readout(main.width_nm, "Resonance's width", "nm"),
         "resonance_Q": Readout(main.Q, "Resonance's Q"),
         "resonance_depth": Readout(main.depth, "Resonance's depth in R", "%"),
@@ -44,25 +47,27 @@ def present_resonances(resonances: StackResonances) -> Presentation:
         headline,
         resonances.notices,
         sections=lambda: [Section("Resonances", _table(resonances))],
-        finding=f"{subject} at {place}, with a Q of {headline['resonance_Q']}.",
+        finding=f"{subject} at {wavelength}, with a Q of {headline['resonance_Q']}.",
     )
 
 
-def _place(wavelength_nm: float | None, name: str, width_nm: float) -> Readout:
-    """To a tenth of the line's width, or better."""
+def _nm_readout(wavelength_nm: float | None, name: str, width_nm: float) -> Readout:
+    """Return the readout of a wavelength or shift, with decimals that resolve a tenth of the linewidth."""
     return Readout(wavelength_nm, name, "nm", places=max(int(np.ceil(-np.log10(width_nm / 10))), 1))
 
 
 def _record(one: StackResonance) -> dict[str, Any]:
+    """Return one entry of `resonances` in result.json."""
     keys = ("wavelength_nm", "width_nm", "Q", "depth", "shift_nm_per_riu", "angle_deg", "polarization")
     return {key: getattr(one, key) for key in keys}
 
 
 def _table(resonances: StackResonances) -> list[Block]:
+    """Return the table of the resonances, and the remark below it."""
     header = [WAVELENGTH, "Width (nm)", "Q", "Depth in R", "Shift (nm/RIU)", "Angle (°)", "Polarisation"]
     rows = [
         [
-            _place(one.wavelength_nm, "", one.width_nm).number,
+            _nm_readout(one.wavelength_nm, "", one.width_nm).number,
             f"{one.width_nm:.3g}",
             to_error(one.Q, one.Q / 300),
             f"{one.depth:.3g}",
@@ -70,7 +75,7 @@ def _table(resonances: StackResonances) -> list[Block]:
             f"{one.angle_deg:g}",
             one.polarization,
         ]
-        for one in resonances.found[:_LISTED]
+        for one in resonances.found[:_MAX_TABLE_ROWS]
     ]
     remark = "The shift is for each unit of the index in the pores, with the ambient unchanged."
     if len(resonances.found) > len(rows):
@@ -79,6 +84,7 @@ def _table(resonances: StackResonances) -> list[Block]:
 
 
 def present_field(field: DepthField | None) -> Presentation:
+    """Return field.csv, the greatest intensity and the figure; or nothing, if no field was computed."""
     if field is None:
         return Presentation()
     table = {
@@ -86,21 +92,19 @@ def present_field(field: DepthField | None) -> Presentation:
         "depth_nm": np.tile(field.depth_nm, len(field.wavelength_nm)),
         "intensity": field.intensity.ravel(),
     }
+    enhancement = Readout(float(field.intensity.max()), "Greatest intensity, over the incident")
     return Presentation(
-        headline={
-            "field_enhancement": Readout(
-                float(field.intensity.max()), "Greatest intensity, over the incident"
-            )
-        },
+        headline={"field_enhancement": enhancement},
         tables={"field": table},
-        sections=lambda: [Section("Field", [_figure(field)])],
+        sections=lambda: [Section("Field", [_field_figure(field)])],
     )
 
 
-def _figure(field: DepthField) -> Chart | Picture:
+def _field_figure(field: DepthField) -> Chart | Picture:
+    """Return the intensity against depth: a curve for each of a few wavelengths, or a map for many."""
     caption = f"The intensity over that of the incident {field.polarization} light, at {field.angle_deg:g}°."
     depth_um = field.depth_nm / 1000
-    if len(field.wavelength_nm) <= _CURVES:
+    if len(field.wavelength_nm) <= _MAX_FIELD_CURVES:
         each = zip(field.wavelength_nm, field.intensity, strict=True)
         series = [Series(f"{wavelength:.6g} nm", depth_um, curve) for wavelength, curve in each]
         return Chart("field", caption, "Depth (µm)", _INTENSITY, series)
@@ -115,7 +119,10 @@ def _figure(field: DepthField) -> Chart | Picture:
 
 
 def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
-    """The headline has the first measurement's main resonance."""
+    """Return the keys and the report of measured resonances beside simulated ones.
+
+    The headline describes the first measurement's main resonance, and a notice says if that was not seen.
+    """
     if not pairs:
         return Presentation()
     records: list[dict[str, Any]] = [
@@ -145,23 +152,22 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
     digits = dict(zip(("measurement", *keys), ("d", ".6g", ".6g", "+.4g", ",.0f", ",.0f"), strict=True))
     rows = [
         ["" if one[key] is None else format(one[key], form) for key, form in digits.items()]
-        for one in records[:_LISTED]
+        for one in records[:_MAX_TABLE_ROWS]
     ]
     width_nm = main.model.width_nm
     headline = {
-        "resonance_measured_nm": _place(record["measured_nm"], "Resonance, measured", width_nm),
-        "resonance_simulated_nm": _place(main.simulated_nm, "Resonance, simulated", width_nm),
-        "resonance_shift_nm": _place(main.shift_nm, "Resonance's shift", width_nm),
+        "resonance_measured_nm": _nm_readout(record["measured_nm"], "Resonance, measured", width_nm),
+        "resonance_simulated_nm": _nm_readout(main.simulated_nm, "Resonance, simulated", width_nm),
+        "resonance_shift_nm": _nm_readout(main.shift_nm, "Resonance's shift", width_nm),
         "resonance_measured_Q": Readout(record["measured_Q"], "Q, measured", digits=2),
         "resonance_simulated_Q": Readout(record["simulated_Q"], "Q, simulated", digits=2),
     }
-    seen, expected, *_ = headline.values()
+    seen, expected = headline["resonance_measured_nm"], headline["resonance_simulated_nm"]
+    outcome = f"Its resonance lies at {seen}, and the simulated one at {expected}."
     return Presentation(
         data={"resonances": records, "resonance_shift_nm": main.shift_nm},
         headline={key: readout for key, readout in headline.items() if readout.value is not None},
-        outcome=f"Its resonance lies at {seen}, and the simulated one at {expected}."
-        if main.measured
-        else "",
+        outcome=outcome if main.measured else "",
         notices=notices,
         sections=lambda: [Section("Resonances", [Grid(header, rows)])],
     )

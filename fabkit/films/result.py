@@ -1,4 +1,4 @@
-"""The types of a film's keys and tables. The manual says what each holds."""
+"""The typed records of a film's results. The manual defines each key."""
 
 from fabkit.core.arrays import Floats, Texts
 from fabkit.report.records import Record
@@ -6,6 +6,8 @@ from fabkit.report.spectrum import SpectrumTable
 
 
 class AmplitudeTable(Record):
+    """The columns of amplitudes.csv: the absorptance A, and the complex amplitudes r and t."""
+
     wavelength_nm: Floats
     angle_deg: Floats
     polarization: Texts
@@ -17,12 +19,16 @@ class AmplitudeTable(Record):
 
 
 class ProfileTable(Record):
+    """The columns of profile.csv, with one row for each layer from the top down."""
+
     thickness_nm: Floats
     n: Floats
     porosity: Floats
 
 
 class FilmKeys(Record):
+    """The keys and tables that every film's result has."""
+
     spectrum: SpectrumTable
     amplitudes: AmplitudeTable
     profile: ProfileTable
@@ -32,6 +38,8 @@ class FilmKeys(Record):
 
 
 class TargetRecord(Record):
+    """One target of a design, and the RMS error across its band."""
+
     quantity: str
     angle_deg: float
     polarization: str
@@ -42,6 +50,8 @@ class TargetRecord(Record):
 
 
 class StackResonanceRecord(Record):
+    """One resonance of a stack. See `films.resonances.StackResonance`."""
+
     wavelength_nm: float
     width_nm: float
     Q: float
@@ -52,6 +62,8 @@ class StackResonanceRecord(Record):
 
 
 class ResonancePairRecord(Record):
+    """A simulated resonance beside the measured one, whose values are None if it was not seen."""
+
     measurement: int
     measured_nm: float | None
     simulated_nm: float
@@ -63,22 +75,30 @@ class ResonancePairRecord(Record):
 
 
 class ComparedResonanceKeys(Record):
+    """The resonances of a comparison, and the main one's measured minus simulated wavelength."""
+
     resonances: list[ResonancePairRecord]
     resonance_shift_nm: float | None
 
 
 class IntensityTable(Record):
+    """The columns of field.csv: |E|² relative to that of the incident wave."""
+
     wavelength_nm: Floats
     depth_nm: Floats
     intensity: Floats
 
 
 class StackKeys(FilmKeys):
+    """The keys and tables of a stack's result."""
+
     resonances: list[StackResonanceRecord]
     field: IntensityTable
 
 
 class DesignKeys(Record):
+    """How well a designed film meets its targets, and the range of its index profile."""
+
     rms: float
     rms_ideal: float
     targets: list[TargetRecord]

@@ -1,4 +1,4 @@
-"""A film between its media, as comparing and fitting see it."""
+"""A film between its ambient and its substrate, as a `Sample` that can be compared and fitted."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,99 +8,113 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import (
-    Between,
-    Items,
+    IndexMixture,
+    LayerTree,
     PlainLayer,
     count_layers,
     count_solved_layers,
+    expand_layers,
     map_layers,
-    spell_out,
     written_layers,
     written_materials,
 )
-from fabkit.films.optics import film_response, spread_solves, stack_parts, table_rows
+from fabkit.films.optics import build_stack, film_response, solves_per_spectrum, stack_parts, table_rows
 from fabkit.fitting.model import Model, Power, Rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.search.parameters import free_parameters, with_values
 from fabkit.solvers.tmm.response import ROUGH_FACE_CROSSINGS
-from fabkit.solvers.tmm.structure import Part, Response
+from fabkit.solvers.tmm.structure import Part, Response, Stack
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous
 from fabkit.spec.stack import StackSpec
 
-_LAYERS_IN_A_SQUARING = 400  # the solver raises longer repeats to their power, at about this cost
-_GRADED_ROWS = 1000
+_MATRIX_POWER_CROSSINGS = 400
+"""The rough cost, in layer crossings, of raising a repeated group's matrix to its power."""
+_GRADED_TABLE_ROWS = 1000
+"""A generous allowance for the rows of a graded film's index table. It only limits the memory of one solve.
+"""
 
 
 @dataclass(frozen=True)
 class FilmSample:
-    """See `fitting.model.Sample`."""
+    """A film of discrete layers, a graded film, or both. It implements `fitting.model.Sample`."""
 
     media: FilmSpec
-    """Only its ambient, its substrate and a stack's spread count."""
-    layers: Items = ()
+    """The spec that gives the ambient, the substrate and any thickness spread. Its layers are ignored."""
+    layers: LayerTree = ()
     graded: GradedFilm | None = None
-    """It lies on top of `layers`."""
+    """A graded film that lies on top of `layers`."""
 
     isotropic = True
 
     def parts(self, wavelength_nm: Floats) -> tuple[Part, ...]:
+        """Return the layers as the solver takes them, with their indices at these wavelengths."""
         top = (self.graded.cached_layers(wavelength_nm),) if self.graded else ()
         return (*top, *stack_parts(self.layers, wavelength_nm, self.media.substrate))
 
+    def stack(self, wavelength_nm: Floats) -> Stack:
+        """Return the solver's stack, which is the `parts` between the ambient and the substrate."""
+        return build_stack(self.media, self.parts(wavelength_nm), wavelength_nm)
+
     def response(self, wavelength_nm: Floats, angle_deg: Floats, polarization: str) -> Response:
-        rows = table_rows(self.layers) + _GRADED_ROWS * bool(self.graded)
+        """Return the solver's response to one polarisation, with arrays of shape (angles, wavelengths)."""
+        rows = table_rows(self.layers) + _GRADED_TABLE_ROWS * bool(self.graded)
         return film_response(self.media, self.parts, wavelength_nm, angle_deg, polarization, rows)
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
+        """Return R or T, of shape (rays, wavelengths), as the sum of each ray's s and p powers."""
         powers = (
-            field[:, None] ** 2 * getattr(self.response(wavelength_nm, rays.angle_deg, light), quantity)
-            for light, field in (("s", rays.s), ("p", rays.p))
+            field[:, None] ** 2 * getattr(self.response(wavelength_nm, rays.angle_deg, name), quantity)
+            for name, field in (("s", rays.s), ("p", rays.p))
             if field.any()
         )
         return np.asarray(sum(powers))
 
     @property
     def cost(self) -> int:
+        """The estimated work for one wavelength and ray, in transfer-matrix steps through one layer."""
         solved = count_solved_layers(self.layers)
-        repeated = min(count_layers(self.layers), 2 * solved + _LAYERS_IN_A_SQUARING)
+        repeated = min(count_layers(self.layers), 2 * solved + _MATRIX_POWER_CROSSINGS)
         rough = 2 * ROUGH_FACE_CROSSINGS * sum(bool(one.roughness_nm) for one in written_layers(self.layers))
         once = repeated + rough + (len(self.graded.blurred.index) if self.graded else 0)
-        return once * spread_solves(self.media)
+        return once * solves_per_spectrum(self.media)
 
     @property
     def materials(self) -> list[Material]:
-        porous = self.graded.family.soaked if self.graded else None
+        """All the materials of the film and its media, with repetitions."""
+        porous = self.graded.family.filled_porous if self.graded else None
         return [self.media.ambient, self.media.substrate, porous or "air", *written_materials(self.layers)]
 
     @property
     def range_nm(self) -> tuple[float, float]:
+        """The shortest and the longest wavelength at which all the materials have data."""
         return common_range_nm(self.materials)
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "FilmSample":
-        """`medium` fills the pores, and surrounds the film."""
+        """Return the film with `medium` in its pores and around it, illuminated from `ambient` if given."""
+        if medium is None and ambient is None:
+            return self
         if medium is None:
-            return (
-                self if ambient is None else replace(self, media=unchecked_copy(self.media, ambient=ambient))
-            )
+            return replace(self, media=unchecked_copy(self.media, ambient=ambient))
         # A free-standing film has the liquid on both sides.
         substrate = medium if self.media.substrate in (1.0, "air") else self.media.substrate
-        media = unchecked_copy(
-            self.media, ambient=medium if ambient is None else ambient, substrate=substrate
-        )
-        return replace(self.refilled(lambda _: medium), media=media)
+        ambient = medium if ambient is None else ambient
+        media = unchecked_copy(self.media, ambient=ambient, substrate=substrate)
+        return replace(self.with_pore_filling(lambda _: medium), media=media)
 
-    def refilled(self, filling: Callable[[Material], Material]) -> "FilmSample":
-        """With `filling` of what each layer's pores hold in their place."""
+    def with_pore_filling(self, filling: Callable[[Material], Material]) -> "FilmSample":
+        """Return the film with the contents of each layer's pores replaced by `filling(contents)`."""
         graded = self.graded
-        if graded and (porous := graded.family.soaked):
+        if graded and (porous := graded.family.filled_porous):
             graded = replace(graded, family=replace(graded.family, liquid=filling(porous.pores)))
-        return replace(self, layers=_soaked(self.layers, filling), graded=graded)
+        return replace(self, layers=_fill_pores(self.layers, filling), graded=graded)
 
 
 def stack_model(spec: StackSpec) -> Model:
-    """A stack as a function of its free numbers."""
+    """Return the model whose parameters are a stack's free numbers. Roughness and thickness spread may
+    vanish.
+    """
     parameters = [
         replace(one, may_vanish=one.low == 0 and one.paths[0].endswith(("roughness_nm", "thickness_spread")))
         for one in free_parameters(spec)
@@ -108,20 +122,23 @@ def stack_model(spec: StackSpec) -> Model:
 
     def sample(values: Sequence[float]) -> FilmSample:
         varied = with_values(spec, parameters, values)
-        return FilmSample(varied, spell_out(varied.layers))
+        return FilmSample(varied, expand_layers(varied.layers))
 
     return Model(parameters, sample)
 
 
-def _soaked(items: Items, filling: Callable[[Material], Material]) -> Items:
+def _fill_pores(items: LayerTree, filling: Callable[[Material], Material]) -> LayerTree:
+    """Return the layers with the contents of all their pores replaced by `filling(contents)`."""
+
     def fill(material: Material) -> Material:
         if isinstance(material, Porous):
             return unchecked_copy(material, pores=filling(material.pores))
         return material
 
-    def soak(item: PlainLayer) -> PlainLayer:
-        dry = item.material
-        wet = Between(fill(dry.low), fill(dry.high), dry.share) if isinstance(dry, Between) else fill(dry)
-        return replace(item, material=wet)
+    def fill_layer(layer: PlainLayer) -> PlainLayer:
+        dry = layer.material
+        if isinstance(dry, IndexMixture):
+            return replace(layer, material=IndexMixture(fill(dry.low), fill(dry.high), dry.fraction))
+        return replace(layer, material=fill(dry))
 
-    return map_layers(items, soak)
+    return map_layers(items, fill_layer)

@@ -1,4 +1,4 @@
-"""The spectrum that stacks and reflectors both report."""
+"""The reflectance and transmittance spectra of a film, as stacks and reflectors both report them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,34 +6,36 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import InputError, Notice, prefixed
 from fabkit.core.progress import tracked
-from fabkit.films.optics import Parts, ambient_index, film_response
+from fabkit.films.optics import PartsGetter, ambient_index, film_response
 from fabkit.materials.indices import doping_notices, index_of, is_opaque, table_notices
 from fabkit.solvers.tmm.structure import Incoherent, Response
 from fabkit.spec.base import sample_values
 from fabkit.spec.light import FilmSpec, Spectrum
 
 MAX_CROSSINGS = 2e11
-"""Layers × wavelengths × angles × polarisations: some minutes of work."""
+"""The limit on layers × wavelengths × angles × polarisations, which is some minutes of work."""
 
 
-def light_of(spectrum: Spectrum) -> tuple[Floats, Floats]:
-    """The wavelengths and the angles."""
+def spectrum_grid(spectrum: Spectrum) -> tuple[Floats, Floats]:
+    """Return the wavelengths in nm and the angles in degrees that a `[spectrum]` table asks for."""
     return sample_values(spectrum.wavelength_nm), sample_values(spectrum.angle_deg)
 
 
 def check_media(spec: FilmSpec, wavelength_nm: Floats) -> None:
+    """Raise InputError if the ambient or the substrate has no data at these wavelengths, or the ambient
+    absorbs.
+    """
     for key in ("ambient", "substrate"):
-        try:
+        with prefixed(key):
             index_of(getattr(spec, key), wavelength_nm)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
     ambient_index(spec.ambient, wavelength_nm)
 
 
 def check_work(spectrum: Spectrum, layers: int) -> None:
-    wavelengths, angles = light_of(spectrum)
+    """Raise InputError if this spectrum of so many layers would exceed `MAX_CROSSINGS`."""
+    wavelengths, angles = spectrum_grid(spectrum)
     crossings = layers * len(wavelengths) * len(angles) * len(spectrum.polarization)
     if crossings > MAX_CROSSINGS:
         raise InputError(
@@ -44,37 +46,46 @@ def check_work(spectrum: Spectrum, layers: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class FilmSpectrum:
+    """A film's solved spectrum, with the `[spectrum]` table that it answers in `light`."""
+
     light: Spectrum
     responses: Mapping[str, Response]
-    """For each of the light's polarisations; and for s and p, if it asks for amplitudes."""
+    """The response for each requested polarisation, and also for s and p if amplitudes were requested."""
     notices: Sequence[Notice]
     on_opaque_substrate: bool = False
 
     @property
     def R(self) -> Floats:
-        """Of shape (polarisations, angles, wavelengths)."""
+        """The reflectance, of shape (polarisations, angles, wavelengths)."""
         return np.array([self.responses[name].R for name in dict.fromkeys(self.light.polarization)])
 
     def rms_from(self, other: "FilmSpectrum") -> float:
+        """Return the RMS difference in R from another spectrum on the same grid."""
         return float(np.sqrt(np.mean((self.R - other.R).ravel() ** 2)))
 
 
-def solve_spectrum(spec: FilmSpec, light: Spectrum, parts: Parts, table_rows: int = 1000) -> FilmSpectrum:
-    """R and T of a film between the spec's media."""
-    wavelengths, angles = light_of(light)
+def solve_spectrum(
+    spec: FilmSpec, light: Spectrum, parts: PartsGetter, table_rows: int = 1000
+) -> FilmSpectrum:
+    """Return the spectrum of a film between the spec's media. See `film_response` for `table_rows`."""
+    wavelengths, angles = spectrum_grid(light)
     responses: dict[str, Response] = {}
     wanted = dict.fromkeys((*light.polarization, *("sp" if light.amplitudes else ())))
     for name in tracked("Computing the spectrum", wanted, in_parts=True):
         responses[name] = film_response(spec, parts, wavelengths, angles, name, table_rows)
-    notices = table_notices([spec.ambient, spec.substrate]) + _gain(wavelengths, parts, responses.values())
+    notices = table_notices([spec.ambient, spec.substrate])
+    notices += _check_energy(wavelengths, parts, responses.values())
     notices += doping_notices([spec.substrate], wavelengths)
-    return FilmSpectrum(
-        light, responses, notices, is_opaque(index_of(spec.substrate, wavelengths), wavelengths)
-    )
+    on_opaque_substrate = is_opaque(index_of(spec.substrate, wavelengths), wavelengths)
+    return FilmSpectrum(light, responses, notices, on_opaque_substrate)
 
 
-def _gain(wavelength_nm: Floats, parts: Parts, responses: Iterable[Response]) -> list[Notice]:
-    """No passive film gives back more light than it gets; where the numbers do, say why."""
+def _check_energy(wavelength_nm: Floats, parts: PartsGetter, responses: Iterable[Response]) -> list[Notice]:
+    """Return a notice if R + T exceeds 1, which no passive film allows.
+
+    An excess of up to 1e-6 passes as rounding error. One above 1e-4 in a film with an incoherent layer shows
+    that the incoherent model does not apply, and raises InputError.
+    """
     excess = np.max([-solved.A.min(axis=0) for solved in responses], axis=0)
     if excess.max() <= 1e-6:
         return []
@@ -89,3 +100,6 @@ def _gain(wavelength_nm: Floats, parts: Parts, responses: Iterable[Response]) ->
         "a resonance is too narrow for double precision, or an incoherent layer is too thin."
     )
     return [Notice("energy-not-conserved", message)]
+
+
+light_of = spectrum_grid  # ALIAS

@@ -95,7 +95,7 @@ class Baseline:
         return form if form.terms <= points // _POINTS_PER_TERM else self
 
     def bases(self, wavelength_nm: Floats) -> tuple[Floats, Floats]:
-        """Return the basis functions of the gain and of the dark level, each of shape (wavelengths, terms)."""
+        """Return the basis functions of the gain and the dark level, each of shape (wavelengths, terms)."""
         x = _legendre_coordinate(wavelength_nm, self.span_nm)
         lamp = np.exp(legendre.legval(x, 0.0 if self.log_lamp is None else self.log_lamp).clip(max=1))
         gains = lamp[:, None] * legendre.legvander(x, self.gain_terms - 1)
@@ -227,7 +227,7 @@ def bayesian_criterion(values: Floats, sum_of_squares: float, terms: int) -> flo
 
 
 def _log_lamp(measured: MeasuredSpectrum, response: Floats) -> Floats | None:
-    """Return `Baseline.log_lamp` for a spectrum, from three rounds of fitting the gain and then its envelope."""
+    """Return `Baseline.log_lamp`, from three rounds of fitting the gain and then its envelope."""
     form = trial_baseline(measured)
     for _ in range(3):
         form = _lamp_baseline(measured, form.space(measured).fit(response)[0])

@@ -68,7 +68,7 @@ class Difference:
 
     @property
     def band_changes(self) -> dict[str, float | None]:
-        """The measured band's centre, width and height minus the simulated band's; None if either is missing."""
+        """The measured band's centre, width and height minus the simulated; None if either is missing."""
         after, before = self.measured_band, self.simulated_band
         keys = {"center_shift_nm": "center_nm", "width_change_nm": "width_nm", "height_change": "height"}
         return {

@@ -92,7 +92,7 @@ def on_bounds(fit: Estimate) -> Bools:
 
 
 def is_poor(fit: Fit) -> bool:
-    """Return whether the fit has failed, or leaves a residual far above the noise and large beside a signal."""
+    """Return whether the fit has failed, or leaves a residual that is large beside both noise and signal."""
     return has_failed(fit) or any(
         fraction > _POOR_FRACTION and rms > _POOR_NOISE_RATIO * noise_std(residuals)
         for residuals, rms, fraction in zip(fit.residuals, *_misfits(fit), strict=True)

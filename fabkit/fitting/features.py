@@ -54,7 +54,7 @@ class SimulatedFeature:
 
 @dataclass(frozen=True)
 class Match:
-    """A measured feature of the sweep with this index, and its simulated counterpart, or None if it has none."""
+    """A measured feature of the sweep with this index, and its simulated counterpart if it has one."""
 
     sweep: int
     measured: Feature
@@ -67,7 +67,7 @@ Simulate = Callable[[Sequence[float]], Sequence[Sequence[SimulatedFeature]]]
 
 @dataclass(frozen=True, eq=False)
 class FeatureFit:
-    """The result of `fit_features`. It satisfies `diagnosis.Estimate`; an undetermined `stderr` is infinite."""
+    """The result of `fit_features`. See `diagnosis.Estimate`. An undetermined `stderr` is infinite."""
 
     parameters: Sequence[Parameter]
     values: Floats

@@ -1,4 +1,4 @@
-"""The report of transmission sweeps along a device: measured band edges and resonances beside simulated ones."""
+"""The report of a device's transmission sweeps: measured band edges and resonances beside simulated ones."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -50,7 +50,7 @@ def present_sweeps(compared: SweepComparison) -> Presentation:
 
 
 def _finding(count: int, shift_nm: float | None) -> str:
-    """Return the report's opening sentence, from the number of features and their mean shift, if any matched."""
+    """Return the report's opening sentence, from the number of features and their mean shift."""
     if not count:
         return "The measurement shows no band edge or resonance."
     shows = f"The measurement shows {counted(count, 'band edge or resonance', 'band edges or resonances')}"
@@ -101,7 +101,7 @@ def _blocks(compared: SweepComparison) -> Iterator[Block]:
 
 
 def _draw(each: Sequence[tuple[str, SweepFeatures, Sequence[SimulatedFeature]]], figure: "Figure") -> None:
-    """Draw one panel for each sweep, with its measured features and the simulated ones in or near its range."""
+    """Draw a panel for each sweep, with its measured features and the simulated ones near its range."""
     panels = figure.subplots(len(each), squeeze=False)[:, 0]
     for axes, (name, sweep, simulated) in zip(panels, each, strict=True):
         x = sweep.wavelength_nm

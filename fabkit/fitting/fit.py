@@ -182,7 +182,7 @@ def fit(
 
 
 def _check_size(points: int, parameters: int, baseline_terms: int) -> None:
-    """Raise InputError if there are too few points for the unknowns, or if the Jacobian would be too large."""
+    """Raise InputError if there are too few points for the unknowns, or the Jacobian is too large."""
     if points <= parameters + baseline_terms:
         raise InputError(
             f"{points} measured points cannot fix {parameters + baseline_terms} parameters. Widen the range, "

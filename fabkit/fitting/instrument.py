@@ -81,7 +81,7 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """The wavelengths and angles at which to solve a sample, and the weights that give one measured spectrum."""
+    """The wavelengths and angles at which to solve a sample, and the weights that give one spectrum."""
 
     setup: Setup
     quantity: Power

@@ -28,11 +28,11 @@ class Rays:
 
 
 class Sample(Protocol):
-    """A structure whose reflectance and transmittance can be simulated, such as a film or a patterned slab."""
+    """A structure whose R and T can be simulated, such as a film or a patterned slab."""
 
     @property
     def isotropic(self) -> bool:
-        """Whether the response is independent of the azimuth, so that s and p do not mix and are equal at 0°."""
+        """Whether the response is independent of azimuth, so that s and p do not mix and agree at 0°."""
 
     @property
     def range_nm(self) -> tuple[float, float]:

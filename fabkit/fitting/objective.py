@@ -87,7 +87,7 @@ class Objective:
 
     @property
     def signal_rms(self) -> Floats:
-        """For each spectrum, the RMS about its mean or its baseline, which is what the sample has to explain."""
+        """For each spectrum, the RMS about its mean or its baseline, which the sample has to explain."""
         each = zip(self.baselines, (one.measurement for one in self.observations), strict=True)
         return np.array([detrended_rms(form, one) if form else np.std(one.values) for form, one in each])
 
@@ -126,7 +126,7 @@ class Objective:
         return [space.signal(curve) if space else scale * curve for curve, scale, space in each]
 
     def residuals(self, point: Floats, scales: Sequence[float] = ()) -> Floats:
-        """Return the measured minus the simulated values of all the spectra, concatenated and always finite."""
+        """Return the measured minus the simulated values of all the spectra, concatenated and finite."""
         measured = np.concatenate(self.measured)
         try:
             simulated = np.concatenate(self.signals(self.responses(point), scales))
@@ -182,7 +182,7 @@ class Objective:
 
 
 def _simplify(observation: Observation, isotropic: bool) -> Observation:
-    """Return the observation with fewer points, and with s light for unpolarised light where they are alike."""
+    """Return the observation with fewer points, and s light for unpolarised light where they are alike."""
     setup = observation.setup
     is_near_normal = abs(setup.angle_deg) <= _NEAR_NORMAL_DEG and not setup.cone_deg
     if isotropic and is_near_normal and setup.polarization == "unpolarized":

@@ -118,7 +118,7 @@ def _with_article(name: str) -> str:
 
 
 def medium_name(medium: Material | None) -> Material | None:
-    """Return a medium as result.json holds it: a tabulated or doped one by its name, and any other as it is."""
+    """Return a medium as result.json holds it: a tabulated or doped one by name, and any other as it is."""
     return medium.name if isinstance(medium, Tabulated | Doped) else medium
 
 
@@ -196,7 +196,7 @@ def _describe_setup(observation: Observation) -> str:
 
 
 def _band_cells(band: MainBand | None) -> list[str]:
-    """Return a band's centre, width and height as text. The first two are rounded to about 1% of the width."""
+    """Return a band's centre, width and height as text. The first two are good to 1% of the width."""
     if band is None:
         return ["none", "", ""]
     error_nm = min(band.width_nm / 100, 0.5)

@@ -41,7 +41,7 @@ class History:
 
 @dataclass
 class SearchLedger:
-    """The evaluations that a search has used, and its best fitness so far. All its stages share one ledger."""
+    """The evaluations that a search has used, and its best fitness so far. All its stages share one."""
 
     journal: Journal
     budget: Budget

@@ -88,7 +88,7 @@ def _free_numbers(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Free]
 
 
 def _substitute(node: Any, changes: dict[str, Any] | float) -> Any:
-    """Return a copy of `node` with the numbers that the nested dictionary `changes` holds by key or by index."""
+    """Return a copy of `node` with the numbers that the nested dictionary `changes` holds by key or index."""
     if isinstance(changes, float):
         return changes
     if isinstance(node, BaseModel):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from fabkit.core.errors import InputError
-from fabkit.films.graded import Family, GradedFilm
+from fabkit.films.graded import GradedFilm, MaterialFamily
 from fabkit.solvers.tmm.response import response
 from fabkit.solvers.tmm.structure import Stack
 from fabkit.spec.material import Porous
@@ -78,15 +78,17 @@ def mirror_in_slices():
 def test_reflectance_is_that_of_a_fine_convolution(profile, sigma, porous):
     porosity, thickness = profile
     index = looyenga(porosity)
-    film = GradedFilm(Family(600, POROUS if porous else None, blur_nm=sigma), index, thickness)
+    film = GradedFilm(MaterialFamily(600, POROUS if porous else None, blur_nm=sigma), index, thickness)
     level, step = convolved(porosity if porous else index, thickness, sigma, 0.4)
     assert reflectance(film) == pytest.approx(airy(looyenga(level) if porous else level, step), abs=1e-3)
 
 
 def test_thin_layers_are_not_cut_and_a_thick_one_only_near_its_faces():
     porosity, thickness = rugate()
-    assert len(GradedFilm(Family(600, blur_nm=10), looyenga(porosity), thickness).blurred.index) == 1500
-    thick = GradedFilm(Family(600, blur_nm=10), np.array([1.5, 1.6]), np.array([1e5, 1e5]))
+    assert (
+        len(GradedFilm(MaterialFamily(600, blur_nm=10), looyenga(porosity), thickness).blurred.index) == 1500
+    )
+    thick = GradedFilm(MaterialFamily(600, blur_nm=10), np.array([1.5, 1.6]), np.array([1e5, 1e5]))
     assert len(thick.blurred.index) < 100
 
 
@@ -95,7 +97,9 @@ def test_thin_layers_are_not_cut_and_a_thick_one_only_near_its_faces():
 def test_the_pull_back_is_the_derivative(seed, count, decades, porous):
     random = np.random.default_rng(seed)
     index, thickness = random.uniform(1.3, 2.6, count), 10 ** random.uniform(-1, 2.5, count)
-    blur = GradedFilm(Family(600, POROUS if porous else None, blur_nm=10**decades), index, thickness).blur
+    blur = GradedFilm(
+        MaterialFamily(600, POROUS if porous else None, blur_nm=10**decades), index, thickness
+    ).blur
     blurred, cells, pull_back = blur(index, thickness)
     assert cells.sum() == pytest.approx(thickness.sum())
     weights = random.normal(size=(2, len(blurred)))
@@ -109,4 +113,4 @@ def test_the_pull_back_is_the_derivative(seed, count, decades, porous):
 def test_too_many_sublayers_are_refused():
     porosity, thickness = bragg(100_000)
     with pytest.raises(InputError, match="blur_nm"):
-        GradedFilm(Family(600, blur_nm=20), looyenga(porosity), thickness).layers(WAVELENGTHS)
+        GradedFilm(MaterialFamily(600, blur_nm=20), looyenga(porosity), thickness).layers(WAVELENGTHS)

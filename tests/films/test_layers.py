@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.films.graded import Family
+from fabkit.films.graded import MaterialFamily
 from fabkit.spec.material import Porous
 from tests.solvers.tmm.plain import airy, looyenga_silicon
 
@@ -86,4 +86,4 @@ def test_runaway_groups_are_refused(count, depth, words):
 def test_a_film_turns_an_index_back_into_its_porosity():
     porosity = np.linspace(0.05, 0.99, 30)
     index = looyenga_silicon(porosity, np.array([600.0])).real
-    assert Family(600, Porous(**porous(1))).level(index) == pytest.approx(porosity, abs=1e-11)
+    assert MaterialFamily(600, Porous(**porous(1))).level(index) == pytest.approx(porosity, abs=1e-11)

@@ -1,1 +1,13 @@
-"""Index profiles for a wanted reflectance."""
+"""Synthesis of a graded index profile (a rugate reflector) for a target reflectance or transmittance.
+
+Read the modules in this order:
+
+- `target` and `problem`: what is wanted, and the limits on the film.
+- `sinusoids`: a first profile, as a sum of sinusoids.
+- `misfit` and `refine`: the weighted squared error with its adjoint gradient, and its minimisation.
+- `reflector`: the checks on a problem, and the choice of method.
+- `scoring`, `advice` and `report`: how well the result meets the targets, and why not.
+
+All layers have the same optical thickness, so the unknowns are their indices at the reference wavelength.
+Etch recipes are made from these profiles, and any change in the order of the arithmetic changes them.
+"""

@@ -1,4 +1,4 @@
-"""Gradient refinement of a profile, by L-BFGS-B with the solver's adjoint gradient."""
+"""Refinement of an index profile by L-BFGS-B, with the adjoint gradient of the transfer-matrix solver."""
 
 from collections.abc import Callable
 from itertools import accumulate
@@ -8,25 +8,34 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress
-from fabkit.films.design.misfit import misfit
+from fabkit.films.design.misfit import build_misfit
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.graded import GradedFilm
 
 Cost = Callable[[Floats], tuple[float, Floats]]
-"""A mean squared error in R or T, and its gradient by the layers' indices."""
+"""A function from the layers' indices to a mean squared error in R or T, and its gradient."""
 
 Pullback = Callable[[Floats], Floats]
+"""A function that turns a gradient by the layers' thicknesses into one by their indices."""
 ThicknessOfIndex = Callable[[Floats], tuple[Floats, Pullback]]
-"""From indices to thicknesses, and to what turns a gradient by the thicknesses into one by the indices."""
+"""A function from the layers' indices to their thicknesses in nm, and the pullback of that map."""
 
-_GOOD_ENOUGH = 5e-4  # RMS; no etch repeats this well
-_SMOOTHING = 2e-5
+_TARGET_RMS = 5e-4
+"""Refinement stops at this RMS error, since no etch is reproducible to better than that."""
+_SMOOTHING_WEIGHT = 2e-5
+"""The weight of the mean squared index step, in units of the largest allowed step. It is empirical: a larger
+one gives a smoother profile and a larger error.
+"""
 _STEP_PENALTY = 0.3
-_SOFT_LIMIT = 0.9  # the penalty starts at this share of the largest step
+"""The weight of the squared excess of a step over the soft limit. This heuristic is heavy enough to leave
+little for the final clipping to do, and a heavier one would worsen the conditioning.
+"""
+_SOFT_LIMIT = 0.9
+"""The fraction of the largest allowed step at which that penalty starts, which leaves room to overshoot."""
 
 
-def equal_paths(problem: ReflectorProblem) -> ThicknessOfIndex:
-    """Layers that all have the same optical path."""
+def equal_optical_thickness(problem: ReflectorProblem) -> ThicknessOfIndex:
+    """Return the map from indices to thicknesses for layers that all have the same optical thickness."""
 
     def thickness_of_index(index: Floats) -> tuple[Floats, Pullback]:
         thickness = problem.layer_optical_nm / index
@@ -36,8 +45,8 @@ def equal_paths(problem: ReflectorProblem) -> ThicknessOfIndex:
 
 
 def nominal_cost(problem: ReflectorProblem, thickness_of_index: ThicknessOfIndex, start: Floats) -> Cost:
-    """The error of the film as designed, for a refinement from `start`."""
-    error = misfit(problem, GradedFilm(problem.family, start, thickness_of_index(start)[0]))
+    """Return the cost of the film without fabrication errors, for a refinement from the indices `start`."""
+    error = build_misfit(problem, GradedFilm(problem.family, start, thickness_of_index(start)[0]))
 
     def cost(index: Floats) -> tuple[float, Floats]:
         thickness, pull_back = thickness_of_index(index)
@@ -48,34 +57,43 @@ def nominal_cost(problem: ReflectorProblem, thickness_of_index: ThicknessOfIndex
 
 
 def default_max_step(problem: ReflectorProblem) -> float:
-    """3/8 of the index range; or, for coarse layers, a little more than a full sine needs."""
+    """Return the default limit on the index step between neighbouring layers.
+
+    It is 1.25 times the largest step of a full-range sinusoid for the shortest wavelength, but at least 3/8
+    of the index range and at most all of it.
+    """
     sine = np.sin(min(2 * np.pi * problem.layer_optical_nm / problem.band_nm[0], np.pi / 2))
     return float((problem.index_max - problem.index_min) * np.clip(1.25 * sine, 0.375, 1))
 
 
-def refine(
+def refine_profile(
     problem: ReflectorProblem, start: Floats, max_step: float, iterations: int, cost: Cost | None = None
 ) -> Floats:
-    """Lower `cost` from `start`, with indices inside the limits and no step above `max_step`.
+    """Return the indices that minimise `cost` from `start`, within the limits and with no step above
+    `max_step`.
 
-    Left alone, a long refinement drifts to full-range jumps that no etch follows. A light penalty on all
-    steps and a heavy one on those near the limit hold it back, and a last pass enforces the limit.
+    The cost is by default the `nominal_cost`. Unconstrained, a long refinement drifts to full-range jumps
+    that no etch can follow. A light penalty on all steps and a heavy one on those near the limit prevent
+    that, and a last pass enforces the limit exactly.
     """
-    error = cost or nominal_cost(problem, equal_paths(problem), start)
+    error = cost or nominal_cost(problem, equal_optical_thickness(problem), start)
     span = problem.index_max - problem.index_min
-    latest = np.inf
+    latest_error = np.inf
 
-    def penalised(level: Floats) -> tuple[float, Floats]:
-        nonlocal latest
-        index = problem.index_min + span * level
-        latest, gradient = error(index)
+    def penalised(scaled: Floats) -> tuple[float, Floats]:
+        """Return the penalised cost and its gradient, for indices scaled to run from 0 to 1 between the
+        limits.
+        """
+        nonlocal latest_error
+        index = problem.index_min + span * scaled
+        latest_error, gradient = error(index)
         step = np.diff(index) / max_step
         excess = step - step.clip(-_SOFT_LIMIT, _SOFT_LIMIT)
-        penalty = (_SMOOTHING * step @ step + _STEP_PENALTY * excess @ excess) / len(step)
-        by_step = 2 * (_SMOOTHING * step + _STEP_PENALTY * excess) / (len(step) * max_step)
+        penalty = (_SMOOTHING_WEIGHT * step @ step + _STEP_PENALTY * excess @ excess) / len(step)
+        by_step = 2 * (_SMOOTHING_WEIGHT * step + _STEP_PENALTY * excess) / (len(step) * max_step)
         gradient = gradient - np.diff(by_step, prepend=0, append=0)
         # Scaled so that the optimiser's first step, which has unit length, is a modest one.
-        return (latest + penalty) * len(level), gradient * span * len(level)
+        return (latest_error + penalty) * len(scaled), gradient * span * len(scaled)
 
     with progress("Refining the profile", iterations, may_end_early=True) as update:
         done = 0
@@ -83,24 +101,29 @@ def refine(
         def report(intermediate_result: OptimizeResult) -> None:
             nonlocal done
             done += 1
-            update(done, f"RMS {np.sqrt(latest):.4f}")
-            if latest < _GOOD_ENOUGH**2:
+            update(done, f"RMS {np.sqrt(latest_error):.4f}")
+            if latest_error < _TARGET_RMS**2:
                 raise StopIteration
 
         found = minimize(
             penalised,
-            (_limited(start, max_step) - problem.index_min) / span,
+            (_limit_steps(start, max_step) - problem.index_min) / span,
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(0, 1),
             callback=report,
             options={"maxiter": iterations, "maxfun": 2 * iterations + 20, "ftol": 1e-9, "gtol": 0},
         )
-    return _limited(problem.index_min + span * found.x, max_step).clip(problem.index_min, problem.index_max)
+    index = _limit_steps(problem.index_min + span * found.x, max_step)
+    return index.clip(problem.index_min, problem.index_max)
 
 
-def _limited(index: Floats, max_step: float) -> Floats:
-    reach = max_step * (1 - 1e-8)  # so that the limit holds in the rounded table too
-    return np.array(
-        list(accumulate(index.tolist(), lambda above, n: min(max(n, above - reach), above + reach)))
-    )
+def _limit_steps(index: Floats, max_step: float) -> Floats:
+    """Return the profile with each index, from the top down, clipped to within `max_step` of the last."""
+    limit = max_step * (1 - 1e-8)  # so that the limit also holds in the rounded table
+    clipped = accumulate(index.tolist(), lambda above, n: min(max(n, above - limit), above + limit))
+    return np.array(list(clipped))
+
+
+equal_paths = equal_optical_thickness  # ALIAS
+refine = refine_profile  # ALIAS

@@ -1,24 +1,29 @@
-"""A reflector's problem checked, its profile by the spec's method, and the light to show it in."""
+"""Designing a reflector: checking the problem, computing the profile, and choosing its spectrum."""
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError
-from fabkit.films.design.problem import ReflectorProblem, hull
-from fabkit.films.design.refine import default_max_step, refine
-from fabkit.films.design.sinusoids import corrected_sum, published_sum, taper
+from fabkit.core.errors import InputError, prefixed
+from fabkit.films.design.problem import ReflectorProblem, enclosing_band
+from fabkit.films.design.refine import default_max_step, refine_profile
+from fabkit.films.design.sinusoids import antireflection_taper, corrected_sum, published_sum
 from fabkit.films.graded import GradedFilm
-from fabkit.films.spectrum import check_media, check_work, light_of
+from fabkit.films.spectrum import check_media, check_work, spectrum_grid
 from fabkit.spec.base import MAX_SAMPLES, Range
 from fabkit.spec.light import MAX_SPECTRUM_POINTS, Spectrum
 from fabkit.spec.reflector import ReflectorSpec
 
 MAX_LAYER_FRINGES = 1e9
-"""Layers × fringes across the bands, which is what one step of the refinement costs."""
+"""The limit on layers × fringes across the bands, which is proportional to the cost of one refinement step.
+"""
 MAX_FRINGES = 20_000
+"""The limit on the film's Fabry–Pérot fringes across the bands, each of which takes several wavelengths."""
 
 
 def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
+    """Raise InputError if the materials do not cover the bands, the layers are too thick, or the work too
+    great.
+    """
     short, long = problem.band_nm
     check_media(spec, np.linspace(short, long, 201))
     if problem.layer_optical_nm > short / 4:
@@ -32,14 +37,12 @@ def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
                 f"profile.quiet_nm: layers of {problem.layer_optical_nm:g} nm have no control over "
                 f"{problem.quiet_nm[0]:g} nm. Check that it is in nm, or lower layer_optical_nm."
             )
-        try:
+        with prefixed("profile.quiet_nm"):
             check_media(spec, np.linspace(*problem.quiet_nm, 201))
-            problem.mean_index(np.array(problem.quiet_nm))
-        except InputError as error:
-            raise InputError(f"profile.quiet_nm: {error}") from None
-    short, long = hull([problem.band_nm, problem.quiet_nm or problem.band_nm])
-    fringes = problem.fringes(short, long) * long / short
-    fringes = max(fringes, sum(problem.fringes(*target.band_nm) for target in problem.targets))
+            problem.mean_index(np.array(problem.quiet_nm))  # raises outside the film's data
+    short, long = enclosing_band([problem.band_nm, problem.quiet_nm or problem.band_nm])
+    fringes = problem.fringe_count(short, long) * long / short
+    fringes = max(fringes, sum(problem.fringe_count(*target.band_nm) for target in problem.targets))
     if fringes > MAX_FRINGES or fringes * problem.layer_count > MAX_LAYER_FRINGES:
         raise InputError(
             f"profile: {problem.layer_count:,} layers with {fringes:,.0f} fringes across the band are over "
@@ -47,42 +50,46 @@ def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
             "optical thickness, thicker layers, or a narrower band or quiet_nm."
         )
     if spec.spectrum:
-        wavelengths, _ = light_of(spec.spectrum)
+        wavelengths, _ = spectrum_grid(spec.spectrum)
         check_media(spec, wavelengths)
         check_work(spec.spectrum, problem.layer_count)
         problem.mean_index(wavelengths)
 
 
 def starting_profile(spec: ReflectorSpec, problem: ReflectorProblem) -> Floats:
-    """The indices of a sum of sinusoids, or for antireflection of a taper, which `refined` goes on from."""
+    """Return the layers' indices before any refinement: a sum of sinusoids, or a taper for antireflection."""
     if spec.profile.method == "sinusoid-sum-published":
         return published_sum(problem, spec.profile.tone_range_nm)
-    return taper(problem) if problem.is_antireflection else corrected_sum(problem)
+    return antireflection_taper(problem) if problem.is_antireflection else corrected_sum(problem)
 
 
 def design_profile(spec: ReflectorSpec, problem: ReflectorProblem) -> GradedFilm:
-    """Layers of equal optical path, by the spec's method."""
+    """Return the film of layers of equal optical thickness that the spec's method designs."""
     profile, index = spec.profile, starting_profile(spec, problem)
     if profile.method == "refined":
-        index = refine(problem, index, profile.max_step or default_max_step(problem), profile.iterations)
+        index = refine_profile(
+            problem, index, profile.max_step or default_max_step(problem), profile.iterations
+        )
     return problem.graded(index)
 
 
-def output_light(spec: ReflectorSpec, problem: ReflectorProblem) -> Spectrum:
-    """The spec's own; or the targets' light, over their surroundings with every fringe resolved."""
+def output_spectrum(spec: ReflectorSpec, problem: ReflectorProblem) -> Spectrum:
+    """Return the spec's `[spectrum]`, or else a default one that resolves every fringe.
+
+    The default covers the targets' bands with a margin, at their angles and polarisations.
+    """
     if spec.spectrum:
         return spec.spectrum
-    short, long = problem.shown_nm
+    short, long = problem.plotted_band_nm
     lights = [target.light for target in problem.targets]
     angles = sorted({light.angle_deg for light in lights})
-    tilted = [light for light in lights if light.angle_deg] or lights[:1]
-    polarizations = list(dict.fromkeys(light.polarization for light in tilted))
-    most = min(MAX_SAMPLES, MAX_SPECTRUM_POINTS // (len(angles) * len(polarizations)))
-    points = min(len(problem.wavelengths(short, long, per_fringe=6)), most)
-    return Spectrum.model_validate(
-        {
-            "wavelength_nm": Range(start=short, stop=long, points=points),
-            "angle_deg": angles,
-            "polarization": polarizations,
-        }
-    )
+    oblique = [light for light in lights if light.angle_deg] or lights[:1]
+    polarizations = list(dict.fromkeys(light.polarization for light in oblique))
+    max_points = min(MAX_SAMPLES, MAX_SPECTRUM_POINTS // (len(angles) * len(polarizations)))
+    points = min(len(problem.wavelengths(short, long, per_fringe=6)), max_points)
+    wavelengths = Range(start=short, stop=long, points=points)
+    fields = {"wavelength_nm": wavelengths, "angle_deg": angles, "polarization": polarizations}
+    return Spectrum.model_validate(fields)
+
+
+output_light = output_spectrum  # ALIAS

@@ -1,10 +1,10 @@
-"""Presenting a design's targets, each beside what the film gives in that target's own light."""
+"""The report of a design's targets, each beside what the film gives under that target's illumination."""
 
 from collections.abc import Sequence
 
-from fabkit.films.design.scoring import Glare, TargetScore, overall_rms
+from fabkit.films.design.scoring import StrayReflection, TargetScore, overall_rms
 from fabkit.films.design.target import Illumination
-from fabkit.films.spectrum import light_of
+from fabkit.films.spectrum import spectrum_grid
 from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
@@ -12,16 +12,24 @@ from fabkit.report.readouts import Readout, rms_readout, significant, values_of
 from fabkit.spec.light import Spectrum
 
 
-def beside_spectrum(scores: Sequence[TargetScore], shown: Spectrum) -> list[Series]:
-    """The targets, for the chart of R; none unless all are of R, and that chart has their light alone."""
-    angles = light_of(shown)[1].tolist()
+def target_overlays(scores: Sequence[TargetScore], shown: Spectrum) -> list[Series]:
+    """Return the targets as curves to draw on the chart of R, for the spectrum `shown`.
+
+    The list is empty unless all the targets are of R, and the chart shows their illumination and no other.
+    """
+    angles = spectrum_grid(shown)[1].tolist()
     lights = {Illumination(angle, name).canonical for angle in angles for name in shown.polarization}
     if any(score.target.quantity != "R" or lights != {score.target.light.canonical} for score in scores):
         return []
-    return [_wanted(score) for score in scores]
+    return [_target_series(score) for score in scores]
 
 
-def present_targets(scores: Sequence[TargetScore], quiet: Glare | None, shown: Spectrum) -> Presentation:
+def present_targets(
+    scores: Sequence[TargetScore], quiet: StrayReflection | None, shown: Spectrum
+) -> Presentation:
+    """Return the keys and the report of the targets. `quiet` is the highest R in the spec's `quiet_nm`, if
+    any.
+    """
     records = [
         {
             "quantity": score.target.quantity,
@@ -34,25 +42,23 @@ def present_targets(scores: Sequence[TargetScore], quiet: Glare | None, shown: S
         }
         for score in scores
     ]
-    each = (
-        {
-            f"{score.target.key}.rms": rms_readout(score.rms, f"RMS from {score.target.key}")
-            for score in scores
-        }
-        if len(scores) > 1
-        else {}
-    )
-    glare = {"quiet_R_max": Readout(quiet.R, "Highest R where it should be quiet", "%", 2)} if quiet else {}
+    headline = {}
+    if len(scores) > 1:
+        for score in scores:
+            headline[f"{score.target.key}.rms"] = rms_readout(score.rms, f"RMS from {score.target.key}")
+    stray = {"quiet_R_max": Readout(quiet.R, "Highest R where it should be quiet", "%", 2)} if quiet else {}
+    is_overlaid = bool(target_overlays(scores, shown))
     return Presentation(
-        data={"targets": records, **values_of(glare)},
-        headline={**each, **glare},
+        data={"targets": records, **values_of(stray)},
+        headline=headline | stray,
         finding=_finding(scores),
-        picture="spectrum" if beside_spectrum(scores, shown) else _chart_name(scores[0]),
-        sections=lambda: _sections(scores, charted=bool(beside_spectrum(scores, shown))),
+        picture="spectrum" if is_overlaid else _chart_name(scores[0]),
+        sections=lambda: _sections(scores, is_overlaid),
     )
 
 
 def _finding(scores: Sequence[TargetScore]) -> str:
+    """Return the report's opening sentence, which gives the RMS error."""
     rms, first = rms_readout(overall_rms(scores), ""), scores[0].target
     if len(scores) > 1:
         return f"The design departs from its {len(scores)} targets by {rms} RMS."
@@ -66,19 +72,24 @@ def _chart_name(score: TargetScore) -> str:
     return score.target.key.replace(".", "-")
 
 
-def _wanted(score: TargetScore) -> Series:
+def _target_series(score: TargetScore) -> Series:
     return Series(score.target.key, score.target.wavelength_nm, score.target.values, "dashed")
 
 
-def _sections(scores: Sequence[TargetScore], charted: bool) -> list[Section]:
+def _sections(scores: Sequence[TargetScore], is_overlaid: bool) -> list[Section]:
+    """Return a table if there are several targets, and a chart of each unless the spectrum shows them."""
     rows = [
         [target.key, str(target), "{:g} to {:g}".format(*target.band_nm), f"{target.weight:g}", f"{rms:.4f}"]
         for target, rms in ((score.target, score.rms) for score in scores)
     ]
     blocks: list[Block] = [Grid(["Target", "Of", "Band (nm)", "Weight", "RMS"], rows)] * (len(scores) > 1)
-    for score in () if charted else scores:
+    for score in () if is_overlaid else scores:
         target = score.target
-        found = Series(str(target), score.wavelength_nm, score.found)
+        curve = Series(str(target), score.wavelength_nm, score.simulated)
         caption, name = f"{target}, beside {target.key}.", _chart_name(score)
-        blocks.append(Chart(name, caption, WAVELENGTH, POWER_NAMES[target.quantity], [found, _wanted(score)]))
+        y_label = POWER_NAMES[target.quantity]
+        blocks.append(Chart(name, caption, WAVELENGTH, y_label, [curve, _target_series(score)]))
     return [Section("Targets", blocks)] if blocks else []
+
+
+beside_spectrum = target_overlays  # ALIAS

@@ -1,8 +1,9 @@
-"""Omnidirectional bands by the rule of bins.
+"""Omnidirectional bands, defined by bins of frequency, and the filter's two measures of fitness.
 
-A deep stack has hundreds of resonances far narrower than any grid, so "no leak at any sample" changes with
-the grid. This rule does not: a bin counts if, at every angle and in both polarisations, it reflects over at
-least 90% of its width. A band is a run of such bins.
+A thick stack has hundreds of resonances that are far narrower than any grid, so a test for high R at every
+sample would depend on the grid. The rule here does not: a bin counts as reflecting if, at every angle and in
+both polarisations, R is high enough over at least 90% of its width. A band is a run of such bins. The
+filter's frequencies are in units of its design frequency ω₀.
 """
 
 from collections.abc import Callable
@@ -11,113 +12,133 @@ from functools import partial
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats, runs
-from fabkit.films.omni.structure import ANGLES_DEG, REFLECTING, Filter
+from fabkit.films.omni.structure import ANGLES_DEG, MIN_REFLECTANCE, Filter
 
-Escape = Callable[[Floats, Floats], Floats]
-"""From frequencies (or wavelengths) and angles in degrees to 1 − R, shape (2, angles, frequencies)."""
+Leakage = Callable[[Floats, Floats], Floats]
+"""A function from frequencies (or wavelengths) and angles in degrees to 1 − R, of shape (2, angles,
+frequencies).
+"""
 
-LEAKY_SHARE = 0.1
-COARSE, FINE = 4, 200
-"""Steps across a bin: for a first look, and to measure the share that leaks."""
+MAX_LEAKY_FRACTION = 0.1
+"""The fraction of a bin over which R may be too low. It is part of the definition of a band."""
+COARSE_STEPS, FINE_STEPS = 4, 200
+"""The steps across a bin in a first pass, and in a doubtful bin, whose leaky fraction is then known to 0.5%.
+"""
 WING_FACTOR = 50
-"""A resonance that leaks over a twentieth of a bin has Lorentzian wings. However it lies between the coarse
-samples, they differ by over 1/30 of the limit on 1 − R. So a bin whose samples differ by less than 1/50 of
-their margin to that limit holds no such leak."""
+"""A bin holds no wide leak if its coarse samples differ by less than 1/50 of their margin to the limit on 1 −
+R.
+
+A resonance that leaks over a twentieth of a bin has Lorentzian wings, which make those samples differ by over
+1/30 of the limit wherever it lies. A larger factor would only send more bins to the fine pass.
+"""
 BINS_AT_ONCE = 1024
+"""The number of bins that are sampled in one call, which bounds the memory."""
 
 Band = tuple[float, float]
-"""The lower and the upper edge."""
+"""The lower and the upper edge of a band, in units of ω₀."""
 
 BINS_PER_UNIT = 500
-"""A bin is 0.002 ω₀ wide, and ω₀ is an edge."""
+"""A bin is 0.002 ω₀ wide, which is the step of the publication's grid, and ω₀ is an edge."""
 EDGES = np.arange(1, 4 * BINS_PER_UNIT + 1) / BINS_PER_UNIT
-"""For f ≥ ½, the thin half's first stop band ends below 4 ω₀."""
+"""The edges of the filter's bins. For f ≥ ½, the thin half's first stop band ends below 4 ω₀."""
 PUBLISHED_FREQUENCIES = np.arange(2 * BINS_PER_UNIT + 1) / BINS_PER_UNIT
+"""The 1,001 frequencies from 0 to 2 ω₀ at which the publication evaluates its fitness."""
 
 
 def reflecting_bins(
-    escape: Escape,
+    leakage: Leakage,
     edges: Floats,
     angle_deg: Floats,
     reflectance: float,
     around: int | None = None,
-    leaky_share: float = LEAKY_SHARE,
+    leaky_fraction: float = MAX_LEAKY_FRACTION,
 ) -> Bools:
-    """Which bins between `edges` count. With `around`, only those in the run that spans that edge."""
-    counts = np.ones(len(edges) - 1, dtype=bool)
+    """Return which bins between `edges` have R ≥ `reflectance` over all but `leaky_fraction` of their width.
+
+    If `around` is the index of an edge, only the run of bins that spans that edge is kept. Bins are sampled
+    coarsely, and again finely only at the angles where a leak could hide between the samples.
+    """
+    reflecting = np.ones(len(edges) - 1, dtype=bool)
     limit = 1 - reflectance
-    doubts: list[tuple[int, Floats]] = []
-    # The normal and the steepest angle rule out most bins, at a small share of the cost.
+    doubtful_bins: list[tuple[int, Floats]] = []
+    # Normal and grazing incidence alone rule out most bins, at a small fraction of the cost.
     for angles in (angle_deg[[0, -1]], angle_deg):
-        doubts.clear()
-        for start, stop in runs(counts):
+        doubtful_bins.clear()
+        for start, stop in runs(reflecting):
             for first in range(start, stop, BINS_AT_ONCE):
                 last = min(first + BINS_AT_ONCE, stop)
-                steps = np.linspace(first, last, COARSE * (last - first) + 1)
-                samples = escape(np.interp(steps, np.arange(len(edges)), edges), angles)
-                most, least = _extremes(samples)
-                counts[first:last] = (least <= limit).all(axis=(0, 1))
-                doubtful = np.max(most + WING_FACTOR * (most - least), axis=0) > limit
-                places = np.flatnonzero(doubtful.any(axis=0))
-                doubts += [(first + i, angles[doubtful[:, i]]) for i in places.tolist()]
-        counts = _only_around(counts, around)
-    for place, angles in doubts:
-        if counts[place]:
-            inside = edges[place] + (edges[place + 1] - edges[place]) * (np.arange(FINE) + 0.5) / FINE
-            counts[place] = (escape(inside, angles) > limit).sum(axis=2).max() <= leaky_share * FINE
-    return _only_around(counts, around)
+                steps = np.linspace(first, last, COARSE_STEPS * (last - first) + 1)
+                samples = leakage(np.interp(steps, np.arange(len(edges)), edges), angles)
+                highest, lowest = _extremes(samples)
+                reflecting[first:last] = (lowest <= limit).all(axis=(0, 1))
+                doubtful = np.max(highest + WING_FACTOR * (highest - lowest), axis=0) > limit
+                indices = np.flatnonzero(doubtful.any(axis=0))
+                doubtful_bins += [(first + i, angles[doubtful[:, i]]) for i in indices.tolist()]
+        reflecting = _only_around(reflecting, around)
+    for index, angles in doubtful_bins:
+        if reflecting[index]:
+            width = edges[index + 1] - edges[index]
+            inside = edges[index] + width * (np.arange(FINE_STEPS) + 0.5) / FINE_STEPS
+            leaky_steps = (leakage(inside, angles) > limit).sum(axis=2).max()
+            reflecting[index] = leaky_steps <= leaky_fraction * FINE_STEPS
+    return _only_around(reflecting, around)
 
 
 def _extremes(samples: Floats) -> tuple[Floats, Floats]:
-    """The greatest and the least sample of each bin, both of its edges included."""
-    most, least = samples[..., COARSE::COARSE].copy(), samples[..., COARSE::COARSE].copy()
-    for step in range(COARSE):
-        np.maximum(most, samples[..., step:-1:COARSE], out=most)
-        np.minimum(least, samples[..., step:-1:COARSE], out=least)
-    return most, least
+    """Return the highest and the lowest coarse sample of each bin, both of its edges included."""
+    highest = samples[..., COARSE_STEPS::COARSE_STEPS].copy()
+    lowest = highest.copy()
+    for step in range(COARSE_STEPS):
+        np.maximum(highest, samples[..., step:-1:COARSE_STEPS], out=highest)
+        np.minimum(lowest, samples[..., step:-1:COARSE_STEPS], out=lowest)
+    return highest, lowest
 
 
-def _only_around(counts: Bools, edge: int | None) -> Bools:
+def _only_around(reflecting: Bools, edge: int | None) -> Bools:
+    """Return only the run of true bins that spans the edge with this index, or all if it is None."""
     if edge is None:
-        return counts
-    kept = np.zeros_like(counts)
-    for start, stop in runs(counts):
+        return reflecting
+    kept = np.zeros_like(reflecting)
+    for start, stop in runs(reflecting):
         kept[start:stop] = start < edge < stop
     return kept
 
 
-def width(band: Band | None) -> float:
+def band_width(band: Band | None) -> float:
+    """Return a band's width, rounded to remove the error of the subtraction, or 0 if there is no band."""
     return round(band[1] - band[0], 3) if band else 0.0
 
 
-def central_band(escape: Escape, leaky_share: float = LEAKY_SHARE) -> Band | None:
-    """The band around ω₀, if there is one."""
-    found = _bands(escape, BINS_PER_UNIT - 1, leaky_share)
+def central_band(leakage: Leakage, leaky_fraction: float = MAX_LEAKY_FRACTION) -> Band | None:
+    """Return the filter's omnidirectional band around ω₀, or None if there is none."""
+    found = _bands(leakage, BINS_PER_UNIT - 1, leaky_fraction)
     return found[0] if found else None
 
 
 def all_bands(design: Filter, half: float | None = None) -> list[Band]:
-    """The bands that begin below 2 ω₀, of the whole or of one half, widest first."""
-    found = _bands(partial(design.transmittance, half=half))
-    return sorted((band for band in found if band[0] < 2), key=width, reverse=True)
+    """Return the bands that begin below 2 ω₀, widest first, of the whole filter or of one `half`."""
+    found = _bands(partial(design.transmittance, half=half), None, MAX_LEAKY_FRACTION)
+    return sorted((band for band in found if band[0] < 2), key=band_width, reverse=True)
 
 
-def _bands(escape: Escape, around: int | None = None, leaky_share: float = LEAKY_SHARE) -> list[Band]:
-    counts = reflecting_bins(escape, EDGES, ANGLES_DEG, REFLECTING, around, leaky_share)
-    return [(lower, upper) for lower, upper in EDGES[runs(counts)].tolist()]
+def _bands(leakage: Leakage, around: int | None, leaky_fraction: float) -> list[Band]:
+    """Return the runs of `reflecting_bins` on the filter's own bins and angles."""
+    reflecting = reflecting_bins(leakage, EDGES, ANGLES_DEG, MIN_REFLECTANCE, around, leaky_fraction)
+    return [(lower, upper) for lower, upper in EDGES[runs(reflecting)].tolist()]
 
 
 def band_fitness(design: Filter) -> float:
-    """The width of the band around ω₀, if it holds with half the leakage that the rule allows.
+    """Return the width of the band around ω₀, with only half of the leakage that the rule allows.
 
-    Given the whole allowance, a search ends on a leak of just a tenth of a bin, and whether the band is
-    whole then depends on how it is sampled.
+    With the whole allowance, a search would end on a leak of exactly a tenth of a bin, and whether the band
+    is continuous would then depend on how it is sampled.
     """
-    return width(central_band(design.transmittance, LEAKY_SHARE / 2))
+    return band_width(central_band(design.transmittance, MAX_LEAKY_FRACTION / 2))
 
 
 def published_fitness(design: Filter) -> float:
-    """The share of 1,001 frequencies from 0 to 2 ω₀ that are reflected at every whole degree."""
-    reflected = design.transmittance(PUBLISHED_FREQUENCIES, ANGLES_DEG).max(axis=(0, 1)) <= 1 - REFLECTING
+    """Return the fraction of the `PUBLISHED_FREQUENCIES` that are reflected at every angle, in s and p."""
+    transmitted = design.transmittance(PUBLISHED_FREQUENCIES, ANGLES_DEG).max(axis=(0, 1))
+    reflected = transmitted <= 1 - MIN_REFLECTANCE
     reflected[BINS_PER_UNIT] = False  # T(ω₀) = 1, but a line under 1e-16 wide can slip between two doubles
     return float(reflected.mean())

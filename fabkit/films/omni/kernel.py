@@ -1,12 +1,13 @@
-"""The ideal filter's transmittance in closed form, which is what makes a search quick.
+"""The lossless filter (B′A′)ᴺ (A′B′)ᴺ (B″A″)ᴺ (A″B″)ᴺ in air: a compiled closed form for its transmittance.
 
-A lossless layer's matrix is [[cos δ, i sin δ / Y], [i Y sin δ, cos δ]], with Y relative to the air's.
+A is the high index and B the low. A lossless layer's characteristic matrix is
+[[cos δ, i sin δ / Y], [i Y sin δ, cos δ]], with the phase thickness δ and the admittance Y relative to air.
 Products keep the form [[a, ib], [ic, d]], so four real numbers hold one. With x half the trace of a
 period P, and U the Chebyshev polynomials of the second kind,
 
     Pᴺ = U(N−1, x) P − U(N−2, x).
 
-Turning a stack over swaps a and d, so a half, Pᴺ and then its mirror image, is
+Reversing a stack swaps a and d, so one half of the filter, Pᴺ and then its mirror image, is
 [[ad − bc, 2i ab], [2i cd, ad − bc]]. In air, 1/T = 1 + ((a − d)² + (b − c)²) / 4.
 """
 
@@ -19,6 +20,9 @@ from fabkit.core.compiled import kernel
 from fabkit.solvers.tmm.kernels import cos_sin
 
 BLOCK = 128
+"""The number of frequencies that are computed together. The work array then takes 15 kB, and fits the L1
+cache.
+"""
 
 # Rows of one flat work array. At fixed offsets the compiler can see that they do not overlap, and vectorises.
 _COS_A, _SIN_A, _COS_B, _SIN_B, _TRACE, _U, _U_BEFORE, _MATRICES = range(0, 8 * BLOCK, BLOCK)
@@ -29,10 +33,15 @@ _SIZE = _MATRICES + 8 * BLOCK
 def transmittance(
     n_high: float, n_low: float, halves: Floats, periods: int, frequency: Floats, cosines: Floats
 ) -> Floats:
-    """T of one or two halves with these thicknesses in quarter-waves, shape (2, angles, frequencies)."""
+    """Return T for s and p, of shape (2, angles, frequencies).
+
+    `halves` holds the layer thickness in quarter-waves of each of one or two halves, `frequency` is in units
+    of ω₀, and `cosines` are those of the angles of incidence.
+    """
     result = np.empty((2, len(cosines), len(frequency)))
     work = np.empty(_SIZE)
     for angle, cosine in enumerate(cosines):
+        # q is n cos θ in a layer, and the phases below are in units of π at ω₀.
         q_a, q_b = math.sqrt(n_high**2 - 1 + cosine**2), math.sqrt(n_low**2 - 1 + cosine**2)
         for start in range(0, len(frequency), BLOCK):
             block = frequency[start : start + BLOCK]
@@ -41,10 +50,10 @@ def transmittance(
                 for w in range(count):
                     work[_MATRICES + row * BLOCK + w] = row % 4 in (0, 3)
             for quarter_waves in halves:
-                turn_a, turn_b = quarter_waves * q_a / (2 * n_high), quarter_waves * q_b / (2 * n_low)
+                phase_a, phase_b = quarter_waves * q_a / (2 * n_high), quarter_waves * q_b / (2 * n_low)
                 for w in range(count):
-                    work[_COS_A + w], work[_SIN_A + w] = cos_sin(turn_a * block[w])
-                    work[_COS_B + w], work[_SIN_B + w] = cos_sin(turn_b * block[w])
+                    work[_COS_A + w], work[_SIN_A + w] = cos_sin(phase_a * block[w])
+                    work[_COS_B + w], work[_SIN_B + w] = cos_sin(phase_b * block[w])
                 _add_half(work, 0, count, periods, q_a / cosine, q_b / cosine)
                 _add_half(work, 1, count, periods, q_a / (cosine * n_high**2), q_b / (cosine * n_low**2))
             for p in range(2):
@@ -57,7 +66,10 @@ def transmittance(
 
 @kernel
 def _add_half(work: Floats, p: int, count: int, periods: int, y_a: float, y_b: float) -> None:
-    """Multiply one polarisation's matrices by those of (BA)ᴺ(AB)ᴺ."""
+    """Multiply the matrices in `work` for s (`p` = 0) or p (`p` = 1) by that of (BA)ᴺ(AB)ᴺ.
+
+    `count` is the number of frequencies in use, and `y_a` and `y_b` are the layers' relative admittances.
+    """
     z_a, z_b = 1 / y_a, 1 / y_b
     contrast = y_a * z_b + y_b * z_a
     for w in range(count):

@@ -1,4 +1,4 @@
-"""Reflectance against angle, with p on the left and s on the right, and a stack's omnidirectional bands."""
+"""The report of a stack's omnidirectional bands, and the map of R against angle that the filter shares."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -17,10 +17,14 @@ if TYPE_CHECKING:
 
 
 def draw_angle_map(
-    axes: "Axes", escape: Floats, angle_deg: Floats, y: Floats, bands: Sequence[tuple[float, float]]
+    axes: "Axes", leakage: Floats, angle_deg: Floats, y: Floats, bands: Sequence[tuple[float, float]]
 ) -> None:
-    """`escape` is 1 − R, shape (2, angles, len(y)), on even grids. Dashes mark the edges of `bands`."""
-    reflected = 1 - np.concatenate([escape[1, :0:-1], escape[0]]).T
+    """Draw R against angle and `y`, with p on the left and s on the right, and dashes at the edges of
+    `bands`.
+
+    `y` is a uniform grid of wavelengths or frequencies, and `leakage` is 1 − R, of shape (2, angles, len(y)).
+    """
+    reflected = 1 - np.concatenate([leakage[1, :0:-1], leakage[0]]).T
     across, up = max(angle_deg[-1] * (1 + 0.5 / len(angle_deg)), 0.5), (y[1] - y[0]) / 2
     extent = (-across, across, y[0] - up, y[-1] + up)
     axes.imshow(reflected, "cividis", aspect="auto", vmin=0, vmax=1, origin="lower", extent=extent)
@@ -30,6 +34,7 @@ def draw_angle_map(
 
 
 def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
+    """Return the keys and the report of the bands. The headline describes the widest."""
     bands = [
         {"from_nm": low, "to_nm": high, "relative_width": 2 * (high - low) / (high + low)}
         for low, high in found.bands_nm
@@ -37,18 +42,16 @@ def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
     widest = bands[0] if bands else {"from_nm": None, "to_nm": None, "relative_width": 0.0}
     short = Readout(widest["from_nm"], "Reflects at every angle from", "nm", 4)
     long = Readout(widest["to_nm"], "Reflects at every angle to", "nm", 4)
+    width = Readout(widest["relative_width"], "Omnidirectional band's width", "%")
+    reflects = f"at every angle from {short.number} to {long}" if bands else "no band at every angle"
     return Presentation(
         data={"omnidirectional": {"bands": bands}},
         headline={
             "omnidirectional_from_nm": short,
             "omnidirectional_to_nm": long,
-            "omnidirectional_relative_width": Readout(
-                widest["relative_width"], "Omnidirectional band's width", "%"
-            ),
+            "omnidirectional_relative_width": width,
         },
-        finding=f"The film reflects at every angle from {short.number} to {long}."
-        if bands
-        else "The film reflects no band at every angle.",
+        finding=f"The film reflects {reflects}.",
         picture="omnidirectional",
         notices=found.notices,
         sections=lambda: [_section(found, bands)],
@@ -56,12 +59,13 @@ def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
 
 
 def _section(found: OmnidirectionalBands, bands: Sequence[Mapping[str, float]]) -> Section:
+    """Return the table of the bands, and the map of R."""
     angle_deg = found.angle_deg
 
     def draw(figure: "Figure") -> None:
         axes = figure.subplots()
         wavelengths, angles = np.linspace(*found.range_nm, 801), np.linspace(0, angle_deg[-1], len(angle_deg))
-        draw_angle_map(axes, found.escape(wavelengths, angles), angles, wavelengths, found.bands_nm)
+        draw_angle_map(axes, found.leakage(wavelengths, angles), angles, wavelengths, found.bands_nm)
         axes.set_ylabel("Wavelength (nm)")
         figure.colorbar(axes.images[0], label="R")
 

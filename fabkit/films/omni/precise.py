@@ -1,8 +1,8 @@
-"""The lossless filter in decimal arithmetic of as many digits as its line needs.
+"""The transmittance of the lossless filter, in decimal arithmetic with as many digits as its window needs.
 
-At N = 10 the window is 1.5e-14 ω₀ wide, a hundred steps of a double, and terms of 1e18 cancel in its
-matrix. Here the frequency and the products are long decimals. The result, 1/T, is an ordinary float.
-Matrices [[a, ib], [ic, d]] are kept as (a, b, c, d), as in kernel.py.
+At N = 10 the window is 1.5e-14 ω₀ wide, which is about a hundred steps of a double, and terms of 1e18 cancel
+in its matrix. Here the frequency and the products are therefore long decimals, and only the result, 1/T, is
+an ordinary float. Characteristic matrices [[a, ib], [ic, d]] are held as (a, b, c, d), as in kernel.py.
 """
 
 import math
@@ -15,22 +15,30 @@ from fabkit.films.omni.structure import Filter
 
 Matrix = tuple[Decimal, Decimal, Decimal, Decimal]
 
-Opacity = Callable[[Sequence[float]], float]
-"""1/T at the frequency that is the exact sum of the given terms."""
+InverseT = Callable[[Sequence[float]], float]
+"""A function that returns 1/T at the frequency, in units of ω₀, that is the exact sum of the given floats."""
 
 SPARE_DIGITS = 24
+"""The digits that are kept beyond those lost to cancellation: the 16 of a double, and a margin for rounding.
+"""
 _HALVINGS = 7
+"""An angle is halved this many times, which brings any up to 12 below 0.1 for the Taylor series."""
 
 
-def decades(design: Filter, angle_deg: float = 0.0) -> float:
-    """A bound on the powers of ten by which a field grows through the 4N periods."""
+def growth_decades(design: Filter, angle_deg: float = 0.0) -> float:
+    """Return an estimate of the most powers of ten by which the field grows through the 4N periods.
+
+    Each period contributes at most about n_high / (n_low cos θ_low), which is capped near grazing incidence.
+    """
     q_low = math.sqrt(design.n_low**2 - math.sin(math.radians(angle_deg)) ** 2)
     return 4 * design.periods * math.log10(design.n_high * min(1 / q_low, 4.0))
 
 
-def opacity(design: Filter, angle_deg: float = 0.0, p: bool = False, scales: Floats | None = None) -> Opacity:
-    """1/T against frequency, for s or p light. `scales` multiply the 8N thicknesses."""
-    digits = SPARE_DIGITS + math.ceil(decades(design, angle_deg))
+def inverse_transmittance(
+    design: Filter, angle_deg: float = 0.0, p: bool = False, scales: Floats | None = None
+) -> InverseT:
+    """Return 1/T as a function of frequency, for s light or for `p`. `scales` multiply the 8N thicknesses."""
+    digits = SPARE_DIGITS + math.ceil(growth_decades(design, angle_deg))
     context = Context(prec=digits, traps=[])
     with localcontext(context):
         sine_squared = Decimal(math.sin(math.radians(angle_deg))) ** 2
@@ -43,10 +51,10 @@ def opacity(design: Filter, angle_deg: float = 0.0, p: bool = False, scales: Flo
         if scales is None:
             layers = [(half * phase, y) for half in halves for phase, y in materials]
         else:
-            layers = [
-                (halves[2 * i // len(scales)] * Decimal(scale) * materials[high][0], materials[high][1])
-                for i, (high, scale) in enumerate(zip(design.is_high.tolist(), scales.tolist(), strict=True))
-            ]
+            layers = []
+            for i, (is_high, scale) in enumerate(zip(design.is_high.tolist(), scales.tolist(), strict=True)):
+                phase, y = materials[is_high]
+                layers.append((halves[2 * i // len(scales)] * Decimal(scale) * phase, y))
 
     def at(terms: Sequence[float]) -> float:
         with localcontext(context):
@@ -66,7 +74,7 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
 
 
 def _half(period: Matrix, count: int) -> Matrix:
-    """The period `count` times, by Chebyshev's recurrence, and then the mirror image of that."""
+    """Return the matrix of `count` periods, by Chebyshev's recurrence, followed by their mirror image."""
     a, b, c, d = period
     trace, u, before = a + d, Decimal(1), Decimal(0)
     for _ in range(count - 1):
@@ -76,12 +84,13 @@ def _half(period: Matrix, count: int) -> Matrix:
 
 
 def _layer(phase: Decimal, admittance: Decimal, digits: int) -> Matrix:
+    """Return the characteristic matrix of a layer with this phase thickness and relative admittance."""
     cosine, sine = _cos_sin(phase, digits)
     return cosine, sine / admittance, sine * admittance, cosine
 
 
 def _cos_sin(x: Decimal, digits: int) -> tuple[Decimal, Decimal]:
-    """For |x| < 12: Taylor's series at x/128, and then the double-angle formulas."""
+    """Return cos x and sin x for |x| < 12, from the Taylor series at x/128 and the double-angle formulas."""
     x /= 2**_HALVINGS
     square, cosine, sine = x * x, Decimal(0), Decimal(0)
     for even, odd in _taylor(digits):
@@ -94,7 +103,7 @@ def _cos_sin(x: Decimal, digits: int) -> tuple[Decimal, Decimal]:
 
 @cache
 def _taylor(digits: int) -> list[tuple[Decimal, Decimal]]:
-    """1/n! and 1/(n+1)! for even n, highest first, as far as 0.1ⁿ/n! shows in `digits`."""
+    """Return 1/n! and 1/(n+1)! for even n, highest first, as far as 0.1ⁿ/n! matters to so many digits."""
     orders = [n for n in range(0, digits, 2) if math.factorial(n) < 10 ** (digits - n)]
     divide = Context(prec=digits, traps=[]).divide
     return [(divide(1, math.factorial(n)), divide(1, math.factorial(n + 1))) for n in reversed(orders)]
@@ -102,9 +111,12 @@ def _taylor(digits: int) -> list[tuple[Decimal, Decimal]]:
 
 @cache
 def _pi(digits: int) -> Decimal:
-    """x + sin x triples the correct digits of π at each step."""
+    """Return π by the iteration x + sin x, which triples the number of correct digits at each step."""
     with localcontext(Context(prec=digits + 5, traps=[])):
         pi = Decimal(math.pi)
         for _ in range(3):
             pi += _cos_sin(pi, digits + 5)[1]
         return pi
+
+
+opacity = inverse_transmittance  # ALIAS

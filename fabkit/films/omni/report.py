@@ -1,4 +1,8 @@
-"""Presenting a filter: its keys, its tables, and its layers as a stack."""
+"""The presentation of an omnidirectional filter: its keys, its tables, its report, and its layers as a stack.
+
+The *window* is the filter's narrow peak of T at the design frequency ω₀, and a *leak* is any narrow line in
+its omnidirectional band. Frequencies are in units of ω₀, which corresponds to `wavelength_nm`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,12 +14,12 @@ import numpy as np
 import tomli_w
 
 from fabkit.core.columns import Columns
-from fabkit.films.omni.bands import Band, width
-from fabkit.films.omni.filter import Analysis, FilterSolution
+from fabkit.films.omni.bands import Band, band_width
+from fabkit.films.omni.filter import FilterAnalysis, FilterSolution
 from fabkit.films.omni.omnidirectional_report import draw_angle_map
 from fabkit.films.omni.search import FilterSearch
 from fabkit.films.omni.structure import ANGLES_DEG, Filter
-from fabkit.films.omni.window import Peak, Window, typical
+from fabkit.films.omni.window import Peak, Window, summarize_trials
 from fabkit.report.blocks import Chart, Facts, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, counted, significant
@@ -27,10 +31,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PARTS = {"thin": "Thin half alone", "thick": "Thick half alone", "whole": "Whole filter"}
+"""The titles of the filter's parts, by their keys in the result."""
 _CASES = {"loss": "Loss alone", "thickness": "Thickness errors alone", "both": "Both"}
+"""The titles of the cases of `[tolerances]`, by their keys in the result."""
 
 
 def present(solution: FilterSolution) -> Presentation:
+    """Return the presentation of a filter, and of the search that found it if there was one."""
     found, history = solution.search, solution.history
     if found is None or history is None:
         return _present_analysis(solution)
@@ -39,33 +46,30 @@ def present(solution: FilterSolution) -> Presentation:
         headline={"evaluations": Readout(history.evaluations, "Designs tried")},
         outcome=f"It is the best of {counted(history.evaluations, 'design')} tried.",
         tables={"history": history_table(history)},
-        sections=lambda: [search_section(found, history, solution.spec.goal)],
+        sections=lambda: [_search_section(found, history, solution.spec.goal)],
     )
 
 
 def _present_analysis(solution: FilterSolution) -> Presentation:
-    analysis, flaws, wavelength = solution.analysis, solution.spec.tolerances, solution.spec.wavelength_nm
+    """Return the keys, the tables, stack.toml and the report of the filter itself."""
+    analysis, wavelength = solution.analysis, solution.spec.wavelength_nm
     design = analysis.design
-    window, band = analysis.window, _band(analysis.band, wavelength)
-    tolerances = {name: asdict(typical(remnants)) for name, remnants in analysis.remnants.items()}
-    tolerances["loss"]["band"] = _band(analysis.lossy_band, wavelength)
-    finding = (
-        f"The filter has no band around {significant(wavelength, 6)} nm that it reflects at every angle."
-    )
+    window, band = analysis.window, _band_record(analysis.band, wavelength)
+    tolerances = {name: asdict(summarize_trials(case)) for name, case in analysis.degraded_windows.items()}
+    tolerances["loss"]["band"] = _band_record(analysis.lossy_band, wavelength)
+    bands = {name: [_band_record(one, wavelength) for one in part] for name, part in analysis.bands.items()}
     if analysis.band:
         short, long, centre = (significant(one, 4) for one in (band["from_nm"], band["to_nm"], wavelength))
-        finding = (
-            f"The filter reflects at every angle from {short} to {long} nm, around its window at {centre} nm."
-        )
+        finding = f"reflects at every angle from {short} to {long} nm, around its window at {centre} nm"
+    else:
+        finding = f"has no band around {significant(wavelength, 6)} nm that it reflects at every angle"
     return Presentation(
         data={
             "best": {"f": design.f, "periods": design.periods},
             "band": band,
             "fwhm": window.fwhm,
             "window": asdict(window),
-            "bands": {
-                name: [_band(band, wavelength) for band in bands] for name, bands in analysis.bands.items()
-            },
+            "bands": bands,
             "published_fitness": analysis.published_fitness,
             "narrow_leaks": {"count": len(analysis.leaks), "widest": analysis.widest_leak},
             "tolerances": tolerances,
@@ -79,36 +83,44 @@ def _present_analysis(solution: FilterSolution) -> Presentation:
             "fwhm": Readout(window.fwhm, "Window's width at half height", "ω₀"),
             "peak_with_loss": Readout(tolerances["loss"]["peak"], "Window's peak with loss", "%", 2),
         },
-        finding=finding,
+        finding=f"The filter {finding}.",
         picture="maps",
         notices=solution.notices,
         tables={
-            "layers": _layers(design, wavelength),
-            "widths": _widths(analysis),
+            "layers": _layers_table(design, wavelength),
+            "widths": _widths_table(analysis),
             "track": _columns(Peak, analysis.track),
             "leaks": _columns(Peak, analysis.leaks),
         },
         files=lambda: {"stack.toml": _stack_spec(design, wavelength)},
-        sections=lambda: filter_sections(analysis, wavelength, flaws),
+        sections=lambda: [
+            _bands_section(analysis, wavelength),
+            _window_section(analysis, wavelength),
+            _tolerances_section(analysis, wavelength, solution.spec.tolerances),
+            _layers_section(design, wavelength),
+        ],
     )
 
 
-def _band(band: Band | None, wavelength_nm: float) -> dict[str, float]:
+def _band_record(band: Band | None, wavelength_nm: float) -> dict[str, float]:
+    """Return a band's edges and width in ω₀, and its edges in nm. The edges are NaN if there is no band."""
     lower, upper = band or (math.nan, math.nan)
     return {
         "lower": lower,
         "upper": upper,
-        "width": width(band),
+        "width": band_width(band),
         "from_nm": wavelength_nm / upper,
         "to_nm": wavelength_nm / lower,
     }
 
 
 def _columns(kind: Any, rows: Sequence[Any]) -> dict[str, list[Any]]:
+    """Return a table with a column for each field of the dataclass `kind`, whose instances are the `rows`."""
     return {field.name: [getattr(row, field.name) for row in rows] for field in fields(kind)}
 
 
-def _layers(design: Filter, wavelength_nm: float) -> Columns:
+def _layers_table(design: Filter, wavelength_nm: float) -> Columns:
+    """Return the columns of layers.csv, from the top down."""
     return {
         "layer": np.arange(1, 8 * design.periods + 1),
         "material": np.where(design.is_high, "A", "B"),
@@ -118,51 +130,37 @@ def _layers(design: Filter, wavelength_nm: float) -> Columns:
     }
 
 
-def _widths(analysis: Analysis) -> Columns:
+def _widths_table(analysis: FilterAnalysis) -> Columns:
+    """Return the columns of widths.csv: the window for each N, ideal and with loss."""
     return {
         "periods": list(analysis.windows),
         **_columns(Window, list(analysis.windows.values())),
-        "peak_with_loss": [remnant.peak for remnant in analysis.lossy_windows.values()],
-        "fwhm_with_loss": [remnant.fwhm for remnant in analysis.lossy_windows.values()],
+        "peak_with_loss": [window.peak for window in analysis.lossy_windows.values()],
+        "fwhm_with_loss": [window.fwhm for window in analysis.lossy_windows.values()],
     }
 
 
 def _stack_spec(design: Filter, wavelength_nm: float) -> bytes:
-    """The filter as a `stack` spec, in which it can be given real materials and a substrate."""
-    layers = [
-        {"material": n, "thickness_nm": thickness}
-        for n, thickness in zip(
-            design.index.tolist(), design.thickness_nm(wavelength_nm).tolist(), strict=True
-        )
-    ]
+    """Return the filter as a `stack` spec in TOML, which can be given real materials and a substrate."""
+    each = zip(design.index.tolist(), design.thickness_nm(wavelength_nm).tolist(), strict=True)
+    layers = [{"material": n, "thickness_nm": thickness} for n, thickness in each]
     starts = range(0, len(layers), 2 * design.periods)
+    wavelengths = {"start": wavelength_nm / 2, "stop": wavelength_nm * 2, "points": 1500}
     document = {
         "format_version": 1,
         "kind": "stack",
         "layers": [{"repeat": design.periods, "layers": layers[start : start + 2]} for start in starts],
-        "spectrum": {
-            "wavelength_nm": {"start": wavelength_nm / 2, "stop": wavelength_nm * 2, "points": 1500}
-        },
+        "spectrum": {"wavelength_nm": wavelengths},
         "omnidirectional": {},
     }
     return tomli_w.dumps(document).encode()
 
 
-def filter_sections(analysis: Analysis, wavelength_nm: float, flaws: Flaws) -> list[Section]:
-    return [
-        _bands_section(analysis, wavelength_nm),
-        _window_section(analysis, wavelength_nm),
-        _tolerances_section(analysis, wavelength_nm, flaws),
-        _layers_section(analysis, wavelength_nm),
-    ]
-
-
-def search_section(found: FilterSearch, history: History, goal: str) -> Section:
+def _search_section(found: FilterSearch, history: History, goal: str) -> Section:
+    """Return the charts of the search's progress, and of the fitness against f at the best N."""
     label = "Band around ω₀ (ω₀)" if goal == "band" else "Share of frequencies reflected"
     periods = found.best.periods
-    tried = np.array(
-        [(design.f, score) for design, score in found.scores.items() if design.periods == periods]
-    )
+    tried = np.array([(one.f, score) for one, score in found.scores.items() if one.periods == periods])
     landscape = Chart(
         "landscape",
         f"Every design tried with N = {periods}. A winner at the edge of a cliff leaves no room for error.",
@@ -174,16 +172,19 @@ def search_section(found: FilterSearch, history: History, goal: str) -> Section:
 
 
 def _number(value: float | None, digits: int = 4) -> str:
+    """Return a number to so many significant digits, or "none" if it is missing."""
     return "none" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
 def _band_row(band: Band, wavelength_nm: float) -> list[str]:
+    """Return the cells for a band: its edges in ω₀, its width, and its edges in nm."""
     lower, upper = band
     in_nm = f"{wavelength_nm / upper:.5g} to {wavelength_nm / lower:.5g}"
-    return [f"{lower:.3f} to {upper:.3f}", f"{width(band):.3f}", in_nm]
+    return [f"{lower:.3f} to {upper:.3f}", f"{band_width(band):.3f}", in_nm]
 
 
-def _bands_section(analysis: Analysis, wavelength_nm: float) -> Section:
+def _bands_section(analysis: FilterAnalysis, wavelength_nm: float) -> Section:
+    """Return the table of the omnidirectional bands, and the maps of R."""
     rows = [
         [title, *row]
         for name, title in _PARTS.items()
@@ -205,14 +206,17 @@ def _bands_section(analysis: Analysis, wavelength_nm: float) -> Section:
     )
 
 
-def _draw_maps(analysis: Analysis, figure: "Figure") -> None:
+def _draw_maps(analysis: FilterAnalysis, figure: "Figure") -> None:
+    """Draw R against angle and frequency for each half and for the whole filter, with the narrow lines
+    marked.
+    """
     design = analysis.design
     top = max([2.0, *(upper + 0.05 for bands in analysis.bands.values() for _, upper in bands)])
     frequency = np.linspace(0, top, 1001)
     panels = figure.subplots(1, 3, sharey=True)
     for panel, (name, title) in zip(panels, _PARTS.items(), strict=True):
-        escape = design.transmittance(frequency, ANGLES_DEG, design.parts[name])
-        draw_angle_map(panel, escape, ANGLES_DEG, frequency, analysis.bands[name])
+        leakage = design.transmittance(frequency, ANGLES_DEG, design.parts[name])
+        draw_angle_map(panel, leakage, ANGLES_DEG, frequency, analysis.bands[name])
         panel.set_title(title)
     for peaks, colour in ((analysis.leaks, "0.55"), (analysis.track, "black")):
         angles = [peak.angle_deg * (1 if peak.polarization == "s" else -1) for peak in peaks]
@@ -221,7 +225,8 @@ def _draw_maps(analysis: Analysis, figure: "Figure") -> None:
     figure.colorbar(panels[2].images[0], ax=panels, label="R", pad=0.02)
 
 
-def _window_section(analysis: Analysis, wavelength_nm: float) -> Section:
+def _window_section(analysis: FilterAnalysis, wavelength_nm: float) -> Section:
+    """Return the ideal window's widths, and figures of its widths against N and its peak against angle."""
     window = analysis.window
     facts = [
         ("T at ω₀, normal incidence", _number(window.transmittance, 9)),
@@ -247,7 +252,8 @@ def _window_section(analysis: Analysis, wavelength_nm: float) -> Section:
     )
 
 
-def _draw_widths(analysis: Analysis, figure: "Figure") -> None:
+def _draw_widths(analysis: FilterAnalysis, figure: "Figure") -> None:
+    """Draw the ideal window's FWHM in frequency and in angle against N."""
     periods = list(analysis.windows)
     frequency, angle = figure.subplots(1, 2)
     for panel, name, label, style in (
@@ -265,7 +271,8 @@ def _draw_widths(analysis: Analysis, figure: "Figure") -> None:
     angle.legend(frameon=False)
 
 
-def _draw_track(analysis: Analysis, figure: "Figure") -> None:
+def _draw_track(analysis: FilterAnalysis, figure: "Figure") -> None:
+    """Draw the window's frequency and peak T against the angle of incidence."""
     frequency, height = figure.subplots(1, 2)
     for polarization, style in (("s", "-"), ("p", "--")):
         peaks = [peak for peak in analysis.track if peak.polarization == polarization]
@@ -277,52 +284,42 @@ def _draw_track(analysis: Analysis, figure: "Figure") -> None:
     frequency.legend(frameon=False)
 
 
-def _tolerances_section(analysis: Analysis, wavelength_nm: float, flaws: Flaws) -> Section:
+def _tolerances_section(analysis: FilterAnalysis, wavelength_nm: float, tolerances: Flaws) -> Section:
+    """Return the tables of the window with loss and thickness errors."""
     cases = []
     for name, title in _CASES.items():
-        left = typical(analysis.remnants[name])
-        values = (left.transmittance, left.peak, left.shift, left.shift * wavelength_nm, left.fwhm)
+        case = summarize_trials(analysis.degraded_windows[name])
+        values = (case.transmittance, case.peak, case.shift, case.shift * wavelength_nm, case.fwhm)
         cases.append([title, *(_number(value, 3) for value in values)])
-    by_periods = [
-        [str(n), *(_number(value) for value in (window.fwhm, window.angle_fwhm_s_deg, left.peak, left.fwhm))]
-        for (n, window), left in zip(analysis.windows.items(), analysis.lossy_windows.values(), strict=True)
-    ]
+    by_periods = []
+    for n, ideal in analysis.windows.items():
+        lossy = analysis.lossy_windows[n]
+        numbers = (ideal.fwhm, ideal.angle_fwhm_s_deg, lossy.peak, lossy.fwhm)
+        by_periods.append([str(n), *map(_number, numbers)])
+    header = ["N", "FWHM (ω₀)", "FWHM in angle, s (°)", "Peak T with loss", "FWHM with loss (ω₀)"]
     return Section(
         "What loss and thickness errors leave",
         [
-            f"At normal incidence, with k = {flaws.k_high:g} in A and {flaws.k_low:g} in B, and independent "
-            f"errors of {100 * flaws.thickness_error:g}% (one standard deviation) in every thickness. "
-            f"With errors, the figures are medians over {len(analysis.trials['both'])} filters, and the "
-            "shift is their RMS.",
+            f"At normal incidence, with k = {tolerances.k_high:g} in A and {tolerances.k_low:g} in B, and "
+            f"independent errors of {100 * tolerances.thickness_error:g}% (one standard deviation) in every "
+            f"thickness. With errors, the figures are medians over {len(analysis.trials['both'])} filters, "
+            "and the shift is their RMS.",
             Grid(["", "T at ω₀", "T at the peak", "Shift (ω₀)", "Shift (nm)", "FWHM (ω₀)"], cases),
             "Each period narrows the ideal window. Past the width that loss sets, it only dims the real one.",
-            Grid(
-                ["N", "FWHM (ω₀)", "FWHM in angle, s (°)", "Peak T with loss", "FWHM with loss (ω₀)"],
-                by_periods,
-            ),
+            Grid(header, by_periods),
         ],
     )
 
 
-def _layers_section(analysis: Analysis, wavelength_nm: float) -> Section:
-    design = analysis.design
+def _layers_section(design: Filter, wavelength_nm: float) -> Section:
+    """Return the table of the filter's four mirrors."""
     thickness, index = design.thickness_nm(wavelength_nm), design.index
-    rows = [
-        [
-            f"{start + 1} to {start + 2 * design.periods}",
-            f"({name}) × {design.periods}",
-            *(f"{thickness[i]:.6g} nm of n = {index[i]:g}" for i in (start, start + 1)),
-        ]
-        for start, name in zip(
-            range(0, len(index), 2 * design.periods), ("B′A′", "A′B′", "B″A″", "A″B″"), strict=True
-        )
-    ]
-    return Section(
-        "Layers",
-        [
-            f"From the top down: {len(index)} layers, {thickness.sum():,.0f} nm in all. "
-            "layers.csv lists each, and stack.toml is the same filter as a stack, to be given real materials "
-            "and a substrate.",
-            Grid(["Layers", "Mirror", "First of each pair", "Second"], rows),
-        ],
+    size, rows = 2 * design.periods, []
+    for start, name in zip(range(0, len(index), size), ("B′A′", "A′B′", "B″A″", "A″B″"), strict=True):
+        pair = [f"{thickness[i]:.6g} nm of n = {index[i]:g}" for i in (start, start + 1)]
+        rows.append([f"{start + 1} to {start + size}", f"({name}) × {design.periods}", *pair])
+    summary = (
+        f"From the top down: {len(index)} layers, {thickness.sum():,.0f} nm in all. layers.csv lists each, "
+        "and stack.toml is the same filter as a stack, to be given real materials and a substrate."
     )
+    return Section("Layers", [summary, Grid(["Layers", "Mirror", "First of each pair", "Second"], rows)])

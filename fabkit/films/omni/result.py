@@ -1,4 +1,7 @@
-"""The types of a filter's keys and tables, and of a stack's omnidirectional bands."""
+"""The typed records of an omnidirectional filter's results, and of a stack's omnidirectional bands.
+
+Frequencies and their widths are in units of the design frequency ω₀. The manual defines each key.
+"""
 
 from fabkit.core.arrays import Floats, Ints, Texts
 from fabkit.report.records import Record
@@ -6,16 +9,22 @@ from fabkit.search.report import HistoryTable
 
 
 class ReflectedBand(Record):
+    """A band that a stack reflects at every angle. `relative_width` is its width over its centre."""
+
     from_nm: float
     to_nm: float
     relative_width: float
 
 
 class OmnidirectionalRecord(Record):
+    """A stack's omnidirectional bands, widest first."""
+
     bands: list[ReflectedBand]
 
 
 class FilterBand(Record):
+    """A band that the filter reflects at every angle. The edges are None if there is no band."""
+
     lower: float | None
     upper: float | None
     width: float
@@ -24,17 +33,23 @@ class FilterBand(Record):
 
 
 class FilterBands(Record):
+    """The bands of the whole filter and of each half alone, widest first."""
+
     whole: list[FilterBand]
     thin: list[FilterBand]
     thick: list[FilterBand]
 
 
 class BestFilter(Record):
+    """The design: the upper half's layer thickness in quarter-waves, and the periods in each mirror."""
+
     f: float
     periods: int
 
 
 class WindowRecord(Record):
+    """The ideal window's T at ω₀, and its full widths at half maximum in frequency and in angle."""
+
     transmittance: float
     fwhm: float | None
     angle_fwhm_s_deg: float | None
@@ -42,11 +57,15 @@ class WindowRecord(Record):
 
 
 class LeakRecord(Record):
+    """The number of narrow lines in the band at whose peak R < 0.995, and the width of the widest."""
+
     count: int
     widest: float
 
 
 class RemnantRecord(Record):
+    """The window with loss or thickness errors: T at ω₀, and the nearest peak's T, shift and FWHM."""
+
     transmittance: float
     peak: float | None
     shift: float | None
@@ -55,17 +74,23 @@ class RemnantRecord(Record):
 
 
 class FlawRecord(Record):
+    """The window with loss, with thickness errors, and with both. Only `loss` has a `band`."""
+
     loss: RemnantRecord
     thickness: RemnantRecord
     both: RemnantRecord
 
 
 class FilterSearchRecord(Record):
+    """The number of designs that a search evaluated, and the best fitness."""
+
     evaluations: int
     fitness: float
 
 
 class FilterLayerTable(Record):
+    """The columns of layers.csv, from the top down."""
+
     layer: Ints
     material: Texts
     n: Floats
@@ -74,6 +99,8 @@ class FilterLayerTable(Record):
 
 
 class WidthTable(Record):
+    """The columns of widths.csv: the window for each number of periods, ideal and with loss."""
+
     periods: Ints
     transmittance: Floats
     fwhm: Floats
@@ -84,6 +111,8 @@ class WidthTable(Record):
 
 
 class PeakTable(Record):
+    """The columns of track.csv and leaks.csv, with one peak of T in each row."""
+
     polarization: Texts
     angle_deg: Floats
     frequency: Floats
@@ -92,6 +121,8 @@ class PeakTable(Record):
 
 
 class FilterKeys(Record):
+    """The keys and tables of a filter's result."""
+
     best: BestFilter
     band: FilterBand
     bands: FilterBands

@@ -11,13 +11,17 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 
-REFLECTING = 0.995
-"""The least R that counts as reflecting."""
+MIN_REFLECTANCE = 0.995
+"""The lowest R that counts as reflecting. It is the publication's criterion."""
 ANGLES_DEG = np.arange(90.0)
+"""The angles of incidence that count as all angles: every whole degree from 0 to 89, as in the publication.
+"""
 
 
 @dataclass(frozen=True)
 class Filter:
+    """One design. `f` is the upper half's layer thickness in quarter-waves, and `periods` is N."""
+
     n_high: float
     n_low: float
     f: float
@@ -25,12 +29,12 @@ class Filter:
 
     @property
     def halves(self) -> tuple[float, float]:
-        """The layers' thickness in quarter-waves, in the upper half and in the lower."""
+        """The thickness of the layers in quarter-waves, in the upper half and in the lower."""
         return self.f, 2 - self.f
 
     @property
     def parts(self) -> dict[str, float | None]:
-        """What `transmittance` takes as `half`, for each part."""
+        """The argument `half` of `transmittance`, for the whole filter and its thin and thick halves."""
         return {"whole": None, "thin": min(self.halves), "thick": max(self.halves)}
 
     @property
@@ -40,17 +44,23 @@ class Filter:
 
     @property
     def index(self) -> Floats:
+        """The index of each layer, from the top down."""
         return np.where(self.is_high, self.n_high, self.n_low).astype(float)
 
     @property
     def quarter_waves(self) -> Floats:
+        """The optical thickness of each layer, in quarter-waves at ω₀."""
         return np.repeat(self.halves, 4 * self.periods).astype(float)
 
     def thickness_nm(self, wavelength_nm: float) -> Floats:
+        """Return the physical thickness of each layer, if ω₀ corresponds to this wavelength."""
         return self.quarter_waves * wavelength_nm / (4 * self.index)
 
     def transmittance(self, frequency: Floats, angle_deg: Floats, half: float | None = None) -> Floats:
-        """T = 1 − R, shape (2, angles, frequencies) for s and p, of the whole or of one of `halves` alone."""
+        """Return T = 1 − R for s and p, of shape (2, angles, frequencies).
+
+        It is that of the whole filter, or of one half alone if `half` is one of `halves`.
+        """
         from fabkit.films.omni.kernel import transmittance
 
         halves = np.array(self.halves if half is None else (half,), float)

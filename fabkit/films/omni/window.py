@@ -1,4 +1,8 @@
-"""The ideal filter's window, where it goes off the normal, and the other narrow lines in the band."""
+"""The filter's transmission window: its widths, its shift with angle, and what loss and errors leave of it.
+
+The *window* is the peak of T at the design frequency ω₀ and normal incidence. A *leak* is any narrow line in
+the omnidirectional band at whose peak R is too low. Frequencies and widths are in units of ω₀.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,25 +13,31 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.films.omni.bands import Band, central_band
-from fabkit.films.omni.lines import first_crossing, full_width, locate, span
-from fabkit.films.omni.precise import decades, opacity
-from fabkit.films.omni.structure import ANGLES_DEG, REFLECTING, Filter
+from fabkit.films.omni.lines import first_crossing, full_width, locate_line, width_at_level
+from fabkit.films.omni.precise import growth_decades, inverse_transmittance
+from fabkit.films.omni.structure import ANGLES_DEG, MIN_REFLECTANCE, Filter
 from fabkit.solvers.tmm.response import response
 from fabkit.solvers.tmm.structure import Layers, Stack
 
-SPACING = 1e-4
-"""The grid on which lines are sought. The fastest ripple in 1/T has a period of 1/(4N), at least 0.01."""
+GRID_STEP = 1e-4
+"""The step of the grid on which lines are sought. The fastest ripple in 1/T has a period of 1/(4N), at least
+0.01, so 1/T is nearly a parabola over one step. Lines less than about two steps apart are found as one.
+"""
 
 Loss = tuple[float, float]
-"""k of the high index, and of the low."""
+"""The extinction coefficients k of the high index and of the low."""
 
-_WAVELENGTH_NM = 1000.0  # any will do: without dispersion, only ω/ω₀ matters
-_SMALLEST_T = 1e-300
+_WAVELENGTH_NM = 1000.0
+"""The wavelength that stands for ω₀. Any will do, since without dispersion only ω/ω₀ matters."""
+_MIN_T = 1e-300
+"""The floor on T, which keeps 1/T finite."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """Full widths at half maximum. One is None if T never falls to a half."""
+    """The ideal window's T at ω₀, and its FWHM in frequency and in angle. A width is None if T never falls to
+    ½.
+    """
 
     transmittance: float
     fwhm: float | None
@@ -37,7 +47,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Peak:
-    """A maximum of T. For the window, `width` is at half its height; for a leak, where R = 0.995."""
+    """A maximum of T. `width` is the FWHM for the window, and the range in which R < 0.995 for a leak."""
 
     polarization: str
     angle_deg: float
@@ -47,122 +57,145 @@ class Peak:
 
 
 def measure_window(design: Filter) -> Window:
-    """T at ω₀ and normal incidence, and how far the frequency or the angle may stray from there."""
-    normal, narrowest = opacity(design), 10 ** -decades(design) / 100
+    """Return the window of the lossless filter."""
+    normal, narrowest = inverse_transmittance(design), 10 ** -growth_decades(design) / 100
 
     def angle_width(p: bool) -> float | None:
-        half = first_crossing(lambda angle: opacity(design, angle, p)((1.0,)) / 2, narrowest**0.5, 89.0)
+        start = narrowest**0.5  # the window moves as the square of the angle
+        half = first_crossing(lambda angle: inverse_transmittance(design, angle, p)((1.0,)) / 2, start, 89.0)
         return None if half is None else 2 * half
 
-    return Window(1 / normal((1.0,)), span(normal, (1.0,), 0.5, narrowest), *map(angle_width, (False, True)))
+    fwhm = width_at_level(normal, (1.0,), 0.5, narrowest)
+    return Window(1 / normal((1.0,)), fwhm, angle_width(p=False), angle_width(p=True))
 
 
 def follow_window(design: Filter) -> list[Peak]:
-    """The window's own peak at each whole degree, for as long as it can be told from its neighbours."""
+    """Return the window's peak at each whole degree, for s and then for p.
+
+    Each is sought where the last two extrapolate to. The track ends if no peak lies within ten grid steps of
+    that.
+    """
     peaks = []
     for polarization in "sp":
         path = [1.0, 1.0]
         for angle in ANGLES_DEG.tolist():
-            light = opacity(design, angle, polarization == "p")
+            inverse_t = inverse_transmittance(design, angle, polarization == "p")
             expected = 2 * path[-1] - path[-2]
-            line = locate(light, expected, SPACING)
-            if line is None or abs(line.frequency - expected) > 10 * SPACING:
+            line = locate_line(inverse_t, expected, GRID_STEP)
+            if line is None or abs(line.frequency - expected) > 10 * GRID_STEP:
                 break
             path.append(line.frequency)
-            width = full_width(light, line, line.peak / 2)
+            width = full_width(inverse_t, line, line.peak / 2)
             peaks.append(Peak(polarization, angle, line.frequency, line.peak, width))
     return peaks
 
 
 def find_leaks(design: Filter, band: Band) -> list[Peak]:
-    """Every line in the band, at every whole degree, at whose peak R < 0.995. The window is one of them."""
-    limit = 1 - REFLECTING
-    grid = np.arange(band[0] - SPACING / 2, band[1] + SPACING, SPACING)
+    """Return every line in the band, at every whole degree, at whose peak R < 0.995. The window is one of
+    them.
+
+    A maximum that the grid already resolves, and that is below half of the limit on T, is not examined
+    further.
+    """
+    limit = 1 - MIN_REFLECTANCE
+    grid = np.arange(band[0] - GRID_STEP / 2, band[1] + GRID_STEP, GRID_STEP)
     leaks = []
     for row, angle in enumerate(ANGLES_DEG.tolist()):
         spectra = design.transmittance(grid, ANGLES_DEG[row : row + 1])[:, 0]
         for polarization, spectrum in zip("sp", spectra, strict=True):
-            light = opacity(design, angle, polarization == "p")
-            for place in maxima(spectrum):
-                is_broad = min(spectrum[place - 1], spectrum[place + 1]) > 0.9 * spectrum[place]
-                if is_broad and spectrum[place] < limit / 2:
+            inverse_t = inverse_transmittance(design, angle, polarization == "p")
+            for i in _local_maxima(spectrum):
+                is_broad = min(spectrum[i - 1], spectrum[i + 1]) > 0.9 * spectrum[i]
+                if is_broad and spectrum[i] < limit / 2:
                     continue
-                line = locate(light, float(grid[place]), SPACING)
+                line = locate_line(inverse_t, float(grid[i]), GRID_STEP)
                 if line is not None and line.peak > limit:
-                    leaks.append(
-                        Peak(polarization, angle, line.frequency, line.peak, full_width(light, line, limit))
-                    )
+                    width = full_width(inverse_t, line, limit)
+                    leaks.append(Peak(polarization, angle, line.frequency, line.peak, width))
     return leaks
 
 
-def maxima(spectrum: Floats) -> Ints:
+def _local_maxima(spectrum: Floats) -> Ints:
+    """Return the indices of the local maxima in the interior of a spectrum."""
     return 1 + np.flatnonzero((spectrum[1:-1] > spectrum[:-2]) & (spectrum[1:-1] >= spectrum[2:]))
 
 
 @dataclass(frozen=True)
-class Remnant:
-    """The window at normal incidence. All but the first are NaN if no peak is left."""
+class DegradedWindow:
+    """The window at normal incidence with loss or thickness errors. All but the first are NaN if no peak is
+    left.
+    """
 
     transmittance: float
     """T at ω₀ itself."""
     peak: float = math.nan
+    """T at the nearest peak."""
     shift: float = math.nan
-    """From ω₀ to the peak."""
+    """The frequency of that peak minus ω₀."""
     fwhm: float = math.nan
 
 
 def _stack(design: Filter, loss: Loss, scales: Floats | None = None) -> Stack:
+    """Return the filter as the solver's stack, with each thickness multiplied by its scale."""
     index = design.index + 1j * np.where(design.is_high, *loss) if any(loss) else design.index
     thickness = design.thickness_nm(_WAVELENGTH_NM) * (1.0 if scales is None else scales)
     return Stack((Layers(index, thickness),))
 
 
-def remnant(design: Filter, loss: Loss, scales: Floats | None = None) -> Remnant:
-    """The peak nearest ω₀, with each of the 8N thicknesses multiplied by its scale.
+def degraded_window(design: Filter, loss: Loss, scales: Floats | None = None) -> DegradedWindow:
+    """Return the peak nearest to ω₀, with this loss, and each of the 8N thicknesses multiplied by its scale.
 
-    With loss the line is about k/n wide, which doubles resolve. Without, it needs long decimals.
+    With loss the line is about k/n wide, which double precision resolves. Without, it needs extended
+    precision.
     """
     stack = _stack(design, loss, scales)
-    light = partial(_lossy_opacity, stack) if any(loss) else opacity(design, scales=scales)
-    at_centre = 1 / light((1.0,))
+    inverse_t = partial(_inverse_t, stack) if any(loss) else inverse_transmittance(design, scales=scales)
+    at_centre = 1 / inverse_t((1.0,))
     # The peak moves by a weighted mean of the layers' errors, so by less than the largest.
-    reach = 0.01 + (0.0 if scales is None else float(np.abs(scales - 1).max()))
-    steps = math.ceil(reach / SPACING)
-    grid = 1 + SPACING * np.arange(-steps, steps + 1)
-    peaks = grid[maxima(response(stack, _WAVELENGTH_NM / grid).T[0])]
-    line = locate(light, float(peaks[np.abs(peaks - 1).argmin()]), SPACING) if peaks.size else None
+    max_shift = 0.01 + (0.0 if scales is None else float(np.abs(scales - 1).max()))
+    steps = math.ceil(max_shift / GRID_STEP)
+    grid = 1 + GRID_STEP * np.arange(-steps, steps + 1)
+    peaks = grid[_local_maxima(response(stack, _WAVELENGTH_NM / grid).T[0])]
+    line = locate_line(inverse_t, float(peaks[np.abs(peaks - 1).argmin()]), GRID_STEP) if peaks.size else None
     if line is None:
-        return Remnant(at_centre)
-    fwhm = full_width(light, line, line.peak / 2)
-    return Remnant(at_centre, line.peak, math.fsum((*line.centre, -1.0)), math.nan if fwhm is None else fwhm)
+        return DegradedWindow(at_centre)
+    fwhm = full_width(inverse_t, line, line.peak / 2)
+    shift = math.fsum((*line.centre, -1.0))
+    return DegradedWindow(at_centre, line.peak, shift, math.nan if fwhm is None else fwhm)
 
 
-def typical(remnants: Sequence[Remnant]) -> Remnant:
-    """The medians over several filters, and the root mean square of their shifts."""
+def summarize_trials(windows: Sequence[DegradedWindow]) -> DegradedWindow:
+    """Return the medians over several filters, but the RMS of their shifts. NaN is left out."""
 
     def over(name: str, average: Callable[[Floats], float] = np.median) -> float:
-        values = np.array([getattr(remnant, name) for remnant in remnants])
+        values = np.array([getattr(window, name) for window in windows])
         return float(average(values[np.isfinite(values)])) if np.isfinite(values).any() else math.nan
 
     shift = over("shift", lambda shifts: math.sqrt(np.mean(shifts**2)))
-    return Remnant(over("transmittance"), over("peak"), shift, over("fwhm"))
+    return DegradedWindow(over("transmittance"), over("peak"), shift, over("fwhm"))
 
 
-def _lossy_opacity(stack: Stack, terms: Sequence[float]) -> float:
+def _inverse_t(stack: Stack, terms: Sequence[float]) -> float:
+    """Return 1/T of a stack at normal incidence, in double precision, at the sum of the `terms`."""
     transmitted = response(stack, np.array([_WAVELENGTH_NM / math.fsum(terms)])).T[0, 0]
-    return 1 / max(float(transmitted), _SMALLEST_T)
+    return 1 / max(float(transmitted), _MIN_T)
 
 
 def thickness_scales(design: Filter, error: float, seed: int, trial: int) -> Floats:
-    """Independent normal errors of relative size `error`, one for each layer."""
+    """Return a factor on each layer's thickness, with independent normal errors of standard deviation
+    `error`.
+    """
     return 1 + error * np.random.default_rng([seed, trial]).standard_normal(8 * design.periods)
 
 
 def lossy_band(design: Filter, loss: Loss) -> Band | None:
-    """The band around ω₀ when absorption counts against R."""
+    """Return the omnidirectional band around ω₀ when absorption also lowers R, or None if there is none."""
     stack = _stack(design, loss)
 
-    def escape(frequency: Floats, angle_deg: Floats) -> Floats:
+    def leakage(frequency: Floats, angle_deg: Floats) -> Floats:
         return 1 - np.array([response(stack, _WAVELENGTH_NM / frequency, angle_deg, p).R for p in "sp"])
 
-    return central_band(escape)
+    return central_band(leakage)
+
+
+SPACING = GRID_STEP  # ALIAS

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import fabkit
 from fabkit.api.load import parse
 from fabkit.api.reflector import pose
-from fabkit.films.design.refine import equal_paths, nominal_cost
+from fabkit.films.design.refine import equal_optical_thickness, nominal_cost
 from fabkit.report.blocks import figures_in
 from tests.etch.support import codes, rms
 from tests.films.design.support import BARCODE, CELL, across, etched, messages, optics
@@ -225,7 +225,7 @@ def test_the_gradient_matches_differences(targets, blur_nm, pores):
     problem, _ = pose(parse(spec | {"targets": targets, "substrate": "Si"}))
     generator = np.random.default_rng(0)
     index, direction = generator.uniform(1.8, 2.3, 20), generator.normal(size=20)
-    cost = nominal_cost(problem, equal_paths(problem), index)
+    cost = nominal_cost(problem, equal_optical_thickness(problem), index)
     difference = (cost(index + 1e-5 * direction)[0] - cost(index - 1e-5 * direction)[0]) / 2e-5
     assert cost(index)[1] @ direction == pytest.approx(difference, rel=2e-3, abs=2e-5)
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from fabkit.films.omni.bands import (
     all_bands,
     band_fitness,
+    band_width,
     central_band,
     published_fitness,
     reflecting_bins,
-    width,
 )
 from fabkit.films.omni.structure import ANGLES_DEG, Filter
 
@@ -42,7 +42,7 @@ def test_the_published_designs_bands():
 
 @pytest.mark.parametrize(("f", "expected"), [(0.7936, 0.984), (0.76, 1.076), (0.75, 1.104), (1.25, 1.104)])
 def test_the_band_around_the_window(f, expected):
-    assert width(central_band(design(f).transmittance)) == expected
+    assert band_width(central_band(design(f).transmittance)) == expected
 
 
 def test_the_published_fitness_prefers_a_split_band():
@@ -53,7 +53,7 @@ def test_the_published_fitness_prefers_a_split_band():
 
 def test_a_search_cannot_end_on_the_limit_of_the_rule():
     """At this f, one leak fills a tenth of a bin."""
-    assert width(central_band(design(0.7393).transmittance)) > 1.1
+    assert band_width(central_band(design(0.7393).transmittance)) > 1.1
     assert band_fitness(design(0.7393)) < 0.5
 
 
@@ -70,8 +70,8 @@ def test_a_leak_counts_by_its_width_wherever_it_lies_between_samples(centre, pea
     """A Lorentzian at one middle angle, above the limit over 6% or 4% of a bin that allows 5%."""
     half_width = (0.06 if wide else 0.04) / 2 / np.sqrt((peak - absorbed) / (0.005 - absorbed) - 1)
 
-    def escape(frequency, angles):
+    def leakage(frequency, angles):
         line = (peak - absorbed) / (1 + ((frequency - centre) / half_width) ** 2)
         return absorbed + np.array([0, 1])[:, None, None] * (angles == 40)[:, None] * line
 
-    assert reflecting_bins(escape, np.array([0.0, 1.0]), ANGLES_DEG, 0.995, leaky_share=0.05)[0] != wide
+    assert reflecting_bins(leakage, np.array([0.0, 1.0]), ANGLES_DEG, 0.995, leaky_fraction=0.05)[0] != wide

@@ -11,7 +11,7 @@ from fabkit.api.load import parse
 from fabkit.core.checkpoint import Journal
 from fabkit.core.files import shipped
 from fabkit.core.parallel import Pool
-from fabkit.films.omni.search import search
+from fabkit.films.omni.search import search_filter
 from fabkit.search.genetic import SearchLedger
 from fabkit.search.report import history_table
 from tests.api.test_sweep import THICKNESS, swept
@@ -26,7 +26,7 @@ def found_by(pool, path=None, **keys):
     spec = parse({**QUICK, **keys})
     with pool, Journal(spec, path, pool) as journal:
         tally = SearchLedger(journal, spec.budget)
-        return search(spec, tally), history_table(tally.history())
+        return search_filter(spec, tally), history_table(tally.history())
 
 
 def test_the_published_design_from_spec_to_folder(tmp_path, cli):

@@ -5,18 +5,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabkit.films.omni.lines import full_width, locate
-from fabkit.films.omni.precise import opacity
+from fabkit.films.omni.lines import full_width, locate_line
+from fabkit.films.omni.precise import inverse_transmittance
 from fabkit.films.omni.structure import Filter
 from fabkit.films.omni.window import (
-    Remnant,
+    DegradedWindow,
+    degraded_window,
     find_leaks,
     follow_window,
     lossy_band,
     measure_window,
-    remnant,
+    summarize_trials,
     thickness_scales,
-    typical,
 )
 from tests.films.omni.exact import transmittance
 
@@ -59,7 +59,7 @@ def test_a_filter_without_contrast_has_no_width():
 def test_long_decimals_agree_with_mpmath(contrast, n_low, f, periods, frequency, angle):
     design, p = Filter(max(contrast, n_low), n_low, f, periods), periods % 2 == 0
     expected = transmittance(design, (frequency,), angle, p)
-    assert 1 / opacity(design, angle, p)((frequency,)) == close(expected, 1e-8)
+    assert 1 / inverse_transmittance(design, angle, p)((frequency,)) == close(expected, 1e-8)
 
 
 def test_off_the_normal_the_window_moves_to_the_blue_and_stays_open():
@@ -68,7 +68,7 @@ def test_off_the_normal_the_window_moves_to_the_blue_and_stays_open():
     assert transmittance(PUBLISHED, (1,), 30) < 1e-20
     for polarization in "sp":
         peak = track[polarization, 30]
-        line = locate(opacity(PUBLISHED, 30, polarization == "p"), peak.frequency, 1e-4)
+        line = locate_line(inverse_transmittance(PUBLISHED, 30, polarization == "p"), peak.frequency, 1e-4)
         assert 1.03 < peak.frequency < 1.04
         assert transmittance(PUBLISHED, line.centre, 30, polarization == "p") == close(
             peak.transmittance, 1e-3
@@ -92,7 +92,7 @@ def test_a_line_is_found_from_its_far_wings_even_with_a_flat_top(power):
     def line_shape(terms):
         return 4 * (1 + (math.fsum([*terms, -1.0]) / 1e-10) ** power)
 
-    line = locate(line_shape, 1.00004, 1e-4)
+    line = locate_line(line_shape, 1.00004, 1e-4)
     assert line.peak == close(0.25, 1e-4)
     assert full_width(line_shape, line, 0.125) == close(2e-10, 1e-3)
 
@@ -101,7 +101,7 @@ def test_a_line_is_found_from_its_far_wings_even_with_a_flat_top(power):
 def test_what_flaws_leave_agrees_with_mpmath(loss):
     design = Filter(4.6, 1.6, 0.7936, 8)
     scales = thickness_scales(design, 0.01, seed=3, trial=0)
-    left = remnant(design, loss, scales)
+    left = degraded_window(design, loss, scales)
 
     def exact(*terms):
         return transmittance(design, (1, *terms), scales=scales, loss=loss)
@@ -113,12 +113,12 @@ def test_what_flaws_leave_agrees_with_mpmath(loss):
 
 
 def test_a_uniform_error_scales_the_frequency_and_nothing_else():
-    left = remnant(PUBLISHED, (0.0, 0.0), np.full(80, 1.01))
+    left = degraded_window(PUBLISHED, (0.0, 0.0), np.full(80, 1.01))
     assert (left.peak, left.shift, left.fwhm) == close((1, 1 / 1.01 - 1, WIDTHS[10] / 1.01), 1e-3)
 
 
 def test_loss_of_one_tangent_sets_the_width_at_2k_over_n():
-    assert remnant(PUBLISHED, (4.6e-6, 1.6e-6)).fwhm == close(2e-6, 1e-3)
+    assert degraded_window(PUBLISHED, (4.6e-6, 1.6e-6)).fwhm == close(2e-6, 1e-3)
 
 
 def test_absorption_counts_against_the_band():
@@ -127,5 +127,7 @@ def test_absorption_counts_against_the_band():
 
 
 def test_trials_without_a_peak_are_left_out_of_its_figures():
-    left = typical([Remnant(0.1), Remnant(0.2, 0.5, -3.0, 1.0), Remnant(0.6, 0.7, 3.0, 2.0)])
-    assert left == Remnant(0.2, 0.6, 3.0, 1.5)
+    left = summarize_trials(
+        [DegradedWindow(0.1), DegradedWindow(0.2, 0.5, -3.0, 1.0), DegradedWindow(0.6, 0.7, 3.0, 2.0)]
+    )
+    assert left == DegradedWindow(0.2, 0.6, 3.0, 1.5)
