@@ -12,7 +12,7 @@ their own width too; so thin layers need no subdivision, and the cost is indepen
 
 by the midpoint rule on the Talbot contour of Trefethen, Weideman and Schmelzer, BIT 46, 653 (2006).
 
-The constants below set the subdivision into sublayers. They are empirical, and together keep the error in R
+The constants below set the subdivision into sublayers. They are heuristics that together keep the error in R
 near 1e-3; finer sublayers cost proportionally more in every solve.
 """
 
@@ -45,7 +45,7 @@ _MIRROR_INDEX_STEP = 0.15
 """
 _WAVELENGTHS_PER_SPLIT = 2.4
 """A mirror's sublayers are split into one part for each so many wavelengths of its optical thickness. Without
-that, R was off by 0.017 at the band edges of 25 pairs.
+that, R is off by 0.017 at the band edges of 25 pairs.
 """
 _MAX_MIRROR_SUBLAYERS = 20_000
 """That splitting stops at this many sublayers in all, to bound the cost."""
@@ -122,8 +122,7 @@ def build_blur(
     reference_nm: float,
     curve: tuple[Floats, Floats] | None = None,
 ) -> Blur:
-    """Return the blur on sublayers that are fine enough for R to be accurate to about 1e-3 near
-    `reference_nm`.
+    """Return the blur on sublayers that are fine enough to give R to about 1e-3 near `reference_nm`.
 
     Layers are first cut uniformly near their interfaces, more finely for a wider blur. Sublayers with too
     large a staircase error are then split, and that error falls as the cube of the number of parts.

@@ -28,9 +28,7 @@ which then needs more rows. The choice affects only speed.
 
 @dataclass(frozen=True)
 class MaterialFamily:
-    """The material `porous` at any porosity, whatever its own; or without it, materials of any constant
-    index.
-    """
+    """The material `porous` at any porosity, or without it, materials of any constant index."""
 
     reference_nm: float
     porous: Porous | None = None
@@ -77,9 +75,7 @@ class MaterialFamily:
         return porous_indices(self.porous, level, np.array([self.reference_nm]))[:, 0].real
 
     def level(self, index: Floats) -> Floats:
-        """Return the level for each index, which inverts `index`. A porosity is clipped to its possible
-        range.
-        """
+        """Return the level for each index, which inverts `index`. A porosity is clipped to `level_range`."""
         if self.porous is None:
             return index
         curve = _index_curve(self.porous, self.reference_nm)

@@ -1,7 +1,7 @@
 """Fitting a film of a few layers without a good initial guess, by mapping the orders of its fringes.
 
-The reflection from the film's lowest interface interferes with that from its top as cos(φ + ψ). Here φ = 4π Σ
-n d cos θ / λ, and ψ is the phase between the two Fresnel coefficients. An *order* is φ/2π.
+The reflection from the film's lowest interface interferes with that from its top as cos(φ + ψ). Here
+φ = 4π Σ n d cos θ / λ, and ψ is the phase between the two Fresnel coefficients. An *order* is φ/2π.
 
 φ is linear in any one thickness, called the *mapped* thickness. A single Fourier transform therefore
 correlates a spectrum with that cosine at every value of this thickness, with the dispersion accounted for.
@@ -113,6 +113,7 @@ class _Fringes:
 
     @classmethod
     def of(cls, observation: Observation) -> "_Fringes":
+        """Return the fringes of an observation, with nodes that are evenly spaced in ln λ."""
         measured = subsample(observation, _MAX_POINTS).measurement
         values = subtract_lamp(measured) * (1 if measured.quantity == "R" else -1)
         nodes_nm = np.geomspace(measured.wavelength_nm[0], measured.wavelength_nm[-1], _NODES)
@@ -120,9 +121,7 @@ class _Fringes:
         return cls(observation, values / (np.linalg.norm(values) or 1), nodes_nm, spline)
 
     def phase(self, film: FilmSample, mapped: Sequence[str]) -> _FringePhase:
-        """Return the fringe phase of a film's coherent layers. `mapped` holds the paths of the mapped
-        thickness.
-        """
+        """Return the fringe phase of a film's coherent layers, given the paths of the `mapped` thickness."""
         setup, nodes_nm = self.observation.setup, self.nodes_nm
         immersed = film.immersed(setup.medium, setup.ambient)
         layers = list(all_layers(immersed.layers))
@@ -166,8 +165,8 @@ class _OrderMap:
         film = model.sample([one.start for one in model.parameters])
         if not isinstance(film, FilmSample) or film.graded or count_layers(film.layers) > _MAX_LAYERS:
             return None
-        thin = {f"{layer.path}.thickness_nm" for layer in all_layers(film.layers) if layer.coherent}
-        spans = {i: one.high - one.low for i, one in enumerate(model.parameters) if thin & set(one.paths)}
+        paths = {f"{layer.path}.thickness_nm" for layer in all_layers(film.layers) if layer.coherent}
+        spans = {i: one.high - one.low for i, one in enumerate(model.parameters) if paths & set(one.paths)}
         return cls(model, observations, max(spans, key=spans.__getitem__)) if spans else None
 
     @cached_property
@@ -251,8 +250,7 @@ class _OrderMap:
         return [values.tolist() for values in best]
 
     def _trials(self, first: int, end: int) -> Floats:
-        """Return trials number `first` up to `end` of a sequence that fills the other parameters' bounds
-        evenly.
+        """Return trials `first` up to `end` of a sequence that fills the other parameters' ranges evenly.
 
         The shape is (trials, parameters). If no other parameter matters, the whole sequence is one trial.
         """

@@ -43,9 +43,8 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
 def spectrum_table(spectrum: FilmSpectrum) -> Columns:
     """Return the columns of spectrum.csv: R and T for each polarisation, angle and wavelength."""
     shown = ((name, spectrum.responses[name]) for name in spectrum.light.polarization)
-    return light_table(
-        *spectrum_grid(spectrum.light), {name: {"R": one.R, "T": one.T} for name, one in shown}
-    )
+    powers = {name: {"R": one.R, "T": one.T} for name, one in shown}
+    return light_table(*spectrum_grid(spectrum.light), powers)
 
 
 def first_curve(spectrum: FilmSpectrum, label: str | None = None) -> Series:

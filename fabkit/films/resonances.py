@@ -91,8 +91,7 @@ class StackResonances:
 
     @cached_property
     def main(self) -> StackResonance | None:
-        """The resonance of highest Q among those at least half as deep as the deepest; None if there are
-        none.
+        """The resonance of highest Q among those at least half as deep as the deepest, or None.
 
         Only the first angle and polarisation that has any resonance is considered.
         """
@@ -121,22 +120,20 @@ def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
         message = "The film has too many fringes to search for resonances. Narrow the range to list them."
         return StackResonances((), [Notice("resonances-not-searched", message)])
     found: list[StackResonance] = []
-    unresolved_nm: list[float] = []
+    unresolved: list[float] = []
     for angle, name in tracked("Seeking resonances", illuminations):
         resonances: list[StackResonance] = []
         for grid in filter(None, grids):
             solve = partial(_log_inverse_t, searched, grid, angle, name)
             lines = peaks.isolated_peaks(solve, grid.wavenumber, grid.fringes)
             lines = [line for line in lines if band[0] <= line.wavelength_nm <= band[1]]
-            unresolved_nm += [one.wavelength_nm for one in lines if not one.is_resolved]
+            unresolved += [one.wavelength_nm for one in lines if not one.is_resolved]
             if resolved := [one for one in lines if one.is_resolved]:
                 resonances += _characterize_peaks(resolved, sample, searched, grid, angle, name)
         found += sorted(resonances, key=lambda one: one.wavelength_nm)
-    if not unresolved_nm:
+    if not unresolved:
         return StackResonances(found)
-    message = (
-        f"The resonance at {unresolved_nm[0]:.9g} nm has a Q above {peaks.MAX_Q:.0g}, too high to compute."
-    )
+    message = f"The resonance at {unresolved[0]:.9g} nm has a Q above {peaks.MAX_Q:.0g}, too high to compute."
     return StackResonances(found, [Notice("resonance-unresolved", message)])
 
 
@@ -336,6 +333,7 @@ def resonance_tracker(
     nominal_path = optical_path_nm(nominal.parts[:1], len(wavenumber))[middle]
 
     def locate(layers: Layers) -> Floats:
+        """Return the resonance's wavelength in nm and its Q, with these graded layers on top."""
         stack = replace(nominal, parts=(layers, *nominal.parts[1:]))
         light = resonance.angle_deg, resonance.polarization == "p"
         logarithm = peaks.log_inverse_t(stack, 0, wavelength_nm, *light)

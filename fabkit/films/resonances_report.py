@@ -38,9 +38,8 @@ def present_resonances(resonances: StackResonances) -> Presentation:
     if main.shift_nm_per_riu is not None:
         name = "Shift with the pores' index"
         headline["resonance_shift_nm_per_riu"] = Readout(main.shift_nm_per_riu, name, "nm/RIU")
-    count = sum(
-        (one.angle_deg, one.polarization) == (main.angle_deg, main.polarization) for one in resonances.found
-    )
+    light = main.angle_deg, main.polarization
+    count = sum((one.angle_deg, one.polarization) == light for one in resonances.found)
     subject = "The film resonates" if count == 1 else f"The main one of the film's {count} resonances is"
     return Presentation(
         data,

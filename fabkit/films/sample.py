@@ -112,9 +112,7 @@ class FilmSample:
 
 
 def stack_model(spec: StackSpec) -> Model:
-    """Return the model whose parameters are a stack's free numbers. Roughness and thickness spread may
-    vanish.
-    """
+    """Return the model of a stack's free numbers. Roughness and thickness spread may vanish."""
     parameters = [
         replace(one, may_vanish=one.low == 0 and one.paths[0].endswith(("roughness_nm", "thickness_spread")))
         for one in free_parameters(spec)

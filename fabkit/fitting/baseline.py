@@ -21,7 +21,7 @@ from fabkit.fitting.uncertainty import is_white
 from fabkit.spectra.prepare import MeasuredSpectrum
 
 _MAX_GAIN_TERMS = 28
-"""The most terms in the gain. This empirical cap allows for a lamp with bumps, and bounds the cost of a
+"""The most terms in the gain. This heuristic cap allows for a lamp with bumps, and bounds the cost of a
 solve.
 """
 _POINTS_PER_TERM = 5
@@ -47,7 +47,7 @@ _NOISE_FLOOR = 3e-4
 more terms. It is set below the noise of a typical spectrometer.
 """
 _MAX_NEGATIVE_GAIN = 0.05
-"""How far a gain may fall below zero, as a fraction of its mean. This empirical margin admits what noise does
+"""How far a gain may fall below zero, as a fraction of its mean. This heuristic margin admits what noise does
 where the lamp is dark, but not a gain that inverts the fringes.
 """
 _MAX_SIGNAL_RATIO = 2.0
@@ -191,9 +191,8 @@ def _best_truncation(
         triangle = factor[: form.terms, : form.terms] + 1e-14 * np.eye(form.terms)
         weights = solve_triangular(triangle, factor[: form.terms, -1], check_finite=False)
         gain = gains[:, : form.gain_terms] @ weights[form.dark_terms :: stride]
-        spares_fringes = form.gain_terms <= smooth_terms or is_white(
-            values - columns[:, : form.terms] @ weights
-        )
+        is_smooth = form.gain_terms <= smooth_terms
+        spares_fringes = is_smooth or is_white(values - columns[:, : form.terms] @ weights)
         # At the end of a spectrum, a huge gain and an equally large negative glare can cancel.
         is_bounded = not full.has_glare or (gain * response).max() < _MAX_SIGNAL_RATIO * values.max()
         if spares_fringes and is_bounded and gain.min() > -_MAX_NEGATIVE_GAIN * gain.mean():

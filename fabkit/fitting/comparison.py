@@ -32,7 +32,7 @@ somewhat below the half height that defines the edges; a much lower level would 
 """
 _PEAK_LEVEL = 0.85
 """A peak above this fraction of the highest is either the other half of a split band, or a similar fringe.
-The value is empirical, and must lie above a mirror's side lobes.
+The value is a rule of thumb, and must lie above a mirror's side lobes.
 """
 _MAX_SPLIT_WIDTH = 0.3
 """A gap between two peaks is a resonance within one band if it is narrower than this fraction of their mean
@@ -105,9 +105,7 @@ class Comparison:
 
 
 def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
-    """Return the measurements beside their simulations, which include the instrument response and any
-    baseline.
-    """
+    """Return the measurements beside their simulations, with the instrument response and any baseline."""
     crossings = sum(one.place(sample).cost * len(one.measurement.values) for one in observations)
     if crossings > MAX_COMPARED_CROSSINGS:
         raise InputError(

@@ -33,7 +33,7 @@ _COMPETING_CHI_SQUARE = 9.0
 deviations.
 """
 _POOR_FRACTION = 0.35
-"""A fit is poor if its RMS residual exceeds this fraction of the signal. The level is empirical: a lower one
+"""A fit is poor if its RMS residual exceeds this fraction of the signal. It is a heuristic: a lower level
 would flag the ordinary imperfections of real films."""
 _FAILED_FRACTION = 0.6
 """Above this heuristic fraction, the fit has failed even if the spectra are noisy."""
@@ -58,9 +58,7 @@ UNCONVERGED = Notice(
 
 
 class Estimate(Protocol):
-    """Fitted parameters with their standard errors and correlation matrix, as `Fit` and `FeatureFit` hold
-    them.
-    """
+    """Fitted parameters with their standard errors and correlation matrix: a `Fit` or a `FeatureFit`."""
 
     @property
     def parameters(self) -> Sequence[Parameter]: ...
@@ -181,12 +179,10 @@ def parameter_notices(
                 "allows any scale.",
             )
         elif is_unconstrained:
-            reason = (
-                f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
-            )
+            cause = f"its standard error is {error:.3g}" if np.isfinite(error) else "other values fit as well"
             yield Notice(
                 "parameter-not-fixed",
-                f"The data do not fix {parameter.label}: {reason}. Give it a plain value, or add {remedy}.",
+                f"The data do not fix {parameter.label}: {cause}. Give it a plain value, or add {remedy}.",
             )
         elif is_on_bound:
             yield Notice(

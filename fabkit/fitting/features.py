@@ -95,9 +95,8 @@ def match_features(
             for row, column in zip(*linear_sum_assignment(distances**2), strict=True)
             if distances[row, column] < MAX_MATCH_DISTANCE
         }
-        matches += [
-            Match(sweep, one, expected[pairs[row]] if row in pairs else None) for row, one in enumerate(found)
-        ]
+        for row, one in enumerate(found):
+            matches.append(Match(sweep, one, expected[pairs[row]] if row in pairs else None))
     return matches
 
 
@@ -189,9 +188,7 @@ class SweepComparison:
         return match_features([sweep.features for sweep in self.sweeps], self.simulated)
 
     def notices(self) -> Iterator[Notice]:
-        """Yield notices about sweeps without features, and about features that are unmatched or near the
-        noise.
-        """
+        """Yield notices about featureless sweeps, and about features that are unmatched or near the noise."""
         for name, sweep, simulated in zip(self.names, self.sweeps, self.simulated, strict=True):
             if sweep.verdict == "noise":
                 yield Notice("only-noise", f"{name} holds only noise. Check the channel, and the coupling.")

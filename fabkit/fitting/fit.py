@@ -42,7 +42,7 @@ _MIN_THREADED_WORK = 1e6
 """
 _CLOSE_RMS_FRACTION = 0.35
 """A minimum is probably the right one if its RMS is below this fraction of the signal's. It is the same
-empirical level at which `diagnosis` calls a fit poor.
+heuristic level at which `diagnosis` calls a fit poor.
 """
 _MIN_BUDGET = 300
 """The fewest evaluations that a search gets, so that even an expensive model can descend and scan once."""
@@ -217,9 +217,8 @@ def _search_with_baselines(objective: Objective, starts: Sequence[Floats], effor
     find them again.
     """
     rough = _minima(objective, starts, DESCENT if len(starts) > 1 else effort)
-    points = [
-        one.point for one in rough[:_MAX_TRIAL_CANDIDATES] if one.cost <= _MAX_COST_RATIO * rough[0].cost
-    ]
+    max_cost = _MAX_COST_RATIO * rough[0].cost
+    points = [one.point for one in rough[:_MAX_TRIAL_CANDIDATES] if one.cost <= max_cost]
     if effort is DESCENT and len(points) == 1:
         return points
     found = _converge(objective, points, tolerance=1e-4, steps=20)[:_MAX_CANDIDATES]
@@ -286,6 +285,7 @@ def _build_fit(best: _Solution, competitors: Sequence[_Solution], converged: boo
             known_stderr = np.sqrt(np.diag(sandwich_covariance(known, residuals).covariance)) * spans
 
     def values_and_rms(other: _Solution) -> tuple[Floats, float]:
+        """Return a competing minimum's parameter values, and its RMS adjusted for its baseline's terms."""
         # By chance alone, each extra baseline term lowers the sum of squares by 1/points of itself.
         penalty = (other.objective.baseline_terms - objective.baseline_terms) / len(slopes)
         other_scales = objective.scales(objective.responses(other.minimum.point)) if scales else []

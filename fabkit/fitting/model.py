@@ -49,9 +49,7 @@ class Sample(Protocol):
         """Return R or T, of shape (rays, wavelengths)."""
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "Sample":
-        """Return the sample immersed in `medium` and illuminated from `ambient`. None leaves either
-        unchanged.
-        """
+        """Return the sample immersed in `medium` and illuminated from `ambient`. None changes nothing."""
 
 
 Samples = Sample | Sequence[Sample]

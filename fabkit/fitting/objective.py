@@ -58,9 +58,7 @@ class Objective:
 
     @classmethod
     def of(cls, model: Model, observations: Sequence[Observation], free_scale: bool) -> "Objective":
-        """Return the objective with trial baselines. A baseline includes a scale, so it overrides
-        `free_scale`.
-        """
+        """Return the objective with trial baselines. Since they include a scale, they override `free_scale`."""
         baselines = [trial_baseline(one.measurement) if one.baseline else None for one in observations]
         return cls(model, observations, free_scale and not any(baselines), baselines)
 
@@ -118,9 +116,7 @@ class Objective:
         return [float(np.clip(factor, *SCALE_BOUNDS)) for factor in factors]
 
     def signals(self, responses: Sequence[Floats], scales: Sequence[float] = ()) -> list[Floats]:
-        """Return what the spectrometer would record for these responses, with the given `scales` or else the
-        best.
-        """
+        """Return the signal that each response would give, with the given `scales` or else the best."""
         factors = scales or self.scales(responses) or [1.0] * len(responses)
         each = zip(responses, factors, self.baseline_spaces, strict=True)
         return [space.signal(curve) if space else scale * curve for curve, scale, space in each]
@@ -141,17 +137,13 @@ class Objective:
         return bayesian_criterion(np.concatenate(self.measured), sum_of_squares, self.baseline_terms)
 
     def with_quadratures(self, point: Floats) -> tuple["Objective", bool]:
-        """Return the objective with quadratures refined for the sample at `point`, and whether they
-        converged.
-        """
+        """Return the objective with quadratures refined at `point`, and whether they all converged."""
         sample = self.sample(point)
         quadratures, converged = zip(*(one.quadrature(sample) for one in self.observations), strict=True)
         return replace(self, quadratures=quadratures), all(converged)
 
     def with_best_baselines(self, point: Floats) -> "Objective":
-        """Return the objective with the best baselines for the sample at `point`; unchanged if it cannot
-        exist.
-        """
+        """Return the objective with the best baselines for the sample at `point`, if that can exist."""
         try:
             each = zip(self.observations, self.responses(point), strict=True)
             forms = [best_baseline(one.measurement, curve) if one.baseline else None for one, curve in each]

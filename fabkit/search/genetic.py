@@ -123,9 +123,7 @@ def evolve(
 def breed(
     population: Bools, scores: Floats, settings: GeneticSettings, generator: np.random.Generator
 ) -> Bools:
-    """Return the next generation: the elite, and then children by selection, multi-point crossover and
-    mutation.
-    """
+    """Return the next generation: the elite, then children by selection, crossover and mutation."""
     size, bits = population.shape
     elite = population[np.argsort(-scores, kind="stable")[: min(settings.elite, size - 1)]]
     count = size - len(elite)
@@ -143,9 +141,7 @@ def breed(
 
 
 def _select(scores: Floats, count: int, settings: GeneticSettings, generator: np.random.Generator) -> Any:
-    """Return the indices of `count` parents, by binary tournaments or by a fitness-proportional roulette
-    wheel.
-    """
+    """Return the indices of `count` parents, chosen by binary tournaments or by a roulette wheel."""
     if settings.selection == "tournament":
         first, second = generator.integers(len(scores), size=(2, count))
         return np.where(scores[first] >= scores[second], first, second)

@@ -378,9 +378,7 @@ def _stray_threshold(problem: ReflectorProblem, stray: StrayReflection) -> float
 
 
 def _describe_stray(problem: ReflectorProblem, stray: StrayReflection) -> str:
-    """Return a phrase that gives a stray reflection's R, its wavelength and, if that varies, its
-    illumination.
-    """
+    """Return a phrase with a stray reflection's R, its wavelength and any oblique illumination."""
     light = f" and {stray.light}" * (problem.lights != [Illumination()])
     return f"R reaches {stray.R:.2f}, at {stray.wavelength_nm:.0f} nm{light}"
 

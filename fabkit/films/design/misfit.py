@@ -30,7 +30,7 @@ samples; the cost of each step is proportional to the number.
 _MIN_POINTS = 256
 """The fewest wavelengths in a range, so that a thin film still samples the target's shape."""
 _GUARD_WEIGHT = 0.02
-"""The weight of a guard band relative to the target's own band. It is an empirical value, large enough to
+"""The weight of a guard band relative to the target's own band. It is a heuristic value, large enough to
 suppress side lobes, but too small to cost much accuracy within the band.
 """
 _TRANSITION_FRINGES = 2
@@ -173,9 +173,7 @@ def _target_goals(
 
 
 def is_quiet(problem: ReflectorProblem, wavelength_nm: Floats, light: Illumination) -> Bools:
-    """Return which wavelengths lie outside the targets at this angle, and beyond the transitions at their
-    ends.
-    """
+    """Return which wavelengths lie outside the targets at this angle, and beyond their transitions."""
     targets = [target for target in problem.targets if abs(target.light.angle_deg) == light.angle_deg]
     quiet = ~problem.is_controlled_by(targets, wavelength_nm, light)
     for target in targets:

@@ -165,9 +165,7 @@ class ReflectorProblem:
         return float(2 * self.optical_thickness_nm * steps.max() * len(steps))
 
     def wavelengths(self, short_nm: float, long_nm: float, per_fringe: float, min_count: int = 0) -> Floats:
-        """Return the midpoints of equal steps in wavelength, with `per_fringe` points in the narrowest
-        fringe.
-        """
+        """Return the midpoints of equal wavelength steps, with `per_fringe` in the narrowest fringe."""
         resolving = round(per_fringe * self.fringe_count(short_nm, long_nm) * long_nm / short_nm)
         count = max(_MIN_POINTS, min_count, resolving)
         return short_nm + (np.arange(count) + 0.5) * ((long_nm - short_nm) / count)

@@ -23,7 +23,7 @@ ThicknessOfIndex = Callable[[Floats], tuple[Floats, Pullback]]
 _TARGET_RMS = 5e-4
 """Refinement stops at this RMS error, since no etch is reproducible to better than that."""
 _SMOOTHING_WEIGHT = 2e-5
-"""The weight of the mean squared index step, in units of the largest allowed step. It is empirical: a larger
+"""The weight of the mean squared index step, in units of the largest allowed step. It is a heuristic: a larger
 one gives a smoother profile and a larger error.
 """
 _STEP_PENALTY = 0.3
@@ -69,21 +69,18 @@ def default_max_step(problem: ReflectorProblem) -> float:
 def refine_profile(
     problem: ReflectorProblem, start: Floats, max_step: float, iterations: int, cost: Cost | None = None
 ) -> Floats:
-    """Return the indices that minimise `cost` from `start`, within the limits and with no step above
-    `max_step`.
+    """Return the indices that minimise `cost` from `start`, with no step above `max_step`.
 
-    The cost is by default the `nominal_cost`. Unconstrained, a long refinement drifts to full-range jumps
-    that no etch can follow. A light penalty on all steps and a heavy one on those near the limit prevent
-    that, and a last pass enforces the limit exactly.
+    They stay within the problem's limits, and the cost is by default the `nominal_cost`. Unconstrained, a
+    long refinement drifts to full-range jumps that no etch can follow. A light penalty on all steps and a
+    heavy one on those near the limit prevent that, and a last pass enforces the limit exactly.
     """
     error = cost or nominal_cost(problem, equal_optical_thickness(problem), start)
     span = problem.index_max - problem.index_min
     latest_error = np.inf
 
     def penalised(scaled: Floats) -> tuple[float, Floats]:
-        """Return the penalised cost and its gradient, for indices scaled to run from 0 to 1 between the
-        limits.
-        """
+        """Return the penalised cost and its gradient, for indices scaled to 0 and 1 at the limits."""
         nonlocal latest_error
         index = problem.index_min + span * scaled
         latest_error, gradient = error(index)
@@ -99,6 +96,7 @@ def refine_profile(
         done = 0
 
         def report(intermediate_result: OptimizeResult) -> None:
+            """Show the progress of one iteration, and stop once the error is small enough."""
             nonlocal done
             done += 1
             update(done, f"RMS {np.sqrt(latest_error):.4f}")

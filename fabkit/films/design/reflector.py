@@ -21,9 +21,7 @@ MAX_FRINGES = 20_000
 
 
 def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
-    """Raise InputError if the materials do not cover the bands, the layers are too thick, or the work too
-    great.
-    """
+    """Raise InputError if material data are missing, the layers are too thick, or the work is too great."""
     short, long = problem.band_nm
     check_media(spec, np.linspace(short, long, 201))
     if problem.layer_optical_nm > short / 4:
@@ -67,9 +65,8 @@ def design_profile(spec: ReflectorSpec, problem: ReflectorProblem) -> GradedFilm
     """Return the film of layers of equal optical thickness that the spec's method designs."""
     profile, index = spec.profile, starting_profile(spec, problem)
     if profile.method == "refined":
-        index = refine_profile(
-            problem, index, profile.max_step or default_max_step(problem), profile.iterations
-        )
+        max_step = profile.max_step or default_max_step(problem)
+        index = refine_profile(problem, index, max_step, profile.iterations)
     return problem.graded(index)
 
 

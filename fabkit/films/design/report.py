@@ -27,9 +27,7 @@ def target_overlays(scores: Sequence[TargetScore], shown: Spectrum) -> list[Seri
 def present_targets(
     scores: Sequence[TargetScore], quiet: StrayReflection | None, shown: Spectrum
 ) -> Presentation:
-    """Return the keys and the report of the targets. `quiet` is the highest R in the spec's `quiet_nm`, if
-    any.
-    """
+    """Return the keys and the report of the targets. `quiet` is the highest R in the spec's `quiet_nm`."""
     records = [
         {
             "quantity": score.target.quantity,

@@ -19,7 +19,7 @@ cap would spend more of the film on gains of under 0.1%.
 """
 _END_MARGIN = 0.06
 """The fraction of the depth at each end in which no tone is centred, so that the reflecting regions of the
-first and last tones are complete. It is empirical, and a larger one leaves less depth for all tones.
+first and last tones are complete. It is a heuristic; a larger one leaves less depth for all tones.
 """
 _MAX_FFT_SIZE = 2**22
 """The longest transform that a narrow band may demand, which bounds the memory at 64 MB."""

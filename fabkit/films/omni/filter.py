@@ -86,9 +86,8 @@ def analyse(spec: OmniFilterSpec, design: Filter) -> FilterAnalysis:
     with progress("Analysing", trials + 1) as update:
         bands = {name: all_bands(design, half) for name, half in design.parts.items()}
         band = next((band for band in bands["whole"] if band[0] < 1 < band[1]), None)
-        family = {
-            n: replace(design, periods=n) for n in range(1, max(design.periods, _TABULATED_PERIODS) + 1)
-        }
+        max_periods = max(design.periods, _TABULATED_PERIODS)
+        family = {n: replace(design, periods=n) for n in range(1, max_periods + 1)}
         lossless, lossy = [], []
         for trial in range(trials if thickness_error else 1):
             scales = thickness_scales(design, thickness_error, spec.seed, trial)
@@ -137,9 +136,7 @@ def solve(spec: OmniFilterSpec, resources: Resources) -> FilterSolution:
 
 
 def _band_notices(spec: OmniFilterSpec, analysis: FilterAnalysis) -> list[Notice]:
-    """Return notices about the band around ω₀: that it is missing, leaks, or shrinks with loss or an error of
-    f.
-    """
+    """Return notices if the band around ω₀ is missing, leaks, or shrinks with loss or an error of f."""
     design, band = analysis.design, analysis.band
     if band is None:
         message = (

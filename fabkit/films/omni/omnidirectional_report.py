@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 def draw_angle_map(
     axes: "Axes", leakage: Floats, angle_deg: Floats, y: Floats, bands: Sequence[tuple[float, float]]
 ) -> None:
-    """Draw R against angle and `y`, with p on the left and s on the right, and dashes at the edges of
-    `bands`.
+    """Draw R against angle and `y`, with p on the left and s on the right. Dashes mark the `bands`.
 
     `y` is a uniform grid of wavelengths or frequencies, and `leakage` is 1 − R, of shape (2, angles, len(y)).
     """

@@ -207,9 +207,7 @@ def _bands_section(analysis: FilterAnalysis, wavelength_nm: float) -> Section:
 
 
 def _draw_maps(analysis: FilterAnalysis, figure: "Figure") -> None:
-    """Draw R against angle and frequency for each half and for the whole filter, with the narrow lines
-    marked.
-    """
+    """Draw R against angle and frequency for each half and for the whole, with the narrow lines marked."""
     design = analysis.design
     top = max([2.0, *(upper + 0.05 for bands in analysis.bands.values() for _, upper in bands)])
     frequency = np.linspace(0, top, 1001)

@@ -11,11 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, Ints
+from fabkit.core.arrays import Floats
 from fabkit.films.omni.bands import Band, central_band
 from fabkit.films.omni.lines import first_crossing, full_width, locate_line, width_at_level
 from fabkit.films.omni.precise import growth_decades, inverse_transmittance
 from fabkit.films.omni.structure import ANGLES_DEG, MIN_REFLECTANCE, Filter
+from fabkit.solvers.tmm.peaks import local_minima
 from fabkit.solvers.tmm.response import response
 from fabkit.solvers.tmm.structure import Layers, Stack
 
@@ -35,9 +36,7 @@ _MIN_T = 1e-300
 
 @dataclass(frozen=True)
 class Window:
-    """The ideal window's T at ω₀, and its FWHM in frequency and in angle. A width is None if T never falls to
-    ½.
-    """
+    """The ideal window's T at ω₀, and its FWHM in frequency and angle, or None if T never falls to ½."""
 
     transmittance: float
     fwhm: float | None
@@ -91,11 +90,10 @@ def follow_window(design: Filter) -> list[Peak]:
 
 
 def find_leaks(design: Filter, band: Band) -> list[Peak]:
-    """Return every line in the band, at every whole degree, at whose peak R < 0.995. The window is one of
-    them.
+    """Return every line in the band, at every whole degree, at whose peak R < 0.995.
 
-    A maximum that the grid already resolves, and that is below half of the limit on T, is not examined
-    further.
+    The window is one of them. A maximum that the grid already resolves, and that is below half of the limit
+    on T, is not examined further.
     """
     limit = 1 - MIN_REFLECTANCE
     grid = np.arange(band[0] - GRID_STEP / 2, band[1] + GRID_STEP, GRID_STEP)
@@ -104,7 +102,7 @@ def find_leaks(design: Filter, band: Band) -> list[Peak]:
         spectra = design.transmittance(grid, ANGLES_DEG[row : row + 1])[:, 0]
         for polarization, spectrum in zip("sp", spectra, strict=True):
             inverse_t = inverse_transmittance(design, angle, polarization == "p")
-            for i in _local_maxima(spectrum):
+            for i in local_minima(-spectrum):
                 is_broad = min(spectrum[i - 1], spectrum[i + 1]) > 0.9 * spectrum[i]
                 if is_broad and spectrum[i] < limit / 2:
                     continue
@@ -115,16 +113,9 @@ def find_leaks(design: Filter, band: Band) -> list[Peak]:
     return leaks
 
 
-def _local_maxima(spectrum: Floats) -> Ints:
-    """Return the indices of the local maxima in the interior of a spectrum."""
-    return 1 + np.flatnonzero((spectrum[1:-1] > spectrum[:-2]) & (spectrum[1:-1] >= spectrum[2:]))
-
-
 @dataclass(frozen=True)
 class DegradedWindow:
-    """The window at normal incidence with loss or thickness errors. All but the first are NaN if no peak is
-    left.
-    """
+    """The window at normal incidence, with loss or thickness errors. NaN means that no peak is left."""
 
     transmittance: float
     """T at ω₀ itself."""
@@ -155,7 +146,7 @@ def degraded_window(design: Filter, loss: Loss, scales: Floats | None = None) ->
     max_shift = 0.01 + (0.0 if scales is None else float(np.abs(scales - 1).max()))
     steps = math.ceil(max_shift / GRID_STEP)
     grid = 1 + GRID_STEP * np.arange(-steps, steps + 1)
-    peaks = grid[_local_maxima(response(stack, _WAVELENGTH_NM / grid).T[0])]
+    peaks = grid[local_minima(-response(stack, _WAVELENGTH_NM / grid).T[0])]
     line = locate_line(inverse_t, float(peaks[np.abs(peaks - 1).argmin()]), GRID_STEP) if peaks.size else None
     if line is None:
         return DegradedWindow(at_centre)
@@ -182,9 +173,7 @@ def _inverse_t(stack: Stack, terms: Sequence[float]) -> float:
 
 
 def thickness_scales(design: Filter, error: float, seed: int, trial: int) -> Floats:
-    """Return a factor on each layer's thickness, with independent normal errors of standard deviation
-    `error`.
-    """
+    """Return a factor on each layer's thickness, with independent normal errors of RMS `error`."""
     return 1 + error * np.random.default_rng([seed, trial]).standard_normal(8 * design.periods)
 
 
