@@ -24,7 +24,7 @@ def spectrum_grid(spectrum: Spectrum) -> tuple[Floats, Floats]:
 
 
 def check_media(spec: FilmSpec, wavelength_nm: Floats) -> None:
-    """Raise InputError if the ambient or substrate lacks data at these wavelengths, or the ambient absorbs."""
+    """Raise InputError if the ambient or substrate lacks data at a wavelength, or the ambient absorbs."""
     for key in ("ambient", "substrate"):
         with prefixed(key):
             index_of(getattr(spec, key), wavelength_nm)

@@ -185,6 +185,7 @@ class SweepComparison:
 
     @cached_property
     def matches(self) -> list[Match]:
+        """Each measured feature, with its simulated counterpart if it has one."""
         return match_features([sweep.features for sweep in self.sweeps], self.simulated)
 
     def notices(self) -> Iterator[Notice]:

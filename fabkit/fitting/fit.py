@@ -174,6 +174,7 @@ def fit(
         points = (_search_with_baselines if full.baseline_terms else _search)(coarse, starts, effort)
 
     full, converged = full.with_quadratures(points[0])
+    # A thin film is cheap to solve, so its fit is converged almost to the rounding error.
     tolerance = 1e-10 if all(one.isotropic for one in full.quadratures) else _PATTERNED_TOLERANCE
     best, *competitors = _converge(full, points, tolerance, steps=60)
     if full.baseline_terms:

@@ -306,7 +306,7 @@ class _SearchState:
             return []
         limits = np.sort([-point[moving] / unit[moving], (1 - point[moving]) / unit[moving]], axis=0)
         back, forth = limits[0].max(), limits[1].min()
-        if forth - back < 1e-3:
+        if forth - back < 1e-3:  # the line only grazes a corner of the cube
             return []
 
         def at(distance: float) -> Floats:

@@ -58,7 +58,7 @@ class Objective:
 
     @classmethod
     def of(cls, model: Model, observations: Sequence[Observation], free_scale: bool) -> "Objective":
-        """Return the objective with trial baselines. Since they include a scale, they override `free_scale`."""
+        """Return the objective with trial baselines. They include a scale, and override `free_scale`."""
         baselines = [trial_baseline(one.measurement) if one.baseline else None for one in observations]
         return cls(model, observations, free_scale and not any(baselines), baselines)
 

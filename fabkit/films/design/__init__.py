@@ -8,6 +8,6 @@ Read the modules in this order:
 - `reflector`: the checks on a problem, and the choice of method.
 - `scoring`, `advice` and `report`: how well the result meets the targets, and why not.
 
-All layers have the same optical thickness, so the unknowns are their indices at the reference wavelength.
+The unknowns are the layers' indices at the reference wavelength, and their thicknesses follow from those.
 Etch recipes are made from these profiles, and any change in the order of the arithmetic changes them.
 """

@@ -112,7 +112,7 @@ def _shared_obstacles(
 ) -> Iterator[str]:
     """Yield advice on causes that involve several targets: too thin a film, a conflict, or s against p.
 
-    `needed` is the `needed_optical_thickness_nm`, and the advice asks for a quarter more than that.
+    `needed` is the `needed_optical_thickness_nm`. A film is too thin unless it has a quarter more than that.
     """
     depth = problem.optical_thickness_nm
     if needed > 0.8 * depth and not all(target.is_antireflection for target in missed):
@@ -123,9 +123,9 @@ def _shared_obstacles(
             "give it more depth or more index contrast, or lower the target."
         )
     for first, second in combinations(problem.targets, 2):
-        if (first in missed or second in missed) and (clash_nm := _conflict_nm(problem, first, second)):
+        if (first in missed or second in missed) and (at_nm := _conflict_nm(problem, first, second)):
             yield (
-                f"{first.key} near {clash_nm:.0f} nm and {second.key} ask different things of the same "
+                f"{first.key} near {at_nm:.0f} nm and {second.key} ask different things of the same "
                 "periods in the film: move one of them, or say by their weights which matters more."
             )
             return
@@ -153,10 +153,11 @@ def _conflict_nm(problem: ReflectorProblem, first: TargetCurve, second: TargetCu
 
 
 def _reflector_obstacles(problem: ReflectorProblem, target: TargetCurve, needed: float) -> Iterator[str]:
-    """Yield advice on what keeps a film from meeting one target that is not an antireflection coating.
+    """Yield advice on what keeps a film from meeting a target that is not an antireflection coating.
 
-    The causes are total internal reflection, a line narrower than the fringes, Brewster's angle, the etch's
-    blur, the Fresnel reflections of the outer interfaces, and loss. `needed` is the
+    The causes are total internal reflection, a line narrower than the film's fringes, Brewster's angle (under
+    30% of the coupling is left), the etch's blur (under 80% of the modulation is left), a Fresnel reflection
+    of over 3% from an outer interface, and loss that costs over 0.02 in R. `needed` is the
     `needed_optical_thickness_nm`.
     """
     wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light

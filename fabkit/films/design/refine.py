@@ -23,8 +23,8 @@ ThicknessOfIndex = Callable[[Floats], tuple[Floats, Pullback]]
 _TARGET_RMS = 5e-4
 """Refinement stops at this RMS error, since no etch is reproducible to better than that."""
 _SMOOTHING_WEIGHT = 2e-5
-"""The weight of the mean squared index step, in units of the largest allowed step. It is a heuristic: a larger
-one gives a smoother profile and a larger error.
+"""The weight of the mean squared index step, in units of the largest allowed step. A larger
+one gives a smoother profile and a larger error, and the value is a heuristic.
 """
 _STEP_PENALTY = 0.3
 """The weight of the squared excess of a step over the soft limit. This heuristic is heavy enough to leave

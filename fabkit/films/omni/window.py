@@ -57,6 +57,7 @@ class Peak:
 
 def measure_window(design: Filter) -> Window:
     """Return the window of the lossless filter."""
+    # The searches start well below the narrowest window that the field's growth allows.
     normal, narrowest = inverse_transmittance(design), 10 ** -growth_decades(design) / 100
 
     def angle_width(p: bool) -> float | None:
