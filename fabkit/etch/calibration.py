@@ -1,4 +1,13 @@
-"""What a current gives at a depth: a level, which is the porosity or else the index, and a rate."""
+"""The calibration curves of an anodisation: the level and the etch rate at a current density and a depth.
+
+The *level* is the quantity that the process is calibrated in: the porosity, or else the refractive index. As
+the HF in the pores depletes, both drift linearly with the depth z. At a current density j,
+
+    level = level₀(j) + b·z        dz/dt = rate₀(j) · (1 + a·z)
+
+The *undrifted depth* u = ∫ rate₀ dt is the depth that the etch would reach without drift. Integrating the
+rate gives z = (exp(a·u) − 1)/a. Current densities are in mA/cm², and depths in nm.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +17,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
-from fabkit.etch.steps import edges
+from fabkit.etch.steps import boundaries
 from fabkit.films.graded import Family
 from fabkit.materials.indices import doping_notices, is_silicon, table_notices
 from fabkit.spec.base import unchecked_copy
@@ -18,55 +27,70 @@ from fabkit.spec.material import Dense, Material, Porous
 from fabkit.spec.process import Drift, Process
 
 _NODES_PER_ROW = 64
+"""Nodes of the inverse table between two calibration rows. With 64, each correction in
+`Calibration.current_density_for` gains two digits or more; a coarser table would need more corrections.
+"""
 
 
 @dataclass(frozen=True)
 class DriftLaw:
+    """The linear drift of the etch rate and of the level with depth. The default is no drift."""
+
     rate_per_nm: float = 0.0
-    """a."""
+    """The coefficient a: the relative change of the etch rate per nm of depth."""
     level_per_nm: float = 0.0
-    """b."""
+    """The coefficient b: the change of the level per nm of depth."""
 
     @classmethod
-    def of(cls, drift: Drift | None) -> "DriftLaw":
+    def from_spec(cls, drift: Drift | None) -> "DriftLaw":
+        """Return the law that a process's `[drift]` table describes, or no drift for None."""
         if drift is None:
             return cls()
         level_shift = drift.porosity_shift + drift.index_shift
-        return cls().plus(drift.rate_factor - 1, level_shift, 1000 * drift.depth_um)
+        return cls().with_added_drift(drift.rate_factor - 1, level_shift, 1000 * drift.depth_um)
 
-    def plus(self, rate_change: float, level_change: float, depth_nm: float) -> "DriftLaw":
-        """With further drift, which at this depth amounts to a share of the rate and a shift of the level."""
+    def with_added_drift(self, rate_change: float, level_change: float, depth_nm: float) -> "DriftLaw":
+        """Return this law plus a drift that reaches a relative `rate_change` and a `level_change` at
+        `depth_nm`.
+        """
         rate_per_nm = self.rate_per_nm + rate_change / depth_nm
         return DriftLaw(rate_per_nm, self.level_per_nm + level_change / depth_nm)
 
-    def level(self, top_level: Floats, depth_nm: Floats | float) -> Floats:
-        return np.asarray(top_level + self.level_per_nm * depth_nm)
+    def level(self, surface_level: Floats, depth_nm: Floats | float) -> Floats:
+        """Return the level at a depth, for a current density that gives `surface_level` at the surface."""
+        return np.asarray(surface_level + self.level_per_nm * depth_nm)
 
     def depth(self, undrifted_nm: Floats) -> Floats:
-        """z from u."""
+        """Return the depth z for an undrifted depth u. The exponent is capped at 50 to prevent overflow."""
         a = self.rate_per_nm
         return np.expm1(np.minimum(a * undrifted_nm, 50)) / a if a else undrifted_nm
 
-    def undrifted(self, depth_nm: Floats) -> Floats:
-        """u from z. Past the depth at which the rate has fallen to nothing, it stays finite."""
+    def undrifted_depth(self, depth_nm: Floats) -> Floats:
+        """Return the undrifted depth u = ln(1 + a·z)/a for a depth z.
+
+        The result is kept finite beyond the depth at which the etch rate falls to zero.
+        """
         a = self.rate_per_nm
         return np.log1p(np.maximum(a * depth_nm, 1e-9 - 1)) / a if a else depth_nm
 
 
 def load_process(reference: AnyProcess) -> Process:
-    """A user's process file, or the built-in process of that name."""
+    """Return the process given as a table, as a user's file, or by the name of a built-in process."""
     return load_recipe(Process, reference, "etch")
 
 
 def is_wafer(material: Material, process: Process) -> bool:
-    """Whether this is what the process etches, doping apart."""
+    """Return whether the material is the one that the process etches, ignoring differences in doping."""
     host = process.host or "Si"
     return material == host or (is_silicon(material) and is_silicon(host))
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A process's curves. Its indices are those of the finished film at `reference_nm`."""
+    """The interpolated calibration curves of a process.
+
+    Refractive indices are those of the finished film at `reference_nm`, with `pores` filling its pores.
+    """
 
     process: Process
     reference_nm: float
@@ -74,25 +98,30 @@ class Calibration:
 
     @cached_property
     def family(self) -> Family:
+        """The materials that the process makes, which relate a level to a refractive index."""
         process = self.process
         porous = None
         if process.by_porosity and process.mixing:
-            host, oxidized = process.host or "Si", process.oxidized
+            host = process.host or "Si"
             porous = Porous(
-                porosity=1.0, mixing=process.mixing, host=host, pores=self.pores, oxidized=oxidized
+                porosity=1.0, mixing=process.mixing, host=host, pores=self.pores, oxidized=process.oxidized
             )
         return Family(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
 
     def host_notices(self, wavelength_nm: Floats) -> list[Notice]:
-        """What was inferred in reading the host's table, and whether its doping is missing here."""
+        """Return the notices from reading the host's n,k table, and a warning if its doping is needed but not
+        given.
+        """
         film = [self.family.porous or "air"]
         return table_notices(film) + doping_notices(film, wavelength_nm)
 
     def with_process(self, **changes: Any) -> "Calibration":
+        """Return a copy in which these fields of the process are replaced, without validation."""
         return replace(self, process=unchecked_copy(self.process, **changes))
 
     @cached_property
-    def _curves(self) -> tuple[Any, Any]:
+    def _interpolants(self) -> tuple[Any, Any]:
+        """The monotone cubic (PCHIP) interpolants of level₀ and rate₀ against the current density."""
         from scipy.interpolate import PchipInterpolator
 
         rows = self.process.calibration
@@ -104,48 +133,58 @@ class Calibration:
 
     @cached_property
     def drift(self) -> DriftLaw:
-        return DriftLaw.of(self.process.drift)
+        return DriftLaw.from_spec(self.process.drift)
 
-    def level(self, current: Floats, depth_nm: Floats | float = 0.0) -> Floats:
-        """NaN outside the calibration."""
-        return self.drift.level(self._curves[0](current), depth_nm)
+    def level(self, current_density: Floats, depth_nm: Floats | float = 0.0) -> Floats:
+        """Return the level at each current density and depth, or NaN outside the calibrated range."""
+        return self.drift.level(self._interpolants[0](current_density), depth_nm)
 
-    def rate(self, current: Floats) -> Floats:
-        """rate₀ in nm/s; NaN outside the calibration."""
-        return np.asarray(self._curves[1](current))
+    def rate(self, current_density: Floats) -> Floats:
+        """Return the etch rate at the surface in nm/s, or NaN outside the calibrated range."""
+        return np.asarray(self._interpolants[1](current_density))
 
     @cached_property
-    def _inverse(self) -> tuple[Floats, Floats]:
-        """Ascending levels at the top, and their currents, over the process's range."""
-        knots = self._curves[0].x
+    def _inverse_table(self) -> tuple[Floats, Floats]:
+        """The surface levels in ascending order, and their current densities, over the process's allowed
+        range.
+        """
+        knots = self._interpolants[0].x
         fine = np.interp(np.arange(0, len(knots), 1 / _NODES_PER_ROW), np.arange(len(knots)), knots)
-        current = np.unique(fine.clip(*self.process.current_range))
-        level = self.level(current)
-        return (level, current) if level[0] < level[-1] else (level[::-1], current[::-1])
+        current_density = np.unique(fine.clip(*self.process.current_range))
+        level = self.level(current_density)
+        return (level, current_density) if level[0] < level[-1] else (level[::-1], current_density[::-1])
 
-    def current(self, level: Floats, depth_nm: Floats | float = 0.0) -> Floats:
-        """The inverse of `level`, held to the process's range."""
-        wanted = self.drift.level(level, -depth_nm)
-        guess = current = np.interp(wanted, *self._inverse)
+    def current_density_for(self, level: Floats, depth_nm: Floats | float = 0.0) -> Floats:
+        """Return the current density that gives each level at a depth, clipped to the process's allowed
+        range.
+
+        The first guess interpolates a table linearly, and fixed-point iteration removes that table's error.
+        """
+        surface_level = self.drift.level(level, -depth_nm)
+        first_guess = current_density = np.interp(surface_level, *self._inverse_table)
         for _ in range(4):  # each pass gains two digits or more
-            current = current + guess - np.interp(self.level(current), *self._inverse)
-            current = current.clip(*self.process.current_range)
-        return np.asarray(current)
+            estimate = np.interp(self.level(current_density), *self._inverse_table)
+            current_density = (current_density + first_guess - estimate).clip(*self.process.current_range)
+        return np.asarray(current_density)
 
-    def reach(self, depth_nm: Floats) -> tuple[Floats, Floats]:
-        """The least and greatest level at each depth."""
-        low, high = (self.drift.level(self._inverse[0][end], depth_nm) for end in (0, -1))
+    def level_range(self, depth_nm: Floats) -> tuple[Floats, Floats]:
+        """Return the minimum and the maximum level that the process can make at each depth."""
+        low, high = (self.drift.level(self._inverse_table[0][end], depth_nm) for end in (0, -1))
         return low.clip(*self.family.level_range), high.clip(*self.family.level_range)
 
     def index_of(self, level: Floats) -> Floats:
+        """Return the real refractive index of each level, after clipping the level to its physical range."""
         return self.family.index(level.clip(*self.family.level_range))
 
     def level_of(self, index: Floats) -> Floats:
+        """Return the level that has each refractive index, or NaN where no level has that index."""
         min_index, max_index = self.family.index_range
         return np.where((index >= min_index) & (index <= max_index), self.family.level(index), np.nan)
 
-    def thickness_nm(self, current: Floats, duration_s: Floats | float) -> Floats:
-        return np.diff(self.drift.depth(edges(duration_s * self.rate(current))))
+    def thickness_nm(self, current_density: Floats, duration_s: Floats | float) -> Floats:
+        """Return the thicknesses that consecutive steps etch, starting at the surface and including drift."""
+        return np.diff(self.drift.depth(boundaries(duration_s * self.rate(current_density))))
 
-    def duration_s(self, current: Floats, thickness_nm: Floats) -> Floats:
-        return np.diff(self.drift.undrifted(edges(thickness_nm))) / self.rate(current)
+    def duration_s(self, current_density: Floats, thickness_nm: Floats) -> Floats:
+        """Return the times needed to etch consecutive layers, starting at the surface and including drift."""
+        return np.diff(self.drift.undrifted_depth(boundaries(thickness_nm))) / self.rate(current_density)

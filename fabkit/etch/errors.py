@@ -1,1 +1,1 @@
-from fabkit.etch.tolerances import sensitivity_of as sensitivity_of  # noqa  # ALIAS
+from fabkit.etch.tolerances import error_sensitivity as sensitivity_of  # noqa  # ALIAS

@@ -1,4 +1,8 @@
-"""What bars a film from a process, and a recipe from a source."""
+"""Checks of a film against the limits of its process, and of a recipe against those of its current source.
+
+A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. A notice
+marked `unfit` prevents the recipe from being written. Margins of 1e-6 to 1e-9 only absorb rounding error.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -8,56 +12,74 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
-from fabkit.etch.steps import BREAK, LAYER, ROLES, Steps, edges
+from fabkit.etch.steps import BREAK, LAYER, ROLES, Steps, boundaries
 
-SLACK = 1e-7
-"""A level this far past a limit is at the limit."""
+LIMIT_TOLERANCE = 1e-7
+"""How far a value may exceed a limit and still count as on it.
 
-_SLOWEST = 0.05  # of the rate at the top; a linear drift means nothing further down
+It is larger than the error of converting between porosity and index, and too small to measure.
+"""
+
+_MIN_RELATIVE_RATE = 0.05
+"""The fraction of the surface etch rate below which the etch is taken to have stalled.
+
+This is a heuristic: the etch time diverges as the rate nears zero, where a linear drift is not credible.
+"""
 
 
-def index_reach(calibration: Calibration, depth_nm: float = 0.0) -> tuple[float, float]:
-    """The indices that the process gives at every depth down to this one, without a crack. May be empty."""
-    low, high = calibration.reach(np.array([0.0, depth_nm]))
-    top = min(high.min(), calibration.process.max_porosity or np.inf)
-    ends = calibration.index_of(np.array([low.max(), top]))
+def reachable_indices(calibration: Calibration, depth_nm: float = 0.0) -> tuple[float, float]:
+    """Return the minimum and maximum index that the process makes without cracking at all depths to
+    `depth_nm`.
+
+    The minimum exceeds the maximum if drift leaves no such index.
+    """
+    low, high = calibration.level_range(np.array([0.0, depth_nm]))
+    max_level = min(high.min(), calibration.process.max_porosity or np.inf)
+    ends = calibration.index_of(np.array([low.max(), max_level]))
     return (ends[1], ends[0]) if calibration.process.by_porosity else (ends[0], ends[1])
 
 
 def layer_label(layer: int) -> str:
+    """Return the name by which messages refer to the layer with this zero-based index."""
     return f"Layer {layer + 1}"
 
 
-def span(low: float, high: float) -> str:
-    """A range rounded inward, so that either end can be typed into a spec."""
+def format_range(low: float, high: float) -> str:
+    """Return the range as text, rounded inward to four decimals so that both ends are valid in a spec."""
     ends = np.ceil(low * 1e4 - 1e-6) / 1e4, np.floor(high * 1e4 + 1e-6) / 1e4
     return f"{ends[0]:g} to {ends[1]:g}"
 
 
-def reach_notices(
+def reachability_notices(
     calibration: Calibration, level: Floats, index: Floats, thickness_nm: Floats, name: Callable[[int], str]
 ) -> Iterator[Notice]:
-    """Layers that no current gives. A level is NaN where the film has no such index; `name` takes a layer."""
-    depth = edges(thickness_nm)
-    (top_low, top_high), (low, high) = calibration.reach(depth[:-1]), calibration.reach(depth[1:])
+    """Yield a notice for the first layer whose level no allowed current gives at both its top and its bottom.
+
+    The arrays have shape (layers,), and `level` is NaN where no porosity gives the layer's index. `name`
+    returns the label of a layer from its position.
+    """
+    depth = boundaries(thickness_nm)
+    (top_low, top_high), (low, high) = calibration.level_range(depth[:-1]), calibration.level_range(depth[1:])
     low, high = np.maximum(low, top_low), np.minimum(high, top_high)
-    beyond = np.flatnonzero(~((level >= low - SLACK) & (level <= high + SLACK)) & (thickness_nm > 0))
-    if not len(beyond):
+    is_reachable = (level >= low - LIMIT_TOLERANCE) & (level <= high + LIMIT_TOLERANCE)
+    unreachable = np.flatnonzero(~is_reachable & (thickness_nm > 0))
+    if not len(unreachable):
         return
-    first, process = int(beyond[0]), calibration.process
+    first, process = int(unreachable[0]), calibration.process
     ends = np.array([low[first], high[first]])
-    needed, reached = f"n = {index[first]:.5g}", f"n = {span(*np.sort(calibration.index_of(ends)))}"
+    needed, reached = f"n = {index[first]:.5g}", f"n = {format_range(*np.sort(calibration.index_of(ends)))}"
     if process.by_porosity:
         needed += f" at {calibration.reference_nm:g} nm"
         needed += f" (porosity {level[first]:.4g})" if np.isfinite(level[first]) else ""
-        reached += f" (porosity {span(*ends)})"
+        reached += f" (porosity {format_range(*ends)})"
     if ends[0] > ends[1]:
         reached = "no one index through all of so thick a layer"
-    there = f" at its depth of {depth[first + 1] / 1000:.4g} µm" if calibration.drift.level_per_nm else ""
-    others = f" {len(beyond) - 1:,} more of the {len(level):,} layers are out of reach." * (len(beyond) > 1)
+    at_depth = f" at its depth of {depth[first + 1] / 1000:.4g} µm" if calibration.drift.level_per_nm else ""
+    more = len(unreachable) - 1
+    others = f" {more:,} more of the {len(level):,} layers are out of reach." if more else ""
     yield Notice(
         "index-out-of-reach",
-        f"{name(first)} needs {needed}, and{there} the process {process.name!r} reaches {reached}, with "
+        f"{name(first)} needs {needed}, and{at_depth} the process {process.name!r} reaches {reached}, with "
         f"{process.current_range[0]:g} to {process.current_range[1]:g} mA/cm².{others} Keep to that range, "
         "or calibrate a wider one.",
         unfit=True,
@@ -67,17 +89,21 @@ def reach_notices(
 def film_notices(
     calibration: Calibration, level: Floats, thickness_nm: Floats, name: Callable[[int], str]
 ) -> Iterator[Notice]:
-    """Films that would crack, or that are deeper than the drift is known."""
+    """Yield notices for a film that would crack, or that is over 5% deeper than the drift was measured.
+
+    `name` returns the label of a layer from its position.
+    """
     process, depth_um = calibration.process, thickness_nm.sum() / 1000
-    if process.max_depth_um and depth_um > process.max_depth_um * (1 + SLACK):
+    if process.max_depth_um and depth_um > process.max_depth_um * (1 + LIMIT_TOLERANCE):
         yield Notice(
             "film-cracks",
             f"The film is {depth_um:.5g} µm deep, and cracks past the process's max_depth_um of "
             f"{process.max_depth_um:g}. Make it thinner.",
             unfit=True,
         )
-    if process.max_porosity and (over := (level > process.max_porosity + SLACK) & (thickness_nm > 0)).any():
-        first = int(over.argmax())
+    too_porous = (level > (process.max_porosity or np.inf) + LIMIT_TOLERANCE) & (thickness_nm > 0)
+    if too_porous.any():
+        first = int(too_porous.argmax())
         yield Notice(
             "film-cracks",
             f"{name(first)} has a porosity of {level[first]:.4g}, and cracks past the process's max_porosity "
@@ -85,7 +111,7 @@ def film_notices(
             unfit=True,
         )
     if process.drift and depth_um > 1.05 * process.drift.depth_um:
-        stalls = bool(1 + calibration.drift.rate_per_nm * 1000 * depth_um < _SLOWEST)
+        stalls = bool(1 + calibration.drift.rate_per_nm * 1000 * depth_um < _MIN_RELATIVE_RATE)
         yield Notice(
             "drift-extended",
             f"The film is {depth_um:.4g} µm deep, and the drift is given down to {process.drift.depth_um:g}. "
@@ -99,68 +125,79 @@ def film_notices(
 
 
 def source_notices(bench: Bench, steps: Steps, run: str) -> Iterator[Notice]:
-    """Steps that the source cannot give. `run` is "the recipe" or "the sacrificial run"."""
-    for code, faults in (("current-out-of-range", _currents), ("step-out-of-range", _times)):
+    """Yield a notice for each limit of the source that the steps break.
+
+    `run` names them in the messages: "the recipe" or "the sacrificial run".
+    """
+    for code, faults in (("current-out-of-range", _current_faults), ("step-out-of-range", _duration_faults)):
         for fault in faults(bench, steps, run):
             yield Notice(code, fault, unfit=True)
 
 
-def _step(steps: Steps, number: int | np.integer, run: str) -> str:
+def _step_label(steps: Steps, number: int | np.integer, run: str) -> str:
+    """Return the name by which messages refer to the step with this zero-based index."""
     return f"Step {number + 1} ({ROLES[steps.role[number]]}) of {run}"
 
 
-def _currents(bench: Bench, steps: Steps, run: str) -> Iterator[str]:
+def _current_faults(bench: Bench, steps: Steps, run: str) -> Iterator[str]:
+    """Yield a message for each broken limit on current, resolution, electropolishing or voltage."""
     area, source, instrument = bench.etch.area_cm2, bench.source, bench.instrument
-    current_ma = steps.current * area
-    top, least = current_ma.argmax(), np.where(steps.role == BREAK, np.inf, current_ma).argmin()
+    current_ma = steps.current_density * area
+    highest, lowest = current_ma.argmax(), np.where(steps.role == BREAK, np.inf, current_ma).argmin()
+    peak, peak_ma = steps.current_density[highest], current_ma[highest]
     limits = {"the source (source.max_current_ma)": source.max_current_ma}
     limits |= {f"a {instrument.title}": instrument.ranges[-1].limit_ma} if instrument else {}
     for owner, limit in limits.items():
-        if limit and current_ma[top] > limit * (1 + 1e-9):
+        if limit and peak_ma > limit * (1 + 1e-9):
             yield (
-                f"{_step(steps, top, run)} needs {current_ma[top]:.6g} mA, and {owner} gives at most "
-                f"{limit:g} mA. Use an area of at most {np.floor(1e3 * limit / steps.current[top]) / 1e3:g} "
-                "cm², lower currents, or another source."
+                f"{_step_label(steps, highest, run)} needs {peak_ma:.6g} mA, and {owner} gives at most "
+                f"{limit:g} mA. Use an area of at most {np.floor(1e3 * limit / peak) / 1e3:g} cm², lower "
+                "currents, or another source."
             )
-    floor = max(source.min_current_ma or 0, source.resolution_ma or 0)
-    if current_ma[least] < floor * (1 - 1e-9) or current_ma[least] == 0:
+    min_ma = max(source.min_current_ma or 0, source.resolution_ma or 0)
+    if current_ma[lowest] < min_ma * (1 - 1e-9) or current_ma[lowest] == 0:
         yield (
-            f"{_step(steps, least, run)} needs less current than the source's least, {floor:g} mA. "
+            f"{_step_label(steps, lowest, run)} needs less current than the source's least, {min_ma:g} mA. "
             "Use a larger area, higher currents, or another source."
         )
-    grain, (low, high) = bench.resolution(steps.current[top]), bench.process.current_range
-    if grain and np.ceil(low / grain - 1e-7) > np.floor(high / grain + 1e-7):
+    resolution = bench.current_density_resolution(peak)
+    low, high = bench.process.current_range
+    if resolution and np.ceil(low / resolution - 1e-7) > np.floor(high / resolution + 1e-7):
         yield (
-            f"The source's resolution of {grain * area:g} mA leaves no current inside the process's range. "
-            "Use a larger area, or another source."
+            f"The source's resolution of {resolution * area:g} mA leaves no current inside the process's "
+            "range. Use a larger area, or another source."
         )
-    polishing, etched = bench.process.electropolishing_ma_cm2, np.where(steps.role == LAYER, steps.current, 0)
-    if polishing and etched.max() > polishing * (1 + 1e-9):
+    polishing = bench.process.electropolishing_ma_cm2
+    layer_currents = np.where(steps.role == LAYER, steps.current_density, 0)
+    if polishing and layer_currents.max() > polishing * (1 + 1e-9):
         yield (
-            f"{_step(steps, etched.argmax(), run)} is at {etched.max():g} mA/cm², past electropolishing at "
-            f"{polishing:g}. Lower it."
+            f"{_step_label(steps, layer_currents.argmax(), run)} is at {layer_currents.max():g} mA/cm², past "
+            f"electropolishing at {polishing:g}. Lower it."
         )
     if instrument and (volts := bench.etch.voltage_limit_v):
-        allowed = bench.source_range(steps.current[top]).limit_v
+        allowed = bench.source_range(peak).limit_v
         if volts > allowed:
             yield (
-                f"At the {current_ma[top]:.6g} mA of {run}, a {instrument.title} gives at most {allowed:g} "
+                f"At the {peak_ma:.6g} mA of {run}, a {instrument.title} gives at most {allowed:g} "
                 f"V, and etch.voltage_limit_v is {volts:g}. Lower it, or use a smaller area."
             )
 
 
-def _times(bench: Bench, steps: Steps, run: str) -> Iterator[str]:
+def _duration_faults(bench: Bench, steps: Steps, run: str) -> Iterator[str]:
+    """Yield a message if a step is too short or too long for the source, or if there are too many steps."""
     duration, instrument, fixed = steps.duration_s, bench.instrument, bench.etch.fixed_step_s
     if (short := duration < bench.min_step_s * (1 - 1e-9)).any():
+        remedy = "Raise etch.fixed_step_s." if fixed else "Use thicker layers, or lower currents."
         yield (
-            f"{_step(steps, duration.argmin(), run)} lasts {duration.min():.3g} s, and the source's shortest "
-            f"step is {bench.min_step_s:g} s; {short.sum():,} of the {len(steps):,} steps are too short. "
-            + ("Raise etch.fixed_step_s." if fixed else "Use thicker layers, or lower currents.")
+            f"{_step_label(steps, duration.argmin(), run)} lasts {duration.min():.3g} s, and the source's "
+            f"shortest step is {bench.min_step_s:g} s; {short.sum():,} of the {len(steps):,} steps are too "
+            f"short. {remedy}"
         )
     if instrument and duration.max() > instrument.max_step_s:
         yield (
-            f"{_step(steps, duration.argmax(), run)} lasts {duration.max():g} s, and a {instrument.title} "
-            f"holds one for at most {instrument.max_step_s:g} s. Set a shorter etch.fixed_step_s."
+            f"{_step_label(steps, duration.argmax(), run)} lasts {duration.max():g} s, and a "
+            f"{instrument.title} holds one for at most {instrument.max_step_s:g} s. Set a shorter "
+            "etch.fixed_step_s."
         )
     if instrument and len(steps) > instrument.max_steps:
         yield (
@@ -170,8 +207,12 @@ def _times(bench: Bench, steps: Steps, run: str) -> Iterator[str]:
         )
 
 
-def clock_notices(bench: Bench, step_s: float) -> Iterator[Notice]:
-    """What equal steps do to the pauses and the lift-off."""
+def equal_step_notices(bench: Bench, step_s: float) -> Iterator[Notice]:
+    """Yield notices if equal steps of `step_s` do not suit the etch breaks or the lift-off.
+
+    Rounding a lift-off pulse to whole steps gives a warning if it changes the pulse by over 5%, and makes the
+    recipe unfit if by over 50%. Both thresholds are rules of thumb.
+    """
     pauses, liftoff = bench.process.pauses, bench.liftoff
     if pauses and step_s > pauses.every_s * (1 + 1e-9):
         yield Notice(

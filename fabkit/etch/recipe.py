@@ -1,15 +1,21 @@
-"""`[etch]`: a designed film's recipe, and the spectrum that the recipe gives."""
+"""The `[etch]` table: the recipe for a designed film, and the spectrum of the film that it etches."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.etch.bench import Bench
+from fabkit.etch.bench import DEFAULT_VOLTAGE_LIMIT_V, Bench
 from fabkit.etch.calibration import Calibration, is_wafer, load_process
-from fabkit.etch.limits import clock_notices, film_notices, layer_label, reach_notices, source_notices
+from fabkit.etch.limits import (
+    equal_step_notices,
+    film_notices,
+    layer_label,
+    reachability_notices,
+    source_notices,
+)
 from fabkit.etch.replay import replay
-from fabkit.etch.schedule import recipe_for, sacrificial_run
+from fabkit.etch.schedule import sacrificial_run, schedule_steps
 from fabkit.etch.steps import Steps
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import Items
@@ -20,28 +26,43 @@ from fabkit.spec.light import FilmSpec, Spectrum
 from fabkit.spec.material import Dense, Material
 
 _NOTICEABLE_RMS = 0.01
+"""The RMS difference between the recipe's spectrum and the ideal one above which the user is warned.
+
+It is a judgement: one percentage point of reflectance, which is about the noise of a measured spectrum.
+"""
 
 
 @dataclass(frozen=True)
 class IdealFilm:
-    """The layers to etch, as arrays of shape (layers,), and the film that they ideally are."""
+    """The film as designed, before rounding for the source. Its arrays have shape (layers,), from the top
+    down.
+    """
 
     level: Floats
+    """The porosity, or the index if the process is calibrated by index; NaN if no porosity gives the index.
+    """
     index: Floats
+    """The real refractive index at the reference wavelength."""
     thickness_nm: Floats
     parts: Parts
+    """The function of wavelength that gives the film and its support to the transfer-matrix solver."""
     name: Callable[[int], str] = layer_label
+    """The function that gives a layer's label in messages from its position."""
     support: Items = ()
-    """What lies between the etched film and the substrate."""
+    """The layers between the etched film and the substrate, which are not etched."""
     table_rows: int = 1000
+    """The number of refractive indices that the solver tabulates at each wavelength, which sets its memory
+    use.
+    """
 
-    def supported(self, film: GradedFilm, substrate: Material) -> Parts:
+    def on_support(self, film: GradedFilm, substrate: Material) -> Parts:
+        """Return `parts` with another film in place of the ideal one, on the same support."""
         return lambda w: [film.layers(w), *stack_parts(self.support, w, substrate)]
 
 
 @dataclass(frozen=True)
 class EtchRecipe:
-    """A recipe that the source can run, and the film that it leaves."""
+    """The steps that the source runs, any sacrificial run, and the film that the steps etch."""
 
     steps: Steps
     sacrificial: Steps | None
@@ -49,26 +70,29 @@ class EtchRecipe:
 
 
 @dataclass(frozen=True, eq=False)
-class Etching:
-    """A film's recipe, and the spectra with and without the source's imperfections."""
+class EtchSolution:
+    """A film's recipe, with the spectra of the ideal film and of the film that the recipe etches."""
 
     title: str
     bench: Bench
     ideal: IdealFilm
     ideal_spectrum: FilmSpectrum
     notices: Sequence[Notice]
-    """What the film breaks of the process's and the source's limits."""
+    """The limits of the process and of the source that the film breaks, and remarks on its materials."""
     spectrum: FilmSpectrum
-    """The recipe's or, without one, the ideal one."""
+    """The spectrum of the recipe's film, or the ideal spectrum if there is no recipe."""
     recipe: EtchRecipe | None = None
+    """None if the film is unfit to etch."""
     uncompensated: FilmSpectrum | None = None
-    """Of a recipe that ignores the process's drift."""
+    """The spectrum that a recipe without drift compensation would give; None if the process has no drift."""
     cautions: Sequence[Notice] = ()
-    """What the run sheet must say."""
+    """The warnings that are also printed on the run sheet."""
 
 
 def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
-    """Load the process, and check it against [etch]."""
+    """Return the bench for an `[etch]` table, after loading its process and checking the two against each
+    other.
+    """
     try:
         process = load_process(etch.process)
     except InputError as error:
@@ -76,10 +100,10 @@ def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
     if etch.liftoff and not process.liftoff:
         raise InputError(f"etch.liftoff: the process {process.name!r} has no [liftoff] table. Add one to it.")
     bench = Bench(Calibration(process, reference_nm, pores), etch)
-    step, clock = etch.fixed_step_s, bench.source.resolution_s
-    if step and clock and step > clock and abs(step / clock - round(step / clock)) > 1e-6:
+    step, tick = etch.fixed_step_s, bench.source.resolution_s
+    if step and tick and step > tick and abs(step / tick - round(step / tick)) > 1e-6:
         raise InputError(
-            f"etch.fixed_step_s: {step:g} s is no multiple of the process's source.resolution_s, {clock:g}. "
+            f"etch.fixed_step_s: {step:g} s is no multiple of the process's source.resolution_s, {tick:g}. "
             "Make it one."
         )
     return bench
@@ -91,54 +115,67 @@ def etch_film(
     ideal: IdealFilm,
     light: Spectrum,
     steps: Steps | None = None,
-    barred: Sequence[Notice] = (),
-) -> Etching:
-    """The recipe of a film, and its spectra. A design made on the source's clock brings its own `steps`."""
-    recipe, notices = _recipe(bench, ideal, steps, barred)
+    range_notices: Sequence[Notice] = (),
+) -> EtchSolution:
+    """Return the recipe for a film, and its spectra at the wavelengths and angles of `light`.
+
+    A design that was made on equal time steps supplies its own `steps`. `range_notices` report index limits
+    of the design that the process cannot reach, and are used unless a particular layer is out of reach.
+    """
+    recipe, notices = _checked_recipe(bench, ideal, steps, range_notices)
     notices += bench.calibration.host_notices(light_of(light)[0])
-    wanted = solve_spectrum(spec, light, ideal.parts, ideal.table_rows)
+    ideal_spectrum = solve_spectrum(spec, light, ideal.parts, ideal.table_rows)
     if recipe is None:
-        return Etching(spec.title, bench, ideal, wanted, notices, wanted)
+        return EtchSolution(spec.title, bench, ideal, ideal_spectrum, notices, ideal_spectrum)
     check_work(light, len(recipe.film.blurred.index))
     uncompensated = None
     if bench.process.drift:
-        naive = replace(bench, calibration=bench.calibration.with_process(drift=None))
-        film = replay(bench.calibration, recipe_for(naive, ideal.level, ideal.thickness_nm))
-        uncompensated = solve_spectrum(spec, light, ideal.supported(film, spec.substrate))
-    spectrum = solve_spectrum(spec, light, ideal.supported(recipe.film, spec.substrate))
-    cautions = list(_cautions(spec, bench, recipe, bool(ideal.support)))
-    cautions += _departure(spec, bench, spectrum.rms_from(wanted))
-    return Etching(spec.title, bench, ideal, wanted, notices, spectrum, recipe, uncompensated, cautions)
+        drift_free = replace(bench, calibration=bench.calibration.with_process(drift=None))
+        film = replay(bench.calibration, schedule_steps(drift_free, ideal.level, ideal.thickness_nm))
+        uncompensated = solve_spectrum(spec, light, ideal.on_support(film, spec.substrate))
+    spectrum = solve_spectrum(spec, light, ideal.on_support(recipe.film, spec.substrate))
+    cautions = list(_run_sheet_cautions(spec, bench, recipe, bool(ideal.support)))
+    cautions += _deviation_notices(spec, bench, spectrum.rms_from(ideal_spectrum))
+    return EtchSolution(
+        spec.title, bench, ideal, ideal_spectrum, notices, spectrum, recipe, uncompensated, cautions
+    )
 
 
-def _recipe(
-    bench: Bench, ideal: IdealFilm, steps: Steps | None, barred: Sequence[Notice]
+def _checked_recipe(
+    bench: Bench, ideal: IdealFilm, steps: Steps | None, range_notices: Sequence[Notice]
 ) -> tuple[EtchRecipe | None, list[Notice]]:
-    """Convert a profile to current steps; None if it breaks a limit of the process or of the source."""
+    """Return the recipe and its notices. The recipe is None if a limit of the process or the source rules it
+    out.
+    """
     calibration = bench.calibration
-    reach = list(reach_notices(calibration, ideal.level, ideal.index, ideal.thickness_nm, ideal.name))
-    notices = [*(reach or barred), *film_notices(calibration, ideal.level, ideal.thickness_nm, ideal.name)]
+    unreachable = reachability_notices(calibration, ideal.level, ideal.index, ideal.thickness_nm, ideal.name)
+    notices = list(unreachable) or list(range_notices)
+    notices += film_notices(calibration, ideal.level, ideal.thickness_nm, ideal.name)
     if any(notice.unfit for notice in notices):
         return None, notices
-    steps = steps or recipe_for(bench, ideal.level, ideal.thickness_nm)
+    steps = steps or schedule_steps(bench, ideal.level, ideal.thickness_nm)
     sacrificial = sacrificial_run(bench)
     notices += source_notices(bench, steps, "the recipe")
     if sacrificial:
         notices += source_notices(bench, sacrificial, "the sacrificial run")
     notices += bench.voltage_notices()
     if bench.has_equal_steps:
-        notices += clock_notices(bench, steps.duration_s[0])
+        notices += equal_step_notices(bench, steps.duration_s[0])
     if any(notice.unfit for notice in notices):
         return None, notices
     return EtchRecipe(steps, sacrificial, replay(calibration, steps)), notices
 
 
-def _departure(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
+def _deviation_notices(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
+    """Yield a warning with the likely causes if `rms`, the recipe's deviation from the ideal spectrum, is
+    large.
+    """
     if rms > _NOTICEABLE_RMS:
+        # A reflector's ideal spectrum already includes the blur, so only a stack can differ because of it.
         causes = (
             ("the equal steps", bench.has_equal_steps),
             ("the source's resolution", bench.source.resolution_ma or bench.source.resolution_s),
-            ("the process's blur_nm", bench.process.blur_nm and spec.kind == "stack"),  # a design has it too
+            ("the process's blur_nm", bench.process.blur_nm and spec.kind == "stack"),
             ("any difference between the layers' materials and the process's", True),
         )
         yield Notice(
@@ -148,7 +185,14 @@ def _departure(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
         )
 
 
-def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -> Iterator[Notice]:
+def _run_sheet_cautions(
+    spec: FilmSpec, bench: Bench, recipe: EtchRecipe, has_support: bool
+) -> Iterator[Notice]:
+    """Yield warnings about the assumed area, a substrate that contradicts the lift-off, and the instrument.
+
+    The instrument is mentioned if its range allows less than the default 20 V, if only some models of the
+    2600 series deliver the current, or if the step overhead of a 2400 was not measured.
+    """
     etch, instrument = bench.etch, bench.instrument
     if "area_cm2" not in etch.model_fields_set:
         message = "The currents are for an area of 1 cm². Set etch.area_cm2 to your cell's."
@@ -160,7 +204,7 @@ def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -
             "The recipe lifts the film off, and the spectrum is that of a film on silicon. Set substrate to "
             "what the film will lie on, or etch.liftoff = false.",
         )
-    if not bench.liftoff and not on_wafer and not supported:
+    if not bench.liftoff and not on_wafer and not has_support:
         yield Notice(
             "substrate-differs",
             "The recipe has no lift-off, so it leaves the film on its wafer, and the spectrum is for another "
@@ -168,9 +212,9 @@ def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -
         )
     if instrument is None:
         return
-    peak = max(run.current.max() for run in (made.steps, made.sacrificial) if run)
+    peak = max(run.current_density.max() for run in (recipe.steps, recipe.sacrificial) if run)
     peak_ma, source_range = peak * etch.area_cm2, bench.source_range(peak)
-    if source_range.limit_v < 20 and not etch.voltage_limit_v:
+    if source_range.limit_v < DEFAULT_VOLTAGE_LIMIT_V and not etch.voltage_limit_v:
         yield Notice(
             "low-voltage-limit",
             f"At {peak_ma:.5g} mA a {instrument.title} gives at most {source_range.limit_v:g} V. Check that "
@@ -184,6 +228,9 @@ def _cautions(spec: FilmSpec, bench: Bench, made: EtchRecipe, supported: bool) -
         yield Notice(
             "overhead-assumed",
             f"The 2400's overhead on each step is taken from its manual, as {1000 * bench.overhead_s:g} ms. "
-            f"Each ms that yours differs shifts the spectrum by {0.001 / made.steps.duration_s[0]:.2%}. "
+            f"Each ms that yours differs shifts the spectrum by {0.001 / recipe.steps.duration_s[0]:.2%}. "
             "Measure it on a resistor, and set etch.step_overhead_s.",
         )
+
+
+Etching = EtchSolution  # ALIAS

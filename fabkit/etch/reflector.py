@@ -1,4 +1,9 @@
-"""`[etch]` for a reflector: the film that the process can make, and a design on the source's own clock."""
+"""The `[etch]` table for a reflector: designing an index profile within what the process can etch.
+
+Ordinarily the layers have equal optical paths. For a source that can only run steps of equal duration, the
+design is instead made of layers that each take one step to etch, so that rounding the times costs nothing. A
+layer's *level* is its porosity, or its refractive index if the process is calibrated by index.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,11 +15,11 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
-from fabkit.etch.limits import SLACK, index_reach, span
-from fabkit.etch.recipe import Etching, IdealFilm, bench_for, etch_film
-from fabkit.etch.schedule import equal_recipe, equal_step, layer_steps, sampled
-from fabkit.etch.steps import edges, middles
-from fabkit.etch.tolerances import deviations
+from fabkit.etch.limits import LIMIT_TOLERANCE, format_range, reachable_indices
+from fabkit.etch.recipe import EtchSolution, IdealFilm, bench_for, etch_film
+from fabkit.etch.schedule import choose_equal_step, mean_currents, schedule_equal_steps, steps_for_layers
+from fabkit.etch.steps import boundaries, midpoints
+from fabkit.etch.tolerances import error_sigmas
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.refine import (
     Pullback,
@@ -30,14 +35,23 @@ from fabkit.materials.indices import constant_index
 from fabkit.spec.light import Spectrum
 from fabkit.spec.reflector import Profile, ReflectorSpec
 
-_NODES = 1025
-_DRIFT_PASSES = 16  # a layer depends only on those above it, so the error falls as a factorial
+_SPLINE_NODES = 1025
+"""Nodes of the splines that stand in for the calibration curves and give their derivatives.
+
+The number is generous, since the splines are built once and their error falls as a power of the spacing.
+"""
+_DRIFT_PASSES = 16
+"""Fixed-point iterations for the layers' depths under drift.
+
+A layer depends only on those above it, so the error falls as the factorial of this number.
+"""
 
 
 def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
-    """The spec's process, whose indices are those with `profile.pores` in the pores. None without [etch].
+    """Return the bench of a reflector, or None if the spec has no `[etch]` table.
 
-    A current gives the same porosity whatever fills the pores later.
+    Its indices are those with `profile.pores` in the pores. A current density gives the same porosity
+    whatever fills the pores afterwards, so a filling needs a process that is calibrated by porosity.
     """
     pores = "air" if spec.profile.pores is None else spec.profile.pores
     bench = bench_for(spec.etch, reference_nm, pores) if spec.etch else None
@@ -50,102 +64,120 @@ def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
         )
     family = bench.calibration.family
     try:
-        densest, filling = family.index(np.array(family.level_range))
+        skeleton_index, pore_index = family.index(np.array(family.level_range))
     except InputError as error:
         raise InputError(f"profile.pores: {error}") from None
-    if filling >= densest:
+    if pore_index >= skeleton_index:
         raise InputError(
-            f"profile.pores: its index, {filling:.4g}, must be below that of the film's skeleton, "
-            f"{densest:.4g}. Use another filling, or oxidise less."
+            f"profile.pores: its index, {pore_index:.4g}, must be below that of the film's skeleton, "
+            f"{skeleton_index:.4g}. Use another filling, or oxidise less."
         )
     return bench
 
 
 def family_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, float]:
-    """A limit that is not given is what the process reaches all the way down.
+    """Return the family of materials to design with, and the minimum and maximum refractive index.
 
-    Limits that are out of reach still give a design, so that the report can show what was asked for.
+    A limit that the profile leaves out is the one that the process reaches at every depth of the film. Limits
+    that the process cannot reach still give a design, so that the report can show what was asked for. An
+    empty range is then replaced by a placeholder, and indices that no porosity gives are taken as
+    nondispersive.
     """
     calibration = bench.calibration
-    top = low, high = index_reach(calibration)
-    for _ in range(3):  # the depth is greatest if every layer has the lowest index
-        low, high = index_reach(calibration, 1000 * profile.optical_thickness_um / (profile.index_min or low))
+    surface = low, high = reachable_indices(calibration)
+    # The film is deepest if every layer has the lowest index, which under drift depends on the depth in turn.
+    for _ in range(3):
+        depth_nm = 1000 * profile.optical_thickness_um / (profile.index_min or low)
+        low, high = reachable_indices(calibration, depth_nm)
     if low >= high:
-        low, high = top if top[0] < top[1] else (top[0], top[0] + 0.1)
+        low, high = surface if surface[0] < surface[1] else (surface[0], surface[0] + 0.1)
     width = high - low
     low, high = profile.index_min or low, profile.index_max or high
     if low >= high:
         low, high = (low, low + width) if profile.index_min else (max(high - width, 0.99), high)
-    least, most = calibration.family.index_range
-    exists = not calibration.family.porous or (least <= low and high <= most)
-    return calibration.family if exists else Family(calibration.reference_nm), low, high
+    lowest, highest = calibration.family.index_range
+    is_physical = not calibration.family.porous or (lowest <= low and high <= highest)
+    return calibration.family if is_physical else Family(calibration.reference_nm), low, high
 
 
 def etch_reflector(
     spec: ReflectorSpec, bench: Bench, problem: ReflectorProblem, light: Spectrum
-) -> tuple[GradedFilm, Etching]:
-    """Design the profile, on the source's clock if its steps must be equal, and make its recipe."""
+) -> tuple[GradedFilm, EtchSolution]:
+    """Design a reflector for the bench, and return the ideal film and its recipe with the spectra."""
     start = starting_profile(spec, problem)
     profile, calibration = spec.profile, bench.calibration
     thickness_of_index, index, step_s = equal_paths(problem), start, None
     notices: list[Notice] = []
-    barred = list(_limit_notices(bench, problem))
+    range_notices = list(_limit_notices(bench, problem))
     if profile.method == "refined":
-        posed = problem
-        if bench.needs_equal_steps and not barred:
-            step_s, index = _on_clock(bench, problem, start)
+        resampled = problem
+        if bench.needs_equal_steps and not range_notices:
+            step_s, index = _resample_on_equal_steps(bench, problem, start)
             if step_s:
-                thickness_of_index = equal_times(calibration, step_s, problem.index_min, problem.index_max)
+                index_limits = problem.index_min, problem.index_max
+                thickness_of_index = equal_time_thickness(calibration, step_s, *index_limits)
                 path = index * thickness_of_index(index)[0]
-                posed = replace(problem, layer_count=len(index), layer_optical_nm=path.mean())
-                notices += _coarse_notices(problem, path)
-        max_step = profile.max_step or default_max_step(posed)
-        cost = nominal_cost(posed, thickness_of_index, index)
-        index = refine(posed, index, max_step, profile.iterations, cost)
-        if spec.tolerances and spec.tolerances.robust and not barred:
+                resampled = replace(problem, layer_count=len(index), layer_optical_nm=path.mean())
+                notices += _coarse_step_notices(problem, path)
+        max_step = profile.max_step or default_max_step(resampled)
+        cost = nominal_cost(resampled, thickness_of_index, index)
+        index = refine(resampled, index, max_step, profile.iterations, cost)
+        if spec.tolerances and spec.tolerances.robust and not range_notices:
             from fabkit.etch.robust import robust_profile
 
-            sigma = deviations(spec.tolerances, bench.process.scatter)
-            index, kept = robust_profile(
-                posed, thickness_of_index, index, sigma, max_step, profile.iterations
+            sigma = error_sigmas(spec.tolerances, bench.process.scatter)
+            index, robust_notices = robust_profile(
+                resampled, thickness_of_index, index, sigma, max_step, profile.iterations
             )
-            notices += kept
+            notices += robust_notices
     ideal = GradedFilm(problem.family, index, thickness_of_index(index)[0])
     level = calibration.level_of(index)
     design = IdealFilm(level, index, ideal.thickness_nm, lambda wavelength_nm: [ideal.layers(wavelength_nm)])
     steps = None
     if step_s:
-        steps = equal_recipe(bench, calibration.current(level, middles(ideal.thickness_nm)), step_s)
-    etching = etch_film(spec, bench, design, light, steps, barred)
+        current_density = calibration.current_density_for(level, midpoints(ideal.thickness_nm))
+        steps = schedule_equal_steps(bench, current_density, step_s)
+    etching = etch_film(spec, bench, design, light, steps, range_notices)
     return ideal, replace(etching, notices=[*etching.notices, *notices])
 
 
 def _limit_notices(bench: Bench, problem: ReflectorProblem) -> Iterator[Notice]:
-    low, high = index_reach(bench.calibration)
+    """Yield a notice for each index limit of the design that the process cannot reach at the surface."""
+    low, high = reachable_indices(bench.calibration)
     for key in ("index_min", "index_max"):
-        if not low - SLACK <= (limit := getattr(problem, key)) <= high + SLACK:
+        if not low - LIMIT_TOLERANCE <= (limit := getattr(problem, key)) <= high + LIMIT_TOLERANCE:
             yield Notice(
                 "index-out-of-reach",
                 f"profile.{key} lets a layer have n = {limit:.5g}, and the process {bench.process.name!r} "
-                f"reaches n = {span(low, high)}. Keep to that range, or leave the key out.",
+                f"reaches n = {format_range(low, high)}. Keep to that range, or leave the key out.",
                 unfit=True,
             )
 
 
-def _on_clock(bench: Bench, problem: ReflectorProblem, start: Floats) -> tuple[float | None, Floats]:
-    """The time of a step, and `start` on steps of that time. None if the list cannot hold them."""
+def _resample_on_equal_steps(
+    bench: Bench, problem: ReflectorProblem, start: Floats
+) -> tuple[float | None, Floats]:
+    """Return the duration of an equal step, and the index profile `start` resampled to one layer for each
+    step.
+
+    If the instrument's list cannot hold the steps, return None and `start` unchanged.
+    """
     calibration, graded = bench.calibration, problem.graded(start)
-    etching = layer_steps(bench, calibration.family.level(start), graded.thickness_nm)
-    step_s = equal_step(bench, etching, problem.layer_count)
-    current = sampled(etching, step_s).clip(*bench.process.current_range)
-    if bench.instrument and not 2 <= len(current) <= bench.instrument.max_steps:
+    layers = steps_for_layers(bench, calibration.family.level(start), graded.thickness_nm)
+    step_s = choose_equal_step(bench, layers, problem.layer_count)
+    current_density = mean_currents(layers, step_s).clip(*bench.process.current_range)
+    if bench.instrument and not 2 <= len(current_density) <= bench.instrument.max_steps:
         return None, start
-    depth_nm = middles(calibration.thickness_nm(current, step_s))
-    index = calibration.index_of(calibration.level(current, depth_nm))
+    depth_nm = midpoints(calibration.thickness_nm(current_density, step_s))
+    index = calibration.index_of(calibration.level(current_density, depth_nm))
     return step_s, index.clip(problem.index_min, problem.index_max)
 
 
-def _coarse_notices(problem: ReflectorProblem, path_nm: Floats) -> Iterator[Notice]:
+def _coarse_step_notices(problem: ReflectorProblem, path_nm: Floats) -> Iterator[Notice]:
+    """Yield a warning if a layer's optical path exceeds a quarter of the shortest wavelength.
+
+    A profile needs two layers in each Bragg period, so such layers undersample it.
+    """
     quarter = problem.band_nm[0] / 4
     if path_nm.max() > quarter:
         yield Notice(
@@ -156,30 +188,36 @@ def _coarse_notices(problem: ReflectorProblem, path_nm: Floats) -> Iterator[Noti
         )
 
 
-def equal_times(
+def equal_time_thickness(
     calibration: Calibration, step_s: float, index_min: float, index_max: float
 ) -> ThicknessOfIndex:
-    """Layer i advances the undrifted depth by w_i = step · rate₀(level_i − b·m_i), where m_i is its middle.
+    """Return a function that gives the thicknesses of layers that each take `step_s` to etch, from their
+    indices.
 
-    Under drift the m_i depend on the w_i in turn; both that and its adjoint are solved by iteration.
+    Layer i advances the undrifted depth by step_s · rate₀(level_i − b·m_i), where m_i is the depth of its
+    middle, and a and b are the coefficients of `DriftLaw`. Under drift the m_i depend on those advances in
+    turn. That system and its adjoint are both solved by fixed-point iteration.
     """
-    nodes = np.linspace(index_min, index_max, _NODES)
+    nodes = np.linspace(index_min, index_max, _SPLINE_NODES)
     level_of = CubicSpline(nodes, calibration.family.level(nodes))
     ends = np.sort(calibration.level(np.array(calibration.process.current_range)))
-    levels = np.linspace(ends[0], ends[1], _NODES)
-    advance = CubicSpline(levels, step_s * calibration.rate(calibration.current(levels)))
+    levels = np.linspace(ends[0], ends[1], _SPLINE_NODES)
+    advance = CubicSpline(levels, step_s * calibration.rate(calibration.current_density_for(levels)))
     a, b = calibration.drift.rate_per_nm, calibration.drift.level_per_nm
     passes = _DRIFT_PASSES if b else 1
 
     def thickness_of_index(index: Floats) -> tuple[Floats, Pullback]:
+        """Return the thicknesses in nm, and the function that applies their transposed Jacobian."""
         level, thickness = level_of(index), np.zeros_like(index)
         for _ in range(passes):
-            at_top = (level - b * middles(thickness)).clip(*ends)
-            depth = calibration.drift.depth(edges(advance(at_top)))
+            surface_level = (level - b * midpoints(thickness)).clip(*ends)
+            depth = calibration.drift.depth(boundaries(advance(surface_level)))
             thickness = np.diff(depth)
-        slope = advance(at_top, 1)
+        slope = advance(surface_level, 1)
 
+        # Each array named by_x is the gradient of the cost with respect to x.
         def pull_back(by_thickness: Floats) -> Floats:
+            """Convert a gradient with respect to the thicknesses into one with respect to the indices."""
             by_level = np.zeros_like(index)
             for _ in range(passes):
                 by_middle = -b * by_level

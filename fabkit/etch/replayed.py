@@ -1,3 +1,3 @@
-from fabkit.etch.replay import Replayed as Replayed  # noqa  # ALIAS
-from fabkit.etch.replay import replay_light as replay_light  # noqa  # ALIAS
-from fabkit.etch.replay import replay_steps as replay_steps  # noqa  # ALIAS
+from fabkit.etch.replay import ReplayedEtch as Replayed  # noqa  # ALIAS
+from fabkit.etch.replay import replay_light as replay_light  # ALIAS
+from fabkit.etch.replay import replay_steps as replay_steps  # ALIAS

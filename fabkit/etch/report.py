@@ -1,4 +1,7 @@
-"""Presenting an etch: its spectra and profile, the recipe's tables, its scripts and the run sheet."""
+"""The presentation of an etch: its spectra and profile, the recipe's tables and scripts, and the run sheet.
+
+The *run sheet* is a page to print and keep at the bench during the anodisation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +11,8 @@ import numpy as np
 from fabkit.core.columns import Columns
 from fabkit.core.errors import Notice
 from fabkit.etch.bench import Bench
-from fabkit.etch.recipe import Etching, EtchRecipe
-from fabkit.etch.replay import Replayed
+from fabkit.etch.recipe import EtchRecipe, EtchSolution
+from fabkit.etch.replay import ReplayedEtch
 from fabkit.etch.scripts import safety_warnings, scpi_script, tsp_script
 from fabkit.etch.steps import BREAK, LIFTOFF, Steps, recipe_table, waveform_table
 from fabkit.films.graded import GradedFilm
@@ -33,7 +36,7 @@ _BLANK = "not stated: ____________________"
 
 
 def present_process(process: Process) -> Presentation:
-    """Which process a result was made from, and whether that was ever measured."""
+    """Return the name of the process, with a warning if it is illustrative and not measured."""
     notice = Notice(
         "illustrative-process",
         f"The process {process.name!r} is illustrative, and so is all that is made from it: it was not "
@@ -43,11 +46,14 @@ def present_process(process: Process) -> Presentation:
     return Presentation(data, notices=[notice] if process.illustrative else [])
 
 
-def present_etching(etching: Etching, beside: Sequence[Series] = ()) -> Presentation:
-    """Without a recipe, the ideal spectrum alone. `beside` is drawn with R."""
-    shown = Presentation(notices=etching.notices) + present_process(etching.bench.process)
+def present_etching(etching: EtchSolution, beside: Sequence[Series] = ()) -> Presentation:
+    """Return the presentation of a recipe and its spectra, or only the ideal spectrum if there is no recipe.
+
+    `beside` holds further curves to draw with the reflectance, such as a target.
+    """
+    presentation = Presentation(notices=etching.notices) + present_process(etching.bench.process)
     if etching.recipe is None:
-        return shown + present_spectrum(etching.spectrum, beside)
+        return presentation + present_spectrum(etching.spectrum, beside)
     ideal = etching.ideal_spectrum
     facts = {"rms_from_ideal": rms_readout(etching.spectrum.rms_from(ideal), "RMS from the ideal film")}
     curves = [*beside, first_curve(ideal, "ideal")]
@@ -60,18 +66,19 @@ def present_etching(etching: Etching, beside: Sequence[Series] = ()) -> Presenta
         **_profile_tables(etching.recipe.film),
         "profile_ideal": {"thickness_nm": etching.ideal.thickness_nm, "n": etching.ideal.index},
     }
-    shown += present_spectrum(etching.spectrum, curves)
-    shown += Presentation(values_of(facts), facts, etching.cautions, tables)
-    return shown + _present_recipe(etching, etching.recipe)
+    presentation += present_spectrum(etching.spectrum, curves)
+    presentation += Presentation(values_of(facts), facts, etching.cautions, tables)
+    return presentation + _present_recipe(etching, etching.recipe)
 
 
 def _profile_tables(film: GradedFilm) -> dict[str, Columns]:
-    """The layers that the currents ask for; and, under a blur, the sublayers that light sees."""
+    """Return the table of the layers as etched and, if there is a blur, that of the blurred sublayers."""
     blurred = {"profile_blurred": profile_table(film.blurred)} if film.blur else {}
     return {"profile": profile_table(film), **blurred}
 
 
-def _present_recipe(etching: Etching, recipe: EtchRecipe) -> Presentation:
+def _present_recipe(etching: EtchSolution, recipe: EtchRecipe) -> Presentation:
+    """Return the recipe's totals, tables and report section, with its run sheet and scripts."""
     bench, steps, depth_um = etching.bench, recipe.steps, recipe.film.depth_um
     area = bench.etch.area_cm2
     runs = {"recipe": steps} | ({"sacrificial": recipe.sacrificial} if recipe.sacrificial else {})
@@ -81,9 +88,10 @@ def _present_recipe(etching: Etching, recipe: EtchRecipe) -> Presentation:
         tables |= {names[name]: waveform_table(run, area) for name, run in runs.items()}
 
     def files() -> dict[str, bytes]:
+        """Return the contents of the run sheet and of any instrument scripts, by file name."""
         from fabkit.report.page import render_page
 
-        sheet = Presentation(notices=etching.cautions, sections=lambda: run_sheet_sections(etching, recipe))
+        sheet = Presentation(notices=etching.cautions, sections=lambda: _run_sheet_sections(etching, recipe))
         exports = {RUN_SHEET: render_page(RUN_SHEET, f"Run sheet: {etching.title}", sheet)[RUN_SHEET]}
         if bench.instrument:
             suffix, script = ("scpi", scpi_script) if bench.needs_equal_steps else ("tsp", tsp_script)
@@ -96,30 +104,32 @@ def _present_recipe(etching: Etching, recipe: EtchRecipe) -> Presentation:
         "total_time_s": _etch_time(steps),
         "charge_c": Readout(steps.charge_c(area), "Charge", "C"),
     }
-    takes = f"{counted(len(steps), 'step')} and {totals['total_time_s']}"
+    extent = f"{counted(len(steps), 'step')} and {totals['total_time_s']}"
     caveat = ", in a process that is only illustrative" * bench.process.illustrative
     return Presentation(
         data={**values_of(totals), "etched_depth_um": depth_um},
         headline=totals,
-        outcome=f"Its recipe takes {takes}{caveat}.",
+        outcome=f"Its recipe takes {extent}{caveat}.",
         tables=tables,
         files=files,
-        sections=lambda: [recipe_section(bench, steps, depth_um)],
+        sections=lambda: [_recipe_section(bench, steps, depth_um)],
     )
 
 
 def _etch_time(steps: Steps) -> Readout:
-    return Readout(steps.edges_s[-1], "Etch time", "s", 4, text=duration(steps.edges_s[-1]))
+    """Return the total time of the steps, including the etch breaks and the lift-off."""
+    return Readout(steps.boundaries_s[-1], "Etch time", "s", 4, text=duration(steps.boundaries_s[-1]))
 
 
-def present_replay(replayed: Replayed) -> Presentation:
+def present_replay(replayed: ReplayedEtch) -> Presentation:
+    """Return the presentation of a replayed table of currents: the spectrum, the profile and the currents."""
     film, reference_nm = replayed.film, replayed.film.family.reference_nm
     facts = {
         **size_headline(len(film.index), film.depth_um),
         "total_time_s": _etch_time(replayed.steps),
         **reference_headline(reference_nm),
     }
-    charts = [profile_chart(film.index, film.thickness_nm, reference_nm), current_chart(replayed.steps)]
+    charts = [profile_chart(film.index, film.thickness_nm, reference_nm), _current_chart(replayed.steps)]
     return present_spectrum(replayed.spectrum) + Presentation(
         data=values_of(facts),
         outcome=f"The currents etch {counted(len(film.index), 'layer')}, {facts['depth_um']} deep.",
@@ -130,26 +140,24 @@ def present_replay(replayed: Replayed) -> Presentation:
     )
 
 
-def current_chart(steps: Steps) -> Chart:
-    series = Series("current", steps.edges_s, steps.current, "steps")
+def _current_chart(steps: Steps) -> Chart:
+    series = Series("current", steps.boundaries_s, steps.current_density, "steps")
     return Chart("current", "The current against time.", "Time (s)", "Current density (mA/cm²)", [series])
 
 
-def run_sheet_sections(etching: Etching, recipe: EtchRecipe) -> list[Section]:
+def _run_sheet_sections(etching: EtchSolution, recipe: EtchRecipe) -> list[Section]:
+    """Return the sections of the run sheet, in the order of the work at the bench."""
     bench, process = etching.bench, etching.bench.process
-    cell = {
-        "Wafer": process.wafer,
-        "Electrolyte": process.electrolyte,
-        "Calibration's origin": process.origin,
-    }
-    sections = [
-        Section("Before you start", safety_warnings(process)),
-        Section("Cell", [f"{label}: {text or _BLANK}" for label, text in cell.items()]),
+    cell = [
+        f"Wafer: {process.wafer or _BLANK}",
+        f"Electrolyte: {process.electrolyte or _BLANK}",
+        f"Calibration's origin: {process.origin or _BLANK}",
     ]
+    sections = [Section("Before you start", safety_warnings(process)), Section("Cell", cell)]
     if sacrificial := recipe.sacrificial:
-        first = Facts([("Current", _currents(bench, sacrificial)), *_totals(bench, sacrificial)])
+        first = Facts([("Current", _format_currents(bench, sacrificial)), *_total_rows(bench, sacrificial)])
         sections.append(Section("Sacrificial run", [first, "Strip this layer and rinse before the recipe."]))
-    sections.append(recipe_section(bench, recipe.steps, recipe.film.depth_um))
+    sections.append(_recipe_section(bench, recipe.steps, recipe.film.depth_um))
     after: list[Block] = []
     if process.oxidized:
         after.append(
@@ -162,39 +170,43 @@ def run_sheet_sections(etching: Etching, recipe: EtchRecipe) -> list[Section]:
     return [*sections, Section("After the etch", after)]
 
 
-def _currents(bench: Bench, steps: Steps) -> str:
-    ends = np.unique([steps.current.min(), steps.current.max()])
+def _format_currents(bench: Bench, steps: Steps) -> str:
+    """Return the range of the steps' currents as text, in both mA and mA/cm²."""
+    ends = np.unique([steps.current_density.min(), steps.current_density.max()])
     density, total = (" to ".join(f"{end:.5g}" for end in ends * scale) for scale in (1, bench.etch.area_cm2))
     return f"{total} mA ({density} mA/cm²)"
 
 
-def _totals(bench: Bench, steps: Steps) -> list[tuple[str, str]]:
-    total = steps.edges_s[-1]
+def _total_rows(bench: Bench, steps: Steps) -> list[tuple[str, str]]:
+    """Return the label and text of a run's total time, its charge and, if there is one, its instrument."""
+    total = steps.boundaries_s[-1]
     minutes, seconds = divmod(round(total), 60)
     rows = [
         ("Total time", f"{total:.2f} s" + f" ({minutes} min {seconds} s)" * (minutes > 0)),
         ("Charge", f"{steps.charge_c(bench.etch.area_cm2):.5g} C"),
     ]
     if bench.instrument:
-        volts = bench.voltage_limit_v(steps.current.max())
+        volts = bench.voltage_limit_v(steps.current_density.max())
         rows.append(("Source", f"{bench.instrument.title}, voltage limit {volts:g} V"))
     return rows
 
 
-def recipe_section(bench: Bench, steps: Steps, depth_um: float) -> Section:
+def _recipe_section(bench: Bench, steps: Steps, depth_um: float) -> Section:
+    """Return the summary of a recipe, with a chart of the current unless that is constant."""
     shortest, longest = steps.duration_s.min(), steps.duration_s.max()
     lengths = f"{shortest:.5g}" if shortest == longest else f"{shortest:.3g} to {longest:.3g}"
     rows = [
         ("Process", bench.process.name + " (illustrative)" * bench.process.illustrative),
         ("Area", f"{bench.etch.area_cm2:g} cm²"),
-        ("Current", _currents(bench, steps.etching)),
+        ("Current", _format_currents(bench, steps.layer_steps)),
         ("Steps", f"{len(steps):,}, of {lengths} s"),
-        *_totals(bench, steps),
+        *_total_rows(bench, steps),
         ("Depth", f"{depth_um:.4g} µm"),
     ]
-    if (resting := steps.role == BREAK).any():
-        rows.append(("Pauses", f"{steps.duration_s[resting].sum():.5g} s in all, at zero current"))
-    if pulses := steps.pick(steps.role == LIFTOFF):
-        rows.append(("Lift-off", f"{_currents(bench, pulses)}, for {pulses.duration_s.sum():.4g} s in all"))
-    charts = [current_chart(steps)] if np.ptp(steps.current) else []
+    if (is_break := steps.role == BREAK).any():
+        rows.append(("Pauses", f"{steps.duration_s[is_break].sum():.5g} s in all, at zero current"))
+    if pulses := steps.select(steps.role == LIFTOFF):
+        currents = _format_currents(bench, pulses)
+        rows.append(("Lift-off", f"{currents}, for {pulses.duration_s.sum():.4g} s in all"))
+    charts = [_current_chart(steps)] if np.ptp(steps.current_density) else []
     return Section("Recipe", [Facts(rows), *charts])

@@ -1,4 +1,4 @@
-"""The types of an etch's keys and tables, and of a calibration's."""
+"""The types of the keys and tables in the result of an etch, a replay and a calibration."""
 
 from fabkit.core.arrays import Bools, Floats, Ints, Texts
 from fabkit.films.result import ProfileTable
@@ -8,6 +8,8 @@ from fabkit.spec.process import Process
 
 
 class RecipeTable(Record):
+    """The steps of a recipe. `role` is "layer", "break" (an etch break) or "liftoff"."""
+
     step: Ints
     role: Texts
     start_s: Floats
@@ -17,18 +19,27 @@ class RecipeTable(Record):
 
 
 class WaveformTable(Record):
+    """The current at equally spaced times, for a DAQ card. The last sample is zero."""
+
     time_s: Floats
     current_density_ma_cm2: Floats
     current_ma: Floats
 
 
 class ErrorEffect(Record):
+    """One source of error, its standard deviation, and the mean RMS change of the spectrum that it causes."""
+
     error: str
     deviation: float
     effect_rms: float
 
 
 class ResonanceSpreadRecord(Record):
+    """The spread of a resonance's wavelength and Q over the simulated etches.
+
+    p05, p50 and p95 are percentiles, and `lost` counts the etches in which the resonance was not found.
+    """
+
     std_nm: float
     p05_nm: float
     p50_nm: float
@@ -40,6 +51,8 @@ class ResonanceSpreadRecord(Record):
 
 
 class ToleranceRecord(Record):
+    """The outcome of `[tolerances]`. The yield is the fraction of etches whose RMS is within `max_rms`."""
+
     yield_: float
     mean_rms: float
     p95_rms: float
@@ -50,6 +63,8 @@ class ToleranceRecord(Record):
 
 
 class ToleranceTable(Record):
+    """R and T without errors, and their means and their 5th, 50th and 95th percentiles under the errors."""
+
     wavelength_nm: Floats
     angle_deg: Floats
     polarization: Texts
@@ -66,6 +81,8 @@ class ToleranceTable(Record):
 
 
 class ProcessKeys(Record):
+    """The keys of any result made with a process. An `illustrative` process was not measured."""
+
     process: str
     illustrative: bool
     total_time_s: float
@@ -73,6 +90,8 @@ class ProcessKeys(Record):
 
 
 class EtchKeys(ProcessKeys):
+    """The keys that `[etch]` and `[tolerances]` add. "Ideal" refers to the design before it is rounded."""
+
     recipe: RecipeTable
     sacrificial: RecipeTable
     waveform: WaveformTable
@@ -89,6 +108,8 @@ class EtchKeys(ProcessKeys):
 
 
 class WaferRecord(Record):
+    """One test wafer of a calibration. Its standard errors and `rms` are None without a spectrum."""
+
     current_density_ma_cm2: float
     time_s: float
     spectrum: str | None
@@ -105,6 +126,8 @@ class WaferRecord(Record):
 
 
 class WaferTable(Record):
+    """The records of the test wafers as columns, with one row for each wafer."""
+
     current_density_ma_cm2: Floats
     time_s: Floats
     spectrum: Texts
@@ -121,6 +144,8 @@ class WaferTable(Record):
 
 
 class MixingRuleRecord(Record):
+    """The RMS residual and the mean thickness that one effective-medium approximation gives for `spectra`."""
+
     mixing: str
     rms: float
     thickness_nm: float
@@ -128,6 +153,8 @@ class MixingRuleRecord(Record):
 
 
 class CalibrationKeys(Record):
+    """The keys of a calibration. `scatter_from` is "repeats", "trend", or None if the scatter is unknown."""
+
     mixing_rules: list[MixingRuleRecord]
     process: Process
     scatter_from: str | None

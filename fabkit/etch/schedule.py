@@ -1,4 +1,9 @@
-"""A film's whole recipe, rounded to what the source can do."""
+"""Scheduling an anodisation: from layers to steps of constant current that the source can deliver.
+
+A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. Current
+densities are in mA/cm². Offsets of 1e-7 to 1e-9 inside `ceil`, `floor` and comparisons keep a value that is
+an exact multiple from being pushed to the next integer by rounding error.
+"""
 
 from dataclasses import replace
 
@@ -7,171 +12,227 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.etch.bench import DELAY_RESOLUTION_S, Bench
-from fabkit.etch.replay import slice_nm
-from fabkit.etch.steps import BREAK, LIFTOFF, Steps, chained, cut, edges, middles, steps_of
+from fabkit.etch.replay import max_slice_nm
+from fabkit.etch.steps import BREAK, LIFTOFF, Steps, boundaries, make_steps, midpoints, subdivide
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.process import Liftoff, Pauses
 
 MAX_STEPS = 1_000_000
+"""The maximum number of steps in a recipe, which bounds the memory and the size of its files."""
 
-_FINE = 1e-6
+_DEFAULT_RESOLUTION = 1e-6
+"""The relative resolution used when the source states none.
+
+Currents are rounded to at most this fraction of the minimum current, and times to at most this fraction of
+the total. That keeps the tables' numbers short, and is far finer than an etch repeats.
+"""
 
 
-def recipe_for(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
-    """The steps for layers of these levels. A level that is out of reach gets the nearest current."""
-    steps = layer_steps(bench, level, thickness_nm)
+def schedule_steps(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
+    """Return the whole recipe for these layers, with etch breaks and lift-off, rounded for the source.
+
+    A level that the process cannot reach gets the nearest allowed current density.
+    """
+    steps = steps_for_layers(bench, level, thickness_nm)
     if bench.has_equal_steps:
-        step_s = equal_step(bench, steps)
-        current = sampled(steps, step_s) if bench.etch.fixed_step_s else _same_path(bench, steps, step_s)
-        return equal_recipe(bench, current, step_s)
-    whole = chained(with_pauses(steps, bench.process.pauses), _liftoff(bench, steps.current))
-    return _rounded_times(whole, bench.source.resolution_s)
+        step_s = choose_equal_step(bench, steps)
+        if bench.etch.fixed_step_s:
+            return schedule_equal_steps(bench, mean_currents(steps, step_s), step_s)
+        return schedule_equal_steps(bench, _path_preserving_currents(bench, steps, step_s), step_s)
+    steps = _append_liftoff(bench, insert_etch_breaks(steps, bench.process.pauses))
+    return _round_times(steps, bench.source.resolution_s)
 
 
-def layer_steps(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
-    """A step for each layer, timed for its rounded current. Under drift, a thick layer becomes a ramp."""
+def steps_for_layers(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
+    """Return the steps that etch the layers, each timed for its current density after rounding.
+
+    Under drift a thick layer is split into a ramp of several steps. The limit on their thickness is at least
+    what four of the source's shortest steps etch, so that the split makes no step too short.
+    """
     calibration = bench.calibration
-    fastest = max(row.rate_nm_s for row in bench.process.calibration)
-    longest = max(slice_nm(calibration, thickness_nm.sum()), 4 * bench.min_step_s * fastest)
-    real = thickness_nm > 0
-    thickness, layer = cut(thickness_nm[real], longest)
-    current = _rounded_currents(bench, calibration.current(level[real][layer], middles(thickness)))
-    return steps_of(calibration.duration_s(current, thickness), current)
+    max_rate = max(row.rate_nm_s for row in bench.process.calibration)
+    max_thickness = max(max_slice_nm(calibration, thickness_nm.sum()), 4 * bench.min_step_s * max_rate)
+    is_present = thickness_nm > 0
+    thickness, layer = subdivide(thickness_nm[is_present], max_thickness)
+    exact = calibration.current_density_for(level[is_present][layer], midpoints(thickness))
+    current_density = _round_layer_currents(bench, exact)
+    return make_steps(calibration.duration_s(current_density, thickness), current_density)
 
 
-def sampled(steps: Steps, step_s: float) -> Floats:
-    """The mean current over each of the equal steps that come nearest to the same total time."""
-    times = steps.edges_s
-    check_size(times[-1] / step_s, "Raise etch.fixed_step_s.")
+def mean_currents(steps: Steps, step_s: float) -> Floats:
+    """Resample the steps on equal steps of `step_s`, and return the mean current density over each.
+
+    The number of equal steps is the one that comes nearest to the original total time.
+    """
+    times = steps.boundaries_s
+    _check_step_count(times[-1] / step_s, "Raise etch.fixed_step_s.")
     ticks = np.minimum(np.arange(max(1, round(times[-1] / step_s)) + 1) * step_s, times[-1])
-    charge = np.concatenate([[0], np.cumsum(steps.duration_s * steps.current)])
+    charge = np.concatenate([[0], np.cumsum(steps.duration_s * steps.current_density)])
     return np.asarray(np.diff(np.interp(ticks, times, charge)) / np.diff(ticks))
 
 
-def _same_path(bench: Bench, steps: Steps, step_s: float) -> Floats:
-    """Like `sampled`, but a step that straddles two layers keeps their optical path instead of their charge.
+def _path_preserving_currents(bench: Bench, steps: Steps, step_s: float) -> Floats:
+    """Return current densities on equal steps that preserve the optical path etched during each step.
 
-    A 2400's steps are few, and between unlike layers the mean current would shift the spectrum.
+    A Keithley 2400 holds few steps, so many of them straddle two layers. Between unlike layers the mean
+    current, which preserves the charge, would shift the spectrum. The optical path etched per second, n ·
+    rate, is therefore averaged and then inverted by a table. If it does not rise monotonically with the
+    current density, it cannot be inverted, and the mean current is returned instead.
     """
     calibration = bench.calibration
-    current = np.linspace(*bench.process.current_range, 1025)
-    speed = calibration.index_of(calibration.level(current)) * calibration.rate(current)
-    if not (np.diff(speed) > 0).all():
-        return sampled(steps, step_s)
-    mean_speed = sampled(replace(steps, current=np.interp(steps.current, current, speed)), step_s)
-    return np.asarray(np.interp(mean_speed, speed, current))
+    current_density = np.linspace(*bench.process.current_range, 1025)
+    path_rate = calibration.index_of(calibration.level(current_density)) * calibration.rate(current_density)
+    if not (np.diff(path_rate) > 0).all():
+        return mean_currents(steps, step_s)
+    # The path rate takes the place of the current density, so that it is averaged in the same way.
+    step_path_rate = np.interp(steps.current_density, current_density, path_rate)
+    mean_path_rate = mean_currents(replace(steps, current_density=step_path_rate), step_s)
+    return np.asarray(np.interp(mean_path_rate, path_rate, current_density))
 
 
-def equal_recipe(bench: Bench, current: Floats, step_s: float) -> Steps:
-    """Etching steps of these currents, with the pauses and lift-off on the same clock."""
+def schedule_equal_steps(bench: Bench, current_density: Floats, step_s: float) -> Steps:
+    """Return a recipe of equal steps at these current densities, with its etch breaks and lift-off.
+
+    An etch break is rounded up to a whole number of steps, and a lift-off pulse to the nearest number.
+    """
     pauses = bench.process.pauses
     if pauses:
         break_s = np.ceil(pauses.duration_s / step_s - 1e-9) * step_s
         pauses = unchecked_copy(pauses, duration_s=break_s, every_s=max(pauses.every_s, step_s))
-    etching = steps_of(np.full(len(current), step_s), _rounded_currents(bench, current))
-    return _on_clock(chained(with_pauses(etching, pauses), _liftoff(bench, etching.current)), step_s)
+    layers = make_steps(np.full(len(current_density), step_s), _round_layer_currents(bench, current_density))
+    return _as_equal_steps(_append_liftoff(bench, insert_etch_breaks(layers, pauses)), step_s)
 
 
-def equal_step(bench: Bench, etching: Steps, most: float = np.inf) -> float:
-    """The fixed step; or else the shortest that fits the instrument's list, with at most `most` that etch."""
+def choose_equal_step(bench: Bench, layers: Steps, max_layers: float = np.inf) -> float:
+    """Return the duration in s of the equal steps on which to run `layers`.
+
+    This is `fixed_step_s` if it is given. Otherwise it is about the shortest duration at which the recipe,
+    with its etch breaks and lift-off, fits in the instrument's list and at most `max_layers` steps etch. The
+    candidates rise by 0.1% each, over a factor of about 1,000. Of those within 2% of the shortest feasible
+    one, the one that divides the total time most evenly is chosen.
+    """
     if bench.etch.fixed_step_s or not bench.instrument:
-        return bench.settable_step(bench.etch.fixed_step_s or 0.0)
-    total, room = etching.duration_s.sum(), bench.instrument.max_steps
-    # Layers that are themselves too short for the source are not to be hidden in longer steps.
-    shortest = max(total / min(most, room), min(bench.min_step_s, etching.duration_s.min()))
-    tried = (shortest + DELAY_RESOLUTION_S / 2) * 1.001 ** np.arange(7000)
-    step = np.array([bench.settable_step(each) for each in tried.tolist()])
-    count = np.maximum(np.round(total / step), 1)
-    lengths, repeats = np.unique(liftoff_steps(bench.liftoff).duration_s, return_counts=True)
-    listed = count + repeats @ np.maximum(np.round(lengths[:, None] / step), 1)
+        return bench.nearest_settable_step_s(bench.etch.fixed_step_s or 0.0)
+    total_s, capacity = layers.duration_s.sum(), bench.instrument.max_steps
+    # If a layer is too short for the source, the step stays that short, so that the fault is reported.
+    shortest = max(total_s / min(max_layers, capacity), min(bench.min_step_s, layers.duration_s.min()))
+    candidates = (shortest + DELAY_RESOLUTION_S / 2) * 1.001 ** np.arange(7000)
+    step = np.array([bench.nearest_settable_step_s(each) for each in candidates.tolist()])
+    count = np.maximum(np.round(total_s / step), 1)
+    lengths, repeats = np.unique(_liftoff_steps(bench.liftoff).duration_s, return_counts=True)
+    list_length = count + repeats @ np.maximum(np.round(lengths[:, None] / step), 1)
     if pauses := bench.process.pauses:
         stretches = np.ceil(count / np.maximum(np.floor(pauses.every_s / step + 1e-9), 1))
-        listed += (stretches - 1) * np.ceil(pauses.duration_s / step - 1e-9)
-    fitting = step[listed <= room] if (listed <= room).any() else step
-    near = fitting[fitting <= 1.02 * fitting[0]]
-    return float(near[np.abs(np.round(total / near) * near - total).argmin()])
+        list_length += (stretches - 1) * np.ceil(pauses.duration_s / step - 1e-9)
+    feasible = step[list_length <= capacity] if (list_length <= capacity).any() else step
+    shortlist = feasible[feasible <= 1.02 * feasible[0]]
+    return float(shortlist[np.abs(np.round(total_s / shortlist) * shortlist - total_s).argmin()])
 
 
 def sacrificial_run(bench: Bench) -> Steps | None:
+    """Return the steps that etch the sacrificial layer, rounded for the source, or None if there is none."""
     run = bench.process.sacrificial
     if run is None:
         return None
-    steps = _rounded_run(bench, steps_of([run.duration_s], [run.current_density_ma_cm2]), 0)
+    steps = _round_run_currents(bench, make_steps([run.duration_s], [run.current_density_ma_cm2]), 0)
     if bench.etch.fixed_step_s:
-        return _on_clock(steps, bench.settable_step(bench.etch.fixed_step_s))
+        return _as_equal_steps(steps, bench.nearest_settable_step_s(bench.etch.fixed_step_s))
     if bench.needs_equal_steps:
-        return replace(steps, duration_s=np.array([bench.settable_step(run.duration_s)]))
-    return _rounded_times(steps, bench.source.resolution_s)
+        return replace(steps, duration_s=np.array([bench.nearest_settable_step_s(run.duration_s)]))
+    return _round_times(steps, bench.source.resolution_s)
 
 
-def _liftoff(bench: Bench, layer_currents: Floats) -> Steps:
-    return _rounded_run(bench, liftoff_steps(bench.liftoff), layer_currents.max())
-
-
-def _rounded_run(bench: Bench, steps: Steps, peak: float) -> Steps:
-    """For currents that need not lie in the calibration."""
-    grain = bench.resolution(steps.current.max(initial=peak))
-    return replace(steps, current=np.round(steps.current / grain) * grain) if grain else steps
-
-
-def _rounded_currents(bench: Bench, current: Floats) -> Floats:
-    """The nearest that the source gives inside the process's range."""
-    low, high = bench.process.current_range
-    peak = liftoff_steps(bench.liftoff).current.max(initial=current.max())
-    grain = bench.resolution(peak) or _decade(_FINE * low)
-    counts = np.round(current / grain).clip(np.ceil(low / grain - 1e-7), np.floor(high / grain + 1e-7))
-    return np.asarray((counts * grain).clip(low, high))
-
-
-def _rounded_times(steps: Steps, resolution_s: float | None) -> Steps:
-    """Round each step's end, not its duration, so that the errors do not add up."""
-    times = steps.edges_s
-    grain = resolution_s or min(1e-6, _decade(_FINE * steps.etching.duration_s.sum()))
-    rounded = replace(steps, duration_s=np.diff(np.round(times / grain)) * grain)
-    return rounded if resolution_s else rounded.pick(rounded.duration_s > 0)
-
-
-def _on_clock(steps: Steps, step_s: float) -> Steps:
-    """Each step as the nearest number of equal ones, and at least one."""
-    counts = np.maximum(np.round(steps.duration_s / step_s), 1)
-    check_size(counts.sum(), "Raise etch.fixed_step_s.")
-    ticks = steps.pick(np.repeat(np.arange(len(steps)), counts.astype(np.int64)))
-    return replace(ticks, duration_s=np.full(len(ticks), step_s))
-
-
-def _decade(value: float) -> float:
-    return float(10.0 ** np.floor(np.log10(value)))
-
-
-def check_size(steps: float, remedy: str) -> None:
-    if steps > MAX_STEPS:
-        problem = f"The recipe would have {steps:,.0f} steps, over the limit of {MAX_STEPS:,}."
-        raise InputError(f"{problem} {remedy}")
-
-
-def with_pauses(steps: Steps, pauses: Pauses | None) -> Steps:
-    """Pause at the last change of current that keeps each stretch within `every_s`. Longer steps are cut."""
-    if pauses is None:
-        return steps
-    check_size(2 * steps.duration_s.sum() / pauses.every_s, "Raise pauses.every_s in the process.")
-    duration, step = cut(steps.duration_s, pauses.every_s)
-    times = edges(duration)
-    furthest = (np.searchsorted(times, times + pauses.every_s * (1 + 1e-8), "right") - 1).tolist()
-    places, place = [], furthest[0]
-    while place < len(duration):
-        places.append(place)
-        place = max(furthest[place], place + 1)
+def _append_liftoff(bench: Bench, steps: Steps) -> Steps:
+    """Return the steps followed by the lift-off, which is rounded on the current range that they share."""
+    liftoff = _round_run_currents(bench, _liftoff_steps(bench.liftoff), steps.current_density.max())
     return Steps(
-        np.insert(duration, places, pauses.duration_s),
-        np.insert(steps.current[step], places, 0.0),
-        np.insert(steps.role[step], places, BREAK),
+        np.concatenate([steps.duration_s, liftoff.duration_s]),
+        np.concatenate([steps.current_density, liftoff.current_density]),
+        np.concatenate([steps.role, liftoff.role]),
     )
 
 
-def liftoff_steps(liftoff: Liftoff | None) -> Steps:
+def _round_run_currents(bench: Bench, steps: Steps, peak: float) -> Steps:
+    """Round currents that may lie outside the calibration to the source's resolution, if it has one.
+
+    `peak` is the highest current density elsewhere in the run, which may select a coarser range.
+    """
+    resolution = bench.current_density_resolution(steps.current_density.max(initial=peak))
+    if not resolution:
+        return steps
+    return replace(steps, current_density=np.round(steps.current_density / resolution) * resolution)
+
+
+def _round_layer_currents(bench: Bench, current_density: Floats) -> Floats:
+    """Return the nearest current densities that the source can deliver within the process's allowed range."""
+    low, high = bench.process.current_range
+    peak = _liftoff_steps(bench.liftoff).current_density.max(initial=current_density.max())
+    resolution = bench.current_density_resolution(peak) or _floor_power_of_ten(_DEFAULT_RESOLUTION * low)
+    min_count, max_count = np.ceil(low / resolution - 1e-7), np.floor(high / resolution + 1e-7)
+    counts = np.round(current_density / resolution).clip(min_count, max_count)
+    return np.asarray((counts * resolution).clip(low, high))
+
+
+def _round_times(steps: Steps, resolution_s: float | None) -> Steps:
+    """Round the end time of each step, so that the errors do not accumulate as rounded durations would.
+
+    Without a stated resolution, times are rounded to 1 µs or finer, and steps that vanish are dropped. With
+    one, such steps are kept so that they are reported as too short.
+    """
+    times = steps.boundaries_s
+    etch_time_s = steps.layer_steps.duration_s.sum()
+    resolution = resolution_s or min(1e-6, _floor_power_of_ten(_DEFAULT_RESOLUTION * etch_time_s))
+    rounded = replace(steps, duration_s=np.diff(np.round(times / resolution)) * resolution)
+    return rounded if resolution_s else rounded.select(rounded.duration_s > 0)
+
+
+def _as_equal_steps(steps: Steps, step_s: float) -> Steps:
+    """Replace each step by the nearest whole number of steps of `step_s`, and by at least one."""
+    counts = np.maximum(np.round(steps.duration_s / step_s), 1)
+    _check_step_count(counts.sum(), "Raise etch.fixed_step_s.")
+    ticks = steps.select(np.repeat(np.arange(len(steps)), counts.astype(np.int64)))
+    return replace(ticks, duration_s=np.full(len(ticks), step_s))
+
+
+def _floor_power_of_ten(value: float) -> float:
+    """Return the largest power of ten that does not exceed the value."""
+    return float(10.0 ** np.floor(np.log10(value)))
+
+
+def _check_step_count(count: float, remedy: str) -> None:
+    """Raise an InputError that ends with `remedy` if the count exceeds `MAX_STEPS`."""
+    if count > MAX_STEPS:
+        problem = f"The recipe would have {count:,.0f} steps, over the limit of {MAX_STEPS:,}."
+        raise InputError(f"{problem} {remedy}")
+
+
+def insert_etch_breaks(steps: Steps, pauses: Pauses | None) -> Steps:
+    """Return the steps with an etch break after at most `pauses.every_s` of etching.
+
+    Each break falls on the last step boundary that keeps to that limit. A longer step is split first.
+    """
+    if pauses is None:
+        return steps
+    _check_step_count(2 * steps.duration_s.sum() / pauses.every_s, "Raise pauses.every_s in the process.")
+    duration, step = subdivide(steps.duration_s, pauses.every_s)
+    times = boundaries(duration)
+    furthest = (np.searchsorted(times, times + pauses.every_s * (1 + 1e-8), "right") - 1).tolist()
+    positions, position = [], furthest[0]
+    while position < len(duration):
+        positions.append(position)
+        position = max(furthest[position], position + 1)
+    return Steps(
+        np.insert(duration, positions, pauses.duration_s),
+        np.insert(steps.current_density[step], positions, 0.0),
+        np.insert(steps.role[step], positions, BREAK),
+    )
+
+
+def _liftoff_steps(liftoff: Liftoff | None) -> Steps:
+    """Return the lift-off pulses, each preceded by its rest if it has one; no steps for None."""
     if liftoff is None:
-        return steps_of([], [])
+        return make_steps([], [])
     pulse = [(liftoff.rest_s, 0.0)] if liftoff.rest_s else []
     pulse.append((liftoff.duration_s, liftoff.current_density_ma_cm2))
-    duration, current = np.array(pulse * liftoff.pulses).T
-    return steps_of(duration, current, LIFTOFF)
+    duration, current_density = np.array(pulse * liftoff.pulses).T
+    return make_steps(duration, current_density, LIFTOFF)

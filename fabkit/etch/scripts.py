@@ -1,4 +1,12 @@
-"""What every script and run sheet says before anything else."""
+"""Scripts that run a recipe on a Keithley source: a SCPI list sweep for the 2400, and TSP for the others.
+
+TSP scripts are in Lua 5.0, which has neither the # nor the % operator. Each step ends at a time counted from
+the start on the instrument's clock, so the time that commands take does not accumulate. The log is printed
+only once the output is off, since printing waits for a reader. `etch.logs` reads that log, and recognises it
+by its headings and closing lines.
+
+In each function, `title` is the name of the design, and `run` says which run this is, such as "recipe run".
+"""
 
 import re
 import textwrap
@@ -10,8 +18,8 @@ from fabkit.etch.bench import Bench
 from fabkit.etch.steps import Steps
 from fabkit.spec.process import Process
 
-ILLUSTRATIVE = "ILLUSTRATIVE: this calibration was not measured in your cell. Calibrate before you etch."
-CAUTIONS = (
+_ILLUSTRATIVE = "ILLUSTRATIVE: this calibration was not measured in your cell. Calibrate before you etch."
+_CAUTIONS = (
     "An abort or a lost link can leave the current on. Check that the output is off before you touch the "
     "cell.",
     "No fabkit script has been tried on hardware. Try each script on a resistor first.",
@@ -20,6 +28,7 @@ CAUTIONS = (
 )
 
 _VALUES_PER_COMMAND = 100
+"""The maximum number of values that a 2400 accepts in one list command."""
 
 _SERIES_2400 = {
     "setup": """\
@@ -44,6 +53,7 @@ smu.measure.autozero.once()""",
     "start": "timer.cleartime()",
     "now": "timer.gettime()",
 }
+"""The commands that fill `_PROGRAM` for a 2450 or 2460."""
 _SERIES_2600 = {
     "setup": """\
 errorqueue.clear()
@@ -64,6 +74,7 @@ smua.measure.autozero = smua.AUTOZERO_ONCE""",
     "start": "timer.reset()",
     "now": "timer.measure.t()",
 }
+"""The commands that fill `_PROGRAM` for channel A of the 2600 series."""
 
 _PROGRAM = """
 -- This block closes on the last line, so a script that is cut short does not compile.
@@ -168,24 +179,27 @@ end
 
 
 def safety_warnings(process: Process) -> list[str]:
-    return [ILLUSTRATIVE, *CAUTIONS] if process.illustrative else list(CAUTIONS)
+    """Return the warnings that open every script and run sheet."""
+    return [_ILLUSTRATIVE, *_CAUTIONS] if process.illustrative else list(_CAUTIONS)
 
 
-def inert(text: str) -> str:
-    """A user's text with nothing that Lua, SCPI or a script loader could act on."""
+def _sanitize(text: str) -> str:
+    """Return up to 70 ASCII characters of a user's text, with nothing that Lua, SCPI or a loader could act
+    on.
+    """
     letters = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     words = re.sub(r"[^A-Za-z0-9 ._+-]+", "_", " ".join(letters.split()))
     return re.sub(r"(?i)(end|load|run)(script)|(ab)(ort)", r"\1\3_\2\4", words)[:70]
 
 
-def header(bench: Bench, steps: Steps, title: str, run: str, marker: str, *more: str) -> str:
-    """Comment lines in ASCII, each starting with `marker`."""
+def script_header(bench: Bench, steps: Steps, title: str, run: str, marker: str, *more: str) -> str:
+    """Return a script's opening comment, ending with the paragraphs `more`. `marker` starts each line."""
     assert bench.instrument is not None
     paragraphs = (
         f"fabkit {__version__}, {run} for a {bench.instrument.title}",
-        f"Design: {inert(title)}",
-        f"Process: {inert(bench.process.name)}",
-        f"{len(steps)} steps, {steps.edges_s[-1]:.3f} s, for an area of {bench.etch.area_cm2:g} cm2.",
+        f"Design: {_sanitize(title)}",
+        f"Process: {_sanitize(bench.process.name)}",
+        f"{len(steps)} steps, {steps.boundaries_s[-1]:.3f} s, for an area of {bench.etch.area_cm2:g} cm2.",
         *safety_warnings(bench.process),
         *(notice.message for notice in bench.voltage_notices()),
         *more,
@@ -194,9 +208,13 @@ def header(bench: Bench, steps: Steps, title: str, run: str, marker: str, *more:
 
 
 def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
-    """The steps must be equal. Nothing here turns the output on but the sweep, which also turns it off."""
-    current_ma = steps.current * bench.etch.area_cm2
-    volts = bench.voltage_limit_v(steps.current.max())
+    """Return a list sweep for the Keithley 2400, with one command on each line. The steps must be equally
+    long.
+
+    Only the sweep itself turns the output on, and it also turns the output off.
+    """
+    current_ma = steps.current_density * bench.etch.area_cm2
+    volts = bench.voltage_limit_v(steps.current_density.max())
     amps = [f"{value / 1000:.12g}" for value in current_ma.tolist()]
     lists = [
         f":SOUR:LIST:CURR{':APP' if start else ''} {','.join(amps[start : start + _VALUES_PER_COMMAND])}"
@@ -208,7 +226,7 @@ def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
         ":SOUR:FUNC:MODE CURR",
         ":SENS:FUNC:CONC OFF",
         ':SENS:FUNC "VOLT"',
-        f":SOUR:CURR:RANG {bench.source_range(steps.current.max()).nominal_ma / 1000:g}",
+        f":SOUR:CURR:RANG {bench.source_range(steps.current_density.max()).nominal_ma / 1000:g}",
         f":SENS:VOLT:PROT {volts:g}",
         f":SENS:VOLT:RANG {volts:g}",
         ":SENS:VOLT:NPLC 0.01",
@@ -235,23 +253,26 @@ def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
         "is compliance, which flags that the voltage limit was reached.",
         "To stop it, clear the device first (Ctrl-C over RS-232): until then, other commands wait.",
     )
-    return (header(bench, steps, title, run, "#", *advice) + "\n".join(commands) + "\n").encode("ascii")
+    header = script_header(bench, steps, title, run, "#", *advice)
+    return (header + "\n".join(commands) + "\n").encode("ascii")
 
 
 def tsp_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
-    current_ma = steps.current * bench.etch.area_cm2
-    words = _SERIES_2600 if bench.etch.instrument == "keithley-2600" else _SERIES_2400
+    """Return the TSP script that runs the steps on a Keithley 2450, 2460 or 2600."""
+    current_ma = steps.current_density * bench.etch.area_cm2
+    commands = _SERIES_2600 if bench.etch.instrument == "keithley-2600" else _SERIES_2400
     program = _PROGRAM.format(
-        **{**words, "setup": textwrap.indent(words["setup"], "  ")},
-        limit_volts=bench.voltage_limit_v(steps.current.max()),
-        range_amps=bench.source_range(steps.current.max()).nominal_ma / 1000,
+        **{**commands, "setup": textwrap.indent(commands["setup"], "  ")},
+        limit_volts=bench.voltage_limit_v(steps.current_density.max()),
+        range_amps=bench.source_range(steps.current_density.max()).nominal_ma / 1000,
         count=len(steps),
-        amps=_rows(current_ma / 1000),
-        ends=_rows(steps.edges_s[1:]),
+        amps=_lua_rows(current_ma / 1000),
+        ends=_lua_rows(steps.boundaries_s[1:]),
     )
-    return (header(bench, steps, title, run, "--") + program).encode("ascii")
+    return (script_header(bench, steps, title, run, "--") + program).encode("ascii")
 
 
-def _rows(values: Floats) -> str:
+def _lua_rows(values: Floats) -> str:
+    """Return the values as the body of a Lua table, eight to a line."""
     cells = [f"{value:.12g}," for value in values.tolist()]
     return "\n".join("  " + " ".join(cells[start : start + 8]) for start in range(0, len(cells), 8))

@@ -1,4 +1,4 @@
-"""`[etch]` for a stack: which current makes each of its layers."""
+"""The `[etch]` table for a stack: finding the current density that etches each of its layers."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration, is_wafer
-from fabkit.etch.recipe import Etching, IdealFilm, bench_for, etch_film
+from fabkit.etch.recipe import EtchSolution, IdealFilm, bench_for, etch_film
 from fabkit.etch.tolerances import check_tolerances
 from fabkit.films.layers import (
     Items,
@@ -28,14 +28,21 @@ from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.material import Porous, value_of
 from fabkit.spec.stack import StackSpec
 
-_ALIKE_N, _ALIKE_K = 2e-3, 2e-5
-_THINNEST_FILM_NM = 0.1
+_N_TOLERANCE, _K_TOLERANCE = 2e-3, 2e-5
+"""The differences in n and k between a layer as written and as etched above which the user is warned.
+
+Both are heuristics. An error of 0.002 shifts the spectrum of a film with n = 2 by 0.1%, and k = 2e-5 absorbs
+0.4% in 10 µm at 600 nm.
+"""
+_MIN_FILM_NM = 0.1
+"""A film thinner than this, which is less than an atomic layer, counts as empty."""
 
 
 def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
+    """Check that the stack's layers can be given to `[etch]`, and return the bench that etches them."""
     assert spec.etch is not None
     film, _ = film_and_support(items)
-    if total_thickness_nm(film) < _THINNEST_FILM_NM:
+    if total_thickness_nm(film) < _MIN_FILM_NM:
         raise InputError("layers: there is nothing for [etch] to etch. Add a layer with some thickness.")
     if (count := count_layers(film)) > MAX_LAYERS:
         raise InputError(
@@ -47,20 +54,22 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
     bench = bench_for(spec.etch, reference_nm, fillings.pop() if len(fillings) == 1 else "air")
     bench = _with_host_of(film, bench)
     family = bench.calibration.family
-    family.indices(np.array([family.index_range[0]]), _probes(spec, reference_nm))  # fails outside the tables
+    # This raises an InputError if a wavelength lies outside the tables of the process's materials.
+    family.indices(np.array([family.index_range[0]]), _probe_wavelengths(spec, reference_nm))
     check_tolerances(spec, bench, count, len(light_of(spec.spectrum)[0]))
     return bench
 
 
-def etch_stack(spec: StackSpec, stack: LayerList) -> Etching:
+def etch_stack(spec: StackSpec, stack: LayerList) -> EtchSolution:
+    """Return the recipe for a stack, with its spectra. The etched film has smooth interfaces."""
     items, reference_nm = stack.items, stack.reference_nm
     bench = check_etch(spec, items, reference_nm)
     film, support = film_and_support(items)
     layers = list(written_layers(film))
     index = dense_indices(layers, np.array([reference_nm]))[:, 0].real
     level = _levels(bench.calibration, layers, index)
-    place = {id(layer): number for number, layer in enumerate(layers)}
-    order = np.array([place[id(layer)] for layer in all_layers(film)])
+    position = {id(layer): number for number, layer in enumerate(layers)}
+    order = np.array([position[id(layer)] for layer in all_layers(film)])
     smooth = map_layers(film, lambda layer: replace(layer, roughness_nm=0.0))
     ideal = IdealFilm(
         level[order],
@@ -74,12 +83,15 @@ def etch_stack(spec: StackSpec, stack: LayerList) -> Etching:
     etching = etch_film(spec, bench, ideal, spec.spectrum)
     if etching.recipe is None:
         return etching
-    differences = _differences(bench.calibration, layers, level, _probes(spec, reference_nm))
+    differences = _material_notices(bench.calibration, layers, level, _probe_wavelengths(spec, reference_nm))
     return replace(etching, notices=[*etching.notices, *differences])
 
 
 def film_and_support(items: Items) -> tuple[Items, Items]:
-    """Incoherent dense layers at the bottom are the wafer or a slide, and are not etched."""
+    """Split the layers into the film to etch and the support beneath it.
+
+    The support is the incoherent, non-porous layers at the bottom, such as the wafer or a glass slide.
+    """
     end = len(items)
     for item in reversed(items):
         if not isinstance(item, PlainLayer) or item.coherent or isinstance(item.material, Porous):
@@ -89,7 +101,10 @@ def film_and_support(items: Items) -> tuple[Items, Items]:
 
 
 def _with_host_of(film: Items, bench: Bench) -> Bench:
-    """A process that names no host etches the silicon that the porous layers are all made of."""
+    """Return the bench with the film's own silicon as its host, if the process names no host.
+
+    This applies only if all the porous layers share one host, and that host is doped or tabulated silicon.
+    """
     hosts = {layer.material.host for layer in written_layers(film) if isinstance(layer.material, Porous)}
     host = hosts.pop() if len(hosts) == 1 else "Si"
     if bench.process.host or not bench.process.by_porosity or host == "Si" or not is_silicon(host):
@@ -97,45 +112,53 @@ def _with_host_of(film: Items, bench: Bench) -> Bench:
     return replace(bench, calibration=bench.calibration.with_process(host=host))
 
 
-def _probes(spec: StackSpec, reference_nm: float) -> Floats:
+def _probe_wavelengths(spec: StackSpec, reference_nm: float) -> Floats:
+    """Return the reference wavelength and the ends of the spectrum, at which the materials are checked."""
     wavelengths, _ = light_of(spec.spectrum)
     return np.array([reference_nm, wavelengths.min(), wavelengths.max()])
 
 
 def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Floats) -> Floats:
-    """Porous silicon under the process's own rule keeps its porosity; any other layer, its index."""
-    family = calibration.family.porous
-    if family is None:
+    """Return the porosity to etch for each layer, or its index if the process is calibrated by index.
+
+    A porous layer with the process's host and effective-medium approximation keeps its porosity. Any other
+    layer gets the porosity that gives its index, or NaN if there is none.
+    """
+    porous = calibration.family.porous
+    if porous is None:
         return index
     level = calibration.level_of(index)
     hosts = {layer.material.host for layer in layers if isinstance(layer.material, Porous)}
-    etched = {host for host in hosts if is_wafer(host, calibration.process)}
+    wafer_hosts = {host for host in hosts if is_wafer(host, calibration.process)}
     for number, layer in enumerate(layers):
         material = layer.material
-        if isinstance(material, Porous) and material.mixing == family.mixing and material.host in etched:
+        if isinstance(material, Porous) and material.mixing == porous.mixing and material.host in wafer_hosts:
             level[number] = value_of(material.porosity)
     return level
 
 
-def _differences(
+def _material_notices(
     calibration: Calibration, layers: Sequence[PlainLayer], level: Floats, probes_nm: Floats
 ) -> Iterator[Notice]:
+    """Yield warnings where the etched film differs from the written layers in roughness or index."""
     if rough := next((layer for layer in layers if layer.roughness_nm), None):
         yield Notice(
             "roughness-ignored",
             f"{rough.path} is rough, but a recipe's film is solved with smooth faces. Remove [etch] to see "
             "the roughness, or give the process a blur_nm or a scattering loss.",
         )
-    real = [number for number, layer in enumerate(layers) if layer.thickness_nm]
-    written = dense_indices([layers[number] for number in real], probes_nm)
-    made = calibration.family.indices(calibration.index_of(level[real]), probes_nm)
-    gap = np.maximum(abs((made - written).real) / _ALIKE_N, abs((made - written).imag) / _ALIKE_K)
-    layer, probe = np.unravel_index(gap.argmax(), gap.shape)
-    if gap[layer, probe] > 1:
-        asked, given = (f"{n.real:.4g} + {n.imag:.2g}i" for n in (written[layer, probe], made[layer, probe]))
+    present = [number for number, layer in enumerate(layers) if layer.thickness_nm]
+    written = dense_indices([layers[number] for number in present], probes_nm)
+    etched = calibration.family.indices(calibration.index_of(level[present]), probes_nm)
+    difference = etched - written
+    mismatch = np.maximum(abs(difference.real) / _N_TOLERANCE, abs(difference.imag) / _K_TOLERANCE)
+    layer, probe = np.unravel_index(mismatch.argmax(), mismatch.shape)
+    if mismatch[layer, probe] > 1:
+        indices = written[layer, probe], etched[layer, probe]
+        asked, given = (f"{n.real:.4g} + {n.imag:.2g}i" for n in indices)
         yield Notice(
             "material-differs",
-            f"At {probes_nm[probe]:g} nm, {layers[real[layer]].path} is written as n = {asked}, and the "
+            f"At {probes_nm[probe]:g} nm, {layers[present[layer]].path} is written as n = {asked}, and the "
             f"process makes it {given}. Porous silicon under the process's own mixing rule is etched by its "
             f"porosity, and any other layer by its index at {probes_nm[0]:g} nm. The spectrum is that of the "
             "process's film, which is made of its host.",

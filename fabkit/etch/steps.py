@@ -1,4 +1,4 @@
-"""A recipe: steps of constant current."""
+"""Steps of constant current density, their tables, and helpers for intervals laid end to end."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,82 +9,97 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.columns import Columns
 
 ROLES = ("layer", "break", "liftoff")
+"""What a step does: it etches a layer, is an etch break at zero current, or lifts the film off by
+electropolishing. `LAYER`, `BREAK` and `LIFTOFF` are indices into this tuple.
+"""
 LAYER, BREAK, LIFTOFF = range(3)
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Arrays of shape (steps,). `current` is a density in mA/cm², and `role` counts into `ROLES`."""
+    """Consecutive steps of an anodisation, as arrays of shape (steps,).
+
+    `current_density` is in mA/cm², and `role` holds indices into `ROLES`.
+    """
 
     duration_s: Floats
-    current: Floats
+    current_density: Floats
     role: Ints
 
     def __len__(self) -> int:
         return len(self.duration_s)
 
     @property
-    def edges_s(self) -> Floats:
-        """The start of each step, and the end of the last."""
-        return edges(self.duration_s)
+    def boundaries_s(self) -> Floats:
+        """The time at which each step starts, followed by the time at which the last one ends."""
+        return boundaries(self.duration_s)
 
     @property
-    def etching(self) -> "Steps":
-        """The steps that grow the film."""
-        return self.pick(self.role == LAYER)
+    def layer_steps(self) -> "Steps":
+        """The steps that etch layers, without the etch breaks and the lift-off."""
+        return self.select(self.role == LAYER)
 
     def charge_c(self, area_cm2: float) -> float:
-        return float(self.duration_s @ self.current * area_cm2 / 1000)
+        """Return the total charge in coulombs that passes through a wafer of this area."""
+        return float(self.duration_s @ self.current_density * area_cm2 / 1000)
 
-    def pick(self, which: np.ndarray) -> "Steps":
-        return Steps(self.duration_s[which], self.current[which], self.role[which])
+    def select(self, selection: np.ndarray) -> "Steps":
+        """Return the steps chosen by a boolean mask or an array of indices."""
+        return Steps(self.duration_s[selection], self.current_density[selection], self.role[selection])
 
 
-def steps_of(
-    duration_s: Floats | Sequence[float], current: Floats | Sequence[float], role: int = LAYER
+def make_steps(
+    duration_s: Floats | Sequence[float], current_density: Floats | Sequence[float], role: int = LAYER
 ) -> Steps:
-    """Steps with one role; those without current are breaks."""
-    density = np.asarray(current, float)
+    """Return steps that all have the given role, except that those at zero current are etch breaks."""
+    density = np.asarray(current_density, float)
     return Steps(np.asarray(duration_s, float), density, np.where(density == 0, BREAK, role))
 
 
-def chained(first: Steps, second: Steps) -> Steps:
-    return Steps(
-        np.concatenate([first.duration_s, second.duration_s]),
-        np.concatenate([first.current, second.current]),
-        np.concatenate([first.role, second.role]),
-    )
+def boundaries(lengths: Floats) -> Floats:
+    """Return the n + 1 boundaries of n intervals laid end to end from zero.
 
-
-def edges(lengths: Floats) -> Floats:
-    """Where pieces laid end to end begin and end. Summing in extended precision keeps round times round."""
+    The sum is taken in extended precision, so that round durations add up to round times.
+    """
     return np.concatenate([[0.0], np.cumsum(lengths, dtype=np.longdouble)]).astype(float)
 
 
-def middles(lengths: Floats) -> Floats:
+def midpoints(lengths: Floats) -> Floats:
+    """Return the centre of each interval when the intervals are laid end to end from zero."""
     return np.cumsum(lengths) - lengths / 2
 
 
-def cut(lengths: Floats, longest: float) -> tuple[Floats, Ints]:
-    """Cut each piece into equal parts no longer than `longest`: their lengths, and the piece of each."""
-    parts = np.maximum(np.ceil(lengths / longest - 1e-9), 1).astype(np.int64)
+def subdivide(lengths: Floats, max_length: float) -> tuple[Floats, Ints]:
+    """Split each interval into the fewest equal parts that are no longer than `max_length`.
+
+    Return the length of each part, and the index of the interval that it came from. An interval that exceeds
+    a multiple of `max_length` only by rounding error gets no extra part.
+    """
+    parts = np.maximum(np.ceil(lengths / max_length - 1e-9), 1).astype(np.int64)
     piece = np.repeat(np.arange(len(lengths)), parts)
     return (lengths / parts)[piece], piece
 
 
 def recipe_table(steps: Steps, area_cm2: float) -> Columns:
-    """The columns of recipe.csv."""
+    """Return the columns of recipe.csv, with one row for each step."""
     return {
         "step": np.arange(1, len(steps) + 1),
         "role": np.array(ROLES)[steps.role],
-        "start_s": steps.edges_s[:-1],
+        "start_s": steps.boundaries_s[:-1],
         "duration_s": steps.duration_s,
-        "current_density_ma_cm2": steps.current,
-        "current_ma": steps.current * area_cm2,
+        "current_density_ma_cm2": steps.current_density,
+        "current_ma": steps.current_density * area_cm2,
     }
 
 
 def waveform_table(steps: Steps, area_cm2: float) -> Columns:
-    """A sample for each of the equal steps, in numbers alone. The last is zero, since a DAQ holds it."""
-    current = np.append(steps.current, 0.0)
-    return {"time_s": steps.edges_s, "current_density_ma_cm2": current, "current_ma": current * area_cm2}
+    """Return the columns of waveform.csv, which are all numeric, with one sample for each of the equal steps.
+
+    A final sample of zero current is added, because a DAQ card holds its last value.
+    """
+    current_density = np.append(steps.current_density, 0.0)
+    current_ma = current_density * area_cm2
+    return {"time_s": steps.boundaries_s, "current_density_ma_cm2": current_density, "current_ma": current_ma}
+
+
+steps_of = make_steps  # ALIAS

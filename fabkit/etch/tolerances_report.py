@@ -1,4 +1,4 @@
-"""The spread of a spectrum under the errors of an etch."""
+"""The presentation of a tolerance study: the yield, the percentile bands and the ranking of the errors."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -22,36 +22,41 @@ _ERROR_NAMES = {
 
 
 def present_tolerances(study: ToleranceStudy | None) -> Presentation:
+    """Return the figures, table and report section of a study; an empty presentation for None."""
     if study is None:
         return Presentation()
-    asked, spread = study.asked, study.spread
-    passing_fraction = float(np.mean(spread.scores <= asked.max_rms))
+    settings, spread = study.settings, study.spread
+    passing_fraction = float(np.mean(spread.rms_errors <= settings.max_rms))
     figures = {
-        "yield": Readout(passing_fraction, f"Etches within RMS {asked.max_rms:g}", "%", 2),
-        "mean_rms": rms_readout(float(spread.scores.mean()), "Mean RMS with errors of the etch"),
+        "yield": Readout(passing_fraction, f"Etches within RMS {settings.max_rms:g}", "%", 2),
+        "mean_rms": rms_readout(float(spread.rms_errors.mean()), "Mean RMS with errors of the etch"),
     }
     data: dict[str, Any] = {
         **values_of(figures),
-        "draws": asked.draws,
-        "max_rms": asked.max_rms,
-        "p95_rms": np.quantile(spread.scores, 0.95),
+        "draws": settings.draws,
+        "max_rms": settings.max_rms,
+        "p95_rms": np.quantile(spread.rms_errors, 0.95),
         "ranking": [
             {"error": name, "deviation": study.sigma[name], "effect_rms": rms}
             for name, rms in study.ranking.items()
         ],
     }
-    if resonance := _resonance(study):
+    if resonance := _resonance_statistics(study):
         data["resonance"] = resonance
         figures["resonance_std_nm"] = Readout(resonance["std_nm"], "Resonance's standard deviation", "nm", 2)
     return Presentation(
-        data={"tolerances": data, "seed": asked.seed},
+        data={"tolerances": data, "seed": settings.seed},
         headline=figures,
         tables={"tolerance_band": _band_table(study)},
         sections=lambda: [_section(study)],
     )
 
 
-def _resonance(study: ToleranceStudy) -> dict[str, float]:
+def _resonance_statistics(study: ToleranceStudy) -> dict[str, float]:
+    """Return the percentiles of the resonance's wavelength and Q, and the wavelength's standard deviation.
+
+    "lost" counts the draws without the resonance. The dictionary is empty if no draw has it.
+    """
     if study.resonance is None or np.isnan(study.resonance).all():
         return {}
     found = study.resonance[np.isfinite(study.resonance[:, 0])]
@@ -63,7 +68,10 @@ def _resonance(study: ToleranceStudy) -> dict[str, float]:
 
 
 def _band_table(study: ToleranceStudy) -> Columns:
-    """One light after another. Columns name the light only if there are several."""
+    """Return the columns of tolerance_band.csv, with one block of rows for each illumination.
+
+    The angle and the polarisation get columns only if there are several illuminations.
+    """
     spread, count = study.spread, len(study.wavelength_nm)
     figures = (spread.nominal, spread.mean, *spread.percentiles)
     table = {"wavelength_nm": np.tile(study.wavelength_nm, len(study.lights))}
@@ -77,7 +85,7 @@ def _band_table(study: ToleranceStudy) -> Columns:
 
 
 def _band_charts(study: ToleranceStudy) -> Iterator[Chart]:
-    """One for each quantity and light that is judged."""
+    """Yield a chart of the 5th to 95th percentile band for each quantity and illumination that is scored."""
     shape = len(study.quantities), len(study.lights), -1
     low, _, high, nominal = (one.reshape(shape) for one in (*study.spread.percentiles, study.spread.nominal))
     pairs = list(dict.fromkeys((target.quantity, target.light.canonical) for target in study.targets))
@@ -96,16 +104,17 @@ def _band_charts(study: ToleranceStudy) -> Iterator[Chart]:
 
 
 def _section(study: ToleranceStudy) -> Section:
-    spread, max_rms, draws = study.spread, study.asked.max_rms, len(study.spread.scores)
+    """Return the report's section, with the bands, the yield against the RMS limit, and the ranking."""
+    spread, max_rms, draws = study.spread, study.settings.max_rms, len(study.spread.rms_errors)
     aim = {0: "the spectrum without errors", 1: "the target"}.get(len(study.targets), "the targets")
-    yields = Series("yield", np.sort(spread.scores), np.arange(1, draws + 1) / draws)
+    yields = Series("yield", np.sort(spread.rms_errors), np.arange(1, draws + 1) / draws)
     blocks: list[Block] = [
-        f"{np.sum(spread.scores <= max_rms):,} of {draws:,} simulated etches come within RMS {max_rms:g} of "
-        f"{aim}.",
+        f"{np.sum(spread.rms_errors <= max_rms):,} of {draws:,} simulated etches come within RMS "
+        f"{max_rms:g} of {aim}.",
         *_band_charts(study),
         Chart("yield", "The share of etches within any limit.", "Limit on the RMS error", "Yield", [yields]),
     ]
-    if resonance := _resonance(study):
+    if resonance := _resonance_statistics(study):
         blocks.append(
             "In nine etches of ten the resonance lies between {p05_nm:.5g} and {p95_nm:.5g} nm, with a Q of "
             "{Q_p05:,.0f} to {Q_p95:,.0f}.".format(**resonance)

@@ -1,4 +1,8 @@
-"""The indices of many layers at many wavelengths, without an array of that size."""
+"""A compact form of the refractive indices of many layers at many wavelengths.
+
+A graded film may have 10⁴ layers or more, and an array of shape (layers, wavelengths) would be too large.
+Each layer's index is instead a weighted sum, or *blend*, of a few consecutive rows of a shared table.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,48 +12,58 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats, Ints
 
 _TOLERANCE = 1e-9
+"""The interpolation error of the index that a table aims for, which is far below any measurable effect.
+
+Each factor of 16 in accuracy doubles the table.
+"""
 MAX_NODES = 1025
+"""The number of rows at which a table stops being refined, after seven halvings. It bounds the memory."""
 
 
 @dataclass(frozen=True)
-class Blend:
-    """index[layer, λ] = Σ_m weights[layer, m] · table[first[layer] + m, λ]."""
+class IndexBlend:
+    """The indices of layers as index[layer, λ] = Σ_m weights[layer, m] · table[first[layer] + m, λ].
+
+    `table` has shape (rows, wavelengths), `first` has shape (layers,), and `weights` has shape (layers,
+    terms).
+    """
 
     table: Complexes
     first: Ints
     weights: Floats
     is_graded: bool = False
-    """Whether the rows are one family of materials, at close and even steps."""
+    """Whether the rows sample one family of materials at close and even steps of its parameter."""
 
-    def pick(self, layers: Ints | slice) -> "Blend":
+    def pick(self, layers: Ints | slice) -> "IndexBlend":
+        """Return the blend of the selected layers, which shares this table."""
         first, weights = np.ascontiguousarray(self.first[layers]), np.ascontiguousarray(self.weights[layers])
         return replace(self, first=first, weights=weights)
 
     def dense(self) -> Complexes:
-        """The full array, of shape (layers, wavelengths)."""
+        """Return the full array of indices, of shape (layers, wavelengths)."""
         terms = (weight[:, None] * self.table[self.first + m] for m, weight in enumerate(self.weights.T))
         return np.asarray(sum(terms))
 
 
-def rows_of(table: Complexes, rows: Ints) -> Blend:
-    """Each layer is one row of the table."""
-    return Blend(table, rows, np.ones((len(rows), 1)))
+def blend_from_rows(table: Complexes, rows: Ints) -> IndexBlend:
+    """Return the blend in which the index of layer i is row `rows[i]` of the table."""
+    return IndexBlend(table, rows, np.ones((len(rows), 1)))
 
 
-def constants(index: Complexes | Floats, wavelengths: int) -> Blend:
-    """Indices without dispersion, as n · 1 + k · i."""
+def nondispersive_blend(index: Complexes | Floats, wavelengths: int) -> IndexBlend:
+    """Return the blend of layers with constant indices, as n times a row of ones plus k times a row of i."""
     table = np.array([[1], [1j]]).repeat(wavelengths, axis=1)
-    return Blend(table, np.zeros(len(index), np.int64), np.column_stack([index.real, index.imag]))
+    return IndexBlend(table, np.zeros(len(index), np.int64), np.column_stack([index.real, index.imag]))
 
 
-def joined(blends: Sequence[Blend]) -> Blend:
-    """The layers of all the blends, one after another."""
+def concatenate_blends(blends: Sequence[IndexBlend]) -> IndexBlend:
+    """Return one blend with the layers of all the blends in order, padding shorter sums with zeros."""
     if len(blends) == 1:
         return blends[0]
     terms = max(blend.weights.shape[1] for blend in blends)
     starts = np.cumsum([0, *(len(blend.table) for blend in blends)])
     padding = np.zeros((terms - 1, blends[0].table.shape[1]))
-    return Blend(
+    return IndexBlend(
         np.vstack([*(blend.table for blend in blends), padding]),
         np.concatenate([blend.first + start for blend, start in zip(blends, starts, strict=False)]),
         np.vstack([np.pad(blend.weights, ((0, 0), (0, terms - blend.weights.shape[1]))) for blend in blends]),
@@ -57,44 +71,61 @@ def joined(blends: Sequence[Blend]) -> Blend:
 
 
 @dataclass(frozen=True)
-class Grade:
-    """A family of materials with one parameter, tabulated evenly from `low` to `high`."""
+class GradedIndexTable:
+    """The indices of a family of materials with one parameter, such as the porosity.
+
+    `table` has shape (nodes, wavelengths), at evenly spaced values of the parameter from `low` to `high`.
+    """
 
     low: float
     high: float
     table: Complexes
 
-    def blend(self, values: Floats) -> Blend:
-        """Cubic Lagrange interpolation, through the four nodes around each value."""
-        first, t = self._place(values)
+    def blend(self, values: Floats) -> IndexBlend:
+        """Return the blend for layers with these parameter values, by cubic Lagrange interpolation on four
+        nodes.
+        """
+        first, t = self._stencil(values)
         a, b, c = t - 1, t - 2, t - 3
         weights = np.column_stack([-a * b * c, 3 * t * b * c, -3 * t * a * c, t * a * b]) / 6
-        return Blend(self.table, first, weights, is_graded=True)
+        return IndexBlend(self.table, first, weights, is_graded=True)
 
     def slopes(self, values: Floats) -> Floats:
-        """The derivatives of the blend's weights with respect to the value."""
-        _, t = self._place(values)
+        """Return the derivatives of the weights with respect to the parameter, of shape (layers, 4)."""
+        _, t = self._stencil(values)
         a, b, c = t - 1, t - 2, t - 3
         pairs = [a * b + a * c + b * c, t * b + t * c + b * c, t * a + t * c + a * c, t * a + t * b + a * b]
         return np.column_stack(pairs) * [-1, 3, -3, 1] / 6 * (len(self.table) - 1) / (self.high - self.low)
 
-    def _place(self, values: Floats) -> tuple[Ints, Floats]:
+    def _stencil(self, values: Floats) -> tuple[Ints, Floats]:
+        """Return the first of the four nodes around each value, and the value's distance from it in node
+        spacings.
+        """
         position = (values - self.low) / (self.high - self.low) * (len(self.table) - 1)
         first = np.clip(np.floor(position).astype(np.int64) - 1, 0, len(self.table) - 4)
         return first, position - first
 
 
-def tabulate(index_of: Callable[[Floats], Complexes], low: float, high: float) -> Grade:
-    """Halve the spacing until the interpolated index is good to about 1e-9.
+def tabulate_grade(index_of: Callable[[Floats], Complexes], low: float, high: float) -> GradedIndexTable:
+    """Return a table of `index_of` from `low` to `high`, halving its spacing until it is accurate to
+    `_TOLERANCE`.
 
-    `index_of` takes values (n,) and gives indices (n, wavelengths).
+    `index_of` maps parameter values of shape (n,) to indices of shape (n, wavelengths).
     """
-    grade = Grade(low, high, index_of(np.linspace(low, high, 9)))
+    grade = GradedIndexTable(low, high, index_of(np.linspace(low, high, 9)))
     while len(grade.table) < MAX_NODES:
-        between = np.linspace(low, high, 2 * len(grade.table) - 1)[1::2]
-        exact = index_of(between)
-        error = np.abs(grade.blend(between).dense() - exact).max()
-        grade = Grade(low, high, np.insert(grade.table, np.arange(1, len(grade.table)), exact, axis=0))
+        midpoints = np.linspace(low, high, 2 * len(grade.table) - 1)[1::2]
+        exact = index_of(midpoints)
+        error = np.abs(grade.blend(midpoints).dense() - exact).max()
+        grade = replace(grade, table=np.insert(grade.table, np.arange(1, len(grade.table)), exact, axis=0))
         if error < 16 * _TOLERANCE:  # a cubic's error falls sixteenfold with the nodes just added
             break
     return grade
+
+
+Blend = IndexBlend  # ALIAS
+Grade = GradedIndexTable  # ALIAS
+constants = nondispersive_blend  # ALIAS
+joined = concatenate_blends  # ALIAS
+rows_of = blend_from_rows  # ALIAS
+tabulate = tabulate_grade  # ALIAS

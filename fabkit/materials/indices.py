@@ -1,4 +1,4 @@
-"""The complex index of any material of a spec."""
+"""The complex refractive index n + ik of any material of a spec, at vacuum wavelengths in nm."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,7 +8,7 @@ from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import Notice
 from fabkit.materials.doping import drude_permittivity
 from fabkit.materials.mixing import porous_index
-from fabkit.materials.tables import IndexTable, built_in, tabulated
+from fabkit.materials.tables import IndexTable, built_in_table, user_table
 from fabkit.spec.material import (
     MAX_WAVELENGTH_NM,
     MIN_WAVELENGTH_NM,
@@ -24,12 +24,20 @@ from fabkit.spec.material import (
 )
 
 _NM_PER_CM = 1e7
-_FREE_CARRIERS_NM = 2500  # here those of a 5 mΩ·cm wafer lower n by over 1%, and that grows as λ²
-_LIKE_SILICON = 0.1
+_FREE_CARRIERS_NM = 2500
+"""The wavelength beyond which undoped silicon gets a warning.
+
+Here the free carriers of a 5 mΩ·cm wafer lower n by over 1%, and their effect grows as λ².
+"""
+_SILICON_TOLERANCE = 0.1
+"""The relative difference from silicon's index within which a user's table counts as silicon.
+
+It is a loose heuristic that admits doped wafers, and also other semiconductors of similar index.
+"""
 
 
 def constant_index(material: Material) -> complex | None:
-    """The index of a material that has no dispersion, and None for any other."""
+    """Return the index of a nondispersive material, or None for a dispersive one."""
     if isinstance(material, float | int | complex | Free):
         return material.value if isinstance(material, Free) else material
     if isinstance(material, Constant) and material.rayleigh is None:
@@ -38,7 +46,7 @@ def constant_index(material: Material) -> complex | None:
 
 
 def index_of(material: Material, wavelength_nm: Floats) -> Complexes:
-    """n + ik, of shape (wavelengths,)."""
+    """Return the material's complex index n + ik, of shape (wavelengths,)."""
     if isinstance(material, Porous):
         return porous_indices(material, np.array([value_of(material.porosity)]), wavelength_nm)[0]
     if isinstance(material, Constant):
@@ -54,7 +62,7 @@ def index_of(material: Material, wavelength_nm: Floats) -> Complexes:
 
 
 def porous_indices(material: Porous, porosity: Floats, wavelength_nm: Floats) -> Complexes:
-    """`material` at each of these porosities in place of its own; shape (porosities, wavelengths)."""
+    """Return n + ik at each porosity, ignoring the material's own, with shape (porosities, wavelengths)."""
     oxidized = value_of(material.oxidized)
     host, pores = index_of(material.host, wavelength_nm), index_of(material.pores, wavelength_nm)
     oxide = index_of("SiO2", wavelength_nm) if oxidized else None
@@ -63,7 +71,7 @@ def porous_indices(material: Porous, porosity: Floats, wavelength_nm: Floats) ->
 
 
 def rayleigh_k(rayleigh: Rayleigh | None, wavelength_nm: Floats) -> Floats:
-    """k = αλ/4π, for an attenuation α that goes as λ⁻⁴."""
+    """Return the extinction coefficient k = αλ/4π of Rayleigh scattering, with α ∝ λ⁻⁴; zeros for None."""
     if rayleigh is None:
         return np.zeros(len(wavelength_nm))
     per_nm = value_of(rayleigh.loss_per_cm) / _NM_PER_CM * (rayleigh.wavelength_nm / wavelength_nm) ** 4
@@ -71,33 +79,36 @@ def rayleigh_k(rayleigh: Rayleigh | None, wavelength_nm: Floats) -> Floats:
 
 
 def tables_in(material: Material) -> Iterator[IndexTable]:
-    """The tables that a material is made from."""
+    """Yield the n,k tables on which the material's index depends."""
     if isinstance(material, Tabulated):
-        yield tabulated(material)
+        yield user_table(material)
     elif isinstance(material, str) and material != "air":
-        yield built_in(material)
+        yield built_in_table(material)
     elif isinstance(material, Doped):
-        yield built_in("Si")
+        yield built_in_table("Si")
     elif isinstance(material, Porous):
         for part in (material.host, material.pores, "SiO2" if value_of(material.oxidized) else "air"):
             yield from tables_in(part)
 
 
 def common_range_nm(materials: Iterable[Material]) -> tuple[float, float]:
-    """The wavelengths at which all these materials are known."""
+    """Return the shortest and the longest wavelength that the tables of all these materials cover.
+
+    The first exceeds the second if the tables do not overlap.
+    """
     spans = {table.range_nm for material in materials for table in tables_in(material)}
     shortest, longest = zip((MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM), *spans, strict=True)
     return max(shortest), min(longest)
 
 
 def table_notices(materials: Iterable[Material]) -> list[Notice]:
-    """What was inferred in reading users' n,k files."""
+    """Return the notices from reading the materials' n,k files, without duplicates."""
     tables = (table for material in materials for table in tables_in(material))
     return list(dict.fromkeys(notice for table in tables for notice in table.notices))
 
 
 def doping_notices(materials: Iterable[Material], wavelength_nm: Floats) -> list[Notice]:
-    """A warning if a film or its wafer is plain `"Si"` at wavelengths where its doping would show."""
+    """Return a warning if undoped `"Si"` is used, in bulk or as a host, where free carriers would matter."""
     solids = (material.host if isinstance(material, Porous) else material for material in materials)
     if wavelength_nm.max() <= _FREE_CARRIERS_NM or "Si" not in solids:
         return []
@@ -111,30 +122,38 @@ def doping_notices(materials: Iterable[Material], wavelength_nm: Floats) -> list
 
 
 def is_silicon(material: Material) -> bool:
-    """Whether it is silicon, doped or not. A user's table counts if it comes near silicon's index."""
+    """Return whether the material is silicon, doped or not.
+
+    A user's table counts if it is within `_SILICON_TOLERANCE` of silicon at any of 16 wavelengths.
+    """
     if not isinstance(material, Tabulated):
         return material == "Si" or isinstance(material, Doped)
     shortest, longest = common_range_nm([material, "Si"])
     if shortest > longest:
         return False
     probes = np.geomspace(shortest, longest, 16)
-    return bool(np.abs(index_of(material, probes) / index_of("Si", probes) - 1).min() < _LIKE_SILICON)
+    return bool(np.abs(index_of(material, probes) / index_of("Si", probes) - 1).min() < _SILICON_TOLERANCE)
 
 
 def without_file(material: Dense) -> Dense:
-    """The same material with its n,k file as lists, for a document that must stand alone."""
+    """Return the material with any n,k file replaced by lists of values, for a document that must stand
+    alone.
+    """
     if not (isinstance(material, Tabulated) and material.file):
         return material
-    table = tabulated(material)
+    table = user_table(material)
     wavelength_nm = table.nodes_nm()
     return Tabulated(wavelength_nm=wavelength_nm, n=table.index(wavelength_nm))
 
 
 def permittivity(material: Material, wavelength_nm: float) -> float:
-    """n², for solvers that know no loss."""
+    """Return the real permittivity n² at one wavelength, ignoring k, for solvers that assume no loss."""
     return float(index_of(material, np.array([wavelength_nm]))[0].real ** 2)
 
 
 def is_opaque(index: Complexes, wavelength_nm: Floats) -> bool:
-    """Whether 0.3 mm of this material passes under 1% at most of these wavelengths."""
+    """Return whether a wafer of the material, 0.3 mm thick, transmits under 1%.
+
+    That must hold at more than three quarters of the wavelengths.
+    """
     return bool(np.mean(4 * np.pi * index.imag * 3e5 / wavelength_nm > np.log(100)) > 0.75)

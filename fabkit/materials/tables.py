@@ -1,4 +1,4 @@
-"""n,k tables: the built-in ones and users' files."""
+"""Tables of the optical constants n and k: the built-in ones, and those in users' files and specs."""
 
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -21,30 +21,40 @@ from fabkit.materials.readers.woollam import read_woollam
 from fabkit.spec.base import sample_values
 from fabkit.spec.material import MIN_INDEX, Tabulated
 
-_ROUNDING = 1e-9  # a range converted from µm or eV may miss a round number of nm by this share
-_STRAIGHT, _MOST_NODES = 1e-6, 20_000
+_RANGE_TOLERANCE = 1e-9
+"""The relative margin on a table's range, which may miss a round number of nm after conversion from µm or eV.
+"""
+_LINEAR_TOLERANCE, _MAX_NODES = 1e-6, 20_000
+"""When a formula is tabulated: the error allowed in n, and the number of nodes at which refinement stops.
+
+The error is below that of measured indices, and the cap ends the refinement near a pole.
+"""
 
 
 @dataclass(frozen=True)
 class IndexTable:
-    """n and k, each at its own ascending wavelengths in nm; shapes (2, rows)."""
+    """The optical constants of a material.
+
+    `n` and `k` each have shape (2, rows): their own ascending wavelengths in nm, and then the values.
+    """
 
     name: str
     n: Floats
     k: Floats
     notices: tuple[Notice, ...] = ()
     formula: DispersionFormula | None = None
-    """If there is one, it gives n, and `n` gives only its range."""
+    """If there is a dispersion formula, it gives the real index, and `n` supplies only its range."""
 
     @property
     def range_nm(self) -> tuple[float, float]:
+        """The shortest and the longest wavelength at which both n and k are known."""
         return max(self.n[0, 0], self.k[0, 0]), min(self.n[0, -1], self.k[0, -1])
 
     def index(self, wavelength_nm: Floats) -> Complexes:
-        """Linear interpolation, never extrapolation."""
+        """Return n + ik by linear interpolation. A wavelength outside the table raises an InputError."""
         low, high = self.range_nm
         for end in (wavelength_nm.min(), wavelength_nm.max()):
-            if not low * (1 - _ROUNDING) <= end <= high * (1 + _ROUNDING):
+            if not low * (1 - _RANGE_TOLERANCE) <= end <= high * (1 + _RANGE_TOLERANCE):
                 advice = "Keep to that range, or give an n,k file that covers more."
                 if low <= 1000 * end <= high:
                     advice = "A spec's wavelengths are in nm, not µm. If they are, check the table's unit."
@@ -57,62 +67,71 @@ class IndexTable:
         return np.asarray(self._real_part(wavelength_nm) + 1j * np.interp(wavelength_nm, *self.k))
 
     def nodes_nm(self) -> Floats:
-        """Wavelengths between which straight lines give the index; for a formula, to about 1e-6."""
+        """Return wavelengths between which linear interpolation reproduces the index, to about 1e-6 for a
+        formula.
+        """
         nodes = np.unique(np.concatenate([self.n[0], self.k[0]]).clip(*self.range_nm))
         if self.formula is None:
             return nodes
         nodes = np.union1d(nodes, np.geomspace(*self.range_nm, 17))
-        while len(nodes) < _MOST_NODES:
-            n, middles = self._real_part(nodes), (nodes[:-1] + nodes[1:]) / 2
-            is_bent = np.abs(self._real_part(middles) - (n[:-1] + n[1:]) / 2) > _STRAIGHT
-            if not is_bent.any():
+        while len(nodes) < _MAX_NODES:
+            n, midpoints = self._real_part(nodes), (nodes[:-1] + nodes[1:]) / 2
+            is_curved = np.abs(self._real_part(midpoints) - (n[:-1] + n[1:]) / 2) > _LINEAR_TOLERANCE
+            if not is_curved.any():
                 break
-            nodes = np.union1d(nodes, middles[is_bent])
+            nodes = np.union1d(nodes, midpoints[is_curved])
         return nodes
 
     def _real_part(self, wavelength_nm: Floats) -> Floats:
+        """Return n from the table, or from the formula after checking that its values are physical."""
         if self.formula is None:
             return np.asarray(np.interp(wavelength_nm, *self.n))
         n = self.formula.n(wavelength_nm)
-        if (absurd := ~((n >= MIN_INDEX) & (n <= curves.largest_index(wavelength_nm)))).any():
+        if (is_unphysical := ~((n >= MIN_INDEX) & (n <= curves.max_plausible_index(wavelength_nm)))).any():
             raise InputError(
-                f"The formula of {self.name} gives no physical index at {wavelength_nm[absurd][0]:g} nm. "
-                "Check its coefficients, or keep away from its poles."
+                f"The formula of {self.name} gives no physical index at {wavelength_nm[is_unphysical][0]:g} "
+                "nm. Check its coefficients, or keep away from its poles."
             )
         return n
 
 
 @cache
-def built_in(name: str) -> IndexTable:
+def built_in_table(name: str) -> IndexTable:
+    """Return the table that ships with fabkit under this name, such as "Si"."""
     columns = np.loadtxt(Path(__file__).with_name("data") / f"{name}.csv", delimiter=",", encoding="utf-8").T
     return IndexTable(name, columns[[0, 1]], columns[[0, 2]])
 
 
 @lru_cache(maxsize=32)
-def tabulated(material: Tabulated) -> IndexTable:
+def user_table(material: Tabulated) -> IndexTable:
+    """Return the table of a material that a spec gives as an n,k file or as lists of values."""
     if material.file is not None:
-        return from_file(read_input(material.file))
+        return read_index_table(read_input(material.file))
     assert material.wavelength_nm is not None
     wavelength = sample_values(material.wavelength_nm)
     columns = np.array([wavelength, material.n, material.k or 0 * wavelength])[:, np.argsort(wavelength)]
     return IndexTable("the listed n and k", columns[[0, 1]], columns[[0, 2]])
 
 
-def from_file(file: InputFile) -> IndexTable:
-    found, notes = _read_constants(file), []
-    if found.k is None:
+def read_index_table(file: InputFile) -> IndexTable:
+    """Return the table in a user's n,k file, with notices of what was inferred. A missing k is zero."""
+    constants, notes = _read_constants(file), []
+    if constants.k is None:
         notes.append("It gives no k, so it is taken as lossless.")
-    k = found.n[:1] * [[1], [0]] if found.k is None else found.k
-    low, high = curves.overlap_nm(file.name, found.n, k)
-    if (low, high) != (min(found.n[0, 0], k[0, 0]), max(found.n[0, -1], k[0, -1])):
+    k = constants.n[:1] * [[1], [0]] if constants.k is None else constants.k
+    low, high = curves.overlap_nm(file.name, constants.n, k)
+    if (low, high) != (min(constants.n[0, 0], k[0, 0]), max(constants.n[0, -1], k[0, -1])):
         notes.append(
             f"Its n and k differ in range. The material covers their overlap, {low:g} to {high:g} nm."
         )
-    notices = curves.reading_notices(file.name, notes, curves.unphysical(found.n, k))
-    return IndexTable(file.name, found.n, k, found.notices + notices, found.formula)
+    notices = curves.reading_notices(file.name, notes, curves.unphysical_value_doubts(constants.n, k))
+    return IndexTable(file.name, constants.n, k, constants.notices + notices, constants.formula)
 
 
 def _read_constants(file: InputFile) -> curves.OpticalConstants:
+    """Return the constants from the first reader that recognises the file's format, or else from a plain
+    table.
+    """
     if file.data.startswith(b"MATLAB ") and b"\x00" in file.data[:256]:
         raise InputError(f"{file.name} is a MATLAB file, which is not read as a material. Save it as CSV.")
     if not is_zip(file):
@@ -121,3 +140,7 @@ def _read_constants(file: InputFile) -> curves.OpticalConstants:
             if constants := reader(file.name, text):
                 return constants
     return read_columns(read_table(file))
+
+
+built_in = built_in_table  # ALIAS
+from_file = read_index_table  # ALIAS

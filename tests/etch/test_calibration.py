@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from fabkit import InputError
 from fabkit.etch.calibration import Calibration, load_process
-from fabkit.etch.schedule import sampled, with_pauses
-from fabkit.etch.steps import BREAK, steps_of
+from fabkit.etch.schedule import insert_etch_breaks, mean_currents
+from fabkit.etch.steps import BREAK, make_steps
 from fabkit.spec.documents import validate
 from fabkit.spec.process import Pauses, Process
 from tests.etch.support import POROUS_ROWS, ROWS
@@ -33,7 +33,7 @@ def test_curves_pass_through_the_rows_never_overshoot_and_invert(gaps):
     between = np.linspace(current[0], current[-1], 500)
     level, rate = calibration.level(between), calibration.rate(between)
     assert (np.diff(level) <= 0).all() and min(rates) - 1e-9 <= rate.min() <= rate.max() <= max(rates) + 1e-9
-    np.testing.assert_allclose(calibration.level(calibration.current(level)), level, atol=2e-6)
+    np.testing.assert_allclose(calibration.level(calibration.current_density_for(level)), level, atol=2e-6)
 
 
 def test_two_rows_give_a_line_that_is_not_extended():
@@ -72,8 +72,8 @@ def test_a_bad_process_is_explained(keys, words):
 
 @given(DURATIONS, st.floats(0.5, 30))
 def test_pauses_bound_each_stretch_and_keep_the_charge(durations, every_s):
-    steps = steps_of(durations, 50 + np.arange(len(durations)))
-    paused = with_pauses(steps, Pauses(every_s=every_s, duration_s=3))
+    steps = make_steps(durations, 50 + np.arange(len(durations)))
+    paused = insert_etch_breaks(steps, Pauses(every_s=every_s, duration_s=3))
     resting = paused.role == BREAK
     stretches = np.bincount(np.cumsum(resting)[~resting], paused.duration_s[~resting])
     assert stretches.min() > 0 and stretches.max() <= every_s * (1 + 1e-7) and not resting[-1]
@@ -82,4 +82,6 @@ def test_pauses_bound_each_stretch_and_keep_the_charge(durations, every_s):
 
 
 def test_a_tick_gets_the_mean_current_over_it():
-    np.testing.assert_allclose(sampled(steps_of([0.15, 0.02, 0.11], [40, 100, 60]), 0.1), [40, 58, 60])
+    np.testing.assert_allclose(
+        mean_currents(make_steps([0.15, 0.02, 0.11], [40, 100, 60]), 0.1), [40, 58, 60]
+    )

@@ -99,7 +99,7 @@ def test_a_host_file_of_a_process_file_goes_with_the_run_and_its_correction(tmp_
     shutil.rmtree(lab)
     stored = open_spec(tmp_path / "run")
     nominal = expected_film(design_of(stored, stored.spec)).nominal
-    document = toml_bytes(nominal.corrected(nominal.process, {"rate_scale": 1.1}, ""))
+    document = toml_bytes(nominal.corrected_process(nominal.process, {"rate_scale": 1.1}, ""))
     assert b"wafer.csv" not in document
     corrected = Process(**tomllib.loads(document.decode()))
     assert fabkit.refractive_index(corrected.host, light) == pytest.approx(expected)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fabkit.etch.calibration import Calibration, load_process
-from fabkit.etch.reflector import equal_times
-from fabkit.etch.robust import mean_error
+from fabkit.etch.reflector import equal_time_thickness
+from fabkit.etch.robust import mean_error_cost
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.target import shaped
 from fabkit.films.graded import GradedFilm
@@ -19,10 +19,12 @@ def test_the_gradient_on_equal_steps_with_errors_matches_differences(drift):
     generator = np.random.default_rng(3)
     index, direction = generator.uniform(1.56, 1.94, 60), generator.normal(size=60)
     thickness_of_index, sigma = (
-        equal_times(calibration, 0.15, 1.55, 1.95),
+        equal_time_thickness(calibration, 0.15, 1.55, 1.95),
         np.array([0.02, 0.005, 0.004, 0.03, 0]),
     )
     near = GradedFilm(problem.family, index, thickness_of_index(index)[0])
-    cost = mean_error(problem, thickness_of_index, near, sigma, generator.normal(size=(3, 4)) * sigma[:4])
+    cost = mean_error_cost(
+        problem, thickness_of_index, near, sigma, generator.normal(size=(3, 4)) * sigma[:4]
+    )
     difference = (cost(index + 1e-6 * direction)[0] - cost(index - 1e-6 * direction)[0]) / 2e-6
     assert cost(index)[1] @ direction == pytest.approx(difference, rel=1e-5)

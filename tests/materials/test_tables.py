@@ -6,12 +6,12 @@ import pytest
 import fabkit
 from fabkit.core.files import InputFile
 from fabkit.materials.indices import index_of
-from fabkit.materials.tables import built_in, from_file
+from fabkit.materials.tables import built_in_table, read_index_table
 from fabkit.spec.material import BUILT_IN
 
 
 def table(text):
-    return from_file(InputFile(Path("nk.csv"), text.encode()))
+    return read_index_table(InputFile(Path("nk.csv"), text.encode()))
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_handbook_values(name, wavelength, expected, tolerance):
 
 @pytest.mark.parametrize("name", BUILT_IN[1:])
 def test_tables_ascend_and_are_never_extrapolated(name):
-    data = built_in(name)
+    data = built_in_table(name)
     assert (np.diff(data.n[0]) > 0).all()
     assert (data.k[1] >= 0).all()
     for outside in (data.range_nm[0] - 1, data.range_nm[1] + 1):

@@ -1,1 +1,1 @@
-from fabkit.etch.calibrate.runs import settings as settings  # noqa  # ALIAS
+from fabkit.etch.calibrate.runs import group_currents as settings  # noqa  # ALIAS

@@ -1,4 +1,4 @@
-"""The currents and times of the test wafers."""
+"""Planning a calibration: the current density and the etch time of each test wafer."""
 
 from dataclasses import dataclass
 
@@ -9,47 +9,65 @@ from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.spec.process import Process
 
-DEPTH_NM = 3000  # a dozen fringes in the visible, and too shallow for drift or cracks
+TARGET_DEPTH_NM = 3000
+"""The intended thickness of a test layer.
 
-_SETTINGS = 5
+It gives about a dozen Fabry–Pérot fringes in the visible, and is too shallow for much drift or for cracks.
+"""
+
+_CURRENT_COUNT = 5
+"""The default number of distinct currents. Each costs a wafer, and five show the curvature of the
+calibration.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class WaferPlan:
-    current: Floats
-    """Densities, in mA/cm²."""
+    """The test wafers to etch, as arrays of shape (wafers,)."""
+
+    current_density: Floats
+    """In mA/cm²."""
     time_s: Floats
     area_cm2: float
     times_from: str
-    """The process whose rates were taken as a guess."""
+    """The name of the process whose etch rates were used to estimate the times."""
 
 
-def plan_wafers(known: Process, current: Floats | None, area_cm2: float) -> WaferPlan:
-    """`known` gives the range of the currents, if they are not given, and a first guess of the rates."""
-    current = _usual_currents(known) if current is None else current
-    _check_limits(known, current, area_cm2)
+def plan_wafers(known: Process, current_density: Floats | None, area_cm2: float) -> WaferPlan:
+    """Return test wafers at these current densities, or by default across the range of the process `known`.
+
+    The times are estimated from the etch rates of `known`, and rounded to two significant digits.
+    """
+    current_density = _default_currents(known) if current_density is None else current_density
+    _check_limits(known, current_density, area_cm2)
     rows = np.array([(row.current_density_ma_cm2, row.rate_nm_s) for row in known.calibration]).T
-    rate = current * np.interp(current, rows[0], rows[1] / rows[0])  # the charge sets the depth, roughly
-    time_s = np.array([float(f"{seconds:.2g}") for seconds in DEPTH_NM / rate])
-    return WaferPlan(current, time_s, area_cm2, known.name)
+    # The depth is roughly proportional to the charge, so the rate per current density is interpolated.
+    rate = current_density * np.interp(current_density, rows[0], rows[1] / rows[0])
+    time_s = np.array([float(f"{seconds:.2g}") for seconds in TARGET_DEPTH_NM / rate])
+    return WaferPlan(current_density, time_s, area_cm2, known.name)
 
 
-def _usual_currents(process: Process) -> Floats:
-    """Evenly over the process's range, with the middle one three times to show the scatter."""
-    even = np.linspace(*process.current_range, _SETTINGS)
-    even[1:-1] = [float(f"{current:.3g}") for current in even[1:-1]]
-    return np.append(even, even[[_SETTINGS // 2] * 2])
+def _default_currents(process: Process) -> Floats:
+    """Return current densities evenly spaced over the process's range.
+
+    The middle one occurs three times, so that the run-to-run scatter can be measured.
+    """
+    currents = np.linspace(*process.current_range, _CURRENT_COUNT)
+    currents[1:-1] = [float(f"{current_density:.3g}") for current_density in currents[1:-1]]
+    return np.append(currents, currents[[_CURRENT_COUNT // 2] * 2])
 
 
-def _check_limits(process: Process, current: Floats, area_cm2: float) -> None:
-    if current.max() > (process.electropolishing_ma_cm2 or np.inf):
+def _check_limits(process: Process, current_density: Floats, area_cm2: float) -> None:
+    """Raise an InputError if a current would electropolish the wafer or exceed the source's maximum."""
+    peak = current_density.max()
+    if peak > (process.electropolishing_ma_cm2 or np.inf):
         raise InputError(
-            f"{option('currents')}: {current.max():g} mA/cm² is past the electropolishing limit of "
+            f"{option('currents')}: {peak:g} mA/cm² is past the electropolishing limit of "
             f"{process.name!r}, {process.electropolishing_ma_cm2:g}. Use less."
         )
-    most = process.source and process.source.max_current_ma
-    if most and current.max() * area_cm2 > most:
+    max_ma = process.source and process.source.max_current_ma
+    if max_ma and peak * area_cm2 > max_ma:
         raise InputError(
-            f"{current.max():g} mA/cm² over {area_cm2:g} cm² is more than the {most:g} mA that the source of "
+            f"{peak:g} mA/cm² over {area_cm2:g} cm² is more than the {max_ma:g} mA that the source of "
             f"{process.name!r} gives. Lower {option('currents')} or {option('area_cm2')}."
         )

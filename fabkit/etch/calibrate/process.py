@@ -1,151 +1,182 @@
-"""From test wafers to a process."""
+"""Making a process from measured test wafers: the rows of its calibration, and its run-to-run scatter.
+
+A *level* is a porosity, or a refractive index if no mixing rule is used. Current densities are in mA/cm².
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.optimize import isotonic_regression
 
 from fabkit.core.arrays import Floats, Ints, rounded
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
-from fabkit.etch.calibrate.runs import settings
-from fabkit.etch.calibrate.wafers import NO_MIXING, Wafer
+from fabkit.etch.calibrate.runs import group_currents
+from fabkit.etch.calibrate.wafers import NO_MIXING, MeasuredWafer
 from fabkit.materials.indices import without_file
 from fabkit.spec.documents import validate
 from fabkit.spec.process import Process
 
-_LINE_SHARE = 0.1  # of a straight line, mixed into pooled levels so that no two are equal
+_RAMP_FRACTION = 0.1
+"""The fraction of the overall slope that is kept where isotonic regression would make levels equal.
 
-_MOST_SCATTER = 0.5
-# One cell repeats to a few percent in rate and about 0.01 in porosity. A trend's own error comes on top.
-_MIXED = {"rate": 0.06, "porosity": 0.025, "index": 0.08}
+Any positive value makes the curve invertible. A small one moves the levels least.
+"""
+
+_MAX_SCATTER = 0.5
+"""The largest standard deviation that a process file accepts."""
+# One cell repeats to a few percent in etch rate, and to about 0.01 in porosity.
+_MAX_SINGLE_CELL_SCATTER = {"rate": 0.06, "porosity": 0.025, "index": 0.08}
+"""The standard deviations above which the runs probably mix etching conditions; relative for the rate.
+
+They are rules of thumb, at two to three times what one cell shows.
+"""
 _TREND_ALLOWANCE = 1.5
+"""How much more scatter is allowed about a trend than among repeats, since a trend has its own error."""
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
-    """A row for each distinct current, in ascending order."""
+class CalibrationCurves:
+    """The mean level and etch rate at each distinct current density, from the lowest to the highest."""
 
-    current: Floats
+    current_density: Floats
     level: Floats
     rate_nm_s: Floats
-    moved: float
-    """The most that a level was changed to make the levels monotone."""
-    rate_scatter: float | None
-    """As a share of the rate."""
-    level_scatter: float | None
+    max_adjustment: float
+    """The largest change that was made to a level in order to make the levels monotone."""
+    rate_std: float | None
+    """The run-to-run standard deviation of the etch rate, as a fraction of it."""
+    level_std: float | None
     scatter_from: str | None
+    """How the standard deviations were estimated: from "repeats", about a "trend", or None with too few runs.
+    """
 
 
-def curves_of(current: Floats, level: Floats, rate_nm_s: Floats) -> Curves:
-    """Average the repeats of each setting. There must be two settings or more."""
-    setting = settings(current)
-    repeats = np.bincount(setting)
-    currents = np.bincount(setting, current) / repeats
-    levels = np.bincount(setting, level) / repeats
-    rates = np.bincount(setting, rate_nm_s) / repeats
-    steady = _monotone(currents, levels, repeats)
-    moved = float(np.abs(steady - levels).max())
+def fit_curves(current_density: Floats, level: Floats, rate_nm_s: Floats) -> CalibrationCurves:
+    """Return the calibration curves of these wafers, which must span at least two current densities.
 
-    spare = len(current) - len(repeats)
-    if spare:
-        method, deviations = "repeats", [rate_nm_s / rates[setting] - 1, level - levels[setting]]
+    Repeats are averaged, and give the pooled standard deviations. Without repeats, these are taken about a
+    parabola, or about a line if there are only three currents.
+    """
+    group = group_currents(current_density)
+    repeats = np.bincount(group)
+    currents = np.bincount(group, current_density) / repeats
+    levels = np.bincount(group, level) / repeats
+    rates = np.bincount(group, rate_nm_s) / repeats
+    monotone = _make_monotone(currents, levels, repeats)
+    max_adjustment = float(np.abs(monotone - levels).max())
+
+    freedom = len(current_density) - len(repeats)
+    if freedom:
+        method, residuals = "repeats", [rate_nm_s / rates[group] - 1, level - levels[group]]
     elif len(currents) > 2:
         degree = min(2, len(currents) - 2)
-        spare = len(currents) - degree - 1
-        rate_trend = np.polynomial.Polynomial.fit(currents, rates, degree, w=1 / rates)(currents)
-        level_trend = np.polynomial.Polynomial.fit(currents, levels, degree)(currents)
-        method, deviations = "trend", [1 - rate_trend / rates, levels - level_trend]
+        freedom = len(currents) - degree - 1
+        rate_trend = Polynomial.fit(currents, rates, degree, w=1 / rates)(currents)
+        level_trend = Polynomial.fit(currents, levels, degree)(currents)
+        method, residuals = "trend", [1 - rate_trend / rates, levels - level_trend]
     else:
-        return Curves(currents, steady, rates, moved, None, None, None)
-    of_rate, of_level = (float(np.sqrt(np.sum(values**2) / spare)) for values in deviations)
-    return Curves(currents, steady, rates, moved, of_rate, of_level, method)
+        return CalibrationCurves(currents, monotone, rates, max_adjustment, None, None, None)
+    rate_std, level_std = (float(np.sqrt(np.sum(values**2) / freedom)) for values in residuals)
+    return CalibrationCurves(currents, monotone, rates, max_adjustment, rate_std, level_std, method)
 
 
-def scatter_about_trend(current: Floats, values: Floats) -> float:
-    """The standard deviation of single runs about the smooth curve that suits them best; 0 for few runs.
+def std_about_trend(current_density: Floats, values: Floats) -> float:
+    """Return the standard deviation of the values about a smooth trend, or 0 if there are too few runs.
 
-    That is a parabola, or with many currents a cubic, in the current or in its logarithm.
+    The trend is a parabola, or a cubic for more than five currents, in either the current density or its
+    logarithm, whichever fits better.
     """
-    currents = int(settings(current).max()) + 1
+    currents = int(group_currents(current_density).max()) + 1
     degree = min(2 + (currents > 5), currents - 1)
     if len(values) <= degree + 1:
         return 0.0
-    trends = (np.polynomial.Polynomial.fit(x, values, degree)(x) for x in (current, np.log(current)))
+    trends = (Polynomial.fit(x, values, degree)(x) for x in (current_density, np.log(current_density)))
     return min(float(np.sqrt(np.sum((values - trend) ** 2) / (len(values) - degree - 1))) for trend in trends)
 
 
-def _monotone(current: Floats, level: Floats, repeats: Ints) -> Floats:
-    """The nearest levels that rise or fall strictly, as a recipe needs to find one current for each."""
-    slope = np.polyfit(current - current.mean(), level, 1, w=np.sqrt(repeats))[0]
-    if abs(slope) * np.ptp(current) < 1e-4:
+def _make_monotone(current_density: Floats, level: Floats, repeats: Ints) -> Floats:
+    """Return the nearest strictly monotone levels, so that a recipe can find one current density for each
+    level.
+
+    This is isotonic regression weighted by the repeats. Levels whose trend spans less than 1e-4 are refused
+    as constant, and a step below 1e-6 does not count as monotone, since the rows are written to seven digits.
+    """
+    slope = np.polyfit(current_density - current_density.mean(), level, 1, w=np.sqrt(repeats))[0]
+    if abs(slope) * np.ptp(current_density) < 1e-4:
         raise InputError(
             "The runs' porosity or index does not change with the current, so no recipe could choose a "
             "current for a layer. Check the table, or etch at currents further apart."
         )
     if (np.diff(level) * np.sign(slope) > 1e-6).all():
         return level
-    ramp = _LINE_SHARE * slope * (current - current.mean())
+    ramp = _RAMP_FRACTION * slope * (current_density - current_density.mean())
     return np.asarray(isotonic_regression(level - ramp, weights=repeats, increasing=bool(slope > 0)).x + ramp)
 
 
 @dataclass(frozen=True, eq=False)
-class Calibrated:
-    """There are no curves and no process if too many spectra could not be explained."""
+class CalibrationOutcome:
+    """The wafers and the process made from them. `curves` and `process` are None if too many fits failed."""
 
-    wafers: Sequence[Wafer]
+    wafers: Sequence[MeasuredWafer]
     level_name: str
     notices: Sequence[Notice]
-    curves: Curves | None = None
+    curves: CalibrationCurves | None = None
     process: Process | None = None
 
 
-def wafer_points(wafers: Sequence[Wafer]) -> Floats:
-    """The currents, levels and rates of those that have not failed, of shape (3, wafers)."""
+def wafer_points(wafers: Sequence[MeasuredWafer]) -> Floats:
+    """Return the current densities, levels and etch rates of the usable wafers, of shape (3, wafers)."""
     return np.array([(one.run.current, one.level, one.rate_nm_s) for one in wafers if not one.has_failed]).T
 
 
 def calibrate_process(
-    wafers: Sequence[Wafer],
+    wafers: Sequence[MeasuredWafer],
     rule: str,
     notices: Sequence[Notice],
     name: str,
     source: str,
     earlier: Process | None,
-) -> Calibrated:
-    """`source` names the list of wafers. All that `earlier` says besides its curves is kept."""
+) -> CalibrationOutcome:
+    """Return the process that the wafers give under the mixing rule `rule`, unless one of `notices` is unfit.
+
+    `source` names the table of wafers. The settings of an `earlier` process are kept, except for its
+    calibration, its drift and the scatter that is measured anew.
+    """
     level_name = "index" if rule == NO_MIXING else "porosity"
     if any(notice.unfit for notice in notices):
-        return Calibrated(wafers, level_name, notices)
-    sound = [wafer for wafer in wafers if not wafer.has_failed]
-    fitted = sum(wafer.fit is not None for wafer in sound)
-    origin = f"{len(sound)} test etches in {source}, {fitted} of them fitted from spectra."
-    curves = curves_of(*wafer_points(sound))
-    cautions = [*_mixed_conditions(sound, curves, level_name), *_cautions(curves, level_name)]
+        return CalibrationOutcome(wafers, level_name, notices)
+    usable = [wafer for wafer in wafers if not wafer.has_failed]
+    fitted = sum(wafer.fit is not None for wafer in usable)
+    origin = f"{len(usable)} test etches in {source}, {fitted} of them fitted from spectra."
+    curves = fit_curves(*wafer_points(usable))
+    cautions = [*_mixed_condition_notices(usable, curves, level_name), *_curve_notices(curves, level_name)]
     if earlier and earlier.drift:
         message = (
             f"The [drift] of {option('process')} is left out, since the new rows are means over the test "
             "layers' depths."
         )
         cautions.append(Notice("drift-dropped", message))
-    process = _process(name, origin, rule, level_name, curves, earlier)
-    return Calibrated(wafers, level_name, [*cautions, *notices], curves, process)
+    process = _build_process(name, origin, rule, level_name, curves, earlier)
+    return CalibrationOutcome(wafers, level_name, [*cautions, *notices], curves, process)
 
 
-def _process(
-    name: str, origin: str, rule: str, level_name: str, curves: Curves, earlier: Process | None
+def _build_process(
+    name: str, origin: str, rule: str, level_name: str, curves: CalibrationCurves, earlier: Process | None
 ) -> Process:
-    measured = {"rate": curves.rate_scatter, level_name: curves.level_scatter}
+    """Return a validated process with the new curves and scatter, and the other settings of `earlier`."""
+    measured = {"rate": curves.rate_std, level_name: curves.level_std}
     scatter = {
-        key: min(float(f"{value:.3g}"), _MOST_SCATTER) for key, value in measured.items() if value is not None
+        key: min(float(f"{value:.3g}"), _MAX_SCATTER) for key, value in measured.items() if value is not None
     }
     data: dict[str, Any] = earlier.model_dump(exclude={"illustrative", "drift"}) if earlier else {}
     earlier_scatter = data.get("scatter") or {}
     scatter |= {key: value for key, value in earlier_scatter.items() if key in ("drift", "timing_s")}
     keys = "current_density_ma_cm2", level_name, "rate_nm_s"
-    rows = zip(curves.current, curves.level, curves.rate_nm_s, strict=True)
+    rows = zip(curves.current_density, curves.level, curves.rate_nm_s, strict=True)
     data |= {
         "name": name[:200],
         "origin": origin,
@@ -160,31 +191,35 @@ def _process(
         raise InputError(f"The runs give no usable process; check their units. {error}") from None
 
 
-def _mixed_conditions(wafers: Sequence[Wafer], curves: Curves, level_name: str) -> Iterator[Notice]:
-    """Runs that scatter more than one cell does, among repeats or about the trend."""
-    current, level, rate = wafer_points(wafers)
-    each = (("rate", np.log(rate), curves.rate_scatter), (level_name, level, curves.level_scatter))
-    large = []
-    for name, values, of_curves in each:
-        repeats = (of_curves or 0.0) * (curves.scatter_from == "repeats")
-        trend = scatter_about_trend(current, values)
-        if max(repeats, trend / _TREND_ALLOWANCE) > _MIXED[name]:
-            large.append(f"{max(repeats, trend):{'.0%' if name == 'rate' else '.2g'}} in {name}")
-    if large:
+def _mixed_condition_notices(
+    wafers: Sequence[MeasuredWafer], curves: CalibrationCurves, level_name: str
+) -> Iterator[Notice]:
+    """Yield a warning if the runs scatter more than those of one cell, among repeats or about the trend."""
+    current_density, level, rate = wafer_points(wafers)
+    quantities = (("rate", np.log(rate), curves.rate_std), (level_name, level, curves.level_std))
+    excessive = []
+    for name, values, curve_std in quantities:
+        repeats = (curve_std or 0.0) * (curves.scatter_from == "repeats")
+        trend = std_about_trend(current_density, values)
+        if max(repeats, trend / _TREND_ALLOWANCE) > _MAX_SINGLE_CELL_SCATTER[name]:
+            excessive.append(f"{max(repeats, trend):{'.0%' if name == 'rate' else '.2g'}} in {name}")
+    if excessive:
         yield Notice(
             "mixed-conditions",
-            f"The runs scatter by {' and '.join(large)}, more than one cell usually does. They may mix "
+            f"The runs scatter by {' and '.join(excessive)}, more than one cell usually does. They may mix "
             "electrolytes, wafer types, temperatures or areas, and their mean then describes none of those. "
             "Look at the report's curves, and calibrate each condition by itself.",
         )
 
 
-def _cautions(curves: Curves, level_name: str) -> Iterator[Notice]:
-    if curves.moved:
+def _curve_notices(curves: CalibrationCurves, level_name: str) -> Iterator[Notice]:
+    """Yield warnings if the levels had to be made monotone, the rate falls, or no current was repeated."""
+    if curves.max_adjustment:
         yield Notice(
             "not-monotone",
             f"The {level_name} does not rise or fall steadily with the current, as a recipe needs. The rows "
-            f"are moved by up to {curves.moved:.2g} to make it so. Look for a stray wafer, and etch repeats.",
+            f"are moved by up to {curves.max_adjustment:.2g} to make it so. Look for a stray wafer, and etch "
+            "repeats.",
         )
     if (np.diff(curves.rate_nm_s) <= 0).any():
         yield Notice("rate-falls", "The rate does not always rise with the current. Check the table's rows.")
@@ -194,3 +229,6 @@ def _cautions(curves: Curves, level_name: str) -> Iterator[Notice]:
             "no-repeats",
             f"No current is repeated, so the scatter is {scatter}. Etch one setting twice to measure it.",
         )
+
+
+Calibrated = CalibrationOutcome  # ALIAS

@@ -1,4 +1,7 @@
-"""A calibration's curves, its wafers' fits, and the plan for those wafers."""
+"""The presentation of a calibration: its curves, the fits of its test wafers, and the plan for those wafers.
+
+A *level* is a porosity, or a refractive index if no mixing rule is used.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,11 +11,11 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
 from fabkit.etch.calibrate.mixing import RuleTrial
-from fabkit.etch.calibrate.plan import DEPTH_NM, WaferPlan
-from fabkit.etch.calibrate.process import Calibrated, wafer_points
-from fabkit.etch.calibrate.wafers import Wafer
+from fabkit.etch.calibrate.plan import TARGET_DEPTH_NM, WaferPlan
+from fabkit.etch.calibrate.process import CalibrationOutcome, wafer_points
+from fabkit.etch.calibrate.wafers import MeasuredWafer
 from fabkit.etch.calibration import Calibration
-from fabkit.etch.steps import recipe_table, steps_of
+from fabkit.etch.steps import make_steps, recipe_table
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
@@ -24,12 +27,13 @@ from fabkit.spec.process import Process
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CURRENT = "Current density (mA/cm²)"
-_PANELS = 12
+_CURRENT_LABEL = "Current density (mA/cm²)"
+_PANELS_PER_FIGURE = 12
+"""The number of fitted spectra in one figure, which then fills about a page."""
 _WAFER_HEADINGS = {
     "spectrum": "Spectrum",
     "wet_spectrum": "Wet spectrum",
-    "current_density_ma_cm2": _CURRENT,
+    "current_density_ma_cm2": _CURRENT_LABEL,
     "time_s": "Time (s)",
     "thickness_nm": "Thickness (nm)",
     "porosity": "Porosity",
@@ -40,8 +44,8 @@ _WAFER_HEADINGS = {
 }
 
 
-def present_calibration(calibrated: Calibrated, process_name: str) -> Presentation:
-    """`process_name` says where the process is to be found."""
+def present_calibration(calibrated: CalibrationOutcome, process_name: str) -> Presentation:
+    """Return the presentation of a calibration. `process_name` tells the user where to find the process."""
     wafers = _present_wafers(calibrated.wafers, calibrated.level_name)
     wafers += Presentation(notices=calibrated.notices)
     process, curves = calibrated.process, calibrated.curves
@@ -52,24 +56,23 @@ def present_calibration(calibrated: Calibrated, process_name: str) -> Presentati
         "process": Readout(process_name, "Process file"),
         "runs": Readout(runs, "Runs used"),
         "mixing": Readout(process.mixing, "Mixing rule"),
-        "rate_scatter": Readout(curves.rate_scatter, "Scatter of the rate", "%", 2),
-        f"{level}_scatter": Readout(curves.level_scatter, f"Scatter of the {level}", digits=2),
+        "rate_scatter": Readout(curves.rate_std, "Scatter of the rate", "%", 2),
+        f"{level}_scatter": Readout(curves.level_std, f"Scatter of the {level}", digits=2),
     }
-    currents, levels, rates = (
-        " to ".join(significant(end(getattr(row, key) for row in process.calibration)) for end in (min, max))
-        for key in ("current_density_ma_cm2", level, "rate_nm_s")
-    )
-    shown = Presentation(
+    rows = np.array([(row.current_density_ma_cm2, row.level, row.rate_nm_s) for row in process.calibration])
+    currents, levels, rates = (f"{significant(min(one))} to {significant(max(one))}" for one in rows.T)
+    presentation = Presentation(
         data={"process": plain_data(process), "scatter_from": curves.scatter_from},
         headline=headline,
         finding=f"From {currents} mA/cm², the cell etches {rates} nm/s, and the {level} spans {levels}.",
         outcome=f"The process rests on {counted(runs, 'run')}.",
-        sections=lambda: [curves_section(process, *wafer_points(calibrated.wafers))],
+        sections=lambda: [_curves_section(process, *wafer_points(calibrated.wafers))],
     )
-    return shown + wafers
+    return presentation + wafers
 
 
-def _present_wafers(wafers: Sequence[Wafer], level_name: str) -> Presentation:
+def _present_wafers(wafers: Sequence[MeasuredWafer], level_name: str) -> Presentation:
+    """Return the record of each wafer, as data, as the table wafers.csv and as a section of the report."""
     records = [
         {
             "current_density_ma_cm2": wafer.run.current,
@@ -90,22 +93,25 @@ def _present_wafers(wafers: Sequence[Wafer], level_name: str) -> Presentation:
     return Presentation(
         data={"runs": records},
         tables={"wafers": {key: [record[key] for record in records] for key in records[0]}},
-        sections=lambda: [wafers_section(records, fits)],
+        sections=lambda: [_wafers_section(records, fits)],
     )
 
 
 def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
-    """What each mixing rule makes of the same wafers. Their rates are in the ratio of their thicknesses."""
+    """Return the comparison of the mixing rules, of which `used` is the chosen one.
+
+    The rules were fitted to the same wafers, so their etch rates are in the ratio of their thicknesses.
+    """
     records = [
         {"mixing": one.rule, "rms": one.rms, "thickness_nm": one.thickness_nm, "spectra": one.spectrum_names}
         for one in trials
     ]
 
     def sections() -> list[Section]:
-        own_nm = next(trial.thickness_nm for trial in trials if trial.rule == used)
+        used_nm = next(trial.thickness_nm for trial in trials if trial.rule == used)
         rows = []
         for trial in trials:
-            change = "used" if trial.rule == used else f"{trial.thickness_nm / own_nm - 1:+.1%}"
+            change = "used" if trial.rule == used else f"{trial.thickness_nm / used_nm - 1:+.1%}"
             rows.append([trial.rule, significant(trial.rms, 2), significant(trial.thickness_nm, 4), change])
         names = ", ".join(trials[0].spectrum_names)
         grid = Grid(["Rule", "RMS misfit", "Mean thickness (nm)", "Change in rate"], rows)
@@ -114,24 +120,30 @@ def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
     return Presentation(data={"mixing_rules": records}, sections=sections if trials else tuple)
 
 
-def curves_section(process: Process, current: Floats, level: Floats, rate_nm_s: Floats) -> Section:
-    """The wafers, as arrays of shape (runs,), on the curves that recipes will use."""
+def _curves_section(process: Process, current_density: Floats, level: Floats, rate_nm_s: Floats) -> Section:
+    """Return charts of the interpolated level and etch rate, with the wafers' values of shape (wafers,) as
+    points.
+    """
     calibration, rows = Calibration(process, reference_nm=1.0), process.calibration
     fine = np.linspace(rows[0].current_density_ma_cm2, rows[-1].current_density_ma_cm2, 200)
     name = "porosity" if process.by_porosity else "index"
     label = f"Porosity ({process.mixing})" if process.by_porosity else "Index"
 
     def chart(quantity: str, axis: str, curve: Floats, points: Floats) -> Chart:
-        series = [Series("calibration", fine, curve), Series("test wafers", current, points, "points")]
-        return Chart(quantity, f"The {quantity} against the current.", _CURRENT, axis, series)
+        line = Series("calibration", fine, curve)
+        wafers = Series("test wafers", current_density, points, "points")
+        return Chart(quantity, f"The {quantity} against the current.", _CURRENT_LABEL, axis, [line, wafers])
 
     level_chart = chart(name, label, calibration.level(fine), level)
     rate_chart = chart("rate", "Rate (nm/s)", calibration.rate(fine), rate_nm_s)
     return Section("Calibration", [level_chart, rate_chart])
 
 
-def wafers_section(records: Sequence[Mapping[str, Any]], fits: Sequence[Fit]) -> Section:
+def _wafers_section(records: Sequence[Mapping[str, Any]], fits: Sequence[Fit]) -> Section:
+    """Return the table of the wafers, without its empty columns, and the figures of their fitted spectra."""
+
     def cell(key: str, record: Mapping[str, Any]) -> str:
+        """Return one entry of a record as text, with its standard error if it has one."""
         value = record[key]
         error = record.get("thickness_stderr_nm" if key == "thickness_nm" else f"{key}_stderr")
         if isinstance(value, float):
@@ -142,18 +154,20 @@ def wafers_section(records: Sequence[Mapping[str, Any]], fits: Sequence[Fit]) ->
     rows = [[cell(key, record) for key in keys] for record in records]
     blocks: list[Block] = [Grid([_WAFER_HEADINGS[key] for key in keys], rows)]
     fitted = [pair for fit in fits for pair in zip(fit.observations, fit.simulated, strict=True)]
-    for page, first in enumerate(range(0, len(fitted), _PANELS)):
-        blocks.append(_fits(f"fits-{page + 1}" if page else "fits", fitted[first : first + _PANELS]))
+    for page, first in enumerate(range(0, len(fitted), _PANELS_PER_FIGURE)):
+        name = f"fits-{page + 1}" if page else "fits"
+        blocks.append(_fits_picture(name, fitted[first : first + _PANELS_PER_FIGURE]))
     return Section("Test wafers", blocks)
 
 
-def _fits(name: str, fitted: Sequence[tuple[Observation, Floats]]) -> Picture:
+def _fits_picture(name: str, fitted: Sequence[tuple[Observation, Floats]]) -> Picture:
+    """Return a figure with one panel for each pair of a measured spectrum and its fitted curve."""
     rows = (len(fitted) + 1) // 2
 
     def draw(figure: "Figure") -> None:
-        for place, (observation, curve) in enumerate(fitted):
+        for position, (observation, curve) in enumerate(fitted):
             measured = observation.measurement
-            axes = figure.add_subplot(rows, 2, place + 1)
+            axes = figure.add_subplot(rows, 2, position + 1)
             axes.plot(measured.wavelength_nm, measured.values, ".", markersize=2)
             axes.plot(measured.wavelength_nm, curve, linewidth=0.9)
             axes.set_title(measured.name[:40], fontsize=9)
@@ -164,15 +178,16 @@ def _fits(name: str, fitted: Sequence[tuple[Observation, Floats]]) -> Picture:
 
 
 def present_plan(plan: WaferPlan) -> Presentation:
-    numbers = range(1, len(plan.current) + 1)
+    """Return the presentation of a plan: a recipe for each test wafer, and the table runs.csv to fill in."""
+    numbers = range(1, len(plan.current_density) + 1)
     runs: Columns = {
-        "current_density_ma_cm2": plan.current,
+        "current_density_ma_cm2": plan.current_density,
         "time_s": plan.time_s,
         "spectrum": [f"wafer-{number}.csv" for number in numbers],
     }
     recipes = {
-        f"recipe-{number}": recipe_table(steps_of([seconds], [density]), plan.area_cm2)
-        for number, density, seconds in zip(numbers, plan.current, plan.time_s, strict=True)
+        f"recipe-{number}": recipe_table(make_steps([seconds], [density]), plan.area_cm2)
+        for number, density, seconds in zip(numbers, plan.current_density, plan.time_s, strict=True)
     }
     return Presentation(
         data={"runs": [dict(zip(runs, row, strict=True)) for row in zip(*runs.values(), strict=True)]},
@@ -189,16 +204,17 @@ def present_plan(plan: WaferPlan) -> Presentation:
 
 
 def _plan_section(plan: WaferPlan) -> Section:
+    """Return the report's section that lists the planned wafers and says how to etch and measure them."""
     rows = [
         [f"recipe-{n}.csv", f"{density:g}", f"{density * plan.area_cm2:g}", f"{seconds:g}", f"wafer-{n}.csv"]
-        for n, (density, seconds) in enumerate(zip(plan.current, plan.time_s, strict=True), 1)
+        for n, (density, seconds) in enumerate(zip(plan.current_density, plan.time_s, strict=True), 1)
     ]
-    points = Series("test wafers", plan.current, plan.time_s, "points")
+    points = Series("test wafers", plan.current_density, plan.time_s, "points")
     blocks: list[Block] = [
-        Chart("plan", "Each wafer's etch. Repeats lie on one point.", _CURRENT, "Time (s)", [points]),
-        Grid(["Recipe", _CURRENT, "Current (mA)", "Time (s)", "Spectrum"], rows),
+        Chart("plan", "Each wafer's etch. Repeats lie on one point.", _CURRENT_LABEL, "Time (s)", [points]),
+        Grid(["Recipe", _CURRENT_LABEL, "Current (mA)", "Time (s)", "Spectrum"], rows),
         "Etch one wafer with each recipe, prepared as your crystals will be. The times are guesses "
-        f"that aim at {DEPTH_NM / 1000:g} µm; the depth need not be exact. Repeats of one current "
+        f"that aim at {TARGET_DEPTH_NM / 1000:g} µm; the depth need not be exact. Repeats of one current "
         "measure the scatter.",
         "Measure each dry wafer's reflectance, and save it in this folder. Put the real file names and "
         "times in runs.csv, and run: fabkit calibrate runs.csv -o my-cell.toml",

@@ -1,4 +1,4 @@
-"""The table of test etches that `calibrate` reads."""
+"""Reading the table of test wafers from which `calibrate` makes a process. Each row is called a *run*."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,121 +13,146 @@ from fabkit.core.units import SECONDS, plain
 from fabkit.etch.logs.columns import MA_PER_CM2, unit_scales
 
 MAX_RUNS = 1000
+"""The maximum number of rows, which equals the number of calibration rows that a process may hold."""
 
-_SAME_CURRENT = 0.01
+_REPEAT_TOLERANCE = 0.01
+"""Current densities within this fraction of each other are repeats of one setting.
+
+It is a heuristic that absorbs the rounding of a current or an area, and is far below any deliberate change.
+"""
 
 
 @dataclass(frozen=True)
-class _Heading:
-    """How a quantity's column may be headed, and the values that it may hold in the unit of scale 1."""
+class _ColumnFormat:
+    """How the column of a quantity may be headed, and which values it may hold."""
 
     names: str
-    """A pattern, without spaces or punctuation."""
+    """A regular expression for the quantity's name, in lower case and without spaces or punctuation."""
     units: Mapping[str, float]
+    """The spellings of the units, and the size of each in the unit that `EtchRun` uses."""
     limits: tuple[float, float]
-    usual: tuple[float, float]
-    """Tells whether 2.950 is near 3 or near 3,000."""
+    """Values outside this range are refused."""
+    typical: tuple[float, float]
+    """The plausible range, which decides whether 2.950 means about 3 or about 3,000."""
 
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "micron": 1e3, "microns": 1e3, "mm": 1e6, "å": 0.1}
 _HEADINGS = {
-    "current": _Heading("currentdensity|current|j", MA_PER_CM2, (1e-3, 1e5), (0.1, 1000)),
-    "time_s": _Heading("(?:etch|etching)?time|duration|t(?=s$|min$)", SECONDS, (1e-3, 1e7), (1, 2e4)),
-    "thickness_nm": _Heading("thickness|depth", _NANOMETRES, (0.1, 1e8), (20, 9e5)),
-    "porosity": _Heading("porosity", {"": 1.0, "fraction": 1.0}, (0.01, 0.999), (0, 100)),
-    "index": _Heading("(?:refractive)?index|n", {"": 1.0}, (1, 7), (1, 7)),
-    "wavelength_nm": _Heading("wavelength", _NANOMETRES, (100, 1e6), (100, 5e4)),
+    "current": _ColumnFormat("currentdensity|current|j", MA_PER_CM2, (1e-3, 1e5), (0.1, 1000)),
+    "time_s": _ColumnFormat("(?:etch|etching)?time|duration|t(?=s$|min$)", SECONDS, (1e-3, 1e7), (1, 2e4)),
+    "thickness_nm": _ColumnFormat("thickness|depth", _NANOMETRES, (0.1, 1e8), (20, 9e5)),
+    "porosity": _ColumnFormat("porosity", {"": 1.0, "fraction": 1.0}, (0.01, 0.999), (0, 100)),
+    "index": _ColumnFormat("(?:refractive)?index|n", {"": 1.0}, (1, 7), (1, 7)),
+    "wavelength_nm": _ColumnFormat("wavelength", _NANOMETRES, (100, 1e6), (100, 5e4)),
 }
-_TEXTS = {
+_TEXT_HEADINGS = {
     "spectrum": ("spectrum", "spectrum_file", "file", "dry_spectrum", "spectrum_dry", "dry"),
     "wet_spectrum": ("wet_spectrum", "spectrum_wet", "wet_file", "wet"),
     "medium": ("medium", "liquid", "wet_medium"),
 }
-_NOTHING = ("", "-", "n/a", "na", "none", "failed")
-_DRY = ("", "air", "dry", "1", "1.0")
+_BLANK_CELLS = ("", "-", "n/a", "na", "none", "failed")
+_DRY_MEDIA = ("", "air", "dry", "1", "1.0")
 
 # By Faraday's law, 1 mA/cm² etches silicon at about 0.46 nm/s ÷ porosity, and other hosts at a like rate.
-_USUAL_NM_S_PER_MA_CM2 = (0.05, 20.0)
+_TYPICAL_NM_S_PER_MA_CM2 = (0.05, 20.0)
+"""An etch rate per current density outside this range gets a note.
+
+The range spans a factor of about 20 on either side of the expected 0.8 nm/s per mA/cm².
+"""
 _POSSIBLE_NM_S_PER_MA_CM2 = (0.005, 200.0)
+"""A rate outside this range, which is ten times wider at each end, is refused as an error of units."""
 
 
 @dataclass(frozen=True)
 class EtchRun:
-    """One test wafer: a spectrum, or a thickness with a porosity or an index."""
+    """One test wafer, given by its spectra or by a thickness with a porosity or an index.
+
+    `where` locates it in messages, and `current_density` is in mA/cm².
+    """
 
     where: str
     current: float
     time_s: float
     spectrum: str | None = None
-    """The name of its measurement."""
+    """The name of the measurement of the dry layer."""
     thickness_nm: float | None = None
     porosity: float | None = None
     index: float | None = None
     wavelength_nm: float | None = None
-    """Where `index` holds."""
+    """The wavelength at which `index` was measured."""
     wet_spectrum: str | None = None
     medium: str | None = None
-    """The liquid of `wet_spectrum`, as a table names it."""
+    """The liquid in the pores during `wet_spectrum`, as the table names it."""
 
 
-def settings(current: Floats) -> Ints:
-    firsts: list[float] = []
-    for value in np.sort(current).tolist():
-        if not firsts or value > firsts[-1] * (1 + _SAME_CURRENT):
-            firsts.append(value)
-    return np.searchsorted(firsts, current, "right") - 1
+def group_currents(current_density: Floats) -> Ints:
+    """Return the group of each current density, numbered from 0 in ascending order. Repeats share a group."""
+    group_starts: list[float] = []
+    for value in np.sort(current_density).tolist():
+        if not group_starts or value > group_starts[-1] * (1 + _REPEAT_TOLERANCE):
+            group_starts.append(value)
+    return np.searchsorted(group_starts, current_density, "right") - 1
 
 
-def can_spare(sound: Sequence[EtchRun], count: int) -> bool:
-    """Whether these, of `count` runs, make a calibration. If most fail, the fault is not the wafers'."""
-    return 2 * len(sound) >= count and bool(settings(np.array([run.current for run in sound])).any())
+def has_enough_runs(usable: Sequence[EtchRun], count: int) -> bool:
+    """Return whether the usable runs suffice: at least half of all `count` runs, at two or more currents.
+
+    If most runs fail, the cause is more likely in the settings than in the wafers.
+    """
+    return 2 * len(usable) >= count and bool(group_currents(np.array([run.current for run in usable])).any())
 
 
-def skipped(reason: str) -> Notice:
+def skipped_run_notice(reason: str) -> Notice:
+    """Return the warning that a run is left out of the calibration for this reason."""
     return Notice("run-skipped", f"A run is left out of the calibration. {reason}")
 
 
 def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
+    """Return the runs in a table, and notices of what was inferred, skipped or not used.
+
+    A row with neither a spectrum nor a result is skipped if enough runs remain, and is otherwise an error.
+    """
     if len(table) > MAX_RUNS:
         raise InputError(f"{table.name} has {len(table):,} runs, over the limit of {MAX_RUNS:,}. Use fewer.")
-    found = {key: unit_scales(table, heading.names, heading.units) for key, heading in _HEADINGS.items()}
-    found["index"] = {at: 1.0 for at in found["index"] if len(table) == 1 or not table.columns[at].counts_up}
-    if not found["current"]:
+    numeric = {key: unit_scales(table, heading.names, heading.units) for key, heading in _HEADINGS.items()}
+    if len(table) > 1:  # a column "index" or "n" may merely number the rows
+        numeric["index"] = {column: 1.0 for column in numeric["index"] if not table.columns[column].counts_up}
+    if not numeric["current"]:
         raise table.missing("'current_density_ma_cm2'", "Add it: each current in mA over the area in cm².")
-    if not found["time_s"]:
+    if not numeric["time_s"]:
         raise table.missing("'time_s'", "Head the times with the unit that they are in: time_s or time_min.")
-    for key, scales in found.items():
-        for place, scale in scales.items():
-            table = table.settled(place, *(size / scale for size in _HEADINGS[key].usual))
+    for key, scales in numeric.items():
+        for column, scale in scales.items():
+            table = table.settled(column, *(size / scale for size in _HEADINGS[key].typical))
     notes: list[str] = []
-    found["porosity"] = {place: _porosity_scale(table, place, notes) for place in found["porosity"]}
-    columns = {key: _values(table, key, scales) for key, scales in found.items() if scales}
-    places = {key: table.find(*names) for key, names in _TEXTS.items()}
-    texts = {key: table.text(place) for key, place in places.items() if place is not None}
+    numeric["porosity"] = {column: _porosity_scale(table, column, notes) for column in numeric["porosity"]}
+    columns = {key: _read_quantity(table, key, scales) for key, scales in numeric.items() if scales}
+    text_columns = {key: table.find(*names) for key, names in _TEXT_HEADINGS.items()}
+    texts = {key: table.text(column) for key, column in text_columns.items() if column is not None}
     runs, blanks = [], []
     for row in range(len(table)):
         given = {key: float(values[row]) for key, values in columns.items() if not np.isnan(values[row])}
-        named = {key: cells[row] for key, cells in texts.items() if cells[row].lower() not in _NOTHING}
-        if named.get("medium", "").lower() in _DRY:
+        named = {key: cells[row] for key, cells in texts.items() if cells[row].lower() not in _BLANK_CELLS}
+        if named.get("medium", "").lower() in _DRY_MEDIA:
             named.pop("medium", None)
         elif "wet_spectrum" not in texts and "spectrum" in named:
             named["wet_spectrum"] = named.pop("spectrum")
         if named.keys() <= {"medium"} and given.keys() <= {"current", "time_s", "wavelength_nm"}:
             blanks.append(table.where(row))
         else:
-            runs.append(_run(table.where(row), named, given, notes))
-    if blanks and not can_spare(runs, len(table)):
-        raise _incomplete(blanks[0])
-    runs = runs if "wet_spectrum" in texts else _paired(runs, notes)
+            runs.append(_parse_run(table.where(row), named, given, notes))
+    if blanks and not has_enough_runs(runs, len(table)):
+        raise _incomplete_run_error(blanks[0])
+    runs = runs if "wet_spectrum" in texts else _pair_dry_and_wet(runs, notes)
     notes += _check_rates(runs)
-    used = [*places.values(), *(place for scales in found.values() for place in scales)]
-    said = (Notice("table-read", f"{table.name}: {note}") for note in dict.fromkeys(notes))
-    left_out = (skipped(f"{where} has no spectrum and no thickness.") for where in blanks)
-    return runs, [*left_out, *table.notices, *table.unused(used), *said]
+    used = [*text_columns.values(), *(column for scales in numeric.values() for column in scales)]
+    remarks = (Notice("table-read", f"{table.name}: {note}") for note in dict.fromkeys(notes))
+    left_out = (skipped_run_notice(f"{where} has no spectrum and no thickness.") for where in blanks)
+    return runs, [*left_out, *table.notices, *table.unused(used), *remarks]
 
 
-def _paired(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
-    """A row with a wet spectrum, beside a dry one of the same current and time, is the same wafer."""
+def _pair_dry_and_wet(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
+    """Return the runs, merging neighbouring dry and wet rows of the same current and time."""
     wafers: list[EtchRun] = []
     for run in runs:
         last = wafers[-1] if wafers else run
@@ -141,14 +166,19 @@ def _paired(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
     return wafers
 
 
-def _incomplete(where: str) -> InputError:
+def _incomplete_run_error(where: str) -> InputError:
+    """Return the error for a row that has too little to determine a layer."""
     return InputError(
         f"{where}: a run needs either spectrum, a file, or a thickness with porosity or index. Fill them "
         "in, and head the thickness with the unit that it is in: thickness_nm or thickness_um."
     )
 
 
-def _run(where: str, named: Mapping[str, str], given: dict[str, float], notes: list[str]) -> EtchRun:
+def _parse_run(where: str, named: Mapping[str, str], given: dict[str, float], notes: list[str]) -> EtchRun:
+    """Return the run of one row from its text cells `named` and its numbers `given`.
+
+    A spectrum takes precedence over a stated result, and a porosity over an index. `notes` is told of either.
+    """
     dry, wet = named.get("spectrum"), named.get("wet_spectrum")
     current, time_s = given.pop("current"), given.pop("time_s")
     if "wavelength_nm" in given and (dry or wet or "porosity" in given):
@@ -158,32 +188,37 @@ def _run(where: str, named: Mapping[str, str], given: dict[str, float], notes: l
             notes.append("where a row has a spectrum, its thickness, porosity and index are not used.")
         return EtchRun(where, current, time_s, dry, wet_spectrum=wet, medium=named.get("medium"))
     if "thickness_nm" not in given or not given.keys() & {"porosity", "index"}:
-        raise _incomplete(where)
+        raise _incomplete_run_error(where)
     if given.keys() >= {"porosity", "index"}:
         notes.append("where a row has both a porosity and an index, the porosity is used.")
         del given["index"]
     return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **given)
 
 
-def _values(table: Table, key: str, scales: Mapping[int, float]) -> Floats:
-    for place, scale in scales.items():
-        values = table.numbers(place, blanks=True)
-        least, most = (limit / scale for limit in _HEADINGS[key].limits)
-        for row in np.flatnonzero((values < least) | (values > most))[:1]:
+def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Floats:
+    """Return the values of the quantity `key`, converted and checked against its limits; NaN for a blank
+    cell.
+
+    `scales` gives the position of each of its columns, with the size of that column's unit.
+    """
+    for column, scale in scales.items():
+        values = table.numbers(column, blanks=True)
+        minimum, maximum = (limit / scale for limit in _HEADINGS[key].limits)
+        for row in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
             raise InputError(
-                f"{table.where(row)}: {table.headings[place][:60]} is {values[row]:g}, and must be between "
-                f"{least:g} and {most:g}. Correct it, or the unit in its heading."
+                f"{table.where(row)}: {table.headings[column][:60]} is {values[row]:g}, and must be between "
+                f"{minimum:g} and {maximum:g}. Correct it, or the unit in its heading."
             )
     return table.agreed(scales, blanks=key not in ("current", "time_s"))
 
 
-def _porosity_scale(table: Table, place: int, notes: list[str]) -> float:
-    """0.01 for a column in percent, and 1 for one of fractions."""
-    values, heading = table.numbers(place, blanks=True), plain(table.headings[place])
+def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
+    """Return 0.01 if the column holds percentages, judged by its heading or values, and otherwise 1."""
+    values, heading = table.numbers(column, blanks=True), plain(table.headings[column])
     if re.search("%|percent", heading):
         for row in np.flatnonzero((values > 0) & (values < 1))[:1]:
             raise InputError(
-                f"{table.where(row)}: {table.title(place)} is {values[row]:g}, which is under 1%. "
+                f"{table.where(row)}: {table.title(column)} is {values[row]:g}, which is under 1%. "
                 f"If it means {100 * values[row]:g}%, write {100 * values[row]:g}."
             )
         return 0.01
@@ -195,19 +230,24 @@ def _porosity_scale(table: Table, place: int, notes: list[str]) -> float:
 
 
 def _check_rates(runs: list[EtchRun]) -> list[str]:
-    """Refuse a thickness that the charge cannot have etched, and remark on the first unusual one."""
+    """Raise an InputError for an impossible etch rate, and return a note on the first unusual one."""
     notes = []
     for run in runs:
         if run.thickness_nm is None:
             continue
         rate = run.thickness_nm / run.time_s
+        rate_per_current = rate / run.current
         doubt = (
-            f"{run.thickness_nm:g} nm in {run.time_s:g} s is {rate:.3g} nm/s, but {run.current:g} mA/cm² "
-            f"etches silicon at roughly {0.8 * run.current:.2g} nm/s. Check the units, and write numbers "
-            "without thousands marks."
+            f"{run.thickness_nm:g} nm in {run.time_s:g} s is {rate:.3g} nm/s, but {run.current:g} "
+            f"mA/cm² etches silicon at roughly {0.8 * run.current:.2g} nm/s. Check the units, and "
+            "write numbers without thousands marks."
         )
-        if not _POSSIBLE_NM_S_PER_MA_CM2[0] <= rate / run.current <= _POSSIBLE_NM_S_PER_MA_CM2[1]:
+        if not _POSSIBLE_NM_S_PER_MA_CM2[0] <= rate_per_current <= _POSSIBLE_NM_S_PER_MA_CM2[1]:
             raise InputError(f"{run.where}: {doubt}")
-        if not _USUAL_NM_S_PER_MA_CM2[0] <= rate / run.current <= _USUAL_NM_S_PER_MA_CM2[1]:
+        if not _TYPICAL_NM_S_PER_MA_CM2[0] <= rate_per_current <= _TYPICAL_NM_S_PER_MA_CM2[1]:
             notes.append(doubt)
     return notes[:1]
+
+
+can_spare = has_enough_runs  # ALIAS
+skipped = skipped_run_notice  # ALIAS

@@ -1,1 +1,1 @@
-from fabkit.etch.calibrate.wafers import SingleLayer as SingleLayer  # noqa  # ALIAS
+from fabkit.etch.calibrate.wafers import SingleLayer as SingleLayer  # ALIAS

@@ -1,1 +1,1 @@
-from fabkit.etch.steps import recipe_table as recipe_table  # noqa  # ALIAS
+from fabkit.etch.steps import recipe_table as recipe_table  # ALIAS

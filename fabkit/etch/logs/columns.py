@@ -1,4 +1,9 @@
-"""The current and the length of each row, from the columns whose headings name them."""
+"""Finding the current density and the duration of each row of a log, from the columns' headings.
+
+A heading must name both a quantity and its unit. Headings are matched in lower case, without spaces or
+punctuation, so "Current density (mA/cm²)" becomes "currentdensitymacm2". The table of test wafers in
+`etch.calibrate` is matched in the same way.
+"""
 
 import re
 from collections.abc import Mapping
@@ -14,78 +19,101 @@ from fabkit.core.tables.table import bare
 from fabkit.core.units import SECONDS
 
 MILLIAMPERES = {"ma": 1.0, "a": 1e3, "amps": 1e3, "ua": 1e-3}
+"""The spellings of units of current, and the size of each in mA."""
 MA_PER_CM2 = {
     f"{unit}{per}{area}": scale * per_cm2
     for unit, scale in MILLIAMPERES.items()
     for per in ("", "per")
     for area, per_cm2 in (("cm2", 1.0), ("m2", 1e-4))
 }
+"""The spellings of units of current density, and the size of each in mA/cm²."""
 
-NOISE = 0.01
-"""A logged current is this near to what was set. As a share of the least current, it is zero."""
+CURRENT_TOLERANCE = 0.01
+"""The relative difference allowed between a logged current and the one that was set.
 
-_USUAL = 0.01, 2e4  # of times in s, currents in mA and densities in mA/cm² alike
+A current below this fraction of the lowest calibrated one counts as zero. The value is a heuristic: a smaller
+one would reject noisy logs, and a larger one would hide a wrong area.
+"""
+
+_TYPICAL_RANGE = 0.01, 2e4
+"""The plausible size of times in s, currents in mA and current densities in mA/cm² alike.
+
+It only decides whether the mark in a number such as 2.950 is a decimal or a thousands separator.
+"""
 _CHANNEL = "(?:smu[ab12]?)?"
 _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
 
 
 def unit_scales(table: Table, names: str, units: Mapping[str, float]) -> dict[int, float]:
-    """The columns headed by the pattern `names` and one of `units`, and the scale of each one's unit."""
+    """Return the position of each column headed by the pattern `names` and one of `units`, with that unit's
+    size.
+    """
     pattern = re.compile(f"(?:{names})(?:in)?({'|'.join(units)})")
-    matches = {place: pattern.fullmatch(bare(text)) for place, text in enumerate(table.headings)}
-    return {place: units[match[1]] for place, match in matches.items() if match}
+    matches = {position: pattern.fullmatch(bare(text)) for position, text in enumerate(table.headings)}
+    return {position: units[match[1]] for position, match in matches.items() if match}
 
 
 @dataclass
-class Log:
-    """A table that is being read, with the columns used so far and what was inferred from them."""
+class CurrentLog:
+    """A table that is being read, with the positions of the columns used so far and the notices about it."""
 
     table: Table
     used: set[int] = field(default_factory=set)
     notices: list[Notice] = field(default_factory=list)
-    last_s: float | None = None
-    """How long the last row lasts, if the file's format has settled that."""
+    last_duration_s: float | None = None
+    """The duration of the last row, if the file's format determines it."""
     lacks_closing_row: bool = False
+    """Whether this is a script's log that does not say when its last step ended."""
     stated_area_cm2: float | None = None
+    """The electrode area that the file states. It is only compared with the user's, and never used."""
 
     def note(self, text: str, code: str = "table-read") -> None:
+        """Add a notice about the file."""
         self.notices.append(Notice(code, f"{self.table.name}: {text}"))
 
     def column(self, names: str, units: Mapping[str, float]) -> Floats | None:
-        """What the columns headed by `names`, a pattern, and a unit agree on; in the unit of scale 1."""
+        """Return the values of the quantity headed by the pattern `names`, or None if no column has it.
+
+        The values are multiplied by the size of their unit in `units`, and several such columns must agree.
+        The columns are marked as used.
+        """
         scales = unit_scales(self.table, names, units)
-        for place, scale in scales.items():
-            self.table = self.table.settled(place, _USUAL[0] / scale, _USUAL[1] / scale)
-            values = self.table.numbers(place, blanks=True)
+        for position, scale in scales.items():
+            self.table = self.table.settled(position, _TYPICAL_RANGE[0] / scale, _TYPICAL_RANGE[1] / scale)
+            values = self.table.numbers(position, blanks=True)
             for row in np.flatnonzero(np.abs(values) > 1e15)[:1]:
                 raise InputError(f"{self.table.where(row)}: {values[row]:g} is too large. Correct it.")
         self.used |= scales.keys()
         return self.table.agreed(scales) if scales else None
 
 
-def current_density(log: Log, area_cm2: float | None) -> Floats:
-    """In mA/cm². A measured current outranks one that was only set."""
+def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:
+    """Return the current density of each row in mA/cm².
+
+    If the area is given, a column of currents takes precedence over one of current densities. A measured
+    current takes precedence over one that was only set.
+    """
     density = log.column("currentdensity|density|current|j|i", MA_PER_CM2)
-    current = log.column(f"measured{_CURRENT}|{_CURRENT}measured", MILLIAMPERES)
+    current_ma = log.column(f"measured{_CURRENT}|{_CURRENT}measured", MILLIAMPERES)
     for names in (_CURRENT, f"(?:source|set){_CURRENT}|{_CURRENT}set"):
-        current = log.column(names, MILLIAMPERES) if current is None else current
+        current_ma = log.column(names, MILLIAMPERES) if current_ma is None else current_ma
     stated = log.stated_area_cm2
-    if current is not None and area_cm2:
-        if density is not None and not np.allclose(current / area_cm2, density, rtol=NOISE):
+    if current_ma is not None and area_cm2:
+        if density is not None and not np.allclose(current_ma / area_cm2, density, rtol=CURRENT_TOLERANCE):
             log.note(
                 f"its currents are spread over {area_cm2:g} cm², and its current densities are not used."
             )
-        if stated and abs(stated / area_cm2 - 1) > NOISE:
+        if stated and abs(stated / area_cm2 - 1) > CURRENT_TOLERANCE:
             message = f"it states an area of {stated:g} cm², and the given {area_cm2:g} cm² is used."
             log.note(message, "log-doubtful")
-        return current / area_cm2
+        return current_ma / area_cm2
     if density is not None:
-        if current is not None:
-            _check_one_area(log.table, density, current)
+        if current_ma is not None:
+            _check_one_area(log.table, density, current_ma)
         elif area_cm2:
             log.note(f"it gives current densities, so {option('area_cm2')} is not used.")
         return density
-    if current is None:
+    if current_ma is None:
         raise log.table.missing(
             "of current with its unit",
             "Head it with the unit that it is in, as in current_density_ma_cm2, current_ma or current_a.",
@@ -96,20 +124,27 @@ def current_density(log: Log, area_cm2: float | None) -> Floats:
     )
 
 
-def _check_one_area(table: Table, density: Floats, current: Floats) -> None:
-    """Someone who edits a recipe may change one of its two currents and not the other."""
+def _check_one_area(table: Table, density: Floats, current_ma: Floats) -> None:
+    """Raise an InputError unless the currents and the current densities imply the same area in every row.
+
+    Someone who edits a recipe may change one of the two columns and forget the other.
+    """
     flowing = np.abs(density) > 1e-9
-    area = np.median(current[flowing] / density[flowing]) if flowing.any() else 0.0
-    if (odd := np.abs(current - area * density) > 2 * NOISE * np.abs(current).max()).any():
+    area = np.median(current_ma[flowing] / density[flowing]) if flowing.any() else 0.0
+    inconsistent = np.abs(current_ma - area * density) > 2 * CURRENT_TOLERANCE * np.abs(current_ma).max()
+    if inconsistent.any():
         raise InputError(
-            f"{table.where(int(odd.argmax()))}: its current and current density do not fit the area of the "
-            f"other rows, {area:.4g} cm². Correct one, or if the currents are right, give "
+            f"{table.where(int(inconsistent.argmax()))}: its current and current density do not fit the "
+            f"area of the other rows, {area:.4g} cm². Correct one, or if the currents are right, give "
             f"{option('area_cm2')} to use them alone."
         )
 
 
-def durations(log: Log, current: Floats) -> Floats:
-    """How long each row lasts, in s."""
+def read_durations(log: CurrentLog, current_density: Floats) -> Floats:
+    """Return the duration of each row in s, from a column of durations or from the start and end times.
+
+    Any further columns of times must agree with the durations.
+    """
     duration = log.column("duration|steptime|stepduration|dwell|dwelltime|etchtime|dt", SECONDS)
     start, end = log.column("start(?:time)?", SECONDS), log.column("(?:end|stop)(?:time)?", SECONDS)
     clock = log.column(f"{_CHANNEL}(?:(?:elapsed|relative)?time|timestamp|elapsed|t)", SECONDS)
@@ -118,7 +153,7 @@ def durations(log: Log, current: Floats) -> Floats:
     if duration is None and start is not None and end is not None:
         duration = end - start
     elif duration is None and start is not None and clock is not None:
-        # Beside the steps' starts, a plain "time" is their length, or else those starts again.
+        # Beside a column of start times, a column "time" holds the durations, unless it repeats the starts.
         duration = None if np.array_equal(start, clock) else clock
         clock = None
     if duration is None:
@@ -127,11 +162,11 @@ def durations(log: Log, current: Floats) -> Floats:
                 "of time with its unit",
                 "In seconds, head the length of each step duration_s, or its start time_s.",
             )
-        return _until_next(log, start, current)
+        return _durations_from_starts(log, start, current_density)
     if (duration < 0).any():
         raise InputError(f"{log.table.where(int(duration.argmin()))}: the duration is negative. Correct it.")
-    # Beside durations, a plain "time" is each step's end or its start.
-    if clock is not None and _mismatch(duration[1:], clock).any():
+    # Beside a column of durations, a column "time" may hold either the end or the start of each step.
+    if clock is not None and _disagrees_with_times(duration[1:], clock).any():
         _check_times(log.table, duration[:-1], clock)
     if start is not None:
         _check_times(log.table, duration[:-1], start)
@@ -140,15 +175,22 @@ def durations(log: Log, current: Floats) -> Floats:
     return duration
 
 
-def _mismatch(duration: Floats, times: Floats) -> np.ndarray:
-    """Where the time from one row to the next differs from a duration by more than rounding explains."""
+def _disagrees_with_times(duration: Floats, times: Floats) -> np.ndarray:
+    """Return where the interval between consecutive times differs from the duration by more than rounding.
+
+    The allowance follows the printed digits, but is kept between 0.2% for clock jitter and 10% of the
+    duration.
+    """
     rounding = last_digit(times) + last_digit(duration) / 2
     allowed = np.clip(rounding, 0.002 * duration, 0.1 * duration) + 1e-9 * np.abs(times[1:])
     return np.abs(np.diff(times) - duration) > allowed
 
 
 def _check_times(table: Table, duration: Floats, times: Floats, first: int = 0) -> None:
-    for row in np.flatnonzero(_mismatch(duration, times))[:1]:
+    """Raise an InputError at the first duration that contradicts the times. `first` is the row of
+    `duration[0]`.
+    """
+    for row in np.flatnonzero(_disagrees_with_times(duration, times))[:1]:
         raise InputError(
             f"{table.where(row + first)}: the step lasts {duration[row]:g} s by its duration, but "
             f"{np.diff(times)[row]:g} s by the column of times. Correct the one that is wrong, or remove it. "
@@ -156,39 +198,46 @@ def _check_times(table: Table, duration: Floats, times: Floats, first: int = 0) 
         )
 
 
-def is_even(intervals: Floats) -> bool:
-    """Whether rows come at one rate, but for a clock's jitter."""
-    usual = np.median(intervals)
-    return bool(np.quantile(np.abs(intervals - usual), 0.9) <= 0.25 * usual)
+def is_evenly_spaced(row_intervals: Floats) -> bool:
+    """Return whether 90% of the intervals lie within 25% of their median, which allows for clock jitter."""
+    median_s = np.median(row_intervals)
+    return bool(np.quantile(np.abs(row_intervals - median_s), 0.9) <= 0.25 * median_s)
 
 
-def intervals(table: Table, times: Floats) -> Floats:
-    """From each row to the next, in s."""
+def row_intervals(table: Table, times: Floats) -> Floats:
+    """Return the time in s from each row to the next. Raise an InputError unless the times advance."""
     if len(times) == 1:
         raise InputError(
             f"{table.where(0)}: one row has a start, but no end. Add a row with zero current at the time "
             "when the etch ends. Only if this is the step's length, head it duration_s."
         )
-    between = np.diff(times)
-    if (between < 0).any() or not between.any():
+    gaps_s = np.diff(times)
+    if (gaps_s < 0).any() or not gaps_s.any():
         raise InputError(
-            f"{table.where(int((between < 0).argmax()) + 1)}: the time does not go forward. Keep one run in "
+            f"{table.where(int((gaps_s < 0).argmax()) + 1)}: the time does not go forward. Keep one run in "
             "the file. Only if these are the lengths of steps, head the column duration_s."
         )
-    return between
+    return gaps_s
 
 
-def _until_next(log: Log, times: Floats, current: Floats) -> Floats:
-    between = intervals(log.table, times)
-    if log.last_s is not None:
-        return np.append(between, log.last_s)
-    if current[-1] == 0 or between[-1] == 0:
-        return np.append(between, 0.0)
-    if not is_even(between):
+def _durations_from_starts(log: CurrentLog, times: Floats, current_density: Floats) -> Floats:
+    """Return the durations of rows whose current holds until the next row's time.
+
+    Unless the format gives the last row's duration, that row either closes the log or, if the rows are evenly
+    spaced, lasts as long as the others.
+    """
+    gaps_s = row_intervals(log.table, times)
+    if log.last_duration_s is not None:
+        return np.append(gaps_s, log.last_duration_s)
+    if current_density[-1] == 0 or gaps_s[-1] == 0:
+        return np.append(gaps_s, 0.0)
+    if not is_evenly_spaced(gaps_s):
         raise InputError(
             f"{log.table.where(-1)}: each current holds until the next row's time, so the last has no end. "
             "Add a row with zero current at the time when the etch ends, or give duration_s."
         )
-    usual = float(np.median(between))
-    log.note(f"each current holds until the next row's time, and the last for {usual:.4g} s like the others.")
-    return np.append(between, usual)
+    median_s = float(np.median(gaps_s))
+    log.note(
+        f"each current holds until the next row's time, and the last for {median_s:.4g} s like the others."
+    )
+    return np.append(gaps_s, median_s)

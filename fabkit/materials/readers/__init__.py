@@ -1,1 +1,5 @@
-"""Readers of files of optical constants."""
+"""Readers for users' files of optical constants.
+
+`refractiveindex`, `sopra` and `woollam` each recognise their own formats, and `columns` reads any other table
+by its `headings`. All of them build their result with `curves`.
+"""

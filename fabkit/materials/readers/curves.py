@@ -1,4 +1,7 @@
-"""Columns of n, k or permittivity as curves against wavelength, with their checks."""
+"""Converting columns of n, k or permittivity into checked curves against wavelength.
+
+A *curve* is an array of shape (2, rows): ascending wavelengths in nm, and then the values.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,16 +15,24 @@ from fabkit.core.units import to_nm
 from fabkit.materials.readers.formulas import DispersionFormula
 from fabkit.spec.material import MAX_INDEX, MIN_INDEX
 
-_X_RAYS_NM, _X_RAY_REACH = 10.0, 0.3  # below this wavelength, every material's n is this near to 1
-_MOST_NOISE_IN_K = 0.2
-_LOSS = "Loss is written n + ik with k ≥ 0, or ε1 + iε2 with ε2 ≥ 0."
+_X_RAY_NM, _X_RAY_MAX_DEVIATION = 10.0, 0.3
+"""Below this wavelength, the n of every material is within this distance of 1.
+
+A table that says otherwise probably has its wavelengths in µm.
+"""
+_MAX_NEGATIVE_K = 0.2
+"""How far below zero a published k may fall and still be taken as noise.
+
+The limit is a heuristic. A more negative value suggests another sign convention or a wrong column.
+"""
+_SIGN_CONVENTION = "Loss is written n + ik with k ≥ 0, or ε1 + iε2 with ε2 ≥ 0."
 
 
 @dataclass(frozen=True)
 class OpticalConstants:
-    """n and k, each at its own ascending wavelengths in nm; shapes (2, rows).
+    """The curves of n and k as a file gives them. `k` is None if the file has none.
 
-    With a `formula`, `n` gives only the ends of its range.
+    If there is a dispersion `formula`, `n` holds only the two ends of its range.
     """
 
     n: Floats
@@ -31,32 +42,39 @@ class OpticalConstants:
 
 
 def reading_notices(name: str, notes: Iterable[str], doubts: Iterable[str] = ()) -> tuple[Notice, ...]:
+    """Return notices about the file `name`: `notes` on what was inferred, and `doubts` about the result."""
     inferred = [Notice("table-read", f"{name}: {note}") for note in notes]
     doubtful = [Notice("constants-doubtful", f"{name}: {doubt}") for doubt in doubts]
     return (*inferred, *doubtful)
 
 
-def largest_index(wavelength_nm: Floats) -> Floats:
-    """A bound on n and k. A metal's grow as λ over its plasma wavelength, which is 80 nm or more."""
+def max_plausible_index(wavelength_nm: Floats) -> Floats:
+    """Return a generous upper bound on n and k at each wavelength, which is never below 30.
+
+    Those of a metal grow as λ over its plasma wavelength, which is 80 nm or more; the bound allows 25 nm.
+    """
     return np.clip(wavelength_nm / 25, 30, MAX_INDEX)
 
 
-def unphysical(n: Floats, k: Floats) -> Iterator[str]:
-    """Values that no real material has. They may be meant, as for an ideal metal."""
+def unphysical_value_doubts(n: Floats, k: Floats) -> Iterator[str]:
+    """Yield a message for the first n and the first k that no real material has.
+
+    They are not errors, because they may be intended, as for an ideal metal.
+    """
     for symbol, (nm, values) in (("n", n), ("k", k)):
-        is_odd = values > largest_index(nm)
+        is_unphysical = values > max_plausible_index(nm)
         if symbol == "n":
-            is_odd |= (nm < _X_RAYS_NM) & (np.abs(values - 1) > _X_RAY_REACH)
-        for row in np.flatnonzero(is_odd)[:1]:
+            is_unphysical |= (nm < _X_RAY_NM) & (np.abs(values - 1) > _X_RAY_MAX_DEVIATION)
+        for row in np.flatnonzero(is_unphysical)[:1]:
             yield (
                 f"No real material has {symbol} = {values[row]:g} at {nm[row]:g} nm. Unless that is meant, "
                 "check the column, its decimal mark, and the unit of the wavelengths."
             )
 
 
-def wavelengths(table: Table, place: int, unit: str, *, blanks: bool = False) -> Floats:
-    """A column in `unit`, in nm."""
-    values = table.numbers(place, blanks=blanks)
+def read_wavelengths_nm(table: Table, position: int, unit: str, *, blanks: bool = False) -> Floats:
+    """Return the column at `position`, converted from `unit` to nm. With `blanks`, empty cells are NaN."""
+    values = table.numbers(position, blanks=blanks)
     nm = to_nm(values, unit)
     for row in np.flatnonzero((values <= 0) | (nm < 1e-30) | (nm > 1e30))[:1]:
         raise InputError(
@@ -66,54 +84,53 @@ def wavelengths(table: Table, place: int, unit: str, *, blanks: bool = False) ->
     return nm
 
 
-def curve(
-    table: Table, wavelength_nm: Floats, values: Floats, symbol: str, mended: list[str] | None = None
+def read_curve(
+    table: Table, wavelength_nm: Floats, values: Floats, symbol: str, repairs: list[str] | None = None
 ) -> Floats:
-    """The rows that have a value of `symbol` (n, k, ε1 or ε2), by ascending wavelength; shape (2, rows).
+    """Return the curve of `symbol` (n, k, ε1 or ε2) from the rows in which its value is not NaN.
 
-    Published tables have flaws that their users cannot judge: k a little below zero, and two values at one
-    rounded wavelength. Given a list `mended`, these are mended and noted there, and otherwise refused.
+    Published tables have flaws that their users cannot judge: a slightly negative k, and two values at one
+    rounded wavelength. If a list `repairs` is given, these are repaired and noted in it. Otherwise they are
+    errors.
     """
     rows = np.flatnonzero(~np.isnan(values))
     if not len(rows):
         raise InputError(f"{table.where(0)}: the column {symbol} is empty. Fill it in.")
     for row in rows[np.isnan(wavelength_nm[rows])][:1]:
         raise InputError(f"{table.where(row)}: {symbol} has no wavelength. Fill it in.")
-    if (
-        mended is not None
-        and symbol == "k"
-        and -_MOST_NOISE_IN_K < values[rows].min() < 0 < values[rows].max()
-    ):
-        mended.append(f"Its k falls to {values[rows].min():g}, and is taken as 0 where it is negative.")
+    is_noisy_k = symbol == "k" and -_MAX_NEGATIVE_K < values[rows].min() < 0 < values[rows].max()
+    if is_noisy_k and repairs is not None:
+        repairs.append(f"Its k falls to {values[rows].min():g}, and is taken as 0 where it is negative.")
         values = np.maximum(values, 0)
-    _check_size(table, values, symbol)
+    _check_range(table, values, symbol)
 
     rows = rows[np.argsort(wavelength_nm[rows], kind="stable")]
     repeated = np.diff(wavelength_nm[rows]) == 0
     for row in rows[1:][repeated & (np.diff(values[rows]) != 0)][:1]:
         problem = f"{wavelength_nm[row]:g} nm has a second, different {symbol}."
-        if mended is None:
+        if repairs is None:
             raise InputError(f"{table.where(row)}: {problem} Keep one material in the file, and one value.")
-        mended.append(f"On line {table.lines[row]}, {problem} Wherever that is so, the first is taken.")
+        repairs.append(f"On line {table.lines[row]}, {problem} Wherever that is so, the first is taken.")
     rows = rows[np.append(True, ~repeated)]
     return np.array([wavelength_nm[rows], values[rows]])
 
 
-def _check_size(table: Table, values: Floats, symbol: str) -> None:
-    most = MAX_INDEX ** (2 if "ε" in symbol else 1)
-    least = {"n": MIN_INDEX, "ε1": -most}.get(symbol, 0)
-    for row in np.flatnonzero((values < least) | (values > most))[:1]:
+def _check_range(table: Table, values: Floats, symbol: str) -> None:
+    """Raise an InputError at the first value outside the range that is accepted for `symbol`."""
+    maximum = MAX_INDEX ** (2 if "ε" in symbol else 1)
+    minimum = {"n": MIN_INDEX, "ε1": -maximum}.get(symbol, 0)
+    for row in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
         advice = "Check the column and its decimal mark."
         if values[row] < 0 and symbol in ("k", "ε2"):
-            other_sign = not (values > 0).any()
-            advice = f"{_LOSS} " + ("If these are losses, drop the signs." if other_sign else "Noise is 0.")
+            remedy = "Noise is 0." if (values > 0).any() else "If these are losses, drop the signs."
+            advice = f"{_SIGN_CONVENTION} {remedy}"
         raise InputError(
-            f"{table.where(row)}: {symbol} must be {least:g} to {most:g}, not {values[row]:g}. {advice}"
+            f"{table.where(row)}: {symbol} must be {minimum:g} to {maximum:g}, not {values[row]:g}. {advice}"
         )
 
 
 def overlap_nm(name: str, real: Floats, imaginary: Floats) -> tuple[float, float]:
-    """The wavelengths that both curves cover."""
+    """Return the range of wavelengths that both curves cover. Raise an InputError if there is none."""
     low, high = max(real[0, 0], imaginary[0, 0]), min(real[0, -1], imaginary[0, -1])
     if low > high:
         raise InputError(
@@ -125,7 +142,10 @@ def overlap_nm(name: str, real: Floats, imaginary: Floats) -> tuple[float, float
 
 
 def from_permittivity(name: str, real: Floats, imaginary: Floats | None) -> tuple[Floats, Floats | None]:
-    """The curves of n and k, by n + ik = √(ε1 + iε2) at each wavelength of either curve that both cover."""
+    """Return the curves of n and k from those of ε1 and ε2, by n + ik = √(ε1 + iε2).
+
+    They are evaluated at the wavelengths of both curves, within their overlap. Without ε2, k is None.
+    """
     loss = real * [[1], [0]] if imaginary is None else imaginary
     grid = np.unique(np.clip(np.concatenate([real[0], loss[0]]), *overlap_nm(name, real, loss)))
     index: Complexes = np.sqrt(np.interp(grid, *real) + 1j * np.abs(np.interp(grid, *loss)))
@@ -137,10 +157,13 @@ def from_permittivity(name: str, real: Floats, imaginary: Floats | None) -> tupl
     return np.array([grid, index.real]), None if imaginary is None else np.array([grid, index.imag])
 
 
-def fixed_columns(table: Table, unit: str, *, permittivity: bool = False) -> OpticalConstants:
-    """A table whose format says that it holds the axis, the real part and perhaps the imaginary part."""
-    nm, symbols = wavelengths(table, 0, unit), ("ε1", "ε2") if permittivity else ("n", "k")
-    real = curve(table, nm, table.numbers(1), symbols[0])
-    imaginary = curve(table, nm, table.numbers(2), symbols[1]) if len(table.columns) > 2 else None
+def read_fixed_columns(table: Table, unit: str, *, permittivity: bool = False) -> OpticalConstants:
+    """Return the constants in a table whose columns are the spectral axis, n and perhaps k.
+
+    With `permittivity`, the columns after the axis are ε1 and perhaps ε2.
+    """
+    nm, symbols = read_wavelengths_nm(table, 0, unit), ("ε1", "ε2") if permittivity else ("n", "k")
+    real = read_curve(table, nm, table.numbers(1), symbols[0])
+    imaginary = read_curve(table, nm, table.numbers(2), symbols[1]) if len(table.columns) > 2 else None
     n, k = from_permittivity(table.name, real, imaginary) if permittivity else (real, imaginary)
     return OpticalConstants(n, k, table.notices)

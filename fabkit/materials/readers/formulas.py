@@ -19,46 +19,55 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 
-MOST_COEFFICIENTS = {1: 41, 2: 41, 3: 41, 4: 41, 5: 41, 6: 41, 7: 6, 8: 4, 9: 6}
-"""By formula. The sums take any number of terms, and the sheet stops at eight."""
+MAX_COEFFICIENTS = {1: 41, 2: 41, 3: 41, 4: 41, 5: 41, 6: 41, 7: 6, 8: 4, 9: 6}
+"""The maximum number of coefficients of each formula.
+
+The sheet stops the sums at eight terms, but they extend naturally, and 41 coefficients allow twenty.
+"""
 
 
 @dataclass(frozen=True)
 class DispersionFormula:
+    """One of the nine formulas, by its number, with its coefficients C1, C2, …"""
+
     number: int
     coefficients: tuple[float, ...]
 
     def n(self, wavelength_nm: Floats) -> Floats:
-        """The real index. It is not finite on a pole, nor where n² is negative."""
+        """Return the real index, which is not finite on a pole or where n² is negative."""
         c = np.array([np.nan, *self.coefficients, *[0.0] * 10])  # c[1] is C1
         with np.errstate(all="ignore"):
-            return np.asarray(_index(self.number, c, wavelength_nm / 1000) + 0 * wavelength_nm)
+            return np.asarray(_evaluate_formula(self.number, c, wavelength_nm / 1000) + 0 * wavelength_nm)
 
 
-def _index(number: int, c: Floats, um: Floats) -> Floats | float:
+def _evaluate_formula(number: int, c: Floats, um: Floats) -> Floats | float:
+    """Return n by formula `number` at the wavelengths `um` in µm. `c[i]` is Ci, padded with zeros."""
     square = um**2
 
-    def pairs(first: int) -> list[tuple[float, float]]:
-        # A term of no size is absent, even on what would be its pole.
-        return [(size, shape) for size, shape in zip(c[first::2], c[first + 1 :: 2], strict=False) if size]
+    def terms(first: int) -> list[tuple[float, float]]:
+        """Return the pairs of coefficients from `c[first]` on."""
+        # A term whose factor is zero is left out, even at what would be its pole.
+        pairs = zip(c[first::2], c[first + 1 :: 2], strict=False)
+        return [(factor, parameter) for factor, parameter in pairs if factor]
 
-    def powers(first: int) -> Floats | float:
-        return sum(size * um**power for size, power in pairs(first))
+    def power_series(first: int) -> Floats | float:
+        """Return the sum of the terms Ci λ^C(i+1) from `c[first]` on."""
+        return sum(factor * um**power for factor, power in terms(first))
 
     match number:
         case 1:
-            n = np.sqrt(1 + c[1] + sum(size * square / (square - pole**2) for size, pole in pairs(2)))
+            n = np.sqrt(1 + c[1] + sum(factor * square / (square - pole**2) for factor, pole in terms(2)))
         case 2:
-            n = np.sqrt(1 + c[1] + sum(size * square / (square - pole) for size, pole in pairs(2)))
+            n = np.sqrt(1 + c[1] + sum(factor * square / (square - pole) for factor, pole in terms(2)))
         case 3:
-            n = np.sqrt(c[1] + powers(2))
+            n = np.sqrt(c[1] + power_series(2))
         case 4:
             poles = sum(c[i] * um ** c[i + 1] / (square - c[i + 2] ** c[i + 3]) for i in (2, 6) if c[i])
-            n = np.sqrt(c[1] + poles + powers(10))
+            n = np.sqrt(c[1] + poles + power_series(10))
         case 5:
-            n = c[1] + powers(2)
+            n = c[1] + power_series(2)
         case 6:
-            n = 1 + c[1] + sum(size / (pole - 1 / square) for size, pole in pairs(2))
+            n = 1 + c[1] + sum(factor / (pole - 1 / square) for factor, pole in terms(2))
         case 7:
             pole = 1 / (square - 0.028)
             n = c[1] + c[2] * pole + c[3] * pole**2 + c[4] * square + c[5] * square**2 + c[6] * square**3

@@ -1,7 +1,7 @@
-"""The two formats of Sopra's n,k database.
+"""The reader for the two formats of Sopra's n,k database.
 
-A .MAT file is TFCalc's: fields that each end in *, with `DATA1*number*nm*n*k*` for a point.
-A .nk file has the line `unit first last intervals`, and then n and k at evenly spaced points.
+A .MAT file has TFCalc's format, in which each field ends in * and a point is `DATA1*number*nm*n*k*`. A .nk
+file has the line `unit first last intervals`, followed by n and k at evenly spaced points.
 """
 
 import re
@@ -13,9 +13,10 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables import Column
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.tables.strict import strict_table
-from fabkit.materials.readers.curves import OpticalConstants, fixed_columns
+from fabkit.materials.readers.curves import OpticalConstants, read_fixed_columns
 
 _UNITS = {"1": "eV", "2": "um", "3": "1/cm", "4": "nm"}
+"""The unit of the spectral axis for each code in the first line of a .nk file."""
 _NUMBER, _GAP = r"[-+]?[\d.]{1,30}(?:[eE][-+]?\d{1,3})?", r"[ \t,]{1,99}"
 _EVEN_GRID = re.compile(
     rf"([1-4]){_GAP}({_NUMBER}){_GAP}({_NUMBER}){_GAP}(\d{{1,6}})[ \t,]*\n"
@@ -24,15 +25,16 @@ _EVEN_GRID = re.compile(
 
 
 def read_sopra(name: str, text: str) -> OpticalConstants | None:
-    """None if it is no such file."""
+    """Return the optical constants in a Sopra file, or None for another kind of file."""
     start = text[:5000].lstrip()
     if re.match(r"VERSION\*", start):
-        return _starred(name, text)
+        return _read_tfcalc(name, text)
     header = _EVEN_GRID.match(start)
-    return _even_grid(name, text, header) if header else None
+    return _read_even_grid(name, text, header) if header else None
 
 
-def _starred(name: str, text: str) -> OpticalConstants:
+def _read_tfcalc(name: str, text: str) -> OpticalConstants:
+    """Return the constants in a .MAT file, after checking that it holds the stated number of points."""
     if re.search(r"FORMAT\*\s*2\s*\*", text[:200]):
         raise InputError(
             f"{name} holds one of TFCalc's dispersion formulas, which are not read. Export its n and k."
@@ -52,10 +54,11 @@ def _starred(name: str, text: str) -> OpticalConstants:
         for record in line.split("DATA1*")[1:]
     )
     table = strict_table(name, ["number", "wavelength", "n", "k"], rows)
-    return fixed_columns(replace(table, columns=table.columns[1:]), "nm")
+    return read_fixed_columns(replace(table, columns=table.columns[1:]), "nm")
 
 
-def _even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
+def _read_even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
+    """Return the constants in a .nk file, whose axis is evenly spaced in the unit that `header` states."""
     cells = (line.replace(",", " ").split(None, 4) for line in split_lines(name, text))
     (first, stated), *rows = ((number, row) for number, row in enumerate(cells, 1) if row)
     ends = strict_table(name, ["unit", "first", "last", "intervals"], [(first, stated)])
@@ -67,4 +70,4 @@ def _even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
         )
     axis = np.linspace(ends.numbers(1)[0], ends.numbers(2)[0], len(table))
     table = replace(table, columns=(Column("", "", (), axis), *table.columns))
-    return fixed_columns(table, _UNITS[header[1]])
+    return read_fixed_columns(table, _UNITS[header[1]])

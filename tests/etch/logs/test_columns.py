@@ -41,8 +41,8 @@ def read(text, area=None):
     ],
 )
 def test_every_form_of_one_etch_reads_alike(text, area):
-    etching = read(text, area)[0].etching
-    np.testing.assert_allclose([etching.duration_s, etching.current], [[1.5, 3], [50, 120]])
+    etching = read(text, area)[0].layer_steps
+    np.testing.assert_allclose([etching.duration_s, etching.current_density], [[1.5, 3], [50, 120]])
 
 
 def test_a_column_that_is_not_used_is_named():
@@ -54,12 +54,12 @@ def test_a_column_that_is_not_used_is_named():
 def test_a_step_may_have_a_name(mark):
     rows = [f"{step},4.0,120" if step % 2 else f"{step},2.0,60" for step in range(1, 20)]
     steps, _ = read("\n".join([f"{mark}step,duration_s,J (mA/cm2)", "top,2.5,40", *rows, "end,9.0,60", ""]))
-    assert steps.duration_s.tolist() == [2.5, *[4, 2] * 9, 4, 9] and steps.current[0] == 40
+    assert steps.duration_s.tolist() == [2.5, *[4, 2] * 9, 4, 9] and steps.current_density[0] == 40
 
 
 def test_the_last_of_even_samples_lasts_as_long_as_the_others():
     steps, notices = read("time_s,current_density_ma_cm2\n0,50\n0.5,60\n1,201\n")
-    np.testing.assert_allclose([steps.duration_s, steps.current], [[0.5] * 3, [50, 60, 200]])
+    np.testing.assert_allclose([steps.duration_s, steps.current_density], [[0.5] * 3, [50, 60, 200]])
     assert len(notices) == 2
 
 

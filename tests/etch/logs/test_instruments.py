@@ -96,9 +96,9 @@ def said(notices, code):
 @pytest.mark.parametrize("form", FOUR_LAYERS)
 def test_every_record_of_one_etch_reads_alike(form):
     steps, notices = read(FOUR_LAYERS[form], 1)
-    starts = np.flatnonzero(np.diff(steps.current, prepend=0))
+    starts = np.flatnonzero(np.diff(steps.current_density, prepend=0))
     np.testing.assert_allclose(np.add.reduceat(steps.duration_s, starts), [2] * 4)
-    np.testing.assert_allclose(steps.current[starts], [50, 120, 50, 120])
+    np.testing.assert_allclose(steps.current_density[starts], [50, 120, 50, 120])
     assert not said(notices, "log-incomplete") + said(notices, "voltage-limit-reached")
 
 
@@ -183,13 +183,13 @@ PAIRS = [(2.5, 0.04), (0.8, 0.12)] * 2
 )
 def test_a_log_without_a_closing_row_gives_what_it_can_and_warns(text, durations, words):
     steps, notices = read(text, 1)
-    np.testing.assert_allclose(steps.etching.duration_s, durations)
+    np.testing.assert_allclose(steps.layer_steps.duration_s, durations)
     assert words in said(notices, "log-incomplete")
 
 
 def test_a_closing_lift_off_needs_no_closing_row():
     steps, notices = read(script_log([*PAIRS, (1, 0.4)], DONE), 1)
-    assert steps.role[-1] == LIFTOFF and len(steps.etching) == 4 and not said(notices, "log-incomplete")
+    assert steps.role[-1] == LIFTOFF and len(steps.layer_steps) == 4 and not said(notices, "log-incomplete")
 
 
 @pytest.mark.parametrize("row", ["6\t15.6\t0\t0\t0", "6 15.6 0 0 0"])
@@ -206,7 +206,7 @@ def test_a_damaged_record_raises_only_input_errors(form):
     for _ in range(50):
         try:
             steps, _ = read_steps(saved(mutate(FOUR_LAYERS[form].encode(), generator)), PROCESS, 1)
-            assert np.isfinite([steps.duration_s, steps.current]).all()
+            assert np.isfinite([steps.duration_s, steps.current_density]).all()
         except fabkit.InputError:
             refused += 1
     assert refused

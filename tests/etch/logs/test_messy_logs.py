@@ -29,7 +29,7 @@ def etch(rng, times):
 
     def check():
         steps, notices = read_steps(written.file, PROCESS, AREA_CM2)
-        np.testing.assert_allclose([steps.duration_s, steps.current], [duration, density])
+        np.testing.assert_allclose([steps.duration_s, steps.current_density], [duration, density])
         return notices
 
     return written, check

@@ -43,7 +43,7 @@ def nothing_flowed(instrument):
 
 def assert_replayed(log, table):
     steps, notices = read(log.read_text(), 1.5)
-    np.testing.assert_allclose(steps.current, table["current_density_ma_cm2"], rtol=1e-6)
+    np.testing.assert_allclose(steps.current_density, table["current_density_ma_cm2"], rtol=1e-6)
     np.testing.assert_allclose(steps.duration_s, table["duration_s"], atol=1e-3)
     assert "log-incomplete" not in {notice.code for notice in notices}
 

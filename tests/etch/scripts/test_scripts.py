@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import fabkit
 from fabkit.etch.recipe import bench_for
-from fabkit.etch.scripts import header
-from fabkit.etch.steps import steps_of
+from fabkit.etch.scripts import script_header
+from fabkit.etch.steps import make_steps
 from fabkit.spec.etch import Etch
 from tests.etch.scripts.stand_ins import Refused, Scpi, Tsp, check_lua_5_0
 from tests.etch.scripts.support import TSP_MODELS, assert_delivered, exported
@@ -168,7 +168,7 @@ def test_scripts_and_the_run_sheet_carry_the_cautions(model):
 )
 def test_any_name_stays_inside_a_comment(name):
     bench = bench_for(Etch(instrument="keithley-2450"), 600)
-    lines = header(bench, steps_of([1], [50]), name, "recipe run", "--").splitlines()
+    lines = script_header(bench, make_steps([1], [50]), name, "recipe run", "--").splitlines()
     assert all(line.startswith("-- ") and line.isascii() and line.isprintable() for line in lines)
     assert not set(lines[1].removeprefix("-- Design:")) & set("\"';:#%[]*") and "endscript" not in lines[1]
 

@@ -11,7 +11,7 @@ import pytest
 import fabkit
 from fabkit.core.files import InputFile
 from fabkit.materials.indices import without_file
-from fabkit.materials.tables import from_file
+from fabkit.materials.tables import read_index_table
 from fabkit.spec.material import Tabulated
 from tests.spectra.readers.test_bad_files import mutate
 
@@ -41,7 +41,7 @@ def formula(number, coefficients, span="0.3 2.0"):
 
 
 def read(text, name="nk.csv"):
-    return from_file(InputFile(Path(name), text.encode() if isinstance(text, str) else text))
+    return read_index_table(InputFile(Path(name), text.encode() if isinstance(text, str) else text))
 
 
 def said(table):
@@ -356,10 +356,10 @@ import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 from fabkit.core.files import read_input
-from fabkit.materials.tables import from_file
+from fabkit.materials.tables import read_index_table
 for path in sys.argv[1:]:
     try:
-        from_file(read_input(path))
+        read_index_table(read_input(path))
     except ValueError as error:
         print(type(error).__name__, error)
 """

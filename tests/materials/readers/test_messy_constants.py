@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fabkit.materials.tables import from_file
+from fabkit.materials.tables import read_index_table
 from tests.core.tables.messy import Known, messy
 from tests.core.tables.test_messy_tables import outcomes
 
@@ -24,7 +24,7 @@ def constants(rng):
     written = messy(rng, [axis, *(values[:: rng.choice([1, 1, -1])] if lossy else values[:1])])
 
     def check():
-        table = from_file(written.file)
+        table = read_index_table(written.file)
         np.testing.assert_allclose([table.n[0], table.k[0]], [np.sort(nm)] * 2)
         np.testing.assert_allclose(table.index(nm * 1.0), n + 1j * k)
         return table.notices
