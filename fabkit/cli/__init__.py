@@ -1,1 +1,1 @@
-"""The commands. They parse flags and print; the work is in `api`."""
+"""The command-line interface. Commands only parse options and print; the work is done in `fabkit.api`."""

@@ -1,4 +1,4 @@
-"""The `fabkit` command. Each subcommand imports its job when it runs, so help is instant."""
+"""The `fabkit` command. Each subcommand imports the code for its work when it runs, so help is instant."""
 
 import io
 import os
@@ -24,8 +24,8 @@ for command in (run, init, check, schema, spectrum, compare, fit, track, calibra
     app.command()(command)
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(requested: bool) -> None:
+    if requested:
         typer.echo(__version__)
         raise typer.Exit
 
@@ -40,18 +40,20 @@ def _options(
 
 
 def main() -> None:
+    """Run the command line, and exit without waiting for threads whose work was abandoned."""
     # A batch system's request to stop gets the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a legacy console has no λ
+        if isinstance(stream, io.TextIOWrapper):  # a legacy console cannot encode λ
             stream.reconfigure(errors="replace")
     try:
         app(prog_name="fabkit")
-    except SystemExit as leaving:
-        # The command has cleared up. A thread that it left in a long matrix routine only computes.
-        if threads_are_working() and isinstance(leaving.code, int):
+    except SystemExit as exit_request:
+        # The command has cleaned up. A thread that is still inside a long matrix routine writes nothing,
+        # so it is safe to exit without waiting for it.
+        if threads_are_working() and isinstance(exit_request.code, int):
             for stream in (sys.stdout, sys.stderr):
                 with suppress(OSError, ValueError):
                     stream.flush()
-            os._exit(leaving.code)
+            os._exit(exit_request.code)
         raise

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 import typer
 
-from fabkit.cli.measurement_options import FreeScale, WithBaseline, observing, options_for
-from fabkit.cli.shell import Json, Output, finish, guarded, value_option
+from fabkit.cli.measurement_options import FreeScale, WithBaseline, add_file_options, options_for_each
+from fabkit.cli.shell import JsonFlag, Output, command_context, print_result, value_option
 from fabkit.core.errors import InputError
 
 Runs = Annotated[Path | None, typer.Argument(metavar="[RUNS]", help="The table of test etches.")]
-Target = Annotated[
+ProcessOutput = Annotated[
     Path, value_option("PATH", "The process file to write; with --plan, a folder.", "--output", "-o")
 ]
 Mixing = Annotated[
@@ -21,7 +21,7 @@ Mixing = Annotated[
 Substrate = Annotated[
     str | None, value_option("M", "What the test layers lie on. Default: Si, or the host of --process.")
 ]
-Earlier = Annotated[
+EarlierProcess = Annotated[
     str | None, value_option("P", "An earlier process: its other settings are kept, and it times --plan.")
 ]
 Plan = Annotated[
@@ -33,23 +33,23 @@ Currents = Annotated[
 Area = Annotated[float | None, typer.Option(help="For --plan: the etched area.")]
 
 
-@observing("azimuth_deg")
+@add_file_options("azimuth_deg")
 def calibrate(
-    output: Target,
+    output: ProcessOutput,
     runs: Runs = None,
     mixing: Mixing = None,
     substrate: Substrate = None,
-    process: Earlier = None,
+    process: EarlierProcess = None,
     plan: Plan = False,
     currents: Currents = None,
     area_cm2: Area = None,
     free_scale: FreeScale = False,
     baseline: WithBaseline = False,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Make a process file from test wafers, or plan those wafers."""
-    with guarded():
+    with command_context():
         from fabkit.api.calibrate import calibration_task
         from fabkit.api.calibrate_plan import write_plan
         from fabkit.api.process_file import check_replaceable, report_folder
@@ -63,13 +63,13 @@ def calibrate(
             raise InputError("--currents and --area-cm2 belong to --plan. Leave them out.")
         else:
             check_replaceable(output)
-            options_of, folder = partial(options_for, flags), report_folder(output)
+            options_of, folder = partial(options_for_each, flags), report_folder(output)
             task = calibration_task(
                 runs, options_of, mixing, substrate, process, free_scale, baseline, output.stem
             )
             with output_folder(folder, None, task.inputs):
                 result = task.run().save(output)
-    finish(result, folder, as_json)
+    print_result(result, folder, as_json)
 
 
 def replay(
@@ -92,11 +92,11 @@ def replay(
             "--reference-wavelength-nm", help="Where the indices of profile.csv hold; mid-range by default."
         ),
     ] = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Compute the stack and the spectrum that a recipe gives."""
-    with guarded():
+    with command_context():
         from fabkit.api.replay import replay_task
 
         result = replay_task(recipe, process, substrate, area_cm2, range_nm, reference_nm).run_into(output)
-    finish(result, output, as_json)
+    print_result(result, output, as_json)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fabkit.cli.measurement_options import FreeScale, WithBaseline, observing, options_for
-from fabkit.cli.shell import Json, Output, finish, guarded, value_option
+from fabkit.cli.measurement_options import FreeScale, WithBaseline, add_file_options, options_for_each
+from fabkit.cli.shell import JsonFlag, Output, command_context, print_result, value_option
 
 if TYPE_CHECKING:
     from fabkit.api.measurement import Measurement
@@ -42,7 +42,7 @@ Interval = Annotated[
 ]
 
 
-@observing()
+@add_file_options()
 def compare(
     spec: DesignPath,
     measured: Measured,
@@ -50,19 +50,19 @@ def compare(
     baseline: WithBaseline = False,
     device: Devices = None,
     field: FieldLabels = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Compare measured spectra with a design's."""
-    with guarded():
+    with command_context():
         from fabkit.api.compare import comparison_task
 
-        task = comparison_task(specs_of(spec, device), measurements_of(measured, flags), field, baseline)
+        task = comparison_task(_spec_paths(spec, device), _measurements(measured, flags), field, baseline)
         result = task.run_into(output)
-    finish(result, output, as_json)
+    print_result(result, output, as_json)
 
 
-@observing()
+@add_file_options()
 def fit(
     spec: DesignPath,
     measured: Measured,
@@ -71,21 +71,21 @@ def fit(
     baseline: WithBaseline = False,
     device: Devices = None,
     field: FieldLabels = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Fit free numbers, the errors of an etch or a chip's edge error to measured spectra."""
-    with guarded():
+    with command_context():
         from fabkit.api.compare import fitting_task
 
         task = fitting_task(
-            specs_of(spec, device), measurements_of(measured, flags), field, free_scale, baseline
+            _spec_paths(spec, device), _measurements(measured, flags), field, free_scale, baseline
         )
         result = task.run_into(output)
-    finish(result, output, as_json)
+    print_result(result, output, as_json)
 
 
-@observing("azimuth_deg", is_series=True)
+@add_file_options("azimuth_deg", is_series=True)
 def track(
     files: Files,
     output: Output,
@@ -95,31 +95,34 @@ def track(
     free_scale: FreeScale = False,
     positions: Positions = None,
     interval_s: Interval = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
     **flags: Any,
 ) -> None:
     """Follow fringes, a peak, a dip or a fit through a series of spectra."""
-    with guarded():
+    with command_context():
         from fabkit.api.track import tracking_task
         from fabkit.api.track_series import OpenSeries
 
         series = OpenSeries.of(files, positions, flags, interval_s)
         result = tracking_task(series, feature, spec, baseline, free_scale).run_into(output)
-    finish(result, output, as_json)
+    print_result(result, output, as_json)
 
 
-def specs_of(spec: Path, devices: Sequence[Path] | None) -> list[Path]:
-    """A path that is named twice is one object, and so one design."""
-    named: dict[Path, Path] = {}
-    return [named.setdefault(path, path) for path in (spec, *(devices or ()))]
+def _spec_paths(spec: Path, devices: Sequence[Path] | None) -> list[Path]:
+    """Return the spec's path followed by those of the further devices.
+
+    Equal paths are returned as the same object, by which the API recognises them as one design.
+    """
+    unique: dict[Path, Path] = {}
+    return [unique.setdefault(path, path) for path in (spec, *(devices or ()))]
 
 
-def measurements_of(paths: Sequence[Path], flags: Mapping[str, Any]) -> "Iterator[Measurement]":
-    """One for each file or, with one file, for each --column. They are read when they are asked for."""
+def _measurements(paths: Sequence[Path], flags: Mapping[str, Any]) -> "Iterator[Measurement]":
+    """Read and yield a measurement for each file or, if there is only one file, for each `--column`."""
     from fabkit.api.measurement import Measurement
     from fabkit.api.observations import check_count
 
     paths = list(paths) * len(flags["column"] or [0]) if len(paths) == 1 else paths
     check_count(len(paths))
-    for path, options in zip(paths, options_for(flags, len(paths)), strict=True):
+    for path, options in zip(paths, options_for_each(flags, len(paths)), strict=True):
         yield Measurement.read(path, **options)

@@ -61,8 +61,13 @@ def _parameter(keyword: str, is_series: bool) -> inspect.Parameter:
     return inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
-def observing(*without: str, is_series: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command the options in place of its `**flags`. For a series, each holds for all the spectra."""
+def add_file_options(
+    *without: str, is_series: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Return a decorator that replaces a command's `**flags` by the measurement options in its signature.
+
+    `without` names the options to omit. If `is_series`, each option is given once and applies to all spectra.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         *own, _ = inspect.signature(command).parameters.values()
@@ -74,8 +79,10 @@ def observing(*without: str, is_series: bool = False) -> Callable[[Callable[...,
     return decorate
 
 
-def options_for(flags: Mapping[str, Any], count: int) -> "list[FileOptions]":
-    """For each of `count` spectra, its own options. A flag is given once for all, or once for each."""
+def options_for_each(flags: Mapping[str, Any], count: int) -> "list[FileOptions]":
+    """Return the options of each of `count` spectra. A repeatable flag is given once for all, or once for
+    each.
+    """
     lists = {keyword: values for keyword, values in flags.items() if isinstance(values, list | tuple)}
     for keyword, values in lists.items():
         if len(values) not in (0, 1, count):

@@ -1,6 +1,6 @@
-"""Showing progress: a bar on a terminal, and a line every few seconds in a log.
+"""Displaying progress on stderr: as a bar on a terminal, or as an occasional line in a log.
 
-A thread of its own keeps the time, so a long step that reports nothing is not silent either.
+A separate thread updates the display, so the elapsed time advances even during a long step.
 """
 
 import sys
@@ -13,36 +13,41 @@ from fabkit.core.progress import Stage, display
 from fabkit.core.text import printable
 
 FIRST_LINE_S = 3.0
+"""The time before the first line in a log, so that a short command prints none."""
 _NEXT_LINE_S = 10.0
+"""The shortest regular interval between lines. It grows to a twentieth of the elapsed time, up to a minute.
+"""
 _TICK_S = 0.25
-_BRIEF_S = 0.5
-"""A stage younger than this has no pace yet, and may be over before it is read."""
+"""How often the display looks at the stages."""
+_MIN_STAGE_AGE_S = 0.5
+"""A younger stage is not shown, since it has no estimate yet and may end before it can be read."""
 
 
 @contextmanager
-def progress_shown() -> Iterator[None]:
-    """Show the stages of the block's work on stderr."""
+def show_progress() -> Iterator[None]:
+    """Display the progress of the stages that are announced within the block."""
     stages: list[Stage] = []
-    over = threading.Event()
-    show = _on_terminal if sys.stderr.isatty() else _in_log
+    finished = threading.Event()
+    show = _show_bar if sys.stderr.isatty() else _show_lines
 
     def watch() -> None:
         with suppress(OSError, ValueError):  # a closed stderr must not end the work
-            show(stages, over)
+            show(stages, finished)
 
     token, watcher = display.set(stages), threading.Thread(target=watch, daemon=True)
     watcher.start()
     try:
         yield
     finally:
-        over.set()
+        finished.set()
         display.reset(token)
         watcher.join()
 
 
-def _on_terminal(stages: list[Stage], over: threading.Event) -> None:
-    began = monotonic()
-    if over.wait(2 * _BRIEF_S):
+def _show_bar(stages: list[Stage], finished: threading.Event) -> None:
+    """Update a progress bar until `finished` is set. It appears only if the work lasts a second."""
+    start_time = monotonic()
+    if finished.wait(2 * _MIN_STAGE_AGE_S):
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
@@ -50,41 +55,47 @@ def _on_terminal(stages: list[Stage], over: threading.Event) -> None:
     columns = BarColumn(12), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=1)
-        while not over.is_set():
-            shown = _settled(stages)
-            line = status_line(shown, monotonic() - began)
-            bar.update(task, completed=shown[0].share if shown else 0, description=line)
-            over.wait(_TICK_S)
+        while not finished.is_set():
+            shown = _visible_stages(stages)
+            line = status_line(shown, monotonic() - start_time)
+            bar.update(task, completed=shown[0].fraction_done if shown else 0, description=line)
+            finished.wait(_TICK_S)
 
 
-def _in_log(stages: list[Stage], over: threading.Event) -> None:
-    """A line that would have no estimate waits a little for one, and is followed up as soon as there is."""
-    began, due, is_owed = monotonic(), FIRST_LINE_S, False
-    while not over.wait(_TICK_S):
-        age, shown = monotonic() - began, _settled(stages)
+def _show_lines(stages: list[Stage], finished: threading.Event) -> None:
+    """Print status lines until `finished` is set.
+
+    A line without an estimate of the remaining time is delayed by `FIRST_LINE_S`. If there is still none, the
+    line is printed, and another follows as soon as there is an estimate.
+    """
+    start_time, due, owes_estimate = monotonic(), FIRST_LINE_S, False
+    while not finished.wait(_TICK_S):
+        age, shown = monotonic() - start_time, _visible_stages(stages)
         has_estimate = any(stage.seconds_left() is not None for stage in shown)
-        if (is_owed or age >= due) if has_estimate else age >= due + FIRST_LINE_S:
+        if (owes_estimate or age >= due) if has_estimate else age >= due + FIRST_LINE_S:
             print(status_line(shown, age), file=sys.stderr, flush=True)
-            due, is_owed = age + max(_NEXT_LINE_S, min(age / 20, 60)), not has_estimate
+            due, owes_estimate = age + max(_NEXT_LINE_S, min(age / 20, 60)), not has_estimate
 
 
-def _settled(stages: list[Stage]) -> list[Stage]:
-    return [stage for stage in stages.copy() if monotonic() - stage.began >= _BRIEF_S]
+def _visible_stages(stages: list[Stage]) -> list[Stage]:
+    """Return the stages that are old enough to show, from a copy of the list, which other threads change."""
+    return [stage for stage in stages.copy() if monotonic() - stage.start_time >= _MIN_STAGE_AGE_S]
 
 
 def status_line(stages: Sequence[Stage], age_s: float) -> str:
-    """The time so far, and the stages from the outermost down to the first that has an estimate."""
+    """Return the elapsed time and the stages, from the outermost to the first that has an estimate."""
     parts = []
     for stage in stages:
-        parts.append(f"{stage.label}: {stage.share:.0%} {stage.remark}".rstrip())
+        parts.append(f"{stage.label}: {stage.fraction_done:.0%} {stage.remark}".rstrip())
         if (left := stage.seconds_left()) is not None:
-            parts[-1] += f", {'up to' if stage.may_end_early else 'about'} {_duration(left)} left"
+            parts[-1] += f", {'up to' if stage.may_end_early else 'about'} {_format_estimate(left)} left"
             break
     minutes, seconds = divmod(int(age_s), 60)
     return printable(f"[{minutes}:{seconds:02}] {'; '.join(parts) or 'Working'}")
 
 
-def _duration(seconds: float) -> str:
+def _format_estimate(seconds: float) -> str:
+    """Return a rough time in seconds, minutes or hours, changing unit at 100 s and at 100 min."""
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"

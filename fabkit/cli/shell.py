@@ -1,4 +1,4 @@
-"""What all commands share: options, printing, and exit codes."""
+"""What all commands share: common options, printing, and exit codes."""
 
 import json
 import os
@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
-from fabkit.cli.meter import progress_shown
+from fabkit.cli.meter import show_progress
 from fabkit.core.errors import InputError
-from fabkit.core.options import flag_of
+from fabkit.core.options import flag_formatter
 from fabkit.core.text import printable
-from fabkit.report.readouts import counted, headline_rows
+from fabkit.report.readouts import headline_rows, pluralize
 
 if TYPE_CHECKING:
     from fabkit.report.result import Result
 
 FAILURE, BAD_INPUT, UNFIT, INTERRUPTED = 1, 2, 3, 130
+"""The exit codes. That of an interrupt follows the shell's convention of 128 plus the signal's number."""
 
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")]
-Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
 
 _SHORT_FLAGS = {
@@ -32,10 +33,11 @@ _SHORT_FLAGS = {
     "interval_s": "interval",
     "resolution_nm": "resolution",
 }
+"""The keywords whose flags omit the unit."""
 
 
 def flag(keyword: str) -> str:
-    """The flag for a keyword of the Python functions."""
+    """Return the command-line flag that corresponds to a keyword of the Python functions."""
     return f"--{_SHORT_FLAGS.get(keyword, keyword).replace('_', '-')}"
 
 
@@ -47,59 +49,67 @@ def value_option(metavar: str, help_text: str, *flags: str) -> Any:
     return typer.Option(*flags, metavar=metavar, help=help_text, show_default=False)
 
 
-def say(text: str, *, err: bool = False) -> None:
-    """Print text that may hold a user's, without letting it steer the terminal."""
+def echo(text: str, *, err: bool = False) -> None:
+    """Print text that may come from a user's file, with any terminal control characters replaced."""
     typer.echo(printable(text), err=err)
 
 
-def _stop(code: int, message: str) -> NoReturn:
-    say(message, err=True)
+def _fail(code: int, message: str) -> NoReturn:
+    echo(message, err=True)
     raise typer.Exit(code)
 
 
 @contextmanager
-def guarded() -> Iterator[None]:
-    """Run a command's work with progress shown, and turn any failure into one message and an exit code."""
-    naming = flag_of.set(flag)
+def command_context() -> Iterator[None]:
+    """Run a command's work with progress shown, and turn any failure into one message and an exit code.
+
+    Within the block, messages name options by their flags.
+    """
+    token = flag_formatter.set(flag)
     try:
-        with progress_shown():
+        with show_progress():
             yield
     except (typer.Exit, BrokenPipeError):
         raise
     except InputError as error:
-        _stop(BAD_INPUT, f"Error: {error}")
+        _fail(BAD_INPUT, f"Error: {error}")
     except KeyboardInterrupt:
-        _stop(INTERRUPTED, "Interrupted. Nothing is half-written; a search or sweep resumes if run again.")
+        _fail(INTERRUPTED, "Interrupted. Nothing is half-written; a search or sweep resumes if run again.")
     except MemoryError:
-        _stop(FAILURE, "Error: out of memory. Make the job smaller, or use fewer workers.")
+        _fail(FAILURE, "Error: out of memory. Make the job smaller, or use fewer workers.")
     except (ConnectionError, ChildProcessError) as error:
-        _stop(FAILURE, f"Error: {error}")
+        _fail(FAILURE, f"Error: {error}")
     except OSError as error:
         cause = error.strerror or str(error)
-        _stop(FAILURE, f"Error: {cause}. Nothing is half-written. Check the disk's space and permissions.")
+        _fail(FAILURE, f"Error: {cause}. Nothing is half-written. Check the disk's space and permissions.")
     except Exception as error:
         if os.environ.get("FABKIT_DEBUG"):
             raise
-        _stop(FAILURE, f"Error: fabkit failed ({error!r}). Please report this; FABKIT_DEBUG=1 shows where.")
+        _fail(FAILURE, f"Error: fabkit failed ({error!r}). Please report this; FABKIT_DEBUG=1 shows where.")
     finally:
-        flag_of.reset(naming)
+        flag_formatter.reset(token)
 
 
-def finish(result: "Result", output: Path, as_json: bool) -> None:
-    """Print a result, and exit with 3 if it is unfit to fabricate. Notes get one line between them."""
+def print_result(result: "Result", output: Path, as_json: bool) -> None:
+    """Print a result as JSON or as a summary, and exit with code 3 if the design is unfit to fabricate.
+
+    The summary gives each warning in full, and only the codes of the notes.
+    """
     if as_json:
         typer.echo(json.dumps(result, allow_nan=False))
     else:
-        shown, page = result._origin.presentation, output / "report.html"
-        say(shown.verdict)
-        rows = headline_rows(shown.headline)
+        presentation, page = result._origin.presentation, output / "report.html"
+        echo(presentation.verdict)
+        rows = headline_rows(presentation.headline)
         width = max((len(name) for name, _ in rows), default=0)
         for name, text in rows:
-            say(f"  {name:<{width}}  {text}")
-        for notice in shown.serious_notices:
-            say(f"{notice.level.capitalize()} ({notice.code}): {notice.message}", err=True)
-        if notes := [notice.code for notice in shown.notes]:
-            say(f"{counted(len(notes), 'note')} in the report: {', '.join(dict.fromkeys(notes))}", err=True)
-        say(f"Wrote {page if page.exists() else output}")
+            echo(f"  {name:<{width}}  {text}")
+        for notice in presentation.serious_notices:
+            echo(f"{notice.level.capitalize()} ({notice.code}): {notice.message}", err=True)
+        if notes := [notice.code for notice in presentation.notes]:
+            echo(
+                f"{pluralize(len(notes), 'note')} in the report: {', '.join(dict.fromkeys(notes))}", err=True
+            )
+        echo(f"Wrote {page if page.exists() else output}")
     if result["status"] == "unfit":
-        _stop(UNFIT, "Unfit to fabricate: the warnings in the report say why.")
+        _fail(UNFIT, "Unfit to fabricate: the warnings in the report say why.")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from fabkit.cli.shell import Json, Output, finish, guarded, say, value_option
+from fabkit.cli.shell import JsonFlag, Output, command_context, echo, print_result, value_option
 
 SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML or JSON spec.")]
 
@@ -20,46 +20,46 @@ def run(
     scheduler: Annotated[
         str | None, value_option("ADDRESS", "Run a search or sweep on this Dask scheduler.")
     ] = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Design, simulate and export all that a spec asks for."""
-    with guarded():
+    with command_context():
         from fabkit.api import specs
 
         result = specs.run(spec, output, workers=workers, scheduler=scheduler)
-    finish(result, output, as_json)
+    print_result(result, output, as_json)
 
 
-def check(spec: SpecPath, as_json: Json = False) -> None:
+def check(spec: SpecPath, as_json: JsonFlag = False) -> None:
     """Validate a spec and the files that it names, without solving it."""
-    with guarded():
+    with command_context():
         from fabkit.api import specs
 
         checked = specs.check(spec)
-    say(json.dumps(checked) if as_json else f"{spec} is a valid {checked['spec']['kind']} spec.")
+    echo(json.dumps(checked) if as_json else f"{spec} is a valid {checked['spec']['kind']} spec.")
 
 
 def init(
     example: Annotated[str | None, typer.Argument(metavar="[EXAMPLE]", help="The example to copy.")] = None,
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Copy an example into this folder, or list the examples."""
-    with guarded():
+    with command_context():
         from fabkit.api import examples
 
         if example is None:
             listed = examples.descriptions()
             width = max(map(len, listed))
             lines = [f"{name:{width}}  {description}" for name, description in listed.items()]
-            say(json.dumps({"examples": listed}) if as_json else "\n".join(lines))
+            echo(json.dumps({"examples": listed}) if as_json else "\n".join(lines))
         else:
             copied = [path.as_posix() for path in examples.copy_example(example, Path())]
-            say(json.dumps({"files": copied}) if as_json else "\n".join(f"Wrote {path}" for path in copied))
+            echo(json.dumps({"files": copied}) if as_json else "\n".join(f"Wrote {path}" for path in copied))
 
 
 def schema(as_json: Annotated[bool, typer.Option("--json", hidden=True)] = False) -> None:
     """Print the JSON Schema of specs, for editors."""
-    with guarded():
+    with command_context():
         from fabkit.api import load
 
-        say(json.dumps(load.schema(), indent=1))
+        echo(json.dumps(load.schema(), indent=1))

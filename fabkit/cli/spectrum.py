@@ -7,22 +7,23 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from fabkit.cli.shell import Json, guarded, say
+from fabkit.cli.shell import JsonFlag, command_context, echo
 from fabkit.core.errors import InputError
 from fabkit.spectra.choices import TRACK_THEM
 from fabkit.spectra.curve import Curve
 
-_LISTED_SPECTRA = 50
+_MAX_LISTED_SPECTRA = 50
+"""How many spectra the summary lists, so that it fits on about one screen."""
 
 
 def spectrum(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE", help="An instrument's file, or a plain table.")
     ],
-    as_json: Json = False,
+    as_json: JsonFlag = False,
 ) -> None:
     """Show what a measured file holds."""
-    with guarded():
+    with command_context():
         from fabkit.api import spectrum as job
         from fabkit.api.arguments import check_one_file
 
@@ -31,25 +32,27 @@ def spectrum(
             raise InputError(f"{len(files):,} files are given. Name one. {TRACK_THEM}")
         check_one_file(file)
         text = json.dumps(job.contents(file), allow_nan=False) if as_json else _summary(file)
-    say(text)
+    echo(text)
 
 
 def _summary(path: Path) -> str:
-    """A line for each spectrum, numbered as --column takes them, and then every inference."""
+    """Return a file's format, a line for each spectrum numbered as for `--column`, and the reader's notes."""
     from fabkit.api.spectrum import remarks
     from fabkit.spectra.readers import read_spectrum
 
-    found = read_spectrum(path)
-    lines = [f"Format: {found.format}"]
-    lines += [f"{number}. {_line(one)}" for number, one in enumerate(found.spectra[:_LISTED_SPECTRA], 1)]
-    if len(found.spectra) > _LISTED_SPECTRA:
+    contents = read_spectrum(path)
+    lines = [f"Format: {contents.format}"]
+    for number, curve in enumerate(contents.spectra[:_MAX_LISTED_SPECTRA], 1):
+        lines.append(f"{number}. {_describe_spectrum(curve)}")
+    if len(contents.spectra) > _MAX_LISTED_SPECTRA:
         lines.append(
-            f"… and {len(found.spectra) - _LISTED_SPECTRA:,} more; --json lists them all. {TRACK_THEM}"
+            f"… and {len(contents.spectra) - _MAX_LISTED_SPECTRA:,} more; --json lists them all. {TRACK_THEM}"
         )
-    return "\n".join(lines + [f"Note: {notice.message}" for notice in remarks(found)])
+    return "\n".join(lines + [f"Note: {notice.message}" for notice in remarks(contents)])
 
 
-def _line(spectrum: Curve) -> str:
+def _describe_spectrum(spectrum: Curve) -> str:
+    """Return one line with a spectrum's name, its quantity, and the ranges of its values and its axis."""
     defined = spectrum.y[~np.isnan(spectrum.y)]
     if not defined.size:
         return f"{spectrum.name}: no defined points"

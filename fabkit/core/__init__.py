@@ -1,1 +1,1 @@
-"""What every layer shares: errors, files, tables, progress and parallel work."""
+"""Infrastructure that every package shares: errors, files, tables, progress reports and parallel work."""

@@ -1,4 +1,4 @@
-"""Names for the array types, and small operations that several layers need."""
+"""Type aliases for NumPy arrays, and small array operations that several packages need."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,18 +10,29 @@ Bools = NDArray[np.bool_]
 Texts = NDArray[np.str_]
 
 
-def runs(flags: Bools) -> Ints:
-    """The start and the end of each run of true values; shape (runs, 2)."""
+def true_runs(flags: Bools) -> Ints:
+    """Return the start and the exclusive end of each run of true values, with shape (runs, 2)."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
-def rounded(value: float) -> float:
-    """To seven digits, for files that people read."""
+def round_for_output(value: float) -> float:
+    """Return `value` rounded to seven significant digits, for files that people read."""
     return float(f"{value:.7g}")
 
 
-def last_digit(values: Floats) -> float:
-    """The value of the last decimal place that these numbers need, from 1 down to 1e-8; otherwise 0."""
-    given = values[np.abs(values) < 1e15]
-    places = (count for count in range(9) if np.allclose(given.round(count), given, rtol=1e-15, atol=0))
-    return next((10.0**-count for count in places), 0.0)
+def decimal_resolution(values: Floats) -> float:
+    """Return the largest of 1, 0.1, …, 1e-8 of which all the values are multiples, or 0 if there is none.
+
+    This is the step to which the numbers were rounded when they were written. NaN is ignored, and so are
+    magnitudes from 1e15, at which a double has hardly any decimals.
+    """
+    moderate = values[np.abs(values) < 1e15]
+    for decimals in range(9):
+        if np.allclose(moderate.round(decimals), moderate, rtol=1e-15, atol=0):
+            return 10.0**-decimals
+    return 0.0
+
+
+last_digit = decimal_resolution  # ALIAS
+rounded = round_for_output  # ALIAS
+runs = true_runs  # ALIAS

@@ -1,9 +1,11 @@
 """Checkpoints: a journal of finished tasks, from which a search or a sweep resumes.
 
-A search decides everything from its seed and from its tasks' results. So it needs no saved state: run
-again, it asks for the same tasks, gets the recorded answers at once, and carries on where they end.
-A release that changes what a stage's results mean renames the stage, or gives the spec an edition, and so
-computes them again.
+A search is determined by its seed and by the results of its tasks, so none of its state is saved. When it
+is run again, it requests the same tasks, receives the recorded results at once, and continues from where
+they end.
+
+Tasks are grouped in named stages. A release that changes the meaning of a stage's results must rename the
+stage or change the spec's `edition`, a suffix of every stage name, so that the results are recomputed.
 """
 
 import hashlib
@@ -26,104 +28,120 @@ from fabkit.core.threads import Item
 from fabkit.core.version import __version__
 
 FORMAT_VERSION = 1
+"""The version of the checkpoint's file format."""
 MAX_CHECKPOINT_BYTES = 500_000_000
-SAVE_EVERY_S = 1.0
-SAVING_SHARE = 0.03
-"""A large journal is saved less often, so that saving takes at most this share of the time."""
+"""The size of the largest checkpoint that is read. It bounds memory use."""
+MIN_SAVE_INTERVAL_S = 1.0
+"""The shortest time between two saves. A longer one writes less often, but loses more work to a kill."""
+MAX_SAVING_FRACTION = 0.03
+"""A large journal is saved less often, so that saving takes at most this fraction of the run time."""
 
 _START_AFRESH = "Delete it to start afresh, or choose another output folder."
 
 
 @dataclass(frozen=True)
 class Resources:
-    """Where the work runs. None of this changes a result."""
+    """Where a computation runs and is checkpointed. None of these settings changes a result."""
 
     workers: int | None = None
+    """The number of local processes, or None for one per core."""
     scheduler: str | None = None
+    """The address of a Dask scheduler to use instead of local processes."""
     checkpoint: Path | None = None
 
 
 def fingerprint(value: Any) -> str:
-    """A digest of a spec or a task. Files count by their bytes, so a folder can be moved."""
+    """Return a digest of a spec or a task. Files enter by their contents, so a folder can be moved."""
     return _digest(json.dumps(json_value(value), sort_keys=True))
 
 
 def _digest(text: str) -> str:
+    """Return the first 96 bits of the text's SHA-256 hash, in hexadecimal."""
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 class Journal:
-    """A parallel map that remembers, for the length of a `with` block. With no `path`, nothing is saved."""
+    """A parallel map that records its results in the checkpoint at `path`. Use it in a `with` block.
+
+    If `path` is None, the results are kept only in memory.
+    """
 
     def __init__(self, spec: BaseModel, path: Path | None, pool: Pool, edition: str = "") -> None:
         self._edition = edition
         self._path = path
         self._pool = pool
-        self._spec = fingerprint(spec)
-        self._entries = _read(path, self._spec) if path is not None and path.exists() else {}
-        self._absent = [place for place in (path, *path.parents) if not place.exists()] if path else []
-        self._saved = len(self._entries)
-        self._next_save = -math.inf
-        spent = max((json.loads(entry)[0] for entry in self._entries.values()), default=0.0)
-        self._began = time.monotonic() - spent
+        self._spec_fingerprint = fingerprint(spec)
+        self._entries = _read_entries(path, self._spec_fingerprint) if path and path.exists() else {}
+        self._created_paths = [part for part in (path, *path.parents) if not part.exists()] if path else []
+        self._saved_count = len(self._entries)
+        self._next_save_time = -math.inf
+        elapsed = max((json.loads(entry)[0] for entry in self._entries.values()), default=0.0)
+        self._start_time = time.monotonic() - elapsed
         self.seconds = 0.0
-        """The run's age when the latest result was computed. It replays too, so a time budget resumes."""
+        """The elapsed run time at the latest result. It is replayed too, so a time budget resumes."""
 
     def __enter__(self) -> "Journal":
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        with suppress(OSError):  # a failure here would hide the result, or the error, that is on its way
+        with suppress(OSError):  # a failure to save must not hide the result or the original error
             if not isinstance(error, InputError):
                 self._save()
-            elif self._absent:  # bad input leaves the folder untouched
-                self._absent[0].unlink()
-                for folder in self._absent[1:]:
+            elif self._created_paths:  # bad input leaves the folder untouched
+                self._created_paths[0].unlink()
+                for folder in self._created_paths[1:]:
                     folder.rmdir()
 
     def map(
         self, stage: str, function: Callable[[Item], Any], items: Sequence[Item], batch: int = 1
     ) -> Generator[Any, None, None]:
-        """Like `Pool.map`, but results come as a `json_value`, and no item of a stage is run twice.
+        """Yield `json_value(function(item))` for each item in order, computing only what is not recorded.
 
-        `stage` names the function, with any arguments bound to it that the spec does not fix.
+        `stage` must identify the function, together with any arguments bound to it that the spec does not
+        fix. `batch` is passed to `Pool.map`.
         """
         keys = [fingerprint((stage + self._edition, item)) for item in items]
         missing = {key: item for key, item in zip(keys, items, strict=True) if key not in self._entries}
-        with closing(self._pool.map(function, list(missing.values()), batch)) as fresh:
+        with closing(self._pool.map(function, list(missing.values()), batch)) as new_results:
             for key in keys:
                 if key not in self._entries:
-                    result = json_value(next(fresh))
-                    self._entries[key] = json.dumps([round(time.monotonic() - self._began, 3), result])
-                    if time.monotonic() >= self._next_save:
+                    result = json_value(next(new_results))
+                    self._entries[key] = json.dumps([round(time.monotonic() - self._start_time, 3), result])
+                    if time.monotonic() >= self._next_save_time:
                         self._save()
-                age, result = json.loads(self._entries[key])
-                self.seconds = max(self.seconds, age)
+                elapsed, result = json.loads(self._entries[key])
+                self.seconds = max(self.seconds, elapsed)
                 yield result
 
     def _save(self) -> None:
-        if self._path is None or self._saved == len(self._entries):
+        """Write the checkpoint atomically if it has new entries, and schedule the next save."""
+        if self._path is None or self._saved_count == len(self._entries):
             return
-        began = time.monotonic()
-        tasks = _join(self._entries)
-        head = {
+        start_time = time.monotonic()
+        tasks = _format_entries(self._entries)
+        header = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
-            "spec": self._spec,
+            "spec": self._spec_fingerprint,
             "checksum": _digest(tasks),
         }
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomic(self._path, f'{json.dumps(head)[:-1]}, "tasks": {{\n{tasks}\n}}}}\n'.encode())
-        self._saved = len(self._entries)
-        self._next_save = began + max(SAVE_EVERY_S, (time.monotonic() - began) / SAVING_SHARE)
+        write_atomic(self._path, f'{json.dumps(header)[:-1]}, "tasks": {{\n{tasks}\n}}}}\n'.encode())
+        self._saved_count = len(self._entries)
+        save_duration = time.monotonic() - start_time
+        self._next_save_time = start_time + max(MIN_SAVE_INTERVAL_S, save_duration / MAX_SAVING_FRACTION)
 
 
-def _join(entries: Mapping[str, str]) -> str:
+def _format_entries(entries: Mapping[str, str]) -> str:
+    """Return the entries as the members of a JSON object, sorted and with one on each line."""
     return ",\n".join(f'"{key}": {entry}' for key, entry in sorted(entries.items()))
 
 
-def _read(path: Path, spec: str) -> dict[str, str]:
-    """Each task's `[age in seconds, result]` as JSON text, by the task's fingerprint."""
+def _read_entries(path: Path, spec_fingerprint: str) -> dict[str, str]:
+    """Return each task's `[elapsed seconds, result]` as JSON text, keyed by the task's fingerprint.
+
+    Raises `InputError` if the checkpoint is damaged, has a newer format or belongs to another spec.
+    """
     damaged = InputError(f"The checkpoint {path} is damaged. {_START_AFRESH}")
     data = read_input(path, MAX_CHECKPOINT_BYTES).data
     try:
@@ -136,9 +154,9 @@ def _read(path: Path, spec: str) -> dict[str, str]:
     if not isinstance(stored.get("tasks"), dict) or not {"version", "spec"} <= stored.keys():
         raise damaged
     entries = {key: json.dumps(entry) for key, entry in stored["tasks"].items()}
-    if stored.get("checksum") != _digest(_join(entries)):
+    if stored.get("checksum") != _digest(_format_entries(entries)):
         raise damaged
-    if stored["spec"] != spec:
+    if stored["spec"] != spec_fingerprint:
         raise InputError(
             f"The checkpoint {path} belongs to another spec, or a file that the spec names has changed. "
             f"{_START_AFRESH}"
@@ -148,9 +166,9 @@ def _read(path: Path, spec: str) -> dict[str, str]:
 
 @contextmanager
 def journal_for(
-    spec: BaseModel, resources: Resources, head_start_s: float = 0.0, edition: str = ""
+    spec: BaseModel, resources: Resources, serial_time_s: float = 0.0, edition: str = ""
 ) -> Iterator[Journal]:
-    """A journal on the workers that `resources` name. See `Pool` for the head start."""
-    pool = Pool(resources.workers, resources.scheduler, head_start_s)
+    """Yield a journal that runs on the workers that `resources` names. `Pool` explains `serial_time_s`."""
+    pool = Pool(resources.workers, resources.scheduler, serial_time_s)
     with pool, Journal(spec, resources.checkpoint, pool, edition) as journal:
         yield journal

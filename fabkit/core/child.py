@@ -1,4 +1,4 @@
-"""Running Python in a process and a folder of its own."""
+"""Running Python in a child process, with its own working folder."""
 
 import os
 import subprocess
@@ -7,15 +7,18 @@ from collections.abc import Sequence
 
 
 def python_output(
-    arguments: Sequence[str], folder: str, given: bytes = b"", timeout_s: float | None = None
+    arguments: Sequence[str], folder: str, stdin: bytes = b"", timeout_s: float | None = None
 ) -> bytes:
-    """What Python prints, with `given` as its input. Raises `subprocess.SubprocessError` if it fails."""
+    """Run Python with `arguments` in `folder`, and return its standard output.
+
+    The child has this process's import path. Raises `subprocess.SubprocessError` if it fails or times out.
+    """
     paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
     return subprocess.run(
         [sys.executable, "-P", *arguments],
         cwd=folder,
         env={**os.environ, "PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
-        input=given,
+        input=stdin,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         timeout=timeout_s,

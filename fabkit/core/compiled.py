@@ -1,7 +1,8 @@
-"""How numba kernels are declared.
+"""Decorators that compile functions with numba.
 
-Kernels are serial and release the GIL, and `thread_map` spreads them over the cores. With numba's own
-threads a forked child dies, concurrent calls can abort, and a sum depends on the number of threads.
+Kernels are serial and release the GIL, and `thread_map` distributes them over the cores. numba's own
+threading is avoided, because with it a forked child process dies, concurrent calls can abort, and a sum
+depends on the number of threads.
 """
 
 from collections.abc import Callable
@@ -11,27 +12,34 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Fused multiply-add is the only liberty taken: NaN, infinity and the order of sums keep their meaning.
+# Fused multiply-add is the only fast-math option. NaN, infinity and the order of sums are preserved.
 _FLAGS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, and keep the result on disk if there is a place to write it."""
+    """Return `function` compiled on first use, and cached on disk if there is a writable cache folder."""
     try:
         return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**_FLAGS)(function))
 
 
-def inlined(function: Function) -> Function:
-    """A helper that LLVM pastes into each kernel, so that the loop around it still vectorises.
+def inline_helper(function: Function) -> Function:
+    """Return a compiled helper that LLVM inlines into each kernel, so that the calling loop vectorises.
 
-    numba's cache watches only the kernel's file: after changing a helper that another module uses,
-    delete that module's `__pycache__`.
+    numba's cache watches only the kernel's file. After changing a helper that another module uses, delete
+    that module's `__pycache__`.
     """
     return cast(Function, numba.njit(forceinline=True, **_FLAGS)(function))
 
 
-def reordered(function: Function) -> Function:
-    """A helper whose sums may be regrouped to vectorise. The grouping is fixed when it is compiled."""
+def reduction_helper(function: Function) -> Function:
+    """Return a compiled helper whose sums may be reassociated, so that they vectorise.
+
+    The order of summation is fixed at compile time, so the results are still reproducible.
+    """
     return cast(Function, numba.njit(nogil=True, fastmath={"reassoc"})(function))
+
+
+inlined = inline_helper  # ALIAS
+reordered = reduction_helper  # ALIAS

@@ -1,4 +1,4 @@
-"""The two ways of telling a user that something is wrong."""
+"""The two ways of reporting a problem: `InputError` stops the work, and a `Notice` accompanies a result."""
 
 import difflib
 import tomllib
@@ -17,47 +17,54 @@ class InputError(ValueError):
 
 
 @contextmanager
-def prefixed(place: str) -> Iterator[None]:
-    """Say where the bad input of this block stands, such as a key or a line."""
+def error_context(location: str) -> Iterator[None]:
+    """Prefix the message of any `InputError` in the block with `location`, such as a key or a line."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{location}: {error}") from None
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A remark that travels with a result. One that is `unfit` also bars fabrication (exit 3)."""
+    """A remark that accompanies a result. An `unfit` one means that the design must not be fabricated."""
 
     code: str
+    """A key of `notices.toml`, which holds the notice's level, meaning and remedy."""
     message: str
     unfit: bool = False
 
     @property
     def level(self) -> Level:
-        """A warning may cost a wafer. A note only records what was assumed or left out."""
+        """The severity. A warning may cost a wafer, while a note only records an assumption or omission."""
         if self.unfit:
             return "unfit"
         return "note" if notice_codes().get(self.code, {}).get("level") == "note" else "warning"
 
     @property
     def record(self) -> dict[str, str]:
-        """As an entry of `warnings`."""
+        """The notice as an entry of the `warnings` list in result.json."""
         return {"code": self.code, "message": self.message, "level": self.level}
 
 
 @cache
 def notice_codes() -> dict[str, dict[str, str]]:
-    """Each code's topic, level, meaning and remedy."""
+    """Return the topic, level, meaning and remedy of each notice code, from `notices.toml`."""
     return tomllib.loads((files("fabkit.core") / "notices.toml").read_text("utf-8"))
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to `word`, or all of them when none is near."""
+    """Return a sentence that names the choice most like `word`, or lists all choices if none is similar.
+
+    A choice that only adds a suffix to the word, as `thickness_nm` does to `thickness`, is preferred.
+    """
     names = {choice.lower(): choice for choice in choices}
     lowered = word.lower()
-    near = [name for name in names if name.startswith(f"{lowered}_")]
-    near = near or difflib.get_close_matches(lowered, names, n=1)
-    if near:
-        return f"Did you mean {names[near[0]]!r}?"
+    matches = [name for name in names if name.startswith(f"{lowered}_")]
+    matches = matches or difflib.get_close_matches(lowered, names, n=1)
+    if matches:
+        return f"Did you mean {names[matches[0]]!r}?"
     return f"Choose from: {', '.join(names.values())}."
+
+
+prefixed = error_context  # ALIAS

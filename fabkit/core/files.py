@@ -1,4 +1,4 @@
-"""Reading a user's file once, within bounds, and writing one whole or not at all."""
+"""Reading a user's file once and within a size limit, and writing a file atomically."""
 
 import os
 import secrets
@@ -10,15 +10,17 @@ from pathlib import Path
 from fabkit.core.errors import InputError
 
 MAX_FILE_BYTES = 50_000_000
-DRAFTS = ".fabkit-*.tmp"
-"""What a kill during `write_atomic` leaves."""
-_PIECE = 1 << 17
+"""The default limit on an input file. It bounds memory use, since inputs are held whole."""
+DRAFT_PATTERN = ".fabkit-*.tmp"
+"""Matches the temporary file that remains if the process is killed during `write_atomic`."""
+_CHUNK_BYTES = 1 << 17
+"""The size of each read from an input file."""
 
 
 class InputFile:
-    """A file as it was when read: workers get its bytes, and a run's folder gets an exact copy.
+    """The path and bytes of a file at the time it was read. Workers and the output folder get these bytes.
 
-    This is no dataclass, because pydantic would take one apart when it dumps a spec.
+    This is not a dataclass, because pydantic would convert one to a dictionary when it dumps a spec.
     """
 
     def __init__(self, path: Path, data: bytes) -> None:
@@ -40,7 +42,10 @@ class InputFile:
 
 
 def read_input(path: str | os.PathLike[str] | InputFile, max_bytes: int = MAX_FILE_BYTES) -> InputFile:
-    """Read a file that the user named, unless it has been read."""
+    """Return the contents of a file that the user named, or raise `InputError` if it cannot be read.
+
+    An `InputFile` is returned as it is.
+    """
     if isinstance(path, InputFile):
         return path
     location = Path(path)
@@ -48,8 +53,8 @@ def read_input(path: str | os.PathLike[str] | InputFile, max_bytes: int = MAX_FI
         if location.is_dir():
             raise InputError(f"{location} is a folder. Name a file.")
         with location.open("rb") as stream:
-            pieces = iter(partial(stream.read, _PIECE), b"")  # one read would reserve the whole limit
-            data = b"".join(islice(pieces, 1 + max_bytes // _PIECE))
+            chunks = iter(partial(stream.read, _CHUNK_BYTES), b"")  # one large read would allocate it all
+            data = b"".join(islice(chunks, 1 + max_bytes // _CHUNK_BYTES))
     except InputError:
         raise
     except FileNotFoundError:
@@ -65,12 +70,12 @@ def read_input(path: str | os.PathLike[str] | InputFile, max_bytes: int = MAX_FI
 
 
 def hidden_name() -> str:
-    """A fresh name for something that is being written."""
+    """Return a new random name for a hidden temporary file or folder."""
     return f".fabkit-{secrets.token_hex(6)}"
 
 
 def write_synced(path: Path, data: bytes | Iterable[bytes]) -> None:
-    """Create `path` and push it to the disk, so that a full disk shows here and not later."""
+    """Create the file `path` and flush it to disk, so that a full disk raises an error here and not later."""
     with path.open("xb") as stream:
         stream.writelines([data] if isinstance(data, bytes) else data)
         stream.flush()
@@ -78,7 +83,7 @@ def write_synced(path: Path, data: bytes | Iterable[bytes]) -> None:
 
 
 def write_atomic(path: Path, data: bytes) -> None:
-    """Replace `path` in one step; after any failure it is as it was."""
+    """Replace the file `path` in one step. After any failure, the earlier file is unchanged."""
     draft = path.with_name(f"{hidden_name()}.tmp")
     try:
         write_synced(draft, data)
@@ -87,7 +92,13 @@ def write_atomic(path: Path, data: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def shipped(folder: str) -> Path:
-    """The `examples` or `recipes` folder: inside the package in a wheel, beside it in a checkout."""
+def bundled_folder(folder: str) -> Path:
+    """Return the path of the `examples` or `recipes` folder that is distributed with fabkit.
+
+    It lies inside the package in a wheel, and beside the package in a checkout.
+    """
     package = Path(__file__).resolve().parents[1]
     return package / folder if (package / folder).is_dir() else package.parent / folder
+
+
+shipped = bundled_folder  # ALIAS

@@ -1,4 +1,4 @@
-"""Files that people bring in place of a table or a spectrum, known by their first bytes."""
+"""Recognising unsupported file formats by their signatures, so that the error can name the format."""
 
 import re
 
@@ -34,11 +34,15 @@ _FORMATS = (
     (rb"\{\\rtf", "a document in rich text", "Save it as plain text."),
     (rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis", "an OpenDocument file", "Save it as .xlsx or CSV."),
 )
+"""For each format: a pattern without capturing groups for its first bytes, its description, and advice."""
 _SIGNATURES = re.compile(b"|".join(b"(%s)" % pattern for pattern, _, _ in _FORMATS), re.DOTALL)
 
 
 def refuse_foreign(file: InputFile) -> None:
-    """Name a file of a known format that is not read, so that nobody takes it for a damaged one."""
+    """Raise `InputError` if the file has a known format that fabkit does not read.
+
+    Without this check, such a file would be reported as a damaged table.
+    """
     if (match := _SIGNATURES.match(file.data)) and match.lastindex:
-        _, what, fix = _FORMATS[match.lastindex - 1]
-        raise InputError(f"{file.name} is {what}, a format that fabkit does not read. {fix}")
+        _, description, advice = _FORMATS[match.lastindex - 1]
+        raise InputError(f"{file.name} is {description}, a format that fabkit does not read. {advice}")

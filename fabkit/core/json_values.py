@@ -1,4 +1,4 @@
-"""Any value as JSON holds it."""
+"""Conversion of arrays, dataclasses and specs to JSON data, for results and checkpoints."""
 
 import dataclasses
 import hashlib
@@ -13,9 +13,11 @@ from fabkit.core.files import InputFile
 
 
 def json_value(value: Any) -> Any:
-    """Lists for arrays, None for NaN and infinity, a digest for a file, and a dict for all that has keys.
+    """Return `value` as JSON data.
 
-    A model keeps only the keys that are off their defaults, so a key added later changes nothing.
+    Arrays become lists, NaN and infinity become None, and an input file becomes the SHA-256 digest of its
+    bytes. Mappings, dataclasses and pydantic models become dictionaries. A model omits the keys that have
+    their default values, so adding a key to a spec class does not change the fingerprint of existing specs.
     """
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind == "f" and np.isfinite(value).all():

@@ -1,7 +1,8 @@
-"""The one parallel map: ordered results from local worker processes or from a Dask cluster.
+"""The parallel map, which yields ordered results from local worker processes or from a Dask cluster.
 
-A task is a module-level function (or a `functools.partial` of one) and plain data. It runs with one
-BLAS thread wherever it lands, so that its result does not depend on where that is.
+The mapped function must be defined at module level (or be a `functools.partial` of such a function), and
+its items must be plain data. It runs with one BLAS thread everywhere, so its result does not depend on
+where it runs.
 """
 
 import os
@@ -20,23 +21,32 @@ from fabkit.core.options import option
 from fabkit.core.threads import Answer, Item, serially, single_blas_thread
 
 MAX_WORKERS = 256
-MAX_LOSSES = 3
-"""A task that is under way at this many deaths of a worker is taken to be their cause."""
-TASKS_AHEAD = 8
-"""Tasks handed out for each worker, so that one slow task does not leave the others idle."""
+"""The largest number of local processes. It guards against a mistyped count."""
+MAX_WORKER_DEATHS = 3
+"""After this many worker deaths while one task is awaited, that task is taken to be the cause.
 
-ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+Three allows for one accident, one ordinary retry, and a last attempt in which the task runs alone.
+"""
+TASKS_AHEAD = 8
+"""The number of tasks submitted per worker, so that one slow task does not leave the other workers idle.
+
+A longer queue wastes more work when the caller stops early. The value is a heuristic, and affects no result.
+"""
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+"""The environment variables that set the number of threads of the common BLAS libraries."""
 
 
 class Pool:
-    """Workers for the length of a `with` block. Local ones start when first needed.
+    """Worker processes for the duration of a `with` block. Local workers start when they are first needed.
 
-    `workers` defaults to all cores, and 1 means this process. With that default, a map stays in this
-    process until `head_start_s` seconds have passed and as many remain, so a short one starts no workers.
+    `workers` defaults to the number of cores, and 1 means this process. `scheduler` is the address of a Dask
+    cluster to use instead. If neither is given, a map runs in this process until `serial_time_s` seconds have
+    passed and at least as many are estimated to remain, so a short map starts no workers.
     """
 
     def __init__(
-        self, workers: int | None = None, scheduler: str | None = None, head_start_s: float = 0.0
+        self, workers: int | None = None, scheduler: str | None = None, serial_time_s: float = 0.0
     ) -> None:
         if workers is not None and not 1 <= workers <= MAX_WORKERS:
             raise InputError(f"workers is {workers}. Give a number from 1 to {MAX_WORKERS}.")
@@ -45,9 +55,11 @@ class Pool:
                 f"A cluster brings its own workers. Give {option('workers')} or {option('scheduler')}, not "
                 "both."
             )
-        self._head_start_s = head_start_s if workers is None and scheduler is None else 0.0
+        self._serial_time_s = serial_time_s if workers is None and scheduler is None else 0.0
         self._backend = (
-            _Processes(workers or _count_cores()) if scheduler is None else Cluster(scheduler, TASKS_AHEAD)
+            _LocalProcesses(workers or _count_cores())
+            if scheduler is None
+            else Cluster(scheduler, TASKS_AHEAD)
         )
 
     def __enter__(self) -> "Pool":
@@ -59,18 +71,18 @@ class Pool:
     def map(
         self, function: Callable[[Item], Answer], items: Sequence[Item], batch: int = 1
     ) -> Generator[Answer, None, None]:
-        """Yield `function(item)` for each item, in order, as it arrives. The caller may stop early.
+        """Yield `function(item)` for each item, in order, as the results arrive. The caller may stop early.
 
-        Items travel up to `batch` at a time. A task whose worker is lost runs again.
+        A task holds up to `batch` items. If its worker dies, the task is run again.
         """
-        done, pace, began = 0, 0.0, time.monotonic()
+        done, item_time, start_time = 0, 0.0, time.monotonic()
         while done < len(items):
-            if min(time.monotonic() - began, pace * (len(items) - done)) >= self._head_start_s:
+            if min(time.monotonic() - start_time, item_time * (len(items) - done)) >= self._serial_time_s:
                 break
-            before = time.monotonic()
-            with _repeatable_sums():
+            item_start = time.monotonic()
+            with _reproducible_blas():
                 result = function(items[done])
-            done, pace = done + 1, time.monotonic() - before
+            done, item_time = done + 1, time.monotonic() - item_start
             yield result
         if done == len(items):
             return
@@ -92,7 +104,7 @@ class _Batch:
         self.items = items
 
     def __call__(self) -> list[Any]:
-        with _repeatable_sums(), serially():
+        with _reproducible_blas(), serially():
             return [self.function(item) for item in self.items]
 
     def __str__(self) -> str:
@@ -101,8 +113,9 @@ class _Batch:
 
 
 @contextmanager
-def _repeatable_sums() -> Iterator[None]:
-    if any(os.environ.get(name) != "1" for name in ONE_THREAD):
+def _reproducible_blas() -> Iterator[None]:
+    """Limit the BLAS libraries of both NumPy and SciPy to one thread, so that sums have a fixed order."""
+    if any(os.environ.get(name) != "1" for name in THREAD_VARIABLES):
         import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded to be limited)
 
     with single_blas_thread():
@@ -110,57 +123,59 @@ def _repeatable_sums() -> Iterator[None]:
 
 
 def _count_cores() -> int:
-    from joblib import cpu_count  # heeds affinity and a container's quota
+    from joblib import cpu_count  # it respects CPU affinity and a container's quota
 
     return min(int(cpu_count()), MAX_WORKERS)
 
 
-class _Processes:
-    """Spawned workers from joblib's loky, which never imports the user's script again."""
+class _LocalProcesses:
+    """Up to `size` local workers, spawned by joblib's loky, which does not re-import the user's script."""
 
     def __init__(self, size: int) -> None:
         self.size = size
         self._executor: Any = None
-        self._started = 0
-        self._lifeline: tuple[Any, ...] = ()
+        self._worker_count = 0
+        self._parent_pipe: tuple[Any, ...] = ()
 
     def run(self, tasks: Sequence[Job]) -> Generator[list[Any], None, None]:
+        """Yield the result of each task in order, restarting the workers if one of them dies."""
         if self.size == 1 or (len(tasks) == 1 and self._executor is None):
             yield from (task() for task in tasks)
             return
         from joblib.externals.loky import BrokenProcessPool
 
         futures: deque[Any] = deque()
-        done = losses = 0
+        done = deaths = 0
         try:
             while done < len(tasks):
                 try:
-                    self._start(min(self.size, len(tasks)))
-                    # After repeated losses the task runs alone, which also gives it all the memory.
-                    ahead = 1 if losses >= MAX_LOSSES - 1 else TASKS_AHEAD * self.size
-                    for task in tasks[done + len(futures) : done + ahead]:
-                        with _interrupts_held():
+                    self._ensure_workers(min(self.size, len(tasks)))
+                    # On its last attempt the task runs alone, which also gives it all the memory.
+                    queue_length = 1 if deaths >= MAX_WORKER_DEATHS - 1 else TASKS_AHEAD * self.size
+                    for task in tasks[done + len(futures) : done + queue_length]:
+                        with _defer_interrupts():
                             futures.append(self._executor.submit(task))
                     results = futures.popleft().result()
                 except BrokenProcessPool as error:
                     futures.clear()
                     self.close()
-                    losses += 1
-                    if losses == MAX_LOSSES:
+                    deaths += 1
+                    if deaths == MAX_WORKER_DEATHS:
                         raise ChildProcessError(
-                            f"A worker process died {losses} times on the same task, most likely for want of "
+                            f"A worker process died {deaths} times on the same task, most likely for want of "
                             f"memory. Make the job smaller, or run it with {option('workers', 1)} to see "
                             "the cause."
                         ) from error
                     continue
-                done, losses = done + 1, 0
+                done, deaths = done + 1, 0
                 yield results
         finally:
             if futures:
                 self.close()
 
-    def _start(self, count: int) -> None:
-        if count <= self._started:
+    def _ensure_workers(self, count: int) -> None:
+        """Start `count` workers in place of the present ones, unless at least that many are running."""
+        if count <= self._worker_count:
             return
         from multiprocessing import Pipe, resource_tracker
 
@@ -168,46 +183,53 @@ class _Processes:
 
         self.close()
         if os.name == "posix":
-            resource_tracker.ensure_running()  # started later, it would lift the hold on interrupts
+            resource_tracker.ensure_running()  # started later, it would unblock SIGINT
         # loky replaces a worker whose memory has grown, which loses nothing.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", UserWarning)
-        self._lifeline = Pipe(duplex=False)
+        self._parent_pipe = Pipe(duplex=False)
         self._executor = ProcessPoolExecutor(
             count,
             initializer=_prepare_worker,
-            initargs=self._lifeline[:1],
-            env=dict.fromkeys((*ONE_THREAD, "PYTHONSAFEPATH"), "1"),
+            initargs=self._parent_pipe[:1],
+            env=dict.fromkeys((*THREAD_VARIABLES, "PYTHONSAFEPATH"), "1"),
         )
-        self._started = count
+        self._worker_count = count
 
     def close(self) -> None:
+        """Kill the workers, and drop their unfinished tasks."""
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
-        for end in self._lifeline:
+        for end in self._parent_pipe:
             end.close()
-        self._executor, self._started, self._lifeline = None, 0, ()
+        self._executor, self._worker_count, self._parent_pipe = None, 0, ()
 
 
 @contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Put off Ctrl-C. Workers spawned meanwhile inherit the hold, so only their parent ever answers it."""
+def _defer_interrupts() -> Iterator[None]:
+    """Block SIGINT (Ctrl-C) until the block ends.
+
+    Workers that are spawned meanwhile inherit the signal mask, so only their parent responds to an interrupt.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
 
 
-def _prepare_worker(lifeline: Any) -> None:
-    """The parent holds the other end of `lifeline`, so the pipe ends however the parent does."""
+def _prepare_worker(parent_pipe: Any) -> None:
+    """Make this worker ignore Ctrl-C, and exit as soon as its parent does.
 
-    def leave_with_parent() -> None:
+    The parent holds the other end of `parent_pipe`, so the pipe closes however the parent ends.
+    """
+
+    def exit_with_parent() -> None:
         with suppress(EOFError, OSError):
-            lifeline.recv_bytes()
+            parent_pipe.recv_bytes()
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=leave_with_parent, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()

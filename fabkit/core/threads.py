@@ -1,4 +1,7 @@
-"""One pool of threads for work that releases the GIL."""
+"""The shared thread pool for work that releases the GIL, and the limit on BLAS threads.
+
+A task is *abandoned* once the `thread_map` that started it has ended with an error or an interrupt.
+"""
 
 import os
 import sys
@@ -15,71 +18,83 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 
-class _State:
+class _ProcessState:
+    """The pool, the threads that are running a task, and the active limits on BLAS threads."""
+
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.pool: ThreadPoolExecutor | None = None
-        self.working: set[int] = set()
-        self.blas_users = 0
+        self.busy_threads: set[int] = set()
+        self.blas_limit_count = 0
         self.blas_limits = ExitStack()
 
 
 class _ThreadState(threading.local):
+    """The state that each thread keeps for itself."""
+
     is_serial = False
+    """Whether `thread_map` runs its tasks in this thread instead of in the pool."""
     abandoned: threading.Event | None = None
+    """In a thread of the pool, the event that is set when the current task's result is no longer awaited."""
 
 
-_state = _State()
+_state = _ProcessState()
 _this_thread = _ThreadState()
 
 if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
-    os.register_at_fork(after_in_child=lambda: _State.__init__(_state))
+    os.register_at_fork(after_in_child=lambda: _ProcessState.__init__(_state))
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
-def _controller(scipy_loaded: bool) -> ThreadpoolController:
-    """Finding the libraries takes milliseconds. scipy brings its own, so look again once it is there."""
+def _blas_controller(scipy_loaded: bool) -> ThreadpoolController:
+    """Return the controller of the loaded BLAS libraries. It is cached, as finding them takes milliseconds.
+
+    SciPy brings a BLAS of its own, so `scipy_loaded` is a cache key that forces a second search.
+    """
     return ThreadpoolController()
 
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread: small matrices run faster, and sums do not depend on the core count."""
+    """Limit BLAS to one thread, so that small matrices run faster and sums do not depend on the core count.
+
+    The limit applies to the whole process, and is lifted when the last of any concurrent blocks ends.
+    """
     with _state.lock:
-        controller = _controller("scipy.linalg" in sys.modules)
+        controller = _blas_controller("scipy.linalg" in sys.modules)
         _state.blas_limits.enter_context(controller.limit(limits=1, user_api="blas"))
-        _state.blas_users += 1
+        _state.blas_limit_count += 1
     try:
         yield
     finally:
         with _state.lock:
-            _state.blas_users -= 1
-            if not _state.blas_users:
+            _state.blas_limit_count -= 1
+            if not _state.blas_limit_count:
                 _state.blas_limits.close()
 
 
 @contextmanager
 def serially() -> Iterator[None]:
-    """Keep this thread's work on one core for the length of the block."""
-    before = _this_thread.is_serial
+    """Run the block on one core: `thread_map` becomes a plain loop, and BLAS uses one thread."""
+    was_serial = _this_thread.is_serial
     _this_thread.is_serial = True
     try:
         with single_blas_thread():
             yield
     finally:
-        _this_thread.is_serial = before
+        _this_thread.is_serial = was_serial
 
 
 def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-    """`[function(item) for item in items]`, on all cores.
+    """Return `[function(item) for item in items]`, computed on all cores.
 
-    An error or an interrupt is raised at once. Tasks that have not begun are dropped, and those under way end
-    at their next `stop_if_abandoned`.
+    An error or an interrupt is raised at once. Tasks that have not begun are dropped, and running tasks end
+    at their next call of `stop_if_abandoned`.
     """
     tasks = list(items)
     if _this_thread.is_serial:
@@ -95,12 +110,12 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
         def work(task: Item) -> Answer:
             _this_thread.is_serial = True  # a nested map must not wait for the pool that it occupies
             _this_thread.abandoned = abandoned
-            _state.working.add(threading.get_ident())
+            _state.busy_threads.add(threading.get_ident())
             try:
                 stop_if_abandoned()
                 return function(task)
             finally:
-                _state.working.discard(threading.get_ident())
+                _state.busy_threads.discard(threading.get_ident())
 
         try:
             return list(_state.pool.map(work, tasks))
@@ -109,11 +124,11 @@ def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> lis
 
 
 def stop_if_abandoned() -> None:
-    """End a task of `thread_map` that nobody waits for any more. A long loop calls this at each step."""
+    """Raise `CancelledError` if this thread's task is abandoned. Long loops call this at every step."""
     if _this_thread.abandoned and _this_thread.abandoned.is_set():
         raise CancelledError
 
 
 def threads_are_working() -> bool:
-    """Whether a task is under way. Python would wait for it before it exits."""
-    return bool(_state.working)
+    """Return whether a task is still running in the pool. Python would wait for it before exiting."""
+    return bool(_state.busy_threads)

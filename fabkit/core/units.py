@@ -1,4 +1,4 @@
-"""The units of a spectral axis, found in a heading and converted to nanometres; and those of time."""
+"""Units in column headings: recognising spectral and time units, and converting an axis to nanometres."""
 
 import re
 import unicodedata
@@ -9,11 +9,14 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 
 RAMAN_SHIFT = "Raman shift (1/cm)"
+"""The unit of a Raman spectrum's axis, which cannot be converted to a wavelength."""
 AXIS_UNITS = ("nm", "um", "1/cm", "eV")
+"""The units of a spectral axis that messages offer to the user."""
 WAVELENGTH = re.compile(
     r"wave ?l[ea]n|wellenl|longueur|longitud|lunghezza|comprimento|golflengte|длина волны|波[長长]|파장|λ"
     r"|(?<![a-z])(?:lambda|lam|wl|wvl|wave)(?![a-z])"
 )
+"""Matches the word "wavelength", in several languages and abbreviations, in a normalised heading."""
 
 SECONDS = {
     spelling: seconds
@@ -25,12 +28,15 @@ SECONDS = {
     )
     for spelling in spellings.split()
 }
-"""How long each unit of time is."""
+"""The length in seconds of each time unit, by its spelling."""
 
 _HC_EV_NM = 1239.8419843320026
+"""The product hc in eV·nm, which is exact in the SI."""
 _NM_PER_UNIT = {"nm": 1.0, "um": 1e3, "angstrom": 0.1, "m": 1e9}
-_NM_TIMES_UNIT = {"1/cm": 1e7, "eV": _HC_EV_NM, "meV": 1e3 * _HC_EV_NM, "THz": 299_792.458}
-CONVERTIBLE_UNITS = (*_NM_PER_UNIT, *_NM_TIMES_UNIT)
+"""The length of each unit of wavelength in nm."""
+_RECIPROCAL_UNITS = {"1/cm": 1e7, "eV": _HC_EV_NM, "meV": 1e3 * _HC_EV_NM, "THz": 299_792.458}
+"""For each unit of wavenumber, energy or frequency, the constant C in λ (nm) = C / x."""
+CONVERTIBLE_UNITS = (*_NM_PER_UNIT, *_RECIPROCAL_UNITS)
 
 _SPELLINGS = {
     RAMAN_SHIFT: r"raman\w*|(?:delta|rel\.?) ?(?:1/cm|cm-1|wavenumbers?)",
@@ -44,29 +50,43 @@ _SPELLINGS = {
     "angstrom": r"å|[aå]ngstr[oö]e?ms?",
     "m": r"(?<=[(\[_/])m(?=[)\]]|$)",
 }
+"""A regular expression for the ways in which a normalised heading may spell each unit."""
 _PATTERNS = {
     unit: re.compile(rf"(?<![^\W\d_])(?:{spelling})(?![^\W\d_])") for unit, spelling in _SPELLINGS.items()
 }
+"""Matches a spelling of each unit that is not part of a longer word. The first unit that matches wins."""
 
 
-def plain(heading: str) -> str:
-    """A heading in lower case, with µ, superscripts, minus signs and camelCase spelled the ordinary way."""
+def normalize_heading(heading: str) -> str:
+    """Return a heading in lower case, with µ as u, plain digits and hyphens, and camelCase split into words.
+
+    Only the first 200 characters are kept, which bounds the time spent on a malformed file.
+    """
     text = unicodedata.normalize("NFKC", heading[:200])
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
     return " ".join(text.lower().replace("μ", "u").replace("−", "-").replace("–", "-").split())
 
 
 def axis_unit(heading: str) -> str | None:
-    """The unit that a heading such as "Wavelength (µm)" states, or None. It may be `RAMAN_SHIFT`."""
-    text = plain(heading)
+    """Return the unit that a heading such as "Wavelength (µm)" states, or None if it states none.
+
+    The unit is one of `CONVERTIBLE_UNITS`, or `RAMAN_SHIFT`.
+    """
+    text = normalize_heading(heading)
     return next((unit for unit, pattern in _PATTERNS.items() if pattern.search(text)), None)
 
 
 def to_nm(x: Floats, unit: str) -> Floats:
-    """Vacuum wavelengths in nm. A wavenumber or energy of zero gives infinity."""
+    """Return the vacuum wavelengths in nm of an axis in `unit`. A zero wavenumber or energy gives infinity.
+
+    A converted value that is within rounding error (a relative 1e-14) of six decimals is rounded to them.
+    """
     if unit not in CONVERTIBLE_UNITS:
         raise InputError(f"An axis in {unit} is not a wavelength. Use one in {', '.join(AXIS_UNITS)}.")
     with np.errstate(all="ignore"):
-        nm = x * _NM_PER_UNIT[unit] if unit in _NM_PER_UNIT else _NM_TIMES_UNIT[unit] / x
+        nm = x * _NM_PER_UNIT[unit] if unit in _NM_PER_UNIT else _RECIPROCAL_UNITS[unit] / x
         # 1.001 µm is 1001 nm, not 1000.9999999999999, which would fall outside a range that starts there.
         return nm if unit == "nm" else np.where(np.abs(nm - nm.round(6)) < 1e-14 * nm, nm.round(6), nm)
+
+
+plain = normalize_heading  # ALIAS

@@ -1,1 +1,1 @@
-"""Results, their page and their folder. Nothing here knows a subject."""
+"""Results, their HTML report and their output folder. Nothing here depends on the kind of structure."""

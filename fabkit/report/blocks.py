@@ -1,4 +1,4 @@
-"""What a report is made of. These are plain descriptions; drawing happens when the page is built."""
+"""The building blocks of a report. They are plain descriptions, which are drawn when the page is built."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,11 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#4
 
 @dataclass(frozen=True)
 class Series:
-    """One curve. For `steps`, x holds the edges, one more than y. A `band` fills from y up to `upper`."""
+    """One curve of a chart.
+
+    For the style `steps`, x holds the edges, one more than y has values. A `band` is filled from y to
+    `upper`.
+    """
 
     label: str
     x: Floats
@@ -28,7 +32,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Chart:
-    """Curves that can be zoomed in the page. Also saved as `<name>.png`."""
+    """A plot of curves, which can be zoomed in the report. It is also saved as `<name>.png`."""
 
     name: str
     caption: str
@@ -39,7 +43,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Picture:
-    """Any other figure, drawn on an empty matplotlib figure. Also saved as `<name>.png`."""
+    """Any other plot, which `draw` makes on an empty matplotlib figure. It is also saved as `<name>.png`."""
 
     name: str
     caption: str
@@ -49,7 +53,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Facts:
-    """Labelled values."""
+    """A list of (label, value) pairs."""
 
     rows: Sequence[tuple[str, str]]
 
@@ -63,14 +67,17 @@ class Grid:
 
 
 Block = Chart | Picture | Facts | Grid | str
-"""A plain string is a paragraph."""
+"""One element of a section. A plain string is a paragraph."""
 
 
 @dataclass(frozen=True)
 class Section:
+    """A titled part of the report."""
+
     title: str
     blocks: Sequence[Block]
 
 
 def figures_in(sections: Sequence[Section]) -> list[Chart | Picture]:
+    """Return the charts and pictures of the sections, in order."""
     return [block for section in sections for block in section.blocks if isinstance(block, Chart | Picture)]

@@ -1,4 +1,4 @@
-"""Charts and pictures as matplotlib figures and PNG files."""
+"""Drawing a report's charts and pictures as matplotlib figures and PNG images."""
 
 import io
 import warnings
@@ -16,14 +16,17 @@ from matplotlib.ticker import NullFormatter
 from fabkit.report.blocks import COLOURS, Chart, Picture
 
 _DPI = 130
-_MAX_LEGEND = 16
+"""The resolution of the images, at which a figure 8 inches wide has 1,040 pixels."""
+_MAX_LEGEND_ENTRIES = 16
+"""A chart with more series than this has no legend, since it would crowd out the plot."""
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
+def _report_style() -> Iterator[None]:
+    """Apply the report's matplotlib settings within the block, and silence warnings about missing glyphs."""
     style = {
         "axes.prop_cycle": cycler(color=COLOURS),
-        "text.parse_math": False,  # a $ in a user's name is a dollar
+        "text.parse_math": False,  # a $ in a user's label must not start math text
         "text.usetex": False,
         "agg.path.chunksize": 20_000,
         "font.size": 10,
@@ -37,8 +40,9 @@ class ReportFigure(Figure):
     """A figure that a notebook can show without pyplot."""
 
     def _repr_png_(self) -> bytes:
+        """Return the figure as a PNG image."""
         stream, dpi = io.BytesIO(), self.dpi
-        with _styled():  # `savefig` would draw it twice
+        with _report_style():  # `savefig` would draw it twice
             self.set_dpi(_DPI)
             FigureCanvasAgg(self).print_png(stream, metadata={"Software": None})
             self.set_dpi(dpi)
@@ -46,7 +50,8 @@ class ReportFigure(Figure):
 
 
 def figure_of(block: Chart | Picture) -> ReportFigure:
-    with _styled():
+    """Return a new matplotlib figure that shows a chart or a picture."""
+    with _report_style():
         size = block.size_inches if isinstance(block, Picture) else (8.0, 3.6)
         figure = ReportFigure(figsize=size, layout="constrained")
         if isinstance(block, Picture):
@@ -54,17 +59,19 @@ def figure_of(block: Chart | Picture) -> ReportFigure:
         else:
             _draw_chart(figure, block)
         for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-            if axis.get_scale() == "log":  # the usual labels are written in math text
+            if axis.get_scale() == "log":  # the default labels use math text, which is disabled
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_formatter(NullFormatter())
     return figure
 
 
 def png_bytes(block: Chart | Picture) -> bytes:
+    """Return the PNG image of a chart or a picture."""
     return figure_of(block)._repr_png_()
 
 
 def _draw_chart(figure: Figure, chart: Chart) -> None:
+    """Draw a chart's series, axis labels and legend on an empty figure."""
     axes = figure.subplots()
     handles: list[Artist] = []
     for number, series in enumerate(chart.series):
@@ -82,7 +89,7 @@ def _draw_chart(figure: Figure, chart: Chart) -> None:
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     axes.margins(x=0.01)
     axes.grid(alpha=0.25)
-    if 1 < len(handles) <= _MAX_LEGEND:
+    if 1 < len(handles) <= _MAX_LEGEND_ENTRIES:
         labels = [series.label[:40] for series in chart.series]
         columns = min(len(labels), max(1, 90 // (max(map(len, labels)) + 8)))
         figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)

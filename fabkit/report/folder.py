@@ -1,4 +1,8 @@
-"""Writing a run's folder: all of it or none, and never over a file that fabkit did not write."""
+"""A run's output folder: what goes into it, and writing it completely or not at all.
+
+The folder holds tables, exports, plots, the report page and copies of the inputs. Its result.json lists
+these files. Only files in that list, the *owned* ones, are ever replaced or removed by a later run.
+"""
 
 import json
 import os
@@ -8,36 +12,41 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from fabkit.core.columns import csv_pieces
+from fabkit.core.columns import csv_chunks
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
-from fabkit.report.lock import locked
+from fabkit.report.lock import lock_folder
 from fabkit.report.presentation import Presentation
-from fabkit.report.staging import Content, is_inside, recover, swap
+from fabkit.report.staging import Content, is_inside, recover_folder, swap_files
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import input_files
 
 RESULT = "result.json"
 RESULT_FORMAT = 1
+"""The version of result.json's format."""
 PAGE = "report.html"
 INPUTS = "inputs"
-_RECORDS = {"recipe.csv", "mask.gds"}
+"""The subfolder that holds the copies of the input files."""
+_FABRICATION_FILES = {"recipe.csv", "mask.gds"}
+"""Files that record what was fabricated. A command that analyses measurements must not remove them."""
 _MAX_RESULT_BYTES = 200_000_000
+"""The size of the largest result.json that is read. It bounds memory use."""
 
-_reserved: ContextVar[tuple[Path, ...]] = ContextVar("reserved", default=())
+_reserved_folders: ContextVar[tuple[Path, ...]] = ContextVar("reserved", default=())
+"""The folders that the current context has reserved, which makes `reserve_folder` re-entrant."""
 
 
 def read_result(folder: Path) -> tuple[dict[str, Any], InputFile]:
-    """The result.json that an earlier run left in `folder`: its keys, and the file."""
+    """Return the parsed result.json that an earlier run left in `folder`, and the file itself."""
     file = read_input(folder / RESULT, _MAX_RESULT_BYTES)
     try:
         result = json.loads(file.data)
         version, names = result["format_version"], result["files"]
         lists_names = isinstance(names, list) and all(isinstance(name, str) for name in names)
-        sound = isinstance(version, int) and lists_names
+        is_valid = isinstance(version, int) and lists_names
     except (ValueError, KeyError, TypeError, RecursionError):
-        sound = False
-    if not sound:
+        is_valid = False
+    if not is_valid:
         raise InputError(f"{folder / RESULT} is damaged or was not written by fabkit. Use another folder.")
     if version > RESULT_FORMAT:
         raise InputError(f"{folder / RESULT} was written by a newer fabkit. Upgrade, or use another folder.")
@@ -45,14 +54,15 @@ def read_result(folder: Path) -> tuple[dict[str, Any], InputFile]:
 
 
 def owned_files(folder: Path) -> set[str]:
-    """The files of an earlier run that are still there, and so may be replaced or removed."""
+    """Return the names of an earlier run's files that still exist, and so may be replaced or removed."""
     if not os.path.lexists(folder / RESULT):
         return set()
     listed = {name for name in read_result(folder)[0]["files"] if is_inside(folder, name)}
     return {name for name in listed if (folder / name).is_symlink() or (folder / name).is_file()} | {RESULT}
 
 
-def _check_place(folder: Path) -> None:
+def _check_writable(folder: Path) -> None:
+    """Raise `InputError` unless the folder, or else its nearest existing parent, is a writable folder."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"{nearest} is not a folder. Choose another place for the output.")
@@ -61,7 +71,10 @@ def _check_place(folder: Path) -> None:
 
 
 def check_folder(folder: Path, names: Collection[str], inputs: Collection[Path]) -> set[str]:
-    """Refuse a folder where writing `names` would lose something. Returns the files that may go."""
+    """Return the folder's owned files, after checking that the files `names` can be written in their place.
+
+    Raises `InputError` if that would remove one of the run's `inputs`, or overwrite a file that is not owned.
+    """
     owned = owned_files(folder)
     sources = {path.resolve() for path in inputs}
     for name in sorted(owned):
@@ -82,41 +95,41 @@ def check_folder(folder: Path, names: Collection[str], inputs: Collection[Path])
 
 
 @contextmanager
-def reserved(folder: Path) -> Iterator[None]:
-    """Keep other runs out of `folder`, and clear up after a killed one. The holder may reserve it again.
+def reserve_folder(folder: Path) -> Iterator[None]:
+    """Create and lock `folder` for the block, and recover it from any killed run. Reservations may nest.
 
-    A folder that is made for the purpose goes again if it stays empty.
+    A folder that was created here is removed again if it stays empty.
     """
-    _check_place(folder)
-    place = folder.resolve()
-    if place in _reserved.get():
+    _check_writable(folder)
+    resolved = folder.resolve()
+    if resolved in _reserved_folders.get():
         yield
         return
-    absent = [path for path in (place, *place.parents) if not path.exists()]
-    token = _reserved.set((*_reserved.get(), place))
+    created = [path for path in (resolved, *resolved.parents) if not path.exists()]
+    token = _reserved_folders.set((*_reserved_folders.get(), resolved))
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with locked(folder):
-            recover(folder)
+        with lock_folder(folder):
+            recover_folder(folder)
             yield
     finally:
-        _reserved.reset(token)
-        for path in absent:
+        _reserved_folders.reset(token)
+        for path in created:
             with suppress(OSError):
                 path.rmdir()
 
 
 def write_folder(folder: Path, files: Mapping[str, Content], inputs: Collection[Path]) -> None:
-    """Swap an earlier run's files for `files`. After an error or an interrupt the folder is as it was."""
-    with reserved(folder):
+    """Replace an earlier run's files by `files`. After an error or an interrupt, the folder is unchanged."""
+    with reserve_folder(folder):
         stale = sorted(check_folder(folder, files, inputs))
-        # In this order, whatever is in the folder is listed by the result.json beside it, even after a kill.
+        # result.json leaves last and arrives first, so it lists every file present, even after a kill.
         new = {name: files[name] for name in sorted(files, key=RESULT.__ne__)}
-        swap(folder, sorted(stale, key=RESULT.__eq__), new)
+        swap_files(folder, sorted(stale, key=RESULT.__eq__), new)
 
 
 def copy_names(spec: Spec | None, inputs: Iterable[InputFile] = ()) -> dict[InputFile, str]:
-    """Where in a run's folder each input's copy goes. Names are distinct even where case is ignored."""
+    """Return the path of each input's copy within the folder. The paths differ even if case is ignored."""
     names: dict[InputFile, str] = {}
     source = [spec._source] if spec and spec._source else []
     for file in dict.fromkeys((*source, *input_files(spec), *inputs)):
@@ -129,7 +142,10 @@ def copy_names(spec: Spec | None, inputs: Iterable[InputFile] = ()) -> dict[Inpu
 
 
 def _copies_to_write(folder: Path, names: dict[InputFile, str]) -> dict[str, bytes]:
-    """A user's own file that already lies where its copy would go stays theirs: it is not listed."""
+    """Return the contents of the input copies to write, by path.
+
+    A user's own file that already lies where its copy would go is omitted, so that it never becomes owned.
+    """
     owned = owned_files(folder)
     return {
         name: file.data
@@ -142,14 +158,14 @@ def _copies_to_write(folder: Path, names: dict[InputFile, str]) -> dict[str, byt
 def output_folder(
     folder: Path, spec: Spec | None, inputs: Iterable[InputFile] = (), *, rerun: bool = False
 ) -> Iterator[None]:
-    """Hold a folder for the work in the block, or refuse it at once if it is unusable or in use.
+    """Reserve a folder for the work in the block, and raise `InputError` first if it could not be written.
 
-    Only a `rerun` may replace a recipe or a mask.
+    Only a `rerun` may replace a folder that holds a recipe or a mask.
     """
-    with reserved(folder):
-        if not rerun and (records := _RECORDS & owned_files(folder)):
+    with reserve_folder(folder):
+        if not rerun and (protected := _FABRICATION_FILES & owned_files(folder)):
             raise InputError(
-                f"{folder} holds a run's {min(records)}, which this would remove. "
+                f"{folder} holds a run's {min(protected)}, which this would remove. "
                 "Choose another output folder."
             )
         names = copy_names(spec, inputs)
@@ -160,11 +176,14 @@ def output_folder(
 def folder_files(
     folder: Path, title: str, presentation: Presentation, copies: dict[InputFile, str]
 ) -> dict[str, Content]:
-    """All that a folder gets besides result.json, by file name. Tables are formatted as they are written."""
+    """Return the contents of all the folder's files except result.json, by name.
+
+    The tables are iterators, which format their rows as they are written.
+    """
     from fabkit.report.page import render_page
 
     files: dict[str, Content] = {
-        f"{name}.csv": csv_pieces(columns) for name, columns in presentation.tables.items()
+        f"{name}.csv": csv_chunks(columns) for name, columns in presentation.tables.items()
     }
     files |= presentation.files()
     files |= render_page(PAGE, title, presentation, list(files))

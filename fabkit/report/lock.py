@@ -1,7 +1,8 @@
-"""One writer for each folder at a time.
+"""The lock that allows only one run at a time to write to a folder.
 
-The lock is the operating system's, so it ends with its process, however that ends. A file system without
-locks gets a file that names its holder's process, and a later run on the same machine takes over a dead one.
+It is an operating-system file lock, so it is released however its process ends. On a file system without
+locks, a file that names the holder's process serves instead, and a later run on the same machine takes it
+over if that process has died.
 """
 
 import os
@@ -12,29 +13,29 @@ from pathlib import Path
 
 from fabkit.core.errors import InputError
 
-_LOCK, _HOLDER = ".fabkit-lock", ".fabkit-holder"
-_PATIENCE_S = 0.1
-"""Enough for a second try, after taking over from a dead holder."""
+_LOCK_FILE, _SOFT_LOCK_FILE = ".fabkit-lock", ".fabkit-holder"
+_LOCK_TIMEOUT_S = 0.1
+"""How long to wait for the lock. It is just enough for a second attempt after taking over a stale lock."""
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold an existing folder, or raise `InputError` if another run does. No file is left behind."""
+def lock_folder(folder: Path) -> Iterator[None]:
+    """Lock an existing folder, or raise `InputError` if another run holds it. No lock file is left behind."""
     from filelock import FileLock, SoftFileLock, Timeout
 
-    warnings.filterwarnings("ignore", "flock not supported")  # filelock then does as below by itself
-    path = folder / _LOCK
+    warnings.filterwarnings("ignore", "flock not supported")  # filelock then falls back to a soft lock
+    path = folder / _LOCK_FILE
     with ExitStack() as held:
         try:
             try:
-                held.enter_context(FileLock(path, _PATIENCE_S, mode=0o666))  # a lab's folders are shared
-                held.callback(_remove, path)  # while it is held, so that it is never another's that goes
+                held.enter_context(FileLock(path, _LOCK_TIMEOUT_S, mode=0o666))  # a lab's folders are shared
+                held.callback(_remove, path)  # while held, so that another run's lock is never removed
             except Timeout:
                 raise
             except OSError:
                 _remove(path)
-                path = folder / _HOLDER
-                held.enter_context(SoftFileLock(path, _PATIENCE_S))
+                path = folder / _SOFT_LOCK_FILE
+                held.enter_context(SoftFileLock(path, _LOCK_TIMEOUT_S))
         except Timeout:
             names_holder = os.path.isfile(path) and os.path.getsize(path) > 0
             raise InputError(
@@ -45,5 +46,5 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _remove(path: Path) -> None:
-    with suppress(OSError):  # Windows removes no open file; there, filelock does so on release
+    with suppress(OSError):  # Windows cannot remove an open file, so filelock does it there on release
         path.unlink()

@@ -1,4 +1,4 @@
-"""The report: one page that needs no network, and its plots as files."""
+"""Rendering a presentation as a self-contained HTML report, or as a summary for a notebook."""
 
 import base64
 from collections.abc import Sequence
@@ -14,8 +14,8 @@ from fabkit.core.version import __version__
 from fabkit.report.blocks import COLOURS, Chart, Picture, figures_in
 from fabkit.report.drawing import png_bytes
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import counted, headline_rows
-from fabkit.report.thinning import thinned
+from fabkit.report.readouts import headline_rows, pluralize
+from fabkit.report.thinning import decimate_chart
 
 _TEMPLATES = Environment(
     loader=PackageLoader("fabkit.report"),
@@ -27,19 +27,23 @@ _TEMPLATES = Environment(
 
 
 def render_summary(title: str, presentation: Presentation) -> str:
-    """For a notebook: the top of the page, with no script and no style sheet."""
+    """Return the top of the report as HTML for a notebook, without scripts or a style sheet."""
     figures = figures_in(presentation.sections())
     main = _main_figure(presentation, figures)
     return _TEMPLATES.get_template("summary.html").render(
-        **_opening(title, presentation),
+        **_header_context(title, presentation),
         figures=figures,
         main=main,
         image=main and base64.b64encode(png_bytes(main)).decode(),
     )
 
 
-def _opening(title: str, presentation: Presentation) -> dict[str, Any]:
-    """A page without a verdict is for the bench, and folds nothing away."""
+def _header_context(title: str, presentation: Presentation) -> dict[str, Any]:
+    """Return the template variables that the report and the notebook summary share.
+
+    Notes are normally collapsed. A page without a verdict is a run sheet for the laboratory, and so lists
+    them openly with the warnings.
+    """
     warnings, notes = presentation.serious_notices, presentation.notes
     if not presentation.verdict:
         warnings, notes = warnings + notes, []
@@ -50,31 +54,39 @@ def _opening(title: str, presentation: Presentation) -> dict[str, Any]:
         "headline": headline_rows(presentation.headline),
         "warnings": warnings,
         "notes": notes,
-        "counted": counted,
+        "pluralize": pluralize,
     }
 
 
 def _main_figure(presentation: Presentation, figures: Sequence[Chart | Picture]) -> Chart | Picture | None:
+    """Return the figure that the presentation names as its picture, or else the first, or None if it has
+    none.
+    """
     return min(figures, key=lambda figure: figure.name != presentation.picture, default=None)
 
 
 def render_page(
     page_name: str, title: str, presentation: Presentation, file_names: Sequence[str] = ()
 ) -> dict[str, bytes]:
-    """The page and a PNG of each figure, by file name."""
-    sections = [
-        replace(section, blocks=[thinned(one) if isinstance(one, Chart) else one for one in section.blocks])
-        for section in presentation.sections()
-    ]
+    """Return the report page and a PNG image of each figure, by file name.
+
+    `file_names` are the folder's other files, which the page's footer lists.
+    """
+    sections = []
+    for section in presentation.sections():
+        blocks = [decimate_chart(block) if isinstance(block, Chart) else block for block in section.blocks]
+        sections.append(replace(section, blocks=blocks))
     figures = figures_in(sections)
     images = {figure.name: png_bytes(figure) for figure in tracked("Drawing the report", figures)}
     main = _main_figure(presentation, figures) if presentation.verdict else None
-    rest = (replace(one, blocks=[block for block in one.blocks if block is not main]) for one in sections)
+    without_main = (
+        replace(part, blocks=[block for block in part.blocks if block is not main]) for part in sections
+    )
     page = _TEMPLATES.get_template("page.html").render(
-        **_opening(title, presentation),
+        **_header_context(title, presentation),
         version=__version__,
         main=main,
-        sections=[section for section in rest if section.blocks],
+        sections=[section for section in without_main if section.blocks],
         file_names=sorted(file_names),
         images={name: base64.b64encode(data).decode() for name, data in images.items()},
         charts={figure.name: _chart_data(figure) for figure in figures if isinstance(figure, Chart)},
@@ -84,6 +96,7 @@ def render_page(
 
 
 def _chart_data(chart: Chart) -> dict[str, Any]:
+    """Return the JSON data from which the page's script redraws a chart when it is zoomed."""
     return {
         "xLabel": chart.x_label,
         "yLabel": chart.y_label,
@@ -92,15 +105,15 @@ def _chart_data(chart: Chart) -> dict[str, Any]:
                 "label": series.label,
                 "style": series.style,
                 "colour": COLOURS[number % len(COLOURS)],
-                "x": _packed(series.x),
-                "y": _packed(series.y),
-                "upper": None if series.upper is None else _packed(series.upper),
+                "x": _encode_array(series.x),
+                "y": _encode_array(series.y),
+                "upper": None if series.upper is None else _encode_array(series.upper),
             }
             for number, series in enumerate(chart.series)
         ],
     }
 
 
-def _packed(values: Floats) -> str:
-    """Little-endian doubles in base 64: shorter than decimals, exact, and able to hold NaN."""
+def _encode_array(values: Floats) -> str:
+    """Return little-endian doubles in Base64, which is exact, shorter than decimals and able to hold NaN."""
     return base64.b64encode(np.asarray(values, dtype="<f8").tobytes()).decode()

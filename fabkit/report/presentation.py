@@ -1,4 +1,4 @@
-"""A solution as people and files get it: keys, tables, exports and the sections of its report."""
+"""The presentation of a solution: the keys, tables, exports and report sections that are made from it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,9 +12,10 @@ from fabkit.report.readouts import Headline
 
 @dataclass(frozen=True)
 class Presentation:
-    """Presentations add, and the later one's verdict and picture win.
+    """Everything that the terminal, the report and the output folder show of a solution.
 
-    Files and sections are made on demand, so solving alone pays for neither.
+    Presentations can be added, and the right-hand one's finding, outcome and picture then take precedence.
+    `files` and `sections` are functions, so a caller who only solves does not pay for exports or plots.
     """
 
     data: Mapping[str, Any] = field(default_factory=dict)
@@ -23,31 +24,38 @@ class Presentation:
     """The few values that matter most: printed after a run, and the columns of a sweep's table."""
     notices: Sequence[Notice] = ()
     tables: Mapping[str, Columns] = field(default_factory=dict)
-    """Each is written as `<name>.csv`, and is `result.<name>` in Python unless `data` has that key."""
+    """Each table is written as `<name>.csv`, and is `result.<name>` in Python unless `data` has that key."""
     files: Callable[[], Mapping[str, bytes]] = dict
+    """Returns the contents of the exported files, such as a mask, by name."""
     sections: Callable[[], Sequence[Section]] = tuple
     finding: str = ""
-    """The verdict's first sentence: what the part does, or what the measurement shows."""
+    """The verdict's first sentence: what the device does, or what the measurement shows."""
     outcome: str = ""
-    """Its second: what was made for the lab."""
+    """The verdict's second sentence: what was prepared for fabrication."""
     picture: str = ""
-    """The name of the figure that opens the report; without it, the first does."""
+    """The name of the figure that opens the report. By default, the first figure does."""
 
     @property
     def verdict(self) -> str:
-        bar = next((notice for notice in self.notices if notice.unfit), None)
-        return f"{self.finding} {_why_unfit(bar) if bar else self.outcome}".strip()
+        """The report's opening: the finding, followed by the outcome or by the reason why the design is
+        unfit.
+        """
+        unfit_notice = next((notice for notice in self.notices if notice.unfit), None)
+        return f"{self.finding} {_unfit_sentence(unfit_notice) if unfit_notice else self.outcome}".strip()
 
     @property
     def notes(self) -> list[Notice]:
+        """The notices that only record what was assumed or left out."""
         return [notice for notice in self.notices if notice.level == "note"]
 
     @property
     def serious_notices(self) -> list[Notice]:
+        """The other notices: first those that make the design unfit to fabricate, and then the warnings."""
         return [notice for level in ("unfit", "warning") for notice in self.notices if notice.level == level]
 
     @property
     def unfit(self) -> bool:
+        """Whether any notice makes the design unfit to fabricate."""
         return any(notice.unfit for notice in self.notices)
 
     @property
@@ -56,8 +64,8 @@ class Presentation:
 
     @property
     def warnings(self) -> list[dict[str, str]]:
-        """The notices as result.json holds them."""
-        return [one.record for one in self.notices]
+        """The notices of all levels, as result.json holds them."""
+        return [notice.record for notice in self.notices]
 
     def __add__(self, other: "Presentation") -> "Presentation":
         return Presentation(
@@ -73,7 +81,9 @@ class Presentation:
         )
 
 
-def _why_unfit(notice: Notice) -> str:
-    """From the first sentence of its code's meaning."""
+def _unfit_sentence(notice: Notice) -> str:
+    """Return a sentence that says why a design is unfit, from the first sentence of the notice code's
+    meaning.
+    """
     cause = notice_codes().get(notice.code, {}).get("meaning", "").partition(". ")[0].removesuffix(".")
     return f"It is unfit to fabricate{f': {cause[0].lower()}{cause[1:]}' if cause else ''}."

@@ -1,4 +1,7 @@
-"""A result's headline values: each has a key for programs, and a name, a unit and digits for people."""
+"""A result's headline values, and the formatting of numbers for people.
+
+Each headline value has a key for programs, and a `Readout` with its name, unit and precision for display.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,10 +10,11 @@ from numbers import Integral
 
 Value = float | str | None
 
-_JOINED = ("%", "°")
-_ROUNDING = 1e-12
-_UNITS = {"_nm": "nm", "_um": "µm", "_deg": "°", "_per_cm": "/cm", "_ohm_cm": "Ω·cm"}
-_SYMBOLS = {
+_UNSPACED_UNITS = ("%", "°")
+_ROUNDING_ERROR = 1e-12
+"""A percentage this close to 100 differs from it only by floating-point error, and is shown as 100."""
+_UNITS_BY_SUFFIX = {"_nm": "nm", "_um": "µm", "_deg": "°", "_per_cm": "/cm", "_ohm_cm": "Ω·cm"}
+_NAMES_BY_KEY = {
     "n": "Index n",
     "k": "Extinction k",
     "material": "Index n",
@@ -18,26 +22,32 @@ _SYMBOLS = {
     "epsilon": "ε",
     "pores": "Index in the pores",
 }
+"""The displayed names of those keys that would be unclear if they were only capitalised."""
 
 
 @dataclass(frozen=True)
 class Readout:
+    """A value with the information needed to display it. `str` gives the number with its unit."""
+
     value: Value
-    """As result.json has it. With the unit "%" it is a fraction."""
+    """The value as result.json holds it. If the unit is "%", it is a fraction."""
     name: str
     unit: str = ""
     digits: int = 3
-    """Significant ones, where neither `error` nor `places` says better. Whole digits are never dropped."""
+    """The significant digits to show if no error or count of decimals is given. Integer digits are all kept.
+    """
     places: int | None = None
-    """Decimal ones. What would round to zero, or up to 100%, is shown as under or over the last place."""
+    """The decimals to show. A value that would round to 0 or 100% is shown as "under 0.1" or "over 99.9"."""
     error: float | None = None
+    """The value's uncertainty, which is shown after ± and sets the number of digits."""
     text: str | None = None
-    """In place of the number and its unit."""
+    """Text to show instead of the number and its unit."""
     listed: bool = True
-    """False if the verdict or another readout tells it already. A sweep shows it all the same."""
+    """False if the verdict or another readout already states the value. A sweep's table still includes it."""
 
     @property
     def number(self) -> str:
+        """The formatted value without its unit. It is empty if the value is undefined."""
         if self.value is None or isinstance(self.value, str):
             return self.value or ""
         if isinstance(self.value, Integral):
@@ -45,52 +55,64 @@ class Readout:
         scale = 100 if self.unit == "%" else 1
         value = scale * self.value
         if self.error and math.isfinite(self.error):
-            return with_error(value, scale * self.error)
+            return format_with_error(value, scale * self.error)
         if self.places is None or not math.isfinite(value):
-            return significant(value, self.digits)
+            return format_number(value, self.digits)
         if 0 < value < 0.5 * 10**-self.places:
             return f"under {10**-self.places:.{self.places}f}"
-        if self.unit == "%" and 100 - 0.5 * 10**-self.places <= value < 100 - _ROUNDING:
+        if self.unit == "%" and 100 - 0.5 * 10**-self.places <= value < 100 - _ROUNDING_ERROR:
             return f"over {100 - 10**-self.places:.{self.places}f}"
         return f"{round(value, self.places) + 0.0:,.{self.places}f}"
 
     @property
     def heading(self) -> str:
+        """The name with the unit in brackets, for a table's column or a plot's axis."""
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
     def __str__(self) -> str:
-        return self.text or f"{self.number}{'' if self.unit in _JOINED else ' '}{self.unit}".strip()
+        return self.text or f"{self.number}{'' if self.unit in _UNSPACED_UNITS else ' '}{self.unit}".strip()
 
 
 Headline = Mapping[str, Readout]
+"""A result's main values, by their keys in its `summary`."""
 
 
-def by_key(key: str, value: Value, error: float | None = None) -> Readout:
-    """A spec's number, named from its key: `layers.0.thickness_nm` is "Thickness of layers.0", in nm."""
-    *place, last = key.split(".")
-    ending = next((ending for ending in _UNITS if last.endswith(ending)), "")
-    words = last.removesuffix(ending).replace("_", " ")
-    name = _SYMBOLS.get(words) or words[:1].upper() + words[1:]
-    where = ".".join(step for step in place if step != "material")
-    return Readout(value, f"{name} of {where}" if where else name, _UNITS.get(ending, ""), 5, error=error)
+def readout_for_key(key: str, value: Value, error: float | None = None) -> Readout:
+    """Return the readout of a number in a spec, with a name and a unit derived from its dotted key.
+
+    For example, `layers.0.thickness_nm` is named "Thickness of layers.0" and has the unit nm.
+    """
+    *parents, last = key.split(".")
+    suffix = next((suffix for suffix in _UNITS_BY_SUFFIX if last.endswith(suffix)), "")
+    words = last.removesuffix(suffix).replace("_", " ")
+    name = _NAMES_BY_KEY.get(words) or words[:1].upper() + words[1:]
+    location = ".".join(step for step in parents if step != "material")
+    unit = _UNITS_BY_SUFFIX.get(suffix, "")
+    return Readout(value, f"{name} of {location}" if location else name, unit, digits=5, error=error)
 
 
 def values_of(headline: Headline) -> dict[str, Value]:
+    """Return the unformatted value of each readout, by key."""
     return {key: readout.value for key, readout in headline.items()}
 
 
 def headline_rows(headline: Headline) -> list[tuple[str, str]]:
-    """The names and texts of what is defined and listed."""
+    """Return the name and the formatted text of each readout that is listed and defined."""
     listed = (readout for readout in headline.values() if readout.listed)
-    return [(readout.name, str(readout)) for readout in listed if readout.text or _known(readout.value)]
+    return [(readout.name, str(readout)) for readout in listed if readout.text or _is_defined(readout.value)]
 
 
-def _known(value: Value) -> bool:
+def _is_defined(value: Value) -> bool:
+    """Return whether a value is neither None nor NaN."""
     return value is not None and value == value
 
 
-def significant(value: float, digits: int = 3) -> str:
-    """With thousands marked, no trailing zeros, and an exponent only far from 1."""
+def format_number(value: float, digits: int = 3) -> str:
+    """Return a number with `digits` significant digits, thousands separators and no trailing zeros.
+
+    Integer digits are never dropped. Magnitudes below 1e-4 or from 1e9 get an exponent and at most three
+    digits. NaN gives an empty string.
+    """
     if not math.isfinite(value) or not value:
         return "" if math.isnan(value) else f"{value + 0.0:g}"
     order = math.floor(math.log10(abs(value)))
@@ -100,32 +122,51 @@ def significant(value: float, digits: int = 3) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def to_error(value: float, error: float) -> str:
-    """To the place of the error's first digit."""
+def round_to_error(value: float, error: float) -> str:
+    """Return `value` as text, rounded to the decimal place of the first digit of `error`.
+
+    An error such as 0.96 counts as 1, to which it rounds. Without a usable error, five digits are shown.
+    """
     if not (error > 0 and math.isfinite(error) and math.isfinite(value)):
-        return significant(value, 5)
+        return format_number(value, 5)
     places = min(-math.floor(math.log10(error / 0.95)), 12)
     return f"{round(value, places) + 0.0:,.{max(places, 0)}f}"
 
 
-def with_error(value: float, error: float) -> str:
-    """An error that begins with a 1 or a 2 keeps two digits."""
+def format_with_error(value: float, error: float) -> str:
+    """Return "value ± error", with both rounded to the same decimal place.
+
+    The error keeps two digits if it begins with 1 or 2, and otherwise one. Dividing it by 3.1 has this
+    effect, since it lowers the first digit's place for leading digits below 3.1 × 0.95 ≈ 2.95.
+    """
     if not (error > 0 and math.isfinite(error) and math.isfinite(value)):
-        return significant(value, 5)
-    return f"{to_error(value, error / 3.1)} ± {to_error(error, error / 3.1)}"
+        return format_number(value, 5)
+    return f"{round_to_error(value, error / 3.1)} ± {round_to_error(error, error / 3.1)}"
 
 
 def rms_readout(value: float | None, name: str) -> Readout:
-    """Of a difference in R or T."""
+    """Return the readout of an RMS difference in R or T, with three decimals, or four below 0.01."""
     return Readout(value, name, places=4 if value is not None and value < 0.01 else 3)
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
+def pluralize(count: int, noun: str, plural: str = "") -> str:
+    """Return a count followed by the noun in the matching number, such as "3 notes"."""
     return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
+    """Return a time in seconds, in minutes and seconds from two minutes, or in hours and minutes from two
+    hours.
+    """
     if seconds < 119.5:
-        return f"{significant(seconds)} s"
+        return f"{format_number(seconds)} s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes} min {rest} s" if minutes < 120 else f"{minutes // 60} h {minutes % 60} min"
+
+
+by_key = readout_for_key  # ALIAS
+counted = pluralize  # ALIAS
+duration = format_duration  # ALIAS
+significant = format_number  # ALIAS
+to_error = round_to_error  # ALIAS
+with_error = format_with_error  # ALIAS

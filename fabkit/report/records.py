@@ -1,4 +1,4 @@
-"""Dictionaries of JSON values whose keys are typed attributes too."""
+"""Dictionaries of JSON values whose keys can also be read as typed attributes."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -10,34 +10,36 @@ from pydantic import BaseModel
 
 
 class Record(dict[str, Any]):
-    """A subclass declares its keys as annotations. A key gives what result.json holds, and the attribute
-    gives the declared type, such as an array for a list of numbers.
+    """A dictionary whose keys are also read-only attributes. A subclass declares them as annotations.
 
-    A key that a result lacks is no attribute either. One that is a Python keyword ends in an underscore.
+    Indexing gives the value that result.json holds, and the attribute gives the declared type, such as an
+    array for a list of numbers. A key that is absent is not an attribute either. If a key is a Python
+    keyword, its attribute ends in an underscore.
     """
 
-    if not TYPE_CHECKING:  # which then know only the declared attributes
+    if not TYPE_CHECKING:  # type checkers then accept only the declared attributes
 
         def __getattr__(self, name: str) -> Any:
             key = name.removesuffix("_")
             if key not in self:
-                raise AttributeError(f"no {name!r} here; there are {', '.join(self._names())}")
-            return _attribute(self[key], declared(type(self)).get(key))
+                raise AttributeError(f"no {name!r} here; there are {', '.join(self._attribute_names())}")
+            return _to_declared_type(self[key], declared_types(type(self)).get(key))
 
         def __setattr__(self, name: str, value: Any) -> None:
-            if name.removesuffix("_") in declared(type(self)):
+            if name.removesuffix("_") in declared_types(type(self)):
                 raise AttributeError(f"a result is frozen, so {name!r} cannot be set")
             super().__setattr__(name, value)
 
-    def _names(self) -> list[str]:
+    def _attribute_names(self) -> list[str]:
+        """Return the names of the data that can be read as attributes."""
         return list(self)
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *(name for name in self._names() if name.isidentifier())]
+        return [*super().__dir__(), *(name for name in self._attribute_names() if name.isidentifier())]
 
 
 class OpenRecord(Record):
-    """A record whose keys depend on the spec."""
+    """A record whose keys depend on the spec, so that type checkers accept any attribute."""
 
     if TYPE_CHECKING:
 
@@ -45,9 +47,10 @@ class OpenRecord(Record):
 
 
 class NumberList(np.ndarray):
-    """An array that also equals a list, is true unless empty, and has `index` and `count`, as a list does.
+    """An array that also behaves like the list which result.json holds.
 
-    What is computed from it is a plain array.
+    It can be compared with a list, is true unless it is empty, and has `index` and `count`. Arithmetic on it
+    gives plain arrays.
     """
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
@@ -73,28 +76,34 @@ class NumberList(np.ndarray):
 
 
 @cache
-def declared(record: type[Record]) -> dict[str, Any]:
-    """The type of each key."""
+def declared_types(record: type[Record]) -> dict[str, Any]:
+    """Return the type that a record class declares for each of its keys."""
     hints = get_type_hints(record)
     return {name.removesuffix("_"): hint for name, hint in hints.items() if not name.startswith("_")}
 
 
-def typed(value: Any, hint: Any) -> Any:
-    """JSON data, with each dictionary as the record that `hint` declares for it."""
+def to_records(value: Any, hint: Any) -> Any:
+    """Return JSON data with each dictionary converted to the record class that the type `hint` declares.
+
+    A dictionary without a declared class becomes an `OpenRecord`.
+    """
     hint = _without_none(hint)
     if isinstance(value, Mapping):
         record = hint if isinstance(hint, type) and issubclass(hint, Record) else OpenRecord
-        return record({key: typed(entry, declared(record).get(key)) for key, entry in value.items()})
+        types = declared_types(record)
+        return record({key: to_records(entry, types.get(key)) for key, entry in value.items()})
     if isinstance(value, list) and any(isinstance(entry, Mapping) for entry in value):
-        return [typed(entry, get_args(hint)[0] if get_origin(hint) is list else None) for entry in value]
+        return [to_records(entry, get_args(hint)[0] if get_origin(hint) is list else None) for entry in value]
     return value
 
 
 def _without_none(hint: Any) -> Any:
+    """Return `X` for the type hint `X | None`, and any hint that is not a union unchanged."""
     return get_args(hint)[0] if get_origin(hint) in (Union, UnionType) else hint
 
 
-def _attribute(value: Any, hint: Any) -> Any:
+def _to_declared_type(value: Any, hint: Any) -> Any:
+    """Return a JSON value as an array or a pydantic model if `hint` declares one, and otherwise unchanged."""
     hint = _without_none(hint)
     if isinstance(value, list) and get_origin(hint) is np.ndarray:
         (dtype,) = get_args(get_args(hint)[1])
@@ -102,3 +111,6 @@ def _attribute(value: Any, hint: Any) -> Any:
     if isinstance(hint, type) and issubclass(hint, BaseModel):
         return hint.model_validate(value)
     return value
+
+
+declared = declared_types  # ALIAS

@@ -1,4 +1,4 @@
-"""The result that Python callers get, and result.json holds."""
+"""The base class of the results that Python callers receive, and that result.json holds."""
 
 import json
 import os
@@ -19,7 +19,7 @@ from fabkit.report.blocks import figures_in
 from fabkit.report.folder import RESULT, RESULT_FORMAT, copy_names, folder_files, output_folder, write_folder
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import values_of
-from fabkit.report.records import OpenRecord, Record, declared, typed
+from fabkit.report.records import OpenRecord, Record, declared_types, to_records
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import plain_data
 
@@ -27,9 +27,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _VALUES_IN_REPR = 3
+"""How many of the summary's values a result's `repr` shows."""
 
 
 class WarningRecord(Record):
+    """One notice of a result: its code, its message and its severity."""
+
     code: str
     message: str
     level: Level
@@ -37,21 +40,23 @@ class WarningRecord(Record):
 
 @dataclass(frozen=True)
 class Origin:
-    """What a result was made from. `inputs` are the files used besides the spec and those that it names."""
+    """What a result was made from, which is kept so that the result can be drawn and saved later."""
 
     presentation: Presentation
     title: str
     spec: Spec | None = None
     inputs: Sequence[InputFile] = ()
+    """The files that were used besides the spec and the files that it names."""
     solution: Any = None
+    """The solver's own output, from which the presentation was made."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle  # a presentation holds functions
+        import cloudpickle  # a presentation holds local functions, which pickle cannot store
 
-        return _unpickled_origin, (cloudpickle.dumps(vars(self)),)
+        return _unpickle_origin, (cloudpickle.dumps(vars(self)),)
 
 
-def _unpickled_origin(fields: bytes) -> Origin:
+def _unpickle_origin(fields: bytes) -> Origin:
     return Origin(**pickle.loads(fields))
 
 
@@ -75,28 +80,33 @@ class Result(Record):
     def _of(
         cls, origin: Origin, files: Sequence[str] = (), copies: Mapping[InputFile, str] | None = None
     ) -> Self:
-        shown, spec = origin.presentation, plain_data(origin.spec, copies) if origin.spec else None
+        """Return the result for `origin`.
+
+        For a saved result, `files` lists the folder's contents, and `copies` gives the path of each input's
+        copy, which replaces the original path in the recorded spec.
+        """
+        presentation, spec = origin.presentation, plain_data(origin.spec, copies) if origin.spec else None
         keys = {
             "format_version": RESULT_FORMAT,
-            "status": shown.status,
+            "status": presentation.status,
             "version": __version__,
             "seed": (spec or {}).get("seed"),
-            "warnings": shown.warnings,
-            "summary": values_of(shown.headline),
-            **shown.data,
+            "warnings": presentation.warnings,
+            "summary": values_of(presentation.headline),
+            **presentation.data,
             "files": files,
             "spec": spec,
         }
-        result: Self = typed(json_value(keys), cls)
+        result: Self = to_records(json_value(keys), cls)
         result._origin = origin
         return result
 
     @cached_property
     def tables(self) -> dict[str, Any]:
         """Each CSV table by its name, with an array for each column."""
-        kinds = declared(type(self))
+        record_types = declared_types(type(self))
         return {
-            name: (OpenRecord if name in self else kinds.get(name, OpenRecord))(
+            name: (OpenRecord if name in self else record_types.get(name, OpenRecord))(
                 {heading: np.asarray(column) for heading, column in columns.items()}
             )
             for name, columns in self._origin.presentation.tables.items()
@@ -114,6 +124,7 @@ class Result(Record):
         return self._saved(Path(directory), self._origin)
 
     def _saved(self, folder: Path, origin: Origin) -> Self:
+        """Write the output folder for `origin`, and return the result that its result.json holds."""
         with output_folder(folder, origin.spec, origin.inputs, rerun=self._replaces_runs):
             copies = copy_names(origin.spec, origin.inputs)
             files = folder_files(folder, origin.title, origin.presentation, copies)
@@ -123,25 +134,27 @@ class Result(Record):
         return saved
 
     def __getstate__(self) -> dict[str, Any]:
-        """Figures may not pickle, and are drawn again on demand."""
+        """Return the state to pickle. Figures may not be picklable, so they are drawn again on demand."""
         return {name: value for name, value in vars(self).items() if name != "figures"}
 
-    def _names(self) -> list[str]:
+    def _attribute_names(self) -> list[str]:
+        """Return the names of the keys and of the tables."""
         origin = vars(self).get("_origin")
         return list(dict.fromkeys([*self, *(origin.presentation.tables if origin else ())]))
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            is_table = name not in self and name in self._names()
+            is_table = name not in self and name in self._attribute_names()
             return self.tables[name] if is_table else super().__getattr__(name)
 
     def __repr__(self) -> str:
         defined = {key: value for key, value in self.get("summary", {}).items() if value is not None}
-        values = [f"{key}={f'{one:.5g}' if isinstance(one, float) else one}" for key, one in defined.items()]
+        texts = {key: f"{value:.5g}" if isinstance(value, float) else value for key, value in defined.items()}
+        values = [f"{key}={text}" for key, text in texts.items()]
         warning_count = len(self.get("warnings", ()))
-        shown = [self.get("status", ""), *values[:_VALUES_IN_REPR], f"warnings={warning_count}"]
-        return f"<{type(self).__name__} {', '.join(shown)}>"
+        parts = [self.get("status", ""), *values[:_VALUES_IN_REPR], f"warnings={warning_count}"]
+        return f"<{type(self).__name__} {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
         from fabkit.report.page import render_summary

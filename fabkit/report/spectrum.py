@@ -1,4 +1,4 @@
-"""spectrum.csv, its headline and its plots, as stacks and patterned films share them."""
+"""The table, headline values and plots of a computed spectrum, for stacks and for patterned films."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,19 +10,25 @@ from fabkit.core.arrays import Floats, Texts
 from fabkit.core.columns import Columns
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Picture, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, significant
+from fabkit.report.readouts import Readout, format_number
 from fabkit.report.records import Record
-from fabkit.report.thinning import averaged
+from fabkit.report.thinning import downsample_map
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_CURVES = 8
-_FAINT = 1e-4
+"""More curves than this are hard to tell apart in one chart, so a colour map is drawn instead."""
+_NEGLIGIBLE_POWER = 1e-4
+"""A fraction of the incident power that cannot be seen on a plot from 0 to 1."""
 _FEW_WAVELENGTHS = 20
+"""Up to this many wavelengths are taken to be individually chosen, and not a grid. It affects only display.
+"""
 
 
 class SpectrumTable(Record):
+    """The columns of spectrum.csv. R and T are fractions of the incident power."""
+
     wavelength_nm: Floats
     angle_deg: Floats
     polarization: Texts
@@ -31,7 +37,7 @@ class SpectrumTable(Record):
 
 
 class Powers(Protocol):
-    """Arrays of shape (angles, wavelengths)."""
+    """Reflectance, transmittance and absorptance as fractions, each with shape (angles, wavelengths)."""
 
     @property
     def R(self) -> Floats: ...
@@ -44,28 +50,36 @@ class Powers(Protocol):
 
 
 def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float = 0.0) -> Presentation:
-    """`reflectance` has the wavelengths on its last axis, and `error` is its estimated one."""
+    """Return the headline (highest and mean reflectance) and the verdict's first sentence for a spectrum.
+
+    `reflectance` has the wavelengths on its last axis, and `error` is its estimated absolute error. The
+    highest value gets a second decimal, in percent, if it is within 1% of 0 or 1 and accurate to 1e-4. A
+    spectrum that varies by no more than 1e-4 is described as flat.
+    """
     reflected = reflectance.ravel()
-    top = int(reflected.argmax())
-    places = 2 if error < 1e-4 and not 0.01 < reflected[top] < 0.99 else 1
-    peak_nm = wavelength_nm[top % len(wavelength_nm)]
+    peak = int(reflected.argmax())
+    places = 2 if error < 1e-4 and not 0.01 < reflected[peak] < 0.99 else 1
+    peak_nm = wavelength_nm[peak % len(wavelength_nm)]
     digits = _wavelength_digits(wavelength_nm)
-    at = Readout(peak_nm, "Wavelength of the highest reflectance", "nm", digits, listed=False)
-    highest = Readout(reflected[top], "Highest reflectance", "%", places=places)
+    peak_at = Readout(peak_nm, "Wavelength of the highest reflectance", "nm", digits, listed=False)
+    highest = Readout(reflected[peak], "Highest reflectance", "%", places=places)
     mean = Readout(float(reflected.mean()), "Mean reflectance", "%", places=1, listed=len(reflected) > 1)
-    finding = f"The film reflects {highest} at {at}."
+    finding = f"The film reflects {highest} at {peak_at}."
     if np.ptp(wavelength_nm):
-        span = f"From {significant(wavelength_nm.min(), 6)} to {significant(wavelength_nm.max(), 6)} nm"
-        finding = f"{span} the film reflects most at {at}, {highest}."
+        span = f"From {format_number(wavelength_nm.min(), 6)} to {format_number(wavelength_nm.max(), 6)} nm"
+        finding = f"{span} the film reflects most at {peak_at}, {highest}."
         finding = finding if np.ptp(reflected) > 1e-4 else f"{span} the film reflects {highest}."
-    return Presentation(
-        headline={"R_max": replace(highest, text=f"{highest} at {at}"), "R_max_at_nm": at, "R_mean": mean},
-        finding=finding,
-    )
+    highest = replace(highest, text=f"{highest} at {peak_at}")
+    return Presentation(headline={"R_max": highest, "R_max_at_nm": peak_at, "R_mean": mean}, finding=finding)
 
 
 def _wavelength_digits(wavelength_nm: Floats) -> int:
-    """As many as the grid resolves, and at least whole nanometres. A few chosen wavelengths keep theirs."""
+    """Return the significant digits needed to resolve the grid's smallest step, and at least whole
+    nanometres.
+
+    A few individually chosen wavelengths get six. The factor 1.001 keeps a step of 0.0999… from adding a
+    digit.
+    """
     steps = np.diff(np.unique(wavelength_nm))
     if len(steps) < _FEW_WAVELENGTHS:
         return 6
@@ -73,14 +87,19 @@ def _wavelength_digits(wavelength_nm: Floats) -> int:
     return int(np.log10(wavelength_nm.min())) + 1 + places
 
 
-def light_table(wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict[str, Floats]]) -> Columns:
-    """One spectrum after another: by polarisation, and within it by angle."""
-    lights, names = list(values), next(iter(values.values()))
+def spectrum_columns(
+    wavelength_nm: Floats, angle_deg: Floats, values: dict[str, dict[str, Floats]]
+) -> Columns:
+    """Return the columns of a table of spectra, ordered by polarisation, then angle, then wavelength.
+
+    `values[polarization][heading]` is an array with shape (angles, wavelengths).
+    """
+    polarizations, names = list(values), next(iter(values.values()))
     return {
-        "wavelength_nm": np.tile(wavelength_nm, len(lights) * len(angle_deg)),
-        "angle_deg": np.tile(angle_deg.repeat(len(wavelength_nm)), len(lights)),
-        "polarization": np.array(lights, object).repeat(len(angle_deg) * len(wavelength_nm)),
-        **{name: np.concatenate([values[light][name].ravel() for light in lights]) for name in names},
+        "wavelength_nm": np.tile(wavelength_nm, len(polarizations) * len(angle_deg)),
+        "angle_deg": np.tile(angle_deg.repeat(len(wavelength_nm)), len(polarizations)),
+        "polarization": np.array(polarizations, object).repeat(len(angle_deg) * len(wavelength_nm)),
+        **{name: np.concatenate([arrays[name].ravel() for arrays in values.values()]) for name in names},
     }
 
 
@@ -88,52 +107,60 @@ def spectrum_blocks(
     wavelength_nm: Floats,
     angle_deg: Floats,
     responses: Mapping[str, Powers],
-    beside: Sequence[Series] = (),
+    overlays: Sequence[Series] = (),
     opaque: bool = False,
 ) -> list[Block]:
-    """R, T and A by wavelength, by angle, or as maps. `beside` is drawn with R, such as a target.
+    """Return plots of R, T and A against wavelength or angle, whichever has more points, or as colour maps.
 
-    T is left out if the substrate is `opaque`, since nobody can measure it; so is a T or A near zero.
+    `responses` is keyed by polarisation, and `overlays`, such as a target, are drawn with R against
+    wavelength. T is omitted if the substrate is `opaque`, since it cannot be measured. A negligible T or A is
+    omitted too.
     """
-    order, turn = np.argsort(wavelength_nm), np.argsort(angle_deg)
-    wavelength_nm, angle_deg = wavelength_nm[order], angle_deg[turn]
+    wavelength_order, angle_order = np.argsort(wavelength_nm), np.argsort(angle_deg)
+    wavelength_nm, angle_deg = wavelength_nm[wavelength_order], angle_deg[angle_order]
+    order = np.ix_(angle_order, wavelength_order)
     by_angle = len(angle_deg) > len(wavelength_nm)
-    curves = min(len(angle_deg), len(wavelength_nm)) * len(responses)
+    curve_count = min(len(angle_deg), len(wavelength_nm)) * len(responses)
     blocks: list[Block] = []
     for name, symbol, title in (
         ("spectrum", "R", "Reflectance"),
         ("transmittance", "T", "Transmittance"),
         ("absorptance", "A", "Absorptance"),
     ):
-        values = {light: getattr(solved, symbol)[np.ix_(turn, order)] for light, solved in responses.items()}
-        is_faint = max(abs(array).max() for array in values.values()) < _FAINT
-        if (symbol != "R" and is_faint) or (symbol == "T" and opaque):
+        values = {polarization: getattr(powers, symbol)[order] for polarization, powers in responses.items()}
+        is_negligible = max(abs(array).max() for array in values.values()) < _NEGLIGIBLE_POWER
+        if (symbol != "R" and is_negligible) or (symbol == "T" and opaque):
             continue
-        if curves > _MAX_CURVES and min(len(angle_deg), len(wavelength_nm)) > 2:
-            blocks.append(_map(name, title, wavelength_nm, angle_deg, values))
+        if curve_count > _MAX_CURVES and min(len(angle_deg), len(wavelength_nm)) > 2:
+            blocks.append(_colour_map(name, title, wavelength_nm, angle_deg, values))
             continue
         x, fixed, unit = (angle_deg, wavelength_nm, " nm") if by_angle else (wavelength_nm, angle_deg, "°")
         series = [
-            Series(f"{light}, {at:g}{unit}", x, row)
-            for light, array in values.items()
-            for at, row in zip(fixed, array.T if by_angle else array, strict=True)
+            Series(f"{polarization}, {setting:g}{unit}", x, row)
+            for polarization, array in values.items()
+            for setting, row in zip(fixed, array.T if by_angle else array, strict=True)
         ]
         caption = f"{title}, {series[0].label}." if len(series) == 1 else f"{title}."
-        series += beside if symbol == "R" and not by_angle else ()
+        series += overlays if symbol == "R" and not by_angle else ()
         blocks.append(Chart(name, caption, "Angle (°)" if by_angle else WAVELENGTH, title, series))
     return blocks
 
 
-def _map(
+def _colour_map(
     name: str, title: str, wavelength_nm: Floats, angle_deg: Floats, values: Mapping[str, Floats]
 ) -> Picture:
+    """Return a picture of one quantity against wavelength and angle, with a panel for each polarisation."""
+
     def draw(figure: "Figure") -> None:
         panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
-        for axes, (light, array) in zip(panels, values.items(), strict=True):
-            x, y, colours = map(averaged, (wavelength_nm, angle_deg, array))
+        for axes, (polarization, array) in zip(panels, values.items(), strict=True):
+            x, y, colours = map(downsample_map, (wavelength_nm, angle_deg, array))
             mesh = axes.pcolormesh(x, y, colours, vmin=0, vmax=1, shading="nearest")
-            axes.set(title=light, xlabel=WAVELENGTH)
+            axes.set(title=polarization, xlabel=WAVELENGTH)
         panels[0].set_ylabel("Angle (°)")
         figure.colorbar(mesh, ax=panels, label=title)
 
     return Picture(name, f"{title} by wavelength and angle.", draw, (8, 3.8))
+
+
+light_table = spectrum_columns  # ALIAS

@@ -1,7 +1,8 @@
-"""Swapping a folder's files by renaming, and undoing a swap that an error or a kill cut short.
+"""Replacing a folder's files by renaming, and rolling back a replacement that was interrupted.
 
-A stage is a hidden folder inside the run's. It holds the new files as `new-0`, `new-1` …, takes the earlier
-ones as `old-0`, `old-1` …, and lists the names of both before anything moves.
+A *stage* is a hidden folder inside the output folder. It holds the new files as `new-0`, `new-1`, …, and
+receives the earlier ones as `old-0`, `old-1`, …. A manifest with the real names of both is written to it
+before any file moves, so that the next run can recover from a kill.
 """
 
 import json
@@ -12,81 +13,93 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from fabkit.core.files import DRAFTS, hidden_name, write_synced
+from fabkit.core.files import DRAFT_PATTERN, hidden_name, write_synced
 
 Content = bytes | Iterable[bytes]
-"""A file, whole or in pieces."""
+"""The bytes of a file, whole or in chunks."""
 
-_LISTING = "moves.json"
+_MANIFEST = "moves.json"
 
 
 def is_inside(folder: Path, name: str) -> bool:
-    """Whether `name` stays in `folder`, links in its parents followed."""
+    """Return whether the relative path `name` stays inside `folder` when its parents' links are followed."""
     parts = PurePosixPath(name).parts
     if not parts or ".." in parts or "\0" in name or Path(name).is_absolute():
         return False
     return (folder / name).parent.resolve().is_relative_to(folder.resolve())
 
 
-def swap(folder: Path, old: Sequence[str], new: Mapping[str, Content]) -> None:
-    """Move the `old` files out and the `new` ones in, each in order. The caller holds the folder's lock."""
+def swap_files(folder: Path, old: Sequence[str], new: Mapping[str, Content]) -> None:
+    """Move the `old` files out and the `new` ones in, each in order, or else leave the folder unchanged.
+
+    The caller must hold the folder's lock.
+    """
     # Not `mkdtemp`: on Windows its files stay readable by their owner alone, wherever they are moved.
     stage = folder / hidden_name()
     try:
         stage.mkdir()
         for number, content in enumerate(new.values()):
             write_synced(stage / f"new-{number}", content)
-        write_synced(stage / _LISTING, json.dumps({"old": list(old), "new": list(new)}).encode())
+        write_synced(stage / _MANIFEST, json.dumps({"old": list(old), "new": list(new)}).encode())
         for number, name in enumerate(old):
             os.replace(folder / name, stage / f"old-{number}")
         for number, name in enumerate(new):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             os.replace(stage / f"new-{number}", folder / name)
     except BaseException:
-        _undo(stage, *_listed(stage))
+        _roll_back(stage, *_read_manifest(stage))
         raise
-    for finished in _stages(folder):
+    for finished in _find_stages(folder):
         _discard(finished)
     _remove_empty_parents(folder, old)
 
 
-def recover(folder: Path) -> None:
-    """Clear what killed runs left, and put back the files that they had moved aside. Needs the lock too."""
-    for stage in _stages(folder):
-        old, new = _listed(stage)
+def recover_folder(folder: Path) -> None:
+    """Complete or roll back the replacements of killed runs, and delete their temporary files.
+
+    The caller must hold the folder's lock.
+    """
+    for stage in _find_stages(folder):
+        old, new = _read_manifest(stage)
         if new and not any(stage.glob("new-*")):  # every file had arrived
             _discard(stage)
         else:
-            _undo(stage, old, new)
-    for draft in folder.glob(DRAFTS):
+            _roll_back(stage, old, new)
+    for draft in folder.glob(DRAFT_PATTERN):
         with suppress(OSError):
             draft.unlink()
 
 
-def _stages(folder: Path) -> list[Path]:
-    """A folder that holds anything else is somebody's own, whatever its name."""
+def _find_stages(folder: Path) -> list[Path]:
+    """Return the stages in `folder`. A folder with any other contents is the user's, whatever its name."""
     return [
         path
         for path in folder.glob(".fabkit-*")
         if not path.is_symlink()
         and path.is_dir()
         and os.access(path, os.R_OK | os.W_OK | os.X_OK)
-        and all(re.fullmatch(rf"(old|new)-\d+|{_LISTING}", name) for name in os.listdir(path))
+        and all(re.fullmatch(rf"(old|new)-\d+|{_MANIFEST}", name) for name in os.listdir(path))
     ]
 
 
-def _listed(stage: Path) -> tuple[list[str], list[str]]:
-    """The names of the old and the new files; none if the list is not whole, as nothing has moved then."""
+def _read_manifest(stage: Path) -> tuple[list[str], list[str]]:
+    """Return the names of a stage's old files and of its new ones.
+
+    Both lists are empty if the manifest is incomplete, as nothing has moved then, or names a file elsewhere.
+    """
     with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
-        names = json.loads((stage / _LISTING).read_bytes())
+        names = json.loads((stage / _MANIFEST).read_bytes())
         old, new = list(names["old"]), list(names["new"])
         if all(is_inside(stage.parent, name) for name in old + new):
             return old, new
     return [], []
 
 
-def _undo(stage: Path, old: Sequence[str], new: Sequence[str]) -> None:
-    """An earlier file that cannot go back stays in the stage, until a run has succeeded in replacing it."""
+def _roll_back(stage: Path, old: Sequence[str], new: Sequence[str]) -> None:
+    """Move the new files back into the stage and the old ones back into the folder, and discard the stage.
+
+    If an old file cannot be restored, the stage is kept until a later run succeeds in replacing the folder.
+    """
     folder = stage.parent
     for number, name in reversed(list(enumerate(new))):
         if not os.path.lexists(stage / f"new-{number}") and (folder / name).is_file():
@@ -101,14 +114,18 @@ def _undo(stage: Path, old: Sequence[str], new: Sequence[str]) -> None:
 
 
 def _discard(stage: Path) -> None:
-    """The list goes after the old files and before the new, so a kill meanwhile misleads no `recover`."""
-    for path in (*stage.glob("old-*"), stage / _LISTING):
+    """Delete a stage in an order that `recover_folder` reads correctly after a kill at any point.
+
+    The old files go first, then the manifest, and the new files last.
+    """
+    for path in (*stage.glob("old-*"), stage / _MANIFEST):
         with suppress(OSError):
             path.unlink()
     shutil.rmtree(stage, ignore_errors=True)
 
 
 def _remove_empty_parents(folder: Path, names: Iterable[str]) -> None:
+    """Remove those subfolders on the paths `names` that are empty, deepest first."""
     for parent in sorted({parent for name in names for parent in Path(name).parents[:-1]}, reverse=True):
         with suppress(OSError):
             (folder / parent).rmdir()

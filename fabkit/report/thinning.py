@@ -1,4 +1,4 @@
-"""Fewer points for plots of more than a screen can show. The tables keep them all."""
+"""Reducing plots that have more points than a screen can show. The CSV tables keep all the points."""
 
 from dataclasses import replace
 
@@ -8,40 +8,49 @@ from fabkit.core.arrays import Floats
 from fabkit.report.blocks import Chart, Series
 
 MAX_CHART_POINTS = 200_000
+"""The most points in a chart's curves together. More allow deeper zooming, but each adds about 21 bytes to
+the page, so this limit holds a chart to about 4 MB.
+"""
 MAX_MAP_SIDE = 1000
+"""The most cells along one side of a colour map, which is about the width of its image in pixels."""
 
 
-def thinned(chart: Chart) -> Chart:
-    """The chart within `MAX_CHART_POINTS`. Each curve keeps its extremes, so no narrow line is lost."""
+def decimate_chart(chart: Chart) -> Chart:
+    """Return the chart with about `MAX_CHART_POINTS` points at most.
+
+    Each curve keeps its minimum and maximum in every bin, so no narrow resonance is lost.
+    """
     curves = [series for series in chart.series if _is_curve(series)]
     if sum(len(series.x) for series in curves) <= MAX_CHART_POINTS:
         return chart
-    stretches = max(MAX_CHART_POINTS // (2 * len(curves)), 1)
+    bin_count = max(MAX_CHART_POINTS // (2 * len(curves)), 1)
     return replace(
         chart,
         caption=f"{chart.caption} Only the highest and lowest of neighbouring points are drawn.",
-        series=[_extremes(series, stretches) if _is_curve(series) else series for series in chart.series],
+        series=[_bin_extremes(series, bin_count) if _is_curve(series) else series for series in chart.series],
     )
 
 
 def _is_curve(series: Series) -> bool:
+    """Return whether a series may be decimated, which steps and filled bands may not."""
     return series.style != "steps" and series.upper is None
 
 
-def _extremes(series: Series, stretches: int) -> Series:
-    """The ends, and the lowest and the highest point in each of about that many stretches."""
+def _bin_extremes(series: Series, bin_count: int) -> Series:
+    """Return a series reduced to its ends and the extremes in about `bin_count` bins, ignoring NaN."""
     count = len(series.y)
-    if count <= 2 * stretches:
+    if count <= 2 * bin_count:
         return series
-    length = -(-count // stretches)
-    rows = np.pad(series.y, (0, -count % length), mode="edge").reshape(-1, length)
-    peaks = [np.fmax(sign * rows, -np.inf).argmax(axis=1) + np.arange(0, count, length) for sign in (1, -1)]
-    kept = np.unique(np.concatenate([[0, count - 1], *peaks]))
+    bin_size = -(-count // bin_count)
+    bins = np.pad(series.y, (0, -count % bin_size), mode="edge").reshape(-1, bin_size)
+    bin_starts = np.arange(0, count, bin_size)
+    extremes = [bin_starts + np.fmax(sign * bins, -np.inf).argmax(axis=1) for sign in (1, -1)]
+    kept = np.unique(np.concatenate([[0, count - 1], *extremes]))
     return replace(series, x=series.x[kept], y=series.y[kept])
 
 
-def averaged(values: Floats) -> Floats:
-    """Means over neighbours, along each axis of a map or its scale that is longer than `MAX_MAP_SIDE`."""
+def downsample_map(values: Floats) -> Floats:
+    """Return a map, or one of its axes, averaged over bins so that no side exceeds `MAX_MAP_SIDE`."""
     for axis, count in enumerate(values.shape):
         if count > MAX_MAP_SIDE:
             edges = np.linspace(0, count, MAX_MAP_SIDE + 1).astype(int)

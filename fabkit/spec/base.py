@@ -1,4 +1,9 @@
-"""The base of every model, and the kinds of value that specs share."""
+"""The base classes of all spec models, and the value types that they share.
+
+A model stores tuples and loaded files, but also accepts lists, arrays and paths. Two generic aliases show
+type checkers what is accepted, and pydantic what is stored: `Many[X]` is a tuple of X that accepts any
+sequence, and `Or[X, Y]` is an X that also accepts a Y.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -33,6 +38,7 @@ from fabkit.core.files import InputFile, read_input
 from fabkit.spec.messages import explain
 
 MAX_SAMPLES = 200_000
+"""The most values in one range or list. It bounds the memory and time that a mistyped count can cost."""
 
 Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[float, Field(strict=True, gt=0)]
@@ -44,14 +50,12 @@ Flag = Annotated[bool, Field(strict=True)]
 Name = Annotated[str, Field(max_length=500)]
 
 Held = TypeVar("Held")
-Given = TypeVar("Given")
+Accepted = TypeVar("Accepted")
 Array = NDArray[Any]
 
-# A model holds tuples and loaded files, and takes lists, arrays and paths as well. Type checkers are shown
-# what it takes, and pydantic what it holds.
 if TYPE_CHECKING:
     Many: TypeAlias = Sequence[Held]
-    Or: TypeAlias = Held | Given
+    Or: TypeAlias = Held | Accepted
 else:
     Many = tuple[Held, ...]
 
@@ -60,22 +64,25 @@ else:
             return types[0]
 
 
-def implied() -> Any:
-    """For a key such as `kind`, which a file must state and a class stands for."""
+def implied_field() -> Any:
+    """Return a field such as `kind`, which a file must state, but which the class supplies in Python."""
     return Field()
 
 
-def as_written(value: Any) -> Any:
-    """Arrays as lists, and NumPy's numbers as Python's."""
+def to_builtin(value: Any) -> Any:
+    """Return a value with its arrays and tuples converted to lists, and NumPy scalars to Python numbers."""
     if isinstance(value, float | int | str | dict | BaseModel | None):
         return value
     if isinstance(value, list | tuple | range):
-        return [as_written(member) for member in value]
+        return [to_builtin(member) for member in value]
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
-def _whole(value: Any) -> Any:
-    """Programs that write JSON often write a count as 9.0."""
+def _whole_float_to_int(value: Any) -> Any:
+    """Return a float such as 9.0 as an int, since programs that write JSON often write counts that way.
+
+    Floats from 2⁵³ are unchanged, as they no longer represent every integer.
+    """
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
 
@@ -84,7 +91,7 @@ class SpecModel(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
-    if not TYPE_CHECKING:  # which derive a signature from the fields
+    if not TYPE_CHECKING:  # type checkers derive the signature from the fields
 
         def __init__(self, /, **keys: Any) -> None:
             keys = _implied_keys(type(self)) | keys
@@ -101,12 +108,13 @@ class SpecModel(BaseModel):
             super().__setattr__(name, value)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with these keys changed, validated like a new one."""
+        """Return a copy with these keys changed, validated like a new model."""
         changed = type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
         changed.__pydantic_private__ = copy(self.__pydantic_private__)
         return changed
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Return a copy as pydantic does, except that any `update` is validated."""
         return self.replace(**update) if update else super().model_copy(deep=deep)
 
     def _refuse_both(self, first: str, second: str) -> None:
@@ -121,7 +129,8 @@ class SpecModel(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, data: Any) -> Any:
+    def _check_keys(cls, data: Any) -> Any:
+        """Refuse an unknown key with a suggestion, and convert the values to built-in types."""
         if not isinstance(data, Mapping):
             return data
         for key in data:
@@ -129,7 +138,7 @@ class SpecModel(BaseModel):
                 context = {"key": str(key), "advice": suggest(str(key), cls.model_fields)}
                 raise PydanticCustomError("unknown_key", "unknown key. {advice}", context)
         try:
-            return {key: _whole(as_written(value)) for key, value in data.items()}
+            return {key: _whole_float_to_int(to_builtin(value)) for key, value in data.items()}
         except RecursionError:
             raise ValueError("is nested too deeply. Flatten it.") from None
 
@@ -139,13 +148,14 @@ AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 @cache
 def _implied_keys(model: type[BaseModel]) -> dict[str, Any]:
+    """Return the value of each required key that has only one possible value, such as `shape = "circle"`."""
     required = {key: field.annotation for key, field in model.model_fields.items() if field.is_required()}
     literals = {key: get_args(hint) for key, hint in required.items() if get_origin(hint) is Literal}
     return {key: choices[0] for key, choices in literals.items() if len(choices) == 1}
 
 
 def unchecked_copy(model: AnyModel, **changes: Any) -> AnyModel:
-    """A changed copy that is not validated, for inner loops whose values are known to be sound."""
+    """Return a changed copy without validation, for inner loops whose values are known to be valid."""
     return BaseModel.model_copy(model, update=changes)
 
 
@@ -157,7 +167,8 @@ class Stored(SpecModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _readable(cls, data: Any) -> Any:
+    def _check_format_version(cls, data: Any) -> Any:
+        """Refuse a file of a newer format before its keys are checked, since they may be unknown here."""
         version = data.get("format_version") if isinstance(data, Mapping) else None
         if isinstance(version, int) and version > 1:
             raise ValueError(f"format_version is {version}, and this fabkit reads 1. Upgrade fabkit.")
@@ -165,6 +176,7 @@ class Stored(SpecModel):
 
 
 def _read_file(value: Any, info: ValidationInfo) -> InputFile:
+    """Return the contents of the file that a key names, relative to the validation context's `folder`."""
     if isinstance(value, InputFile):
         return value
     if not isinstance(value, str | os.PathLike):
@@ -177,30 +189,33 @@ def _read_file(value: Any, info: ValidationInfo) -> InputFile:
 
 
 def _read_recipe(value: Any, info: ValidationInfo) -> InputFile | str:
+    """Return the contents of a recipe's .toml file, or the name of a built-in recipe unchanged."""
     if isinstance(value, str) and not value.lower().endswith(".toml"):
         return value
     return _read_file(value, info)
 
 
-def _write_file(value: InputFile | str, info: SerializationInfo) -> Any:
+def _serialize_file(value: InputFile | str, info: SerializationInfo) -> Any:
+    """Return a file's path for JSON output, or the path of its copy if the context's `copies` lists one."""
     if isinstance(value, str) or not info.mode_is_json():
         return value
     return (info.context or {}).get("copies", {}).get(value, str(value.path))
 
 
-_WRITTEN = PlainSerializer(_write_file)
-_TEXT = WithJsonSchema({"type": "string"})
+_AS_PATH = PlainSerializer(_serialize_file)
+_AS_STRING = WithJsonSchema({"type": "string"})
 
-File = Annotated[Or[InputFile, str | os.PathLike[str]], PlainValidator(_read_file), _WRITTEN, _TEXT]
+File = Annotated[Or[InputFile, str | os.PathLike[str]], PlainValidator(_read_file), _AS_PATH, _AS_STRING]
 """A path relative to the spec. The file is read when the spec is loaded."""
 
-Recipe = Annotated[Or[InputFile | str, os.PathLike[str]], PlainValidator(_read_recipe), _WRITTEN, _TEXT]
+Recipe = Annotated[Or[InputFile | str, os.PathLike[str]], PlainValidator(_read_recipe), _AS_PATH, _AS_STRING]
 """A process or rule set: a path if it ends in .toml, else the name of a built-in one."""
 
 
 TABLE_OR_RECIPE = Discriminator(
     lambda value: "<table>" if isinstance(value, Mapping | BaseModel) else "<recipe>"
 )
+"""Distinguishes an inline table from the name or path of a recipe."""
 
 
 class Range(SpecModel):
@@ -214,13 +229,15 @@ class Range(SpecModel):
     """How many values."""
 
     @model_validator(mode="after")
-    def _has_both_ends(self) -> Self:
+    def _check_point_count(self) -> Self:
+        """Refuse a single point unless the range has zero length."""
         if self.points == 1 and self.start != self.stop:
             raise ValueError("one point cannot hold both start and stop. Raise points, or give a list.")
         return self
 
 
-def _form_of_samples(value: Any) -> str:
+def _samples_tag(value: Any) -> str:
+    """Return the member of the union `Samples` that a value is meant as."""
     if isinstance(value, Mapping | Range):
         return "<range>"
     return "<list>" if isinstance(value, list | tuple) else "<number>"
@@ -229,25 +246,27 @@ def _form_of_samples(value: Any) -> str:
 Numbers = Annotated[Or[Many[Number], Array], Field(min_length=1, max_length=MAX_SAMPLES)]
 Samples = Annotated[
     Annotated[Range, Tag("<range>")] | Annotated[Numbers, Tag("<list>")] | Annotated[Number, Tag("<number>")],
-    Discriminator(_form_of_samples),
+    Discriminator(_samples_tag),
 ]
+"""One or more numbers, given as a range, a list or a single number."""
 
 
 def sample_values(samples: Samples) -> Floats:
-    """The values that a range, a list or a single number stands for."""
+    """Return the values of a range, a list or a single number as a one-dimensional array."""
     if isinstance(samples, Range):
         return np.linspace(samples.start, samples.stop, samples.points)
     return np.atleast_1d(np.asarray(samples, dtype=float))
 
 
 def check_range(values: Sequence[float], low: float, high: float, advice: str) -> None:
+    """Raise `ValueError`, ending with `advice`, unless `low` ≤ value ≤ `high` for all the values."""
     for value in values:
         if not low <= value <= high:
             raise ValueError(f"must be between {low:g} and {high:g}, not {value:g}. {advice}".strip())
 
 
 def all_within(low: float, high: float, advice: str = "") -> AfterValidator:
-    """Hold every one of some samples to a range."""
+    """Return a validator that requires all of a key's samples to lie between `low` and `high`."""
 
     def check(samples: Any) -> Any:
         values = sample_values(samples)
@@ -277,12 +296,19 @@ class Spec(Stored):
     """One or two keys to vary; the run then gives a table with a row for each point."""
 
     _source: InputFile | None = PrivateAttr(default=None)
+    """The file from which the spec was loaded, if any."""
 
     @property
     def edition(self) -> str:
-        """Names a solver that has replaced an earlier one, whose results in a checkpoint no longer hold."""
+        """A suffix for the stage names in a checkpoint, which keeps a replaced solver's results from being
+        reused.
+        """
         return ""
 
     @property
     def title(self) -> str:
+        """The name to show in reports: `name`, or else the file's stem, or else the kind."""
         return self.name or (self._source.path.stem if self._source else self.kind)
+
+
+as_written = to_builtin  # ALIAS

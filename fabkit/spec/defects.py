@@ -1,4 +1,4 @@
-"""Cavities and waveguides in a lattice."""
+"""The spec models of defects in a lattice: point-defect cavities, line-defect waveguides and beam tapers."""
 
 import re
 from typing import Annotated, Any, Self
@@ -8,20 +8,23 @@ from pydantic import BeforeValidator, Field, model_validator
 from fabkit.spec.base import Array, Count, Flag, Many, Number, Or, SpecModel
 
 MAX_DEFECTS = 100
-MAX_REACH = 100
-"""How many sites from its middle a defect may alter."""
+"""The most defects in one list. It bounds the work that one spec can demand."""
+MAX_DEFECT_EXTENT = 100
+"""How many lattice sites from its centre a defect may alter."""
 
-_KINDS = r"^(W1|H1|taper|L[1-9]?[0-9])$"
+_KIND_PATTERN = r"^(W1|H1|taper|L[1-9]?[0-9])$"
+"""The regular expression for a defect's `kind`: W1, H1, taper, or L0 to L99."""
 _TAPER_KEYS = ("taper_holes", "center_pitch", "center_scale")
 
-Place = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
-NearbyPlace = Annotated[int, Field(strict=True, ge=-MAX_REACH, le=MAX_REACH)]
+SiteIndex = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
+NearbySiteIndex = Annotated[int, Field(strict=True, ge=-MAX_DEFECT_EXTENT, le=MAX_DEFECT_EXTENT)]
 Shift = Annotated[Number, Field(ge=-2, le=2)]
 Scale = Annotated[Number, Field(ge=0, le=5)]
 
 
-def _known_kind(kind: Any) -> Any:
-    if not (isinstance(kind, str) and re.fullmatch(_KINDS, kind)):
+def _check_kind(kind: Any) -> Any:
+    """Return a valid `kind`, or raise `ValueError`. A name such as W0.98 gets advice to use `width`."""
+    if not (isinstance(kind, str) and re.fullmatch(_KIND_PATTERN, kind)):
         other_width = isinstance(kind, str) and re.fullmatch(r"W\d+\.\d+", kind)
         raise ValueError(
             f'write kind = "W1" and width = {kind[1:]}.'
@@ -34,10 +37,10 @@ def _known_kind(kind: Any) -> Any:
 class Site(SpecModel):
     """One site near a defect, moved, resized or left out. Beside a W1 it stands for its whole row."""
 
-    column: NearbyPlace = 0
+    column: NearbySiteIndex = 0
     """Counted to the right. In each row, 0 is the site nearest to the defect's middle, or the right one of
     two."""
-    row: NearbyPlace = 0
+    row: NearbySiteIndex = 0
     """Counted upward from the defect's row."""
     shift_x: Shift = 0
     """How far its hole moves to the right, in periods."""
@@ -53,12 +56,12 @@ class Site(SpecModel):
 class Defect(SpecModel):
     """A cavity or a waveguide: sites left out, moved or resized. "Hole" stands for a rod as well."""
 
-    kind: Annotated[str, Field(pattern=_KINDS), BeforeValidator(_known_kind)]
+    kind: Annotated[str, Field(pattern=_KIND_PATTERN), BeforeValidator(_check_kind)]
     """`"W1"` leaves out a row, `"H1"` one site, and `"L3"` or any other `"Ln"` n sites in a row. A `"taper"`
     is a cavity in a beam, whose holes change gradually toward its middle."""
-    row: Place = 0
+    row: SiteIndex = 0
     """Its row, counted upward from the middle of the field."""
-    column: Place = 0
+    column: SiteIndex = 0
     """A cavity's middle site, or the right one of two, counted to the right from the middle of the field."""
     shifts: Annotated[Or[Many[Shift], Array], Field(max_length=20)] = ()
     """How far the holes move outward, nearest first, in periods: the pairs at the ends of an Ln or a taper,
@@ -69,7 +72,7 @@ class Defect(SpecModel):
     """Any other sites to move, resize or leave out. Their shifts add to `shifts`, and scales multiply."""
     width: Annotated[Number, Field(ge=0.1, le=10)] = 1
     """A W1's width, as a multiple of the plain one's, between the middles of the rows on either side."""
-    taper_holes: Annotated[Count, Field(le=MAX_REACH)] = 8
+    taper_holes: Annotated[Count, Field(le=MAX_DEFECT_EXTENT)] = 8
     """How many holes a taper has on each side."""
     center_pitch: Annotated[Number, Field(ge=0.3, le=2)] = 0.9
     """The pitch in a taper's middle, in periods. It returns to 1 along a parabola."""
@@ -78,10 +81,12 @@ class Defect(SpecModel):
 
     @property
     def is_waveguide(self) -> bool:
+        """Whether the defect is a line defect, and not a cavity."""
         return self.kind == "W1"
 
     @model_validator(mode="after")
-    def _keys_suit_the_kind(self) -> Self:
+    def _check_keys_for_kind(self) -> Self:
+        """Refuse keys that belong to another kind of defect, and an L0 that changes nothing."""
         keys = type(self).model_fields
         for key, owner in (("width", "W1"), *((key, "taper") for key in _TAPER_KEYS)):
             if self.kind != owner and getattr(self, key) != keys[key].default:

@@ -1,4 +1,4 @@
-"""TOML and JSON files to models, and back."""
+"""Loading TOML and JSON files as spec models, and writing models back."""
 
 import json
 import re
@@ -11,16 +11,17 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from fabkit.core.errors import InputError, suggest
-from fabkit.core.files import InputFile, read_input, shipped
+from fabkit.core.files import InputFile, bundled_folder, read_input
 from fabkit.core.text import decode_text
 from fabkit.spec.base import AnyModel, Recipe
 from fabkit.spec.messages import explain
 
 MAX_DOCUMENT_BYTES = 10_000_000
+"""The size of the largest spec or recipe file. It bounds the time spent in parsing and validation."""
 
 
 def read_document(file: InputFile) -> dict[str, Any]:
-    """The keys of a TOML or JSON file."""
+    """Return the parsed contents of a TOML or JSON file, or raise `InputError` with advice on its syntax."""
     if len(file.data) > MAX_DOCUMENT_BYTES:
         raise InputError(
             f"{file.name} is over the limit of {MAX_DOCUMENT_BYTES / 1e6:g} MB. Use repeat groups."
@@ -41,6 +42,7 @@ def read_document(file: InputFile) -> dict[str, Any]:
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object as a dictionary, refusing a repeated key as TOML does."""
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
@@ -49,11 +51,12 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _syntax_advice(text: str, complaint: str) -> str:
+def _syntax_advice(text: str, parser_message: str) -> str:
+    """Return advice on the likely cause of a syntax error, from the line that the parser's message names."""
     if not re.search("[={]", text):
         return "It holds no keys, so it is no spec: check the order of the arguments."
-    number = re.search(r"line (\d+)", complaint)
-    line = "".join(text.split("\n")[int(number[1]) - 1 :][:1]) if number else ""
+    line_number = re.search(r"line (\d+)", parser_message)
+    line = "".join(text.split("\n")[int(line_number[1]) - 1 :][:1]) if line_number else ""
     if re.search("[“”‘’„]", line):
         return 'Replace the curly quotes with straight ones (").'
     if re.search("[\u00a0\u200b\u2212\u2013]", line):
@@ -62,11 +65,14 @@ def _syntax_advice(text: str, complaint: str) -> str:
         return "Write paths with / between folders."
     if re.search(r"=\s*-?\d+,\d", line):
         return "Write decimals with a point."
-    return "Correct that line." if number else "Correct the file."
+    return "Correct that line." if line_number else "Correct the file."
 
 
 def validate(model: type[AnyModel], data: Any, source: InputFile | None = None) -> AnyModel:
-    """`data` as a model. Paths in it are relative to `source`, or else to the working folder."""
+    """Return `data` as an instance of `model`, or raise `InputError`.
+
+    Paths in the data are relative to the folder of `source`, or else to the working folder.
+    """
     try:
         return model.model_validate(data, context={"folder": source.path.parent if source else Path()})
     except ValidationError as error:
@@ -74,16 +80,20 @@ def validate(model: type[AnyModel], data: Any, source: InputFile | None = None) 
 
 
 def load_model(model: type[AnyModel], file: InputFile) -> AnyModel:
+    """Return the contents of a TOML or JSON file as an instance of `model`."""
     return validate(model, read_document(file), file)
 
 
 def load_recipe(model: type[AnyModel], reference: AnyModel | Recipe, folder: str) -> AnyModel:
-    """A user's process or rule set, or the built-in one of that name in `recipes/<folder>`."""
+    """Return the etch process or design rules that `reference` stands for.
+
+    It is an instance of `model`, a user's file, or the name of a built-in file in `recipes/<folder>`.
+    """
     if isinstance(reference, BaseModel):
         return reference
     if not isinstance(reference, str):
         return load_model(model, read_input(reference))
-    built_in = {path.stem: path for path in sorted((shipped("recipes") / folder).glob("*.toml"))}
+    built_in = {path.stem: path for path in sorted((bundled_folder("recipes") / folder).glob("*.toml"))}
     if reference not in built_in:
         raise InputError(
             f"{reference!r} is not among the built-in {folder} recipes. {suggest(reference, built_in)} "
@@ -93,7 +103,7 @@ def load_recipe(model: type[AnyModel], reference: AnyModel | Recipe, folder: str
 
 
 def input_files(value: Any) -> Iterator[InputFile]:
-    """Every file that a model refers to."""
+    """Yield every file that a model, or any model nested in it, refers to."""
     if isinstance(value, InputFile):
         yield value
     elif isinstance(value, BaseModel):
@@ -106,11 +116,11 @@ def input_files(value: Any) -> Iterator[InputFile]:
 
 
 def plain_data(model: BaseModel, copies: Mapping[InputFile, str] | None = None) -> dict[str, Any]:
-    """A model with its defaults filled in, as JSON data. `copies` renames the files that it refers to."""
+    """Return a model as JSON data, with its defaults filled in. `copies` gives new paths for its files."""
     return model.model_dump(mode="json", by_alias=True, exclude_none=True, context={"copies": copies or {}})
 
 
 def toml_bytes(model: BaseModel, copies: Mapping[InputFile, str] | None = None) -> bytes:
-    """A model as a file that loads again."""
+    """Return a model as a TOML file that can be loaded again. `copies` gives new paths for its files."""
     data = {key: value for key, value in plain_data(model, copies).items() if value != []}
     return tomli_w.dumps(data).encode()

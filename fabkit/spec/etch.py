@@ -1,4 +1,4 @@
-"""`[etch]` and `[tolerances]`: how a film is to be made, and how well that repeats."""
+"""The `[etch]` and `[tolerances]` tables: how a film is to be etched, and how reproducible the etch is."""
 
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
@@ -22,21 +22,28 @@ from fabkit.spec.documents import input_files, load_model
 from fabkit.spec.process import Process, Scatter, Seconds
 
 MAX_DRAWS = 100_000
+"""The most Monte Carlo samples of a tolerance analysis, each of which costs one spectrum."""
 MIN_AREA_CM2, MAX_AREA_CM2 = 1e-6, 1e4
+"""The accepted range of the etched area, from a square of 10 µm to one of a metre."""
 
 
-def _with_maker(name: Any) -> Any:
+def _complete_instrument_name(name: Any) -> Any:
+    """Return "keithley-2400" for spellings such as 2400 or "Keithley 2400". Other values are unchanged."""
     model = str(name).lower().removeprefix("keithley").strip(" -_")
     return f"keithley-{model}" if model.isdigit() else name
 
 
 InstrumentName = Annotated[
-    Literal["keithley-2400", "keithley-2450", "keithley-2460", "keithley-2600"], BeforeValidator(_with_maker)
+    Literal["keithley-2400", "keithley-2450", "keithley-2460", "keithley-2600"],
+    BeforeValidator(_complete_instrument_name),
 ]
 
 
-def _with_its_files(process: Process | InputFile | str) -> Process | InputFile | str:
-    """A process file that names an n,k file becomes a table, so that a run keeps a copy of that file too."""
+def _inline_if_it_names_files(process: Process | InputFile | str) -> Process | InputFile | str:
+    """Return a process file as a loaded `Process` if it names other files, such as an n,k table.
+
+    Those files then count among the spec's inputs, so the output folder keeps copies of them too.
+    """
     if isinstance(process, InputFile):
         with suppress(InputError):  # a faulty process gets its message when it is used
             if any(input_files(loaded := load_model(Process, process))):
@@ -47,8 +54,9 @@ def _with_its_files(process: Process | InputFile | str) -> Process | InputFile |
 AnyProcess = Annotated[
     Annotated[Process, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")],
     TABLE_OR_RECIPE,
-    AfterValidator(_with_its_files),
+    AfterValidator(_inline_if_it_names_files),
 ]
+"""An etch process as an inline table, the name of a built-in one, or a file."""
 
 
 class Etch(SpecModel):
@@ -70,7 +78,8 @@ class Etch(SpecModel):
     """Whether to end with the process's lift-off. The default is to do so if it has one."""
 
     @model_validator(mode="after")
-    def _has_its_instrument(self) -> Self:
+    def _check_instrument(self) -> Self:
+        """Refuse settings of an instrument's script if that instrument is not chosen."""
         if self.voltage_limit_v and not self.instrument:
             raise ValueError("voltage_limit_v goes into a script. Add instrument, or remove it.")
         if self.step_overhead_s is not None and self.instrument != "keithley-2400":

@@ -1,4 +1,7 @@
-"""`kind = "lattice"`: a 2D crystal, and what to compute of it."""
+"""The spec with `kind = "lattice"`: a 2D photonic crystal, nanobeam or grating, and what to compute for it.
+
+The `MAX_` constants bound the memory and time that one spec can demand, and affect no result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +18,7 @@ from pydantic import (
 )
 from pydantic.json_schema import SkipJsonSchema
 
-from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied
+from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied_field
 from fabkit.spec.defects import MAX_DEFECTS, Defect
 from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
@@ -32,12 +35,20 @@ from fabkit.spec.shapes import (
 )
 
 MAX_BANDS = 40
+"""The most bands of each polarisation."""
 MAX_K_POINTS = 5000
+"""The most wave vectors in an explicit list."""
 MAX_PLANE_WAVES = 2500
+"""The largest fixed plane-wave basis. Its matrices are dense, so their size grows as its square."""
 PUBLISHED_PLANE_WAVES = 729
+"""The basis of the published method, 27 × 27 plane waves, which the `direct` and `inverse` rules default to.
+"""
 MAX_SHAPES = 200
+"""The most shapes in a unit cell."""
 MAX_ASPECT = 20
+"""The largest ratio of a unit cell's longer lattice vector to its width across that vector."""
 MAX_LAYERS_BELOW = 200
+"""The most layers under a slab."""
 
 Periodicity = Literal["crystal", "grating", "beam"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
@@ -90,20 +101,25 @@ class Bands(SpecModel):
 
     @property
     def fixed_waves(self) -> int | None:
+        """The number of plane waves in a fixed basis, or None if the basis grows to meet `accuracy`."""
         return self.plane_waves or (None if self.rule == "normal-vector" else PUBLISHED_PLANE_WAVES)
 
     @field_validator("plane_waves")
     @classmethod
-    def _fits_in_memory(cls, waves: int | None) -> int | None:
-        if waves is not None and waves > MAX_PLANE_WAVES:
+    def _check_basis_size(cls, plane_waves: int | None) -> int | None:
+        """Refuse a fixed basis whose dense matrices would need too much memory."""
+        if plane_waves is not None and plane_waves > MAX_PLANE_WAVES:
             raise ValueError(
                 f"a fixed basis of more than {MAX_PLANE_WAVES} plane waves needs too much memory. "
                 "Lower it, or leave it out and set `accuracy`, which reaches far larger bases."
             )
-        return waves
+        return plane_waves
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Require one choice of k-points, four plane waves per band, and that every requested band is
+        computed.
+        """
         self._refuse_both("path", "k_points")
         if self.plane_waves is not None and self.plane_waves < 4 * self.count:
             raise ValueError(f"{self.count} bands need plane_waves of at least {4 * self.count}.")
@@ -139,11 +155,12 @@ class Slab(SpecModel):
 
     @property
     def in_air(self) -> bool:
+        """Whether the film has air directly above and below it, as a suspended membrane does."""
         return all(cladding in (1, "air") for cladding in self.claddings)
 
     @property
     def outer_media(self) -> tuple[Material, Material]:
-        """The endless media above and below."""
+        """The semi-infinite media above and below the whole stack."""
         if isinstance(self.cladding, Sequence) and not isinstance(self.cladding, str):
             above, below = self.cladding
             return above, below
@@ -151,7 +168,7 @@ class Slab(SpecModel):
 
     @property
     def claddings(self) -> tuple[Material, Material]:
-        """What touches the film above and below."""
+        """The materials that touch the film above and below."""
         above, below = self.outer_media
         return above, self.below[0].material if self.below else below
 
@@ -166,7 +183,7 @@ Lattice = Annotated[
 class LatticeSpec(Spec):
     """A photonic crystal, a beam or a grating: its bands and gaps, and its mask."""
 
-    kind: Literal["lattice"] = implied()
+    kind: Literal["lattice"] = implied_field()
     """What to solve."""
     lattice: Lattice
     """`"triangular"`, `"square"`, or the two Cartesian lattice vectors in periods. A `"beam"` repeats along x
@@ -203,30 +220,40 @@ class LatticeSpec(Spec):
 
     @property
     def asks_for_bands(self) -> bool:
+        """Whether the band structure is needed, which it is unless the spec asks only for a spectrum."""
         wanted = self.gap or (self.mask and self.mask.gap) or self.defects or self.wavelength_nm
         return self.spectrum is None or "bands" in self.model_fields_set or bool(wanted)
 
     @model_serializer(mode="wrap")
-    def _without_unasked_bands(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Written out, the default table would ask for them."""
+    def _omit_unrequested_bands(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Serialise without the default `bands` table if no bands are needed, since it would request them."""
         return {key: value for key, value in dump(self).items() if key != "bands" or self.asks_for_bands}
 
     @property
     def is_3d(self) -> bool:
+        """Whether the structure is a slab that is solved in three dimensions."""
         return self.slab is not None and self.slab.method == "3d"
 
     @property
     def edition(self) -> str:
+        """The checkpoint suffix that separates 3D results from those of the effective-index method."""
         return "3d" * self.is_3d
 
     @property
     def periodicity(self) -> Periodicity:
-        named = self.lattice if isinstance(self.lattice, str) else ""
-        return "beam" if named == "beam" else "grating" if named == "grating" else "crystal"
+        """Whether the structure is a 2D crystal, a nanobeam or a grating. The last two are periodic along x
+        only.
+        """
+        if self.lattice == "beam":
+            return "beam"
+        return "grating" if self.lattice == "grating" else "crystal"
 
     @field_validator("lattice")
     @classmethod
-    def _spans_the_plane(cls, lattice: Any) -> Any:
+    def _check_lattice_vectors(cls, lattice: Any) -> Any:
+        """Refuse vectors that are shorter than 0.05 periods, nearly parallel (sin θ < 0.02), or too
+        elongated.
+        """
         if isinstance(lattice, str):
             return lattice
         (x1, y1), (x2, y2) = lattice
@@ -247,7 +274,8 @@ class LatticeSpec(Spec):
         return lattice
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Refuse keys that exclude each other, lack a key that they depend on, or do not suit the lattice."""
         if self.shapes and self.pixels is not None:
             raise ValueError("give either [[shapes]] or [pixels], not both.")
         if self.background is not None and self.background_epsilon != 1:
@@ -265,17 +293,19 @@ class LatticeSpec(Spec):
         has_scale = self.period_nm or self.wavelength_nm or mask_has_scale
         if self.edge_error_nm is not None and not has_scale:
             raise ValueError("edge_error_nm needs period_nm, or wavelength_nm and gap.")
-        for place, shape in enumerate(self.shapes):
-            is_strip = isinstance(shape, Rectangle) and shape.height is None and shape.height_nm is None
-            if self.lattice != "grating" and is_strip:
+        for index, shape in enumerate(self.shapes):
+            has_no_height = isinstance(shape, Rectangle) and shape.height is None and shape.height_nm is None
+            if self.lattice != "grating" and has_no_height:
                 raise ValueError(
-                    f"shapes.{place}: give either height, as a fraction of the period, or height_nm."
+                    f"shapes.{index}: give either height, as a fraction of the period, or height_nm."
                 )
-            is_upright = (
-                isinstance(shape, Rectangle) and not shape.rotation_deg and (is_strip or shape.height == 1)
+            is_uniform_in_y = (
+                isinstance(shape, Rectangle)
+                and not shape.rotation_deg
+                and (has_no_height or shape.height == 1)
             )
-            if self.lattice == "grating" and not is_upright:
+            if self.lattice == "grating" and not is_uniform_in_y:
                 raise ValueError(
-                    f"shapes.{place}: a grating is uniform in y. Give a rectangle with a width alone."
+                    f"shapes.{index}: a grating is uniform in y. Give a rectangle with a width alone."
                 )
         return self

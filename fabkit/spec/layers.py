@@ -1,15 +1,20 @@
-"""The entries of a stack's `layers`: single layers, repeated groups, and short forms."""
+"""The entries of a stack's `layers`: single layers, repeated groups, and the short forms.
+
+A short form describes a Bragg mirror, a microcavity or a rugate filter by a few numbers.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from fabkit.spec.base import Count, Flag, Many, Positive, SpecModel, implied
+from fabkit.spec.base import Count, Flag, Many, Positive, SpecModel, implied_field
 from fabkit.spec.material import MAX_THICKNESS_NM, Material, Tunable, within
 
 MAX_LAYERS = 250_000
+"""The most layers in a film. It bounds the memory and time that one spec can demand."""
 MAX_REPEAT = 1_000_000
+"""The largest repeat count of a group or a mirror. It only guards against absurd input."""
 
 Repeats = Annotated[Count, Field(le=MAX_REPEAT)]
 Roughness = Annotated[Tunable, within(0, 1e5)]
@@ -60,14 +65,14 @@ class _QuarterWaves(_TwoMaterials):
 class Bragg(_QuarterWaves):
     """A mirror of quarter-wave pairs."""
 
-    form: Literal["bragg"] = implied()
+    form: Literal["bragg"] = implied_field()
     """Which short form this is."""
 
 
 class Microcavity(_QuarterWaves):
     """A spacer between a Bragg mirror and its mirror image."""
 
-    form: Literal["microcavity"] = implied()
+    form: Literal["microcavity"] = implied_field()
     """Which short form this is."""
     cavity: Material | None = None
     """The spacer. The default is the material of the top layer."""
@@ -80,7 +85,7 @@ class Microcavity(_QuarterWaves):
 class Rugate(_TwoMaterials):
     """An index that follows a sine along the optical path, between those of `low` and `high`."""
 
-    form: Literal["rugate"] = implied()
+    form: Literal["rugate"] = implied_field()
     """Which short form this is."""
     periods: Annotated[Positive, Field(ge=1, le=MAX_LAYERS)]
     """The number of periods, each half a design wavelength of optical path."""
@@ -90,7 +95,11 @@ class Rugate(_TwoMaterials):
     """The envelope that lowers the side lobes."""
 
 
-def _form(value: Any) -> str:
+def _entry_tag(value: Any) -> str:
+    """Return the member of the union `Entry` that a value is meant as.
+
+    A table without `form` is judged by its keys, so that its error message is about the intended model.
+    """
     if isinstance(value, SpecModel):
         return f"<{type(value).__name__.lower()}>"
     keys = value if isinstance(value, Mapping) else {}
@@ -107,7 +116,7 @@ Entry = Annotated[
     | Annotated[Bragg, Tag("<bragg>")]
     | Annotated[Microcavity, Tag("<microcavity>")]
     | Annotated[Rugate, Tag("<rugate>")],
-    Discriminator(_form),
+    Discriminator(_entry_tag),
 ]
 Entries = Annotated[Many[Entry], Field(max_length=MAX_LAYERS)]
 

@@ -1,4 +1,4 @@
-"""What stacks and reflectors share: the media around the film, and the light that falls on it."""
+"""What stack and reflector specs share: the media around the film, and the incident light."""
 
 from typing import Annotated, Literal, Self
 
@@ -9,6 +9,7 @@ from fabkit.spec.etch import Etch, Tolerances
 from fabkit.spec.material import Material, Wavelength, Wavelengths
 
 MAX_SPECTRUM_POINTS = 2_000_000
+"""The limit on wavelengths × angles × polarisations, which is the number of rows in spectrum.csv."""
 
 Polarization = Annotated[
     Literal["s", "p", "unpolarized"],
@@ -38,7 +39,8 @@ class Spectrum(SpecModel):
     """Also write amplitudes.csv: the absorptance A, and the complex r and t for s and p."""
 
     @model_validator(mode="after")
-    def _bounded(self) -> Self:
+    def _check_size(self) -> Self:
+        """Refuse more than `MAX_SPECTRUM_POINTS` combinations of wavelength, angle and polarisation."""
         rays = len(sample_values(self.angle_deg)) * len(self.polarization)
         points = len(sample_values(self.wavelength_nm)) * rays
         if points > MAX_SPECTRUM_POINTS:
@@ -65,11 +67,12 @@ class FilmSpec(Spec):
     """How errors of the etch spread the spectrum."""
 
     def _spread(self) -> float:
-        """The spread of thickness over the spot. Only a stack has one."""
+        """Return the relative standard deviation of the thickness over the spot. Only a stack has one."""
         return 0.0
 
     @model_validator(mode="after")
-    def _tolerances_apply(self) -> Self:
+    def _check_tolerances(self) -> Self:
+        """Require an etch for `tolerances`, and a refined reflector for a robust design."""
         if self.tolerances and not self.etch:
             raise ValueError("tolerances: these are errors of an etch. Add an [etch] table.")
         method = getattr(getattr(self, "profile", None), "method", None)

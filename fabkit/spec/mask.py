@@ -1,4 +1,4 @@
-"""The `[mask]` table, and lithography rule sets."""
+"""The `[mask]` table of a spec, and the design rules of a lithography process."""
 
 import math
 from collections.abc import Sequence
@@ -10,23 +10,27 @@ from fabkit.spec.base import TABLE_OR_RECIPE, Array, Flag, Many, Name, Number, O
 from fabkit.spec.defects import MAX_DEFECTS, Defect
 
 MAX_LAYER = 32_767
-"""GDSII stores a layer and a datatype as signed 16-bit numbers."""
+"""The largest layer or datatype number, which GDSII stores as signed 16-bit integers."""
 MAX_MATRIX_FIELDS = 400
+"""The most fields in a dose matrix. It bounds the size of the layout."""
 MAX_MATRIX_SIZES = 50
+"""The most pairs of period and bias in a dose matrix, each of which needs a geometry of its own."""
 
 
-def _layer(value: Any) -> Any:
-    pair = isinstance(value, list | tuple) and len(value) == 2 and all(type(part) is int for part in value)
-    if not pair:
+def _check_layer(value: Any) -> Any:
+    """Return a valid [layer, datatype] pair unchanged, or raise `ValueError`."""
+    is_pair = isinstance(value, list | tuple) and len(value) == 2 and all(type(part) is int for part in value)
+    if not is_pair:
         raise ValueError("expected [layer, datatype], two whole numbers such as [1, 0].")
     if not all(0 <= part <= MAX_LAYER for part in value):
         raise ValueError(f"the layer and the datatype must each lie between 0 and {MAX_LAYER}.")
     return value
 
 
-MaskLayer = Annotated[tuple[int, int], BeforeValidator(_layer)]
+MaskLayer = Annotated[tuple[int, int], BeforeValidator(_check_layer)]
 GapKind = Literal["TE", "TM", "complete"]
 Tone = Literal["solid", "air"]
+"""What a mask's polygons represent: the material that stays, or the part that is etched away."""
 Period = Annotated[Number, Field(ge=10, le=1e7)]
 Bias = Annotated[Number, Field(ge=-1e6, le=1e6)]
 Distance = Annotated[Number, Field(ge=0, le=1e6)]
@@ -66,7 +70,8 @@ class Rules(Stored):
     """The refractive index above, below and in the holes. A slab that differs by over 0.05 gets a warning."""
 
     @model_validator(mode="after")
-    def _states_a_rule(self) -> Self:
+    def _check_has_rule(self) -> Self:
+        """Require a minimum width or space, without which every mask would pass."""
         if not {"min_width_nm", "min_space_nm"} & self.model_fields_set:
             raise ValueError(
                 "these rules would pass any width and space. Give min_width_nm and min_space_nm."
@@ -75,6 +80,7 @@ class Rules(Stored):
 
 
 RuleSet = Annotated[Annotated[Rules, Tag("<table>")] | Annotated[Recipe, Tag("<recipe>")], TABLE_OR_RECIPE]
+"""Design rules as an inline table, the name of a built-in set, or a file."""
 
 
 class Access(SpecModel):
@@ -103,7 +109,8 @@ class Matrix(SpecModel):
     """The least distance between neighbouring fields, besides the room for their labels."""
 
     @model_validator(mode="after")
-    def _within_limits(self) -> Self:
+    def _check_size(self) -> Self:
+        """Refuse a matrix with too many sizes or fields."""
         sizes = len(self.period_nm or (0,)) * len(self.bias_nm or (0,))
         if sizes > MAX_MATRIX_SIZES or sizes * len(self.dose) > MAX_MATRIX_FIELDS:
             raise ValueError(
@@ -157,13 +164,15 @@ class Mask(SpecModel):
 
     @field_validator("grid_nm")
     @classmethod
-    def _whole_picometres(cls, grid_nm: float) -> float:
+    def _check_grid(cls, grid_nm: float) -> float:
+        """Require a whole number of picometres."""
         if not math.isclose(grid_nm * 1000, round(grid_nm * 1000)):
             raise ValueError("the grid must be a multiple of 0.001 nm, such as 1, 5 or 0.5.")
         return grid_nm
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Refuse a period that is set twice or without its gap, and keys that do not suit a circle."""
         self._refuse_both("period_nm", "wavelength_nm")
         if self.wavelength_nm is not None and self.gap is None:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Materials, and the numbers that a fit may vary."""
+"""The spec models of materials, and of free numbers, which a fit may vary between bounds."""
 
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
@@ -44,11 +44,15 @@ _SYNONYMS = {
     "methanol": ("MeOH", "CH3OH"),
     "toluene": ("C7H8",),
 }
+"""The name of each built-in material, with the other names that are accepted for it."""
 BUILT_IN = tuple(_SYNONYMS)
 MIN_INDEX, MAX_INDEX = 1e-3, 1e4
+"""The accepted range of a refractive index. It is wide enough for metals, and excludes a singular zero."""
 MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM = 1e-2, 1e9
+"""The accepted range of a wavelength, from X-rays to one metre. It only guards against absurd input."""
 MAX_THICKNESS_NM = 1e9
-_LOSS = "Loss is n + ik with k ≥ 0."
+"""The largest accepted thickness of a layer, which is one metre."""
+_LOSS_ADVICE = "Loss is n + ik with k ≥ 0."
 
 Wavelength = Annotated[Positive, Field(ge=MIN_WAVELENGTH_NM, le=MAX_WAVELENGTH_NM)]
 
@@ -57,7 +61,10 @@ Wavelengths = Annotated[Samples, all_within(MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM
 
 
 def check_columns(wavelength_nm: Samples | None, **columns: Sized | None) -> None:
-    """Lists that stand in place of a file need wavelengths, and one entry for each."""
+    """Raise `ValueError` unless lists that replace a file have one entry for each of two or more wavelengths.
+
+    The first of `columns` is required with `wavelength_nm`, and the others are optional.
+    """
     given = {key: len(column) for key, column in columns.items() if column is not None}
     if wavelength_nm is None and not given:
         return
@@ -86,7 +93,8 @@ class Free(SpecModel):
     """Entries with the same name are one parameter."""
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def _check_bounds(self) -> Self:
+        """Require the starting value to lie within bounds that are not equal."""
         if not (self.min <= self.value <= self.max and self.min < self.max):
             raise ValueError(
                 f"needs min ≤ value ≤ max and min < max, and has {self.min:g}, {self.value:g}, {self.max:g}."
@@ -95,11 +103,12 @@ class Free(SpecModel):
 
 
 def value_of(number: float | Free) -> float:
+    """Return a plain number unchanged, or the starting value of a free one."""
     return number.value if isinstance(number, Free) else number
 
 
 def within(low: float, high: float, advice: str = "") -> AfterValidator:
-    """Hold a number, or the bounds of a free one, to a range."""
+    """Return a validator that requires a number, or both bounds of a free one, to lie in a closed range."""
 
     def check(number: float | Free) -> float | Free:
         check_range((number.min, number.max) if isinstance(number, Free) else (number,), low, high, advice)
@@ -110,19 +119,21 @@ def within(low: float, high: float, advice: str = "") -> AfterValidator:
 
 FreeEntry = Annotated[Free, Tag("<free>")]
 NUMBER_OR_FREE = Discriminator(lambda value: "<free>" if isinstance(value, Mapping | Free) else "<number>")
+"""Distinguishes a plain number from the table of a free one."""
 Tunable = Annotated[Annotated[Number, Tag("<number>")] | FreeEntry, NUMBER_OR_FREE]
+"""A plain number, or a `Free` one that a fit may vary."""
 Index = Annotated[Tunable, within(MIN_INDEX, MAX_INDEX)]
-Share = Annotated[Tunable, within(0, 1, "Give a fraction: 60% is 0.6.")]
+TunableFraction = Annotated[Tunable, within(0, 1, "Give a fraction: 60% is 0.6.")]
 
 
-def hyphenated(name: str) -> str:
-    """A mixing rule's name however it was typed: `Maxwell Garnett` is `maxwell-garnett`."""
+def hyphenate(name: str) -> str:
+    """Return a name in lower case with hyphens between words: `Maxwell Garnett` becomes `maxwell-garnett`."""
     return "-".join(name.lower().replace("_", " ").split())
 
 
 Mixing = Annotated[
     Literal["bruggeman", "looyenga", "maxwell-garnett"],
-    BeforeValidator(lambda name: hyphenated(name) if isinstance(name, str) else name),
+    BeforeValidator(lambda name: hyphenate(name) if isinstance(name, str) else name),
 ]
 
 
@@ -140,7 +151,7 @@ class Constant(SpecModel):
 
     n: Index
     """The real part."""
-    k: Annotated[Tunable, within(0, MAX_INDEX, _LOSS)] = 0.0
+    k: Annotated[Tunable, within(0, MAX_INDEX, _LOSS_ADVICE)] = 0.0
     """The extinction coefficient."""
     rayleigh: Rayleigh | None = None
     """Scattering loss."""
@@ -155,12 +166,13 @@ class Tabulated(SpecModel):
     """In place of a file: the wavelengths of `n` and `k`."""
     n: Annotated[Or[Numbers, Sequence[complex]], all_within(MIN_INDEX, MAX_INDEX)] | None = None
     """The real part at each of them."""
-    k: Annotated[Numbers, all_within(0, MAX_INDEX, _LOSS)] | None = None
+    k: Annotated[Numbers, all_within(0, MAX_INDEX, _LOSS_ADVICE)] | None = None
     """The extinction coefficient at each of them. The default is no loss."""
 
     @model_validator(mode="before")
     @classmethod
-    def _complex_in_parts(cls, data: Any) -> Any:
+    def _split_complex_index(cls, data: Any) -> Any:
+        """Convert a complex array given as `n` to the lists `n` and `k`."""
         if isinstance(data, Mapping) and data.get("k") is None:
             with suppress(ValueError):  # a ragged list gets its message later
                 if np.iscomplexobj(index := np.asarray(data.get("n"))):
@@ -168,7 +180,8 @@ class Tabulated(SpecModel):
         return data
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _check_source(self) -> Self:
+        """Require either a file or complete lists, whose wavelengths are distinct."""
         check_columns(self.wavelength_nm, n=self.n, k=self.k)
         if (self.file is None) == (self.n is None):
             raise ValueError("give either file, or wavelength_nm and n.")
@@ -180,11 +193,15 @@ class Tabulated(SpecModel):
 
     @property
     def name(self) -> str:
+        """What messages and reports call the material."""
         return read_input(self.file).name if self.file else "a tabulated index"
 
 
 def _carrier_type(doping: Any) -> Any:
-    """A wafer's label, such as `p++` or `n-type`, as its letter. A capital P could be phosphorus."""
+    """Return the letter in a wafer's label, such as `p++` or `n-type`.
+
+    The case is kept, so that a capital P, which could mean phosphorus (n-type), is refused.
+    """
     return doping.strip().removesuffix("type").rstrip("+- ") if isinstance(doping, str) else doping
 
 
@@ -198,46 +215,56 @@ class Doped(SpecModel):
 
     @property
     def name(self) -> str:
+        """What messages and reports call the material."""
         return f"{self.doping}-type Si, {value_of(self.resistivity_ohm_cm):g} Ω·cm"
 
 
-def built_in_name(typed: str) -> str | None:
-    """The built-in material that goes by this name, in any case and with or without hyphens."""
+def built_in_name(spelling: str) -> str | None:
+    """Return the standard name of the built-in material with this name or synonym, or None if there is none.
 
-    def letters(name: str) -> str:
-        return hyphenated(name).replace("-", "")
+    Case, spaces, hyphens and underscores are ignored.
+    """
 
-    names = {letters(name): known for known in BUILT_IN for name in (known, *_SYNONYMS[known])}
-    return names.get(letters(typed))
+    def normalize(name: str) -> str:
+        return hyphenate(name).replace("-", "")
+
+    names = {normalize(name): known for known in BUILT_IN for name in (known, *_SYNONYMS[known])}
+    return names.get(normalize(spelling))
 
 
-def _built_in(name: str) -> str:
+def _require_built_in(name: str) -> str:
+    """Return the standard name of a built-in material, or raise `ValueError` with a suggestion."""
     if known := built_in_name(name):
         return known
     raise ValueError(f'{name!r} is not built in. {suggest(name, BUILT_IN)} A table is {{file = "nk.csv"}}.')
 
 
-def _form(marks: Mapping[str, type[SpecModel]]) -> Callable[[Any], str]:
-    """Tell the forms of a material apart by their keys, even when one of those is misspelt."""
+def _material_discriminator(models: Mapping[str, type[SpecModel]]) -> Callable[[Any], str]:
+    """Return a function that gives the union tag of a material, for the `models` listed by their tags.
+
+    A table is matched to the model with which it shares the most keys, so a misspelt key gets the right
+    error.
+    """
 
     def choose(value: Any) -> str:
         if isinstance(value, Mapping):
-            shared = {tag: len(value.keys() & model.model_fields.keys()) for tag, model in marks.items()}
+            shared = {tag: len(value.keys() & model.model_fields.keys()) for tag, model in models.items()}
             return max(shared, key=shared.__getitem__)
         other = "<name>" if isinstance(value, str) else "<index>"
-        return next((tag for tag, model in marks.items() if isinstance(value, model)), other)
+        return next((tag for tag, model in models.items() if isinstance(value, model)), other)
 
     return choose
 
 
 def _complex_as_constant(value: Any) -> Any:
+    """Return a complex index as the table of a `Constant`, or as a real number if it has no loss."""
     if not isinstance(value, complex):
         return value
     return {"n": value.real, "k": value.imag} if value.imag else value.real
 
 
-_COMPLEX = BeforeValidator(_complex_as_constant)
-_DENSE: dict[str, type[SpecModel]] = {
+_ACCEPT_COMPLEX = BeforeValidator(_complex_as_constant)
+_DENSE_MODELS: dict[str, type[SpecModel]] = {
     "<constant>": Constant,
     "<file>": Tabulated,
     "<doped>": Doped,
@@ -245,15 +272,17 @@ _DENSE: dict[str, type[SpecModel]] = {
 }
 _Dense = (
     Annotated[Index, Tag("<index>")]
-    | Annotated[str, AfterValidator(_built_in), Tag("<name>")]
+    | Annotated[str, AfterValidator(_require_built_in), Tag("<name>")]
     | Annotated[Constant, Tag("<constant>")]
     | Annotated[Tabulated, Tag("<file>")]
     | Annotated[Doped, Tag("<doped>")]
 )
-Dense = Annotated[Or[_Dense, complex], Discriminator(_form(_DENSE)), _COMPLEX]
+Dense = Annotated[Or[_Dense, complex], Discriminator(_material_discriminator(_DENSE_MODELS)), _ACCEPT_COMPLEX]
+"""Any material that is not porous."""
 
 
 def check_oxidized_host(oxidized: float, host: object) -> None:
+    """Raise `ValueError` for a non-zero oxidised fraction in a built-in host other than silicon."""
     if oxidized and isinstance(host, str) and host != "Si":
         raise ValueError(f"oxidized applies to silicon, and the host is {host}. Remove one of them.")
 
@@ -261,7 +290,7 @@ def check_oxidized_host(oxidized: float, host: object) -> None:
 class Porous(SpecModel):
     """A porous film as an effective medium."""
 
-    porosity: Share
+    porosity: TunableFraction
     """The share of the volume that is pores, before oxidation."""
     mixing: Mixing
     """The effective-medium rule. A porosity means little without it."""
@@ -269,19 +298,23 @@ class Porous(SpecModel):
     """The skeleton. `"Si"` has no free carriers."""
     pores: Dense = "air"
     """What fills the pores."""
-    oxidized: Share = 0.0
+    oxidized: TunableFraction = 0.0
     """The share of the silicon turned to silica, which takes 2.27 times its volume."""
     rayleigh: Rayleigh | None = None
     """Scattering loss."""
 
     @model_validator(mode="after")
-    def _oxide_fits(self) -> Self:
+    def _check_oxidation(self) -> Self:
         check_oxidized_host(value_of(self.oxidized), self.host)
         return self
 
 
 Material = Annotated[
     Or[_Dense | Annotated[Porous, Tag("<porous>")], complex],
-    Discriminator(_form({**_DENSE, "<porous>": Porous})),
-    _COMPLEX,
+    Discriminator(_material_discriminator({**_DENSE_MODELS, "<porous>": Porous})),
+    _ACCEPT_COMPLEX,
 ]
+"""A refractive index, the name of a built-in material, or one of the material tables of this module."""
+
+
+hyphenated = hyphenate  # ALIAS

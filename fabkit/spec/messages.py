@@ -1,4 +1,4 @@
-"""Turning pydantic's findings into one message that names the key and the fix."""
+"""Converting pydantic's validation errors to one message that names the key and the remedy."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,10 +8,11 @@ from pydantic_core import ErrorDetails
 
 from fabkit.core.errors import suggest
 
-_TO_ADD: dict[tuple[int | str, ...], str] = {
+_REQUIRED_KEY_EXAMPLES: dict[tuple[int | str, ...], str] = {
     ("spectrum",): "[spectrum] with wavelength_nm = {start = 400, stop = 1000, points = 601}",
     ("mask", "draw"): 'draw = "air" if the polygons are etched away, or draw = "solid" if they stay',
 }
+"""What to tell the user to add when the key at one of these paths is missing."""
 _WORDING = {
     "greater_than": "must be above {gt:,.10g}",
     "greater_than_equal": "must be {ge:,.10g} or more",
@@ -29,48 +30,53 @@ _WORDING = {
     "literal_error": "must be {expected}",
     "enum": "must be {expected}",
 }
+"""The message template for each of pydantic's error types, filled from the error's context."""
 
 
 def explain(error: ValidationError, data: Any, *parents: str) -> str:
-    """The first fault of `data`, as `path.to.key: what is wrong`."""
-    findings = error.errors(include_url=False)
-    finding = next((item for item in findings if item["type"] == "unknown_key"), findings[0])
-    keys = [*parents, *_keys(finding, data)]
-    return f"{'.'.join(keys)}: {_describe(finding)}" if keys else _describe(finding)
+    """Return the first error in `data` as "path.to.key: problem", with the keys `parents` leading the path.
+
+    An unknown key is reported first, since a misspelt key also causes a missing one.
+    """
+    details = error.errors(include_url=False)
+    detail = next((item for item in details if item["type"] == "unknown_key"), details[0])
+    keys = [*parents, *_key_path(detail, data)]
+    return f"{'.'.join(keys)}: {_describe_problem(detail)}" if keys else _describe_problem(detail)
 
 
-def _keys(finding: ErrorDetails, data: Any) -> list[str]:
-    """The location as the user wrote it, without the tags that pydantic adds for unions."""
+def _key_path(detail: ErrorDetails, data: Any) -> list[str]:
+    """Return an error's location as the keys that the user wrote, without pydantic's tags for unions."""
     keys = []
-    for step in finding["loc"]:
+    for step in detail["loc"]:
         in_table = isinstance(data, Mapping) and step in data
         in_list = isinstance(data, list | tuple) and isinstance(step, int) and step < len(data)
         if in_table or in_list:
             keys.append(str(step))
             data = data[step]
-    if finding["type"] == "missing":
-        keys.append(str(finding["loc"][-1]))
-    elif finding["type"] == "unknown_key":
-        keys.append(finding["ctx"]["key"])
+    if detail["type"] == "missing":
+        keys.append(str(detail["loc"][-1]))
+    elif detail["type"] == "unknown_key":
+        keys.append(detail["ctx"]["key"])
     return keys
 
 
-def _unit_advice(finding: ErrorDetails) -> str:
-    """The usual reasons for a number that is far too large."""
-    key = next((str(step) for step in finding["loc"][::-1] if not str(step).startswith("<")), "")
-    bounds = finding.get("ctx", {})
-    most = bounds.get("le", bounds.get("lt"))
-    if most == 1 and key in ("peak", "porosity", "max_porosity", "oxidized", "max_rms", "reflectance"):
+def _unit_advice(detail: ErrorDetails) -> str:
+    """Return a hint if an out-of-range number may be in percent or nanometres, or else an empty string."""
+    key = next((str(step) for step in detail["loc"][::-1] if not str(step).startswith("<")), "")
+    bounds = detail.get("ctx", {})
+    upper_bound = bounds.get("le", bounds.get("lt"))
+    if upper_bound == 1 and key in ("peak", "porosity", "max_porosity", "oxidized", "max_rms", "reflectance"):
         return "Give a fraction: 90% is 0.9."
-    if most is not None and key in ("radius", "side", "width", "height"):
+    if upper_bound is not None and key in ("radius", "side", "width", "height"):
         return f"This is in periods; for nanometres, use {key}_nm."
     return ""
 
 
-def _describe(finding: ErrorDetails) -> str:
-    kind, context = finding["type"], finding.get("ctx", {})
+def _describe_problem(detail: ErrorDetails) -> str:
+    """Return the text that follows the key in the message for one validation error."""
+    kind, context = detail["type"], detail.get("ctx", {})
     if kind == "missing":
-        return f"this is required. Add {_TO_ADD.get(finding['loc'], 'it')}."
+        return f"this is required. Add {_REQUIRED_KEY_EXAMPLES.get(detail['loc'], 'it')}."
     if kind == "too_long":
         return f"holds more than the limit of {context['max_length']:,} entries. Shorten it."
     if kind == "too_short":
@@ -82,11 +88,11 @@ def _describe(finding: ErrorDetails) -> str:
         return f"{context['tag'].strip('<>')!r} is not known. {suggest(context['tag'], choices)}"
     if kind == "union_tag_not_found":
         return f"the key {context['discriminator']} is required. Add it."
-    if kind == "float_type" and isinstance(finding["input"], complex):
-        return f"must be a real number, not {finding['input']}. Only a material's index may be complex."
+    if kind == "float_type" and isinstance(detail["input"], complex):
+        return f"must be a real number, not {detail['input']}. Only a material's index may be complex."
     if kind in _WORDING:
-        shown = repr(finding["input"])
+        shown = repr(detail["input"])
         shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
-        wrong = f"{_WORDING[kind].format(**context)}, not {shown}."
-        return f"{wrong} {_unit_advice(finding)}".strip()
-    return finding["msg"].removeprefix("Value error, ")
+        problem = f"{_WORDING[kind].format(**context)}, not {shown}."
+        return f"{problem} {_unit_advice(detail)}".strip()
+    return detail["msg"].removeprefix("Value error, ")

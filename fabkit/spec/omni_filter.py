@@ -1,4 +1,4 @@
-"""`kind = "omni-filter"`: a mirror for all angles with one narrow window."""
+"""The spec with `kind = "omni-filter"`: an omnidirectional reflector with one narrow transmission window."""
 
 from typing import Annotated, Literal, Self
 
@@ -9,19 +9,26 @@ from fabkit.spec.material import Wavelength
 from fabkit.spec.search import Budget, Genetic
 
 MAX_PERIODS = 25
+"""The most periods in each of the four mirrors. The window narrows exponentially with their number."""
 MAX_FILTER_INDEX = 10
+"""The largest accepted refractive index of a layer."""
 MIN_LOSS = 1e-9
+"""The smallest accepted extinction coefficient other than zero. It is far below that of any real film."""
 MAX_THICKNESS_ERROR = 0.05
+"""The largest relative standard deviation of a thickness. A larger value was probably meant in percent."""
 MAX_DRAWS = 2000
+"""The most Monte Carlo samples of the thickness errors. It bounds the run time."""
 
 
-def _resolvable(k: float) -> float:
+def _check_extinction(k: float) -> float:
+    """Return an extinction coefficient unchanged, unless it is non-zero but below `MIN_LOSS`."""
     if 0 < k < MIN_LOSS:
         raise ValueError(f"{k:g} is below the limit of {MIN_LOSS:g}, and far below any real film's. Give 0.")
     return k
 
 
-def _a_fraction(error: float) -> float:
+def _check_thickness_error(error: float) -> float:
+    """Return a relative thickness error unchanged, unless it is so large that it must be a percentage."""
     if error > MAX_THICKNESS_ERROR:
         raise ValueError(
             f"must be at most {MAX_THICKNESS_ERROR}, not {error:g}. Give a fraction: 1% is 0.01."
@@ -30,7 +37,7 @@ def _a_fraction(error: float) -> float:
 
 
 Index = Annotated[Number, Field(ge=1, le=MAX_FILTER_INDEX)]
-Extinction = Annotated[NonNegative, Field(le=1), AfterValidator(_resolvable)]
+Extinction = Annotated[NonNegative, Field(le=1), AfterValidator(_check_extinction)]
 Periods = Annotated[Count, Field(le=MAX_PERIODS)]
 
 
@@ -41,7 +48,7 @@ class Flaws(SpecModel):
     """The extinction coefficient of the high-index layers."""
     k_low: Extinction = 1e-4
     """The extinction coefficient of the low-index layers."""
-    thickness_error: Annotated[NonNegative, AfterValidator(_a_fraction)] = 0.005
+    thickness_error: Annotated[NonNegative, AfterValidator(_check_thickness_error)] = 0.005
     """The standard deviation of each layer's thickness, as a fraction of it. Layers err independently."""
     draws: Annotated[Count, Field(le=MAX_DRAWS)] = 40
     """How many filters with such errors to draw."""
@@ -81,7 +88,7 @@ class OmniFilterSpec(Spec):
     """The loss and the errors of thickness under which the window is also judged."""
 
     @model_validator(mode="after")
-    def _high_above_low(self) -> Self:
+    def _check_index_order(self) -> Self:
         if self.n_high <= self.n_low:
             raise ValueError(
                 f"n_high ({self.n_high:g}) must be greater than n_low ({self.n_low:g}). Correct or swap them."
@@ -90,4 +97,5 @@ class OmniFilterSpec(Spec):
 
     @property
     def goal(self) -> str:
+        """What the search maximises: `fitness`, or else the default of the method."""
         return self.fitness or ("published" if self.method == "published" else "band")

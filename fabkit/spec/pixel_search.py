@@ -1,4 +1,4 @@
-"""`kind = "pixel-search"`: the cell of pixels with the widest gap."""
+"""The spec with `kind = "pixel-search"`, which seeks the pixelated unit cell with the widest band gap."""
 
 from typing import Annotated, Literal, Self
 
@@ -12,9 +12,13 @@ from fabkit.spec.search import Budget, Genetic
 from fabkit.spec.shapes import Nanometres
 
 MIN_SIZE = 6
+"""The fewest pixels along a side of the cell."""
 MAX_SIZE = 64
+"""The most pixels along a side of the cell. The number of unknowns grows as its square."""
 MAX_BELOW_BAND = 12
+"""The highest band below which a gap may be sought. Every band up to it is solved for each candidate."""
 MAX_SEARCH_EPSILON = 100
+"""The largest permittivity of the dielectric, which corresponds to a refractive index of 10."""
 
 Symmetry = Literal["inversion", "mirror", "rotation", "full"]
 
@@ -64,7 +68,8 @@ class PixelSearchSpec(Spec):
     """The winner's lithography mask. Its rules bind the search."""
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Refuse keys that exclude each other, or that the chosen method does not use."""
         self._require_one("epsilon", "material")
         self._refuse_both("period_nm", "wavelength_nm")
         if self.fixed_outline and 2 * self.size > MAX_SIZE:
@@ -79,8 +84,10 @@ class PixelSearchSpec(Spec):
 
     @property
     def edition(self) -> str:
+        """The checkpoint suffix that separates 3D results from those of the effective-index method."""
         return "3d" * (self.slab is not None and self.slab.method == "3d")
 
     @property
     def goal(self) -> GapKind:
+        """The kind of gap to widen: `gap`, or else the mask's, or else a complete gap."""
         return self.gap or (self.mask.gap if self.mask else None) or "complete"

@@ -1,4 +1,8 @@
-"""A process file: what a current does to one wafer in one cell, and what the cell and its source allow."""
+"""The process file of a porous-silicon etch, and the test etches from which one is calibrated.
+
+A process states the porosity (or index) and the etch rate that each current density gives for one type of
+wafer in one electrochemical cell, and the limits of that cell and its current source.
+"""
 
 from itertools import pairwise
 from typing import Annotated, Self
@@ -20,7 +24,9 @@ from fabkit.spec.base import (
 from fabkit.spec.material import Dense, Mixing, Rayleigh, check_oxidized_host
 
 MAX_CALIBRATION_ROWS = 1000
+"""The most rows of a calibration, which is far more than a laboratory measures."""
 MAX_BLUR_NM = 1000
+"""The largest accepted width of the etch front. It only guards against absurd input."""
 
 CurrentDensity = Annotated[Positive, Field(ge=1e-3, le=1e5)]
 Seconds = Annotated[Positive, Field(ge=1e-6, le=1e5)]
@@ -47,7 +53,7 @@ class CalibrationRow(SpecModel):
         return self.porosity or self.index or 0.0
 
     @model_validator(mode="after")
-    def _one_quantity(self) -> Self:
+    def _check_one_quantity(self) -> Self:
         self._require_one("porosity", "index")
         return self
 
@@ -176,18 +182,24 @@ class Process(Stored):
 
     @property
     def by_porosity(self) -> bool:
+        """Whether the calibration gives porosities, and not refractive indices."""
         return self.calibration[0].porosity is not None
 
     @property
     def current_range(self) -> tuple[float, float]:
-        """The least and greatest current density of a layer."""
+        """The lowest and highest current density of a layer in mA/cm², given the calibration and limits."""
         first, last = (self.calibration[end].current_density_ma_cm2 for end in (0, -1))
         caps = (last, self.max_current_density_ma_cm2, self.electropolishing_ma_cm2)
         return max(first, self.min_current_density_ma_cm2 or 0), min(cap for cap in caps if cap)
 
     @field_validator("calibration")
     @classmethod
-    def _invertible(cls, rows: tuple[CalibrationRow, ...]) -> tuple[CalibrationRow, ...]:
+    def _sort_and_check_calibration(cls, rows: tuple[CalibrationRow, ...]) -> tuple[CalibrationRow, ...]:
+        """Return the rows sorted by current density, after checking that the calibration can be inverted.
+
+        The porosity or index must be strictly monotonic. Currents within a relative 1e-6, and porosities or
+        indices within 1e-9, count as equal.
+        """
         if len(rows) < 2:
             raise ValueError("needs two or more rows, at different currents.")
         if len({row.porosity is None for row in rows}) > 1:
@@ -207,7 +219,8 @@ class Process(Stored):
         return rows
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Refuse keys that do not suit the kind of calibration, and limits that leave no usable current."""
         if self.by_porosity and not self.mixing:
             raise ValueError('a porosity belongs to a mixing rule. Add mixing = "..." beside name.')
         porosity_keys = {
@@ -255,7 +268,8 @@ class Run(SpecModel):
     """The liquid of `wet_spectrum`, unless that names its own."""
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _check_complete(self) -> Self:
+        """Require either a spectrum, or a thickness with exactly one of porosity and index."""
         given = [value is not None for value in (self.thickness_nm, self.porosity, self.index)]
         if self.medium is not None and self.wet_spectrum is None:
             raise ValueError("medium is the liquid of wet_spectrum. Add that, or leave medium out.")

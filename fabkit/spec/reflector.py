@@ -1,4 +1,4 @@
-"""`kind = "reflector"`: a wanted spectrum, and the freedom that the design has."""
+"""The spec with `kind = "reflector"`: a target spectrum, and the limits on the index profile to design."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -22,7 +22,9 @@ from fabkit.spec.light import FilmSpec, Polarization, Spectrum
 from fabkit.spec.material import Dense, Wavelength, Wavelengths, check_columns
 
 MAX_TARGETS = 32
+"""The most targets of one design, each of which adds a spectrum to every step of the optimisation."""
 MAX_LINES = 200
+"""The most Gaussian lines in one target. A more detailed spectrum can be given as a file."""
 
 ProfileIndex = Annotated[Positive, Field(ge=1, le=20)]
 Fractions = Annotated[Numbers, all_within(0, 1, "Give fractions: 90% is 0.9.")]
@@ -68,14 +70,18 @@ class Target(SpecModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _one_light(cls, data: Any) -> Any:
+    def _check_single_illumination(cls, data: Any) -> Any:
+        """Refuse a list of quantities, angles or polarisations, with advice to give several targets."""
         for key in ("quantity", "angle_deg", "polarization") if isinstance(data, Mapping) else ():
             if isinstance(data.get(key), list | tuple | Mapping):
                 raise ValueError(f"{key} takes one value. For several, give a [[targets]] table for each.")
         return data
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _check_complete(self) -> Self:
+        """Require exactly one description of the spectrum, only the keys that belong to it, and an ordered
+        band.
+        """
         check_columns(self.wavelength_nm, values=self.values)
         if [self.shape, self.lines_nm, self.file, self.values].count(None) != 3:
             raise ValueError("give either shape or file, or lines_nm, or else wavelength_nm and values.")
@@ -95,6 +101,7 @@ class Target(SpecModel):
         return self
 
     def _check_lines(self) -> None:
+        """Require each line to lie in the band, with a width between 1e-6 and 1/4 of its wavelength."""
         assert self.lines_nm is not None
         if self.width_nm is None:
             raise ValueError("lines_nm needs width_nm, the lines' full width at half height. Add it.")
@@ -147,10 +154,12 @@ class Profile(SpecModel):
 
     @property
     def layer_count(self) -> int:
+        """The number of layers: the total optical thickness divided by that of one layer, rounded."""
         return round(1000 * self.optical_thickness_um / self.layer_optical_nm)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Refuse an impossible number of layers, reversed ranges, and keys that the method does not use."""
         if not 2 <= self.layer_count <= MAX_LAYERS:
             raise ValueError(
                 f"optical_thickness_um over layer_optical_nm gives {self.layer_count:,} layers, and the "
@@ -184,13 +193,14 @@ class ReflectorSpec(FilmSpec):
 
     @property
     def targets_by_key(self) -> dict[str, Target]:
-        """Each target, under the key that a message calls it by."""
+        """The targets, each under its path in the spec (`target` or `targets.0`, …), which messages use."""
         if self.target:
             return {"target": self.target}
         return {f"targets.{number}": target for number, target in enumerate(self.targets or ())}
 
     @model_validator(mode="after")
-    def _has_targets(self) -> Self:
+    def _check_targets(self) -> Self:
+        """Require exactly one of `target` and `targets`."""
         if self.target and self.targets:
             raise ValueError("target: give either [target] or [[targets]]. Make this one of the [[targets]].")
         if not self.targets_by_key:

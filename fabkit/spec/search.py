@@ -1,4 +1,7 @@
-"""The tables that every search takes: its budget, and the genetic algorithm's settings."""
+"""The tables that every search takes: its budget, and the genetic algorithm's settings.
+
+The `MAX_` constants only guard against mistyped numbers, and affect no result.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
@@ -8,9 +11,13 @@ from pydantic import Field
 from fabkit.spec.base import Count, Fraction, Positive, SpecModel
 
 MAX_EVALUATIONS = 2_000_000
+"""The largest budget of designs to score."""
 MAX_MINUTES = 100_000
+"""The largest budget of time, which is about ten weeks."""
 MAX_POPULATION = 10_000
+"""The most designs in one generation."""
 MAX_GENERATIONS = 100_000
+"""The most generations of one search."""
 
 
 class Budget(SpecModel):
@@ -22,7 +29,9 @@ class Budget(SpecModel):
     """The longest time to search, before the winner is verified. The result then depends on the machine."""
 
     def used(self, evaluations: int, seconds: float) -> float:
-        """The share that is gone, by the nearer limit: 1 or more means stop."""
+        """Return the fraction of the budget that is spent, by the nearer limit. A search stops once it
+        reaches 1.
+        """
         return max(
             evaluations / self.evaluations if self.evaluations else 0.0,
             seconds / (60 * self.minutes) if self.minutes else 0.0,
@@ -43,12 +52,16 @@ class GeneticSettings:
 
 
 PUBLISHED_FILTER = GeneticSettings(population=300, generations=50, crossover=0.9, mutation=0.005)
-"""Cui et al. 2008. These four numbers are published; the operators are the textbook ones."""
+"""The settings for the omnidirectional filter. These four numbers are from Cui et al. 2008, and the genetic
+operators are the textbook ones.
+"""
 
 PUBLISHED_PIXELS = GeneticSettings(
     population=100, generations=200, crossover=0.9, mutation=0.05, crossover_points=4
 )
-"""Roulette with elitism and multi-point crossover. The counts of points and generations are fabkit's."""
+"""The settings of the published pixel search: roulette selection with elitism, and multi-point crossover.
+The numbers of crossover points and of generations are fabkit's own choices.
+"""
 
 
 class Genetic(SpecModel):
@@ -70,5 +83,5 @@ class Genetic(SpecModel):
     """How many of the best designs pass on unchanged. At least one child is always bred."""
 
     def over(self, preset: GeneticSettings) -> GeneticSettings:
-        """The preset, with these changes."""
+        """Return the preset with the keys that this table sets overriding it."""
         return replace(preset, **self.model_dump(exclude_none=True))

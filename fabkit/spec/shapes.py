@@ -1,4 +1,4 @@
-"""What a lattice's cell is made of: shapes, or pixels."""
+"""The contents of a lattice's unit cell: geometric shapes, or a grid of pixels."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -6,14 +6,18 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from fabkit.core.errors import suggest
-from fabkit.spec.base import Array, File, Many, Name, Or, SpecModel, implied
+from fabkit.spec.base import Array, File, Many, Name, Or, SpecModel, implied_field
 from fabkit.spec.mask import MaskLayer
 from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, within
 
 MAX_VERTICES = 2000
+"""The most vertices of a polygon. It bounds the cost of the polygon's Fourier transform."""
 MAX_PIXELS = 128
+"""The most pixels along one side of the cell."""
 MAX_LENGTH = 20.0
+"""The largest size or coordinate, in periods. A larger number was probably meant in nanometres."""
 MIN_LENGTH = 1e-4
+"""The smallest meaningful size, in periods. At a period of 1 µm, it is the size of an atom."""
 
 Epsilon = Annotated[float, Field(strict=True, ge=0.01, le=1000)]
 Length = Annotated[float, Field(strict=True, ge=0, le=MAX_LENGTH)]
@@ -32,7 +36,7 @@ TunableNanometres = Annotated[Annotated[Nanometres, _NUMBER] | FreeEntry, NUMBER
 
 class _Filled(SpecModel):
     @model_validator(mode="after")
-    def _filled_once(self) -> Self:
+    def _check_one_material(self) -> Self:
         self._require_one("epsilon", "material")
         return self
 
@@ -49,7 +53,10 @@ class _Shape(_Filled):
     """Where the shape's centroid lies: Cartesian, in periods."""
 
     @model_validator(mode="after")
-    def _sized_once(self) -> Self:
+    def _check_sizes(self) -> Self:
+        """Require each size either in periods or in nanometres. A rectangle may omit its height, for a
+        grating.
+        """
         for key in self.sizes:
             given = [getattr(self, name) is not None for name in (key, f"{key}_nm")]
             if all(given) or not (any(given) or (key == "height" and isinstance(self, Rectangle))):
@@ -62,7 +69,7 @@ class Circle(_Shape):
 
     sizes = ("radius",)
 
-    shape: Literal["circle"] = implied()
+    shape: Literal["circle"] = implied_field()
     """The kind of shape."""
     radius: TunableLength | None = None
     """The radius, in periods."""
@@ -75,7 +82,7 @@ class Triangle(_Shape):
 
     sizes = ("side",)
 
-    shape: Literal["triangle"] = implied()
+    shape: Literal["triangle"] = implied_field()
     """The kind of shape."""
     side: TunableLength | None = None
     """The length of a side, in periods."""
@@ -103,21 +110,21 @@ class _Box(_Shape):
 class Rectangle(_Box):
     """A rectangle. On a grating it has no height."""
 
-    shape: Literal["rectangle"] = implied()
+    shape: Literal["rectangle"] = implied_field()
     """The kind of shape."""
 
 
 class Ellipse(_Box):
     """The ellipse that fits inside a rectangle."""
 
-    shape: Literal["ellipse"] = implied()
+    shape: Literal["ellipse"] = implied_field()
     """The kind of shape."""
 
 
 class Polygon(_Shape):
     """Any polygon that does not cross itself."""
 
-    shape: Literal["polygon"] = implied()
+    shape: Literal["polygon"] = implied_field()
     """The kind of shape."""
     vertices: Annotated[Or[Many[Point], Array], Field(min_length=3, max_length=MAX_VERTICES)]
     """The corners in order, in either sense: Cartesian, in periods."""
@@ -128,16 +135,17 @@ class Polygon(_Shape):
 
     @field_validator("vertices")
     @classmethod
-    def _simple(cls, vertices: tuple[Point, ...]) -> tuple[Point, ...]:
+    def _check_simple_polygon(cls, vertices: tuple[Point, ...]) -> tuple[Point, ...]:
+        """Refuse a polygon that has no area, or that crosses or touches itself."""
         import shapely
 
         if shapely.MultiPoint(vertices).convex_hull.area < MIN_LENGTH**2:
             raise ValueError("the polygon has no area. Give three or more corners that are not on one line.")
         reason = shapely.is_valid_reason(shapely.Polygon(vertices))
         if reason != "Valid Geometry":
-            place = ", ".join(f"{float(x):.4g}" for x in reason.partition("[")[2].rstrip("]").split())
+            location = ", ".join(f"{float(x):.4g}" for x in reason.partition("[")[2].rstrip("]").split())
             raise ValueError(
-                f"the polygon crosses or touches itself at ({place}). "
+                f"the polygon crosses or touches itself at ({location}). "
                 "List the corners in order around the outline, or split it into several shapes."
             )
         return vertices
@@ -146,7 +154,7 @@ class Polygon(_Shape):
 class LayoutShape(_Shape):
     """The polygons of one layer of a GDSII or OASIS file: a unit cell, or a field from which one is cut."""
 
-    shape: Literal["layout"] = implied()
+    shape: Literal["layout"] = implied_field()
     """The kind of shape."""
     file: File
     """The GDSII or OASIS file."""
@@ -163,20 +171,21 @@ class LayoutShape(_Shape):
     """An offset that is added to every vertex, in periods."""
 
 
-_FORMS = ("circle", "ellipse", "rectangle", "triangle", "polygon", "layout")
+_SHAPE_NAMES = ("circle", "ellipse", "rectangle", "triangle", "polygon", "layout")
 
 
-def _form_of_shape(value: Any) -> str:
+def _shape_tag(value: Any) -> str:
+    """Return the member of the union `AnyShape` that a value names. The default is the circle."""
     name = value.get("shape") if isinstance(value, dict) else getattr(value, "shape", None)
-    return f"<{name if str(name) in _FORMS else 'circle'}>"
+    return f"<{name if str(name) in _SHAPE_NAMES else 'circle'}>"
 
 
-def _known_shape(value: Any) -> Any:
+def _check_shape_name(value: Any) -> Any:
     """Refuse a table whose `shape` is missing or unknown, before its other keys are judged."""
-    if isinstance(value, dict) and str(value.get("shape")) not in _FORMS:
+    if isinstance(value, dict) and str(value.get("shape")) not in _SHAPE_NAMES:
         if "shape" not in value:
-            raise ValueError(f"the key `shape` is missing. Choose from: {', '.join(_FORMS)}.")
-        raise ValueError(f"unknown shape {value['shape']!r}. {suggest(str(value['shape']), _FORMS)}")
+            raise ValueError(f"the key `shape` is missing. Choose from: {', '.join(_SHAPE_NAMES)}.")
+        raise ValueError(f"unknown shape {value['shape']!r}. {suggest(str(value['shape']), _SHAPE_NAMES)}")
     return value
 
 
@@ -187,13 +196,13 @@ AnyShape = Annotated[
     | Annotated[Triangle, Tag("<triangle>")]
     | Annotated[Polygon, Tag("<polygon>")]
     | Annotated[LayoutShape, Tag("<layout>")],
-    Discriminator(_form_of_shape),
-    BeforeValidator(_known_shape),
+    Discriminator(_shape_tag),
+    BeforeValidator(_check_shape_name),
 ]
 
 
-def _as_marks(rows: Any) -> Any:
-    """Rows of true and false, as an array gives them, in characters."""
+def _rows_as_text(rows: Any) -> Any:
+    """Return rows of booleans, or of zeros and ones, as strings of `#` and `.`. Other input is unchanged."""
     if not (isinstance(rows, list) and rows and all(isinstance(row, list) for row in rows)):
         return rows
     for stray in (pixel for row in rows for pixel in row if pixel not in (0, 1)):
@@ -209,18 +218,19 @@ class Pixels(_Filled):
     material: Material | None = None
     """In place of `epsilon`: any material."""
     rows: Annotated[
-        Or[Many[str], Array], Field(min_length=1, max_length=MAX_PIXELS), BeforeValidator(_as_marks)
+        Or[Many[str], Array], Field(min_length=1, max_length=MAX_PIXELS), BeforeValidator(_rows_as_text)
     ]
     """The cell as it reads on the mask: characters run along a1, and the last row lies at the origin."""
 
     @field_validator("rows")
     @classmethod
-    def _rectangular(cls, rows: tuple[str, ...]) -> tuple[str, ...]:
+    def _check_rows(cls, rows: tuple[str, ...]) -> tuple[str, ...]:
+        """Require rows of equal length that contain only `#` and `.`."""
         for number, row in enumerate(rows, start=1):
             if not 1 <= len(row) <= MAX_PIXELS:
                 raise ValueError(f"row {number} has {len(row)} pixels. A row holds 1 to {MAX_PIXELS}.")
-            if strange := next((mark for mark in row if mark not in "#."), None):
-                raise ValueError(f"row {number} holds {strange!r}. Use '#' for the dielectric, else '.'.")
+            if invalid := next((character for character in row if character not in "#."), None):
+                raise ValueError(f"row {number} holds {invalid!r}. Use '#' for the dielectric, else '.'.")
             if len(row) != len(rows[0]):
                 raise ValueError(
                     f"the rows are ragged: row {number} has {len(row)} pixels, and row 1 has "

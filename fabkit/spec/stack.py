@@ -1,4 +1,4 @@
-"""`kind = "stack"`: given layers, and their spectrum."""
+"""The spec with `kind = "stack"`, which computes the spectrum of given layers."""
 
 from typing import Annotated, Literal
 
@@ -48,4 +48,5 @@ class StackSpec(FilmSpec):
     """Also find the bands that are reflected at every angle. An empty table takes the defaults."""
 
     def _spread(self) -> float:
+        """Return the relative standard deviation of the thickness over the spot."""
         return value_of(self.thickness_spread)

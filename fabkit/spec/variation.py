@@ -1,4 +1,4 @@
-"""The points of a sweep, and the spec at each."""
+"""Parameter sweeps: the points of a sweep, and the spec at each of them."""
 
 import itertools
 import math
@@ -13,15 +13,16 @@ from fabkit.spec.base import Spec, sample_values
 from fabkit.spec.documents import validate
 
 MAX_POINTS = 40_000
+"""The most points in one sweep, which is a grid of 200 × 200. It guards against a mistyped count."""
 
 Point = tuple[float, ...]
-"""A value for each swept key."""
+"""One point of a sweep: a value for each swept key."""
 
-_FIXED = ("kind", "name", "format_version", "sweep")
+_UNSWEEPABLE_KEYS = ("kind", "name", "format_version", "sweep")
 
 
 def sweep_points(spec: Spec) -> list[Point]:
-    """Every combination of values, with the first key outermost."""
+    """Return every combination of the swept values, with the first key varying slowest."""
     keys = [axis.key for axis in spec.sweep]
     for first, second in itertools.permutations(keys, 2):
         if f"{first}.".startswith(f"{second}."):
@@ -31,26 +32,30 @@ def sweep_points(spec: Spec) -> list[Point]:
     count = math.prod(map(len, axes))
     if count > MAX_POINTS:
         raise InputError(f"sweep: {count:,} points are over the limit of {MAX_POINTS:,}. Use fewer values.")
-    return list(itertools.product(*([_as_typed(value) for value in axis.tolist()] for axis in axes)))
+    return list(itertools.product(*([_round_swept_value(value) for value in axis.tolist()] for axis in axes)))
 
 
-def _as_typed(value: float) -> float:
-    """0.30000000000000004 becomes 0.3, and 3.0 becomes 3, which a count accepts as well as a length does."""
+def _round_swept_value(value: float) -> float:
+    """Return a value as a user would type it: 0.30000000000000004 becomes 0.3, and 3.0 becomes 3.
+
+    An int is accepted both by keys that are counts and by keys that are lengths.
+    """
     if not value.is_integer():
         value = float(f"{value:.15g}")
     return int(value) if value.is_integer() and abs(value) <= 2**53 else value
 
 
-def describe(spec: Spec, point: Point) -> str:
+def describe_point(spec: Spec, point: Point) -> str:
+    """Return a point as text, such as "shapes.0.radius = 0.3"."""
     return ", ".join(f"{axis.key} = {value:.12g}" for axis, value in zip(spec.sweep, point, strict=True))
 
 
 def spec_at(spec: Spec, point: Point) -> Spec:
-    """The plain spec, without its sweep, at one point."""
+    """Return the validated spec at one point of its sweep, without the sweep."""
     data = spec.model_dump(by_alias=True, exclude_unset=True, exclude={"sweep"})
     for axis, value in zip(spec.sweep, point, strict=True):
         path = axis.key.split(".")
-        if path[0] in _FIXED:
+        if path[0] in _UNSWEEPABLE_KEYS:
             raise InputError(f"{axis.key} cannot be swept. Name a numeric key of the design.")
         data = _with_value(spec, data, path, 0, value)
     varied = validate(type(spec), data, spec._source)
@@ -59,7 +64,11 @@ def spec_at(spec: Spec, point: Point) -> Spec:
 
 
 def _with_value(model: Any, data: Any, path: Sequence[str], depth: int, value: float) -> Any:
-    """`data` with `value` at `path[depth:]`. `model` is the same part of the spec, with its defaults."""
+    """Return a copy of `data` with `value` set at the keys `path[depth:]`.
+
+    `data` holds only what the user set in this part of the spec, or is None if nothing was set. `model` is
+    the same part with its defaults, against which the path is checked.
+    """
     if depth == len(path):
         return value
     step, parent = path[depth], ".".join(path[:depth]) or "the spec"
@@ -78,3 +87,6 @@ def _with_value(model: Any, data: Any, path: Sequence[str], depth: int, value: f
         return entries
     state = "is not in the spec" if model in (None, ()) else "is a single value, not a table"
     raise InputError(f"{parent} {state}, so it has no {step!r}. Correct the key, or add the table.")
+
+
+describe = describe_point  # ALIAS

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from fabkit.cli import meter
-from fabkit.cli.meter import progress_shown, status_line
+from fabkit.cli.meter import show_progress, status_line
 from fabkit.core.progress import display, progress, tracked
 
 
@@ -43,9 +43,9 @@ def test_a_step_that_reports_nothing_is_not_silent(monkeypatch, is_terminal):
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setenv("TERM", "xterm")
-    for name in ("FIRST_LINE_S", "_TICK_S", "_BRIEF_S"):
+    for name in ("FIRST_LINE_S", "_TICK_S", "_MIN_STAGE_AGE_S"):
         monkeypatch.setattr(meter, name, 0.01)
-    with progress_shown(), progress("Solving", 2) as update:
+    with show_progress(), progress("Solving", 2) as update:
         for awaited in ("Solving: 0%", "Solving: 50%, about"):
             for _ in range(3000):
                 if awaited in stream.getvalue():

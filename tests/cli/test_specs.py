@@ -10,7 +10,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 import fabkit
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 
 SPEC = """kind = "stack"
 substrate = {file = "../nk.csv"}
@@ -99,7 +99,7 @@ def test_a_second_run_compiles_nothing(spec):
 
 def test_the_schema_accepts_the_examples_and_no_misspelling(cli):
     validator = Draft202012Validator(json.loads(cli("schema").stdout))
-    for path in shipped("examples").glob("*.toml"):
+    for path in bundled_folder("examples").glob("*.toml"):
         assert validator.is_valid(tomllib.loads(path.read_text("utf-8"))), path.name
     assert validator.is_valid(tomllib.loads(SPEC))
     assert not validator.is_valid(tomllib.loads(SPEC.replace("thickness_nm", "thickness")))

@@ -7,7 +7,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from fabkit.core.parallel import ONE_THREAD
+from fabkit.core.parallel import THREAD_VARIABLES
 from tests.core.tasks import wait_for
 
 
@@ -18,7 +18,7 @@ def cluster(folder, workers):
     environment = {
         **os.environ,
         "PYTHONPATH": str(Path(__file__).parents[2]),
-        **dict.fromkeys(ONE_THREAD, "1"),
+        **dict.fromkeys(THREAD_VARIABLES, "1"),
         "DASK_TEMPORARY_DIRECTORY": str(folder),
         "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "[]",
         "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",

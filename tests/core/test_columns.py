@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabkit.core import columns
-from fabkit.core.columns import csv_bytes, csv_pieces
+from fabkit.core.columns import csv_bytes, csv_chunks
 
 
 def test_a_table_as_a_spreadsheet_gets_it():
@@ -16,7 +16,7 @@ def test_a_table_as_a_spreadsheet_gets_it():
 def test_pieces_hold_every_row_once(values, cells):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(columns, "_CELLS_AT_ONCE", cells)
-        pieces = list(csv_pieces({"row": range(len(values)), "value": np.array(values)}))
+        pieces = list(csv_chunks({"row": range(len(values)), "value": np.array(values)}))
     rows = [f"{row},{format(value, '.12g') * bool(np.isfinite(value))}" for row, value in enumerate(values)]
     assert b"".join(pieces).decode().splitlines() == ["row,value", *rows]
     assert max(piece.count(b"\n") for piece in pieces) <= 1 + cells // 2

@@ -38,7 +38,7 @@ def test_one_worker_is_this_process_with_one_thread():
 
 
 def test_a_short_job_starts_no_workers():
-    with Pool(head_start_s=600) as pool:
+    with Pool(serial_time_s=600) as pool:
         assert {process for process, _ in pool.map(tasks.blas_threads, range(3))} == {os.getpid()}
 
 

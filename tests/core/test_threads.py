@@ -13,9 +13,9 @@ INTERRUPTED_COMMAND = """
 import signal, threading, time
 from pathlib import Path
 from fabkit.cli.app import app, main
-from fabkit.cli.shell import guarded
+from fabkit.cli.shell import command_context
 from fabkit.core import threads
-from fabkit.report.folder import reserved
+from fabkit.report.folder import reserve_folder
 
 def endless(number):
     if number:
@@ -26,7 +26,7 @@ def endless(number):
 @app.command()
 def solve():
     print("begun")
-    with guarded(), reserved(Path("out")):
+    with command_context(), reserve_folder(Path("out")):
         threads.thread_map(endless, range(2))
 
 threads.core_count = lambda: 2

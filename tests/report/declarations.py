@@ -5,7 +5,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 
-from fabkit.report.records import OpenRecord, Record, declared
+from fabkit.report.records import OpenRecord, Record, declared_types
 from fabkit.report.result import Result
 
 
@@ -16,7 +16,7 @@ def undeclared(value, hint, path="result"):
             return
         hint = get_args(hint)[0]
     if isinstance(value, Record) and not isinstance(value, OpenRecord):
-        known = declared(type(value)) | ({"values": list[float]} if "values" in value else {})
+        known = declared_types(type(value)) | ({"values": list[float]} if "values" in value else {})
         for key in {*value, *(value.tables if isinstance(value, Result) else ())}:
             if key not in known:
                 yield f"{path}.{key}"

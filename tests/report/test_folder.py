@@ -10,7 +10,7 @@ import pytest
 
 from fabkit import InputError
 from fabkit.report import staging
-from fabkit.report.folder import reserved, write_folder
+from fabkit.report.folder import reserve_folder, write_folder
 
 
 def run_files(**files):
@@ -104,7 +104,7 @@ def test_a_kill_at_any_step_leaves_one_whole_run_for_the_next(tmp_path, monkeypa
         write_folder(out, new, [])
     outcomes = []
     for folder in killed:
-        with reserved(folder):
+        with reserve_folder(folder):
             pass
         files = {name: data for name, data in contents(folder).items() if data}
         outcomes.append("old" if contents(folder) == before else files == new | {"notes": b"mine"} and "new")
@@ -115,7 +115,7 @@ def test_leftovers_go_but_not_an_earlier_file_before_it_is_replaced(tmp_path):
     for name in (".fabkit-a/new-0", ".fabkit-b/old-0", ".fabkit-c/notes", ".fabkit-d.tmp"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text("x")
-    with reserved(tmp_path):
+    with reserve_folder(tmp_path):
         pass
     assert sorted(os.listdir(tmp_path)) == [".fabkit-b", ".fabkit-c"]
     write_folder(tmp_path, run_files(), [])
@@ -124,12 +124,12 @@ def test_leftovers_go_but_not_an_earlier_file_before_it_is_replaced(tmp_path):
 
 HOLDER = """
 import errno, fcntl, os, pathlib, sys
-from fabkit.report.lock import locked
+from fabkit.report.lock import lock_folder
 def unsupported(*arguments):
     raise OSError(getattr(errno, sys.argv[2]), "no locks")
 if sys.argv[2]:
     fcntl.flock = unsupported
-with locked(pathlib.Path(sys.argv[1])):
+with lock_folder(pathlib.Path(sys.argv[1])):
     print(flush=True)
     input()
 """
@@ -155,7 +155,7 @@ def test_a_living_run_keeps_others_out_and_a_killed_one_does_not(tmp_path, monke
 
 
 def test_another_thread_is_another_run(tmp_path):
-    with reserved(tmp_path / "a" / "b"), ThreadPoolExecutor() as pool:
+    with reserve_folder(tmp_path / "a" / "b"), ThreadPoolExecutor() as pool:
         other = pool.submit(write_folder, tmp_path / "a" / "b", run_files(), [])
         assert isinstance(other.exception(), InputError)
     assert contents(tmp_path) == {}

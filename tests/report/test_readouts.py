@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 import fabkit
 from fabkit.core.errors import Notice
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, by_key, duration, significant, to_error, with_error
+from fabkit.report.readouts import (
+    Readout,
+    format_duration,
+    format_number,
+    format_with_error,
+    readout_for_key,
+    round_to_error,
+)
 
 
 @pytest.mark.parametrize(
@@ -19,12 +26,12 @@ from fabkit.report.readouts import Readout, by_key, duration, significant, to_er
         (Readout(1549.9731, "", "nm", error=0.62), "1,550.0 ± 0.6 nm"),
         (Readout(4861.3, "", error=240.0), "4,860 ± 240"),
         (Readout(2492, ""), "2,492"),
-        (by_key("layers.0.material.porosity", 0.750123, 0.0015), "0.7501 ± 0.0015"),
-        (by_key("slab.thickness_nm", None).heading, "Thickness of slab (nm)"),
-        (significant(1.5e-14), "1.5e-14"),
-        (significant(480.0, 7), "480"),
-        (to_error(1377.66, 1.4), "1,378"),
-        (duration(350.2), "5 min 50 s"),
+        (readout_for_key("layers.0.material.porosity", 0.750123, 0.0015), "0.7501 ± 0.0015"),
+        (readout_for_key("slab.thickness_nm", None).heading, "Thickness of slab (nm)"),
+        (format_number(1.5e-14), "1.5e-14"),
+        (format_number(480.0, 7), "480"),
+        (round_to_error(1377.66, 1.4), "1,378"),
+        (format_duration(350.2), "5 min 50 s"),
     ],
 )
 def test_a_value_has_the_digits_of_its_error(text, expected):
@@ -33,7 +40,7 @@ def test_a_value_has_the_digits_of_its_error(text, expected):
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-9, 1e5))
 def test_rounding_stays_well_within_the_error(value, error):
-    shown, doubt = (float(part.replace(",", "")) for part in with_error(value, error).split(" ± "))
+    shown, doubt = (float(part.replace(",", "")) for part in format_with_error(value, error).split(" ± "))
     assert abs(shown - value) <= 0.18 * error + 1e-10
     assert doubt == pytest.approx(error, rel=0.18)
 

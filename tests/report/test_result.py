@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fabkit
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.models import Bands, Layer, Spectrum, Sweep
 from fabkit.results import StackResult
 from tests.report.declarations import undeclared
@@ -60,7 +60,7 @@ def test_what_a_result_lacks_is_named_and_it_is_frozen():
 
 @pytest.mark.parametrize("example", ["microcavity", "deep-etch"])
 def test_saving_writes_what_the_command_does_even_from_a_copy(cli, tmp_path, example):
-    path = shipped("examples") / f"{example}.toml"
+    path = bundled_folder("examples") / f"{example}.toml"
     cli("run", path, "-o", tmp_path / "command")
     saved = pickle.loads(pickle.dumps(copy.deepcopy(fabkit.solve(path)))).save(tmp_path / "python")
     assert saved == json.loads((tmp_path / "command/result.json").read_bytes())

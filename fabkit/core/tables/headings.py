@@ -1,44 +1,57 @@
-"""The rows above a table's numbers: which are headings, units and sample names, and which are notes."""
+"""Interpreting the rows above a table's numbers as headings, units, sample names or notes.
+
+The *key column* is the one whose number marks a row of data, usually the spectral axis (see `TableShape`).
+A row's *score* is the sum of its cells' `heading_score`, to which a clear heading such as "Time (s)"
+contributes 2. The rules and their thresholds are heuristics for the layouts that people and programs write.
+"""
 
 import re
 from dataclasses import dataclass
 
 from fabkit.core.tables.numbers import UNIT, is_number
 from fabkit.core.tables.rows import SCAN_WIDTH, SPACES, cell_at, filled_width
-from fabkit.core.tables.shape import Shape
+from fabkit.core.tables.shape import TableShape
 from fabkit.core.tables.vocabulary import (
     are_units,
     heading_score,
-    heads_an_axis,
-    heads_row_names,
+    is_axis_heading,
     is_clear_heading,
-    names_a_summary,
+    is_row_name_heading,
+    is_summary_label,
+    may_be_heading,
     with_unit,
 )
 
-_ROWS_ABOVE = 100
+_MAX_HEADER_ROWS = 100
+"""How many comments, and how many other rows, are searched above the numbers. It bounds the time taken."""
 _COMMENT_MARK = re.compile(r"^\s*(?:#+|//|!|%\s|%%|%(?=(?i:wave|lam|wl))|;\s)\s*")
+"""Matches the mark that starts a comment. A % counts only where it cannot be a unit, as it is in %R."""
 _WORD_AND_UNIT = re.compile(
     r"(?i:current (?=density)|etch(?:ing)? (?=time)|refractive (?=index)|photon (?=energy))?"
     rf"\S+(?:\s+(?:in |/ ?)?(?:[(\[][^)\]]{{0,40}}[)\]]|(?:{UNIT})(?!\S)))?"
 )
+"""Matches one heading in a line that is separated by spaces: a name, and the unit after it, if any."""
 
 
 @dataclass(frozen=True)
-class Header:
+class TableHeader:
+    """The heading of each column, and its label from a second row, which often names the sample."""
+
     headings: list[str]
     labels: list[str]
     rows: list[int]
-    """Which of the rows above the numbers it takes up."""
-    stray: int | None = None
-    """A row between it and the numbers that is neither a note nor sound data."""
-    is_unmatched: bool = False
-    """Whether its headings are too few, and may belong to the columns in more than one way."""
+    """The indices of the header's rows among the rows above the numbers."""
+    stray_row: int | None = None
+    """The index of a row between the header and the numbers that is neither a note nor valid data."""
+    is_ambiguous: bool = False
+    """Whether there are too few headings, and they could be assigned to the columns in more than one way."""
 
 
 @dataclass(frozen=True)
 class _Row:
-    place: int
+    """A candidate row of the header, with its index and its cells as `_heading_cells` gives them."""
+
+    index: int
     cells: list[str]
     is_comment: bool
 
@@ -47,75 +60,85 @@ class _Row:
         return [cell for cell in self.cells if cell]
 
     @property
-    def numbers(self) -> int:
+    def number_count(self) -> int:
         return sum(map(is_number, self.cells[:SCAN_WIDTH]))
 
     @property
     def score(self) -> int:
+        """The total heading score of the first 12 filled cells, or 0 for a comment that reads as prose."""
         return 0 if self.is_comment and self.is_prose else sum(map(heading_score, self.filled[:12]))
 
     @property
     def is_prose(self) -> bool:
+        """Whether a cell after the first ends in a comma or a colon, as a word in a sentence may."""
         return any(cell.endswith((",", ":")) for cell in self.filled[1:])
 
 
-def find_header(above: list[list[str]], shape: Shape, separator: str | None) -> Header:
-    """The header among the rows `above` the numbers. Comments and notes may stand under it."""
-    commented = {place for place, row in enumerate(above) if _is_commented(row, shape, separator)}
-    uncommented = [place for place in range(len(above)) if place not in commented]
-    nearest = sorted(sorted(commented)[-_ROWS_ABOVE:] + uncommented[-_ROWS_ABOVE:])
-    rows = [_Row(place, _cells(above[place], shape, separator), place in commented) for place in nearest]
+def find_header(above: list[list[str]], shape: TableShape, separator: str | None) -> TableHeader:
+    """Return the header among the rows `above` the numbers. Comments and notes may stand between the two."""
+    commented = {index for index, row in enumerate(above) if _is_commented(row, shape, separator)}
+    uncommented = [index for index in range(len(above)) if index not in commented]
+    nearest = sorted(sorted(commented)[-_MAX_HEADER_ROWS:] + uncommented[-_MAX_HEADER_ROWS:])
+    cells = {index: _heading_cells(above[index], shape, separator) for index in nearest}
+    rows = [_Row(index, cells[index], index in commented) for index in nearest]
     rows = [row for row in rows if not (row.is_comment and _is_commented_data(row, shape))]
-    names = _row_of_names(rows, shape)
-    stray = None
-    if names is not None:
-        below = [row for row in rows if row.place > names.place]
-        stray = next((row.place for row in below if _is_stray(row, shape)), None)
-        rows = [row for row in rows if row.place <= names.place]
-        if are_units(names.cells):  # the names then stand higher up, and comments may lie in between
-            rows = [row for row in rows if row is names or not row.is_comment or row.score]
+    heading_row = _find_heading_row(rows, shape)
+    stray_row = None
+    if heading_row is not None:
+        below = [row for row in rows if row.index > heading_row.index]
+        stray_row = next((row.index for row in below if _is_stray(row, shape)), None)
+        rows = [row for row in rows if row.index <= heading_row.index]
+        if are_units(heading_row.cells):  # the names then stand higher up, and comments may lie in between
+            rows = [row for row in rows if row is heading_row or not row.is_comment or row.score]
         units = [row for row in below if row.filled and are_units(row.cells) and len(row.cells) > 1]
         samples = [row for row in below if row not in units and _names_samples(row, shape)]
-        rows += units[:1] + samples[: separator != SPACES]
-    headings, labels, taken = _stacked(rows[-3:], shape)
-    is_unmatched = separator not in (None, SPACES) and _are_unmatched(headings, shape)
-    return Header(headings, labels, sorted(row.place for row in taken), stray, is_unmatched)
+        rows += units[:1] + ([] if separator == SPACES else samples[:1])
+    headings, labels, header_rows = _combine_header_rows(rows[-3:], shape)
+    is_ambiguous = separator not in (None, SPACES) and _are_ambiguous(headings, shape)
+    return TableHeader(headings, labels, sorted(row.index for row in header_rows), stray_row, is_ambiguous)
 
 
-def _is_commented(row: list[str], shape: Shape, separator: str | None) -> bool:
-    """A lone # may also head a column of names."""
-    first = row[0] if row[0].strip() else cell_at(row, shape.lead)
+def _is_commented(row: list[str], shape: TableShape, separator: str | None) -> bool:
+    """Return whether a row starts with a comment mark. A lone # in a full row is a heading instead."""
+    first = row[0] if row[0].strip() else cell_at(row, shape.first_column)
     is_heading = first.strip() == "#" and filled_width(row) == shape.width and separator != SPACES
     return _COMMENT_MARK.match(f"{first} ") is not None and not is_heading
 
 
-def _is_commented_data(row: _Row, shape: Shape) -> bool:
-    return 2 * row.numbers >= len(row.filled) > 0 and not heads_an_axis(shape.key_cell(row.cells))
+def _is_commented_data(row: _Row, shape: TableShape) -> bool:
+    """Return whether a comment is a disabled row of data: at least half numbers, with no axis heading."""
+    return 2 * row.number_count >= len(row.filled) > 0 and not is_axis_heading(shape.key_cell(row.cells))
 
 
-def _row_of_names(rows: list[_Row], shape: Shape) -> _Row | None:
-    """The nearest row that has a cell for each column, unless one above it is more plainly the headings."""
+def _find_heading_row(rows: list[_Row], shape: TableShape) -> _Row | None:
+    """Return the row that holds the headings, or None if no row qualifies.
+
+    The search runs upward from the numbers. The nearest row with cells for about half of the numeric columns
+    is chosen, unless a higher one is clearly the headings and scores better. A row is clear if it has an axis
+    heading in the key column, or if it has no numbers, a plausible key heading, and either a score of 3 or an
+    axis heading among its first cells.
+    """
     best, is_past_text = None, False
     for row in reversed(rows):
         key = shape.key_cell(row.cells)
-        is_axis = heads_an_axis(key)
-        is_named = sum(not is_number(cell) for cell in row.filled) > 1
-        fits = len(row.filled) >= min(len(shape.numeric), max(2, len(shape.numeric) // 2))
-        if fits and len(row.filled) > 1 and (is_named or (is_axis and shape.width > 2)):
-            is_keyed = heading_score(key) > 0 or heads_row_names(key)
-            has_axis = any(map(heads_an_axis, row.filled[:3]))
-            is_plain = is_axis or ((row.score >= 3 or has_axis) and not row.numbers and is_keyed)
+        is_axis = is_axis_heading(key)
+        has_names = sum(not is_number(cell) for cell in row.filled) > 1
+        is_wide_enough = len(row.filled) >= min(len(shape.numeric), max(2, len(shape.numeric) // 2))
+        if is_wide_enough and len(row.filled) > 1 and (has_names or (is_axis and shape.width > 2)):
+            has_key_heading = may_be_heading(key)
+            has_axis = any(map(is_axis_heading, row.filled[:3]))
+            is_clear = is_axis or ((row.score >= 3 or has_axis) and not row.number_count and has_key_heading)
             if best is None:
-                # Three words in a comment higher up, such as "made by ALD", head no three columns.
-                is_remark = row.is_comment and row is not rows[-1] and not is_keyed
-                is_better = is_plain or not (is_past_text or is_remark)
+                # A comment higher up, such as "made by ALD", is not the headings of three columns.
+                is_remark = row.is_comment and row is not rows[-1] and not has_key_heading
+                is_better = is_clear or not (is_past_text or is_remark)
             elif best.is_comment and not row.is_comment and not is_past_text:
                 is_better = row.score >= best.score
             else:
                 is_outranked = row.is_comment and not best.is_comment and best.score > 1
-                is_better = is_plain and row.score > best.score and not is_outranked
+                is_better = is_clear and row.score > best.score and not is_outranked
             best = row if is_better else best
-            if best is row and is_plain and not row.is_comment:
+            if best is row and is_clear and not row.is_comment:
                 break
         elif is_axis and not row.is_comment and not is_past_text and (best is None or not best.score):
             return row
@@ -123,90 +146,101 @@ def _row_of_names(rows: list[_Row], shape: Shape) -> _Row | None:
     return best
 
 
-def _names_samples(row: _Row, shape: Shape) -> bool:
-    """Whether a row under the headings has a name, or an angle or the like, for the columns of values."""
+def _names_samples(row: _Row, shape: TableShape) -> bool:
+    """Return whether a row under the headings labels the value columns, as sample names or angles do."""
     key = shape.key_cell(row.cells)
     values = shape.value_cells(row.cells)
     if row.is_comment or not any(values) or any(row.cells[: shape.key]):
         return False
-    return not key or (len(values) > 1 and all(values) and (is_clear_heading(key) or heads_row_names(key)))
+    has_key_heading = is_clear_heading(key) or is_row_name_heading(key)
+    return not key or (len(values) > 1 and all(values) and has_key_heading)
 
 
-def _is_stray(row: _Row, shape: Shape) -> bool:
-    others = shape.value_cells(row.cells)
-    is_note = row.is_comment or _names_samples(row, shape) or any(map(names_a_summary, row.filled[:2]))
-    return len(others) > 1 and all(map(is_number, others)) and not is_note
+def _is_stray(row: _Row, shape: TableShape) -> bool:
+    """Return whether a row under the headings fills the value columns with numbers, but is not a note."""
+    values = shape.value_cells(row.cells)
+    is_note = row.is_comment or _names_samples(row, shape) or any(map(is_summary_label, row.filled[:2]))
+    return len(values) > 1 and all(map(is_number, values)) and not is_note
 
 
-def _stacked(rows: list[_Row], shape: Shape) -> tuple[list[str], list[str], list[_Row]]:
-    """The headings and samples' names in up to three rows, and the rows that hold them."""
+def _combine_header_rows(rows: list[_Row], shape: TableShape) -> tuple[list[str], list[str], list[_Row]]:
+    """Return the headings, the sample labels, and the rows that they come from.
+
+    `rows` are the last three candidates at most. A row of units is merged into the headings above it, and the
+    labels may stand above or below the headings. All three lists are empty if there is no header.
+    """
     stack: list[_Row] = []
     for row in reversed(rows):
         cells, filled = row.cells, row.filled
         # A unit, or a sample's name, may stand over the values alone.
-        is_lone = len(filled) == 1 and len(cells) > 1 and not any(cells[: shape.lead])
-        lone_cell = is_lone and (not cell_at(cells, shape.lead) or are_units(cells))
-        lone_cell |= is_lone and heads_an_axis(shape.key_cell(cells))
+        is_lone = len(filled) == 1 and len(cells) > 1 and not any(cells[: shape.first_column])
+        lone_cell = is_lone and (not cell_at(cells, shape.first_column) or are_units(cells))
+        lone_cell |= is_lone and is_axis_heading(shape.key_cell(cells))
         lone_label = bool(stack and filled) and len(cells) >= shape.width
-        is_setting = _is_setting(filled) and not (stack or heads_an_axis(filled[0]))
+        is_setting = _is_setting(filled) and not (stack or is_axis_heading(filled[0]))
         if not (len(filled) > 1 or lone_cell or lone_label) or is_setting:
             break
-        # Over a wide table, a title or comment with a separator or two in it is still one.
+        # Above a wide table, a row under a third of its width (a half, for a comment) is a title.
         if not stack and shape.width >= 6 and (3 - row.is_comment) * filled_width(cells) <= shape.width:
             break
         stack.insert(0, row)
     if not stack:
         return [], [], []
-    for place in range(len(stack) - 1, 0, -1):
-        names, units = stack[place - 1], stack[place]
+    for index in range(len(stack) - 1, 0, -1):
+        names, units = stack[index - 1], stack[index]
         if are_units(units.cells) and len(names.filled) > 1 and not _is_setting(names.filled):
             padded = units.cells + [""] * len(names.cells)
             headings = [with_unit(name, unit) for name, unit in zip(names.cells, padded, strict=False)]
-            return headings, stack[-1].cells if place < len(stack) - 1 else [], stack[place - 1 :]
+            return headings, stack[-1].cells if index < len(stack) - 1 else [], stack[index - 1 :]
     last = stack[-1]
     if len(stack) > 1:
         upper = stack[-2]
-        is_headed = is_clear_heading(shape.key_cell(upper.cells)) or len(last.filled) == 1
-        is_lesser = not shape.key_cell(last.cells) or (last.score < upper.score and not upper.numbers)
-        if is_headed and is_lesser and _names_samples(last, shape):
+        upper_is_heading = is_clear_heading(shape.key_cell(upper.cells)) or len(last.filled) == 1
+        scores_lower = last.score < upper.score and not upper.number_count
+        last_is_weaker = scores_lower or not shape.key_cell(last.cells)
+        if upper_is_heading and last_is_weaker and _names_samples(last, shape):
             return upper.cells, last.cells, [upper, last]
         if _labels_the_headings(upper, last, shape):
             return last.cells, upper.cells, [upper, last]
     return last.cells, [], [last]
 
 
-def _labels_the_headings(upper: _Row, headings: _Row, shape: Shape) -> bool:
-    """Whether the row over the headings names the samples, and is no title, setting or summary."""
+def _labels_the_headings(upper: _Row, headings: _Row, shape: TableShape) -> bool:
+    """Return whether the row above the headings names the samples, and is not a title, setting or summary."""
     key = shape.key_cell(upper.cells)
     if len(headings.filled) == 1:
-        return not key and not any(upper.cells[: shape.lead])
-    if min(filled_width(upper.cells), filled_width(headings.cells)) - shape.lead <= 2:
+        return not key and not any(upper.cells[: shape.first_column])
+    if min(filled_width(upper.cells), filled_width(headings.cells)) - shape.first_column <= 2:
         return False
-    if any(upper.cells[: shape.lead]) or any(map(names_a_summary, upper.filled[:2])):
+    if any(upper.cells[: shape.first_column]) or any(map(is_summary_label, upper.filled[:2])):
         return False
-    is_keyed = (heads_row_names(key) or is_clear_heading(key)) and not upper.is_prose
+    has_key_heading = (is_row_name_heading(key) or is_clear_heading(key)) and not upper.is_prose
     if len(set(headings.filled)) < len(headings.filled):
-        return is_keyed or is_number(key) or not upper.numbers
-    return is_keyed and not upper.numbers and (headings.is_comment or not upper.is_comment)
+        return has_key_heading or is_number(key) or not upper.number_count
+    return has_key_heading and not upper.number_count and (headings.is_comment or not upper.is_comment)
 
 
 def _is_setting(cells: list[str]) -> bool:
-    """Whether a row is a line such as "Averages,10" or "Sample:,A7"."""
+    """Return whether a row's filled cells are a name and a value, such as "Averages,10" or "Sample:,A7"."""
     if len(cells) != 2:
         return False
     return cells[0].endswith((":", "=")) or (is_number(cells[1]) and not re.match(r"(?i)wave|λ", cells[0]))
 
 
-def _cells(row: list[str], shape: Shape, separator: str | None) -> list[str]:
-    """A row's cells as headings. People often separate headings otherwise than the numbers below."""
+def _heading_cells(row: list[str], shape: TableShape, separator: str | None) -> list[str]:
+    """Return a row's cells as headings, without a comment mark, and one for each column if possible.
+
+    Headings are often separated differently from the numbers below them, so several ways of splitting are
+    tried.
+    """
     width = shape.width
     cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
-    first = shape.lead if not cells[0] and shape.lead < len(cells) else 0
+    first = shape.first_column if not cells[0] and shape.first_column < len(cells) else 0
     cells[first] = _COMMENT_MARK.sub("", f"{cells[first]} ").strip()
     if separator is None:
         return cells + [""] * (width - len(cells))
     if separator != SPACES and len(cells) > 1:
-        return _aligned(cells, shape)
+        return _align_headings(cells, shape)
     cells = cells if cells[0] else cells[1:]
     line = " ".join(cells)[:2000]
     words = _WORD_AND_UNIT.findall(line)
@@ -218,29 +252,33 @@ def _cells(row: list[str], shape: Shape, separator: str | None) -> list[str]:
     return parts if len(parts) == width else [line]
 
 
-def _aligned(cells: list[str], shape: Shape) -> list[str]:
-    """Headings with a separator too many or too few, each put over its own column."""
+def _align_headings(cells: list[str], shape: TableShape) -> list[str]:
+    """Return headings that have too many or too few separators, each moved over its own column.
+
+    The cells are returned unchanged if that fails, or if the table is too wide to have been typed by hand.
+    """
     filled = [cell for cell in cells if cell]
     count = len(shape.filled)
     if count > 200 or len(filled) > 400:
         return cells
     if len(filled) > count:
-        filled = _rejoined(filled)
+        filled = _rejoin_headings(filled)
     elif len(cells) < shape.width:
-        pieces = [piece for cell in filled for piece in _pieces(cell, filled)]
+        pieces = [piece for cell in filled for piece in _split_heading(cell, filled)]
         # R's write.table gives the column of row names no heading.
-        is_shifted = shape.first_names_rows and is_clear_heading(filled[0] if filled else "")
+        is_shifted = shape.has_row_names and is_clear_heading(filled[0] if filled else "")
         filled = pieces if len(pieces) == count else [""] * is_shifted + filled
-    is_placed = all(cell_at(cells, place) == cell for place, cell in zip(shape.filled, filled, strict=False))
-    is_bare = any(not cell_at(cells, place) for place in shape.numeric)
-    if len(filled) != count or is_placed or (filled == [cell for cell in cells if cell] and not is_bare):
+    is_aligned = all(cell_at(cells, index) == cell for index, cell in zip(shape.filled, filled, strict=False))
+    lacks_heading = any(not cell_at(cells, index) for index in shape.numeric)
+    is_unchanged = filled == [cell for cell in cells if cell]
+    if len(filled) != count or is_aligned or (is_unchanged and not lacks_heading):
         return cells
     placed = dict(zip(shape.filled, filled, strict=True))
-    return [placed.get(place, "") for place in range(max(shape.filled) + 1)]
+    return [placed.get(index, "") for index in range(max(shape.filled) + 1)]
 
 
-def _rejoined(cells: list[str]) -> list[str]:
-    """Headings such as "Wavelength, nm" and "R (s, 45°)", which their own commas have split."""
+def _rejoin_headings(cells: list[str]) -> list[str]:
+    """Return the cells with headings like "Wavelength, nm" or "R (s, 45°)" rejoined at their commas."""
     joined = cells[:1]
     for cell in cells[1:]:
         is_open = len(re.findall(r"[(\[]", joined[-1])) > len(re.findall(r"[)\]]", joined[-1]))
@@ -253,23 +291,27 @@ def _rejoined(cells: list[str]) -> list[str]:
     return joined
 
 
-def _pieces(cell: str, neighbours: list[str]) -> list[str]:
-    """The headings in a cell that holds several: each is plainly one, or is built like a neighbour."""
+def _split_heading(cell: str, neighbours: list[str]) -> list[str]:
+    """Return the headings in a cell that holds several, or else a list of the cell alone.
+
+    A split is accepted if every piece is a clear heading, or has the same stem as a neighbouring cell.
+    """
     stems = {_stem(other) for other in neighbours if other != cell}
-    closed = re.split(r"(?<=[)\]])\s+", cell)
-    for pieces in (re.split(r"\s*[,;\t]\s*|\s{2,}", cell), closed, _WORD_AND_UNIT.findall(cell[:2000])):
-        if len(pieces) > 1 and all(is_clear_heading(one) or _stem(one) in stems for one in pieces):
+    after_brackets = re.split(r"(?<=[)\]])\s+", cell)
+    at_separators = re.split(r"\s*[,;\t]\s*|\s{2,}", cell)
+    for pieces in (at_separators, after_brackets, _WORD_AND_UNIT.findall(cell[:2000])):
+        if len(pieces) > 1 and all(is_clear_heading(piece) or _stem(piece) in stems for piece in pieces):
             return pieces
     return [cell]
 
 
 def _stem(heading: str) -> str:
-    """A heading without the number or letter that tells it from its like: pos.1 and pos.2."""
+    """Return a heading without its distinguishing number or letter: "pos" for both pos.1 and pos.2."""
     return re.sub(r"[ ._-]?\d+$|[._-]\w$", "", heading[:200])
 
 
-def _are_unmatched(headings: list[str], shape: Shape) -> bool:
-    """Whether headings stop short of the columns, and a space in one of them may stand for a separator."""
+def _are_ambiguous(headings: list[str], shape: TableShape) -> bool:
+    """Return whether there are too few headings, and reading their spaces as separators would give enough."""
     if not headings or len(headings) > max(shape.numeric):
         return False
     words = [len(_WORD_AND_UNIT.findall(cell[:2000])) for cell in headings]

@@ -1,4 +1,9 @@
-"""Cells to numbers: decimal commas, thousands marks, units beside a number, and undefined values."""
+"""Converting cells to numbers, with decimal commas, thousands marks, attached units and undefined values.
+
+A *mark* is a comma or a point inside a number. Its *role* is "decimal" or "thousands", and in a number
+such as 1,234 it is ambiguous. A *fault* is a pair of a row index and a message. It is raised as an error
+only if the column is used.
+"""
 
 import math
 import re
@@ -15,73 +20,89 @@ UNIT = (
     r"%|[nuµμmc]?m|Å|m?eV|THz|1/cm|cm\^?[-⁻][1¹]|m?s|sec|min|h|deg|°C?|mA|mA ?/ ?cm\^?[2²]|mA cm[-⁻][2²]|nm/s"
     r"|d[Bb]m?|[muµμnp]W|[uµμ]A"
 )
+"""The regular expression for a unit that may follow a number in its cell."""
 _GROUP_MARKS = " \u00a0\u202f\u2009'’"
+"""The spaces and apostrophes that may group thousands, and are never decimal marks."""
 _NUMBER = re.compile(
     rf"\s*([-+−–]?(?:\d{{1,3}}(?:[,.{_GROUP_MARKS}]\d{{3}}){{1,6}}(?:[.,]\d{{1,60}})?"
     rf"|\d{{1,320}}(?:\.\d{{0,60}}|,\d{{1,60}})?|[.,]\d{{1,60}})(?:[eEdD][-+−]?\d{{1,4}})?)\s?({UNIT}|(?<=\s)[AV])?\s*"
 )
+"""Matches a cell that is a number. Group 1 is the number, and group 2 is its unit, if any."""
 _UNDEFINED = re.compile(
     r"\s*(?:|[-+]?(?:nan|inf|infinity|∞|\ufffd|1[.,]#[a-z]+\d*)|n/?a|n\.a\.|null|none|[-–—?]{1,3}"
     r"|#(?:n/a|nv|div/0!|value!|wert!|num!|zahl!|ref!|name\?|null!))",
     re.IGNORECASE,
 )
-_PLAIN = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"} | dict.fromkeys(_GROUP_MARKS, ""))
-# A number whose only mark may be a decimal mark or a thousands mark, such as 1,234.
-_EITHER = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ",."}
+"""Matches a blank, and the ways in which programs and spreadsheets write a missing or non-finite value."""
+_TO_PYTHON_SYNTAX = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"} | dict.fromkeys(_GROUP_MARKS, ""))
+_AMBIGUOUS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ",."}
+"""For each mark, matches a number such as 1,234, in which that mark could have either role."""
 _SURE_DECIMAL = re.compile(r"[.,](?:(?!\d{3}(?![\deE]))|(?<![\d].)|(?<=\d{4}.)|(?<=(?<!\d)0.))")
+"""Finds a mark that cannot group thousands, as in 1.5, .125, 1234.567 or 0.125."""
 _GROUPED = {
     group: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{decimal}]\d*)?")
     for group, decimal in (",.", ".,")
 }
-# So many numbers in a row that all have three decimals come from a fixed format, not from counting.
+"""For each mark, matches a number in which it could group thousands, such as 1,234,567.8."""
+_DECIMAL_COMMAS_NOTE = "Commas are read as decimal marks."
 _FIXED_FORMAT_ROWS = 20
+"""If a column has this many numbers and all are like 1,234, it is taken to have a fixed format with three
+decimals. The count is a heuristic: a lower one would misread short lists of thousands, and a higher one
+would refuse more valid tables.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class Doubt:
-    """The two readings of a column in which every mark, as in 2.950, may be decimal or mark thousands."""
+class MarkAmbiguity:
+    """The two readings of a column with numbers such as 2.950, whose mark could have either role."""
 
     row: int
+    """The first ambiguous row, whose text is `example`."""
     example: str
     as_decimal: Floats
     as_thousands: Floats
-    is_open: bool
-    """Whether nothing in the table speaks for either."""
-    is_backed: bool
-    """Whether the table's other numbers or its separator bear out the reading that was chosen."""
+    is_undecided: bool
+    """Whether the table gives no reliable evidence for either reading."""
+    is_corroborated: bool
+    """Whether the table's other numbers or its separator support the reading that was chosen."""
 
     @property
     def fault(self) -> tuple[int, str]:
+        """The row and the message with which to refuse the column."""
         decimal, whole = self.example.replace(",", "."), re.sub("[,.]", "", self.example)
         return self.row, f"{self.example!r} may mean {decimal} or {whole}. Write {self.example}0 or {whole}."
 
     def note(self, role: str) -> str:
+        """Return the note that tells the user in which role the mark was read."""
         mark = "comma" if "," in self.example else "point"
         return f"The {mark} in numbers such as {self.example} is read as a {role} mark."
 
 
 @dataclass(frozen=True, eq=False)
-class Parsed:
+class ParsedColumn:
+    """A column's values (NaN where undefined), the unit in its cells, and any fault, note or ambiguity."""
+
     values: Floats
     unit: str = ""
     fault: tuple[int, str] | None = None
     note: str | None = None
-    doubt: Doubt | None = None
+    doubt: MarkAmbiguity | None = None
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number in any supported notation, with or without a unit."""
     if cell.isascii() and "'" not in cell:
         return (len(cell) < 60 and cell.replace(".", "", 1).isdigit()) or _NUMBER.fullmatch(cell) is not None
-    return _NUMBER.fullmatch(_typed_plainly(cell)) is not None
+    return _NUMBER.fullmatch(_normalize_cell(cell)) is not None
 
 
 def is_undefined(cell: str) -> bool:
-    """Whether a cell is blank, or says in some program's way that there is no value."""
+    """Return whether a cell is blank, or holds a placeholder for a missing value such as NaN or #N/A."""
     return _UNDEFINED.fullmatch(cell.strip()) is not None
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
-    """The marks that some of these cells use in a way that can only be decimal."""
+    """Return the marks that at least one of the cells uses in a way that can only be decimal."""
     marks: set[str] = set()
     joined = "\n".join(cells)
     present = {mark for mark in ",." if mark in joined}
@@ -90,7 +111,7 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     for match in filter(None, map(_NUMBER.fullmatch, cells)):
         if marks == present:
             break
-        digits = match[1].translate(_PLAIN)
+        digits = match[1].translate(_TO_PYTHON_SYNTAX)
         last = max(",.", key=digits.rfind)
         if last in digits and not _GROUPED[last].fullmatch(digits):
             marks.add(last)
@@ -99,68 +120,95 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
 
 def parse_column(
     cells: Sequence[str], marks: set[str], *, grouping: bool, separator: str | None = None
-) -> Parsed:
-    """A column's numbers. `marks` are the table's decimal marks; instruments' files have no `grouping`."""
+) -> ParsedColumn:
+    """Return the numbers in a column of cells.
+
+    `marks` are the decimal marks found anywhere in the table, and `separator` is that of its columns. If
+    `grouping` is false, as for instruments' files, a single mark is always decimal. Columns that `float` can
+    read, once commas are replaced by points, take a fast path.
+    """
     joined = "\n".join(cells)
     commas, points = "," in joined, "." in joined
     if "_" not in joined and not (grouping and commas and points):
         try:
             texts = [cell.replace(",", ".") or "nan" for cell in cells] if commas or "" in cells else cells
-            values = _finite(np.fromiter(map(float, texts), float, len(cells)))
+            values = _infinite_to_nan(np.fromiter(map(float, texts), float, len(cells)))
         except ValueError:
             pass
         else:
             if not grouping or not (commas or points) or _SURE_DECIMAL.search(joined):
-                return Parsed(values, note="Commas are read as decimal marks." if commas else None)
+                return ParsedColumn(values, note=_DECIMAL_COMMAS_NOTE if commas else None)
             mark = "," if commas else "."
-            is_every = joined.count(mark) == len(cells)
-            rows = np.arange(len(cells)) if is_every else np.flatnonzero([mark in cell for cell in cells])
-            return _with_doubt(values, rows, cells[rows[0]].strip(), marks, separator)
+            all_have_mark = joined.count(mark) == len(cells)
+            rows = (
+                np.arange(len(cells)) if all_have_mark else np.flatnonzero([mark in cell for cell in cells])
+            )
+            return _resolve_mark(values, rows, cells[rows[0]].strip(), marks, separator)
     return _parse_by_cell(cells, marks, grouping, separator)
 
 
-def _parse_by_cell(cells: Sequence[str], marks: set[str], grouping: bool, separator: str | None) -> Parsed:
+def _parse_by_cell(
+    cells: Sequence[str], marks: set[str], grouping: bool, separator: str | None
+) -> ParsedColumn:
+    """Return the result of `parse_column` in the general case, with units, placeholders and mixed marks."""
     values = np.full(len(cells), math.nan)
     digits: dict[int, str] = {}
     units: dict[str, int] = {}
     for row, cell in enumerate(cells):
-        if match := _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_typed_plainly(cell)):
-            digits[row] = match[1].translate(_PLAIN)
+        if match := _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_normalize_cell(cell)):
+            digits[row] = match[1].translate(_TO_PYTHON_SYNTAX)
             units.setdefault(match[2] or "", row)
         elif not is_undefined(cell):
-            return Parsed(values, fault=(row, f"{excerpt(cell)} is not a number. Correct or clear it."))
+            return ParsedColumn(values, fault=(row, f"{excerpt(cell)} is not a number. Correct or clear it."))
     if len(units) > 1:
         row = max(units.values())
         problem = f"{excerpt(cells[row])} differs in unit from the rows above. Convert them all to one unit."
-        return Parsed(values, fault=(row, problem))
+        return ParsedColumn(values, fault=(row, problem))
     for row, text in digits.items():
-        values[row] = _value(text)
+        values[row] = _parse_digits(text)
         if math.isnan(values[row]):
-            return Parsed(values, fault=(row, f"{excerpt(cells[row])} is not a number. Correct it."))
-    own = decimal_marks(list(digits.values()))
-    parsed = Parsed(_finite(values), note="Commas are read as decimal marks." if "," in own else None)
-    open_marks = [mark for mark in ",." if grouping and own != {mark}]
-    matches = ([row for row, text in digits.items() if _EITHER[mark].fullmatch(text)] for mark in open_marks)
-    doubtful = [rows for rows in matches if rows]
-    for rows in doubtful:
-        found = _with_doubt(parsed.values, np.array(rows), digits[rows[0]], marks | own, separator)
-        if len(doubtful) > 1 and found.doubt:
-            return Parsed(values, fault=found.doubt.fault)
-        parsed = replace(found, note=" ".join(filter(None, (parsed.note, found.note))) or None)
+            return ParsedColumn(values, fault=(row, f"{excerpt(cells[row])} is not a number. Correct it."))
+    column_marks = decimal_marks(list(digits.values()))
+    note = _DECIMAL_COMMAS_NOTE if "," in column_marks else None
+    parsed = ParsedColumn(_infinite_to_nan(values), note=note)
+    patterns = [_AMBIGUOUS[mark] for mark in ",." if grouping and column_marks != {mark}]
+    matches = ([row for row, text in digits.items() if pattern.fullmatch(text)] for pattern in patterns)
+    ambiguous_rows = [rows for rows in matches if rows]
+    all_marks = marks | column_marks
+    for rows in ambiguous_rows:
+        resolved = _resolve_mark(parsed.values, np.array(rows), digits[rows[0]], all_marks, separator)
+        if len(ambiguous_rows) > 1 and resolved.doubt:
+            return ParsedColumn(values, fault=resolved.doubt.fault)
+        parsed = replace(resolved, note=" ".join(filter(None, (parsed.note, resolved.note))) or None)
     return replace(parsed, unit=next(iter(units), ""))
 
 
-def _with_doubt(values: Floats, rows: Ints, example: str, marks: set[str], separator: str | None) -> Parsed:
-    """A column whose `rows` are like 1,234 or 1.234, going by the rest of the table and its other numbers."""
+def _resolve_mark(
+    values: Floats, rows: Ints, example: str, marks: set[str], separator: str | None
+) -> ParsedColumn:
+    """Return a column with its ambiguous mark resolved, or with a fault if nothing decides the mark's role.
+
+    `values` are the numbers with the mark read as decimal, and `rows` are the ambiguous ones, such as 1,234.
+    The evidence is weighed in this order:
+
+    1. The mark groups thousands if that brings the numbers nearer to the column's others on a logarithmic
+       scale, and only that reading is monotonic.
+    2. The table's decimal `marks` decide. If the other mark is the decimal one, this one groups thousands,
+       provided that the column's other numbers have a median of at least 100.
+    3. A point is decimal, unless the size or format of the other numbers speaks against it in a file that is
+       not comma-separated.
+    4. A comma is decimal only in a long column in which every number is ambiguous.
+    """
     mark = "," if "," in example else "."
     thousands = values.copy()
     thousands[rows] = np.round(1000 * values[rows])
     others = np.abs(np.delete(values, rows))
     others = np.minimum(others[~np.isnan(others)], 1e30)
-    # A fixed format would write 0 as 0.000, and a free one 1.200 as 1.2.
-    is_uneven = bool(others.size) and bool(np.any(thousands[rows] % 10 == 0))
-    is_alone, others = not others.size, others[others > 0]
-    # Beside 900 and 950, 1.000 lies nearer as a thousand.
+    # As decimals, 1.200 implies a fixed format, which the column's other numbers would follow too.
+    has_mixed_format = bool(others.size) and bool(np.any(thousands[rows] % 10 == 0))
+    has_no_others = not others.size
+    others = others[others > 0]
+    # √1000 is the geometric midpoint of the two readings: beside 900 and 950, 1.000 is a thousand.
     is_large = bool(others.size) and np.median(others) > math.sqrt(1000) * np.median(np.abs(values[rows]))
     role: str | None
     if is_large and _is_monotonic(thousands) and not _is_monotonic(values):
@@ -170,27 +218,31 @@ def _with_doubt(values: Floats, rows: Ints, example: str, marks: set[str], separ
     elif marks:
         role = "thousands" if mark not in marks and others.size and np.median(others) >= 100 else None
     elif mark == ".":
-        role = None if (is_large or is_uneven) and separator != "," else "decimal"
+        role = None if (is_large or has_mixed_format) and separator != "," else "decimal"
     else:
-        role = "decimal" if is_alone and len(rows) >= _FIXED_FORMAT_ROWS else None
-    # Semicolons separate the columns where the comma is the decimal mark.
-    is_open = role is None or (not marks and separator == ";")
-    doubt = Doubt(int(rows[0]), example, values, thousands, is_open, bool(marks) or separator == ",")
+        role = "decimal" if has_no_others and len(rows) >= _FIXED_FORMAT_ROWS else None
+    # Semicolons suggest a locale with decimal commas, where a point may well group thousands.
+    is_undecided = role is None or (not marks and separator == ";")
+    is_corroborated = bool(marks) or separator == ","
+    ambiguity = MarkAmbiguity(int(rows[0]), example, values, thousands, is_undecided, is_corroborated)
     if role is None:
-        return Parsed(values, fault=doubt.fault, doubt=doubt)
-    note = None if (mark, role) == (".", "decimal") else doubt.note(role)
+        return ParsedColumn(values, fault=ambiguity.fault, doubt=ambiguity)
+    note = None if (mark, role) == (".", "decimal") else ambiguity.note(role)
     if role == "thousands":
-        return Parsed(thousands, note=note, doubt=replace(doubt, is_open=False))
-    return Parsed(values, note=note, doubt=doubt)
+        return ParsedColumn(thousands, note=note, doubt=replace(ambiguity, is_undecided=False))
+    return ParsedColumn(values, note=note, doubt=ambiguity)
 
 
 def _is_monotonic(values: Floats) -> bool:
+    """Return whether the values other than NaN never decrease, or never increase."""
     steps = np.diff(values[~np.isnan(values)])
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def _value(text: str) -> float:
-    """A number that can be read in only one way; NaN if its marks make no sense."""
+def _parse_digits(text: str) -> float:
+    """Return the value of a number whose single mark is read as decimal, or NaN if its marks are
+    inconsistent.
+    """
     if text.count(",") + text.count(".") > 1:
         group = next((mark for mark in ",." if _GROUPED[mark].fullmatch(text)), None)
         if group is None:
@@ -199,11 +251,13 @@ def _value(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def _typed_plainly(cell: str) -> str:
-    """A cell without full-width forms, invisible characters or a spreadsheet's leading apostrophe."""
-    wide = re.sub(r"[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), cell[:400])
-    return re.sub(r"^\s*'|[\u200b\u200e\u200f\ufeff]", "", wide)
+def _normalize_cell(cell: str) -> str:
+    """Return a cell with ASCII for full-width forms, and without invisible characters or a leading
+    apostrophe.
+    """
+    narrow = re.sub(r"[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), cell[:400])
+    return re.sub(r"^\s*'|[\u200b\u200e\u200f\ufeff]", "", narrow)
 
 
-def _finite(values: Floats) -> Floats:
+def _infinite_to_nan(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, math.nan)

@@ -1,4 +1,4 @@
-"""From a user's file to its tables."""
+"""The table parser's entry points, which turn a user's file or text into tables."""
 
 import gc
 import re
@@ -14,33 +14,35 @@ from fabkit.core.files import InputFile
 from fabkit.core.foreign import refuse_foreign
 from fabkit.core.tables.layout import find_tables
 from fabkit.core.tables.numbers import parse_column
-from fabkit.core.tables.rows import MAX_CELLS, SCAN_WIDTH, Cells, collect, numbers_in, text_grid
-from fabkit.core.tables.table import Column, Table, bare
+from fabkit.core.tables.rows import MAX_CELLS, SCAN_WIDTH, CellGrid, collect_grid, number_columns, text_grid
+from fabkit.core.tables.table import Column, Table, heading_key
 from fabkit.core.tables.vocabulary import is_clear_heading
 from fabkit.core.tables.workbook import sheet_grids
 from fabkit.core.text import decode_text, excerpt
 
 
 def read_table(file: InputFile) -> Table:
-    """The file's one table; of a workbook, that of the first sheet with headings such as "Time (s)".
+    """Return the file's single table.
 
-    Blocks that stand below each other under the same first heading, such as `wl,n` and then `wl,k`, are
-    joined: each column is blank in the rows of the blocks that lack it.
+    In a workbook, this is the table of the first sheet with two clear headings such as "Time (s)", or failing
+    that with one. Blocks that follow each other under the same first heading, such as `wl,n` and then `wl,k`,
+    are joined, and each column is blank in the rows of the blocks that lack it.
     """
     tables = read_tables(file)
     clear_headings = [sum(map(is_clear_heading, table.headings[:SCAN_WIDTH])) for table in tables]
     first = tables[np.minimum(clear_headings, 2).argmax()]
-    table = _join([table for table in tables if table.name == first.name])
+    table = _join_blocks([table for table in tables if table.name == first.name])
     others = dict.fromkeys(other.name for other in tables if other.name != table.name)
     return _with_skipped(table, tuple(f"Passed over {name}." for name in others))
 
 
 def _with_skipped(table: Table, notes: tuple[str, ...]) -> Table:
+    """Return the table with further notes about parts of the file that were skipped."""
     return replace(table, notes=table.notes + notes, passed_over=table.passed_over + notes)
 
 
 def read_tables(file: InputFile) -> list[Table]:
-    """Every block of every sheet; at least one."""
+    """Return every table of a text file, or of every sheet of a workbook. There is at least one."""
     refuse_foreign(file)
     if not is_zip(file):
         return text_tables(file.name, decode_text(file))
@@ -50,47 +52,52 @@ def read_tables(file: InputFile) -> list[Table]:
     return tables
 
 
-def _sheet_tables(grids: list[Cells]) -> list[Table]:
-    """A sheet that is no table is passed over if it has few numbers beside those of the others."""
+def _sheet_tables(grids: list[CellGrid]) -> list[Table]:
+    """Return the tables of all sheets, with a note for each sheet that holds none.
+
+    A sheet that cannot be parsed is skipped, unless it has at least half as many rows of numbers as the
+    longest table. It may then be the data that the user means, so its error is raised.
+    """
     tables: list[Table] = []
-    failed: list[tuple[Cells, InputError]] = []
+    failed: list[tuple[CellGrid, InputError]] = []
     for grid in grids:
         try:
             tables += find_tables(grid)
         except InputError as error:
             failed.append((grid, error))
-    for grid, refusal in failed:
-        if 2 * sum(len(numbers_in(row)) > 1 for row in grid.rows) >= max(map(len, tables), default=0):
-            raise refusal
+    for grid, failure in failed:
+        if 2 * sum(len(number_columns(row)) > 1 for row in grid.rows) >= max(map(len, tables), default=0):
+            raise failure
     read = {table.name for table in tables}
-    unread = tuple(
-        f"Passed over sheet {excerpt(one.sheet)}, which holds no table."
-        for one in grids
-        if one.rows and one.name not in read
+    skipped = tuple(
+        f"Passed over sheet {excerpt(grid.sheet)}, which holds no table."
+        for grid in grids
+        if grid.rows and grid.name not in read
     )
-    return [_with_skipped(table, unread) for table in tables]
+    return [_with_skipped(table, skipped) for table in tables]
 
 
 def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = True) -> list[Table]:
-    """The tables in a text that starts at `first_line` of its file; at least one.
+    """Return the tables in a text that starts at `first_line` of the file `name`. There is at least one.
 
-    Without `grouping`, as in instruments' files, a comma in a number is always its decimal mark.
+    If `grouping` is false, as for instruments' files, a comma in a number is always its decimal mark.
     """
     if not text.strip():
         raise InputError(f"{name} is empty: it holds no data. Export or copy it again.")
-    with _collector_paused():
+    with _pause_garbage_collector():
         tables = find_tables(text_grid(name, text, first_line), grouping=grouping)
     if not tables:
         raise InputError(
-            f"{name} {_markup(text) or 'holds no rows of numbers'}. A table needs two or more columns, "
-            "separated by commas, semicolons, tabs or spaces."
+            f"{name} {_describe_markup(text) or 'holds no rows of numbers'}. "
+            "A table needs two or more columns, separated by commas, semicolons, tabs or spaces."
         )
     if not text.endswith("\n") and tables[-1].lines[-1] == first_line + text.count("\n"):
         _check_last_number(tables[-1])
     return tables
 
 
-def _markup(text: str) -> str | None:
+def _describe_markup(text: str) -> str | None:
+    """Return the part of an error message which says that a text is JSON or XML, or None if it is neither."""
     for start, kind in ((r'\s*[{\[]\s*["{\[]', "JSON"), (r"\s*<[?!a-zA-Z]", "XML or HTML")):
         if re.match(start, text):
             return f"is {kind}, a format that fabkit does not read as a table"
@@ -98,8 +105,11 @@ def _markup(text: str) -> str | None:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Rows hold no cycles, and searching them for some doubles the time that a long table takes."""
+def _pause_garbage_collector() -> Iterator[None]:
+    """Disable the cyclic garbage collector, which would double the time to parse a long table.
+
+    The rows contain no reference cycles, so it would find nothing.
+    """
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -110,7 +120,10 @@ def _collector_paused() -> Iterator[None]:
 
 
 def _check_last_number(table: Table) -> None:
-    """Refuse a file that stops inside a number, which shows where all those above have one format."""
+    """Raise `InputError` if the file appears to be truncated inside its last number.
+
+    The evidence is that this number has fewer decimals than the 20 or more above it, which all have the same.
+    """
     cells = [cell.strip() for cell in table.columns[-1].cells[-30:]]
     *above, last = (len(re.sub(r"^[^.,]*", "", cell)) for cell in cells)
     if len(above) >= 20 and len(set(above)) == 1 and last < above[0]:
@@ -120,16 +133,17 @@ def _check_last_number(table: Table) -> None:
         )
 
 
-def _join(blocks: list[Table]) -> Table:
+def _join_blocks(blocks: list[Table]) -> Table:
+    """Return one table with the rows of all blocks and the union of their columns."""
     first = blocks[0]
     if len(blocks) == 1:
         return first
     lines = [line for block in blocks for line in block.lines]
-    headings = {bare(heading): heading for block in blocks for heading in block.headings}
-    is_repeated = any(len(set(map(bare, block.headings))) < len(block.columns) for block in blocks)
-    # `bare` drops the percent sign, and one column cannot hold both fractions and percent.
+    headings = {heading_key(heading): heading for block in blocks for heading in block.headings}
+    is_repeated = any(len(set(map(heading_key, block.headings))) < len(block.columns) for block in blocks)
+    # `heading_key` drops the percent sign, and one column cannot hold both fractions and percent.
     scales = {
-        (bare(heading), "%" in heading or "percent" in heading.lower())
+        (heading_key(heading), "%" in heading or "percent" in heading.lower())
         for block in blocks
         for heading in block.headings
     }
@@ -138,17 +152,19 @@ def _join(blocks: list[Table]) -> Table:
     notes = [note for block in blocks for note in block.notes]
     notes.append(f"Joined {len(blocks)} blocks of rows, each under its own headings.")
     columns = tuple(_join_column(blocks, heading) for heading in headings.values())
-    unread = tuple(dict.fromkeys(note for block in blocks for note in block.passed_over))
-    return replace(first, columns=columns, lines=lines, notes=tuple(dict.fromkeys(notes)), passed_over=unread)
+    skipped = tuple(dict.fromkeys(note for block in blocks for note in block.passed_over))
+    unique_notes = tuple(dict.fromkeys(notes))
+    return replace(first, columns=columns, lines=lines, notes=unique_notes, passed_over=skipped)
 
 
 def _join_column(blocks: list[Table], heading: str) -> Column:
+    """Return the column with this heading through all blocks, blank in those that lack it."""
     cells: list[str] = []
     values, fault = [], None
     for block in blocks:
-        place = block.find(heading)
+        index = block.find(heading)
         blank = Column(heading, "", [""] * len(block), np.full(len(block), np.nan))
-        part = blank if place is None else block.columns[place]
+        part = blank if index is None else block.columns[index]
         if fault is None and part.fault is not None:
             fault = len(cells) + part.fault[0], part.fault[1]
         cells += part.cells
@@ -157,8 +173,12 @@ def _join_column(blocks: list[Table], heading: str) -> Column:
 
 
 def strict_table(name: str, headings: Sequence[str], rows: Iterable[tuple[int, list[str]]]) -> Table:
-    """`rows` are the cells of each numbered line: none, or one for each heading. No mark groups thousands."""
-    grid = collect(name, rows)
+    """Return the table of a file format that fixes its own columns, so that nothing is inferred.
+
+    `rows` are `(line number, cells)` pairs, with either no cells or one for each heading. A single mark in a
+    number is always decimal.
+    """
+    grid = collect_grid(name, rows)
     if not grid.rows:
         raise InputError(f"{name} holds no rows of numbers. Export or copy it again.")
     for line, row in zip(grid.lines, grid.rows, strict=True):

@@ -1,4 +1,7 @@
-"""Text to rows of cells: which separator, and quoted cells."""
+"""Splitting text into a grid of cells: detecting the separator, and handling quoted cells.
+
+Detection looks at no more than 2,000 characters of a line, which bounds the time spent on any file.
+"""
 
 import csv
 import re
@@ -11,100 +14,123 @@ from fabkit.core.text import excerpt
 from fabkit.core.threads import Item
 
 MAX_ROWS = 1_000_000
+"""The limit on a table's rows. A text may have 1,000 further lines, for headings and comments."""
 MAX_COLUMNS = 200_000
+"""The limit on a table's columns. It leaves room for a series with one spectrum in each row."""
 MAX_CELLS = 6_000_000
+"""The limit on rows × columns, which bounds memory use, since every cell is held as a string."""
 SCAN_WIDTH = 200
+"""The number of leading cells of a row that the layout heuristics examine, so that wide tables stay fast."""
 
 SPACES = " "
+"""The separator that stands for any run of white space."""
 # In order of precedence: decimal commas make a comma look like a separator when it is not one.
 _SEPARATORS = ("\t", ";", "|", ", ", SPACES, ",")
 _COMMA_IN_BOTH_ROLES = re.compile(r"\s*-?\d+,\d+(?:, +-?\d+(?:,\d+)?)+\s*")
-_NOTHING = re.compile(r'[\s,;|"]*|[\s,;|:+]*[-=_*]{3}[-=_*\s,;|:+]*|```\w*\s*')
+"""Matches a line such as "400,5, 0,25", whose commas are both decimal marks and separators."""
+_BLANK_OR_RULE = re.compile(r'[\s,;|"]*|[\s,;|:+]*[-=_*]{3}[-=_*\s,;|:+]*|```\w*\s*')
+"""Matches a line without content: separators only, a horizontal rule, or a Markdown code fence."""
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|//|%|!)")
-_REMARK = re.compile(r"(?m)^[ \t]*\d[^#\n]* (# .*)")
-_LINES_IN_A_CELL = 20
+"""Matches the start of a comment, but not a spreadsheet's error value such as #DIV/0! or #N/A."""
+_TRAILING_COMMENT = re.compile(r"(?m)^[ \t]*\d[^#\n]* (# .*)")
+"""Finds a comment after the numbers of a row."""
+_MAX_LINES_PER_CELL = 20
+"""How far a closing quote is sought. Beyond this, the opening quote is taken to be a stray one."""
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The rows of a text or a sheet that are not blank."""
+class CellGrid:
+    """The non-blank rows of a text or a sheet, split into cells."""
 
     name: str
     rows: list[list[str]]
     lines: list[int]
+    """The line number of each row in its file."""
     separator: str | None = None
-    """None for a sheet."""
+    """The text's separator, or None for a workbook's sheet."""
     sheet: str = ""
     notes: tuple[str, ...] = ()
-    """What was left out of the rows."""
+    """Messages that say what was removed from the rows."""
 
-    def follows_gap(self, place: int) -> bool:
-        """Whether a blank row stands above this one."""
-        return place > 0 and self.lines[place] > self.lines[place - 1] + 1
+    def location(self, index: int) -> str:
+        """Return the file and line of the row with this index, for a message."""
+        return f"{self.name}, line {self.lines[index]}"
+
+    def follows_gap(self, index: int) -> bool:
+        """Return whether the file has a blank line above the row with this index."""
+        return index > 0 and self.lines[index] > self.lines[index - 1] + 1
 
 
-def cell_at(row: list[str], place: int) -> str:
-    return row[place] if place < len(row) else ""
+def cell_at(row: list[str], column: int) -> str:
+    """Return the cell in a column, or an empty string if the row is too short."""
+    return row[column] if column < len(row) else ""
 
 
 def filled_width(cells: list[str]) -> int:
-    """The number of cells up to the last that is not blank."""
+    """Return the number of cells up to the last one that is not blank."""
     width = len(cells)
     while width and not cells[width - 1].strip():
         width -= 1
     return width
 
 
-def numbers_in(row: list[str]) -> list[int]:
-    return [place for place, cell in enumerate(row[:SCAN_WIDTH]) if is_number(cell)]
+def number_columns(row: list[str]) -> list[int]:
+    """Return the columns in which a row has a number, among its first `SCAN_WIDTH`."""
+    return [column for column, cell in enumerate(row[:SCAN_WIDTH]) if is_number(cell)]
 
 
 def is_comment(cell: str) -> bool:
     return _COMMENT.match(cell) is not None
 
 
-def spread(items: Sequence[Item], count: int = 300) -> Sequence[Item]:
-    """Some `count` items, evenly spaced."""
+def subsample(items: Sequence[Item], count: int = 300) -> Sequence[Item]:
+    """Return at most `count` evenly spaced items, starting with the first."""
     return items[:: len(items) // count + 1]
 
 
 def split_lines(name: str, text: str) -> list[str]:
+    """Return the lines of the file `name`, or raise `InputError` if there are too many."""
     if text.count("\n") > MAX_ROWS + 1000:
-        raise too_large(name)
+        raise size_limit_error(name)
     return text.split("\n")
 
 
-def text_grid(name: str, text: str, first_line: int = 1) -> Cells:
+def text_grid(name: str, text: str, first_line: int = 1) -> CellGrid:
+    """Return the grid of a text that starts at `first_line` of its file. It is empty if no separator fits."""
     lines = split_lines(name, text)
     filled = [line for line in lines if line.strip()]
     # A few rows of numbers may stand under many comments, which have separators of their own.
-    bare = [line for line in filled[:1000] if not line.lstrip('" ').startswith("# ")] + filled[1000:]
-    separator = _separator([line[:2000] for line in spread(bare)])
+    uncommented = [line for line in filled[:1000] if not line.lstrip('" ').startswith("# ")] + filled[1000:]
+    separator = _detect_separator([line[:2000] for line in subsample(uncommented)])
     if separator is None:
-        return Cells(name, [], [])
-    grid = collect(name, _rows(lines, separator, first_line), separator)
-    if separator == SPACES and " # " in text and (remark := _REMARK.search(text)):
-        return replace(grid, notes=(f"Passed over the remarks that end rows, such as {excerpt(remark[1])}.",))
+        return CellGrid(name, [], [])
+    grid = collect_grid(name, _split_rows(lines, separator, first_line), separator)
+    if separator == SPACES and " # " in text and (comment := _TRAILING_COMMENT.search(text)):
+        note = f"Passed over the remarks that end rows, such as {excerpt(comment[1])}."
+        return replace(grid, notes=(note,))
     return grid
 
 
-def collect(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | None = None) -> Cells:
-    """Gather numbered rows, and stop as soon as they pass a limit."""
-    grid = Cells(name, [], [], separator)
+def collect_grid(name: str, rows: Iterable[tuple[int, list[str]]], separator: str | None = None) -> CellGrid:
+    """Return the grid of `(line number, cells)` pairs, raising `InputError` as soon as it exceeds a limit."""
+    grid = CellGrid(name, [], [], separator)
     width = 0
     for line, cells in rows:
         if len(cells) > width:  # quicker than `max`, which matters in a table of a million rows
             width = len(cells)
         if width > MAX_COLUMNS or width * len(grid.rows) > MAX_CELLS or line > MAX_ROWS + 1000:
-            raise too_large(name)
+            raise size_limit_error(name)
         if cells:
             grid.rows.append(cells)
             grid.lines.append(line)
     return grid
 
 
-def split(line: str, separator: str) -> list[str]:
-    """The cells of one line."""
+def split_cells(line: str, separator: str) -> list[str]:
+    """Return the cells of one line, without the quotes around them.
+
+    A line of numbers without tabs is split at spaces even if the file's separator is a tab.
+    """
     if '"' in line and len(line) < csv.field_size_limit():
         if separator == SPACES:
             return [cell.strip('"') for cell in re.findall(r'"[^"]*"(?!\S)|\S+', line)]
@@ -117,72 +143,90 @@ def split(line: str, separator: str) -> list[str]:
     return line.split(separator, MAX_COLUMNS)
 
 
-def too_large(name: str) -> InputError:
+def size_limit_error(name: str) -> InputError:
     return InputError(
         f"{name} is past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
         "Save only the part that is needed."
     )
 
 
-def _separator(sample: list[str]) -> str | None:
-    """The first separator that turns about as many lines into rows of numbers as any does."""
+def _detect_separator(sample: list[str]) -> str | None:
+    """Return the separator of some sample lines, or None if no candidate yields any number.
+
+    A candidate's score is the count of lines in which it finds two numbers (or one, if none finds two). The
+    first candidate with at least 60% of the best score wins, so that precedence outweighs a few odd lines.
+    The search ends early if one candidate explains 90% of the lines, and those before it explain none.
+    """
     text = "".join(sample)
     counts: dict[str, list[int]] = {}
+
+    def score(min_numbers: int) -> dict[str, int]:
+        """Return, for each candidate so far, the count of lines with at least `min_numbers` numbers."""
+        return {key: sum(count >= min_numbers for count in per_line) for key, per_line in counts.items()}
+
     for separator in _SEPARATORS:
         if separator in text or separator == SPACES:
             counts[separator] = [_count_numbers(line, separator) for line in sample]
-            scores = {one: sum(count >= 2 for count in found) for one, found in counts.items()}
+            scores = score(2)
             if scores[separator] >= 0.9 * len(sample) > 0 and sum(map(bool, scores.values())) == 1:
                 return separator
-    for least in (2, 1):
-        scores = {separator: sum(count >= least for count in found) for separator, found in counts.items()}
+    for scores in map(score, (2, 1)):
         if best := max(scores.values()):
-            return next(separator for separator, score in scores.items() if score >= 0.6 * best)
+            return next(separator for separator in scores if scores[separator] >= 0.6 * best)
     return None
 
 
 def _count_numbers(line: str, separator: str) -> int:
+    """Return how many of a line's first 40 cells are numbers, or 0 if the separator does not fit."""
     if separator == ", " and not _COMMA_IN_BOTH_ROLES.fullmatch(line):
         return 0
     if separator == "\t" and "\t" not in line:
         return 0
-    cells = split(line, separator)[:40]
+    cells = split_cells(line, separator)[:40]
     if len(cells) < 2:
         return 0
-    others = [cell for cell in cells if not is_number(cell)]
-    if others and separator == SPACES:
-        is_mostly_words = 2 * len(others) > len(cells)
-        if is_mostly_words or re.search("[,;]", "".join(others)):
+    words = [cell for cell in cells if not is_number(cell)]
+    if words and separator == SPACES:
+        is_mostly_words = 2 * len(words) > len(cells)
+        if is_mostly_words or re.search("[,;]", "".join(words)):
             return 0
-    return len(cells) - len(others)
+    return len(cells) - len(words)
 
 
-def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
-    resume = 0
-    for place, line in enumerate(lines):
-        if place < resume:
+def _split_rows(lines: list[str], separator: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and cells of each row, without blank lines, rules and trailing comments."""
+    next_row_start = 0
+    for index, line in enumerate(lines):
+        if index < next_row_start:
             continue
         # The fast path is for an ordinary row of numbers.
         if line[:1].isdigit() and separator in line and '"' not in line and "#" not in line:
-            yield first_line + place, line.split(None if separator == SPACES else separator, MAX_COLUMNS)
+            yield first_line + index, line.split(None if separator == SPACES else separator, MAX_COLUMNS)
             continue
-        if len(line) < 2000 and _NOTHING.fullmatch(line):
+        if len(line) < 2000 and _BLANK_OR_RULE.fullmatch(line):
             continue
         if separator == SPACES and " # " in line and line.lstrip()[0].isdigit():
             line = line.partition(" # ")[0]
         if '"' in line:
-            resume = _end_of_row(lines, place, separator)
-            line = "\n".join(lines[place:resume])
-        yield first_line + place, split(line, separator)
+            next_row_start = _end_of_row(lines, index, separator)
+            line = "\n".join(lines[index:next_row_start])
+        yield first_line + index, split_cells(line, separator)
 
 
-def _end_of_row(lines: list[str], place: int, separator: str) -> int:
-    """The index after a row's last line. A quoted cell may hold line breaks; a stray quote joins nothing."""
-    line = lines[place]
+def _end_of_row(lines: list[str], start: int, separator: str) -> int:
+    """Return the index after the last line of the row that begins at `lines[start]`.
+
+    A quoted cell may contain line breaks. A quote that is never properly closed joins no lines.
+    """
+    line = lines[start]
     if line.count('"') % 2 and (line.startswith('"') or f'{separator}"' in line):
-        for later, text in enumerate(lines[place + 1 : place + _LINES_IN_A_CELL], place + 1):
+        for later, text in enumerate(lines[start + 1 : start + _MAX_LINES_PER_CELL], start + 1):
             if text.count('"') % 2:
-                return later + 1 if text.endswith('"') or f'"{separator}' in text else place + 1
+                return later + 1 if text.endswith('"') or f'"{separator}' in text else start + 1
             if _count_numbers(text[:2000], separator) > 1 or '"' in text:
                 break
-    return place + 1
+    return start + 1
+
+
+split = split_cells  # ALIAS
+too_large = size_limit_error  # ALIAS

@@ -1,4 +1,9 @@
-"""Which columns of a grid hold its table, going by the longest run of rows of numbers."""
+"""Finding which columns of a grid hold its table, from the longest run of rows of numbers.
+
+A *run* is a sequence of consecutive sampled rows that all have a number in the same column. The *key
+column* is the leftmost one that has a number in nearly every row of the run, and is usually the spectral
+axis. The thresholds here are heuristics.
+"""
 
 import re
 from collections import Counter
@@ -7,215 +12,258 @@ from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 
 from fabkit.core.tables.numbers import is_number, is_undefined
-from fabkit.core.tables.rows import SCAN_WIDTH, Cells, cell_at, filled_width, is_comment, numbers_in, spread
+from fabkit.core.tables.rows import (
+    SCAN_WIDTH,
+    CellGrid,
+    cell_at,
+    filled_width,
+    is_comment,
+    number_columns,
+    subsample,
+)
 from fabkit.core.tables.side_notes import blank_columns, note_columns
 from fabkit.core.tables.vocabulary import (
     are_units,
     heading_score,
-    heads_row_names,
     is_clear_heading,
-    names_a_summary,
+    is_row_name_heading,
+    is_summary_label,
 )
 
-_TWO_HEADINGS = 4
+_TWO_HEADINGS_SCORE = 4
+"""The total `heading_score` of two clear headings, which is enough to identify a row of headings."""
 _RUN_NAME = re.compile(r"#\d+")
-_Run = dict[int, list[int]]
-"""For some rows of the grid, the columns in which each has a number."""
+"""Matches a name such as #7, which could be mistaken for a comment."""
+_NumberColumns = dict[int, list[int]]
+"""For the indices of some rows of the grid, the columns in which each row has a number."""
 
 
 @dataclass(frozen=True)
-class Shape:
+class TableShape:
+    """The arrangement of a table's columns in a grid."""
+
     key: int
-    """The column whose number makes a row one of data."""
+    """The key column. A row with a number in it is a row of data."""
     width: int
-    least: int
-    """The fewest numbers in a row of data."""
+    """The usual number of cells in a row of data, up to the last one that is filled."""
+    min_numbers: int
+    """The fewest numbers in a row of data, which is 2 unless no row has that many."""
     numeric: tuple[int, ...]
+    """The columns that hold more numbers than words, including the key column."""
     filled: tuple[int, ...]
-    """The columns that hold anything, in more than a stray row."""
+    """The numeric columns, and the text columns that are filled in most rows."""
     row: int
-    """A row of the longest run."""
-    aside: frozenset[int]
+    """The index of the middle row of the longest run."""
+    side_notes: frozenset[int]
     """The columns that hold notes beside the table."""
-    aside_from: int
-    """The row from which they do."""
-    first_names_rows: bool
+    side_notes_start: int
+    """The index of the first row in which side notes may stand."""
+    has_row_names: bool
     """Whether its first column names or numbers every row."""
     length: int | None
-    """The cells in a line of text, with empty ones."""
-    is_unnamed: bool
-    """Whether its first column holds no names. Then #7 is a row commented out, and not a run's name."""
+    """The number of cells in a line of text, including empty ones. It is None for a sheet."""
+    has_no_run_names: bool
+    """Whether the grid's first column holds no names. Then #7 starts a comment, and is not a run's name."""
 
     @property
-    def lead(self) -> int:
+    def first_column(self) -> int:
+        """The table's leftmost column, which may hold text."""
         return self.filled[0]
 
     def key_cell(self, row: list[str]) -> str:
         return cell_at(row, self.key)
 
     def value_cells(self, row: list[str]) -> list[str]:
+        """Return a row's cells in the numeric columns other than the key column."""
         return [cell_at(row, column) for column in self.numeric if column != self.key]
 
     def is_comment(self, row: list[str]) -> bool:
-        is_beside = self.lead > 0 and row[0].strip() != "#" and self.length in (None, len(row))
-        first = row[0] if is_comment(row[0]) and not is_beside else cell_at(row, self.lead)
-        return is_comment(first) and (self.is_unnamed or not _RUN_NAME.fullmatch(first.strip()))
+        """Return whether a row is a comment. A side note such as "# of scans" does not make it one."""
+        is_side_note = self.first_column > 0 and row[0].strip() != "#" and self.length in (None, len(row))
+        first = row[0] if is_comment(row[0]) and not is_side_note else cell_at(row, self.first_column)
+        return is_comment(first) and (self.has_no_run_names or not _RUN_NAME.fullmatch(first.strip()))
 
 
-def find_shape(grid: Cells) -> Shape | None:
+def find_shape(grid: CellGrid) -> TableShape | None:
+    """Return the shape of the grid's table, or None if the grid has no rows of numbers.
+
+    Rows with two numbers are sought first, and then rows with one.
+    """
     rows = grid.rows
-    sample = _sample(rows, spread(range(len(rows))))
-    for least in (2, 1):
-        if not (run := _longest_run(grid, sample, least)):
+    sample = _sample_rows(rows, subsample(range(len(rows))))
+    for min_numbers in (2, 1):
+        if not (run := _longest_run(grid, sample, min_numbers)):
             continue
-        if grid.separator and all(len(found) == len(rows[place]) for place, found in run.items()):
-            return _shape(grid, run, least, frozenset(), 0)
-        # A list of notes or results may be far longer than the table.
-        if _headedness(rows, min(run)) < _TWO_HEADINGS and (start := _under_headings(rows)) is not None:
-            sample = _sample(rows, range(start, min(start + 300, len(rows))))
-            run = _longest_run(grid, sample, least) or run
-        aside, top = note_columns(grid, list(run))
-        beside = {place: [one for one in found if one not in aside] for place, found in sample.items()}
-        if aside and (without := _longest_run(grid, beside, least)):
-            return _shape(grid, without, least, aside, top)
-        return _shape(grid, run, least, frozenset(), 0)
+        if grid.separator and all(len(columns) == len(rows[index]) for index, columns in run.items()):
+            return _shape_of_run(grid, run, min_numbers, frozenset(), 0)
+        # A list of notes or results may be so much longer than the table that the sample misses it.
+        lacks_headings = _heading_score_above(rows, min(run)) < _TWO_HEADINGS_SCORE
+        if lacks_headings and (start := _first_row_under_headings(rows)) is not None:
+            sample = _sample_rows(rows, range(start, min(start + 300, len(rows))))
+            run = _longest_run(grid, sample, min_numbers) or run
+        side_notes, notes_start = note_columns(grid, list(run))
+        remaining = {index: sorted(set(columns) - side_notes) for index, columns in sample.items()}
+        if side_notes and (table_run := _longest_run(grid, remaining, min_numbers)):
+            return _shape_of_run(grid, table_run, min_numbers, side_notes, notes_start)
+        return _shape_of_run(grid, run, min_numbers, frozenset(), 0)
     return None
 
 
-def _sample(rows: list[list[str]], places: Sequence[int]) -> _Run:
-    return {one: numbers_in(rows[one]) for one in places if len(rows[one]) > 1 and rows[one][0][:2] != "# "}
+def _sample_rows(rows: list[list[str]], indices: Sequence[int]) -> _NumberColumns:
+    """Return the columns with numbers in each of these rows, omitting single cells and "# " comments."""
+    kept = (index for index in indices if len(rows[index]) > 1 and not rows[index][0].startswith("# "))
+    return {index: number_columns(rows[index]) for index in kept}
 
 
-def _headedness(rows: list[list[str]], first: int) -> int:
-    """How plainly the rows over one near a table's top are headings."""
+def _heading_score_above(rows: list[list[str]], first: int) -> int:
+    """Return the highest total heading score of the three nearest rows of text above row `first`.
+
+    `first` is the first sampled row of a run, so the search goes back by the sampling stride and eight rows.
+    """
     near = reversed(rows[max(first - 8 - len(rows) // 300, 0) : first + 1])
-    above = (row for row in near if not is_comment("".join(row[:9])) and len(numbers_in(row)) < 2)
+    above = (row for row in near if not is_comment("".join(row[:9])) and len(number_columns(row)) < 2)
     return max((sum(map(heading_score, row[:12])) for row in islice(above, 3)), default=0)
 
 
-def _under_headings(rows: list[list[str]]) -> int | None:
-    """The first row of numbers that stands right under two plain headings."""
-    for place, (row, below) in enumerate(pairwise(rows[:20_000]), 1):
+def _first_row_under_headings(rows: list[list[str]]) -> int | None:
+    """Return the index of the first row with two numbers directly under clear headings, or None."""
+    for index, (row, below) in enumerate(pairwise(rows[:20_000]), 1):
         pairs = zip(row[:60], below, strict=False)
         if sum(is_number(under) and is_clear_heading(cell) for cell, under in pairs) > 1:
-            return place
+            return index
     return None
 
 
-def _longest_run(grid: Cells, sample: _Run, least: int) -> _Run:
-    """The successive rows with a number in one column that hold the most numbers. Headings add weight."""
+def _longest_run(grid: CellGrid, sample: _NumberColumns, min_numbers: int) -> _NumberColumns:
+    """Return the part of the sample that is the best run, or an empty dictionary if there is no run.
+
+    Rows with fewer than `min_numbers` numbers end a run. A run's weight is its count of numbers times 1 + s³,
+    where s is the heading score above it, up to 4. Two clear headings thus multiply the weight by 65.
+    """
     rows = grid.rows
-    is_named = all(
-        0 not in found and rows[place][0] for place, found in sample.items() if len(found) >= least
-    )
-    places = [
-        place
-        for place in sample
-        if not is_comment(first := rows[place][0]) or (is_named and _RUN_NAME.fullmatch(first.strip()))
+    data_rows = (index for index, columns in sample.items() if len(columns) >= min_numbers)
+    has_run_names = all(0 not in sample[index] and rows[index][0] for index in data_rows)
+    indices = [
+        index
+        for index in sample
+        if not is_comment(first := rows[index][0]) or (has_run_names and _RUN_NAME.fullmatch(first.strip()))
     ]
-    starts: dict[int, int] = {}
-    spans: list[tuple[int, int]] = []
-    for count, found in enumerate([*(sample[place] for place in places), []]):
-        found = found if len(found) >= least else []
-        if found != list(starts):
+    starts: dict[int, int] = {}  # where the current run of each column began, as a position in `indices`
+    spans: list[tuple[int, int]] = []  # the start and end of each finished run
+    for count, columns in enumerate([*(sample[index] for index in indices), []]):
+        columns = columns if len(columns) >= min_numbers else []
+        if columns != list(starts):
             # After a blank row, rows with numbers in other columns are another table's.
-            goes_on = count < len(places) and not grid.follows_gap(places[count])
-            going = {column: start for column, start in starts.items() if column in found and goes_on}
-            spans += sorted({(start, count) for column, start in starts.items() if column not in going})
-            starts = {column: going.get(column, count) for column in found}
+            is_adjacent = count < len(indices) and not grid.follows_gap(indices[count])
+            continuing = {column: starts[column] for column in columns if is_adjacent and column in starts}
+            spans += sorted({(start, count) for column, start in starts.items() if column not in continuing})
+            starts = {column: continuing.get(column, count) for column in columns}
 
     def weight(span: tuple[int, int]) -> int:
-        count = sum(len(sample[place]) for place in places[slice(*span)])
-        return count * (1 + min(_headedness(rows, places[span[0]]), _TWO_HEADINGS) ** 3)
+        count = sum(len(sample[index]) for index in indices[slice(*span)])
+        return count * (1 + min(_heading_score_above(rows, indices[span[0]]), _TWO_HEADINGS_SCORE) ** 3)
 
     best = max(spans, key=weight, default=(0, 0)) if len(spans) != 1 else spans[0]
-    return {place: sample[place] for place in places[slice(*best)]}
+    return {index: sample[index] for index in indices[slice(*best)]}
 
 
-def _shape(grid: Cells, run: _Run, least: int, aside: frozenset[int], aside_from: int) -> Shape:
-    rows = [blank_columns(grid.rows[place], aside) if aside else grid.rows[place] for place in run]
-    counts = Counter(column for found in run.values() for column in found)
+def _shape_of_run(
+    grid: CellGrid, run: _NumberColumns, min_numbers: int, side_notes: frozenset[int], side_notes_start: int
+) -> TableShape:
+    """Return the shape that the rows of a run have once their side notes are removed.
+
+    The key column is the first with 90% as many numbers as the fullest, allowing for one mistyped cell.
+    """
+    rows = [blank_columns(grid.rows[index], side_notes) if side_notes else grid.rows[index] for index in run]
+    counts = Counter(column for columns in run.values() for column in columns)
     words = Counter(
         column
-        for row, found in zip(rows, run.values(), strict=True)
-        if len(found) < len(row)
+        for row, columns in zip(rows, run.values(), strict=True)
+        if len(columns) < len(row)
         for column, cell in enumerate(row[:SCAN_WIDTH])
-        if column not in found and not is_undefined(cell)
+        if column not in columns and not is_undefined(cell)
     )
-    enough = 0.9 * max(counts.values())
-    key = min(column for column in counts if counts[column] + min(words[column], 1) >= enough)
+    min_count = 0.9 * max(counts.values())
+    key = min(column for column in counts if counts[column] + min(words[column], 1) >= min_count)
     widths = list(map(filled_width, rows))
     width = Counter(widths).most_common(1)[0][0]
-    # Of pairs of columns side by side, those on the right may be the shorter.
+    # Where spectra stand side by side in pairs of columns, those on the right may be shorter.
     is_stepped = widths[0] >= width + 2 and widths == sorted(widths, reverse=True)
     if is_stepped and _ends_in_numbers(rows[:2], widths[0]):
         width = widths[0]
     numeric = tuple(sorted(column for column in counts if counts[column] > words[column] and column < width))
     numeric = tuple(sorted({key, *numeric}))
-    filled = tuple(sorted({*numeric, *(one for one in words if 2 * (words[one] + counts[one]) > len(rows))}))
-    first = [cell_at(row, filled[0]) for row in rows]
+    text_columns = [column for column in words if 2 * (words[column] + counts[column]) > len(rows)]
+    filled = tuple(sorted({*numeric, *text_columns}))
+    first_cells = [cell_at(row, filled[0]) for row in rows]
     top_cells = [cell_at(row, filled[0]) for row in grid.rows[min(run) : min(run) + 4]]
-    names_rows = filled[0] not in numeric or _counts_up(top_cells)
+    is_name_column = filled[0] not in numeric or _is_row_counter(top_cells)
     # A blank row may have cut the table's first rows off from the run.
-    is_numbered_above = any({0, *numeric} <= {*numbers_in(row)} for row in grid.rows[: min(run)][-20:])
-    shape = Shape(
+    is_numbered_above = any({0, *numeric} <= {*number_columns(row)} for row in grid.rows[: min(run)][-20:])
+    shape = TableShape(
         key,
         width,
-        least,
+        min_numbers,
         numeric,
         filled,
         row=list(run)[len(run) // 2],
-        aside=aside,
-        aside_from=aside_from,
-        first_names_rows=names_rows and all(first),
+        side_notes=side_notes,
+        side_notes_start=side_notes_start,
+        has_row_names=is_name_column and all(first_cells),
         length=len(rows[-1]) if grid.separator else None,
-        is_unnamed=filled[0] > 0 or counts[0] > 0 or is_numbered_above,
+        has_no_run_names=filled[0] > 0 or counts[0] > 0 or is_numbered_above,
     )
-    return _past_row_names(grid, shape, min(run))
+    return _move_key_past_row_names(grid, shape, min(run))
 
 
 def _ends_in_numbers(rows: list[list[str]], width: int) -> bool:
+    """Return whether every row has numbers in the last two of `width` columns."""
     return all(is_number(cell_at(row, column)) for row in rows for column in (width - 2, width - 1))
 
 
-def _counts_up(cells: Sequence[str]) -> bool:
+def _is_row_counter(cells: Sequence[str]) -> bool:
+    """Return whether the whole numbers among the cells are consecutive, starting from 0, 1 or 2."""
     counts = [int(cell) for cell in map(str.strip, cells) if cell.isdecimal() and len(cell) < 9]
     return len(counts) > 1 and counts[0] <= 2 and all(b == a + 1 for a, b in pairwise(counts))
 
 
-def _heads(row: list[str], columns: list[int]) -> bool:
+def _has_headings(row: list[str], columns: list[int]) -> bool:
+    """Return whether a row has words in the first two of these columns."""
     return all((cell := cell_at(row, column).strip()) and not is_number(cell) for column in columns[:2])
 
 
-def _past_row_names(grid: Cells, shape: Shape, start: int) -> Shape:
-    """Where some of the numbered steps or runs have names, the next column marks the rows of data."""
-    others = [column for column in shape.numeric if column > shape.key]
-    if len(others) < 2:
+def _move_key_past_row_names(grid: CellGrid, shape: TableShape, start: int) -> TableShape:
+    """Return the shape with the next numeric column as its key, if the present key column names the rows.
+
+    A column such as "Step" may hold 1, 2, "top", 4. Its words must not end the table. The headings are sought
+    in the 20 rows above `start`, the first row of the run.
+    """
+    value_columns = [column for column in shape.numeric if column > shape.key]
+    if len(value_columns) < 2:
         return shape
 
     def has_values(row: list[str]) -> bool:
-        return sum(is_number(cell_at(row, column)) for column in others[:9]) > max(1, len(others[:9]) // 2)
+        """Return whether most of a row's first nine value columns, and at least two, hold numbers."""
+        cells = [cell_at(row, column) for column in value_columns[:9]]
+        return sum(map(is_number, cells)) > max(1, len(cells) // 2)
 
-    def is_name(row: list[str]) -> bool:
-        return bool(shape.key_cell(row)) and heads_row_names(shape.key_cell(row).strip("# "))
+    def has_name_heading(row: list[str]) -> bool:
+        return bool(shape.key_cell(row)) and is_row_name_heading(shape.key_cell(row).strip("# "))
 
     rows = grid.rows
     above = [
-        one
-        for one in range(start - 1, max(start - 20, -1), -1)
-        if not are_units([cell_at(rows[one], column) for column in others])
-        and (is_name(rows[one]) or not shape.is_comment(rows[one]))
+        index
+        for index in range(start - 1, max(start - 20, -1), -1)
+        if not are_units([cell_at(rows[index], column) for column in value_columns])
+        and (has_name_heading(rows[index]) or not shape.is_comment(rows[index]))
     ]
-    start = next((one for one in above if _heads(rows[one], others)), -1)
-    is_bare = not shape.key_cell(rows[start]).strip() and shape.first_names_rows
-    if start < 0 or not (is_name(rows[start]) or is_bare):
+    start = next((index for index in above if _has_headings(rows[index], value_columns)), -1)
+    is_unheaded = not shape.key_cell(rows[start]).strip() and shape.has_row_names
+    if start < 0 or not (has_name_heading(rows[start]) or is_unheaded):
         return shape
-    names = (
-        shape.key_cell(row)
-        for row in rows[start:]
-        if not is_number(shape.key_cell(row)) and has_values(row) and not shape.is_comment(row)
-    )
-    if all(map(names_a_summary, names)):
+    named_rows = (row for row in rows[start:] if not is_number(shape.key_cell(row)))
+    names = (shape.key_cell(row) for row in named_rows if has_values(row) and not shape.is_comment(row))
+    if all(map(is_summary_label, names)):
         return shape
     numeric = tuple(column for column in shape.numeric if column != shape.key)
-    return replace(shape, key=others[0], numeric=numeric)
+    return replace(shape, key=value_columns[0], numeric=numeric)

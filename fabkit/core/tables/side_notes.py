@@ -1,25 +1,32 @@
-"""The columns of a sheet, or of its export, that hold notes beside the table."""
+"""Finding and removing side notes: remarks and named values that stand beside a table in a spreadsheet.
+
+They occur in workbooks and in their text exports. The thresholds here are heuristics.
+"""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from fabkit.core.tables.numbers import is_number, is_undefined
-from fabkit.core.tables.rows import SPACES, Cells, cell_at, is_comment, numbers_in, spread
-from fabkit.core.tables.vocabulary import are_units, heading_score, heads_row_names
+from fabkit.core.tables.rows import SPACES, CellGrid, cell_at, is_comment, number_columns, subsample
+from fabkit.core.tables.vocabulary import are_units, heading_score, may_be_heading
 from fabkit.core.text import excerpt
 
-_WIDEST = 60
+_MAX_WIDTH = 60
+"""Wider sheets are taken to be machine-written and are not searched, as the search visits every cell."""
 
 
 @dataclass(frozen=True)
 class _SheetColumn:
+    """A summary of one column of a sheet."""
+
     heading: str
     rows: list[int]
-    """Those under the headings in which it is filled."""
-    numbers: float
-    """The share of its cells that are numbers."""
+    """The rows in which it is filled, counted from the first one under the headings."""
+    numeric_fraction: float
+    """The fraction of its defined cells that are numbers."""
     has_words: bool
+    """Whether most of its defined cells are not numbers."""
 
     @property
     def is_headed(self) -> bool:
@@ -31,102 +38,128 @@ class _SheetColumn:
 
     @property
     def is_known(self) -> bool:
-        return self.is_headed and (heading_score(self.heading) > 0 or heads_row_names(self.heading))
+        """Whether its heading names a quantity, or is one such as "Sample" that names the rows."""
+        return self.is_headed and may_be_heading(self.heading)
+
+    @property
+    def is_known_data(self) -> bool:
+        """Whether it has such a heading, and holds mostly numbers."""
+        return self.is_known and self.numeric_fraction > 0.5
 
 
-def note_columns(grid: Cells, data: list[int]) -> tuple[frozenset[int], int]:
-    """The columns of notes, and the row from which they may be filled. `data` are some rows of the table."""
-    lengths = {len(grid.rows[place]) for place in data if not is_comment(grid.rows[place][0])}
-    # In text, only a spreadsheet's export keeps each cell in its place.
-    if grid.separator == SPACES or (grid.separator and len(lengths) > 1) or max(lengths, default=0) > _WIDEST:
+def note_columns(grid: CellGrid, data_rows: list[int]) -> tuple[frozenset[int], int]:
+    """Return the columns that hold side notes, and the index of the first row in which notes may stand.
+
+    `data_rows` are the indices of a sample of the table's rows, in order. The headings are sought within
+    about a dozen rows of the first of them; the range grows with the sample's stride of one row in 300.
+    """
+    lengths = {len(grid.rows[index]) for index in data_rows if not is_comment(grid.rows[index][0])}
+    # In text, only a spreadsheet's export, whose lines all have one length, keeps cells in their columns.
+    length = max(lengths, default=0)
+    if grid.separator == SPACES or (grid.separator and len(lengths) > 1) or length > _MAX_WIDTH:
         return frozenset(), 0
-    near = range(max(data[0] - 12 - data[-1] // 300, 0), min(data[0] + 8, data[-1]))
-    scores = {place: _score(grid.rows[place]) for place in near}
-    top = max(scores, key=lambda place: (scores[place], place), default=data[0])
+    candidates = range(max(data_rows[0] - 12 - data_rows[-1] // 300, 0), min(data_rows[0] + 8, data_rows[-1]))
+    scores = {index: _heading_row_score(grid.rows[index]) for index in candidates}
+    top = max(scores, key=lambda index: (scores[index], index), default=data_rows[0])
     if scores.get(top - 1) and are_units([cell for cell in grid.rows[top] if heading_score(cell)]):
-        top -= 1
-    names = grid.rows[top] if scores.get(top) else []
-    top = top if names else data[0]
-    rows = [row for row in grid.rows[top + bool(names) :] if is_in_place(grid, row, max(lengths, default=0))]
-    width = min(max(map(len, [names, *rows])), _WIDEST)
-    columns = [
-        _column(cell_at(names, place), [cell_at(row, place) for row in rows]) for place in range(width)
-    ]
-    first = next((place for place, row in enumerate(rows[:50]) if len(numbers_in(row)) > 1), 0)
-    return frozenset(_notes(columns, first, has_headings=bool(names))), max(top - 1, 0)
+        top -= 1  # the best row holds only units, and the headings stand above it
+    headings = grid.rows[top] if scores.get(top) else []
+    top = top if headings else data_rows[0]
+    rows = [row for row in grid.rows[top + bool(headings) :] if is_aligned_row(grid, row, length)]
+    width = min(max(map(len, [headings, *rows])), _MAX_WIDTH)
+    columns = [_describe_column(headings, rows, index) for index in range(width)]
+    first_row = next((index for index, row in enumerate(rows[:50]) if len(number_columns(row)) > 1), 0)
+    return frozenset(_classify_columns(columns, first_row, has_headings=bool(headings))), max(top - 1, 0)
 
 
-def _column(heading: str, cells: list[str]) -> _SheetColumn:
+def _describe_column(headings: list[str], body: list[list[str]], column: int) -> _SheetColumn:
+    """Return the summary of one column, from the row of headings and the rows below it."""
+    heading = cell_at(headings, column).strip()
+    cells = [cell_at(row, column) for row in body]
     rows = [row for row, cell in enumerate(cells) if cell and cell.strip(" #")]
-    given = [cell for row in spread(rows) if not is_undefined(cell := cells[row])]
-    numbers = sum(map(is_number, given))
-    return _SheetColumn(heading.strip(), rows, numbers / max(len(given), 1), 2 * numbers < len(given))
+    defined = [cell for row in subsample(rows) if not is_undefined(cell := cells[row])]
+    numbers = sum(map(is_number, defined))
+    return _SheetColumn(heading, rows, numbers / max(len(defined), 1), 2 * numbers < len(defined))
 
 
-def _notes(columns: list[_SheetColumn], first_row: int, *, has_headings: bool) -> Iterator[int]:
-    """Words without a heading, names with their values, and stray numbers."""
-    counted = [column for column in columns if column.is_known and column.numbers > 0.5] or columns
-    longest = max((len(column.rows) * column.numbers for column in counted), default=0)
-    full = [place for place, one in enumerate(columns) if len(one.rows) * one.numbers >= 0.9 * longest]
-    known = [place for place, one in enumerate(columns) if one.is_known and one.numbers > 0.5] or full or [0]
+def _classify_columns(columns: list[_SheetColumn], first_row: int, *, has_headings: bool) -> Iterator[int]:
+    """Yield the indices of the columns that are side notes.
 
-    def is_apart(place: int) -> bool:
-        return place < known[0] or any(one.is_empty for one in columns[known[-1] : place])
+    These are sparse words without a heading, labels with the values to their right, and stray numbers without
+    a heading. A column counts as full if it has 90% as many numbers as the longest column of data.
+    `first_row` is the table's first row of numbers, counted as in `_SheetColumn.rows`.
+    """
+    number_counts = [len(column.rows) * column.numeric_fraction for column in columns]
+    known = [index for index, column in enumerate(columns) if column.is_known_data]
+    longest = max([number_counts[index] for index in known] or number_counts, default=0)
+    full = [index for index, count in enumerate(number_counts) if count >= 0.9 * longest]
+    known = known or full or [0]
 
-    def is_data(place: int) -> bool:
-        column = columns[place]
+    def is_apart(index: int) -> bool:
+        """Return whether a column lies left of the known ones, or past an empty column on their right."""
+        return index < known[0] or any(other.is_empty for other in columns[known[-1] : index])
+
+    def is_data(index: int) -> bool:
+        """Return whether a column belongs to the table, and so cannot hold the values of a note."""
+        column = columns[index]
         if not column.is_headed:
-            return place in full and (not has_headings or (longest > 8 and not is_apart(place)))
-        return column.is_known or place in full or not (is_apart(place) or re.search(r"\d\d", column.heading))
+            return index in full and (not has_headings or (longest > 8 and not is_apart(index)))
+        return column.is_known or index in full or not (is_apart(index) or re.search(r"\d\d", column.heading))
 
-    place = 0
-    while place < len(columns):
-        column, end = columns[place], place + 1
+    index = 0
+    while index < len(columns):
+        column, end = columns[index], index + 1
         if column.has_words or (column.heading and not column.rows):
             while end < len(columns) and not (is_data(end) or columns[end].is_empty):
                 end += 1
-            is_valued = any(one.numbers or is_number(one.heading) for one in columns[place + 1 : end])
+            following = columns[index + 1 : end]
+            has_values = any(other.numeric_fraction or is_number(other.heading) for other in following)
             is_sparse = len(column.rows) < 0.9 * longest
-            is_own = column.is_headed and not is_apart(place) and column.is_known
-            if is_valued or (is_sparse and not column.heading):
-                yield from range(place + is_own, end)
+            belongs_to_table = column.is_headed and not is_apart(index) and column.is_known
+            if has_values or (is_sparse and not column.heading):
+                yield from range(index + belongs_to_table, end)
             else:
-                end = place + 1
+                end = index + 1
         elif column.rows and not column.is_headed and 2 * len(column.rows) <= longest:
             starts_with_table = {first_row, first_row + 1} <= set(column.rows[:50])
             if not starts_with_table:
-                yield place
-        place = end
+                yield index
+        index = end
 
 
-def is_in_place(grid: Cells, row: list[str], length: int) -> bool:
+def is_aligned_row(grid: CellGrid, row: list[str], length: int) -> bool:
+    """Return whether a row's cells are in their columns, which in text requires the table's `length`."""
     return grid.separator is None or len(row) == length
 
 
-def _score(row: list[str]) -> int:
-    """How plainly a row is one of headings. A note's name, which a number follows, counts for nothing."""
-    cells = row[:_WIDEST]
+def _heading_row_score(row: list[str]) -> int:
+    """Return the sum of a row's heading scores. A cell before a number is a label, and scores nothing."""
+    cells = row[:_MAX_WIDTH]
     return sum(
-        heading_score(cell) for place, cell in enumerate(cells) if not is_number(cell_at(cells, place + 1))
+        heading_score(cell) for index, cell in enumerate(cells) if not is_number(cell_at(cells, index + 1))
     )
 
 
 def blank_columns(row: list[str], columns: frozenset[int]) -> list[str]:
+    """Return a copy of the row in which these columns are empty."""
     return ["" if column in columns else cell for column, cell in enumerate(row)]
 
 
-def cleared(grid: Cells, columns: frozenset[int], rows: range, length: int) -> Cells:
-    """The grid without what those columns hold in those rows, and with a note that says so."""
+def remove_side_notes(grid: CellGrid, columns: frozenset[int], rows: range, length: int) -> CellGrid:
+    """Return the grid with `columns` emptied in `rows`, and with a note that reports it.
+
+    Rows that held nothing else are dropped. `length` is the number of cells in a line of the table.
+    """
     kept, lines, notes = grid.rows[: rows.start], grid.lines[: rows.start], dict[int, str]()
-    for place in rows:
-        row = grid.rows[place]
+    for index in rows:
+        row = grid.rows[index]
         found = {column: row[column] for column in columns if cell_at(row, column).strip(" #")}
-        if found and is_in_place(grid, row, length):
+        if found and is_aligned_row(grid, row, length):
             notes = found | notes
             row = blank_columns(row, columns)
         if not found or any(map(str.strip, row)):
             kept.append(row)
-            lines.append(grid.lines[place])
+            lines.append(grid.lines[index])
     if not notes:
         return grid
     named = ", ".join(f"{column + 1} ({excerpt(cell, 30)})" for column, cell in sorted(notes.items())[:8])

@@ -1,4 +1,4 @@
-"""A table once it is read: columns found by heading, and messages that name the line."""
+"""A parsed table, whose columns are found by their headings and whose errors name the file's line."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,49 +6,55 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, last_digit
+from fabkit.core.arrays import Floats, decimal_resolution
 from fabkit.core.errors import InputError, Notice
-from fabkit.core.tables.numbers import Doubt, is_number, is_undefined
-from fabkit.core.tables.rows import spread
+from fabkit.core.tables.numbers import MarkAmbiguity, is_number, is_undefined
+from fabkit.core.tables.rows import subsample
 from fabkit.core.text import excerpt
-from fabkit.core.units import plain
+from fabkit.core.units import normalize_heading
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a table, as text and as numbers."""
+
     heading: str
-    """With the unit in brackets if a row of units or the cells gave one; empty if the table has none."""
+    """The heading, with the unit in brackets if a row of units or the cells gave one. It may be empty."""
     label: str
-    """The cell of a second row of headings, which often names the sample."""
+    """The column's cell in a second row of headings, which often names the sample."""
     cells: Sequence[str]
     values: Floats
     """NaN where a cell is blank, undefined or not a number."""
     fault: tuple[int, str] | None = None
-    """The first row that is not a number or is ambiguous, and what is wrong with it."""
-    doubt: Doubt | None = None
+    """The first row that is not a number or is ambiguous, and the error to give if the column is used."""
+    doubt: MarkAmbiguity | None = None
+    """Both readings of the column, if it has numbers such as 2.950 whose mark may group thousands."""
     follows_gap: bool = False
     """Whether an empty column stands between it and the one before."""
 
     @property
     def is_text(self) -> bool:
-        """Whether most of its filled cells are words."""
+        """Whether most of the defined cells are words."""
         if self.fault is None:
             return False
-        cells = [cell for cell in spread([cell for cell in self.cells if cell]) if not is_undefined(cell)]
+        cells = [cell for cell in subsample([cell for cell in self.cells if cell]) if not is_undefined(cell)]
         return 2 * sum(map(is_number, cells)) < len(cells)
 
     @property
     def counts_up(self) -> bool:
-        """Whether it runs 1, 2, 3 or 0, 1, 2, as the numbers of rows do."""
+        """Whether the values are 1, 2, 3, … or 0, 1, 2, …, as row numbers are."""
         return bool(self.values[0] in (0, 1) and np.all(np.diff(self.values) == 1))
 
     @property
     def has_numbers(self) -> bool:
+        """Whether the column is meant to hold numbers: it is neither text nor entirely undefined."""
         return not self.is_text and (self.fault is not None or not np.isnan(self.values).all())
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """Columns of equal length, with a record of where they came from and what the parser inferred."""
+
     name: str
     """The file's name, with the sheet's if it is one of several."""
     columns: tuple[Column, ...]
@@ -57,9 +63,9 @@ class Table:
     preamble: tuple[str, ...] = ()
     """The lines above the headings."""
     notes: tuple[str, ...] = ()
-    """Every inference made and every row passed over."""
+    """A message for every inference that was made, and for everything that was skipped."""
     passed_over: tuple[str, ...] = ()
-    """Those of the notes that tell of rows or sheets left unread."""
+    """The subset of the notes that report skipped rows or sheets."""
     sheet: str = ""
     """The sheet's name, if it is one of several."""
 
@@ -72,18 +78,24 @@ class Table:
 
     @property
     def notices(self) -> tuple[Notice, ...]:
+        """The notes as notices for a result."""
         return tuple(Notice("table-read", f"{self.name}: {note}") for note in self.notes)
 
     def where(self, row: int) -> str:
-        """The start of a message about a row, such as "runs.csv, line 7"."""
+        """Return the location of a row for a message, such as "runs.csv, line 7"."""
         return f"{self.name}, line {self.lines[row]}"
 
     def find(self, *names: str) -> int | None:
-        """The column headed by the first of `names` that is there. "Time (s)" matches "time_s"."""
+        """Return the index of the column headed by the first of `names` that is present, or None.
+
+        Headings are compared by `heading_key`, so "Time (s)" matches "time_s". Raises `InputError` if several
+        columns match and their contents differ.
+        """
+        keys = list(map(heading_key, self.headings))
         for name in names:
-            found = [place for place, text in enumerate(self.headings) if bare(text) == bare(name)]
+            found = [index for index, key in enumerate(keys) if key == heading_key(name)]
             if len(found) > 1:
-                first, *others = ([cell.strip() for cell in self.columns[place].cells] for place in found)
+                first, *others = ([cell.strip() for cell in self.columns[index].cells] for index in found)
                 if any(other != first for other in others):
                     raise InputError(
                         f"{self.name} has {len(found)} columns headed {name!r}, and they differ. "
@@ -94,109 +106,128 @@ class Table:
         return None
 
     def require(self, *names: str) -> int:
-        """Like `find`, but a missing column is an error."""
-        place = self.find(*names)
-        if place is None:
+        """Return the index that `find` gives, or raise `InputError` if there is no such column."""
+        index = self.find(*names)
+        if index is None:
             raise self.missing(repr(names[0]), "Add it, with its values in the unit that its name states.")
-        return place
+        return index
 
-    def missing(self, what: str, fix: str) -> InputError:
+    def missing(self, what: str, advice: str) -> InputError:
+        """Return the error for a missing column, which lists the headings that are present."""
         present = ", ".join(excerpt(text, 40) for text in self.headings[:12] if text)
         state = f"Its headings are {present}" if present else "It has no row of headings"
-        return InputError(f"{self.name} has no column {what}. {state}. {fix}")
+        return InputError(f"{self.name} has no column {what}. {state}. {advice}")
 
-    def title(self, place: int) -> str:
-        """What a message calls a column: its heading, or else its number."""
-        return excerpt(self.columns[place].heading) if self.columns[place].heading else str(place + 1)
+    def title(self, index: int) -> str:
+        """Return a column's name for a message: its quoted heading, or else its number counted from 1."""
+        return excerpt(self.columns[index].heading) if self.columns[index].heading else str(index + 1)
 
     def unused(self, used: Iterable[int | None]) -> tuple[Notice, ...]:
-        """A notice that names the columns of numbers other than those `used`, if there are any."""
-        taken = set(used)
-        left = [place for place, one in enumerate(self.columns) if place not in taken and one.has_numbers]
-        if not left:
+        """Return a notice that names any numeric columns whose indices are not in `used`, or no notice."""
+        others = sorted(set(range(len(self.columns))) - set(used))
+        unused = [index for index in others if self.columns[index].has_numbers]
+        if not unused:
             return ()
-        names = ", ".join(map(self.title, left[:20])) + f" and {len(left) - 20:,} more" * (len(left) > 20)
-        which = f"Column {names} is" if len(left) == 1 else f"Columns {names} are"
+        names = ", ".join(map(self.title, unused[:20]))
+        if len(unused) > 20:
+            names += f" and {len(unused) - 20:,} more"
+        which = f"Column {names} is" if len(unused) == 1 else f"Columns {names} are"
         return (Notice("column-unused", f"{self.name}: {which} not used."),)
 
-    def settled(self, place: int, least: float, most: float) -> "Table":
-        """The table with a column of numbers such as 2.950 read in the way that gives them a usual size.
+    def settled(self, index: int, min_size: float, max_size: float) -> "Table":
+        """Return the table with a column's ambiguous numbers, such as 2.950, resolved by their expected size.
 
-        If that does not tell a decimal mark from a thousands mark, nor does the table, `numbers` refuses.
+        If exactly one reading puts their magnitudes between `min_size` and `max_size`, it is chosen.
+        Otherwise the parser's own reading stands; if that had no evidence, the column gets a fault and
+        `numbers` refuses it.
         """
-        column = self.columns[place]
-        if (doubt := column.doubt) is None:
+        column = self.columns[index]
+        if (ambiguity := column.doubt) is None:
             return self
-        readings = {"decimal": doubt.as_decimal, "thousands": doubt.as_thousands}
-        differ = doubt.as_thousands != doubt.as_decimal
-        sizes = {role: np.abs(values[differ]) for role, values in readings.items()}
-        usual = [role for role, size in sizes.items() if not np.any((size < least) | (size > most))]
+        readings = {"decimal": ambiguity.as_decimal, "thousands": ambiguity.as_thousands}
+        is_ambiguous = ambiguity.as_thousands != ambiguity.as_decimal
+        sizes = {role: np.abs(values[is_ambiguous]) for role, values in readings.items()}
+        is_outside = {role: (size < min_size) | (size > max_size) for role, size in sizes.items()}
+        plausible = [role for role in readings if not is_outside[role].any()]
         notes = self.notes
-        if len(usual) != 1:
-            column = replace(column, fault=column.fault or (doubt.fault if doubt.is_open else None))
-            if not (column.fault or doubt.is_backed or any(doubt.note(role) in notes for role in readings)):
-                notes = (*notes, doubt.note("decimal"))
-        elif column.fault in (None, doubt.fault):
-            values = readings[usual[0]]
+        if len(plausible) != 1:
+            if ambiguity.is_undecided:
+                column = replace(column, fault=column.fault or ambiguity.fault)
+            is_noted = any(ambiguity.note(role) in notes for role in readings)
+            if not (column.fault or ambiguity.is_corroborated or is_noted):
+                notes = (*notes, ambiguity.note("decimal"))
+        elif column.fault in (None, ambiguity.fault):
+            values = readings[plausible[0]]
             if column.fault or not np.array_equal(values, column.values, equal_nan=True):
-                other_notes = [note for note in notes if note not in map(doubt.note, readings)]
-                notes = (*other_notes, doubt.note(usual[0]))
+                other_notes = [note for note in notes if note not in map(ambiguity.note, readings)]
+                notes = (*other_notes, ambiguity.note(plausible[0]))
             column = replace(column, values=values, fault=None)
-        return replace(self, columns=(*self.columns[:place], column, *self.columns[place + 1 :]), notes=notes)
+        return replace(self, columns=(*self.columns[:index], column, *self.columns[index + 1 :]), notes=notes)
 
     def agreed(self, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
-        """One quantity from all the columns that give it, each times its scale. They must agree.
+        """Return one quantity that several columns give in different units, after checking that they agree.
 
-        The column in the smallest unit serves, unless another has far finer digits. Others fill its blanks.
+        `scales` maps each column's index to the factor that converts it to the wanted unit. The column in the
+        smallest unit is used, unless another is written with ten times finer steps, and the others fill its
+        blanks. They may differ from it by half of their last digit, limited to between 0.2% and 5% of the
+        value. A row that is blank in all of them is an error, or NaN if blanks are allowed.
         """
-        steps = {place: scale * last_digit(self.columns[place].values) for place, scale in scales.items()}
+        steps = {index: scales[index] * decimal_resolution(self.columns[index].values) for index in scales}
         smallest = min(scales.values())
-        coarseness = {place: steps[place] * (1 if scales[place] == smallest else 10) for place in scales}
+        coarseness = {index: steps[index] * (1 if scales[index] == smallest else 10) for index in scales}
         first, *others = sorted(scales, key=coarseness.__getitem__)
         values = self.numbers(first, blanks=True) * scales[first]
-        for place in others:
-            its = self.numbers(place, blanks=True) * scales[place]
-            # Rounding explains a small difference, but not that of 1 min from 50 s.
-            allowed = np.clip(0.501 * steps[place], 0.002 * np.abs(values), 0.05 * np.abs(values))
-            for row in np.flatnonzero(np.abs(its - values) > allowed)[:1]:
+        for index in others:
+            other_values = self.numbers(index, blanks=True) * scales[index]
+            # The upper limit keeps rounding from excusing a difference such as that of 1 min from 50 s.
+            tolerance = np.clip(0.501 * steps[index], 0.002 * np.abs(values), 0.05 * np.abs(values))
+            for row in np.flatnonzero(np.abs(other_values - values) > tolerance)[:1]:
                 one, other = (
-                    f"{self.title(at)} is {self.columns[at].values[row]:g}" for at in sorted((first, place))
+                    f"{self.title(at)} is {self.columns[at].values[row]:g}" for at in sorted((first, index))
                 )
                 raise InputError(
                     f"{self.where(row)}: {one}, but {other}. Give one column that holds the whole value; "
                     "if these are its parts, add them up."
                 )
-            values = np.where(np.isnan(values), its, values)
+            values = np.where(np.isnan(values), other_values, values)
         if not blanks and np.isnan(values).any():
-            raise self._error(first, self._blank(first, int(np.isnan(values).argmax())))
+            raise self._fault_error(first, self._blank_fault(first, int(np.isnan(values).argmax())))
         return values
 
     def text(self, column: int | str) -> list[str]:
-        """A column's cells, without the spaces around them."""
-        return [cell.replace("\u00a0", " ").strip() for cell in self.columns[self._place(column)].cells]
+        """Return the cells of a column, given by index or heading, without surrounding spaces."""
+        cells = self.columns[self._column_index(column)].cells
+        return [cell.replace("\u00a0", " ").strip() for cell in cells]
 
     def numbers(self, column: int | str, *, blanks: bool = False) -> Floats:
-        """A column's numbers. A blank or undefined cell is an error, or NaN if `blanks` is set."""
-        place = self._place(column)
-        found = self.columns[place]
+        """Return the values of a column, given by index or heading, or raise `InputError` if it has a fault.
+
+        A blank or undefined cell is an error too, or NaN if blanks are allowed.
+        """
+        index = self._column_index(column)
+        found = self.columns[index]
         fault = found.fault
         if fault is None and not blanks and (missing := np.flatnonzero(np.isnan(found.values))).size:
-            fault = self._blank(place, int(missing[0]))
+            fault = self._blank_fault(index, int(missing[0]))
         if fault is not None:
-            raise self._error(place, fault)
+            raise self._fault_error(index, fault)
         return found.values
 
-    def _place(self, column: int | str) -> int:
+    def _column_index(self, column: int | str) -> int:
         return self.require(column) if isinstance(column, str) else column
 
-    def _blank(self, place: int, row: int) -> tuple[int, str]:
-        cell = self.columns[place].cells[row].strip()
+    def _blank_fault(self, index: int, row: int) -> tuple[int, str]:
+        """Return the row and the message for a cell that is blank or undefined."""
+        cell = self.columns[index].cells[row].strip()
         return row, f"{excerpt(cell) if cell else 'a blank'} is not a number. Fill it in."
 
-    def _error(self, place: int, fault: tuple[int, str]) -> InputError:
-        return InputError(f"{self.where(fault[0])}, column {self.title(place)}: {fault[1]}")
+    def _fault_error(self, index: int, fault: tuple[int, str]) -> InputError:
+        return InputError(f"{self.where(fault[0])}, column {self.title(index)}: {fault[1]}")
 
 
-def bare(heading: str) -> str:
-    """A heading without its case, spaces, punctuation and percent sign."""
-    return re.sub(r"[\W_]|percent", "", re.sub(r"\bsec(?:ond)?s?\b", "s", plain(heading)))
+def heading_key(heading: str) -> str:
+    """Return the form in which headings are compared, without case, spaces, punctuation or "percent"."""
+    return re.sub(r"[\W_]|percent", "", re.sub(r"\bsec(?:ond)?s?\b", "s", normalize_heading(heading)))
+
+
+bare = heading_key  # ALIAS

@@ -1,4 +1,4 @@
-"""The sheets of an .xlsx workbook as rows of cells."""
+"""Reading the sheets of an .xlsx workbook as grids of cells, within limits on time and memory."""
 
 import io
 import re
@@ -10,23 +10,26 @@ from typing import Any
 from fabkit.core.archive import unpack
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
-from fabkit.core.tables.rows import MAX_CELLS, Cells, collect, too_large
+from fabkit.core.tables.rows import MAX_CELLS, CellGrid, collect_grid, size_limit_error
 
 _MAX_CHARACTERS = 50_000_000
+"""The limit on the text of all cells together, which matches the size limit of a text file."""
 _MAX_TAGS = 8_000_000
+"""The limit on XML tags in the workbook, to which openpyxl's parsing time is proportional."""
 _MAX_ROW_BYTES = 4_000_000
+"""The limit on the XML of one row, since openpyxl parses a whole row before it can be checked."""
 
 
 @dataclass
-class _Visited:
-    """What all sheets together have held, with the empty rows and cells that the file leaves out."""
+class _ReadTotals:
+    """Running totals over all sheets, including the empty rows and cells that the file does not store."""
 
     cells: int = 0
     characters: int = 0
 
 
-def sheet_grids(file: InputFile) -> list[Cells]:
-    """One grid for each visible sheet. A formula gives the value that was saved with it."""
+def sheet_grids(file: InputFile) -> list[CellGrid]:
+    """Return a grid for each visible sheet. A formula gives the value that was saved with it."""
     _check_parts(file.name, unpack(file))
     import openpyxl
 
@@ -34,12 +37,12 @@ def sheet_grids(file: InputFile) -> list[Cells]:
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(file.data), read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            names = [f"{file.name}, sheet {one.title}" if len(sheets) > 1 else file.name for one in sheets]
-            visited = _Visited()
-            return [
-                replace(collect(name, _rows(name, one, visited)), sheet=one.title * (len(sheets) > 1))
-                for name, one in zip(names, sheets, strict=True)
-            ]
+            grids, totals = [], _ReadTotals()
+            for sheet in sheets:
+                title = sheet.title if len(sheets) > 1 else ""
+                name = f"{file.name}, sheet {title}" if len(sheets) > 1 else file.name
+                grids.append(replace(collect_grid(name, _sheet_rows(name, sheet, totals)), sheet=title))
+            return grids
     except InputError:
         raise
     except Exception:  # openpyxl has no error of its own for a damaged part.
@@ -47,7 +50,7 @@ def sheet_grids(file: InputFile) -> list[Cells]:
 
 
 def _check_parts(name: str, parts: dict[str, bytes]) -> None:
-    """Refuse what would keep openpyxl busy for minutes before it yields a row."""
+    """Raise `InputError` unless the zip's parts form a workbook that openpyxl can open in reasonable time."""
     if "xl/workbook.xml" not in parts:
         raise InputError(f"{name} is a zip file, but no .xlsx workbook. Save the table as .xlsx or CSV.")
     sheets = [data for part, data in parts.items() if "sheets/" in part and part.endswith(".xml")]
@@ -56,27 +59,29 @@ def _check_parts(name: str, parts: dict[str, bytes]) -> None:
     tags = sum(data.count(b"<") + data.count(b"/>") for data in parts.values())
     rows = (row for data in sheets for row in data.split(b"row>")[:-1])
     if tags > _MAX_TAGS or any(len(row) > _MAX_ROW_BYTES for row in rows):
-        raise too_large(name)
+        raise size_limit_error(name)
 
 
-def _rows(name: str, sheet: Any, visited: _Visited) -> Iterator[tuple[int, list[str]]]:
+def _sheet_rows(name: str, sheet: Any, totals: _ReadTotals) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the cells of each row of a sheet. A blank row has no cells."""
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
     for line, row in enumerate(sheet.iter_rows(), 1):
-        cells = [_text(cell) for cell in row]
-        visited.cells += 1 + len(cells)
-        visited.characters += sum(map(len, cells))
-        if visited.cells > MAX_CELLS:
-            raise too_large(name)
-        # Any number of cells may share one long text.
-        if visited.characters > _MAX_CHARACTERS:
+        cells = [_cell_text(cell) for cell in row]
+        totals.cells += 1 + len(cells)
+        totals.characters += sum(map(len, cells))
+        if totals.cells > MAX_CELLS:
+            raise size_limit_error(name)
+        # Any number of cells may refer to one long shared string, so the file's size is no bound.
+        if totals.characters > _MAX_CHARACTERS:
             raise InputError(
                 f"{name} holds more than {_MAX_CHARACTERS:,} characters, the limit. Save a part of it."
             )
         yield line, cells if any(map(str.strip, cells)) else []
 
 
-def _text(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
+    """Return an openpyxl cell as text. A number that is formatted as a percentage is written as one."""
     value = cell.value
     if value is None:
         return ""
