@@ -1,5 +1,4 @@
-"""Products of a plane-wave expansion with a periodic function, which are convolutions of Fourier
-coefficients.
+"""Products of a plane-wave expansion with a periodic function, as convolutions of Fourier coefficients.
 
 A basis is given by `indices` (plane waves, 2): the orders (m1, m2) of each G = m1 b1 + m2 b2. Fields hold
 their amplitudes along the last axis. A `table` holds a function's Fourier coefficients as an array (2 M1 + 1,

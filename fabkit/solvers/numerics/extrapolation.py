@@ -73,9 +73,7 @@ class ConvergenceHistory:
         previous_change = relative_changes(*self.frequencies[-3:-1]).max()
 
         def overprediction(order: float) -> float:
-            """Return the last change that this order predicts from the previous one, minus the observed
-            change.
-            """
+            """Return the last change as this order predicts it, minus the observed change."""
             previous_step, last_step = -np.diff(sides**-order)
             return float(previous_change * last_step / previous_step - last_change)
 

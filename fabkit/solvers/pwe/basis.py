@@ -29,8 +29,7 @@ def circular_basis(cell: Cell, count: int, k_point: Floats | None = None) -> Int
 
 
 def grid_shape(cell: Cell, size: int) -> GridShape:
-    """Return the even side lengths of an FFT grid over the cell, with about `size` points and nearly equal
-    steps.
+    """Return the even side lengths of an FFT grid of about `size` nearly evenly spaced points.
 
     If the ideal sides are within about 10% of their geometric mean they are made equal, because only equal
     sides keep the rotational symmetry of a square or triangular lattice.

@@ -18,8 +18,7 @@ Amplitudes = NDArray[np.float32]
 Operator = Callable[[Amplitudes], Amplitudes]
 
 GUARD_MODES = 1
-"""The number of modes iterated above the wanted ones, so that a band which descends through them is not
-missed.
+"""The number of extra modes iterated, so that a band descending from above the wanted ones is found.
 
 Each one costs as much as a wanted mode, so the minimum is used.
 """
@@ -40,8 +39,7 @@ convergence.
 
 
 def initial_fields(wavenumbers: Floats, count: int) -> Amplitudes:
-    """Return orthonormal starting fields for `count` modes and the guard modes, from |k + G| (k-points, plane
-    waves).
+    """Return orthonormal starting fields for `count` modes and the guard modes.
 
     They are the plane waves of smallest |k + G|, with seeded noise that decays as |k + G|⁻⁴. The noise breaks
     any symmetry, which would otherwise keep some modes out of the iteration.
@@ -102,8 +100,7 @@ def batched_lobpcg(
 def _rayleigh_ritz(
     basis: Amplitudes, products: Amplitudes, count: int, max_value: float
 ) -> tuple[Floats, Amplitudes]:
-    """Return the lowest `count` Ritz values in the span of `basis`, and the coefficients of their Ritz
-    vectors.
+    """Return the lowest `count` Ritz values in the span of `basis`, and their vectors' coefficients.
 
     `products` is A applied to `basis`, whose first `count` rows are the current modes. The ridge gives
     dependent directions among the other rows an eigenvalue of four times `max_value`, well above the wanted

@@ -61,8 +61,7 @@ class Solution:
 def converge(
     medium: Medium, polarization: Polarization, k_points: Floats, count: int, accuracy: float
 ) -> Solution:
-    """Return the lowest `count` modes at `k_points`, in the first basis whose estimated error meets
-    `accuracy`.
+    """Return the lowest `count` modes at `k_points`, in the first basis that meets `accuracy`.
 
     Each basis starts from the modes of the previous one. If even the largest does not converge, it is
     returned with its larger error. The eigensolver's tolerance is a 25th of the accuracy, so that it does not
@@ -112,8 +111,7 @@ def max_convergence_order(medium: Medium, polarization: Polarization) -> float:
 
 
 def staircase_error(medium: Medium, plane_waves: int) -> float:
-    """Return the least relative error to assume while corners are under two grid steps apart, and otherwise
-    0.
+    """Return a lower bound on the relative error if corners are under two grid steps apart, or else 0.
 
     On such an unresolved staircase the frequencies can stay at a wrong value from one basis to the next.
     Finite elements put that error at about 2% for silicon and air, which fixes the prefactor of 3%. It is
@@ -145,9 +143,7 @@ def _basis_sizes(polarization: Polarization, count: int) -> list[int]:
 
 
 def _build_problem(medium: Medium, polarization: Polarization, plane_waves: int) -> Eigenproblem:
-    """Return the eigenproblem in about that many plane waves: a circular basis for TM, and an FFT grid for
-    TE.
-    """
+    """Return the eigenproblem in about that many plane waves, within a circle (TM) or on a grid (TE)."""
     if polarization == "TM":
         return tm_problem(medium, circular_basis(medium.cell, plane_waves))
     shape = grid_shape(medium.cell, plane_waves)

@@ -59,15 +59,11 @@ class Crystal(Generic[Surfaces]):
         return gaps
 
     def gap(self, below: Mapping[Polarization, int]) -> Gap:
-        """Return the gap that the polarizations in `below` share, each above its given band, even if it is
-        closed.
-        """
+        """Return the common gap above the given band of each polarization, even if it is closed."""
         return intersect_gaps([gap_above(self.surveys[name], name, band) for name, band in below.items()])
 
     def _find_gaps(self, polarization: Polarization) -> tuple[Gap, ...]:
-        """Return the gaps of one polarization that are too wide to be a numerically split degeneracy, widest
-        first.
-        """
+        """Return one polarization's gaps, widest first, except numerically split degeneracies."""
         survey = self.surveys[polarization]
         bands = tracked(f"Finding the {polarization} gaps", survey.open_gaps(NARROWEST_GAP))
         gaps = {band: gap_above(survey, polarization, band) for band in bands}

@@ -94,9 +94,7 @@ def trace(crystal: Crystal, path: KPath, mirror_blocks: bool = True) -> BandDiag
 
 
 def _point_labels(vectors: Floats, points: Floats) -> list[str]:
-    """Return the name of each reduced k-point that is a point of high symmetry, and the coordinates of
-    others.
-    """
+    """Return each reduced k-point's name if it is a high-symmetry point, or else its coordinates."""
     names, symmetry_points = usual_path(vectors)
     distances = np.abs(points[:, None] - symmetry_points).max(axis=2)
     return [

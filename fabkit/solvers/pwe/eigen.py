@@ -59,16 +59,12 @@ class Modes:
 
 
 def block_size(count: int) -> int:
-    """Return how many modes to iterate for `count` wanted ones: four guard modes more, and one for every
-    four.
-    """
+    """Return the number of modes to iterate: the `count` wanted ones, and 4 + count/4 guard modes."""
     return count + 4 + count // 4
 
 
 def plane_wave_guess(problem: Eigenproblem, k_point: Floats, count: int) -> Fields:
-    """Return `count` starting fields: the lowest modes within the 4 · `count` plane waves of smallest |k +
-    G|.
-    """
+    """Return the lowest `count` modes in the 4 · `count` plane waves of smallest |k + G|, as a guess."""
     lowest = np.argsort(np.linalg.norm(problem.g_vectors + k_point, axis=1), kind="stable")[: 4 * count]
     fields = np.zeros((len(lowest), len(problem.g_vectors)), dtype="f" if problem.medium.real else "F")
     fields[np.arange(len(lowest)), lowest] = 1
@@ -85,8 +81,7 @@ def transfer_fields(fields: Fields, source: Eigenproblem, target: Eigenproblem) 
 def lowest_modes(
     problem: Eigenproblem, k_point: Floats, guess: Fields | None, count: int, tolerance: float
 ) -> Modes:
-    """Return the lowest modes, iterated until the first `count` frequencies have the relative error
-    `tolerance`.
+    """Return the lowest modes, with the first `count` frequencies converged to a relative `tolerance`.
 
     The error is measured from the exact eigenvalues in the same basis. One mode is iterated for each row of
     `guess`; None starts from `plane_wave_guess`. Single precision is enough, since the error of a frequency
@@ -128,8 +123,7 @@ def lowest_modes(
 
 
 def frequency_errors(values: Floats, residuals: Fields, corrections: Fields, modes: Ints) -> Floats:
-    """Return the relative error of the frequency of the `modes`, which are indices into the eigenvalues
-    `values`.
+    """Return the relative frequency error of each of `modes`, which index the eigenvalues `values`.
 
     With the residual r, and the preconditioned residual A⁻¹ r in `corrections`, the error of an eigenvalue λ
     is about r† A⁻¹ r, and that of the frequency r† A⁻¹ r / 2λ. Here λ is kept above 1e-5 of the highest

@@ -33,8 +33,7 @@ highest peak could be dropped.
 _MAX_CLIMB_STEPS = 10
 """The limit on the moves of one climb. It bounds the time spent along a ridge, and was set by judgement."""
 _NEAR_DEGENERACY = 0.02
-"""How close, in relative frequency, a band must be to its own edge at its neighbour's edge to be searched
-there.
+"""A band is also searched at its neighbour's edge if its a/λ there is within this fraction of its own edge.
 
 A larger value costs more climbs, and a smaller one may miss a narrow cone. The value is a heuristic.
 """
@@ -125,9 +124,7 @@ class ZoneSurvey(Generic[Surfaces]):
         self._traced_k, self._traced = np.empty((0, 2)), np.empty((0, len(bands.errors)))
 
     def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
-        """Return the frequencies and parities at `k_points`, and record them so that no later gap contains
-        any.
-        """
+        """Return the frequencies and parities at `k_points`, and record them as bounds on the gaps."""
         frequencies, parities = self.bands.frequencies_and_parities(k_points, directions)
         self._traced_k = np.vstack([self._traced_k, self.bands.folded(k_points)[0]])
         self._traced = np.vstack([self._traced, frequencies])
@@ -170,9 +167,7 @@ class ZoneSurvey(Generic[Surfaces]):
         return np.vstack([self._traced, *self._solved.values()])
 
     def _band_count(self) -> int:
-        """Return the number of bands that sets the grid's size. Higher bands vary faster, and need a finer
-        grid.
-        """
+        """Return the number of bands that sets the grid's size, since higher bands vary faster with k."""
         return len(self.bands.errors)
 
     def _grid(self, grid_size: int) -> Ints:
@@ -259,8 +254,7 @@ class ZoneSurvey(Generic[Surfaces]):
             points = points[np.unique(self._keys(points), return_index=True)[1]]
 
     def _hill_climb(self, points: Ints, step: int, band: int, sign: int) -> Ints:
-        """Return the points reached by moving uphill from `points`, in steps of `step`, until no neighbour is
-        higher.
+        """Return the local maxima that are reached by moving uphill from `points` in steps of `step`.
 
         A long climb follows a narrow ridge, so after each move the point twice as far from the start is tried
         as well.

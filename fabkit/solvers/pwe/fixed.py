@@ -83,9 +83,7 @@ class FixedExpansion:
 def build_expansion(
     medium: Medium, polarization: Polarization, rule: Rule, plane_waves: int
 ) -> FixedExpansion:
-    """Return the expansion by `rule`, with tables that hold every G − G′ of a basis centred anywhere in the
-    zone.
-    """
+    """Return the expansion by `rule`, with tables that hold every G − G′ at any k-point in the zone."""
     cell = medium.cell
     if rule != "normal-vector" or polarization == "TM":
         radius = np.linalg.norm(circular_basis(cell, plane_waves) @ cell.reciprocal, axis=1).max()
@@ -124,8 +122,7 @@ def fixed_problem(expansion: FixedExpansion, indices: Ints) -> Eigenproblem:
 def dense_solve(
     expansion: FixedExpansion, indices: Ints, k_point: Floats, count: int, mirror: Operation | None = None
 ) -> tuple[Floats, Ints]:
-    """Return the lowest `count` eigenvalues (a/λ)² at a Cartesian k-point in the basis `indices`, and their
-    parities.
+    """Return the lowest `count` eigenvalues (a/λ)² at a Cartesian k-point, and their parities.
 
     A parity is +1 or −1 if `mirror` splits the problem. It is 0 if there is no mirror, or if the mirror does
     not map the basis and the grid onto themselves.
@@ -160,8 +157,7 @@ def dense_solve(
 
 
 class _MirrorBlocks:
-    """The pairing of each plane wave with its mirror image, by which only half the rows of a matrix are
-    formed.
+    """The pairing of plane waves with their mirror images, which halves the matrix rows to be formed.
 
     A matrix is held as its entries P among the first members of the pairs, and Q between those and their
     images. The even block is P + Q, and the odd one is P − Q. A plane wave on the mirror line is its own
@@ -200,9 +196,7 @@ class _MirrorBlocks:
         return entries
 
     def blocks(self, entries: Fields) -> list[Fields]:
-        """Return the even and the odd block of the matrix with these P and Q, or P alone if there is no
-        mirror.
-        """
+        """Return the even and odd blocks of the matrix with these P and Q, or only P without a mirror."""
         if self.image is None:
             return [entries[0]]
         sums = self._scale_on_mirror(_sum_and_difference(entries), math.sqrt(0.5))
@@ -248,8 +242,7 @@ def _standard_form(stiffness: Fields, mass: Fields) -> Fields:
 
 
 def _lowest_eigenvalues(blocks: list[Fields], count: int) -> tuple[Floats, Ints]:
-    """Return the lowest eigenvalues of a Hermitian matrix of one or two blocks, and the block (0 or 1) of
-    each.
+    """Return the lowest eigenvalues of one or two Hermitian blocks, and the block (0 or 1) of each.
 
     The blocks are tridiagonalized separately and then searched together by bisection, so that no eigenvalue
     is computed which the other block would displace from the lowest `count`.
@@ -268,18 +261,14 @@ def _lowest_eigenvalues(blocks: list[Fields], count: int) -> tuple[Floats, Ints]
 
 @dataclass(frozen=True, eq=False)
 class FixedBands(ReducedBands):
-    """Bands in a fixed basis. The points of a diagram are solved densely, and all others in the reduced
-    basis.
-    """
+    """Bands in a fixed basis, solved densely for a band diagram and otherwise in the reduced basis."""
 
     expansion: FixedExpansion
 
     def frequencies_and_parities(
         self, k_points: Floats, directions: Floats | None = None
     ) -> tuple[Floats, Ints]:
-        """Return a/λ and the parities, each (k-points, bands), from a dense solve in a basis centred on each
-        k.
-        """
+        """Return a/λ and the parities, each (k-points, bands), by a dense solve at each k-point."""
         folded, choices = fold_with_mirrors(self, k_points, directions)
 
         def solve(row: int) -> tuple[Floats, Ints]:

@@ -18,8 +18,7 @@ from fabkit.solvers.pwe.extrema import BandSurfaces
 
 @dataclass(frozen=True, eq=False)
 class Reflection:
-    """The action of a mirror in one basis: the image of a field has the amplitudes `phases *
-    field[partners]`.
+    """A mirror's action in one basis, which maps a field's amplitudes to `phases * field[partners]`.
 
     A plane wave whose image lies outside the basis has the partner −1 and the phase 0.
     """
@@ -45,8 +44,7 @@ def choose_mirrors(cell: Cell, mirrors: tuple[Operation, ...], k_points: Floats,
 def fold_with_mirrors(
     bands: BandSurfaces, k_points: Floats, directions: Floats | None
 ) -> tuple[Floats, Ints]:
-    """Return the k-points folded into the irreducible zone, and the index of the mirror chosen for each, or
-    −1.
+    """Return the k-points folded into the irreducible zone, and each one's mirror index (−1 if none).
 
     `directions` are those of the path at the unfolded k-points. If they are None, no mirror is chosen.
     """
@@ -70,9 +68,7 @@ def reflection(cell: Cell, mirror: Operation, indices: Ints, k_point: Floats) ->
 
 
 def merge_parity_blocks(even: Floats, odd: Floats, count: int) -> tuple[Floats, Ints]:
-    """Return the lowest `count` of the even and odd eigenvalues along the last axis, and the parity ±1 of
-    each.
-    """
+    """Return the lowest `count` of the even and odd eigenvalues (last axis), and their parities ±1."""
     values = np.concatenate([even, odd], axis=-1)
     order = np.argsort(values, axis=-1, kind="stable")[..., :count]
     return np.take_along_axis(values, order, axis=-1), np.where(order < even.shape[-1], 1, -1)

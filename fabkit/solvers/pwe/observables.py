@@ -1,5 +1,4 @@
-"""Quantities derived from a 2D crystal's modes: fields, the density of states, and derivatives with respect
-to ε.
+"""A 2D crystal's mode fields, its density of states, and its bands' derivatives with respect to ε.
 
 Lengths are in periods, k-points are Cartesian in units of 2π/a, and bands are numbered from 1. `vectors` (2,
 2) holds the lattice vectors a1 and a2 as rows.
@@ -29,9 +28,7 @@ It is a multiple of six, so that the grid contains the points of high symmetry. 
 and the error of linear interpolation falls likewise.
 """
 _RELATIVE_STEP = 1e-4
-"""The relative change of ε in a forward difference. The truncation error is of this order, far above
-rounding.
-"""
+"""The relative step in ε of a forward difference. Its truncation error, of this order, dominates rounding."""
 _BATCH_POINTS = 64
 """The number of k-points whose eigenvectors are held in memory together."""
 
@@ -58,9 +55,7 @@ def mode_field(
 
 
 def permittivity_map(medium: Medium, vectors: Floats, side: int) -> Floats:
-    """Return ε at the `cell_points`, for drawing outlines. A Gaussian blur of about one step suppresses
-    ringing.
-    """
+    """Return ε at the `cell_points` for drawing, blurred by about one step to suppress Gibbs ringing."""
     cutoff = side / np.sqrt(medium.cell.area)
     max_orders = reach_of(medium.cell.vectors, cutoff)
     indices = table_indices(max_orders).reshape(-1, 2)
@@ -72,9 +67,7 @@ def permittivity_map(medium: Medium, vectors: Floats, side: int) -> Floats:
 def _fourier_series(
     medium: Medium, indices: Ints, amplitudes: Fields, vectors: Floats, side: int
 ) -> Complexes:
-    """Return the sum of the plane waves `indices` with these amplitudes at the `cell_points`, as (side,
-    side).
-    """
+    """Return the Fourier series with these `amplitudes` at the `cell_points`, as (side, side)."""
     g_vectors = indices @ medium.cell.reciprocal
     spectrum = np.zeros((side, side), dtype=complex)
     positions = np.rint(g_vectors @ vectors.T).astype(np.int64) % side
@@ -94,8 +87,7 @@ def zone_grid(bands: BandSurfaces) -> tuple[Floats, Floats]:
 
 
 def density_of_states(frequencies: Floats, edges: Floats) -> Floats:
-    """Return the number of modes per unit cell and per unit of a/λ, in the bins between the frequencies
-    `edges`.
+    """Return the number of modes per unit cell and per unit of a/λ, in the bins bounded by `edges`.
 
     `frequencies` comes from `zone_grid`. This is the 2D form of the linear tetrahedron method: each band is
     interpolated linearly over the grid's triangles, and the area below each edge is exact, so gaps stay
@@ -143,9 +135,7 @@ def perturb_medium(medium: Medium, epsilon: float, step: float) -> Medium:
 
 
 def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:
-    """Return A (TE) or B (TM) of another medium, projected onto the reduced basis of `bands`, as a pencil in
-    k.
-    """
+    """Return the pencil in k of another medium's A (TE) or B (TM), in the reduced basis of `bands`."""
     indices, fields = bands.problem.indices, bands.fields
     if bands.problem.eta is None:
         pencil = np.zeros_like(bands.pencil)

@@ -94,8 +94,7 @@ class Eigenproblem:
         return self._q_product_q(self._circular_components(q) * weights, self.eta_inverse, fields)
 
     def pencil(self, fields: Fields, known: Fields) -> Fields:
-        """Return A(k) projected onto `fields`, as the matrices (6, n, n) that multiply 1, kx, ky, kx², kx ky
-        and ky².
+        """Return A(k) projected onto `fields`, as the coefficients (6, n, n) of a polynomial in k.
 
         `known` is that matrix pencil for the first few fields, and is not computed again. The lower triangle
         is filled eight rows at a time.
@@ -113,9 +112,7 @@ class Eigenproblem:
         return hermitian_from_lower(pencil)
 
     def _pencil_terms(self, fields: Fields) -> Fields:
-        """Return the six coefficients of A(k) as a polynomial in k, applied to fields: (6, fields, plane
-        waves).
-        """
+        """Return the six polynomial coefficients of A(k) applied to `fields`: (6, fields, plane waves)."""
         if self.eta is None:
             ones = np.ones(len(self.g_vectors))
             diagonals = _squared_norms(self.g_vectors), *(2 * self.g_vectors.T), ones, 0 * ones, ones

@@ -178,8 +178,7 @@ def to_frequencies(values: Floats, k_points: Floats) -> Floats:
 
 
 def anchor_points(reciprocal: Floats, symmetry: Symmetry) -> Floats:
-    """Return the anchors (n, 2): the k-points at which the full problem is solved and its convergence is
-    judged.
+    """Return the anchors (n, 2), the k-points at which the full problem is solved and converged.
 
     The first lies a sixth of the way from Γ to the irreducible zone's centroid. It stands in for Γ, and
     unlike Γ shows the form of the field at long wavelengths. The rest are the zone's corners, except those
@@ -191,8 +190,7 @@ def anchor_points(reciprocal: Floats, symmetry: Symmetry) -> Floats:
 
 
 def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) -> ReducedBands:
-    """Return the bands in a reduced basis that reproduces the solution's full problem to a relative
-    `tolerance`.
+    """Return the bands in a reduced basis that reproduces the full problem to a relative `tolerance`.
 
     The basis starts with the uniform field, which is the exact first mode at Γ, and the solution's own modes.
     """
@@ -208,8 +206,7 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
 
 
 def _extend_orthonormal_basis(problem: Eigenproblem, basis: Fields, fields: Fields) -> Fields:
-    """Return the B-orthonormal `basis`, followed by the orthonormalized part of `fields` that it does not
-    span.
+    """Return the B-orthonormal `basis`, extended so that it also spans `fields`.
 
     The projection is done twice, to remove its own rounding error. Directions with a squared norm below 1e-8
     are dropped, since the single-precision fields hardly determine them.

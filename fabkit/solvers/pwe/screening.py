@@ -63,9 +63,7 @@ class PixelRaster:
 
     @cached_property
     def grid_indices(self) -> Ints:
-        """The orders (m1, m2) of the shortest G among the aliases of each frequency of the TE grid, in FFT
-        order.
-        """
+        """The orders (m1, m2) of the shortest alias G of each frequency of the TE grid, in FFT order."""
         side = self.size * self.points
         g_vectors = np.indices((side, side)).reshape(2, -1).T @ self.reciprocal
         return np.rint(nearest_images(g_vectors, side * self.reciprocal)[0] @ self.vectors.T).astype(np.int64)
@@ -82,8 +80,7 @@ class PixelRaster:
         return (first @ values @ second.T).real.astype(np.float32)
 
     def phases(self, indices: Ints, side: int) -> np.ndarray:
-        """Return the phase of each plane wave at the first point of a side × side grid of cell-centred
-        points.
+        """Return each plane wave's phase at the first point of a cell-centred side × side grid.
 
         Positions are measured from the inversion centre.
         """
@@ -134,9 +131,7 @@ class TEScreeningSolver:
         return fft.ifft2(fields.reshape(*fields.shape[:2], *factor.shape[2:]) * factor, overwrite_x=True)
 
     def _apply(self, factor: np.ndarray, material: np.ndarray, fields: Amplitudes) -> Amplitudes:
-        """Return Re(factor* · FFT(material · inverse FFT(factor · fields))), the operator or its
-        preconditioner.
-        """
+        """Apply the operator or its preconditioner, Re(factor* · FFT(material · IFFT(factor · fields)))."""
         values = self._on_grid(factor, fields)
         values *= material
         spectrum = fft.fft2(values, overwrite_x=True)
@@ -216,9 +211,7 @@ def _tm_tables(raster: PixelRaster, plane_waves: int) -> tuple[Ints, Ints, Ampli
 
 
 def published_k_points(vectors: Floats) -> Floats:
-    """Return the three corners of the standard path and the midpoints between them, as reduced k-points (6,
-    2).
-    """
+    """Return the standard path's three corners and three midpoints, as reduced k-points (6, 2)."""
     corners = usual_path(vectors)[1]
     return np.vstack([corners[:-1], (corners[:-1] + corners[1:]) / 2])
 

@@ -119,9 +119,7 @@ def _sharpening(contrast: float) -> float:
 
 
 def _alias_onto_grid(table: np.ndarray, shape: GridShape) -> np.ndarray:
-    """Return the FFT-ordered spectrum of a grid, in which the entries of a centred table that alias are
-    summed.
-    """
+    """Return a centred table as the FFT-ordered spectrum of a grid, with aliased entries summed."""
     for size in shape:
         offset = -(len(table) // 2) % size
         padded = np.zeros((-(-(offset + len(table)) // size) * size, table.shape[1]), dtype=table.dtype)
@@ -131,7 +129,5 @@ def _alias_onto_grid(table: np.ndarray, shape: GridShape) -> np.ndarray:
 
 
 def _sample_on_grid(table: Complexes, shape: GridShape) -> Complexes:
-    """Return the values on a real-space grid of the Fourier series that has this centred table of
-    coefficients.
-    """
+    """Return the Fourier series of a centred table of coefficients, sampled on a real-space grid."""
     return fft.ifft2(_alias_onto_grid(table, shape), norm="forward")

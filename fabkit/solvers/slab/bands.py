@@ -62,9 +62,7 @@ class ModeLabels:
 
 
 def label_modes(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> ModeLabels:
-    """Return the polarization and the parities of `modes`, whose vectors are fields in the basis of
-    `problem`.
-    """
+    """Return the polarization and parities of `modes`, whose fields are in the basis of `problem`."""
     layout, parities = problem.layout, {}
     if mirrors := layout.symmetry.mirrors:
         rotations = np.array([mirror.rotation for mirror in mirrors])
@@ -173,9 +171,7 @@ class SlabBands:
         return self.layout.folded(k_points)
 
     def light_line(self, k_points: Floats) -> Floats:
-        """Return the a/λ below which a mode is guided, at each k-point. The film beside a nanobeam may lower
-        it.
-        """
+        """Return the light line's a/λ at each k-point. The film beside a nanobeam may lower it."""
         folded, _ = self.folded(k_points)
         return np.array([self.layout.light_line(k, self.problem.depth.sector) for k in folded])
 
@@ -194,8 +190,7 @@ class SlabBands:
         return table
 
     def cutoff_offsets(self, k_points: Floats) -> Floats:
-        """Return an array (k-points, bands) that is negative where a band is guided, and passes through 0 at
-        cutoff.
+        """Return an array (k-points, bands) that is negative where a band is guided, and 0 at cutoff.
 
         See `RitzModes.cutoff_offsets`. A band that is too high to have been solved gets 1.
         """
@@ -208,8 +203,7 @@ class SlabBands:
     def frequencies_and_parities(
         self, k_points: Floats, directions: Floats | None = None
     ) -> tuple[Floats, Ints]:
-        """Return a/λ, and the parity of Hz (TE) or Ez (TM) under the mirror along `directions`, as (k-points,
-        bands).
+        """Return a/λ and the parities, each as an array (k-points, bands).
 
         The parity is 0 where there is no mirror, or the band is not guided.
         """
@@ -242,8 +236,7 @@ class SlabBands:
         return np.array(self._map("Group velocities", solve, list(folded))) @ rotations
 
     def derivatives(self, k_points: Floats) -> LogDerivatives:
-        """Return the logarithmic derivatives of ω with respect to each ε and the thickness, as (k-points,
-        bands).
+        """Return the logarithmic derivatives of ω with respect to each ε and the film's thickness.
 
         A band on the light line has half its energy in each cladding, which gives −¼ for each.
         """
@@ -299,8 +292,7 @@ class SlabBands:
         return rows[labels.cutoff_offsets[rows] < 0]
 
     def _on_light_line(self, k_point: Floats) -> bool:
-        """Return whether the first band, if no mode was found, is guided but too close to the light line to
-        resolve.
+        """Return whether the first band, if not found, is guided too close to the light line to resolve.
 
         That needs a band without a cutoff: the fundamental mode of a nanobeam in a uniform cladding, or near
         Γ that of a film between equal claddings.

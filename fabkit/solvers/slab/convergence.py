@@ -82,9 +82,7 @@ class SlabProblem:
             return thread_map(function, tasks) if large else list(map(function, tasks))
 
     def solve(self, k_point: Floats, guess: Fields | None, tolerance: float) -> tuple[RitzModes, float]:
-        """Return the modes at a k-point, and the error that the iteration left. A `guess` of None starts from
-        noise.
-        """
+        """Return the modes at a k-point, iterated from `guess` or from noise, and their residual error."""
         operator, limit = self.at(k_point), self.guided_limit(k_point)
         if guess is None:
             guess = random_guess(operator, limit, self.count + 2 * GUARD_MODES, self.layout.medium.real)
@@ -108,9 +106,7 @@ class SlabProblem:
 
 @dataclass(frozen=True, eq=False)
 class SlabSolution:
-    """The modes at each of the layout's anchors, and the estimated relative error of each wanted mode in
-    order.
-    """
+    """The modes at each of the layout's anchors, and the estimated relative error of each wanted mode."""
 
     problem: SlabProblem
     modes: list[RitzModes]
@@ -118,9 +114,7 @@ class SlabSolution:
 
     @property
     def frequencies(self) -> Floats:
-        """The frequencies a/λ as (anchors, count), with the guided limit in place of a mode that is not
-        guided.
-        """
+        """The a/λ of each mode as (anchors, count), or the guided limit if the mode is not guided."""
         count = self.problem.count
         padded = (np.append(modes.cladding_frequencies, [modes.guided_limit] * count) for modes in self.modes)
         return np.array([row[:count] for row in padded])
@@ -169,9 +163,7 @@ def converge_slab(
 
 
 def solve_anchors(problem: SlabProblem, start: SlabSolution | None, tolerance: float) -> SlabSolution:
-    """Return the modes at the anchors, starting from those of `start` if given. Only the iteration's error is
-    set.
-    """
+    """Return the modes at the anchors, iterated from `start` if given, with only the iteration error."""
     anchors = problem.layout.anchors
 
     def solve(index: int) -> tuple[RitzModes, float]:

@@ -86,9 +86,7 @@ def log_derivatives(
     ]
 
     def form_in_changed_film(name: str, change: float) -> Floats:
-        """Return F with one attribute of the film multiplied by 1 + `change`. A cladding leaves C† η C
-        unchanged.
-        """
+        """Return F with the film's `name` scaled by 1 + `change`. For a cladding, C† η C is left out."""
         changed_film = replace(film, **{name: getattr(film, name) * (1 + change)})
         changed = replace(operator, depth=depth_basis(changed_film, depth.sector, depth.degree))
         form = _quadratic_form if name == "thickness" else _dispersive_form

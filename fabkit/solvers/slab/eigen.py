@@ -57,8 +57,7 @@ underestimates the error of a poorly converged mode, and a smaller one would cos
 
 @dataclass(frozen=True, eq=False)
 class RitzModes:
-    """The lowest modes in a subspace. Guided ones come first, and the rest have their claddings held at the
-    limit.
+    """The lowest modes in a subspace, with the guided ones first.
 
     Attributes:
         frequencies: a/λ, which is above `guided_limit` for a mode that is not guided.
@@ -178,8 +177,7 @@ class RitzProjection:
         return RitzModes(np.sqrt(squares[rows]), cutoff_offsets, found[rows], self._guided_limit)
 
     def _eigenpairs(self, t: float, count: int) -> tuple[Floats, Floats, Fields]:
-        """Return the lowest `count` eigenvalues λ at t, their slopes dλ/dt, and their M-normalized vectors as
-        rows.
+        """Return the lowest `count` eigenvalues λ at t, their dλ/dt, and their M-normalized row vectors.
 
         The reversed pair (M, A) is solved for 1/λ, which keeps the precision of the small first eigenvalue
         near Γ. The slopes come from first-order perturbation theory, with a forward difference of the
@@ -207,8 +205,7 @@ class RitzProjection:
         return _weighted_gram(self._traces, weights) + self._at_limit + far_change
 
     def _trace_weights(self, waves: slice, squares: Floats) -> Floats:
-        """Return the weights of the squared traces in A and in M, as (frequencies, 2, traces), at each ω² in
-        `squares`.
+        """Return the weights (frequencies, 2, traces) of the squared traces in A and M, at each ω².
 
         In A they are the admittances χ/ε. In M they come from the Woodbury identity for S⁻¹, with the Green's
         function between the interfaces. With two interfaces, the product of their traces is expressed by the
@@ -237,8 +234,7 @@ def _weighted_gram(traces: Fields, weights: Floats) -> Fields:
 
 
 def random_guess(operator: SlabOperator, guided_limit: float, count: int, real: bool) -> Fields:
-    """Return up to `count` starting fields: seeded noise, smoothed by three steps of approximate inverse
-    iteration.
+    """Return up to `count` starting fields, from seeded noise and three approximate inverse iterations.
 
     Noise has no symmetry, so no class of modes is absent from it. The claddings are evaluated a little below
     the guided limit, near the modes that are sought.
@@ -257,8 +253,7 @@ def random_guess(operator: SlabOperator, guided_limit: float, count: int, real: 
 def guided_modes(
     operator: SlabOperator, guided_limit: float, guess: Fields, count: int, tolerance: float
 ) -> tuple[RitzModes, float]:
-    """Return up to `count` guided modes followed by the guard modes, and the largest relative error left in
-    a/λ.
+    """Return up to `count` guided modes and then the guard modes, and the largest relative error in a/λ.
 
     The subspace starts from the fields `guess`, and grows by the preconditioned residuals until the errors
     are within `tolerance`. It is restarted from the current modes when it holds about three times their
@@ -322,8 +317,7 @@ def rayleigh_errors(fields: Fields, residuals: Fields, frequencies: Floats) -> F
 def _extend_subspace(
     operator: SlabOperator, subspace: Fields, products: Fields, fields: Fields
 ) -> tuple[Fields, Fields]:
-    """Return the subspace and its products with C† η C, extended by the part of `fields` that it does not
-    span.
+    """Return the subspace, extended so that it also spans `fields`, and its products with C† η C.
 
     The projection is done twice, to remove its own rounding error.
     """
@@ -334,8 +328,7 @@ def _extend_subspace(
 
 
 def _orthonormalize(fields: Fields, products: Fields) -> tuple[Fields, Fields]:
-    """Return combinations of `fields` that are orthonormal under C† η C, and the same of their `products`
-    with it.
+    """Return combinations of `fields` that are orthonormal under C† η C, and their products with it.
 
     Directions with an eigenvalue below 1e-4 in the normalized Gram matrix are dropped, because they would
     amplify single-precision rounding.

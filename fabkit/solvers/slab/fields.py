@@ -39,9 +39,7 @@ class SlabField:
     decays: Floats
 
     def at(self, points: Floats, z: Floats) -> Complexes:
-        """Return the field as (points, heights), at Cartesian `points` (n, 2) and heights `z`, on an
-        arbitrary scale.
-        """
+        """Return the unnormalized field (points, heights) at Cartesian `points` (n, 2) and heights `z`."""
         depth, plane, medium = self.problem.depth, self.problem.plane, self.problem.layout.medium
         half_depth, heights = depth.s.depth / 2, 2 * np.pi * np.asarray(z, dtype=float)
         polynomials = depth.s if self.is_magnetic else depth.h
@@ -61,8 +59,7 @@ class SlabField:
 
 
 def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
-    """Return the field of a band, numbered from 1, at a Cartesian k-point. Raise InputError if it is not
-    guided.
+    """Return the field of a band (from 1) at a Cartesian k-point. Raise InputError if it is not guided.
 
     The mode is solved in the full basis, to a frequency tolerance of 1e-6. Its frequency is taken from
     `bands` where that has one, so that it agrees with the band diagram.

@@ -1,5 +1,4 @@
-"""A film between two claddings: its fundamental mode, and the polynomials that expand a field through its
-depth.
+"""A film between two claddings: its fundamental mode, and the polynomials that expand a field in z.
 
 Wavenumbers are in units of 2π/a and frequencies are a/λ, so z is in units of a/2π, from the film's midplane.
 The slab solver's unknowns are two functions of z for each plane wave: s, the component of D that lies in the
@@ -20,9 +19,7 @@ from fabkit.geometry.cell import Polarization
 
 @dataclass(frozen=True)
 class CladFilm:
-    """A film's `thickness` in periods, and the permittivities of the uniform claddings `above` and `below`
-    it.
-    """
+    """A film's `thickness` in periods, and the permittivities of its claddings `above` and `below`."""
 
     thickness: float
     above: float = 1.0
@@ -39,8 +36,7 @@ class CladFilm:
         return math.sqrt(max(self.above, self.below))
 
     def fundamental_frequency(self, epsilon: float, k: float, polarization: Polarization) -> float:
-        """Return a/λ of the fundamental mode of a uniform film of this `epsilon`, at the in-plane wavenumber
-        `k`.
+        """Return a/λ of a uniform film's fundamental mode at the in-plane wavenumber `k`.
 
         If the film guides no such mode, the light line is returned.
         """
@@ -114,15 +110,11 @@ class DepthBasis:
 
     @property
     def claddings(self) -> Floats:
-        """The permittivity beyond each interface. A sector has only one entry, which stands for both
-        claddings.
-        """
+        """The permittivity beyond each interface. In a sector, one entry stands for both claddings."""
         return np.array([self.film.above, self.film.below])[: len(self.s.faces)]
 
     def embedding(self, other: "DepthBasis") -> Floats:
-        """Return the matrix (other.size, size) that expresses (s, h) in a basis of the same or a higher
-        degree.
-        """
+        """Return the matrix (other.size, size) that maps (s, h) to a basis of equal or higher degree."""
         matrix = np.zeros((other.size, self.size))
         blocks = matrix[: len(other.s), : len(self.s)], matrix[len(other.s) :, len(self.s) :]
         for block, old, new in zip(blocks, (self.s, self.h), (other.s, other.h), strict=True):
@@ -140,9 +132,7 @@ def depth_basis(film: CladFilm, sector: Polarization | None, degree: int) -> Dep
 
 
 def _film_polynomials(depth: float, degree: int, parities: tuple[int, ...]) -> FilmPolynomials:
-    """Return the polynomials up to `degree` with the given `parities` (0 is even, 1 odd), across this
-    `depth`.
-    """
+    """Return the polynomials across `depth`, up to `degree`, with these `parities` (0 even, 1 odd)."""
     parts = [_eigenpolynomials(degree, parity) for parity in parities]
     series = np.vstack([part[1] for part in parts]) * math.sqrt(2 / depth)
     stiffness = np.concatenate([part[0] for part in parts]) * (2 / depth) ** 2
@@ -171,8 +161,7 @@ def _eigenpolynomials(degree: int, parity: int) -> tuple[Floats, Floats]:
 def effective_index(
     index: float, claddings: tuple[float, float], thickness: float, polarization: Polarization
 ) -> float:
-    """Return the effective index of a uniform film's fundamental mode, or the higher cladding index below
-    cutoff.
+    """Return the effective index of a film's fundamental mode, or below cutoff the higher cladding index.
 
     `index` and `claddings` are refractive indices, and the `thickness` d is in vacuum wavelengths. With κ² =
     n² − n_eff² and γ² = n_eff² − n_c², the mode obeys 2π d κ = Σ atan(w γ / κ), summed over both claddings.

@@ -53,9 +53,7 @@ class SlabLayout:
 
     @property
     def corners(self) -> Floats:
-        """The corners (n, 2) of the irreducible zone, which for a grating or a nanobeam is a segment of the
-        kx axis.
-        """
+        """The corners (n, 2) of the irreducible zone, which for a grating or nanobeam lies along kx."""
         if self.periodicity == "crystal":
             return zone_corners(self.medium.cell.reciprocal, self.symmetry.rotations)
         return np.array([[0.0, 0.0], [0.5, 0.0]])
@@ -74,9 +72,7 @@ class SlabLayout:
         return np.vstack([points[1:][np.hypot(*points[1:].T) > 1e-9], 5 * points[0]])
 
     def first_zone_images(self, k_points: Floats) -> Floats:
-        """Return each k-point translated into the first Brillouin zone. A nanobeam has no ky, which is set to
-        0.
-        """
+        """Return each k-point translated into the first Brillouin zone, with ky = 0 for a nanobeam."""
         if self.periodicity == "crystal":
             return nearest_images(k_points, self.medium.cell.reciprocal)[0]
         x, y = k_points.T
@@ -126,9 +122,7 @@ def build_layout(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLa
 
 
 def supercell(cell: Cell) -> tuple[Cell, float]:
-    """Return a nanobeam's cell, resized to its shapes plus a strip on each side, and the y of the beam's
-    axis.
-    """
+    """Return a nanobeam's cell, resized to its shapes plus padding, and the y of the beam's axis."""
     y = np.concatenate([outline_of(shape)[:, 1] for shape in cell.shapes] or [np.zeros(1)])
     width = np.ptp(y) + 2 * BEAM_PADDING
     return replace(cell, vectors=np.diag([1.0, width])), float(y.max() + y.min()) / 2

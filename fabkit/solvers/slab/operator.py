@@ -60,9 +60,7 @@ class SlabOperator:
         return self._curl_product_curl(self.plane.eta, fields)
 
     def admittances(self, frequencies: Floats) -> Admittances:
-        """Return the admittances of the uniform claddings at each real frequency, with χ = 0 above the light
-        line.
-        """
+        """Return the claddings' admittances at each real frequency, with χ = 0 above the light line."""
         epsilon = self.depth.claddings[:, None]
         decay = np.sqrt(np.maximum(self.q**2 - epsilon * frequencies[:, None, None] ** 2, 0))
         return decay, decay / epsilon
@@ -73,17 +71,13 @@ class SlabOperator:
         return np.concatenate([helmholtz_solve(self.depth.s, self.q, admittances[0], s), h], axis=1)
 
     def cladding_term(self, fields: Fields, admittances: Admittances) -> Fields:
-        """Return the boundary term Σ Yp h(interface) v(interface) in the rows of h, with zeros in the rows of
-        s.
-        """
+        """Return the boundary term Σ Yp h(interface) v(interface), which is zero in the rows of s."""
         (s, h), interface_values = self.split(fields), match_precision(fields, self.depth.h.faces)
         flux = match_precision(fields, admittances[1]) * (interface_values @ h)
         return np.concatenate([np.zeros_like(s), interface_values.T @ flux], axis=1)
 
     def apply(self, fields: Fields, frequencies: Fields, guided_limit: float = np.inf) -> Fields:
-        """Return T x, with one frequency for each field. The claddings are evaluated at no more than
-        `guided_limit`.
-        """
+        """Return T x at each field's frequency, which in the claddings is capped at `guided_limit`."""
         return self.stiffness(fields) + self.dispersive_part(fields, frequencies, guided_limit)
 
     def dispersive_part(self, fields: Fields, frequencies: Fields, guided_limit: float = np.inf) -> Fields:
@@ -145,8 +139,7 @@ def displacement_adjoint(depth: DepthBasis, q: Fields, q_hat: Fields, vectors: F
 
 
 def helmholtz_solve(polynomials: FilmPolynomials, q: Floats, admittances: Fields, sources: Fields) -> Fields:
-    """Return S⁻¹ applied to `sources` (fields, polynomials, plane waves), for S = ∫ (u′v′ + q² u v) dz + Σ Y
-    u v.
+    """Return S⁻¹ applied to the fields `sources`, for S = ∫ (u′v′ + q² u v) dz + Σ Y u v.
 
     `admittances` Y is (fields or 1, interfaces, plane waves). The integral is diagonal in these polynomials,
     and each interface adds a term of rank one, which the Sherman–Morrison formula inverts.

@@ -42,9 +42,7 @@ A smaller number widens the supercell, but the grid must still resolve the narro
 heuristic balance between those two errors.
 """
 TensorProduct = Callable[[Fields, int], Fields]
-"""A function of vector fields and of the number of polynomials in their x part, which applies a tensor to
-them.
-"""
+"""A function that applies a tensor to vector fields, given the number of polynomials in their x part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +85,7 @@ class CoordinateStretch:
 
 
 def build_stretch(width: float, indices: Ints) -> CoordinateStretch:
-    """Return the stretch of a supercell of this `width` in u, for a rectangle of `indices` in row-major
-    order.
-    """
+    """Return the stretch of a supercell of this `width` in u, for a row-major rectangle of `indices`."""
     max_order = int(indices[:, 1].max())
     orders = np.arange(-max_order, max_order + 1)
     r_min = min(0.2, (_STRETCH_RESOLUTION * width / (BEAM_PADDING * (len(orders) + 1))) ** 2)
@@ -141,9 +137,7 @@ class PlaneBasis:
         return len(self.indices)
 
     def to_fourier(self, fields: Fields) -> Fields:
-        """Return the amplitudes of the true plane waves `indices`, which differ from `fields` only in a
-        nanobeam.
-        """
+        """Return the amplitudes of the true plane waves, which differ from `fields` only in a nanobeam."""
         return fields if self.stretch is None else self.stretch.to_fourier(fields)
 
     def from_fourier(self, fields: Fields) -> Fields:
@@ -221,8 +215,7 @@ def _stretched_product(product: TensorProduct, stretch: CoordinateStretch) -> Te
 
 
 def _grid_tensor_product(indices: Ints, tensor: PlanarTensor, zz: Floats) -> TensorProduct:
-    """Return the product, by FFT, with the tensor that has the in-plane part `tensor` and the zz component
-    `zz`.
+    """Return the product, by FFT, with the tensor of in-plane part `tensor` and zz component `zz`.
 
     Real amplitudes share complex transforms: x is packed with y, and the z components in pairs.
     """

@@ -89,9 +89,7 @@ class ReducedSlab:
 
     @cached_property
     def inner(self) -> SlabProblem:
-        """The problem truncated to the plane waves of small |G|. The others' cladding terms hardly depend on
-        k.
-        """
+        """The problem truncated to small |G|, beyond which the cladding terms hardly depend on k."""
         plane = self.problem.plane
         radius = _INNER_RADIUS_FACTOR * np.hypot(*self.problem.layout.corners.T).max() * self.tolerance**-0.25
         size = np.searchsorted(plane.g_norms, radius)
@@ -136,8 +134,7 @@ class ReducedSlab:
         return self.problem.map(self._probe_at, list(k_points))
 
     def _probe_at(self, k_point: Floats) -> BasisProbe:
-        """Return the basis's error at a k-point, from the full problem's residuals, with new snapshots if it
-        fails.
+        """Return the basis's error at a k-point, from the full residuals, with snapshots if it fails.
 
         A guard mode fails only if its error exceeds 30% of its distance from the wanted ones, so that it
         might cross them.
@@ -188,9 +185,7 @@ class ReducedSlab:
         return fields
 
     def _displacement_coefficients(self, operator: SlabOperator) -> Floats:
-        """Return the D of each field of `_to_unknowns`, as a row of coefficients of the displacements in
-        `gram`.
-        """
+        """Return the D of each field of `_to_unknowns`, as coefficients of the displacements in `gram`."""
         depth, count = operator.depth, len(self.fields)
         unknowns = np.eye(depth.size)[..., None]
         uniform = displacement_field(depth, operator.q[:1], operator.q_hat[:, :1], unknowns)[..., 0]
@@ -242,8 +237,7 @@ def _magnetic_snapshots(problem: SlabProblem, k_point: Floats, modes: RitzModes)
 
 
 def _extend_basis(problem: SlabProblem, basis: Fields, fields: Fields, threshold: float) -> Fields:
-    """Return `basis`, followed by the directions of `fields` outside it whose squared norm exceeds
-    `threshold`.
+    """Return `basis`, extended by the new directions of `fields` with a squared norm above `threshold`.
 
     The result is orthonormal in the norm of ∇H. A tenth of the Brillouin zone's area is added to |G|², as a
     typical k².
@@ -258,8 +252,7 @@ def _extend_basis(problem: SlabProblem, basis: Fields, fields: Fields, threshold
 
 
 def _eta_gram_matrix(problem: SlabProblem, magnetic: Fields, known: Fields) -> Fields:
-    """Return `ReducedSlab.gram` for the `magnetic` basis fields. Its leading block `known` is not computed
-    again.
+    """Return `ReducedSlab.gram` for the `magnetic` basis fields, reusing its leading block `known`.
 
     The displacement of a field is D = (−Hy′ − qy Hz, Hx′ + qx Hz, qx Hy − qy Hx), with q = G + k.
     """

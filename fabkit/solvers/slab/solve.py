@@ -31,9 +31,7 @@ A smaller fraction would need more full solves for snapshots, and a larger one a
 heuristic.
 """
 _PUBLISHED_PLANE_WAVES = 729
-"""The basis size for the direct and inverse rules if none is given: 27 × 27, as in the published pixel
-search.
-"""
+"""The default basis size for the direct and inverse rules: 27 × 27, as in the published pixel search."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,9 +115,7 @@ def solve_slab_gap(
 def _solve_in_fixed_basis(
     converged: SlabSolution, rule: Rule, plane_waves: int, tolerance: float
 ) -> SlabSolution:
-    """Return the solution in about that many plane waves by `rule`, with its error measured against
-    `converged`.
-    """
+    """Return the solution by `rule` in about that many plane waves, with its error against `converged`."""
     problem = replace(converged.problem, plane=plane_basis(converged.problem.layout, plane_waves, rule))
     fixed = solve_anchors(problem, None, tolerance)
     changes = relative_changes(fixed.frequencies, converged.frequencies)

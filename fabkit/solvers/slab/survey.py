@@ -63,18 +63,14 @@ class CutoffCurve:
     tolerance: float
 
     def segments(self, points: Floats, known: float) -> Floats:
-        """Return the grid steps from `points` that cross the curve and might beat the `known` edge, best
-        first.
-        """
+        """Return the grid steps from `points` that cross the curve and might beat `known`, best first."""
         points = points[self._cutoff_offsets(points) < 0]
         starts = np.repeat(points, len(self.steps), axis=0)
         segments = np.stack([starts, starts + np.tile(self.steps, (len(points), 1))], axis=1)
         return self._best_segments(segments, known, _SEGMENT_MARGINS[0])
 
     def refine_segments(self, segments: Floats, known: float) -> Floats:
-        """Return the best segments after three halvings, each of which searches a finer grid around their
-        midpoints.
-        """
+        """Return the best segments after three halvings of the grid around their midpoints."""
         offsets = np.vstack([np.zeros(2), self.steps])
         separations = offsets[None] - offsets[:, None]
         pairs = np.argwhere(np.abs(separations[:, :, None] - self.steps).max(axis=3).min(axis=2) < 1e-9)
@@ -98,8 +94,7 @@ class CutoffCurve:
         return root if abs(self._cutoff_offsets(root[None])[0]) < 5e-3 else None
 
     def slide(self, best: Floats, step: Floats) -> Floats:
-        """Return the highest point found by following the curve sideways from `best`, a crossing along
-        `step`.
+        """Return the highest point found by following the curve from `best`, a crossing along `step`.
 
         The sideways step is divided by three whenever neither direction gains, down to a ninth of `step`.
         """
@@ -150,9 +145,7 @@ class CutoffCurve:
 
 
 class GuidedSurvey(ZoneSurvey[SlabBands]):
-    """A `ZoneSurvey` of bands that end at the light line. A nanobeam's or a grating's zone is the line ky =
-    0.
-    """
+    """A `ZoneSurvey` of bands that end at the light line, along ky = 0 for a nanobeam or a grating."""
 
     def __init__(self, bands: SlabBands, tolerance: float) -> None:
         super().__init__(bands, tolerance)
@@ -162,8 +155,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         self.trace(bands.layout.corners, None)  # a band may be guided only very near a corner
 
     def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
-        """Return the frequencies and parities at `k_points`, and record them so that no later gap contains
-        any.
+        """Return the frequencies and parities at `k_points`, and record them as bounds on the gaps.
 
         Modes off a grating's axis are not recorded, since they do not count toward its stop bands.
         """
@@ -189,9 +181,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return replace(top, on_light_line=top.on_light_line or self._turns_at_light_line(top)), bottom
 
     def _band_count(self) -> int:
-        """Return the largest number of bands that are guided at a corner of the zone, which sets the grid's
-        size.
-        """
+        """Return the largest number of bands guided at a corner of the zone, which sets the grid's size."""
         guided = self.bands.cutoff_offsets(self.bands.layout.corners) < 0
         return min(self.bands.count, int(guided.sum(axis=1).max()))
 
@@ -201,18 +191,14 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return points[points[:, 1] == 0] if self._is_1d else points
 
     def _include_traced(self, found: Extremum, band: int, sign: int) -> Extremum:
-        """Return the more extreme of `found`, which may be NaN, and the frequencies that `trace` has
-        recorded.
-        """
+        """Return the more extreme of `found`, which may be NaN, and the frequencies recorded by `trace`."""
         if math.isnan(found.frequency):
             found = replace(found, frequency=-sign * math.inf)
         found = super()._include_traced(found, band, sign)
         return found if math.isfinite(found.frequency) else _NOT_GUIDED
 
     def _locate_edges(self, band: int) -> tuple[Extremum, Extremum]:
-        """Return the maximum of a band and the minimum of the next, over their extrema and their cutoff
-        curves.
-        """
+        """Return the maximum of a band and the minimum of the next, including their cutoff curves."""
         with np.errstate(invalid="ignore"):  # a band that is guided nowhere has only NaN heights
             top, bottom = super()._locate_edges(band)
         return self._include_cutoff(top, band, 1), self._include_cutoff(bottom, band + 1, -1)
@@ -230,8 +216,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return bool(np.hypot(*self.bands.folded(1.01 * k_point[None])[0][0]) > 1.009 * np.hypot(*k_point))
 
     def _include_cutoff(self, found: Extremum, band: int, sign: int) -> Extremum:
-        """Return the extreme point of the band's cutoff curve if it lies beyond the edge `found`, or else
-        that edge.
+        """Return the more extreme of the edge `found` and the extremum of the band's cutoff curve.
 
         For a maximum, the search also climbs from the three best segments, since the band may turn over
         beside them.
@@ -252,8 +237,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return max(found, replace(cutoff, on_light_line=True), key=lambda edge: sign * edge.frequency)
 
     def _climb_from(self, k_points: Floats, band: int, refine: bool = False) -> Extremum:
-        """Return a band's highest known point, after climbing from each of `k_points` in eighths of the
-        grid's step.
+        """Return a band's highest known point, after climbing from `k_points` in eighths of a grid step.
 
         With `refine`, the peaks are then refined in smaller steps.
         """
@@ -271,8 +255,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return self._include_traced(highest, band, 1)
 
     def _stays_open(self, band: int, top: float, bottom: float, min_width: float) -> bool:
-        """Return whether a gap on the grid survives an estimate of the cutoffs and, if it is narrow, a short
-        climb.
+        """Return whether a gap on the grid stays open after a quick test of cutoffs and nearby maxima.
 
         Most such gaps close at the light line, which is quicker to test than locating their edges.
         """
@@ -295,9 +278,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return sign * max(sign * known, sign * curve.frequency(k_point))
 
     def _cutoff_curve(self, band: int, sign: int, known: float) -> tuple[CutoffCurve, Floats]:
-        """Return the band's cutoff curve, and the best segments across it from the grid and the zone's
-        corners.
-        """
+        """Return the band's cutoff curve, and the best segments across it from grid points and corners."""
         steps = self._steps_per_cell // self._grid_size * self._stencil[1:] @ self._step_vectors
         curve = CutoffCurve(self.bands, band, sign, steps, self._tolerance)
         points = self._k_points(sorted(set(self._keys(self._grid(self._grid_size)).tolist())))
@@ -317,9 +298,7 @@ class MirrorLineSurvey(GuidedSurvey):
         self._parities = bands.frequencies_and_parities(np.array([[0.5, 0.0]]), np.array([[1.0, 0.0]]))[1][0]
 
     def open_gaps(self, min_width: float) -> list[int]:
-        """Return the bands of the fundamental mode's parity that have a relative gap of over `min_width`
-        above them.
-        """
+        """Return the bands of the fundamental mode's parity with a relative gap over `min_width` above."""
         if not self._parities[0]:
             return []
         bands = np.flatnonzero(self._parities == self._parities[0]) + 1
