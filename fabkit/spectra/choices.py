@@ -1,15 +1,19 @@
-"""What the user says about a measured file, where the file itself is silent or wrong."""
+"""The user's options for reading a measured file, which complete or override what the file states."""
 
 from dataclasses import dataclass
 
 from fabkit.core.errors import InputError
 from fabkit.spectra.curve import SpectrumFile
 
-TRACK_THEM = "To follow a series, use `fabkit track`."
+TRACK_HINT = "To follow a series, use `fabkit track`."
 
 
-class Ambiguous(InputError):
-    """A file that can be read in more than one way. Where no option can settle it, callers reword the fix."""
+class AmbiguousFileError(InputError):
+    """A file can be read in more than one way.
+
+    The message is the `cause` followed by a fix. A caller that does not offer the option in that fix builds
+    its own message from the cause.
+    """
 
     def __init__(self, cause: str, fix: str = "") -> None:
         super().__init__(f"{cause} {fix}".strip())
@@ -17,8 +21,8 @@ class Ambiguous(InputError):
 
 
 @dataclass(frozen=True)
-class Span:
-    """The wavelengths to keep to, and what messages call them."""
+class WavelengthRange:
+    """The lowest and highest wavelengths to use, and the name that messages give to this range."""
 
     nm: tuple[float, float]
     name: str = "the spec's range"
@@ -26,6 +30,8 @@ class Span:
 
 @dataclass(frozen=True)
 class Choices:
+    """The options that say how to read a measured file. None leaves the decision to the file."""
+
     quantity: str | None = None
     """reflectance, transmittance or absorbance."""
     x_unit: str | None = None
@@ -38,3 +44,8 @@ class Choices:
     reference_material: str | SpectrumFile | None = None
     """A built-in material, or a certificate of the reference's reflectance."""
     range_nm: tuple[float, float] | None = None
+
+
+Ambiguous = AmbiguousFileError  # ALIAS
+Span = WavelengthRange  # ALIAS
+TRACK_THEM = TRACK_HINT  # ALIAS

@@ -1,4 +1,9 @@
-"""Dark and reference scans: R = (sample − dark) ÷ (reference − dark) × R of the reference."""
+"""Correcting a spectrum with its dark and reference scans, in linear power.
+
+    R = (sample − dark) / (reference − dark) × R of the reference material
+
+A "companion" is a dark or reference scan in a file of its own. Saturated points are found here too.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,59 +13,65 @@ from fabkit.core.arrays import Bools, Floats, last_digit
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.materials.indices import index_of, tables_in
-from fabkit.spectra.choices import Ambiguous, Choices, Span
+from fabkit.spectra.choices import AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.meaning import level
-from fabkit.spectra.power import DECIBELS, LOSS, POWER_UNITS
-from fabkit.spectra.scan import Scan, merge_repeats, open_linear, open_raw
+from fabkit.spectra.power import DB_LOSS, DECIBELS, POWER_UNITS
+from fabkit.spectra.quantities import typical_high_value
+from fabkit.spectra.scan import Scan, convert_to_linear, merge_repeats, open_unconverted
 
-_FULL_SCALES = (4095.0, 16383.0, 32767.0, 65535.0, 262143.0)
-_DIMMEST_FRACTION = 0.02
+_ADC_FULL_SCALES = (4095.0, 16383.0, 32767.0, 65535.0, 262143.0)
+"""The largest readings of converters with 12, 14, 15, 16 and 18 bits."""
+_MIN_UNSCALED_LEVEL = 0.02
+"""An unreferenced spectrum whose bright parts lie between this and 1 could be a fraction, and is not
+rescaled. The limit is a heuristic, somewhat below the 4% that a glass surface reflects.
+"""
 
 
 @dataclass(frozen=True)
-class Geometry:
-    """How the reference was lit."""
+class ReferenceIllumination:
+    """The angle of incidence, polarisation and ambient index with which the reference was measured."""
 
     angle_deg: float
     polarization: str
     ambient: float
 
 
-def clipped(values: Floats, full_scale: float | None = None) -> Bools:
-    """The points at which a detector ran into its ceiling.
+def find_clipped_points(values: Floats, full_scale: float | None = None) -> Bools:
+    """Return a mask of the points at which a detector reached its full scale, to within 0.1%.
 
-    Where that is not known, it shows as three or more equal maxima in a row, with an edge that is steeper
-    than rounding could make it.
+    Otherwise clipping is recognised from a maximum that is a converter's full scale, or from three or more
+    equal maxima in a row with an edge that is steeper than rounding could make it.
     """
     defined = np.where(np.isnan(values), -np.inf, values)
     top = defined.max()
     if full_scale and top >= 0.999 * full_scale:
         return np.asarray(defined >= 0.999 * full_scale)
     at_top = np.asarray(defined == top)
-    if top in _FULL_SCALES and not at_top.all():
+    if top in _ADC_FULL_SCALES and not at_top.all():
         return at_top
     if not np.any(at_top[:-2] & at_top[1:-1] & at_top[2:]):
         return np.zeros(values.size, bool)
-    beside = np.flatnonzero(at_top[:-1] != at_top[1:])
-    drops = np.abs(values[beside] - values[beside + 1])
+    borders = np.flatnonzero(at_top[:-1] != at_top[1:])
+    drops = np.abs(values[borders] - values[borders + 1])
     return at_top & bool(np.any(drops > max(1.5 * last_digit(values), 1e-4 * abs(top))))
 
 
-def saturated(spectrum: Curve) -> Bools:
-    """The points that rest on a saturated reading, or that are clamped at its top absorbance."""
+def find_saturated_points(spectrum: Curve) -> Bools:
+    """Return a mask of the points derived from a saturated reading, or clamped at the highest absorbance."""
     counts = spectrum.counts
     if counts is not None:
         scans = [scan for scan in (counts.sample, counts.reference) if scan is not None]
-        return np.asarray(np.any([clipped(scan, counts.full_scale) for scan in scans], axis=0))
+        return np.asarray(np.any([find_clipped_points(scan, counts.full_scale) for scan in scans], axis=0))
     if spectrum.quantity in ("counts", "absorbance"):
-        return clipped(spectrum.y)
+        return find_clipped_points(spectrum.y)
     return np.zeros(spectrum.y.size, bool)
 
 
 def resample(wavelength_nm: Floats, own_nm: Floats, values: Floats) -> Floats:
-    """Another scan's values at these wavelengths: NaN beyond its ends, and next to its undefined points."""
-    # The same detector, perhaps written with fewer digits.
+    """Return another scan's values at these wavelengths, with NaN beyond its ends and beside undefined
+    points.
+    """
+    # Axes that agree this closely are those of one detector, perhaps written with fewer digits.
     if own_nm.shape == wavelength_nm.shape and np.allclose(own_nm, wavelength_nm, rtol=2e-5, atol=0):
         return values
     known = np.isfinite(own_nm)
@@ -70,51 +81,52 @@ def resample(wavelength_nm: Floats, own_nm: Floats, values: Floats) -> Floats:
     return np.asarray(np.interp(wavelength_nm, grid, means, left=np.nan, right=np.nan))
 
 
-def mirror_reflectance(material: str, wavelength_nm: Floats, geometry: Geometry) -> Floats:
-    """Fresnel's R of a thick, bare piece of a built-in material; NaN where its table ends."""
+def mirror_reflectance(material: str, wavelength_nm: Floats, illumination: ReferenceIllumination) -> Floats:
+    """Return the Fresnel reflectance of a thick, bare built-in material, or NaN outside its table."""
     low, high = next(tables_in(material)).range_nm
     inside = (wavelength_nm >= low) & (wavelength_nm <= high)
     reflectance = np.full(wavelength_nm.size, np.nan)
     if inside.any():
-        epsilon = (index_of(material, wavelength_nm[inside]) / geometry.ambient) ** 2
-        cosine = np.cos(np.radians(geometry.angle_deg))
-        normal = np.sqrt(epsilon - 1 + cosine**2)
-        s = np.abs((cosine - normal) / (cosine + normal)) ** 2
-        p = np.abs((epsilon * cosine - normal) / (epsilon * cosine + normal)) ** 2
-        reflectance[inside] = {"s": s, "p": p, "unpolarized": (s + p) / 2}[geometry.polarization]
+        epsilon = (index_of(material, wavelength_nm[inside]) / illumination.ambient) ** 2
+        cosine = np.cos(np.radians(illumination.angle_deg))
+        k_normal = np.sqrt(epsilon - 1 + cosine**2)
+        r_s = np.abs((cosine - k_normal) / (cosine + k_normal)) ** 2
+        r_p = np.abs((epsilon * cosine - k_normal) / (epsilon * cosine + k_normal)) ** 2
+        reflectance[inside] = {"s": r_s, "p": r_p, "unpolarized": (r_s + r_p) / 2}[illumination.polarization]
     return reflectance
 
 
-def or_baseline() -> str:
-    """The other way out, for a spectrum that is no fraction."""
+def baseline_hint() -> str:
+    """Return the sentence that suggests fitting a baseline, for values that are not fractions."""
     return f" To fit it under an unknown lamp, give {option('baseline')}."
 
 
-def check_relative(scan: Scan, choices: Choices) -> None:
+def require_relative_values(scan: Scan, choices: Choices) -> None:
     """Refuse a power, or decibels that may be one, where a fraction is needed and no reference is given."""
     if choices.reference is not None:
         return
     if scan.spectrum.y_unit == "mW":
-        raise Ambiguous(
+        raise AmbiguousFileError(
             f"{scan.name} holds a power in {scan.unit}, which needs a reference.",
             f"Give {option('reference')}, a scan without the sample. If the values are already relative to "
-            f"one, give {option('y_unit', 'dB' if scan.unit == 'dBm' else 'fraction')}.{or_baseline()}",
+            f"one, give {option('y_unit', 'dB' if scan.unit == 'dBm' else 'fraction')}.{baseline_hint()}",
         )
     if scan.unit in DECIBELS and scan.is_unit_guessed and not scan.spectrum.is_loss:
-        raise Ambiguous(
+        raise AmbiguousFileError(
             f"{scan.name} does not state the unit of its values, which look like dB or dBm.",
             f"Give {option('y_unit', 'dB')} if they are relative, and otherwise {option('reference')}.",
         )
 
 
 def is_absorbance(spectrum: Curve, choices: Choices) -> bool:
+    """Return whether the values are absorbances. The user's quantity overrides an inferred one only."""
     if spectrum.quantity == "absorbance":
         return choices.quantity in (None, "absorbance") or "quantity" not in spectrum.inferred
     return choices.quantity == "absorbance" and spectrum.quantity != "counts"
 
 
-def _signal(spectrum: Curve, choices: Choices) -> Floats:
-    """Values that are proportional to the light, less any dark scan stored with them."""
+def _linear_signal(spectrum: Curve, choices: Choices) -> Floats:
+    """Return values proportional to the light. A stored dark scan is subtracted unless the user gave one."""
     counts = spectrum.counts
     if is_absorbance(spectrum, choices):
         return np.asarray(10.0**-spectrum.y)
@@ -123,61 +135,66 @@ def _signal(spectrum: Curve, choices: Choices) -> Floats:
     return spectrum.y
 
 
-def ratio(scan: Scan, choices: Choices, within: Span | None) -> Floats:
-    """The sample relative to its reference, as a fraction."""
-    values, is_ratio = referenced(scan, choices, within)
-    return values if is_ratio else values * _scale(scan, choices)
+def fraction_of_reference(scan: Scan, choices: Choices, within: WavelengthRange | None) -> Floats:
+    """Return the sample's signal as a fraction of its reference, at every point of the file."""
+    values, is_ratio = apply_dark_and_reference(scan, choices, within)
+    return values if is_ratio else values * _fraction_per_unit(scan, choices)
 
 
-def on_any_scale(scan: Scan, choices: Choices, within: Span | None) -> Floats:
-    """The light, whatever its unit. Unless it could be a fraction, its bright parts are brought to 1."""
-    values, is_ratio = referenced(scan, choices, within, any_scale=True)
+def scaled_intensity(scan: Scan, choices: Choices, within: WavelengthRange | None) -> Floats:
+    """Return values proportional to the light, in whatever unit it was measured.
+
+    Unless they could be fractions already, they are scaled so that the bright parts lie near 1.
+    """
+    values, is_ratio = apply_dark_and_reference(scan, choices, within, any_scale=True)
     is_stated = not (is_ratio or scan.is_unit_guessed or is_absorbance(scan.spectrum, choices))
     values = values * (0.01 if is_stated and scan.unit == "percent" else 1)
-    lit = values[scan.kept & np.isfinite(values)]
+    usable = values[scan.kept & np.isfinite(values)]
     # A narrow line on darkness is bright, and a spike of a few points is not.
-    bright = max(level(lit), 1e-3 * float(np.partition(lit, -4)[-4]) if lit.size > 4 else 0.0)
-    if not bright > 0:
+    fourth_highest = float(np.partition(usable, -4)[-4]) if usable.size > 4 else 0.0
+    high_level = max(typical_high_value(usable), 1e-3 * fourth_highest)
+    if not high_level > 0:
         raise InputError(
             f"{scan.name} holds no light: hardly a value is above zero. "
             f"Check {option('dark')} and {option('y_unit')}."
         )
-    if _DIMMEST_FRACTION <= bright <= 1:
+    if _MIN_UNSCALED_LEVEL <= high_level <= 1:
         return values
-    scan.tell("values-scaled", f"Its values are divided by {bright:.6g}, the level of its bright parts.")
-    return values / bright
+    scan.add_notice(
+        "values-scaled", f"Its values are divided by {high_level:.6g}, the level of its bright parts."
+    )
+    return values / high_level
 
 
-def referenced(
-    scan: Scan, choices: Choices, within: Span | None, *, any_scale: bool = False
+def apply_dark_and_reference(
+    scan: Scan, choices: Choices, within: WavelengthRange | None, *, any_scale: bool = False
 ) -> tuple[Floats, bool]:
-    """The light less its dark scan and over its reference, and whether there was a reference.
+    """Return (sample − dark) / (reference − dark), and whether there was a reference to divide by.
 
-    With `any_scale` a constant factor does not matter, so the reference may be of another kind.
+    With `any_scale` a constant factor does not matter, so the reference may be of another kind. Points
+    without a usable reference are dropped from `scan`.
     """
     spectrum, counts = scan.spectrum, scan.spectrum.counts
     if is_absorbance(spectrum, choices):
-        caveat = (
-            ""
-            if choices.quantity or spectrum.is_reflected
-            else f" That is T; if A is log(1/R), give {option('quantity', 'reflectance')}."
-        )
-        scan.tell("absorbance-converted", f"Absorbance A is converted to a fraction as 10^−A.{caveat}")
-    dark = _companion(scan, choices.dark, choices, within, True)[0] if choices.dark else 0.0
-    sample = _signal(spectrum, choices) - dark
+        message = "Absorbance A is converted to a fraction as 10^−A."
+        if not (choices.quantity or spectrum.is_reflected):
+            message += f" That is T; if A is log(1/R), give {option('quantity', 'reflectance')}."
+        scan.add_notice("absorbance-converted", message)
+    dark = _companion_signal(scan, choices.dark, choices, within)[0] if choices.dark else 0.0
+    sample = _linear_signal(spectrum, choices) - dark
     if choices.reference:
-        light, longer = _companion(scan, choices.reference, choices, within, not any_scale)
-        reference = (light - dark) / longer
+        white, exposure_ratio = _companion_signal(scan, choices.reference, choices, within, any_scale)
+        reference = (white - dark) / exposure_ratio
     elif spectrum.quantity == "counts" and counts is not None and counts.reference is not None:
         reference = counts.reference - (dark if choices.dark or counts.dark is None else counts.dark)
-        scan.tell("reference-applied", "Its counts are divided by the reference scan stored with them.")
+        scan.add_notice("reference-applied", "Its counts are divided by the reference scan stored with them.")
     else:
         # Programs write zeros or noise where they could not divide.
         if counts is not None and counts.reference is not None and counts.dark is not None:
             scan.drop(counts.reference <= counts.dark, "undefined-points", "where the reference was dark")
         return sample, False
     if choices.reference_material is None and not any_scale:
-        scan.tell(
+        scan.add_notice(
             "reference-ideal",
             f"The reference is taken as 100%; for a mirror, give {option('reference_material')}.",
         )
@@ -185,122 +202,148 @@ def referenced(
     return sample / reference, True
 
 
-def _scale(scan: Scan, choices: Choices) -> float:
-    """What turns the signal of a spectrum that needs no reference into a fraction."""
-    spectrum, asked = scan.spectrum, choices.y_unit
-    guessed = spectrum.inferred.get("y_unit")
+def _fraction_per_unit(scan: Scan, choices: Choices) -> float:
+    """Return the factor, 1 or 0.01, that makes fractions of a spectrum without a reference scan.
+
+    Raise `AmbiguousFileError` for detector counts, and for values whose unit cannot be inferred.
+    """
+    spectrum, requested = scan.spectrum, choices.y_unit
+    unit_reason = spectrum.inferred.get("y_unit")
     if is_absorbance(spectrum, choices) or scan.unit in DECIBELS:
         return 1.0
-    if asked == "counts" or (
-        spectrum.quantity == "counts" and not (asked and "quantity" in spectrum.inferred)
-    ):
-        raise Ambiguous(
+    is_overridden = requested and "quantity" in spectrum.inferred
+    if requested == "counts" or (spectrum.quantity == "counts" and not is_overridden):
+        raise AmbiguousFileError(
             f"{scan.name} holds detector counts, which need a reference.",
             f"Give {option('reference')}, with {option('dark')} and {option('reference_material')} if you "
-            f"have them.{or_baseline()}"
+            f"have them.{baseline_hint()}"
             + f" If the values are percentages, give {option('y_unit', 'percent')}."
             * ("quantity" in spectrum.inferred),
         )
-    if asked is None and spectrum.y_unit == "other":
-        raise Ambiguous(
-            f"{scan.name} does not state the unit of its values. {guessed or ''}".strip(),
-            f"Give {option('y_unit')}: fraction or percent, or for decibels dB or {LOSS}.{or_baseline()}",
+    if requested is None and spectrum.y_unit == "other":
+        raise AmbiguousFileError(
+            f"{scan.name} does not state the unit of its values. {unit_reason or ''}".strip(),
+            f"Give {option('y_unit')}: fraction or percent, or for decibels dB or {DB_LOSS}."
+            f"{baseline_hint()}",
         )
-    if asked is None:
-        scan.tell("y-unit-inferred", guessed)
+    if requested is None:
+        scan.add_notice("y-unit-inferred", unit_reason)
         if spectrum.y_unit == "percent" and 0 < np.nanmax(spectrum.y, initial=0) <= 1:
-            scan.tell(
+            scan.add_notice(
                 "y-unit-doubtful",
                 "It is read as percent, as it says, but no value is above 1. Check for fractions.",
             )
-    elif spectrum.y_unit not in (asked, "other") and not guessed:
-        scan.tell("y-unit-overridden", f"It says {spectrum.y_unit}, and is read as {asked} as asked.")
-    return 0.01 if (asked or spectrum.y_unit) == "percent" else 1.0
+    elif spectrum.y_unit not in (requested, "other") and not unit_reason:
+        scan.add_notice(
+            "y-unit-overridden", f"It says {spectrum.y_unit}, and is read as {requested} as asked."
+        )
+    return 0.01 if (requested or spectrum.y_unit) == "percent" else 1.0
 
 
-def _companion(
-    scan: Scan, file: SpectrumFile, choices: Choices, within: Span | None, alike: bool
+def _companion_signal(
+    scan: Scan,
+    file: SpectrumFile,
+    choices: Choices,
+    within: WavelengthRange | None,
+    any_scale: bool = False,
 ) -> tuple[Floats, float]:
-    """A dark or reference file's signal at the sample's wavelengths, and how much longer it was exposed."""
-    other = _open_beside(scan, file, choices, within)
+    """Return a companion's signal at the sample's wavelengths, and its exposure time over the sample's.
+
+    Percentages and fractions are converted to the sample's unit, and a reference is NaN where it saturated.
+    Unless `any_scale` is set, the two must be of the same kind.
+    """
+    other = _open_companion(scan, file, choices, within)
     scan.notices += other.notices
-    if alike:
-        _check_alike(scan, other)
-    own, its = pair = scan.spectrum, other.spectrum
-    stated = [one.quantity for one in pair if "quantity" not in one.inferred and one.quantity != "unknown"]
-    if alike and len(stated) == 2 and stated.count("counts") == 1:
-        raise InputError(f"{scan.name} holds {stated[0]}, but {file.name} {stated[1]}. Give two of a kind.")
-    values = _signal(its, choices)
+    if not any_scale:
+        _check_same_kind(scan, other)
+    sample, companion = pair = scan.spectrum, other.spectrum
+    quantities = [
+        one.quantity for one in pair if "quantity" not in one.inferred and one.quantity != "unknown"
+    ]
+    if not any_scale and len(quantities) == 2 and quantities.count("counts") == 1:
+        raise InputError(
+            f"{scan.name} holds {quantities[0]}, but {file.name} {quantities[1]}. Give two of a kind."
+        )
+    values = _linear_signal(companion, choices)
     is_dark = file is choices.dark
-    is_ratio = len(stated) == 2 and not is_dark and choices.y_unit is None
+    is_ratio = len(quantities) == 2 and not is_dark and choices.y_unit is None
     if (scan.unit in DECIBELS) != (other.unit in DECIBELS):
-        own_unit = choices.y_unit if choices.y_unit == "percent" else own.y_unit
-        values = values * (0.01 if its.y_unit == "percent" else 1) * (100 if own_unit == "percent" else 1)
-        scan.tell("y-unit-inferred", f"It is read as {scan.unit}, and {file.name} as {other.unit}.")
-    elif is_ratio and {own.y_unit, its.y_unit} == {"fraction", "percent"}:
-        values = values * (0.01 if its.y_unit == "percent" else 100)
-        scan.tell("y-unit-inferred", f"It is read as {own.y_unit}, and {file.name} as {its.y_unit}.")
+        sample_unit = choices.y_unit if choices.y_unit == "percent" else sample.y_unit
+        fractions = values * (0.01 if companion.y_unit == "percent" else 1)
+        values = fractions * (100 if sample_unit == "percent" else 1)
+        scan.add_notice("y-unit-inferred", f"It is read as {scan.unit}, and {file.name} as {other.unit}.")
+    elif is_ratio and {sample.y_unit, companion.y_unit} == {"fraction", "percent"}:
+        values = values * (0.01 if companion.y_unit == "percent" else 100)
+        scan.add_notice(
+            "y-unit-inferred", f"It is read as {sample.y_unit}, and {file.name} as {companion.y_unit}."
+        )
     if not is_dark:
-        values = np.where(saturated(its), np.nan, values)
-    longer = 1.0
-    if own.quantity == "counts" and own.exposure_s and its.exposure_s:
-        longer = its.exposure_s / own.exposure_s
-    if abs(longer - 1) > 1e-6:
+        values = np.where(find_saturated_points(companion), np.nan, values)
+    exposure_ratio = 1.0
+    if sample.quantity == "counts" and sample.exposure_s and companion.exposure_s:
+        exposure_ratio = companion.exposure_s / sample.exposure_s
+    if abs(exposure_ratio - 1) > 1e-6:
         effect = "so it is not the sample's dark level" if is_dark else "and its counts are scaled to match"
-        scan.tell("exposure-differs", f"{file.name} was exposed {longer:.4g} times as long, {effect}.")
-    return resample(scan.wavelength_nm, other.wavelength_nm, values), longer
+        scan.add_notice(
+            "exposure-differs", f"{file.name} was exposed {exposure_ratio:.4g} times as long, {effect}."
+        )
+    return resample(scan.wavelength_nm, other.wavelength_nm, values), exposure_ratio
 
 
-def _unit_beside(scan: Scan, other: Scan, *, is_dark: bool) -> str | None:
-    """The unit to read a dark or reference scan in, if it states none. It is mostly the sample's."""
-    its = other.spectrum
-    if not other.is_unit_guessed or its.is_loss:
+def _companion_unit(scan: Scan, other: Scan, *, is_dark: bool) -> str | None:
+    """Return the unit for a companion that states none, usually the sample's, or None to keep its own."""
+    companion = other.spectrum
+    if not other.is_unit_guessed or companion.is_loss:
         return None
     if scan.unit in DECIBELS:
-        if its.y_unit != "dB" and not (scan.is_unit_guessed or scan.is_unit_asked):
+        if companion.y_unit != "dB" and not (scan.is_unit_guessed or scan.is_unit_requested):
             raise InputError(
                 f"{scan.name} is in {scan.unit}, but {other.name} states no unit and does not look like "
                 "decibels. Head its column with the unit, such as power (dBm) or power (mW)."
             )
         unit = scan.unit
-    elif its.y_unit == "dB" and not is_dark:
+    elif companion.y_unit == "dB" and not is_dark:
         unit = "dBm" if scan.spectrum.y_unit == "mW" else "dB"
     else:
         # A dark scan's offset may well be negative.
-        other.spectrum = replace(its, y_unit="other") if its.y_unit == "dB" else its
+        other.spectrum = replace(companion, y_unit="other") if companion.y_unit == "dB" else companion
         if scan.unit not in POWER_UNITS:
             return None
         unit = scan.unit
-    if not scan.is_unit_asked or unit != scan.unit:
-        other.tell("y-unit-inferred", f"It states no unit, and is read as {unit}, to go with {scan.name}.")
+    if not scan.is_unit_requested or unit != scan.unit:
+        other.add_notice(
+            "y-unit-inferred", f"It states no unit, and is read as {unit}, to go with {scan.name}."
+        )
     return unit
 
 
-def _open_beside(scan: Scan, file: SpectrumFile, choices: Choices, within: Span | None) -> Scan:
-    """A dark or reference scan in linear power. The user's unit does not overrule one that it states."""
+def _open_companion(scan: Scan, file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:
+    """Return a companion in linear power. The user's unit overrides a stated one only if the sample states it
+    too.
+    """
     single = len(file.spectra) == 1
-    other = open_raw(file, replace(choices, column=None) if single else choices, within)
-    unit = _unit_beside(scan, other, is_dark=file is choices.dark)
+    other = open_unconverted(file, replace(choices, column=None) if single else choices, within)
+    unit = _companion_unit(scan, other, is_dark=file is choices.dark)
     if unit is None and other.spectrum.y_unit == scan.stated_unit and scan.unit in POWER_UNITS:
         unit = choices.y_unit
-    if scan.is_unit_guessed and not scan.is_unit_asked and scan.unit == "dB" and not scan.spectrum.is_loss:
+    convert_to_linear(other, unit)
+    is_guessed = scan.is_unit_guessed and not scan.is_unit_requested
+    if is_guessed and scan.unit == "dB" and not scan.spectrum.is_loss:
         # The sample's unlabelled decibels are dBm if those of the scan beside it are.
-        other = open_linear(other, unit)
         other.spectrum = replace(other.spectrum, y_unit=scan.spectrum.y_unit)
-        return other
-    return open_linear(other, unit)
+    return other
 
 
-def _check_alike(scan: Scan, other: Scan) -> None:
-    """A power over a fraction, or over counts, has no meaning as a fraction."""
-    kinds = [
-        "a power"
-        if one.spectrum.y_unit == "mW"
-        else "counts"
-        if one.spectrum.quantity == "counts"
-        else "a ratio"
-        for one in (scan, other)
-    ]
+def _signal_kind(spectrum: Curve) -> str:
+    """Return the words that a message uses for the kind of signal in a spectrum."""
+    if spectrum.y_unit == "mW":
+        return "a power"
+    return "counts" if spectrum.quantity == "counts" else "a ratio"
+
+
+def _check_same_kind(scan: Scan, other: Scan) -> None:
+    """Refuse to combine a power with counts or with a ratio, since the quotient would not be a fraction."""
+    kinds = [_signal_kind(one.spectrum) for one in (scan, other)]
     if kinds[0] != kinds[1] and (scan.unit in POWER_UNITS or other.unit in POWER_UNITS):
         units = [f" in {one.unit}" * (one.unit in POWER_UNITS) for one in (scan, other)]
         raise InputError(

@@ -6,8 +6,9 @@ from typing import Literal
 from fabkit.core.arrays import Floats
 
 MAX_SPECTRA = 20_000
+"""The most spectra in one file. With `MAX_POINTS`, it stops a damaged header from exhausting the memory."""
 MAX_POINTS = 5_000_000
-"""In all the spectra of one file together."""
+"""The most points in all the spectra of one file together."""
 
 
 Quantity = Literal["reflectance", "transmittance", "absorbance", "counts", "unknown"]
@@ -16,12 +17,13 @@ YUnit = Literal["percent", "fraction", "dB", "dBm", "W", "mW", "uW", "nW", "pW",
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """The detector's readings behind a spectrum, on the same axis."""
+    """The detector's readings behind a spectrum, on the same axis. None marks a scan that was not stored."""
 
     sample: Floats
     dark: Floats | None = None
     reference: Floats | None = None
     full_scale: float | None = None
+    """The reading at which the detector saturates, if the file states it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +39,11 @@ class Curve:
     inferred: dict[str, str] = field(default_factory=dict, repr=False)
     """For each of "quantity", "x_unit" and "y_unit" that the file does not state, how it was inferred."""
     auxiliary: bool = field(default=False, repr=False)
-    """Whether it is a dark, reference or baseline scan, or the like, and so no sample."""
+    """Whether it is a dark, reference or baseline scan, or another column that is not a sample."""
     counts: Counts | None = field(default=None, repr=False)
     exposure_s: float | None = field(default=None, repr=False)
     likely_x_unit: str | None = field(default=None, repr=False)
-    """The axis's unit, if only its values tell it."""
+    """The unit of the axis, if it had to be inferred from the values."""
     is_loss: bool = field(default=False, repr=False)
     """Whether it is headed as a loss in dB, such as an insertion loss."""
     is_reflected: bool = field(default=False, repr=False)
@@ -50,18 +52,20 @@ class Curve:
 
 @dataclass(frozen=True, eq=False)
 class SpectrumFile:
+    """The curves in one measured file, and the name of its format."""
+
     format: str
     spectra: list[Curve]
     notes: tuple[str, ...] = ()
     """What was passed over or is in doubt, in the file as a whole."""
     is_plain: bool = field(default=False, repr=False)
-    """Whether it is a table that anyone may have written, and no instrument's format."""
+    """Whether it is a general-purpose table rather than an instrument's own format."""
     name: str = ""
 
 
 def from_arrays(
     name: str, wavelength_nm: Floats, values: Floats, quantity: Quantity = "unknown"
 ) -> SpectrumFile:
-    """One spectrum of fractions, as if it had been read."""
+    """Return a file that holds one spectrum of fractions, as if it had been read from disk."""
     curve = Curve(name, quantity, "nm", "fraction", wavelength_nm, values)
     return SpectrumFile("arrays", [curve], is_plain=True, name=name)

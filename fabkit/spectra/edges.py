@@ -1,6 +1,11 @@
-"""Band edges: steps in the smoothed level that neither the couplers' envelope nor fringes explain.
+"""Band edges in a chip's transmission sweep: steps in the smoothed level, in dB.
 
-An edge is where the smoothed level is half-way, in dB, from the stop band to the pass band.
+An edge lies where the smoothed level is half-way, in dB, from the stop band to the pass band. Steps are
+sought at every width. Those that Fabry–Pérot fringes or the "envelope", the bell-shaped response of the
+grating couplers, can explain are rejected. The functions that find steps look only for rises, so falling
+edges are found in the reversed sweep.
+
+The thresholds are heuristics. The tests hold them to real sweeps and to simulated ones with known features.
 """
 
 from collections.abc import Iterator
@@ -14,121 +19,24 @@ from fabkit.core.arrays import Floats
 from fabkit.spectra.extrema import PeakOrValley
 from fabkit.spectra.noise import moving_average, noise_std, robust_std, running_median
 
-_SOFT = 3e-3
-"""Of the wavelength. No coupler's envelope falls by much within less."""
-_STEEP = 30.0
-"""2 dB/nm at 1,550 nm, which is twice the slope of a usual envelope."""
-_SMOOTHING = 6e-4
-"""Of the wavelength: 0.9 nm at 1,550 nm, which spans the fringes of a device some hundred µm long."""
-LEAST_STEP_DB = 2.5
-_CLEAR_DB = 10.0
-"""A lower step needs calm on both sides, and room on both before the sweep ends."""
-
-
-@dataclass(frozen=True, eq=False)
-class SmoothLevel:
-    wavelength_nm: Floats
-    """Evenly spaced."""
-    level_db: Floats
-    removed_db: Floats
-    """The fringes and noise that smoothing took out."""
-    points: int
-    """How many points it spans."""
-
-    @property
-    def window_nm(self) -> float:
-        return float(self.points * (self.wavelength_nm[1] - self.wavelength_nm[0]))
-
-
-def smoothed(wavelength_nm: Floats, level_db: Floats) -> SmoothLevel:
-    span = wavelength_nm[-1] - wavelength_nm[0]
-    window = min(_SMOOTHING * float(np.median(wavelength_nm)), span / 50)
-    count = int(np.clip(round(8 * span / window), 2, min(wavelength_nm.size, 20_000)))
-    grid = np.linspace(wavelength_nm[0], wavelength_nm[-1], count)
-    cells = np.rint((wavelength_nm - grid[0]) / span * (count - 1)).astype(int)
-    filled = np.bincount(cells)
-    x, y = (np.bincount(cells, one)[filled > 0] / filled[filled > 0] for one in (wavelength_nm, level_db))
-    points = max(1, round(window / span * (count - 1)))
-    even = np.interp(grid, x, y)
-    level = moving_average(running_median(even, points), points // 4 * 2 + 1)
-    return SmoothLevel(grid, level, even - running_median(even, max(2 * points, 9)), points)
-
-
-def rising_steps(y: Floats, removed: Floats, points: int) -> Iterator[tuple[float, int, int, float, float]]:
-    """Rises from left to right: a score, the first point and width of the rise, and its two levels."""
-    width = max(2, round(1.25 * points))
-    while width <= max(y.size // 6, 2) < y.size - 6:
-        shortest = max(2, points // 2)
-        rise = y[width:] - y[:-width]
-        for start in signal.find_peaks(rise, height=LEAST_STEP_DB, distance=width)[0].tolist():
-            # The steepest stretch need not be centred on the step.
-            for shifted in {start, start - width // 4, start + width // 4}:
-                if shortest <= shifted < y.size - width - shortest and (
-                    step := _step(y, removed, shifted, width)
-                ):
-                    yield step[0] / width**0.3, shifted, width, step[1], step[2]
-        width = max(width + 1, round(1.4 * width))
-
-
-def _step(y: Floats, removed: Floats, start: int, width: int) -> tuple[float, float, float] | None:
-    """How far a rise exceeds the trend of the pass band, and its two levels; None if it is no edge."""
-    flank, end = max(2 * width, 6), start + width
-    below, above = y[max(0, start - flank) : start + 1], y[end : end + flank + 1]
-    near = below[-max(width, 5) :]
-    stop_slope = _line(below)[0] if below.size > width else 0.0
-    stop_db = float(np.median(near)) + max(stop_slope, 0.0) * near.size / 2
-    slope, pass_db = _line(above) if above.size > width else (0.0, float(np.median(above)))
-    pass_db = min(pass_db, float(above.max()) + 1)
-    contrast, trend = pass_db - stop_db, max(slope, 0.0) * width
-    is_cut = min(above.size, below.size) <= width
-    if contrast - trend < (_CLEAR_DB if is_cut else LEAST_STEP_DB) or contrast < 2.5 * trend:
-        return None
-    half = (stop_db + pass_db) / 2
-    if np.quantile(below, 0.9) > half or np.quantile(above[: width + 1], 0.1) < half:
-        return None
-    beyond = y[end : end + max(8 * width, 16)]
-    unrest = float(np.sqrt(np.mean(removed[max(0, start - max(flank, 24)) : start + 1] ** 2)))
-    deviations = max(3 if contrast > _CLEAR_DB else 5, 11 / np.sqrt(below.size))
-    if contrast - trend < 5 * _ripple(beyond, width) or contrast < deviations * unrest:
-        return None
-    # Slow ripple makes stairs of the envelope's slope.
-    before = y[max(0, start - 8 * width) : start + 1]
-    rises = [np.median(side[width:] - side[:-width]) for side in (before, beyond) if side.size > 2 * width]
-    is_stair = contrast < min(_CLEAR_DB, 2.5 * max(rises, default=0))
-    if is_stair or contrast < 2 * width * stop_slope:
-        return None
-    # What the pass band would have done by itself, had it gone on bending.
-    if above.size > max(width, 6):
-        expected = np.polyval(np.polyfit(np.arange(above.size), above, 2), -width)
-        if expected - stop_db < contrast / 2 and _ripple(above, width) < contrast / 50:
-            return None
-    at_middle = pass_db + float(np.clip(-slope * width / 2, -contrast / 4, contrast / 4))
-    return contrast - trend, stop_db, min(at_middle, float(above.max()) + 1)
-
-
-def _line(y: Floats) -> tuple[float, float]:
-    """The slope and first value of a straight line, through the medians of the two halves."""
-    half = y.size // 2
-    first, second = float(np.median(y[:half])), float(np.median(y[-half:]))
-    slope = (second - first) / (y.size - half)
-    return slope, first - slope * (half - 1) / 2
-
-
-def _ripple(y: Floats, width: int) -> float:
-    """The deviation of a pass band about its trend. One more edge in it hardly counts."""
-    if y.size <= max(width, 4):
-        return 0.0
-    t = np.linspace(-1, 1, y.size)
-    about_parabola = y - np.polyval(np.polyfit(t, y, 2 if y.size > 3 * width else 1), t)
-    deviation = robust_std(about_parabola)
-    if y.size < 6 * width:
-        return float(deviation)
-    changes = y[width:] - y[:-width]
-    return float(np.minimum(deviation, 1.5 * robust_std(changes - np.median(changes))))
+_SMOOTHING_FRACTION = 6e-4
+"""The smoothing window over the wavelength. At 1,550 nm it is 0.9 nm, which spans the fringes of a device
+a few hundred µm long. A wider window would blur narrow stop bands."""
+_MIN_STEP_DB = 2.5
+"""The lowest step that counts as an edge. A lower limit would let the couplers' ripple pass for one."""
+_HIGH_STEP_DB = 10.0
+"""A step this high is trusted even near an end of the sweep, or in stronger fringes. A lower one needs a
+calm stretch on both sides."""
+_MIN_ENVELOPE_WIDTH = 1.5e-3
+"""The envelope cannot make a step narrower than this fraction of the wavelength, 2.3 nm at 1,550 nm."""
+_MAX_ENVELOPE_STEEPNESS = 30.0
+"""In dB per 1% of the wavelength. It is 2 dB/nm at 1,550 nm, which is twice the slope of a usual envelope."""
 
 
 @dataclass(frozen=True)
 class BandEdge:
+    """A step between the levels `stop_db` of a stop band and `pass_db` of a pass band."""
+
     wavelength_nm: float
     uncertainty_nm: float
     side: int
@@ -136,7 +44,7 @@ class BandEdge:
     pass_db: float
     stop_db: float
     width_nm: float
-    """From a quarter to three quarters of the way."""
+    """The distance from 25% to 75% of the step."""
 
     @property
     def contrast_db(self) -> float:
@@ -144,143 +52,276 @@ class BandEdge:
 
     @property
     def steepness(self) -> float:
-        """In dB for a change of the wavelength by 1%."""
+        """The slope, in dB per 1% of the wavelength."""
         return self.contrast_db / 2 * self.wavelength_nm / 100 / max(self.width_nm, 1e-9)
 
-
-def find_edges(smooth: SmoothLevel) -> list[BandEdge]:
-    """The steps of any steepness, by ascending wavelength."""
-    rises = []
-    for side in (1, -1):
-        x, y = smooth.wavelength_nm[::side], smooth.level_db[::side]
-        for score, start, width, stop_db, pass_db in rising_steps(
-            y, smooth.removed_db[::side], smooth.points
-        ):
-            zone = slice(start, start + width + 1)
-            if edge := _crossing(x[zone], y[zone], side, stop_db, pass_db):
-                rises.append((score, edge, float(abs(x[start + width] - x[start]))))
-    rises.sort(key=lambda rise: -rise[0])
-    steps = _best(rises)
-    # A sharp edge may sit on the envelope's own rise.
-    for slope in [edge for edge in steps if _is_envelope(smooth, edge, steps)]:
-        rises = [
-            (score, edge, reach)
-            for score, edge, reach in rises
-            if edge.side != slope.side
-            or abs(edge.wavelength_nm - slope.wavelength_nm) > 3 * slope.width_nm
-            or edge.steepness > 2.5 * slope.steepness
-        ]
-    steps = _best(rises)
-    edges = [edge for edge in steps if not _is_envelope(smooth, edge, steps)]
-    if len(edges) > 1 and _are_ends_of_envelope(edges[0], edges[-1]):
-        return edges[1:-1]
-    return edges
+    def distance_into_pass_band(self, wavelength_nm: float) -> float:
+        """Return the distance of a wavelength from the edge in nm, negative on the side of the stop band."""
+        return self.side * (wavelength_nm - self.wavelength_nm)
 
 
-def _best(rises: list[tuple[float, BandEdge, float]]) -> list[BandEdge]:
-    """One step shows at many scales. Of those that overlap, the first is kept."""
-    kept: list[tuple[BandEdge, float]] = []
-    for _, edge, reach in rises:
-        if not any(
-            edge.side == other.side and abs(edge.wavelength_nm - other.wavelength_nm) < its + reach / 2
-            for other, its in kept
-        ):
-            kept.append((edge, reach))
-    return sorted((edge for edge, _ in kept), key=lambda edge: edge.wavelength_nm)
+@dataclass(frozen=True, eq=False)
+class SmoothedSweep:
+    """A sweep on evenly spaced wavelengths, without its fringes and noise."""
+
+    wavelength_nm: Floats
+    level_db: Floats
+    residual_db: Floats
+    """The fringes and noise that smoothing removed."""
+    window_points: int
+
+    @property
+    def window_nm(self) -> float:
+        return float(self.window_points * (self.wavelength_nm[1] - self.wavelength_nm[0]))
 
 
-def without_fringes(edges: list[BandEdge]) -> list[BandEdge]:
-    """Less the steps that are a wide fringe of a much higher edge, or lie in the depths of its stop band."""
+@dataclass(frozen=True)
+class _EdgeCandidate:
+    """An edge as it appears when the rise over a distance `span_nm` is examined."""
 
-    def is_fringe(edge: BandEdge, of: BandEdge) -> bool:
-        inward = of.side * (edge.wavelength_nm - of.wavelength_nm)
-        if edge.contrast_db > 0.7 * of.contrast_db or of.width_nm > 8 * edge.width_nm:
-            return False
-        if inward > 0:
-            return inward < 6 * (edge.width_nm + of.width_nm)
-        between = [
-            other for other in edges if 0 > of.side * (other.wavelength_nm - of.wavelength_nm) > inward
-        ]
-        return edge.side == of.side and not between
-
-    left = [edge for edge in edges if not any(is_fringe(edge, other) for other in edges)]
-    # Stop bands and pass bands alternate, so low steps that follow each other are stairs of ripple.
-    stairs = [edge for pair in pairwise(left) if pair[0].side == pair[1].side for edge in pair]
-    return [edge for edge in left if edge not in stairs or edge.contrast_db > 8]
+    edge: BandEdge
+    span_nm: float
+    score: float
 
 
-def _crossing(x: Floats, y: Floats, side: int, stop_db: float, pass_db: float) -> BandEdge | None:
-    """The edge in a stretch that runs from the stop band to the pass band."""
-    half = (stop_db + pass_db) / 2
-    if not y.min() < half < y.max():
-        return None
-    # Sorting puts the crossing where as many points lie wrongly on one side as on the other.
-    early, middle, late = np.interp(
-        stop_db + (pass_db - stop_db) * np.array([0.25, 0.5, 0.75]), np.sort(y), x
+def smooth_sweep(wavelength_nm: Floats, level_db: Floats) -> SmoothedSweep:
+    """Return the sweep after a running median, which keeps edges sharp, and a moving average half as wide.
+
+    The window is at most 2% of the sweep, and the grid has up to eight points in a window.
+    """
+    span_nm = wavelength_nm[-1] - wavelength_nm[0]
+    window_nm = min(_SMOOTHING_FRACTION * float(np.median(wavelength_nm)), span_nm / 50)
+    size = int(np.clip(round(8 * span_nm / window_nm), 2, min(wavelength_nm.size, 20_000)))
+    grid_nm = np.linspace(wavelength_nm[0], wavelength_nm[-1], size)
+    bins = np.rint((wavelength_nm - grid_nm[0]) / span_nm * (size - 1)).astype(int)
+    counts = np.bincount(bins)
+    x, y = (np.bincount(bins, data)[counts > 0] / counts[counts > 0] for data in (wavelength_nm, level_db))
+    points = max(1, round(window_nm / span_nm * (size - 1)))
+    resampled = np.interp(grid_nm, x, y)
+    level = moving_average(running_median(resampled, points), points // 4 * 2 + 1)
+    return SmoothedSweep(grid_nm, level, resampled - running_median(resampled, max(2 * points, 9)), points)
+
+
+def find_edges(sweep: SmoothedSweep) -> list[BandEdge]:
+    """Return the steps of any steepness that are not part of the envelope, by ascending wavelength."""
+    candidates = [*_edge_candidates(sweep, 1), *_edge_candidates(sweep, -1)]
+    candidates.sort(key=lambda candidate: -candidate.score)
+    steps = _suppress_overlaps(candidates)
+    # A sharp edge may sit on the envelope's own rise, whose candidates would then suppress it.
+    slopes = [edge for edge in steps if _is_envelope(sweep, edge, steps)]
+    steps = _suppress_overlaps(
+        [one for one in candidates if not any(_is_part_of_slope(one.edge, slope) for slope in slopes)]
     )
-    width, step = abs(late - early), np.abs(np.diff(x)).max()
-    return BandEdge(float(middle), float(np.hypot(width / 2, step / 3)), side, pass_db, stop_db, float(width))
+    edges = [edge for edge in steps if not _is_envelope(sweep, edge, steps)]
+    return edges[1:-1] if len(edges) > 1 and _are_ends_of_envelope(edges[0], edges[-1]) else edges
 
 
-def _is_envelope(smooth: SmoothLevel, edge: BandEdge, others: list[BandEdge]) -> bool:
-    """Whether a soft rise from the last of the light has no knee, or is one curve with the pass band."""
-    if edge.width_nm < _SOFT * edge.wavelength_nm / 2:
+def _edge_candidates(sweep: SmoothedSweep, side: int) -> Iterator[_EdgeCandidate]:
+    """Yield the steps whose pass band lies on `side`, at widths that grow by 40% up to a sixth of the sweep.
+
+    The score is the step's height above the trend, with a weak preference for narrow widths.
+    """
+    x, y = sweep.wavelength_nm[::side], sweep.level_db[::side]
+    width, margin = max(2, round(1.25 * sweep.window_points)), max(2, sweep.window_points // 2)
+    while width <= max(y.size // 6, 2) < y.size - 6:
+        for steepest in signal.find_peaks(y[width:] - y[:-width], _MIN_STEP_DB, distance=width)[0].tolist():
+            # The steepest stretch need not be centred on the step.
+            for start in {steepest, steepest - width // 4, steepest + width // 4}:
+                is_inside = margin <= start < y.size - width - margin
+                if is_inside and (step := _measure_step(y, sweep.residual_db[::side], start, width)):
+                    excess_db, stop_db, pass_db = step
+                    zone = slice(start, start + width + 1)
+                    if edge := _locate_edge(x[zone], y[zone], side, stop_db, pass_db):
+                        span_nm = float(abs(x[start + width] - x[start]))
+                        yield _EdgeCandidate(edge, span_nm, excess_db / width**0.3)
+        width = max(width + 1, round(1.4 * width))
+
+
+def _measure_step(
+    y: Floats, residual_db: Floats, start: int, width: int
+) -> tuple[float, float, float] | None:
+    """Return a rise's excess over the pass band's trend, its lower level and its upper level, all in dB.
+
+    The rise takes up `width` points of the smoothed level `y` from `start`. None means that it is no edge.
+    """
+    flank, end = max(2 * width, 6), start + width
+    below, above = y[max(0, start - flank) : start + 1], y[end : end + flank + 1]
+    near = below[-max(width, 5) :]
+    stop_slope = _robust_line(below)[0] if below.size > width else 0.0
+    stop_db = float(np.median(near)) + max(stop_slope, 0.0) * near.size / 2
+    slope, pass_db = _robust_line(above) if above.size > width else (0.0, float(np.median(above)))
+    pass_db = min(pass_db, float(above.max()) + 1)
+    contrast, trend = pass_db - stop_db, max(slope, 0.0) * width
+    is_at_end = min(above.size, below.size) <= width
+    if contrast - trend < (_HIGH_STEP_DB if is_at_end else _MIN_STEP_DB) or contrast < 2.5 * trend:
+        return None
+    # Nine tenths of each flank must stay on its own side of the half-way level.
+    half = (stop_db + pass_db) / 2
+    if np.quantile(below, 0.9) > half or np.quantile(above[: width + 1], 0.1) < half:
+        return None
+    # The step must stand well above the ripple after it, and above the noise before it.
+    beyond = y[end : end + max(8 * width, 16)]
+    noise_db = float(np.sqrt(np.mean(residual_db[max(0, start - max(flank, 24)) : start + 1] ** 2)))
+    min_snr = max(3 if contrast > _HIGH_STEP_DB else 5, 11 / np.sqrt(below.size))
+    if contrast - trend < 5 * _ripple_std(beyond, width) or contrast < min_snr * noise_db:
+        return None
+    # Slow ripple turns the envelope's slope into a staircase, in which similar rises follow each other.
+    before = y[max(0, start - 8 * width) : start + 1]
+    rises = [np.median(side[width:] - side[:-width]) for side in (before, beyond) if side.size > 2 * width]
+    is_stair = contrast < min(_HIGH_STEP_DB, 2.5 * max(rises, default=0))
+    if is_stair or contrast < 2 * width * stop_slope:
+        return None
+    # It is no edge if the curvature of a smooth pass band, extrapolated, explains half the step.
+    if above.size > max(width, 6):
+        extrapolated_db = np.polyval(np.polyfit(np.arange(above.size), above, 2), -width)
+        if extrapolated_db - stop_db < contrast / 2 and _ripple_std(above, width) < contrast / 50:
+            return None
+    pass_at_center_db = pass_db + float(np.clip(-slope * width / 2, -contrast / 4, contrast / 4))
+    return contrast - trend, stop_db, min(pass_at_center_db, float(above.max()) + 1)
+
+
+def _robust_line(y: Floats) -> tuple[float, float]:
+    """Return the slope per point and the first value of the line through the medians of the two halves."""
+    half = y.size // 2
+    first, second = float(np.median(y[:half])), float(np.median(y[-half:]))
+    slope = (second - first) / (y.size - half)
+    return slope, first - slope * (half - 1) / 2
+
+
+def _ripple_std(y: Floats, width: int) -> float:
+    """Return the standard deviation of a pass band about its trend, in dB.
+
+    A long band is also judged by its changes over `width` points, which a further edge in it hardly affects.
+    """
+    if y.size <= max(width, 4):
+        return 0.0
+    t = np.linspace(-1, 1, y.size)
+    about_trend = float(robust_std(y - np.polyval(np.polyfit(t, y, 2 if y.size > 3 * width else 1), t)))
+    if y.size < 6 * width:
+        return about_trend
+    changes = y[width:] - y[:-width]
+    return min(about_trend, 1.5 * float(robust_std(changes - np.median(changes))))
+
+
+def _locate_edge(x: Floats, y: Floats, side: int, stop_db: float, pass_db: float) -> BandEdge | None:
+    """Return the edge in a stretch that runs from stop band to pass band, or None if it misses half-way.
+
+    The uncertainty combines half the edge's width with that of the sampling, about a third of a step.
+    """
+    if not y.min() < (stop_db + pass_db) / 2 < y.max():
+        return None
+    levels_db = stop_db + (pass_db - stop_db) * np.array([0.25, 0.5, 0.75])
+    # Sorting puts each crossing where as many points lie wrongly on one side as on the other.
+    first_nm, center_nm, last_nm = np.interp(levels_db, np.sort(y), x).tolist()
+    width_nm, step_nm = abs(last_nm - first_nm), np.abs(np.diff(x)).max()
+    return BandEdge(center_nm, float(np.hypot(width_nm / 2, step_nm / 3)), side, pass_db, stop_db, width_nm)
+
+
+def _suppress_overlaps(candidates: list[_EdgeCandidate]) -> list[BandEdge]:
+    """Return the edges by ascending wavelength. Of candidates that overlap, only the first is kept."""
+    kept: list[_EdgeCandidate] = []
+    for new in candidates:
+        if not any(
+            new.edge.side == old.edge.side
+            and abs(new.edge.wavelength_nm - old.edge.wavelength_nm) < old.span_nm + new.span_nm / 2
+            for old in kept
+        ):
+            kept.append(new)
+    return sorted((candidate.edge for candidate in kept), key=lambda edge: edge.wavelength_nm)
+
+
+def _is_part_of_slope(edge: BandEdge, slope: BandEdge) -> bool:
+    """Return whether an edge lies on a slope of the envelope, and is not much steeper than that slope."""
+    is_near = abs(edge.wavelength_nm - slope.wavelength_nm) <= 3 * slope.width_nm
+    return edge.side == slope.side and is_near and edge.steepness <= 2.5 * slope.steepness
+
+
+def _is_envelope(sweep: SmoothedSweep, edge: BandEdge, others: list[BandEdge]) -> bool:
+    """Return whether a step is only a flank of the envelope.
+
+    Such a flank is gentle, no light returns beyond it, and it either has no knee at its top or forms one
+    smooth curve with the pass band.
+    """
+    if edge.width_nm < _MIN_ENVELOPE_WIDTH * edge.wavelength_nm:
         return False
     # The distance into the pass band, in widths of the edge.
-    t = edge.side * (smooth.wavelength_nm[:: edge.side] - edge.wavelength_nm) / edge.width_nm
-    y = running_median(smooth.level_db[:: edge.side], int(np.sum(np.abs(t) < 0.5)))
+    t = edge.side * (sweep.wavelength_nm[:: edge.side] - edge.wavelength_nm) / edge.width_nm
+    y = running_median(sweep.level_db[:: edge.side], int(np.sum(np.abs(t) < 0.5)))
     dark, contrast = y[t < 0], edge.contrast_db
     if np.max(dark - np.minimum.accumulate(dark[::-1])[::-1], initial=0) > max(contrast / 4, 6):
-        return False  # The light comes back beyond it.
+        return False  # The light returns beyond it.
+    # Where the edges at the far end of the pass band begin, in the unit of t.
     facing = [
-        (edge.side * (other.wavelength_nm - edge.wavelength_nm) - 2 * other.width_nm) / edge.width_nm
+        (edge.distance_into_pass_band(other.wavelength_nm) - 2 * other.width_nm) / edge.width_nm
         for other in others
-        if other.side != edge.side and edge.side * (other.wavelength_nm - edge.wavelength_nm) > 0
+        if other.side != edge.side and edge.distance_into_pass_band(other.wavelength_nm) > 0
     ]
     if t[0] > -1.5 or min(facing, default=np.inf) < 2:
-        return True
-    # The envelope is about as steep at both its ends.
-    high, low = (np.max(t[y > edge.pass_db - share * contrast], initial=0) for share in (0.25, 0.75))
-    if edge.steepness > _STEEP and low - high > 1.8 and t[0] < -2 and not facing:
+        return True  # There is no room for a stop band, or none for a pass band.
+    # The envelope is about as steep at both its ends, so a step much steeper than the far end is an edge.
+    upper, lower = (np.max(t[y > edge.pass_db - fraction * contrast], initial=0) for fraction in (0.25, 0.75))
+    if edge.steepness > _MAX_ENVELOPE_STEEPNESS and lower - upper > 1.8 and t[0] < -2 and not facing:
         return False
-    knee, further = np.interp([1.25, 4], t, np.maximum.accumulate(y))
+    knee_db, further_db = np.interp([1.25, 4], t, np.maximum.accumulate(y))
     is_dark = y < edge.stop_db + contrast / 5
-    last = np.min(t[(t > 1) & is_dark], initial=min([t[-1], *facing]))
-    inside = (t > np.max(t[(t < 0) & is_dark], initial=t[0])) & (t < last)
-    if further - knee > contrast / 4 or inside.sum() < 8:
+    band_end = np.min(t[(t > 1) & is_dark], initial=min([t[-1], *facing]))
+    inside = (t > np.max(t[(t < 0) & is_dark], initial=t[0])) & (t < band_end)
+    if further_db - knee_db > contrast / 4 or inside.sum() < 8:
         return True
-    fringes = float(np.std(smooth.removed_db[:: edge.side][inside]))
+    # A true edge leaves a kink in the residuals of a polynomial through the whole pass band.
+    fringes_db = float(np.std(sweep.residual_db[:: edge.side][inside]))
     t, y = t[inside], y[inside]
-    left = y - np.polyval(np.polyfit(t, y, 4 if last > 3 else 2), t)
-    near = ndimage.uniform_filter1d(left, int(np.sum(np.abs(t) < 0.25)) + 1)[t < 3]
-    return bool(np.abs(near).max() < max(0.06 * contrast, 1, fringes))
+    residuals = y - np.polyval(np.polyfit(t, y, 4 if band_end > 3 else 2), t)
+    kink_db = ndimage.uniform_filter1d(residuals, int(np.sum(np.abs(t) < 0.25)) + 1)[t < 3]
+    return bool(np.abs(kink_db).max() < max(0.06 * contrast, 1, fringes_db))
 
 
 def _are_ends_of_envelope(first: BandEdge, last: BandEdge) -> bool:
-    """Whether the light rises softly at one end of the sweep and falls alike at the other."""
+    """Return whether the light rises gently at one end of the sweep and falls similarly at the other."""
     narrow, wide = sorted((first.width_nm, last.width_nm))
-    return (
-        (first.side, last.side) == (1, -1) and narrow > _SOFT * first.wavelength_nm / 2 and wide < 2 * narrow
-    )
+    is_gentle = narrow > _MIN_ENVELOPE_WIDTH * first.wavelength_nm
+    return (first.side, last.side) == (1, -1) and is_gentle and wide < 2 * narrow
 
 
-def stop_band(wavelength_nm: Floats, level_db: Floats, valley: PeakOrValley) -> list[BandEdge]:
-    """Both edges of a flat-bottomed valley, however narrow; none if it has no pass band on each side."""
+def remove_fringe_steps(edges: list[BandEdge]) -> list[BandEdge]:
+    """Return the sorted edges without the steps that are fringes of a higher edge, or stairs of ripple."""
+
+    def is_fringe(edge: BandEdge, main: BandEdge) -> bool:
+        """Return whether a lower step is close to `main` in its pass band, or is next in its stop band."""
+        if edge.contrast_db > 0.7 * main.contrast_db or main.width_nm > 8 * edge.width_nm:
+            return False
+        distance_nm = main.distance_into_pass_band(edge.wavelength_nm)
+        if distance_nm > 0:
+            return distance_nm < 6 * (edge.width_nm + main.width_nm)
+        is_next = not any(distance_nm < main.distance_into_pass_band(one.wavelength_nm) < 0 for one in edges)
+        return edge.side == main.side and is_next
+
+    kept = [edge for edge in edges if not any(is_fringe(edge, other) for other in edges)]
+    # Stop bands and pass bands alternate, so low steps in the same direction are stairs of ripple.
+    stairs = [edge for pair in pairwise(kept) if pair[0].side == pair[1].side for edge in pair]
+    return [edge for edge in kept if edge not in stairs or edge.contrast_db > 8]
+
+
+def stop_band_edges(wavelength_nm: Floats, level_db: Floats, valley: PeakOrValley) -> list[BandEdge]:
+    """Return both edges of a flat-bottomed valley, even one narrower than the smoothing window.
+
+    The list is empty unless each side has a pass band that stands above the noise, and a steep edge.
+    """
+    # The distance from the valley's centre, in units of its width.
     offset = (wavelength_nm - valley.wavelength_nm) / valley.width_nm
     near = np.abs(offset) < 3
     x, offset = wavelength_nm[near], offset[near]
     y = running_median(level_db[near], valley.points / 12)
-    core = y[np.abs(offset) < 0.25]
+    bottom = y[np.abs(offset) < 0.25]
     edges = []
     for side in (-1, 1):
         outward = side * offset
         flank, zone = y[(outward > 0.55) & (outward < 1.25)], (outward > -0.1) & (outward < 0.8)
-        if outward.max() < 1 or min(core.size, flank.size) < 1 or zone.sum() < 2:
+        if outward.max() < 1 or min(bottom.size, flank.size) < 1 or zone.sum() < 2:
             return []
-        stop_db, pass_db = float(np.median(core)), float(np.median(flank))
-        edge = _crossing(x[zone][::side], y[zone][::side], side, stop_db, pass_db)
-        noise = noise_std(y[outward > 0.5])
-        if edge is None or pass_db - stop_db < max(LEAST_STEP_DB, 5 * noise):
+        stop_db, pass_db = float(np.median(bottom)), float(np.median(flank))
+        edge = _locate_edge(x[zone][::side], y[zone][::side], side, stop_db, pass_db)
+        if edge is None or edge.contrast_db < max(_MIN_STEP_DB, 5 * noise_std(y[outward > 0.5])):
             return []
         edges.append(edge)
     is_steep = max(edge.width_nm for edge in edges) < (0.3 + 1 / valley.points) * valley.width_nm

@@ -1,7 +1,8 @@
-"""The band edges and resonances in a sweep of transmission, where the level itself means nothing.
+"""The band edges and resonances in a chip's transmission sweep, whose absolute level means nothing.
 
-Lines are found first, at every scale, and bridged. Edges are then found in what is left, and the lines that
-turn out to be their fringes are dropped.
+Resonances are found first, at every scale, and cut out. Edges are then found in the remaining background, and
+the resonances that turn out to be their fringes are dropped. In this module `x` is the ascending wavelength
+in nm, and `y` is the level in dB relative to its maximum `top_db`.
 """
 
 from collections.abc import Sequence
@@ -12,33 +13,39 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.spectra.edges import BandEdge, find_edges, smoothed, stop_band, without_fringes
+from fabkit.spectra.edges import BandEdge, find_edges, remove_fringe_steps, smooth_sweep, stop_band_edges
 from fabkit.spectra.extrema import PeakOrValley, find_extrema
 from fabkit.spectra.noise import noise_floor, noise_std, replace_sentinels, running_median
 from fabkit.spectra.resonances import (
-    FoundLine,
+    FittedResonance,
     belongs_to_edge,
-    bridged,
-    fitted_lines,
+    fit_resonances,
     is_first_fringe,
     is_stop_band,
+    remove_resonances,
 )
 from fabkit.spectra.scan import merge_repeats
 
-FEWEST_POINTS = 30
-NEAR_NOISE_DB = 10.0
-_DEEPEST_DB = 300.0
+_MIN_POINTS = 30
+"""A practical minimum: a shorter sweep cannot show both a feature and the noise on its two sides."""
+_NEAR_NOISE_DB = 10.0
+"""A feature closer than this to the noise floor is flagged, since noise then adds over 10% to its power."""
+_MAX_RANGE_DB = 300.0
+"""Lower levels are clipped, so that their linear power cannot underflow. No detector has such a range."""
 
 Verdict = Literal["features", "featureless", "noise"]
 
 
 @dataclass(frozen=True)
 class Feature:
+    """A band edge or a resonance of a sweep. The fields of the other kind are None."""
+
     kind: Literal["edge", "resonance"]
     wavelength_nm: float
     uncertainty_nm: float
-    """One deviation, without the error of the instrument's own axis. For an edge it is half the way from 25%
-    to 75% of the step, since other definitions of an edge differ by that much."""
+    """One standard deviation, without the error of the instrument's own axis. For an edge it is half the
+    distance from 25% to 75% of the step, since other definitions of an edge differ by that much.
+    """
     contrast_db: float
     """From the stop band to the pass band, or from a resonance's tip to its base."""
     level_db: float
@@ -57,6 +64,8 @@ class Feature:
 
 @dataclass(frozen=True, eq=False)
 class SweepFeatures:
+    """The features of a sweep, with the curves in which they were found."""
+
     verdict: Verdict
     """Without features: "noise" if no light shows, and "featureless" if some does."""
     features: tuple[Feature, ...]
@@ -71,40 +80,43 @@ class SweepFeatures:
 
 
 def find_features(wavelength_nm: Floats, level_db: Floats) -> SweepFeatures:
-    """The edges and resonances of a level in dB, with any offset, at wavelengths in any order."""
-    x, given = _ascending(wavelength_nm, level_db)
-    top = float(given.max())
-    y = np.maximum(replace_sentinels(given) - top, -_DEEPEST_DB)
-    peaks = fitted_lines(x, y, find_extrema(x, y, 1))
-    rest = bridged(x, y, peaks)
-    valleys = find_extrema(x, rest, -1)
-    dips = fitted_lines(x, rest, [one for one in valleys if not is_stop_band(one)], peaks)
+    """Return the edges and resonances of a level in dB, with any offset, at wavelengths in any order."""
+    x, measured_db = _sort_and_validate(wavelength_nm, level_db)
+    top_db = float(measured_db.max())
+    y = np.maximum(replace_sentinels(measured_db) - top_db, -_MAX_RANGE_DB)
+    peaks = fit_resonances(x, y, find_extrema(x, y, 1))
+    background = remove_resonances(x, y, peaks)
+    valleys = find_extrema(x, background, -1)
+    dips = fit_resonances(x, background, [valley for valley in valleys if not is_stop_band(valley)], peaks)
     lines = [*peaks, *dips]
-    for _ in range(2):
-        rest = bridged(x, y, lines)
-        even = smoothed(x, rest)
-        edges = _with_stop_bands(x, rest, find_edges(even), valleys, even.window_nm)
+    for _ in range(2):  # Dropping a line changes the level, so the edges are then found once more.
+        background = remove_resonances(x, y, lines)
+        sweep = smooth_sweep(x, background)
+        edges = _add_stop_bands(x, background, find_edges(sweep), valleys, sweep.window_nm)
         count, lines = len(lines), [line for line in lines if not belongs_to_edge(x, y, line, edges)]
         if len(lines) == count:
             break
-    smooth = np.interp(x, even.wavelength_nm, even.level_db)
+    smooth_db = np.interp(x, sweep.wavelength_nm, sweep.level_db)
     verdict: Verdict = "features" if edges or lines else "featureless"
-    floor = noise_floor(y, running_median(smooth, 9))
-    if _is_noise(bridged(x, y, lines), top) and not edges and all(line.fit.is_peak for line in lines):
-        floor, verdict = float(np.median(smooth)), "features" if lines else "noise"
-    lit = -np.inf if floor is None else floor + NEAR_NOISE_DB
-    features = [_edge(edge, top, lit) for edge in edges] + [_resonance(line, x, top, lit) for line in lines]
+    floor_db = noise_floor(y, running_median(smooth_db, 9))
+    has_only_peaks = not edges and all(line.fit.is_peak for line in lines)
+    if has_only_peaks and _is_noise(remove_resonances(x, y, lines), top_db):
+        floor_db, verdict = float(np.median(smooth_db)), "features" if lines else "noise"
+    near_noise_db = -np.inf if floor_db is None else floor_db + _NEAR_NOISE_DB
+    features = [_edge_feature(edge, top_db, near_noise_db) for edge in edges]
+    features += [_resonance_feature(line, x, top_db, near_noise_db) for line in lines]
     return SweepFeatures(
         verdict,
         tuple(sorted(features, key=lambda feature: feature.wavelength_nm)),
         x,
-        given,
-        smooth + top,
-        None if floor is None else floor + top,
+        measured_db,
+        smooth_db + top_db,
+        None if floor_db is None else floor_db + top_db,
     )
 
 
-def _ascending(wavelength_nm: Floats, level_db: Floats) -> tuple[Floats, Floats]:
+def _sort_and_validate(wavelength_nm: Floats, level_db: Floats) -> tuple[Floats, Floats]:
+    """Return the defined points by ascending wavelength, with repeats averaged and −∞ set to the minimum."""
     x, y = np.asarray(wavelength_nm, float), np.asarray(level_db, float)
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(
@@ -114,48 +126,49 @@ def _ascending(wavelength_nm: Floats, level_db: Floats) -> tuple[Floats, Floats]
         y = np.where(y == -np.inf, y[np.isfinite(y)].min(), y)
     known = np.isfinite(x) & np.isfinite(y) & (x > 0)
     x, y = merge_repeats(x[known], y[known])
-    if x.size < FEWEST_POINTS:
+    if x.size < _MIN_POINTS:
         raise InputError(
             f"The sweep has {x.size} usable points, too few to find an edge or a resonance in. "
-            f"Give {FEWEST_POINTS} or more."
+            f"Give {_MIN_POINTS} or more."
         )
     return x, y
 
 
-def _with_stop_bands(
+def _add_stop_bands(
     x: Floats, y: Floats, steps: list[BandEdge], valleys: Sequence[PeakOrValley], window_nm: float
 ) -> list[BandEdge]:
-    """The steps, and the edges of flat-bottomed valleys. Those of a narrow one replace its steps."""
+    """Return the steps together with the edges of flat-bottomed valleys, by ascending wavelength.
+
+    Smoothing over `window_nm` blurs a stop band under eight windows wide, so its own edges replace the steps
+    found there. A valley that is much shallower than the nearest edge is ignored if it lies in that edge's
+    stop band, or is its first fringe.
+    """
     edges = list(steps)
     for valley in sorted(filter(is_stop_band, valleys), key=lambda valley: -valley.prominence_db):
-        pair = stop_band(x, y, valley)
-        own = [
-            edge
-            for edge in edges
-            if 0
-            < edge.side * (edge.wavelength_nm - valley.wavelength_nm)
-            < 0.75 * valley.width_nm + window_nm / 2
-        ]
-        others = [edge for edge in edges if edge not in own]
-        nearest = min(others, key=lambda edge: abs(edge.wavelength_nm - valley.wavelength_nm), default=None)
+        pair = stop_band_edges(x, y, valley)
+        center_nm, extent_nm = valley.wavelength_nm, 0.75 * valley.width_nm + window_nm / 2
+        own = [edge for edge in edges if -extent_nm < edge.distance_into_pass_band(center_nm) < 0]
         if not pair or any(edge not in steps for edge in own):
             continue
+        others = [edge for edge in edges if edge not in own]
+        nearest = min(others, key=lambda edge: abs(edge.wavelength_nm - center_nm), default=None)
         if (
             nearest
             and valley.prominence_db < 0.7 * nearest.contrast_db
-            and (
-                nearest.side * (valley.wavelength_nm - nearest.wavelength_nm) < 0
-                or is_first_fringe(valley, nearest)
-            )
+            and (nearest.distance_into_pass_band(center_nm) < 0 or is_first_fringe(valley, nearest))
         ):
             continue
         if valley.width_nm < 8 * window_nm or len(own) < 2:
             edges = others + pair
-    return without_fringes(sorted(edges, key=lambda edge: edge.wavelength_nm))
+    return remove_fringe_steps(sorted(edges, key=lambda edge: edge.wavelength_nm))
 
 
 def _is_noise(y: Floats, top_db: float) -> bool:
-    """Whether the level is flat within its scatter, and that is a detector's rather than a laser's."""
+    """Return whether a sweep shows only the detector's noise.
+
+    Its trend must be flat within its noise, and it must look dark: noisier than a laser (1 dB), or clamped at
+    a low level, or slightly noisy below −50 dB. These limits are heuristics.
+    """
     trend = running_median(y, max(y.size / 15, 21))
     spread, noise = float(np.ptp(np.quantile(trend, [0.03, 0.97]))), noise_std(y)
     is_clamped = np.mean(y == y.min()) > 0.3 and np.median(y) + top_db < -20
@@ -163,32 +176,36 @@ def _is_noise(y: Floats, top_db: float) -> bool:
     return bool(is_dark and spread <= max(1.5 * noise, 0.5))
 
 
-def _edge(edge: BandEdge, top: float, lit: float) -> Feature:
+def _edge_feature(edge: BandEdge, top_db: float, near_noise_db: float) -> Feature:
+    """Return an edge as a `Feature`. It is near the noise if its pass band lies below `near_noise_db`."""
     return Feature(
         "edge",
         edge.wavelength_nm,
         edge.uncertainty_nm,
         edge.contrast_db,
-        top + (edge.pass_db + edge.stop_db) / 2,
-        near_noise=bool(edge.pass_db < lit),
+        top_db + (edge.pass_db + edge.stop_db) / 2,
+        near_noise=bool(edge.pass_db < near_noise_db),
         passes="long" if edge.side > 0 else "short",
     )
 
 
-def _resonance(line: FoundLine, x: Floats, top: float, lit: float) -> Feature:
+def _resonance_feature(line: FittedResonance, x: Floats, top_db: float, near_noise_db: float) -> Feature:
+    """Return a resonance as a `Feature`. It is near the noise if its top lies below `near_noise_db`."""
     fit, extremum = line.fit, line.extremum
-    place = int(np.searchsorted(x, fit.wavelength_nm).clip(1, x.size - 1))
-    step = float(x[place] - x[place - 1])
-    is_resolved = fit.width_nm >= 2 * step
-    # Ripple as narrow as the line pulls it in a way that leaves no residual.
-    least = fit.width_nm / 60 if is_resolved else step / 4
+    index = int(np.searchsorted(x, fit.wavelength_nm).clip(1, x.size - 1))
+    step_nm = float(x[index] - x[index - 1])
+    is_resolved = fit.width_nm >= 2 * step_nm
+    # Ripple as narrow as the line shifts it without leaving a residual, so the uncertainty has a floor.
+    min_uncertainty_nm = fit.width_nm / 60 if is_resolved else step_nm / 4
     return Feature(
         "resonance",
         fit.wavelength_nm,
-        float(np.hypot(fit.uncertainty_nm, least)),
+        float(np.hypot(fit.uncertainty_nm, min_uncertainty_nm)),
         extremum.prominence_db,
-        top + extremum.level_db,
-        near_noise=bool(extremum.level_db + (0 if extremum.is_peak else extremum.prominence_db) < lit),
+        top_db + extremum.level_db,
+        near_noise=bool(
+            extremum.level_db + (0 if extremum.is_peak else extremum.prominence_db) < near_noise_db
+        ),
         shape="peak" if fit.is_peak else "dip",
         width_nm=fit.width_nm,
         Q=fit.wavelength_nm / fit.width_nm,

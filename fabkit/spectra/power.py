@@ -1,21 +1,21 @@
-"""Decibels and watts: found in a heading or from the values, and converted to linear power."""
+"""Decibels and watts: recognising them in a heading, and converting them to linear power."""
 
 import re
 from dataclasses import replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.core.units import plain
-from fabkit.spectra.choices import Ambiguous
+from fabkit.spectra.choices import AmbiguousFileError
 from fabkit.spectra.curve import Curve, YUnit
 
-LOSS = "dB-loss"
-"""What a user calls decibels that grow as the light falls."""
+DB_LOSS = "dB-loss"
+"""The unit that a user gives for decibels that increase as the light decreases."""
 MILLIWATTS: dict[YUnit, float] = {"W": 1e3, "mW": 1.0, "uW": 1e-3, "nW": 1e-6, "pW": 1e-9}
-DECIBELS = ("dB", "dBm", LOSS)
+"""The size of each unit of power in mW."""
+DECIBELS = ("dB", "dBm", DB_LOSS)
 POWER_UNITS = (*DECIBELS, *MILLIWATTS)
 
 # In "3 dB coupler" and "pump 5 mW", the unit belongs to the sample's name.
@@ -31,8 +31,8 @@ _LOSS = re.compile(
 )
 
 
-def power_unit_in(label: str) -> YUnit | None:
-    """The unit of a heading such as "IL [dB]", "power_dBm" or "P (µW)"."""
+def named_power_unit(label: str) -> YUnit | None:
+    """Return the unit of a heading such as "IL [dB]", "power_dBm" or "P (µW)", or None if it names none."""
     text = _AMOUNT.sub(" ", plain(re.sub(r"(?<=[a-zA-Z])(?=dB)", " ", label[:200]))).strip()
     if found := list(_DECIBEL.finditer(text)):
         return "dBm" if found[-1][1] else "dB"
@@ -40,32 +40,36 @@ def power_unit_in(label: str) -> YUnit | None:
     return next((unit for unit in MILLIWATTS if watts and unit[:-1] == (watts[1] or watts[2] or "")), None)
 
 
-def names_loss(label: str) -> bool:
+def is_loss_heading(label: str) -> bool:
+    """Return whether a heading names a loss, such as an insertion loss, an attenuation or an extinction."""
     return _LOSS.search(plain(label)) is not None
 
 
-def linearised(name: str, curve: Curve, asked: str | None) -> tuple[Curve, list[tuple[str, str]]]:
-    """A curve in decibels or watts as a fraction or in mW, and the codes and sentences of its notices.
+def to_linear_power(name: str, curve: Curve, requested: str | None) -> tuple[Curve, list[tuple[str, str]]]:
+    """Return the curve in linear units, and the code and message of each notice about the conversion.
 
-    Any other curve is returned as it is. `asked` is the unit that the user gave.
+    Relative decibels become a fraction, dBm and watts become mW, and any other curve keeps its values.
+    `requested` is the unit that the user gave, and `name` is the file's name for messages.
     """
-    own, guessed = curve.y_unit, curve.inferred.get("y_unit")
-    if own not in POWER_UNITS and asked not in POWER_UNITS:
+    file_unit, unit_reason = curve.y_unit, curve.inferred.get("y_unit")
+    if file_unit not in POWER_UNITS and requested not in POWER_UNITS:
         return curve, []
-    if own in DECIBELS and asked not in (None, *DECIBELS):
-        what, fix = ("what look like decibels", f", or give dB, dBm or {LOSS}") if guessed else (own, "")
-        raise InputError(f"{name} holds {what}, not {asked}. Leave out {option('y_unit')}{fix}.")
-    said = []
-    if asked is None and guessed:
-        said.append(("y-unit-inferred", guessed))
-    elif asked not in (None, own) and own != "other" and not guessed and (own, asked) != ("dB", LOSS):
-        said.append(("y-unit-overridden", f"It says {own}, and is read as {asked} as asked."))
-    unit = asked or own
+    if file_unit in DECIBELS and requested not in (None, *DECIBELS):
+        what = "what look like decibels" if unit_reason else file_unit
+        fix = f", or give dB, dBm or {DB_LOSS}" if unit_reason else ""
+        raise InputError(f"{name} holds {what}, not {requested}. Leave out {option('y_unit')}{fix}.")
+    notices = []
+    is_stated = file_unit != "other" and not unit_reason
+    if requested is None and unit_reason:
+        notices.append(("y-unit-inferred", unit_reason))
+    elif requested not in (None, file_unit) and is_stated and (file_unit, requested) != ("dB", DB_LOSS):
+        notices.append(("y-unit-overridden", f"It says {file_unit}, and is read as {requested} as asked."))
+    unit = requested or file_unit
     if unit not in POWER_UNITS:
-        return replace(curve, y_unit="other"), said
+        return replace(curve, y_unit="other"), notices
     if unit in DECIBELS:
-        is_loss, sentence = _is_loss(name, curve, unit, is_asked=asked is not None)
-        said += [("decibels-converted", sentence)] if sentence else []
+        is_loss, sentence = _interpret_decibels(name, curve, unit, is_requested=requested is not None)
+        notices += [("decibels-converted", sentence)] if sentence else []
         y = 10 ** ((-curve.y if is_loss else curve.y) / 10)
     else:
         y = curve.y * next(factor for key, factor in MILLIWATTS.items() if key == unit)
@@ -74,36 +78,39 @@ def linearised(name: str, curve: Curve, asked: str | None) -> tuple[Curve, list[
     if quantity in ("counts", "absorbance"):
         quantity = "unknown"
         inferred.pop("quantity", None)
-    if unit == LOSS and quantity == "unknown":
+    if unit == DB_LOSS and quantity == "unknown":
         quantity = "transmittance"
         inferred["quantity"] = "A loss is taken as that of the transmitted light."
-    linear: YUnit = "fraction" if unit in ("dB", LOSS) else "mW"
-    return replace(curve, quantity=quantity, y_unit=linear, y=y, inferred=inferred, counts=None), said
+    linear: YUnit = "fraction" if unit in ("dB", DB_LOSS) else "mW"
+    return replace(curve, quantity=quantity, y_unit=linear, y=y, inferred=inferred, counts=None), notices
 
 
-def _is_loss(name: str, curve: Curve, unit: str, *, is_asked: bool) -> tuple[bool, str | None]:
-    """Whether the decibels count downward, and a sentence unless they are a plain level."""
-    low, middle, high = _deciles(curve.y)
+def _interpret_decibels(name: str, curve: Curve, unit: str, *, is_requested: bool) -> tuple[bool, str | None]:
+    """Return whether the decibels are a loss rather than a level, and a message about that, if one is needed.
+
+    The unit and the heading decide, with the sign of the median. Values that are positive between their 10th
+    and 90th percentiles, and reach 0.5 dB, could be either, so the user must say which.
+    """
+    defined = curve.y[np.isfinite(curve.y)]
+    low, median, high = np.quantile(defined, [0.1, 0.5, 0.9]).tolist() if defined.size else [0.0] * 3
     if unit == "dBm":
-        return False, "It is headed as a loss, but dBm are a level, and are read so." * curve.is_loss or None
-    if unit == LOSS or (curve.is_loss and middle >= 0):
+        note = "It is headed as a loss, but dBm are a level, and are read so."
+        return False, note if curve.is_loss else None
+    if unit == DB_LOSS or (curve.is_loss and median >= 0):
         doubt = f" Most values are negative, which is gain; for a level, give {option('y_unit', 'dB')}."
-        return True, "A loss L in dB is converted to a fraction as 10^(−L/10)." + doubt * (middle < 0)
+        return True, "A loss L in dB is converted to a fraction as 10^(−L/10)." + doubt * (median < 0)
     if curve.is_loss:
-        return (
-            False,
-            "It is headed as a loss, but most values are negative, so they are read as a level in dB.",
-        )
+        note = "It is headed as a loss, but most values are negative, so they are read as a level in dB."
+        return False, note
     if low < 0 or high < 0.5:
         return False, None
-    if is_asked:
-        return False, f"Its positive dB are read as a level; for a loss, give {option('y_unit', LOSS)}."
-    raise Ambiguous(
+    if is_requested:
+        return False, f"Its positive dB are read as a level; for a loss, give {option('y_unit', DB_LOSS)}."
+    raise AmbiguousFileError(
         f"{name} holds positive dB, from about {low:.3g} to {high:.3g}, which may be a loss or a level.",
-        f"Give {option('y_unit', LOSS)} if more dB are less light, and otherwise {option('y_unit', 'dB')}.",
+        f"Give {option('y_unit', DB_LOSS)} if more dB are less light, "
+        f"and otherwise {option('y_unit', 'dB')}.",
     )
 
 
-def _deciles(y: Floats) -> list[float]:
-    defined = y[np.isfinite(y)]
-    return [float(one) for one in np.quantile(defined, [0.1, 0.5, 0.9])] if defined.size else [0.0] * 3
+LOSS = DB_LOSS  # ALIAS

@@ -1,4 +1,8 @@
-"""From a measured file and the user's choices to R or T, as a fraction, at ascending wavelengths."""
+"""From a measured file and the user's choices to a curve at ascending wavelengths.
+
+`prepare` gives R or T as a fraction, and `read_target` gives a curve to design for. `prepare_level` gives a
+level in dB, for light sent along a chip, where only the shape of the spectrum is meaningful.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -8,33 +12,36 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
-from fabkit.spectra.choices import Ambiguous, Choices, Span
+from fabkit.spectra.choices import AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.correction import (
-    Geometry,
-    check_relative,
+    ReferenceIllumination,
+    apply_dark_and_reference,
+    baseline_hint,
+    find_saturated_points,
+    fraction_of_reference,
     is_absorbance,
     mirror_reflectance,
-    on_any_scale,
-    or_baseline,
-    ratio,
-    referenced,
+    require_relative_values,
     resample,
-    saturated,
+    scaled_intensity,
 )
 from fabkit.spectra.curve import SpectrumFile
-from fabkit.spectra.power import LOSS, POWER_UNITS
+from fabkit.spectra.power import DB_LOSS, POWER_UNITS
 from fabkit.spectra.scan import Scan, keep_in_range, open_scan
 
-# Noise carries a true fraction this far past 0 or 1; far beyond the second, a value is a program's flag.
-_NOISE = 0.1
-_ABSURD = 1e6
-# No reference is so dark that a whole spectrum lies this far above it.
-_FAR_OUTSIDE = 10.0
+_FRACTION_MARGIN = 0.1
+"""How far noise may plausibly carry a fraction past 0 or 1. Values further out are kept, with a notice."""
+_MAX_DEFINED_VALUE = 1e6
+"""A larger magnitude is taken for a program's marker of an undefined point, since no ratio comes near it."""
+_MAX_MEDIAN = 10.0
+"""A higher median reveals a wrong unit, since no reference is ten times darker than a whole spectrum."""
 _NO_CHOICES = Choices()
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredSpectrum:
+    """A measured reflectance or transmittance, with the notices from its preparation."""
+
     name: str
     quantity: Literal["R", "T"]
     wavelength_nm: Floats
@@ -48,53 +55,54 @@ def prepare(
     file: SpectrumFile,
     choices: Choices = _NO_CHOICES,
     *,
-    within: Span | None = None,
+    within: WavelengthRange | None = None,
     angle_deg: float = 0.0,
     polarization: str = "unpolarized",
     ambient: float = 1.0,
     any_scale: bool = False,
 ) -> MeasuredSpectrum:
-    """The measurement in `file`, within both `within` and the user's own range.
+    """Return the measurement in `file` as R or T, within both `within` and the user's own range.
 
-    The angle, polarisation and ambient say how a built-in reference material was lit. With `any_scale`,
-    counts and powers need no reference, and the values are only proportional to the light.
+    The angle, the polarisation and the ambient index say how a built-in reference material was illuminated.
+    With `any_scale`, counts and powers need no reference, and the values are only proportional to the light.
     """
     with np.errstate(all="ignore"):
         scan = open_scan(file, choices, within)
-        geometry = Geometry(angle_deg, polarization, ambient)
-        quantity, values = _fractions(scan, choices, within, geometry, any_scale)
-    wavelength_nm, values = scan.merge(scan.wavelength_nm[scan.kept], values[scan.kept])
-    if wavelength_nm.size < 2:
-        raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
-    middle = float(np.median(values))
-    if abs(middle) > _FAR_OUTSIDE and not (any_scale or choices.y_unit or choices.reference):
+        illumination = ReferenceIllumination(angle_deg, polarization, ambient)
+        quantity, values = _corrected_values(scan, choices, within, illumination, any_scale)
+    wavelength_nm, values = scan.average_repeats(scan.wavelength_nm[scan.kept], values[scan.kept])
+    _require_two_wavelengths(file, wavelength_nm)
+    median = float(np.median(values))
+    if abs(median) > _MAX_MEDIAN and not (any_scale or choices.y_unit or choices.reference):
         raise InputError(
-            f"{file.name}: {quantity} is mostly near {middle:.3g}, and cannot pass 1. Check the unit in its "
-            f"heading, or give {option('y_unit')}.{or_baseline()}"
+            f"{file.name}: {quantity} is mostly near {median:.3g}, and cannot pass 1. Check the unit in its "
+            f"heading, or give {option('y_unit')}.{baseline_hint()}"
         )
-    if not any_scale and (outside := int(np.sum((values < -_NOISE) | (values > 1 + _NOISE)))):
-        scan.tell(
+    outside = int(np.sum((values < -_FRACTION_MARGIN) | (values > 1 + _FRACTION_MARGIN)))
+    if outside and not any_scale:
+        scan.add_notice(
             "outside-zero-to-one",
             f"{outside:,} of {values.size:,} values of {quantity} lie well outside 0 to 1, and are kept. "
             f"Cut off noisy ends with {option('range_nm')}, or check {option('y_unit')} and "
-            f"{option('reference_material')}.{or_baseline() * (outside > values.size / 10)}",
+            f"{option('reference_material')}.{baseline_hint() * (outside > values.size / 10)}",
         )
     return MeasuredSpectrum(scan.title, quantity, wavelength_nm, values, tuple(dict.fromkeys(scan.notices)))
 
 
 def read_target(file: SpectrumFile, wanted: Literal["R", "T"] = "R") -> MeasuredSpectrum:
-    """An R or T to design for. Two rows at one wavelength make a step."""
+    """Return an R or T to design for, between 0 and 1. Two rows at one wavelength make a step."""
     word = {"R": "reflectance", "T": "transmittance"}[wanted]
     try:
         with np.errstate(all="ignore"):
             scan = open_scan(file, Choices(quantity=word), None)
             scan.is_plain = True
             # A heading is never overruled, and a column without one is what the target says.
-            is_bare = scan.spectrum.quantity == "unknown"
-            choices = Choices(quantity=word) if is_bare and wanted == "T" else _NO_CHOICES
-            quantity, values = _fractions(scan, choices, None, Geometry(0.0, "unpolarized", 1.0))
-    except Ambiguous as error:
-        raise InputError(f"{error.cause} {_two_columns(wanted)}") from None
+            is_unlabelled = scan.spectrum.quantity == "unknown"
+            choices = Choices(quantity=word) if is_unlabelled and wanted == "T" else _NO_CHOICES
+            illumination = ReferenceIllumination(0.0, "unpolarized", 1.0)
+            quantity, values = _corrected_values(scan, choices, None, illumination)
+    except AmbiguousFileError as error:
+        raise InputError(f"{error.cause} {_two_columns_hint(wanted)}") from None
     wavelength_nm, values = scan.wavelength_nm[scan.kept], values[scan.kept]
     if quantity != wanted:
         raise InputError(
@@ -114,87 +122,107 @@ def read_target(file: SpectrumFile, wanted: Literal["R", "T"] = "R") -> Measured
     steps = np.diff(wavelength_nm, prepend=0)
     if np.all(steps >= 0):
         wavelength_nm = np.where(steps == 0, np.nextafter(wavelength_nm, np.inf), wavelength_nm)
-    merged = scan.merge(wavelength_nm, values.clip(0, 1))
+    merged = scan.average_repeats(wavelength_nm, values.clip(0, 1))
     return MeasuredSpectrum(scan.title, wanted, *merged, tuple(scan.notices))
 
 
-def _two_columns(symbol: str) -> str:
-    """The fix for a table that no option can explain."""
+def _require_two_wavelengths(file: SpectrumFile, wavelength_nm: Floats) -> None:
+    if wavelength_nm.size < 2:
+        raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
+
+
+def _two_columns_hint(symbol: str) -> str:
+    """Return the advice for an ambiguous table to which no option applies."""
     return (
         "Give two columns, each headed with the unit that its numbers are in: wavelength_nm or "
         f"wavelength_um, and {symbol} (fraction), {symbol} (%) or, for 10 log {symbol}, {symbol} (dB)."
     )
 
 
-def _fractions(
-    scan: Scan, choices: Choices, within: Span | None, geometry: Geometry, any_scale: bool = False
+def _corrected_values(
+    scan: Scan,
+    choices: Choices,
+    within: WavelengthRange | None,
+    illumination: ReferenceIllumination,
+    any_scale: bool = False,
 ) -> tuple[Literal["R", "T"], Floats]:
-    """The quantity, and its value at every point of the file. Unusable points are dropped from `scan`."""
+    """Return "R" or "T", and its value at every point of the file, and drop unusable points from `scan`."""
     keep_in_range(scan, choices, within)
     if not any_scale:
-        check_relative(scan, choices)
-    scan.drop(saturated(scan.spectrum), "saturated-points", "saturated")
-    values = (on_any_scale if any_scale else ratio)(scan, choices, within)
-    quantity = _quantity(scan, choices, any_scale)
+        require_relative_values(scan, choices)
+    scan.drop(find_saturated_points(scan.spectrum), "saturated-points", "saturated")
+    values = (scaled_intensity if any_scale else fraction_of_reference)(scan, choices, within)
+    quantity = _decide_quantity(scan, choices, any_scale)
     material = choices.reference_material
     if material is not None:
-        factor = _reference_reflectance(scan, material, geometry)
+        factor = _reference_reflectance(scan, material, illumination)
         scan.drop(np.isnan(factor), "undefined-points", "outside the reference material's table")
         values = values * factor
-    scan.drop(~(np.abs(values) < _ABSURD), "undefined-points", "undefined")
+    scan.drop(~(np.abs(values) < _MAX_DEFINED_VALUE), "undefined-points", "undefined")
     return quantity, values
 
 
-def _quantity(scan: Scan, choices: Choices, any_scale: bool) -> Literal["R", "T"]:
-    own, guessed = scan.spectrum.quantity, scan.spectrum.inferred.get("quantity")
-    asked, has_mirror = choices.quantity, choices.reference_material is not None
-    is_stated = own in ("reflectance", "transmittance", "absorbance")
-    if asked and asked != "reflectance" and isinstance(choices.reference_material, str):
+def _decide_quantity(scan: Scan, choices: Choices, any_scale: bool) -> Literal["R", "T"]:
+    """Return whether the values are R or T: as the user or else the file says, and by default R."""
+    file_quantity, quantity_reason = scan.spectrum.quantity, scan.spectrum.inferred.get("quantity")
+    requested, has_mirror = choices.quantity, choices.reference_material is not None
+    is_stated = file_quantity in ("reflectance", "transmittance", "absorbance")
+    if requested and requested != "reflectance" and isinstance(choices.reference_material, str):
         raise InputError(
-            f"{option('reference_material')} is a mirror, which {asked} does not use. Leave one out."
+            f"{option('reference_material')} is a mirror, which {requested} does not use. Leave one out."
         )
-    if asked == "absorbance" and is_stated and own != asked and not guessed:
+    if requested == "absorbance" and is_stated and file_quantity != requested and not quantity_reason:
         raise InputError(
-            f"{scan.name} says that it holds {own}, not absorbance. Leave out {option('quantity')}."
+            f"{scan.name} says that it holds {file_quantity}, not absorbance. Leave out {option('quantity')}."
         )
-    if asked:
-        if is_stated and own not in (asked, "absorbance") and not guessed:
-            scan.tell("quantity-overridden", f"It says {own}, and is read as {asked} as asked.")
-        return "R" if asked == "reflectance" else "T"
+    if requested:
+        if is_stated and file_quantity not in (requested, "absorbance") and not quantity_reason:
+            scan.add_notice(
+                "quantity-overridden", f"It says {file_quantity}, and is read as {requested} as asked."
+            )
+        return "R" if requested == "reflectance" else "T"
     if scan.spectrum.is_reflected:
         return "R"
     if not is_stated and (has_mirror or scan.is_plain or any_scale):
         if not has_mirror:
-            scan.tell(
+            scan.add_notice(
                 "quantity-inferred",
                 f"It states no quantity, and is taken as reflectance ({option('quantity')}).",
             )
         return "R"
-    if not is_stated or (own == "absorbance" and guessed) or (own != "reflectance" and has_mirror):
-        raise Ambiguous(
+    may_be_absorbance = file_quantity == "absorbance" and quantity_reason
+    if not is_stated or may_be_absorbance or (file_quantity != "reflectance" and has_mirror):
+        raise AmbiguousFileError(
             f"{scan.name} does not make clear which quantity was measured.",
             f"Give {option('quantity')}: reflectance, transmittance or absorbance.",
         )
-    scan.tell("quantity-inferred", guessed)
-    return "R" if own == "reflectance" else "T"
+    scan.add_notice("quantity-inferred", quantity_reason)
+    return "R" if file_quantity == "reflectance" else "T"
 
 
-def _reference_reflectance(scan: Scan, material: str | SpectrumFile, geometry: Geometry) -> Floats:
+def _reference_reflectance(
+    scan: Scan, material: str | SpectrumFile, illumination: ReferenceIllumination
+) -> Floats:
+    """Return the reflectance of a built-in material or of a certificate, or NaN outside its range."""
     if isinstance(material, str):
-        lit = f"{geometry.angle_deg:g}°, {geometry.polarization}"
-        scan.tell("reference-applied", f"It is multiplied by the reflectance of bare {material} ({lit}).")
-        return mirror_reflectance(material, scan.wavelength_nm, geometry)
+        conditions = f"{illumination.angle_deg:g}°, {illumination.polarization}"
+        scan.add_notice(
+            "reference-applied", f"It is multiplied by the reflectance of bare {material} ({conditions})."
+        )
+        return mirror_reflectance(material, scan.wavelength_nm, illumination)
     try:
         certificate = prepare(material)
-    except Ambiguous as error:
-        raise InputError(f"{error.cause} {_two_columns('R')}") from None
+    except AmbiguousFileError as error:
+        raise InputError(f"{error.cause} {_two_columns_hint('R')}") from None
     scan.notices += certificate.notices
-    scan.tell("reference-applied", f"It is multiplied by the values in {material.name}.")
+    scan.add_notice("reference-applied", f"It is multiplied by the values in {material.name}.")
     return resample(scan.wavelength_nm, certificate.wavelength_nm, certificate.values)
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredLevel:
+    """A measured sweep in dB, with the notices from its preparation."""
+
     name: str
     wavelength_nm: Floats
     """Strictly ascending."""
@@ -204,61 +232,66 @@ class MeasuredLevel:
 
 
 def prepare_level(
-    file: SpectrumFile, choices: Choices = _NO_CHOICES, *, within: Span | None = None
+    file: SpectrumFile, choices: Choices = _NO_CHOICES, *, within: WavelengthRange | None = None
 ) -> MeasuredLevel:
-    """10 log₁₀ of the light in `file`, less any dark scan and over any reference. It needs neither."""
+    """Return 10 log₁₀ of the light in `file`, corrected with a dark and a reference scan if there are any."""
     if choices.reference_material is not None:
         raise InputError(
             f"{option('reference_material')} is a mirror, which a chip's light does not meet. Leave it out."
         )
-    # Of a simulated R and T, or a device's two ports, the light that passes is meant.
+    # Of a simulated R and T, or of a device's two ports, the transmitted light is wanted.
     wanted = replace(choices, quantity="transmittance") if choices.quantity is None else choices
     with np.errstate(all="ignore"):
         scan = open_scan(file, wanted, within)
         keep_in_range(scan, choices, within)
-        scan.drop(saturated(scan.spectrum), "saturated-points", "saturated")
-        power, is_ratio = referenced(scan, choices, within, any_scale=True)
+        scan.drop(find_saturated_points(scan.spectrum), "saturated-points", "saturated")
+        power, is_ratio = apply_dark_and_reference(scan, choices, within, any_scale=True)
         scan.drop(~np.isfinite(power), "undefined-points", "undefined")
-    _tell_meaning(scan, choices)
+    _note_assumptions(scan, choices)
     if not is_ratio and (choices.y_unit or scan.spectrum.y_unit) == "percent":
         power = power / 100
-    wavelength_nm = scan.wavelength_nm[scan.kept]
-    wavelength_nm, level_db = scan.merge(wavelength_nm, 10 * np.log10(_lit(scan, power[scan.kept])))
-    if wavelength_nm.size < 2:
-        raise InputError(f"{file.name} has only one wavelength in the range. Widen the range.")
+    level_db = 10 * np.log10(_raise_to_noise_floor(scan, power[scan.kept]))
+    wavelength_nm, level_db = scan.average_repeats(scan.wavelength_nm[scan.kept], level_db)
+    _require_two_wavelengths(file, wavelength_nm)
     return MeasuredLevel(scan.title, wavelength_nm, level_db, tuple(dict.fromkeys(scan.notices)))
 
 
-def _tell_meaning(scan: Scan, choices: Choices) -> None:
+def _note_assumptions(scan: Scan, choices: Choices) -> None:
+    """Add notices if a reflectance is read as transmitted light, or unitless values as a linear power."""
     spectrum = scan.spectrum
     if spectrum.quantity == "reflectance" and "quantity" not in spectrum.inferred and not choices.quantity:
-        scan.tell("quantity-overridden", "It says reflectance, and is read as the light that passes.")
+        scan.add_notice("quantity-overridden", "It says reflectance, and is read as the light that passes.")
     is_guessed = "y_unit" in spectrum.inferred or (spectrum.y_unit, spectrum.quantity) == ("other", "unknown")
     if is_guessed and not (choices.y_unit or scan.unit in POWER_UNITS or is_absorbance(spectrum, choices)):
-        scan.tell(
+        scan.add_notice(
             "y-unit-inferred",
             "Its values state no unit, and are taken as proportional to the power. If they are decibels, "
-            f"give {option('y_unit')}: dB, dBm or {LOSS}.",
+            f"give {option('y_unit')}: dB, dBm or {DB_LOSS}.",
         )
 
 
-def _lit(scan: Scan, power: Floats) -> Floats:
-    """Noise carries a weak power below zero. Leaving such points out would hide a stop band."""
-    dark = power <= 0
-    if dark.all():
+def _raise_to_noise_floor(scan: Scan, power: Floats) -> Floats:
+    """Return the power with a positive lower limit, so that every point has a level in dB.
+
+    Noise carries a weak power below zero, and dropping such points would hide a stop band. The limit is the
+    smallest positive value or half the median magnitude of the negative ones, whichever is greater. If
+    noise-free values jump from zero to over a tenth of the maximum, it is put 30 dB lower.
+    """
+    is_nonpositive = power <= 0
+    if is_nonpositive.all():
         raise InputError(
             f"{scan.name} holds no light: no value is above zero. "
             f"Check {option('dark')} and {option('y_unit')}."
         )
-    if not dark.any():
+    if not is_nonpositive.any():
         return power
     noise = float(np.median(-power[power < 0])) if np.any(power < 0) else 0.0
-    least = max(noise / 2, float(power[~dark].min()))
-    if least > power.max() / 10 and not noise:
-        least = max(least / 1000, np.finfo(float).tiny)
-    scan.tell(
+    floor = max(noise / 2, float(power[~is_nonpositive].min()))
+    if floor > power.max() / 10 and not noise:
+        floor = max(floor / 1000, np.finfo(float).tiny)
+    scan.add_notice(
         "raised-to-floor",
-        f"{dark.sum():,} of {dark.size:,} values are zero or less, and have no level in dB. All below "
-        f"{10 * np.log10(least):.1f} dB are raised to that.",
+        f"{is_nonpositive.sum():,} of {is_nonpositive.size:,} values are zero or less, "
+        f"and have no level in dB. All below {10 * np.log10(floor):.1f} dB are raised to that.",
     )
-    return np.maximum(power, least)
+    return np.maximum(power, floor)

@@ -1,4 +1,7 @@
-"""The chosen spectrum of a file while it is prepared: no point leaves it without a notice."""
+"""Selecting one spectrum of a file, converting its axis to nm, and keeping track of its usable points.
+
+A `Scan` holds that spectrum while it is prepared. Every assumption and every dropped point adds a notice.
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,129 +14,139 @@ from fabkit.core.tables.table import bare
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
-from fabkit.spectra.choices import TRACK_THEM, Ambiguous, Choices, Span
+from fabkit.spectra.choices import TRACK_HINT, AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.power import linearised
+from fabkit.spectra.power import to_linear_power
 
-_LISTED_NAMES = 12
+_MAX_LISTED_NAMES = 12
+"""The most names of spectra that one message lists."""
 
 
 @dataclass
 class Scan:
-    """The chosen spectrum of one file, the points that are still in use, and what was said about it."""
+    """The selected spectrum of one file, the points that are still in use, and the notices about it."""
 
     name: str
     title: str
+    """The file's name, followed by the spectrum's if the file holds several."""
     is_plain: bool
     spectrum: Curve
     wavelength_nm: Floats
     kept: Bools
+    """Which points are still in use. Like `wavelength_nm`, it is in file order."""
     notices: list[Notice] = field(default_factory=list)
     stated_unit: str = "other"
     """The unit of the file's values, as it states it or as they suggest."""
     unit: str = "other"
     """The unit that they are read in. `spectrum` holds decibels and watts as fractions or mW."""
     is_unit_guessed: bool = False
-    is_unit_asked: bool = False
+    is_unit_requested: bool = False
 
-    def tell(self, code: str, sentence: str | None) -> None:
-        if sentence:
-            self.notices.append(Notice(code, f"{self.name}: {sentence}"))
+    def add_notice(self, code: str, message: str | None) -> None:
+        """Add a notice that starts with the file's name, unless the message is empty."""
+        if message:
+            self.notices.append(Notice(code, f"{self.name}: {message}"))
 
-    def merge(self, wavelength_nm: Floats, values: Floats) -> tuple[Floats, Floats]:
+    def average_repeats(self, wavelength_nm: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """Return the result of `merge_repeats`, and add a notice if any wavelength was repeated."""
         grid, means = merge_repeats(wavelength_nm, values)
         if repeats := values.size - grid.size:
-            scatter = np.abs(values - means[np.searchsorted(grid, wavelength_nm)]).max()
-            self.tell(
+            max_change = np.abs(values - means[np.searchsorted(grid, wavelength_nm)]).max()
+            self.add_notice(
                 "repeated-wavelengths",
                 f"{repeats:,} points repeat a wavelength. Each set is averaged, which moves no value "
-                f"by more than {scatter:.2g}.",
+                f"by more than {max_change:.2g}.",
             )
         return grid, means
 
     def drop(self, points: Bools, code: str, reason: str) -> None:
-        lost = self.wavelength_nm[self.kept & points]
-        if lost.size:
+        """Stop using these points, with a notice. Raise `InputError` if fewer than two remain."""
+        dropped_nm = self.wavelength_nm[self.kept & points]
+        if dropped_nm.size:
             self.kept = self.kept & ~points
-            self.tell(code, f"Left out {lost.size:,} of {points.size:,} points, {reason}.")
+            self.add_notice(code, f"Left out {dropped_nm.size:,} of {points.size:,} points, {reason}.")
         if self.kept.sum() < 2:
             raise InputError(
-                f"{self.name} has fewer than two usable points: {lost.size:,} are {reason}. "
+                f"{self.name} has fewer than two usable points: {dropped_nm.size:,} are {reason}. "
                 "Check the files and the range."
             )
 
 
-def open_scan(file: SpectrumFile, choices: Choices, within: Span | None) -> Scan:
-    return open_linear(open_raw(file, choices, within), choices.y_unit)
+def open_scan(file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:
+    """Return the selected spectrum of a file, with its values in linear units."""
+    return convert_to_linear(open_unconverted(file, choices, within), choices.y_unit)
 
 
-def open_linear(scan: Scan, asked: str | None) -> Scan:
-    """The scan with its decibels or watts converted. `asked` overrules the file's unit."""
-    scan.unit, scan.is_unit_asked = asked or scan.spectrum.y_unit, asked is not None
-    scan.is_unit_guessed &= asked is None
-    scan.spectrum, said = linearised(scan.name, scan.spectrum, asked)
-    for code, sentence in said:
-        scan.tell(code, sentence)
+def convert_to_linear(scan: Scan, requested: str | None) -> Scan:
+    """Convert a scan's decibels or watts in place, and return it. A `requested` unit overrides the file's."""
+    scan.unit, scan.is_unit_requested = requested or scan.spectrum.y_unit, requested is not None
+    scan.is_unit_guessed &= requested is None
+    scan.spectrum, notices = to_linear_power(scan.name, scan.spectrum, requested)
+    for code, message in notices:
+        scan.add_notice(code, message)
     return scan
 
 
-def open_raw(file: SpectrumFile, choices: Choices, within: Span | None) -> Scan:
-    spectrum, chosen = select(file.name, file.spectra, choices)
+def open_unconverted(file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:
+    """Return the selected spectrum of a file, with its axis in nm and its values as the file states them."""
+    spectrum, choice_note = select_spectrum(file.name, file.spectra, choices)
     wavelength_nm, unit = axis_nm(file.name, spectrum, choices.x_unit, within)
     title = file.name if len(file.spectra) == 1 else f"{file.name}: {spectrum.name}"
     scan = Scan(file.name, title, file.is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
     scan.stated_unit = spectrum.y_unit
-    scan.is_unit_guessed = "y_unit" in spectrum.inferred or (
-        spectrum.quantity == "counts" and "quantity" in spectrum.inferred
-    )
+    are_counts_guessed = spectrum.quantity == "counts" and "quantity" in spectrum.inferred
+    scan.is_unit_guessed = "y_unit" in spectrum.inferred or are_counts_guessed
     for note in file.notes:
-        scan.tell("file-read", note)
-    scan.tell("spectrum-chosen", chosen)
-    scan.tell("x-unit-inferred", unit)
+        scan.add_notice("file-read", note)
+    scan.add_notice("spectrum-chosen", choice_note)
+    scan.add_notice("x-unit-inferred", unit)
     return scan
 
 
-def keep_in_range(scan: Scan, choices: Choices, within: Span | None) -> None:
-    """Drop the points outside `within` or the user's own range."""
+def keep_in_range(scan: Scan, choices: Choices, within: WavelengthRange | None) -> None:
+    """Drop the points at impossible wavelengths, and those outside `within` or the user's own range."""
     wavelength_nm = scan.wavelength_nm
     possible = (wavelength_nm >= MIN_WAVELENGTH_NM) & (wavelength_nm <= MAX_WAVELENGTH_NM)
     scan.drop(~possible, "undefined-points", "at no possible wavelength")
-    for span in (choices.range_nm and Span(choices.range_nm, option("range_nm")), within):
+    for span in (choices.range_nm and WavelengthRange(choices.range_nm, option("range_nm")), within):
         if span:
             _keep_within(scan, span)
 
 
-def _keep_within(scan: Scan, within: Span) -> None:
-    limits, which = within.nm, within.name
+def _keep_within(scan: Scan, within: WavelengthRange) -> None:
+    limits, range_name = within.nm, within.name
     wavelength_nm = scan.wavelength_nm
     inside = (wavelength_nm >= limits[0] * (1 - 1e-9)) & (wavelength_nm <= limits[1] * (1 + 1e-9))
-    span = f"{which}, {limits[0]:g} to {limits[1]:g} nm"
+    span = f"{range_name}, {limits[0]:g} to {limits[1]:g} nm"
     if np.sum(inside & scan.kept) < 2:
-        left = wavelength_nm[scan.kept]
+        remaining_nm = wavelength_nm[scan.kept]
         raise InputError(
-            f"{scan.name} has points from {left.min():g} to {left.max():g} nm, and fewer than two within "
-            f"{span}. Change the range, or check {option('x_unit')}."
+            f"{scan.name} has points from {remaining_nm.min():g} to {remaining_nm.max():g} nm, "
+            f"and fewer than two within {span}. Change the range, or check {option('x_unit')}."
         )
     scan.drop(~inside, "outside-range", f"outside {span}")
 
 
 def merge_repeats(wavelength_nm: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Ascending wavelengths, each once, with the mean of its values."""
+    """Return the distinct wavelengths in ascending order, and the mean of the values at each."""
     if np.all(wavelength_nm[1:] > wavelength_nm[:-1]):
         return wavelength_nm, values
-    grid, places, repeats = np.unique(wavelength_nm, return_inverse=True, return_counts=True)
-    return grid, np.asarray(np.bincount(places, values) / repeats, float)
+    grid, groups, repeats = np.unique(wavelength_nm, return_inverse=True, return_counts=True)
+    return grid, np.asarray(np.bincount(groups, values) / repeats, float)
 
 
-def select(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, str | None]:
-    """The spectrum to use, and a sentence that says so if the choice was not the user's."""
+def select_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, str | None]:
+    """Return the spectrum to use, and a sentence about the choice if it was made automatically.
+
+    Raise `AmbiguousFileError` if several spectra may be the sample's.
+    """
     if all(spectrum.x_unit == RAMAN_SHIFT for spectrum in spectra):
         raise InputError(
             f"{name} is a Raman spectrum: its axis is a shift from the laser line, not a wavelength. "
             "Give a reflectance or transmittance spectrum."
         )
     if choices.column is not None:
-        return _named(name, spectra, choices.column), None
+        return _find_by_name(name, spectra, choices.column), None
     if len(spectra) == 1:
         return spectra[0], None
     candidates = [spectrum for spectrum in spectra if not spectrum.auxiliary] or spectra
@@ -148,43 +161,37 @@ def select(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, st
     if len(wanted) == 1 and len(set(labelled)) == len(candidates):
         candidates = wanted
     elif len(exact) == 1:
-        candidates = _with_rivals(exact[0], wanted)
-    elif len(wanted) == len(candidates) > 1 and all(_agree(wanted[0], other) for other in wanted[1:]):
+        candidates = _with_conflicting_columns(exact[0], wanted)
+    elif len(wanted) == len(candidates) > 1 and all(_are_same_curve(wanted[0], one) for one in wanted[1:]):
         candidates = wanted[:1]
     if len(candidates) > 1:
-        raise Ambiguous(
-            f"{name} holds {len(spectra):,} spectra: {_listing(spectra)}.",
-            f"Choose one with {option('column')}, by its name or number. {TRACK_THEM}",
+        raise AmbiguousFileError(
+            f"{name} holds {len(spectra):,} spectra: {_list_names(spectra)}.",
+            f"Choose one with {option('column')}, by its name or number. {TRACK_HINT}",
         )
     others = [excerpt(spectrum.name, 40) for spectrum in spectra if spectrum is not candidates[0]]
-    unused = ", ".join(others[:_LISTED_NAMES] + ["…"] * (len(others) > _LISTED_NAMES))
+    unused = ", ".join(others[:_MAX_LISTED_NAMES] + ["…"] * (len(others) > _MAX_LISTED_NAMES))
     (used,) = candidates
     return used, f"Of its {len(spectra):,} spectra, {excerpt(used.name)} is used, and not {unused}."
 
 
-def _with_rivals(chosen: Curve, others: list[Curve]) -> list[Curve]:
-    """A column R, and any such as R (%) or Reflectance that claims to be the same and is not."""
-    twins = [one for one in others if bare(one.name) in (bare(chosen.name), chosen.quantity)]
-    return [one for one in twins if one is chosen or not _agree(chosen, one)]
+def _with_conflicting_columns(chosen: Curve, others: list[Curve]) -> list[Curve]:
+    """Return the column R or T, and any namesake such as "R (%)" or "Reflectance" that has other values."""
+    namesakes = [one for one in others if bare(one.name) in (bare(chosen.name), chosen.quantity)]
+    return [one for one in namesakes if one is chosen or not _are_same_curve(chosen, one)]
 
 
-def _agree(first: Curve, second: Curve) -> bool:
-    """Whether two columns are one curve, perhaps as fractions and in percent."""
+def _are_same_curve(first: Curve, second: Curve) -> bool:
+    """Return whether two columns hold one curve, perhaps once as fractions and once in percent."""
     scales = [{"fraction": 1.0, "percent": 0.01}.get(one.y_unit, np.nan) for one in (first, second)]
-    return (
-        np.array_equal(first.x, second.x)
-        and not np.isnan(scales).any()
-        and np.allclose(
-            first.y * scales[0],
-            second.y * scales[1],
-            rtol=0,
-            atol=5.1e-4 * (scales[0] != scales[1]),
-            equal_nan=True,
-        )
-    )
+    if not np.array_equal(first.x, second.x) or np.isnan(scales).any():
+        return False
+    tolerance = 5.1e-4 if scales[0] != scales[1] else 0.0  # One of them may be rounded to 0.1%.
+    return np.allclose(first.y * scales[0], second.y * scales[1], rtol=0, atol=tolerance, equal_nan=True)
 
 
-def _named(name: str, spectra: list[Curve], column: str) -> Curve:
+def _find_by_name(name: str, spectra: list[Curve], column: str) -> Curve:
+    """Return the one spectrum that `column` names exactly, or without regard to case, or by its number."""
     typed = " ".join(column.split())
     for matches in (
         [spectrum for spectrum in spectra if spectrum.name == typed],
@@ -194,33 +201,36 @@ def _named(name: str, spectra: list[Curve], column: str) -> Curve:
         if len(matches) == 1:
             return matches[0]
     raise InputError(
-        f"{name} has no spectrum {excerpt(column)}. {option('column')} takes one of: {_listing(spectra)}."
+        f"{name} has no spectrum {excerpt(column)}. {option('column')} takes one of: {_list_names(spectra)}."
     )
 
 
-def _listing(spectra: list[Curve]) -> str:
-    names = [f"{number} {excerpt(one.name, 40)}" for number, one in enumerate(spectra[:_LISTED_NAMES], 1)]
-    return ", ".join(names + ["…"] * (len(spectra) > _LISTED_NAMES))
+def _list_names(spectra: list[Curve]) -> str:
+    names = [f"{number} {excerpt(one.name, 40)}" for number, one in enumerate(spectra[:_MAX_LISTED_NAMES], 1)]
+    return ", ".join(names + ["…"] * (len(spectra) > _MAX_LISTED_NAMES))
 
 
-def axis_nm(name: str, spectrum: Curve, x_unit: str | None, within: Span | None) -> tuple[Floats, str | None]:
-    """The axis in nm, in file order, and a sentence if its unit is not the one that the file states."""
-    x, own = spectrum.x, spectrum.x_unit
-    if x_unit is not None and own != RAMAN_SHIFT:
-        agrees = own in (x_unit, "unknown") or spectrum.likely_x_unit is not None
-        return to_nm(x, x_unit), None if agrees else f"Its axis says {own}, and is read in {x_unit} as asked."
-    if own != "unknown":
-        return to_nm(x, spectrum.likely_x_unit or own), spectrum.inferred.get("x_unit")
+def axis_nm(
+    name: str, spectrum: Curve, x_unit: str | None, within: WavelengthRange | None
+) -> tuple[Floats, str | None]:
+    """Return the axis in nm, in file order, and a sentence if its unit is inferred or overridden."""
+    x, file_unit = spectrum.x, spectrum.x_unit
+    if x_unit is not None and file_unit != RAMAN_SHIFT:
+        agrees = file_unit in (x_unit, "unknown") or spectrum.likely_x_unit is not None
+        note = f"Its axis says {file_unit}, and is read in {x_unit} as asked."
+        return to_nm(x, x_unit), None if agrees else note
+    if file_unit != "unknown":
+        return to_nm(x, spectrum.likely_x_unit or file_unit), spectrum.inferred.get("x_unit")
     if "x_unit" in spectrum.inferred and within and _can_only_be_nm(x, within.nm):
         return x, f"The axis, from {x.min():g} to {x.max():g}, is taken to be in nm, like {within.name}."
-    raise Ambiguous(
+    raise AmbiguousFileError(
         f"{name} does not state the unit of its axis, which runs from {x.min():g} to {x.max():g}.",
         f"Give {option('x_unit')}: {', '.join(AXIS_UNITS)}.",
     )
 
 
 def _can_only_be_nm(x: Floats, within_nm: tuple[float, float]) -> bool:
-    """Whether the axis has the very ends of the range, or falls inside it in nm and in no other unit."""
+    """Return whether the axis has the ends of the range to 2%, or overlaps it in nm and no other unit."""
     low, high = within_nm
     if np.allclose([x.min(), x.max()], within_nm, rtol=0.02):
         return True

@@ -6,8 +6,8 @@ from fabkit.core.columns import csv_bytes
 from fabkit.core.errors import InputError
 from fabkit.core.units import axis_unit
 from fabkit.materials.indices import index_of
-from fabkit.spectra.choices import Choices, Span
-from fabkit.spectra.correction import clipped
+from fabkit.spectra.choices import Choices, WavelengthRange
+from fabkit.spectra.correction import find_clipped_points
 from fabkit.spectra.prepare import prepare, read_target
 from fabkit.spectra.readers import parse_spectrum
 from tests.spectra import files
@@ -46,11 +46,11 @@ def test_other_axes_by_heading_or_flag(unit, x):
     assert_curve(prepare(saved(f"x ({unit})\tR\n{rows(x, R)}")))
     assert_curve(prepare(saved(rows(x[::-1], R[::-1])), Choices(x_unit=axis_unit(unit))))
     with pytest.raises(InputError, match="x_unit"):
-        prepare(saved(rows(x, R)), within=Span((400, 650)))
+        prepare(saved(rows(x, R)), within=WavelengthRange((400, 650)))
 
 
 def test_the_specs_range_settles_an_infrared_axis():
-    assert_curve(prepare(saved(rows(20 * X, R)), within=Span((7000, 14000))), x=20 * X)
+    assert_curve(prepare(saved(rows(20 * X, R)), within=WavelengthRange((7000, 14000))), x=20 * X)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_repeated_undefined_and_unwanted_points_are_counted():
     assert_curve(measurement, [0.1, 0.3, 0.5], [400, 500, 600])
     assert {"repeated-wavelengths", "undefined-points", "outside-range"} <= codes(measurement)
     with pytest.raises(InputError, match="from 400 to 700 nm"):
-        prepare(file, within=Span((1500, 1600)))
+        prepare(file, within=WavelengthRange((1500, 1600)))
 
 
 @pytest.mark.parametrize("polarization", ["s", "p"])
@@ -150,8 +150,8 @@ def test_saturated_and_unlit_points_are_left_out():
 def test_a_smooth_peak_in_whole_counts_is_not_saturated():
     lamp = np.round(3000 * np.exp(-(np.linspace(-1, 1, 2000) ** 2)))
     assert np.sum(lamp == 3000) > 3
-    assert not clipped(lamp).any()
-    assert clipped(lamp.clip(None, 2000)).sum() == np.sum(lamp >= 2000)
+    assert not find_clipped_points(lamp).any()
+    assert find_clipped_points(lamp.clip(None, 2000)).sum() == np.sum(lamp >= 2000)
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -1,4 +1,4 @@
-"""What the readers share: limits, refusals, settings in a header, and blocks of numbers."""
+"""What the readers share: size limits, errors, values in a header, and blocks of numbers."""
 
 import math
 import re
@@ -12,17 +12,19 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables import Table, text_tables
 from fabkit.core.units import plain
 from fabkit.spectra.curve import MAX_POINTS, MAX_SPECTRA, Counts, Curve
-from fabkit.spectra.meaning import stated
+from fabkit.spectra.quantities import with_stated_quantity
 
 _DARK = re.compile(r"(?<![a-z])(?:dark|dunkel)(?![a-z])")
 _REFERENCE = re.compile(r"(?<![a-z])(?:ref|referen[cz]e?|white)(?![a-z])")
 
 
 def stem(name: str) -> str:
+    """Return a file's name without its extension."""
     return PurePath(name).stem
 
 
 def check_size(name: str, spectra: int, points: int) -> None:
+    """Refuse a file with too many spectra, or too many points in all, before memory is allocated for them."""
     if spectra > MAX_SPECTRA or points > MAX_POINTS:
         raise InputError(
             f"{name} is damaged, or is past the limit of {MAX_SPECTRA:,} spectra or {MAX_POINTS:,} points. "
@@ -30,47 +32,61 @@ def check_size(name: str, spectra: int, points: int) -> None:
         )
 
 
-def damaged(name: str, cause: str) -> InputError:
+def damaged_file_error(name: str, cause: str) -> InputError:
     return InputError(f"{name} is cut short or damaged: {cause}. Export or copy it again.")
 
 
 def check_count(name: str, found: int, declared: float | None) -> None:
+    """Refuse a file whose number of points differs from the one that its header declares, if any."""
     if declared is not None and found != declared:
-        raise damaged(name, f"it holds {found:,} points, but its header says {declared:,.10g}")
+        raise damaged_file_error(name, f"it holds {found:,} points, but its header says {declared:,.10g}")
 
 
-def number(text: str | None) -> float | None:
-    """The number that a header's value starts with, with a decimal point or comma."""
+def leading_number(text: str | None) -> float | None:
+    """Return the finite number that a text starts with, written with a decimal point or comma, or None."""
     match = re.match(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)", (text or "")[:100])
     value = float(match[1].replace(",", ".")) if match else math.nan
     return value if math.isfinite(value) else None
 
 
-def setting(header: str, key: str) -> str:
-    """The value in the line that starts with `key` (a pattern) and a separator; empty if there is none."""
+def header_value(header: str, key: str) -> str:
+    """Return the value in the header line that starts with the pattern `key` and a separator, or ""."""
     match = re.search(rf"(?im)^[#\" ]{{0,4}}(?:{key})\"?[,;\t=:](.*)$", header[:50_000])
     return match[1].strip(' \t,;"') if match else ""
 
 
-def block(name: str, text: str, start: int, end: int | None = None) -> Table:
-    """The numbers that an instrument wrote in `text[start:end]`."""
+def read_data_block(name: str, text: str, start: int, end: int | None = None) -> Table:
+    """Return the single table, of two or more columns, that an instrument wrote in `text[start:end]`."""
     if not re.search(r"\d", text[start:end]):
-        raise damaged(name, "no numbers follow its header")
+        raise damaged_file_error(name, "no numbers follow its header")
     first, *others = text_tables(name, text[start:end], text.count("\n", 0, start) + 1, grouping=False)
     if others:
         raise InputError(f"{others[0].where(0)}: a second table starts here. Keep one in the file.")
     if len(first.columns) < 2:
-        raise damaged(name, "it has only one column of numbers")
+        raise damaged_file_error(name, "it has only one column of numbers")
     return first
 
 
-def recorded(counts: Floats | None) -> Floats | None:
-    """None for a dark or reference scan that was never taken, which programs store as zeros."""
+def group_rows(table: Table, columns: list[int]) -> dict[tuple[str, ...], list[int]]:
+    """Return the indices of the rows that share each combination of cells in these columns."""
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for row, key in enumerate(zip(*map(table.text, columns), strict=True)):
+        groups.setdefault(key, []).append(row)
+    return groups
+
+
+def recorded_scan(counts: Floats | None) -> Floats | None:
+    """Return a dark or reference scan, or None if it was never taken, which programs store as zeros."""
     return counts if counts is not None and np.nan_to_num(counts).any() else None
 
 
-def link_scans(spectra: list[Curve], *, are_counts: bool = False) -> list[Curve]:
-    """Attach the scans named as dark and reference to the raw samples that stand beside them."""
+def attach_dark_and_reference(spectra: list[Curve], *, are_counts: bool = False) -> list[Curve]:
+    """Return the spectra with the scans named as dark and reference attached to the raw samples on their
+    axis.
+
+    Those scans are marked as auxiliary. Nothing changes if there are two of a kind, or if they are not
+    detector counts. `are_counts` says that all the spectra are counts, whatever their labels say.
+    """
     darks = [spectrum for spectrum in spectra if _DARK.search(plain(spectrum.name))]
     references = [spectrum for spectrum in spectra if _REFERENCE.search(plain(spectrum.name))]
     scans = darks + references
@@ -78,15 +94,14 @@ def link_scans(spectra: list[Curve], *, are_counts: bool = False) -> list[Curve]
         return spectra
     if not (are_counts or all(scan.quantity == "counts" for scan in references or darks)):
         return spectra
-    dark, reference = (recorded(found[0].y) if found else None for found in (darks, references))
+    dark, reference = (recorded_scan(found[0].y) if found else None for found in (darks, references))
     linked = []
     for spectrum in spectra:
         raw = are_counts or spectrum.quantity in ("counts", "unknown")
         if spectrum in scans:
-            spectrum = replace(stated(spectrum, "counts", "other"), auxiliary=True)
+            spectrum = replace(with_stated_quantity(spectrum, "counts"), auxiliary=True)
         elif raw and all(np.array_equal(scan.x, spectrum.x) for scan in scans):
-            spectrum = replace(
-                stated(spectrum, "counts", "other"), counts=Counts(spectrum.y, dark, reference)
-            )
+            counts = Counts(spectrum.y, dark, reference)
+            spectrum = replace(with_stated_quantity(spectrum, "counts"), counts=counts)
         linked.append(spectrum)
     return linked

@@ -1,4 +1,9 @@
-"""JCAMP-DX: records of the form `##LABEL=value`, in blocks that run from ##TITLE to ##END and may nest."""
+"""JCAMP-DX: records of the form `##LABEL=value`, in blocks that run from ##TITLE to ##END and may nest.
+
+The numbers of a table may be compressed. A letter then stands for a number's sign and first digit, and says
+what the number is: a value (SQZ), a difference from the value before (DIF), or how often the last item occurs
+(DUP).
+"""
 
 import math
 import re
@@ -12,20 +17,26 @@ from fabkit.core.errors import InputError
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.units import RAMAN_SHIFT, axis_unit
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.meaning import describe, level, stated
+from fabkit.spectra.quantities import infer_curve, typical_high_value, with_stated_quantity
 from fabkit.spectra.readers import plain
-from fabkit.spectra.readers.common import check_count, check_size, damaged, link_scans, number, stem
+from fabkit.spectra.readers.common import (
+    attach_dark_and_reference,
+    check_count,
+    check_size,
+    damaged_file_error,
+    leading_number,
+    stem,
+)
 
 SIGNATURE = re.compile(r"(?i)\A(?:\$\$.*\n)*## ?(?:TITLE|JCAMP.?DX) *=")
 
 _TABLES = ("XYDATA", "XYPOINTS")
-Lines = list[tuple[int, str]]
+_Lines = list[tuple[int, str]]
 """Each line's number in the file, and its text."""
 
-_SQZ = dict(
-    zip("@ABCDEFGHIabcdefghi", [*"0123456789", *(f"-{digit}" for digit in range(1, 10))], strict=True)
-)
-_DIF = dict(zip("%JKLMNOPQRjklmnopqr", _SQZ.values(), strict=True))
+_SIGNED_DIGITS = [*"0123456789", *(f"-{digit}" for digit in range(1, 10))]
+_SQZ = dict(zip("@ABCDEFGHIabcdefghi", _SIGNED_DIGITS, strict=True))
+_DIF = dict(zip("%JKLMNOPQRjklmnopqr", _SIGNED_DIGITS, strict=True))
 _DUP = dict(zip("STUVWXYZs", "123456789", strict=True))
 _DIGITS = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 _PLAIN_ITEM = re.compile(rf"{_DIGITS}(?:[eE][-+]?\d+)?|[^\s,;]")
@@ -34,19 +45,22 @@ _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 
 @dataclass
-class _Record:
+class _JcampRecord:
+    """The text after a label's equals sign, and the lines that follow it up to the next label."""
+
     value: str
-    lines: Lines
+    lines: _Lines
 
 
-_Block = dict[str, _Record]
+_Block = dict[str, _JcampRecord]
 
 
 def read(name: str, text: str) -> SpectrumFile:
+    """Return a spectrum for each block that has an XYDATA or XYPOINTS table."""
     # Shimadzu's infrared program borrows a few labels, and puts a plain table below them.
     if not re.search(r"(?i)## ?(?:JCAMP|XY|END|NPOINTS)", text):
         return plain.read(name, text)
-    blocks = list(_blocks(name, text))
+    blocks = list(_parse_blocks(name, text))
     curves = [block for block in blocks if any(label in block for label in _TABLES)]
     if not curves:
         raise InputError(
@@ -55,36 +69,39 @@ def read(name: str, text: str) -> SpectrumFile:
     spectra: list[Curve] = []
     points = 0
     for block in curves:
-        check_size(name, len(curves), points + int(number(_value(block, "NPOINTS")) or 0))
-        spectra.append(_spectrum(name, block))
+        check_size(name, len(curves), points + int(leading_number(_record_value(block, "NPOINTS")) or 0))
+        spectra.append(_block_curve(name, block))
         points += spectra[-1].x.size
-    others = sum(_value(block, "DATATYPE").upper() != "LINK" for block in blocks) - len(curves)
+    others = sum(_record_value(block, "DATATYPE").upper() != "LINK" for block in blocks) - len(curves)
     notes = [f"Passed over {others} block(s) that hold no curve."] if others > 0 else []
 
     # SpectraSuite labels the sample's counts with the mode that was on the screen.
-    suite = "SPECTRASUITE" in _value(curves[0], "TITLE").upper()
-    if suite and (len(spectra) == 3 or level(spectra[0].y) > 1000):
-        spectra = link_scans([stated(spectrum, "counts", "other") for spectrum in spectra], are_counts=True)
+    is_spectrasuite = "SPECTRASUITE" in _record_value(curves[0], "TITLE").upper()
+    if is_spectrasuite and (len(spectra) == 3 or typical_high_value(spectra[0].y) > 1000):
+        spectra = [with_stated_quantity(spectrum, "counts") for spectrum in spectra]
+        spectra = attach_dark_and_reference(spectra, are_counts=True)
         notes.append("SpectraSuite exports detector counts, whatever ##YUNITS says.")
-    details = ["SpectraSuite"] if suite else []
+    details = ["SpectraSuite"] if is_spectrasuite else []
     details += [f"{len(curves)} blocks"] if len(curves) > 1 else []
-    details += filter(None, [compression(curves[0]["XYDATA"].lines)] if "XYDATA" in curves[0] else [])
+    if "XYDATA" in curves[0] and (form := _compression_form(curves[0]["XYDATA"].lines)):
+        details.append(form)
     return SpectrumFile(f"JCAMP-DX ({', '.join(details)})" if details else "JCAMP-DX", spectra, tuple(notes))
 
 
-def _blocks(name: str, text: str) -> Iterator[_Block]:
+def _parse_blocks(name: str, text: str) -> Iterator[_Block]:
+    """Yield each block's records by label, as the block ends. Labels are in capitals, without punctuation."""
     check_size(name, text.count("##") // 20, 0)
     opened: list[_Block] = []
-    record = _Record("", [])
-    for line, whole in enumerate(split_lines(name, text), 1):
-        content = whole.partition("$$")[0].strip()
+    record = _JcampRecord("", [])
+    for line, raw_line in enumerate(split_lines(name, text), 1):
+        content = raw_line.partition("$$")[0].strip()
         if not content.startswith("##"):
             if content:
                 record.lines.append((line, content))
             continue
         label, _, value = content[2:].partition("=")
         label = re.sub(r"[\s/_-]", "", label).upper()
-        record = _Record(value.strip(), [])
+        record = _JcampRecord(value.strip(), [])
         if label == "END":
             if opened:
                 yield opened.pop()
@@ -92,45 +109,47 @@ def _blocks(name: str, text: str) -> Iterator[_Block]:
         if not opened or (label == "TITLE" and label in opened[-1]):
             opened.append({})
         if label in _TABLES and label in opened[-1]:
-            raise damaged(name, f"line {line} starts a second table in one block")
+            raise damaged_file_error(name, f"line {line} starts a second table in one block")
         opened[-1][label] = record
     if any("TITLE" in block or "NPOINTS" in block for block in opened):
-        raise damaged(name, "a block has no ##END")
+        raise damaged_file_error(name, "a block has no ##END")
 
 
-def _value(block: _Block, label: str) -> str:
+def _record_value(block: _Block, label: str) -> str:
     return block[label].value if label in block else ""
 
 
-def _spectrum(name: str, block: _Block) -> Curve:
-    x, y = _curve(name, block)
-    x_label, y_label = _value(block, "XUNITS"), _value(block, "YUNITS")
-    if "RAMAN" in _value(block, "DATATYPE").upper() and axis_unit(x_label) == "1/cm":
+def _block_curve(name: str, block: _Block) -> Curve:
+    x, y = _block_arrays(name, block)
+    x_label, y_label = _record_value(block, "XUNITS"), _record_value(block, "YUNITS")
+    if "RAMAN" in _record_value(block, "DATATYPE").upper() and axis_unit(x_label) == "1/cm":
         x_label = RAMAN_SHIFT
-    title = _value(block, "TITLE") or stem(name)
-    return describe(title, x, y, x_label, "absorbance" if y_label == "A" else y_label)
+    title = _record_value(block, "TITLE") or stem(name)
+    return infer_curve(title, x, y, x_label, "absorbance" if y_label == "A" else y_label)
 
 
-def _curve(name: str, block: _Block) -> tuple[Floats, Floats]:
+def _block_arrays(name: str, block: _Block) -> tuple[Floats, Floats]:
+    """Return a block's x and y, multiplied by their scale factors."""
     table = next(block[label] for label in _TABLES if label in block)
-    count, first, last = (number(_value(block, label)) for label in ("NPOINTS", "FIRSTX", "LASTX"))
-    x_factor, y_factor = (number(_value(block, label)) or 1.0 for label in ("XFACTOR", "YFACTOR"))
-    commas = any(
-        re.search(r"\d,\d", _value(block, label)) for label in ("FIRSTX", "LASTX", "FIRSTY", "YFACTOR")
+    numbers = {label: leading_number(record.value) for label, record in block.items()}
+    count, first, last = (numbers.get(label) for label in ("NPOINTS", "FIRSTX", "LASTX"))
+    x_factor, y_factor = (numbers.get(label) or 1.0 for label in ("XFACTOR", "YFACTOR"))
+    has_decimal_commas = any(
+        _DECIMAL_COMMA.search(_record_value(block, key)) for key in ("FIRSTX", "LASTX", "FIRSTY", "YFACTOR")
     )
     if "++" not in table.value:
-        x, y = _pairs(name, table.lines, count, commas)
+        x, y = _decode_pairs(name, table.lines, count, has_decimal_commas)
         check_count(name, x.size, count)
         return x * x_factor, y * y_factor
     if count is None or first is None or last is None:
-        raise damaged(name, "it lacks ##NPOINTS, ##FIRSTX or ##LASTX")
-    y = ordinates(name, table.lines, count, commas)
+        raise damaged_file_error(name, "it lacks ##NPOINTS, ##FIRSTX or ##LASTX")
+    y = _decode_ordinates(name, table.lines, count, has_decimal_commas)
     check_count(name, y.size, count)
     return np.linspace(first, last, y.size), y * y_factor
 
 
-def compression(lines: Lines) -> str:
-    """SQZ, SQZDUP or DIFDUP; empty for plain numbers, in which E is an exponent."""
+def _compression_form(lines: _Lines) -> str:
+    """Return "SQZ", "SQZDUP" or "DIFDUP", or "" for plain numbers, in which E is an exponent."""
     text = "\n".join(content for _, content in lines)
     repeats = "DUP" if re.search(r"[S-Zs]", text) else ""
     if re.search(r"[%J-Rj-r]", text):
@@ -139,13 +158,18 @@ def compression(lines: Lines) -> str:
     return f"SQZ{repeats}" if repeats or unbroken or re.search(r"[@A-DF-Ia-df-i]", text) else ""
 
 
-def _pairs(name: str, lines: Lines, count: float | None, commas: bool) -> tuple[Floats, Floats]:
-    """The x and y of an (XY..XY) table. A comma may be a decimal mark, a separator, or both in one line."""
+def _decode_pairs(
+    name: str, lines: _Lines, count: float | None, has_decimal_commas: bool
+) -> tuple[Floats, Floats]:
+    """Return the x and y of an (XY..XY) table.
+
+    A comma may be a decimal mark or a separator. The reading that gives `count` points is preferred.
+    """
     check_size(name, 1, sum(len(content) for _, content in lines) // 10)
     readings = []
-    for decimal in (commas, not commas):
+    for decimal in (has_decimal_commas, not has_decimal_commas):
         values = [
-            _float(name, line, item)
+            _parse_float(name, line, item)
             for line, content in lines
             for item in _PLAIN_ITEM.findall(_DECIMAL_COMMA.sub(".", content) if decimal else content)
         ]
@@ -155,15 +179,15 @@ def _pairs(name: str, lines: Lines, count: float | None, commas: bool) -> tuple[
     else:
         values = readings[0]
     if len(values) % 2:
-        raise damaged(name, "an x has no y")
+        raise damaged_file_error(name, "an x has no y")
     return np.array(values[::2]), np.array(values[1::2])
 
 
-def ordinates(name: str, lines: Lines, count: float, commas: bool) -> Floats:
-    """The y of an (X++(Y..Y)) table, in which each line starts with an x."""
-    pattern = _COMPRESSED_ITEM if compression(lines) else _PLAIN_ITEM
+def _decode_ordinates(name: str, lines: _Lines, count: float, has_decimal_commas: bool) -> Floats:
+    """Return the y of an (X++(Y..Y)) table of `count` points, in which each line starts with an x."""
+    pattern = _COMPRESSED_ITEM if _compression_form(lines) else _PLAIN_ITEM
     # Where commas stand between digits and spaces separate the numbers, the commas are decimal marks.
-    commas = commas or any(
+    has_decimal_commas = has_decimal_commas or any(
         re.search(r"^[^.]*\d,\d+ +[-+\d]|^[^.,]+ +-?\d+,\d+$", text[:200]) for _, text in lines[:9]
     )
     values: list[float] = []
@@ -171,16 +195,18 @@ def ordinates(name: str, lines: Lines, count: float, commas: bool) -> Floats:
     failed_check = None
     for line, content in lines:
         check_size(name, 1, len(content))
-        items = pattern.findall(_DECIMAL_COMMA.sub(".", content) if commas else content)[1:]
+        items = pattern.findall(_DECIMAL_COMMA.sub(".", content) if has_decimal_commas else content)[1:]
         if not items:
             continue
         if line == lines[-1][0] and len(items) == 1 and 0 < len(values) == count:
             # A lone check may follow any last line. Some programs write a zero in its place.
-            (check,), _ = _expand(name, line, items, 1)
+            (check,), _ = _decode_line(name, line, items, 1)
             if check and not math.isclose(check, values[-1], abs_tol=1e-6):
-                raise damaged(name, f"line {line} does not repeat the value that ends the line before")
+                raise damaged_file_error(
+                    name, f"line {line} does not repeat the value that ends the line before"
+                )
             break
-        found, next_checks = _expand(name, line, items, count + 1 - len(values))
+        found, next_checks = _decode_line(name, line, items, count + 1 - len(values))
         # After a line that ends in a difference, the next starts with the same point again, as a check.
         if ends_in_difference and math.isclose(found[0], values[-1], abs_tol=1e-6):
             del found[0]
@@ -192,35 +218,38 @@ def ordinates(name: str, lines: Lines, count: float, commas: bool) -> Floats:
             break
     # Some programs write no checks at all; then the count comes out right.
     if failed_check and len(values) != count:
-        raise damaged(name, f"line {failed_check} does not start with the value that ends the line before")
+        raise damaged_file_error(
+            name, f"line {failed_check} does not start with the value that ends the line before"
+        )
     if len(values) > count:
-        raise damaged(name, f"it holds more than the {count:,.10g} points that its header says")
+        raise damaged_file_error(name, f"it holds more than the {count:,.10g} points that its header says")
     return np.array(values)
 
 
-def _expand(name: str, line: int, items: list[str], room: float) -> tuple[list[float], bool]:
-    """One line's values, and whether the last came from a difference."""
+def _decode_line(name: str, line: int, items: list[str], max_values: float) -> tuple[list[float], bool]:
+    """Return the values of one line's items, and whether the last came from a difference."""
     values: list[float] = []
     step = None
     for item in items:
         letter, rest = item[0], item[1:]
         if letter in _DUP and values:
-            times = _float(name, line, _DUP[letter] + rest)
-            if len(values) + times - 1 > room:
-                raise damaged(name, f"line {line} holds more points than the header says")
+            times = _parse_float(name, line, _DUP[letter] + rest)
+            if len(values) + times - 1 > max_values:
+                raise damaged_file_error(name, f"line {line} holds more points than the header says")
             last = values[-1]
             values += [last + (step or 0) * repeat for repeat in range(1, int(times))]
         elif letter in _DIF and values:
-            step = _float(name, line, _DIF[letter] + rest)
+            step = _parse_float(name, line, _DIF[letter] + rest)
             values.append(values[-1] + step)
         else:
             step = None
-            values.append(_float(name, line, _SQZ[letter] + rest if letter in _SQZ else item))
+            values.append(_parse_float(name, line, _SQZ[letter] + rest if letter in _SQZ else item))
     return values, step is not None
 
 
-def _float(name: str, line: int, item: str) -> float:
+def _parse_float(name: str, line: int, item: str) -> float:
+    """Return an item's number, or NaN for "?", which marks a missing value."""
     try:
         return math.nan if item == "?" else float(item)
     except ValueError:
-        raise damaged(name, f"line {line} holds {item[:20]!r} where a number belongs") from None
+        raise damaged_file_error(name, f"line {line} holds {item[:20]!r} where a number belongs") from None

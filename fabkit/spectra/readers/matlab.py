@@ -1,4 +1,9 @@
-"""MATLAB's .mat files: vectors and matrices, at any depth of structs and cells."""
+"""MATLAB's .mat files: vectors and matrices, at any depth of structs and cells.
+
+SciPy reads the file, but it trusts the sizes and types that a file declares, so these are checked first.
+After a header of 128 bytes, a file is a sequence of elements: a type, a length, and data padded to 8 bytes.
+An array is an element that holds others: its class, its dimensions, its name and its contents.
+"""
 
 import io
 import math
@@ -19,63 +24,79 @@ from fabkit.core.files import InputFile
 from fabkit.core.text import excerpt
 from fabkit.core.units import WAVELENGTH, axis_unit
 from fabkit.spectra.curve import MAX_POINTS, Curve, SpectrumFile
-from fabkit.spectra.meaning import describe
-from fabkit.spectra.power import power_unit_in
-from fabkit.spectra.readers.axes import is_ordered, names_axis
-from fabkit.spectra.readers.common import check_size, damaged, link_scans
+from fabkit.spectra.power import named_power_unit
+from fabkit.spectra.quantities import infer_curve
+from fabkit.spectra.readers.axes import is_axis_heading, is_ordered
+from fabkit.spectra.readers.common import attach_dark_and_reference, check_size, damaged_file_error
 
 SIGNATURE = re.compile(rb"MATLAB \d\.\d MAT-file")
 _AXIS_NAME = re.compile(rf"x(?:_?data)?|freq.*|(?:{WAVELENGTH.pattern})\w*")
-_FEWEST_POINTS = 4
-_MOST_PAIRS = 500_000
+_MIN_POINTS = 4
+"""A shorter array is taken for a setting, such as a start, a stop and a step."""
+_MAX_PAIRS = 500_000
+"""The most pairs of an axis and a variable that are compared, which bounds the time for one file."""
 
-Place = tuple[str, ...]
-MAX_UNPACKED_BYTES = 100_000_000
-MAX_ARRAYS = 50_000
+_FieldPath = tuple[str, ...]
+_MAX_BYTES = 100_000_000
+"""The largest size after decompression, which bounds the memory that a small file can claim."""
+_MAX_ARRAYS = 50_000
+"""The most arrays, fields and cells in a file, which bounds the time for one with very many small ones."""
 _MAX_DEPTH = 20
-_HEADER = 128
+"""The deepest nesting of structs and cells, which keeps the recursion well within Python's limit."""
+_HEADER_BYTES = 128
+"""The size of the file's header, whose last two bytes give the byte order."""
 
+# The format's codes for data types.
 _INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED = 1, 5, 6, 14, 15
-_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
+_ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
+"""The size of one number, by the code of its data type."""
 _TEXT_TYPES = (1, 2, 4, 16, 17, 18)
+"""The codes of the data types in which characters may be stored."""
+# The format's codes for array classes, and its array flags.
 _CELL, _STRUCT, _CHAR, _NUMBERS = 1, 2, 4, range(6, 16)
 _COMPLEX, _LOGICAL = 0x800, 0x200
 
-Element = tuple[int, memoryview]
+_Element = tuple[int, memoryview]
 
 
 @dataclass(frozen=True, eq=False)
-class _Variable:
-    place: Place
+class _MatVariable:
+    """A numeric array in the file."""
+
+    path: _FieldPath
+    """The names of the structs around it, and then its own."""
     values: Floats
-    """Of two dimensions; a vector is one column."""
+    """A two-dimensional array, in which a vector is one column."""
     units: tuple[str, ...]
     """The texts beside it whose names say that they are units."""
 
     @property
+    def full_name(self) -> str:
+        return ".".join(self.path)
+
+    @property
     def label(self) -> str:
-        return re.sub(r"\(\d+\)$", "", self.place[-1])
+        """Its own name, without an index such as (2)."""
+        return re.sub(r"\(\d+\)$", "", self.path[-1])
 
 
 def read(file: InputFile) -> SpectrumFile:
-    """Each vector, or column of a matrix, is a spectrum on the nearest axis of its length."""
+    """Return each vector, or column of a matrix, as a spectrum on the nearest axis of its length."""
     variables, notes = _load(file)
-    axes = _axes(variables)
-    if len(axes) * len(variables) > _MOST_PAIRS:
+    axes = _find_axes(variables)
+    if len(axes) * len(variables) > _MAX_PAIRS:
         raise InputError(f"{file.name} holds too many sweeps to pair with their axes. Save fewer at a time.")
-    found: list[tuple[Place, Floats, Floats, str, str]] = []
+    found: list[tuple[_FieldPath, Floats, Floats, str, str]] = []
     for variable in variables:
         if variable not in axes:
-            columns = list(_columns(file.name, variable, axes, notes))
+            columns = list(_variable_spectra(file.name, variable, axes, notes))
             check_size(file.name, len(found) + len(columns), 0)
             found += columns
             if not columns:
-                notes.append(
-                    f"Passed over {excerpt('.'.join(variable.place))}, which has no axis of its length."
-                )
+                notes.append(f"Passed over {excerpt(variable.full_name)}, which has no axis of its length.")
     if not found:
         held = ", ".join(
-            f"{excerpt('.'.join(one.place), 40)} ({one.values.size:,} numbers)" for one in variables[:8]
+            f"{excerpt(one.full_name, 40)} ({one.values.size:,} numbers)" for one in variables[:8]
         )
         raise InputError(
             f"{file.name} holds no spectrum{f', only {held}' if held else ''}. Save real vectors of one "
@@ -83,13 +104,17 @@ def read(file: InputFile) -> SpectrumFile:
         )
     check_size(file.name, len(found), sum(y.size for _, _, y, _, _ in found))
     spectra: list[Curve] = [
-        describe(name, x, y, x_label, y_label, hint=file.name)
-        for name, (_, x, y, x_label, y_label) in zip(_names([one[0] for one in found]), found, strict=True)
+        infer_curve(name, x, y, x_label, y_label, hint=file.name)
+        for name, (_, x, y, x_label, y_label) in zip(
+            _shortest_unique_names([one[0] for one in found]), found, strict=True
+        )
     ]
-    return SpectrumFile("MATLAB", link_scans(spectra), tuple(dict.fromkeys(notes))[:20], is_plain=True)
+    listed_notes = tuple(dict.fromkeys(notes))[:20]
+    return SpectrumFile("MATLAB", attach_dark_and_reference(spectra), listed_notes, is_plain=True)
 
 
-def _load(file: InputFile) -> tuple[list[_Variable], list[str]]:
+def _load(file: InputFile) -> tuple[list[_MatVariable], list[str]]:
+    """Return the file's real vectors and matrices, and a note if it also holds other kinds of data."""
     from scipy.io import loadmat
 
     if not file.data.startswith(b"MATLAB 5"):
@@ -97,85 +122,87 @@ def _load(file: InputFile) -> tuple[list[_Variable], list[str]]:
             f"{file.name} is an HDF5 file, as MATLAB's -v7.3 writes, which fabkit does not read. "
             "In MATLAB, load it and save it again with save(name, '-v7'), or export it as CSV."
         )
-    checked = CheckedMatFile(file.name, file.data)
+    checked = _CheckedMatFile(file.name, file.data)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             loaded = loadmat(io.BytesIO(checked.data), chars_as_strings=False)
     except (ValueError, TypeError, OSError, IndexError, NotImplementedError):
-        raise damaged(file.name, "a variable cannot be read") from None
+        raise damaged_file_error(file.name, "a variable cannot be read") from None
     others = ["Passed over its complex or sparse arrays, tables and other objects."] * checked.has_others
     return list(_walk((), {key: value for key, value in loaded.items() if not key.startswith("__")})), others
 
 
-def _walk(place: Place, fields: dict[str, Any], units: tuple[str, ...] = ()) -> Iterator[_Variable]:
+def _walk(path: _FieldPath, fields: dict[str, Any], units: tuple[str, ...] = ()) -> Iterator[_MatVariable]:
+    """Yield the vectors and matrices among a struct's fields, and in the structs and cells nested in it."""
     arrays = {key: value for key, value in fields.items() if isinstance(value, np.ndarray)}
-    units += tuple(
-        "".join(value.ravel()[:40])
-        for key, value in arrays.items()
-        if value.dtype.kind == "U" and "unit" in key.lower()
-    )[:10]
+    texts = {key: value for key, value in arrays.items() if value.dtype.kind == "U"}
+    units += tuple("".join(text.ravel()[:40]) for key, text in texts.items() if "unit" in key.lower())[:10]
     for key, value in arrays.items():
         if value.dtype.kind in "fiu":
             values = value.squeeze()
-            if values.ndim <= 2 and max(values.shape, default=0) >= _FEWEST_POINTS:
-                yield _Variable((*place, key), values.astype(float).reshape(len(values), -1), units)
+            if values.ndim <= 2 and max(values.shape, default=0) >= _MIN_POINTS:
+                yield _MatVariable((*path, key), values.astype(float).reshape(len(values), -1), units)
         elif value.dtype.names or value.dtype.kind == "O":
             for number, item in enumerate(value.ravel("F"), 1):
                 name = f"{key}({number})" if value.size > 1 else key
                 if value.dtype.names:
-                    yield from _walk(
-                        (*place, name), {field: item[field] for field in value.dtype.names}, units
-                    )
+                    members = {field: item[field] for field in value.dtype.names}
+                    yield from _walk((*path, name), members, units)
                 else:
-                    yield from _walk(place, {name: item}, units)
+                    yield from _walk(path, {name: item}, units)
 
 
 def _is_axis(values: Floats) -> bool:
+    """Return whether values are finite, positive and mostly in order."""
     return bool(np.all(np.isfinite(values) & (values > 0))) and is_ordered(values)
 
 
-def _axes(variables: list[_Variable]) -> list[_Variable]:
-    """Those named as axes, wavelengths first; failing these, the one ordered vector of a length."""
+def _find_axes(variables: list[_MatVariable]) -> list[_MatVariable]:
+    """Return the variables that are axes, wavelengths first.
+
+    They are those named as axes and, for any other length, the only ordered vector of that length in a
+    struct.
+    """
     named = [
         one
         for one in variables
-        if (names_axis(one.label) or _AXIS_NAME.fullmatch(one.label.lower()))
+        if (is_axis_heading(one.label) or _AXIS_NAME.fullmatch(one.label.lower()))
         and (_is_axis(one.values[:, 0]) or _is_axis(one.values[0]))
     ]
     lengths = {size for one in named for size in one.values.shape}
-    ordered = [
-        one
-        for one in variables
-        if one.values.shape[1] == 1 and len(one.values) not in lengths and _is_axis(one.values[:, 0])
-    ]
-    uses = Counter((one.place[:-1], len(one.values)) for one in ordered)
+    vectors = [one for one in variables if one.values.shape[1] == 1]
+    ordered = [one for one in vectors if len(one.values) not in lengths and _is_axis(one.values[:, 0])]
+    uses = Counter((one.path[:-1], len(one.values)) for one in ordered)
     axes = sorted(named, key=lambda one: not WAVELENGTH.search(one.label.lower()))
-    axes += [one for one in ordered if uses[one.place[:-1], len(one.values)] == 1]
-    return axes
+    return axes + [one for one in ordered if uses[one.path[:-1], len(one.values)] == 1]
 
 
-def _columns(
-    name: str, variable: _Variable, axes: list[_Variable], notes: list[str]
-) -> Iterator[tuple[Place, Floats, Floats, str, str]]:
-    """A variable's spectra: where each is, its axis and values, and their labels."""
-    values, place = variable.values, variable.place
-    fitting = [
+def _variable_spectra(
+    name: str, variable: _MatVariable, axes: list[_MatVariable], notes: list[str]
+) -> Iterator[tuple[_FieldPath, Floats, Floats, str, str]]:
+    """Yield the path, x, y, x label and y label of each spectrum in a variable, and append remarks to
+    `notes`.
+
+    A matrix without a matching axis may hold its own in its first column or row.
+    """
+    values, path = variable.values, variable.path
+    matching = [
         axis
         for axis in axes
         if axis.values.shape == values.shape
         or (axis.values.shape[1] == 1 and len(axis.values) in values.shape)
     ]
     x_label, x = "", None
-    if fitting:
-        axis = max(fitting, key=lambda axis: _kinship(axis, variable))
-        if [_kinship(other, variable) for other in fitting].count(_kinship(axis, variable)) > 1:
-            notes.append(f"Of several axes of one length, {excerpt('.'.join(axis.place))} is used.")
+    if matching:
+        axis = max(matching, key=lambda axis: _affinity(axis, variable))
+        if [_affinity(other, variable) for other in matching].count(_affinity(axis, variable)) > 1:
+            notes.append(f"Of several axes of one length, {excerpt(axis.full_name)} is used.")
         x_label, x = axis.label, axis.values
         if x.shape[1] > 1 and not _is_axis(x[:, 0]):
             x = x.T
         if values.shape[0] == values.shape[1]:
-            notes.append(f"{excerpt(place[-1])} is square, and each column is taken as a spectrum.")
+            notes.append(f"{excerpt(path[-1])} is square, and each column is taken as a spectrum.")
         values = values if len(values) == len(x) else values.T
         values = values[:, 1:] if np.array_equal(values[:, 0], x[:, 0]) else values
     elif values.shape[1] > 1:
@@ -185,146 +212,156 @@ def _columns(
     if x is None or not values.size:
         return
     check_size(name, values.shape[1], values.size)
-    x_label = (
-        x_label
-        if axis_unit(x_label)
-        else _with_unit(x_label, [u for u in variable.units if axis_unit(f"({u})")])
-    )
+    if not axis_unit(x_label):
+        x_label = _with_unit(x_label, [unit for unit in variable.units if axis_unit(f"({unit})")])
     y_label = variable.label
-    if not power_unit_in(y_label):
-        y_label = _with_unit(y_label, [unit for unit in variable.units if power_unit_in(f"({unit})")])
+    if not named_power_unit(y_label):
+        y_label = _with_unit(y_label, [unit for unit in variable.units if named_power_unit(f"({unit})")])
     for column in range(values.shape[1]):
-        own = place if values.shape[1] == 1 else (*place[:-1], f"{place[-1]}_{column + 1}")
+        own = path if values.shape[1] == 1 else (*path[:-1], f"{path[-1]}_{column + 1}")
         yield own, x[:, min(column, x.shape[1] - 1)], values[:, column], x_label, y_label
 
 
-def _kinship(axis: _Variable, variable: _Variable) -> tuple[int, bool]:
-    """How many structs the two share, and whether they have one number, as wl2 and power2 do."""
-    shared = sum(axis.place[:depth] == variable.place[:depth] for depth in range(1, len(axis.place)))
-    own, its = (re.findall(r"\d+", one.place[-1]) for one in (axis, variable))
+def _affinity(axis: _MatVariable, variable: _MatVariable) -> tuple[int, bool]:
+    """Return how many enclosing structs two variables share, and whether they are numbered alike (wl2,
+    power2).
+    """
+    shared = sum(axis.path[:depth] == variable.path[:depth] for depth in range(1, len(axis.path)))
+    own, its = (re.findall(r"\d+", one.path[-1]) for one in (axis, variable))
     return shared, bool(own) and own == its
 
 
 def _with_unit(label: str, units: list[str]) -> str:
+    """Return the label with its unit appended, if the candidates agree on one."""
     return f"{label} ({units[0]})" if len(set(units)) == 1 else label
 
 
-def _names(places: list[Place]) -> list[str]:
-    """As few of the last parts of each place as tell all apart: channel_3, or scanResults(2).Data."""
-    depth = next(
-        (depth for depth in range(1, 22) if len({place[-depth:] for place in places}) == len(places)), 22
-    )
-    return [".".join(place[-depth:]) for place in places]
+def _shortest_unique_names(paths: list[_FieldPath]) -> list[str]:
+    """Return names from as few last parts of the paths as make all distinct: channel_3, or
+    scanResults(2).Data.
+    """
+    for depth in range(1, _MAX_DEPTH + 3):
+        if len({path[-depth:] for path in paths}) == len(paths):
+            break
+    return [".".join(path[-depth:]) for path in paths]
 
 
-class CheckedMatFile:
-    """`data` is the file unpacked, with its real numbers, texts, structs and cells alone."""
+class _CheckedMatFile:
+    """A MAT-file whose sizes and types have been checked.
+
+    `data` is the file rebuilt without compression, and with only its real numbers, texts, structs and cells.
+    """
 
     def __init__(self, name: str, data: bytes) -> None:
-        if data[126:_HEADER] not in (b"IM", b"MI"):
-            raise damaged(name, "its header is not whole")
-        self.name, self.order = name, "<" if data[126:_HEADER] == b"IM" else ">"
+        if data[126:_HEADER_BYTES] not in (b"IM", b"MI"):
+            raise damaged_file_error(name, "its header is not whole")
+        self.name, self.order = name, "<" if data[126:_HEADER_BYTES] == b"IM" else ">"
         self.has_others = False
         """Whether it also has complex or sparse arrays, or objects such as tables."""
         self._bytes = self._arrays = self._numbers = 0
         parts = []
-        for kind, body in self._elements(memoryview(data)[_HEADER:]):
-            inner = self._elements(self._inflated(body)) if kind == _COMPRESSED else iter([(kind, body)])
+        for kind, body in self._elements(memoryview(data)[_HEADER_BYTES:]):
+            inner = self._elements(self._decompress(body)) if kind == _COMPRESSED else iter([(kind, body)])
             # A variable that is left out leaves no empty array, as a field must.
-            parts += [array for element in inner if len(array := self._array(element, 0)) > 8]
-        self.data = b"MATLAB 5.0".ljust(116) + bytes(8) + data[124:_HEADER] + b"".join(parts)
+            parts += [array for element in inner if len(array := self._check_array(element, 0)) > 8]
+        self.data = b"MATLAB 5.0".ljust(116) + bytes(8) + data[124:_HEADER_BYTES] + b"".join(parts)
 
-    def _elements(self, data: memoryview) -> Iterator[Element]:
-        place = 0
-        while place < len(data):
-            self._require(place + 8 <= len(data))
-            kind, size = struct.unpack_from(f"{self.order}II", data, place)
+    def _elements(self, data: memoryview) -> Iterator[_Element]:
+        """Yield the type and the data of each element in a sequence."""
+        offset = 0
+        while offset < len(data):
+            self._require(offset + 8 <= len(data))
+            kind, size = struct.unpack_from(f"{self.order}II", data, offset)
             if kind >> 16:  # Up to four bytes are packed into the tag.
                 self._require(kind >> 16 <= 4)
-                yield kind & 0xFFFF, data[place + 4 : place + 4 + (kind >> 16)]
-                place += 8
+                yield kind & 0xFFFF, data[offset + 4 : offset + 4 + (kind >> 16)]
+                offset += 8
             else:
-                self._require(place + 8 + size <= len(data))
-                yield kind, data[place + 8 : place + 8 + size]
-                place += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+                self._require(offset + 8 + size <= len(data))
+                yield kind, data[offset + 8 : offset + 8 + size]
+                offset += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
-    def _inflated(self, data: memoryview) -> memoryview:
+    def _decompress(self, data: memoryview) -> memoryview:
         stream = zlib.decompressobj()
         try:
-            whole = stream.decompress(data, MAX_UNPACKED_BYTES - self._bytes + 1)
+            whole = stream.decompress(data, _MAX_BYTES - self._bytes + 1)
         except zlib.error:
-            raise damaged(self.name, "a variable cannot be unpacked") from None
+            raise damaged_file_error(self.name, "a variable cannot be unpacked") from None
         self._bytes += len(whole)
         self._check_limits()
         self._require(stream.eof)
         return memoryview(whole)
 
-    def _array(self, element: Element, depth: int) -> bytes:
+    def _check_array(self, element: _Element, depth: int) -> bytes:
+        """Return an array element checked and packed again, or an empty array for an unsupported one."""
         kind, body = element
         self._require(kind == _MATRIX)
         self._arrays += 1
         self._check_limits(depth)
         if not body:
-            return self._packed(_MATRIX, b"")
+            return self._pack(_MATRIX, b"")
         parts = self._elements(body)
         flags = self._next(parts, _UINT32)
         self._require(len(flags) == 8)
         (word,) = struct.unpack_from(f"{self.order}I", flags)
-        form = word & 0xFF
-        if word & (_COMPLEX | _LOGICAL) or form not in (_CELL, _STRUCT, _CHAR, *_NUMBERS):
+        array_class = word & 0xFF
+        if word & (_COMPLEX | _LOGICAL) or array_class not in (_CELL, _STRUCT, _CHAR, *_NUMBERS):
             self.has_others |= not word & _LOGICAL
-            return self._packed(_MATRIX, b"")
+            return self._pack(_MATRIX, b"")
         shape, name = self._next(parts, _INT32, _UINT32), self._next(parts, _INT8, 16)
         self._require(len(shape) in range(8, 129, 4) and len(name) < 1000)
         sizes = struct.unpack(f"{self.order}{len(shape) // 4}I", shape)
         # The nameless variable at the end holds the insides of objects.
         if 0 in sizes or not (depth or name):
-            return self._packed(_MATRIX, b"")
-        head = self._packed(_UINT32, flags) + self._packed(_INT32, shape) + self._packed(_INT8, name)
-        return self._packed(_MATRIX, head + self._contents(parts, form, math.prod(sizes), depth))
+            return self._pack(_MATRIX, b"")
+        head = self._pack(_UINT32, flags) + self._pack(_INT32, shape) + self._pack(_INT8, name)
+        return self._pack(_MATRIX, head + self._check_contents(parts, array_class, math.prod(sizes), depth))
 
-    def _contents(self, parts: Iterator[Element], form: int, count: int, depth: int) -> bytes:
-        if form not in (_CELL, _STRUCT):
+    def _check_contents(self, parts: Iterator[_Element], array_class: int, count: int, depth: int) -> bytes:
+        """Return the packed contents of an array of `count` items, which must match that declared size."""
+        if array_class not in (_CELL, _STRUCT):
             kind, data = next(parts, (0, memoryview(b"")))
-            is_text = form == _CHAR and kind in _TEXT_TYPES and count <= len(data)
-            self._require(is_text or (form != _CHAR and len(data) == count * _BYTES.get(kind, -1)))
+            is_text = array_class == _CHAR and kind in _TEXT_TYPES and count <= len(data)
+            self._require(
+                is_text or (array_class != _CHAR and len(data) == count * _ITEM_BYTES.get(kind, -1))
+            )
             self._numbers += count
             self._check_limits()
-            return self._packed(kind, data)
+            return self._pack(kind, data)
         head, members = b"", count
-        if form == _STRUCT:
+        if array_class == _STRUCT:
             length, names = self._next(parts, _INT32), self._next(parts, _INT8)
             self._require(len(length) == 4)
-            (each,) = struct.unpack(f"{self.order}I", length)
-            self._require(0 < each < 1000 and len(names) % each == 0)
-            self._require(not any(names[each - 1 :: each]))
-            head, members = (
-                self._packed(_INT32, length) + self._packed(_INT8, names),
-                count * (len(names) // each),
-            )
+            (name_bytes,) = struct.unpack(f"{self.order}I", length)
+            self._require(0 < name_bytes < 1000 and len(names) % name_bytes == 0)
+            self._require(not any(names[name_bytes - 1 :: name_bytes]))
+            head = self._pack(_INT32, length) + self._pack(_INT8, names)
+            members = count * (len(names) // name_bytes)
             self._arrays += count
             self._check_limits()
-        arrays = [self._array(part, depth + 1) for part in parts]
+        arrays = [self._check_array(part, depth + 1) for part in parts]
         self._require(len(arrays) == members)
         return head + b"".join(arrays)
 
-    def _next(self, parts: Iterator[Element], *kinds: int) -> memoryview:
+    def _next(self, parts: Iterator[_Element], *kinds: int) -> memoryview:
+        """Return the data of the next element, which must have one of these types."""
         kind, data = next(parts, (0, memoryview(b"")))
         self._require(kind in kinds)
         return data
 
-    def _packed(self, kind: int, data: bytes | memoryview) -> bytes:
+    def _pack(self, kind: int, data: bytes | memoryview) -> bytes:
+        """Return an element with its tag and its padding."""
         return b"".join((struct.pack(f"{self.order}II", kind, len(data)), data, bytes(-len(data) % 8)))
 
-    def _require(self, is_sound: bool) -> None:
-        if not is_sound:
-            raise damaged(self.name, "a variable is not of the size or type that it declares")
+    def _require(self, condition: bool) -> None:
+        if not condition:
+            raise damaged_file_error(self.name, "a variable is not of the size or type that it declares")
 
     def _check_limits(self, depth: int = 0) -> None:
-        is_large = self._bytes > MAX_UNPACKED_BYTES or self._numbers > 2 * MAX_POINTS
-        if is_large or self._arrays > MAX_ARRAYS or depth > _MAX_DEPTH:
+        is_large = self._bytes > _MAX_BYTES or self._numbers > 2 * MAX_POINTS
+        if is_large or self._arrays > _MAX_ARRAYS or depth > _MAX_DEPTH:
             raise InputError(
-                f"{self.name} unpacks to more than {MAX_UNPACKED_BYTES / 1e6:g} MB, "
-                f"{2 * MAX_POINTS:,} numbers, {MAX_ARRAYS:,} arrays or {_MAX_DEPTH} levels, the limit. "
+                f"{self.name} unpacks to more than {_MAX_BYTES / 1e6:g} MB, "
+                f"{2 * MAX_POINTS:,} numbers, {_MAX_ARRAYS:,} arrays or {_MAX_DEPTH} levels, the limit. "
                 "Save only the variables that are needed."
             )

@@ -16,14 +16,14 @@ from fabkit.core.tables.rows import split_lines
 from fabkit.core.text import excerpt
 from fabkit.core.units import axis_unit, plain
 from fabkit.spectra.curve import Counts, Curve, SpectrumFile
-from fabkit.spectra.meaning import describe, stated
+from fabkit.spectra.quantities import infer_curve, with_stated_quantity
 from fabkit.spectra.readers.common import (
-    block,
     check_size,
-    damaged,
-    number,
-    recorded,
-    setting,
+    damaged_file_error,
+    header_value,
+    leading_number,
+    read_data_block,
+    recorded_scan,
     stem,
 )
 
@@ -37,40 +37,44 @@ _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
 def read(name: str, text: str) -> SpectrumFile:
+    """Return the spectrum, or the time series, between the `>>>>>` markers."""
     begin = _MARKER.search(text)
     if begin is None:
-        raise damaged(name, "no numbers follow its header")
+        raise damaged_file_error(name, "no numbers follow its header")
     end = _MARKER.search(text, begin.end())
     if text.find(begin[0].strip(), begin.end()) >= 0:
         raise InputError(f"{name} holds several measurements, one after another. Keep one in a file.")
     header = text[: begin.start()].lstrip()
     title = header.partition("\n")[0]
     program = next((word for word in _PROGRAMS if word in title and "Node" not in title), "OceanView")
-    x_label = setting(header, "XAxis mode") or "Wavelengths"
+    x_label = header_value(header, "XAxis mode") or "Wavelengths"
     if plain(x_label) == "wavelengths":
         x_label = "nm"
     hint = f"{name} {title}"
     stop = end.start() if end else None
     notes: tuple[str, ...] = ()
     if re.match(r"\n*\t[\t ]*[-+]?\d[^\t\n]*\t[^\t\n]+\t", text[begin.end() : begin.end() + 1000]):
-        form = f"{program} time series (row-wise)"
-        x, rows = _series(name, text[begin.end() : stop], text.count("\n", 0, begin.end()) + 1)
-        spectra = [describe(time, x, y, x_label, "", hint=hint) for time, y in rows]
+        format_name = f"{program} time series (row-wise)"
+        x, rows = _read_time_series(name, text[begin.end() : stop], text.count("\n", 0, begin.end()) + 1)
+        spectra = [infer_curve(time, x, y, x_label, "", hint=hint) for time, y in rows]
     else:
-        table = block(name, text, begin.end(), stop)
-        form, notes = f"{program} text", table.passed_over
-        spectra = _columns(name, table, x_label, hint)
-    spectra = [_by_mode(spectrum, name, header) for spectrum in spectra]
+        table = read_data_block(name, text, begin.end(), stop)
+        format_name, notes = f"{program} text", table.passed_over
+        spectra = _spectra_in_columns(name, table, x_label, hint)
+    spectra = [_apply_ocean_conventions(spectrum, name, header) for spectrum in spectra]
 
     if end and text[end.end() :].strip():
         notes += (f"Passed over what follows the spectrum: {excerpt(text[end.end() :])}.",)
     if spectra and not end:
         notes += _check_pixels(name, header, spectra[0].x.size)
-    return SpectrumFile(form, spectra, notes)
+    return SpectrumFile(format_name, spectra, notes)
 
 
 def _check_pixels(name: str, header: str, points: int) -> tuple[str, ...]:
-    """Many files have no end mark. Their header counts the detector's pixels, which a splice may exceed."""
+    """Refuse a file with fewer points than its header's pixel count, or return a note if it is a subrange.
+
+    This detects truncation in files that have no end marker. A spliced spectrum may have more points.
+    """
     pixels = re.search(r"(?im)^[^:\n]{0,80}p[ií]xel[^:\n]{0,80}: *(\d{1,9})[\s,;]*$", header[:20_000])
     if pixels is None or points >= int(pixels[1]):
         return ()
@@ -82,56 +86,61 @@ def _check_pixels(name: str, header: str, points: int) -> tuple[str, ...]:
     )
 
 
-def _columns(name: str, table: Table, x_label: str, hint: str) -> list[Curve]:
-    """Jaz heads its columns W, D, R, S and P: wavelength, dark, reference, sample and processed."""
+def _spectra_in_columns(name: str, table: Table, x_label: str, hint: str) -> list[Curve]:
+    """Return the spectra in a table. Jaz has W, D, R, S and P: wavelength, dark, reference, sample,
+    processed.
+    """
     x = table.numbers(0)
     x_label = table.headings[0] if axis_unit(table.headings[0]) else x_label
-    values = [table.numbers(place, blanks=True) for place in range(1, len(table.columns))]
+    values = [table.numbers(index, blanks=True) for index in range(1, len(table.columns))]
     scans = dict(zip(table.headings[1:], values, strict=True))
     if table.headings[0] != "W" or "S" not in scans:
         names = [heading if len(values) > 1 else stem(name) for heading in table.headings[1:]]
-        return [describe(title, x, y, x_label, "", hint=hint) for title, y in zip(names, values, strict=True)]
-    counts = Counts(scans["S"], recorded(scans.get("D")), recorded(scans.get("R")))
-    processed = recorded(scans.get("P"))
+        return [
+            infer_curve(title, x, y, x_label, "", hint=hint) for title, y in zip(names, values, strict=True)
+        ]
+    counts = Counts(scans["S"], recorded_scan(scans.get("D")), recorded_scan(scans.get("R")))
+    processed = recorded_scan(scans.get("P"))
     if processed is None or counts.reference is None:
         y = scans["S"] if processed is None else processed
-        return [replace(describe(stem(name), x, y, x_label, "counts"), counts=counts)]
-    return [replace(describe(stem(name), x, processed, x_label, "", hint=hint), counts=counts)]
+        return [replace(infer_curve(stem(name), x, y, x_label, "counts"), counts=counts)]
+    return [replace(infer_curve(stem(name), x, processed, x_label, "", hint=hint), counts=counts)]
 
 
-def _series(name: str, text: str, first_line: int) -> tuple[Floats, list[tuple[str, Floats]]]:
-    """A first row that holds the axis, then one row for each spectrum, which starts with its time."""
+def _read_time_series(name: str, text: str, first_line: int) -> tuple[Floats, list[tuple[str, Floats]]]:
+    """Return the axis from the first row, and the time and the values from each further row."""
     check_size(name, text.count("\n"), text.count("\t"))
     lines = [
         (line, row.rstrip()) for line, row in enumerate(split_lines(name, text), first_line) if row.strip()
     ]
     width = len(lines[0][1].split())
-    lead = len(lines[0][1].split("\t")) - width
+    leading_cells = len(lines[0][1].split("\t")) - width
     rows = []
     for line, row in lines:
         cells = row.split("\t")
         parsed = parse_column(cells[-width:], {".", ","}, grouping=False)
         # The time takes one cell or two, whatever room the first row leaves for it.
-        if parsed.fault or len(cells) - width not in (lead, max(lead, 2)):
-            raise damaged(name, f"line {line} is not a time followed by {width:,} numbers")
+        if parsed.fault or len(cells) - width not in (leading_cells, max(leading_cells, 2)):
+            raise damaged_file_error(name, f"line {line} is not a time followed by {width:,} numbers")
         rows.append((cells[0], parsed.values))
     return rows[0][1], rows[1:]
 
 
-def _by_mode(spectrum: Curve, name: str, header: str) -> Curve:
-    """Ocean's programs write ratios as percent, never as fractions. Some name their mode in the extension."""
+def _apply_ocean_conventions(spectrum: Curve, name: str, header: str) -> Curve:
+    """Return the spectrum with its exposure time, and with the units that Ocean's programs use.
+
+    They write ratios in percent and never as fractions, and some name the mode in the file's extension.
+    """
     if name.lower().endswith((".scope", ".dark", ".reference", ".sample", "irrad", ".irradiance")):
-        spectrum = stated(spectrum, "counts", "other")
+        spectrum = with_stated_quantity(spectrum, "counts")
     elif spectrum.quantity in ("reflectance", "transmittance") and spectrum.y_unit != "percent":
         reason = {"y_unit": "The values are taken as percent, as Ocean's programs write them."}
         spectrum = replace(spectrum, y_unit="percent", inferred=spectrum.inferred | reason)
     elif spectrum.y_unit == "fraction":
-        reason = {
-            "y_unit": f"Values near {np.median(np.nan_to_num(spectrum.y)):.2g} may be percent or absorbance."
-        }
+        median = np.median(np.nan_to_num(spectrum.y))
+        reason = {"y_unit": f"Values near {median:.2g} may be percent or absorbance."}
         spectrum = replace(spectrum, y_unit="other", inferred=spectrum.inferred | reason)
     exposure = re.search(r"\((u?sec|msec)\): *(\S+)", header)
-    duration = number(exposure[2]) if exposure else None
-    return (
-        replace(spectrum, exposure_s=duration * _SECONDS[exposure[1]]) if exposure and duration else spectrum
-    )
+    if exposure and (duration := leading_number(exposure[2])):
+        return replace(spectrum, exposure_s=duration * _SECONDS[exposure[1]])
+    return spectrum

@@ -15,23 +15,28 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.units import RAMAN_SHIFT
 from fabkit.spectra.curve import SpectrumFile
-from fabkit.spectra.meaning import describe
-from fabkit.spectra.readers.common import check_size, damaged, stem
+from fabkit.spectra.quantities import infer_curve
+from fabkit.spectra.readers.common import check_size, damaged_file_error, stem
 
 # Flags, a version letter, a small code or exponent, and zeros as no text has them, even in UTF-16.
 SIGNATURE = re.compile(rb"(?!PK\x03\x04|BM).(?:[KL][\x00-\x1f]|M.[\x00\xff]).{0,250}?\x00{4}", re.DOTALL)
 
-_SHORT_Y, _MANY, _OWN_LABELS, _OWN_X, _EXPLICIT_X = 0x01, 0x04, 0x20, 0x40, 0x80
-_FLOATS = -128
+# The flags in the first byte: 16-bit y, several spectra, text labels, an x for each spectrum, uneven x.
+_SHORT_Y, _MULTIPLE, _OWN_LABELS, _OWN_X, _EXPLICIT_X = 0x01, 0x04, 0x20, 0x40, 0x80
+_FLOAT_EXPONENT = -128
+"""The exponent that marks values stored as 32-bit floats."""
 _SUBHEADER_BYTES = 32
+"""The size of each spectrum's own header."""
 _X_LABELS = {0: "", 1: "1/cm", 2: "um", 3: "nm", 13: RAMAN_SHIFT, 14: "eV"}
 _Y_LABELS = {2: "absorbance", 4: "counts", 10: "log(1/R)", 11: "%", 128: "transmittance", 129: "reflectance"}
 
 
 @dataclass(frozen=True)
-class _Header:
-    old: bool
-    order: str
+class _SpcHeader:
+    """The fields of the main header that are needed. `first` and `last` are the ends of an even x axis."""
+
+    is_old: bool
+    byte_order: str
     flags: int
     exponent: int
     points: int
@@ -41,12 +46,14 @@ class _Header:
     x_label: str
     y_label: str
     log_start: int
+    """The byte offset of the text log, or 0 without one."""
 
 
 def read(file: InputFile) -> SpectrumFile:
+    """Return the spectra in a file, with a note if its log reports saturation."""
     try:
-        header = _header(file.data)
-        curves = _curves(file, header)
+        header = _read_header(file.data)
+        curves = _read_curves(file, header)
         if not any(x.size for x, _ in curves):
             raise ValueError("no points")
     except InputError:
@@ -58,71 +65,80 @@ def read(file: InputFile) -> SpectrumFile:
                 f"{file.name} is in a binary format that fabkit does not read, or is a damaged SPC file. "
                 "Export it as text or CSV."
             ) from None
-        raise damaged(file.name, "it does not hold the points that its SPC header announces") from None
+        cause = "it does not hold the points that its SPC header announces"
+        raise damaged_file_error(file.name, cause) from None
     title = stem(file.name)
-    spectra = [describe(title, x, y, header.x_label, header.y_label) for x, y in curves]
+    spectra = [infer_curve(title, x, y, header.x_label, header.y_label) for x, y in curves]
     log = file.data[header.log_start :] if header.log_start else b""
     notes = ("The spectrometer reported saturation in at least one pixel.",) * (b"saturated: yes" in log)
-    details = ("old" if header.old else "new") + (", explicit x" if header.flags & _EXPLICIT_X else "")
+    details = ("old" if header.is_old else "new") + (", explicit x" if header.flags & _EXPLICIT_X else "")
     return SpectrumFile(f"Galactic SPC ({details})", spectra, notes)
 
 
-def _header(data: bytes) -> _Header:
-    flags, old, order = data[0], data[1:2] == b"M", ">" if data[1:2] == b"L" else "<"
-    if old:
+def _read_header(data: bytes) -> _SpcHeader:
+    """Return the main header. The version letter is K (new), L (new, big-endian) or M (old)."""
+    flags, is_old, byte_order = data[0], data[1:2] == b"M", ">" if data[1:2] == b"L" else "<"
+    if is_old:
         exponent, points, first, last, x_type, y_type = struct.unpack_from("<hfffBB", data, 2)
         # The old header has no count of spectra, so the file's size must give it.
-        each = _SUBHEADER_BYTES + int(points) * (2 if flags & _SHORT_Y else 4)
-        spectra, log_start, labels = -((224 - len(data)) // max(each, 1)), 0, data[194:224]
+        spectrum_bytes = _SUBHEADER_BYTES + int(points) * (2 if flags & _SHORT_Y else 4)
+        spectra, log_start, labels = -((224 - len(data)) // max(spectrum_bytes, 1)), 0, data[194:224]
     else:
-        exponent, points, first, last, spectra, x_type, y_type = struct.unpack_from(
-            f"{order}bIddIBB", data, 3
-        )
-        (log_start,), labels = struct.unpack_from(f"{order}I", data, 248), data[218:248]
+        fields = struct.unpack_from(f"{byte_order}bIddIBB", data, 3)
+        exponent, points, first, last, spectra, x_type, y_type = fields
+        (log_start,), labels = struct.unpack_from(f"{byte_order}I", data, 248), data[218:248]
     own_x, own_y, *_ = f"{labels.decode('latin-1') if flags & _OWN_LABELS else ''}\x00".split("\x00")
     x_label, y_label = own_x or _X_LABELS.get(x_type, "channel"), own_y or _Y_LABELS.get(y_type, "")
-    count = spectra if flags & _MANY else 1
-    return _Header(old, order, flags, exponent, int(points), first, last, count, x_label, y_label, log_start)
+    count = spectra if flags & _MULTIPLE else 1
+    return _SpcHeader(
+        is_old, byte_order, flags, exponent, int(points), first, last, count, x_label, y_label, log_start
+    )
 
 
-def _curves(file: InputFile, header: _Header) -> list[tuple[Floats, Floats]]:
+def _read_curves(file: InputFile, header: _SpcHeader) -> list[tuple[Floats, Floats]]:
+    """Return the x and y arrays of each spectrum."""
     data, points, own_x = file.data, header.points, header.flags & _OWN_X
     check_size(file.name, header.spectra, 0 if own_x else header.spectra * points)
-    place = 224 if header.old else 512
+    offset = 224 if header.is_old else 512
     x = np.empty(0)
     if not own_x and header.flags & _EXPLICIT_X:
-        x, place = _array(data, f"{header.order}f4", points, place)
+        x, offset = _read_array(data, f"{header.byte_order}f4", points, offset)
     elif not own_x and header.spectra > 0:
         x = np.linspace(header.first, header.last, points)
     curves = []
     for _ in range(header.spectra):
-        own_exponent, own_points = struct.unpack_from(f"{header.order}xb14xI12x", data, place)
-        place += _SUBHEADER_BYTES
+        own_exponent, own_points = struct.unpack_from(f"{header.byte_order}xb14xI12x", data, offset)
+        offset += _SUBHEADER_BYTES
         if own_x:
-            x, place = _array(data, f"{header.order}f4", own_points, place)
-        exponent = own_exponent if header.flags & _MANY and header.exponent != _FLOATS else header.exponent
-        y, place = _ordinates(data, header, exponent, x.size, place)
+            x, offset = _read_array(data, f"{header.byte_order}f4", own_points, offset)
+        has_own_exponent = header.flags & _MULTIPLE and header.exponent != _FLOAT_EXPONENT
+        exponent = own_exponent if has_own_exponent else header.exponent
+        y, offset = _read_y_values(data, header, exponent, x.size, offset)
         curves.append((x, y))
     if header.log_start > len(data):
         raise ValueError("the log is missing")
     return curves
 
 
-def _ordinates(data: bytes, header: _Header, exponent: int, points: int, place: int) -> tuple[Floats, int]:
-    if exponent == _FLOATS:
-        return _array(data, f"{header.order}f4", points, place)
+def _read_y_values(
+    data: bytes, header: _SpcHeader, exponent: int, points: int, offset: int
+) -> tuple[Floats, int]:
+    """Return one spectrum's scaled values, and the byte offset after them."""
+    if exponent == _FLOAT_EXPONENT:
+        return _read_array(data, f"{header.byte_order}f4", points, offset)
     if header.flags & _SHORT_Y:
-        y, end = _array(data, f"{header.order}i2", points, place)
+        y, end = _read_array(data, f"{header.byte_order}i2", points, offset)
         return np.ldexp(y, exponent - 16), end
-    if header.old:
+    if header.is_old:
         # The more significant half of each number comes first.
-        halves, end = _array(data, "<i2", 2 * points, place)
+        halves, end = _read_array(data, "<i2", 2 * points, offset)
         y = halves[::2] * 2**16 + halves[1::2] % 2**16
     else:
-        y, end = _array(data, f"{header.order}i4", points, place)
+        y, end = _read_array(data, f"{header.byte_order}i4", points, offset)
     return np.ldexp(y, exponent - 32), end
 
 
-def _array(data: bytes, kind: str, count: int, place: int) -> tuple[Floats, int]:
-    values = np.frombuffer(data, kind, count, place)
-    return values.astype(float), place + values.nbytes
+def _read_array(data: bytes, dtype: str, count: int, offset: int) -> tuple[Floats, int]:
+    """Return `count` numbers as floats, and the byte offset after them."""
+    values = np.frombuffer(data, dtype, count, offset)
+    return values.astype(float), offset + values.nbytes

@@ -1,4 +1,4 @@
-"""A table's columns that say which spectrum a row is about, when it was taken, and where on the wafer."""
+"""The columns of a table that label its spectra: their names, their times and their positions on a wafer."""
 
 import re
 from collections.abc import Sequence
@@ -14,28 +14,33 @@ from fabkit.core.files import InputFile
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.table import bare
 from fabkit.core.text import decode_text, excerpt
-from fabkit.spectra.series.times import SECONDS_IN, Moment, moment_in, time_unit
+from fabkit.spectra.series.times import SECONDS_PER_UNIT, Timestamp, parse_timestamp, time_unit
 
 HEAD_BYTES = 4096
+"""How much of a file is searched for its header. It is small, because every file of a series is searched."""
 
-_NUMBERS = re.compile(rb"(?m)^(?: *\d[-+\d.,;eE \t]{2,200}\r?\n){3}")
+_ROWS_OF_NUMBERS = re.compile(rb"(?m)^(?: *\d[-+\d.,;eE \t]{2,200}\r?\n){3}")
 _NAME = re.compile(
     r"(?:spectrum|sample|measurement|data)?(?:file(?:name)?|path|name)|spectrum|sample|frame|scan|site|label|id"
 )
-_PLACE = re.compile(r"(?:stage|pos(?:ition)?)?([xy])(?:pos(?:ition)?)?(?:in)?(mm|um|cm|inch|in|m)?")
-_MM = {None: 1.0, "mm": 1.0, "um": 1e-3, "cm": 10.0, "inch": 25.4, "in": 25.4, "m": 1e3}
+_POSITION = re.compile(r"(?:stage|pos(?:ition)?)?([xy])(?:pos(?:ition)?)?(?:in)?(mm|um|cm|inch|in|m)?")
+_MM_PER_UNIT = {None: 1.0, "mm": 1.0, "um": 1e-3, "cm": 10.0, "inch": 25.4, "in": 25.4, "m": 1e3}
 
 
 @dataclass(frozen=True)
-class Label:
+class FrameLabel:
+    """The name of a spectrum and, where they are known, its time and its position (x, y)."""
+
     name: str
-    moment: Moment | None = None
+    moment: Timestamp | None = None
     place_mm: tuple[float, float] | None = None
 
 
-def head_of(file: InputFile) -> str:
-    """The lines above a file's numbers, cut short; of a workbook, its headings."""
-    numbers = _NUMBERS.search(file.data, 0, HEAD_BYTES)
+def read_header(file: InputFile) -> str:
+    """Return up to 40 lines of text above a file's numbers, or a workbook's headings; empty if it is
+    unreadable.
+    """
+    numbers = _ROWS_OF_NUMBERS.search(file.data, 0, HEAD_BYTES)
     try:
         if is_zip(file):
             return "\t".join(read_table(file).headings)
@@ -45,60 +50,65 @@ def head_of(file: InputFile) -> str:
     return "\n".join(line[:400] for line in text.split("\n", 40)[:40] if not line.lstrip(" ")[:1].isdigit())
 
 
-def first_rows(head: str) -> list[list[str]]:
-    """Its cells, roughly: enough to see which headings a file has."""
+def header_cells(header: str) -> list[list[str]]:
+    """Return a header split roughly into cells, to show its headings. "Key: value" lines are skipped."""
     rows = []
-    for line in head.split("\n"):
+    for line in header.split("\n"):
         separator = "[,;\t]" if re.search("[,;\t]", line) else r" +(?![(\[])"
-        rows += [[cell.strip('"# ') for cell in re.split(separator, line.lstrip("# "))]] * (
-            not line.count(": ")
-        )
+        if ": " not in line:
+            rows.append([cell.strip('"# ') for cell in re.split(separator, line.lstrip("# "))])
     return rows
 
 
 @lru_cache(maxsize=256)
-def role_of(heading: str) -> str | None:
-    """ "name", "time", "x" or "y"."""
+def heading_role(heading: str) -> str | None:
+    """Return "name", "time", "x" or "y" if a heading is that of such a label, and otherwise None."""
     if time_unit(heading) is not None:
         return "time"
-    if place := _PLACE.fullmatch(bare(heading)):
-        return place[1]
+    if position := _POSITION.fullmatch(bare(heading)):
+        return position[1]
     return "name" if _NAME.fullmatch(bare(heading)) else None
 
 
 def label_columns(table: Table) -> dict[str, int]:
-    """The column of each role. Of several times, one with a unit is taken, and a time before a date."""
+    """Return the index of the column for each role that the table has.
+
+    Of several columns, a file name is preferred to another name, a time with a unit to one without, and a
+    time to a date.
+    """
     columns: dict[str, int] = {}
-    for place, heading in enumerate(table.headings):
-        role = role_of(heading)
+    for index, heading in enumerate(table.headings):
+        role = heading_role(heading)
         is_better = role in columns and (
             re.search("file|path", bare(heading))
             or time_unit(heading)
             or bare(table.headings[columns[role]]) == "date"
         )
         if role and (role not in columns or is_better):
-            columns[role] = place
-    if ("x" in columns) != ("y" in columns):  # a scan along a line has no map, and a lone y may be a value
+            columns[role] = index
+    if ("x" in columns) != ("y" in columns):  # A line scan has no map, and a lone y may be a value.
         columns.pop("y", None)
     return columns
 
 
-def labels_of(table: Table, rows: Sequence[int]) -> list[Label]:
-    """For each of these rows. Without a column of names, its other labels name it, or else its first cell."""
+def row_labels(table: Table, rows: Sequence[int]) -> list[FrameLabel]:
+    """Return the label of each of these rows. Without a name, a row goes by its other labels or its first
+    cell.
+    """
     columns = label_columns(table)
     naming = [columns["name"]] if "name" in columns else list(columns.values()) or [0]
-    texts = [table.text(place) for place in naming]
+    texts = [table.text(index) for index in naming]
     names = [", ".join(cells[row] for cells in texts) or f"line {table.lines[row]}" for row in rows]
-    moments = _moments(table, columns["time"], rows) if "time" in columns else [None] * len(rows)
+    timestamps = _timestamps(table, columns["time"], rows) if "time" in columns else [None] * len(rows)
     if "y" not in columns:
-        return list(map(Label, names, moments))
+        return list(map(FrameLabel, names, timestamps))
     units = zip("xy", _length_units(table, columns), strict=True)
-    x, y = (_numbers(table, columns[axis])[list(rows)] * _MM[unit] for axis, unit in units)
-    return list(map(Label, names, moments, zip(x.tolist(), y.tolist(), strict=True)))
+    x, y = (_column_numbers(table, columns[axis])[list(rows)] * _MM_PER_UNIT[unit] for axis, unit in units)
+    return list(map(FrameLabel, names, timestamps, zip(x.tolist(), y.tolist(), strict=True)))
 
 
 def unit_notes(table: Table) -> tuple[str, ...]:
-    """What is made of times and positions that state no unit."""
+    """Return notes on how times and positions without a unit are treated."""
     columns, notes = label_columns(table), []
     if "y" in columns and not any(_length_units(table, columns)):
         notes.append("Its positions state no unit, and are taken as mm.")
@@ -111,27 +121,36 @@ def unit_notes(table: Table) -> tuple[str, ...]:
 
 
 def _length_units(table: Table, columns: dict[str, int]) -> tuple[str | None, str | None]:
-    """Those of x and y. One that states none has the other's."""
-    matches = (_PLACE.fullmatch(bare(table.headings[columns[axis]])) for axis in "xy")
-    of_x, of_y = (match[2] if match else None for match in matches)
-    return of_x or of_y, of_y or of_x
+    """Return the units of x and y. One that states none has the other's, and None means that neither does."""
+    matches = (_POSITION.fullmatch(bare(table.headings[columns[axis]])) for axis in "xy")
+    x_unit, y_unit = (match[2] if match else None for match in matches)
+    return x_unit or y_unit, y_unit or x_unit
 
 
-def _numbers(table: Table, place: int) -> Floats:
-    return table.settled(place, 0, 1e7).numbers(place, blanks=True)
+def _column_numbers(table: Table, index: int) -> Floats:
+    """Return a column's numbers, with NaN for blanks. An ambiguous one, such as 1,234, is refused."""
+    return table.settled(index, 0, 1e7).numbers(index, blanks=True)
 
 
-def _moments(table: Table, place: int, rows: Sequence[int]) -> list[Moment | None]:
-    unit, cells = time_unit(table.headings[place]), table.text(place)
-    if table.columns[place].has_numbers:
-        seconds = _numbers(table, place) * SECONDS_IN.get(unit or "", np.nan)
-        return [None if np.isnan(seconds[row]) else Moment(float(seconds[row])) for row in rows]
-    dated = table.find("date")
-    dates = table.text(dated) if dated is not None and dated != place else [""] * len(table)
-    moments = [moment_in(f"{dates[row]} {cells[row]}") for row in rows]
-    if any(moments):
-        for row in (row for row, moment in zip(rows, moments, strict=True) if cells[row] and not moment):
+def _timestamps(table: Table, index: int, rows: Sequence[int]) -> list[Timestamp | None]:
+    """Return the time of each row, or None where it has none. A separate column of dates is included."""
+    unit, cells = time_unit(table.headings[index]), table.text(index)
+    if table.columns[index].has_numbers:
+        seconds = _column_numbers(table, index) * SECONDS_PER_UNIT.get(unit or "", np.nan)
+        return [None if np.isnan(seconds[row]) else Timestamp(float(seconds[row])) for row in rows]
+    date_column = table.find("date")
+    dates = table.text(date_column) if date_column is not None and date_column != index else [""] * len(table)
+    timestamps = [parse_timestamp(f"{dates[row]} {cells[row]}") for row in rows]
+    if any(timestamps):
+        for row in (row for row, moment in zip(rows, timestamps, strict=True) if cells[row] and not moment):
             raise InputError(
                 f"{table.where(row)}: {excerpt(cells[row])} is no time. Write it as 14:03:22 or 30 s."
             )
-    return moments
+    return timestamps
+
+
+Label = FrameLabel  # ALIAS
+first_rows = header_cells  # ALIAS
+head_of = read_header  # ALIAS
+labels_of = row_labels  # ALIAS
+role_of = heading_role  # ALIAS

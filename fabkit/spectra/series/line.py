@@ -63,10 +63,8 @@ class LineFollower:
         y = self._normalize(intensity, despike=bool(points > _MIN_DESPIKED_POINTS))
         if self._last is None:  # The whole series uses one method, since a change would show as a step.
             self._is_undersampled = bool(points < _MIN_CENTROID_POINTS)
-        lines = [
-            line for line in _find_lines(x, y, points) if _dissimilarity(line, last) < _MAX_DISSIMILARITY
-        ]
-        lines.sort(key=lambda line: _matching_cost(line, last))
+        lines = sorted(_find_lines(x, y, points), key=lambda line: _matching_cost(line, last))
+        lines = [line for line in lines if _dissimilarity(line, last) < _MAX_DISSIMILARITY]
         measure = _fit_line if self._is_undersampled else _centroid_and_width
         measured = measure(x, y, lines[0]) if lines else None
         if measured is None:
@@ -131,9 +129,8 @@ def _dissimilarity(line: SpectralPeak, other: SpectralPeak) -> float:
 
 def _matching_cost(line: SpectralPeak, last: SpectralPeak) -> float:
     """Return the dissimilarity of two lines plus a logarithmic penalty for their distance in widths."""
-    return (
-        _dissimilarity(line, last) + log1p(abs(line.wavelength_nm - last.wavelength_nm) / last.width_nm) / 3
-    )
+    distance = abs(line.wavelength_nm - last.wavelength_nm) / last.width_nm
+    return _dissimilarity(line, last) + log1p(distance) / 3
 
 
 def _smoothing_points(width_points: float) -> int:

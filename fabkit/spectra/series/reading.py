@@ -8,8 +8,10 @@ OK = "ok"
 
 @dataclass(frozen=True)
 class Reading:
+    """One row of a series: the numbers measured in a spectrum, and any warning about them."""
+
     values: Mapping[str, float] = field(default_factory=dict)
-    """By their columns in series.csv. Empty where the spectrum gives no number."""
+    """The numbers by their columns in series.csv. It is empty if the spectrum gives none."""
     status: str = OK
-    """Otherwise the code of a warning."""
+    """`OK`, or the code of a warning, which `note` explains."""
     note: str = ""

@@ -18,43 +18,53 @@ from fabkit.spectra.series.reading import OK, Reading
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PLOTS, _MOST_ROWS = 8, 50
-_JUMP, _FEWEST_AFTER = 5, 4
+_MAX_PLOTS = 8
+"""The most columns that get a plot and a headline, which keeps the report of a large fit readable."""
+_MAX_ROWS = 50
+"""The most marked rows that the report lists. series.csv has them all."""
+_JUMP_RATIO = 5
+"""A step this many times all other variation would flatten the plot, so what follows it gets its own."""
+_MIN_ROWS_AFTER_JUMP = 4
+"""Fewer rows after a jump are not worth a plot."""
 _TWO_NL = "the optical thickness 2nL"
-_FORMS = {
+_READOUTS = {
     "shift_nm": Readout(None, "Shift of 2nL", "nm", places=1),
     "fringe_2nl_nm": Readout(None, "2nL from the fringes' spacing", "nm", 4),
     "position_nm": Readout(None, "Position", "nm", places=2),
     "width_nm": Readout(None, "Width at half height", "nm"),
     "rms": Readout(None, "RMS misfit", digits=2),
 }
-_EMPTY = {
+_DEFAULT_COLUMNS = {
     "fringes": ("fringe_2nl_nm", "shift_nm"),
     "peak": ("position_nm", "width_nm"),
     "dip": ("position_nm", "width_nm"),
     "fit": ("rms",),
 }
+"""The columns of each feature, for a series in which no spectrum gives a value."""
 
 
 @dataclass(frozen=True, eq=False)
 class TrackedSeries:
+    """The readings of a series, with the name, the time and the position of each spectrum."""
+
     feature: str
-    """ "fringes", "peak", "dip" or "fit"."""
+    """What was followed: "fringes", "peak", "dip" or "fit"."""
     names: Sequence[str]
     time_s: Floats
     place_mm: Floats
-    """Of shape (spectra, 2). Like a time, NaN where it is not known."""
+    """The positions (x, y), with shape (spectra, 2). Unknown positions and times are NaN."""
     readings: Sequence[Reading]
     ends: Sequence[Series]
     """The first spectrum and the last."""
 
 
 def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentation:
+    """Return the table, headline, warnings and plots of a series. `facts` are further keys for the result."""
     readings = series.readings
-    headings = dict.fromkeys(heading for one in readings for heading in one.values) or _EMPTY[series.feature]
-    values = {
-        heading: np.array([one.values.get(heading, np.nan) for one in readings]) for heading in headings
-    }
+    found = dict.fromkeys(heading for one in readings for heading in one.values)
+    headings = found or _DEFAULT_COLUMNS[series.feature]
+    values = {key: np.array([one.values.get(key, np.nan) for one in readings]) for key in headings}
+    plotted = _plotted_columns(series.feature, values)
     labels = {"time_s": series.time_s, "x_mm": series.place_mm[:, 0], "y_mm": series.place_mm[:, 1]}
     table = {
         "name": np.array(series.names, object),
@@ -68,7 +78,7 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
         "spectra": Readout(len(readings), "Spectra"),
         "marked": Readout(marked, "Marked as doubtful or bad"),
     }
-    for heading, column in list(_shown(series.feature, values).items())[:_MOST_PLOTS]:
+    for heading, column in list(plotted.items())[:_MAX_PLOTS]:
         first, last = (_readout(values, heading, row) for row in np.flatnonzero(np.isfinite(column))[[0, -1]])
         if not heading.startswith("shift"):
             headline[f"first_{heading}"] = replace(first, name=f"{first.name}, first")
@@ -76,27 +86,29 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
     return Presentation(
         data={"feature": series.feature, **facts},
         headline=headline,
-        finding=_finding(series, _shown(series.feature, values)),
+        finding=_finding(series, plotted),
         outcome=f"Every row is in series.csv{f', and {marked:,} marked as doubtful or bad' * bool(marked)}.",
-        notices=list(_marked(series)),
+        notices=list(_status_notices(series)),
         tables={"series": table},
-        sections=lambda: _sections(series, _shown(series.feature, values), facts.get("range_nm")),
+        sections=lambda: _sections(series, plotted, facts.get("range_nm")),
     )
 
 
-def _form(heading: str) -> Readout:
-    """A further layer's column, such as shift_2_nm, goes by the first layer's name."""
+def _blank_readout(heading: str) -> Readout:
+    """Return a column's name, unit and precision. A layer's column, such as shift_2_nm, gets its number
+    added.
+    """
     if (further := re.fullmatch(r"(shift|fringe_2nl)_(\d)_nm", heading)) is None:
-        return _FORMS.get(heading) or by_key(heading, None)
-    form = _FORMS[f"{further[1]}_nm"]
-    return replace(form, name=f"{form.name} ({further[2]})")
+        return _READOUTS.get(heading) or by_key(heading, None)
+    readout = _READOUTS[f"{further[1]}_nm"]
+    return replace(readout, name=f"{readout.name} ({further[2]})")
 
 
 def _readout(values: Mapping[str, Floats], heading: str, row: int) -> Readout:
-    """With its standard error, if it has one. A shift's includes that of the row that it counts from."""
+    """Return one value with its standard error, if it has one. A shift's includes that of the first row."""
     column, is_shift = values[heading], heading.startswith("shift")
     errors = values.get(heading.replace("_nm", "_stderr_nm") if is_shift else f"{heading}_stderr")
-    readout = replace(_form(heading), value=float(column[row]))
+    readout = replace(_blank_readout(heading), value=float(column[row]))
     if errors is None:
         return readout
     origin = errors[np.isfinite(column).argmax()] if is_shift else 0.0
@@ -104,24 +116,26 @@ def _readout(values: Mapping[str, Floats], heading: str, row: int) -> Readout:
 
 
 def _row_after_jump(column: Floats) -> int | None:
-    """Where one step dwarfs all before and after it, as when a liquid fills the pores."""
+    """Return the row after a step that dwarfs all other changes, as when liquid fills the pores, or None."""
     rows = np.flatnonzero(np.isfinite(column))
-    if len(rows) <= _FEWEST_AFTER:
+    if len(rows) <= _MIN_ROWS_AFTER_JUMP:
         return None
     steps = np.abs(np.diff(column[rows]))
     after = rows[steps.argmax() + 1 :]
-    rest = np.ptp(column[after]) + np.ptp(column[rows[: -len(after)]])
-    return int(after[0]) if len(after) >= _FEWEST_AFTER and steps.max() > _JUMP * rest else None
+    other_variation = np.ptp(column[after]) + np.ptp(column[rows[: -len(after)]])
+    is_jump = steps.max() > _JUMP_RATIO * other_variation
+    return int(after[0]) if is_jump and len(after) >= _MIN_ROWS_AFTER_JUMP else None
 
 
 def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
+    """Return the sentence that sums up how the main column changes over time or across the wafer."""
     spectra = counted(len(series.names), "spectrum", "spectra")
     heading = next((one for one in ("shift_nm", "position_nm", *values) if one in values), None)
     if heading is None:
         return f"Of {spectra}, none gives a value."
     known = values[heading][np.isfinite(values[heading])]
     ends = (known.min(), known.max()) if _is_mapped(series) else known[[0, -1]]
-    first, last = (replace(_form(heading), value=float(end)) for end in ends)
+    first, last = (replace(_blank_readout(heading), value=float(end)) for end in ends)
     if heading == "shift_nm":
         change = replace(last, value=float(ends[1] - ends[0]))
         if _is_mapped(series):
@@ -136,11 +150,12 @@ def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
 
 
 def _is_mapped(series: TrackedSeries) -> bool:
+    """Return whether the spectra come from more than one known position."""
     return len(np.unique(series.place_mm[np.isfinite(series.place_mm).all(axis=1)], axis=0)) > 1
 
 
-def _shown(feature: str, values: Mapping[str, Floats]) -> dict[str, Floats]:
-    """The columns that are worth a plot."""
+def _plotted_columns(feature: str, values: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Return the columns to plot. Standard errors, empty columns and a line's shift are left out."""
     return {
         heading: column
         for heading, column in values.items()
@@ -150,7 +165,8 @@ def _shown(feature: str, values: Mapping[str, Floats]) -> dict[str, Floats]:
     }
 
 
-def _marked(series: TrackedSeries) -> Iterator[Notice]:
+def _status_notices(series: TrackedSeries) -> Iterator[Notice]:
+    """Yield one notice for each status other than OK, with the note of its first row."""
     rows: dict[str, list[int]] = {}
     for row, one in enumerate(series.readings):
         rows.setdefault(one.status, []).append(row)
@@ -164,12 +180,13 @@ def _marked(series: TrackedSeries) -> Iterator[Notice]:
 def _sections(
     series: TrackedSeries, values: Mapping[str, Floats], range_nm: Sequence[float] | None
 ) -> list[Section]:
+    """Return the report's sections: wafer maps, plots against time, the end spectra and the marked rows."""
     x, x_label = _abscissa(series.time_s)
     is_mapped = _is_mapped(series)
     is_doubtful = np.array([one.status != OK for one in series.readings])
     order, maps, charts = np.argsort(x, kind="stable"), [], []
-    for heading in sorted(values, key=lambda heading: not heading.startswith("shift"))[:_MOST_PLOTS]:
-        label, column = _form(heading).heading, values[heading]
+    for heading in sorted(values, key=lambda heading: not heading.startswith("shift"))[:_MAX_PLOTS]:
+        label, column = _blank_readout(heading).heading, values[heading]
         known = order[np.isfinite(x + column)[order]]
         curves = [
             Series(heading, x[known], column[known], "points" if is_mapped or len(known) <= 30 else "line")
@@ -177,9 +194,8 @@ def _sections(
         if (marked := known[is_doubtful[known]]).size:
             curves.append(Series("marked", x[marked], column[marked], "points"))
         if known.size:
-            charts.append(
-                Chart(heading, f"{_form(heading).name}, spectrum by spectrum.", x_label, label, curves)
-            )
+            caption = f"{_blank_readout(heading).name}, spectrum by spectrum."
+            charts.append(Chart(heading, caption, x_label, label, curves))
         if not is_mapped and len(charts) == 1 and (row := _row_after_jump(column)) is not None:
             later = known[known >= row]
             since = [replace(curves[0], x=x[later], y=column[later] - column[row])]
@@ -188,41 +204,45 @@ def _sections(
         if is_mapped:
             maps.append(_wafer_map(heading, label, series.place_mm, column))
     caption = f"The first spectrum and the last{', over the range that is used' * bool(range_nm)}."
-    ends = [_legible(one, range_nm) for one in series.ends]
+    ends = [_trim_spectrum(one, range_nm) for one in series.ends]
     spectra: list[Block] = [Chart("spectra", caption, WAVELENGTH, "Signal", ends)]
     rows = [
         [name, one.status, one.note]
         for name, one in zip(series.names, series.readings, strict=True)
         if one.status != OK
     ]
-    more = [f"series.csv has the other {len(rows) - _MOST_ROWS:,}."] * (len(rows) > _MOST_ROWS)
+    more = [f"series.csv has the other {len(rows) - _MAX_ROWS:,}."] * (len(rows) > _MAX_ROWS)
     sections = [
         Section("Wafer", maps),
         Section("Series", charts),
         Section("Spectra", spectra),
-        Section("Marked rows", [Grid(["Name", "Status", "Why"], rows[:_MOST_ROWS]), *more] if rows else []),
+        Section("Marked rows", [Grid(["Name", "Status", "Why"], rows[:_MAX_ROWS]), *more] if rows else []),
     ]
     return [section for section in sections if section.blocks]
 
 
-def _legible(spectrum: Series, range_nm: Sequence[float] | None) -> Series:
-    """Within the range, or else without noisy ends, whose spikes would flatten all the rest."""
+def _trim_spectrum(spectrum: Series, range_nm: Sequence[float] | None) -> Series:
+    """Return a spectrum within the range, or else without noisy ends, whose spikes would flatten its plot."""
     inside = np.flatnonzero((spectrum.x >= range_nm[0]) & (spectrum.x <= range_nm[1])) if range_nm else ()
     part = inside if len(inside) else low_relative_noise_slice(spectrum.y)
     return replace(spectrum, x=spectrum.x[part], y=spectrum.y[part])
 
 
 def _abscissa(time_s: Floats) -> tuple[Floats, str]:
+    """Return the x values and label for plots: the time if most rows have one, and else the spectrum's
+    number.
+    """
     known = time_s[np.isfinite(time_s)]
     if 2 * len(known) <= len(time_s) or np.ptp(known) == 0:
         return np.arange(1.0, len(time_s) + 1), "Spectrum's number"
-    unit, seconds = (
-        ("s", 1) if np.ptp(known) < 600 else ("min", 60) if np.ptp(known) < 36_000 else ("h", 3600)
-    )
-    return time_s / seconds, f"Time ({unit})"
+    if np.ptp(known) < 600:
+        return time_s, "Time (s)"
+    return (time_s / 60, "Time (min)") if np.ptp(known) < 36_000 else (time_s / 3600, "Time (h)")
 
 
 def _wafer_map(heading: str, label: str, place_mm: Floats, column: Floats) -> Picture:
+    """Return a plot of one column as coloured dots at the spectra's positions."""
+
     def draw(figure: "Figure") -> None:
         axes, (x, y), known = figure.subplots(), place_mm.T, np.isfinite(column)
         size = float(np.clip(25_000 / len(column), 4, 400))
@@ -233,6 +253,5 @@ def _wafer_map(heading: str, label: str, place_mm: Floats, column: Floats) -> Pi
         axes.margins(0.1)
         figure.colorbar(dots, label=label).ax.ticklabel_format(useOffset=False)
 
-    return Picture(
-        f"map_{heading}", f"{label} over the wafer. A cross marks a spectrum with no value.", draw, (6, 4.8)
-    )
+    caption = f"{label} over the wafer. A cross marks a spectrum with no value."
+    return Picture(f"map_{heading}", caption, draw, (6, 4.8))

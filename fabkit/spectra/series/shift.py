@@ -1,4 +1,9 @@
-"""Following fringes through a series: the range, which term is which layer's, and the columns."""
+"""Following a film's fringes through a series, to give its optical thickness 2nL and the shift of that.
+
+A fringe "term" is the interference of one pair of interfaces, and its "count" is its number of fringes in the
+range. A film of two layers has three terms, which are reported in columns with the suffixes "" for the whole
+film, "_1" for the optically thinner layer and "_2" for the thicker. The thresholds are heuristics.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -8,22 +13,29 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.core.options import option
-from fabkit.spectra.fringes.fit import Fringes
-from fabkit.spectra.fringes.grid import FEWEST_FRINGES, WavenumberGrid, grid_for
+from fabkit.spectra.fringes.fit import FringeTerm
+from fabkit.spectra.fringes.grid import MIN_FRINGES, WavenumberGrid, make_grid
 from fabkit.spectra.fringes.order import OrderCounter
-from fabkit.spectra.fringes.search import double_layer, find_fringes, follow_fringes
+from fabkit.spectra.fringes.search import double_layer_terms, find_fringes, follow_fringes
 from fabkit.spectra.noise import low_relative_noise_slice
 from fabkit.spectra.series.reading import Reading
 
-_OPAQUE_NM = 500.0  # below this, silicon absorbs the fringes and crowds them
-_ENOUGH = 6.0  # fringes, to do without those
-_SOUND = 20.0  # a significance that leaves no need to try another range
-_UNCOVERED = 0.08  # of the range, at an end: the window hardly sees it
-_NARROWEST = 0.6  # of the range
-_CROWDED = 1.5  # fringes between two terms, which may then trade places in a jump
+_OPAQUE_NM = 500.0
+"""Below about this wavelength, silicon absorbs the fringes and its dispersion crowds them together."""
+_MIN_FRINGES_ABOVE_OPAQUE = 6.0
+"""Wavelengths below `_OPAQUE_NM` are left out only if more fringes than this remain to fix the spacing."""
+_SUFFICIENT_SIGNIFICANCE = 20.0
+"""Fringes this far above the residuals are accepted without trying the other range."""
+_MAX_MISSING_FRACTION = 0.08
+"""The fraction of the range that a spectrum may lack at an end. The Hann window has 0.3% of its weight there.
+"""
+_MIN_COMMON_FRACTION = 0.6
+"""A series is restarted on a common range only if that keeps this fraction, lest too few fringes remain."""
+_MIN_SAFE_SEPARATION = 1.5
+"""Two terms whose counts are closer than this, in fringes, may change places in a jump."""
 _NO_FRINGES = Reading(
     status="no-fringes",
-    note=f"No fringes stand out. It takes more than {FEWEST_FRINGES:g} of them in the range.",
+    note=f"No fringes stand out. It takes more than {MIN_FRINGES:g} of them in the range.",
 )
 
 
@@ -31,47 +43,57 @@ class FringeFollower:
     """Reads one spectrum after another. The first with fringes sets the range and the layers."""
 
     def __init__(self, is_range_given: bool, within_nm: tuple[float, float] = (0.0, np.inf)) -> None:
+        """Unless the user gave a range, noisy ends are left out. `within_nm` limits the range further."""
         self._is_range_given, self._within_nm = is_range_given, within_nm
         self._grid: WavenumberGrid | None = None
         self._is_whole_range = True
         self._is_double = False
-        self._terms: list[Fringes] = []
-        # Both by what a column's name has before its unit: nothing, _1 or _2.
+        self._terms: list[FringeTerm] = []
+        # Both are keyed by the suffix of the columns: "", "_1" or "_2".
         self._counters: dict[str, OrderCounter] = {}
         self._counts: dict[str, float] = {}
-        self._shorter_nm: list[tuple[float, float]] = []
+        self._short_ranges_nm: list[tuple[float, float]] = []
 
     @property
     def facts(self) -> dict[str, object]:
+        """The result's keys for the range and for the wavelength of the shift; empty before any fringes."""
         if self._grid is None:
             return {}
         return {"range_nm": self._grid.range_nm, "shift_at_nm": self._counters[""].wavelength_nm}
 
     def narrowed(self, spectra: int) -> "FringeFollower | None":
-        """One that starts again on the range that most cover, if many of the spectra have fallen short."""
-        if self._grid is None or 10 * len(self._shorter_nm) < spectra:
+        """Return a follower to start again on the common range, if a tenth of the `spectra` read fell short.
+
+        None means that few fell short, or that the common range is too narrow.
+        """
+        if self._grid is None or 10 * len(self._short_ranges_nm) < spectra:
             return None
-        lows, highs = zip(self._grid.range_nm, *self._shorter_nm, strict=True)
-        is_wide = 1 / max(lows) - 1 / min(highs) > _NARROWEST * self._grid.span
+        lows, highs = zip(self._grid.range_nm, *self._short_ranges_nm, strict=True)
+        is_wide = 1 / max(lows) - 1 / min(highs) > _MIN_COMMON_FRACTION * self._grid.span
         return FringeFollower(self._is_range_given, (max(lows), min(highs))) if is_wide else None
 
     def read(self, wavelength_nm: Floats, values: Floats) -> Reading:
+        """Return 2nL and its shift for the next spectrum, whose wavelengths must ascend."""
         is_first = self._grid is None
-        grid = self._grid or self._begin(wavelength_nm, values)
+        grid = self._grid or self._initialize(wavelength_nm, values)
         if grid is None:
             return _NO_FRINGES
-        (low, high), own = grid.range_nm, (float(wavelength_nm[0]), float(wavelength_nm[-1]))
-        if (lacking := max(1 / low - 1 / own[0], 1 / own[1] - 1 / high) / grid.span) > _UNCOVERED:
-            self._shorter_nm += [own] * (lacking < 1 - _NARROWEST)
+        (low, high), covered_nm = grid.range_nm, (float(wavelength_nm[0]), float(wavelength_nm[-1]))
+        missing = max(1 / low - 1 / covered_nm[0], 1 / covered_nm[1] - 1 / high) / grid.span
+        if missing > _MAX_MISSING_FRACTION:
+            if missing < 1 - _MIN_COMMON_FRACTION:
+                self._short_ranges_nm.append(covered_nm)
             note = (
-                f"It covers {own[0]:.5g} to {own[1]:.5g} nm, and the series {low:.5g} to {high:.5g} nm. "
+                f"It covers {covered_nm[0]:.5g} to {covered_nm[1]:.5g} nm, "
+                f"and the series {low:.5g} to {high:.5g} nm. "
                 f"Check the file, or give a {option('range_nm')} that all the spectra cover."
             )
             return Reading(status="range-differs", note=note)
-        terms = self._terms if is_first else self._followed(grid, wavelength_nm, values)
-        return self._reading(terms) if terms else _NO_FRINGES
+        terms = self._terms if is_first else self._next_terms(grid, wavelength_nm, values)
+        return self._make_reading(terms) if terms else _NO_FRINGES
 
     def notices(self) -> Iterator[Notice]:
+        """Yield the notices about the range and the layers that were chosen."""
         if self._grid and not self._is_whole_range:
             low, high = self._grid.range_nm
             yield Notice(
@@ -92,87 +114,98 @@ class FringeFollower:
                 "stronger. They may be two layers, or one layer and the whole film.",
             )
 
-    def _begin(self, wavelength_nm: Floats, values: Floats) -> WavenumberGrid | None:
-        """Set the grid and the terms, if this spectrum has fringes."""
+    def _initialize(self, wavelength_nm: Floats, values: Floats) -> WavenumberGrid | None:
+        """Choose the range and the terms from this spectrum, and return the grid, or None if it has no
+        fringes.
+        """
         kept = wavelength_nm if self._is_range_given else wavelength_nm[low_relative_noise_slice(values)]
         low, high = np.clip(kept[[0, -1]], *self._within_nm).tolist()
-        ranges = [(low, high)] * (low < high) + [(_OPAQUE_NM, high)] * (low < _OPAQUE_NM < high / 1.4)
+        ranges = [(low, high)] if low < high else []
+        if low < _OPAQUE_NM < high / 1.4:
+            ranges.append((_OPAQUE_NM, high))
         trials = []
         for range_nm in ranges if self._is_range_given else ranges[::-1]:
-            grid = grid_for(range_nm, wavelength_nm, values)
+            grid = make_grid(range_nm, wavelength_nm, values)
             terms = find_fringes(grid, wavelength_nm, values)
-            if terms and (range_nm[0] == low or max(one.count for one in terms) > _ENOUGH):
+            if terms and (range_nm[0] == low or max(one.count for one in terms) > _MIN_FRINGES_ABOVE_OPAQUE):
                 trials.append((terms[0].significance, grid, terms))
-                if terms[0].significance > _SOUND:
+                if terms[0].significance > _SUFFICIENT_SIGNIFICANCE:
                     break
         if not trials:
             return None
         _, self._grid, self._terms = max(trials, key=lambda trial: trial[0])
         self._is_whole_range = self._grid.range_nm == (wavelength_nm[0], wavelength_nm[-1])
-        roles, self._is_double = _roles(self._terms), bool(double_layer(self._terms))
-        self._counters = {label: OrderCounter(self._grid, one) for label, one in roles.items()}
-        self._counts = {label: one.count for label, one in roles.items()}
+        roles, self._is_double = _terms_by_suffix(self._terms), bool(double_layer_terms(self._terms))
+        self._counters = {suffix: OrderCounter(self._grid, one) for suffix, one in roles.items()}
+        self._counts = {suffix: one.count for suffix, one in roles.items()}
         return self._grid
 
-    def _followed(self, grid: WavenumberGrid, wavelength_nm: Floats, values: Floats) -> list[Fringes]:
-        """The last terms, refitted; or else those found afresh, on a finer grid if the film has grown."""
+    def _next_terms(self, grid: WavenumberGrid, wavelength_nm: Floats, values: Floats) -> list[FringeTerm]:
+        """Return the last terms refitted, or else new ones, found on a finer grid if the film has grown."""
         has_room = self._terms and 5 * max(one.count for one in self._terms) < grid.size
         if has_room and (terms := follow_fringes(grid, wavelength_nm, values, self._terms)):
             return terms
-        if (finer := grid_for(grid.range_nm, wavelength_nm, values)).size > grid.size:
+        if (finer := make_grid(grid.range_nm, wavelength_nm, values)).size > grid.size:
             grid, self._grid, self._terms = finer, finer, []
         return find_fringes(grid, wavelength_nm, values)
 
-    def _reading(self, terms: list[Fringes]) -> Reading:
+    def _make_reading(self, terms: list[FringeTerm]) -> Reading:
+        """Advance each layer's order counter with its term, and return the row for this spectrum."""
         columns, doubts, before = {}, [], list(self._counts.values())
-        is_crowded = any(0 < abs(one - other) < _CROWDED for one, other in combinations(before, 2))
-        matched = dict(self._matched(terms))
-        for label, fringes in matched.items():
-            counter = self._counters[label]
-            found = counter.advance(fringes)
-            columns[f"fringe_2nl{label}_nm"] = found.group_nm
-            columns[f"shift{label}_nm"] = found.shift_nm
-            columns[f"shift{label}_stderr_nm"] = found.shift_stderr_nm
-            if not found.is_certain or (
-                label and is_crowded and abs(fringes.count - self._counts[label]) > 0.5
-            ):
-                doubts.append(f"shift{label}_nm may be off by a multiple of {counter.wavelength_nm:.0f} nm")
-            self._counts[label] = fringes.count
-        is_whole = len(matched) == len(self._counters)
-        self._terms = terms if is_whole else self._terms
+        is_crowded = any(
+            0 < abs(one - other) < _MIN_SAFE_SEPARATION for one, other in combinations(before, 2)
+        )
+        matched = dict(self._match_terms(terms))
+        for suffix, term in matched.items():
+            counter = self._counters[suffix]
+            thickness = counter.advance(term)
+            columns[f"fringe_2nl{suffix}_nm"] = thickness.group_nm
+            columns[f"shift{suffix}_nm"] = thickness.shift_nm
+            columns[f"shift{suffix}_stderr_nm"] = thickness.shift_stderr_nm
+            may_have_swapped = suffix and is_crowded and abs(term.count - self._counts[suffix]) > 0.5
+            if not thickness.is_certain or may_have_swapped:
+                doubts.append(f"shift{suffix}_nm may be off by a multiple of {counter.wavelength_nm:.0f} nm")
+            self._counts[suffix] = term.count
+        is_complete = len(matched) == len(self._counters)
+        self._terms = terms if is_complete else self._terms
         if doubts:
             note = f"The whole fringes of this step are in doubt: from here on, {' and '.join(doubts)}."
             return Reading(columns, "order-uncertain", f"{note} Differences among later rows hold.")
-        if not is_whole:
-            return Reading(
-                columns, "layer-lost", "Some of the first spectrum's fringes do not stand out here."
-            )
+        if not is_complete:
+            note = "Some of the first spectrum's fringes do not stand out here."
+            return Reading(columns, "layer-lost", note)
         return Reading(columns)
 
-    def _matched(self, terms: Sequence[Fringes]) -> Iterator[tuple[str, Fringes]]:
-        """Each column's term: the nearest to where it was, once all have grown like the film as a whole."""
+    def _match_terms(self, terms: Sequence[FringeTerm]) -> Iterator[tuple[str, FringeTerm]]:
+        """Yield each suffix with the term that continues it, leaving out those whose term has vanished.
+
+        With several layers, all the previous counts are first scaled by the common growth factor that matches
+        best. Each then takes the nearest term, if that is within 15%.
+        """
         if len(self._counts) == 1:
             strong = [one for one in terms if one.contrast > terms[0].contrast / 2]
             yield "", min(strong, key=lambda one: abs(one.count - self._counts[""]))
             return
         counts, before = np.array([one.count for one in terms]), np.array(list(self._counts.values()))
 
-        def misses(growth: float) -> Floats:
+        def mismatches(growth: float) -> Floats:
+            """Return |log(new count / scaled old count)|, with shape (old terms, new terms)."""
             return np.abs(np.log(counts / (growth * before[:, None])))
 
         def cost(growth: float) -> float:
-            return float(misses(growth).min(axis=1).clip(0, 0.2).sum() + abs(np.log(growth)) / 4)
+            """Return the sum of the best mismatches, each capped at 20%, plus a small penalty for growth."""
+            return float(mismatches(growth).min(axis=1).clip(0, 0.2).sum() + abs(np.log(growth)) / 4)
 
-        table = misses(min([1.0, *(counts / before[0])], key=cost))
-        places = table.argmin(axis=1).tolist()
-        for label, place, miss in zip(self._counts, places, table.min(axis=1), strict=True):
-            if miss < 0.15 and (places.count(place) == 1 or not self._is_double):
-                yield label, terms[place]
+        table = mismatches(min([1.0, *(counts / before[0])], key=cost))
+        indices = table.argmin(axis=1).tolist()
+        for suffix, index, mismatch in zip(self._counts, indices, table.min(axis=1), strict=True):
+            if mismatch < 0.15 and (indices.count(index) == 1 or not self._is_double):
+                yield suffix, terms[index]
 
 
-def _roles(terms: Sequence[Fringes]) -> dict[str, Fringes]:
-    """The terms to report, by their labels."""
-    if three := double_layer(terms):
+def _terms_by_suffix(terms: Sequence[FringeTerm]) -> dict[str, FringeTerm]:
+    """Return the terms to report, by the suffixes of their columns."""
+    if three := double_layer_terms(terms):
         return {"": three[2], "_1": three[0], "_2": three[1]}
     if len(terms) == 2:
         thin, thick = sorted(terms, key=lambda one: one.count)

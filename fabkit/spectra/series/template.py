@@ -18,10 +18,10 @@ from fabkit.core.files import InputFile
 from fabkit.core.tables.numbers import parse_column
 from fabkit.core.tables.rows import SPACES, text_grid
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.meaning import quantity_in
+from fabkit.spectra.quantities import named_quantity
 from fabkit.spectra.readers import parse_spectrum
 from fabkit.spectra.readers.common import stem
-from fabkit.spectra.series.times import without_stamps
+from fabkit.spectra.series.times import remove_timestamps
 
 _FIRST_ROWS = re.compile(r"(?m)^(?:[ \t]*[-+]?\.?\d[-+\d.,;eE \t]{2,200}\r?\n){5}")
 _ENDING = re.compile(r"\r?\n(?:\s*>>>>>.*)?\s*\Z")  # The last line break, and Ocean Optics' end marker.
@@ -106,8 +106,8 @@ class SeriesReader:
         sections = _split_file(file)
         if sections is None:
             return parse_spectrum(file)
-        wording = re.sub(r"\d+", "0", without_stamps(sections.header).replace(file.path.stem, ""))
-        key = (wording, sections.ending, file.path.suffix, quantity_in(file.name, symbols=False))
+        wording = re.sub(r"\d+", "0", remove_timestamps(sections.header).replace(file.path.stem, ""))
+        key = (wording, sections.ending, file.path.suffix, named_quantity(file.name, symbols=False))
         if key in self._templates and (parsed := self._templates[key].read(file.name, sections)):
             return parsed
         parsed = parse_spectrum(file)
@@ -166,7 +166,7 @@ def _value_arrays(curve: Curve) -> dict[str, Floats]:
 
 def _instrument_settings(header: str) -> str:
     """Return an instrument's header without its first line, which is a title, and without its date."""
-    return without_stamps(header).lstrip().partition("\n")[2]
+    return remove_timestamps(header).lstrip().partition("\n")[2]
 
 
 def _has_similar_values(new: Floats, old: Floats) -> bool:

@@ -12,9 +12,9 @@ from fabkit.core.arrays import Floats
 from fabkit.core.units import SECONDS, plain
 
 _DAY_S = 86_400.0
-SECONDS_IN = SECONDS | {"day": _DAY_S, "days": _DAY_S}
-"""Unlike an etch, a series may last for days."""
-_UNIT = "|".join(SECONDS_IN)
+SECONDS_PER_UNIT = SECONDS | {"day": _DAY_S, "days": _DAY_S}
+"""The length of each unit of time in seconds. Unlike an etch, a series may last for days."""
+_UNIT = "|".join(SECONDS_PER_UNIT)
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]*"
 _CLOCK = re.compile(
@@ -36,114 +36,126 @@ _STAMP_LINE = re.compile(
 
 
 @dataclass(frozen=True)
-class Moment:
+class Timestamp:
+    """A clock time, perhaps with a date, or a time elapsed since the start of the experiment."""
+
     seconds: float
-    """Since midnight if it `is_clock`, and otherwise since the start of the experiment."""
+    """The seconds since midnight if `is_clock` is set, and otherwise since the start of the experiment."""
     is_clock: bool = False
     days: tuple[float, ...] = ()
-    """Its date's ordinal with the day, the month or the year written first; NaN where that makes no date."""
+    """The date's ordinal if the day, the month or the year is written first, or NaN where that is no valid
+    date. It is empty without a date.
+    """
 
 
-def moment_in(text: str) -> Moment | None:
-    """The one time in a text, such as "30 s", "t=1.5min", "14:03:22" or "Tue Sep 01 16:24:36 EST 2015"."""
-    text = plain(_with_whole_units(text[:200]))
+def parse_timestamp(text: str) -> Timestamp | None:
+    """Return the one time in a text, or None.
+
+    It may be written as "30 s", "t=1.5min", "14:03:22" or "Tue Sep 01 16:24:36 EST 2015", for example.
+    """
+    text = plain(_expand_short_units(text[:200]))
     if clock := _CLOCK.search(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
         seconds = 3600 * hours + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
         after = text[clock.end() :]
         if offset := re.match(r" ?([-+])(\d\d):?(\d\d)\b", after):
             seconds -= int(f"{offset[1]}1") * (3600 * int(offset[2]) + 60 * int(offset[3]))
-        elif re.match(r" (?:[a-z]{1,2}dt|[cewm]es[tz]|bst)\b", after):  # summer time may end in a series
+        elif re.match(r" (?:[a-z]{1,2}dt|[cewm]es[tz]|bst)\b", after):  # Summer time may end mid-series.
             seconds -= 3600
-        days = _days(f"{text[: clock.start()]} {after}")
+        days = _date_ordinals(f"{text[: clock.start()]} {after}")
         # With no date and no seconds, 12:30 may be minutes and seconds.
-        return Moment(seconds, True, days) if days or clock[3] else None
+        return Timestamp(seconds, True, days) if days or clock[3] else None
     if clock := _OCEAN_CLOCK.search(text):
-        return Moment(3600 * int(clock[1]) + 60 * int(clock[2]) + float(f"{clock[3]}.{clock[4]}"), True)
+        return Timestamp(3600 * int(clock[1]) + 60 * int(clock[2]) + float(f"{clock[3]}.{clock[4]}"), True)
     parts = list(_DURATION.finditer(text))
-    is_one = all(later.start() - earlier.end() <= 1 for earlier, later in pairwise(parts))
-    if not parts or not is_one or len({SECONDS_IN[part[2]] for part in parts}) < len(parts):
+    are_adjacent = all(later.start() - earlier.end() <= 1 for earlier, later in pairwise(parts))
+    if not parts or not are_adjacent or len({SECONDS_PER_UNIT[part[2]] for part in parts}) < len(parts):
         return None
     is_negative = re.search(r"(?:^|[=( _])-$", text[: parts[0].start()]) is not None
-    total = sum(float(part[1].replace(",", ".")) * SECONDS_IN[part[2]] for part in parts)
-    return Moment(-total if is_negative else total)
+    total = sum(float(part[1].replace(",", ".")) * SECONDS_PER_UNIT[part[2]] for part in parts)
+    return Timestamp(-total if is_negative else total)
 
 
 def time_unit(heading: str) -> str | None:
-    """The unit in the heading of a column of times; empty if it has none, and None for any other column."""
+    """Return the unit in the heading of a column of times, "" if it has none, or None for other columns."""
     match = _HEADING.fullmatch(plain(heading).strip('#" '))
     return None if match is None or (match[1] and not match[2]) else match[2] or ""
 
 
-def moment_under(heading: str, cell: str) -> Moment | None:
-    """The time in a cell, which may leave its unit to the heading."""
-    return moment_in(cell) or moment_in(f"{_decimal(cell)} {time_unit(heading) or ''}")
+def cell_timestamp(heading: str, cell: str) -> Timestamp | None:
+    """Return the time in a cell, whose unit may stand in the heading, or None."""
+    return parse_timestamp(cell) or parse_timestamp(f"{_fixed_point_text(cell)} {time_unit(heading) or ''}")
 
 
-def header_moment(header: str) -> Moment | None:
-    """From the lines that start with "Date:", "Time (s) =" or the like."""
+def header_timestamp(header: str) -> Timestamp | None:
+    """Return the time in a header's lines such as "Date: …" or "Time (s) = …", or None."""
     pairs = [
         re.split(r"\s*[:=,;\t]\s*", line.strip('#%" '), maxsplit=1) for line in _STAMP_LINE.findall(header)
     ]
-    joined = moment_in(" ".join(value for _, value in pairs))
+    joined = parse_timestamp(" ".join(value for _, value in pairs))
     if joined and joined.is_clock:
         return joined
-    return next(filter(None, (moment_under(*pair) for pair in pairs if pair[0].lower() != "data")), None)
+    return next(filter(None, (cell_timestamp(*pair) for pair in pairs if pair[0].lower() != "data")), None)
 
 
-def without_stamps(header: str) -> str:
+def remove_timestamps(header: str) -> str:
+    """Return a header with its lines of dates and times emptied."""
     return _STAMP_LINE.sub("", header)
 
 
-def elapsed_s(moments: Sequence[Moment | None]) -> Floats:
-    """Seconds, and NaN where a time is missing or of another kind than most.
+def elapsed_s(timestamps: Sequence[Timestamp | None]) -> Floats:
+    """Return the times in seconds, with NaN for those that are missing or not of the majority's kind.
 
-    Clock times count from the earliest. Dates are read in the way that makes the series shortest.
+    Clock times count from the earliest. Dates are read in the order of day and month that makes the series
+    shortest, and times without dates may pass midnight.
     """
-    times = np.full(len(moments), np.nan)
-    known = {place: one for place, one in enumerate(moments) if one}
-    clocks = {place: one for place, one in known.items() if one.is_clock}
+    times = np.full(len(timestamps), np.nan)
+    known = {index: stamp for index, stamp in enumerate(timestamps) if stamp}
+    clocks = {index: stamp for index, stamp in known.items() if stamp.is_clock}
     if 2 * len(clocks) <= len(known):
-        for place in known.keys() - clocks.keys():
-            times[place] = known[place].seconds
+        for index in known.keys() - clocks.keys():
+            times[index] = known[index].seconds
         return times
-    seconds = np.array([one.seconds for one in clocks.values()])
-    readings = np.array([one.days or (np.nan,) * 3 for one in clocks.values()]).T
-    valid = [seconds + _DAY_S * (days - days[0]) for days in readings if np.isfinite(days).all()]
+    seconds = np.array([stamp.seconds for stamp in clocks.values()])
+    interpretations = np.array([stamp.days or (np.nan,) * 3 for stamp in clocks.values()]).T
+    valid = [seconds + _DAY_S * (days - days[0]) for days in interpretations if np.isfinite(days).all()]
     seconds = min(valid, key=np.ptp) if valid else np.unwrap(seconds, period=_DAY_S)
     times[list(clocks)] = (seconds - seconds.min()).round(6)
     return times
 
 
-def _decimal(cell: str) -> str:
-    """A number without an exponent; nothing for any other cell."""
+def _fixed_point_text(cell: str) -> str:
+    """Return a cell's number written without an exponent, or "" if it is not a number."""
     try:
         return f"{float(cell.replace(',', '.')):.9f}"
     except ValueError:
         return ""
 
 
-def _with_whole_units(text: str) -> str:
-    """Spell out the short units of 1d 2h, 1h30 and 1m30s. Alone, they may be anything, such as 1M or 2D."""
+def _expand_short_units(text: str) -> str:
+    """Spell out the short units in 1d 2h, 1h30 and 1m30s. Alone, as in 1M or 2D, they are not times."""
     text = re.sub(r"(?<=\d) ?d(?=[ _]?\d\d? ?h)", "days", text)
     text = re.sub(r"(?<=\d)m(?= ?\d\d?(?:[.,]\d+)?s)", "min", text)
     return re.sub(r"(?<=\dh)(?:( ?\d\d?)m|([0-5]\d))(?![^\W_]|[.,]\d| ?[ms])", r"\1\2min", text)
 
 
-def _days(text: str) -> tuple[float, ...]:
+def _date_ordinals(text: str) -> tuple[float, ...]:
+    """Return `Timestamp.days` for the date in a text."""
     if numeric := _NUMERIC_DATE.search(text):
         first, second, third = (int(numeric[group]) for group in (1, 3, 4))
         return _ordinal(third, second, first), _ordinal(third, first, second), _ordinal(first, second, third)
     month, day, year = (re.search(pattern, text) for pattern in (_MONTH, r"\b\d\d?\b", r"\b\d{4}\b"))
-    return (
-        (_ordinal(int(year[0]), _MONTHS.index(month[1]) + 1, int(day[0])),) * 3
-        if month and day and year
-        else ()
-    )
+    if not (month and day and year):
+        return ()
+    return (_ordinal(int(year[0]), _MONTHS.index(month[1]) + 1, int(day[0])),) * 3
 
 
 def _ordinal(year: int, month: int, day: int) -> float:
+    """Return a date's day number, or NaN if it does not exist. A two-digit year counts from 2000."""
     try:
         return date(year + 2000 * (year < 100), month, day).toordinal()
     except ValueError:
         return np.nan
+
+
+moment_in = parse_timestamp  # ALIAS

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fabkit.spectra.series.times import elapsed_s, header_moment, moment_in
+from fabkit.spectra.series.times import elapsed_s, header_timestamp, parse_timestamp
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ from fabkit.spectra.series.times import elapsed_s, header_moment, moment_in
     ],
 )
 def test_times_as_people_write_them(texts, seconds):
-    assert elapsed_s([moment_in(text) for text in texts]) == pytest.approx(seconds, nan_ok=True)
+    assert elapsed_s([parse_timestamp(text) for text in texts]) == pytest.approx(seconds, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -39,5 +39,5 @@ def test_times_as_people_write_them(texts, seconds):
     ],
 )
 def test_times_in_headers(form, step_s):
-    times = elapsed_s([header_moment(form.format(digit)) for digit in (1, 2)])
+    times = elapsed_s([header_timestamp(form.format(digit)) for digit in (1, 2)])
     assert times[1] - times[0] == pytest.approx(step_s, nan_ok=True)

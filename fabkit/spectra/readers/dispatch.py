@@ -1,9 +1,10 @@
-"""Which reader takes a file, and what must hold for whatever it returns."""
+"""Choosing the reader for a file from its content, and checking what the reader returns."""
 
 import os
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -47,10 +48,11 @@ _TEXT_READERS = (
     (benchtop.JASCO, benchtop.read_jasco),
     (benchtop.THORLABS, benchtop.read_thorlabs),
     (benchtop.CARY, benchtop.read_cary),
-    (benchtop.SHIMADZU, benchtop.read_shimadzu),
-    (benchtop.PERKINELMER_CSV, benchtop.read_perkinelmer_csv),
+    (benchtop.SHIMADZU, partial(benchtop.read_export, "Shimadzu UVProbe text")),
+    (benchtop.PERKINELMER_CSV, partial(benchtop.read_export, "PerkinElmer CSV")),
 )
 _HEAD_CHARACTERS = 20_000
+"""How much of a text is searched for a signature: more than a usual header, but not a whole large file."""
 
 
 def read_spectrum(path: str | os.PathLike[str]) -> SpectrumFile:
@@ -63,23 +65,25 @@ def read_spectrum(path: str | os.PathLike[str]) -> SpectrumFile:
 
 
 def parse_spectrum(file: InputFile) -> SpectrumFile:
+    """Return the spectra in a file's bytes, as `read_spectrum` does for a path."""
     # A damaged file may hold any bit pattern; what overflows becomes an undefined point.
     with np.errstate(all="ignore"):
-        found = _parse(file)
-    if not found.spectra:
+        parsed = _run_reader(file)
+    if not parsed.spectra:
         raise InputError(f"{file.name} holds no spectrum. Export the measurement again.")
-    check_size(file.name, len(found.spectra), sum(spectrum.x.size for spectrum in found.spectra))
-    if not all(np.isfinite(spectrum.x).all() for spectrum in found.spectra):
+    check_size(file.name, len(parsed.spectra), sum(spectrum.x.size for spectrum in parsed.spectra))
+    if not all(np.isfinite(spectrum.x).all() for spectrum in parsed.spectra):
         raise InputError(f"{file.name} is damaged: its axis has undefined values. Export it again.")
-    if max(np.isfinite(spectrum.y).sum() for spectrum in found.spectra) < 2:
-        unread = "".join(f"{note} " for note in found.notes)[:400]
+    if max(np.isfinite(spectrum.y).sum() for spectrum in parsed.spectra) < 2:
+        unread = "".join(f"{note} " for note in parsed.notes)[:400]
         raise InputError(
             f"{file.name} holds fewer than two defined points. {unread}Export the measurement again."
         )
-    return replace(found, spectra=_tidy(found.spectra), name=file.name)
+    return replace(parsed, spectra=_normalize_curves(parsed.spectra), name=file.name)
 
 
-def _parse(file: InputFile) -> SpectrumFile:
+def _run_reader(file: InputFile) -> SpectrumFile:
+    """Return the result of the first reader whose signature matches, or else of the plain table reader."""
     refuse_foreign(file)
     for signature, read_binary in _BINARY_READERS:
         if signature.match(file.data):
@@ -95,8 +99,8 @@ def _parse(file: InputFile) -> SpectrumFile:
     return read(file.name, text)
 
 
-def _tidy(spectra: list[Curve]) -> list[Curve]:
-    """Give each spectrum a name of its own, on one line, and NaN in place of infinities."""
+def _normalize_curves(spectra: list[Curve]) -> list[Curve]:
+    """Return the curves with unique, single-line names, and with NaN in place of infinities."""
     names = [" ".join(spectrum.name[:200].split()) or "spectrum" for spectrum in spectra]
     uses = Counter(names)
     return [
