@@ -1,8 +1,12 @@
-"""What lies above and below the film, exactly, as an admittance for each wave.
+"""The uniform media above and below the film, represented exactly by an admittance for each plane wave.
 
-With a = c = 1, a wave of in-plane wave vector q decays as exp(−χ|z|), where χ = √(q² − ε ω²), or
-−i √(ε ω² − q²) if it radiates. Its admittance Y is χ for s and −ε ω²/χ for p, and it carries away the
-power −Im Y |E|², where E is its field along the face.
+In units where a = c = 1, a plane wave with in-plane wave vector q decays as exp(−χ|z|), where
+χ = √(q² − ε ω²), or −i √(ε ω² − q²) if it propagates. Its admittance Y is χ for s polarisation and −ε ω²/χ
+for p. It carries away the power −Im Y |E|², where E is its field tangential to the interface. The product
+Y E, which is proportional to the tangential H, is called the surface current.
+
+A "point" is one wavelength and direction of incidence. In arrays, the upper interface comes before the
+lower, and s before p.
 """
 
 from dataclasses import dataclass
@@ -12,107 +16,121 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.solvers.scattering.structure import Incidence, PatternedFilm, Permittivities
 
-_LEAST_DECAY = 1e-7
-"""χ/ω on a Rayleigh anomaly, where Y would be infinite."""
+_MIN_DECAY = 1e-7
+"""The least |χ|/ω. It keeps the p admittance finite on a Rayleigh anomaly, where χ vanishes.
+
+Rounding in q² − ε ω² already makes χ/ω uncertain by about 1e-8.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Claddings:
-    """The waves outside the film, at some points of incidence.
+    """The plane waves outside the film, at some points of incidence.
 
     Attributes:
-        omega: (points,), 2π a/λ.
-        k: (points, 2), the incoming wave vector in the plane.
-        along: (points, 2, waves), the unit vectors q̂. For q = 0 it is the plane of incidence.
-        field, current: (points, 2 faces, s and p, waves), E and Y E of a wave that leaves each face.
-            Neither has poles, though their ratio has one at each mode of the layers below.
-        power: of the same shape, what that wave carries into the ambient or the substrate.
+        media: the permittivities at each point.
+        omega: 2π a/λ at each point.
+        k: the incident wave vector in the plane, with shape (points, 2).
+        q_unit: the unit vectors q̂, with shape (points, 2, plane waves). For q = 0, and for the zeroth order,
+            q̂ lies along the azimuth of incidence.
+        field, current: E and Y E of an outgoing wave, with shape (points, interfaces, s and p, plane waves).
+            Neither has poles, though their ratio has one at each guided mode of the layers below.
+        power: the power which that wave carries into the ambient or the substrate, with the same shape.
     """
 
     media: Permittivities
     omega: Floats
     k: Floats
-    along: Floats
+    q_unit: Floats
     field: Complexes
     current: Complexes
     power: Floats
 
     @property
     def admittance(self) -> Complexes:
+        """Y, with shape (points, interfaces, s and p, plane waves)."""
         return self.current / self.field
 
     def amplitudes(self, fields: Complexes) -> Complexes:
-        """The s and p parts of the waves that leave with these Ex and Ey (points, ..., 2 faces, 2, waves),
-        scaled so that their squares are powers."""
-        spread = (slice(None), *[None] * (fields.ndim - 4))
-        x, y = self.along[:, None, 0][spread], self.along[:, None, 1][spread]
-        first, second = fields[..., 0, :], fields[..., 1, :]
-        parts = np.stack([x * second - y * first, x * first + y * second], axis=-2)
-        return np.asarray(parts * (np.sqrt(self.power) / self.field)[spread])
+        """Return the s and p amplitudes of outgoing waves, whose squared magnitudes are their powers.
+
+        `fields` has the shape (points, ..., interfaces, x and y, plane waves). In the result, s and p replace
+        x and y.
+        """
+        expand = (slice(None), *[None] * (fields.ndim - 4))
+        x, y = self.q_unit[:, None, 0][expand], self.q_unit[:, None, 1][expand]
+        e_x, e_y = fields[..., 0, :], fields[..., 1, :]
+        parts = np.stack([x * e_y - y * e_x, x * e_x + y * e_y], axis=-2)
+        return np.asarray(parts * (np.sqrt(self.power) / self.field)[expand])
 
     @property
     def incoming(self) -> Floats:
-        """Ex and Ey of s and of p light of unit power; shape (points, s and p, 2)."""
-        x, y = self.along[:, :, 0].T
+        """The Ex and Ey of incident s and p waves of unit power, with shape (points, s and p, x and y)."""
+        x, y = self.q_unit[:, :, 0].T
         return np.moveaxis(np.array([[-y, x], [x, y]]), -1, 0) / np.sqrt(self.power[:, 0, :, :1])
 
     @property
-    def drive(self) -> Complexes:
-        """2 Y E of that light: its force on the upper face."""
+    def source_term(self) -> Complexes:
+        """The source 2 Y E that those waves put on the upper interface, with the same shape."""
         return 2 * self.current[:, 0, :, :1] * self.incoming
 
     def cartesian(self, admittance: Complexes) -> Complexes:
-        """Yxx, Yxy and Yyy, of shape (points, 2 faces, 3, waves)."""
-        x, y = self.along[:, None, 0], self.along[:, None, 1]
-        s, step = admittance[:, :, 0], admittance[:, :, 1] - admittance[:, :, 0]
-        return np.stack([s + step * (x * x), step * (x * y), s + step * (y * y)], axis=2)
+        """Return Yxx, Yxy and Yyy from the s and p admittances, as (points, interfaces, 3, plane waves)."""
+        x, y = self.q_unit[:, None, 0], self.q_unit[:, None, 1]
+        s, difference = admittance[:, :, 0], admittance[:, :, 1] - admittance[:, :, 0]
+        return np.stack([s + difference * (x * x), difference * (x * y), s + difference * (y * y)], axis=2)
 
 
-def surroundings(film: PatternedFilm, waves: Floats, axis: float, light: Incidence) -> Claddings:
-    """For `waves` G (waves, 2), in axes whose x lies at the azimuth `axis`."""
-    media = film.permittivities(light.wavelength_nm)
-    omega = 2 * np.pi * film.period_nm / light.wavelength_nm
-    plane = np.column_stack([np.cos(light.azimuth - axis), np.sin(light.azimuth - axis)])
-    k = (omega * np.sqrt(media.above) * np.sin(light.angle))[:, None] * plane
-    q = k[:, :, None] + waves.T
+def claddings_at(film: PatternedFilm, wavevectors: Floats, axis: float, incidence: Incidence) -> Claddings:
+    """Return the claddings at each point of `incidence`, for the reciprocal lattice vectors `wavevectors`.
+
+    These have the shape (plane waves, 2), begin with G = 0, and are given in axes whose x lies at the azimuth
+    `axis`.
+    """
+    media = film.permittivities(incidence.wavelength_nm)
+    omega = 2 * np.pi * film.period_nm / incidence.wavelength_nm
+    plane = np.column_stack([np.cos(incidence.azimuth - axis), np.sin(incidence.azimuth - axis)])
+    k = (omega * np.sqrt(media.above) * np.sin(incidence.angle))[:, None] * plane
+    q = k[:, :, None] + wavevectors.T
     squared = q[:, 0] ** 2 + q[:, 1] ** 2
-    upright = squared[:, None] < 1e-24
-    along = np.where(upright, plane[:, :, None], q / np.sqrt(squared + 1e-300)[:, None])
-    along[:, :, 0] = plane
+    is_normal = squared[:, None] < 1e-24
+    q_unit = np.where(is_normal, plane[:, :, None], q / np.sqrt(squared + 1e-300)[:, None])
+    q_unit[:, :, 0] = plane
 
-    def medium(epsilon: np.ndarray) -> tuple[Complexes, Complexes]:
-        """χ, and Y for s and p."""
+    def decay_and_admittance(epsilon: np.ndarray) -> tuple[Complexes, Complexes]:
+        """Return χ (points, plane waves) and Y (points, s and p, plane waves) in a uniform medium."""
         bulk = (epsilon * omega**2)[:, None]
-        gap = squared - bulk.real
+        excess = squared - bulk.real
         if bulk.imag.any():
-            decay = -1j * np.sqrt(1j * np.abs(bulk.imag) - gap)
+            decay = -1j * np.sqrt(1j * np.abs(bulk.imag) - excess)
         else:
-            decay = np.sqrt(np.abs(gap)) * np.where(gap < 0, -1j, 1)
-        least = _LEAST_DECAY * omega[:, None]
-        decay = np.where(np.abs(decay) < least, -1j * least, decay)
+            decay = np.sqrt(np.abs(excess)) * np.where(excess < 0, -1j, 1)
+        min_decay = _MIN_DECAY * omega[:, None]
+        decay = np.where(np.abs(decay) < min_decay, -1j * min_decay, decay)
         return decay, np.stack([decay, -bulk / decay], axis=1)
 
-    above, substrate = medium(media.above)[1], medium(media.below[:, -1])[1]
-    field, current, gain = np.ones_like(substrate), substrate, np.ones(substrate.shape)
+    above, substrate = decay_and_admittance(media.above)[1], decay_and_admittance(media.below[:, -1])[1]
+    # Carry the substrate's outgoing wave up through the layers, by their transfer matrices.
+    field, current, attenuation = np.ones_like(substrate), substrate, np.ones(substrate.shape)
     for epsilon, thickness in zip(media.below.T[-2::-1], film.below_nm[::-1] / film.period_nm, strict=True):
-        decay, own = medium(epsilon)
+        decay, admittance = decay_and_admittance(epsilon)
         depth = decay[:, None] * thickness
         phase, change = np.exp(1j * depth.imag), np.expm1(-2 * depth) / 2
-        cosh, sinh = phase * (1 + change), -phase * change  # both over exp(Re χd)
-        field, current = cosh * field + sinh / own * current, cosh * current + sinh * own * field
-        norm = np.sqrt(np.abs(field) ** 2 + np.abs(current / omega[:, None, None]) ** 2)
-        field, current, gain = field / norm, current / norm, gain * np.exp(-depth.real) / norm
-    return Claddings(
-        media,
-        omega,
-        k,
-        along,
-        np.stack([np.ones_like(field), np.where(field == 0, 1e-16, field)], axis=1),
-        np.stack([above, current], axis=1),
-        np.maximum(np.stack([-above.imag, -substrate.imag * gain**2], axis=1), 0),
-    )
+        # Both are divided by exp(Re χd), so that a thick or opaque layer cannot overflow.
+        cosh, sinh = phase * (1 + change), -phase * change
+        upper_field = cosh * field + sinh / admittance * current
+        current = cosh * current + sinh * admittance * field
+        norm = np.sqrt(np.abs(upper_field) ** 2 + np.abs(current / omega[:, None, None]) ** 2)
+        field, current, attenuation = (
+            upper_field / norm,
+            current / norm,
+            attenuation * np.exp(-depth.real) / norm,
+        )
+    fields = np.stack([np.ones_like(field), np.where(field == 0, 1e-16, field)], axis=1)
+    power = np.maximum(np.stack([-above.imag, -substrate.imag * attenuation**2], axis=1), 0)
+    return Claddings(media, omega, k, q_unit, fields, np.stack([above, current], axis=1), power)
 
 
-def face_currents(tensor: np.ndarray, fields: Complexes) -> Complexes:
-    """Y E, for a Cartesian Y (..., 3, waves) and fields (..., 2, waves)."""
+def surface_currents(tensor: np.ndarray, fields: Complexes) -> Complexes:
+    """Return Y E, for a Cartesian Y (..., 3, plane waves) and fields (..., 2, plane waves)."""
     return np.asarray(tensor[..., :2, :] * fields[..., :1, :] + tensor[..., 1:, :] * fields[..., 1:, :])

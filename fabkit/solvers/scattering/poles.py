@@ -1,7 +1,9 @@
-"""The resonances of a reduced model: the complex ω at which it rings with no light, at a fixed angle.
+"""The resonances of a reduced model: the complex frequencies at which it has a field with no incident light.
 
-They are eigenvalues, so none hides between wavelengths. The materials are known only for real ω, so the
-equations are continued from there by a parabola.
+They are sought at a fixed angle of incidence. Since they are eigenvalues, none can hide between the sampled
+wavelengths. The materials are known only at real frequencies, so the equations are continued into the complex
+plane: linearly to find guesses, and by a parabola to refine them. Frequencies in this module are 1/λ, in
+1/nm.
 """
 
 from dataclasses import dataclass
@@ -10,23 +12,41 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Bools, Complexes, Floats
-from fabkit.solvers.scattering.claddings import surroundings
+from fabkit.solvers.scattering.claddings import claddings_at
 from fabkit.solvers.scattering.reduced import ReducedModel
-from fabkit.solvers.scattering.structure import Incidence, PatternedFilm
+from fabkit.solvers.scattering.structure import Incidence, PatternedFilm, incidence_grid
 
-MIN_Q, MAX_Q = 10.0, 1e9
+MIN_Q = 10.0
+"""The lowest Q that is listed. A broader pole lies too far from the real axis for the continuation."""
+_MAX_Q = 1e9
+"""The highest Q that is listed. Above it, the width is too close to the error of the pole's position."""
 MIN_STRENGTH = 0.01
-MAX_STEPS = 200
+"""The least scattered amplitude for which a resonance is listed. A weaker one barely shows in a spectrum."""
+MAX_SEARCH_STEPS = 200
+"""The most intervals in one search. It bounds the time under very thick layers, where poles may be missed."""
 
-_STEP = 0.03
-_GRADED = 1 + np.array([-0.012, -0.004, -1e-3, -2e-4, -2e-5, 1e-3, 0.008])
+_MAX_LOG_STEP = 0.03
+"""The widest interval, in ln ω, over which the equations are taken as linear.
+
+It is a heuristic. Wider intervals give guesses that may not converge, and each one costs a dense
+eigenproblem.
+"""
+_ANOMALY_GRADING = 1 + np.array([-0.012, -0.004, -1e-3, -2e-4, -2e-5, 1e-3, 0.008])
+"""Extra interval ends around a Rayleigh anomaly, as multiples of its frequency.
+
+The admittance has a square-root branch point there, so the intervals shrink towards it. They are finest just
+below it, where sharp resonances lie.
+"""
 _ITERATIONS = 10
+"""The most rounds of enriching the basis at the poles. Newton's method gets twice as many steps in each."""
 
 
 @dataclass(frozen=True)
 class Pole:
-    """Q = Re ω / (2 |Im ω|). `strength` is the amplitude that it scatters at its peak, for s and for p
-    light: from 0 to 2."""
+    """One resonance, with Q = Re ω / (2 |Im ω|).
+
+    `strength` is the amplitude that it scatters at its peak, for incident s and p light. It runs from 0 to 2.
+    """
 
     wavelength_nm: float
     Q: float
@@ -34,32 +54,39 @@ class Pole:
 
 
 def search_steps(film: PatternedFilm, span_nm: tuple[float, float]) -> int:
-    """How many straight pieces follow the equations, and the fringes of the layers below, over a range."""
+    """Return the number of intervals that `span_nm` needs for the equations to be nearly linear in each.
+
+    An interval spans at most `_MAX_LOG_STEP`, and 0.6 radians of phase across the layers under the film. An
+    absorbing layer counts only to the depth λ/k, beyond which no light returns.
+    """
     index = np.sqrt(film.permittivities(np.array(span_nm)).below[:, :-1])
-    reached = np.minimum(film.below_nm, span_nm[1] / (index.imag + 1e-30))
-    phase = 2 * np.pi * (index.real * reached).sum(axis=1).max() * (1 / span_nm[0] - 1 / span_nm[1])
-    return int(max(np.log(span_nm[1] / span_nm[0]) / _STEP, phase / 0.6)) + 1
+    lit_nm = np.minimum(film.below_nm, span_nm[1] / (index.imag + 1e-30))
+    phase = 2 * np.pi * (index.real * lit_nm).sum(axis=1).max() * (1 / span_nm[0] - 1 / span_nm[1])
+    return int(max(np.log(span_nm[1] / span_nm[0]) / _MAX_LOG_STEP, phase / 0.6)) + 1
 
 
 def find_poles(model: ReducedModel, angle: float, azimuth: float, span_nm: tuple[float, float]) -> list[Pole]:
-    """Those within the range that the ray excites. The model gains their fields."""
-    search = _Search(model, angle, azimuth, 1 / span_nm[1], 1 / span_nm[0])
-    poles = search.refined(search.guesses(min(search_steps(model.film, span_nm), MAX_STEPS)))[0]
+    """Return the resonances within `span_nm` that light from this direction excites.
+
+    The model is enriched at the resonances' frequencies as they are found, so this call changes it.
+    """
+    search = _PoleSearch(model, angle, azimuth, 1 / span_nm[1], 1 / span_nm[0])
+    poles = search.refine(search.guesses(min(search_steps(model.film, span_nm), MAX_SEARCH_STEPS)))[0]
     for _ in range(_ITERATIONS):
-        if not len(poles) or not model.enrich(search.light(poles.real)):
+        if not len(poles) or not model.enrich(search.incidence(poles.real)):
             break
-        poles = search.refined(poles)[0]
-    poles, strengths = search.refined(poles)
+        poles = search.refine(poles)[0]
+    poles, strengths = search.refine(poles)
     return [
         Pole(1 / pole.real, -pole.real / (2 * pole.imag), (s, p))
         for pole, (s, p) in zip(poles.tolist(), strengths.tolist(), strict=True)
-        if -2 * MAX_Q * pole.imag > pole.real and max(s, p) > MIN_STRENGTH
+        if -2 * _MAX_Q * pole.imag > pole.real and max(s, p) > MIN_STRENGTH
     ]
 
 
 @dataclass(frozen=True)
-class _Search:
-    """Frequencies are 1/λ, from `low` to `high`."""
+class _PoleSearch:
+    """The search for poles along one direction of incidence, between the frequencies `low` and `high`."""
 
     model: ReducedModel
     angle: float
@@ -67,90 +94,103 @@ class _Search:
     low: float
     high: float
 
-    def light(self, frequency: Floats) -> Incidence:
+    def incidence(self, frequency: Floats) -> Incidence:
+        """Return the points of incidence at these real frequencies, clipped to lie just inside the range."""
         wavelength = 1 / frequency.clip(self.low * (1 + 1e-14), self.high * (1 - 1e-14))
-        return Incidence(
-            wavelength, np.full(len(frequency), self.angle), np.full(len(frequency), self.azimuth)
-        )
+        return incidence_grid(wavelength, np.array([self.angle]), np.array([self.azimuth]))
 
     def equations(self, frequency: Floats) -> Complexes:
-        """The model's matrices. Waves that the layers below may guide get unknowns of their own, since their
-        admittance has poles close to the film's."""
-        outside = self.model.outside(self.light(frequency))
-        ports, admittance = self._ports, outside.admittance
-        if not ports.any():
-            return self.model.matrices(outside, admittance)
-        admittance[:, 1][..., ports] = 0
-        x, y = np.moveaxis(outside.along[..., ports, None], 1, 0)
-        first, second = np.moveaxis(self.model.faces[:, 1][..., ports], 0, -1)
+        """Return the model's matrix at each real frequency, with shape (frequencies, unknowns, unknowns).
+
+        Plane waves that the layers below may guide get unknowns of their own after the model's, because their
+        admittance has poles close to those of the film.
+        """
+        claddings = self.model.claddings(self.incidence(frequency))
+        guided, admittance = self._guided_waves, claddings.admittance
+        if not guided.any():
+            return self.model.matrices(claddings, admittance)
+        admittance[:, 1][..., guided] = 0
+        x, y = np.moveaxis(claddings.q_unit[..., guided, None], 1, 0)
+        first, second = np.moveaxis(self.model.traces[:, 1][..., guided], 0, -1)
         traces = np.concatenate([x * second - y * first, x * first + y * second], axis=1)
-        field, current = (
-            one[:, 1][..., ports].reshape(len(x), -1, 1) for one in (outside.field, outside.current)
-        )
-        return np.block(
-            [
-                [self.model.matrices(outside, admittance), (traces.conj() * current).swapaxes(1, 2)],
-                [traces, -field * np.eye(field.shape[1])],
-            ]
-        )
+        field = claddings.field[:, 1][..., guided].reshape(len(x), -1, 1)
+        current = claddings.current[:, 1][..., guided].reshape(len(x), -1, 1)
+        film_rows = [self.model.matrices(claddings, admittance), (traces.conj() * current).swapaxes(1, 2)]
+        return np.block([film_rows, [traces, -field * np.eye(field.shape[1])]])
 
     @cached_property
-    def _ports(self) -> Bools:
+    def _guided_waves(self) -> Bools:
+        """Which plane waves the layers under the film may guide, with a margin of 20% on their index."""
         film = self.model.film
-        media = film.permittivities(self.light(np.array([self.high])).wavelength_nm)
+        media = film.permittivities(self.incidence(np.array([self.high])).wavelength_nm)
         densest = np.sqrt(media.below[0, :-1]).real.max(initial=-np.inf)
-        reach = 1.2 * densest + np.sqrt(media.above[0]) * abs(np.sin(self.angle))
-        return np.asarray(
-            np.hypot(*self.model.sector.waves.T) <= 2 * np.pi * film.period_nm * self.high * reach
-        )
+        max_index = 1.2 * densest + np.sqrt(media.above[0]) * abs(np.sin(self.angle))
+        cutoff = 2 * np.pi * film.period_nm * self.high * max_index
+        return np.asarray(np.hypot(*self.model.sector.wavevectors.T) <= cutoff)
 
     def _anomalies(self) -> Floats:
-        """Where an order opens above or below. The equations bend sharply there."""
+        """Return the frequencies of the Rayleigh anomalies, where an order begins to propagate outside."""
         frequency, model = np.linspace(self.low, self.high, 200), self.model
-        outside = surroundings(
-            model.film, model.sector.waves[model.near], model.sector.key.axis, self.light(frequency)
-        )
-        squared = ((outside.k[:, None] + model.sector.waves[model.near]) ** 2).sum(axis=-1)
-        media = outside.media.above, outside.media.below[:, -1].real
-        gaps = np.hstack([squared - (epsilon * outside.omega**2)[:, None] for epsilon in media])
-        step, wave = np.nonzero(gaps[:-1] * gaps[1:] < 0)
-        share = gaps[step, wave] / (gaps[step, wave] - gaps[step + 1, wave])
-        return np.asarray(frequency[step] + share * (frequency[1] - frequency[0]))
+        wavevectors = model.sector.wavevectors[model.near]
+        claddings = claddings_at(model.film, wavevectors, model.sector.key.axis, self.incidence(frequency))
+        squared = ((claddings.k[:, None] + wavevectors) ** 2).sum(axis=-1)
+        media = claddings.media.above, claddings.media.below[:, -1].real
+        excess = np.hstack([squared - (epsilon * claddings.omega**2)[:, None] for epsilon in media])
+        step, wave = np.nonzero(excess[:-1] * excess[1:] < 0)
+        fraction = excess[step, wave] / (excess[step, wave] - excess[step + 1, wave])
+        return np.asarray(frequency[step] + fraction * (frequency[1] - frequency[0]))
 
     def guesses(self, steps: int) -> Complexes:
-        """The eigenvalues of each straight piece that lie near it."""
-        edges = np.append(np.geomspace(self.low, self.high, steps + 1), np.outer(self._anomalies(), _GRADED))
+        """Return the eigenvalues of the equations, linearised over each of about `steps` intervals.
+
+        An eigenvalue is kept if it lies within 0.3 of an interval's length from that interval, and its Q is
+        over about 0.7 `MIN_Q`. These margins let neighbouring intervals overlap, so that no pole is lost
+        between them.
+        """
+        graded = np.outer(self._anomalies(), _ANOMALY_GRADING)
+        edges = np.append(np.geomspace(self.low, self.high, steps + 1), graded)
         edges = np.unique(edges.clip(self.low, self.high))
         edges = edges[np.diff(edges, prepend=0) > 1e-9 * self.high]
         matrices = self.equations(edges)
         ratios = np.linalg.eigvals(np.linalg.solve(matrices[:-1], matrices[:-1] - matrices[1:]))
-        places = 1 / (ratios + 1e-30)
-        poles = edges[:-1, None] + places * np.diff(edges)[:, None]
+        positions = 1 / (ratios + 1e-30)
+        poles = edges[:-1, None] + positions * np.diff(edges)[:, None]
         sharp = np.abs(poles.imag) < 0.7 * edges[:-1, None] / MIN_Q
-        return np.asarray(poles[sharp & (np.abs(places.real - 0.5) < 0.8)])
+        return np.asarray(poles[sharp & (np.abs(positions.real - 0.5) < 0.8)])
 
-    def refined(self, poles: Complexes) -> tuple[Complexes, Floats]:
-        """The distinct poles to which these converge, and their strengths (poles, s and p)."""
+    def refine(self, poles: Complexes) -> tuple[Complexes, Floats]:
+        """Return the distinct poles to which the guesses converge, and their strengths as (poles, s and p).
+
+        A pole has converged when a step moves it by under 0.1% of its half width. Two that lie within 2% of a
+        half width are the same, and keep the greater strengths. A guess is dropped if it strays 2% outside
+        the range, or its Q falls to half of `MIN_Q`.
+        """
         found: list[tuple[complex, Floats]] = []
-        for turn in range(2 * _ITERATIONS):
+        for iteration in range(2 * _ITERATIONS):
             if not len(poles):
                 break
-            moved, strengths = self._step(poles)
-            settled = np.abs(moved - poles) < np.maximum(1e-3 * np.abs(moved.imag), 1e-12 * self.high)
-            for pole, strength in zip(moved[settled], strengths[settled], strict=True):
+            moved, strengths = self._newton_step(poles)
+            converged = np.abs(moved - poles) < np.maximum(1e-3 * np.abs(moved.imag), 1e-12 * self.high)
+            for pole, strength in zip(moved[converged], strengths[converged], strict=True):
                 within = self.low <= pole.real <= self.high and -2 * MIN_Q * pole.imag < pole.real
-                near = max(0.02 * abs(pole.imag), 1e-10 * self.high)
-                twins = [other for place, other in found if abs(pole - place) < near]
-                for other in twins:
+                radius = max(0.02 * abs(pole.imag), 1e-10 * self.high)
+                repeats = [other for known, other in found if abs(pole - known) < radius]
+                for other in repeats:
                     np.maximum(other, strength, out=other)
-                found += [(pole, strength)] if within and not twins else []
-            moved = moved if turn < 3 else (moved + poles) / 2  # beside an anomaly, full steps swing
+                found += [(pole, strength)] if within and not repeats else []
+            # Beside a Rayleigh anomaly full steps oscillate, so later ones are halved.
+            moved = moved if iteration < 3 else (moved + poles) / 2
             inside = (0.98 * self.low < moved.real) & (moved.real < 1.02 * self.high)
-            poles = moved[~settled & inside & (np.abs(moved.imag) < moved.real / MIN_Q)]
+            poles = moved[~converged & inside & (np.abs(moved.imag) < moved.real / MIN_Q)]
         return np.array([pole for pole, _ in found], complex), np.reshape([one for _, one in found], (-1, 2))
 
-    def _step(self, poles: Complexes) -> tuple[Complexes, Floats]:
-        """Inverse iteration for the left and right vectors, and Newton's step on their product."""
+    def _newton_step(self, poles: Complexes) -> tuple[Complexes, Floats]:
+        """Return the poles after one step of Newton's method, and their strengths as (poles, s and p).
+
+        The equations A are continued by a parabola through three real frequencies, which span the pole's half
+        width if the range allows. Inverse iteration gives the left and right vectors u and v, and the step is
+        −u A v / (u A′ v). The strength is the residue of the outgoing amplitude, divided by |Im ω|.
+        """
         half = np.clip(np.abs(poles.imag) / 2, 1e-5 * self.high, None).clip(None, (self.high - self.low) / 2)
         middle = poles.real.clip(self.low + half, self.high - half)
         stencil = self.equations(np.concatenate([middle - half, middle, middle + half]))
@@ -158,6 +198,7 @@ class _Search:
         t = ((poles - middle) / half + 1e-8j)[:, None, None]
         first, second = (after - before) / 2, (after + before) / 2 - at
         inverse, slope = np.linalg.inv(at + t * (first + t * second)), first + 2 * t * second
+        # These fixed, irregular phases give a start that is unlikely to be orthogonal to the mode.
         right = np.exp(1j * np.arange(at.shape[1]) ** 2.0)[:, None]
         left = right.T
         for _ in range(3):
@@ -168,9 +209,12 @@ class _Search:
         moved = middle + half * (t[:, 0, 0] - shift)
 
         model, count = self.model, len(self.model)
-        outside = model.outside(self.light(moved.real))
-        leaving = outside.amplitudes(np.tensordot(right[:, :count, 0], model.faces, 1))
-        drive = outside.drive[:, :, list(model.sector.key.sources)]
-        taken = np.abs(drive @ (left[:, :, :count] @ model.sources).swapaxes(1, 2))[..., 0]
-        given = np.linalg.norm(leaving.reshape(len(poles), -1), axis=1)
-        return moved, taken * (given * half / (np.abs(rate * moved.imag) + 1e-300))[:, None]
+        claddings = model.claddings(self.incidence(moved.real))
+        outgoing = claddings.amplitudes(np.tensordot(right[:, :count, 0], model.traces, 1))
+        source_term = claddings.source_term[:, :, list(model.sector.key.sources)]
+        coupling_in = np.abs(source_term @ (left[:, :, :count] @ model.sources).swapaxes(1, 2))[..., 0]
+        coupling_out = np.linalg.norm(outgoing.reshape(len(poles), -1), axis=1)
+        return moved, coupling_in * (coupling_out * half / (np.abs(rate * moved.imag) + 1e-300))[:, None]
+
+
+MAX_STEPS = MAX_SEARCH_STEPS  # ALIAS

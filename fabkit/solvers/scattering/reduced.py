@@ -1,46 +1,49 @@
-"""One factorisation, and some tens of fields, that serve a whole window of wavelengths and nearby rays.
+"""A reduced-basis model: one factorisation and some tens of fields, for a window of wavelengths and angles.
 
-The equations are projected on an orthonormal basis (Galerkin), which conserves power exactly. The basis
-grows by the residuals at trial points, solved with the factorisation at the window's middle, until points
-that it has not seen need no correction (nonlinear Arnoldi). The claddings' admittances stay exact at every
-point, so Rayleigh anomalies and the fringes of thick layers need no more fields.
+The equations of `operator` are projected on an orthonormal basis (Galerkin's method), which conserves power
+exactly. The basis grows by the residuals at trial points, solved with the factorisation at the window's
+middle, until points that it has not seen need no correction (the nonlinear Arnoldi method). The claddings'
+admittances Y stay exact at every point, so Rayleigh anomalies and the fringes of thick layers need no more
+fields.
+
+A "point" is one wavelength and direction of incidence. Inside the film the equations are a weighted sum of
+fixed "terms": the curl-curl operator at a few wave vectors k, and the matrix of ε at a few wavelengths.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.core.threads import stop_if_abandoned
-from fabkit.solvers.scattering.claddings import Claddings, face_currents, surroundings
+from fabkit.solvers.scattering.claddings import Claddings, claddings_at, surface_currents
 from fabkit.solvers.scattering.dispersion import dispersion_rule
 from fabkit.solvers.scattering.operator import DepthPolynomials, DirectSolver, curl_curl, displacement
 from fabkit.solvers.scattering.sectors import Sector
 from fabkit.solvers.scattering.structure import Incidence, PatternedFilm
 
-MAX_FIELDS = 160
+_MAX_FIELDS = 160
+"""The largest basis. Each point's cost grows as its cube, so a window that needs more is better split."""
 
-_TRIALS = 6
+_TRIAL_POINTS = 6
+"""The number of points that are tested in one round. More need fewer rounds, but add redundant work."""
 _GOLDEN = (5**0.5 - 1) / 2
+"""The golden ratio's fractional part, whose multiples shift each round's trial points to new places."""
 _K_NODES = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]], float)
-"""The curl's term is quadratic in k, so its values at these fix it everywhere."""
+"""The in-plane wave vectors at which the curl-curl term is stored. It is quadratic in k, so six determine it.
 
-
-@dataclass(frozen=True, eq=False)
-class FilmFields:
-    """The answer to s and to p light: the Ex and Ey that leave, as (points, s and p, 2 faces, 2, waves)."""
-
-    outside: Claddings
-    leaving: Complexes
+The first three suffice if k lies along x, and the first alone at normal incidence.
+"""
 
 
 class ReducedModel:
-    """The film in one sector, for the points of `light` and those between them.
+    """The film in one symmetry sector, trained for the points of `light` and those between them.
+
+    Its length is the number of basis fields.
 
     Attributes:
-        faces: (fields, 2 faces, 2, waves), Ex and Ey of the basis.
-        near: (waves,), true for those that may travel, or nearly, in some medium outside the film.
-        converged: false if the basis reached its largest size first.
+        traces: Ex and Ey of the basis on the interfaces, with shape (fields, interfaces, 2, plane waves).
+        near: which plane waves propagate in some medium outside the film, or would if its index were 20%
+            higher. Their admittances vary rapidly.
+        converged: false if the basis reached its largest size before meeting the tolerance.
     """
 
     def __init__(
@@ -50,161 +53,189 @@ class ReducedModel:
         media = film.permittivities(light.wavelength_nm)
         omega = 2 * np.pi * film.period_nm / light.wavelength_nm
         densest = np.sqrt(np.maximum(media.above, media.below.real.max(axis=1)))
-        reach = omega * (1.2 * densest + np.sqrt(media.above) * np.abs(np.sin(light.angle)))
-        self.near: Bools = np.hypot(*sector.waves.T) <= reach.max()
-        in_line = np.abs(np.sin(light.angle) * np.sin(light.azimuth - sector.key.axis)).max() < 1e-9
-        self._k_nodes = _K_NODES[: 1 if not light.angle.any() else 3 if in_line else 6]
-        self._rule = dispersion_rule(media.pattern)
-        self._epsilon = [sector.permittivity(node) for node in self._rule.nodes]
-        self._shape = (len(depth.kappa), 3, len(sector.waves))
+        cutoff = omega * (1.2 * densest + np.sqrt(media.above) * np.abs(np.sin(light.angle)))
+        self.near: Bools = np.hypot(*sector.wavevectors.T) <= cutoff.max()
+        off_axis = np.sin(light.angle) * np.sin(light.azimuth - sector.key.axis)
+        oblique_nodes = 3 if np.abs(off_axis).max() < 1e-9 else 6
+        self._k_nodes = _K_NODES[: oblique_nodes if light.angle.any() else 1]
+        self._dispersion = dispersion_rule(media.pattern)
+        self._epsilon = [sector.permittivity(node) for node in self._dispersion.nodes]
+        self._shape = (len(depth.kappa), 3, len(sector.wavevectors))
         terms, size = len(self._k_nodes) + len(self._epsilon), int(np.prod(self._shape))
-        self._basis = np.empty((MAX_FIELDS, size), complex)
-        self._images = np.empty((terms, MAX_FIELDS, size), complex)
+        self._basis = np.empty((_MAX_FIELDS, size), complex)
+        self._products = np.empty((terms, _MAX_FIELDS, size), complex)
         self._terms = np.empty((terms, 0, 0), complex)
-        self.faces = np.empty((0, 2, 2, len(sector.waves)), complex)
-        self._direct = self._factorised(light)
+        self.traces = np.empty((0, 2, 2, len(sector.wavevectors)), complex)
+        self._direct = self._factorize(light)
         self.converged = self._train(light)
 
     def __len__(self) -> int:
-        return len(self.faces)
+        return len(self.traces)
 
-    def outside(self, light: Incidence) -> Claddings:
-        return surroundings(self.film, self.sector.waves, self.sector.key.axis, light)
+    def claddings(self, light: Incidence) -> Claddings:
+        """Return the claddings of this sector's plane waves at the points of `light`."""
+        return claddings_at(self.film, self.sector.wavevectors, self.sector.key.axis, light)
 
     @property
     def sources(self) -> Complexes:
-        """The right sides (fields, sources), for unit forces on the upper face of G = 0."""
-        return self.faces[:, 0, list(self.sector.key.sources), 0].conj()
+        """The right-hand sides (fields, sources) for unit forces on the zeroth order's upper interface."""
+        return self.traces[:, 0, list(self.sector.key.sources), 0].conj()
 
-    def matrices(self, outside: Claddings, admittance: Complexes) -> Complexes:
-        """The projected equations (points, fields, fields), with these admittances."""
-        tensor, terms = outside.cartesian(admittance), self._terms.reshape(len(self._terms), -1)
-        if len(tensor) <= 4 * _TRIALS:
-            return (self._weights(outside) @ terms).reshape(len(tensor), len(self), -1) + self._on_faces(
-                tensor
-            )
-        # A far wave's Y varies slowly, so few tables span them all. A near one's entries stand alone.
+    def matrices(self, claddings: Claddings, admittance: Complexes) -> Complexes:
+        """Return the projected equations (points, fields, fields), with `admittance` as the claddings' Y."""
+        tensor, terms = claddings.cartesian(admittance), self._terms.reshape(len(self._terms), -1)
+        if len(tensor) <= 4 * _TRIAL_POINTS:  # For so few points, compressing Y would not repay its cost.
+            interior = (self._weights(claddings) @ terms).reshape(len(tensor), len(self), -1)
+            return interior + self._project_admittances(tensor)
+        # The Y of evanescent waves varies slowly, so a few tables span it at all points. Each entry of a
+        # nearly propagating wave's Y gets a term of its own.
         mixing, far = _low_rank(np.where(self.near, 0, tensor))
-        x, y = np.moveaxis(self.faces[..., self.near], 0, -1).swapaxes(0, 1)
+        x, y = np.moveaxis(self.traces[..., self.near], 0, -1).swapaxes(0, 1)
         xx, xy, yy = (a.conj()[..., None] * b[..., None, :] for a, b in ((x, x), (x, y), (y, y)))
         near = np.stack([xx, xy + xy.conj().swapaxes(-1, -2), yy], axis=1).reshape(-1, terms.shape[1])
-        weights = np.hstack([self._weights(outside), mixing, tensor[..., self.near].reshape(len(tensor), -1)])
-        terms = np.vstack([terms, self._on_faces(far).reshape(len(far), terms.shape[1]), near])
+        near_weights = tensor[..., self.near].reshape(len(tensor), -1)
+        weights = np.hstack([self._weights(claddings), mixing, near_weights])
+        terms = np.vstack([terms, self._project_admittances(far).reshape(len(far), terms.shape[1]), near])
         return np.asarray(weights @ terms).reshape(len(tensor), len(self), -1)
 
-    def solve(self, light: Incidence) -> FilmFields:
-        outside, sources = self.outside(light), list(self.sector.key.sources)
-        unit = np.linalg.solve(self.matrices(outside, outside.admittance), self.sources)
-        mixed = outside.drive[:, :, sources] @ unit.swapaxes(1, 2)
-        leaving = mixed.reshape(-1, len(self)) @ self.faces.reshape(len(self), -1)
-        leaving = leaving.reshape(len(light), 2, *self.faces.shape[1:])
-        leaving[:, :, 0, sources, 0] -= outside.incoming[:, :, sources]
-        return FilmFields(outside, leaving)
+    def solve(self, light: Incidence) -> tuple[Claddings, Complexes]:
+        """Return the claddings at these points, and the outgoing Ex and Ey for incident waves of unit power.
+
+        The fields have the shape (points, incident s and p, interfaces, x and y, plane waves).
+        """
+        claddings, sources = self.claddings(light), list(self.sector.key.sources)
+        unit = np.linalg.solve(self.matrices(claddings, claddings.admittance), self.sources)
+        mixed = claddings.source_term[:, :, sources] @ unit.swapaxes(1, 2)
+        outgoing = mixed.reshape(-1, len(self)) @ self.traces.reshape(len(self), -1)
+        outgoing = outgoing.reshape(len(light), 2, *self.traces.shape[1:])
+        outgoing[:, :, 0, sources, 0] -= claddings.incoming[:, :, sources]
+        return claddings, outgoing
 
     def enrich(self, light: Incidence) -> bool:
-        """Add what the basis lacks at these points. False if it lacks nothing, or is full."""
+        """Add to the basis what it lacks at these points. Return False if it lacks nothing, or is full."""
         stop_if_abandoned()
-        outside, count = self.outside(light), len(self)
-        tensor, sources = outside.cartesian(outside.admittance), self.sector.key.sources
-        solved = np.linalg.solve(self.matrices(outside, outside.admittance), self.sources).swapaxes(1, 2)
-        flat = solved.reshape(-1, count)
-        weights = self._weights(outside).repeat(len(sources), axis=0)
-        terms = zip(weights.T, self._images[:, :count], strict=True)
-        residual = np.asarray(sum((weight[:, None] * flat) @ images for weight, images in terms))
-        on_faces = (flat @ self.faces.reshape(count, -1)).reshape(len(light), -1, *self.faces.shape[1:])
-        forces = face_currents(tensor[:, None], on_faces)
+        claddings, count = self.claddings(light), len(self)
+        tensor, sources = claddings.cartesian(claddings.admittance), self.sector.key.sources
+        solved = np.linalg.solve(self.matrices(claddings, claddings.admittance), self.sources)
+        flat = solved.swapaxes(1, 2).reshape(-1, count)
+        weights = self._weights(claddings).repeat(len(sources), axis=0)
+        terms = zip(weights.T, self._products[:, :count], strict=True)
+        residual = np.asarray(sum((weight[:, None] * flat) @ products for weight, products in terms))
+        traces = (flat @ self.traces.reshape(count, -1)).reshape(len(light), -1, *self.traces.shape[1:])
+        forces = surface_currents(tensor[:, None], traces)
         forces[:, range(len(sources)), 0, sources, 0] -= 1
         residual = residual.reshape(-1, *self._shape)
-        residual[:, :, :2] += self._depth.from_faces(forces.reshape(-1, *self.faces.shape[1:]))
+        residual[:, :, :2] += self._depth.from_interfaces(forces.reshape(-1, *self.traces.shape[1:]))
         corrections = self._direct.solve(residual).reshape(len(flat), -1)
         return self._extend(corrections / np.linalg.norm(flat, axis=1)[:, None])
 
-    def _factorised(self, light: Incidence) -> DirectSolver:
-        """Near the middle, but off round numbers, where a uniform film's parts may be singular."""
+    def _factorize(self, light: Incidence) -> DirectSolver:
+        """Return the direct solver at the mean direction of the points, near the middle of their frequencies.
+
+        The frequency is moved off round numbers, at which the blocks of a uniform film may be singular.
+        """
         ends = light.wavelength_nm.min(), light.wavelength_nm.max()
         tilt = np.mean(np.sin(light.angle) * np.exp(1j * light.azimuth), keepdims=True)
         middle = np.array([1 / (0.5517 / ends[0] + 0.4483 / ends[1])]).clip(*ends)
-        outside = self.outside(Incidence(middle, np.arcsin(np.minimum(np.abs(tilt), 1)), np.angle(tilt)))
-        weights = self._rule.weights(outside.media.pattern)[0]
+        claddings = self.claddings(Incidence(middle, np.arcsin(np.minimum(np.abs(tilt), 1)), np.angle(tilt)))
+        weights = self._dispersion.weights(claddings.media.pattern)[0]
         weights = weights.real if np.abs(weights.imag).max() < 1e-9 else weights
-        plane, upright = (
+        epsilon_xy, epsilon_zz = (
             np.asarray(sum(weight * matrix for weight, matrix in zip(weights, part, strict=True)))
             for part in zip(*self._epsilon, strict=True)
         )
-        q, omega = outside.k[0][:, None] + self.sector.waves.T, float(outside.omega[0]) * (1 + 1e-5)
-        # An infinite Y would pin the face, and hide the fields that other points need there.
+        q, omega = claddings.k[0][:, None] + self.sector.wavevectors.T, float(claddings.omega[0]) * (1 + 1e-5)
+        # An infinite Y would pin the field on the interface to zero, and so hide the fields that other points
+        # need there. It is clipped at 30 times its usual size.
         limit = 30 * (omega + np.hypot(*q))
-        tamed = outside.admittance / np.maximum(np.abs(outside.admittance) / limit, 1)
-        return DirectSolver(self.sector, self._depth, (plane, upright), omega, q, outside.cartesian(tamed)[0])
+        excess = np.maximum(np.abs(claddings.admittance) / limit, 1)
+        clipped = claddings.cartesian(claddings.admittance / excess)
+        return DirectSolver(self.sector, self._depth, (epsilon_xy, epsilon_zz), omega, q, clipped[0])
 
     def _train(self, light: Incidence) -> bool:
+        """Enrich the basis until two successive rounds of trials add nothing. Return False if it fills up.
+
+        A few points are all tested. Of many, the trials crowd towards the ends of the range, as Chebyshev
+        nodes do.
+        """
         forces = np.zeros((len(self.sector.key.sources), *self._shape), complex)
         for force, source in zip(forces, self.sector.key.sources, strict=True):
-            force[:, source, 0] = self._depth.faces[0]
+            force[:, source, 0] = self._depth.traces[0]
         first = self._direct.solve(forces).reshape(len(forces), -1)
         self._extend(first / np.linalg.norm(first, axis=1)[:, None])
         order = np.argsort(light.wavelength_nm, kind="stable")
-        rounds, passed = -(-len(light) // _TRIALS), 0
-        for turn in range(10 * MAX_FIELDS):
+        rounds, passed = -(-len(light) // _TRIAL_POINTS), 0
+        for step in range(10 * _MAX_FIELDS):
             if rounds <= 2:
-                trials = order[turn % rounds :: rounds]
+                trials = order[step % rounds :: rounds]
             else:
-                places = (np.arange(_TRIALS) + (0.5 + turn * _GOLDEN) % 1) / _TRIALS
-                trials = order[
-                    (len(light) * np.sin(np.pi / 2 * places) ** 2).astype(int).clip(0, len(light) - 1)
-                ]
+                quantiles = (np.arange(_TRIAL_POINTS) + (0.5 + step * _GOLDEN) % 1) / _TRIAL_POINTS
+                ranks = (len(light) * np.sin(np.pi / 2 * quantiles) ** 2).astype(int)
+                trials = order[ranks.clip(0, len(light) - 1)]
             passed = 0 if self.enrich(light[trials]) else passed + 1
             if passed == min(rounds, 2):
                 break
-        return len(self) < MAX_FIELDS
+        return len(self) < _MAX_FIELDS
 
     def _extend(self, fields: Complexes) -> bool:
+        """Add the new directions in `fields` to the basis and its terms. Return whether there were any.
+
+        A direction counts if its norm exceeds the tolerance and 1% of the strongest one's. Weaker ones are
+        left to later rounds. The fields are orthogonalised twice, to remove the rounding error of the first
+        pass.
+        """
         old = len(self)
         known = self._basis[:old]
         fields = fields - (fields.conj() @ known.T).conj() @ known
         squares, mixes = np.linalg.eigh(fields.conj() @ fields.T)
-        strong = np.flatnonzero(squares > max(self._tolerance**2, 1e-4 * squares[-1]))[::-1][
-            : MAX_FIELDS - old
-        ]
+        threshold = max(self._tolerance**2, 1e-4 * squares[-1])
+        strong = np.flatnonzero(squares > threshold)[::-1][: _MAX_FIELDS - old]
         if not len(strong):
             return False
         fields = (mixes[:, strong] / np.sqrt(squares[strong])).T @ fields
         fields -= (fields.conj() @ known.T).conj() @ known
         fields = np.linalg.inv(np.linalg.cholesky(fields @ fields.conj().T)) @ fields
         new, shaped = old + len(fields), fields.reshape(-1, *self._shape)
-        images = [curl_curl(self._depth, k[:, None] + self.sector.waves.T, shaped) for k in self._k_nodes]
-        images += [displacement(self.sector, epsilon, shaped) for epsilon in self._epsilon]
+        wavevectors = self.sector.wavevectors.T
+        products = [curl_curl(self._depth, k[:, None] + wavevectors, shaped) for k in self._k_nodes]
+        products += [displacement(self.sector, epsilon, shaped) for epsilon in self._epsilon]
         self._basis[old:new] = fields
-        self._images[:, old:new] = np.reshape(images, (len(images), len(fields), -1))
-        terms = np.empty((len(images), new, new), complex)
+        self._products[:, old:new] = np.reshape(products, (len(products), len(fields), -1))
+        terms = np.empty((len(products), new, new), complex)
         terms[:, :old, :old] = self._terms
-        terms[:, :old, old:] = (self._images[:, old:new].conj() @ known.T).conj().swapaxes(1, 2)
-        terms[:, old:] = (self._images[:, :new] @ fields.conj().T).swapaxes(1, 2)
-        self._terms, self.faces = terms, np.concatenate([self.faces, self._depth.on_faces(shaped)])
+        terms[:, :old, old:] = (self._products[:, old:new].conj() @ known.T).conj().swapaxes(1, 2)
+        terms[:, old:] = (self._products[:, :new] @ fields.conj().T).swapaxes(1, 2)
+        self._terms, self.traces = terms, np.concatenate([self.traces, self._depth.to_interfaces(shaped)])
         return True
 
-    def _weights(self, outside: Claddings) -> Complexes:
-        """The share of each term at each point."""
+    def _weights(self, claddings: Claddings) -> Complexes:
+        """Return the weight of each term at each point, with shape (points, terms)."""
         count = len(self._k_nodes)
-        curl = _monomials(outside.k)[:, :count] @ np.linalg.inv(_monomials(self._k_nodes)[:, :count])
-        return np.hstack([curl, -(outside.omega[:, None] ** 2) * self._rule.weights(outside.media.pattern)])
+        curl = _monomials(claddings.k)[:, :count] @ np.linalg.inv(_monomials(self._k_nodes)[:, :count])
+        mass = -(claddings.omega[:, None] ** 2) * self._dispersion.weights(claddings.media.pattern)
+        return np.hstack([curl, mass])
 
-    def _on_faces(self, tensors: Complexes) -> Complexes:
-        """Σ v* Y E between the basis's fields, for each Y of (count, 2 faces, 3, waves)."""
-        tests = self.faces.reshape(len(self), -1).conj()
+    def _project_admittances(self, tensors: Complexes) -> Complexes:
+        """Return Σ v* Y E between the basis fields, for each Y of (count, interfaces, 3, plane waves)."""
+        tests = self.traces.reshape(len(self), -1).conj()
         projected = np.empty((len(tensors), len(self), len(self)), complex)
         for target, tensor in zip(projected, tensors, strict=True):
-            np.matmul(tests, face_currents(tensor, self.faces).reshape(len(self), -1).T, out=target)
+            np.matmul(tests, surface_currents(tensor, self.traces).reshape(len(self), -1).T, out=target)
         return projected
 
 
 def _monomials(k: Floats) -> Floats:
+    """Return the six monomials of degree up to 2 in each wave vector, with those in x alone first."""
     x, y = k.T
     return np.column_stack([np.ones(len(k)), x, x * x, y, y * y, x * y])
 
 
 def _low_rank(tables: Complexes) -> tuple[Floats, Complexes]:
-    """Real weights (points, rank) and a few tables whose sums are `tables` (points, ...), to 1e-11."""
+    """Return real weights (points, rank) and `rank` tables whose weighted sums equal `tables` to 1e-11.
+
+    This is a randomised singular value decomposition with a fixed seed. The random sketch is doubled in size
+    until it has four columns to spare.
+    """
     flat = np.ascontiguousarray(tables).reshape(len(tables), -1).view(float)
     rank = 24
     while True:

@@ -1,4 +1,8 @@
-"""R, T, each order's share and the resonances of a patterned film, at one truncation."""
+"""The R, T, diffraction efficiencies and resonances of a patterned film, at one fixed truncation.
+
+The request is divided into windows, each a range of wavelengths and of rays (directions of incidence) in one
+symmetry sector. Each window gets a reduced model of its own, and the sectors' results are added.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,34 +12,45 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.threads import core_count, single_blas_thread, thread_map
-from fabkit.solvers.scattering.claddings import surroundings
+from fabkit.solvers.scattering.claddings import claddings_at
 from fabkit.solvers.scattering.operator import depth_basis
 from fabkit.solvers.scattering.pattern import PatternTables, pattern_tables
 from fabkit.solvers.scattering.poles import Pole, find_poles
 from fabkit.solvers.scattering.reduced import ReducedModel
 from fabkit.solvers.scattering.sectors import Sector
-from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, incidence_grid
-from fabkit.solvers.scattering.windows import Directions, SpectralWindow, distinct_rays, windows_of
+from fabkit.solvers.scattering.structure import Directions, PatternedFilm, Truncation, incidence_grid
+from fabkit.solvers.scattering.windows import SpectralWindow, distinct_rays, spectral_windows
 
 _ENTRIES_AT_ONCE = 1_000_000
+"""The most matrix entries in one batch of points. It keeps each temporary array to about 16 MB."""
 _TRAINING_POINTS = 48
-_SIDE_BY_SIDE = 440
-"""Windows that are solved at once take no more memory than one with this many waves."""
+"""The number of evenly spaced wavelengths that are added to a model's training if resonances are sought.
+
+They make it valid between the requested wavelengths. This is several for each mode that a window may hold.
+"""
+_CONCURRENT_WAVES = 440
+"""Windows that are solved at once may together take the memory of one with this many plane waves."""
 _MAX_HALVINGS = 3
-_MAX_SHARES = 1_000_000
+"""How often a window whose basis fills up is split again. It bounds the time; the result is then flagged."""
+_MAX_ORDER_POWERS = 1_000_000
+"""The most diffracted orders × rays × wavelengths that are listed. Beyond this, only totals are given."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scattering:
-    """Powers are quadratic forms (ss, pp, sp) on the last axis: light s ŝ + p p̂ has s² ss + p² pp + 2 s p sp.
+    """The response of a patterned film to each ray at each wavelength.
+
+    Powers are fractions of the incident power, given as quadratic forms (ss, pp, sp) on the last axis.
+    Incident light with the real amplitudes s and p gives the power s² ss + p² pp + 2 s p sp.
 
     Attributes:
-        totals: (rays, wavelengths, R and T, 3), over all orders. T is what enters the substrate.
-        waves: (orders, 2), in units of 2π/a: the G of the orders that travel, if they were asked for
-            and are not too many to hold.
-        shares: (rays, wavelengths, R and T, orders, 3).
-        poles: for each ray, if they were asked for, by wavelength.
-        converged: false if some window's reduced basis fell short.
+        totals: the sums over all orders, with shape (rays, wavelengths, R and T, 3). T is the power that
+            enters the substrate.
+        waves: the G of the propagating orders in units of 2π/a, with shape (orders, 2). It is empty if the
+            orders were not requested, or are too many to hold.
+        shares: the power in each of those orders, with shape (rays, wavelengths, R and T, orders, 3).
+        poles: each ray's resonances by ascending wavelength, if they were requested.
+        converged: false if some window's reduced basis did not reach its tolerance.
     """
 
     totals: Floats
@@ -46,15 +61,17 @@ class Scattering:
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _WindowResult:
+    """One window's contribution: the two arrays of `_ScatteringProblem._powers`, and each ray's poles."""
+
     window: SpectralWindow
     totals: Floats
-    leaving: Complexes
+    outgoing: Complexes
     poles: list[list[Pole]]
     converged: bool
 
 
-def scatter(
+def solve_scattering(
     film: PatternedFilm,
     truncation: Truncation,
     wavelength_nm: Floats,
@@ -62,44 +79,55 @@ def scatter(
     *,
     orders: bool = False,
     resonances: bool = False,
-    report: Callable[[float], None] = lambda share: None,
+    on_progress: Callable[[float], None] = lambda fraction: None,
 ) -> Scattering:
-    """`report` is told the share of the work that is done."""
+    """Return the film's response at every wavelength along every ray.
+
+    Set `orders` for the power in each diffraction order, and `resonances` for the poles. `on_progress` is
+    called with the fraction of the work that is done.
+    """
     with single_blas_thread():
         tables = pattern_tables(film, truncation)
-        listed = _travelling(film, tables, wavelength_nm, rays) if orders else np.arange(0)
-        if len(listed) > 1:  # a symmetry would change the orders' names
-            return _Job(film, truncation, tables, wavelength_nm, rays, listed, resonances).run(report)
-        distinct, place, handedness = distinct_rays(tables, rays)
-        solved = _Job(film, truncation, tables, wavelength_nm, distinct, listed, resonances).run(report)
-    totals, shares = solved.totals[place], solved.shares[place]
+        listed = _open_orders(film, tables, wavelength_nm, rays) if orders else np.arange(0)
+        problem = _ScatteringProblem(film, truncation, tables, wavelength_nm, rays, listed, resonances)
+        if len(listed) > 1:  # Mapping a ray onto an equivalent one would permute its diffraction orders.
+            return problem.run(on_progress)
+        distinct, inverse, handedness = distinct_rays(tables, rays)
+        solved = replace(problem, rays=distinct).run(on_progress)
+    totals, order_powers = solved.totals[inverse], solved.shares[inverse]
     totals[..., 2] *= handedness[:, None, None]
-    shares[..., 2] *= handedness[:, None, None, None]
-    return replace(solved, totals=totals, shares=shares, poles=tuple(solved.poles[ray] for ray in place))
+    order_powers[..., 2] *= handedness[:, None, None, None]
+    poles = tuple(solved.poles[ray] for ray in inverse)
+    return replace(solved, totals=totals, shares=order_powers, poles=poles)
 
 
-def _forms(amplitudes: Complexes) -> Floats:
-    """Sum the last axis of (points, s and p, ...)."""
+def _power_forms(amplitudes: Complexes) -> Floats:
+    """Return the forms (ss, pp, sp) of amplitudes (points, incident s and p, ..., n), summed over n."""
     s, p = amplitudes[:, 0], amplitudes[:, 1]
     return np.stack([np.vecdot(first, second).real for first, second in ((s, s), (p, p), (s, p))], axis=-1)
 
 
-def _travelling(film: PatternedFilm, tables: PatternTables, wavelength_nm: Floats, rays: Directions) -> Ints:
-    """The waves that travel above or below the film, for some ray and wavelength."""
+def _open_orders(film: PatternedFilm, tables: PatternTables, wavelength_nm: Floats, rays: Directions) -> Ints:
+    """Return the indices of the plane waves that propagate outside the film, for any ray and wavelength.
+
+    The zeroth order always counts. The result is empty if the orders would exceed `_MAX_ORDER_POWERS`.
+    """
     media, omega = film.permittivities(wavelength_nm), 2 * np.pi * film.period_nm / wavelength_nm
     radius = omega * np.sqrt(np.maximum(media.above, media.below[:, -1].real))
-    waves, travels = tables.waves @ (1, 1j), np.zeros(len(tables.waves), bool)
-    near = np.abs(waves) < 2 * radius.max()
+    wavevectors, propagates = tables.wavevectors @ (1, 1j), np.zeros(len(tables.wavevectors), bool)
+    near = np.abs(wavevectors) < 2 * radius.max()
     for tilt in np.sin(rays.angle) * np.exp(1j * rays.azimuth):
         k = tilt * omega * np.sqrt(media.above)
-        travels[near] |= (np.abs(k[:, None] + waves[near]) < radius[:, None]).any(axis=0)
-    travels[0] = True
-    diffracted = (np.count_nonzero(travels) - 1) * len(rays) * len(wavelength_nm)
-    return np.flatnonzero(travels & (diffracted <= _MAX_SHARES))
+        propagates[near] |= (np.abs(k[:, None] + wavevectors[near]) < radius[:, None]).any(axis=0)
+    propagates[0] = True
+    diffracted = (np.count_nonzero(propagates) - 1) * len(rays) * len(wavelength_nm)
+    return np.flatnonzero(propagates & (diffracted <= _MAX_ORDER_POWERS))
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _ScatteringProblem:
+    """One call of `solve_scattering`. `listed` indexes the plane waves whose own powers are reported."""
+
     film: PatternedFilm
     truncation: Truncation
     tables: PatternTables
@@ -108,87 +136,92 @@ class _Job:
     listed: Ints
     resonances: bool
 
-    def run(self, report: Callable[[float], None]) -> Scattering:
-        rays, wavelength_nm, waves = self.rays, self.wavelength_nm, self.tables.waves[self.listed]
+    def run(self, on_progress: Callable[[float], None]) -> Scattering:
+        """Solve every window, and assemble the result."""
+        rays, wavelength_nm, wavevectors = self.rays, self.wavelength_nm, self.tables.wavevectors[self.listed]
         totals = np.zeros((len(rays), len(wavelength_nm), 2, 3))
-        leaving = np.zeros((len(rays), len(wavelength_nm), 2, 2, 2, len(waves)), complex)
+        outgoing = np.zeros((len(rays), len(wavelength_nm), 2, 2, 2, len(wavevectors)), complex)
         poles: list[list[Pole]] = [[] for _ in range(len(rays))]
-        alike, converged = np.zeros(len(rays), bool), True
-        for part in self._parts(report):
-            places = np.ix_(part.window.rays, part.window.wavelengths)
-            totals[places] += part.totals
-            leaving[places] += part.leaving
-            alike[part.window.rays] = part.window.stands_for_both
+        isotropic, converged = np.zeros(len(rays), bool), True
+        for part in self._solve_windows(on_progress):
+            index = np.ix_(part.window.rays, part.window.wavelengths)
+            totals[index] += part.totals
+            outgoing[index] += part.outgoing
+            isotropic[part.window.rays] = part.window.is_isotropic
             converged &= part.converged
             for ray, found in zip(part.window.rays, part.poles, strict=True):
                 poles[ray] += found
-        shares = np.zeros((*totals.shape[:3], len(waves), 3))
-        for ray in range(len(rays) if len(waves) else 0):
-            light = incidence_grid(wavelength_nm, rays.angle[[ray]], rays.azimuth[[ray]])
-            amplitudes = surroundings(self.film, waves, 0.0, light).amplitudes(leaving[ray])
-            shares[ray] = _forms(amplitudes.swapaxes(-1, -2))
-        for forms in (totals, shares):
-            forms[alike] = (forms[alike][..., :1] + forms[alike][..., 1:2]) * (1, 1, 0)
+        order_powers = np.zeros((*totals.shape[:3], len(wavevectors), 3))
+        for ray in range(len(rays) if len(wavevectors) else 0):
+            incidence = incidence_grid(wavelength_nm, rays.angle[[ray]], rays.azimuth[[ray]])
+            amplitudes = claddings_at(self.film, wavevectors, 0.0, incidence).amplitudes(outgoing[ray])
+            order_powers[ray] = _power_forms(amplitudes.swapaxes(-1, -2))
+        # An isotropic film was solved in one sector, which received a part of s and the rest of p.
+        for forms in (totals, order_powers):
+            forms[isotropic] = (forms[isotropic][..., :1] + forms[isotropic][..., 1:2]) * (1, 1, 0)
         ordered = tuple(tuple(sorted(found, key=lambda pole: pole.wavelength_nm)) for found in poles)
-        return Scattering(totals, waves / (2 * np.pi), shares, ordered, converged)
+        return Scattering(totals, wavevectors / (2 * np.pi), order_powers, ordered, converged)
 
-    def _parts(self, report: Callable[[float], None]) -> Iterator[_Part]:
-        windows = windows_of(self.film, self.tables, self.wavelength_nm, self.rays, len(self.listed) > 1)
+    def _solve_windows(self, on_progress: Callable[[float], None]) -> Iterator[_WindowResult]:
+        """Yield the windows' results, solving as many at once as the cores and the memory allow."""
+        each_order = len(self.listed) > 1
+        windows = spectral_windows(self.film, self.tables, self.wavelength_nm, self.rays, each_order)
         sector = lru_cache(maxsize=2)(partial(Sector, self.tables))
-        size = len(self.tables.waves) / min(len(window.key.flips) for window in windows)
-        batch = min(core_count(), max(1, int((_SIDE_BY_SIDE / size) ** 2)))
+        size = len(self.tables.wavevectors) / min(len(window.key.flips) for window in windows)
+        batch = min(core_count(), max(1, int((_CONCURRENT_WAVES / size) ** 2)))
         for start in range(0, len(windows), batch):
             tasks = [(sector(window.key), window) for window in windows[start : start + batch]]
             for parts in thread_map(self._solve, tasks):
                 yield from parts
-            report((start + len(tasks)) / len(windows))
+            on_progress((start + len(tasks)) / len(windows))
 
-    def _solve(self, task: tuple[Sector, SpectralWindow], halvings: int = 0) -> list[_Part]:
-        """One window, or its halves if it proves too rich."""
+    def _solve(self, task: tuple[Sector, SpectralWindow], halvings: int = 0) -> list[_WindowResult]:
+        """Return the result of one window, or those of its parts if it needs too large a basis."""
         sector, window = task
         rays, wavelength_nm = self.rays[window.rays], self.wavelength_nm[window.wavelengths]
         searches = self.resonances and window.span_nm[1] > window.span_nm[0] * (1 + 1e-7)
-        trained = np.concatenate([wavelength_nm, np.linspace(*window.span_nm, _TRAINING_POINTS * searches)])
-        if not len(trained):
+        training_nm = np.append(wavelength_nm, np.linspace(*window.span_nm, _TRAINING_POINTS * searches))
+        if not len(training_nm):
             return []
-        model = ReducedModel(
-            self.film,
-            sector,
-            depth_basis(self.truncation.degree, self.film.thickness_nm / self.film.period_nm),
-            incidence_grid(trained, rays.angle, rays.azimuth),
-            self.truncation.tolerance,
-        )
+        depth = depth_basis(self.truncation.degree, self.film.thickness_nm / self.film.period_nm)
+        points = incidence_grid(training_nm, rays.angle, rays.azimuth)
+        model = ReducedModel(self.film, sector, depth, points, self.truncation.tolerance)
         if not model.converged and halvings < _MAX_HALVINGS:
             del model
             halves = window.halves(self.wavelength_nm)
             return [part for half in halves for part in self._solve((sector, half), halvings + 1)]
-        shape = (len(rays), len(wavelength_nm))
-        totals, leaving = self._powers(model, wavelength_nm, rays)
+        totals, outgoing = self._powers(model, wavelength_nm, rays)
         poles = [
             find_poles(model, angle, azimuth, window.span_nm) if searches else []
             for angle, azimuth in zip(rays.angle, rays.azimuth, strict=True)
         ]
-        if window.stands_for_both:
-            poles = [
-                [Pole(p.wavelength_nm, p.Q, (float(np.hypot(*p.strength)),) * 2) for p in one]
-                for one in poles
-            ]
-        totals, leaving = totals.reshape(*shape, 2, 3), leaving.reshape(*shape, *leaving.shape[1:])
-        return [_Part(window, totals, leaving, poles, model.converged)]
+        if window.is_isotropic:
+            # The sector that is not solved holds each mode's degenerate partner, so s and p are alike.
+            for found in poles:
+                found[:] = [replace(pole, strength=(float(np.hypot(*pole.strength)),) * 2) for pole in found]
+        return [_WindowResult(window, totals, outgoing, poles, model.converged)]
 
     def _powers(
         self, model: ReducedModel, wavelength_nm: Floats, rays: Directions
     ) -> tuple[Floats, Complexes]:
-        """The totals at each point, and the listed orders' Ex and Ey in the film's own axes."""
-        sector, light = model.sector, incidence_grid(wavelength_nm, rays.angle, rays.azimuth)
-        totals = np.empty((len(light), 2, 3))
-        leaving = np.empty((len(light), 2, 2, 2, len(self.listed)), complex)
-        step = _ENTRIES_AT_ONCE // max(len(model) ** 2, 16 * len(sector.waves))
-        for start in range(0, len(light), step):
+        """Return the total powers, and the outgoing fields of the listed orders in the film's own axes.
+
+        The powers have the shape (rays, wavelengths, R and T, 3). The fields have the shape
+        (rays, wavelengths, incident s and p, interfaces, x and y, orders).
+        """
+        sector, incidence = model.sector, incidence_grid(wavelength_nm, rays.angle, rays.azimuth)
+        totals = np.empty((len(incidence), 2, 3))
+        outgoing = np.empty((len(incidence), 2, 2, 2, len(self.listed)), complex)
+        step = _ENTRIES_AT_ONCE // max(len(model) ** 2, 16 * len(sector.wavevectors))
+        for start in range(0, len(incidence), step):
             chosen = slice(start, start + step)
-            solved = model.solve(light[chosen])
-            amplitudes = solved.outside.amplitudes(solved.leaving)
-            totals[chosen] = _forms(amplitudes.reshape(*amplitudes.shape[:3], -1))
-            unfolded = solved.leaving[..., sector.kept_of[self.listed]] * sector.unfolding[:, self.listed]
-            leaving[chosen] = sector.turn @ unfolded
-        return totals, leaving
+            claddings, fields = model.solve(incidence[chosen])
+            amplitudes = claddings.amplitudes(fields)
+            totals[chosen] = _power_forms(amplitudes.reshape(*amplitudes.shape[:3], -1))
+            unfolded = fields[..., sector.representative[self.listed]] * sector.unfolding[:, self.listed]
+            outgoing[chosen] = sector.rotation @ unfolded
+        shape = len(rays), len(wavelength_nm)
+        return totals.reshape(*shape, 2, 3), outgoing.reshape(*shape, *outgoing.shape[1:])
+
+
+scatter = solve_scattering  # ALIAS

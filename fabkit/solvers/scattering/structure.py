@@ -1,4 +1,7 @@
-"""What the scattering solver takes. Fields go as exp(−iωt), z runs into the film, and loss is Im ε > 0."""
+"""The inputs of the scattering solver: the film, the truncation of its fields, and the incident light.
+
+Fields vary as exp(−iωt), z points down into the film, and loss is Im ε > 0.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes, Floats, Ints
+from fabkit.core.arrays import Bools, Complexes, Floats, Ints
 from fabkit.geometry.fourier import Medium, reach_of, table_indices
 
 
 @dataclass(frozen=True, eq=False)
 class Permittivities:
-    """ε at some wavelengths.
+    """The relative permittivities of all the materials, at some wavelengths.
 
     Attributes:
-        pattern: (wavelengths, materials), of the film's materials.
-        above: (wavelengths,), of the transparent ambient.
-        below: (wavelengths, layers + 1), of the layers under the film and then of the substrate.
+        pattern: those of the film's materials, with shape (wavelengths, materials).
+        above: that of the transparent ambient, with shape (wavelengths,).
+        below: those of the layers under the film and then the substrate, as (wavelengths, layers + 1).
     """
 
     pattern: Complexes
@@ -27,13 +30,14 @@ class Permittivities:
 
 @dataclass(frozen=True, eq=False)
 class PatternedFilm:
-    """A film with upright walls, on uniform layers.
+    """A periodically patterned film with vertical sidewalls, on top of uniform layers.
 
     Attributes:
-        medium: the pattern, centred. In place of an ε, each region has its material's number, from 1.
-        is_grating: whether it is uniform in y.
-        below_nm: the thicknesses of the layers under it, from the top down.
-        permittivities: takes wavelengths in nm.
+        medium: the unit cell's pattern, centred. In place of an ε, each region holds its material's number,
+            counted from 1.
+        is_grating: whether the pattern is uniform along y.
+        below_nm: the thicknesses of the layers under the film, from the top down.
+        permittivities: a function that returns the materials' ε at wavelengths in nm.
     """
 
     medium: Medium
@@ -46,13 +50,14 @@ class PatternedFilm:
 
 @dataclass(frozen=True)
 class Truncation:
-    """All that is discrete in a solve. While it is fixed, R and T are smooth in every size and index.
+    """All the discrete choices of a solve. While they are fixed, R and T are smooth in every size and index.
 
     Attributes:
-        cutoff: the largest |G|, in units of 2π/a.
-        degree: that of the polynomials through the film.
-        contrast_nm: the wavelength at which the steps in ε weigh the walls' normals.
-        tolerance: the share of a field that a reduced basis may lack. R and T are usually far better.
+        cutoff: the largest |G| of a plane wave, in units of 2π/a.
+        degree: the degree of the polynomials through the film.
+        contrast_nm: the wavelength whose steps in ε weight the sidewalls in the field of their normals.
+        tolerance: the relative part of a field that a reduced basis may lack. A smaller value needs more
+            basis fields, and R and T are usually far more accurate than this.
     """
 
     cutoff: float
@@ -62,11 +67,14 @@ class Truncation:
 
 
 def orders_within(film: PatternedFilm, cutoff: float) -> Ints:
-    """The indices (waves, 2) of every G up to `cutoff`, by length, so that G = 0 is the first."""
+    """Return the indices (plane waves, 2) of every reciprocal lattice vector G up to `cutoff`.
+
+    The cutoff is in units of 2π/a. The order is by length, so G = 0 comes first.
+    """
     cell = film.medium.cell
     if film.is_grating:
-        along = np.rint(cell.vectors[:, 0]).astype(np.int64)
-        indices = np.arange(-math.ceil(cutoff), math.ceil(cutoff) + 1)[:, None] * along
+        first_order = np.rint(cell.vectors[:, 0]).astype(np.int64)
+        indices = np.arange(-math.ceil(cutoff), math.ceil(cutoff) + 1)[:, None] * first_order
     else:
         indices = table_indices(reach_of(cell.vectors, cutoff + 1e-6)).reshape(-1, 2)
     lengths = np.linalg.norm(indices @ cell.reciprocal, axis=1).round(7)
@@ -74,8 +82,36 @@ def orders_within(film: PatternedFilm, cutoff: float) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
+class Directions:
+    """The directions of incidence, or rays.
+
+    Attributes:
+        angle, azimuth: each ray's angle from the normal and azimuth from +x, in radians.
+        polarizations: whether s and whether p polarisation is wanted along each ray, with shape (rays, 2).
+    """
+
+    angle: Floats
+    azimuth: Floats
+    polarizations: Bools
+
+    def __len__(self) -> int:
+        return len(self.angle)
+
+    def __getitem__(self, index: np.ndarray) -> "Directions":
+        return Directions(self.angle[index], self.azimuth[index], self.polarizations[index])
+
+    @property
+    def steepest(self) -> "Directions":
+        """The ray that is farthest from the normal."""
+        return self[np.argsort(np.abs(self.angle))[-1:]]
+
+
+@dataclass(frozen=True, eq=False)
 class Incidence:
-    """Plane waves from the ambient, as arrays (points,). Angles are in radians, and azimuths from +x."""
+    """Points of incidence, each a plane wave from the ambient with its own wavelength and direction.
+
+    The arrays have the shape (points,). Angles are in radians from the normal, and azimuths are from +x.
+    """
 
     wavelength_nm: Floats
     angle: Floats
@@ -84,11 +120,11 @@ class Incidence:
     def __len__(self) -> int:
         return len(self.wavelength_nm)
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Incidence":
-        return Incidence(self.wavelength_nm[chosen], self.angle[chosen], self.azimuth[chosen])
+    def __getitem__(self, index: np.ndarray | slice) -> "Incidence":
+        return Incidence(self.wavelength_nm[index], self.angle[index], self.azimuth[index])
 
 
 def incidence_grid(wavelength_nm: Floats, angle: Floats, azimuth: Floats) -> Incidence:
-    """Every wavelength along each ray in turn."""
+    """Return the points for every wavelength along every direction, with the wavelength running fastest."""
     count = len(wavelength_nm)
     return Incidence(np.tile(wavelength_nm, len(angle)), angle.repeat(count), azimuth.repeat(count))

@@ -1,10 +1,12 @@
-"""Blocks of layers whose matrices are known at a few wavelengths, the nodes, and interpolated to the rest.
+"""Blocks of layers whose matrices are solved at a few wavelengths, the nodes, and interpolated to the rest.
 
-A block's matrix acts on (E, G), with G = −iH/Y₀ for a typical admittance Y₀ of the layers. A layer's is then
+A block's matrix acts on the tangential fields (E, G), with G = −iH/Y₀ for a typical admittance Y₀ of the
+layers. The matrix of one layer, with admittance Y and phase thickness δ, is then
 
     [[cos δ, sin δ · Y₀/Y], [−sin δ · Y/Y₀, cos δ]],
 
-which is real without loss, and near a rotation. Arrays of matrices have shape (2, 2, blocks, wavelengths).
+which is real without loss, and close to a rotation. A block's gain is the largest entry of its matrix. A tile
+is the run of wavelengths that is being solved, and a name `by_x` holds a cost's derivatives by x.
 """
 
 from collections.abc import Callable
@@ -17,177 +19,169 @@ from numpy.typing import NDArray
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.materials.blend import Blend
-from fabkit.solvers.tmm.fields import Fields, Light
+from fabkit.solvers.tmm.fields import Fields, Light, kernel_layers
 from fabkit.solvers.tmm.structure import Layers
 
 Matrices = NDArray[Any]
-"""2 × 2 matrices of shape (2, 2, blocks, wavelengths), real or complex."""
+"""An array of real or complex 2 × 2 matrices, with shape (2, 2, blocks, wavelengths)."""
 PullBack = Callable[[Matrices, Floats], Floats]
-"""From a cost's derivatives by matrices, and the slopes, to those (2, layers) by parameter and thickness."""
+"""A step of reverse-mode differentiation, from a cost's derivatives by matrices to those by the layers.
 
-MOST_NODES = 128
-"""For `Sampler`: twice as many must fit one block of the plain kernels."""
+Its second argument is the `slopes` of `kernels.sensitivities`. It returns the derivatives by each layer's
+parameter and by its thickness, with shape (2, layers).
+"""
+
+MAX_NODES = 128
+"""The most nodes of a `BlockSampler`. Twice as many must fit in one batch of the layer-by-layer kernels."""
 MAX_GAIN = 2000.0
-"""The largest entry that a block may have. Its rounding in a stop band spreads to the other wavelengths."""
+"""The largest gain that a block may have.
 
-# Rough costs in ns. They choose between methods, and only their ratios matter.
+Interpolation spreads the rounding error of a stop band's large entries to all other wavelengths. At this gain
+it is about 4e-13 for each radian of phase.
+"""
+
 LOSSLESS_NS, LOSSY_NS = 2.0, 7.0
-"""One layer at one wavelength."""
-_TERM_NS, _BLOCK_NS = 0.3, 6.0
+"""The rough time in ns for one layer at one wavelength, by the lossless kernel and by the general one.
 
+These and the other times only choose between methods, so only their ratios matter.
+"""
+_TERM_NS, _BLOCK_NS = 0.3, 6.0
+"""The time at one wavelength for one real term of a block's interpolant, and for applying its matrix."""
 _MATRICES_AT_ONCE = 2**16
+"""About how many interpolated matrices are held at once, so that they stay in the cache."""
 
 
 def crossing_ns(blocks: float, terms: float, is_real: bool) -> float:
-    """The cost, for each wavelength, of interpolating these blocks and crossing them."""
+    """Return the time for each wavelength of interpolating and applying blocks with this many terms."""
     return blocks * (terms * _TERM_NS * (1 if is_real else 4) + _BLOCK_NS) + 3 * terms * _TERM_NS
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Blocks from the top down, for one angle of a tile of light."""
+    """A run of layers as interpolated blocks, from the top down, for one angle of a tile."""
 
     coefficients: Matrices
-    """Of shape (2, 2, blocks, terms)."""
+    """The coefficients of the interpolating functions, with shape (2, 2, blocks, terms)."""
     basis: Callable[[slice], Matrices]
-    """The terms at some of the tile's wavelengths, as rows."""
+    """Returns the interpolating functions at a slice of the tile's wavelengths, as (terms, wavelengths)."""
     admittance: float
-    """Y₀."""
+    """The typical admittance Y₀."""
     error: Floats
-    """The size of each block's error."""
+    """The estimated absolute error of each block's matrix."""
     pull_back: PullBack
-    """It starts from the coefficients."""
+    """Converts a cost's derivatives by `coefficients` into those by the layers."""
 
-    def cross(self, fields: Fields, doubt: Floats, worst: Floats) -> None:
-        """Carry `fields` up, in place. See `block_kernels.cross`."""
+    def propagate(self, fields: Fields, angle_error: Floats, peak_error: Floats) -> None:
+        """Carry `fields` up in place, and update the error estimates of `block_kernels.propagate_blocks`."""
         from fabkit.solvers.tmm import block_kernels
 
         upward = np.arange(len(self.error) - 1, -1, -1)
-        for some in self._stretches(len(doubt)):
-            state = (fields.e[0, some], fields.h[0, some], fields.growth[0, some])
-            matrices = self._matrices(self.basis(some))
-            block_kernels.cross(
-                matrices, upward, self.error, self.admittance, state, doubt[some], worst[some]
-            )
+        for columns in self._column_batches(len(angle_error)):
+            matrices = multiply_entries(self.coefficients, self.basis(columns))
+            state = fields.row(columns), angle_error[columns], peak_error[columns]
+            block_kernels.propagate_blocks(matrices, upward, self.error, self.admittance, *state)
 
     def sensitivities(
         self, slopes: Floats, under: Fields, over: Fields, adjoint: Fields | None, weight: Complexes
     ) -> Floats:
-        """As `kernels.sensitivities`, given the fields that `cross` took and those that it left."""
+        """Return Re Σ weight · ∂W by each layer's parameter and thickness, as `kernels.sensitivities` does.
+
+        `under` and `over` are the fields before and after `propagate`. `adjoint` is carried down in place,
+        and is None if the field is its own adjoint.
+        """
         from fabkit.solvers.tmm import block_kernels
 
-        turn = 1j * self.admittance
+        g_to_h = 1j * self.admittance
         if adjoint is None:
-            row, weight = np.zeros((2, len(weight)), complex), weight * turn * np.exp(2 * over.growth[0])
+            row, weight = np.zeros((2, len(weight)), complex), weight * g_to_h * np.exp(2 * over.log_scale[0])
         else:
-            row = np.vstack([adjoint.h, turn * adjoint.e])
-            weight = weight * np.exp(over.growth[0] + adjoint.growth[0])
+            row = np.vstack([adjoint.h, g_to_h * adjoint.e])
+            weight = weight * np.exp(over.log_scale[0] + adjoint.log_scale[0])
         by_coefficient = np.zeros_like(self.coefficients)
-        for some in self._stretches(len(weight)):
-            basis, carried = self.basis(some), row[:, some].copy()
-            found = block_kernels.cotangents(
-                self._matrices(basis),
-                under.e[0, some],
-                under.h[0, some] / turn,
-                carried,
-                weight[some],
-                adjoint is None,
-            )
-            row[:, some] = carried
-            by_coefficient += times(found if np.iscomplexobj(by_coefficient) else found.real.copy(), basis.T)
+        for columns in self._column_batches(len(weight)):
+            basis, carried = self.basis(columns), row[:, columns].copy()
+            matrices = multiply_entries(self.coefficients, basis)
+            e, g = under.e[0, columns], under.h[0, columns] / g_to_h
+            by_matrix = block_kernels.cotangents(matrices, e, g, carried, weight[columns], adjoint is None)
+            row[:, columns] = carried
+            by_entry = by_matrix if np.iscomplexobj(by_coefficient) else by_matrix.real.copy()
+            by_coefficient += multiply_entries(by_entry, basis.T)
         if adjoint is not None:
-            adjoint.e[0], adjoint.h[0] = row[1] / turn, row[0]
-            adjoint.growth[0] += over.growth[0] - under.growth[0]
+            adjoint.e[0], adjoint.h[0] = row[1] / g_to_h, row[0]
+            adjoint.log_scale[0] += over.log_scale[0] - under.log_scale[0]
         return self.pull_back(by_coefficient, slopes)
 
-    def _matrices(self, basis: Matrices) -> Matrices:
-        return times(self.coefficients, basis)
+    def _column_batches(self, columns: int) -> list[slice]:
+        """Return slices that divide this number of wavelengths into batches for the kernels."""
+        from fabkit.solvers.tmm.block_kernels import MAX_COLUMNS
 
-    def _stretches(self, columns: int) -> list[slice]:
-        from fabkit.solvers.tmm.block_kernels import MOST_COLUMNS
-
-        width = min(MOST_COLUMNS, max(64, _MATRICES_AT_ONCE // len(self.error)))
+        width = min(MAX_COLUMNS, max(64, _MATRICES_AT_ONCE // len(self.error)))
         return [slice(start, start + width) for start in range(0, columns, width)]
 
 
-def times(matrices: Matrices, weights: Matrices) -> Matrices:
-    """Every entry of every block, as a row, times `weights`: one matrix product."""
+def multiply_entries(matrices: Matrices, weights: Matrices) -> Matrices:
+    """Return `matrices @ weights` over the last axis, computed as a single matrix product."""
     return (matrices.reshape(-1, matrices.shape[-1]) @ weights).reshape(*matrices.shape[:-1], -1)
 
 
-def gains(matrices: Matrices) -> Floats:
-    """The largest entry of each block."""
+def block_gains(matrices: Matrices) -> Floats:
+    """Return the largest magnitude of any entry of each block, over all its wavelengths."""
     return np.asarray(np.abs(matrices).max(axis=(0, 1)).max(axis=1))
 
 
-def edges_of(sizes: Floats, each: float) -> Ints:
-    """Where to cut layers into blocks whose `sizes` add up to `each`, give or take one layer."""
-    filled = np.floor(np.cumsum(sizes) / each)
+def block_edges(sizes: Floats, block_size: float) -> Ints:
+    """Return the layer indices that bound blocks whose `sizes` sum to `block_size`, to within one layer."""
+    filled = np.floor(np.cumsum(sizes) / block_size)
     return np.concatenate([[0], 1 + np.flatnonzero(filled[1:] != filled[:-1]), [len(sizes)]])
 
 
 def at_columns(layers: Layers, light: Light, columns: Ints) -> tuple[Layers, Light]:
-    """The layers and the light at some of the tile's wavelengths alone."""
+    """Return the layers and the light, restricted to the tile's wavelengths with these indices."""
     taken, index = light.columns.start + columns, layers.index
     if isinstance(index, Blend):
         index = replace(index, table=index.table.take(taken, axis=1))
     ambient = np.asarray(light.ambient)[taken] if np.ndim(light.ambient) else light.ambient
-    few = Light(light.all_wavelengths[taken], slice(0, None), light.cosines, ambient, light.p)
+    few = Light(light.all_wavelengths[taken], slice(0, None), light.cosines, ambient, light.is_p)
     return Layers(index, layers.thickness_nm), few
 
 
-class Sampler:
-    """The matrices of any blocks at the nodes, and their derivatives, by the plain kernels.
+class BlockSampler:
+    """The exact matrices of blocks at the nodes, and their derivatives, by the layer-by-layer kernels.
 
-    A matrix's two columns are the fields that grow from (1, 0) and (0, 1), so each node is solved twice.
+    `nodes` index the tile's wavelengths, `edges` bound the blocks, and `admittance` is Y₀. A matrix's two
+    columns are the fields that grow from (1, 0) and from (0, 1), so each node is solved twice.
     """
 
     def __init__(self, layers: Layers, light: Light, nodes: Ints, edges: Ints, admittance: float) -> None:
-        layers, self._light = at_columns(layers, light, np.tile(nodes, 2))
-        self._blend = layers.as_blend(2 * len(nodes))
-        self._thickness = np.array(layers.thickness_nm, float)
+        layers, light = at_columns(layers, light, np.tile(nodes, 2))
+        table, first, weights, thickness = kernel_layers(layers, light)
         self._runs = [slice(*ends) for ends in pairwise(edges.tolist())]
-        self._turn = 1j * admittance
-        self._ambient = self._light.ambient_row()
-        self._units = np.repeat([[1, 0], [0, self._turn]], len(nodes), axis=1)
+        self._blocks = [(table, first[run], weights[run], thickness[run]) for run in self._runs]
+        self._light = light.kernel_arguments()
+        self._g_to_h = 1j * admittance
+        self._units = np.repeat([[1, 0], [0, self._g_to_h]], len(nodes), axis=1)
 
     def matrices(self) -> Complexes:
+        """Return the blocks' matrices at the nodes. Huge entries are capped, which avoids overflow."""
         from fabkit.solvers.tmm import kernels
 
-        light = self._light
-        e, h = (np.tile(unit, (len(self._runs), 1, 1)) for unit in self._units)
-        growth = np.zeros(e.shape)
-        setting = (light.wavelength_nm, self._ambient, light.cosines, light.p)
-        for block, run in enumerate(self._runs):
-            state = (e[block], h[block], growth[block])
-            kernels.propagate(self._index(run), 0, self._thickness[run], *setting, state)
-        fields = np.array([e, h / self._turn]) * np.exp(np.minimum(growth, 50))
-        return np.ascontiguousarray(fields.reshape(2, len(self._runs), 2, -1).swapaxes(1, 2))
+        e, h = (np.tile(unit, (len(self._blocks), 1, 1)) for unit in self._units)
+        log_scale = np.zeros(e.shape)
+        for block, layers in enumerate(self._blocks):
+            kernels.propagate(layers, self._light, (e[block], h[block], log_scale[block]))
+        fields = np.array([e, h / self._g_to_h]) * np.exp(np.minimum(log_scale, 50))
+        return np.ascontiguousarray(fields.reshape(2, len(self._blocks), 2, -1).swapaxes(1, 2))
 
     def pull_back(self, by_matrix: Matrices, slopes: Floats) -> Floats:
+        """Return a cost's derivatives (2, layers) from those by `matrices`, as a `PullBack` does."""
         from fabkit.solvers.tmm import kernels
 
-        light, count = self._light, self._units.shape[1]
-        by_e, by_g = np.ascontiguousarray(by_matrix.swapaxes(1, 2), complex).reshape(
-            2, len(self._runs), count
-        )
-        by_h, ones = by_g / self._turn, np.ones(count, complex)
+        count = self._units.shape[1]
+        by_e, by_g = np.ascontiguousarray(by_matrix.swapaxes(1, 2), complex).reshape(2, -1, count)
+        by_h, ones = by_g / self._g_to_h, np.ones(count, complex)
         units = (self._units[0], self._units[1], np.zeros(count))
-        setting = (light.wavelength_nm, self._ambient, light.cosines[0], light.p)
-        sums = [
-            kernels.sensitivities(
-                self._index(run),
-                slopes[run],
-                0,
-                self._thickness[run],
-                *setting,
-                units,
-                (by_h[block], by_e[block], np.zeros(count)),
-                ones,
-            )
-            for block, run in enumerate(self._runs)
-        ]
+        sums = []
+        for block, (run, layers) in enumerate(zip(self._runs, self._blocks, strict=True)):
+            adjoint = by_h[block], by_e[block], np.zeros(count)
+            sums.append(kernels.sensitivities(layers, slopes[run], self._light, units, adjoint, ones))
         return np.hstack(sums)
-
-    def _index(self, run: slice) -> tuple[Complexes, Ints, Floats]:
-        return self._blend.table, self._blend.first[run], self._blend.weights[run]

@@ -1,45 +1,66 @@
-"""Carrying the tangential fields up through coherent layers and repeats, for one tile of light."""
+"""Propagating the tangential fields up through coherent layers, repeats and rough interfaces.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+The fields are (E, H) for s polarisation, and (H, E) in their place for p. The work is done on one tile at a
+time, which is some of the requested angles and a run of the wavelengths.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats, Ints
-from fabkit.solvers.tmm.roughness import rough_face
-from fabkit.solvers.tmm.structure import Coherent, Layers, Medium, Repeat, RoughFace
+from fabkit.core.threads import Answer, thread_map
+from fabkit.solvers.tmm.roughness import rough_interface_matrix
+from fabkit.solvers.tmm.structure import Coherent, Layers, Medium, Repeat, RoughInterface
 
-_UNROLL = 400  # up to this many layers, the kernel crosses a repeat sooner than numpy raises its matrix
+_MAX_UNROLLED_LAYERS = 400
+"""Up to this many layers, the kernel crosses a repeat faster than NumPy raises its matrix to the power."""
+_SUBTILE_WIDTH = 256
+"""The wavelengths in one task of `propagate_parallel`, which is one batch of the kernels."""
 
 
 class Fields(NamedTuple):
-    """The true fields are (e, h) · exp(growth). Each has shape (angles, wavelengths)."""
+    """The tangential fields (angles, wavelengths), whose true values are (e, h) · exp(log_scale)."""
 
     e: Complexes
     h: Complexes
-    growth: Floats
+    log_scale: Floats
 
     def at(self, angles: slice = slice(None), columns: slice = slice(None)) -> "Fields":
-        """A view of some of the light."""
-        return Fields(self.e[angles, columns], self.h[angles, columns], self.growth[angles, columns])
+        """Return a view of the fields at some angles and wavelengths."""
+        return Fields(self.e[angles, columns], self.h[angles, columns], self.log_scale[angles, columns])
+
+    def row(self, columns: slice) -> tuple[Complexes, Complexes, Floats]:
+        """Return views of the first angle's fields at some wavelengths, as the kernels take them."""
+        return self.e[0, columns], self.h[0, columns], self.log_scale[0, columns]
 
     def take(self, columns: Ints) -> "Fields":
-        return Fields(self.e.take(columns, 1), self.h.take(columns, 1), self.growth.take(columns, 1))
+        """Return a copy of the fields at the wavelengths with these indices."""
+        return Fields(self.e.take(columns, 1), self.h.take(columns, 1), self.log_scale.take(columns, 1))
 
     def copy(self) -> "Fields":
-        return Fields(self.e.copy(), self.h.copy(), self.growth.copy())
+        return Fields(self.e.copy(), self.h.copy(), self.log_scale.copy())
 
 
 @dataclass(frozen=True)
 class Light:
-    """Some angles and a run of the wavelengths, in one polarisation."""
+    """The incident light of one tile, in one polarisation.
+
+    Attributes:
+        all_wavelengths: the wavelengths in nm of the whole request, at which dispersive media are given.
+        columns: the tile's slice of them.
+        cosines: the cosines of the tile's angles of incidence.
+        ambient: the ambient's index.
+        is_p: true for p polarisation, and false for s.
+    """
 
     all_wavelengths: Floats
     columns: slice
     cosines: Floats
     ambient: float | Floats
-    p: bool
+    is_p: bool
 
     @property
     def wavelength_nm(self) -> Floats:
@@ -47,33 +68,65 @@ class Light:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The tile's numbers of angles and of wavelengths."""
         return len(self.cosines), len(self.wavelength_nm)
 
     def index(self, medium: Medium) -> Complexes:
-        """A medium's index at these wavelengths, or as one value if it has no dispersion."""
+        """Return a medium's index at the tile's wavelengths, or an array of one value if it is constant."""
         values = np.asarray(medium)
         return values[self.columns] if values.ndim else values[None]
 
     def normal_index(self, medium: Medium) -> Complexes:
-        """q = n cos θ in the medium, decaying downward."""
+        """Return q = n cos θ in the medium at each angle and wavelength, for a wave that decays downward."""
         ambient = self.index(self.ambient)
         square = self.index(medium) ** 2 - ambient**2 + (ambient * self.cosines[:, None]) ** 2
         return np.sqrt(square.real + 1j * np.abs(square.imag))
 
     def admittance(self, medium: Medium) -> Complexes:
-        """Y of `kernels`: q for s light, and q/ε for p."""
+        """Return the medium's admittance Y, which is q for s polarisation and q/ε for p."""
         q = self.normal_index(medium)
-        return q / self.index(medium) ** 2 if self.p else q
+        return q / self.index(medium) ** 2 if self.is_p else q
 
     def fields(self, e: complex, h: complex | Complexes) -> Fields:
+        """Return new fields with these values, broadcast over the tile."""
         return Fields(np.full(self.shape, e, complex), np.full(self.shape, h, complex), np.zeros(self.shape))
 
     def ambient_row(self) -> Floats:
+        """Return the ambient's index at each of the tile's wavelengths."""
         return np.full(self.shape[1], self.index(self.ambient), float)
+
+    def kernel_arguments(self) -> tuple[int, Floats, Floats, Floats, bool]:
+        """Return this light as a `kernels.KernelLight`."""
+        return self.columns.start, self.wavelength_nm, self.ambient_row(), self.cosines, self.is_p
+
+    def map_subtiles(self, solve: Callable[[slice, "Light"], Answer], width: int) -> list[Answer]:
+        """Return `solve(columns, subtile)` for each run of `width` wavelengths in the tile, using all cores.
+
+        `columns` counts from the start of this tile, and `subtile` is the light at those wavelengths.
+        """
+        first, count = self.columns.start, self.shape[1]
+        if count <= width:
+            return [solve(slice(0, count), self)]
+
+        def solve_from(start: int) -> Answer:
+            stop = min(start + width, count)
+            return solve(slice(start, stop), replace(self, columns=slice(first + start, first + stop)))
+
+        return thread_map(solve_from, range(0, count, width))
+
+
+def kernel_layers(layers: Layers, light: Light) -> tuple[Complexes, Ints, Floats, Floats]:
+    """Return the layers as a `kernels.KernelLayers`, with a column for each of the light's wavelengths."""
+    blend = layers.as_blend(len(light.all_wavelengths))
+    return blend.table, blend.first, blend.weights, np.array(layers.thickness_nm, float)
 
 
 def is_lossless(layers: Layers, light: Light) -> bool:
-    """Whether q is real, well above zero and the same at every wavelength, so the quick kernel serves."""
+    """Return whether the faster lossless kernel applies.
+
+    In every layer, q = n cos θ must be real and the same at all wavelengths. It must also exceed 0.01, since
+    that kernel divides by it.
+    """
     index = layers.index
     if not isinstance(index, np.ndarray) or index.ndim != 1 or np.iscomplexobj(index):
         return False
@@ -84,82 +137,80 @@ def is_lossless(layers: Layers, light: Light) -> bool:
 
 
 def propagate(parts: Sequence[Coherent], light: Light, fields: Fields) -> Fields:
-    """The fields above `parts` from those below. The arrays of `fields` are used up."""
+    """Return the fields above `parts`, given those below. The arrays of `fields` may be overwritten."""
     from fabkit.solvers.tmm import kernels
 
     for part in reversed(parts):
-        part = _unrolled(part)
+        part = _unroll(part)
+        arrays = fields.e, fields.h, fields.log_scale
         if isinstance(part, Repeat):
             fields = _propagate_repeat(part, light, fields)
-            continue
-        if isinstance(part, RoughFace):
-            fields = _cross_rough_face(part, light, fields)
-            continue
-        thickness, state = np.array(part.thickness_nm, float), (fields.e, fields.h, fields.growth)
-        if is_lossless(part, light):
-            index, ambient = np.array(part.index, float), float(np.max(light.ambient))
-            kernels.propagate_lossless(
-                index, thickness, light.wavelength_nm, ambient, light.cosines, light.p, state
-            )
+        elif isinstance(part, RoughInterface):
+            fields = _propagate_rough(part, light, fields)
+        elif is_lossless(part, light):
+            index, thickness = np.array(part.index, float), np.array(part.thickness_nm, float)
+            incidence = light.wavelength_nm, float(np.max(light.ambient)), light.cosines, light.is_p
+            kernels.propagate_lossless(index, thickness, *incidence, arrays)
         else:
-            blend = part.as_blend(len(light.all_wavelengths))
-            kernels.propagate(
-                (blend.table, blend.first, blend.weights),
-                light.columns.start,
-                thickness,
-                light.wavelength_nm,
-                light.ambient_row(),
-                light.cosines,
-                light.p,
-                state,
-            )
+            kernels.propagate(kernel_layers(part, light), light.kernel_arguments(), arrays)
     return fields
 
 
-def upside_down(parts: Sequence[Coherent]) -> tuple[Coherent, ...]:
-    def turned(part: Coherent) -> Coherent:
-        if isinstance(part, RoughFace):
-            return RoughFace(part.below, part.above, part.rms_nm)
+def propagate_parallel(layers: Layers, light: Light, fields: Fields) -> None:
+    """Carry `fields` up through the layers in place, dividing the wavelengths among the cores."""
+    light.map_subtiles(lambda at, tile: propagate([layers], tile, fields.at(columns=at)), _SUBTILE_WIDTH)
+
+
+def reverse_parts(parts: Sequence[Coherent]) -> tuple[Coherent, ...]:
+    """Return the parts as light from below meets them."""
+
+    def flip(part: Coherent) -> Coherent:
+        if isinstance(part, RoughInterface):
+            return RoughInterface(part.below, part.above, part.rms_nm)
         if isinstance(part, Repeat):
-            return Repeat(part.count, upside_down(part.parts))
+            return Repeat(part.count, reverse_parts(part.parts))
         return part.pick(slice(None, None, -1))
 
-    return tuple(map(turned, reversed(parts)))
+    return tuple(map(flip, reversed(parts)))
 
 
-def _cross_rough_face(face: RoughFace, light: Light, fields: Fields) -> Fields:
-    depth = 2 * np.pi * light.index(face.rms_nm).real / light.wavelength_nm
-    phases = (depth * light.normal_index(medium).real for medium in (face.above, face.below))
-    (a, b, c, d), growth = rough_face(light.admittance(face.above), light.admittance(face.below), *phases)
-    return _apply(Fields(a, c, growth), Fields(b, d, growth), fields)
+def _propagate_rough(interface: RoughInterface, light: Light, fields: Fields) -> Fields:
+    """Return the fields above a rough interface, given those below."""
+    depth = 2 * np.pi * light.index(interface.rms_nm).real / light.wavelength_nm
+    media = interface.above, interface.below
+    above, below = map(light.admittance, media)
+    phases = (depth * light.normal_index(medium).real for medium in media)
+    (a, b, c, d), log_scale = rough_interface_matrix(above, below, *phases)
+    return _apply_matrix(Fields(a, c, log_scale), Fields(b, d, log_scale), fields)
 
 
-def _unrolled(part: Coherent) -> Coherent:
+def _unroll(part: Coherent) -> Coherent:
+    """Return a short repeat of one run of layers as plain layers, and any other part unchanged."""
     if isinstance(part, Repeat) and len(part.parts) == 1 and isinstance(period := part.parts[0], Layers):
         size = len(period.thickness_nm)
-        if size * part.count <= _UNROLL:
+        if size * part.count <= _MAX_UNROLLED_LAYERS:
             return period.pick(np.tile(np.arange(size), part.count))
     return part
 
 
 def _propagate_repeat(repeat: Repeat, light: Light, fields: Fields) -> Fields:
-    """Raise the period's matrix to its power by squaring. A matrix is kept as its two columns."""
+    """Return the fields above a repeat, by raising its period's matrix to the power by repeated squaring."""
     left, right = (propagate(repeat.parts, light, light.fields(*unit)) for unit in ((1, 0), (0, 1)))
     count = repeat.count
     while count:
         if count & 1:
-            fields = _apply(left, right, fields)
+            fields = _apply_matrix(left, right, fields)
         count >>= 1
         if count:
-            left, right = _apply(left, right, left), _apply(left, right, right)
+            left, right = _apply_matrix(left, right, left), _apply_matrix(left, right, right)
     return fields
 
 
-def _apply(left: Fields, right: Fields, vector: Fields) -> Fields:
-    """left · e + right · h, scaled back to a size near one."""
-    ratio = np.exp(right.growth - left.growth)
+def _apply_matrix(left: Fields, right: Fields, vector: Fields) -> Fields:
+    """Return the matrix with the columns `left` and `right` times `vector`, rescaled to a size near 1."""
+    ratio = np.exp(right.log_scale - left.log_scale)
     e = left.e * vector.e + ratio * right.e * vector.h
     h = left.h * vector.e + ratio * right.h * vector.h
     _, exponent = np.frexp(np.abs(e) + np.abs(h))
     scale = np.ldexp(1.0, -exponent)
-    return Fields(e * scale, h * scale, left.growth + vector.growth + exponent * np.log(2))
+    return Fields(e * scale, h * scale, left.log_scale + vector.log_scale + exponent * np.log(2))

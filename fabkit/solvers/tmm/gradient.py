@@ -1,4 +1,10 @@
-"""The adjoint gradient of any function of R or T: a few passes, whatever the number of layers."""
+"""The gradient of any cost in R or T by the adjoint method, in a few passes for any number of layers.
+
+A forward pass carries the fields up, and stores them between segments of the film. R and T then change
+through the Wronskian W = E′H − H′E of the field with an adjoint field (E′, H′), whose derivatives
+`kernels.sensitivities` gives. For R the field is its own adjoint, by reciprocity. A name `by_x` holds the
+cost's derivatives by x.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,26 +15,22 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.threads import thread_map
 from fabkit.solvers.tmm.blocks import Blocks
-from fabkit.solvers.tmm.fields import Fields, Light, is_lossless
-from fabkit.solvers.tmm.interpolated import (
-    cross_plainly,
-    is_long,
-    map_stretches,
-    most_doubt,
-    runs_of,
-    tile_width,
-)
+from fabkit.solvers.tmm.fields import Fields, Light, is_lossless, kernel_layers, propagate_parallel
+from fabkit.solvers.tmm.interpolated import is_long, max_field_error, split_runs, tile_width
 from fabkit.solvers.tmm.structure import Layers, Medium
 
 _WIDTH = 128
-_SEGMENT = 256  # layers whose adjoint fields are kept at once
+"""The wavelengths in one task of the layer-by-layer kernels. It must not exceed the size of their batches."""
+_MAX_SEGMENT_LAYERS = 256
+"""The most layers whose adjoint fields are stored at once for T, which bounds the memory."""
 _NO_FIELDS = Fields(np.empty((1, 0), complex), np.empty((1, 0), complex), np.empty((1, 0)))
+"""The empty adjoint field, which tells the kernel that the field is its own adjoint."""
 
 
 def power_gradient(
     layers: Layers,
     wavelength_nm: Floats,
-    pull: Callable[[Floats, slice], Floats],
+    cost_derivative: Callable[[Floats, slice], Floats],
     *,
     quantity: str = "R",
     slopes: Floats | None = None,
@@ -37,15 +39,18 @@ def power_gradient(
     angle_deg: float = 0.0,
     polarization: str = "s",
 ) -> tuple[Floats, Floats, Floats]:
-    """R or T (wavelengths,), and a cost's derivatives (layers,) by each layer's parameter and thickness.
+    """Return R or T at each wavelength, and a cost's derivatives by each layer's parameter and thickness.
 
-    The cost is a sum over wavelengths, and `pull(values, columns)` gives its derivative by the quantity at
-    some of them. The parameter is the real part of the index; for a blend, it is whatever `slopes`
-    (layers, terms) are the weights' derivatives by.
+    The cost is a sum over the wavelengths. `cost_derivative(values, columns)` must return its derivative by
+    the `quantity` ("R" or "T") at the slice `columns` of the wavelengths, where the quantity has those
+    `values`.
+
+    A layer's parameter is the real part of its index. For dispersive layers, which are given as a `Blend`, it
+    is any variable by which `slopes` (layers, terms) are the derivatives of the blend's weights.
     """
     wavelengths = np.array(wavelength_nm, float)
     cosines = np.cos(np.radians([angle_deg]))
-    in_p = [False] if cosines[0] == 1 else {"s": [False], "p": [True]}.get(polarization, [False, True])
+    p_flags = [False] if cosines[0] == 1 else {"s": [False], "p": [True]}.get(polarization, [False, True])
     if slopes is None:
         if np.ndim(layers.index) != 1:  # type: ignore[arg-type]
             raise TypeError("dispersive layers need slopes")
@@ -55,10 +60,10 @@ def power_gradient(
 
     def solve_tile(start: int) -> tuple[Floats, Floats]:
         columns = slice(start, start + width)
-        lights = [Light(wavelengths, columns, cosines, ambient, p) for p in in_p]
-        passes = [_upward(layers, light, substrate, quantity) for light in lights]
+        lights = [Light(wavelengths, columns, cosines, ambient, is_p) for is_p in p_flags]
+        passes = [_forward_pass(layers, light, substrate, quantity) for light in lights]
         power = np.mean([one.power for one in passes], axis=0)
-        by_power = pull(power, columns) / len(passes)
+        by_power = cost_derivative(power, columns) / len(passes)
         return power, np.sum([one.sensitivities(slopes, by_power) for one in passes], axis=0)
 
     tiles = thread_map(solve_tile, range(0, len(wavelengths), width))
@@ -67,7 +72,7 @@ def power_gradient(
 
 
 class _Segment(NamedTuple):
-    """A run of layers, and the fields at its faces."""
+    """A run of layers, its interpolated blocks if it has any, and the fields under and over it."""
 
     run: slice
     blocks: Blocks | None
@@ -76,93 +81,92 @@ class _Segment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Pass:
-    """One polarisation, carried up. d power = Re(weight · dW), with W as in `kernels.sensitivities`."""
+class _ForwardPass:
+    """The fields of one polarisation throughout the film, from which its derivatives follow."""
 
     layers: Layers
     light: Light
     segments: list[_Segment]
-    """From the top down. Their growths count from the top of the stack."""
+    """The segments from the top down. Their fields' scales are relative to that at the top of the stack."""
     power: Floats
+    """R or T at each wavelength."""
     weight: Complexes
+    """The factor in d(power) = Re(weight · dW)."""
     adjoint: Fields | None
-    """None where the field is its own adjoint."""
+    """The adjoint field at the top, or None where the field is its own adjoint."""
 
     def sensitivities(self, slopes: Floats, by_power: Floats) -> Floats:
+        """Return the cost's derivatives by each layer's parameter and thickness, with shape (2, layers).
+
+        This carries `adjoint` down in place, so it can be called only once.
+        """
         weight = by_power * self.weight
         sums = [
             blocks.sensitivities(slopes[run], under, over, self.adjoint, weight)
             if blocks
-            else self._plain(self.layers.pick(run), slopes[run], under, weight)
+            else self._layer_sensitivities(self.layers.pick(run), slopes[run], under, weight)
             for run, blocks, under, over in self.segments
         ]
         return np.hstack(sums)
 
-    def _plain(self, layers: Layers, slopes: Floats, under: Fields, weight: Complexes) -> Floats:
+    def _layer_sensitivities(
+        self, layers: Layers, slopes: Floats, under: Fields, weight: Complexes
+    ) -> Floats:
+        """Return those derivatives for one segment that has no blocks, given the fields `under` it."""
         from fabkit.solvers.tmm import kernels
 
-        thickness, adjoint = np.array(layers.thickness_nm, float), self.adjoint or _NO_FIELDS
-        quick = self.adjoint is None and self.light.cosines[0] == 1 and is_lossless(layers, self.light)
+        adjoint = self.adjoint or _NO_FIELDS
+        lossless = self.adjoint is None and self.light.cosines[0] == 1 and is_lossless(layers, self.light)
 
-        def solve(some: slice, light: Light) -> Floats:
-            state = (under.e[0, some], under.h[0, some], under.growth[0, some])
-            if quick:
-                index = np.array(layers.index, float)
-                sums = kernels.sensitivities_lossless(
-                    index, thickness, light.wavelength_nm, state, weight[some]
-                )
+        def solve(columns: slice, light: Light) -> Floats:
+            fields, weights = under.row(columns), weight[columns]
+            if lossless:
+                index, thickness = np.array(layers.index, float), np.array(layers.thickness_nm, float)
+                sums = kernels.sensitivities_lossless(index, thickness, light.wavelength_nm, fields, weights)
                 sums[0] *= slopes[:, 0]
                 return sums
-            blend = layers.as_blend(len(light.all_wavelengths))
-            return kernels.sensitivities(
-                (blend.table, blend.first, blend.weights),
-                slopes,
-                light.columns.start,
-                thickness,
-                light.wavelength_nm,
-                light.ambient_row(),
-                light.cosines[0],
-                light.p,
-                state,
-                (adjoint.e[0, some], adjoint.h[0, some], adjoint.growth[0, some]),
-                weight[some],
-            )
+            arrays, incidence = kernel_layers(layers, light), light.kernel_arguments()
+            return kernels.sensitivities(arrays, slopes, incidence, fields, adjoint.row(columns), weights)
 
-        return np.asarray(sum(map_stretches(solve, self.light, _WIDTH)))
+        return np.asarray(sum(self.light.map_subtiles(solve, _WIDTH)))
 
 
-def _upward(layers: Layers, light: Light, substrate: Medium, quantity: str) -> _Pass:
+def _forward_pass(layers: Layers, light: Light, substrate: Medium, quantity: str) -> _ForwardPass:
+    """Carry the fields up from the substrate, and return what is needed to differentiate R or T."""
     above, below = light.admittance(light.ambient)[0], light.admittance(substrate)
     fields = light.fields(1, below)
     segments: list[_Segment] = []
-    for run, blocks in reversed(list(_runs(layers, light, quantity))):
+    for run, blocks in reversed(list(_segments(layers, light, quantity))):
         under, fields = fields, fields.copy()
         if blocks:
-            blocks.cross(fields, *np.zeros((2, light.shape[1])))
+            blocks.propagate(fields, *np.zeros((2, light.shape[1])))
         else:
-            cross_plainly(layers.pick(run), light, fields)
+            propagate_parallel(layers.pick(run), light, fields)
         segments.insert(0, _Segment(run, blocks, under, fields))
-    e, h, growth = fields.e[0], fields.h[0], fields.growth[0].copy()
-    for face in (fields, *(segment.under for segment in segments)):
-        face.growth[0] -= growth
+    e, h, log_scale = fields.e[0], fields.h[0], fields.log_scale[0].copy()
+    for interface in (fields, *(segment.under for segment in segments)):
+        interface.log_scale[0] -= log_scale
     incoming = above * e + h
-    if quantity == "R":  # r = (Y − Z)/(Y + Z) with Z = H/E, and by reciprocity E² dZ = dW
+    if quantity == "R":  # r = (Y − Z)/(Y + Z) with Z = H/E, and by reciprocity E² dZ = dW.
         r = (above * e - h) / incoming
-        return _Pass(
-            layers, light, segments, r.real**2 + r.imag**2, r.conj() * -4 * above / incoming**2, None
-        )
-    # t = 2Y/W, where the adjoint is the wave that leaves into the ambient.
-    transmitted = 4 * above.real * below[0].real * np.exp(-2 * growth) / np.abs(incoming) ** 2
-    return _Pass(layers, light, segments, transmitted, -2 * transmitted / incoming, light.fields(1, above))
+        power, weight, adjoint = r.real**2 + r.imag**2, r.conj() * -4 * above / incoming**2, None
+    else:  # t = 2Y/W, where the adjoint field is the wave that leaves into the ambient.
+        power = 4 * above.real * below[0].real * np.exp(-2 * log_scale) / np.abs(incoming) ** 2
+        weight, adjoint = -2 * power / incoming, light.fields(1, above)
+    return _ForwardPass(layers, light, segments, power, weight, adjoint)
 
 
-def _runs(layers: Layers, light: Light, quantity: str) -> Iterator[tuple[slice, Blocks | None]]:
-    """No wavelength is solved again here, so a run whose blocks are poor is crossed plainly as a whole."""
-    for run, blocks in runs_of(layers, light):
-        if blocks and blocks.error.sum() < most_doubt(layers):
+def _segments(layers: Layers, light: Light, quantity: str) -> Iterator[tuple[slice, Blocks | None]]:
+    """Yield the segments from the top down, each as a slice of the layers with its blocks or None.
+
+    The gradient solves no wavelength a second time, so a run whose blocks are inaccurate is solved layer by
+    layer as a whole.
+    """
+    for run, blocks in split_runs(layers, light):
+        if blocks and blocks.error.sum() < max_field_error(layers):
             yield run, blocks
-        elif quantity == "R" or run.stop - run.start <= _SEGMENT:
+        elif quantity == "R" or run.stop - run.start <= _MAX_SEGMENT_LAYERS:
             yield run, None
         else:
-            for start in range(run.start, run.stop, _SEGMENT):
-                yield slice(start, min(start + _SEGMENT, run.stop)), None
+            for start in range(run.start, run.stop, _MAX_SEGMENT_LAYERS):
+                yield slice(start, min(start + _MAX_SEGMENT_LAYERS, run.stop)), None

@@ -1,127 +1,131 @@
-"""Crossing long runs of layers as interpolated blocks where that pays, and one by one elsewhere."""
+"""Choosing between interpolated blocks and the layer-by-layer kernels, for long runs of layers.
+
+A block is a group of layers whose matrix is solved at a few wavelengths, the nodes, and interpolated to the
+rest: by `chebyshev` without dispersion, and by `skeleton` for a dispersive graded film. A tile is the run of
+wavelengths that is solved together.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
-from fabkit.core.threads import Answer, thread_map
 from fabkit.materials.blend import Blend
 from fabkit.solvers.tmm import chebyshev, skeleton
 from fabkit.solvers.tmm.blocks import Blocks, at_columns
-from fabkit.solvers.tmm.fields import Fields, Light, propagate
+from fabkit.solvers.tmm.fields import Fields, Light, propagate, propagate_parallel
 from fabkit.solvers.tmm.structure import Coherent, Layers, Part
 
-LEAST_CROSSINGS = 400_000
-"""Layers × wavelengths. With fewer, the plain kernel has finished before the blocks are set up."""
+MIN_CROSSINGS = 400_000
+"""The fewest layers × wavelengths for blocks. With fewer, the direct kernel ends before they are set up."""
 
-_LEAST_WAVELENGTHS = 64
-_WIDEST = 3072
-_LONGEST_RUN = 16_384  # layers
-_THICK_SHARE = 1 / 16
-_PLAIN_WIDTH = 256
+_MIN_WAVELENGTHS = 64
+"""The fewest wavelengths for blocks, which gain nothing unless these outnumber their few dozen nodes."""
+_MAX_TILE_WIDTH = 3072
+"""The most wavelengths in a tile. Wider tiles repay their nodes better, but give the cores fewer tasks."""
+_MAX_RUN_LAYERS = 16_384
+"""The most layers that are turned into blocks at once, which bounds the size of the arrays at the nodes."""
+_SPACER_FRACTION = 1 / 16
+"""A layer with more than this fraction of the total thickness is solved on its own.
+
+Otherwise its long optical path would set the number of nodes for every block. A smaller fraction would cut
+the film into more runs, each with its own set-up.
+"""
 
 
 def is_long(part: Part, wavelengths: int) -> bool:
-    """Whether a part has so many layers and wavelengths that interpolated blocks might be quicker."""
-    if not isinstance(part, Layers) or wavelengths < _LEAST_WAVELENGTHS:
+    """Return whether a part is of a kind and a size for which interpolated blocks might be faster."""
+    if not isinstance(part, Layers) or wavelengths < _MIN_WAVELENGTHS:
         return False
     count = len(part.thickness_nm)
-    if count * min(wavelengths, _WIDEST) < LEAST_CROSSINGS:
+    if count * min(wavelengths, _MAX_TILE_WIDTH) < MIN_CROSSINGS:
         return False
     if isinstance(part.index, Blend):
-        return part.index.is_graded and count >= skeleton.LEAST_LAYERS
+        return part.index.is_graded and count >= skeleton.MIN_LAYERS
     return part.index.ndim == 1
 
 
-def most_doubt(layers: Layers) -> float:
-    """The share by which the fields may be off. A graded family's table is itself good to 1e-9 in n."""
-    return skeleton.MOST_DOUBT if isinstance(layers.index, Blend) else chebyshev.MOST_DOUBT
+def max_field_error(layers: Layers) -> float:
+    """Return the relative error of the fields that interpolation may cause.
+
+    It is looser for a graded film, whose table of indices is itself good to only 1e-9.
+    """
+    return skeleton.MAX_FIELD_ERROR if isinstance(layers.index, Blend) else chebyshev.MAX_FIELD_ERROR
 
 
 def tile_width(wavelengths: int) -> int:
-    """Equal tiles, wide enough to repay the work at their nodes."""
-    return _even_share(wavelengths, _WIDEST)
+    """Return the width of equal tiles that cover the wavelengths, and are as wide as blocks allow."""
+    return _even_size(wavelengths, _MAX_TILE_WIDTH)
 
 
-def _even_share(count: int, most: int) -> int:
-    return math.ceil(count / math.ceil(count / most))
+def _even_size(count: int, max_size: int) -> int:
+    """Return the size of the fewest equal pieces, none larger than `max_size`, that cover `count` items."""
+    return math.ceil(count / math.ceil(count / max_size))
 
 
-def runs_of(layers: Layers, light: Light) -> list[tuple[slice, Blocks | None]]:
-    """The layers in runs from the top down, each with its blocks if it has any. `light` has one angle.
+def split_runs(layers: Layers, light: Light) -> list[tuple[slice, Blocks | None]]:
+    """Return the layers as runs from the top down, each with its blocks, or None if it is solved directly.
 
-    A layer that holds much of the depth, such as a spacer, would set the nodes of all; so it stands alone.
+    `light` must have a single angle.
     """
     count = len(layers.thickness_nm)
     if not is_long(layers, light.shape[1]):
         return [(slice(0, count), None)]
-    thick = np.flatnonzero(layers.thickness_nm > _THICK_SHARE * layers.thickness_nm.sum())
-    even = range(0, count, _even_share(count, _LONGEST_RUN))
-    runs = [slice(*ends) for ends in pairwise(sorted({*even, count, *thick.tolist(), *(thick + 1).tolist()}))]
-    condense = skeleton.skeleton_blocks if isinstance(layers.index, Blend) else chebyshev.chebyshev_blocks
-    pieces = ((run, layers.pick(run)) for run in runs)
-    return [
-        (run, condense(piece, light) if is_long(piece, light.shape[1]) else None) for run, piece in pieces
-    ]
+    thick = np.flatnonzero(layers.thickness_nm > _SPACER_FRACTION * layers.thickness_nm.sum())
+    even = range(0, count, _even_size(count, _MAX_RUN_LAYERS))
+    edges = sorted({*even, count, *thick.tolist(), *(thick + 1).tolist()})
+    build_blocks = skeleton.skeleton_blocks if isinstance(layers.index, Blend) else chebyshev.chebyshev_blocks
+    runs = []
+    for run in starmap(slice, pairwise(edges)):
+        piece = layers.pick(run)
+        runs.append((run, build_blocks(piece, light) if is_long(piece, light.shape[1]) else None))
+    return runs
 
 
-def propagate_quickly(parts: Sequence[Coherent], light: Light, fields: Fields) -> Fields:
-    """As `fields.propagate`. A repeat's period stays with the plain kernel: its power multiplies an error."""
+def propagate_interpolated(parts: Sequence[Coherent], light: Light, fields: Fields) -> Fields:
+    """Return the fields above `parts`, as `fields.propagate` does, but with blocks for the long runs.
+
+    A repeat's period is always solved directly, since raising it to a power would multiply its error.
+    """
     for part in reversed(parts):
         if isinstance(part, Layers) and is_long(part, light.shape[1]):
             for angle in range(light.shape[0]):
                 one = slice(angle, angle + 1)
-                _cross(part, replace(light, cosines=light.cosines[one]), fields.at(one))
+                _propagate_long(part, replace(light, cosines=light.cosines[one]), fields.at(one))
         else:
             fields = propagate([part], light, fields)
     return fields
 
 
-def cross_plainly(layers: Layers, light: Light, fields: Fields) -> None:
-    """Carry `fields` up in place, by the plain kernel on all cores. `light` has one angle."""
+def _propagate_long(layers: Layers, light: Light, fields: Fields) -> None:
+    """Carry `fields` up in place through a long run of layers, at a single angle.
 
-    def cross(some: slice, narrow: Light) -> None:
-        propagate([layers], narrow, fields.at(columns=some))
-
-    map_stretches(cross, light, _PLAIN_WIDTH)
-
-
-def map_stretches(solve: Callable[[slice, Light], Answer], light: Light, width: int) -> list[Answer]:
-    """`solve(place in the tile, light)` for the tile in narrower ones, on all cores."""
-    first, count = light.columns.start, light.shape[1]
-    if count <= width:
-        return [solve(slice(0, count), light)]
-
-    def solve_from(start: int) -> Answer:
-        stop = min(start + width, count)
-        return solve(slice(start, stop), replace(light, columns=slice(first + start, first + stop)))
-
-    return thread_map(solve_from, range(0, count, width))
-
-
-def _cross(layers: Layers, light: Light, fields: Fields) -> None:
-    """Wavelengths at which the blocks' errors may have grown too far are solved again, plainly."""
+    Wavelengths at which the blocks' errors may have grown too large are solved again, layer by layer.
+    """
     under = fields.copy()
-    doubt, worst = np.zeros((2, light.shape[1]))
-    runs = runs_of(layers, light)
+    angle_error, peak_error = np.zeros((2, light.shape[1]))
+    runs = split_runs(layers, light)
     for run, blocks in reversed(runs):
         if blocks is None:
-            cross_plainly(layers.pick(run), light, fields)
+            propagate_parallel(layers.pick(run), light, fields)
         else:
-            blocks.cross(fields, doubt, worst)
+            blocks.propagate(fields, angle_error, peak_error)
     top = next((blocks for _, blocks in runs if blocks), None)
     if top is None:
         return
-    # r and t divide by the incoming wave, which may be a small part of the field, as in grazing light.
+    # r and t are divided by the incident wave, which may be a small part of the field at grazing incidence.
     e, h, above = fields.e[0], fields.h[0], light.admittance(light.ambient)[0].real
     size = (np.abs(e) + np.abs(h) / top.admittance) * (above + top.admittance)
-    most = most_doubt(layers)
-    doubtful = np.flatnonzero((worst > most**2) | (doubt * size > most * np.abs(above * e + h)))
-    if len(doubtful):
-        again = under.take(doubtful)
-        cross_plainly(*at_columns(layers, light, doubtful), again)
-        for row, mended in zip(fields, again, strict=True):
-            row[:, doubtful] = mended
+    limit = max_field_error(layers)
+    is_inaccurate = (peak_error > limit**2) | (angle_error * size > limit * np.abs(above * e + h))
+    inaccurate = np.flatnonzero(is_inaccurate)
+    if len(inaccurate):
+        again = under.take(inaccurate)
+        propagate_parallel(*at_columns(layers, light, inaccurate), again)
+        for row, exact in zip(fields, again, strict=True):
+            row[:, inaccurate] = exact
+
+
+LEAST_CROSSINGS = MIN_CROSSINGS  # ALIAS

@@ -1,4 +1,8 @@
-"""What the thin-film solver takes and gives. Layers run from the ambient down; loss is n + ik, k ≥ 0."""
+"""The inputs and the result of the thin-film solver.
+
+Layers are listed from the ambient down, and loss is n + ik with k ≥ 0. A stack is a sequence of parts, each
+of which is a run of layers, a rough interface, a repeated group or an incoherent layer.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,21 +13,30 @@ from fabkit.core.arrays import Complexes, Floats
 from fabkit.materials.blend import Blend, constants, rows_of
 
 Medium = complex | Complexes | Floats
-"""One index, or one for each wavelength."""
+"""A refractive index: either one value, or one for each wavelength."""
+
+ROUGH_INTERFACE_COST = 100
+"""The time for one rough interface, in units of one layer's. It is approximate, and affects no result."""
 
 
 @dataclass(frozen=True)
 class Layers:
-    """Coherent layers. `index` has shape (layers,) or (layers, wavelengths), or is a blend."""
+    """A run of coherent layers.
+
+    `index` has the shape (layers,) or (layers, wavelengths). It may also be a `Blend`, which gives each
+    layer's index as a weighted sum of the rows of a shared table.
+    """
 
     index: Floats | Complexes | Blend
     thickness_nm: Floats
 
     def pick(self, layers: np.ndarray | slice) -> "Layers":
+        """Return the layers at these indices, in that order."""
         index = self.index.pick(layers) if isinstance(self.index, Blend) else self.index[layers]
         return Layers(index, self.thickness_nm[layers])
 
     def as_blend(self, wavelengths: int) -> Blend:
+        """Return the indices as a `Blend` with this number of wavelengths."""
         if isinstance(self.index, Blend):
             return self.index
         if self.index.ndim == 1:
@@ -32,8 +45,8 @@ class Layers:
 
 
 @dataclass(frozen=True)
-class RoughFace:
-    """The face between two media, with Gaussian heights. It lies between the parts that hold them."""
+class RoughInterface:
+    """An interface with Gaussian roughness. It is listed between the parts that hold its two media."""
 
     above: Medium
     below: Medium
@@ -42,7 +55,7 @@ class RoughFace:
 
 @dataclass(frozen=True)
 class Repeat:
-    """A coherent group, `count` times over."""
+    """A group of coherent parts that is repeated `count` times."""
 
     count: int
     parts: tuple["Coherent", ...]
@@ -56,12 +69,12 @@ class Incoherent:
     thickness_nm: float | Floats
 
 
-Coherent = Layers | RoughFace | Repeat
+Coherent = Layers | RoughInterface | Repeat
 Part = Coherent | Incoherent
 
 
 def optical_path_nm(parts: Sequence[Part], wavelengths: int) -> Floats:
-    """Σ Re(n) d over the coherent layers, at each wavelength."""
+    """Return Σ Re(n) d over the coherent layers, at each of this number of wavelengths."""
     path = np.zeros(wavelengths)
     for part in parts:
         if isinstance(part, Repeat):
@@ -75,9 +88,20 @@ def optical_path_nm(parts: Sequence[Part], wavelengths: int) -> Floats:
     return path
 
 
+def stack_cost(parts: Sequence[Part]) -> int:
+    """Return the approximate time to solve these parts at one wavelength, in units of one layer's."""
+    cost = 0
+    for part in parts:
+        if isinstance(part, Repeat):
+            cost += 2 * stack_cost(part.parts)  # One period is solved, for each column of its matrix.
+        elif not isinstance(part, Incoherent):
+            cost += len(part.thickness_nm) if isinstance(part, Layers) else ROUGH_INTERFACE_COST
+    return cost
+
+
 @dataclass(frozen=True)
 class Stack:
-    """Layers between a transparent ambient and a substrate, both without end."""
+    """Layers between a transparent ambient and a substrate, both of which are semi-infinite."""
 
     parts: tuple[Part, ...]
     ambient: float | Floats = 1.0
@@ -85,7 +109,7 @@ class Stack:
 
 
 def coherent_groups(stack: Stack) -> list[tuple[Medium, list[Coherent], Medium]]:
-    """The runs between incoherent layers, each with the media above and below it."""
+    """Return each run of parts between incoherent layers, as (medium above, parts, medium below)."""
     media: list[Medium] = [stack.ambient]
     groups: list[list[Coherent]] = [[]]
     for part in stack.parts:
@@ -99,10 +123,11 @@ def coherent_groups(stack: Stack) -> list[tuple[Medium, list[Coherent], Medium]]
 
 @dataclass(frozen=True)
 class Response:
-    """Arrays of shape (angles, wavelengths). T is the power that enters the substrate.
+    """The response of a stack, as arrays of shape (angles, wavelengths).
 
-    r and t are ratios of electric fields under exp(−iωt), with r_p = −r_s at normal incidence. They are
-    None where light has no one phase: unpolarised, or through an incoherent layer.
+    R is the reflectance, and T is the fraction of the power that enters the substrate. r and t are ratios of
+    electric fields under exp(−iωt), with r_p = −r_s at normal incidence. They are None where the light has no
+    single phase: if it is unpolarised, or crosses an incoherent layer.
     """
 
     R: Floats
@@ -112,4 +137,8 @@ class Response:
 
     @property
     def A(self) -> Floats:
+        """The fraction of the power that is absorbed or scattered in the layers."""
         return 1 - self.R - self.T
+
+
+RoughFace = RoughInterface  # ALIAS

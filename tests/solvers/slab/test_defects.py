@@ -15,11 +15,11 @@ from fabkit.geometry.fourier import Medium, coefficients, medium_of
 from fabkit.geometry.regions import disjoint_regions
 from fabkit.solvers.pwe.basis import circular_basis
 from fabkit.solvers.pwe.operators import difference_reach, toeplitz
-from fabkit.solvers.slab.defects import setting as setting_module
+from fabkit.solvers.slab.defects import discretization as discretization_module
 from fabkit.solvers.slab.defects.axes import Axis
 from fabkit.solvers.slab.defects.cavity import solve_cavity
+from fabkit.solvers.slab.defects.discretization import Discretization
 from fabkit.solvers.slab.defects.search import sector_modes
-from fabkit.solvers.slab.defects.setting import Setting
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.spec.defects import Defect
@@ -59,9 +59,9 @@ def test_an_axis_has_orthonormal_waves_whose_slopes_are_their_partners(
     for family in (0, 1):
         gram = axis.from_grid[family] @ axis.on_grid[family]
         assert gram == pytest.approx(np.diag(axis.exists[family] * 1.0), abs=1e-12)
-    places, step = np.array([0.3, 0.71]), 1e-6
-    slopes = (axis.at(places + step) - axis.at(places - step)) / (2 * step)
-    first, second = 2 * np.pi * axis.numbers * axis.at(places)
+    positions, step = np.array([0.3, 0.71]), 1e-6
+    slopes = (axis.at(positions + step) - axis.at(positions - step)) / (2 * step)
+    first, second = 2 * np.pi * axis.wavenumbers * axis.at(positions)
     assert slopes == pytest.approx(np.array([second, -first]), abs=1e-5)
 
 
@@ -79,7 +79,7 @@ def test_form_and_structure_factors_give_the_drawn_supercell(cell, defect, rows)
     drawn = replace(supercell.structure.geometry.supercell(6, rows), vectors=np.diag(supercell.lengths))
     origin = np.array([0.3, -0.2])
     expected = coefficients(Medium(drawn, *disjoint_regions(drawn), origin), (9, 7))
-    assert np.array(supercell._tables((9, 7), origin)) == pytest.approx(np.array(expected), abs=2e-5)
+    assert np.array(supercell._fourier_tables((9, 7), origin)) == pytest.approx(np.array(expected), abs=2e-5)
 
 
 def test_a_missing_rod_agrees_with_a_plain_expansion():
@@ -99,33 +99,34 @@ def test_a_degenerate_pair_is_found_with_mirrors_and_without():
     modes = solve_cavity(found, window, 0.002, {}).modes
     assert sorted(mode.parities for mode in modes) == [(-1, 1), (1, -1)]
     assert modes[0].frequency == pytest.approx(modes[1].frequency, rel=5e-4)
-    (cluster,) = Setting(found, 10, 10, 0).search(window)
-    pair = replace(cluster.setting, resolution=16).follow(cluster.solved())
+    (cluster,) = Discretization(found, 10, 10, 0).search(window)
+    pair = replace(cluster.discretization, resolution=16).follow(cluster.solve())
     assert pair.frequencies.real == pytest.approx([modes[0].frequency] * 2, rel=1e-3)
     first, second = pair.fields.reshape(2, -1)
     assert abs(np.vdot(first, second)) < 0.1 * np.linalg.norm(first) * np.linalg.norm(second)
 
 
 def test_thin_veins_lose_no_mode_of_a_pair():
-    """The usual dense model is 4% off here, and its guess of this dipole leads nowhere."""
+    """The usual coarse model is 4% off here, and its guess of this dipole leads nowhere."""
     veins = Cell(TRIANGULAR, 13.0, (EllipticRegion((0, 0), (0.47, 0.47), 1.0),))
     window, found = (0.47, 0.518), []
     for parities in ((1, -1), (-1, 1)):
-        setting = Setting(structure(veins, kind="H1"), 10, 10, 0, parities=parities)
-        sector = sector_modes(setting, setting.search(window), window, False, 4)
+        discretization = Discretization(structure(veins, kind="H1"), 10, 10, 0, parities=parities)
+        sector = sector_modes(discretization, discretization.search(window), window, False, 4)
         assert sector.complete
-        found.append(np.concatenate([modes.frequencies.real for _, modes in sector.groups]))
+        found.append(np.concatenate([modes.frequencies.real for _, modes in sector.clusters]))
     assert found[0].max() == pytest.approx(found[1].max(), rel=0.003)
     assert found[0].max() > 0.49
 
 
-def test_a_beams_matched_layer_gives_the_loss_of_a_wide_supercell(monkeypatch):
-    narrow = Setting(structure(beam(), CladFilm(0.51), kind="L1"), 12, 7, 2, parities=(-1, 1))
+def test_a_nanobeams_pml_gives_the_loss_of_a_wide_supercell(monkeypatch):
+    narrow = Discretization(structure(beam(), CladFilm(0.51), kind="L1"), 12, 7, 2, parities=(-1, 1))
     cluster = narrow.search((0.2547, 0.3323))[0]
-    modes = cluster.solved(leaky=True)
-    monkeypatch.setattr(setting_module, "_MATCHED", 0.0)
+    modes = cluster.solve(leaky=True)
+    monkeypatch.setattr(discretization_module, "PML_THICKNESS", 0.0)
     wide = [
-        replace(narrow, rows=24, phases=(0.5, phase)).follow(modes, leaky=True).losses for phase in (0, 0.5)
+        replace(narrow, rows=24, bloch_phases=(0.5, phase)).follow(modes, leaky=True).losses
+        for phase in (0, 0.5)
     ]
     assert modes.losses == pytest.approx(np.mean(wide), rel=0.03)
     assert modes.losses > 1e-3

@@ -23,8 +23,10 @@ SOME = slice(None, None, 37)
 @pytest.fixture
 def crossed(monkeypatch):
     """The runs of blocks that were crossed, so that no test passes on the plain kernel alone."""
-    runs, cross = [], Blocks.cross
-    monkeypatch.setattr(Blocks, "cross", lambda self, *fields: runs.append(self) or cross(self, *fields))
+    runs, propagate = [], Blocks.propagate
+    monkeypatch.setattr(
+        Blocks, "propagate", lambda self, *fields: runs.append(self) or propagate(self, *fields)
+    )
     return runs
 
 
@@ -97,7 +99,7 @@ def test_a_sharp_resonance_is_solved_again_by_the_plain_kernel(crossed, monkeypa
     assert found[10] == pytest.approx(1, abs=1e-9)
     assert found[0] < 0.5
     assert found == pytest.approx(response(stack, line).T[0], rel=1e-13)
-    monkeypatch.setattr(chebyshev, "MOST_DOUBT", np.inf)
+    monkeypatch.setattr(chebyshev, "MAX_FIELD_ERROR", np.inf)
     assert response(stack, np.append(line, BAND)).T[0, :21] != pytest.approx(found, rel=1e-13)
 
 
@@ -154,7 +156,7 @@ def test_a_dispersive_graded_film(crossed, angle, light, ambient):
     expected = airy_response(n, stack.parts[0].thickness_nm, BAND[::7], above, 3.7, angle, light)
     assert found.r[0, ::7] == pytest.approx(expected["r"], abs=1e-8)
     assert found.T[0, ::7] == pytest.approx(expected["T"], rel=1e-8)
-    skeleton._skeleton.cache_clear()
+    skeleton._find_skeleton.cache_clear()
     assert np.array_equal(response(stack, BAND, angle, light).r, found.r)
 
 
@@ -162,8 +164,8 @@ def test_a_skeleton_that_does_not_fit_is_found_out(crossed, monkeypatch):
     porosity, grade = porous_film()
     stack = Stack((Layers(grade.blend(porosity), np.full(len(porosity), 12.0)),))
     expected = response(stack, BAND).r
-    monkeypatch.setattr(skeleton, "_RESIDUAL", 1e-4)
-    monkeypatch.setattr(skeleton, "_skeleton", skeleton._skeleton.__wrapped__)
+    monkeypatch.setattr(skeleton, "_MAX_RESIDUAL", 1e-4)
+    monkeypatch.setattr(skeleton, "_find_skeleton", skeleton._find_skeleton.__wrapped__)
     assert response(stack, BAND).r == pytest.approx(expected, abs=1e-8)
     assert crossed[-1].error.sum() > 1e-6
 

@@ -1,8 +1,10 @@
-"""The waves along one side of a rectangular supercell, and their values on its grid.
+"""The basis functions along one axis of a rectangular supercell, and their values on its grid.
 
-Each wave is a pair of functions (F, F′) with ∂F = 2πg F′ and ∂F′ = −2πg F: a cosine and a sine, or
-exp(2πi g x) and i times that. Hz is a sum of Fx Fy, and so Dx is one of Fx F′y, Dy of F′x Fy, and Dz of
-F′x F′y. A mirror halves both the waves and the grid. Transforms are matrix products.
+Each wavenumber g, in cycles per period, has a pair of functions (F, F′) with ∂F = 2πg F′ and
+∂F′ = −2πg F. They are a cosine and a sine (standing waves), or exp(2πi g x) and i times that (travelling
+waves). F is called family 0, and F′ family 1. Hz is a sum of products Fx Fy, so Dx is a sum of Fx F′y, Dy of
+F′x Fy, and Dz of F′x F′y. A mirror halves both the basis and the grid. The transforms to and from the grid
+are matrix products.
 """
 
 from dataclasses import dataclass
@@ -13,71 +15,94 @@ import numpy as np
 from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.solvers.pwe.operators import Fields, like
 
-_STRETCH = 5 + 5j
-"""dy/du − 1 in the depth of a perfectly matched layer. Its real part damps what is evanescent."""
-_SHORTEST = 4.0
-"""The layer fades out for waves up to this g. With shorter ones, its waves would be nearly dependent."""
+_PML_STRETCH = 5 + 5j
+"""The complex coordinate stretch dy/du − 1 at the outer edge of the perfectly matched layer (PML).
+
+Its imaginary part absorbs radiation, and its real part damps evanescent waves. The value is a heuristic: a
+weaker stretch lets light return from the boundary, and a stronger one varies too fast for the basis.
+"""
+_PML_MAX_WAVENUMBER = 4.0
+"""The PML fades out between half this wavenumber and this one.
+
+Radiation has much smaller wavenumbers, and including greater ones would make the PML's modes nearly linearly
+dependent.
+"""
 
 
 @dataclass(frozen=True)
 class Axis:
-    """An even number of grid `points` over a `length` in periods, none of them at 0.
+    """One axis of a supercell, with a grid that is symmetric about the origin and has no point on it.
 
     Attributes:
-        parity: that of Hz under the mirror at 0, or 0 if there is none.
-        phase: the Bloch phase over the length, in turns. Standing waves allow 0 and ½.
-        travelling: whether the waves are exponentials, as along a waveguide.
-        matched: the thickness of a perfectly matched layer at each end, beside a beam.
+        length: the supercell's length, in periods.
+        points: the even number of grid points over that length.
+        parity: the parity of Hz under the mirror at the origin, or 0 if no mirror is used.
+        bloch_phase: the Bloch phase over the length, in turns. Standing waves allow only 0 and ½.
+        travelling: whether the basis functions are exponentials, as they are along a waveguide.
+        pml_thickness: the thickness in periods of the perfectly matched layer (PML) at each end, or 0.
     """
 
     length: float
     points: int
     parity: int = 0
-    phase: float = 0.5
+    bloch_phase: float = 0.5
     travelling: bool = False
-    matched: float = 0.0
+    pml_thickness: float = 0.0
 
     @property
     def kept(self) -> slice:
-        """The points that the mirror leaves."""
+        """The stored part of the whole grid, which is its positive half if there is a mirror."""
         return slice(self.points // 2 if self.parity else 0, None)
 
     @cached_property
-    def places(self) -> Floats:
+    def positions(self) -> Floats:
+        """The coordinates of the stored grid points, in periods."""
         return ((np.arange(self.points) + 0.5) / self.points - 0.5)[self.kept] * self.length
 
     @cached_property
-    def numbers(self) -> Floats:
-        """g of each wave, in cycles per period."""
-        return self._plain(np.zeros(1))[0]
+    def wavenumbers(self) -> Floats:
+        """The wavenumber g of each basis function, in cycles per period."""
+        return self._basis(np.zeros(1))[0]
 
     @cached_property
     def on_grid(self) -> Fields:
-        """F and F′ as (2, places, waves). Their columns are orthonormal, apart from a sine of g = 0."""
-        return self.at(self.places) / np.sqrt(len(self.places))
+        """The values of F and F′ on the grid, with shape (2, positions, wavenumbers).
+
+        The columns are orthonormal, apart from a sine with g = 0, which vanishes.
+        """
+        return self.at(self.positions) / np.sqrt(len(self.positions))
 
     @cached_property
     def from_grid(self) -> Fields:
-        """(2, waves, places)."""
+        """The inverse of `on_grid`, with shape (2, wavenumbers, positions)."""
         return np.ascontiguousarray(self.dual(self.on_grid).swapaxes(1, 2))
 
     @cached_property
     def exists(self) -> Bools:
-        """(2, waves): whether F, and F′, is other than 0."""
+        """Whether F, and F′, is not identically zero, with shape (2, wavenumbers)."""
         return np.asarray(np.abs(self.on_grid).max(axis=1) > 1e-9)
 
+    def edge_ramp(self, thickness: float) -> Floats:
+        """Return a ramp on the grid that rises from 0 to 1 over the last `thickness` periods at each end."""
+        return np.asarray(np.maximum(1 + (np.abs(self.positions) - self.length / 2) / thickness, 0))
+
     def dual(self, values: Fields) -> Fields:
-        """Standing waves make the operator symmetric, and travelling ones make it Hermitian."""
+        """Return the left vectors that correspond to `values`.
+
+        They are conjugated for travelling waves, between which the operator is Hermitian. Between standing
+        waves it is complex symmetric, and they are unchanged.
+        """
         return values.conj() if self.travelling else values
 
-    def at(self, places: Floats) -> Fields:
-        """F and F′ with a mean square of 1, as (2, places, waves)."""
-        return self._plain(places)[1]
+    def at(self, positions: Floats) -> Fields:
+        """Return F and F′ at any positions, scaled to a mean square of 1, as (2, positions, wavenumbers)."""
+        return self._basis(positions)[1]
 
-    def _plain(self, places: Floats) -> tuple[Floats, Fields]:
+    def _basis(self, positions: Floats) -> tuple[Floats, Fields]:
+        """Return the wavenumbers, and the values of F and F′ at `positions`."""
         half = self.points // 2
-        orders = np.arange(-half if self.travelling else 0, half) + self.phase
-        angles = 2 * np.pi / self.length * np.outer(places, orders)
+        orders = np.arange(-half if self.travelling else 0, half) + self.bloch_phase
+        angles = 2 * np.pi / self.length * np.outer(positions, orders)
         if self.travelling:
             return orders / self.length, np.multiply.outer([1, 1j], np.exp(1j * angles))
         cosine, sine = np.array([np.cos(angles), np.sin(angles)]) * np.where(orders > 0, np.sqrt(2), 1)
@@ -86,34 +111,38 @@ class Axis:
         return np.tile(orders, values.shape[-1] // half) / self.length, values
 
     @cached_property
-    def outgoing(self) -> tuple[Complexes, Complexes]:
-        """The waves with the matched layers: their g, and their F and F′ as columns over the plain waves.
+    def pml_modes(self) -> tuple[Complexes, Complexes]:
+        """The basis that replaces the standing waves where the PML acts.
 
-        In the layers dy = du / r² with a complex r, and the waves are the eigenfunctions of r ∂ r.
+        The first array holds its complex wavenumbers. The second, of shape (2, wavenumbers, modes), holds its
+        F and F′ as combinations of the standing waves. In the PML the coordinate is stretched as dy = du /
+        r², with a complex r, and the modes are the eigenfunctions of (r ∂ r)².
         """
-        numbers, values = self._plain(self.places)
-        depth = np.maximum(1 + (np.abs(self.places) - self.length / 2) / self.matched, 0)
-        factor = (1 + _STRETCH * np.sin(np.pi / 2 * depth) ** 2) ** -0.5
-        fading = np.cos(np.pi / 2 * np.clip(2 * numbers / _SHORTEST - 1, 0, 1)) ** 2
-        change = values.swapaxes(1, 2) * (factor - 1) @ values / len(factor)
-        inner, outer = np.eye(len(numbers)) + np.outer(fading, fading) * change
-        slope, half = outer * numbers @ inner, self.points // 2
-        mixing, stretched = np.zeros((2, *slope.shape), dtype=complex), numbers.astype(complex)
-        for family in (slice(start, start + half) for start in range(0, len(numbers), half)):
-            block = slope[family, family]
+        wavenumbers, values = self._basis(self.positions)
+        scaling = (1 + _PML_STRETCH * np.sin(np.pi / 2 * self.edge_ramp(self.pml_thickness)) ** 2) ** -0.5
+        taper = np.cos(np.pi / 2 * np.clip(2 * wavenumbers / _PML_MAX_WAVENUMBER - 1, 0, 1)) ** 2
+        perturbation = values.swapaxes(1, 2) * (scaling - 1) @ values / len(scaling)
+        inner, outer = np.eye(len(wavenumbers)) + np.outer(taper, taper) * perturbation
+        derivative, half = outer * wavenumbers @ inner, self.points // 2
+        mixing, stretched = np.zeros((2, *derivative.shape), dtype=complex), wavenumbers.astype(complex)
+        # Without a mirror the basis holds both parities, which the symmetric PML does not couple.
+        for start in range(0, len(wavenumbers), half):
+            part = slice(start, start + half)
+            block = derivative[part, part]
             squares, vectors = np.linalg.eig(block.T @ block)
             vectors /= np.sqrt((vectors**2).sum(axis=0))
-            stretched[family] = np.sqrt(squares)
-            mixing[:, family, family] = vectors, block @ vectors / stretched[family]
+            stretched[part] = np.sqrt(squares)
+            mixing[:, part, part] = vectors, block @ vectors / stretched[part]
         return stretched, mixing
 
 
-def transformed(first: Fields, second: Fields, values: Fields) -> Fields:
-    """Apply two matrices to the last two axes of `values`, and swap those axes."""
-    return _times(second, _times(first, values).swapaxes(-1, -2))
+def transform_2d(first: Fields, second: Fields, values: Fields) -> Fields:
+    """Apply `first` along the second-last axis of `values` and `second` along the last, and swap the two."""
+    return _matmul(second, _matmul(first, values).swapaxes(-1, -2))
 
 
-def _times(matrix: Fields, values: Fields) -> Fields:
+def _matmul(matrix: Fields, values: Fields) -> Fields:
+    """Return `matrix @ values` in the precision of `values`. A real matrix stays real, at half the cost."""
     matrix, values = like(values, matrix), np.ascontiguousarray(values)
     if np.iscomplexobj(values) and np.isrealobj(matrix):
         return (matrix @ values.view(matrix.dtype)).view(values.dtype)

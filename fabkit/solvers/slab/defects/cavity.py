@@ -1,58 +1,84 @@
-"""A cavity's modes in a gap, converged in the supercell's size, the grid and the polynomials' degree."""
+"""The resonant modes of a cavity, converged in the supercell's size, the polynomial degree and the grid.
 
+A supercell couples the cavity to its periodic images. Their radiation interferes, so one boundary condition
+alone gives a Q that is up to 30% off. Each mode is therefore solved with periodic and with antiperiodic
+boundaries along each axis. The mean of those complex frequencies is that of the isolated cavity, to first
+order in the coupling, and their spread estimates the supercell's error.
+
+The boundary conditions and the degree are varied on the coarsest grid, where solves are cheap, and their
+effects are applied as factors to the result of the finest grid. Frequencies are a/λ, and a "loss" is 1/Q. A
+cluster is a group of nearly degenerate modes, and a sector is one choice of mirror parities.
+"""
+
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.core.progress import tracked_map
-from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
-from fabkit.solvers.slab.defects.iteration import SupercellModes
-from fabkit.solvers.slab.defects.observables import ModePicture, energy_density, mode_volumes, picture_of
-from fabkit.solvers.slab.defects.search import SectorModes, sector_modes
-from fabkit.solvers.slab.defects.setting import (
+from fabkit.solvers.slab.defects import observables
+from fabkit.solvers.slab.defects.discretization import (
     RESOLUTIONS,
+    Discretization,
     ModeGuesses,
-    Setting,
+    Perturbations,
+    ReferenceMode,
     Window,
-    first_settings,
     grid_error,
+    initial_discretizations,
 )
+from fabkit.solvers.slab.defects.iteration import SupercellModes
+from fabkit.solvers.slab.defects.observables import EvanescentTail, ModeProfile, is_bound
+from fabkit.solvers.slab.defects.search import SectorModes, sector_modes
 from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.defects.tails import Tail, tails_of
-from fabkit.solvers.slab.defects.walls import (
-    LEAST_TRUSTED,
-    Q_ACCURACY,
-    between_walls,
-    in_supercell,
-    is_high,
-    loss_of,
-)
 
 MAX_MODES = 24
-"""Of more, only those of the longest wavelengths are solved."""
+"""The most modes that are solved, which bounds the run time. Those of the longest wavelengths are kept."""
+Q_ACCURACY = 0.2
+"""The relative error in a high Q above which the supercell is enlarged or the grid refined.
 
-_REDONE = 0.3
-_UNREFINED = 0.02, 1.0, 0.5
-"""The errors in a/λ, Q and volume of the coarsest grid alone."""
-_UNSETTLED_LOSS = 2.0
-"""The error in 1/Q over the iteration's squared error."""
+Q converges far more slowly than the frequency, so a tighter aim would set the cost of most solves.
+"""
+
+_HIGH_Q = 2000
+"""Only a Q above this is refined to `Q_ACCURACY`. It is a judgement of which modes are of use as cavities."""
+_MIN_LOSS = 1e-10
+"""The smallest 1/Q that single precision can resolve."""
+_MIN_RELIABLE_LOSS = 1e-8
+"""Below this 1/Q, rounding in single precision leaves only the order of magnitude."""
+_MAX_ENLARGEMENTS = 2
+"""How often the supercell may be enlarged. More would find shallower modes, at a steeply rising cost."""
+_GAP_MARGIN = 0.015
+"""A cluster is abandoned if the coarsest grid puts it outside the gap by more than this fraction.
+
+The margin is a little below that grid's assumed error. A wider one would refine more modes in vain.
+"""
+_MAX_LOSS_CHANGE = 0.3
+"""If refinement changes ln Q by more than this, the boundary conditions are varied again on the finest grid.
+
+The threshold is a heuristic. A lower one is safer, but repeats the most costly solve up to three more times.
+"""
+_COARSEST_GRID_ERRORS = 0.02, 1.0, 0.5
+"""The relative errors in frequency, Q and volume that are assumed if no second grid can be solved."""
 
 
 @dataclass(frozen=True, eq=False)
 class CavityMode:
-    """One mode. Every error is relative.
+    """One converged mode of a cavity. Every error is an estimate, and is relative.
 
     Attributes:
-        frequency: Re a/λ.
-        loss: 1/Q in an endless lattice, which is 0 in 2D.
-        volume: ∫ ε|E|² dV / max ε|E|² in a³, or that area in 2D.
-        parities: of Hz (TE) or Ez (TM) under x → −x and y → −y, or 0 without that mirror.
-        tails: along x and y. A beam has None along y.
-        derivatives: ∂ln ω/∂p for each of the variants.
-        setting: the finest.
+        frequency: the real part of a/λ.
+        loss: 1/Q due to radiation, in an infinite lattice. It is 0 in 2D.
+        volume: the mode volume ∫ ε|E|² dV / max ε|E|² in units of a³, or the area in a² for 2D.
+        parities: the parity of Hz (TE) or Ez (TM) under x → −x and y → −y, or 0 without that mirror.
+        tails: the decay of the energy into the lattice along x and y. A nanobeam has None along y.
+        derivatives: ∂ln ω/∂p for the parameter p of each perturbation.
+        picture: the field, for plotting.
+        setting: the finest discretisation that was solved.
+        anchor: the solution in that discretisation, from which the mode can be followed.
     """
 
     frequency: float
@@ -62,90 +88,180 @@ class CavityMode:
     volume: float
     volume_error: float
     parities: tuple[int, int]
-    tails: tuple[Tail | None, Tail | None]
+    tails: tuple[EvanescentTail | None, EvanescentTail | None]
     derivatives: Mapping[Hashable, float]
-    picture: ModePicture
-    setting: Setting
-    anchor: ModeAnchor
+    picture: ModeProfile
+    setting: Discretization
+    anchor: ReferenceMode
 
 
 @dataclass(frozen=True, eq=False)
 class CavityModes:
-    """Lowest first. They are `truncated` at `MAX_MODES`, and `complete` unless one could not be iterated."""
+    """The modes of a cavity, in ascending frequency.
+
+    `truncated` is true if the gap holds more than `MAX_MODES`, and `complete` is false if a guess failed to
+    converge to a mode of its own.
+    """
 
     modes: Sequence[CavityMode]
     truncated: bool
     complete: bool
 
 
-def rough_modes(structure: DefectStructure, window: Window) -> list[tuple[Setting, list[ModeGuesses]]]:
-    """The dense model's modes of each symmetry. A shallow one may need a larger supercell to show itself."""
-    settings = first_settings(structure, window)
+@dataclass(frozen=True, eq=False)
+class BoundaryConditions:
+    """One cluster in one supercell, solved under each combination of periodic and antiperiodic boundaries.
+
+    The first entry of `modes` is antiperiodic along both axes.
+    """
+
+    discretization: Discretization
+    modes: list[SupercellModes]
+
+    @property
+    def frequencies(self) -> Floats:
+        """The real frequencies, with shape (boundary conditions, modes)."""
+        return np.array([each.frequencies.real for each in self.modes])
+
+    @property
+    def mean_losses(self) -> Floats:
+        """The 1/Q of each mode of the isolated cavity."""
+        return np.asarray(np.maximum(np.mean([each.losses for each in self.modes], axis=0), _MIN_LOSS))
+
+    @property
+    def frequency_errors(self) -> Floats:
+        """The relative error of each mean frequency.
+
+        The mean leaves the second order in the coupling, which is taken as a quarter of the first.
+        """
+        return np.asarray(np.ptp(np.log(self.frequencies), axis=0) / 4)
+
+    @property
+    def loss_errors(self) -> Floats:
+        """The relative error of each mean loss, which is half the relative standard deviation.
+
+        The mean leaves the second-nearest images, which are twice as far and interfere under half as much.
+        """
+        return np.asarray(np.std([each.losses for each in self.modes], axis=0) / self.mean_losses / 2)
+
+
+def guess_modes(structure: DefectStructure, window: Window) -> list[tuple[Discretization, list[ModeGuesses]]]:
+    """Return each sector's discretisation, with the coarse model's clusters of guesses in it.
+
+    If no guess lies in the gap, the search is repeated once in a larger supercell, where a weakly confined
+    mode may appear.
+    """
+    sectors = initial_discretizations(structure, window)
     for _ in range(2):
-        each = partial(settings[0].map, frequency=window[1])
-        found = tracked_map("Seeking modes", lambda one: (one, one.search(window)), settings, each)
-        guesses = [guess for _, clusters in found for cluster in clusters for guess in cluster.frequencies]
-        settings = [setting.larger() for setting in settings]
-        if any(window[0] < guess < window[1] for guess in guesses) or not settings[0].fits(sum(window) / 2):
+        mapper = partial(sectors[0].parallel_map, frequency=window[1])
+        found = tracked_map("Seeking modes", lambda sector: (sector, sector.search(window)), sectors, mapper)
+        guesses = _guessed_frequencies(found)
+        sectors = [sector.with_larger_supercell() for sector in sectors]
+        if any(window[0] < guess < window[1] for guess in guesses) or not sectors[0].fits(sum(window) / 2):
             break
     return found
 
 
+def _guessed_frequencies(sectors: list[tuple[Discretization, list[ModeGuesses]]]) -> list[float]:
+    """Return the frequencies of all the sectors' guesses, in ascending order."""
+    return sorted(guess for _, clusters in sectors for cluster in clusters for guess in cluster.frequencies)
+
+
 def solve_cavity(
-    structure: DefectStructure, window: Window, accuracy: float, variants: Variants
+    structure: DefectStructure, window: Window, accuracy: float, perturbations: Perturbations
 ) -> CavityModes:
-    """The bound modes whose a/λ lies in the window."""
-    rough = rough_modes(structure, window)
-    firsts = sorted(guess for _, clusters in rough for cluster in clusters for guess in cluster.frequencies)
-    last = firsts[MAX_MODES - 1] if len(firsts) > MAX_MODES else np.inf
+    """Return the bound modes in the gap `window`, aiming at a relative error of `accuracy` in frequency."""
+    guessed = guess_modes(structure, window)
+    guesses = _guessed_frequencies(guessed)
+    highest = guesses[MAX_MODES - 1] if len(guesses) > MAX_MODES else np.inf
 
-    def solve_sector(sector: tuple[Setting, list[ModeGuesses]]) -> SectorModes:
-        most = sum(cluster.frequencies[0] <= last for cluster in sector[1]) if last < np.inf else MAX_MODES
-        return sector_modes(*sector, window, structure.film is not None, int(most))
+    def solve_sector(sector: tuple[Discretization, list[ModeGuesses]]) -> SectorModes:
+        count = sum(each.frequencies[0] <= highest for each in sector[1]) if highest < np.inf else MAX_MODES
+        return sector_modes(*sector, window, structure.film is not None, int(count))
 
-    def refined(group: tuple[Setting, SupercellModes]) -> list[CavityMode]:
-        return _converged(*group, window, accuracy, variants)
+    def refine(cluster: tuple[Discretization, SupercellModes]) -> list[CavityMode]:
+        boundaries = _converge_supercell(*cluster, window, accuracy)
+        return [] if boundaries is None else _refine_cluster(boundaries, window, accuracy, perturbations)
 
-    sectors = tracked_map("Cavity modes", solve_sector, rough, partial(rough[0][0].map, frequency=window[1]))
+    mapper = partial(guessed[0][0].parallel_map, frequency=window[1])
+    sectors = tracked_map("Cavity modes", solve_sector, guessed, mapper)
     modes: list[CavityMode] = []
-    if groups := [group for sector in sectors for group in sector.groups]:
-        largest = max((setting for setting, _ in groups), key=lambda setting: setting.memory(window[1]))
-        each = partial(largest.map, frequency=window[1])
-        modes = [mode for found in tracked_map("Refining the modes", refined, groups, each) for mode in found]
-    distinct = _distinct(sorted(modes, key=lambda mode: mode.frequency))
-    return CavityModes(distinct, bool(last < window[1]), all(sector.complete for sector in sectors))
+    if clusters := [cluster for sector in sectors for cluster in sector.clusters]:
+        largest = max((each for each, _ in clusters), key=lambda each: each.memory_bytes(window[1]))
+        mapper = partial(largest.parallel_map, frequency=window[1])
+        modes = list(itertools.chain(*tracked_map("Refining the modes", refine, clusters, mapper)))
+    modes.sort(key=lambda mode: mode.frequency)
+    distinct = [mode for i, mode in enumerate(modes) if not any(_is_repeat(mode, each) for each in modes[:i])]
+    return CavityModes(distinct, bool(highest < window[1]), all(sector.complete for sector in sectors))
 
 
-def _converged(
-    setting: Setting, modes: SupercellModes, window: Window, accuracy: float, variants: Variants
+def _converge_supercell(
+    discretization: Discretization, modes: SupercellModes, window: Window, accuracy: float
+) -> BoundaryConditions | None:
+    """Enlarge the supercell, on the coarsest grid, until its error is under half of `accuracy`.
+
+    Return those modes of the cluster that are bound under every boundary condition, or None if none is.
+    """
+    leaky, frequency = discretization.structure.film is not None, float(modes.frequencies[0].real)
+    for enlargements in range(_MAX_ENLARGEMENTS + 1):
+        outside_gap = np.abs(np.log(modes.frequencies.real / np.clip(modes.frequencies.real, *window)))
+        bound = is_bound(modes)
+        if not (bound & (outside_gap < _GAP_MARGIN)).any():
+            return None
+        boundaries = _vary_boundaries(discretization, modes[bound])
+        bound = np.all([is_bound(each) for each in boundaries.modes], axis=0)
+        is_rough = _needs_better_q(boundaries.mean_losses, boundaries.loss_errors)
+        if bound.all() and boundaries.frequency_errors.max() <= accuracy / 2 and not is_rough.any():
+            break
+        # A band-edge state appears bound under antiperiodic boundaries only. So may a weakly confined mode,
+        # which is why a cluster with no bound mode still gets one enlargement.
+        limit = _MAX_ENLARGEMENTS if bound.any() else 1
+        larger = discretization.with_larger_supercell()
+        if enlargements == limit or not replace(larger, resolution=RESOLUTIONS[1]).fits(frequency):
+            break
+        discretization, modes = larger, larger.follow(boundaries.modes[0], leaky)
+    bound_modes = [each[bound] for each in boundaries.modes]
+    return BoundaryConditions(discretization, bound_modes) if bound.any() else None
+
+
+def _vary_boundaries(discretization: Discretization, modes: SupercellModes) -> BoundaryConditions:
+    """Return `modes`, which have antiperiodic boundaries, with their solutions under all the others."""
+    choices = [(0.5, 0.0) if axis in discretization.confining_axes else (0.5,) for axis in (0, 1)]
+    others = [replace(discretization, bloch_phases=(x, y)) for x, y in itertools.product(*choices)][1:]
+    leaky = discretization.structure.film is not None
+    return BoundaryConditions(discretization, [modes, *(other.follow(modes, leaky) for other in others)])
+
+
+def _refine_cluster(
+    boundaries: BoundaryConditions, window: Window, accuracy: float, perturbations: Perturbations
 ) -> list[CavityMode]:
-    walls = in_supercell(setting, modes, window, accuracy)
-    if walls is None:
-        return []
-    structure, base = walls.setting.structure, walls.modes[0]
-    setting, modes, deeper = _in_depth(walls.setting, base, accuracy)
-    depth_changes, loss_changes = (
-        deeper.frequencies.real / modes.frequencies.real,
-        loss_of(deeper) / loss_of(modes),
-    )
-    setting, modes, (errors, loss_errors, volume_errors) = _on_finer_grids(setting, modes, accuracy)
+    """Converge a cluster in the degree and the grid, and return those of its modes that end in the gap.
 
-    # The coarse grid's mean over the walls carries over, unless that grid had the radiation wrong.
-    sampled = walls
-    if np.abs(np.log(loss_of(modes) / loss_of(base))).max() > _REDONE:
-        sampled = between_walls(setting, modes)
-    losses = sampled.loss * loss_of(modes) / loss_of(sampled.modes[0]) * loss_changes
-    frequencies = (
-        modes.frequencies.real * walls.frequencies.mean(axis=0) / base.frequencies.real * depth_changes
-    )
-    errors = errors + walls.frequency_errors + np.abs(depth_changes - 1) / 2 + modes.errors
-    unsettled = np.maximum(modes.errors * _UNSETTLED_LOSS / losses, 0.02)
-    loss_errors = np.linalg.norm([loss_errors, sampled.loss_errors, loss_changes - 1, unsettled], axis=0)
-    loss_errors = np.where(losses < LEAST_TRUSTED, np.maximum(loss_errors, 1), loss_errors)
+    The errors in frequency from the grid, the supercell, the degree and the iteration are added. Those in Q
+    are combined in quadrature.
+    """
+    structure, coarse = boundaries.discretization.structure, boundaries.modes[0]
+    finest, modes, higher_degree = _converge_degree(boundaries.discretization, coarse, accuracy)
+    degree_ratios = higher_degree.frequencies.real / modes.frequencies.real
+    degree_loss_ratios = _losses(higher_degree) / _losses(modes)
+    finest, modes, (errors, loss_errors, volume_errors) = _converge_grid(finest, modes, accuracy)
 
-    volumes, derivatives = mode_volumes(modes), derivatives_of(setting, modes, variants)
-    densities = np.mean([energy_density(each.operator, each.fields) for each in walls.modes], axis=0)
-    sign = 1 if structure.polarization == "TE" else -1
+    # The coarse grid's mean over the boundary conditions carries over, unless it had the radiation wrong.
+    sampled = boundaries
+    if np.abs(np.log(_losses(modes) / _losses(coarse))).max() > _MAX_LOSS_CHANGE:
+        sampled = _vary_boundaries(finest, modes)
+    losses = sampled.mean_losses * _losses(modes) / _losses(sampled.modes[0]) * degree_loss_ratios
+    frequencies = modes.frequencies.real * boundaries.frequencies.mean(axis=0) / coarse.frequencies.real
+    frequencies *= degree_ratios
+    errors = errors + boundaries.frequency_errors + np.abs(degree_ratios - 1) / 2 + modes.errors
+    # An error in ω counts twice in 1/Q = 2 |Im ω| / Re ω, and the iteration aims at no better than 2% in Q.
+    iteration_errors = np.maximum(modes.errors * 2 / losses, 0.02)
+    terms = [loss_errors, sampled.loss_errors, degree_loss_ratios - 1, iteration_errors]
+    loss_errors = np.linalg.norm(terms, axis=0)
+    loss_errors = np.where(losses < _MIN_RELIABLE_LOSS, np.maximum(loss_errors, 1), loss_errors)
+
+    volumes, derivatives = observables.mode_volumes(modes), finest.log_derivatives(modes, perturbations)
+    densities = [observables.energy_density(each.operator, each.fields) for each in boundaries.modes]
     return [
         CavityMode(
             float(frequencies[row]),
@@ -153,79 +269,90 @@ def _converged(
             float(losses[row]) if structure.film else 0.0,
             float(loss_errors[row]) if structure.film else 0.0,
             float(volumes[row]),
-            float(2 * volume_errors[row] + 0.01),
-            (sign * setting.parities[0], sign * setting.parities[1]),
-            tails_of(base.operator, densities[row]),
+            float(2 * volume_errors[row] + 0.01),  # This is padded, as the peak field converges slowly.
+            finest.reported_parities,
+            observables.fit_tails(coarse.operator, np.mean(densities, axis=0)[row]),
             {key: float(values[row]) for key, values in derivatives.items()},
-            picture_of(modes[row : row + 1], _picture_reach(setting)),
-            setting,
-            ModeAnchor(setting, modes, row),
+            observables.mode_profile(modes[row : row + 1], _plot_extent(finest)),
+            finest,
+            ReferenceMode(finest, modes, row),
         )
         for row in np.flatnonzero((frequencies > window[0]) & (frequencies < window[1])).tolist()
     ]
 
 
-def _in_depth(
-    setting: Setting, modes: SupercellModes, accuracy: float
-) -> tuple[Setting, SupercellModes, SupercellModes]:
-    """The degree that is enough, the modes in it, and the same with two degrees more."""
-    while setting.structure.film is not None:
-        deeper = replace(setting, degree=setting.degree + 2)
-        if not is_bound(found := deeper.follow(modes, leaky=True)).all():
+def _converge_degree(
+    current: Discretization, modes: SupercellModes, accuracy: float
+) -> tuple[Discretization, SupercellModes, SupercellModes]:
+    """Raise the polynomial degree in steps of two until a step moves the modes by under half of `accuracy`.
+
+    Return the discretisation, the modes in it, and the modes at the next degree. The last two are the same
+    in 2D, or if a mode is lost at the next degree. The memory limit may also end the refinement.
+    """
+    while current.structure.film is not None:
+        higher = replace(current, degree=current.degree + 2)
+        if not is_bound(found := higher.follow(modes, leaky=True)).all():
             break
         change = np.abs(found.frequencies.real / modes.frequencies.real - 1).max()
-        if change < accuracy / 2 or not replace(deeper, resolution=RESOLUTIONS[1]).fits(
-            modes.frequencies[0].real
-        ):
-            return setting, modes, found
-        setting, modes = deeper, found
-    return setting, modes, modes
+        fits = replace(higher, resolution=RESOLUTIONS[1]).fits(modes.frequencies[0].real)
+        if change < accuracy / 2 or not fits:
+            return current, modes, found
+        current, modes = higher, found
+    return current, modes, modes
 
 
-def _on_finer_grids(
-    setting: Setting, modes: SupercellModes, accuracy: float
-) -> tuple[Setting, SupercellModes, Floats]:
-    """The finest grid that is needed and fits, the modes on it, and their errors in a/λ, Q and volume."""
+def _converge_grid(
+    current: Discretization, modes: SupercellModes, accuracy: float
+) -> tuple[Discretization, SupercellModes, Floats]:
+    """Refine the grid until its error is under three quarters of `accuracy`, or no finer grid can be solved.
 
-    def measures(found: SupercellModes) -> Floats:
-        return np.log([found.frequencies.real, loss_of(found), mode_volumes(found)])
+    Return the last discretisation, the modes in it, and the grid's relative errors in frequency, Q and
+    volume, with shape (3, modes).
+    """
 
-    structure, before = setting.structure, measures(modes)
-    errors = np.outer(_UNREFINED, np.ones(len(modes)))
-    while finer := setting.finer(modes.frequencies[0].real):
+    def logarithms(found: SupercellModes) -> Floats:
+        return np.log([found.frequencies.real, _losses(found), observables.mode_volumes(found)])
+
+    structure, before = current.structure, logarithms(modes)
+    errors = np.outer(_COARSEST_GRID_ERRORS, np.ones(len(modes)))
+    while finer := current.with_finer_grid(modes.frequencies[0].real):
         if not is_bound(found := finer.follow(modes, structure.film is not None)).all():
             break
-        changes = (after := measures(found)) - before
-        errors = grid_error(structure, setting.resolution, finer.resolution, changes)
-        errors[1] = np.maximum(errors[1], np.abs(changes[1]) / 2)  # a near cancellation settles unevenly
-        setting, modes, before = finer, found, after
-        is_rough = (errors[1] > Q_ACCURACY) & is_high(loss_of(modes))
-        if errors[0].max() <= 0.75 * accuracy and not is_rough.any():
+        changes = (after := logarithms(found)) - before
+        errors = grid_error(structure, current.resolution, finer.resolution, changes)
+        # A high Q comes from a near cancellation, which converges too irregularly to be extrapolated.
+        errors[1] = np.maximum(errors[1], np.abs(changes[1]) / 2)
+        current, modes, before = finer, found, after
+        if errors[0].max() <= 0.75 * accuracy and not _needs_better_q(_losses(modes), errors[1]).any():
             break
-    return setting, modes, errors
+    return current, modes, errors
 
 
-def _picture_reach(setting: Setting) -> tuple[float, float]:
-    (x, y), geometry = setting.axes, setting.structure.geometry
-    if setting.structure.is_beam:
-        return min(
-            x.length / 2, geometry.extent[0] + 0.4 * (x.length / 2 - geometry.extent[0])
-        ), y.length / 2 - y.matched
-    return min(x.length / 2, geometry.extent[0] + 4.5), min(y.length / 2, geometry.extent[1] + 3.5)
+def _losses(modes: SupercellModes) -> Floats:
+    """Return the 1/Q of each mode, but no less than single precision can resolve."""
+    return np.asarray(np.maximum(modes.losses, _MIN_LOSS))
 
 
-def _distinct(modes: Sequence[CavityMode]) -> list[CavityMode]:
-    """Two guesses may have gone to the same mode."""
+def _needs_better_q(losses: Floats, relative_errors: Floats) -> Bools:
+    """Return whether each Q is too uncertain, is high enough to matter, and is low enough to be resolved."""
+    return (relative_errors > Q_ACCURACY) & (losses < 1 / _HIGH_Q) & (losses > _MIN_RELIABLE_LOSS)
 
-    def is_same(first: CavityMode, second: CavityMode) -> bool:
-        a, b = first.picture.in_plane, second.picture.in_plane
-        if first.anchor.modes is second.anchor.modes or a.shape != b.shape:
-            return False
-        is_close = (
-            abs(first.frequency / second.frequency - 1) < first.frequency_error + second.frequency_error
-        )
-        return is_close and bool(abs(np.vdot(a, b)) > 0.9 * np.linalg.norm(a) * np.linalg.norm(b))
 
-    return [
-        mode for place, mode in enumerate(modes) if not any(is_same(mode, other) for other in modes[:place])
-    ]
+def _plot_extent(discretization: Discretization) -> tuple[float, float]:
+    """Return the greatest |x| and |y| at which the field is plotted, in periods."""
+    (x, y), (defect_x, defect_y) = discretization.axes, discretization.structure.geometry.extent
+    if discretization.structure.is_beam:
+        return min(x.length / 2, defect_x + 0.4 * (x.length / 2 - defect_x)), y.length / 2 - y.pml_thickness
+    return min(x.length / 2, defect_x + 4.5), min(y.length / 2, defect_y + 3.5)
+
+
+def _is_repeat(first: CavityMode, second: CavityMode) -> bool:
+    """Return whether guesses from two different clusters converged to the same mode."""
+    a, b = first.picture.in_plane, second.picture.in_plane
+    if first.anchor.modes is second.anchor.modes or a.shape != b.shape:
+        return False
+    is_close = abs(first.frequency / second.frequency - 1) < first.frequency_error + second.frequency_error
+    return is_close and observables.overlap(a, b) > observables.SAME_MODE_OVERLAP
+
+
+rough_modes = guess_modes  # ALIAS

@@ -1,8 +1,12 @@
-"""A dense model of the supercell on its long waves, with one profile through the film for each.
+"""The coarse model: a dense eigenproblem on the supercell's plane waves of small wavenumber.
 
-η between those waves is the inverse of the matrix of ε, which is close to what is left of η once the short
-waves are eliminated. The model's modes are some per cent off. It finds them all at once, and preconditions
-the full problem, whose difficulty is the hundreds of band states on both sides of the gap.
+Each plane wave has one profile through the film, or a few, which are modes of the unpatterned film, as in a
+guided-mode expansion. Between those waves η is the inverse of the matrix of ε (the inverse rule), which is
+close to what remains of η once the large wavenumbers are eliminated.
+
+The model's frequencies are a few per cent off. It finds all the modes at once, and it preconditions the full
+problem T(ω) x = 0, whose difficulty is the hundreds of band states on both sides of the gap. The notation is
+that of `operator`. Frequencies are a/λ.
 """
 
 from collections.abc import Callable
@@ -19,120 +23,144 @@ from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.solvers.slab.film import Polynomials
 from fabkit.solvers.slab.operator import displacement_of
 
-_REACH = 1.6
-"""The greatest q that is kept, over the greater of 1 and a plane wave's q in the densest material."""
-_OTHERS = 1.25
-"""Another mode of the uniform film is kept for the waves at which it lies under this many times the a/λ."""
+_CUTOFF = 1.6
+"""The greatest q in the model, in units of 2π/a or of the wavenumber in the densest material if that is more.
+
+The cost grows as its sixth power. This value gives frequencies within about 4%, and the search raises it
+where that proves too rough.
+"""
+_HIGHER_MODE_LIMIT = 1.25
+"""A further mode of the uniform film is a profile wherever its frequency is below this multiple of a/λ.
+
+The margin is a heuristic. It admits the modes that could resonate with the defect, and a wider one adds
+unknowns.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseModel:
-    """`waves` (unknowns,) and `profiles` (unknowns, polynomials) are the columns Z of its basis.
+    """The coarse basis Z, each of whose unknowns is one plane wave with one profile through the film.
 
-    E is expanded in the waves `near`, some of which carry no unknown.
+    Attributes:
+        retained: the indices of the plane waves within the cutoff, in which E is expanded. Some of them
+            carry no unknown.
+        waves: the index of each unknown's plane wave.
+        profiles: each unknown's coefficients of the polynomials, with shape (unknowns, polynomials).
     """
 
     operator: SupercellOperator
-    near: Ints
+    retained: Ints
     waves: Ints
     profiles: Floats
 
-    def restricted(self, fields: Fields) -> Fields:
-        """Zᵀ x, as (fields, unknowns)."""
-        return np.asarray((self._columns.T @ fields.reshape(len(fields), -1).T).T)
+    def restrict(self, fields: Fields) -> Fields:
+        """Return Zᵀ x for fields x of the full basis, with shape (fields, unknowns)."""
+        return np.asarray((self._prolongation.T @ fields.reshape(len(fields), -1).T).T)
 
-    def prolonged(self, vectors: Fields) -> Fields:
-        fields = (self._columns @ vectors.T).T.reshape(len(vectors), *self.operator.exists.shape)
+    def prolong(self, vectors: Fields) -> Fields:
+        """Return the fields Z v in the full basis, for `vectors` of shape (fields, unknowns)."""
+        fields = (self._prolongation @ vectors.T).T.reshape(len(vectors), *self.operator.exists.shape)
         return np.ascontiguousarray(fields, dtype=np.complex64)
 
     def modes(self, frequency: float, window: tuple[float, float]) -> tuple[Floats, Fields]:
-        """The a/λ and vectors of the closed supercell's modes in a window, linearised about `frequency`."""
-        local, mass = (self._local(blocks) for blocks in self.operator.linearised(frequency, closed=True))
+        """Return the ascending frequencies in `window`, and their vectors as (modes, unknowns).
+
+        Radiation is suppressed, so that the problem is Hermitian, and T is linearised about `frequency`.
+        """
+        local, mass = map(self._project_blocks, self.operator.linearize(frequency, closed=True))
         stiffness = self._inverse_rule(self.operator.epsilon[[3, 3, 3]], None)
         matrix, mass = stiffness + local, mass.real
-        shifts, vectors = linalg.eigh(
-            matrix if self.operator.axes[0].travelling else matrix.real,
-            mass,
-            check_finite=False,
-            subset_by_value=tuple(np.square(window) - frequency**2),
-        )
+        matrix = matrix if self.operator.axes[0].travelling else matrix.real
+        limits = tuple(np.square(window) - frequency**2)
+        shifts, vectors = linalg.eigh(matrix, mass, check_finite=False, subset_by_value=limits)
         return np.sqrt(frequency**2 + shifts), vectors.T
 
     def preconditioner(
         self, local: WaveBlocks, mass: WaveBlocks, modes: Fields
     ) -> Callable[[Fields], Fields]:
-        """Roughly T⁻¹, off the span of `modes`, about where this model has those modes.
+        """Return a function that approximates T⁻¹ outside the span of `modes`.
 
-        With P ≈ T(0)⁻¹ and Pc = Zᵀ P Z, it is P + P Z Pc⁻¹ (Tc⁻¹ − Pc) Pc⁻¹ Zᵀ P: block elimination of the
-        short waves, with this model as the Schur complement.
+        `local` and `mass` are the linearisation of T. The model's own matrix Tc is shifted to the frequency
+        at which it has those modes, and is bordered with them to remove its singularity there.
+
+        With P ≈ T(0)⁻¹ and Pc = Zᵀ P Z, the function is P + P Z Pc⁻¹ (Tc⁻¹ − Pc) Pc⁻¹ Zᵀ P. This is block
+        elimination of the large wavenumbers, with this model as the Schur complement.
         """
-        operator, vectors, weights = self.operator, self.restricted(modes), self._local(mass)
-        matrix, duals = self._stiffness + self._local(local), operator.dual(vectors)
+        operator, vectors, weights = self.operator, self.restrict(modes), self._project_blocks(mass)
+        matrix, duals = self._stiffness + self._project_blocks(local), operator.dual(vectors)
         left, right = duals @ weights, weights @ vectors.T
         shift = float(np.trace(np.linalg.solve(duals @ right, duals @ matrix @ vectors.T)).real) / len(modes)
-        bordered = np.block(
-            [[matrix - shift * weights, right], [left, np.zeros((len(modes),) * 2, left.dtype)]]
-        )
+        corner = np.zeros((len(modes), len(modes)), left.dtype)
+        bordered = np.block([[matrix - shift * weights, right], [left, corner]])
         factors, static = linalg.lu_factor(bordered, check_finite=False), self._static_inverse
 
         def precondition(residuals: Fields) -> Fields:
             first = operator.precondition(residuals)
-            sources = static @ self.restricted(first).T
+            sources = static @ self.restrict(first).T
             padded = np.pad(sources, ((0, len(modes)), (0, 0))).astype(np.complex64)
             answers = linalg.lu_solve(factors, padded, check_finite=False)[: len(sources)]
-            return first + operator.precondition(self.prolonged((static @ answers - sources).T))
+            return first + operator.precondition(self.prolong((static @ answers - sources).T))
 
         return precondition
 
     @cached_property
-    def _columns(self) -> sparse.csc_array:
+    def _prolongation(self) -> sparse.csc_array:
+        """The sparse matrix Z, from the model's unknowns to a flattened field."""
         size, count = self.operator.exists.shape
         rows = (np.arange(size) * count + self.waves[:, None]).ravel()
-        values = self.profiles.ravel()
-        return sparse.csc_array(
-            (values, rows, size * np.arange(len(self.waves) + 1)), (size * count, len(self.waves))
-        )
+        starts = size * np.arange(len(self.waves) + 1)
+        return sparse.csc_array((self.profiles.ravel(), rows, starts), (size * count, len(self.waves)))
 
     @cached_property
     def _stiffness(self) -> Fields:
-        """With ε's own part for each direction. That preconditions better, but ⟨ε⟩ orders modes better."""
+        """The model's C† η C for preconditioning, with εxx, εyy and εzz for the three components.
+
+        `modes` uses the mean ε for all three instead, which orders the modes better but preconditions worse.
+        """
         return self._inverse_rule(self.operator.epsilon[[0, 1, 3]], self.operator.absorber)
 
     def _inverse_rule(self, epsilons: Floats, absorber: Fields | None) -> Fields:
-        operator, waves, places = self.operator, self.near, np.searchsorted(self.near, self.waves)
-        parts, (s, h), total = self._displacements(self.profiles), operator.other_parity, 0
+        """Return the model's C† η C, with η for each component of D taken as the inverse of the matrix of ε.
+
+        `epsilons` has the shape (3, y, x). The `absorber` is a factor on η for the other polarisation only.
+        """
+        operator, waves, slots = self.operator, self.retained, np.searchsorted(self.retained, self.waves)
+        parts, (s, h), total = self._displacements(self.profiles), operator.other_polarization, 0
         for part, values, (i, j), other in zip(parts, epsilons, FAMILIES, (s, s, h), strict=True):
             absent = ~np.outer(operator.axes[0].exists[i], operator.axes[1].exists[j]).ravel()[waves]
             for rows, factor in ((~other, None), (other, absorber)):
                 if part[rows].any():
-                    epsilon = self._matrix(
-                        values / (1.0 if factor is None else factor), waves, (i, j), (i, j)
-                    )
+                    with_loss = values / (1.0 if factor is None else factor)
+                    epsilon = self._product_matrix(with_loss, waves, (i, j), (i, j))
                     eta = linalg.inv(epsilon + np.diag(absent.astype(np.float32)), check_finite=False)
-                    total = total + eta[np.ix_(places, places)] * (part[rows].T @ part[rows])
+                    total = total + eta[np.ix_(slots, slots)] * (part[rows].T @ part[rows])
         return np.asarray(total)
 
     @cached_property
     def _static_inverse(self) -> Fields:
-        """Pc⁻¹."""
+        """The matrix Pc⁻¹ of `preconditioner`."""
         operator = self.operator
         profiles = operator.normal_inverse(self.profiles.T[None], self.waves)[0].T
-        parts, total = self._displacements(profiles), self._local(operator.static_boundary, profiles)
+        parts, total = self._displacements(profiles), self._project_blocks(operator.static_boundary, profiles)
         for epsilon, (a, b) in zip(operator.epsilon, ((0, 0), (1, 1), (0, 1), (2, 2)), strict=True):
             if parts[a].any():
-                term = self._matrix(epsilon, self.waves, FAMILIES[a], FAMILIES[b]) * (parts[a].T @ parts[b])
+                through_film = parts[a].T @ parts[b]
+                term = self._product_matrix(epsilon, self.waves, FAMILIES[a], FAMILIES[b]) * through_film
                 total = total + (term if a == b else term + operator.axes[0].dual(term.T))
         return np.asarray(linalg.inv(total, check_finite=False), dtype=np.complex64)
 
     def _displacements(self, profiles: Fields) -> list[Fields]:
-        """The x, y and z parts of each unknown's D, each (polynomials, unknowns)."""
+        """Return the x, y and z components of each unknown's D, each with shape (polynomials, unknowns)."""
         operator = self.operator
-        q, unit = operator.q[self.waves], operator.unit[:, self.waves]
-        return [
-            part[0] for part in operator.parts(displacement_of(operator.depth, q, unit, profiles.T[None]))
-        ]
+        q, q_unit = operator.q[self.waves], operator.q_unit[:, self.waves]
+        displacement = displacement_of(operator.depth, q, q_unit, profiles.T[None])
+        return [part[0] for part in operator.components(displacement)]
 
-    def _local(self, blocks: WaveBlocks, profiles: Fields | None = None) -> Fields:
+    def _project_blocks(self, blocks: WaveBlocks, profiles: Fields | None = None) -> Fields:
+        """Return the matrix Zᵀ B Z of an operator B that does not couple plane waves.
+
+        Other `profiles` may be given to stand in for the model's own.
+        """
         profiles = self.profiles if profiles is None else profiles
         products = blocks(profiles.T[None], self.waves)[0]
         rows, columns = np.nonzero(self.waves[:, None] == self.waves)
@@ -140,56 +168,70 @@ class CoarseModel:
         matrix[rows, columns] = (profiles[rows] * products.T[columns]).sum(axis=1)
         return matrix
 
-    def _matrix(self, values: Fields, waves: Ints, left: tuple[int, int], right: tuple[int, int]) -> Fields:
-        """The product with `values` (y, x), between two families of these waves."""
+    def _product_matrix(
+        self, values: Fields, waves: Ints, left: tuple[int, int], right: tuple[int, int]
+    ) -> Fields:
+        """Return the matrix of multiplication by a function on the grid, between the plane waves `waves`.
+
+        `values` has the shape (y, x). `left` and `right` are the families of basis functions along x and y,
+        for the rows and for the columns. The sums over x and y are separable, so they are taken once for each
+        pair of distinct wavenumbers.
+        """
         pairs, entries = [], []
         (x, y), radiating = self.operator.axes, self.operator.radiating
-        along, across = np.divmod(waves, len(y.numbers))
+        x_index, y_index = np.divmod(waves, len(y.wavenumbers))
         functions = [x.on_grid, y.on_grid]
         if radiating.any():
-            functions[1] = np.concatenate([y.on_grid, y.on_grid @ y.outgoing[1]], axis=2)
-            across = across + len(y.numbers) * radiating[along]
-        for axis, table, index, i, j in zip((x, y), functions, (along, across), left, right, strict=True):
-            used, place = np.unique(index, return_inverse=True)
+            functions[1] = np.concatenate([y.on_grid, y.on_grid @ y.pml_modes[1]], axis=2)
+            y_index = y_index + len(y.wavenumbers) * radiating[x_index]
+        for axis, table, index, i, j in zip((x, y), functions, (x_index, y_index), left, right, strict=True):
+            used, slot = np.unique(index, return_inverse=True)
             first, second = in_single_precision(table[[i, j]].swapaxes(1, 2)[:, used])
             products = axis.dual(first)[:, None] * second
             pairs.append(products.reshape(len(used) ** 2, -1))
-            entries.append(place[:, None] * len(used) + place)
+            entries.append(slot[:, None] * len(used) + slot)
         table = pairs[0] @ in_single_precision(values.T) @ pairs[1].T
         return np.take(table, entries[0] * table.shape[1] + entries[1])
 
 
-def coarse_reach(structure: DefectStructure, frequency: float) -> float:
-    return _REACH * max(1.0, frequency * structure.epsilons[-1] ** 0.5)
+def coarse_cutoff(structure: DefectStructure, frequency: float) -> float:
+    """Return the model's usual plane-wave cutoff near `frequency`, in units of 2π/a."""
+    return _CUTOFF * max(1.0, frequency * structure.epsilons[-1] ** 0.5)
 
 
 def coarse_model(
-    operator: SupercellOperator, frequency: float, richness: float, others: float = _OTHERS
+    operator: SupercellOperator, frequency: float, cutoff_factor: float, fundamental_only: bool = False
 ) -> CoarseModel:
-    """The profiles are the modes of a uniform film, with its claddings as they are at `frequency`.
+    """Return the coarse model near `frequency`, with `cutoff_factor` times the usual plane-wave cutoff.
 
-    `richness` multiplies the reach of its waves.
+    The profiles are modes of a uniform film of the densest material, with the claddings' decay constants
+    fixed at that frequency. The lowest mode of the gap's polarisation is always included, and no other is if
+    `fundamental_only` is set.
     """
     depth, structure = operator.depth, operator.structure
     epsilon, q = structure.epsilons[-1], np.abs(operator.q)
-    near = np.flatnonzero(q <= richness * coarse_reach(structure, frequency))
-    decays = np.sqrt(np.abs(q[near] ** 2 - depth.claddings[:, None] * frequency**2))
+    retained = np.flatnonzero(q <= cutoff_factor * coarse_cutoff(structure, frequency))
+    decays = np.sqrt(np.abs(q[retained] ** 2 - depth.claddings[:, None] * frequency**2))
+    limit = 0.0 if fundamental_only else _HIGHER_MODE_LIMIT * frequency
     waves, profiles = [], []
     for name, polynomials, start in (("TE", depth.s, 0), ("TM", depth.h, len(depth.s))):
         admittances = decays if name == "TE" else decays * epsilon / depth.claddings[:, None]
-        squares, vectors = _film_modes(polynomials, q[near], admittances)
-        kept = squares < epsilon * (others * frequency) ** 2
+        squares, vectors = _film_modes(polynomials, q[retained], admittances)
+        kept = squares < epsilon * limit**2
         kept[:, :1] |= name == structure.polarization
-        wave, order = np.nonzero(kept & operator.exists[start : start + len(polynomials), near].T)
-        waves.append(near[wave])
-        profiles.append(
-            np.pad(vectors[wave, :, order], ((0, 0), (start, depth.size - start - len(polynomials))))
-        )
-    return CoarseModel(operator, near, np.concatenate(waves), in_single_precision(np.concatenate(profiles)))
+        wave, order = np.nonzero(kept & operator.exists[start : start + len(polynomials), retained].T)
+        waves.append(retained[wave])
+        padding = start, depth.size - start - len(polynomials)
+        profiles.append(np.pad(vectors[wave, :, order], ((0, 0), padding)))
+    return CoarseModel(operator, retained, np.concatenate(waves), in_single_precision(np.vstack(profiles)))
 
 
 def _film_modes(polynomials: Polynomials, q: Floats, admittances: Floats) -> tuple[Floats, Floats]:
-    """ε ω² (waves, modes), and the modes as columns."""
+    """Return a uniform film's eigenvalues ε ω² and eigenvectors, for each in-plane wavenumber `q`.
+
+    The shapes are (plane waves, modes) and (plane waves, polynomials, modes). The claddings' `admittances`
+    have the shape (interfaces, plane waves).
+    """
     faces = polynomials.faces
     matrices = np.einsum("fi,fj,fw->wij", faces, faces, admittances) + np.diag(polynomials.stiffness)
     squares, vectors = np.linalg.eigh(matrices)

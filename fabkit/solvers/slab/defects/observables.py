@@ -1,128 +1,227 @@
-"""What a supercell's mode gives besides its frequency: energy, volume, first-order shifts and pictures."""
+"""Quantities derived from a supercell mode's field: its energy, confinement, volume, shifts and profile.
+
+The rim is the outer part of the supercell, where a bound mode has little energy. Lengths are in periods a,
+from the defect's centre. The notation T, M, S, s and h is that of `operator`.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Bools, Floats
 from fabkit.solvers.pwe.operators import Fields, in_single_precision
-from fabkit.solvers.slab.defects.iteration import SupercellModes
+from fabkit.solvers.slab.defects.iteration import MAX_ITERATION_ERROR, SupercellModes
 from fabkit.solvers.slab.defects.operator import SupercellOperator, tensor_product
 
-_RIM = 0.55
-"""The rim starts this share of the way from the defect to the supercell's edge."""
-_HEIGHTS = 9
-_PICTURE_STEP = 0.08
+SAME_MODE_OVERLAP = 0.9
+"""Two fields of one frequency with a greater overlap are the same mode.
+
+Distinct modes are nearly orthogonal and repeats nearly parallel, so the exact value matters little.
+"""
+
+_RIM_START = 0.55
+"""The rim begins at this fraction of the way from the defect to the supercell's boundary.
+
+It is a heuristic: a wider rim includes more of a bound mode's tail, and a narrower one averages fewer cells.
+"""
+_MAX_RIM_DENSITY = 0.25
+"""A confined mode's energy density on the rim is under this fraction of its mean.
+
+An extended state at the band edge has 0.3 or more. A lower limit would reject weakly confined modes.
+"""
+_ESCAPE_RATE = 0.25
+"""The 1/Q that a finite lattice adds, divided by the fraction of the energy in its first missing row.
+
+It is v/ωa times a transmission of order 1, and is calibrated on one case: a shifted L3 cavity has Q = 30,000
+with five rows on each side, and 47,000 in an infinite lattice.
+"""
+_PEAK_SAMPLES = 9
+"""The number of heights at which the peak energy density is sought. It is odd, to include the mid-plane."""
+_PROFILE_STEP = 0.08
+"""The spacing of a plotted field's samples, in periods."""
+
+
+@dataclass(frozen=True)
+class EvanescentTail:
+    """The exponential decay of a mode's energy into the lattice, on one side of the defect.
+
+    A row or column of the lattice at d periods from the defect's centre holds the fraction
+    `fraction` · exp(−`decay` · (d − `distance`)) of the energy.
+    """
+
+    distance: float
+    fraction: float
+    decay: float
+
+    def at(self, distance: float) -> float:
+        """Return the fraction of the energy, at most 1, in the row at this distance."""
+        exponent = min(-self.decay * (distance - self.distance), -np.log(self.fraction))
+        return float(self.fraction * np.exp(exponent))
+
+    def leak(self, distance: float) -> float:
+        """Return the 1/Q due to one side of a finite lattice whose first missing row is at this distance."""
+        return _ESCAPE_RATE * self.at(distance)
+
+    def reach(self, loss: float) -> float:
+        """Return the distance of the first missing row at which one side adds this `loss` to 1/Q."""
+        return float(self.distance + np.log(_ESCAPE_RATE * self.fraction / loss) / self.decay)
 
 
 @dataclass(frozen=True, eq=False)
-class ModePicture:
-    """Hz (TE) or Dz (TM), scaled to a peak of +1. Lengths are in periods, from the defect's middle.
+class ModeProfile:
+    """The field Hz (TE) or Dz (TM) of a mode, scaled so that its peak in the mid-plane is +1.
 
     Attributes:
-        in_plane: (y, x), in the film's middle.
-        in_depth: (z, x), along the line y = `cut` through the peak. It has no rows in 2D.
+        x, y, z: the coordinates of the samples, in periods. `z` is empty in 2D.
+        y_cut: the y of the peak.
+        in_plane: the field in the film's mid-plane, with shape (y, x).
+        in_depth: the field in the vertical plane y = `y_cut`, with shape (z, x).
     """
 
     x: Floats
     y: Floats
     z: Floats
-    cut: float
+    y_cut: float
     in_plane: Floats
     in_depth: Floats
 
 
 def energy_density(operator: SupercellOperator, fields: Fields) -> Floats:
-    """∫ E·D* dz over the film, as (fields, y, x), with a mean of 1."""
-    density = _energy(operator, operator.on_grid(fields)).sum(axis=1)
+    """Return ∫ E·D* dz over the film for each field, with shape (fields, y, x) and a mean of 1."""
+    density = _energy_terms(operator, operator.on_grid(fields)).sum(axis=1)
     return np.asarray(density / density.mean(axis=(1, 2), keepdims=True))
 
 
-def rim_ratios(operator: SupercellOperator, densities: Floats) -> Floats:
-    """For each mode, the greatest mean density over the rim at either end of x or of y."""
-    geometry, ratios = operator.structure.geometry, [np.zeros(len(densities))]
+def overlap(first: Fields, second: Fields) -> float:
+    """Return |⟨first, second⟩| divided by both norms, which is 1 for parallel fields."""
+    return float(abs(np.vdot(first, second)) / np.linalg.norm(first) / np.linalg.norm(second))
+
+
+def is_confined(operator: SupercellOperator, fields: Fields) -> Bools:
+    """Return whether each field has little energy on the rim, along every axis but a waveguide's own."""
+    geometry, densities = operator.structure.geometry, energy_density(operator, fields)
+    confined = np.ones(len(fields), bool)
     for index, axis in enumerate(operator.axes):
         if not axis.travelling:
             inner = geometry.extent[index] + geometry.spread[index]
-            rim = np.abs(axis.places) > inner + _RIM * (axis.length / 2 - inner)
-            ratios.append(densities.mean(axis=1 + index)[:, rim].mean(axis=1))
-    return np.asarray(np.max(ratios, axis=0))
+            rim = np.abs(axis.positions) > inner + _RIM_START * (axis.length / 2 - inner)
+            confined &= densities.mean(axis=1 + index)[:, rim].mean(axis=1) < _MAX_RIM_DENSITY
+    return confined
+
+
+def is_bound(modes: SupercellModes) -> Bools:
+    """Return whether each mode has converged and is confined to the defect."""
+    return is_confined(modes.operator, modes.fields) & (modes.errors < MAX_ITERATION_ERROR)
+
+
+def fit_tails(
+    operator: SupercellOperator, density: Floats
+) -> tuple[EvanescentTail | None, EvanescentTail | None]:
+    """Return the tails along x and y of an energy density with shape (y, x) and a mean of 1.
+
+    There is none along a waveguide or across a nanobeam. The exponential passes through the energy at 40% and
+    80% of the way from the defect to the boundary, which avoids both the near field and the periodic image.
+    Its decay rate is at least 0.01 per period.
+    """
+    geometry = operator.structure.geometry
+
+    def fit(index: int, step: float) -> EvanescentTail | None:
+        axis, inner = operator.axes[index], geometry.extent[index] + geometry.spread[index]
+        if axis.travelling or axis.pml_thickness:
+            return None
+        margin, profile = axis.length / 2 - inner, density.mean(axis=index) * step / axis.length
+        near, far = inner + 0.4 * margin, inner + 0.8 * margin
+        # Averaging over two periods removes the beat of the band edge's standing wave.
+        windows = (np.abs(np.abs(axis.positions) - middle) < step for middle in (near, far))
+        near_fraction, far_fraction = (max(float(profile[window].mean()), 1e-30) for window in windows)
+        decay = max(np.log(near_fraction / far_fraction) / (far - near), 0.01)
+        # The mean of an exponential over such a window exceeds its central value by sinh(x)/x.
+        return EvanescentTail(far, far_fraction * decay * step / np.sinh(decay * step), decay)
+
+    return fit(0, geometry.pitch), fit(1, geometry.row_height)
 
 
 def mode_volumes(modes: SupercellModes) -> Floats:
-    """∫ ε|E|² dV / max ε|E|², claddings included, in a³. In 2D it is an area, in a².
+    """Return each mode's volume ∫ ε|E|² dV / max ε|E|², in units of a³. In 2D it is an area, in a².
 
-    Scaling every ε shows that the whole integral is ω² x† M x, where M = −∂T/∂ω².
+    The integral includes the claddings, and the maximum is sought in the film. Scaling every ε shows that the
+    integral is ω² x† M x, where M = −∂T/∂ω².
     """
     operator, frequencies = modes.operator, modes.frequencies.real
     depth, (x, y) = operator.depth, operator.axes
-    mass = operator.linearised(float(frequencies.mean()))[1]
-    totals = frequencies**2 * np.abs(_forms(operator, modes.fields, mass(modes.fields)))
-    z = np.linspace(-0.5, 0.5, _HEIGHTS) * depth.s.depth
-    z = z[_HEIGHTS // 2 :] if depth.sector else z
-    profiles = [in_single_precision(each.at(z).T) for each in (depth.s, depth.s, depth.h)]
-    parts = [
-        (profile @ part.reshape(len(part), -1, len(y.places) * len(x.places))).reshape(
-            len(part), len(z), *part.shape[2:]
-        )
-        if part.size
-        else np.zeros((len(part), len(z), *part.shape[2:]))
-        for profile, part in zip(profiles, operator.on_grid(modes.fields), strict=True)
-    ]
-    peaks = _energy(operator, parts).max(axis=(1, 2, 3))
-    return np.asarray(totals / peaks * x.length / len(x.places) * y.length / len(y.places) / (2 * np.pi))
+    mass = operator.linearize(float(frequencies.mean()))[1]
+    totals = frequencies**2 * np.abs(_inner_products(operator, modes.fields, mass(modes.fields)))
+    z = np.linspace(-0.5, 0.5, _PEAK_SAMPLES) * depth.s.depth
+    z = z[_PEAK_SAMPLES // 2 :] if depth.sector else z  # A mirror in z makes the lower half redundant.
+    parts = []
+    for polynomials, part in zip((depth.s, depth.s, depth.h), operator.on_grid(modes.fields), strict=True):
+        shape = (len(part), len(z), *part.shape[2:])
+        if part.size:
+            flat = part.reshape(*part.shape[:2], -1)
+            parts.append((in_single_precision(polynomials.at(z).T) @ flat).reshape(shape))
+        else:
+            parts.append(np.zeros(shape))
+    peaks = _energy_terms(operator, parts).max(axis=(1, 2, 3))
+    volumes = totals / peaks * x.length / len(x.positions) * y.length / len(y.positions)
+    return np.asarray(volumes / (2 * np.pi))  # The polynomials' z is in units of a/2π.
 
 
 def first_order_shifts(modes: SupercellModes, others: list[SupercellOperator]) -> Floats:
-    """Δln ω (others, modes) to operators that differ slightly on the same waves (Hellmann and Feynman)."""
+    """Return Δln ω of each mode under each of the operators `others`, with shape (others, modes).
+
+    They must have the same basis as the modes' own operator, and differ from it only slightly. By the
+    Hellmann–Feynman theorem, Δln ω = x† ΔT x / (2 ω² x† M x).
+    """
     operator, fields, frequency = modes.operator, modes.fields, float(modes.frequencies.real.mean())
-    local, mass = operator.linearised(frequency)
+    local, mass = operator.linearize(frequency)
     before = operator.stiffness(fields) + local(fields)
-    changes = [
-        _forms(operator, fields, other.stiffness(fields) + other.linearised(frequency)[0](fields) - before)
-        for other in others
-    ]
-    inertias = 2 * modes.frequencies.real**2 * _forms(operator, fields, mass(fields))
-    return np.asarray((np.reshape(changes, (len(others), len(fields))) / inertias).real)
+    after = (other.stiffness(fields) + other.linearize(frequency)[0](fields) for other in others)
+    changes = [_inner_products(operator, fields, product - before) for product in after]
+    mode_norms = 2 * modes.frequencies.real**2 * _inner_products(operator, fields, mass(fields))
+    return np.asarray((np.reshape(changes, (len(others), len(fields))) / mode_norms).real)
 
 
-def picture_of(mode: SupercellModes, reach: tuple[float, float]) -> ModePicture:
-    """One mode, out to `reach` along x and y.
+def mode_profile(mode: SupercellModes, extent: tuple[float, float]) -> ModeProfile:
+    """Return a single mode's field, for |x| and |y| up to `extent`, and z up to a period beyond the film.
 
-    For each wave Hz ∝ q S⁻¹ s and Dz ∝ q h, and both go as exp(−χ|z|) outside the film.
+    For each plane wave Hz ∝ q S⁻¹ s and Dz ∝ q h, and both decay as exp(−χ|z|) outside the film.
     """
     operator, frequency = mode.operator, float(mode.frequencies[0].real)
     depth, is_te, count = operator.depth, operator.structure.polarization == "TE", len(operator.depth.s)
-    film = operator.linearised(frequency)[0](mode.fields)[0, :count] if is_te else mode.fields[0, count:]
-    x, y = (np.linspace(-most, most, 2 * round(most / _PICTURE_STEP) + 1) for most in reach)
-    along, across = (
-        axis.at(places)[0 if is_te else 1] for axis, places in zip(operator.axes, (x, y), strict=True)
-    )
+    profiles = operator.linearize(frequency)[0](mode.fields)[0, :count] if is_te else mode.fields[0, count:]
+    x, y = (np.linspace(-limit, limit, 2 * round(limit / _PROFILE_STEP) + 1) for limit in extent)
+    family = 0 if is_te else 1
+    x_basis, y_basis = operator.axes[0].at(x)[family], operator.axes[1].at(y)[family]
     polynomials, half = depth.s if is_te else depth.h, depth.s.depth / 2
 
     def amplitudes(z: float) -> Fields:
+        """Return the amplitudes (x, y) of the basis functions at the height `z`, in periods."""
         outside = 2 * np.pi * abs(z) - half
-        values = operator.q * (polynomials.at(np.clip([2 * np.pi * z], -half, half))[:, 0] @ film)
+        values = operator.q * (polynomials.at(np.clip([2 * np.pi * z], -half, half))[:, 0] @ profiles)
         if outside > 0:
-            values = values * np.exp(-outside * operator.decays(frequency)[-1 if z < 0 else 0])
-        return np.asarray(operator.plain(values, 0 if is_te else 1))
+            values = values * np.exp(-outside * operator.decay_constants(frequency)[-1 if z < 0 else 0])
+        return np.asarray(operator.to_table(values, family))
 
-    in_plane = across @ (along @ amplitudes(0.0)).T
+    in_plane = y_basis @ (x_basis @ amplitudes(0.0)).T
+    # The search runs backwards, so that of several equal peaks the one at positive x and y is chosen.
     row, column = np.unravel_index(np.abs(in_plane[::-1, ::-1]).round(9).argmax(), in_plane.shape)
     row, peak = len(y) - 1 - row, in_plane[-1 - row, -1 - column]
     z = np.linspace(-1, 1, 41 if operator.structure.film else 0) * (half / (2 * np.pi) + 1)
-    in_depth = np.reshape([along @ (amplitudes(height) @ across[row]) for height in z], (len(z), len(x)))
-    return ModePicture(x, y, z, float(y[row]), (in_plane / peak).real, (in_depth / peak).real)
+    in_depth = np.reshape([x_basis @ (amplitudes(height) @ y_basis[row]) for height in z], (len(z), len(x)))
+    return ModeProfile(x, y, z, float(y[row]), (in_plane / peak).real, (in_depth / peak).real)
 
 
-def _energy(operator: SupercellOperator, parts: list[Fields]) -> Floats:
-    """E·D* at each height, or in terms that sum to its integral over the polynomials."""
-    x, y, z = (
-        (a.conj() * b).real
-        for a, b in zip(parts, tensor_product(in_single_precision(operator.eta), parts), strict=True)
-    )
+def _energy_terms(operator: SupercellOperator, parts: list[Fields]) -> Floats:
+    """Return E·D* from the three components of D, with shape (fields, terms, y, x).
+
+    If D is sampled at some heights, there is a term for each. If it is given by its polynomials, the terms
+    sum to the integral through the film.
+    """
+    electric = tensor_product(in_single_precision(operator.eta), parts)
+    x, y, z = ((d.conj() * e).real for d, e in zip(parts, electric, strict=True))
     return np.asarray(x + y + z if z.shape == x.shape else np.concatenate([x + y, z], axis=1))
 
 
-def _forms(operator: SupercellOperator, fields: Fields, products: Fields) -> Fields:
+def _inner_products(operator: SupercellOperator, fields: Fields, products: Fields) -> Fields:
+    """Return the product of each field's left vector with the matching entry of `products`."""
     return np.asarray((operator.dual(fields) * products.reshape(len(fields), -1)).sum(axis=1, dtype=complex))

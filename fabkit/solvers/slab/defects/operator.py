@@ -1,36 +1,57 @@
-"""The slab's operator T(ω) between the waves of a supercell, with claddings that radiate.
+"""The Maxwell operator T(ω) = C† η C + L(ω) of a film in a supercell, with claddings that may radiate.
 
-Inside the light cone χ = −i √(ε ω² − q²), so T is complex, and symmetric between standing waves.
-Deep holes are the same problem with one constant polynomial and no claddings.
+The unknowns of each plane wave are two sets of polynomials through the film: s, for the component of D that
+is normal to the wave vector q in the plane, and h, for that of H. C takes them to D, and η is the smoothed
+1/ε. The local term L is −ω² S⁻¹ on s and Σ (χ/ε) h(interface) − ω² on h, where S is the Helmholtz operator of
+`fabkit.solvers.slab.operator` and χ = √(q² − ε ω²) is the decay constant in a cladding.
+
+Inside the light cone χ = −i √(ε ω² − q²), so T is complex, and symmetric between standing waves. A 2D crystal
+is the same problem with one constant polynomial and no claddings. Wavenumbers are in units of 2π/a,
+frequencies are a/λ, and fields have the shape (fields, polynomials, plane waves), with s before h.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.solvers.pwe.operators import Fields, in_single_precision, like
-from fabkit.solvers.slab.defects.axes import Axis, transformed
+from fabkit.solvers.slab.defects.axes import Axis, transform_2d
 from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.film import DepthBasis
+from fabkit.solvers.slab.film import CladFilm, DepthBasis, depth_basis
 from fabkit.solvers.slab.operator import adjoint_of, displacement_of, helmholtz_solve
 
 FAMILIES = (0, 1), (1, 0), (1, 1)
-"""Whether Dx, Dy and Dz have F (0) or F′ (1) along x and along y."""
+"""For Dx, Dy and Dz, which basis function of an `Axis` it has along x and along y: 0 for F, and 1 for F′."""
 
-_GRAZING = 0.35
-"""Under this χ/ω, a wave's dχ/dω² is not let grow. A cavity has next to no energy in such waves."""
+_ABSORBER_THICKNESS = 3.5
+"""The thickness in periods of the absorber for the other polarisation, at the supercell's boundary.
+
+It is a heuristic: a thinner absorber reflects more, and a thicker one reaches into the mode itself.
+"""
+_ABSORBER_STRENGTH = 0.8
+"""The absorber's greatest Im ε / Re ε. Too little lets light through, and too much reflects it."""
+_MIN_DECAY_RATIO = 0.35
+"""In the linearisation, dχ/dω² is kept from growing for plane waves whose |χ|/ω is below this.
+
+That derivative diverges on the light line, where a cavity has almost no energy. The value is a heuristic: a
+smaller one lets such grazing waves dominate the mass matrix, and a larger one alters it for more waves.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class WaveBlocks:
-    """A small matrix for each wave: (polynomials, polynomials, waves) for s, and the same for h."""
+    """An operator that acts on each plane wave separately, and does not couple s to h.
+
+    Each array has the shape (polynomials, polynomials, plane waves).
+    """
 
     s: Fields
     h: Fields
 
     def __call__(self, fields: Fields, waves: Fields | slice = slice(None)) -> Fields:
+        """Return the operator applied to `fields`, whose last axis holds the plane waves numbered `waves`."""
         result, start = np.zeros(fields.shape, np.result_type(fields, self.s, self.h)), 0
         for block in (self.s[..., waves], self.h[..., waves]):
             rows = slice(start, start + len(block))
@@ -42,19 +63,22 @@ class WaveBlocks:
 
 @dataclass(frozen=True, eq=False)
 class SupercellOperator:
-    """Waves are listed with y running fastest.
+    """T(ω) in the basis of two axes and the polynomials of `depth`.
 
     Attributes:
-        radiating: beside a beam, the waves along x that can radiate. Only they meet the matched layers, whose
-            error on the far stronger evanescent field would swamp a small loss.
-        eta: ηxx, ηyy, ηxy and ηzz, as (4, y, x) on the places of the axes.
-        absorber: between unequal claddings a mode leaks along the film as the other polarisation, for which
-            there is no gap. This factor on η absorbs that part at the supercell's rim.
+        wavevectors: q, with shape (plane waves, 2) and y running fastest. It is complex in the basis of the
+            perfectly matched layer (PML).
+        radiating: which wavenumbers along a nanobeam can radiate. Only these meet the PML, whose error on
+            the far stronger evanescent field would swamp a small loss.
+        eta: ηxx, ηyy, ηxy and ηzz on the grid of the axes, with shape (4, y, x).
+        absorber: a complex factor (y, x) on η, or None between equal claddings. Between unequal ones, a mode
+            leaks along the film in the other polarisation, which has no gap. The factor absorbs that part
+            near the supercell's boundary.
     """
 
     structure: DefectStructure
     axes: tuple[Axis, Axis]
-    waves: Fields
+    wavevectors: Fields
     depth: DepthBasis
     radiating: Bools
     eta: Floats
@@ -62,194 +86,259 @@ class SupercellOperator:
 
     @cached_property
     def q(self) -> Fields:
-        return np.asarray(np.sqrt((self.waves**2).sum(axis=1)))
+        """The length of each wave vector."""
+        return np.asarray(np.sqrt((self.wavevectors**2).sum(axis=1)))
 
     @cached_property
-    def unit(self) -> Fields:
-        still = self.q == 0
-        return np.asarray((self.waves.T + np.outer([1, 0], still)) / (self.q + still), order="C")
+    def q_unit(self) -> Fields:
+        """The unit vectors q̂, with shape (2, plane waves). For q = 0 it is x̂."""
+        is_zero = self.q == 0
+        return np.asarray((self.wavevectors.T + np.outer([1, 0], is_zero)) / (self.q + is_zero), order="C")
 
     @cached_property
     def exists(self) -> Bools:
-        """(polynomials, waves): false for an unknown whose function is a sine of g = 0."""
+        """Which unknowns (polynomials, plane waves) take part in the problem.
+
+        Those whose basis function is a sine of zero wavenumber do not, and neither does q = 0 in 2D.
+        """
         x, y = (axis.exists for axis in self.axes)
-        s, h = (
-            np.where(
-                self.q == 0,
-                np.outer(x[1 - family], y[family]).ravel(),
-                np.outer(x[family], y[family]).ravel(),
-            )
-            for family in (0, 1)
-        )
-        exists = np.repeat([s, h], [len(self.depth.s), len(self.depth.h)], axis=0)
+        # At q = 0 the direction q̂ is x̂ by convention, which swaps the family along x.
+        at_zero = [np.outer(x[1 - family], y[family]).ravel() for family in (0, 1)]
+        elsewhere = [np.outer(x[family], y[family]).ravel() for family in (0, 1)]
+        s_and_h = np.where(self.q == 0, at_zero, elsewhere)
+        exists = np.repeat(s_and_h, [len(self.depth.s), len(self.depth.h)], axis=0)
         return np.asarray(exists & ((self.q != 0) | (self.structure.film is not None)))
 
     @cached_property
     def epsilon(self) -> Floats:
-        """The inverse of `eta`."""
+        """The inverse of the tensor `eta`, in the same layout."""
         xx, yy, xy, zz = self.eta
         return np.array([*(np.array([yy, xx, -xy]) / (xx * yy - xy**2)), 1 / zz])
 
     @cached_property
-    def other_parity(self) -> tuple[Bools, Bools]:
-        """Which polynomials of s, and of h, belong to the polarisation that the gap is not for."""
+    def other_polarization(self) -> tuple[Bools, Bools]:
+        """Which polynomials of s, and which of h, belong to the polarisation that is not the gap's."""
         is_te = self.structure.polarization == "TE"
         return self.depth.s.even != is_te, self.depth.h.even == is_te
 
-    def parts(self, vectors: Fields) -> list[Fields]:
-        """The x, y and z parts of displacements, each (fields, polynomials, waves)."""
+    def components(self, vectors: Fields) -> list[Fields]:
+        """Return the x, y and z components of stacked vectors, each as (fields, polynomials, plane waves)."""
         count = len(self.depth.s)
         return [vectors[:, :count], vectors[:, count : 2 * count], vectors[:, 2 * count :]]
 
-    def plain(self, amplitudes: Fields, family: int) -> Fields:
-        """Amplitudes (…, waves) as a table (…, x, y) over the axes' plain waves of that family in y."""
-        table = amplitudes.reshape(*amplitudes.shape[:-1], *(len(axis.numbers) for axis in self.axes))
+    def to_table(self, amplitudes: Fields, family: int) -> Fields:
+        """Return amplitudes (..., plane waves) as a table (..., x, y) over the axes' basis functions.
+
+        Amplitudes of the PML's modes are converted to those of the standing waves of that `family` along y.
+        """
+        table = amplitudes.reshape(*amplitudes.shape[:-1], *(len(axis.wavenumbers) for axis in self.axes))
         if self.radiating.any():
             table = table.copy()
-            table[..., self.radiating, :] = table[..., self.radiating, :] @ self.axes[1].outgoing[1][family].T
+            modes = self.axes[1].pml_modes[1][family]
+            table[..., self.radiating, :] = table[..., self.radiating, :] @ modes.T
         return table
 
     def on_grid(self, fields: Fields) -> list[Fields]:
-        """Dx, Dy and Dz, each (fields, polynomials, y, x)."""
+        """Return D = C x on the grid, as three components of shape (fields, polynomials, y, x)."""
         x, y = self.axes
-        return [
-            transformed(x.on_grid[i], y.on_grid[j], self.plain(part, j))
-            for part, (i, j) in zip(
-                self.parts(displacement_of(self.depth, self.q, self.unit, fields)), FAMILIES, strict=True
-            )
-        ]
+        displacement = self.components(displacement_of(self.depth, self.q, self.q_unit, fields))
+        pairs = zip(displacement, FAMILIES, strict=True)
+        return [transform_2d(x.on_grid[i], y.on_grid[j], self.to_table(part, j)) for part, (i, j) in pairs]
 
     def from_grid(self, parts: list[Fields]) -> Fields:
-        """C† of a vector on the grid."""
+        """Return C† applied to a vector field whose three components are given on the grid."""
         x, y = self.axes
         vectors = []
         for part, (i, j) in zip(parts, FAMILIES, strict=True):
-            table = transformed(y.from_grid[j], x.from_grid[i], part)
+            table = transform_2d(y.from_grid[j], x.from_grid[i], part)
             if self.radiating.any():
-                table[..., self.radiating, :] = table[..., self.radiating, :] @ y.outgoing[1][j]
+                table[..., self.radiating, :] = table[..., self.radiating, :] @ y.pml_modes[1][j]
             vectors.append(table.reshape(*part.shape[:2], len(self.q)))
-        return adjoint_of(self.depth, self.q, self.unit, np.concatenate(vectors, axis=1))
+        return adjoint_of(self.depth, self.q, self.q_unit, np.concatenate(vectors, axis=1))
 
     def stiffness(self, fields: Fields) -> Fields:
+        """Return C† η C x, the part of T x that couples the plane waves and does not depend on ω."""
         electric = tensor_product(self._tensors[0], self.on_grid(fields))
         if self.absorber is not None:
-            s, h = self.other_parity
+            s, h = self.other_polarization
             for part, rows in zip(electric, (s, s, h), strict=True):
                 part[:, rows] *= like(part, self.absorber)
         return self.from_grid(electric)
 
     def precondition(self, residuals: Fields) -> Fields:
-        """As for the bands: N⁻¹ (C† ε C + e² B) N⁻¹."""
+        """Return an approximation to T(0)⁻¹ applied to `residuals`.
+
+        It is N⁻¹ (C† ε C + e² B) N⁻¹ with N = C†C + e B, where e is the mean ε and B is the claddings' term
+        at zero frequency. This is exact in a uniform film.
+        """
         inner = self.normal_inverse(residuals)
         outer = self.from_grid(tensor_product(self._tensors[1], self.on_grid(inner)))
         return self.normal_inverse(outer + self.static_boundary(inner))
 
     @cached_property
     def normal_inverse(self) -> WaveBlocks:
-        """N⁻¹, with N = C†C + e B, on the unknowns that exist."""
+        """The preconditioner's factor N⁻¹, restricted to the unknowns that exist."""
         s, h = np.split(self.exists[None], [len(self.depth.s)], axis=1)
-        inverse = self._helmholtz_inverse("h", self._typical * self._static_admittance)
-        return self._blocks(np.eye(s.shape[1])[..., None] * s, inverse * h)
+        inverse = self._helmholtz_inverse("h", self._mean_epsilon * self._static_admittance)
+        return _wave_blocks(np.eye(s.shape[1])[..., None] * s, inverse * h)
 
     @cached_property
     def static_boundary(self) -> WaveBlocks:
-        """e² B."""
+        """The preconditioner's term e² B."""
         count = len(self.depth.s)
-        boundary = _on_faces(self.depth.h.faces, self._typical**2 * self._static_admittance)
-        return self._blocks(np.zeros((count, count, len(self.q))), boundary)
+        boundary = _interface_term(self.depth.h.faces, self._mean_epsilon**2 * self._static_admittance)
+        return _wave_blocks(np.zeros((count, count, len(self.q))), boundary)
 
-    def decays(self, frequency: float) -> Fields:
-        """χ (faces, waves).
+    def decay_constants(self, frequency: float) -> Fields:
+        """Return χ in the claddings, with shape (interfaces, plane waves).
 
-        A cavity's waves are a few samples of a continuum, and χ has a branch point among them. So each takes
-        the mean of χ over its share of that continuum, which cuts Q's scatter between supercells fivefold.
+        A cavity's plane waves are a few samples of a continuum, within which χ has a branch point. Each
+        therefore takes the mean of χ over its own interval of q², which reduces the scatter of Q between
+        supercells fivefold. A waveguide takes χ itself.
         """
         (x, y), excess = self.axes, self.q**2 - self.depth.claddings[:, None] * frequency**2
         if x.travelling:
-            return _root(excess)
-        steps = 1 / x.length, 0 if y.matched else 1 / y.length  # a matched layer makes y continuous
-        spread = np.hypot(*(self.waves.real * steps).T) / 2 + 1e-6
-        more, less = excess + spread, excess - spread
-        return np.asarray((more * _root(more) - less * _root(less)) / (3 * spread))
+            return _outgoing_sqrt(excess)
+        steps = 1 / x.length, 0 if y.pml_thickness else 1 / y.length  # A PML already models the continuum.
+        half_range = np.hypot(*(self.wavevectors.real * steps).T) / 2 + 1e-6
+        upper, lower = excess + half_range, excess - half_range
+        return np.asarray((upper * _outgoing_sqrt(upper) - lower * _outgoing_sqrt(lower)) / (3 * half_range))
 
-    def linearised(self, frequency: float, closed: bool = False) -> tuple[WaveBlocks, WaveBlocks]:
-        """L and M in T(ω) ≈ C† η C + L − (ω² − ω0²) M, about ω0 = `frequency`.
+    def linearize(self, frequency: float, closed: bool = False) -> tuple[WaveBlocks, WaveBlocks]:
+        """Return L and the mass matrix M in T(ω) ≈ C† η C + L − (ω² − ω0²) M, at ω0 = `frequency`.
 
-        If `closed`, the waves that would radiate decay instead, which keeps T real.
+        If `closed`, the plane waves that would radiate decay instead, at a rate of at least ω/2, which keeps
+        T real. A waveguide's modes lie below the light line and need the true dχ/dω², so it is limited there
+        only to avoid a division by zero.
         """
         s, h, epsilon, square = self.depth.s, self.depth.h, self.depth.claddings[:, None], frequency**2
-        decay = self.decays(frequency)
-        least = frequency * (_GRAZING if closed or not self.axes[0].travelling else 1e-3)
-        slope = -epsilon / 2 * decay.real / np.maximum(np.abs(decay), least) ** 2
+        decay = self.decay_constants(frequency)
+        min_decay = frequency * (_MIN_DECAY_RATIO if closed or not self.axes[0].travelling else 1e-3)
+        decay_slope = -epsilon / 2 * decay.real / np.maximum(np.abs(decay), min_decay) ** 2
         if closed:
             decay = np.maximum(np.abs(decay), frequency / 2)
         green = self._helmholtz_inverse("s", decay)
         traces = np.einsum("fi,ijw->fjw", s.faces, green)
-        heavier = green - square * np.einsum("fiw,fjw->ijw", traces * slope[:, None], traces)
+        s_mass = green - square * np.einsum("fiw,fjw->ijw", traces * decay_slope[:, None], traces)
         identity = np.eye(len(h))[..., None]
         return (
-            self._blocks(-square * green, _on_faces(h.faces, decay / epsilon) - square * identity),
-            self._blocks(heavier, identity - _on_faces(h.faces, slope / epsilon)),
+            _wave_blocks(-square * green, _interface_term(h.faces, decay / epsilon) - square * identity),
+            _wave_blocks(s_mass, identity - _interface_term(h.faces, decay_slope / epsilon)),
         )
 
     def dual(self, fields: Fields) -> Fields:
-        """Rows that multiply flattened fields from the left."""
+        """Return the left vector of each field, as a flattened row."""
         return self.axes[0].dual(fields.reshape(len(fields), -1))
 
-    def taken_from(self, other: "SupercellOperator", fields: Fields) -> Fields:
-        """Fields of another supercell, grid, Bloch phase or degree, in this one's basis."""
+    def transfer_from(self, other: "SupercellOperator", fields: Fields) -> Fields:
+        """Return fields of the operator `other` in this one's basis, by resampling D on the grid.
+
+        The two may differ in supercell, resolution and Bloch phase, and this one may have a higher degree.
+        """
         fields = like(fields, other.depth.embedding(self.depth)) @ fields.astype(np.complex64)
-        x, y = (_resampled(old, new) for old, new in zip(other.axes, self.axes, strict=True))
-        parts = [
-            transformed(x[i], y[j], other.plain(part, j))
-            for part, (i, j) in zip(
-                self.parts(displacement_of(self.depth, other.q, other.unit, fields)), FAMILIES, strict=True
-            )
-        ]
+        x, y = (_resampling_matrix(old, new) for old, new in zip(other.axes, self.axes, strict=True))
+        displacement = self.components(displacement_of(self.depth, other.q, other.q_unit, fields))
+        pairs = zip(displacement, FAMILIES, strict=True)
+        parts = [transform_2d(x[i], y[j], other.to_table(part, j)) for part, (i, j) in pairs]
         return self.normal_inverse(self.from_grid(parts)).astype(np.complex64)
 
     @cached_property
     def _tensors(self) -> Fields:
+        """The tensors η and ε in single precision."""
         return in_single_precision(np.array([self.eta, self.epsilon]))
 
     @cached_property
-    def _typical(self) -> float:
+    def _mean_epsilon(self) -> float:
         return float(self.epsilon[3].mean())
 
     @cached_property
     def _static_admittance(self) -> Fields:
+        """The claddings' χ/ε at ω = 0, kept slightly above zero at q = 0 so that N can be inverted."""
         return np.asarray(np.sqrt(self.q**2 + 1e-4) / self.depth.claddings[:, None])
 
     def _helmholtz_inverse(self, name: str, admittances: Fields) -> Fields:
+        """Return the inverse of ∫ (u′v′ + q² u v) dz + Σ Y u v for each plane wave, with the admittances Y.
+
+        `name` selects the polynomials, "s" or "h". The shape is (polynomials, polynomials, plane waves).
+        """
         polynomials = self.depth.s if name == "s" else self.depth.h
         identity = np.eye(len(polynomials))[..., None] + np.zeros_like(admittances[0])
-        # The faces' term alone keeps a constant polynomial at q = 0 finite.
+        # A constant polynomial at q = 0 has only the interfaces' term, so q is moved off zero for the solve.
         return helmholtz_solve(polynomials, np.where(self.q == 0, 1e-4, self.q), admittances[None], identity)
 
-    def _blocks(self, s: Fields, h: Fields) -> WaveBlocks:
-        return WaveBlocks(in_single_precision(s), in_single_precision(h))
+
+def build_operator(
+    structure: DefectStructure, axes: tuple[Axis, Axis], eta: Floats, degree: int, radiation_cutoff: float
+) -> SupercellOperator:
+    """Return the operator on these axes, for `eta` on the whole grid and polynomials s up to `degree`.
+
+    Beside a nanobeam, the plane waves whose wavenumber along x is below `radiation_cutoff` meet the PML.
+    """
+    x, y = axes
+    film, absorber = structure.film, None
+    if film is None:
+        depth = _constant_depth_basis(structure)
+    else:
+        depth = depth_basis(film, structure.polarization if film.symmetric else None, degree)
+        if not film.symmetric:
+            profile = np.maximum.outer(_absorber_profile(y), _absorber_profile(x))
+            absorber = 1 / (1 + 1j * _ABSORBER_STRENGTH * profile)
+    radiating = x.wavenumbers < (radiation_cutoff if y.pml_thickness else -np.inf)
+    q_y = np.where(radiating[:, None], y.pml_modes[0], y.wavenumbers) if radiating.any() else y.wavenumbers
+    wavevectors = np.stack(np.broadcast_arrays(x.wavenumbers[:, None], q_y), axis=-1).reshape(-1, 2)
+    return SupercellOperator(structure, axes, wavevectors, depth, radiating, eta[:, y.kept, x.kept], absorber)
+
+
+def _constant_depth_basis(structure: DefectStructure) -> DepthBasis:
+    """Return the basis of a 2D problem: a constant s (TE) or h (TM), one period deep, with no interfaces."""
+    is_te, whole = structure.polarization == "TE", depth_basis(CladFilm(1.0), "TE", 0)
+    one = replace(whole.s, faces=np.zeros((1, 1)))
+    none = replace(
+        one, series=one.series[:0], stiffness=one.stiffness[:0], even=one.even[:0], faces=one.faces[:, :0]
+    )
+    s, h = (one, none) if is_te else (none, one)
+    return DepthBasis(whole.film, structure.polarization, 0, s, h, np.zeros((len(s), len(h))))
+
+
+def _absorber_profile(axis: Axis) -> Floats:
+    """Return the absorber's quadratic profile, from 0 to 1. It is 0 along a waveguide or beside a PML."""
+    if axis.travelling or axis.pml_thickness:
+        return np.zeros(len(axis.positions))
+    return axis.edge_ramp(_ABSORBER_THICKNESS) ** 2
+
+
+def _wave_blocks(s: Fields, h: Fields) -> WaveBlocks:
+    """Return these blocks in single precision, like the fields on which they act."""
+    return WaveBlocks(in_single_precision(s), in_single_precision(h))
 
 
 def tensor_product(tensor: Fields, parts: list[Fields]) -> list[Fields]:
+    """Return the components of a symmetric tensor (xx, yy, xy, zz) times a vector (x, y, z)."""
     (xx, yy, xy, zz), (x, y, z) = tensor, parts
     return [xx * x + xy * y, xy * x + yy * y, zz * z]
 
 
-def _root(values: Fields) -> Fields:
-    """√, which is −i √|z| for z < 0. Its cut is turned away from the waves of a matched layer."""
+def _outgoing_sqrt(values: Fields) -> Fields:
+    """Return the square root on the branch of outgoing waves, which is −i √|z| for z < 0.
+
+    The branch cut lies along the positive imaginary axis, away from the values that the PML's modes give.
+    """
     return np.asarray(np.sqrt(1j * values) * np.exp(-0.25j * np.pi))
 
 
-def _on_faces(faces: Floats, admittances: Fields) -> Fields:
-    """Σ Y u(face) v(face), as (polynomials, polynomials, waves)."""
+def _interface_term(faces: Floats, admittances: Fields) -> Fields:
+    """Return Σ Y u v over the film's interfaces, with shape (polynomials, polynomials, plane waves)."""
     return np.asarray(np.einsum("fi,fj->ijf", faces, faces) @ admittances)
 
 
-def _resampled(old: Axis, new: Axis) -> Fields:
-    """The old waves at the new places. A Bloch wave keeps its periodic part, and a bound one ends."""
-    values = old.at(new.places) / np.sqrt(len(new.places))
+def _resampling_matrix(old: Axis, new: Axis) -> Fields:
+    """Return the basis functions of `old` on the grid of `new`, with shape (2, positions, wavenumbers).
+
+    A travelling wave keeps its periodic part and takes the new Bloch phase. A standing wave is zero outside
+    the old supercell.
+    """
+    values = old.at(new.positions) / np.sqrt(len(new.positions))
     if new.travelling:
-        return np.asarray(
-            values * np.exp(2j * np.pi * (new.phase - old.phase) * new.places / new.length)[:, None]
-        )
-    return np.asarray(values * (np.abs(new.places) < old.length / 2)[:, None])
+        phases = np.exp(2j * np.pi * (new.bloch_phase - old.bloch_phase) * new.positions / new.length)
+        return np.asarray(values * phases[:, None])
+    return np.asarray(values * (np.abs(new.positions) < old.length / 2)[:, None])

@@ -1,6 +1,7 @@
-"""A rectangle of lattice around one defect, and its smoothed 1/ε on a grid.
+"""A rectangular supercell around one defect, and its smoothed tensor η = 1/ε on a grid.
 
-Its Fourier coefficients are a form factor for each size of hole, times a structure factor.
+The Fourier coefficients of ε are a sum over the sizes of hole. Each term is the form factor of one hole,
+times the structure factor of the sites that have that size. Lengths are in lattice periods.
 """
 
 import math
@@ -26,10 +27,10 @@ class DefectStructure:
     """A lattice with one defect, and the film that it lies in.
 
     Attributes:
-        film: None if the holes are deep, and the problem 2D.
-        polarization: that of the gap.
-        edge_error: how far every edge moves, in periods. Positive is more solid.
-        grids: η on each supercell's grid that has been asked for. Copies with another film share them.
+        film: the film and its claddings, or None for a 2D crystal.
+        polarization: the polarisation of the band gap.
+        edge_error: how far every edge moves outward from the solid, in periods.
+        grids: a cache of η for each supercell and grid. Copies with another film share it.
     """
 
     geometry: DefectGeometry
@@ -44,13 +45,14 @@ class DefectStructure:
 
     @property
     def epsilons(self) -> list[float]:
+        """The distinct permittivities in the film, in ascending order."""
         motif = self.geometry.motif
         return sorted({motif.host, *(shape.epsilon for shape in (*motif.strips, *motif.shapes))})
 
 
 @dataclass(frozen=True, eq=False)
 class Supercell:
-    """`columns` × `rows` sites. For a beam, `rows` is the supercell's whole width, in periods."""
+    """A rectangle of `columns` × `rows` lattice sites. For a nanobeam, `rows` is its width in periods."""
 
     structure: DefectStructure
     columns: int
@@ -58,13 +60,18 @@ class Supercell:
 
     @cached_property
     def lengths(self) -> tuple[float, float]:
+        """The lengths along x and y, including any shift of the lattice by a taper or a wider waveguide."""
         geometry = self.structure.geometry
         height = 1.0 if self.structure.is_beam else geometry.row_height
         x, y = geometry.spread
         return self.columns * geometry.pitch + 2 * x, self.rows * height + 2 * y
 
     def grid_shape(self, resolution: float) -> tuple[int, int]:
-        """An even count of points along each side. In a crystal, all regular sites see the same grid."""
+        """Return the even numbers of grid points along x and y, for about `resolution` points per period.
+
+        The pitch and the row spacing each get a whole number of points, so that regular sites see the same
+        grid.
+        """
         geometry = self.structure.geometry
         step = min(1.0, math.sqrt(geometry.pitch * geometry.row_height)) / resolution
         per_column = 2 * max(1, round(geometry.pitch / step / 2))
@@ -74,71 +81,74 @@ class Supercell:
         return 2 * round(counts[0] / 2), 2 * round(counts[1] / 2)
 
     def eta(self, shape: tuple[int, int]) -> Floats:
-        """ηxx, ηyy, ηxy and ηzz at the places of an `Axis`, as (4, y, x)."""
+        """Return ηxx, ηyy, ηxy and ηzz with shape (4, y, x), on a grid of `shape` points along x and y.
+
+        The points lie at the centres of the grid's cells, as those of an `Axis` do. The result is cached.
+        """
         structure, grids = self.structure, self.structure.grids
         key = structure.geometry, structure.edge_error, self.columns, self.rows, shape
         if key not in grids:
-            grids[key] = self._smoothed(shape)
+            grids[key] = self._smoothed_eta(shape)
         return grids[key]
 
-    def _smoothed(self, shape: tuple[int, int]) -> Floats:
+    def _smoothed_eta(self, shape: tuple[int, int]) -> Floats:
+        """Compute `eta` by anisotropic subpixel smoothing of the exact Fourier coefficients."""
         steps = np.divide(self.lengths, shape)
         step = math.sqrt(steps.prod())
-        reach = math.ceil(self.lengths[0] / step), math.ceil(self.lengths[1] / step)
+        max_orders = math.ceil(self.lengths[0] / step), math.ceil(self.lengths[1] / step)
         origin = (steps - self.lengths) / 2
-        motif = self.structure.geometry.motif  # with the tables given, shapes only tell the range of ε
+        # The Fourier tables are passed in, so the medium's shapes serve only to give the range of ε.
+        motif = self.structure.geometry.motif
         medium = Medium(Cell(np.diag(self.lengths), motif.host, (*motif.strips, *motif.shapes)), (), ())
-        along, across, normal = smoothed_averages(medium, shape, step, reach, self._tables(reach, origin))
-        mean, skew = (along + across) / 2, (across - along) / 2 * normal
-        return np.array([(mean + skew.real).T, (mean - skew.real).T, skew.imag.T, along.T])
+        tables = self._fourier_tables(max_orders, origin)
+        # These are η for fields parallel and perpendicular to a sidewall, and exp(2iφ) of its normal.
+        parallel, perpendicular, normal = smoothed_averages(medium, shape, step, max_orders, tables)
+        mean, skew = (parallel + perpendicular) / 2, (perpendicular - parallel) / 2 * normal
+        return np.array([(mean + skew.real).T, (mean - skew.real).T, skew.imag.T, parallel.T])
 
-    def _tables(self, reach: Reach, origin: Floats) -> tuple[Complexes, Complexes]:
-        """The coefficients of ε and 1/ε about `origin`."""
+    def _fourier_tables(self, orders: Reach, origin: Floats) -> tuple[Complexes, Complexes]:
+        """Return the Fourier coefficients of ε and of 1/ε about `origin`, for indices up to ±`orders`."""
         geometry, is_beam = self.structure.geometry, self.structure.is_beam
-        alike = defaultdict(list)
+        groups = defaultdict(list)
         for site in geometry.sites(self.columns, self.rows):
             if (scale := geometry.change(*site).scale) > 0:
                 x, y = geometry.position(*site)
-                # A hole in a beam cuts the strip differently at each height.
-                alike[scale, round(y, 9) if is_beam else 0.0].append((x, 0.0 if is_beam else y))
-        waves = [
-            np.arange(-most, most + 1) / length for most, length in zip(reach, self.lengths, strict=True)
-        ]
+                # A hole in a nanobeam cuts the strip differently at each y, so y is part of its form factor.
+                groups[scale, round(y, 9) if is_beam else 0.0].append((x, 0.0 if is_beam else y))
+        g_x, g_y = (np.arange(-n, n + 1) / length for n, length in zip(orders, self.lengths, strict=True))
 
-        def structure_factor(places: list[tuple[float, float]]) -> Complexes:
-            along, across = (
-                np.exp(-2j * np.pi * np.outer(wave, place))
-                for wave, place in zip(waves, (places - origin).T, strict=True)
-            )
-            return np.asarray(along @ across.T)
+        def structure_factor(positions: list[tuple[float, float]]) -> Complexes:
+            """Return the sum of exp(−2πi g·r) over the sites r."""
+            x, y = (positions - origin).T
+            return np.exp(-2j * np.pi * np.outer(g_x, x)) @ np.exp(-2j * np.pi * np.outer(g_y, y)).T
 
         motif = geometry.motif
-        tables = np.zeros((2, len(waves[0]), len(waves[1])), dtype=complex)
-        strips = tuple(_lengthened(strip, self.lengths[0]) for strip in motif.strips)
-        tables[:, reach[0]] = self._painted(motif.host, strips, (1, reach[1]))[:, 1]
+        tables = np.zeros((2, len(g_x), len(g_y)), dtype=complex)
+        strips = tuple(_extend_strip(strip, self.lengths[0]) for strip in motif.strips)
+        tables[:, orders[0]] = self._form_factor(motif.host, strips, (1, orders[1]))[:, 1]
         bare, tables = tables, tables * structure_factor([(0.0, 0.0)])
-        for (scale, height), places in alike.items():
+        for (scale, height), positions in groups.items():
             shapes = tuple(transformed(shape, np.array([0, height]), scale) for shape in motif.shapes)
-            if (host := self._uniform_under(shapes, strips)) is None:
-                form = self._painted(motif.host, (*strips, *shapes), reach) - bare
+            if (host := self._epsilon_under(shapes, strips)) is None:
+                form = self._form_factor(motif.host, (*strips, *shapes), orders) - bare
             else:
-                form = self._painted(host, shapes, reach)
-                form[:, reach[0], reach[1]] -= host, 1 / host
-            tables += form * structure_factor(places)
+                form = self._form_factor(host, shapes, orders)
+                form[:, orders[0], orders[1]] -= host, 1 / host
+            tables += form * structure_factor(positions)
         return tables[0], tables[1]
 
-    def _painted(self, background: float, shapes: tuple[Region, ...], reach: Reach) -> Complexes:
-        """The tables (2, …) of some shapes alone in the supercell, with the edge error."""
+    def _form_factor(self, background: float, shapes: tuple[Region, ...], orders: Reach) -> Complexes:
+        """Return the coefficients of ε and 1/ε for `shapes` alone in the supercell, with the edge error."""
         cell = Cell(np.diag(self.lengths), background, shapes)
         if self.structure.edge_error:
             cell = moved_edges(cell, self.structure.edge_error)
-        return np.array(coefficients(Medium(cell, *disjoint_regions(cell)), reach))
+        return np.array(coefficients(Medium(cell, *disjoint_regions(cell)), orders))
 
-    def _uniform_under(self, shapes: tuple[Region, ...], strips: tuple[PolygonRegion, ...]) -> float | None:
-        """The ε that a site's shapes lie on, unless they reach a strip's wall."""
+    def _epsilon_under(self, shapes: tuple[Region, ...], strips: tuple[PolygonRegion, ...]) -> float | None:
+        """Return the uniform ε on which a site's shapes lie, or None if they may touch a strip's sidewall."""
         heights = np.concatenate([outline_of(shape)[:, 1] for shape in shapes])
-        room, host = 2 * abs(self.structure.edge_error) + 1e-6, self.structure.geometry.motif.host
-        low, high = heights.min() - room, heights.max() + room
+        margin, host = 2 * abs(self.structure.edge_error) + 1e-6, self.structure.geometry.motif.host
+        low, high = heights.min() - margin, heights.max() + margin
         for strip in strips:
             bottom, top = strip.vertices[:, 1].min(), strip.vertices[:, 1].max()
             if low < bottom < high or low < top < high:
@@ -147,6 +157,7 @@ class Supercell:
         return host
 
 
-def _lengthened(strip: PolygonRegion, length: float) -> PolygonRegion:
+def _extend_strip(strip: PolygonRegion, length: float) -> PolygonRegion:
+    """Return a nanobeam's rectangular strip, extended along x to span a supercell of this `length`."""
     x, y = strip.vertices.T
     return replace(strip, vertices=np.column_stack([np.sign(x - x.mean()) * length / 2, y]))

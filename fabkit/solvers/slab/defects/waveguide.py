@@ -1,4 +1,9 @@
-"""A waveguide's bands in a gap, solved at a few k-points and interpolated with their group velocities."""
+"""The guided bands of a line-defect waveguide, solved at a few k-points and interpolated between them.
+
+The modes of neighbouring k-points are joined into chains by the overlap of their fields. Each chain becomes a
+band, through a cubic Hermite spline on its frequencies and group velocities. Frequencies are a/λ, and the
+Bloch wavenumber k is in units of 2π over the pitch, which is the period along the waveguide.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,42 +15,61 @@ from scipy.optimize import linear_sum_assignment
 from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress, tracked
 from fabkit.core.threads import single_blas_thread
-from fabkit.solvers.slab.defects.anchor import ModeAnchor, Variants, derivatives_of, is_bound
-from fabkit.solvers.slab.defects.iteration import SupercellModes
-from fabkit.solvers.slab.defects.observables import (
-    ModePicture,
-    energy_density,
-    first_order_shifts,
-    picture_of,
+from fabkit.solvers.slab.defects import observables
+from fabkit.solvers.slab.defects.discretization import (
+    RESOLUTIONS,
+    Discretization,
+    Perturbations,
+    ReferenceMode,
+    Window,
+    grid_error,
+    initial_discretizations,
 )
 from fabkit.solvers.slab.defects.search import sector_modes
-from fabkit.solvers.slab.defects.setting import RESOLUTIONS, Setting, Window, first_settings, grid_error
 from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.defects.tails import Tail, tails_of
 
 K_POINTS = np.linspace(0, 0.5, 21).round(9)
-"""Where bands are solved, in units of 2π over the pitch."""
+"""Where the bands are solved. Each point costs a full search, and a band may end up to one step early."""
 
-_LISTED_STEP = 0.005
-_UNDER_LIGHT = 0.012
-"""A mode must lie this share under the light line. Closer, a band bends too sharply to interpolate."""
-_STEP, _LEAKY = 5e-4, 1e-5
-_ALIKE = 0.6
-"""The least overlap of a band's fields at neighbouring k-points."""
-_MOST_BANDS = 24
-_MOST_ROUNDS, _SLACK = 5, 3
+_OUTPUT_K_STEP = 0.005
+"""The spacing in k at which the interpolated bands are listed."""
+_LIGHT_LINE_MARGIN = 0.012
+"""The fraction by which a mode must lie below the light line.
+
+Closer to it, a band bends too sharply to interpolate, while a wider margin would cut more of the band off.
+"""
+_DIFFERENCE_STEP = 5e-4
+"""The step in k for the group velocity. It balances truncation error against single-precision rounding."""
+_MAX_GUIDED_LOSS = 1e-5
+"""A mode with a greater 1/Q counts as leaky. This equals the iteration's tolerance, so less may be noise."""
+_MIN_BAND_OVERLAP = 0.6
+"""The least overlap of one band's fields at neighbouring k-points.
+
+It is a heuristic. A higher value breaks a band where its field changes quickly, and a lower one may join
+different bands.
+"""
+_MAX_CLUSTERS = 24
+"""The most groups of nearly degenerate modes that are solved at one k-point, which bounds the run time."""
+_MAX_ROUNDS = 5
+"""The most discretisations that are tried for one parity. Five reach the last of the `RESOLUTIONS`."""
+_HIGHER_BAND_SLACK = 3
+"""Higher bands may miss the accuracy by this factor, since a further round repeats every k-point."""
 
 
 @dataclass(frozen=True, eq=False)
 class WaveguideBand:
-    """One band, where it is guided. Its picture, tails and anchor are those of its last k-point.
+    """One band, over the range of k in which it is guided.
 
     Attributes:
-        k: ascending, in units of 2π over the pitch.
-        frequencies, velocities: a/λ, and the group velocity in units of c.
+        k: the ascending wavenumbers.
+        frequencies, velocities: a/λ, and the group velocity in units of c, at each k.
         frequency_error: the estimated relative error of a frequency.
-        parity: of Hz (TE) or Ez (TM) under y → −y, or 0 without that mirror.
-        derivatives: ∂ln ω/∂p along the band, for each of the variants.
+        parity: the parity of Hz (TE) or Ez (TM) under y → −y, or 0 without that mirror.
+        derivatives: ∂ln ω/∂p at each k, for the parameter p of each perturbation.
+        tails: None along x, and the decay of the energy into the lattice along y, at the last k.
+        picture: the field at the last k, for plotting.
+        setting: the discretisation at the last k.
+        anchor: the solution at the last k, from which the mode can be followed.
     """
 
     k: Floats
@@ -54,164 +78,158 @@ class WaveguideBand:
     frequency_error: float
     parity: int
     derivatives: Mapping[Hashable, Floats]
-    tails: tuple[Tail | None, Tail | None]
-    picture: ModePicture
-    setting: Setting
-    anchor: ModeAnchor
-
-
-@dataclass(frozen=True, eq=False)
-class _Point:
-    setting: Setting
-    modes: SupercellModes
-    row: int
-
-    @property
-    def mode(self) -> SupercellModes:
-        return self.modes[self.row : self.row + 1]
-
-    @property
-    def frequency(self) -> float:
-        return float(self.modes.frequencies[self.row].real)
+    tails: tuple[observables.EvanescentTail | None, observables.EvanescentTail | None]
+    picture: observables.ModeProfile
+    setting: Discretization
+    anchor: ReferenceMode
 
 
 def solve_waveguide(
     structure: DefectStructure,
     window: Window,
-    projected: Callable[[float], Window],
+    projected_gap: Callable[[float], Window],
     accuracy: float,
-    variants: Variants,
+    perturbations: Perturbations,
 ) -> list[WaveguideBand]:
-    """The bands that enter the gap `window`: the even ones first, and of each parity the lowest first.
+    """Return the bands that enter the gap `window`, aiming at a relative error of `accuracy` in frequency.
 
-    `projected` gives the gap at one k, in which a band is followed beyond the window.
+    `projected_gap(k)` is the gap of the projected band structure at one k, in which a band is followed beyond
+    `window`. Even bands come first. Within a parity, those that reach the zone edge come first, and then the
+    order is by the frequency at the last k.
     """
-    settings, bands = first_settings(structure, window), []
-    with single_blas_thread(), progress("Waveguide bands", len(settings)) as update:
-        for done, first in enumerate(settings):
-            setting = replace(first, resolution=RESOLUTIONS[1])
-            for rounds in range(_MOST_ROUNDS):
+    sectors, bands = initial_discretizations(structure, window), []
+    with single_blas_thread(), progress("Waveguide bands", len(sectors)) as update:
+        for done, sector in enumerate(sectors):
+            current = replace(sector, resolution=RESOLUTIONS[1])
+            for attempt in range(_MAX_ROUNDS):
+                k_points = tracked("k-points", K_POINTS)
+                modes_by_k = [_guided_modes(current, k, projected_gap(k)) for k in k_points]
                 chains = [
                     chain
-                    for chain in _linked(
-                        [_solved_at(setting, k, projected(k)) for k in tracked("k-points", K_POINTS)]
-                    )
+                    for chain in _link_chains(modes_by_k)
                     if len(chain) > 1 and any(window[0] < point.frequency < window[1] for point in chain)
                 ]
-                errors = np.reshape([_errors(chain) for chain in chains], (-1, 3))
-                # A higher band gets its error too, but only a large one is worth another round.
-                ends = np.array([chain[-1].frequency for chain in chains])
-                weights = np.where(ends > ends.min(initial=np.inf), 1 / _SLACK, 1)[:, None]
-                better = _improved(setting, (weights * errors).max(axis=0, initial=0), accuracy, window[1])
-                if better == setting or not better.fits(window[1]) or rounds == _MOST_ROUNDS - 1:
+                errors = np.reshape([_error_terms(chain) for chain in chains], (-1, 3))
+                last_frequencies = np.array([chain[-1].frequency for chain in chains])
+                is_higher = last_frequencies > last_frequencies.min(initial=np.inf)
+                weighted = np.where(is_higher, 1 / _HIGHER_BAND_SLACK, 1)[:, None] * errors
+                better = _refine(current, weighted.max(axis=0, initial=0) / accuracy, window[1])
+                if better == current or not better.fits(window[1]) or attempt == _MAX_ROUNDS - 1:
                     break
-                setting = better
-            bands += [
-                _band(chain, float(parts.sum()), variants)
-                for chain, parts in zip(chains, errors, strict=True)
-            ]
+                current = better
+            for chain, terms in zip(chains, errors, strict=True):
+                bands.append(_interpolate_band(chain, float(terms.sum()), perturbations))
             update(done + 1, "")
     return sorted(bands, key=lambda band: (band.parity < 0, band.k[-1] < 0.5, band.frequencies[-1]))
 
 
-def _solved_at(setting: Setting, k: float, window: Window) -> list[_Point]:
-    structure, setting = setting.structure, replace(setting, phases=(k, 0.5))
-    top = window[1]
+def _guided_modes(discretization: Discretization, k: float, gap: Window) -> list[ReferenceMode]:
+    """Return the bound modes at one k that lie in the gap and below the light line."""
+    structure, at_k = discretization.structure, replace(discretization, bloch_phases=(k, 0.5))
+    low, high = gap
     if structure.film is not None:
-        top = min(top, k / structure.geometry.pitch / structure.film.cladding_index * (1 - _UNDER_LIGHT))
-    if not window[0] < top:
+        light_line = k / structure.geometry.pitch / structure.film.cladding_index
+        high = min(high, light_line * (1 - _LIGHT_LINE_MARGIN))
+    if not low < high:
         return []
-    clusters = setting.search((window[0], top))
+    found = sector_modes(at_k, at_k.search((low, high)), (low, high), leaky=False, max_clusters=_MAX_CLUSTERS)
     return [
-        _Point(setting, modes, row)
-        for setting, modes in sector_modes(setting, clusters, (window[0], top), False, _MOST_BANDS).groups
-        for row in np.flatnonzero(is_bound(modes)).tolist()
-        if window[0] < modes.frequencies[row].real < top
+        ReferenceMode(solved_in, modes, row)
+        for solved_in, modes in found.clusters
+        for row in np.flatnonzero(observables.is_bound(modes)).tolist()
+        if low < modes.frequencies[row].real < high
     ]
 
 
-def _linked(columns: Sequence[list[_Point]]) -> list[list[_Point]]:
-    """Join the modes of neighbouring k-points whose periodic parts are most alike."""
-    chains: list[list[_Point]] = []
-    ends: list[list[_Point]] = []
-    for points in columns:
-        overlaps = np.reshape(
-            [_overlap(chain[-1], point) for chain in ends for point in points], (len(ends), len(points))
-        )
+def _link_chains(modes_by_k: Sequence[list[ReferenceMode]]) -> list[list[ReferenceMode]]:
+    """Return the modes joined into chains, by matching those of neighbouring k for the greatest overlap."""
+    chains: list[list[ReferenceMode]] = []
+    active: list[list[ReferenceMode]] = []
+    for points in modes_by_k:
+        overlaps = np.array([_bloch_overlap(chain[-1], point) for chain in active for point in points])
+        overlaps = overlaps.reshape(len(active), len(points))
         pairs = zip(*linear_sum_assignment(overlaps, maximize=True), strict=True)
-        joined = {new: ends[old] for old, new in pairs if overlaps[old, new] > _ALIKE}
-        ends = [joined.get(place, []) for place in range(len(points))]
-        for chain, point in zip(ends, points, strict=True):
+        continued = {new: active[old] for old, new in pairs if overlaps[old, new] > _MIN_BAND_OVERLAP}
+        active = [continued.get(index, []) for index in range(len(points))]
+        for chain, point in zip(active, points, strict=True):
             if not chain:
                 chains.append(chain)
             chain.append(point)
     return chains
 
 
-def _overlap(first: _Point, second: _Point) -> float:
-    a, b = second.modes.operator.taken_from(first.modes.operator, first.mode.fields), second.mode.fields
-    return float(abs(np.vdot(a, b)) / np.linalg.norm(a) / np.linalg.norm(b))
+def _bloch_overlap(first: ReferenceMode, second: ReferenceMode) -> float:
+    """Return the overlap, from 0 to 1, of the periodic parts of two Bloch modes at different k."""
+    transferred = second.modes.operator.transfer_from(first.modes.operator, first.mode.fields)
+    return observables.overlap(transferred, second.mode.fields)
 
 
-def _errors(chain: Sequence[_Point]) -> Floats:
-    """Those of the grid, the supercell's width and the degree: the worst at the band's middle and end."""
+def _error_terms(chain: Sequence[ReferenceMode]) -> Floats:
+    """Return a band's relative errors in frequency from the grid, the supercell's width and the degree.
+
+    Each is the worse of its values at the band's middle and end. The isolated waveguide lies halfway between
+    the periodic and antiperiodic solutions, so the width's error is half their difference. The degree's is
+    1.5 times the effect of two more degrees, which allows for all the higher ones.
+    """
     errors: list[list[float]] = []
     for point in (chain[len(chain) // 2], chain[-1]):
-        setting = point.setting
-        coarser = max(each for each in RESOLUTIONS if each < setting.resolution)
-        others = [replace(setting, resolution=coarser), replace(setting, phases=(setting.phases[0], 0.0))]
-        others += [replace(setting, degree=setting.degree + 2)] if setting.structure.film else []
-        grid, width, *depth = (
-            abs(other.follow(point.modes).frequencies[point.row].real / point.frequency - 1)
-            for other in others
-        )
-        errors.append(
-            [
-                float(grid_error(setting.structure, coarser, setting.resolution, grid)),
-                width / 2,
-                1.5 * sum(depth),
-            ]
-        )
+        own = point.discretization
+        coarser = max(resolution for resolution in RESOLUTIONS if resolution < own.resolution)
+        others = [replace(own, resolution=coarser), replace(own, bloch_phases=(own.bloch_phases[0], 0.0))]
+        others += [replace(own, degree=own.degree + 2)] if own.structure.film else []
+        frequencies = [other.follow(point.modes).frequencies[point.row].real for other in others]
+        grid_change, width_change, *degree_change = (abs(each / point.frequency - 1) for each in frequencies)
+        from_grid = float(grid_error(own.structure, coarser, own.resolution, grid_change))
+        errors.append([from_grid, width_change / 2, 1.5 * sum(degree_change)])
     return np.asarray(np.max(errors, axis=0))
 
 
-def _improved(setting: Setting, errors: Floats, accuracy: float, frequency: float) -> Setting:
-    grid, width, depth = errors / accuracy
-    setting = (setting.finer(frequency) or setting) if grid > 0.7 else setting
-    setting = setting.larger() if width > 0.2 else setting
-    return replace(setting, degree=setting.degree + 2) if depth > 0.25 else setting
+def _refine(current: Discretization, errors: Floats, frequency: float) -> Discretization:
+    """Return the discretisation, refined in each respect whose error exceeds its part of the budget.
+
+    `errors` are those of the grid, the width and the degree, as fractions of the accuracy. The grid gets the
+    largest part, because it costs the most to refine.
+    """
+    from_grid, from_width, from_degree = errors
+    current = (current.with_finer_grid(frequency) or current) if from_grid > 0.7 else current
+    current = current.with_larger_supercell() if from_width > 0.2 else current
+    return replace(current, degree=current.degree + 2) if from_degree > 0.25 else current
 
 
-def _band(chain: Sequence[_Point], error: float, variants: Variants) -> WaveguideBand:
-    last, structure = chain[-1], chain[-1].setting.structure
-    solved_k, frequencies = np.array([(point.setting.phases[0], point.frequency) for point in chain]).T
-    # Where a band leaks into the other polarisation, T is not Hermitian and its neighbours give the slope.
-    rough = PchipInterpolator(solved_k, frequencies)(solved_k, 1)
+def _interpolate_band(chain: Sequence[ReferenceMode], error: float, steps: Perturbations) -> WaveguideBand:
+    """Return the band through a chain of modes, with the given relative `error` in frequency."""
+    last, operator = chain[-1], chain[-1].modes.operator
+    pitch = operator.structure.geometry.pitch
+    solved_k = np.array([point.discretization.bloch_phases[0] for point in chain])
+    frequencies = np.array([point.frequency for point in chain])
+    # Where a band leaks into the other polarisation, T is not Hermitian and the Hellmann–Feynman theorem
+    # fails, so the neighbouring frequencies give the slope.
+    estimates = PchipInterpolator(solved_k, frequencies)(solved_k, 1)
     slopes = [
-        slope if abs(point.mode.losses[0]) > _LEAKY and point.setting.phases[0] < 0.5 else _slope(point)
-        for point, slope in zip(chain, rough, strict=True)
+        estimate if abs(point.mode.losses[0]) > _MAX_GUIDED_LOSS and k < 0.5 else _band_slope(point)
+        for point, k, estimate in zip(chain, solved_k, estimates, strict=True)
     ]
     spline = CubicHermiteSpline(solved_k, frequencies, slopes)
-    k = np.linspace(solved_k[0], solved_k[-1], 1 + round(np.ptp(solved_k) / _LISTED_STEP)).round(9)
-    found = [derivatives_of(point.setting, point.mode, variants) for point in chain]
-    operator = last.modes.operator
+    k = np.linspace(solved_k[0], solved_k[-1], 1 + round(np.ptp(solved_k) / _OUTPUT_K_STEP)).round(9)
+    derivatives = [point.discretization.log_derivatives(point.mode, steps) for point in chain]
     return WaveguideBand(
         k,
         spline(k),
-        spline(k, 1) * structure.geometry.pitch,
+        spline(k, 1) * pitch,
         error,
-        last.setting.parities[1] * (1 if structure.polarization == "TE" else -1),
-        {key: np.interp(k, solved_k, [each[key][0] for each in found]) for key in variants},
-        tails_of(operator, energy_density(operator, last.mode.fields)[0]),
-        picture_of(last.mode, (3 * structure.geometry.pitch, min(operator.axes[1].length / 2, 4))),
-        last.setting,
-        ModeAnchor(last.setting, last.modes, last.row),
+        last.discretization.reported_parities[1],
+        {key: np.interp(k, solved_k, [each[key][0] for each in derivatives]) for key in steps},
+        observables.fit_tails(operator, observables.energy_density(operator, last.mode.fields)[0]),
+        observables.mode_profile(last.mode, (3 * pitch, min(operator.axes[1].length / 2, 4))),
+        last.discretization,
+        last,
     )
 
 
-def _slope(point: _Point) -> float:
-    """∂(a/λ)/∂k."""
-    k, across = point.setting.phases
-    others = [replace(point.setting, phases=(k + step, across)).operator() for step in (_STEP, -_STEP)]
-    more, less = first_order_shifts(point.mode, others)[:, 0]
-    return float((more - less) / (2 * _STEP) * point.frequency)
+def _band_slope(point: ReferenceMode) -> float:
+    """Return ∂(a/λ)/∂k by the Hellmann–Feynman theorem, with a central difference of the operator."""
+    k, y_phase = point.discretization.bloch_phases
+    phases = [(k + _DIFFERENCE_STEP, y_phase), (k - _DIFFERENCE_STEP, y_phase)]
+    operators = [replace(point.discretization, bloch_phases=each).operator() for each in phases]
+    forward, backward = observables.first_order_shifts(point.mode, operators)[:, 0]
+    return float((forward - backward) / (2 * _DIFFERENCE_STEP) * point.frequency)
