@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fabkit.crystals.bands.pictures import KIND_COLOURS, KIND_LABELS, PANEL_COLUMNS, panel_grid
+from fabkit.crystals.bands.report import KIND_COLOURS, KIND_LABELS, PANEL_COLUMNS, panel_grid
 from fabkit.report.blocks import Picture, Section
 
 if TYPE_CHECKING:

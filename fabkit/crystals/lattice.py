@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,9 +14,8 @@ from fabkit.crystals.bands.notices import band_notices
 from fabkit.crystals.bands.observables import Observables, compute_observables
 from fabkit.crystals.bands.period import check_scale, estimate_period_nm, solve_to_scale
 from fabkit.crystals.bands.solve import SolvedCell, all_materials, clad_film, perturbed_gap_edges
-from fabkit.crystals.defects.modes import DefectModes
 from fabkit.crystals.defects.notices import defect_notices
-from fabkit.crystals.defects.solve import solve_defects
+from fabkit.crystals.defects.solve import DefectModes, solve_defects
 from fabkit.crystals.defects.structure import check_defects, main_defect_index
 from fabkit.crystals.defects.tuning import exposure_wavelengths_nm, solve_tuned
 from fabkit.geometry.cell import Cell, Polarization
@@ -49,11 +48,11 @@ class LatticeSolution:
     """The group velocities along the diagram in units of c, (k-points, bands, 2), if they were asked for."""
     observables: Observables
     notices: Sequence[Notice]
-    mask: CheckedMask | None = None
-    as_made: AsMade | None = None
+    mask: CheckedMask | None
+    as_made: AsMade | None
     """How the fabrication errors that the mask states change the target gap."""
-    defects: DefectModes | None = None
-    exposure_wavelengths_nm: Sequence[float] = ()
+    defects: DefectModes | None
+    exposure_wavelengths_nm: Sequence[float]
     """The wavelength of the main defect mode in each of the mask's exposures."""
 
 
@@ -111,44 +110,40 @@ def _check_cell(cell: Cell) -> None:
 
 def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
     """Choose the period if necessary, solve the bands and the defects, and lay out the mask."""
+    defects: DefectModes | None
     if spec.tune:
         solved, defects = solve_tuned(spec)
     else:
         solved = solve_to_scale(spec)
-        if not spec.defects:
-            return _bands_and_mask(spec, solved)
-        defects = solve_defects(solved)
-    solution = _bands_and_mask(spec, solved)
-    layout = solution.mask.layout if solution.mask else None
-    main = defects.main_mode(main_defect_index(spec))
-    return replace(
-        solution,
-        notices=[*solution.notices, *defect_notices(spec, defects, layout)],
-        defects=defects,
-        exposure_wavelengths_nm=exposure_wavelengths_nm(main, layout) if main and layout else (),
-    )
-
-
-def _bands_and_mask(spec: LatticeSpec, solved: SolvedCell) -> LatticeSolution:
-    """Return the solution without its defect modes."""
+        defects = solve_defects(solved) if spec.defects else None
     diagram = solved.diagram(_k_path(spec, solved.cell))
     observables = compute_observables(solved)
     notices = [*band_notices(solved, diagram), *observables.notices]
     velocities = {}
     if spec.bands.group_velocity:
         velocities = {name: solved.group_velocities(name, diagram.path) for name in diagram.frequencies}
-    solution = LatticeSolution(solved, diagram, velocities, observables, notices)
-    if spec.mask is None:
-        return solution
+    mask, as_made = _solve_mask(spec, solved) if spec.mask else (None, None)
+    wavelengths_nm: Sequence[float] = ()
+    if defects is not None:
+        notices += defect_notices(spec, defects, mask.layout if mask else None)
+        main = defects.main_mode(main_defect_index(spec))
+        if main and mask:
+            wavelengths_nm = exposure_wavelengths_nm(main, mask.layout)
+    return LatticeSolution(
+        solved, diagram, velocities, observables, notices, mask, as_made, defects, wavelengths_nm
+    )
+
+
+def _solve_mask(spec: LatticeSpec, solved: SolvedCell) -> tuple[CheckedMask, AsMade | None]:
+    """Return the checked mask, and the effect of its fabrication errors on the target gap if there is one."""
     period_nm, gap = solved.period_nm, solved.target_gap
     assert period_nm is not None
     cell = cell_of(spec, period_nm, solved.wavelength_nm)
     mask = check_layout(mask_layout(spec, cell, period_nm), is_slab=spec.slab is not None)
     if gap is None:
-        return replace(solution, mask=mask)
+        return mask, None
     designed, edges = (gap.lower, gap.upper), partial(perturbed_gap_edges, solved, gap.below)
-    as_made = gap_as_made(mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec))
-    return replace(solution, mask=mask, as_made=as_made)
+    return mask, gap_as_made(mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec))
 
 
 def _k_path(spec: LatticeSpec, cell: Cell) -> Path:

@@ -10,8 +10,12 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
-from fabkit.crystals.bands.observables_report import present_observables
-from fabkit.crystals.bands.pictures import KIND_LABELS, draw_band_diagram, draw_group_velocities
+from fabkit.crystals.bands.report import (
+    KIND_LABELS,
+    draw_band_diagram,
+    draw_group_velocities,
+    present_observables,
+)
 from fabkit.crystals.bands.solve import SolvedCell, effective_indices
 from fabkit.crystals.defects.report import present_defects
 from fabkit.crystals.lattice import LatticeSolution
@@ -82,7 +86,7 @@ def _present_bands(solution: LatticeSolution) -> Presentation:
         picture="bands",
         notices=solution.notices,
         tables={"bands": _band_table(solution, light_line)},
-        sections=lambda: [_bands_section(solution, light_line)],
+        sections=lambda: [_bands_section(solution)],
     )
 
 
@@ -175,7 +179,7 @@ def _band_table(solution: LatticeSolution, light_line: Floats | None) -> Columns
     return table
 
 
-def _bands_section(solution: LatticeSolution, light_line: Floats | None) -> Section:
+def _bands_section(solution: LatticeSolution) -> Section:
     """Return the section with the band diagram, the table of gaps and the group velocities."""
     solved, diagram, period_nm = solution.solved, solution.diagram, solution.solved.period_nm
     shaded = "gaps of the whole zone" if solved.spec.periodicity == "crystal" else "stop bands along x"
@@ -184,8 +188,7 @@ def _bands_section(solution: LatticeSolution, light_line: Floats | None) -> Sect
         caption += " Only guided modes are drawn; in the grey light cone, light leaks out of the film."
     if any(parities.any() for parities in diagram.parities.values()):
         caption += " On a mirror line, filled dots are even modes and open dots odd ones."
-    draw = partial(draw_band_diagram, solved, diagram, light_line)
-    blocks: list[Block] = [Picture("bands", caption, draw, (9.5, 5.6))]
+    blocks: list[Block] = [Picture("bands", caption, partial(draw_band_diagram, solved, diagram), (9.5, 5.6))]
 
     rows = [_gap_row(kind, gap, solved) for kind in KIND_LABELS for gap in solved.gaps[kind]]
     header = ["Gap", "Bands", "Frequency a/λ", "Width ÷ middle", "k of the lower edge", "k of the upper edge"]

@@ -1,1 +1,1 @@
-from fabkit.crystals.bands.period import check_scale as check_scale  # noqa  # ALIAS
+from fabkit.crystals.bands.period import check_scale as check_scale  # ALIAS

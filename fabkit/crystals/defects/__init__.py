@@ -1,5 +1,5 @@
 """Cavities and waveguides in a lattice: their modes, the period that tunes them, and their report.
 
 `structure` builds the solver's input from a spec, and `solve` finds the modes in the host crystal's band gap.
-`modes` converts them to wavelengths, and `tuning` relates those wavelengths to the period.
+`tuning` relates their wavelengths to the period.
 """

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from fabkit.core.errors import Notice
-from fabkit.crystals.defects.modes import CavityResonance, DefectMode, DefectModes
+from fabkit.crystals.defects.solve import CavityResonance, DefectMode, DefectModes
 from fabkit.masks.alterations import Surroundings
 from fabkit.masks.layout import Layout
 from fabkit.solvers.slab.defects.cavity import MAX_MODES

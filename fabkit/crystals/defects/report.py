@@ -1,22 +1,25 @@
-"""The presentation of a lattice's cavity resonances and waveguide bands."""
+"""The tables and plots of a lattice's cavity resonances and waveguide bands. Lengths are in periods."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from fabkit.core.columns import Columns
-from fabkit.crystals.bands.observables_report import stack_tables
+from fabkit.crystals.bands.report import PANEL_COLUMNS, panel_grid, stack_tables
 from fabkit.crystals.bands.solve import SolvedCell
-from fabkit.crystals.defects.modes import CavityResonance, DefectMode, DefectModes, GuidedBand
-from fabkit.crystals.defects.pictures import draw_fields, draw_guided_bands, field_figure_size
+from fabkit.crystals.defects.solve import CavityResonance, DefectMode, DefectModes, GuidedBand
 from fabkit.crystals.defects.structure import main_defect_index
-from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
+from fabkit.geometry.regions import outline_of
+from fabkit.report.blocks import COLOURS, WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, to_error, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 AnyMode = TypeVar("AnyMode", CavityResonance, GuidedBand)
 
@@ -30,6 +33,9 @@ _MAX_FIELDS_SHOWN = 12
 """The most mode fields in one figure."""
 _MAX_GROUP_INDEX_SHOWN = 100
 """The chart omits higher group indices, which diverge at a band edge and would flatten the rest."""
+
+_FIGURE_WIDTH = 9.5
+"""The width of a figure of fields, in inches."""
 
 
 def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: float | None) -> Presentation:
@@ -197,7 +203,7 @@ def _waveguide_section(modes: DefectModes, solved: SolvedCell) -> Section:
         bands[f"{1 + modes.waveguides.index(band)}: {band.label}, {parity}"] = band
     caption = "The waveguides' bands over the crystal's, which are projected on k along the guide."
     caption += " In the grey light cone, light leaks out of the film." * solved.spec.is_3d
-    draw = partial(draw_guided_bands, bands, modes.projected, solved)
+    draw = partial(_draw_guided_bands, bands, modes, solved)
     grid = [
         [
             label,
@@ -226,18 +232,13 @@ def _group_index_series(label: str, band: GuidedBand) -> Series:
 def _field_pictures(name: str, modes: Sequence[DefectMode], is_3d: bool) -> list[Picture]:
     """Return the figure of the modes' fields in the plane and, in 3D, that of their cross-sections."""
     shown = modes[:_MAX_FIELDS_SHOWN]
-
-    def picture(key: str, caption: str, in_depth: bool) -> Picture:
-        size = field_figure_size(shown, in_depth)
-        return Picture(key, caption, partial(draw_fields, shown, in_depth), size)
-
     caption = "The field along the holes: H for TE, and D for TM. Red is positive. Lengths are in periods."
     caption += " Each band is shown at its last k." * (name == "waveguide")
     caption += f" These are {len(shown)} of {len(modes)}." * (len(shown) < len(modes))
-    pictures = [picture(f"{name}-fields", caption, in_depth=False)]
+    pictures = [_field_picture(f"{name}-fields", caption, shown, in_depth=False)]
     if is_3d:
         caption = "The same in depth, along x through each field's peak. Black lines are the film's faces."
-        pictures.append(picture(f"{name}-fields-in-depth", caption, in_depth=True))
+        pictures.append(_field_picture(f"{name}-fields-in-depth", caption, shown, in_depth=True))
     return pictures
 
 
@@ -257,3 +258,69 @@ def _none_if_nan(value: float) -> float | None:
 def _format_value(value: float | None, error: float | None) -> str:
     """Return the value with its error, or an empty string if either is missing."""
     return "" if value is None or error is None else with_error(value, error)
+
+
+def _field_picture(name: str, caption: str, modes: Sequence[DefectMode], in_depth: bool) -> Picture:
+    """Return a figure with a panel for each mode's field. A long, narrow field takes a whole row."""
+    field = modes[0].mode.picture
+    columns = min(len(modes), 1 if field.x[-1] > 3 * field.y[-1] else PANEL_COLUMNS)
+    aspect_ratio = (field.z if in_depth else field.y)[-1] / field.x[-1]
+    row_height = 0.7 + min(aspect_ratio * _FIGURE_WIDTH / columns, 4)
+    size = _FIGURE_WIDTH, max(2.5, math.ceil(len(modes) / columns) * row_height)
+    return Picture(name, caption, partial(_draw_fields, modes, columns, in_depth), size)
+
+
+def _draw_fields(modes: Sequence[DefectMode], columns: int, in_depth: bool, figure: "Figure") -> None:
+    """Draw each mode's field in the xy plane with the shapes outlined or, if `in_depth`, in the xz plane."""
+    from matplotlib.collections import PolyCollection
+
+    for axes, mode in zip(panel_grid(figure, len(modes), columns), modes, strict=True):
+        field, supercell = mode.mode.picture, mode.mode.setting
+        position = f"{mode.wavelength_nm:.1f} nm" if mode.model.period_nm else f"a/λ = {mode.frequency:.4f}"
+        axes.set_title(f"{mode.label}, {position}", fontsize=9)
+        axes.set(xlabel="x", ylabel="z" if in_depth else "y")
+        vertical, values = (field.z, field.in_depth) if in_depth else (field.y, field.in_plane)
+        extent = field.x[0], field.x[-1], vertical[0], vertical[-1]
+        axes.imshow(
+            values, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent, interpolation="bilinear"
+        )
+        if in_depth:
+            assert supercell.structure.film is not None
+            for side in (-0.5, 0.5):
+                axes.axhline(side * supercell.structure.film.thickness, color="black", linewidth=0.5)
+        else:
+            cell = supercell.structure.geometry.supercell(max(supercell.columns, 8), supercell.rows)
+            outlines = [outline_of(shape) for shape in cell.shapes]
+            shapes = PolyCollection(outlines, facecolors="none", edgecolors="black", linewidths=0.4)
+            axes.add_collection(shapes, autolim=False)
+
+
+def _draw_guided_bands(
+    bands: Mapping[str, GuidedBand], modes: DefectModes, solved: SolvedCell, figure: "Figure"
+) -> None:
+    """Draw the labelled `bands` over the crystal's projected bands and the light cone, odd ones dashed."""
+    axes = figure.add_subplot()
+    frequencies = np.concatenate([band.frequencies for band in bands.values()])
+    limits = 0.85 * frequencies.min(), 1.12 * frequencies.max()
+    for polarization, crystal in modes.projected.items():
+        for index, (lowest, highest) in enumerate(zip(crystal.lowest.T, crystal.highest.T, strict=True)):
+            label = None if index else f"the crystal's {polarization} bands"
+            axes.fill_between(crystal.k, lowest, highest, color="#c9dcc5", linewidth=0, label=label)
+    min_k = 0.0
+    if solved.film and solved.spec.is_3d:
+        light_slope = 1 / solved.film.cladding_index / float(np.hypot(*solved.cell.vectors[0]))
+        axes.fill_between([0, 0.5], [0, 0.5 * light_slope], 10, color="0.85", linewidth=0, label="light cone")
+        min_k = max(0.0, limits[0] / light_slope - 0.05)
+    for index, (label, band) in enumerate(bands.items()):
+        style = "--" if band.mode.parity < 0 else "-"
+        axes.plot(band.mode.k, band.frequencies, style, color=COLOURS[index % len(COLOURS)], label=label)
+    axes.set(xlim=(min_k, 0.5), ylim=limits)
+    axes.set(xlabel="k along the guide, in 2π over its pitch", ylabel="Frequency a/λ")
+    if period_nm := solved.period_nm:
+
+        def convert(values: np.ndarray) -> np.ndarray:
+            """Convert a/λ to λ in nm, or back again."""
+            return np.asarray(period_nm / np.maximum(values, 1e-9))
+
+        axes.secondary_yaxis("right", functions=(convert, convert)).set_ylabel("Wavelength (nm)")  # type: ignore[arg-type]
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)

@@ -1,29 +1,44 @@
-"""The modes of a spec's defects. Each defect is solved in isolation, within a band gap of the host crystal.
+"""The cavity resonances and waveguide bands of a spec's defects, corrected for material dispersion.
 
-Frequencies are a/λ, and a `window` is the lower and the upper frequency between which modes are sought.
+Each defect is solved in isolation, within a band gap of the host crystal. Frequencies are a/λ, and a `window`
+is the lower and the upper frequency between which modes are sought.
+
+The supercell solver returns each mode's a/λ at one period and one set of permittivities, together with its
+`derivatives` ∂ln ω/∂p for each parameter p of `DefectModel.perturbations`. `ScaledMode` uses the derivatives
+to correct for dispersion and for a small change of period, and to give the mode's sensitivities.
 """
 
-from collections.abc import Sequence
-from functools import cache, partial
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.progress import tracked
 from fabkit.core.threads import single_blas_thread
+from fabkit.crystals.bands.dispersion import Dispersion
 from fabkit.crystals.bands.notices import available_gap_kind, missing_gap_cause
 from fabkit.crystals.bands.solve import SolvedCell, requested_gap_kind, solve_cell
-from fabkit.crystals.defects.modes import CavityResonance, DefectModes, GuidedBand, ProjectedBands
 from fabkit.crystals.defects.structure import DefectModel, check_size
 from fabkit.geometry.cell import POLARIZATIONS, Polarization
 from fabkit.geometry.from_spec import cell_of
 from fabkit.geometry.motif import motif_of
 from fabkit.solvers.pwe.gaps import Gap
-from fabkit.solvers.slab.defects.cavity import solve_cavity
+from fabkit.solvers.slab.defects.cavity import CavityMode, solve_cavity
 from fabkit.solvers.slab.defects.setting import Window
-from fabkit.solvers.slab.defects.waveguide import K_POINTS, solve_waveguide
+from fabkit.solvers.slab.defects.waveguide import K_POINTS, WaveguideBand, solve_waveguide
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import Bands, LatticeSpec
+
+SolverMode = TypeVar("SolverMode", CavityMode, WaveguideBand)
+
+_MIN_GROUP_VELOCITY = 5e-4
+"""A band slower than this, in units of c, counts as flat. The cut, at a group index of 2,000, keeps numerical
+noise at the zone edge from being reported as slow light."""
 
 _FIRST_GAP_BANDS = 2
 """The bands that bound the first gap. They are tried alone, before all the bands that the spec asks for."""
@@ -36,6 +51,165 @@ thirds of the reciprocal vector, where band extrema usually lie."""
 _GAP_MARGIN = 0.1
 """A waveguide's band is followed this fraction beyond the edges of the 2D gap, as long as it stays in the
 projected gap. The margin is a heuristic; a wider one admits more modes, each of which must be solved."""
+
+
+def correct_frequencies(
+    solved: Any, derivatives: Mapping[Hashable, Any], dispersion: Dispersion | None, period_ratio: float = 1.0
+) -> Floats:
+    """Return the a/λ at `period_ratio` times the solved period, with each ε at the mode's own wavelength.
+
+    `solved` is the solver's a/λ, a number or an array, and `dispersion` is tabulated at the solved period.
+    """
+    rescaled = np.asarray(solved * period_ratio ** derivatives.get("period", 0.0))
+    if dispersion is None:
+        return rescaled
+    return dispersion.correct(rescaled / period_ratio, derivatives) * period_ratio
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledMode(Generic[SolverMode]):
+    """A mode of `spec.defects[index]`. A waveguide band's scalar values are those of its last k-point."""
+
+    index: int
+    model: DefectModel
+    dispersion: Dispersion | None
+    mode: SolverMode
+    period_ratio: float = 1.0
+    """The period over the one that was solved. It is close to 1, and is applied to first order."""
+
+    @property
+    def label(self) -> str:
+        """The defect's kind and its key in the spec, for tables and titles."""
+        return f"{self.model.defect.kind} (defects.{self.index})"
+
+    @property
+    def period_nm(self) -> float:
+        """The period, or NaN if the lattice has no physical scale."""
+        return (self.model.period_nm or math.nan) * self.period_ratio
+
+    @property
+    def solved_frequencies(self) -> Any:
+        """The solver's a/λ before any correction: a number for a cavity, and an array for a waveguide."""
+        return self.mode.frequency if isinstance(self.mode, CavityMode) else self.mode.frequencies
+
+    @cached_property
+    def frequencies(self) -> Floats:
+        """The corrected a/λ, with the shape of `solved_frequencies`."""
+        derivatives = self.mode.derivatives
+        return correct_frequencies(self.solved_frequencies, derivatives, self.dispersion, self.period_ratio)
+
+    @property
+    def frequency(self) -> float:
+        """The corrected a/λ of a cavity mode, or of a waveguide band at its last k-point."""
+        return float(np.ravel(self.frequencies)[-1])
+
+    @property
+    def wavelength_nm(self) -> float:
+        return self.period_nm / self.frequency
+
+    @property
+    def wavelength_error_nm(self) -> float:
+        """The solver's estimate of its own error in `wavelength_nm`."""
+        return self.wavelength_nm * self.mode.frequency_error
+
+    @property
+    def dispersion_factor(self) -> Floats:
+        """The factor by which dispersion raises the stored energy, and with it Q and the group index."""
+        if self.dispersion is None:
+            return np.ones_like(self.frequencies)
+        return self.dispersion.dispersion_factor(self.frequencies / self.period_ratio, self.mode.derivatives)
+
+    def sensitivity(self, parameter: str) -> float:
+        """Return dλ/dp in nm, for p = "edge" or "thickness" in nm, or p = "period" in its logarithm.
+
+        It is NaN if the structure has no such parameter.
+        """
+        # As λ = a / (a/λ), the period also enters directly.
+        slope = self.mode.derivatives.get(parameter, math.nan) - (parameter == "period")
+        return float(np.ravel(-self.wavelength_nm * slope / self.dispersion_factor)[-1])
+
+
+class CavityResonance(ScaledMode[CavityMode]):
+    """A mode of a cavity."""
+
+    @property
+    def Q(self) -> float:
+        """The radiation-limited quality factor in an infinite lattice. It is NaN in 2D."""
+        return float(self.dispersion_factor) / self.mode.loss if self.mode.loss else math.nan
+
+    @property
+    def volume(self) -> float:
+        """The mode volume in (λ/n)³, with the n of the densest material. In 2D it is an area, in (λ/n)²."""
+        structure = self.model.structure
+        dimensions = 3 if structure.film else 2
+        return float(self.mode.volume * (self.frequency * math.sqrt(structure.epsilons[-1])) ** dimensions)
+
+
+class GuidedBand(ScaledMode[WaveguideBand]):
+    """A band of a waveguide. Its arrays have one value for each of `mode.k`."""
+
+    @property
+    def wavelengths_nm(self) -> Floats:
+        return self.period_nm / self.frequencies
+
+    @property
+    def group_indices(self) -> Floats:
+        """The group index c / |dω/dk|, or NaN where the band is flat."""
+        speeds = np.abs(self.mode.velocities) / self.dispersion_factor
+        return np.asarray(1 / np.where(speeds > _MIN_GROUP_VELOCITY, speeds, np.nan))
+
+    @property
+    def cutoff_nm(self) -> float:
+        """The wavelength at the zone edge, k = 0.5, or NaN if the band leaves the gap before that."""
+        return self.wavelength_nm if self.mode.k[-1] == 0.5 else math.nan
+
+
+DefectMode = CavityResonance | GuidedBand
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedBands:
+    """The crystal's bands projected on a waveguide's k: each one's range of a/λ over all ky, (k, bands)."""
+
+    k: Floats
+    lowest: Floats
+    highest: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class DefectModes:
+    """All the modes of a spec's defects.
+
+    Attributes:
+        cavities: the resonances of all cavities, longest wavelength first.
+        waveguides: the bands of each waveguide in turn, with its even bands first.
+        projected: the crystal's projected bands, for each polarisation in which waveguides were solved.
+        truncated: the indices of the cavities that have more modes than were solved.
+        incomplete: the indices of the cavities that have a mode that failed to converge.
+    """
+
+    cavities: Sequence[CavityResonance]
+    waveguides: Sequence[GuidedBand]
+    projected: Mapping[str, ProjectedBands]
+    truncated: Sequence[int]
+    incomplete: Sequence[int]
+
+    def main_mode(self, index: int) -> DefectMode | None:
+        """Return a cavity's fundamental mode or a waveguide's first band, or None if the defect has no mode.
+
+        The fundamental mode has the longest wavelength. In a nanobeam it is the one of smallest volume, since
+        a taper that lifts modes from the lower band leaves the higher orders at longer wavelengths.
+        """
+        modes = [resonance for resonance in self.cavities if resonance.index == index]
+        if modes and modes[0].model.structure.is_beam:
+            return min(modes, key=lambda resonance: resonance.mode.volume)
+        return modes[0] if modes else next((band for band in self.waveguides if band.index == index), None)
+
+    def rescale(self, period_ratio: float) -> "DefectModes":
+        """Return the modes at `period_ratio` times the period that was solved, to first order."""
+        cavities = [replace(resonance, period_ratio=period_ratio) for resonance in self.cavities]
+        waveguides = [replace(band, period_ratio=period_ratio) for band in self.waveguides]
+        return replace(self, cavities=cavities, waveguides=waveguides)
 
 
 def solve_host_crystal(
@@ -78,22 +252,18 @@ def _default_polarization(spec: LatticeSpec, period_nm: float | None, wavelength
     return "TM" if spec.periodicity == "crystal" and motif_of(cell).host == cell.epsilons[0] else "TE"
 
 
-def _no_gap_error(solved: SolvedCell) -> InputError:
-    kind, advice = requested_gap_kind(solved.spec), missing_gap_cause(solved)
-    if other_kind := available_gap_kind(solved):
-        advice = f'It has a {other_kind} gap: set gap = "{other_kind}", or change the cell.'
-    return InputError(
-        f"defects: the crystal has no {f'{kind} ' if kind else ''}gap to hold a mode. "
-        f"{advice or 'Use larger holes or a higher contrast of ε, or raise bands.count.'} "
-        "To draw a defect without solving it, move it to mask.defects."
-    )
-
-
 def solve_defects(solved: SolvedCell) -> DefectModes:
     """Return the modes of all the spec's defects. Those that differ only in position are solved once."""
     spec, dispersion, gaps = solved.spec, solved.dispersion, host_gaps(solved)
     if not gaps:
-        raise _no_gap_error(solved)
+        kind, advice = requested_gap_kind(spec), missing_gap_cause(solved)
+        if other_kind := available_gap_kind(solved):
+            advice = f'It has a {other_kind} gap: set gap = "{other_kind}", or change the cell.'
+        raise InputError(
+            f"defects: the crystal has no {f'{kind} ' if kind else ''}gap to hold a mode. "
+            f"{advice or 'Use larger holes or a higher contrast of ε, or raise bands.count.'} "
+            "To draw a defect without solving it, move it to mask.defects."
+        )
     cavities: list[CavityResonance] = []
     waveguides: list[GuidedBand] = []
     projected, truncated, incomplete = cache(partial(_project_bands, solved)), [], []

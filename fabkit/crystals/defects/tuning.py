@@ -21,8 +21,14 @@ from fabkit.crystals.bands.period import (
     solve_to_scale,
 )
 from fabkit.crystals.bands.solve import SolvedCell, solve_cell
-from fabkit.crystals.defects.modes import DefectMode, DefectModes, correct_frequencies
-from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_host_crystal
+from fabkit.crystals.defects.solve import (
+    DefectMode,
+    DefectModes,
+    correct_frequencies,
+    host_gaps,
+    solve_defects,
+    solve_host_crystal,
+)
 from fabkit.crystals.defects.structure import DefectModel, check_size, main_defect_index
 from fabkit.geometry.from_spec import given_wavelength_nm
 from fabkit.masks.layout import Layout

@@ -11,11 +11,10 @@ from functools import partial
 import numpy as np
 
 from fabkit.core.errors import InputError, Notice
-from fabkit.crystals.measured.above import spectrum_shifts
-from fabkit.crystals.measured.along import feature_shifts, simulate_features
 from fabkit.crystals.measured.chip import EDGE_ERROR, Chip
 from fabkit.crystals.measured.correction import ShiftFunction
-from fabkit.crystals.spectrum.sample import LatticeSample, choose_truncation
+from fabkit.crystals.measured.features import feature_shifts, simulate_features, spectrum_shifts
+from fabkit.crystals.spectrum.solve import LatticeSample, choose_truncation
 from fabkit.fitting.diagnosis import Estimate, indistinct, is_poor, parameter_notices, unfixed
 from fabkit.fitting.features import FeatureFit, Simulate, SimulatedFeature, fit_features
 from fabkit.fitting.fit import Fit, fit

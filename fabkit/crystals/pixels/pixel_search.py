@@ -17,7 +17,7 @@ from fabkit.core.checkpoint import Resources, journal_for
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals import lattice
 from fabkit.crystals.bands.solve import cladding_epsilons
-from fabkit.crystals.pixels import outline, published, refined
+from fabkit.crystals.pixels import published, refined
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.crystals.pixels.verify import verify_candidate
@@ -26,7 +26,6 @@ from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength
 from fabkit.masks.checks import check_device
 from fabkit.masks.layout import build_layout
 from fabkit.masks.mask import lithography_of
-from fabkit.masks.process import Lithography
 from fabkit.search.genetic import History, Tally
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
@@ -46,20 +45,15 @@ _INTERIOR_FRACTION = 0.2
 """The largest fraction of the budget that `fixed_outline` takes from the main search. It is a heuristic."""
 
 
-@dataclass(frozen=True)
-class Ranking:
-    """The verified `cells`, best first, and the published solver's `claims` for them if it was used."""
-
-    cells: list[Candidate]
-    claims: list[Candidate]
-
-
 @dataclass(frozen=True, eq=False)
 class PixelSolution:
     """A finished search, with the winner as a lattice spec."""
 
     problem: PixelProblem
-    ranking: Ranking
+    cells: list[Candidate]
+    """The verified cells, best first."""
+    claims: list[Candidate]
+    """The published solver's claims for those cells. It is empty under the refined method."""
     history: History
     winner: LatticeSpec
     solved: lattice.LatticeSolution
@@ -94,8 +88,8 @@ def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
     problem = _build_problem(spec)
     with journal_for(spec, resources, edition=spec.edition) as journal:
         tally = Tally(journal, spec.budget)
-        ranking = _run_search(spec, problem, tally)
-        winner, history = ranking.cells[0], tally.history()
+        cells, claims = _run_search(spec, problem, tally)
+        winner, history = cells[0], tally.history()
         solid = _align_to_border(problem, winner)
         cell_spec = _lattice_spec(spec, solid)
         if winner.width < _MIN_GAP_WIDTH:  # There is no gap to centre on a wavelength, and no mask is made.
@@ -103,36 +97,41 @@ def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
             cell_spec = unchecked_copy(cell_spec, **scale)
         solved = lattice.solve(cell_spec, resources)
 
-    cells = [replace(winner, pixels=pixel_text(solid)), *ranking.cells[1:]]
-    notices = tuple(_notices(spec, problem, ranking))
-    return PixelSolution(problem, replace(ranking, cells=cells), history, cell_spec, solved, notices)
+    cells = [replace(winner, pixels=pixel_text(solid)), *cells[1:]]
+    notices = tuple(_notices(spec, problem, winner, claims))
+    return PixelSolution(problem, cells, claims, history, cell_spec, solved, notices)
 
 
-def _run_search(spec: PixelSearchSpec, problem: PixelProblem, tally: Tally) -> Ranking:
-    """Search by the spec's method and, with `fixed_outline`, go on to search the winner's interior."""
+def _run_search(
+    spec: PixelSearchSpec, problem: PixelProblem, tally: Tally
+) -> tuple[list[Candidate], list[Candidate]]:
+    """Return the verified cells, best first, and the published solver's claims for them if it was used.
+
+    With `fixed_outline`, the search goes on to the winner's interior.
+    """
     tally.budget = _main_budget(spec.budget) if spec.fixed_outline else spec.budget
-    rule, split_problem = spec.rule or "direct", outline.split_problem(problem)
+    rule, split_problem = spec.rule or "direct", published.split_problem(problem)
     if spec.method == "published":
         claims = [published.search(problem, rule, spec.genetic.over(PUBLISHED_PIXELS), spec.seed, tally)]
         if spec.fixed_outline:
             tally.budget = spec.budget
             fitness = partial(published.fitness, split_problem, rule)
-            cell = outline.optimize_interior(split_problem, outline.split(claims[0]), fitness, tally)
+            cell = published.optimize_interior(split_problem, published.split(claims[0]), fitness, tally)
             claims.insert(0, published.claimed_gap(split_problem, rule, cell))
-        return Ranking(_verify_all(problem, claims, tally), claims)
+        return _verify_all(problem, claims, tally), claims
 
     cells = refined.search(problem, spec.seed, tally)
     if spec.fixed_outline:
-        tally.budget, best, start = spec.budget, tally.best, outline.split(cells[0])
-        fitness = partial(outline.screening_fitness, split_problem)
-        cell = outline.optimize_interior(split_problem, start, fitness, tally)
+        tally.budget, best, start = spec.budget, tally.best, published.split(cells[0])
+        fitness = partial(published.screening_fitness, split_problem)
+        cell = published.optimize_interior(split_problem, start, fitness, tally)
         tally.rows = [row for row in tally.rows if row.stage != "interior"]  # These are unverified.
         contenders = [start, *_verify_all(problem, [] if cell == start else [cell], tally)]
         winner = max(contenders, key=lambda candidate: (is_fabricable(problem, candidate), candidate.width))
         tally.best = max(best, winner.width)
         tally.note("interior", winner.width)
         cells = [winner, *cells]
-    return Ranking(cells, [])
+    return cells, []
 
 
 def _verify_all(problem: PixelProblem, cells: list[Candidate], tally: Tally) -> list[Candidate]:
@@ -145,7 +144,7 @@ def _main_budget(budget: Budget) -> Budget:
     """Return the budget that is left after a part is reserved for the search of the interior."""
     evaluations, minutes = budget.evaluations, budget.minutes
     if evaluations is not None:
-        evaluations -= min(outline.MAX_EVALUATIONS, math.floor(_INTERIOR_FRACTION * evaluations))
+        evaluations -= min(published.MAX_INTERIORS, math.floor(_INTERIOR_FRACTION * evaluations))
     return Budget(evaluations=evaluations, minutes=minutes and (1 - _INTERIOR_FRACTION) * minutes)
 
 
@@ -178,7 +177,8 @@ def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
     """Return a cell's lattice spec. It has only the searched bands, so its widest gap is the one found."""
     mask = spec.mask
     if mask is not None and mask.rules is not None and not isinstance(mask.rules, str):
-        mask = unchecked_copy(mask, rules=_lithography(spec).rules)  # winner.toml must be self-contained.
+        # The rules are written out, because winner.toml must be self-contained.
+        mask = unchecked_copy(mask, rules=lithography_of(mask, spec.slab).rules)
     return LatticeSpec(
         kind="lattice",
         name=spec.title,
@@ -193,15 +193,10 @@ def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
     )
 
 
-def _lithography(spec: PixelSearchSpec) -> Lithography:
-    assert spec.mask is not None
-    return lithography_of(spec.mask, spec.slab)
-
-
 def _build_problem(spec: PixelSearchSpec) -> PixelProblem:
     """Return the search's definition. The solid of a suspended film must be connected."""
     scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
-    process = _lithography(spec) if spec.mask else None
+    process = lithography_of(spec.mask, spec.slab) if spec.mask else None
     suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air
     epsilon = cell_of(scaled).epsilons[-1]
     if not 1 < epsilon <= MAX_SEARCH_EPSILON:
@@ -224,9 +219,10 @@ def _build_problem(spec: PixelSearchSpec) -> PixelProblem:
     )
 
 
-def _notices(spec: PixelSearchSpec, problem: PixelProblem, ranking: Ranking) -> Iterator[Notice]:
+def _notices(
+    spec: PixelSearchSpec, problem: PixelProblem, winner: Candidate, claims: list[Candidate]
+) -> Iterator[Notice]:
     """Warn if the winner has no gap, cannot be fabricated, or has a narrower gap than was claimed."""
-    winner: Candidate = ranking.cells[0]
     if winner.width < _MIN_GAP_WIDTH:
         condition = " and under the light line" if spec.slab else ""
         yield Notice(
@@ -242,10 +238,10 @@ def _notices(spec: PixelSearchSpec, problem: PixelProblem, ranking: Ranking) -> 
             "The winner has pixels that touch only at a corner, or loose pieces. Use the refined method, "
             "with a larger budget if it was given one.",
         )
-    if ranking.claims and ranking.claims[0].width - winner.width > _OVERSTATED_WIDTH:
+    if claims and claims[0].width - winner.width > _OVERSTATED_WIDTH:
         truth = f"it is {winner.width:.1%}" if winner.width >= _MIN_GAP_WIDTH else "there is none"
         yield Notice(
             "gap-overstated",
-            f"The published solver claims a gap of {ranking.claims[0].width:.1%} for the winner. Converged "
+            f"The published solver claims a gap of {claims[0].width:.1%} for the winner. Converged "
             f"and over the whole zone, {truth}.",
         )

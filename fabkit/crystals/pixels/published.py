@@ -1,18 +1,28 @@
-"""The published search: a genetic algorithm with one bit for each orbit of symmetry-equivalent pixels.
+"""The published search: a genetic algorithm, followed by a search of the best cell's interior.
 
-Its solver uses a fixed plane-wave basis, and samples only the high-symmetry path of the Brillouin zone. The
-gap that it claims may therefore be wider than the converged one. `rule` chooses how 1/ε is expanded.
+Pixels that symmetry ties together form an orbit, and a design, `bits`, has one boolean for each orbit. The
+last step splits each pixel in four, keeps the outline, and searches the interior.
+
+The published solver uses a fixed plane-wave basis, and samples only the high-symmetry path of the Brillouin
+zone. The gap that it claims may therefore be wider than the converged one. `rule` chooses how 1/ε is
+expanded.
 """
 
 import itertools
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from fabkit.core.arrays import Bools
+from fabkit.core.progress import progress
+from fabkit.crystals.pixels.local_search import scorer_for
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text, raster_of
-from fabkit.crystals.pixels.symmetry import inversion_centres, orbits_of
+from fabkit.crystals.pixels.rules import is_fabricable
+from fabkit.crystals.pixels.symmetry import inversion_centres, is_hexagonal, orbits_of
 from fabkit.search.genetic import Tally, evolve
 from fabkit.solvers.pwe.published import path_frequencies
 from fabkit.spec.search import GeneticSettings
@@ -20,6 +30,14 @@ from fabkit.spec.search import GeneticSettings
 _BATCH_SIZE = 8
 """The cells that are sent to a worker at once. Larger batches cost less overhead, but balance the load worse.
 """
+
+MAX_INTERIORS = 1024
+"""The most interiors that are scored. It allows ten free orbits to be enumerated, and bounds the time that is
+spent on a larger interior.
+"""
+
+Fitness = Callable[[Candidate, Bools], float]
+"""Returns the score of a design that has the given candidate's size and inversion centre."""
 
 
 def search(problem: PixelProblem, rule: str, settings: GeneticSettings, seed: int, tally: Tally) -> Candidate:
@@ -52,6 +70,85 @@ def claimed_gap(problem: PixelProblem, rule: str, cell: Candidate) -> Candidate:
         upper = min(bottoms[name][band] for name, band in below.items())
         gaps.append(replace(cell, below=below, lower=lower, upper=upper))
     return max(gaps, key=lambda gap: gap.width)
+
+
+def split(cell: Candidate) -> Candidate:
+    """Return the same crystal on a grid that is twice as fine."""
+    solid = cell.solid.repeat(2, axis=0).repeat(2, axis=1)
+    return replace(cell, pixels=pixel_text(solid), centre=(2 * cell.centre[0], 2 * cell.centre[1]))
+
+
+def split_problem(problem: PixelProblem) -> PixelProblem:
+    """Return the problem for split cells, without any sixfold axis, which then lies on a pixel's corner."""
+    if not is_hexagonal(problem.lattice, problem.symmetry):
+        return problem
+    return replace(problem, symmetry="mirror" if problem.symmetry == "full" else "inversion")
+
+
+def interior(solid: Bools) -> Bools:
+    """Return the pixels that neither belong to the surrounding air nor touch it, (size, size).
+
+    The surrounding air is every connected region of air with over half the area of the largest.
+    """
+    size = len(solid)
+    pieces = ndimage.label(~np.tile(solid, (3, 3)))[0]
+    areas = np.bincount(pieces.ravel(), weights=pieces.ravel() > 0)[pieces[size:-size, size:-size]]
+    outside = ~solid & (areas > areas.max() / 2)
+    return ~ndimage.maximum_filter(outside, 3, mode="wrap")
+
+
+def optimize_interior(problem: PixelProblem, cell: Candidate, score: Fitness, tally: Tally) -> Candidate:
+    """Return the split `cell` with the best interior that is found. Its recorded gap is not updated.
+
+    A small interior is enumerated. A larger one is improved in rounds: every single flip is tried, and then
+    the best one, two, three and so on of the improving flips together.
+    """
+    orbits = orbits_of(problem.lattice, problem.symmetry, cell.size, cell.centre)
+    free = np.flatnonzero(orbits.means(interior(cell.solid).astype(float)) > 0.99)
+    bits, scores = orbits.bits(cell.solid), dict[tuple[int, ...], float]()
+
+    def design_with(flips: tuple[int, ...]) -> Bools:
+        return bits ^ np.isin(np.arange(len(bits)), flips)
+
+    with progress("Searching the interior", MAX_INTERIORS, may_end_early=True) as update:
+
+        def score_trials(trials: list[tuple[int, ...]]) -> tuple[int, ...]:
+            """Score the new sets of flipped orbits, within the budget, and return the best set so far."""
+            new = [flips for flips in dict.fromkeys(trials) if flips not in scores]
+            designs = [design_with(flips) for flips in new[: MAX_INTERIORS - len(scores)]]
+            scores.update(zip(new, tally.score("interior", partial(score, cell), designs, 8), strict=False))
+            tally.note("interior")
+            update(len(scores), "")
+            return max(scores, key=scores.__getitem__, default=())
+
+        if 2 ** len(free) <= MAX_INTERIORS:
+            subsets = (itertools.combinations(free.tolist(), count) for count in range(len(free) + 1))
+            best = score_trials(list(itertools.chain(*subsets)))
+        else:
+            before, best = None, score_trials([()])
+            while best != before:
+                single_flips = {orbit: _toggle(best, [orbit]) for orbit in free.tolist()}
+                score_trials(list(single_flips.values()))
+                single_scores = {orbit: scores.get(flips, -math.inf) for orbit, flips in single_flips.items()}
+                improving = [orbit for orbit in single_scores if single_scores[orbit] > scores.get(best, 0)]
+                improving.sort(key=single_scores.__getitem__, reverse=True)
+                combined = [_toggle(best, improving[: count + 1]) for count in range(len(improving))]
+                before, best = best, score_trials(combined)
+    return replace(cell, pixels=pixel_text(design_with(best)[orbits.labels]))
+
+
+def _toggle(flips: tuple[int, ...], more: list[int]) -> tuple[int, ...]:
+    """Return the symmetric difference of two sets of orbits, sorted."""
+    return tuple(sorted({*flips} ^ {*more}))
+
+
+def screening_fitness(problem: PixelProblem, template: Candidate, bits: Bools) -> float:
+    """Return a design's relative gap width by the screening solver, or −∞ if it breaks a design rule."""
+    solid = bits[orbits_of(problem.lattice, problem.symmetry, template.size, template.centre).labels]
+    cell = replace(template, pixels=pixel_text(solid), edges=None)
+    if not is_fabricable(problem, cell):
+        return -math.inf
+    return scorer_for(problem, cell).read(solid.astype(float)).width
 
 
 claimed = claimed_gap  # ALIAS

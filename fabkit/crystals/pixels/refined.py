@@ -23,8 +23,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fabkit.core.progress import Update, progress
-from fabkit.crystals.pixels.anneal import anneal, pixelate
-from fabkit.crystals.pixels.grey import Sketch, random_sketch
+from fabkit.crystals.pixels.local_search import Sketch, anneal, pixelate, random_sketch
 from fabkit.crystals.pixels.problem import Below, Candidate, PixelProblem
 from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.crystals.pixels.symmetry import SUPERGROUPS

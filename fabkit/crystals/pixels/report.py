@@ -12,9 +12,9 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
 from fabkit.crystals import report as lattice_report
-from fabkit.crystals.bands.pictures import KIND_LABELS
-from fabkit.crystals.pixels.pixel_search import PixelSolution, Ranking, pixel_rows
-from fabkit.crystals.pixels.problem import Candidate, PixelProblem
+from fabkit.crystals.bands.report import KIND_LABELS
+from fabkit.crystals.pixels.pixel_search import PixelSolution, pixel_rows
+from fabkit.crystals.pixels.problem import Candidate
 from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.report.blocks import Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
@@ -46,14 +46,14 @@ _SCREENING_STAGES = ("sketch", "develop", "climb")
 
 def present(solution: PixelSolution) -> Presentation:
     """Return the presentation of the search, followed by that of its winner as a lattice."""
-    problem, ranking, history = solution.problem, solution.ranking, solution.history
+    problem, history = solution.problem, solution.history
     summary: dict[str, Any] = {"evaluations": history.evaluations, "gap": problem.goal}
-    if ranking.claims:
+    if solution.claims:
         summary["claims"] = [
             {"size": claim.size, "claimed": claim.width, "converged": cell.width}
-            for claim, cell in zip(ranking.claims, ranking.cells, strict=True)
+            for claim, cell in zip(solution.claims, solution.cells, strict=True)
         ]
-    solid = ranking.cells[0].solid
+    solid = solution.cells[0].solid
     fill = float(solid.mean())
     lattice = lattice_report.present(solution.solved)
     search = Presentation(
@@ -63,9 +63,9 @@ def present(solution: PixelSolution) -> Presentation:
             "fill": Readout(fill, "Share of dielectric", "%"),
         },
         notices=solution.notices,
-        tables={"history": _history_table(history, bool(ranking.claims))},
+        tables={"history": _history_table(history, bool(solution.claims))},
         files=lambda: {_WINNER_FILE: toml_bytes(solution.winner)},
-        sections=lambda: [_search_section(problem, ranking, history)],
+        sections=lambda: [_search_section(solution)],
     )
     outcome = f"It is the best of {counted(history.evaluations, 'cell')} tried, and is in {_WINNER_FILE}."
     return search + lattice + Presentation(outcome=lattice.outcome or outcome, picture="winner")
@@ -86,10 +86,10 @@ def _history_table(history: History, is_published: bool) -> Columns:
     return table | {"rough_gap": rough, "verified_gap": verified, "widest_verified_gap": widest}
 
 
-def _search_section(problem: PixelProblem, ranking: Ranking, history: History) -> Section:
+def _search_section(solution: PixelSolution) -> Section:
     """Return the section with the best cells, the published solver's claims if any, and the history."""
-    winner = ranking.cells[0]
-    valid = [cell for cell in ranking.cells[1:] if cell.width > 0 and is_fabricable(problem, cell)]
+    problem, history, winner = solution.problem, solution.history, solution.cells[0]
+    valid = [cell for cell in solution.cells[1:] if cell.width > 0 and is_fabricable(problem, cell)]
     others = valid[:_MAX_RUNNERS_UP]
     caption = (
         f"The winner, with one cell outlined; dark is the dielectric. The search was for a "
@@ -98,11 +98,11 @@ def _search_section(problem: PixelProblem, ranking: Ranking, history: History) -
     )
     caption += " They are from the 3D solver, at a lower accuracy than the bands below." * problem.is_3d
     picture = Picture("winner", caption, partial(_draw_ranking, problem.vectors, winner, others), (9.5, 4.8))
-    if not ranking.claims:
+    if not solution.claims:
         return Section("Search", [picture, _progress_chart(history)])
     rows = [
         [f"{claim.size} × {claim.size}", f"{claim.width:.2%}", _format_width(cell)]
-        for claim, cell in zip(ranking.claims, ranking.cells, strict=True)
+        for claim, cell in zip(solution.claims, solution.cells, strict=True)
     ]
     grid = Grid(["Cell", "Claimed by the published solver", "Converged, over the whole zone"], rows)
     return Section("Search", [picture, grid, history_chart(history, "Claimed gap's width ÷ its middle")])

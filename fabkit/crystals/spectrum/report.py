@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fabkit.core.columns import Columns
-from fabkit.crystals.spectrum.solve import FilmResonance, LatticeSpectrum, prominence
+from fabkit.crystals.spectrum.solve import LatticeSpectrum, prominence
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, to_error
@@ -14,6 +14,8 @@ from fabkit.solvers.scattering.poles import MIN_Q
 from fabkit.solvers.tmm.structure import Response
 from fabkit.spec.base import sample_values
 
+_RESONANCE_KEYS = ("wavelength_nm", "Q", "width_nm", "angle_deg", "polarization")
+"""The attributes of a resonance that result.json holds."""
 _MAX_RESONANCES_LISTED = 40
 """The most resonances in the report's table. result.json holds them all."""
 _MAX_ORDERS_DRAWN = 8
@@ -46,7 +48,9 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
         finding=finding,
         picture="spectrum",
         data={
-            "resonances": [_resonance_record(resonance) for resonance in solved.resonances],
+            "resonances": [
+                {key: getattr(mode, key) for key in _RESONANCE_KEYS} for mode in solved.resonances
+            ],
             "spectrum_convergence": {
                 "plane_waves": solved.plane_waves,
                 "error": solved.power_error,
@@ -58,12 +62,6 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
         tables=tables,
         sections=sections,
     )
-
-
-def _resonance_record(resonance: FilmResonance) -> dict[str, float | str]:
-    """Return a resonance as result.json holds it."""
-    keys = "wavelength_nm", "Q", "width_nm", "angle_deg", "polarization"
-    return {key: getattr(resonance, key) for key in keys}
 
 
 def _orders_table(solved: LatticeSpectrum) -> Columns:

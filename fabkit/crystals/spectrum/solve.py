@@ -1,35 +1,57 @@
 """The reflectance, transmittance and guided resonances of a patterned film that is lit from above.
 
+`solve_spectrum` adds plane waves until the spectrum converges. Comparisons, fits and corrections use
+`LatticeSample` and `resonances_at` instead. These keep one truncation of the plane-wave basis throughout, so
+that the spectrum is a smooth function of the parameters.
+
 Throughout, `light` is the spec's `[spectrum]`: its wavelengths, angles and polarisations.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import progress
-from fabkit.crystals.spectrum.film import film_materials, patterned_film
+from fabkit.crystals.spectrum.film import FilmMaterials, film_materials, patterned_film
+from fabkit.fitting.model import Power, Rays
 from fabkit.geometry.from_spec import cell_of, given_period_nm
-from fabkit.materials.indices import table_notices
+from fabkit.materials.indices import common_range_nm, table_notices
 from fabkit.solvers.scattering.convergence import (
     POWER_ACCURACY,
     WAVELENGTH_ACCURACY,
     ConvergedScattering,
     converge,
 )
-from fabkit.solvers.scattering.levels import MAX_WORK_S, affordable_levels
+from fabkit.solvers.scattering.levels import (
+    COARSE,
+    FINE,
+    MAX_WORK_S,
+    affordable_levels,
+    truncation_at,
+    work_of,
+)
 from fabkit.solvers.scattering.poles import MAX_STEPS, MIN_STRENGTH, Pole, search_steps
-from fabkit.solvers.scattering.structure import PatternedFilm, orders_within
+from fabkit.solvers.scattering.response import scatter
+from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, orders_within
 from fabkit.solvers.scattering.windows import Directions
 from fabkit.spec.base import sample_values
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.light import Spectrum
+from fabkit.spec.material import Material
 
 _POWER_FRACTIONS = {"s": (1.0, 0.0), "p": (0.0, 1.0), "unpolarized": (0.5, 0.5)}
 """The fractions of the incident power that are s- and p-polarised, for each `polarization` of a spec."""
+
+_LAYER_CROSSING_S = 5e-9
+"""The unit of `Sample.cost`: the time in seconds that the thin-film solver takes to cross one layer."""
+_TYPICAL_WAVELENGTHS = 300
+"""The size of the spectrum for which the cost is estimated. Wavelengths share work, so the cost of each
+depends on their number.
+"""
 
 
 @dataclass(frozen=True)
@@ -82,7 +104,7 @@ class LatticeSpectrum:
         return list(dict.fromkeys(self.light.polarization))
 
 
-def required_spectrum(spec: LatticeSpec) -> Spectrum:
+def _required_spectrum(spec: LatticeSpec) -> Spectrum:
     """Return the spec's `[spectrum]`, or raise InputError if it has none."""
     if spec.spectrum is None:
         raise InputError(
@@ -91,7 +113,7 @@ def required_spectrum(spec: LatticeSpec) -> Spectrum:
     return spec.spectrum
 
 
-def directions_of(light: Spectrum) -> Directions:
+def _directions_of(light: Spectrum) -> Directions:
     """Return the directions of incidence in radians, with whether s and p are needed along each."""
     angle = np.radians(sample_values(light.angle_deg))
     is_incident = np.any([_POWER_FRACTIONS[name] for name in light.polarization], axis=0)
@@ -101,7 +123,7 @@ def directions_of(light: Spectrum) -> Directions:
 
 def check_spectrum(spec: LatticeSpec) -> None:
     """Raise InputError if the spectrum cannot be solved or, when the period is given, would take too long."""
-    light, materials = required_spectrum(spec), film_materials(spec)
+    light, materials = _required_spectrum(spec), film_materials(spec)
     if light.amplitudes:
         raise InputError(
             "spectrum.amplitudes: a patterned film mixes s with p and has many orders, so it has no single "
@@ -110,10 +132,10 @@ def check_spectrum(spec: LatticeSpec) -> None:
     wavelength_nm = sample_values(light.wavelength_nm)
     materials.check(wavelength_nm)
     if period_nm := given_period_nm(spec):
-        usable_levels(patterned_film(spec, period_nm, materials), wavelength_nm, directions_of(light))
+        _usable_levels(patterned_film(spec, period_nm, materials), wavelength_nm, _directions_of(light))
 
 
-def usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:
+def _usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:
     """Return the levels of plane-wave truncation that fit the time limit.
 
     An error estimate needs two levels, so InputError is raised if there are fewer.
@@ -137,10 +159,10 @@ def usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) 
 def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     """Return the spectrum at this period, adding plane waves until it converges or reaches the time limit."""
     check_spectrum(spec)
-    light, materials = required_spectrum(spec), film_materials(spec)
+    light, materials = _required_spectrum(spec), film_materials(spec)
     film = patterned_film(spec, period_nm, materials)
-    wavelength_nm, rays = sample_values(light.wavelength_nm), directions_of(light)
-    usable_levels(film, wavelength_nm, rays)
+    wavelength_nm, rays = sample_values(light.wavelength_nm), _directions_of(light)
+    _usable_levels(film, wavelength_nm, rays)
     with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
         solved = converge(film, wavelength_nm, rays, lambda fraction: update(fraction, ""))
     scattering = solved.scattering
@@ -154,7 +176,7 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
         np.rint(scattering.waves @ cell_of(spec, period_nm, wavelength_nm[0]).vectors.T).astype(np.int64),
         by_order[..., 0, :],
         by_order[..., 1, :],
-        excited_resonances(light, scattering.poles),
+        _excited_resonances(light, scattering.poles),
         len(orders_within(film, solved.truncation.cutoff)),
         solved.power_error,
         solved.wavelength_error,
@@ -171,7 +193,7 @@ def prominence(resonance: FilmResonance) -> tuple[float, bool, float]:
     return -abs(resonance.angle_deg), resonance.strength > 0.3, resonance.Q
 
 
-def excited_resonances(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tuple[FilmResonance, ...]:
+def _excited_resonances(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tuple[FilmResonance, ...]:
     """Return the resonances that the light excites, ordered by polarisation, angle and wavelength.
 
     `poles` holds the poles of the scattering matrix at each angle, in order of wavelength. A degenerate pair
@@ -223,3 +245,83 @@ def _notices(film: PatternedFilm, wavelength_nm: Floats, solved: ConvergedScatte
             "The layers under the film are so thick that the list of resonances may be incomplete. R and T "
             "are not affected. Make a wafer the lower cladding, or solve a narrower range.",
         )
+
+
+def choose_truncation(
+    spec: LatticeSpec, period_nm: float, *, fine: bool = True, span_nm: tuple[float, float] | None = None
+) -> Truncation:
+    """Return a truncation for this spec and similar ones, over `span_nm` or the range of its `[spectrum]`.
+
+    The `fine` one is that at which `solve_spectrum` usually converges. The coarse one has a quarter as many
+    plane waves.
+    """
+    light, materials = _required_spectrum(spec), film_materials(spec)
+    wavelength_nm = sample_values(light.wavelength_nm) if span_nm is None else np.array(span_nm, float)
+    materials.check(wavelength_nm)
+    film, rays = patterned_film(spec, period_nm, materials), _directions_of(light)
+    levels = _usable_levels(film, wavelength_nm, rays.steepest)
+    span = float(wavelength_nm.min()), float(wavelength_nm.max())
+    level = min(FINE, levels[-1]) if fine else COARSE
+    return truncation_at(film, span, level, patterned=len(materials.regions) > 1)
+
+
+def resonances_at(spec: LatticeSpec, period_nm: float, truncation: Truncation) -> tuple[FilmResonance, ...]:
+    """Return the resonances in the range of the spec's `[spectrum]`, at its angles and polarisations."""
+    light, materials = _required_spectrum(spec), film_materials(spec)
+    wavelength_nm = sample_values(light.wavelength_nm)
+    span_nm = np.array([wavelength_nm.min(), wavelength_nm.max()])
+    materials.check(span_nm)
+    film = patterned_film(spec, period_nm, materials)
+    scattering = scatter(film, truncation, span_nm, _directions_of(light), resonances=True)
+    return _excited_resonances(light, scattering.poles)
+
+
+@dataclass(frozen=True)
+class LatticeSample:
+    """A patterned film that implements `fitting.model.Sample`.
+
+    The azimuths of rays are measured from the lattice's +x axis, and the spec's own azimuth is not added.
+    """
+
+    spec: LatticeSpec
+    period_nm: float
+    truncation: Truncation
+    immersed_materials: FilmMaterials | None = None
+    """If given, these replace the spec's materials."""
+
+    isotropic = False
+
+    @cached_property
+    def materials(self) -> FilmMaterials:
+        return self.immersed_materials or film_materials(self.spec)
+
+    @cached_property
+    def _film(self) -> PatternedFilm:
+        return patterned_film(self.spec, self.period_nm, self.materials)
+
+    @property
+    def range_nm(self) -> tuple[float, float]:
+        """The range of wavelengths in which every material has data."""
+        return common_range_nm(self.materials.materials)
+
+    @cached_property
+    def cost(self) -> float:
+        """The work for one wavelength, in layer crossings, along the first ray of the spec's `[spectrum]`."""
+        light = _required_spectrum(self.spec)
+        requested_nm = sample_values(light.wavelength_nm).clip(*self.range_nm)
+        wavelength_nm = np.linspace(requested_nm.min(), requested_nm.max(), _TYPICAL_WAVELENGTHS)
+        seconds = work_of(self._film, self.truncation, wavelength_nm, _directions_of(light)[np.arange(1)])
+        return seconds / _TYPICAL_WAVELENGTHS / _LAYER_CROSSING_S
+
+    def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
+        """Return R or T, summed over all diffraction orders, with shape (rays, wavelengths)."""
+        self.materials.check(wavelength_nm)
+        is_incident = np.column_stack([rays.s, rays.p]) != 0
+        directions = Directions(np.radians(rays.angle_deg), np.radians(rays.azimuth_deg), is_incident)
+        totals = scatter(self._film, self.truncation, wavelength_nm, directions).totals
+        weights = np.column_stack([rays.s**2, rays.p**2, 2 * rays.s * rays.p])
+        return np.asarray(np.vecdot(totals[:, :, "RT".index(quantity)], weights[:, None]))
+
+    def immersed(self, medium: Material | None, ambient: Material | None) -> "LatticeSample":
+        """Return the sample immersed in `medium` and lit from `ambient`. None leaves either as it is."""
+        return replace(self, immersed_materials=self.materials.immersed(medium, ambient))

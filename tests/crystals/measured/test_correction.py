@@ -6,7 +6,7 @@ import pytest
 
 from fabkit import LatticeSpec
 from fabkit.crystals.defects.tuning import solve_tuned
-from fabkit.crystals.measured import above, along
+from fabkit.crystals.measured import features
 from fabkit.crystals.measured.chip import Chip, ChipDevice, device_of
 from fabkit.crystals.measured.correction import correct_design
 from fabkit.crystals.spectrum.solve import FilmResonance
@@ -42,8 +42,8 @@ def test_the_main_resonance_is_landed_or_none_is(monkeypatch, main_shift, period
         lines = (1.8 * main, 900), (1.5 * other, 100)
         return [FilmResonance(period_nm * ratio, Q, 0, "s", 1) for ratio, Q in lines]
 
-    monkeypatch.setattr(above, "resonances_at", resonances_at)
-    correction = corrected(GRATING, above.spectrum_shifts)
+    monkeypatch.setattr(features, "resonances_at", resonances_at)
+    correction = corrected(GRATING, features.spectrum_shifts)
     assert (correction.period_nm, correction.bias_nm) == pytest.approx((period_nm, -5), abs=0.15)
     assert [notice.code for notice in correction.notices] == [code]
     assert sum(designs) == 1
@@ -54,10 +54,10 @@ def test_an_edge_does_not_stand_in_for_a_cavitys_lost_mode(monkeypatch):
         edge = SimulatedFeature("edge", "edge", 3 * spec.period_nm * spec.slab.thickness_nm / 150, 1)
         return [edge] + [SimulatedFeature((0, 0), "resonance", 1450, 1)] * (spec.slab.thickness_nm == 150)
 
-    monkeypatch.setattr(along, "simulate_features", simulate_features)
+    monkeypatch.setattr(features, "simulate_features", simulate_features)
     holes = {"lattice": "triangular", "background": 3.4, "defects": [{"kind": "L3"}], "spectrum": None}
     spec = GRATING | holes | {"shapes": [{"shape": "circle", "radius": 0.3, "material": 1}]}
-    correction = corrected(spec, lambda design: along.feature_shifts(1500, {"edge", (0, 0)}, design))
+    correction = corrected(spec, lambda design: features.feature_shifts(1500, {"edge", (0, 0)}, design))
     assert (correction.period_nm, [one.code for one in correction.notices]) == (500, ["period-not-corrected"])
 
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from fabkit.core.checkpoint import Journal
 from fabkit.core.parallel import Pool
-from fabkit.crystals.pixels import outline, published
-from fabkit.crystals.pixels.anneal import scorer_for
+from fabkit.crystals.pixels import published
+from fabkit.crystals.pixels.local_search import scorer_for
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.rules import is_connected, rules_at
 from fabkit.crystals.pixels.symmetry import inversion_centres, orbits_of
@@ -110,12 +110,12 @@ def test_one_piece(rows, expected):
 @pytest.mark.parametrize("rows", [["......", "......", "..##..", "..##..", "......", "......"], None])
 def test_the_fixed_outline_step_finds_the_best_interior_and_keeps_the_outline(rows):
     ring = ["........", ".######.", ".######.", ".##..##.", ".##..##.", ".######.", ".######.", "........"]
-    cell = outline.split(candidate(rows or ring))
+    cell = published.split(candidate(rows or ring))
     size, orbits = cell.size, orbits_of("triangular", "inversion", cell.size, cell.centre)
     wanted = np.indices((size, size)).sum(axis=0) % 2 == 0
     with Pool(1) as pool, Journal(Budget(), None, pool) as journal:
         tally = Tally(journal, Budget())
-        best = outline.optimize_interior(
+        best = published.optimize_interior(
             PROBLEM, cell, lambda _, bits: (bits[orbits.labels] == wanted).mean(), tally
         )
     inside = np.zeros((size, size), dtype=bool)

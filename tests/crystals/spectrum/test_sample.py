@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabkit.crystals.spectrum.sample import LatticeSample, choose_truncation, resonances_at
+from fabkit.crystals.spectrum.solve import LatticeSample, choose_truncation, resonances_at
 from fabkit.fitting.cone import cone_rays, polarised
 from fabkit.fitting.model import Rays
 from fabkit.materials.indices import index_of
