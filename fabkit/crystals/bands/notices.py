@@ -228,13 +228,6 @@ def available_gap_kind(solved: SolvedCell) -> str | None:
     return kinds[0] if kinds else None
 
 
-def missing_gap_advice(solved: SolvedCell) -> str:
-    """Return what to change in a spec whose crystal has no gap of the requested kind."""
-    other_kind = available_gap_kind(solved)
-    remedy = f'set gap = "{other_kind}"' if other_kind else "raise bands.count"
-    return missing_gap_cause(solved) or f"Change the cell, {remedy}, or give period_nm."
-
-
 def _material_notices(solved: SolvedCell) -> Iterator[Notice]:
     """Warn of absorption, which the bands neglect, and of a gap that extends beyond an n,k table."""
     materials, gap = all_materials(solved.spec), solved.target_gap

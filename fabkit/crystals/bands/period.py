@@ -15,7 +15,7 @@ import numpy as np
 from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.crystals.bands.dispersion import is_dispersive
-from fabkit.crystals.bands.notices import AXIAL_ZONE_EDGE, missing_gap_advice
+from fabkit.crystals.bands.notices import AXIAL_ZONE_EDGE, available_gap_kind, missing_gap_cause
 from fabkit.crystals.bands.secant import secant_root
 from fabkit.crystals.bands.solve import (
     SolvedCell,
@@ -121,9 +121,12 @@ def solve_to_scale(spec: LatticeSpec) -> SolvedCell:
     for _ in range(_MAX_FINE_STEPS):
         solved = solve_cell(spec, period_nm, wavelength_nm)
         if solved.target_gap is None:
+            other_kind = available_gap_kind(solved)
+            remedy = f'set gap = "{other_kind}"' if other_kind else "raise bands.count"
+            advice = missing_gap_cause(solved) or f"Change the cell, {remedy}, or give period_nm."
             raise InputError(
                 f"This crystal has no {requested_gap_kind(spec)} gap in its first {spec.bands.count} bands "
-                f"to centre on {wavelength_nm:g} nm. {missing_gap_advice(solved)}"
+                f"to centre on {wavelength_nm:g} nm. {advice}"
             )
         residual_nm = wavelength_nm * solved.target_gap.middle - period_nm
         if is_scale_invariant or abs(residual_nm * (1 + 1 / slope)) < spec.bands.accuracy / 4 * period_nm:

@@ -39,9 +39,7 @@ _MAX_SHIFT = 0.05
 but is more likely to pair a resonance with a different mode.
 """
 _MIN_RELATIVE_STRENGTH = 0.3
-"""Resonances weaker than this fraction of the strongest one's amplitude, or about a tenth of its power, are
-not tracked.
-"""
+"""Resonances under this fraction of the strongest amplitude (a tenth of its power) are not tracked."""
 _SPECTRUM_POINTS = 600
 """The wavelengths at which two line shapes are compared. More resolve finer features, and take longer."""
 _MIN_CONTRAST = 0.05

@@ -26,9 +26,7 @@ from fabkit.fitting.uncertainty import is_noise
 from fabkit.spectra.features import SweepFeatures
 
 _POOR_MISFIT = 3.0
-"""A fit is rejected if it misses the features by more than this many times their uncertainty. It is the
-customary three-sigma limit.
-"""
+"""A fit is rejected if it misses the features by more than this customary number of standard deviations."""
 _UNCORRECTED = Notice("no-corrected-mask", "The fit does not fix the edge error, so nothing is corrected.")
 
 

@@ -222,9 +222,7 @@ def _binarize(rules: OrbitRules, grey: Floats, threshold: float, rng: np.random.
 
 
 def _blur(orbits: Orbits, grey: Floats, sigma: float = 0.05) -> Floats:
-    """Return the orbits' values after a periodic Gaussian blur with the standard deviation `sigma` in
-    periods.
-    """
+    """Return the orbits' values after a periodic Gaussian blur of standard deviation `sigma` periods."""
     sigma_pixels = sigma * len(orbits.labels)
     return orbits.means(ndimage.gaussian_filter(grey[orbits.labels], sigma_pixels, mode="wrap"))
 
@@ -302,8 +300,7 @@ class _MoveProposer:
         return max(offers, key=lambda offer: offer[0])[1] if offers else None
 
     def _combine_moves(self, noise: float) -> tuple[float, np.ndarray]:
-        """Choose a set of moves greedily, and return its predicted gain in width and the orbits that it
-        flips.
+        """Choose moves greedily, and return their predicted gain in width and the orbits that they flip.
 
         The ranking is perturbed by Gumbel noise on the scale `noise`, most strongly for the first move. The
         later moves, whose number is geometrically distributed, compensate for its side effects.

@@ -1,5 +1,4 @@
-"""Checking and solving `kind = "pixel-search"`: find the best cell, then solve it as a lattice, with its
-mask.
+"""Checking and solving `kind = "pixel-search"`: find the best cell, and solve it as a lattice with a mask.
 
 A cell is a boolean array `solid` of shape (size, size), and its `width` is the relative width of its gap.
 """

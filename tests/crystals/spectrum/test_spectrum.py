@@ -9,8 +9,8 @@ from scipy.interpolate import AAA
 from scipy.optimize import brentq
 
 from fabkit.core.errors import InputError
+from fabkit.crystals.result import LatticeSpectrumKeys
 from fabkit.crystals.spectrum.report import present_spectrum
-from fabkit.crystals.spectrum.result import LatticeSpectrumKeys
 from fabkit.crystals.spectrum.solve import check_spectrum, solve_spectrum
 from fabkit.materials.indices import index_of
 from fabkit.report.blocks import Picture, figures_in
