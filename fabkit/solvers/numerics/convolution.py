@@ -1,8 +1,8 @@
 """Products of a plane-wave expansion with a periodic function, as convolutions of Fourier coefficients.
 
 A basis is given by `indices` (plane waves, 2): the orders (m1, m2) of each G = m1 b1 + m2 b2. Fields hold
-their amplitudes along the last axis. A `table` holds a function's Fourier coefficients as an array (2 M1 + 1,
-2 M2 + 1), with G = 0 in the middle.
+their amplitudes along the last axis. A `table` holds a function's Fourier coefficients as an array
+(2 M1 + 1, 2 M2 + 1), with G = 0 in the middle.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,12 @@ def basis_positions(wanted: Ints, indices: Ints) -> Ints:
     lookup = np.full(2 * max_orders + 1, -1)
     lookup[tuple((indices + max_orders).T)] = np.arange(len(indices))
     return lookup[tuple((wanted + max_orders).T)]
+
+
+def transfer_amplitudes(fields: Fields, source: Ints, target: Ints) -> Fields:
+    """Return fields of the basis `source` in the basis `target`, with zeros for the new plane waves."""
+    positions = basis_positions(target, source)
+    return np.take(fields, positions, axis=-1) * (positions >= 0)
 
 
 def difference_orders(indices: Ints) -> tuple[int, int]:
@@ -57,10 +63,13 @@ def matrix_product(matrix: Fields) -> Product:
 def grid_product(indices: Ints, mean: Floats, anisotropy: Complexes | None = None) -> Product:
     """Return the `Product`, by FFT, with a scalar or a symmetric 2 × 2 tensor sampled on a real-space grid.
 
-    For a scalar, `mean` holds its samples. For a tensor t, `mean` is (txx + tyy)/2 and `anisotropy` is (txx −
-    tyy)/2 + i txy. The fields are then vectors in circular components v± = vx ± i vy, as an array (2, fields,
-    plane waves). The product has the components mean · v+ + anisotropy · v− and mean · v− + conj(anisotropy)
-    · v+. If vx and vy have real amplitudes, v+ alone may be given, and the first axis then has length 1.
+    For a scalar, `mean` holds its samples. For a tensor t,
+
+        mean = (txx + tyy)/2,    anisotropy = (txx − tyy)/2 + i txy.
+
+    The fields are then vectors in circular components v± = vx ± i vy, as an array (2, fields, plane waves).
+    The product has the components mean · v+ + anisotropy · v− and mean · v− + conj(anisotropy) · v+.
+    If vx and vy have real amplitudes, v+ alone may be given, and the first axis then has length 1.
     """
     shape = mean.shape
     positions = _flat_grid_positions(indices, shape)

@@ -5,7 +5,7 @@ coefficients. The iterative solvers work in single precision where they can, whi
 so whatever multiplies a block is first cast to the block's precision.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,6 @@ from fabkit.core.arrays import Floats
 
 Fields = NDArray[Any]
 """A block of fields or a matrix between fields: real or complex, in single or double precision."""
-
-Task = TypeVar("Task")
-Output = TypeVar("Output")
 
 
 def is_single_precision(values: Fields) -> bool:

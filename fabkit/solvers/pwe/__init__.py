@@ -29,5 +29,5 @@ Reading order
 5. `extrema`, `gaps` and `diagram`: band edges, gaps and band diagrams. The slab solver uses these too.
 6. `observables`: mode fields, the density of states, and derivatives with respect to ε.
 7. `fixed`: dense solves in a basis of a given size, with the factorization rules of the publications.
-8. `screening` and `batched`: fast approximate bands of pixel cells, for the pixel search.
+8. `screening`: fast approximate bands of pixel cells, for the pixel search.
 """

@@ -12,9 +12,10 @@ from fabkit.core.progress import progress
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.regions import interface_size
+from fabkit.solvers.numerics.convolution import transfer_amplitudes
 from fabkit.solvers.numerics.extrapolation import ConvergenceHistory
 from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.eigen import Modes, block_size, lowest_modes, transfer_fields
+from fabkit.solvers.pwe.eigen import Modes, block_size, lowest_modes
 from fabkit.solvers.pwe.operators import Eigenproblem, te_problem, tm_problem
 from fabkit.solvers.pwe.smoothing import inverse_permittivity_tensor
 
@@ -78,7 +79,8 @@ def converge(
             """Return the modes at one of the k-points, starting from those of the `previous` basis if any."""
             guess, tolerance = None, accuracy / 8
             if previous is not None:
-                guess = transfer_fields(previous.modes[index].fields, previous.problem, problem)
+                fields = previous.modes[index].fields
+                guess = transfer_amplitudes(fields, previous.problem.indices, problem.indices)
                 tolerance = accuracy / 25
             modes = lowest_modes(problem, k_points[index], guess, count, tolerance)
             update(next(work), f"{len(problem.indices):,} plane waves")

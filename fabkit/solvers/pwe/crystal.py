@@ -17,8 +17,7 @@ from fabkit.solvers.pwe.gaps import NARROWEST_GAP, Gap, gap_above, intersect_gap
 from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution
 
 DEFAULT_ACCURACY = 0.002
-"""The relative error that is allowed in a frequency by default. It is about 3 nm at a wavelength of 1,550 nm.
-"""
+"""The relative error allowed in a frequency by default. It is about 3 nm at a wavelength of 1,550 nm."""
 _REDUCED_BASIS_FRACTION = 0.1
 """The fraction of the allowed error that is reserved for the reduced basis.
 

@@ -12,7 +12,6 @@ from scipy.linalg import get_lapack_funcs
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.threads import stop_if_abandoned
-from fabkit.solvers.numerics.convolution import basis_positions
 from fabkit.solvers.numerics.linalg import Fields, to_single_precision
 from fabkit.solvers.pwe.operators import Eigenproblem
 
@@ -70,12 +69,6 @@ def plane_wave_guess(problem: Eigenproblem, k_point: Floats, count: int) -> Fiel
     fields[np.arange(len(lowest)), lowest] = 1
     stiffness, mass = problem.stiffness(k_point, fields)[:, lowest], problem.mass(fields)[:, lowest]
     return _rayleigh_ritz(stiffness.T, mass.T, count)[1] @ fields
-
-
-def transfer_fields(fields: Fields, source: Eigenproblem, target: Eigenproblem) -> Fields:
-    """Return fields of the `source` basis in the `target` basis, with zeros for the new plane waves."""
-    positions = basis_positions(target.indices, source.indices)
-    return np.take(fields, positions, axis=1) * (positions >= 0)
 
 
 def lowest_modes(

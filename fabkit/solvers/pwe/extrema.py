@@ -19,10 +19,10 @@ from fabkit.geometry.zone import shortest_vectors
 
 Surfaces = TypeVar("Surfaces", bound="BandSurfaces", covariant=True)
 
-_GRID_HALVINGS = 10
-"""How often the grid's step can be halved. The finest step is then under 1e-4 of a reciprocal-lattice vector.
+GRID_STEP = 2**10
+"""The grid's step, in units of the finest step, which is then under 1e-4 of a reciprocal-lattice vector.
 
-This only has to be enough for the tolerance to end the search first, even at the tip of a Dirac cone.
+Ten halvings are enough for the tolerance to end the search first, even at the tip of a Dirac cone.
 """
 _MAX_PEAKS = 12
 """The number of peaks that are followed at each step size.
@@ -58,22 +58,17 @@ class BandSurfaces(Protocol):
     @property
     def plane_waves(self) -> int:
         """The number of plane waves in the basis."""
-        ...
 
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
 
     def frequencies(self, k_points: Floats) -> Floats:
         """Return a/λ as an array (k-points, bands)."""
-        ...
 
     def frequencies_at_folded(self, k_points: Floats) -> Floats:
         """Return a/λ as an array (k-points, bands), at k-points that are already in the irreducible zone."""
-        ...
 
-    def frequencies_and_parities(
-        self, k_points: Floats, directions: Floats | None = None
-    ) -> tuple[Floats, Ints]:
+    def frequencies_and_parities(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
         """Return a/λ, and the parities under the mirror along `directions`: +1 even, −1 odd, 0 none."""
 
     def group_velocities(self, k_points: Floats, directions: Floats) -> Floats:
@@ -111,7 +106,7 @@ class ZoneSurvey(Generic[Surfaces]):
         self._tolerance = tolerance
         self._grid_size = 6 * max(2, math.ceil(math.sqrt(self._band_count() / 2)))
         reciprocal = shortest_vectors(bands.medium.cell.reciprocal)
-        self._steps_per_cell = self._grid_size * 2**_GRID_HALVINGS
+        self._steps_per_cell = self._grid_size * GRID_STEP
         self._step_vectors = reciprocal / self._steps_per_cell
         rotations = reciprocal @ bands.symmetry.rotations.transpose(0, 2, 1) @ np.linalg.inv(reciprocal)
         self._rotations = np.rint(rotations).astype(np.int64)
@@ -178,6 +173,10 @@ class ZoneSurvey(Generic[Surfaces]):
         """Return each point's key: the smallest flat index among its images under symmetry."""
         return (points @ self._rotations % self._steps_per_cell @ (self._steps_per_cell, 1)).min(axis=0)
 
+    def _inequivalent(self, points: Ints) -> Ints:
+        """Return one point from each set of `points` that symmetry makes equivalent."""
+        return points[np.unique(self._keys(points), return_index=True)[1]]
+
     def _k_points(self, keys: list[int]) -> Floats:
         """Return the Cartesian k-points in the irreducible zone that these keys stand for."""
         points = np.column_stack(np.divmod(keys, self._steps_per_cell))
@@ -205,18 +204,16 @@ class ZoneSurvey(Generic[Surfaces]):
         nearly do, that finds a cone however narrow it is.
         """
         targets = (band, 1), (band + 1, -1)
-        step = self._steps_per_cell // self._grid_size
-        points = self._grid(self._grid_size)
-        points = points[np.unique(self._keys(points), return_index=True)[1]]
+        points = self._inequivalent(self._grid(self._grid_size))
         for target in targets:
-            self._refine_peaks(points, step, *target, rise_fraction=0.75)
+            self._refine_peaks(points, GRID_STEP, *target, rise_fraction=0.75)
         for (edge_band, sign), other in zip(targets, reversed(targets), strict=True):
             own, start = self._extreme_key(edge_band, sign), self._extreme_key(*other)
             at_own, at_start = self._solved[own][edge_band - 1], self._solved[start][edge_band - 1]
             if own != start and abs(at_start / at_own - 1) < _NEAR_DEGENERACY:
                 start_point = np.array([divmod(start, self._steps_per_cell)])
-                peak = self._hill_climb(start_point, step // 4, edge_band, sign)
-                self._refine_peaks(peak, step // 4, edge_band, sign, rise_fraction=0.1)
+                peak = self._hill_climb(start_point, GRID_STEP // 4, edge_band, sign)
+                self._refine_peaks(peak, GRID_STEP // 4, edge_band, sign, rise_fraction=0.1)
         keys = [self._extreme_key(*target) for target in targets]
         top, bottom = self._solved[keys[0]][band - 1], self._solved[keys[1]][band]
         top_k, bottom_k = self._k_points(keys)
@@ -250,8 +247,7 @@ class ZoneSurvey(Generic[Surfaces]):
                 return
             step, rise_fraction = step // 2, 0.1
             chosen = chosen[np.argsort(-upper_bounds[chosen], kind="stable")[:_MAX_PEAKS]]
-            points = self._hill_climb(points[chosen], step, band, sign)
-            points = points[np.unique(self._keys(points), return_index=True)[1]]
+            points = self._inequivalent(self._hill_climb(points[chosen], step, band, sign))
 
     def _hill_climb(self, points: Ints, step: int, band: int, sign: int) -> Ints:
         """Return the local maxima that are reached by moving uphill from `points` in steps of `step`.

@@ -9,8 +9,8 @@ The band problem is A u = (a/λ)² B u, with q = k + G. TE has A = q·η q and B
 | inverse       | [ε]⁻¹             | [ε]       |
 | normal-vector | see `smoothing`   | [ε]       |
 
-Where a mirror leaves k invariant, the matrix splits into an even and an odd block of half the size (Zhang et
-al. 2004). The error of the fixed basis is estimated by comparison with a converged solve.
+Where a mirror leaves k invariant, the matrix splits into an even and an odd block of half the size
+(Zhang et al. 2004). The error of the fixed basis is estimated by comparison with a converged solve.
 """
 
 import math
@@ -51,8 +51,7 @@ _TOLERANCE = 5e-5
 It is below the fourth digit, to which the publications quote their edges. A smaller one takes longer.
 """
 _MAX_THREADED_PLANE_WAVES = 1000
-"""The basis size above which k-points are solved one at a time, so that memory does not grow with the cores.
-"""
+"""The basis size above which k-points are solved serially, so that memory does not grow with the cores."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +60,7 @@ class FixedExpansion:
 
     Attributes:
         plane_waves: the approximate size of the basis.
-        tables: the coefficients of 1/ε (direct rule), of ε, or of ηxx, ηxy and ηyy (normal-vector rule in
-            TE).
+        tables: the coefficients of 1/ε (direct rule), of ε, or of ηxx, ηxy and ηyy (normal-vector rule, TE).
         grid: the FFT grid of the normal-vector rule in TE, and otherwise None.
     """
 
@@ -124,8 +122,8 @@ def dense_solve(
 ) -> tuple[Floats, Ints]:
     """Return the lowest `count` eigenvalues (a/λ)² at a Cartesian k-point, and their parities.
 
-    A parity is +1 or −1 if `mirror` splits the problem. It is 0 if there is no mirror, or if the mirror does
-    not map the basis and the grid onto themselves.
+    The basis is `indices`. A parity is +1 or −1 if `mirror` splits the problem. It is 0 if there is no
+    mirror, or if the mirror does not map the basis and the grid onto themselves.
     """
     cell = expansion.medium.cell
     split = _MirrorBlocks(len(indices), None)
@@ -265,9 +263,7 @@ class FixedBands(ReducedBands):
 
     expansion: FixedExpansion
 
-    def frequencies_and_parities(
-        self, k_points: Floats, directions: Floats | None = None
-    ) -> tuple[Floats, Ints]:
+    def frequencies_and_parities(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
         """Return a/λ and the parities, each (k-points, bands), by a dense solve at each k-point."""
         folded, choices = fold_with_mirrors(self, k_points, directions)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fabkit.geometry.cell import Polarization
 from fabkit.solvers.pwe.extrema import BandSurfaces, ZoneSurvey
@@ -88,16 +88,14 @@ def intersect_gaps(gaps: Sequence[Gap]) -> Gap:
     """
     floor = max(gaps, key=lambda gap: (math.isnan(gap.lower), gap.lower))
     ceiling = min(gaps, key=lambda gap: (not math.isnan(gap.upper), gap.upper))
-    return Gap(
-        floor.lower,
-        ceiling.upper,
-        {polarization: band for gap in gaps for polarization, band in gap.below.items()},
-        max(gap.lower_error - (1 - gap.lower / floor.lower) for gap in gaps),
-        max(gap.upper_error - (gap.upper / ceiling.upper - 1) for gap in gaps),
-        floor.lower_k,
-        ceiling.upper_k,
-        floor.lower_on_light_line,
-        ceiling.upper_on_light_line,
+    return replace(
+        floor,
+        below={polarization: band for gap in gaps for polarization, band in gap.below.items()},
+        lower_error=max(gap.lower_error - (1 - gap.lower / floor.lower) for gap in gaps),
+        upper_error=max(gap.upper_error - (gap.upper / ceiling.upper - 1) for gap in gaps),
+        upper=ceiling.upper,
+        upper_k=ceiling.upper_k,
+        upper_on_light_line=ceiling.upper_on_light_line,
     )
 
 

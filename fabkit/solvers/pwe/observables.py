@@ -1,7 +1,7 @@
 """A 2D crystal's mode fields, its density of states, and its bands' derivatives with respect to ε.
 
-Lengths are in periods, k-points are Cartesian in units of 2π/a, and bands are numbered from 1. `vectors` (2,
-2) holds the lattice vectors a1 and a2 as rows.
+Lengths are in periods, k-points are Cartesian in units of 2π/a, and bands are numbered from 1.
+`vectors` (2, 2) holds the lattice vectors a1 and a2 as rows.
 """
 
 from dataclasses import replace

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft
 
 from fabkit.core.arrays import Complexes, Floats, Ints
-from fabkit.core.threads import thread_map
+from fabkit.core.threads import Answer, Item, thread_map
 from fabkit.geometry.fourier import Medium, coefficients
 from fabkit.solvers.numerics.convolution import (
     Product,
@@ -26,14 +26,7 @@ from fabkit.solvers.numerics.convolution import (
     grid_product,
     matrix_product,
 )
-from fabkit.solvers.numerics.linalg import (
-    Fields,
-    Output,
-    Task,
-    batch_slices,
-    hermitian_from_lower,
-    match_precision,
-)
+from fabkit.solvers.numerics.linalg import Fields, batch_slices, hermitian_from_lower, match_precision
 from fabkit.solvers.pwe.smoothing import PlanarTensor
 
 _MAX_DENSE_PLANE_WAVES = 500
@@ -66,7 +59,7 @@ class Eigenproblem:
         """The Cartesian reciprocal-lattice vectors G, as (plane waves, 2)."""
         return self.indices @ self.medium.cell.reciprocal
 
-    def map(self, function: Callable[[Task], Output], tasks: Sequence[Task]) -> list[Output]:
+    def map(self, function: Callable[[Item], Answer], tasks: Sequence[Item]) -> list[Answer]:
         """Return `function` of each task, on all cores if the basis is large enough for that to pay."""
         threaded = len(self.indices) > _MIN_THREADED_PLANE_WAVES
         return thread_map(function, tasks) if threaded else list(map(function, tasks))
@@ -96,8 +89,8 @@ class Eigenproblem:
     def pencil(self, fields: Fields, known: Fields) -> Fields:
         """Return A(k) projected onto `fields`, as the coefficients (6, n, n) of a polynomial in k.
 
-        `known` is that matrix pencil for the first few fields, and is not computed again. The lower triangle
-        is filled eight rows at a time.
+        The matrices of this pencil multiply 1, kx, ky, kx², kx ky and ky². `known` is the pencil of the first
+        few fields, and is not computed again. The lower triangle is filled eight rows at a time.
         """
         start = known.shape[1]
         pencil = np.empty((6, len(fields), len(fields)), dtype=fields.dtype)

@@ -90,9 +90,7 @@ class ReducedBands:
         """Return a/λ as an array (k-points, bands), at k-points that are already in the irreducible zone."""
         return to_frequencies(_pencil_eigenvalues(self.pencil, k_points, len(self.errors)), k_points)
 
-    def frequencies_and_parities(
-        self, k_points: Floats, directions: Floats | None = None
-    ) -> tuple[Floats, Ints]:
+    def frequencies_and_parities(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
         """Return a/λ and the parities, each (k-points, bands): +1 is even, −1 is odd, and 0 means no mirror.
 
         Given the `directions` in which a path runs, the problem at each k-point is split into even and odd

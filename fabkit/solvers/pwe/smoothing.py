@@ -6,8 +6,8 @@ step (Kottke, Farjadpour and Johnson, Phys. Rev. E 77, 036611). Both averages co
 coefficients. The tensor is built at each point from two positive numbers, so it is positive definite, and no
 spurious band can arise.
 
-The averaging filter is a sharpened Gaussian, exp(−x) (1 + s x) with x = (|G| step / width)². A sharpening s =
-1 would cancel the Gaussian's blur to second order in G.
+The averaging filter is a sharpened Gaussian, exp(−x) (1 + s x) with x = (|G| step / width)².
+A sharpening s = 1 would cancel the Gaussian's blur to second order in G.
 """
 
 import math

@@ -27,10 +27,11 @@ Units and conventions
 
 Reading order
 -------------
-1. `solve`: the entry points, `solve_slab` and `solve_slab_gap`. `limits` checks their input.
+1. `solve`: the entry points, `solve_slab` and `solve_slab_gap`.
 2. `film`, `layout` and `plane`: the polynomials in z, the periodicity and light line, and the plane waves.
 3. `operator`: T(k, ω) and its preconditioner.
 4. `eigen` and `convergence`: the modes at a few k-points, in a basis that grows until they converge.
+   `convergence` also holds the limits on that basis, and `check_slab`, which validates the input.
 5. `reduced` and `bands`: a reduced basis of those modes, and the labelled bands that it gives at any k.
 6. `survey`: band edges and gaps, given the light line. It extends the 2D search in `pwe.extrema`.
 7. `derivatives` and `fields`: group velocities, sensitivities and mode profiles.

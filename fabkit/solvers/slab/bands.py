@@ -16,14 +16,15 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.core.progress import tracked_map
+from fabkit.core.threads import Answer
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.symmetry import Operation, Symmetry
-from fabkit.solvers.numerics.linalg import Output, inner_products
+from fabkit.solvers.numerics.linalg import inner_products
 from fabkit.solvers.pwe.mirrors import fold_with_mirrors, reflection
 from fabkit.solvers.slab.convergence import SlabProblem
 from fabkit.solvers.slab.derivatives import LogDerivatives, group_velocities, log_derivatives, perturbed_bases
-from fabkit.solvers.slab.eigen import RitzModes
+from fabkit.solvers.slab.eigen import GUARD_MODES, RitzModes
 from fabkit.solvers.slab.layout import SlabLayout
 from fabkit.solvers.slab.reduced import ReducedSlab
 
@@ -41,8 +42,7 @@ There a band without a cutoff lies on the light line to 1e-6, and no other band 
 _FIELD_TOLERANCE = 1e-6
 """The frequency tolerance of a solve in the full basis. A field's error is about its square root, 1e-3."""
 _DERIVATIVE_TOLERANCE = 1e-4
-"""The looser tolerance for energy fractions. They only scale small corrections, so an error of 1% is enough.
-"""
+"""The looser tolerance for energy fractions. They only scale small corrections, so a 1% error is enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,12 +200,11 @@ class SlabBands:
             row[: len(rows)] = labels.cutoff_offsets[rows]
         return table
 
-    def frequencies_and_parities(
-        self, k_points: Floats, directions: Floats | None = None
-    ) -> tuple[Floats, Ints]:
+    def frequencies_and_parities(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
         """Return a/λ and the parities, each as an array (k-points, bands).
 
-        The parity is 0 where there is no mirror, or the band is not guided.
+        The parity is that of Hz (TE) or Ez (TM) under the mirror along `directions`. It is 0 where there is
+        no mirror, or the band is not guided.
         """
         folded, choices = fold_with_mirrors(self, k_points, directions)
         frequencies = self.frequencies_at_folded(folded)
@@ -259,9 +258,10 @@ class SlabBands:
         """Return these bands' guided modes at a folded k-point, with fields from the full basis."""
         if np.hypot(*k_point) < GAMMA_RADIUS:
             return RitzModes(np.empty(0), np.empty(0), np.empty(0), 0.0)
-        if self._off_axis(k_point):
-            return self.select_modes(k_point, self.problem.solve(k_point, None, tolerance)[0])
-        return self.select_modes(k_point, self.reduced.solve_in_full_basis(k_point, tolerance))
+        guess = None
+        if not self._off_axis(k_point):
+            guess = self.reduced.modes(k_point, GUARD_MODES, full_basis=True).vectors
+        return self.select_modes(k_point, self.problem.solve(k_point, guess, tolerance)[0])
 
     def select_modes(self, k_point: Floats, modes: RitzModes) -> RitzModes:
         """Return those of the problem's `modes` that are guided and belong to these bands."""
@@ -329,7 +329,7 @@ class SlabBands:
         """Return whether this is a grating at ky ≠ 0, which its reduced basis does not cover."""
         return self.layout.periodicity == "grating" and bool(k_point[1])
 
-    def _map(self, label: str, function: Callable[[Floats], Output], k_points: list[Floats]) -> list[Output]:
+    def _map(self, label: str, function: Callable[[Floats], Answer], k_points: list[Floats]) -> list[Answer]:
         """Return `function` of each k-point, reporting the progress under `label`."""
         return tracked_map(label, function, k_points, self.problem.map) if k_points else []
 

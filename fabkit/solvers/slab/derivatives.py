@@ -1,7 +1,7 @@
 """The derivatives of a guided mode's frequency with respect to k, ε and the thickness, without solving again.
 
-With the operator T(k, ω) of `operator`, F = x† T x vanishes at a mode x and is stationary in x. So ∂ω/∂p =
-−(∂F/∂p) / (∂F/∂ω) for any parameter p, by the Hellmann–Feynman theorem. Both derivatives are finite
+With the operator T(k, ω) of `operator`, F = x† T x vanishes at a mode x and is stationary in x. So
+∂ω/∂p = −(∂F/∂p) / (∂F/∂ω) for any parameter p, by the Hellmann–Feynman theorem. Both derivatives are finite
 differences with x held fixed, in steps that keep the mode below the light line.
 """
 

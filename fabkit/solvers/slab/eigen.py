@@ -1,14 +1,15 @@
 """The guided modes of a slab at one k-point, by Davidson's method with a nonlinear Rayleigh–Ritz step.
 
-Projected onto a subspace of fields, the equation T(k, ω) x = 0 of `operator` is a small eigenproblem A(ω) c =
-ω² M(ω) c, which is nonlinear in ω through the claddings. Below the light line each eigenvalue λn(ω) of the
-pair (A, M) falls as ω rises, so band n is the single root of λn(ω) = ω². It is guided if and only if λn < ω²
-on the light line, however close to it the root lies. So one linear eigenproblem counts the guided modes. As a
-function of t = √(light line² − ω²), λn is nearly linear, and Newton's method finds the roots in a few steps.
+Projected onto a subspace of fields, the equation T(k, ω) x = 0 of `operator` is a small eigenproblem
+A(ω) c = ω² M(ω) c, which is nonlinear in ω through the claddings. Below the light line each eigenvalue λn(ω)
+of the pair (A, M) falls as ω rises, so band n is the single root of λn(ω) = ω². It is guided if and only if
+λn < ω² on the light line, however close to it the root lies. So one linear eigenproblem counts the guided
+modes. As a function of t = √(light line² − ω²), λn is nearly linear, and Newton's method finds the roots in a
+few steps.
 
 Frequencies ω are a/λ. The `guided_limit` is the highest that counts as guided, at or just below the light
-line. Guard modes are those iterated beyond the guided or wanted ones. Fields are (fields, polynomials, plane
-waves).
+line. Guard modes are those iterated beyond the guided or wanted ones. Fields are arrays
+(fields, polynomials, plane waves).
 """
 
 import math
@@ -59,6 +60,8 @@ underestimates the error of a poorly converged mode, and a smaller one would cos
 class RitzModes:
     """The lowest modes in a subspace, with the guided ones first.
 
+    The claddings of the other modes are evaluated at the guided limit.
+
     Attributes:
         frequencies: a/λ, which is above `guided_limit` for a mode that is not guided.
         cutoff_offsets: √λn / ω − 1 at ω = `guided_limit`. It is negative for a guided mode, and passes
@@ -88,6 +91,17 @@ class RitzModes:
     def max_guided_error(self, errors: Floats, count: int) -> float:
         """Return the largest of `errors` among the first `count` modes that are guided, or 0 if none is."""
         return float(errors[:count][self.guided[:count]].max(initial=0))
+
+    def allowed_errors(
+        self, count: int, tolerance: float, guard_fraction: float = _GUARD_ERROR_FRACTION
+    ) -> Floats:
+        """Return each mode's allowed relative error, which is `tolerance` except for the guard modes.
+
+        A guard mode may err by `guard_fraction` of its relative distance above the last wanted mode, or
+        above the guided limit if fewer than `count` are guided.
+        """
+        limit = self.frequencies[count - 1] if self.guided_count(count) == count else self.guided_limit
+        return np.maximum(tolerance, guard_fraction * (1 - limit / self.frequencies))
 
 
 class RitzProjection:
@@ -205,7 +219,7 @@ class RitzProjection:
         return _weighted_gram(self._traces, weights) + self._at_limit + far_change
 
     def _trace_weights(self, waves: slice, squares: Floats) -> Floats:
-        """Return the weights (frequencies, 2, traces) of the squared traces in A and M, at each ω².
+        """Return the weights (frequencies, 2, traces) of the squared traces in A and M, at ω² = `squares`.
 
         In A they are the admittances χ/ε. In M they come from the Woodbury identity for S⁻¹, with the Green's
         function between the interfaces. With two interfaces, the product of their traces is expressed by the
@@ -268,8 +282,8 @@ def guided_modes(
         fields = combine_fields(modes.vectors, subspace)
         ritz_products = combine_fields(modes.vectors, products)
         residuals = ritz_products + operator.dispersive_part(fields, modes.frequencies, guided_limit)
-        corrections, errors = residual_errors(operator, residuals, modes.frequencies)
-        unconverged = errors > allowed_errors(modes, count, tolerance)
+        corrections, errors = operator.residual_errors(residuals, modes.frequencies)
+        unconverged = errors > modes.allowed_errors(count, tolerance)
         missing = modes.guided_count(count) + GUARD_MODES - len(fields)
         if iteration and not unconverged.any() and (missing <= 0 or len(subspace) > len(fields)):
             break
@@ -282,28 +296,6 @@ def guided_modes(
         if iteration and len(subspace) == size:
             break
     return replace(modes, vectors=fields), modes.max_guided_error(errors, count)
-
-
-def allowed_errors(
-    modes: RitzModes, count: int, tolerance: float, guard_fraction: float = _GUARD_ERROR_FRACTION
-) -> Floats:
-    """Return each mode's allowed relative error: `tolerance` for a wanted mode, and more for a guard mode.
-
-    A guard mode may err by `guard_fraction` of its relative distance above the last wanted mode, or above the
-    guided limit if fewer than `count` are guided.
-    """
-    limit = modes.frequencies[count - 1] if modes.guided_count(count) == count else modes.guided_limit
-    return np.maximum(tolerance, guard_fraction * (1 - limit / modes.frequencies))
-
-
-def residual_errors(operator: SlabOperator, residuals: Fields, frequencies: Floats) -> tuple[Fields, Floats]:
-    """Return the preconditioned residuals T(0)⁻¹ r, and each relative frequency error r† T(0)⁻¹ r / 2ω².
-
-    The residuals r = T x must belong to modes of unit mass.
-    """
-    corrections = operator.precondition(residuals)
-    energies = np.vecdot(flatten_fields(residuals), flatten_fields(corrections))
-    return corrections, np.abs(energies) / (2 * frequencies**2)
 
 
 def rayleigh_errors(fields: Fields, residuals: Fields, frequencies: Floats) -> Floats:

@@ -163,9 +163,9 @@ def effective_index(
 ) -> float:
     """Return the effective index of a film's fundamental mode, or below cutoff the higher cladding index.
 
-    `index` and `claddings` are refractive indices, and the `thickness` d is in vacuum wavelengths. With κ² =
-    n² − n_eff² and γ² = n_eff² − n_c², the mode obeys 2π d κ = Σ atan(w γ / κ), summed over both claddings.
-    The weight w is 1 for TE, whose E lies in the film's plane, and n² / n_c² for TM.
+    `index` and `claddings` are refractive indices, and the `thickness` d is in vacuum wavelengths. With
+    κ² = n² − n_eff² and γ² = n_eff² − n_c², the mode obeys 2π d κ = Σ atan(w γ / κ), summed over both
+    claddings. The weight w is 1 for TE, whose E lies in the film's plane, and n² / n_c² for TM.
     """
 
     def mismatch(effective: float) -> float:

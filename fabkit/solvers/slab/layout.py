@@ -63,8 +63,8 @@ class SlabLayout:
         """The k-points (n, 2) at which the full problem is solved and its convergence is judged.
 
         They are the zone's corners and one interior point. Little is guided near Γ, so Γ is left out, and the
-        interior point lies well away from it: 5/6 of the way to the irreducible zone's centroid, or at kx =
-        0.35.
+        interior point lies well away from it: 5/6 of the way to the irreducible zone's centroid, or at
+        kx = 0.35.
         """
         if self.periodicity != "crystal":
             return np.array([[0.5, 0.0], [0.35, 0.0]])

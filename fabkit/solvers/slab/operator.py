@@ -7,9 +7,9 @@ no divergence, and with η = 1/ε,
     T = C† η C + [ −ω² S⁻¹ on s;  Σ Yp h(interface) h(interface) − ω² on h ],
     S = ∫ (u′v′ + q² u v) dz + Σ Ys u(interface) v(interface).
 
-The sums run over the film's interfaces. A uniform cladding has the admittances Ys = χ = √(q² − ε ω²) and Yp =
-χ/ε. The ŝ component of E is ω² S⁻¹ s. Only C† η C couples the plane waves, and only the rest depends on ω.
-Wavevectors are in units of 2π/a, and ω is a/λ.
+The sums run over the film's interfaces. A uniform cladding has the admittances Ys = χ = √(q² − ε ω²) and
+Yp = χ/ε. The ŝ component of E is ω² S⁻¹ s. Only C† η C couples the plane waves, and only the rest depends on
+ω. Wavevectors are in units of 2π/a, and ω is a/λ.
 
 Fields are arrays (fields, polynomials, plane waves), with the polynomials of s before those of h. The factor
 i of Dz is left out, so that they are real if the cell has an inversion centre. Every operator keeps the
@@ -22,7 +22,7 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.solvers.numerics.linalg import Fields, batch_slices, match_precision
+from fabkit.solvers.numerics.linalg import Fields, batch_slices, flatten_fields, match_precision
 from fabkit.solvers.slab.film import DepthBasis, FilmPolynomials
 from fabkit.solvers.slab.plane import PlaneBasis, TensorProduct
 
@@ -103,6 +103,15 @@ class SlabOperator:
         inner = solve(residuals)
         bulk_term = self._curl_product_curl(self.plane.epsilon, inner)
         return solve(bulk_term + mean_epsilon**2 * self.cladding_term(inner, admittances))
+
+    def residual_errors(self, residuals: Fields, frequencies: Floats) -> tuple[Fields, Floats]:
+        """Return the preconditioned residuals T(0)⁻¹ r, and each relative frequency error r† T(0)⁻¹ r / 2ω².
+
+        The residuals r = T x must belong to modes of unit mass.
+        """
+        corrections = self.precondition(residuals)
+        energies = np.vecdot(flatten_fields(residuals), flatten_fields(corrections))
+        return corrections, np.abs(energies) / (2 * frequencies**2)
 
     @cached_property
     def _typical_admittances(self) -> Admittances:

@@ -33,8 +33,7 @@ from fabkit.solvers.pwe.smoothing import PlanarTensor, smoothed_averages
 from fabkit.solvers.slab.layout import BEAM_PADDING, SlabLayout
 
 _STRETCH_SAMPLES = 8192
-"""The number of intervals at which r(u) is sampled, far more than the plane waves in y, so that none alias.
-"""
+"""The number of intervals at which r(u) is sampled, far more than the orders in y, to avoid aliasing."""
 _STRETCH_RESOLUTION = 2.5
 """The minimum of r is (this number / the grid points in a strip)², and at most 0.2.
 
@@ -235,6 +234,6 @@ def _grid_tensor_product(indices: Ints, tensor: PlanarTensor, zz: Floats) -> Ten
             parts = plus.real, plus.imag, np.concatenate([packed.imag[:half], packed.real])
         for target, part in zip(np.split(result, (count, 2 * count), axis=1), parts, strict=True):
             target[:] = part.reshape(target.shape)
-        return match_precision(fields, result)
+        return result
 
     return multiply

@@ -33,14 +33,7 @@ from fabkit.solvers.numerics.reduced_basis import (
     probe_candidates,
 )
 from fabkit.solvers.slab.convergence import SlabProblem, SlabSolution
-from fabkit.solvers.slab.eigen import (
-    GUARD_MODES,
-    RitzModes,
-    RitzProjection,
-    allowed_errors,
-    rayleigh_errors,
-    residual_errors,
-)
+from fabkit.solvers.slab.eigen import GUARD_MODES, RitzModes, RitzProjection, rayleigh_errors
 from fabkit.solvers.slab.operator import SlabOperator, displacement_field
 
 _INNER_RADIUS_FACTOR = 1.0
@@ -115,11 +108,6 @@ class ReducedSlab:
             fields = self._to_unknowns(self.problem.at(k_point), self.fields)
         return replace(modes, vectors=combine_fields(modes.vectors, fields))
 
-    def solve_in_full_basis(self, k_point: Floats, tolerance: float) -> RitzModes:
-        """Return the full problem's modes at a folded k-point, iterated from the reduced ones."""
-        guess = self.modes(k_point, GUARD_MODES, full_basis=True).vectors
-        return self.problem.solve(k_point, guess, tolerance)[0]
-
     def add_snapshots(self, snapshots: Fields) -> "ReducedSlab":
         """Return the model in a basis that also spans the magnetic fields `snapshots`.
 
@@ -142,10 +130,10 @@ class ReducedSlab:
         problem, operator = self.problem, self.problem.at(k_point)
         modes = self.modes(k_point, GUARD_MODES, full_basis=True)
         residuals = operator.apply(modes.vectors, modes.frequencies, modes.guided_limit)
-        errors = PROBE_SAFETY_FACTOR * residual_errors(operator, residuals, modes.frequencies)[1]
+        errors = PROBE_SAFETY_FACTOR * operator.residual_errors(residuals, modes.frequencies)[1]
         errors += rayleigh_errors(modes.vectors, residuals, modes.frequencies)
         snapshots = None
-        if not (errors <= allowed_errors(modes, problem.count, self.tolerance, guard_fraction=0.3)).all():
+        if not (errors <= modes.allowed_errors(problem.count, self.tolerance, guard_fraction=0.3)).all():
             exact, _ = problem.solve(k_point, modes.vectors, self.tolerance / 2)
             snapshots = _magnetic_snapshots(problem, k_point, exact)
         return BasisProbe(k_point, modes.max_guided_error(errors, problem.count), snapshots)

@@ -16,10 +16,15 @@ from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal
 from fabkit.solvers.pwe.fixed import Rule
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.bands import SlabBands
-from fabkit.solvers.slab.convergence import SlabSolution, converge_slab, solve_anchors
+from fabkit.solvers.slab.convergence import (
+    SlabSolution,
+    check_slab,
+    converge_slab,
+    modes_needed,
+    solve_anchors,
+)
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.layout import Periodicity, build_layout
-from fabkit.solvers.slab.limits import check_slab, modes_needed
 from fabkit.solvers.slab.plane import plane_basis
 from fabkit.solvers.slab.reduced import reduce_slab
 from fabkit.solvers.slab.survey import GuidedSurvey, build_survey

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
+from fabkit.solvers.pwe.extrema import GRID_STEP, Extremum, ZoneSurvey
 from fabkit.solvers.pwe.gaps import gap_midgap_ratio
 from fabkit.solvers.slab.bands import SlabBands
 
@@ -241,7 +241,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
 
         With `refine`, the peaks are then refined in smaller steps.
         """
-        step = self._steps_per_cell // self._grid_size // 8
+        step = GRID_STEP // 8
         points = step * np.rint(k_points @ np.linalg.inv(self._step_vectors) / step).astype(np.int64)
         points = self._hill_climb(points, step, band, 1)
         if refine:
@@ -279,7 +279,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
 
     def _cutoff_curve(self, band: int, sign: int, known: float) -> tuple[CutoffCurve, Floats]:
         """Return the band's cutoff curve, and the best segments across it from grid points and corners."""
-        steps = self._steps_per_cell // self._grid_size * self._stencil[1:] @ self._step_vectors
+        steps = GRID_STEP * self._stencil[1:] @ self._step_vectors
         curve = CutoffCurve(self.bands, band, sign, steps, self._tolerance)
         points = self._k_points(sorted(set(self._keys(self._grid(self._grid_size)).tolist())))
         return curve, curve.segments(np.vstack([points, self.bands.layout.corners]), known)

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell
 from fabkit.geometry.fourier import medium_of, table_indices
-from fabkit.solvers.pwe.batched import initial_fields
 from fabkit.solvers.pwe.fixed import build_expansion, dense_solve
 from fabkit.solvers.pwe.screening import (
     PixelRaster,
+    initial_fields,
     published_k_points,
     published_path_frequencies,
     screening_solver,

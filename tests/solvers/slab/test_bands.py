@@ -11,9 +11,9 @@ from fabkit.core.threads import serially
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, rotation_matrix
 from fabkit.solvers.pwe.diagram import path_through_corners, trace
 from fabkit.solvers.pwe.observables import cell_points, density_of_states, zone_grid
+from fabkit.solvers.slab.convergence import check_slab
 from fabkit.solvers.slab.fields import slab_field
 from fabkit.solvers.slab.film import CladFilm
-from fabkit.solvers.slab.limits import check_slab
 from fabkit.solvers.slab.solve import solve_slab
 from tests.solvers.slab.plain import film_modes, midplane_field
 from tests.solvers.slab.references import MPB_OTHERS, MPB_SLABS, circle, holes, rectangle
