@@ -1,7 +1,9 @@
-"""Cavities and waveguides: the one geometry that is both solved and drawn.
+"""The geometry of cavities and line-defect waveguides, which the mode solver and the mask share.
 
-Lengths are in periods, from the defect's middle, with the rows along x. A site is (column, row): rows count
-from the defect's, and in each row column 0 is the site nearest to x = 0, or the right one of two.
+Lengths are in periods and are measured from the centre of the defect, with the rows of holes along x. A
+site is indexed as (column, row). Rows count from the defect's row. In each row, column 0 is the site
+nearest to x = 0, or the right-hand one if two are equally near. "Hole" stands for all the holes or rods
+of one site.
 """
 
 import math
@@ -16,38 +18,47 @@ import shapely
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, prefixed
 from fabkit.geometry.cell import Cell, PolygonRegion
-from fabkit.geometry.motif import TOUCHING, Motif, motif_of, polygon_of, transformed
-from fabkit.geometry.planar import corners_of, mapped, moved, united
+from fabkit.geometry.motif import TOUCHING, Motif, motif_of, polygon_of, transform_shape
+from fabkit.geometry.planar import centred_range, corners_of, transform, translate, union_of
 from fabkit.geometry.regions import beam_vectors
 from fabkit.spec.defects import Defect, Site
 from fabkit.spec.lattice import Periodicity
 from fabkit.spec.shapes import MIN_LENGTH
 
 SiteIndex = tuple[int, int]
-_SAME = 1e-6
+_TOLERANCE = 1e-6
+"""Lengths, in periods, and scale factors that differ by less than this differ only by rounding."""
 
 
 @dataclass(frozen=True)
 class SiteChange:
-    """How far a site's hole is moved, and by what factor it is resized. A scale of 0 leaves it out."""
+    """The displacement (x, y) of a site's hole, and the factor by which it is scaled.
+
+    A scale of 0 removes it.
+    """
 
     x: float = 0.0
     y: float = 0.0
     scale: float = 1.0
 
     def __add__(self, other: "SiteChange") -> "SiteChange":
+        """Return both changes combined: displacements add, and scale factors multiply."""
         return SiteChange(self.x + other.x, self.y + other.y, self.scale * other.scale)
 
 
 @dataclass(frozen=True, eq=False)
 class DefectGeometry:
-    """One defect in an endless lattice.
+    """One defect in an infinite lattice.
 
     Attributes:
-        offset: the x of site (0, 0) in the perfect lattice: half a pitch if the middle lies between two.
-        spread: how far the lattice beyond the defect moves outward on each side: along x for a taper, where
-            it is negative if the pitch shrinks, and along y for a W1 of another width.
-        changes: the altered sites, on top of `spread`. A waveguide lists column 0, for the whole row.
+        motif: the lattice, and the holes of one unperturbed site.
+        kind: the name of the defect in the spec, such as "L3", "H1", "W1" or "taper".
+        offset: the x of site (0, 0) in the perfect lattice. It is half a pitch if the centre of the defect
+            lies between two sites, and otherwise 0.
+        spread: the rigid outward shift (x, y) of the lattice on each side of the defect. A taper shifts it
+            along x, negatively if the pitch shrinks, and a W1 of modified width shifts it along y.
+        changes: the changes of single sites, which add to `spread`. A waveguide lists only column 0, which
+            stands for the whole row.
     """
 
     motif: Motif
@@ -62,40 +73,48 @@ class DefectGeometry:
 
     @property
     def pitch(self) -> float:
+        """The distance between neighbouring sites of a row."""
         return float(self.motif.vectors[0, 0])
 
     @property
     def row_height(self) -> float:
+        """The distance between neighbouring rows."""
         return float(self.motif.vectors[1, 1])
 
     @property
     def center(self) -> Floats:
-        """The defect's middle in the unit cell's coordinates, were it at row 0 and column 0."""
+        """The centre of the defect in the unit cell's coordinates, if it is placed at row 0 and column 0."""
         return self.motif.center - (self.offset, 0)
 
     def lattice_point(self, column: int, row: int) -> Floats:
-        """Where a site lies in the perfect lattice."""
+        """Return the position (x, y) of a site in the perfect lattice."""
         x = self.offset + row * self.motif.vectors[1, 0]
-        x -= math.ceil(x / self.pitch - 0.5 - _SAME) * self.pitch
+        x -= math.ceil(x / self.pitch - 0.5 - _TOLERANCE) * self.pitch
         return np.array([x + column * self.pitch, row * self.row_height])
 
     def site_at(self, point: Floats) -> SiteIndex | None:
-        """The site of the perfect lattice at a point, if there is one."""
+        """Return the site of the perfect lattice within 0.001 periods of a point, or None
+        if there is none.
+        """
         row = round(point[1] / self.row_height)
         column = round((point[0] - self.lattice_point(0, row)[0]) / self.pitch)
         return (column, row) if np.abs(self.lattice_point(column, row) - point).max() < 1e-3 else None
 
     def change(self, column: int, row: int) -> SiteChange:
+        """Return the displacement and scale of a site, apart from `spread`."""
         return self.changes.get((0 if self.is_waveguide else column, row), SiteChange())
 
     def position(self, column: int, row: int) -> Floats:
-        """Where the centroid of a site's holes lies."""
+        """Return the position (x, y) of the centroid of a site's hole, with all displacements applied."""
         point, change = self.lattice_point(column, row), self.change(column, row)
         return np.asarray(point + np.sign(point) * self.spread + (change.x, change.y))
 
     @cached_property
     def extent(self) -> tuple[float, float]:
-        """The greatest |x| and |y| of an altered site, in the perfect lattice."""
+        """The largest |x| and |y| of a modified site in the perfect lattice.
+
+        For a waveguide, the first is 0.
+        """
         x, y = np.abs([self.lattice_point(*site) for site in self.changes] or [np.zeros(2)]).max(axis=0)
         return 0.0 if self.is_waveguide else float(x), float(y)
 
@@ -105,29 +124,37 @@ class DefectGeometry:
         return self._has_mirror(0), self._has_mirror(1)
 
     def _has_mirror(self, axis: int) -> bool:
+        """Return whether the structure is symmetric under x → −x (axis 0) or y → −y (axis 1).
+
+        Two unperturbed sites test the lattice itself. Each hole must lie within 1e-4 periods of the image of
+        its partner, which allows for lattice vectors that are given to a few digits.
+        """
         flip = np.array([-1, 1] if axis == 0 else [1, -1])
         for site in [(0, 0), *([] if self.motif.is_beam else [(0, 1)]), *self.changes]:
             image = self.site_at(self.lattice_point(*site) * flip)
-            if image is None or abs(self.change(*image).scale - self.change(*site).scale) > _SAME:
+            if image is None or abs(self.change(*image).scale - self.change(*site).scale) > _TOLERANCE:
                 return False
-            apart = self.position(*image) - self.position(*site) * flip
+            mismatch = self.position(*image) - self.position(*site) * flip
             if self.is_waveguide:
-                apart[0] = math.remainder(apart[0], self.pitch)
-            if self.change(*site).scale > 0 and np.abs(apart).max() > 1e-4:
+                mismatch[0] = math.remainder(mismatch[0], self.pitch)
+            if self.change(*site).scale > 0 and np.abs(mismatch).max() > 1e-4:
                 return False
         return self.motif.has_mirror(axis)
 
     def sites(self, columns: int, rows: int) -> list[SiteIndex]:
-        """The sites of a supercell, those that are left out included. A beam has one row."""
+        """Return the sites of a centred supercell, including those whose holes are removed.
+
+        A beam has one row.
+        """
         rows = 1 if self.motif.is_beam else rows
-        across, up = (range(-(count // 2), count - count // 2) for count in (columns, rows))
-        return list(product(across, up))
+        return list(product(centred_range(columns), centred_range(rows)))
 
     def supercell(self, columns: int, rows: int = 1) -> Cell:
-        """`columns` × `rows` sites with the defect's middle at the origin. A waveguide needs one column.
+        """Return a supercell of `columns` × `rows` sites, with the centre of the defect at the origin.
 
-        It is a rectangle if the lattice repeats after that many rows, as a triangular one does after an even
-        number. A beam's second vector only bounds its shapes.
+        A waveguide needs only one column. The supercell is rectangular if the lattice repeats after that many
+        rows, as a triangular lattice does after an even number. A nanobeam is periodic along x only, so its
+        second vector merely encloses its shapes.
         """
         motif, sites = self.motif, self.sites(columns, rows)
         if not self.changes.keys() <= set(sites):
@@ -135,17 +162,23 @@ class DefectGeometry:
         length = columns * self.pitch + 2 * self.spread[0]
         holes = [(self.position(*site), self.change(*site).scale) for site in sites]
         shapes = (
-            *(_stretched(strip, length) for strip in motif.strips),
-            *(transformed(shape, at, scale) for shape in motif.shapes for at, scale in holes if scale > 0),
+            *(_strip_of_length(strip, length) for strip in motif.strips),
+            *(
+                transform_shape(shape, at, scale)
+                for shape in motif.shapes
+                for at, scale in holes
+                if scale > 0
+            ),
         )
         if motif.is_beam:
             return Cell(beam_vectors(shapes, length), motif.host, shapes)
         stagger = math.remainder(rows * motif.vectors[1, 0], self.pitch)
-        second = stagger if abs(stagger) > _SAME else 0, rows * self.row_height + 2 * self.spread[1]
+        second = stagger if abs(stagger) > _TOLERANCE else 0, rows * self.row_height + 2 * self.spread[1]
         return Cell(np.array([(length, 0), second]), motif.host, shapes)
 
 
-def _stretched(strip: PolygonRegion, length: float) -> PolygonRegion:
+def _strip_of_length(strip: PolygonRegion, length: float) -> PolygonRegion:
+    """Return a nanobeam's rectangular strip, extended to `length` along x and centred on x = 0."""
     heights = strip.vertices[:, 1]
     return replace(strip, vertices=corners_of((-length / 2, heights.min(), length / 2, heights.max())))
 
@@ -153,7 +186,10 @@ def _stretched(strip: PolygonRegion, length: float) -> PolygonRegion:
 def defect_geometries(
     cell: Cell, defects: Sequence[Defect], periodicity: Periodicity = "crystal", key: str = "defects"
 ) -> tuple[DefectGeometry, ...]:
-    """Each defect alone in the cell's lattice. Raises InputError, under `key`, if one cannot be made."""
+    """Return the geometry of each defect, placed alone in the lattice of `cell`.
+
+    Raises InputError, prefixed with the spec key `key`, if a defect is invalid or makes holes overlap.
+    """
     if not defects:
         return ()
     with prefixed(key):
@@ -167,7 +203,11 @@ def defect_geometries(
 
 
 def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
-    """The sites that a defect alters, unchecked for overlaps."""
+    """Return the geometry of one defect, without checking it for overlapping holes.
+
+    The defect's kind says which sites are removed. Its `shifts` and `scales` then apply to successive groups
+    of neighbours, which move away from the centre, and its `sites` apply last.
+    """
     if motif.is_beam and (defect.is_waveguide or defect.row or any(site.row for site in defect.sites)):
         raise InputError('a beam has one row of holes. Use kind = "taper" or "Ln", and no row.')
     if defect.kind == "taper" and not motif.is_beam:
@@ -177,63 +217,71 @@ def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
     changes = {(column - count // 2, 0): SiteChange(scale=0) for column in range(count)}
     spread = 0.0, (defect.width - 1) * float(motif.vectors[1, 1])
     if defect.kind == "taper":
-        spread, changes = _taper(defect)
-    plain = DefectGeometry(motif, defect.kind, offset, spread, dict(changes))
-    outward = zip(zip_longest(defect.shifts, defect.scales), _neighbours(plain, count), strict=False)
+        spread, changes = _taper_changes(defect)
+    bare = DefectGeometry(motif, defect.kind, offset, spread, dict(changes))
+    outward = zip(zip_longest(defect.shifts, defect.scales), _neighbour_groups(bare, count), strict=False)
     for (shift, scale), sites in outward:
         for site in sites:
-            point = plain.lattice_point(*site) * (not plain.is_waveguide, 1)
+            point = bare.lattice_point(*site) * (not bare.is_waveguide, 1)
             x, y = (shift or 0) * point / np.linalg.norm(point)
             change = SiteChange(float(x), float(y), 1 if scale is None else scale)
             changes[site] = changes.get(site, SiteChange()) + change
     named: set[SiteIndex] = set()
     for entry in defect.sites:
-        for site, change in _images(plain, entry).items():
+        for site, change in _mirror_images(bare, entry).items():
             if site in named:
                 raise InputError(f"sites: column {site[0]}, row {site[1]} is named twice. Keep one entry.")
             named.add(site)
-            changes[site] = (
-                change if plain.change(*site).scale == 0 else changes.get(site, SiteChange()) + change
-            )
-    # A hole of no size, as at the start of a sweep, is left out.
-    return replace(
-        plain,
-        changes={site: it if it.scale >= MIN_LENGTH else SiteChange(scale=0) for site, it in changes.items()},
-    )
+            is_removed = bare.change(*site).scale == 0  # Naming a removed site restores its hole.
+            changes[site] = change if is_removed else changes.get(site, SiteChange()) + change
+    # A hole of negligible size, as at the start of a sweep, is removed.
+    changes |= {site: SiteChange(scale=0) for site, change in changes.items() if change.scale < MIN_LENGTH}
+    return replace(bare, changes=changes)
 
 
-def _taper(defect: Defect) -> tuple[tuple[float, float], dict[SiteIndex, SiteChange]]:
-    """Hole j = 0 … N−1 from the middle, and the pitch on its inner side, differ from the usual ones by the
-    share 1 − (j/N)² of the difference in the middle. The middle lies between two holes."""
-    shares = 1 - (np.arange(defect.taper_holes) / defect.taper_holes) ** 2
-    shifts = (defect.center_pitch - 1) * (np.cumsum(shares) - 0.5)
-    scales = 1 + (defect.center_scale - 1) * shares
+def _taper_changes(defect: Defect) -> tuple[tuple[float, float], dict[SiteIndex, SiteChange]]:
+    """Return the `spread` and the site changes of a parabolic taper in a nanobeam.
+
+    The centre lies between two holes. Hole j = 0 … N−1 from the centre, and the pitch on its inner side,
+    deviate from those of the mirror by the fraction 1 − (j/N)² of the deviation at the centre. Each side
+    takes half of the central pitch.
+    """
+    weights = 1 - (np.arange(defect.taper_holes) / defect.taper_holes) ** 2
+    shifts = (defect.center_pitch - 1) * (np.cumsum(weights) - 0.5)
+    scales = 1 + (defect.center_scale - 1) * weights
     changes = {
         (column, 0): SiteChange(float(side * (shift - shifts[-1])), 0.0, float(scale))
-        for place, (shift, scale) in enumerate(zip(shifts, scales, strict=True))
-        for side, column in ((1, place), (-1, -1 - place))
+        for index, (shift, scale) in enumerate(zip(shifts, scales, strict=True))
+        for side, column in ((1, index), (-1, -1 - index))
     }
     return (float(shifts[-1]), 0.0), changes
 
 
-def _neighbours(plain: DefectGeometry, count: int) -> Iterator[list[SiteIndex]]:
-    """The groups of sites that `shifts` and `scales` address, nearest first."""
-    if plain.kind == "H1" and not plain.motif.is_beam:
-        sites = [(round(math.hypot(*plain.lattice_point(*site)), 3), site) for site in plain.sites(43, 43)]
+def _neighbour_groups(bare: DefectGeometry, count: int) -> Iterator[list[SiteIndex]]:
+    """Yield the groups of sites that successive `shifts` and `scales` of a defect address, nearest first.
+
+    They are the rings of equidistant holes around an H1, the pairs of rows beside a W1, and otherwise the
+    pairs of holes at the ends of the `count` removed sites. The 43 × 43 sites and 99 pairs are more than the
+    20 entries of those lists can reach.
+    """
+    if bare.kind == "H1" and not bare.motif.is_beam:
+        sites = [(round(math.hypot(*bare.lattice_point(*site)), 3), site) for site in bare.sites(43, 43)]
         for _, ring in groupby(sorted(sites)[1:], key=lambda entry: entry[0]):
             yield [site for _, site in ring]
     for step in range(1, 100):
         ends = [((count - 1) // 2 + step, 0), (-(count // 2) - step, 0)]
-        yield [(0, step), (0, -step)] if plain.is_waveguide else ends
+        yield [(0, step), (0, -step)] if bare.is_waveguide else ends
 
 
-def _images(plain: DefectGeometry, entry: Site) -> dict[SiteIndex, SiteChange]:
-    """A named site with its change and, if it is mirrored, its images with theirs."""
-    point = plain.lattice_point(entry.column, entry.row)
+def _mirror_images(bare: DefectGeometry, entry: Site) -> dict[SiteIndex, SiteChange]:
+    """Return the change of a site that the spec names and, if it is `mirrored`, those of
+    its mirror images.
+    """
+    point = bare.lattice_point(entry.column, entry.row)
     signs = (1, -1) if entry.mirrored else (1,)
     images: dict[SiteIndex, SiteChange] = {}
-    for x, y in product((1,) if plain.is_waveguide else signs, signs):
-        site = plain.site_at(point * (x, y))
+    for x, y in product((1,) if bare.is_waveguide else signs, signs):
+        site = bare.site_at(point * (x, y))
         if site is None:
             raise InputError(
                 f"sites: this lattice has no mirror image of column {entry.column}, row {entry.row}. "
@@ -244,7 +292,11 @@ def _images(plain: DefectGeometry, entry: Site) -> dict[SiteIndex, SiteChange]:
 
 
 def check_clearance(geometry: DefectGeometry) -> None:
-    """Raise InputError if the defect makes two holes touch, or a hole touch the wall of its beam."""
+    """Raise InputError if the defect makes two holes overlap, or a hole touch the sidewall of its nanobeam.
+
+    Each modified hole is tested against all sites within the distance at which two holes could meet, plus two
+    sites on each side. A strip of 10,000 periods stands for the infinite beam.
+    """
     motif, outline = geometry.motif, geometry.motif.outline
     altered = {site for site, change in geometry.changes.items() if change.scale > 0}
     if geometry.spread[1] < 0:
@@ -252,18 +304,18 @@ def check_clearance(geometry: DefectGeometry) -> None:
     if not altered:
         return
     radius = float(np.linalg.norm(shapely.get_coordinates(outline), axis=1).max())
-    reach = 2 * max(math.hypot(it.x, it.y) + radius * max(it.scale, 1) for it in geometry.changes.values())
-    steps = geometry.sites(
-        *(2 * math.ceil(reach / step) + 5 for step in (geometry.pitch, geometry.row_height))
-    )
-    nearby = {(column + across, row + up) for column, row in altered for across, up in steps}
+    changes = geometry.changes.values()
+    extents = (math.hypot(change.x, change.y) + radius * max(change.scale, 1) for change in changes)
+    search_radius = 2 * max(extents)
+    counts = [2 * math.ceil(search_radius / spacing) + 5 for spacing in (geometry.pitch, geometry.row_height)]
+    nearby = {(column + i, row + j) for i, j in geometry.sites(*counts) for column, row in altered}
     sites = sorted(site for site in nearby if geometry.change(*site).scale > 0)
-    holes = {
-        site: moved(mapped(outline, geometry.change(*site).scale * np.eye(2)), geometry.position(*site))
-        for site in sites
-    }
+    holes = {}
+    for site in sites:
+        scaled = transform(outline, geometry.change(*site).scale * np.eye(2))
+        holes[site] = translate(scaled, geometry.position(*site))
     tree = shapely.STRtree(list(holes.values()))
-    strip = united(polygon_of(_stretched(strip, 1e4)) for strip in motif.strips)
+    strip = union_of(polygon_of(_strip_of_length(strip, 1e4)) for strip in motif.strips)
     is_enclosed = strip.contains_properly(outline)
     advice = "Use a smaller shift or scale" + {
         "W1": ", or a greater width.",
@@ -274,6 +326,6 @@ def check_clearance(geometry: DefectGeometry) -> None:
         if is_enclosed and not strip.contains_properly(holes[site]):
             raise InputError(f"{where} overlaps the beam's wall. {advice}")
         for other in (sites[found] for found in tree.query(holes[site], "dwithin", TOUCHING)):
-            # Holes of pixels may meet at a corner in the perfect lattice too.
+            # A point contact is allowed, since pixelated holes may have one in the perfect lattice too.
             if other != site and (holes[site].intersection(holes[other]).length > 0):
                 raise InputError(f"{where} overlaps the one at column {other[0]}, row {other[1]}. {advice}")

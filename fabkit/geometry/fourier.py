@@ -1,6 +1,7 @@
-"""Exact Fourier coefficients of a cell: c(G) = ⟨f(r) exp(−2πi G·r)⟩, with G = m1 b1 + m2 b2.
+"""Exact Fourier coefficients of a unit cell: c(G) = ⟨f(r) exp(−2πi G·r)⟩, with G = m1 b1 + m2 b2.
 
-A table of coefficients has the shape (2 M1 + 1, 2 M2 + 1), with G = 0 in its middle. (M1, M2) is its reach.
+The brackets denote the mean over the cell, f is ε or 1/ε, and G is in units of 2π/a. A *table* holds the
+coefficients for |m1| ≤ M1 and |m2| ≤ M2. Its shape is (2 M1 + 1, 2 M2 + 1), so G = 0 has the index (M1, M2).
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,16 +15,29 @@ from fabkit.geometry.cell import Cell, EllipticRegion, rotation_matrix
 from fabkit.geometry.regions import Ring, disjoint_regions
 from fabkit.geometry.zone import shortest_vectors
 
-Reach = tuple[int, int]
+MaxOrders = tuple[int, int]
+"""The highest Fourier orders (M1, M2) of a table."""
 
 _GAUSS_RULES = ((4, 0.6), (8, 5.0), (24, 45.0))
-"""Orders of Gauss's rule, each with the phase in radians over which it integrates exp(iφ) to 1e-10."""
-_POINTS_AT_ONCE = 2048
+"""Orders of Gauss–Legendre quadrature, each with the phase in radians over which it
+integrates exp(iφ) to 1e-10.
+
+An edge takes the lowest order that suffices, and an edge that is too long for the last is subdivided.
+"""
+_POINTS_PER_BLOCK = 2048
+"""The number of quadrature points in one matrix product. It bounds the memory used, and is not critical."""
 
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """A cell ready to be transformed. Phases refer to `origin`; if `real`, that is an inversion centre."""
+    """A unit cell whose shapes are resolved into disjoint regions, ready for the Fourier transform.
+
+    Attributes:
+        ellipses: the ellipses that overlap nothing.
+        rings: the polygonal boundaries of all other shapes.
+        origin: the point to which the phases of the coefficients refer.
+        real: whether `origin` is a centre of inversion, which makes all coefficients real.
+    """
 
     cell: Cell
     ellipses: tuple[EllipticRegion, ...]
@@ -33,117 +47,142 @@ class Medium:
 
 
 def medium_of(cell: Cell) -> Medium:
-    """Resolve overlaps. Shapes are put on the lattice's shortest vectors; pixels keep their own."""
+    """Return the medium of a cell.
+
+    Shapes are put on the shortest lattice vectors, while pixels keep their own.
+    """
     if cell.pixels is None:
         cell = replace(cell, vectors=shortest_vectors(cell.vectors))
     return Medium(cell, *disjoint_regions(cell))
 
 
-def table_indices(reach: Reach) -> Ints:
-    """The (m1, m2) of each entry of a table, with the shape (2 M1 + 1, 2 M2 + 1, 2)."""
-    return np.moveaxis(np.mgrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1], 0, -1)
+def table_indices(max_orders: MaxOrders) -> Ints:
+    """Return the orders (m1, m2) of each entry of a table, with the shape (2 M1 + 1, 2 M2 + 1, 2)."""
+    m1, m2 = max_orders
+    return np.moveaxis(np.mgrid[-m1 : m1 + 1, -m2 : m2 + 1], 0, -1)
 
 
-def reach_of(vectors: Floats, radius: float) -> Reach:
-    """The reach that holds every G up to `radius`."""
+def max_orders_for(vectors: Floats, radius: float) -> MaxOrders:
+    """Return the highest orders of a table that holds every G with |G| ≤ `radius`, in units of 2π/a."""
     first, second = np.ceil(radius * np.linalg.norm(vectors, axis=1))
     return int(first), int(second)
 
 
-def coefficients(medium: Medium, reach: Reach) -> tuple[Complexes, Complexes]:
-    """The tables of ε and of 1/ε."""
-    epsilon = _table(medium, reach, 1.0)
+def coefficients(medium: Medium, max_orders: MaxOrders) -> tuple[Complexes, Complexes]:
+    """Return the tables of Fourier coefficients of ε and of 1/ε."""
+    epsilon = _power_table(medium, max_orders, 1.0)
     if len(medium.cell.epsilons) > 2:
-        return epsilon, _table(medium, reach, -1.0)
+        return epsilon, _power_table(medium, max_orders, -1.0)
     low, high = medium.cell.epsilons[0], medium.cell.epsilons[-1]
-    inverse = -epsilon / (low * high)  # with two materials, 1/ε = (low + high − ε) / (low · high)
-    inverse[reach] += 1 / low + 1 / high
+    inverse = -epsilon / (low * high)  # With two materials, 1/ε = (low + high − ε) / (low · high).
+    inverse[max_orders] += 1 / low + 1 / high
     return epsilon, inverse
 
 
 @lru_cache(maxsize=32)
-def pixel_phases(pixels: int, reach: int) -> Complexes:
-    """Along one axis, one pixel's transform times each pixel's shift phase: (2 reach + 1, pixels).
+def pixel_phases(pixels: int, max_order: int) -> Complexes:
+    """Return the one-dimensional Fourier coefficients of each of a row of pixels, (2 max_order + 1, pixels).
 
-    The table of a pixel cell f is `pixel_phases(n1, M1) @ f @ pixel_phases(n2, M2).T`.
+    Each is the sinc transform of one pixel times the phase of that pixel's centre. The table of a pixel array
+    f is `pixel_phases(n1, M1) @ f @ pixel_phases(n2, M2).T`.
     """
-    orders = np.arange(-reach, reach + 1)[:, None] / pixels
+    orders = np.arange(-max_order, max_order + 1)[:, None] / pixels
     shifts: Complexes = np.exp(-2j * np.pi * orders * (np.arange(pixels) + 0.5))
     return shifts * np.sinc(orders) / pixels
 
 
-def _table(medium: Medium, reach: Reach, power: float) -> Complexes:
+def _power_table(medium: Medium, max_orders: MaxOrders, power: float) -> Complexes:
+    """Return the table of Fourier coefficients of ε raised to `power`."""
     cell = medium.cell
-    waves = table_indices(reach) @ cell.reciprocal
+    g_vectors = table_indices(max_orders) @ cell.reciprocal
     if cell.pixels is not None:
-        first, second = map(pixel_phases, cell.pixels.shape, reach)
+        first, second = map(pixel_phases, cell.pixels.shape, max_orders)
         table = first @ cell.pixels**power @ second.T
     else:
         background = cell.background**power
-        table = _polygons(medium.rings, [ring.epsilon**power - background for ring in medium.rings], reach)
+        contrasts = [ring.epsilon**power - background for ring in medium.rings]
+        table = _polygon_table(medium.rings, contrasts, max_orders)
         for ellipse in medium.ellipses:
-            table += (ellipse.epsilon**power - background) / cell.area * _ellipse(ellipse, waves)
-        table[reach] += background
+            contrast = ellipse.epsilon**power - background
+            table += contrast / cell.area * _ellipse_transform(ellipse, g_vectors)
+        table[max_orders] += background
     if medium.origin.any():
-        table *= np.exp(2j * np.pi * (waves @ medium.origin))
+        table *= np.exp(2j * np.pi * (g_vectors @ medium.origin))
     return table
 
 
-def _ellipse(ellipse: EllipticRegion, waves: Floats) -> Complexes:
-    """π r1 r2 · 2 J1(x)/x, where x is 2π|G| with G scaled by the radii."""
-    scaled = waves @ (rotation_matrix(ellipse.rotation) * ellipse.radii)
+def _ellipse_transform(ellipse: EllipticRegion, g_vectors: Floats) -> Complexes:
+    """Return the integral of exp(−2πi G·r) over an ellipse, for each of `g_vectors` (..., 2).
+
+    For an ellipse at the origin this is π r1 r2 · 2 J1(x)/x, where x = 2π|G| with the components of G along
+    the ellipse's axes multiplied by its radii.
+    """
+    scaled = g_vectors @ (rotation_matrix(ellipse.rotation) * ellipse.radii)
     x = np.maximum(2 * np.pi * np.hypot(scaled[..., 0], scaled[..., 1]), 1e-30)
     centred = 2 * np.pi * ellipse.radii[0] * ellipse.radii[1] * j1(x) / x
-    return centred * np.exp(-2j * np.pi * (waves @ ellipse.center)) if any(ellipse.center) else centred
+    return centred * np.exp(-2j * np.pi * (g_vectors @ ellipse.center)) if any(ellipse.center) else centred
 
 
-def _polygons(rings: tuple[Ring, ...], steps: list[float], reach: Reach) -> Complexes:
-    """By Green's theorem in lattice coordinates s, c(m) = ∮ exp(−2πi m·s) ds2 / (−2πi m1).
+def _polygon_table(rings: tuple[Ring, ...], contrasts: list[float], max_orders: MaxOrders) -> Complexes:
+    """Return the table of the function that exceeds 0 by `contrasts[i]` inside `rings[i]`.
 
-    On Gauss points along the edges the exponential factorises, so that a table is one matrix product.
+    By Green's theorem in lattice coordinates s, c(m) = ∮ exp(−2πi m·s) ds2 / (−2πi m1), with a similar
+    integral over ds1 for m1 = 0. At the quadrature points on the edges the exponential factorises, so the
+    table is one matrix product. The other half of the table follows from c(−m) = c(m)*.
     """
-    table = np.zeros((2 * reach[0] + 1, 2 * reach[1] + 1), dtype=complex)
+    max_1, max_2 = max_orders
+    table = np.zeros((2 * max_1 + 1, 2 * max_2 + 1), dtype=complex)
     if not rings:
         return table
-    points, elements = _edge_points(rings, steps, reach)
-    first, second = -2j * np.pi * np.arange(1, reach[0] + 1), -2j * np.pi * np.arange(1, reach[1] + 1)
-    middle, upper = table[reach[0], reach[1] + 1 :], table[reach[0] + 1 :]
-    for start in range(0, len(points), _POINTS_AT_ONCE):
-        s, ds = points[start : start + _POINTS_AT_ONCE].T, elements[start : start + _POINTS_AT_ONCE].T
-        along_first, along_second = _powers(s[0], reach[0]), _powers(s[1], reach[1])
-        both_signs = np.vstack([along_second[::-1].conj(), np.ones(s.shape[1]), along_second])
-        upper += (along_first * ds[1]) @ both_signs.T / first[:, None]
-        middle -= along_second @ ds[0] / second
+    points, elements = _edge_quadrature(rings, contrasts, max_orders)
+    first, second = -2j * np.pi * np.arange(1, max_1 + 1), -2j * np.pi * np.arange(1, max_2 + 1)
+    zero_m1, positive_m1 = table[max_1, max_2 + 1 :], table[max_1 + 1 :]
+    for start in range(0, len(points), _POINTS_PER_BLOCK):
+        s, ds = points[start : start + _POINTS_PER_BLOCK].T, elements[start : start + _POINTS_PER_BLOCK].T
+        phases_1, phases_2 = _phase_factors(s[0], max_1), _phase_factors(s[1], max_2)
+        both_signs = np.vstack([phases_2[::-1].conj(), np.ones(s.shape[1]), phases_2])
+        positive_m1 += (phases_1 * ds[1]) @ both_signs.T / first[:, None]
+        zero_m1 -= phases_2 @ ds[0] / second
     table += table[::-1, ::-1].conj()
-    table[reach] = points[:, 0] @ elements[:, 1]
+    table[max_orders] = points[:, 0] @ elements[:, 1]
     return table
 
 
-def _powers(coordinates: Floats, count: int) -> Complexes:
-    """exp(−2πi m s) for m = 1 … count."""
+def _phase_factors(coordinates: Floats, count: int) -> Complexes:
+    """Return exp(−2πi m s) for m = 1 … `count` and each of the n coordinates s, with the shape (count, n)."""
     return np.cumprod(np.broadcast_to(np.exp(-2j * np.pi * coordinates), (count, len(coordinates))), axis=0)
 
 
-def _edge_points(rings: tuple[Ring, ...], steps: list[float], reach: Reach) -> tuple[Floats, Floats]:
-    """Gauss points s (n, 2) on all edges, and their line elements ds times the step across the edge."""
+def _edge_quadrature(
+    rings: tuple[Ring, ...], contrasts: list[float], max_orders: MaxOrders
+) -> tuple[Floats, Floats]:
+    """Return the quadrature points s (n, 2) on all edges, and their line elements ds (n, 2).
+
+    Each line element includes its quadrature weight and the contrast across its edge.
+    """
     starts = np.vstack([ring.vertices for ring in rings])
     edges = np.vstack([np.roll(ring.vertices, -1, axis=0) for ring in rings]) - starts
-    heights = np.repeat(steps, [len(ring.vertices) for ring in rings])
-    phases = 2 * np.pi * np.abs(edges) @ reach
-    rules = np.searchsorted([span for _, span in _GAUSS_RULES[:-1]], phases)
+    jumps = np.repeat(contrasts, [len(ring.vertices) for ring in rings])
+    phases = 2 * np.pi * np.abs(edges) @ max_orders
+    rules = np.searchsorted([max_phase for _, max_phase in _GAUSS_RULES[:-1]], phases)
     points, elements = [], []
-    for rule, (order, span) in enumerate(_GAUSS_RULES):
-        pieces = np.where(rules == rule, np.ceil(phases / span), 0).astype(np.int64)
-        edge = np.repeat(np.arange(len(edges)), pieces)
-        place = np.arange(len(edge)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-        piece = (edges[edge] / pieces[edge, None])[:, None]
-        nodes, weights = _gauss(order)
-        points.append((starts[edge, None] + (place[:, None] + nodes)[..., None] * piece).reshape(-1, 2))
-        elements.append(((heights[edge, None] * weights)[..., None] * piece).reshape(-1, 2))
+    for rule, (order, max_phase) in enumerate(_GAUSS_RULES):
+        panels = np.where(rules == rule, np.ceil(phases / max_phase), 0).astype(np.int64)
+        edge = np.repeat(np.arange(len(edges)), panels)
+        position = np.arange(len(edge)) - np.repeat(np.cumsum(panels) - panels, panels)
+        panel = (edges[edge] / panels[edge, None])[:, None]
+        nodes, weights = _gauss_rule(order)
+        points.append((starts[edge, None] + (position[:, None] + nodes)[..., None] * panel).reshape(-1, 2))
+        elements.append(((jumps[edge, None] * weights)[..., None] * panel).reshape(-1, 2))
     return np.vstack(points), np.vstack(elements)
 
 
 @cache
-def _gauss(order: int) -> tuple[Floats, Floats]:
+def _gauss_rule(order: int) -> tuple[Floats, Floats]:
+    """Return the nodes and weights of Gauss–Legendre quadrature on the interval from 0 to 1."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
+
+
+Reach = MaxOrders  # ALIAS
+reach_of = max_orders_for  # ALIAS

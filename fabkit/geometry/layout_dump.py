@@ -1,7 +1,7 @@
-"""A program that turns a GDSII or OASIS file into plain lists: `layout_dump.py FILE LIMIT`.
+"""A program that converts a GDSII or OASIS file to plain lists: `layout_dump.py FILE LIMIT`.
 
-gdstk can crash or hang on a damaged file, so it runs in a process of its own, which imports nothing of
-fabkit's. It prints a pickle of the lists, with lengths in nm, or of None for over LIMIT elements.
+gdstk can crash or hang on a damaged file, so it runs in a separate process, which imports nothing from
+fabkit. The program writes the pickled result of `_dump` to its standard output. Lengths are in nm.
 """
 
 import pickle
@@ -12,27 +12,42 @@ from typing import Any
 import gdstk
 import numpy as np
 
-_MOST_BYTES = 4 << 30
+_MAX_MEMORY_BYTES = 4 << 30
+"""The memory limit on Linux, 4 GiB, so that a damaged file cannot exhaust the machine's memory."""
 
 
 def _copies(repetition: Any) -> Any:
-    """A regular array as (counts, vectors), and any other as its offsets."""
+    """Return a gdstk repetition as (counts, vectors) if it is a regular array, and
+    otherwise as offsets (n, 2).
+    """
     if repetition.columns is None:
         return np.reshape(repetition.get_offsets() if repetition.size else [0.0, 0.0], (-1, 2))
-    vectors = (
-        np.diag(repetition.spacing) if repetition.v1 is None else np.array([repetition.v1, repetition.v2])
-    )
+    is_rectangular = repetition.v1 is None
+    vectors = np.diag(repetition.spacing) if is_rectangular else np.array([repetition.v1, repetition.v2])
     return (repetition.columns, repetition.rows), vectors
 
 
+def _polygon(polygon: Any) -> tuple[Any, ...]:
+    """Return a polygon as its layer and datatype, its vertices (n, 2), and its copies."""
+    return (polygon.layer, polygon.datatype), polygon.points, _copies(polygon.repetition)
+
+
 def _reference(reference: Any) -> tuple[Any, ...]:
+    """Return a cell reference as the cell's name, a matrix that acts on row vectors, an
+    origin and its copies.
+    """
     cosine, sine = np.cos(reference.rotation), np.sin(reference.rotation)
     matrix = np.diag([1, -1 if reference.x_reflection else 1]) @ [[cosine, sine], [-sine, cosine]]
-    placing = reference.magnification * matrix.round(15), np.array(reference.origin)
-    return reference.cell_name, *placing, _copies(reference.repetition)
+    placement = reference.magnification * matrix.round(15), np.array(reference.origin)
+    return reference.cell_name, *placement, _copies(reference.repetition)
 
 
 def _dump(name: str, limit: int) -> tuple[float, dict[str, Any]] | None:
+    """Return the file's grid and the contents of each cell, or None if it holds more than `limit` elements.
+
+    A cell's contents are its polygons and its references. Paths
+    are converted to polygons.
+    """
     if name.endswith(".oas") and gdstk.oas_validate(name)[0] is False:
         raise OSError("the checksum is wrong")
     library = (gdstk.read_oas if name.endswith(".oas") else gdstk.read_gds)(name, unit=1e-9)
@@ -42,10 +57,7 @@ def _dump(name: str, limit: int) -> tuple[float, dict[str, Any]] | None:
     contents = {}
     for cell in cells:
         polygons = [*cell.polygons, *(polygon for path in cell.paths for polygon in path.to_polygons())]
-        contents[cell.name] = (
-            [((it.layer, it.datatype), it.points, _copies(it.repetition)) for it in polygons],
-            [_reference(it) for it in cell.references],
-        )
+        contents[cell.name] = list(map(_polygon, polygons)), list(map(_reference, cell.references))
     return library.precision * 1e9, contents
 
 
@@ -55,6 +67,6 @@ if __name__ == "__main__":
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         if resource.getrlimit(resource.RLIMIT_DATA)[0] == resource.RLIM_INFINITY:
-            resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))
+            resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY_BYTES, _MAX_MEMORY_BYTES))
     warnings.simplefilter("ignore")
     sys.stdout.buffer.write(pickle.dumps(_dump(sys.argv[1], int(sys.argv[2]))))

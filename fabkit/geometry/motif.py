@@ -1,4 +1,9 @@
-"""What belongs to one lattice site: its whole holes or rods. Lengths are in periods."""
+"""The motif of a crystal: the whole holes or rods that belong to one lattice site. Lengths are in periods.
+
+A defect moves, scales or removes the motifs of single sites. The *anchor* is the point, in lattice
+coordinates, around which the features of the site at the origin are gathered. A *periodic region* is a region
+in the unit square of lattice coordinates, as in `fabkit.geometry.periodic`.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,14 +15,14 @@ from shapely import Geometry
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError
-from fabkit.geometry import torus
+from fabkit.geometry import periodic
 from fabkit.geometry.cell import Cell, EllipticRegion, PolygonRegion, Region, rotation_matrix
-from fabkit.geometry.planar import mapped, moved, polygons_of, united
+from fabkit.geometry.planar import box_size, polygons_of, transform, translate, union_of
 from fabkit.geometry.regions import outline_of
 from fabkit.spec.lattice import Periodicity
 
 TOUCHING = 1e-7
-"""Outlines nearer than this touch."""
+"""Outlines nearer than this, in periods, touch. It is above rounding errors and below any physical length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +30,13 @@ class Motif:
     """One site of a lattice whose rows run along x.
 
     Attributes:
-        vectors: (2, 2). a1 lies along +x, and a2 leads to the nearest site of the row above.
-        host: ε wherever no shape lies.
+        vectors: the lattice vectors as rows. a1 lies along +x, and a2 leads to the nearest site of the row
+            above.
+        host: the permittivity ε wherever no shape lies.
         shapes: the site's holes or rods, with their centroid at the origin.
-        strips: in a beam, the rectangles that run its whole length, about the same origin. They lie under
-            the shapes.
-        center: where that origin lies in the unit cell, once that is turned to lay a1 along x.
+        strips: in a nanobeam, the rectangles that run its whole length, about the same origin. They lie
+            under the shapes.
+        center: the position of that origin in the unit cell, after the cell is rotated to put a1 along x.
     """
 
     vectors: Floats
@@ -42,45 +48,58 @@ class Motif:
 
     @cached_property
     def outline(self) -> Geometry:
-        return united(map(polygon_of, self.shapes))
+        """The union of the site's shapes."""
+        return union_of(map(polygon_of, self.shapes))
 
     def has_mirror(self, axis: int) -> bool:
-        """Whether the site is unchanged when x (axis 0) or y (axis 1) changes sign."""
+        """Return whether the site is symmetric under x → −x (axis 0) or y → −y (axis 1).
+
+        The region of each ε may differ from its image by 1e-4 of its area, to allow for rounded input.
+        """
         flip = np.diag([-1.0, 1.0] if axis == 0 else [1.0, -1.0])
         layers = [self.shapes] if axis == 0 else [self.shapes, self.strips]
         return all(
-            region.symmetric_difference(mapped(region, flip)).area <= 1e-4 * region.area
+            region.symmetric_difference(transform(region, flip)).area <= 1e-4 * region.area
             for shapes in layers
-            for region in _visible(shapes).values()
+            for region in _visible_regions(shapes).values()
         )
 
 
 def polygon_of(shape: Region) -> shapely.Polygon:
+    """Return a shape as a shapely polygon. An ellipse becomes a fine polygon of equal area."""
     return shapely.Polygon(outline_of(shape), shape.holes if isinstance(shape, PolygonRegion) else ())
 
 
 def regions_of(region: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
+    """Return each polygon of a shapely region as a shape of permittivity `epsilon`."""
     rings = ([np.array(ring.coords)[:-1] for ring in shapely.get_rings(part)] for part in polygons_of(region))
     return tuple(PolygonRegion(outer, epsilon, tuple(holes)) for outer, *holes in rings)
 
 
-def transformed(shape: Region, offset: Floats, scale: float = 1, turn: float = 0) -> Region:
-    """The shape scaled and turned anticlockwise about the origin, and then moved."""
-    matrix = scale * rotation_matrix(turn).T
+def transform_shape(shape: Region, offset: Floats, scale: float = 1, rotation: float = 0) -> Region:
+    """Return the shape scaled and rotated anticlockwise (in radians) about the origin, and
+    then translated.
+    """
+    matrix = scale * rotation_matrix(rotation).T
     if isinstance(shape, EllipticRegion):
         (x, y), radii = shape.center @ matrix + offset, (scale * shape.radii[0], scale * shape.radii[1])
-        return EllipticRegion((float(x), float(y)), radii, shape.epsilon, shape.rotation + turn)
+        return EllipticRegion((float(x), float(y)), radii, shape.epsilon, shape.rotation + rotation)
     holes = tuple(hole @ matrix + offset for hole in shape.holes)
     return replace(shape, vertices=shape.vertices @ matrix + offset, holes=holes)
 
 
-def row_basis(vectors: Floats, along_first: bool) -> tuple[Floats, float]:
-    """A right-handed basis of the same lattice, and the turn that lays its first vector along +x."""
+def row_basis(vectors: Floats, along_a1: bool) -> tuple[Floats, float]:
+    """Return a right-handed basis of the lattice, and the rotation in radians that puts its
+    first vector along +x.
+
+    The first vector is whichever of a1, a2 and a1 ± a2 lies along x. It is a1 if none does, or if `along_a1`
+    is set. The second vector leads to the nearest site of the next row. The basis itself is not rotated.
+    """
     first, second = vectors
     choices = [(first, second), (second, first), (first + second, second), (first - second, second)]
-    level = [(row, other) for row, other in choices[: 1 if along_first else 4] if abs(row[1]) < 1e-6]
-    row, other = level[0] if level else choices[0]
-    if level and row[0] < 0:
+    horizontal = [(row, other) for row, other in choices[: 1 if along_a1 else 4] if abs(row[1]) < 1e-6]
+    row, other = horizontal[0] if horizontal else choices[0]
+    if horizontal and row[0] < 0:
         row = -row
     if np.linalg.det([row, other]) < 0:
         other = -other
@@ -89,42 +108,43 @@ def row_basis(vectors: Floats, along_first: bool) -> tuple[Floats, float]:
 
 
 def wrapped_region(cell: Cell, basis: Floats, epsilon: float, outlines: list[Geometry]) -> Geometry:
-    """Where the cell has this ε, in the unit square of `basis`. `outlines` are its shapes', in that basis."""
+    """Return the periodic region in which the cell has the permittivity `epsilon`.
+
+    The result and `outlines`, which are those of the cell's shapes, are in the lattice coordinates of
+    `basis`.
+    """
     if cell.pixels is not None:
         change = np.rint(cell.vectors @ np.linalg.inv(basis))
-        return torus.wrapped(mapped(_pixel_region(cell.pixels == epsilon), change))
-    region = torus.UNIT_SQUARE if cell.background == epsilon else shapely.MultiPolygon()
+        return periodic.wrap(transform(_pixel_region(cell.pixels == epsilon), change))
+    region = periodic.UNIT_SQUARE if cell.background == epsilon else shapely.MultiPolygon()
     for shape, outline in zip(cell.shapes, outlines, strict=True):
-        region = torus.painted(region, torus.wrapped(outline), covers=shape.epsilon == epsilon)
+        operation = shapely.union if shape.epsilon == epsilon else shapely.difference
+        region = periodic.overlay(operation, region, periodic.wrap(outline))
     return region
 
 
 def anchor_of(cell: Cell, basis: Floats, outlines: list[Geometry]) -> Floats:
-    """The middle of the features that belong to the site at the origin, in the coordinates of `basis`."""
+    """Return the anchor in the coordinates of `basis`: the mean centroid of the shapes, or
+    a pixel cell's centre.
+    """
     if cell.pixels is not None:
         return np.array([0.5, 0.5]) @ np.rint(cell.vectors @ np.linalg.inv(basis))
     return np.asarray(shapely.get_coordinates(shapely.centroid(outlines)).mean(axis=0))
 
 
-def gathered(islands: tuple[Geometry, ...], anchor: Floats) -> Geometry:
-    """Of each island, the copy nearest to `anchor`; all in lattice coordinates."""
-    return united(moved(island, -_cell_of(island, anchor)) for island in islands)
-
-
-def _cell_of(island: Geometry, anchor: Floats) -> Floats:
-    return np.asarray(np.floor(shapely.get_coordinates(island.centroid)[0] - anchor + 0.5 + 1e-6))
-
-
 def _pixel_region(solid: Bools) -> Geometry:
-    """The solid pixels in the unit square. They are united on whole numbers, where corners are exact."""
+    """Return the union of the solid pixels, scaled to the unit square.
+
+    Runs of pixels are merged in integer coordinates, in which their corners coincide exactly.
+    """
     steps = np.diff(np.pad(solid.astype(int), ((0, 0), (1, 1))), axis=1)
     (columns, bottoms), (_, tops) = np.nonzero(steps == 1), np.nonzero(steps == -1)
-    region = shapely.simplify(united(shapely.box(columns, bottoms, columns + 1, tops)), 0)
+    region = shapely.simplify(union_of(shapely.box(columns, bottoms, columns + 1, tops)), 0)
     return shapely.transform(region, lambda points: points / solid.shape)
 
 
-def _visible(shapes: tuple[Region, ...]) -> dict[float, Geometry]:
-    """What later shapes leave of each ε."""
+def _visible_regions(shapes: tuple[Region, ...]) -> dict[float, Geometry]:
+    """Return, for each ε among the shapes, the region that later shapes leave uncovered."""
     seen: dict[float, Geometry] = {}
     for shape in shapes:
         polygon = polygon_of(shape)
@@ -134,39 +154,46 @@ def _visible(shapes: tuple[Region, ...]) -> dict[float, Geometry]:
 
 
 def motif_of(cell: Cell, periodicity: Periodicity = "crystal") -> Motif:
-    """The site at the origin. Raises InputError if its holes or rods join those of the next site."""
+    """Return the motif of the site at the origin.
+
+    The cell's own shapes are kept if they do not touch their periodic images, so that circles remain circles.
+    Otherwise the motif is made of the finite islands of one material. Raises InputError if there are none.
+    """
     if periodicity == "grating":
         raise InputError('a grating confines no light along its lines. Use lattice = "beam" for a cavity.')
-    basis, turn = row_basis(cell.vectors, along_first=True)
+    basis, rotation = row_basis(cell.vectors, along_a1=True)
     strips: tuple[PolygonRegion, ...] = ()
     if periodicity == "beam":
-        strips, cell = _strips_apart(cell)
+        strips, cell = _split_strips(cell)
     if len(cell.epsilons) < 2 and not (strips and cell.shapes):
         raise InputError("the cell has no hole or rod to leave out. Check the shapes.")
-    outlines = [mapped(polygon_of(shape), np.linalg.inv(basis)) for shape in cell.shapes]
+    outlines = [transform(polygon_of(shape), np.linalg.inv(basis)) for shape in cell.shapes]
     anchor = anchor_of(cell, basis, outlines)
     host, shapes = cell.background, _whole_shapes(cell, basis, outlines, anchor)
     if not shapes and periodicity != "beam" and len(cell.epsilons) == 2:
-        host, shapes = _islands(cell, basis, outlines, anchor)
+        host, shapes = _island_shapes(cell, basis, outlines, anchor)
     if not shapes:
         raise InputError(
             "a site can be left out only if its holes or rods stand apart from those of the next site, and "
             "here they join. Make them smaller, or remove the defects."
         )
-    shapes = tuple(transformed(shape, np.zeros(2), turn=turn) for shape in shapes)
-    features = united(part for epsilon, part in _visible(shapes).items() if strips or epsilon != host)
+    shapes = tuple(transform_shape(shape, np.zeros(2), rotation=rotation) for shape in shapes)
+    visible = _visible_regions(shapes)
+    features = union_of(region for epsilon, region in visible.items() if strips or epsilon != host)
     if features.is_empty:
         raise InputError("the cell has no hole or rod to leave out. Check the shapes.")
     center = shapely.get_coordinates(features.centroid)[0].round(12)
-    vectors = basis @ rotation_matrix(turn).T
+    vectors = basis @ rotation_matrix(rotation).T
     vectors[0, 1] = 0
     strips = tuple(replace(strip, vertices=strip.vertices - center) for strip in strips)
-    shapes = tuple(transformed(shape, -center) for shape in shapes)
+    shapes = tuple(transform_shape(shape, -center) for shape in shapes)
     return Motif(vectors, host, shapes, strips, center, periodicity == "beam")
 
 
-def _strips_apart(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
-    """A beam's rectangles that span the period, and the cell of its other shapes."""
+def _split_strips(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
+    """Return the rectangles of a nanobeam that span the whole period, and the cell of its
+    remaining shapes.
+    """
     strips: list[PolygonRegion] = []
     others: list[Region] = []
     for shape in cell.shapes:
@@ -186,30 +213,38 @@ def _strips_apart(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
 
 
 def _whole_shapes(cell: Cell, basis: Floats, outlines: list[Geometry], anchor: Floats) -> tuple[Region, ...]:
-    """The shapes themselves, each with its nearest copy, unless they touch a copy in another cell."""
-    whole = united(outlines)
-    if whole.is_empty:
+    """Return the cell's shapes, with each connected group moved by a lattice vector to lie
+    nearest to the anchor.
+
+    The result is empty if the shapes touch their periodic images.
+    """
+    union = union_of(outlines)
+    if union.is_empty:
         return ()
-    across, up = (math.ceil(high - low) for low, high in zip(whole.bounds[:2], whole.bounds[2:], strict=True))
-    steps = ((i, j) for i in range(across + 1) for j in range(-up, up + 1) if (i, j) > (0, 0))
-    if any(whole.dwithin(moved(whole, step), TOUCHING) for step in steps):
+    columns, rows = map(math.ceil, box_size(union.bounds))
+    steps = ((i, j) for i in range(columns + 1) for j in range(-rows, rows + 1) if (i, j) > (0, 0))
+    if any(union.dwithin(translate(union, step), TOUCHING) for step in steps):
         return ()
-    islands = polygons_of(whole)
-    homes = (
-        next(part for part in islands if part.intersects(outline.point_on_surface())) for outline in outlines
-    )
-    return tuple(
-        transformed(shape, -_cell_of(home, anchor) @ basis)
-        for shape, home in zip(cell.shapes, homes, strict=True)
-    )
+    islands = polygons_of(union)
+    shapes = []
+    for shape, outline in zip(cell.shapes, outlines, strict=True):
+        island = next(filter(outline.point_on_surface().intersects, islands))
+        shapes.append(transform_shape(shape, -periodic.cell_index(island, anchor) @ basis))
+    return tuple(shapes)
 
 
-def _islands(
+def _island_shapes(
     cell: Cell, basis: Floats, outlines: list[Geometry], anchor: Floats
 ) -> tuple[float, tuple[Region, ...]]:
-    """The host's ε and the finite pieces of the other material: holes if there are such, and else rods."""
-    for inside, host in (cell.epsilons, cell.epsilons[::-1]):
-        pieces = torus.pieces_of(wrapped_region(cell, basis, inside, outlines))
-        if pieces.endless == 0:
-            return host, regions_of(mapped(gathered(pieces.islands, anchor), basis), inside)
+    """Return the ε of the host and the finite islands of the other material, preferring holes to rods.
+
+    There are no shapes if both materials extend through the crystal.
+    """
+    for epsilon, host in (cell.epsilons, cell.epsilons[::-1]):
+        islands = periodic.gather_islands(wrapped_region(cell, basis, epsilon, outlines), anchor)
+        if islands is not None:
+            return host, regions_of(transform(islands, basis), epsilon)
     return cell.background, ()
+
+
+transformed = transform_shape  # ALIAS

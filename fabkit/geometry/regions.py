@@ -1,4 +1,4 @@
-"""Turns shapes that overlap each other, or their own repeats, into regions that do not."""
+"""Resolving shapes that overlap each other, or their own periodic images, into disjoint regions."""
 
 import itertools
 from collections.abc import Iterable
@@ -11,64 +11,86 @@ from fabkit.geometry.cell import Cell, EllipticRegion, PolygonRegion, Region
 from fabkit.geometry.zone import nearest_images, shortest_vectors
 
 ELLIPSE_VERTICES = 240
-"""An ellipse that must be cut becomes this polygon, of equal area and within 0.006% of it in radius."""
+"""The number of vertices of the polygon that replaces an ellipse where one is needed.
+
+The polygon has the same area, and its radius is within 0.006% of the ellipse's. That error falls as the
+inverse square of the number, while the cost of a Fourier transform grows in proportion to it.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Ring:
-    """A closed outline in lattice coordinates: anticlockwise around `epsilon`, or clockwise as a hole."""
+    """A closed boundary with `vertices` (n, 2) in lattice coordinates.
+
+    It runs anticlockwise around a region of permittivity `epsilon`, or clockwise around a hole in that
+    region.
+    """
 
     vertices: Floats
     epsilon: float
 
 
 def disjoint_regions(cell: Cell) -> tuple[tuple[EllipticRegion, ...], tuple[Ring, ...]]:
-    """Whole ellipses and polygonal rings that lie directly on the background."""
+    """Return the whole ellipses and the polygonal rings that make up a cell, all lying
+    directly on the background.
+
+    A shape is kept as it is if its bounding circle meets no other shape's, nor that of its own periodic
+    image. All other shapes are cut against each other as polygons.
+    """
     if not cell.shapes:
         return (), ()
     outlines = [outline_of(shape) for shape in cell.shapes]
     centers = np.array([outline.mean(axis=0) for outline in outlines])
-    radii = np.array([np.linalg.norm(o - c, axis=1).max() for o, c in zip(outlines, centers, strict=True)])
+    radii = np.array([np.linalg.norm(outline - outline.mean(axis=0), axis=1).max() for outline in outlines])
     offsets, _ = nearest_images((centers[:, None] - centers).reshape(-1, 2), cell.vectors)
     distances = np.linalg.norm(offsets, axis=1).reshape(len(centers), -1)
     np.fill_diagonal(distances, np.linalg.norm(shortest_vectors(cell.vectors), axis=1).min())
-    alone = (distances > radii[:, None] + radii).all(axis=1)
+    isolated = (distances > radii[:, None] + radii).all(axis=1)
 
-    ellipses, rings, crowded = [], [], []
-    for shape, is_alone in zip(cell.shapes, alone, strict=True):
-        if not is_alone:
-            crowded.append(shape)
+    ellipses, rings, overlapping = [], [], []
+    for shape, is_isolated in zip(cell.shapes, isolated, strict=True):
+        if not is_isolated:
+            overlapping.append(shape)
         elif isinstance(shape, EllipticRegion):
             ellipses.append(shape)
         else:
-            rings += _rings(
-                [ring @ cell.reciprocal.T for ring in (shape.vertices, *shape.holes)], shape.epsilon
-            )
-    if crowded:
-        rings += _visible_rings(cell, crowded)
+            boundaries = [ring @ cell.reciprocal.T for ring in (shape.vertices, *shape.holes)]
+            rings += _oriented_rings(boundaries, shape.epsilon)
+    if overlapping:
+        rings += _visible_rings(cell, overlapping)
     return tuple(ellipses), tuple(rings)
 
 
 def outline_of(shape: Region) -> Floats:
-    """The Cartesian vertices of a shape's outer edge."""
+    """Return the Cartesian vertices (n, 2) of a shape's outer boundary."""
     return shape.outline(ELLIPSE_VERTICES) if isinstance(shape, EllipticRegion) else shape.vertices
 
 
 def beam_vectors(shapes: Iterable[Region], length: float = 1.0) -> Floats:
-    """A beam's cell: `length` along x, and along y its shapes with a period to spare on each side."""
-    reach = max((np.abs(outline_of(shape)[:, 1]).max() for shape in shapes), default=0.0)
-    return np.diag([length, 2 * reach + 2])
+    """Return the lattice vectors of a rectangular cell that encloses a nanobeam.
+
+    The cell is `length` long along x. Along y it holds the shapes with one period to spare on each side.
+    """
+    half_width = max((np.abs(outline_of(shape)[:, 1]).max() for shape in shapes), default=0.0)
+    return np.diag([length, 2 * half_width + 2])
 
 
 def cells_spanned(outline: Floats) -> tuple[Ints, Ints]:
-    """The first cell, and the one past the last, that an outline in lattice coordinates reaches."""
+    """Return the indices (i, j) of the first cell that an outline overlaps, and of the one past the last.
+
+    The outline (n, 2) is in lattice coordinates.
+    """
     return np.floor(outline.min(axis=0)).astype(np.int64), np.ceil(outline.max(axis=0)).astype(np.int64)
 
 
 def interface_size(
     cell: Cell, ellipses: tuple[EllipticRegion, ...], rings: tuple[Ring, ...]
 ) -> tuple[float, float]:
-    """The length of all interfaces, and how many right angles they turn through."""
+    """Return the total length of a cell's interfaces, in periods, and their total turning, in right angles.
+
+    The perimeter of an ellipse is approximated as π (r1 + r2). For pixels, the turning is the number of
+    corners.
+    """
     if cell.pixels is not None:
         across = [cell.pixels != np.roll(cell.pixels, 1, axis) for axis in (1, 0)]
         sides = np.linalg.norm(cell.vectors, axis=1) / cell.pixels.shape
@@ -82,18 +104,20 @@ def interface_size(
     return length, turning / (np.pi / 2)
 
 
-def _rings(outlines: list[Floats], epsilon: float) -> list[Ring]:
-    """The outer outline and its holes, each turned the right way round."""
+def _oriented_rings(outlines: list[Floats], epsilon: float) -> list[Ring]:
+    """Return the first outline as an anticlockwise ring, and the others, which are its
+    holes, as clockwise rings.
+    """
     rings = []
     for index, outline in enumerate(outlines):
         x, y = outline.T
-        anticlockwise = x @ np.roll(y, -1) > y @ np.roll(x, -1)
+        anticlockwise = x @ np.roll(y, -1) > y @ np.roll(x, -1)  # The sign of the shoelace formula.
         rings.append(Ring(outline if anticlockwise == (index == 0) else outline[::-1], epsilon))
     return rings
 
 
 def _visible_rings(cell: Cell, shapes: list[Region]) -> list[Ring]:
-    """Wrap each shape into the unit square, and keep what no later shape covers."""
+    """Return the rings of what later shapes leave uncovered of each shape, wrapped into the unit square."""
     import shapely
 
     square, covered, rings = shapely.box(0, 0, 1, 1), shapely.Polygon(), []
@@ -109,6 +133,6 @@ def _visible_rings(cell: Cell, shapes: list[Region]) -> list[Ring]:
         for part in shapely.get_parts(shapely.difference(wrapped, covered)):
             if part.area > 0:
                 outlines = [shapely.get_coordinates(ring)[:-1] for ring in shapely.get_rings(part)]
-                rings += _rings(outlines, shape.epsilon)
+                rings += _oriented_rings(outlines, shape.epsilon)
         covered = shapely.union(covered, wrapped)
     return rings

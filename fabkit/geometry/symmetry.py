@@ -1,7 +1,8 @@
-"""A crystal's true symmetry, read from its Fourier coefficients, wherever the origin lies.
+"""The symmetry of a crystal, found from its Fourier coefficients, wherever the origin of the cell lies.
 
-If ε(R r + t) = ε(r), then c(RG) = c(G) exp(−2πi RG·t). Two strong coefficients leave a few
-candidates for t, and all the others test them.
+If ε(R r + t) = ε(r) for a rotation or reflection R and a shift t, then c(RG) = c(G) exp(−2πi RG·t). For each
+R of the bare lattice, the phases of two strong coefficients leave a few candidates for t, and all the other
+coefficients test them. Lengths are in periods, and G is in units of 2π/a.
 """
 
 import itertools
@@ -11,18 +12,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats, Ints
-from fabkit.geometry.fourier import Medium, coefficients, reach_of, table_indices
+from fabkit.geometry.fourier import Medium, coefficients, max_orders_for, table_indices
 from fabkit.geometry.zone import nearest_images, point_group, shortest_vectors
 
 TOLERANCE = 1e-6
-"""A mismatch below this share of the mean ε is no breach of symmetry."""
+"""Coefficients that differ by less than this fraction of the mean ε count as equal.
 
-_NEARBY = np.array(list(itertools.product((0, 1, -1), repeat=2)))
+The value is a heuristic, well above the quadrature error of the coefficients. A larger one could miss a real
+asymmetry, such as one pixel among thousands, and a smaller one would lose symmetries to rounded input.
+"""
+
+_NEIGHBOUR_INDICES = np.array(list(itertools.product((0, 1, -1), repeat=2)))
 
 
 @dataclass(frozen=True, eq=False)
-class Operation:
-    """r → rotation · r + shift."""
+class SymmetryOperation:
+    """The map r → rotation · r + shift, in Cartesian coordinates. `rotation` may be a reflection."""
 
     rotation: Floats
     shift: Floats
@@ -30,26 +35,27 @@ class Operation:
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """What maps a crystal onto itself.
+    """The symmetry operations of a crystal.
 
     Attributes:
-        rotations: (n, 2, 2), all that leave the bands unchanged. Time reversal adds k → −k to the
-            crystal's own point group.
+        rotations: all rotations and reflections (n, 2, 2) of k that leave the bands unchanged. Time reversal
+            adds k → −k to the crystal's own point group.
         mirrors: for each direction of mirror line, the line nearest to the cell's origin. Glides are left
-            out. Shifts refer to `center`.
-        center: the most symmetric point, and an inversion centre if there is one.
-        order: how many turns, the identity included, map the crystal onto itself.
-        reflects: whether it has a mirror or a glide.
+            out. Their shifts are for coordinates measured from `center`.
+        center: the point of highest symmetry, which is a centre of inversion if there is one.
+        order: the number of proper rotations, the identity included, that map the crystal onto itself.
+        reflects: whether the crystal has a mirror or a glide.
     """
 
     rotations: Floats
-    mirrors: tuple[Operation, ...]
+    mirrors: tuple[SymmetryOperation, ...]
     center: Floats
     order: int
     reflects: bool
 
     @property
     def inversion(self) -> bool:
+        """Whether the crystal has a centre of inversion, which in two dimensions is a rotation by 180°."""
         return self.order % 2 == 0
 
     @property
@@ -60,89 +66,112 @@ class Symmetry:
         return "Cs" if self.order == 1 else f"C{self.order}v"
 
 
-def centred(medium: Medium) -> tuple[Medium, Symmetry]:
-    """The medium with its origin on its most symmetric point, and its symmetry."""
+def find_symmetry(medium: Medium) -> tuple[Medium, Symmetry]:
+    """Return the medium with its origin moved to the point of highest symmetry, and the
+    crystal's symmetry.
+    """
     vectors = shortest_vectors(medium.cell.vectors)
-    found = _operations(medium)
-    center = _center([Operation(rotation, shifts[0]) for rotation, shifts in found], vectors)
+    operations = _find_operations(medium)
+    center = _symmetry_center(operations, vectors)
     mirrors = []
-    for rotation, shifts in found:
+    for rotation, shifts in operations:
         if np.linalg.det(rotation) < 0:
-            options = (shifts[:, None] + _NEARBY @ vectors).reshape(-1, 2)
-            options = options[np.linalg.norm(options + options @ rotation.T, axis=1) < 1e-5]
-            if len(options):
-                shift = options[np.linalg.norm(options, axis=1).round(9).argmin()]
-                mirrors.append(
-                    Operation(rotation, (shift - rotation @ shift) / 2 + rotation @ center - center)
-                )
-    rotations = np.array([rotation for rotation, _ in found])
+            candidates = (shifts[:, None] + _NEIGHBOUR_INDICES @ vectors).reshape(-1, 2)
+            # A mirror, unlike a glide, has no shift along its line, so that t + R t = 0.
+            candidates = candidates[np.linalg.norm(candidates + candidates @ rotation.T, axis=1) < 1e-5]
+            if len(candidates):
+                shift = candidates[np.linalg.norm(candidates, axis=1).round(9).argmin()]
+                centred_shift = (shift - rotation @ shift) / 2 + rotation @ center - center
+                mirrors.append(SymmetryOperation(rotation, centred_shift))
+    rotations = np.array([rotation for rotation, _ in operations])
     order = int((np.linalg.det(rotations) > 0).sum())
     if order % 2:
         rotations = np.concatenate([rotations, -rotations])
-    symmetry = Symmetry(rotations, tuple(mirrors), center, order, len(found) > order)
+    symmetry = Symmetry(rotations, tuple(mirrors), center, order, len(operations) > order)
     return replace(medium, origin=center, real=symmetry.inversion), symmetry
 
 
-def _operations(medium: Medium) -> list[tuple[Floats, Floats]]:
-    """Each rotation or reflection of the crystal, with all its shifts (n, 2), the shortest first."""
+def _find_operations(medium: Medium) -> list[tuple[Floats, Floats]]:
+    """Return each rotation or reflection (2, 2) of the crystal, with its shifts (n, 2) from the shortest up.
+
+    Coefficients are compared up to a cutoff in |G|, which is chosen heuristically to resolve the cell's
+    details. It spans ten orders, more for many shapes, and for pixels up to three quarters of the orders that
+    the pixel grid has. A higher cutoff costs time, and a lower one could overlook a small asymmetry.
+    """
     cell = medium.cell
-    radius = (10 + 2 * math.sqrt(len(cell.shapes))) / math.sqrt(cell.area)
+    cutoff = (10 + 2 * math.sqrt(len(cell.shapes))) / math.sqrt(cell.area)
     if cell.pixels is not None:
-        radius = max(radius, min(3 * radius + 60, 0.75 * max(cell.pixels.shape / np.hypot(*cell.vectors.T))))
-    reach = reach_of(cell.vectors, 1.001 * radius)
-    table, _ = coefficients(medium, reach)
-    tolerance = TOLERANCE * table[reach].real
-    indices = table_indices(reach).reshape(-1, 2)
+        cutoff = max(cutoff, min(3 * cutoff + 60, 0.75 * max(cell.pixels.shape / np.hypot(*cell.vectors.T))))
+    max_orders = max_orders_for(cell.vectors, 1.001 * cutoff)
+    table, _ = coefficients(medium, max_orders)
+    tolerance = TOLERANCE * table[max_orders].real
+    indices = table_indices(max_orders).reshape(-1, 2)
     lengths = np.linalg.norm(indices @ cell.reciprocal, axis=1)
-    inside = (lengths > 0) & (lengths < radius)
+    inside = (lengths > 0) & (lengths < cutoff)
     indices, values = indices[inside], table.ravel()[inside]
     strongest = np.argsort(-np.abs(values) / lengths[inside], kind="stable")
     indices, values = indices[strongest], values[strongest]
 
-    found = []
+    operations = []
     for rotation in point_group(cell.vectors):
-        turned = indices @ np.rint(cell.reciprocal @ rotation.T @ cell.vectors.T).astype(np.int64)
-        targets = table[tuple((turned + reach).T)]
+        rotated = indices @ np.rint(cell.reciprocal @ rotation.T @ cell.vectors.T).astype(np.int64)
+        targets = table[tuple((rotated + max_orders).T)]
         if np.abs(np.abs(targets) - np.abs(values)).max() > tolerance:
             continue
-        shifts = _candidate_shifts(turned, values, targets, tolerance, cell.reciprocal)
+        shifts = _candidate_shifts(rotated, values, targets, tolerance, cell.reciprocal)
+        # The 24 leading coefficients cheaply reject most candidates. At most 64 go on, to bound the cost.
         for count in (24, len(values)):
-            moved = values[:count] * np.exp(-2j * np.pi * (shifts @ turned[:count].T))
-            shifts = shifts[np.abs(moved - targets[:count]).max(axis=1) <= tolerance][:64]
+            shifted = values[:count] * np.exp(-2j * np.pi * (shifts @ rotated[:count].T))
+            shifts = shifts[np.abs(shifted - targets[:count]).max(axis=1) <= tolerance][:64]
         if len(shifts):
             shifts, _ = nearest_images(shifts @ cell.vectors, cell.vectors)
-            found.append((rotation, shifts[np.argsort(np.hypot(*shifts.T), kind="stable")]))
-    return found
+            operations.append((rotation, shifts[np.argsort(np.hypot(*shifts.T), kind="stable")]))
+    return operations
 
 
 def _candidate_shifts(
-    turned: Ints, values: Complexes, targets: Complexes, tolerance: float, reciprocal: Floats
+    rotated: Ints, values: Complexes, targets: Complexes, tolerance: float, reciprocal: Floats
 ) -> Floats:
-    """Every shift, in lattice coordinates, that matches the phases of two independent strong waves."""
+    """Return every shift (n, 2), in lattice coordinates, that matches the phases of two strong coefficients.
+
+    `rotated` holds the orders of RG, `values` holds c(G) and `targets` holds c(RG), all with the strongest
+    first. The first two with linearly independent G are used.
+    """
     strong = np.flatnonzero(np.abs(values) > 2 * tolerance)
     if not len(strong):
         return np.zeros((1, 2))
-    first = turned[strong[0]]
-    across = strong[turned[strong] @ (first[1], -first[0]) != 0]
-    chosen = [strong[0], *across[:1]]
-    turns = np.angle(values[chosen] / targets[chosen]) / (2 * np.pi)
-    if not len(across):  # stripes: only the shift across them matters
-        wave = first @ reciprocal
-        return np.outer(turns[0] + np.arange(math.gcd(*first)), reciprocal @ wave / (wave @ wave))
-    matrix = turned[chosen]
+    first = rotated[strong[0]]
+    independent = strong[rotated[strong] @ (first[1], -first[0]) != 0]
+    chosen = [strong[0], *independent[:1]]
+    phases = np.angle(values[chosen] / targets[chosen]) / (2 * np.pi)
+    if not len(independent):  # For stripes, only the shift across them matters.
+        g_vector = first @ reciprocal
+        wavelength = reciprocal @ g_vector / (g_vector @ g_vector)
+        return np.outer(phases[0] + np.arange(math.gcd(*first)), wavelength)
+    matrix = rotated[chosen]
     rows = math.gcd(*first)
     columns = round(abs(np.linalg.det(matrix))) // rows
-    return (turns + np.indices((rows, columns)).reshape(2, -1).T) @ np.linalg.inv(matrix).T
+    return (phases + np.indices((rows, columns)).reshape(2, -1).T) @ np.linalg.inv(matrix).T
 
 
-def _center(operations: list[Operation], vectors: Floats) -> Floats:
-    """The point that the most operations leave in place, an inversion outweighing all others."""
-    rotations = np.array([operation.rotation for operation in operations])
-    shifts = np.array([operation.shift for operation in operations])
-    solvers = np.linalg.pinv(np.eye(2) - rotations, rcond=1e-6)
-    solvers[np.trace(rotations, axis1=1, axis2=2) > 1.99] = 0
-    fixed = np.einsum("nij,nmj->nmi", solvers, shifts[:, None] + _NEARBY @ vectors).reshape(-1, 2)
+def _symmetry_center(operations: list[tuple[Floats, Floats]], vectors: Floats) -> Floats:
+    """Return the point that the most operations leave fixed, up to a lattice vector.
+
+    The inversion has a weight of 100, more than all other operations together, because a centre of inversion
+    makes the Fourier coefficients real. In a tie the origin is preferred.
+    """
+    rotations = np.array([rotation for rotation, _ in operations])
+    shifts = np.array([all_shifts[0] for _, all_shifts in operations])
+    inverses = np.linalg.pinv(np.eye(2) - rotations, rcond=1e-6)
+    # The trace is 2 for the identity, which singles out no point, and −2 for the inversion.
+    inverses[np.trace(rotations, axis1=1, axis2=2) > 1.99] = 0
+    fixed = np.einsum("nij,nmj->nmi", inverses, shifts[:, None] + _NEIGHBOUR_INDICES @ vectors).reshape(-1, 2)
     points = np.vstack([np.zeros(2), fixed])
-    moved = (np.einsum("nij,pj->pni", rotations, points) + shifts - points[:, None]) @ np.linalg.inv(vectors)
-    stays = np.abs(moved - np.rint(moved)).max(axis=2) < 1e-7
-    return points[np.argmax(stays @ np.where(np.trace(rotations, axis1=1, axis2=2) < -1.99, 100, 1))]
+    images = np.einsum("nij,pj->pni", rotations, points) + shifts
+    displacements = (images - points[:, None]) @ np.linalg.inv(vectors)
+    is_fixed = np.abs(displacements - np.rint(displacements)).max(axis=2) < 1e-7
+    return points[np.argmax(is_fixed @ np.where(np.trace(rotations, axis1=1, axis2=2) < -1.99, 100, 1))]
+
+
+Operation = SymmetryOperation  # ALIAS
+centred = find_symmetry  # ALIAS

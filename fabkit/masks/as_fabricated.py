@@ -1,213 +1,288 @@
-"""The gap of the crystal as it will be made: on the grid, with round corners, and with its edges moved."""
+"""The band gap of a crystal as fabricated: on the grid, with rounded corners, and under process errors.
 
-from collections.abc import Callable
+An *edge error* moves every edge of the solid outward, and a *thickness error* makes the film thicker. The
+*closing error* is the edge error of smallest magnitude at which the gap vanishes.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
 from shapely import Geometry
 
+from fabkit.core.errors import Notice
 from fabkit.core.progress import progress
-from fabkit.geometry import torus
+from fabkit.geometry import periodic
 from fabkit.geometry.cell import Cell, PolygonRegion
-from fabkit.geometry.motif import gathered, regions_of
-from fabkit.geometry.planar import corners_of, mapped, padded, polygons_of, straightened, symmetrised
+from fabkit.geometry.motif import regions_of
+from fabkit.geometry.planar import corners_of, polygons_of, simplify, spans_along, symmetrise, transform
 from fabkit.geometry.regions import beam_vectors
-from fabkit.masks.beam_tiling import BeamTiling
-from fabkit.masks.bias import cell_box
-from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.device import Device
-from fabkit.masks.line_tiling import GratingTiling, spans_along
-from fabkit.masks.process import Lithography
+from fabkit.masks.layout.device import Device, build_device
+from fabkit.masks.pattern.lithography import Lithography
+from fabkit.masks.tiling.beam import BeamTiling
+from fabkit.masks.tiling.grating import GratingTiling
+from fabkit.masks.tiling.stamp import StampTiling
 from fabkit.solvers.pwe.gaps import width_over_middle
 
 Edges = tuple[float, float]
-"""A gap's lower and upper frequency, a/λ. It is closed if the upper one is not above the lower."""
+"""The lower and upper frequency of a gap, as a/λ. The gap is closed unless the upper one is the higher."""
 
-CLOSING_REACH = 0.25
-"""How far, in periods, edges are moved in search of the error that closes the gap."""
-_CLOSING_STEPS = 8
-_USUAL_CLOSING_SOLVES = 5
+ErrorCase = tuple[float, float]
+"""An edge error, which is positive where the solid grows, and a thickness error, both in nm."""
+
+GapWidth = Callable[[float], float]
+"""The relative width of a gap as a function of the edge error."""
+
+MAX_EDGE_ERROR = 0.25
+"""The largest edge error that is considered, in periods. It changes a feature's width by half a period."""
 _CLOSING_TOLERANCE = 0.03
-_SLAB_TOLERANCE = 0.12
-"""A slab is solved in 3D at each step, so its search ends sooner."""
-_ARC_TOLERANCE = 1e-4
-_ROUNDING = 0.3
-"""The mean distance, in grid steps, by which rounding parts an outline from its mirror image."""
+"""The relative tolerance of the closing error in 2D. A tighter one costs more band solves."""
+_SLAB_CLOSING_TOLERANCE = 0.12
+"""The same for a slab. It is looser, because each step of the search is a solve in 3D."""
+_MAX_CLOSING_STEPS = 8
+"""The limit on the steps within a bracket. Even bisection narrows it 256-fold in as many."""
+_TYPICAL_CLOSING_SOLVES = 5
+"""The number of solves that the progress meter expects of the search for the closing error."""
+_TOUCHING_WIDTH = 1e-4
+"""Bands that overlap by less than this relative width merely touch. It is a heuristic for solver noise."""
+_ARC_TOLERANCE = 2.5e-5
+"""How far, in periods, simplifying a rounded outline may move it. Fewer vertices make a solve faster."""
+_SNAPPING_MISMATCH = 0.3
+"""The mean distance, in grid steps, up to which snapping separates an outline from its mirror image.
+
+Rounding moves a coordinate by a quarter of a step on average. A larger value would remove real asymmetries.
+"""
 
 
-Case = tuple[float, float]
-"""An edge error, positive where the solid grows, and an error in thickness; both in nm."""
-
-
-@dataclass(frozen=True)
-class MadeGap:
-    """A gap under the errors of a process.
+@dataclass(frozen=True, eq=False)
+class FabricatedGap:
+    """A band gap as it was designed, and as the process will leave it.
 
     Attributes:
-        edges: the gap in each case, or None where only one material is left or a band is not guided.
-        closing_nm: the edge error nearest to zero that closes the gap at the nominal thickness; None if none
-            was sought or found.
+        period_nm: the period, rounded to the grid.
+        wavelength_nm: the design wavelength, if there is one.
+        cases: the gap under each error, or None where only one material is left or a band is not guided.
+        closing_nm: the closing error at the nominal thickness, or None if none was sought or found.
     """
 
-    edges: dict[Case, Edges | None]
+    designed: Edges
+    period_nm: float
+    wavelength_nm: float | None
+    cases: dict[ErrorCase, Edges | None]
     closing_nm: float | None
 
     @property
     def common(self) -> Edges | None:
-        """What is a gap at every one of the errors."""
-        found = [edges for edges in self.edges.values() if edges is not None]
-        if len(found) < len(self.edges):
+        """The range of frequencies that lies in the gap in every case, or None if a case has no gap."""
+        gaps = [edges for edges in self.cases.values() if edges is not None]
+        if len(gaps) < len(self.cases):
             return None
-        return max(lower for lower, _ in found), min(upper for _, upper in found)
+        return max(lower for lower, _ in gaps), min(upper for _, upper in gaps)
+
+    def notices(self) -> Iterator[Notice]:
+        """Yield a warning if an error closes the gap, or moves it off the design wavelength."""
+        common, wavelength_nm = self.common, self.wavelength_nm
+        if closed := [case for case, edges in self.cases.items() if relative_width(edges) <= 0]:
+            edge, thickness = min(closed, key=np.count_nonzero)  # The simplest cause is named.
+            errors = [f"an edge error of {edge:+g} nm"] * bool(edge)
+            errors += [f"an error in thickness of {thickness:+g} nm"] * bool(thickness)
+            cause = f"at {' with '.join(errors)}" if errors else "on the grid and with its corners rounded"
+            yield Notice("gap-closes-as-made", f"The gap closes {cause}. Choose a design with a wider gap.")
+        elif common and wavelength_nm and not common[0] < self.period_nm / wavelength_nm < common[1]:
+            yield Notice(
+                "gap-moves-as-made",
+                f"As made, the gap may move off {wavelength_nm:g} nm. Bracket it with [mask.matrix].",
+            )
 
 
 def relative_width(edges: Edges | None) -> float:
-    """Negative for bands that overlap, and 0 where there is no crystal."""
+    """Return the gap–midgap ratio, which is negative for overlapping bands, or 0 for None."""
     return 0.0 if edges is None else width_over_middle(*edges)
 
 
-def snapped_solid(device: Device, process: Lithography) -> Geometry:
-    """The solid that the written polygons of one cell stand for, as a periodic region."""
-    tiling = device.tiling
-    assert not isinstance(tiling, BeamTiling)
+def _snapped_solid(device: Device, process: Lithography) -> Geometry:
+    """Return the solid that the drawn polygons of one cell stand for, as a periodic region."""
+    tiling, is_drawn_tone = device.tiling, True
     if isinstance(tiling, GratingTiling):
-        piece, is_drawn = tiling.tile(0, tiling.lattice.height), True
-    elif isinstance(tiling, CutTiling):
-        piece, is_drawn = tiling.piece(0), True
+        piece = tiling.tile(0, tiling.lattice.row_height)
+    elif isinstance(tiling, StampTiling):
+        piece, is_drawn_tone = tiling.stamp, not tiling.inverted
     else:
-        piece, is_drawn = tiling.stamp, not tiling.inverted
-    region = torus.wrapped(mapped(piece, np.linalg.inv(tiling.lattice.vectors)))
-    return region if is_drawn == (process.mask.draw == "solid") else torus.complement(region)
+        piece = tiling.piece(0)
+    region = periodic.wrap(transform(piece, np.linalg.inv(tiling.lattice.vectors)))
+    return region if is_drawn_tone == (process.mask.draw == "solid") else periodic.complement(region)
 
 
-def made_cell(device: Device, process: Lithography, error_nm: float) -> Cell | None:
-    """The cell of an unbiased `device`, with all corners rounded and then the solid grown by the error."""
-    grid, vectors = process.mask.grid_nm, device.field.lattice.vectors
-    radius, error, period = process.mask.corner_radius_nm / grid, error_nm / grid, device.period_nm / grid
-    reach, (air, dielectric) = 4 * radius + abs(error) + 1, device.pattern.epsilons
+def fabricated_cell(device: Device, process: Lithography, error_nm: float) -> Cell | None:
+    """Return the unit cell of an unbiased device, with its corners rounded and then the edge error applied.
 
-    def processed(patch: Geometry) -> Geometry:
+    Return None if only one material is left. For a slab, the cell is given as whole holes or rods where
+    possible, so that their mirror symmetries can be restored.
+    """
+    grid_nm, vectors = process.mask.grid_nm, device.field.lattice.vectors
+    radius, error = process.mask.corner_radius_nm / grid_nm, error_nm / grid_nm
+    period = device.period_nm / grid_nm
+    extent = 4 * radius + abs(error) + 1  # The range of the offsets in `round_and_offset`.
+    air, dielectric = device.pattern.epsilons
+
+    def round_and_offset(patch: Geometry) -> Geometry:
+        """Return the patch after a morphological opening and closing with a disc, and the edge error."""
         for distance in filter(None, (-radius, 2 * radius, -radius, error)):
-            patch = straightened(patch.buffer(distance), _ARC_TOLERANCE * period / 4)
+            patch = simplify(patch.buffer(distance), _ARC_TOLERANCE * period)
         return patch
 
     if isinstance(device.tiling, BeamTiling):
-        return _beam_cell(device.tiling.one_period(processed, reach), period, air, dielectric)
-    solid = snapped_solid(device, process)
+        return _beam_cell(device.tiling.one_period(round_and_offset, extent), period, air, dielectric)
+    solid = _snapped_solid(device, process)
     if radius or error:
-        patch = processed(torus.unrolled(solid, vectors, padded(cell_box(vectors), reach)))
-        solid = torus.clipped(mapped(patch, np.linalg.inv(vectors)))
+        patch = round_and_offset(periodic.unroll_cell(solid, vectors, extent))
+        solid = periodic.clip(transform(patch, np.linalg.inv(vectors)))
     if not 1e-6 < solid.area < 1 - 1e-6:
         return None
     if process.periodicity == "grating":
-        return Cell(vectors / period, air, _lines(solid, dielectric))
+        return Cell(vectors / period, air, _grating_lines(solid, dielectric))
     if process.thickness_nm is not None:
-        for region, inside, host in ((torus.complement(solid), air, dielectric), (solid, dielectric, air)):
-            if (pieces := torus.pieces_of(region)).endless == 0:
-                features = _evened(mapped(gathered(pieces.islands, device.pattern.anchor), vectors), 0, 1)
-                return Cell(vectors / period, host, regions_of(mapped(features, np.eye(2) / period), inside))
-    return Cell(vectors / period, air, regions_of(mapped(solid, vectors / period), dielectric))
+        holes, rods = (periodic.complement(solid), air, dielectric), (solid, dielectric, air)
+        for region, epsilon, host in (holes, rods):
+            if (islands := periodic.gather_islands(region, device.pattern.anchor)) is not None:
+                features = transform(_restore_mirrors(transform(islands, vectors), 0, 1), np.eye(2) / period)
+                return Cell(vectors / period, host, regions_of(features, epsilon))
+    return Cell(vectors / period, air, regions_of(transform(solid, vectors / period), dielectric))
 
 
-def _evened(features: Geometry, *axes: int) -> Geometry:
-    """With the mirrors that only rounding to the grid has broken, since each halves a 3D solve."""
+def _restore_mirrors(features: Geometry, *axes: int) -> Geometry:
+    """Return the features, symmetrised along each of `axes` where only the grid breaks that symmetry.
+
+    Each mirror halves the size of a 3D solve. Restoring it must move the outline by less than
+    `_SNAPPING_MISMATCH` on average, and by less than a tenth of that in the net, which would shift the bands.
+    """
     for axis in axes:
-        even = symmetrised(features, axis, (features.bounds[axis] + features.bounds[axis + 2]) / 2)
-        mismatch = even.symmetric_difference(features).area / features.length
-        if mismatch < _ROUNDING and abs(even.area - features.area) < 0.1 * _ROUNDING * features.length:
-            features = even
+        symmetric = symmetrise(features, axis, (features.bounds[axis] + features.bounds[axis + 2]) / 2)
+        mismatch = symmetric.symmetric_difference(features).area / features.length
+        net_offset = abs(symmetric.area - features.area) / features.length
+        if mismatch < _SNAPPING_MISMATCH and net_offset < 0.1 * _SNAPPING_MISMATCH:
+            features = symmetric
     return features
 
 
 def _beam_cell(solid: Geometry, period: float, air: float, dielectric: float) -> Cell | None:
-    """One period as a designer gives it: each outline, and then its holes."""
-    parts = sorted(polygons_of(solid), key=lambda part: -shapely.Polygon(part.exterior).area)
-    shapes = tuple(
-        shape
-        for part in parts
-        for inner, ring in enumerate(shapely.get_rings(part))
-        for shape in regions_of(
-            mapped(_evened(shapely.Polygon(ring), 0), np.eye(2) / period), air if inner else dielectric
-        )
-    )
+    """Return the cell of one period of a nanobeam, given in grid steps, or None if it has no solid.
+
+    The shapes are in the order that a designer would use: each outline, largest first, and then its holes.
+    """
+    shapes: tuple[PolygonRegion, ...] = ()
+    for part in sorted(polygons_of(solid), key=lambda part: -shapely.Polygon(part.exterior).area):
+        for index, ring in enumerate(shapely.get_rings(part)):
+            outline = transform(_restore_mirrors(shapely.Polygon(ring), 0), np.eye(2) / period)
+            shapes += regions_of(outline, dielectric if index == 0 else air)
     return Cell(beam_vectors(shapes), air, shapes) if shapes else None
 
 
-def _lines(solid: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
-    """A grating's whole lines, as rectangles of the cell's full height."""
-    spans = spans_along(solid, shapely.LineString([(0, 0.5), (1, 0.5)]), 0)
+def _grating_lines(solid: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
+    """Return a grating's lines as rectangles of the cell's full height, rejoining one that
+    its edge splits.
+    """
+    spans = spans_along(solid, [(0, 0.5), (1, 0.5)], 0)
     if len(spans) > 1 and spans[0][0] == 0 and spans[-1][1] == 1:
         spans = [(spans[-1][0] - 1, spans[0][1]), *spans[1:-1]]
     return tuple(PolygonRegion(corners_of((left, -0.5, right, 0.5)), epsilon) for left, right in spans)
 
 
-def made_gap(device: Device, process: Lithography, solve: Callable[[Cell, float], Edges]) -> MadeGap:
-    """`solve` gives the edges of the gap between two fixed bands, for any cell in a film so many nm thicker.
+def fabricated_gap(
+    process: Lithography,
+    cell: Cell,
+    period_nm: float,
+    designed: Edges,
+    solve: Callable[[Cell, float], Edges],
+    wavelength_nm: float | None,
+) -> FabricatedGap:
+    """Return the gap of the snapped polygons under the mask's edge and thickness errors.
 
-    More solid, at the edges or in thickness, lowers every band. The two cases in which both errors have one
-    sign therefore bound all other combinations, and the mixed ones need no solve.
+    `solve` returns the edges of the gap between two fixed bands, for any cell of the same materials and a
+    thickness error in nm. The bias is left out, since it only compensates for the process.
+
+    More solid, at the edges or in thickness, lowers every band. The two cases in which both errors have the
+    same sign therefore bound all other combinations, and those of opposite signs need no solve.
     """
-    edge, thickness = process.mask.edge_error_nm, process.mask.thickness_error_nm
-    steps = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1)]
-    cases = sorted({(across * edge + 0.0, up * thickness + 0.0) for across, up in steps})
-    found: dict[Case, Edges | None] = {}
-    total = len(cases) + (_USUAL_CLOSING_SOLVES if edge else 0)
+    device = build_device(cell, process, period_nm, bias_nm=0)
+    edge_nm, thickness_nm = process.mask.edge_error_nm, process.mask.thickness_error_nm
+    signs = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1)]
+    cases = sorted({(i * edge_nm + 0.0, j * thickness_nm + 0.0) for i, j in signs})  # + 0.0 clears −0.0.
+    solved: dict[ErrorCase, Edges | None] = {}
+    total = len(cases) + (_TYPICAL_CLOSING_SOLVES if edge_nm else 0)
     with progress("Solving the gap as made", total) as update:
 
-        def edges(case: Case) -> Edges | None:
-            if case not in found:
-                cell = made_cell(device, process, case[0])
-                solved = None if cell is None else solve(cell, case[1])
-                found[case] = solved if solved is not None and np.isfinite(solved).all() else None
-                update(min(len(found), total - 1), f"edges {case[0]:+.3g} nm")
-            return found[case]
+        def gap_at(case: ErrorCase) -> Edges | None:
+            if case not in solved:
+                perturbed = fabricated_cell(device, process, case[0])
+                edges = None if perturbed is None else solve(perturbed, case[1])
+                solved[case] = edges if edges is not None and np.isfinite(edges).all() else None
+                update(min(len(solved), total - 1), f"edges {case[0]:+.3g} nm")
+            return solved[case]
 
-        gaps, closing = {case: edges(case) for case in cases}, None
-        if edge:
-            reach = CLOSING_REACH * device.period_nm
-            tolerance = _CLOSING_TOLERANCE if process.thickness_nm is None else _SLAB_TOLERANCE
-            closing = closing_error(lambda at: relative_width(edges((at, 0.0))), edge, reach, tolerance)
+        gaps = {case: gap_at(case) for case in cases}
+        closing_nm = None
+        if edge_nm:
+            limit = MAX_EDGE_ERROR * device.period_nm
+            tolerance = _CLOSING_TOLERANCE if process.thickness_nm is None else _SLAB_CLOSING_TOLERANCE
+            closing_nm = closing_error(lambda e: relative_width(gap_at((e, 0.0))), edge_nm, limit, tolerance)
         update(total, "")
-    return MadeGap(gaps, closing)
+    return FabricatedGap(designed, device.period_nm, wavelength_nm, gaps, closing_nm)
 
 
 def closing_error(
-    width: Callable[[float], float], first: float, reach: float, tolerance: float = _CLOSING_TOLERANCE
+    width: GapWidth, first: float, limit: float, tolerance: float = _CLOSING_TOLERANCE
 ) -> float | None:
-    """The error of least size, within `reach` either way, at which `width` falls to zero.
+    """Return the error of smallest magnitude, within ±`limit`, at which `width` falls to zero, or None.
 
-    `tolerance` is a share of that error.
+    The search starts from ±`first`, on the side where the gap is narrower. The other side is searched only if
+    the gap is closed there at the magnitude already found. `tolerance` is relative to the result. `width` is
+    called repeatedly with the same errors, so it should cache its values.
     """
     if width(0.0) <= 0:
         return 0.0
     nearest = None
     for sign in sorted((-1, 1), key=lambda sign: width(sign * first)):
-        if nearest is not None and width(sign * reach) > 0:
+        if nearest is not None and width(sign * limit) > 0:
             break
-        found = _first_zero(lambda size, sign=sign: width(sign * size), first, reach, tolerance)  # type: ignore[misc]
-        if found is not None:
-            nearest, reach = sign * found, found
+        root = _first_root(lambda size, sign=sign: width(sign * size), first, limit, tolerance)  # type: ignore[misc]
+        if root is not None:
+            nearest, limit = sign * root, root
     return nearest
 
 
-def _first_zero(
-    width: Callable[[float], float], first: float, reach: float, tolerance: float
-) -> float | None:
-    """Follow the secant outward until the gap closes, then narrow the bracket. Each value costs a solve."""
+def _first_root(width: GapWidth, first: float, limit: float, tolerance: float) -> float | None:
+    """Return the smallest positive error up to `limit` at which `width` falls to zero, or None.
+
+    Each new value of `width` costs a band solve. To bracket the root in few of them, a trial aims 10% beyond
+    the linear extrapolation. It grows by at least half, and at most threefold or to a third of the limit, so
+    as not to skip a range in which the gap is closed. Brent's method then narrows the bracket.
+
+    Where the bands touch or one material is gone, the width stays at 0 over a range of errors. Such a plateau
+    gives no slope, so its beginning is found by bisection.
+    """
+    from scipy.optimize import bisect, brentq
+
     low, high = 0.0, first
     while width(high) > 0:
-        if high >= reach:
+        if high >= limit:
             return None
-        fall = (width(low) - width(high)) / (high - low)
-        ahead = 1.1 * (high + width(high) / fall) if fall > 0 else reach
-        low, high = high, min(max(ahead, 1.5 * high), max(3 * high, reach / 3), reach)
-    guess = high
-    for _ in range(_CLOSING_STEPS):
-        # A width of exactly 0 tells no slope: the bands touch, or one material is gone.
-        share = width(low) / (width(low) - width(high)) if width(high) < -1e-4 else 0.5
-        previous, guess = guess, low + share * (high - low)
-        if abs(guess - previous) < tolerance * guess:
-            break
-        low, high = (guess, high) if width(guess) > 0 else (low, guess)
-    return guess if guess <= reach else None
+        slope = (width(low) - width(high)) / (high - low)
+        target = 1.1 * (high + width(high) / slope) if slope > 0 else limit
+        low, high = high, min(max(target, 1.5 * high), max(3 * high, limit / 3), limit)
+    trials = [low, high]
+
+    def residual(error: float, on_plateau: float) -> float:
+        if error not in trials:
+            if abs(error - trials[-1]) < tolerance * error:
+                return 0.0  # The step is within the tolerance, so the search ends without another solve.
+            trials.append(error)
+        return on_plateau if -_TOUCHING_WIDTH <= width(error) <= 0 else width(error)
+
+    root = brentq(residual, low, high, args=(0.0,), maxiter=_MAX_CLOSING_STEPS, disp=False)
+    if root in trials:  # Brent's method stopped on a plateau, or ran out of steps.
+        low = max(error for error in trials if width(error) > 0)
+        high = min(error for error in trials if width(error) <= 0)
+        root = bisect(residual, low, high, args=(-1.0,), maxiter=_MAX_CLOSING_STEPS, disp=False)
+    return float(root) if root <= limit else None

@@ -1,6 +1,6 @@
-"""The `[mask]` of a lattice: from the cell and its period to checked mask files."""
+"""The entry points for a lattice's `[mask]`: from the unit cell and its period to a checked layout."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,15 +8,16 @@ import numpy as np
 from fabkit.core.errors import InputError, Notice
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import has_sizes_in_nm, nominal_wavelength_nm
-from fabkit.masks.as_made import CLOSING_REACH, Edges, MadeGap, made_gap
-from fabkit.masks.checks import check_device
-from fabkit.masks.device import build_device, check_span, geometries_of
-from fabkit.masks.layers import layers_of
-from fabkit.masks.layout import Layout, build_layout
-from fabkit.masks.notices import layout_notices, made_notices, rule_notices
-from fabkit.masks.pattern import two_materials
-from fabkit.masks.process import Lithography
-from fabkit.masks.wording import Finding
+from fabkit.masks.as_fabricated import MAX_EDGE_ERROR
+from fabkit.masks.checks.design_rules import check_device
+from fabkit.masks.checks.findings import Finding
+from fabkit.masks.checks.notices import layout_notices, rule_notices
+from fabkit.masks.layout.assembly import Layout, build_layout, check_span
+from fabkit.masks.layout.layers import layers_of
+from fabkit.masks.pattern.lithography import Lithography
+from fabkit.masks.pattern.unit_cell import two_materials
+from fabkit.masks.tiling.defects import drawn_geometries
+from fabkit.masks.tiling.field import field_outline
 from fabkit.materials.indices import index_of
 from fabkit.spec.defects import Defect
 from fabkit.spec.documents import load_recipe
@@ -27,52 +28,49 @@ from fabkit.spec.material import value_of
 
 @dataclass(frozen=True, eq=False)
 class CheckedMask:
+    """A layout, with the findings of its design-rule checks and the notices for the user."""
+
     layout: Layout
     findings: Sequence[Finding]
     notices: Sequence[Notice]
 
 
-@dataclass(frozen=True, eq=False)
-class AsMade:
-    """A gap as it was designed, and as the process will leave it at the period on the grid."""
-
-    designed: Edges
-    made: MadeGap
-    period_nm: float
-    notices: Sequence[Notice]
-
-
 def lithography_of(
-    mask: Mask, slab: Slab | None, periodicity: Periodicity = "crystal", solved: Sequence[Defect] = ()
+    mask: Mask, slab: Slab | None, periodicity: Periodicity = "crystal", defects: Sequence[Defect] = ()
 ) -> Lithography:
-    """The mask with its rule set loaded. All that is wrong with it at any period is raised here."""
+    """Return the settings of a mask with its rule set loaded. `defects` are the simulated ones.
+
+    Raises InputError for every mistake that depends on neither the unit cell nor the period.
+    """
     rules = None if mask.rules is None else load_recipe(Rules, mask.rules, "rules")
     in_air = slab is not None and slab.in_air
     suspended = in_air if mask.suspended is None else mask.suspended
-    process = Lithography(mask, rules, suspended, periodicity, solved)
+    process = Lithography(mask, rules, suspended, periodicity, defects)
     if mask.thickness_error_nm and slab is None:
         raise InputError("mask.thickness_error_nm needs a film. Add [slab], or remove it.")
     if slab is not None and mask.thickness_error_nm > value_of(slab.thickness_nm) / 2:
         raise InputError("mask.thickness_error_nm is over half of slab.thickness_nm. Lower it.")
-    if mask.access and not (
-        periodicity == "beam" or any(defect.is_waveguide for defect in process.defects.values())
-    ):
+    has_waveguide = periodicity == "beam" or any(defect.is_waveguide for defect in process.defects.values())
+    if mask.access and not has_waveguide:
         raise InputError(
             'mask.access: access waveguides lead to a W1 or a beam. Add [[defects]] with kind = "W1".'
         )
-    layers_of(process)
-    check_span(max(process.outline.width, process.outline.height), mask, "the field")
+    layers_of(process)  # Raises InputError if a layer is out of range.
+    check_span(max(field_outline(process).size), mask, "the field")
     return process
 
 
-def _process_of(spec: LatticeSpec, cell: Cell) -> Lithography:
+def _lithography_of_spec(spec: LatticeSpec, cell: Cell) -> Lithography:
+    """Return the settings of a lattice's mask with the slab's properties, once the cell is
+    seen to suit it.
+    """
     assert spec.mask is not None
     mask, is_beam = spec.mask, spec.periodicity == "beam"
     process = lithography_of(mask, spec.slab, spec.periodicity, spec.defects)
     process = replace(process, has_sizes_in_nm=has_sizes_in_nm(spec))
     if spec.slab is not None:
         wavelength_nm = np.array([nominal_wavelength_nm(spec)])
-        above, below = (float(index_of(it, wavelength_nm)[0].real) for it in spec.slab.claddings)
+        above, below = (float(index_of(cladding, wavelength_nm)[0].real) for cladding in spec.slab.claddings)
         process = replace(process, claddings=(above, below), thickness_nm=value_of(spec.slab.thickness_nm))
     air, _ = two_materials(cell)
     if is_beam and cell.background != air:
@@ -83,42 +81,32 @@ def _process_of(spec: LatticeSpec, cell: Cell) -> Lithography:
 
 
 def mask_layout(spec: LatticeSpec, cell: Cell, period_nm: float) -> Layout:
-    assert spec.mask is not None
+    """Return the layout of a spec's mask at a period, before any design-rule check."""
     for key in ("corner_radius_nm", "edge_error_nm"):
-        if getattr(spec.mask, key) > CLOSING_REACH * period_nm:
+        if getattr(spec.mask, key) > MAX_EDGE_ERROR * period_nm:
             raise InputError(f"mask.{key} is over a quarter of the period, {period_nm:g} nm. Lower it.")
-    return build_layout(spec.title, cell, _process_of(spec, cell), period_nm)
+    return build_layout(spec.title, cell, _lithography_of_spec(spec, cell), period_nm)
 
 
 def check_mask(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
-    """With the period known, this draws the whole mask, since only that shows what a bias erases."""
+    """Raise InputError if a spec's mask cannot be drawn.
+
+    If the period is known, the whole mask is drawn, since only that shows whether a bias erases a feature.
+    """
     if period_nm is None:
-        geometries_of(cell, _process_of(spec, cell))
+        drawn_geometries(cell, _lithography_of_spec(spec, cell))
     else:
         mask_layout(spec, cell, period_nm)
 
 
 def check_layout(layout: Layout, is_slab: bool) -> CheckedMask:
-    """Hold every field of a layout against its rules."""
-    findings = [
-        (layout.first_exposure(device), marker)
-        for device in layout.devices
-        for marker in check_device(device, layout.process)
-    ]
+    """Return the layout with the results of the design-rule checks on each of its distinct devices."""
+    findings = []
+    for device in layout.devices:
+        exposure = next(exposure for exposure in layout.exposures if exposure.device is device)
+        findings += [Finding(exposure, marker) for marker in check_device(device, layout.process)]
     return CheckedMask(layout, findings, (*rule_notices(layout, findings), *layout_notices(layout, is_slab)))
 
 
-def gap_as_made(
-    process: Lithography,
-    cell: Cell,
-    period_nm: float,
-    designed: Edges,
-    edges: Callable[[Cell, float], Edges],
-    wavelength_nm: float | None,
-) -> AsMade:
-    """`edges` solves the same gap in any cell of the same materials, in a film that is so many nm thicker."""
-    device = build_device(cell, process, period_nm, bias_nm=0)
-    made = made_gap(device, process, edges)
-    return AsMade(
-        designed, made, device.period_nm, tuple(made_notices(made, device.period_nm, wavelength_nm))
-    )
+from fabkit.masks.as_fabricated import FabricatedGap as AsMade  # noqa  # ALIAS
+from fabkit.masks.as_fabricated import fabricated_gap as gap_as_made  # noqa  # ALIAS

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.fourier import coefficients, medium_of
-from fabkit.geometry.symmetry import centred
-from fabkit.geometry.zone import fold, usual_path, zone_corners
+from fabkit.geometry.symmetry import find_symmetry
+from fabkit.geometry.zone import fold_to_irreducible_zone, high_symmetry_path, zone_corners
 
 OBLIQUE = np.array([[1.0, 0.0], [0.3, 0.9]])
 
@@ -39,7 +39,7 @@ CASES = [
 def test_the_symmetry_is_found_wherever_the_origin_lies(case, center):
     name, copies, vectors, shapes = case
     cell = Cell(vectors, 1.0, shapes(np.array(center)))
-    medium, symmetry = centred(medium_of(cell))
+    medium, symmetry = find_symmetry(medium_of(cell))
     assert symmetry.name == name
     assert shapely.Polygon(zone_corners(cell.reciprocal, symmetry.rotations)).area == pytest.approx(
         1 / cell.area / copies
@@ -49,22 +49,22 @@ def test_the_symmetry_is_found_wherever_the_origin_lies(case, center):
 
 def test_a_glide_folds_the_zone_but_is_no_mirror():
     shapes = ellipse((0, 0), (0.2, 0.1), 0.5) + ellipse((0.5, 0.5), (0.2, 0.1), -0.5)
-    _, symmetry = centred(medium_of(Cell(np.diag([1.0, 1.0]), 1.0, shapes)))
+    _, symmetry = find_symmetry(medium_of(Cell(np.diag([1.0, 1.0]), 1.0, shapes)))
     assert (symmetry.name, symmetry.mirrors) == ("C2v", ())
 
 
 def test_one_pixel_of_thousands_breaks_the_symmetry():
     pixels = np.pad(np.full((20, 20), 12.0), 22, constant_values=1.0)
-    assert centred(medium_of(Cell(SQUARE, pixels=pixels)))[1].name == "C4v"
+    assert find_symmetry(medium_of(Cell(SQUARE, pixels=pixels)))[1].name == "C4v"
     pixels[3, 9] = 12
-    assert centred(medium_of(Cell(SQUARE, pixels=pixels)))[1].name == "C1"
+    assert find_symmetry(medium_of(Cell(SQUARE, pixels=pixels)))[1].name == "C1"
 
 
 @given(st.sampled_from(CASES), st.tuples(*[st.floats(-3, 3)] * 2))
 def test_folding_lands_on_an_equivalent_point_of_the_irreducible_zone(case, k_point):
     cell = Cell(case[2], 1.0, case[3](np.zeros(2)))
-    rotations = centred(medium_of(cell))[1].rotations
-    (folded,), (turn,) = fold(np.array([k_point]), cell.reciprocal, rotations)
+    rotations = find_symmetry(medium_of(cell))[1].rotations
+    (folded,), (turn,) = fold_to_irreducible_zone(np.array([k_point]), cell.reciprocal, rotations)
     step = cell.vectors @ (folded - turn @ k_point)
     assert step == pytest.approx(np.rint(step), abs=1e-9)
     assert shapely.Polygon(zone_corners(cell.reciprocal, rotations)).distance(shapely.Point(folded)) < 1e-8
@@ -79,6 +79,6 @@ def test_folding_lands_on_an_equivalent_point_of_the_irreducible_zone(case, k_po
     ],
 )
 def test_usual_paths(vectors, names, corners):
-    found_names, found = usual_path(vectors)
+    found_names, found = high_symmetry_path(vectors)
     assert "".join(found_names) == names
     assert found == pytest.approx(np.array([(0, 0), *corners, (0, 0)]), abs=1e-15)

@@ -8,9 +8,9 @@ import numpy as np
 
 from fabkit.api.load import parse
 from fabkit.geometry.from_spec import cell_of, solid_pixels
-from fabkit.masks.layout import Layout
+from fabkit.masks.layout.assembly import Layout
 from fabkit.masks.mask import check_layout, mask_layout
-from fabkit.masks.report import present_mask
+from fabkit.masks.report.presentation import present_mask
 
 RULES = {"min_width_nm": 60, "min_space_nm": 70}
 

@@ -5,14 +5,13 @@ import shapely
 
 from fabkit.api.load import parse
 from fabkit.geometry.from_spec import cell_of
-from fabkit.masks.as_made import closing_error, made_cell
-from fabkit.masks.mask import gap_as_made
-from fabkit.masks.report import present_as_made
+from fabkit.masks.as_fabricated import closing_error, fabricated_cell, fabricated_gap
+from fabkit.masks.report.presentation import present_fabricated_gap
 from tests.masks.support import holes, make, pixels, rods, spec_of
 
 
 def solid_area_nm2(made, error_nm):
-    cell = made_cell(made.layout.devices[0], made.layout.process, error_nm)
+    cell = fabricated_cell(made.layout.devices[0], made.layout.process, error_nm)
     return sum(shapely.Polygon(shape.vertices, shape.holes).area for shape in cell.shapes) * 800**2
 
 
@@ -40,7 +39,7 @@ def solved_cases(edges, **mask):
         return edges(800 * math.sqrt(shapely.Polygon(hole.vertices).area / math.pi) - 240, thicker_nm)
 
     cell = cell_of(parse(spec_of(crystal)))
-    shown = present_as_made(layout, gap_as_made(layout.process, cell, 800, (0.3, 0.4), solve, None))
+    shown = present_fabricated_gap(layout, fabricated_gap(layout.process, cell, 800, (0.3, 0.4), solve, None))
     return shown.data["as_made"], shown.notices, calls
 
 
@@ -75,7 +74,7 @@ def test_it_is_the_snapped_geometry_that_is_solved():
 
 def test_an_error_that_leaves_one_material_gives_no_cell():
     made = make(holes(0.05))
-    assert made_cell(made.layout.devices[0], made.layout.process, 45) is None
+    assert fabricated_cell(made.layout.devices[0], made.layout.process, 45) is None
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,19 @@
-"""A mask's layers and findings in words, for warnings, the report and KLayout alike."""
+"""The findings of the design-rule checks, described in the same words for notices, the report and KLayout."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from fabkit.masks.checks import Check, Marker
-from fabkit.masks.layers import Layer
-from fabkit.masks.layout import Exposure, Layout
+from fabkit.masks.checks.design_rules import Check, Marker
+from fabkit.masks.layout.assembly import Exposure, Layout
 
-Finding = tuple[Exposure, Marker]
+
+class Finding(NamedTuple):
+    """A marker, in its device's coordinates, and the exposure that places that device in the layout."""
+
+    exposure: Exposure
+    marker: Marker
+
 
 DESCRIPTIONS: dict[Check, str] = {
     "width": "Solid narrower than the rule",
@@ -19,27 +25,8 @@ DESCRIPTIONS: dict[Check, str] = {
 }
 
 
-def used_layers(layout: Layout) -> dict[Layer, str]:
-    """What each layer that holds something is for."""
-    layers, tone = layout.layers, layout.process.mask.draw
-    names = {
-        exposure.layer: f"crystal ({tone})" + ("" if exposure.dose is None else f", dose {exposure.dose:g}")
-        for exposure in layout.exposures
-    }
-    others = [
-        (layers.labels, "labels", layout.marks),
-        (layers.marks, "alignment marks", layout.marks),
-        (layers.ports, "ports", layout.devices[0].ports),
-        (layers.write_fields, "write fields", layout.write_fields),
-        (layers.floor_plan, "floor plan", True),
-        (layers.pins, "pins", layout.devices[0].ports),
-        (layers.outline, "device outline", True),
-    ]
-    return names | {layer: name for layer, name, used in others if used and layer is not None}
-
-
-def measured(marker: Marker, grid_nm: float) -> str:
-    """What was measured at a marker, in words."""
+def size_text(marker: Marker, grid_nm: float) -> str:
+    """Return the tone and the width or angle that a marker measured, or "" if its check measures nothing."""
     if marker.check == "acute-corner":
         return f"{marker.tone}, {math.degrees(marker.value):.0f}°"
     if marker.check in ("corner-contact", "floating-solid"):
@@ -47,14 +34,17 @@ def measured(marker: Marker, grid_nm: float) -> str:
     return f"{marker.tone}, {round(marker.value * grid_nm, 1):g} nm"
 
 
-def by_check(findings: Sequence[Finding]) -> dict[Check, list[Finding]]:
-    """The findings of each check that has any, the worst first."""
-    ordered = sorted(findings, key=lambda finding: finding[1].value)
-    grouped = {check: [found for found in ordered if found[1].check == check] for check in DESCRIPTIONS}
+def group_findings(findings: Sequence[Finding]) -> dict[Check, list[Finding]]:
+    """Return the findings of each check that has any, sorted so that the narrowest or
+    sharpest comes first.
+    """
+    ordered = sorted(findings, key=lambda finding: finding.marker.value)
+    grouped = {check: [found for found in ordered if found.marker.check == check] for check in DESCRIPTIONS}
     return {check: found for check, found in grouped.items() if found}
 
 
-def position(layout: Layout, finding: Finding) -> str:
+def position_text(layout: Layout, finding: Finding) -> str:
+    """Return the position of a finding in the layout, in µm, with its field's label in a matrix."""
     exposure, marker = finding
-    x, y = (round(layout.process.micrometres(value), 3) + 0.0 for value in marker.middle + exposure.offset)
+    x, y = (round(layout.process.to_um(value), 3) + 0.0 for value in marker.centre + exposure.offset)
     return f"({x:.10g}, {y:.10g}) µm" + (f" in {exposure.label}" if exposure.label else "")

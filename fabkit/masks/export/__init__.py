@@ -1,1 +1,1 @@
-"""A layout as GDSII and OASIS, with KLayout's side files."""
+"""Writing a layout as GDSII and OASIS, with companion files for KLayout and gdsfactory."""

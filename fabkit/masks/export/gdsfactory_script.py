@@ -1,6 +1,6 @@
 """A script that opens a mask in gdsfactory, with its ports. It uses only gdsfactory's public functions."""
 
-from fabkit.masks.layout import Layout
+from fabkit.masks.layout.assembly import Exposure, Layout
 
 _SCRIPT = '''"""The mask beside this file as a gdsfactory component. It needs gdsfactory 9, and not fabkit."""
 
@@ -26,20 +26,26 @@ def component(cell={default!r}):
 '''
 
 
+def _port_lines(layout: Layout, exposure: Exposure, prefix: str, offset: tuple[int, int]) -> str:
+    """Return a line of the script for each port of an exposure, with its name prefixed and `offset` added."""
+    um, (x, y) = layout.process.to_um, offset
+    text = ""
+    for port in exposure.device.ports:
+        placement = um(port.x + x), um(port.y + y), port.direction_deg
+        text += f"        {(prefix + port.name, *placement, um(port.width), exposure.layer)!r},\n"
+    return text
+
+
 def gdsfactory_script(layout: Layout) -> bytes:
-    """In the top cell of a matrix, a port's name begins with its field's row and column: R1_C2_left_1."""
-    um = layout.process.micrometres
-    rows: dict[str, list[tuple[object, ...]]] = {layout.name: []}
+    """Return the script's source, with the ports of each device's cell and of the top cell.
+
+    In the top cell of a matrix, a port's name begins with its field's row and column, as in R1_C2_left_1.
+    """
+    lines: dict[str, str] = {layout.name: ""}
     for exposure in layout.exposures:
         prefix = "" if exposure.dose is None else exposure.cell.removeprefix(f"{layout.name}_") + "_"
-        for cell, start, (x, y) in ((exposure.cell, "", (0, 0)), (layout.name, prefix, exposure.offset)):
-            rows.setdefault(cell, []).extend(
-                (start + it.name, um(it.x + x), um(it.y + y), it.direction_deg, um(it.width), exposure.layer)
-                for it in exposure.device.ports
-            )
-    ports = "\n".join(
-        "\n".join([f"    {cell!r}: [", *(f"        {port!r}," for port in own), "    ],"])
-        for cell, own in rows.items()
-    )
+        lines[exposure.cell] = _port_lines(layout, exposure, "", (0, 0))
+        lines[layout.name] += _port_lines(layout, exposure, prefix, exposure.offset)
+    ports = "\n".join(f"    {cell!r}: [\n{text}    ]," for cell, text in lines.items())
     default = layout.exposures[0].cell if len(layout.exposures) == 1 else layout.name
     return _SCRIPT.format(ports=ports, default=default, top=layout.name).encode()

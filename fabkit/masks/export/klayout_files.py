@@ -1,15 +1,16 @@
-"""KLayout's side files for a mask: layer names (.lyp) and markers (.lyrdb). Both are XML."""
+"""KLayout's companion files for a mask: the layer properties (.lyp) and the markers (.lyrdb), both in XML."""
 
 from collections.abc import Sequence
 from itertools import cycle
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from fabkit.masks.layout import Layout
-from fabkit.masks.wording import DESCRIPTIONS, Finding, measured, used_layers
+from fabkit.masks.checks.findings import DESCRIPTIONS, Finding, size_text
+from fabkit.masks.layout.assembly import Layout
 from fabkit.report.blocks import COLOURS
 
 
 def _add(parent: Element, tag: str, **children: str) -> Element:
+    """Add and return an element with a text child for each keyword, whose underscores become hyphens."""
     element = SubElement(parent, tag)
     for name, text in children.items():
         SubElement(element, name.replace("_", "-")).text = text
@@ -22,8 +23,9 @@ def _xml_bytes(root: Element) -> bytes:
 
 
 def layer_properties(layout: Layout) -> bytes:
+    """Return the .lyp file, which names and colours each layer in use. Layers of outlines are not filled."""
     root = Element("layer-properties")
-    for (layer, name), colour in zip(used_layers(layout).items(), cycle(COLOURS)):
+    for (layer, name), colour in zip(layout.used_layers().items(), cycle(COLOURS)):
         hollow = layer in (layout.layers.write_fields, layout.layers.floor_plan, layout.layers.outline)
         source = f"{layer[0]}/{layer[1]}"
         _add(
@@ -40,7 +42,10 @@ def layer_properties(layout: Layout) -> bytes:
 
 
 def marker_database(layout: Layout, findings: Sequence[Finding]) -> bytes:
-    """Markers in the top cell's coordinates, in µm, with a category for each check."""
+    """Return the .lyrdb file, with a category for each check and markers in the top cell's
+    coordinates, in µm.
+    """
+    um = layout.process.to_um
     document = Element("document")
     root = _add(
         document, "report-database", description="Rule checks", generator="fabkit", top_cell=layout.name
@@ -54,14 +59,13 @@ def marker_database(layout: Layout, findings: Sequence[Finding]) -> bytes:
         points = marker.points + exposure.offset
         kind = "polygon" if len(points) > 2 else "edge"
         if (marker.value == 0 and len(points) <= 2) or len(points) == 1:
+            # A single point is shown as a box ten grid steps wide.
             kind, points = "box", points[0] + [[-5, -5], [5, 5]]
-        listed = ";".join(
-            ",".join(f"{layout.process.micrometres(x):.12g}" for x in point) for point in points
-        )
+        listed = ";".join(f"{um(x):.12g},{um(y):.12g}" for x, y in points)
         item = _add(
             items, "item", category=f"'{marker.check}'", cell=layout.name, visited="false", multiplicity="1"
         )
         values = _add(item, "values", value=f"{kind}: ({listed})")
-        if words := measured(marker, layout.process.mask.grid_nm):
+        if words := size_text(marker, layout.process.mask.grid_nm):
             SubElement(values, "value").text = f"text: '{words}'"
     return _xml_bytes(root)

@@ -1,4 +1,4 @@
-"""A layout as GDSII and OASIS."""
+"""Writing a layout as GDSII and OASIS files."""
 
 import datetime
 import pickle
@@ -15,26 +15,30 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.child import python_output
 from fabkit.geometry.planar import corners_of
-from fabkit.masks.access import Port
-from fabkit.masks.cutting import MAX_VERTICES, fractured
-from fabkit.masks.device import Device
-from fabkit.masks.layers import Layer
-from fabkit.masks.layout import Exposure, Layout
+from fabkit.masks.layout.assembly import Exposure, Layout
+from fabkit.masks.layout.device import Device, Port
+from fabkit.masks.layout.layers import Layer
+from fabkit.masks.pattern.cutting import MAX_VERTICES, fracture
 
 MAX_ARRAY_SIDE = 32_767
-"""GDSII counts columns and rows in signed 16-bit numbers."""
+"""The most columns or rows of one array, since GDSII counts them in signed 16-bit integers."""
+
+_XY = tuple[int, int]
+"""Two integers, one for x and one for y."""
 
 _GDS, _OASIS = "mask.gds", "mask.oas"
-_PIN_REACH_NM = 10
+_PIN_HALF_LENGTH_NM = 10
+"""How far a pin's path extends to each side of its port. It need only be long enough to have a direction."""
 _TIMESTAMP = datetime.datetime(2000, 1, 1)
-"""Fixed, so that one spec always gives the same bytes."""
+"""A fixed date for the GDSII header, so that one spec always gives the same bytes."""
 
 
 def mask_bytes(layout: Layout) -> tuple[bytes, bytes]:
-    """The GDSII and the OASIS file.
+    """Return the contents of the GDSII file and of the OASIS file.
 
-    gdstk writes only to files, and on Windows only by ASCII paths. Where the temporary folder has none, as
-    under an accented user name, a process that works in that folder gives gdstk bare names.
+    gdstk writes only to files, and on Windows only by ASCII paths. If the temporary folder's path is not
+    ASCII, as under an accented user name, a child process runs this module in that folder and uses bare file
+    names.
     """
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -49,35 +53,42 @@ def mask_bytes(layout: Layout) -> tuple[bytes, bytes]:
 
 
 def _write(layout: Layout, folder: Path) -> None:
-    library, gds, oasis = _Library(layout).built(), folder / _GDS, folder / _OASIS
+    """Write both files into a folder. Raises OSError if either is incomplete."""
+    library, gds, oasis = _LibraryBuilder(layout).build(), folder / _GDS, folder / _OASIS
     library.write_gds(gds, max_points=MAX_VERTICES, timestamp=_TIMESTAMP)
     library.write_oas(oasis, detect_trapezoids=False, validation="crc32")
-    # gdstk reports no failed write, so look for the record that ends each format.
+    # gdstk does not report a failed write, so each file is checked for the record that ends it.
     if not gds.read_bytes().endswith(b"\x00\x04\x04\x00") or not gdstk.oas_validate(oasis)[0]:
         raise OSError("a file is cut short")
 
 
-class _Library:
-    """Gathers the cells. Every argument is in grid steps, and gdstk is given micrometres."""
+class _LibraryBuilder:
+    """Builds the gdstk library of a layout.
+
+    All arguments are in grid steps, and gdstk is given micrometres.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._scale = layout.process.mask.grid_nm / 1000
         self._library = gdstk.Library(layout.name, unit=1e-6, precision=layout.process.mask.grid_nm / 1e9)
         self._polygons: dict[tuple[Device, Hashable], list[Ints]] = {}
-        self._numbered = 0
+        self._cell_count = 0
 
-    def built(self) -> gdstk.Library:
+    def build(self) -> gdstk.Library:
+        """Return the library, whose top cell holds the devices, labels, marks, write fields
+        and floor plan.
+        """
         layout, layers = self._layout, self._layout.layers
         top = self._library.new_cell(layout.name)
         for exposure in layout.exposures:
-            self._place(top, self._device(exposure), exposure.offset)
+            self._place(top, self._device_cell(exposure), exposure.offset)
             if exposure.lettering is not None:
-                self._draw(top, fractured(exposure.lettering), layers.labels)
+                self._draw(top, fracture(exposure.lettering), layers.labels)
                 self._label(top, exposure.label, exposure.lettering.bounds[:2], layers.labels)
         if layout.marks:
             mark = self._library.new_cell(f"{layout.name}_MARK")
-            self._draw(mark, fractured(layout.mark), layers.marks)
+            self._draw(mark, fracture(layout.mark), layers.marks)
             for centre in layout.marks:
                 self._place(top, mark, centre)
         if grid := layout.write_fields:
@@ -88,48 +99,53 @@ class _Library:
             self._draw(top, [corners_of(grid.bounds if grid else layout.bounds)], layers.floor_plan)
         return self._library
 
-    def _device(self, exposure: Exposure) -> gdstk.Cell:
+    def _device_cell(self, exposure: Exposure) -> gdstk.Cell:
+        """Return the cell of one exposure, with a subcell for each distinct piece.
+
+        Doses share the fracturing.
+        """
         device, lattice = exposure.device, exposure.device.field.lattice
         cell = self._library.new_cell(exposure.cell)
         pieces: dict[Hashable, gdstk.Cell] = {}
         for placement in device.field.placements:
             key = placement.key
             if (device, key) not in self._polygons:
-                self._polygons[device, key] = fractured(device.field.piece(key))
+                self._polygons[device, key] = fracture(device.field.piece(key))
             if not self._polygons[device, key]:
                 continue
             if key not in pieces:
                 pieces[key] = self._numbered_cell("TILE")
                 self._draw(pieces[key], self._polygons[device, key], exposure.layer)
-            pitch = lattice.pitch, lattice.cycle * lattice.height
+            pitch = lattice.pitch, lattice.supercell_height
             self._place(cell, pieces[key], placement.origin, (placement.columns, placement.rows), pitch)
-        self._draw(cell, fractured(device.access), exposure.layer)
+        self._draw(cell, fracture(device.access), exposure.layer)
         layers = self._layout.layers
         for port in device.ports:
             self._label(cell, port.name, (port.x, port.y), layers.ports)
             if layers.pins is not None:
-                self._pin(cell, port, layers.pins)
+                self._add_pin(cell, port, layers.pins)
         if layers.outline is not None:
             self._draw(cell, [corners_of(device.bounds)], layers.outline)
         return cell
 
-    def _pin(self, cell: gdstk.Cell, port: Port, layer: Layer) -> None:
-        """As SiEPIC-Tools reads one: a path of the guide's width, outward across the port, and a name."""
-        step = max(round(_PIN_REACH_NM / self._layout.process.mask.grid_nm), 1) * (
-            -1 if port.direction_deg else 1
+    def _add_pin(self, cell: gdstk.Cell, port: Port, layer: Layer) -> None:
+        """Add a pin as SiEPIC-Tools reads it: a named path of the waveguide's width,
+        outward across the port.
+        """
+        half_length = max(round(_PIN_HALF_LENGTH_NM / self._layout.process.mask.grid_nm), 1)
+        outward = -half_length if port.direction_deg else half_length
+        ends = [self._point((port.x - outward, port.y)), self._point((port.x + outward, port.y))]
+        width = 2 * round(port.width / 2) * self._scale  # OASIS stores half the width.
+        path = gdstk.FlexPath(
+            ends, width, tolerance=self._scale / 10, simple_path=True, layer=layer[0], datatype=layer[1]
         )
-        ends = [self._point((port.x + side * step, port.y)) for side in (-1, 1)]
-        width = 2 * round(port.width / 2) * self._scale  # OASIS stores half the width
-        cell.add(
-            gdstk.FlexPath(
-                ends, width, tolerance=self._scale / 10, simple_path=True, layer=layer[0], datatype=layer[1]
-            )
-        )
+        cell.add(path)
         self._label(cell, port.name, (port.x, port.y), layer)
 
     def _numbered_cell(self, kind: str) -> gdstk.Cell:
-        self._numbered += 1
-        return self._library.new_cell(f"{self._layout.name}_{kind}{self._numbered}")
+        """Return a new cell whose name ends in `kind` and a unique number."""
+        self._cell_count += 1
+        return self._library.new_cell(f"{self._layout.name}_{kind}{self._cell_count}")
 
     def _draw(self, cell: gdstk.Cell, polygons: list[Ints] | list[Floats], layer: Layer) -> None:
         cell.add(*(gdstk.Polygon(points * self._scale, *layer) for points in polygons))  # type: ignore[arg-type]
@@ -138,38 +154,35 @@ class _Library:
         cell.add(gdstk.Label(text, self._point(point), anchor="sw", layer=layer[0], texttype=layer[1]))
 
     def _point(self, point: tuple[float, float]) -> tuple[float, float]:
+        """Return a point in micrometres."""
         return point[0] * self._scale, point[1] * self._scale
 
     def _place(
-        self,
-        parent: gdstk.Cell,
-        child: gdstk.Cell,
-        origin: tuple[int, int],
-        counts: tuple[int, int] = (1, 1),
-        pitch: tuple[int, int] = (0, 0),
+        self, parent: gdstk.Cell, child: gdstk.Cell, origin: _XY, counts: _XY = (1, 1), pitch: _XY = (0, 0)
     ) -> None:
-        """An unrotated rectangular array; one with too long a side becomes an array of blocks, and a rest."""
+        """Place `child` in `parent` as an unrotated array of `counts` columns and rows, `pitch` apart.
+
+        An array with too long a side is nested, as an array of blocks and a remainder.
+        """
         if max(counts) <= MAX_ARRAY_SIDE:
             spacing = self._point(pitch) if max(counts) > 1 else None
-            parent.add(
-                gdstk.Reference(
-                    child, self._point(origin), columns=counts[0], rows=counts[1], spacing=spacing
-                )
-            )
+            columns, rows = counts
+            point = self._point(origin)
+            parent.add(gdstk.Reference(child, point, columns=columns, rows=rows, spacing=spacing))
             return
-        long_side = np.arange(2) == np.argmax(counts)
-        blocks, rest = divmod(max(counts), MAX_ARRAY_SIDE)
+        axis = int(np.argmax(counts))
+        blocks, remainder = divmod(counts[axis], MAX_ARRAY_SIDE)
 
-        def along(value: int, other: tuple[int, int]) -> tuple[int, int]:
-            first, second = np.where(long_side, value, other).tolist()
-            return first, second
+        def on_axis(value: int, pair: _XY) -> _XY:
+            """Return `pair` with its entry for the long side replaced by `value`."""
+            return (value, pair[1]) if axis == 0 else (pair[0], value)
 
-        block, step = self._numbered_cell("BLOCK"), MAX_ARRAY_SIDE * pitch[int(np.argmax(counts))]
-        self._place(block, child, (0, 0), along(MAX_ARRAY_SIDE, (1, 1)), pitch)
-        self._place(parent, block, origin, along(blocks, counts), along(step, pitch))
-        if rest:
-            start = along(origin[int(np.argmax(counts))] + blocks * step, origin)
-            self._place(parent, child, start, along(rest, counts), pitch)
+        block, block_pitch = self._numbered_cell("BLOCK"), MAX_ARRAY_SIDE * pitch[axis]
+        self._place(block, child, (0, 0), on_axis(MAX_ARRAY_SIDE, (1, 1)), pitch)
+        self._place(parent, block, origin, on_axis(blocks, counts), on_axis(block_pitch, pitch))
+        if remainder:
+            start = on_axis(origin[axis] + blocks * block_pitch, origin)
+            self._place(parent, child, start, on_axis(remainder, counts), pitch)
 
 
 if __name__ == "__main__":

@@ -1,32 +1,50 @@
-"""The whole mask: one field, or a matrix of them with labels and marks."""
+"""The whole mask: one field of crystal, or a dose × size matrix of fields with labels and alignment marks.
+
+Lengths are in grid steps, unless a name carries a unit. A *stroke* is the line width of a label or mark.
+"""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import shapely
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.planar import Box, moved, padded
-from fabkit.masks.device import Device, build_device, check_span
-from fabkit.masks.layers import Layer, LayerMap, cell_stem, layers_of
-from fabkit.masks.lettering import LINE_HEIGHT, cross_mark, lettered
-from fabkit.masks.process import Lithography, solid_per_bias
-from fabkit.masks.write_fields import WriteFields, covering, seams_for
-from fabkit.spec.mask import Matrix
+from fabkit.geometry.planar import Box, box_size, pad_box, translate, translate_box
+from fabkit.masks.layout.device import Device, build_device
+from fabkit.masks.layout.layers import Layer, LayerMap, cell_stem, layers_of
+from fabkit.masks.layout.lettering import LINE_HEIGHT, cross_mark, text_polygons
+from fabkit.masks.layout.write_fields import WriteFields, seam_crossing, write_fields_covering
+from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
+from fabkit.spec.mask import Mask, Matrix
 
+MAX_SPAN = 2**31 - 1
+"""The largest extent of a layout.
+
+GDSII stores coordinates, and its readers sizes, as signed 32-bit integers.
+"""
 MAX_REFERENCES = 500_000
-_LEAST_STROKE_UM = 0.25
+"""The limit on the array references of a layout, which bounds the size of its files and the
+time to write them.
+"""
+_MIN_STROKE_UM = 0.25
+"""The thinnest stroke of a label, which keeps it legible under a small field. It is a matter of judgement."""
+_MAX_STROKE_UM = 2.0
+"""The thickest stroke of a label, which keeps the exposed area small under a large field."""
 _MARK_STROKE_UM = 1.0
+"""The stroke of an alignment mark, which gives a cross 20 µm across with arms 2 µm wide."""
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """One copy of a device, as a named cell moved by `offset`. In a matrix it has a dose and a label."""
+    """One copy of a device, which is written as the GDSII cell `cell` and translated by `offset`.
+
+    In a matrix it also has a relative `dose` and a `label`, whose polygons in the layout are `lettering`.
+    """
 
     cell: str
     device: Device
@@ -36,23 +54,26 @@ class Exposure:
     label: str = ""
     lettering: Geometry | None = None
 
-    @property
-    def bounds(self) -> Box:
-        return moved(shapely.box(*self.device.bounds), self.offset).bounds
-
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """All that the files hold. `marks` are the centres of the copies of `mark`.
+    """Everything that the mask files hold.
 
-    `period_nm` is the one that was solved, on the grid; a matrix may hold others.
+    Attributes:
+        name: the name of the top cell.
+        devices: one device for each combination of period and bias.
+        exposures: the placed copies of the devices, one for each dose.
+        mark: the polygons of an alignment mark, centred on the origin.
+        marks: the centres of the alignment marks. Only a matrix has any.
+        bounds: the bounding box of the devices, labels and marks.
+        period_nm: the period that was solved, rounded to the grid. A matrix may hold others.
     """
 
     name: str
     process: Lithography
     layers: LayerMap
-    devices: tuple[Device, ...]
-    exposures: tuple[Exposure, ...]
+    devices: Sequence[Device]
+    exposures: Sequence[Exposure]
     mark: Geometry
     marks: tuple[tuple[int, int], ...]
     write_fields: WriteFields | None
@@ -60,15 +81,43 @@ class Layout:
     period_nm: float
 
     def solid_bias_nm(self, device: Device) -> float:
-        """How much more solid a field has at each edge than the design, if `mask.bias_nm` is right."""
+        """Return how far a device's solid extends beyond the design, if `mask.bias_nm` just
+        offsets the process.
+        """
         mask = self.process.mask
         return (device.bias_nm - mask.bias_nm) * solid_per_bias(mask)
 
-    def first_exposure(self, device: Device) -> Exposure:
-        return next(exposure for exposure in self.exposures if exposure.device is device)
+    def used_layers(self) -> dict[Layer, str]:
+        """Return a description of the contents of each layer that is in use."""
+        layers, tone = self.layers, self.process.mask.draw
+        names = {}
+        for exposure in self.exposures:
+            dose = "" if exposure.dose is None else f", dose {exposure.dose:g}"
+            names[exposure.layer] = f"crystal ({tone}){dose}"
+        others = [
+            (layers.labels, "labels", self.marks),
+            (layers.marks, "alignment marks", self.marks),
+            (layers.ports, "ports", self.devices[0].ports),
+            (layers.write_fields, "write fields", self.write_fields),
+            (layers.floor_plan, "floor plan", True),
+            (layers.pins, "pins", self.devices[0].ports),
+            (layers.outline, "device outline", True),
+        ]
+        return names | {layer: name for layer, name, used in others if used and layer is not None}
+
+
+def check_span(span: float, mask: Mask, what: str) -> None:
+    """Raise InputError if `what`, which is `span` grid steps across, would overflow GDSII's coordinates."""
+    if span > MAX_SPAN:
+        raise InputError(
+            f"mask: {what} is {span * mask.grid_nm / 1e6:,.0f} mm across, so its coordinates overflow: "
+            f"a grid of {mask.grid_nm:g} nm reaches {MAX_SPAN * mask.grid_nm / 1e6:,.0f} mm. "
+            "Lower width_um and height_um, or raise grid_nm."
+        )
 
 
 def build_layout(title: str, cell: Cell, process: Lithography, period_nm: float) -> Layout:
+    """Return the layout of a unit cell at a period, with a top cell that is named after `title`."""
     mask, name, layers = process.mask, cell_stem(title), layers_of(process)
     matrix = mask.matrix or Matrix()
     sizes = list(product(matrix.period_nm or [period_nm], matrix.bias_nm or [mask.bias_nm]))
@@ -76,92 +125,88 @@ def build_layout(title: str, cell: Cell, process: Lithography, period_nm: float)
     with progress("Drawing the mask", len(sizes)) as update:
         for size in sizes:
             devices.append(build_device(cell, process, *size))
-            _check_references(len(devices[-1].field.placements) * len(sizes) * len(matrix.dose))
+            arrays = len(devices[-1].field.placements) * len(sizes) * len(matrix.dose)
+            if arrays > MAX_REFERENCES:
+                raise InputError(
+                    f"mask.matrix: it needs about {arrays:,} arrays, over the limit of {MAX_REFERENCES:,}. "
+                    'Use fewer or smaller fields, or outline = "rectangle".'
+                )
             update(len(devices), "")
-    write_field = process.steps(mask.write_field_um) if mask.write_field_um else None
-    rule = math.ceil(max(process.least("solid"), process.least("air"), 1))
-    stroke = max(process.steps(_MARK_STROKE_UM), rule)
+    rule = math.ceil(max(process.larger_rule, 1))
+    stroke = max(process.to_steps(_MARK_STROKE_UM), rule)
     mark, marks = cross_mark(stroke), tuple[tuple[int, int], ...]()
     if mask.matrix is None:
         exposures = [Exposure(f"{name}_DEVICE", devices[0], layers.crystal[0])]
     else:
-        exposures = _matrix(name, devices, layers, process, write_field, rule)
-    bounds = _bounds([shapely.box(*exposure.bounds) for exposure in exposures])
+        exposures = _matrix_exposures(name, devices, layers, process, rule)
+    bounds = _total_bounds(translate_box(exposure.device.bounds, exposure.offset) for exposure in exposures)
     grid = None
-    if write_field is not None:
-        x, y = np.add(seams_for(devices[0], write_field), exposures[0].offset).tolist()
-        grid = covering(bounds, (x, y), write_field)
+    if process.write_field is not None:
+        x, y = np.add(seam_crossing(devices[0], process.write_field), exposures[0].offset).tolist()
+        grid = write_fields_covering(bounds, (x, y), process.write_field)
     if mask.matrix is not None:
-        lettered_bounds = _bounds([shapely.box(*bounds), *(exposure.lettering for exposure in exposures)])
-        marks = _mark_centres(
-            padded(lettered_bounds, process.steps(matrix.spacing_um) + 10 * stroke + rule), grid
-        )
-        bounds = _bounds([moved(mark, centre) for centre in marks])
-        grid = grid and covering(bounds, grid.origin, grid.size)
-    left, bottom, right, top = grid.bounds if grid else bounds
-    check_span(max(right - left, top - bottom), mask, "the layout")
-    own = round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6)
-    return Layout(name, process, layers, tuple(devices), tuple(exposures), mark, marks, grid, bounds, own)
+        labels = [exposure.lettering.bounds for exposure in exposures if exposure.lettering]
+        clearance = process.to_steps(matrix.spacing_um) + mark.bounds[2] + rule
+        marks = _mark_centres(pad_box(_total_bounds([bounds, *labels]), clearance), grid)
+        bounds = _total_bounds(translate_box(mark.bounds, centre) for centre in marks)
+        grid = grid and write_fields_covering(bounds, grid.origin, grid.size)
+    check_span(box_size(grid.bounds if grid else bounds).max(), mask, "the layout")
+    period_nm = round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6)
+    return Layout(name, process, layers, devices, exposures, mark, marks, grid, bounds, period_nm)
 
 
-def _bounds(regions: list[Geometry]) -> Box:
-    left, bottom, right, top = shapely.total_bounds(regions).tolist()
-    return left, bottom, right, top
+def _total_bounds(boxes: Iterable[Box]) -> Box:
+    """Return the smallest box that contains all the boxes."""
+    lefts, bottoms, rights, tops = zip(*boxes, strict=True)
+    return min(lefts), min(bottoms), max(rights), max(tops)
 
 
 def _mark_centres(box: Box, grid: WriteFields | None) -> tuple[tuple[int, int], ...]:
-    """The corners of `box`, each moved out to the middle of a write field so that no seam cuts its mark."""
+    """Return the corners of `box`, each moved out to the centre of a write field so that no
+    seam cuts its mark.
+    """
     if grid is not None:
         x, y = (corner + grid.size // 2 for corner in grid.origin)
-        box = covering(box, (x, y), grid.size).bounds
+        box = write_fields_covering(box, (x, y), grid.size).bounds
     left, bottom, right, top = map(int, box)
     return tuple(product((left, right), (bottom, top)))
 
 
-def _check_references(count: int) -> None:
-    if count > MAX_REFERENCES:
-        raise InputError(
-            f"mask.matrix: it needs about {count:,} arrays, over the limit of {MAX_REFERENCES:,}. "
-            'Use fewer or smaller fields, or outline = "rectangle".'
-        )
-
-
-def _matrix(
-    name: str,
-    devices: list[Device],
-    layers: LayerMap,
-    process: Lithography,
-    write_field: int | None,
-    rule: int,
+def _matrix_exposures(
+    name: str, devices: list[Device], layers: LayerMap, process: Lithography, rule: int
 ) -> list[Exposure]:
-    """Doses from left to right, sizes from the top down, and each label under its field."""
+    """Return the exposures of a matrix, with doses from left to right and devices from the top down.
+
+    Each label lies under its field, and is scaled to the field's width within the limits on its stroke. No
+    stroke or spacing is smaller than `rule`.
+    """
     matrix = process.mask.matrix or Matrix()
-    width, height = np.max([np.ptp(np.reshape(device.bounds, (2, 2)), axis=0) for device in devices], axis=0)
-    labels = {
-        (row, column): f"d{_digits(dose)} P{_digits(device.period_nm)} b{_digits(device.bias_nm)}"
-        for (row, device), (column, dose) in product(enumerate(devices), enumerate(matrix.dose))
-    }
-    widest = max(lettered(label, 1).bounds[2] for label in labels.values())
-    stroke = max(process.steps(_LEAST_STROKE_UM), rule, min(int(width / widest), process.steps(2.0)))
-    spacing, label_room = max(process.steps(matrix.spacing_um), rule), 2 * LINE_HEIGHT * stroke
-    # A pitch of whole write fields puts every copy at the same place in its own.
-    step = write_field or 1
-    across, down = (
-        math.ceil((size + spacing) / step) * step
-        for size in (max(width, widest * stroke), height + label_room)
-    )
+    width, height = np.max([box_size(device.bounds) for device in devices], axis=0)
+    labels = {}
+    for (row, device), (column, dose) in product(enumerate(devices), enumerate(matrix.dose)):
+        numbers = map(_format_number, (dose, device.period_nm, device.bias_nm))
+        labels[row, column] = "d{} P{} b{}".format(*numbers)
+    widest = max(text_polygons(label, 1).bounds[2] for label in labels.values())
+    fitting_stroke = min(int(width / widest), process.to_steps(_MAX_STROKE_UM))
+    stroke = max(fitting_stroke, process.to_steps(_MIN_STROKE_UM), rule)
+    spacing, label_height = max(process.to_steps(matrix.spacing_um), rule), 2 * LINE_HEIGHT * stroke
+    # A pitch of whole write fields puts every copy at the same position within its write field.
+    step = process.write_field or 1
+    column_pitch = math.ceil((max(width, widest * stroke) + spacing) / step) * step
+    row_pitch = math.ceil((height + label_height + spacing) / step) * step
     exposures = []
     for (row, column), label in labels.items():
-        (x, y), device = (column * across, -row * down), devices[row]
-        text = lettered(label, stroke)
-        lettering = moved(text, (x - text.bounds[2] // 2, y - height // 2 - label_room))
+        x, y = column * column_pitch, -row * row_pitch
+        device = devices[row]
+        text = text_polygons(label, stroke)
+        lettering = translate(text, (x - text.bounds[2] // 2, y - height // 2 - label_height))
         offset = x - device.field.centre[0], y - device.field.centre[1]
         cell = f"{name}_R{row + 1}_C{column + 1}"
-        exposures.append(
-            Exposure(cell, device, layers.crystal[column], offset, matrix.dose[column], label, lettering)
-        )
+        layer, dose = layers.crystal[column], matrix.dose[column]
+        exposures.append(Exposure(cell, device, layer, offset, dose, label, lettering))
     return exposures
 
 
-def _digits(value: float) -> str:
+def _format_number(value: float) -> str:
+    """Return a number for a label, with at most four decimals and without an exponent."""
     return np.format_float_positional(round(value, 4) + 0.0, trim="-")

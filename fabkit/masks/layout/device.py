@@ -1,5 +1,10 @@
-"""One field at one period and bias: the choice of tiling, the defects and the access waveguides."""
+"""A device: one field of crystal at one period and bias, with its access waveguides and ports.
 
+An access waveguide is a strip that tapers from the end of a W1 waveguide or a nanobeam to a port. Lengths are
+in grid steps, unless a name carries a unit.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import shapely
@@ -7,30 +12,47 @@ from shapely import Geometry
 
 from fabkit.core.errors import InputError
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.defects import DefectGeometry, SiteChange, defect_geometries
-from fabkit.geometry.planar import Box, straightened, united
-from fabkit.masks.access import Port, access_waveguides, end_ports
-from fabkit.masks.alterations import Alterations, Surroundings, alterations_of
-from fabkit.masks.beam_tiling import BeamTiling
-from fabkit.masks.field import Field, too_small
-from fabkit.masks.lattice import snap_lattice, strain
-from fabkit.masks.pattern import Pattern, pattern_of
-from fabkit.masks.process import Lithography
-from fabkit.masks.stamp_tiling import StampTiling
-from fabkit.masks.tilings import Tiling, tiled
-from fabkit.spec.mask import Mask
+from fabkit.geometry.defects import SiteChange
+from fabkit.geometry.planar import Box, simplify, snap_to_grid, union_of
+from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
+from fabkit.masks.pattern.unit_cell import Pattern, pattern_of
+from fabkit.masks.tiling.beam import BeamTiling
+from fabkit.masks.tiling.defects import FieldDefects, SurroundingCrystal
+from fabkit.masks.tiling.field import Field, Tiling, field_outline, field_too_small
+from fabkit.masks.tiling.selection import tile_field
+from fabkit.masks.tiling.stamp import StampTiling
+from fabkit.spec.mask import Access, Mask
 
-MAX_SPAN = 2**31 - 1
-"""GDSII holds coordinates, and readers hold sizes, as signed 32-bit numbers."""
 MAX_PERIOD = 10**7
+"""The limit on the period in grid steps, at which the precision of lattice coordinates is 1.5e-4 steps."""
 MAX_SUPERCELL_CORNERS = 200_000
+"""The limit on the vertices of the rectangular supercell, which bounds the time to draw an
+oblique lattice.
+"""
+
+
+@dataclass(frozen=True)
+class Port:
+    """The open end of a waveguide. `direction_deg` points away from the crystal, and `width` is unbiased."""
+
+    name: str
+    x: int
+    y: int
+    direction_deg: int
+    width: float
 
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """One field with all that belongs to it. `cavities` and `waveguides` give their middles.
+    """One field with all that belongs to it.
 
-    `surroundings` has an entry for each defect: first the lattice's, and then the mask's.
+    Attributes:
+        period_nm: the period, rounded to the grid.
+        strain: the largest relative deformation of the lattice that snapping it to the grid causes.
+        access: the drawn polygons of the access waveguides, which may be empty.
+        cavities: the centre (x, y) of each cavity.
+        waveguides: the y of each W1 waveguide, in ascending order.
+        surroundings: the crystal around each defect, in the order of `Lithography.defects`.
     """
 
     period_nm: float
@@ -40,85 +62,105 @@ class Device:
     tiling: Tiling
     field: Field
     access: Geometry
-    ports: tuple[Port, ...]
-    cavities: tuple[tuple[int, int], ...]
-    waveguides: tuple[int, ...]
-    surroundings: tuple[Surroundings, ...]
+    ports: Sequence[Port]
+    cavities: Sequence[tuple[int, int]]
+    waveguides: Sequence[int]
+    surroundings: Sequence[SurroundingCrystal]
 
     @property
     def bounds(self) -> Box:
         return shapely.GeometryCollection([shapely.box(*self.field.frame), self.access]).bounds
 
-    def written(self, window: Box) -> Geometry:
-        return straightened(united([*self.field.copies(window), self.access]))
-
-
-def check_span(span: float, mask: Mask, what: str) -> None:
-    if span > MAX_SPAN:
-        raise InputError(
-            f"mask: {what} is {span * mask.grid_nm / 1e6:,.0f} mm across, so its coordinates overflow: "
-            f"a grid of {mask.grid_nm:g} nm reaches {MAX_SPAN * mask.grid_nm / 1e6:,.0f} mm. "
-            "Lower width_um and height_um, or raise grid_nm."
-        )
-
-
-def geometries_of(cell: Cell, process: Lithography) -> tuple[DefectGeometry, ...]:
-    """Those of all the drawn defects, in order."""
-    return (
-        *defect_geometries(cell, process.solved, process.periodicity),
-        *defect_geometries(cell, process.mask.defects, process.periodicity, "mask.defects"),
-    )
+    def drawn_region(self, window: Box) -> Geometry:
+        """Return the union of the drawn polygons, which is complete within `window`."""
+        return simplify(union_of([*self.field.copies(window), self.access]))
 
 
 def build_device(cell: Cell, process: Lithography, period_nm: float, bias_nm: float) -> Device:
-    mask, outline = process.mask, process.outline
-    period, bias = period_nm / mask.grid_nm, bias_nm / mask.grid_nm
-    if period > MAX_PERIOD:
+    """Return the device for a unit cell at one period and bias. Raises InputError if it cannot be drawn."""
+    mask, outline = process.mask, field_outline(process)
+    if period_nm / mask.grid_nm > MAX_PERIOD:
         raise InputError(f"mask.grid_nm: the period is over {MAX_PERIOD:,} grid steps. Use a coarser grid.")
-    period = round(period)
-    pattern = pattern_of(cell, period, along_first=bool(process.defects))
-    lattice = snap_lattice(pattern.vectors * period)
-    if outline.width < lattice.pitch or (outline.height < lattice.height and process.periodicity != "beam"):
-        raise too_small(outline, (lattice.pitch, lattice.height), mask.grid_nm)
-    if lattice.cycle * shapely.get_num_coordinates(pattern.solid) > MAX_SUPERCELL_CORNERS:
+    period = round(period_nm / mask.grid_nm)
+    pattern = pattern_of(cell, period, along_a1=bool(process.defects))
+    lattice = pattern.lattice
+    is_too_low = outline.height < lattice.row_height and process.periodicity != "beam"
+    if outline.width < lattice.pitch or is_too_low:
+        raise field_too_small(outline.size, (lattice.pitch, lattice.row_height), process)
+    if lattice.supercell_rows * shapely.get_num_coordinates(pattern.solid) > MAX_SUPERCELL_CORNERS:
         raise InputError(
-            f"mask: this lattice repeats along y only after {lattice.cycle} rows, which hold more than the "
-            f"limit of {MAX_SUPERCELL_CORNERS:,} corners. Make a2's x a simple fraction of a1, such as 0.3."
+            f"mask: this lattice repeats along y only after {lattice.supercell_rows} rows, which hold more "
+            f"than the limit of {MAX_SUPERCELL_CORNERS:,} corners. Make a2's x a simple fraction of a1, such "
+            "as 0.3."
         )
-    changes = alterations_of(process.defects, geometries_of(cell, process), lattice, period)
-    tiling, field = tiled(pattern, lattice, period, bias_nm, process, changes)
+    defects = FieldDefects(cell, process, lattice, period)
+    tiling, field = tile_field(pattern, bias_nm, process, defects)
 
-    x, y = tiling.middle if isinstance(tiling, StampTiling | BeamTiling) else (0, 0)
-    cavities, channels = [], dict[int, int | None]()
-    for drawn in changes.defects:
-        column, row = drawn.defect.column, drawn.defect.row
-        site, lift = lattice.site(column, row), changes.lift(row)
-        if not drawn.defect.is_waveguide:
-            slide = (changes.slide(column) + changes.slide(column - 1)) / 2
-            cavities.append((round(x + site[0] + slide - drawn.geometry.offset * period), y + site[1] + lift))
+    cavities, core_widths = [], dict[int, int | None]()
+    for placed in defects.placed:
+        column, row = placed.defect.column, placed.defect.row
+        x, y = lattice.site(column, row)
+        y += tiling.centre[1] + defects.row_shift(row)
+        if not placed.defect.is_waveguide:
+            shift = (defects.column_shift(column) + defects.column_shift(column - 1)) / 2
+            cavities.append((round(tiling.centre[0] + x + shift - placed.geometry.offset * period), y))
         elif isinstance(tiling, StampTiling):
-            channels[y + site[1] + lift] = _core(tiling, changes, row, mask)
-    ends = sorted(channels.items())
+            core_widths[y] = _core_width(tiling, defects, row)
+    waveguides = sorted(core_widths)
+    access, ports = shapely.MultiPolygon(), []
     if isinstance(tiling, BeamTiling):
-        low, high = tiling.end[0][0], tiling.end[-1][1]
-        ends = [(int(low + high) // 2, int(high - low))]
-    access, ports = shapely.MultiPolygon(), tuple[Port, ...]()
+        bottom, top = tiling.end_spans[0][0], tiling.end_spans[-1][1]
+        y = int(bottom + top) // 2
+        core_widths[y] = int(top - bottom)
+        ports = _port_pair(1, field.frame[0], field.frame[2], y, round(top - bottom - 2 * tiling.solid_bias))
     if mask.access is not None:
-        access, ports = access_waveguides(mask, mask.access, bias, field.frame, ends)
-    elif isinstance(tiling, BeamTiling):
-        ports = end_ports(field.frame, ends[0][0], round(high - low - 2 * tiling.growth))
-    strained = strain(pattern.vectors * period, lattice) if process.periodicity == "crystal" else 0.0
-    size = round(period * mask.grid_nm, 6), bias_nm, strained
-    around = tuple(drawn.surroundings(field.fitting) for drawn in changes.defects)
+        access, ports = _access_waveguides(mask, mask.access, bias_nm, field.frame, core_widths)
+    strain = pattern.strain if process.periodicity == "crystal" else 0.0
+    period_nm = round(period * mask.grid_nm, 6)
+    surroundings = [placed.surroundings(field.columns_inside) for placed in defects.placed]
     return Device(
-        *size, pattern, tiling, field, access, ports, tuple(cavities), tuple(sorted(channels)), around
+        period_nm, bias_nm, strain, pattern, tiling, field, access, ports, cavities, waveguides, surroundings
     )
 
 
-def _core(tiling: StampTiling, changes: Alterations, row: int, mask: Mask) -> int | None:
-    """The drawn width of the solid between the rows beside a waveguide, or None if its core is air."""
-    if tiling.inverted != (mask.draw == "solid"):
+def _core_width(tiling: StampTiling, defects: FieldDefects, row: int) -> int | None:
+    """Return the drawn width of the solid between the rows beside a waveguide, or None if its core is air."""
+    if tiling.inverted != (tiling.process.mask.draw == "solid"):
         return None
-    below, above = (changes.rows.get(row + side, SiteChange()) for side in (-1, 1))
-    apart = 2 * tiling.lattice.height + changes.lift(row + 1) - changes.lift(row - 1) + above.y - below.y
-    return round(apart - (tiling.bounds[3] - tiling.bounds[1]) * (below.scale + above.scale) / 2)
+    below, above = (defects.rows.get(row + side, SiteChange()) for side in (-1, 1))
+    widening = defects.row_shift(row + 1) - defects.row_shift(row - 1)
+    distance = 2 * tiling.lattice.row_height + widening + above.y - below.y
+    return round(distance - (tiling.bounds[3] - tiling.bounds[1]) * (below.scale + above.scale) / 2)
+
+
+def _port_pair(number: int, left: float, right: float, y: int, width: float) -> list[Port]:
+    """Return the ports at the two ends of a waveguide along x."""
+    ends = ("left", left, 180), ("right", right, 0)
+    return [Port(f"{side}_{number}", int(x), y, direction_deg, width) for side, x, direction_deg in ends]
+
+
+def _access_waveguides(
+    mask: Mask, access: Access, bias_nm: float, frame: Box, core_widths: dict[int, int | None]
+) -> tuple[Geometry, list[Port]]:
+    """Return what is drawn outside the frame, either the strips or the trenches beside them, and the ports.
+
+    `core_widths` maps the y of each waveguide to the drawn width of its solid core, from which its strips
+    taper. A core of air, given as None, gets strips of constant width.
+    """
+    length, trench = (max(1, round(um * 1000 / mask.grid_nm)) for um in (access.length_um, access.trench_um))
+    width = access.width_nm / mask.grid_nm
+    outer = width / 2 + solid_per_bias(mask) * bias_nm / mask.grid_nm  # The drawn half-width at the port.
+    if outer < 0.5:
+        raise InputError("mask.access.width_nm: the bias or the grid erases the access waveguide. Widen it.")
+    left, right = frame[0] - length, frame[2] + length
+    strips, cleared, ports = [], [], []
+    for number, (y, core) in enumerate(sorted(core_widths.items()), start=1):
+        inner = outer if core is None or core <= 0 else core / 2  # The half-width at the crystal.
+        extent = max(inner, outer) + trench
+        for edge, end in ((frame[0], left), (frame[2], right)):
+            corners = [(edge, y - inner), (end, y - outer), (end, y + outer), (edge, y + inner)]
+            strips.append(shapely.Polygon(corners))
+            cleared.append(shapely.box(edge, y - extent, end, y + extent))
+        ports += _port_pair(number, left, right, y, width)
+    drawn = union_of(strips) if mask.draw == "solid" else union_of(cleared).difference(union_of(strips))
+    return snap_to_grid(drawn), ports

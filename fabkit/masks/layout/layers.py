@@ -1,25 +1,33 @@
-"""Which layer holds what, and names that GDSII allows."""
+"""The assignment of a mask's contents to layers, and cell names that GDSII allows."""
 
 import re
 import unicodedata
 from dataclasses import dataclass
 
 from fabkit.core.errors import InputError
-from fabkit.masks.process import Lithography
+from fabkit.masks.pattern.lithography import Lithography
 from fabkit.spec.mask import MAX_LAYER
 
 Layer = tuple[int, int]
+"""A GDSII layer number and datatype."""
 
 STEM_LENGTH = 20
-"""Of the 32 characters of a cell's name; the rest is left for a suffix."""
-_USUAL_NUMBERS = (10, 60, 61, 62)
-"""Labels, ports, marks and write fields. All are under 64, the most that some writers take."""
+"""The longest name of a top cell.
+
+The rest of GDSII's 32 characters is left for the suffixes of other cells.
+"""
+_DEFAULT_LAYERS = (10, 60, 61, 62)
+"""The layers of labels, ports, marks and write fields. All are below 64, since some writers take no more."""
 
 
 @dataclass(frozen=True)
 class LayerMap:
+    """The layer of each kind of content. `crystal` has one for each dose.
+
+    The floor plan, the pins and the device outlines are drawn only if the rule set gives them a layer.
+    """
+
     crystal: tuple[Layer, ...]
-    """One for each dose."""
     labels: Layer
     ports: Layer
     marks: Layer
@@ -30,7 +38,10 @@ class LayerMap:
 
 
 def layers_of(process: Lithography) -> LayerMap:
-    """The crystal's layers as asked for. The others take their usual numbers, or the nearest free ones."""
+    """Return the layers of a mask.
+
+    Those that the user does not set take their defaults, or the nearest free ones.
+    """
     mask, rules = process.mask, process.rules
     number, datatype = mask.layer or (rules.layer if rules else None) or (1, 0)
     doses = range(len(mask.matrix.dose) if mask.matrix else 1)
@@ -50,19 +61,21 @@ def layers_of(process: Lithography) -> LayerMap:
     pins, outline = (rules.pin_layer, rules.outline_layer) if rules else (None, None)
     taken |= {layer[0] for layer in (floor_plan, pins, outline) if layer}
     others = []
-    for usual in _USUAL_NUMBERS:
+    for default in _DEFAULT_LAYERS:
         free = set(range(min(highest + 1, 2 * len(taken) + 100))) - taken
         if not free:
             raise InputError(
                 f"mask.rules: max_layer = {highest} leaves no layer for labels and marks. Raise it."
             )
-        others.append(min(free, key=lambda number: (abs(number - usual), number)))
+        others.append(min(free, key=lambda number: (abs(number - default), number)))
         taken.add(others[-1])
     labels, ports, marks, write_fields = ((number, 0) for number in others)
     return LayerMap(crystal, labels, ports, marks, write_fields, floor_plan, pins, outline)
 
 
 def cell_stem(title: str) -> str:
-    """The top cell's name, with which all others begin: letters, digits and underscores."""
+    """Return the top cell's name, with which all others begin: the title in ASCII letters,
+    digits and underscores.
+    """
     plain = "".join(part for part in unicodedata.normalize("NFKD", title) if not unicodedata.combining(part))
     return re.sub("[^A-Za-z0-9]+", "_", plain).strip("_")[:STEM_LENGTH].rstrip("_") or "MASK"

@@ -1,4 +1,7 @@
-"""Labels and alignment marks as rectangles. No letter has a centre that could fall out of a membrane."""
+"""Labels and alignment marks, built from rectangles whose line width is called the *stroke*.
+
+No letter encloses an area, which could fall out of a suspended membrane.
+"""
 
 import shapely
 from shapely import Geometry
@@ -13,7 +16,7 @@ _SEGMENTS = {
     "g": (2, 6, 6, 7),
     ".": (0, 0, 2, 2),
 }
-"""The bars of a seven-segment digit, in strokes. They stay a stroke apart, at their corners too."""
+"""The bars of a seven-segment digit, as boxes in strokes. They stay a stroke apart, even at their corners."""
 
 _GLYPHS = {
     "0": "abcdef",
@@ -33,13 +36,17 @@ _GLYPHS = {
     "P": "abefg",
     "b": "cdefg",
 }
+"""The segments of each character."""
 
 LINE_HEIGHT = 13
-"""In strokes."""
+"""The height of a character, in strokes."""
 
 
-def lettered(text: str, stroke: int) -> Geometry:
-    """`text`, from the origin up and to the right. It may hold digits, "-", ".", " ", "d", "P" and "b"."""
+def text_polygons(text: str, stroke: int) -> Geometry:
+    """Return the polygons of a text, from the origin up and to the right, in the unit of `stroke`.
+
+    The text may contain digits, "-", ".", " ", "d", "P" and "b".
+    """
     bars, x = [], 0
     for character in text:
         for left, bottom, right, top in (_SEGMENTS[name] for name in _GLYPHS[character]):
@@ -49,9 +56,6 @@ def lettered(text: str, stroke: int) -> Geometry:
 
 
 def cross_mark(stroke: int) -> Geometry:
-    """A cross about the origin, with arms two strokes wide and twenty from end to end."""
-    arms = (
-        shapely.box(-10 * stroke, -stroke, 10 * stroke, stroke),
-        shapely.box(-stroke, -10 * stroke, stroke, 10 * stroke),
-    )
-    return shapely.union(*arms)
+    """Return a cross centred on the origin, with arms two strokes wide and twenty from end to end."""
+    horizontal = shapely.box(-10 * stroke, -stroke, 10 * stroke, stroke)
+    return horizontal.union(shapely.box(-stroke, -10 * stroke, stroke, 10 * stroke))

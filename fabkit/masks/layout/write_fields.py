@@ -1,4 +1,7 @@
-"""The grid of the writer's fields, laid so that cavities and waveguides stay off its seams."""
+"""The grid of an electron-beam writer's fields, placed so that cavities and waveguides avoid its seams.
+
+A *seam* is the border between two write fields, where stitching errors occur. Lengths are in grid steps.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,15 +9,18 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from fabkit.geometry.planar import Box
-from fabkit.masks.device import Device
+from fabkit.masks.layout.device import Device
 
-CLEAR_PERIODS = 5
-"""A cavity's mode reaches about this far, so a stitching error within it shifts the resonance."""
+SEAM_CLEARANCE_PERIODS = 5
+"""The desired distance between a seam and a cavity or waveguide, in periods.
+
+A cavity's mode extends about this far, so a stitching error within it shifts the resonance.
+"""
 
 
 @dataclass(frozen=True)
 class WriteFields:
-    """Square fields, from the lower left corner `origin`."""
+    """An array of square write fields of side `size`, whose lower left corner is `origin`."""
 
     size: int
     origin: tuple[int, int]
@@ -27,46 +33,52 @@ class WriteFields:
         return x, y, x + self.columns * self.size, y + self.rows * self.size
 
 
-def _clearance(position: float, seam: int, size: int) -> float:
-    return min((position - seam) % size, (seam - position) % size)
-
-
 def _best_seam(low: float, high: float, sensitive: Sequence[int], size: int, wanted: float) -> int:
-    """Of the seams with the `wanted` clearance, one that needs the fewest fields; centred if it can be."""
+    """Return the position along one axis of a seam for write fields that cover `low` to `high`.
+
+    The seams keep as much of the `wanted` clearance from the `sensitive` positions as they can, and then need
+    the fewest fields. The candidates, in order of preference, centre the fields, align them with either end,
+    or lie midway between two sensitive positions.
+    """
     seams = [int(low + high - math.ceil((high - low) / size) * size) // 2, int(low), int(high)]
-    marks = sorted(position % size for position in sensitive)
-    seams += [(first + last) // 2 for first, last in pairwise([*marks, *(mark + size for mark in marks[:1])])]
+    positions = sorted(position % size for position in sensitive)
+    wrapped = [*positions, positions[0] + size] if positions else []
+    seams += [(first + last) // 2 for first, last in pairwise(wrapped)]
 
     def rank(seam: int) -> tuple[float, int]:
-        clearance = min([wanted, *(_clearance(position, seam, size) for position in sensitive)])
+        distances = (min((position - seam) % size, (seam - position) % size) for position in sensitive)
+        clearance = min([wanted, *distances])
         return -clearance, math.ceil((high - seam) / size) - math.floor((low - seam) / size)
 
     return min(seams, key=rank)
 
 
-def seams_for(device: Device, size: int) -> tuple[int, int]:
-    """A point where seams should cross, in the device's coordinates."""
+def seam_crossing(device: Device, size: int) -> tuple[int, int]:
+    """Return a point, in the device's coordinates, where seams of write fields of side
+    `size` should cross.
+    """
     left, bottom, right, top = device.bounds
-    wanted = CLEAR_PERIODS * device.field.lattice.pitch
+    wanted = SEAM_CLEARANCE_PERIODS * device.field.lattice.pitch
     heights = [*(y for _, y in device.cavities), *device.waveguides]
-    return (
-        _best_seam(left, right, [x for x, _ in device.cavities], size, wanted),
-        _best_seam(bottom, top, heights, size, wanted),
-    )
+    x = _best_seam(left, right, [x for x, _ in device.cavities], size, wanted)
+    return x, _best_seam(bottom, top, heights, size, wanted)
 
 
-def covering(bounds: Box, seams: tuple[int, int], size: int) -> WriteFields:
-    x, y = (
-        seam + math.floor((low - seam) / size) * size for seam, low in zip(seams, bounds[:2], strict=True)
-    )
+def write_fields_covering(bounds: Box, seams: tuple[int, int], size: int) -> WriteFields:
+    """Return the fewest write fields that cover `bounds`, on a grid whose seams cross at
+    the point `seams`.
+    """
+    x = seams[0] + math.floor((bounds[0] - seams[0]) / size) * size
+    y = seams[1] + math.floor((bounds[1] - seams[1]) / size) * size
     return WriteFields(size, (x, y), math.ceil((bounds[2] - x) / size), math.ceil((bounds[3] - y) / size))
 
 
 def cavities_on_seams(device: Device, offset: tuple[int, int], grid: WriteFields) -> list[tuple[int, int]]:
-    """The cavities, in the layout's coordinates, with a seam through the crystal close by."""
-    frame, wanted = device.field.frame, CLEAR_PERIODS * device.field.lattice.pitch
+    """Return the cavities, in the layout's coordinates, that have a seam through the crystal too close by."""
+    frame, wanted = device.field.frame, SEAM_CLEARANCE_PERIODS * device.field.lattice.pitch
 
     def crossed(position: int, axis: int) -> bool:
+        """Return whether a seam lies within the clearance of a coordinate on `axis`, and inside the field."""
         seam = grid.origin[axis] - offset[axis]
         low, high = max(position - wanted, frame[axis]), min(position + wanted, frame[axis + 2])
         return seam + (math.floor((low - seam) / grid.size) + 1) * grid.size < high

@@ -1,92 +1,95 @@
-"""Moving every edge of a periodic region by the same distance."""
+"""The mask bias, which moves every drawn edge by the same distance. Lengths are in grid steps.
+
+A *periodic region* is a region in the unit square of lattice coordinates, as in `fabkit.geometry.periodic`.
+"""
 
 import numpy as np
 import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
-from fabkit.geometry import torus
-from fabkit.geometry.planar import (
-    Box,
-    contact_points,
-    cross,
-    dot,
-    edges_of,
-    mapped,
-    overlaid,
-    padded,
-    polygons_of,
-    straightened,
-    thickness,
-    unit,
-)
+from fabkit.geometry import periodic, planar
+from fabkit.geometry.planar import cross, dot, inscribed_diameter, overlay, polygons_of, transform
 
-_HAIR = 0.01
+_TINY_BIAS = 0.01
+"""A bias far below one grid step, which changes the topology of a region only at point contacts."""
 _OVERLAP = 0.01
-_SHARPEST_TIP = 10
+"""The fraction of the bias by which the strips along the edges overlap the region and each other.
+
+Pieces that merely abut leave slits after rounding. Any small value avoids that.
+"""
+_RESTORING_MITRE_LIMIT = 10
+"""The mitre limit with which a shrunken region is grown back, so that tips down to 11° are restored.
+
+With a lower limit, the tip of an ordinary wedge would count as a lost feature.
+"""
 
 
-def sized(region: Geometry, distance: float, sharpness: float = 1) -> Geometry:
-    """`region` with each edge moved outward by `distance`, or inward if that is negative.
+def offset_region(region: Geometry, distance: float, mitre_limit: float = 1) -> Geometry:
+    """Return the region with every edge moved outward by `distance`, or inward if that is negative.
 
-    Corners stay sharp, except that no edge is lengthened by more than `sharpness` times the distance. At 1,
-    an acute corner is cut off rather than grown into a spike, as in KLayout's default sizing.
+    A strip is swept along each edge, and the strips are added to the region or subtracted from it. Corners
+    stay sharp, except that no edge is extended by more than `mitre_limit` times the distance. With a limit of
+    1, an acute corner is cut off instead of growing into a spike, as in KLayout's default sizing.
     """
     if distance == 0 or region.is_empty:
         return region
-    starts, ends, previous = edges_of(region)
+    starts, ends, previous = planar.edges_of(region)
     following = np.argsort(previous)
-    along = unit(ends - starts)
+    along = planar.normalise(ends - starts)
     outward = np.column_stack([along[:, 1], -along[:, 0]]) * distance
-    # tan(bend/2) at each edge's start, where the moved edges part; 0 where they overlap.
-    parting = (
-        np.sign(distance) * cross(along[previous], along) / np.maximum(1 + dot(along[previous], along), 1e-12)
-    )
-    extension = np.clip(parting, 0, sharpness)[:, None] * abs(distance)
+    # tan(bend/2) at each edge's start. It is positive where the moved edges part, leaving a gap to fill.
+    incoming = along[previous]
+    parting = np.sign(distance) * cross(incoming, along) / np.maximum(1 + dot(incoming, along), 1e-12)
+    extension = np.clip(parting, 0, mitre_limit)[:, None] * abs(distance)
     first = starts + outward - extension * along
     last = ends + outward + extension[following] * along
-    mitred = ((parting > 0) & (parting <= sharpness + 1e-9))[:, None]
+    mitred = ((parting > 0) & (parting <= mitre_limit + 1e-9))[:, None]
     first = np.where(mitred, last[previous], first)
-    # The pieces overlap each other and the edge a little, since pieces that only abut leave hairlines.
-    feet = (
-        starts - _OVERLAP * (outward + abs(distance) * along),
-        ends - _OVERLAP * (outward - abs(distance) * along),
-    )
-    strips = shapely.polygons(np.stack([feet[0], first, last, feet[1]], axis=1))
+    start_feet = starts - _OVERLAP * (outward + abs(distance) * along)
+    end_feet = ends - _OVERLAP * (outward - abs(distance) * along)
+    strips = shapely.polygons(np.stack([start_feet, first, last, end_feet], axis=1))
     apexes = starts - _OVERLAP * (first + last[previous] - 2 * starts)
-    bevels = shapely.polygons(np.stack([apexes, last[previous], first], axis=1)[parting > sharpness + 1e-9])
-    band = overlaid(shapely.union_all, [*strips, *bevels])
-    return straightened(overlaid(shapely.union if distance > 0 else shapely.difference, region, band))
+    bevels = shapely.polygons(np.stack([apexes, last[previous], first], axis=1)[parting > mitre_limit + 1e-9])
+    band = overlay(shapely.union_all, [*strips, *bevels])
+    return planar.simplify(overlay(shapely.union if distance > 0 else shapely.difference, region, band))
 
 
-def cell_box(vectors: Floats) -> Box:
-    return mapped(torus.UNIT_SQUARE, vectors).bounds
+def offset_periodic(region: Geometry, vectors: Floats, distance: float) -> Geometry:
+    """Return a periodic region with its edges offset, together with its neighbours so that no seam opens.
 
-
-def biased(region: Geometry, vectors: Floats, distance: float) -> Geometry:
-    """A periodic region, sized together with its neighbours so that no slit opens at a seam."""
+    `vectors` holds the lattice vectors as rows.
+    """
     if distance == 0:
         return region
-    patch = torus.unrolled(region, vectors, padded(cell_box(vectors), 2 * abs(distance)))
-    return torus.clipped(mapped(sized(patch, distance), np.linalg.inv(vectors)))
+    patch = periodic.unroll_cell(region, vectors, 2 * abs(distance))
+    return periodic.clip(transform(offset_region(patch, distance), np.linalg.inv(vectors)))
 
 
-def erases(region: Geometry, result: Geometry, vectors: Floats, distance: float) -> bool:
-    """Whether biasing `region` into `result` removed an island, a hole, a wall or a spur."""
-    start = region
-    if len(contact_points(torus.unrolled(region, vectors, cell_box(vectors)))):
-        start = biased(region, vectors, np.copysign(_HAIR, distance))  # any bias opens or closes a contact
-    if _topology(start) != _topology(result):
+def bias_erases_feature(region: Geometry, result: Geometry, vectors: Floats, distance: float) -> bool:
+    """Return whether offsetting a periodic region into `result` removed an island, a hole, a wall or a spur.
+
+    The first three change the number of connected components. A lost spur counts if it is more than 2 steps
+    wide and 3 square steps in area, which is more than rounding can account for.
+    """
+    reference = region
+    if len(planar.contact_points(periodic.unroll_cell(region, vectors, 0))):
+        # Any bias opens or closes a point contact, so that change does not count.
+        reference = offset_periodic(region, vectors, np.copysign(_TINY_BIAS, distance))
+    if _component_counts(reference) != _component_counts(result):
         return True
-    before, after = (region, result) if distance < 0 else (torus.complement(region), torus.complement(result))
-    # Grown back by twice the bias, what is left covers all that it came from, unless a spur has gone.
-    reach = 2 * abs(distance)
-    margin = min(_SHARPEST_TIP * reach, np.abs(vectors).max())
-    restored = sized(torus.unrolled(after, vectors, padded(cell_box(vectors), margin)), reach, _SHARPEST_TIP)
-    lost = polygons_of(overlaid(shapely.difference, mapped(before, vectors), restored))
-    return any(part.area > 3 and thickness(part) > 2 for part in lost)
+    before, after = (region, result) if distance < 0 else map(periodic.complement, (region, result))
+    # Grown back by twice the bias, the shrunken tone covers all of its original, unless a spur has vanished.
+    growth = 2 * abs(distance)
+    margin = min(_RESTORING_MITRE_LIMIT * growth, np.abs(vectors).max())
+    restored = offset_region(periodic.unroll_cell(after, vectors, margin), growth, _RESTORING_MITRE_LIMIT)
+    lost = polygons_of(overlay(shapely.difference, transform(before, vectors), restored))
+    return any(part.area > 3 and inscribed_diameter(part) > 2 for part in lost)
 
 
-def _topology(region: Geometry) -> list[tuple[int, int]]:
-    both = (torus.pieces_of(region), torus.pieces_of(torus.complement(region)))
-    return [(len(pieces.islands), pieces.endless) for pieces in both]
+def _component_counts(region: Geometry) -> list[tuple[int, int]]:
+    """Return the numbers of finite and of unbounded components, for a periodic region and
+    for its complement.
+    """
+    both = (periodic.components_of(region), periodic.components_of(periodic.complement(region)))
+    return [(len(components.islands), components.unbounded_count) for components in both]

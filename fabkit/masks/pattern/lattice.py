@@ -1,4 +1,7 @@
-"""The lattice on the grid: rows along x, which repeat in an unrotated rectangular supercell."""
+"""A lattice on the lithography grid, as rows along x that repeat in an unrotated rectangular supercell.
+
+Mask files store such a lattice compactly, as rectangular arrays. Lengths are in grid steps.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,54 +13,67 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 
 MIN_PITCH = 10
-MAX_CYCLE = 1000
+"""The fewest grid steps across a cell. With fewer, rounding could strain the lattice by more than 5%."""
+MAX_SUPERCELL_ROWS = 1000
+"""The most rows in the rectangular supercell.
+
+Each row needs arrays of its own, so more rows make a larger file, but approximate an oblique lattice better.
+"""
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Sites `pitch` apart in rows that are `height` apart, each moved on by `stagger` pitches."""
+class GridLattice:
+    """Sites `pitch` apart, in rows `row_height` apart. Each row is shifted along x by `stagger` pitches."""
 
     pitch: int
-    height: int
+    row_height: int
     stagger: Fraction
 
     @property
-    def cycle(self) -> int:
+    def supercell_rows(self) -> int:
         """The number of rows in the rectangular supercell: 1 for a square lattice, 2 for a triangular one."""
         return self.stagger.denominator
 
     @property
-    def vectors(self) -> Floats:
-        return np.array([[self.pitch, 0], [float(self.pitch * self.stagger), self.height]], dtype=float)
+    def supercell_height(self) -> int:
+        return self.supercell_rows * self.row_height
 
     @property
-    def span(self) -> int:
-        """The longer side of one site's rectangle."""
-        return max(self.pitch, self.height)
+    def vectors(self) -> Floats:
+        """The lattice vectors a1 and a2, as rows."""
+        return np.array([[self.pitch, 0], [float(self.pitch * self.stagger), self.row_height]], dtype=float)
 
-    def shift(self, row: int) -> int:
-        """The x of column 0 in `row`: the site nearest to x = 0, on the grid."""
-        share = row * self.stagger.numerator % self.cycle
-        if 2 * share > self.cycle:
-            share -= self.cycle
-        return (2 * share * self.pitch + self.cycle) // (2 * self.cycle)
+    @property
+    def site_size(self) -> int:
+        """The longer side of the rectangle that one site occupies."""
+        return max(self.pitch, self.row_height)
+
+    def row_offset(self, row: int) -> int:
+        """Return the x of column 0 in a row, which is the site nearest to x = 0, rounded to the grid."""
+        numerator = row * self.stagger.numerator % self.supercell_rows
+        if 2 * numerator > self.supercell_rows:
+            numerator -= self.supercell_rows
+        return (2 * numerator * self.pitch + self.supercell_rows) // (2 * self.supercell_rows)
 
     def site(self, column: int, row: int) -> tuple[int, int]:
-        return self.shift(row) + column * self.pitch, row * self.height
+        """Return the position (x, y) of a site."""
+        return self.row_offset(row) + column * self.pitch, row * self.row_height
 
     def columns(self, row: int, left: float, right: float) -> range:
-        """The columns of `row` whose sites lie from x = `left` to `right`, ends included."""
-        shift = self.shift(row)
-        return range(math.ceil((left - shift) / self.pitch), math.floor((right - shift) / self.pitch) + 1)
+        """Return the columns of a row whose sites lie from x = `left` to `right`, both included."""
+        offset = self.row_offset(row)
+        return range(math.ceil((left - offset) / self.pitch), math.floor((right - offset) / self.pitch) + 1)
 
     def rows(self, bottom: float, top: float) -> range:
-        return range(math.ceil(bottom / self.height), math.floor(top / self.height) + 1)
+        """Return the rows that lie from y = `bottom` to `top`, both included."""
+        return range(math.ceil(bottom / self.row_height), math.floor(top / self.row_height) + 1)
 
 
-def snap_lattice(vectors: Floats) -> Rows:
-    """The nearest lattice on the grid, for `vectors` in grid steps with the first along x.
+def snap_lattice(vectors: Floats) -> GridLattice:
+    """Return the nearest lattice on the grid, for lattice vectors in grid steps with the first along x.
 
-    The stagger is the simplest fraction within half a step, or 1/2000 of a pitch, for a small supercell.
+    To keep the supercell small, the stagger is the simplest fraction that is within half a grid step, or
+    within 1/2000 of a pitch if that is more.
     """
     pitch, height = round(float(vectors[0, 0])), round(float(vectors[1, 1]))
     if min(pitch, height) < MIN_PITCH:
@@ -65,12 +81,8 @@ def snap_lattice(vectors: Floats) -> Rows:
             f"mask.grid_nm: a cell is only {min(pitch, height)} grid steps across, and needs {MIN_PITCH}. "
             "Use a finer grid, or check that the period is in nm."
         )
-    wanted = float(vectors[1, 0] / vectors[0, 0])
-    slack = max(0.5 / pitch, 0.5 / MAX_CYCLE) * (1 + 1e-9)
-    staggers = (Fraction(round(wanted * cycle), cycle) for cycle in range(1, MAX_CYCLE + 1))
-    return Rows(pitch, height, next(stagger for stagger in staggers if abs(stagger - wanted) <= slack))
-
-
-def strain(vectors: Floats, rows: Rows) -> float:
-    """The largest share by which snapping stretches or shears the lattice."""
-    return float(np.abs(np.linalg.solve(vectors, rows.vectors) - np.eye(2)).max())
+    exact = float(vectors[1, 0] / vectors[0, 0])
+    tolerance = max(0.5 / pitch, 0.5 / MAX_SUPERCELL_ROWS) * (1 + 1e-9)
+    staggers = (Fraction(round(exact * count), count) for count in range(1, MAX_SUPERCELL_ROWS + 1))
+    stagger = next(stagger for stagger in staggers if abs(stagger - exact) <= tolerance)
+    return GridLattice(pitch, height, stagger)

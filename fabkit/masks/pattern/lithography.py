@@ -1,10 +1,12 @@
-"""What a mask is drawn for: its table, its rules and its defects."""
+"""The settings with which a mask is drawn: the spec's `[mask]` table, its design rules and its defects.
+
+A mask has two *tones*: "solid", the material of higher permittivity, and "air". Either may be the drawn one.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fabkit.masks.field import FieldOutline
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import Periodicity
 from fabkit.spec.mask import Mask, Rules, Tone
@@ -12,48 +14,60 @@ from fabkit.spec.mask import Mask, Rules, Tone
 
 @dataclass(frozen=True)
 class Lithography:
-    """A mask's table, with its rule set loaded and `suspended` settled.
+    """A `[mask]` table, together with all that the rest of the spec implies for it.
 
     Attributes:
-        solved: the lattice's own defects, which are drawn as well as the mask's.
-        claddings: the refractive indices above and below the slab, if there is one.
+        rules: the design rules, loaded from their file or name, or None if the mask gives none.
+        suspended: whether the film is undercut, so that unconnected solid would fall out.
+        simulated_defects: the spec's top-level defects, which are drawn in addition to the mask's own.
+        claddings: the refractive indices above and below the slab, or None without a slab.
+        thickness_nm: the thickness of the slab, or None without one.
+        has_sizes_in_nm: whether any shape has a size in nm, rather than as a fraction of the period.
     """
 
     mask: Mask
     rules: Rules | None
     suspended: bool
     periodicity: Periodicity = "crystal"
-    solved: Sequence[Defect] = ()
+    simulated_defects: Sequence[Defect] = ()
     claddings: tuple[float, float] | None = None
     thickness_nm: float | None = None
     has_sizes_in_nm: bool = False
 
     @property
     def defects(self) -> dict[str, Defect]:
-        """All that are drawn, by their keys in the spec."""
-        tables = {"defects": self.solved, "mask.defects": self.mask.defects}
-        return {f"{key}.{place}": it for key, defects in tables.items() for place, it in enumerate(defects)}
+        """All the defects that are drawn, by their keys in the spec, with the simulated ones first."""
+        tables = {"defects": self.simulated_defects, "mask.defects": self.mask.defects}
+        return {f"{key}.{i}": defect for key, defects in tables.items() for i, defect in enumerate(defects)}
 
-    def steps(self, length_um: float) -> int:
+    def to_steps(self, length_um: float) -> int:
+        """Return a length in whole grid steps, rounded down."""
         return math.floor(length_um * 1000 / self.mask.grid_nm + 1e-6)
 
-    def micrometres(self, steps: float) -> float:
+    def to_um(self, steps: float) -> float:
+        """Return a length in grid steps in µm, without floating-point noise in the last digits."""
         return round(steps * self.mask.grid_nm / 1000, 7)
 
     @property
-    def outline(self) -> FieldOutline:
-        mask = self.mask
-        size = self.steps(mask.width_um), self.steps(mask.height_um or mask.width_um)
-        return FieldOutline(*size, circular=mask.outline == "circle")
+    def write_field(self) -> int | None:
+        """The side of a write field in grid steps, or None if the mask has none."""
+        return self.to_steps(self.mask.write_field_um) if self.mask.write_field_um else None
 
     def least(self, tone: Tone) -> float:
-        """The narrowest solid or air that passes, in grid steps."""
+        """Return the minimum width of solid or of air that passes the rules, in grid steps, or 0 if none."""
         if self.rules is None:
             return 0
-        rule = self.rules.min_width_nm if tone == "solid" else self.rules.min_space_nm
-        return max(rule - self.rules.tolerance_nm, 0) / self.mask.grid_nm
+        rule_nm = self.rules.min_width_nm if tone == "solid" else self.rules.min_space_nm
+        return max(rule_nm - self.rules.tolerance_nm, 0) / self.mask.grid_nm
+
+    @property
+    def larger_rule(self) -> float:
+        """The larger of the minimum width and the minimum space, in grid steps."""
+        return max(self.least("solid"), self.least("air"))
 
 
 def solid_per_bias(mask: Mask) -> int:
-    """A bias moves the drawn edges outward, which makes more solid (+1) only if solid is drawn."""
+    """Return +1 if a positive bias, which moves the drawn edges outward, adds solid, and −1
+    if it adds air.
+    """
     return 1 if mask.draw == "solid" else -1

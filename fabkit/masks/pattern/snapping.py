@@ -1,4 +1,4 @@
-"""The whole holes or rods of one site, biased and on the grid."""
+"""Snapping features to the grid, such that curved ones keep their area. Lengths are in grid steps."""
 
 from collections.abc import Callable
 
@@ -7,92 +7,85 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
-from fabkit.geometry.planar import (
-    TIE,
-    cross,
-    dot,
-    moved,
-    nearest_step,
-    polygons_of,
-    snapped,
-    unit,
-)
-from fabkit.masks.lattice import Rows
+from fabkit.geometry.planar import TIE_BREAK, cross, dot, normalise, polygons_of, round_to_grid, snap_to_grid
 
-_CURVED_BEND = np.radians(50)
-_CURVED_VERTICES = 24
-_AREA_ERROR = 3e-4
+_CORNER_ANGLE = np.radians(50)
+"""A boundary that turns by more than this at a vertex has a corner there, and by less than
+half of it is smooth.
+
+The angle is a heuristic. It lies between the 15° of the coarsest circle and the 60° of a hexagon.
+"""
+_MIN_CURVE_VERTICES = 24
+"""The fewest vertices of a ring that is treated as a curve. No circle is drawn with fewer."""
+_AREA_TOLERANCE = 3e-4
+"""The relative error in area at which correcting a curve stops. A tighter one would move more vertices."""
 _SHORT_EDGE = 4
+"""An edge shorter than this many steps tilts by about 14° or more when one end moves by a step."""
 
 
-def tidied(features: Geometry) -> Geometry:
-    """Without the vertices of curves that lie right beside a corner: the grid would tilt so short an edge."""
+def drop_short_edges(features: Geometry) -> Geometry:
+    """Return the features without those vertices of curves that lie right beside a corner.
+
+    Snapping would tilt so short an edge, and distort the corner.
+    """
 
     def kept(ring: shapely.LinearRing) -> Floats:
+        """Return the vertices (n, 2) of a ring that are kept."""
         points = shapely.get_coordinates(ring)[:-1]
-        ahead, straightness = (
-            np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1),
-            _straightness(points),
-        )
-        corner, mild = straightness < np.cos(_CURVED_BEND), straightness > np.cos(_CURVED_BEND / 2)
-        beside = (ahead < _SHORT_EDGE) & np.roll(corner, -1) | np.roll((ahead < _SHORT_EDGE) & corner, 1)
-        return points[~(mild & beside)]
+        is_short = np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1) < _SHORT_EDGE
+        cosines = _bend_cosines(points)
+        is_corner = cosines < np.cos(_CORNER_ANGLE)
+        is_smooth = cosines > np.cos(_CORNER_ANGLE / 2)
+        beside_corner = (is_short & np.roll(is_corner, -1)) | np.roll(is_short & is_corner, 1)
+        return points[~(is_smooth & beside_corner)]
 
-    return _by_ring(features, kept)
+    return _map_rings(features, kept)
 
 
-def _by_ring(features: Geometry, change: Callable[[shapely.LinearRing], Floats]) -> Geometry:
-    """`features` with each ring changed, unless that would make rings cross."""
-    changed = shapely.MultiPolygon(
-        [
-            shapely.Polygon(change(polygon.exterior), [change(hole) for hole in polygon.interiors])
-            for polygon in polygons_of(shapely.normalize(features))
-        ]
-    )
+def _map_rings(features: Geometry, change: Callable[[shapely.LinearRing], Floats]) -> Geometry:
+    """Return the features with `change` applied to each ring, or unchanged if that would make rings cross."""
+    rings = (shapely.get_rings(polygon) for polygon in polygons_of(shapely.normalize(features)))
+    changed = shapely.MultiPolygon([(change(outer), list(map(change, holes))) for outer, *holes in rings])
     return changed if changed.is_valid else features
 
 
-def _straightness(points: Floats) -> Floats:
-    """The cosine of the bend at each vertex of a ring."""
-    along = unit(np.roll(points, -1, axis=0) - points)
+def _bend_cosines(points: Floats) -> Floats:
+    """Return the cosine of the angle by which a ring turns at each of its vertices (n, 2)."""
+    along = normalise(np.roll(points, -1, axis=0) - points)
     return dot(along, np.roll(along, 1, axis=0))
 
 
-def stamp_of(features: Geometry) -> Geometry:
-    """`features` on the grid. Round ones keep their area, which plain rounding misses by up to a percent."""
-    return snapped(_by_ring(features, _ring))
+def snap_preserving_area(features: Geometry) -> Geometry:
+    """Return the features on the grid.
+
+    Curved ones keep their area, which plain rounding misses by up to 1%.
+    """
+    return snap_to_grid(_map_rings(features, _snap_ring))
 
 
-def _ring(ring: shapely.LinearRing) -> Floats:
+def _snap_ring(ring: shapely.LinearRing) -> Floats:
+    """Return the vertices (n, 2) of a ring on the grid.
+
+    For a ring without corners, one coordinate after another is rounded the other way if that brings the area
+    closer, starting with those nearest to halfway between two grid points.
+    """
     exact = shapely.get_coordinates(ring)[:-1]
-    points = nearest_step(exact)
-    if len(exact) < _CURVED_VERTICES or _straightness(exact).min() < np.cos(_CURVED_BEND):
+    points = round_to_grid(exact)
+    if len(exact) < _MIN_CURVE_VERTICES or _bend_cosines(exact).min() < np.cos(_CORNER_ANGLE):
         return points
-    # Round one coordinate after another the other way, those nearest to halfway first.
-    wanted, other = _area(exact), np.where(points > exact + TIE, -1.0, 1.0)
+    exact_area, corrections = _signed_area(exact), np.where(points > exact + TIE_BREAK, -1.0, 1.0)
     for index in np.argsort(-np.abs(points - exact).round(6), axis=None, kind="stable"):
-        error = abs(_area(points) - wanted)
-        if error <= _AREA_ERROR * abs(wanted):
+        error = abs(_signed_area(points) - exact_area)
+        if error <= _AREA_TOLERANCE * abs(exact_area):
             break
         trial = points.copy()
-        trial.flat[index] += other.flat[index]
-        if abs(_area(trial) - wanted) < error:
+        trial.flat[index] += corrections.flat[index]
+        if abs(_signed_area(trial) - exact_area) < error:
             points = trial
     return points
 
 
-def _area(points: Floats) -> float:
+def _signed_area(points: Floats) -> float:
+    """Return the area of a ring by the shoelace formula. It is positive if the ring runs anticlockwise."""
     relative = points - points[0]
     return float(cross(relative, np.roll(relative, -1, axis=0)).sum() / 2)
-
-
-def stands_alone(stamp: Geometry, rows: Rows) -> bool:
-    """Whether the stamp overlaps none of its copies, in any row, and shares no edge with one."""
-    left, bottom, right, top = stamp.bounds
-    steps = {
-        (rows.site(column, row + rise)[0] - rows.shift(row), rise * rows.height)
-        for rise in rows.rows(0, top - bottom)
-        for row in range(rows.cycle)
-        for column in rows.columns(row + rise, rows.shift(row) + left - right, rows.shift(row) + right - left)
-    }
-    return all(stamp.intersection(moved(stamp, step)).length == 0 for step in steps - {(0, 0)})

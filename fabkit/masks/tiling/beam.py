@@ -1,10 +1,13 @@
-"""A beam: one row of tiles along x, redrawn around its cavities."""
+"""The field of a nanobeam: one row of tiles along x, redrawn around its cavities.
+
+A *tile* is one period of the beam, and a *lead* is the unpatterned waveguide between the last tile and an end
+of the field. If air is drawn, the polygons are the holes and a trench on each side.
+Lengths are in grid steps.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import groupby, pairwise
+from itertools import pairwise
 
 import numpy as np
 import shapely
@@ -12,232 +15,244 @@ from shapely import Geometry
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.geometry.motif import Motif, transformed
-from fabkit.geometry.planar import (
-    Box,
-    flipped,
-    mapped,
-    moved,
-    overlaid,
-    padded,
-    polygons_of,
-    snapped,
-    symmetrised,
-    topology,
-    united,
-)
-from fabkit.masks.alterations import Alterations
-from fabkit.masks.bias import sized
-from fabkit.masks.field import Field, FieldOutline, Placement, too_small
-from fabkit.masks.lattice import Rows
-from fabkit.masks.line_tiling import Span, as_piece, repeated, spans_along
-from fabkit.masks.pattern import outline_at
-from fabkit.masks.stamp import stamp_of, tidied
+from fabkit.geometry import periodic, planar
+from fabkit.geometry.motif import Motif, transform_shape
+from fabkit.geometry.planar import Box, Span, hole_counts, overlay, transform, translate, union_of
+from fabkit.masks.pattern.bias import offset_region
+from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
+from fabkit.masks.pattern.snapping import drop_short_edges, snap_preserving_area
+from fabkit.masks.pattern.unit_cell import Pattern, mask_polygon
+from fabkit.masks.tiling.defects import FieldDefects
+from fabkit.masks.tiling.field import FAR_COLUMN, Field, Placement, Tiling, field_too_small
+from fabkit.spec.mask import Access
 
 
-@dataclass(frozen=True, eq=False)
-class BeamTiling:
-    """One beam, with a plain lead at each end. All lengths are in grid steps.
+class BeamTiling(Tiling):
+    """One nanobeam, with a lead at each end. `drawn` is the periodic region that is drawn, with its `bias`.
 
     Attributes:
-        solid: the beam, with its bias but off the grid, for some periods around x = 0.
-        growth: how far the bias moves the solid's edges outward.
-        heights: the lowest and highest y of the trenches if air is drawn, and else None.
-        middle: the site at column 0.
-        axis: the y of the beam's mirror line, if it has one.
-        rule: how much solid must lie between an end and the nearest hole.
+        solid_bias: how far the bias moves the edges of the solid outward.
+        end_spans: the intervals of y that the solid occupies at either end of the beam.
     """
 
-    solid: Geometry
-    lattice: Rows
-    growth: float
-    heights: Span | None
-    middle: tuple[int, int]
-    axis: float | None
-    rule: float
+    def __init__(
+        self, pattern: Pattern, drawn: Geometry, bias: float, process: Lithography, defects: FieldDefects
+    ) -> None:
+        super().__init__(pattern.lattice, process)
+        pitch = self.lattice.pitch
+        self._defects = defects
+        self.solid_bias = solid_per_bias(process.mask) * bias
+        x, y = defects.placed[0].geometry.motif.center * pitch if defects.placed else (0, 0)
+        self.centre = round(x), round(y)
 
-    @cached_property
-    def _seam(self) -> tuple[int, float]:
-        """The x at which column 0 begins, and the distance from there to the nearest corner.
+        # Six periods of the solid, with its bias but not yet on the grid.
+        vectors = pattern.vectors * pitch
+        window = (x - 3 * pitch, -vectors[1, 1] / 2, x + 3 * pitch, vectors[1, 1] / 2)
+        region = drawn if process.mask.draw == "solid" else periodic.complement(drawn)
+        patch = periodic.unroll(region, vectors, window)
+        solid = planar.simplify(overlay(shapely.intersection, patch, shapely.box(*window)))
 
-        It is the middle of the longest stretch of unbroken solid, where a waveguide can join the beam.
+        self._trench_span = self._find_trench_span(solid)
+        middle = (solid.bounds[1] + solid.bounds[3]) / 2
+        self._mirror_y = middle if _has_mirror(solid, middle) else None
+        self._seam, self._seam_clearance = self._find_seam(solid)
+        period = self._seam, self._seam + pitch
+        self._solid_tile = self._snap_section(solid, *period)
+        self.end_spans = _cross_section(self._solid_tile, self._seam)
+        if hole_counts(self._solid_tile) != hole_counts(_clip_x(solid, *period)) or not self.end_spans:
+            raise self._coarse_grid_error()
+        self._tile = self._in_drawn_tone(self._solid_tile, *period)
+
+    def _find_trench_span(self, solid: Geometry) -> Span | None:
+        """Return the lowest and highest y of the two trenches, or None if the solid is drawn."""
+        process, mask = self.process, self.process.mask
+        _, bottom, _, top = np.rint(solid.bounds).tolist()
+        trench = max(process.to_steps((mask.access or Access()).trench_um), 1)
+        if mask.height_um is not None:
+            trench = int(self.outline.height - (top - bottom)) // 2
+            if trench < (0 if mask.draw == "solid" else 1):
+                raise InputError(
+                    f"mask.height_um: the beam is {process.to_um(top - bottom):g} µm wide, and does not "
+                    f"fit in {mask.height_um:g} µm. Raise height_um, or remove it."
+                )
+        return None if mask.draw == "solid" else (bottom - trench, top + trench)
+
+    def _find_seam(self, solid: Geometry) -> tuple[int, float]:
+        """Return the x at which column 0 begins, and its distance from the nearest vertex less one step.
+
+        The seam lies in the middle of an interval without vertices, where a waveguide can join the beam. An
+        interval that crosses one unbroken piece of solid is preferred, then a long one, and then a wide one.
+        The offsets of 0.25 and 0.001 steps only break ties.
         """
-        pitch, xs = self.lattice.pitch, np.unique(shapely.get_coordinates(self.solid)[:, 0].round(3))
-        stretches = [(a, b) for a, b in pairwise(xs) if -pitch <= (a + b) / 2 - self.middle[0] + 0.25 < 0]
+        pitch, x = self.lattice.pitch, self.centre[0]
+        vertices = np.unique(shapely.get_coordinates(solid)[:, 0].round(3))
+        intervals = [(a, b) for a, b in pairwise(vertices) if -pitch <= (a + b) / 2 - x + 0.25 < 0]
 
-        def rank(stretch: Span) -> tuple[bool, bool, int, float]:
-            spans = _section(self.solid, sum(stretch) / 2)
-            return (
-                bool(spans),
-                len(spans) == 1,
-                round(stretch[1] - stretch[0]),
-                float(np.diff(spans or [(0, 0)]).sum()),
-            )
+        def rank(interval: Span) -> tuple[bool, bool, int, float]:
+            spans = _cross_section(solid, sum(interval) / 2)
+            width = sum(top - bottom for bottom, top in spans)
+            return bool(spans), len(spans) == 1, round(interval[1] - interval[0]), width
 
-        low, high = max(stretches, key=rank, default=(self.middle[0] - pitch, self.middle[0]))
-        return math.floor((low + high) / 2 + 1e-3), (high - low) / 2 - 1
+        low, high = max(intervals, key=rank, default=(x - pitch, x))
+        return math.floor((low + high) / 2 + planar.TIE_BREAK), (high - low) / 2 - 1
 
-    @cached_property
-    def end(self) -> list[Span]:
-        """The solid across either end."""
-        return _section(self.solid_tile, self._seam[0])
+    def _snap_section(self, solid: Geometry, left: float, right: float) -> Geometry:
+        """Return the solid between two values of x, snapped to the grid.
 
-    def _clipped(self, solid: Geometry, left: float, right: float) -> Geometry:
-        """A stretch of beam on the grid. It keeps its mirror, without which even and odd modes would mix."""
-        exact, axis = _between(tidied(solid), left, right), self.axis
-        if axis is None:
-            return stamp_of(exact)
-        # Halves round away from the axis.
-        centred = shapely.transform(
-            moved(exact, (0, -axis)), lambda at: at + np.sign(at.round(2)) * (0, 0.01)
-        )
-        drawn = stamp_of(centred)
-        if has_mirror(centred, 0) and not drawn.is_empty:
-            drawn = snapped(symmetrised(drawn, 1, 0))
-        return moved(drawn, (0, round(axis)))
+        A mirror symmetry about the beam's axis is preserved, since without it even and odd modes would mix.
+        """
+        exact = _clip_x(drop_short_edges(solid), left, right)
+        if self._mirror_y is None:
+            return snap_preserving_area(exact)
+        # A nudge of 0.01 steps makes halves round away from the axis on both sides.
+        centred = translate(exact, (0, -self._mirror_y))
+        centred = shapely.transform(centred, lambda points: points + np.sign(points.round(2)) * (0, 0.01))
+        snapped = snap_preserving_area(centred)
+        if _has_mirror(centred, 0) and not snapped.is_empty:
+            snapped = planar.snap_to_grid(planar.symmetrise(snapped, 1, 0))
+        return translate(snapped, (0, round(self._mirror_y)))
 
-    @cached_property
-    def solid_tile(self) -> Geometry:
-        return self._clipped(self.solid, self._seam[0], self._seam[0] + self.lattice.pitch)
-
-    @property
-    def is_erased(self) -> bool:
-        """Whether the grid closes a hole, or cuts the beam."""
-        exact = _between(self.solid, self._seam[0], self._seam[0] + self.lattice.pitch)
-        return topology(self.solid_tile) != topology(exact) or not self.end
-
-    def _drawn(self, solid: Geometry, left: float, right: float) -> Geometry:
-        if self.heights is None:
+    def _in_drawn_tone(self, solid: Geometry, left: float, right: float) -> Geometry:
+        """Return what is drawn between two values of x: the solid itself, or the trenches and holes."""
+        if self._trench_span is None:
             return solid
-        return shapely.normalize(
-            united([shapely.box(left, self.heights[0], right, self.heights[1]).difference(solid)])
-        )
-
-    @cached_property
-    def tile(self) -> Geometry:
-        return self._drawn(self.solid_tile, self._seam[0], self._seam[0] + self.lattice.pitch)
+        bottom, top = self._trench_span
+        return shapely.normalize(union_of([shapely.box(left, bottom, right, top).difference(solid)]))
 
     def bulk(self, window: Box) -> Geometry:
-        """The written region around `window`, were the beam endless."""
-        return repeated(self.tile, self.lattice.pitch, window)
+        return planar.repeat_along_x(self._tile, self.lattice.pitch, window)
 
-    def one_period(self, change: Callable[[Geometry], Geometry], reach: float) -> Geometry:
-        """One period of the solid on the grid, after a change that looks no farther than `reach`."""
-        left, pitch = self._seam[0], self.lattice.pitch
-        solid = change(repeated(self.solid_tile, pitch, (left - reach, 0, left + pitch + reach, 0)))
-        if not solid.is_empty and self.axis is not None:
-            solid = symmetrised(solid, 1, round(self.axis))
-        return solid if solid.is_empty else _between(solid, left, left + pitch)
+    def one_period(self, operation: Callable[[Geometry], Geometry], extent: float) -> Geometry:
+        """Return one period of the snapped solid, after an `operation` whose range is at most `extent`."""
+        left, pitch = self._seam, self.lattice.pitch
+        window = (left - extent, 0, left + pitch + extent, 0)
+        solid = operation(planar.repeat_along_x(self._solid_tile, pitch, window))
+        if not solid.is_empty and self._mirror_y is not None:
+            solid = planar.symmetrise(solid, 1, round(self._mirror_y))
+        return solid if solid.is_empty else _clip_x(solid, left, left + pitch)
 
-    def field(self, length: int, changes: Alterations, grid_nm: float) -> Field:
-        """A beam of this length, with as many periods as fit and the same number on each side of a cavity."""
-        pitch, (seam, clear) = self.lattice.pitch, self._seam
-        ends = 2 * math.ceil(max(self.rule - clear, 0)) + 2 * round(changes.slide(2**40))
-        count = (length - ends) // pitch
-        if changes.defects and count % 2 == bool(changes.defects[0].geometry.offset):
+    def field(self) -> Field:
+        """Return a beam as long as the outline is wide, with as many periods as fit.
+
+        Each end keeps one design rule of solid before the first hole, and a cavity has equally many periods
+        on both sides. The three periods to each side of a modified hole are redrawn along with it.
+        """
+        defects, pitch, length = self._defects, self.lattice.pitch, self.outline.width
+        min_lead = math.ceil(max(self.process.larger_rule - self._seam_clearance, 0))
+        extra_length = 2 * min_lead + 2 * round(defects.column_shift(FAR_COLUMN))
+        count = (length - extra_length) // pitch
+        if defects.placed and count % 2 == bool(defects.placed[0].geometry.offset):
             count -= 1
-        _, bottom, _, top = map(int, self.tile.bounds)
+        _, bottom, _, top = map(int, self._tile.bounds)
         if count < 1:
-            raise too_small(FieldOutline(length, top - bottom), (pitch + ends, top - bottom), grid_nm)
-        columns = range(-(count // 2), count - count // 2)
-        for defect in changes.defects:
+            raise field_too_small((length, top - bottom), (pitch + extra_length, top - bottom), self.process)
+        columns = planar.centred_range(count)
+        for defect in defects.placed:
             defect.check_enclosed(lambda row: columns)
 
-        def start(column: int) -> int:
-            return seam + column * pitch + round(changes.slide(column))
+        def left_of(column: int) -> int:
+            return self._seam + column * pitch + round(defects.column_shift(column))
 
-        near = {column + step for column, _ in changes.sites for step in range(-3, 4)}
-        stops = {columns.start, columns.stop, *(at for column in near for at in (column, column + 1))}
-        stretches = pairwise(sorted(stop for stop in stops if columns.start <= stop <= columns.stop))
-        placements, altered = [], []
-        for is_altered, group in groupby(stretches, key=lambda stretch: stretch[0] in near):
-            found = list(group)
-            first, stop = found[0][0], found[-1][1]
-            if not is_altered:
-                placements.append(Placement(self.tile, (start(first) - seam, 0), stop - first, 1))
+        redrawn = {column + step for column, _ in defects.sites for step in range(-3, 4)}
+        borders = {column for column in (*redrawn, *(column + 1 for column in redrawn)) if column in columns}
+        stops = {column for column in borders if (column in redrawn) != (column - 1 in redrawn)}
+        placements, defect_boxes = [], []
+        for first, stop in pairwise(sorted({columns.start, *stops, columns.stop})):
+            if first not in redrawn:
+                placements.append(Placement(self._tile, (left_of(first) - self._seam, 0), stop - first))
                 continue
-            left, right = start(first), start(stop - 1) + pitch
-            solid = self._clipped(self._altered(range(first - 2, stop + 2), changes), left, right)
-            placements.append(Placement(self._drawn(solid, left, right), (0, 0), 1, 1))
-            altered.append(solid.bounds)
-            if self.heights is None:
+            left, right = left_of(first), left_of(stop - 1) + pitch
+            solid = self._snap_section(self._solid_with_defects(range(first - 2, stop + 2)), left, right)
+            placements.append(Placement(self._in_drawn_tone(solid, left, right)))
+            defect_boxes.append(solid.bounds)
+            if self._trench_span is None:
                 bottom, top = min(bottom, int(solid.bounds[1])), max(top, int(solid.bounds[3]))
-        left, right = start(columns.start), start(columns.stop - 1) + pitch
-        outer = left - (length - right + left) // 2
-        for low, high in ((outer, left), (right, outer + length)):
+        left, right = left_of(columns.start), left_of(columns.stop - 1) + pitch
+        start = left - (length - right + left) // 2
+        for low, high in ((start, left), (right, start + length)):
             if high > low:
-                # A short lead joins the tile beside it, so as to be no sliver.
-                lead = self._drawn(united(shapely.box(low, a, high, b) for a, b in self.end), low, high)
-                placements = _joined(placements, lead, pitch, at_start=high == left)
-        sites = count - sum(change.scale == 0 for change in changes.sites.values())
-        frame = (outer, bottom, outer + length, top)
-        return Field(
-            self.lattice, as_piece, tuple(placements), frame, sites, lambda row: columns, tuple(altered)
-        )
+                lead = union_of(shapely.box(low, y_min, high, y_max) for y_min, y_max in self.end_spans)
+                placements = self._join_lead(placements, self._in_drawn_tone(lead, low, high), high == left)
+        sites = count - sum(change.scale == 0 for change in defects.sites.values())
+        frame = (start, bottom, start + length, top)
+        return Field(self.lattice, self.piece, placements, frame, sites, lambda row: columns, defect_boxes)
 
-    def _altered(self, columns: range, changes: Alterations) -> Geometry:
-        """The biased solid of some columns, painted hole by hole."""
-        motif, pitch = changes.defects[0].geometry.motif, self.lattice.pitch
-        holes = {}
+    def _join_lead(self, placements: list[Placement], lead: Geometry, at_start: bool) -> list[Placement]:
+        """Return the placements, from left to right, with a lead merged into the first or last tile.
+
+        On its own, a short lead would be a sliver.
+        """
+        run, pitch = placements[0 if at_start else -1], self.lattice.pitch
+        x, remaining = run.origin[0], run.columns - 1
+        tile = translate(self.piece(run.key), (x if at_start else x + remaining * pitch, 0))
+        end = Placement(shapely.simplify(union_of([tile, lead]), 1e-6))
+        others = [Placement(run.key, (x + at_start * pitch, 0), remaining)] if remaining else []
+        return [end, *others, *placements[1:]] if at_start else [*placements[:-1], *others, end]
+
+    def _solid_with_defects(self, columns: range) -> Geometry:
+        """Return the biased but unsnapped solid of some columns, with each hole moved and scaled.
+
+        Raises InputError if holes merge, or if the bias or the grid changes the topology of the solid.
+        """
+        defects, pitch = self._defects, self.lattice.pitch
+        motif = defects.placed[0].geometry.motif
+        holes = []
         for column in columns:
-            change = changes.change(column, 0)
-            slide = changes.slide(column) if (column, 0) in changes.sites else round(changes.slide(column))
+            change, shift = defects.change(column, 0), defects.column_shift(column)
+            if (column, 0) not in defects.sites:  # An unmodified hole lies where a repeated tile has it.
+                shift = round(shift)
             if change.scale > 0:
-                holes[column] = (
-                    motif.center + np.array([column * pitch + slide + change.x, change.y]) / pitch,
-                    change.scale,
-                )
-        slack = abs(changes.slide(2**40)) + sum(abs(step) for _, step in changes.tapers) + 3 * pitch
-        window = columns.start * pitch - slack + self.middle[0], columns.stop * pitch + slack + self.middle[0]
-        exact = _painted(motif, list(holes.values()), pitch, window)
-        solid = sized(tidied(exact), self.growth)
-        outlines = [moved(mapped(motif.outline, scale * np.eye(2)), at) for at, scale in holes.values()]
-        are_apart = len(polygons_of(united(outlines))) == len(holes) * len(polygons_of(motif.outline))
-        if not are_apart or topology(stamp_of(solid)) != topology(exact):
+                position = np.array([column * pitch + shift + change.x, change.y])
+                holes.append((motif.center + position / pitch, change.scale))
+        taper_shifts = abs(defects.column_shift(FAR_COLUMN)) + sum(abs(shift) for _, shift in defects.tapers)
+        margin = taper_shifts + 3 * pitch
+        left = columns.start * pitch - margin + self.centre[0]
+        right = columns.stop * pitch + margin + self.centre[0]
+        exact = _paint_beam(motif, holes, pitch, (left, right))
+        solid = offset_region(drop_short_edges(exact), self.solid_bias)
+        outlines = [translate(transform(motif.outline, scale * np.eye(2)), centre) for centre, scale in holes]
+        expected = len(holes) * len(planar.polygons_of(motif.outline))
+        are_separate = len(planar.polygons_of(union_of(outlines))) == expected
+        if not are_separate or hole_counts(snap_preserving_area(solid)) != hole_counts(exact):
             raise InputError(
-                f"{changes.key_near(columns[len(columns) // 2], 0)}: on the mask, an altered hole overlaps "
-                "another or the beam's wall, or is erased. Use less bias, milder shifts or scales, or move "
-                "the defects apart."
+                f"{defects.nearest(columns[len(columns) // 2], 0).key}: on the mask, an altered hole "
+                "overlaps another or the beam's wall, or is erased. Use less bias, milder shifts or scales, "
+                "or move the defects apart."
             )
         return solid
 
 
-def _painted(motif: Motif, holes: list[tuple[Floats, float]], period: int, window: Span) -> Geometry:
+def _paint_beam(motif: Motif, holes: list[tuple[Floats, float]], period: int, x_span: Span) -> Geometry:
+    """Return the solid of the motif's strips over `x_span`, with its shapes painted over them in order.
+
+    Each of `holes` is the position, in periods, and the scale of one copy of the shapes.
+    """
     layers = []
     for strip in motif.strips:
         heights = (strip.vertices[:, 1] + motif.center[1]) * period
-        layers.append((shapely.box(window[0], heights.min(), window[1], heights.max()), strip.epsilon))
+        layers.append((shapely.box(x_span[0], heights.min(), x_span[1], heights.max()), strip.epsilon))
     for shape in motif.shapes:
-        copies = united(outline_at(transformed(shape, at, scale), period) for at, scale in holes)
-        layers.append((mapped(copies, period * np.eye(2)), shape.epsilon))
+        copies = union_of(mask_polygon(transform_shape(shape, *hole), period) for hole in holes)
+        layers.append((transform(copies, period * np.eye(2)), shape.epsilon))
     solid = shapely.MultiPolygon()
     for region, epsilon in layers:
-        solid = overlaid(shapely.union if epsilon > motif.host else shapely.difference, solid, region)
+        solid = overlay(shapely.union if epsilon > motif.host else shapely.difference, solid, region)
     return solid
 
 
-def _between(solid: Geometry, left: float, right: float) -> Geometry:
-    _, bottom, _, top = padded(solid.bounds, 1)
-    return overlaid(shapely.intersection, solid, shapely.box(left, bottom, right, top))
+def _clip_x(solid: Geometry, left: float, right: float) -> Geometry:
+    """Return the part of a region between two values of x."""
+    _, bottom, _, top = planar.pad_box(solid.bounds, 1)
+    return overlay(shapely.intersection, solid, shapely.box(left, bottom, right, top))
 
 
-def _section(solid: Geometry, x: float) -> list[Span]:
-    _, bottom, _, top = padded(solid.bounds, 1)
-    return spans_along(solid, shapely.LineString([(x, bottom), (x, top)]), 1)
+def _cross_section(solid: Geometry, x: float) -> list[Span]:
+    """Return the intervals of y that a region occupies at `x`."""
+    _, bottom, _, top = planar.pad_box(solid.bounds, 1)
+    return planar.spans_along(solid, [(x, bottom), (x, top)], 1)
 
 
-def has_mirror(solid: Geometry, y: float) -> bool:
-    """Whether a region is symmetric about a height, to far better than a grid step."""
-    return bool(
-        overlaid(shapely.symmetric_difference, solid, flipped(solid, 1, y)).area < 0.01 * solid.length
-    )
-
-
-def _joined(placements: list[Placement], lead: Geometry, pitch: int, at_start: bool) -> list[Placement]:
-    """The placements, from left to right, with a lead joined to the first or last tile."""
-    run = placements[0 if at_start else -1]
-    x, rest = run.origin[0], run.columns - 1
-    tile = moved(as_piece(run.key), (x if at_start else x + rest * pitch, 0))
-    end = Placement(shapely.simplify(united([tile, lead]), 1e-6), (0, 0), 1, 1)
-    others = [Placement(run.key, (x + at_start * pitch, 0), rest, 1)] if rest else []
-    return [end, *others, *placements[1:]] if at_start else [*placements[:-1], *others, end]
+def _has_mirror(solid: Geometry, y: float) -> bool:
+    """Return whether a region's boundary lies, on average, within 0.01 grid steps of its image about `y`."""
+    mismatch = overlay(shapely.symmetric_difference, solid, planar.reflect(solid, 1, y))
+    return bool(mismatch.area < 0.01 * solid.length)

@@ -1,89 +1,78 @@
-"""A field cut from the endless crystal along the sides of its cells."""
+"""A field that is cut out of the infinite crystal along the sides of its cells. Lengths are in grid steps."""
 
 import math
-from collections.abc import Hashable
 
 import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.geometry import torus
-from fabkit.geometry.planar import Box, edges_of, moved, overlaid, padded, snapped
-from fabkit.masks.cutting import best_cut
-from fabkit.masks.field import Field, FieldOutline, Placement, Run, placed, row_groups
-from fabkit.masks.lattice import Rows
-from fabkit.masks.stamp import tidied
+from fabkit.geometry import periodic
+from fabkit.geometry.planar import centred_range, edges_of, overlay, pad_box, snap_to_grid, translate
+from fabkit.masks.pattern.cutting import best_cut
+from fabkit.masks.pattern.lattice import GridLattice
+from fabkit.masks.pattern.lithography import Lithography
+from fabkit.masks.pattern.snapping import drop_short_edges
+from fabkit.masks.tiling.field import Field, Run, Tiling, row_groups
 
 
-class CutTiling:
-    """One rectangular tile for each row of the supercell. It serves any pattern, stripes too.
+class CutTiling(Tiling):
+    """One rectangular tile for each row of the supercell, keyed by that row. It can draw any pattern.
 
-    The tiles of a square or triangular lattice stand in straight columns. Those of an oblique one are each
-    cut where it suits their own row, so the field's sides are ragged.
+    `drawn` is the periodic region that is drawn, with its bias. The tiles of a square or triangular lattice
+    stand in straight columns. In an oblique lattice each row is cut where that suits it best, so the sides
+    of the field are ragged.
     """
 
-    def __init__(self, drawn: Geometry, lattice: Rows) -> None:
-        self.lattice = lattice
-        self.room_needed = lattice.pitch, lattice.height
-        self._drawn = drawn
-        self._tiles: dict[Hashable, Geometry] = {}
-        starts, ends, _ = edges_of(self._patch(0, -lattice.height, 0))
-        self._bottom = best_cut(starts, ends, 1, -lattice.height + 1, 0)
-        self._strips = [
-            self._patch(row, self._bottom, self._bottom + lattice.height) for row in range(lattice.cycle)
-        ]
-        edges = [edges_of(strip) for strip in self._strips]
-        self._lefts = []
-        for sharing in [edges] * lattice.cycle if lattice.cycle <= 2 else [[own] for own in edges]:
-            starts, ends = np.concatenate([both[:2] for both in sharing], axis=1)
-            self._lefts.append(best_cut(starts, ends, 0, -lattice.pitch + 1, 0))
+    def __init__(self, drawn: Geometry, lattice: GridLattice, process: Lithography) -> None:
+        super().__init__(lattice, process)
+        self.min_field_size = lattice.pitch, lattice.row_height
+        height, count = lattice.row_height, lattice.supercell_rows
+        starts, ends, _ = edges_of(self._patch(drawn, 0, -height))
+        self._bottom = best_cut(starts, ends, 1, -height + 1, 0)
+        self._patches = [self._patch(drawn, row, self._bottom) for row in range(count)]
+        edges = [edges_of(patch)[:2] for patch in self._patches]
+        if count <= 2:  # All rows share one cut, which is chosen for all their edges.
+            edges = [tuple(np.concatenate(edges, axis=1))] * count
+        self._lefts = [best_cut(starts, ends, 0, -lattice.pitch + 1, 0) for starts, ends in edges]
+        if not 0 < self.piece(0).area < lattice.pitch * height:
+            raise self._coarse_grid_error()
 
-    def _patch(self, row: int, bottom: int, top: int) -> Geometry:
-        """The exact pattern within a pitch of x = 0, between two heights above `row`, moved down to row 0."""
-        lattice, y = self.lattice, row * self.lattice.height
-        window = padded((-lattice.pitch, bottom + y, lattice.pitch, top + y), min(self.room_needed) / 5)
-        return moved(tidied(torus.unrolled(self._drawn, lattice.vectors, window)), (0, -y))
+    def _patch(self, drawn: Geometry, row: int, bottom: int) -> Geometry:
+        """Return the unsnapped pattern around one row, translated to row 0.
 
-    def piece(self, key: Hashable) -> Geometry:
-        """The tile of the rows that are `key` modulo the cycle."""
-        if key not in self._tiles:
-            assert isinstance(key, int)
-            left, (width, height) = self._lefts[key], self.room_needed
-            box = shapely.box(left, self._bottom, left + width, self._bottom + height)
-            self._tiles[key] = snapped(overlaid(shapely.intersection, self._strips[key], box))
-        return self._tiles[key]
+        The patch spans a pitch to each side of x = 0, and one row's height from `bottom` above the row. A
+        margin of a fifth of a site keeps its own border away from the cuts.
+        """
+        pitch, height = self.lattice.pitch, self.lattice.row_height
+        y = row * height
+        window = pad_box((-pitch, y + bottom, pitch, y + bottom + height), min(pitch, height) / 5)
+        return translate(drop_short_edges(periodic.unroll(drawn, self.lattice.vectors, window)), (0, -y))
 
-    def bulk(self, window: Box) -> Geometry:
-        """The written region around `window`, were the field endless."""
-        lattice = self.lattice
-        left, bottom, right, top = padded(window, 2 * lattice.span)
-        placements = []
-        for row in lattice.rows(bottom, top):
-            first = math.floor(left / lattice.pitch)
-            origin = (first * lattice.pitch, row * lattice.height)
-            placements.append(
-                Placement(row % lattice.cycle, origin, math.ceil(right / lattice.pitch) - first + 1, 1)
-            )
-        return Field(lattice, self.piece, tuple(placements), window, 0).written(window)
+    def _draw_piece(self, key: int) -> Geometry:
+        left, bottom = self._lefts[key], self._bottom
+        box = shapely.box(left, bottom, left + self.lattice.pitch, bottom + self.lattice.row_height)
+        return snap_to_grid(overlay(shapely.intersection, self._patches[key], box))
 
-    def field(self, outline: FieldOutline) -> Field:
-        """All the whole tiles that fit in `outline`."""
-        pitch, height, cycle = self.lattice.pitch, self.lattice.height, self.lattice.cycle
-        columns, count = outline.width // pitch, outline.height // height
-        rows = range(-(count // 2), count - count // 2)
-        left, bottom = self._lefts[0] - columns // 2 * pitch, self._bottom + rows.start * height
-        frame = (left, bottom, left + columns * pitch, bottom + count * height)
+    def _bulk_piece(self, row: int) -> tuple[int, int]:
+        return row % self.lattice.supercell_rows, 0
+
+    def field(self) -> Field:
+        """Return the field of all the whole tiles that fit within the outline."""
+        outline, period = self.outline, self.lattice.supercell_rows
+        pitch, height = self.lattice.pitch, self.lattice.row_height
+        columns, rows = centred_range(outline.width // pitch), centred_range(outline.height // height)
+        left, bottom = self._lefts[0] + columns.start * pitch, self._bottom + rows.start * height
+        frame = (left, bottom, left + len(columns) * pitch, bottom + len(rows) * height)
 
         def runs(row: int) -> list[Run]:
-            below = (row - rows.start - count / 2) * height
-            half = outline.half_chord(below, below + height)
-            middle = left + columns * pitch / 2 - self._lefts[row % cycle]
-            first, stop = math.ceil((middle - half) / pitch), math.floor((middle + half) / pitch)
-            return [(row % cycle, first * pitch, stop - first)] if stop > first else []
+            y = (row - rows.start - len(rows) / 2) * height
+            half_width = outline.half_chord(y, y + height)
+            x = left + len(columns) * pitch / 2 - self._lefts[row % period]
+            first, stop = math.ceil((x - half_width) / pitch), math.floor((x + half_width) / pitch)
+            return [(row % period, first * pitch, stop - first)] if stop > first else []
 
-        placements = placed(self.lattice, row_groups(rows, cycle, outline), runs)
-        if outline.circular or cycle > 2:
-            x, y = (frame[0] + frame[2]) // 2, (frame[1] + frame[3]) // 2
-            frame = outline.around(x, y)
+        placements = self._place_rows(row_groups(rows, period, outline.circular), runs)
+        if outline.circular or period > 2:
+            frame = outline.box_around((frame[0] + frame[2]) // 2, (frame[1] + frame[3]) // 2)
         sites = sum(placement.columns * placement.rows for placement in placements)
         return Field(self.lattice, self.piece, placements, frame, sites)

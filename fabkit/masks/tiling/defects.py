@@ -1,25 +1,28 @@
-"""What all the defects of a field do to its sites, counted from the field's middle and in grid steps."""
+"""The combined changes that all the defects of a field make to its sites.
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+A site is indexed as (column, row) from the site at the centre of the field. Lengths are in grid steps.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from fabkit.core.errors import InputError
-from fabkit.geometry.defects import DefectGeometry, SiteChange, SiteIndex
-from fabkit.masks.lattice import Rows
+from fabkit.geometry.cell import Cell
+from fabkit.geometry.defects import DefectGeometry, SiteChange, SiteIndex, defect_geometries
+from fabkit.masks.pattern.lattice import GridLattice
+from fabkit.masks.pattern.lithography import Lithography
 from fabkit.spec.defects import Defect
-
-Fitting = Callable[[int], range]
-"""The columns of a row that lie inside the field."""
 
 
 @dataclass(frozen=True)
-class Surroundings:
-    """How much crystal is drawn around a defect, on whichever side has less.
+class SurroundingCrystal:
+    """The number of periods that are drawn around a defect, on whichever side has fewer.
 
     Attributes:
-        columns: the holes of a cavity's own row from its middle to the field's edge, moved and tapered ones
-            included. For a waveguide, its whole length in sites.
-        rows: the rows from the defect's to the field's edge. A beam has none.
+        columns: the holes in a cavity's own row from its centre to the edge of the field, displaced and
+            tapered ones included. For a waveguide, this is its whole length in sites.
+        rows: the rows between the defect's row and the edge of the field. A nanobeam has none.
     """
 
     columns: int
@@ -27,110 +30,113 @@ class Surroundings:
 
 
 @dataclass(frozen=True, eq=False)
-class DrawnDefect:
-    """A defect under its key in the spec, with the sites that it alters in the field's numbering."""
+class PlacedDefect:
+    """A defect with its `key` in the spec, and the `sites` of the field that it modifies.
+
+    The methods take a function that returns the columns of a row that lie inside the field.
+    """
 
     key: str
     defect: Defect
     geometry: DefectGeometry
     sites: tuple[SiteIndex, ...]
 
-    def outside(self) -> InputError:
+    def outside_error(self) -> InputError:
+        """Return the error for a defect that does not lie inside the field."""
         defect = self.defect
         return InputError(
             f"{self.key}: the {defect.kind} at row {defect.row}, column {defect.column} does not lie inside "
             "the field. Rows and columns count from its middle. Move it, or enlarge the field."
         )
 
-    def check_enclosed(self, fitting: Fitting) -> None:
-        """Every altered site needs crystal on every side."""
-        steps = (0,) if self.geometry.motif.is_beam else (-1, 0, 1)
+    def check_enclosed(self, columns_inside: Callable[[int], range]) -> None:
+        """Raise InputError unless every modified site has crystal on every side."""
+        row_steps = (0,) if self.geometry.motif.is_beam else (-1, 0, 1)
         for column, row in self.sites:
-            beside = self.defect.is_waveguide or (column - 1 in fitting(row) and column + 1 in fitting(row))
-            if not (beside and all(fitting(row + step) for step in steps)):
-                raise self.outside()
+            columns = columns_inside(row)
+            has_neighbours = self.defect.is_waveguide or (column - 1 in columns and column + 1 in columns)
+            if not (has_neighbours and all(columns_inside(row + step) for step in row_steps)):
+                raise self.outside_error()
 
-    def surroundings(self, fitting: Fitting) -> Surroundings:
+    def surroundings(self, columns_inside: Callable[[int], range]) -> SurroundingCrystal:
+        """Return how much crystal the field has around the defect."""
         geometry, column, row = self.geometry, self.defect.column, self.defect.row
-        own = fitting(row)
+        own_row = columns_inside(row)
         if geometry.is_waveguide:
-            columns = len(own)
+            columns = len(own_row)
         else:
-            gaps = [at for (at, up), change in geometry.changes.items() if up == 0 and change.scale == 0]
-            first = 0 if geometry.offset else 1
-            right = own.stop - column - first - sum(at >= first for at in gaps)
-            columns = min(right, column - own.start - sum(at < 0 for at in gaps))
-        rows = 0 if geometry.motif.is_beam else min(_rows_to_edge(fitting, row, side) for side in (-1, 1))
-        return Surroundings(columns, rows)
+            removed = [i for (i, j), change in geometry.changes.items() if j == 0 and change.scale == 0]
+            first_right = 0 if geometry.offset else 1
+            right = own_row.stop - column - first_right - sum(i >= first_right for i in removed)
+            columns = min(right, column - own_row.start - sum(i < 0 for i in removed))
+
+        def rows_to_edge(side: int) -> int:
+            return bisect_left(range(1, 2**32), True, key=lambda step: not columns_inside(row + side * step))
+
+        rows = 0 if geometry.motif.is_beam else min(rows_to_edge(-1), rows_to_edge(1))
+        return SurroundingCrystal(columns, rows)
 
 
-def _rows_to_edge(fitting: Fitting, row: int, side: int) -> int:
-    inside, outside = 0, 2**32
-    while outside - inside > 1:
-        middle = (inside + outside) // 2
-        inside, outside = (middle, outside) if fitting(row + side * middle) else (inside, middle)
-    return inside
+def drawn_geometries(cell: Cell, process: Lithography) -> tuple[DefectGeometry, ...]:
+    """Return the geometry of each of `process.defects`, in order. Raises InputError for an invalid defect."""
+    simulated = defect_geometries(cell, process.simulated_defects, process.periodicity)
+    return simulated + defect_geometries(cell, process.mask.defects, process.periodicity, "mask.defects")
 
 
-@dataclass(frozen=True, eq=False)
-class Alterations:
-    """Changes that fall on one site add up.
+class FieldDefects:
+    """All the defects of a field whose period is `period` grid steps. Changes to the same site combine.
 
     Attributes:
-        sites: the changes of single sites.
-        rows: the changes of whole rows, by waveguides.
-        widenings: for the row of each waveguide that has another width, how far each side moves out.
-        tapers: for each taper, the first column to the right of its middle, and how far each side moves out.
+        placed: the defects, in the order of `process.defects`.
+        sites: the changes that cavities make to single sites.
+        rows: the changes that waveguides make to whole rows.
+        widenings: for the row of each waveguide of modified width, how far each side moves outward.
+        tapers: for each taper, the first column to the right of its centre, and how far each side moves out.
     """
 
-    defects: tuple[DrawnDefect, ...] = ()
-    sites: Mapping[SiteIndex, SiteChange] = field(default_factory=dict)
-    rows: Mapping[int, SiteChange] = field(default_factory=dict)
-    widenings: Mapping[int, int] = field(default_factory=dict)
-    tapers: tuple[tuple[int, float], ...] = ()
+    def __init__(self, cell: Cell, process: Lithography, lattice: GridLattice, period: int) -> None:
+        self.placed: list[PlacedDefect] = []
+        self.sites: dict[SiteIndex, SiteChange] = {}
+        self.rows: dict[int, SiteChange] = {}
+        self.widenings: dict[int, int] = {}
+        self.tapers: list[tuple[int, float]] = []
+        geometries = drawn_geometries(cell, process)
+        for (key, defect), geometry in zip(process.defects.items(), geometries, strict=True):
+            centre_x = lattice.site(defect.column, defect.row)[0] - geometry.offset * period
+            sites = []
+            for site, change in geometry.changes.items():
+                x = centre_x + geometry.lattice_point(*site)[0] / geometry.pitch * lattice.pitch
+                row = defect.row + site[1]
+                column = round((x - lattice.row_offset(row)) / lattice.pitch)
+                sites.append((column, row))
+                in_steps = SiteChange(change.x * period, change.y * period, change.scale)
+                if defect.is_waveguide:
+                    self.rows[row] = self.rows.get(row, SiteChange()) + in_steps
+                else:
+                    self.sites[column, row] = self.sites.get((column, row), SiteChange()) + in_steps
+            if widening := round(geometry.spread[1] * period):
+                self.widenings[defect.row] = self.widenings.get(defect.row, 0) + widening
+            if defect.kind == "taper":
+                self.tapers.append((defect.column, geometry.spread[0] * period))
+            self.placed.append(PlacedDefect(key, defect, geometry, tuple(sites)))
 
-    def lift(self, row: int) -> int:
-        """How far the waveguides move a row up."""
-        return sum(((row > own) - (row < own)) * step for own, step in self.widenings.items())
+    def row_shift(self, row: int) -> int:
+        """Return how far the waveguides of modified width move a row along +y."""
+        return sum(((row > guide) - (row < guide)) * shift for guide, shift in self.widenings.items())
 
-    def slide(self, column: int) -> float:
-        """How far the tapers move a column to the right."""
-        return sum(step if column >= first else -step for first, step in self.tapers)
+    def column_shift(self, column: int) -> float:
+        """Return how far the tapers move a column along +x."""
+        return sum(shift if column >= first else -shift for first, shift in self.tapers)
 
     def change(self, column: int, row: int) -> SiteChange:
+        """Return the displacement and scale of a site, apart from `row_shift` and `column_shift`."""
         return self.rows.get(row, SiteChange()) + self.sites.get((column, row), SiteChange())
 
-    def key_near(self, column: int, row: int) -> str:
-        """The key of the defect that is nearest to a site."""
+    def nearest(self, column: int, row: int) -> PlacedDefect:
+        """Return the defect that is nearest to a site, counted in columns plus rows. The last wins a tie."""
 
-        def distance(drawn: DrawnDefect) -> int:
-            across = not drawn.defect.is_waveguide
-            return min(across * abs(at - column) + abs(up - row) for at, up in drawn.sites)
+        def distance(placed: PlacedDefect) -> int:
+            is_cavity = not placed.defect.is_waveguide
+            return min(is_cavity * abs(i - column) + abs(j - row) for i, j in placed.sites)
 
-        return min(reversed(self.defects), key=distance).key
-
-
-def alterations_of(
-    defects: Mapping[str, Defect], geometries: Sequence[DefectGeometry], lattice: Rows, period: int
-) -> Alterations:
-    """`period` is in grid steps."""
-    drawn, tapers = [], []
-    sites: dict[SiteIndex, SiteChange] = {}
-    rows: dict[int, SiteChange] = {}
-    widenings: dict[int, int] = {}
-    for (key, defect), geometry in zip(defects.items(), geometries, strict=True):
-        own, middle = [], lattice.site(defect.column, defect.row)[0] - geometry.offset * period
-        for site, change in geometry.changes.items():
-            row, step = defect.row + site[1], SiteChange(change.x * period, change.y * period, change.scale)
-            x = middle + geometry.lattice_point(*site)[0] / geometry.pitch * lattice.pitch
-            own.append((round((x - lattice.shift(row)) / lattice.pitch), row))
-            if defect.is_waveguide:
-                rows[row] = rows.get(row, SiteChange()) + step
-            else:
-                sites[own[-1]] = sites.get(own[-1], SiteChange()) + step
-        if widening := round(geometry.spread[1] * period):
-            widenings[defect.row] = widenings.get(defect.row, 0) + widening
-        if defect.kind == "taper":
-            tapers.append((defect.column, geometry.spread[0] * period))
-        drawn.append(DrawnDefect(key, defect, geometry, tuple(own)))
-    return Alterations(tuple(drawn), sites, rows, widenings, tuple(tapers))
+        return min(reversed(self.placed), key=distance)

@@ -1,162 +1,233 @@
-"""A field of crystal as a few distinct pieces, and the rectangular arrays in which they stand."""
+"""A field of crystal, stored as a few distinct pieces and the rectangular arrays in which they are placed.
+
+A *field* is one finite patch of crystal, and a *piece* is a region on the grid that becomes one cell of the
+mask file. Lengths are in grid steps.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import Any
 
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
 from fabkit.core.progress import tracked
-from fabkit.geometry.planar import Box, moved, straightened, united
-from fabkit.masks.lattice import Rows
+from fabkit.geometry.planar import Box, pad_box, simplify, translate, union_of
+from fabkit.masks.pattern.lattice import GridLattice
+from fabkit.masks.pattern.lithography import Lithography
 
 MAX_CIRCLE_ROWS = 40_000
+"""The limit on the rows of a circular field.
+
+Each needs arrays of its own, so this bounds the time and size.
+"""
+
+FAR_COLUMN = 2**40
+"""A column beyond any field, since coordinates are limited to 32 bits."""
 
 Run = tuple[Hashable, int, int]
-"""Equal pieces side by side in one row: their key, the first one's x, and their number."""
+"""Equal pieces side by side in one row, as their key, the x of the first, and their number."""
 
 
 @dataclass(frozen=True)
 class FieldOutline:
-    """The room that a field may take, in grid steps."""
+    """The rectangle, or the circle of diameter `width`, within which a field must lie."""
 
     width: int
     height: int
-    circular: bool = False
+    circular: bool
 
-    def around(self, x: int, y: int) -> tuple[int, int, int, int]:
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.width, self.height
+
+    def box_around(self, x: int, y: int) -> tuple[int, int, int, int]:
+        """Return the bounding box of the outline when it is centred on (x, y)."""
         left, bottom = x - self.width // 2, y - self.height // 2
         return left, bottom, left + self.width, bottom + self.height
 
     def half_chord(self, bottom: float, top: float) -> float:
-        """Half the width that fits between two heights above the middle; −1 if they reach outside."""
+        """Return half the width that fits between two heights above the centre, or −1 if they lie outside."""
         farthest = max(abs(bottom), abs(top))
         if farthest > self.height / 2:
             return -1
         return math.sqrt(self.width**2 / 4 - farthest**2) if self.circular else self.width / 2
 
 
+def field_outline(process: Lithography) -> FieldOutline:
+    """Return the outline that a mask asks for. Without a height, it is as high as it is wide."""
+    mask = process.mask
+    width, height = process.to_steps(mask.width_um), process.to_steps(mask.height_um or mask.width_um)
+    return FieldOutline(width, height, circular=mask.outline == "circle")
+
+
 @dataclass(frozen=True)
 class Placement:
-    """Copies of one piece: a pitch apart along x, and a supercell apart along y."""
+    """An array of copies of the piece `key`, of which the first is translated by `origin`.
+
+    Its columns are one pitch apart, and its rows one rectangular supercell apart.
+    """
 
     key: Hashable
-    origin: tuple[int, int]
-    columns: int
-    rows: int
+    origin: tuple[int, int] = (0, 0)
+    columns: int = 1
+    rows: int = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """The polygons of one field. Pieces abut, and never overlap.
+    """The polygons of one field. Pieces may abut, but never overlap.
 
     Attributes:
-        piece: the region, on the grid, that a placement's key stands for.
-        frame: the box that the field fills or, if it is round, fits in.
-        sites: how many lattice sites are drawn.
-        fitting: the columns of a row that lie inside, for a field that can have defects.
-        altered: boxes around the holes that defects move or resize; one stands for a whole row.
+        piece: a function that returns the region for which a placement's key stands.
+        frame: the box that the field fills or, if it is circular, is inscribed in.
+        sites: the number of lattice sites that are drawn.
+        columns_inside: a function that returns the columns of a row that lie inside the field. Only a field
+            that can have defects provides it.
+        defect_boxes: the bounding boxes of the holes that defects move or resize. Where a waveguide changes
+            a whole row, one hole stands for all.
     """
 
-    lattice: Rows
+    lattice: GridLattice
     piece: Callable[[Hashable], Geometry]
-    placements: tuple[Placement, ...]
+    placements: Sequence[Placement]
     frame: Box
     sites: int
-    fitting: Callable[[int], range] = lambda row: range(0)
-    altered: tuple[Box, ...] = ()
+    columns_inside: Callable[[int], range] = lambda row: range(0)
+    defect_boxes: Sequence[Box] = ()
 
     @property
     def centre(self) -> tuple[int, int]:
         return int(self.frame[0] + self.frame[2]) // 2, int(self.frame[1] + self.frame[3]) // 2
 
     def copies(self, window: Box) -> Iterator[Geometry]:
-        """Every placed piece that reaches into `window`."""
+        """Yield every placed piece whose bounding box touches `window`."""
         for placement in self.placements:
-            yield from carved(placement, self.piece(placement.key), self.lattice, window)[1]
+            yield from self.split(placement, window)[1]
 
-    def written(self, window: Box) -> Geometry:
-        """The drawn region, with its seams closed. It is complete within `window`."""
-        return straightened(united(self.copies(window)))
-
-
-def carved(
-    placement: Placement, piece: Geometry, lattice: Rows, window: Box
-) -> tuple[list[Placement], list[Geometry]]:
-    """The arrays that are left without the copies that reach into `window`, and those copies."""
-    if piece.is_empty:
-        return [placement], []
-    pitch, rise = lattice.pitch, lattice.height * lattice.cycle
-    (x, y), (left, bottom, right, top) = placement.origin, piece.bounds
-    columns = _overlapping(window[0] - right - x, window[2] - left - x, pitch, placement.columns)
-    rows = _overlapping(window[1] - top - y, window[3] - bottom - y, rise, placement.rows)
-    if not (columns and rows):
-        return [placement], []
-    blocks = [
-        (range(placement.columns), range(rows.start)),
-        (range(columns.start), rows),
-        (range(columns.stop, placement.columns), rows),
-        (range(placement.columns), range(rows.stop, placement.rows)),
-    ]
-    kept = [
-        Placement(placement.key, (x + across.start * pitch, y + up.start * rise), len(across), len(up))
-        for across, up in blocks
-        if across and up
-    ]
-    return kept, [
-        moved(piece, (x + column * pitch, y + row * rise)) for column, row in product(columns, rows)
-    ]
+    def split(self, placement: Placement, window: Box) -> tuple[list[Placement], list[Geometry]]:
+        """Return the arrays left once the copies that touch `window` are taken out, and those copies."""
+        piece = self.piece(placement.key)
+        if piece.is_empty:
+            return [placement], []
+        dx, dy = self.lattice.pitch, self.lattice.supercell_height
+        (x, y), (left, bottom, right, top) = placement.origin, piece.bounds
+        columns = indices_between(window[0] - right - x, window[2] - left - x, dx, placement.columns)
+        rows = indices_between(window[1] - top - y, window[3] - bottom - y, dy, placement.rows)
+        if not (columns and rows):
+            return [placement], []
+        blocks = [
+            (range(placement.columns), range(rows.start)),
+            (range(columns.start), rows),
+            (range(columns.stop, placement.columns), rows),
+            (range(placement.columns), range(rows.stop, placement.rows)),
+        ]
+        kept = [
+            Placement(placement.key, (x + across.start * dx, y + up.start * dy), len(across), len(up))
+            for across, up in blocks
+            if across and up
+        ]
+        return kept, [translate(piece, (x + i * dx, y + j * dy)) for i, j in product(columns, rows)]
 
 
-def without(columns: range, gaps: Iterable[int]) -> list[range]:
-    """The runs of `columns` between the gaps."""
-    stops = [columns.start - 1, *sorted({gap for gap in gaps if gap in columns}), columns.stop]
-    return [range(start + 1, stop) for start, stop in pairwise(stops) if stop > start + 1]
+class Tiling:
+    """A way of building a field from repeated pieces. Each subclass provides a method `field`.
+
+    A piece is named by a key, from which `_draw_piece` draws it once. A region may serve as its own key.
+
+    Attributes:
+        centre: the centre of the features of site (0, 0), from which defects are located.
+        piece_extent: how far a piece may lie from its site, beyond the size of two sites.
+    """
+
+    centre = (0, 0)
+    piece_extent = 0
+
+    def __init__(self, lattice: GridLattice, process: Lithography) -> None:
+        self.lattice, self.process = lattice, process
+        self.outline = field_outline(process)
+        self._pieces: dict[Hashable, Geometry] = {}
+
+    def piece(self, key: Hashable) -> Geometry:
+        """Return the region for which a key stands."""
+        if isinstance(key, Geometry):
+            return key
+        if key not in self._pieces:
+            self._pieces[key] = self._draw_piece(key)
+        return self._pieces[key]
+
+    def _draw_piece(self, key: Any) -> Geometry:
+        """Return the region of a key that is not itself a region."""
+        raise NotImplementedError
+
+    def _bulk_piece(self, row: int) -> tuple[Hashable, int]:
+        """Return the key of the piece that repeats along a row far from any border, and the x of one copy."""
+        raise NotImplementedError
+
+    def bulk(self, window: Box) -> Geometry:
+        """Return the drawn region around `window` as it would be in an infinite field without defects."""
+        lattice = self.lattice
+        left, bottom, right, top = pad_box(window, 2 * lattice.site_size + self.piece_extent)
+        columns = lattice.columns(0, left, right)
+        placements = []
+        for row in lattice.rows(bottom, top):
+            key, x = self._bulk_piece(row)
+            origin = x + columns.start * lattice.pitch, row * lattice.row_height
+            placements.append(Placement(key, origin, len(columns)))
+        return simplify(union_of(Field(lattice, self.piece, placements, window, 0).copies(window)))
+
+    def _coarse_grid_error(self) -> InputError:
+        """Return the error for a feature that snapping to the grid removes."""
+        grid_nm = self.process.mask.grid_nm
+        return InputError(f"mask.grid_nm: a grid of {grid_nm:g} nm erases a feature. Use a finer grid.")
+
+    def _place_rows(self, groups: list[tuple[int, int]], runs: Callable[[int], list[Run]]) -> list[Placement]:
+        """Return the placements of the `row_groups`, given a function that returns the runs of one row."""
+        return [
+            Placement(key, (x, row * self.lattice.row_height), columns, repeats)
+            for row, repeats in tracked("Rows", groups)
+            for key, x, columns in runs(row)
+        ]
 
 
-def _overlapping(low: float, high: float, step: int, count: int) -> range:
+def indices_between(low: float, high: float, step: int, count: int) -> range:
+    """Return the indices i from 0 to `count` − 1 for which low ≤ i · step ≤ high."""
     return range(max(0, math.ceil(low / step)), min(count, math.floor(high / step) + 1))
 
 
-def row_groups(
-    rows: range, cycle: int, outline: FieldOutline, apart: Iterable[int] = ()
-) -> list[tuple[int, int]]:
-    """Each row that stands for others, and how many rows, a cycle apart, it stands for.
+def split_range(columns: range, omitted: Iterable[int]) -> list[range]:
+    """Return the runs of consecutive columns that remain without the `omitted` ones."""
+    stops = [columns.start - 1, *sorted({column for column in omitted if column in columns}), columns.stop]
+    return [range(start + 1, stop) for start, stop in pairwise(stops) if stop > start + 1]
 
-    Rows in `apart` stand alone, as do all rows of a circle. A rectangle thus costs the same at any size.
+
+def row_groups(rows: range, period: int, circular: bool, single: Iterable[int] = ()) -> list[tuple[int, int]]:
+    """Return the groups of identical rows, each as its first row and its number of rows, `period` rows apart.
+
+    The rows in `single` form groups of their own, as do all the rows of a circular field. The number of
+    groups in a rectangular field therefore does not depend on its size.
     """
-    if outline.circular:
+    if circular:
         if len(rows) > MAX_CIRCLE_ROWS:
             raise InputError(
                 f"mask.width_um: a circle of {len(rows):,} rows is over the limit of {MAX_CIRCLE_ROWS:,}. "
                 'Make it smaller, or use outline = "rectangle".'
             )
         return [(row, 1) for row in rows]
-    stops = {rows.start, rows.stop, *(stop for row in apart if row in rows for stop in (row, row + 1))}
+    stops = {rows.start, rows.stop, *(stop for row in single if row in rows for stop in (row, row + 1))}
     return [
-        (row, len(range(row, stop, cycle)))
+        (row, len(range(row, stop, period)))
         for start, stop in pairwise(sorted(stops))
-        for row in range(start, min(stop, start + cycle))
+        for row in range(start, min(stop, start + period))
     ]
 
 
-def placed(
-    lattice: Rows, groups: Sequence[tuple[int, int]], runs: Callable[[int], list[Run]]
-) -> tuple[Placement, ...]:
-    return tuple(
-        Placement(key, (x, row * lattice.height), columns, repeats)
-        for row, repeats in tracked("Rows", groups)
-        for key, x, columns in runs(row)
-    )
-
-
-def too_small(outline: FieldOutline, needed: tuple[float, float], grid_nm: float) -> InputError:
-    width, height, needed_width, needed_height = (
-        f"{length * grid_nm / 1000:g}" for length in (outline.width, outline.height, *needed)
-    )
+def field_too_small(available: tuple[int, int], needed: tuple[int, int], process: Lithography) -> InputError:
+    """Return the error for a field that cannot hold one cell. Both sizes are (width, height)."""
+    sizes = (f"{length * process.mask.grid_nm / 1000:g}" for length in (*available, *needed))
     return InputError(
-        f"mask.width_um: the field of {width} × {height} µm is too small for one cell of {needed_width} × "
-        f"{needed_height} µm. Enlarge it; the field is in µm and the period in nm."
+        "mask.width_um: the field of {} × {} µm is too small for one cell of {} × {} µm. "
+        "Enlarge it; the field is in µm and the period in nm.".format(*sizes)
     )

@@ -1,146 +1,86 @@
-"""The choice of a tiling for a pattern, and the field that it gives."""
-
-import math
+"""Choosing the tiling that suits a pattern, and building its field. Lengths are in grid steps."""
 
 import numpy as np
-import shapely
-from shapely import Geometry
 
 from fabkit.core.errors import InputError
-from fabkit.geometry import torus
-from fabkit.geometry.motif import gathered
-from fabkit.geometry.planar import mapped, moved, overlaid, polygons_of, straightened, topology
-from fabkit.masks.alterations import Alterations
-from fabkit.masks.altered_field import Resized, altered_field
-from fabkit.masks.beam_tiling import BeamTiling, has_mirror
-from fabkit.masks.bias import biased, erases, sized
-from fabkit.masks.cut_tiling import CutTiling
-from fabkit.masks.field import Field, too_small
-from fabkit.masks.lattice import Rows
-from fabkit.masks.line_tiling import GratingTiling
-from fabkit.masks.pattern import Pattern, opposite
-from fabkit.masks.process import Lithography
-from fabkit.masks.stamp import stamp_of, stands_alone, tidied
-from fabkit.masks.stamp_tiling import StampTiling
-from fabkit.spec.mask import Access, Mask
-
-Tiling = CutTiling | StampTiling | BeamTiling | GratingTiling
-
-_LEAST_MARGIN = 0.05
+from fabkit.geometry import periodic
+from fabkit.geometry.planar import box_size, transform
+from fabkit.masks.pattern.bias import bias_erases_feature, offset_periodic
+from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
+from fabkit.masks.pattern.unit_cell import Pattern
+from fabkit.masks.tiling.beam import BeamTiling
+from fabkit.masks.tiling.cut import CutTiling
+from fabkit.masks.tiling.defects import FieldDefects
+from fabkit.masks.tiling.field import Field, Tiling, field_too_small
+from fabkit.masks.tiling.grating import GratingTiling
+from fabkit.masks.tiling.stamp import StampTiling
+from fabkit.masks.tiling.stamp_defects import DefectDrawer
 
 
-def tiled(
-    pattern: Pattern, lattice: Rows, period: int, bias_nm: float, process: Lithography, changes: Alterations
+def tile_field(
+    pattern: Pattern, bias_nm: float, process: Lithography, defects: FieldDefects
 ) -> tuple[Tiling, Field]:
-    """Whole holes or rods if the pattern has them; but a pixel cell is cut if nothing speaks against it."""
-    mask, outline, bias = process.mask, process.outline, bias_nm / process.mask.grid_nm
+    """Return the tiling that suits a pattern, and the field that it draws.
+
+    A nanobeam and a rectangular grating have tilings of their own. A crystal is drawn as whole holes or rods
+    if it has them, and is otherwise cut along the sides of its cells. A pixel cell is also cut, unless
+    defects, design rules or a suspended film call for whole features.
+    """
+    mask, bias = process.mask, bias_nm / process.mask.grid_nm
+    lattice = pattern.lattice
     design = pattern.region(mask.draw)
-    too_far = abs(bias) >= lattice.span
-    drawn = design if too_far else biased(design, lattice.vectors, bias)
-    if too_far or (bias != 0 and erases(design, drawn, lattice.vectors, bias)):
-        lost = mask.draw if bias < 0 else opposite(mask.draw)
+    is_excessive = abs(bias) >= lattice.site_size
+    drawn = design if is_excessive else offset_periodic(design, lattice.vectors, bias)
+    if is_excessive or (bias != 0 and bias_erases_feature(design, drawn, lattice.vectors, bias)):
+        lost = "solid" if bias * solid_per_bias(mask) < 0 else "air"
         raise InputError(
             f"mask.bias_nm: a bias of {bias_nm:g} nm erases a feature of the {lost} that is at most "
-            f"{2 * abs(bias_nm):g} nm wide, at a period of {period * mask.grid_nm:g} nm. "
+            f"{2 * abs(bias_nm):g} nm wide, at a period of {pattern.period * mask.grid_nm:g} nm. "
             "Use less bias, or widen the feature."
         )
     if process.periodicity == "beam":
-        beam = _beam_tiling(pattern, drawn, lattice, bias, process, changes)
-        return beam, beam.field(outline.width, changes, mask.grid_nm)
-    if process.periodicity == "grating" and not outline.circular:
-        lines = GratingTiling(drawn, lattice)
-        if lines.is_erased:
-            raise _too_coarse(mask)
-        return lines, lines.field(outline)
+        beam = BeamTiling(pattern, drawn, bias, process, defects)
+        return beam, beam.field()
+    if process.periodicity == "grating" and mask.outline != "circle":
+        grating = GratingTiling(drawn, lattice, process)
+        return grating, grating.field()
     tiling: CutTiling | StampTiling
-    whole = not pattern.from_pixels or changes.defects or process.rules is not None or process.suspended
-    if whole and (stamps := _stamp_tiling(pattern, lattice, period, bias, process)):
-        tiling, resized = stamps
-        field = altered_field(tiling, outline, changes, resized)
-    elif changes.defects:
+    needs_whole_features = defects.placed or process.rules is not None or process.suspended
+    prefers_stamps = needs_whole_features or not pattern.from_pixels
+    if prefers_stamps and (stamps := _stamp_tiling(pattern, bias, process)):
+        tiling, field = stamps, DefectDrawer(stamps, defects).field()
+    elif defects.placed:
         raise InputError(
-            f"{changes.defects[0].key.rpartition('.')[0]}: a site can be left out only if its holes or rods "
+            f"{defects.placed[0].key.rpartition('.')[0]}: a site can be left out only if its holes or rods "
             "stand apart from those of the next site, and here they join. Make them smaller, or remove the "
             "defects."
         )
     else:
-        tiling = CutTiling(drawn, lattice)
-        if not 0 < tiling.piece(0).area < lattice.pitch * lattice.height:
-            raise _too_coarse(mask)
-        field = tiling.field(outline)
+        tiling = CutTiling(drawn, lattice, process)
+        field = tiling.field()
     if field.sites == 0:
-        raise too_small(outline, tiling.room_needed, mask.grid_nm)
+        raise field_too_small(tiling.outline.size, tiling.min_field_size, process)
     return tiling, field
 
 
-def _beam_tiling(
-    pattern: Pattern, drawn: Geometry, lattice: Rows, bias: float, process: Lithography, changes: Alterations
-) -> BeamTiling:
-    mask, pitch = process.mask, lattice.pitch
-    vectors, is_solid = pattern.vectors * pitch, mask.draw == "solid"
-    x, y = changes.defects[0].geometry.motif.center * pitch if changes.defects else (0, 0)
-    window = (x - 3 * pitch, -vectors[1, 1] / 2, x + 3 * pitch, vectors[1, 1] / 2)
-    around = torus.unrolled(drawn if is_solid else torus.complement(drawn), vectors, window)
-    solid = straightened(overlaid(shapely.intersection, around, shapely.box(*window)))
-    _, bottom, _, top = np.rint(solid.bounds).tolist()
-    trench = max(process.steps((mask.access or Access()).trench_um), 1)
-    if mask.height_um is not None:
-        trench = int(process.outline.height - (top - bottom)) // 2
-        if trench < (not is_solid):
-            raise InputError(
-                f"mask.height_um: the beam is {process.micrometres(top - bottom):g} µm wide, and does not "
-                f"fit in {mask.height_um:g} µm. Raise height_um, or remove it."
-            )
-    heights = None if is_solid else (bottom - trench, top + trench)
-    rule = max(process.least("solid"), process.least("air"))
-    middle = (solid.bounds[1] + solid.bounds[3]) / 2
-    axis = middle if has_mirror(solid, middle) else None
-    tiling = BeamTiling(
-        solid, lattice, bias if is_solid else -bias, heights, (round(x), round(y)), axis, rule
-    )
-    if tiling.is_erased:
-        raise _too_coarse(mask)
-    return tiling
+def _stamp_tiling(pattern: Pattern, bias: float, process: Lithography) -> StampTiling | None:
+    """Return the tiling of whole holes or, failing that, whole rods, or None if the pattern has neither.
 
-
-def _stamp_tiling(
-    pattern: Pattern, lattice: Rows, period: int, bias: float, process: Lithography
-) -> tuple[StampTiling, Resized] | None:
-    mask = process.mask
+    The features of a pixel cell can span several cells. Without defects they are not used unless the field
+    holds three of them and two sites to spare each way, since whole features would leave it mostly empty.
+    """
     for tone in ("air", "solid"):
-        pieces = torus.pieces_of(pattern.region(tone))
-        if pieces.endless == 0:
+        islands = periodic.gather_islands(pattern.region(tone), pattern.anchor)
+        if islands is not None:
             break
     else:
         return None
-    # Pixels follow the strain of the lattice. Shapes keep their size, so that a circle stays one.
-    vectors = lattice.vectors if pattern.from_pixels else pattern.vectors * period
-    exact, growth = (
-        mapped(gathered(pieces.islands, pattern.anchor), vectors),
-        bias if tone == mask.draw else -bias,
-    )
-    features = sized(tidied(exact), growth)
-    stamp = stamp_of(features)
-    if not shapely.dwithin(polygons_of(features), stamp, 1).all():
-        raise _too_coarse(mask)
-    if not stands_alone(stamp, lattice):
+    lattice = pattern.lattice
+    # Pixels follow the strain of the lattice. Shapes keep their size, so that a circle stays circular.
+    vectors = lattice.vectors if pattern.from_pixels else pattern.vectors * pattern.period
+    inverted = tone != process.mask.draw
+    tiling = StampTiling(transform(islands, vectors), -bias if inverted else bias, inverted, lattice, process)
+    is_oversized = np.any(3 * box_size(tiling.bounds) + 2 * lattice.site_size > tiling.outline.size)
+    if not tiling.is_isolated() or (pattern.from_pixels and is_oversized and not process.defects):
         return None
-    size = np.ptp(np.reshape(stamp.bounds, (2, 2)), axis=0)
-    outline = process.outline
-    sprawls = np.any(3 * size + 2 * lattice.span > (outline.width, outline.height))
-    if pattern.from_pixels and sprawls and not process.defects:
-        return None
-    rule = min(max(process.least("solid"), process.least("air")), lattice.span)
-    margin = math.ceil(max(rule, _LEAST_MARGIN * min(lattice.pitch, lattice.height)))
-
-    def resized(scale: float) -> Geometry:
-        centroid = shapely.get_coordinates(exact.centroid)[0]
-        scaled = moved(mapped(moved(exact, -centroid), scale * np.eye(2)), centroid)
-        drawn = stamp_of(sized(tidied(scaled), growth))
-        return drawn if topology(drawn) == topology(stamp) else shapely.MultiPolygon()
-
-    return StampTiling(stamp, lattice, tone != mask.draw, margin), resized
-
-
-def _too_coarse(mask: Mask) -> InputError:
-    return InputError(f"mask.grid_nm: a grid of {mask.grid_nm:g} nm erases a feature. Use a finer grid.")
+    return tiling

@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from fabkit.geometry.cell import NAMED_LATTICES
 from fabkit.geometry.from_spec import solid_pixels
-from fabkit.geometry.torus import walk_pieces
-from fabkit.masks.pixel_rules import pixel_rules
+from fabkit.geometry.periodic import walk_components
+from fabkit.masks.checks.pixel_rules import pixel_rules
 from tests.masks.support import RULES, holes, make, pixels, random_rows, rods, smooth_rows
 
 LENIENT = {"min_width_nm": 5, "min_space_nm": 5}
@@ -153,7 +153,7 @@ def loose_islands(solid):
             if one and other:
                 links[one].append((other, step))
                 links[other].append((one, -step))
-    return sum(finite for _, finite in walk_pieces(links)) - 1  # label 0, the air, is linked to nothing
+    return sum(finite for _, finite in walk_components(links)) - 1  # label 0, the air, is linked to nothing
 
 
 def test_an_island_that_spans_several_cells_still_floats():
@@ -174,5 +174,5 @@ def test_loose_islands_of_pixels_are_those_of_the_polygons():
 
 def test_quick_rules_without_a_process_find_only_contacts():
     quick = pixel_rules(np.eye(2), (4, 4), 800, None)
-    assert quick.faults(solid_pixels(["#...", "....", "....", "...#"])) == 1
+    assert quick.count_violations(solid_pixels(["#...", "....", "....", "...#"])) == 1
     assert quick.passes(solid_pixels(["#...", "....", "..#.", "...."]))

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabkit.core.errors import InputError
-from fabkit.masks.layers import cell_stem
-from fabkit.masks.lettering import lettered
+from fabkit.masks.layout.layers import cell_stem
+from fabkit.masks.layout.lettering import text_polygons
 from tests.masks.support import RULES, assert_well_formed, covers, flat, holes, make
 
 MATRIX = {"dose": [0.8, 1, 1.25], "period_nm": [420, 435], "bias_nm": [-5, 0]}
@@ -67,7 +67,7 @@ def test_one_bad_size_bars_the_matrix_and_is_named():
 
 
 def test_no_letter_has_a_centre_to_lose():
-    bars = lettered("0123456789-. dPb", 1)
+    bars = text_polygons("0123456789-. dPb", 1)
     assert bars.is_valid and not any(bar.interiors for bar in bars.geoms)
     assert bars.envelope.buffer(1).difference(bars.buffer(0.49)).geom_type == "Polygon"
 

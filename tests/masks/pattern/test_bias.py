@@ -3,8 +3,8 @@ import pytest
 import shapely
 
 from fabkit.core.errors import InputError
-from fabkit.geometry.planar import mapped, polygons_of, thickness
-from fabkit.masks.bias import sized
+from fabkit.geometry.planar import inscribed_diameter, polygons_of, transform
+from fabkit.masks.pattern.bias import offset_region
 from tests.masks.support import (
     RULES,
     assert_well_formed,
@@ -42,9 +42,9 @@ def test_bias_equals_klayouts_flat_sizing(crystal, rules, draw):
 
 
 def test_square_corners_stay_sharp_and_acute_ones_are_cut():
-    assert sized(shapely.box(0, 0, 100, 50), 10).area == pytest.approx(120 * 70)
-    assert sized(shapely.box(0, 0, 100, 50), -10).area == pytest.approx(80 * 30)
-    assert sized(shapely.Polygon([(0, 0), (1000, -10), (1000, 10)]), 10).bounds[0] == pytest.approx(
+    assert offset_region(shapely.box(0, 0, 100, 50), 10).area == pytest.approx(120 * 70)
+    assert offset_region(shapely.box(0, 0, 100, 50), -10).area == pytest.approx(80 * 30)
+    assert offset_region(shapely.Polygon([(0, 0), (1000, -10), (1000, 10)]), 10).bounds[0] == pytest.approx(
         -10, abs=0.2
     )
 
@@ -78,7 +78,7 @@ def test_a_bias_that_leaves_a_thin_wall_is_drawn():
 
 def test_sizing_slanted_edges_leaves_no_hairlines():
     device = make(pixels(random_rows(459, 20)), width_um=1).layout.devices[0]
-    air = mapped(device.pattern.region("air"), device.field.lattice.vectors)
-    parts = polygons_of(sized(air, -5))
+    air = transform(device.pattern.region("air"), device.field.lattice.vectors)
+    parts = polygons_of(offset_region(air, -5))
     assert len(parts) == len(polygons_of(air))
-    assert min(map(thickness, parts)) == pytest.approx(693 / 20 - 10, abs=0.1)
+    assert min(map(inscribed_diameter, parts)) == pytest.approx(693 / 20 - 10, abs=0.1)

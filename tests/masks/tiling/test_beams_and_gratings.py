@@ -7,7 +7,7 @@ import pytest
 
 from fabkit import InputError
 from fabkit.geometry.motif import polygon_of
-from fabkit.masks.as_made import made_cell
+from fabkit.masks.as_fabricated import fabricated_cell
 from tests.masks.support import RULES, assert_well_formed, beam, grating, make, rods
 
 FILM = {"slab": {"thickness_nm": 220, "cladding": 1.444}}
@@ -114,7 +114,7 @@ def test_a_matrix_and_its_pictures(crystal):
 @pytest.mark.parametrize("error", [-8, 0, 8])
 def test_the_made_cells_have_the_designs_form(draw, error):
     layout = make(beam(), period_nm=400, draw=draw).layout
-    cell = made_cell(layout.devices[0], layout.process, error)
+    cell = fabricated_cell(layout.devices[0], layout.process, error)
     strip, hole = cell.shapes
     assert (strip.epsilon, hole.epsilon, cell.background, len(strip.vertices)) == (12, 1, 1, 4)
     assert polygon_of(strip).bounds[1::2] == pytest.approx((-(250 + error) / 400, (250 + error) / 400))
@@ -122,7 +122,7 @@ def test_the_made_cells_have_the_designs_form(draw, error):
     assert sorted(hole.vertices[:, 1]) == pytest.approx(sorted(-hole.vertices[:, 1]), abs=1e-9)
     assert cell.vectors == pytest.approx(np.diag([1, 2 + (250 + error) / 200]))
     layout = make(grating(0.3), draw=draw, corner_radius_nm=20).layout
-    (line,) = made_cell(layout.devices[0], layout.process, error).shapes
+    (line,) = fabricated_cell(layout.devices[0], layout.process, error).shapes
     assert np.ptp(line.vertices, axis=0) == pytest.approx([0.3 + error / 400, 1], abs=1e-4)
 
 

@@ -1,0 +1,1 @@
+from fabkit.masks.tiling.defects import SurroundingCrystal as Surroundings  # noqa  # ALIAS
