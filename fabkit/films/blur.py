@@ -28,9 +28,7 @@ MAX_SUBLAYERS = 2_000_000
 """The limit on the number of sublayers in a blurred film."""
 
 _CUTOFF_SIGMAS = 5
-"""The distance from an interface, in standard deviations, beyond which the blur changes under 3e-7 of its
-step.
-"""
+"""Beyond this many standard deviations from an interface, the blur changes under 3e-7 of its step."""
 _SUBLAYERS_PER_WAVELENGTH = 64, 140
 """The range of sublayers per wavelength in the film: from a slight blur to one that weakens reflection much.
 """

@@ -1,26 +1,38 @@
-"""The report of a film: its spectrum, its index profile and its layers."""
+"""The report of a film: its spectrum, its index profile, its layers, its resonances and its field."""
 
 from collections.abc import Sequence
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
+from fabkit.films.field import DepthField
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import PlainLayer, all_layers, count_layers, total_thickness_nm, written_layers
+from fabkit.films.resonances import StackResonances
 from fabkit.films.spectrum import FilmSpectrum, spectrum_grid
 from fabkit.films.stack import LayerList
-from fabkit.report.blocks import Block, Chart, Grid, Section, Series
+from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, significant, values_of
+from fabkit.report.readouts import Readout, significant, to_error, values_of
 from fabkit.report.spectrum import light_table, present_reflectance, spectrum_blocks
 from fabkit.solvers.tmm.structure import Response
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_DRAWN_LAYERS = 25_000
 """The most layers in the chart of the index profile."""
 _MAX_LISTED_LAYERS = 40
 """The table of layers is left out if it would have more rows than this."""
+
+MAX_LISTED_RESONANCES = 40
+"""The most resonances in a table of the report."""
+_MAX_FIELD_CURVES = 6
+"""The most wavelengths whose fields are drawn as curves. More are drawn as a map."""
+_INTENSITY = "|E|² / |E₀|²"
 
 
 def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> Presentation:
@@ -123,3 +135,93 @@ def _layer_sections(stack: LayerList) -> list[Section]:
         header = ["Layer in the spec", "Thickness (nm)", f"Index n at {reference_nm:g} nm", "Extinction k"]
         blocks.append(Grid(header, list(map(row, islice(written_layers(items), _MAX_LISTED_LAYERS)))))
     return [Section("Layers", blocks)] if blocks else []
+
+
+def present_resonances(resonances: StackResonances) -> Presentation:
+    """Return the keys and the report of the resonances. The headline describes the main one."""
+    keys = ("wavelength_nm", "width_nm", "Q", "depth", "shift_nm_per_riu", "angle_deg", "polarization")
+    data = {"resonances": [{key: getattr(one, key) for key in keys} for one in resonances.found]}
+    main = resonances.main
+    if main is None:
+        return Presentation(data, notices=resonances.notices)
+    wavelength = wavelength_readout(main.wavelength_nm, "Resonance", main.width_nm)
+    headline = {
+        "resonance_nm": wavelength,
+        "resonance_width_nm": Readout(main.width_nm, "Resonance's width", "nm"),
+        "resonance_Q": Readout(main.Q, "Resonance's Q"),
+        "resonance_depth": Readout(main.depth, "Resonance's depth in R", "%"),
+    }
+    if main.shift_nm_per_riu is not None:
+        name = "Shift with the pores' index"
+        headline["resonance_shift_nm_per_riu"] = Readout(main.shift_nm_per_riu, name, "nm/RIU")
+    light = main.angle_deg, main.polarization
+    count = sum((one.angle_deg, one.polarization) == light for one in resonances.found)
+    subject = "The film resonates" if count == 1 else f"The main one of the film's {count} resonances is"
+    return Presentation(
+        data,
+        headline,
+        resonances.notices,
+        sections=lambda: [Section("Resonances", _resonance_table(resonances))],
+        finding=f"{subject} at {wavelength}, with a Q of {headline['resonance_Q']}.",
+    )
+
+
+def wavelength_readout(wavelength_nm: float | None, name: str, width_nm: float) -> Readout:
+    """Return the readout of a wavelength or shift, with decimals that resolve a tenth of the linewidth."""
+    return Readout(wavelength_nm, name, "nm", places=max(int(np.ceil(-np.log10(width_nm / 10))), 1))
+
+
+def _resonance_table(resonances: StackResonances) -> list[Block]:
+    """Return the table of the resonances, and the remark below it."""
+    header = [WAVELENGTH, "Width (nm)", "Q", "Depth in R", "Shift (nm/RIU)", "Angle (°)", "Polarisation"]
+    rows = [
+        [
+            wavelength_readout(one.wavelength_nm, "", one.width_nm).number,
+            f"{one.width_nm:.3g}",
+            to_error(one.Q, one.Q / 300),
+            f"{one.depth:.3g}",
+            "" if one.shift_nm_per_riu is None else f"{one.shift_nm_per_riu:.0f}",
+            f"{one.angle_deg:g}",
+            one.polarization,
+        ]
+        for one in resonances.found[:MAX_LISTED_RESONANCES]
+    ]
+    remark = "The shift is for each unit of the index in the pores, with the ambient unchanged."
+    if len(resonances.found) > len(rows):
+        remark += f" These are the first {len(rows)} of {len(resonances.found):,}; result.json has them all."
+    return [Grid(header, rows), remark]
+
+
+def present_field(field: DepthField | None) -> Presentation:
+    """Return field.csv, the greatest intensity and the figure; or nothing, if no field was computed."""
+    if field is None:
+        return Presentation()
+    table = {
+        "wavelength_nm": field.wavelength_nm.repeat(len(field.depth_nm)),
+        "depth_nm": np.tile(field.depth_nm, len(field.wavelength_nm)),
+        "intensity": field.intensity.ravel(),
+    }
+    enhancement = Readout(float(field.intensity.max()), "Greatest intensity, over the incident")
+    return Presentation(
+        headline={"field_enhancement": enhancement},
+        tables={"field": table},
+        sections=lambda: [Section("Field", [_field_figure(field)])],
+    )
+
+
+def _field_figure(field: DepthField) -> Chart | Picture:
+    """Return the intensity against depth: a curve for each of a few wavelengths, or a map for many."""
+    caption = f"The intensity over that of the incident {field.polarization} light, at {field.angle_deg:g}°."
+    depth_um = field.depth_nm / 1000
+    if len(field.wavelength_nm) <= _MAX_FIELD_CURVES:
+        each = zip(field.wavelength_nm, field.intensity, strict=True)
+        series = [Series(f"{wavelength:.6g} nm", depth_um, curve) for wavelength, curve in each]
+        return Chart("field", caption, "Depth (µm)", _INTENSITY, series)
+
+    def draw(figure: "Figure") -> None:
+        wavelength_nm, order = np.unique(field.wavelength_nm, return_index=True)
+        axes = figure.add_subplot(xlabel="Depth (µm)", ylabel=WAVELENGTH)
+        mesh = axes.pcolormesh(depth_um, wavelength_nm, field.intensity[order], shading="nearest")
+        figure.colorbar(mesh, ax=axes, label=_INTENSITY)
+
+    return Picture("field", caption, draw)

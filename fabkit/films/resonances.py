@@ -46,9 +46,7 @@ _OPAQUE_OPTICAL_DEPTH = 6
 0.2% of the amplitude.
 """
 _MIN_DEPTH = 1e-6
-"""The shallowest dip in R that is listed. It is far below what can be measured, and well above rounding
-error.
-"""
+"""The shallowest dip in R that is listed. It is far too small to measure, but well above rounding error."""
 _CHUNK_SIZE = 4000
 """The number of wavelengths that are solved at once, which bounds the memory of the index tables."""
 
@@ -114,7 +112,8 @@ def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
         return StackResonances()
     illuminations = _illuminations(light.polarization, angles)
     searched = _film_to_search(sample, band)
-    grids = [_search_grid(searched, group, band) for group in _groups_with_layers(searched, band)]
+    groups = coherent_groups(searched.stack(np.array(band)))
+    grids = [_search_grid(searched, number, band) for number, (_, parts, _) in enumerate(groups) if parts]
     points = sum(len(grid.wavenumber) for grid in grids if grid)
     if None in grids or points * len(illuminations) * searched.cost > MAX_SEARCH_CROSSINGS:
         message = "The film has too many fringes to search for resonances. Narrow the range to list them."
@@ -129,7 +128,7 @@ def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
             lines = [line for line in lines if band[0] <= line.wavelength_nm <= band[1]]
             unresolved += [one.wavelength_nm for one in lines if not one.is_resolved]
             if resolved := [one for one in lines if one.is_resolved]:
-                resonances += _characterize_peaks(resolved, sample, searched, grid, angle, name)
+                resonances += _characterize_peaks(resolved, sample, grid, angle, name)
         found += sorted(resonances, key=lambda one: one.wavelength_nm)
     if not unresolved:
         return StackResonances(found)
@@ -170,16 +169,12 @@ def _film_to_search(sample: FilmSample, band_nm: tuple[float, float]) -> FilmSam
     return replace(sample, media=media, layers=layers)
 
 
-def _groups_with_layers(sample: FilmSample, band_nm: tuple[float, float]) -> list[int]:
-    """Return the numbers of the non-empty groups into which the incoherent layers divide the film."""
-    groups = coherent_groups(sample.stack(np.array(band_nm)))
-    return [number for number, (_, parts, _) in enumerate(groups) if parts]
-
-
 @dataclass(frozen=True, eq=False)
 class _SearchGrid:
     """The wavenumbers on which one coherent group of layers is searched."""
 
+    film: FilmSample
+    """The film as it is searched. See `_film_to_search`."""
     group: int
     """The number of incoherent layers above the group."""
     wavenumber: Floats
@@ -211,7 +206,7 @@ def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -
     fringes = np.interp(near, coarse, fringes)
     if peaks.PER_FRINGE * np.ptp(fringes) > MAX_SEARCH_POINTS:
         return None
-    return _SearchGrid(group, *peaks.fringe_grid(near, fringes), wide)
+    return _SearchGrid(sample, group, *peaks.fringe_grid(near, fringes), wide)
 
 
 def _log_inverse_t(
@@ -231,12 +226,11 @@ def _log_inverse_t(
 def _characterize_peaks(
     lines: Sequence[peaks.TransmissionPeak],
     sample: FilmSample,
-    searched: FilmSample,
     grid: _SearchGrid,
     angle_deg: float,
     name: str,
 ) -> Iterator[StackResonance]:
-    """Yield a resonance for each peak of T in the `searched` film that makes a visible dip in the sample's R.
+    """Yield a resonance for each peak of T in the grid's film that makes a visible dip in the sample's R.
 
     Sensitivities are finite differences of the peak's position. Their step moves the narrowest peak by at
     most about 2% of its width, so that it stays within a stencil of ±5%.
@@ -257,13 +251,13 @@ def _characterize_peaks(
 
     has_pores = any(isinstance(material, Porous) for material in sample.materials)
     spread = sample.media._spread()
-    nominal_nm = peak_nm(searched) if has_pores or spread else center
+    nominal_nm = peak_nm(grid.film) if has_pores or spread else center
     shifts, spread_nm = [None] * len(lines), np.zeros_like(width)
     if has_pores:
-        filled = searched.with_pore_filling(_index_raiser(step, stencil))
+        filled = grid.film.with_pore_filling(_index_raiser(step, stencil))
         shifts = ((peak_nm(filled) - nominal_nm) / step).tolist()
     if spread:  # √(8 ln 2) turns a standard deviation into a full width at half maximum
-        spread_nm = np.sqrt(8 * np.log(2)) * spread * ((peak_nm(searched, 1 + step) - nominal_nm) / step)
+        spread_nm = np.sqrt(8 * np.log(2)) * spread * ((peak_nm(grid.film, 1 + step) - nominal_nm) / step)
     width = np.array(list(map(voigt_width, width, spread_nm)))
     dips = _reflectance_dips(reflectance, center, width, np.array([line.flanks_nm for line in lines]))
     for i, (dip_nm, depth) in enumerate(dips):

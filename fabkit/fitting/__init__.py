@@ -3,7 +3,7 @@
 Read the modules in this order:
 
 - `model`: the interface that a structure must offer.
-- `instrument` and `cone`: the averages over a spectrometer's line shape and its cone of angles.
+- `instrument`: the averages over a spectrometer's line shape and its cone of angles.
 - `baseline`: the smooth gain and offset of a spectrum that has no reference.
 - `comparison`: the differences between a measured and a simulated spectrum.
 - `objective`, `minima` and `fit`: the residuals, their global minimisation, and the whole fit.

@@ -21,9 +21,7 @@ from fabkit.fitting.uncertainty import is_white
 from fabkit.spectra.prepare import MeasuredSpectrum
 
 _MAX_GAIN_TERMS = 28
-"""The most terms in the gain. This heuristic cap allows for a lamp with bumps, and bounds the cost of a
-solve.
-"""
+"""The most terms in the gain. This heuristic cap allows for a structured lamp, and bounds the cost."""
 _POINTS_PER_TERM = 5
 """The fewest measured points per baseline term, a rule of thumb against overfitting a sparse spectrum."""
 _TRIAL_GAIN_TERMS = 8
@@ -39,9 +37,7 @@ _LAMP_TERMS = 5
 logarithm is close to a quartic.
 """
 _MIN_LAMP_LEVEL = 1e-3
-"""The floor on the lamp's level, as a fraction of its peak, which keeps the logarithm finite where it is
-dark.
-"""
+"""The floor on the lamp's level, as a fraction of its peak. It keeps the logarithm finite."""
 _NOISE_FLOOR = 3e-4
 """The relative noise that the BIC assumes at least, so that a nearly noiseless spectrum does not earn ever
 more terms. It is set below the noise of a typical spectrometer.
@@ -59,9 +55,7 @@ _RIDGE = 1e-4
 smooth as the offset. Being squared, it is too small to bias a gain that the data determine.
 """
 _OFFSET_FORMS = (1, False), (3, False), (1, True)
-"""The values of (`dark_terms`, `has_glare`) that are tried: a constant, a quadratic, and a constant with
-glare.
-"""
+"""The pairs (`dark_terms`, `has_glare`) to try: a constant, a quadratic, and a constant with glare."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +65,7 @@ class Baseline:
     span_nm: tuple[float, float]
     gain_terms: int
     log_lamp: Floats | None = None
-    """The Legendre coefficients of the logarithm of an envelope that multiplies the gain. None means no
-    envelope.
-    """
+    """The Legendre coefficients of the logarithm of an envelope that multiplies the gain, if it has one."""
     dark_terms: int = 1
     """The number of terms in the polynomial for the detector's dark level."""
     has_glare: bool = False

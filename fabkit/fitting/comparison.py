@@ -39,9 +39,7 @@ _MAX_SPLIT_WIDTH = 0.3
 width. This heuristic must stay below the ratio for sinusoidal fringes, which is about 0.7.
 """
 _MIN_BAND_HEIGHT = 0.01
-"""A curve that varies by less than this has no band. One per cent is taken as the least that is worth
-reporting.
-"""
+"""A curve that varies by less than this has no band, since one so weak is not worth reporting."""
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 A spectrum's *signal* is its RMS variation about its mean or its baseline, which the sample has to explain.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain, islice
-from typing import Protocol
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -14,8 +14,13 @@ from fabkit.core.errors import Notice
 from fabkit.core.options import option
 from fabkit.fitting.fit import SCALE_PREFIX, Fit
 from fabkit.fitting.uncertainty import is_white
-from fabkit.search.parameters import Parameter
 from fabkit.spectra.noise import noise_std
+
+if TYPE_CHECKING:
+    from fabkit.fitting.features import FeatureFit
+
+Estimate: TypeAlias = "Fit | FeatureFit"
+"""Either kind of fit. Both have `parameters`, their `values` and `stderr`, and their `correlations`."""
 
 _MAX_RELATIVE_STDERR = 0.125
 """A parameter is unconstrained if its standard error exceeds this fraction of its range. Two standard errors
@@ -29,9 +34,7 @@ _BOUND_MARGIN = 1e-4
 stays just inside the bounds; a wider one would flag true minima there.
 """
 _COMPETING_CHI_SQUARE = 9.0
-"""Another minimum competes with the best if its χ² is higher by less than this, which is three standard
-deviations.
-"""
+"""Another minimum competes with the best if its χ² is higher by less than this, which corresponds to 3σ."""
 _POOR_FRACTION = 0.35
 """A fit is poor if its RMS residual exceeds this fraction of the signal. It is a heuristic: a lower level
 would flag the ordinary imperfections of real films."""
@@ -55,22 +58,6 @@ UNCONVERGED = Notice(
     "The spectrum has features too fine to average fully over the line shape and the cone, so the "
     "simulation may ripple. Give a very thick layer coherent = false.",
 )
-
-
-class Estimate(Protocol):
-    """Fitted parameters with their standard errors and correlation matrix: a `Fit` or a `FeatureFit`."""
-
-    @property
-    def parameters(self) -> Sequence[Parameter]: ...
-
-    @property
-    def values(self) -> Floats: ...
-
-    @property
-    def stderr(self) -> Floats: ...
-
-    @property
-    def correlations(self) -> Floats: ...
 
 
 def unconstrained_parameters(fit: Estimate) -> Bools:

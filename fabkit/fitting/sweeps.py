@@ -1,1 +1,1 @@
-from fabkit.fitting.features import SweepComparison as SweepComparison  # noqa  # ALIAS
+from fabkit.fitting.features import SweepComparison as SweepComparison  # ALIAS

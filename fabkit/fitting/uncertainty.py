@@ -42,9 +42,7 @@ class Uncertainty:
     undetermined: Bools
     """Which parameters can change, alone or together with others, without changing the spectra."""
     inflation: tuple[float, ...]
-    """For each spectrum, the factor by which correlated residuals inflate its variance: its
-    `correlation_length`.
-    """
+    """Each spectrum's `correlation_length`, the factor by which correlated residuals inflate its variance."""
 
 
 def autocorrelation(residuals: Floats) -> Floats:

@@ -89,7 +89,6 @@ def evolve(
     seed: int,
     ledger: SearchLedger,
     *,
-    stage: str = "genetic",
     batch: int = 1,
 ) -> tuple[Bools, Floats]:
     """Maximise `fitness`, and return all the genomes evaluated, of shape (designs, bits), and their fitness.
@@ -105,10 +104,10 @@ def evolve(
         for generation in range(1, settings.generations + 1):
             keys = [row.tobytes() for row in np.packbits(population, axis=1)]
             new = {key: genome for key, genome in zip(keys, population, strict=True) if key not in known}
-            known.update(zip(new, ledger.score(stage, fitness, list(new.values()), batch), strict=False))
+            known.update(zip(new, ledger.score("genetic", fitness, list(new.values()), batch), strict=False))
             scores = np.array([known[key] for key in keys if key in known])
             defined = scores[np.isfinite(scores)]
-            ledger.note(stage, float(defined.mean()) if defined.size else math.nan)
+            ledger.note("genetic", float(defined.mean()) if defined.size else math.nan)
             update(max(generation / settings.generations, min(ledger.used, 1)), f"best {ledger.best:.4g}")
             idle = 0 if new else idle + 1
             if ledger.used >= 1 or idle == MAX_IDLE_GENERATIONS:

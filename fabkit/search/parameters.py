@@ -1,6 +1,4 @@
-"""The free parameters of a spec, which are the numbers written as `{value, min, max}`, and their
-substitution.
-"""
+"""Finding and substituting a spec's free parameters, which are written as `{value, min, max}`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

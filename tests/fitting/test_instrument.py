@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 
 from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.cone import isotropic_cone_rule
-from fabkit.fitting.instrument import Quadrature, Setup, refine_quadrature
+from fabkit.fitting.instrument import Quadrature, Setup, isotropic_cone_rule, refine_quadrature
 from fabkit.spec.light import FilmSpec
 from tools.simulate_wafers import airy
 

@@ -8,10 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabkit.fitting.comparison import compare
-from fabkit.fitting.cone import cone_rays, isotropic_cone_rule
 from fabkit.fitting.diagnosis import diagnose
 from fabkit.fitting.fit import fit
-from fabkit.fitting.instrument import Observation, Setup
+from fabkit.fitting.instrument import Observation, Setup, cone_rays, isotropic_cone_rule
 from fabkit.fitting.model import Model
 from fabkit.search.parameters import Parameter
 from fabkit.spectra.prepare import MeasuredSpectrum

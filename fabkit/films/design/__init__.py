@@ -2,11 +2,11 @@
 
 Read the modules in this order:
 
-- `target` and `problem`: what is wanted, and the limits on the film.
+- `problem`: what is wanted, and the limits on the film.
 - `sinusoids`: a first profile, as a sum of sinusoids.
-- `misfit` and `refine`: the weighted squared error with its adjoint gradient, and its minimisation.
+- `refine`: the weighted squared error with its adjoint gradient, and its minimisation.
 - `reflector`: the checks on a problem, and the choice of method.
-- `scoring`, `advice` and `report`: how well the result meets the targets, and why not.
+- `scoring` and `report`: how well the result meets the targets, and why not.
 
 The unknowns are the layers' indices at the reference wavelength, and their thicknesses follow from those.
 Etch recipes are made from these profiles, and any change in the order of the arithmetic changes them.

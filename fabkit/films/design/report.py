@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from fabkit.films.design.problem import Illumination
 from fabkit.films.design.scoring import StrayReflection, TargetScore, overall_rms
-from fabkit.films.design.target import Illumination
 from fabkit.films.spectrum import spectrum_grid
 from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series

@@ -1,16 +1,47 @@
-"""How well a film meets its targets, measured on wavelengths that the optimiser did not use."""
+"""How well a finished design meets its targets, why it misses any, and what it reflects outside them.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+The errors are measured on wavelengths that the optimiser did not use. The *quiet range* is the spec's
+`quiet_nm`, in which R should stay low. The thresholds here are heuristics. They decide which notices and
+remedies are given, and never change the design: stricter ones would warn about errors that an etch exceeds
+anyway, and laxer ones would leave a poor design unexplained.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations, product
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats
-from fabkit.films.design.problem import Band, ReflectorProblem
-from fabkit.films.design.target import Illumination, TargetCurve
+from fabkit.core.arrays import Bools, Complexes, Floats
+from fabkit.core.errors import Notice
+from fabkit.films.design.problem import Band, Illumination, ReflectorProblem, TargetCurve
+from fabkit.films.design.refine import QUIET_R, is_quiet, is_shifted_band
+from fabkit.films.design.sinusoids import blur_factor, needed_optical_thickness_nm, obliquity_factor
 from fabkit.films.graded import GradedFilm
 from fabkit.films.optics import film_response
+from fabkit.films.spectrum import spectrum_grid
 from fabkit.spec.reflector import ReflectorSpec
+
+_MISSED_RMS = 0.025
+"""A target is missed if its RMS error exceeds this."""
+_MISSED_ANTIREFLECTION = 0.01
+"""The same for an antireflection coating. It is stricter, since bare glass reflects only 0.04."""
+_MISSED_LINE = 0.1
+"""A line is missed if the error at its centre exceeds this. The zeros between lines would hide that in the
+RMS.
+"""
+_POINTS = 401
+"""The number of wavelengths at which a band is examined. The estimates have no fringes, so few are needed."""
+
+_QUIET_PER_FRINGE = 8
+"""The wavelengths per fringe in the quiet range. With eight, a fringe's peak is missed by at most 4%."""
+_BAND_WIDENING = 1.03
+"""R within this factor in wavelength of a target's band belongs to its edge, and is not a stray band."""
+_STRAY_PEAK_FRACTION = 0.8
+"""A stray band below `_STRONG_R` is reported only if it reaches this fraction of the targets' peak R."""
+_STRONG_R = 0.45
+"""An R that is above that of a bare silicon wafer, and so must come from the film's structure."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +111,332 @@ def _simulate(
     angle_deg, polarization = light.angle_deg, light.polarization
     solved = film_response(spec, lambda w: [film.layers(w)], wavelength_nm, angle_deg, polarization)
     return np.asarray((solved.R if quantity == "R" else solved.T)[0])
+
+
+def missed_target_notices(
+    spec: ReflectorSpec, problem: ReflectorProblem, scores: Sequence[TargetScore], also: Sequence[Notice]
+) -> list[Notice]:
+    """Return one notice that names the missed targets and the likely causes, or nothing if all are met.
+
+    Every target counts, whatever its weight. The messages of the notices `also` are appended.
+    """
+    leeway = 2 if spec.tolerances and spec.tolerances.robust else 1  # robustness costs nominal accuracy
+    misses = {score.target: miss for score in scores if (miss := _describe_miss(problem, score, leeway))}
+    if not misses:
+        return []
+    missed = f"The design misses {'; and '.join(misses.values())}."
+    needed = needed_optical_thickness_nm(problem)
+    obstacles = [*_shared_obstacles(problem, list(misses), needed)]
+    for target in misses:
+        obstacles += _target_obstacles(problem, target, needed)
+    obstacles, rest = list(dict.fromkeys(obstacles)), [notice.message for notice in also]
+    if spec.profile.method != "refined":
+        advice = " ".join([missed, 'Use method = "refined", which comes closer.', *obstacles, *rest])
+        return [Notice("target-missed", advice)]
+    general = (
+        "More optical thickness resolves finer features, and a wider index range, a larger max_step or "
+        "more iterations give the optimiser more room."
+    )
+    quiet = ["A narrower profile.quiet_nm would leave more for the targets."] * bool(problem.quiet_nm)
+    return [Notice("target-out-of-reach", " ".join([missed, *(obstacles or [general]), *quiet, *rest]))]
+
+
+def _fresnel_R(
+    problem: ReflectorProblem, above: Floats | Complexes, below: Complexes, at_nm: Floats, light: Illumination
+) -> Floats:
+    """Return the Fresnel reflectance of the interface between two media, given their indices at `at_nm`."""
+    upper, lower = (problem.normal_index(index, at_nm, light) for index in (above, below))
+    s, p = (abs((a - b) / (a + b)) ** 2 for a, b in ((upper, lower), (upper * below**2, lower * above**2)))
+    return np.asarray({"s": s, "p": p, "unpolarized": (s + p) / 2}[light.polarization])
+
+
+def _describe_miss(problem: ReflectorProblem, score: TargetScore, leeway: float) -> str | None:
+    """Return a phrase on how a target is missed, or None if it is met. `leeway` multiplies the limits."""
+    target = score.target
+    name = "its target" if len(problem.targets) == 1 else f"{target.key} ({target})"
+    if score.rms > leeway * (_MISSED_ANTIREFLECTION if problem.is_antireflection else _MISSED_RMS):
+        return f"{name} by RMS {score.rms:.3f}"
+    centres = np.array([centre for centre, _ in target.lines])
+    found, wanted = np.interp(centres, score.wavelength_nm, score.simulated), target.at(centres)
+    if abs(found - wanted).max(initial=0) <= leeway * _MISSED_LINE:
+        return None
+    worst = abs(found - wanted).argmax()
+    values = f"{target.quantity} is {found[worst]:.2f} and not {wanted[worst]:.2f}"
+    return f"{name} at {centres[worst]:g} nm, where {values}"
+
+
+def _shared_obstacles(
+    problem: ReflectorProblem, missed: Sequence[TargetCurve], needed: float
+) -> Iterator[str]:
+    """Yield advice on causes that involve several targets: too thin a film, a conflict, or s against p.
+
+    `needed` is the `needed_optical_thickness_nm`. A film is too thin unless it has a quarter more than that.
+    """
+    depth = problem.optical_thickness_nm
+    if needed > 0.8 * depth and not all(target.is_antireflection for target in missed):
+        asking = "this target takes" if len(problem.targets) == 1 else "these targets take"
+        yield (
+            f"With indices from {problem.index_min:.4g} to {problem.index_max:.4g}, {asking} about "
+            f"{1.25 * needed / 1000:.3g} µm of optical thickness, and the film has {depth / 1000:.3g}: "
+            "give it more depth or more index contrast, or lower the target."
+        )
+    for first, second in combinations(problem.targets, 2):
+        if (first in missed or second in missed) and (at_nm := _conflict_nm(problem, first, second)):
+            yield (
+                f"{first.key} near {at_nm:.0f} nm and {second.key} ask different things of the same "
+                "periods in the film: move one of them, or say by their weights which matters more."
+            )
+            return
+    for target in missed:
+        angle_deg = abs(target.light.angle_deg)
+        if not target.is_antireflection and sum(one.angle_deg == angle_deg for one in problem.lights) > 1:
+            yield (
+                f"At {angle_deg:g}° a film's band is wider for s than for p, so their edges differ: use a "
+                'smaller angle, higher indices or softer edges, or ask only for their mean, "unpolarized".'
+            )
+
+
+def _conflict_nm(problem: ReflectorProblem, first: TargetCurve, second: TargetCurve) -> float | None:
+    """Return the wavelength of `first` at which two targets conflict most, or None if they do not.
+
+    They conflict if they ask the same spatial frequency of the profile for values of R that differ by over
+    0.2.
+    """
+    own, other = (np.linspace(*target.band_nm, _POINTS)[::-1] for target in (first, second))
+    other_frequency = np.maximum.accumulate(problem.spatial_frequency(other, second.light))
+    frequency, wanted = problem.spatial_frequency(own, first.light), second.reflectance(other)
+    wanted_by_second = np.interp(frequency, other_frequency, wanted, np.nan, np.nan)
+    gap = np.nan_to_num(abs(first.reflectance(own) - wanted_by_second))
+    return float(own[gap.argmax()]) if gap.max() > 0.2 else None
+
+
+def _target_obstacles(problem: ReflectorProblem, target: TargetCurve, needed: float) -> Iterator[str]:
+    """Yield advice on what keeps a film from meeting one target. Total reflection excludes other causes."""
+    wavelength = np.linspace(*target.band_nm, _POINTS)
+    ambient, substrate = problem.media(wavelength)
+    tangential = ambient * abs(np.sin(np.radians(target.light.angle_deg)))
+    for name, index in (("film", problem.mean_index(wavelength)), ("substrate", substrate)):
+        if ((tangential >= index.real) & (index.imag < index.real)).any():
+            yield (
+                f"At {target.light} the {name} is past its critical angle, and reflects all that is not "
+                "absorbed: use a smaller angle, or an ambient of lower index."
+            )
+            return
+    if target.is_antireflection:
+        yield from _antireflection_obstacles(problem, target)
+    else:
+        yield from _reflector_obstacles(problem, target, needed)
+    if target.quantity == "T":
+        yield from _transmission_loss(problem, target, wavelength)
+
+
+def _reflector_obstacles(problem: ReflectorProblem, target: TargetCurve, needed: float) -> Iterator[str]:
+    """Yield advice on what keeps a film from meeting a target that is not an antireflection coating.
+
+    The causes are a line narrower than the film's fringes, Brewster's angle (under 30% of the coupling is
+    left), the etch's blur (under 80% of the modulation is left), a Fresnel reflection of over 3% from an
+    outer interface, and loss that costs over 0.02 in R. `needed` is the `needed_optical_thickness_nm`.
+    """
+    wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light
+    wanted, film = target.reflectance(wavelength), problem.mean_index(wavelength)
+    depth, (ambient, substrate) = problem.optical_thickness_nm, problem.media(wavelength)
+    for centre, width in target.lines:
+        if width < centre**2 / (2 * depth):
+            yield (
+                f"A line {width:g} nm wide at {centre:g} nm is narrower than the film's fringes: give it "
+                f"{centre**2 / width / 1000:.3g} µm of optical thickness or more, or widen the line."
+            )
+            break
+    if obliquity_factor(problem, target, wavelength).min() < 0.3:
+        yield (
+            f"At {light}, the light is near Brewster's angle inside the film, where a change of index "
+            "hardly reflects: use a smaller angle, s light or higher indices."
+        )
+    if (surviving := blur_factor(problem, target, wavelength).min()) < 0.8:
+        yield (
+            f"The process's blur_nm leaves {surviving:.0%} of the index swing that reflects "
+            f"{wavelength[0]:.0f} nm: use more depth, lower indices or longer wavelengths."
+        )
+    round_trip = _round_trip_loss(problem, target, wavelength)
+    top = _fresnel_R(problem, ambient, film, wavelength, light)
+    bottom = _fresnel_R(problem, film, substrate, wavelength, light) * np.exp(-depth * round_trip)
+    lift_off = "lift the film off (substrate = 1.0), or " * bool(substrate.real.min() > problem.index_mean)
+    for name, R, remedy in (
+        ("top surface", top.max(), "use lower indices" + ", or a smaller angle" * bool(light.angle_deg)),
+        ("substrate", bottom.max(), f"{lift_off}use more depth or more index contrast"),
+    ):
+        if max(0.03, wanted.min()) < R:
+            yield f"The {name} reflects up to {R:.0%} by itself, which the film must cancel: {remedy}."
+    if target.quantity == "T":
+        return
+    # Each wavelength is reflected below the shorter ones, so it crosses their part of the depth twice.
+    depth_fraction = np.cumsum(wanted) / max(wanted.sum(), 1e-12)
+    excess = wanted - np.exp(-round_trip * min(needed, depth) * depth_fraction)
+    if excess.max() > 0.02:
+        yield (
+            f"The film absorbs or scatters too much near {wavelength[excess.argmax()]:.0f} nm: oxidise it, "
+            "use more index contrast so that light turns back sooner, lower the target, or move it to longer "
+            "wavelengths."
+        )
+
+
+def _antireflection_obstacles(problem: ReflectorProblem, target: TargetCurve) -> Iterator[str]:
+    """Yield advice on what keeps a film from meeting an antireflection target.
+
+    A taper leaves an index step at each end where the film's limits stop short of the ambient or the
+    substrate, and needs at least half a wavelength of optical thickness.
+    """
+    wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light
+    ambient, substrate = problem.media(wavelength)
+    members = problem.family.indices(np.linspace(problem.index_min, problem.index_max, 17), wavelength)
+    top = np.array([_fresnel_R(problem, ambient, n, wavelength, light).mean() for n in members])
+    bottom = np.array([_fresnel_R(problem, n, substrate, wavelength, light).mean() for n in members])
+    bottom *= np.exp(-problem.optical_thickness_nm * _round_trip_loss(problem, target, wavelength)).mean()
+    for name, R in (("top surface", top), ("substrate", bottom)):
+        if R.min() > _MISSED_ANTIREFLECTION / 2 and R.argmin() in (0, len(members) - 1):
+            if R.argmin() == 0:
+                end, limit = "lowest", problem.index_min
+                remedy = "a lower index_min, which takes a higher porosity or oxide"
+            else:
+                end, limit = "highest", problem.index_max
+                remedy = "a higher index_max, which takes a lower porosity"
+            yield (
+                f"Even at the film's {end} index, {limit:.4g}, the {name} reflects {R.min():.1%}, which "
+                f"no film cancels over a wide band: allow {remedy}, or narrow the band."
+            )
+    half_wave = 0.5 / problem.spatial_frequency(wavelength, light).min()
+    if problem.optical_thickness_nm < 2 * half_wave:
+        yield (
+            f"A taper needs half a wave to work, and does better with more: try {2 * half_wave / 1000:.2g} "
+            "µm of optical thickness."
+        )
+
+
+def _round_trip_loss(problem: ReflectorProblem, target: TargetCurve, wavelength_nm: Floats) -> Floats:
+    """Return the intensity's attenuation coefficient for a pass down and back, per nm of optical path."""
+    normal = problem.normal_index(problem.mean_index(wavelength_nm), wavelength_nm, target.light)
+    return 8 * np.pi * normal.imag / (problem.index_mean * wavelength_nm)
+
+
+def _transmission_loss(
+    problem: ReflectorProblem, target: TargetCurve, wavelength_nm: Floats
+) -> Iterator[str]:
+    """Yield advice if the loss in one pass through the film keeps T more than 0.02 below its target."""
+    passed = np.exp(-_round_trip_loss(problem, target, wavelength_nm) * problem.optical_thickness_nm / 2)
+    excess = target.at(wavelength_nm) - passed
+    if excess.max() > 0.02:
+        worst = excess.argmax()
+        yield (
+            f"The film absorbs or scatters so much that about {passed[worst]:.0%} gets through at "
+            f"{wavelength_nm[worst]:.0f} nm: make it thinner, oxidise it, or move to longer wavelengths."
+        )
+
+
+def quiet_range_peak(
+    spec: ReflectorSpec, problem: ReflectorProblem, film: GradedFilm
+) -> StrayReflection | None:
+    """Return the highest R in the quiet range outside the targets, or None if there is no such wavelength."""
+    if problem.quiet_nm is None:
+        return None
+    selects = partial(is_quiet, problem)
+    return highest_reflectance(spec, problem, film, problem.quiet_nm, _QUIET_PER_FRINGE, selects)
+
+
+def quiet_notices(
+    spec: ReflectorSpec, problem: ReflectorProblem, film: GradedFilm, stray: StrayReflection | None
+) -> Iterator[Notice]:
+    """Yield notices about the quiet range, given its `quiet_range_peak`.
+
+    If that peak is only another target's band shifted by the angle, the rest of the range is checked again.
+    """
+
+    def is_avoidable(at_nm: Floats, light: Illumination) -> Bools:
+        return is_quiet(problem, at_nm, light) & ~is_shifted_band(problem, at_nm, light)
+
+    if problem.quiet_nm is None:
+        return
+    if stray is None:
+        yield Notice("quiet-unused", "The targets cover all of profile.quiet_nm. Widen it, or remove it.")
+    elif stray.R > QUIET_R and is_shifted_band(problem, np.array([stray.wavelength_nm]), stray.light)[0]:
+        yield Notice(
+            "quiet-shifted-band",
+            f"Within profile.quiet_nm, {_describe_stray(problem, stray)}. That is the band of a target at "
+            "another angle: every band moves with the angle, and no design removes it.",
+        )
+        stray = highest_reflectance(spec, problem, film, problem.quiet_nm, _QUIET_PER_FRINGE, is_avoidable)
+    if stray and stray.R > QUIET_R:
+        remedy = "Use more iterations or more optical thickness, or narrow that range."
+        if stray.wavelength_nm < 4 * problem.layer_optical_nm:
+            remedy = "The layers are too coarse to control so short a wave: lower profile.layer_optical_nm."
+        yield Notice("quiet-missed", f"Within profile.quiet_nm, {_describe_stray(problem, stray)}. {remedy}")
+
+
+def out_of_band_notices(spec: ReflectorSpec, problem: ReflectorProblem, film: GradedFilm) -> list[Notice]:
+    """Return a notice if the film has a second band or a shoulder that is comparable to its targets.
+
+    The quiet range is left out, since `quiet_notices` checks it.
+    """
+    if problem.is_antireflection:
+        return []
+
+    def outside(wavelength_nm: Floats, light: Illumination) -> Bools:
+        short, long = problem.quiet_nm or (0, 0)
+        taken = problem.is_controlled_by(problem.targets, wavelength_nm, light, _BAND_WIDENING)
+        return ~taken & ((wavelength_nm < short) | (wavelength_nm > long))
+
+    stray = highest_reflectance(spec, problem, film, problem.plotted_band_nm, 2, outside)
+    if stray is None or _stray_threshold(problem, stray) >= stray.R:
+        return []
+    short, long = problem.plotted_band_nm
+    remedy = (
+        f"If that matters, {'widen' if problem.quiet_nm else 'set'} profile.quiet_nm to the range that you "
+        f"will look at, such as [{np.ceil(short):.0f}, {np.floor(long):.0f}]"
+        + (', with method = "refined".' if spec.profile.method != "refined" else ".")
+    )
+    message = f"Outside its band, {_describe_stray(problem, stray)}. {remedy}"
+    return [Notice("reflects-outside-band", message)]
+
+
+def other_illumination_notices(
+    spec: ReflectorSpec, problem: ReflectorProblem, film: GradedFilm
+) -> list[Notice]:
+    """Return a notice if `[spectrum]` shows an illumination that no target has, with its RMS error."""
+    if spec.spectrum is None:
+        return []
+    shown = product(spectrum_grid(spec.spectrum)[1].tolist(), spec.spectrum.polarization)
+    named = problem.lights
+    other = next((light for pair in shown if (light := Illumination(*pair)).canonical not in named), None)
+    if other is None:
+        return []
+    relit = replace(problem, targets=tuple(replace(target, light=other) for target in problem.targets))
+    message = (
+        f"The design and its rms are for {' and '.join(map(str, named))}, and [spectrum] shows other light: "
+        f"at {other}, the RMS error is {overall_rms(score_targets(spec, relit, film)):.3f}. To design for "
+        "that light, give a target its angle_deg and polarization."
+    )
+    return [Notice("spectrum-in-other-light", message)]
+
+
+def _stray_threshold(problem: ReflectorProblem, stray: StrayReflection) -> float:
+    """Return the R above which a reflection outside the targets is reported.
+
+    It is at least half of the targets' peak. Up to `_STRONG_R`, it is raised so that the Fabry–Pérot fringes
+    of a uniform film, whose height is (√R_top + √R_bottom)², are not reported.
+    """
+    at = np.array([stray.wavelength_nm])
+    film, (ambient, substrate) = problem.mean_index(at), problem.media(at)
+    top = _fresnel_R(problem, ambient, film, at, stray.light)[0]
+    bottom = _fresnel_R(problem, film, substrate, at, stray.light)[0]
+    fringes = (np.sqrt(top) + np.sqrt(bottom)) ** 2
+    peak = max(target.peak_reflectance for target in problem.targets)
+    weak_threshold = max(_STRAY_PEAK_FRACTION * peak, 1.5 * fringes, QUIET_R)
+    return float(max(peak / 2, min(_STRONG_R, weak_threshold)))
+
+
+def _describe_stray(problem: ReflectorProblem, stray: StrayReflection) -> str:
+    """Return a phrase with a stray reflection's R, its wavelength and any oblique illumination."""
+    light = f" and {stray.light}" * (problem.lights != [Illumination()])
+    return f"R reaches {stray.R:.2f}, at {stray.wavelength_nm:.0f} nm{light}"
 
 
 Glare = StrayReflection  # ALIAS

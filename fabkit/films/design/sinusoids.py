@@ -8,8 +8,7 @@ import numpy as np
 from scipy.fft import ifft, next_fast_len
 
 from fabkit.core.arrays import Floats
-from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.design.target import TargetCurve
+from fabkit.films.design.problem import ReflectorProblem, TargetCurve
 
 _TONES = 256
 """The number of tones in the published method, and the fewest in any band for the corrected one."""

@@ -4,10 +4,9 @@ Read the modules in this order:
 
 - `structure`: the filter's layers.
 - `kernel` and `precise`: its transmittance in closed form, in double and in extended precision.
-- `bands`: the ranges that are reflected at every angle.
-- `lines` and `window`: the transmission window and other narrow lines, also with loss and thickness errors.
-- `search` and `filter`: the search for the best design, and its analysis.
+- `bands`: the ranges that are reflected at every angle, by the filter or by any stack.
+- `analysis`: the transmission window and other narrow lines, also with loss and thickness errors.
+- `filter`: the search for the best design, and the notices about it.
 
-`omnidirectional` finds the same bands for any stack. The filter's frequencies are in units of its design
-frequency ω₀.
+The filter's frequencies are in units of its design frequency ω₀.
 """

@@ -1,18 +1,28 @@
-"""Omnidirectional bands, defined by bins of frequency, and the filter's two measures of fitness.
+"""The omnidirectional bands of the filter, which give its fitness, and those of any stack.
 
 A thick stack has hundreds of resonances that are far narrower than any grid, so a test for high R at every
 sample would depend on the grid. The rule here does not: a bin counts as reflecting if, at every angle and in
-both polarisations, R is high enough over at least 90% of its width. A band is a run of such bins. The
-filter's frequencies are in units of its design frequency ω₀.
+both polarisations, R is high enough over at least 90% of its width. A band is a run of such bins.
+
+The filter has bins of frequency, in units of its design frequency ω₀. A stack with an `[omnidirectional]`
+table has bins of wavelength, in nm.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats, runs
+from fabkit.core.errors import InputError, Notice
+from fabkit.films.layers import LayerTree, count_solved_layers
 from fabkit.films.omni.structure import ANGLES_DEG, MIN_REFLECTANCE, Filter
+from fabkit.films.optics import film_response, stack_parts, table_rows
+from fabkit.films.spectrum import MAX_CROSSINGS, spectrum_grid
+from fabkit.spec.omnidirectional import Omnidirectional
+from fabkit.spec.stack import StackSpec
 
 Leakage = Callable[[Floats, Floats], Floats]
 """A function from frequencies (or wavelengths) and angles in degrees to 1 − R, of shape (2, angles,
@@ -25,8 +35,7 @@ COARSE_STEPS, FINE_STEPS = 4, 200
 """The steps across a bin in a first pass, and in a doubtful bin, whose leaky fraction is then known to 0.5%.
 """
 WING_FACTOR = 50
-"""A bin holds no wide leak if its coarse samples differ by less than 1/50 of their margin to the limit on 1 −
-R.
+"""A bin has no wide leak if its coarse samples differ by under 1/50 of their margin to the limit on 1 − R.
 
 A resonance that leaks over a twentieth of a bin has Lorentzian wings, which make those samples differ by over
 1/30 of the limit wherever it lies. A larger factor would only send more bins to the fine pass.
@@ -43,6 +52,11 @@ EDGES = np.arange(1, 4 * BINS_PER_UNIT + 1) / BINS_PER_UNIT
 """The edges of the filter's bins. For f ≥ ½, the thin half's first stop band ends below 4 ω₀."""
 PUBLISHED_FREQUENCIES = np.arange(2 * BINS_PER_UNIT + 1) / BINS_PER_UNIT
 """The 1,001 frequencies from 0 to 2 ω₀ at which the publication evaluates its fitness."""
+
+BIN_RATIO = 1.001
+"""The ratio between the wavelengths at a bin's edges, which sets the resolution of a band at 0.1%. The edges
+are the powers of this number in nm, so they do not move with the spectrum's range.
+"""
 
 
 def reflecting_bins(
@@ -111,17 +125,17 @@ def band_width(band: Band | None) -> float:
 
 def central_band(leakage: Leakage, leaky_fraction: float = MAX_LEAKY_FRACTION) -> Band | None:
     """Return the filter's omnidirectional band around ω₀, or None if there is none."""
-    found = _bands(leakage, BINS_PER_UNIT - 1, leaky_fraction)
+    found = _filter_bands(leakage, BINS_PER_UNIT - 1, leaky_fraction)
     return found[0] if found else None
 
 
 def all_bands(design: Filter, half: float | None = None) -> list[Band]:
     """Return the bands that begin below 2 ω₀, widest first, of the whole filter or of one `half`."""
-    found = _bands(partial(design.transmittance, half=half), None, MAX_LEAKY_FRACTION)
+    found = _filter_bands(partial(design.transmittance, half=half), None, MAX_LEAKY_FRACTION)
     return sorted((band for band in found if band[0] < 2), key=band_width, reverse=True)
 
 
-def _bands(leakage: Leakage, around: int | None, leaky_fraction: float) -> list[Band]:
+def _filter_bands(leakage: Leakage, around: int | None, leaky_fraction: float) -> list[Band]:
     """Return the runs of `reflecting_bins` on the filter's own bins and angles."""
     reflecting = reflecting_bins(leakage, EDGES, ANGLES_DEG, MIN_REFLECTANCE, around, leaky_fraction)
     return [(lower, upper) for lower, upper in EDGES[runs(reflecting)].tolist()]
@@ -142,3 +156,61 @@ def published_fitness(design: Filter) -> float:
     reflected = transmitted <= 1 - MIN_REFLECTANCE
     reflected[BINS_PER_UNIT] = False  # T(ω₀) = 1, but a line under 1e-16 wide can slip between two doubles
     return float(reflected.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class OmnidirectionalBands:
+    """The bands within `range_nm` in which R ≥ `reflectance` at every one of `angle_deg`, for s and p."""
+
+    bands_nm: Sequence[tuple[float, float]]
+    """The shortest and the longest wavelength of each band, ordered by falling relative width."""
+    range_nm: tuple[float, float]
+    angle_deg: Floats
+    reflectance: float
+    leakage: Leakage
+    """The stack's 1 − R as a function of wavelengths and angles, from which the report draws its map."""
+    notices: Sequence[Notice]
+
+
+def check_omnidirectional(spec: StackSpec, rule: Omnidirectional, items: LayerTree) -> None:
+    """Raise InputError if the spectrum has no range, or if the search would take too long."""
+    edges = _stack_bin_edges(spec)
+    if len(edges) < 2:
+        remedy = "Give spectrum.wavelength_nm a start and a stop."
+        raise InputError(f"omnidirectional: a band needs a range. {remedy}")
+    crossings = 2 * len(_stack_angles(rule)) * COARSE_STEPS * len(edges) * count_solved_layers(items)
+    if crossings > MAX_CROSSINGS:
+        raise InputError(
+            f"omnidirectional: the search would cross {crossings:.2g} layers, over the limit of "
+            f"{MAX_CROSSINGS:.0g}. Narrow spectrum.wavelength_nm, or use repeat groups."
+        )
+
+
+def omnidirectional_bands(spec: StackSpec, rule: Omnidirectional, items: LayerTree) -> OmnidirectionalBands:
+    """Return the bands within the range of the spec's spectrum. `items` are the stack's expanded layers."""
+    parts, rows = partial(stack_parts, items, substrate=spec.substrate), table_rows(items)
+
+    def leakage(wavelength_nm: Floats, angle_deg: Floats) -> Floats:
+        return 1 - np.array([film_response(spec, parts, wavelength_nm, angle_deg, p, rows).R for p in "sp"])
+
+    edges, angles = _stack_bin_edges(spec), _stack_angles(rule)
+    spans = edges[runs(reflecting_bins(leakage, edges, angles, rule.reflectance))].tolist()
+    bands = [(low, high) for low, high in sorted(spans, key=lambda span: span[0] / span[1])]
+    notices = []
+    if any(low == edges[0] or high == edges[-1] for low, high in spans):
+        message = "An omnidirectional band reaches the end of the spectrum. Widen the range to find its edge."
+        notices.append(Notice("band-cut-off", message))
+    return OmnidirectionalBands(bands, (edges[0], edges[-1]), angles, rule.reflectance, leakage, notices)
+
+
+def _stack_bin_edges(spec: StackSpec) -> Floats:
+    """Return the edges of the bins in nm, with the first and the last at the ends of the spectrum."""
+    wavelengths, _ = spectrum_grid(spec.spectrum)
+    ends = wavelengths.min(), wavelengths.max()
+    first, last = (math.floor(math.log(end, BIN_RATIO)) for end in ends)
+    return np.unique(np.clip(BIN_RATIO ** np.arange(first - 1, last + 3), *ends))
+
+
+def _stack_angles(rule: Omnidirectional) -> Floats:
+    """Return every whole degree below the largest angle, and that angle itself."""
+    return np.append(np.arange(rule.max_angle_deg), rule.max_angle_deg)

@@ -1,38 +1,47 @@
-"""The solver for `kind = "omni-filter"`: it finds f and N if they are not given, and analyses the filter.
+"""The solver for `kind = "omni-filter"`, which searches for the thickness factor f and the period count N.
+
+Both methods of search run a genetic algorithm. The published one uses the publication's settings, and the
+refined one follows a much shorter run with ever finer scans of f. The best design, or the one that the spec
+gives, is then analysed.
 
 The *window* is the filter's narrow peak of T at the design frequency ω₀, and a *leak* is any narrow line in
 its omnidirectional band. Frequencies and widths are in units of ω₀.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
+import numpy as np
+
+from fabkit.core.arrays import Bools
 from fabkit.core.checkpoint import Journal, Resources, journal_for
 from fabkit.core.errors import Notice
 from fabkit.core.parallel import Pool
 from fabkit.core.progress import progress
-from fabkit.films.omni.bands import Band, all_bands, band_width, central_band, published_fitness
-from fabkit.films.omni.search import FilterSearch, search_filter
+from fabkit.films.omni.analysis import FilterAnalysis, analyse, summarize_trials
+from fabkit.films.omni.bands import band_fitness, band_width, central_band, published_fitness
 from fabkit.films.omni.structure import Filter
-from fabkit.films.omni.window import (
-    DegradedWindow,
-    Peak,
-    Window,
-    degraded_window,
-    find_leaks,
-    follow_window,
-    lossy_band,
-    measure_window,
-    summarize_trials,
-    thickness_scales,
-)
-from fabkit.search.genetic import History, SearchLedger
+from fabkit.search.genetic import History, SearchLedger, evolve
 from fabkit.spec.omni_filter import OmniFilterSpec
+from fabkit.spec.search import PUBLISHED_FILTER, GeneticSettings
 
-_TABULATED_PERIODS = 10
-"""The window is tabulated for every N up to this, which is the publication's largest, or up to the design's
-own.
+REFINED = GeneticSettings(
+    population=60, generations=6, crossover=0.9, mutation=0.08, selection="tournament", elite=2
+)
+"""The genetic settings of the refined method. They are a heuristic choice for a short run, which only has to
+find the right neighbourhood for the scans.
 """
+F_STEPS = 5000
+"""The number of values of f, from 0.5001 to 1 in steps of 0.0001, which is the published precision."""
+F_BITS = 13
+"""The fewest bits that encode that many values."""
+SCAN_STEPS = (0.01, 0.001, 0.0001)
+"""The step in f of each scan, down to its resolution."""
+SCAN_HALF_WIDTH = 10
+"""Each scan takes this many steps to either side of the best f, and so covers one step of the scan before."""
+BATCH = 16
+"""The number of designs that a worker gets at once. It affects only the speed."""
 
 _USABLE_T = 0.5
 """A window that transmits less than this, a loss of 3 dB, is reported as lost."""
@@ -43,96 +52,125 @@ The round value tolerates a shift of the edges, but not a split.
 
 
 @dataclass(frozen=True)
-class FilterAnalysis:
-    """Everything that is computed for one design."""
+class FilterSearch:
+    """The outcome of a search."""
 
-    design: Filter
-    bands: dict[str, list[Band]]
-    """The omnidirectional bands of the `whole` filter, and of its `thin` and its `thick` half, widest first.
+    best: Filter
+    scores: dict[Filter, float]
+    """The fitness of every design that was tried."""
+    history: History
+
+
+def search_filter(spec: OmniFilterSpec, ledger: SearchLedger) -> FilterSearch:
+    """Return the best design, varying whichever of f and N the spec leaves out."""
+    preset = PUBLISHED_FILTER if spec.method == "published" else REFINED
+    bits = F_BITS * (spec.f is None) + spec.max_periods.bit_length() * (spec.periods is None)
+    settings = spec.genetic.over(preset)
+    genomes, values = evolve(partial(_genome_fitness, spec), bits, settings, spec.seed, ledger, batch=BATCH)
+    scores = {decode(spec, genome): value for genome, value in zip(genomes, values.tolist(), strict=True)}
+    if spec.method == "refined":
+        _scan(spec, scores, ledger)
+    return FilterSearch(_best(scores), scores, ledger.history())
+
+
+def decode(spec: OmniFilterSpec, genome: Bools) -> Filter:
+    """Return the design that a genome encodes, with the bits of f first and then those of N.
+
+    The refined method reads them as Gray codes, in which neighbouring values differ by one bit.
     """
-    band: Band | None
-    """The band around ω₀, or None if there is none."""
-    published_fitness: float
-    windows: dict[int, Window]
-    """The ideal window for each N, at this f."""
-    track: list[Peak]
-    """The window's peak at each angle."""
-    leaks: list[Peak]
-    lossy_band: Band | None
-    lossy_windows: dict[int, DegradedWindow]
-    """The window with loss for each N, at this f."""
-    trials: dict[str, list[DegradedWindow]]
-    """The windows of filters with random errors of `thickness`, and of the same with `both` those and loss.
+
+    def pick(bits: Bools, choices: int) -> int:
+        """Return the number from 1 to `choices` that the bits encode."""
+        digits = np.logical_xor.accumulate(bits) if spec.method == "refined" else bits
+        return 1 + int(digits @ 2 ** np.arange(len(bits))[::-1]) * choices // 2 ** len(bits)
+
+    split = F_BITS * (spec.f is None)
+    f = spec.f or (F_STEPS + pick(genome[:split], F_STEPS)) / (2 * F_STEPS)
+    return Filter(spec.n_high, spec.n_low, f, spec.periods or pick(genome[split:], spec.max_periods))
+
+
+def fitness(spec: OmniFilterSpec, design: Filter) -> float:
+    """Return a design's fitness by the measure that the spec chooses."""
+    return published_fitness(design) if spec.goal == "published" else band_fitness(design)
+
+
+def _genome_fitness(spec: OmniFilterSpec, genome: Bools) -> float:
+    return fitness(spec, decode(spec, genome))
+
+
+def _best(scores: dict[Filter, float]) -> Filter:
+    """Return the fittest design.
+
+    Of equals, it is the one with fewer layers, and then that with the larger f, which is further from
+    splitting the band.
     """
-
-    @property
-    def window(self) -> Window:
-        return self.windows[self.design.periods]
-
-    @property
-    def widest_leak(self) -> float:
-        return max((leak.width or 0.0 for leak in self.leaks), default=0.0)
-
-    @property
-    def degraded_windows(self) -> dict[str, list[DegradedWindow]]:
-        """The `trials`, and the single window with `loss` alone."""
-        return {"loss": [self.lossy_windows[self.design.periods]], **self.trials}
+    return max(scores, key=lambda design: (scores[design], -design.periods, design.f))
 
 
-def analyse(spec: OmniFilterSpec, design: Filter) -> FilterAnalysis:
-    """Return the analysis of a design, with the loss and thickness errors of the spec's `[tolerances]`."""
-    thickness_error, trials = spec.tolerances.thickness_error, spec.tolerances.draws
-    loss = spec.tolerances.k_high, spec.tolerances.k_low
-    with progress("Analysing", trials + 1) as update:
-        bands = {name: all_bands(design, half) for name, half in design.parts.items()}
-        band = next((band for band in bands["whole"] if band[0] < 1 < band[1]), None)
-        max_periods = max(design.periods, _TABULATED_PERIODS)
-        family = {n: replace(design, periods=n) for n in range(1, max_periods + 1)}
-        lossless, lossy = [], []
-        for trial in range(trials if thickness_error else 1):
-            scales = thickness_scales(design, thickness_error, spec.seed, trial)
-            lossless.append(degraded_window(design, (0.0, 0.0), scales))
-            lossy.append(degraded_window(design, loss, scales) if any(loss) else lossless[-1])
-            update(trial + 1, "errors of thickness")
-        return FilterAnalysis(
-            design=design,
-            bands=bands,
-            band=band,
-            published_fitness=published_fitness(design),
-            windows={n: measure_window(member) for n, member in family.items()},
-            track=follow_window(design),
-            leaks=find_leaks(design, band) if band else [],
-            lossy_band=lossy_band(design, loss) if any(loss) else band,
-            lossy_windows={n: degraded_window(member, loss) for n, member in family.items()},
-            trials={"thickness": lossless, "both": lossy},
-        )
+def _scan(spec: OmniFilterSpec, scores: dict[Filter, float], ledger: SearchLedger) -> None:
+    """Add ever finer scans of f around the best designs to `scores`, until the budget ends."""
+    every_count = [spec.periods] if spec.periods else range(1, spec.max_periods + 1)
+    with progress("Refining", len(SCAN_STEPS)) as update:
+        for done, step in enumerate(SCAN_STEPS, start=1):
+            if ledger.used >= 1:
+                return
+            designs = [
+                design
+                for centre in _scan_centres(scores, every_count, is_first=done == 1)
+                for design in _neighbours(centre, step if spec.f is None else 0.0)
+                if design not in scores
+            ]
+            values = ledger.score("scan", partial(fitness, spec), designs, BATCH)
+            scores.update(zip(designs, values, strict=False))
+            ledger.note("scan")
+            update(done, f"best {ledger.best:.4g}")
+
+
+def _scan_centres(scores: dict[Filter, float], counts: Iterable[int], is_first: bool) -> list[Filter]:
+    """Return the designs around which to scan.
+
+    The first scan takes the best f with every N in `counts`. Later ones take the best design of each N, if
+    its fitness is within 5% of the best of all.
+    """
+    best = _best(scores)
+    if is_first:
+        return [replace(best, periods=count) for count in counts]
+    groups = ({one: score for one, score in scores.items() if one.periods == count} for count in counts)
+    leaders = [_best(group) for group in groups if group]
+    return [design for design in leaders if scores[design] > 0.95 * scores[best]]
+
+
+def _neighbours(centre: Filter, step: float) -> list[Filter]:
+    """Return the designs of one scan of f around `centre`, or only that design if `step` is 0."""
+    if not step:
+        return [centre]
+    values = (round(centre.f + step * offset, 4) for offset in range(-SCAN_HALF_WIDTH, SCAN_HALF_WIDTH + 1))
+    return [replace(centre, f=f) for f in values if 0.5 < f <= 1]
 
 
 @dataclass(frozen=True, eq=False)
 class FilterSolution:
-    """A design's analysis and notices. `search` and `history` are None if the spec gave both f and N."""
+    """A design's analysis and notices. `search` is None if the spec gave both f and N."""
 
     spec: OmniFilterSpec
     analysis: FilterAnalysis
     notices: Sequence[Notice]
-    search: FilterSearch | None = None
-    history: History | None = None
+    search: FilterSearch | None
 
 
 def solve(spec: OmniFilterSpec, resources: Resources) -> FilterSolution:
     """Return the analysis of the spec's design, or of the best that a search finds."""
-    found = history = None
+    found = None
     if spec.f is not None and spec.periods is not None:
         with Journal(spec, resources.checkpoint, Pool(1)):  # refuses the folder of an unfinished search
             design = Filter(spec.n_high, spec.n_low, spec.f, spec.periods)
     else:
         with journal_for(spec, resources) as journal:
-            ledger = SearchLedger(journal, spec.budget)
-            found = search_filter(spec, ledger)
-        design, history = found.best, ledger.history()
+            found = search_filter(spec, SearchLedger(journal, spec.budget))
+        design = found.best
     analysis = analyse(spec, design)
     notices = [*_band_notices(spec, analysis), *_window_notices(spec, analysis)]
-    return FilterSolution(spec, analysis, notices, found, history)
+    return FilterSolution(spec, analysis, notices, found)
 
 
 def _band_notices(spec: OmniFilterSpec, analysis: FilterAnalysis) -> list[Notice]:

@@ -20,9 +20,7 @@ from fabkit.core.compiled import kernel
 from fabkit.solvers.tmm.kernels import cos_sin
 
 BLOCK = 128
-"""The number of frequencies that are computed together. The work array then takes 15 kB, and fits the L1
-cache.
-"""
+"""The number of frequencies computed together. The work array then takes 15 kB, and fits the L1 cache."""
 
 # Rows of one flat work array. At fixed offsets the compiler can see that they do not overlap, and vectorises.
 _COS_A, _SIN_A, _COS_B, _SIN_B, _TRACE, _U, _U_BEFORE, _MATRICES = range(0, 8 * BLOCK, BLOCK)

@@ -1,11 +1,11 @@
-"""The presentation of an omnidirectional filter: its keys, its tables, its report, and its layers as a stack.
+"""The presentation of an omnidirectional filter, and of the omnidirectional bands of any stack.
 
 The *window* is the filter's narrow peak of T at the design frequency ω₀, and a *leak* is any narrow line in
-its omnidirectional band. Frequencies are in units of ω₀, which corresponds to `wavelength_nm`.
+its omnidirectional band. Its frequencies are in units of ω₀, which corresponds to `wavelength_nm`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,21 +13,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
+from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
-from fabkit.films.omni.bands import Band, band_width
-from fabkit.films.omni.filter import FilterAnalysis, FilterSolution
-from fabkit.films.omni.omnidirectional_report import draw_angle_map
-from fabkit.films.omni.search import FilterSearch
+from fabkit.films.omni.analysis import FilterAnalysis, Peak, Window, summarize_trials
+from fabkit.films.omni.bands import Band, OmnidirectionalBands, band_width
+from fabkit.films.omni.filter import FilterSearch, FilterSolution
 from fabkit.films.omni.structure import ANGLES_DEG, Filter
-from fabkit.films.omni.window import Peak, Window, summarize_trials
 from fabkit.report.blocks import Chart, Facts, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, counted, significant
-from fabkit.search.genetic import History
 from fabkit.search.report import history_chart, history_table
 from fabkit.spec.omni_filter import Flaws
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PARTS = {"thin": "Thin half alone", "thick": "Thick half alone", "whole": "Whole filter"}
@@ -38,15 +37,15 @@ _CASES = {"loss": "Loss alone", "thickness": "Thickness errors alone", "both": "
 
 def present(solution: FilterSolution) -> Presentation:
     """Return the presentation of a filter, and of the search that found it if there was one."""
-    found, history = solution.search, solution.history
-    if found is None or history is None:
+    if (found := solution.search) is None:
         return _present_analysis(solution)
+    history = found.history
     return _present_analysis(solution) + Presentation(
         data={"search": {"evaluations": history.evaluations, "fitness": found.scores[found.best]}},
         headline={"evaluations": Readout(history.evaluations, "Designs tried")},
         outcome=f"It is the best of {counted(history.evaluations, 'design')} tried.",
         tables={"history": history_table(history)},
-        sections=lambda: [_search_section(found, history, solution.spec.goal)],
+        sections=lambda: [_search_section(found, solution.spec.goal)],
     )
 
 
@@ -156,7 +155,7 @@ def _stack_spec(design: Filter, wavelength_nm: float) -> bytes:
     return tomli_w.dumps(document).encode()
 
 
-def _search_section(found: FilterSearch, history: History, goal: str) -> Section:
+def _search_section(found: FilterSearch, goal: str) -> Section:
     """Return the charts of the search's progress, and of the fitness against f at the best N."""
     label = "Band around ω₀ (ω₀)" if goal == "band" else "Share of frequencies reflected"
     periods = found.best.periods
@@ -168,7 +167,7 @@ def _search_section(found: FilterSearch, history: History, goal: str) -> Section
         label,
         [Series("Tried", tried[:, 0], tried[:, 1], "points")],
     )
-    return Section("Search", [history_chart(history, label), landscape])
+    return Section("Search", [history_chart(found.history, label), landscape])
 
 
 def _number(value: float | None, digits: int = 4) -> str:
@@ -294,13 +293,14 @@ def _tolerances_section(analysis: FilterAnalysis, wavelength_nm: float, toleranc
         lossy = analysis.lossy_windows[n]
         numbers = (ideal.fwhm, ideal.angle_fwhm_s_deg, lossy.peak, lossy.fwhm)
         by_periods.append([str(n), *map(_number, numbers)])
+    trials = len(analysis.degraded_windows["both"])
     header = ["N", "FWHM (ω₀)", "FWHM in angle, s (°)", "Peak T with loss", "FWHM with loss (ω₀)"]
     return Section(
         "What loss and thickness errors leave",
         [
             f"At normal incidence, with k = {tolerances.k_high:g} in A and {tolerances.k_low:g} in B, and "
             f"independent errors of {100 * tolerances.thickness_error:g}% (one standard deviation) in every "
-            f"thickness. With errors, the figures are medians over {len(analysis.trials['both'])} filters, "
+            f"thickness. With errors, the figures are medians over {trials} filters, "
             "and the shift is their RMS.",
             Grid(["", "T at ω₀", "T at the peak", "Shift (ω₀)", "Shift (nm)", "FWHM (ω₀)"], cases),
             "Each period narrows the ideal window. Past the width that loss sets, it only dims the real one.",
@@ -321,3 +321,68 @@ def _layers_section(design: Filter, wavelength_nm: float) -> Section:
         "and stack.toml is the same filter as a stack, to be given real materials and a substrate."
     )
     return Section("Layers", [summary, Grid(["Layers", "Mirror", "First of each pair", "Second"], rows)])
+
+
+def draw_angle_map(
+    axes: "Axes", leakage: Floats, angle_deg: Floats, y: Floats, bands: Sequence[tuple[float, float]]
+) -> None:
+    """Draw R against angle and `y`, with p on the left and s on the right. Dashes mark the `bands`.
+
+    `y` is a uniform grid of wavelengths or frequencies, and `leakage` is 1 − R, of shape (2, angles, len(y)).
+    """
+    reflected = 1 - np.concatenate([leakage[1, :0:-1], leakage[0]]).T
+    across, up = max(angle_deg[-1] * (1 + 0.5 / len(angle_deg)), 0.5), (y[1] - y[0]) / 2
+    extent = (-across, across, y[0] - up, y[-1] + up)
+    axes.imshow(reflected, "cividis", aspect="auto", vmin=0, vmax=1, origin="lower", extent=extent)
+    axes.hlines(np.ravel(bands), -across, across, "#b2182b", "dashed", linewidth=1.1)
+    axes.xaxis.set_major_formatter(lambda angle, _: f"{abs(angle):g}")
+    axes.set(xlabel="p  ←  angle (°)  →  s", ylim=(y[0], y[-1]))
+
+
+def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
+    """Return the keys and the report of the bands. The headline describes the widest."""
+    bands = [
+        {"from_nm": low, "to_nm": high, "relative_width": 2 * (high - low) / (high + low)}
+        for low, high in found.bands_nm
+    ]
+    widest = bands[0] if bands else {"from_nm": None, "to_nm": None, "relative_width": 0.0}
+    short = Readout(widest["from_nm"], "Reflects at every angle from", "nm", 4)
+    long = Readout(widest["to_nm"], "Reflects at every angle to", "nm", 4)
+    width = Readout(widest["relative_width"], "Omnidirectional band's width", "%")
+    reflects = f"at every angle from {short.number} to {long}" if bands else "no band at every angle"
+    return Presentation(
+        data={"omnidirectional": {"bands": bands}},
+        headline={
+            "omnidirectional_from_nm": short,
+            "omnidirectional_to_nm": long,
+            "omnidirectional_relative_width": width,
+        },
+        finding=f"The film reflects {reflects}.",
+        picture="omnidirectional",
+        notices=found.notices,
+        sections=lambda: [_stack_section(found, bands)],
+    )
+
+
+def _stack_section(found: OmnidirectionalBands, bands: Sequence[Mapping[str, float]]) -> Section:
+    """Return the table of the bands, and the map of R."""
+    angle_deg = found.angle_deg
+
+    def draw(figure: "Figure") -> None:
+        axes = figure.subplots()
+        wavelengths, angles = np.linspace(*found.range_nm, 801), np.linspace(0, angle_deg[-1], len(angle_deg))
+        draw_angle_map(axes, found.leakage(wavelengths, angles), angles, wavelengths, found.bands_nm)
+        axes.set_ylabel("Wavelength (nm)")
+        figure.colorbar(axes.images[0], label="R")
+
+    rows = [[f"{b['from_nm']:.5g}", f"{b['to_nm']:.5g}", f"{b['relative_width']:.1%}"] for b in bands]
+    return Section(
+        "Omnidirectional bands",
+        [
+            f"A bin of 0.1% in wavelength counts if, at every whole degree up to {angle_deg[-1]:g}° and in "
+            f"both polarisations, R ≥ {found.reflectance:g} over at least 90% of it. A band is a run of "
+            "such bins, so it may hold narrower leaks.",
+            Grid(["From (nm)", "To (nm)", "Relative width"], rows) if rows else "There is no such band.",
+            Picture("omnidirectional", "R against angle and wavelength. Dashes mark the bands.", draw),
+        ],
+    )

@@ -11,7 +11,7 @@ from fabkit.api.load import parse
 from fabkit.core.checkpoint import Journal
 from fabkit.core.files import shipped
 from fabkit.core.parallel import Pool
-from fabkit.films.omni.search import search_filter
+from fabkit.films.omni.filter import search_filter
 from fabkit.search.genetic import SearchLedger
 from fabkit.search.report import history_table
 from tests.api.test_sweep import THICKNESS, swept

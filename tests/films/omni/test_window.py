@@ -5,19 +5,20 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabkit.films.omni.lines import full_width, locate_line
-from fabkit.films.omni.precise import inverse_transmittance
-from fabkit.films.omni.structure import Filter
-from fabkit.films.omni.window import (
+from fabkit.films.omni.analysis import (
     DegradedWindow,
     degraded_window,
     find_leaks,
     follow_window,
+    full_width,
+    locate_line,
     lossy_band,
     measure_window,
     summarize_trials,
     thickness_scales,
 )
+from fabkit.films.omni.precise import inverse_transmittance
+from fabkit.films.omni.structure import Filter
 from tests.films.omni.exact import transmittance
 
 PUBLISHED = Filter(4.6, 1.6, 0.7936, 10)

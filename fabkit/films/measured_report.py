@@ -1,0 +1,100 @@
+"""The report of a measured film: its fitted layers' optical thicknesses, and its resonances."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fabkit.core.errors import Notice
+from fabkit.films.measured_resonances import ResonancePair
+from fabkit.films.optical_thickness import LayerOptics
+from fabkit.films.report import MAX_LISTED_RESONANCES, reference_headline, wavelength_readout
+from fabkit.fitting.report import medium_name
+from fabkit.report.blocks import Grid, Section
+from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, values_of, with_error
+
+_MAX_HEADLINE_LAYERS = 4
+"""The layers are printed in the headline only if there are at most this many."""
+
+
+def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) -> Presentation:
+    """Return the keys and the table of the layers, whose values hold at `wavelength_nm`."""
+    rows, printed = [], {}
+    for one in layers:
+        name = one.path + ("" if one.medium is None else f" in {medium_name(one.medium)}")
+        n, optical_thickness = _format(one.n, one.n_stderr), _format(one.nL_nm, one.nL_stderr_nm)
+        rows.append([name, _format(one.thickness_nm, one.thickness_stderr_nm), n, optical_thickness])
+        printed[name] = Readout(f"n = {n}, nL = {optical_thickness} nm", f"Optics of {name}")
+    grid = Grid(["Layer", "Thickness L (nm)", "Index n", "nL (nm)"], rows)
+    note = (
+        f"These hold at {wavelength_nm:.6g} nm. The fringes' spacing follows the group index, so in a "
+        "dispersive layer a Fourier transform gives more than twice this nL."
+    )
+    reference = reference_headline(wavelength_nm)
+    records = [vars(one) | {"medium": medium_name(one.medium)} for one in layers]
+    return Presentation(
+        data={**values_of(reference), "layers": records},
+        headline=reference | (printed if len(printed) <= _MAX_HEADLINE_LAYERS else {}),
+        sections=lambda: [Section("Layers", [grid, note])],
+    )
+
+
+def _format(value: float, error: float) -> str:
+    """Return "value ± error", or the value with a remark if it is undetermined."""
+    return with_error(value, error) + ("" if np.isfinite(error) else " (not fixed)")
+
+
+def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
+    """Return the keys and the report of measured resonances beside simulated ones.
+
+    The headline describes the first measurement's main resonance, and a notice says if that was not seen.
+    """
+    if not pairs:
+        return Presentation()
+    records: list[dict[str, Any]] = [
+        {
+            "measurement": pair.measurement,
+            "measured_nm": pair.measured and pair.measured.wavelength_nm,
+            "simulated_nm": pair.simulated_nm,
+            "shift_nm": pair.shift_nm,
+            "measured_Q": pair.measured and pair.measured.Q,
+            "simulated_Q": (pair.simulated or pair.model).Q,
+            "measured_depth": pair.measured and pair.measured.depth,
+            "simulated_depth": pair.simulated and pair.simulated.depth,
+        }
+        for pair in pairs
+    ]
+    main, record = next((pair, one) for pair, one in zip(pairs, records, strict=True) if pair.is_main)
+    notices = []
+    if main.measured is None:
+        cause = "the measurement shows none like it" if main.simulated else "these points cannot resolve it"
+        message = (
+            f"The film should have a resonance at {main.model.wavelength_nm:.6g} nm, "
+            f"{main.model.width_nm:.2g} nm wide and {main.model.depth:.2g} deep, but {cause}."
+        )
+        notices.append(Notice("resonance-not-seen", message))
+    header = ["Spectrum", "Measured (nm)", "Simulated (nm)", "Shift (nm)", "Measured Q", "Simulated Q"]
+    keys = ("measurement", "measured_nm", "simulated_nm", "shift_nm", "measured_Q", "simulated_Q")
+    digits = dict(zip(keys, ("d", ".6g", ".6g", "+.4g", ",.0f", ",.0f"), strict=True))
+    rows = [
+        ["" if one[key] is None else format(one[key], form) for key, form in digits.items()]
+        for one in records[:MAX_LISTED_RESONANCES]
+    ]
+    width_nm = main.model.width_nm
+    headline = {
+        "resonance_measured_nm": wavelength_readout(record["measured_nm"], "Resonance, measured", width_nm),
+        "resonance_simulated_nm": wavelength_readout(main.simulated_nm, "Resonance, simulated", width_nm),
+        "resonance_shift_nm": wavelength_readout(main.shift_nm, "Resonance's shift", width_nm),
+        "resonance_measured_Q": Readout(record["measured_Q"], "Q, measured", digits=2),
+        "resonance_simulated_Q": Readout(record["simulated_Q"], "Q, simulated", digits=2),
+    }
+    seen, expected = headline["resonance_measured_nm"], headline["resonance_simulated_nm"]
+    outcome = f"Its resonance lies at {seen}, and the simulated one at {expected}."
+    return Presentation(
+        data={"resonances": records, "resonance_shift_nm": main.shift_nm},
+        headline={key: readout for key, readout in headline.items() if readout.value is not None},
+        outcome=outcome if main.measured else "",
+        notices=notices,
+        sections=lambda: [Section("Resonances", [Grid(header, rows)])],
+    )
