@@ -12,8 +12,8 @@ Read the modules in this order:
 - `bench` adds the cell's area and the current source.
 - `schedule` turns layers into steps, `replay` turns steps into a film, and `limits` checks both.
 - `recipe` joins these, for a `stack` or a `reflector`.
-- `tolerances` and `robust` treat run-to-run errors, and `correction` fits the errors of a finished film.
-- `scripts`, `report` and `tolerances_report` present the results.
+- `tolerances` treats run-to-run errors, and `correction` fits the errors of a finished film.
+- `scripts` and `report` present the results.
 
 `logs` reads recorded currents, and `calibrate` makes a process from test wafers.
 """

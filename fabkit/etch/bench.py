@@ -132,9 +132,7 @@ class Bench:
 
     @property
     def overhead_s(self) -> float:
-        """The time that a Keithley 2400 adds to each step: the user's measurement, or else the manual's
-        figure.
-        """
+        """The time that a Keithley 2400 adds to each step, as the user measured it or from the manual."""
         return LIST_OVERHEAD_S if self.etch.step_overhead_s is None else self.etch.step_overhead_s
 
     @cached_property
@@ -172,9 +170,7 @@ class Bench:
         return self.etch.voltage_limit_v or min(DEFAULT_VOLTAGE_LIMIT_V, self.source_range(peak).limit_v)
 
     def voltage_notices(self) -> list[Notice]:
-        """Return a warning if the voltage limit exceeds the default. It is in ASCII, since scripts carry it
-        too.
-        """
+        """Return a warning, in ASCII for use in scripts, if the voltage limit exceeds the default."""
         volts = self.etch.voltage_limit_v
         if not self.instrument or not volts or volts <= DEFAULT_VOLTAGE_LIMIT_V:
             return []

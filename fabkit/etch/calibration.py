@@ -50,9 +50,7 @@ class DriftLaw:
         return cls().with_added_drift(drift.rate_factor - 1, level_shift, 1000 * drift.depth_um)
 
     def with_added_drift(self, rate_change: float, level_change: float, depth_nm: float) -> "DriftLaw":
-        """Return this law plus a drift that reaches a relative `rate_change` and a `level_change` at
-        `depth_nm`.
-        """
+        """Return this law plus a drift that reaches a relative rate change and a level change at a depth."""
         rate_per_nm = self.rate_per_nm + rate_change / depth_nm
         return DriftLaw(rate_per_nm, self.level_per_nm + level_change / depth_nm)
 
@@ -109,9 +107,7 @@ class Calibration:
         return Family(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
 
     def host_notices(self, wavelength_nm: Floats) -> list[Notice]:
-        """Return the notices from reading the host's n,k table, and a warning if its doping is needed but not
-        given.
-        """
+        """Return the notices about the host's n,k table, and a warning if its doping should be stated."""
         film = [self.family.porous or "air"]
         return table_notices(film) + doping_notices(film, wavelength_nm)
 
@@ -145,9 +141,7 @@ class Calibration:
 
     @cached_property
     def _inverse_table(self) -> tuple[Floats, Floats]:
-        """The surface levels in ascending order, and their current densities, over the process's allowed
-        range.
-        """
+        """The ascending surface levels and their current densities, over the process's allowed range."""
         knots = self._interpolants[0].x
         fine = np.interp(np.arange(0, len(knots), 1 / _NODES_PER_ROW), np.arange(len(knots)), knots)
         current_density = np.unique(fine.clip(*self.process.current_range))
@@ -155,8 +149,7 @@ class Calibration:
         return (level, current_density) if level[0] < level[-1] else (level[::-1], current_density[::-1])
 
     def current_density_for(self, level: Floats, depth_nm: Floats | float = 0.0) -> Floats:
-        """Return the current density that gives each level at a depth, clipped to the process's allowed
-        range.
+        """Return the current density that gives each level at a depth, clipped to the allowed range.
 
         The first guess interpolates a table linearly, and fixed-point iteration removes that table's error.
         """

@@ -48,9 +48,7 @@ _MAX_LOSS_PER_CM = 1e6
 _BLUR_CHI_SQUARE = 16.0
 """The fall in χ² that a fitted blur must achieve. It corresponds to four standard errors."""
 _BLUR_MIN_RMS = 3e-4
-"""The smallest improvement, in quadrature, that counts as blur. Cutting the film into sublayers can cause
-less.
-"""
+"""The smallest improvement, in quadrature, that counts as blur. Discretisation alone can cause less."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,9 +167,7 @@ class NominalEtch:
         return self.drift.with_added_drift(errors.get("rate_drift", 0), shift, self.depth_nm)
 
     def _loss_per_cm(self, errors: Mapping[str, float]) -> float:
-        """Return the Rayleigh loss at the reference wavelength: the fitted one, or the process's scaled by
-        λ⁻⁴.
-        """
+        """Return the fitted Rayleigh loss, or the process's scaled by λ⁻⁴ to the reference wavelength."""
         loss = 0.0
         if known := self.family.rayleigh:
             loss = value_of(known.loss_per_cm) * (known.wavelength_nm / self.family.reference_nm) ** 4
@@ -185,9 +181,7 @@ class NominalEtch:
 
 @dataclass(frozen=True, eq=False)
 class EtchFit:
-    """The fit of an etch's errors, the film with those errors, and the corrected process if one could be
-    made.
-    """
+    """The fit of an etch's errors, the film with those errors, and the corrected process, if any."""
 
     fit: Fit
     film: GradedFilm

@@ -28,8 +28,7 @@ This is a heuristic: the etch time diverges as the rate nears zero, where a line
 
 
 def reachable_indices(calibration: Calibration, depth_nm: float = 0.0) -> tuple[float, float]:
-    """Return the minimum and maximum index that the process makes without cracking at all depths to
-    `depth_nm`.
+    """Return the minimum and maximum index that can be etched without cracks at all depths to `depth_nm`.
 
     The minimum exceeds the maximum if drift leaves no such index.
     """

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.etch.bench import DEFAULT_VOLTAGE_LIMIT_V, Bench
 from fabkit.etch.calibration import Calibration, is_wafer, load_process
 from fabkit.etch.limits import (
@@ -34,9 +34,7 @@ It is a judgement: one percentage point of reflectance, which is about the noise
 
 @dataclass(frozen=True)
 class IdealFilm:
-    """The film as designed, before rounding for the source. Its arrays have shape (layers,), from the top
-    down.
-    """
+    """The film as designed, before rounding for the source. Arrays have shape (layers,), from the top."""
 
     level: Floats
     """The porosity, or the index if the process is calibrated by index; NaN if no porosity gives the index.
@@ -51,9 +49,7 @@ class IdealFilm:
     support: Items = ()
     """The layers between the etched film and the substrate, which are not etched."""
     table_rows: int = 1000
-    """The number of refractive indices that the solver tabulates at each wavelength, which sets its memory
-    use.
-    """
+    """The number of indices that the solver tabulates at each wavelength, which sets its memory use."""
 
     def on_support(self, film: GradedFilm, substrate: Material) -> Parts:
         """Return `parts` with another film in place of the ideal one, on the same support."""
@@ -90,13 +86,9 @@ class EtchSolution:
 
 
 def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
-    """Return the bench for an `[etch]` table, after loading its process and checking the two against each
-    other.
-    """
-    try:
+    """Return the bench for an `[etch]` table, after checking the table against its process."""
+    with error_context("etch.process"):
         process = load_process(etch.process)
-    except InputError as error:
-        raise InputError(f"etch.process: {error}") from None
     if etch.liftoff and not process.liftoff:
         raise InputError(f"etch.liftoff: the process {process.name!r} has no [liftoff] table. Add one to it.")
     bench = Bench(Calibration(process, reference_nm, pores), etch)
@@ -144,9 +136,7 @@ def etch_film(
 def _checked_recipe(
     bench: Bench, ideal: IdealFilm, steps: Steps | None, range_notices: Sequence[Notice]
 ) -> tuple[EtchRecipe | None, list[Notice]]:
-    """Return the recipe and its notices. The recipe is None if a limit of the process or the source rules it
-    out.
-    """
+    """Return the recipe, or None if it breaks a limit of the process or the source, and its notices."""
     calibration = bench.calibration
     unreachable = reachability_notices(calibration, ideal.level, ideal.index, ideal.thickness_nm, ideal.name)
     notices = list(unreachable) or list(range_notices)
@@ -167,9 +157,7 @@ def _checked_recipe(
 
 
 def _deviation_notices(spec: FilmSpec, bench: Bench, rms: float) -> Iterator[Notice]:
-    """Yield a warning with the likely causes if `rms`, the recipe's deviation from the ideal spectrum, is
-    large.
-    """
+    """Yield a warning with the likely causes if the RMS deviation from the ideal spectrum is large."""
     if rms > _NOTICEABLE_RMS:
         # A reflector's ideal spectrum already includes the blur, so only a stack can differ because of it.
         causes = (

@@ -3,25 +3,33 @@
 Ordinarily the layers have equal optical paths. For a source that can only run steps of equal duration, the
 design is instead made of layers that each take one step to etch, so that rounding the times costs nothing. A
 layer's *level* is its porosity, or its refractive index if the process is calibrated by index.
+
+A *robust* design minimises the mean error over the run-to-run errors of the etch. `sigma` holds the standard
+deviations of the etch rate, porosity, index, drift and timing, in that order.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.special import ndtri
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError, Notice
+from fabkit.core.errors import InputError, Notice, error_context
+from fabkit.core.threads import thread_map
 from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.limits import LIMIT_TOLERANCE, format_range, reachable_indices
 from fabkit.etch.recipe import EtchSolution, IdealFilm, bench_for, etch_film
 from fabkit.etch.schedule import choose_equal_step, mean_currents, schedule_equal_steps, steps_for_layers
 from fabkit.etch.steps import boundaries, midpoints
-from fabkit.etch.tolerances import error_sigmas
+from fabkit.etch.tolerances import FilmDistortion, error_sensitivity, error_sigmas
+from fabkit.films.design.misfit import misfit
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.refine import (
+    Cost,
     Pullback,
     ThicknessOfIndex,
     default_max_step,
@@ -46,6 +54,19 @@ _DRIFT_PASSES = 16
 A layer depends only on those above it, so the error falls as the factorial of this number.
 """
 
+_TRAINING_DRAWS = 16
+"""The number of simulated etches in the robust cost, each of which takes one gradient in every iteration.
+
+It is a compromise: with fewer, the design fits the particular draws instead of their distribution.
+"""
+_VALIDATION_DRAWS = 64
+"""The number of independent etches on which the robust design is compared with the nominal one.
+
+The comparison is made only once, so it can afford more draws than the cost.
+"""
+_MAX_ROBUST_ITERATIONS = 120
+"""The cap on the optimiser's iterations in a robust design. Further ones overfit the training draws."""
+
 
 def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
     """Return the bench of a reflector, or None if the spec has no `[etch]` table.
@@ -63,10 +84,8 @@ def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
             "calibrated by porosity; or remove pores and [etch], and give the filled film's indices."
         )
     family = bench.calibration.family
-    try:
+    with error_context("profile.pores"):
         skeleton_index, pore_index = family.index(np.array(family.level_range))
-    except InputError as error:
-        raise InputError(f"profile.pores: {error}") from None
     if pore_index >= skeleton_index:
         raise InputError(
             f"profile.pores: its index, {pore_index:.4g}, must be below that of the film's skeleton, "
@@ -123,8 +142,6 @@ def etch_reflector(
         cost = nominal_cost(resampled, thickness_of_index, index)
         index = refine(resampled, index, max_step, profile.iterations, cost)
         if spec.tolerances and spec.tolerances.robust and not range_notices:
-            from fabkit.etch.robust import robust_profile
-
             sigma = error_sigmas(spec.tolerances, bench.process.scatter)
             index, robust_notices = robust_profile(
                 resampled, thickness_of_index, index, sigma, max_step, profile.iterations
@@ -157,8 +174,7 @@ def _limit_notices(bench: Bench, problem: ReflectorProblem) -> Iterator[Notice]:
 def _resample_on_equal_steps(
     bench: Bench, problem: ReflectorProblem, start: Floats
 ) -> tuple[float | None, Floats]:
-    """Return the duration of an equal step, and the index profile `start` resampled to one layer for each
-    step.
+    """Return the duration of an equal step, and the index profile `start` resampled to one layer a step.
 
     If the instrument's list cannot hold the steps, return None and `start` unchanged.
     """
@@ -191,8 +207,7 @@ def _coarse_step_notices(problem: ReflectorProblem, path_nm: Floats) -> Iterator
 def equal_time_thickness(
     calibration: Calibration, step_s: float, index_min: float, index_max: float
 ) -> ThicknessOfIndex:
-    """Return a function that gives the thicknesses of layers that each take `step_s` to etch, from their
-    indices.
+    """Return a function from indices to the thicknesses of layers that each take `step_s` to etch.
 
     Layer i advances the undrifted depth by step_s · rate₀(level_i − b·m_i), where m_i is the depth of its
     middle, and a and b are the coefficients of `DriftLaw`. Under drift the m_i depend on those advances in
@@ -228,3 +243,74 @@ def equal_time_thickness(
         return thickness, pull_back
 
     return thickness_of_index
+
+
+def robust_profile(
+    problem: ReflectorProblem,
+    thickness_of_index: ThicknessOfIndex,
+    nominal: Floats,
+    sigma: Floats,
+    max_step: float,
+    iterations: int,
+) -> tuple[Floats, list[Notice]]:
+    """Refine the profile `nominal` for the mean RMS error, and return the better profile and any notices.
+
+    The refined profile is kept only if it also wins on independent draws; otherwise `nominal` is returned
+    with a notice. Timing errors are left out: they differ from step to step, so a design could only overfit
+    them.
+    """
+    if sigma[:4].any():
+        graded = GradedFilm(problem.family, nominal, thickness_of_index(nominal)[0])
+        cost_over = partial(mean_error_cost, problem, thickness_of_index, graded, sigma)
+        training = cost_over(_latin_hypercube_draws(sigma, _TRAINING_DRAWS, seed=1))
+        robust = refine(problem, nominal, max_step, min(iterations, _MAX_ROBUST_ITERATIONS), training)
+        validation = cost_over(_latin_hypercube_draws(sigma, _VALIDATION_DRAWS, seed=2))
+        if validation(robust)[0] < validation(nominal)[0]:
+            return robust, []
+    message = "No design was found that bears these errors better than the plain one, so that one is kept."
+    return nominal, [Notice("robust-no-gain", message)]
+
+
+def _latin_hypercube_draws(sigma: Floats, count: int, seed: int) -> Floats:
+    """Return normally distributed errors of shape (count, 4) from a centred Latin hypercube."""
+    from scipy.stats import qmc  # slow to import, and needed only here
+
+    active = np.flatnonzero(sigma[:4])
+    sampler = qmc.LatinHypercube(len(active), scramble=False, optimization="random-cd", rng=seed)
+    draws = np.zeros((count, 4))
+    draws[:, active] = ndtri(sampler.random(count)) * sigma[active]
+    return draws
+
+
+def mean_error_cost(
+    problem: ReflectorProblem,
+    thickness_of_index: ThicknessOfIndex,
+    reference: GradedFilm,
+    sigma: Floats,
+    draws: Floats,
+) -> Cost:
+    """Return the cost function of the indices: the squared mean RMS error over `draws`, and its gradient.
+
+    `draws` has shape (draws, 4). The errors are linearised about the film `reference`.
+    """
+    sensitivity = error_sensitivity(reference)
+    error = misfit(problem, reference, sensitivity.index_margin(sigma, problem.index_max))
+    distortions = [sensitivity.distortion(errors) for errors in draws]
+
+    def cost(index: Floats) -> tuple[float, Floats]:
+        thickness, pull_back = thickness_of_index(index)
+
+        def rms_and_gradients(distortion: FilmDistortion) -> tuple[float, Floats, Floats]:
+            """Return one draw's RMS error, and its gradients by the undistorted indices and thicknesses."""
+            perturbed = distortion.gain * index + distortion.offset
+            clipped = perturbed.clip(*problem.family.index_range)
+            squared, by_index, by_thickness = error(clipped, distortion.stretch * thickness)
+            rms = np.sqrt(squared) + 1e-12  # keeps the gradient finite for a perfect match
+            by_index = by_index * distortion.gain * (clipped == perturbed)
+            return rms, by_index / rms, by_thickness * distortion.stretch / rms
+
+        terms = zip(*thread_map(rms_and_gradients, distortions), strict=True)
+        rms, by_index, by_thickness = (np.mean(term, axis=0) for term in terms)
+        return float(rms**2), rms * (by_index + pull_back(by_thickness))
+
+    return cost

@@ -64,14 +64,11 @@ class ReplayedEtch:
     """The steps of a table of currents, with the film that they etch and its spectrum."""
 
     steps: Steps
+    layer_steps: Steps
+    """One step for each layer: consecutive layer steps at the same current density are merged."""
     film: GradedFilm
     spectrum: FilmSpectrum
     notices: Sequence[Notice]
-
-    @property
-    def layer_steps(self) -> Steps:
-        """One step for each layer: consecutive layer steps at the same current density are merged."""
-        return _merge_layer_steps(self.steps)
 
 
 def replay_light(calibration: Calibration, steps: Steps, band: tuple[float, float], widen: bool) -> Spectrum:
@@ -96,7 +93,7 @@ def replay_steps(spec: StackSpec, calibration: Calibration, steps: Steps) -> Rep
     check_work(light, len(film.blurred.index))
     spectrum = solve_spectrum(spec, light, lambda wavelength_nm: [film.layers(wavelength_nm)])
     notices = _limit_notices(calibration, merged) + calibration.host_notices(light_of(light)[0])
-    return ReplayedEtch(steps, film, spectrum, notices)
+    return ReplayedEtch(steps, merged, film, spectrum, notices)
 
 
 def _merge_layer_steps(steps: Steps) -> Steps:

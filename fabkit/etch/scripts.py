@@ -184,9 +184,7 @@ def safety_warnings(process: Process) -> list[str]:
 
 
 def _sanitize(text: str) -> str:
-    """Return up to 70 ASCII characters of a user's text, with nothing that Lua, SCPI or a loader could act
-    on.
-    """
+    """Return up to 70 ASCII characters of a user's text, with nothing that Lua, SCPI or a loader acts on."""
     letters = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     words = re.sub(r"[^A-Za-z0-9 ._+-]+", "_", " ".join(letters.split()))
     return re.sub(r"(?i)(end|load|run)(script)|(ab)(ort)", r"\1\3_\2\4", words)[:70]
@@ -208,8 +206,7 @@ def script_header(bench: Bench, steps: Steps, title: str, run: str, marker: str,
 
 
 def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
-    """Return a list sweep for the Keithley 2400, with one command on each line. The steps must be equally
-    long.
+    """Return a Keithley 2400 list sweep, with one command on each line. The steps must be equally long.
 
     Only the sweep itself turns the output on, and it also turns the output off.
     """

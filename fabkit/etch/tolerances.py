@@ -86,9 +86,7 @@ def error_sigmas(given: Scatter, measured: Scatter | None) -> Floats:
 
 @dataclass(frozen=True)
 class FilmDistortion:
-    """The effect of errors on each layer: its index n becomes gain · n + offset, and its thickness stretch ·
-    d.
-    """
+    """The effect of errors on each layer: index n becomes gain · n + offset, and thickness d, stretch · d."""
 
     gain: Floats
     offset: Floats
@@ -126,9 +124,7 @@ class ErrorSensitivity:
 
 
 def error_sensitivity(graded: GradedFilm) -> ErrorSensitivity:
-    """Return the sensitivity of a film to etch errors, with derivatives taken by a forward difference in
-    porosity.
-    """
+    """Return the sensitivity of a film to etch errors, using a forward difference in porosity."""
     family, position = graded.family, midpoints(graded.thickness_nm) / graded.thickness_nm.sum()
     if family.porous is None:
         return ErrorSensitivity(position, np.zeros_like(graded.index))
@@ -328,9 +324,7 @@ def etch_simulator(
 
 
 def _draw_batches(simulate: EtchSimulator, sigma: Floats, draws: int, seed: int) -> Iterator[Floats]:
-    """Yield the simulated spectra in batches of shape (draws, points). Draw i depends only on the seed and on
-    i.
-    """
+    """Yield simulated spectra in batches of shape (draws, points). Draw i depends only on `seed` and i."""
 
     def draw(number: int) -> Floats:
         generator = np.random.default_rng([seed, number])

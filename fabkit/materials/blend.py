@@ -82,9 +82,7 @@ class GradedIndexTable:
     table: Complexes
 
     def blend(self, values: Floats) -> IndexBlend:
-        """Return the blend for layers with these parameter values, by cubic Lagrange interpolation on four
-        nodes.
-        """
+        """Return the blend for layers with these parameter values, by cubic Lagrange interpolation."""
         first, t = self._stencil(values)
         a, b, c = t - 1, t - 2, t - 3
         weights = np.column_stack([-a * b * c, 3 * t * b * c, -3 * t * a * c, t * a * b]) / 6
@@ -98,17 +96,14 @@ class GradedIndexTable:
         return np.column_stack(pairs) * [-1, 3, -3, 1] / 6 * (len(self.table) - 1) / (self.high - self.low)
 
     def _stencil(self, values: Floats) -> tuple[Ints, Floats]:
-        """Return the first of the four nodes around each value, and the value's distance from it in node
-        spacings.
-        """
+        """Return the first of the four nodes around each value, and the distance from it in node spacings."""
         position = (values - self.low) / (self.high - self.low) * (len(self.table) - 1)
         first = np.clip(np.floor(position).astype(np.int64) - 1, 0, len(self.table) - 4)
         return first, position - first
 
 
 def tabulate_grade(index_of: Callable[[Floats], Complexes], low: float, high: float) -> GradedIndexTable:
-    """Return a table of `index_of` from `low` to `high`, halving its spacing until it is accurate to
-    `_TOLERANCE`.
+    """Return a table of `index_of` from `low` to `high`, refined until it is accurate to `_TOLERANCE`.
 
     `index_of` maps parameter values of shape (n,) to indices of shape (n, wavelengths).
     """

@@ -136,9 +136,7 @@ def is_silicon(material: Material) -> bool:
 
 
 def without_file(material: Dense) -> Dense:
-    """Return the material with any n,k file replaced by lists of values, for a document that must stand
-    alone.
-    """
+    """Return the material with any n,k file replaced by lists of values, for a self-contained document."""
     if not (isinstance(material, Tabulated) and material.file):
         return material
     table = user_table(material)

@@ -19,9 +19,7 @@ Constituent = tuple[Floats, Complexes]
 
 
 def min_porosity(oxidized: float) -> float:
-    """Return the porosity whose pores are just filled when the fraction `oxidized` of the silicon is
-    oxidised.
-    """
+    """Return the porosity whose pores just fill when the fraction `oxidized` of the silicon is oxidised."""
     return 1 - 1 / (1 + (OXIDE_EXPANSION - 1) * oxidized)
 
 
@@ -33,8 +31,7 @@ def porous_index(
     oxidized: float = 0.0,
     oxide: Complexes | None = None,
 ) -> Complexes:
-    """Return the effective index n + ik of a porous film from the indices of its host, pore filling and
-    oxide.
+    """Return the effective index n + ik of a porous film from those of its host, pore filling and oxide.
 
     `porosity` is that before oxidation, and `oxidized` is the fraction of the host that is converted. The
     oxide expands into the pores, so the film keeps its thickness.
@@ -75,8 +72,7 @@ def maxwell_garnett(matrix: Complexes, spheres: Constituent) -> Complexes:
 
 
 def bruggeman(parts: Sequence[Constituent]) -> Complexes:
-    """Return the Bruggeman permittivity of two or three constituents, which solves Σ f_i (ε_i − ε)/(ε_i + 2ε)
-    = 0.
+    """Return the Bruggeman permittivity ε of two or three constituents: Σ f_i (ε_i − ε)/(ε_i + 2ε) = 0.
 
     The physical root lies in the wedge of the complex plane that the ε_i span, and the others lie in the
     opposite wedge. It is therefore the root furthest along the wedge's bisector.

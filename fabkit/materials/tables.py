@@ -14,10 +14,9 @@ from fabkit.core.tables import read_table
 from fabkit.core.text import decode_text
 from fabkit.materials.readers import curves
 from fabkit.materials.readers.columns import read_columns
+from fabkit.materials.readers.ellipsometers import read_sopra, read_woollam
 from fabkit.materials.readers.formulas import DispersionFormula
 from fabkit.materials.readers.refractiveindex import read_yaml
-from fabkit.materials.readers.sopra import read_sopra
-from fabkit.materials.readers.woollam import read_woollam
 from fabkit.spec.base import sample_values
 from fabkit.spec.material import MIN_INDEX, Tabulated
 
@@ -67,9 +66,7 @@ class IndexTable:
         return np.asarray(self._real_part(wavelength_nm) + 1j * np.interp(wavelength_nm, *self.k))
 
     def nodes_nm(self) -> Floats:
-        """Return wavelengths between which linear interpolation reproduces the index, to about 1e-6 for a
-        formula.
-        """
+        """Return wavelengths between which the index is linear, to within about 1e-6 for a formula."""
         nodes = np.unique(np.concatenate([self.n[0], self.k[0]]).clip(*self.range_nm))
         if self.formula is None:
             return nodes
@@ -129,9 +126,7 @@ def read_index_table(file: InputFile) -> IndexTable:
 
 
 def _read_constants(file: InputFile) -> curves.OpticalConstants:
-    """Return the constants from the first reader that recognises the file's format, or else from a plain
-    table.
-    """
+    """Return the constants from the first reader that recognises the format, or else from a plain table."""
     if file.data.startswith(b"MATLAB ") and b"\x00" in file.data[:256]:
         raise InputError(f"{file.name} is a MATLAB file, which is not read as a material. Save it as CSV.")
     if not is_zip(file):

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from fabkit.etch.calibration import Calibration, load_process
-from fabkit.etch.reflector import equal_time_thickness
-from fabkit.etch.robust import mean_error_cost
+from fabkit.etch.reflector import equal_time_thickness, mean_error_cost
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.target import shaped
 from fabkit.films.graded import GradedFilm

@@ -16,9 +16,7 @@ It gives about a dozen Fabry–Pérot fringes in the visible, and is too shallow
 """
 
 _CURRENT_COUNT = 5
-"""The default number of distinct currents. Each costs a wafer, and five show the curvature of the
-calibration.
-"""
+"""The default number of distinct currents. Each costs a wafer, and five show the calibration's curvature."""
 
 
 @dataclass(frozen=True, eq=False)

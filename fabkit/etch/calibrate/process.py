@@ -99,8 +99,7 @@ def std_about_trend(current_density: Floats, values: Floats) -> float:
 
 
 def _make_monotone(current_density: Floats, level: Floats, repeats: Ints) -> Floats:
-    """Return the nearest strictly monotone levels, so that a recipe can find one current density for each
-    level.
+    """Return the nearest strictly monotone levels, so that each level has a unique current density.
 
     This is isotonic regression weighted by the repeats. Levels whose trend spans less than 1e-4 are refused
     as constant, and a step below 1e-6 does not count as monotone, since the rows are written to seven digits.

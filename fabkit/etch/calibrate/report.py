@@ -10,10 +10,9 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
-from fabkit.etch.calibrate.mixing import RuleTrial
 from fabkit.etch.calibrate.plan import TARGET_DEPTH_NM, WaferPlan
 from fabkit.etch.calibrate.process import CalibrationOutcome, wafer_points
-from fabkit.etch.calibrate.wafers import MeasuredWafer
+from fabkit.etch.calibrate.wafers import MeasuredWafer, RuleTrial
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.steps import make_steps, recipe_table
 from fabkit.fitting.fit import Fit
@@ -121,9 +120,7 @@ def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
 
 
 def _curves_section(process: Process, current_density: Floats, level: Floats, rate_nm_s: Floats) -> Section:
-    """Return charts of the interpolated level and etch rate, with the wafers' values of shape (wafers,) as
-    points.
-    """
+    """Return charts of the interpolated level and etch rate, with each wafer's values as a point."""
     calibration, rows = Calibration(process, reference_nm=1.0), process.calibration
     fine = np.linspace(rows[0].current_density_ma_cm2, rows[-1].current_density_ma_cm2, 200)
     name = "porosity" if process.by_porosity else "index"

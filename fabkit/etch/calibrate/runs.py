@@ -196,8 +196,7 @@ def _parse_run(where: str, named: Mapping[str, str], given: dict[str, float], no
 
 
 def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Floats:
-    """Return the values of the quantity `key`, converted and checked against its limits; NaN for a blank
-    cell.
+    """Return the values of the quantity `key` after conversion and a range check; NaN for a blank cell.
 
     `scales` gives the position of each of its columns, with the size of that column's unit.
     """

@@ -1,7 +1,7 @@
 """Readers for any table of current against time: a recipe, a waveform, or the log of a current source.
 
-`reading.read_steps` is the entry point. `sampled` and `script_logs` recognise particular formats, and
-`columns` finds the current and the duration of each row.
+`reading.read_steps` is the entry point. `formats` recognises instruments' files, and `columns` finds
+the current and the duration of each row.
 """
 
 from fabkit.etch.logs.reading import read_steps as read_steps  # ALIAS

@@ -45,9 +45,7 @@ _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
 
 
 def unit_scales(table: Table, names: str, units: Mapping[str, float]) -> dict[int, float]:
-    """Return the position of each column headed by the pattern `names` and one of `units`, with that unit's
-    size.
-    """
+    """Return the unit's size, by position, for each column headed by the pattern `names` and a unit."""
     pattern = re.compile(f"(?:{names})(?:in)?({'|'.join(units)})")
     matches = {position: pattern.fullmatch(bare(text)) for position, text in enumerate(table.headings)}
     return {position: units[match[1]] for position, match in matches.items() if match}
@@ -187,9 +185,7 @@ def _disagrees_with_times(duration: Floats, times: Floats) -> np.ndarray:
 
 
 def _check_times(table: Table, duration: Floats, times: Floats, first: int = 0) -> None:
-    """Raise an InputError at the first duration that contradicts the times. `first` is the row of
-    `duration[0]`.
-    """
+    """Raise an InputError where a duration contradicts the times. `first` is the row of `duration[0]`."""
     for row in np.flatnonzero(_disagrees_with_times(duration, times))[:1]:
         raise InputError(
             f"{table.where(row + first)}: the step lasts {duration[row]:g} s by its duration, but "

@@ -10,8 +10,7 @@ from fabkit.core.tables import read_table
 from fabkit.core.tables.table import bare
 from fabkit.core.text import decode_text, excerpt
 from fabkit.etch.logs.columns import CURRENT_TOLERANCE, CurrentLog, read_current_density, read_durations
-from fabkit.etch.logs.sampled import read_2400_reply, read_gamry, read_keithley_buffer
-from fabkit.etch.logs.script_logs import estimate_last_step_s, note_voltage_limit, read_script_log
+from fabkit.etch.logs.formats import READERS, estimate_last_step_s, note_voltage_limit
 from fabkit.etch.steps import BREAK, LAYER, LIFTOFF, ROLES, Steps
 from fabkit.spec.process import Process
 
@@ -41,29 +40,20 @@ def read_steps(
     note_voltage_limit(log, current_density)
     rows = np.flatnonzero(duration > 0)
     steps = _validate_steps(log, rows, Steps(duration, current_density, role).select(rows), process)
-    unused = log.table.unused({*log.used, *_row_number_columns(log)})
-    return steps, [*log.table.notices, *log.notices, *unused]
+    for position, column in enumerate(log.table.columns):
+        if bare(column.heading) in ("step", "layer", "index", "no", "pt") and column.counts_up:
+            log.used.add(position)  # it merely numbers the rows
+    return steps, [*log.table.notices, *log.notices, *log.table.unused(log.used)]
 
 
 def _open_log(file: InputFile) -> CurrentLog:
-    """Return the log from the first reader that recognises the file's format, or else read it as a plain
-    table.
-    """
+    """Return the log from the first reader that recognises the format, or else from a plain table."""
     if not is_zip(file):
         text = decode_text(file)
-        for reader in (read_gamry, read_keithley_buffer, read_2400_reply, read_script_log):
+        for reader in READERS:
             if log := reader(file.name, text):
                 return log
     return CurrentLog(read_table(file))
-
-
-def _row_number_columns(log: CurrentLog) -> list[int]:
-    """Return the positions of the columns that merely number the rows."""
-    return [
-        position
-        for position, column in enumerate(log.table.columns)
-        if bare(column.heading) in ("step", "layer", "index", "no", "pt") and column.counts_up
-    ]
 
 
 def _roles(log: CurrentLog, current_density: Floats, process: Process) -> Ints:

@@ -1,5 +1,5 @@
 """Readers for users' files of optical constants.
 
-`refractiveindex`, `sopra` and `woollam` each recognise their own formats, and `columns` reads any other table
-by its `headings`. All of them build their result with `curves`.
+`refractiveindex` and `ellipsometers` recognise their own formats, and `columns` reads any other table by its
+headings. All of them build their result with `curves`.
 """

@@ -3,8 +3,12 @@
 It also reads refractiveindex.info's CSV files and ellipsometers' exports. An *axis* is a column of
 wavelength, photon energy, wavenumber or frequency, and a table may have several. Columns are referred to by
 their position. A *curve* is an array of shape (2, rows): ascending wavelengths in nm, and then the values.
+
+The patterns match text in lower case, and those for headings expect spaces in place of punctuation.
 """
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,8 +17,7 @@ from fabkit.core.arrays import Floats, last_digit
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
 from fabkit.core.text import excerpt
-from fabkit.core.units import CONVERTIBLE_UNITS, plain
-from fabkit.materials.readers import headings
+from fabkit.core.units import CONVERTIBLE_UNITS, WAVELENGTH, axis_unit, plain
 from fabkit.materials.readers.curves import (
     OpticalConstants,
     from_permittivity,
@@ -40,6 +43,47 @@ _HEADING_ADVICE = (
     "eps1 and eps2. A heading does not convert: give each column the one that is true of it."
 )
 
+_EPSILON = r"(?:relative )?(?:e|eps|epsilon|ε|permittivity|dielectric (?:constant|function))"
+_INDEX = r"(?:(?:refractive |refraction )?index(?: of refraction)?(?: n)?|n(?: refractive index)?)"
+_REAL, _IMAGINARY = r"(?:re|real(?: part)?(?: of)?)", r"(?:im|img|imag|imaginary(?: part)?(?: of)?)"
+_EXTINCTION = r"extinction(?: ?coeff\w*| index)?"
+# The longer spellings come first, so that "n imag" is not n with the qualifier "imag".
+_QUANTITIES = {
+    "ε2": rf"{_EPSILON}(?: r)? ?(?:2|''|i|{_IMAGINARY})|{_IMAGINARY} ?{_EPSILON}",
+    "ε1": rf"{_EPSILON}(?: r)? ?(?:1|'|r|{_REAL})|{_REAL} ?{_EPSILON}|(?!e\b){_EPSILON}",
+    "k": rf"{_INDEX} ?(?:''|{_IMAGINARY})|{_IMAGINARY} ?{_INDEX}|{_EXTINCTION}(?: [kκ])?"
+    rf"|(?:k|κ|kappa)(?: {_EXTINCTION})?|extinktionskoeffizient(?: k)?",
+    "n": rf"{_INDEX} ?(?:'|{_REAL})|{_REAL} ?{_INDEX}|{_INDEX}|refractiveindex|ri"
+    r"|brech(?:zahl|ungsindex)(?: n)?",
+    "α": r"α|alpha|abs(?:orption)? coeff\w*(?: α| alpha)?|a(?= (?:1 )?cm)",
+}
+_PATTERNS = {
+    symbol: re.compile(rf"(?:{words})(?: (.*)|(?<=[nk])([oexyz\d]))?")
+    for symbol, words in _QUANTITIES.items()
+}
+"""The pattern of each quantity's heading.
+
+Group 1 is a qualifier after a space, and group 2 is a suffix as in "no".
+"""
+_NO_UNIT = re.compile(r"a u|au|unitless|dimensionless|none|λ|lambda|[nkκ]")
+"""Qualifiers that do not name a material, as in "n (a.u.)" or "n(λ)"."""
+_OTHER_AXIS = r"(?:photon )?energ|freq|wave ?n|wellenz|omega|(?:e|f|hv|hν|ν|ω)\b"
+_OTHER_LENGTH = re.compile(r"thick|depth|rough|length(?<!wavelength)(?<!wave length)|width|diameter|radius")
+_OTHER_UNIT = re.compile(r"\b(?:[mcp]m|[kmgp]?hz|kev|rad|ry|hartree|met(?:er|re)s?)\b")
+_AUXILIARY = re.compile(
+    r"\b(?:err(?:or)?s?|std|stdev|sd|sigma|σ|unc\w*|temp\w*|group|dn|d[nk]|δ[nk]|delta [nk]|time|point|row"
+    r"|pressure|humidity|thick\w*|rough\w*)\b"
+)
+_OTHER_SUBJECT = re.compile(rf"{_OTHER_LENGTH.pattern}|gap\b")
+"""Words which show that a unit in a comment belongs to something other than the axis."""
+_PER_NM = {"cm": 1e-7, "mm": 1e-6, "um": 1e-3, "nm": 1.0, "m": 1e-9}
+"""The reciprocal of each unit of length, in 1/nm."""
+_STATED_UNIT = re.compile(
+    r"(?:^\W*(?=\S+$)|(?:wave ?lengths?|lambda|λ|\bwl|energy|energies|frequency|axis|\bunits?|\bvs)"
+    r"(?:\W+(?:units?|values|is|are|given|in))*\W*)(?P<unit>(?:1 ?/ ?)?[^\W\d][^\s,;:)\]]*)"
+)
+"""A word that stands alone on a line, or that follows a name of the axis, and so may be its unit."""
+
 
 @dataclass(frozen=True)
 class _ColumnLayout:
@@ -50,8 +94,7 @@ class _ColumnLayout:
     """The positions of the columns that give each of n, k, ε1, ε2 and the absorption coefficient α."""
 
     def axis_of(self, column: int) -> int:
-        """Return the axis that belongs to a column of values: the nearest on its left, or else the table's
-        first.
+        """Return the axis of a column of values: the nearest on its left, or else the table's first.
 
         Of several adjacent axes, the leftmost is returned.
         """
@@ -88,7 +131,7 @@ def read_columns(table: Table) -> OpticalConstants:
             allow_blanks = published or not _has_isolated_blank(table, layout, column)
             values = table.numbers(column, blanks=allow_blanks)
             if symbol == "α":
-                per_nm = headings.absorption_per_nm(table.headings[column]) or np.nan
+                per_nm = _absorption_per_nm(table.headings[column]) or np.nan
                 values = values * per_nm * axis_nm / (4 * np.pi)  # k = αλ/4π
             curve = read_curve(table, axis_nm, values, symbol.replace("α", "k"), notes if published else None)
             if not np.array_equal(curves.setdefault(symbol, curve), curve):
@@ -111,38 +154,35 @@ def _find_layout(table: Table, remarks: _Remarks) -> _ColumnLayout:
     """
     numeric = [column for column, each in enumerate(table.columns) if each.has_numbers]
     if not any(table.headings):
-        if word := headings.other_quantity_word(table.preamble):
+        if word := _other_quantity_word(table.preamble):
             doubt = f"They have no headings, and a comment says {excerpt(word)}."
-            if not headings.names_n_and_k(table.preamble):
-                raise _unclear_columns_error(table, f"{doubt} {_HEADING_ADVICE}")
+            if not _names_n_and_k(table.preamble):
+                raise _unclear_columns_error(table, doubt)
             remarks.doubts.append(f"Its columns are read as the axis, n and k. {doubt}")
         if len(numeric) not in (2, 3) or len(numeric) < len(table.columns):
-            raise _unclear_columns_error(
-                table, f"There are {len(table.columns)}, with no headings. {_HEADING_ADVICE}"
-            )
+            raise _unclear_columns_error(table, f"There are {len(table.columns)}, with no headings.")
         return _ColumnLayout([0], {"n": [1], "k": [2]} if len(numeric) == 3 else {"n": [1]})
 
     titles = table.headings
     data = [column for column in numeric if not _is_row_number(table, column)]
-    axes = [column for column in numeric if headings.is_axis(titles[column])]
+    axes = [column for column in numeric if _is_axis(titles[column])]
     axes = axes or [column for column in numeric[:1] if column in data and not titles[column]]
-    axes = axes or [column for column in numeric if headings.might_be_axis(titles[column])][:1]
-    unknown = [column for column in data if column not in axes and not headings.is_auxiliary(titles[column])]
+    axes = axes or [column for column in numeric if _might_be_axis(titles[column])][:1]
+    unknown = [column for column in data if column not in axes and not _is_auxiliary(titles[column])]
     values = _quantity_columns(table, unknown)
     if not axes or not values.keys() & {"n", "ε1"}:
-        raise _unclear_columns_error(
-            table, f"Its headings are {', '.join(map(table.title, numeric[:12]))}. {_HEADING_ADVICE}"
-        )
+        raise _unclear_columns_error(table, f"Its headings are {', '.join(map(table.title, numeric[:12]))}.")
     unknown = [column for column in unknown if not any(column in columns for columns in values.values())]
     if unknown and not values.keys() & {"k", "ε2", "α"}:
         raise _unclear_columns_error(
             table,
-            f"None is the loss, unless column {table.title(unknown[0])} is. Head it k only if it is the "
-            "extinction coefficient, eps2 if the permittivity's imaginary part, or alpha_per_cm if the "
-            "absorption coefficient in 1/cm. Remove it if it has nothing to do with loss.",
+            f"None is the loss, unless column {table.title(unknown[0])} is.",
+            "Head it k only if it is the extinction coefficient, eps2 if the permittivity's imaginary part, "
+            "or alpha_per_cm if the absorption coefficient in 1/cm. Remove it if it has nothing to do with "
+            "loss.",
         )
     # Beside a certain axis, or with no values to its right, a column such as "d (nm)" is something else.
-    if certain := {column for column in axes if headings.is_surely_axis(titles[column])}:
+    if certain := {column for column in axes if _is_surely_axis(titles[column])}:
         last = max(map(max, values.values()))
         beside = {column + side for column in certain for side in (-1, 1)}
         axes = [column for column in axes if column in certain or (column <= last and column not in beside)]
@@ -158,8 +198,8 @@ def _quantity_columns(table: Table, columns: list[int]) -> dict[str, list[int]]:
     materials: dict[str, dict[str, list[int]]] = {}
     # A column of text headed like a quantity is included, so that it is reported as damaged and not ignored.
     for column in sorted({*columns, *(column for column, each in enumerate(table.columns) if each.is_text)}):
-        found = headings.parse_quantity(table.headings[column])
-        if found is None or (found.symbol == "α" and not headings.absorption_per_nm(table.headings[column])):
+        found = _parse_quantity(table.headings[column])
+        if found is None or (found.symbol == "α" and not _absorption_per_nm(table.headings[column])):
             continue
         if column in columns or (not found.qualifier and found.symbol != "α"):
             by_symbol = materials.setdefault("" if found.symbol == "α" else found.qualifier, {})
@@ -173,9 +213,9 @@ def _quantity_columns(table: Table, columns: list[int]) -> dict[str, list[int]]:
     return materials["" if "" in named else named[0]] if named else {}
 
 
-def _unclear_columns_error(table: Table, advice: str) -> InputError:
+def _unclear_columns_error(table: Table, problem: str, advice: str = _HEADING_ADVICE) -> InputError:
     """Return the error for a table whose columns cannot be identified."""
-    return InputError(f"{table.name}: the columns of an n,k file are not clear. {advice}")
+    return InputError(f"{table.name}: the columns of an n,k file are not clear. {problem} {advice}")
 
 
 def _is_row_number(table: Table, column: int) -> bool:
@@ -203,7 +243,7 @@ def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[
     used_axes = {layout.axis_of(column) for columns in layout.values.values() for column in columns}
     nm: dict[int, Floats] = {}
     for column in layout.axes:
-        unit = headings.heading_unit(table.headings[column])
+        unit = _heading_unit(table.headings[column])
         if column not in used_axes and unit not in CONVERTIBLE_UNITS:
             continue
         unit = unit or _infer_axis_unit(table, column, remarks)
@@ -235,15 +275,15 @@ def _infer_axis_unit(table: Table, column: int, remarks: _Remarks) -> str:
     Wavelengths that are all 100 or more are in nm. Smaller ones are in µm only under refractiveindex.info's
     heading "wl". Any other case, or a comment that contradicts this, raises an InputError.
     """
-    heading, stated = table.headings[column], headings.stated_units(table.preamble)
-    is_length = not headings.names_other_axis(heading)
+    heading, stated = table.headings[column], _stated_units(table.preamble)
+    is_length = not _names_other_axis(heading)
     compatible = [unit for unit in stated if not heading or is_length == (unit in _LENGTH_UNITS)]
     if len(compatible) == 1:
         remarks.notes.append(f"Its axis was read in {compatible[0]}, as a comment says.")
         return compatible[0]
     is_small = np.any(table.columns[column].values < 100)
     unit = "nm" if not is_small else "um" if plain(heading) == "wl" else None
-    mentioned = stated | headings.mentioned_units(table.preamble, after=r"(?:\bin |[(\[])")
+    mentioned = stated | _mentioned_units(table.preamble, after=r"(?:\bin |[(\[])")
     if unit and is_length and mentioned <= {unit}:
         if unit == "um":
             remarks.notes.append("Its column wl was read as µm, as refractiveindex.info writes it.")
@@ -254,7 +294,7 @@ def _infer_axis_unit(table: Table, column: int, remarks: _Remarks) -> str:
             )
         else:
             remarks.notes.append("Its wavelengths have no unit, and were read as nm.")
-        if others := headings.mentioned_units(table.preamble) - {unit}:
+        if others := _mentioned_units(table.preamble) - {unit}:
             remarks.doubts.append(
                 f"Its axis was read in {unit}, though a comment mentions {min(others)}. State its unit."
             )
@@ -276,8 +316,7 @@ def _is_in_blocks(table: Table) -> bool:
 def _choose_n_and_k(
     table: Table, curves: dict[str, Floats], remarks: _Remarks
 ) -> tuple[Floats, Floats | None]:
-    """Return the curves of n and k from the columns that give them most directly. k is None if none gives a
-    loss.
+    """Return the curves of n and k from the columns that give them most directly; k is None if absent.
 
     Where the permittivity or the absorption coefficient gives other values, a doubt is added to `remarks`.
     """
@@ -285,18 +324,15 @@ def _choose_n_and_k(
     others: dict[str, tuple[Floats | None, Floats | None]] = {"α": (None, curves.get("α"))}
     if "ε1" in curves:
         others["the permittivity"] = from_permittivity(table.name, curves["ε1"], curves.get("ε2"))
+    advice = "Give n and k, or eps1 and eps2."
     if n is None:
         if "ε2" not in curves and k is not None:
-            raise _unclear_columns_error(
-                table, "It mixes a permittivity with k. Give n and k, or eps1 and eps2."
-            )
+            raise _unclear_columns_error(table, "It mixes a permittivity with k.", advice)
         remarks.notes.append("Its columns are a permittivity ε, and n + ik = √ε.")
         n, k = others["the permittivity"]
     elif k is None and "ε2" in curves:
         if "ε1" not in curves:
-            raise _unclear_columns_error(
-                table, "It mixes a permittivity with n. Give n and k, or eps1 and eps2."
-            )
+            raise _unclear_columns_error(table, "It mixes a permittivity with n.", advice)
         k = others["the permittivity"][1]
     elif "k" not in curves and k is not None:
         remarks.notes.append("Its k is αλ/4π, from its absorption coefficient α.")
@@ -322,3 +358,127 @@ def _disagreement(symbol: str, own: Floats, other: Floats, origin: str) -> list[
         f"{second[row]:g}. Keep the columns that are right."
         for row in np.flatnonzero(np.abs(first - second) > _AGREEMENT_TOLERANCE * np.maximum(first, 0.5))[:1]
     ]
+
+
+@dataclass(frozen=True)
+class HeadedQuantity:
+    """The optical quantity that a heading names."""
+
+    symbol: str
+    """One of n, k, ε1, ε2, or α for the absorption coefficient."""
+    qualifier: str
+    """The rest of the heading, such as a sample's name, a crystal axis or the unit of α."""
+
+
+def _normalize(heading: str) -> str:
+    """Return a heading as lower-case words between single spaces, with primes written as apostrophes."""
+    text = plain(heading).replace("′", "'").replace("’", "'").replace('"', "''").replace("”", "''")
+    return " ".join(re.sub(r"[^\w']|_", " ", text).split())
+
+
+def _parse_quantity(heading: str) -> HeadedQuantity | None:
+    """Return the optical quantity that a heading names, or None if it names none."""
+    words = _normalize(heading)
+    for symbol, pattern in _PATTERNS.items():
+        if match := pattern.fullmatch(words):
+            qualifier = match[1] or match[2] or ""
+            return HeadedQuantity(symbol, "" if _NO_UNIT.fullmatch(qualifier) else qualifier)
+    after_name = re.fullmatch(r"(.+) ([nk])", words)
+    return HeadedQuantity(after_name[2], after_name[1]) if after_name else None
+
+
+def _absorption_per_nm(heading: str) -> float | None:
+    """Return the factor that converts an absorption coefficient with this heading to 1/nm.
+
+    Return None if the heading has no unit, or if it mentions decibels or a power of ten.
+    """
+    text = plain(heading)
+    unit = re.search(r"(?:/|\bper|\binv)[ _]?([cmun]?m)\b|\b([cmun]?m) ?\^?-1", text.replace("_", " "))
+    scaled = re.search(r"db|10|\de", text)
+    return _PER_NM[unit[1] or unit[2]] if unit and not scaled else None
+
+
+def _is_auxiliary(heading: str) -> bool:
+    """Return whether a heading is clearly neither an axis nor a loss, such as a temperature."""
+    return _AUXILIARY.search(_normalize(heading)) is not None or "±" in heading
+
+
+def _names_wavelength(heading: str) -> bool:
+    """Return whether a heading names a wavelength, in full or by an abbreviation such as "wl" or "x"."""
+    words = _normalize(heading)
+    has_name = WAVELENGTH.search(words) or re.match(r"(?:[wlx]|wl\d|lambda\d)\b", words)
+    return bool(has_name) and not _names_other_axis(heading)
+
+
+def _names_other_axis(heading: str) -> bool:
+    """Return whether a heading names a photon energy, a frequency or a wavenumber."""
+    return re.match(_OTHER_AXIS, _normalize(heading)) is not None
+
+
+def _is_axis(heading: str) -> bool:
+    """Return whether a heading names an axis, or has an axis's unit without naming another length."""
+    if _parse_quantity(heading) or _is_auxiliary(heading):
+        return False
+    if _names_wavelength(heading) or _names_other_axis(heading):
+        return True
+    return axis_unit(heading) is not None and not _OTHER_LENGTH.search(_normalize(heading))
+
+
+def _is_surely_axis(heading: str) -> bool:
+    """Return whether a heading is unmistakably an axis, unlike "d (nm)", "x" or "f".
+
+    It must name a wavelength, name another axis together with a unit, or consist of a unit alone.
+    """
+    words = _normalize(heading)
+    if _names_other_axis(heading):
+        return axis_unit(heading) is not None
+    return bool(WAVELENGTH.search(words)) or (axis_unit(heading) is not None and " " not in words.strip(" 1"))
+
+
+def _might_be_axis(heading: str) -> bool:
+    """Return whether a heading starts like a wavelength. It is tried if no heading passes `_is_axis`."""
+    return not _parse_quantity(heading) and re.match("wl|wave|lambda|length", _normalize(heading)) is not None
+
+
+def _heading_unit(heading: str) -> str | None:
+    """Return the unit in an axis's heading, even one that cannot be converted, or None if it states none."""
+    words = _normalize(heading)
+    if _names_wavelength(heading) and re.search(r" (?:a|ang)$", words):
+        return "angstrom"
+    other = _OTHER_UNIT.search(words)
+    return axis_unit(heading) or (other[0] if other else None)
+
+
+def _stated_units(comments: Sequence[str]) -> set[str]:
+    """Return the axis units stated in comments, as in "wavelength in µm" or "eV" but not "a 100 nm film"."""
+    found = (match["unit"] for line in comments for match in _STATED_UNIT.finditer(plain(line)))
+    units = {axis_unit(word) for word in found}
+    if any(re.search(r"(?:length|lambda|λ) ?[(\[]a[)\]]", plain(line)) for line in comments):
+        units.add("angstrom")
+    return {unit for unit in units if unit}
+
+
+def _mentioned_units(comments: Sequence[str], after: str = "") -> set[str]:
+    """Return the units in comments that belong to no number, thickness or band gap, and so may be the axis's.
+
+    `after` is a pattern that must directly precede the unit.
+    """
+    clauses = (clause for line in comments for clause in re.split(r"[,;] ", plain(line)))
+    kept = (clause for clause in clauses if not _OTHER_SUBJECT.search(clause))
+    texts = (re.sub(r"\b(?!1 ?/)\d[\d.,]* ?\S+", "", clause) for clause in kept)
+    words = (word for text in texts for word in re.findall(rf"{after}(\S+)", text))
+    return {unit for word in words if (unit := axis_unit(word))}
+
+
+def _other_quantity_word(comments: Sequence[str]) -> str | None:
+    """Return a word in the comments which suggests that unheaded columns are not n and k, or None."""
+    words = (
+        r"permittivit\w*|dielectric (?:const|func)\w*|\b(?:eps(?:ilon)?|ε|e(?=[12]))[ _]?[12]?(?:e2)?\b"
+        r"|\bpsi\b|absorption coeff\w*|\balpha\b(?![ -](?!per|in|cm)[a-z]{2})|\bk\W+n\b"
+    )
+    return next((match[0] for line in comments if (match := re.search(words, plain(line)))), None)
+
+
+def _names_n_and_k(comments: Sequence[str]) -> bool:
+    """Return whether the comments mention n and k, or an extinction coefficient."""
+    return any(re.search(r"\bn\W*(?:and )?k\b|extinction", plain(line)) for line in comments)

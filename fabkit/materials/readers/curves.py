@@ -155,15 +155,3 @@ def from_permittivity(name: str, real: Floats, imaginary: Floats | None) -> tupl
             f"least is {MIN_INDEX:g}. A negative ε1 needs its ε2."
         )
     return np.array([grid, index.real]), None if imaginary is None else np.array([grid, index.imag])
-
-
-def read_fixed_columns(table: Table, unit: str, *, permittivity: bool = False) -> OpticalConstants:
-    """Return the constants in a table whose columns are the spectral axis, n and perhaps k.
-
-    With `permittivity`, the columns after the axis are ε1 and perhaps ε2.
-    """
-    nm, symbols = read_wavelengths_nm(table, 0, unit), ("ε1", "ε2") if permittivity else ("n", "k")
-    real = read_curve(table, nm, table.numbers(1), symbols[0])
-    imaginary = read_curve(table, nm, table.numbers(2), symbols[1]) if len(table.columns) > 2 else None
-    n, k = from_permittivity(table.name, real, imaginary) if permittivity else (real, imaginary)
-    return OpticalConstants(n, k, table.notices)

@@ -110,9 +110,7 @@ def _text(where: str, entry: dict[str, Any], *keys: str) -> str:
 def _read_tabulated(
     name: str, where: str, entry: dict[str, Any], symbols: str, notes: list[str]
 ) -> dict[str, Floats]:
-    """Return the curves of a tabulated entry by symbol, each of shape (2, rows). `symbols` is "n", "k" or
-    "nk".
-    """
+    """Return a tabulated entry's curves of shape (2, rows) by symbol. `symbols` is "n", "k" or "nk"."""
     lines, node = split_lines(name, _text(where, entry, "data")), entry["data"]
     # Only a literal block keeps the lines of the file.
     literal = node.id == "scalar" and node.style == "|"

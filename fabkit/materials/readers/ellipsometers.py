@@ -1,18 +1,30 @@
-"""The reader for the tabulated material files (.mat) of ellipsometers.
+"""Readers for the tabulated material files of ellipsometers: Woollam's, and those of Sopra's n,k database.
 
-Woollam's WVASE and CompleteEASE write a comment, a line with the unit, a line NK or E1E2, and the rows.
-Another layout has the line `Units=eV,E1E2`, and its rows between `Begin of array` and `End of array`.
+Woollam's WVASE and CompleteEASE write a .mat file with a comment, a line with the unit, a line NK or E1E2,
+and the rows. Another layout has the line `Units=eV,E1E2`, and its rows between `Begin of array` and `End of
+array`.
+
+A Sopra .MAT file has TFCalc's format, in which each field ends in * and a point is `DATA1*number*nm*n*k*`. A
+Sopra .nk file has the line `unit first last intervals`, followed by n and k at evenly spaced points.
 """
 
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from fabkit.core.errors import InputError
+from fabkit.core.tables import Column, Table
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.tables.strict import strict_table
 from fabkit.core.text import excerpt
 from fabkit.core.units import CONVERTIBLE_UNITS, axis_unit
-from fabkit.materials.readers.curves import OpticalConstants, read_fixed_columns, reading_notices
+from fabkit.materials.readers.curves import (
+    OpticalConstants,
+    from_permittivity,
+    read_curve,
+    read_wavelengths_nm,
+)
 
 _KIND = re.compile(r"nk|e1e2", re.IGNORECASE)
 _ANISOTROPIC = re.compile(r"\W*(?:uniaxial|biaxial|anisotropic)\b", re.IGNORECASE)
@@ -24,9 +36,17 @@ _PARAMETERS = re.compile(r"(?m)^[ \t]{0,20}start_([\w -]{1,40}?) (?:\w{1,20} )?P
 _UNITS_LINE = re.compile(r"(?i)\s*units\s*=\s*([^,]*),\s*(\w*)\s*")
 _ROW = re.compile(r"\s*[-+.]?\d[-+.,;\deE\s]*")
 
+_SOPRA_UNITS = {"1": "eV", "2": "um", "3": "1/cm", "4": "nm"}
+"""The unit of the spectral axis for each code in the first line of a .nk file."""
+_NUMBER, _GAP = r"[-+]?[\d.]{1,30}(?:[eE][-+]?\d{1,3})?", r"[ \t,]{1,99}"
+_EVEN_GRID = re.compile(
+    rf"([1-4]){_GAP}({_NUMBER}){_GAP}({_NUMBER}){_GAP}(\d{{1,6}})[ \t,]*\n"
+    rf"\s*{_NUMBER}{_GAP}{_NUMBER}[ \t,]*\n"
+)
+
 
 def read_woollam(name: str, text: str) -> OpticalConstants | None:
-    """Return the optical constants in an ellipsometer's material file, or None for another kind of file.
+    """Return the optical constants in a Woollam material file, or None for another kind of file.
 
     A file that holds an anisotropic material or the parameters of a dispersion model raises an InputError.
     """
@@ -108,12 +128,73 @@ def _read_rows(name: str, lines: list[str], first: int, stated_unit: str, kind: 
     if width in (5, 7) and _ROW.fullmatch(" ".join(rows[0][1])[:500]):
         raise _anisotropic_error(name)
     headings = [unit, *(("ε1", "ε2") if permittivity else ("n", "k"))][: 2 if width == 2 else 3]
-    parsed = read_fixed_columns(strict_table(name, headings, rows), unit, permittivity=permittivity)
+    table = strict_table(name, headings, rows)
     notes = [f"Passed over {len(comments):,} lines of comment, from line {comments[0]}."] if comments else []
-    return replace(parsed, notices=parsed.notices + reading_notices(name, notes))
+    return _read_fixed_columns(replace(table, notes=tuple(notes)), unit, permittivity=permittivity)
 
 
 def _cells(line: str) -> list[str]:
     """Return a line's cells. Commas are decimal marks, unless nothing else separates the cells."""
     cells = [cell.strip(",") for cell in line.replace(";", " ").split(None, 8) if cell.strip(",")]
     return cells[0].split(",", 8) if len(cells) == 1 else cells
+
+
+def read_sopra(name: str, text: str) -> OpticalConstants | None:
+    """Return the optical constants in a Sopra file, or None for another kind of file."""
+    start = text[:5000].lstrip()
+    if re.match(r"VERSION\*", start):
+        return _read_tfcalc(name, text)
+    header = _EVEN_GRID.match(start)
+    return _read_even_grid(name, text, header) if header else None
+
+
+def _read_tfcalc(name: str, text: str) -> OpticalConstants:
+    """Return the constants in a .MAT file, after checking that it holds the stated number of points."""
+    if re.search(r"FORMAT\*\s*2\s*\*", text[:200]):
+        raise InputError(
+            f"{name} holds one of TFCalc's dispersion formulas, which are not read. Export its n and k."
+        )
+    header = re.search(r"FORMAT\*\s*1\s*\*\s*POINTS\*\s*(\d{1,6})\s*\*", text[:200])
+    if header is None:
+        raise InputError(f"{name} starts as a Sopra file, but lacks FORMAT*1* or POINTS. Copy it again.")
+    records = text.partition("COMMENT*")[0].partition("EOF*")[0]
+    if (count := records.count("DATA1*")) != int(header[1]) or "EOF*" not in text:
+        raise InputError(
+            f"{name} should hold {int(header[1]):,} points and end in EOF*. It holds {count:,}, and is cut "
+            "short or was edited. Copy it again."
+        )
+    rows = (
+        (number, [cell.strip() for cell in record.strip().rstrip("*").split("*", 8)])
+        for number, line in enumerate(split_lines(name, records), 1)
+        for record in line.split("DATA1*")[1:]
+    )
+    table = strict_table(name, ["number", "wavelength", "n", "k"], rows)
+    return _read_fixed_columns(replace(table, columns=table.columns[1:]), "nm")
+
+
+def _read_even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConstants:
+    """Return the constants in a .nk file, whose axis is evenly spaced in the unit that `header` states."""
+    cells = (line.replace(",", " ").split(None, 4) for line in split_lines(name, text))
+    (first, stated), *rows = ((number, row) for number, row in enumerate(cells, 1) if row)
+    ends = strict_table(name, ["unit", "first", "last", "intervals"], [(first, stated)])
+    table, intervals = strict_table(name, ["n", "k"], rows), int(header[4])
+    if len(table) != intervals + 1:
+        raise InputError(
+            f"{name}, line {first}: a Sopra file of {intervals:,} intervals has {intervals + 1:,} rows, and "
+            f"this has {len(table):,}. Copy it again."
+        )
+    axis = np.linspace(ends.numbers(1)[0], ends.numbers(2)[0], len(table))
+    table = replace(table, columns=(Column("", "", (), axis), *table.columns))
+    return _read_fixed_columns(table, _SOPRA_UNITS[header[1]])
+
+
+def _read_fixed_columns(table: Table, unit: str, *, permittivity: bool = False) -> OpticalConstants:
+    """Return the constants in a table whose columns are the spectral axis, n and perhaps k.
+
+    With `permittivity`, the columns after the axis are ε1 and perhaps ε2.
+    """
+    nm, symbols = read_wavelengths_nm(table, 0, unit), ("ε1", "ε2") if permittivity else ("n", "k")
+    real = read_curve(table, nm, table.numbers(1), symbols[0])
+    imaginary = read_curve(table, nm, table.numbers(2), symbols[1]) if len(table.columns) > 2 else None
+    n, k = from_permittivity(table.name, real, imaginary) if permittivity else (real, imaginary)
+    return OpticalConstants(n, k, table.notices)

@@ -1,7 +1,11 @@
-"""Readers for instruments' own records, which sample the current: Keithley buffers and Gamry .DTA files.
+"""Readers for the formats in which instruments, and fabkit's own scripts, record the current.
 
-Each reader returns a log whose table has the standard columns time_s and current_a, and at_limit if the
-instrument reports that it reached its compliance voltage.
+Keithley buffers and Gamry .DTA files sample the current. Their readers return a log whose table has the
+standard columns time_s and current_a, and at_limit if the instrument reports its compliance state.
+
+A TSP script records the current that was set. Under the headings come a row for each step and a closing row
+of zero current. Status lines follow, the last of which starts with Done or ERROR. Scripts of earlier releases
+print neither the closing row nor the NOTE.
 """
 
 import re
@@ -13,7 +17,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.core.tables import Column, Table
+from fabkit.core.tables import Column, Table, text_tables
 from fabkit.core.tables.rows import MAX_CELLS, split, split_lines, too_large
 from fabkit.core.tables.strict import strict_table
 from fabkit.core.tables.table import bare
@@ -31,8 +35,16 @@ _MAX_GAP_RATIO = 20
 The value is a rule of thumb, large enough to let an instrument stall briefly between readings.
 """
 _FINE_READINGS_PER_STEP = 50
-"""The number of readings in a step that fix its duration to 2%. With fewer, the notice mentions the
-uncertainty.
+"""The number of readings that fix a step's duration to 2%. With fewer, the uncertainty is reported."""
+
+_SCRIPT_HEADINGS = re.compile(
+    r"(?m)^\W*(?:step\W+start_s\W+|time_s\W+set_)current_a\W+voltage_v\W+at_limit".replace(r"\W", r"[^\w\n]")
+)
+_STATUS_LINES = re.compile(r'(?m)^[ "]*(NOTE: current_a|WARNING: voltage|ERROR: stopped|Done\. The output).*')
+_MIN_VOLTAGE_V = 0.005
+"""A reading below this means that the output was off.
+
+It is a heuristic, meant to lie above the offset of a voltmeter and far below the voltage across a cell.
 """
 
 
@@ -102,9 +114,7 @@ def _flags(table: Table, heading: str) -> np.ndarray | None:
 
 
 def _buffer_times(table: Table) -> tuple[Floats, list[int | None]]:
-    """Return the time of each reading in s, from any of the buffer's four formats, and the columns that gave
-    it.
-    """
+    """Return each reading's time in s, from any of the buffer's four formats, and the columns used."""
     if (relative := table.find("relative time")) is not None:
         return table.numbers(relative), [relative]
     fraction, date = table.find("fractional seconds"), table.find("date")
@@ -165,8 +175,7 @@ def read_2400_reply(name: str, text: str) -> CurrentLog | None:
 
 
 def read_gamry(name: str, text: str) -> CurrentLog | None:
-    """Return the log in the columns T and Im of a Gamry file's CURVE tables, or None for another kind of
-    file.
+    """Return the log in columns T and Im of a Gamry file's CURVE tables, or None for another format.
 
     A line that starts with a tab is a row of the table named above it. The first two rows of a table hold its
     headings and its units.
@@ -244,3 +253,102 @@ def _finish_sampled_log(
     log.note(held + doubt)
     log.table = _with_columns(log.table, columns, used)
     return log
+
+
+def read_script_log(name: str, text: str) -> CurrentLog | None:
+    """Return the log that a script printed, or None for another kind of file."""
+    if not _SCRIPT_HEADINGS.search(text[:20_000]):
+        return None
+    status = {line[1][:4]: line[0] for line in _STATUS_LINES.finditer(text)}
+    table, *others = text_tables(name, _STATUS_LINES.sub("", text), grouping=False)
+    if others:
+        raise InputError(f"{others[0].where(0)}: a second run starts here. Replay each run alone.")
+    log = CurrentLog(table, {table.require("voltage_v")})
+    if "ERRO" in status:
+        message = f"the run stopped early, and this is the film until then: {excerpt(status['ERRO'], 200)}"
+        log.note(message, "log-incomplete")
+    if table.find("step") is None:
+        return log
+    for row in np.flatnonzero(table.numbers("step") != np.arange(1, len(table) + 1))[:1]:
+        raise InputError(f"{table.where(row)}: step {row + 1} is missing. Copy the whole log again.")
+    if not status.keys() & {"Done", "ERRO"}:
+        log.note("it lacks the script's last line, and so may lack steps too.", "log-incomplete")
+    if "NOTE" not in status:
+        _zero_unpowered_steps(log)
+    amps = log.table.numbers("current_a")
+    if not amps.any():
+        raise InputError(f"{name}: the run stopped before its first step, so there is no film.")
+    if amps[-1] and "ERRO" in status:
+        log.last_duration_s = 0.0
+        log.note("it does not say how far its last step got. That step is left out.", "log-incomplete")
+    elif amps[-1]:
+        log.lacks_closing_row = True
+    return log
+
+
+def _zero_unpowered_steps(log: CurrentLog) -> None:
+    """Set the current to zero in the final steps that show no voltage, unless no step shows any.
+
+    Scripts of earlier releases keep logging after the output has gone off.
+    """
+    table, position = log.table, log.table.require("current_a")
+    amps, volts = table.numbers(position), np.abs(table.numbers("voltage_v"))
+    is_off = np.logical_and.accumulate(((volts < _MIN_VOLTAGE_V) | (amps == 0))[::-1])[::-1] & (amps != 0)
+    if not is_off.any():
+        return
+    if not amps[~is_off].any():
+        log.note("it shows no voltage on any step, so the output may have been off.", "log-incomplete")
+        return
+    log.note(
+        f"from step {is_off.argmax() + 1} on it shows no voltage, so the output had gone off, perhaps in the "
+        "step before. Those steps are left out.",
+        "log-incomplete",
+    )
+    delivered = replace(table.columns[position], values=np.where(is_off, 0.0, amps))
+    log.table = replace(table, columns=(*table.columns[:position], delivered, *table.columns[position + 1 :]))
+
+
+def estimate_last_step_s(log: CurrentLog, *, is_liftoff: bool) -> float:
+    """Return the likeliest duration of the last step of a log without a closing row, or 0 if unknown.
+
+    That is the duration of the other steps at the same current, if they agree within 2% plus 2 ms, or else
+    that of the previous step if all the steps are about equal.
+    """
+    amps, gaps_s = log.table.numbers("current_a"), row_intervals(log.table, log.table.numbers("start_s"))
+    same_current_s = gaps_s[amps[:-1] == amps[-1]]
+    if is_liftoff:
+        seconds = float(same_current_s[-1]) if len(same_current_s) else 1.0
+        log.note(f"the lift-off is taken to last {seconds:.4g} s, which does not change the film.")
+        return seconds
+    if len(same_current_s) and np.ptp(same_current_s) <= 0.02 * same_current_s[-1] + 0.002:
+        seconds = float(np.median(same_current_s))
+        treatment = f"is taken to last {seconds:.4g} s, like the others at its current"
+    elif len(gaps_s) > 2 and is_evenly_spaced(gaps_s):
+        seconds = float(gaps_s[-1])
+        treatment = f"is taken to last {seconds:.4g} s, like the one before"
+    else:
+        seconds, treatment = 0.0, "is left out"
+    log.note(
+        f"it does not say when its last step ended. That step {treatment}. Add a row for step "
+        f"{len(amps) + 1}, with the run sheet's total time and three zeros.",
+        "log-incomplete",
+    )
+    return seconds
+
+
+def note_voltage_limit(log: CurrentLog, current_density: Floats) -> None:
+    """Add a warning if the column at_limit shows that the source reached its compliance voltage."""
+    if (position := log.table.find("at_limit")) is None:
+        return
+    log.used.add(position)
+    if (limited := (log.table.numbers(position) != 0) & (current_density != 0)).any():
+        log.note(
+            f"the source was at its voltage limit in {limited.sum():,} of its {len(limited):,} rows, first "
+            f"on line {log.table.lines[limited.argmax()]}. Less current flowed than was set, so the real "
+            "film is thinner and denser than this one.",
+            "voltage-limit-reached",
+        )
+
+
+READERS = read_gamry, read_keithley_buffer, read_2400_reply, read_script_log
+"""The readers in the order in which they are tried. Each takes a file's name and its text."""
