@@ -22,11 +22,11 @@ direction of incidence, and a "point" is one ray at one wavelength.
 Reading order
 -------------
 1. `structure`: the film, the truncation and the incident light.
-2. `pattern` and `sectors`: the pattern's Fourier tables, and the matrix of ε in one symmetry sector.
+2. `pattern`: the pattern's Fourier tables, and the matrix of ε in one symmetry sector.
 3. `claddings`: the admittances of the media above and below.
 4. `operator`: the discretised equations, and their direct solution at one point.
-5. `dispersion` and `reduced`: the reduced model, which serves many points.
+5. `reduced`: the reduced model, which serves many points.
 6. `poles`: the resonances of a reduced model.
-7. `windows` and `response`: dividing a request among reduced models, and the result at one truncation.
-8. `levels` and `convergence`: the sequence of truncations, and refining until the result converges.
+7. `response`: dividing a request among reduced models, and the result at one truncation.
+8. `convergence`: the sequence of truncations, and refining until the result converges.
 """

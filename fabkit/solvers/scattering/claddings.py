@@ -121,11 +121,8 @@ def claddings_at(film: PatternedFilm, wavevectors: Floats, axis: float, incidenc
         upper_field = cosh * field + sinh / admittance * current
         current = cosh * current + sinh * admittance * field
         norm = np.sqrt(np.abs(upper_field) ** 2 + np.abs(current / omega[:, None, None]) ** 2)
-        field, current, attenuation = (
-            upper_field / norm,
-            current / norm,
-            attenuation * np.exp(-depth.real) / norm,
-        )
+        field, current = upper_field / norm, current / norm
+        attenuation = attenuation * np.exp(-depth.real) / norm
     fields = np.stack([np.ones_like(field), np.where(field == 0, 1e-16, field)], axis=1)
     power = np.maximum(np.stack([-above.imag, -substrate.imag * attenuation**2], axis=1), 0)
     return Claddings(media, omega, k, q_unit, fields, np.stack([above, current], axis=1), power)

@@ -21,7 +21,7 @@ from scipy.linalg import inv, lu_factor, lu_solve
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.solvers.scattering.claddings import surface_currents
-from fabkit.solvers.scattering.sectors import Sector
+from fabkit.solvers.scattering.pattern import Sector
 
 Matrices = tuple[np.ndarray, np.ndarray]
 """The matrices of ε for the in-plane components and for Ez, as `Sector.permittivity` returns them."""

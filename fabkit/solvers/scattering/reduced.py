@@ -8,16 +8,19 @@ fields.
 
 A "point" is one wavelength and direction of incidence. Inside the film the equations are a weighted sum of
 fixed "terms": the curl-curl operator at a few wave vectors k, and the matrix of ε at a few wavelengths.
+
+The matrix of ε is built from each material's ε and from harmonic means of them. Weights that reproduce those
+numbers at a wavelength reproduce the matrix too, however rough the materials' dispersion tables are.
 """
 
 import numpy as np
+from scipy.linalg import qr
 
 from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.scattering.claddings import Claddings, claddings_at, surface_currents
-from fabkit.solvers.scattering.dispersion import dispersion_rule
 from fabkit.solvers.scattering.operator import DepthPolynomials, DirectSolver, curl_curl, displacement
-from fabkit.solvers.scattering.sectors import Sector
+from fabkit.solvers.scattering.pattern import Sector
 from fabkit.solvers.scattering.structure import Incidence, PatternedFilm
 
 _MAX_FIELDS = 160
@@ -32,6 +35,13 @@ _K_NODES = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]], float)
 
 The first three suffice if k lies along x, and the first alone at normal incidence.
 """
+
+_DISPERSION_TOLERANCE = 1e-8
+"""The relative accuracy of the interpolated matrix of ε, far below the solver's error. Less adds nodes."""
+_MIXING_FRACTIONS = np.linspace(0, 1, 9)[:, None, None]
+"""The volume fractions at which harmonic means are matched. The means are smooth, so a few suffice."""
+_MAX_SAMPLES = 256
+"""The most wavelengths among which the nodes are chosen, besides those of extreme ε. It bounds the cost."""
 
 
 class ReducedModel:
@@ -58,8 +68,8 @@ class ReducedModel:
         off_axis = np.sin(light.angle) * np.sin(light.azimuth - sector.key.axis)
         oblique_nodes = 3 if np.abs(off_axis).max() < 1e-9 else 6
         self._k_nodes = _K_NODES[: oblique_nodes if light.angle.any() else 1]
-        self._dispersion = dispersion_rule(media.pattern)
-        self._epsilon = [sector.permittivity(node) for node in self._dispersion.nodes]
+        self._epsilon_nodes = _dispersion_nodes(media.pattern)
+        self._epsilon = [sector.permittivity(node) for node in self._epsilon_nodes]
         self._shape = (len(depth.kappa), 3, len(sector.wavevectors))
         terms, size = len(self._k_nodes) + len(self._epsilon), int(np.prod(self._shape))
         self._basis = np.empty((_MAX_FIELDS, size), complex)
@@ -138,7 +148,7 @@ class ReducedModel:
         tilt = np.mean(np.sin(light.angle) * np.exp(1j * light.azimuth), keepdims=True)
         middle = np.array([1 / (0.5517 / ends[0] + 0.4483 / ends[1])]).clip(*ends)
         claddings = self.claddings(Incidence(middle, np.arcsin(np.minimum(np.abs(tilt), 1)), np.angle(tilt)))
-        weights = self._dispersion.weights(claddings.media.pattern)[0]
+        weights = _dispersion_weights(self._epsilon_nodes, claddings.media.pattern)[0]
         weights = weights.real if np.abs(weights.imag).max() < 1e-9 else weights
         epsilon_xy, epsilon_zz = (
             np.asarray(sum(weight * matrix for weight, matrix in zip(weights, part, strict=True)))
@@ -212,8 +222,8 @@ class ReducedModel:
         """Return the weight of each term at each point, with shape (points, terms)."""
         count = len(self._k_nodes)
         curl = _monomials(claddings.k)[:, :count] @ np.linalg.inv(_monomials(self._k_nodes)[:, :count])
-        mass = -(claddings.omega[:, None] ** 2) * self._dispersion.weights(claddings.media.pattern)
-        return np.hstack([curl, mass])
+        epsilon = _dispersion_weights(self._epsilon_nodes, claddings.media.pattern)
+        return np.hstack([curl, -(claddings.omega[:, None] ** 2) * epsilon])
 
     def _project_admittances(self, tensors: Complexes) -> Complexes:
         """Return Σ v* Y E between the basis fields, for each Y of (count, interfaces, 3, plane waves)."""
@@ -245,3 +255,39 @@ def _low_rank(tables: Complexes) -> tuple[Floats, Complexes]:
         if weights.shape[1] <= rank - 4:
             return weights, (weights.T @ flat).view(complex).reshape(-1, *tables.shape[1:])
         rank *= 2
+
+
+def _dispersion_nodes(epsilon: Complexes) -> Complexes:
+    """Return the permittivities (nodes, materials) at which the matrix of ε is built.
+
+    They serve all the rows of `epsilon` (points, materials) and the values between them, and are chosen by a
+    QR factorisation with column pivoting.
+    """
+    if (epsilon == epsilon[0]).all():
+        return epsilon[:1]
+    distinct = np.unique(epsilon, axis=0)
+    parts = distinct.real, distinct.imag
+    extremes = [extreme(part, axis=0) for part in parts for extreme in (np.argmin, np.argmax)]
+    sampled = np.vstack([distinct[:: 1 + len(distinct) // _MAX_SAMPLES], distinct[np.ravel(extremes)]])
+    triangle, order = qr(_harmonic_means(sampled).T, mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return np.asarray(sampled[order[: np.count_nonzero(sizes > _DISPERSION_TOLERANCE * sizes[0])]])
+
+
+def _dispersion_weights(nodes: Complexes, epsilon: Complexes) -> Complexes:
+    """Return the least-squares weights (points, nodes) of the `nodes` for `epsilon` (points, materials)."""
+    if len(nodes) == 1 and (epsilon == nodes).all():
+        return np.ones((len(epsilon), 1), complex)
+    basis, triangle = np.linalg.qr(_harmonic_means(nodes).T)
+    return np.asarray(np.linalg.solve(triangle, (_harmonic_means(epsilon) @ basis.conj()).T).T, complex)
+
+
+def _harmonic_means(epsilon: Complexes) -> Complexes:
+    """Return the harmonic means that the weights must reproduce, with shape (points, means).
+
+    They are those of each material mixed with its neighbour in the list, and with an even blend of them all.
+    """
+    inverse = 1 / epsilon
+    ends = np.hstack([np.roll(inverse, 1, axis=1), 0 * inverse + inverse.mean(axis=1, keepdims=True)])
+    means = 1 / (_MIXING_FRACTIONS * np.tile(inverse, 2) + (1 - _MIXING_FRACTIONS) * ends)
+    return np.asarray(np.moveaxis(means, 0, 1).reshape(len(epsilon), -1))

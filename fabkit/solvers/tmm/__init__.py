@@ -21,7 +21,7 @@ incident power. The reported r and t are ratios of electric fields, with r_p = â
 Reading order
 -------------
 1. `structure`: stacks, and their response.
-2. `fields` and `kernels`: propagating the fields layer by layer. `roughness` adds rough interfaces.
+2. `fields` and `kernels`: propagating the fields layer by layer, and across rough interfaces.
 3. `response`: the entry point for R, T, r and t, which also handles incoherent layers.
 4. `gradient`: the adjoint gradient of a cost in R or T.
 5. `peaks`, `standing_wave` and `spread`: resonances, the field against depth, and non-uniform thickness.

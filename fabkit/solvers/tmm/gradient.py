@@ -7,7 +7,6 @@ cost's derivatives by x.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +60,7 @@ def power_gradient(
     def solve_tile(start: int) -> tuple[Floats, Floats]:
         columns = slice(start, start + width)
         lights = [Light(wavelengths, columns, cosines, ambient, is_p) for is_p in p_flags]
-        passes = [_forward_pass(layers, light, substrate, quantity) for light in lights]
+        passes = [_ForwardPass(layers, light, substrate, quantity) for light in lights]
         power = np.mean([one.power for one in passes], axis=0)
         by_power = cost_derivative(power, columns) / len(passes)
         return power, np.sum([one.sensitivities(slopes, by_power) for one in passes], axis=0)
@@ -80,20 +79,41 @@ class _Segment(NamedTuple):
     over: Fields
 
 
-@dataclass(frozen=True)
 class _ForwardPass:
-    """The fields of one polarisation throughout the film, from which its derivatives follow."""
+    """The fields of one polarisation throughout the film, from which its derivatives follow.
 
-    layers: Layers
-    light: Light
-    segments: list[_Segment]
-    """The segments from the top down. Their fields' scales are relative to that at the top of the stack."""
-    power: Floats
-    """R or T at each wavelength."""
-    weight: Complexes
-    """The factor in d(power) = Re(weight · dW)."""
-    adjoint: Fields | None
-    """The adjoint field at the top, or None where the field is its own adjoint."""
+    Attributes:
+        segments: the segments from the top down. Their fields' scales are relative to that at the top of the
+            stack.
+        power: R or T at each wavelength.
+        weight: the factor in d(power) = Re(weight · dW).
+        adjoint: the adjoint field at the top, or None where the field is its own adjoint.
+    """
+
+    def __init__(self, layers: Layers, light: Light, substrate: Medium, quantity: str) -> None:
+        """Carry the fields up from the substrate, and keep what is needed to differentiate R or T."""
+        self.layers, self.light = layers, light
+        above, below = light.admittance(light.ambient)[0], light.admittance(substrate)
+        fields = light.fields(1, below)
+        self.segments: list[_Segment] = []
+        for run, blocks in reversed(list(_segments(layers, light, quantity))):
+            under, fields = fields, fields.copy()
+            if blocks:
+                blocks.propagate(fields, *np.zeros((2, light.shape[1])))
+            else:
+                propagate_parallel(layers.pick(run), light, fields)
+            self.segments.insert(0, _Segment(run, blocks, under, fields))
+        e, h, log_scale = fields.e[0], fields.h[0], fields.log_scale[0].copy()
+        for interface in (fields, *(segment.under for segment in self.segments)):
+            interface.log_scale[0] -= log_scale
+        incoming = above * e + h
+        if quantity == "R":  # r = (Y − Z)/(Y + Z) with Z = H/E, and by reciprocity E² dZ = dW.
+            r = (above * e - h) / incoming
+            self.power = r.real**2 + r.imag**2
+            self.weight, self.adjoint = r.conj() * -4 * above / incoming**2, None
+        else:  # t = 2Y/W, where the adjoint field is the wave that leaves into the ambient.
+            self.power = 4 * above.real * below[0].real * np.exp(-2 * log_scale) / np.abs(incoming) ** 2
+            self.weight, self.adjoint = -2 * self.power / incoming, light.fields(1, above)
 
     def sensitivities(self, slopes: Floats, by_power: Floats) -> Floats:
         """Return the cost's derivatives by each layer's parameter and thickness, with shape (2, layers).
@@ -129,31 +149,6 @@ class _ForwardPass:
             return kernels.sensitivities(arrays, slopes, incidence, fields, adjoint.row(columns), weights)
 
         return np.asarray(sum(self.light.map_subtiles(solve, _WIDTH)))
-
-
-def _forward_pass(layers: Layers, light: Light, substrate: Medium, quantity: str) -> _ForwardPass:
-    """Carry the fields up from the substrate, and return what is needed to differentiate R or T."""
-    above, below = light.admittance(light.ambient)[0], light.admittance(substrate)
-    fields = light.fields(1, below)
-    segments: list[_Segment] = []
-    for run, blocks in reversed(list(_segments(layers, light, quantity))):
-        under, fields = fields, fields.copy()
-        if blocks:
-            blocks.propagate(fields, *np.zeros((2, light.shape[1])))
-        else:
-            propagate_parallel(layers.pick(run), light, fields)
-        segments.insert(0, _Segment(run, blocks, under, fields))
-    e, h, log_scale = fields.e[0], fields.h[0], fields.log_scale[0].copy()
-    for interface in (fields, *(segment.under for segment in segments)):
-        interface.log_scale[0] -= log_scale
-    incoming = above * e + h
-    if quantity == "R":  # r = (Y − Z)/(Y + Z) with Z = H/E, and by reciprocity E² dZ = dW.
-        r = (above * e - h) / incoming
-        power, weight, adjoint = r.real**2 + r.imag**2, r.conj() * -4 * above / incoming**2, None
-    else:  # t = 2Y/W, where the adjoint field is the wave that leaves into the ambient.
-        power = 4 * above.real * below[0].real * np.exp(-2 * log_scale) / np.abs(incoming) ** 2
-        weight, adjoint = -2 * power / incoming, light.fields(1, above)
-    return _ForwardPass(layers, light, segments, power, weight, adjoint)
 
 
 def _segments(layers: Layers, light: Light, quantity: str) -> Iterator[tuple[slice, Blocks | None]]:

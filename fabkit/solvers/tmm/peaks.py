@@ -140,9 +140,7 @@ def _clusters(logarithm: Complexes, wavenumber: Floats, fringes: Floats) -> Iter
         tests = [(min(gap, _MAX_COUPLED * _IN_A_STOP_BAND[0]) / count, _IN_A_STOP_BAND)]
         if count == 1:
             tests += [(gap, _BETWEEN_MIRRORS), (min(relative_gaps[first], relative_gaps[end]), _LOW_ORDER)]
-        if any(
-            distance >= min_distance and depth >= min_depth for distance, (min_distance, min_depth) in tests
-        ):
+        if any(distance >= min_gap and depth >= min_depth for distance, (min_gap, min_depth) in tests):
             yield members, flanks
 
 

@@ -18,8 +18,7 @@ from fabkit.solvers.pwe.operators import difference_reach, toeplitz
 from fabkit.solvers.slab.defects import discretization as discretization_module
 from fabkit.solvers.slab.defects.axes import Axis
 from fabkit.solvers.slab.defects.cavity import solve_cavity
-from fabkit.solvers.slab.defects.discretization import Discretization
-from fabkit.solvers.slab.defects.search import sector_modes
+from fabkit.solvers.slab.defects.discretization import Discretization, sector_modes
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.spec.defects import Defect

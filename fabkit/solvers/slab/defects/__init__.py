@@ -29,7 +29,7 @@ Reading order
 4. `coarse`: a small dense model, which gives initial guesses and a preconditioner.
 5. `iteration`: the eigensolver that converges those guesses in the full basis.
 6. `observables`: energy density, confinement, mode volume, first-order shifts and field profiles.
-7. `discretization`: one choice of supercell, grid and degree, and following a mode from one to another.
-8. `search`: all the bound modes of one symmetry.
-9. `cavity` and `waveguide`: the entry points, which refine the discretisation until it is accurate enough.
+7. `discretization`: one choice of supercell, grid and degree, finding the bound modes of one symmetry in it,
+   and following a mode from one discretisation to another.
+8. `cavity` and `waveguide`: the entry points, which refine the discretisation until it is accurate enough.
 """

@@ -26,13 +26,14 @@ from fabkit.solvers.slab.defects.discretization import (
     ModeGuesses,
     Perturbations,
     ReferenceMode,
+    SectorModes,
     Window,
     grid_error,
     initial_discretizations,
+    sector_modes,
 )
 from fabkit.solvers.slab.defects.iteration import SupercellModes
 from fabkit.solvers.slab.defects.observables import EvanescentTail, ModeProfile, is_bound
-from fabkit.solvers.slab.defects.search import SectorModes, sector_modes
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 
 MAX_MODES = 24

@@ -3,13 +3,18 @@
 Modes are found in two ways. `Discretization.search` takes initial guesses from the coarse model, which is a
 dense matrix on the plane waves of small wavenumber. `Discretization.follow` converges modes in the full
 basis, starting from such guesses or from the solution in another discretisation or a similar structure.
-Lengths are in lattice periods, and frequencies are a/λ.
+`sector_modes` combines the two to find all the bound modes of a sector, which is one choice of parities under
+the defect's mirrors.
+
+A cluster is a group of nearly degenerate modes that are iterated together. Lengths are in lattice periods,
+and frequencies are a/λ.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,7 +26,13 @@ from fabkit.solvers.pwe.operators import Fields
 from fabkit.solvers.slab.defects.axes import Axis
 from fabkit.solvers.slab.defects.coarse import coarse_cutoff, coarse_model
 from fabkit.solvers.slab.defects.iteration import MAX_ITERATION_ERROR, SupercellModes, converge_modes
-from fabkit.solvers.slab.defects.observables import first_order_shifts, is_bound, is_confined
+from fabkit.solvers.slab.defects.observables import (
+    SAME_MODE_OVERLAP,
+    first_order_shifts,
+    is_bound,
+    is_confined,
+    overlap,
+)
 from fabkit.solvers.slab.defects.operator import SupercellOperator, build_operator
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
 
@@ -58,14 +69,6 @@ LIGHT_CONE_MARGIN = 1.08
 The margin is twice `COARSE_MODEL_ERROR`, so it covers the error of the guessed frequency. A wider one would
 expose more of the evanescent field to the PML's error.
 """
-
-TOLERANCE = 1e-5
-"""The squared relative error of a field, and so the error in its frequency, at which the iteration stops.
-
-It lies far below the error of any grid, and a smaller value would only add steps.
-"""
-LEAKY_TOLERANCE = 5e-5
-"""The same for a leaky mode. It can be looser, since the iteration tightens it in proportion to 1/Q."""
 
 COARSE_MODEL_ERROR = 0.04
 """The relative error in frequency that the coarse model may have, as measured in a crystal with thin veins.
@@ -196,7 +199,7 @@ class Discretization:
         operator, frequency = self.operator(), ratio * float(modes.frequencies.real.mean())
         guesses = operator.transfer_from(modes.operator, modes.fields)
         model = coarse_model(operator, frequency, self.coarse_cutoff_factor)
-        found = converge_modes(model, guesses, frequency, LEAKY_TOLERANCE if leaky else TOLERANCE, leaky)
+        found = converge_modes(model, guesses, frequency, leaky)
         # A mode that converged before is known to exist, so a failure is blamed on the preconditioner.
         is_lost = modes.errors.max() < MAX_ITERATION_ERROR < found.errors.max()
         retry = replace(self, coarse_cutoff_factor=COARSE_CUTOFF_FACTORS[0])
@@ -369,3 +372,55 @@ def _cluster_rows(frequencies: Floats, rows: Ints) -> list[Ints]:
         return [rows]
     cut = int(steps.argmax()) + 1
     return _cluster_rows(frequencies, rows[:cut]) + _cluster_rows(frequencies, rows[cut:])
+
+
+@dataclass(frozen=True, eq=False)
+class SectorModes:
+    """The solved clusters of one sector, each with its discretisation.
+
+    `complete` is false if a guess inside the gap failed to converge, or reached the same mode as another.
+    """
+
+    clusters: Sequence[tuple[Discretization, SupercellModes]]
+    complete: bool
+
+
+def sector_modes(
+    sector: Discretization, clusters: Sequence[ModeGuesses], window: Window, leaky: bool, max_clusters: int
+) -> SectorModes:
+    """Return the modes to which the first `max_clusters` clusters of guesses converge.
+
+    The coarse model is poor for thin dielectric veins and for gaps at high frequencies. If a guess inside
+    `window` fails to converge, repeats another mode or proves to be far off, the search is repeated with a
+    higher plane-wave cutoff, as far as memory allows. If the modes are `leaky`, their losses are converged.
+    """
+    for factor in (*COARSE_CUTOFF_FACTORS, None):
+        clusters = clusters[:max_clusters]
+        found = sector.parallel_map(partial(ModeGuesses.solve, leaky=leaky), clusters, window[1])
+        solved = list(zip(clusters, found, strict=True))
+        in_gap = [
+            (guess, modes[row : row + 1])
+            for cluster, modes in solved
+            for row, guess in enumerate(cluster.frequencies)
+            if window[0] < guess < window[1]
+        ]
+        converged = all(mode.errors[0] < MAX_ITERATION_ERROR for _, mode in in_gap)
+        pairs = itertools.combinations([mode for _, mode in in_gap], 2)
+        complete = converged and not any(_is_same_mode(*pair) for pair in pairs)
+        misses = [abs(guess / mode.frequencies[0].real - 1) for guess, mode in in_gap]
+        is_close = all(miss < COARSE_MODEL_ERROR for miss in misses)
+        if (complete and is_close) or factor is None:
+            break
+        sector = replace(sector, coarse_cutoff_factor=factor)
+        if not sector.fits(sum(window) / 2):
+            break
+        clusters = sector.search(window)
+    # The higher cutoff serves the search only; later solves start from converged fields.
+    reset = [(replace(each.discretization, coarse_cutoff_factor=1.0), modes) for each, modes in solved]
+    return SectorModes(reset, complete)
+
+
+def _is_same_mode(first: SupercellModes, second: SupercellModes) -> bool:
+    """Return whether two single modes agree in frequency to 0.1%, and have nearly parallel fields."""
+    is_degenerate = abs(first.frequencies[0] / second.frequencies[0] - 1) < 1e-3
+    return bool(is_degenerate and overlap(first.fields, second.fields) > SAME_MODE_OVERLAP)

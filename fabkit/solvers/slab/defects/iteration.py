@@ -29,6 +29,13 @@ MAX_ITERATION_ERROR = 1e-3
 It is well above the iteration's tolerance, so that a mode which stalls close to convergence is still kept.
 """
 
+_TOLERANCE = 1e-5
+"""The squared relative error of a field, and so the error in its frequency, at which the iteration stops.
+
+It lies far below the error of any grid, and a smaller value would only add steps.
+"""
+_LEAKY_TOLERANCE = 5e-5
+"""The same for a leaky mode. It can be looser, since the iteration tightens it in proportion to 1/Q."""
 _MAX_STEPS = 70
 """The most steps of one iteration. It bounds the time that is spent on a guess which leads to no mode."""
 _HISTORY = 16
@@ -78,14 +85,12 @@ class SupercellModes:
         return -2 * self.frequencies.imag / self.frequencies.real
 
 
-def converge_modes(
-    model: CoarseModel, guesses: Fields, frequency: float, tolerance: float, leaky: bool = False
-) -> SupercellModes:
-    """Return the modes that are most like `guesses`, in their order, with `errors` below `tolerance`.
+def converge_modes(model: CoarseModel, guesses: Fields, frequency: float, leaky: bool) -> SupercellModes:
+    """Return the modes that are most like `guesses`, in their order, with `errors` below `_TOLERANCE`.
 
-    The modes must lie within a few per cent of `frequency`. If they are `leaky`, the iteration continues
-    until Im ω has converged too. If it stalls or diverges, the best iterate is returned with its larger
-    errors.
+    The modes must lie within a few per cent of `frequency`. If they are `leaky`, the limit is
+    `_LEAKY_TOLERANCE`, and the iteration continues until Im ω has converged too. If it stalls or diverges,
+    the best iterate is returned with its larger errors.
     """
     operator, fields = model.operator, guesses / _norms(guesses)[:, None, None]
     local, mass = operator.linearize(frequency)
@@ -103,8 +108,8 @@ def converge_modes(
         found = combined(vectors.T[order], fields)
         errors = _norms(combined(vectors.T[order], steps)) ** 2 / _norms(found) ** 2
         modes = SupercellModes(operator, np.sqrt(frequency**2 + values[order].astype(complex)), found, errors)
-        leaky_tolerances = np.clip(_LOSS_FRACTION * np.abs(modes.losses), _MIN_TOLERANCE, tolerance)
-        allowed = leaky_tolerances if leaky else tolerance
+        leaky_tolerances = np.clip(_LOSS_FRACTION * np.abs(modes.losses), _MIN_TOLERANCE, _LEAKY_TOLERANCE)
+        allowed = leaky_tolerances if leaky else _TOLERANCE
         middle = float(modes.frequencies.real.mean())
         # Follow a drift only if it is well above the error, and not so large that it signals divergence.
         if max(_MAX_DRIFT, 3 * modes.errors.max()) < abs(middle / frequency - 1) < 0.5:

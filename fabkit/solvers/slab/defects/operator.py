@@ -19,7 +19,7 @@ from fabkit.core.arrays import Bools, Floats
 from fabkit.solvers.pwe.operators import Fields, in_single_precision, like
 from fabkit.solvers.slab.defects.axes import Axis, transform_2d
 from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.film import CladFilm, DepthBasis, depth_basis
+from fabkit.solvers.slab.film import CladFilm, DepthBasis, Polynomials, depth_basis
 from fabkit.solvers.slab.operator import adjoint_of, displacement_of, helmholtz_solve
 
 FAMILIES = (0, 1), (1, 0), (1, 1)
@@ -179,7 +179,7 @@ class SupercellOperator:
     def normal_inverse(self) -> WaveBlocks:
         """The preconditioner's factor N⁻¹, restricted to the unknowns that exist."""
         s, h = np.split(self.exists[None], [len(self.depth.s)], axis=1)
-        inverse = self._helmholtz_inverse("h", self._mean_epsilon * self._static_admittance)
+        inverse = self._helmholtz_inverse(self.depth.h, self._mean_epsilon * self._static_admittance)
         return _wave_blocks(np.eye(s.shape[1])[..., None] * s, inverse * h)
 
     @cached_property
@@ -217,7 +217,7 @@ class SupercellOperator:
         decay_slope = -epsilon / 2 * decay.real / np.maximum(np.abs(decay), min_decay) ** 2
         if closed:
             decay = np.maximum(np.abs(decay), frequency / 2)
-        green = self._helmholtz_inverse("s", decay)
+        green = self._helmholtz_inverse(s, decay)
         traces = np.einsum("fi,ijw->fjw", s.faces, green)
         s_mass = green - square * np.einsum("fiw,fjw->ijw", traces * decay_slope[:, None], traces)
         identity = np.eye(len(h))[..., None]
@@ -256,12 +256,11 @@ class SupercellOperator:
         """The claddings' χ/ε at ω = 0, kept slightly above zero at q = 0 so that N can be inverted."""
         return np.asarray(np.sqrt(self.q**2 + 1e-4) / self.depth.claddings[:, None])
 
-    def _helmholtz_inverse(self, name: str, admittances: Fields) -> Fields:
+    def _helmholtz_inverse(self, polynomials: Polynomials, admittances: Fields) -> Fields:
         """Return the inverse of ∫ (u′v′ + q² u v) dz + Σ Y u v for each plane wave, with the admittances Y.
 
-        `name` selects the polynomials, "s" or "h". The shape is (polynomials, polynomials, plane waves).
+        The `polynomials` are those of s or of h. The shape is (polynomials, polynomials, plane waves).
         """
-        polynomials = self.depth.s if name == "s" else self.depth.h
         identity = np.eye(len(polynomials))[..., None] + np.zeros_like(admittances[0])
         # A constant polynomial at q = 0 has only the interfaces' term, so q is moved off zero for the solve.
         return helmholtz_solve(polynomials, np.where(self.q == 0, 1e-4, self.q), admittances[None], identity)

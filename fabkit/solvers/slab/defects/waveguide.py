@@ -24,8 +24,8 @@ from fabkit.solvers.slab.defects.discretization import (
     Window,
     grid_error,
     initial_discretizations,
+    sector_modes,
 )
-from fabkit.solvers.slab.defects.search import sector_modes
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 
 K_POINTS = np.linspace(0, 0.5, 21).round(9)
