@@ -44,15 +44,16 @@ class _FileSections:
     """What follows the rows. Without a final line break, it is the pattern of the last number's decimals,
     which reveals a truncated file."""
     separator: str
-    symbols: frozenset[str]
-    """The characters in the rows other than digits, signs and exponents, such as the decimal mark."""
+    decimal_mark: str
+    skeleton: str
+    """The rows without their numbers and spaces: the separators, the line breaks, and any other text."""
 
     def columns(self) -> list[list[str]]:
-        """Return the cells of each column. Line breaks form a last column, which shows up any ragged row."""
-        marked = f"{self.rows}\n".replace("\n", f"{self.separator}¶{self.separator}")
-        cells = marked.split() if self.separator == SPACES else marked.split(self.separator)[:-1]
-        width = cells.index("¶") + 1
-        return [cells[index::width] for index in range(width)]
+        """Return the cells of each column, or an empty list if they do not divide evenly among the rows."""
+        joined = self.rows.replace("\n", self.separator)
+        cells = joined.split(None if self.separator == SPACES else self.separator)
+        width, remainder = divmod(len(cells), self.rows.count("\n") + 1)
+        return [] if remainder else [cells[index::width] for index in range(width)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class _FileTemplate:
     def read(self, name: str, sections: _FileSections) -> SpectrumFile | None:
         """Return the spectra of another file, or None if the general reader might read it differently."""
         columns = sections.columns()
-        if list(map(len, columns)) != list(map(len, self.columns)) or not self._has_same_format(sections):
+        if len(columns) != len(self.columns) or not self._has_same_format(sections):
             return None
         used = {index for sources in self.sources for index in sources.values()}
         if any(cells != self.columns[index] for index, cells in enumerate(columns) if index not in used):
@@ -86,13 +87,16 @@ class _FileTemplate:
         return replace(self.parsed, spectra=spectra, name=name)
 
     def _has_same_format(self, sections: _FileSections) -> bool:
-        """Return whether the symbols agree, and those numbers of the header that may be settings or names."""
+        """Return whether the rows are built alike, and the header has the same settings and column names."""
         header, other = self.sections.header, sections.header
         if not self.parsed.is_plain and _instrument_settings(other) != _instrument_settings(header):
             return False
         if len(self.parsed.spectra) > 1 and other.splitlines()[-2:] != header.splitlines()[-2:]:
             return False
-        return sections.symbols == self.sections.symbols
+        return (
+            sections.decimal_mark == self.sections.decimal_mark
+            and sections.skeleton == self.sections.skeleton
+        )
 
 
 class SeriesReader:
@@ -128,15 +132,19 @@ def _split_file(file: InputFile) -> _FileSections | None:
         rows, ending = rows.removesuffix(match[0]), match[0]
     else:
         ending = re.sub(r"\d", "0", re.split("[.,]", rows[-100:])[-1])
-    return _FileSections(header, rows, ending, separator, frozenset(rows.translate(_WITHOUT_DIGITS)))
+    punctuation = rows.translate(_WITHOUT_DIGITS)
+    mark = "," if separator != "," and "," in punctuation else "."
+    if 2 * mark in punctuation:  # A number such as 1.234.567 groups its thousands.
+        return None
+    return _FileSections(
+        header, rows, ending, separator, mark, punctuation.replace(mark, "").replace(" ", "")
+    )
 
 
 def _make_template(parsed: SpectrumFile, sections: _FileSections) -> _FileTemplate | None:
     """Return a template, or None unless each axis is a column and each array of values is exactly one."""
-    # With both marks present, a comma or a point may also group thousands.
-    marks = sections.symbols - set(f"{sections.separator} \t\r\n")
-    is_simple = marks <= {"."} or marks == {","}
-    if not is_simple or len(parsed.spectra) > _MAX_SPECTRA or sections.rows.count("\n") < _MIN_ROWS:
+    has_only_numbers = set(sections.skeleton) <= set(f"{sections.separator}\t\r\n")
+    if not has_only_numbers or len(parsed.spectra) > _MAX_SPECTRA or sections.rows.count("\n") < _MIN_ROWS:
         return None
     columns = sections.columns()
     values = [_column_values(cells) for cells in columns]

@@ -74,3 +74,12 @@ def test_another_exposure_is_not_taken_from_the_first_file():
     texts = FORMS["ocean"](0), FORMS["ocean"](1).replace("(sec): 2", "(sec): 4")
     found = [reader.parse(InputFile(Path("s.txt"), text.encode())) for text in texts]
     assert [one.spectra[0].exposure_s for one in found] == [2, 4]
+
+
+@pytest.mark.parametrize("cell", ["30.000.243", "\r30.243"])
+def test_a_cell_that_the_general_reader_refuses_is_not_read_from_a_template(cell):
+    reader, lines = template.SeriesReader(), rows("{0:.3f}\t{2:.3f}\n", 0).splitlines()
+    reader.parse(InputFile(Path("s0.txt"), "\n".join(lines).encode()))
+    lines[20] = f"{AXIS[20]:.3f}\t{cell}"
+    text = "\n".join(lines)
+    assert outcome(reader.parse, "s1.txt", text) == outcome(parse_spectrum, "s1.txt", text)
