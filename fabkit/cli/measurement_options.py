@@ -50,9 +50,8 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
 def _parameter(keyword: str, is_series: bool) -> inspect.Parameter:
     """Return the function parameter from which typer builds one of the options."""
     value_type, metavar, help_text = _OPTIONS[keyword]
-    default = (
-        0.0 if value_type is float else None
-    )  # the plain floats are widths, and zero means no broadening
+    # The plain floats are widths, and zero means no broadening.
+    default = 0.0 if value_type is float else None
     if get_args(value_type) and is_series:
         (value_type,) = get_args(value_type)
     elif get_args(value_type):
@@ -80,9 +79,7 @@ def add_file_options(
 
 
 def options_for_each(flags: Mapping[str, Any], count: int) -> "list[FileOptions]":
-    """Return the options of each of `count` spectra. A repeatable flag is given once for all, or once for
-    each.
-    """
+    """Return the options of each of `count` spectra. A repeatable flag is given once, or once for each."""
     lists = {keyword: values for keyword, values in flags.items() if isinstance(values, list | tuple)}
     for keyword, values in lists.items():
         if len(values) not in (0, 1, count):

@@ -107,9 +107,8 @@ def print_result(result: "Result", output: Path, as_json: bool) -> None:
         for notice in presentation.serious_notices:
             echo(f"{notice.level.capitalize()} ({notice.code}): {notice.message}", err=True)
         if notes := [notice.code for notice in presentation.notes]:
-            echo(
-                f"{pluralize(len(notes), 'note')} in the report: {', '.join(dict.fromkeys(notes))}", err=True
-            )
+            codes = ", ".join(dict.fromkeys(notes))
+            echo(f"{pluralize(len(notes), 'note')} in the report: {codes}", err=True)
         echo(f"Wrote {page if page.exists() else output}")
     if result["status"] == "unfit":
         _fail(UNFIT, "Unfit to fabricate: the warnings in the report say why.")

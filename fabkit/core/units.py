@@ -8,6 +8,10 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 
+MAX_HEADING_LENGTH = 200
+"""The number of leading characters of a cell that are interpreted as a heading or a label. It is far more
+than a real heading has, and bounds the time that regular expressions spend on a malformed file.
+"""
 RAMAN_SHIFT = "Raman shift (1/cm)"
 """The unit of a Raman spectrum's axis, which cannot be converted to a wavelength."""
 AXIS_UNITS = ("nm", "um", "1/cm", "eV")
@@ -60,9 +64,9 @@ _PATTERNS = {
 def normalize_heading(heading: str) -> str:
     """Return a heading in lower case, with µ as u, plain digits and hyphens, and camelCase split into words.
 
-    Only the first 200 characters are kept, which bounds the time spent on a malformed file.
+    Only the first `MAX_HEADING_LENGTH` characters are kept.
     """
-    text = unicodedata.normalize("NFKC", heading[:200])
+    text = unicodedata.normalize("NFKC", heading[:MAX_HEADING_LENGTH])
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
     return " ".join(text.lower().replace("μ", "u").replace("−", "-").replace("–", "-").split())
 

@@ -15,9 +15,8 @@ from typing import Any
 from fabkit.core.columns import csv_chunks
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
-from fabkit.report.lock import lock_folder
 from fabkit.report.presentation import Presentation
-from fabkit.report.staging import Content, is_inside, recover_folder, swap_files
+from fabkit.report.staging import Content, is_inside, lock_folder, recover_folder, swap_files
 from fabkit.spec.base import Spec
 from fabkit.spec.documents import input_files
 
@@ -182,9 +181,7 @@ def folder_files(
     """
     from fabkit.report.page import render_page
 
-    files: dict[str, Content] = {
-        f"{name}.csv": csv_chunks(columns) for name, columns in presentation.tables.items()
-    }
-    files |= presentation.files()
+    tables = {f"{name}.csv": csv_chunks(columns) for name, columns in presentation.tables.items()}
+    files: dict[str, Content] = {**tables, **presentation.files()}
     files |= render_page(PAGE, title, presentation, list(files))
     return {**files, **_copies_to_write(folder, copies)}

@@ -59,9 +59,7 @@ def _header_context(title: str, presentation: Presentation) -> dict[str, Any]:
 
 
 def _main_figure(presentation: Presentation, figures: Sequence[Chart | Picture]) -> Chart | Picture | None:
-    """Return the figure that the presentation names as its picture, or else the first, or None if it has
-    none.
-    """
+    """Return the figure that the presentation names, or else the first, or None if there are no figures."""
     return min(figures, key=lambda figure: figure.name != presentation.picture, default=None)
 
 

@@ -37,9 +37,7 @@ class Presentation:
 
     @property
     def verdict(self) -> str:
-        """The report's opening: the finding, followed by the outcome or by the reason why the design is
-        unfit.
-        """
+        """The report's opening: the finding, and then the outcome or the reason why the design is unfit."""
         unfit_notice = next((notice for notice in self.notices if notice.unfit), None)
         return f"{self.finding} {_unfit_sentence(unfit_notice) if unfit_notice else self.outcome}".strip()
 
@@ -82,8 +80,6 @@ class Presentation:
 
 
 def _unfit_sentence(notice: Notice) -> str:
-    """Return a sentence that says why a design is unfit, from the first sentence of the notice code's
-    meaning.
-    """
+    """Return a sentence that says why a design is unfit, taken from the meaning of the notice's code."""
     cause = notice_codes().get(notice.code, {}).get("meaning", "").partition(". ")[0].removesuffix(".")
     return f"It is unfit to fabricate{f': {cause[0].lower()}{cause[1:]}' if cause else ''}."

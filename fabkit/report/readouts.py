@@ -155,9 +155,7 @@ def pluralize(count: int, noun: str, plural: str = "") -> str:
 
 
 def format_duration(seconds: float) -> str:
-    """Return a time in seconds, in minutes and seconds from two minutes, or in hours and minutes from two
-    hours.
-    """
+    """Return a duration in seconds if it is under two minutes, or else like "7 min 5 s" or "3 h 5 min"."""
     if seconds < 119.5:
         return f"{format_number(seconds)} s"
     minutes, rest = divmod(round(seconds), 60)

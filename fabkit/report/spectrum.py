@@ -74,8 +74,7 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
 
 
 def _wavelength_digits(wavelength_nm: Floats) -> int:
-    """Return the significant digits needed to resolve the grid's smallest step, and at least whole
-    nanometres.
+    """Return the significant digits that resolve the grid's smallest step, and at least whole nanometres.
 
     A few individually chosen wavelengths get six. The factor 1.001 keeps a step of 0.0999… from adding a
     digit.

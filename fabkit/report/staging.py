@@ -1,4 +1,8 @@
-"""Replacing a folder's files by renaming, and rolling back a replacement that was interrupted.
+"""Replacing a folder's files under a lock, and rolling back a replacement that was interrupted.
+
+The lock allows only one run at a time to write to a folder. It is an operating-system file lock, so it is
+released however its process ends. On a file system without locks, a file that names the holder's process
+serves instead, and a later run on the same machine takes it over if that process has died.
 
 A *stage* is a hidden folder inside the output folder. It holds the new files as `new-0`, `new-1`, …, and
 receives the earlier ones as `old-0`, `old-1`, …. A manifest with the real names of both is written to it
@@ -9,16 +13,55 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
+from fabkit.core.errors import InputError
 from fabkit.core.files import DRAFT_PATTERN, hidden_name, write_synced
+
+_LOCK_FILE, _SOFT_LOCK_FILE = ".fabkit-lock", ".fabkit-holder"
+_LOCK_TIMEOUT_S = 0.1
+"""How long to wait for the lock. It is just enough for a second attempt after taking over a stale lock."""
 
 Content = bytes | Iterable[bytes]
 """The bytes of a file, whole or in chunks."""
 
 _MANIFEST = "moves.json"
+
+
+@contextmanager
+def lock_folder(folder: Path) -> Iterator[None]:
+    """Lock an existing folder, or raise `InputError` if another run holds it. No lock file is left behind."""
+    from filelock import FileLock, SoftFileLock, Timeout
+
+    warnings.filterwarnings("ignore", "flock not supported")  # filelock then falls back to a soft lock
+    path = folder / _LOCK_FILE
+    with ExitStack() as held:
+        try:
+            try:
+                held.enter_context(FileLock(path, _LOCK_TIMEOUT_S, mode=0o666))  # a lab's folders are shared
+                held.callback(_remove, path)  # while held, so that another run's lock is never removed
+            except Timeout:
+                raise
+            except OSError:
+                _remove(path)
+                path = folder / _SOFT_LOCK_FILE
+                held.enter_context(SoftFileLock(path, _LOCK_TIMEOUT_S))
+        except Timeout:
+            names_holder = os.path.isfile(path) and os.path.getsize(path) > 0
+            raise InputError(
+                f"Another fabkit run is writing to {folder}. Wait for it, or choose another output folder."
+                + f" If that run was killed on another machine, delete {path}." * names_holder
+            ) from None
+        yield
+
+
+def _remove(path: Path) -> None:
+    """Delete a file if possible. On Windows an open lock file remains until filelock releases it."""
+    with suppress(OSError):
+        path.unlink()
 
 
 def is_inside(folder: Path, name: str) -> bool:
@@ -66,8 +109,7 @@ def recover_folder(folder: Path) -> None:
         else:
             _roll_back(stage, old, new)
     for draft in folder.glob(DRAFT_PATTERN):
-        with suppress(OSError):
-            draft.unlink()
+        _remove(draft)
 
 
 def _find_stages(folder: Path) -> list[Path]:
@@ -119,8 +161,7 @@ def _discard(stage: Path) -> None:
     The old files go first, then the manifest, and the new files last.
     """
     for path in (*stage.glob("old-*"), stage / _MANIFEST):
-        with suppress(OSError):
-            path.unlink()
+        _remove(path)
     shutil.rmtree(stage, ignore_errors=True)
 
 

@@ -300,9 +300,7 @@ class Spec(Stored):
 
     @property
     def edition(self) -> str:
-        """A suffix for the stage names in a checkpoint, which keeps a replaced solver's results from being
-        reused.
-        """
+        """A suffix for a checkpoint's stage names, so that a replaced solver's results are not reused."""
         return ""
 
     @property

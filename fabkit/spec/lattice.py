@@ -117,9 +117,7 @@ class Bands(SpecModel):
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        """Require one choice of k-points, four plane waves per band, and that every requested band is
-        computed.
-        """
+        """Require one choice of k-points, four plane waves per band, and no band number above `count`."""
         self._refuse_both("path", "k_points")
         if self.plane_waves is not None and self.plane_waves < 4 * self.count:
             raise ValueError(f"{self.count} bands need plane_waves of at least {4 * self.count}.")
@@ -241,9 +239,7 @@ class LatticeSpec(Spec):
 
     @property
     def periodicity(self) -> Periodicity:
-        """Whether the structure is a 2D crystal, a nanobeam or a grating. The last two are periodic along x
-        only.
-        """
+        """Whether the structure is a 2D crystal, or a nanobeam or grating that is periodic along x only."""
         if self.lattice == "beam":
             return "beam"
         return "grating" if self.lattice == "grating" else "crystal"
@@ -251,9 +247,7 @@ class LatticeSpec(Spec):
     @field_validator("lattice")
     @classmethod
     def _check_lattice_vectors(cls, lattice: Any) -> Any:
-        """Refuse vectors that are shorter than 0.05 periods, nearly parallel (sin θ < 0.02), or too
-        elongated.
-        """
+        """Refuse vectors that are under 0.05 periods, nearly parallel (sin θ < 0.02), or too elongated."""
         if isinstance(lattice, str):
             return lattice
         (x1, y1), (x2, y2) = lattice

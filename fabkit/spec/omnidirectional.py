@@ -1,1 +1,1 @@
-from fabkit.spec.stack import Omnidirectional as Omnidirectional  # noqa  # ALIAS
+from fabkit.spec.stack import Omnidirectional as Omnidirectional  # ALIAS

@@ -79,9 +79,7 @@ class Target(SpecModel):
 
     @model_validator(mode="after")
     def _check_complete(self) -> Self:
-        """Require exactly one description of the spectrum, only the keys that belong to it, and an ordered
-        band.
-        """
+        """Require one description of the spectrum, only the keys that belong to it, and an ordered band."""
         check_columns(self.wavelength_nm, values=self.values)
         if [self.shape, self.lines_nm, self.file, self.values].count(None) != 3:
             raise ValueError("give either shape or file, or lines_nm, or else wavelength_nm and values.")

@@ -1,1 +1,1 @@
-from fabkit.spec.process import Run as Run  # noqa  # ALIAS
+from fabkit.spec.process import Run as Run  # ALIAS

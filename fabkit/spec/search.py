@@ -29,9 +29,7 @@ class Budget(SpecModel):
     """The longest time to search, before the winner is verified. The result then depends on the machine."""
 
     def used(self, evaluations: int, seconds: float) -> float:
-        """Return the fraction of the budget that is spent, by the nearer limit. A search stops once it
-        reaches 1.
-        """
+        """Return the fraction of the budget that is spent, by the nearer limit. A search stops at 1."""
         return max(
             evaluations / self.evaluations if self.evaluations else 0.0,
             seconds / (60 * self.minutes) if self.minutes else 0.0,

@@ -54,9 +54,7 @@ class _Shape(_Filled):
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
-        """Require each size either in periods or in nanometres. A rectangle may omit its height, for a
-        grating.
-        """
+        """Require each size in either periods or nanometres. A grating's rectangle may omit its height."""
         for key in self.sizes:
             given = [getattr(self, name) is not None for name in (key, f"{key}_nm")]
             if all(given) or not (any(given) or (key == "height" and isinstance(self, Rectangle))):

@@ -124,7 +124,7 @@ def test_leftovers_go_but_not_an_earlier_file_before_it_is_replaced(tmp_path):
 
 HOLDER = """
 import errno, fcntl, os, pathlib, sys
-from fabkit.report.lock import lock_folder
+from fabkit.report.staging import lock_folder
 def unsupported(*arguments):
     raise OSError(getattr(errno, sys.argv[2]), "no locks")
 if sys.argv[2]:

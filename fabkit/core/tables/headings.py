@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 
 from fabkit.core.tables.numbers import UNIT, is_number
-from fabkit.core.tables.rows import SCAN_WIDTH, SPACES, cell_at, filled_width
+from fabkit.core.tables.rows import SCAN_LENGTH, SCAN_WIDTH, SPACES, cell_at, filled_width
 from fabkit.core.tables.shape import TableShape
 from fabkit.core.tables.vocabulary import (
     are_units,
@@ -21,6 +21,7 @@ from fabkit.core.tables.vocabulary import (
     may_be_heading,
     with_unit,
 )
+from fabkit.core.units import MAX_HEADING_LENGTH
 
 _MAX_HEADER_ROWS = 100
 """How many comments, and how many other rows, are searched above the numbers. It bounds the time taken."""
@@ -65,7 +66,10 @@ class _Row:
 
     @property
     def score(self) -> int:
-        """The total heading score of the first 12 filled cells, or 0 for a comment that reads as prose."""
+        """The total heading score of the first 12 filled cells, or 0 for a comment that reads as prose.
+
+        The limit keeps wide tables fast, and is well above the two cells that identify a row of headings.
+        """
         return 0 if self.is_comment and self.is_prose else sum(map(heading_score, self.filled[:12]))
 
     @property
@@ -116,7 +120,7 @@ def _find_heading_row(rows: list[_Row], shape: TableShape) -> _Row | None:
     The search runs upward from the numbers. The nearest row with cells for about half of the numeric columns
     is chosen, unless a higher one is clearly the headings and scores better. A row is clear if it has an axis
     heading in the key column, or if it has no numbers, a plausible key heading, and either a score of 3 or an
-    axis heading among its first cells.
+    axis heading among its first three cells. A clear heading and one more named quantity score 3.
     """
     best, is_past_text = None, False
     for row in reversed(rows):
@@ -180,7 +184,7 @@ def _combine_header_rows(rows: list[_Row], shape: TableShape) -> tuple[list[str]
         is_setting = _is_setting(filled) and not (stack or is_axis_heading(filled[0]))
         if not (len(filled) > 1 or lone_cell or lone_label) or is_setting:
             break
-        # Above a wide table, a row under a third of its width (a half, for a comment) is a title.
+        # Above six or more columns, a row of at most a third of the width (half, for a comment) is a title.
         if not stack and shape.width >= 6 and (3 - row.is_comment) * filled_width(cells) <= shape.width:
             break
         stack.insert(0, row)
@@ -242,7 +246,7 @@ def _heading_cells(row: list[str], shape: TableShape, separator: str | None) -> 
     if separator != SPACES and len(cells) > 1:
         return _align_headings(cells, shape)
     cells = cells if cells[0] else cells[1:]
-    line = " ".join(cells)[:2000]
+    line = " ".join(cells)[:SCAN_LENGTH]
     words = _WORD_AND_UNIT.findall(line)
     for parts in (re.split(r"\s*[,;\t]\s*", line), words, cells):
         if len(parts) == width and (separator == SPACES or parts is not words or re.search(r"[(\[_]", line)):
@@ -259,7 +263,8 @@ def _align_headings(cells: list[str], shape: TableShape) -> list[str]:
     """
     filled = [cell for cell in cells if cell]
     count = len(shape.filled)
-    if count > 200 or len(filled) > 400:
+    # A comma before its unit may have split each heading in two.
+    if count > SCAN_WIDTH or len(filled) > 2 * SCAN_WIDTH:
         return cells
     if len(filled) > count:
         filled = _rejoin_headings(filled)
@@ -299,7 +304,7 @@ def _split_heading(cell: str, neighbours: list[str]) -> list[str]:
     stems = {_stem(other) for other in neighbours if other != cell}
     after_brackets = re.split(r"(?<=[)\]])\s+", cell)
     at_separators = re.split(r"\s*[,;\t]\s*|\s{2,}", cell)
-    for pieces in (at_separators, after_brackets, _WORD_AND_UNIT.findall(cell[:2000])):
+    for pieces in (at_separators, after_brackets, _WORD_AND_UNIT.findall(cell[:SCAN_LENGTH])):
         if len(pieces) > 1 and all(is_clear_heading(piece) or _stem(piece) in stems for piece in pieces):
             return pieces
     return [cell]
@@ -307,13 +312,13 @@ def _split_heading(cell: str, neighbours: list[str]) -> list[str]:
 
 def _stem(heading: str) -> str:
     """Return a heading without its distinguishing number or letter: "pos" for both pos.1 and pos.2."""
-    return re.sub(r"[ ._-]?\d+$|[._-]\w$", "", heading[:200])
+    return re.sub(r"[ ._-]?\d+$|[._-]\w$", "", heading[:MAX_HEADING_LENGTH])
 
 
 def _are_ambiguous(headings: list[str], shape: TableShape) -> bool:
     """Return whether there are too few headings, and reading their spaces as separators would give enough."""
     if not headings or len(headings) > max(shape.numeric):
         return False
-    words = [len(_WORD_AND_UNIT.findall(cell[:2000])) for cell in headings]
+    words = [len(_WORD_AND_UNIT.findall(cell[:SCAN_LENGTH])) for cell in headings]
     spaced = [count for cell, count in zip(headings, words, strict=True) if not is_clear_heading(cell)]
     return len(headings) + sum(max(count - 1, 0) for count in spaced) == shape.width

@@ -1,12 +1,17 @@
 """Turning a grid of cells into tables: where the rows of data start and end, and which rows are skipped.
 
-The *key column* is the one whose number marks a row of data (see `TableShape`). A row that seems to be
-damaged data is refused and never skipped, since skipping it would silently change the result.
+The *key column* is the one whose number marks a row of data (see `TableShape`). A *block* is a sequence of
+rows of numbers between rows of text. A *summary* is a short block of derived values, such as "Peak, 520, 95",
+which is skipped if it stands above or below the table. A row that seems to be damaged data is refused and
+never skipped, since skipping it would silently change the result.
 """
 
+import math
 import re
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from itertools import islice, zip_longest
+from dataclasses import dataclass
+from itertools import islice, pairwise, zip_longest
 
 from fabkit.core.errors import InputError
 from fabkit.core.tables.headings import TableHeader, find_header
@@ -20,14 +25,59 @@ from fabkit.core.tables.rows import (
     number_columns,
     subsample,
 )
-from fabkit.core.tables.shape import TableShape, find_shape
-from fabkit.core.tables.surroundings import MAX_BLOCKS, TableRegion, find_region
+from fabkit.core.tables.shape import TableShape, find_shape, remove_side_notes
 from fabkit.core.tables.table import Column, Table, heading_key
-from fabkit.core.tables.vocabulary import clashing_units, is_clear_heading, is_summary_label, with_unit
+from fabkit.core.tables.vocabulary import (
+    clashing_units,
+    heading_score,
+    is_clear_heading,
+    is_summary_label,
+    with_unit,
+)
 from fabkit.core.text import excerpt
+from fabkit.core.units import MAX_HEADING_LENGTH
 
 _MISTYPED_NUMBER = re.compile(r"\s*(?:[-+~<>≈]|ca\.?|approx\.?|about)?\s*[.,]?\d[^\s/:]*\s*")
 """Matches a cell that was meant as a number, such as "~500" or "5O0", but not a date or a time."""
+
+_MAX_BLOCKS = 1_000
+"""The limit on the number of tables in one grid, which bounds the parsing time."""
+
+_MAX_SUMMARY_ROWS = 20
+"""Blocks with more full rows than this are data, and are never skipped as summaries.
+
+The value is a heuristic. A higher one risks skipping data, and a lower one refuses files with long summaries.
+"""
+_HEADING_SEARCH_ROWS = 8
+"""How many rows above a block are searched for its headings or title. It allows for units and comments."""
+_PLAIN_NUMBER = re.compile(r" *[0-9]{1,30}(?:[.,][0-9]{1,30})?(?:[eE][-+]?[0-9]{1,3})?")
+"""A quick test for the usual form of a number, which spares most rows the full `is_number`."""
+_SUMMARY_TITLE = re.compile(r"(?i)\W*(?:summary|statistics|results?|peaks?)\b")
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The row indices of a block of numbers."""
+
+    rows: range
+    above: range
+    """The rows of text between the previous block and this one."""
+
+    def nearest_text(self, grid: CellGrid) -> list[list[str]]:
+        """Return the rows directly above the block, which may hold its headings or title."""
+        return [grid.rows[index] for index in self.above[-_HEADING_SEARCH_ROWS:]]
+
+
+@dataclass(frozen=True)
+class _TableRegion:
+    """The part of a grid that holds its table."""
+
+    grid: CellGrid
+    """The grid without its side notes."""
+    rows: range
+    """The indices of the rows between any summaries, including the headings."""
+    plain_start: int
+    """The index from which every row starts with a plain number, and so needs no further examination."""
 
 
 def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
@@ -38,13 +88,13 @@ def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
     shape = find_shape(grid)
     if shape is None:
         return []
-    region = find_region(grid, shape)
+    region = _find_region(grid, shape)
     grid, span = region.grid, region.rows
     tables: list[Table] = []
     start = 0
     while start < span.stop:
-        if len(tables) == MAX_BLOCKS:
-            raise InputError(f"{grid.name} holds more than {MAX_BLOCKS:,} tables. Save only those needed.")
+        if len(tables) == _MAX_BLOCKS:
+            raise InputError(f"{grid.name} holds more than {_MAX_BLOCKS:,} tables. Save only those needed.")
         top = max(start, span.start)
         first = _first_data_row(grid, top, shape)
         header = _read_header(grid, range(top, first), shape)
@@ -56,6 +106,7 @@ def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
         above = [index for index in range(start, first) if index not in header_rows]
         skipped += range(end, len(grid.rows)) if end == span.stop else []
         notes = (*_skip_notes(grid, above, "above"), *_skip_notes(grid, skipped, "in or below"), *grid.notes)
+        # Readers search the preamble for units and quantities, and 200 lines bound the time that takes.
         preamble = tuple(_row_text(grid, index) for index in above[:200])
         columns, inferences = _build_columns(grid, body, header, shape.width, grouping)
         lines = [grid.lines[index] for index in body]
@@ -65,7 +116,7 @@ def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
 
 
 def _row_text(grid: CellGrid, index: int) -> str:
-    """Return the beginning of a row as one line of text, for messages and the table's preamble."""
+    """Return up to 50 cells and 500 characters of a row as one line, for messages and the preamble."""
     return (grid.separator or " ").join(grid.rows[index][:50]).rstrip(",; \t")[:500]
 
 
@@ -97,7 +148,7 @@ def _is_damaged(row: list[str], shape: TableShape) -> bool:
     cell = shape.key_cell(row)
     if shape.is_comment(row) or len(row) < 2:
         return False
-    is_mistyped = _MISTYPED_NUMBER.fullmatch(cell[:200]) is not None
+    is_mistyped = _MISTYPED_NUMBER.fullmatch(cell[:MAX_HEADING_LENGTH]) is not None
     return is_number(cell) or (is_mistyped and bool(number_columns(row)))
 
 
@@ -128,7 +179,7 @@ def _first_data_row(grid: CellGrid, start: int, shape: TableShape) -> int:
 
 
 def _scan_rows(
-    region: TableRegion, first: int, shape: TableShape, headings: set[str]
+    region: _TableRegion, first: int, shape: TableShape, headings: set[str]
 ) -> tuple[list[int], list[int], int]:
     """Return the indices of the data rows from `first` on and of the skipped rows, and the table's end.
 
@@ -167,7 +218,10 @@ def _scan_rows(
 
 
 def _numbers_follow(grid: CellGrid, index: int, shape: TableShape) -> bool:
-    """Return whether one of the next three rows, apart from comments, can start a table."""
+    """Return whether one of the next three rows, apart from comments, can start a table.
+
+    Three allows for a row of units and one of sample names. The search for them ends after 50 rows.
+    """
     rows = (row for row in grid.rows[index + 1 : index + 50] if not shape.is_comment(row))
     return any(_opens_table(row, shape) for row in islice(rows, 3))
 
@@ -195,7 +249,7 @@ def _interrupted_table_error(grid: CellGrid, text_rows: list[int], key: int) -> 
     If they hold headings, the message does not advise removing them, as that would merge two different
     tables.
     """
-    for index in text_rows[-8:]:
+    for index in text_rows[-_HEADING_SEARCH_ROWS:]:
         if is_clear_heading(cell_at(grid.rows[index], key)) and filled_width(grid.rows[index]) > 1:
             return InputError(
                 f"{grid.location(index)}: a second table starts here, with other headings. "
@@ -206,9 +260,7 @@ def _interrupted_table_error(grid: CellGrid, text_rows: list[int], key: int) -> 
 
 
 def _skip_notes(grid: CellGrid, indices: Sequence[int], where: str) -> Iterator[str]:
-    """Yield one note about the skipped rows, if there are any. `where` is their position relative to the
-    table.
-    """
+    """Yield one note about any skipped rows. `where` is their position relative to the table."""
     if indices:
         first, last = grid.lines[indices[0]], grid.lines[indices[-1]]
         which = f"line {first}" if first == last else f"{len(indices):,} lines from {first} to {last}"
@@ -253,9 +305,7 @@ def _build_columns(
 
 
 def _is_split_in_pairs(row: list[str], columns: int) -> bool:
-    """Return whether a row such as 400,50,0,25 under two headings uses commas as decimal marks and
-    separators.
-    """
+    """Return whether commas are both decimal marks and separators, as in 400,50,0,25 under two headings."""
     return filled_width(row) == 2 * columns and all(
         row[index].strip().lstrip("-").isdigit() and row[index + 1].isdigit()
         for index in range(0, 2 * columns, 2)
@@ -273,13 +323,14 @@ def _check_widths(grid: CellGrid, body: list[int], heading_count: int, usual_wid
     """Raise `InputError` for a row of text whose length suggests that its cells are in the wrong columns.
 
     In a table of more than ten rows, a last row that is shorter than all the others is taken to be truncated.
+    With fewer rows, their equal lengths could be a coincidence.
     """
     if grid.separator is None:
         return
     rows = grid.rows
     has_points = ("." in "".join(rows[index]) for index in subsample(body))
     may_split_decimals = grid.separator == "," and not any(has_points)
-    # The usual width is no guide if decimal commas may have split every row, or if there are few rows.
+    # The usual width is no guide if decimal commas may have split every row, or with under three rows.
     trusts_headings = heading_count > 0 and (may_split_decimals or len(body) < 3)
     max_width = heading_count if trusts_headings else max(heading_count, usual_width)
     # Without a separator to mark an empty cell, nothing says which one is missing.
@@ -297,3 +348,170 @@ def _check_widths(grid: CellGrid, body: list[int], heading_count: int, usual_wid
             raise _line_error(grid, index, f"{problem} {advice}")
     if len(body) > 10 and len(rows[body[-1]]) < min(len(rows[index]) for index in body[:-1]):
         raise _damaged_row_error(grid, body[-1])
+
+
+def _find_region(grid: CellGrid, shape: TableShape) -> _TableRegion:
+    """Return the region of the grid that holds the table with this shape."""
+    key, count = shape.key, len(grid.rows)
+    keys = [row[key] if len(row) > (key or 1) else "" for row in grid.rows]
+    unusual = [index for index, match in enumerate(map(_PLAIN_NUMBER.fullmatch, keys)) if match is None]
+    keyless = {index for index in unusual if not is_number(cell_at(grid.rows[index], key))}
+    start, stop = _rows_between_summaries(grid, shape, _find_blocks(grid, shape, keyless))
+    if not shape.side_notes:
+        return _TableRegion(grid, range(start, stop), count if key else max(unusual, default=-1) + 1)
+    note_rows = range(min(max(shape.side_notes_start, start), stop), stop)
+    cleaned = remove_side_notes(grid, shape.side_notes, note_rows, len(grid.rows[shape.row]))
+    # Rows that held nothing but notes are gone, so the table's ends are found again by their line numbers.
+    end_lines = [grid.lines[end] if end < count else math.inf for end in (start, stop)]
+    return _TableRegion(cleaned, range(*(bisect_left(cleaned.lines, line) for line in end_lines)), count)
+
+
+def _rows_between_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Block]) -> tuple[int, int]:
+    """Return the start and the exclusive end of the table's rows.
+
+    They span the main block, its headings, and the blocks that continue it or repeat its first heading. The
+    blocks before and after are included too if they are too large to be summaries.
+    """
+    main = next((index for index, block in enumerate(blocks) if shape.row < block.rows.stop), None)
+    if main is None or len(blocks) > 2 * _MAX_BLOCKS:
+        return 0, len(grid.rows)
+    top = next((number for number in range(main, -1, -1) if _key_headings(grid, shape, blocks[number])), None)
+    if top is None:
+        top = main if _key_headings(grid, shape, blocks[main], any_words=True) else 0
+    names = _key_headings(grid, shape, blocks[top], any_words=True)
+    same_heading = [
+        number
+        for number, block in enumerate(blocks)
+        if any(heading_key(shape.key_cell(row)) in names for row in block.nearest_text(grid))
+    ]
+    top, end = min([top, *same_heading]), max([main, *same_heading]) + 1
+    while end < len(blocks) and not _opens_summary(grid, shape, blocks[end]):
+        end += 1
+    size = sum(len(block.rows) for block in blocks[top:end])
+    first = blocks[top if _are_summaries(grid, shape, blocks[:top], size) else 0]
+    end = end if _are_summaries(grid, shape, blocks[end:], size) else len(blocks)
+    start = first.above.start if names else _start_after_labelled_rows(grid, shape, first)
+    stop = blocks[end].rows.start if end < len(blocks) else len(grid.rows)
+    return start, _stop_before_labelled_rows(grid, shape, blocks[end - 1].rows, stop)
+
+
+def _find_blocks(grid: CellGrid, shape: TableShape, keyless: set[int]) -> list[_Block]:
+    """Return the grid's blocks from the top down. The `keyless` rows have no number in the key column."""
+    rows = grid.rows
+    text_rows = sorted(
+        index for index in keyless if not shape.is_comment(rows[index]) and not _lacks_key(rows[index], shape)
+    )
+    blocks: list[_Block] = []
+    for before, after in pairwise([-1, *text_rows, len(rows)]):
+        first = next((index for index in range(before + 1, after) if index not in keyless), None)
+        if first is not None:
+            blocks.append(_Block(range(first, after), range(blocks[-1].rows.stop if blocks else 0, first)))
+    return blocks
+
+
+def _lacks_key(row: list[str], shape: TableShape) -> bool:
+    """Return whether a row has numbers, but a blank or undefined cell in the key column."""
+    return is_undefined(shape.key_cell(row)) and any(map(is_number, shape.value_cells(row)))
+
+
+def _key_headings(grid: CellGrid, shape: TableShape, block: _Block, *, any_words: bool = False) -> set[str]:
+    """Return the `heading_key` of each cell above a block that may head its key column.
+
+    The set is empty if the block has no clear headings. With `any_words`, a row with a word over every
+    numeric column also counts, provided that a blank line sets the block apart. Only the first 12 numeric
+    columns are examined, which keeps wide tables fast.
+    """
+    is_apart = any_words and any(map(grid.follows_gap, block.above))
+    names = set()
+    for row in block.nearest_text(grid):
+        cells = [cell_at(row, column).strip() for column in shape.numeric[:12]]
+        is_full = is_apart and len(cells) > 1 and all(cells) and not any(map(is_number, cells))
+        scores = [heading_score(cell.lstrip("# ")) for cell in cells]
+        has_clear_key = is_clear_heading(shape.key_cell(row))
+        if scores.count(2) > 1 or (not shape.is_comment(row) and (is_full or has_clear_key)):
+            names.add(heading_key(shape.key_cell(row)))
+    return names - {""}
+
+
+def _label_column(row: list[str], shape: TableShape) -> int | None:
+    """Return the column of the text that labels a row, or None if the row has no label.
+
+    The label is the last filled cell to the left of the table, or else the first filled cell within it.
+    """
+    filled = [column for column, cell in enumerate(row[:SCAN_WIDTH]) if not is_undefined(cell)]
+    before = [column for column in filled if column < shape.first_column]
+    column = next(iter(before[-1:] + filled[len(before) :]), None)
+    if column is not None and is_number(row[column]) and before:
+        column = next(iter(filled[len(before) :]), None)
+    return None if column is None or is_number(row[column]) or column > max(shape.numeric) else column
+
+
+def _is_run_name(column: int, row: list[str], shape: TableShape) -> bool:
+    """Return whether a row's label lies in a text column of the table, and is not a word such as "Mean"."""
+    return column in shape.filled and column not in shape.numeric and not is_summary_label(row[column])
+
+
+def _is_full(row: list[str], shape: TableShape) -> bool:
+    """Return whether a row looks like data: it has two numbers, if the table has, and no label but a run's
+    name.
+    """
+    numbers = sum(is_number(cell_at(row, column)) for column in shape.numeric[:SCAN_WIDTH])
+    label = _label_column(row, shape)
+    return numbers >= min(2, len(shape.numeric)) and (label is None or _is_run_name(label, row, shape))
+
+
+def _opens_summary(grid: CellGrid, shape: TableShape, block: _Block) -> bool:
+    """Return whether a block starts something other than a continuation of the table above it.
+
+    It does if it has its own headings, or if it follows a blank line and has a summary's title or no full
+    row.
+    """
+    if _key_headings(grid, shape, block):
+        return True
+    # A title may be indented, so the row's first 50 cells are joined.
+    is_titled = any(_SUMMARY_TITLE.match("".join(row[:50])) for row in block.nearest_text(grid))
+    is_apart = any(map(grid.follows_gap, (*block.above, block.rows.start)))
+    return is_apart and (is_titled or not any(_is_full(grid.rows[index], shape) for index in block.rows))
+
+
+def _are_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Block], table_rows: int) -> bool:
+    """Return whether the blocks are small enough to skip, with few full rows compared with the table.
+
+    They may have half as many as the table, up to `_MAX_SUMMARY_ROWS`. A block of data exceeds that long
+    before its 1,000th row, where the count stops.
+    """
+    full = sum(_is_full(grid.rows[index], shape) for block in blocks for index in block.rows[:1000])
+    return full <= min(_MAX_SUMMARY_ROWS, max(1, table_rows // 2))
+
+
+def _start_after_labelled_rows(grid: CellGrid, shape: TableShape, block: _Block) -> int:
+    """Return where a table without headings starts: after any rows like "Peak, 520, 95" and a blank line."""
+    rows = block.rows
+    first = next((index for index in rows if _label_column(grid.rows[index], shape) is None), rows.start)
+    return first if first > rows.start and grid.follows_gap(first) else block.above.start
+
+
+def _stop_before_labelled_rows(grid: CellGrid, shape: TableShape, rows: range, default: int) -> int:
+    """Return the first of the summary rows, such as "Peak, 520, 95", that end `rows`, or else `default`.
+
+    Only the last 1,000 rows are examined, since in a table of named runs every row has a label.
+    """
+    labels: dict[int, int] = {}
+    for index in reversed(rows[1:][-1000:]):
+        if not shape.is_comment(grid.rows[index]):
+            if (column := _label_column(grid.rows[index], shape)) is None:
+                break
+            labels[index] = column
+    stop, all_are_summaries = default, True
+    for index, column in labels.items():
+        row = grid.rows[index]
+        is_summary = is_summary_label(row[column])
+        all_are_summaries &= is_summary and column >= shape.first_column - 1
+        # Words that also stand beside the rows above are notes or names.
+        cells_above = (cell_at(other, column) for other in subsample(grid.rows[rows.start : index]))
+        words_above = (cell for cell in cells_above if not is_number(cell) and cell.strip())
+        is_new_label = is_summary or (column == shape.first_column - 1 and not any(words_above))
+        is_partial = _lacks_key(row, shape) and not _is_run_name(column, row, shape)
+        if all_are_summaries or is_partial or (is_new_label and grid.follows_gap(index)):
+            stop = index
+    return stop

@@ -27,7 +27,10 @@ _NUMBER = re.compile(
     rf"\s*([-+−–]?(?:\d{{1,3}}(?:[,.{_GROUP_MARKS}]\d{{3}}){{1,6}}(?:[.,]\d{{1,60}})?"
     rf"|\d{{1,320}}(?:\.\d{{0,60}}|,\d{{1,60}})?|[.,]\d{{1,60}})(?:[eEdD][-+−]?\d{{1,4}})?)\s?({UNIT}|(?<=\s)[AV])?\s*"
 )
-"""Matches a cell that is a number. Group 1 is the number, and group 2 is its unit, if any."""
+"""Matches a cell that is a number. Group 1 is the number, and group 2 is its unit, if any.
+
+The limits on digits bound the matching time. They admit the largest double written in full (309 digits).
+"""
 _UNDEFINED = re.compile(
     r"\s*(?:|[-+]?(?:nan|inf|infinity|∞|\ufffd|1[.,]#[a-z]+\d*)|n/?a|n\.a\.|null|none|[-–—?]{1,3}"
     r"|#(?:n/a|nv|div/0!|value!|wert!|num!|zahl!|ref!|name\?|null!))",
@@ -92,6 +95,7 @@ class ParsedColumn:
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number in any supported notation, with or without a unit."""
     if cell.isascii() and "'" not in cell:
+        # The fast path takes only cells within the 60 decimals that `_NUMBER` allows.
         return (len(cell) < 60 and cell.replace(".", "", 1).isdigit()) or _NUMBER.fullmatch(cell) is not None
     return _NUMBER.fullmatch(_normalize_cell(cell)) is not None
 
@@ -139,10 +143,9 @@ def parse_column(
             if not grouping or not (commas or points) or _SURE_DECIMAL.search(joined):
                 return ParsedColumn(values, note=_DECIMAL_COMMAS_NOTE if commas else None)
             mark = "," if commas else "."
-            all_have_mark = joined.count(mark) == len(cells)
-            rows = (
-                np.arange(len(cells)) if all_have_mark else np.flatnonzero([mark in cell for cell in cells])
-            )
+            rows = np.arange(len(cells))
+            if joined.count(mark) != len(cells):
+                rows = np.flatnonzero([mark in cell for cell in cells])
             return _resolve_mark(values, rows, cells[rows[0]].strip(), marks, separator)
     return _parse_by_cell(cells, marks, grouping, separator)
 
@@ -194,7 +197,8 @@ def _resolve_mark(
     1. The mark groups thousands if that brings the numbers nearer to the column's others on a logarithmic
        scale, and only that reading is monotonic.
     2. The table's decimal `marks` decide. If the other mark is the decimal one, this one groups thousands,
-       provided that the column's other numbers have a median of at least 100.
+       provided that the column's other numbers have a median of at least 100, and so are within about a
+       decade of the thousands.
     3. A point is decimal, unless the size or format of the other numbers speaks against it in a file that is
        not comma-separated.
     4. A comma is decimal only in a long column in which every number is ambiguous.
@@ -203,6 +207,7 @@ def _resolve_mark(
     thousands = values.copy()
     thousands[rows] = np.round(1000 * values[rows])
     others = np.abs(np.delete(values, rows))
+    # The ceiling is far above any threshold below, and keeps the median from overflowing.
     others = np.minimum(others[~np.isnan(others)], 1e30)
     # As decimals, 1.200 implies a fixed format, which the column's other numbers would follow too.
     has_mixed_format = bool(others.size) and bool(np.any(thousands[rows] % 10 == 0))
@@ -240,9 +245,7 @@ def _is_monotonic(values: Floats) -> bool:
 
 
 def _parse_digits(text: str) -> float:
-    """Return the value of a number whose single mark is read as decimal, or NaN if its marks are
-    inconsistent.
-    """
+    """Return a number's value, reading a single mark as decimal, or NaN if its marks are inconsistent."""
     if text.count(",") + text.count(".") > 1:
         group = next((mark for mark in ",." if _GROUPED[mark].fullmatch(text)), None)
         if group is None:
@@ -255,6 +258,7 @@ def _normalize_cell(cell: str) -> str:
     """Return a cell with ASCII for full-width forms, and without invisible characters or a leading
     apostrophe.
     """
+    # 400 characters hold the 320 digits and 60 decimals that `_NUMBER` allows, with an exponent and a unit.
     narrow = re.sub(r"[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), cell[:400])
     return re.sub(r"^\s*'|[\u200b\u200e\u200f\ufeff]", "", narrow)
 

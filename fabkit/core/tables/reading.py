@@ -123,6 +123,8 @@ def _check_last_number(table: Table) -> None:
     """Raise `InputError` if the file appears to be truncated inside its last number.
 
     The evidence is that this number has fewer decimals than the 20 or more above it, which all have the same.
+    With fewer, the agreement could be a coincidence. Only the last 30 rows are compared, since the number of
+    decimals may vary over a long column.
     """
     cells = [cell.strip() for cell in table.columns[-1].cells[-30:]]
     *above, last = (len(re.sub(r"^[^.,]*", "", cell)) for cell in cells)

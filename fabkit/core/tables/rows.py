@@ -1,7 +1,4 @@
-"""Splitting text into a grid of cells: detecting the separator, and handling quoted cells.
-
-Detection looks at no more than 2,000 characters of a line, which bounds the time spent on any file.
-"""
+"""Splitting text into a grid of cells: detecting the separator, and handling quoted cells."""
 
 import csv
 import re
@@ -21,6 +18,14 @@ MAX_CELLS = 6_000_000
 """The limit on rows × columns, which bounds memory use, since every cell is held as a string."""
 SCAN_WIDTH = 200
 """The number of leading cells of a row that the layout heuristics examine, so that wide tables stay fast."""
+SCAN_LENGTH = 2000
+"""The number of leading characters of a line that are searched for separators and headings. It bounds the
+time spent in regular expressions, and is about ten characters for each of `SCAN_WIDTH` cells.
+"""
+SAMPLE_SIZE = 300
+"""The most rows from which a table's layout is inferred. The value is a heuristic: a larger sample is slower,
+and a smaller one more often misses a short table among long notes.
+"""
 
 SPACES = " "
 """The separator that stands for any run of white space."""
@@ -83,9 +88,9 @@ def is_comment(cell: str) -> bool:
     return _COMMENT.match(cell) is not None
 
 
-def subsample(items: Sequence[Item], count: int = 300) -> Sequence[Item]:
-    """Return at most `count` evenly spaced items, starting with the first."""
-    return items[:: len(items) // count + 1]
+def subsample(items: Sequence[Item]) -> Sequence[Item]:
+    """Return at most `SAMPLE_SIZE` evenly spaced items, starting with the first."""
+    return items[:: len(items) // SAMPLE_SIZE + 1]
 
 
 def split_lines(name: str, text: str) -> list[str]:
@@ -100,8 +105,9 @@ def text_grid(name: str, text: str, first_line: int = 1) -> CellGrid:
     lines = split_lines(name, text)
     filled = [line for line in lines if line.strip()]
     # A few rows of numbers may stand under many comments, which have separators of their own.
+    # Only the first 1,000 lines are filtered, which is the allowance for headings and comments in `MAX_ROWS`.
     uncommented = [line for line in filled[:1000] if not line.lstrip('" ').startswith("# ")] + filled[1000:]
-    separator = _detect_separator([line[:2000] for line in subsample(uncommented)])
+    separator = _detect_separator([line[:SCAN_LENGTH] for line in subsample(uncommented)])
     if separator is None:
         return CellGrid(name, [], [])
     grid = collect_grid(name, _split_rows(lines, separator, first_line), separator)
@@ -177,7 +183,10 @@ def _detect_separator(sample: list[str]) -> str | None:
 
 
 def _count_numbers(line: str, separator: str) -> int:
-    """Return how many of a line's first 40 cells are numbers, or 0 if the separator does not fit."""
+    """Return how many of a line's first 40 cells are numbers, or 0 if the separator does not fit.
+
+    Two numbers suffice to score a line, so the limit only has to reach past any leading columns of text.
+    """
     if separator == ", " and not _COMMA_IN_BOTH_ROLES.fullmatch(line):
         return 0
     if separator == "\t" and "\t" not in line:
@@ -203,7 +212,7 @@ def _split_rows(lines: list[str], separator: str, first_line: int) -> Iterator[t
         if line[:1].isdigit() and separator in line and '"' not in line and "#" not in line:
             yield first_line + index, line.split(None if separator == SPACES else separator, MAX_COLUMNS)
             continue
-        if len(line) < 2000 and _BLANK_OR_RULE.fullmatch(line):
+        if len(line) < SCAN_LENGTH and _BLANK_OR_RULE.fullmatch(line):
             continue
         if separator == SPACES and " # " in line and line.lstrip()[0].isdigit():
             line = line.partition(" # ")[0]
@@ -223,7 +232,7 @@ def _end_of_row(lines: list[str], start: int, separator: str) -> int:
         for later, text in enumerate(lines[start + 1 : start + _MAX_LINES_PER_CELL], start + 1):
             if text.count('"') % 2:
                 return later + 1 if text.endswith('"') or f'"{separator}' in text else start + 1
-            if _count_numbers(text[:2000], separator) > 1 or '"' in text:
+            if _count_numbers(text[:SCAN_LENGTH], separator) > 1 or '"' in text:
                 break
     return start + 1
 

@@ -1,19 +1,22 @@
-"""Finding which columns of a grid hold its table, from the longest run of rows of numbers.
+"""Finding which columns of a grid hold its table, and which hold side notes.
 
-A *run* is a sequence of consecutive sampled rows that all have a number in the same column. The *key
-column* is the leftmost one that has a number in nearly every row of the run, and is usually the spectral
-axis. The thresholds here are heuristics.
+The table is found from the longest *run*, a sequence of consecutive sampled rows that all have a number in
+the same column. The *key column* is the leftmost one that has a number in nearly every row of the run, and is
+usually the spectral axis. *Side notes* are remarks and named values that stand beside a table in a workbook
+or in its text export. The thresholds here are heuristics.
 """
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 
 from fabkit.core.tables.numbers import is_number, is_undefined
 from fabkit.core.tables.rows import (
+    SAMPLE_SIZE,
     SCAN_WIDTH,
+    SPACES,
     CellGrid,
     cell_at,
     filled_width,
@@ -21,14 +24,15 @@ from fabkit.core.tables.rows import (
     number_columns,
     subsample,
 )
-from fabkit.core.tables.side_notes import blank_columns, note_columns
 from fabkit.core.tables.vocabulary import (
     are_units,
     heading_score,
     is_clear_heading,
     is_row_name_heading,
     is_summary_label,
+    may_be_heading,
 )
+from fabkit.core.text import excerpt
 
 _TWO_HEADINGS_SCORE = 4
 """The total `heading_score` of two clear headings, which is enough to identify a row of headings."""
@@ -36,6 +40,11 @@ _RUN_NAME = re.compile(r"#\d+")
 """Matches a name such as #7, which could be mistaken for a comment."""
 _NumberColumns = dict[int, list[int]]
 """For the indices of some rows of the grid, the columns in which each row has a number."""
+
+_MAX_TYPED_WIDTH = 60
+"""The most columns of a sheet that was arranged by hand. The search for side notes visits every cell, so it
+skips wider sheets, which are taken to be machine-written.
+"""
 
 
 @dataclass(frozen=True)
@@ -99,9 +108,9 @@ def find_shape(grid: CellGrid) -> TableShape | None:
         # A list of notes or results may be so much longer than the table that the sample misses it.
         lacks_headings = _heading_score_above(rows, min(run)) < _TWO_HEADINGS_SCORE
         if lacks_headings and (start := _first_row_under_headings(rows)) is not None:
-            sample = _sample_rows(rows, range(start, min(start + 300, len(rows))))
+            sample = _sample_rows(rows, range(start, min(start + SAMPLE_SIZE, len(rows))))
             run = _longest_run(grid, sample, min_numbers) or run
-        side_notes, notes_start = note_columns(grid, list(run))
+        side_notes, notes_start = _note_columns(grid, list(run))
         remaining = {index: sorted(set(columns) - side_notes) for index, columns in sample.items()}
         if side_notes and (table_run := _longest_run(grid, remaining, min_numbers)):
             return _shape_of_run(grid, table_run, min_numbers, side_notes, notes_start)
@@ -118,17 +127,23 @@ def _sample_rows(rows: list[list[str]], indices: Sequence[int]) -> _NumberColumn
 def _heading_score_above(rows: list[list[str]], first: int) -> int:
     """Return the highest total heading score of the three nearest rows of text above row `first`.
 
-    `first` is the first sampled row of a run, so the search goes back by the sampling stride and eight rows.
+    `first` is the first sampled row of a run, so the search goes back by the sampling stride and eight rows,
+    which leave room for units and comments. A comment mark is sought in a row's first nine cells, since the
+    table may be indented. Twelve cells are scored, which is ample to find two clear headings.
     """
-    near = reversed(rows[max(first - 8 - len(rows) // 300, 0) : first + 1])
+    near = reversed(rows[max(first - 8 - len(rows) // SAMPLE_SIZE, 0) : first + 1])
     above = (row for row in near if not is_comment("".join(row[:9])) and len(number_columns(row)) < 2)
     return max((sum(map(heading_score, row[:12])) for row in islice(above, 3)), default=0)
 
 
 def _first_row_under_headings(rows: list[list[str]]) -> int | None:
-    """Return the index of the first row with two numbers directly under clear headings, or None."""
+    """Return the index of the first row with two numbers directly under clear headings, or None.
+
+    The search scores cells row by row, so it stops after 20,000 rows to keep a long table without headings
+    fast.
+    """
     for index, (row, below) in enumerate(pairwise(rows[:20_000]), 1):
-        pairs = zip(row[:60], below, strict=False)
+        pairs = zip(row[:_MAX_TYPED_WIDTH], below, strict=False)
         if sum(is_number(under) and is_clear_heading(cell) for cell, under in pairs) > 1:
             return index
     return None
@@ -174,7 +189,7 @@ def _shape_of_run(
 
     The key column is the first with 90% as many numbers as the fullest, allowing for one mistyped cell.
     """
-    rows = [blank_columns(grid.rows[index], side_notes) if side_notes else grid.rows[index] for index in run]
+    rows = [_blank_columns(grid.rows[index], side_notes) if side_notes else grid.rows[index] for index in run]
     counts = Counter(column for columns in run.values() for column in columns)
     words = Counter(
         column
@@ -196,9 +211,10 @@ def _shape_of_run(
     text_columns = [column for column in words if 2 * (words[column] + counts[column]) > len(rows)]
     filled = tuple(sorted({*numeric, *text_columns}))
     first_cells = [cell_at(row, filled[0]) for row in rows]
+    # Only four rows are tested for a row counter, since the numbering may be interrupted further down.
     top_cells = [cell_at(row, filled[0]) for row in grid.rows[min(run) : min(run) + 4]]
     is_name_column = filled[0] not in numeric or _is_row_counter(top_cells)
-    # A blank row may have cut the table's first rows off from the run.
+    # A blank row may have cut the table's first rows off from the run, so the 20 rows above are examined.
     is_numbered_above = any({0, *numeric} <= {*number_columns(row)} for row in grid.rows[: min(run)][-20:])
     shape = TableShape(
         key,
@@ -222,7 +238,10 @@ def _ends_in_numbers(rows: list[list[str]], width: int) -> bool:
 
 
 def _is_row_counter(cells: Sequence[str]) -> bool:
-    """Return whether the whole numbers among the cells are consecutive, starting from 0, 1 or 2."""
+    """Return whether the whole numbers among the cells are consecutive, starting from 0, 1 or 2.
+
+    A cell of nine or more digits is too long to be a row number, and is not converted.
+    """
     counts = [int(cell) for cell in map(str.strip, cells) if cell.isdecimal() and len(cell) < 9]
     return len(counts) > 1 and counts[0] <= 2 and all(b == a + 1 for a, b in pairwise(counts))
 
@@ -267,3 +286,161 @@ def _move_key_past_row_names(grid: CellGrid, shape: TableShape, start: int) -> T
         return shape
     numeric = tuple(column for column in shape.numeric if column != shape.key)
     return replace(shape, key=value_columns[0], numeric=numeric)
+
+
+@dataclass(frozen=True)
+class _SheetColumn:
+    """A summary of one column of a sheet."""
+
+    heading: str
+    rows: list[int]
+    """The rows in which it is filled, counted from the first one under the headings."""
+    numeric_fraction: float
+    """The fraction of its defined cells that are numbers."""
+    has_words: bool
+    """Whether most of its defined cells are not numbers."""
+
+    @property
+    def is_headed(self) -> bool:
+        return bool(self.heading) and not is_number(self.heading)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.heading or self.rows)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether its heading names a quantity, or is one such as "Sample" that names the rows."""
+        return self.is_headed and may_be_heading(self.heading)
+
+    @property
+    def is_known_data(self) -> bool:
+        """Whether it has such a heading, and holds mostly numbers."""
+        return self.is_known and self.numeric_fraction > 0.5
+
+
+def _note_columns(grid: CellGrid, data_rows: list[int]) -> tuple[frozenset[int], int]:
+    """Return the columns that hold side notes, and the index of the first row in which notes may stand.
+
+    `data_rows` are the indices of a sample of the table's rows, in order. The headings are sought within
+    about a dozen rows of the first of them; the range grows with the stride of the sample.
+    """
+    lengths = {len(grid.rows[index]) for index in data_rows if not is_comment(grid.rows[index][0])}
+    # In text, only a spreadsheet's export, whose lines all have one length, keeps cells in their columns.
+    length = max(lengths, default=0)
+    if grid.separator == SPACES or (grid.separator and len(lengths) > 1) or length > _MAX_TYPED_WIDTH:
+        return frozenset(), 0
+    candidates = range(
+        max(data_rows[0] - 12 - data_rows[-1] // SAMPLE_SIZE, 0), min(data_rows[0] + 8, data_rows[-1])
+    )
+    scores = {index: _heading_row_score(grid.rows[index]) for index in candidates}
+    top = max(scores, key=lambda index: (scores[index], index), default=data_rows[0])
+    if scores.get(top - 1) and are_units([cell for cell in grid.rows[top] if heading_score(cell)]):
+        top -= 1  # the best row holds only units, and the headings stand above it
+    headings = grid.rows[top] if scores.get(top) else []
+    top = top if headings else data_rows[0]
+    rows = [row for row in grid.rows[top + bool(headings) :] if _is_aligned_row(grid, row, length)]
+    width = min(max(map(len, [headings, *rows])), _MAX_TYPED_WIDTH)
+    columns = [_describe_column(headings, rows, index) for index in range(width)]
+    # The numbers start soon after the headings, so 50 rows are searched here and in `_classify_columns`.
+    first_row = next((index for index, row in enumerate(rows[:50]) if len(number_columns(row)) > 1), 0)
+    return frozenset(_classify_columns(columns, first_row, has_headings=bool(headings))), max(top - 1, 0)
+
+
+def _describe_column(headings: list[str], body: list[list[str]], column: int) -> _SheetColumn:
+    """Return the summary of one column, from the row of headings and the rows below it."""
+    heading = cell_at(headings, column).strip()
+    cells = [cell_at(row, column) for row in body]
+    rows = [row for row, cell in enumerate(cells) if cell and cell.strip(" #")]
+    defined = [cell for row in subsample(rows) if not is_undefined(cell := cells[row])]
+    numbers = sum(map(is_number, defined))
+    return _SheetColumn(heading, rows, numbers / max(len(defined), 1), 2 * numbers < len(defined))
+
+
+def _classify_columns(columns: list[_SheetColumn], first_row: int, *, has_headings: bool) -> Iterator[int]:
+    """Yield the indices of the columns that are side notes.
+
+    These are sparse words without a heading, labels with the values to their right, and stray numbers without
+    a heading. A column counts as full if it has 90% as many numbers as the longest column of data.
+    `first_row` is the table's first row of numbers, counted as in `_SheetColumn.rows`.
+    """
+    number_counts = [len(column.rows) * column.numeric_fraction for column in columns]
+    known = [index for index, column in enumerate(columns) if column.is_known_data]
+    longest = max([number_counts[index] for index in known] or number_counts, default=0)
+    full = [index for index, count in enumerate(number_counts) if count >= 0.9 * longest]
+    known = known or full or [0]
+
+    def is_apart(index: int) -> bool:
+        """Return whether a column lies left of the known ones, or past an empty column on their right."""
+        return index < known[0] or any(other.is_empty for other in columns[known[-1] : index])
+
+    def is_data(index: int) -> bool:
+        """Return whether a column belongs to the table, and so cannot hold the values of a note."""
+        column = columns[index]
+        if not column.is_headed:
+            # Beside a table of eight rows or fewer, a list of notes could fill a column just as well.
+            return index in full and (not has_headings or (longest > 8 and not is_apart(index)))
+        return column.is_known or index in full or not (is_apart(index) or re.search(r"\d\d", column.heading))
+
+    index = 0
+    while index < len(columns):
+        column, end = columns[index], index + 1
+        if column.has_words or (column.heading and not column.rows):
+            while end < len(columns) and not (is_data(end) or columns[end].is_empty):
+                end += 1
+            following = columns[index + 1 : end]
+            has_values = any(other.numeric_fraction or is_number(other.heading) for other in following)
+            is_sparse = len(column.rows) < 0.9 * longest
+            belongs_to_table = column.is_headed and not is_apart(index) and column.is_known
+            if has_values or (is_sparse and not column.heading):
+                yield from range(index + belongs_to_table, end)
+            else:
+                end = index + 1
+        elif column.rows and not column.is_headed and 2 * len(column.rows) <= longest:
+            starts_with_table = {first_row, first_row + 1} <= set(column.rows[:50])
+            if not starts_with_table:
+                yield index
+        index = end
+
+
+def _is_aligned_row(grid: CellGrid, row: list[str], length: int) -> bool:
+    """Return whether a row's cells are in their columns, which in text requires the table's `length`."""
+    return grid.separator is None or len(row) == length
+
+
+def _heading_row_score(row: list[str]) -> int:
+    """Return the sum of a row's heading scores. A cell before a number is a label, and scores nothing."""
+    cells = row[:_MAX_TYPED_WIDTH]
+    return sum(
+        heading_score(cell) for index, cell in enumerate(cells) if not is_number(cell_at(cells, index + 1))
+    )
+
+
+def _blank_columns(row: list[str], columns: frozenset[int]) -> list[str]:
+    """Return a copy of the row in which these columns are empty."""
+    return ["" if column in columns else cell for column, cell in enumerate(row)]
+
+
+def remove_side_notes(grid: CellGrid, columns: frozenset[int], rows: range, length: int) -> CellGrid:
+    """Return the grid with `columns` emptied in `rows`, and with a note that reports it.
+
+    Rows that held nothing else are dropped. `length` is the number of cells in a line of the table. The note
+    quotes up to eight columns.
+    """
+    kept, lines, notes = grid.rows[: rows.start], grid.lines[: rows.start], dict[int, str]()
+    for index in rows:
+        row = grid.rows[index]
+        found = {column: row[column] for column in columns if cell_at(row, column).strip(" #")}
+        if found and _is_aligned_row(grid, row, length):
+            notes = found | notes
+            row = _blank_columns(row, columns)
+        if not found or any(map(str.strip, row)):
+            kept.append(row)
+            lines.append(grid.lines[index])
+    if not notes:
+        return grid
+    named = ", ".join(f"{column + 1} ({excerpt(cell, 30)})" for column, cell in sorted(notes.items())[:8])
+    note = f"Passed over the notes beside the table, in column{'s' * (len(notes) > 1)} {named}."
+    kept += grid.rows[rows.stop :]
+    lines += grid.lines[rows.stop :]
+    return replace(grid, rows=kept, lines=lines, notes=(*grid.notes, note))

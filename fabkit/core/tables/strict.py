@@ -1,1 +1,1 @@
-from fabkit.core.tables.reading import strict_table as strict_table  # noqa  # ALIAS
+from fabkit.core.tables.reading import strict_table as strict_table  # ALIAS

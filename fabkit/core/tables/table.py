@@ -113,7 +113,7 @@ class Table:
         return index
 
     def missing(self, what: str, advice: str) -> InputError:
-        """Return the error for a missing column, which lists the headings that are present."""
+        """Return the error for a missing column, which lists the first 12 headings."""
         present = ", ".join(excerpt(text, 40) for text in self.headings[:12] if text)
         state = f"Its headings are {present}" if present else "It has no row of headings"
         return InputError(f"{self.name} has no column {what}. {state}. {advice}")
@@ -123,7 +123,7 @@ class Table:
         return excerpt(self.columns[index].heading) if self.columns[index].heading else str(index + 1)
 
     def unused(self, used: Iterable[int | None]) -> tuple[Notice, ...]:
-        """Return a notice that names any numeric columns whose indices are not in `used`, or no notice."""
+        """Return a notice that names up to 20 numeric columns that are not in `used`, or no notice."""
         others = sorted(set(range(len(self.columns))) - set(used))
         unused = [index for index in others if self.columns[index].has_numbers]
         if not unused:
@@ -180,6 +180,7 @@ class Table:
         for index in others:
             other_values = self.numbers(index, blanks=True) * scales[index]
             # The upper limit keeps rounding from excusing a difference such as that of 1 min from 50 s.
+            # 0.501 is half a step, with a margin for floating-point error.
             tolerance = np.clip(0.501 * steps[index], 0.002 * np.abs(values), 0.05 * np.abs(values))
             for row in np.flatnonzero(np.abs(other_values - values) > tolerance)[:1]:
                 one, other = (

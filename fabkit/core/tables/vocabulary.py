@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from fabkit.core.tables.numbers import UNIT, is_number
 from fabkit.core.tables.table import heading_key
-from fabkit.core.units import SECONDS, WAVELENGTH, axis_unit, normalize_heading
+from fabkit.core.units import MAX_HEADING_LENGTH, SECONDS, WAVELENGTH, axis_unit, normalize_heading
 
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|{UNIT}|%\s?[RT]|W|A(?: ?/ ?cm\^?[2²])|(?:dBm?|[muµμnp]?W)/[cn]?m"
@@ -64,9 +64,7 @@ def is_axis_heading(cell: str) -> bool:
 
 
 def is_row_name_heading(cell: str) -> bool:
-    """Return whether a cell is blank or a heading such as "Sample" or "No.", whose column only names the
-    rows.
-    """
+    """Return whether a cell is blank, or heads a column of row names as "Sample" and "No." do."""
     return re.fullmatch(_ROW_NAMES, normalize_heading(cell)) is not None
 
 
@@ -77,20 +75,20 @@ def may_be_heading(cell: str) -> bool:
 
 def is_summary_label(cell: str) -> bool:
     """Return whether a cell labels a summary statistic, such as "Mean" or "Total"."""
-    return _SUMMARY.fullmatch(cell[:200]) is not None
+    return _SUMMARY.fullmatch(cell[:MAX_HEADING_LENGTH]) is not None
 
 
 def are_units(cells: list[str]) -> bool:
     """Return whether all the non-empty cells are units. This is true if there are none."""
     # A and V could be the names of samples, so they count as units only beside a unit of time.
     symbols = ("A", "V") if any(cell.strip("()[]") in SECONDS for cell in cells) else ()
-    return all(cell in symbols or _UNIT.fullmatch(cell[:200]) for cell in cells if cell)
+    return all(cell in symbols or _UNIT.fullmatch(cell[:MAX_HEADING_LENGTH]) for cell in cells if cell)
 
 
 def with_unit(heading: str, unit: str) -> str:
     """Return the heading with the unit appended in brackets, unless it already states that unit."""
     unit = unit.strip("()[] -")
-    words = re.split(r"[\W_]+", heading[:200])
+    words = re.split(r"[\W_]+", heading[:MAX_HEADING_LENGTH])
     endings = {heading_key("".join(words[start:])) for start in range(len(words))} if unit else set()
     is_stated = "%" in heading if unit == "%" else heading_key(unit) in endings
     return heading if not unit or is_stated else f"{heading} ({unit})".strip()
@@ -101,7 +99,9 @@ def clashing_units(heading: str) -> tuple[str, str] | None:
 
     Such a heading arises when a row of units, or a unit in the cells, contradicts the column's name.
     """
-    match = re.fullmatch(r"[^\d]*[ _(\[/]([^\s\d_(\[/)\]]+|1/cm|cm-1)[)\]]? \(([^()]+)\)", heading[:200])
+    match = re.fullmatch(
+        r"[^\d]*[ _(\[/]([^\s\d_(\[/)\]]+|1/cm|cm-1)[)\]]? \(([^()]+)\)", heading[:MAX_HEADING_LENGTH]
+    )
     if match is None:
         return None
     for canonical_unit in (

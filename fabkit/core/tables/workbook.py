@@ -54,6 +54,7 @@ def _check_parts(name: str, parts: dict[str, bytes]) -> None:
     if "xl/workbook.xml" not in parts:
         raise InputError(f"{name} is a zip file, but no .xlsx workbook. Save the table as .xlsx or CSV.")
     sheets = [data for part, data in parts.items() if "sheets/" in part and part.endswith(".xml")]
+    # Many listed sheets could all refer to one part. Up to ten always pass, as they take little time to open.
     if len(re.findall(rb"<(?:\w{1,20}:)?sheet\s", parts["xl/workbook.xml"])) > max(len(sheets), 10):
         raise InputError(f"{name} is a damaged workbook: it lists sheets that it lacks. Save it again.")
     tags = sum(data.count(b"<") + data.count(b"/>") for data in parts.values())
