@@ -3,7 +3,7 @@
 Lengths are in units of the period a, unless a module says otherwise. Read the modules in this order:
 
 - `cell` defines the unit cell, and `from_spec` builds it from a spec.
-- `layout_cell`, `layout_file` and `layout_dump` read a unit cell from a GDSII or OASIS file.
+- `layout_file` and `layout_dump` read a unit cell from a GDSII or OASIS file.
 - `regions` resolves overlapping shapes, and `fourier` gives the Fourier coefficients of ε.
 - `zone` describes the Brillouin zone, and `symmetry` finds the symmetry of the crystal.
 - `motif` isolates the holes of one lattice site, and `defects` moves and resizes them.

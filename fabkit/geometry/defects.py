@@ -160,16 +160,10 @@ class DefectGeometry:
         if not self.changes.keys() <= set(sites):
             raise ValueError(f"{columns} × {rows} sites do not hold the defect.")
         length = columns * self.pitch + 2 * self.spread[0]
-        holes = [(self.position(*site), self.change(*site).scale) for site in sites]
-        shapes = (
-            *(_strip_of_length(strip, length) for strip in motif.strips),
-            *(
-                transform_shape(shape, at, scale)
-                for shape in motif.shapes
-                for at, scale in holes
-                if scale > 0
-            ),
-        )
+        kept = [site for site in sites if self.change(*site).scale > 0]
+        placements = [(self.position(*site), self.change(*site).scale) for site in kept]
+        holes = [transform_shape(shape, at, scale) for shape in motif.shapes for at, scale in placements]
+        shapes = (*(_strip_of_length(strip, length) for strip in motif.strips), *holes)
         if motif.is_beam:
             return Cell(beam_vectors(shapes, length), motif.host, shapes)
         stagger = math.remainder(rows * motif.vectors[1, 0], self.pitch)

@@ -1,6 +1,4 @@
-"""The edge error of a unit cell: a uniform offset of all interfaces, as from over-exposure
-or over-etching.
-"""
+"""The edge error of a unit cell: a uniform offset of all interfaces, as from over-exposure or over-etch."""
 
 import itertools
 from collections.abc import Iterator, Sequence

@@ -141,7 +141,7 @@ def _layout_shape_regions(
     spec: LatticeSpec, shape: LayoutShape, vectors: Floats, epsilon: float
 ) -> Iterable[Region]:
     """Return the polygons, in periods, of a shape that is read from a GDSII or OASIS file."""
-    from fabkit.geometry.layout_cell import layout_regions
+    from fabkit.geometry.layout_file import layout_regions
 
     period_nm = shape.drawn_period_nm or given_period_nm(spec)
     if period_nm is None:

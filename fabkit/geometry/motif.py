@@ -77,9 +77,7 @@ def regions_of(region: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
 
 
 def transform_shape(shape: Region, offset: Floats, scale: float = 1, rotation: float = 0) -> Region:
-    """Return the shape scaled and rotated anticlockwise (in radians) about the origin, and
-    then translated.
-    """
+    """Return the shape scaled and rotated anticlockwise (in radians) about the origin, then translated."""
     matrix = scale * rotation_matrix(rotation).T
     if isinstance(shape, EllipticRegion):
         (x, y), radii = shape.center @ matrix + offset, (scale * shape.radii[0], scale * shape.radii[1])
@@ -89,8 +87,7 @@ def transform_shape(shape: Region, offset: Floats, scale: float = 1, rotation: f
 
 
 def row_basis(vectors: Floats, along_a1: bool) -> tuple[Floats, float]:
-    """Return a right-handed basis of the lattice, and the rotation in radians that puts its
-    first vector along +x.
+    """Return a right-handed lattice basis, and the angle in radians that rotates its first vector to +x.
 
     The first vector is whichever of a1, a2 and a1 ± a2 lies along x. It is a1 if none does, or if `along_a1`
     is set. The second vector leads to the nearest site of the next row. The basis itself is not rotated.
@@ -124,9 +121,7 @@ def wrapped_region(cell: Cell, basis: Floats, epsilon: float, outlines: list[Geo
 
 
 def anchor_of(cell: Cell, basis: Floats, outlines: list[Geometry]) -> Floats:
-    """Return the anchor in the coordinates of `basis`: the mean centroid of the shapes, or
-    a pixel cell's centre.
-    """
+    """Return the anchor in `basis` coordinates: the shapes' mean centroid, or a pixel cell's centre."""
     if cell.pixels is not None:
         return np.array([0.5, 0.5]) @ np.rint(cell.vectors @ np.linalg.inv(basis))
     return np.asarray(shapely.get_coordinates(shapely.centroid(outlines)).mean(axis=0))
@@ -213,8 +208,7 @@ def _split_strips(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
 
 
 def _whole_shapes(cell: Cell, basis: Floats, outlines: list[Geometry], anchor: Floats) -> tuple[Region, ...]:
-    """Return the cell's shapes, with each connected group moved by a lattice vector to lie
-    nearest to the anchor.
+    """Return the cell's shapes, with each connected group moved to its periodic image nearest the anchor.
 
     The result is empty if the shapes touch their periodic images.
     """

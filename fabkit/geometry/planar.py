@@ -82,9 +82,7 @@ def reflect(region: Geometry, axis: int, position: float) -> Geometry:
 
 
 def symmetrise(region: Geometry, axis: int, position: float) -> Geometry:
-    """Return the half of a region in which coordinate `axis` exceeds `position`, joined to
-    its mirror image.
-    """
+    """Return the half of a region beyond `position` along `axis`, joined to its mirror image."""
     corners = np.reshape(pad_box(region.bounds, 1), (2, 2))
     corners[0, axis] = position
     half = polygonal_part(region.intersection(shapely.box(*corners.ravel())))

@@ -21,7 +21,7 @@ from fabkit.geometry.regions import beam_vectors
 from fabkit.masks.layout.device import Device, build_device
 from fabkit.masks.pattern.lithography import Lithography
 from fabkit.masks.tiling.beam import BeamTiling
-from fabkit.masks.tiling.grating import GratingTiling
+from fabkit.masks.tiling.cut import GratingTiling
 from fabkit.masks.tiling.stamp import StampTiling
 from fabkit.solvers.pwe.gaps import width_over_middle
 
@@ -180,9 +180,7 @@ def _beam_cell(solid: Geometry, period: float, air: float, dielectric: float) ->
 
 
 def _grating_lines(solid: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
-    """Return a grating's lines as rectangles of the cell's full height, rejoining one that
-    its edge splits.
-    """
+    """Return a grating's lines as full-height rectangles, rejoining one that the cell's edge splits."""
     spans = spans_along(solid, [(0, 0.5), (1, 0.5)], 0)
     if len(spans) > 1 and spans[0][0] == 0 and spans[-1][1] == 1:
         spans = [(spans[-1][0] - 1, spans[0][1]), *spans[1:-1]]

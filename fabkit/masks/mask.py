@@ -10,8 +10,7 @@ from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import has_sizes_in_nm, nominal_wavelength_nm
 from fabkit.masks.as_fabricated import MAX_EDGE_ERROR
 from fabkit.masks.checks.design_rules import check_device
-from fabkit.masks.checks.findings import Finding
-from fabkit.masks.checks.notices import layout_notices, rule_notices
+from fabkit.masks.checks.findings import Finding, layout_notices, rule_notices
 from fabkit.masks.layout.assembly import Layout, build_layout, check_span
 from fabkit.masks.layout.layers import layers_of
 from fabkit.masks.pattern.lithography import Lithography
@@ -61,9 +60,7 @@ def lithography_of(
 
 
 def _lithography_of_spec(spec: LatticeSpec, cell: Cell) -> Lithography:
-    """Return the settings of a lattice's mask with the slab's properties, once the cell is
-    seen to suit it.
-    """
+    """Return a mask's settings with the slab's properties, after checking that the cell suits the mask."""
     assert spec.mask is not None
     mask, is_beam = spec.mask, spec.periodicity == "beam"
     process = lithography_of(mask, spec.slab, spec.periodicity, spec.defects)

@@ -1,19 +1,20 @@
-"""The findings of the design-rule checks, described in the same words for notices, the report and KLayout."""
+"""The findings about a mask: its rule violations, its fit to the foundry's process, and layout caveats.
+
+A violation is described in the same words in the notices, the report and KLayout's marker database.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from fabkit.core.errors import Notice
+from fabkit.geometry.planar import box_size
 from fabkit.masks.checks.design_rules import Check, Marker
-from fabkit.masks.layout.assembly import Exposure, Layout
-
-
-class Finding(NamedTuple):
-    """A marker, in its device's coordinates, and the exposure that places that device in the layout."""
-
-    exposure: Exposure
-    marker: Marker
-
+from fabkit.masks.layout.assembly import SEAM_CLEARANCE_PERIODS, Exposure, Layout, cavities_on_seams
+from fabkit.masks.layout.layers import Layer
+from fabkit.spec.mask import Rules
 
 DESCRIPTIONS: dict[Check, str] = {
     "width": "Solid narrower than the rule",
@@ -23,6 +24,36 @@ DESCRIPTIONS: dict[Check, str] = {
     "floating-solid": "Solid that falls out of a suspended film",
     "acute-corner": "An acute corner, which the process will round (no violation)",
 }
+
+
+_STRAIN_WARNING = 0.005
+"""The strain of the snapped lattice above which the user is warned.
+
+Wavelengths scale with the lattice, so this strain can move a resonance at 1,550 nm by up to 8 nm.
+"""
+_INDEX_TOLERANCE = 0.05
+"""The largest difference from the process's cladding index that passes without a warning.
+
+It is a heuristic, which accepts the usual values for silica and tells it from air or water.
+"""
+_THICKNESS_TOLERANCE = 0.05
+"""The largest relative difference from the process's film thickness that passes, chosen as a round figure."""
+
+_REMEDIES: dict[Check, str] = {
+    "width": "Widen the solid there, raise the period or change the bias.",
+    "space": "Widen the air there, raise the period or change the bias.",
+    "tiny-island": "Enlarge it, or remove it.",
+    "corner-contact": "Join them, or part them.",
+    "floating-solid": "Tie it to the rest, or set suspended = false if the film is not undercut.",
+}
+_PLACES = {"crystal": " and in every cell", "defect": ", at a defect", "access": ", on an access waveguide"}
+
+
+class Finding(NamedTuple):
+    """A marker, in its device's coordinates, and the exposure that places that device in the layout."""
+
+    exposure: Exposure
+    marker: Marker
 
 
 def size_text(marker: Marker, grid_nm: float) -> str:
@@ -48,3 +79,161 @@ def position_text(layout: Layout, finding: Finding) -> str:
     exposure, marker = finding
     x, y = (round(layout.process.to_um(value), 3) + 0.0 for value in marker.centre + exposure.offset)
     return f"({x:.10g}, {y:.10g}) µm" + (f" in {exposure.label}" if exposure.label else "")
+
+
+def bars_fabrication(layout: Layout, marker: Marker) -> bool:
+    """Return whether a marker makes the mask unfit to fabricate.
+
+    A violation at a cut border is not a fault of the design, and a corner contact counts only with rules.
+    """
+    if marker.check == "corner-contact" and layout.process.rules is None:
+        return False
+    return marker.is_fault and marker.place != "border"
+
+
+def rule_notices(layout: Layout, findings: Sequence[Finding]) -> Iterator[Notice]:
+    """Yield the notices that follow from the rule set, with one for the worst violation of each check."""
+    mask, rules = layout.process.mask, layout.process.rules
+    if rules is None:
+        yield Notice("mask-unchecked", "The mask's width and space were not checked. Add `rules`.")
+    elif rules.draw not in (None, mask.draw):
+        yield Notice(
+            "mask-tone",
+            f"The rule set takes the polygons to be {rules.draw}, and the mask draws {mask.draw}: the "
+            f'process would make the inverse of the crystal. Set draw = "{rules.draw}".',
+            unfit=True,
+        )
+    if rules is not None:
+        yield from _foundry_notices(layout, rules)
+    for check, (worst, *_) in group_findings(findings).items():
+        marker = worst.marker
+        if not marker.is_fault:
+            continue
+        size = size_text(marker, mask.grid_nm)
+        if size and rules is not None:
+            rule = rules.min_width_nm if marker.tone == "solid" else rules.min_space_nm
+            size = f" ({size}, against {rule:g} nm)"
+        found = f"{DESCRIPTIONS[check]}{size}, at {position_text(layout, worst)}"
+        if marker.place == "border":
+            advice = "It has no separate holes or rods to end on, or the field is too small for them."
+            yield Notice("mask-border", f"{found}, where the field's border cuts the pattern. {advice}")
+        else:
+            message = f"{found}{_PLACES[marker.place]}. {_REMEDIES[check]}"
+            yield Notice(f"mask-{check}", message, bars_fabrication(layout, marker))
+
+
+def layout_notices(layout: Layout, is_slab: bool) -> Iterator[Notice]:
+    """Yield the notices on how the layout differs from what was simulated, and on its anchors and seams."""
+    process, mask = layout.process, layout.process.mask
+    if not is_slab:
+        yield Notice(
+            "deep-etch",
+            "This mask is for a deep etch: its gaps are those of infinitely deep holes. "
+            "For a thin film, add [slab].",
+        )
+    if mask.defects:
+        yield Notice(
+            "defects-not-simulated",
+            "The modes of mask.defects are not simulated. To solve them too, list them under [[defects]].",
+        )
+    periods = [device.period_nm for device in layout.devices]
+    if not min(periods) <= layout.period_nm <= max(periods):
+        yield Notice(
+            "matrix-period",
+            f"The gaps are those of a period of {layout.period_nm:g} nm, which the matrix does not bracket: "
+            f"its nearest is {min(periods, key=lambda period: abs(period - layout.period_nm)):g} nm. "
+            "Check mask.matrix.period_nm.",
+        )
+    if process.has_sizes_in_nm and set(periods) != {layout.period_nm}:
+        yield Notice(
+            "matrix-scales-sizes",
+            f"The shapes have their sizes in nm at a period of {layout.period_nm:g} nm. In the matrix's "
+            "other fields, they scale with the period.",
+        )
+    if process.suspended and mask.draw == "solid":
+        yield Notice(
+            "mask-anchor",
+            "No solid is drawn around the field, so it holds only where the undercut does not reach. "
+            "Join it to anchors of your own.",
+        )
+    if angle := round(math.degrees(layout.devices[0].pattern.rotation), 3):
+        yield Notice(
+            "mask-rotated", f"The crystal is turned by {angle:g}° on the mask, so that a1 lies along x."
+        )
+    if (strain := max(device.strain for device in layout.devices)) > _STRAIN_WARNING:
+        yield Notice("mask-strain", f"The grid strains the lattice by {strain:.1%}. Use a finer grid_nm.")
+    if grid := layout.write_fields:
+        per_field = (cavities_on_seams(copy.device, copy.offset, grid) for copy in layout.exposures)
+        if crossed := next(filter(None, per_field), None):
+            x, y = map(process.to_um, crossed[0])
+            yield Notice(
+                "cavity-on-seam",
+                f"A seam between write fields passes within {SEAM_CLEARANCE_PERIODS} periods of the cavity "
+                f"at ({x:g}, {y:g}) µm. Move the cavity, or use a larger write field.",
+            )
+
+
+def _foundry_notices(layout: Layout, rules: Rules) -> Iterator[Notice]:
+    """Yield a notice wherever the mask's layers, size or film do not suit the process of its rule set."""
+    yield from _layer_notices(layout, rules)
+    size = [layout.process.to_um(side) for side in box_size(layout.bounds).tolist()]
+    if rules.max_size_um is not None and np.greater(size, rules.max_size_um).any():
+        yield Notice(
+            "mask-size",
+            f"The layout is {size[0]:g} × {size[1]:g} µm, and the process has room for "
+            f"{rules.max_size_um[0]:g} × {rules.max_size_um[1]:g} µm. Use smaller or fewer fields.",
+            unfit=True,
+        )
+    yield from _film_notices(layout, rules)
+
+
+def _list_layers(layers: list[Layer]) -> str:
+    """Return up to six layers as text, such as "1/0, 1/1"."""
+    return ", ".join(f"{layer}/{datatype}" for layer, datatype in layers[:6]) + " …" * (len(layers) > 6)
+
+
+def _layer_notices(layout: Layout, rules: Rules) -> Iterator[Notice]:
+    """Yield a notice if the crystal, or the labels and marks, lie on layers that the
+    process does not fabricate.
+    """
+    layers, allowed = layout.layers, list(rules.made_layers or ())
+    if lost := [layer for layer in layers.crystal if allowed and layer not in allowed]:
+        advice = "Check `layer`." if layers.crystal[0] in lost else "Keep one dose, and vary bias_nm instead."
+        yield Notice(
+            "mask-layer",
+            f"The process makes only layer {_list_layers(allowed)}, so the crystal on {_list_layers(lost)} "
+            f"would not be made. {advice}",
+            unfit=True,
+        )
+    elif rules.layer not in (None, layers.crystal[0]):
+        expected = list(rules.layer or ())
+        yield Notice("mask-layer", f"The rule set expects the crystal on layer {expected}. Check `layer`.")
+    if layout.marks and allowed and not {layers.labels, layers.marks} <= set(allowed):
+        yield Notice(
+            "mask-labels-not-made",
+            f"The labels on layer {_list_layers([layers.labels])} and the alignment marks on "
+            f"{_list_layers([layers.marks])} will not be on the chip: the process makes only "
+            f"{_list_layers(allowed)}. Find the fields by their places in matrix.csv, or copy those polygons "
+            "to that layer.",
+        )
+
+
+def _film_notices(layout: Layout, rules: Rules) -> Iterator[Notice]:
+    """Yield a notice if the slab's cladding, hole filling or thickness differs from that of the process."""
+    process, index = layout.process, rules.cladding_index
+    if process.claddings is None or process.thickness_nm is None:
+        return
+    indices = (*process.claddings, np.sqrt(layout.devices[0].pattern.epsilons[0]))
+    if index is not None and np.abs(np.subtract(indices, index)).max() > _INDEX_TOLERANCE:
+        yield Notice(
+            "mask-cladding",
+            f"The process clads the film in an index of {index:g}, which also fills the holes. The design "
+            "has {:.4g} above, {:.4g} below and {:.4g} in the holes, so the chip will have other gaps and "
+            "resonances. Set slab.cladding and the holes' material to match.".format(*indices),
+        )
+    if rules.thickness_nm and abs(process.thickness_nm / rules.thickness_nm - 1) > _THICKNESS_TOLERANCE:
+        yield Notice(
+            "mask-thickness",
+            f"The process has a film of {rules.thickness_nm:g} nm, and the design {process.thickness_nm:g} "
+            "nm. Set slab.thickness_nm to match.",
+        )

@@ -18,7 +18,7 @@ from fabkit.geometry.planar import corners_of
 from fabkit.masks.layout.assembly import Exposure, Layout
 from fabkit.masks.layout.device import Device, Port
 from fabkit.masks.layout.layers import Layer
-from fabkit.masks.pattern.cutting import MAX_VERTICES, fracture
+from fabkit.masks.pattern.grid_polygons import MAX_VERTICES, fracture
 
 MAX_ARRAY_SIDE = 32_767
 """The most columns or rows of one array, since GDSII counts them in signed 16-bit integers."""
@@ -76,8 +76,8 @@ class _LibraryBuilder:
         self._cell_count = 0
 
     def build(self) -> gdstk.Library:
-        """Return the library, whose top cell holds the devices, labels, marks, write fields
-        and floor plan.
+        """Return the library, whose top cell holds the devices, labels, marks, write fields and
+        floor plan.
         """
         layout, layers = self._layout, self._layout.layers
         top = self._library.new_cell(layout.name)

@@ -1,14 +1,19 @@
-"""The whole mask: one field of crystal, or a dose × size matrix of fields with labels and alignment marks.
+"""The whole mask: one field or a dose × size matrix, with labels, alignment marks and write fields.
 
-Lengths are in grid steps, unless a name carries a unit. A *stroke* is the line width of a label or mark.
+Labels and marks are built from rectangles, whose line width is called the *stroke*. No letter encloses an
+area, which could fall out of a suspended membrane.
+
+The write fields of an electron-beam writer are placed so that cavities and waveguides avoid their *seams*,
+the borders at which stitching errors occur. Lengths are in grid steps, unless a name carries a unit.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
+import shapely
 from shapely import Geometry
 
 from fabkit.core.errors import InputError
@@ -17,8 +22,6 @@ from fabkit.geometry.cell import Cell
 from fabkit.geometry.planar import Box, box_size, pad_box, translate, translate_box
 from fabkit.masks.layout.device import Device, build_device
 from fabkit.masks.layout.layers import Layer, LayerMap, cell_stem, layers_of
-from fabkit.masks.layout.lettering import LINE_HEIGHT, cross_mark, text_polygons
-from fabkit.masks.layout.write_fields import WriteFields, seam_crossing, write_fields_covering
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
 from fabkit.spec.mask import Mask, Matrix
 
@@ -28,15 +31,69 @@ MAX_SPAN = 2**31 - 1
 GDSII stores coordinates, and its readers sizes, as signed 32-bit integers.
 """
 MAX_REFERENCES = 500_000
-"""The limit on the array references of a layout, which bounds the size of its files and the
-time to write them.
-"""
+"""The limit on the array references of a layout, which bounds its file size and writing time."""
 _MIN_STROKE_UM = 0.25
 """The thinnest stroke of a label, which keeps it legible under a small field. It is a matter of judgement."""
 _MAX_STROKE_UM = 2.0
 """The thickest stroke of a label, which keeps the exposed area small under a large field."""
 _MARK_STROKE_UM = 1.0
 """The stroke of an alignment mark, which gives a cross 20 µm across with arms 2 µm wide."""
+
+
+_SEGMENTS = {
+    "a": (2, 12, 6, 13),
+    "b": (7, 7, 8, 12),
+    "c": (7, 1, 8, 6),
+    "d": (2, 0, 6, 1),
+    "e": (0, 1, 1, 6),
+    "f": (0, 7, 1, 12),
+    "g": (2, 6, 6, 7),
+    ".": (0, 0, 2, 2),
+}
+"""The bars of a seven-segment digit, as boxes in strokes. They stay a stroke apart, even at their corners."""
+
+_GLYPHS = {
+    "0": "abcdef",
+    "1": "bc",
+    "2": "abdeg",
+    "3": "abcdg",
+    "4": "bcfg",
+    "5": "acdfg",
+    "6": "acdefg",
+    "7": "abc",
+    "8": "abcdefg",
+    "9": "abcdfg",
+    "-": "g",
+    ".": ".",
+    " ": "",
+    "d": "bcdeg",
+    "P": "abefg",
+    "b": "cdefg",
+}
+"""The segments of each character."""
+
+LINE_HEIGHT = 13
+"""The height of a character, in strokes."""
+SEAM_CLEARANCE_PERIODS = 5
+"""The desired distance between a seam and a cavity or waveguide, in periods.
+
+A cavity's mode extends about this far, so a stitching error within it shifts the resonance.
+"""
+
+
+@dataclass(frozen=True)
+class WriteFields:
+    """An array of square write fields of side `size`, whose lower left corner is `origin`."""
+
+    size: int
+    origin: tuple[int, int]
+    columns: int
+    rows: int
+
+    @property
+    def bounds(self) -> Box:
+        x, y = self.origin
+        return x, y, x + self.columns * self.size, y + self.rows * self.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,3 +267,75 @@ def _matrix_exposures(
 def _format_number(value: float) -> str:
     """Return a number for a label, with at most four decimals and without an exponent."""
     return np.format_float_positional(round(value, 4) + 0.0, trim="-")
+
+
+def text_polygons(text: str, stroke: int) -> Geometry:
+    """Return the polygons of a text, from the origin up and to the right, in the unit of `stroke`.
+
+    The text may contain digits, "-", ".", " ", "d", "P" and "b".
+    """
+    bars, x = [], 0
+    for character in text:
+        for left, bottom, right, top in (_SEGMENTS[name] for name in _GLYPHS[character]):
+            bars.append(shapely.box((x + left) * stroke, bottom * stroke, (x + right) * stroke, top * stroke))
+        x += 5 if character == "." else 11
+    return shapely.MultiPolygon(bars)
+
+
+def cross_mark(stroke: int) -> Geometry:
+    """Return a cross centred on the origin, with arms two strokes wide and twenty from end to end."""
+    horizontal = shapely.box(-10 * stroke, -stroke, 10 * stroke, stroke)
+    return horizontal.union(shapely.box(-stroke, -10 * stroke, stroke, 10 * stroke))
+
+
+def _best_seam(low: float, high: float, sensitive: Sequence[int], size: int, wanted: float) -> int:
+    """Return the position along one axis of a seam for write fields that cover `low` to `high`.
+
+    The seams keep as much of the `wanted` clearance from the `sensitive` positions as they can, and then need
+    the fewest fields. The candidates, in order of preference, centre the fields, align them with either end,
+    or lie midway between two sensitive positions.
+    """
+    seams = [int(low + high - math.ceil((high - low) / size) * size) // 2, int(low), int(high)]
+    positions = sorted(position % size for position in sensitive)
+    wrapped = [*positions, positions[0] + size] if positions else []
+    seams += [(first + last) // 2 for first, last in pairwise(wrapped)]
+
+    def rank(seam: int) -> tuple[float, int]:
+        distances = (min((position - seam) % size, (seam - position) % size) for position in sensitive)
+        clearance = min([wanted, *distances])
+        return -clearance, math.ceil((high - seam) / size) - math.floor((low - seam) / size)
+
+    return min(seams, key=rank)
+
+
+def seam_crossing(device: Device, size: int) -> tuple[int, int]:
+    """Return a point, in the device's coordinates, where seams of write fields of side
+    `size` should cross.
+    """
+    left, bottom, right, top = device.bounds
+    wanted = SEAM_CLEARANCE_PERIODS * device.field.lattice.pitch
+    heights = [*(y for _, y in device.cavities), *device.waveguides]
+    x = _best_seam(left, right, [x for x, _ in device.cavities], size, wanted)
+    return x, _best_seam(bottom, top, heights, size, wanted)
+
+
+def write_fields_covering(bounds: Box, seams: tuple[int, int], size: int) -> WriteFields:
+    """Return the fewest write fields that cover `bounds`, on a grid whose seams cross at
+    the point `seams`.
+    """
+    x = seams[0] + math.floor((bounds[0] - seams[0]) / size) * size
+    y = seams[1] + math.floor((bounds[1] - seams[1]) / size) * size
+    return WriteFields(size, (x, y), math.ceil((bounds[2] - x) / size), math.ceil((bounds[3] - y) / size))
+
+
+def cavities_on_seams(device: Device, offset: tuple[int, int], grid: WriteFields) -> list[tuple[int, int]]:
+    """Return the cavities, in the layout's coordinates, that have a seam through the crystal too close by."""
+    frame, wanted = device.field.frame, SEAM_CLEARANCE_PERIODS * device.field.lattice.pitch
+
+    def crossed(position: int, axis: int) -> bool:
+        """Return whether a seam lies within the clearance of a coordinate on `axis`, and inside the field."""
+        seam = grid.origin[axis] - offset[axis]
+        low, high = max(position - wanted, frame[axis]), min(position + wanted, frame[axis + 2])
+        return seam + (math.floor((low - seam) / grid.size) + 1) * grid.size < high
+
+    return [(x + offset[0], y + offset[1]) for x, y in device.cavities if crossed(x, 0) or crossed(y, 1)]

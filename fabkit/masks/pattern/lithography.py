@@ -67,7 +67,5 @@ class Lithography:
 
 
 def solid_per_bias(mask: Mask) -> int:
-    """Return +1 if a positive bias, which moves the drawn edges outward, adds solid, and −1
-    if it adds air.
-    """
+    """Return +1 if a positive (outward) bias of the drawn edges adds solid, and −1 if it adds air."""
     return 1 if mask.draw == "solid" else -1

@@ -88,9 +88,7 @@ def draw_cell(figure: "Figure", layout: Layout) -> None:
 
 
 def draw_details(figure: "Figure", layout: Layout) -> None:
-    """Draw close-ups of the first cavity, the end of the first waveguide, and the border of
-    the first field.
-    """
+    """Draw close-ups of the first cavity, the first waveguide's end and the first field's border."""
     exposure, size = layout.exposures[0], _site_size(layout)
     device, is_beam = exposure.device, layout.process.periodicity == "beam"
     (left, bottom, _, _), centre_y = device.field.frame, device.field.centre[1]

@@ -1,6 +1,6 @@
 """Filling a field with arrays of a few distinct pieces, so that a large field costs no more than a small one.
 
-`field` defines what all tilings share, and `selection` chooses among the four: `stamp` places whole holes or
-rods, `cut` cuts any pattern along the sides of its cells, `grating` draws whole lines, and `beam` draws a
-nanobeam. `defects` collects the changes that defects make, which `stamp_defects` and `beam` draw.
+`field` defines what all tilings share. `stamp` places whole holes or rods, `cut` cuts any pattern along the
+sides of its cells and a grating between its lines, and `beam` draws a nanobeam. `defects` collects the
+changes that defects make, which `stamp` and `beam` draw. `fabkit.masks.layout.device` chooses the tiling.
 """

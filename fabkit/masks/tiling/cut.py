@@ -1,18 +1,21 @@
-"""A field that is cut out of the infinite crystal along the sides of its cells. Lengths are in grid steps."""
+"""Fields that are cut out of the infinite pattern in whole periods. Lengths are in grid steps.
+
+A crystal is cut along the sides of its cells, and a one-dimensional grating between its lines.
+"""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import shapely
 from shapely import Geometry
 
-from fabkit.geometry import periodic
-from fabkit.geometry.planar import centred_range, edges_of, overlay, pad_box, snap_to_grid, translate
-from fabkit.masks.pattern.cutting import best_cut
-from fabkit.masks.pattern.lattice import GridLattice
+from fabkit.geometry import periodic, planar
+from fabkit.geometry.planar import Box, edges_of, overlay, pad_box, snap_to_grid, translate
+from fabkit.masks.pattern.grid_polygons import best_cut, drop_short_edges
 from fabkit.masks.pattern.lithography import Lithography
-from fabkit.masks.pattern.snapping import drop_short_edges
-from fabkit.masks.tiling.field import Field, Run, Tiling, row_groups
+from fabkit.masks.pattern.unit_cell import GridLattice
+from fabkit.masks.tiling.field import Field, Placement, Run, Tiling, row_groups
 
 
 class CutTiling(Tiling):
@@ -60,7 +63,10 @@ class CutTiling(Tiling):
         """Return the field of all the whole tiles that fit within the outline."""
         outline, period = self.outline, self.lattice.supercell_rows
         pitch, height = self.lattice.pitch, self.lattice.row_height
-        columns, rows = centred_range(outline.width // pitch), centred_range(outline.height // height)
+        columns, rows = (
+            planar.centred_range(outline.width // pitch),
+            planar.centred_range(outline.height // height),
+        )
         left, bottom = self._lefts[0] + columns.start * pitch, self._bottom + rows.start * height
         frame = (left, bottom, left + len(columns) * pitch, bottom + len(rows) * height)
 
@@ -76,3 +82,39 @@ class CutTiling(Tiling):
             frame = outline.box_around((frame[0] + frame[2]) // 2, (frame[1] + frame[3]) // 2)
         sites = sum(placement.columns * placement.rows for placement in placements)
         return Field(self.lattice, self.piece, placements, frame, sites)
+
+
+class GratingTiling(Tiling):
+    """Whole lines, each a rectangle as high as the field. `drawn` is the periodic region, with its bias."""
+
+    def __init__(self, drawn: Geometry, lattice: GridLattice, process: Lithography) -> None:
+        super().__init__(lattice, process)
+        pitch = lattice.pitch
+        patch = periodic.unroll(drawn, lattice.vectors, (-2 * pitch, -1, 2 * pitch, 1))
+        lines = planar.round_to_grid(
+            planar.spans_along(patch, [(-2 * pitch, 0.5), (2 * pitch, 0.5)], 0)
+        ).tolist()
+        # The tile begins in the middle of the widest space, so that the field ends on whole lines.
+        spaces = [(before[1], after[0]) for before, after in pairwise(lines) if -pitch <= before[1] < 0]
+        self._left = int(sum(max(spaces, key=lambda space: space[1] - space[0])) // 2)
+        self._lines = [(low, high) for low, high in lines if self._left <= low < self._left + pitch]
+        if any(low == high for low, high in (*spaces, *self._lines)):
+            raise self._coarse_grid_error()
+
+    def tile(self, bottom: float, top: float) -> Geometry:
+        """Return the lines of one period, between two values of y."""
+        return shapely.MultiPolygon([shapely.box(low, bottom, high, top) for low, high in self._lines])
+
+    def bulk(self, window: Box) -> Geometry:
+        _, bottom, _, top = np.rint(pad_box(window, self.lattice.pitch))
+        return planar.repeat_along_x(self.tile(bottom, top), self.lattice.pitch, window)
+
+    def field(self) -> Field:
+        """Return the field of all the whole periods that fit within the outline."""
+        pitch = self.lattice.pitch
+        _, bottom, _, top = self.outline.box_around(0, 0)
+        count = self.outline.width // pitch
+        x = -(count // 2) * pitch
+        frame = (self._left + x, bottom, self._left + x + count * pitch, top)
+        placement = Placement(self.tile(bottom, top), (x, 0), count)
+        return Field(self.lattice, self.piece, [placement], frame, count)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from fabkit.core.errors import InputError
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.defects import DefectGeometry, SiteChange, SiteIndex, defect_geometries
-from fabkit.masks.pattern.lattice import GridLattice
 from fabkit.masks.pattern.lithography import Lithography
+from fabkit.masks.pattern.unit_cell import GridLattice
 from fabkit.spec.defects import Defect
 
 

@@ -15,8 +15,8 @@ from shapely import Geometry
 from fabkit.core.errors import InputError
 from fabkit.core.progress import tracked
 from fabkit.geometry.planar import Box, pad_box, simplify, translate, union_of
-from fabkit.masks.pattern.lattice import GridLattice
 from fabkit.masks.pattern.lithography import Lithography
+from fabkit.masks.pattern.unit_cell import GridLattice
 
 MAX_CIRCLE_ROWS = 40_000
 """The limit on the rows of a circular field.

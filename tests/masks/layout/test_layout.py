@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabkit.core.errors import InputError
+from fabkit.masks.layout.assembly import text_polygons
 from fabkit.masks.layout.layers import cell_stem
-from fabkit.masks.layout.lettering import text_polygons
 from tests.masks.support import RULES, assert_well_formed, covers, flat, holes, make
 
 MATRIX = {"dose": [0.8, 1, 1.25], "period_nm": [420, 435], "bias_nm": [-5, 0]}
