@@ -19,11 +19,9 @@ _MIN_SNR = 6.0
 """A dip's least depth, in standard deviations of the smoothed noise. This heuristic keeps out dips of noise,
 at the cost of missing very shallow resonances.
 """
-_MIN_DEPTH_FRACTION = 0.01  # of the curve's range
+_MIN_DEPTH_FRACTION = 0.01
 """A dip's least depth as a fraction of the curve's range, which matters for curves without noise."""
-_MIN_RIM_RATIO = (
-    0.85  # a resonance's rims are the stop band's; a side lobe's lower rim is under this share of them
-)
+_MIN_RIM_RATIO = 0.85
 """A measured dip's rim must reach this fraction of the simulated one's. A resonance is bounded by the stop
 band on both sides, whereas a valley outside it has a lower side lobe on one. The value is a heuristic.
 """

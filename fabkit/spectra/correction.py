@@ -15,8 +15,7 @@ from fabkit.core.options import option
 from fabkit.materials.indices import index_of, tables_in
 from fabkit.spectra.choices import AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.power import DB_LOSS, DECIBELS, POWER_UNITS
-from fabkit.spectra.quantities import typical_high_value
+from fabkit.spectra.quantities import DB_LOSS, DECIBELS, POWER_UNITS, typical_high_value
 from fabkit.spectra.scan import Scan, convert_to_linear, merge_repeats, open_unconverted
 
 _ADC_FULL_SCALES = (4095.0, 16383.0, 32767.0, 65535.0, 262143.0)
@@ -68,9 +67,7 @@ def find_saturated_points(spectrum: Curve) -> Bools:
 
 
 def resample(wavelength_nm: Floats, own_nm: Floats, values: Floats) -> Floats:
-    """Return another scan's values at these wavelengths, with NaN beyond its ends and beside undefined
-    points.
-    """
+    """Return another scan's values at these wavelengths, or NaN past its ends and beside undefined points."""
     # Axes that agree this closely are those of one detector, perhaps written with fewer digits.
     if own_nm.shape == wavelength_nm.shape and np.allclose(own_nm, wavelength_nm, rtol=2e-5, atol=0):
         return values

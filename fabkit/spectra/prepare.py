@@ -26,7 +26,7 @@ from fabkit.spectra.correction import (
     scaled_intensity,
 )
 from fabkit.spectra.curve import SpectrumFile
-from fabkit.spectra.power import DB_LOSS, POWER_UNITS
+from fabkit.spectra.quantities import DB_LOSS, POWER_UNITS
 from fabkit.spectra.scan import Scan, keep_in_range, open_scan
 
 _FRACTION_MARGIN = 0.1

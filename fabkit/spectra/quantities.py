@@ -13,7 +13,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from fabkit.core.arrays import Floats
 from fabkit.core.units import RAMAN_SHIFT, WAVELENGTH, axis_unit, plain
 from fabkit.spectra.curve import Curve, Quantity, YUnit
-from fabkit.spectra.power import DECIBELS, POWER_UNITS, is_loss_heading, named_power_unit
 
 _WORDS: dict[Quantity, str] = {
     "absorbance": r"absorban[cz]|optical density|log(?:10)? ?\(?1 ?/ ?[rt]|吸光"
@@ -46,6 +45,25 @@ _SPECTROMETER_RANGE_NM = (100.0, 3400.0)
 infrared scan in cm⁻¹ runs past the upper one.
 """
 
+DB_LOSS = "dB-loss"
+"""The unit that a user gives for decibels that increase as the light decreases."""
+MILLIWATTS: dict[YUnit, float] = {"W": 1e3, "mW": 1.0, "uW": 1e-3, "nW": 1e-6, "pW": 1e-9}
+"""The size of each unit of power in mW."""
+DECIBELS = ("dB", "dBm", DB_LOSS)
+POWER_UNITS = (*DECIBELS, *MILLIWATTS)
+
+# In "3 dB coupler" and "pump 5 mW", the unit belongs to the sample's name.
+_AMOUNT = re.compile(r"(?<![\w.])[-+]?[\d.]+ ?(?:dbm?|[munp]?w)(?![a-z])")
+_DECIBEL = re.compile(r"(?<![a-z])(?:(dbmw?)|db|de[cz]ibels?)(?![a-z])")
+_WATT = re.compile(
+    r"(?:[(\[/]|\bin |(?:power|^p\d*|level|signal|intensity)[ _]) ?([munp]?)w(?:atts?)?(?:/nm)? ?(?:[)\]]|$)"
+    r"|(?:^|[ _])([munp])w$"
+)
+_LOSS = re.compile(
+    r"(?<!low[ _-])loss(?!less|y)|attenuat(?!or)|d[äa]e?mpfung|verlust|pertes?\b|损耗|損失|absorption"
+    r"|absorbance|extinction|rejection|(?<![a-z])(?:il|o?rl|att(?:en|n)?)(?![a-z])"
+)
+
 
 def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, hint: str = "") -> Curve:
     """Return a curve with the quantity and units that its labels state, or that its values suggest.
@@ -57,7 +75,7 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     inferred = {"x_unit": x_reason} if x_reason else {}
     if quantity == "unknown" and x_unit == RAMAN_SHIFT:
         quantity = "counts"
-    is_loss = is_loss_heading(y_label) and not is_uncertainty(y_label)
+    is_loss = _is_loss_heading(y_label) and not is_uncertainty(y_label)
     if unit is None and quantity not in ("absorbance", "counts"):
         if _CERTAIN_LOSS.search(plain(y_label)) and is_loss:
             unit, inferred["y_unit"] = "dB", "A loss with no unit is taken to be in dB."
@@ -165,9 +183,7 @@ def infer_y_unit(y: Floats) -> tuple[YUnit, str]:
 
 
 def _central_values(y: Floats) -> Floats:
-    """Return the defined values. Of more than 50, the eighth at each end is dropped, as it is often only
-    noise.
-    """
+    """Return the defined values. Of more than 50, the eighth at each end, often only noise, is dropped."""
     defined = y[np.isfinite(y)]
     margin = defined.size // 8 if defined.size > 50 else 0
     return defined[margin : defined.size - margin]
@@ -201,3 +217,17 @@ def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
         if lowest <= low and high <= highest:
             return unit, f"The axis, from {low:g} to {high:g}, is taken to be in {unit}."
     return "unknown", f"The axis runs from {low:g} to {high:g} in a unit that is not stated."
+
+
+def named_power_unit(label: str) -> YUnit | None:
+    """Return the unit of a heading such as "IL [dB]", "power_dBm" or "P (µW)", or None if it names none."""
+    text = _AMOUNT.sub(" ", plain(re.sub(r"(?<=[a-zA-Z])(?=dB)", " ", label[:200]))).strip()
+    if found := list(_DECIBEL.finditer(text)):
+        return "dBm" if found[-1][1] else "dB"
+    watts = _WATT.search(text)
+    return next((unit for unit in MILLIWATTS if watts and unit[:-1] == (watts[1] or watts[2] or "")), None)
+
+
+def _is_loss_heading(label: str) -> bool:
+    """Return whether a heading names a loss, such as an insertion loss, an attenuation or an extinction."""
+    return _LOSS.search(plain(label)) is not None

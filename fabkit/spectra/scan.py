@@ -1,9 +1,9 @@
-"""Selecting one spectrum of a file, converting its axis to nm, and keeping track of its usable points.
+"""Selecting one spectrum of a file, converting it to nm and linear units, and tracking its usable points.
 
 A `Scan` holds that spectrum while it is prepared. Every assumption and every dropped point adds a notice.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
 from fabkit.spectra.choices import TRACK_HINT, AmbiguousFileError, Choices, WavelengthRange
-from fabkit.spectra.curve import Curve, SpectrumFile
-from fabkit.spectra.power import to_linear_power
+from fabkit.spectra.curve import Curve, SpectrumFile, YUnit
+from fabkit.spectra.quantities import DB_LOSS, DECIBELS, MILLIWATTS, POWER_UNITS
 
 _MAX_LISTED_NAMES = 12
 """The most names of spectra that one message lists."""
@@ -74,17 +74,79 @@ class Scan:
 
 def open_scan(file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:
     """Return the selected spectrum of a file, with its values in linear units."""
-    return convert_to_linear(open_unconverted(file, choices, within), choices.y_unit)
-
-
-def convert_to_linear(scan: Scan, requested: str | None) -> Scan:
-    """Convert a scan's decibels or watts in place, and return it. A `requested` unit overrides the file's."""
-    scan.unit, scan.is_unit_requested = requested or scan.spectrum.y_unit, requested is not None
-    scan.is_unit_guessed &= requested is None
-    scan.spectrum, notices = to_linear_power(scan.name, scan.spectrum, requested)
-    for code, message in notices:
-        scan.add_notice(code, message)
+    scan = open_unconverted(file, choices, within)
+    convert_to_linear(scan, choices.y_unit)
     return scan
+
+
+def convert_to_linear(scan: Scan, requested: str | None) -> None:
+    """Convert a scan to linear units in place. A unit that the user has `requested` overrides the file's.
+
+    Relative decibels become a fraction, dBm and watts become mW, and any other curve keeps its values.
+    """
+    curve = scan.spectrum
+    file_unit, unit_reason = curve.y_unit, curve.inferred.get("y_unit")
+    scan.unit = unit = requested or file_unit
+    scan.is_unit_requested = requested is not None
+    scan.is_unit_guessed &= requested is None
+    if file_unit not in POWER_UNITS and requested not in POWER_UNITS:
+        return
+    if file_unit in DECIBELS and requested not in (None, *DECIBELS):
+        what = "what look like decibels" if unit_reason else file_unit
+        fix = f", or give dB, dBm or {DB_LOSS}" if unit_reason else ""
+        raise InputError(f"{scan.name} holds {what}, not {requested}. Leave out {option('y_unit')}{fix}.")
+    is_stated = file_unit != "other" and not unit_reason
+    if requested is None and unit_reason:
+        scan.add_notice("y-unit-inferred", unit_reason)
+    elif requested not in (None, file_unit) and is_stated and (file_unit, requested) != ("dB", DB_LOSS):
+        scan.add_notice("y-unit-overridden", f"It says {file_unit}, and is read as {requested} as asked.")
+    if unit not in POWER_UNITS:
+        scan.spectrum = replace(curve, y_unit="other")
+        return
+    if unit in DECIBELS:
+        is_loss, sentence = _interpret_decibels(scan.name, curve, unit, is_requested=requested is not None)
+        scan.add_notice("decibels-converted", sentence)
+        y = 10 ** ((-curve.y if is_loss else curve.y) / 10)
+    else:
+        y = curve.y * next(factor for key, factor in MILLIWATTS.items() if key == unit)
+    inferred = {key: reason for key, reason in curve.inferred.items() if key != "y_unit"}
+    quantity = curve.quantity
+    if quantity in ("counts", "absorbance"):
+        quantity = "unknown"
+        inferred.pop("quantity", None)
+    if unit == DB_LOSS and quantity == "unknown":
+        quantity = "transmittance"
+        inferred["quantity"] = "A loss is taken as that of the transmitted light."
+    linear: YUnit = "fraction" if unit in ("dB", DB_LOSS) else "mW"
+    scan.spectrum = replace(curve, quantity=quantity, y_unit=linear, y=y, inferred=inferred, counts=None)
+
+
+def _interpret_decibels(name: str, curve: Curve, unit: str, *, is_requested: bool) -> tuple[bool, str | None]:
+    """Return whether the decibels are a loss rather than a level, and a message about that, if one is needed.
+
+    The unit and the heading decide, with the sign of the median. Values that are positive between their 10th
+    and 90th percentiles, and reach 0.5 dB, could be either, so the user must say which.
+    """
+    defined = curve.y[np.isfinite(curve.y)]
+    low, median, high = np.quantile(defined, [0.1, 0.5, 0.9]).tolist() if defined.size else [0.0] * 3
+    if unit == "dBm":
+        note = "It is headed as a loss, but dBm are a level, and are read so."
+        return False, note if curve.is_loss else None
+    if unit == DB_LOSS or (curve.is_loss and median >= 0):
+        doubt = f" Most values are negative, which is gain; for a level, give {option('y_unit', 'dB')}."
+        return True, "A loss L in dB is converted to a fraction as 10^(−L/10)." + doubt * (median < 0)
+    if curve.is_loss:
+        note = "It is headed as a loss, but most values are negative, so they are read as a level in dB."
+        return False, note
+    if low < 0 or high < 0.5:
+        return False, None
+    if is_requested:
+        return False, f"Its positive dB are read as a level; for a loss, give {option('y_unit', DB_LOSS)}."
+    raise AmbiguousFileError(
+        f"{name} holds positive dB, from about {low:.3g} to {high:.3g}, which may be a loss or a level.",
+        f"Give {option('y_unit', DB_LOSS)} if more dB are less light, "
+        f"and otherwise {option('y_unit', 'dB')}.",
+    )
 
 
 def open_unconverted(file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:

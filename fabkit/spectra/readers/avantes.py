@@ -17,6 +17,8 @@ from fabkit.spectra.readers.common import (
     leading_number,
     read_data_block,
     recorded_scan,
+    refuse_as_damaged,
+    require_match,
     stem,
 )
 
@@ -35,9 +37,7 @@ _BYTES_AFTER_CHANNEL = 10
 
 def read_text(name: str, text: str) -> SpectrumFile:
     """Return the result columns of a text export, with its sample, dark and reference columns attached."""
-    headings = re.search(r"(?m)^ {0,9}Wave", text)
-    if headings is None:
-        raise damaged_file_error(name, "no numbers follow its header")
+    headings = require_match(name, r"(?m)^ {0,9}Wave", text)
     table = read_data_block(name, text, headings.start())
     x = table.numbers(0)
     scans, results = {}, {}
@@ -67,12 +67,10 @@ def read_binary(file: InputFile) -> SpectrumFile:
     spectra: list[Curve] = []
     start = ctypes.sizeof(AVSPreamble)
     for _ in range(AVSPreamble.from_buffer_copy(file.data).channels):
-        try:
+        with refuse_as_damaged(file.name, f"it ends inside channel {len(spectra) + 1}", ValueError):
             header = AVSInfoBlock.from_buffer_copy(file.data, start)
             pixels = max(header.Measurement.StopPixel - header.Measurement.StartPixel + 1, 0)
             arrays = np.frombuffer(file.data, "<f4", 4 * pixels, start + ctypes.sizeof(header))
-        except ValueError:
-            raise damaged_file_error(file.name, f"it ends inside channel {len(spectra) + 1}") from None
         # avaread keeps 16 bits of the length, which are too few for a detector of 4,096 pixels.
         min_bytes = ctypes.sizeof(header) + arrays.nbytes
         start += min_bytes + (header.blockLength - min_bytes) % 2**16 + _BYTES_AFTER_CHANNEL

@@ -1,12 +1,15 @@
-"""Text exports of PerkinElmer, Cary, Shimadzu, JASCO and Thorlabs instruments."""
+"""Text exports of PerkinElmer, Cary, Shimadzu, JASCO, Thorlabs and Yokogawa instruments."""
 
 import re
 from dataclasses import replace
 
+import numpy as np
+
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import text_tables
 from fabkit.core.tables.rows import split
-from fabkit.core.units import RAMAN_SHIFT
+from fabkit.core.units import RAMAN_SHIFT, to_nm
 from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve, named_quantity, with_stated_quantity
 from fabkit.spectra.readers import plain
@@ -17,6 +20,7 @@ from fabkit.spectra.readers.common import (
     header_value,
     leading_number,
     read_data_block,
+    require_match,
     stem,
 )
 
@@ -26,6 +30,9 @@ CARY = re.compile(r"\A(?:[^,;\n]+[,;][,;])+\n(?:Wave(?:length|number) \(.{2,5}\)
 SHIMADZU = re.compile(r"(?m)^\"?Wavelength nm\.\"?[,;\t ]")
 JASCO = re.compile(r"(?ms)\A\"?TITLE\b(?=.*^\"?XUNITS\b)")
 THORLABS = re.compile(r"\A#?Thorlabs FTS|\A(?:.*\n){0,2}#?\[SpectrumHeader\]")
+
+_TRACE_DATA = r"(?im)^[ \t,;\"']*\[TRACE[ \t\"]+DATA\].*\n"
+YOKOGAWA = re.compile(rf"{_TRACE_DATA}|^[\"',;]{{0,4}}CTRWL[\"' ]{{0,4}}[,;\t]")
 
 
 def read_perkinelmer(name: str, text: str) -> SpectrumFile:
@@ -69,9 +76,7 @@ def read_cary(name: str, text: str) -> SpectrumFile:
 
 def read_jasco(name: str, text: str) -> SpectrumFile:
     """Return the spectra after a JASCO file's XYDATA line. R and T are in percent, though not labelled so."""
-    data = re.search(r"(?m)^\"?XYDATA.*\n", text)
-    if data is None:
-        raise damaged_file_error(name, "it has no XYDATA line")
+    data = require_match(name, r"(?m)^\"?XYDATA.*\n", text, "it has no XYDATA line")
     header = text[: data.start()]
     footer = re.compile(r"(?m)^\"?(?:\[|#####)").search(text, data.end())
     table = read_data_block(name, text, data.end(), footer.start() if footer else None)
@@ -122,3 +127,58 @@ def read_thorlabs(name: str, text: str) -> SpectrumFile:
     if not spectra:
         raise damaged_file_error(name, "it has no [Data] line")
     return SpectrumFile("Thorlabs CSV", spectra, tuple(notes))
+
+
+def read_yokogawa(name: str, text: str) -> SpectrumFile:
+    """Return the traces in a CSV file of a Yokogawa optical spectrum analyser (the AQ6370 family).
+
+    The file holds settings, the line [TRACE DATA], and a pair of columns for each trace.
+    Levels are saved as the screen shows them: dBm on a log scale, which LSCL gives in dB per division, and mW
+    on a linear one, which has a base level BASL instead. With WLFREQ 1 the axis may be in THz.
+    """
+    data = require_match(name, _TRACE_DATA, text, "it has no [TRACE DATA] line")
+    header = re.sub(r"(?m)^[ \t,;]+| {1,40}(?=[,;])|(?<=[,;])[,;]+", "", text[: data.start()][:50_000])
+    table = read_data_block(name, text, data.end())
+    pairs = range(0, len(table.columns), 2)
+    if len(table.columns) % 2:
+        raise InputError(f"{name} has {len(table.columns)} columns, but each trace is a pair. Save it again.")
+    if len(pairs) == 1:
+        # A sampling of 0 is automatic.
+        check_count(name, len(table), leading_number(header_value(header, "SMPL")) or None)
+    spectra = []
+    for index in pairs:
+        x, y = (table.numbers(column, blanks=len(pairs) > 1 or column > 0) for column in (index, index + 1))
+        x, y = x[~np.isnan(x)], y[~np.isnan(x)]
+        if x.size:
+            title = stem(name) if len(pairs) == 1 else f"trace {index // 2 + 1}"
+            spectra.append(
+                infer_curve(title, x, y, _yokogawa_x_label(header, x), _yokogawa_y_label(header, y))
+            )
+    return SpectrumFile("Yokogawa OSA", spectra, table.passed_over)
+
+
+def _yokogawa_x_label(header: str, x: Floats) -> str:
+    """Return the label of a Yokogawa trace's axis.
+
+    In frequency mode, values from 350 to 860 may be nm or THz. They get no unit unless the header's start and
+    stop wavelengths settle it.
+    """
+    mode = leading_number(header_value(header, "WLFREQ"))
+    if not mode:
+        return "wavelength" if x.max() < 100 else "nm"
+    ends = [leading_number(header_value(header, key)) for key in ("START WL", "STOP WL")]
+    if mode == 1 and x.max() < 350:
+        return "THz"
+    if all(ends) and np.allclose(np.sort(np.array(ends)), to_nm(np.array([x.max(), x.min()]), "THz"), 0.01):
+        return "THz"
+    return "nm" if mode == 1 and x.min() > 860 else "frequency"
+
+
+def _yokogawa_y_label(header: str, y: Floats) -> str:
+    """Return the label of a Yokogawa trace's levels, without a unit if header and values disagree on it."""
+    is_log = bool(leading_number(header_value(header, "LSCL")))
+    negative = np.mean(y < -1e-3) > 0.5
+    if is_log and (negative or np.nanmax(np.abs(y), initial=0) > 1):
+        return "power (dBm)"
+    is_linear = not is_log and (header_value(header, "BASL") or header_value(header, "LSCL"))
+    return "power (mW)" if is_linear and not negative else "power"

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import PurePath
 
@@ -14,6 +16,9 @@ from fabkit.core.units import plain
 from fabkit.spectra.curve import MAX_POINTS, MAX_SPECTRA, Counts, Curve
 from fabkit.spectra.quantities import with_stated_quantity
 
+SATURATION_NOTE = "The spectrometer reported saturation in at least one pixel."
+
+_NO_NUMBERS = "no numbers follow its header"
 _DARK = re.compile(r"(?<![a-z])(?:dark|dunkel)(?![a-z])")
 _REFERENCE = re.compile(r"(?<![a-z])(?:ref|referen[cz]e?|white)(?![a-z])")
 
@@ -34,6 +39,24 @@ def check_size(name: str, spectra: int, points: int) -> None:
 
 def damaged_file_error(name: str, cause: str) -> InputError:
     return InputError(f"{name} is cut short or damaged: {cause}. Export or copy it again.")
+
+
+@contextmanager
+def refuse_as_damaged(name: str, cause: str, *errors: type[Exception]) -> Iterator[None]:
+    """Report any of these errors as a damaged file. An `InputError` keeps its own, more specific message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors:
+        raise damaged_file_error(name, cause) from None
+
+
+def require_match(name: str, pattern: str, text: str, cause: str = _NO_NUMBERS) -> re.Match[str]:
+    """Return the first match of a pattern that the format requires, or else refuse the file as damaged."""
+    if marker := re.search(pattern, text):
+        return marker
+    raise damaged_file_error(name, cause)
 
 
 def check_count(name: str, found: int, declared: float | None) -> None:
@@ -57,8 +80,7 @@ def header_value(header: str, key: str) -> str:
 
 def read_data_block(name: str, text: str, start: int, end: int | None = None) -> Table:
     """Return the single table, of two or more columns, that an instrument wrote in `text[start:end]`."""
-    if not re.search(r"\d", text[start:end]):
-        raise damaged_file_error(name, "no numbers follow its header")
+    require_match(name, r"\d", text[start:end])
     first, *others = text_tables(name, text[start:end], text.count("\n", 0, start) + 1, grouping=False)
     if others:
         raise InputError(f"{others[0].where(0)}: a second table starts here. Keep one in the file.")
@@ -81,8 +103,7 @@ def recorded_scan(counts: Floats | None) -> Floats | None:
 
 
 def attach_dark_and_reference(spectra: list[Curve], *, are_counts: bool = False) -> list[Curve]:
-    """Return the spectra with the scans named as dark and reference attached to the raw samples on their
-    axis.
+    """Return the spectra with the dark and reference scans attached to the raw samples on the same axis.
 
     Those scans are marked as auxiliary. Nothing changes if there are two of a kind, or if they are not
     detector counts. `are_counts` says that all the spectra are counts, whatever their labels say.

@@ -9,12 +9,12 @@ import io
 import math
 import re
 import struct
-import warnings
 import zlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -23,11 +23,15 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.text import excerpt
 from fabkit.core.units import WAVELENGTH, axis_unit
-from fabkit.spectra.curve import MAX_POINTS, Curve, SpectrumFile
-from fabkit.spectra.power import named_power_unit
-from fabkit.spectra.quantities import infer_curve
-from fabkit.spectra.readers.axes import is_axis_heading, is_ordered
-from fabkit.spectra.readers.common import attach_dark_and_reference, check_size, damaged_file_error
+from fabkit.spectra.curve import MAX_POINTS, SpectrumFile
+from fabkit.spectra.quantities import infer_curve, named_power_unit
+from fabkit.spectra.readers.common import (
+    attach_dark_and_reference,
+    check_size,
+    damaged_file_error,
+    refuse_as_damaged,
+)
+from fabkit.spectra.readers.plain import is_axis_heading, is_ordered
 
 SIGNATURE = re.compile(rb"MATLAB \d\.\d MAT-file")
 _AXIS_NAME = re.compile(rf"x(?:_?data)?|freq.*|(?:{WAVELENGTH.pattern})\w*")
@@ -103,11 +107,10 @@ def read(file: InputFile) -> SpectrumFile:
             "length, one of them named wavelength_nm; tables, objects and complex arrays are not read."
         )
     check_size(file.name, len(found), sum(y.size for _, _, y, _, _ in found))
-    spectra: list[Curve] = [
+    names = _shortest_unique_names([path for path, *_ in found])
+    spectra = [
         infer_curve(name, x, y, x_label, y_label, hint=file.name)
-        for name, (_, x, y, x_label, y_label) in zip(
-            _shortest_unique_names([one[0] for one in found]), found, strict=True
-        )
+        for name, (_, x, y, x_label, y_label) in zip(names, found, strict=True)
     ]
     listed_notes = tuple(dict.fromkeys(notes))[:20]
     return SpectrumFile("MATLAB", attach_dark_and_reference(spectra), listed_notes, is_plain=True)
@@ -123,12 +126,9 @@ def _load(file: InputFile) -> tuple[list[_MatVariable], list[str]]:
             "In MATLAB, load it and save it again with save(name, '-v7'), or export it as CSV."
         )
     checked = _CheckedMatFile(file.name, file.data)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            loaded = loadmat(io.BytesIO(checked.data), chars_as_strings=False)
-    except (ValueError, TypeError, OSError, IndexError, NotImplementedError):
-        raise damaged_file_error(file.name, "a variable cannot be read") from None
+    errors = ValueError, TypeError, OSError, IndexError, NotImplementedError
+    with refuse_as_damaged(file.name, "a variable cannot be read", *errors), catch_warnings(action="ignore"):
+        loaded = loadmat(io.BytesIO(checked.data), chars_as_strings=False)
     others = ["Passed over its complex or sparse arrays, tables and other objects."] * checked.has_others
     return list(_walk((), {key: value for key, value in loaded.items() if not key.startswith("__")})), others
 
@@ -181,8 +181,7 @@ def _find_axes(variables: list[_MatVariable]) -> list[_MatVariable]:
 def _variable_spectra(
     name: str, variable: _MatVariable, axes: list[_MatVariable], notes: list[str]
 ) -> Iterator[tuple[_FieldPath, Floats, Floats, str, str]]:
-    """Yield the path, x, y, x label and y label of each spectrum in a variable, and append remarks to
-    `notes`.
+    """Yield the path, x, y, x label and y label of each spectrum in a variable, and add to `notes`.
 
     A matrix without a matching axis may hold its own in its first column or row.
     """
@@ -223,9 +222,7 @@ def _variable_spectra(
 
 
 def _affinity(axis: _MatVariable, variable: _MatVariable) -> tuple[int, bool]:
-    """Return how many enclosing structs two variables share, and whether they are numbered alike (wl2,
-    power2).
-    """
+    """Return the number of shared enclosing structs, and whether the names' numbers agree (wl2, power2)."""
     shared = sum(axis.path[:depth] == variable.path[:depth] for depth in range(1, len(axis.path)))
     own, its = (re.findall(r"\d+", one.path[-1]) for one in (axis, variable))
     return shared, bool(own) and own == its
@@ -237,9 +234,7 @@ def _with_unit(label: str, units: list[str]) -> str:
 
 
 def _shortest_unique_names(paths: list[_FieldPath]) -> list[str]:
-    """Return names from as few last parts of the paths as make all distinct: channel_3, or
-    scanResults(2).Data.
-    """
+    """Return the shortest endings of the paths that are distinct, such as channel_3 or scan(2).Data."""
     for depth in range(1, _MAX_DEPTH + 3):
         if len({path[-depth:] for path in paths}) == len(paths):
             break
@@ -283,10 +278,8 @@ class _CheckedMatFile:
 
     def _decompress(self, data: memoryview) -> memoryview:
         stream = zlib.decompressobj()
-        try:
+        with refuse_as_damaged(self.name, "a variable cannot be unpacked", zlib.error):
             whole = stream.decompress(data, _MAX_BYTES - self._bytes + 1)
-        except zlib.error:
-            raise damaged_file_error(self.name, "a variable cannot be unpacked") from None
         self._bytes += len(whole)
         self._check_limits()
         self._require(stream.eof)

@@ -16,7 +16,12 @@ from fabkit.core.files import InputFile
 from fabkit.core.units import RAMAN_SHIFT
 from fabkit.spectra.curve import SpectrumFile
 from fabkit.spectra.quantities import infer_curve
-from fabkit.spectra.readers.common import check_size, damaged_file_error, stem
+from fabkit.spectra.readers.common import (
+    SATURATION_NOTE,
+    check_size,
+    damaged_file_error,
+    stem,
+)
 
 # Flags, a version letter, a small code or exponent, and zeros as no text has them, even in UTF-16.
 SIGNATURE = re.compile(rb"(?!PK\x03\x04|BM).(?:[KL][\x00-\x1f]|M.[\x00\xff]).{0,250}?\x00{4}", re.DOTALL)
@@ -70,7 +75,7 @@ def read(file: InputFile) -> SpectrumFile:
     title = stem(file.name)
     spectra = [infer_curve(title, x, y, header.x_label, header.y_label) for x, y in curves]
     log = file.data[header.log_start :] if header.log_start else b""
-    notes = ("The spectrometer reported saturation in at least one pixel.",) * (b"saturated: yes" in log)
+    notes = (SATURATION_NOTE,) * (b"saturated: yes" in log)
     details = ("old" if header.is_old else "new") + (", explicit x" if header.flags & _EXPLICIT_X else "")
     return SpectrumFile(f"Galactic SPC ({details})", spectra, notes)
 

@@ -95,9 +95,7 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
 
 
 def _blank_readout(heading: str) -> Readout:
-    """Return a column's name, unit and precision. A layer's column, such as shift_2_nm, gets its number
-    added.
-    """
+    """Return a column's name, unit and precision. The name includes a layer's number, as for shift_2_nm."""
     if (further := re.fullmatch(r"(shift|fringe_2nl)_(\d)_nm", heading)) is None:
         return _READOUTS.get(heading) or by_key(heading, None)
     readout = _READOUTS[f"{further[1]}_nm"]
@@ -229,9 +227,7 @@ def _trim_spectrum(spectrum: Series, range_nm: Sequence[float] | None) -> Series
 
 
 def _abscissa(time_s: Floats) -> tuple[Floats, str]:
-    """Return the x values and label for plots: the time if most rows have one, and else the spectrum's
-    number.
-    """
+    """Return the plots' x values and label: the time if most rows have one, or else the spectrum's number."""
     known = time_s[np.isfinite(time_s)]
     if 2 * len(known) <= len(time_s) or np.ptp(known) == 0:
         return np.arange(1.0, len(time_s) + 1), "Spectrum's number"

@@ -3,7 +3,7 @@
 Most of the general reader's time goes into working out a file's layout. Here it reads the first file, which
 then serves as a template: a later file gets the template's spectra with new values in their columns. The
 header must agree but for its numbers, and the axis and all unused columns must be spelled identically. Any
-other file goes to the general reader. `core.tables` finds the separator and converts the numbers.
+other file goes to the general reader. `core.tables` finds the separator, and `np.loadtxt` reads the rows.
 """
 
 import re
@@ -12,6 +12,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from fabkit.core.arrays import Floats
 from fabkit.core.files import InputFile
@@ -48,12 +49,18 @@ class _FileSections:
     skeleton: str
     """The rows without their numbers and spaces: the separators, the line breaks, and any other text."""
 
-    def columns(self) -> list[list[str]]:
-        """Return the cells of each column, or an empty list if they do not divide evenly among the rows."""
-        joined = self.rows.replace("\n", self.separator)
-        cells = joined.split(None if self.separator == SPACES else self.separator)
-        width, remainder = divmod(len(cells), self.rows.count("\n") + 1)
-        return [] if remainder else [cells[index::width] for index in range(width)]
+    def columns(self, dtype: DTypeLike) -> list[NDArray[Any]]:
+        """Return the columns, or an empty list if a row is blank or does not fit `dtype`.
+
+        The type `object` keeps cells as text. A structured type has one field for each column.
+        """
+        lines = self.rows.replace(self.decimal_mark, ".").split("\n")
+        delimiter = None if self.separator == SPACES else self.separator
+        try:
+            columns = list(np.loadtxt(lines, dtype, comments=None, delimiter=delimiter, unpack=True))
+        except ValueError:
+            return []
+        return columns if len(columns[0]) == len(lines) else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,22 +69,21 @@ class _FileTemplate:
 
     parsed: SpectrumFile
     sections: _FileSections
-    columns: list[list[str]]
+    dtype: DTypeLike
+    """The structured type of a row: `float` for the columns of values, and `object` for the others."""
+    fixed_cells: dict[int, list[str]]
+    """The cells of those other columns, such as the axis, by their index."""
     sources: list[dict[str, int]]
     """For each spectrum, the column of each of its `_value_arrays`."""
 
     def read(self, name: str, sections: _FileSections) -> SpectrumFile | None:
         """Return the spectra of another file, or None if the general reader might read it differently."""
-        columns = sections.columns()
-        if len(columns) != len(self.columns) or not self._has_same_format(sections):
+        columns = sections.columns(self.dtype) if self._has_same_format(sections) else []
+        if not columns or any(columns[index].tolist() != cells for index, cells in self.fixed_cells.items()):
             return None
-        used = {index for sources in self.sources for index in sources.values()}
-        if any(cells != self.columns[index] for index, cells in enumerate(columns) if index not in used):
-            return None
-        values = {index: _column_values(columns[index]) for index in used}
         spectra = []
         for curve, sources in zip(self.parsed.spectra, self.sources, strict=True):
-            arrays: dict[str, Any] = {key: values[index] for key, index in sources.items()}
+            arrays: dict[str, Any] = {key: columns[index].copy() for key, index in sources.items()}
             if not all(_has_similar_values(arrays[key], old) for key, old in _value_arrays(curve).items()):
                 return None
             y = arrays.pop("y")
@@ -146,8 +152,8 @@ def _make_template(parsed: SpectrumFile, sections: _FileSections) -> _FileTempla
     has_only_numbers = set(sections.skeleton) <= set(f"{sections.separator}\t\r\n")
     if not has_only_numbers or len(parsed.spectra) > _MAX_SPECTRA or sections.rows.count("\n") < _MIN_ROWS:
         return None
-    columns = sections.columns()
-    values = [_column_values(cells) for cells in columns]
+    columns = [column.tolist() for column in sections.columns(object)]
+    values = [parse_column(cells, {"."}, grouping=False).values for cells in columns]
 
     def columns_equal_to(array: Floats) -> list[int]:
         return [index for index, column in enumerate(values) if np.array_equal(array, column)]
@@ -158,12 +164,10 @@ def _make_template(parsed: SpectrumFile, sections: _FileSections) -> _FileTempla
         if not columns_equal_to(curve.x) or any(len(indices) != 1 for indices in matches.values()):
             return None
         sources.append({key: indices[0] for key, indices in matches.items()})
-    return _FileTemplate(parsed, sections, columns, sources)
-
-
-def _column_values(cells: list[str]) -> Floats:
-    """Return the numbers in a column, which include NaN if any cell is blank or is not a number."""
-    return parse_column(cells, {".", ","}, grouping=False).values
+    used = {index for source in sources for index in source.values()}
+    dtype = np.dtype([("", float if index in used else object) for index in range(len(columns))])
+    fixed_cells = {index: cells for index, cells in enumerate(columns) if index not in used}
+    return _FileTemplate(parsed, sections, dtype, fixed_cells, sources)
 
 
 def _value_arrays(curve: Curve) -> dict[str, Floats]:
