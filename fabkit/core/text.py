@@ -1,101 +1,73 @@
-"""A user's text: decoded, whichever program and country it was saved in, and made safe to show."""
+"""Decoding a user's text file, and making user text safe to show in a message."""
 
-import codecs
+import math
 import re
+
+from charset_normalizer import CharsetMatch, from_bytes
 
 from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.foreign import refuse_foreign
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950"]
+_USUAL_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+_TELLTALE_WORDS = {
+    "cp932": "波長 反射 透過 吸光 損失 試料 測定 μm コメント データ サンプル",
+    "gb18030": "波长 反射 透过 透射 吸光 损耗 样品 μm",
+    "cp950": "波長 反射 透過 透射 吸光 損失 樣品 μm",
+    "cp949": "파장 시료 μm",
+    "cp1251": "волны траж ропуск браз нм мкм эВ см-1",
+    **dict.fromkeys(["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"], "00 0. 0, nm kind"),
+}
+"""Rarer encodings, each of which is a candidate only for a file that contains one of its words or stems.
+
+They include every word that gives a column its quantity or unit. These encodings cannot always be candidates,
+because "µm" and "°C" in cp1252 are valid Chinese and Japanese too, and `charset_normalizer` prefers those.
+"""
+_END_BYTES = 16_384
+"""The bytes at each end of a file that are searched for those words, enough for a header or a footer."""
+_MAX_UTF8_CHAOS = 3.0
+"""Valid UTF-8 is preferred up to this `chaos`. Symbols give about 1, and the zeros of UTF-16 over 3.5."""
+
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_WORD_OF_HIGH_BYTES = re.compile(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){3}")
-_KANA = re.compile(r"[\u3041-\u30fc]{2}")
 _MAX_CONTROLS = 1_000
-_SAMPLE_BYTES = 65_536
+_MAX_CONTROL_FRACTION = 0.02
+"""Text may have this fraction of control characters, up to `_MAX_CONTROLS`. Random binary data has 11%."""
 
 
 def decode_text(file: InputFile) -> str:
-    """The file's text, without a byte-order mark and with every line ending in a line feed alone."""
+    """Return the file's text, without a byte-order mark and with every line ending in a line feed alone."""
     refuse_foreign(file)
-    try:
-        text = _decode(file.data)
-    except UnicodeDecodeError as error:
-        if error.end == len(error.object) and not _CONTROL.search(
-            error.object[: error.start].decode(error.encoding)
-        ):
-            raise InputError(f"{file.name} is cut short inside a character. Copy or save it again.") from None
-        raise _not_text(file) from None
-    # Old programs end a file with Ctrl-Z, or pad it with zeros.
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    # Some programs pad a name with zeros, but no text is full of them.
-    allowed = min(_MAX_CONTROLS, len(text) // 50)
+    ends = file.data[:_END_BYTES] + file.data[_END_BYTES:][-_END_BYTES:]
+    encodings = _USUAL_ENCODINGS + [
+        encoding
+        for encoding, words in _TELLTALE_WORDS.items()
+        if any(word.encode(encoding) in ends for word in words.split())
+    ]
+    readings = from_bytes(file.data, steps=1, threshold=math.inf, cp_isolation=encodings)
+    # Old programs end a file with Ctrl-Z, or pad it and its names with zeros.
+    text = str(max(readings, key=_preference)).lstrip("\ufeff").rstrip("\x00\x1a")
+    allowed = min(_MAX_CONTROLS, int(_MAX_CONTROL_FRACTION * len(text)))
     text, controls = _CONTROL.subn(lambda match: " " if match[0] == "\x00" else "\ufffd", text, allowed + 1)
     if controls > allowed:
-        raise _not_text(file)
+        raise InputError(
+            f"{file.name} is damaged, or is in a binary format that fabkit does not read here. "
+            "Export or save it as UTF-8 text."
+        )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _preference(reading: CharsetMatch) -> tuple[bool, bool]:
+    """Rank UTF-8 first, then an encoding whose words the file contains. Ties keep the library's order."""
+    is_utf8 = reading.encoding in ("ascii", "utf_8") and reading.chaos < _MAX_UTF8_CHAOS
+    return is_utf8, reading.encoding in _TELLTALE_WORDS
+
+
 def excerpt(text: str, length: int = 60) -> str:
-    """Some of a user's text, quoted on one line for a message."""
+    """Return the start of a user's text, at most `length` characters, quoted on one line for a message."""
     line = " ".join(text[: 8 * length].split())
     return repr(line if len(line) <= length else f"{line[: length - 1]}…")
 
 
-def _not_text(file: InputFile) -> InputError:
-    return InputError(
-        f"{file.name} is in a binary format that fabkit does not read here. Export or save it as UTF-8 text."
-    )
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _wide_encoding(data)
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding not in (None, "utf-8"):
-            raise
-    data = data.removeprefix(codecs.BOM_UTF8)
-    return data.decode(_code_page(data), errors="replace")
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32 without a mark, told by where the zero bytes of Latin characters fall."""
-    head = data[:_SAMPLE_BYTES].rstrip(b"\x00")
-    zeros = tuple(head[place::4].count(0) > len(head) / 8 for place in range(4))
-    patterns: dict[tuple[bool, ...], str] = {
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-    }
-    return patterns.get(zeros)
-
-
-def _code_page(data: bytes) -> str:
-    """The likeliest legacy encoding. Digits are the same in all, so only names depend on it."""
-    ends = data[:_SAMPLE_BYTES].splitlines() + data[_SAMPLE_BYTES:][-_SAMPLE_BYTES:].splitlines()
-    sample = b"\n".join(line for line in ends if not line.isascii())
-    # Statistics say nothing about a lone µ, ° or é; other scripts come in whole words.
-    if not _WORD_OF_HIGH_BYTES.search(sample):
-        return "cp1252"
-    japanese = sample.decode("cp932", errors="replace")
-    if "\ufffd" not in japanese and _KANA.search(japanese):
-        return "cp932"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
-
-
 def printable(text: str) -> str:
-    """Text with "?" for each character that could steer a terminal."""
+    """Return the text with "?" in place of each control character, which a terminal would interpret."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)

@@ -24,6 +24,26 @@ def test_other_scripts_are_found_even_in_a_footer(words, encoding):
     assert decode_text(saved(text.encode(encoding))) == text
 
 
+@pytest.mark.parametrize("rows", [1, 300])
+@pytest.mark.parametrize(
+    ("heading", "encoding"),
+    [
+        ("Wavelength (µm),R", "cp1252"),
+        ("time (s),J (mA/cm²),T (°C)", "cp1252"),
+        ("µ→±∞,Γ", "utf-8"),
+        ("波長 (μm),透過率", "utf-8"),
+        ("波長 (μm),透過率", "cp932"),
+        ("波长(nm),反射率(%)", "gb18030"),
+        ("波長(nm),反射率(%)", "cp950"),
+        ("파장(nm),반사율(%)", "cp949"),
+        ("Длина волны (мкм),Пропускание", "cp1251"),
+    ],
+)
+def test_a_heading_that_sets_a_unit_or_a_quantity_survives(heading, encoding, rows):
+    text = f"{heading}\n" + "400.25,0.125\n" * rows
+    assert decode_text(saved(text.encode(encoding))) == text
+
+
 def test_padding_is_not_binary():
     assert decode_text(saved(b"name\0\n" + b"1,2\n" * 30 + b"\x1a")) == "name \n" + "1,2\n" * 30
 
