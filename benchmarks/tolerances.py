@@ -10,9 +10,9 @@ import tomli_w
 
 import fabkit
 from benchmarks.measuring import median_time, peak_memory_mb, table
-from fabkit.api.load import parse
-from fabkit.api.reflector import pose
+from fabkit.api.specs.load import parse
 from fabkit.etch.calibration import load_process
+from fabkit.etch.designs.reflector import build_problem
 from fabkit.etch.recipe import bench_for
 from fabkit.etch.replay import replay
 from fabkit.etch.steps import steps_of
@@ -43,7 +43,7 @@ def _speed(process: str) -> list[str]:
     plain = triangle(process, FILMS[process])
     recipe, spec = fabkit.solve(plain).recipe, parse({**plain, "tolerances": ERRORS})
     assert isinstance(spec, ReflectorSpec) and spec.etch
-    problem, _ = pose(spec)
+    problem, _ = build_problem(spec)
     bench, light = bench_for(spec.etch, problem.family.reference_nm), output_light(spec, problem)
     steps, wavelength = (
         steps_of(recipe.duration_s, recipe.current_density_ma_cm2),

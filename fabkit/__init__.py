@@ -33,35 +33,39 @@ __all__ = [
 if TYPE_CHECKING:
     from fabkit import models, results
     from fabkit.api.arrays import reflectance, refractive_index
-    from fabkit.api.calibrate import calibrate
-    from fabkit.api.compare import compare, fit
-    from fabkit.api.load import load
-    from fabkit.api.measurement import Measurement
-    from fabkit.api.replay import replay
-    from fabkit.api.specs import run, solve
-    from fabkit.api.track import track
+    from fabkit.api.etching.calibrate import calibrate
+    from fabkit.api.etching.replay import replay
+    from fabkit.api.fits.compare import compare, fit
+    from fabkit.api.measurements.measurement import Measurement
+    from fabkit.api.series.track import track
+    from fabkit.api.specs.load import load
+    from fabkit.api.specs.run import run, solve
     from fabkit.models import LatticeSpec, OmniFilterSpec, PixelSearchSpec, ReflectorSpec, StackSpec
     from fabkit.spectra.readers import read_spectrum
 else:
-    # Loaded on first use, so that importing fabkit costs next to nothing.
-    _HOMES = {
-        **{name: f"api.{name}" for name in ("calibrate", "compare", "load", "replay", "track")},
+    # The module of each public name. It is imported on first use, so that importing fabkit is quick.
+    _MODULES = {
         **{name: "models" for name in __all__ if name.endswith("Spec")},
-        "fit": "api.compare",
-        "Measurement": "api.measurement",
+        "Measurement": "api.measurements.measurement",
+        "calibrate": "api.etching.calibrate",
+        "compare": "api.fits.compare",
+        "fit": "api.fits.compare",
+        "load": "api.specs.load",
         "read_spectrum": "spectra.readers",
         "reflectance": "api.arrays",
         "refractive_index": "api.arrays",
-        "run": "api.specs",
-        "solve": "api.specs",
+        "replay": "api.etching.replay",
+        "run": "api.specs.run",
+        "solve": "api.specs.run",
+        "track": "api.series.track",
     }
 
     def __getattr__(name: str) -> Any:
         if name in ("models", "results"):
             return import_module(f"fabkit.{name}")
-        if name not in _HOMES:
+        if name not in _MODULES:
             raise AttributeError(f"module 'fabkit' has no attribute {name!r}")
-        return getattr(import_module(f"fabkit.{_HOMES[name]}"), name)
+        return getattr(import_module(f"fabkit.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -130,7 +130,7 @@ def _write_chip() -> None:
 
 def _write_examples() -> None:
     import fabkit
-    from fabkit.api.calibrate_plan import write_plan
+    from fabkit.api.etching.plan import write_plan
 
     mirror = on_silicon([(0.56, 69.0), (0.775, 119.0)] * 9, WAVELENGTH_NM, "looyenga")
     write_spectrum(ROOT / "examples/compare-mirror/measured.csv", WAVELENGTH_NM, mirror, 0.005)

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from fabkit.api.kinds import KINDS
+from fabkit.api.specs.kinds import KINDS
 from fabkit.spec.process import Process
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "spec-reference.md"

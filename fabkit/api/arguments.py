@@ -1,4 +1,7 @@
-"""Options that several commands share, whether typed as text or given as Python values."""
+"""Checking the options that several commands share, whether they are typed as text or given in Python.
+
+`keyword` is an option's Python name, which messages turn into its flag on the command line.
+"""
 
 import math
 import os
@@ -20,65 +23,72 @@ from fabkit.spec.messages import explain
 from fabkit.spectra.choices import TRACK_THEM
 
 FilePath = str | os.PathLike[str]
-Limits = str | Sequence[float] | Array
+WavelengthRange = str | Sequence[float] | Array
 """Two wavelengths in nm, or text such as "450:900"."""
 
-_RANGE = re.compile(r"\s*(\d+\.?\d*)\s*(?:nm)?\s*(?::|-|–|,|\.\.|to| )\s*(\d+\.?\d*)\s*(?:nm)?\s*")
+_RANGE_PATTERN = re.compile(r"\s*(\d+\.?\d*)\s*(?:nm)?\s*(?::|-|–|,|\.\.|to| )\s*(\d+\.?\d*)\s*(?:nm)?\s*")
 _DENSE: TypeAdapter[Dense] = TypeAdapter(Dense)
 _MATERIAL: TypeAdapter[Material] = TypeAdapter(Material)
 _PROCESS: TypeAdapter[AnyProcess] = TypeAdapter(AnyProcess)
 
 
-def _validated(keyword: str, adapter: TypeAdapter[Any], value: Any) -> Any:
+def _validate(keyword: str, adapter: TypeAdapter[Any], value: Any) -> Any:
+    """Return `value` as validated by a pydantic adapter, or raise `InputError` with a message about the
+    option.
+    """
+    value = as_written(value)
     try:
-        return adapter.validate_python(value := as_written(value))
+        return adapter.validate_python(value)
     except ValidationError as error:
         raise InputError(explain(error, value, option(keyword))) from None
 
 
-def material_of(keyword: str, material: Material | FilePath, porous: bool = False) -> Material:
-    """An index, a built-in name, an n,k file or a model."""
+def parse_material(keyword: str, material: Material | FilePath, porous: bool = False) -> Material:
+    """Return the material that an index, a built-in name, an n,k file or a model stands for.
+
+    A porous material is accepted only with `porous`.
+    """
     value: Any = material
     if isinstance(material, str | os.PathLike):
         try:
             value = float(os.fspath(material))
         except ValueError:
             value = {"file": material} if Path(material).suffix else material
-    checked: Material = _validated(keyword, _MATERIAL if porous else _DENSE, value)
+    checked: Material = _validate(keyword, _MATERIAL if porous else _DENSE, value)
     return checked
 
 
-def process_of(process: AnyProcess) -> AnyProcess:
-    """A process, its file read, or the name of a built-in one."""
-    checked: AnyProcess = _validated("process", _PROCESS, process)
+def parse_process(process: AnyProcess) -> AnyProcess:
+    """Return a validated process, a process file that has been read, or a built-in process's name."""
+    checked: AnyProcess = _validate("process", _PROCESS, process)
     return checked
 
 
-def number_of(keyword: str, value: Any) -> float:
+def parse_number(keyword: str, value: Any) -> float:
+    """Return a real number as a float. Anything else, including a boolean, is refused."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{option(keyword)} must be a number, not {excerpt(str(value))}.")
     return float(value)
 
 
-def word_of(keyword: str, typed: str, spellings: Mapping[str, str]) -> str:
-    """The word that `typed` is, or is one of the other spellings of."""
+def parse_choice(keyword: str, text: str, spellings: Mapping[str, str]) -> str:
+    """Return the key of `spellings` that `text` names. Each value is a string of its key's synonyms."""
     for word, others in spellings.items():
-        if str(typed).strip().lower() in (word, *others.split()):
+        if str(text).strip().lower() in (word, *others.split()):
             return word
-    raise InputError(
-        f"{option(keyword)} {excerpt(str(typed))} is not known. {suggest(str(typed), spellings)}"
-    )
+    raise InputError(f"{option(keyword)} {excerpt(str(text))} is not known. {suggest(str(text), spellings)}")
 
 
-def range_of(limits: Limits) -> tuple[float, float]:
+def parse_range(limits: WavelengthRange) -> tuple[float, float]:
+    """Return the shorter and the longer of two wavelengths in nm."""
     ends = as_written(limits)
     if isinstance(ends, str):
-        match = _RANGE.fullmatch(ends[:100])
+        match = _RANGE_PATTERN.fullmatch(ends[:100])
         ends = [float(end) for end in match.groups()] if match else []
-    sound = isinstance(ends, list) and all(
+    is_valid = isinstance(ends, list) and all(
         isinstance(end, int | float) and 0 <= end < math.inf for end in ends
     )
-    if not sound or len(ends) != 2 or ends[0] == ends[1]:
+    if not is_valid or len(ends) != 2 or ends[0] == ends[1]:
         example = "450:900" if isinstance(limits, str) else "(450, 900)"
         raise InputError(
             f"{option('range_nm')} {excerpt(str(limits))} is not two wavelengths in nm. Write it as "
@@ -87,19 +97,21 @@ def range_of(limits: Limits) -> tuple[float, float]:
     return float(min(ends)), float(max(ends))
 
 
-def is_pattern(path: FilePath) -> bool:
-    """Whether a path has wildcards that no shell has expanded, as on Windows."""
+def is_glob_pattern(path: FilePath) -> bool:
+    """Return whether a path has wildcards that no shell has expanded, as happens on Windows."""
     return re.search(r"[*?[]", os.fspath(path)) is not None and not os.path.lexists(path)
 
 
 def check_one_file(path: FilePath) -> None:
-    if os.path.isdir(path) or is_pattern(path):
+    """Refuse a folder or a pattern where one file is needed."""
+    if os.path.isdir(path) or is_glob_pattern(path):
         kind = "folder" if os.path.isdir(path) else "pattern, or does not exist"
         raise InputError(f"{os.fspath(path)} is a {kind}. Name a file. {TRACK_THEM}")
 
 
 def check_area(area_cm2: float | None) -> None:
-    if area_cm2 is not None and not MIN_AREA_CM2 <= number_of("area_cm2", area_cm2) <= MAX_AREA_CM2:
+    """Refuse an etched area that is outside the limits of a spec."""
+    if area_cm2 is not None and not MIN_AREA_CM2 <= parse_number("area_cm2", area_cm2) <= MAX_AREA_CM2:
         raise InputError(
             f"{option('area_cm2')} must be between {MIN_AREA_CM2:g} and {MAX_AREA_CM2:g}, not {area_cm2:g}."
         )

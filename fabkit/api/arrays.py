@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fabkit.api.arguments import FilePath, material_of
+from fabkit.api.arguments import FilePath, parse_material
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, prefixed, suggest
 from fabkit.core.threads import thread_map
@@ -25,7 +25,8 @@ from fabkit.spec.material import (
     Material,
 )
 
-_CHECKED_AT_ONCE = 2_000_000
+_CHECK_BLOCK_SIZE = 2_000_000
+"""The number of indices that one thread checks at a time. Smaller arrays are not worth a thread."""
 
 
 def reflectance(
@@ -45,75 +46,93 @@ def reflectance(
     these, and for any layer. `polarization` is "s", "p" or "unpolarized".
     The result has shape (wavelengths,), or (angles, wavelengths) for an array of angles.
     """
-    thickness = np.atleast_1d(_reals("thickness_nm", thickness_nm, 0, MAX_THICKNESS_NM))
-    wavelengths = np.atleast_1d(_reals("wavelength_nm", wavelength_nm, MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM))
-    angles = _reals("angle_deg", angle_deg, -90, 90)
+    thickness = np.atleast_1d(_real_vector("thickness_nm", thickness_nm, 0, MAX_THICKNESS_NM))
+    wavelengths = np.atleast_1d(
+        _real_vector("wavelength_nm", wavelength_nm, MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM)
+    )
+    angles = _real_vector("angle_deg", angle_deg, -90, 90)
     if not isinstance(polarization, str) or polarization not in POLARIZATIONS:
         raise InputError(
             f"polarization {polarization!r} is not known. {suggest(str(polarization), POLARIZATIONS)}"
         )
     layers, count = len(thickness), len(wavelengths)
-    index = _indices("n", np.atleast_1d(_layer_indices(n, wavelengths)), [(layers,), (layers, count)])
-    above = _indices("ambient", _ambient_index(ambient, wavelengths), [(), (count,)])
-    below = _indices("substrate", _index("substrate", substrate, wavelengths), [(), (count,)])
+    index = _validated_indices(
+        "n", np.atleast_1d(_layer_indices(n, wavelengths)), [(layers,), (layers, count)]
+    )
+    above = _validated_indices("ambient", _ambient_index(ambient, wavelengths), [(), (count,)])
+    below = _validated_indices("substrate", _index_array("substrate", substrate, wavelengths), [(), (count,)])
     if np.iscomplexobj(above):
         raise InputError("ambient must be transparent: R has no meaning in an absorber. Give a real index.")
-    reflected = response(
-        Stack((Layers(index, thickness),), above, below), wavelengths, angles, polarization
-    ).R
+    stack = Stack((Layers(index, thickness),), above, below)
+    reflected = response(stack, wavelengths, angles, polarization).R
     return reflected if angles.ndim else reflected[0]
 
 
 def refractive_index(material: Material | FilePath, wavelength_nm: ArrayLike) -> Complexes:
     """n + ik of any material that a spec takes, or of an n,k file, in the shape of the wavelengths."""
     wavelengths = real_array("wavelength_nm", wavelength_nm, MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM)
-    known = material_of("material", material, porous=True)
+    known = parse_material("material", material, porous=True)
     index = index_of(known, wavelengths.ravel()) if wavelengths.size else np.empty(0, complex)
     return index.reshape(wavelengths.shape)[()]
 
 
 def _is_material(value: Any) -> bool:
+    """Return whether an argument names a material, as opposed to giving refractive indices as numbers."""
     return isinstance(value, str | os.PathLike | SpecModel | Mapping)
 
 
-def _index(name: str, value: Any, wavelength_nm: Floats) -> NDArray[Any]:
+def _index_array(name: str, value: Any, wavelength_nm: Floats) -> NDArray[Any]:
+    """Return the argument `name` as refractive indices: a material's at each wavelength, or the numbers
+    given.
+    """
     if not _is_material(value):
-        return _numbers(name, value)
-    material = material_of(name, value, porous=True)
+        return _numeric_array(name, value)
+    material = parse_material(name, value, porous=True)
     with prefixed(name):
         return index_of(material, wavelength_nm)
 
 
 def _ambient_index(ambient: Any, wavelength_nm: Floats) -> NDArray[Any]:
+    """Return the ambient's refractive index. A material must be transparent, and gives real values."""
     if _is_material(ambient):
-        return np.asarray(ambient_index(material_of("ambient", ambient, porous=True), wavelength_nm), float)
-    return _numbers("ambient", ambient)
+        return np.asarray(
+            ambient_index(parse_material("ambient", ambient, porous=True), wavelength_nm), float
+        )
+    return _numeric_array("ambient", ambient)
 
 
 def _layer_indices(n: Any, wavelength_nm: Floats) -> NDArray[Any]:
+    """Return the layers' indices, with shape (layers, wavelengths) if any layer is a material."""
     if isinstance(n, np.ndarray) and n.dtype.kind in "UO":
         n = n.tolist()
     layers = [n] if _is_material(n) else n
     if not (isinstance(layers, list | tuple) and any(map(_is_material, layers))):
-        return _numbers("n", n)
-    named = {layer: _index("n", layer, wavelength_nm) for layer in layers if isinstance(layer, str)}
-    rows = [named[layer] if isinstance(layer, str) else _index("n", layer, wavelength_nm) for layer in layers]
-    return _numbers("n", [np.full(len(wavelength_nm), row) if row.ndim == 0 else row for row in rows])
+        return _numeric_array("n", n)
+    named = {layer: _index_array("n", layer, wavelength_nm) for layer in layers if isinstance(layer, str)}
+    rows = [
+        named[layer] if isinstance(layer, str) else _index_array("n", layer, wavelength_nm)
+        for layer in layers
+    ]
+    return _numeric_array("n", [np.full(len(wavelength_nm), row) if row.ndim == 0 else row for row in rows])
 
 
 def real_array(
-    name: str, values: ArrayLike, least: float | None = None, most: float = MAX_WAVELENGTH_NM
+    name: str, values: ArrayLike, minimum: float | None = None, maximum: float = MAX_WAVELENGTH_NM
 ) -> Floats:
-    """Real numbers. With `least`, they are defined and lie from there to `most`."""
-    array = _numbers(name, values)
+    """Return the argument `name` as an array of floats.
+
+    If `minimum` is given, NaN and values outside [`minimum`, `maximum`] are refused.
+    """
+    array = _numeric_array(name, values)
     if np.iscomplexobj(array):
         raise InputError(f"{name} must be real, and is complex.")
-    if least is not None and (outside := array[~((array >= least) & (array <= most))]).size:
-        raise InputError(f"{name} must be between {least:g} and {most:g}, and holds {outside[0]:g}.")
+    if minimum is not None and (outside := array[~((array >= minimum) & (array <= maximum))]).size:
+        raise InputError(f"{name} must be between {minimum:g} and {maximum:g}, and holds {outside[0]:g}.")
     return array
 
 
-def _numbers(name: str, values: ArrayLike) -> NDArray[Any]:
+def _numeric_array(name: str, values: ArrayLike) -> NDArray[Any]:
+    """Return the argument `name` as a C-ordered array of floats or complex numbers."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -123,14 +142,19 @@ def _numbers(name: str, values: ArrayLike) -> NDArray[Any]:
     return np.asarray(array, complex if array.dtype.kind == "c" else float, order="C")
 
 
-def _reals(name: str, values: ArrayLike, low: float, high: float) -> Floats:
+def _real_vector(name: str, values: ArrayLike, low: float, high: float) -> Floats:
+    """Return the argument `name` as a scalar or a 1D array of floats between `low` and `high`."""
     array = real_array(name, values, low, high)
     if array.ndim > 1:
         raise InputError(f"{name} must have at most one axis, and has shape {array.shape}.")
     return array
 
 
-def _indices(name: str, array: NDArray[Any], shapes: list[tuple[int, ...]]) -> NDArray[Any]:
+def _validated_indices(name: str, array: NDArray[Any], shapes: list[tuple[int, ...]]) -> NDArray[Any]:
+    """Check that refractive indices have one of `shapes` and are physical, and return them.
+
+    A scalar or a vector with no imaginary part is returned as real, which selects the faster solver.
+    """
     from fabkit.solvers.tmm.kernels import count_unphysical
 
     if array.shape not in shapes:
@@ -139,10 +163,10 @@ def _indices(name: str, array: NDArray[Any], shapes: list[tuple[int, ...]]) -> N
             f"{shapes[0]} or {shapes[1]}."
         )
     flat = array.reshape(-1)
-    pieces = [flat[start : start + _CHECKED_AT_ONCE] for start in range(0, flat.size, _CHECKED_AT_ONCE)]
-    each = thread_map if len(pieces) > 1 else map
-    if any(each(lambda piece: count_unphysical(piece, MIN_INDEX, MAX_INDEX), pieces)):
-        while flat.size > 1:
+    blocks = [flat[start : start + _CHECK_BLOCK_SIZE] for start in range(0, flat.size, _CHECK_BLOCK_SIZE)]
+    map_blocks = thread_map if len(blocks) > 1 else map
+    if any(map_blocks(lambda block: count_unphysical(block, MIN_INDEX, MAX_INDEX), blocks)):
+        while flat.size > 1:  # Bisect to the first unphysical value.
             front, back = np.array_split(flat, 2)
             flat = front if count_unphysical(front, MIN_INDEX, MAX_INDEX) else back
         raise InputError(

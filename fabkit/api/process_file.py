@@ -10,24 +10,28 @@ from fabkit.core.options import option
 from fabkit.spec.documents import toml_bytes
 from fabkit.spec.process import Process
 
-_STAMP = "# Written by `fabkit calibrate`, which will not replace this file once you edit it. Checksum: "
+_HEADER = "# Written by `fabkit calibrate`, which will not replace this file once you edit it. Checksum: "
 
 
 def report_folder(output: Path) -> Path:
+    """Return the folder, beside a process file, that holds its calibration report."""
     return output.with_name(f"{output.stem}-report")
 
 
-def stamped(process: Process) -> bytes:
+def with_checksum(process: Process) -> bytes:
+    """Return the process as a TOML file whose first line holds a checksum of the rest."""
     document = toml_bytes(process)
-    return _stamp(document) + document
+    return _checksum_line(document) + document
 
 
-def _stamp(document: bytes) -> bytes:
-    return f"{_STAMP}{hashlib.sha256(document).hexdigest()[:12]}\n".encode()
+def _checksum_line(document: bytes) -> bytes:
+    return f"{_HEADER}{hashlib.sha256(document).hexdigest()[:12]}\n".encode()
 
 
 def check_replaceable(output: Path) -> None:
-    """Only an empty file may go, or one that is still as `calibrate` wrote it."""
+    """Refuse to overwrite anything but an empty file, or a process file that is still as `calibrate` wrote
+    it.
+    """
     if output.suffix.lower() != ".toml" or output.is_dir():
         raise InputError(
             f"{option('output')} {output} must name a process file that ends in .toml, such as my-cell.toml."
@@ -36,7 +40,7 @@ def check_replaceable(output: Path) -> None:
         return
     if output.is_file() and not output.is_symlink():
         first, newline, rest = read_input(output).data.replace(b"\r\n", b"\n").partition(b"\n")
-        if first + newline in (b"", _stamp(rest)):
+        if first + newline in (b"", _checksum_line(rest)):
             return
     raise InputError(
         f"{output} is in the way: `fabkit calibrate` did not write it, or it has been edited since. Choose "

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fabkit.api.process_file import check_replaceable, report_folder, stamped
+from fabkit.api.process_file import check_replaceable, report_folder, with_checksum
 from fabkit.core.files import write_atomic
 from fabkit.crystals.result import Gaps, LatticeKeys, PixelSearchKeys
 from fabkit.crystals.spectrum.result import LatticeSpectrumKeys
@@ -27,7 +27,10 @@ from fabkit.spectra.series.result import SeriesKeys
 
 
 class _SweptValues(list[float]):
-    """Called, it does what the dictionary's method of the same name does."""
+    """The value of each swept key at one point.
+
+    The property that returns it hides `dict.values`, so calling it does what that method does.
+    """
 
     def __init__(self, point: "SweepPoint") -> None:
         super().__init__(point["values"])
@@ -38,6 +41,8 @@ class _SweptValues(list[float]):
 
 
 class SweepPoint(Record):
+    """The status, summary and warnings of one point of a sweep."""
+
     status: str
     summary: OpenRecord
     warnings: list[WarningRecord]
@@ -51,7 +56,7 @@ class SweepPoint(Record):
 
 
 class SweepTable(OpenRecord):
-    """The columns of sweep.csv. One of numbers is an array, with None where a point has no value."""
+    """The columns of sweep.csv. A numeric column is an array, with None where a point has no value."""
 
     def __getattr__(self, name: str) -> Any:
         column = super().__getattr__(name)
@@ -139,7 +144,7 @@ class CalibrationResult(Result, CalibrationKeys):
         if is_file:
             check_replaceable(target)
         if process is not None:
-            files = {} if is_file else {"process.toml": stamped(process)}
+            files = {} if is_file else {"process.toml": with_checksum(process)}
             where = Presentation(
                 headline={"process": Readout(next(iter(files), str(target)), "Process file")},
                 files=lambda: files,
@@ -147,5 +152,5 @@ class CalibrationResult(Result, CalibrationKeys):
             origin = replace(origin, presentation=origin.presentation + where)
         saved = self._saved(report_folder(target) if is_file else target, origin)
         if is_file and process is not None:
-            write_atomic(target, stamped(process))
+            write_atomic(target, with_checksum(process))
         return saved

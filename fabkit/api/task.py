@@ -1,4 +1,4 @@
-"""Work whose inputs are read and checked, so that a folder can be refused before the work is done."""
+"""A command whose inputs are read and checked, so that its output folder can be refused before the work."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,19 +17,25 @@ AnyResult = TypeVar("AnyResult", bound=Result)
 
 @dataclass(frozen=True)
 class Task(Generic[AnyResult]):
+    """The remaining work of a command, with the result class, the title and the inputs that its folder
+    records.
+    """
+
     result: type[AnyResult]
     title: str
     spec: Spec | None
     inputs: Sequence[InputFile]
     """The files used besides the spec and those that it names."""
     work: Callable[[], tuple[Any, Presentation]]
-    """Gives the solution, and its presentation."""
+    """The function that computes the solution, and returns it with its presentation."""
 
     def run(self) -> AnyResult:
+        """Do the work and return its result, without writing files."""
         with single_blas_thread():
-            solution, shown = self.work()
-        return self.result._of(Origin(shown, self.title, self.spec, self.inputs, solution))
+            solution, presentation = self.work()
+        return self.result._of(Origin(presentation, self.title, self.spec, self.inputs, solution))
 
     def run_into(self, folder: Path) -> AnyResult:
+        """Lock `folder`, do the work, and save the result there."""
         with output_folder(folder, self.spec, self.inputs):
             return self.run().save(folder)

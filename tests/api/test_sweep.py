@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.api import specs as api
-from fabkit.api import stack
-from fabkit.api.load import parse
+from fabkit.api.specs import run as api
+from fabkit.api.specs.load import parse
+from fabkit.etch.designs import stack
 from fabkit.spec.variation import spec_at
 
 FILM = {

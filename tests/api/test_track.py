@@ -7,8 +7,8 @@ import pytest
 
 import fabkit
 from fabkit import InputError, Measurement
-from fabkit.api import track_fit
-from fabkit.api.track_files import SiteTable
+from fabkit.api.series.files import PositionTable
+from fabkit.etch.designs import series as series_fit
 from tests.spectra.series.files import ocean
 from tools.simulate_series import counts, lamp
 
@@ -207,9 +207,9 @@ def test_a_line_on_darkness_is_light():
 
 
 def test_fits_start_from_the_last_and_search_again_after_a_jump(monkeypatch):
-    searches, search = [], track_fit.fit_film
+    searches, search = [], series_fit.fit_film
     monkeypatch.setattr(
-        track_fit, "fit_film", lambda *given, **more: searches.append(1) or search(*given, **more)
+        series_fit, "fit_film", lambda *given, **more: searches.append(1) or search(*given, **more)
     )
     depths = [4000, 4005, 4700, 4702]
     spectra = [next(counts(GRID_NM, [1.0], [(0.75, depth)], noise=40, seed=depth)) for depth in depths]
@@ -272,7 +272,7 @@ def test_other_commands_point_to_track(cli):
 
 def test_a_position_belongs_to_its_own_folder_and_has_one_unit(tmp_path):
     (tmp_path / "sites.csv").write_text("file,x,y_um\nb/s1.txt,1000,2000\nb/s2.txt,3000,4000\n")
-    rows = SiteTable.read(tmp_path / "sites.csv").rows_for(["a/s1.txt", "b/s1.txt", "s2.txt"])
+    rows = PositionTable.read(tmp_path / "sites.csv").rows_for(["a/s1.txt", "b/s1.txt", "s2.txt"])
     assert [row and row.place_mm for row in rows] == [None, (1, 2), (3, 4)]
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from fabkit.api.load import load
+from fabkit.api.specs.load import load
 from fabkit.spec.base import sample_values
 from tests.product.browser import CHROMIUM, inspect
 from tests.quick import ROUGH

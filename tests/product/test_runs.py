@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.api import specs
+from fabkit.api.specs import run as specs
 from fabkit.cli.meter import status_line
 from fabkit.core import columns
 from fabkit.core.progress import Stage, display
@@ -91,7 +91,7 @@ def test_saving_takes_less_memory_than_its_largest_table(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("quickly")
 def test_a_second_run_is_refused_before_its_work_and_the_folder_is_the_firsts(cli, tmp_path, monkeypatch):
-    solved, others = specs._solved, []
+    solved, others = specs._solve_spec, []
 
     def solved_beside_another(spec, resources):
         assert spec.name == "m650"
@@ -99,7 +99,7 @@ def test_a_second_run_is_refused_before_its_work_and_the_folder_is_the_firsts(cl
             others.append(pool.submit(cli, "run", CASES / "B.json", "-o", tmp_path).result())
         return solved(spec, resources)
 
-    monkeypatch.setattr(specs, "_solved", solved_beside_another)
+    monkeypatch.setattr(specs, "_solve_spec", solved_beside_another)
     first = fabkit.run(CASES / "A.json", tmp_path)
     assert (others[0].exit_code, "Another fabkit run is writing" in others[0].stderr) == (2, True)
     assert first.files == sorted(path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*"))

@@ -8,7 +8,7 @@ import gdstk
 import pytest
 import tomli_w
 
-from fabkit.api.specs import check
+from fabkit.api.specs.run import check
 from fabkit.core.errors import InputError
 from fabkit.core.files import shipped
 from fabkit.etch.calibration import load_process

@@ -1,0 +1,1 @@
+"""`calibrate` and `replay`, the commands that work on an etch process."""

@@ -1,0 +1,104 @@
+"""`calibrate`: from test wafers to a process."""
+
+from dataclasses import replace
+from typing import Unpack
+
+from fabkit.api.arguments import FilePath, parse_material, parse_process
+from fabkit.api.etching.runs import FileOptionsForRuns, Runs, list_runs, observe_runs
+from fabkit.api.measurements.measurement import FileOptions
+from fabkit.api.measurements.observations import notices_of
+from fabkit.api.results import CalibrationResult
+from fabkit.api.task import Task
+from fabkit.core.errors import InputError, suggest
+from fabkit.core.options import option
+from fabkit.core.text import excerpt
+from fabkit.etch.calibrate.mixing import RULES, choose_rule, possible_rules, try_rules
+from fabkit.etch.calibrate.process import Calibrated, calibrate_process
+from fabkit.etch.calibrate.report import present_calibration, present_rules
+from fabkit.etch.calibrate.single_layer import SingleLayer
+from fabkit.etch.calibrate.wafers import measure_wafers
+from fabkit.etch.calibration import load_process
+from fabkit.report.presentation import Presentation
+from fabkit.spec.documents import input_files
+from fabkit.spec.etch import AnyProcess
+from fabkit.spec.light import FilmSpec
+from fabkit.spec.material import Dense, hyphenated
+
+
+def calibrate(
+    runs: Runs,
+    *,
+    mixing: str | None = None,
+    substrate: Dense | FilePath | None = None,
+    process: AnyProcess | None = None,
+    free_scale: bool = False,
+    baseline: bool = False,
+    name: str = "calibrated",
+    **options: Unpack[FileOptions],
+) -> CalibrationResult:
+    """Make a process from test wafers, and write no files. The result's `process` goes into an `Etch`.
+
+    `runs` is a list of `models.Run`, a dictionary with an array for each of their keys, or the path of a
+    table. `mixing` defaults to the rule that fits best. An earlier `process` lends its other settings, and
+    its host is the default `substrate`, which is otherwise silicon. `free_scale` and `baseline` are those of
+    `fit`. `options` are those of `Measurement.read`, for spectra that are given as paths.
+    """
+    return calibration_task(
+        runs, lambda count: [options] * count, mixing, substrate, process, free_scale, baseline, name
+    ).run()
+
+
+def calibration_task(
+    runs: Runs,
+    file_options: FileOptionsForRuns,
+    mixing: str | None,
+    substrate: Dense | FilePath | None,
+    process: AnyProcess | None,
+    free_scale: bool,
+    baseline: bool,
+    name: str,
+) -> Task[CalibrationResult]:
+    """Read and check the inputs of `calibrate`, and return the work that remains.
+
+    That work chooses the mixing rule, fits each test wafer as a single layer, and builds the process from
+    them.
+    """
+    requested_rule, process_source = (
+        _parse_mixing_rule(mixing),
+        None if process is None else parse_process(process),
+    )
+    earlier = None if process_source is None else load_process(process_source)
+    host = (earlier and earlier.host) or "Si"
+    media = FilmSpec(
+        kind="stack", substrate=host if substrate is None else parse_material("substrate", substrate)
+    )
+    run_list = list_runs(runs)
+    layer = SingleLayer(media, possible_rules(run_list.runs, requested_rule)[0], host, free_scale)
+    observed = observe_runs(run_list, file_options, layer.sample([0.5, 1.0]), baseline)
+    rules, measured = possible_rules(observed.runs, requested_rule), [one for one in observed.spectra if one]
+
+    def work() -> tuple[Calibrated, Presentation]:
+        trials = (
+            try_rules(rules, layer, measured, requested_rule is not None)
+            if measured and len(rules) > 1
+            else []
+        )
+        rule, rule_notices = choose_rule(rules, trials, requested_rule)
+        wafers, wafer_notices = measure_wafers(observed.runs, observed.spectra, replace(layer, mixing=rule))
+        spectra = [spectrum for wafer in measured for spectrum in wafer]
+        notices = [*notices_of(spectra), *rule_notices, *wafer_notices, *observed.notices]
+        calibrated = calibrate_process(wafers, rule, notices, name, run_list.name, earlier)
+        return calibrated, present_calibration(calibrated, name) + present_rules(trials, rule)
+
+    inputs = [*input_files((process_source, media)), *observed.files]
+    return Task(CalibrationResult, f"Calibration: {name[:200]}", None, inputs, work)
+
+
+def _parse_mixing_rule(text: str | None) -> str | None:
+    """Return the standard name of an effective-medium mixing rule, or None if none was given."""
+    if text is None:
+        return None
+    rule = hyphenated(text)
+    if rule not in RULES:
+        raise InputError(f"{option('mixing')} {excerpt(text)} is not known. {suggest(rule, RULES)}")
+    return rule

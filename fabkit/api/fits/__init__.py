@@ -1,0 +1,1 @@
+"""`compare` and `fit`, for films and for chips."""

@@ -1,0 +1,159 @@
+"""The inputs of a chip's comparison or fit: its devices, and the measurement of each.
+
+A device with `[spectrum]` is measured from above, and its whole spectrum is fitted. Any other is measured in
+the plane of the chip with a swept laser, and the wavelengths of the sweep's features are fitted.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from fabkit.api.fits.design_source import DesignSource
+from fabkit.api.measurements.measurement import Measurement
+from fabkit.api.measurements.observations import (
+    check_point_count,
+    notices_of,
+    observe,
+    resolve_setup,
+    wavelength_span,
+)
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.files import InputFile
+from fabkit.core.options import option
+from fabkit.crystals.defects.tuning import chosen_period_nm
+from fabkit.crystals.measured.chip import Chip, device_of
+from fabkit.crystals.measured.fit import fit_along, fit_from_above, model_from_above, simulator
+from fabkit.crystals.measured.outcome import ChipOutcome, chip_outcome, present_chip_fit, present_outcome
+from fabkit.crystals.spectrum.film import film_materials
+from fabkit.fitting import comparison
+from fabkit.fitting.features_report import present_sweeps
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.report import present_comparison
+from fabkit.fitting.sweeps import SweepComparison
+from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
+from fabkit.report.presentation import Presentation
+from fabkit.report.publish import copy_names
+from fabkit.spec.documents import input_files
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spectra.features import SweepFeatures, find_features
+
+
+@dataclass(frozen=True)
+class DeviceMeasurement:
+    """A measurement, and the design that was measured."""
+
+    measurement: Measurement
+    source: DesignSource
+    spec: LatticeSpec
+    field: str | None
+    """The label of the measured field, if the design's mask is a matrix of doses or scales."""
+
+    def drawn_period_nm(self) -> float:
+        """Return the period on the mask, rounded to its grid.
+
+        It is the spec's own, or else that of its finished run, or else it is solved for.
+        """
+        stored = self.source.result_data.get("period_nm")
+        stored_nm = stored if isinstance(stored, float) and stored > 0 else None
+        period_nm = given_period_nm(self.spec) or stored_nm or chosen_period_nm(self.spec)
+        mask = self.spec.mask
+        return round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6) if mask else period_nm
+
+
+class MeasuredChip:
+    """The measurements of one chip's devices.
+
+    `baseline` gives each spectrum from above a smooth gain and offset. The features of an in-plane sweep do
+    not depend on its level, so it has no effect on those.
+    """
+
+    def __init__(self, measured: Sequence[DeviceMeasurement], baseline: bool) -> None:
+        self.spec = measured[0].spec
+        self._measured = measured
+        self._baseline = baseline
+        self._is_from_above = self.spec.spectrum is not None
+        for one in measured:
+            if (one.spec.spectrum is not None) != self._is_from_above:
+                raise InputError(
+                    "Some devices have a [spectrum], and so are lit from above, and others do not. "
+                    "Fit each sort by itself."
+                )
+            if not (given_period_nm(one.spec) or given_wavelength_nm(one.spec)):
+                raise InputError(f"{one.source.name} has no size in nm. Give the chip's period_nm.")
+            stated = [key for key, value in one.measurement._stated_setup.items() if value]
+            if stated and not self._is_from_above:
+                raise InputError(
+                    f"{option(stated[0])} is for light from above, and a spec without [spectrum] is measured "
+                    "along the crystal. Leave it out, or add [spectrum]."
+                )
+
+    @property
+    def inputs(self) -> list[InputFile]:
+        """Return the files that are copied into the output folder: the specs' and the measurements'."""
+        designs = (
+            file for one in self._measured for file in (one.spec._source, *input_files(one.spec)) if file
+        )
+        return [*designs, *(file for one in self._measured for file in one.measurement._input_files())]
+
+    def compare(self) -> tuple[object, Presentation]:
+        """Return the comparison of the measurements with the devices as drawn, and its presentation."""
+        chip, device_indices = self._chip
+        if self._is_from_above:
+            observations = self._observations()
+            sample = model_from_above(chip, observations).sample(chip.start)
+            compared = comparison.compare(sample, observations)
+            return compared, present_comparison(compared) + self._present_notices(notices_of(observations))
+        names, sweeps, notices = self._sweeps()
+        features = SweepComparison(names, sweeps, simulator(chip, device_indices, sweeps)(chip.start))
+        return features, present_sweeps(features) + self._present_notices(notices)
+
+    def fit(self, free_scale: bool) -> tuple[ChipOutcome, Presentation]:
+        """Fit the fabrication errors, and return the fitted and corrected specs with their presentation."""
+        chip, device_indices = self._chip
+        if self._is_from_above:
+            observations = self._observations()
+            fit, notices = fit_from_above(chip, observations, free_scale), notices_of(observations)
+        else:
+            names, sweeps, notices = self._sweeps()
+            fit = fit_along(chip, device_indices, names, sweeps)
+        outcome = chip_outcome(chip, fit, self._periods_nm)
+        presentation = present_chip_fit(fit) + self._present_notices(notices)
+        return outcome, presentation + present_outcome(outcome, copy_names(self.spec, self.inputs))
+
+    @cached_property
+    def _periods_nm(self) -> dict[int, float]:
+        """Return the drawn period of each distinct spec, keyed by the spec's `id`."""
+        by_spec = {id(one.spec): one for one in self._measured}
+        return {key: one.drawn_period_nm() for key, one in by_spec.items()}
+
+    @cached_property
+    def _chip(self) -> tuple[Chip, list[int]]:
+        """Return the chip of distinct devices, and the index of each measurement's device in it."""
+        devices = [device_of(one.spec, self._periods_nm[id(one.spec)], one.field) for one in self._measured]
+        distinct = [device for index, device in enumerate(devices) if device not in devices[:index]]
+        return Chip(distinct), [distinct.index(device) for device in devices]
+
+    def _observations(self) -> list[Observation]:
+        """Return the prepared spectrum of each measurement from above, tagged with its device."""
+        observations = []
+        for one, device_index in zip(self._measured, self._chip[1], strict=True):
+            assert one.spec.spectrum is not None
+            setup = resolve_setup(one.measurement, one.spec.spectrum, isotropic=False)
+            film = film_materials(one.spec).immersed(setup.medium, setup.ambient)
+            span = wavelength_span(one.spec.spectrum)
+            observed = observe(one.measurement, setup, film.above[1], film.materials, span, self._baseline)
+            observations.append(replace(observed, device=device_index))
+            check_point_count(observations)
+        return observations
+
+    def _sweeps(self) -> tuple[list[str], list[SweepFeatures], list[Notice]]:
+        """Return the name and the features of each in-plane sweep, and the notices from reading them."""
+        levels = [one.measurement._level() for one in self._measured]
+        sweeps = [find_features(level.wavelength_nm, level.level_db) for level in levels]
+        notices = [notice for level in levels for notice in level.notices]
+        return [level.name for level in levels], sweeps, notices
+
+    def _present_notices(self, notices: Sequence[Notice]) -> Presentation:
+        """Present the notices about the designs, followed by `notices`."""
+        about_designs = (notice for one in self._measured for notice in one.source.notices)
+        return Presentation(notices=[*about_designs, *notices])

@@ -1,0 +1,116 @@
+"""`compare` and `fit`: comparing measured spectra with a design's, and fitting the design to them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from fabkit.api.fits.design_source import open_design
+from fabkit.api.fits.film import MeasuredFilm
+from fabkit.api.measurements.measurement import Measurements, as_measurements
+from fabkit.api.measurements.observations import check_spectrum_count
+from fabkit.api.results import ComparisonResult, FitResult
+from fabkit.api.specs.load import SpecLike
+from fabkit.api.task import Task
+from fabkit.core.errors import InputError
+from fabkit.core.options import option
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.reflector import ReflectorSpec
+from fabkit.spec.stack import StackSpec
+
+if TYPE_CHECKING:
+    from fabkit.api.fits.chip import MeasuredChip
+
+Specs = SpecLike | Sequence[SpecLike]
+Labels = str | Sequence[str] | None
+
+
+def compare(
+    spec: Specs, measurements: Measurements, *, field: Labels = None, baseline: bool = False
+) -> ComparisonResult:
+    """Set measured spectra beside simulated ones, and write no files.
+
+    `spec` is a stack, a reflector or a lattice in any form that `solve` takes, its result, or its saved
+    folder; or a replay's result or folder.
+    `measurements` is a `Measurement` or a path, or a list of them. For several devices of one chip,
+    `spec` is a list with one for each measurement. `field` is the label of a matrix's field, or one for each.
+    `baseline` gives each spectrum a smooth gain and offset, for raw counts or an unknown lamp.
+    """
+    return comparison_task(spec, measurements, field, baseline).run()
+
+
+def fit(
+    spec: Specs,
+    measurements: Measurements,
+    *,
+    free_scale: bool = False,
+    field: Labels = None,
+    baseline: bool = False,
+) -> FitResult:
+    """Fit a spec's `Free` numbers and a chip's edge error; or, for a film with none, the errors of its etch.
+
+    The arguments are those of `compare`. `free_scale` also fits a factor on each spectrum.
+    """
+    return fitting_task(spec, measurements, field, free_scale, baseline).run()
+
+
+def comparison_task(
+    spec: Specs, measurements: Measurements, field: Labels, baseline: bool
+) -> Task[ComparisonResult]:
+    """Read and check the inputs of `compare`, and return the work that remains."""
+    measured = _open_inputs(spec, measurements, field, baseline)
+    title = f"Comparison: {measured.spec.title}"
+    return Task(ComparisonResult, title, measured.spec, measured.inputs, measured.compare)
+
+
+def fitting_task(
+    spec: Specs, measurements: Measurements, field: Labels, free_scale: bool, baseline: bool
+) -> Task[FitResult]:
+    """Read and check the inputs of `fit`, and return the work that remains."""
+    measured = _open_inputs(spec, measurements, field, baseline)
+    title = f"Fit: {measured.spec.title}"
+    return Task(FitResult, title, measured.spec, measured.inputs, lambda: measured.fit(free_scale))
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _broadcast(name: str, value: Any, count: int) -> list[Any]:
+    """Return one value for each of `count` spectra, from a single value or from a list of that length."""
+    values = _as_list(value)
+    if len(values) not in (1, count):
+        raise InputError(
+            f"{name} is given {len(values)} times, and the number of spectra is {count}. "
+            "Give it once for all, or once for each in their order."
+        )
+    return values * (count // len(values))
+
+
+def _open_inputs(
+    specs: Specs, measurements: Measurements, field: Labels, baseline: bool
+) -> "MeasuredFilm | MeasuredChip":
+    """Read the designs and the measurements, and pair them up as one film or as the devices of one chip."""
+    distinct = {id(spec): spec for spec in _as_list(specs)}
+    opened = {key: open_design(spec) for key, spec in distinct.items()}
+    spectra = as_measurements(measurements)
+    if not spectra:
+        raise InputError("There are no measurements. Give one or more.")
+    check_spectrum_count(len(spectra))
+    sources = [opened[id(spec)] for spec in _broadcast("The spec", specs, len(spectra))]
+    fields = _broadcast(option("field"), field or None, len(spectra))
+    if isinstance(sources[0].spec, StackSpec | ReflectorSpec):
+        if len(opened) > 1 or any(fields):
+            raise InputError("Devices and fields belong to a chip. Give one spec for a film, and no field.")
+        return MeasuredFilm(sources[0].film_design(), spectra, baseline)
+    from fabkit.api.fits.chip import DeviceMeasurement, MeasuredChip  # A film needs no chip solver.
+
+    devices = []
+    for spectrum, source, label in zip(spectra, sources, fields, strict=True):
+        if not isinstance(source.spec, LatticeSpec):
+            raise InputError(
+                f"{source.name} is of kind {source.spec.kind!r}, which cannot be set beside a spectrum "
+                "here. Give a stack, a reflector, or only lattices, such as a search's winner.toml."
+            )
+        devices.append(
+            DeviceMeasurement(spectrum, source, source.spec, None if label is None else str(label))
+        )
+    return MeasuredChip(devices, baseline)

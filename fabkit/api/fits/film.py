@@ -1,0 +1,74 @@
+"""The inputs of a film's comparison or fit: its design, and its measurements with their conditions."""
+
+from collections.abc import Sequence
+
+from fabkit.api.measurements.measurement import Measurement
+from fabkit.api.measurements.observations import (
+    check_point_count,
+    notices_of,
+    observe_film,
+    resolve_setup,
+    wavelength_span,
+)
+from fabkit.core.files import InputFile
+from fabkit.etch.designs.expected import ExpectedFilm, FilmDesign, expected_film
+from fabkit.etch.designs.fit import FilmFit, fit_design, present_film_fit
+from fabkit.films.measured_resonances import pair_resonances
+from fabkit.films.resonances_report import present_resonance_pairs
+from fabkit.fitting import comparison
+from fabkit.fitting.instrument import Observation, Setup
+from fabkit.fitting.report import present_comparison
+from fabkit.report.presentation import Presentation
+from fabkit.report.publish import copy_names
+from fabkit.spectra.choices import Span
+
+
+def film_conditions(design: FilmDesign, measurement: Measurement) -> tuple[Setup, Span]:
+    """Return a measurement's optical setup, and the range of wavelengths to use.
+
+    The design's range applies, unless it is only a default (that of a replay, or of a reflector without
+    `[spectrum]`) and the measurement states its own.
+    """
+    setup = resolve_setup(measurement, design.light)
+    stated_range = measurement._choices.range_nm
+    if stated_range and (design.replayed_steps is not None or not design.spec.spectrum):
+        return setup, Span(stated_range)
+    return setup, wavelength_span(design.light)
+
+
+class MeasuredFilm:
+    """A film design and its measurements. `baseline` gives each spectrum a smooth gain and offset."""
+
+    def __init__(self, design: FilmDesign, measurements: Sequence[Measurement], baseline: bool) -> None:
+        self.spec = design.spec
+        self._design = design
+        self._measurements = measurements
+        self._conditions = [film_conditions(design, measurement) for measurement in measurements]
+        self._baseline = baseline
+
+    @property
+    def inputs(self) -> list[InputFile]:
+        """Return the files, besides the spec's own, that are copied into the output folder."""
+        measured = (file for measurement in self._measurements for file in measurement._input_files())
+        return [*(self._design.stored_files or ()), *measured]
+
+    def compare(self) -> tuple[comparison.Comparison, Presentation]:
+        """Return the comparison of the measured spectra with the expected film's, and its presentation."""
+        film, observations, notices = self._observe()
+        compared = comparison.compare(film.sample, observations)
+        resonances = present_resonance_pairs(pair_resonances(film.sample, compared))
+        return compared, present_comparison(compared) + resonances + notices
+
+    def fit(self, free_scale: bool) -> tuple[FilmFit, Presentation]:
+        """Return the fit of the film to the measured spectra, and its presentation."""
+        film, observations, notices = self._observe()
+        film_fit = fit_design(self._design, film, observations, free_scale)
+        return film_fit, present_film_fit(film_fit, copy_names(self.spec, self.inputs)) + notices
+
+    def _observe(self) -> tuple[ExpectedFilm, list[Observation], Presentation]:
+        """Return the expected film, the prepared spectra, and a presentation of the notices about both."""
+        film, observations = expected_film(self._design), []
+        for measurement, (setup, span) in zip(self._measurements, self._conditions, strict=True):
+            observations.append(observe_film(measurement, setup, film.sample, span, self._baseline))
+            check_point_count(observations)
+        return film, observations, Presentation(notices=[*film.notices, *notices_of(observations)])

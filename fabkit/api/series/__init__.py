@@ -1,0 +1,1 @@
+"""`track`, which follows a feature through a series of spectra."""

@@ -1,0 +1,233 @@
+"""Finding the files of a series, putting them in order, and reading the table of their positions or times."""
+
+import glob
+import os
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath, PureWindowsPath
+from typing import Literal
+
+from fabkit.api.arguments import FilePath, is_glob_pattern
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.files import InputFile, read_input
+from fabkit.core.tables import read_table
+from fabkit.core.tables.numbers import is_number
+from fabkit.report.folder import owned_files
+from fabkit.spectra.readers.axes import names_axis
+from fabkit.spectra.series.frames import is_scan
+from fabkit.spectra.series.labels import (
+    HEAD_BYTES,
+    Label,
+    first_rows,
+    head_of,
+    label_columns,
+    labels_of,
+    role_of,
+    unit_notes,
+)
+
+MAX_FILES = 200_000
+"""The limit on the files of one series, which stops a pattern that matches a whole disk."""
+
+_NUMBER = re.compile(r"(\d{1,30}(?:\.\d{1,30}(?!\.?\d))?)")
+_DOCUMENT_NAME = re.compile(
+    r"(?i)read.?me|licen[cs]e|copying|notes?(?![a-z])|^(?:log|info|settings|protocol|meta(?:data)?)(?![a-z])"
+)
+_MAX_NAMES_LISTED = 8
+"""A notice names at most this many files, and counts the rest."""
+
+
+def natural_key(path: PurePath) -> list[tuple[str, float]]:
+    """Return a sort key that puts s2 before s10 and 0.25min before 0.5min, whatever the case."""
+    key: list[tuple[str, float]] = []
+    for text in (*path.parent.parts, path.stem, path.suffix):
+        parts = _NUMBER.split(text.casefold())
+        key += zip(parts[::2], [*map(float, parts[1::2]), -1.0], strict=True)
+    return key
+
+
+def list_series_files(given: Iterable[FilePath]) -> list[Path]:
+    """Return each file once. Names with the same text before their first number are sorted in natural order.
+
+    Such groups stay in the order in which they were given.
+    """
+    families: dict[str, list[Path]] = {}
+    for path in dict.fromkeys(path for one in given for path in _files_at(one)):
+        families.setdefault(_NUMBER.split(str(path).casefold(), maxsplit=1)[0], []).append(path)
+    paths = [path for family in families.values() for path in sorted(family, key=natural_key)]
+    if len(paths) > MAX_FILES:
+        raise InputError(f"{len(paths):,} files are over the limit of {MAX_FILES:,}. Take fewer at a time.")
+    return paths
+
+
+def _files_at(given: FilePath) -> list[Path]:
+    """Return the files that a path stands for: itself, a folder's visible files, or a pattern's matches."""
+    path = Path(given)
+    if os.path.isdir(path):
+        found = [
+            Path(entry) for entry in os.scandir(path) if not entry.name.startswith(".") and entry.is_file()
+        ]
+        if not found:
+            raise InputError(f"{path} holds no files. For those of its subfolders, give {path / '*' / '*'}.")
+    elif is_glob_pattern(path):
+        matches = [Path(name) for name in glob.glob(os.path.expanduser(path), recursive=True)]
+        found = [one for one in matches if one.is_file()]
+        found = found or [one for folder in matches for one in folder.glob("[!.]*") if one.is_file()]
+        if not found:
+            raise InputError(f"No file matches {path}. Check the pattern and the folder.")
+    elif not os.path.lexists(path):
+        raise InputError(f"{path} does not exist. Check the name and the folder.")
+    else:
+        return [path]
+    return sorted(found, key=natural_key)
+
+
+@dataclass(frozen=True)
+class PositionTable:
+    """A table with a row for each spectrum, which gives its position or its time."""
+
+    file: InputFile
+    labels: Sequence[Label]
+    has_names: bool
+    notices: Sequence[Notice]
+
+    @classmethod
+    def read(cls, path: FilePath) -> "PositionTable":
+        """Read the table, which must have columns of positions or of times."""
+        table = read_table(file := read_input(path))
+        columns = label_columns(table)
+        if not {"y", "time"} & columns.keys():
+            raise table.missing(
+                "of positions or times", "Head its columns file, x_mm and y_mm, or file and time_s."
+            )
+        table = replace(table, notes=table.notes + unit_notes(table))
+        notices = [*table.notices, *table.unused(columns.values())]
+        return cls(file, labels_of(table, range(len(table))), "name" in columns, notices)
+
+    @property
+    def paths(self) -> list[Path]:
+        """Return the paths of the files that the table names, which are relative to it."""
+        return [self.file.path.parent / PureWindowsPath(label.name).as_posix() for label in self.labels]
+
+    def rows_for(self, names: Sequence[str]) -> list[Label | None]:
+        """Return the row of each named spectrum, or None where it has none.
+
+        Names match with or without their folder and extension. A table without names is taken in order.
+        """
+        if not self.has_names:
+            if len(self.labels) != len(names):
+                raise InputError(
+                    f"{self.file.name} has {len(self.labels):,} rows for {len(names):,} spectra. Add a "
+                    "column headed file, with each row's spectrum."
+                )
+            return list(self.labels)
+        rows: dict[str, list[Label]] = {}
+        for label in self.labels:
+            for form in _name_variants(label.name)[:2]:
+                rows.setdefault(form, []).append(label)
+
+        def matching(name: str) -> list[Label]:
+            found = next((rows[form] for form in _name_variants(name) if form in rows), [])
+            return [label for label in found if _may_share_folder(name, label.name)]
+
+        matches = list(map(matching, names))
+        if twice := next((found for found in matches if len(set(found)) > 1), None):
+            raise InputError(f"{self.file.name} has several rows for {twice[0].name}. Keep one.")
+        if not any(matches):
+            raise InputError(
+                f"{self.file.name} names none of the spectra: it has {self.labels[0].name!r}, and they begin "
+                f"with {names[0]!r}. Correct its names."
+            )
+        return [found[0] if found else None for found in matches]
+
+
+def _name_variants(name: str) -> list[str]:
+    """Return a name's full path, its file name and its stem, in lower case."""
+    path = PureWindowsPath(name.casefold())
+    return [path.as_posix(), path.name, path.stem]
+
+
+def _may_share_folder(name: str, other: str) -> bool:
+    """Return whether the folders of two names agree, as far up as both give them."""
+    folders = (PureWindowsPath(one.casefold()).parent.parts[::-1] for one in (name, other))
+    return all(own == its for own, its in zip(*folders, strict=False))
+
+
+def classify_files(
+    paths: Sequence[Path], scans: Collection[Path]
+) -> tuple[list[Path], list[Path], list[Path]]:
+    """Split paths into possible spectra, tables of positions or times, and files to skip.
+
+    The skipped files are fabkit's own outputs, and those named like dark or reference scans unless most files
+    are. The files in `scans` are already in use, and appear in none of the three lists.
+    """
+    excluded = {
+        folder / name for folder in {path.parent for path in paths} for name in _fabkit_outputs(folder)
+    }
+    used = {path.name: path.resolve() for path in scans}
+    named_as_scans = {path for path in paths if is_scan(path.stem)}
+    excluded |= named_as_scans if 2 * len(named_as_scans) <= len(paths) else set()
+    spectra, tables, others = list[Path](), list[Path](), list[Path]()
+    for path in paths:
+        if path.name in used and used[path.name] == path.resolve():
+            continue
+        content = _content_type(path)
+        if (path in excluded and len(paths) > 1) or content == "results":
+            others.append(path)
+        else:
+            (tables if content == "sites" else spectra).append(path)
+    if len(tables) > 2 and not spectra:  # such a row of headings stands above every spectrum
+        return tables, [], others
+    return spectra, tables, others
+
+
+def _fabkit_outputs(folder: Path) -> set[str]:
+    """Return the names of the files that an earlier fabkit run wrote in `folder`."""
+    try:
+        return owned_files(folder)
+    except InputError:
+        return set()
+
+
+def _content_type(path: Path) -> Literal["sites", "results", "other"]:
+    """Classify a file by its headings: "sites" for positions or times, "results" for a series.csv, or
+    "other".
+    """
+    try:
+        with path.open("rb") as stream:
+            head = stream.read(HEAD_BYTES)
+        file = read_input(path) if head.startswith(b"PK") else InputFile(path, head)
+    except (OSError, InputError):
+        return "other"
+    rows = first_rows(head_of(file))
+    for row in rows:
+        roles = {role_of(cell) or cell for cell in row} if sum(map(is_number, row)) < 2 else set()
+        if {"name", "status", "note"} <= roles:
+            return "results"
+        if "name" in roles and {"y", "time"} & roles:
+            is_spectrum = any(names_axis(cell) and not role_of(cell) for other in rows for cell in other)
+            return "other" if is_spectrum else "sites"
+    return "other"
+
+
+def is_stray(path: Path, suffixes: Collection[str]) -> bool:
+    """Return whether a file is unlikely to be a spectrum: it is named like a document, or its extension is
+    not in `suffixes`.
+    """
+    return _DOCUMENT_NAME.search(path.stem) is not None or generic_extension(path) not in suffixes
+
+
+def generic_extension(path: Path) -> str:
+    """Return the extension in lower case with 0 for any number, since OPUS numbers its files there."""
+    return _NUMBER.sub("0", path.suffix.casefold())
+
+
+def skipped_file_notices(paths: Sequence[Path]) -> list[Notice]:
+    """Return one notice that names the skipped files, or none if there are none."""
+    if not paths:
+        return []
+    names = ", ".join(path.name for path in paths[:_MAX_NAMES_LISTED])
+    if len(paths) > _MAX_NAMES_LISTED:
+        names += f" and {len(paths) - _MAX_NAMES_LISTED:,} more"
+    return [Notice("files-passed-over", f"Passed over {names}, as no spectra of the sample.")]

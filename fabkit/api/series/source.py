@@ -1,0 +1,211 @@
+"""A series as the user gives it, opened one spectrum at a time so that only its results are kept."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby, takewhile
+from pathlib import Path, PurePath
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fabkit.api.arguments import FilePath, parse_number
+from fabkit.api.arrays import real_array
+from fabkit.api.measurements.measurement import Measurement, Measurements, as_list
+from fabkit.api.series.files import (
+    PositionTable,
+    classify_files,
+    generic_extension,
+    is_stray,
+    list_series_files,
+    skipped_file_notices,
+)
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.files import InputFile, read_input
+from fabkit.core.options import option
+from fabkit.core.progress import progress
+from fabkit.spectra.prepare import prepare
+from fabkit.spectra.series.frames import Frame, frames_in, labelled_frames
+from fabkit.spectra.series.labels import Label, head_of
+from fabkit.spectra.series.layout import SeriesReader
+from fabkit.spectra.series.times import elapsed_s, moment_in
+
+
+@dataclass
+class SeriesSource:
+    """The files and measurements of a series, with what the user said about their times and positions."""
+
+    sources: Sequence[Path | Measurement]
+    conditions: Measurement
+    """A measurement without a spectrum, which holds the options that apply to every spectrum."""
+    sites: PositionTable | None
+    interval_s: float | None
+    time_s: Floats | None
+    strays: list[Path] = field(default_factory=list)
+    """The files that were skipped because they are not spectra. Reading the series may add more."""
+
+    @classmethod
+    def of(
+        cls,
+        measurements: Measurements,
+        positions: FilePath | None,
+        options: Mapping[str, Any],
+        interval_s: float | None = None,
+        time_s: ArrayLike | None = None,
+    ) -> Self:
+        """List the series' files and check its options, without reading any spectrum.
+
+        A table of positions or times is used if `positions` names it, or if it is the only one among the
+        files.
+        """
+        if interval_s is not None and not 0 < parse_number("interval_s", interval_s) < np.inf:
+            raise InputError(f"{option('interval_s')} must be above zero, not {interval_s:g}.")
+        conditions, given = Measurement._template(options), as_list(measurements)
+        scans = [file.path for file in conditions._input_files()]
+        if positions is not None:
+            scans.append(Path(positions))
+        sources: list[Path | Measurement] = []
+        tables, strays = list[Path](), list[Path]()
+        for is_path, run in groupby(given, lambda one: not isinstance(one, Measurement)):
+            if is_path:
+                spectra, found, others = classify_files(list_series_files(run), scans)
+                sources, tables, strays = sources + spectra, tables + found, strays + others
+            else:
+                sources += run
+        if positions is None and len(tables) > 1:
+            raise InputError(
+                f"{tables[0].name} and {tables[1].name} both list spectra. "
+                f"Choose one with {option('positions')}."
+            )
+        table = positions if positions is not None else next(iter(tables), None)
+        sites = None if table is None else PositionTable.read(table)
+        if sites and sites.has_names and not sources:
+            sources += sites.paths
+        if not sources:
+            found_only = f", only {strays[0].name} and the like" if strays else ""
+            raise InputError(f"There are no spectra{found_only}. Give files, a folder or a pattern.")
+        times = None if time_s is None else real_array("time_s", time_s)
+        return cls(sources, conditions, sites, interval_s, times, strays + tables * (positions is not None))
+
+    @property
+    def paths(self) -> list[Path]:
+        return [source for source in self.sources if isinstance(source, Path)]
+
+    @property
+    def title(self) -> str:
+        """Return the names of the first and the last spectrum, as "first to last"."""
+        usual = self._usual_extensions()
+        named = [one for one in self.sources if not (isinstance(one, Path) and is_stray(one, usual))]
+        first, *others = named or self.sources
+        return f"{first.name} to {others[-1].name}" if others else first.name
+
+    @property
+    def inputs(self) -> list[InputFile]:
+        """Return the files that are copied into the output folder. The spectra may be many, and are not
+        copied.
+        """
+        return [*self.conditions._input_files(), *([self.sites.file] if self.sites else [])]
+
+    @property
+    def has_range(self) -> bool:
+        """Return whether the user chose a range of wavelengths."""
+        first = self.sources[0]
+        return any(isinstance(one, Measurement) and one._choices.range_nm for one in (self.conditions, first))
+
+    def spectra(self) -> Iterator[tuple[Label, Measurement | InputError]]:
+        """Yield each spectrum's label in order, with its measurement or with the error from reading it."""
+        reader, names, usual = SeriesReader(), _distinct_names(self.paths), self._usual_extensions()
+        with progress("Tracking", len(self.sources)) as update:
+            for done, source in enumerate(self.sources):
+                if isinstance(source, Measurement):
+                    name, base = source.name, source._overridden_by(self.conditions)
+                else:
+                    name, base = names[source], self.conditions
+                is_suspect = isinstance(source, Path) and len(self.sources) > 1 and is_stray(source, usual)
+                try:
+                    frames = _read_frames(source, base, reader)
+                    for frame in (
+                        frames[:1] if is_suspect else ()
+                    ):  # A temperature log also parses as a curve.
+                        prepare(frame.file, base._with_spectrum(frame.file)._choices, any_scale=True)
+                except InputError as error:
+                    if is_suspect and isinstance(source, Path):
+                        self.strays.append(source)
+                    else:
+                        yield Label(name), error
+                    continue
+                for count, frame in enumerate(frames, 1):
+                    own = f"{name}: {frame.label.name}" if len(self.sources) > 1 else frame.label.name
+                    label = replace(frame.label, name=name if len(frames) == 1 else own)
+                    yield label, base._with_spectrum(frame.file)
+                    update(done + count / len(frames), "")
+
+    def times_and_positions(self, labels: Sequence[Label]) -> tuple[Floats, Floats, list[Notice]]:
+        """Return each spectrum's time in s, its (x, y) in mm, and notices. NaN means unknown."""
+        notices = skipped_file_notices(list(dict.fromkeys(self.strays)))
+        if self.sites:
+            rows = self.sites.rows_for([label.name for label in labels])
+            notices += self.sites.notices
+            if missing := [label.name for label, row in zip(labels, rows, strict=True) if row is None]:
+                which = f"{len(missing):,} of the spectra, such as {missing[0]}"
+                message = f"{self.sites.file.name} has no row for {which}."
+                notices.append(Notice("rows-missing", message))
+            is_timed = any(row and row.moment for row in rows)
+            listed = [row or Label("") for row in rows]
+            labels = [
+                Label(own.name, row.moment if is_timed else own.moment, row.place_mm or own.place_mm)
+                for own, row in zip(labels, listed, strict=True)
+            ]
+        time_s = self._times(labels, notices)
+        if np.any(np.diff(time_s[np.isfinite(time_s)]) < 0):
+            message = "The times do not rise with the names. Shifts count from the first row all the same."
+            notices.append(Notice("times-out-of-order", message))
+        return time_s, np.array([label.place_mm or (np.nan, np.nan) for label in labels]), notices
+
+    def _times(self, labels: Sequence[Label], notices: list[Notice]) -> Floats:
+        """Return each spectrum's time in s, and append to `notices` if the times come from the names.
+
+        The sources are, in order: the options, the files' or the table's time stamps, and the names. Names
+        are used if over half of them, and at least two, hold distinct times.
+        """
+        if self.time_s is not None:
+            if self.time_s.shape != (len(labels),):
+                raise InputError(
+                    f"time_s has shape {self.time_s.shape}. Give one time a spectrum: {len(labels):,}."
+                )
+            return self.time_s
+        if self.interval_s is not None:
+            return self.interval_s * np.arange(len(labels), dtype=float)
+        if not any(label.moment for label in labels):
+            named = [moment_in(PurePath(label.name).stem) or moment_in(label.name) for label in labels]
+            known = [moment for moment in named if moment]
+            if len(set(known)) == len(known) > max(len(named) / 2, 1):
+                message = f"The times are read from names such as {labels[named.index(known[-1])].name}."
+                notices.append(Notice("times-from-names", message))
+                return elapsed_s(named)
+        return elapsed_s([label.moment for label in labels])
+
+    def _usual_extensions(self) -> set[str]:
+        """Return the extensions that are over half as common among the files as the commonest one."""
+        counts = Counter(map(generic_extension, self.paths))
+        return {kind for kind, count in counts.items() if 2 * count > max(counts.values())}
+
+
+def _distinct_names(paths: Sequence[Path]) -> dict[Path, str]:
+    """Return each file's name, with as much of its folder as distinguishes it from the others."""
+    if len({path.name for path in paths}) == len(paths):
+        return {path: path.name for path in paths}
+    levels = zip(*(path.absolute().parts for path in paths), strict=False)
+    shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, levels)))
+    return {path: "/".join(path.absolute().parts[shared:]) for path in paths}
+
+
+def _read_frames(source: Path | Measurement, base: Measurement, reader: SeriesReader) -> list[Frame]:
+    """Return the spectra in one source, which may be a file of many, read with the options of `base`."""
+    file = read_input(source) if isinstance(source, Path) else source._sources[0]
+    if not isinstance(file, InputFile):
+        return frames_in(file, base._choices)
+    head = head_of(file)
+    return labelled_frames(file, head, base._choices) or frames_in(reader.parse(file), base._choices, head)

@@ -1,0 +1,1 @@
+"""Loading, checking, solving and sweeping a spec of any kind."""

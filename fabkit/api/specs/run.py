@@ -1,0 +1,109 @@
+"""Checking, solving and running a spec of any kind."""
+
+from pathlib import Path
+from typing import Any, TypedDict, Unpack, overload
+
+from fabkit.api import results
+from fabkit.api.arguments import FilePath
+from fabkit.api.specs import sweep
+from fabkit.api.specs.kinds import KINDS, Stages
+from fabkit.api.specs.load import SpecLike, as_spec
+from fabkit.core.checkpoint import Resources
+from fabkit.core.threads import single_blas_thread
+from fabkit.report.presentation import Presentation
+from fabkit.report.publish import output_folder
+from fabkit.report.result import Origin, Result
+from fabkit.spec.base import Spec
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.omni_filter import OmniFilterSpec
+from fabkit.spec.pixel_search import PixelSearchSpec
+from fabkit.spec.reflector import ReflectorSpec
+from fabkit.spec.stack import StackSpec
+
+CHECKPOINT = "checkpoint.json"
+
+
+class WorkerOptions(TypedDict, total=False):
+    """The keywords of `solve` and `run` that say where searches and sweeps are computed."""
+
+    workers: int | None
+    scheduler: str | None
+
+
+def _stages(spec: Spec) -> Stages[Any, Any]:
+    """Return the functions that check, solve and present a spec: a sweep's, or else those of its kind."""
+    return Stages(sweep.solve, sweep.present, sweep.check) if spec.sweep else KINDS[spec.kind].stages()
+
+
+def check(spec: SpecLike) -> Result:
+    """Raise `InputError` for all that can be known to be wrong without solving.
+
+    The result holds the spec, with its defaults filled in.
+    """
+    loaded = as_spec(spec)
+    _stages(loaded).check(loaded)
+    return Result._of(Origin(Presentation(), loaded.title, loaded))
+
+
+def _solve_spec(spec: Spec, resources: Resources) -> results.SpecResult:
+    stages = _stages(spec)
+    stages.check(spec)
+    with single_blas_thread():
+        solution = stages.solve(spec, resources)
+        return KINDS[spec.kind].result._of(
+            Origin(stages.present(solution), spec.title, spec, solution=solution)
+        )
+
+
+@overload
+def solve(spec: StackSpec, **options: Unpack[WorkerOptions]) -> results.StackResult: ...
+@overload
+def solve(spec: ReflectorSpec, **options: Unpack[WorkerOptions]) -> results.ReflectorResult: ...
+@overload
+def solve(spec: LatticeSpec, **options: Unpack[WorkerOptions]) -> results.LatticeResult: ...
+@overload
+def solve(spec: PixelSearchSpec, **options: Unpack[WorkerOptions]) -> results.PixelSearchResult: ...
+@overload
+def solve(spec: OmniFilterSpec, **options: Unpack[WorkerOptions]) -> results.OmniFilterResult: ...
+@overload
+def solve(spec: SpecLike, **options: Unpack[WorkerOptions]) -> Any: ...
+def solve(spec: SpecLike, *, workers: int | None = None, scheduler: str | None = None) -> results.SpecResult:
+    """Design and simulate what `spec` asks for, and write no files.
+
+    `spec` is a spec object, a dictionary with the same keys, or a path. Searches and sweeps use
+    `workers` local processes (all cores by default), or the Dask `scheduler` at that address.
+    """
+    return _solve_spec(as_spec(spec), Resources(workers, scheduler))
+
+
+@overload
+def run(spec: StackSpec, directory: FilePath, **options: Unpack[WorkerOptions]) -> results.StackResult: ...
+@overload
+def run(
+    spec: ReflectorSpec, directory: FilePath, **options: Unpack[WorkerOptions]
+) -> results.ReflectorResult: ...
+@overload
+def run(
+    spec: LatticeSpec, directory: FilePath, **options: Unpack[WorkerOptions]
+) -> results.LatticeResult: ...
+@overload
+def run(
+    spec: PixelSearchSpec, directory: FilePath, **options: Unpack[WorkerOptions]
+) -> results.PixelSearchResult: ...
+@overload
+def run(
+    spec: OmniFilterSpec, directory: FilePath, **options: Unpack[WorkerOptions]
+) -> results.OmniFilterResult: ...
+@overload
+def run(spec: SpecLike, directory: FilePath, **options: Unpack[WorkerOptions]) -> Any: ...
+def run(
+    spec: SpecLike, directory: FilePath, *, workers: int | None = None, scheduler: str | None = None
+) -> results.SpecResult:
+    """Solve `spec` and save it to `directory`, where a search or a sweep also keeps its checkpoint."""
+    loaded, folder = as_spec(spec), Path(directory)
+    checkpoint = folder / CHECKPOINT
+    with output_folder(folder, loaded, rerun=True):
+        result = _solve_spec(loaded, Resources(workers, scheduler, checkpoint)).save(folder)
+        if loaded.sweep or KINDS[loaded.kind].is_search:
+            checkpoint.unlink(missing_ok=True)
+    return result

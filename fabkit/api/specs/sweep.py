@@ -1,0 +1,146 @@
+"""Solving a spec at every value of one or two swept keys, and tabulating each point's main values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from fabkit.api.specs.kinds import KINDS
+from fabkit.api.specs.sweep_report import sweep_finding, sweep_section
+from fabkit.core.checkpoint import Resources, journal_for
+from fabkit.core.errors import InputError, Notice, prefixed
+from fabkit.core.progress import progress, tracked
+from fabkit.core.threads import single_blas_thread
+from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, values_of
+from fabkit.spec.base import Spec
+from fabkit.spec.variation import Point, describe, spec_at, sweep_points
+
+HEAD_START_S = 2.0
+"""The seconds for which a sweep runs in this process before it starts workers, which take about as long to
+start.
+"""
+
+_STORED_KEYS = ("gaps", "best")
+"""The result keys stored for each point besides its summary: enough for a gap map, or to rebuild a winner."""
+
+Row = dict[str, Any]
+"""What a checkpoint stores of one point. Its "forms" are the name, unit and precision of each summary value.
+"""
+
+
+@dataclass(frozen=True)
+class SweepSolution:
+    """The swept values at each point, and that point's row."""
+
+    spec: Spec
+    points: Sequence[Point]
+    rows: Sequence[Row]
+
+
+def check(spec: Spec) -> None:
+    """Check the spec at every point, so that no long sweep fails near its end."""
+    points = sweep_points(spec)
+    for point in tracked("Checking the sweep", dict.fromkeys((points[0], points[-1], *points))):
+        with prefixed(f"sweep, at {describe(spec, point)}"):
+            KINDS[spec.kind].stages().check(spec_at(spec, point))
+
+
+def solve(spec: Spec, resources: Resources) -> SweepSolution:
+    """Solve every point, resuming from the checkpoint if there is one. It is an error only if all points
+    fail.
+    """
+    points = sweep_points(spec)
+    rows: list[Row] = []
+    head_start_s = 0.0 if KINDS[spec.kind].is_search else HEAD_START_S
+    with (
+        journal_for(spec, resources, head_start_s, spec.edition) as journal,
+        progress("Sweeping", len(points)) as update,
+    ):
+        for row in journal.map("sweep", partial(_solve_point, spec), points, batch=1 + len(points) // 500):
+            rows.append(row)
+            update(len(rows), f"{len(rows)} of {len(points)} points")
+        if all(row["status"] == "failed" for row in rows):
+            raise InputError(f"sweep, at {describe(spec, points[0])}: {rows[0]['warnings'][0]['message']}")
+    return SweepSolution(spec, points, rows)
+
+
+def present(solution: SweepSolution) -> Presentation:
+    """Present the sweep as one table, with plots of its columns and a summary of the points' notices."""
+    spec, points, rows = solution.spec, solution.points, solution.rows
+    keys = [axis.key for axis in spec.sweep]
+    table, statuses = _sweep_table(keys, points, rows), [row["status"] for row in rows]
+    headline = {
+        "points": Readout(len(rows), "Points"),
+        "failed": Readout(statuses.count("failed"), "Points that failed"),
+        "unfit": Readout(statuses.count("unfit"), "Points unfit to fabricate"),
+    }
+    formats = {key: Readout(None, *form) for row in rows for key, form in row.get("forms", {}).items()}
+    return Presentation(
+        data={
+            "sweep": table,
+            "points": [_point_record(point, row) for point, row in zip(points, rows, strict=True)],
+        },
+        headline={name: count for name, count in headline.items() if count.value},
+        finding=sweep_finding(keys, table, formats),
+        outcome="Every point is in sweep.csv.",
+        picture="gap-map",
+        notices=_merged_notices(spec, points, rows),
+        tables={"sweep": table},
+        sections=lambda: (
+            *KINDS[spec.kind].stages().sweep_sections(keys, points, rows),
+            sweep_section(keys, table, formats),
+        ),
+    )
+
+
+def _point_record(point: Point, row: Row) -> dict[str, Any]:
+    """Return a point's entry in result.json. Warnings get their levels, which a checkpoint may lack."""
+    warnings = [{"level": Notice(one["code"], "").level, **one} for one in row["warnings"]]
+    return {"values": point, **{key: row[key] for key in row if key != "forms"}, "warnings": warnings}
+
+
+def _solve_point(spec: Spec, point: Point) -> Row:
+    """Solve the spec at one point, and return its row. Bad input at that point gives the status "failed"."""
+    try:
+        stages = KINDS[spec.kind].stages()
+        with single_blas_thread():
+            presentation = stages.present(stages.solve(spec_at(spec, point), Resources(workers=1)))
+    except InputError as error:
+        return {"status": "failed", "summary": {}, "warnings": [{"code": "failed", "message": str(error)}]}
+    return {
+        "status": presentation.status,
+        "summary": values_of(presentation.headline),
+        "forms": {
+            key: (one.name, one.unit, one.digits, one.places) for key, one in presentation.headline.items()
+        },
+        "warnings": presentation.warnings,
+        **{key: presentation.data[key] for key in _STORED_KEYS if key in presentation.data},
+    }
+
+
+def _sweep_table(keys: Sequence[str], points: Sequence[Point], rows: Sequence[Row]) -> dict[str, list[Any]]:
+    """Return the columns of sweep.csv: the swept keys, the summary values, the status and the warnings."""
+    table: dict[str, list[Any]] = {key: [point[axis] for point in points] for axis, key in enumerate(keys)}
+    for name in dict.fromkeys(name for row in rows for name in row["summary"]):
+        table.setdefault(name, [row["summary"].get(name) for row in rows])
+    table["status"] = [row["status"] for row in rows]
+    table["warnings"] = [" ".join(dict.fromkeys(entry["code"] for entry in row["warnings"])) for row in rows]
+    return table
+
+
+def _merged_notices(spec: Spec, points: Sequence[Point], rows: Sequence[Row]) -> list[Notice]:
+    """Return one notice for each code that occurs. A sweep fabricates nothing, so it is never unfit."""
+    messages_by_code: dict[str, dict[int, str]] = {}
+    for index, row in enumerate(rows):
+        for warning in row["warnings"]:
+            messages_by_code.setdefault(warning["code"], {}).setdefault(index, warning["message"])
+    notices = []
+    for code, messages in messages_by_code.items():
+        first, message = next(iter(messages.items()))
+        where = f"At {len(messages)} of {len(rows)} points, first at {describe(spec, points[first])}"
+        notices.append(Notice(code, f"{where}: {message}"))
+    if KINDS[spec.kind].fabricates(spec):
+        advice = "A sweep writes no mask or recipe. Put the chosen values in the spec, and remove the sweep."
+        notices.append(Notice("sweep-exports-nothing", advice))
+    return notices

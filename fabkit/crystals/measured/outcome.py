@@ -1,0 +1,100 @@
+"""What a chip's fit delivers: each device's spec as it was fabricated, and the spec of its next mask."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from fabkit.core.files import InputFile
+from fabkit.crystals.measured.chip import Chip
+from fabkit.crystals.measured.correction import Correction, correct
+from fabkit.crystals.measured.fit import ChipFit
+from fabkit.fitting.features import FeatureFit
+from fabkit.fitting.features_report import present_sweeps
+from fabkit.fitting.fit import Fit
+from fabkit.fitting.report import present_fit, present_parameters
+from fabkit.fitting.result import FITTED_SPEC_FILE
+from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, values_of
+from fabkit.spec.documents import toml_bytes
+from fabkit.spec.lattice import LatticeSpec
+
+CORRECTED_SPEC_FILE = "corrected.toml"
+
+
+@dataclass(frozen=True)
+class ChipOutcome:
+    """The fitted spec of each device, and the correction of each distinct design. Either may be empty."""
+
+    fitted_specs: Sequence[LatticeSpec] = ()
+    corrections: Sequence[Correction] = ()
+
+    @property
+    def fitted(self) -> LatticeSpec | None:
+        """Return the first device's fitted spec, or None if nothing was fitted."""
+        return self.fitted_specs[0] if self.fitted_specs else None
+
+    @property
+    def corrected(self) -> LatticeSpec | None:
+        """Return the spec of the first device's next mask, or None if no mask was corrected."""
+        return self.corrections[0].spec if self.corrections else None
+
+
+def chip_outcome(chip: Chip, fit: ChipFit, drawn_period_nm: Mapping[int, float]) -> ChipOutcome:
+    """Return the fitted and corrected specs. `drawn_period_nm` is keyed by the `id` of each device's spec.
+
+    The fields of one dose matrix share a spec, which is corrected once, from the first of them.
+    """
+    if fit.estimate is None:
+        return ChipOutcome()
+    values = fit.estimate.values.tolist()
+    fitted = [chip.made(index, values) for index in range(len(chip.devices))]
+    if not fit.shifts:
+        return ChipOutcome(fitted)
+    first_devices: dict[int, int] = {}
+    for index, device in enumerate(chip.devices):
+        first_devices.setdefault(id(device.spec), index)
+    corrections = [
+        correct(chip, index, values, fit.shifts[index], drawn_period_nm[key])
+        for key, index in first_devices.items()
+    ]
+    return ChipOutcome(fitted, corrections)
+
+
+def present_chip_fit(fit: ChipFit) -> Presentation:
+    """Present the fitted parameters, with the spectra or the laser sweeps that they were fitted to."""
+    presentation = Presentation(data={"parameters": []})
+    if isinstance(fit.estimate, Fit):
+        presentation = present_fit(fit.estimate)
+    elif isinstance(fit.estimate, FeatureFit):
+        presentation = present_parameters(fit.estimate)
+    if fit.sweeps:
+        sweeps = present_sweeps(fit.sweeps)
+        presentation += replace(sweeps, finding=presentation.finding or sweeps.finding)
+    return presentation + Presentation(
+        notices=fit.notices,
+        finding=presentation.finding or "The spectra hold nothing to fit.",
+        outcome="" if fit.shifts else "No mask is corrected.",
+    )
+
+
+def present_outcome(outcome: ChipOutcome, copy_names: dict[InputFile, str]) -> Presentation:
+    """Present the specs as files. Those of the second and later devices are numbered, as in fitted-2.toml.
+
+    `copy_names` gives the name, inside the output folder, of each file that a spec refers to.
+    """
+    corrections = outcome.corrections
+    groups = {FITTED_SPEC_FILE: outcome.fitted_specs, CORRECTED_SPEC_FILE: [one.spec for one in corrections]}
+    specs = {
+        name.replace(".", f"-{index + 1}.") if index else name: spec
+        for name, group in groups.items()
+        for index, spec in enumerate(group)
+    }
+    files = Presentation(files=lambda: {name: toml_bytes(spec, copy_names) for name, spec in specs.items()})
+    if not corrections:
+        return files
+    bias = Readout(corrections[0].bias_nm, "Bias of the next mask", "nm", places=1)
+    period = Readout(corrections[0].period_nm, "Period of the next mask", "nm", places=1)
+    headline = {"corrected_bias_nm": bias, "corrected_period_nm": period}
+    notices = [notice for correction in corrections for notice in correction.notices]
+    others = "; the other devices' files are numbered" if len(corrections) > 1 else ""
+    advice = f"For the next mask, with a bias of {bias}, run {CORRECTED_SPEC_FILE}{others}."
+    return files + Presentation(values_of(headline), headline, notices, outcome=advice)

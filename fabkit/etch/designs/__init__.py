@@ -1,0 +1,6 @@
+"""Whole film designs, which join the optics of `films` to an optional etch recipe.
+
+`stack` and `reflector` check, solve and present those two kinds of spec. `expected` gives the film that a
+design should leave on the wafer, `fit` fits that film to measured spectra, and `series` repeats the fit
+through a series of spectra.
+"""

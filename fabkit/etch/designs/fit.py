@@ -1,0 +1,110 @@
+"""Fitting a film design to measured spectra, and presenting the fit.
+
+For a design with a recipe or an index profile, the parameters are the errors of the etch. For any other, they
+are the spec's free numbers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fabkit.core.errors import InputError, Notice
+from fabkit.core.files import InputFile
+from fabkit.etch.correction import CORRECTED, EtchFit, fit_etch
+from fabkit.etch.designs.expected import ExpectedFilm, FilmDesign
+from fabkit.films.layers import PlainLayer
+from fabkit.films.optical_thickness import layer_optics
+from fabkit.films.optical_thickness_report import present_layer_optics
+from fabkit.films.orders import fit_film
+from fabkit.films.sample import stack_model
+from fabkit.films.stack import reference_wavelength_nm, written_out
+from fabkit.fitting.fit import Fit
+from fabkit.fitting.instrument import Observation
+from fabkit.fitting.report import present_fit
+from fabkit.fitting.result import FITTED_SPEC_FILE
+from fabkit.report.presentation import Presentation
+from fabkit.report.readouts import Readout, values_of
+from fabkit.search.parameters import with_values
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.documents import MAX_DOCUMENT_BYTES, toml_bytes
+from fabkit.spec.layers import Layer
+from fabkit.spec.process import Process
+from fabkit.spec.stack import StackSpec
+
+
+@dataclass(frozen=True, eq=False)
+class FilmFit:
+    """A fit, the stack that has its fitted values, and the fitted etch if its errors were the parameters."""
+
+    fit: Fit
+    fitted: StackSpec
+    etch: EtchFit | None = None
+
+    @property
+    def corrected(self) -> Process | None:
+        """Return the process for the next run, or None if the fit does not give one."""
+        return self.etch.corrected if self.etch else None
+
+
+def fit_design(
+    design: FilmDesign, film: ExpectedFilm, observations: Sequence[Observation], free_scale: bool
+) -> FilmFit:
+    """Fit the expected film to the observations. `free_scale` also fits a gain for each spectrum."""
+    spec = design.spec
+    if film.nominal_etch:
+        etch = fit_etch(film.nominal_etch, film.sample, observations, free_scale)
+        support = [
+            Layer(
+                material=layer.material,
+                thickness_nm=layer.thickness_nm,
+                coherent=layer.coherent,
+                roughness_nm=layer.roughness_nm,
+            )
+            for layer in film.sample.layers
+            if isinstance(layer, PlainLayer)
+        ]
+        fitted = StackSpec(
+            name=spec.name,
+            ambient=spec.ambient,
+            substrate=spec.substrate,
+            layers=[*written_out(etch.film), *support],
+            spectrum=design.light,
+            thickness_spread=spec._spread(),
+        )
+        return FilmFit(etch.fit, fitted, etch)
+    assert isinstance(spec, StackSpec)
+    model = stack_model(spec)
+    if not model.parameters:
+        raise InputError(
+            "The spec has nothing to fit. Write each unknown as {value = 67, min = 50, max = 90}, or give a "
+            "design with a recipe to fit the errors of its etch."
+        )
+    fit = fit_film(model, observations, free_scale=free_scale)
+    fitted = with_values(spec, model.parameters, fit.values[: len(model.parameters)].tolist())
+    return FilmFit(fit, unchecked_copy(fitted, etch=None, tolerances=None))
+
+
+def present_film_fit(film_fit: FilmFit, copy_names: dict[InputFile, str]) -> Presentation:
+    """Present a fit, with its fitted spec and corrected process as files.
+
+    `copy_names` gives the name, inside the output folder, of each file that the fitted spec refers to. The
+    layers' indices are quoted at the reference wavelength, moved inside the materials' tables if necessary.
+    """
+    fit, etch = film_fit.fit, film_fit.etch
+    reference_nm = etch.film.family.reference_nm if etch else reference_wavelength_nm(film_fit.fitted)
+    starts, stops = zip(*(one.place(fit.sample).range_nm for one in fit.observations), strict=True)
+    reference_nm = min(max(reference_nm, *starts), *stops)
+    presentation = present_fit(fit, present_layer_optics(layer_optics(fit, reference_nm), reference_nm))
+    if etch:
+        headline = {"depth_um": Readout(etch.film.depth_um, "Depth", "µm", 4)}
+        presentation += Presentation(values_of(headline), headline, etch.notices)
+    if corrected := film_fit.corrected:
+        presentation += Presentation(
+            headline={"corrected_process": Readout(CORRECTED, "Corrected process", listed=False)},
+            files=lambda: {CORRECTED: toml_bytes(corrected)},
+            outcome=f"The process for the next run is in {CORRECTED}.",
+        )
+    document = toml_bytes(film_fit.fitted, copy_names)
+    if len(document) > MAX_DOCUMENT_BYTES:
+        notice = Notice("no-fitted-spec", f"The film has too many layers for {FITTED_SPEC_FILE}.")
+        return presentation + Presentation(notices=[notice])
+    return presentation + Presentation(files=lambda: {FITTED_SPEC_FILE: document})

@@ -1,0 +1,95 @@
+"""`kind = "stack"`: the spectrum of given layers, and their recipe."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fabkit.core.checkpoint import Resources
+from fabkit.etch.recipe import Etching
+from fabkit.etch.report import present_etching
+from fabkit.etch.stack import check_etch, etch_stack
+from fabkit.etch.tolerances import ToleranceStudy, study_tolerances, with_resonance
+from fabkit.etch.tolerances_report import present_tolerances
+from fabkit.films.field import DepthField, check_field, solve_field
+from fabkit.films.layers import count_solved_layers, spell_out
+from fabkit.films.omni.omnidirectional import (
+    OmnidirectionalBands,
+    check_omnidirectional,
+    omnidirectional_bands,
+)
+from fabkit.films.omni.omnidirectional_report import present_omnidirectional
+from fabkit.films.optics import spread_solves, stack_parts, table_rows
+from fabkit.films.pores import dry_stack
+from fabkit.films.report import present_layers, present_spectrum
+from fabkit.films.resonances import StackResonances, find_resonances
+from fabkit.films.resonances_report import present_field, present_resonances
+from fabkit.films.sample import FilmSample
+from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, light_of, solve_spectrum
+from fabkit.films.stack import LayerList, list_layers, reference_wavelength_nm
+from fabkit.report.presentation import Presentation
+from fabkit.spec.stack import StackSpec
+
+
+@dataclass(frozen=True, eq=False)
+class StackSolution:
+    """Everything that a stack spec asked for. A part that was not asked for is None."""
+
+    layers: LayerList
+    spectrum: FilmSpectrum
+    etching: Etching | None
+    tolerances: ToleranceStudy | None
+    omnidirectional: OmnidirectionalBands | None
+    resonances: StackResonances
+    field: DepthField | None
+
+
+def check(spec: StackSpec) -> None:
+    """Raise `InputError` for whatever can be found wrong without solving."""
+    wavelengths, _ = light_of(spec.spectrum)
+    check_media(spec, wavelengths)
+    items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
+    check_work(spec.spectrum, count_solved_layers(items) * spread_solves(spec))
+    if spec.omnidirectional:
+        check_omnidirectional(spec, spec.omnidirectional, items)
+    stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]), spec.substrate)
+    if spec.field:
+        check_field(spec, items)
+    if spec.etch:
+        check_etch(spec, items, reference_nm)
+
+
+def solve(spec: StackSpec, resources: Resources) -> StackSolution:
+    """Solve the stack's spectrum, its resonances, and the optional recipe, tolerances, bands and field.
+
+    With a recipe, the resonances and the field are those of the film that the recipe etches.
+    """
+    layers = list_layers(spec)
+    layers = replace(layers, notices=[*layers.notices, *dry_stack(spec, layers.items, layers.reference_nm)])
+    items, etching, tolerances = layers.items, None, None
+    sample = FilmSample(spec, items)
+    if spec.etch:
+        etching = etch_stack(spec, layers)
+        spectrum = etching.spectrum
+        if etching.recipe:
+            steps, support = etching.recipe.steps, etching.ideal.support
+            sample = FilmSample(spec, support, etching.recipe.film)
+            tolerances = study_tolerances(spec, etching.bench, steps, spec.spectrum, support=support)
+    else:
+        spectrum = solve_spectrum(spec, spec.spectrum, sample.parts, table_rows(items))
+    bands = omnidirectional_bands(spec, spec.omnidirectional, items) if spec.omnidirectional else None
+    resonances = find_resonances(sample, spec.spectrum)
+    if tolerances and etching and etching.recipe and resonances.main:
+        tolerances = with_resonance(tolerances, etching.bench, etching.recipe.steps, sample, resonances.main)
+    field = solve_field(spec, sample, resonances.main, layers.reference_nm) if spec.field else None
+    return StackSolution(layers, spectrum, etching, tolerances, bands, resonances, field)
+
+
+def present(solution: StackSolution) -> Presentation:
+    presentation = (
+        present_etching(solution.etching) if solution.etching else present_spectrum(solution.spectrum)
+    )
+    presentation += present_resonances(solution.resonances) + present_field(solution.field)
+    presentation += present_tolerances(solution.tolerances)
+    if solution.omnidirectional:
+        presentation += present_omnidirectional(solution.omnidirectional)
+    return presentation + present_layers(solution.layers)
