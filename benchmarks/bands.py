@@ -14,9 +14,9 @@ from fabkit.core.threads import single_blas_thread
 from fabkit.geometry.cell import POLARIZATIONS, Cell
 from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.from_spec import cell_of
-from fabkit.geometry.symmetry import centred
-from fabkit.solvers.pwe.dense import expansion_of, full_solve
-from fabkit.solvers.pwe.mirrors import mirror_choices
+from fabkit.geometry.symmetry import find_symmetry
+from fabkit.solvers.pwe.fixed import build_expansion, dense_solve
+from fabkit.solvers.pwe.mirrors import choose_mirrors
 from fabkit.spec.lattice import LatticeSpec
 from tests.solvers.pwe.references import MPB_BANDS, PIXEL_GAPS
 
@@ -82,14 +82,14 @@ def _other_cells() -> str:
 
 def _blocks() -> str:
     cell, k_point = _cell(MPB_BANDS["square-rods-eps9"]["spec"]), np.array([0.2, 0.0])
-    medium, symmetry = centred(medium_of(cell))
-    mirror = symmetry.mirrors[mirror_choices(cell, symmetry.mirrors, k_point[None], k_point[None])[0]]
+    medium, symmetry = find_symmetry(medium_of(cell))
+    mirror = symmetry.mirrors[choose_mirrors(cell, symmetry.mirrors, k_point[None], k_point[None])[0]]
     rows = []
     for rule in ("direct", "inverse", "normal-vector"):
         for name in POLARIZATIONS[: 1 if rule == "normal-vector" else 2]:
-            expansion = expansion_of(medium, name, rule, 441)
+            expansion = build_expansion(medium, name, rule, 441)
             indices = expansion.basis(k_point)
-            solve = partial(full_solve, expansion, indices, k_point, 8)
+            solve = partial(dense_solve, expansion, indices, k_point, 8)
             with single_blas_thread():
                 turns = [(median_time(solve, 5), median_time(partial(solve, mirror), 5)) for _ in range(8)]
             whole, split = np.min(turns, axis=0)

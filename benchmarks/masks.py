@@ -11,9 +11,9 @@ import klayout.db as db
 import fabkit
 from benchmarks.measuring import median_time, peak_memory_mb, table
 from fabkit.geometry.from_spec import cell_of
-from fabkit.masks.layout import build_layout
+from fabkit.masks.layout.assembly import build_layout
 from fabkit.masks.mask import check_layout, lithography_of
-from fabkit.masks.report import present_mask
+from fabkit.masks.report.presentation import present_mask
 from fabkit.spec.lattice import LatticeSpec
 
 SIDES_UM = (50, 5000)

@@ -6,7 +6,7 @@ import tmm_faster
 import fabkit
 from benchmarks.measuring import median_time, table
 from fabkit.core.arrays import Floats
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.films.omni.bands import band_fitness
 from fabkit.films.omni.structure import ANGLES_DEG, Filter
 
@@ -42,8 +42,8 @@ def section() -> str:
         rows.append([name, f"{1000 * seconds:.2f}", f"{peer_s / seconds:,.0f}", f"{difference.max():.0e}"])
 
     score_s = median_time(lambda: band_fitness(DESIGN))
-    analysis_s = median_time(lambda: fabkit.solve(shipped("examples") / "omni-filter.toml"), 2)
-    search_s = median_time(lambda: fabkit.solve(shipped("examples") / "omni-filter-search.toml"), 1)
+    analysis_s = median_time(lambda: fabkit.solve(bundled_folder("examples") / "omni-filter.toml"), 2)
+    search_s = median_time(lambda: fabkit.solve(bundled_folder("examples") / "omni-filter-search.toml"), 1)
     return f"""## The omnidirectional filter
 
 R of the published filter (80 layers) at 1,001 frequencies and 90 angles, for s and p. The difference

@@ -12,10 +12,10 @@ from benchmarks.measuring import table
 from fabkit.core.arrays import Bools
 from fabkit.core.threads import serially
 from fabkit.crystals.pixels import published
-from fabkit.crystals.pixels.anneal import anneal, scorer_for
+from fabkit.crystals.pixels.local_search import anneal, scorer_for
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.scoring import K_POINTS
-from fabkit.crystals.pixels.verify import verified
+from fabkit.crystals.pixels.verify import verify_candidate
 from fabkit.geometry.cell import TRIANGULAR, reciprocal_of
 from fabkit.geometry.fourier import pixel_phases, table_indices
 
@@ -58,7 +58,7 @@ def _timed(function: Callable[[], int]) -> float:
 def _rows(size: int) -> list[list[str]]:
     problem = PixelProblem("triangular", EPSILON, size)
     rough, _ = anneal(problem, _holes(size), 60, np.random.default_rng(0))
-    true = verified(problem, rough)
+    true = verify_candidate(problem, rough)
     solid = true.solid
 
     def once(function: Callable[[], object]) -> int:
@@ -68,14 +68,14 @@ def _rows(size: int) -> list[list[str]]:
     def annealed(start: Candidate) -> int:
         return anneal(problem, start, STEPS, np.random.default_rng(1))[1]
 
-    claim = partial(published.claimed, problem, "inverse", rough)
+    claim = partial(published.claimed_gap, problem, "inverse", rough)
     first_reading = scorer_for(problem, replace(true, edges=None)).read(solid.astype(float))
     ways: list[tuple[str, Callable[[], int], float | None]] = [
         ("Plain, 729 waves", partial(once, partial(plain_width, solid)), plain_width(solid)),
         ("Published method, 729 waves", partial(once, claim), claim().width),
         ("Search, rough", partial(annealed, rough), first_reading.width),
         ("Search, polishing", partial(annealed, true), None),
-        ("Converged, whole zone", partial(once, partial(verified, problem, rough)), true.width),
+        ("Converged, whole zone", partial(once, partial(verify_candidate, problem, rough)), true.width),
     ]
     rates = [_timed(function) for _, function, _ in ways]
     return [

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fabkit
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.etch.calibration import load_process
 from tests.crystals.spectrum.references import HOLES_ON_OXIDE
 from tools import simulate_counts, simulate_series
@@ -113,7 +113,7 @@ def _laser_sweep(points: int, folder: Path) -> Work:
     level_db = 10 * np.log10(passed + 1e-4) - 15 - ((wavelength_nm - 1540) / 20) ** 2
     noisy_db = level_db + np.random.default_rng(0).normal(0, 0.2, points)
     measured = fabkit.Measurement(wavelength_nm, noisy_db, quantity="transmittance", y_unit="dB")
-    return lambda: fabkit.compare(shipped("examples") / "hole-beam.toml", measured).save(folder)
+    return lambda: fabkit.compare(bundled_folder("examples") / "hole-beam.toml", measured).save(folder)
 
 
 JOBS: dict[str, tuple[int, Job]] = {

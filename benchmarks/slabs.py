@@ -8,12 +8,12 @@ from benchmarks.measuring import peak_memory_mb, table, timed
 from benchmarks.mpb import mpb_slab_bands
 from fabkit.core.arrays import Floats
 from fabkit.geometry.cell import POLARIZATIONS, Polarization
-from fabkit.solvers.pwe.diagram import path_through, trace
+from fabkit.solvers.pwe.diagram import path_through_corners, trace
 from fabkit.solvers.slab.solve import solve_slab
 from tests.solvers.slab.references import MPB_SLABS
 
 CELL, FILM, _, EXPECTED = MPB_SLABS["membrane"]
-PATH = path_through(CELL.vectors, None, 20)
+PATH = path_through_corners(CELL.vectors, None, 20)
 COUNT = 4
 LEGUME_REACH = 6.1
 """Legume's `gmax`, which gives about 100 plane waves."""

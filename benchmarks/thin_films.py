@@ -13,8 +13,8 @@ import tmm_faster
 import fabkit
 from benchmarks.measuring import median_time, peak_memory_mb, table
 from fabkit.core.arrays import Floats
-from fabkit.core.files import shipped
-from fabkit.films.graded import Family
+from fabkit.core.files import bundled_folder
+from fabkit.films.graded import MaterialFamily
 from fabkit.models import Porous
 from fabkit.solvers.tmm import interpolated
 from fabkit.solvers.tmm.response import response
@@ -41,7 +41,7 @@ def _dispersive_film() -> tuple[np.ndarray, Floats]:
 
 
 def _plain_kernel() -> AbstractContextManager[Any]:
-    return mock.patch.object(interpolated, "LEAST_CROSSINGS", np.inf)
+    return mock.patch.object(interpolated, "MIN_CROSSINGS", np.inf)
 
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -105,7 +105,7 @@ def _beside_plain(layers: Callable[[], Layers], angle_deg: float = 0.0, polariza
 
 
 def _kinds_of_film() -> list[list[str]]:
-    grade = Family(700, Porous(porosity=0.8, mixing="bruggeman")).grade(1.14, 1.22, WAVELENGTHS)
+    grade = MaterialFamily(700, Porous(porosity=0.8, mixing="bruggeman")).grade(1.14, 1.22, WAVELENGTHS)
     assert grade
 
     def with_index(change: Callable[[Floats], Any]) -> Layers:
@@ -129,7 +129,7 @@ def _kinds_of_film() -> list[list[str]]:
 
 
 def _parabola() -> str:
-    path = shipped("examples") / "parabola.toml"
+    path = bundled_folder("examples") / "parabola.toml"
     blocks, plain = [], []
     for _ in range(DESIGN_RUNS):
         seconds, design = _timed(fabkit.solve, path)

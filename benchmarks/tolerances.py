@@ -15,9 +15,9 @@ from fabkit.etch.calibration import load_process
 from fabkit.etch.designs.reflector import build_problem
 from fabkit.etch.recipe import bench_for
 from fabkit.etch.replay import replay
-from fabkit.etch.steps import steps_of
+from fabkit.etch.steps import make_steps
 from fabkit.etch.tolerances import study_tolerances
-from fabkit.films.design.reflector import output_light
+from fabkit.films.design.reflector import output_spectrum
 from fabkit.films.optics import film_response
 from fabkit.spec.base import sample_values
 from fabkit.spec.documents import plain_data
@@ -44,9 +44,9 @@ def _speed(process: str) -> list[str]:
     recipe, spec = fabkit.solve(plain).recipe, parse({**plain, "tolerances": ERRORS})
     assert isinstance(spec, ReflectorSpec) and spec.etch
     problem, _ = build_problem(spec)
-    bench, light = bench_for(spec.etch, problem.family.reference_nm), output_light(spec, problem)
+    bench, light = bench_for(spec.etch, problem.family.reference_nm), output_spectrum(spec, problem)
     steps, wavelength = (
-        steps_of(recipe.duration_s, recipe.current_density_ma_cm2),
+        make_steps(recipe.duration_s, recipe.current_density_ma_cm2),
         sample_values(light.wavelength_nm),
     )
     film = replay(bench.calibration, steps)

@@ -9,14 +9,22 @@ from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import Access, Mask, Matrix, Rules
 from fabkit.spec.material import Constant, Doped, Free, Porous, Rayleigh, Tabulated
 from fabkit.spec.omni_filter import Flaws, OmniFilterSpec
-from fabkit.spec.omnidirectional import Omnidirectional
 from fabkit.spec.pixel_search import PixelSearchSpec
-from fabkit.spec.process import CalibrationRow, Drift, Liftoff, Pauses, Process, Sacrificial, Scatter, Source
+from fabkit.spec.process import (
+    CalibrationRow,
+    Drift,
+    Liftoff,
+    Pauses,
+    Process,
+    Run,
+    Sacrificial,
+    Scatter,
+    Source,
+)
 from fabkit.spec.reflector import Profile, ReflectorSpec, Target
-from fabkit.spec.runs import Run
 from fabkit.spec.search import Budget, Genetic
 from fabkit.spec.shapes import Circle, Ellipse, LayoutShape, Pixels, Polygon, Rectangle, Triangle
-from fabkit.spec.stack import StackSpec, StandingWave
+from fabkit.spec.stack import Omnidirectional, StackSpec, StandingWave
 
 __all__ = [
     "Access",

@@ -2,7 +2,8 @@ import ast
 import re
 import subprocess
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -18,14 +19,37 @@ CHIP, FILM = {"crystals", "masks"}, {"etch", "films"}
 MODULES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))}
 
 
-def imported_layers(source):
-    """Every fabkit layer that a module imports, inside functions too."""
+def imported_names(source):
+    """The dotted name, split into parts and without "fabkit", of all that a module imports from fabkit."""
     for node in ast.walk(ast.parse(source)):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "imports are absolute"
             names = [f"{node.module}.{name}" for name in names]
-        yield from (f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "fabkit")
+        yield from (tuple(name.split(".")[1:]) for name in names if name.split(".")[0] == "fabkit")
+
+
+def imported_layers(source):
+    """Every fabkit layer that a module imports, inside functions too."""
+    return [parts[0] if parts else "" for parts in imported_names(source)]
+
+
+def module_graph(modules):
+    """The modules that each module imports. A package's `__init__` counts as one of its modules."""
+    sources = {path.with_suffix("").parts: source for path, source in modules.items()}
+
+    def module_of(name):
+        candidates = (name, (*name, "__init__"), name[:-1], (*name[:-1], "__init__"))
+        return next(parts for parts in candidates if parts in sources)
+
+    return {parts: set(map(module_of, imported_names(source))) for parts, source in sources.items()}
+
+
+def folder_graph(graph):
+    folders = defaultdict(set)
+    for module, imported in graph.items():
+        folders[module[:-1]] |= {other[:-1] for other in imported} - {module[:-1]}
+    return folders
 
 
 def forbidden(layer, other):
@@ -60,6 +84,20 @@ def test_imports_run_down_and_never_between_chips_and_films(layer):
         if forbidden(layer, other)
     ]
     assert broken == []
+
+
+def test_no_modules_or_folders_import_each_other():
+    graph = module_graph(MODULES)
+    for nodes in (graph, folder_graph(graph)):
+        assert set(TopologicalSorter(nodes).static_order()) == nodes.keys()
+
+
+def test_a_cycle_between_a_folder_and_its_subfolder_is_found():
+    modules = {"a/x.py": "from fabkit.a.b import y", "a/b/y.py": "from fabkit.a.z import f", "a/z.py": ""}
+    graph = module_graph({Path(name): source for name, source in modules.items()})
+    assert list(TopologicalSorter(graph).static_order()) == [("a", "z"), ("a", "b", "y"), ("a", "x")]
+    with pytest.raises(CycleError):
+        TopologicalSorter(folder_graph(graph)).prepare()
 
 
 def test_only_the_commands_know_a_flag():

@@ -12,7 +12,7 @@ import refractiveindex
 import yaml
 
 from fabkit.core.files import read_input
-from fabkit.materials.tables import from_file
+from fabkit.materials.tables import read_index_table
 
 DATABASE = Path(refractiveindex.__file__).parent / "database" / "data"
 OUTPUT = Path(__file__).resolve().parents[1] / "fabkit" / "materials" / "data"
@@ -64,7 +64,7 @@ ENOUGH_ROWS = 5000
 
 def _rows(path: Path, first: float, last: float) -> np.ndarray:
     """Wavelength in nm, n and k, with rows exactly at both ends. A needlessly fine table is thinned."""
-    table = from_file(read_input(path))
+    table = read_index_table(read_input(path))
     listed = table.n[0, :: table.n.shape[1] // ENOUGH_ROWS or 1]
     grid = np.geomspace(first, last, 800) if table.formula else np.unique(listed.round(6).clip(first, last))
     index = table.index(grid)

@@ -16,9 +16,9 @@ from PIL import Image
 
 import fabkit
 from fabkit.geometry.from_spec import cell_of
+from fabkit.masks.checks.findings import group_findings
 from fabkit.masks.mask import check_layout, mask_layout
-from fabkit.masks.pictures import draw_faults
-from fabkit.masks.wording import by_check
+from fabkit.masks.report.pictures import draw_faults
 from fabkit.models import Circle, Mask
 from fabkit.results import Result
 
@@ -83,7 +83,7 @@ def mask_rules() -> list[Figure]:
         )
         spec = fabkit.LatticeSpec(lattice="square", mask=mask, **cell)
         checked = check_layout(mask_layout(spec, cell_of(spec), 400), is_slab=False)
-        draw_faults(panel, checked.layout, by_check(checked.findings)[check][:1])
+        draw_faults(panel, checked.layout, group_findings(checked.findings)[check][:1])
         panel.axes[0].set(xlabel="", ylabel="", xticks=[], yticks=[])
     return [figure]
 

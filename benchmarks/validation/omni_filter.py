@@ -2,11 +2,10 @@
 
 import fabkit
 from benchmarks.measuring import table
-from fabkit.core.files import shipped
-from fabkit.films.omni.lines import locate
-from fabkit.films.omni.precise import opacity
+from fabkit.core.files import bundled_folder
+from fabkit.films.omni.analysis import GRID_STEP, locate_line
+from fabkit.films.omni.precise import inverse_transmittance
 from fabkit.films.omni.structure import Filter
-from fabkit.films.omni.window import SPACING
 from fabkit.report.result import Result
 from tests.films.omni.exact import transmittance
 
@@ -14,7 +13,7 @@ DESIGN = Filter(4.6, 1.6, 0.7936, 10)
 
 
 def _solved(example: str) -> Result:
-    return fabkit.solve(shipped("examples") / f"{example}.toml")
+    return fabkit.solve(bundled_folder("examples") / f"{example}.toml")
 
 
 def _bands(bands: list[Result]) -> str:
@@ -54,8 +53,8 @@ def _angles(result: Result) -> str:
     rows = []
     for angle in (1e-5, 1e-4, 1, 10, 30, 60, 89):
         for p in (False, True):
-            light = opacity(DESIGN, angle, p)
-            line = locate(light, float(result.track.frequency[90 * p + round(angle)]), SPACING)
+            light = inverse_transmittance(DESIGN, angle, p)
+            line = locate_line(light, float(result.track.frequency[90 * p + round(angle)]), GRID_STEP)
             assert line is not None
             at_centre = f"{1 / light((1.0,)):.3g}", f"{transmittance(DESIGN, (1,), angle, p):.3g}"
             rows.append([f"{angle:g}°, {'sp'[p]}", *at_centre, f"{line.frequency:.5f}", f"{line.peak:.3g}"])

@@ -5,7 +5,7 @@ from typing import Any
 
 import fabkit
 from benchmarks.measuring import table
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.geometry.cell import TRIANGULAR, Cell
 from fabkit.geometry.from_spec import solid_pixels
 from fabkit.report.result import Result
@@ -13,7 +13,7 @@ from tests.crystals.pixels.zone_check import GRADED, element_gap, relative_width
 
 
 def _example(name: str) -> dict[str, Any]:
-    return tomllib.loads((shipped("examples") / f"{name}.toml").read_text("utf-8"))
+    return tomllib.loads((bundled_folder("examples") / f"{name}.toml").read_text("utf-8"))
 
 
 def _percent(width: float) -> str:

@@ -6,10 +6,10 @@ import numpy as np
 
 import fabkit
 from benchmarks.measuring import table
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.spec.documents import plain_data
 
-EXAMPLES = shipped("examples")
+EXAMPLES = bundled_folder("examples")
 
 _VARIANTS: dict[str, dict[str, Any]] = {
     "As published, tones across the target": {"method": "sinusoid-sum-published"},

@@ -10,11 +10,11 @@ from benchmarks.mpb import mpb_bands
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import medium_of, table_indices
 from fabkit.geometry.from_spec import cell_of
-from fabkit.geometry.symmetry import centred
+from fabkit.geometry.symmetry import find_symmetry
 from fabkit.report.result import Result
 from fabkit.solvers.pwe.crystal import solve_crystal
-from fabkit.solvers.pwe.dense import expansion_of, full_solve
-from fabkit.solvers.pwe.diagram import path_through
+from fabkit.solvers.pwe.diagram import path_through_corners
+from fabkit.solvers.pwe.fixed import build_expansion, dense_solve
 from fabkit.spec.lattice import LatticeSpec
 from tests.solvers.pwe.references import MPB_BANDS
 
@@ -35,12 +35,12 @@ def _span(result: Result, name: str, band: int) -> str:
 
 
 def _gaps() -> str:
-    medium, square = centred(medium_of(CELL))[0], table_indices((8, 8)).reshape(-1, 2)
-    k_points = path_through(CELL.vectors, None, 10).cartesian
+    medium, square = find_symmetry(medium_of(CELL))[0], table_indices((8, 8)).reshape(-1, 2)
+    k_points = path_through_corners(CELL.vectors, None, 10).cartesian
     on_path = {}
     for name in ("TE", "TM"):
-        expansion = expansion_of(medium, name, "direct", 2 * len(square))
-        on_path[name] = np.sqrt(np.abs([full_solve(expansion, square, k, 8)[0] for k in k_points]))
+        expansion = build_expansion(medium, name, "direct", 2 * len(square))
+        on_path[name] = np.sqrt(np.abs([dense_solve(expansion, square, k, 8)[0] for k in k_points]))
     direct = fabkit.solve(RODS | {"bands": {"rule": "direct", "plane_waves": 289}})
     converged = fabkit.solve(RODS | {"bands": {"accuracy": 3e-4}})
     rows = [

@@ -16,11 +16,11 @@ from pydantic import TypeAdapter, ValidationError
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.options import option
 from fabkit.core.text import excerpt
-from fabkit.spec.base import Array, as_written
+from fabkit.spec.base import Array, to_builtin
 from fabkit.spec.etch import MAX_AREA_CM2, MIN_AREA_CM2, AnyProcess
 from fabkit.spec.material import Dense, Material
 from fabkit.spec.messages import explain
-from fabkit.spectra.choices import TRACK_THEM
+from fabkit.spectra.choices import TRACK_HINT
 
 FilePath = str | os.PathLike[str]
 WavelengthRange = str | Sequence[float] | Array
@@ -36,7 +36,7 @@ def _validate(keyword: str, adapter: TypeAdapter[Any], value: Any) -> Any:
     """Return `value` as validated by a pydantic adapter, or raise `InputError` with a message about the
     option.
     """
-    value = as_written(value)
+    value = to_builtin(value)
     try:
         return adapter.validate_python(value)
     except ValidationError as error:
@@ -81,7 +81,7 @@ def parse_choice(keyword: str, text: str, spellings: Mapping[str, str]) -> str:
 
 def parse_range(limits: WavelengthRange) -> tuple[float, float]:
     """Return the shorter and the longer of two wavelengths in nm."""
-    ends = as_written(limits)
+    ends = to_builtin(limits)
     if isinstance(ends, str):
         match = _RANGE_PATTERN.fullmatch(ends[:100])
         ends = [float(end) for end in match.groups()] if match else []
@@ -106,7 +106,7 @@ def check_one_file(path: FilePath) -> None:
     """Refuse a folder or a pattern where one file is needed."""
     if os.path.isdir(path) or is_glob_pattern(path):
         kind = "folder" if os.path.isdir(path) else "pattern, or does not exist"
-        raise InputError(f"{os.fspath(path)} is a {kind}. Name a file. {TRACK_THEM}")
+        raise InputError(f"{os.fspath(path)} is a {kind}. Name a file. {TRACK_HINT}")
 
 
 def check_area(area_cm2: float | None) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fabkit.api.arguments import FilePath, parse_material
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.core.errors import InputError, prefixed, suggest
+from fabkit.core.errors import InputError, error_context, suggest
 from fabkit.core.threads import thread_map
 from fabkit.films.optics import ambient_index
 from fabkit.materials.indices import index_of
@@ -88,7 +88,7 @@ def _index_array(name: str, value: Any, wavelength_nm: Floats) -> NDArray[Any]:
     if not _is_material(value):
         return _numeric_array(name, value)
     material = parse_material(name, value, porous=True)
-    with prefixed(name):
+    with error_context(name):
         return index_of(material, wavelength_nm)
 
 

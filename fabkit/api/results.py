@@ -10,8 +10,7 @@ import numpy as np
 
 from fabkit.api.process_file import check_replaceable, report_folder, with_checksum
 from fabkit.core.files import write_atomic
-from fabkit.crystals.result import Gaps, LatticeKeys, PixelSearchKeys
-from fabkit.crystals.spectrum.result import LatticeSpectrumKeys
+from fabkit.crystals.result import Gaps, LatticeKeys, LatticeSpectrumKeys, PixelSearchKeys
 from fabkit.etch.result import CalibrationKeys, EtchKeys, ProcessKeys
 from fabkit.films.omni.result import FilterKeys, OmnidirectionalRecord
 from fabkit.films.result import ComparedResonanceKeys, DesignKeys, FilmKeys, StackKeys

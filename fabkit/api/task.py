@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from fabkit.core.files import InputFile
 from fabkit.core.threads import single_blas_thread
+from fabkit.report.folder import output_folder
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import output_folder
 from fabkit.report.result import Origin, Result
 from fabkit.spec.base import Spec
 

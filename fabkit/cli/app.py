@@ -22,11 +22,11 @@ from fabkit.cli.shell import JsonFlag, Output, command_context, echo, print_resu
 from fabkit.core.errors import InputError
 from fabkit.core.threads import threads_are_working
 from fabkit.core.version import __version__
-from fabkit.spectra.choices import TRACK_THEM
+from fabkit.spectra.choices import TRACK_HINT
 from fabkit.spectra.curve import Curve
 
 if TYPE_CHECKING:
-    from fabkit.api.measurement import Measurement
+    from fabkit.api.measurements.measurement import Measurement
 
 _MAX_LISTED_SPECTRA = 50
 """How many spectra the summary lists, so that it fits on about one screen."""
@@ -100,7 +100,7 @@ def run(
 ) -> None:
     """Design, simulate and export all that a spec asks for."""
     with command_context():
-        from fabkit.api import specs
+        from fabkit.api.specs import run as specs
 
         result = specs.run(spec, output, workers=workers, scheduler=scheduler)
     print_result(result, output, as_json)
@@ -109,7 +109,7 @@ def run(
 def check(spec: SpecPath, as_json: JsonFlag = False) -> None:
     """Validate a spec and the files that it names, without solving it."""
     with command_context():
-        from fabkit.api import specs
+        from fabkit.api.specs import run as specs
 
         checked = specs.check(spec)
     echo(json.dumps(checked) if as_json else f"{spec} is a valid {checked['spec']['kind']} spec.")
@@ -121,7 +121,7 @@ def init(
 ) -> None:
     """Copy an example into this folder, or list the examples."""
     with command_context():
-        from fabkit.api import examples
+        from fabkit.api.specs import examples
 
         if example is None:
             listed = examples.descriptions()
@@ -136,7 +136,7 @@ def init(
 def schema(as_json: Annotated[bool, typer.Option("--json", hidden=True)] = False) -> None:
     """Print the JSON Schema of specs, for editors."""
     with command_context():
-        from fabkit.api import load
+        from fabkit.api.specs import load
 
         echo(json.dumps(load.schema(), indent=1))
 
@@ -149,20 +149,24 @@ def spectrum(
 ) -> None:
     """Show what a measured file holds."""
     with command_context():
-        from fabkit.api import spectrum as job
         from fabkit.api.arguments import check_one_file
+        from fabkit.api.measurements import spectrum_file
 
         file, *others = files
         if others:
-            raise InputError(f"{len(files):,} files are given. Name one. {TRACK_THEM}")
+            raise InputError(f"{len(files):,} files are given. Name one. {TRACK_HINT}")
         check_one_file(file)
-        text = json.dumps(job.contents(file), allow_nan=False) if as_json else _describe_file(file)
+        text = (
+            json.dumps(spectrum_file.file_contents(file), allow_nan=False)
+            if as_json
+            else _describe_file(file)
+        )
     echo(text)
 
 
 def _describe_file(path: Path) -> str:
     """Return a file's format, a line for each spectrum numbered as for `--column`, and the reader's notes."""
-    from fabkit.api.spectrum import remarks
+    from fabkit.api.measurements.spectrum_file import file_notices
     from fabkit.spectra.readers import read_spectrum
 
     contents = read_spectrum(path)
@@ -170,8 +174,8 @@ def _describe_file(path: Path) -> str:
     for number, curve in enumerate(contents.spectra[:_MAX_LISTED_SPECTRA], 1):
         lines.append(f"{number}. {_describe_spectrum(curve)}")
     if unlisted := contents.spectra[_MAX_LISTED_SPECTRA:]:
-        lines.append(f"… and {len(unlisted):,} more; --json lists them all. {TRACK_THEM}")
-    return "\n".join(lines + [f"Note: {notice.message}" for notice in remarks(contents)])
+        lines.append(f"… and {len(unlisted):,} more; --json lists them all. {TRACK_HINT}")
+    return "\n".join(lines + [f"Note: {notice.message}" for notice in file_notices(contents)])
 
 
 def _describe_spectrum(spectrum: Curve) -> str:
@@ -203,7 +207,7 @@ def compare(
 ) -> None:
     """Compare measured spectra with a design's."""
     with command_context():
-        from fabkit.api.compare import comparison_task
+        from fabkit.api.fits.compare import comparison_task
 
         designs, measurements = _spec_paths(spec, device), _measurements(measured, flags)
         result = comparison_task(designs, measurements, field, baseline).run_into(output)
@@ -224,7 +228,7 @@ def fit(
 ) -> None:
     """Fit free numbers, the errors of an etch or a chip's edge error to measured spectra."""
     with command_context():
-        from fabkit.api.compare import fitting_task
+        from fabkit.api.fits.compare import fitting_task
 
         designs, measurements = _spec_paths(spec, device), _measurements(measured, flags)
         result = fitting_task(designs, measurements, field, free_scale, baseline).run_into(output)
@@ -246,10 +250,10 @@ def track(
 ) -> None:
     """Follow fringes, a peak, a dip or a fit through a series of spectra."""
     with command_context():
-        from fabkit.api.track import tracking_task
-        from fabkit.api.track_series import OpenSeries
+        from fabkit.api.series.source import SeriesSource
+        from fabkit.api.series.track import tracking_task
 
-        series = OpenSeries.of(files, positions, flags, interval_s)
+        series = SeriesSource.of(files, positions, flags, interval_s)
         result = tracking_task(series, feature, spec, baseline, free_scale).run_into(output)
     print_result(result, output, as_json)
 
@@ -265,11 +269,11 @@ def _spec_paths(spec: Path, devices: Sequence[Path] | None) -> list[Path]:
 
 def _measurements(paths: Sequence[Path], flags: Mapping[str, Any]) -> "Iterator[Measurement]":
     """Read and yield a measurement for each file or, if there is only one file, for each `--column`."""
-    from fabkit.api.measurement import Measurement
-    from fabkit.api.observations import check_count
+    from fabkit.api.measurements.measurement import Measurement
+    from fabkit.api.measurements.observations import check_spectrum_count
 
     paths = list(paths) * len(flags["column"] or [0]) if len(paths) == 1 else paths
-    check_count(len(paths))
+    check_spectrum_count(len(paths))
     for path, options in zip(paths, options_for_each(flags, len(paths)), strict=True):
         yield Measurement.read(path, **options)
 
@@ -291,8 +295,8 @@ def calibrate(
 ) -> None:
     """Make a process file from test wafers, or plan those wafers."""
     with command_context():
-        from fabkit.api.calibrate import calibration_task
-        from fabkit.api.calibrate_plan import write_plan
+        from fabkit.api.etching.calibrate import calibration_task
+        from fabkit.api.etching.plan import write_plan
         from fabkit.api.process_file import check_replaceable, report_folder
         from fabkit.report.folder import output_folder
 
@@ -337,7 +341,7 @@ def replay(
 ) -> None:
     """Compute the stack and the spectrum that a recipe gives."""
     with command_context():
-        from fabkit.api.replay import replay_task
+        from fabkit.api.etching.replay import replay_task
 
         result = replay_task(recipe, process, substrate, area_cm2, range_nm, reference_nm).run_into(output)
     print_result(result, output, as_json)

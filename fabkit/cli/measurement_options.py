@@ -14,7 +14,7 @@ from fabkit.cli.shell import flag, value_option
 from fabkit.core.errors import InputError
 
 if TYPE_CHECKING:
-    from fabkit.api.measurement import FileOptions
+    from fabkit.api.measurements.measurement import FileOptions
 
 FreeScale = Annotated[
     bool, typer.Option("--free-scale", help="Also fit a factor on each spectrum, for a doubtful reference.")

@@ -31,8 +31,3 @@ def decimal_resolution(values: Floats) -> float:
         if np.allclose(moderate.round(decimals), moderate, rtol=1e-15, atol=0):
             return 10.0**-decimals
     return 0.0
-
-
-last_digit = decimal_resolution  # ALIAS
-rounded = round_for_output  # ALIAS
-runs = true_runs  # ALIAS

@@ -39,7 +39,3 @@ def reduction_helper(function: Function) -> Function:
     The order of summation is fixed at compile time, so the results are still reproducible.
     """
     return cast(Function, numba.njit(nogil=True, fastmath={"reassoc"})(function))
-
-
-inlined = inline_helper  # ALIAS
-reordered = reduction_helper  # ALIAS

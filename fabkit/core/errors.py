@@ -65,6 +65,3 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if matches:
         return f"Did you mean {names[matches[0]]!r}?"
     return f"Choose from: {', '.join(names.values())}."
-
-
-prefixed = error_context  # ALIAS

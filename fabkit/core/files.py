@@ -99,6 +99,3 @@ def bundled_folder(folder: str) -> Path:
     """
     package = Path(__file__).resolve().parents[1]
     return package / folder if (package / folder).is_dir() else package.parent / folder
-
-
-shipped = bundled_folder  # ALIAS

@@ -91,6 +91,3 @@ def to_nm(x: Floats, unit: str) -> Floats:
         nm = x * _NM_PER_UNIT[unit] if unit in _NM_PER_UNIT else _RECIPROCAL_UNITS[unit] / x
         # 1.001 µm is 1001 nm, not 1000.9999999999999, which would fall outside a range that starts there.
         return nm if unit == "nm" else np.where(np.abs(nm - nm.round(6)) < 1e-14 * nm, nm.round(6), nm)
-
-
-plain = normalize_heading  # ALIAS

@@ -9,7 +9,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.checkpoint import Resources
-from fabkit.core.errors import InputError, Notice, prefixed
+from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.crystals.bands.notices import band_notices
 from fabkit.crystals.bands.observables import Observables, compute_observables
 from fabkit.crystals.bands.period import check_scale, estimate_period_nm, solve_to_scale
@@ -22,10 +22,11 @@ from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
 from fabkit.geometry.regions import cells_spanned, outline_of
 from fabkit.geometry.zone import shortest_vectors
-from fabkit.masks.mask import AsMade, CheckedMask, check_layout, check_mask, gap_as_made, mask_layout
+from fabkit.masks.as_fabricated import FabricatedGap, fabricated_gap
+from fabkit.masks.mask import CheckedMask, check_layout, check_mask, mask_layout
 from fabkit.materials.indices import index_of
-from fabkit.solvers.pwe.diagram import Diagram, Path, path_of_points, path_through
-from fabkit.solvers.slab.limits import check_slab
+from fabkit.solvers.pwe.diagram import BandDiagram, KPath, path_of_points, path_through_corners
+from fabkit.solvers.slab.convergence import check_slab
 from fabkit.spec.lattice import LatticeSpec
 
 MAX_CONTRAST = 200
@@ -43,13 +44,13 @@ class LatticeSolution:
     """Everything that is computed for a lattice spec, apart from its spectrum from above."""
 
     solved: SolvedCell
-    diagram: Diagram
+    diagram: BandDiagram
     velocities: Mapping[Polarization, Floats]
     """The group velocities along the diagram in units of c, (k-points, bands, 2), if they were asked for."""
     observables: Observables
     notices: Sequence[Notice]
     mask: CheckedMask | None
-    as_made: AsMade | None
+    as_made: FabricatedGap | None
     """How the fabrication errors that the mask states change the target gap."""
     defects: DefectModes | None
     exposure_wavelengths_nm: Sequence[float]
@@ -81,7 +82,7 @@ def check(spec: LatticeSpec) -> None:
 def _check_materials(spec: LatticeSpec, wavelength_nm: float) -> None:
     """Refuse metals and strong absorbers."""
     for key, material in all_materials(spec).items():
-        with prefixed(key):
+        with error_context(key):
             index = index_of(material, np.array([wavelength_nm]))[0]
             if index.imag > MAX_LOSS * index.real:
                 raise InputError(
@@ -134,7 +135,7 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
     )
 
 
-def _solve_mask(spec: LatticeSpec, solved: SolvedCell) -> tuple[CheckedMask, AsMade | None]:
+def _solve_mask(spec: LatticeSpec, solved: SolvedCell) -> tuple[CheckedMask, FabricatedGap | None]:
     """Return the checked mask, and the effect of its fabrication errors on the target gap if there is one."""
     period_nm, gap = solved.period_nm, solved.target_gap
     assert period_nm is not None
@@ -143,13 +144,15 @@ def _solve_mask(spec: LatticeSpec, solved: SolvedCell) -> tuple[CheckedMask, AsM
     if gap is None:
         return mask, None
     designed, edges = (gap.lower, gap.upper), partial(perturbed_gap_edges, solved, gap.below)
-    return mask, gap_as_made(mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec))
+    return mask, fabricated_gap(
+        mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec)
+    )
 
 
-def _k_path(spec: LatticeSpec, cell: Cell) -> Path:
+def _k_path(spec: LatticeSpec, cell: Cell) -> KPath:
     """Return the k-points of the band diagram. By default, a nanobeam's or a grating's run from Γ to X."""
     settings = spec.bands
     if settings.k_points is not None:
         return path_of_points(cell.vectors, settings.k_points)
     corners = [(0, 0), (0.5, 0)] if settings.path is None and spec.periodicity != "crystal" else settings.path
-    return path_through(cell.vectors, corners, settings.points_per_segment)
+    return path_through_corners(cell.vectors, corners, settings.points_per_segment)

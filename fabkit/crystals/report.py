@@ -21,12 +21,12 @@ from fabkit.crystals.defects.report import present_defects
 from fabkit.crystals.lattice import LatticeSolution
 from fabkit.geometry.from_spec import given_wavelength_nm, materials_of
 from fabkit.geometry.zone import zone_corners
-from fabkit.masks.report import present_as_made, present_mask
+from fabkit.masks.report.presentation import present_fabricated_gap, present_mask
 from fabkit.materials.indices import permittivity
 from fabkit.report.blocks import Block, Facts, Grid, Picture, Section
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, to_error, with_error
-from fabkit.solvers.pwe.gaps import Gap, band_numbers
+from fabkit.report.readouts import Readout, format_with_error, round_to_error
+from fabkit.solvers.pwe.gaps import Gap, band_pair_label
 from fabkit.spec.material import value_of
 
 _MIN_ERROR = 3e-4
@@ -54,7 +54,7 @@ def present(solution: LatticeSolution) -> Presentation:
         columns = {"wavelength_nm": wavelengths_nm} if wavelengths_nm else None
         presentation += present_mask(solution.mask, columns)
         if solution.as_made is not None:
-            presentation += present_as_made(solution.mask.layout, solution.as_made)
+            presentation += present_fabricated_gap(solution.mask.layout, solution.as_made)
     return presentation
 
 
@@ -140,13 +140,13 @@ def _format_edges(gap: Gap, period_nm: float | None = None) -> list[str]:
     edges = [(gap.lower, gap.lower_error), (gap.upper, gap.upper_error)]
     if period_nm:
         edges = [(period_nm / edge, error) for edge, error in edges[::-1]]
-    return [to_error(edge, edge * max(error, _MIN_ERROR)) for edge, error in edges]
+    return [round_to_error(edge, edge * max(error, _MIN_ERROR)) for edge, error in edges]
 
 
 def _describe_gap(gap: Gap, period_nm: float | None) -> str:
     """Return a phrase that gives the gap's edges and its relative width."""
     low, high = _format_edges(gap, period_nm)
-    width = to_error(100 * gap.relative_width, 100 * max(gap.error, 3 * _MIN_ERROR))
+    width = round_to_error(100 * gap.relative_width, 100 * max(gap.error, 3 * _MIN_ERROR))
     return f"{low} to {high} nm, {width}% wide" if period_nm else f"a/λ = {low} to {high}, {width}% wide"
 
 
@@ -212,9 +212,9 @@ def _gap_row(kind: str, gap: Gap, solved: SolvedCell) -> list[str]:
     remarks = [" (light line)" if flag else "" for flag in (gap.lower_on_light_line, gap.upper_on_light_line)]
     return [
         KIND_LABELS[kind],
-        band_numbers(gap.below),
+        band_pair_label(gap.below),
         "–".join(edge + remark for edge, remark in zip(_format_edges(gap), remarks, strict=True)),
-        f"{with_error(100 * gap.relative_width, 100 * max(gap.error, _MIN_ERROR))}%",
+        f"{format_with_error(100 * gap.relative_width, 100 * max(gap.error, _MIN_ERROR))}%",
         *(f"({k1:g}, {k2:g})" for k1, k2 in k_points),
         *(["–".join(_format_edges(gap, solved.period_nm))] if solved.period_nm else []),
     ]

@@ -18,7 +18,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.etch.steps import boundaries
-from fabkit.films.graded import Family
+from fabkit.films.graded import MaterialFamily
 from fabkit.materials.indices import doping_notices, is_silicon, table_notices
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.documents import load_recipe
@@ -95,7 +95,7 @@ class Calibration:
     pores: Dense = "air"
 
     @cached_property
-    def family(self) -> Family:
+    def family(self) -> MaterialFamily:
         """The materials that the process makes, which relate a level to a refractive index."""
         process = self.process
         porous = None
@@ -104,7 +104,7 @@ class Calibration:
             porous = Porous(
                 porosity=1.0, mixing=process.mixing, host=host, pores=self.pores, oxidized=process.oxidized
             )
-        return Family(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
+        return MaterialFamily(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
 
     def host_notices(self, wavelength_nm: Floats) -> list[Notice]:
         """Return the notices about the host's n,k table, and a warning if its doping should be stated."""

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, rounded
+from fabkit.core.arrays import Floats, round_for_output
 from fabkit.core.errors import InputError, Notice
 from fabkit.etch.calibration import Calibration, DriftLaw
 from fabkit.etch.steps import Steps, boundaries, midpoints, subdivide
-from fabkit.films.graded import Family, GradedFilm
+from fabkit.films.graded import GradedFilm, MaterialFamily
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import is_poor, unfixed
+from fabkit.fitting.diagnosis import is_poor, unconstrained_parameters
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT, NEARBY
@@ -59,7 +59,7 @@ class NominalEtch:
     etches without drift. `process` is None for a profile that has no recipe.
     """
 
-    family: Family
+    family: MaterialFamily
     level: Floats
     undrifted_nm: Floats
     process: Process | None = None
@@ -138,14 +138,18 @@ class NominalEtch:
         name, law = self.family.level_name, self._drift(errors)
         offset, scale = errors.get(f"{name}_offset", 0), errors.get("rate_scale", 1)
         rows = [
-            dict(row) | {name: rounded(row.level + offset), "rate_nm_s": rounded(row.rate_nm_s * scale)}
+            dict(row)
+            | {
+                name: round_for_output(row.level + offset),
+                "rate_nm_s": round_for_output(row.rate_nm_s * scale),
+            }
             for row in process.calibration
         ]
-        depth_nm = rounded(self.depth_nm)
+        depth_nm = round_for_output(self.depth_nm)
         drift = {
             "depth_um": depth_nm / 1000,
-            "rate_factor": rounded(1 + law.rate_per_nm * depth_nm),
-            f"{name}_shift": rounded(law.level_per_nm * depth_nm),
+            "rate_factor": round_for_output(1 + law.rate_per_nm * depth_nm),
+            f"{name}_shift": round_for_output(law.level_per_nm * depth_nm),
         }
         rayleigh = self._rayleigh(errors)
         # The name and the origin are cut to the lengths that a process file accepts.
@@ -154,8 +158,8 @@ class NominalEtch:
             "origin": f"{origin} {process.origin or ''}".strip()[:5000],
             "drift": drift if law != DriftLaw() else None,
             "rayleigh": rayleigh
-            and {**dict(rayleigh), "loss_per_cm": rounded(value_of(rayleigh.loss_per_cm))},
-            "blur_nm": rounded(errors.get("blur_nm", process.blur_nm)),
+            and {**dict(rayleigh), "loss_per_cm": round_for_output(value_of(rayleigh.loss_per_cm))},
+            "blur_nm": round_for_output(errors.get("blur_nm", process.blur_nm)),
             "host": process.host and without_file(process.host),
             "calibration": rows,
         }
@@ -216,12 +220,14 @@ def fit_etch(
         restarted = [replace(one, start=errors[one.label]) for one in parameters]
         effort = NEARBY if is_poor(best) else DESCENT
         blurred, with_blur = fit_errors([*restarted, nominal.blur_parameter], effort=effort)
-        refines_known_blur = nominal.family.blur_nm and not unfixed(blurred)[len(restarted)]
+        refines_known_blur = nominal.family.blur_nm and not unconstrained_parameters(blurred)[len(restarted)]
         if _is_blur_significant(blurred, best) or refines_known_blur:
             best = replace(blurred, parameters=[*parameters, *blurred.parameters[len(restarted) :]])
             parameters, errors = [*parameters, nominal.blur_parameter], with_blur
     while undetermined := [
-        one for one, is_free in zip(parameters, unfixed(best), strict=False) if is_free and one in optional
+        one
+        for one, is_free in zip(parameters, unconstrained_parameters(best), strict=False)
+        if is_free and one in optional
     ]:
         parameters.remove(undetermined[0])
         message = f"The data do not fix {undetermined[0].label}, so it keeps the design's value."
@@ -245,6 +251,3 @@ def _is_blur_significant(blurred: Fit, sharp: Fit) -> bool:
     """Return whether freeing the blur lowers χ² by more than chance, counting only independent points."""
     points, improvement = blurred.independent_points, sharp.rms**2 - blurred.rms**2
     return improvement > max(_BLUR_CHI_SQUARE * blurred.rms**2 / points, _BLUR_MIN_RMS**2)
-
-
-CORRECTED = CORRECTED_PROCESS_FILE  # ALIAS

@@ -18,9 +18,9 @@ from fabkit.etch.replay import replay
 from fabkit.etch.schedule import sacrificial_run, schedule_steps
 from fabkit.etch.steps import Steps
 from fabkit.films.graded import GradedFilm
-from fabkit.films.layers import Items
-from fabkit.films.optics import Parts, stack_parts
-from fabkit.films.spectrum import FilmSpectrum, check_work, light_of, solve_spectrum
+from fabkit.films.layers import LayerTree
+from fabkit.films.optics import PartsGetter, stack_parts
+from fabkit.films.spectrum import FilmSpectrum, check_work, solve_spectrum, spectrum_grid
 from fabkit.spec.etch import Etch
 from fabkit.spec.light import FilmSpec, Spectrum
 from fabkit.spec.material import Dense, Material
@@ -42,16 +42,16 @@ class IdealFilm:
     index: Floats
     """The real refractive index at the reference wavelength."""
     thickness_nm: Floats
-    parts: Parts
+    parts: PartsGetter
     """The function of wavelength that gives the film and its support to the transfer-matrix solver."""
     name: Callable[[int], str] = layer_label
     """The function that gives a layer's label in messages from its position."""
-    support: Items = ()
+    support: LayerTree = ()
     """The layers between the etched film and the substrate, which are not etched."""
     table_rows: int = 1000
     """The number of indices that the solver tabulates at each wavelength, which sets its memory use."""
 
-    def on_support(self, film: GradedFilm, substrate: Material) -> Parts:
+    def on_support(self, film: GradedFilm, substrate: Material) -> PartsGetter:
         """Return `parts` with another film in place of the ideal one, on the same support."""
         return lambda w: [film.layers(w), *stack_parts(self.support, w, substrate)]
 
@@ -115,7 +115,7 @@ def etch_film(
     of the design that the process cannot reach, and are used unless a particular layer is out of reach.
     """
     recipe, notices = _checked_recipe(bench, ideal, steps, range_notices)
-    notices += bench.calibration.host_notices(light_of(light)[0])
+    notices += bench.calibration.host_notices(spectrum_grid(light)[0])
     ideal_spectrum = solve_spectrum(spec, light, ideal.parts, ideal.table_rows)
     if recipe is None:
         return EtchSolution(spec.title, bench, ideal, ideal_spectrum, notices, ideal_spectrum)
@@ -219,6 +219,3 @@ def _run_sheet_cautions(
             f"Each ms that yours differs shifts the spectrum by {0.001 / recipe.steps.duration_s[0]:.2%}. "
             "Measure it on a resistor, and set etch.step_overhead_s.",
         )
-
-
-Etching = EtchSolution  # ALIAS

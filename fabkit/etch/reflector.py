@@ -26,19 +26,19 @@ from fabkit.etch.recipe import EtchSolution, IdealFilm, bench_for, etch_film
 from fabkit.etch.schedule import choose_equal_step, mean_currents, schedule_equal_steps, steps_for_layers
 from fabkit.etch.steps import boundaries, midpoints
 from fabkit.etch.tolerances import FilmDistortion, error_sensitivity, error_sigmas
-from fabkit.films.design.misfit import misfit
 from fabkit.films.design.problem import ReflectorProblem
 from fabkit.films.design.refine import (
     Cost,
     Pullback,
     ThicknessOfIndex,
+    build_misfit,
     default_max_step,
-    equal_paths,
+    equal_optical_thickness,
     nominal_cost,
-    refine,
+    refine_profile,
 )
 from fabkit.films.design.reflector import starting_profile
-from fabkit.films.graded import Family, GradedFilm
+from fabkit.films.graded import GradedFilm, MaterialFamily
 from fabkit.materials.indices import constant_index
 from fabkit.spec.light import Spectrum
 from fabkit.spec.reflector import Profile, ReflectorSpec
@@ -94,7 +94,7 @@ def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
     return bench
 
 
-def family_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, float]:
+def family_and_limits(bench: Bench, profile: Profile) -> tuple[MaterialFamily, float, float]:
     """Return the family of materials to design with, and the minimum and maximum refractive index.
 
     A limit that the profile leaves out is the one that the process reaches at every depth of the film. Limits
@@ -116,7 +116,7 @@ def family_and_limits(bench: Bench, profile: Profile) -> tuple[Family, float, fl
         low, high = (low, low + width) if profile.index_min else (max(high - width, 0.99), high)
     lowest, highest = calibration.family.index_range
     is_physical = not calibration.family.porous or (lowest <= low and high <= highest)
-    return calibration.family if is_physical else Family(calibration.reference_nm), low, high
+    return calibration.family if is_physical else MaterialFamily(calibration.reference_nm), low, high
 
 
 def etch_reflector(
@@ -125,7 +125,7 @@ def etch_reflector(
     """Design a reflector for the bench, and return the ideal film and its recipe with the spectra."""
     start = starting_profile(spec, problem)
     profile, calibration = spec.profile, bench.calibration
-    thickness_of_index, index, step_s = equal_paths(problem), start, None
+    thickness_of_index, index, step_s = equal_optical_thickness(problem), start, None
     notices: list[Notice] = []
     range_notices = list(_limit_notices(bench, problem))
     if profile.method == "refined":
@@ -140,7 +140,7 @@ def etch_reflector(
                 notices += _coarse_step_notices(problem, path)
         max_step = profile.max_step or default_max_step(resampled)
         cost = nominal_cost(resampled, thickness_of_index, index)
-        index = refine(resampled, index, max_step, profile.iterations, cost)
+        index = refine_profile(resampled, index, max_step, profile.iterations, cost)
         if spec.tolerances and spec.tolerances.robust and not range_notices:
             sigma = error_sigmas(spec.tolerances, bench.process.scatter)
             index, robust_notices = robust_profile(
@@ -263,7 +263,7 @@ def robust_profile(
         graded = GradedFilm(problem.family, nominal, thickness_of_index(nominal)[0])
         cost_over = partial(mean_error_cost, problem, thickness_of_index, graded, sigma)
         training = cost_over(_latin_hypercube_draws(sigma, _TRAINING_DRAWS, seed=1))
-        robust = refine(problem, nominal, max_step, min(iterations, _MAX_ROBUST_ITERATIONS), training)
+        robust = refine_profile(problem, nominal, max_step, min(iterations, _MAX_ROBUST_ITERATIONS), training)
         validation = cost_over(_latin_hypercube_draws(sigma, _VALIDATION_DRAWS, seed=2))
         if validation(robust)[0] < validation(nominal)[0]:
             return robust, []
@@ -294,7 +294,7 @@ def mean_error_cost(
     `draws` has shape (draws, 4). The errors are linearised about the film `reference`.
     """
     sensitivity = error_sensitivity(reference)
-    error = misfit(problem, reference, sensitivity.index_margin(sigma, problem.index_max))
+    error = build_misfit(problem, reference, sensitivity.index_margin(sigma, problem.index_max))
     distortions = [sensitivity.distortion(errors) for errors in draws]
 
     def cost(index: Floats) -> tuple[float, Floats]:

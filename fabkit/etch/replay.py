@@ -15,7 +15,7 @@ from fabkit.etch.calibration import Calibration
 from fabkit.etch.limits import film_notices, layer_label
 from fabkit.etch.steps import Steps, boundaries, midpoints, subdivide
 from fabkit.films.graded import GradedFilm
-from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, light_of, solve_spectrum
+from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, solve_spectrum, spectrum_grid
 from fabkit.spec.documents import validate
 from fabkit.spec.light import Spectrum
 from fabkit.spec.stack import StackSpec
@@ -89,10 +89,10 @@ def replay_steps(spec: StackSpec, calibration: Calibration, steps: Steps) -> Rep
     """Return the film that the steps etch, and its spectrum for the spec's media and illumination."""
     merged, light = _merge_layer_steps(steps), spec.spectrum
     film = replay(calibration, merged)
-    check_media(spec, light_of(light)[0])
+    check_media(spec, spectrum_grid(light)[0])
     check_work(light, len(film.blurred.index))
     spectrum = solve_spectrum(spec, light, lambda wavelength_nm: [film.layers(wavelength_nm)])
-    notices = _limit_notices(calibration, merged) + calibration.host_notices(light_of(light)[0])
+    notices = _limit_notices(calibration, merged) + calibration.host_notices(spectrum_grid(light)[0])
     return ReplayedEtch(steps, merged, film, spectrum, notices)
 
 

@@ -18,7 +18,6 @@ from fabkit.etch.replay import ReplayedEtch
 from fabkit.etch.scripts import safety_warnings, scpi_script, tsp_script
 from fabkit.etch.steps import BREAK, LIFTOFF, Steps, recipe_table, waveform_table
 from fabkit.etch.tolerances import ToleranceStudy
-from fabkit.films.design.target import POWER_NAMES
 from fabkit.films.graded import GradedFilm
 from fabkit.films.report import (
     first_curve,
@@ -29,9 +28,10 @@ from fabkit.films.report import (
     size_headline,
     spectrum_table,
 )
+from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Facts, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, counted, duration, rms_readout, values_of
+from fabkit.report.readouts import Readout, format_duration, pluralize, rms_readout, values_of
 from fabkit.spec.process import Process
 
 RUN_SHEET = "run-sheet.html"
@@ -116,7 +116,7 @@ def _present_recipe(etching: EtchSolution, recipe: EtchRecipe) -> Presentation:
         "total_time_s": _etch_time(steps),
         "charge_c": Readout(steps.charge_c(area), "Charge", "C"),
     }
-    extent = f"{counted(len(steps), 'step')} and {totals['total_time_s']}"
+    extent = f"{pluralize(len(steps), 'step')} and {totals['total_time_s']}"
     caveat = ", in a process that is only illustrative" * bench.process.illustrative
     return Presentation(
         data={**values_of(totals), "etched_depth_um": depth_um},
@@ -130,7 +130,7 @@ def _present_recipe(etching: EtchSolution, recipe: EtchRecipe) -> Presentation:
 
 def _etch_time(steps: Steps) -> Readout:
     """Return the total time of the steps, including the etch breaks and the lift-off."""
-    return Readout(steps.boundaries_s[-1], "Etch time", "s", 4, text=duration(steps.boundaries_s[-1]))
+    return Readout(steps.boundaries_s[-1], "Etch time", "s", 4, text=format_duration(steps.boundaries_s[-1]))
 
 
 def present_replay(replayed: ReplayedEtch) -> Presentation:
@@ -144,7 +144,7 @@ def present_replay(replayed: ReplayedEtch) -> Presentation:
     charts = [profile_chart(film.index, film.thickness_nm, reference_nm), _current_chart(replayed.steps)]
     return present_spectrum(replayed.spectrum) + Presentation(
         data=values_of(facts),
-        outcome=f"The currents etch {counted(len(film.index), 'layer')}, {facts['depth_um']} deep.",
+        outcome=f"The currents etch {pluralize(len(film.index), 'layer')}, {facts['depth_um']} deep.",
         headline=facts,
         notices=replayed.notices,
         tables=_profile_tables(film),

@@ -12,7 +12,7 @@ from fabkit.etch.calibration import Calibration, is_wafer
 from fabkit.etch.recipe import EtchSolution, IdealFilm, bench_for, etch_film
 from fabkit.etch.tolerances import check_tolerances
 from fabkit.films.layers import (
-    Items,
+    LayerTree,
     PlainLayer,
     all_layers,
     count_layers,
@@ -21,7 +21,7 @@ from fabkit.films.layers import (
     written_layers,
 )
 from fabkit.films.optics import dense_indices, stack_parts, table_rows
-from fabkit.films.spectrum import check_work, light_of
+from fabkit.films.spectrum import check_work, spectrum_grid
 from fabkit.films.stack import LayerList
 from fabkit.materials.indices import is_silicon
 from fabkit.spec.layers import MAX_LAYERS
@@ -38,7 +38,7 @@ _MIN_FILM_NM = 0.1
 """A film thinner than this, which is less than an atomic layer, counts as empty."""
 
 
-def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
+def check_etch(spec: StackSpec, items: LayerTree, reference_nm: float) -> Bench:
     """Check that the stack's layers can be given to `[etch]`, and return the bench that etches them."""
     assert spec.etch is not None
     film, _ = film_and_support(items)
@@ -56,7 +56,7 @@ def check_etch(spec: StackSpec, items: Items, reference_nm: float) -> Bench:
     family = bench.calibration.family
     # This raises an InputError if a wavelength lies outside the tables of the process's materials.
     family.indices(np.array([family.index_range[0]]), _probe_wavelengths(spec, reference_nm))
-    check_tolerances(spec, bench, count, len(light_of(spec.spectrum)[0]))
+    check_tolerances(spec, bench, count, len(spectrum_grid(spec.spectrum)[0]))
     return bench
 
 
@@ -87,7 +87,7 @@ def etch_stack(spec: StackSpec, stack: LayerList) -> EtchSolution:
     return replace(etching, notices=[*etching.notices, *differences])
 
 
-def film_and_support(items: Items) -> tuple[Items, Items]:
+def film_and_support(items: LayerTree) -> tuple[LayerTree, LayerTree]:
     """Split the layers into the film to etch and the support beneath it.
 
     The support is the incoherent, non-porous layers at the bottom, such as the wafer or a glass slide.
@@ -100,7 +100,7 @@ def film_and_support(items: Items) -> tuple[Items, Items]:
     return items[:end], items[end:]
 
 
-def _with_host_of(film: Items, bench: Bench) -> Bench:
+def _with_host_of(film: LayerTree, bench: Bench) -> Bench:
     """Return the bench with the film's own silicon as its host, if the process names no host.
 
     This applies only if all the porous layers share one host, and that host is doped or tabulated silicon.
@@ -114,7 +114,7 @@ def _with_host_of(film: Items, bench: Bench) -> Bench:
 
 def _probe_wavelengths(spec: StackSpec, reference_nm: float) -> Floats:
     """Return the reference wavelength and the ends of the spectrum, at which the materials are checked."""
-    wavelengths, _ = light_of(spec.spectrum)
+    wavelengths, _ = spectrum_grid(spec.spectrum)
     return np.array([reference_nm, wavelengths.min(), wavelengths.max()])
 
 

@@ -100,6 +100,3 @@ def waveform_table(steps: Steps, area_cm2: float) -> Columns:
     current_density = np.append(steps.current_density, 0.0)
     current_ma = current_density * area_cm2
     return {"time_s": steps.boundaries_s, "current_density_ma_cm2": current_density, "current_ma": current_ma}
-
-
-steps_of = make_steps  # ALIAS

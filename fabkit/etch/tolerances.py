@@ -20,15 +20,13 @@ from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.replay import film_slices
 from fabkit.etch.steps import LAYER, Steps, midpoints
-from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.design.target import Illumination, TargetCurve
-from fabkit.films.followed_resonance import follow
+from fabkit.films.design.problem import Illumination, ReflectorProblem, TargetCurve
 from fabkit.films.graded import GradedFilm, graded_layers
-from fabkit.films.layers import Items
-from fabkit.films.optics import spot_response, stack_parts, surrounded
-from fabkit.films.resonances import StackResonance
+from fabkit.films.layers import LayerTree
+from fabkit.films.optics import build_stack, spot_response, stack_parts
+from fabkit.films.resonances import StackResonance, resonance_tracker
 from fabkit.films.sample import FilmSample
-from fabkit.films.spectrum import MAX_CROSSINGS, light_of
+from fabkit.films.spectrum import MAX_CROSSINGS, spectrum_grid
 from fabkit.solvers.tmm.structure import Layers, Stack
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.etch import Tolerances
@@ -198,7 +196,7 @@ def study_tolerances(
     steps: Steps,
     light: Spectrum,
     problem: ReflectorProblem | None = None,
-    support: Items = (),
+    support: LayerTree = (),
 ) -> ToleranceStudy | None:
     """Return the Monte Carlo study of a recipe, or None if the spec has no `[tolerances]` table.
 
@@ -209,10 +207,10 @@ def study_tolerances(
         return None
     targets = problem.targets if problem else ()
     quantities = ("R", "T") if any(target.quantity == "T" for target in targets) else ("R",)
-    lights = problem.lights if problem else [Illumination(light_of(light)[1][0], light.polarization[0])]
+    lights = problem.lights if problem else [Illumination(spectrum_grid(light)[1][0], light.polarization[0])]
     wavelength = _wavelengths(light, problem, MAX_WAVELENGTHS // (len(quantities) * len(lights)))
     check_tolerances(spec, bench, len(steps.layer_steps) * len(lights), len(wavelength))
-    below = surrounded(spec, stack_parts(support, wavelength, spec.substrate), wavelength)
+    below = build_stack(spec, stack_parts(support, wavelength, spec.substrate), wavelength)
 
     def spectra(layers: Layers) -> Floats:
         """Return the spectra of a film on its support, for every quantity and illumination, flattened."""
@@ -243,7 +241,7 @@ def with_resonance(
 ) -> ToleranceStudy:
     """Return the study with the wavelength and Q of a resonance, followed through the same draws."""
     sigma = np.array(list(study.sigma.values()))
-    simulate = etch_simulator(bench.calibration, steps, sigma, *follow(sample, resonance))
+    simulate = etch_simulator(bench.calibration, steps, sigma, *resonance_tracker(sample, resonance))
     batches = _draw_batches(simulate, sigma, study.settings.draws, study.settings.seed)
     return replace(study, resonance=np.vstack(list(batches)))
 
@@ -273,7 +271,7 @@ def _wavelengths(light: Spectrum, problem: ReflectorProblem | None, max_count: i
     Where they sample a target's band too coarsely, the target's own grid replaces them. That grid is thinned
     to its part of `max_count`, with an allowance of at least 200 points.
     """
-    wavelength = np.unique(light_of(light)[0])
+    wavelength = np.unique(spectrum_grid(light)[0])
     wavelength = wavelength[:: -(-len(wavelength) // max_count)]
     if problem is None:
         return wavelength

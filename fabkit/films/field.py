@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError, prefixed
+from fabkit.core.errors import InputError, error_context
 from fabkit.films.layers import LayerTree, count_layers, total_thickness_nm, written_layers
 from fabkit.films.optics import build_stack
 from fabkit.films.resonances import StackResonance
@@ -75,7 +75,7 @@ def solve_field(
         wavelength_nm, polarization = np.array([resonance.wavelength_nm]), resonance.polarization
     else:
         wavelength_nm = np.array([reference_nm])
-    with prefixed("field.wavelength_nm"):
+    with error_context("field.wavelength_nm"):
         stack = build_stack(spec, sample.parts(wavelength_nm), wavelength_nm)
     waves = (optical_path_nm(stack.parts, len(wavelength_nm)) / wavelength_nm).max()
     steps = max(_POINTS_PER_WAVELENGTH * waves, 200)

@@ -13,9 +13,9 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
 from fabkit.films.blur import Blur, build_blur
-from fabkit.materials.blend import Blend, Grade, tabulate
+from fabkit.materials.blend import GradedIndexTable, IndexBlend, tabulate_grade
 from fabkit.materials.indices import porous_indices, rayleigh_k
-from fabkit.materials.mixing import least_porosity
+from fabkit.materials.mixing import min_porosity
 from fabkit.solvers.tmm.structure import Layers
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.material import Material, Porous, Rayleigh, value_of
@@ -58,7 +58,7 @@ class MaterialFamily:
     @property
     def level_range(self) -> tuple[float, float]:
         """The lowest and the highest possible level. A porosity must leave room for any oxide."""
-        return (least_porosity(value_of(self.porous.oxidized)), 1.0) if self.porous else (1.0, np.inf)
+        return (min_porosity(value_of(self.porous.oxidized)), 1.0) if self.porous else (1.0, np.inf)
 
     @property
     def index_range(self) -> tuple[float, float]:
@@ -91,7 +91,7 @@ class MaterialFamily:
         plain = porous_indices(porous, self.level(index), wavelength_nm) if porous else index[:, None]
         return np.asarray(plain + 1j * rayleigh_k(self.rayleigh, wavelength_nm))
 
-    def grade(self, low: float, high: float, wavelength_nm: Floats) -> Grade | None:
+    def grade(self, low: float, high: float, wavelength_nm: Floats) -> GradedIndexTable | None:
         """Return an interpolation table of n + ik for the members from index `low` to `high`.
 
         It is passed to `graded_layers`, and can be kept while many profiles are solved. It is None for a
@@ -101,7 +101,7 @@ class MaterialFamily:
             return None
         index_min, index_max = self.index_range
         low, high = max(low - 1e-6, index_min), min(high + 1e-6, index_max)
-        return tabulate(lambda index: self.indices(index, wavelength_nm), low, high)
+        return tabulate_grade(lambda index: self.indices(index, wavelength_nm), low, high)
 
 
 @lru_cache(maxsize=32)
@@ -119,9 +119,9 @@ def _index_curve(porous: Porous, reference_nm: float) -> tuple[Floats, Floats]:
     return (index, porosity) if steps[0] > 0 else (index[::-1], porosity[::-1])
 
 
-def graded_layers(grade: Grade | None, index: Floats, thickness_nm: Floats) -> Layers:
+def graded_layers(grade: GradedIndexTable | None, index: Floats, thickness_nm: Floats) -> Layers:
     """Return the solver's layers for these reference indices, with the dispersion of `grade` if any."""
-    indices: Floats | Blend = index if grade is None else grade.blend(index)
+    indices: Floats | IndexBlend = index if grade is None else grade.blend(index)
     return Layers(indices, thickness_nm)
 
 
@@ -184,9 +184,6 @@ class GradedFilm:
 
 
 @lru_cache(maxsize=8)
-def _cached_grade(family: MaterialFamily, low: float, high: float, wavelengths: bytes) -> Grade:
+def _cached_grade(family: MaterialFamily, low: float, high: float, wavelengths: bytes) -> GradedIndexTable:
     """Return a family's interpolation table. The wavelengths come as bytes, so that they can be hashed."""
-    return tabulate(lambda index: family.indices(index, np.frombuffer(wavelengths)), low, high)
-
-
-Family = MaterialFamily  # ALIAS
+    return tabulate_grade(lambda index: family.indices(index, np.frombuffer(wavelengths)), low, high)

@@ -221,7 +221,3 @@ def _rugate(form: Rugate, path: str) -> Iterator[PlainLayer]:
         materials = [IndexMixture(low, high, one) for one in fraction.tolist()]
     for material, thickness in zip(materials, wavelength / (2 * form.layers_per_period * index), strict=True):
         yield PlainLayer(material, float(thickness), path)
-
-
-Items = LayerTree  # ALIAS
-spell_out = expand_layers  # ALIAS

@@ -12,7 +12,7 @@ from fabkit.films.report import MAX_LISTED_RESONANCES, reference_headline, wavel
 from fabkit.fitting.report import medium_name
 from fabkit.report.blocks import Grid, Section
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, values_of, with_error
+from fabkit.report.readouts import Readout, format_with_error, values_of
 
 _MAX_HEADLINE_LAYERS = 4
 """The layers are printed in the headline only if there are at most this many."""
@@ -42,7 +42,7 @@ def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) ->
 
 def _format(value: float, error: float) -> str:
     """Return "value ± error", or the value with a remark if it is undetermined."""
-    return with_error(value, error) + ("" if np.isfinite(error) else " (not fixed)")
+    return format_with_error(value, error) + ("" if np.isfinite(error) else " (not fixed)")
 
 
 def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:

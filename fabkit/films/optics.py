@@ -1,7 +1,7 @@
 """Refractive indices for a film's layers and the media around it, and the call of the transfer-matrix solver.
 
 The solver takes a film as *parts*: runs of coherent layers, repeats, rough interfaces and incoherent layers.
-To save memory, a run's dispersive indices are a `Blend`, in which each layer is a weighted sum of a few rows
+To save memory, a run's dispersive indices are a `IndexBlend`, in which each layer is a weighted sum of a few rows
 of one table over wavelength. A *family* is a set of materials that can share such a table, such as one porous
 material at many porosities. The *thickness spread* is the relative standard deviation of the film's thickness
 over the illuminated spot.
@@ -16,14 +16,30 @@ from itertools import groupby, zip_longest
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.core.errors import InputError, prefixed
+from fabkit.core.errors import InputError, error_context
 from fabkit.core.progress import tracked
 from fabkit.films.layers import IndexMixture, LayerTree, PlainLayer, RepeatGroup, porous_family
-from fabkit.materials.blend import MAX_NODES, Blend, constants, joined, rows_of, tabulate
+from fabkit.materials.blend import (
+    MAX_NODES,
+    IndexBlend,
+    blend_from_rows,
+    concatenate_blends,
+    nondispersive_blend,
+    tabulate_grade,
+)
 from fabkit.materials.indices import constant_index, index_of, porous_indices
 from fabkit.solvers.tmm import spread
 from fabkit.solvers.tmm.response import response
-from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Response, RoughFace, Stack
+from fabkit.solvers.tmm.structure import (
+    Incoherent,
+    Layers,
+    Medium,
+    Part,
+    Repeat,
+    Response,
+    RoughInterface,
+    Stack,
+)
 from fabkit.spec.layers import MAX_LAYERS
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous, value_of
@@ -107,7 +123,7 @@ def spot_response(
     """Return the response of a stack, with R and T averaged over the spec's thickness spread, if any."""
     if not spec._spread():
         return response(stack, wavelength_nm, angle_deg, polarization)
-    if spread.first_nodes(stack, wavelength_nm, spec._spread()) > spread.MAX_NODES:
+    if spread.initial_node_count(stack, wavelength_nm, spec._spread()) > spread.MAX_NODES:
         raise InputError(
             "thickness_spread: over the spot the film's thickness changes by hundreds of fringes, so none "
             "are left. Give the thick layer coherent = false."
@@ -132,14 +148,14 @@ def stack_parts(items: LayerTree, wavelength_nm: Floats, substrate: Material) ->
     def index(material: Material | IndexMixture) -> Complexes:
         return dense_indices([PlainLayer(material, 0, "layers")], wavelength_nm)[0]
 
-    def lower_interface(layer: PlainLayer, below: Material | IndexMixture) -> Iterator[RoughFace]:
+    def lower_interface(layer: PlainLayer, below: Material | IndexMixture) -> Iterator[RoughInterface]:
         """Yield the interface between a layer and the material `below`, if it is rough."""
         nonlocal rough_count
         if layer.roughness_nm:
             rough_count += 1
             if rough_count > MAX_ROUGH:
                 raise InputError(f"layers: at most {MAX_ROUGH:,} faces may be rough. Use repeat groups.")
-            yield RoughFace(index(layer.material), index(below), layer.roughness_nm)
+            yield RoughInterface(index(layer.material), index(below), layer.roughness_nm)
 
     def parts(run: LayerTree, underlying: Material | IndexMixture) -> Iterator[Part]:
         """Yield the parts of a run on top of the material `underlying`. Smooth layers are joined."""
@@ -207,8 +223,8 @@ def dense_indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Comple
     return Layers(_indices(layers, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).dense()
 
 
-def _indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Complexes | Blend:
-    """Return the layers' indices: one number each if none is dispersive, and otherwise a `Blend`."""
+def _indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Complexes | IndexBlend:
+    """Return the layers' indices: one number each if none is dispersive, and otherwise a `IndexBlend`."""
     fixed = [_fixed_index(layer.material) for layer in layers]
     if None not in fixed:
         index = np.array(fixed, complex)
@@ -217,12 +233,12 @@ def _indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Co
     for number, layer in enumerate(layers):
         families[None if fixed[number] is not None else _family_key(layer.material)].append(number)
     blends = [
-        constants(np.array([fixed[i] for i in members], complex), len(wavelength_nm))
+        nondispersive_blend(np.array([fixed[i] for i in members], complex), len(wavelength_nm))
         if family is None
         else _family_blend([layers[i] for i in members], wavelength_nm)
         for family, members in families.items()
     ]
-    return joined(blends).pick(np.argsort(np.concatenate(list(families.values()))))
+    return concatenate_blends(blends).pick(np.argsort(np.concatenate(list(families.values()))))
 
 
 def table_rows(items: LayerTree) -> int:
@@ -260,25 +276,20 @@ def _family_key(material: Material | IndexMixture) -> object:
     return porous_family(material) if isinstance(material, Porous) else material
 
 
-def _family_blend(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Blend:
+def _family_blend(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> IndexBlend:
     """Return the indices of layers that all belong to one dispersive family."""
     materials = [layer.material for layer in layers]
     first, first_row = materials[0], np.zeros(len(layers), np.int64)
-    with prefixed(layers[0].path):
+    with error_context(layers[0].path):
         if isinstance(first, IndexMixture):
             fraction = np.array([one.fraction for one in materials if isinstance(one, IndexMixture)])
             table = np.array([index_of(end, wavelength_nm) for end in (first.low, first.high)])
-            return Blend(table, first_row, np.column_stack([1 - fraction, fraction]))
+            return IndexBlend(table, first_row, np.column_stack([1 - fraction, fraction]))
         if not isinstance(first, Porous):
-            return rows_of(index_of(first, wavelength_nm)[None], first_row)
+            return blend_from_rows(index_of(first, wavelength_nm)[None], first_row)
         porosity = np.array([value_of(one.porosity) for one in materials if isinstance(one, Porous)])
         distinct, rows = np.unique(porosity, return_inverse=True)
         if len(distinct) <= _MAX_EXACT_POROSITIES:
-            return rows_of(porous_indices(first, distinct, wavelength_nm), rows)
-        grade = tabulate(lambda p: porous_indices(first, p, wavelength_nm), distinct[0], distinct[-1])
+            return blend_from_rows(porous_indices(first, distinct, wavelength_nm), rows)
+        grade = tabulate_grade(lambda p: porous_indices(first, p, wavelength_nm), distinct[0], distinct[-1])
         return grade.blend(porosity)
-
-
-Parts = PartsGetter  # ALIAS
-spread_solves = solves_per_spectrum  # ALIAS
-surrounded = build_stack  # ALIAS

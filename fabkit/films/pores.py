@@ -56,7 +56,3 @@ def _if_liquid(spec: FilmSpec, reference_nm: float, fix: str) -> list[Notice]:
         f"spectrum to the red, often by a tenth. {fix}"
     )
     return [Notice("dry-pores", message)] if name else []
-
-
-dry_reflector = dry_reflector_notices  # ALIAS
-dry_stack = dry_stack_notices  # ALIAS

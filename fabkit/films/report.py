@@ -16,8 +16,8 @@ from fabkit.films.spectrum import FilmSpectrum, spectrum_grid
 from fabkit.films.stack import LayerList
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, significant, to_error, values_of
-from fabkit.report.spectrum import light_table, present_reflectance, spectrum_blocks
+from fabkit.report.readouts import Readout, format_number, round_to_error, values_of
+from fabkit.report.spectrum import present_reflectance, spectrum_blocks, spectrum_columns
 from fabkit.solvers.tmm.structure import Response
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
     tables = {"spectrum": spectrum_table(spectrum)}
     if spectrum.light.amplitudes:
         amplitudes = {name: _amplitudes(spectrum.responses[name]) for name in "sp"}
-        tables["amplitudes"] = light_table(wavelengths, angles, amplitudes)
+        tables["amplitudes"] = spectrum_columns(wavelengths, angles, amplitudes)
     opaque = spectrum.on_opaque_substrate
     return present_reflectance(wavelengths, spectrum.R) + Presentation(
         notices=spectrum.notices,
@@ -56,7 +56,7 @@ def spectrum_table(spectrum: FilmSpectrum) -> Columns:
     """Return the columns of spectrum.csv: R and T for each polarisation, angle and wavelength."""
     shown = ((name, spectrum.responses[name]) for name in spectrum.light.polarization)
     powers = {name: {"R": one.R, "T": one.T} for name, one in shown}
-    return light_table(*spectrum_grid(spectrum.light), powers)
+    return spectrum_columns(*spectrum_grid(spectrum.light), powers)
 
 
 def first_curve(spectrum: FilmSpectrum, label: str | None = None) -> Series:
@@ -120,8 +120,8 @@ def _layer_sections(stack: LayerList) -> list[Section]:
 
     def row(layer: PlainLayer) -> list[str]:
         n = index[id(layer)]
-        thickness = significant(layer.thickness_nm, 4) + ", incoherent" * (not layer.coherent)
-        return [layer.path, thickness, significant(n.real, 4), significant(n.imag, 2)]
+        thickness = format_number(layer.thickness_nm, 4) + ", incoherent" * (not layer.coherent)
+        return [layer.path, thickness, format_number(n.real, 4), format_number(n.imag, 2)]
 
     blocks: list[Block] = []
     drawn = [layer for layer in islice(all_layers(items), _MAX_DRAWN_LAYERS) if layer.coherent]
@@ -178,7 +178,7 @@ def _resonance_table(resonances: StackResonances) -> list[Block]:
         [
             wavelength_readout(one.wavelength_nm, "", one.width_nm).number,
             f"{one.width_nm:.3g}",
-            to_error(one.Q, one.Q / 300),
+            round_to_error(one.Q, one.Q / 300),
             f"{one.depth:.3g}",
             "" if one.shift_nm_per_riu is None else f"{one.shift_nm_per_riu:.0f}",
             f"{one.angle_deg:g}",

@@ -204,7 +204,7 @@ def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -
     ends = np.interp(inside + np.array([-1, 1]) * _MARGIN_FRINGES, fringes, coarse)
     near = np.linspace(ends[0], ends[1], 65)
     fringes = np.interp(near, coarse, fringes)
-    if peaks.PER_FRINGE * np.ptp(fringes) > MAX_SEARCH_POINTS:
+    if peaks.POINTS_PER_FRINGE * np.ptp(fringes) > MAX_SEARCH_POINTS:
         return None
     return _SearchGrid(sample, group, *peaks.fringe_grid(near, fringes), wide)
 
@@ -321,7 +321,7 @@ def resonance_tracker(
     shortest, longest = sample.range_nm
     span_nm = max(center[0] / _MAX_SHIFT_FACTOR, shortest), min(center[0] * _MAX_SHIFT_FACTOR, longest)
     fringes = 2 * optical_path_nm(sample.parts(center), 1)[0] * (1 / span_nm[0] - 1 / span_nm[1])
-    wavenumber = np.linspace(1 / span_nm[1], 1 / span_nm[0], 64 + int(peaks.PER_FRINGE * fringes))
+    wavenumber = np.linspace(1 / span_nm[1], 1 / span_nm[0], 64 + int(peaks.POINTS_PER_FRINGE * fringes))
     wavelength_nm, middle = (1 / wavenumber).clip(*span_nm), np.searchsorted(wavenumber, 1 / center[0])
     nominal = sample.stack(wavelength_nm)
     nominal_path = optical_path_nm(nominal.parts[:1], len(wavenumber))[middle]
@@ -339,7 +339,7 @@ def resonance_tracker(
         expected_nm = center[0] * optical_path_nm([layers], len(wavenumber))[middle] / nominal_path
         minima = wavenumber[peaks.local_minima(logarithm.real)]
         nearest = minima[np.argsort(abs(1 / minima - expected_nm))[:1]]
-        found = peaks.zoomed_peaks(solve, nearest, np.diff(wavenumber[:2])[: len(nearest)])
+        found = peaks.refine_peaks(solve, nearest, np.diff(wavenumber[:2])[: len(nearest)])
         if not found or not span_nm[0] < expected_nm < span_nm[1]:
             return np.full(2, np.nan)
         _, peak_nm, width_nm = min(found, key=lambda peak: abs(peak[1] - expected_nm))

@@ -22,8 +22,7 @@ from fabkit.films.optics import build_stack, film_response, solves_per_spectrum,
 from fabkit.fitting.model import Model, Power, Rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.search.parameters import free_parameters, with_values
-from fabkit.solvers.tmm.response import ROUGH_FACE_CROSSINGS
-from fabkit.solvers.tmm.structure import Part, Response, Stack
+from fabkit.solvers.tmm.structure import ROUGH_INTERFACE_COST, Part, Response, Stack
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.light import FilmSpec
 from fabkit.spec.material import Material, Porous
@@ -76,7 +75,7 @@ class FilmSample:
         """The estimated work for one wavelength and ray, in transfer-matrix steps through one layer."""
         solved = count_solved_layers(self.layers)
         repeated = min(count_layers(self.layers), 2 * solved + _MATRIX_POWER_CROSSINGS)
-        rough = 2 * ROUGH_FACE_CROSSINGS * sum(bool(one.roughness_nm) for one in written_layers(self.layers))
+        rough = 2 * ROUGH_INTERFACE_COST * sum(bool(one.roughness_nm) for one in written_layers(self.layers))
         once = repeated + rough + (len(self.graded.blurred.index) if self.graded else 0)
         return once * solves_per_spectrum(self.media)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError, Notice, prefixed
+from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.core.progress import tracked
 from fabkit.films.optics import PartsGetter, ambient_index, film_response
 from fabkit.materials.indices import doping_notices, index_of, is_opaque, table_notices
@@ -26,7 +26,7 @@ def spectrum_grid(spectrum: Spectrum) -> tuple[Floats, Floats]:
 def check_media(spec: FilmSpec, wavelength_nm: Floats) -> None:
     """Raise InputError if the ambient or substrate lacks data at a wavelength, or the ambient absorbs."""
     for key in ("ambient", "substrate"):
-        with prefixed(key):
+        with error_context(key):
             index_of(getattr(spec, key), wavelength_nm)
     ambient_index(spec.ambient, wavelength_nm)
 
@@ -98,6 +98,3 @@ def _check_energy(wavelength_nm: Floats, parts: PartsGetter, responses: Iterable
         "a resonance is too narrow for double precision, or an incoherent layer is too thin."
     )
     return [Notice("energy-not-conserved", message)]
-
-
-light_of = spectrum_grid  # ALIAS

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes, rounded
+from fabkit.core.arrays import Complexes, round_for_output
 from fabkit.core.errors import Notice
 from fabkit.films.graded import GradedFilm
 from fabkit.films.layers import LayerTree, expand_layers, written_layers, written_materials
@@ -87,7 +87,7 @@ def as_spec_layers(film: GradedFilm) -> list[Layer]:
 
     starts = np.flatnonzero(np.diff(film.index, prepend=np.nan) != 0)
     each = zip(film.level[starts].tolist(), np.add.reduceat(film.thickness_nm, starts).tolist(), strict=True)
-    return [Layer(material=material(rounded(level)), thickness_nm=rounded(depth)) for level, depth in each]
-
-
-written_out = as_spec_layers  # ALIAS
+    return [
+        Layer(material=material(round_for_output(level)), thickness_nm=round_for_output(depth))
+        for level, depth in each
+    ]

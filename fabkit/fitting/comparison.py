@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from fabkit.core.arrays import Floats, runs
+from fabkit.core.arrays import Floats, true_runs
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.fitting.baseline import best_baseline
@@ -145,7 +145,7 @@ def find_band(wavelength_nm: Floats, curve: Floats) -> MainBand | None:
     if height - floor < _MIN_BAND_HEIGHT:
         return None
     level = (curve - floor) / (height - floor)
-    peaks = [(i, j) for i, j in runs(level > _RIPPLE_LEVEL) if level[i:j].max() >= _PEAK_LEVEL]
+    peaks = [(i, j) for i, j in true_runs(level > _RIPPLE_LEVEL) if level[i:j].max() >= _PEAK_LEVEL]
     bands = peaks[:1]
     for (last_start, last_stop), (start, stop) in pairwise(peaks):
         mean_width = (stop - start + last_stop - last_start) / 2

@@ -232,8 +232,3 @@ def _baseline_degeneracy_notices(fit: Fit) -> Iterator[Notice]:
                 "standard errors. Measure a range with more fringes, add a spectrum in a liquid, or give a "
                 "reference.",
             )
-
-
-indistinct = degeneracy_notices  # ALIAS
-is_hopeless = has_failed  # ALIAS
-unfixed = unconstrained_parameters  # ALIAS

@@ -9,7 +9,7 @@ import numpy as np
 from fabkit.fitting.features import Match, SimulatedFeature, SweepComparison
 from fabkit.report.blocks import COLOURS, WAVELENGTH, Block, Grid, Picture, Section
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, counted, significant, with_error
+from fabkit.report.readouts import Readout, format_number, format_with_error, pluralize
 from fabkit.spectra.features import SweepFeatures
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def _finding(count: int, shift_nm: float | None) -> str:
     """Return the report's opening sentence, from the number of features and their mean shift."""
     if not count:
         return "The measurement shows no band edge or resonance."
-    shows = f"The measurement shows {counted(count, 'band edge or resonance', 'band edges or resonances')}"
+    shows = f"The measurement shows {pluralize(count, 'band edge or resonance', 'band edges or resonances')}"
     if shift_nm is None:
         return f"{shows}, with no match in the simulation."
     side, mean = "red" if shift_nm > 0 else "blue", "on average " * (count > 1)
@@ -89,10 +89,12 @@ def _blocks(compared: SweepComparison) -> Iterator[Block]:
         [
             compared.names[one.sweep],
             one.measured.kind
-            + f", Q = {significant(one.measured.Q or 0)}" * bool(one.measured.Q)
+            + f", Q = {format_number(one.measured.Q or 0)}" * bool(one.measured.Q)
             + ", near the noise" * one.measured.near_noise,
-            with_error(one.measured.wavelength_nm, one.measured.uncertainty_nm),
-            with_error(one.simulated.wavelength_nm, one.simulated.error_nm) if one.simulated else "none",
+            format_with_error(one.measured.wavelength_nm, one.measured.uncertainty_nm),
+            format_with_error(one.simulated.wavelength_nm, one.simulated.error_nm)
+            if one.simulated
+            else "none",
         ]
         for one in compared.matches
     ]

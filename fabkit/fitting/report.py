@@ -12,7 +12,7 @@ from fabkit.fitting.instrument import Observation
 from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, by_key, rms_readout, to_error, with_error
+from fabkit.report.readouts import Readout, format_with_error, readout_for_key, rms_readout, round_to_error
 from fabkit.spec.material import Doped, Material, Tabulated
 
 _MAX_CORRELATION_COLUMNS = 16
@@ -85,7 +85,7 @@ def present_parameters(found: Estimate) -> Presentation:
     records, headline, of_sample = [], {}, []
     each = zip(found.parameters, found.values.tolist(), found.stderr.tolist(), strict=True)
     for one, value, error in each:
-        path, readout = one.paths[0], by_key(one.label, value, error)
+        path, readout = one.paths[0], readout_for_key(one.label, value, error)
         record = {"path": path, "value": value, "stderr": error, "name": one.name, "paths": one.paths}
         records.append(record | {"start": one.start, "min": one.low, "max": one.high})
         text = str(readout) + ", not fixed" * (not np.isfinite(error))
@@ -200,7 +200,11 @@ def _band_cells(band: MainBand | None) -> list[str]:
     if band is None:
         return ["none", "", ""]
     error_nm = min(band.width_nm / 100, 0.5)
-    return [to_error(band.center_nm, error_nm), to_error(band.width_nm, error_nm), f"{band.height:.3f}"]
+    return [
+        round_to_error(band.center_nm, error_nm),
+        round_to_error(band.width_nm, error_nm),
+        f"{band.height:.3f}",
+    ]
 
 
 def _parameters_section(found: Estimate) -> Section:
@@ -208,8 +212,8 @@ def _parameters_section(found: Estimate) -> Section:
     numbers = [str(index + 1) for index in range(len(found.parameters))]
     rows = []
     for number, one, value, error in zip(numbers, found.parameters, found.values, found.stderr, strict=True):
-        name, bounds = by_key(one.label, None).heading, f"{one.low:.4g} to {one.high:.4g}"
-        fitted = with_error(value, error) + ", not fixed" * (not np.isfinite(error))
+        name, bounds = readout_for_key(one.label, None).heading, f"{one.low:.4g} to {one.high:.4g}"
+        fitted = format_with_error(value, error) + ", not fixed" * (not np.isfinite(error))
         rows.append([number, name, fitted, f"{one.start:.6g}", bounds, one.label])
     blocks: list[Block] = [
         Grid(["", "Parameter", "Value ± standard error", "Start", "Bounds", "Key"], rows),

@@ -5,6 +5,8 @@ from typing import Any
 from fabkit.core.arrays import Floats, Ints
 from fabkit.report.records import Record
 
+FITTED_SPEC_FILE = "fitted.toml"
+
 
 class BandRecord(Record):
     """The main band of a spectrum: its centre, its full width at half height, and its height."""

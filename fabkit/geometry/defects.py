@@ -16,7 +16,7 @@ import numpy as np
 import shapely
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError, prefixed
+from fabkit.core.errors import InputError, error_context
 from fabkit.geometry.cell import Cell, PolygonRegion
 from fabkit.geometry.motif import TOUCHING, Motif, motif_of, polygon_of, transform_shape
 from fabkit.geometry.planar import centred_range, corners_of, transform, translate, union_of
@@ -186,11 +186,11 @@ def defect_geometries(
     """
     if not defects:
         return ()
-    with prefixed(key):
+    with error_context(key):
         motif = motif_of(cell, periodicity)
     geometries = []
     for index, defect in enumerate(defects):
-        with prefixed(f"{key}.{index}"):
+        with error_context(f"{key}.{index}"):
             geometries.append(geometry_of(motif, defect))
             check_clearance(geometries[-1])
     return tuple(geometries)

@@ -94,6 +94,3 @@ def _offset_polygons(
     for part in shapely.get_parts(shapely.simplify(grown, 100 * _CONTACT_GAP)):
         if part.area > _MIN_SIZE**2:
             yield from regions_of(part, polygons[0].epsilon)
-
-
-moved_edges = offset_edges  # ALIAS

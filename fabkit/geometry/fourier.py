@@ -182,7 +182,3 @@ def _gauss_rule(order: int) -> tuple[Floats, Floats]:
     """Return the nodes and weights of Gauss–Legendre quadrature on the interval from 0 to 1."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
-
-
-Reach = MaxOrders  # ALIAS
-reach_of = max_orders_for  # ALIAS

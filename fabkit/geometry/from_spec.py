@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
-from fabkit.core.errors import InputError, prefixed
+from fabkit.core.errors import InputError, error_context
 from fabkit.geometry.cell import NAMED_LATTICES, Cell, EllipticRegion, PolygonRegion, Region, rotation_matrix
 from fabkit.geometry.regions import beam_vectors
 from fabkit.materials.indices import common_range_nm, permittivity
@@ -82,7 +82,7 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
         """Return the ε of `material` or, without one, the `given` ε, which defaults to 1."""
         if material is None:
             return value_of(given or 1.0)
-        with prefixed(key):
+        with error_context(key):
             return permittivity(material, wavelength_nm)
 
     background = epsilon("background", spec.background, spec.background_epsilon)
@@ -99,7 +99,7 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
         if all(size >= MIN_LENGTH for size in sizes):
             shape_epsilon = epsilon(f"shapes.{index}.material", shape.material, shape.epsilon)
             if isinstance(shape, LayoutShape):
-                with prefixed(f"shapes.{index}"):
+                with error_context(f"shapes.{index}"):
                     shapes += _layout_shape_regions(spec, shape, vectors, shape_epsilon)
             else:
                 shapes.append(_region_of(shape, sizes, shape_epsilon))
@@ -173,7 +173,3 @@ def _region_of(
     else:
         vertices = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]]) * sizes
     return PolygonRegion((vertices - pivot) @ rotation_matrix(rotation).T + pivot + shape.center, epsilon)
-
-
-USUAL_FREQUENCY = TYPICAL_GAP_FREQUENCY  # ALIAS
-made_cell_of = fabricated_cell_of  # ALIAS

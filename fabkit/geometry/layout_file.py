@@ -25,7 +25,7 @@ from shapely import Geometry
 
 from fabkit.core.arrays import Floats
 from fabkit.core.child import python_output
-from fabkit.core.errors import InputError, prefixed, suggest
+from fabkit.core.errors import InputError, error_context, suggest
 from fabkit.core.files import InputFile, read_input
 from fabkit.geometry import periodic, planar
 from fabkit.geometry.cell import PolygonRegion
@@ -280,7 +280,7 @@ def layout_regions(
     """
     file = read_input(shape.file)
     layer = read_layer(file, shape.cell, shape.layer)
-    with prefixed(file.name):
+    with error_context(file.name):
         region = _unit_cell(layer, shape.origin_um, vectors * period_nm, is_beam)
         if (count := shapely.get_num_coordinates(region)) > MAX_CELL_VERTICES:
             raise InputError(

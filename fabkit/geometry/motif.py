@@ -239,6 +239,3 @@ def _island_shapes(
         if islands is not None:
             return host, regions_of(transform(islands, basis), epsilon)
     return cell.background, ()
-
-
-transformed = transform_shape  # ALIAS

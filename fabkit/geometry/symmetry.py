@@ -171,7 +171,3 @@ def _symmetry_center(operations: list[tuple[Floats, Floats]], vectors: Floats) -
     displacements = (images - points[:, None]) @ np.linalg.inv(vectors)
     is_fixed = np.abs(displacements - np.rint(displacements)).max(axis=2) < 1e-7
     return points[np.argmax(is_fixed @ np.where(np.trace(rotations, axis1=1, axis2=2) < -1.99, 100, 1))]
-
-
-Operation = SymmetryOperation  # ALIAS
-centred = find_symmetry  # ALIAS

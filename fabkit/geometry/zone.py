@@ -143,8 +143,3 @@ def high_symmetry_path(vectors: Floats) -> tuple[tuple[str, ...], Floats]:
     exact = np.rint(6 * points) / 6
     points = np.where(np.abs(points - exact) < 1e-12, exact, points) + 0.0
     return ("Γ", *names.split(), "Γ"), np.vstack([[0.0, 0.0], points, [0.0, 0.0]])
-
-
-fold = fold_to_irreducible_zone  # ALIAS
-usual_path = high_symmetry_path  # ALIAS
-zone_middles = zone_edge_midpoints  # ALIAS

@@ -23,7 +23,7 @@ from fabkit.masks.pattern.lithography import Lithography
 from fabkit.masks.tiling.beam import BeamTiling
 from fabkit.masks.tiling.cut import GratingTiling
 from fabkit.masks.tiling.stamp import StampTiling
-from fabkit.solvers.pwe.gaps import width_over_middle
+from fabkit.solvers.pwe.gaps import gap_midgap_ratio
 
 Edges = tuple[float, float]
 """The lower and upper frequency of a gap, as a/λ. The gap is closed unless the upper one is the higher."""
@@ -98,7 +98,7 @@ class FabricatedGap:
 
 def relative_width(edges: Edges | None) -> float:
     """Return the gap–midgap ratio, which is negative for overlapping bands, or 0 for None."""
-    return 0.0 if edges is None else width_over_middle(*edges)
+    return 0.0 if edges is None else gap_midgap_ratio(*edges)
 
 
 def _snapped_solid(device: Device, process: Lithography) -> Geometry:

@@ -103,7 +103,3 @@ def check_layout(layout: Layout, is_slab: bool) -> CheckedMask:
         exposure = next(exposure for exposure in layout.exposures if exposure.device is device)
         findings += [Finding(exposure, marker) for marker in check_device(device, layout.process)]
     return CheckedMask(layout, findings, (*rule_notices(layout, findings), *layout_notices(layout, is_slab)))
-
-
-from fabkit.masks.as_fabricated import FabricatedGap as AsMade  # noqa  # ALIAS
-from fabkit.masks.as_fabricated import fabricated_gap as gap_as_made  # noqa  # ALIAS

@@ -116,11 +116,3 @@ def tabulate_grade(index_of: Callable[[Floats], Complexes], low: float, high: fl
         if error < 16 * _TOLERANCE:  # a cubic's error falls sixteenfold with the nodes just added
             break
     return grade
-
-
-Blend = IndexBlend  # ALIAS
-Grade = GradedIndexTable  # ALIAS
-constants = nondispersive_blend  # ALIAS
-joined = concatenate_blends  # ALIAS
-rows_of = blend_from_rows  # ALIAS
-tabulate = tabulate_grade  # ALIAS

@@ -107,6 +107,3 @@ def _cubic_roots(parts: Sequence[Constituent]) -> Complexes:
     cube = np.where(abs(q + radical) > abs(q - radical), q + radical, q - radical) / 2
     cube_roots = np.stack([cube ** (1 / 3) * np.exp(2j * np.pi * third / 3) for third in range(3)])
     return np.asarray(-(b + cube_roots + p / cube_roots) / 3)
-
-
-least_porosity = min_porosity  # ALIAS

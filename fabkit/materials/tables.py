@@ -135,7 +135,3 @@ def _read_constants(file: InputFile) -> curves.OpticalConstants:
             if constants := reader(file.name, text):
                 return constants
     return read_columns(read_table(file))
-
-
-built_in = built_in_table  # ALIAS
-from_file = read_index_table  # ALIAS

@@ -160,11 +160,3 @@ def format_duration(seconds: float) -> str:
         return f"{format_number(seconds)} s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes} min {rest} s" if minutes < 120 else f"{minutes // 60} h {minutes % 60} min"
-
-
-by_key = readout_for_key  # ALIAS
-counted = pluralize  # ALIAS
-duration = format_duration  # ALIAS
-significant = format_number  # ALIAS
-to_error = round_to_error  # ALIAS
-with_error = format_with_error  # ALIAS

@@ -111,6 +111,3 @@ def _to_declared_type(value: Any, hint: Any) -> Any:
     if isinstance(hint, type) and issubclass(hint, BaseModel):
         return hint.model_validate(value)
     return value
-
-
-declared = declared_types  # ALIAS

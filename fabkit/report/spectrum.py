@@ -160,6 +160,3 @@ def _colour_map(
         figure.colorbar(mesh, ax=panels, label=title)
 
     return Picture(name, f"{title} by wavelength and angle.", draw, (8, 3.8))
-
-
-light_table = spectrum_columns  # ALIAS

@@ -150,6 +150,3 @@ def _select(scores: Floats, count: int, settings: GeneticSettings, generator: np
     if not weights.any():
         weights = defined.astype(float) if defined.any() else np.ones(len(scores))
     return generator.choice(len(scores), size=count, p=weights / weights.sum())
-
-
-Tally = SearchLedger  # ALIAS

@@ -307,6 +307,3 @@ class Spec(Stored):
     def title(self) -> str:
         """The name to show in reports: `name`, or else the file's stem, or else the kind."""
         return self.name or (self._source.path.stem if self._source else self.kind)
-
-
-as_written = to_builtin  # ALIAS

@@ -315,6 +315,3 @@ Material = Annotated[
     _ACCEPT_COMPLEX,
 ]
 """A refractive index, the name of a built-in material, or one of the material tables of this module."""
-
-
-hyphenated = hyphenate  # ALIAS

@@ -87,6 +87,3 @@ def _with_value(model: Any, data: Any, path: Sequence[str], depth: int, value: f
         return entries
     state = "is not in the spec" if model in (None, ()) else "is a single value, not a table"
     raise InputError(f"{parent} {state}, so it has no {step!r}. Correct the key, or add the table.")
-
-
-describe = describe_point  # ALIAS

@@ -44,8 +44,3 @@ class Choices:
     reference_material: str | SpectrumFile | None = None
     """A built-in material, or a certificate of the reference's reflectance."""
     range_nm: tuple[float, float] | None = None
-
-
-Ambiguous = AmbiguousFileError  # ALIAS
-Span = WavelengthRange  # ALIAS
-TRACK_THEM = TRACK_HINT  # ALIAS

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats, last_digit
+from fabkit.core.arrays import Bools, Floats, decimal_resolution
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.materials.indices import index_of, tables_in
@@ -52,7 +52,7 @@ def find_clipped_points(values: Floats, full_scale: float | None = None) -> Bool
         return np.zeros(values.size, bool)
     borders = np.flatnonzero(at_top[:-1] != at_top[1:])
     drops = np.abs(values[borders] - values[borders + 1])
-    return at_top & bool(np.any(drops > max(1.5 * last_digit(values), 1e-4 * abs(top))))
+    return at_top & bool(np.any(drops > max(1.5 * decimal_resolution(values), 1e-4 * abs(top))))
 
 
 def find_saturated_points(spectrum: Curve) -> Bools:

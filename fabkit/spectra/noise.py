@@ -167,7 +167,3 @@ def replace_sentinels(level_db: Floats) -> Floats:
         return level_db
     floor_db = float(np.quantile(level_db[is_neighbor], 0.05))
     return np.where(is_sentinel, floor_db, level_db) if floor_db - level_db.min() > 15 else level_db
-
-
-scatter = noise_std  # ALIAS
-quiet_part = low_noise_slice  # ALIAS

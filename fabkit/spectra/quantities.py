@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fabkit.core.arrays import Floats
-from fabkit.core.units import RAMAN_SHIFT, WAVELENGTH, axis_unit, plain
+from fabkit.core.units import RAMAN_SHIFT, WAVELENGTH, axis_unit, normalize_heading
 from fabkit.spectra.curve import Curve, Quantity, YUnit
 
 _WORDS: dict[Quantity, str] = {
@@ -77,19 +77,19 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
         quantity = "counts"
     is_loss = _is_loss_heading(y_label) and not is_uncertainty(y_label)
     if unit is None and quantity not in ("absorbance", "counts"):
-        if _CERTAIN_LOSS.search(plain(y_label)) and is_loss:
+        if _CERTAIN_LOSS.search(normalize_heading(y_label)) and is_loss:
             unit, inferred["y_unit"] = "dB", "A loss with no unit is taken to be in dB."
         elif (guess := infer_y_unit(y))[0] == "dB":
             unit, inferred["y_unit"] = guess
     if unit in POWER_UNITS:
         quantity, reason = _quantity_of_power(quantity, y_label, is_loss=is_loss and unit == "dB")
         inferred |= {"quantity": reason} if reason else {}
-        if re.search(r"db ?(?:/|per) ?[cmuk]?m\b", plain(y_label)):
+        if re.search(r"db ?(?:/|per) ?[cmuk]?m\b", normalize_heading(y_label)):
             inferred["y_unit"] = "Its dB per length are taken as those of a device of that length."
     if quantity == "unknown" and unit is None and typical_high_value(y) > _MAX_PERCENT:
         quantity = "counts"
         inferred["quantity"] = f"Values near {typical_high_value(y):.3g} are taken as detector counts."
-    if quantity == "unknown" and unit is None and "intensit" in plain(y_label):
+    if quantity == "unknown" and unit is None and "intensit" in normalize_heading(y_label):
         quantity = "counts"
         inferred["quantity"] = "An intensity is taken as the detector's signal, before any reference."
     if quantity == "unknown" and (hinted := named_quantity(hint, symbols=False)) not in ("unknown", "counts"):
@@ -102,14 +102,14 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     likely = x_unit if x_reason and x_unit != "unknown" else None
     shown = f"{likely} (not stated)" if likely else x_unit
     curve = Curve(name, quantity, shown, unit, x, y, inferred, is_uncertainty(y_label), likely_x_unit=likely)
-    if quantity == "absorbance" and re.search(r"log(?:10)? ?\(?1 ?/ ?r", plain(y_label)):
+    if quantity == "absorbance" and re.search(r"log(?:10)? ?\(?1 ?/ ?r", normalize_heading(y_label)):
         return replace(curve, is_reflected=True)
     return replace(curve, is_loss=True) if is_loss and unit in DECIBELS else curve
 
 
 def _quantity_of_power(named: Quantity, label: str, *, is_loss: bool) -> tuple[Quantity, str | None]:
     """Return the quantity in a column of decibels or watts, and the reason if that is only an assumption."""
-    text = plain(label)
+    text = normalize_heading(label)
     if named in ("reflectance", "transmittance"):
         return named, None
     if re.search(r"return|r[üu]e?ckflu|(?<![a-z])(?:o?rl|s11|s22)(?![a-z\d])", text):
@@ -134,7 +134,7 @@ def named_quantity(label: str, *, symbols: bool = True) -> Quantity:
 
     Words are tried first and then, with `symbols`, the letters R and T.
     """
-    text = plain(label)
+    text = normalize_heading(label)
     if is_uncertainty(label):
         return "unknown"
     for patterns in (_WORDS, _SYMBOLS if symbols else {}):
@@ -151,7 +151,7 @@ def named_quantity(label: str, *, symbols: bool = True) -> Quantity:
 
 def is_uncertainty(label: str) -> bool:
     """Return whether a heading is that of an error bar or a residual."""
-    return _UNCERTAINTY.search(plain(label)) is not None
+    return _UNCERTAINTY.search(normalize_heading(label)) is not None
 
 
 def typical_high_value(y: Floats) -> float:
@@ -191,7 +191,7 @@ def _central_values(y: Floats) -> Floats:
 
 def _named_y_unit(label: str) -> YUnit | None:
     """Return the unit of the values that a heading states, or None."""
-    text = plain(label)
+    text = normalize_heading(label)
     # In "HF 25%", the percentage belongs to the sample's name.
     if re.search(r"(?<![\d ])%|(?<!\d) %|^%|percent|prozent|(?<![a-z])pct", text):
         return "percent"
@@ -202,7 +202,7 @@ def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
     """Return the unit of an axis, or "unknown", and a sentence if it had to be judged from the values."""
     if unit := axis_unit(label):
         return unit, None
-    text = plain(label)
+    text = normalize_heading(label)
     low, high = (float(x.min()), float(x.max())) if x.size else (0.0, 0.0)
     if WAVELENGTH.search(text):
         spans = {"nm": (50.0, 1e5), "um": (0.05, 100.0), "m": (5e-8, 1e-4)}
@@ -221,7 +221,7 @@ def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
 
 def named_power_unit(label: str) -> YUnit | None:
     """Return the unit of a heading such as "IL [dB]", "power_dBm" or "P (µW)", or None if it names none."""
-    text = _AMOUNT.sub(" ", plain(re.sub(r"(?<=[a-zA-Z])(?=dB)", " ", label[:200]))).strip()
+    text = _AMOUNT.sub(" ", normalize_heading(re.sub(r"(?<=[a-zA-Z])(?=dB)", " ", label[:200]))).strip()
     if found := list(_DECIBEL.finditer(text)):
         return "dBm" if found[-1][1] else "dB"
     watts = _WATT.search(text)
@@ -230,4 +230,4 @@ def named_power_unit(label: str) -> YUnit | None:
 
 def _is_loss_heading(label: str) -> bool:
     """Return whether a heading names a loss, such as an insertion loss, an attenuation or an extinction."""
-    return _LOSS.search(plain(label)) is not None
+    return _LOSS.search(normalize_heading(label)) is not None

@@ -10,7 +10,7 @@ import numpy as np
 from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
-from fabkit.core.tables.table import bare
+from fabkit.core.tables.table import heading_key
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, RAMAN_SHIFT, to_nm
 from fabkit.spec.material import MAX_WAVELENGTH_NM, MIN_WAVELENGTH_NM
@@ -239,7 +239,9 @@ def select_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[
 
 def _with_conflicting_columns(chosen: Curve, others: list[Curve]) -> list[Curve]:
     """Return the column R or T, and any namesake such as "R (%)" or "Reflectance" that has other values."""
-    namesakes = [one for one in others if bare(one.name) in (bare(chosen.name), chosen.quantity)]
+    namesakes = [
+        one for one in others if heading_key(one.name) in (heading_key(chosen.name), chosen.quantity)
+    ]
     return [one for one in namesakes if one is chosen or not _are_same_curve(chosen, one)]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.core.files import read_input, shipped
+from fabkit.core.files import bundled_folder, read_input
 from fabkit.core.tables import read_table
 from fabkit.etch.calibrate.runs import read_runs
 from tools.simulate_wafers import (
@@ -60,7 +60,7 @@ def test_a_hidden_process_is_recovered_and_then_corrected(cli):
     assert column(process, "porosity") == pytest.approx([cell.porosity(j) for j in currents], abs=0.01)
 
     for name in ("mirror.toml", "corrected.toml"):
-        text = (shipped("examples") / "calibration" / name).read_text("utf-8")
+        text = (bundled_folder("examples") / "calibration" / name).read_text("utf-8")
         Path(name).write_text(text.replace("bruggeman", "looyenga"))
     quarter_waves = [(p, 175 / porous(p, np.array(700.0), "looyenga").real) for p in (0.61, 0.74)] * 15
     target_nm = band_nm(quarter_waves, "looyenga")

@@ -7,9 +7,9 @@ import tomli_w
 
 import fabkit
 from fabkit import InputError, Measurement
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 
-BEAM = tomllib.loads((shipped("examples") / "hole-beam.toml").read_text("utf-8"))
+BEAM = tomllib.loads((bundled_folder("examples") / "hole-beam.toml").read_text("utf-8"))
 FREE_THICKNESS = {"value": 150, "min": 130, "max": 170}
 
 
@@ -161,7 +161,7 @@ def envelope(wavelength_nm):
 
 @pytest.mark.parametrize("level_db", [lambda x: 0 * x - 70, envelope], ids=["noise", "envelope"])
 def test_a_sweep_without_features_corrects_nothing(level_db, cli, tmp_path):
-    spec, out = shipped("examples") / "hole-beam.toml", tmp_path / "out"
+    spec, out = bundled_folder("examples") / "hole-beam.toml", tmp_path / "out"
     done = cli("fit", spec, write_sweep(tmp_path / "sweep.csv", level_db), "-o", out)
     assert "nothing is corrected" in done.stderr
     assert not (out / "corrected.toml").exists()

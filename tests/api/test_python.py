@@ -14,7 +14,7 @@ import pytest
 
 import fabkit
 from fabkit import Measurement
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.models import Bragg, Etch, Porous, Run, Spectrum
 from tools.simulate_wafers import WAVELENGTH_NM, Cell, on_silicon
 
@@ -112,7 +112,7 @@ def test_mypy_accepts_the_manuals_script_and_rejects_misspellings(tmp_path):
 
 
 def test_the_notebook_runs_and_shows_its_results(tmp_path):
-    path = shutil.copy(shipped("examples") / "notebook/tour.ipynb", tmp_path)
+    path = shutil.copy(bundled_folder("examples") / "notebook/tour.ipynb", tmp_path)
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
     shown = {

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.api.specs import run as api
 from fabkit.api.specs.load import parse
+from fabkit.api.specs.run import run as api
 from fabkit.etch.designs import stack
 from fabkit.spec.variation import spec_at
 

@@ -220,7 +220,7 @@ def test_a_sweep_of_the_thickness_is_solved_in_3d_even_over_an_older_checkpoint(
     ],
 )
 def test_what_cannot_be_solved_is_refused_before_solving(changes, words):
-    from fabkit.api.specs import check
+    from fabkit.api.specs.run import check
 
     with pytest.raises(fabkit.InputError, match=words):
         check(MEMBRANE.replace(**changes))

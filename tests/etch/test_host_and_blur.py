@@ -8,8 +8,8 @@ import pytest
 import tomli_w
 
 import fabkit
-from fabkit.api.design import design_of, expected_film
-from fabkit.api.given import open_spec
+from fabkit.api.fits.design_source import open_design
+from fabkit.etch.designs.expected import expected_film
 from fabkit.models import Process
 from fabkit.spec.documents import toml_bytes
 from tests.films.test_blur import airy, convolved
@@ -97,8 +97,8 @@ def test_a_host_file_of_a_process_file_goes_with_the_run_and_its_correction(tmp_
     fabkit.solve(spec).save(tmp_path / "run")
     expected = fabkit.refractive_index(lab / "wafer.csv", light)
     shutil.rmtree(lab)
-    stored = open_spec(tmp_path / "run")
-    nominal = expected_film(design_of(stored, stored.spec)).nominal
+    stored = open_design(tmp_path / "run")
+    nominal = expected_film(stored.film_design()).nominal_etch
     document = toml_bytes(nominal.corrected_process(nominal.process, {"rate_scale": 1.1}, ""))
     assert b"wafer.csv" not in document
     corrected = Process(**tomllib.loads(document.decode()))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from tests.etch.support import (
     POROUS_ROWS,
     TRIANGLE,
@@ -64,7 +64,7 @@ def test_the_triangles_recipe_gives_its_depth_and_spectrum(tmp_path, etch, limit
 
 
 def test_the_readme_triangle_fits_a_2400():
-    result = fabkit.solve(shipped("examples") / "triangle-mirror.toml")
+    result = fabkit.solve(bundled_folder("examples") / "triangle-mirror.toml")
     current = result.recipe.current_density_ma_cm2
     assert result.rms <= 0.025 and result.illustrative and "illustrative-process" in codes(result)
     assert len(current) <= 2500 and np.ptp(result.recipe.duration_s) == 0

@@ -3,8 +3,7 @@ import pytest
 
 from fabkit.etch.calibration import Calibration, load_process
 from fabkit.etch.reflector import equal_time_thickness, mean_error_cost
-from fabkit.films.design.problem import ReflectorProblem
-from fabkit.films.design.target import shaped
+from fabkit.films.design.problem import ReflectorProblem, shaped_target
 from fabkit.films.graded import GradedFilm
 from fabkit.spec.process import Drift
 
@@ -13,7 +12,7 @@ from fabkit.spec.process import Drift
 def test_the_gradient_on_equal_steps_with_errors_matches_differences(drift):
     calibration = Calibration(load_process("as-etched").model_copy(update={"drift": drift}), 590)
     problem = ReflectorProblem(
-        (shaped("triangle", 470, 590, 710, 0.9),), calibration.family, 60, 20, 1.55, 1.95, 1.0, "Si"
+        (shaped_target("triangle", 470, 590, 710, 0.9),), calibration.family, 60, 20, 1.55, 1.95, 1.0, "Si"
     )
     generator = np.random.default_rng(3)
     index, direction = generator.uniform(1.56, 1.94, 60), generator.normal(size=60)

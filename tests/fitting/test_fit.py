@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fabkit.etch.calibrate.single_layer import SingleLayer
+from fabkit.etch.calibrate.wafers import SingleLayer
 from fabkit.films.layers import PlainLayer
 from fabkit.films.sample import FilmSample
 from fabkit.fitting.diagnosis import diagnose
@@ -11,7 +11,7 @@ from fabkit.fitting.minima import DESCENT
 from fabkit.fitting.model import Model
 from fabkit.search.parameters import Parameter
 from fabkit.spec.light import FilmSpec
-from fabkit.spectra.noise import quiet_part
+from fabkit.spectra.noise import low_noise_slice
 from fabkit.spectra.prepare import MeasuredSpectrum
 from tools.simulate_wafers import WAVELENGTH_NM, airy, on_silicon
 
@@ -100,9 +100,9 @@ def test_a_single_layer_needs_no_guess(porosity, thickness_nm, mixing):
 
 def test_only_ends_that_are_far_noisier_are_cut():
     clean = on_silicon([(0.8, 60_000)], WAVELENGTH_NM)  # flat in the blue, and with close fringes in the red
-    assert quiet_part(observed(clean).measurement.values) == slice(0, len(clean))
+    assert low_noise_slice(observed(clean).measurement.values) == slice(0, len(clean))
     kept = WAVELENGTH_NM[
-        quiet_part(observed(clean, noise=np.where(WAVELENGTH_NM > 900, 0.5, 0.01)).measurement.values)
+        low_noise_slice(observed(clean, noise=np.where(WAVELENGTH_NM > 900, 0.5, 0.01)).measurement.values)
     ]
     assert kept[0] == 450
     assert 860 < kept[-1] < 925

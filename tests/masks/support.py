@@ -6,7 +6,7 @@ from functools import cached_property
 import klayout.db as db
 import numpy as np
 
-from fabkit.api.load import parse
+from fabkit.api.specs.load import parse
 from fabkit.geometry.from_spec import cell_of, solid_pixels
 from fabkit.masks.layout.assembly import Layout
 from fabkit.masks.mask import check_layout, mask_layout

@@ -3,7 +3,7 @@ import math
 import pytest
 import shapely
 
-from fabkit.api.load import parse
+from fabkit.api.specs.load import parse
 from fabkit.geometry.from_spec import cell_of
 from fabkit.masks.as_fabricated import closing_error, fabricated_cell, fabricated_gap
 from fabkit.masks.report.presentation import present_fabricated_gap

@@ -10,7 +10,7 @@ import tomli_w
 
 import fabkit
 from fabkit import InputError
-from fabkit.api.load import parse
+from fabkit.api.specs.load import parse
 from fabkit.geometry.from_spec import cell_of, solid_pixels
 from fabkit.geometry.motif import polygon_of
 from tests.masks.support import beam, holes, make, pixels

@@ -1,13 +1,13 @@
 import pytest
 
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from tests.product.browser import CHROMIUM, inspect
 from tests.product.manual import DOCS, blocks
 from tests.product.outcomes import OF_EXAMPLES
 from tests.product.quotes import check_quote
 from tests.product.running import BROWSED, check_run
 
-EXAMPLES = sorted(path.stem for path in shipped("examples").glob("*.toml"))
+EXAMPLES = sorted(path.stem for path in bundled_folder("examples").glob("*.toml"))
 
 needs_browser = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 

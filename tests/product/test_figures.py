@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from tests.product.manual import DOCS, ROOT, blocks
 from tests.product.outcomes import OF_PAGES
 from tests.product.quotes import check_quote, quoted
 
 
 def example(name):
-    return tomllib.loads((shipped("examples") / f"{name}.toml").read_text("utf-8"))
+    return tomllib.loads((bundled_folder("examples") / f"{name}.toml").read_text("utf-8"))
 
 
 @pytest.mark.parametrize(

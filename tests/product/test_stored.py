@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import fabkit
-from fabkit.api.specs import sweep
+from fabkit.api.specs.run import sweep
 
 STORED = Path(__file__).with_name("stored")
 

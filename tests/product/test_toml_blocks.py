@@ -10,11 +10,11 @@ import tomli_w
 
 from fabkit.api.specs.run import check
 from fabkit.core.errors import InputError
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.etch.calibration import load_process
 from tests.product.manual import PAGES, ROOT, blocks
 
-EXAMPLES = shipped("examples")
+EXAMPLES = bundled_folder("examples")
 
 # By page and opening words: the example that a fragment goes into, and the path of the table that it extends.
 BASES = {

@@ -8,7 +8,7 @@ from typing import get_args
 
 import fabkit
 from fabkit.core.errors import notice_codes
-from fabkit.masks.checks import Check
+from fabkit.masks.checks.design_rules import Check
 from tools import notice_reference
 
 CALLS = [

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import fabkit
 from fabkit import models
-from fabkit.api.load import parse
+from fabkit.api.specs.load import parse
 from fabkit.models import Bragg, Circle, Etch, Layer, Pixels, Profile, Spectrum, Tabulated, Target
 from fabkit.spec.base import SpecModel
 from fabkit.spec.documents import toml_bytes

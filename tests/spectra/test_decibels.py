@@ -172,7 +172,7 @@ def test_arrays_take_every_unit():
     for unit, values in {"dB": -LOSS, "dB loss": LOSS, "dbm": -LOSS, "mW": T, "counts": T}.items():
         one = Measurement(X[::-1], values[::-1], y_unit=unit)
         np.testing.assert_allclose([one.wavelength_nm, one.level_db], [X, -LOSS])
-        (copy,) = one._inputs()
+        (copy,) = one._input_files()
         np.testing.assert_allclose(prepare_level(parse_spectrum(copy)).level_db, -LOSS, atol=1e-5)
     assert Measurement(X, LOSS, y_unit="dB-loss").quantity == "transmittance"
     np.testing.assert_allclose(Measurement(X, 3 - LOSS, y_unit="dBm", reference=0 * X + 3).values, T)

@@ -12,17 +12,22 @@ from fabkit.api.task import Task
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.options import option
 from fabkit.core.text import excerpt
-from fabkit.etch.calibrate.mixing import RULES, choose_rule, possible_rules, try_rules
-from fabkit.etch.calibrate.process import Calibrated, calibrate_process
+from fabkit.etch.calibrate.process import CalibrationOutcome, calibrate_process
 from fabkit.etch.calibrate.report import present_calibration, present_rules
-from fabkit.etch.calibrate.single_layer import SingleLayer
-from fabkit.etch.calibrate.wafers import measure_wafers
+from fabkit.etch.calibrate.wafers import (
+    MIXING_RULES,
+    SingleLayer,
+    choose_rule,
+    measure_wafers,
+    possible_rules,
+    try_rules,
+)
 from fabkit.etch.calibration import load_process
 from fabkit.report.presentation import Presentation
 from fabkit.spec.documents import input_files
 from fabkit.spec.etch import AnyProcess
 from fabkit.spec.light import FilmSpec
-from fabkit.spec.material import Dense, hyphenated
+from fabkit.spec.material import Dense, hyphenate
 
 
 def calibrate(
@@ -77,7 +82,7 @@ def calibration_task(
     observed = observe_runs(run_list, file_options, layer.sample([0.5, 1.0]), baseline)
     rules, measured = possible_rules(observed.runs, requested_rule), [one for one in observed.spectra if one]
 
-    def work() -> tuple[Calibrated, Presentation]:
+    def work() -> tuple[CalibrationOutcome, Presentation]:
         trials = (
             try_rules(rules, layer, measured, requested_rule is not None)
             if measured and len(rules) > 1
@@ -98,7 +103,7 @@ def _parse_mixing_rule(text: str | None) -> str | None:
     """Return the standard name of an effective-medium mixing rule, or None if none was given."""
     if text is None:
         return None
-    rule = hyphenated(text)
-    if rule not in RULES:
-        raise InputError(f"{option('mixing')} {excerpt(text)} is not known. {suggest(rule, RULES)}")
+    rule = hyphenate(text)
+    if rule not in MIXING_RULES:
+        raise InputError(f"{option('mixing')} {excerpt(text)} is not known. {suggest(rule, MIXING_RULES)}")
     return rule

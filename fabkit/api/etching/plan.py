@@ -16,8 +16,8 @@ from fabkit.core.text import excerpt
 from fabkit.etch.calibrate.plan import plan_wafers
 from fabkit.etch.calibrate.report import present_plan
 from fabkit.etch.calibration import load_process
+from fabkit.report.folder import output_folder
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import output_folder
 from fabkit.report.result import Origin, Result
 from fabkit.spec.documents import input_files
 

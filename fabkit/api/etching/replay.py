@@ -22,11 +22,10 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile, read_input
 from fabkit.etch.calibration import Calibration, load_process
 from fabkit.etch.designs.expected import STEPS_FILE
-from fabkit.etch.export.tables import recipe_table
-from fabkit.etch.logs import read_steps
-from fabkit.etch.replayed import Replayed, replay_light, replay_steps
+from fabkit.etch.logs.reading import read_steps
+from fabkit.etch.replay import ReplayedEtch, replay_light, replay_steps
 from fabkit.etch.report import present_process, present_replay
-from fabkit.etch.steps import LIFTOFF, Steps
+from fabkit.etch.steps import LIFTOFF, Steps, recipe_table
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, values_of
 from fabkit.report.result import Result
@@ -88,7 +87,7 @@ def replay_task(
         etch=Etch(process=process_source),
     )
 
-    def work() -> tuple[Replayed, Presentation]:
+    def work() -> tuple[ReplayedEtch, Presentation]:
         replayed = replay_steps(spec, calibration, steps)
         inputs = Presentation(
             values_of(headline),

@@ -21,21 +21,27 @@ from fabkit.api.measurements.observations import (
     resolve_setup,
     without_noisy_ends,
 )
-from fabkit.core.errors import InputError, Notice, prefixed
+from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.core.files import InputFile, read_input
 from fabkit.core.options import option
 from fabkit.core.tables import read_table
-from fabkit.etch.calibrate.curves import settings
-from fabkit.etch.calibrate.runs import MAX_RUNS, EtchRun, can_spare, read_runs, skipped
+from fabkit.etch.calibrate.runs import (
+    MAX_RUNS,
+    EtchRun,
+    group_currents,
+    has_enough_runs,
+    read_runs,
+    skipped_run_notice,
+)
 from fabkit.films.sample import FilmSample
 from fabkit.fitting.instrument import Observation
-from fabkit.spec.base import as_written
+from fabkit.spec.base import to_builtin
 from fabkit.spec.documents import input_files
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material
 from fabkit.spec.messages import explain
-from fabkit.spec.runs import Run
-from fabkit.spectra.choices import Span
+from fabkit.spec.process import Run
+from fabkit.spectra.choices import WavelengthRange
 
 MAX_SPECTRA = 200
 """The limit on the spectra of one calibration, each of which costs a global fit."""
@@ -81,7 +87,7 @@ class ObservedRuns:
 def list_runs(given: Runs) -> RunList:
     """Return the runs in a table file or in Python values. They must span two or more current densities."""
     run_list = _runs_from_table(given) if isinstance(given, str | os.PathLike) else _runs_from_python(given)
-    if not run_list.runs or not settings(np.array([run.current for run in run_list.runs])).any():
+    if not run_list.runs or not group_currents(np.array([run.current for run in run_list.runs])).any():
         raise InputError(f"{run_list.name} needs runs at two or more different currents. Add a test wafer.")
     check_spectrum_count(sum(map(len, run_list.sources)), MAX_SPECTRA)
     return run_list
@@ -98,10 +104,10 @@ def observe_runs(
     has_pairs = any(run.wet_spectrum for run in run_list.runs)
     runs, spectra, files, errors = [], [], list(run_list.files), []
     for run, sources in zip(run_list.runs, run_list.sources, strict=True):
-        with prefixed(run.where):
+        with error_context(run.where):
             options = [_file_options(source, next(pending), has_pairs) for source in sources]
         try:
-            with prefixed(run.where):
+            with error_context(run.where):
                 opened = [
                     _as_measurement(one.spectrum, paired)
                     for one, paired in zip(sources, options, strict=True)
@@ -119,9 +125,11 @@ def observe_runs(
         spectra.append(observed)
         files.extend(file for one in opened for file in one._input_files())
         files.extend(input_files(tuple(one.medium for one in sources)))
-    if errors and not can_spare(runs, len(run_list.runs)):
+    if errors and not has_enough_runs(runs, len(run_list.runs)):
         raise errors[0]
-    return ObservedRuns(runs, spectra, files, [*(skipped(str(error)) for error in errors), *run_list.notices])
+    return ObservedRuns(
+        runs, spectra, files, [*(skipped_run_notice(str(error)) for error in errors), *run_list.notices]
+    )
 
 
 def _file_options(source: _SpectrumSource, given: FileOptions, has_pairs: bool) -> FileOptions:
@@ -149,7 +157,7 @@ def _observe_wafer(
     """Return a test wafer's corrected spectrum, at normal incidence unless the measurement says otherwise."""
     setup = resolve_setup(measurement, _NORMAL_INCIDENCE)
     setup = replace(setup, medium=source.medium or setup.medium)
-    within = Span(layer.immersed(setup.medium, setup.ambient).range_nm, "the materials' tables")
+    within = WavelengthRange(layer.immersed(setup.medium, setup.ambient).range_nm, "the materials' tables")
     observation = observe_film(measurement, setup, layer, within, baseline)
     measured = observation.measurement
     if len(measured.values) < MIN_POINTS:
@@ -160,7 +168,7 @@ def _observe_wafer(
 
 def _spectrum_sources(where: str, dry: Any, wet: Any, medium: Any) -> list[_SpectrumSource]:
     """Return the sources of one run's dry and wet spectra, leaving out any that it lacks."""
-    with prefixed(where):
+    with error_context(where):
         liquid = None if wet is None or medium is None else parse_material("medium", medium)
     return [
         _SpectrumSource(one, is_wet, liquid if is_wet else None)
@@ -196,7 +204,7 @@ def _is_nan(cell: Any) -> bool:
 def _runs_from_python(entries: Any) -> RunList:
     """Return the runs in a list of `Run`, or in a dictionary of columns where NaN marks a missing value."""
     if isinstance(entries, Mapping):
-        columns = as_written(list(entries.values()))
+        columns = to_builtin(list(entries.values()))
         if not all(isinstance(column, list) and len(column) == len(columns[0]) for column in columns):
             raise InputError("runs: a dictionary needs a list for each key, all of one length.")
         rows = (zip(entries, row, strict=True) for row in zip(*columns, strict=True))

@@ -22,17 +22,17 @@ from fabkit.core.files import InputFile
 from fabkit.core.options import option
 from fabkit.crystals.defects.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, device_of
-from fabkit.crystals.measured.fit import fit_along, fit_from_above, model_from_above, simulator
+from fabkit.crystals.measured.fit import feature_simulator, fit_along, fit_from_above, model_from_above
 from fabkit.crystals.measured.outcome import ChipOutcome, chip_outcome, present_chip_fit, present_outcome
 from fabkit.crystals.spectrum.film import film_materials
 from fabkit.fitting import comparison
+from fabkit.fitting.features import SweepComparison
 from fabkit.fitting.features_report import present_sweeps
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.report import present_comparison
-from fabkit.fitting.sweeps import SweepComparison
 from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
+from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import copy_names
 from fabkit.spec.documents import input_files
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spectra.features import SweepFeatures, find_features
@@ -104,7 +104,7 @@ class MeasuredChip:
             compared = comparison.compare(sample, observations)
             return compared, present_comparison(compared) + self._present_notices(notices_of(observations))
         names, sweeps, notices = self._sweeps()
-        features = SweepComparison(names, sweeps, simulator(chip, device_indices, sweeps)(chip.start))
+        features = SweepComparison(names, sweeps, feature_simulator(chip, device_indices, sweeps)(chip.start))
         return features, present_sweeps(features) + self._present_notices(notices)
 
     def fit(self, free_scale: bool) -> tuple[ChipOutcome, Presentation]:

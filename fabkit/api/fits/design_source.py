@@ -12,7 +12,7 @@ from fabkit.api.specs.load import SpecLike, as_spec, load, parse
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import read_input
 from fabkit.etch.designs.expected import PROFILE_FILE, RECIPE_FILE, STEPS_FILE, FilmDesign
-from fabkit.etch.replayed import Replayed
+from fabkit.etch.replay import ReplayedEtch
 from fabkit.fitting.result import FITTED_SPEC_FILE
 from fabkit.report.folder import RESULT, read_result
 from fabkit.report.result import Result
@@ -44,7 +44,7 @@ class DesignSource:
     def film_design(self) -> FilmDesign:
         """Return the design of a stack or a reflector, with the recipe or profile that its folder holds."""
         assert isinstance(self.spec, StackSpec | ReflectorSpec)
-        if isinstance(self.solution, Replayed):
+        if isinstance(self.solution, ReplayedEtch):
             return FilmDesign(self.spec, replayed_steps=self.solution.layer_steps)
         if self.folder is None:
             return FilmDesign(self.spec, self.solution, None, self.notices)

@@ -13,17 +13,17 @@ from fabkit.api.measurements.observations import (
 from fabkit.core.files import InputFile
 from fabkit.etch.designs.expected import ExpectedFilm, FilmDesign, expected_film
 from fabkit.etch.designs.fit import FilmFit, fit_design, present_film_fit
+from fabkit.films.measured_report import present_resonance_pairs
 from fabkit.films.measured_resonances import pair_resonances
-from fabkit.films.resonances_report import present_resonance_pairs
 from fabkit.fitting import comparison
 from fabkit.fitting.instrument import Observation, Setup
 from fabkit.fitting.report import present_comparison
+from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import copy_names
-from fabkit.spectra.choices import Span
+from fabkit.spectra.choices import WavelengthRange
 
 
-def film_conditions(design: FilmDesign, measurement: Measurement) -> tuple[Setup, Span]:
+def film_conditions(design: FilmDesign, measurement: Measurement) -> tuple[Setup, WavelengthRange]:
     """Return a measurement's optical setup, and the range of wavelengths to use.
 
     The design's range applies, unless it is only a default (that of a replay, or of a reflector without
@@ -32,7 +32,7 @@ def film_conditions(design: FilmDesign, measurement: Measurement) -> tuple[Setup
     setup = resolve_setup(measurement, design.light)
     stated_range = measurement._choices.range_nm
     if stated_range and (design.replayed_steps is not None or not design.spec.spectrum):
-        return setup, Span(stated_range)
+        return setup, WavelengthRange(stated_range)
     return setup, wavelength_span(design.light)
 
 

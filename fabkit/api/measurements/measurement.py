@@ -38,12 +38,10 @@ from fabkit.core.text import excerpt
 from fabkit.fitting.instrument import Setup
 from fabkit.spec.documents import input_files
 from fabkit.spec.material import BUILT_IN, Dense, built_in_name
-from fabkit.spectra.choices import Ambiguous, Choices
+from fabkit.spectra.choices import AmbiguousFileError, Choices
 from fabkit.spectra.curve import SpectrumFile, from_arrays
-from fabkit.spectra.level import MeasuredLevel, prepare_level
-from fabkit.spectra.meaning import y_unit_of
-from fabkit.spectra.power import LOSS, POWER_UNITS
-from fabkit.spectra.prepare import MeasuredSpectrum, prepare
+from fabkit.spectra.prepare import MeasuredLevel, MeasuredSpectrum, prepare, prepare_level
+from fabkit.spectra.quantities import DB_LOSS, POWER_UNITS, infer_y_unit
 from fabkit.spectra.readers import parse_spectrum
 
 _parse_cached = lru_cache(maxsize=4)(parse_spectrum)  # Many measurements share one file, or one reference.
@@ -104,16 +102,16 @@ class Measurement:
         unit = None if conditions.get("y_unit") is None else parse_y_unit(str(conditions["y_unit"]))
         self._is_power = unit in POWER_UNITS
         self._file = self._from_arrays(str(name), "values", axis, values)
-        default = "transmittance" if unit == LOSS else "reflectance"
+        default = "transmittance" if unit == DB_LOSS else "reflectance"
         self._apply_options({**conditions, "quantity": default if quantity is None else quantity})
         choices, y = self._choices, self._file.spectra[0].y
-        if choices.y_unit is None and choices.quantity != "absorbance" and y_unit_of(y)[0] == "dB":
+        if choices.y_unit is None and choices.quantity != "absorbance" and infer_y_unit(y)[0] == "dB":
             raise InputError(
                 f"values go down to {np.nanmin(y):.3g}, and look like decibels. Give "
                 f"{option('y_unit', 'dB')}, or {option('y_unit', 'dBm')} for a power."
             )
         as_given = not (choices.y_unit or choices.reference or choices.quantity == "absorbance")
-        if as_given and y_unit_of(y)[0] != "fraction":
+        if as_given and infer_y_unit(y)[0] != "fraction":
             raise InputError(
                 f"values reach {np.nanmax(y):.3g}, so they are no fractions. Give "
                 f"{option('y_unit', 'percent')} or another unit, or a {option('reference')} for counts. "
@@ -171,7 +169,7 @@ class Measurement:
         """The wavelengths in ascending order, without the points that are undefined or out of range."""
         try:
             return self._spectrum.wavelength_nm.copy()
-        except Ambiguous:
+        except AmbiguousFileError:
             return self._level().wavelength_nm
 
     @property
@@ -179,7 +177,7 @@ class Measurement:
         """The level in dB at `wavelength_nm`, after any dark and reference scans. Neither is required."""
         try:
             values = self._spectrum.values
-        except Ambiguous:
+        except AmbiguousFileError:
             return self._level().level_db
         if values.min() > 0:
             return 10 * np.log10(values)

@@ -13,14 +13,14 @@ from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.films.optics import ambient_index
 from fabkit.films.sample import FilmSample
-from fabkit.films.spectrum import light_of
+from fabkit.films.spectrum import spectrum_grid
 from fabkit.fitting.instrument import Observation, Setup
 from fabkit.materials.indices import common_range_nm, doping_notices, index_of, table_notices
 from fabkit.spec.base import sample_values
 from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material, Porous
-from fabkit.spectra.choices import TRACK_THEM, Span
-from fabkit.spectra.noise import quiet_part
+from fabkit.spectra.choices import TRACK_HINT, WavelengthRange
+from fabkit.spectra.noise import low_noise_slice
 from fabkit.spectra.prepare import MeasuredSpectrum, prepare
 
 MAX_MEASUREMENTS = 50
@@ -36,7 +36,7 @@ def check_spectrum_count(count: int, limit: int = MAX_MEASUREMENTS) -> None:
     """Refuse more spectra than one comparison or fit takes."""
     if count > limit:
         raise InputError(
-            f"{count:,} spectra are over the limit of {limit}. Take fewer at a time. {TRACK_THEM}"
+            f"{count:,} spectra are over the limit of {limit}. Take fewer at a time. {TRACK_HINT}"
         )
 
 
@@ -48,14 +48,14 @@ def check_point_count(observations: Sequence[Observation]) -> None:
         )
 
 
-def wavelength_span(light: Spectrum) -> Span:
+def wavelength_span(light: Spectrum) -> WavelengthRange:
     """Return the range of a spec's wavelengths, which must hold more than one."""
-    wavelengths, _ = light_of(light)
+    wavelengths, _ = spectrum_grid(light)
     if wavelengths.min() == wavelengths.max():
         raise InputError(
             "spectrum.wavelength_nm: one wavelength is no range. Give the range of the measurement."
         )
-    return Span((float(wavelengths.min()), float(wavelengths.max())))
+    return WavelengthRange((float(wavelengths.min()), float(wavelengths.max())))
 
 
 def resolve_setup(measurement: Measurement, light: Spectrum, isotropic: bool = True) -> Setup:
@@ -89,7 +89,7 @@ def observe(
     setup: Setup,
     ambient: Material,
     materials: Sequence[Material],
-    within: Span,
+    within: WavelengthRange,
     baseline: bool = False,
 ) -> Observation:
     """Return the corrected spectrum inside `within`, for a sample of `materials` illuminated from `ambient`.
@@ -121,7 +121,11 @@ def observe(
 
 
 def observe_film(
-    measurement: Measurement, setup: Setup, sample: FilmSample, within: Span, baseline: bool = False
+    measurement: Measurement,
+    setup: Setup,
+    sample: FilmSample,
+    within: WavelengthRange,
+    baseline: bool = False,
 ) -> Observation:
     """Return `observe` for a film in the setup's medium, with the notices about its doping and its pores."""
     immersed = sample.immersed(setup.medium, setup.ambient)
@@ -140,7 +144,7 @@ def without_noisy_ends(spectrum: MeasuredSpectrum) -> MeasuredSpectrum:
     """Return the spectrum without the noisy ends where the lamp is weak, and with a notice if any were
     removed.
     """
-    quiet = quiet_part(spectrum.values) if len(spectrum.values) >= MIN_POINTS else slice(None)
+    quiet = low_noise_slice(spectrum.values) if len(spectrum.values) >= MIN_POINTS else slice(None)
     kept = replace(spectrum, wavelength_nm=spectrum.wavelength_nm[quiet], values=spectrum.values[quiet])
     if len(kept.values) == len(spectrum.values):
         return spectrum

@@ -11,7 +11,7 @@ from fabkit.core.options import option
 from fabkit.core.text import excerpt
 from fabkit.core.units import AXIS_UNITS, CONVERTIBLE_UNITS, axis_unit
 from fabkit.spectra.choices import Choices
-from fabkit.spectra.power import LOSS, POWER_UNITS
+from fabkit.spectra.quantities import DB_LOSS, POWER_UNITS
 
 QUANTITIES = {
     "reflectance": "r reflection reflectivity",
@@ -23,7 +23,7 @@ _Y_UNITS = {
     "percent": "% percentage",
     "counts": "",
     "dB": "db",
-    LOSS: "db-loss loss loss-db",
+    DB_LOSS: "db-loss loss loss-db",
     "dBm": "dbm",
     "W": "w",
     "mW": "mw",
@@ -52,8 +52,8 @@ def parse_x_unit(text: str) -> str:
 def column_heading(choices: Choices) -> str:
     """Return the heading under which values given as an array are saved, so that they read back unchanged."""
     unit = choices.y_unit
-    if unit in (LOSS, "dB"):
-        return f"{choices.quantity}{' loss' * (unit == LOSS)} (dB)"
+    if unit in (DB_LOSS, "dB"):
+        return f"{choices.quantity}{' loss' * (unit == DB_LOSS)} (dB)"
     if unit in POWER_UNITS:
         return f"power ({unit})"
     if choices.reference or unit == "counts":

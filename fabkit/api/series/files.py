@@ -14,16 +14,16 @@ from fabkit.core.files import InputFile, read_input
 from fabkit.core.tables import read_table
 from fabkit.core.tables.numbers import is_number
 from fabkit.report.folder import owned_files
-from fabkit.spectra.readers.axes import names_axis
-from fabkit.spectra.series.frames import is_scan
-from fabkit.spectra.series.labels import (
+from fabkit.spectra.readers.plain import is_axis_heading
+from fabkit.spectra.series.frames import (
     HEAD_BYTES,
-    Label,
-    first_rows,
-    head_of,
+    FrameLabel,
+    header_cells,
+    heading_role,
+    is_dark_or_reference,
     label_columns,
-    labels_of,
-    role_of,
+    read_header,
+    row_labels,
     unit_notes,
 )
 
@@ -88,7 +88,7 @@ class PositionTable:
     """A table with a row for each spectrum, which gives its position or its time."""
 
     file: InputFile
-    labels: Sequence[Label]
+    labels: Sequence[FrameLabel]
     has_names: bool
     notices: Sequence[Notice]
 
@@ -103,14 +103,14 @@ class PositionTable:
             )
         table = replace(table, notes=table.notes + unit_notes(table))
         notices = [*table.notices, *table.unused(columns.values())]
-        return cls(file, labels_of(table, range(len(table))), "name" in columns, notices)
+        return cls(file, row_labels(table, range(len(table))), "name" in columns, notices)
 
     @property
     def paths(self) -> list[Path]:
         """Return the paths of the files that the table names, which are relative to it."""
         return [self.file.path.parent / PureWindowsPath(label.name).as_posix() for label in self.labels]
 
-    def rows_for(self, names: Sequence[str]) -> list[Label | None]:
+    def rows_for(self, names: Sequence[str]) -> list[FrameLabel | None]:
         """Return the row of each named spectrum, or None where it has none.
 
         Names match with or without their folder and extension. A table without names is taken in order.
@@ -122,12 +122,12 @@ class PositionTable:
                     "column headed file, with each row's spectrum."
                 )
             return list(self.labels)
-        rows: dict[str, list[Label]] = {}
+        rows: dict[str, list[FrameLabel]] = {}
         for label in self.labels:
             for form in _name_variants(label.name)[:2]:
                 rows.setdefault(form, []).append(label)
 
-        def matching(name: str) -> list[Label]:
+        def matching(name: str) -> list[FrameLabel]:
             found = next((rows[form] for form in _name_variants(name) if form in rows), [])
             return [label for label in found if _may_share_folder(name, label.name)]
 
@@ -166,7 +166,7 @@ def classify_files(
         folder / name for folder in {path.parent for path in paths} for name in _fabkit_outputs(folder)
     }
     used = {path.name: path.resolve() for path in scans}
-    named_as_scans = {path for path in paths if is_scan(path.stem)}
+    named_as_scans = {path for path in paths if is_dark_or_reference(path.stem)}
     excluded |= named_as_scans if 2 * len(named_as_scans) <= len(paths) else set()
     spectra, tables, others = list[Path](), list[Path](), list[Path]()
     for path in paths:
@@ -200,13 +200,15 @@ def _content_type(path: Path) -> Literal["sites", "results", "other"]:
         file = read_input(path) if head.startswith(b"PK") else InputFile(path, head)
     except (OSError, InputError):
         return "other"
-    rows = first_rows(head_of(file))
+    rows = header_cells(read_header(file))
     for row in rows:
-        roles = {role_of(cell) or cell for cell in row} if sum(map(is_number, row)) < 2 else set()
+        roles = {heading_role(cell) or cell for cell in row} if sum(map(is_number, row)) < 2 else set()
         if {"name", "status", "note"} <= roles:
             return "results"
         if "name" in roles and {"y", "time"} & roles:
-            is_spectrum = any(names_axis(cell) and not role_of(cell) for other in rows for cell in other)
+            is_spectrum = any(
+                is_axis_heading(cell) and not heading_role(cell) for other in rows for cell in other
+            )
             return "other" if is_spectrum else "sites"
     return "other"
 

@@ -27,10 +27,15 @@ from fabkit.core.files import InputFile, read_input
 from fabkit.core.options import option
 from fabkit.core.progress import progress
 from fabkit.spectra.prepare import prepare
-from fabkit.spectra.series.frames import Frame, frames_in, labelled_frames
-from fabkit.spectra.series.labels import Label, head_of
-from fabkit.spectra.series.layout import SeriesReader
-from fabkit.spectra.series.times import elapsed_s, moment_in
+from fabkit.spectra.series.frames import (
+    Frame,
+    FrameLabel,
+    read_header,
+    read_labelled_table,
+    split_into_frames,
+)
+from fabkit.spectra.series.template import SeriesReader
+from fabkit.spectra.series.times import elapsed_s, parse_timestamp
 
 
 @dataclass
@@ -114,7 +119,7 @@ class SeriesSource:
         first = self.sources[0]
         return any(isinstance(one, Measurement) and one._choices.range_nm for one in (self.conditions, first))
 
-    def spectra(self) -> Iterator[tuple[Label, Measurement | InputError]]:
+    def spectra(self) -> Iterator[tuple[FrameLabel, Measurement | InputError]]:
         """Yield each spectrum's label in order, with its measurement or with the error from reading it."""
         reader, names, usual = SeriesReader(), _distinct_names(self.paths), self._usual_extensions()
         with progress("Tracking", len(self.sources)) as update:
@@ -134,7 +139,7 @@ class SeriesSource:
                     if is_suspect and isinstance(source, Path):
                         self.strays.append(source)
                     else:
-                        yield Label(name), error
+                        yield FrameLabel(name), error
                     continue
                 for count, frame in enumerate(frames, 1):
                     own = f"{name}: {frame.label.name}" if len(self.sources) > 1 else frame.label.name
@@ -142,7 +147,7 @@ class SeriesSource:
                     yield label, base._with_spectrum(frame.file)
                     update(done + count / len(frames), "")
 
-    def times_and_positions(self, labels: Sequence[Label]) -> tuple[Floats, Floats, list[Notice]]:
+    def times_and_positions(self, labels: Sequence[FrameLabel]) -> tuple[Floats, Floats, list[Notice]]:
         """Return each spectrum's time in s, its (x, y) in mm, and notices. NaN means unknown."""
         notices = skipped_file_notices(list(dict.fromkeys(self.strays)))
         if self.sites:
@@ -153,9 +158,9 @@ class SeriesSource:
                 message = f"{self.sites.file.name} has no row for {which}."
                 notices.append(Notice("rows-missing", message))
             is_timed = any(row and row.moment for row in rows)
-            listed = [row or Label("") for row in rows]
+            listed = [row or FrameLabel("") for row in rows]
             labels = [
-                Label(own.name, row.moment if is_timed else own.moment, row.place_mm or own.place_mm)
+                FrameLabel(own.name, row.moment if is_timed else own.moment, row.place_mm or own.place_mm)
                 for own, row in zip(labels, listed, strict=True)
             ]
         time_s = self._times(labels, notices)
@@ -164,7 +169,7 @@ class SeriesSource:
             notices.append(Notice("times-out-of-order", message))
         return time_s, np.array([label.place_mm or (np.nan, np.nan) for label in labels]), notices
 
-    def _times(self, labels: Sequence[Label], notices: list[Notice]) -> Floats:
+    def _times(self, labels: Sequence[FrameLabel], notices: list[Notice]) -> Floats:
         """Return each spectrum's time in s, and append to `notices` if the times come from the names.
 
         The sources are, in order: the options, the files' or the table's time stamps, and the names. Names
@@ -179,7 +184,9 @@ class SeriesSource:
         if self.interval_s is not None:
             return self.interval_s * np.arange(len(labels), dtype=float)
         if not any(label.moment for label in labels):
-            named = [moment_in(PurePath(label.name).stem) or moment_in(label.name) for label in labels]
+            named = [
+                parse_timestamp(PurePath(label.name).stem) or parse_timestamp(label.name) for label in labels
+            ]
             known = [moment for moment in named if moment]
             if len(set(known)) == len(known) > max(len(named) / 2, 1):
                 message = f"The times are read from names such as {labels[named.index(known[-1])].name}."
@@ -206,6 +213,8 @@ def _read_frames(source: Path | Measurement, base: Measurement, reader: SeriesRe
     """Return the spectra in one source, which may be a file of many, read with the options of `base`."""
     file = read_input(source) if isinstance(source, Path) else source._sources[0]
     if not isinstance(file, InputFile):
-        return frames_in(file, base._choices)
-    head = head_of(file)
-    return labelled_frames(file, head, base._choices) or frames_in(reader.parse(file), base._choices, head)
+        return split_into_frames(file, base._choices)
+    head = read_header(file)
+    return read_labelled_table(file, head, base._choices) or split_into_frames(
+        reader.parse(file), base._choices, head
+    )

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from fabkit.api.specs.load import load
 from fabkit.core.errors import InputError, suggest
-from fabkit.core.files import shipped, write_atomic
+from fabkit.core.files import bundled_folder, write_atomic
 from fabkit.spec.documents import input_files
 
 
 def _examples() -> dict[str, Path]:
     """Return the path of each shipped example, a spec or a folder, by name."""
-    paths = sorted(shipped("examples").iterdir(), key=lambda path: path.stem)
+    paths = sorted(bundled_folder("examples").iterdir(), key=lambda path: path.stem)
     return {path.stem: path for path in paths if path.suffix == ".toml" or (path / "README.md").is_file()}
 
 

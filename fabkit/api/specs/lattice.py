@@ -6,12 +6,12 @@ from typing import Any
 
 from fabkit.core.checkpoint import Resources
 from fabkit.crystals import gap_map, lattice, report
-from fabkit.crystals.scale import check_scale
+from fabkit.crystals.bands.period import check_scale
 from fabkit.crystals.spectrum.report import present_spectrum
 from fabkit.crystals.spectrum.solve import LatticeSpectrum, check_spectrum, solve_spectrum
 from fabkit.geometry.from_spec import cell_of, given_period_nm
 from fabkit.masks.mask import CheckedMask, check_layout, check_mask, mask_layout
-from fabkit.masks.report import present_mask
+from fabkit.masks.report.presentation import present_mask
 from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import values_of

@@ -10,8 +10,8 @@ from fabkit.api.specs.kinds import KINDS, Stages
 from fabkit.api.specs.load import SpecLike, as_spec
 from fabkit.core.checkpoint import Resources
 from fabkit.core.threads import single_blas_thread
+from fabkit.report.folder import output_folder
 from fabkit.report.presentation import Presentation
-from fabkit.report.publish import output_folder
 from fabkit.report.result import Origin, Result
 from fabkit.spec.base import Spec
 from fabkit.spec.lattice import LatticeSpec

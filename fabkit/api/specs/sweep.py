@@ -8,13 +8,13 @@ from typing import Any
 from fabkit.api.specs.kinds import KINDS
 from fabkit.api.specs.sweep_report import sweep_finding, sweep_section
 from fabkit.core.checkpoint import Resources, journal_for
-from fabkit.core.errors import InputError, Notice, prefixed
+from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.core.progress import progress, tracked
 from fabkit.core.threads import single_blas_thread
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, values_of
 from fabkit.spec.base import Spec
-from fabkit.spec.variation import Point, describe, spec_at, sweep_points
+from fabkit.spec.variation import Point, describe_point, spec_at, sweep_points
 
 HEAD_START_S = 2.0
 """The seconds for which a sweep runs in this process before it starts workers, which take about as long to
@@ -42,7 +42,7 @@ def check(spec: Spec) -> None:
     """Check the spec at every point, so that no long sweep fails near its end."""
     points = sweep_points(spec)
     for point in tracked("Checking the sweep", dict.fromkeys((points[0], points[-1], *points))):
-        with prefixed(f"sweep, at {describe(spec, point)}"):
+        with error_context(f"sweep, at {describe_point(spec, point)}"):
             KINDS[spec.kind].stages().check(spec_at(spec, point))
 
 
@@ -61,7 +61,9 @@ def solve(spec: Spec, resources: Resources) -> SweepSolution:
             rows.append(row)
             update(len(rows), f"{len(rows)} of {len(points)} points")
         if all(row["status"] == "failed" for row in rows):
-            raise InputError(f"sweep, at {describe(spec, points[0])}: {rows[0]['warnings'][0]['message']}")
+            raise InputError(
+                f"sweep, at {describe_point(spec, points[0])}: {rows[0]['warnings'][0]['message']}"
+            )
     return SweepSolution(spec, points, rows)
 
 
@@ -138,7 +140,7 @@ def _merged_notices(spec: Spec, points: Sequence[Point], rows: Sequence[Row]) ->
     notices = []
     for code, messages in messages_by_code.items():
         first, message = next(iter(messages.items()))
-        where = f"At {len(messages)} of {len(rows)} points, first at {describe(spec, points[first])}"
+        where = f"At {len(messages)} of {len(rows)} points, first at {describe_point(spec, points[first])}"
         notices.append(Notice(code, f"{where}: {message}"))
     if KINDS[spec.kind].fabricates(spec):
         advice = "A sweep writes no mask or recipe. Put the chosen values in the spec, and remove the sweep."

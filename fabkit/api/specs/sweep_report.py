@@ -10,7 +10,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.report.blocks import Block, Grid, Picture, Section
-from fabkit.report.readouts import Headline, Readout, counted, significant
+from fabkit.report.readouts import Headline, Readout, format_number, pluralize
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +58,7 @@ def _varying_quantities(keys: Sequence[str], table: Table) -> dict[str, Floats]:
 def sweep_finding(keys: Sequence[str], table: Table, formats: Headline) -> str:
     """Return a sentence that gives the range of the sweep's figure of merit, and where it is best."""
     count, varied = len(table[keys[0]]), _varying_quantities(keys, table)
-    over = f"Over {counted(count, 'point')} of {' and '.join(keys)}"
+    over = f"Over {pluralize(count, 'point')} of {' and '.join(keys)}"
     if not varied:
         return f"{over}, no value is defined."
     name = next(name for name in (*_FIGURES_OF_MERIT, *varied) if name in varied)
@@ -66,7 +66,7 @@ def sweep_finding(keys: Sequence[str], table: Table, formats: Headline) -> str:
     low, high = (_column_readout(formats, name, float(end(varied[name]))) for end in (np.nanmin, np.nanmax))
     if str(low) == str(high):
         return f"{over}, “{low.name}” stays at {low}."
-    where = " and ".join(significant(table[key][best], 6) for key in keys)
+    where = " and ".join(format_number(table[key][best], 6) for key in keys)
     extreme = "least" if name == "rms" else "greatest"
     return f"{over}, “{low.name}” runs from {low} to {high}, and is {extreme} at {where}."
 

@@ -235,7 +235,3 @@ def _end_of_row(lines: list[str], start: int, separator: str) -> int:
             if _count_numbers(text[:SCAN_LENGTH], separator) > 1 or '"' in text:
                 break
     return start + 1
-
-
-split = split_cells  # ALIAS
-too_large = size_limit_error  # ALIAS

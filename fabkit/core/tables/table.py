@@ -229,6 +229,3 @@ class Table:
 def heading_key(heading: str) -> str:
     """Return the form in which headings are compared, without case, spaces, punctuation or "percent"."""
     return re.sub(r"[\W_]|percent", "", re.sub(r"\bsec(?:ond)?s?\b", "s", normalize_heading(heading)))
-
-
-bare = heading_key  # ALIAS

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.ndimage import median_filter
 
-from fabkit.core.arrays import Floats, runs
+from fabkit.core.arrays import Floats, true_runs
 from fabkit.materials.indices import common_range_nm, constant_index, index_of
 from fabkit.spec.material import Material
 
@@ -87,5 +87,5 @@ def tabulate_dispersion(
     changes = 2 * np.log(indices.real / indices[:, [center]].real)
     is_valid = ((indices.imag < _MAX_EXTINCTION) & (np.abs(changes) < _MAX_LOG_CHANGE)).all(axis=0)
     is_valid[max(center - 1, 0) : center + 2] = True  # A slope needs the neighbouring points.
-    kept = next(slice(start, end) for start, end in runs(is_valid) if start <= center < end)
+    kept = next(slice(start, end) for start, end in true_runs(is_valid) if start <= center < end)
     return Dispersion(period_nm / wavelength_nm[kept], dict(zip(dispersive, changes[:, kept], strict=True)))

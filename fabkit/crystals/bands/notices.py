@@ -20,10 +20,10 @@ from fabkit.crystals.bands.solve import (
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium, coefficients, table_indices
 from fabkit.geometry.regions import disjoint_regions, outline_of
-from fabkit.geometry.zone import zone_middles
+from fabkit.geometry.zone import zone_edge_midpoints
 from fabkit.materials.indices import common_range_nm, index_of, table_notices
-from fabkit.solvers.pwe.diagram import Diagram
-from fabkit.solvers.pwe.gaps import band_numbers, width_over_middle
+from fabkit.solvers.pwe.diagram import BandDiagram
+from fabkit.solvers.pwe.gaps import band_pair_label, gap_midgap_ratio
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import SlabCrystal
 from fabkit.spec.lattice import Slab
@@ -41,7 +41,7 @@ _NOTABLE_EXTINCTION = 1e-3
 """The k above which absorption is reported. It limits Q to n / 2k, which is about 1,700 in silicon."""
 
 
-def band_notices(solved: SolvedCell, diagram: Diagram) -> Iterator[Notice]:
+def band_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
     """Yield every warning about the bands, the drawn path, the slab and the materials."""
     yield from _convergence_notices(solved)
     yield from _path_notices(solved, diagram)
@@ -72,13 +72,13 @@ def _convergence_notices(solved: SolvedCell) -> Iterator[Notice]:
         )
 
 
-def _path_notices(solved: SolvedCell, diagram: Diagram) -> Iterator[Notice]:
+def _path_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
     """Warn, for each kind of gap, of the widest that looks wider on the path than it is over the zone."""
     if not diagram.path.joined or solved.spec.periodicity != "crystal":
         return
 
     def path_width(below: dict[Polarization, int]) -> float:
-        return width_over_middle(*diagram.apparent_edges(below))
+        return gap_midgap_ratio(*diagram.apparent_edges(below))
 
     path_gaps: dict[str, list[dict[Polarization, int]]] = {}
     for polarization, frequencies in diagram.frequencies.items():
@@ -93,7 +93,7 @@ def _path_notices(solved: SolvedCell, diagram: Diagram) -> Iterator[Notice]:
                 verdict = f"it is {actual:.1%}" if actual else "there is none"
                 yield Notice(
                     "path-misleads",
-                    f"The drawn path suggests a {kind} gap of {apparent:.1%} (bands {band_numbers(below)}), "
+                    f"The drawn path suggests a {kind} gap of {apparent:.1%} (bands {band_pair_label(below)}), "
                     f"but over the whole zone {verdict}. The gaps that are listed and shaded are the true "
                     "ones.",
                 )
@@ -177,7 +177,9 @@ def _effective_index_notices(slab: Slab, film: CladFilm, solved: SolvedCell) -> 
 def _light_line_cause(solved: SolvedCell) -> str | None:
     """Return an explanation if fewer than two bands are guided at the nearest zone edge, or else None."""
     spec = solved.spec
-    zone_edges = zone_middles(solved.cell.reciprocal) if spec.periodicity == "crystal" else AXIAL_ZONE_EDGE
+    zone_edges = (
+        zone_edge_midpoints(solved.cell.reciprocal) if spec.periodicity == "crystal" else AXIAL_ZONE_EDGE
+    )
     k_edge = zone_edges[[np.hypot(*zone_edges.T).argmin()]]
     light_line = solved.light_line(k_edge)
     if light_line is None or not spec.is_3d or spec.bands.count < 2:

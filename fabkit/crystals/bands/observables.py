@@ -13,8 +13,14 @@ from fabkit.core.errors import Notice
 from fabkit.core.progress import tracked
 from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.geometry.cell import Polarization
-from fabkit.solvers.pwe.observables import ZONE_SIDE, cell_points, density_of_states, mode_field, zone_grid
-from fabkit.solvers.slab.bands import AT_GAMMA, SlabBands
+from fabkit.solvers.pwe.observables import (
+    ZONE_GRID_SIZE,
+    cell_points,
+    density_of_states,
+    mode_field,
+    zone_grid,
+)
+from fabkit.solvers.slab.bands import GAMMA_RADIUS, SlabBands
 from fabkit.solvers.slab.fields import slab_field
 from fabkit.spec.lattice import Mode
 
@@ -111,7 +117,7 @@ def _bands_over_zone(solved: SolvedCell, polarization: Polarization) -> tuple[Fl
 
 def _bands_along_x(solved: SolvedCell) -> dict[Polarization, Floats]:
     """Return the frequencies across a one-dimensional zone, as grids of shape (n, 1, bands)."""
-    k_points = np.outer(np.arange(4 * ZONE_SIDE) / (4 * ZONE_SIDE), (1, 0))
+    k_points = np.outer(np.arange(4 * ZONE_GRID_SIZE) / (4 * ZONE_GRID_SIZE), (1, 0))
     return {name: solved.frequencies(name, k_points)[:, None] for name in solved.crystal.bands}
 
 
@@ -123,7 +129,7 @@ def _field_map(solved: SolvedCell, mode: Mode) -> FieldMap | None:
     if not isinstance(bands, SlabBands) or solved.film is None:
         values = mode_field(bands, k_points[0], mode.band, cell.vectors, FIELD_SAMPLES)[1]
         return FieldMap(mode, frequency, points, values)
-    if np.isnan(frequency) or frequency >= (1 - AT_GAMMA**2) * bands.light_line(k_points)[0]:
+    if np.isnan(frequency) or frequency >= (1 - GAMMA_RADIUS**2) * bands.light_line(k_points)[0]:
         return None
     if solved.spec.periodicity == "beam":
         points = points - cell.vectors[1] / 2

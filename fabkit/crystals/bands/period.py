@@ -26,7 +26,7 @@ from fabkit.crystals.bands.solve import (
     solve_cell,
 )
 from fabkit.geometry.from_spec import (
-    USUAL_FREQUENCY,
+    TYPICAL_GAP_FREQUENCY,
     cell_of,
     given_period_nm,
     given_wavelength_nm,
@@ -34,7 +34,7 @@ from fabkit.geometry.from_spec import (
     materials_of,
     nominal_wavelength_nm,
 )
-from fabkit.geometry.zone import zone_corners, zone_middles
+from fabkit.geometry.zone import zone_corners, zone_edge_midpoints
 from fabkit.materials.indices import common_range_nm
 from fabkit.spec.lattice import Bands, LatticeSpec
 
@@ -92,11 +92,13 @@ def estimate_period_nm(spec: LatticeSpec) -> float | None:
     wavelength_nm = given_wavelength_nm(spec)
     if wavelength_nm is None:
         return given_period_nm(spec)
-    cell = cell_of(spec, USUAL_FREQUENCY * wavelength_nm)
+    cell = cell_of(spec, TYPICAL_GAP_FREQUENCY * wavelength_nm)
     cladding = max(cladding_epsilons(spec.slab, wavelength_nm)) if spec.slab else 1.0
     index = 0.45 * math.sqrt(cell.epsilons[-1]) + 0.35 * math.sqrt(cladding)
     # A nanobeam or a grating takes an empirical k a little inside its zone edge, which is at 0.5.
-    k_edge = np.hypot(*zone_middles(cell.reciprocal).T).max() if spec.periodicity == "crystal" else 0.45
+    k_edge = (
+        np.hypot(*zone_edge_midpoints(cell.reciprocal).T).max() if spec.periodicity == "crystal" else 0.45
+    )
     return float(wavelength_nm * k_edge / index)
 
 
@@ -162,7 +164,9 @@ def material_wavelength_nm(spec: LatticeSpec) -> float:
 
     if uses_effective_index:
         # The effective index rises with frequency and lowers the gap, so the slope is steeper than −1.
-        return clipped_wavelength_nm(fixed_point(midgap, USUAL_FREQUENCY, -1.3, 1e-3, "Finding the gap")[0])
+        return clipped_wavelength_nm(
+            fixed_point(midgap, TYPICAL_GAP_FREQUENCY, -1.3, 1e-3, "Finding the gap")[0]
+        )
     # The gap is already corrected for dispersion, so one step is enough.
     return clipped_wavelength_nm(midgap(period_nm / nominal_nm))
 

@@ -22,7 +22,7 @@ from fabkit.geometry.regions import cells_spanned, outline_of
 from fabkit.geometry.zone import nearest_images, shortest_vectors, zone_corners
 from fabkit.report.blocks import Chart, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.solvers.pwe.diagram import Diagram, Path
+from fabkit.solvers.pwe.diagram import BandDiagram, KPath
 from fabkit.solvers.pwe.observables import permittivity_map
 from fabkit.spec.lattice import Mode
 
@@ -46,7 +46,7 @@ def panel_grid(figure: "Figure", count: int, max_columns: int = PANEL_COLUMNS) -
     return [figure.add_subplot(math.ceil(count / columns), columns, index + 1) for index in range(count)]
 
 
-def _label_path_axis(axes: "Axes", path: Path) -> Floats:
+def _label_path_axis(axes: "Axes", path: KPath) -> Floats:
     """Label the horizontal axis with the path's k-points, and return the position of each on that axis."""
     x = path.distances if path.joined else np.arange(len(path.reduced), dtype=float)
     if path.joined or len(x) <= _MAX_TICKS:
@@ -59,7 +59,7 @@ def _label_path_axis(axes: "Axes", path: Path) -> Floats:
     return x
 
 
-def draw_band_diagram(solved: SolvedCell, diagram: Diagram, figure: "Figure") -> None:
+def draw_band_diagram(solved: SolvedCell, diagram: BandDiagram, figure: "Figure") -> None:
     """Draw the bands with their parities, gaps and light cone, beside the cell and a 2D crystal's zone."""
     period_nm, periodicity = solved.period_nm, solved.spec.periodicity
     panels = figure.subplot_mosaic("BC;BZ" if periodicity == "crystal" else "BC", width_ratios=(2.6, 1))
@@ -130,7 +130,7 @@ def _draw_cell(axes: "Axes", cell: Cell, is_beam: bool) -> None:
     axes.set(xlim=window[:2, 0], ylim=window[1:3, 1], aspect="equal", xlabel="x / a", ylabel="y / a")
 
 
-def _draw_zone(axes: "Axes", solved: SolvedCell, path: Path) -> None:
+def _draw_zone(axes: "Axes", solved: SolvedCell, path: KPath) -> None:
     """Draw the first Brillouin zone, the path, and the copy of the irreducible zone that holds the path."""
     bands, reciprocal = solved.crystal.bands["TE"], solved.cell.reciprocal
     _, (rotation,) = bands.folded(path.cartesian.mean(axis=0)[None])
@@ -146,7 +146,7 @@ def _draw_zone(axes: "Axes", solved: SolvedCell, path: Path) -> None:
     axes.set_axis_off()
 
 
-def draw_group_velocities(path: Path, velocities: Mapping[Polarization, Floats], figure: "Figure") -> None:
+def draw_group_velocities(path: KPath, velocities: Mapping[Polarization, Floats], figure: "Figure") -> None:
     """Draw the magnitude of `velocities` (k-points, bands, 2) along the path, one panel per polarisation."""
     for axes, (name, vectors) in zip(figure.subplots(1, 2, sharey=True), velocities.items(), strict=True):
         x = _label_path_axis(axes, path)

@@ -16,19 +16,18 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import prefixed
+from fabkit.core.errors import error_context
 from fabkit.crystals.bands.dispersion import Dispersion, MediumKey, tabulate_dispersion
 from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
-from fabkit.geometry.from_spec import made_cell_of, materials_of
+from fabkit.geometry.from_spec import fabricated_cell_of, materials_of
 from fabkit.materials.indices import permittivity
 from fabkit.solvers.pwe.crystal import Crystal, solve_crystal
-from fabkit.solvers.pwe.derivatives import material_derivatives
-from fabkit.solvers.pwe.diagram import Diagram, Path, trace
+from fabkit.solvers.pwe.diagram import BandDiagram, KPath, trace
 from fabkit.solvers.pwe.fixed import solve_fixed
-from fabkit.solvers.pwe.gaps import Gap, overlap, widest_first
+from fabkit.solvers.pwe.gaps import Gap, intersect_gaps, open_gaps_by_width
+from fabkit.solvers.pwe.observables import material_derivatives
 from fabkit.solvers.slab.bands import SlabBands
-from fabkit.solvers.slab.effective_index import effective_index
-from fabkit.solvers.slab.film import CladFilm
+from fabkit.solvers.slab.film import CladFilm, effective_index
 from fabkit.solvers.slab.solve import solve_slab, solve_slab_gap
 from fabkit.spec.lattice import Bands, GapKind, LatticeSpec, Slab
 from fabkit.spec.material import Material, value_of
@@ -58,7 +57,7 @@ class SolvedCell:
             return self.crystal.gaps
         corrected = {}
         for kind, gaps in self.crystal.gaps.items():
-            by_width = widest_first([self.gap(gap.below) for gap in gaps])
+            by_width = open_gaps_by_width([self.gap(gap.below) for gap in gaps])
             corrected[kind] = tuple(sorted(by_width, key=lambda gap: gap.lower_on_light_line))
         return corrected
 
@@ -78,7 +77,9 @@ class SolvedCell:
 
     def gap(self, below: Mapping[Polarization, int]) -> Gap:
         """Return the gap above the given bands, even if it is closed."""
-        return overlap([self._corrected_gap(polarization, band) for polarization, band in below.items()])
+        return intersect_gaps(
+            [self._corrected_gap(polarization, band) for polarization, band in below.items()]
+        )
 
     def correct(self, polarization: Polarization, k_points: Floats, frequencies: Floats) -> Floats:
         """Return the solver's `frequencies`, of shape (k-points, bands), corrected for dispersion."""
@@ -90,7 +91,7 @@ class SolvedCell:
         """Return a/λ with shape (k-points, bands). It is NaN where a slab's band is not guided."""
         return self.correct(polarization, k_points, self.crystal.bands[polarization].frequencies(k_points))
 
-    def diagram(self, path: Path) -> Diagram:
+    def diagram(self, path: KPath) -> BandDiagram:
         """Return the band diagram along `path`, with the bands sorted again after the correction."""
         diagram = trace(self.crystal, path, self.spec.bands.mirror_blocks)
         frequencies, parities = {}, {}
@@ -99,9 +100,9 @@ class SolvedCell:
             order = np.argsort(corrected, axis=1, kind="stable")
             frequencies[polarization] = np.take_along_axis(corrected, order, axis=1)
             parities[polarization] = np.take_along_axis(diagram.parities[polarization], order, axis=1)
-        return Diagram(path, frequencies, parities)
+        return BandDiagram(path, frequencies, parities)
 
-    def group_velocities(self, polarization: Polarization, path: Path) -> Floats:
+    def group_velocities(self, polarization: Polarization, path: KPath) -> Floats:
         """Return the group velocities along `path` in units of c, with shape (k-points, bands, 2)."""
         bands = self.crystal.bands[polarization]
         velocities: Floats = bands.group_velocities(path.cartesian, path.directions)
@@ -181,7 +182,7 @@ def solve_cell(
     polarizations: Sequence[Polarization] = POLARIZATIONS,
 ) -> SolvedCell:
     """Solve the spec's cell with its materials at `wavelength_nm`. `settings` defaults to `spec.bands`."""
-    cell, settings = made_cell_of(spec, period_nm, wavelength_nm), settings or spec.bands
+    cell, settings = fabricated_cell_of(spec, period_nm, wavelength_nm), settings or spec.bands
     film = clad_film(spec.slab, period_nm, wavelength_nm) if spec.slab and period_nm else None
     crystal: Crystal[Any]
     if film and spec.is_3d:
@@ -248,7 +249,7 @@ def _cell_dispersion(
 
 def cladding_epsilons(slab: Slab, wavelength_nm: float) -> tuple[float, float]:
     """Return the permittivities of the upper and the lower cladding."""
-    with prefixed("slab.cladding"):
+    with error_context("slab.cladding"):
         above, below = (permittivity(cladding, wavelength_nm) for cladding in slab.claddings)
     return above, below
 

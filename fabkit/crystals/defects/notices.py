@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 
 from fabkit.core.errors import Notice
 from fabkit.crystals.defects.solve import CavityResonance, DefectMode, DefectModes
-from fabkit.masks.alterations import Surroundings
-from fabkit.masks.layout import Layout
+from fabkit.masks.layout.assembly import Layout
+from fabkit.masks.tiling.defects import SurroundingCrystal
 from fabkit.solvers.slab.defects.cavity import MAX_MODES
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import LatticeSpec
@@ -85,7 +85,7 @@ def _intrinsic_loss(main: DefectMode) -> float:
     return (main.mode.loss if isinstance(main, CavityResonance) else 0.0) or _REFERENCE_LOSS
 
 
-def _leakage_notices(main: DefectMode, surroundings: Sequence[Surroundings]) -> Iterator[Notice]:
+def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal]) -> Iterator[Notice]:
     """Warn if the smallest of the drawn crystals ends so near the defect that light leaks out in the plane.
 
     The advice allows each of the four sides a quarter of the notable loss.

@@ -16,7 +16,7 @@ from fabkit.crystals.defects.structure import main_defect_index
 from fabkit.geometry.regions import outline_of
 from fabkit.report.blocks import COLOURS, WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, to_error, with_error
+from fabkit.report.readouts import Readout, format_with_error, round_to_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,7 +171,7 @@ def _present_waveguides(modes: DefectModes, solved: SolvedCell) -> Presentation:
         error = main.mode.frequency_error
         cutoff = replace(cutoff, value=_none_if_nan(main.cutoff_nm), error=main.cutoff_nm * error)
         values = main.wavelengths_nm if solved.period_nm else main.frequencies
-        low, high = (to_error(end, end * error) for end in (values.min(), values.max()))
+        low, high = (round_to_error(end, end * error) for end in (values.min(), values.max()))
         span = f"{low} to {high} nm" if solved.period_nm else f"a/λ = {low} to {high}"
         finding = f"The waveguide's main band runs from {span}."
     is_main = solved.spec.defects[main_defect_index(solved.spec)].is_waveguide
@@ -257,7 +257,7 @@ def _none_if_nan(value: float) -> float | None:
 
 def _format_value(value: float | None, error: float | None) -> str:
     """Return the value with its error, or an empty string if either is missing."""
-    return "" if value is None or error is None else with_error(value, error)
+    return "" if value is None or error is None else format_with_error(value, error)
 
 
 def _field_picture(name: str, caption: str, modes: Sequence[DefectMode], in_depth: bool) -> Picture:

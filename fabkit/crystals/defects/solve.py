@@ -29,7 +29,7 @@ from fabkit.geometry.from_spec import cell_of
 from fabkit.geometry.motif import motif_of
 from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.defects.cavity import CavityMode, solve_cavity
-from fabkit.solvers.slab.defects.setting import Window
+from fabkit.solvers.slab.defects.discretization import Window
 from fabkit.solvers.slab.defects.waveguide import K_POINTS, WaveguideBand, solve_waveguide
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import Bands, LatticeSpec

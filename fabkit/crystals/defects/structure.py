@@ -9,10 +9,14 @@ from fabkit.crystals.bands.dispersion import Dispersion, MediumKey
 from fabkit.crystals.bands.solve import cells_in_2d, clad_film
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.defects import defect_geometries, geometry_of
-from fabkit.geometry.from_spec import USUAL_FREQUENCY, cell_of, given_wavelength_nm, has_sizes_in_nm
+from fabkit.geometry.from_spec import TYPICAL_GAP_FREQUENCY, cell_of, given_wavelength_nm, has_sizes_in_nm
 from fabkit.geometry.motif import motif_of
-from fabkit.solvers.slab.defects.anchor import Variants
-from fabkit.solvers.slab.defects.setting import LEAST_SECOND, Window, first_settings
+from fabkit.solvers.slab.defects.discretization import (
+    FALLBACK_RESOLUTION,
+    Perturbations,
+    Window,
+    initial_discretizations,
+)
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import LatticeSpec
@@ -61,7 +65,7 @@ class DefectModel:
         geometry = geometry_of(motif_of(cell, spec.periodicity), self.defect)
         return DefectStructure(geometry, film, self.polarization, edge_error)
 
-    def perturbations(self, dispersion: Dispersion | None) -> Variants:
+    def perturbations(self, dispersion: Dispersion | None) -> Perturbations:
         """Return a slightly perturbed structure, and the size of its step, for each sensitivity.
 
         The keys are "edge" and "thickness", with steps in nm, and "period" and each dispersive material,
@@ -134,14 +138,14 @@ def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: flo
     for index, defect in enumerate(spec.defects):
         structure = DefectModel(spec, defect, "TE", period_nm, wavelength_nm).structure
         # The gap is not known yet, so a typical first gap with a relative width of 22% stands in for it.
-        lower_edge = min(USUAL_FREQUENCY, 0.8 / structure.epsilons[-1] ** 0.5)
+        lower_edge = min(TYPICAL_GAP_FREQUENCY, 0.8 / structure.epsilons[-1] ** 0.5)
         check_size(structure, (lower_edge, 1.25 * lower_edge), index)
 
 
 def check_size(structure: DefectStructure, window: Window, index: int) -> None:
     """Raise InputError if the supercell for modes in the a/λ range `window` would not fit in memory."""
-    supercell = first_settings(structure, window)[0]
-    if not replace(supercell, resolution=LEAST_SECOND).fits(sum(window) / 2):
+    supercell = initial_discretizations(structure, window)[0]
+    if not replace(supercell, resolution=FALLBACK_RESOLUTION).fits(sum(window) / 2):
         symmetry = "" if all(structure.geometry.mirrors) else ", or make it symmetric in x and y"
         raise InputError(
             f"defects.{index} is too large to solve: it needs {supercell.columns} × {supercell.rows} sites, "

@@ -31,10 +31,10 @@ from fabkit.crystals.defects.solve import (
 )
 from fabkit.crystals.defects.structure import DefectModel, check_size, main_defect_index
 from fabkit.geometry.from_spec import given_wavelength_nm
-from fabkit.masks.layout import Layout
-from fabkit.solvers.slab.defects.cavity import rough_modes
+from fabkit.masks.layout.assembly import Layout
+from fabkit.solvers.slab.defects.cavity import guess_modes
+from fabkit.solvers.slab.defects.discretization import initial_discretizations
 from fabkit.solvers.slab.defects.observables import energy_density
-from fabkit.solvers.slab.defects.setting import first_settings
 from fabkit.spec.lattice import LatticeSpec
 
 _MAX_FULL_SOLVES = 4
@@ -106,10 +106,10 @@ def _coarse_mode_frequency(solved: SolvedCell) -> float:
     check_size(structure, window, index)
     with single_blas_thread():
         if structure.geometry.is_waveguide:
-            even_sector = first_settings(structure, window)[-1 if polarization == "TM" else 0]
+            even_sector = initial_discretizations(structure, window)[-1 if polarization == "TM" else 0]
             clusters = even_sector.search(window)
         else:
-            clusters = [cluster for _, in_sector in rough_modes(structure, window) for cluster in in_sector]
+            clusters = [cluster for _, in_sector in guess_modes(structure, window) for cluster in in_sector]
     frequencies = np.concatenate([[], *(cluster.frequencies for cluster in clusters)])
     if not len(frequencies):
         return gap.middle

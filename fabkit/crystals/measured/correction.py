@@ -17,7 +17,7 @@ from fabkit.crystals.bands.secant import secant_root
 from fabkit.crystals.defects.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, at_period, with_drawn_periods
 from fabkit.geometry.from_spec import given_period_nm
-from fabkit.masks.process import solid_per_bias
+from fabkit.masks.pattern.lithography import solid_per_bias
 from fabkit.search.parameters import free_parameters, with_values
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import LatticeSpec
@@ -164,6 +164,3 @@ def _adjust_mask(mask: Mask, extra_bias_nm: float, period_ratio: float) -> Mask:
     if matrix is not None and matrix.period_nm is not None:
         matrix = matrix.replace(period_nm=[round(period * period_ratio, 1) for period in matrix.period_nm])
     return unchecked_copy(mask, bias_nm=round(mask.bias_nm + extra_bias_nm, 1) + 0.0, matrix=matrix)
-
-
-correct = correct_design  # ALIAS

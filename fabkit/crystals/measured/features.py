@@ -24,8 +24,8 @@ from fabkit.crystals.spectrum.solve import (
     prominence,
     resonances_at,
 )
-from fabkit.fitting.cone import polarised
 from fabkit.fitting.features import SimulatedFeature
+from fabkit.fitting.instrument import polarized_rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.spec.base import sample_values, unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
@@ -174,7 +174,7 @@ def _reflectance(sample: LatticeSample, span_nm: Floats) -> tuple[Floats, Floats
     assert light is not None
     wavelength_nm = np.geomspace(span_nm[0], span_nm[1], _SPECTRUM_POINTS)
     polarization = "p" if light.polarization[0] == "p" else "s"
-    rays = polarised(sample_values(light.angle_deg)[:1], polarization, light.azimuth_deg or 0.0)
+    rays = polarized_rays(sample_values(light.angle_deg)[:1], polarization, light.azimuth_deg or 0.0)
     return np.log(wavelength_nm), sample.respond(wavelength_nm, rays, "R")[0]
 
 

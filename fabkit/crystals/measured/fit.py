@@ -15,13 +15,18 @@ from fabkit.crystals.measured.chip import EDGE_ERROR, Chip
 from fabkit.crystals.measured.correction import ShiftFunction
 from fabkit.crystals.measured.features import feature_shifts, simulate_features, spectrum_shifts
 from fabkit.crystals.spectrum.solve import LatticeSample, choose_truncation
-from fabkit.fitting.diagnosis import Estimate, indistinct, is_poor, parameter_notices, unfixed
-from fabkit.fitting.features import FeatureFit, Simulate, SimulatedFeature, fit_features
+from fabkit.fitting.diagnosis import (
+    Estimate,
+    degeneracy_notices,
+    is_poor,
+    parameter_notices,
+    unconstrained_parameters,
+)
+from fabkit.fitting.features import FeatureFit, Simulate, SimulatedFeature, SweepComparison, fit_features
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.fitting.model import Model
-from fabkit.fitting.sweeps import SweepComparison
 from fabkit.fitting.uncertainty import is_noise
 from fabkit.spectra.features import SweepFeatures
 
@@ -87,12 +92,14 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
     model = replace(model_from_above(chip, observations), parameters=restarted)
     estimate = fit(model, observations, free_scale=free_scale, effort=DESCENT)
     estimate = replace(estimate, parameters=coarse.parameters, rivals=coarse.rivals)
-    notices = list(indistinct(estimate))
+    notices = list(degeneracy_notices(estimate))
     if is_poor(estimate) or _edge_error_is_undetermined(estimate):
         return ChipFit(estimate, None, [*notices, _UNCORRECTED])
     thickness_is_known = any(
         "slab.thickness_nm" in parameter.paths and not is_undetermined
-        for parameter, is_undetermined in zip(estimate.parameters, unfixed(estimate), strict=True)
+        for parameter, is_undetermined in zip(
+            estimate.parameters, unconstrained_parameters(estimate), strict=True
+        )
     )
     if not thickness_is_known:
         notices += _effective_error_notices(
@@ -146,7 +153,7 @@ def fit_along(
         return ChipFit(None, SweepComparison(names, sweeps, initial), [Notice("nothing-fitted", message)])
     comparison = SweepComparison(names, sweeps, estimate.simulated)
     notices = list(parameter_notices(estimate, "a device that responds to it differently"))
-    notices += indistinct(estimate)
+    notices += degeneracy_notices(estimate)
     if is_poor_fit := estimate.misfit > _POOR_MISFIT:
         message = (
             f"The best fit misses the features by {estimate.misfit:.1f} times their uncertainty, so its "
@@ -187,7 +194,7 @@ def _edge_error_is_undetermined(estimate: Estimate) -> bool:
     at_bound = min(value - first.low, first.high - value) < 1e-3 * (first.high - first.low)
     if first.label != EDGE_ERROR:
         return False
-    return at_bound or (unfixed(estimate)[0] and not any(indistinct(estimate)))
+    return at_bound or (unconstrained_parameters(estimate)[0] and not any(degeneracy_notices(estimate)))
 
 
 def _effective_error_notices(estimate: Estimate, reason: str) -> Iterator[Notice]:
@@ -198,6 +205,3 @@ def _effective_error_notices(estimate: Estimate, reason: str) -> Iterator[Notice
             f"The edge error is only an effective figure. {reason} It corrects this design on this process; "
             "check it before you carry it to another.",
         )
-
-
-simulator = feature_simulator  # ALIAS

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from fabkit.core.files import InputFile
 from fabkit.crystals.measured.chip import Chip
-from fabkit.crystals.measured.correction import Correction, correct
+from fabkit.crystals.measured.correction import Correction, correct_design
 from fabkit.crystals.measured.fit import ChipFit
 from fabkit.fitting.features import FeatureFit
 from fabkit.fitting.features_report import present_sweeps
@@ -53,7 +53,7 @@ def chip_outcome(chip: Chip, fit: ChipFit, drawn_period_nm: Mapping[int, float])
     for index, device in enumerate(chip.devices):
         first_devices.setdefault(id(device.spec), index)
     corrections = [
-        correct(chip, index, values, fit.shifts[index], drawn_period_nm[key])
+        correct_design(chip, index, values, fit.shifts[index], drawn_period_nm[key])
         for key, index in first_devices.items()
     ]
     return ChipOutcome(fitted, corrections)

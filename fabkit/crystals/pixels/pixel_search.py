@@ -22,10 +22,10 @@ from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.crystals.pixels.verify import verify_candidate
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
-from fabkit.masks.checks import check_device
-from fabkit.masks.layout import build_layout
+from fabkit.masks.checks.design_rules import check_device
+from fabkit.masks.layout.assembly import build_layout
 from fabkit.masks.mask import lithography_of
-from fabkit.search.genetic import History, Tally
+from fabkit.search.genetic import History, SearchLedger
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
 from fabkit.spec.pixel_search import MAX_SEARCH_EPSILON, PixelSearchSpec
@@ -86,7 +86,7 @@ def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
     """Run or resume the search, and solve its winner as a lattice."""
     problem = _build_problem(spec)
     with journal_for(spec, resources, edition=spec.edition) as journal:
-        tally = Tally(journal, spec.budget)
+        tally = SearchLedger(journal, spec.budget)
         cells, claims = _run_search(spec, problem, tally)
         winner, history = cells[0], tally.history()
         solid = _align_to_border(problem, winner)
@@ -102,7 +102,7 @@ def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
 
 
 def _run_search(
-    spec: PixelSearchSpec, problem: PixelProblem, tally: Tally
+    spec: PixelSearchSpec, problem: PixelProblem, tally: SearchLedger
 ) -> tuple[list[Candidate], list[Candidate]]:
     """Return the verified cells, best first, and the published solver's claims for them if it was used.
 
@@ -133,7 +133,7 @@ def _run_search(
     return cells, []
 
 
-def _verify_all(problem: PixelProblem, cells: list[Candidate], tally: Tally) -> list[Candidate]:
+def _verify_all(problem: PixelProblem, cells: list[Candidate], tally: SearchLedger) -> list[Candidate]:
     """Return the cells with their converged gaps, through the checkpoint."""
     results = tally.journal.map("final", partial(verify_candidate, problem), cells)
     return [Candidate.from_json(result) for result in results]

@@ -14,10 +14,10 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.geometry.cell import NAMED_LATTICES, POLARIZATIONS, Cell, Polarization
-from fabkit.masks.process import Lithography
-from fabkit.solvers.pwe.gaps import width_over_middle
-from fabkit.solvers.pwe.screening import Raster
-from fabkit.solvers.slab.effective_index import effective_index
+from fabkit.masks.pattern.lithography import Lithography
+from fabkit.solvers.pwe.gaps import gap_midgap_ratio
+from fabkit.solvers.pwe.screening import PixelRaster
+from fabkit.solvers.slab.film import effective_index
 from fabkit.spec.lattice import GapKind, Slab
 from fabkit.spec.material import value_of
 from fabkit.spec.pixel_search import Symmetry
@@ -105,9 +105,9 @@ class PixelProblem:
 
 
 @lru_cache(maxsize=16)
-def raster_of(lattice: str, size: int, centre: tuple[int, int], points: int) -> Raster:
+def raster_of(lattice: str, size: int, centre: tuple[int, int], points: int) -> PixelRaster:
     """Return a pixel grid with `points` TE samples along each pixel. It is cached, as it keeps tables."""
-    return Raster(NAMED_LATTICES[lattice], size, centre, points)
+    return PixelRaster(NAMED_LATTICES[lattice], size, centre, points)
 
 
 class GapEdges:
@@ -123,7 +123,7 @@ class GapEdges:
     @property
     def width(self) -> float:
         """The gap's width over its mid-gap frequency. It is negative if the bands overlap."""
-        return width_over_middle(self.lower, self.upper)
+        return gap_midgap_ratio(self.lower, self.upper)
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,8 @@ from fabkit.crystals.pixels.local_search import scorer_for
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text, raster_of
 from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.crystals.pixels.symmetry import inversion_centres, is_hexagonal, orbits_of
-from fabkit.search.genetic import Tally, evolve
-from fabkit.solvers.pwe.published import path_frequencies
+from fabkit.search.genetic import SearchLedger, evolve
+from fabkit.solvers.pwe.screening import published_path_frequencies
 from fabkit.spec.search import GeneticSettings
 
 _BATCH_SIZE = 8
@@ -40,7 +40,9 @@ Fitness = Callable[[Candidate, Bools], float]
 """Returns the score of a design that has the given candidate's size and inversion centre."""
 
 
-def search(problem: PixelProblem, rule: str, settings: GeneticSettings, seed: int, tally: Tally) -> Candidate:
+def search(
+    problem: PixelProblem, rule: str, settings: GeneticSettings, seed: int, tally: SearchLedger
+) -> Candidate:
     """Return the fittest cell, with the gap that the published solver claims for it."""
     centre = inversion_centres(problem.lattice, problem.symmetry, problem.size)[0]
     orbits = orbits_of(problem.lattice, problem.symmetry, problem.size, centre)
@@ -60,7 +62,7 @@ def claimed_gap(problem: PixelProblem, rule: str, cell: Candidate) -> Candidate:
     """Return the cell with its widest gap along the path or, if it has none, its smallest band overlap."""
     raster = raster_of(problem.lattice, cell.size, cell.centre, 1)
     epsilon = np.where(cell.solid, problem.epsilon, 1.0)
-    frequencies = path_frequencies(raster, epsilon, rule, problem.polarizations, problem.below_band)
+    frequencies = published_path_frequencies(raster, epsilon, rule, problem.polarizations, problem.below_band)
     tops = {name: bands.max(axis=0).tolist() for name, bands in frequencies.items()}
     bottoms = {name: bands.min(axis=0).tolist() for name, bands in frequencies.items()}
     gaps = []
@@ -97,7 +99,9 @@ def interior(solid: Bools) -> Bools:
     return ~ndimage.maximum_filter(outside, 3, mode="wrap")
 
 
-def optimize_interior(problem: PixelProblem, cell: Candidate, score: Fitness, tally: Tally) -> Candidate:
+def optimize_interior(
+    problem: PixelProblem, cell: Candidate, score: Fitness, tally: SearchLedger
+) -> Candidate:
     """Return the split `cell` with the best interior that is found. Its recorded gap is not updated.
 
     A small interior is enumerated. A larger one is improved in rounds: every single flip is tried, and then
@@ -149,6 +153,3 @@ def screening_fitness(problem: PixelProblem, template: Candidate, bits: Bools) -
     if not is_fabricable(problem, cell):
         return -math.inf
     return scorer_for(problem, cell).read(solid.astype(float)).width
-
-
-claimed = claimed_gap  # ALIAS

@@ -28,7 +28,7 @@ from fabkit.crystals.pixels.problem import Below, Candidate, PixelProblem
 from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.crystals.pixels.symmetry import SUPERGROUPS
 from fabkit.crystals.pixels.verify import verify_candidate
-from fabkit.search.genetic import Tally
+from fabkit.search.genetic import SearchLedger
 from fabkit.spec.pixel_search import Symmetry
 
 _PASS_EVALUATIONS = 12_000
@@ -53,7 +53,7 @@ _Task = Callable[[PixelProblem, Any, int, np.random.Generator], tuple[Any, int]]
 """
 
 
-def search(problem: PixelProblem, seed: int, tally: Tally) -> list[Candidate]:
+def search(problem: PixelProblem, seed: int, tally: SearchLedger) -> list[Candidate]:
     """Return the verified cells, widest gap first, with those that break a design rule last."""
     budget = tally.budget
     passes = max(1, round((budget.evaluations or 0) / _PASS_EVALUATIONS))
@@ -83,7 +83,7 @@ class _Pass:
 
     problem: PixelProblem
     key: tuple[int, int]
-    tally: Tally
+    tally: SearchLedger
     allowance: int
     total: float
     update: Update

@@ -18,10 +18,10 @@ from fabkit.crystals.pixels.problem import Candidate
 from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.report.blocks import Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, counted
+from fabkit.report.readouts import Readout, pluralize
 from fabkit.search.genetic import History
 from fabkit.search.report import history_chart, history_table
-from fabkit.solvers.pwe.gaps import band_numbers
+from fabkit.solvers.pwe.gaps import band_pair_label
 from fabkit.spec.documents import toml_bytes
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def present(solution: PixelSolution) -> Presentation:
         files=lambda: {_WINNER_FILE: toml_bytes(solution.winner)},
         sections=lambda: [_search_section(solution)],
     )
-    outcome = f"It is the best of {counted(history.evaluations, 'cell')} tried, and is in {_WINNER_FILE}."
+    outcome = f"It is the best of {pluralize(history.evaluations, 'cell')} tried, and is in {_WINNER_FILE}."
     return search + lattice + Presentation(outcome=lattice.outcome or outcome, picture="winner")
 
 
@@ -140,7 +140,7 @@ def _draw_ranking(vectors: Floats, winner: Candidate, others: Sequence[Candidate
     for axes in panels.values():
         axes.set_axis_off()
     _draw_cell(panels["W"], vectors, winner)
-    bands = f", bands {band_numbers(winner.below)}" if winner.width > 0 else ""
+    bands = f", bands {band_pair_label(winner.below)}" if winner.width > 0 else ""
     panels["W"].set_title(f"{winner.size} × {winner.size}: {_format_width(winner)}{bands}")
     for index, cell in enumerate(others):
         _draw_cell(panels[str(index)], vectors, cell)

@@ -15,7 +15,7 @@ from scipy import ndimage
 from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.crystals.pixels.symmetry import Orbits
-from fabkit.masks.pixel_rules import pixel_rules
+from fabkit.masks.checks.pixel_rules import pixel_rules
 
 _PERIOD_STEP = 1.004
 """Periods are rounded down to a power of this ratio, so that cells with similar gaps share a set of rules.

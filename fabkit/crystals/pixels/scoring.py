@@ -13,8 +13,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.crystals.pixels.problem import Below, GapEdges, PixelProblem
 from fabkit.geometry.cell import Polarization
-from fabkit.solvers.pwe.batched import Amplitudes, plane_waves
-from fabkit.solvers.pwe.screening import Raster, screen_of
+from fabkit.solvers.pwe.screening import Amplitudes, PixelRaster, initial_fields, screening_solver
 
 K_POINTS = {
     "triangular": np.array([(0, 0), (9, 0), (0, 9), (9, 9), (12, 6), (11, 4), (11, 7), (-4, 7)]) / 18,
@@ -103,7 +102,7 @@ class GapScorer:
     def __init__(
         self,
         problem: PixelProblem,
-        raster: Raster,
+        raster: PixelRaster,
         below: Below,
         middle: float,
         verified_edges: Mapping[Polarization, list[list[float]]] | None = None,
@@ -119,7 +118,7 @@ class GapScorer:
                 k_points = np.vstack([k_points, INNER_K_POINTS[problem.lattice]])
             if verified_edges:
                 k_points = _add_k_points(k_points, np.array(verified_edges[name])[:, 1:])
-            self._screens[name] = screen_of(raster, name, k_points, band + 1)
+            self._screens[name] = screening_solver(raster, name, k_points, band + 1)
 
     def read(self, grey: Floats, start: ScreenedModes | None = None) -> ScreenedModes:
         """Return the modes of a cell, starting from those of a similar one if `start` is given."""
@@ -127,7 +126,7 @@ class GapScorer:
         logs, fields = {}, {}
         for name, screen in self._screens.items():
             band = self.below[name]
-            guess = start.fields[name] if start else plane_waves(screen.lengths, band + 1)
+            guess = start.fields[name] if start else initial_fields(screen.lengths, band + 1)
             tolerance = _WARM_TOLERANCE if start else _COLD_TOLERANCE
             eigenvalues, fields[name] = screen.solve(self.epsilons[name] ** grey, guess, tolerance)
             logs[name] = np.log(np.maximum(eigenvalues, 1e-6)) / 2  # The eigenvalues are (a/λ)², and 0 at Γ.

@@ -10,7 +10,7 @@ import numpy as np
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.solvers.pwe.crystal import solve_crystal
-from fabkit.solvers.pwe.gaps import Gap, overlap
+from fabkit.solvers.pwe.gaps import Gap, intersect_gaps
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import solve_slab
 from fabkit.spec.material import value_of
@@ -40,7 +40,7 @@ def verify_candidate(problem: PixelProblem, candidate: Candidate) -> Candidate:
         name: [[gap.lower, *problem.vectors @ gap.lower_k], [gap.upper, *problem.vectors @ gap.upper_k]]
         for name, gap in gaps.items()
     }
-    common = overlap(list(gaps.values()))
+    common = intersect_gaps(list(gaps.values()))
     upper = common.upper if problem.is_3d else min(common.upper, problem.max_frequency)
     return replace(candidate, below=common.below, lower=common.lower, upper=upper, edges=edges)
 
@@ -77,6 +77,3 @@ def _gaps_in_3d(problem: PixelProblem, candidate: Candidate) -> dict[Polarizatio
             break
         period_nm *= period_ratio**_PERIOD_EXPONENT
     return gaps
-
-
-verified = verify_candidate  # ALIAS

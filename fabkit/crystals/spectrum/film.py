@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.core.errors import InputError, prefixed
+from fabkit.core.errors import InputError, error_context
 from fabkit.geometry.fourier import medium_of
-from fabkit.geometry.from_spec import made_cell_of
-from fabkit.geometry.symmetry import centred
+from fabkit.geometry.from_spec import fabricated_cell_of
+from fabkit.geometry.symmetry import find_symmetry
 from fabkit.materials.indices import common_range_nm, constant_index, index_of, permittivity
 from fabkit.solvers.scattering.structure import PatternedFilm, Permittivities
 from fabkit.spec.base import unchecked_copy
@@ -80,7 +80,7 @@ class FilmMaterials:
         """Raise InputError for a material with no data here, an absorbing ambient, or a patterned metal."""
 
         def index(keyed: KeyedMaterial) -> Complexes:
-            with prefixed(keyed[0]):
+            with error_context(keyed[0]):
                 return index_of(keyed[1], wavelength_nm)
 
         for keyed in self.below:
@@ -177,7 +177,7 @@ def patterned_film(spec: LatticeSpec, period_nm: float, materials: FilmMaterials
         ),
         pixels=spec.pixels and unchecked_copy(spec.pixels, material=None, epsilon=labels[-1]),
     )
-    medium, _ = centred(medium_of(made_cell_of(labelled, period_nm, wavelength_nm=period_nm)))
+    medium, _ = find_symmetry(medium_of(fabricated_cell_of(labelled, period_nm, wavelength_nm=period_nm)))
     return PatternedFilm(
         medium,
         spec.periodicity == "grating",

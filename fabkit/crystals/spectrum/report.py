@@ -8,8 +8,8 @@ from fabkit.core.columns import Columns
 from fabkit.crystals.spectrum.solve import LatticeSpectrum, prominence
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, to_error
-from fabkit.report.spectrum import light_table, present_reflectance, spectrum_blocks
+from fabkit.report.readouts import Readout, round_to_error
+from fabkit.report.spectrum import present_reflectance, spectrum_blocks, spectrum_columns
 from fabkit.solvers.scattering.poles import MIN_Q
 from fabkit.solvers.tmm.structure import Response
 from fabkit.spec.base import sample_values
@@ -28,7 +28,7 @@ def present_spectrum(solved: LatticeSpectrum) -> Presentation:
     wavelength_nm, angle_deg = sample_values(light.wavelength_nm), sample_values(light.angle_deg)
     responses = dict(zip(solved.polarizations, map(Response, solved.R, solved.T), strict=True))
     columns = {name: {"R": response.R, "T": response.T} for name, response in responses.items()}
-    tables = {"spectrum": light_table(wavelength_nm, angle_deg, columns)}
+    tables = {"spectrum": spectrum_columns(wavelength_nm, angle_deg, columns)}
     if len(solved.orders):
         tables["orders"] = _orders_table(solved)
     main = max(solved.resonances, key=prominence, default=None)
@@ -125,8 +125,8 @@ def _resonance_blocks(solved: LatticeSpectrum) -> list[Block]:
         blocks.append(Chart("resonances", "Resonances by angle.", "Angle (°)", WAVELENGTH, series))
     rows = [
         [
-            to_error(mode.wavelength_nm, min(mode.width_nm / 10, 0.5)),
-            to_error(mode.Q, mode.Q / 100),
+            round_to_error(mode.wavelength_nm, min(mode.width_nm / 10, 0.5)),
+            round_to_error(mode.Q, mode.Q / 100),
             f"{mode.width_nm:.3g}",
             f"{mode.angle_deg:g}",
             mode.polarization,

@@ -21,23 +21,20 @@ from fabkit.fitting.model import Power, Rays
 from fabkit.geometry.from_spec import cell_of, given_period_nm
 from fabkit.materials.indices import common_range_nm, table_notices
 from fabkit.solvers.scattering.convergence import (
+    COARSE_LEVEL,
+    FINE_LEVEL,
+    MAX_WORK_S,
     POWER_ACCURACY,
     WAVELENGTH_ACCURACY,
     ConvergedScattering,
-    converge,
-)
-from fabkit.solvers.scattering.levels import (
-    COARSE,
-    FINE,
-    MAX_WORK_S,
     affordable_levels,
+    converge_scattering,
+    solve_time_s,
     truncation_at,
-    work_of,
 )
-from fabkit.solvers.scattering.poles import MAX_STEPS, MIN_STRENGTH, Pole, search_steps
-from fabkit.solvers.scattering.response import scatter
-from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, orders_within
-from fabkit.solvers.scattering.windows import Directions
+from fabkit.solvers.scattering.poles import MAX_SEARCH_STEPS, MIN_STRENGTH, Pole, search_steps
+from fabkit.solvers.scattering.response import solve_scattering
+from fabkit.solvers.scattering.structure import Directions, PatternedFilm, Truncation, orders_within
 from fabkit.spec.base import sample_values
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.light import Spectrum
@@ -164,7 +161,7 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     wavelength_nm, rays = sample_values(light.wavelength_nm), _directions_of(light)
     _usable_levels(film, wavelength_nm, rays)
     with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
-        solved = converge(film, wavelength_nm, rays, lambda fraction: update(fraction, ""))
+        solved = converge_scattering(film, wavelength_nm, rays, lambda fraction: update(fraction, ""))
     scattering = solved.scattering
     weights = np.array([_POWER_FRACTIONS[name] for name in dict.fromkeys(light.polarization)])
     totals = np.tensordot(weights, scattering.totals[..., :2], (1, -1))
@@ -239,7 +236,7 @@ def _notices(film: PatternedFilm, wavelength_nm: Floats, solved: ConvergedScatte
     if not len(solved.scattering.waves):
         cause = "orders.csv is left out, since it would be too long."
         yield Notice("orders-left-out", f"{cause} For it, use fewer angles or wavelengths.")
-    if search_steps(film, (wavelength_nm.min(), wavelength_nm.max())) > MAX_STEPS:
+    if search_steps(film, (wavelength_nm.min(), wavelength_nm.max())) > MAX_SEARCH_STEPS:
         yield Notice(
             "resonances-incomplete",
             "The layers under the film are so thick that the list of resonances may be incomplete. R and T "
@@ -261,7 +258,7 @@ def choose_truncation(
     film, rays = patterned_film(spec, period_nm, materials), _directions_of(light)
     levels = _usable_levels(film, wavelength_nm, rays.steepest)
     span = float(wavelength_nm.min()), float(wavelength_nm.max())
-    level = min(FINE, levels[-1]) if fine else COARSE
+    level = min(FINE_LEVEL, levels[-1]) if fine else COARSE_LEVEL
     return truncation_at(film, span, level, patterned=len(materials.regions) > 1)
 
 
@@ -272,7 +269,7 @@ def resonances_at(spec: LatticeSpec, period_nm: float, truncation: Truncation) -
     span_nm = np.array([wavelength_nm.min(), wavelength_nm.max()])
     materials.check(span_nm)
     film = patterned_film(spec, period_nm, materials)
-    scattering = scatter(film, truncation, span_nm, _directions_of(light), resonances=True)
+    scattering = solve_scattering(film, truncation, span_nm, _directions_of(light), resonances=True)
     return _excited_resonances(light, scattering.poles)
 
 
@@ -310,7 +307,9 @@ class LatticeSample:
         light = _required_spectrum(self.spec)
         requested_nm = sample_values(light.wavelength_nm).clip(*self.range_nm)
         wavelength_nm = np.linspace(requested_nm.min(), requested_nm.max(), _TYPICAL_WAVELENGTHS)
-        seconds = work_of(self._film, self.truncation, wavelength_nm, _directions_of(light)[np.arange(1)])
+        seconds = solve_time_s(
+            self._film, self.truncation, wavelength_nm, _directions_of(light)[np.arange(1)]
+        )
         return seconds / _TYPICAL_WAVELENGTHS / _LAYER_CROSSING_S
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
@@ -318,7 +317,7 @@ class LatticeSample:
         self.materials.check(wavelength_nm)
         is_incident = np.column_stack([rays.s, rays.p]) != 0
         directions = Directions(np.radians(rays.angle_deg), np.radians(rays.azimuth_deg), is_incident)
-        totals = scatter(self._film, self.truncation, wavelength_nm, directions).totals
+        totals = solve_scattering(self._film, self.truncation, wavelength_nm, directions).totals
         weights = np.column_stack([rays.s**2, rays.p**2, 2 * rays.s * rays.p])
         return np.asarray(np.vecdot(totals[:, :, "RT".index(quantity)], weights[:, None]))
 

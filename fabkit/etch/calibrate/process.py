@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.optimize import isotonic_regression
 
-from fabkit.core.arrays import Floats, Ints, rounded
+from fabkit.core.arrays import Floats, Ints, round_for_output
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.etch.calibrate.runs import group_currents
@@ -182,7 +182,7 @@ def _build_process(
         "mixing": None if rule == NO_MIXING else rule,
         "host": without_file(earlier.host) if earlier and earlier.host and rule != NO_MIXING else None,
         "scatter": scatter or None,
-        "calibration": [dict(zip(keys, map(rounded, row), strict=True)) for row in rows],
+        "calibration": [dict(zip(keys, map(round_for_output, row), strict=True)) for row in rows],
     }
     try:
         return validate(Process, data)
@@ -228,6 +228,3 @@ def _curve_notices(curves: CalibrationCurves, level_name: str) -> Iterator[Notic
             "no-repeats",
             f"No current is repeated, so the scatter is {scatter}. Etch one setting twice to measure it.",
         )
-
-
-Calibrated = CalibrationOutcome  # ALIAS

@@ -19,7 +19,7 @@ from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, counted, significant, with_error
+from fabkit.report.readouts import Readout, format_number, format_with_error, pluralize
 from fabkit.spec.documents import plain_data
 from fabkit.spec.process import Process
 
@@ -59,12 +59,12 @@ def present_calibration(calibrated: CalibrationOutcome, process_name: str) -> Pr
         f"{level}_scatter": Readout(curves.level_std, f"Scatter of the {level}", digits=2),
     }
     rows = np.array([(row.current_density_ma_cm2, row.level, row.rate_nm_s) for row in process.calibration])
-    currents, levels, rates = (f"{significant(min(one))} to {significant(max(one))}" for one in rows.T)
+    currents, levels, rates = (f"{format_number(min(one))} to {format_number(max(one))}" for one in rows.T)
     presentation = Presentation(
         data={"process": plain_data(process), "scatter_from": curves.scatter_from},
         headline=headline,
         finding=f"From {currents} mA/cm², the cell etches {rates} nm/s, and the {level} spans {levels}.",
-        outcome=f"The process rests on {counted(runs, 'run')}.",
+        outcome=f"The process rests on {pluralize(runs, 'run')}.",
         sections=lambda: [_curves_section(process, *wafer_points(calibrated.wafers))],
     )
     return presentation + wafers
@@ -111,7 +111,9 @@ def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
         rows = []
         for trial in trials:
             change = "used" if trial.rule == used else f"{trial.thickness_nm / used_nm - 1:+.1%}"
-            rows.append([trial.rule, significant(trial.rms, 2), significant(trial.thickness_nm, 4), change])
+            rows.append(
+                [trial.rule, format_number(trial.rms, 2), format_number(trial.thickness_nm, 4), change]
+            )
         names = ", ".join(trials[0].spectrum_names)
         grid = Grid(["Rule", "RMS misfit", "Mean thickness (nm)", "Change in rate"], rows)
         return [Section("Mixing rules", [f"Each rule is fitted to {names}.", grid])]
@@ -144,7 +146,9 @@ def _wafers_section(records: Sequence[Mapping[str, Any]], fits: Sequence[Fit]) -
         value = record[key]
         error = record.get("thickness_stderr_nm" if key == "thickness_nm" else f"{key}_stderr")
         if isinstance(value, float):
-            return with_error(value, error) if error else significant(value, 2 if key == "rms" else 4)
+            return (
+                format_with_error(value, error) if error else format_number(value, 2 if key == "rms" else 4)
+            )
         return "yes" if value is True else value or ""
 
     keys = [key for key in _WAFER_HEADINGS if any(record.get(key) for record in records)]
@@ -193,7 +197,7 @@ def present_plan(plan: WaferPlan) -> Presentation:
             "area_cm2": Readout(plan.area_cm2, "Area", "cm²", 5),
             "times_from": Readout(plan.times_from, "Times guessed from the process"),
         },
-        finding=f"Etch {counted(len(numbers), 'test wafer')}, one for each row of runs.csv.",
+        finding=f"Etch {pluralize(len(numbers), 'test wafer')}, one for each row of runs.csv.",
         outcome="Then measure each, and give that table to fabkit calibrate.",
         tables={"runs": runs, **recipes},
         sections=lambda: [_plan_section(plan)],

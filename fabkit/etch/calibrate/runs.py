@@ -9,7 +9,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.tables import Table
-from fabkit.core.units import SECONDS, plain
+from fabkit.core.units import SECONDS, normalize_heading
 from fabkit.etch.logs.columns import MA_PER_CM2, unit_scales
 
 MAX_RUNS = 1000
@@ -213,7 +213,7 @@ def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Float
 
 def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
     """Return 0.01 if the column holds percentages, judged by its heading or values, and otherwise 1."""
-    values, heading = table.numbers(column, blanks=True), plain(table.headings[column])
+    values, heading = table.numbers(column, blanks=True), normalize_heading(table.headings[column])
     if re.search("%|percent", heading):
         for row in np.flatnonzero((values > 0) & (values < 1))[:1]:
             raise InputError(
@@ -246,7 +246,3 @@ def _check_rates(runs: list[EtchRun]) -> list[str]:
         if not _TYPICAL_NM_S_PER_MA_CM2[0] <= rate_per_current <= _TYPICAL_NM_S_PER_MA_CM2[1]:
             notes.append(doubt)
     return notes[:1]
-
-
-can_spare = has_enough_runs  # ALIAS
-skipped = skipped_run_notice  # ALIAS

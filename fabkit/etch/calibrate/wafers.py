@@ -10,15 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fabkit.core.errors import InputError, Notice, prefixed
+from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.core.options import option
 from fabkit.core.progress import tracked
 from fabkit.etch.calibrate.runs import EtchRun, has_enough_runs, skipped_run_notice
-from fabkit.films.graded import Family
+from fabkit.films.graded import MaterialFamily
 from fabkit.films.layers import PlainLayer
 from fabkit.films.orders import fit_film
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import diagnose, is_hopeless, on_bounds
+from fabkit.fitting.diagnosis import diagnose, on_bounds
+from fabkit.fitting.diagnosis import has_failed as is_hopeless
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT, NEARBY, Effort
@@ -151,8 +152,8 @@ def _stated_level(run: EtchRun, layer: SingleLayer) -> float:
         return run.porosity or run.index or 0.0
     porous = layer.material(1.0)
     assert run.index and run.wavelength_nm and isinstance(porous, Porous)
-    with prefixed(run.where):
-        family = Family(run.wavelength_nm, porous)
+    with error_context(run.where):
+        family = MaterialFamily(run.wavelength_nm, porous)
         min_index, max_index = family.index_range
         if not min_index < run.index < max_index:
             raise InputError(f"no porous silicon has an index of {run.index:g} there. Correct it.")

@@ -11,14 +11,14 @@ from fabkit.core.tables import read_table
 from fabkit.etch.calibration import Calibration, load_process
 from fabkit.etch.correction import NominalEtch
 from fabkit.etch.designs import reflector, stack
-from fabkit.etch.logs import read_steps
+from fabkit.etch.logs.reading import read_steps
 from fabkit.etch.reflector import reflector_bench
 from fabkit.etch.report import present_process
 from fabkit.etch.stack import check_etch, film_and_support
 from fabkit.etch.steps import Steps
-from fabkit.films.design.reflector import output_light
-from fabkit.films.graded import Family, GradedFilm
-from fabkit.films.layers import spell_out
+from fabkit.films.design.reflector import output_spectrum
+from fabkit.films.graded import GradedFilm, MaterialFamily
+from fabkit.films.layers import expand_layers
 from fabkit.films.sample import FilmSample
 from fabkit.films.stack import reference_wavelength_nm
 from fabkit.report.folder import RESULT
@@ -53,7 +53,7 @@ class FilmDesign:
         """Return the wavelengths, angles and polarisations at which the design's spectrum is computed."""
         if isinstance(self.spec, StackSpec):
             return self.spec.spectrum
-        return output_light(self.spec, reflector.build_problem(self.spec)[0])
+        return output_spectrum(self.spec, reflector.build_problem(self.spec)[0])
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def expected_film(design: FilmDesign) -> ExpectedFilm:
         bench = reflector_bench(spec, family.reference_nm)
         calibration = bench.calibration if bench else None
     else:
-        sample = FilmSample(spec, spell_out(spec.layers))
+        sample = FilmSample(spec, expand_layers(spec.layers))
         if spec.etch is None or free_parameters(spec):
             return ExpectedFilm(sample, None, notices)
         calibration = check_etch(spec, sample.layers, reference_wavelength_nm(spec)).calibration
@@ -129,7 +129,7 @@ def _solved_output(design: FilmDesign) -> Steps | GradedFilm | None:
 
 
 def _stored_output(
-    files: Sequence[InputFile], calibration: Calibration | None, family: Family
+    files: Sequence[InputFile], calibration: Calibration | None, family: MaterialFamily
 ) -> tuple[Steps | GradedFilm | None, list[Notice]]:
     """Return the recipe or the index profile in a finished run's files, and the notices from reading it."""
     for file in files:

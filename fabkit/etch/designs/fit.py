@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
-from fabkit.etch.correction import CORRECTED, EtchFit, fit_etch
+from fabkit.etch.correction import CORRECTED_PROCESS_FILE, EtchFit, fit_etch
 from fabkit.etch.designs.expected import ExpectedFilm, FilmDesign
 from fabkit.films.layers import PlainLayer
+from fabkit.films.measured_report import present_layer_optics
 from fabkit.films.optical_thickness import layer_optics
-from fabkit.films.optical_thickness_report import present_layer_optics
 from fabkit.films.orders import fit_film
 from fabkit.films.sample import stack_model
-from fabkit.films.stack import reference_wavelength_nm, written_out
+from fabkit.films.stack import as_spec_layers, reference_wavelength_nm
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.report import present_fit
@@ -66,7 +66,7 @@ def fit_design(
             name=spec.name,
             ambient=spec.ambient,
             substrate=spec.substrate,
-            layers=[*written_out(etch.film), *support],
+            layers=[*as_spec_layers(etch.film), *support],
             spectrum=design.light,
             thickness_spread=spec._spread(),
         )
@@ -99,9 +99,11 @@ def present_film_fit(film_fit: FilmFit, copy_names: dict[InputFile, str]) -> Pre
         presentation += Presentation(values_of(headline), headline, etch.notices)
     if corrected := film_fit.corrected:
         presentation += Presentation(
-            headline={"corrected_process": Readout(CORRECTED, "Corrected process", listed=False)},
-            files=lambda: {CORRECTED: toml_bytes(corrected)},
-            outcome=f"The process for the next run is in {CORRECTED}.",
+            headline={
+                "corrected_process": Readout(CORRECTED_PROCESS_FILE, "Corrected process", listed=False)
+            },
+            files=lambda: {CORRECTED_PROCESS_FILE: toml_bytes(corrected)},
+            outcome=f"The process for the next run is in {CORRECTED_PROCESS_FILE}.",
         )
     document = toml_bytes(film_fit.fitted, copy_names)
     if len(document) > MAX_DOCUMENT_BYTES:

@@ -7,20 +7,26 @@ import numpy as np
 
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice
-from fabkit.etch.recipe import Etching
+from fabkit.etch.recipe import EtchSolution
 from fabkit.etch.reflector import etch_reflector, family_and_limits, reflector_bench
-from fabkit.etch.report import present_etching
+from fabkit.etch.report import present_etching, present_tolerances
 from fabkit.etch.tolerances import ToleranceStudy, check_tolerances, study_tolerances
-from fabkit.etch.tolerances_report import present_tolerances
-from fabkit.films.design.advice import shortfall
-from fabkit.films.design.problem import ReflectorProblem, hull
-from fabkit.films.design.reflector import check_problem, design_profile, output_light
-from fabkit.films.design.report import beside_spectrum, present_targets
-from fabkit.films.design.scoring import Glare, TargetScore, overall_rms, score_targets
-from fabkit.films.design.stray import other_light, quiet_glare, quiet_notices, spill
-from fabkit.films.design.target import target_curve
-from fabkit.films.graded import Family, GradedFilm
-from fabkit.films.pores import dry_reflector
+from fabkit.films.design.problem import ReflectorProblem, enclosing_band, target_curve
+from fabkit.films.design.reflector import check_problem, design_profile, output_spectrum
+from fabkit.films.design.report import present_targets, target_overlays
+from fabkit.films.design.scoring import (
+    StrayReflection,
+    TargetScore,
+    missed_target_notices,
+    other_illumination_notices,
+    out_of_band_notices,
+    overall_rms,
+    quiet_notices,
+    quiet_range_peak,
+    score_targets,
+)
+from fabkit.films.graded import GradedFilm, MaterialFamily
+from fabkit.films.pores import dry_reflector_notices
 from fabkit.films.report import (
     present_spectrum,
     profile_chart,
@@ -28,7 +34,7 @@ from fabkit.films.report import (
     reference_headline,
     size_headline,
 )
-from fabkit.films.spectrum import FilmSpectrum, light_of, solve_spectrum
+from fabkit.films.spectrum import FilmSpectrum, solve_spectrum, spectrum_grid
 from fabkit.materials.indices import table_notices
 from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
@@ -45,11 +51,11 @@ class ReflectorSolution:
     ideal_rms: float
     scores: Sequence[TargetScore]
     """The error from each target, for the film that the recipe etches or, without a recipe, the ideal one."""
-    quiet: Glare | None
+    quiet: StrayReflection | None
     """The strongest reflection of the same film within `profile.quiet_nm`, or None without that range."""
     spectrum: FilmSpectrum
     notices: Sequence[Notice]
-    etching: Etching | None
+    etching: EtchSolution | None
     tolerances: ToleranceStudy | None
 
 
@@ -64,8 +70,8 @@ def build_problem(spec: ReflectorSpec) -> tuple[ReflectorProblem, Sequence[Notic
         *(target_curve(key, target) for key, target in target_specs.items()), strict=True
     )
     peak_nm = next(iter(target_specs.values())).peak_nm if len(target_specs) == 1 else None
-    middle_nm = sum(hull(target.band_nm for target in targets)) / 2
-    family = Family(spec.reference_wavelength_nm or peak_nm or middle_nm)
+    middle_nm = sum(enclosing_band(target.band_nm for target in targets)) / 2
+    family = MaterialFamily(spec.reference_wavelength_nm or peak_nm or middle_nm)
     low, high = profile.index_min, profile.index_max
     if bench := reflector_bench(spec, family.reference_nm):
         family, low, high = family_and_limits(bench, profile)
@@ -84,7 +90,7 @@ def check(spec: ReflectorSpec) -> None:
     problem, _ = build_problem(spec)
     check_problem(spec, problem)
     if bench := reflector_bench(spec, problem.family.reference_nm):
-        wavelengths, _ = light_of(output_light(spec, problem))
+        wavelengths, _ = spectrum_grid(output_spectrum(spec, problem))
         check_tolerances(spec, bench, problem.layer_count * len(problem.lights), len(wavelengths))
 
 
@@ -93,7 +99,7 @@ def solve(spec: ReflectorSpec, resources: Resources) -> ReflectorSolution:
     targets.
     """
     problem, notices = build_problem(spec)
-    light, etching, tolerances = output_light(spec, problem), None, None
+    light, etching, tolerances = output_spectrum(spec, problem), None, None
     if bench := reflector_bench(spec, problem.family.reference_nm):
         ideal, etching = etch_reflector(spec, bench, problem, light)
         spectrum, notices = etching.spectrum, [*notices, *etching.notices]
@@ -106,13 +112,13 @@ def solve(spec: ReflectorSpec, resources: Resources) -> ReflectorSolution:
         film = etching.recipe.film
         scores = score_targets(spec, problem, film)
         tolerances = study_tolerances(spec, etching.bench, etching.recipe.steps, light, problem)
-    quiet, spill_notices = quiet_glare(spec, problem, film), spill(spec, problem, film)
+    quiet, spill_notices = quiet_range_peak(spec, problem, film), out_of_band_notices(spec, problem, film)
     notices = [
         *notices,
-        *dry_reflector(spec, problem.family),
-        *(shortfall(spec, problem, ideal_scores, spill_notices) or spill_notices),
+        *dry_reflector_notices(spec, problem.family),
+        *(missed_target_notices(spec, problem, ideal_scores, spill_notices) or spill_notices),
         *quiet_notices(spec, problem, film, quiet),
-        *other_light(spec, problem, film),
+        *other_illumination_notices(spec, problem, film),
     ]
     return ReflectorSolution(
         problem, ideal, overall_rms(ideal_scores), scores, quiet, spectrum, notices, etching, tolerances
@@ -126,7 +132,7 @@ def present(solution: ReflectorSolution) -> Presentation:
     if etching and etching.recipe:
         rms["rms_ideal"] = rms_readout(solution.ideal_rms, "RMS from the target, for an ideal etch")
         profile = replace(profile, tables={})  # profile.csv is the recipe's
-    target_curves = beside_spectrum(solution.scores, light)
+    target_curves = target_overlays(solution.scores, light)
     targets = present_targets(solution.scores, solution.quiet, light)
     presentation = (
         Presentation(values_of(rms), rms, solution.notices)

@@ -5,26 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabkit.core.checkpoint import Resources
-from fabkit.etch.recipe import Etching
-from fabkit.etch.report import present_etching
+from fabkit.etch.recipe import EtchSolution
+from fabkit.etch.report import present_etching, present_tolerances
 from fabkit.etch.stack import check_etch, etch_stack
 from fabkit.etch.tolerances import ToleranceStudy, study_tolerances, with_resonance
-from fabkit.etch.tolerances_report import present_tolerances
 from fabkit.films.field import DepthField, check_field, solve_field
-from fabkit.films.layers import count_solved_layers, spell_out
-from fabkit.films.omni.omnidirectional import (
-    OmnidirectionalBands,
-    check_omnidirectional,
-    omnidirectional_bands,
-)
-from fabkit.films.omni.omnidirectional_report import present_omnidirectional
-from fabkit.films.optics import spread_solves, stack_parts, table_rows
-from fabkit.films.pores import dry_stack
-from fabkit.films.report import present_layers, present_spectrum
+from fabkit.films.layers import count_solved_layers, expand_layers
+from fabkit.films.omni.bands import OmnidirectionalBands, check_omnidirectional, omnidirectional_bands
+from fabkit.films.omni.report import present_omnidirectional
+from fabkit.films.optics import solves_per_spectrum, stack_parts, table_rows
+from fabkit.films.pores import dry_stack_notices
+from fabkit.films.report import present_field, present_layers, present_resonances, present_spectrum
 from fabkit.films.resonances import StackResonances, find_resonances
-from fabkit.films.resonances_report import present_field, present_resonances
 from fabkit.films.sample import FilmSample
-from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, light_of, solve_spectrum
+from fabkit.films.spectrum import FilmSpectrum, check_media, check_work, solve_spectrum, spectrum_grid
 from fabkit.films.stack import LayerList, list_layers, reference_wavelength_nm
 from fabkit.report.presentation import Presentation
 from fabkit.spec.stack import StackSpec
@@ -36,7 +30,7 @@ class StackSolution:
 
     layers: LayerList
     spectrum: FilmSpectrum
-    etching: Etching | None
+    etching: EtchSolution | None
     tolerances: ToleranceStudy | None
     omnidirectional: OmnidirectionalBands | None
     resonances: StackResonances
@@ -45,10 +39,10 @@ class StackSolution:
 
 def check(spec: StackSpec) -> None:
     """Raise `InputError` for whatever can be found wrong without solving."""
-    wavelengths, _ = light_of(spec.spectrum)
+    wavelengths, _ = spectrum_grid(spec.spectrum)
     check_media(spec, wavelengths)
-    items, reference_nm = spell_out(spec.layers), reference_wavelength_nm(spec)
-    check_work(spec.spectrum, count_solved_layers(items) * spread_solves(spec))
+    items, reference_nm = expand_layers(spec.layers), reference_wavelength_nm(spec)
+    check_work(spec.spectrum, count_solved_layers(items) * solves_per_spectrum(spec))
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
     stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]), spec.substrate)
@@ -64,7 +58,9 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
     With a recipe, the resonances and the field are those of the film that the recipe etches.
     """
     layers = list_layers(spec)
-    layers = replace(layers, notices=[*layers.notices, *dry_stack(spec, layers.items, layers.reference_nm)])
+    layers = replace(
+        layers, notices=[*layers.notices, *dry_stack_notices(spec, layers.items, layers.reference_nm)]
+    )
     items, etching, tolerances = layers.items, None, None
     sample = FilmSample(spec, items)
     if spec.etch:

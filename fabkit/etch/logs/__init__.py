@@ -3,5 +3,3 @@
 `reading.read_steps` is the entry point. `formats` recognises instruments' files, and `columns` finds
 the current and the duration of each row.
 """
-
-from fabkit.etch.logs.reading import read_steps as read_steps  # ALIAS

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, last_digit
+from fabkit.core.arrays import Floats, decimal_resolution
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
 from fabkit.core.tables import Table
-from fabkit.core.tables.table import bare
+from fabkit.core.tables.table import heading_key
 from fabkit.core.units import SECONDS
 
 MILLIAMPERES = {"ma": 1.0, "a": 1e3, "amps": 1e3, "ua": 1e-3}
@@ -47,7 +47,7 @@ _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
 def unit_scales(table: Table, names: str, units: Mapping[str, float]) -> dict[int, float]:
     """Return the unit's size, by position, for each column headed by the pattern `names` and a unit."""
     pattern = re.compile(f"(?:{names})(?:in)?({'|'.join(units)})")
-    matches = {position: pattern.fullmatch(bare(text)) for position, text in enumerate(table.headings)}
+    matches = {position: pattern.fullmatch(heading_key(text)) for position, text in enumerate(table.headings)}
     return {position: units[match[1]] for position, match in matches.items() if match}
 
 
@@ -179,7 +179,7 @@ def _disagrees_with_times(duration: Floats, times: Floats) -> np.ndarray:
     The allowance follows the printed digits, but is kept between 0.2% for clock jitter and 10% of the
     duration.
     """
-    rounding = last_digit(times) + last_digit(duration) / 2
+    rounding = decimal_resolution(times) + decimal_resolution(duration) / 2
     allowed = np.clip(rounding, 0.002 * duration, 0.1 * duration) + 1e-9 * np.abs(times[1:])
     return np.abs(np.diff(times) - duration) > allowed
 

@@ -18,9 +18,9 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Column, Table, text_tables
-from fabkit.core.tables.rows import MAX_CELLS, split, split_lines, too_large
-from fabkit.core.tables.strict import strict_table
-from fabkit.core.tables.table import bare
+from fabkit.core.tables.reading import strict_table
+from fabkit.core.tables.rows import MAX_CELLS, size_limit_error, split_cells, split_lines
+from fabkit.core.tables.table import heading_key
 from fabkit.core.text import excerpt
 from fabkit.etch.logs.columns import CURRENT_TOLERANCE, CurrentLog, is_evenly_spaced, row_intervals
 
@@ -64,14 +64,14 @@ def read_keithley_buffer(name: str, text: str) -> CurrentLog | None:
     positions = [
         position
         for position, heading in enumerate(table.headings[1:])
-        if bare(heading) == "unit"
+        if heading_key(heading) == "unit"
         and all(re.match(r"(?i)amps?\b|a$", unit) for unit in set(table.text(position + 1)))
     ]
     if not positions:
         raise InputError(
             f"{name} has no column that is in amperes on every row. Save one run that has a current."
         )
-    amps, is_measured = table.numbers(positions[0]), bare(table.headings[positions[0]]) == "reading"
+    amps, is_measured = table.numbers(positions[0]), heading_key(table.headings[positions[0]]) == "reading"
     if not is_measured:
         log.note("its current is the source's value, which is the one that was set unless readback was on.")
     if (output := _flags(table, "output")) is not None and not output.all():
@@ -82,7 +82,7 @@ def read_keithley_buffer(name: str, text: str) -> CurrentLog | None:
         columns["at_limit"] = limited * 1.0
 
     cells = (_cells(line, separator) for line in head[:header_row])
-    stated = {bare(row[0]): row[1] for row in cells if len(row) > 1}
+    stated = {heading_key(row[0]): row[1] for row in cells if len(row) > 1}
     if stated.get("count", "").isdecimal() and stated["count"] != str(len(table)):
         message = f"it has {len(table):,} of the buffer's {excerpt(stated['count'])} readings."
         log.note(message, "log-incomplete")
@@ -100,7 +100,7 @@ def read_keithley_buffer(name: str, text: str) -> CurrentLog | None:
 def _cells(line: str, separator: str) -> list[str]:
     """Return a line's cells, without the empty ones that a spreadsheet adds at its end."""
     line = line.rstrip(f" {separator}")
-    return [cell.strip() for cell in split(line, separator)] if line else []
+    return [cell.strip() for cell in split_cells(line, separator)] if line else []
 
 
 def _flags(table: Table, heading: str) -> np.ndarray | None:
@@ -152,7 +152,7 @@ def read_2400_reply(name: str, text: str) -> CurrentLog | None:
     if not re.match(rf"\s*(?:{_SCPI_NUMBER}, ?){{7}}", text[:500]) or "\n" in text.strip():
         return None
     if text.count(",") > MAX_CELLS:
-        raise too_large(name)
+        raise size_limit_error(name)
     cells = text.strip().split(",")
     for headings in (["V", "A", "s", "status"], ["V", "A", "Ω", "s", "status"]):
         width = len(headings)
@@ -183,7 +183,7 @@ def read_gamry(name: str, text: str) -> CurrentLog | None:
     if not re.match(r"\s*EXPLAIN\s", text[:100]):
         return None
     if text.count("\t") > MAX_CELLS:
-        raise too_large(name)
+        raise size_limit_error(name)
     settings: dict[str, list[str]] = {}
     curves: list[tuple[list[str], list[tuple[int, list[str]]]]] = []
     block: list[tuple[int, list[str]]] = []

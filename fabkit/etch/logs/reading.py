@@ -7,7 +7,7 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import InputError, Notice, suggest
 from fabkit.core.files import InputFile
 from fabkit.core.tables import read_table
-from fabkit.core.tables.table import bare
+from fabkit.core.tables.table import heading_key
 from fabkit.core.text import decode_text, excerpt
 from fabkit.etch.logs.columns import CURRENT_TOLERANCE, CurrentLog, read_current_density, read_durations
 from fabkit.etch.logs.formats import READERS, estimate_last_step_s, note_voltage_limit
@@ -41,7 +41,7 @@ def read_steps(
     rows = np.flatnonzero(duration > 0)
     steps = _validate_steps(log, rows, Steps(duration, current_density, role).select(rows), process)
     for position, column in enumerate(log.table.columns):
-        if bare(column.heading) in ("step", "layer", "index", "no", "pt") and column.counts_up:
+        if heading_key(column.heading) in ("step", "layer", "index", "no", "pt") and column.counts_up:
             log.used.add(position)  # it merely numbers the rows
     return steps, [*log.table.notices, *log.notices, *log.table.unused(log.used)]
 
@@ -61,10 +61,10 @@ def _roles(log: CurrentLog, current_density: Floats, process: Process) -> Ints:
     table, role = log.table, np.where(current_density == 0, BREAK, LAYER)
     if (position := table.find("role")) is not None:
         for row, name in enumerate(table.text(position)):
-            if bare(name) not in ROLES or (bare(name) == "break" and current_density[row]):
-                advice = "A break has no current." if bare(name) in ROLES else suggest(name, ROLES)
+            if heading_key(name) not in ROLES or (heading_key(name) == "break" and current_density[row]):
+                advice = "A break has no current." if heading_key(name) in ROLES else suggest(name, ROLES)
                 raise InputError(f"{table.where(row)}: the role cannot be {excerpt(name)}. {advice}")
-            role[row] = LIFTOFF if bare(name) == "liftoff" and current_density[row] else role[row]
+            role[row] = LIFTOFF if heading_key(name) == "liftoff" and current_density[row] else role[row]
         return role
     # Without roles, the lift-off is the final rows at the lift-off current or beyond electropolishing.
     is_liftoff = current_density > (process.electropolishing_ma_cm2 or np.inf) * (1 + CURRENT_TOLERANCE)

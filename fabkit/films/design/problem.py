@@ -324,6 +324,3 @@ class ReflectorProblem:
         short, long = target.band_nm
         min_count = min(round((long - short) / target.detail_nm), _MAX_POINTS_FOR_LINES)
         return self.wavelengths(short, long, per_fringe=8, min_count=min_count)
-
-
-hull = enclosing_band  # ALIAS

@@ -20,7 +20,7 @@ from fabkit.core.progress import progress
 from fabkit.films.blur import Blur
 from fabkit.films.design.problem import Band, Illumination, ReflectorProblem, TargetCurve
 from fabkit.films.graded import GradedFilm, graded_layers
-from fabkit.materials.blend import Grade
+from fabkit.materials.blend import GradedIndexTable
 from fabkit.solvers.tmm.gradient import power_gradient
 
 QUIET_R = 0.1
@@ -88,7 +88,7 @@ class ErrorTerm:
     quantity: str
     light: Illumination
     goals: Goals
-    grade: Grade | None
+    grade: GradedIndexTable | None
     """The table of the film's dispersive indices at the goals' wavelengths, or None without dispersion."""
     ambient: Floats
     substrate: Complexes
@@ -311,7 +311,3 @@ def _limit_steps(index: Floats, max_step: float) -> Floats:
     limit = max_step * (1 - 1e-8)  # so that the limit also holds in the rounded table
     clipped = accumulate(index.tolist(), lambda above, n: min(max(n, above - limit), above + limit))
     return np.array(list(clipped))
-
-
-equal_paths = equal_optical_thickness  # ALIAS
-refine = refine_profile  # ALIAS

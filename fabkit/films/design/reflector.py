@@ -3,7 +3,7 @@
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import InputError, prefixed
+from fabkit.core.errors import InputError, error_context
 from fabkit.films.design.problem import ReflectorProblem, enclosing_band
 from fabkit.films.design.refine import default_max_step, refine_profile
 from fabkit.films.design.sinusoids import antireflection_taper, corrected_sum, published_sum
@@ -35,7 +35,7 @@ def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
                 f"profile.quiet_nm: layers of {problem.layer_optical_nm:g} nm have no control over "
                 f"{problem.quiet_nm[0]:g} nm. Check that it is in nm, or lower layer_optical_nm."
             )
-        with prefixed("profile.quiet_nm"):
+        with error_context("profile.quiet_nm"):
             check_media(spec, np.linspace(*problem.quiet_nm, 201))
             problem.mean_index(np.array(problem.quiet_nm))  # raises outside the film's data
     short, long = enclosing_band([problem.band_nm, problem.quiet_nm or problem.band_nm])
@@ -87,6 +87,3 @@ def output_spectrum(spec: ReflectorSpec, problem: ReflectorProblem) -> Spectrum:
     wavelengths = Range(start=short, stop=long, points=points)
     fields = {"wavelength_nm": wavelengths, "angle_deg": angles, "polarization": polarizations}
     return Spectrum.model_validate(fields)
-
-
-output_light = output_spectrum  # ALIAS

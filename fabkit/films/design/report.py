@@ -8,7 +8,7 @@ from fabkit.films.spectrum import spectrum_grid
 from fabkit.fitting.model import POWER_NAMES
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, rms_readout, significant, values_of
+from fabkit.report.readouts import Readout, format_number, rms_readout, values_of
 from fabkit.spec.light import Spectrum
 
 
@@ -60,7 +60,7 @@ def _finding(scores: Sequence[TargetScore]) -> str:
     rms, first = rms_readout(overall_rms(scores), ""), scores[0].target
     if len(scores) > 1:
         return f"The design departs from its {len(scores)} targets by {rms} RMS."
-    short, long = (significant(end, 4) for end in first.band_nm)
+    short, long = (format_number(end, 4) for end in first.band_nm)
     light = f" at {first.light.angle_deg:g}°" * bool(first.light.angle_deg)
     name = POWER_NAMES[first.quantity].lower()
     return f"The design's {name}{light} departs from its target by {rms} RMS, from {short} to {long} nm."
@@ -88,6 +88,3 @@ def _sections(scores: Sequence[TargetScore], is_overlaid: bool) -> list[Section]
         y_label = POWER_NAMES[target.quantity]
         blocks.append(Chart(name, caption, WAVELENGTH, y_label, [curve, _target_series(score)]))
     return [Section("Targets", blocks)] if blocks else []
-
-
-beside_spectrum = target_overlays  # ALIAS

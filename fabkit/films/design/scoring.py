@@ -437,6 +437,3 @@ def _describe_stray(problem: ReflectorProblem, stray: StrayReflection) -> str:
     """Return a phrase with a stray reflection's R, its wavelength and any oblique illumination."""
     light = f" and {stray.light}" * (problem.lights != [Illumination()])
     return f"R reaches {stray.R:.2f}, at {stray.wavelength_nm:.0f} nm{light}"
-
-
-Glare = StrayReflection  # ALIAS

@@ -15,14 +15,13 @@ from functools import partial
 
 import numpy as np
 
-from fabkit.core.arrays import Bools, Floats, runs
+from fabkit.core.arrays import Bools, Floats, true_runs
 from fabkit.core.errors import InputError, Notice
 from fabkit.films.layers import LayerTree, count_solved_layers
 from fabkit.films.omni.structure import ANGLES_DEG, MIN_REFLECTANCE, Filter
 from fabkit.films.optics import film_response, stack_parts, table_rows
 from fabkit.films.spectrum import MAX_CROSSINGS, spectrum_grid
-from fabkit.spec.omnidirectional import Omnidirectional
-from fabkit.spec.stack import StackSpec
+from fabkit.spec.stack import Omnidirectional, StackSpec
 
 Leakage = Callable[[Floats, Floats], Floats]
 """A function from frequencies (or wavelengths) and angles in degrees to 1 − R, of shape (2, angles,
@@ -78,7 +77,7 @@ def reflecting_bins(
     # Normal and grazing incidence alone rule out most bins, at a small fraction of the cost.
     for angles in (angle_deg[[0, -1]], angle_deg):
         doubtful_bins.clear()
-        for start, stop in runs(reflecting):
+        for start, stop in true_runs(reflecting):
             for first in range(start, stop, BINS_AT_ONCE):
                 last = min(first + BINS_AT_ONCE, stop)
                 steps = np.linspace(first, last, COARSE_STEPS * (last - first) + 1)
@@ -113,7 +112,7 @@ def _only_around(reflecting: Bools, edge: int | None) -> Bools:
     if edge is None:
         return reflecting
     kept = np.zeros_like(reflecting)
-    for start, stop in runs(reflecting):
+    for start, stop in true_runs(reflecting):
         kept[start:stop] = start < edge < stop
     return kept
 
@@ -138,7 +137,7 @@ def all_bands(design: Filter, half: float | None = None) -> list[Band]:
 def _filter_bands(leakage: Leakage, around: int | None, leaky_fraction: float) -> list[Band]:
     """Return the runs of `reflecting_bins` on the filter's own bins and angles."""
     reflecting = reflecting_bins(leakage, EDGES, ANGLES_DEG, MIN_REFLECTANCE, around, leaky_fraction)
-    return [(lower, upper) for lower, upper in EDGES[runs(reflecting)].tolist()]
+    return [(lower, upper) for lower, upper in EDGES[true_runs(reflecting)].tolist()]
 
 
 def band_fitness(design: Filter) -> float:
@@ -194,7 +193,7 @@ def omnidirectional_bands(spec: StackSpec, rule: Omnidirectional, items: LayerTr
         return 1 - np.array([film_response(spec, parts, wavelength_nm, angle_deg, p, rows).R for p in "sp"])
 
     edges, angles = _stack_bin_edges(spec), _stack_angles(rule)
-    spans = edges[runs(reflecting_bins(leakage, edges, angles, rule.reflectance))].tolist()
+    spans = edges[true_runs(reflecting_bins(leakage, edges, angles, rule.reflectance))].tolist()
     bands = [(low, high) for low, high in sorted(spans, key=lambda span: span[0] / span[1])]
     notices = []
     if any(low == edges[0] or high == edges[-1] for low, high in spans):

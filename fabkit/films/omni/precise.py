@@ -117,6 +117,3 @@ def _pi(digits: int) -> Decimal:
         for _ in range(3):
             pi += _cos_sin(pi, digits + 5)[1]
         return pi
-
-
-opacity = inverse_transmittance  # ALIAS

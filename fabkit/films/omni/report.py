@@ -21,7 +21,7 @@ from fabkit.films.omni.filter import FilterSearch, FilterSolution
 from fabkit.films.omni.structure import ANGLES_DEG, Filter
 from fabkit.report.blocks import Chart, Facts, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, counted, significant
+from fabkit.report.readouts import Readout, format_number, pluralize
 from fabkit.search.report import history_chart, history_table
 from fabkit.spec.omni_filter import Flaws
 
@@ -43,7 +43,7 @@ def present(solution: FilterSolution) -> Presentation:
     return _present_analysis(solution) + Presentation(
         data={"search": {"evaluations": history.evaluations, "fitness": found.scores[found.best]}},
         headline={"evaluations": Readout(history.evaluations, "Designs tried")},
-        outcome=f"It is the best of {counted(history.evaluations, 'design')} tried.",
+        outcome=f"It is the best of {pluralize(history.evaluations, 'design')} tried.",
         tables={"history": history_table(history)},
         sections=lambda: [_search_section(found, solution.spec.goal)],
     )
@@ -58,10 +58,10 @@ def _present_analysis(solution: FilterSolution) -> Presentation:
     tolerances["loss"]["band"] = _band_record(analysis.lossy_band, wavelength)
     bands = {name: [_band_record(one, wavelength) for one in part] for name, part in analysis.bands.items()}
     if analysis.band:
-        short, long, centre = (significant(one, 4) for one in (band["from_nm"], band["to_nm"], wavelength))
+        short, long, centre = (format_number(one, 4) for one in (band["from_nm"], band["to_nm"], wavelength))
         finding = f"reflects at every angle from {short} to {long} nm, around its window at {centre} nm"
     else:
-        finding = f"has no band around {significant(wavelength, 6)} nm that it reflects at every angle"
+        finding = f"has no band around {format_number(wavelength, 6)} nm that it reflects at every angle"
     return Presentation(
         data={
             "best": {"f": design.f, "periods": design.periods},

@@ -13,11 +13,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, last_digit
+from fabkit.core.arrays import Floats, decimal_resolution
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table
 from fabkit.core.text import excerpt
-from fabkit.core.units import CONVERTIBLE_UNITS, WAVELENGTH, axis_unit, plain
+from fabkit.core.units import CONVERTIBLE_UNITS, WAVELENGTH, axis_unit, normalize_heading
 from fabkit.materials.readers.curves import (
     OpticalConstants,
     from_permittivity,
@@ -119,7 +119,7 @@ def read_columns(table: Table) -> OpticalConstants:
     layout, notes = _find_layout(table, remarks), remarks.notes
     table, nm = _read_axes(table, layout, remarks)
     # refractiveindex.info leaves a cell blank where it has only n or only k.
-    published = plain(table.headings[layout.axes[0]]) in _DATABASE_AXES
+    published = normalize_heading(table.headings[layout.axes[0]]) in _DATABASE_AXES
     for symbol, columns in layout.values.items():
         for column in columns:
             table = table.settled(column, *_TYPICAL_VALUES[symbol])
@@ -221,7 +221,15 @@ def _unclear_columns_error(table: Table, problem: str, advice: str = _HEADING_AD
 def _is_row_number(table: Table, column: int) -> bool:
     """Return whether a column merely numbers the rows."""
     content = table.columns[column]
-    unnamed = plain(content.heading).strip(".#") in ("", "index", "no", "nr", "i", "id", "unnamed: 0")
+    unnamed = normalize_heading(content.heading).strip(".#") in (
+        "",
+        "index",
+        "no",
+        "nr",
+        "i",
+        "id",
+        "unnamed: 0",
+    )
     return unnamed and len(table) > 1 and content.counts_up
 
 
@@ -258,7 +266,7 @@ def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[
         used_axis = max((one for one in used_axes if one < column), default=min(used_axes))
         pair = table.columns[column], table.columns[used_axis]
         # Each value may be off by half of its last digit, and a tenth of that is added as a margin.
-        rounding = sum(0.55 * last_digit(one.values) / one.values for one in pair)
+        rounding = sum(0.55 * decimal_resolution(one.values) / one.values for one in pair)
         allowed = np.clip(rounding, _AGREEMENT_TOLERANCE, 0.1)
         for row in np.flatnonzero(np.abs(nm[column] / nm[used_axis] - 1) > allowed)[:1]:
             raise InputError(
@@ -282,7 +290,7 @@ def _infer_axis_unit(table: Table, column: int, remarks: _Remarks) -> str:
         remarks.notes.append(f"Its axis was read in {compatible[0]}, as a comment says.")
         return compatible[0]
     is_small = np.any(table.columns[column].values < 100)
-    unit = "nm" if not is_small else "um" if plain(heading) == "wl" else None
+    unit = "nm" if not is_small else "um" if normalize_heading(heading) == "wl" else None
     mentioned = stated | _mentioned_units(table.preamble, after=r"(?:\bin |[(\[])")
     if unit and is_length and mentioned <= {unit}:
         if unit == "um":
@@ -372,7 +380,9 @@ class HeadedQuantity:
 
 def _normalize(heading: str) -> str:
     """Return a heading as lower-case words between single spaces, with primes written as apostrophes."""
-    text = plain(heading).replace("′", "'").replace("’", "'").replace('"', "''").replace("”", "''")
+    text = (
+        normalize_heading(heading).replace("′", "'").replace("’", "'").replace('"', "''").replace("”", "''")
+    )
     return " ".join(re.sub(r"[^\w']|_", " ", text).split())
 
 
@@ -392,7 +402,7 @@ def _absorption_per_nm(heading: str) -> float | None:
 
     Return None if the heading has no unit, or if it mentions decibels or a power of ten.
     """
-    text = plain(heading)
+    text = normalize_heading(heading)
     unit = re.search(r"(?:/|\bper|\binv)[ _]?([cmun]?m)\b|\b([cmun]?m) ?\^?-1", text.replace("_", " "))
     scaled = re.search(r"db|10|\de", text)
     return _PER_NM[unit[1] or unit[2]] if unit and not scaled else None
@@ -451,9 +461,9 @@ def _heading_unit(heading: str) -> str | None:
 
 def _stated_units(comments: Sequence[str]) -> set[str]:
     """Return the axis units stated in comments, as in "wavelength in µm" or "eV" but not "a 100 nm film"."""
-    found = (match["unit"] for line in comments for match in _STATED_UNIT.finditer(plain(line)))
+    found = (match["unit"] for line in comments for match in _STATED_UNIT.finditer(normalize_heading(line)))
     units = {axis_unit(word) for word in found}
-    if any(re.search(r"(?:length|lambda|λ) ?[(\[]a[)\]]", plain(line)) for line in comments):
+    if any(re.search(r"(?:length|lambda|λ) ?[(\[]a[)\]]", normalize_heading(line)) for line in comments):
         units.add("angstrom")
     return {unit for unit in units if unit}
 
@@ -463,7 +473,7 @@ def _mentioned_units(comments: Sequence[str], after: str = "") -> set[str]:
 
     `after` is a pattern that must directly precede the unit.
     """
-    clauses = (clause for line in comments for clause in re.split(r"[,;] ", plain(line)))
+    clauses = (clause for line in comments for clause in re.split(r"[,;] ", normalize_heading(line)))
     kept = (clause for clause in clauses if not _OTHER_SUBJECT.search(clause))
     texts = (re.sub(r"\b(?!1 ?/)\d[\d.,]* ?\S+", "", clause) for clause in kept)
     words = (word for text in texts for word in re.findall(rf"{after}(\S+)", text))
@@ -476,9 +486,9 @@ def _other_quantity_word(comments: Sequence[str]) -> str | None:
         r"permittivit\w*|dielectric (?:const|func)\w*|\b(?:eps(?:ilon)?|ε|e(?=[12]))[ _]?[12]?(?:e2)?\b"
         r"|\bpsi\b|absorption coeff\w*|\balpha\b(?![ -](?!per|in|cm)[a-z]{2})|\bk\W+n\b"
     )
-    return next((match[0] for line in comments if (match := re.search(words, plain(line)))), None)
+    return next((match[0] for line in comments if (match := re.search(words, normalize_heading(line)))), None)
 
 
 def _names_n_and_k(comments: Sequence[str]) -> bool:
     """Return whether the comments mention n and k, or an extinction coefficient."""
-    return any(re.search(r"\bn\W*(?:and )?k\b|extinction", plain(line)) for line in comments)
+    return any(re.search(r"\bn\W*(?:and )?k\b|extinction", normalize_heading(line)) for line in comments)

@@ -15,8 +15,8 @@ import numpy as np
 
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Column, Table
+from fabkit.core.tables.reading import strict_table
 from fabkit.core.tables.rows import split_lines
-from fabkit.core.tables.strict import strict_table
 from fabkit.core.text import excerpt
 from fabkit.core.units import CONVERTIBLE_UNITS, axis_unit
 from fabkit.materials.readers.curves import (

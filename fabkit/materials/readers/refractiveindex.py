@@ -12,8 +12,8 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
+from fabkit.core.tables.reading import strict_table
 from fabkit.core.tables.rows import split_lines
-from fabkit.core.tables.strict import strict_table
 from fabkit.core.text import excerpt
 from fabkit.materials.readers.curves import OpticalConstants, read_curve, read_wavelengths_nm, reading_notices
 from fabkit.materials.readers.formulas import MAX_COEFFICIENTS, DispersionFormula

@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.fourier import reach_of, table_indices
+from fabkit.geometry.fourier import max_orders_for, table_indices
 from fabkit.geometry.zone import nearest_images
 
 GridShape = tuple[int, int]
@@ -23,7 +23,7 @@ def circular_basis(cell: Cell, count: int, k_point: Floats | None = None) -> Int
     """
     center = np.zeros(2) if k_point is None else k_point
     radius = math.sqrt(count / (np.pi * cell.area)) + np.abs(cell.reciprocal).sum() + np.hypot(*center)
-    indices = table_indices(reach_of(cell.vectors, radius)).reshape(-1, 2)
+    indices = table_indices(max_orders_for(cell.vectors, radius)).reshape(-1, 2)
     wavenumbers = np.linalg.norm(indices @ cell.reciprocal + center, axis=1)
     return indices[wavenumbers <= np.partition(wavenumbers, count - 1)[count - 1] * (1 + 1e-7)]
 

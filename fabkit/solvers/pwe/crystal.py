@@ -9,7 +9,7 @@ from typing import Generic
 from fabkit.core.progress import tracked
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import medium_of
-from fabkit.geometry.symmetry import centred
+from fabkit.geometry.symmetry import find_symmetry
 from fabkit.solvers.numerics.reduced_basis import reduced_basis_tolerance
 from fabkit.solvers.pwe.convergence import converge
 from fabkit.solvers.pwe.extrema import Surfaces, ZoneSurvey
@@ -78,7 +78,7 @@ def solve_crystal(
     Each polarization has its own cell, because the effective index that stands in for a slab differs between
     them. Band edges are located to a twentieth of the accuracy, so that the search adds no significant error.
     """
-    media = {cell: centred(medium_of(cell)) for cell in dict.fromkeys(cells.values())}
+    media = {cell: find_symmetry(medium_of(cell)) for cell in dict.fromkeys(cells.values())}
 
     def survey(polarization: Polarization) -> ZoneSurvey[ReducedBands]:
         medium, symmetry = media[cells[polarization]]

@@ -13,7 +13,7 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.progress import tracked
 from fabkit.geometry.cell import Polarization, reciprocal_of
-from fabkit.geometry.zone import usual_path
+from fabkit.geometry.zone import high_symmetry_path
 from fabkit.solvers.pwe.crystal import Crystal
 
 Points = Sequence[Sequence[float] | Floats] | Floats
@@ -66,7 +66,7 @@ def path_through_corners(vectors: Floats, corners: Points | None, steps: int) ->
 
     If `corners` is None, the path follows the edge of the bare lattice's irreducible zone, such as Γ–M–K–Γ.
     """
-    points = usual_path(vectors)[1] if corners is None else np.array(corners, dtype=float)
+    points = high_symmetry_path(vectors)[1] if corners is None else np.array(corners, dtype=float)
     lines = [np.linspace(start, end, steps, endpoint=False) for start, end in itertools.pairwise(points)]
     reduced = np.vstack([*lines, points[-1]])
     cartesian = reduced @ reciprocal_of(vectors)
@@ -95,7 +95,7 @@ def trace(crystal: Crystal, path: KPath, mirror_blocks: bool = True) -> BandDiag
 
 def _point_labels(vectors: Floats, points: Floats) -> list[str]:
     """Return each reduced k-point's name if it is a high-symmetry point, or else its coordinates."""
-    names, symmetry_points = usual_path(vectors)
+    names, symmetry_points = high_symmetry_path(vectors)
     distances = np.abs(points[:, None] - symmetry_points).max(axis=2)
     return [
         names[row.argmin()] if row.min() < 1e-4 else f"({first:.3g}, {second:.3g})"
@@ -107,8 +107,3 @@ def _unit_vectors(vectors: Floats) -> Floats:
     """Return the vectors (n, 2) normalized, with the x axis in place of a zero vector."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     return np.where(lengths > 1e-12, vectors / np.maximum(lengths, 1e-12), (1.0, 0.0))
-
-
-Diagram = BandDiagram  # ALIAS
-Path = KPath  # ALIAS
-path_through = path_through_corners  # ALIAS

@@ -25,9 +25,9 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.progress import tracked, tracked_map
 from fabkit.core.threads import thread_map
 from fabkit.geometry.cell import Cell, Polarization
-from fabkit.geometry.fourier import Medium, coefficients, reach_of, table_indices
-from fabkit.geometry.symmetry import Operation
-from fabkit.geometry.zone import zone_corners, zone_middles
+from fabkit.geometry.fourier import Medium, coefficients, max_orders_for, table_indices
+from fabkit.geometry.symmetry import SymmetryOperation
+from fabkit.geometry.zone import zone_corners, zone_edge_midpoints
 from fabkit.solvers.numerics.convolution import convolution_matrix, matrix_product
 from fabkit.solvers.numerics.extrapolation import relative_changes
 from fabkit.solvers.numerics.linalg import Fields
@@ -86,11 +86,11 @@ def build_expansion(
     if rule != "normal-vector" or polarization == "TM":
         radius = np.linalg.norm(circular_basis(cell, plane_waves) @ cell.reciprocal, axis=1).max()
         margin = np.linalg.norm(zone_corners(cell.reciprocal), axis=1).max()
-        table = coefficients(medium, reach_of(cell.vectors, 2 * (radius + margin)))[rule == "direct"]
+        table = coefficients(medium, max_orders_for(cell.vectors, 2 * (radius + margin)))[rule == "direct"]
         return FixedExpansion(medium, polarization, rule, plane_waves, (table,))
     grid = grid_shape(cell, plane_waves)
     radius = np.linalg.norm(zone_corners(cell.reciprocal * np.array(grid)[:, None]), axis=1).max()
-    max_orders = reach_of(cell.vectors, 2 * radius)
+    max_orders = max_orders_for(cell.vectors, 2 * radius)
     tensor = inverse_permittivity_tensor(medium, grid)
     mean, anisotropy = tensor.mean, tensor.anisotropy
     parts = mean + anisotropy.real, anisotropy.imag, mean - anisotropy.real
@@ -118,7 +118,11 @@ def fixed_problem(expansion: FixedExpansion, indices: Ints) -> Eigenproblem:
 
 
 def dense_solve(
-    expansion: FixedExpansion, indices: Ints, k_point: Floats, count: int, mirror: Operation | None = None
+    expansion: FixedExpansion,
+    indices: Ints,
+    k_point: Floats,
+    count: int,
+    mirror: SymmetryOperation | None = None,
 ) -> tuple[Floats, Ints]:
     """Return the lowest `count` eigenvalues (a/λ)² at a Cartesian k-point, and their parities.
 
@@ -224,7 +228,7 @@ def _sum_and_difference(pair: Fields) -> Fields:
     return result
 
 
-def _preserves_grid(expansion: FixedExpansion, mirror: Operation) -> bool:
+def _preserves_grid(expansion: FixedExpansion, mirror: SymmetryOperation) -> bool:
     """Return whether the mirror maps the expansion's FFT grid onto itself, if it has one."""
     if expansion.grid is None:
         return True
@@ -315,7 +319,7 @@ def solve_fixed(
         reduced = reduce_solution(Solution(problem, anchors, modes, np.zeros(count)), symmetry, _TOLERANCE)
         bands = FixedBands(**vars(reduced), expansion=expansion)
         surveys[polarization] = FixedSurvey(bands, _TOLERANCE)
-        corners = np.vstack([np.zeros(2), bands.corners, zone_middles(medium.cell.reciprocal)[:3]])
+        corners = np.vstack([np.zeros(2), bands.corners, zone_edge_midpoints(medium.cell.reciprocal)[:3]])
         frequencies, _ = surveys[polarization].trace(corners, corners)
         bands.errors[:] = relative_changes(frequencies, converged.frequencies(corners)) + converged.errors
     return Crystal(surveys, accuracy)

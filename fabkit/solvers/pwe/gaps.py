@@ -103,9 +103,3 @@ def open_gaps_by_width(gaps: Sequence[Gap]) -> tuple[Gap, ...]:
     """Return the gaps that are wider than `NARROWEST_GAP`, widest first."""
     open_gaps = [gap for gap in gaps if gap.relative_width > NARROWEST_GAP]
     return tuple(sorted(open_gaps, key=lambda gap: -gap.relative_width))
-
-
-band_numbers = band_pair_label  # ALIAS
-overlap = intersect_gaps  # ALIAS
-widest_first = open_gaps_by_width  # ALIAS
-width_over_middle = gap_midgap_ratio  # ALIAS

@@ -10,7 +10,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.symmetry import Operation
+from fabkit.geometry.symmetry import SymmetryOperation
 from fabkit.solvers.numerics.convolution import basis_positions
 from fabkit.solvers.numerics.linalg import Fields
 from fabkit.solvers.pwe.extrema import BandSurfaces
@@ -27,7 +27,9 @@ class Reflection:
     phases: Fields
 
 
-def choose_mirrors(cell: Cell, mirrors: tuple[Operation, ...], k_points: Floats, directions: Floats) -> Ints:
+def choose_mirrors(
+    cell: Cell, mirrors: tuple[SymmetryOperation, ...], k_points: Floats, directions: Floats
+) -> Ints:
     """Return for each k-point the index of a mirror that maps it to itself or to k + G, or −1 if none does.
 
     Of several such mirrors, the one whose line is closest to the k-point's entry of `directions` is chosen.
@@ -55,7 +57,7 @@ def fold_with_mirrors(
     return folded, choose_mirrors(bands.medium.cell, bands.symmetry.mirrors, folded, rotated)
 
 
-def reflection(cell: Cell, mirror: Operation, indices: Ints, k_point: Floats) -> Reflection:
+def reflection(cell: Cell, mirror: SymmetryOperation, indices: Ints, k_point: Floats) -> Reflection:
     """Return the action of the mirror or glide r → R r + t on the plane waves `indices` at one k-point.
 
     The plane wave q = k + G goes to Rq, with the phase exp(−2πi Rq·t). If all phases are ±1, they are real.
@@ -72,6 +74,3 @@ def merge_parity_blocks(even: Floats, odd: Floats, count: int) -> tuple[Floats, 
     values = np.concatenate([even, odd], axis=-1)
     order = np.argsort(values, axis=-1, kind="stable")[..., :count]
     return np.take_along_axis(values, order, axis=-1), np.where(order < even.shape[-1], 1, -1)
-
-
-mirror_choices = choose_mirrors  # ALIAS

@@ -12,7 +12,7 @@ from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.progress import tracked
-from fabkit.geometry.fourier import Medium, coefficients, medium_of, reach_of, table_indices
+from fabkit.geometry.fourier import Medium, coefficients, max_orders_for, medium_of, table_indices
 from fabkit.geometry.zone import nearest_images, shortest_vectors
 from fabkit.solvers.numerics.linalg import Fields
 from fabkit.solvers.pwe.eigen import lowest_modes
@@ -57,7 +57,7 @@ def mode_field(
 def permittivity_map(medium: Medium, vectors: Floats, side: int) -> Floats:
     """Return ε at the `cell_points` for drawing, blurred by about one step to suppress Gibbs ringing."""
     cutoff = side / np.sqrt(medium.cell.area)
-    max_orders = reach_of(medium.cell.vectors, cutoff)
+    max_orders = max_orders_for(medium.cell.vectors, cutoff)
     indices = table_indices(max_orders).reshape(-1, 2)
     blur = np.exp(-6 * np.sum((indices @ medium.cell.reciprocal / cutoff) ** 2, axis=1))
     epsilon, _ = coefficients(medium, max_orders)
@@ -144,6 +144,3 @@ def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:
     first, second = (2 * next_fast_len(int(span) // 2 + 1) for span in np.ptp(indices, axis=0))
     problem = te_problem(medium, indices, inverse_permittivity_tensor(medium, (first, second)))
     return problem.pencil(fields, np.empty((6, 0, 0)))
-
-
-ZONE_SIDE = ZONE_GRID_SIZE  # ALIAS

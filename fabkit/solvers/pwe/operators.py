@@ -179,10 +179,3 @@ def _batches(count: int, size: int) -> list[slice]:
 def _squared_norms(q: Floats) -> Floats:
     """Return |q|² of each row of q (plane waves, 2)."""
     return q[:, 0] ** 2 + q[:, 1] ** 2
-
-
-from fabkit.solvers.numerics.linalg import Fields as Fields  # noqa  # ALIAS
-from fabkit.solvers.numerics.linalg import to_single_precision as in_single_precision  # noqa  # ALIAS
-from fabkit.solvers.numerics.linalg import match_precision as like  # noqa  # ALIAS
-from fabkit.solvers.numerics.convolution import convolution_matrix as toeplitz  # noqa  # ALIAS
-from fabkit.solvers.numerics.convolution import difference_orders as difference_reach  # noqa  # ALIAS

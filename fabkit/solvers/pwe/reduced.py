@@ -16,7 +16,7 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.progress import progress, tracked
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.symmetry import Symmetry
-from fabkit.geometry.zone import fold, zone_corners
+from fabkit.geometry.zone import fold_to_irreducible_zone, zone_corners
 from fabkit.solvers.numerics.linalg import (
     Fields,
     canonical_orthogonalization,
@@ -78,7 +78,7 @@ class ReducedBands:
 
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
-        return fold(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
+        return fold_to_irreducible_zone(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
 
     def frequencies(self, k_points: Floats) -> Floats:
         """Return a/λ as an array (k-points, bands). Equivalent k-points are solved only once."""

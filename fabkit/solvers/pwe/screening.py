@@ -26,7 +26,7 @@ from scipy.linalg import lapack
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import pixel_phases, table_indices
-from fabkit.geometry.zone import nearest_images, usual_path
+from fabkit.geometry.zone import high_symmetry_path, nearest_images
 from fabkit.solvers.pwe.basis import circular_basis
 
 Amplitudes = NDArray[np.float32]
@@ -233,7 +233,7 @@ def _tm_tables(raster: PixelRaster, plane_waves: int) -> tuple[Ints, Ints, Ampli
 
 def published_k_points(vectors: Floats) -> Floats:
     """Return the standard path's three corners and three midpoints, as reduced k-points (6, 2)."""
-    corners = usual_path(vectors)[1]
+    corners = high_symmetry_path(vectors)[1]
     return np.vstack([corners[:-1], (corners[:-1] + corners[1:]) / 2])
 
 
@@ -358,7 +358,3 @@ def _rayleigh_ritz(
     inverse_factor = np.linalg.inv(np.linalg.cholesky(mass))
     values, vectors = np.linalg.eigh(inverse_factor @ stiffness @ inverse_factor.mT)
     return values[:, :count], (vectors[..., :count].mT @ inverse_factor).astype(np.float32)
-
-
-Raster = PixelRaster  # ALIAS
-screen_of = screening_solver  # ALIAS

@@ -18,7 +18,7 @@ from scipy import fft
 from scipy.special import ndtr
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.geometry.fourier import Medium, Reach, coefficients, reach_of, table_indices
+from fabkit.geometry.fourier import MaxOrders, Medium, coefficients, max_orders_for, table_indices
 from fabkit.solvers.pwe.basis import GridShape
 
 _FILTER_WIDTH = 0.35
@@ -61,7 +61,7 @@ def inverse_permittivity_tensor(medium: Medium, shape: GridShape) -> PlanarTenso
     """
     cell = medium.cell
     step = math.sqrt(cell.area / (shape[0] * shape[1]))
-    max_orders = reach_of(cell.vectors, 1.25 / step)
+    max_orders = max_orders_for(cell.vectors, 1.25 / step)
     eta_tangential, eta_normal, normal_squared = smoothed_averages(medium, shape, step, max_orders)
     return PlanarTensor((eta_tangential + eta_normal) / 2, (eta_tangential - eta_normal) / 2 * normal_squared)
 
@@ -70,7 +70,7 @@ def smoothed_averages(
     medium: Medium,
     shape: GridShape,
     step: float,
-    max_orders: Reach,
+    max_orders: MaxOrders,
     tables: tuple[Complexes, Complexes] | None = None,
 ) -> tuple[Floats, Floats, Complexes]:
     """Return 1/⟨ε⟩, ⟨1/ε⟩ and (nx + i ny)², where n is the interface normal, as arrays of the grid's `shape`.

@@ -264,6 +264,3 @@ def _distance(pole: Pole, other: Pole) -> float:
 def _lorentzian(pole: Pole, wavelength_nm: Floats) -> np.ndarray:
     """Return the complex line shape of a resonance, whose magnitude is 1 at its centre."""
     return 1 / (2 * pole.Q * (pole.wavelength_nm / wavelength_nm - 1) + 1j)
-
-
-converge = converge_scattering  # ALIAS

@@ -14,7 +14,7 @@ from scipy import fft
 
 from fabkit.core.arrays import Bools, Complexes, Floats, Ints
 from fabkit.geometry.cell import rotation_matrix
-from fabkit.geometry.fourier import Medium, Reach, coefficients, table_indices
+from fabkit.geometry.fourier import MaxOrders, Medium, coefficients, table_indices
 from fabkit.geometry.zone import point_group
 from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, orders_within
 
@@ -102,7 +102,7 @@ def _look_up(tables: np.ndarray, indices: Ints) -> np.ndarray:
     return np.take(tables.reshape(len(tables), -1), flat, axis=1)
 
 
-def _indicator_table(medium: Medium, number: int, max_orders: Reach) -> Complexes:
+def _indicator_table(medium: Medium, number: int, max_orders: MaxOrders) -> Complexes:
     """Return the Fourier table of the function that is 1 in the material `number`, and 0 elsewhere."""
     # The transform needs a nonzero ε everywhere, so it is taken of 1 plus the indicator function.
     marks = {label: 1.0 + (label == number) for label in medium.cell.epsilons}

@@ -215,6 +215,3 @@ class _PoleSearch:
         coupling_in = np.abs(source_term @ (left[:, :, :count] @ model.sources).swapaxes(1, 2))[..., 0]
         coupling_out = np.linalg.norm(outgoing.reshape(len(poles), -1), axis=1)
         return moved, coupling_in * (coupling_out * half / (np.abs(rate * moved.imag) + 1e-300))[:, None]
-
-
-MAX_STEPS = MAX_SEARCH_STEPS  # ALIAS

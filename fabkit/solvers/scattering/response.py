@@ -333,6 +333,3 @@ class _ScatteringProblem:
             outgoing[chosen] = sector.rotation @ unfolded
         shape = len(rays), len(wavelength_nm)
         return totals.reshape(*shape, 2, 3), outgoing.reshape(*shape, *outgoing.shape[1:])
-
-
-scatter = solve_scattering  # ALIAS

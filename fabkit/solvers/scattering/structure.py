@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Bools, Complexes, Floats, Ints
-from fabkit.geometry.fourier import Medium, reach_of, table_indices
+from fabkit.geometry.fourier import Medium, max_orders_for, table_indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def orders_within(film: PatternedFilm, cutoff: float) -> Ints:
         first_order = np.rint(cell.vectors[:, 0]).astype(np.int64)
         indices = np.arange(-math.ceil(cutoff), math.ceil(cutoff) + 1)[:, None] * first_order
     else:
-        indices = table_indices(reach_of(cell.vectors, cutoff + 1e-6)).reshape(-1, 2)
+        indices = table_indices(max_orders_for(cell.vectors, cutoff + 1e-6)).reshape(-1, 2)
     lengths = np.linalg.norm(indices @ cell.reciprocal, axis=1).round(7)
     return indices[np.argsort(lengths, kind="stable")[: np.count_nonzero(lengths <= cutoff)]]
 

@@ -19,7 +19,7 @@ from fabkit.core.progress import tracked_map
 from fabkit.core.threads import Answer
 from fabkit.geometry.cell import Polarization
 from fabkit.geometry.fourier import Medium
-from fabkit.geometry.symmetry import Operation, Symmetry
+from fabkit.geometry.symmetry import Symmetry, SymmetryOperation
 from fabkit.solvers.numerics.linalg import inner_products
 from fabkit.solvers.pwe.mirrors import fold_with_mirrors, reflection
 from fabkit.solvers.slab.convergence import SlabProblem
@@ -86,7 +86,9 @@ def is_te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools
     return classify_by_majority(te / (te + tm))
 
 
-def electric_parities(problem: SlabProblem, k_point: Floats, modes: RitzModes, mirror: Operation) -> Ints:
+def electric_parities(
+    problem: SlabProblem, k_point: Floats, modes: RitzModes, mirror: SymmetryOperation
+) -> Ints:
     """Return +1 for each mode whose vector E the mirror leaves unchanged, and −1 for each that it reverses.
 
     A mirror reverses ŝ, so s changes sign relative to h.
@@ -332,6 +334,3 @@ class SlabBands:
     def _map(self, label: str, function: Callable[[Floats], Answer], k_points: list[Floats]) -> list[Answer]:
         """Return `function` of each k-point, reporting the progress under `label`."""
         return tracked_map(label, function, k_points, self.problem.map) if k_points else []
-
-
-AT_GAMMA = GAMMA_RADIUS  # ALIAS

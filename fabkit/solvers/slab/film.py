@@ -179,6 +179,3 @@ def effective_index(
     if mismatch(cladding_index) <= 0:
         return cladding_index
     return float(brentq(mismatch, cladding_index, index, xtol=1e-13))
-
-
-Polynomials = FilmPolynomials  # ALIAS

@@ -12,8 +12,8 @@ from fabkit.core.arrays import Floats
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import Medium, medium_of
 from fabkit.geometry.regions import outline_of
-from fabkit.geometry.symmetry import Operation, Symmetry, centred
-from fabkit.geometry.zone import fold, nearest_images, zone_corners
+from fabkit.geometry.symmetry import Symmetry, SymmetryOperation, find_symmetry
+from fabkit.geometry.zone import fold_to_irreducible_zone, nearest_images, zone_corners
 from fabkit.solvers.pwe.reduced import anchor_points
 from fabkit.solvers.slab.film import CladFilm
 
@@ -81,7 +81,7 @@ class SlabLayout:
     def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
         if self.periodicity == "crystal":
-            return fold(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
+            return fold_to_irreducible_zone(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
         images = self.first_zone_images(k_points)
         return np.abs(images), np.where(images < 0, -1.0, 1.0)[:, None] * np.eye(2)
 
@@ -108,14 +108,14 @@ def build_layout(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLa
     y → −y.
     """
     if periodicity == "crystal":
-        return SlabLayout(*centred(medium_of(cell)), film, periodicity)
+        return SlabLayout(*find_symmetry(medium_of(cell)), film, periodicity)
     axis = 0.0
     if periodicity == "beam":
         cell, axis = supercell(cell)
-    medium, symmetry = centred(medium_of(cell))
+    medium, symmetry = find_symmetry(medium_of(cell))
     center = np.array([symmetry.center[0], axis])
     flips = [mirror for mirror in symmetry.mirrors if np.allclose(mirror.rotation, _FLIP_Y)]
-    mirrors = tuple(Operation(_FLIP_Y, np.zeros(2)) for _ in flips)
+    mirrors = tuple(SymmetryOperation(_FLIP_Y, np.zeros(2)) for _ in flips)
     rotations = np.array([rotation for rotation in symmetry.rotations if abs(rotation[0, 1]) < 1e-9])
     symmetry = Symmetry(rotations, mirrors, center, 2 if symmetry.inversion else 1, symmetry.reflects)
     return SlabLayout(replace(medium, origin=center), symmetry, film, periodicity)

@@ -164,7 +164,3 @@ def helmholtz_solve(polynomials: FilmPolynomials, q: Floats, admittances: Fields
         for later in range(index + 1, len(responses)):
             responses[later] = responses[later] - update * (interface @ responses[later])[:, None]
     return result
-
-
-adjoint_of = displacement_adjoint  # ALIAS
-displacement_of = displacement_field  # ALIAS

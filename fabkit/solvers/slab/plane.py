@@ -19,7 +19,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.geometry.fourier import Medium, coefficients, reach_of
+from fabkit.geometry.fourier import Medium, coefficients, max_orders_for
 from fabkit.solvers.numerics.convolution import (
     Product,
     convolution_matrix,
@@ -192,7 +192,7 @@ def permittivity_products(
     else:
         cell = medium.cell
         step = 1 / shape[0] if shape[1] == 1 else math.sqrt(cell.area / (shape[0] * shape[1]))
-        max_orders = reach_of(cell.vectors, 1.25 / step)
+        max_orders = max_orders_for(cell.vectors, 1.25 / step)
         max_orders = max_orders[0], max_orders[1] if shape[1] > 1 else 1
         tangential, normal, normal_squared = smoothed_averages(medium, shape, step, max_orders)
         tensor = PlanarTensor((tangential + normal) / 2, (normal - tangential) / 2 * normal_squared)

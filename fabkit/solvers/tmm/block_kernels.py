@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats, Ints
-from fabkit.core.compiled import inlined, kernel
+from fabkit.core.compiled import inline_helper, kernel
 from fabkit.solvers.tmm.kernels import SMALL_HALF_TURNS, KernelFields, cos_sin, cos_sin_small, vector_sum
 
 MAX_COLUMNS = 256
@@ -27,7 +27,7 @@ _LOG_EVERY = 32
 """The blocks between logarithms of the gain. So many gains of `blocks.MAX_GAIN` cannot overflow."""
 
 
-@inlined
+@inline_helper
 def _add_layer(work: Floats, w: int, phase: tuple[float, float], y: float, inverse_y: float) -> None:
     """Multiply the matrix in `work` on the right by a layer's, given (cos δ, sin δ) and `y` = Y/Y₀."""
     cos, sin = phase
@@ -122,19 +122,19 @@ def chebyshev_polynomials(x: Floats, count: int) -> Floats:
     return rows
 
 
-@inlined
+@inline_helper
 def _squared_norm(e: complex, g: complex) -> float:
     """Return |E|² + |G|²."""
     return e.real * e.real + e.imag * e.imag + g.real * g.real + g.imag * g.imag
 
 
-@inlined
+@inline_helper
 def _field(work: Floats, w: int) -> tuple[complex, complex]:
     """Return E and G from the scratch array."""
     return complex(work[_A + w], work[_B + w]), complex(work[_C + w], work[_D + w])
 
 
-@inlined
+@inline_helper
 def _store_field(work: Floats, w: int, e: complex, g: complex, scale: float) -> None:
     """Store E and G, times `scale`, in the scratch array."""
     work[_A + w], work[_B + w] = scale * e.real, scale * e.imag

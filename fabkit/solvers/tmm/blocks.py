@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fabkit.core.arrays import Complexes, Floats, Ints
-from fabkit.materials.blend import Blend
+from fabkit.materials.blend import IndexBlend
 from fabkit.solvers.tmm.fields import Fields, Light, kernel_layers
 from fabkit.solvers.tmm.structure import Layers
 
@@ -138,7 +138,7 @@ def block_edges(sizes: Floats, block_size: float) -> Ints:
 def at_columns(layers: Layers, light: Light, columns: Ints) -> tuple[Layers, Light]:
     """Return the layers and the light, restricted to the tile's wavelengths with these indices."""
     taken, index = light.columns.start + columns, layers.index
-    if isinstance(index, Blend):
+    if isinstance(index, IndexBlend):
         index = replace(index, table=index.table.take(taken, axis=1))
     ambient = np.asarray(light.ambient)[taken] if np.ndim(light.ambient) else light.ambient
     few = Light(light.all_wavelengths[taken], slice(0, None), light.cosines, ambient, light.is_p)

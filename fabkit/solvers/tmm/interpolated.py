@@ -12,7 +12,7 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from fabkit.materials.blend import Blend
+from fabkit.materials.blend import IndexBlend
 from fabkit.solvers.tmm import chebyshev, skeleton
 from fabkit.solvers.tmm.blocks import Blocks, at_columns
 from fabkit.solvers.tmm.fields import Fields, Light, propagate, propagate_parallel
@@ -42,7 +42,7 @@ def is_long(part: Part, wavelengths: int) -> bool:
     count = len(part.thickness_nm)
     if count * min(wavelengths, _MAX_TILE_WIDTH) < MIN_CROSSINGS:
         return False
-    if isinstance(part.index, Blend):
+    if isinstance(part.index, IndexBlend):
         return part.index.is_graded and count >= skeleton.MIN_LAYERS
     return part.index.ndim == 1
 
@@ -52,7 +52,7 @@ def max_field_error(layers: Layers) -> float:
 
     It is looser for a graded film, whose table of indices is itself good to only 1e-9.
     """
-    return skeleton.MAX_FIELD_ERROR if isinstance(layers.index, Blend) else chebyshev.MAX_FIELD_ERROR
+    return skeleton.MAX_FIELD_ERROR if isinstance(layers.index, IndexBlend) else chebyshev.MAX_FIELD_ERROR
 
 
 def tile_width(wavelengths: int) -> int:
@@ -76,7 +76,9 @@ def split_runs(layers: Layers, light: Light) -> list[tuple[slice, Blocks | None]
     thick = np.flatnonzero(layers.thickness_nm > _SPACER_FRACTION * layers.thickness_nm.sum())
     even = range(0, count, _even_size(count, _MAX_RUN_LAYERS))
     edges = sorted({*even, count, *thick.tolist(), *(thick + 1).tolist()})
-    build_blocks = skeleton.skeleton_blocks if isinstance(layers.index, Blend) else chebyshev.chebyshev_blocks
+    build_blocks = (
+        skeleton.skeleton_blocks if isinstance(layers.index, IndexBlend) else chebyshev.chebyshev_blocks
+    )
     runs = []
     for run in starmap(slice, pairwise(edges)):
         piece = layers.pick(run)
@@ -126,6 +128,3 @@ def _propagate_long(layers: Layers, light: Light, fields: Fields) -> None:
         propagate_parallel(*at_columns(layers, light, inaccurate), again)
         for row, exact in zip(fields, again, strict=True):
             row[:, inaccurate] = exact
-
-
-LEAST_CROSSINGS = MIN_CROSSINGS  # ALIAS

@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats, Ints
-from fabkit.core.compiled import inlined, kernel, reordered
+from fabkit.core.compiled import inline_helper, kernel, reduction_helper
 
 KernelLayers = tuple[Complexes, Ints, Floats, Floats]
 """The table, first rows and weights of the layers' indices, as in a `Blend`, and their thicknesses in nm."""
@@ -55,7 +55,7 @@ _COS_OF_SQUARE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7, -1, -
 _SINC_OF_SQUARE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 
 
-@inlined
+@inline_helper
 def _series(coefficients: tuple[float, ...], x: float) -> float:
     """Return a polynomial at `x`, from an odd number of coefficients with the highest power first.
 
@@ -67,7 +67,7 @@ def _series(coefficients: tuple[float, ...], x: float) -> float:
     return value
 
 
-@inlined
+@inline_helper
 def cos_sin(half_turns: float) -> tuple[float, float]:
     """Return cos πx and sin πx for x = `half_turns`. In this unit, the reduction to |x| ≤ ½ is exact."""
     whole = np.rint(half_turns)
@@ -76,21 +76,21 @@ def cos_sin(half_turns: float) -> tuple[float, float]:
     return sign * _series(_COSINE, x * x), sign * x * _series(_SINE, x * x)
 
 
-@inlined
+@inline_helper
 def cos_sin_small(half_turns: float) -> tuple[float, float]:
     """Return cos πx and sin πx for |x| ≤ `SMALL_HALF_TURNS`, in half the time of `cos_sin`."""
     square = half_turns * half_turns
     return _series(_SHORT_COSINE, square), half_turns * _series(_SHORT_SINE, square)
 
 
-@inlined
+@inline_helper
 def _power_of_two(exponent: float) -> float:
     """Return 2 to the power of a whole number, by writing the exponent bits of a double directly."""
     bits = np.float64(exponent + 1023 + _MANTISSA).view(np.int64)
     return np.int64(bits << 52).view(np.float64)
 
 
-@inlined
+@inline_helper
 def _exp_parts(x: float) -> tuple[float, float]:
     """Return (a, b) with exp x = a + a b, where a is a power of two, so that exp x − 1 keeps its digits too.
 
@@ -102,20 +102,20 @@ def _exp_parts(x: float) -> tuple[float, float]:
     return _power_of_two(whole), rest * _series(_EXPM1, rest)
 
 
-@inlined
+@inline_helper
 def _reciprocal(z: complex) -> complex:
     """Return 1/z, without the branches of a general complex division."""
     scale = 1 / (z.real * z.real + z.imag * z.imag)
     return complex(z.real * scale, -z.imag * scale)
 
 
-@inlined
+@inline_helper
 def _times(x: float, z: complex) -> complex:
     """Return a real number times a complex one, in two multiplications."""
     return complex(x * z.real, x * z.imag)
 
 
-@inlined
+@inline_helper
 def _normal_index(square: complex) -> complex:
     """Return q from q², on the branch that decays downward.
 
@@ -137,7 +137,7 @@ _WEIGHT, _LAST_OVERLAP, _TERMS, _ADJOINT_E, _ADJOINT_H = (_ROW * row for row in 
 _SCRATCH_SIZE = 26 * _ROW
 
 
-@inlined
+@inline_helper
 def _scratch() -> Floats:
     """Return a zeroed scratch array that starts on a cache line, so that no vector straddles two."""
     spare = np.zeros(_SCRATCH_SIZE + 8)
@@ -145,20 +145,20 @@ def _scratch() -> Floats:
     return spare[start : start + _SCRATCH_SIZE]
 
 
-@inlined
+@inline_helper
 def _get(work: Floats, at: int) -> complex:
     """Return the complex number with its real part at the offset `at`, and its imaginary part a row on."""
     return complex(work[at], work[at + _ROW])
 
 
-@inlined
+@inline_helper
 def _put(work: Floats, at: int, z: complex) -> None:
     """Store a complex number where `_get` reads it."""
     work[at] = z.real
     work[at + _ROW] = z.imag
 
 
-@inlined
+@inline_helper
 def _load(work: Floats, e: Complexes, h: Complexes, log_scale: Floats, wavelength: Floats) -> None:
     """Copy a batch's fields, and 2/λ, into the scratch array."""
     for w in range(len(e)):
@@ -168,14 +168,14 @@ def _load(work: Floats, e: Complexes, h: Complexes, log_scale: Floats, wavelengt
         work[_K_OVER_PI + w] = 2 / wavelength[w]
 
 
-@inlined
+@inline_helper
 def _store(work: Floats, e: Complexes, h: Complexes, log_scale: Floats) -> None:
     """Copy the fields out of the scratch array."""
     for w in range(len(e)):
         e[w], h[w], log_scale[w] = _get(work, _E + w), _get(work, _H + w), work[_LOG_SCALE + w]
 
 
-@inlined
+@inline_helper
 def _load_light(work: Floats, ambient: Floats, cosine: float) -> None:
     """Store the ambient's ε = n₀² and q² = (n₀ cos θ)² in the scratch array.
 
@@ -186,7 +186,7 @@ def _load_light(work: Floats, ambient: Floats, cosine: float) -> None:
         work[_Q0_SQUARED + w] = (ambient[w] * cosine) ** 2
 
 
-@inlined
+@inline_helper
 def _rescale(work: Floats, count: int) -> None:
     """Divide the fields by a power of two near their size, which is exact, and update `log_scale`."""
     for w in range(count):
@@ -199,7 +199,7 @@ def _rescale(work: Floats, count: int) -> None:
         work[_LOG_SCALE + w] += exponent * _LN2
 
 
-@inlined
+@inline_helper
 def _lossless_step(work: Floats, w: int, path: float, y: float, inverse_y: float) -> None:
     """Propagate the fields at one wavelength through a layer with a real q, where `path` is q d."""
     cos, sin = cos_sin(path * work[_K_OVER_PI + w])
@@ -258,7 +258,7 @@ def _general_step(work: Floats, count: int, thickness: float, oblique: bool, is_
         work[_LOG_SCALE + w] += math.pi * phase.imag
 
 
-@inlined
+@inline_helper
 def _complex_series(coefficients: tuple[float, ...], z: complex) -> complex:
     """Return a real polynomial at a complex point, by Goertzel's recurrence of two multiplications a term."""
     twice, norm = 2 * z.real, z.real * z.real + z.imag * z.imag
@@ -268,7 +268,7 @@ def _complex_series(coefficients: tuple[float, ...], z: complex) -> complex:
     return complex(a * z.real + b, a * z.imag)
 
 
-@inlined
+@inline_helper
 def _apply_thin_layer(work: Floats, w: int, depth: float, h_over_y: complex, times_y: complex) -> None:
     """Propagate the fields at one wavelength through a thin layer, whose δ² is in the row of q.
 
@@ -363,7 +363,7 @@ def propagate(layers: KernelLayers, light: KernelLight, fields: KernelFields) ->
             _store(work, e[angle, batch], h[angle, batch], log_scale[angle, batch])
 
 
-@reordered
+@reduction_helper
 def vector_sum(values: Floats) -> float:
     """Return the sum of the values, added in an order that vectorises."""
     total = 0.0
@@ -372,7 +372,7 @@ def vector_sum(values: Floats) -> float:
     return total
 
 
-@inlined
+@inline_helper
 def _times_exp(log_scale: float, weight: complex) -> complex:
     """Return `weight` · exp(`log_scale`)."""
     power, rest = _exp_parts(log_scale)
@@ -398,7 +398,7 @@ def _weigh_adjoint(work: Floats, count: int, history: Floats, interface: int) ->
             _put(work, _ADJOINT_H + w, scaled * _get(work, _H + w))
 
 
-@inlined
+@inline_helper
 def _overlap(work: Floats, w: int) -> complex:
     """Return (E H′ + H E′)/2 at one wavelength, where (E′, H′) is the weighted adjoint field."""
     e, h = _get(work, _E + w), _get(work, _H + w)

@@ -207,7 +207,3 @@ def _half_maximum(wavenumber: Floats, rise: Floats) -> float:
         return np.nan
     detuning = np.sqrt(np.expm1(rise[past - 1 : past + 1].clip(0, 50)))
     return float(np.interp(1, detuning, wavenumber[past - 1 : past + 1]))
-
-
-PER_FRINGE = POINTS_PER_FRINGE  # ALIAS
-zoomed_peaks = refine_peaks  # ALIAS

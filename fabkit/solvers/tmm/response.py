@@ -113,6 +113,3 @@ def _solve_tile(stack: Stack, light: Light) -> Response:
     if light.is_p:  # Convert t from a ratio of magnetic fields to one of electric fields.
         t *= light.index(stack.ambient) / light.index(stack.substrate)
     return Response(reflected, transmitted, r, t)
-
-
-from fabkit.solvers.tmm.structure import ROUGH_INTERFACE_COST as ROUGH_FACE_CROSSINGS  # noqa  # ALIAS

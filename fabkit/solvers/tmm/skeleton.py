@@ -18,7 +18,7 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.threads import single_blas_thread
-from fabkit.materials.blend import Blend, rows_of
+from fabkit.materials.blend import IndexBlend, blend_from_rows
 from fabkit.solvers.tmm.blocks import (
     LOSSY_NS,
     MAX_GAIN,
@@ -72,7 +72,7 @@ def skeleton_blocks(layers: Layers, light: Light) -> Blocks | None:
     need too many nodes, or if a block's entries are too large to interpolate.
     """
     blend, thickness = layers.index, layers.thickness_nm
-    if not isinstance(blend, Blend) or not blend.is_graded or len(thickness) < MIN_LAYERS:
+    if not isinstance(blend, IndexBlend) or not blend.is_graded or len(thickness) < MIN_LAYERS:
         return None
     rows = np.rint((len(blend.table) - 1) * np.sin(np.linspace(0, np.pi / 2, _MEMBERS)) ** 2).astype(int)
     members = blend.table[rows, light.columns]
@@ -180,7 +180,7 @@ def _probes(members: Complexes, light: Light, depth_nm: float, count: int) -> Co
     fractions = generator.dirichlet(np.ones(_PROBE_LAYERS), stacks)
     thickness = fractions * depth_nm * np.linspace(1, 0, stacks, endpoint=False)[:, None] ** 0.5
     rows = np.rint(levels * (_MEMBERS - 1)).astype(np.int64)
-    layers = Layers(rows_of(members, rows.ravel()), thickness.ravel())
+    layers = Layers(blend_from_rows(members, rows.ravel()), thickness.ravel())
     edges, admittance = _PROBE_LAYERS * np.arange(stacks + 1), _typical_admittance(light, members)
     sampler = BlockSampler(layers, light, np.arange(light.shape[1]), edges, admittance)
     entries = sampler.matrices().reshape(4 * stacks, -1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.progress import progress, tracked
-from fabkit.materials.blend import Blend
+from fabkit.materials.blend import IndexBlend
 from fabkit.solvers.tmm.structure import Incoherent, Layers, Medium, Part, Repeat, Stack, optical_path_nm
 
 _MAX_DEVIATION = 5.0
@@ -90,11 +90,8 @@ def _tile_stack(stack: Stack, copies: int, scale: Floats) -> Stack:
         if not isinstance(part, Layers):
             above, below = tile_medium(part.above), tile_medium(part.below)
             return replace(part, above=above, below=below, rms_nm=part.rms_nm / scale)
-        if isinstance(part.index, Blend):
+        if isinstance(part.index, IndexBlend):
             return replace(part, index=replace(part.index, table=np.tile(part.index.table, copies)))
         return part if part.index.ndim == 1 else replace(part, index=np.asarray(tile_medium(part.index)))
 
     return Stack(tuple(map(tile_part, stack.parts)), tile_medium(stack.ambient), tile_medium(stack.substrate))  # type: ignore[arg-type]
-
-
-first_nodes = initial_node_count  # ALIAS

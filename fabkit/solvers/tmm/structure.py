@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.materials.blend import Blend, constants, rows_of
+from fabkit.materials.blend import IndexBlend, blend_from_rows, nondispersive_blend
 
 Medium = complex | Complexes | Floats
 """A refractive index: either one value, or one for each wavelength."""
@@ -23,25 +23,25 @@ ROUGH_INTERFACE_COST = 100
 class Layers:
     """A run of coherent layers.
 
-    `index` has the shape (layers,) or (layers, wavelengths). It may also be a `Blend`, which gives each
+    `index` has the shape (layers,) or (layers, wavelengths). It may also be a `IndexBlend`, which gives each
     layer's index as a weighted sum of the rows of a shared table.
     """
 
-    index: Floats | Complexes | Blend
+    index: Floats | Complexes | IndexBlend
     thickness_nm: Floats
 
     def pick(self, layers: np.ndarray | slice) -> "Layers":
         """Return the layers at these indices, in that order."""
-        index = self.index.pick(layers) if isinstance(self.index, Blend) else self.index[layers]
+        index = self.index.pick(layers) if isinstance(self.index, IndexBlend) else self.index[layers]
         return Layers(index, self.thickness_nm[layers])
 
-    def as_blend(self, wavelengths: int) -> Blend:
-        """Return the indices as a `Blend` with this number of wavelengths."""
-        if isinstance(self.index, Blend):
+    def as_blend(self, wavelengths: int) -> IndexBlend:
+        """Return the indices as a `IndexBlend` with this number of wavelengths."""
+        if isinstance(self.index, IndexBlend):
             return self.index
         if self.index.ndim == 1:
-            return constants(self.index, wavelengths)
-        return rows_of(np.ascontiguousarray(self.index), np.arange(len(self.index)))
+            return nondispersive_blend(self.index, wavelengths)
+        return blend_from_rows(np.ascontiguousarray(self.index), np.arange(len(self.index)))
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def optical_path_nm(parts: Sequence[Part], wavelengths: int) -> Floats:
     for part in parts:
         if isinstance(part, Repeat):
             path += part.count * optical_path_nm(part.parts, wavelengths)
-        elif isinstance(part, Layers) and isinstance(blend := part.index, Blend):
+        elif isinstance(part, Layers) and isinstance(blend := part.index, IndexBlend):
             rows = blend.first[:, None] + np.arange(blend.weights.shape[1])
             depths = (blend.weights * part.thickness_nm[:, None]).ravel()
             path += np.bincount(rows.ravel(), depths, len(blend.table)) @ blend.table.real
@@ -139,6 +139,3 @@ class Response:
     def A(self) -> Floats:
         """The fraction of the power that is absorbed or scattered in the layers."""
         return 1 - self.R - self.T
-
-
-RoughFace = RoughInterface  # ALIAS

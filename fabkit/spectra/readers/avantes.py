@@ -9,7 +9,7 @@ from avaread.AvaTypes import AVSInfoBlock, AVSPreamble
 
 from fabkit.core.arrays import Floats
 from fabkit.core.files import InputFile
-from fabkit.core.tables.table import bare
+from fabkit.core.tables.table import heading_key
 from fabkit.spectra.curve import Counts, Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve
 from fabkit.spectra.readers.common import (
@@ -42,7 +42,7 @@ def read_text(name: str, text: str) -> SpectrumFile:
     x = table.numbers(0)
     scans, results = {}, {}
     for index, heading in enumerate(table.headings[1:], 1):
-        role = _SCANS.get(bare(heading.partition("(")[0]))
+        role = _SCANS.get(heading_key(heading.partition("(")[0]))
         if role and role not in scans:
             scans[role] = table.numbers(index, blanks=True)
         else:

@@ -8,7 +8,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import text_tables
-from fabkit.core.tables.rows import split
+from fabkit.core.tables.rows import split_cells
 from fabkit.core.units import RAMAN_SHIFT, to_nm
 from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve, named_quantity, with_stated_quantity
@@ -60,7 +60,7 @@ def read_cary(name: str, text: str) -> SpectrumFile:
     """Return the spectra of a Cary CSV: a row of names, a pair of columns for each, then their settings."""
     start = len(text) - len(text.lstrip())
     first_line = text[start:].partition("\n")[0]
-    names = [cell.strip() for cell in split(first_line, ";" if first_line.endswith(";") else ",")[::2]]
+    names = [cell.strip() for cell in split_cells(first_line, ";" if first_line.endswith(";") else ",")[::2]]
     footer = re.search(rf"\n[,; ]{{0,999}}\n{re.escape(names[0])}[,; ]*\n", text)
     table = read_data_block(name, text, start + len(first_line) + 1, footer.start() + 1 if footer else None)
     parsed = plain.read_tables("Cary CSV", [table], name)

@@ -12,7 +12,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table, text_tables
-from fabkit.core.units import plain
+from fabkit.core.units import normalize_heading
 from fabkit.spectra.curve import MAX_POINTS, MAX_SPECTRA, Counts, Curve
 from fabkit.spectra.quantities import with_stated_quantity
 
@@ -108,8 +108,8 @@ def attach_dark_and_reference(spectra: list[Curve], *, are_counts: bool = False)
     Those scans are marked as auxiliary. Nothing changes if there are two of a kind, or if they are not
     detector counts. `are_counts` says that all the spectra are counts, whatever their labels say.
     """
-    darks = [spectrum for spectrum in spectra if _DARK.search(plain(spectrum.name))]
-    references = [spectrum for spectrum in spectra if _REFERENCE.search(plain(spectrum.name))]
+    darks = [spectrum for spectrum in spectra if _DARK.search(normalize_heading(spectrum.name))]
+    references = [spectrum for spectrum in spectra if _REFERENCE.search(normalize_heading(spectrum.name))]
     scans = darks + references
     if not scans or len(darks) > 1 or len(references) > 1 or len(scans) >= len(spectra):
         return spectra

@@ -17,7 +17,7 @@ from fabkit.core.tables import Table
 from fabkit.core.tables.numbers import parse_column
 from fabkit.core.tables.rows import split_lines
 from fabkit.core.text import excerpt
-from fabkit.core.units import axis_unit, plain
+from fabkit.core.units import axis_unit, normalize_heading
 from fabkit.spectra.curve import Counts, Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve, with_stated_quantity
 from fabkit.spectra.readers.common import (
@@ -57,7 +57,7 @@ def read_text(name: str, text: str) -> SpectrumFile:
     title = header.partition("\n")[0]
     program = next((word for word in _PROGRAMS if word in title and "Node" not in title), "OceanView")
     x_label = header_value(header, "XAxis mode") or "Wavelengths"
-    if plain(x_label) == "wavelengths":
+    if normalize_heading(x_label) == "wavelengths":
         x_label = "nm"
     hint = f"{name} {title}"
     stop = end.start() if end else None

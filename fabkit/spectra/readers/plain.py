@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fabkit.core.arrays import Floats, Ints, last_digit
+from fabkit.core.arrays import Floats, Ints, decimal_resolution
 from fabkit.core.errors import InputError
 from fabkit.core.tables import Table, text_tables
 from fabkit.core.tables.numbers import is_number
-from fabkit.core.tables.table import bare
+from fabkit.core.tables.table import heading_key
 from fabkit.core.tables.vocabulary import are_units
 from fabkit.core.text import excerpt
-from fabkit.core.units import CONVERTIBLE_UNITS, RAMAN_SHIFT, WAVELENGTH, axis_unit, plain, to_nm
+from fabkit.core.units import CONVERTIBLE_UNITS, RAMAN_SHIFT, WAVELENGTH, axis_unit, normalize_heading, to_nm
 from fabkit.spectra.curve import Curve, SpectrumFile
 from fabkit.spectra.quantities import infer_curve, is_uncertainty, named_quantity
 from fabkit.spectra.readers.common import (
@@ -87,7 +87,7 @@ def _rows_by_curve(table: Table, indices: list[int]) -> dict[str, Ints]:
     varying = [index for index in indices if len(set(table.text(index))) > 1]
     if not varying:
         return {"": np.arange(len(table))}
-    templates = [_GEOMETRY.get(bare(table.columns[index].heading), "{}") for index in varying]
+    templates = [_GEOMETRY.get(heading_key(table.columns[index].heading), "{}") for index in varying]
     rows = group_rows(table, varying)
     check_size(table.name, len(rows), len(table))
     return {" ".join(map(str.format, templates, key)): np.array(found) for key, found in rows.items()}
@@ -103,7 +103,7 @@ def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[st
     keys, samples = [], {}
     axis = axes[0]
     for index, column in enumerate(table.columns):
-        heading = bare(column.heading)
+        heading = heading_key(column.heading)
         if index in axes:
             # Of axes that stand side by side, such as nm and eV, the first is used.
             if index - 1 in axes or index == len(table.columns) - 1:
@@ -143,7 +143,9 @@ def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[st
             if column.heading == "A" and len(samples) == 1 and spectrum.quantity == "unknown":
                 reason = {"quantity": "The heading A may mean absorbance."}
                 spectrum = replace(spectrum, quantity="absorbance", y_unit="other", inferred=reason)
-            is_condition = _CONDITION.fullmatch(plain(column.heading)) or is_axis_heading(column.heading)
+            is_condition = _CONDITION.fullmatch(normalize_heading(column.heading)) or is_axis_heading(
+                column.heading
+            )
             yield replace(spectrum, auxiliary=True) if is_condition and len(samples) > 1 else spectrum
 
 
@@ -166,9 +168,11 @@ def _axis_labels(table: Table, x_heading: str, y_label: str, sample_label: str =
     above = "\n".join(table.preamble)
     x_label = x_heading if axis_unit(x_heading) else f"{x_heading} {header_value(above, 'x[ _-]?units?')}"
     if not x_label.strip():
-        described = (line for line in table.preamble if AXIS_WORD.search(plain(line)))
+        described = (line for line in table.preamble if AXIS_WORD.search(normalize_heading(line)))
         x_label = next((line for line in described if not re.search(r"\d\d", line)), "")
-    may_be_wavenumber = axis_unit(x_label) in (None, "1/cm") and not WAVELENGTH.search(plain(x_label))
+    may_be_wavenumber = axis_unit(x_label) in (None, "1/cm") and not WAVELENGTH.search(
+        normalize_heading(x_label)
+    )
     if may_be_wavenumber and re.search(r"(?i)raman", above):
         x_label = RAMAN_SHIFT
     # PerkinElmer's headings are the two units alone. Elsewhere, A may be a sample's name.
@@ -200,7 +204,11 @@ def _spectra_in_rows(table: Table, name: str) -> Iterator[Curve]:
     check_size(name, len(table), values.size)
     axis = 0
     for row in range(1, len(table)):
-        if is_axis_heading(labels[row]) and AXIS_WORD.search(plain(labels[row])) and is_ordered(values[row]):
+        if (
+            is_axis_heading(labels[row])
+            and AXIS_WORD.search(normalize_heading(labels[row]))
+            and is_ordered(values[row])
+        ):
             # Of axes that stand below each other, such as nm and THz, the first is used.
             axis = axis if row - 1 == axis else row
             continue
@@ -226,7 +234,7 @@ def is_ordered(values: Floats) -> bool:
 def is_counter(table: Table, index: int) -> bool:
     """Return whether a column only numbers or names the rows."""
     column = table.columns[index]
-    is_named = _COUNTER.fullmatch(bare(column.heading))
+    is_named = _COUNTER.fullmatch(heading_key(column.heading))
     if len(table.columns) < 3 or not (is_named or (index == 0 and not is_axis_heading(column.heading))):
         return False
     if is_named and column.fault:
@@ -236,7 +244,7 @@ def is_counter(table: Table, index: int) -> bool:
 
 def is_axis_heading(heading: str) -> bool:
     """Return whether a heading is that of an axis, and not a sample's name such as "600 nm" or "λ = 600"."""
-    text = plain(heading)
+    text = normalize_heading(heading)
     if not (AXIS_WORD.search(text) or axis_unit(heading)):
         return False
     return not re.search(r"\d{2}", text) and named_quantity(heading, symbols=False) == "unknown"
@@ -254,7 +262,7 @@ def find_axes(table: Table) -> list[int]:
     ]
     named = [index for index in numeric if is_axis_heading(columns[index].heading)]
     named = [index for index in named if not is_uncertainty(columns[index].heading)]
-    named_in_words = [index for index in named if AXIS_WORD.search(plain(columns[index].heading))]
+    named_in_words = [index for index in named if AXIS_WORD.search(normalize_heading(columns[index].heading))]
     if named:
         ordered = [index for index in named_in_words if is_ordered(columns[index].values)]
         first = (ordered or named_in_words or named)[0]
@@ -283,7 +291,7 @@ def _is_second_named_axis(table: Table, first: int, index: int) -> bool:
     column = table.columns[index]
     if column.heading == table.columns[first].heading:
         return True
-    is_worded = AXIS_WORD.search(plain(column.heading)) or are_units([column.heading])
+    is_worded = AXIS_WORD.search(normalize_heading(column.heading)) or are_units([column.heading])
     return bool(is_worded) and (is_ordered(column.values) or not is_ordered(table.columns[first].values))
 
 
@@ -353,7 +361,9 @@ def check_axes_agree(table: Table, used: int, other: int) -> None:
         return
     first = to_nm(table.columns[used].values, units[0] or "")
     second = to_nm(table.columns[other].values, units[1] or "")
-    rounded = to_nm(table.columns[other].values + last_digit(table.columns[other].values), units[1] or "")
+    rounded = to_nm(
+        table.columns[other].values + decimal_resolution(table.columns[other].values), units[1] or ""
+    )
     for row in np.flatnonzero(np.abs(first - second) > 0.01 * first + np.abs(rounded - second))[:1]:
         raise InputError(
             f"{table.where(row)}: {table.title(used)} gives {first[row]:.5g} nm, but {table.title(other)} "

@@ -17,7 +17,7 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 from fabkit.core.tables import Table, read_table
 from fabkit.core.tables.numbers import is_number, parse_column
-from fabkit.core.tables.table import bare
+from fabkit.core.tables.table import heading_key
 from fabkit.core.text import decode_text, excerpt
 from fabkit.spectra.choices import AmbiguousFileError, Choices
 from fabkit.spectra.curve import Curve, SpectrumFile
@@ -88,9 +88,9 @@ def heading_role(heading: str) -> str | None:
     """Return "name", "time", "x" or "y" if a heading is that of such a label, and otherwise None."""
     if time_unit(heading) is not None:
         return "time"
-    if position := _POSITION.fullmatch(bare(heading)):
+    if position := _POSITION.fullmatch(heading_key(heading)):
         return position[1]
-    return "name" if _NAME.fullmatch(bare(heading)) else None
+    return "name" if _NAME.fullmatch(heading_key(heading)) else None
 
 
 def label_columns(table: Table) -> dict[str, int]:
@@ -103,9 +103,9 @@ def label_columns(table: Table) -> dict[str, int]:
     for index, heading in enumerate(table.headings):
         role = heading_role(heading)
         is_better = role in columns and (
-            re.search("file|path", bare(heading))
+            re.search("file|path", heading_key(heading))
             or time_unit(heading)
-            or bare(table.headings[columns[role]]) == "date"
+            or heading_key(table.headings[columns[role]]) == "date"
         )
         if role and (role not in columns or is_better):
             columns[role] = index
@@ -143,7 +143,7 @@ def unit_notes(table: Table) -> tuple[str, ...]:
 
 def _length_units(table: Table, columns: dict[str, int]) -> tuple[str | None, str | None]:
     """Return the units of x and y. One that states none has the other's, and None means that neither does."""
-    matches = (_POSITION.fullmatch(bare(table.headings[columns[axis]])) for axis in "xy")
+    matches = (_POSITION.fullmatch(heading_key(table.headings[columns[axis]])) for axis in "xy")
     x_unit, y_unit = (match[2] if match else None for match in matches)
     return x_unit or y_unit, y_unit or x_unit
 
@@ -289,8 +289,3 @@ def _spectra_in_long_table(table: Table) -> Iterator[tuple[FrameLabel, list[Curv
     for label, rows in zip(row_labels(table, [rows[0] for rows in groups]), groups, strict=True):
         curves = [infer_curve(name, x[rows], y[rows], x_label, name, hint=table.name) for name, y in values]
         yield label, curves
-
-
-frames_in = split_into_frames  # ALIAS
-is_scan = is_dark_or_reference  # ALIAS
-labelled_frames = read_labelled_table  # ALIAS

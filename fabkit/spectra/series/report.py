@@ -11,7 +11,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, by_key, counted
+from fabkit.report.readouts import Readout, pluralize, readout_for_key
 from fabkit.spectra.noise import low_relative_noise_slice
 from fabkit.spectra.series.reading import OK, Reading
 
@@ -97,7 +97,7 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
 def _blank_readout(heading: str) -> Readout:
     """Return a column's name, unit and precision. The name includes a layer's number, as for shift_2_nm."""
     if (further := re.fullmatch(r"(shift|fringe_2nl)_(\d)_nm", heading)) is None:
-        return _READOUTS.get(heading) or by_key(heading, None)
+        return _READOUTS.get(heading) or readout_for_key(heading, None)
     readout = _READOUTS[f"{further[1]}_nm"]
     return replace(readout, name=f"{readout.name} ({further[2]})")
 
@@ -127,7 +127,7 @@ def _row_after_jump(column: Floats) -> int | None:
 
 def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
     """Return the sentence that sums up how the main column changes over time or across the wafer."""
-    spectra = counted(len(series.names), "spectrum", "spectra")
+    spectra = pluralize(len(series.names), "spectrum", "spectra")
     heading = next((one for one in ("shift_nm", "position_nm", *values) if one in values), None)
     if heading is None:
         return f"Of {spectra}, none gives a value."

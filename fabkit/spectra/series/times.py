@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.units import SECONDS, plain
+from fabkit.core.units import SECONDS, normalize_heading
 
 _DAY_S = 86_400.0
 SECONDS_PER_UNIT = SECONDS | {"day": _DAY_S, "days": _DAY_S}
@@ -53,7 +53,7 @@ def parse_timestamp(text: str) -> Timestamp | None:
 
     It may be written as "30 s", "t=1.5min", "14:03:22" or "Tue Sep 01 16:24:36 EST 2015", for example.
     """
-    text = plain(_expand_short_units(text[:200]))
+    text = normalize_heading(_expand_short_units(text[:200]))
     if clock := _CLOCK.search(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
         seconds = 3600 * hours + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
@@ -78,7 +78,7 @@ def parse_timestamp(text: str) -> Timestamp | None:
 
 def time_unit(heading: str) -> str | None:
     """Return the unit in the heading of a column of times, "" if it has none, or None for other columns."""
-    match = _HEADING.fullmatch(plain(heading).strip('#" '))
+    match = _HEADING.fullmatch(normalize_heading(heading).strip('#" '))
     return None if match is None or (match[1] and not match[2]) else match[2] or ""
 
 
@@ -156,6 +156,3 @@ def _ordinal(year: int, month: int, day: int) -> float:
         return date(year + 2000 * (year < 100), month, day).toordinal()
     except ValueError:
         return np.nan
-
-
-moment_in = parse_timestamp  # ALIAS

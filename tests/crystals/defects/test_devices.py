@@ -8,7 +8,7 @@ import pytest
 
 import fabkit
 from fabkit import LatticeSpec
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.crystals.defects.solve import host_gaps, solve_defects, solve_host_crystal
 from fabkit.solvers.slab.defects import cavity
 from fabkit.spec.variation import spec_at, sweep_points
@@ -49,7 +49,7 @@ def test_a_w1_has_its_reference_cutoff_and_group_index():
 
 @pytest.mark.usefixtures("first_mode_only")
 def test_the_example_is_tuned_and_its_mask_has_the_solved_holes():
-    spec = fabkit.load(shipped("examples") / "l3-cavity.toml")
+    spec = fabkit.load(bundled_folder("examples") / "l3-cavity.toml")
     result = fabkit.solve(spec.replace(bands=spec.bands.replace(points_per_segment=1)))
     assert result.cavities[0].wavelength_nm == pytest.approx(1550, abs=1e-3)
     again = defect_modes(spec, result.period_nm).cavities[0]
@@ -76,7 +76,7 @@ def test_the_example_is_tuned_and_its_mask_has_the_solved_holes():
 
 @pytest.mark.usefixtures("first_mode_only")
 def test_the_example_sweep_passes_a_q_of_50_000():
-    spec = fabkit.load(shipped("examples") / "l3-shift-sweep.toml")
+    spec = fabkit.load(bundled_folder("examples") / "l3-shift-sweep.toml")
     assert (0.2,) in sweep_points(spec)
     assert fabkit.solve(spec_at(spec, (0.2,)))["summary"]["Q"] > 50_000
 

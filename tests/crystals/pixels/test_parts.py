@@ -12,9 +12,9 @@ from fabkit.crystals.pixels.rules import is_connected, rules_at
 from fabkit.crystals.pixels.symmetry import inversion_centres, orbits_of
 from fabkit.crystals.pixels.verify import verify_candidate
 from fabkit.geometry.from_spec import solid_pixels
+from fabkit.masks.checks.pixel_rules import pixel_rules
 from fabkit.masks.mask import lithography_of
-from fabkit.masks.pixel_rules import pixel_rules
-from fabkit.search.genetic import Tally
+from fabkit.search.genetic import SearchLedger
 from fabkit.spec.mask import Mask
 from fabkit.spec.search import Budget
 from tests.crystals.pixels.cells import BELOW, DUMBBELL, DUMBBELL_GAP, DUMBBELL_PATH_GAP
@@ -114,7 +114,7 @@ def test_the_fixed_outline_step_finds_the_best_interior_and_keeps_the_outline(ro
     size, orbits = cell.size, orbits_of("triangular", "inversion", cell.size, cell.centre)
     wanted = np.indices((size, size)).sum(axis=0) % 2 == 0
     with Pool(1) as pool, Journal(Budget(), None, pool) as journal:
-        tally = Tally(journal, Budget())
+        tally = SearchLedger(journal, Budget())
         best = published.optimize_interior(
             PROBLEM, cell, lambda _, bits: (bits[orbits.labels] == wanted).mean(), tally
         )

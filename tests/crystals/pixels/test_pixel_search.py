@@ -9,14 +9,14 @@ import tomli_w
 from scipy import ndimage
 
 import fabkit
-from fabkit.api.load import parse
-from fabkit.core.files import shipped
+from fabkit.api.specs.load import parse
+from fabkit.core.files import bundled_folder
 from fabkit.core.parallel import Pool
 from fabkit.crystals.pixels import pixel_search
 from fabkit.crystals.pixels.problem import Candidate, pixel_text
 from fabkit.geometry.cell import TRIANGULAR, Cell
 from fabkit.geometry.from_spec import solid_pixels
-from fabkit.masks.layout import build_layout
+from fabkit.masks.layout.assembly import build_layout
 from fabkit.masks.mask import check_layout, lithography_of
 from tests.core.clusters import cluster
 from tests.core.tasks import wait_for
@@ -63,7 +63,7 @@ def test_a_short_search_finds_a_gap_that_finite_elements_confirm(tmp_path, cli):
 
 @pytest.mark.usefixtures("rough_winner")
 def test_a_membrane_stays_in_one_piece_and_its_mask_passes(tmp_path):
-    example = tomllib.loads((shipped("examples") / "pixel-membrane.toml").read_text("utf-8"))
+    example = tomllib.loads((bundled_folder("examples") / "pixel-membrane.toml").read_text("utf-8"))
     (tmp_path / "fab.toml").write_text(tomli_w.dumps(example["mask"]["rules"]))
     mask = example["mask"] | {"width_um": 6, "rules": str(tmp_path / "fab.toml")}
     keys = {"size": 12, "below_band": 2, "budget": {"evaluations": 150}, "mask": mask}

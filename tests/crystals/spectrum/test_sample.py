@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabkit.crystals.spectrum.solve import LatticeSample, choose_truncation, resonances_at
-from fabkit.fitting.cone import cone_rays, polarised
+from fabkit.fitting.instrument import cone_rays, polarized_rays
 from fabkit.fitting.model import Rays
 from fabkit.materials.indices import index_of
 from fabkit.solvers.scattering.structure import Truncation
@@ -135,7 +135,7 @@ def test_the_response_is_smooth_in_sizes_and_indices(shape):
     truncation, wavelengths = choose_truncation(varied(0), 1000, fine=False), np.linspace(2130, 3300, 60)
     spectra = [
         LatticeSample(varied(1e-8 * step), 1000, truncation).respond(
-            wavelengths, polarised(np.zeros(1), "s"), "R"
+            wavelengths, polarized_rays(np.zeros(1), "s"), "R"
         )
         for step in range(5)
     ]

@@ -14,7 +14,7 @@ from fabkit.crystals.spectrum.report import present_spectrum
 from fabkit.crystals.spectrum.solve import check_spectrum, solve_spectrum
 from fabkit.materials.indices import index_of
 from fabkit.report.blocks import Picture, figures_in
-from fabkit.report.records import declared
+from fabkit.report.records import declared_types
 from fabkit.solvers.scattering import levels
 from tests.crystals.spectrum.references import FMMAX, HOLES_ON_OXIDE, WET_GRATING, film, hole, line, lit
 
@@ -154,11 +154,11 @@ def test_the_presentation_has_a_stacks_table_and_declared_keys():
     assert list(table["polarization"][::55]) == ["p", "unpolarized", "s"]
     assert orders["T"].sum() == pytest.approx(table["T"].sum())
     assert shown.headline["R_max"].value == table["R"].max()
-    keys = declared(LatticeSpectrumKeys)
+    keys = declared_types(LatticeSpectrumKeys)
     assert set(keys) == {*shown.data, *shown.tables}
     for name, entries in {**shown.tables, "spectrum_convergence": shown.data["spectrum_convergence"]}.items():
-        assert list(entries) == list(declared(keys[name]))
-    assert list(shown.data["resonances"][0]) == list(declared(keys["resonances"].__args__[0]))
+        assert list(entries) == list(declared_types(keys[name]))
+    assert list(shown.data["resonances"][0]) == list(declared_types(keys["resonances"].__args__[0]))
     figures = {figure.name: figure for figure in figures_in(shown.sections())}
     assert isinstance(figures["spectrum"], Picture)
     assert {"orders", "resonances"} <= set(figures)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fabkit.api import stack
-from fabkit.api.load import parse
+from fabkit.api.specs.load import parse
 from fabkit.core.checkpoint import Resources
+from fabkit.etch.designs import stack
 from tests.etch.support import mirror, process_file
 
 TSP_MODELS = ("keithley-2450", "keithley-2460", "keithley-2600")

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from fabkit.materials.tables import built_in
+from fabkit.materials.tables import built_in_table
 from tests.solvers.tmm.plain import airy_response
 
 ROWS = ((10, 0.40, 10), (20, 0.51, 20), (50, 0.58, 47), (100, 0.66, 88), (150, 0.735, 123), (200, 0.815, 160))
@@ -16,7 +16,7 @@ BARCODE = {"lines_nm": [600, 700, 800], "width_nm": 14, "peak": 0.7, "from_nm": 
 
 
 def table(material, wavelength_nm):
-    return built_in(material).index(wavelength_nm) if isinstance(material, str) else material
+    return built_in_table(material).index(wavelength_nm) if isinstance(material, str) else material
 
 
 def bruggeman(porosity, wavelength_nm, pores=1.0):

@@ -6,7 +6,7 @@ from scipy.interpolate import PchipInterpolator
 
 import fabkit
 from fabkit.etch.calibration import Calibration
-from fabkit.etch.errors import sensitivity_of
+from fabkit.etch.tolerances import error_sensitivity
 from fabkit.films.graded import GradedFilm
 from fabkit.models import Process
 from tests.etch.support import codes, rms
@@ -83,7 +83,7 @@ def test_an_error_in_the_dry_index_moves_a_filled_film_as_its_porosity_would(err
     porosity, at_nm = np.linspace(0.4, 0.8, 4001), np.array([700.0])
     dry, wet = (bruggeman(porosity, at_nm, pores)[:, 0].real for pores in (1.0, 1.33))
     film = GradedFilm(Calibration(Process(**CELL), 700, 1.33).family, wet[[2000]], np.array([100.0]))
-    change = sensitivity_of(film).distortion(np.array(errors))
+    change = error_sensitivity(film).distortion(np.array(errors))
     in_dry = errors[2] + errors[3] / 2 * (dry[2000] - 1)
     expected = np.interp(dry[2000] + in_dry, dry[::-1], wet[::-1]) - wet[2000]
     assert (change.gain - 1) * film.index + change.offset == pytest.approx([expected], rel=1e-3)

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fabkit
-from fabkit.api.load import parse
-from fabkit.api.reflector import pose
+from fabkit.api.specs.load import parse
+from fabkit.etch.designs.reflector import build_problem
 from fabkit.films.design.refine import equal_optical_thickness, nominal_cost
 from fabkit.report.blocks import figures_in
 from tests.etch.support import codes, rms
@@ -102,10 +102,10 @@ def test_a_files_heading_is_never_overruled(heading, quantity, words, tmp_path):
     (tmp_path / "t.csv").write_text(f"{heading}\n650,1\n750,0.4\n850,1\n")
     spec = parse(lossless({"file": tmp_path / "t.csv", "quantity": quantity}))
     if words is None:
-        assert pose(spec)[0].targets[0].reflectance(np.array([750.0])) == pytest.approx([0.6])
+        assert build_problem(spec)[0].targets[0].reflectance(np.array([750.0])) == pytest.approx([0.6])
     else:
         with pytest.raises(fabkit.InputError, match=words):
-            pose(spec)
+            build_problem(spec)
 
 
 def test_targets_that_contradict_each_other_meet_at_their_weighted_mean():
@@ -116,9 +116,9 @@ def test_targets_that_contradict_each_other_meet_at_their_weighted_mean():
 
 
 def test_lines_have_their_places_widths_and_heights():
-    (target,) = pose(parse(lossless({"lines_nm": [800, 600], "width_nm": [20, 10], "peak": [0.4, 0.8]})))[
-        0
-    ].targets
+    (target,) = build_problem(
+        parse(lossless({"lines_nm": [800, 600], "width_nm": [20, 10], "peak": [0.4, 0.8]}))
+    )[0].targets
     assert target.band_nm == (580, 840)
     assert target.at(np.array([595, 600, 700, 800, 810.0])) == pytest.approx(
         [0.4, 0.8, 0, 0.4, 0.2], abs=1e-4
@@ -222,7 +222,7 @@ ANY_TARGET = st.fixed_dictionaries(
 @given(st.lists(ANY_TARGET, min_size=1, max_size=3), st.sampled_from([0, 8]), st.sampled_from(["air", 1.33]))
 def test_the_gradient_matches_differences(targets, blur_nm, pores):
     spec = etched(0.4, CELL | {"blur_nm": blur_nm}, pores=pores, quiet_nm=[500, 1000])
-    problem, _ = pose(parse(spec | {"targets": targets, "substrate": "Si"}))
+    problem, _ = build_problem(parse(spec | {"targets": targets, "substrate": "Si"}))
     generator = np.random.default_rng(0)
     index, direction = generator.uniform(1.8, 2.3, 20), generator.normal(size=20)
     cost = nominal_cost(problem, equal_optical_thickness(problem), index)

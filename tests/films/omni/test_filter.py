@@ -7,9 +7,9 @@ import pytest
 import tomli_w
 
 import fabkit
-from fabkit.api.load import parse
+from fabkit.api.specs.load import parse
 from fabkit.core.checkpoint import Journal
-from fabkit.core.files import shipped
+from fabkit.core.files import bundled_folder
 from fabkit.core.parallel import Pool
 from fabkit.films.omni.filter import search_filter
 from fabkit.search.genetic import SearchLedger
@@ -30,7 +30,7 @@ def found_by(pool, path=None, **keys):
 
 
 def test_the_published_design_from_spec_to_folder(tmp_path, cli):
-    done = cli("run", shipped("examples") / "omni-filter.toml", "-o", tmp_path, "--json")
+    done = cli("run", bundled_folder("examples") / "omni-filter.toml", "-o", tmp_path, "--json")
     result = json.loads(done.stdout)
     assert done.exit_code == 0
     assert result["best"] == {"f": 0.7936, "periods": 10}

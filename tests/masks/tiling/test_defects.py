@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabkit import InputError
-from fabkit.api.load import parse
+from fabkit.api.specs.load import parse
 from fabkit.geometry.defects import defect_geometries
 from fabkit.geometry.from_spec import cell_of
 from fabkit.geometry.motif import polygon_of

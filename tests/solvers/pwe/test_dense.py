@@ -5,7 +5,7 @@ from scipy.special import j1
 
 from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.fourier import medium_of
-from fabkit.geometry.symmetry import centred
+from fabkit.geometry.symmetry import find_symmetry
 from fabkit.solvers.pwe.basis import circular_basis
 from fabkit.solvers.pwe.eigen import lowest_modes, plane_wave_guess
 from fabkit.solvers.pwe.fixed import build_expansion, dense_solve, fixed_problem
@@ -33,7 +33,7 @@ RULES = ["direct", "inverse", "normal-vector"]
     ],
 )
 def test_mirror_blocks_change_no_frequency(cell, points, rule):
-    medium, symmetry = centred(medium_of(cell))
+    medium, symmetry = find_symmetry(medium_of(cell))
     k_points = np.array(points) @ cell.reciprocal
     choices = choose_mirrors(cell, symmetry.mirrors, k_points, k_points)
     for polarization in POLARIZATIONS:
@@ -55,7 +55,7 @@ def test_the_rules_match_their_textbook_form(rule, polarization):
     eta = one + (1 / 9 - 1) * rod if rule == "direct" else np.linalg.inv(one + 8 * rod)
     q = indices + k_point
     weights = q @ q.T if polarization == "TE" else np.outer(*[np.linalg.norm(q, axis=1)] * 2)
-    expansion = build_expansion(centred(medium_of(RODS))[0], polarization, rule, 69)
+    expansion = build_expansion(find_symmetry(medium_of(RODS))[0], polarization, rule, 69)
     assert dense_solve(expansion, indices, k_point, 8)[0] == pytest.approx(linalg.eigvalsh(eta * weights)[:8])
 
 
@@ -63,7 +63,7 @@ def test_the_rules_match_their_textbook_form(rule, polarization):
 @pytest.mark.parametrize("cell", [HOLES, TRIANGLES])
 @pytest.mark.parametrize("polarization", POLARIZATIONS)
 def test_the_iteration_finds_the_matrix_s_eigenvalues(cell, rule, polarization):
-    expansion = build_expansion(centred(medium_of(cell))[0], polarization, rule, 150)
+    expansion = build_expansion(find_symmetry(medium_of(cell))[0], polarization, rule, 150)
     k_point, indices = np.array([0.3, 0.1]), expansion.basis()
     problem = fixed_problem(expansion, indices)
     modes = lowest_modes(problem, k_point, plane_wave_guess(problem, k_point, 12), 8, 1e-6)

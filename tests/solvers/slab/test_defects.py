@@ -13,8 +13,8 @@ from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, Polyg
 from fabkit.geometry.defects import defect_geometries
 from fabkit.geometry.fourier import Medium, coefficients, medium_of
 from fabkit.geometry.regions import disjoint_regions
+from fabkit.solvers.numerics.convolution import convolution_matrix, difference_orders
 from fabkit.solvers.pwe.basis import circular_basis
-from fabkit.solvers.pwe.operators import difference_reach, toeplitz
 from fabkit.solvers.slab.defects import discretization as discretization_module
 from fabkit.solvers.slab.defects.axes import Axis
 from fabkit.solvers.slab.defects.cavity import solve_cavity
@@ -85,7 +85,7 @@ def test_a_missing_rod_agrees_with_a_plain_expansion():
     found = structure(RODS, polarization="TM", kind="H1")
     medium = medium_of(found.geometry.supercell(7, 7))
     indices = circular_basis(medium.cell, 1100)
-    epsilon = toeplitz(coefficients(medium, difference_reach(indices))[0], indices, real=True)
+    epsilon = convolution_matrix(coefficients(medium, difference_orders(indices))[0], indices, real=True)
     squares = ((indices @ medium.cell.reciprocal + 1 / 28) ** 2).sum(axis=1)
     (plain,) = np.sqrt(eigh(np.diag(squares), epsilon, eigvals_only=True, subset_by_value=(0.3**2, 0.41**2)))
     (mode,) = solve_cavity(found, (0.2857, 0.42), 0.002, {}).modes

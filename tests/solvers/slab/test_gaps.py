@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fabkit.geometry.cell import SQUARE, Cell
-from fabkit.materials.tables import built_in
+from fabkit.materials.tables import built_in_table
 from fabkit.solvers.slab.fields import slab_field
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import solve_slab, solve_slab_gap
@@ -50,7 +50,9 @@ def test_the_upper_edge_of_large_holes_is_on_the_light_line():
 
 
 def test_the_stop_band_of_a_beam_passes_over_its_odd_mode():
-    silicon, oxide = (float(built_in(name).index(np.array([1521.0]))[0].real) ** 2 for name in ("Si", "SiO2"))
+    silicon, oxide = (
+        float(built_in_table(name).index(np.array([1521.0]))[0].real) ** 2 for name in ("Si", "SiO2")
+    )
     shapes = rectangle(1, 500 / 317, silicon), rectangle(159 / 317, 70 / 317, oxide)
     cell, film = Cell(np.diag([1.0, 2.0]), oxide, shapes), CladFilm(220 / 317, oxide, oxide)
     gap, crystal = solve_slab_gap(cell, film, {"TE": 1}, periodicity="beam")

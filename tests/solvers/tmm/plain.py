@@ -31,6 +31,6 @@ def airy_response(
 
 
 def looyenga_silicon(porosity, wavelength_nm):
-    from fabkit.materials.tables import built_in
+    from fabkit.materials.tables import built_in_table
 
-    return ((1 - porosity) * built_in("Si").index(wavelength_nm) ** (2 / 3) + porosity) ** 1.5
+    return ((1 - porosity) * built_in_table("Si").index(wavelength_nm) ** (2 / 3) + porosity) ** 1.5

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fabkit.materials.blend import tabulate
+from fabkit.materials.blend import tabulate_grade
 from fabkit.solvers.tmm.gradient import power_gradient
 from fabkit.solvers.tmm.structure import Layers
 from tests.solvers.tmm.plain import airy_response, looyenga_silicon
@@ -44,7 +44,7 @@ def test_porosity_of_a_film_too_thick_to_see_through():
         return looyenga_silicon(porosity[:, None], WAVELENGTHS)
 
     porosity = np.random.default_rng(3).uniform(0.5, 0.8, 40)
-    grade = tabulate(indices_at, 0.4, 0.9)
+    grade = tabulate_grade(indices_at, 0.4, 0.9)
     layers = Layers(grade.blend(porosity), np.append(np.full(39, 60.0), 1e8))
     assert_matches_differences(indices_at, porosity, layers, slopes=grade.slopes(porosity))
 
@@ -55,7 +55,7 @@ def test_transmittance_of_a_long_absorbing_film(light):
         return looyenga_silicon(porosity[:, None], WAVELENGTHS)
 
     porosity = np.random.default_rng(4).uniform(0.5, 0.8, 600)
-    grade = tabulate(indices_at, 0.4, 0.9)
+    grade = tabulate_grade(indices_at, 0.4, 0.9)
     layers = Layers(grade.blend(porosity), np.full(600, 25.0))
     setting = {"slopes": grade.slopes(porosity), "angle_deg": 45, "polarization": light, "substrate": 1.5}
     assert_matches_differences(indices_at, porosity, layers, "T", **setting)

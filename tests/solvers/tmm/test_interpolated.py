@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabkit.core.threads import serially
-from fabkit.materials.blend import tabulate
+from fabkit.materials.blend import tabulate_grade
 from fabkit.solvers.tmm import chebyshev, skeleton
 from fabkit.solvers.tmm.blocks import Blocks
 from fabkit.solvers.tmm.gradient import power_gradient
@@ -143,7 +143,7 @@ def porous_film(lowest=0.55, count=1600):
     """A chirped rugate, whose silicon has a corner every 10 nm."""
     steps = np.arange(count)
     porosity = (lowest + 0.8 + (0.8 - lowest) * np.sin(steps * (0.3 + 5e-5 * steps))) / 2
-    return porosity, tabulate(lambda p: looyenga_silicon(p[:, None], BAND), 0.4, 0.9)
+    return porosity, tabulate_grade(lambda p: looyenga_silicon(p[:, None], BAND), 0.4, 0.9)
 
 
 @pytest.mark.parametrize("angle, light, ambient", [(0, "s", 1.0), (40, "p", 1.32 + 5 / BAND)])

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Bools, Complexes, Floats
-from fabkit.solvers.pwe.operators import Fields, like
+from fabkit.solvers.numerics.linalg import Fields, match_precision
 
 _PML_STRETCH = 5 + 5j
 """The complex coordinate stretch dy/du − 1 at the outer edge of the perfectly matched layer (PML).
@@ -143,7 +143,7 @@ def transform_2d(first: Fields, second: Fields, values: Fields) -> Fields:
 
 def _matmul(matrix: Fields, values: Fields) -> Fields:
     """Return `matrix @ values` in the precision of `values`. A real matrix stays real, at half the cost."""
-    matrix, values = like(values, matrix), np.ascontiguousarray(values)
+    matrix, values = match_precision(values, matrix), np.ascontiguousarray(values)
     if np.iscomplexobj(values) and np.isrealobj(matrix):
         return (matrix @ values.view(matrix.dtype)).view(values.dtype)
     return matrix @ values

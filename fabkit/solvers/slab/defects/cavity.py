@@ -354,6 +354,3 @@ def _is_repeat(first: CavityMode, second: CavityMode) -> bool:
         return False
     is_close = abs(first.frequency / second.frequency - 1) < first.frequency_error + second.frequency_error
     return is_close and observables.overlap(a, b) > observables.SAME_MODE_OVERLAP
-
-
-rough_modes = guess_modes  # ALIAS

@@ -17,11 +17,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.solvers.pwe.operators import Fields, in_single_precision
+from fabkit.solvers.numerics.linalg import Fields, to_single_precision
 from fabkit.solvers.slab.defects.operator import FAMILIES, SupercellOperator, WaveBlocks
 from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.film import Polynomials
-from fabkit.solvers.slab.operator import displacement_of
+from fabkit.solvers.slab.film import FilmPolynomials
+from fabkit.solvers.slab.operator import displacement_field
 
 _CUTOFF = 1.6
 """The greatest q in the model, in units of 2π/a or of the wavenumber in the densest material if that is more.
@@ -153,7 +153,7 @@ class CoarseModel:
         """Return the x, y and z components of each unknown's D, each with shape (polynomials, unknowns)."""
         operator = self.operator
         q, q_unit = operator.q[self.waves], operator.q_unit[:, self.waves]
-        displacement = displacement_of(operator.depth, q, q_unit, profiles.T[None])
+        displacement = displacement_field(operator.depth, q, q_unit, profiles.T[None])
         return [part[0] for part in operator.components(displacement)]
 
     def _project_blocks(self, blocks: WaveBlocks, profiles: Fields | None = None) -> Fields:
@@ -186,11 +186,11 @@ class CoarseModel:
             y_index = y_index + len(y.wavenumbers) * radiating[x_index]
         for axis, table, index, i, j in zip((x, y), functions, (x_index, y_index), left, right, strict=True):
             used, slot = np.unique(index, return_inverse=True)
-            first, second = in_single_precision(table[[i, j]].swapaxes(1, 2)[:, used])
+            first, second = to_single_precision(table[[i, j]].swapaxes(1, 2)[:, used])
             products = axis.dual(first)[:, None] * second
             pairs.append(products.reshape(len(used) ** 2, -1))
             entries.append(slot[:, None] * len(used) + slot)
-        table = pairs[0] @ in_single_precision(values.T) @ pairs[1].T
+        table = pairs[0] @ to_single_precision(values.T) @ pairs[1].T
         return np.take(table, entries[0] * table.shape[1] + entries[1])
 
 
@@ -223,10 +223,10 @@ def coarse_model(
         waves.append(retained[wave])
         padding = start, depth.size - start - len(polynomials)
         profiles.append(np.pad(vectors[wave, :, order], ((0, 0), padding)))
-    return CoarseModel(operator, retained, np.concatenate(waves), in_single_precision(np.vstack(profiles)))
+    return CoarseModel(operator, retained, np.concatenate(waves), to_single_precision(np.vstack(profiles)))
 
 
-def _film_modes(polynomials: Polynomials, q: Floats, admittances: Floats) -> tuple[Floats, Floats]:
+def _film_modes(polynomials: FilmPolynomials, q: Floats, admittances: Floats) -> tuple[Floats, Floats]:
     """Return a uniform film's eigenvalues ε ω² and eigenvectors, for each in-plane wavenumber `q`.
 
     The shapes are (plane waves, modes) and (plane waves, polynomials, modes). The claddings' `admittances`

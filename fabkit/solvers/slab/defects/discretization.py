@@ -22,7 +22,7 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.threads import Answer, Item, core_count, thread_map
 from fabkit.geometry.cell import EllipticRegion
 from fabkit.geometry.regions import outline_of
-from fabkit.solvers.pwe.operators import Fields
+from fabkit.solvers.numerics.linalg import Fields
 from fabkit.solvers.slab.defects.axes import Axis
 from fabkit.solvers.slab.defects.coarse import coarse_cutoff, coarse_model
 from fabkit.solvers.slab.defects.iteration import MAX_ITERATION_ERROR, SupercellModes, converge_modes

@@ -18,10 +18,9 @@ from scipy.optimize import linear_sum_assignment
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.threads import stop_if_abandoned
-from fabkit.solvers.pwe.operators import Fields
+from fabkit.solvers.numerics.linalg import Fields, combine_fields, flatten_fields
 from fabkit.solvers.slab.defects.coarse import CoarseModel
 from fabkit.solvers.slab.defects.operator import SupercellOperator
-from fabkit.solvers.slab.ritz import combined, flattened
 
 MAX_ITERATION_ERROR = 1e-3
 """A mode whose iteration ends with a greater squared error counts as not found.
@@ -100,13 +99,13 @@ def converge_modes(model: CoarseModel, guesses: Fields, frequency: float, leaky:
         stop_if_abandoned()
         products = operator.stiffness(fields) + local(fields)
         weighted, duals = mass(fields), operator.dual(fields)
-        shifts = np.linalg.solve(duals @ flattened(weighted).T, duals @ flattened(products).T)
-        steps = precondition(products - combined(shifts.T, weighted))
+        shifts = np.linalg.solve(duals @ flatten_fields(weighted).T, duals @ flatten_fields(products).T)
+        steps = precondition(products - combine_fields(shifts.T, weighted))
         values, vectors = linalg.eig(shifts, check_finite=False)
         # Match each eigenvector to the field that it most resembles, so that the modes keep their order.
         order = linear_sum_assignment(np.abs(vectors), maximize=True)[1]
-        found = combined(vectors.T[order], fields)
-        errors = _norms(combined(vectors.T[order], steps)) ** 2 / _norms(found) ** 2
+        found = combine_fields(vectors.T[order], fields)
+        errors = _norms(combine_fields(vectors.T[order], steps)) ** 2 / _norms(found) ** 2
         modes = SupercellModes(operator, np.sqrt(frequency**2 + values[order].astype(complex)), found, errors)
         leaky_tolerances = np.clip(_LOSS_FRACTION * np.abs(modes.losses), _MIN_TOLERANCE, _LEAKY_TOLERANCE)
         allowed = leaky_tolerances if leaky else _TOLERANCE
@@ -148,4 +147,4 @@ class _AndersonMixer:
 
 def _norms(fields: Fields) -> Fields:
     """Return the Euclidean norm of each field."""
-    return np.asarray(np.sqrt(np.vecdot(flattened(fields), flattened(fields)).real))
+    return np.asarray(np.sqrt(np.vecdot(flatten_fields(fields), flatten_fields(fields)).real))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
-from fabkit.solvers.pwe.operators import Fields, in_single_precision
+from fabkit.solvers.numerics.linalg import Fields, to_single_precision
 from fabkit.solvers.slab.defects.iteration import MAX_ITERATION_ERROR, SupercellModes
 from fabkit.solvers.slab.defects.operator import SupercellOperator, tensor_product
 
@@ -158,7 +158,7 @@ def mode_volumes(modes: SupercellModes) -> Floats:
         shape = (len(part), len(z), *part.shape[2:])
         if part.size:
             flat = part.reshape(*part.shape[:2], -1)
-            parts.append((in_single_precision(polynomials.at(z).T) @ flat).reshape(shape))
+            parts.append((to_single_precision(polynomials.at(z).T) @ flat).reshape(shape))
         else:
             parts.append(np.zeros(shape))
     peaks = _energy_terms(operator, parts).max(axis=(1, 2, 3))
@@ -217,7 +217,7 @@ def _energy_terms(operator: SupercellOperator, parts: list[Fields]) -> Floats:
     If D is sampled at some heights, there is a term for each. If it is given by its polynomials, the terms
     sum to the integral through the film.
     """
-    electric = tensor_product(in_single_precision(operator.eta), parts)
+    electric = tensor_product(to_single_precision(operator.eta), parts)
     x, y, z = ((d.conj() * e).real for d, e in zip(parts, electric, strict=True))
     return np.asarray(x + y + z if z.shape == x.shape else np.concatenate([x + y, z], axis=1))
 

@@ -16,11 +16,11 @@ from functools import cached_property
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
-from fabkit.solvers.pwe.operators import Fields, in_single_precision, like
+from fabkit.solvers.numerics.linalg import Fields, match_precision, to_single_precision
 from fabkit.solvers.slab.defects.axes import Axis, transform_2d
 from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.film import CladFilm, DepthBasis, Polynomials, depth_basis
-from fabkit.solvers.slab.operator import adjoint_of, displacement_of, helmholtz_solve
+from fabkit.solvers.slab.film import CladFilm, DepthBasis, FilmPolynomials, depth_basis
+from fabkit.solvers.slab.operator import displacement_adjoint, displacement_field, helmholtz_solve
 
 FAMILIES = (0, 1), (1, 0), (1, 1)
 """For Dx, Dy and Dz, which basis function of an `Axis` it has along x and along y: 0 for F, and 1 for F′."""
@@ -141,7 +141,7 @@ class SupercellOperator:
     def on_grid(self, fields: Fields) -> list[Fields]:
         """Return D = C x on the grid, as three components of shape (fields, polynomials, y, x)."""
         x, y = self.axes
-        displacement = self.components(displacement_of(self.depth, self.q, self.q_unit, fields))
+        displacement = self.components(displacement_field(self.depth, self.q, self.q_unit, fields))
         pairs = zip(displacement, FAMILIES, strict=True)
         return [transform_2d(x.on_grid[i], y.on_grid[j], self.to_table(part, j)) for part, (i, j) in pairs]
 
@@ -154,7 +154,7 @@ class SupercellOperator:
             if self.radiating.any():
                 table[..., self.radiating, :] = table[..., self.radiating, :] @ y.pml_modes[1][j]
             vectors.append(table.reshape(*part.shape[:2], len(self.q)))
-        return adjoint_of(self.depth, self.q, self.q_unit, np.concatenate(vectors, axis=1))
+        return displacement_adjoint(self.depth, self.q, self.q_unit, np.concatenate(vectors, axis=1))
 
     def stiffness(self, fields: Fields) -> Fields:
         """Return C† η C x, the part of T x that couples the plane waves and does not depend on ω."""
@@ -162,7 +162,7 @@ class SupercellOperator:
         if self.absorber is not None:
             s, h = self.other_polarization
             for part, rows in zip(electric, (s, s, h), strict=True):
-                part[:, rows] *= like(part, self.absorber)
+                part[:, rows] *= match_precision(part, self.absorber)
         return self.from_grid(electric)
 
     def precondition(self, residuals: Fields) -> Fields:
@@ -235,9 +235,9 @@ class SupercellOperator:
 
         The two may differ in supercell, resolution and Bloch phase, and this one may have a higher degree.
         """
-        fields = like(fields, other.depth.embedding(self.depth)) @ fields.astype(np.complex64)
+        fields = match_precision(fields, other.depth.embedding(self.depth)) @ fields.astype(np.complex64)
         x, y = (_resampling_matrix(old, new) for old, new in zip(other.axes, self.axes, strict=True))
-        displacement = self.components(displacement_of(self.depth, other.q, other.q_unit, fields))
+        displacement = self.components(displacement_field(self.depth, other.q, other.q_unit, fields))
         pairs = zip(displacement, FAMILIES, strict=True)
         parts = [transform_2d(x[i], y[j], other.to_table(part, j)) for part, (i, j) in pairs]
         return self.normal_inverse(self.from_grid(parts)).astype(np.complex64)
@@ -245,7 +245,7 @@ class SupercellOperator:
     @cached_property
     def _tensors(self) -> Fields:
         """The tensors η and ε in single precision."""
-        return in_single_precision(np.array([self.eta, self.epsilon]))
+        return to_single_precision(np.array([self.eta, self.epsilon]))
 
     @cached_property
     def _mean_epsilon(self) -> float:
@@ -256,7 +256,7 @@ class SupercellOperator:
         """The claddings' χ/ε at ω = 0, kept slightly above zero at q = 0 so that N can be inverted."""
         return np.asarray(np.sqrt(self.q**2 + 1e-4) / self.depth.claddings[:, None])
 
-    def _helmholtz_inverse(self, polynomials: Polynomials, admittances: Fields) -> Fields:
+    def _helmholtz_inverse(self, polynomials: FilmPolynomials, admittances: Fields) -> Fields:
         """Return the inverse of ∫ (u′v′ + q² u v) dz + Σ Y u v for each plane wave, with the admittances Y.
 
         The `polynomials` are those of s or of h. The shape is (polynomials, polynomials, plane waves).
@@ -308,7 +308,7 @@ def _absorber_profile(axis: Axis) -> Floats:
 
 def _wave_blocks(s: Fields, h: Fields) -> WaveBlocks:
     """Return these blocks in single precision, like the fields on which they act."""
-    return WaveBlocks(in_single_precision(s), in_single_precision(h))
+    return WaveBlocks(to_single_precision(s), to_single_precision(h))
 
 
 def tensor_product(tensor: Fields, parts: list[Fields]) -> list[Fields]:

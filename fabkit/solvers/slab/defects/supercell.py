@@ -14,9 +14,9 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.geometry.cell import Cell, Polarization, PolygonRegion, Region
 from fabkit.geometry.defects import DefectGeometry
-from fabkit.geometry.edge_error import moved_edges
-from fabkit.geometry.fourier import Medium, Reach, coefficients
-from fabkit.geometry.motif import transformed
+from fabkit.geometry.edge_error import offset_edges
+from fabkit.geometry.fourier import MaxOrders, Medium, coefficients
+from fabkit.geometry.motif import transform_shape
 from fabkit.geometry.regions import disjoint_regions, outline_of
 from fabkit.solvers.pwe.smoothing import smoothed_averages
 from fabkit.solvers.slab.film import CladFilm
@@ -106,7 +106,7 @@ class Supercell:
         mean, skew = (parallel + perpendicular) / 2, (perpendicular - parallel) / 2 * normal
         return np.array([(mean + skew.real).T, (mean - skew.real).T, skew.imag.T, parallel.T])
 
-    def _fourier_tables(self, orders: Reach, origin: Floats) -> tuple[Complexes, Complexes]:
+    def _fourier_tables(self, orders: MaxOrders, origin: Floats) -> tuple[Complexes, Complexes]:
         """Return the Fourier coefficients of ε and of 1/ε about `origin`, for indices up to ±`orders`."""
         geometry, is_beam = self.structure.geometry, self.structure.is_beam
         groups = defaultdict(list)
@@ -128,7 +128,7 @@ class Supercell:
         tables[:, orders[0]] = self._form_factor(motif.host, strips, (1, orders[1]))[:, 1]
         bare, tables = tables, tables * structure_factor([(0.0, 0.0)])
         for (scale, height), positions in groups.items():
-            shapes = tuple(transformed(shape, np.array([0, height]), scale) for shape in motif.shapes)
+            shapes = tuple(transform_shape(shape, np.array([0, height]), scale) for shape in motif.shapes)
             if (host := self._epsilon_under(shapes, strips)) is None:
                 form = self._form_factor(motif.host, (*strips, *shapes), orders) - bare
             else:
@@ -137,11 +137,11 @@ class Supercell:
             tables += form * structure_factor(positions)
         return tables[0], tables[1]
 
-    def _form_factor(self, background: float, shapes: tuple[Region, ...], orders: Reach) -> Complexes:
+    def _form_factor(self, background: float, shapes: tuple[Region, ...], orders: MaxOrders) -> Complexes:
         """Return the coefficients of ε and 1/ε for `shapes` alone in the supercell, with the edge error."""
         cell = Cell(np.diag(self.lengths), background, shapes)
         if self.structure.edge_error:
-            cell = moved_edges(cell, self.structure.edge_error)
+            cell = offset_edges(cell, self.structure.edge_error)
         return np.array(coefficients(Medium(cell, *disjoint_regions(cell)), orders))
 
     def _epsilon_under(self, shapes: tuple[Region, ...], strips: tuple[PolygonRegion, ...]) -> float | None:

@@ -1,1 +1,0 @@
-from fabkit.crystals.bands.period import check_scale as check_scale  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.crystals.result import LatticeSpectrumKeys as LatticeSpectrumKeys  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.etch.calibrate.runs import group_currents as settings  # noqa  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.etch.calibrate.wafers import SingleLayer as SingleLayer  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.etch.report import present_tolerances as present_tolerances  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.films.design.refine import build_misfit as misfit  # noqa  # ALIAS

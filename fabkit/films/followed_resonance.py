@@ -1,1 +1,0 @@
-from fabkit.films.resonances import resonance_tracker as follow  # noqa  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.films.omni.analysis import locate_line as locate  # noqa  # ALIAS

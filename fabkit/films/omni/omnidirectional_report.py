@@ -1,1 +1,0 @@
-from fabkit.films.omni.report import present_omnidirectional as present_omnidirectional  # ALIAS

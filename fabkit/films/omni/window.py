@@ -1,1 +1,0 @@
-from fabkit.films.omni.analysis import GRID_STEP as SPACING  # noqa  # ALIAS

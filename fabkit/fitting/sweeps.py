@@ -1,1 +1,0 @@
-from fabkit.fitting.features import SweepComparison as SweepComparison  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.masks.tiling.defects import SurroundingCrystal as Surroundings  # noqa  # ALIAS

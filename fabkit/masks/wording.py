@@ -1,1 +1,0 @@
-from fabkit.masks.checks.findings import group_findings as by_check  # noqa  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.solvers.scattering.structure import Directions as Directions  # noqa  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.solvers.slab.defects.discretization import Perturbations as Variants  # noqa  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.solvers.slab.film import effective_index as effective_index  # noqa  # ALIAS

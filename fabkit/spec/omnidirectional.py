@@ -1,1 +1,0 @@
-from fabkit.spec.stack import Omnidirectional as Omnidirectional  # ALIAS

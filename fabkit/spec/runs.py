@@ -1,1 +1,0 @@
-from fabkit.spec.process import Run as Run  # ALIAS

@@ -1,1 +1,0 @@
-from fabkit.spectra.quantities import infer_y_unit as y_unit_of  # noqa  # ALIAS

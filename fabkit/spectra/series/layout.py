@@ -1,1 +1,0 @@
-from fabkit.spectra.series.template import SeriesReader as SeriesReader  # ALIAS
