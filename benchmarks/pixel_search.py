@@ -69,7 +69,7 @@ def _rows(size: int) -> list[list[str]]:
         return anneal(problem, start, STEPS, np.random.default_rng(1))[1]
 
     claim = partial(published.claimed_gap, problem, "inverse", rough)
-    first_reading = scorer_for(problem, replace(true, edges=None)).read(solid.astype(float))
+    first_reading = scorer_for(problem, replace(true, edges=None)).solve(solid.astype(float))
     ways: list[tuple[str, Callable[[], int], float | None]] = [
         ("Plain, 729 waves", partial(once, partial(plain_width, solid)), plain_width(solid)),
         ("Published method, 729 waves", partial(once, claim), claim().width),

@@ -37,7 +37,7 @@ def declared_results(monkeypatch):
     from fabkit.report.result import Result
     from tests.report.declarations import undeclared
 
-    make = Result._of.__func__
+    make = Result._from_origin.__func__
 
     def checked(cls, *arguments):
         result = make(cls, *arguments)
@@ -49,7 +49,7 @@ def declared_results(monkeypatch):
         )
         return result
 
-    monkeypatch.setattr(Result, "_of", classmethod(checked))
+    monkeypatch.setattr(Result, "_from_origin", classmethod(checked))
 
 
 @pytest.fixture

@@ -149,7 +149,7 @@ class CalibrationResult(Result, CalibrationKeys):
                 files=lambda: files,
             )
             origin = replace(origin, presentation=origin.presentation + where)
-        saved = self._saved(report_folder(target) if is_file else target, origin)
+        saved = self._save_to(report_folder(target) if is_file else target, origin)
         if is_file and process is not None:
             write_atomic(target, with_checksum(process))
         return saved

@@ -33,7 +33,7 @@ class Task(Generic[AnyResult]):
         """Do the work and return its result, without writing files."""
         with single_blas_thread():
             solution, presentation = self.work()
-        return self.result._of(Origin(presentation, self.title, self.spec, self.inputs, solution))
+        return self.result._from_origin(Origin(presentation, self.title, self.spec, self.inputs, solution))
 
     def run_into(self, folder: Path) -> AnyResult:
         """Lock `folder`, do the work, and save the result there."""

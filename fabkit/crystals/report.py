@@ -111,7 +111,7 @@ def _gap_record(gap: Gap, solved: SolvedCell) -> dict[str, Any]:
 
 def period_headline(period_nm: float | None) -> dict[str, Readout]:
     """Return the headline entry of the period, or no entry if the lattice has no physical scale."""
-    return {"period_nm": Readout(period_nm, "Period", "nm", places=1)} if period_nm else {}
+    return {"period_nm": Readout(period_nm, "Period", "nm", decimals=1)} if period_nm else {}
 
 
 def _headline(solved: SolvedCell) -> dict[str, Readout]:
@@ -225,7 +225,7 @@ def _present_materials(solved: SolvedCell) -> Presentation:
     spec, wavelength_nm, gap, film = solved.spec, solved.wavelength_nm, solved.target_gap, solved.film
     if spec.is_3d and gap and solved.period_nm and not (solved.dispersion or given_wavelength_nm(spec)):
         # Without dispersion the solution holds at any wavelength, so the mid-gap one is quoted.
-        wavelength_nm = solved.period_nm / gap.middle
+        wavelength_nm = solved.period_nm / gap.midgap
     data: dict[str, Any] = {}
     blocks: list[Block] = []
     epsilons = {key: permittivity(material, wavelength_nm) for key, material in materials_of(spec).items()}

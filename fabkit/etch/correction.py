@@ -65,14 +65,14 @@ class NominalEtch:
     process: Process | None = None
 
     @classmethod
-    def of_recipe(cls, calibration: Calibration, steps: Steps) -> "NominalEtch":
+    def from_recipe(cls, calibration: Calibration, steps: Steps) -> "NominalEtch":
         """Return the nominal etch of a recipe's layer steps."""
         current_density = steps.layer_steps.current_density
         undrifted_nm = steps.layer_steps.duration_s * calibration.rate(current_density)
         return cls(calibration.family, calibration.level(current_density), undrifted_nm, calibration.process)
 
     @classmethod
-    def of_profile(cls, film: GradedFilm) -> "NominalEtch":
+    def from_profile(cls, film: GradedFilm) -> "NominalEtch":
         """Return the nominal etch of a film without a recipe, taking each layer as one step without drift."""
         return cls(film.family, film.level, film.thickness_nm)
 

@@ -178,7 +178,7 @@ def _resample_on_equal_steps(
 
     If the instrument's list cannot hold the steps, return None and `start` unchanged.
     """
-    calibration, graded = bench.calibration, problem.graded(start)
+    calibration, graded = bench.calibration, problem.graded_film(start)
     layers = steps_for_layers(bench, calibration.family.level(start), graded.thickness_nm)
     step_s = choose_equal_step(bench, layers, problem.layer_count)
     current_density = mean_currents(layers, step_s).clip(*bench.process.current_range)

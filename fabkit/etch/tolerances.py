@@ -207,7 +207,11 @@ def study_tolerances(
         return None
     targets = problem.targets if problem else ()
     quantities = ("R", "T") if any(target.quantity == "T" for target in targets) else ("R",)
-    lights = problem.lights if problem else [Illumination(spectrum_grid(light)[1][0], light.polarization[0])]
+    lights = (
+        problem.illuminations
+        if problem
+        else [Illumination(spectrum_grid(light)[1][0], light.polarization[0])]
+    )
     wavelength = _wavelengths(light, problem, MAX_WAVELENGTHS // (len(quantities) * len(lights)))
     check_tolerances(spec, bench, len(steps.layer_steps) * len(lights), len(wavelength))
     below = build_stack(spec, stack_parts(support, wavelength, spec.substrate), wavelength)
@@ -253,9 +257,9 @@ def _target_samples(
 
     A target's weight is spread over its points in proportion to the local wavelength spacing.
     """
-    lights = problem.lights
+    lights = problem.illuminations
     positions, desired, weights = [], [], []
-    for target, target_weight in zip(problem.targets, problem.shares, strict=True):
+    for target, target_weight in zip(problem.targets, problem.normalized_weights, strict=True):
         row = quantities.index(target.quantity) * len(lights) + lights.index(target.light.canonical)
         inside = np.flatnonzero(target.covers(wavelength_nm))
         spacing = np.gradient(wavelength_nm[inside])
@@ -277,8 +281,8 @@ def _wavelengths(light: Spectrum, problem: ReflectorProblem | None, max_count: i
         return wavelength
     for target in problem.targets:
         (short, long), inside = target.band_nm, target.covers(wavelength)
-        if np.diff([short, *wavelength[inside], long]).max() > target.detail_nm:
-            target_grid = problem.scoring_nm(target)
+        if np.diff([short, *wavelength[inside], long]).max() > target.sampling_step_nm:
+            target_grid = problem.scoring_grid_nm(target)
             target_grid = target_grid[:: -(-len(target_grid) // max(max_count // len(problem.targets), 200))]
             # The spectrum's own points in the band are dropped, unless another target is scored on them.
             covered = [other.covers(wavelength) & (other is not target) for other in problem.targets]

@@ -1,10 +1,10 @@
 """Refractive indices for a film's layers and the media around it, and the call of the transfer-matrix solver.
 
 The solver takes a film as *parts*: runs of coherent layers, repeats, rough interfaces and incoherent layers.
-To save memory, a run's dispersive indices are a `IndexBlend`, in which each layer is a weighted sum of a few rows
-of one table over wavelength. A *family* is a set of materials that can share such a table, such as one porous
-material at many porosities. The *thickness spread* is the relative standard deviation of the film's thickness
-over the illuminated spot.
+To save memory, a run's dispersive indices are a `IndexBlend`, in which each layer is a weighted sum of a few
+rows of one table over wavelength. A *family* is a set of materials that can share such a table, such as one
+porous material at many porosities. The *thickness spread* is the relative standard deviation of the film's
+thickness over the illuminated spot.
 """
 
 import math
@@ -114,16 +114,16 @@ def film_response(
 
 def solves_per_spectrum(spec: FilmSpec) -> int:
     """Return how many solves one spectrum typically takes: 1, or more with a thickness spread."""
-    return _TYPICAL_SPREAD_NODES if spec._spread() else 1
+    return _TYPICAL_SPREAD_NODES if spec._thickness_spread() else 1
 
 
 def spot_response(
     spec: FilmSpec, stack: Stack, wavelength_nm: Floats, angle_deg: float | Floats, polarization: str
 ) -> Response:
     """Return the response of a stack, with R and T averaged over the spec's thickness spread, if any."""
-    if not spec._spread():
+    if not spec._thickness_spread():
         return response(stack, wavelength_nm, angle_deg, polarization)
-    if spread.initial_node_count(stack, wavelength_nm, spec._spread()) > spread.MAX_NODES:
+    if spread.initial_node_count(stack, wavelength_nm, spec._thickness_spread()) > spread.MAX_NODES:
         raise InputError(
             "thickness_spread: over the spot the film's thickness changes by hundreds of fringes, so none "
             "are left. Give the thick layer coherent = false."
@@ -133,7 +133,7 @@ def spot_response(
         solved = response(scaled, scaled_nm, angle_deg, polarization)
         return np.array([solved.R, solved.T])
 
-    reflected, transmitted = spread.mean_over_spread(powers, stack, wavelength_nm, spec._spread())
+    reflected, transmitted = spread.mean_over_spread(powers, stack, wavelength_nm, spec._thickness_spread())
     return Response(reflected, transmitted)
 
 
@@ -220,7 +220,7 @@ def _unroll_incoherent(items: LayerTree) -> Iterator[PlainLayer | RepeatGroup]:
 
 def dense_indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Complexes:
     """Return n + ik as a full array of shape (layers, wavelengths). One of the two should be small."""
-    return Layers(_indices(layers, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).dense()
+    return Layers(_indices(layers, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).to_array()
 
 
 def _indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Complexes | IndexBlend:
@@ -238,7 +238,7 @@ def _indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Co
         else _family_blend([layers[i] for i in members], wavelength_nm)
         for family, members in families.items()
     ]
-    return concatenate_blends(blends).pick(np.argsort(np.concatenate(list(families.values()))))
+    return concatenate_blends(blends).select(np.argsort(np.concatenate(list(families.values()))))
 
 
 def table_rows(items: LayerTree) -> int:

@@ -168,7 +168,7 @@ def present_resonances(resonances: StackResonances) -> Presentation:
 
 def wavelength_readout(wavelength_nm: float | None, name: str, width_nm: float) -> Readout:
     """Return the readout of a wavelength or shift, with decimals that resolve a tenth of the linewidth."""
-    return Readout(wavelength_nm, name, "nm", places=max(int(np.ceil(-np.log10(width_nm / 10))), 1))
+    return Readout(wavelength_nm, name, "nm", decimals=max(int(np.ceil(-np.log10(width_nm / 10))), 1))
 
 
 def _resonance_table(resonances: StackResonances) -> list[Block]:

@@ -165,7 +165,11 @@ def _film_to_search(sample: FilmSample, band_nm: tuple[float, float]) -> FilmSam
         if rate * one.thickness_nm > _OPAQUE_OPTICAL_DEPTH
     }
     layers = map_layers(sample.layers, lambda one: replace(one, coherent=False) if id(one) in opaque else one)
-    media = unchecked_copy(sample.media, thickness_spread=0.0) if sample.media._spread() else sample.media
+    media = (
+        unchecked_copy(sample.media, thickness_spread=0.0)
+        if sample.media._thickness_spread()
+        else sample.media
+    )
     return replace(sample, media=media, layers=layers)
 
 
@@ -250,7 +254,7 @@ def _characterize_peaks(
         return sample.response(wavelength_nm.clip(*grid.range_nm), np.array([angle_deg]), name).R[0]
 
     has_pores = any(isinstance(material, Porous) for material in sample.materials)
-    spread = sample.media._spread()
+    spread = sample.media._thickness_spread()
     nominal_nm = peak_nm(grid.film) if has_pores or spread else center
     shifts, spread_nm = [None] * len(lines), np.zeros_like(width)
     if has_pores:

@@ -104,7 +104,7 @@ class Comparison:
 
 def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
     """Return the measurements beside their simulations, with the instrument response and any baseline."""
-    crossings = sum(one.place(sample).cost * len(one.measurement.values) for one in observations)
+    crossings = sum(one.immersed_sample(sample).cost * len(one.measurement.values) for one in observations)
     if crossings > MAX_COMPARED_CROSSINGS:
         raise InputError(
             f"Layers × measured points is {crossings:.2g}, over the limit of {MAX_COMPARED_CROSSINGS:.0g}. "
@@ -113,7 +113,7 @@ def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
     quadratures, converged = zip(*(one.quadrature(sample) for one in observations), strict=True)
     simulated, baselines = [], []
     for quadrature, one in zip(quadratures, observations, strict=True):
-        curve, measured = quadrature.simulate(one.place(sample)), one.measurement
+        curve, measured = quadrature.simulate(one.immersed_sample(sample)), one.measurement
         baseline = best_baseline(measured, curve).space(measured).fit(curve) if one.baseline else None
         simulated.append(baseline[0] * curve + baseline[1] if baseline else curve)
         baselines.append(baseline)

@@ -139,7 +139,7 @@ def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
     advice = "Narrow the bounds, or add a spectrum" if has_bounds else "Widen the range"
     yield from islice(chain(_competing_minimum_notices(fit, advice), _baseline_degeneracy_notices(fit)), 1)
     # A slight correlation is not worth a notice, and nor is the rounding error of an exact fit.
-    if (inflation := max(fit.uncertainty.inflation)) > 1.5 and fit.rms > 1e-6:
+    if (inflation := max(fit.uncertainty.variance_inflation)) > 1.5 and fit.rms > 1e-6:
         yield Notice(
             "residuals-correlated",
             f"The residuals are not independent noise: about {inflation:.0f} neighbouring points count as "
@@ -203,7 +203,7 @@ def _competing_minimum_notices(fit: Fit, advice: str) -> Iterator[Notice]:
     """
     independent = fit.independent_points
     spans = np.array([one.high - one.low for one in fit.parameters])
-    for values, rms in fit.rivals:
+    for values, rms in fit.competing_minima:
         distance = np.abs(values - fit.values) / np.maximum(fit.stderr, 1e-4 * spans)
         if distance.max() > 4 and independent * (rms**2 - fit.rms**2) < _COMPETING_CHI_SQUARE * fit.rms**2:
             apart = [i for i in np.argsort(-distance)[:4] if distance[i] > 4]

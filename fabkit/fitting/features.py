@@ -75,7 +75,7 @@ class FeatureFit:
     correlations: Floats
     simulated: Sequence[Sequence[SimulatedFeature]]
     matches: Sequence[Match]
-    misfit: float
+    normalized_rms: float
     """The RMS of the wavelength residuals, each divided by its uncertainty."""
 
 

@@ -39,8 +39,8 @@ def present_sweeps(compared: SweepComparison) -> Presentation:
         data={"features": records, "measurements": measurements, "rms_nm": rms_nm},
         headline={
             "features": Readout(len(records), "Edges and resonances found"),
-            "rms_nm": Readout(rms_nm, "Their RMS distance from the simulated ones", "nm", places=1),
-            "mean_shift_nm": Readout(mean_shift_nm, "Their mean shift", "nm", places=1),
+            "rms_nm": Readout(rms_nm, "Their RMS distance from the simulated ones", "nm", decimals=1),
+            "mean_shift_nm": Readout(mean_shift_nm, "Their mean shift", "nm", decimals=1),
         },
         finding=_finding(len(records), mean_shift_nm),
         notices=list(compared.notices()),

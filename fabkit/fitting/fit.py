@@ -80,7 +80,7 @@ class Fit:
     observations: Sequence[Observation]
     simulated: Sequence[Floats]
     residuals: Sequence[Floats]
-    rivals: Sequence[tuple[Floats, float]]
+    competing_minima: Sequence[tuple[Floats, float]]
     """The parameter values and the RMS residual of each competing minimum, best first."""
     converged: bool
     """Whether the averages over the line shape and the cone have converged."""
@@ -99,7 +99,9 @@ class Fit:
     @property
     def independent_points(self) -> float:
         """The effective number of independent points, given the correlation of the residuals."""
-        return sum(len(part) / n for part, n in zip(self.residuals, self.uncertainty.inflation, strict=True))
+        return sum(
+            len(part) / n for part, n in zip(self.residuals, self.uncertainty.variance_inflation, strict=True)
+        )
 
     @property
     def stderr(self) -> Floats:

@@ -161,14 +161,14 @@ class Observation:
     baseline: bool = False
     """Whether its values have an unknown smooth gain and offset, as raw counts do."""
 
-    def place(self, samples: Samples) -> Sample:
+    def immersed_sample(self, samples: Samples) -> Sample:
         """Return the sample that this spectrum was measured on, in the media of the measurement."""
         sample = samples[self.device] if isinstance(samples, Sequence) else samples
         return sample.immersed(self.setup.medium, self.setup.ambient)
 
     def quadrature(self, samples: Samples) -> tuple[Quadrature, bool]:
         """Return the quadrature that simulates this measurement, and whether it has converged."""
-        sample, measured = self.place(samples), self.measurement
+        sample, measured = self.immersed_sample(samples), self.measurement
         wavelength_nm = measured.wavelength_nm
         coarse = Quadrature(self.setup, measured.quantity, wavelength_nm, sample.range_nm, sample.isotropic)
         return refine_quadrature(coarse, sample)

@@ -72,15 +72,15 @@ class Effort:
     """The number of rounds without a better minimum after which the search ends. With 0, it only minimises
     locally from each start.
     """
-    reach: int
+    max_scan_points: int
     """The most points that a line scan takes to each side."""
 
 
-GLOBAL = Effort(patience=12, reach=3000)
+GLOBAL = Effort(patience=12, max_scan_points=3000)
 """For starts that may be anywhere within the bounds. Its scans span up to 600 orders to each side."""
-NEARBY = Effort(patience=1, reach=20)
+NEARBY = Effort(patience=1, max_scan_points=20)
 """For starts that are known to lie within a few fringe orders."""
-DESCENT = Effort(patience=0, reach=0)
+DESCENT = Effort(patience=0, max_scan_points=0)
 """For starts that are known to lie in the right valley."""
 
 
@@ -147,7 +147,7 @@ def find_minima(
         state.descend_by_envelope(starts[0])
     new_starts = chain(starts[:1], quasirandom_points(len(starts[0])))
     # Around a minimum that leaves only noise, an expensive model looks no further than the next order.
-    short_scan = min(effort.reach, max(_NEXT_ORDER_POINTS, budget // 300))
+    short_scan = min(effort.max_scan_points, max(_NEXT_ORDER_POINTS, budget // 300))
     lowest_cost, idle = np.inf, 0
     meter = progress("Fitting", budget, may_end_early=True)
     with meter if effort is GLOBAL else nullcontext(lambda *_: None) as update:
@@ -158,17 +158,17 @@ def find_minima(
                 lowest_cost, idle = best.cost, 0
             update(state.evaluations, f"RMS {np.sqrt(best.cost):.4f}")
             if best not in state.explored:
-                state.explore(short_scan if is_close and state.leaves_noise(best) else effort.reach)
+                state.explore(short_scan if is_close and state.leaves_noise(best) else effort.max_scan_points)
                 if state.minima[0].cost < _IMPROVEMENT * lowest_cost:
                     continue
             best = state.minima[0]
             is_final = state.leaves_noise(best) and (best.cost < close_rms**2 or idle >= _CONFIRMING_ROUNDS)
             if is_final or best.cost < _EXACT_COST or idle >= effort.patience:
                 break
-            found_again = state.restart(next(new_starts), effort.reach) is best
+            found_again = state.restart(next(new_starts), effort.max_scan_points) is best
             idle += 1 + _CONFIRMING_ROUNDS * (found_again and is_close)
             if not is_close:
-                state.explore(effort.reach)
+                state.explore(effort.max_scan_points)
     return state.minima
 
 

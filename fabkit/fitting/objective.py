@@ -107,7 +107,7 @@ class Objective:
         """Return the simulated R or T for each spectrum, before any scale factor or baseline."""
         sample = self.sample(point)
         each = zip(self.observations, self.quadratures, strict=True)
-        return [quadrature.simulate(observation.place(sample)) for observation, quadrature in each]
+        return [quadrature.simulate(observation.immersed_sample(sample)) for observation, quadrature in each]
 
     def scales(self, responses: Sequence[Floats]) -> list[float]:
         """Return the least-squares factor on each response, or an empty list if the scales are not free."""
@@ -168,7 +168,7 @@ class Objective:
         for observation, quadrature in zip(self.observations, self.quadratures, strict=True):
             wavelengths, rays = quadrature.size
             overhead = min(rays, 2) * (_CALL_WORK + _POINT_WORK * wavelengths)  # one call per polarisation
-            work += overhead + observation.place(samples).cost * wavelengths * rays
+            work += overhead + observation.immersed_sample(samples).cost * wavelengths * rays
             work += _CALL_WORK * observation.baseline
         return work
 

@@ -21,10 +21,10 @@ _MAX_QUOTED_VALUES = 3
 """The most fitted values that the report's opening sentence quotes."""
 _TOTALS = {
     "rms": Readout(None, ""),
-    "max_error": Readout(None, "Largest difference", places=3),
-    "center_shift_nm": Readout(None, "Main band's shift", "nm", places=1),
-    "width_change_nm": Readout(None, "Change of its width", "nm", places=1),
-    "height_change": Readout(None, "Change of its height", places=3),
+    "max_error": Readout(None, "Largest difference", decimals=3),
+    "center_shift_nm": Readout(None, "Main band's shift", "nm", decimals=1),
+    "width_change_nm": Readout(None, "Change of its width", "nm", decimals=1),
+    "height_change": Readout(None, "Change of its height", decimals=3),
 }
 """The name, the unit and the decimal places of each headline value of a comparison."""
 

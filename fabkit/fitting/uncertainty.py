@@ -41,7 +41,7 @@ class Uncertainty:
     covariance: Floats
     undetermined: Bools
     """Which parameters can change, alone or together with others, without changing the spectra."""
-    inflation: tuple[float, ...]
+    variance_inflation: tuple[float, ...]
     """Each spectrum's `correlation_length`, the factor by which correlated residuals inflate its variance."""
 
 

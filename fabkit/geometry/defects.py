@@ -57,14 +57,15 @@ class DefectGeometry:
             lies between two sites, and otherwise 0.
         spread: the rigid outward shift (x, y) of the lattice on each side of the defect. A taper shifts it
             along x, negatively if the pitch shrinks, and a W1 of modified width shifts it along y.
-        changes: the changes of single sites, which add to `spread`. A waveguide lists only column 0, which
+        changes: the changes of single sites, which add to `lattice_shift`. A waveguide lists only column 0,
+        which
             stands for the whole row.
     """
 
     motif: Motif
     kind: str
     offset: float
-    spread: tuple[float, float]
+    lattice_shift: tuple[float, float]
     changes: Mapping[SiteIndex, SiteChange]
 
     @property
@@ -101,13 +102,13 @@ class DefectGeometry:
         return (column, row) if np.abs(self.lattice_point(column, row) - point).max() < 1e-3 else None
 
     def change(self, column: int, row: int) -> SiteChange:
-        """Return the displacement and scale of a site, apart from `spread`."""
+        """Return the displacement and scale of a site, apart from `lattice_shift`."""
         return self.changes.get((0 if self.is_waveguide else column, row), SiteChange())
 
     def position(self, column: int, row: int) -> Floats:
         """Return the position (x, y) of the centroid of a site's hole, with all displacements applied."""
         point, change = self.lattice_point(column, row), self.change(column, row)
-        return np.asarray(point + np.sign(point) * self.spread + (change.x, change.y))
+        return np.asarray(point + np.sign(point) * self.lattice_shift + (change.x, change.y))
 
     @cached_property
     def extent(self) -> tuple[float, float]:
@@ -159,16 +160,19 @@ class DefectGeometry:
         motif, sites = self.motif, self.sites(columns, rows)
         if not self.changes.keys() <= set(sites):
             raise ValueError(f"{columns} × {rows} sites do not hold the defect.")
-        length = columns * self.pitch + 2 * self.spread[0]
+        length = columns * self.pitch + 2 * self.lattice_shift[0]
         kept = [site for site in sites if self.change(*site).scale > 0]
         placements = [(self.position(*site), self.change(*site).scale) for site in kept]
         holes = [transform_shape(shape, at, scale) for shape in motif.shapes for at, scale in placements]
         shapes = (*(_strip_of_length(strip, length) for strip in motif.strips), *holes)
         if motif.is_beam:
-            return Cell(beam_vectors(shapes, length), motif.host, shapes)
+            return Cell(beam_vectors(shapes, length), motif.host_epsilon, shapes)
         stagger = math.remainder(rows * motif.vectors[1, 0], self.pitch)
-        second = stagger if abs(stagger) > _TOLERANCE else 0, rows * self.row_height + 2 * self.spread[1]
-        return Cell(np.array([(length, 0), second]), motif.host, shapes)
+        second = (
+            stagger if abs(stagger) > _TOLERANCE else 0,
+            rows * self.row_height + 2 * self.lattice_shift[1],
+        )
+        return Cell(np.array([(length, 0), second]), motif.host_epsilon, shapes)
 
 
 def _strip_of_length(strip: PolygonRegion, length: float) -> PolygonRegion:
@@ -293,7 +297,7 @@ def check_clearance(geometry: DefectGeometry) -> None:
     """
     motif, outline = geometry.motif, geometry.motif.outline
     altered = {site for site, change in geometry.changes.items() if change.scale > 0}
-    if geometry.spread[1] < 0:
+    if geometry.lattice_shift[1] < 0:
         altered |= {site for site in ((0, 1), (0, -1)) if geometry.change(*site).scale > 0}
     if not altered:
         return

@@ -43,7 +43,7 @@ class Medium:
     ellipses: tuple[EllipticRegion, ...]
     rings: tuple[Ring, ...]
     origin: Floats = field(default_factory=lambda: np.zeros(2))
-    real: bool = False
+    is_real: bool = False
 
 
 def medium_of(cell: Cell) -> Medium:

@@ -40,7 +40,7 @@ class Motif:
     """
 
     vectors: Floats
-    host: float
+    host_epsilon: float
     shapes: tuple[Region, ...]
     strips: tuple[PolygonRegion, ...]
     center: Floats

@@ -51,17 +51,17 @@ class Symmetry:
     mirrors: tuple[SymmetryOperation, ...]
     center: Floats
     order: int
-    reflects: bool
+    has_reflection: bool
 
     @property
-    def inversion(self) -> bool:
+    def has_inversion(self) -> bool:
         """Whether the crystal has a centre of inversion, which in two dimensions is a rotation by 180°."""
         return self.order % 2 == 0
 
     @property
     def name(self) -> str:
         """The point group, in Schoenflies notation."""
-        if not self.reflects:
+        if not self.has_reflection:
             return f"C{self.order}"
         return "Cs" if self.order == 1 else f"C{self.order}v"
 
@@ -88,7 +88,7 @@ def find_symmetry(medium: Medium) -> tuple[Medium, Symmetry]:
     if order % 2:
         rotations = np.concatenate([rotations, -rotations])
     symmetry = Symmetry(rotations, tuple(mirrors), center, order, len(operations) > order)
-    return replace(medium, origin=center, real=symmetry.inversion), symmetry
+    return replace(medium, origin=center, is_real=symmetry.has_inversion), symmetry
 
 
 def _find_operations(medium: Medium) -> list[tuple[Floats, Floats]]:

@@ -24,24 +24,27 @@ MAX_NODES = 1025
 class IndexBlend:
     """The indices of layers as index[layer, λ] = Σ_m weights[layer, m] · table[first[layer] + m, λ].
 
-    `table` has shape (rows, wavelengths), `first` has shape (layers,), and `weights` has shape (layers,
+    `table` has shape (rows, wavelengths), `first_row` has shape (layers,), and `weights` has shape (layers,
     terms).
     """
 
     table: Complexes
-    first: Ints
+    first_row: Ints
     weights: Floats
     is_graded: bool = False
     """Whether the rows sample one family of materials at close and even steps of its parameter."""
 
-    def pick(self, layers: Ints | slice) -> "IndexBlend":
+    def select(self, layers: Ints | slice) -> "IndexBlend":
         """Return the blend of the selected layers, which shares this table."""
-        first, weights = np.ascontiguousarray(self.first[layers]), np.ascontiguousarray(self.weights[layers])
-        return replace(self, first=first, weights=weights)
+        first, weights = (
+            np.ascontiguousarray(self.first_row[layers]),
+            np.ascontiguousarray(self.weights[layers]),
+        )
+        return replace(self, first_row=first, weights=weights)
 
-    def dense(self) -> Complexes:
+    def to_array(self) -> Complexes:
         """Return the full array of indices, of shape (layers, wavelengths)."""
-        terms = (weight[:, None] * self.table[self.first + m] for m, weight in enumerate(self.weights.T))
+        terms = (weight[:, None] * self.table[self.first_row + m] for m, weight in enumerate(self.weights.T))
         return np.asarray(sum(terms))
 
 
@@ -65,7 +68,7 @@ def concatenate_blends(blends: Sequence[IndexBlend]) -> IndexBlend:
     padding = np.zeros((terms - 1, blends[0].table.shape[1]))
     return IndexBlend(
         np.vstack([*(blend.table for blend in blends), padding]),
-        np.concatenate([blend.first + start for blend, start in zip(blends, starts, strict=False)]),
+        np.concatenate([blend.first_row + start for blend, start in zip(blends, starts, strict=False)]),
         np.vstack([np.pad(blend.weights, ((0, 0), (0, terms - blend.weights.shape[1]))) for blend in blends]),
     )
 
@@ -88,7 +91,7 @@ class GradedIndexTable:
         weights = np.column_stack([-a * b * c, 3 * t * b * c, -3 * t * a * c, t * a * b]) / 6
         return IndexBlend(self.table, first, weights, is_graded=True)
 
-    def slopes(self, values: Floats) -> Floats:
+    def weight_derivatives(self, values: Floats) -> Floats:
         """Return the derivatives of the weights with respect to the parameter, of shape (layers, 4)."""
         _, t = self._stencil(values)
         a, b, c = t - 1, t - 2, t - 3
@@ -111,7 +114,7 @@ def tabulate_grade(index_of: Callable[[Floats], Complexes], low: float, high: fl
     while len(grade.table) < MAX_NODES:
         midpoints = np.linspace(low, high, 2 * len(grade.table) - 1)[1::2]
         exact = index_of(midpoints)
-        error = np.abs(grade.blend(midpoints).dense() - exact).max()
+        error = np.abs(grade.blend(midpoints).to_array() - exact).max()
         grade = replace(grade, table=np.insert(grade.table, np.arange(1, len(grade.table)), exact, axis=0))
         if error < 16 * _TOLERANCE:  # a cubic's error falls sixteenfold with the nodes just added
             break

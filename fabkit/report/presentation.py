@@ -61,7 +61,7 @@ class Presentation:
         return "unfit" if self.unfit else "ok"
 
     @property
-    def warnings(self) -> list[dict[str, str]]:
+    def notice_records(self) -> list[dict[str, str]]:
         """The notices of all levels, as result.json holds them."""
         return [notice.record for notice in self.notices]
 

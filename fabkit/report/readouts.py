@@ -36,7 +36,7 @@ class Readout:
     digits: int = 3
     """The significant digits to show if no error or count of decimals is given. Integer digits are all kept.
     """
-    places: int | None = None
+    decimals: int | None = None
     """The decimals to show. A value that would round to 0 or 100% is shown as "under 0.1" or "over 99.9"."""
     error: float | None = None
     """The value's uncertainty, which is shown after ± and sets the number of digits."""
@@ -56,13 +56,13 @@ class Readout:
         value = scale * self.value
         if self.error and math.isfinite(self.error):
             return format_with_error(value, scale * self.error)
-        if self.places is None or not math.isfinite(value):
+        if self.decimals is None or not math.isfinite(value):
             return format_number(value, self.digits)
-        if 0 < value < 0.5 * 10**-self.places:
-            return f"under {10**-self.places:.{self.places}f}"
-        if self.unit == "%" and 100 - 0.5 * 10**-self.places <= value < 100 - _ROUNDING_ERROR:
-            return f"over {100 - 10**-self.places:.{self.places}f}"
-        return f"{round(value, self.places) + 0.0:,.{self.places}f}"
+        if 0 < value < 0.5 * 10**-self.decimals:
+            return f"under {10**-self.decimals:.{self.decimals}f}"
+        if self.unit == "%" and 100 - 0.5 * 10**-self.decimals <= value < 100 - _ROUNDING_ERROR:
+            return f"over {100 - 10**-self.decimals:.{self.decimals}f}"
+        return f"{round(value, self.decimals) + 0.0:,.{self.decimals}f}"
 
     @property
     def heading(self) -> str:
@@ -146,7 +146,7 @@ def format_with_error(value: float, error: float) -> str:
 
 def rms_readout(value: float | None, name: str) -> Readout:
     """Return the readout of an RMS difference in R or T, with three decimals, or four below 0.01."""
-    return Readout(value, name, places=4 if value is not None and value < 0.01 else 3)
+    return Readout(value, name, decimals=4 if value is not None and value < 0.01 else 3)
 
 
 def pluralize(count: int, noun: str, plural: str = "") -> str:

@@ -77,7 +77,7 @@ class Result(Record):
     """Whether `save` may remove an earlier run's recipe or mask."""
 
     @classmethod
-    def _of(
+    def _from_origin(
         cls, origin: Origin, files: Sequence[str] = (), copies: Mapping[InputFile, str] | None = None
     ) -> Self:
         """Return the result for `origin`.
@@ -91,7 +91,7 @@ class Result(Record):
             "status": presentation.status,
             "version": __version__,
             "seed": (spec or {}).get("seed"),
-            "warnings": presentation.warnings,
+            "warnings": presentation.notice_records,
             "summary": values_of(presentation.headline),
             **presentation.data,
             "files": files,
@@ -121,14 +121,14 @@ class Result(Record):
 
     def save(self, directory: str | os.PathLike[str]) -> Self:
         """Write the folder that the command would. Returns the result as saved, which lists its `files`."""
-        return self._saved(Path(directory), self._origin)
+        return self._save_to(Path(directory), self._origin)
 
-    def _saved(self, folder: Path, origin: Origin) -> Self:
+    def _save_to(self, folder: Path, origin: Origin) -> Self:
         """Write the output folder for `origin`, and return the result that its result.json holds."""
         with output_folder(folder, origin.spec, origin.inputs, rerun=self._replaces_runs):
             copies = copy_names(origin.spec, origin.inputs)
             files = folder_files(folder, origin.title, origin.presentation, copies)
-            saved = self._of(origin, sorted([RESULT, *files]), copies)
+            saved = self._from_origin(origin, sorted([RESULT, *files]), copies)
             files[RESULT] = json.dumps(saved, indent=1, allow_nan=False).encode()
             write_folder(folder, files, [file.path for file in copies])
         return saved

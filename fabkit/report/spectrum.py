@@ -62,8 +62,8 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
     peak_nm = wavelength_nm[peak % len(wavelength_nm)]
     digits = _wavelength_digits(wavelength_nm)
     peak_at = Readout(peak_nm, "Wavelength of the highest reflectance", "nm", digits, listed=False)
-    highest = Readout(reflected[peak], "Highest reflectance", "%", places=places)
-    mean = Readout(float(reflected.mean()), "Mean reflectance", "%", places=1, listed=len(reflected) > 1)
+    highest = Readout(reflected[peak], "Highest reflectance", "%", decimals=places)
+    mean = Readout(float(reflected.mean()), "Mean reflectance", "%", decimals=1, listed=len(reflected) > 1)
     finding = f"The film reflects {highest} at {peak_at}."
     if np.ptp(wavelength_nm):
         span = f"From {format_number(wavelength_nm.min(), 6)} to {format_number(wavelength_nm.max(), 6)} nm"

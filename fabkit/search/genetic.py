@@ -50,7 +50,7 @@ class SearchLedger:
     rows: list[HistoryRow] = field(default_factory=list)
 
     @property
-    def used(self) -> float:
+    def fraction_used(self) -> float:
         """The fraction of the budget that has been used, in evaluations or in time."""
         return self.budget.used(self.evaluations, self.journal.seconds)
 
@@ -62,7 +62,7 @@ class SearchLedger:
         Designs are evaluated in parallel, `batch` to a task. An undefined fitness is −∞.
         """
         scores: list[float] = []
-        if self.used >= 1:
+        if self.fraction_used >= 1:
             return scores
         if self.budget.evaluations is not None:
             designs = designs[: self.budget.evaluations - self.evaluations]
@@ -70,11 +70,11 @@ class SearchLedger:
             scores.append(-math.inf if value is None else value)
             self.evaluations += 1
             self.best = max(self.best, scores[-1])
-            if self.used >= 1:
+            if self.fraction_used >= 1:
                 break
         return scores
 
-    def note(self, stage: str, mean: float = math.nan) -> None:
+    def record(self, stage: str, mean: float = math.nan) -> None:
         """Add a row to the history, with the `mean` fitness of this step if it has one."""
         self.rows.append(HistoryRow(stage, self.evaluations, self.best, mean))
 
@@ -107,10 +107,13 @@ def evolve(
             known.update(zip(new, ledger.score("genetic", fitness, list(new.values()), batch), strict=False))
             scores = np.array([known[key] for key in keys if key in known])
             defined = scores[np.isfinite(scores)]
-            ledger.note("genetic", float(defined.mean()) if defined.size else math.nan)
-            update(max(generation / settings.generations, min(ledger.used, 1)), f"best {ledger.best:.4g}")
+            ledger.record("genetic", float(defined.mean()) if defined.size else math.nan)
+            update(
+                max(generation / settings.generations, min(ledger.fraction_used, 1)),
+                f"best {ledger.best:.4g}",
+            )
             idle = 0 if new else idle + 1
-            if ledger.used >= 1 or idle == MAX_IDLE_GENERATIONS:
+            if ledger.fraction_used >= 1 or idle == MAX_IDLE_GENERATIONS:
                 break
             population = breed(population, scores, settings, generator)
     packed = np.frombuffer(b"".join(known), np.uint8).reshape(len(known), math.ceil(bits / 8))

@@ -66,7 +66,7 @@ class FilmSpec(Spec):
     tolerances: Tolerances | None = None
     """How errors of the etch spread the spectrum."""
 
-    def _spread(self) -> float:
+    def _thickness_spread(self) -> float:
         """Return the relative standard deviation of the thickness over the spot. Only a stack has one."""
         return 0.0
 

@@ -47,6 +47,6 @@ class StackSpec(FilmSpec):
     omnidirectional: Omnidirectional | None = None
     """Also find the bands that are reflected at every angle. An empty table takes the defaults."""
 
-    def _spread(self) -> float:
+    def _thickness_spread(self) -> float:
         """Return the relative standard deviation of the thickness over the spot."""
         return value_of(self.thickness_spread)

@@ -273,7 +273,7 @@ def test_other_commands_point_to_track(cli):
 def test_a_position_belongs_to_its_own_folder_and_has_one_unit(tmp_path):
     (tmp_path / "sites.csv").write_text("file,x,y_um\nb/s1.txt,1000,2000\nb/s2.txt,3000,4000\n")
     rows = PositionTable.read(tmp_path / "sites.csv").rows_for(["a/s1.txt", "b/s1.txt", "s2.txt"])
-    assert [row and row.place_mm for row in rows] == [None, (1, 2), (3, 4)]
+    assert [row and row.position_mm for row in rows] == [None, (1, 2), (3, 4)]
 
 
 def test_the_title_names_no_stray_file(cli):

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from fabkit.core import parallel
+from fabkit.core import cluster as cluster_module
 from fabkit.core.errors import InputError
 from fabkit.core.parallel import Pool
 from tests.core import tasks
@@ -15,7 +15,7 @@ def test_a_cluster_is_followed_through_its_misfortunes(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     with cluster(tmp_path, workers=2) as (address, processes):
         with monkeypatch.context() as patch:
-            patch.setattr(parallel, "__version__", "0.0.1")
+            patch.setattr(cluster_module, "__version__", "0.0.1")
             with pytest.raises(InputError, match=r"Install fabkit-photonics\[cluster\]==0\.0\.1"):
                 Pool(scheduler=address)
         with Pool(scheduler=address) as pool:
@@ -27,7 +27,7 @@ def test_a_cluster_is_followed_through_its_misfortunes(tmp_path, monkeypatch):
             assert list(squares) == [number**2 for number in range(21)]
             tasks.wait_for(lambda: [process.poll() for process in processes].count(9) == 1)
 
-            monkeypatch.setattr(parallel, "NO_WORKERS_TIMEOUT_S", 0.2)
+            monkeypatch.setattr(cluster_module, "NO_WORKERS_TIMEOUT_S", 0.2)
             with pytest.raises(ConnectionError, match="no workers"):
                 list(pool.map(tasks.die, [1]))
 
@@ -38,7 +38,7 @@ def test_a_cluster_is_followed_through_its_misfortunes(tmp_path, monkeypatch):
 
 def test_an_unreachable_scheduler_is_bad_input(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(parallel, "CONNECT_TIMEOUT_S", 0.3)
+    monkeypatch.setattr(cluster_module, "CONNECT_TIMEOUT_S", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="No Dask scheduler answers"):

@@ -44,7 +44,7 @@ def test_the_symmetry_is_found_wherever_the_origin_lies(case, center):
     assert shapely.Polygon(zone_corners(cell.reciprocal, symmetry.rotations)).area == pytest.approx(
         1 / cell.area / copies
     )
-    assert (np.abs(coefficients(medium, (6, 6))[0].imag).max() < 1e-5) == medium.real == (name[1] in "246")
+    assert (np.abs(coefficients(medium, (6, 6))[0].imag).max() < 1e-5) == medium.is_real == (name[1] in "246")
 
 
 def test_a_glide_folds_the_zone_but_is_no_mirror():

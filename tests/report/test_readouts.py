@@ -20,9 +20,9 @@ from fabkit.report.readouts import (
 @pytest.mark.parametrize(
     "text, expected",
     [
-        (Readout(9.5071e-05, "", places=3), "under 0.001"),
-        (Readout(-0.0004, "", "nm", places=1), "0.0 nm"),
-        (Readout(0.86284, "", "%", places=1), "86.3%"),
+        (Readout(9.5071e-05, "", decimals=3), "under 0.001"),
+        (Readout(-0.0004, "", "nm", decimals=1), "0.0 nm"),
+        (Readout(0.86284, "", "%", decimals=1), "86.3%"),
         (Readout(1549.9731, "", "nm", error=0.62), "1,550.0 ± 0.6 nm"),
         (Readout(4861.3, "", error=240.0), "4,860 ± 240"),
         (Readout(2492, ""), "2,492"),
@@ -65,8 +65,8 @@ def test_plots_that_say_nothing_are_left_out():
 
 
 def test_what_is_short_of_all_is_not_shown_as_all():
-    assert str(Readout(0.999999, "R", "%", places=2)) == "over 99.99%"
-    assert str(Readout(1.0, "R", "%", places=2)) == "100.00%"
+    assert str(Readout(0.999999, "R", "%", decimals=2)) == "over 99.99%"
+    assert str(Readout(1.0, "R", "%", decimals=2)) == "100.00%"
 
 
 def test_an_unfit_verdict_gives_the_cause():

@@ -38,7 +38,7 @@ def write_plan(folder: Path, process: str | None, currents: str | None, area_cm2
         if area_cm2 is None:
             message = f"The currents are for an area of 1 cm². Give your cell's with {option('area_cm2')}."
             presentation += Presentation(notices=[Notice("area-assumed", message)])
-        return Result._of(Origin(presentation, "Test wafers", inputs=inputs)).save(folder)
+        return Result._from_origin(Origin(presentation, "Test wafers", inputs=inputs)).save(folder)
 
 
 def _parse_currents(text: str) -> Floats:

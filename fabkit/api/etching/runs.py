@@ -87,7 +87,10 @@ class ObservedRuns:
 def list_runs(given: Runs) -> RunList:
     """Return the runs in a table file or in Python values. They must span two or more current densities."""
     run_list = _runs_from_table(given) if isinstance(given, str | os.PathLike) else _runs_from_python(given)
-    if not run_list.runs or not group_currents(np.array([run.current for run in run_list.runs])).any():
+    if (
+        not run_list.runs
+        or not group_currents(np.array([run.current_density for run in run_list.runs])).any()
+    ):
         raise InputError(f"{run_list.name} needs runs at two or more different currents. Add a test wafer.")
     check_spectrum_count(sum(map(len, run_list.sources)), MAX_SPECTRA)
     return run_list

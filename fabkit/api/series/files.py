@@ -98,11 +98,11 @@ class PositionTable:
         table = read_table(file := read_input(path))
         columns = label_columns(table)
         if not {"y", "time"} & columns.keys():
-            raise table.missing(
+            raise table.missing_column_error(
                 "of positions or times", "Head its columns file, x_mm and y_mm, or file and time_s."
             )
         table = replace(table, notes=table.notes + unit_notes(table))
-        notices = [*table.notices, *table.unused(columns.values())]
+        notices = [*table.notices, *table.unused_notices(columns.values())]
         return cls(file, row_labels(table, range(len(table))), "name" in columns, notices)
 
     @property

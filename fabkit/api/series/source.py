@@ -157,17 +157,19 @@ class SeriesSource:
                 which = f"{len(missing):,} of the spectra, such as {missing[0]}"
                 message = f"{self.sites.file.name} has no row for {which}."
                 notices.append(Notice("rows-missing", message))
-            is_timed = any(row and row.moment for row in rows)
+            is_timed = any(row and row.timestamp for row in rows)
             listed = [row or FrameLabel("") for row in rows]
             labels = [
-                FrameLabel(own.name, row.moment if is_timed else own.moment, row.place_mm or own.place_mm)
+                FrameLabel(
+                    own.name, row.timestamp if is_timed else own.timestamp, row.position_mm or own.position_mm
+                )
                 for own, row in zip(labels, listed, strict=True)
             ]
         time_s = self._times(labels, notices)
         if np.any(np.diff(time_s[np.isfinite(time_s)]) < 0):
             message = "The times do not rise with the names. Shifts count from the first row all the same."
             notices.append(Notice("times-out-of-order", message))
-        return time_s, np.array([label.place_mm or (np.nan, np.nan) for label in labels]), notices
+        return time_s, np.array([label.position_mm or (np.nan, np.nan) for label in labels]), notices
 
     def _times(self, labels: Sequence[FrameLabel], notices: list[Notice]) -> Floats:
         """Return each spectrum's time in s, and append to `notices` if the times come from the names.
@@ -183,7 +185,7 @@ class SeriesSource:
             return self.time_s
         if self.interval_s is not None:
             return self.interval_s * np.arange(len(labels), dtype=float)
-        if not any(label.moment for label in labels):
+        if not any(label.timestamp for label in labels):
             named = [
                 parse_timestamp(PurePath(label.name).stem) or parse_timestamp(label.name) for label in labels
             ]
@@ -192,7 +194,7 @@ class SeriesSource:
                 message = f"The times are read from names such as {labels[named.index(known[-1])].name}."
                 notices.append(Notice("times-from-names", message))
                 return elapsed_s(named)
-        return elapsed_s([label.moment for label in labels])
+        return elapsed_s([label.timestamp for label in labels])
 
     def _usual_extensions(self) -> set[str]:
         """Return the extensions that are over half as common among the files as the commonest one."""

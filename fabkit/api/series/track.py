@@ -124,13 +124,13 @@ def _track_series(
     if not first_and_last:
         cause = readings[0].note if readings else "No file holds a sample's spectrum. Check the names."
         raise InputError(f"None of the {len(readings):,} spectra can be used. " * (len(readings) > 1) + cause)
-    if isinstance(follower, FringeFollower) and (narrower := follower.narrowed(len(readings))):
+    if isinstance(follower, FringeFollower) and (narrower := follower.restart_on_common_range(len(readings))):
         return _track_series(series, feature, narrower)
     time_s, place_mm, file_notices = series.times_and_positions(labels)
     tracked = TrackedSeries(
         feature, [label.name for label in labels], time_s, place_mm, readings, first_and_last
     )
-    headline = follower.facts if isinstance(follower, FringeFollower) else {}
+    headline = follower.result_keys if isinstance(follower, FringeFollower) else {}
     notices = [*follower.notices(), *file_notices, *reading_notices]
     return series.paths, present_series(tracked, headline) + Presentation(notices=notices)
 

@@ -42,7 +42,7 @@ def check(spec: SpecLike) -> Result:
     """
     loaded = as_spec(spec)
     _stages(loaded).check(loaded)
-    return Result._of(Origin(Presentation(), loaded.title, loaded))
+    return Result._from_origin(Origin(Presentation(), loaded.title, loaded))
 
 
 def _solve_spec(spec: Spec, resources: Resources) -> results.SpecResult:
@@ -50,7 +50,7 @@ def _solve_spec(spec: Spec, resources: Resources) -> results.SpecResult:
     stages.check(spec)
     with single_blas_thread():
         solution = stages.solve(spec, resources)
-        return KINDS[spec.kind].result._of(
+        return KINDS[spec.kind].result._from_origin(
             Origin(stages.present(solution), spec.title, spec, solution=solution)
         )
 

@@ -114,9 +114,9 @@ def _solve_point(spec: Spec, point: Point) -> Row:
         "status": presentation.status,
         "summary": values_of(presentation.headline),
         "forms": {
-            key: (one.name, one.unit, one.digits, one.places) for key, one in presentation.headline.items()
+            key: (one.name, one.unit, one.digits, one.decimals) for key, one in presentation.headline.items()
         },
-        "warnings": presentation.warnings,
+        "warnings": presentation.notice_records,
         **{key: presentation.data[key] for key in _STORED_KEYS if key in presentation.data},
     }
 

@@ -298,7 +298,7 @@ def _build_columns(
             both = " and ".join(clash)
             fault = 0, f"its unit is given as both {both}. Keep the one that its numbers are in."
         label = cell_at(header.labels, index)
-        columns.append(Column(heading, label, column, parsed.values, fault, parsed.doubt, follows_gap))
+        columns.append(Column(heading, label, column, parsed.values, fault, parsed.ambiguity, follows_gap))
         notes += [parsed.note] if parsed.note else []
         follows_gap = False
     return tuple(columns), list(dict.fromkeys(notes))[:10]

@@ -89,7 +89,7 @@ class ParsedColumn:
     unit: str = ""
     fault: tuple[int, str] | None = None
     note: str | None = None
-    doubt: MarkAmbiguity | None = None
+    ambiguity: MarkAmbiguity | None = None
 
 
 def is_number(cell: str) -> bool:
@@ -180,8 +180,8 @@ def _parse_by_cell(
     all_marks = marks | column_marks
     for rows in ambiguous_rows:
         resolved = _resolve_mark(parsed.values, np.array(rows), digits[rows[0]], all_marks, separator)
-        if len(ambiguous_rows) > 1 and resolved.doubt:
-            return ParsedColumn(values, fault=resolved.doubt.fault)
+        if len(ambiguous_rows) > 1 and resolved.ambiguity:
+            return ParsedColumn(values, fault=resolved.ambiguity.fault)
         parsed = replace(resolved, note=" ".join(filter(None, (parsed.note, resolved.note))) or None)
     return replace(parsed, unit=next(iter(units), ""))
 
@@ -231,11 +231,11 @@ def _resolve_mark(
     is_corroborated = bool(marks) or separator == ","
     ambiguity = MarkAmbiguity(int(rows[0]), example, values, thousands, is_undecided, is_corroborated)
     if role is None:
-        return ParsedColumn(values, fault=ambiguity.fault, doubt=ambiguity)
+        return ParsedColumn(values, fault=ambiguity.fault, ambiguity=ambiguity)
     note = None if (mark, role) == (".", "decimal") else ambiguity.note(role)
     if role == "thousands":
-        return ParsedColumn(thousands, note=note, doubt=replace(ambiguity, is_undecided=False))
-    return ParsedColumn(values, note=note, doubt=ambiguity)
+        return ParsedColumn(thousands, note=note, ambiguity=replace(ambiguity, is_undecided=False))
+    return ParsedColumn(values, note=note, ambiguity=ambiguity)
 
 
 def _is_monotonic(values: Floats) -> bool:

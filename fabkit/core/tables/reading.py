@@ -38,7 +38,7 @@ def read_table(file: InputFile) -> Table:
 
 def _with_skipped(table: Table, notes: tuple[str, ...]) -> Table:
     """Return the table with further notes about parts of the file that were skipped."""
-    return replace(table, notes=table.notes + notes, passed_over=table.passed_over + notes)
+    return replace(table, notes=table.notes + notes, skip_notes=table.skip_notes + notes)
 
 
 def read_tables(file: InputFile) -> list[Table]:
@@ -130,7 +130,7 @@ def _check_last_number(table: Table) -> None:
     *above, last = (len(re.sub(r"^[^.,]*", "", cell)) for cell in cells)
     if len(above) >= 20 and len(set(above)) == 1 and last < above[0]:
         raise InputError(
-            f"{table.where(-1)}: the file seems cut short inside its last number. "
+            f"{table.location(-1)}: the file seems cut short inside its last number. "
             "Copy it again, or end it with a line break if it is whole."
         )
 
@@ -150,13 +150,13 @@ def _join_blocks(blocks: list[Table]) -> Table:
         for heading in block.headings
     }
     if len(headings) * len(lines) > MAX_CELLS or is_repeated or len(scales) > len(headings):
-        raise InputError(f"{blocks[1].where(0)}: a second table starts here. Keep one table in the file.")
+        raise InputError(f"{blocks[1].location(0)}: a second table starts here. Keep one table in the file.")
     notes = [note for block in blocks for note in block.notes]
     notes.append(f"Joined {len(blocks)} blocks of rows, each under its own headings.")
     columns = tuple(_join_column(blocks, heading) for heading in headings.values())
-    skipped = tuple(dict.fromkeys(note for block in blocks for note in block.passed_over))
+    skipped = tuple(dict.fromkeys(note for block in blocks for note in block.skip_notes))
     unique_notes = tuple(dict.fromkeys(notes))
-    return replace(first, columns=columns, lines=lines, notes=unique_notes, passed_over=skipped)
+    return replace(first, columns=columns, lines=lines, notes=unique_notes, skip_notes=skipped)
 
 
 def _join_column(blocks: list[Table], heading: str) -> Column:

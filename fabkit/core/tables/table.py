@@ -27,7 +27,7 @@ class Column:
     """NaN where a cell is blank, undefined or not a number."""
     fault: tuple[int, str] | None = None
     """The first row that is not a number or is ambiguous, and the error to give if the column is used."""
-    doubt: MarkAmbiguity | None = None
+    ambiguity: MarkAmbiguity | None = None
     """Both readings of the column, if it has numbers such as 2.950 whose mark may group thousands."""
     follows_gap: bool = False
     """Whether an empty column stands between it and the one before."""
@@ -41,7 +41,7 @@ class Column:
         return 2 * sum(map(is_number, cells)) < len(cells)
 
     @property
-    def counts_up(self) -> bool:
+    def is_row_counter(self) -> bool:
         """Whether the values are 1, 2, 3, … or 0, 1, 2, …, as row numbers are."""
         return bool(self.values[0] in (0, 1) and np.all(np.diff(self.values) == 1))
 
@@ -64,7 +64,7 @@ class Table:
     """The lines above the headings."""
     notes: tuple[str, ...] = ()
     """A message for every inference that was made, and for everything that was skipped."""
-    passed_over: tuple[str, ...] = ()
+    skip_notes: tuple[str, ...] = ()
     """The subset of the notes that report skipped rows or sheets."""
     sheet: str = ""
     """The sheet's name, if it is one of several."""
@@ -81,7 +81,7 @@ class Table:
         """The notes as notices for a result."""
         return tuple(Notice("table-read", f"{self.name}: {note}") for note in self.notes)
 
-    def where(self, row: int) -> str:
+    def location(self, row: int) -> str:
         """Return the location of a row for a message, such as "runs.csv, line 7"."""
         return f"{self.name}, line {self.lines[row]}"
 
@@ -109,10 +109,12 @@ class Table:
         """Return the index that `find` gives, or raise `InputError` if there is no such column."""
         index = self.find(*names)
         if index is None:
-            raise self.missing(repr(names[0]), "Add it, with its values in the unit that its name states.")
+            raise self.missing_column_error(
+                repr(names[0]), "Add it, with its values in the unit that its name states."
+            )
         return index
 
-    def missing(self, what: str, advice: str) -> InputError:
+    def missing_column_error(self, what: str, advice: str) -> InputError:
         """Return the error for a missing column, which lists the first 12 headings."""
         present = ", ".join(excerpt(text, 40) for text in self.headings[:12] if text)
         state = f"Its headings are {present}" if present else "It has no row of headings"
@@ -122,7 +124,7 @@ class Table:
         """Return a column's name for a message: its quoted heading, or else its number counted from 1."""
         return excerpt(self.columns[index].heading) if self.columns[index].heading else str(index + 1)
 
-    def unused(self, used: Iterable[int | None]) -> tuple[Notice, ...]:
+    def unused_notices(self, used: Iterable[int | None]) -> tuple[Notice, ...]:
         """Return a notice that names up to 20 numeric columns that are not in `used`, or no notice."""
         others = sorted(set(range(len(self.columns))) - set(used))
         unused = [index for index in others if self.columns[index].has_numbers]
@@ -134,7 +136,7 @@ class Table:
         which = f"Column {names} is" if len(unused) == 1 else f"Columns {names} are"
         return (Notice("column-unused", f"{self.name}: {which} not used."),)
 
-    def settled(self, index: int, min_size: float, max_size: float) -> "Table":
+    def resolve_marks(self, index: int, min_size: float, max_size: float) -> "Table":
         """Return the table with a column's ambiguous numbers, such as 2.950, resolved by their expected size.
 
         If exactly one reading puts their magnitudes between `min_size` and `max_size`, it is chosen.
@@ -142,7 +144,7 @@ class Table:
         `numbers` refuses it.
         """
         column = self.columns[index]
-        if (ambiguity := column.doubt) is None:
+        if (ambiguity := column.ambiguity) is None:
             return self
         readings = {"decimal": ambiguity.as_decimal, "thousands": ambiguity.as_thousands}
         is_ambiguous = ambiguity.as_thousands != ambiguity.as_decimal
@@ -164,7 +166,7 @@ class Table:
             column = replace(column, values=values, fault=None)
         return replace(self, columns=(*self.columns[:index], column, *self.columns[index + 1 :]), notes=notes)
 
-    def agreed(self, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
+    def merge_columns(self, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
         """Return one quantity that several columns give in different units, after checking that they agree.
 
         `scales` maps each column's index to the factor that converts it to the wanted unit. The column in the
@@ -187,7 +189,7 @@ class Table:
                     f"{self.title(at)} is {self.columns[at].values[row]:g}" for at in sorted((first, index))
                 )
                 raise InputError(
-                    f"{self.where(row)}: {one}, but {other}. Give one column that holds the whole value; "
+                    f"{self.location(row)}: {one}, but {other}. Give one column that holds the whole value; "
                     "if these are its parts, add them up."
                 )
             values = np.where(np.isnan(values), other_values, values)
@@ -223,7 +225,7 @@ class Table:
         return row, f"{excerpt(cell) if cell else 'a blank'} is not a number. Fill it in."
 
     def _fault_error(self, index: int, fault: tuple[int, str]) -> InputError:
-        return InputError(f"{self.where(fault[0])}, column {self.title(index)}: {fault[1]}")
+        return InputError(f"{self.location(fault[0])}, column {self.title(index)}: {fault[1]}")
 
 
 def heading_key(heading: str) -> str:

@@ -74,11 +74,11 @@ def _convergence_notices(solved: SolvedCell) -> Iterator[Notice]:
 
 def _path_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
     """Warn, for each kind of gap, of the widest that looks wider on the path than it is over the zone."""
-    if not diagram.path.joined or solved.spec.periodicity != "crystal":
+    if not diagram.path.continuous or solved.spec.periodicity != "crystal":
         return
 
     def path_width(below: dict[Polarization, int]) -> float:
-        return gap_midgap_ratio(*diagram.apparent_edges(below))
+        return gap_midgap_ratio(*diagram.edges_on_path(below))
 
     path_gaps: dict[str, list[dict[Polarization, int]]] = {}
     for polarization, frequencies in diagram.frequencies.items():
@@ -93,9 +93,9 @@ def _path_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
                 verdict = f"it is {actual:.1%}" if actual else "there is none"
                 yield Notice(
                     "path-misleads",
-                    f"The drawn path suggests a {kind} gap of {apparent:.1%} (bands {band_pair_label(below)}), "
-                    f"but over the whole zone {verdict}. The gaps that are listed and shaded are the true "
-                    "ones.",
+                    f"The drawn path suggests a {kind} gap of {apparent:.1%} (bands "
+                    f"{band_pair_label(below)}), but over the whole zone {verdict}. The gaps that are listed "
+                    "and shaded are the true ones.",
                 )
                 break
 

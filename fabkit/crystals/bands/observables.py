@@ -109,7 +109,7 @@ def _bands_over_zone(solved: SolvedCell, polarization: Polarization) -> tuple[Fl
     if solved.dispersion is None:
         return k_points, uncorrected
     # The dispersion correction is costly, so k-points that are equivalent by symmetry share one.
-    folded = bands.folded(k_points.reshape(-1, 2))[0]
+    folded = bands.fold(k_points.reshape(-1, 2))[0]
     _, distinct, copies = np.unique(folded.round(9) @ (1, 1j), return_index=True, return_inverse=True)
     corrected = solved.correct(polarization, folded[distinct], uncorrected.reshape(len(folded), -1)[distinct])
     return k_points, corrected[copies].reshape(uncorrected.shape)

@@ -130,7 +130,7 @@ def solve_to_scale(spec: LatticeSpec) -> SolvedCell:
                 f"This crystal has no {requested_gap_kind(spec)} gap in its first {spec.bands.count} bands "
                 f"to centre on {wavelength_nm:g} nm. {advice}"
             )
-        residual_nm = wavelength_nm * solved.target_gap.middle - period_nm
+        residual_nm = wavelength_nm * solved.target_gap.midgap - period_nm
         if is_scale_invariant or abs(residual_nm * (1 + 1 / slope)) < spec.bands.accuracy / 4 * period_nm:
             return replace(solved, period_nm=period_nm + residual_nm)
         period_nm -= residual_nm / slope
@@ -180,7 +180,7 @@ def coarse_midgap(spec: LatticeSpec, period_nm: float, wavelength_nm: float) -> 
     polarizations = gap_polarizations(requested_gap_kind(spec) or "complete")
     solved = solve_cell(spec, period_nm, wavelength_nm, settings, polarizations)
     if solved.target_gap:
-        return solved.target_gap.middle
+        return solved.target_gap.midgap
     corners = zone_corners(solved.cell.reciprocal) if spec.periodicity == "crystal" else AXIAL_ZONE_EDGE
     band_top = np.fmax.reduce(next(iter(solved.crystal.bands.values())).frequencies(corners)[:, 0])
     return period_nm / wavelength_nm if np.isnan(band_top) else float(band_top)

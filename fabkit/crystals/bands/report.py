@@ -48,14 +48,14 @@ def panel_grid(figure: "Figure", count: int, max_columns: int = PANEL_COLUMNS) -
 
 def _label_path_axis(axes: "Axes", path: KPath) -> Floats:
     """Label the horizontal axis with the path's k-points, and return the position of each on that axis."""
-    x = path.distances if path.joined else np.arange(len(path.reduced), dtype=float)
-    if path.joined or len(x) <= _MAX_TICKS:
+    x = path.distances if path.continuous else np.arange(len(path.reduced), dtype=float)
+    if path.continuous or len(x) <= _MAX_TICKS:
         crowded = sum(map(len, path.labels.values())) > 50
         axes.set_xticks(x[list(path.labels)], list(path.labels.values()), rotation=45 if crowded else 0)
         axes.grid(axis="x", color="0.8")
     else:
         axes.set_xlabel("k-point, counted from 0")
-    axes.margins(x=0 if path.joined else 0.05)
+    axes.margins(x=0 if path.continuous else 0.05)
     return x
 
 
@@ -65,7 +65,7 @@ def draw_band_diagram(solved: SolvedCell, diagram: BandDiagram, figure: "Figure"
     panels = figure.subplot_mosaic("BC;BZ" if periodicity == "crystal" else "BC", width_ratios=(2.6, 1))
     axes, path = panels["B"], diagram.path
     x = _label_path_axis(axes, path)
-    style = "-" if path.joined else "_"
+    style = "-" if path.continuous else "_"
     for polarization, frequencies in diagram.frequencies.items():
         colour = KIND_COLOURS[polarization]
         lines = axes.plot(x, frequencies, style, color=colour, linewidth=1.2, markersize=14)
@@ -85,7 +85,7 @@ def draw_band_diagram(solved: SolvedCell, diagram: BandDiagram, figure: "Figure"
     top = 1.02 * highest or 1.0
     if light_line is not None:
         axes.plot(x, light_line, f"k{style}", linewidth=1.2, label="light line")
-        is_filled = [path.joined] * len(x)
+        is_filled = [path.continuous] * len(x)
         axes.fill_between(x, light_line, top, where=is_filled, color="0.5", alpha=0.2, linewidth=0)
     y_label = f"Frequency a/λ, with a = {period_nm:.6g} nm" if period_nm else "Frequency a/λ"
     axes.set(ylim=(0, top), ylabel=y_label)
@@ -133,11 +133,11 @@ def _draw_cell(axes: "Axes", cell: Cell, is_beam: bool) -> None:
 def _draw_zone(axes: "Axes", solved: SolvedCell, path: KPath) -> None:
     """Draw the first Brillouin zone, the path, and the copy of the irreducible zone that holds the path."""
     bands, reciprocal = solved.crystal.bands["TE"], solved.cell.reciprocal
-    _, (rotation,) = bands.folded(path.cartesian.mean(axis=0)[None])
+    _, (rotation,) = bands.fold(path.cartesian.mean(axis=0)[None])
     wedge = zone_corners(reciprocal, bands.symmetry.rotations) @ rotation
     axes.fill(*wedge.T, color="#009e73", alpha=0.25, linewidth=0)
     axes.fill(*zone_corners(reciprocal).T, fill=False, edgecolor="0.4")
-    axes.plot(*path.cartesian.T, "k-" if path.joined else "k.", linewidth=1)
+    axes.plot(*path.cartesian.T, "k-" if path.continuous else "k.", linewidth=1)
     named_points = {label: index for index, label in path.labels.items() if len(label) < 3}
     for label, index in named_points.items():
         axes.annotate(label, tuple(path.cartesian[index]), xytext=(3, 3), textcoords="offset points")
@@ -150,10 +150,10 @@ def draw_group_velocities(path: KPath, velocities: Mapping[Polarization, Floats]
     """Draw the magnitude of `velocities` (k-points, bands, 2) along the path, one panel per polarisation."""
     for axes, (name, vectors) in zip(figure.subplots(1, 2, sharey=True), velocities.items(), strict=True):
         x = _label_path_axis(axes, path)
-        lines = axes.plot(x, np.linalg.norm(vectors, axis=2), "-" if path.joined else "o")
+        lines = axes.plot(x, np.linalg.norm(vectors, axis=2), "-" if path.continuous else "o")
         axes.set(title=KIND_LABELS[name], ylabel="Group velocity / c")
         axes.label_outer()
-        for line in lines[7:] if path.joined else ():  # The colours repeat after seven bands.
+        for line in lines[7:] if path.continuous else ():  # The colours repeat after seven bands.
             line.set_linestyle("--")
     labels = [f"band {number}" for number in range(1, min(len(lines), 14) + 1)]
     figure.legend(lines[:14], labels, loc="outside right upper", frameon=False)

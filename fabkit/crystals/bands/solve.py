@@ -118,7 +118,7 @@ class SolvedCell:
         """Return the a/λ of the denser cladding's light line at each k-point, or None without a slab."""
         if self.film is None:
             return None
-        wavenumbers = np.hypot(*next(iter(self.crystal.bands.values())).folded(k_points)[0].T)
+        wavenumbers = np.hypot(*next(iter(self.crystal.bands.values())).fold(k_points)[0].T)
         lines = []
         for side, epsilon in (("above", self.film.above), ("below", self.film.below)):
             line = wavenumbers / math.sqrt(epsilon)

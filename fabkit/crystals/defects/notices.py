@@ -95,8 +95,10 @@ def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal
     rows = min(around.rows for around in surroundings)
     changes = geometry.changes.items()
     removed_holes = sum(row == 0 and column >= 0 and not change.scale for (column, row), change in changes)
-    first_hole = geometry.lattice_point(removed_holes or int(not geometry.offset), 0)[0] + geometry.spread[0]
-    first_row = geometry.row_height + geometry.spread[1]
+    first_hole = (
+        geometry.lattice_point(removed_holes or int(not geometry.offset), 0)[0] + geometry.lattice_shift[0]
+    )
+    first_row = geometry.row_height + geometry.lattice_shift[1]
     directions = [
         ("holes at each end", columns, geometry.pitch, first_hole, "width_um"),
         ("rows on each side", rows, geometry.row_height, first_row, "height_um"),
@@ -104,8 +106,10 @@ def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal
     leakage, shortfalls, keys = 0.0, [], []
     for tail, (noun, count, spacing, start, key) in zip(main.mode.tails, directions, strict=True):
         if tail is not None:
-            leakage += 2 * tail.leak(start + count * spacing)
-            needed = math.ceil((tail.reach(_NOTABLE_LOSS_FRACTION / 4 * intrinsic_loss) - start) / spacing)
+            leakage += 2 * tail.edge_loss(start + count * spacing)
+            needed = math.ceil(
+                (tail.distance_for_loss(_NOTABLE_LOSS_FRACTION / 4 * intrinsic_loss) - start) / spacing
+            )
             if needed > count:
                 shortfalls.append(f"{count} {noun}, and needs about {needed}")
                 keys.append(f"mask.{key}")
@@ -141,7 +145,9 @@ def _coupling_notices(main: DefectMode, spec: LatticeSpec) -> Iterator[Notice]:
         columns = math.nan if other.is_waveguide else abs(other.column - defect.column) - half_length
         distances = columns * geometry.pitch, abs(other.row - defect.row) * geometry.row_height
         tails = zip(main.mode.tails, distances, strict=True)
-        fractions = [tail.at(distance) for tail, distance in tails if tail and not math.isnan(distance)]
+        fractions = [
+            tail.fraction_at(distance) for tail, distance in tails if tail and not math.isnan(distance)
+        ]
         fraction = min(fractions, default=0.0)
         if other.is_waveguide and not defect.is_waveguide:
             coupling, effect = fraction, "a lower Q."

@@ -55,7 +55,7 @@ def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: 
                 headline[key] = Readout(value, _SENSITIVITY_NAMES[key], "nm", 2)
     if mask_wavelength_nm is not None:
         name = "Wavelength on the mask's grid"
-        headline["mask_wavelength_nm"] = Readout(_none_if_nan(mask_wavelength_nm), name, "nm", places=1)
+        headline["mask_wavelength_nm"] = Readout(_none_if_nan(mask_wavelength_nm), name, "nm", decimals=1)
     return presentation + Presentation(headline=headline)
 
 
@@ -262,7 +262,7 @@ def _format_value(value: float | None, error: float | None) -> str:
 
 def _field_picture(name: str, caption: str, modes: Sequence[DefectMode], in_depth: bool) -> Picture:
     """Return a figure with a panel for each mode's field. A long, narrow field takes a whole row."""
-    field = modes[0].mode.picture
+    field = modes[0].mode.profile
     columns = min(len(modes), 1 if field.x[-1] > 3 * field.y[-1] else PANEL_COLUMNS)
     aspect_ratio = (field.z if in_depth else field.y)[-1] / field.x[-1]
     row_height = 0.7 + min(aspect_ratio * _FIGURE_WIDTH / columns, 4)
@@ -275,7 +275,7 @@ def _draw_fields(modes: Sequence[DefectMode], columns: int, in_depth: bool, figu
     from matplotlib.collections import PolyCollection
 
     for axes, mode in zip(panel_grid(figure, len(modes), columns), modes, strict=True):
-        field, supercell = mode.mode.picture, mode.mode.setting
+        field, supercell = mode.mode.profile, mode.mode.discretization
         position = f"{mode.wavelength_nm:.1f} nm" if mode.model.period_nm else f"a/λ = {mode.frequency:.4f}"
         axes.set_title(f"{mode.label}, {position}", fontsize=9)
         axes.set(xlabel="x", ylabel="z" if in_depth else "y")

@@ -249,7 +249,7 @@ def host_gaps(solved: SolvedCell) -> dict[Polarization, Gap]:
 def _default_polarization(spec: LatticeSpec, period_nm: float | None, wavelength_nm: float) -> Polarization:
     """Return TM for a 2D crystal of rods, and TE for holes, nanobeams and gratings."""
     cell = cell_of(spec, period_nm, wavelength_nm)
-    return "TM" if spec.periodicity == "crystal" and motif_of(cell).host == cell.epsilons[0] else "TE"
+    return "TM" if spec.periodicity == "crystal" and motif_of(cell).host_epsilon == cell.epsilons[0] else "TE"
 
 
 def solve_defects(solved: SolvedCell) -> DefectModes:

@@ -145,7 +145,7 @@ def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: flo
 def check_size(structure: DefectStructure, window: Window, index: int) -> None:
     """Raise InputError if the supercell for modes in the a/λ range `window` would not fit in memory."""
     supercell = initial_discretizations(structure, window)[0]
-    if not replace(supercell, resolution=FALLBACK_RESOLUTION).fits(sum(window) / 2):
+    if not replace(supercell, resolution=FALLBACK_RESOLUTION).fits_memory(sum(window) / 2):
         symmetry = "" if all(structure.geometry.mirrors) else ", or make it symmetric in x and y"
         raise InputError(
             f"defects.{index} is too large to solve: it needs {supercell.columns} × {supercell.rows} sites, "

@@ -112,7 +112,7 @@ def _coarse_mode_frequency(solved: SolvedCell) -> float:
             clusters = [cluster for _, in_sector in guess_modes(structure, window) for cluster in in_sector]
     frequencies = np.concatenate([[], *(cluster.frequencies for cluster in clusters)])
     if not len(frequencies):
-        return gap.middle
+        return gap.midgap
     if not structure.is_beam:
         return float(frequencies.min())
     # A nanobeam's fundamental mode has the smallest volume, and so the highest peak of energy density.
@@ -144,7 +144,9 @@ def _wavelength_at(main: DefectMode, period_nm: float, extra_solid_nm: float) ->
     derivatives = {key: np.ravel(values)[-1] for key, values in main.mode.derivatives.items()}
     period_ratio = period_nm / model.period_nm
     guess = period_ratio ** derivatives["period"] * math.exp(derivatives["edge"] * extra_solid_nm)
-    ratio = main.mode.anchor.ratio(model.structure_at(period_nm, extra_solid_nm=extra_solid_nm), guess)
+    ratio = main.mode.reference.frequency_ratio(
+        model.structure_at(period_nm, extra_solid_nm=extra_solid_nm), guess
+    )
     # The dispersion is tabulated in units of the solved period, so the frequency is converted to them.
     frequency = np.ravel(main.solved_frequencies)[-1] * ratio / period_ratio
     return float(model.period_nm / correct_frequencies(frequency, derivatives, main.dispersion))

@@ -112,7 +112,7 @@ class Chip:
         """The initial value of each of `parameters`."""
         return [parameter.start for parameter in self.parameters]
 
-    def fitted(self, index: int, values: Sequence[float]) -> LatticeSpec:
+    def fitted_spec(self, index: int, values: Sequence[float]) -> LatticeSpec:
         """Return the spec of device `index`, with `values` in place of the chip's free parameters."""
         by_label = {parameter.label: value for parameter, value in zip(self.parameters, values, strict=False)}
         parameters = self._device_parameters[index]
@@ -122,9 +122,9 @@ class Chip:
         ]
         return with_values(self.devices[index].spec, renamed, [by_label[free.label] for free in parameters])
 
-    def made(self, index: int, values: Sequence[float]) -> LatticeSpec:
+    def fabricated_spec(self, index: int, values: Sequence[float]) -> LatticeSpec:
         """Return device `index` as fabricated: with these `values`, its own period and bias, and no mask."""
-        device, spec = self.devices[index], self.fitted(index, values)
+        device, spec = self.devices[index], self.fitted_spec(index, values)
         edge_error_nm = value_of(spec.edge_error_nm or 0.0) + device.extra_solid_nm
         shapes = tuple(_scale_shape(shape, device.period_ratio) for shape in spec.shapes)
         return at_period(unchecked_copy(spec, edge_error_nm=edge_error_nm, shapes=shapes), device.period_nm)

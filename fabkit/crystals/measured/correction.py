@@ -62,10 +62,10 @@ def correct_design(
 
     The film and the materials keep their fitted values, and the shapes are drawn at their designed sizes.
     """
-    given, fitted = chip.devices[index].spec, chip.fitted(index, values)
+    given, fitted = chip.devices[index].spec, chip.fitted_spec(index, values)
     edge_error_nm = value_of(fitted.edge_error_nm or 0.0)
     fabricated = unchecked_copy(fitted, edge_error_nm=None)
-    design = unchecked_copy(chip.fitted(index, chip.start), edge_error_nm=None)
+    design = unchecked_copy(chip.fitted_spec(index, chip.start), edge_error_nm=None)
     sizes = [parameter for parameter in free_parameters(given) if all(map(_is_shape_size, parameter.paths))]
     corrected = with_values(fabricated, sizes, [size.start for size in sizes])
     notices = [

@@ -44,7 +44,7 @@ class ChipFit:
     sweeps: SweepComparison | None
     """The measured features beside the simulated ones, or None for spectra from above."""
     notices: Sequence[Notice]
-    shifts: Sequence[ShiftFunction] = ()
+    shift_functions: Sequence[ShiftFunction] = ()
     """How to find each device's wavelength shifts. It is empty if the fit is too poor to correct a mask."""
 
 
@@ -62,12 +62,12 @@ def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool
             if spectrum.device == index
         ]
         span_nm = np.min(ends), np.max(ends)
-        start = chip.made(index, chip.start)
+        start = chip.fabricated_spec(index, chip.start)
         truncations.append(choose_truncation(start, device.period_nm, fine=fine, span_nm=span_nm))
 
     def samples(values: Sequence[float]) -> list[LatticeSample]:
         return [
-            LatticeSample(chip.made(index, values), device.period_nm, truncations[index])
+            LatticeSample(chip.fabricated_spec(index, values), device.period_nm, truncations[index])
             for index, device in enumerate(chip.devices)
         ]
 
@@ -91,7 +91,7 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
     restarted = [replace(parameter, start=value) for parameter, value in starts]
     model = replace(model_from_above(chip, observations), parameters=restarted)
     estimate = fit(model, observations, free_scale=free_scale, effort=DESCENT)
-    estimate = replace(estimate, parameters=coarse.parameters, rivals=coarse.rivals)
+    estimate = replace(estimate, parameters=coarse.parameters, competing_minima=coarse.competing_minima)
     notices = list(degeneracy_notices(estimate))
     if is_poor(estimate) or _edge_error_is_undetermined(estimate):
         return ChipFit(estimate, None, [*notices, _UNCORRECTED])
@@ -107,7 +107,7 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
             "The film's thickness is not fitted too, so any error in it, or in an index, counts as one of "
             "the edges.",
         )
-    elif max(estimate.uncertainty.inflation) > 3 and estimate.rms > 1e-3:
+    elif max(estimate.uncertainty.variance_inflation) > 3 and estimate.rms > 1e-3:
         # Residuals that are this correlated, and above 0.1%, point to a systematic error of the model.
         notices += _effective_error_notices(
             estimate, "The model leaves part of the spectrum unexplained, such as that of sloping walls."
@@ -123,7 +123,9 @@ def feature_simulator(chip: Chip, devices: Sequence[int], sweeps: Sequence[Sweep
     near_nm = _center_wavelength_nm(sweeps)
 
     def simulate(values: Sequence[float]) -> list[list[SimulatedFeature]]:
-        solved = {index: simulate_features(chip.made(index, values), near_nm) for index in set(devices)}
+        solved = {
+            index: simulate_features(chip.fabricated_spec(index, values), near_nm) for index in set(devices)
+        }
         return [solved[index] for index in devices]
 
     return simulate
@@ -154,10 +156,10 @@ def fit_along(
     comparison = SweepComparison(names, sweeps, estimate.simulated)
     notices = list(parameter_notices(estimate, "a device that responds to it differently"))
     notices += degeneracy_notices(estimate)
-    if is_poor_fit := estimate.misfit > _POOR_MISFIT:
+    if is_poor_fit := estimate.normalized_rms > _POOR_MISFIT:
         message = (
-            f"The best fit misses the features by {estimate.misfit:.1f} times their uncertainty, so its "
-            "values mean little. Check that each spec is that of its device, and free the thickness."
+            f"The best fit misses the features by {estimate.normalized_rms:.1f} times their uncertainty, so "
+            "its values mean little. Check that each spec is that of its device, and free the thickness."
         )
         notices.append(Notice("poor-fit", message))
     is_doubtful = all(match.measured.near_noise for match in estimate.matches if match.simulated)

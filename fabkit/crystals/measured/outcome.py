@@ -46,14 +46,14 @@ def chip_outcome(chip: Chip, fit: ChipFit, drawn_period_nm: Mapping[int, float])
     if fit.estimate is None:
         return ChipOutcome()
     values = fit.estimate.values.tolist()
-    fitted = [chip.made(index, values) for index in range(len(chip.devices))]
-    if not fit.shifts:
+    fitted = [chip.fabricated_spec(index, values) for index in range(len(chip.devices))]
+    if not fit.shift_functions:
         return ChipOutcome(fitted)
     first_devices: dict[int, int] = {}
     for index, device in enumerate(chip.devices):
         first_devices.setdefault(id(device.spec), index)
     corrections = [
-        correct_design(chip, index, values, fit.shifts[index], drawn_period_nm[key])
+        correct_design(chip, index, values, fit.shift_functions[index], drawn_period_nm[key])
         for key, index in first_devices.items()
     ]
     return ChipOutcome(fitted, corrections)
@@ -72,7 +72,7 @@ def present_chip_fit(fit: ChipFit) -> Presentation:
     return presentation + Presentation(
         notices=fit.notices,
         finding=presentation.finding or "The spectra hold nothing to fit.",
-        outcome="" if fit.shifts else "No mask is corrected.",
+        outcome="" if fit.shift_functions else "No mask is corrected.",
     )
 
 
@@ -91,8 +91,8 @@ def present_outcome(outcome: ChipOutcome, copy_names: dict[InputFile, str]) -> P
     files = Presentation(files=lambda: {name: toml_bytes(spec, copy_names) for name, spec in specs.items()})
     if not corrections:
         return files
-    bias = Readout(corrections[0].bias_nm, "Bias of the next mask", "nm", places=1)
-    period = Readout(corrections[0].period_nm, "Period of the next mask", "nm", places=1)
+    bias = Readout(corrections[0].bias_nm, "Bias of the next mask", "nm", decimals=1)
+    period = Readout(corrections[0].period_nm, "Period of the next mask", "nm", decimals=1)
     headline = {"corrected_bias_nm": bias, "corrected_period_nm": period}
     notices = [notice for correction in corrections for notice in correction.notices]
     others = "; the other devices' files are numbered" if len(corrections) > 1 else ""

@@ -116,7 +116,7 @@ def _gradient_ascent(
     the second, and the softness of the gap's edges from 0.02 to 0.005. With a `threshold`, the grey values
     are pushed away from it with growing force, towards 0 or 1.
     """
-    modes = scorer.read(grey[orbits.labels])
+    modes = scorer.solve(grey[orbits.labels])
     momentum, mean_square = np.zeros((2, len(grey)))
     for step in range(1, steps):
         fraction = step / steps
@@ -130,7 +130,7 @@ def _gradient_ascent(
         step_size = step_sizes[0] * (step_sizes[1] / step_sizes[0]) ** fraction
         grey = np.clip(grey + step_size * 1.5 * direction, 0, 1)
         scorer.epsilons = scorer.problem.epsilons(modes.middle)
-        modes = scorer.read(grey[orbits.labels], modes)
+        modes = scorer.solve(grey[orbits.labels], modes)
     return modes
 
 
@@ -238,7 +238,7 @@ def _anneal_flips(
     orbits = orbits_of(problem.lattice, start.symmetry, start.size, start.centre)
     bits = orbits.bits(start.solid)
     while True:  # The period, and with it the design rules in pixels, follows from the gap.
-        best = current = scorer.read(bits[orbits.labels].astype(float))
+        best = current = scorer.solve(bits[orbits.labels].astype(float))
         rules = rules_at(problem, orbits, current.middle)
         if rules.allows(bits):
             break
@@ -259,7 +259,7 @@ def _anneal_flips(
             proposer = _MoveProposer(scorer.flips(current), rules, bits, rng)
             continue
         seen.add(trial.tobytes())
-        modes = scorer.read(trial[orbits.labels].astype(float), current)
+        modes = scorer.solve(trial[orbits.labels].astype(float), current)
         if modes.width < current.width - allowed_loss:
             continue
         new_rules = rules_at(problem, orbits, modes.middle)

@@ -73,7 +73,9 @@ def check(spec: PixelSearchSpec) -> None:
         return
     # No band lies much above its frequency in empty space, where the nth band reaches a/λ ≈ 0.7 √n.
     period_nm = problem.period_at(min(problem.max_frequency, 0.7 * spec.below_band**0.5))
-    needed_nm = problem.process.mask.grid_nm * (problem.process.least("solid") + problem.process.least("air"))
+    needed_nm = problem.process.mask.grid_nm * (
+        problem.process.min_size("solid") + problem.process.min_size("air")
+    )
     assert period_nm is not None
     if needed_nm > period_nm:
         raise InputError(
@@ -128,7 +130,7 @@ def _run_search(
         contenders = [start, *_verify_all(problem, [] if cell == start else [cell], tally)]
         winner = max(contenders, key=lambda candidate: (is_fabricable(problem, candidate), candidate.width))
         tally.best = max(best, winner.width)
-        tally.note("interior", winner.width)
+        tally.record("interior", winner.width)
         cells = [winner, *cells]
     return cells, []
 

@@ -121,7 +121,7 @@ def optimize_interior(
             new = [flips for flips in dict.fromkeys(trials) if flips not in scores]
             designs = [design_with(flips) for flips in new[: MAX_INTERIORS - len(scores)]]
             scores.update(zip(new, tally.score("interior", partial(score, cell), designs, 8), strict=False))
-            tally.note("interior")
+            tally.record("interior")
             update(len(scores), "")
             return max(scores, key=scores.__getitem__, default=())
 
@@ -152,4 +152,4 @@ def screening_fitness(problem: PixelProblem, template: Candidate, bits: Bools) -
     cell = replace(template, pixels=pixel_text(solid), edges=None)
     if not is_fabricable(problem, cell):
         return -math.inf
-    return scorer_for(problem, cell).read(solid.astype(float)).width
+    return scorer_for(problem, cell).solve(solid.astype(float)).width

@@ -189,7 +189,7 @@ class _Pass:
             results.append(Sketch(**record) if task is _sketch else Candidate.from_json(record))
             tally.evaluations += evaluations
             tally.best = max(tally.best, results[-1].width if is_valid else -math.inf)
-            tally.note(stage, results[-1].width)
+            tally.record(stage, results[-1].width)
             done = min(max(tally.evaluations / self.total, self._time_used()), 1)
             self.update(done, f"{stage}, widest verified gap {tally.best:.1%}" if tally.best > 0 else stage)
             if self._time_used() >= deadline:

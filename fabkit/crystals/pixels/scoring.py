@@ -120,13 +120,13 @@ class GapScorer:
                 k_points = _add_k_points(k_points, np.array(verified_edges[name])[:, 1:])
             self._screens[name] = screening_solver(raster, name, k_points, band + 1)
 
-    def read(self, grey: Floats, start: ScreenedModes | None = None) -> ScreenedModes:
+    def solve(self, grey: Floats, start: ScreenedModes | None = None) -> ScreenedModes:
         """Return the modes of a cell, starting from those of a similar one if `start` is given."""
         self.evaluations += 1
         logs, fields = {}, {}
         for name, screen in self._screens.items():
             band = self.below[name]
-            guess = start.fields[name] if start else initial_fields(screen.lengths, band + 1)
+            guess = start.fields[name] if start else initial_fields(screen.wavenumbers, band + 1)
             tolerance = _WARM_TOLERANCE if start else _COLD_TOLERANCE
             eigenvalues, fields[name] = screen.solve(self.epsilons[name] ** grey, guess, tolerance)
             logs[name] = np.log(np.maximum(eigenvalues, 1e-6)) / 2  # The eigenvalues are (a/λ)², and 0 at Γ.
@@ -169,7 +169,7 @@ class GapScorer:
         sides: tuple[list[tuple[Floats, Floats]], ...] = ([], [])
         for name, screen in self._screens.items():
             logs = modes.log_frequencies[name]
-            slopes = screen.slopes(self.epsilons[name] ** modes.grey, modes.fields[name])
+            slopes = screen.pixel_derivatives(self.epsilons[name] ** modes.grey, modes.fields[name])
             is_below = np.arange(logs.shape[1]) < self.below[name]
             lower = is_below & (logs > math.log(modes.lower) - _EDGE_WINDOW)
             upper = ~is_below & (logs < math.log(modes.upper) + _EDGE_WINDOW)

@@ -68,11 +68,11 @@ def _gaps_in_3d(problem: PixelProblem, candidate: Candidate) -> dict[Polarizatio
         )
         widest = next((gap for gap in crystal.gaps[problem.goal] if not gap.lower_on_light_line), None)
         gaps = {name: crystal.gap({name: band}) for name, band in (widest or candidate).below.items()}
-        if any(np.isnan(gap.middle) or gap.lower_on_light_line for gap in gaps.values()):
+        if any(np.isnan(gap.midgap) or gap.lower_on_light_line for gap in gaps.values()):
             return {}
         if widest is None or not problem.wavelength_nm:
             break
-        period_ratio = problem.wavelength_nm * widest.middle / period_nm
+        period_ratio = problem.wavelength_nm * widest.midgap / period_nm
         if abs(period_ratio - 1) < _RANKING_ACCURACY:
             break
         period_nm *= period_ratio**_PERIOD_EXPONENT

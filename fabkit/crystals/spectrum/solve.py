@@ -165,12 +165,14 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     scattering = solved.scattering
     weights = np.array([_POWER_FRACTIONS[name] for name in dict.fromkeys(light.polarization)])
     totals = np.tensordot(weights, scattering.totals[..., :2], (1, -1))
-    by_order = np.tensordot(weights, scattering.shares[..., :2], (1, -1))
+    by_order = np.tensordot(weights, scattering.order_powers[..., :2], (1, -1))
     return LatticeSpectrum(
         light,
         totals[..., 0],
         totals[..., 1],
-        np.rint(scattering.waves @ cell_of(spec, period_nm, wavelength_nm[0]).vectors.T).astype(np.int64),
+        np.rint(scattering.order_vectors @ cell_of(spec, period_nm, wavelength_nm[0]).vectors.T).astype(
+            np.int64
+        ),
         by_order[..., 0, :],
         by_order[..., 1, :],
         _excited_resonances(light, scattering.poles),
@@ -233,7 +235,7 @@ def _notices(film: PatternedFilm, wavelength_nm: Floats, solved: ConvergedScatte
     if not solved.scattering.converged:
         cause = "The film has too many modes to follow, so R and T may be less accurate than their estimate."
         yield Notice("spectrum-too-rich", f"{cause} Solve a narrower range of wavelengths.")
-    if not len(solved.scattering.waves):
+    if not len(solved.scattering.order_vectors):
         cause = "orders.csv is left out, since it would be too long."
         yield Notice("orders-left-out", f"{cause} For it, use fewer angles or wavelengths.")
     if search_steps(film, (wavelength_nm.min(), wavelength_nm.max())) > MAX_SEARCH_STEPS:

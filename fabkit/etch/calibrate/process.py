@@ -129,7 +129,9 @@ class CalibrationOutcome:
 
 def wafer_points(wafers: Sequence[MeasuredWafer]) -> Floats:
     """Return the current densities, levels and etch rates of the usable wafers, of shape (3, wafers)."""
-    return np.array([(one.run.current, one.level, one.rate_nm_s) for one in wafers if not one.has_failed]).T
+    return np.array(
+        [(one.run.current_density, one.level, one.rate_nm_s) for one in wafers if not one.has_failed]
+    ).T
 
 
 def calibrate_process(

@@ -74,7 +74,7 @@ def _present_wafers(wafers: Sequence[MeasuredWafer], level_name: str) -> Present
     """Return the record of each wafer, as data, as the table wafers.csv and as a section of the report."""
     records = [
         {
-            "current_density_ma_cm2": wafer.run.current,
+            "current_density_ma_cm2": wafer.run.current_density,
             "time_s": wafer.run.time_s,
             "spectrum": wafer.run.spectrum,
             "thickness_nm": wafer.thickness_nm,

@@ -71,7 +71,7 @@ class EtchRun:
     """
 
     where: str
-    current: float
+    current_density: float
     time_s: float
     spectrum: str | None = None
     """The name of the measurement of the dry layer."""
@@ -99,7 +99,9 @@ def has_enough_runs(usable: Sequence[EtchRun], count: int) -> bool:
 
     If most runs fail, the cause is more likely in the settings than in the wafers.
     """
-    return 2 * len(usable) >= count and bool(group_currents(np.array([run.current for run in usable])).any())
+    return 2 * len(usable) >= count and bool(
+        group_currents(np.array([run.current_density for run in usable])).any()
+    )
 
 
 def skipped_run_notice(reason: str) -> Notice:
@@ -116,14 +118,20 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
         raise InputError(f"{table.name} has {len(table):,} runs, over the limit of {MAX_RUNS:,}. Use fewer.")
     numeric = {key: unit_scales(table, heading.names, heading.units) for key, heading in _HEADINGS.items()}
     if len(table) > 1:  # a column "index" or "n" may merely number the rows
-        numeric["index"] = {column: 1.0 for column in numeric["index"] if not table.columns[column].counts_up}
+        numeric["index"] = {
+            column: 1.0 for column in numeric["index"] if not table.columns[column].is_row_counter
+        }
     if not numeric["current"]:
-        raise table.missing("'current_density_ma_cm2'", "Add it: each current in mA over the area in cm².")
+        raise table.missing_column_error(
+            "'current_density_ma_cm2'", "Add it: each current in mA over the area in cm²."
+        )
     if not numeric["time_s"]:
-        raise table.missing("'time_s'", "Head the times with the unit that they are in: time_s or time_min.")
+        raise table.missing_column_error(
+            "'time_s'", "Head the times with the unit that they are in: time_s or time_min."
+        )
     for key, scales in numeric.items():
         for column, scale in scales.items():
-            table = table.settled(column, *(size / scale for size in _HEADINGS[key].typical))
+            table = table.resolve_marks(column, *(size / scale for size in _HEADINGS[key].typical))
     notes: list[str] = []
     numeric["porosity"] = {column: _porosity_scale(table, column, notes) for column in numeric["porosity"]}
     columns = {key: _read_quantity(table, key, scales) for key, scales in numeric.items() if scales}
@@ -138,9 +146,9 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
         elif "wet_spectrum" not in texts and "spectrum" in named:
             named["wet_spectrum"] = named.pop("spectrum")
         if named.keys() <= {"medium"} and given.keys() <= {"current", "time_s", "wavelength_nm"}:
-            blanks.append(table.where(row))
+            blanks.append(table.location(row))
         else:
-            runs.append(_parse_run(table.where(row), named, given, notes))
+            runs.append(_parse_run(table.location(row), named, given, notes))
     if blanks and not has_enough_runs(runs, len(table)):
         raise _incomplete_run_error(blanks[0])
     runs = runs if "wet_spectrum" in texts else _pair_dry_and_wet(runs, notes)
@@ -148,7 +156,7 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     used = [*text_columns.values(), *(column for scales in numeric.values() for column in scales)]
     remarks = (Notice("table-read", f"{table.name}: {note}") for note in dict.fromkeys(notes))
     left_out = (skipped_run_notice(f"{where} has no spectrum and no thickness.") for where in blanks)
-    return runs, [*left_out, *table.notices, *table.unused(used), *remarks]
+    return runs, [*left_out, *table.notices, *table.unused_notices(used), *remarks]
 
 
 def _pair_dry_and_wet(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
@@ -158,7 +166,7 @@ def _pair_dry_and_wet(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun
         last = wafers[-1] if wafers else run
         dry, wet = (last, run) if last.spectrum else (run, last)
         is_pair = dry.spectrum and wet.wet_spectrum and not (dry.wet_spectrum or wet.spectrum)
-        if is_pair and (dry.current, dry.time_s) == (wet.current, wet.time_s):
+        if is_pair and (dry.current_density, dry.time_s) == (wet.current_density, wet.time_s):
             wafers[-1] = replace(dry, wet_spectrum=wet.wet_spectrum, medium=wet.medium)
             notes.append("neighbouring dry and wet rows of one current and time are taken as one wafer.")
         else:
@@ -205,10 +213,10 @@ def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Float
         minimum, maximum = (limit / scale for limit in _HEADINGS[key].limits)
         for row in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
             raise InputError(
-                f"{table.where(row)}: {table.headings[column][:60]} is {values[row]:g}, and must be between "
-                f"{minimum:g} and {maximum:g}. Correct it, or the unit in its heading."
+                f"{table.location(row)}: {table.headings[column][:60]} is {values[row]:g}, and must be "
+                f"between {minimum:g} and {maximum:g}. Correct it, or the unit in its heading."
             )
-    return table.agreed(scales, blanks=key not in ("current", "time_s"))
+    return table.merge_columns(scales, blanks=key not in ("current", "time_s"))
 
 
 def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
@@ -217,7 +225,7 @@ def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
     if re.search("%|percent", heading):
         for row in np.flatnonzero((values > 0) & (values < 1))[:1]:
             raise InputError(
-                f"{table.where(row)}: {table.title(column)} is {values[row]:g}, which is under 1%. "
+                f"{table.location(row)}: {table.title(column)} is {values[row]:g}, which is under 1%. "
                 f"If it means {100 * values[row]:g}%, write {100 * values[row]:g}."
             )
         return 0.01
@@ -235,10 +243,10 @@ def _check_rates(runs: list[EtchRun]) -> list[str]:
         if run.thickness_nm is None:
             continue
         rate = run.thickness_nm / run.time_s
-        rate_per_current = rate / run.current
+        rate_per_current = rate / run.current_density
         doubt = (
-            f"{run.thickness_nm:g} nm in {run.time_s:g} s is {rate:.3g} nm/s, but {run.current:g} "
-            f"mA/cm² etches silicon at roughly {0.8 * run.current:.2g} nm/s. Check the units, and "
+            f"{run.thickness_nm:g} nm in {run.time_s:g} s is {rate:.3g} nm/s, but {run.current_density:g} "
+            f"mA/cm² etches silicon at roughly {0.8 * run.current_density:.2g} nm/s. Check the units, and "
             "write numbers without thousands marks."
         )
         if not _POSSIBLE_NM_S_PER_MA_CM2[0] <= rate_per_current <= _POSSIBLE_NM_S_PER_MA_CM2[1]:

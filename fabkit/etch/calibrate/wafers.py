@@ -18,8 +18,7 @@ from fabkit.films.graded import MaterialFamily
 from fabkit.films.layers import PlainLayer
 from fabkit.films.orders import fit_film
 from fabkit.films.sample import FilmSample
-from fabkit.fitting.diagnosis import diagnose, on_bounds
-from fabkit.fitting.diagnosis import has_failed as is_hopeless
+from fabkit.fitting.diagnosis import diagnose, has_failed, on_bounds
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT, NEARBY, Effort
@@ -125,7 +124,7 @@ class MeasuredWafer:
         if self.fit is None:
             return False
         error = self.fit.stderr[1] / self.thickness_nm
-        return bool(is_hopeless(self.fit) or on_bounds(self.fit)[:2].any() or not error < _MAX_RELATIVE_ERROR)
+        return bool(has_failed(self.fit) or on_bounds(self.fit)[:2].any() or not error < _MAX_RELATIVE_ERROR)
 
 
 def measure_wafers(
@@ -251,7 +250,7 @@ def try_rules(
     rows = []
     for position in tracked("Comparing mixing rules", candidates):
         fits = [replace(layer, mixing=rule).fit(wafers[position], DESCENT) for rule in rules]
-        if all(map(is_hopeless, fits)):
+        if all(map(has_failed, fits)):
             continue
         rows.append(fits)
         best, second, *_ = sorted(fit.rms for fit in fits)

@@ -91,7 +91,7 @@ def expected_film(design: FilmDesign) -> ExpectedFilm:
     if calibration:
         notices += present_process(calibration.process).notices
     if calibration and isinstance(output, Steps):
-        nominal = NominalEtch.of_recipe(calibration, output)
+        nominal = NominalEtch.from_recipe(calibration, output)
     else:
         if calibration:
             notices.append(Notice("no-recipe", "The design is unfit to etch, so its ideal film is used."))
@@ -99,7 +99,7 @@ def expected_film(design: FilmDesign) -> ExpectedFilm:
             return ExpectedFilm(sample, None, notices)
         if not isinstance(output, GradedFilm):
             raise InputError(f"The run's {RESULT} lists no {PROFILE_FILE}. Run the design again.")
-        nominal = NominalEtch.of_profile(output)
+        nominal = NominalEtch.from_profile(output)
     sample = replace(sample, layers=film_and_support(sample.layers)[1], graded=nominal.etched({}))
     return ExpectedFilm(sample, nominal, [*notices, *file_notices])
 
@@ -107,7 +107,7 @@ def expected_film(design: FilmDesign) -> ExpectedFilm:
 def _replayed_film(spec: StackSpec, process: Process, source: Steps | InputFile) -> ExpectedFilm:
     """Return the film that a replay's etch steps leave under its process."""
     steps = source if isinstance(source, Steps) else read_steps(source, process)[0]
-    nominal = NominalEtch.of_recipe(Calibration(process, reference_wavelength_nm(spec)), steps)
+    nominal = NominalEtch.from_recipe(Calibration(process, reference_wavelength_nm(spec)), steps)
     sample = FilmSample(spec, graded=nominal.etched({}))
     return ExpectedFilm(sample, nominal, present_process(process).notices)
 
@@ -142,7 +142,7 @@ def _stored_output(
             is_valid = (thickness_nm > 0) & (thickness_nm <= MAX_THICKNESS_NM)
             is_valid &= (index >= MIN_INDEX) & (index <= MAX_INDEX)
             if not is_valid.all():
-                where = table.where(int(is_valid.argmin()))
+                where = table.location(int(is_valid.argmin()))
                 raise InputError(f"{where}: this is no layer. Run the design again.")
             return GradedFilm(family, index, thickness_nm), []
     return None, []

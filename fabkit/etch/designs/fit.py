@@ -68,7 +68,7 @@ def fit_design(
             substrate=spec.substrate,
             layers=[*as_spec_layers(etch.film), *support],
             spectrum=design.light,
-            thickness_spread=spec._spread(),
+            thickness_spread=spec._thickness_spread(),
         )
         return FilmFit(etch.fit, fitted, etch)
     assert isinstance(spec, StackSpec)
@@ -91,7 +91,7 @@ def present_film_fit(film_fit: FilmFit, copy_names: dict[InputFile, str]) -> Pre
     """
     fit, etch = film_fit.fit, film_fit.etch
     reference_nm = etch.film.family.reference_nm if etch else reference_wavelength_nm(film_fit.fitted)
-    starts, stops = zip(*(one.place(fit.sample).range_nm for one in fit.observations), strict=True)
+    starts, stops = zip(*(one.immersed_sample(fit.sample).range_nm for one in fit.observations), strict=True)
     reference_nm = min(max(reference_nm, *starts), *stops)
     presentation = present_fit(fit, present_layer_optics(layer_optics(fit, reference_nm), reference_nm))
     if etch:

@@ -91,7 +91,7 @@ def check(spec: ReflectorSpec) -> None:
     check_problem(spec, problem)
     if bench := reflector_bench(spec, problem.family.reference_nm):
         wavelengths, _ = spectrum_grid(output_spectrum(spec, problem))
-        check_tolerances(spec, bench, problem.layer_count * len(problem.lights), len(wavelengths))
+        check_tolerances(spec, bench, problem.layer_count * len(problem.illuminations), len(wavelengths))
 
 
 def solve(spec: ReflectorSpec, resources: Resources) -> ReflectorSolution:

@@ -25,7 +25,7 @@ starts needless searches, and a higher one may accept the wrong order.
 """
 _RMS_FLOOR = 1e-5
 """This is added to that threshold, so that noise-free spectra do not start a search on rounding errors."""
-_NEARBY_ORDERS = Effort(patience=1, reach=60)
+_NEARBY_ORDERS = Effort(patience=1, max_scan_points=60)
 """A search over about a dozen fringe orders to each side of the previous fit."""
 _ROW_STATUSES = ("poor-fit", "ambiguous-fit", "bound-hit", "parameter-not-fixed")
 """The notice codes that become the status of a spectrum's row, most serious first."""

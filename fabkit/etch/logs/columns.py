@@ -77,12 +77,14 @@ class CurrentLog:
         """
         scales = unit_scales(self.table, names, units)
         for position, scale in scales.items():
-            self.table = self.table.settled(position, _TYPICAL_RANGE[0] / scale, _TYPICAL_RANGE[1] / scale)
+            self.table = self.table.resolve_marks(
+                position, _TYPICAL_RANGE[0] / scale, _TYPICAL_RANGE[1] / scale
+            )
             values = self.table.numbers(position, blanks=True)
             for row in np.flatnonzero(np.abs(values) > 1e15)[:1]:
-                raise InputError(f"{self.table.where(row)}: {values[row]:g} is too large. Correct it.")
+                raise InputError(f"{self.table.location(row)}: {values[row]:g} is too large. Correct it.")
         self.used |= scales.keys()
-        return self.table.agreed(scales) if scales else None
+        return self.table.merge_columns(scales) if scales else None
 
 
 def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:
@@ -112,7 +114,7 @@ def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:
             log.note(f"it gives current densities, so {option('area_cm2')} is not used.")
         return density
     if current_ma is None:
-        raise log.table.missing(
+        raise log.table.missing_column_error(
             "of current with its unit",
             "Head it with the unit that it is in, as in current_density_ma_cm2, current_ma or current_a.",
         )
@@ -132,7 +134,7 @@ def _check_one_area(table: Table, density: Floats, current_ma: Floats) -> None:
     inconsistent = np.abs(current_ma - area * density) > 2 * CURRENT_TOLERANCE * np.abs(current_ma).max()
     if inconsistent.any():
         raise InputError(
-            f"{table.where(int(inconsistent.argmax()))}: its current and current density do not fit the "
+            f"{table.location(int(inconsistent.argmax()))}: its current and current density do not fit the "
             f"area of the other rows, {area:.4g} cm². Correct one, or if the currents are right, give "
             f"{option('area_cm2')} to use them alone."
         )
@@ -156,13 +158,15 @@ def read_durations(log: CurrentLog, current_density: Floats) -> Floats:
         clock = None
     if duration is None:
         if start is None:
-            raise log.table.missing(
+            raise log.table.missing_column_error(
                 "of time with its unit",
                 "In seconds, head the length of each step duration_s, or its start time_s.",
             )
         return _durations_from_starts(log, start, current_density)
     if (duration < 0).any():
-        raise InputError(f"{log.table.where(int(duration.argmin()))}: the duration is negative. Correct it.")
+        raise InputError(
+            f"{log.table.location(int(duration.argmin()))}: the duration is negative. Correct it."
+        )
     # Beside a column of durations, a column "time" may hold either the end or the start of each step.
     if clock is not None and _disagrees_with_times(duration[1:], clock).any():
         _check_times(log.table, duration[:-1], clock)
@@ -188,7 +192,7 @@ def _check_times(table: Table, duration: Floats, times: Floats, first: int = 0) 
     """Raise an InputError where a duration contradicts the times. `first` is the row of `duration[0]`."""
     for row in np.flatnonzero(_disagrees_with_times(duration, times))[:1]:
         raise InputError(
-            f"{table.where(row + first)}: the step lasts {duration[row]:g} s by its duration, but "
+            f"{table.location(row + first)}: the step lasts {duration[row]:g} s by its duration, but "
             f"{np.diff(times)[row]:g} s by the column of times. Correct the one that is wrong, or remove it. "
             "A pause is a row of zero current."
         )
@@ -204,14 +208,14 @@ def row_intervals(table: Table, times: Floats) -> Floats:
     """Return the time in s from each row to the next. Raise an InputError unless the times advance."""
     if len(times) == 1:
         raise InputError(
-            f"{table.where(0)}: one row has a start, but no end. Add a row with zero current at the time "
+            f"{table.location(0)}: one row has a start, but no end. Add a row with zero current at the time "
             "when the etch ends. Only if this is the step's length, head it duration_s."
         )
     gaps_s = np.diff(times)
     if (gaps_s < 0).any() or not gaps_s.any():
         raise InputError(
-            f"{table.where(int((gaps_s < 0).argmax()) + 1)}: the time does not go forward. Keep one run in "
-            "the file. Only if these are the lengths of steps, head the column duration_s."
+            f"{table.location(int((gaps_s < 0).argmax()) + 1)}: the time does not go forward. Keep one run "
+            "in the file. Only if these are the lengths of steps, head the column duration_s."
         )
     return gaps_s
 
@@ -229,8 +233,8 @@ def _durations_from_starts(log: CurrentLog, times: Floats, current_density: Floa
         return np.append(gaps_s, 0.0)
     if not is_evenly_spaced(gaps_s):
         raise InputError(
-            f"{log.table.where(-1)}: each current holds until the next row's time, so the last has no end. "
-            "Add a row with zero current at the time when the etch ends, or give duration_s."
+            f"{log.table.location(-1)}: each current holds until the next row's time, so the last has no "
+            "end. Add a row with zero current at the time when the etch ends, or give duration_s."
         )
     median_s = float(np.median(gaps_s))
     log.note(

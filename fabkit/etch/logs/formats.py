@@ -91,7 +91,7 @@ def read_keithley_buffer(name: str, text: str) -> CurrentLog | None:
     gaps_s = row_intervals(table, time_s)
     for row in np.flatnonzero((gaps_s > max(_MAX_GAP_RATIO * np.median(gaps_s), 2)) & (amps[:-1] != 0))[:1]:
         raise InputError(
-            f"{table.where(row)}: no reading follows for {gaps_s[row]:.4g} s, so the current there is not "
+            f"{table.location(row)}: no reading follows for {gaps_s[row]:.4g} s, so the current there is not "
             "known. Keep one run in the file."
         )
     return _finish_sampled_log(log, columns, [*used, positions[0]])
@@ -109,7 +109,9 @@ def _flags(table: Table, heading: str) -> np.ndarray | None:
         return None
     cells = [cell.upper() for cell in table.text(position)]
     for row in [row for row, cell in enumerate(cells) if cell not in ("T", "F")][:1]:
-        raise InputError(f"{table.where(row)}, column {table.title(position)}: expected T or F. Correct it.")
+        raise InputError(
+            f"{table.location(row)}, column {table.title(position)}: expected T or F. Correct it."
+        )
     return np.array(cells) == "T"
 
 
@@ -123,7 +125,7 @@ def _buffer_times(table: Table) -> tuple[Floats, list[int | None]]:
     elif (whole := table.find("time", "timestamp")) is not None:
         seconds = _clock_seconds(table, whole, date)
     else:
-        raise table.missing("of time", "Save the buffer again, with its times.")
+        raise table.missing_column_error("of time", "Save the buffer again, with its times.")
     return seconds + (0 if fraction is None else table.numbers(fraction)), [whole, fraction, date]
 
 
@@ -135,7 +137,9 @@ def _clock_seconds(table: Table, position: int, date: int | None) -> Floats:
     seconds, dates = [], table.text(date) if date is not None else [""] * len(table)
     for row, cell in enumerate(table.text(position)):
         if not (clock := _CLOCK.fullmatch(cell[:60])):
-            raise InputError(f"{table.where(row)}: {excerpt(cell)} is no time of day. Save the buffer again.")
+            raise InputError(
+                f"{table.location(row)}: {excerpt(cell)} is no time of day. Save the buffer again."
+            )
         hours = int(clock[2]) % 12 + 12 * (clock[5].upper() == "PM") if clock[5] else int(clock[2])
         seconds.append(3600 * hours + 60 * int(clock[3]) + float(clock[4].replace(",", ".")))
         dates[row] += clock[1]
@@ -262,7 +266,7 @@ def read_script_log(name: str, text: str) -> CurrentLog | None:
     status = {line[1][:4]: line[0] for line in _STATUS_LINES.finditer(text)}
     table, *others = text_tables(name, _STATUS_LINES.sub("", text), grouping=False)
     if others:
-        raise InputError(f"{others[0].where(0)}: a second run starts here. Replay each run alone.")
+        raise InputError(f"{others[0].location(0)}: a second run starts here. Replay each run alone.")
     log = CurrentLog(table, {table.require("voltage_v")})
     if "ERRO" in status:
         message = f"the run stopped early, and this is the film until then: {excerpt(status['ERRO'], 200)}"
@@ -270,7 +274,7 @@ def read_script_log(name: str, text: str) -> CurrentLog | None:
     if table.find("step") is None:
         return log
     for row in np.flatnonzero(table.numbers("step") != np.arange(1, len(table) + 1))[:1]:
-        raise InputError(f"{table.where(row)}: step {row + 1} is missing. Copy the whole log again.")
+        raise InputError(f"{table.location(row)}: step {row + 1} is missing. Copy the whole log again.")
     if not status.keys() & {"Done", "ERRO"}:
         log.note("it lacks the script's last line, and so may lack steps too.", "log-incomplete")
     if "NOTE" not in status:

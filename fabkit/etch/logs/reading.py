@@ -41,9 +41,9 @@ def read_steps(
     rows = np.flatnonzero(duration > 0)
     steps = _validate_steps(log, rows, Steps(duration, current_density, role).select(rows), process)
     for position, column in enumerate(log.table.columns):
-        if heading_key(column.heading) in ("step", "layer", "index", "no", "pt") and column.counts_up:
+        if heading_key(column.heading) in ("step", "layer", "index", "no", "pt") and column.is_row_counter:
             log.used.add(position)  # it merely numbers the rows
-    return steps, [*log.table.notices, *log.notices, *log.table.unused(log.used)]
+    return steps, [*log.table.notices, *log.notices, *log.table.unused_notices(log.used)]
 
 
 def _open_log(file: InputFile) -> CurrentLog:
@@ -63,7 +63,7 @@ def _roles(log: CurrentLog, current_density: Floats, process: Process) -> Ints:
         for row, name in enumerate(table.text(position)):
             if heading_key(name) not in ROLES or (heading_key(name) == "break" and current_density[row]):
                 advice = "A break has no current." if heading_key(name) in ROLES else suggest(name, ROLES)
-                raise InputError(f"{table.where(row)}: the role cannot be {excerpt(name)}. {advice}")
+                raise InputError(f"{table.location(row)}: the role cannot be {excerpt(name)}. {advice}")
             role[row] = LIFTOFF if heading_key(name) == "liftoff" and current_density[row] else role[row]
         return role
     # Without roles, the lift-off is the final rows at the lift-off current or beyond electropolishing.
@@ -98,17 +98,17 @@ def _validate_steps(log: CurrentLog, rows: Ints, steps: Steps, process: Process)
         )
     if (late := layers & np.logical_or.accumulate(steps.role == LIFTOFF)).any():
         raise InputError(
-            f"{table.where(rows[late.argmax()])}: a layer follows the lift-off. Replay each film alone."
+            f"{table.location(rows[late.argmax()])}: a layer follows the lift-off. Replay each film alone."
         )
     low, high = (process.calibration[end].current_density_ma_cm2 for end in (0, -1))
     clipped = np.where(layers, steps.current_density.clip(low, high), steps.current_density)
     excess = np.abs(clipped - steps.current_density) / np.where(layers, clipped, 1)
     if (beyond := excess > CURRENT_TOLERANCE).any():
         raise InputError(
-            f"{table.where(rows[beyond.argmax()])}: {steps.current_density[beyond][0]:.6g} mA/cm² is outside "
-            f"the calibration of {process.name!r}, {low:g} to {high:g} mA/cm², which is never extrapolated. "
-            "Check the unit and the area; if it is a lift-off, give the process a [liftoff], or the table a "
-            "role column."
+            f"{table.location(rows[beyond.argmax()])}: {steps.current_density[beyond][0]:.6g} mA/cm² is "
+            f"outside the calibration of {process.name!r}, {low:g} to {high:g} mA/cm², which is never "
+            "extrapolated. Check the unit and the area; if it is a lift-off, give the process a [liftoff], "
+            "or the table a role column."
         )
     if excess.max() > 1e-6:  # anything smaller is the rounding of the table's digits
         log.note(f"currents up to {excess.max():.2%} outside the calibration are taken to be at its end.")

@@ -87,7 +87,7 @@ class TargetCurve:
         return float(self.wavelength_nm[0]), float(self.wavelength_nm[-1])
 
     @property
-    def detail_nm(self) -> float:
+    def sampling_step_nm(self) -> float:
         """A wavelength step that resolves it: 1% of its band, or a quarter of its narrowest line."""
         short, long = self.band_nm
         return min([(long - short) / 100, *(width / 4 for _, width in self.lines)])
@@ -221,7 +221,7 @@ class ReflectorProblem:
         return enclosing_band(target.band_nm for target in self.targets)
 
     @property
-    def lights(self) -> list[Illumination]:
+    def illuminations(self) -> list[Illumination]:
         """The distinct illuminations of the targets."""
         return list(dict.fromkeys(target.light.canonical for target in self.targets))
 
@@ -230,12 +230,12 @@ class ReflectorProblem:
         return all(target.is_antireflection for target in self.targets)
 
     @property
-    def shares(self) -> Floats:
+    def normalized_weights(self) -> Floats:
         """The targets' weights, normalised to a sum of 1."""
         weights = np.array([target.weight for target in self.targets])
         return np.asarray(weights / weights.sum())
 
-    def graded(self, index: Floats) -> GradedFilm:
+    def graded_film(self, index: Floats) -> GradedFilm:
         """Return the film whose layers have these indices, and equal optical thicknesses."""
         return GradedFilm(self.family, index, self.layer_optical_nm / index)
 
@@ -316,11 +316,11 @@ class ReflectorProblem:
         count = max(_MIN_POINTS, min_count, resolving)
         return short_nm + (np.arange(count) + 0.5) * ((long_nm - short_nm) / count)
 
-    def scoring_nm(self, target: TargetCurve) -> Floats:
+    def scoring_grid_nm(self, target: TargetCurve) -> Floats:
         """Return the wavelengths at which a target's RMS error is measured.
 
         They resolve the fringes and the target's lines, and differ from those that the optimiser uses.
         """
         short, long = target.band_nm
-        min_count = min(round((long - short) / target.detail_nm), _MAX_POINTS_FOR_LINES)
+        min_count = min(round((long - short) / target.sampling_step_nm), _MAX_POINTS_FOR_LINES)
         return self.wavelengths(short, long, per_fringe=8, min_count=min_count)

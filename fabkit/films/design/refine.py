@@ -105,7 +105,7 @@ class ErrorTerm:
             wavelength_nm,
             lambda power, block: 2 * weight[block] * error(power, block),
             quantity=self.quantity,
-            slopes=None if self.grade is None else self.grade.slopes(index),
+            slopes=None if self.grade is None else self.grade.weight_derivatives(index),
             ambient=self.ambient,
             substrate=self.substrate,
             angle_deg=self.light.angle_deg,
@@ -142,11 +142,11 @@ def build_misfit(problem: ReflectorProblem, near: GradedFilm, index_margin: floa
     `index_margin` is how far the indices may exceed the problem's limits.
     """
     requested: dict[tuple[str, Illumination], list[Goals]] = defaultdict(list)
-    for target, weight in zip(problem.targets, problem.shares, strict=True):
+    for target, weight in zip(problem.targets, problem.normalized_weights, strict=True):
         for quantity, goals in _target_goals(problem, target, weight):
             requested[quantity, target.light.canonical].append(goals)
     if problem.quiet_nm:
-        for light in problem.lights:
+        for light in problem.illuminations:
             requested["R", light].append(_quiet_goals(problem, problem.quiet_nm, light))
     low, high = problem.index_min - index_margin, problem.index_max + index_margin
     terms = []
@@ -220,7 +220,7 @@ def _quiet_goals(problem: ReflectorProblem, quiet_nm: Band, light: Illumination)
     """Return the goals for the quiet range under one illumination. They have no weight within a band."""
     wavelength = _sample_wavelengths(problem, *quiet_nm)
     free = is_quiet(problem, wavelength, light) & ~is_shifted_band(problem, wavelength, light)
-    weight = free * _QUIET_WEIGHT / len(wavelength) / len(problem.lights)
+    weight = free * _QUIET_WEIGHT / len(wavelength) / len(problem.illuminations)
     return Goals(wavelength, np.zeros_like(wavelength), weight, np.full_like(wavelength, _QUIET_THRESHOLD))
 
 

@@ -67,7 +67,7 @@ def design_profile(spec: ReflectorSpec, problem: ReflectorProblem) -> GradedFilm
     if profile.method == "refined":
         max_step = profile.max_step or default_max_step(problem)
         index = refine_profile(problem, index, max_step, profile.iterations)
-    return problem.graded(index)
+    return problem.graded_film(index)
 
 
 def output_spectrum(spec: ReflectorSpec, problem: ReflectorProblem) -> Spectrum:

@@ -77,7 +77,7 @@ def score_targets(spec: ReflectorSpec, problem: ReflectorProblem, film: GradedFi
     """Return the film's score for each of the problem's targets."""
     scores = []
     for target in problem.targets:
-        grid = problem.scoring_nm(target)
+        grid = problem.scoring_grid_nm(target)
         scores.append(TargetScore(target, grid, _simulate(spec, film, grid, target.light, target.quantity)))
     return scores
 
@@ -96,7 +96,7 @@ def highest_reflectance(
     `selects(wavelengths, light)` is true count. The result is None if there are none.
     """
     grid, peaks = np.append(problem.wavelengths(*band_nm, per_fringe), band_nm), []
-    for light in problem.lights:
+    for light in problem.illuminations:
         if len(wavelength := np.sort(grid[selects(grid, light)])):
             reflected = _simulate(spec, film, wavelength, light, "R")
             top = reflected.argmax()
@@ -189,7 +189,10 @@ def _shared_obstacles(
             return
     for target in missed:
         angle_deg = abs(target.light.angle_deg)
-        if not target.is_antireflection and sum(one.angle_deg == angle_deg for one in problem.lights) > 1:
+        if (
+            not target.is_antireflection
+            and sum(one.angle_deg == angle_deg for one in problem.illuminations) > 1
+        ):
             yield (
                 f"At {angle_deg:g}° a film's band is wider for s than for p, so their edges differ: use a "
                 'smaller angle, higher indices or softer edges, or ask only for their mean, "unpolarized".'
@@ -404,7 +407,7 @@ def other_illumination_notices(
     if spec.spectrum is None:
         return []
     shown = product(spectrum_grid(spec.spectrum)[1].tolist(), spec.spectrum.polarization)
-    named = problem.lights
+    named = problem.illuminations
     other = next((light for pair in shown if (light := Illumination(*pair)).canonical not in named), None)
     if other is None:
         return []
@@ -435,5 +438,5 @@ def _stray_threshold(problem: ReflectorProblem, stray: StrayReflection) -> float
 
 def _describe_stray(problem: ReflectorProblem, stray: StrayReflection) -> str:
     """Return a phrase with a stray reflection's R, its wavelength and any oblique illumination."""
-    light = f" and {stray.light}" * (problem.lights != [Illumination()])
+    light = f" and {stray.light}" * (problem.illuminations != [Illumination()])
     return f"R reaches {stray.R:.2f}, at {stray.wavelength_nm:.0f} nm{light}"

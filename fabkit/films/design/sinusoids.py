@@ -39,7 +39,7 @@ def published_sum(problem: ReflectorProblem, tone_range_nm: tuple[float, float] 
     """
     path = (np.arange(problem.layer_count) + 0.5) * problem.layer_optical_nm
     total = np.zeros_like(path)
-    for target, weight in zip(problem.targets, problem.shares, strict=True):
+    for target, weight in zip(problem.targets, problem.normalized_weights, strict=True):
         short, long = sorted(tone_range_nm or target.band_nm)
         tones = np.linspace(short, long, _TONES)
         cosine = float(_cosine(problem, target, np.array([sum(target.band_nm) / 2]))[0])

@@ -112,7 +112,7 @@ def _scan(spec: OmniFilterSpec, scores: dict[Filter, float], ledger: SearchLedge
     every_count = [spec.periods] if spec.periods else range(1, spec.max_periods + 1)
     with progress("Refining", len(SCAN_STEPS)) as update:
         for done, step in enumerate(SCAN_STEPS, start=1):
-            if ledger.used >= 1:
+            if ledger.fraction_used >= 1:
                 return
             designs = [
                 design
@@ -122,7 +122,7 @@ def _scan(spec: OmniFilterSpec, scores: dict[Filter, float], ledger: SearchLedge
             ]
             values = ledger.score("scan", partial(fitness, spec), designs, BATCH)
             scores.update(zip(designs, values, strict=False))
-            ledger.note("scan")
+            ledger.record("scan")
             update(done, f"best {ledger.best:.4g}")
 
 

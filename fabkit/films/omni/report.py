@@ -76,9 +76,9 @@ def _present_analysis(solution: FilterSolution) -> Presentation:
         headline={
             "f": Readout(design.f, "Upper half's layers, in quarter-waves", digits=5),
             "periods": Readout(design.periods, "Periods in each mirror"),
-            "band_lower": Readout(band["lower"], "Omnidirectional band, from", "ω₀", places=3),
-            "band_upper": Readout(band["upper"], "Omnidirectional band, to", "ω₀", places=3),
-            "band_width": Readout(band["width"], "Omnidirectional band, width", "ω₀", places=3),
+            "band_lower": Readout(band["lower"], "Omnidirectional band, from", "ω₀", decimals=3),
+            "band_upper": Readout(band["upper"], "Omnidirectional band, to", "ω₀", decimals=3),
+            "band_width": Readout(band["width"], "Omnidirectional band, width", "ω₀", decimals=3),
             "fwhm": Readout(window.fwhm, "Window's width at half height", "ω₀"),
             "peak_with_loss": Readout(tolerances["loss"]["peak"], "Window's peak with loss", "%", 2),
         },

@@ -108,7 +108,7 @@ def check_device(device: Device, process: Lithography) -> list[Marker]:
     """
     lattice = device.field.lattice
     # Any crystal has a feature of each tone narrower than 1.5 sites, so a larger rule need not look farther.
-    limits = {tone: min(process.least(tone), 1.5 * lattice.site_size) for tone in ("solid", "air")}
+    limits = {tone: min(process.min_size(tone), 1.5 * lattice.site_size) for tone in ("solid", "air")}
 
     def check_core(drawn: Callable[[Box], Geometry], core: Box) -> Iterator[Marker]:
         """Yield the markers in `core`, given a function that returns the drawn region within a window."""

@@ -74,7 +74,7 @@ def _narrow_offsets(
     needed because a span that runs through the other tone is no width of this one.
     """
     mask = process.mask
-    limit = process.least("solid" if solid else "air")
+    limit = process.min_size("solid" if solid else "air")
     if limit == 0:
         return []
     growth = mask.bias_nm / mask.grid_nm * solid_per_bias(mask) * (1 if solid else -1)

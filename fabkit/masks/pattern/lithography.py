@@ -53,7 +53,7 @@ class Lithography:
         """The side of a write field in grid steps, or None if the mask has none."""
         return self.to_steps(self.mask.write_field_um) if self.mask.write_field_um else None
 
-    def least(self, tone: Tone) -> float:
+    def min_size(self, tone: Tone) -> float:
         """Return the minimum width of solid or of air that passes the rules, in grid steps, or 0 if none."""
         if self.rules is None:
             return 0
@@ -63,7 +63,7 @@ class Lithography:
     @property
     def larger_rule(self) -> float:
         """The larger of the minimum width and the minimum space, in grid steps."""
-        return max(self.least("solid"), self.least("air"))
+        return max(self.min_size("solid"), self.min_size("air"))
 
 
 def solid_per_bias(mask: Mask) -> int:

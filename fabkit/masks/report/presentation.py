@@ -167,7 +167,7 @@ def present_fabricated_gap(layout: Layout, gap: FabricatedGap) -> Presentation:
     }
     return Presentation(
         data={"as_made": data},
-        headline={"as_made_gap": Readout(max(relative_width(gap.common), 0), name, "%", places=1)},
+        headline={"as_made_gap": Readout(max(relative_width(gap.common), 0), name, "%", decimals=1)},
         notices=tuple(gap.notices()),
         sections=lambda: [fabricated_gap_section(layout, gap)],
     )

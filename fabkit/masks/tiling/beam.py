@@ -236,7 +236,7 @@ def _paint_beam(motif: Motif, holes: list[tuple[Floats, float]], period: int, x_
         layers.append((transform(copies, period * np.eye(2)), shape.epsilon))
     solid = shapely.MultiPolygon()
     for region, epsilon in layers:
-        solid = overlay(shapely.union if epsilon > motif.host else shapely.difference, solid, region)
+        solid = overlay(shapely.union if epsilon > motif.host_epsilon else shapely.difference, solid, region)
     return solid
 
 

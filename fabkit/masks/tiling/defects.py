@@ -114,10 +114,10 @@ class FieldDefects:
                     self.rows[row] = self.rows.get(row, SiteChange()) + in_steps
                 else:
                     self.sites[column, row] = self.sites.get((column, row), SiteChange()) + in_steps
-            if widening := round(geometry.spread[1] * period):
+            if widening := round(geometry.lattice_shift[1] * period):
                 self.widenings[defect.row] = self.widenings.get(defect.row, 0) + widening
             if defect.kind == "taper":
-                self.tapers.append((defect.column, geometry.spread[0] * period))
+                self.tapers.append((defect.column, geometry.lattice_shift[0] * period))
             self.placed.append(PlacedDefect(key, defect, geometry, tuple(sites)))
 
     def row_shift(self, row: int) -> int:

@@ -122,7 +122,7 @@ def read_columns(table: Table) -> OpticalConstants:
     published = normalize_heading(table.headings[layout.axes[0]]) in _DATABASE_AXES
     for symbol, columns in layout.values.items():
         for column in columns:
-            table = table.settled(column, *_TYPICAL_VALUES[symbol])
+            table = table.resolve_marks(column, *_TYPICAL_VALUES[symbol])
 
     curves: dict[str, Floats] = {}
     for symbol, columns in layout.values.items():
@@ -144,7 +144,7 @@ def read_columns(table: Table) -> OpticalConstants:
     n, k = _choose_n_and_k(table, curves, remarks)
     used = [*nm, *(column for columns in layout.values.values() for column in columns)]
     notices = reading_notices(table.name, notes, remarks.doubts)
-    return OpticalConstants(n, k, (*table.notices, *notices, *table.unused(used)))
+    return OpticalConstants(n, k, (*table.notices, *notices, *table.unused_notices(used)))
 
 
 def _find_layout(table: Table, remarks: _Remarks) -> _ColumnLayout:
@@ -230,7 +230,7 @@ def _is_row_number(table: Table, column: int) -> bool:
         "id",
         "unnamed: 0",
     )
-    return unnamed and len(table) > 1 and content.counts_up
+    return unnamed and len(table) > 1 and content.is_row_counter
 
 
 def _has_isolated_blank(table: Table, layout: _ColumnLayout, column: int) -> bool:
@@ -260,7 +260,7 @@ def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[
                 f"{table.name}: column {table.title(column)} is in {unit}, which is not read. Convert its "
                 "numbers to nm, µm, eV or 1/cm, and head it so."
             )
-        table = table.settled(column, *_AXIS_RANGES.get(unit, (0, np.inf)))
+        table = table.resolve_marks(column, *_AXIS_RANGES.get(unit, (0, np.inf)))
         nm[column] = read_wavelengths_nm(table, column, unit, blanks=True)
     for column in nm.keys() - used_axes:
         used_axis = max((one for one in used_axes if one < column), default=min(used_axes))
@@ -270,9 +270,9 @@ def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[
         allowed = np.clip(rounding, _AGREEMENT_TOLERANCE, 0.1)
         for row in np.flatnonzero(np.abs(nm[column] / nm[used_axis] - 1) > allowed)[:1]:
             raise InputError(
-                f"{table.where(row)}: column {table.title(used_axis)} gives {nm[used_axis][row]:g} nm, but "
-                f"{table.title(column)} gives {nm[column][row]:g} nm. Keep the axis that is right, on the "
-                "left of its values."
+                f"{table.location(row)}: column {table.title(used_axis)} gives {nm[used_axis][row]:g} nm, "
+                f"but {table.title(column)} gives {nm[column][row]:g} nm. Keep the axis that is right, on "
+                "the left of its values."
             )
     return table, nm
 

@@ -78,8 +78,8 @@ def read_wavelengths_nm(table: Table, position: int, unit: str, *, blanks: bool 
     nm = to_nm(values, unit)
     for row in np.flatnonzero((values <= 0) | (nm < 1e-30) | (nm > 1e30))[:1]:
         raise InputError(
-            f"{table.where(row)}: a wavelength must be between 1e-30 and 1e30 nm, and {values[row]:g} {unit} "
-            "is not. Correct it."
+            f"{table.location(row)}: a wavelength must be between 1e-30 and 1e30 nm, and {values[row]:g} "
+            f"{unit} is not. Correct it."
         )
     return nm
 
@@ -95,9 +95,9 @@ def read_curve(
     """
     rows = np.flatnonzero(~np.isnan(values))
     if not len(rows):
-        raise InputError(f"{table.where(0)}: the column {symbol} is empty. Fill it in.")
+        raise InputError(f"{table.location(0)}: the column {symbol} is empty. Fill it in.")
     for row in rows[np.isnan(wavelength_nm[rows])][:1]:
-        raise InputError(f"{table.where(row)}: {symbol} has no wavelength. Fill it in.")
+        raise InputError(f"{table.location(row)}: {symbol} has no wavelength. Fill it in.")
     is_noisy_k = symbol == "k" and -_MAX_NEGATIVE_K < values[rows].min() < 0 < values[rows].max()
     if is_noisy_k and repairs is not None:
         repairs.append(f"Its k falls to {values[rows].min():g}, and is taken as 0 where it is negative.")
@@ -109,7 +109,9 @@ def read_curve(
     for row in rows[1:][repeated & (np.diff(values[rows]) != 0)][:1]:
         problem = f"{wavelength_nm[row]:g} nm has a second, different {symbol}."
         if repairs is None:
-            raise InputError(f"{table.where(row)}: {problem} Keep one material in the file, and one value.")
+            raise InputError(
+                f"{table.location(row)}: {problem} Keep one material in the file, and one value."
+            )
         repairs.append(f"On line {table.lines[row]}, {problem} Wherever that is so, the first is taken.")
     rows = rows[np.append(True, ~repeated)]
     return np.array([wavelength_nm[rows], values[rows]])
@@ -125,7 +127,8 @@ def _check_range(table: Table, values: Floats, symbol: str) -> None:
             remedy = "Noise is 0." if (values > 0).any() else "If these are losses, drop the signs."
             advice = f"{_SIGN_CONVENTION} {remedy}"
         raise InputError(
-            f"{table.where(row)}: {symbol} must be {minimum:g} to {maximum:g}, not {values[row]:g}. {advice}"
+            f"{table.location(row)}: {symbol} must be {minimum:g} to {maximum:g}, not {values[row]:g}. "
+            f"{advice}"
         )
 
 

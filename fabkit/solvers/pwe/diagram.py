@@ -34,7 +34,7 @@ class KPath:
     cartesian: Floats
     directions: Floats
     labels: Mapping[int, str]
-    joined: bool
+    continuous: bool
     """Whether the points sample a continuous path, so that lines may be drawn between them."""
 
     @property
@@ -51,7 +51,7 @@ class BandDiagram:
     frequencies: Mapping[Polarization, Floats]
     parities: Mapping[Polarization, Ints]
 
-    def apparent_edges(self, below: Mapping[Polarization, int]) -> tuple[float, float]:
+    def edges_on_path(self, below: Mapping[Polarization, int]) -> tuple[float, float]:
         """Return the lower and upper edge that the path alone suggests for the gap above the bands `below`.
 
         The true gap is narrower if a band has its extremum off the path.
@@ -73,7 +73,7 @@ def path_through_corners(vectors: Floats, corners: Points | None, steps: int) ->
     increments = np.diff(cartesian, axis=0)
     labels = dict(zip(range(0, len(reduced), steps), _point_labels(vectors, points), strict=True))
     directions = _unit_vectors(np.vstack([increments, -increments[-1]]))
-    return KPath(reduced, cartesian, directions, labels, joined=True)
+    return KPath(reduced, cartesian, directions, labels, continuous=True)
 
 
 def path_of_points(vectors: Floats, k_points: Points) -> KPath:
@@ -81,7 +81,7 @@ def path_of_points(vectors: Floats, k_points: Points) -> KPath:
     reduced = np.array(k_points, dtype=float)
     cartesian = reduced @ reciprocal_of(vectors)
     labels = dict(enumerate(_point_labels(vectors, reduced)))
-    return KPath(reduced, cartesian, _unit_vectors(-cartesian), labels, joined=False)
+    return KPath(reduced, cartesian, _unit_vectors(-cartesian), labels, continuous=False)
 
 
 def trace(crystal: Crystal, path: KPath, mirror_blocks: bool = True) -> BandDiagram:

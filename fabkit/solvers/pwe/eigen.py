@@ -65,7 +65,7 @@ def block_size(count: int) -> int:
 def plane_wave_guess(problem: Eigenproblem, k_point: Floats, count: int) -> Fields:
     """Return the lowest `count` modes in the 4 · `count` plane waves of smallest |k + G|, as a guess."""
     lowest = np.argsort(np.linalg.norm(problem.g_vectors + k_point, axis=1), kind="stable")[: 4 * count]
-    fields = np.zeros((len(lowest), len(problem.g_vectors)), dtype="f" if problem.medium.real else "F")
+    fields = np.zeros((len(lowest), len(problem.g_vectors)), dtype="f" if problem.medium.is_real else "F")
     fields[np.arange(len(lowest)), lowest] = 1
     stiffness, mass = problem.stiffness(k_point, fields)[:, lowest], problem.mass(fields)[:, lowest]
     return _rayleigh_ritz(stiffness.T, mass.T, count)[1] @ fields

@@ -59,7 +59,7 @@ class BandSurfaces(Protocol):
     def plane_waves(self) -> int:
         """The number of plane waves in the basis."""
 
-    def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+    def fold(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
 
     def frequencies(self, k_points: Floats) -> Floats:
@@ -121,7 +121,7 @@ class ZoneSurvey(Generic[Surfaces]):
     def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
         """Return the frequencies and parities at `k_points`, and record them as bounds on the gaps."""
         frequencies, parities = self.bands.frequencies_and_parities(k_points, directions)
-        self._traced_k = np.vstack([self._traced_k, self.bands.folded(k_points)[0]])
+        self._traced_k = np.vstack([self._traced_k, self.bands.fold(k_points)[0]])
         self._traced = np.vstack([self._traced, frequencies])
         return frequencies, parities
 
@@ -180,7 +180,7 @@ class ZoneSurvey(Generic[Surfaces]):
     def _k_points(self, keys: list[int]) -> Floats:
         """Return the Cartesian k-points in the irreducible zone that these keys stand for."""
         points = np.column_stack(np.divmod(keys, self._steps_per_cell))
-        return self.bands.folded(points @ self._step_vectors)[0]
+        return self.bands.fold(points @ self._step_vectors)[0]
 
     def _frequencies_at(self, points: Ints) -> Floats:
         """Return a/λ (points, bands) at integer points, solving those that are new."""

@@ -109,7 +109,7 @@ def fixed_problem(expansion: FixedExpansion, indices: Ints) -> Eigenproblem:
         return te_problem(medium, indices, inverse_permittivity_tensor(medium, expansion.grid))
     if expansion.polarization == "TM" and expansion.rule != "direct":
         return tm_problem(medium, indices)
-    matrix = convolution_matrix(expansion.tables[0], indices, medium.real)
+    matrix = convolution_matrix(expansion.tables[0], indices, medium.is_real)
     inverse = np.linalg.inv(matrix)
     eta, epsilon = map(matrix_product, (matrix, inverse) if expansion.rule == "direct" else (inverse, matrix))
     if expansion.polarization == "TM":
@@ -136,7 +136,7 @@ def dense_solve(
         if (image.partners >= 0).all():
             split = _MirrorBlocks(len(indices), image)
     q = indices @ cell.reciprocal + k_point
-    entries = [split.entries(table, indices, expansion.medium.real) for table in expansion.tables]
+    entries = [split.entries(table, indices, expansion.medium.is_real) for table in expansion.tables]
     wavenumbers = np.hypot(*q[split.first].T)
 
     if expansion.polarization == "TM" and expansion.rule != "direct":

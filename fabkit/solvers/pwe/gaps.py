@@ -42,7 +42,7 @@ class Gap:
     upper_on_light_line: bool = False
 
     @property
-    def middle(self) -> float:
+    def midgap(self) -> float:
         """The midgap frequency."""
         return (self.lower + self.upper) / 2
 

@@ -50,7 +50,7 @@ def fold_with_mirrors(
 
     `directions` are those of the path at the unfolded k-points. If they are None, no mirror is chosen.
     """
-    folded, rotations = bands.folded(k_points)
+    folded, rotations = bands.fold(k_points)
     if directions is None:
         return folded, np.full(len(folded), -1)
     rotated = np.einsum("nij,nj->ni", rotations, directions)

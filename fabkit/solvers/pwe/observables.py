@@ -112,7 +112,7 @@ def material_derivatives(bands: ReducedBands, k_points: Floats) -> dict[float, F
     It is −½ times the fraction of the electric energy in that material. By the Hellmann–Feynman theorem, that
     fraction is the relative change of u† A u for TE, or of u† B u for TM, with the mode u held fixed.
     """
-    medium, folded = bands.medium, bands.folded(k_points)[0]
+    medium, folded = bands.medium, bands.fold(k_points)[0]
     pencils = [_energy_pencil(bands, medium)]
     for epsilon in tracked("Materials", medium.cell.epsilons):
         pencils.append(_energy_pencil(bands, perturb_medium(medium, epsilon, _RELATIVE_STEP)))
@@ -131,7 +131,7 @@ def material_derivatives(bands: ReducedBands, k_points: Floats) -> dict[float, F
 def perturb_medium(medium: Medium, epsilon: float, step: float) -> Medium:
     """Return the medium with the material `epsilon` multiplied by 1 + `step`, about the same origin."""
     perturbed = medium_of(medium.cell.with_epsilons({epsilon: epsilon * (1 + step)}))
-    return replace(perturbed, origin=medium.origin, real=medium.real)
+    return replace(perturbed, origin=medium.origin, is_real=medium.is_real)
 
 
 def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:

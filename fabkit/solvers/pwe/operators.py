@@ -132,11 +132,11 @@ class Eigenproblem:
     def _circular_components(self, q: Floats) -> Complexes:
         """Return the circular components of vectors (plane waves, 2), shaped to multiply fields."""
         circular = q[:, 0] + 1j * q[:, 1]
-        return (circular[None] if self.medium.real else np.array([circular, circular.conj()]))[:, None]
+        return (circular[None] if self.medium.is_real else np.array([circular, circular.conj()]))[:, None]
 
     def _dot(self, q: Complexes, vectors: Complexes) -> Fields:
         """Return the scalar fields q · v, from the circular components of q and of the vector fields v."""
-        if self.medium.real:
+        if self.medium.is_real:
             return (vectors[0] * q[0].conj()).real
         return vectors[0] * (q[1] / 2) + vectors[1] * (q[0] / 2)
 
@@ -157,7 +157,7 @@ def tm_problem(medium: Medium, indices: Ints) -> Eigenproblem:
     max_orders = difference_orders(indices)
     table, _ = coefficients(medium, max_orders)
     if len(indices) <= _MAX_DENSE_PLANE_WAVES:
-        matrix = convolution_matrix(table, indices, medium.real)
+        matrix = convolution_matrix(table, indices, medium.is_real)
         return Eigenproblem(medium, indices, epsilon=matrix_product(matrix))
     shape = fft.next_fast_len(table.shape[0]), fft.next_fast_len(table.shape[1])
     padded = np.pad(table, [(0, size - used) for size, used in zip(shape, table.shape, strict=True)])
@@ -166,7 +166,7 @@ def tm_problem(medium: Medium, indices: Ints) -> Eigenproblem:
 
     def multiply(fields: Fields) -> Fields:
         result = np.vstack([product(fields[rows]) for rows in _batches(len(fields), epsilon.size)])
-        return np.ascontiguousarray(result.real) if medium.real else result
+        return np.ascontiguousarray(result.real) if medium.is_real else result
 
     return Eigenproblem(medium, indices, epsilon=multiply)
 

@@ -76,13 +76,13 @@ class ReducedBands:
         """The corners (n, 2) of the irreducible Brillouin zone."""
         return zone_corners(self.medium.cell.reciprocal, self.symmetry.rotations)
 
-    def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+    def fold(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
         return fold_to_irreducible_zone(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
 
     def frequencies(self, k_points: Floats) -> Floats:
         """Return a/λ as an array (k-points, bands). Equivalent k-points are solved only once."""
-        folded, _ = self.folded(k_points)
+        folded, _ = self.fold(k_points)
         _, first, inverse = np.unique(folded.round(11) @ (1, 1j), return_index=True, return_inverse=True)
         return self.frequencies_at_folded(folded[first])[inverse]
 
@@ -129,7 +129,7 @@ class ReducedBands:
         The gradient is undefined where bands are degenerate, so it is taken a step of 1e-5 along
         `directions`.
         """
-        folded, rotations = self.folded(k_points + 1e-5 * directions)
+        folded, rotations = self.fold(k_points + 1e-5 * directions)
         count = len(self.errors)
         velocities = np.empty((len(folded), count, 2))
         for row, (x, y) in enumerate(tracked("Group velocities", folded)):
@@ -193,7 +193,7 @@ def reduce_solution(solution: Solution, symmetry: Symmetry, tolerance: float) ->
     The basis starts with the uniform field, which is the exact first mode at Γ, and the solution's own modes.
     """
     problem = solution.problem
-    uniform = (problem.indices == 0).all(axis=1)[None].astype(float if problem.medium.real else complex)
+    uniform = (problem.indices == 0).all(axis=1)[None].astype(float if problem.medium.is_real else complex)
     fields = _extend_orthonormal_basis(problem, uniform[:0], uniform)
     bands = ReducedBands(problem, symmetry, fields, np.empty((6, 0, 0)), solution.errors, tolerance)
     snapshots = [modes.fields for modes in solution.modes]

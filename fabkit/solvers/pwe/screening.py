@@ -74,7 +74,7 @@ class PixelRaster:
     vectors: Floats
     size: int
     centre: tuple[int, int] = (0, 0)
-    points: int = 1
+    points_per_pixel: int = 1
     """The number of points of the TE solver's FFT grid along each side of a pixel."""
 
     @cached_property
@@ -85,7 +85,7 @@ class PixelRaster:
     @cached_property
     def grid_indices(self) -> Ints:
         """The orders (m1, m2) of the shortest alias G of each frequency of the TE grid, in FFT order."""
-        side = self.size * self.points
+        side = self.size * self.points_per_pixel
         g_vectors = np.indices((side, side)).reshape(2, -1).T @ self.reciprocal
         return np.rint(nearest_images(g_vectors, side * self.reciprocal)[0] @ self.vectors.T).astype(np.int64)
 
@@ -117,9 +117,9 @@ class TEScreeningSolver:
 
     def __init__(self, raster: PixelRaster, k_points: Floats) -> None:
         self.raster = raster
-        side = raster.size * raster.points
+        side = raster.size * raster.points_per_pixel
         q = (raster.grid_indices + k_points[:, None]) @ raster.reciprocal @ (1, 1j)
-        self.lengths = np.abs(q)
+        self.wavenumbers = np.abs(q)
         gradient = (q * raster.phases(raster.grid_indices, side)).reshape(-1, 1, side, side)
         self._gradient = gradient.astype(np.complex64)
         inverse_gradient = gradient / (np.abs(gradient) ** 2 + PRECONDITIONER_SHIFT)
@@ -130,18 +130,20 @@ class TEScreeningSolver:
 
         The iteration starts from `fields`, and stops as `batched_lobpcg` does.
         """
-        epsilon_on_grid = epsilon.repeat(self.raster.points, axis=0).repeat(self.raster.points, axis=1)
+        epsilon_on_grid = epsilon.repeat(self.raster.points_per_pixel, axis=0).repeat(
+            self.raster.points_per_pixel, axis=1
+        )
         eta, inverse = (1 / epsilon_on_grid).astype(np.complex64), epsilon_on_grid.astype(np.complex64)
         stiffness = partial(self._apply, self._gradient, eta)
         precondition = partial(self._apply, self._inverse_gradient, inverse)
         return batched_lobpcg(stiffness, precondition, fields, tolerance)
 
-    def slopes(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
+    def pixel_derivatives(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
         """Return ∂(a/λ)²/∂ε = −⟨|∇Hz|²⟩/ε² for each pixel, as (k-points, modes, size, size).
 
         Only the sum over a pixel and its image under inversion is meaningful.
         """
-        size, points = self.raster.size, self.raster.points
+        size, points = self.raster.size, self.raster.points_per_pixel
         gradient = self._on_grid(self._gradient, fields)
         energy = gradient.real**2 + gradient.imag**2
         by_pixel = sum(energy[..., i::points, j::points] for i in range(points) for j in range(points))
@@ -169,8 +171,8 @@ class TMScreeningSolver:
     def __init__(self, raster: PixelRaster, k_points: Floats, plane_waves: int) -> None:
         self.raster = raster
         indices, self._differences, self._to_pixels = _tm_tables(raster, plane_waves)
-        self.lengths = np.linalg.norm((indices + k_points[:, None]) @ raster.reciprocal, axis=-1)
-        self._q = self.lengths[:, None].astype(np.float32)
+        self.wavenumbers = np.linalg.norm((indices + k_points[:, None]) @ raster.reciprocal, axis=-1)
+        self._q = self.wavenumbers[:, None].astype(np.float32)
         self._inverse_q = 1 / np.sqrt(self._q**2 + np.float32(PRECONDITIONER_SHIFT))
         self._max_order = 2 * int(np.abs(indices).max())
 
@@ -188,7 +190,7 @@ class TMScreeningSolver:
             10 * tolerance,
         )
 
-    def slopes(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
+    def pixel_derivatives(self, epsilon: Floats, fields: Amplitudes) -> np.ndarray:
         """Return ∂(a/λ)²/∂ε = −⟨|E|²⟩ for each pixel, with E = [ε]⁻¹ |q| u, as (k-points, modes, size, size).
 
         Only the sum over a pixel and its image under inversion is meaningful.

@@ -151,7 +151,7 @@ def _total_seconds(
     waves, terms, total = len(orders_within(film, truncation.cutoff)), truncation.degree + 1, 0.0
     ends = np.array([min(one.span_nm[0] for one in windows), max(one.span_nm[1] for one in windows)])
     epsilon = film.permittivities(ends).pattern
-    arithmetic = 1 if film.medium.real and not epsilon.imag.any() else 3
+    arithmetic = 1 if film.medium.is_real and not epsilon.imag.any() else 3
     dispersion = 2 if np.ptp(epsilon.real, axis=0).any() else 1
     for window in windows:
         size, rays = 2 * waves / len(window.key.flips), len(window.rays)

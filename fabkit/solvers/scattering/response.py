@@ -165,8 +165,8 @@ class Scattering:
     """
 
     totals: Floats
-    waves: Floats
-    shares: Floats
+    order_vectors: Floats
+    order_powers: Floats
     poles: tuple[tuple[Pole, ...], ...]
     converged: bool
 
@@ -205,11 +205,11 @@ def solve_scattering(
             return problem.run(on_progress)
         distinct, inverse, handedness = distinct_rays(tables, rays)
         solved = replace(problem, rays=distinct).run(on_progress)
-    totals, order_powers = solved.totals[inverse], solved.shares[inverse]
+    totals, order_powers = solved.totals[inverse], solved.order_powers[inverse]
     totals[..., 2] *= handedness[:, None, None]
     order_powers[..., 2] *= handedness[:, None, None, None]
     poles = tuple(solved.poles[ray] for ray in inverse)
-    return replace(solved, totals=totals, shares=order_powers, poles=poles)
+    return replace(solved, totals=totals, order_powers=order_powers, poles=poles)
 
 
 def _power_forms(amplitudes: Complexes) -> Floats:

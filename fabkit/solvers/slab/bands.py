@@ -168,18 +168,18 @@ class SlabBands:
             errors[: len(rows)] = np.maximum(errors[: len(rows)], known[rows])
         return np.where(errors > 0, errors, errors.max() or known.max())
 
-    def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+    def fold(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
-        return self.layout.folded(k_points)
+        return self.layout.fold(k_points)
 
     def light_line(self, k_points: Floats) -> Floats:
         """Return the light line's a/λ at each k-point. The film beside a nanobeam may lower it."""
-        folded, _ = self.folded(k_points)
+        folded, _ = self.fold(k_points)
         return np.array([self.layout.light_line(k, self.problem.depth.sector) for k in folded])
 
     def frequencies(self, k_points: Floats) -> Floats:
         """Return a/λ as an array (k-points, bands). Equivalent k-points are solved only once."""
-        return self.frequencies_at_folded(self.folded(k_points)[0])
+        return self.frequencies_at_folded(self.fold(k_points)[0])
 
     def frequencies_at_folded(self, k_points: Floats) -> Floats:
         """Return a/λ as an array (k-points, bands), at k-points that are already in the irreducible zone."""
@@ -197,7 +197,7 @@ class SlabBands:
         See `RitzModes.cutoff_offsets`. A band that is too high to have been solved gets 1.
         """
         table = np.ones((len(k_points), self.count))
-        for row, labels in zip(table, self._labels_at(self.folded(k_points)[0]), strict=True):
+        for row, labels in zip(table, self._labels_at(self.fold(k_points)[0]), strict=True):
             rows = self._band_rows(labels)
             row[: len(rows)] = labels.cutoff_offsets[rows]
         return table
@@ -224,7 +224,7 @@ class SlabBands:
         The gradient is undefined where bands are degenerate, so it is taken a step of 1e-5 along
         `directions`.
         """
-        folded, rotations = self.folded(k_points + 1e-5 * directions)
+        folded, rotations = self.fold(k_points + 1e-5 * directions)
 
         def solve(k_point: Floats) -> Floats:
             velocities, modes = np.full((self.count, 2), np.nan), self.modes(k_point)
@@ -252,7 +252,7 @@ class SlabBands:
                 table[:, 0] = [0] * len(bases) + [-0.25, -0.25, 0]
             return table
 
-        tables = self._map("Derivatives", solve, list(self.folded(k_points)[0]))
+        tables = self._map("Derivatives", solve, list(self.fold(k_points)[0]))
         *materials, above, below, thickness = np.stack(tables, axis=1)
         return LogDerivatives(dict(zip(bases, materials, strict=True)), above, below, thickness)
 

@@ -97,7 +97,7 @@ class SlabProblem:
         """Return the modes at a k-point, iterated from `guess` or from noise, and their residual error."""
         operator, limit = self.at(k_point), self.guided_limit(k_point)
         if guess is None:
-            guess = random_guess(operator, limit, self.count + 2 * GUARD_MODES, self.layout.medium.real)
+            guess = random_guess(operator, limit, self.count + 2 * GUARD_MODES, self.layout.medium.is_real)
         if np.hypot(*k_point) < _DOUBLE_PRECISION_RADIUS:
             guess = to_double_precision(guess)
         return guided_modes(operator, limit, guess, self.count, tolerance)

@@ -126,10 +126,10 @@ class RitzProjection:
         diagonal = 1 / (depth.s.stiffness[:, None] + operator.q**2)
         s_solved = s * match_precision(s, diagonal)
         sums = np.array([[1.0]] if len(depth.claddings) == 1 else [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
-        h_traces = match_precision(h, sums @ depth.h.faces) @ h
-        s_traces = match_precision(s, sums @ depth.s.faces) @ s_solved
+        h_traces = match_precision(h, sums @ depth.h.interface_values) @ h
+        s_traces = match_precision(s, sums @ depth.s.interface_values) @ s_solved
         traces = np.array([h_traces, s_traces])
-        self._green = (depth.s.faces[:, None] * depth.s.faces) @ diagonal
+        self._green = (depth.s.interface_values[:, None] * depth.s.interface_values) @ diagonal
         self._q_squared, self._claddings = operator.q**2, depth.claddings[:, None]
         self._light_line, self._guided_limit = float(operator.q[0]) / depth.film.cladding_index, guided_limit
 

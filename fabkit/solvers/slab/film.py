@@ -66,7 +66,7 @@ class FilmPolynomials:
     series: Floats
     stiffness: Floats
     even: Bools
-    faces: Floats
+    interface_values: Floats
     """The values (interfaces, polynomials) at the upper and the lower interface.
 
     If all the polynomials have one parity, the two interfaces are equivalent and count as one, with √2 times
@@ -111,7 +111,7 @@ class DepthBasis:
     @property
     def claddings(self) -> Floats:
         """The permittivity beyond each interface. In a sector, one entry stands for both claddings."""
-        return np.array([self.film.above, self.film.below])[: len(self.s.faces)]
+        return np.array([self.film.above, self.film.below])[: len(self.s.interface_values)]
 
     def embedding(self, other: "DepthBasis") -> Floats:
         """Return the matrix (other.size, size) that maps (s, h) to a basis of equal or higher degree."""

@@ -78,7 +78,7 @@ class SlabLayout:
         x, y = k_points.T
         return np.column_stack([x - np.rint(x), y * (self.periodicity == "grating")])
 
-    def folded(self, k_points: Floats) -> tuple[Floats, Floats]:
+    def fold(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
         if self.periodicity == "crystal":
             return fold_to_irreducible_zone(k_points, self.medium.cell.reciprocal, self.symmetry.rotations)
@@ -117,7 +117,9 @@ def build_layout(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLa
     flips = [mirror for mirror in symmetry.mirrors if np.allclose(mirror.rotation, _FLIP_Y)]
     mirrors = tuple(SymmetryOperation(_FLIP_Y, np.zeros(2)) for _ in flips)
     rotations = np.array([rotation for rotation in symmetry.rotations if abs(rotation[0, 1]) < 1e-9])
-    symmetry = Symmetry(rotations, mirrors, center, 2 if symmetry.inversion else 1, symmetry.reflects)
+    symmetry = Symmetry(
+        rotations, mirrors, center, 2 if symmetry.has_inversion else 1, symmetry.has_reflection
+    )
     return SlabLayout(replace(medium, origin=center), symmetry, film, periodicity)
 
 

@@ -72,7 +72,7 @@ class SlabOperator:
 
     def cladding_term(self, fields: Fields, admittances: Admittances) -> Fields:
         """Return the boundary term Σ Yp h(interface) v(interface), which is zero in the rows of s."""
-        (s, h), interface_values = self.split(fields), match_precision(fields, self.depth.h.faces)
+        (s, h), interface_values = self.split(fields), match_precision(fields, self.depth.h.interface_values)
         flux = match_precision(fields, admittances[1]) * (interface_values @ h)
         return np.concatenate([np.zeros_like(s), interface_values.T @ flux], axis=1)
 
@@ -155,8 +155,8 @@ def helmholtz_solve(polynomials: FilmPolynomials, q: Floats, admittances: Fields
     """
     diagonal = 1 / (polynomials.stiffness[:, None] + q**2)
     result = sources * match_precision(sources, diagonal)
-    responses = [interface[None, :, None] * diagonal for interface in polynomials.faces]
-    for index, interface in enumerate(polynomials.faces):
+    responses = [interface[None, :, None] * diagonal for interface in polynomials.interface_values]
+    for index, interface in enumerate(polynomials.interface_values):
         response, admittance = responses[index], admittances[:, index]
         update = response * (admittance / (1 + admittance * (interface @ response)))[:, None]
         trace = match_precision(sources, interface) @ result

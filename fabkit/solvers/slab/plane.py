@@ -186,7 +186,7 @@ def permittivity_products(
     if shape is None:
         first, second = difference_orders(indices)
         tables = coefficients(medium, (first, max(second, 1)))
-        epsilon, inverse = (convolution_matrix(table, indices, medium.real) for table in tables)
+        epsilon, inverse = (convolution_matrix(table, indices, medium.is_real) for table in tables)
         eta = inverse if rule == "direct" else np.linalg.inv(epsilon)
         pair = _isotropic_product(matrix_product(eta)), _isotropic_product(matrix_product(np.linalg.inv(eta)))
     else:

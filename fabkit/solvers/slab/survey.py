@@ -141,7 +141,7 @@ class CutoffCurve:
 
     def _guided_limits(self, k_points: Floats) -> Floats:
         """Return the highest a/λ that counts as guided at each k-point."""
-        return np.array([self.bands.problem.guided_limit(k) for k in self.bands.folded(k_points)[0]])
+        return np.array([self.bands.problem.guided_limit(k) for k in self.bands.fold(k_points)[0]])
 
 
 class GuidedSurvey(ZoneSurvey[SlabBands]):
@@ -159,7 +159,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
 
         Modes off a grating's axis are not recorded, since they do not count toward its stop bands.
         """
-        on_axis = (self.bands.folded(k_points)[0][:, 1] == 0) | (not self._is_1d)
+        on_axis = (self.bands.fold(k_points)[0][:, 1] == 0) | (not self._is_1d)
         if on_axis.any():
             super().trace(k_points[on_axis], None)
         return self.bands.frequencies_and_parities(k_points, directions)
@@ -213,7 +213,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         k_point = np.array(top.k_point)
         if self.bands.light_line(k_point[None])[0] > (1 + _LIGHT_LINE_PROXIMITY) * top.frequency:
             return False
-        return bool(np.hypot(*self.bands.folded(1.01 * k_point[None])[0][0]) > 1.009 * np.hypot(*k_point))
+        return bool(np.hypot(*self.bands.fold(1.01 * k_point[None])[0][0]) > 1.009 * np.hypot(*k_point))
 
     def _include_cutoff(self, found: Extremum, band: int, sign: int) -> Extremum:
         """Return the more extreme of the edge `found` and the extremum of the band's cutoff curve.
@@ -231,7 +231,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         if (k_point := curve.crossing(*segments[0])) is None:
             return found
         k_point = k_point if self._is_1d else curve.slide(k_point, segments[0, 1] - segments[0, 0])
-        cutoff = Extremum.of(curve.frequency(k_point), self.bands.folded(k_point[None])[0][0])
+        cutoff = Extremum.of(curve.frequency(k_point), self.bands.fold(k_point[None])[0][0])
         if sign > 0:
             found = self._climb_from(np.vstack([segments[:3, 0], found.k_point]), band, refine=True)
         return max(found, replace(cutoff, on_light_line=True), key=lambda edge: sign * edge.frequency)

@@ -123,7 +123,7 @@ class Light:
 def kernel_layers(layers: Layers, light: Light) -> tuple[Complexes, Ints, Floats, Floats]:
     """Return the layers as a `kernels.KernelLayers`, with a column for each of the light's wavelengths."""
     blend = layers.as_blend(len(light.all_wavelengths))
-    return blend.table, blend.first, blend.weights, np.array(layers.thickness_nm, float)
+    return blend.table, blend.first_row, blend.weights, np.array(layers.thickness_nm, float)
 
 
 def is_lossless(layers: Layers, light: Light) -> bool:

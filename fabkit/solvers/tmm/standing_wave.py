@@ -45,7 +45,7 @@ def _layers_upward(parts: Sequence[Coherent], wavelengths: int) -> Iterator[Laye
         if isinstance(part, Repeat):
             yield from list(_layers_upward(part.parts, wavelengths)) * part.count
         elif isinstance(part, Layers):
-            dense = Layers(part.as_blend(wavelengths).dense(), part.thickness_nm)
+            dense = Layers(part.as_blend(wavelengths).to_array(), part.thickness_nm)
             yield from (dense.pick(slice(i, i + 1)) for i in reversed(range(len(part.thickness_nm))))
         else:
             yield part

@@ -32,7 +32,7 @@ class Layers:
 
     def pick(self, layers: np.ndarray | slice) -> "Layers":
         """Return the layers at these indices, in that order."""
-        index = self.index.pick(layers) if isinstance(self.index, IndexBlend) else self.index[layers]
+        index = self.index.select(layers) if isinstance(self.index, IndexBlend) else self.index[layers]
         return Layers(index, self.thickness_nm[layers])
 
     def as_blend(self, wavelengths: int) -> IndexBlend:
@@ -80,7 +80,7 @@ def optical_path_nm(parts: Sequence[Part], wavelengths: int) -> Floats:
         if isinstance(part, Repeat):
             path += part.count * optical_path_nm(part.parts, wavelengths)
         elif isinstance(part, Layers) and isinstance(blend := part.index, IndexBlend):
-            rows = blend.first[:, None] + np.arange(blend.weights.shape[1])
+            rows = blend.first_row[:, None] + np.arange(blend.weights.shape[1])
             depths = (blend.weights * part.thickness_nm[:, None]).ravel()
             path += np.bincount(rows.ravel(), depths, len(blend.table)) @ blend.table.real
         elif isinstance(part, Layers):

@@ -59,7 +59,7 @@ def read_text(name: str, text: str) -> SpectrumFile:
         spectrum = infer_curve(stem(name) if len(results) == 1 else label, x, y, table.headings[0], label)
         spectra.append(replace(spectrum, counts=counts, exposure_s=exposure_s or None))
     version = "8" if "[ms]" in text[: headings.start()] else "6/7"
-    return SpectrumFile(f"Avantes text (AvaSoft {version})", spectra, table.passed_over)
+    return SpectrumFile(f"Avantes text (AvaSoft {version})", spectra, table.skip_notes)
 
 
 def read_binary(file: InputFile) -> SpectrumFile:

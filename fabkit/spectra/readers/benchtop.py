@@ -48,7 +48,7 @@ def read_perkinelmer(name: str, text: str) -> SpectrumFile:
     check_count(name, len(table), leading_number(settings[6]))
     y_label = {"A": "absorbance"}.get(settings[1].strip(), settings[1])
     spectrum = infer_curve(stem(name), table.numbers(0), table.numbers(1, blanks=True), settings[0], y_label)
-    return SpectrumFile("PerkinElmer ASC", [spectrum], table.passed_over)
+    return SpectrumFile("PerkinElmer ASC", [spectrum], table.skip_notes)
 
 
 def read_export(format_name: str, name: str, text: str) -> SpectrumFile:
@@ -71,7 +71,7 @@ def read_cary(name: str, text: str) -> SpectrumFile:
         replace(spectrum, name=names[index], auxiliary=names[index].startswith("Baseline"))
         for index, spectrum in zip(filled, parsed.spectra, strict=True)
     ]
-    return SpectrumFile(parsed.format, spectra, table.passed_over)
+    return SpectrumFile(parsed.format, spectra, table.skip_notes)
 
 
 def read_jasco(name: str, text: str) -> SpectrumFile:
@@ -97,7 +97,7 @@ def read_jasco(name: str, text: str) -> SpectrumFile:
             label = "counts"
         spectra.append(infer_curve(title, table.numbers(0), y, x_label, label))
     instrument = " (FTIR)" if "INFRARED" in kind else " (Raman)" if "RAMAN" in kind else ""
-    return SpectrumFile(f"JASCO CSV{instrument}", spectra, table.passed_over)
+    return SpectrumFile(f"JASCO CSV{instrument}", spectra, table.skip_notes)
 
 
 def read_thorlabs(name: str, text: str) -> SpectrumFile:
@@ -123,7 +123,7 @@ def read_thorlabs(name: str, text: str) -> SpectrumFile:
         title, x_label = header_value(header, "Name") or stem(name), header_value(header, "XAxisUnit")
         spectrum = infer_curve(title, table.numbers(0), table.numbers(1, blanks=True), x_label, label)
         spectra.append(with_stated_quantity(spectrum, "unknown") if label == "logarithmic" else spectrum)
-        notes += table.passed_over
+        notes += table.skip_notes
     if not spectra:
         raise damaged_file_error(name, "it has no [Data] line")
     return SpectrumFile("Thorlabs CSV", spectra, tuple(notes))
@@ -154,7 +154,7 @@ def read_yokogawa(name: str, text: str) -> SpectrumFile:
             spectra.append(
                 infer_curve(title, x, y, _yokogawa_x_label(header, x), _yokogawa_y_label(header, y))
             )
-    return SpectrumFile("Yokogawa OSA", spectra, table.passed_over)
+    return SpectrumFile("Yokogawa OSA", spectra, table.skip_notes)
 
 
 def _yokogawa_x_label(header: str, x: Floats) -> str:

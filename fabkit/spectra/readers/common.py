@@ -83,7 +83,7 @@ def read_data_block(name: str, text: str, start: int, end: int | None = None) ->
     require_match(name, r"\d", text[start:end])
     first, *others = text_tables(name, text[start:end], text.count("\n", 0, start) + 1, grouping=False)
     if others:
-        raise InputError(f"{others[0].where(0)}: a second table starts here. Keep one in the file.")
+        raise InputError(f"{others[0].location(0)}: a second table starts here. Keep one in the file.")
     if len(first.columns) < 2:
         raise damaged_file_error(name, "it has only one column of numbers")
     return first

@@ -68,7 +68,7 @@ def read_text(name: str, text: str) -> SpectrumFile:
         spectra = [infer_curve(time, x, y, x_label, "", hint=hint) for time, y in rows]
     else:
         table = read_data_block(name, text, begin.end(), stop)
-        format_name, notes = f"{program} text", table.passed_over
+        format_name, notes = f"{program} text", table.skip_notes
         spectra = _spectra_in_columns(name, table, x_label, hint)
     spectra = [_apply_ocean_conventions(spectrum, name, header) for spectrum in spectra]
 

@@ -114,8 +114,8 @@ def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[st
             keys.append(index)
         elif _holds_values(table, index, axis):
             samples[index] = axis
-            is_count = column.doubt and named_quantity(column.heading) == "counts"
-            table = table.settled(index, 0, np.inf) if is_count else resolve_marks_by_size(table, index)
+            is_count = column.ambiguity and named_quantity(column.heading) == "counts"
+            table = table.resolve_marks(index, 0, np.inf) if is_count else resolve_marks_by_size(table, index)
     groups = _rows_by_curve(table, keys)
     used = {*samples, *samples.values(), *(index for index in keys if len(set(table.text(index))) > 1)}
     for index in range(len(table.columns)):
@@ -130,7 +130,7 @@ def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[st
     for index, axis in samples.items():
         x, y = table.numbers(axis, blanks=True), table.numbers(index, blanks=True)
         if (orphans := np.flatnonzero(np.isnan(x) & ~np.isnan(y))).size:
-            raise InputError(f"{table.where(orphans[0])}: a value has no place on the axis. Fill that in.")
+            raise InputError(f"{table.location(orphans[0])}: a value has no place on the axis. Fill that in.")
         column, x_column = table.columns[index], table.columns[axis]
         label = column.label or (x_column.label if len(axes) > 1 else "")
         default_title = f"column {index + 1}" if len(samples) > 1 else stem(name)
@@ -214,7 +214,7 @@ def _spectra_in_rows(table: Table, name: str) -> Iterator[Curve]:
             continue
         on_axis = ~np.isnan(values[axis])
         if np.any(~on_axis & ~np.isnan(values[row])):
-            raise InputError(f"{table.where(axis)}: the axis has a gap above a value. Fill that in.")
+            raise InputError(f"{table.location(axis)}: the axis has a gap above a value. Fill that in.")
         title = labels[row] or f"line {table.lines[row]}"
         x_label, y_label = _axis_labels(table, labels[axis], labels[row])
         yield infer_curve(title, values[axis, on_axis], values[row, on_axis], x_label, y_label, hint=name)
@@ -239,7 +239,7 @@ def is_counter(table: Table, index: int) -> bool:
         return False
     if is_named and column.fault:
         return True
-    return column.counts_up
+    return column.is_row_counter
 
 
 def is_axis_heading(heading: str) -> bool:
@@ -328,13 +328,13 @@ def resolve_marks_by_size(table: Table, index: int) -> Table:
 
     Among values in the hundreds, as counts and wavelengths are, the mark may also group thousands.
     """
-    if (doubt := table.columns[index].doubt) is None:
+    if (doubt := table.columns[index].ambiguity) is None:
         return table
     is_unambiguous = doubt.as_decimal == doubt.as_thousands
     unambiguous = np.abs(doubt.as_decimal[is_unambiguous])
     ambiguous = np.abs(doubt.as_decimal[~is_unambiguous])
     is_large = unambiguous.size and np.median(unambiguous) > _ABOVE_PERCENT > np.nanmedian(ambiguous)
-    return table.settled(index, 0, np.inf if is_large else 999.999)
+    return table.resolve_marks(index, 0, np.inf if is_large else 999.999)
 
 
 def resolve_axis_marks(table: Table, index: int) -> Table:
@@ -344,7 +344,7 @@ def resolve_axis_marks(table: Table, index: int) -> Table:
     """
     unit = axis_unit(table.columns[index].heading)
     limits = _USUAL_RANGES.get(unit or "")
-    table = table.settled(index, *limits) if limits else resolve_marks_by_size(table, index)
+    table = table.resolve_marks(index, *limits) if limits else resolve_marks_by_size(table, index)
     x = table.columns[index].values
     if unit in ("nm", "um") and np.isfinite(x).any():
         median = float(np.nanmedian(x))
@@ -366,6 +366,6 @@ def check_axes_agree(table: Table, used: int, other: int) -> None:
     )
     for row in np.flatnonzero(np.abs(first - second) > 0.01 * first + np.abs(rounded - second))[:1]:
         raise InputError(
-            f"{table.where(row)}: {table.title(used)} gives {first[row]:.5g} nm, but {table.title(other)} "
+            f"{table.location(row)}: {table.title(used)} gives {first[row]:.5g} nm, but {table.title(other)} "
             f"gives {second[row]:.5g} nm. Keep only the axis that the values were measured on."
         )

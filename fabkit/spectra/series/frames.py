@@ -57,8 +57,8 @@ class FrameLabel:
     """The name of a spectrum and, where they are known, its time and its position (x, y)."""
 
     name: str
-    moment: Timestamp | None = None
-    place_mm: tuple[float, float] | None = None
+    timestamp: Timestamp | None = None
+    position_mm: tuple[float, float] | None = None
 
 
 def read_header(file: InputFile) -> str:
@@ -150,7 +150,7 @@ def _length_units(table: Table, columns: dict[str, int]) -> tuple[str | None, st
 
 def _column_numbers(table: Table, index: int) -> Floats:
     """Return a column's numbers, with NaN for blanks. An ambiguous one, such as 1,234, is refused."""
-    return table.settled(index, 0, 1e7).numbers(index, blanks=True)
+    return table.resolve_marks(index, 0, 1e7).numbers(index, blanks=True)
 
 
 def _timestamps(table: Table, index: int, rows: Sequence[int]) -> list[Timestamp | None]:
@@ -165,7 +165,7 @@ def _timestamps(table: Table, index: int, rows: Sequence[int]) -> list[Timestamp
     if any(timestamps):
         for row in (row for row, moment in zip(rows, timestamps, strict=True) if cells[row] and not moment):
             raise InputError(
-                f"{table.where(row)}: {excerpt(cells[row])} is no time. Write it as 14:03:22 or 30 s."
+                f"{table.location(row)}: {excerpt(cells[row])} is no time. Write it as 14:03:22 or 30 s."
             )
     return timestamps
 

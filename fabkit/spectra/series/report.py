@@ -28,9 +28,9 @@ _MIN_ROWS_AFTER_JUMP = 4
 """Fewer rows after a jump are not worth a plot."""
 _TWO_NL = "the optical thickness 2nL"
 _READOUTS = {
-    "shift_nm": Readout(None, "Shift of 2nL", "nm", places=1),
+    "shift_nm": Readout(None, "Shift of 2nL", "nm", decimals=1),
     "fringe_2nl_nm": Readout(None, "2nL from the fringes' spacing", "nm", 4),
-    "position_nm": Readout(None, "Position", "nm", places=2),
+    "position_nm": Readout(None, "Position", "nm", decimals=2),
     "width_nm": Readout(None, "Width at half height", "nm"),
     "rms": Readout(None, "RMS misfit", digits=2),
 }
@@ -51,10 +51,10 @@ class TrackedSeries:
     """What was followed: "fringes", "peak", "dip" or "fit"."""
     names: Sequence[str]
     time_s: Floats
-    place_mm: Floats
+    position_mm: Floats
     """The positions (x, y), with shape (spectra, 2). Unknown positions and times are NaN."""
     readings: Sequence[Reading]
-    ends: Sequence[Series]
+    end_spectra: Sequence[Series]
     """The first spectrum and the last."""
 
 
@@ -65,7 +65,7 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
     headings = found or _DEFAULT_COLUMNS[series.feature]
     values = {key: np.array([one.values.get(key, np.nan) for one in readings]) for key in headings}
     plotted = _plotted_columns(series.feature, values)
-    labels = {"time_s": series.time_s, "x_mm": series.place_mm[:, 0], "y_mm": series.place_mm[:, 1]}
+    labels = {"time_s": series.time_s, "x_mm": series.position_mm[:, 0], "y_mm": series.position_mm[:, 1]}
     table = {
         "name": np.array(series.names, object),
         **{heading: column for heading, column in labels.items() if np.isfinite(column).any()},
@@ -149,7 +149,7 @@ def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
 
 def _is_mapped(series: TrackedSeries) -> bool:
     """Return whether the spectra come from more than one known position."""
-    return len(np.unique(series.place_mm[np.isfinite(series.place_mm).all(axis=1)], axis=0)) > 1
+    return len(np.unique(series.position_mm[np.isfinite(series.position_mm).all(axis=1)], axis=0)) > 1
 
 
 def _plotted_columns(feature: str, values: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -200,9 +200,9 @@ def _sections(
             caption = f"The change since the jump to spectrum {row + 1:,}."
             charts.append(Chart(f"{heading}_after_jump", caption, x_label, f"{label}, since the jump", since))
         if is_mapped:
-            maps.append(_wafer_map(heading, label, series.place_mm, column))
+            maps.append(_wafer_map(heading, label, series.position_mm, column))
     caption = f"The first spectrum and the last{', over the range that is used' * bool(range_nm)}."
-    ends = [_trim_spectrum(one, range_nm) for one in series.ends]
+    ends = [_trim_spectrum(one, range_nm) for one in series.end_spectra]
     spectra: list[Block] = [Chart("spectra", caption, WAVELENGTH, "Signal", ends)]
     rows = [
         [name, one.status, one.note]

@@ -182,13 +182,13 @@ class FringeFollower:
         self._short_ranges_nm: list[tuple[float, float]] = []
 
     @property
-    def facts(self) -> dict[str, object]:
+    def result_keys(self) -> dict[str, object]:
         """The result's keys for the range and for the wavelength of the shift; empty before any fringes."""
         if self._grid is None:
             return {}
         return {"range_nm": self._grid.range_nm, "shift_at_nm": self._counters[""].wavelength_nm}
 
-    def narrowed(self, spectra: int) -> "FringeFollower | None":
+    def restart_on_common_range(self, spectra: int) -> "FringeFollower | None":
         """Return a follower to start again on the common range, if a tenth of the `spectra` read fell short.
 
         None means that few fell short, or that the common range is too narrow.

@@ -77,7 +77,7 @@ def runs(rng):
 
     def check():
         found, notices = read_runs(read_table(written.file))
-        read = [[one.current, one.time_s, one.thickness_nm, one.porosity] for one in found]
+        read = [[one.current_density, one.time_s, one.thickness_nm, one.porosity] for one in found]
         np.testing.assert_allclose(np.transpose(read), [current, time_s, thickness_nm, porosity])
         return notices
 

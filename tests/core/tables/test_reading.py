@@ -117,7 +117,7 @@ def test_blank_cells_and_text_columns():
     assert table.text("spectrum") == ["a 1.csv", "", "b.csv"]
     np.testing.assert_array_equal(table.numbers("porosity", blanks=True), [np.nan, 55, np.nan])
     assert "%" in table.headings[table.require("porosity")]
-    assert table.where(2) == "scan.txt, line 4"
+    assert table.location(2) == "scan.txt, line 4"
     assert table.find("index") is None
 
 

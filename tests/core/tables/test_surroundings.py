@@ -142,7 +142,7 @@ def test_a_target_of_another_quantity_is_not_told_to_change_its_heading():
 )
 def test_steps_with_quotes_amperes_and_names(text):
     table = read_table(saved(text))
-    table = table.settled(table.require("duration_ms"), 100, 1e6)
+    table = table.resolve_marks(table.require("duration_ms"), 100, 1e6)
     assert [table.numbers(name).tolist() for name in ("duration_ms", "i_a")] == [[6600, 2400], [130, 35]]
 
 

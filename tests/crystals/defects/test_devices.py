@@ -61,7 +61,7 @@ def test_the_example_is_tuned_and_its_mask_has_the_solved_holes():
     boxes = [polygon.bbox() for polygon in region.merged().each()]
     drawn = 1000 * layout.dbu * np.array([(box.center().x, box.center().y, box.width() / 2) for box in boxes])
     drawn[:, :2] -= (drawn.max(axis=0) + drawn.min(axis=0))[:2] / 2
-    setting, period_nm = again.mode.setting, result.mask.period_nm
+    setting, period_nm = again.mode.discretization, result.mask.period_nm
     assert abs(period_nm - result.period_nm) <= 0.5
     solved = setting.structure.geometry.supercell(setting.columns, setting.rows).shapes
     solved = period_nm * np.array([(*shape.center, shape.radii[0]) for shape in solved])

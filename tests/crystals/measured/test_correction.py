@@ -90,7 +90,7 @@ def width_nm(spec):
 def test_a_cell_from_a_file_scales_with_the_period_of_a_matrixs_field(tmp_path):
     spec = LatticeSpec(**drawn_in_a_file(tmp_path, width_um=5, matrix={"period_nm": [550], "bias_nm": [10]}))
     chip = Chip([device_of(spec, 500, "d1 P550 b+10")])
-    made = chip.made(0, chip.start)
+    made = chip.fabricated_spec(0, chip.start)
     assert (width_nm(made), made.edge_error_nm) == pytest.approx((330, 10))
 
 

@@ -36,7 +36,7 @@ def test_the_independent_check_finds_the_edges_that_lie_off_the_path():
 def test_a_verified_cell_corrects_the_screening_of_its_neighbours():
     cell = verify_candidate(PROBLEM, candidate(DUMBBELL))
     assert (cell.lower, cell.upper) == pytest.approx(DUMBBELL_GAP, abs=6e-4)
-    reading = scorer_for(PROBLEM, cell).read(cell.solid.astype(float))
+    reading = scorer_for(PROBLEM, cell).solve(cell.solid.astype(float))
     assert (reading.lower, reading.upper) == pytest.approx(DUMBBELL_GAP, abs=6e-4)
 
 
@@ -50,11 +50,12 @@ def test_the_published_solver_sees_only_the_path():
 def test_predicted_flips_follow_the_real_ones():
     cell, orbits = candidate(DUMBBELL), orbits_of("triangular", "inversion", 10, (10, 10))
     scorer = scorer_for(PROBLEM, cell)
-    here, bits = scorer.read(cell.solid.astype(float)), orbits.bits(cell.solid)
+    here, bits = scorer.solve(cell.solid.astype(float)), orbits.bits(cell.solid)
     edges = scorer.flips(here)
     predicted = edges.soft_width(edges.log_frequencies[:, None] + orbits.sums(edges.changes), 1e-3)
     real = [
-        scorer.read((bits ^ flip)[orbits.labels].astype(float), here).width for flip in np.eye(50, dtype=bool)
+        scorer.solve((bits ^ flip)[orbits.labels].astype(float), here).width
+        for flip in np.eye(50, dtype=bool)
     ]
     assert np.corrcoef(predicted, real)[0, 1] > 0.9
 

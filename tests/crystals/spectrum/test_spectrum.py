@@ -15,7 +15,7 @@ from fabkit.crystals.spectrum.solve import check_spectrum, solve_spectrum
 from fabkit.materials.indices import index_of
 from fabkit.report.blocks import Picture, figures_in
 from fabkit.report.records import declared_types
-from fabkit.solvers.scattering import levels
+from fabkit.solvers.scattering import convergence
 from tests.crystals.spectrum.references import FMMAX, HOLES_ON_OXIDE, WET_GRATING, film, hole, line, lit
 
 
@@ -137,8 +137,8 @@ def test_a_mode_that_symmetry_hides_is_listed_only_off_the_normal():
 
 
 def test_a_spectrum_that_has_not_converged_says_so(monkeypatch):
-    monkeypatch.setattr(levels, "_WAVES", 5)
-    monkeypatch.setattr(levels, "_TOP", 1)
+    monkeypatch.setattr(convergence, "_COARSE_WAVES", 5)
+    monkeypatch.setattr(convergence, "_MAX_LEVEL", 1)
     ours = solved(HOLES_ON_OXIDE, wavelength_nm=[2130, 2500, 2560, 2700, 2850, 3300])
     assert [notice.code for notice in ours.notices] == ["spectrum-not-converged"]
     assert np.abs(ours.R[:, 0] - FMMAX["holes-on-oxide"][1]).max() > 0.005

@@ -28,7 +28,9 @@ def read(text):
 )
 def test_the_same_runs(text, remark):
     runs, notices = read(text)
-    found = [value for run in runs for value in (run.current, run.time_s, run.thickness_nm, run.porosity)]
+    found = [
+        value for run in runs for value in (run.current_density, run.time_s, run.thickness_nm, run.porosity)
+    ]
     assert found == pytest.approx([40, 78, 2950, 0.56, 100, 34, 2800, 0.66])
     assert remark in " ".join(notice.message for notice in notices) and bool(remark) == bool(notices)
 

@@ -30,7 +30,7 @@ def blobs(size, centre):
 
 def solved(raster, polarization, epsilon, count=4):
     screen = screening_solver(raster, polarization, K_POINTS, count)
-    values, fields = screen.solve(epsilon, initial_fields(screen.lengths, count), 1e-6)
+    values, fields = screen.solve(epsilon, initial_fields(screen.wavenumbers, count), 1e-6)
     return screen, values[:, :count], fields
 
 
@@ -60,7 +60,7 @@ def test_slopes_are_the_derivatives(polarization):
     change = (change + turned(change, centre)) * epsilon
     screen, _, fields = solved(raster, polarization, epsilon)
     up, down = (solved(raster, polarization, epsilon + sign * change)[1] for sign in (1, -1))
-    predicted = (screen.slopes(epsilon, fields) * change).sum(axis=(2, 3))[:, :4]
+    predicted = (screen.pixel_derivatives(epsilon, fields) * change).sum(axis=(2, 3))[:, :4]
     assert predicted == pytest.approx((up - down) / 2, rel=0.03, abs=2e-5)
 
 

@@ -13,8 +13,8 @@ from tests.solvers.slab.references import MPB_SLABS, OXIDE, holes, rectangle
 def test_the_period_of_a_membrane_for_1550_nm_in_one_step():
     gap, crystal = solve_slab_gap(holes(0.3), CladFilm(220 / 460), {"TE": 1})
     by_thickness = crystal.bands["TE"].derivatives(np.array([gap.lower_k, gap.upper_k])).thickness
-    slope = by_thickness.diagonal() @ (gap.lower, gap.upper) / (2 * gap.middle)
-    assert 460 * (1550 * gap.middle / 460) ** (1 / (1 + slope)) == pytest.approx(480, abs=1.5)
+    slope = by_thickness.diagonal() @ (gap.lower, gap.upper) / (2 * gap.midgap)
+    assert 460 * (1550 * gap.midgap / 460) ** (1 / (1 + slope)) == pytest.approx(480, abs=1.5)
     assert not gap.lower_on_light_line and not gap.upper_on_light_line
 
 

@@ -46,7 +46,7 @@ def test_porosity_of_a_film_too_thick_to_see_through():
     porosity = np.random.default_rng(3).uniform(0.5, 0.8, 40)
     grade = tabulate_grade(indices_at, 0.4, 0.9)
     layers = Layers(grade.blend(porosity), np.append(np.full(39, 60.0), 1e8))
-    assert_matches_differences(indices_at, porosity, layers, slopes=grade.slopes(porosity))
+    assert_matches_differences(indices_at, porosity, layers, slopes=grade.weight_derivatives(porosity))
 
 
 @pytest.mark.parametrize("light", "sp")
@@ -57,5 +57,10 @@ def test_transmittance_of_a_long_absorbing_film(light):
     porosity = np.random.default_rng(4).uniform(0.5, 0.8, 600)
     grade = tabulate_grade(indices_at, 0.4, 0.9)
     layers = Layers(grade.blend(porosity), np.full(600, 25.0))
-    setting = {"slopes": grade.slopes(porosity), "angle_deg": 45, "polarization": light, "substrate": 1.5}
+    setting = {
+        "slopes": grade.weight_derivatives(porosity),
+        "angle_deg": 45,
+        "polarization": light,
+        "substrate": 1.5,
+    }
     assert_matches_differences(indices_at, porosity, layers, "T", **setting)

@@ -152,7 +152,7 @@ def test_a_dispersive_graded_film(crossed, angle, light, ambient):
     stack = Stack((Layers(grade.blend(porosity), np.full(len(porosity), 12.0)),), ambient, 3.7)
     found = response(stack, BAND, angle, light)
     assert crossed
-    n, above = grade.blend(porosity).dense()[:, ::7], np.broadcast_to(ambient, BAND.shape)[::7]
+    n, above = grade.blend(porosity).to_array()[:, ::7], np.broadcast_to(ambient, BAND.shape)[::7]
     expected = airy_response(n, stack.parts[0].thickness_nm, BAND[::7], above, 3.7, angle, light)
     assert found.r[0, ::7] == pytest.approx(expected["r"], abs=1e-8)
     assert found.T[0, ::7] == pytest.approx(expected["T"], rel=1e-8)
@@ -189,7 +189,7 @@ def test_the_gradient_through_blocks(crossed, kind, angle, light, quantity):
         BAND,
         lambda power, at: 2 * power * counted[at],
         quantity=quantity,
-        slopes=grade.slopes(values) if kind == "porous" else None,
+        slopes=grade.weight_derivatives(values) if kind == "porous" else None,
         **setting,
     )
     assert crossed

@@ -36,7 +36,7 @@ def test_the_shift_scatters_under_a_quarter_as_much_as_the_fourier_peak():
     pores = np.linspace(1.333, 1.343, 60)
     spectra = list(counts(GRID_NM, pores, noise=300))
     follower, readings = follow(spectra)
-    true = np.array([round_trip_nm(LAYER, follower.facts["shift_at_nm"], index) for index in pores])
+    true = np.array([round_trip_nm(LAYER, follower.result_keys["shift_at_nm"], index) for index in pores])
     fourier = np.array([fourier_peak_nm(GRID_NM, one) for one in spectra])
     scatter = np.std(column(readings) - true)
     assert scatter < np.std(fourier - np.polyval(np.polyfit(true, fourier, 1), true)) / 4
@@ -59,7 +59,7 @@ def test_a_jump_of_several_fringes_is_counted_under_dispersion(before, after):
         lamp(GRID_NM) * filled(film, GRID_NM, pores) for film, pores in (before, after)
     )
     first, second = (
-        round_trip_nm(film, follower.facts["shift_at_nm"], pores) for film, pores in (before, after)
+        round_trip_nm(film, follower.result_keys["shift_at_nm"], pores) for film, pores in (before, after)
     )
     assert column(readings)[1] == pytest.approx(second - first, rel=0.01)
     assert [one.status for one in readings] == ["ok", "ok"]

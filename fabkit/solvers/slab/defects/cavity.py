@@ -91,9 +91,9 @@ class CavityMode:
     parities: tuple[int, int]
     tails: tuple[EvanescentTail | None, EvanescentTail | None]
     derivatives: Mapping[Hashable, float]
-    picture: ModeProfile
-    setting: Discretization
-    anchor: ReferenceMode
+    profile: ModeProfile
+    discretization: Discretization
+    reference: ReferenceMode
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +158,9 @@ def guess_modes(structure: DefectStructure, window: Window) -> list[tuple[Discre
         found = tracked_map("Seeking modes", lambda sector: (sector, sector.search(window)), sectors, mapper)
         guesses = _guessed_frequencies(found)
         sectors = [sector.with_larger_supercell() for sector in sectors]
-        if any(window[0] < guess < window[1] for guess in guesses) or not sectors[0].fits(sum(window) / 2):
+        if any(window[0] < guess < window[1] for guess in guesses) or not sectors[0].fits_memory(
+            sum(window) / 2
+        ):
             break
     return found
 
@@ -218,7 +220,7 @@ def _converge_supercell(
         # which is why a cluster with no bound mode still gets one enlargement.
         limit = _MAX_ENLARGEMENTS if bound.any() else 1
         larger = discretization.with_larger_supercell()
-        if enlargements == limit or not replace(larger, resolution=RESOLUTIONS[1]).fits(frequency):
+        if enlargements == limit or not replace(larger, resolution=RESOLUTIONS[1]).fits_memory(frequency):
             break
         discretization, modes = larger, larger.follow(boundaries.modes[0], leaky)
     bound_modes = [each[bound] for each in boundaries.modes]
@@ -295,7 +297,7 @@ def _converge_degree(
         if not is_bound(found := higher.follow(modes, leaky=True)).all():
             break
         change = np.abs(found.frequencies.real / modes.frequencies.real - 1).max()
-        fits = replace(higher, resolution=RESOLUTIONS[1]).fits(modes.frequencies[0].real)
+        fits = replace(higher, resolution=RESOLUTIONS[1]).fits_memory(modes.frequencies[0].real)
         if change < accuracy / 2 or not fits:
             return current, modes, found
         current, modes = higher, found
@@ -349,8 +351,8 @@ def _plot_extent(discretization: Discretization) -> tuple[float, float]:
 
 def _is_repeat(first: CavityMode, second: CavityMode) -> bool:
     """Return whether guesses from two different clusters converged to the same mode."""
-    a, b = first.picture.in_plane, second.picture.in_plane
-    if first.anchor.modes is second.anchor.modes or a.shape != b.shape:
+    a, b = first.profile.in_plane, second.profile.in_plane
+    if first.reference.modes is second.reference.modes or a.shape != b.shape:
         return False
     is_close = abs(first.frequency / second.frequency - 1) < first.frequency_error + second.frequency_error
     return is_close and observables.overlap(a, b) > observables.SAME_MODE_OVERLAP

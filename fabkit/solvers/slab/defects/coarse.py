@@ -232,7 +232,7 @@ def _film_modes(polynomials: FilmPolynomials, q: Floats, admittances: Floats) ->
     The shapes are (plane waves, modes) and (plane waves, polynomials, modes). The claddings' `admittances`
     have the shape (interfaces, plane waves).
     """
-    faces = polynomials.faces
+    faces = polynomials.interface_values
     matrices = np.einsum("fi,fj,fw->wij", faces, faces, admittances) + np.diag(polynomials.stiffness)
     squares, vectors = np.linalg.eigh(matrices)
     return squares + q[:, None] ** 2, vectors

@@ -141,7 +141,7 @@ class Discretization:
         eta = self.supercell.eta((x.points, y.points))
         return build_operator(self.structure, (x, y), eta, self.degree, self.radiation_cutoff)
 
-    def fits(self, frequency: float) -> bool:
+    def fits_memory(self, frequency: float) -> bool:
         """Return whether a solve near `frequency` stays within the limits on the number of unknowns."""
         amplitudes, coarse_unknowns = self._unknown_counts(frequency)
         return amplitudes <= MAX_AMPLITUDES and coarse_unknowns <= MAX_COARSE_UNKNOWNS
@@ -178,7 +178,7 @@ class Discretization:
         finer = [resolution for resolution in RESOLUTIONS if resolution > self.resolution][:1]
         finer += [FALLBACK_RESOLUTION] * (self.resolution < FALLBACK_RESOLUTION)
         candidates = (replace(self, resolution=resolution) for resolution in finer)
-        return next((candidate for candidate in candidates if candidate.fits(frequency)), None)
+        return next((candidate for candidate in candidates if candidate.fits_memory(frequency)), None)
 
     def with_larger_supercell(self) -> "Discretization":
         """Return a copy with 50% more lattice around the defect, along the confining axes."""
@@ -203,7 +203,7 @@ class Discretization:
         # A mode that converged before is known to exist, so a failure is blamed on the preconditioner.
         is_lost = modes.errors.max() < MAX_ITERATION_ERROR < found.errors.max()
         retry = replace(self, coarse_cutoff_factor=COARSE_CUTOFF_FACTORS[0])
-        if is_lost and self.coarse_cutoff_factor == 1 and retry.fits(frequency):
+        if is_lost and self.coarse_cutoff_factor == 1 and retry.fits_memory(frequency):
             return retry.follow(modes, leaky, ratio)
         return found
 
@@ -230,7 +230,7 @@ class Discretization:
 
     def _with_radiation_cutoff(self, frequency: float) -> "Discretization":
         """Return a copy whose PML absorbs what a nanobeam radiates at `frequency`. Others are unchanged."""
-        film, host = self.structure.film, self.structure.geometry.motif.host
+        film, host = self.structure.film, self.structure.geometry.motif.host_epsilon
         if film is None or not self.structure.is_beam:
             return self
         index = max(film.cladding_index, math.sqrt(host))
@@ -271,7 +271,7 @@ class ReferenceMode:
         """The real part of a/λ."""
         return float(self.modes.frequencies[self.row].real)
 
-    def ratio(self, structure: DefectStructure, guess: float = 1.0) -> float:
+    def frequency_ratio(self, structure: DefectStructure, guess: float = 1.0) -> float:
         """Return the mode's frequency in `structure` divided by its own, given a `guess` of that ratio.
 
         The result is NaN if the mode is not bound there, or fails to converge.
@@ -327,7 +327,7 @@ def grid_error(structure: DefectStructure, coarser: int, finer: int, change: Flo
 def _defect_half_size(structure: DefectStructure) -> Floats:
     """Return the greatest |x| and |y| of the defect. For a nanobeam, |y| is that of its outermost edge."""
     geometry = structure.geometry
-    half_size = np.add(geometry.extent, geometry.spread)
+    half_size = np.add(geometry.extent, geometry.lattice_shift)
     if structure.is_beam:
         shift = max((abs(change.y) for change in geometry.changes.values()), default=0.0)
         scale = max([1.0, *(change.scale for change in geometry.changes.values())])
@@ -345,7 +345,7 @@ def _site_counts(structure: DefectStructure, margins: Floats) -> tuple[int, int]
     mismatch. Each added row counts as much as a mismatch of 1% of the pitch.
     """
     geometry = structure.geometry
-    half_lengths = _defect_half_size(structure) - geometry.spread + margins
+    half_lengths = _defect_half_size(structure) - geometry.lattice_shift + margins
     columns = 1 if geometry.is_waveguide else 2 * math.ceil(half_lengths[0] / geometry.pitch - 1e-6)
     if structure.is_beam:
         return columns, math.ceil(2 * half_lengths[1] - 1e-6)
@@ -412,7 +412,7 @@ def sector_modes(
         if (complete and is_close) or factor is None:
             break
         sector = replace(sector, coarse_cutoff_factor=factor)
-        if not sector.fits(sum(window) / 2):
+        if not sector.fits_memory(sum(window) / 2):
             break
         clusters = sector.search(window)
     # The higher cutoff serves the search only; later solves start from converged fields.

@@ -53,16 +53,16 @@ class EvanescentTail:
     fraction: float
     decay: float
 
-    def at(self, distance: float) -> float:
+    def fraction_at(self, distance: float) -> float:
         """Return the fraction of the energy, at most 1, in the row at this distance."""
         exponent = min(-self.decay * (distance - self.distance), -np.log(self.fraction))
         return float(self.fraction * np.exp(exponent))
 
-    def leak(self, distance: float) -> float:
+    def edge_loss(self, distance: float) -> float:
         """Return the 1/Q due to one side of a finite lattice whose first missing row is at this distance."""
-        return _ESCAPE_RATE * self.at(distance)
+        return _ESCAPE_RATE * self.fraction_at(distance)
 
-    def reach(self, loss: float) -> float:
+    def distance_for_loss(self, loss: float) -> float:
         """Return the distance of the first missing row at which one side adds this `loss` to 1/Q."""
         return float(self.distance + np.log(_ESCAPE_RATE * self.fraction / loss) / self.decay)
 
@@ -103,7 +103,7 @@ def is_confined(operator: SupercellOperator, fields: Fields) -> Bools:
     confined = np.ones(len(fields), bool)
     for index, axis in enumerate(operator.axes):
         if not axis.travelling:
-            inner = geometry.extent[index] + geometry.spread[index]
+            inner = geometry.extent[index] + geometry.lattice_shift[index]
             rim = np.abs(axis.positions) > inner + _RIM_START * (axis.length / 2 - inner)
             confined &= densities.mean(axis=1 + index)[:, rim].mean(axis=1) < _MAX_RIM_DENSITY
     return confined
@@ -126,7 +126,7 @@ def fit_tails(
     geometry = operator.structure.geometry
 
     def fit(index: int, step: float) -> EvanescentTail | None:
-        axis, inner = operator.axes[index], geometry.extent[index] + geometry.spread[index]
+        axis, inner = operator.axes[index], geometry.extent[index] + geometry.lattice_shift[index]
         if axis.travelling or axis.pml_thickness:
             return None
         margin, profile = axis.length / 2 - inner, density.mean(axis=index) * step / axis.length

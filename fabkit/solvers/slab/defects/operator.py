@@ -186,7 +186,9 @@ class SupercellOperator:
     def static_boundary(self) -> WaveBlocks:
         """The preconditioner's term e² B."""
         count = len(self.depth.s)
-        boundary = _interface_term(self.depth.h.faces, self._mean_epsilon**2 * self._static_admittance)
+        boundary = _interface_term(
+            self.depth.h.interface_values, self._mean_epsilon**2 * self._static_admittance
+        )
         return _wave_blocks(np.zeros((count, count, len(self.q))), boundary)
 
     def decay_constants(self, frequency: float) -> Fields:
@@ -218,12 +220,14 @@ class SupercellOperator:
         if closed:
             decay = np.maximum(np.abs(decay), frequency / 2)
         green = self._helmholtz_inverse(s, decay)
-        traces = np.einsum("fi,ijw->fjw", s.faces, green)
+        traces = np.einsum("fi,ijw->fjw", s.interface_values, green)
         s_mass = green - square * np.einsum("fiw,fjw->ijw", traces * decay_slope[:, None], traces)
         identity = np.eye(len(h))[..., None]
         return (
-            _wave_blocks(-square * green, _interface_term(h.faces, decay / epsilon) - square * identity),
-            _wave_blocks(s_mass, identity - _interface_term(h.faces, decay_slope / epsilon)),
+            _wave_blocks(
+                -square * green, _interface_term(h.interface_values, decay / epsilon) - square * identity
+            ),
+            _wave_blocks(s_mass, identity - _interface_term(h.interface_values, decay_slope / epsilon)),
         )
 
     def dual(self, fields: Fields) -> Fields:
@@ -291,9 +295,13 @@ def build_operator(
 def _constant_depth_basis(structure: DefectStructure) -> DepthBasis:
     """Return the basis of a 2D problem: a constant s (TE) or h (TM), one period deep, with no interfaces."""
     is_te, whole = structure.polarization == "TE", depth_basis(CladFilm(1.0), "TE", 0)
-    one = replace(whole.s, faces=np.zeros((1, 1)))
+    one = replace(whole.s, interface_values=np.zeros((1, 1)))
     none = replace(
-        one, series=one.series[:0], stiffness=one.stiffness[:0], even=one.even[:0], faces=one.faces[:, :0]
+        one,
+        series=one.series[:0],
+        stiffness=one.stiffness[:0],
+        even=one.even[:0],
+        interface_values=one.interface_values[:, :0],
     )
     s, h = (one, none) if is_te else (none, one)
     return DepthBasis(whole.film, structure.polarization, 0, s, h, np.zeros((len(s), len(h))))

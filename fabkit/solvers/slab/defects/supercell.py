@@ -47,7 +47,7 @@ class DefectStructure:
     def epsilons(self) -> list[float]:
         """The distinct permittivities in the film, in ascending order."""
         motif = self.geometry.motif
-        return sorted({motif.host, *(shape.epsilon for shape in (*motif.strips, *motif.shapes))})
+        return sorted({motif.host_epsilon, *(shape.epsilon for shape in (*motif.strips, *motif.shapes))})
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Supercell:
         """The lengths along x and y, including any shift of the lattice by a taper or a wider waveguide."""
         geometry = self.structure.geometry
         height = 1.0 if self.structure.is_beam else geometry.row_height
-        x, y = geometry.spread
+        x, y = geometry.lattice_shift
         return self.columns * geometry.pitch + 2 * x, self.rows * height + 2 * y
 
     def grid_shape(self, resolution: float) -> tuple[int, int]:
@@ -99,7 +99,9 @@ class Supercell:
         origin = (steps - self.lengths) / 2
         # The Fourier tables are passed in, so the medium's shapes serve only to give the range of ε.
         motif = self.structure.geometry.motif
-        medium = Medium(Cell(np.diag(self.lengths), motif.host, (*motif.strips, *motif.shapes)), (), ())
+        medium = Medium(
+            Cell(np.diag(self.lengths), motif.host_epsilon, (*motif.strips, *motif.shapes)), (), ()
+        )
         tables = self._fourier_tables(max_orders, origin)
         # These are η for fields parallel and perpendicular to a sidewall, and exp(2iφ) of its normal.
         parallel, perpendicular, normal = smoothed_averages(medium, shape, step, max_orders, tables)
@@ -125,12 +127,12 @@ class Supercell:
         motif = geometry.motif
         tables = np.zeros((2, len(g_x), len(g_y)), dtype=complex)
         strips = tuple(_extend_strip(strip, self.lengths[0]) for strip in motif.strips)
-        tables[:, orders[0]] = self._form_factor(motif.host, strips, (1, orders[1]))[:, 1]
+        tables[:, orders[0]] = self._form_factor(motif.host_epsilon, strips, (1, orders[1]))[:, 1]
         bare, tables = tables, tables * structure_factor([(0.0, 0.0)])
         for (scale, height), positions in groups.items():
             shapes = tuple(transform_shape(shape, np.array([0, height]), scale) for shape in motif.shapes)
             if (host := self._epsilon_under(shapes, strips)) is None:
-                form = self._form_factor(motif.host, (*strips, *shapes), orders) - bare
+                form = self._form_factor(motif.host_epsilon, (*strips, *shapes), orders) - bare
             else:
                 form = self._form_factor(host, shapes, orders)
                 form[:, orders[0], orders[1]] -= host, 1 / host
@@ -147,7 +149,7 @@ class Supercell:
     def _epsilon_under(self, shapes: tuple[Region, ...], strips: tuple[PolygonRegion, ...]) -> float | None:
         """Return the uniform ε on which a site's shapes lie, or None if they may touch a strip's sidewall."""
         heights = np.concatenate([outline_of(shape)[:, 1] for shape in shapes])
-        margin, host = 2 * abs(self.structure.edge_error) + 1e-6, self.structure.geometry.motif.host
+        margin, host = 2 * abs(self.structure.edge_error) + 1e-6, self.structure.geometry.motif.host_epsilon
         low, high = heights.min() - margin, heights.max() + margin
         for strip in strips:
             bottom, top = strip.vertices[:, 1].min(), strip.vertices[:, 1].max()

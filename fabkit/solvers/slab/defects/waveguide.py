@@ -79,9 +79,9 @@ class WaveguideBand:
     parity: int
     derivatives: Mapping[Hashable, Floats]
     tails: tuple[observables.EvanescentTail | None, observables.EvanescentTail | None]
-    picture: observables.ModeProfile
-    setting: Discretization
-    anchor: ReferenceMode
+    profile: observables.ModeProfile
+    discretization: Discretization
+    reference: ReferenceMode
 
 
 def solve_waveguide(
@@ -114,7 +114,7 @@ def solve_waveguide(
                 is_higher = last_frequencies > last_frequencies.min(initial=np.inf)
                 weighted = np.where(is_higher, 1 / _HIGHER_BAND_SLACK, 1)[:, None] * errors
                 better = _refine(current, weighted.max(axis=0, initial=0) / accuracy, window[1])
-                if better == current or not better.fits(window[1]) or attempt == _MAX_ROUNDS - 1:
+                if better == current or not better.fits_memory(window[1]) or attempt == _MAX_ROUNDS - 1:
                     break
                 current = better
             for chain, terms in zip(chains, errors, strict=True):
