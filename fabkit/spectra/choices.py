@@ -35,12 +35,15 @@ class Choices:
     quantity: str | None = None
     """reflectance, transmittance or absorbance."""
     x_unit: str | None = None
+    """The unit of the spectral axis, which is one of `core.units.AXIS_UNITS`."""
     y_unit: str | None = None
     """fraction, percent, counts, dB, dB-loss, dBm, or watts from W to pW."""
     column: str | None = None
     """A spectrum's name, or its number from 1."""
     dark: SpectrumFile | None = None
+    """A scan with the light source blocked, which is subtracted."""
     reference: SpectrumFile | None = None
+    """A scan without the sample, or of a reference mirror, by which the sample's scan is divided."""
     reference_material: str | SpectrumFile | None = None
-    """A built-in material, or a certificate of the reference's reflectance."""
+    """The reference mirror's built-in material, or a file of its certified reflectance."""
     range_nm: tuple[float, float] | None = None

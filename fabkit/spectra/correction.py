@@ -3,6 +3,10 @@
     R = (sample − dark) / (reference − dark) × R of the reference material
 
 A "companion" is a dark or reference scan in a file of its own. Saturated points are found here too.
+
+A `Scan` is the sample's spectrum while it is prepared. The functions modify it in place, by dropping points
+and adding notices for the user. `choices` are the user's options, and `within` is the wavelength range in
+use, which helps to infer the unit of a companion's axis.
 """
 
 from dataclasses import dataclass, replace
@@ -36,10 +40,12 @@ class ReferenceIllumination:
 
 
 def find_clipped_points(values: Floats, full_scale: float | None = None) -> Bools:
-    """Return a mask of the points at which a detector reached its full scale, to within 0.1%.
+    """Return a mask of the points at which a detector saturated.
 
-    Otherwise clipping is recognised from a maximum that is a converter's full scale, or from three or more
-    equal maxima in a row with an edge that is steeper than rounding could make it.
+    If the values come within 0.1% of a stated `full_scale`, the mask holds the points that do. Otherwise it
+    holds the points at the maximum, provided that this is the full scale of a common analogue-to-digital
+    converter, or that three or more in a row are equal to it. Such a plateau must end in a drop of over 1.5
+    rounding steps and 0.01% of the maximum, since rounding also flattens a smooth peak.
     """
     defined = np.where(np.isnan(values), -np.inf, values)
     top = defined.max()
@@ -66,15 +72,18 @@ def find_saturated_points(spectrum: Curve) -> Bools:
     return np.zeros(spectrum.y.size, bool)
 
 
-def resample(wavelength_nm: Floats, own_nm: Floats, values: Floats) -> Floats:
-    """Return another scan's values at these wavelengths, or NaN past its ends and beside undefined points."""
+def resample(wavelength_nm: Floats, source_nm: Floats, values: Floats) -> Floats:
+    """Return `values`, given at `source_nm`, interpolated linearly to `wavelength_nm`.
+
+    The result is NaN outside the range of `source_nm`, and beside undefined values.
+    """
     # Axes that agree this closely are those of one detector, perhaps written with fewer digits.
-    if own_nm.shape == wavelength_nm.shape and np.allclose(own_nm, wavelength_nm, rtol=2e-5, atol=0):
+    if source_nm.shape == wavelength_nm.shape and np.allclose(source_nm, wavelength_nm, rtol=2e-5, atol=0):
         return values
-    known = np.isfinite(own_nm)
+    known = np.isfinite(source_nm)
     if not known.any():
         return np.full(wavelength_nm.size, np.nan)
-    grid, means = merge_repeats(own_nm[known], values[known])
+    grid, means = merge_repeats(source_nm[known], values[known])
     return np.asarray(np.interp(wavelength_nm, grid, means, left=np.nan, right=np.nan))
 
 
@@ -123,7 +132,7 @@ def is_absorbance(spectrum: Curve, choices: Choices) -> bool:
 
 
 def _linear_signal(spectrum: Curve, choices: Choices) -> Floats:
-    """Return values proportional to the light. A stored dark scan is subtracted unless the user gave one."""
+    """Return values proportional to the intensity, less any stored dark scan unless the user gave one."""
     counts = spectrum.counts
     if is_absorbance(spectrum, choices):
         return np.asarray(10.0**-spectrum.y)
@@ -139,15 +148,16 @@ def fraction_of_reference(scan: Scan, choices: Choices, within: WavelengthRange 
 
 
 def scaled_intensity(scan: Scan, choices: Choices, within: WavelengthRange | None) -> Floats:
-    """Return values proportional to the light, in whatever unit it was measured.
+    """Return values proportional to the intensity, in whatever unit it was measured.
 
-    Unless they could be fractions already, they are scaled so that the bright parts lie near 1.
+    Unless they could be fractions already, they are divided by their 90th percentile.
     """
     values, is_ratio = apply_dark_and_reference(scan, choices, within, any_scale=True)
     is_stated = not (is_ratio or scan.is_unit_guessed or is_absorbance(scan.spectrum, choices))
     values = values * (0.01 if is_stated and scan.unit == "percent" else 1)
     usable = values[scan.kept & np.isfinite(values)]
-    # A narrow line on darkness is bright, and a spike of a few points is not.
+    # For a narrow line on a dark background the percentile is nearly zero, so the divisor is at least 0.1% of
+    # the fourth highest value, which ignores a spike of up to three points.
     fourth_highest = float(np.partition(usable, -4)[-4]) if usable.size > 4 else 0.0
     high_level = max(typical_high_value(usable), 1e-3 * fourth_highest)
     if not high_level > 0:
@@ -168,8 +178,9 @@ def apply_dark_and_reference(
 ) -> tuple[Floats, bool]:
     """Return (sample − dark) / (reference − dark), and whether there was a reference to divide by.
 
-    With `any_scale` a constant factor does not matter, so the reference may be of another kind. Points
-    without a usable reference are dropped from `scan`.
+    Without a reference, the values are sample − dark. With `any_scale` a constant factor does not matter, so
+    the two scans may be of different kinds, such as a power and detector counts. Points without a usable
+    reference are dropped from `scan`.
     """
     spectrum, counts = scan.spectrum, scan.spectrum.counts
     if is_absorbance(spectrum, choices):
@@ -247,7 +258,7 @@ def _companion_signal(
     """Return a companion's signal at the sample's wavelengths, and its exposure time over the sample's.
 
     Percentages and fractions are converted to the sample's unit, and a reference is NaN where it saturated.
-    Unless `any_scale` is set, the two must be of the same kind.
+    Unless `any_scale` is set, the two must be of the same kind: both powers, both counts or both ratios.
     """
     other = _open_companion(scan, file, choices, within)
     scan.notices += other.notices
@@ -255,7 +266,7 @@ def _companion_signal(
         _check_same_kind(scan, other)
     sample, companion = pair = scan.spectrum, other.spectrum
     quantities = [
-        one.quantity for one in pair if "quantity" not in one.inferred and one.quantity != "unknown"
+        curve.quantity for curve in pair if "quantity" not in curve.inferred and curve.quantity != "unknown"
     ]
     if not any_scale and len(quantities) == 2 and quantities.count("counts") == 1:
         raise InputError(
@@ -288,7 +299,11 @@ def _companion_signal(
 
 
 def _companion_unit(scan: Scan, other: Scan, *, is_dark: bool) -> str | None:
-    """Return the unit for a companion that states none, usually the sample's, or None to keep its own."""
+    """Return the unit for the companion `other` if it states none, or None to keep its own.
+
+    This is normally the sample's unit. If a dark scan only looks like decibels because it is negative, that
+    guess is removed from `other` in place.
+    """
     companion = other.spectrum
     if not other.is_unit_guessed or companion.is_loss:
         return None
@@ -315,8 +330,9 @@ def _companion_unit(scan: Scan, other: Scan, *, is_dark: bool) -> str | None:
 
 
 def _open_companion(scan: Scan, file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:
-    """Return a companion in linear power. The user's unit overrides a stated one only if the sample states it
-    too.
+    """Return a companion in linear power.
+
+    The user's `y_unit` overrides the unit that the companion states only if the sample states the same one.
     """
     single = len(file.spectra) == 1
     other = open_unconverted(file, replace(choices, column=None) if single else choices, within)
@@ -340,9 +356,9 @@ def _signal_kind(spectrum: Curve) -> str:
 
 def _check_same_kind(scan: Scan, other: Scan) -> None:
     """Refuse to combine a power with counts or with a ratio, since the quotient would not be a fraction."""
-    kinds = [_signal_kind(one.spectrum) for one in (scan, other)]
+    kinds = [_signal_kind(operand.spectrum) for operand in (scan, other)]
     if kinds[0] != kinds[1] and (scan.unit in POWER_UNITS or other.unit in POWER_UNITS):
-        units = [f" in {one.unit}" * (one.unit in POWER_UNITS) for one in (scan, other)]
+        units = [f" in {operand.unit}" * (operand.unit in POWER_UNITS) for operand in (scan, other)]
         raise InputError(
             f"{scan.name} holds {kinds[0]}{units[0]}, but {other.name} {kinds[1]}{units[1]}. Give two of a "
             "kind, and head each column with its unit."

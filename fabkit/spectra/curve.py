@@ -28,7 +28,11 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One curve, in file order. `y` is NaN where a point is undefined."""
+    """One measured curve, in file order.
+
+    `x` is the spectral axis in `x_unit`, and `y` holds the values in `y_unit`, with NaN where a point is
+    undefined.
+    """
 
     name: str
     quantity: Quantity
@@ -42,10 +46,11 @@ class Curve:
     """Whether it is a dark, reference or baseline scan, or another column that is not a sample."""
     counts: Counts | None = field(default=None, repr=False)
     exposure_s: float | None = field(default=None, repr=False)
+    """The detector's integration time, if the file states it."""
     likely_x_unit: str | None = field(default=None, repr=False)
     """The unit of the axis, if it had to be inferred from the values."""
     is_loss: bool = field(default=False, repr=False)
-    """Whether it is headed as a loss in dB, such as an insertion loss."""
+    """Whether its heading names a loss in dB, such as an insertion loss."""
     is_reflected: bool = field(default=False, repr=False)
     """Whether it is an absorbance of reflected light, log(1/R)."""
 
@@ -57,7 +62,7 @@ class SpectrumFile:
     format: str
     spectra: list[Curve]
     notes: tuple[str, ...] = ()
-    """What was passed over or is in doubt, in the file as a whole."""
+    """Messages for the user about parts of the file that were skipped or are doubtful."""
     is_plain: bool = field(default=False, repr=False)
     """Whether it is a general-purpose table rather than an instrument's own format."""
     name: str = ""

@@ -1,11 +1,12 @@
 """Band edges in a chip's transmission sweep: steps in the smoothed level, in dB.
 
-An edge lies where the smoothed level is half-way, in dB, from the stop band to the pass band. Steps are
-sought at every width. Those that Fabry–Pérot fringes or the "envelope", the bell-shaped response of the
-grating couplers, can explain are rejected. The functions that find steps look only for rises, so falling
-edges are found in the reversed sweep.
+A "sweep" is the transmitted power against the wavelength, and a "level" is a power in dB. An edge lies where
+the smoothed level is half-way, in dB, from the stop band to the pass band. Steps are sought at every width.
+Those that Fabry–Pérot fringes or the "envelope", the bell-shaped response of the grating couplers, can
+explain are rejected. The functions that find steps look only for rises, so falling edges are found in the
+reversed sweep.
 
-The thresholds are heuristics. The tests hold them to real sweeps and to simulated ones with known features.
+The thresholds are heuristics. They are tested on measured sweeps and on simulated ones with known features.
 """
 
 from collections.abc import Iterator
@@ -20,17 +21,20 @@ from fabkit.spectra.extrema import PeakOrValley
 from fabkit.spectra.noise import moving_average, noise_std, robust_std, running_median
 
 _SMOOTHING_FRACTION = 6e-4
-"""The smoothing window over the wavelength. At 1,550 nm it is 0.9 nm, which spans the fringes of a device
-a few hundred µm long. A wider window would blur narrow stop bands."""
+"""The width of the smoothing window as a fraction of the wavelength. At 1,550 nm it is 0.9 nm, which spans
+the fringes of a device a few hundred µm long. A wider window would blur narrow stop bands.
+"""
 _MIN_STEP_DB = 2.5
 """The lowest step that counts as an edge. A lower limit would let the couplers' ripple pass for one."""
 _HIGH_STEP_DB = 10.0
 """A step this high is trusted even near an end of the sweep, or in stronger fringes. A lower one needs a
-calm stretch on both sides."""
+flat stretch on both sides."""
 _MIN_ENVELOPE_WIDTH = 1.5e-3
 """The envelope cannot make a step narrower than this fraction of the wavelength, 2.3 nm at 1,550 nm."""
 _MAX_ENVELOPE_STEEPNESS = 30.0
-"""In dB per 1% of the wavelength. It is 2 dB/nm at 1,550 nm, which is twice the slope of a usual envelope."""
+"""The steepest slope of the envelope, in dB per 1% of the wavelength. It is 2 dB/nm at 1,550 nm, which is
+twice the slope of a typical envelope.
+"""
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class BandEdge:
 
     @property
     def steepness(self) -> float:
-        """The slope, in dB per 1% of the wavelength."""
+        """The mean slope between 25% and 75% of the step, in dB per 1% of the wavelength."""
         return self.contrast_db / 2 * self.wavelength_nm / 100 / max(self.width_nm, 1e-9)
 
     def distance_into_pass_band(self, wavelength_nm: float) -> float:
@@ -110,7 +114,7 @@ def find_edges(sweep: SmoothedSweep) -> list[BandEdge]:
     # A sharp edge may sit on the envelope's own rise, whose candidates would then suppress it.
     slopes = [edge for edge in steps if _is_envelope(sweep, edge, steps)]
     steps = _suppress_overlaps(
-        [one for one in candidates if not any(_is_part_of_slope(one.edge, slope) for slope in slopes)]
+        [step for step in candidates if not any(_is_part_of_slope(step.edge, slope) for slope in slopes)]
     )
     edges = [edge for edge in steps if not _is_envelope(sweep, edge, steps)]
     return edges[1:-1] if len(edges) > 1 and _are_ends_of_envelope(edges[0], edges[-1]) else edges
@@ -119,7 +123,9 @@ def find_edges(sweep: SmoothedSweep) -> list[BandEdge]:
 def _edge_candidates(sweep: SmoothedSweep, side: int) -> Iterator[_EdgeCandidate]:
     """Yield the steps whose pass band lies on `side`, at widths that grow by 40% up to a sixth of the sweep.
 
-    The score is the step's height above the trend, with a weak preference for narrow widths.
+    `side` is 1 for long wavelengths and −1 for short ones. The score is the step's height above the trend
+    divided by width^0.3, which weakly favours narrow steps. The first width is 1.25 smoothing windows, so
+    that it spans a step that smoothing has blurred.
     """
     x, y = sweep.wavelength_nm[::side], sweep.level_db[::side]
     width, margin = max(2, round(1.25 * sweep.window_points)), max(2, sweep.window_points // 2)
@@ -142,7 +148,10 @@ def _measure_step(
 ) -> tuple[float, float, float] | None:
     """Return a rise's excess over the pass band's trend, its lower level and its upper level, all in dB.
 
-    The rise takes up `width` points of the smoothed level `y` from `start`. None means that it is no edge.
+    The rise takes up `width` points of the smoothed level `y` from `start`, and `residual_db` is what
+    smoothing removed. Each level is extrapolated from a flank twice as wide as the rise. The "trend" is the
+    rise that the pass band's own slope gives over `width` points, and the step must be 2.5 times as high. The
+    result is None if the rise fails this test or any of those below.
     """
     flank, end = max(2 * width, 6), start + width
     below, above = y[max(0, start - flank) : start + 1], y[end : end + flank + 1]
@@ -159,7 +168,8 @@ def _measure_step(
     half = (stop_db + pass_db) / 2
     if np.quantile(below, 0.9) > half or np.quantile(above[: width + 1], 0.1) < half:
         return None
-    # The step must stand well above the ripple after it, and above the noise before it.
+    # The step must be five times the ripple after it and five times the noise before it. A high step needs
+    # only three times the noise, and a short flank, whose level is less certain, needs 11/√points.
     beyond = y[end : end + max(8 * width, 16)]
     noise_db = float(np.sqrt(np.mean(residual_db[max(0, start - max(flank, 24)) : start + 1] ** 2)))
     min_snr = max(3 if contrast > _HIGH_STEP_DB else 5, 11 / np.sqrt(below.size))
@@ -171,7 +181,8 @@ def _measure_step(
     is_stair = contrast < min(_HIGH_STEP_DB, 2.5 * max(rises, default=0))
     if is_stair or contrast < 2 * width * stop_slope:
         return None
-    # It is no edge if the curvature of a smooth pass band, extrapolated, explains half the step.
+    # It is no edge if the pass band is smooth, to 2% of the step, and its extrapolated curvature explains
+    # half the step.
     if above.size > max(width, 6):
         extrapolated_db = np.polyval(np.polyfit(np.arange(above.size), above, 2), -width)
         if extrapolated_db - stop_db < contrast / 2 and _ripple_std(above, width) < contrast / 50:
@@ -191,7 +202,9 @@ def _robust_line(y: Floats) -> tuple[float, float]:
 def _ripple_std(y: Floats, width: int) -> float:
     """Return the standard deviation of a pass band about its trend, in dB.
 
-    A long band is also judged by its changes over `width` points, which a further edge in it hardly affects.
+    The result is 0 for a band no longer than `width` or four points. For a band of six widths or more, it is
+    at most 1.5 times the robust standard deviation of the changes over `width` points, which a further edge
+    in the band hardly affects.
     """
     if y.size <= max(width, 4):
         return 0.0
@@ -204,9 +217,9 @@ def _ripple_std(y: Floats, width: int) -> float:
 
 
 def _locate_edge(x: Floats, y: Floats, side: int, stop_db: float, pass_db: float) -> BandEdge | None:
-    """Return the edge in a stretch that runs from stop band to pass band, or None if it misses half-way.
+    """Return the edge in a stretch from stop band to pass band, or None if it misses the half-way level.
 
-    The uncertainty combines half the edge's width with that of the sampling, about a third of a step.
+    The uncertainty is half the edge's width and a third of the wavelength step, added in quadrature.
     """
     if not y.min() < (stop_db + pass_db) / 2 < y.max():
         return None
@@ -231,16 +244,21 @@ def _suppress_overlaps(candidates: list[_EdgeCandidate]) -> list[BandEdge]:
 
 
 def _is_part_of_slope(edge: BandEdge, slope: BandEdge) -> bool:
-    """Return whether an edge lies on a slope of the envelope, and is not much steeper than that slope."""
+    """Return whether an edge is within three widths of an envelope slope, and at most 2.5 times as steep."""
     is_near = abs(edge.wavelength_nm - slope.wavelength_nm) <= 3 * slope.width_nm
     return edge.side == slope.side and is_near and edge.steepness <= 2.5 * slope.steepness
 
 
 def _is_envelope(sweep: SmoothedSweep, edge: BandEdge, others: list[BandEdge]) -> bool:
-    """Return whether a step is only a flank of the envelope.
+    """Return whether a step is only a flank of the envelope. `others` are all the steps of the sweep.
 
-    Such a flank is gentle, no light returns beyond it, and it either has no knee at its top or forms one
-    smooth curve with the pass band.
+    The tests are made in this order, with distances in widths of the edge. A step is a true edge if it is
+    narrower than `_MIN_ENVELOPE_WIDTH`, or if the level rises again beyond it, by 6 dB and a quarter of the
+    contrast. It is a flank if it leaves under 1.5 widths for a stop band or under 2 for a pass band. It is a
+    true edge if it is too steep for the envelope, and the far end of the pass band falls more gently. It is a
+    flank if its top has no knee, so that the level gains another quarter of the contrast between 1.25 and 4
+    widths. Otherwise it is a flank if a polynomial fits it together with the pass band, to within 6% of the
+    contrast, 1 dB or the amplitude of the fringes.
     """
     if edge.width_nm < _MIN_ENVELOPE_WIDTH * edge.wavelength_nm:
         return False
@@ -277,17 +295,25 @@ def _is_envelope(sweep: SmoothedSweep, edge: BandEdge, others: list[BandEdge]) -
 
 
 def _are_ends_of_envelope(first: BandEdge, last: BandEdge) -> bool:
-    """Return whether the light rises gently at one end of the sweep and falls similarly at the other."""
+    """Return whether the first edge rises gently, and the last falls with a width within a factor of two."""
     narrow, wide = sorted((first.width_nm, last.width_nm))
     is_gentle = narrow > _MIN_ENVELOPE_WIDTH * first.wavelength_nm
     return (first.side, last.side) == (1, -1) and is_gentle and wide < 2 * narrow
 
 
 def remove_fringe_steps(edges: list[BandEdge]) -> list[BandEdge]:
-    """Return the sorted edges without the steps that are fringes of a higher edge, or stairs of ripple."""
+    """Return the sorted edges without the steps that are fringes of a higher edge, or stairs of ripple.
+
+    A fringe has at most 70% of the higher edge's contrast, and at least an eighth of its width. Stairs are
+    consecutive steps in one direction, of at most 8 dB each.
+    """
 
     def is_fringe(edge: BandEdge, main: BandEdge) -> bool:
-        """Return whether a lower step is close to `main` in its pass band, or is next in its stop band."""
+        """Return whether a lower step is a fringe of `main`.
+
+        In the pass band of `main`, it must lie within six times the sum of their widths. In the stop band, it
+        must be the adjacent step and have the same direction.
+        """
         if edge.contrast_db > 0.7 * main.contrast_db or main.width_nm > 8 * edge.width_nm:
             return False
         distance_nm = main.distance_into_pass_band(edge.wavelength_nm)
@@ -305,7 +331,9 @@ def remove_fringe_steps(edges: list[BandEdge]) -> list[BandEdge]:
 def stop_band_edges(wavelength_nm: Floats, level_db: Floats, valley: PeakOrValley) -> list[BandEdge]:
     """Return both edges of a flat-bottomed valley, even one narrower than the smoothing window.
 
-    The list is empty unless each side has a pass band that stands above the noise, and a steep edge.
+    The stop band's level is the median within 0.25 valley widths of the centre, and each pass band's is the
+    median from 0.55 to 1.25 widths. The list is empty unless both steps exceed `_MIN_STEP_DB` and five times
+    the noise, and both are narrower than 30% of the valley plus one sample.
     """
     # The distance from the valley's centre, in units of its width.
     offset = (wavelength_nm - valley.wavelength_nm) / valley.width_nm

@@ -1,13 +1,17 @@
-"""The band edges and resonances in a chip's transmission sweep, whose absolute level means nothing.
+"""The band edges and resonances in a chip's transmission spectrum, on an arbitrary power scale.
 
-Resonances are found first, at every scale, and cut out. Edges are then found in the remaining background, and
-the resonances that turn out to be their fringes are dropped. In this module `x` is the ascending wavelength
-in nm, and `y` is the level in dB relative to its maximum `top_db`.
+A "sweep" is such a spectrum, and a "level" is a power in dB. Resonances are found first, at every scale, and
+cut out. Edges are then found in the remaining background, and the resonances that turn out to be Fabry–Pérot
+fringes beside them are dropped. In this module `x` is the ascending wavelength in nm, and `y` is the level
+relative to its maximum `top_db`.
 
 An extremum is a resonance if a Fano line fits it, and neither the fringes beside a band edge nor the
-"envelope", the bell-shaped response of the grating couplers, explains it. q is the Fano parameter.
+"envelope", the bell-shaped response of the grating couplers, explains it. q is the Fano parameter, and a
+line's `asymmetry` is 1/q². Its `misfit` is the RMS residual of the fit as a fraction of its height, and its
+`significance` is its signal-to-noise ratio. An extremum's `squareness` is its width near the tip divided by
+that near the base, which is 1/3 for a Lorentzian and 1 for a rectangle.
 
-The thresholds are heuristics. The tests hold them to real sweeps and to simulated ones with known features.
+The thresholds are heuristics. They are tested on measured sweeps and on simulated ones with known features.
 """
 
 from collections.abc import Sequence
@@ -164,15 +168,18 @@ def _add_stop_bands(
     Smoothing over `window_nm` blurs a stop band under eight windows wide, so its own edges replace the steps
     found there. A valley that is much shallower than the nearest edge is ignored if it lies in that edge's
     stop band, or is its first fringe.
+
+    `steps` are the edges found in the smoothed sweep. Those of a wider stop band are replaced too, if there
+    are fewer than two. "Much shallower" means under 70% of the edge's contrast.
     """
     edges = list(steps)
     for valley in sorted(filter(_is_stop_band, valleys), key=lambda valley: -valley.prominence_db):
         pair = stop_band_edges(x, y, valley)
         center_nm, extent_nm = valley.wavelength_nm, 0.75 * valley.width_nm + window_nm / 2
-        own = [edge for edge in edges if -extent_nm < edge.distance_into_pass_band(center_nm) < 0]
-        if not pair or any(edge not in steps for edge in own):
+        flanking = [edge for edge in edges if -extent_nm < edge.distance_into_pass_band(center_nm) < 0]
+        if not pair or any(edge not in steps for edge in flanking):
             continue
-        others = [edge for edge in edges if edge not in own]
+        others = [edge for edge in edges if edge not in flanking]
         nearest = min(others, key=lambda edge: abs(edge.wavelength_nm - center_nm), default=None)
         if (
             nearest
@@ -180,7 +187,7 @@ def _add_stop_bands(
             and (nearest.distance_into_pass_band(center_nm) < 0 or _is_first_fringe(valley, nearest))
         ):
             continue
-        if valley.width_nm < 8 * window_nm or len(own) < 2:
+        if valley.width_nm < 8 * window_nm or len(flanking) < 2:
             edges = others + pair
     return remove_fringe_steps(sorted(edges, key=lambda edge: edge.wavelength_nm))
 
@@ -188,8 +195,9 @@ def _add_stop_bands(
 def _is_noise(y: Floats, top_db: float) -> bool:
     """Return whether a sweep shows only the detector's noise.
 
-    Its trend must be flat within its noise, and it must look dark: noisier than a laser (1 dB), or clamped at
-    a low level, or slightly noisy below −50 dB. These limits are heuristics.
+    Its running median must be flat to within 1.5 standard deviations of the noise, or 0.5 dB. It must also
+    look like a dark reading in one of three ways: the noise exceeds 1 dB, or 30% of the points are clamped at
+    the minimum with a median below −20 dB, or the noise exceeds 0.05 dB with a median below −50 dB.
     """
     trend = running_median(y, max(y.size / 15, 21))
     spread, noise = float(np.ptp(np.quantile(trend, [0.03, 0.97]))), noise_std(y)
@@ -217,7 +225,8 @@ def _resonance_feature(line: FittedResonance, x: Floats, top_db: float, near_noi
     index = int(np.searchsorted(x, fit.wavelength_nm).clip(1, x.size - 1))
     step_nm = float(x[index] - x[index - 1])
     is_resolved = fit.width_nm >= 2 * step_nm
-    # Ripple as narrow as the line shifts it without leaving a residual, so the uncertainty has a floor.
+    # Ripple as narrow as the line shifts it without leaving a residual, so the uncertainty has a heuristic
+    # floor of 1/60 of the linewidth, or a quarter of the wavelength step for an unresolved line.
     min_uncertainty_nm = fit.width_nm / 60 if is_resolved else step_nm / 4
     return Feature(
         "resonance",
@@ -246,7 +255,11 @@ def _fit_resonances(
     extrema: Sequence[PeakOrValley],
     known: Sequence[FittedResonance] = (),
 ) -> list[FittedResonance]:
-    """Return the extrema that are resonances, most prominent first, without the lobes of those `known`."""
+    """Return the extrema that are resonances, with their fits, most prominent first.
+
+    An extremum whose fit coincides with an earlier or a `known` resonance is skipped, since it is the other
+    lobe of the same Fano line.
+    """
     power, lines = 10 ** (level_db / 10), list(known)
     for extremum in sorted(extrema, key=lambda extremum: -extremum.prominence_db):
         if extremum.points >= 4 and extremum.squareness > 0.65:  # It has a flat top, like a pass band.
@@ -260,11 +273,19 @@ def _fit_resonances(
 
 
 def _coincide(first: FanoLine, second: FanoLine) -> bool:
+    """Return whether the centres of two lines are closer than the narrower linewidth."""
     return abs(first.wavelength_nm - second.wavelength_nm) < min(first.width_nm, second.width_nm)
 
 
 def _is_resonance(wavelength_nm: Floats, level_db: Floats, line: FittedResonance) -> bool:
-    """Return whether a fit is significant, close and inside the sweep. Broad lines must fit more closely."""
+    """Return whether a fitted line is a resonance, rather than noise, the envelope or part of a band edge.
+
+    Every line needs a significance of 8, a misfit of at most 10%, a quality factor of `_MIN_Q`, and one
+    linewidth of the sweep on each side. A broad line needs a misfit of at most 3% and a prominence of 2.5 dB.
+    A peak below `_LOW_Q` could be the envelope, so it also needs a prominence of 5 dB, and the wings and the
+    squareness of a Lorentzian. Finally, a line must not be the shoulder of a band edge, and a peak must not
+    be the last fringe of a pass band unless it is a clearly asymmetric line with a misfit under 2%.
+    """
     fit, extremum = line.fit, line.extremum
     margin_nm = min(fit.wavelength_nm - wavelength_nm[0], wavelength_nm[-1] - fit.wavelength_nm)
     q_factor = fit.wavelength_nm / line.width_nm
@@ -301,8 +322,8 @@ def _levels_beside(
 def _is_shoulder(wavelength_nm: Floats, level_db: Floats, line: FittedResonance) -> bool:
     """Return whether an asymmetric line is only the corner where a band edge cuts the envelope.
 
-    At detunings ±ε, in half widths, a Fano line's sides differ by 20 log₁₀((ε + q) / (ε − q)) dB. Those of a
-    shoulder stay more than 5 dB further apart.
+    At detunings ±ε, in half widths, a Fano line's sides differ by 20 log₁₀((ε + q) / (ε − q)) dB. The line is
+    a shoulder if the measured difference exceeds this by 5 dB at ε = 6 or at ε = 12.
     """
     q = line.fit.asymmetry**-0.5
     width_nm = max(line.fit.width_nm, line.extremum.width_nm / line.extremum.points)
@@ -314,7 +335,12 @@ def _is_shoulder(wavelength_nm: Floats, level_db: Floats, line: FittedResonance)
 
 
 def _is_last_fringe(wavelength_nm: Floats, level_db: Floats, peak: PeakOrValley) -> bool:
-    """Return whether a peak has a pass band about as bright on one side, and 12 dB less on the other."""
+    """Return whether a peak is the last fringe of a pass band, with the stop band on its other side.
+
+    The two sides are compared from 1.5 linewidths out to 4, and then out to 12. The pass band must come
+    within 3 dB of the peak and have a median within 9 dB of it, and the other side's median must be 12 dB
+    lower.
+    """
     index = int(np.searchsorted(wavelength_nm, peak.wavelength_nm))
     for widths in (4, 12):
         near, far = int(1.5 * peak.points) + 1, int(widths * max(peak.points, 1)) + 2
@@ -356,10 +382,12 @@ def _remove_resonances(wavelength_nm: Floats, level_db: Floats, lines: Sequence[
 
 
 def _fano_extent_widths(wavelength_nm: Floats, level_db: Floats, line: FittedResonance) -> float:
-    """Return how many widths a peak's null and slow wings take up on each side, or 0 if it is symmetric.
+    """Return the extent of a peak's Fano minimum and wings on each side, in linewidths.
 
-    A Fano peak has its null q/2 widths from the centre, and a background 1 + q² times lower than its tip. If
-    the sweep shows both, the wings are taken to extend over 4q widths.
+    A Fano peak has its minimum q/2 widths from the centre, and a background 1 + q² times lower than its tip.
+    If the sweep shows both (a 5 dB difference between the sides, and the background to within 6 dB) and q <
+    30, the extent is 4q but at least 6. Otherwise it is 6 for a strongly asymmetric peak, and 0 for any
+    other.
     """
     fit = line.fit
     q = max(fit.asymmetry, 1e-3) ** -0.5
@@ -374,10 +402,11 @@ def _fano_extent_widths(wavelength_nm: Floats, level_db: Floats, line: FittedRes
 def _wing_length(outward_db: Floats, lorentzian_db: Floats) -> int:
     """Return the number of points from a peak's centre to the foot of one wing. Both arrays run outward.
 
-    The foot is the lowest part before the level rises 10 dB above the Lorentzian or above its own minimum.
+    The wing ends where the level rises 10 dB above the Lorentzian or above its own running minimum. The foot
+    is the first point within 0.5 dB of the lowest smoothed level before that.
     """
-    is_other_light = outward_db > np.minimum(lorentzian_db, np.minimum.accumulate(outward_db)) + 10
-    wing = outward_db[: is_other_light.argmax() + 1] if is_other_light.any() else outward_db
+    is_past_wing = outward_db > np.minimum(lorentzian_db, np.minimum.accumulate(outward_db)) + 10
+    wing = outward_db[: is_past_wing.argmax() + 1] if is_past_wing.any() else outward_db
     wing = running_median(wing, wing.size / 5)
     return int(np.argmax(wing <= wing.min() + 0.5))
 
@@ -385,7 +414,14 @@ def _wing_length(outward_db: Floats, lorentzian_db: Floats) -> int:
 def _belongs_to_edge(
     wavelength_nm: Floats, level_db: Floats, line: FittedResonance, edges: Sequence[BandEdge]
 ) -> bool:
-    """Return whether a line is a fringe or a disorder peak beside a band edge, or a dip in a stop band."""
+    """Return whether a line is a fringe or a disorder peak beside a band edge, or a dip in a stop band.
+
+    Only the nearest edge is considered. A peak in its pass band is a fringe if it lies within 50 linewidths
+    of the edge, and less than half its prominence rises above the pass band. A peak in its stop band is due
+    to disorder if it lies within `_EDGE_DISORDER_FRACTION` of the wavelength or two linewidths from the edge,
+    but at most 15% of the way across the stop band. Up to six times that fraction away, a peak 10 dB below
+    the pass band is due to disorder if it is one of a cluster of three or more.
+    """
     if not edges:
         return False
     fit, extremum = line.fit, line.extremum
@@ -417,8 +453,9 @@ def _belongs_to_edge(
 def _is_first_fringe(valley: PeakOrValley, edge: BandEdge) -> bool:
     """Return whether a valley is close enough to a band edge to be the first of its fringes.
 
-    These fringes grow shallower so fast that the first is not recognised as one of a train. It may lie
-    further from the edge if it has a similar neighbour, or is clearly shallower than the stop band.
+    These fringes grow shallower so fast that the first is not recognised as one of a train. Beyond the edge's
+    own width, the valley may lie six of its widths away if it has a similar neighbour, three if its depth is
+    under 70% of the edge's contrast, and otherwise one.
     """
     distance_nm = abs(valley.wavelength_nm - edge.wavelength_nm) - edge.width_nm
     if valley.has_competing_peak:

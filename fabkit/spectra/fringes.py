@@ -1,18 +1,20 @@
-"""The Fabry–Pérot fringes of a thin film, from a spectrum in any unit and under any smooth lamp.
+"""The Fabry–Pérot fringes of a thin film, from a spectrum in any unit and with any smooth light source.
 
-The spectrum is resampled on a uniform grid of the wavenumber, where fringes are almost evenly spaced. The
-"lamp" is the smooth spectrum of the source and the detector that multiplies the fringes.
-
-As a function of the wavenumber k = 1/λ, and relative to the lamp's smooth spectrum, the intensity is
+The spectrum is resampled on a uniform grid of the wavenumber k = 1/λ, in 1/nm, where fringes are almost
+evenly spaced. The "lamp" is the smooth spectral response of the source and the detector, which multiplies the
+fringes. The "modulation" y = intensity / lamp − 1 is modelled as
 
     y(k) = b(k) + Σ A(k) cos 2πm(k),    m(k) = k · 2n(k)L + constant
 
-with a term for each pair of interfaces. The interference order m has the slope dm/dk = 2n_gL, where n_g is
-the group index, and that is where the Fourier transform peaks. Gauss–Newton steps under a Hann window fit the
-polynomials b and A, and an m made of a line, the dispersion of one oscillator, and higher powers.
+with a baseline b, and a "term" of amplitude A for each pair of interfaces, between which the refractive index
+is n and the thickness is L. The interference order m has the slope dm/dk = 2n_gL, where n_g is the group
+index, and that is where the Fourier transform peaks. Gauss–Newton steps under a Hann window fit the
+polynomials b and A, and an m that is the sum of a straight line, the dispersion of one Sellmeier oscillator,
+and higher powers of k.
 
 `find_fringes` finds the terms from the Fourier peaks, and `follow_fringes` refits those of the previous
-spectrum. A term's "count" is its number of fringes across the grid. The thresholds are heuristics.
+spectrum. A term's "count" is its number of fringes across the grid, and its "contrast" is the mean of A. The
+thresholds are heuristics.
 """
 
 from collections.abc import Iterator, Sequence
@@ -73,11 +75,13 @@ _MAX_CANDIDATES = 7
 _MAX_TERMS = 5
 """The most terms in the search: the three of a double layer, and two for harmonics or the lamp."""
 _MIN_LAYER_RATIO = 0.07
-"""The lowest contrast of a double layer's terms, relative to the strongest. It can be low, because their
-counts must also add up.
+"""The lowest contrast of a double layer's terms, relative to the strongest. It can be low, because two of
+their counts must also add up to the third.
 """
 _MIN_SECOND_RATIO = 0.15
-"""The same for any other second term. A lower value would report the lamp's ripple as a layer."""
+"""The lowest relative contrast of any other second term. A lower value would report the lamp's ripple as a
+layer.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +118,11 @@ class WavenumberGrid:
 
     @cached_property
     def oscillator(self) -> Floats:
-        """The term that a dispersion n − n∞ ∝ k² / (1 − k²/k₀²) adds to the order, in an arbitrary unit."""
+        """The term that a dispersion n − n∞ ∝ k² / (1 − k²/k₀²) adds to the order, in an arbitrary unit.
+
+        It is (k/k₀)³ / (1 − k²/k₀²). The resonance 1/k₀ is `_OSCILLATOR_NM`, or 80% of the shortest
+        wavelength if that is less, which keeps the pole off the grid.
+        """
         reduced = self.k * min(_OSCILLATOR_NM, 0.8 * self.range_nm[0])
         return reduced**3 / (1 - reduced**2)
 
@@ -144,8 +152,9 @@ class WavenumberGrid:
     def remove_lamp(self, intensity: Floats, degree: int) -> tuple[Floats, Floats]:
         """Return the modulation, intensity / lamp − 1, and the weights for fitting it.
 
-        The logarithm of the lamp is a polynomial of this degree. The weights are the window, reduced where
-        the lamp falls towards 30% of the mean intensity and below.
+        The logarithm of the lamp is a polynomial of this degree. The weights are window × lamp / (lamp +
+        0.3), with the lamp in units of the mean intensity, so that dim and noisy regions count less. A
+        constant spectrum has zero modulation.
         """
         mean, std = intensity.mean(), intensity.std()
         if mean < std / 2:  # An offset has been subtracted, so one is restored.
@@ -154,7 +163,8 @@ class WavenumberGrid:
             return np.zeros(self.size), self.window
         intensity, rows = intensity / mean, self.legendre[: degree + 1]
         norms = (2 * np.arange(degree + 1) + 1) / self.size
-        # A polynomial fits the lamp's logarithm best. The second pass undoes the bias from dark fringes.
+        # The lamp's logarithm is projected on the Legendre polynomials. The floor of 2% keeps the logarithm
+        # finite, and a second pass with a floor of 50% undoes the bias from deep fringe minima.
         lamp = np.exp((norms * (rows @ np.log(np.maximum(intensity, 0.02)))) @ rows)
         lamp *= np.exp((norms * (rows @ np.log(np.maximum(intensity / lamp, 0.5)))) @ rows)
         lamp *= (intensity / lamp) @ self.window / self.window.sum()
@@ -164,7 +174,8 @@ class WavenumberGrid:
 def make_grid(range_nm: tuple[float, float], wavelength_nm: Floats, values: Floats) -> WavenumberGrid:
     """Return a grid with at least six bins per fringe of this spectrum, which leaves room for harmonics.
 
-    The densest fringes are the last Fourier component above 30% of the highest and six times the median.
+    The most closely spaced fringes are taken to be the highest frequency whose Fourier amplitude exceeds both
+    30% of the maximum and six times the median.
     """
     fine = WavenumberGrid(range_nm, int(np.clip(2 * len(values), _MIN_BINS, _MAX_BINS)))
     modulation, weight = fine.remove_lamp(fine.resample(wavelength_nm, values), _lamp_degree(MIN_FRINGES))
@@ -191,9 +202,11 @@ class FringeTerm:
     covariance: Floats
     """The covariance of `order`, if all the residuals at nearby frequencies were noise."""
     noise_fraction: float
-    """The part of that which is noise. The rest, such as the lamp's ripple, recurs in the next spectrum."""
+    """The fraction of `covariance` that is due to white noise. The rest, such as the lamp's ripple, recurs in
+    the next spectrum.
+    """
     significance: float
-    """The contrast over the amplitude of the residuals at nearby frequencies."""
+    """The signal-to-noise ratio: the contrast divided by the residuals' amplitude at nearby frequencies."""
     is_significant: bool
     """Whether the term exceeds the noise and the lamp's ripple, and is regular across the range."""
 
@@ -208,17 +221,21 @@ def _fit_terms(
 ) -> list[FringeTerm] | None:
     """Return the least-squares terms for an intensity on the grid. The phases of `guesses` do not matter.
 
-    None means that the fit did not converge, moved a count by more than 1.5 fringes plus 5%, or merged two
-    terms. A constrained fit has fewer coefficients, so that one term cannot imitate two. The iteration stops
-    when no order changes by more than 0.003 fringe RMS.
+    A constrained fit has fewer coefficients, so that one term cannot imitate two. The iteration stops when no
+    order changes by more than 0.003 fringe RMS. It has converged if the last step is at most 0.01 fringe, or
+    about one fringe in a constrained fit, which only provides starting values or a fallback.
+
+    None means that the fit did not converge, moved a count by more than 1.5 fringes plus 5%, merged two
+    terms, or left a term with under two fringes or without a positive contrast.
     """
-    degree = _lamp_degree(min(one.count for one in guesses))
+    degree = _lamp_degree(min(guess.count for guess in guesses))
     modulation, weight = grid.remove_lamp(intensity, degree)
-    basis, orders = grid.order_basis, np.array([one.order for one in guesses])
+    basis, orders = grid.order_basis, np.array([guess.order for guess in guesses])
     orders[:, 0] += np.angle(np.exp(-2j * np.pi * (orders @ basis)) @ (modulation * weight)) / (2 * np.pi)
-    envelopes, counts = np.array([one.envelope for one in guesses]), orders[:, 1].copy()
+    envelopes, counts = np.array([guess.envelope for guess in guesses]), orders[:, 1].copy()
     terms = zip(counts, _separations(counts), strict=True)
     sizes = [_coefficient_counts(count, separation, is_constrained) for count, separation in terms]
+    # For each term, the indices in the solution at which its envelope's and its order's coefficients end.
     ends = np.cumsum(sizes).reshape(-1, 2)
     # The strongest term gets a second harmonic, unless another term lies within 2.5 fringes of that.
     has_overtone = not is_constrained and np.all(np.abs(counts - 2 * counts[0]) > 2.5)
@@ -235,6 +252,7 @@ def _fit_terms(
         design = np.concatenate([*blocks, grid.legendre[: degree + 1]])
         weighted = design * weight
         normal = weighted @ design.T
+        # A tiny ridge term keeps the normal matrix invertible.
         inverse = np.linalg.inv(normal + np.diag(1e-10 * np.diag(normal) + 1e-30))
         solution, max_step = inverse @ (weighted @ modulation), 0.0
         for term, ((envelope_size, order_size), (split, end)) in enumerate(zip(sizes, ends, strict=True)):
@@ -260,7 +278,8 @@ def _fit_terms(
         influence[: end - split] = inverse[split:end] @ weighted
         covariance = influence @ influence.T * floor / (weight @ weight)
         significance = float(contrast * weight.sum() / (2 * np.sqrt(floor)))
-        # The terms of a line's Fourier series cancel away from it, so the strongest must show in their sum.
+        # A single spectral line also has Fourier components, which cancel away from the line. The strongest
+        # of several terms must therefore be regular in the whole modulation, as well as on its own.
         views = [residual + envelopes[term] * cosines[term]] + [modulation] * (term == 0 and len(orders) > 1)
         is_significant = _exceeds_noise_and_lamp(order[1], contrast, significance) and all(
             _is_regular(order @ basis, order[1], view * cosines[term], weight) for view in views
@@ -276,13 +295,16 @@ def _fit_terms(
 def _separations(counts: Floats) -> list[float]:
     """Return the distance in fringes from each term's count to the nearest other, or 99 for a single term."""
     listed = list(enumerate(counts.tolist()))
-    return [min((abs(own - other) for j, other in listed if i != j), default=99.0) for i, own in listed]
+    return [min((abs(count - other) for j, other in listed if i != j), default=99.0) for i, count in listed]
 
 
 def _coefficient_counts(count: float, separation: float, is_constrained: bool) -> tuple[int, int]:
-    """Return how many coefficients of A and of m can be fitted.
+    """Return how many coefficients of A and of m can be fitted for a term of `count` fringes.
 
-    Each further coefficient broadens the term's Fourier peak, so it needs three more fringes of separation.
+    `separation` is the difference from the nearest other term's count. Each coefficient beyond the first two
+    broadens the term's Fourier peak, so it needs three more fringes of separation, as well as
+    `_FRINGES_PER_COEFFICIENT` more fringes. A constrained fit, or one with a separation under three, has a
+    linear A and at most three coefficients of m.
     """
     if is_constrained or separation < 3:
         return 2, 2 + int(count > _FRINGES_PER_COEFFICIENT)
@@ -300,9 +322,10 @@ def _local_count_range(order: Floats) -> tuple[float, float]:
 
 
 def _residual_powers(power: Floats, count: float) -> tuple[float, float]:
-    """Return the mean power of the residuals' periodogram beside a term's peak, and the white noise in that.
+    """Return the mean power of the residuals' periodogram beside a term's peak, and its white-noise part.
 
-    The bins at the peak itself and at the lowest frequencies are skipped, because the fit has emptied them.
+    The mean is taken from 2 to 8 bins on each side of the peak. The bins at the peak itself and below half
+    its frequency are skipped, because the fit has emptied them.
     """
     center = min(round(count), len(power) - 3)
     near = power[max(center - 8, center // 2 + 1) : center - 1].tolist()
@@ -315,7 +338,8 @@ def _is_regular(order: Floats, count: float, product: Floats, weight: Floats) ->
     """Return whether fringes extend over most of the range with a similar spacing, unlike a single line.
 
     `product` is the modulation times the term's cosine. It is summed over about ten runs of whole fringes,
-    and the participation ratio of these sums must exceed 0.6.
+    and the participation ratio of these sums, which is 1 for fringes of uniform amplitude, must exceed 0.6.
+    The local fringe frequency must also stay above 70% of its mean. `order` is m in each bin.
     """
     fringe_number = np.floor(order - np.floor(order.min())).astype(int)
     runs = fringe_number // (fringe_number.max() // 10 + 1)
@@ -325,7 +349,11 @@ def _is_regular(order: Floats, count: float, product: Floats, weight: Floats) ->
 
 
 def _exceeds_noise_and_lamp(count: float, contrast: float, significance: float) -> bool:
-    """Return whether a term exceeds what noise or a smooth lamp could give, with a contrast below 1.15."""
+    """Return whether a term exceeds what noise or a smooth lamp could give.
+
+    A term of fewer than `_FRINGES_PER_COEFFICIENT` fringes needs twice the significance. The contrast must be
+    below 1.15, since a sinusoidal modulation of a positive intensity cannot much exceed 1.
+    """
     min_contrast = max(_MIN_CONTRAST, _LAMP_RIPPLE * (3 / count) ** 3)
     min_snr = _MIN_SNR * (2 if count < _FRINGES_PER_COEFFICIENT else 1)
     return bool(count > MIN_FRINGES and min_contrast < contrast < 1.15 and significance > min_snr)
@@ -357,6 +385,7 @@ def find_fringes(grid: WavenumberGrid, wavelength_nm: Floats, values: Floats) ->
         if not peaks.size or len(terms) == _MAX_TERMS:
             break
         count = counts[peaks[amplitude[peaks].argmax()]]
+        # Peaks within 0.7 fringes of this one are not resolved from it, and are not tried again.
         is_untried &= np.abs(counts - count) > 0.7
         guess = _initial_guess(grid, residual, weight, count)
         terms = _fit_terms(grid, intensity, [*terms, guess], is_constrained=True) or terms
@@ -370,7 +399,10 @@ def follow_fringes(
     intensity = grid.resample(wavelength_nm, values)
 
     def guesses() -> Iterator[Sequence[FringeTerm]]:
-        """Yield the earlier terms, and then the same terms scaled together to the best spacing."""
+        """Yield the earlier terms, and then those terms with all their orders scaled by the best factor.
+
+        The scaling changes the strongest term's count by at most 10% plus one fringe.
+        """
         yield earlier
         modulation, weight = grid.remove_lamp(intensity, _lamp_degree(min(term.count for term in earlier)))
         count, order = earlier[0].count, earlier[0].order @ grid.order_basis
@@ -390,10 +422,11 @@ def _is_similar(new: FringeTerm, old: FringeTerm) -> bool:
 
 
 def double_layer_terms(terms: Sequence[FringeTerm]) -> list[FringeTerm]:
-    """Return the terms of the optically thinner layer, the thicker layer and the whole film, if any.
+    """Return the terms of the optically thinner layer, the thicker layer and the whole film, or else [].
 
-    Three interfaces give three terms, of which two counts add up to the third. Those of a single layer's
-    harmonics do too, but each is far weaker than the last. `terms` must have the strongest first.
+    Three interfaces give three terms, of which two counts add up to the third, here to within 0.3 fringes
+    plus 2%. The harmonics of a single layer also add up, but each is far weaker than the one before, so they
+    are excluded. `terms` must have the strongest first.
     """
     for pair in combinations(terms[1:], 2):
         thin, thick, whole = three = sorted((terms[0], *pair), key=lambda term: term.count)
@@ -412,7 +445,7 @@ def _select_terms(grid: WavenumberGrid, intensity: Floats, terms: Sequence[Fring
     ]
     strong = [term for term in distinct if term.contrast > _MIN_SECOND_RATIO * distinct[0].contrast]
     strong = [term for term in strong if not _is_overtone(term, distinct[0])]
-    # Beside dense fringes, a slow oscillation is more likely to come from the lamp.
+    # Beside closely spaced fringes, a term of up to about five fringes is more likely to come from the lamp.
     dense = [term for term in strong if term.count > 1.2 * _FRINGES_PER_COEFFICIENT]
     three = [term for term in terms if term in double_layer_terms(terms)]
     two = dense[:2] if len(dense) > 1 else []
@@ -429,8 +462,8 @@ def _select_terms(grid: WavenumberGrid, intensity: Floats, terms: Sequence[Fring
 def _is_overtone(term: FringeTerm, strongest: FringeTerm) -> bool:
     """Return whether a term is a harmonic of the strongest one.
 
-    Its count must be within 4% of a multiple, and its contrast must fall by a factor of 0.55 or less per
-    order.
+    Its count must be within 4% of an integer multiple j ≥ 2 of the strongest term's count, and its contrast
+    must be below 0.55^(j − 1) times that term's contrast.
     """
     multiple = round(term.count / strongest.count)
     is_near = abs(term.count / strongest.count - multiple) < 0.04 * multiple
@@ -438,13 +471,19 @@ def _is_overtone(term: FringeTerm, strongest: FringeTerm) -> bool:
 
 
 def _overlaps(grid: WavenumberGrid, main: FringeTerm, other: FringeTerm) -> bool:
-    """Return whether `other` lies in the Fourier peak of `main`, as widened by dispersion and the window."""
+    """Return whether `other` lies in the Fourier peak of `main`, as widened by dispersion and the window.
+
+    The Hann window's main lobe extends two fringes to each side.
+    """
     low, high = _local_count_range(main.order @ grid.order_basis)
     return low - 2 < other.count < high + 2
 
 
 def _initial_guess(grid: WavenumberGrid, modulation: Floats, weight: Floats, count: float) -> FringeTerm:
-    """Return a term near a Fourier peak, with the dispersion that makes the peak highest."""
+    """Return a term near a Fourier peak, with the dispersion that makes the peak highest.
+
+    The curvature of the order is tried in up to 60 steps of about 0.04 fringe, and the count within 10%.
+    """
     # The dispersion of bulk silicon curves the order by less than 1.5% of the count over the visible.
     max_curvature = 0.015 * count * (count > _FRINGES_PER_COEFFICIENT)
     curvatures = (

@@ -1,10 +1,11 @@
 """The fit of one resonance: a Fano line on a smooth background, in linear power.
 
-    P(λ) = b₀ + b₁ε + b₂ε² + (A + Bε) / (1 + ε²),    ε = 2 (λ − λ₀) / width
+    P(λ) = b₀ + b₁ε + b₂ε² + (A + Bε) / (1 + ε²),    ε = 2 (λ − λ₀) / FWHM
 
-This is (q + ε)² / (1 + ε²) with any fraction of incoherent light, and B = 0 gives a Lorentzian. The form
-stays exact when a parabola, such as a stretch of ripple or of the grating couplers' response, multiplies the
-line. A, B and the b enter linearly, so only λ₀ and the width are searched for (variable projection).
+This is the Fano profile (q + ε)² / (1 + ε²), with the Fano parameter q, plus any incoherent background, and B
+= 0 gives a Lorentzian. The form stays exact when a parabola, such as a stretch of ripple or of the grating
+couplers' response, multiplies the line. A, B and the b enter linearly, so only λ₀ and the FWHM are searched
+for (variable projection).
 """
 
 from dataclasses import dataclass
@@ -16,11 +17,12 @@ from fabkit.core.arrays import Floats
 from fabkit.spectra.noise import bin_average, noise_std
 
 _FIT_EXTENT_WIDTHS = 3.5
-"""The widths that the fit includes on each side. A Lorentzian has fallen to 2% there, and over a wider window
-the background would no longer be a parabola.
+"""The extent of the fit on each side of the centre, in linewidths. A Lorentzian has fallen to 2% there, and
+over a wider window the background would no longer be a parabola.
 """
 _MAX_POINTS = 300
-"""A longer window is binned down to this many points, which saves time and still leaves some 20 to a width.
+"""A longer window is binned down to this many points, which saves time and leaves at least about 20 points
+per linewidth.
 """
 
 
@@ -34,7 +36,9 @@ class FanoLine:
     """The full width at half maximum of the Lorentzian: λ₀ ÷ Q."""
     is_peak: bool
     asymmetry: float
-    """The smaller of the line's two lobes over the larger: 0 for a Lorentzian, and 1 for q = ±1."""
+    """The ratio of the smaller of the line's two lobes to the larger. It is min(q², 1/q²), which is 0 for a
+    Lorentzian and 1 for q = ±1.
+    """
     misfit: float
     """The RMS residual in excess of the noise, as a fraction of the line's height."""
     significance: float
@@ -42,7 +46,7 @@ class FanoLine:
 
 
 def fit_fano_line(wavelength_nm: Floats, power: Floats, center_nm: float, width_nm: float) -> FanoLine | None:
-    """Return the line near a first guess, or None if there are too few points or no such line.
+    """Return the line near a guessed centre and FWHM, or None if there are too few points or no such line.
 
     If the fitted width differs from the guess by more than a factor of about 1.4, the fit is repeated in a
     window that suits it.
@@ -59,7 +63,8 @@ def _fit_in_window(
     """Return the fit in a window around the guess, which is widened to 15 points if necessary.
 
     The centre may move by 1.5 widths, and the width may change by a factor between exp(−3) and exp(1.5). None
-    means that the window has under ten points, or that the centre or the width ran off to its outer bound.
+    means that the window has under ten points, that the centre reached a bound, that the width reached its
+    upper bound, or that the line has no height.
     """
     extent_nm = _FIT_EXTENT_WIDTHS * width_nm
     start, center, stop = np.searchsorted(wavelength_nm, center_nm + extent_nm * np.array([-1, 0, 1]))
@@ -84,6 +89,7 @@ def _fit_in_window(
         basis, coefficients = solve(parameters)
         return np.asarray(basis @ coefficients - y * weights)
 
+    # The parameters are the shift of the centre in guessed widths, and ln(width / guessed width).
     solution = least_squares(residuals, [0.01, 0.01], bounds=([-1.5, -3], [1.5, 1.5]), max_nfev=40)
     basis, coefficients = solve(solution.x)
     even, odd = coefficients[:2]
@@ -107,10 +113,12 @@ def _fit_in_window(
 
 
 def _center_standard_error(jacobian: Floats, residuals: Floats) -> float:
-    """Return the standard error of the first of the fit's seven parameters.
+    """Return the standard error of the line's centre, in units of the guessed width.
 
-    It is the larger of the ordinary and the heteroscedastic (sandwich) estimate. Correlated residuals, such
-    as ripple, inflate the variance by (1 + ρ) / (1 − ρ), where ρ is their lag-one autocorrelation.
+    It is the larger of the ordinary and the heteroscedastic (sandwich) estimate, for a fit of seven
+    parameters: the centre, the width and five linear coefficients. Correlated residuals, such as ripple,
+    inflate the variance by (1 + ρ) / (1 − ρ), where ρ is their lag-one autocorrelation. That factor is
+    limited to a quarter of the number of points.
     """
     influence = np.linalg.pinv(jacobian)[0]
     squares = float(residuals @ residuals)

@@ -1,6 +1,7 @@
 """Estimates of the noise on a measured curve, and filters that suppress it.
 
-All arrays are in order of wavelength. A "level" is a power in dB.
+All arrays are in order of wavelength. A "level" is a power in dB, and a "sweep" is a level against
+wavelength.
 """
 
 from statistics import NormalDist
@@ -46,7 +47,7 @@ def robust_std(deviations: Floats, quantile: float = 0.5) -> Floats:
     """Return the standard deviation of zero-mean normal samples along the last axis, ignoring outliers.
 
     It is a quantile of their magnitudes, divided by the same quantile for a standard normal variable. With
-    the median, this is the usual estimate of 1.48 times the median absolute deviation.
+    the median, this is the standard estimate of 1.48 times the median absolute deviation.
     """
     return np.quantile(np.abs(deviations), quantile, axis=-1) / NormalDist().inv_cdf((1 + quantile) / 2)
 
@@ -72,9 +73,9 @@ def _prediction_error(values: Floats) -> float:
 def low_noise_slice(values: Floats) -> slice:
     """Return the slice of a spectrum of order 1 that leaves out its noisy ends.
 
-    The spectrum is cut into blocks of 40 or more points. A block is noisy if it exceeds both
-    `_TOLERATED_NOISE` and four times the 30th percentile of the blocks' noise. The slice is the longest run
-    of the other blocks, in which single noisy blocks are allowed.
+    The spectrum is cut into blocks of 40 or more points. A block is noisy if its `_prediction_error` exceeds
+    both `_TOLERATED_NOISE` and four times the 30th percentile of the blocks' noise. The slice is the longest
+    run of the other blocks, in which single noisy blocks are allowed.
     """
     blocks = np.array_split(np.arange(len(values)), np.clip(len(values) // 40, 1, 100))
     noise = np.array([_prediction_error(values[block]) for block in blocks])
@@ -84,7 +85,10 @@ def low_noise_slice(values: Floats) -> slice:
 
 
 def low_relative_noise_slice(intensity: Floats) -> slice:
-    """Return `low_noise_slice` of a spectrum in any unit, after dividing it by its running median."""
+    """Return `low_noise_slice` of a spectrum in any unit, after dividing it by its running median.
+
+    The median spans a quarter of the spectrum. A spectrum shorter than two `_BLOCK_POINTS` is kept whole.
+    """
     if len(intensity) < 2 * _BLOCK_POINTS:
         return slice(0, len(intensity))
     envelope = running_median(np.abs(intensity), len(intensity) / 4)
@@ -92,10 +96,11 @@ def low_relative_noise_slice(intensity: Floats) -> slice:
 
 
 def range_between_noisy_ends(wavelength_nm: Floats, intensity: Floats) -> tuple[float, float]:
-    """Return the wavelengths of the first and last quiet points, or 0 and infinity for ends that are quiet.
+    """Return the wavelength range in nm between the noisy ends. An end that is not noisy gives 0 or ∞.
 
-    A point is quiet if its local noise is within five times the median noise, or 2% of the median intensity.
-    Unlike `low_noise_slice`, this keeps everything in between, because a sharp line also looks like noise.
+    The range runs from the first to the last point whose local noise is within five times the median noise,
+    or 2% of the median intensity. Unlike `low_noise_slice`, this keeps everything in between, because a sharp
+    line also looks like noise.
     """
     noise = local_noise_std(intensity)
     quiet = np.flatnonzero(noise <= max(5 * np.median(noise), 0.02 * np.median(np.abs(intensity))))
@@ -106,9 +111,9 @@ def range_between_noisy_ends(wavelength_nm: Floats, intensity: Floats) -> tuple[
 def noise_floor(level_db: Floats, smooth_db: Floats) -> float | None:
     """Return the detector's noise floor in dB, or None if the sweep never falls to it.
 
-    The floor is the median of the lowest 3 dB, at most, of the smoothed level. That part must either be noisy
-    (over 0.5 dB, and twice the noise of the brightest third), or lie 15 dB below the top and be flat over 5%
-    of the sweep, as a clamped reading is.
+    The floor is the median of the lowest 3 dB, at most, of the smoothed level `smooth_db`, which must span 3
+    dB or more. That part must either be noisy (over 0.5 dB, and twice the noise in the top third of the
+    span), or lie 15 dB below the top and be flat over 5% of the sweep, as a clamped reading is.
     """
     bottom, top = np.quantile(smooth_db, [0.01, 0.99]).tolist()
     span = top - bottom
@@ -158,7 +163,7 @@ def replace_sentinels(level_db: Floats) -> Floats:
 
     Power meters write a fixed value, such as −210 dBm, for a negative reading. The minimum is taken for such
     a sentinel if it lies 15 dB below its neighbours, and either recurs in five or more runs, or is at most
-    −150 dB and comes in short runs.
+    −150 dB and comes in runs of three points or fewer on average.
     """
     is_sentinel = level_db == level_db.min()
     is_neighbor = ndimage.binary_dilation(is_sentinel) & ~is_sentinel

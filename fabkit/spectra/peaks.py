@@ -1,8 +1,8 @@
 """Finding the peaks of a sampled curve, and measuring their centres and widths.
 
-Chip sweeps (`extrema`), series of spectra (`series.line`) and measured films all use these functions, and
-differ in which peaks they accept. A dip is a peak of the negated curve. A peak's prominence is its height
-above the higher of its two bases, as in `scipy.signal.peak_prominences`.
+Transmission spectra of chips (`extrema`), series of spectra (`series.line`) and measured films all use these
+functions, and differ in which peaks they accept. A dip is a peak of the negated curve. A peak's prominence is
+its height above the higher of its two bases, as in `scipy.signal.peak_prominences`.
 """
 
 from dataclasses import dataclass
@@ -15,9 +15,9 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.spectra.noise import moving_average, noise_std
 
 _MERGED_WIDTH_RATIO = 2.3
-"""A dip has merged with a fringe if it is this many times as wide at half its depth as at a fifth of it.
-
-The ratio is exactly 2 for a Lorentzian, and the remainder is a heuristic allowance for noise.
+"""A dip has merged with a fringe if its FWHM exceeds this multiple of its width at 20% of the way from its
+tip to its base. The ratio is exactly 2 for a Lorentzian, and the remainder is a heuristic allowance for
+noise.
 """
 
 
@@ -39,7 +39,8 @@ def half_height_crossings(values: Floats, indices: Ints, *, are_dips: bool = Fal
 
     The rows are the left and the right crossings, and `options` go to `scipy.signal.peak_widths`. Set
     `are_dips` if `values` is a negated power in which a dip may merge with the trough of a fringe at half its
-    depth. Such a dip is measured a fifth of the way from its tip, where a Lorentzian has half its width.
+    depth. The width of such a dip is measured 20% of the way from its tip to its base and doubled, which
+    gives the FWHM of a Lorentzian.
     """
     width, _, *at_half = signal.peak_widths(values, indices, 0.5, **options)
     if not are_dips:

@@ -1,7 +1,8 @@
-"""From a measured file and the user's choices to a curve at ascending wavelengths.
+"""Converting a measured file, with the user's options, to a curve at ascending wavelengths.
 
-`prepare` gives R or T as a fraction, and `read_target` gives a curve to design for. `prepare_level` gives a
-level in dB, for light sent along a chip, where only the shape of the spectrum is meaningful.
+`prepare` gives the reflectance R or the transmittance T as a fraction, and `read_target` gives a target
+spectrum for a design. `prepare_level` gives a "level", which is a power in dB, for the transmission through a
+chip, where only the shape of the spectrum is meaningful. A "notice" is a warning or remark for the user.
 """
 
 from dataclasses import dataclass, replace
@@ -64,7 +65,8 @@ def prepare(
     """Return the measurement in `file` as R or T, within both `within` and the user's own range.
 
     The angle, the polarisation and the ambient index say how a built-in reference material was illuminated.
-    With `any_scale`, counts and powers need no reference, and the values are only proportional to the light.
+    With `any_scale`, counts and powers need no reference, and the values are only proportional to the
+    intensity.
     """
     with np.errstate(all="ignore"):
         scan = open_scan(file, choices, within)
@@ -90,13 +92,16 @@ def prepare(
 
 
 def read_target(file: SpectrumFile, wanted: Literal["R", "T"] = "R") -> MeasuredSpectrum:
-    """Return an R or T to design for, between 0 and 1. Two rows at one wavelength make a step."""
+    """Return a target R or T for a design, between 0 and 1.
+
+    Two rows at one wavelength describe a step, so the second is moved up to the next floating-point number.
+    """
     word = {"R": "reflectance", "T": "transmittance"}[wanted]
     try:
         with np.errstate(all="ignore"):
             scan = open_scan(file, Choices(quantity=word), None)
             scan.is_plain = True
-            # A heading is never overruled, and a column without one is what the target says.
+            # A heading is never overruled, and a column without one holds the `wanted` quantity.
             is_unlabelled = scan.spectrum.quantity == "unknown"
             choices = Choices(quantity=word) if is_unlabelled and wanted == "T" else _NO_CHOICES
             illumination = ReferenceIllumination(0.0, "unpolarized", 1.0)
@@ -163,7 +168,11 @@ def _corrected_values(
 
 
 def _decide_quantity(scan: Scan, choices: Choices, any_scale: bool) -> Literal["R", "T"]:
-    """Return whether the values are R or T: as the user or else the file says, and by default R."""
+    """Return whether the values are R or T: as the user or else the file says, and by default R.
+
+    Absorbance gives T, unless it is log(1/R). The default applies to plain tables, with a reference mirror,
+    or with `any_scale`; any other file that leaves the quantity unclear raises `AmbiguousFileError`.
+    """
     file_quantity, quantity_reason = scan.spectrum.quantity, scan.spectrum.inferred.get("quantity")
     requested, has_mirror = choices.quantity, choices.reference_material is not None
     is_stated = file_quantity in ("reflectance", "transmittance", "absorbance")
@@ -203,7 +212,10 @@ def _decide_quantity(scan: Scan, choices: Choices, any_scale: bool) -> Literal["
 def _reference_reflectance(
     scan: Scan, material: str | SpectrumFile, illumination: ReferenceIllumination
 ) -> Floats:
-    """Return the reflectance of a built-in material or of a certificate, or NaN outside its range."""
+    """Return the reference mirror's reflectance at the scan's wavelengths, or NaN outside its data.
+
+    `material` is the name of a built-in material, or a file of certified reflectances.
+    """
     if isinstance(material, str):
         conditions = f"{illumination.angle_deg:g}°, {illumination.polarization}"
         scan.add_notice(
@@ -227,19 +239,19 @@ class MeasuredLevel:
     wavelength_nm: Floats
     """Strictly ascending."""
     level_db: Floats
-    """Finite, and higher for more light: dBm for a power with no reference, and otherwise dB."""
+    """The finite power levels, in dBm for an absolute power without a reference scan, and otherwise in dB."""
     notices: tuple[Notice, ...]
 
 
 def prepare_level(
     file: SpectrumFile, choices: Choices = _NO_CHOICES, *, within: WavelengthRange | None = None
 ) -> MeasuredLevel:
-    """Return 10 log₁₀ of the light in `file`, corrected with a dark and a reference scan if there are any."""
+    """Return the power in `file` in dB, corrected with a dark and a reference scan if there are any."""
     if choices.reference_material is not None:
         raise InputError(
             f"{option('reference_material')} is a mirror, which a chip's light does not meet. Leave it out."
         )
-    # Of a simulated R and T, or of a device's two ports, the transmitted light is wanted.
+    # If the file holds both R and T, as from a simulation or a device's two ports, T is selected.
     wanted = replace(choices, quantity="transmittance") if choices.quantity is None else choices
     with np.errstate(all="ignore"):
         scan = open_scan(file, wanted, within)
@@ -274,8 +286,9 @@ def _raise_to_noise_floor(scan: Scan, power: Floats) -> Floats:
     """Return the power with a positive lower limit, so that every point has a level in dB.
 
     Noise carries a weak power below zero, and dropping such points would hide a stop band. The limit is the
-    smallest positive value or half the median magnitude of the negative ones, whichever is greater. If
-    noise-free values jump from zero to over a tenth of the maximum, it is put 30 dB lower.
+    smallest positive value or half the median magnitude of the negative ones, whichever is greater. If no
+    value is negative and that limit exceeds a tenth of the maximum, as for an ideal step, the limit is
+    lowered by 30 dB so that the step stays visible.
     """
     is_nonpositive = power <= 0
     if is_nonpositive.all():

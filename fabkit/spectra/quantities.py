@@ -21,11 +21,14 @@ _WORDS: dict[Quantity, str] = {
     "transmittance": r"transmi[st]|trasmit|透[過过射]|пропуск|% ?t(?![a-z])|(?<![a-z])trans(?![a-z])",
     "counts": r"counts|(?<![a-z])(?:cts|cps|scope|sb)(?![a-z])|single.?(?:beam|channel)|irradiance",
 }
+"""Patterns for the words and abbreviations that name each quantity, in several languages."""
 _SYMBOLS: dict[Quantity, str] = {
     "reflectance": r"^r[sp]?(?![a-z0-9=])|[ _(\[]r(?:[)\]]|$| ?\(?%)",
     "transmittance": r"^t[sp]?(?![a-z0-9=]| ?[(\[_](?:s|min|k|°?c)\b| =)|[ _(\[]t(?:[)\]]|$| ?\(?%)",
 }
+"""Patterns for the symbols R and T, which exclude a T that is a time or a temperature."""
 _CERTAIN_LOSS = re.compile(r"loss|attenuation|^il$")
+"""Headings whose values are taken to be in dB even if they state no unit."""
 _UNCERTAINTY = re.compile(
     r"(?<![a-z])(?:err(?:or)?|std(?:ev|err|dev)?|sd|sigma|uncert\w*|residual)(?![a-z])|[±σ]"
 )
@@ -69,6 +72,9 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     """Return a curve with the quantity and units that its labels state, or that its values suggest.
 
     The labels may be vague or empty. `hint` is a file's name or title, which may name the quantity.
+
+    The curve's `inferred` holds the reason for each guess. Without a stated unit, clearly negative values are
+    dB, values above `_MAX_PERCENT` are detector counts, and others are fractions or percentages.
     """
     x_unit, x_reason = _infer_x_unit(x_label, x)
     quantity, unit = named_quantity(y_label), _named_y_unit(y_label)
@@ -100,15 +106,19 @@ def infer_curve(name: str, x: Floats, y: Floats, x_label: str, y_label: str, *, 
     if unit is None:
         unit, inferred["y_unit"] = infer_y_unit(y)
     likely = x_unit if x_reason and x_unit != "unknown" else None
-    shown = f"{likely} (not stated)" if likely else x_unit
-    curve = Curve(name, quantity, shown, unit, x, y, inferred, is_uncertainty(y_label), likely_x_unit=likely)
+    x_text = f"{likely} (not stated)" if likely else x_unit
+    curve = Curve(name, quantity, x_text, unit, x, y, inferred, is_uncertainty(y_label), likely_x_unit=likely)
     if quantity == "absorbance" and re.search(r"log(?:10)? ?\(?1 ?/ ?r", normalize_heading(y_label)):
         return replace(curve, is_reflected=True)
     return replace(curve, is_loss=True) if is_loss and unit in DECIBELS else curve
 
 
 def _quantity_of_power(named: Quantity, label: str, *, is_loss: bool) -> tuple[Quantity, str | None]:
-    """Return the quantity in a column of decibels or watts, and the reason if that is only an assumption."""
+    """Return the quantity in a column of decibels or watts, and the reason if that is only an assumption.
+
+    `named` is the quantity that the label names in words. Failing that, a return loss, S11 or S22 is a
+    reflectance, and an insertion loss, S21, S12 or any other loss is a transmittance.
+    """
     text = normalize_heading(label)
     if named in ("reflectance", "transmittance"):
         return named, None
@@ -138,14 +148,14 @@ def named_quantity(label: str, *, symbols: bool = True) -> Quantity:
     if is_uncertainty(label):
         return "unknown"
     for patterns in (_WORDS, _SYMBOLS if symbols else {}):
-        found = [quantity for quantity, pattern in patterns.items() if re.search(pattern, text)]
-        if "counts" in found:
+        matches = [quantity for quantity, pattern in patterns.items() if re.search(pattern, text)]
+        if "counts" in matches:
             return "counts"
-        # "Abs. reflectance" is absolute.
-        if len(found) == 2 and re.search(r"(?<![a-z])abs(?![a-z])", text):
-            return found[1]
-        if found:
-            return found[0] if len(found) == 1 else "unknown"
+        # In "Abs. reflectance", the abbreviation means absolute and not absorbance.
+        if len(matches) == 2 and re.search(r"(?<![a-z])abs(?![a-z])", text):
+            return matches[1]
+        if matches:
+            return matches[0] if len(matches) == 1 else "unknown"
     return "unknown"
 
 
@@ -164,10 +174,13 @@ def typical_high_value(y: Floats) -> float:
 def infer_y_unit(y: Floats) -> tuple[YUnit, str]:
     """Return "fraction", "percent" or "dB" as the size of the values suggests, and the reason as a sentence.
 
-    The unit is "other" if they could be either fractions or percentages.
+    They are dB if the minimum lies below both −`_MIN_DEPTH_DB` and minus half the maximum, or if it lies
+    below −0.05 and over 90% of them are not positive. They are fractions if the maximum is at most
+    `_MAX_FRACTION` and at most 10% exceed `_MIN_PERCENT` in magnitude. They are percentages if the 90th
+    percentile exceeds `_MIN_PERCENT`, or the maximum twice that. Otherwise the unit is "other".
     """
     central = _central_values(y)
-    # A narrow peak counts, and a spike of a few pixels does not.
+    # A nine-point running median, of at most 20,000 points, keeps narrow peaks and removes spikes.
     if central.size > 50:
         central = np.sort(sliding_window_view(central[:: central.size // 20_000 + 1], 9), axis=1)[:, 4]
     peak = float(central.max(initial=0))
@@ -183,7 +196,7 @@ def infer_y_unit(y: Floats) -> tuple[YUnit, str]:
 
 
 def _central_values(y: Floats) -> Floats:
-    """Return the defined values. Of more than 50, the eighth at each end, often only noise, is dropped."""
+    """Return the finite values. If there are over 50, the often noisy eighth at each end is dropped."""
     defined = y[np.isfinite(y)]
     margin = defined.size // 8 if defined.size > 50 else 0
     return defined[margin : defined.size - margin]
@@ -199,7 +212,11 @@ def _named_y_unit(label: str) -> YUnit | None:
 
 
 def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
-    """Return the unit of an axis, or "unknown", and a sentence if it had to be judged from the values."""
+    """Return the unit of an axis, or "unknown", and a sentence if it had to be judged from the values.
+
+    A label that names a wavelength or an energy without a unit gets the first unit whose plausible range, in
+    `spans`, contains the whole axis. A label of another quantity, such as a time, gives "unknown".
+    """
     if unit := axis_unit(label):
         return unit, None
     text = normalize_heading(label)
@@ -222,8 +239,8 @@ def _infer_x_unit(label: str, x: Floats) -> tuple[str, str | None]:
 def named_power_unit(label: str) -> YUnit | None:
     """Return the unit of a heading such as "IL [dB]", "power_dBm" or "P (µW)", or None if it names none."""
     text = _AMOUNT.sub(" ", normalize_heading(re.sub(r"(?<=[a-zA-Z])(?=dB)", " ", label[:200]))).strip()
-    if found := list(_DECIBEL.finditer(text)):
-        return "dBm" if found[-1][1] else "dB"
+    if matches := list(_DECIBEL.finditer(text)):
+        return "dBm" if matches[-1][1] else "dB"
     watts = _WATT.search(text)
     return next((unit for unit in MILLIWATTS if watts and unit[:-1] == (watts[1] or watts[2] or "")), None)
 

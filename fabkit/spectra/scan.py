@@ -1,6 +1,7 @@
 """Selecting one spectrum of a file, converting it to nm and linear units, and tracking its usable points.
 
-A `Scan` holds that spectrum while it is prepared. Every assumption and every dropped point adds a notice.
+A `Scan` holds that spectrum while it is prepared. Every assumption and every dropped point adds a "notice", a
+message for the user. A "level" in dB rises with the power, whereas a "loss" in dB falls.
 """
 
 from dataclasses import dataclass, field, replace
@@ -30,17 +31,22 @@ class Scan:
     title: str
     """The file's name, followed by the spectrum's if the file holds several."""
     is_plain: bool
+    """Whether the file is a general-purpose table rather than an instrument's own format."""
     spectrum: Curve
     wavelength_nm: Floats
     kept: Bools
     """Which points are still in use. Like `wavelength_nm`, it is in file order."""
     notices: list[Notice] = field(default_factory=list)
     stated_unit: str = "other"
-    """The unit of the file's values, as it states it or as they suggest."""
+    """The unit of the file's values, as the file states it or as inferred from their size."""
     unit: str = "other"
-    """The unit that they are read in. `spectrum` holds decibels and watts as fractions or mW."""
+    """The unit in which the values are interpreted, after any override by the user. `spectrum` holds them
+    converted, with dB as fractions, and dBm and watts as mW.
+    """
     is_unit_guessed: bool = False
+    """Whether `unit` was inferred from the values."""
     is_unit_requested: bool = False
+    """Whether the user gave `unit`."""
 
     def add_notice(self, code: str, message: str | None) -> None:
         """Add a notice that starts with the file's name, unless the message is empty."""
@@ -124,8 +130,9 @@ def convert_to_linear(scan: Scan, requested: str | None) -> None:
 def _interpret_decibels(name: str, curve: Curve, unit: str, *, is_requested: bool) -> tuple[bool, str | None]:
     """Return whether the decibels are a loss rather than a level, and a message about that, if one is needed.
 
-    The unit and the heading decide, with the sign of the median. Values that are positive between their 10th
-    and 90th percentiles, and reach 0.5 dB, could be either, so the user must say which.
+    dBm are always a level. dB are a loss if the unit is "dB-loss", or if the heading names a loss and the
+    median is not negative. Other values whose 10th percentile is not negative and whose 90th reaches 0.5 dB
+    could be either, and raise `AmbiguousFileError` unless the user gave the unit.
     """
     defined = curve.y[np.isfinite(curve.y)]
     low, median, high = np.quantile(defined, [0.1, 0.5, 0.9]).tolist() if defined.size else [0.0] * 3
@@ -152,7 +159,7 @@ def _interpret_decibels(name: str, curve: Curve, unit: str, *, is_requested: boo
 def open_unconverted(file: SpectrumFile, choices: Choices, within: WavelengthRange | None) -> Scan:
     """Return the selected spectrum of a file, with its axis in nm and its values as the file states them."""
     spectrum, choice_note = select_spectrum(file.name, file.spectra, choices)
-    wavelength_nm, unit = axis_nm(file.name, spectrum, choices.x_unit, within)
+    wavelength_nm, unit_note = axis_nm(file.name, spectrum, choices.x_unit, within)
     title = file.name if len(file.spectra) == 1 else f"{file.name}: {spectrum.name}"
     scan = Scan(file.name, title, file.is_plain, spectrum, wavelength_nm, np.ones(wavelength_nm.size, bool))
     scan.stated_unit = spectrum.y_unit
@@ -161,12 +168,12 @@ def open_unconverted(file: SpectrumFile, choices: Choices, within: WavelengthRan
     for note in file.notes:
         scan.add_notice("file-read", note)
     scan.add_notice("spectrum-chosen", choice_note)
-    scan.add_notice("x-unit-inferred", unit)
+    scan.add_notice("x-unit-inferred", unit_note)
     return scan
 
 
 def keep_in_range(scan: Scan, choices: Choices, within: WavelengthRange | None) -> None:
-    """Drop the points at impossible wavelengths, and those outside `within` or the user's own range."""
+    """Drop from `scan` the points at impossible wavelengths, and outside `within` or the user's range."""
     wavelength_nm = scan.wavelength_nm
     possible = (wavelength_nm >= MIN_WAVELENGTH_NM) & (wavelength_nm <= MAX_WAVELENGTH_NM)
     scan.drop(~possible, "undefined-points", "at no possible wavelength")
@@ -176,6 +183,7 @@ def keep_in_range(scan: Scan, choices: Choices, within: WavelengthRange | None) 
 
 
 def _keep_within(scan: Scan, within: WavelengthRange) -> None:
+    """Drop from `scan` the points outside a range, whose ends have a tolerance of 10⁻⁹ for rounding."""
     limits, range_name = within.nm, within.name
     wavelength_nm = scan.wavelength_nm
     inside = (wavelength_nm >= limits[0] * (1 - 1e-9)) & (wavelength_nm <= limits[1] * (1 + 1e-9))
@@ -200,7 +208,9 @@ def merge_repeats(wavelength_nm: Floats, values: Floats) -> tuple[Floats, Floats
 def select_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[Curve, str | None]:
     """Return the spectrum to use, and a sentence about the choice if it was made automatically.
 
-    Raise `AmbiguousFileError` if several spectra may be the sample's.
+    The user's `column` decides if it is given. Otherwise dark and reference scans and raw counts are set
+    aside, and the column of the requested quantity, by default the reflectance, is preferred. Raise
+    `AmbiguousFileError` if several spectra may be the sample's. `name` is the file's name, for messages.
     """
     if all(spectrum.x_unit == RAMAN_SHIFT for spectrum in spectra):
         raise InputError(
@@ -212,12 +222,13 @@ def select_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[
     if len(spectra) == 1:
         return spectra[0], None
     candidates = [spectrum for spectrum in spectra if not spectrum.auxiliary] or spectra
-    # Counts beside a result are the scans that it was worked out from.
+    # Counts beside a result are the scans from which it was computed.
     results = [spectrum for spectrum in candidates if spectrum.quantity != "counts"]
     if any(spectrum.quantity != "unknown" for spectrum in results):
         candidates = results
     wanted = [spectrum for spectrum in candidates if spectrum.quantity == (choices.quantity or "reflectance")]
-    # One column of each quantity is one sample; two of any, or one that is not labelled, may be several.
+    # Columns that all hold different known quantities describe one sample. A repeated or unknown quantity may
+    # belong to another sample.
     labelled = [spectrum.quantity for spectrum in candidates if spectrum.quantity != "unknown"]
     exact = [spectrum for spectrum in wanted if spectrum.name in ("R", "T")]
     if len(wanted) == 1 and len(set(labelled)) == len(candidates):
@@ -238,16 +249,16 @@ def select_spectrum(name: str, spectra: list[Curve], choices: Choices) -> tuple[
 
 
 def _with_conflicting_columns(chosen: Curve, others: list[Curve]) -> list[Curve]:
-    """Return the column R or T, and any namesake such as "R (%)" or "Reflectance" that has other values."""
+    """Return the column R or T, and any equivalently named one, such as "R (%)", that has other values."""
     namesakes = [
-        one for one in others if heading_key(one.name) in (heading_key(chosen.name), chosen.quantity)
+        curve for curve in others if heading_key(curve.name) in (heading_key(chosen.name), chosen.quantity)
     ]
-    return [one for one in namesakes if one is chosen or not _are_same_curve(chosen, one)]
+    return [curve for curve in namesakes if curve is chosen or not _are_same_curve(chosen, curve)]
 
 
 def _are_same_curve(first: Curve, second: Curve) -> bool:
     """Return whether two columns hold one curve, perhaps once as fractions and once in percent."""
-    scales = [{"fraction": 1.0, "percent": 0.01}.get(one.y_unit, np.nan) for one in (first, second)]
+    scales = [{"fraction": 1.0, "percent": 0.01}.get(curve.y_unit, np.nan) for curve in (first, second)]
     if not np.array_equal(first.x, second.x) or np.isnan(scales).any():
         return False
     tolerance = 5.1e-4 if scales[0] != scales[1] else 0.0  # One of them may be rounded to 0.1%.
@@ -277,7 +288,11 @@ def _list_names(spectra: list[Curve]) -> str:
 def axis_nm(
     name: str, spectrum: Curve, x_unit: str | None, within: WavelengthRange | None
 ) -> tuple[Floats, str | None]:
-    """Return the axis in nm, in file order, and a sentence if its unit is inferred or overridden."""
+    """Return the axis in nm, in file order, and a message if its unit is inferred or overridden.
+
+    `x_unit` is the user's override. An axis of unknown unit is taken as nm if only that fits the range
+    `within`, and otherwise raises `AmbiguousFileError`.
+    """
     x, file_unit = spectrum.x, spectrum.x_unit
     if x_unit is not None and file_unit != RAMAN_SHIFT:
         agrees = file_unit in (x_unit, "unknown") or spectrum.likely_x_unit is not None
@@ -294,7 +309,7 @@ def axis_nm(
 
 
 def _can_only_be_nm(x: Floats, within_nm: tuple[float, float]) -> bool:
-    """Return whether the axis has the ends of the range to 2%, or overlaps it in nm and no other unit."""
+    """Return whether the axis's ends match the range to 2%, or it overlaps the range only if read as nm."""
     low, high = within_nm
     if np.allclose([x.min(), x.max()], within_nm, rtol=0.02):
         return True

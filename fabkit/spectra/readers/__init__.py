@@ -43,7 +43,7 @@ _TEXT_READERS = (
     (benchtop.PERKINELMER_CSV, partial(benchtop.read_export, "PerkinElmer CSV")),
 )
 _HEAD_CHARACTERS = 20_000
-"""How much of a text is searched for a signature: more than a usual header, but not a whole large file."""
+"""How much of a text is searched for a signature: more than a typical header, but not a whole large file."""
 
 
 def read_spectrum(path: str | os.PathLike[str]) -> SpectrumFile:

@@ -26,6 +26,7 @@ SIGNATURE = re.compile(rb"AVS\d\d[\x00-\x20].{0,3}\x00", re.DOTALL)
 TEXT_SIGNATURE = re.compile(r"(?m)^Wave *[;,\t].*\n\[nm\]|^Data measured with spectrometer")
 
 _SCANS = {"sample": "sample", "scope": "sample", "dark": "dark", "ref": "reference", "reference": "reference"}
+"""The role of a text export's column of raw counts, by its heading."""
 _LABELS = {"rfl": "%R", "trm": "%T", "abs": "absorbance"}
 """The quantity that each file extension, such as .RFL8, stands for."""
 _LABELS |= dict.fromkeys(("raw", "rwd", "irr", "rir"), "counts")
@@ -63,7 +64,11 @@ def read_text(name: str, text: str) -> SpectrumFile:
 
 
 def read_binary(file: InputFile) -> SpectrumFile:
-    """Return each channel's spectrum, from its header, wavelengths and sample, dark and reference counts."""
+    """Return the spectrum of each spectrometer channel in a binary file.
+
+    A channel has a header and four arrays of 32-bit floats: the wavelengths in nm, and the sample, dark and
+    reference counts.
+    """
     spectra: list[Curve] = []
     start = ctypes.sizeof(AVSPreamble)
     for _ in range(AVSPreamble.from_buffer_copy(file.data).channels):
@@ -83,7 +88,12 @@ def read_binary(file: InputFile) -> SpectrumFile:
 
 
 def _channel_curve(file: InputFile, header: AVSInfoBlock, arrays: Floats) -> Curve:
-    """Return a channel's counts, R, T or absorbance, from its wavelengths and three scans in `arrays`."""
+    """Return a channel's counts, its reflectance or transmittance in percent, or its absorbance.
+
+    The rows of `arrays` are the wavelengths in nm, and the sample, dark and reference counts. The file's
+    extension gives the quantity, or else the header's mode code does, in which 0 is raw counts. The extension
+    .RWD8 stands for counts with the dark scan subtracted. Without a reference scan, the result is counts.
+    """
     x, sample, dark, reference = arrays
     counts = Counts(sample, recorded_scan(dark), recorded_scan(reference))
     mode = file.path.suffix[1:4].lower()

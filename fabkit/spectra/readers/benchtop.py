@@ -1,4 +1,8 @@
-"""Text exports of PerkinElmer, Cary, Shimadzu, JASCO, Thorlabs and Yokogawa instruments."""
+"""Text exports of PerkinElmer, Cary, Shimadzu, JASCO, Thorlabs and Yokogawa instruments.
+
+Each pattern in capitals recognises one format. Every reader takes the file's `name`, for messages, and its
+decoded `text`.
+"""
 
 import re
 from dataclasses import replace
@@ -52,7 +56,7 @@ def read_perkinelmer(name: str, text: str) -> SpectrumFile:
 
 
 def read_export(format_name: str, name: str, text: str) -> SpectrumFile:
-    """Return the spectra of an instrument's plain table, in which no mark ever groups thousands."""
+    """Return the spectra of an instrument's plain table, whose numbers have no thousands separators."""
     return plain.read_tables(format_name, text_tables(name, text, grouping=False), name)
 
 
@@ -101,7 +105,11 @@ def read_jasco(name: str, text: str) -> SpectrumFile:
 
 
 def read_thorlabs(name: str, text: str) -> SpectrumFile:
-    """Return the traces of a Thorlabs CSV. Each has lines of `#Key;value`, then [Data] and its numbers."""
+    """Return the traces of a Thorlabs CSV. Each has lines of `#Key;value`, then [Data] and its numbers.
+
+    A trace on a logarithmic scale other than dB has an unknown quantity, and one that names neither a
+    quantity nor percent is taken as detector counts.
+    """
     # A trace costs far more to read than a column does, so each counts as a hundred spectra.
     check_size(name, 100 * text.count("[Data]"), 0)
     spectra: list[Curve] = []
@@ -160,8 +168,10 @@ def read_yokogawa(name: str, text: str) -> SpectrumFile:
 def _yokogawa_x_label(header: str, x: Floats) -> str:
     """Return the label of a Yokogawa trace's axis.
 
-    In frequency mode, values from 350 to 860 may be nm or THz. They get no unit unless the header's start and
-    stop wavelengths settle it.
+    In wavelength mode the axis is in nm, unless it stays below 100, when the unit is left to be inferred. In
+    frequency mode (WLFREQ 1), values below 350 are THz and values above 860 are nm. Those in between may be
+    either, since 350 THz is about 860 nm, and get no unit unless the header's start and stop wavelengths
+    match them as THz to 1%.
     """
     mode = leading_number(header_value(header, "WLFREQ"))
     if not mode:
@@ -175,7 +185,11 @@ def _yokogawa_x_label(header: str, x: Floats) -> str:
 
 
 def _yokogawa_y_label(header: str, y: Floats) -> str:
-    """Return the label of a Yokogawa trace's levels, without a unit if header and values disagree on it."""
+    """Return the label of a Yokogawa trace's levels, without a unit if header and values disagree on it.
+
+    Levels in dBm must be mostly negative or exceed 1 in magnitude, and levels in mW must not be mostly
+    negative.
+    """
     is_log = bool(leading_number(header_value(header, "LSCL")))
     negative = np.mean(y < -1e-3) > 0.5
     if is_log and (negative or np.nanmax(np.abs(y), initial=0) > 1):

@@ -1,4 +1,8 @@
-"""What the readers share: size limits, errors, values in a header, and blocks of numbers."""
+"""What the readers share: size limits, errors, values in a header, and blocks of numbers.
+
+`name` is always the file's name, for messages. A "scan" is an array of raw detector counts: of the sample, of
+the reference, or with the light source blocked (the dark scan).
+"""
 
 import math
 import re
@@ -59,10 +63,10 @@ def require_match(name: str, pattern: str, text: str, cause: str = _NO_NUMBERS) 
     raise damaged_file_error(name, cause)
 
 
-def check_count(name: str, found: int, declared: float | None) -> None:
+def check_count(name: str, points: int, declared: float | None) -> None:
     """Refuse a file whose number of points differs from the one that its header declares, if any."""
-    if declared is not None and found != declared:
-        raise damaged_file_error(name, f"it holds {found:,} points, but its header says {declared:,.10g}")
+    if declared is not None and points != declared:
+        raise damaged_file_error(name, f"it holds {points:,} points, but its header says {declared:,.10g}")
 
 
 def leading_number(text: str | None) -> float | None:
@@ -79,7 +83,10 @@ def header_value(header: str, key: str) -> str:
 
 
 def read_data_block(name: str, text: str, start: int, end: int | None = None) -> Table:
-    """Return the single table, of two or more columns, that an instrument wrote in `text[start:end]`."""
+    """Return the single table, of two or more columns, that an instrument wrote in `text[start:end]`.
+
+    Points and commas in its numbers are never taken as thousands separators.
+    """
     require_match(name, r"\d", text[start:end])
     first, *others = text_tables(name, text[start:end], text.count("\n", 0, start) + 1, grouping=False)
     if others:
@@ -105,8 +112,9 @@ def recorded_scan(counts: Floats | None) -> Floats | None:
 def attach_dark_and_reference(spectra: list[Curve], *, are_counts: bool = False) -> list[Curve]:
     """Return the spectra with the dark and reference scans attached to the raw samples on the same axis.
 
-    Those scans are marked as auxiliary. Nothing changes if there are two of a kind, or if they are not
-    detector counts. `are_counts` says that all the spectra are counts, whatever their labels say.
+    Those scans are recognised by their names, and are marked as auxiliary. Nothing changes if there are two
+    dark or two reference scans, if there is no other spectrum, or if they are not detector counts.
+    `are_counts` says that all the spectra are counts, whatever their labels say.
     """
     darks = [spectrum for spectrum in spectra if _DARK.search(normalize_heading(spectrum.name))]
     references = [spectrum for spectrum in spectra if _REFERENCE.search(normalize_heading(spectrum.name))]
@@ -115,13 +123,13 @@ def attach_dark_and_reference(spectra: list[Curve], *, are_counts: bool = False)
         return spectra
     if not (are_counts or all(scan.quantity == "counts" for scan in references or darks)):
         return spectra
-    dark, reference = (recorded_scan(found[0].y) if found else None for found in (darks, references))
+    dark, reference = (recorded_scan(curves[0].y) if curves else None for curves in (darks, references))
     linked = []
     for spectrum in spectra:
-        raw = are_counts or spectrum.quantity in ("counts", "unknown")
+        is_raw = are_counts or spectrum.quantity in ("counts", "unknown")
         if spectrum in scans:
             spectrum = replace(with_stated_quantity(spectrum, "counts"), auxiliary=True)
-        elif raw and all(np.array_equal(scan.x, spectrum.x) for scan in scans):
+        elif is_raw and all(np.array_equal(scan.x, spectrum.x) for scan in scans):
             counts = Counts(spectrum.y, dark, reference)
             spectrum = replace(with_stated_quantity(spectrum, "counts"), counts=counts)
         linked.append(spectrum)

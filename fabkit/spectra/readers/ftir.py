@@ -6,9 +6,9 @@ offsets and codes are those that the SpectroChemPy project has worked out; Therm
 PerkinElmer's .sp files have a title of 44 bytes, and then blocks that each have a code, a size and a body. A
 body starts with two bytes that give its type. The codes are those of the maker's own MATLAB reader.
 
-Bruker OPUS files have a directory of blocks, in which each block of data has a block of parameters. In
-brukeropus, a block's `type` is a tuple of codes. Item 1 is 2 for a reference scan, item 3 modulo 32 is the
-kind of data, item 4 is the order of a derivative, and item 5 is the form of storage.
+Bruker OPUS files have a directory of blocks, in which each block of data has a block of parameters. In the
+brukeropus package, a block's `type` is a tuple of codes. Item 1 is 2 for a reference scan, item 3 modulo 32
+is the kind of data, item 4 is the order of a derivative, and item 5 is the form of storage.
 """
 
 import re
@@ -83,11 +83,11 @@ def read_omnic(file: InputFile) -> SpectrumFile:
         check_size(file.name, len(values), sum(map(len, values)) // 4)
         is_group = len(values) > 1 and len(titles) == len(values)
         names = [_decode_title(title) for title in titles] if is_group else [stem(file.name)] * len(values)
-        found = [_omnic_curve(file.name, *parts) for parts in zip(names, headers, values, strict=True)]
-    spectra = [spectrum for spectrum in found if spectrum is not None]
-    if found and not spectra:
+        curves = [_omnic_curve(file.name, *parts) for parts in zip(names, headers, values, strict=True)]
+    spectra = [spectrum for spectrum in curves if spectrum is not None]
+    if curves and not spectra:
         raise InputError(f"{file.name} holds an interferogram. Save the spectrum that OMNIC makes from it.")
-    notes = ("Passed over its interferograms.",) * (len(spectra) < len(found))
+    notes = ("Passed over its interferograms.",) * (len(spectra) < len(curves))
     return SpectrumFile("Thermo OMNIC binary", spectra, notes)
 
 
@@ -108,6 +108,7 @@ def _decode_title(block: memoryview) -> str:
 
 def _omnic_curve(name: str, title: str, header: memoryview, values: memoryview) -> Curve | None:
     """Return the curve of one header and its values, or None for an interferogram."""
+    # The point count is at byte 4, the two axis codes at 8 and 12, and the first and last x at 16 and 20.
     points, x_code, y_code, first, last = struct.unpack_from("<4xIB3xB3xff", header)
     if x_code == _INTERFEROGRAM:
         return None
@@ -116,7 +117,7 @@ def _omnic_curve(name: str, title: str, header: memoryview, values: memoryview) 
     spectrum = infer_curve(
         title, x, y, _OMNIC_X_LABELS.get(x_code, "channel"), _OMNIC_Y_LABELS.get(y_code, "")
     )
-    # Kubelka–Munk units, volts and the like are not fractions of the light, whatever their size.
+    # Kubelka–Munk units, volts and the like are not reflectances or transmittances, whatever their size.
     return spectrum if y_code in _OMNIC_Y_LABELS else with_stated_quantity(spectrum, "unknown")
 
 
@@ -136,7 +137,7 @@ def read_perkinelmer(file: InputFile) -> SpectrumFile:
         )
     x = np.linspace(first, last, y.size)
     spectrum = infer_curve(stem(file.name), x, y, x_label, _SP_Y_LABELS.get(y_label.upper(), y_label))
-    # Kubelka–Munk units and the like are not fractions of the light, whatever their size.
+    # Kubelka–Munk units and the like are not reflectances or transmittances, whatever their size.
     is_known = y_label.upper() in _SP_Y_LABELS or re.fullmatch(r"(?i)% ?[RT]|[RT] ?%?|log.*1/R.?", y_label)
     spectrum = spectrum if is_known else with_stated_quantity(spectrum, "unknown")
     return SpectrumFile("PerkinElmer binary", [spectrum])
@@ -147,6 +148,7 @@ def _perkinelmer_blocks(file: InputFile) -> dict[int, memoryview]:
     blocks: dict[int, memoryview] = {}
     offset = _TITLE_BYTES
     for _ in range(_MAX_SP_BLOCKS):
+        # Each block starts with a 2-byte code and a 4-byte size.
         if offset + 6 > len(file.data):
             break
         code, size = struct.unpack_from("<hI", file.data, offset)
@@ -199,12 +201,13 @@ def _opus_blocks(file: InputFile) -> list[Any]:
     from brukeropus.file.parse import parse_directory, parse_header
 
     _, directory, max_entries, _ = parse_header(file.data)
+    # Each entry of the directory takes 12 bytes.
     entries = parse_directory(file.data[directory : directory + 12 * min(max_entries, _MAX_OPUS_BLOCKS)])
     if any(size < 0 or start + size > len(file.data) for _, size, start in entries) or not entries:
         raise damaged_file_error(file.name, "it ends before its last block")
     check_size(file.name, 1, sum(size for _, size, _ in entries) // 8)
     blocks = [FileBlock(file.data, kind, size, start) for kind, size, start in entries]
-    blocks = [one for one in blocks if one.is_data_status() or one.is_data() or one.is_data_series()]
+    blocks = [item for item in blocks if item.is_data_status() or item.is_data() or item.is_data_series()]
     blocks = [block for block in blocks if block.type[5] in _CURVE_FORMS]
     for block in blocks:
         if block.is_data_status():
@@ -223,7 +226,7 @@ def _opus_blocks(file: InputFile) -> list[Any]:
 def _check_opus_parameters(data: bytes) -> None:
     """Raise `ValueError` for a negative length, on which brukeropus would loop for ever.
 
-    Each entry has a name, a type and a length in 2-byte words.
+    Each entry starts with eight bytes: a 4-byte name, a 2-byte type, and its value's length in 2-byte words.
     """
     offset = 0
     while offset < len(data) and data[offset : offset + 3] != b"END":
@@ -237,7 +240,8 @@ def _opus_curves(file: InputFile, block: Any, parameters: dict[str, Any]) -> lis
     """Return the curves of an OPUS data block.
 
     Its parameters are the point count (npt), the first and last x (fxv, lxv), the x unit (dxu), the number
-    format (dpf) and a scale factor (csf).
+    format (dpf, which is 2 for 32-bit integers) and a scale factor (csf). Derivatives and reference scans are
+    marked as auxiliary.
     """
     points, kind = parameters["npt"], block.type[3] % 32
     rows = block.data["y"] if block.is_data_series() else block.data[None]

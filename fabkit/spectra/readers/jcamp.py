@@ -3,6 +3,9 @@
 The numbers of a table may be compressed. A letter then stands for a number's sign and first digit, and says
 what the number is: a value (SQZ), a difference from the value before (DIF), or how often the last item occurs
 (DUP).
+
+An (XY..XY) table lists pairs of x and y. In an (X++(Y..Y)) table the x values are evenly spaced, and each
+line holds one x and several y. `name` is always the file's name, for messages.
 """
 
 import math
@@ -75,7 +78,8 @@ def read(name: str, text: str) -> SpectrumFile:
     others = sum(_record_value(block, "DATATYPE").upper() != "LINK" for block in blocks) - len(curves)
     notes = [f"Passed over {others} block(s) that hold no curve."] if others > 0 else []
 
-    # SpectraSuite labels the sample's counts with the mode that was on the screen.
+    # SpectraSuite labels the sample's counts with the mode that was on the screen. Counts are recognised from
+    # three blocks (the sample, dark and reference scans), or from values far above any percentage.
     is_spectrasuite = "SPECTRASUITE" in _record_value(curves[0], "TITLE").upper()
     if is_spectrasuite and (len(spectra) == 3 or typical_high_value(spectra[0].y) > 1000):
         spectra = [with_stated_quantity(spectrum, "counts") for spectrum in spectra]
@@ -90,6 +94,7 @@ def read(name: str, text: str) -> SpectrumFile:
 
 def _parse_blocks(name: str, text: str) -> Iterator[_Block]:
     """Yield each block's records by label, as the block ends. Labels are in capitals, without punctuation."""
+    # Twenty labels count as one spectrum towards the limit on a file's size.
     check_size(name, text.count("##") // 20, 0)
     opened: list[_Block] = []
     record = _JcampRecord("", [])
@@ -165,6 +170,7 @@ def _decode_pairs(
 
     A comma may be a decimal mark or a separator. The reading that gives `count` points is preferred.
     """
+    # Ten characters count as one point towards the limit on a file's size.
     check_size(name, 1, sum(len(content) for _, content in lines) // 10)
     readings = []
     for decimal in (has_decimal_commas, not has_decimal_commas):
@@ -199,24 +205,24 @@ def _decode_ordinates(name: str, lines: _Lines, count: float, has_decimal_commas
         if not items:
             continue
         if line == lines[-1][0] and len(items) == 1 and 0 < len(values) == count:
-            # A lone check may follow any last line. Some programs write a zero in its place.
+            # The last line may only repeat the final value, as a check. Some programs write a zero instead.
             (check,), _ = _decode_line(name, line, items, 1)
             if check and not math.isclose(check, values[-1], abs_tol=1e-6):
                 raise damaged_file_error(
                     name, f"line {line} does not repeat the value that ends the line before"
                 )
             break
-        found, next_checks = _decode_line(name, line, items, count + 1 - len(values))
+        line_values, next_checks = _decode_line(name, line, items, count + 1 - len(values))
         # After a line that ends in a difference, the next starts with the same point again, as a check.
-        if ends_in_difference and math.isclose(found[0], values[-1], abs_tol=1e-6):
-            del found[0]
+        if ends_in_difference and math.isclose(line_values[0], values[-1], abs_tol=1e-6):
+            del line_values[0]
         elif ends_in_difference:
             failed_check = failed_check or line
-        values += found
+        values += line_values
         ends_in_difference = next_checks
         if len(values) > count:
             break
-    # Some programs write no checks at all; then the count comes out right.
+    # Some programs repeat no values, so a failed check is an error only if the point count is also wrong.
     if failed_check and len(values) != count:
         raise damaged_file_error(
             name, f"line {failed_check} does not start with the value that ends the line before"
@@ -227,7 +233,10 @@ def _decode_ordinates(name: str, lines: _Lines, count: float, has_decimal_commas
 
 
 def _decode_line(name: str, line: int, items: list[str], max_values: float) -> tuple[list[float], bool]:
-    """Return the values of one line's items, and whether the last came from a difference."""
+    """Return the values of one line's items, and whether the last came from a difference.
+
+    `line` is the line's number, for messages. A DUP that would give over `max_values` values is refused.
+    """
     values: list[float] = []
     step = None
     for item in items:

@@ -2,7 +2,8 @@
 
 SciPy reads the file, but it trusts the sizes and types that a file declares, so these are checked first.
 After a header of 128 bytes, a file is a sequence of elements: a type, a length, and data padded to 8 bytes.
-An array is an element that holds others: its class, its dimensions, its name and its contents.
+An array is an element that holds others: its class, its dimensions, its name and its contents. An "axis" is a
+variable that holds the wavelengths, or another spectral coordinate, of other variables.
 """
 
 import io
@@ -72,7 +73,7 @@ class _MatVariable:
     values: Floats
     """A two-dimensional array, in which a vector is one column."""
     units: tuple[str, ...]
-    """The texts beside it whose names say that they are units."""
+    """The strings in its own and enclosing structs whose field names contain "unit"."""
 
     @property
     def full_name(self) -> str:
@@ -85,32 +86,32 @@ class _MatVariable:
 
 
 def read(file: InputFile) -> SpectrumFile:
-    """Return each vector, or column of a matrix, as a spectrum on the nearest axis of its length."""
+    """Return each vector, or column of a matrix, as a spectrum on the best-matching axis of its length."""
     variables, notes = _load(file)
     axes = _find_axes(variables)
     if len(axes) * len(variables) > _MAX_PAIRS:
         raise InputError(f"{file.name} holds too many sweeps to pair with their axes. Save fewer at a time.")
-    found: list[tuple[_FieldPath, Floats, Floats, str, str]] = []
+    traces: list[tuple[_FieldPath, Floats, Floats, str, str]] = []
     for variable in variables:
         if variable not in axes:
             columns = list(_variable_spectra(file.name, variable, axes, notes))
-            check_size(file.name, len(found) + len(columns), 0)
-            found += columns
+            check_size(file.name, len(traces) + len(columns), 0)
+            traces += columns
             if not columns:
                 notes.append(f"Passed over {excerpt(variable.full_name)}, which has no axis of its length.")
-    if not found:
+    if not traces:
         held = ", ".join(
-            f"{excerpt(one.full_name, 40)} ({one.values.size:,} numbers)" for one in variables[:8]
+            f"{excerpt(array.full_name, 40)} ({array.values.size:,} numbers)" for array in variables[:8]
         )
         raise InputError(
             f"{file.name} holds no spectrum{f', only {held}' if held else ''}. Save real vectors of one "
             "length, one of them named wavelength_nm; tables, objects and complex arrays are not read."
         )
-    check_size(file.name, len(found), sum(y.size for _, _, y, _, _ in found))
-    names = _shortest_unique_names([path for path, *_ in found])
+    check_size(file.name, len(traces), sum(y.size for _, _, y, _, _ in traces))
+    names = _shortest_unique_names([path for path, *_ in traces])
     spectra = [
         infer_curve(name, x, y, x_label, y_label, hint=file.name)
-        for name, (_, x, y, x_label, y_label) in zip(names, found, strict=True)
+        for name, (_, x, y, x_label, y_label) in zip(names, traces, strict=True)
     ]
     listed_notes = tuple(dict.fromkeys(notes))[:20]
     return SpectrumFile("MATLAB", attach_dark_and_reference(spectra), listed_notes, is_plain=True)
@@ -165,17 +166,17 @@ def _find_axes(variables: list[_MatVariable]) -> list[_MatVariable]:
     struct.
     """
     named = [
-        one
-        for one in variables
-        if (is_axis_heading(one.label) or _AXIS_NAME.fullmatch(one.label.lower()))
-        and (_is_axis(one.values[:, 0]) or _is_axis(one.values[0]))
+        var
+        for var in variables
+        if (is_axis_heading(var.label) or _AXIS_NAME.fullmatch(var.label.lower()))
+        and (_is_axis(var.values[:, 0]) or _is_axis(var.values[0]))
     ]
-    lengths = {size for one in named for size in one.values.shape}
-    vectors = [one for one in variables if one.values.shape[1] == 1]
-    ordered = [one for one in vectors if len(one.values) not in lengths and _is_axis(one.values[:, 0])]
-    uses = Counter((one.path[:-1], len(one.values)) for one in ordered)
-    axes = sorted(named, key=lambda one: not WAVELENGTH.search(one.label.lower()))
-    return axes + [one for one in ordered if uses[one.path[:-1], len(one.values)] == 1]
+    lengths = {size for var in named for size in var.values.shape}
+    vectors = [var for var in variables if var.values.shape[1] == 1]
+    ordered = [var for var in vectors if len(var.values) not in lengths and _is_axis(var.values[:, 0])]
+    uses = Counter((var.path[:-1], len(var.values)) for var in ordered)
+    axes = sorted(named, key=lambda var: not WAVELENGTH.search(var.label.lower()))
+    return axes + [var for var in ordered if uses[var.path[:-1], len(var.values)] == 1]
 
 
 def _variable_spectra(
@@ -217,15 +218,19 @@ def _variable_spectra(
     if not named_power_unit(y_label):
         y_label = _with_unit(y_label, [unit for unit in variable.units if named_power_unit(f"({unit})")])
     for column in range(values.shape[1]):
-        own = path if values.shape[1] == 1 else (*path[:-1], f"{path[-1]}_{column + 1}")
-        yield own, x[:, min(column, x.shape[1] - 1)], values[:, column], x_label, y_label
+        column_path = path if values.shape[1] == 1 else (*path[:-1], f"{path[-1]}_{column + 1}")
+        yield column_path, x[:, min(column, x.shape[1] - 1)], values[:, column], x_label, y_label
 
 
 def _affinity(axis: _MatVariable, variable: _MatVariable) -> tuple[int, bool]:
-    """Return the number of shared enclosing structs, and whether the names' numbers agree (wl2, power2)."""
+    """Return a key that is larger for an axis that more probably belongs to the variable.
+
+    It holds the number of enclosing structs that they share, and whether their names contain the same
+    numbers, as wl2 and power2 do.
+    """
     shared = sum(axis.path[:depth] == variable.path[:depth] for depth in range(1, len(axis.path)))
-    own, its = (re.findall(r"\d+", one.path[-1]) for one in (axis, variable))
-    return shared, bool(own) and own == its
+    axis_numbers, numbers = (re.findall(r"\d+", array.path[-1]) for array in (axis, variable))
+    return shared, bool(axis_numbers) and axis_numbers == numbers
 
 
 def _with_unit(label: str, units: list[str]) -> str:
@@ -257,8 +262,10 @@ class _CheckedMatFile:
         parts = []
         for kind, body in self._elements(memoryview(data)[_HEADER_BYTES:]):
             inner = self._elements(self._decompress(body)) if kind == _COMPRESSED else iter([(kind, body)])
-            # A variable that is left out leaves no empty array, as a field must.
+            # An unsupported variable comes back as a bare 8-byte tag. It is dropped here, whereas a struct's
+            # field must keep that placeholder.
             parts += [array for element in inner if len(array := self._check_array(element, 0)) > 8]
+        # The header has 116 bytes of text, an 8-byte offset to object data, the version and the byte order.
         self.data = b"MATLAB 5.0".ljust(116) + bytes(8) + data[124:_HEADER_BYTES] + b"".join(parts)
 
     def _elements(self, data: memoryview) -> Iterator[_Element]:
@@ -301,10 +308,11 @@ class _CheckedMatFile:
         if word & (_COMPLEX | _LOGICAL) or array_class not in (_CELL, _STRUCT, _CHAR, *_NUMBERS):
             self.has_others |= not word & _LOGICAL
             return self._pack(_MATRIX, b"")
+        # The name may be of type 16, UTF-8. There may be 2 to 32 dimensions, of four bytes each.
         shape, name = self._next(parts, _INT32, _UINT32), self._next(parts, _INT8, 16)
         self._require(len(shape) in range(8, 129, 4) and len(name) < 1000)
         sizes = struct.unpack(f"{self.order}{len(shape) // 4}I", shape)
-        # The nameless variable at the end holds the insides of objects.
+        # Empty arrays are dropped, as is the nameless top-level variable that holds the data of objects.
         if 0 in sizes or not (depth or name):
             return self._pack(_MATRIX, b"")
         head = self._pack(_UINT32, flags) + self._pack(_INT32, shape) + self._pack(_INT8, name)
@@ -325,6 +333,7 @@ class _CheckedMatFile:
         if array_class == _STRUCT:
             length, names = self._next(parts, _INT32), self._next(parts, _INT8)
             self._require(len(length) == 4)
+            # A struct's field names all take this many bytes, and each must end in a zero byte.
             (name_bytes,) = struct.unpack(f"{self.order}I", length)
             self._require(0 < name_bytes < 1000 and len(names) % name_bytes == 0)
             self._require(not any(names[name_bytes - 1 :: name_bytes]))

@@ -62,6 +62,7 @@ def read_text(name: str, text: str) -> SpectrumFile:
     hint = f"{name} {title}"
     stop = end.start() if end else None
     notes: tuple[str, ...] = ()
+    # A time series starts with a row of wavelengths, indented by tabs to leave room for the times below.
     if re.match(r"\n*\t[\t ]*[-+]?\d[^\t\n]*\t[^\t\n]+\t", text[begin.end() : begin.end() + 1000]):
         format_name = f"{program} time series (row-wise)"
         x, rows = _read_time_series(name, text[begin.end() : stop], text.count("\n", 0, begin.end()) + 1)
@@ -129,7 +130,7 @@ def _read_time_series(name: str, text: str, first_line: int) -> tuple[Floats, li
     for line, row in lines:
         cells = row.split("\t")
         parsed = parse_column(cells[-width:], {".", ","}, grouping=False)
-        # The time takes one cell or two, whatever room the first row leaves for it.
+        # The time takes as many cells as the first row leaves empty, or two if it leaves fewer.
         if parsed.fault or len(cells) - width not in (leading_cells, max(leading_cells, 2)):
             raise damaged_file_error(name, f"line {line} is not a time followed by {width:,} numbers")
         rows.append((cells[0], parsed.values))
@@ -139,7 +140,8 @@ def _read_time_series(name: str, text: str, first_line: int) -> tuple[Floats, li
 def _apply_ocean_conventions(spectrum: Curve, name: str, header: str) -> Curve:
     """Return the spectrum with its exposure time, and with the units that Ocean's programs use.
 
-    They write ratios in percent and never as fractions, and some name the mode in the file's extension.
+    They write ratios in percent and never as fractions, and some name the mode in the file's extension. Small
+    values of an unknown quantity may be percentages or absorbances, so their unit becomes "other".
     """
     if name.lower().endswith((".scope", ".dark", ".reference", ".sample", "irrad", ".irradiance")):
         spectrum = with_stated_quantity(spectrum, "counts")
@@ -161,6 +163,7 @@ def read_procspec(name: str, members: dict[str, bytes]) -> SpectrumFile:
     data = next((data for member, data in members.items() if _SPECTRUM_MEMBER.search(member)), None)
     if data is None:
         raise InputError(f"{name} is a zip file, but neither a ProcSpec nor a workbook. Unpack it first.")
+    # An XML tag takes more memory than a number, so each counts as five points.
     check_size(name, 1, 5 * data.count(b"<"))
     with refuse_as_damaged(name, "its XML holds no whole spectrum", ParseError, ValueError, LookupError):
         return _read_procspec_xml(name, fromstring(_NOT_XML.sub(b"", data)))
@@ -171,8 +174,8 @@ def _read_procspec_xml(name: str, root: Element) -> SpectrumFile:
     parents = {element: parent for parent in root.iter() for element in parent}
 
     def child(parent: Element | None, tag: str) -> Element | None:
-        found = None if parent is None else parent.find(tag)
-        return None if found is None else _follow_reference(found, parents)
+        match = None if parent is None else parent.find(tag)
+        return None if match is None else _follow_reference(match, parents)
 
     source = root.findall("sourceSpectra/*")[0]
     steps = [step for step in root.iterfind("certificates/*") if step.find("processedPixels") is not None]

@@ -1,6 +1,10 @@
 """Reading plain tables as spectra: finding the axes, the samples, and the labels of both.
 
-Columns are identified by their indices in the table.
+Columns are identified by their indices in the table. An "axis" is a column or row of wavelengths,
+wavenumbers, energies or frequencies. A "long table" stacks several curves in the same columns, and tells them
+apart by further columns, such as the angle. A "mark" is a point or comma in a number, which in 1.050 may be
+either a decimal mark or a thousands separator. `Table.resolve_marks` chooses the reading that lies within the
+limits given to it. `name` is the file's name.
 """
 
 import re
@@ -41,7 +45,7 @@ AXIS_WORD = re.compile(rf"{WAVELENGTH.pattern}|wave ?num|wellenzahl|energ[yi]|ra
 _COUNTER = re.compile(r"pixel|index|point|row|no|nr|id|step|unnamed0")
 _ABOVE_PERCENT = 150
 """Larger values cannot be percentages, even with noise, so they are wavelengths in nm or detector counts."""
-_USUAL_RANGES = {
+_PLAUSIBLE_RANGES = {
     "nm": (50.0, 5e4),
     "um": (0.05, 999.0),
     "1/cm": (10.0, 6e4),
@@ -75,7 +79,7 @@ def read_tables(format_name: str, tables: list[Table], name: str) -> SpectrumFil
             )
         found = list(_spectra_in_columns(table, axes, name, notes) if axes else _spectra_in_rows(table, name))
         title = sheet or (table.preamble[-1].strip("# ") if len(tables) > 1 and table.preamble else "")
-        spectra += [replace(one, name=f"{title} {one.name}") for one in found] if title else found
+        spectra += [replace(curve, name=f"{title} {curve.name}") for curve in found] if title else found
         notes += () if axes else table.notes
         check_size(name, len(spectra), sum(spectrum.x.size for spectrum in spectra))
     spectra = attach_dark_and_reference(spectra)
@@ -83,14 +87,18 @@ def read_tables(format_name: str, tables: list[Table], name: str) -> SpectrumFil
 
 
 def _rows_by_curve(table: Table, indices: list[int]) -> dict[str, Ints]:
-    """Return the rows of each curve in a long table, by a name made from those of these columns that vary."""
+    """Return the row indices of each curve in a long table, by the curve's name.
+
+    The name joins the cells of those columns in `indices` that vary. If none varies, all the rows form one
+    curve with the name "".
+    """
     varying = [index for index in indices if len(set(table.text(index))) > 1]
     if not varying:
         return {"": np.arange(len(table))}
     templates = [_GEOMETRY.get(heading_key(table.columns[index].heading), "{}") for index in varying]
     rows = group_rows(table, varying)
     check_size(table.name, len(rows), len(table))
-    return {" ".join(map(str.format, templates, key)): np.array(found) for key, found in rows.items()}
+    return {" ".join(map(str.format, templates, key)): np.array(group) for key, group in rows.items()}
 
 
 def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[str]) -> Iterator[Curve]:
@@ -150,7 +158,11 @@ def _spectra_in_columns(table: Table, axes: list[int], name: str, notes: list[st
 
 
 def _holds_values(table: Table, index: int, axis: int) -> bool:
-    """Return whether a column is a sample's, rather than text, row numbers or the few numbers of a note."""
+    """Return whether a column is a sample's, rather than text, row numbers or the few numbers of a note.
+
+    An unnamed column to the right of a text column may be the values of a list of settings, so it must have
+    more than half as many cells as the axis.
+    """
     column = table.columns[index]
     if column.is_text or is_counter(table, index) or not any(map(str.strip, column.cells)):
         return False
@@ -186,7 +198,11 @@ def _axis_labels(table: Table, x_heading: str, y_label: str, sample_label: str =
 
 
 def _is_row_wise(table: Table) -> bool:
-    """Return whether the first row is the axis, as its first cell or a wide table without headings shows."""
+    """Return whether the first row is the axis, as its first cell or a wide table without headings shows.
+
+    The table needs two rows and four columns, and the first row must be ordered. "Wide" means at least ten
+    columns, and four times as many columns as rows.
+    """
     first = table.columns[0]
     if len(table) < 2 or len(table.columns) < 4:
         return False
@@ -223,8 +239,8 @@ def _spectra_in_rows(table: Table, name: str) -> Iterator[Curve]:
 def is_ordered(values: Floats) -> bool:
     """Return whether values mostly rise or mostly fall.
 
-    Over 90% of the changes must have one sign, which tolerates a splice, and over 10% of the steps must be
-    such changes.
+    Over 90% of the nonzero differences must have one sign, which tolerates a splice between two ranges. These
+    must also be over 10% of all the differences, which excludes a nearly constant column.
     """
     steps = np.diff(values[np.isfinite(values)])
     rising, falling = int(np.sum(steps > 0)), int(np.sum(steps < 0))
@@ -253,8 +269,9 @@ def is_axis_heading(heading: str) -> bool:
 def find_axes(table: Table) -> list[int]:
     """Return the columns that are spectral axes. There are several if tables stand side by side.
 
-    Headings decide if they can. Otherwise the axis is the first numeric column if it is ordered or looks like
-    nm, and failing that the last numeric column if it is ordered.
+    Headings decide if they can. Otherwise the axis is the first numeric column if it is ordered, or has no
+    heading and lies from 100 to 10⁵ as wavelengths in nm do. Failing that, it is the last numeric column if
+    that is ordered and has ten or more rows. The list is empty if there is no axis.
     """
     columns = table.columns
     numeric = [
@@ -308,6 +325,7 @@ def _is_second_unnamed_axis(table: Table, first: int, index: int) -> bool:
     if not first + 1 < index < len(table.columns) - 1 or not is_ordered(defined) or defined.min() <= 0:
         return False
     following = table.columns[index + 1]
+    # The two headings without their numbers or last letter, so that "x1" and "x2" have one stem.
     stems = {re.sub(r"\W?\w$|\d+", "", table.columns[at].heading) for at in (first, index)}
     if following.follows_gap or following.is_text:
         return False
@@ -324,9 +342,10 @@ def _is_second_unnamed_axis(table: Table, first: int, index: int) -> bool:
 
 
 def resolve_marks_by_size(table: Table, index: int) -> Table:
-    """Return the table with a column's numbers such as 1.050 read as decimals, unless its others are large.
+    """Return the table with a column's ambiguous numbers, such as 1.050, resolved by their size.
 
-    Among values in the hundreds, as counts and wavelengths are, the mark may also group thousands.
+    They are read as decimals, unless the column's unambiguous values are too large for percentages. Among
+    such values, as counts and wavelengths are, the mark may also be a thousands separator.
     """
     if (doubt := table.columns[index].ambiguity) is None:
         return table
@@ -340,10 +359,10 @@ def resolve_marks_by_size(table: Table, index: int) -> Table:
 def resolve_axis_marks(table: Table, index: int) -> Table:
     """Return the table with an axis's numbers such as 1.050 read as its unit suggests.
 
-    A note is added if the wavelengths lie outside 50 nm to 100 µm.
+    A note is added if the axis is in nm or µm, and its median lies outside 50 nm to 100 µm.
     """
     unit = axis_unit(table.columns[index].heading)
-    limits = _USUAL_RANGES.get(unit or "")
+    limits = _PLAUSIBLE_RANGES.get(unit or "")
     table = table.resolve_marks(index, *limits) if limits else resolve_marks_by_size(table, index)
     x = table.columns[index].values
     if unit in ("nm", "um") and np.isfinite(x).any():

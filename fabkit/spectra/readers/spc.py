@@ -2,6 +2,9 @@
 
 After the main header come the x values, if they are uneven, and then a 32-byte header and the y values of
 each spectrum. An integer y of b bits stands for y · 2^(exponent − b); the exponent −128 marks floats.
+
+The main header takes 224 bytes in the old form, and 512 in the new. The byte offsets and the codes of the
+axis types are those of the file format.
 """
 
 import re
@@ -23,7 +26,8 @@ from fabkit.spectra.readers.common import (
     stem,
 )
 
-# Flags, a version letter, a small code or exponent, and zeros as no text has them, even in UTF-16.
+# A byte of flags, a version letter, a small code or exponent, and then four zero bytes, which no text has
+# even in UTF-16. Zip and BMP files could start alike, and are excluded.
 SIGNATURE = re.compile(rb"(?!PK\x03\x04|BM).(?:[KL][\x00-\x1f]|M.[\x00\xff]).{0,250}?\x00{4}", re.DOTALL)
 
 # The flags in the first byte: 16-bit y, several spectra, text labels, an x for each spectrum, uneven x.
@@ -48,6 +52,7 @@ class _SpcHeader:
     first: float
     last: float
     spectra: int
+    """The number of spectra in the file."""
     x_label: str
     y_label: str
     log_start: int
@@ -85,15 +90,16 @@ def _read_header(data: bytes) -> _SpcHeader:
     flags, is_old, byte_order = data[0], data[1:2] == b"M", ">" if data[1:2] == b"L" else "<"
     if is_old:
         exponent, points, first, last, x_type, y_type = struct.unpack_from("<hfffBB", data, 2)
-        # The old header has no count of spectra, so the file's size must give it.
+        # The old header has no count of spectra, so it is the size after the header over that of one, rounded
+        # up.
         spectrum_bytes = _SUBHEADER_BYTES + int(points) * (2 if flags & _SHORT_Y else 4)
         spectra, log_start, labels = -((224 - len(data)) // max(spectrum_bytes, 1)), 0, data[194:224]
     else:
         fields = struct.unpack_from(f"{byte_order}bIddIBB", data, 3)
         exponent, points, first, last, spectra, x_type, y_type = fields
         (log_start,), labels = struct.unpack_from(f"{byte_order}I", data, 248), data[218:248]
-    own_x, own_y, *_ = f"{labels.decode('latin-1') if flags & _OWN_LABELS else ''}\x00".split("\x00")
-    x_label, y_label = own_x or _X_LABELS.get(x_type, "channel"), own_y or _Y_LABELS.get(y_type, "")
+    custom_x, custom_y, *_ = f"{labels.decode('latin-1') if flags & _OWN_LABELS else ''}\x00".split("\x00")
+    x_label, y_label = custom_x or _X_LABELS.get(x_type, "channel"), custom_y or _Y_LABELS.get(y_type, "")
     count = spectra if flags & _MULTIPLE else 1
     return _SpcHeader(
         is_old, byte_order, flags, exponent, int(points), first, last, count, x_label, y_label, log_start
@@ -102,22 +108,22 @@ def _read_header(data: bytes) -> _SpcHeader:
 
 def _read_curves(file: InputFile, header: _SpcHeader) -> list[tuple[Floats, Floats]]:
     """Return the x and y arrays of each spectrum."""
-    data, points, own_x = file.data, header.points, header.flags & _OWN_X
-    check_size(file.name, header.spectra, 0 if own_x else header.spectra * points)
+    data, points, has_own_x = file.data, header.points, header.flags & _OWN_X
+    check_size(file.name, header.spectra, 0 if has_own_x else header.spectra * points)
     offset = 224 if header.is_old else 512
     x = np.empty(0)
-    if not own_x and header.flags & _EXPLICIT_X:
+    if not has_own_x and header.flags & _EXPLICIT_X:
         x, offset = _read_array(data, f"{header.byte_order}f4", points, offset)
-    elif not own_x and header.spectra > 0:
+    elif not has_own_x and header.spectra > 0:
         x = np.linspace(header.first, header.last, points)
     curves = []
     for _ in range(header.spectra):
-        own_exponent, own_points = struct.unpack_from(f"{header.byte_order}xb14xI12x", data, offset)
+        sub_exponent, sub_points = struct.unpack_from(f"{header.byte_order}xb14xI12x", data, offset)
         offset += _SUBHEADER_BYTES
-        if own_x:
-            x, offset = _read_array(data, f"{header.byte_order}f4", own_points, offset)
+        if has_own_x:
+            x, offset = _read_array(data, f"{header.byte_order}f4", sub_points, offset)
         has_own_exponent = header.flags & _MULTIPLE and header.exponent != _FLOAT_EXPONENT
-        exponent = own_exponent if has_own_exponent else header.exponent
+        exponent = sub_exponent if has_own_exponent else header.exponent
         y, offset = _read_y_values(data, header, exponent, x.size, offset)
         curves.append((x, y))
     if header.log_start > len(data):

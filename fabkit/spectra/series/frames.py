@@ -1,6 +1,8 @@
 """Splitting a file into "frames": single spectra of a series, each with its name, time and position.
 
-A table may have columns that label its spectra with their names, their times and their positions on a wafer.
+A table may have columns that label its spectra. The "role" of such a column is "name", "time", or "x" or "y"
+for the position on a wafer. A "long table" has one row for each point of each spectrum, with the labels
+repeated on every row.
 """
 
 import re
@@ -149,7 +151,11 @@ def _length_units(table: Table, columns: dict[str, int]) -> tuple[str | None, st
 
 
 def _column_numbers(table: Table, index: int) -> Floats:
-    """Return a column's numbers, with NaN for blanks. An ambiguous one, such as 1,234, is refused."""
+    """Return a column's numbers, with NaN for blanks.
+
+    Times and positions may lie anywhere from 0 to 10⁷, so their size cannot tell whether the comma in 1,234
+    is a decimal mark. Such a number is refused unless the rest of the table settles that.
+    """
     return table.resolve_marks(index, 0, 1e7).numbers(index, blanks=True)
 
 
@@ -185,8 +191,10 @@ def is_dark_or_reference(name: str) -> bool:
 
 
 def split_into_frames(file: SpectrumFile, choices: Choices, header: str = "") -> list[Frame]:
-    """Return the spectrum that the choices select, or every sample if that is ambiguous or all have times.
+    """Return the frames of a file that has already been parsed.
 
+    This is the one spectrum that `choices` select. If the selection is ambiguous, or all the spectra are
+    named after times and no column was chosen, every spectrum but the dark and reference scans is a frame.
     `header` is the text above the file's numbers, which may give the time of a single spectrum.
     """
     is_timed = len(file.spectra) > 1 and all(parse_timestamp(curve.name) for curve in file.spectra)
@@ -232,7 +240,11 @@ def read_labelled_table(file: InputFile, header: str, choices: Choices) -> list[
 
 
 def _may_head_series(row: Sequence[str]) -> bool:
-    """Return whether a row could head such a table. This quick test saves reading other files twice."""
+    """Return whether a row could be the headings of a table that holds a series.
+
+    It must either hold a label followed by a spectral axis, or have a label's heading in its first eight
+    cells together with an axis's heading or two numbers. This quick test saves reading other files twice.
+    """
     if sum(map(is_number, row)) >= _MIN_POINTS and not (is_number(row[0]) or is_axis_heading(row[0])):
         return True
     is_spectral = any(map(is_axis_heading, row[:8])) or sum(map(is_number, row)) >= 2
@@ -240,7 +252,11 @@ def _may_head_series(row: Sequence[str]) -> bool:
 
 
 def _spectra_in_columns(table: Table) -> Iterator[tuple[FrameLabel, list[Curve]]]:
-    """Yield the spectra under headings such as "Time (s),0,30,60", which start at 0, unlike any axis."""
+    """Yield a spectrum for each column under headings such as "Time (s),0,30,60".
+
+    The first column is the spectral axis. The times must start at 0, which distinguishes them from
+    wavelengths.
+    """
     corner, *times = table.headings
     timestamps = [cell_timestamp(corner, time) for time in times] if time_unit(corner) else []
     if timestamps and all(timestamps) and timestamps[0] == Timestamp(0):
@@ -259,6 +275,7 @@ def _spectra_in_rows(table: Table) -> Iterator[tuple[FrameLabel, list[Curve]]]:
         return
     axis = parse_column([cells[index] for index in indices], {".", ","}, grouping=False)
     first = table.columns[0].values[1:]
+    # An ordered, unlabelled first column of 100 or more is taken for wavelengths in nm instead.
     is_column_the_axis = not label_columns(table) and np.all(first >= 100) and is_ordered(first)
     if axis.fault or not is_ordered(axis.values) or axis.values.min() <= 0 or is_column_the_axis:
         return
@@ -266,7 +283,7 @@ def _spectra_in_rows(table: Table) -> Iterator[tuple[FrameLabel, list[Curve]]]:
     rows = np.array([table.numbers(index, blanks=True) for index in indices]).T
     labels = row_labels(table, range(len(table)))
     if not label_columns(table):
-        labels = [FrameLabel(one.name, parse_timestamp(one.name)) for one in labels]
+        labels = [FrameLabel(row.name, parse_timestamp(row.name)) for row in labels]
     x_label = f"({axis.unit})" * bool(axis.unit)
     for label, y in list(zip(labels, rows, strict=True))[not is_headed :]:
         yield label, [infer_curve(label.name, axis.values, y, x_label, "", hint=table.name)]

@@ -3,7 +3,8 @@
 The reported width is the full width at half the height above a straight baseline between the minima on the
 line's two sides. The reported position is the centroid of the part above half height, which uses every point
 there and assumes no line shape. Internally, `x` is the wavelength in nm, and `y` is the spectrum divided by
-its mean and, for a dip, negated. The constants are heuristics.
+its mean and, for a dip, negated. A line's "height" is its prominence, and its width is the FWHM. The
+constants are heuristics.
 """
 
 from collections.abc import Iterator
@@ -33,12 +34,16 @@ _MIN_SNR = 7.0
 """The prominence of a line in standard deviations of the smoothed noise. Prominence runs from trough to
 crest, so noise alone would often reach a smaller value."""
 _MAX_DISSIMILARITY = 1.3
-"""A line that differs more from the last one is another line: by a factor of 3.7 in height, or 2.7 in width.
-A larger value would let ripple stand in for a line that has vanished."""
+"""The largest `_dissimilarity` of one line in consecutive spectra: a factor of 3.7 in height, or 2.7 in
+width. A larger value would let ripple stand in for a line that has vanished.
+"""
 
 
 class LineFollower:
-    """Reads one spectrum after another. The first chooses the line, and later ones give the most similar."""
+    """A tracker of one line through consecutive spectra.
+
+    The line is chosen in the first spectrum. In each later one, the line most similar to the last is taken.
+    """
 
     def __init__(self, feature: str, is_range_given: bool) -> None:
         """`feature` is "peak" or "dip". Unless the user gave a range, noisy ends are left out."""
@@ -51,7 +56,11 @@ class LineFollower:
         self._choice_message = ""
 
     def read(self, wavelength_nm: Floats, values: Floats) -> Reading:
-        """Return the line's position, width and shift in the next spectrum, whose wavelengths ascend."""
+        """Return the line's position, width and shift in the next spectrum, whose wavelengths ascend.
+
+        All three are in nm, and the shift is relative to the first position found. If no line matches, the
+        reading has the status "no-feature" and no values.
+        """
         if self._last is None and not self._is_range_given:
             self._range_nm = range_between_noisy_ends(wavelength_nm, values)
         kept = slice(*np.searchsorted(wavelength_nm, self._range_nm))
@@ -75,7 +84,8 @@ class LineFollower:
         self._first_nm = self._first_nm or position_nm
         columns = {"position_nm": position_nm, "width_nm": width_nm, "shift_nm": position_nm - self._first_nm}
         has_jumped = abs(position_nm - last.wavelength_nm) > last.width_nm / 2
-        # The match is in doubt if the runner-up costs less than a 35% change in height more.
+        # The match is in doubt if the two lowest costs differ by under 0.3, the cost of a 35% change in
+        # height.
         if has_jumped and lines[1:] and _matching_cost(lines[1], last) - _matching_cost(lines[0], last) < 0.3:
             other_nm = lines[1].wavelength_nm
             note = f"The {self._feature} has jumped, and may as well be the one at {other_nm:.5g} nm."
@@ -92,7 +102,12 @@ class LineFollower:
         return self._sign * (remove_spikes(intensity) if despike else intensity) / np.abs(intensity).mean()
 
     def _choose_line(self, x: Floats, intensity: Floats) -> SpectralPeak | None:
-        """Return the most prominent line that is not a fringe, or failing that the most prominent of all."""
+        """Return the line to follow in the first spectrum, or None if none stands out from the noise.
+
+        Lines that are not fringes are preferred. Peaks are ranked by prominence, and dips by prominence /
+        √width. If a separate line is over half as prominent as the chosen one, a message is stored for
+        `notices`.
+        """
         y = self._normalize(intensity, despike=False)
         level_db = 10 * np.log10(np.maximum(intensity, 1e-3 * np.abs(intensity).max()))
         lines = []
@@ -123,12 +138,12 @@ class LineFollower:
 
 
 def _dissimilarity(line: SpectralPeak, other: SpectralPeak) -> float:
-    """Return the distance between two lines in log height and log width, with the width weighted more."""
+    """Return √(ln²(ratio of heights) + (1.3 ln(ratio of widths))²), in which the width counts more."""
     return hypot(log(line.prominence / other.prominence), 1.3 * log(line.width_nm / other.width_nm))
 
 
 def _matching_cost(line: SpectralPeak, last: SpectralPeak) -> float:
-    """Return the dissimilarity of two lines plus a logarithmic penalty for their distance in widths."""
+    """Return `_dissimilarity` plus ln(1 + d) / 3, where d is the lines' distance in widths of the last."""
     distance = abs(line.wavelength_nm - last.wavelength_nm) / last.width_nm
     return _dissimilarity(line, last) + log1p(distance) / 3
 
@@ -144,7 +159,10 @@ def _find_lines(x: Floats, y: Floats, width_points: float) -> list[SpectralPeak]
 
 
 def _fit_line(x: Floats, y: Floats, line: SpectralPeak) -> tuple[float, float] | None:
-    """Return the centre and width in nm of a Fano fit to `y`, made positive, or None if the fit fails."""
+    """Return the centre and the FWHM in nm of a Fano fit, or None if the fit fails.
+
+    The fit needs a positive power, so `y` is offset to put its minimum at a tenth of its range.
+    """
     fit = fit_fano_line(x, y - y.min() + 0.1 * np.ptp(y), line.wavelength_nm, line.width_nm)
     return None if fit is None else (fit.wavelength_nm, fit.width_nm)
 

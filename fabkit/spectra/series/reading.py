@@ -1,4 +1,4 @@
-"""What is read off one spectrum of a series."""
+"""The values measured in one spectrum of a series."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ class Reading:
     """One row of a series: the numbers measured in a spectrum, and any warning about them."""
 
     values: Mapping[str, float] = field(default_factory=dict)
-    """The numbers by their columns in series.csv. It is empty if the spectrum gives none."""
+    """The numbers, keyed by their column headings in series.csv. It is empty if the spectrum gives none."""
     status: str = OK
     """`OK`, or the code of a warning, which `note` explains."""
     note: str = ""

@@ -1,4 +1,10 @@
-"""Presenting a series: its table, its warnings, plots against time, and maps of the wafer."""
+"""Presenting a series of spectra: its table, its warnings, plots against time, and maps of the wafer.
+
+Each spectrum gives one row of the table series.csv, and a row is "marked" if its status is not OK. 2nL is a
+film's round-trip optical thickness, for the refractive index n and the thickness L, and a "shift" is a change
+since the first spectrum. A `Readout` is a value with its display name, unit and precision, and the "headline"
+holds the readouts that summarise the result.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,7 +29,9 @@ _MAX_PLOTS = 8
 _MAX_ROWS = 50
 """The most marked rows that the report lists. series.csv has them all."""
 _JUMP_RATIO = 5
-"""A step this many times all other variation would flatten the plot, so what follows it gets its own."""
+"""A step this many times larger than all other variation is a "jump". It would flatten the plot, so the rows
+after it get a plot of their own.
+"""
 _MIN_ROWS_AFTER_JUMP = 4
 """Fewer rows after a jump are not worth a plot."""
 _TWO_NL = "the optical thickness 2nL"
@@ -61,19 +69,19 @@ class TrackedSeries:
 def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentation:
     """Return the table, headline, warnings and plots of a series. `facts` are further keys for the result."""
     readings = series.readings
-    found = dict.fromkeys(heading for one in readings for heading in one.values)
-    headings = found or _DEFAULT_COLUMNS[series.feature]
-    values = {key: np.array([one.values.get(key, np.nan) for one in readings]) for key in headings}
+    measured = dict.fromkeys(heading for reading in readings for heading in reading.values)
+    headings = measured or _DEFAULT_COLUMNS[series.feature]
+    values = {key: np.array([reading.values.get(key, np.nan) for reading in readings]) for key in headings}
     plotted = _plotted_columns(series.feature, values)
     labels = {"time_s": series.time_s, "x_mm": series.position_mm[:, 0], "y_mm": series.position_mm[:, 1]}
     table = {
         "name": np.array(series.names, object),
         **{heading: column for heading, column in labels.items() if np.isfinite(column).any()},
         **values,
-        "status": np.array([one.status for one in readings], object),
-        "note": np.array([one.note for one in readings], object),
+        "status": np.array([reading.status for reading in readings], object),
+        "note": np.array([reading.note for reading in readings], object),
     }
-    marked = sum(one.status != OK for one in readings)
+    marked = sum(reading.status != OK for reading in readings)
     headline = {
         "spectra": Readout(len(readings), "Spectra"),
         "marked": Readout(marked, "Marked as doubtful or bad"),
@@ -96,14 +104,17 @@ def present_series(series: TrackedSeries, facts: Mapping[str, Any]) -> Presentat
 
 def _blank_readout(heading: str) -> Readout:
     """Return a column's name, unit and precision. The name includes a layer's number, as for shift_2_nm."""
-    if (further := re.fullmatch(r"(shift|fringe_2nl)_(\d)_nm", heading)) is None:
+    if (match := re.fullmatch(r"(shift|fringe_2nl)_(\d)_nm", heading)) is None:
         return _READOUTS.get(heading) or readout_for_key(heading, None)
-    readout = _READOUTS[f"{further[1]}_nm"]
-    return replace(readout, name=f"{readout.name} ({further[2]})")
+    readout = _READOUTS[f"{match[1]}_nm"]
+    return replace(readout, name=f"{readout.name} ({match[2]})")
 
 
 def _readout(values: Mapping[str, Floats], heading: str, row: int) -> Readout:
-    """Return one value with its standard error, if it has one. A shift's includes that of the first row."""
+    """Return one row's value, with its standard error if it has one.
+
+    A shift is a difference from the first row, so that row's error is added in quadrature.
+    """
     column, is_shift = values[heading], heading.startswith("shift")
     errors = values.get(heading.replace("_nm", "_stderr_nm") if is_shift else f"{heading}_stderr")
     readout = replace(_blank_readout(heading), value=float(column[row]))
@@ -128,7 +139,7 @@ def _row_after_jump(column: Floats) -> int | None:
 def _finding(series: TrackedSeries, values: Mapping[str, Floats]) -> str:
     """Return the sentence that sums up how the main column changes over time or across the wafer."""
     spectra = pluralize(len(series.names), "spectrum", "spectra")
-    heading = next((one for one in ("shift_nm", "position_nm", *values) if one in values), None)
+    heading = next((key for key in ("shift_nm", "position_nm", *values) if key in values), None)
     if heading is None:
         return f"Of {spectra}, none gives a value."
     known = values[heading][np.isfinite(values[heading])]
@@ -166,8 +177,8 @@ def _plotted_columns(feature: str, values: Mapping[str, Floats]) -> dict[str, Fl
 def _status_notices(series: TrackedSeries) -> Iterator[Notice]:
     """Yield one notice for each status other than OK, with the note of its first row."""
     rows: dict[str, list[int]] = {}
-    for row, one in enumerate(series.readings):
-        rows.setdefault(one.status, []).append(row)
+    for row, reading in enumerate(series.readings):
+        rows.setdefault(reading.status, []).append(row)
     for status, (first, *others) in rows.items():
         if status != OK:
             name, note = series.names[first], series.readings[first].note
@@ -181,7 +192,7 @@ def _sections(
     """Return the report's sections: wafer maps, plots against time, the end spectra and the marked rows."""
     x, x_label = _abscissa(series.time_s)
     is_mapped = _is_mapped(series)
-    is_doubtful = np.array([one.status != OK for one in series.readings])
+    is_doubtful = np.array([item.status != OK for item in series.readings])
     order, maps, charts = np.argsort(x, kind="stable"), [], []
     for heading in sorted(values, key=lambda heading: not heading.startswith("shift"))[:_MAX_PLOTS]:
         label, column = _blank_readout(heading).heading, values[heading]
@@ -202,12 +213,12 @@ def _sections(
         if is_mapped:
             maps.append(_wafer_map(heading, label, series.position_mm, column))
     caption = f"The first spectrum and the last{', over the range that is used' * bool(range_nm)}."
-    ends = [_trim_spectrum(one, range_nm) for one in series.end_spectra]
+    ends = [_trim_spectrum(item, range_nm) for item in series.end_spectra]
     spectra: list[Block] = [Chart("spectra", caption, WAVELENGTH, "Signal", ends)]
     rows = [
-        [name, one.status, one.note]
-        for name, one in zip(series.names, series.readings, strict=True)
-        if one.status != OK
+        [name, item.status, item.note]
+        for name, item in zip(series.names, series.readings, strict=True)
+        if item.status != OK
     ]
     more = [f"series.csv has the other {len(rows) - _MAX_ROWS:,}."] * (len(rows) > _MAX_ROWS)
     sections = [
@@ -227,7 +238,10 @@ def _trim_spectrum(spectrum: Series, range_nm: Sequence[float] | None) -> Series
 
 
 def _abscissa(time_s: Floats) -> tuple[Floats, str]:
-    """Return the plots' x values and label: the time if most rows have one, or else the spectrum's number."""
+    """Return the plots' x values and label: the time if most rows have one, or else the spectrum's number.
+
+    Times are in seconds for a series shorter than ten minutes, in minutes up to ten hours, and then in hours.
+    """
     known = time_s[np.isfinite(time_s)]
     if 2 * len(known) <= len(time_s) or np.ptp(known) == 0:
         return np.arange(1.0, len(time_s) + 1), "Spectrum's number"
@@ -236,11 +250,12 @@ def _abscissa(time_s: Floats) -> tuple[Floats, str]:
     return (time_s / 60, "Time (min)") if np.ptp(known) < 36_000 else (time_s / 3600, "Time (h)")
 
 
-def _wafer_map(heading: str, label: str, place_mm: Floats, column: Floats) -> Picture:
+def _wafer_map(heading: str, label: str, position_mm: Floats, column: Floats) -> Picture:
     """Return a plot of one column as coloured dots at the spectra's positions."""
 
     def draw(figure: "Figure") -> None:
-        axes, (x, y), known = figure.subplots(), place_mm.T, np.isfinite(column)
+        axes, (x, y), known = figure.subplots(), position_mm.T, np.isfinite(column)
+        # The dots share a fixed total area, in points², so that they shrink as the map gets denser.
         size = float(np.clip(25_000 / len(column), 4, 400))
         dots = axes.scatter(x[known], y[known], size, column[known])
         axes.scatter(x[~known], y[~known], size / 3, "0.5", marker="x")

@@ -1,4 +1,4 @@
-"""The types of a tracked series' keys and table."""
+"""The types of the result of tracking a series of spectra: its keys, and the columns of its table."""
 
 from fabkit.core.arrays import Floats, Texts
 from fabkit.report.records import OpenRecord, Record

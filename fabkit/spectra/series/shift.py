@@ -1,14 +1,17 @@
-"""Following a film's fringes through a series, to give its optical thickness 2nL and the shift of that.
+"""Following a film's Fabry–Pérot fringes through a series, to give its optical thickness 2nL and its shift.
 
-A fringe "term" is the interference of one pair of interfaces, and its "count" is its number of fringes in the
-range. A film of two layers has three terms, which are reported in columns with the suffixes "" for the whole
-film, "_1" for the optically thinner layer and "_2" for the thicker. The thresholds are heuristics.
+n is the refractive index, n_g the group index, L the thickness and k = 1/λ the wavenumber. A fringe "term" is
+the interference of one pair of interfaces, and its "count" is its number of fringes in the range. A film of
+two layers has three terms, which are reported in columns with the suffixes "" for the whole film, "_1" for
+the optically thinner layer and "_2" for the thicker. The "lamp" is the smooth spectral response of the source
+and the detector. The thresholds are heuristics.
 
-The phase of the fringes gives the order m = 2nL/λ about ten times as precisely as their spacing does, but
-only up to an integer. The spacing gives the group order 2n_gL/λ, which counts the whole fringes of a jump,
-but which dispersion makes larger than m. That "excess" changes little between spectra, so a Kalman filter
-tracks it. In a jump it changes by a few percent of the jump for a liquid, and by up to a third for a thicker
-layer of dense silicon. The curvature of the phase tells these cases apart.
+The phase of the fringes gives the interference order m = 2nL/λ about ten times as precisely as their spacing
+does, but only up to an integer. The spacing gives the group order k dm/dk = 2n_gL/λ, which resolves that
+integer after a "jump", a large change between two spectra. Dispersion makes the group order exceed m by the
+"excess" 2(n_g − n)L/λ. This changes little between spectra, so a Kalman filter tracks it. In a jump it
+changes by a few percent of the jump if a liquid fills the pores, and by up to a third if a layer of
+low-porosity silicon grows thicker. The curvature of the phase, d²m/dk², tells these cases apart.
 """
 
 from collections.abc import Iterator, Sequence
@@ -33,9 +36,9 @@ from fabkit.spectra.noise import low_relative_noise_slice
 from fabkit.spectra.series.reading import Reading
 
 _EXCESS_FRACTION = 0.04
-"""The expected change of the excess as a fraction of a jump. It is that of a liquid, the usual case."""
+"""The expected change of the excess as a fraction of a jump. It is that for a liquid, the commonest case."""
 _EXCESS_FRACTION_STD = 0.12
-"""The standard deviation of that fraction, which puts dense silicon within three deviations."""
+"""The standard deviation of that fraction, which puts low-porosity silicon within three deviations."""
 _EXCESS_LIMITS = (-0.03, 0.4)
 """The physically plausible range of that fraction, with a small margin at each end."""
 _OSCILLATOR_ERROR = 0.25
@@ -56,12 +59,14 @@ _OPAQUE_NM = 500.0
 _MIN_FRINGES_ABOVE_OPAQUE = 6.0
 """Wavelengths below `_OPAQUE_NM` are left out only if more fringes than this remain to fix the spacing."""
 _SUFFICIENT_SIGNIFICANCE = 20.0
-"""Fringes this far above the residuals are accepted without trying the other range."""
+"""Fringes with this signal-to-noise ratio are accepted without trying a second wavelength range."""
 _MAX_MISSING_FRACTION = 0.08
 """The fraction of the range that a spectrum may lack at an end. The Hann window has 0.3% of its weight there.
 """
 _MIN_COMMON_FRACTION = 0.6
-"""A series is restarted on a common range only if that keeps this fraction, lest too few fringes remain."""
+"""The least fraction of the wavenumber range that must remain if a series is restarted on the range that all
+its spectra cover. A narrower range would hold too few fringes.
+"""
 _MIN_SAFE_SEPARATION = 1.5
 """Two terms whose counts are closer than this, in fringes, may change places in a jump."""
 _NO_FRINGES = Reading(
@@ -75,7 +80,7 @@ class OpticalThickness:
     """The round-trip optical thickness of a layer in one spectrum."""
 
     group_nm: float
-    """2n_gL."""
+    """The group optical thickness 2n_gL, from the spacing of the fringes."""
     shift_nm: float
     """The change of 2nL since the first spectrum."""
     shift_stderr_nm: float
@@ -98,7 +103,11 @@ class _OrderEstimate:
 
 
 class OrderCounter:
-    """Follows one term of the fringes, at the wavelength where those of the first spectrum weigh most."""
+    """A Kalman filter that unwraps the interference order of one term through a series.
+
+    Orders refer to `wavelength_nm`, the reciprocal of the mean wavenumber of the first spectrum's fringes,
+    weighted by the window and by their squared amplitude.
+    """
 
     def __init__(self, grid: WavenumberGrid, first: FringeTerm) -> None:
         """Set up the weighted averages over the grid that give the order m and the group order k dm/dk."""
@@ -117,7 +126,12 @@ class OrderCounter:
         self._excess_variance = self._last.group_variance + _LAMP_ERROR**2
 
     def advance(self, term: FringeTerm) -> OpticalThickness:
-        """Return the optical thickness for the next spectrum's term, and update the filter."""
+        """Return the optical thickness for the next spectrum's term, and update the filter.
+
+        Of the three nearest orders that the phase allows, the most probable is taken. It is certain if it
+        beats the next by `_CERTAIN_LOG_ODDS`, and agrees with the prediction to a quarter of a fringe plus
+        two standard deviations of the measured group order.
+        """
         current = self._estimate(term)
         change, change_variance = _change_of_excess(self._last, current)
         expected, prior_variance = self._excess + change, self._excess_variance + change_variance
@@ -152,7 +166,9 @@ class OrderCounter:
 def _change_of_excess(before: _OrderEstimate, current: _OrderEstimate) -> tuple[float, float]:
     """Return the mean and the variance of the change in the excess between two spectra.
 
-    The change that is usual for a jump of this size is combined with the one that the curvatures show.
+    Both are in units of fringes. The prior, `_EXCESS_FRACTION` times the change of the group order, is
+    combined by inverse variance with the change that the curvatures show, if both spectra have one. A
+    standard deviation of half `_LAMP_ERROR` is added as the filter's process noise.
     """
     jump, observed = current.group - before.group, current.excess - before.excess
     low, high = sorted(jump * fraction for fraction in _EXCESS_LIMITS)
@@ -167,7 +183,7 @@ def _change_of_excess(before: _OrderEstimate, current: _OrderEstimate) -> tuple[
 
 
 class FringeFollower:
-    """Reads one spectrum after another. The first with fringes sets the range and the layers."""
+    """A tracker of the fringes in consecutive spectra. The first with fringes sets the range and layers."""
 
     def __init__(self, is_range_given: bool, within_nm: tuple[float, float] = (0.0, np.inf)) -> None:
         """Unless the user gave a range, noisy ends are left out. `within_nm` limits the range further."""
@@ -189,9 +205,10 @@ class FringeFollower:
         return {"range_nm": self._grid.range_nm, "shift_at_nm": self._counters[""].wavelength_nm}
 
     def restart_on_common_range(self, spectra: int) -> "FringeFollower | None":
-        """Return a follower to start again on the common range, if a tenth of the `spectra` read fell short.
+        """Return a new follower for the range that the spectra have in common, or None.
 
-        None means that few fell short, or that the common range is too narrow.
+        `spectra` is the number read so far. The result is None if fewer than a tenth of them failed to cover
+        the current range, or if the common range is too narrow.
         """
         if self._grid is None or 10 * len(self._short_ranges_nm) < spectra:
             return None
@@ -242,7 +259,12 @@ class FringeFollower:
             )
 
     def _initialize(self, wavelength_nm: Floats, values: Floats) -> WavenumberGrid | None:
-        """Choose the range and the terms from this spectrum. Return the grid, or None without fringes."""
+        """Choose the range and the terms from this spectrum. Return the grid, or None without fringes.
+
+        If the spectrum runs from below `_OPAQUE_NM` to over 1.4 times that, the part above `_OPAQUE_NM` is
+        tried as a second range, and it is tried first unless the user gave a range. The more significant
+        fringes win.
+        """
         kept = wavelength_nm if self._is_range_given else wavelength_nm[low_relative_noise_slice(values)]
         low, high = np.clip(kept[[0, -1]], *self._within_nm).tolist()
         ranges = [(low, high)] if low < high else []
@@ -266,8 +288,11 @@ class FringeFollower:
         return self._grid
 
     def _next_terms(self, grid: WavenumberGrid, wavelength_nm: Floats, values: Floats) -> list[FringeTerm]:
-        """Return the last terms refitted, or else new ones, found on a finer grid if the film has grown."""
-        has_room = self._terms and 5 * max(one.count for one in self._terms) < grid.size
+        """Return the last terms refitted, or else new ones, found on a finer grid if the film has grown.
+
+        The last terms are refitted only while the grid has more than five bins per fringe.
+        """
+        has_room = self._terms and 5 * max(term.count for term in self._terms) < grid.size
         if has_room and (terms := follow_fringes(grid, wavelength_nm, values, self._terms)):
             return terms
         if (finer := make_grid(grid.range_nm, wavelength_nm, values)).size > grid.size:
@@ -278,7 +303,7 @@ class FringeFollower:
         """Advance each layer's order counter with its term, and return the row for this spectrum."""
         columns, doubts, before = {}, [], list(self._counts.values())
         is_crowded = any(
-            0 < abs(one - other) < _MIN_SAFE_SEPARATION for one, other in combinations(before, 2)
+            0 < abs(count - other) < _MIN_SAFE_SEPARATION for count, other in combinations(before, 2)
         )
         matched = dict(self._match_terms(terms))
         for suffix, term in matched.items():
@@ -304,14 +329,15 @@ class FringeFollower:
     def _match_terms(self, terms: Sequence[FringeTerm]) -> Iterator[tuple[str, FringeTerm]]:
         """Yield each suffix with the term that continues it, leaving out those whose term has vanished.
 
+        A single layer takes the term of the nearest count, among those with over half the highest contrast.
         With several layers, all the previous counts are first scaled by the common growth factor that matches
         best. Each then takes the nearest term, if that is within 15%.
         """
         if len(self._counts) == 1:
-            strong = [one for one in terms if one.contrast > terms[0].contrast / 2]
-            yield "", min(strong, key=lambda one: abs(one.count - self._counts[""]))
+            strong = [term for term in terms if term.contrast > terms[0].contrast / 2]
+            yield "", min(strong, key=lambda term: abs(term.count - self._counts[""]))
             return
-        counts, before = np.array([one.count for one in terms]), np.array(list(self._counts.values()))
+        counts, before = np.array([term.count for term in terms]), np.array(list(self._counts.values()))
 
         def mismatches(growth: float) -> Floats:
             """Return |log(new count / scaled old count)|, with shape (old terms, new terms)."""
@@ -333,6 +359,6 @@ def _terms_by_suffix(terms: Sequence[FringeTerm]) -> dict[str, FringeTerm]:
     if three := double_layer_terms(terms):
         return {"": three[2], "_1": three[0], "_2": three[1]}
     if len(terms) == 2:
-        thin, thick = sorted(terms, key=lambda one: one.count)
+        thin, thick = sorted(terms, key=lambda term: term.count)
         return {"": terms[0], "_1": thin, "_2": thick}
     return {"": terms[0]}

@@ -1,9 +1,10 @@
 """Reading many text files of one layout about ten times as fast as `parse_spectrum` reads each.
 
-Most of the general reader's time goes into working out a file's layout. Here it reads the first file, which
-then serves as a template: a later file gets the template's spectra with new values in their columns. The
-header must agree but for its numbers, and the axis and all unused columns must be spelled identically. Any
-other file goes to the general reader. `core.tables` finds the separator, and `np.loadtxt` reads the rows.
+Most of the time of that "general reader" goes into detecting a file's layout. Here it reads the first file,
+which then serves as a template: a later file gets the template's spectra with new values in their columns.
+The headers must be the same apart from their numbers, and the axis and all unused columns must be spelled
+identically. Any other file goes to the general reader. `core.tables` finds the separator, and `np.loadtxt`
+reads the rows.
 """
 
 import re
@@ -28,11 +29,15 @@ _FIRST_ROWS = re.compile(r"(?m)^(?:[ \t]*[-+]?\.?\d[-+\d.,;eE \t]{2,200}\r?\n){5
 _ENDING = re.compile(r"\r?\n(?:\s*>>>>>.*)?\s*\Z")  # The last line break, and Ocean Optics' end marker.
 _WITHOUT_DIGITS = str.maketrans("", "", "0123456789+-eE")
 _MAX_TEMPLATES = 16
-"""This bounds the memory that a folder of unrelated files can take up."""
+"""The most templates that are kept, which bounds the memory that a folder of unrelated files can take up."""
 _MAX_SPECTRA = 4
-"""A template may hold a result with its sample, dark and reference scans. A wider file is a series itself."""
+"""The most spectra in a template: a result with its sample, dark and reference scans. A file with more is
+itself a series.
+"""
 _MIN_ROWS = 60
-"""In a shorter file, one outlier may change the unit that the general reader infers from the values."""
+"""The fewest rows in a template. In a shorter file, one outlier may change the unit that the general reader
+infers from the values.
+"""
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,9 @@ class _FileSections:
     header: str
     rows: str
     ending: str
-    """What follows the rows. Without a final line break, it is the pattern of the last number's decimals,
-    which reveals a truncated file."""
+    """The text that follows the rows. Without a final line break, it is the last number's decimals with each
+    digit replaced by 0, so that a truncated file does not match.
+    """
     separator: str
     decimal_mark: str
     skeleton: str
@@ -93,7 +99,7 @@ class _FileTemplate:
         return replace(self.parsed, spectra=spectra, name=name)
 
     def _has_same_format(self, sections: _FileSections) -> bool:
-        """Return whether the rows are built alike, and the header has the same settings and column names."""
+        """Return whether the rows have the same layout, and the header the same settings and column names."""
         header, other = self.sections.header, sections.header
         if not self.parsed.is_plain and _instrument_settings(other) != _instrument_settings(header):
             return False
@@ -106,7 +112,7 @@ class _FileTemplate:
 
 
 class SeriesReader:
-    """Gives the result of `parse_spectrum` for one file after another, using earlier files as templates."""
+    """A reader that gives the result of `parse_spectrum` faster, by using earlier files as templates."""
 
     def __init__(self) -> None:
         self._templates: dict[tuple[str, ...], _FileTemplate] = {}
@@ -128,7 +134,10 @@ class SeriesReader:
 
 
 def _split_file(file: InputFile) -> _FileSections | None:
-    """Return a file's sections, or None unless five rows of numbers lie within its first 20,000 bytes."""
+    """Return a file's sections, or None unless five rows of numbers lie within its first 20,000 bytes.
+
+    The result is also None if no separator is found, or if a number has thousands separators.
+    """
     text = file.data.removeprefix(b"\xef\xbb\xbf").decode("latin-1")
     first_rows = _FIRST_ROWS.search(text, 0, 20_000)
     if first_rows is None or (separator := text_grid(file.name, first_rows[0]).separator) is None:
@@ -148,7 +157,11 @@ def _split_file(file: InputFile) -> _FileSections | None:
 
 
 def _make_template(parsed: SpectrumFile, sections: _FileSections) -> _FileTemplate | None:
-    """Return a template, or None unless each axis is a column and each array of values is exactly one."""
+    """Return a template for files like the one `parsed`, or None if it cannot serve as one.
+
+    The rows must hold only numbers, each axis must equal a column, and each array of values must equal
+    exactly one column. `_MAX_SPECTRA` and `_MIN_ROWS` also apply.
+    """
     has_only_numbers = set(sections.skeleton) <= set(f"{sections.separator}\t\r\n")
     if not has_only_numbers or len(parsed.spectra) > _MAX_SPECTRA or sections.rows.count("\n") < _MIN_ROWS:
         return None
@@ -184,7 +197,8 @@ def _instrument_settings(header: str) -> str:
 def _has_similar_values(new: Floats, old: Floats) -> bool:
     """Return whether all new values are defined, and their median is within a factor of 2.5 of the old one.
 
-    Where a file states no unit, the general reader infers one from the size and sign of its values.
+    Where a file states no unit, the general reader infers one from the size and sign of its values. The
+    medians are taken over at most 32 evenly spaced points, for speed.
     """
     new_median, old_median = (median(values[:: len(values) // 32 + 1].tolist()) for values in (new, old))
     is_similar = new_median == old_median or (old_median != 0 and 0.4 < new_median / old_median < 2.5)

@@ -1,4 +1,4 @@
-"""When each spectrum was taken: from a file's header, a column, a heading or a name."""
+"""Parsing the time at which each spectrum was taken, from a file's header, a column, a heading or a name."""
 
 import re
 from collections.abc import Sequence
@@ -22,6 +22,7 @@ _CLOCK = re.compile(
     r"(?: ?([ap])\.? ?m\b\.?)?"
 )
 _OCEAN_CLOCK = re.compile(r"(?<!\d)([01]\d|2[0-3])-([0-5]\d)-([0-5]\d)-(\d{3})$")
+"""The time that Ocean Optics' programs append to a name: hours, minutes, seconds and milliseconds."""
 _NUMERIC_DATE = re.compile(r"(?<![\d.])(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?!\d)")
 _DURATION = re.compile(rf"(?<![\d.,])(\d{{1,9}}(?:[.,]\d{{1,9}})?(?:e[-+]?\d\d?)?)[ _]?({_UNIT})(?![a-z])")
 _HEADING = re.compile(
@@ -33,6 +34,7 @@ _STAMP_LINE = re.compile(
     r"|elapsed(?: time)?|acquired|recorded|measured)"
     r"(?:[ _]?[(\[]?(?:ms|s|sec|min|h)[)\]]?)?\"? ?[:=,;\t].{0,80}$"
 )
+"""A header line that gives a date or a time, in one of several languages."""
 
 
 @dataclass(frozen=True)
@@ -43,15 +45,17 @@ class Timestamp:
     """The seconds since midnight if `is_clock` is set, and otherwise since the start of the experiment."""
     is_clock: bool = False
     days: tuple[float, ...] = ()
-    """The date's ordinal if the day, the month or the year is written first, or NaN where that is no valid
-    date. It is empty without a date.
+    """The date's day number in each of three readings: day-month-year, month-day-year and year-month-day. A
+    reading that is no valid date is NaN, and the tuple is empty without a date.
     """
 
 
 def parse_timestamp(text: str) -> Timestamp | None:
     """Return the one time in a text, or None.
 
-    It may be written as "30 s", "t=1.5min", "14:03:22" or "Tue Sep 01 16:24:36 EST 2015", for example.
+    It may be written as "30 s", "t=1.5min", "14:03:22" or "Tue Sep 01 16:24:36 EST 2015", for example. A
+    clock time is corrected for a stated UTC offset, or else for daylight saving time. The parts of a
+    duration, as in "1 h 30 min", must be adjacent and have different units.
     """
     text = normalize_heading(_expand_short_units(text[:200]))
     if clock := _CLOCK.search(text):
@@ -79,6 +83,7 @@ def parse_timestamp(text: str) -> Timestamp | None:
 def time_unit(heading: str) -> str | None:
     """Return the unit in the heading of a column of times, "" if it has none, or None for other columns."""
     match = _HEADING.fullmatch(normalize_heading(heading).strip('#" '))
+    # A bare "t" is a time only with a unit, since it may also be the transmittance.
     return None if match is None or (match[1] and not match[2]) else match[2] or ""
 
 
@@ -95,6 +100,7 @@ def header_timestamp(header: str) -> Timestamp | None:
     joined = parse_timestamp(" ".join(value for _, value in pairs))
     if joined and joined.is_clock:
         return joined
+    # "Data" means date in some languages, but is not trusted to label an elapsed time.
     return next(filter(None, (cell_timestamp(*pair) for pair in pairs if pair[0].lower() != "data")), None)
 
 
@@ -104,8 +110,9 @@ def remove_timestamps(header: str) -> str:
 
 
 def elapsed_s(timestamps: Sequence[Timestamp | None]) -> Floats:
-    """Return the times in seconds, with NaN for those that are missing or not of the majority's kind.
+    """Return the times in seconds, with NaN for those that are missing.
 
+    A series uses either clock times or elapsed times, whichever are in the majority, and the others are NaN.
     Clock times count from the earliest. Dates are read in the order of day and month that makes the series
     shortest, and times without dates may pass midnight.
     """
