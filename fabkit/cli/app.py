@@ -1,6 +1,8 @@
 """The `fabkit` command and its subcommands, whose docstrings are their help texts.
 
-Each subcommand imports the code for its work when it runs, so that the help appears at once.
+Each subcommand imports the code for its work when it runs, so that the help appears at once. A *spec* is a
+TOML or JSON file that describes a structure and what to compute for it. `add_file_options` adds the options
+that say how to read a measured file, which a command receives in `**flags`, keyed by keyword.
 """
 
 import io
@@ -124,10 +126,10 @@ def init(
         from fabkit.api.specs import examples
 
         if example is None:
-            listed = examples.descriptions()
-            width = max(map(len, listed))
-            lines = [f"{name:{width}}  {description}" for name, description in listed.items()]
-            echo(json.dumps({"examples": listed}) if as_json else "\n".join(lines))
+            catalog = examples.descriptions()
+            width = max(map(len, catalog))
+            lines = [f"{name:{width}}  {description}" for name, description in catalog.items()]
+            echo(json.dumps({"examples": catalog}) if as_json else "\n".join(lines))
         else:
             copied = [path.as_posix() for path in examples.copy_example(example, Path())]
             echo(json.dumps({"files": copied}) if as_json else "\n".join(f"Wrote {path}" for path in copied))
@@ -268,7 +270,10 @@ def _spec_paths(spec: Path, devices: Sequence[Path] | None) -> list[Path]:
 
 
 def _measurements(paths: Sequence[Path], flags: Mapping[str, Any]) -> "Iterator[Measurement]":
-    """Read and yield a measurement for each file or, if there is only one file, for each `--column`."""
+    """Read and yield a measurement for each file or, if there is only one file, for each `--column`.
+
+    A single file is read once if no `--column` is given.
+    """
     from fabkit.api.measurements.measurement import Measurement
     from fabkit.api.measurements.observations import check_spectrum_count
 

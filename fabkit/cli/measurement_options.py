@@ -48,7 +48,10 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
 
 
 def _parameter(keyword: str, is_series: bool) -> inspect.Parameter:
-    """Return the function parameter from which typer builds one of the options."""
+    """Return the function parameter from which typer builds the option `keyword`.
+
+    If `is_series`, an option that could otherwise be repeated for each spectrum takes a single value.
+    """
     value_type, metavar, help_text = _OPTIONS[keyword]
     # The plain floats are widths, and zero means no broadening.
     default = 0.0 if value_type is float else None
@@ -65,21 +68,26 @@ def add_file_options(
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Return a decorator that replaces a command's `**flags` by the measurement options in its signature.
 
-    `without` names the options to omit. If `is_series`, each option is given once and applies to all spectra.
+    The decorator modifies the command in place. `without` names the options to omit. If `is_series`, the
+    command reads a time series or a map of spectra, so each option is given once and applies to all of them.
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        *own, _ = inspect.signature(command).parameters.values()
+        *declared, _ = inspect.signature(command).parameters.values()
         shared = [_parameter(keyword, is_series) for keyword in _OPTIONS if keyword not in without]
-        command.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
-        command.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}
+        command.__signature__ = inspect.Signature([*declared, *shared])  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in (*declared, *shared)}
         return command
 
     return decorate
 
 
 def options_for_each(flags: Mapping[str, Any], count: int) -> "list[FileOptions]":
-    """Return the options of each of `count` spectra. A repeatable flag is given once, or once for each."""
+    """Return the keyword arguments of `Measurement.read` for each of `count` spectra.
+
+    A repeatable option may be omitted, which gives None, or be given once for all the spectra, or once for
+    each of them. Any other number of values raises `InputError`.
+    """
     lists = {keyword: values for keyword, values in flags.items() if isinstance(values, list | tuple)}
     for keyword, values in lists.items():
         if len(values) not in (0, 1, count):
@@ -89,6 +97,6 @@ def options_for_each(flags: Mapping[str, Any], count: int) -> "list[FileOptions]
             )
     options = [dict(flags) for _ in range(count)]
     for keyword, values in lists.items():
-        for index, own in enumerate(options):
-            own[keyword] = values[index % len(values)] if values else None
+        for index, spectrum_options in enumerate(options):
+            spectrum_options[keyword] = values[index % len(values)] if values else None
     return cast("list[FileOptions]", options)

@@ -1,6 +1,8 @@
 """Displaying progress on stderr: as a bar on a terminal, or as an occasional line in a log.
 
-A separate thread updates the display, so the elapsed time advances even during a long step.
+A *stage* is one piece of work that `fabkit.core.progress` has announced. Stages nest, and are listed with the
+outermost first. An *estimate* is a stage's remaining time. A separate thread updates the display, so the
+elapsed time advances even during a long step.
 """
 
 import sys
@@ -15,7 +17,9 @@ from fabkit.core.text import printable
 FIRST_LINE_S = 3.0
 """The time before the first line in a log, so that a short command prints none."""
 _NEXT_LINE_S = 10.0
-"""The shortest regular interval between lines. It grows to a twentieth of the elapsed time, up to a minute.
+"""The shortest regular interval between lines of a log.
+
+In a long run, the interval is a twentieth of the elapsed time, up to a minute, to keep the log short.
 """
 _TICK_S = 0.25
 """How often the display looks at the stages."""
@@ -56,9 +60,9 @@ def _show_bar(stages: list[Stage], finished: threading.Event) -> None:
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=1)
         while not finished.is_set():
-            shown = _visible_stages(stages)
-            line = status_line(shown, monotonic() - start_time)
-            bar.update(task, completed=shown[0].fraction_done if shown else 0, description=line)
+            visible = _visible_stages(stages)
+            line = status_line(visible, monotonic() - start_time)
+            bar.update(task, completed=visible[0].fraction_done if visible else 0, description=line)
             finished.wait(_TICK_S)
 
 
@@ -70,10 +74,10 @@ def _show_lines(stages: list[Stage], finished: threading.Event) -> None:
     """
     start_time, due, owes_estimate = monotonic(), FIRST_LINE_S, False
     while not finished.wait(_TICK_S):
-        age, shown = monotonic() - start_time, _visible_stages(stages)
-        has_estimate = any(stage.seconds_left() is not None for stage in shown)
+        age, visible = monotonic() - start_time, _visible_stages(stages)
+        has_estimate = any(stage.seconds_left() is not None for stage in visible)
         if (owes_estimate or age >= due) if has_estimate else age >= due + FIRST_LINE_S:
-            print(status_line(shown, age), file=sys.stderr, flush=True)
+            print(status_line(visible, age), file=sys.stderr, flush=True)
             due, owes_estimate = age + max(_NEXT_LINE_S, min(age / 20, 60)), not has_estimate
 
 

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from fabkit.report.result import Result
 
 FAILURE, BAD_INPUT, UNFIT, INTERRUPTED = 1, 2, 3, 130
-"""The exit codes. That of an interrupt follows the shell's convention of 128 plus the signal's number."""
+"""The exit codes for a failure of the program or the system, for bad input, for a design that is unfit to
+fabricate, and for an interrupt. The last follows the shell's convention of 128 plus the signal's number.
+"""
 
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
@@ -63,7 +65,8 @@ def _fail(code: int, message: str) -> NoReturn:
 def command_context() -> Iterator[None]:
     """Run a command's work with progress shown, and turn any failure into one message and an exit code.
 
-    Within the block, messages name options by their flags.
+    Within the block, messages name options by their flags. If the environment variable FABKIT_DEBUG is set,
+    an unexpected exception is raised with its traceback instead.
     """
     token = flag_formatter.set(flag)
     try:
@@ -93,7 +96,8 @@ def command_context() -> Iterator[None]:
 def print_result(result: "Result", output: Path, as_json: bool) -> None:
     """Print a result as JSON or as a summary, and exit with code 3 if the design is unfit to fabricate.
 
-    The summary gives each warning in full, and only the codes of the notes.
+    The summary gives the verdict (the report's opening sentences), the main values, and each warning in full.
+    Notes, which only record assumptions, are listed by their codes. `output` is the folder that was written.
     """
     if as_json:
         typer.echo(json.dumps(result, allow_nan=False))

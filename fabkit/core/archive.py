@@ -1,4 +1,7 @@
-"""Unpacking zip files, such as workbooks and some instruments' spectra, with limits against zip bombs."""
+"""Unpacking zip files, such as workbooks and some instruments' spectra, with limits against zip bombs.
+
+A zip bomb is a small archive that unpacks to enough data to exhaust the memory.
+"""
 
 import io
 import zipfile
@@ -51,7 +54,10 @@ def unpack(file: InputFile) -> dict[str, bytes]:
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
-    """Return a member's bytes, reading no further than its declared size."""
+    """Return a member's bytes, reading no further than its declared size.
+
+    Raises `zipfile.BadZipFile` if the member is neither stored nor deflated, or if it declares an XML entity.
+    """
     # With other compression methods, decompression cannot be stopped at the declared size.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise zipfile.BadZipFile

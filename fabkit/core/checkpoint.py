@@ -32,7 +32,7 @@ FORMAT_VERSION = 1
 MAX_CHECKPOINT_BYTES = 500_000_000
 """The size of the largest checkpoint that is read. It bounds memory use."""
 MIN_SAVE_INTERVAL_S = 1.0
-"""The shortest time between two saves. A longer one writes less often, but loses more work to a kill."""
+"""The shortest time between two saves. A longer one writes less often, but a crash loses more work."""
 MAX_SAVING_FRACTION = 0.03
 """A large journal is saved less often, so that saving takes at most this fraction of the run time."""
 
@@ -48,10 +48,11 @@ class Resources:
     scheduler: str | None = None
     """The address of a Dask scheduler to use instead of local processes."""
     checkpoint: Path | None = None
+    """The path of the checkpoint file, or None to keep no checkpoint."""
 
 
 def fingerprint(value: Any) -> str:
-    """Return a digest of a spec or a task. Files enter by their contents, so a folder can be moved."""
+    """Return a hash of a spec or a task. A file is hashed by its contents, so its folder can be moved."""
     return _digest(json.dumps(json_value(value), sort_keys=True))
 
 
@@ -63,7 +64,9 @@ def _digest(text: str) -> str:
 class Journal:
     """A parallel map that records its results in the checkpoint at `path`. Use it in a `with` block.
 
-    If `path` is None, the results are kept only in memory.
+    If `path` is None, the results are kept only in memory. The checkpoint is saved periodically and at the
+    end of the block. If the block raises `InputError`, there is no final save, and a checkpoint or folder
+    that this journal created is removed.
     """
 
     def __init__(self, spec: BaseModel, path: Path | None, pool: Pool, edition: str = "") -> None:
@@ -78,7 +81,7 @@ class Journal:
         elapsed = max((json.loads(entry)[0] for entry in self._entries.values()), default=0.0)
         self._start_time = time.monotonic() - elapsed
         self.seconds = 0.0
-        """The elapsed run time at the latest result. It is replayed too, so a time budget resumes."""
+        """The run time in seconds at the latest result yielded, including the time of earlier runs."""
 
     def __enter__(self) -> "Journal":
         return self
@@ -126,6 +129,7 @@ class Journal:
             "checksum": _digest(tasks),
         }
         self._path.parent.mkdir(parents=True, exist_ok=True)
+        # The header's closing brace is dropped, so that the tasks become its last member.
         write_atomic(self._path, f'{json.dumps(header)[:-1]}, "tasks": {{\n{tasks}\n}}}}\n'.encode())
         self._saved_count = len(self._entries)
         save_duration = time.monotonic() - start_time

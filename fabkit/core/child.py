@@ -11,7 +11,9 @@ def python_output(
 ) -> bytes:
     """Run Python with `arguments` in `folder`, and return its standard output.
 
-    The child has this process's import path. Raises `subprocess.SubprocessError` if it fails or times out.
+    The child has this process's import path and one OpenBLAS thread, and its standard error is discarded. The
+    option -P keeps `folder` off the import path. Raises `subprocess.SubprocessError` if the child fails or
+    times out.
     """
     paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
     return subprocess.run(

@@ -48,7 +48,7 @@ class Cluster:
 
     @property
     def size(self) -> int:
-        """The number of tasks that can run at once."""
+        """The number of tasks that can run at once, or 1 while the cluster has no workers."""
         return max(1, self._count_threads())
 
     def run(self, tasks: Sequence[Job]) -> Generator[list[Any], None, None]:
@@ -121,7 +121,7 @@ class Cluster:
     def _check_versions(self) -> None:
         """Raise `InputError` unless the scheduler and all workers run this release of fabkit.
 
-        Another release might score a design differently, and nothing would reveal it.
+        Another release might compute different results, and nothing would reveal it.
         """
         version_query = (pkgutil.resolve_name, "fabkit.core.version:__version__")
         answers = self._client.run(*version_query, on_error="return")
@@ -132,9 +132,9 @@ class Cluster:
             versions["scheduler"] = error
         for machine, version in versions.items():
             if version != __version__ and not isinstance(version, OSError):  # OSError: it has just left
-                found = f"fabkit {version}" if isinstance(version, str) else "no fabkit"
+                installed = f"fabkit {version}" if isinstance(version, str) else "no fabkit"
                 raise InputError(
-                    f"The cluster's {machine} has {found}. "
+                    f"The cluster's {machine} has {installed}. "
                     f"Install fabkit-photonics[cluster]=={__version__} on every machine of the cluster."
                 )
 

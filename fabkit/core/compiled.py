@@ -1,8 +1,9 @@
 """Decorators that compile functions with numba.
 
-Kernels are serial and release the GIL, and `thread_map` distributes them over the cores. numba's own
-threading is avoided, because with it a forked child process dies, concurrent calls can abort, and a sum
-depends on the number of threads.
+A *kernel* is a compiled function that Python calls, and a *helper* is one that kernels call. Kernels are
+serial and release the global interpreter lock (GIL), so `fabkit.core.threads.thread_map` can distribute them
+over the cores. numba's own threading is avoided, because with it a forked child process dies, concurrent
+calls can abort, and a sum depends on the number of threads.
 """
 
 from collections.abc import Callable

@@ -36,7 +36,11 @@ class Notice:
 
     @property
     def level(self) -> Level:
-        """The severity. A warning may cost a wafer, while a note only records an assumption or omission."""
+        """The severity, which is "unfit", "warning" or "note".
+
+        A warning reports something that may spoil a sample or a result, while a note only records an
+        assumption or an omission. A code that `notices.toml` does not list is a warning.
+        """
         if self.unfit:
             return "unfit"
         return "note" if notice_codes().get(self.code, {}).get("level") == "note" else "warning"

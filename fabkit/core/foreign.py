@@ -6,6 +6,7 @@ from fabkit.core.errors import InputError
 from fabkit.core.files import InputFile
 
 _EXPORT = "Export the numbers from its program as text or CSV."
+# The signatures of gzip, bzip2, xz, 7-Zip, RAR, Zstandard and tar, in that order.
 _ARCHIVES = rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\x00 ]"
 _FORMATS = (
     (rb"%PDF-", "a PDF document", _EXPORT),

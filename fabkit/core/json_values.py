@@ -17,7 +17,8 @@ def json_value(value: Any) -> Any:
 
     Arrays become lists, NaN and infinity become None, and an input file becomes the SHA-256 digest of its
     bytes. Mappings, dataclasses and pydantic models become dictionaries. A model omits the keys that have
-    their default values, so adding a key to a spec class does not change the fingerprint of existing specs.
+    their default values, so adding a key to a spec class does not change the hash by which a checkpoint
+    identifies an existing spec.
     """
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind == "f" and np.isfinite(value).all():

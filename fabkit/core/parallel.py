@@ -25,7 +25,7 @@ MAX_WORKERS = 256
 MAX_WORKER_DEATHS = 3
 """After this many worker deaths while one task is awaited, that task is taken to be the cause.
 
-Three allows for one accident, one ordinary retry, and a last attempt in which the task runs alone.
+The value 3 allows for the first attempt, one ordinary retry, and a last attempt in which the task runs alone.
 """
 TASKS_AHEAD = 8
 """The number of tasks submitted per worker, so that one slow task does not leave the other workers idle.
@@ -69,7 +69,8 @@ class Pool:
     ) -> Generator[Answer, None, None]:
         """Yield `function(item)` for each item, in order, as the results arrive. The caller may stop early.
 
-        A task holds up to `batch` items. If its worker dies, the task is run again.
+        Items are sent to the workers in tasks of up to `batch`, or fewer if a worker would otherwise be idle.
+        If its worker dies, a task is run again, and repeated deaths raise `ChildProcessError`.
         """
         done, item_time, start_time = 0, 0.0, time.monotonic()
         while done < len(items):
@@ -137,7 +138,11 @@ class _LocalProcesses:
         self._parent_pipe: tuple[Any, ...] = ()
 
     def run(self, tasks: Sequence[Job]) -> Generator[list[Any], None, None]:
-        """Yield the result of each task in order, restarting the workers if one of them dies."""
+        """Yield the result of each task in order, restarting the workers if one of them dies.
+
+        The tasks run in this process if `size` is 1, or if there is a single task and no worker is running.
+        If the caller stops while tasks are pending, the workers are killed.
+        """
         if self.size == 1 or (len(tasks) == 1 and self._executor is None):
             yield from (task() for task in tasks)
             return

@@ -1,6 +1,7 @@
 """The shared thread pool for work that releases the GIL, and the limit on BLAS threads.
 
-A task is *abandoned* once the `thread_map` that started it has ended with an error or an interrupt.
+The GIL is Python's global interpreter lock, and BLAS is the linear-algebra library under NumPy and SciPy. A
+task is *abandoned* once the `thread_map` that started it has ended with an error or an interrupt.
 """
 
 import os
@@ -91,10 +92,11 @@ def serially() -> Iterator[None]:
 
 
 def thread_map(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-    """Return `[function(item) for item in items]`, computed on all cores.
+    """Return `[function(item) for item in items]`, computed on all cores with one BLAS thread each.
 
-    An error or an interrupt is raised at once. Tasks that have not begun are dropped, and running tasks end
-    at their next call of `stop_if_abandoned`.
+    Inside `serially` or another `thread_map`, this is a plain loop. An interrupt is raised at once, and a
+    task's error as soon as the tasks before it have finished. Tasks that have not begun are then dropped, and
+    running tasks end at their next call of `stop_if_abandoned`.
     """
     tasks = list(items)
     if _this_thread.is_serial:

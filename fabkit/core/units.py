@@ -1,4 +1,7 @@
-"""Units in column headings: recognising spectral and time units, and converting an axis to nanometres."""
+"""Units in column headings: recognising spectral and time units, and converting an axis to nanometres.
+
+A *normalised* heading is one that `normalize_heading` has returned.
+"""
 
 import re
 import unicodedata
@@ -83,7 +86,9 @@ def axis_unit(heading: str) -> str | None:
 def to_nm(x: Floats, unit: str) -> Floats:
     """Return the vacuum wavelengths in nm of an axis in `unit`. A zero wavenumber or energy gives infinity.
 
-    A converted value that is within rounding error (a relative 1e-14) of six decimals is rounded to them.
+    A converted value is rounded to six decimals if that changes it by less than a relative 1e-14, which
+    removes the floating-point error of the conversion. Raises `InputError` if `unit` is not one of
+    `CONVERTIBLE_UNITS`.
     """
     if unit not in CONVERTIBLE_UNITS:
         raise InputError(f"An axis in {unit} is not a wavelength. Use one in {', '.join(AXIS_UNITS)}.")

@@ -17,10 +17,10 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#4
 
 @dataclass(frozen=True)
 class Series:
-    """One curve of a chart.
+    """One curve of a chart, with x and y in the units of the chart's axis labels.
 
-    For the style `steps`, x holds the edges, one more than y has values. A `band` is filled from y to
-    `upper`.
+    For the style "steps", `x` holds the edges of the steps, and so is one longer than `y`. The style "band"
+    fills the area between `y` and `upper`.
     """
 
     label: str

@@ -28,7 +28,7 @@ def _report_style() -> Iterator[None]:
         "axes.prop_cycle": cycler(color=COLOURS),
         "text.parse_math": False,  # a $ in a user's label must not start math text
         "text.usetex": False,
-        "agg.path.chunksize": 20_000,
+        "agg.path.chunksize": 20_000,  # the Agg renderer can overflow on a longer path in one piece
         "font.size": 10,
     }
     with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
@@ -79,6 +79,7 @@ def _draw_chart(figure: Figure, chart: Chart) -> None:
         if series.upper is not None:
             handles.append(axes.fill_between(x, y, series.upper, color=colour, alpha=0.25, linewidth=0))
         elif series.style == "steps":
+            # Dense steps get thinner lines, and dense points smaller markers, so that they stay distinct.
             width = 1.2 if len(x) < 500 else 0.4
             levels = np.append(y, y[-1:])  # x holds the edges of the steps, one more than y
             handles += axes.plot(x, levels, drawstyle="steps-post", color=colour, linewidth=width)
@@ -90,6 +91,8 @@ def _draw_chart(figure: Figure, chart: Chart) -> None:
     axes.margins(x=0.01)
     axes.grid(alpha=0.25)
     if 1 < len(handles) <= _MAX_LEGEND_ENTRIES:
+        # A legend row holds about 90 characters, of which each entry's symbol and spacing take about 8.
+        # Labels are cut to 40 characters so that they fit.
         labels = [series.label[:40] for series in chart.series]
         columns = min(len(labels), max(1, 90 // (max(map(len, labels)) + 8)))
         figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)

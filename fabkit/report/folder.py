@@ -1,7 +1,8 @@
 """A run's output folder: what goes into it, and writing it completely or not at all.
 
-The folder holds tables, exports, plots, the report page and copies of the inputs. Its result.json lists
-these files. Only files in that list, the *owned* ones, are ever replaced or removed by a later run.
+A *run* is one execution of a command. Its folder holds tables, exports, plots, the report page and copies of
+the inputs. Its result.json lists these files. Only files in that list, the *owned* ones, are ever replaced or
+removed by a later run. A file's *name* is its path relative to the folder, with forward slashes.
 """
 
 import json
@@ -72,7 +73,8 @@ def _check_writable(folder: Path) -> None:
 def check_folder(folder: Path, names: Collection[str], inputs: Collection[Path]) -> set[str]:
     """Return the folder's owned files, after checking that the files `names` can be written in their place.
 
-    Raises `InputError` if that would remove one of the run's `inputs`, or overwrite a file that is not owned.
+    Raises `InputError` if that would overwrite a file that is not owned, or remove one of the run's `inputs`.
+    An input that is an earlier run's copy in the `INPUTS` subfolder is allowed if it is written again.
     """
     owned = owned_files(folder)
     sources = {path.resolve() for path in inputs}
@@ -122,7 +124,8 @@ def write_folder(folder: Path, files: Mapping[str, Content], inputs: Collection[
     """Replace an earlier run's files by `files`. After an error or an interrupt, the folder is unchanged."""
     with reserve_folder(folder):
         stale = sorted(check_folder(folder, files, inputs))
-        # result.json leaves last and arrives first, so it lists every file present, even after a kill.
+        # The old result.json is removed last and the new one is added first, so every file that is present
+        # is listed as owned, even if the process is killed midway.
         new = {name: files[name] for name in sorted(files, key=RESULT.__ne__)}
         swap_files(folder, sorted(stale, key=RESULT.__eq__), new)
 
@@ -157,9 +160,11 @@ def _copies_to_write(folder: Path, names: dict[InputFile, str]) -> dict[str, byt
 def output_folder(
     folder: Path, spec: Spec | None, inputs: Iterable[InputFile] = (), *, rerun: bool = False
 ) -> Iterator[None]:
-    """Reserve a folder for the work in the block, and raise `InputError` first if it could not be written.
+    """Reserve a folder for the work in the block, after checking that the results could be written to it.
 
-    Only a `rerun` may replace a folder that holds a recipe or a mask.
+    An unusable folder thus raises `InputError` before any work is done. `inputs` are the files that are used
+    besides the spec and those that it names. A folder that holds an etch recipe or a mask may be replaced
+    only if `rerun` is true, which means that the command itself designs a structure.
     """
     with reserve_folder(folder):
         if not rerun and (protected := _FABRICATION_FILES & owned_files(folder)):

@@ -1,4 +1,9 @@
-"""Rendering a presentation as a self-contained HTML report, or as a summary for a notebook."""
+"""Rendering a presentation as a self-contained HTML report, or as a summary for a notebook.
+
+A `Presentation` holds everything that is shown of a result. Its *verdict* is the report's opening sentences,
+and its *headline* is the few values that matter most. Its *notes* record assumptions, and are less severe
+than its warnings. The *main figure* is the one that is shown with the verdict.
+"""
 
 import base64
 from collections.abc import Sequence
@@ -41,8 +46,8 @@ def render_summary(title: str, presentation: Presentation) -> str:
 def _header_context(title: str, presentation: Presentation) -> dict[str, Any]:
     """Return the template variables that the report and the notebook summary share.
 
-    Notes are normally collapsed. A page without a verdict is a run sheet for the laboratory, and so lists
-    them openly with the warnings.
+    Notes are normally in a collapsed list. A page without a verdict is a run sheet, the printed instructions
+    for an etch, so its notes are listed with the warnings instead.
     """
     warnings, notes = presentation.serious_notices, presentation.notes
     if not presentation.verdict:
@@ -68,7 +73,8 @@ def render_page(
 ) -> dict[str, bytes]:
     """Return the report page and a PNG image of each figure, by file name.
 
-    `file_names` are the folder's other files, which the page's footer lists.
+    `file_names` are the folder's other files, which the page's footer lists. Charts with too many points are
+    decimated. If there is a verdict, the main figure is moved out of its section to the top of the page.
     """
     sections = []
     for section in presentation.sections():

@@ -1,4 +1,9 @@
-"""The presentation of a solution: the keys, tables, exports and report sections that are made from it."""
+"""The presentation of a solution: the keys, tables, exports and report sections that are made from it.
+
+A *solution* is a solver's own output. A *notice* is a remark that accompanies it, at one of three levels:
+"unfit" if the design must not be fabricated, "warning", or "note" for an assumption. The *verdict* is the one
+or two sentences that open the report and the terminal's summary.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,8 +19,9 @@ from fabkit.report.readouts import Headline
 class Presentation:
     """Everything that the terminal, the report and the output folder show of a solution.
 
-    Presentations can be added, and the right-hand one's finding, outcome and picture then take precedence.
-    `files` and `sections` are functions, so a caller who only solves does not pay for exports or plots.
+    The sum `a + b` has the contents of both. Where both set the same key, or `finding`, `outcome` or
+    `picture`, that of `b` is used. `files` and `sections` are functions, so exports and plots are computed
+    only if they are needed.
     """
 
     data: Mapping[str, Any] = field(default_factory=dict)

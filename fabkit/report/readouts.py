@@ -1,6 +1,8 @@
 """A result's headline values, and the formatting of numbers for people.
 
-Each headline value has a key for programs, and a `Readout` with its name, unit and precision for display.
+The *headline* is the few values of a result that matter most, which are printed after a run under the
+*verdict*, the report's opening sentences. Each has a key for programs, and a `Readout` with its name, unit
+and precision for display. An *error* here is an uncertainty, in the same unit as its value.
 """
 
 import math
@@ -34,10 +36,13 @@ class Readout:
     name: str
     unit: str = ""
     digits: int = 3
-    """The significant digits to show if no error or count of decimals is given. Integer digits are all kept.
-    """
+    """The significant digits to show without `error` or `decimals`. Digits before the point are all kept."""
     decimals: int | None = None
-    """The decimals to show. A value that would round to 0 or 100% is shown as "under 0.1" or "over 99.9"."""
+    """The decimals to show if there is no `error`.
+
+    With one decimal, a positive value that would round to 0 is shown as "under 0.1", and a percentage that
+    would round up to 100 as "over 99.9".
+    """
     error: float | None = None
     """The value's uncertainty, which is shown after ± and sets the number of digits."""
     text: str | None = None
@@ -62,6 +67,7 @@ class Readout:
             return f"under {10**-self.decimals:.{self.decimals}f}"
         if self.unit == "%" and 100 - 0.5 * 10**-self.decimals <= value < 100 - _ROUNDING_ERROR:
             return f"over {100 - 10**-self.decimals:.{self.decimals}f}"
+        # Adding 0.0 turns a negative zero into zero.
         return f"{round(value, self.decimals) + 0.0:,.{self.decimals}f}"
 
     @property
@@ -123,9 +129,10 @@ def format_number(value: float, digits: int = 3) -> str:
 
 
 def round_to_error(value: float, error: float) -> str:
-    """Return `value` as text, rounded to the decimal place of the first digit of `error`.
+    """Return `value` as text, rounded to the decimal place of the first significant digit of `error`.
 
-    An error such as 0.96 counts as 1, to which it rounds. Without a usable error, five digits are shown.
+    An error from 0.95 to 1 counts as 1, to which it rounds, and likewise in every decade. At most 12 decimals
+    are shown. Unless the error is positive and both numbers are finite, five significant digits are shown.
     """
     if not (error > 0 and math.isfinite(error) and math.isfinite(value)):
         return format_number(value, 5)
@@ -136,8 +143,10 @@ def round_to_error(value: float, error: float) -> str:
 def format_with_error(value: float, error: float) -> str:
     """Return "value ± error", with both rounded to the same decimal place.
 
-    The error keeps two digits if it begins with 1 or 2, and otherwise one. Dividing it by 3.1 has this
-    effect, since it lowers the first digit's place for leading digits below 3.1 × 0.95 ≈ 2.95.
+    The error keeps two significant digits if it begins with 1 or 2, and otherwise one. Dividing it by 3.1 has
+    this effect, since `round_to_error` then gives one more decimal for a mantissa below 3.1 × 0.95 ≈ 2.95.
+    Unless the error is positive and both numbers are finite, the value alone is returned, with five
+    significant digits.
     """
     if not (error > 0 and math.isfinite(error) and math.isfinite(value)):
         return format_number(value, 5)
@@ -145,7 +154,10 @@ def format_with_error(value: float, error: float) -> str:
 
 
 def rms_readout(value: float | None, name: str) -> Readout:
-    """Return the readout of an RMS difference in R or T, with three decimals, or four below 0.01."""
+    """Return the readout of an RMS difference in reflectance or transmittance, which is a fraction.
+
+    It has three decimals, or four if it is below 0.01.
+    """
     return Readout(value, name, decimals=4 if value is not None and value < 0.01 else 3)
 
 
@@ -156,7 +168,7 @@ def pluralize(count: int, noun: str, plural: str = "") -> str:
 
 def format_duration(seconds: float) -> str:
     """Return a duration in seconds if it is under two minutes, or else like "7 min 5 s" or "3 h 5 min"."""
-    if seconds < 119.5:
+    if seconds < 119.5:  # anything longer rounds to two minutes or more
         return f"{format_number(seconds)} s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes} min {rest} s" if minutes < 120 else f"{minutes // 60} h {minutes % 60} min"

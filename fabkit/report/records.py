@@ -98,7 +98,7 @@ def to_records(value: Any, hint: Any) -> Any:
 
 
 def _without_none(hint: Any) -> Any:
-    """Return `X` for the type hint `X | None`, and any hint that is not a union unchanged."""
+    """Return the first member of a union, such as `X` for `X | None`. Any other type hint is unchanged."""
     return get_args(hint)[0] if get_origin(hint) in (Union, UnionType) else hint
 
 

@@ -1,4 +1,9 @@
-"""The base class of the results that Python callers receive, and that result.json holds."""
+"""The base class of the results that Python callers receive, and that result.json holds.
+
+A result is made from a `Presentation`, which holds the values, tables, exports and plots that are shown of a
+solver's output. A *spec* is the user's description of what to solve, and a *notice* is a warning or a note
+that accompanies the result.
+"""
 
 import json
 import os
@@ -74,7 +79,7 @@ class Result(Record):
 
     _origin: Origin
     _replaces_runs: ClassVar[bool] = False
-    """Whether `save` may remove an earlier run's recipe or mask."""
+    """Whether `save` may replace a folder that holds an earlier etch recipe or mask."""
 
     @classmethod
     def _from_origin(

@@ -1,4 +1,8 @@
-"""The table, headline values and plots of a computed spectrum, for stacks and for patterned films."""
+"""The table, main values and plots of a computed spectrum, for multilayer stacks and for patterned films.
+
+R, T and A are the reflectance, transmittance and absorptance, as fractions of the incident power. Wavelengths
+are in vacuum, and angles of incidence are measured from the normal.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -50,11 +54,12 @@ class Powers(Protocol):
 
 
 def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float = 0.0) -> Presentation:
-    """Return the headline (highest and mean reflectance) and the verdict's first sentence for a spectrum.
+    """Return a presentation of the highest and the mean reflectance, with a sentence about the highest.
 
-    `reflectance` has the wavelengths on its last axis, and `error` is its estimated absolute error. The
-    highest value gets a second decimal, in percent, if it is within 1% of 0 or 1 and accurate to 1e-4. A
-    spectrum that varies by no more than 1e-4 is described as flat.
+    `reflectance` has the wavelengths on its last axis, and the maximum and the unweighted mean are taken over
+    all of its axes. `error` is its estimated absolute error. Percentages have one decimal. The highest gets a
+    second if it is within 0.01 of 0 or 1, and `error` is below 1e-4, the value of that digit. If the spectrum
+    varies by no more than 1e-4, the sentence gives no wavelength for the maximum.
     """
     reflected = reflectance.ravel()
     peak = int(reflected.argmax())
@@ -76,8 +81,8 @@ def present_reflectance(wavelength_nm: Floats, reflectance: Floats, error: float
 def _wavelength_digits(wavelength_nm: Floats) -> int:
     """Return the significant digits that resolve the grid's smallest step, and at least whole nanometres.
 
-    A few individually chosen wavelengths get six. The factor 1.001 keeps a step of 0.0999… from adding a
-    digit.
+    Up to `_FEW_WAVELENGTHS` distinct wavelengths get six digits, so that they appear as the user typed them.
+    The factor 1.001 keeps a step of 0.1 that was computed as 0.0999… from adding a digit.
     """
     steps = np.diff(np.unique(wavelength_nm))
     if len(steps) < _FEW_WAVELENGTHS:
@@ -109,11 +114,12 @@ def spectrum_blocks(
     overlays: Sequence[Series] = (),
     opaque: bool = False,
 ) -> list[Block]:
-    """Return plots of R, T and A against wavelength or angle, whichever has more points, or as colour maps.
+    """Return plots of R, T and A against wavelength or angle, whichever has more points.
 
-    `responses` is keyed by polarisation, and `overlays`, such as a target, are drawn with R against
-    wavelength. T is omitted if the substrate is `opaque`, since it cannot be measured. A negligible T or A is
-    omitted too.
+    A colour map is drawn instead if there would be more than `_MAX_CURVES` curves, and both axes have at
+    least three points. `responses` is keyed by polarisation, and `overlays`, such as a target spectrum, are
+    drawn only with R against wavelength. T is omitted if the substrate is `opaque`, since it cannot be
+    measured. T or A is also omitted if it is below `_NEGLIGIBLE_POWER` everywhere.
     """
     wavelength_order, angle_order = np.argsort(wavelength_nm), np.argsort(angle_deg)
     wavelength_nm, angle_deg = wavelength_nm[wavelength_order], angle_deg[angle_order]

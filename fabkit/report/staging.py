@@ -127,7 +127,8 @@ def _find_stages(folder: Path) -> list[Path]:
 def _read_manifest(stage: Path) -> tuple[list[str], list[str]]:
     """Return the names of a stage's old files and of its new ones.
 
-    Both lists are empty if the manifest is incomplete, as nothing has moved then, or names a file elsewhere.
+    Both lists are empty if the manifest is missing or incomplete, in which case no file has been moved yet.
+    They are also empty if it names a file outside the output folder, which must never be touched.
     """
     with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
         names = json.loads((stage / _MANIFEST).read_bytes())

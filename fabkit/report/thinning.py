@@ -41,9 +41,10 @@ def _bin_extremes(series: Series, bin_count: int) -> Series:
     count = len(series.y)
     if count <= 2 * bin_count:
         return series
-    bin_size = -(-count // bin_count)
+    bin_size = -(-count // bin_count)  # division, rounded up
     bins = np.pad(series.y, (0, -count % bin_size), mode="edge").reshape(-1, bin_size)
     bin_starts = np.arange(0, count, bin_size)
+    # `fmax` turns NaN into −∞, so it is chosen only in a bin without any number.
     extremes = [bin_starts + np.fmax(sign * bins, -np.inf).argmax(axis=1) for sign in (1, -1)]
     kept = np.unique(np.concatenate([[0, count - 1], *extremes]))
     return replace(series, x=series.x[kept], y=series.y[kept])

@@ -1,5 +1,10 @@
 """The base classes of all spec models, and the value types that they share.
 
+A *spec* is the TOML or JSON file in which a user describes what to solve, and each of its *tables* (a group
+of keys) is one model. A *recipe* here is a reusable file with an etch process or with lithography design
+rules. A `Tag` such as "<number>" labels one member of a union, so that pydantic validates a value against
+that member alone.
+
 A model stores tuples and loaded files, but also accepts lists, arrays and paths. Two generic aliases show
 type checkers what is accepted, and pydantic what is stored: `Many[X]` is a tuple of X that accepts any
 sequence, and `Or[X, Y]` is an X that also accepts a Y.
@@ -65,7 +70,10 @@ else:
 
 
 def implied_field() -> Any:
-    """Return a field such as `kind`, which a file must state, but which the class supplies in Python."""
+    """Return a field such as `kind`, which a file must state, but which the class supplies in Python.
+
+    The field is required for pydantic, while type checkers see a default. `_implied_keys` gives its value.
+    """
     return Field()
 
 
@@ -300,7 +308,10 @@ class Spec(Stored):
 
     @property
     def edition(self) -> str:
-        """A suffix for a checkpoint's stage names, so that a replaced solver's results are not reused."""
+        """A suffix for the keys under which a checkpoint stores results. It is empty by default.
+
+        A subclass changes it when its solver is replaced, so that the earlier results are not reused.
+        """
         return ""
 
     @property

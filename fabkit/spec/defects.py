@@ -1,4 +1,10 @@
-"""The spec models of defects in a lattice: point-defect cavities, line-defect waveguides and beam tapers."""
+"""The spec models of defects in a lattice: point-defect cavities, line-defect waveguides and tapers.
+
+The names are those of the literature. W1 is a waveguide of one missing row of holes, H1 is a cavity of one
+missing hole, and Ln is a cavity of n missing holes in a row. A *taper* is a nanobeam cavity in which the
+pitch and the hole size change gradually. A *site* is a lattice point, and the *field* is the patterned area
+of the mask. Shifts are in units of the lattice period, and scales are relative to the unperturbed hole.
+"""
 
 import re
 from typing import Annotated, Any, Self
@@ -86,7 +92,7 @@ class Defect(SpecModel):
 
     @model_validator(mode="after")
     def _check_keys_for_kind(self) -> Self:
-        """Refuse keys that belong to another kind of defect, and an L0 that changes nothing."""
+        """Refuse keys of another kind of defect, an L0 that changes nothing, and a `column` beside a W1."""
         keys = type(self).model_fields
         for key, owner in (("width", "W1"), *((key, "taper") for key in _TAPER_KEYS)):
             if self.kind != owner and getattr(self, key) != keys[key].default:

@@ -1,4 +1,8 @@
-"""Loading TOML and JSON files as spec models, and writing models back."""
+"""Loading TOML and JSON files as spec models, and writing models back.
+
+A *spec* is the user's description of what to solve, and a *model* is the pydantic class that validates it. A
+*recipe* here is a reusable file with an etch process or with lithography design rules.
+"""
 
 import json
 import re
@@ -21,7 +25,10 @@ MAX_DOCUMENT_BYTES = 10_000_000
 
 
 def read_document(file: InputFile) -> dict[str, Any]:
-    """Return the parsed contents of a TOML or JSON file, or raise `InputError` with advice on its syntax."""
+    """Return the parsed contents of a TOML or JSON file, or raise `InputError` with advice on its syntax.
+
+    The file is read as JSON if its name ends in .json or its text starts with a brace.
+    """
     if len(file.data) > MAX_DOCUMENT_BYTES:
         raise InputError(
             f"{file.name} is over the limit of {MAX_DOCUMENT_BYTES / 1e6:g} MB. Use repeat groups."
@@ -59,6 +66,7 @@ def _syntax_advice(text: str, parser_message: str) -> str:
     line = "".join(text.split("\n")[int(line_number[1]) - 1 :][:1]) if line_number else ""
     if re.search("[“”‘’„]", line):
         return 'Replace the curly quotes with straight ones (").'
+    # These are the no-break space, the zero-width space, the minus sign and the en dash.
     if re.search("[\u00a0\u200b\u2212\u2013]", line):
         return "Retype that line: it holds a pasted space or dash that only looks like the plain one."
     if "\\" in line:
@@ -116,11 +124,17 @@ def input_files(value: Any) -> Iterator[InputFile]:
 
 
 def plain_data(model: BaseModel, copies: Mapping[InputFile, str] | None = None) -> dict[str, Any]:
-    """Return a model as JSON data, with its defaults filled in. `copies` gives new paths for its files."""
+    """Return a model as JSON data, with its defaults filled in and without the keys whose value is None.
+
+    `copies` maps an input file to the path that is written in place of its original path.
+    """
     return model.model_dump(mode="json", by_alias=True, exclude_none=True, context={"copies": copies or {}})
 
 
 def toml_bytes(model: BaseModel, copies: Mapping[InputFile, str] | None = None) -> bytes:
-    """Return a model as a TOML file that can be loaded again. `copies` gives new paths for its files."""
+    """Return a model as a TOML file that can be loaded again, without its empty top-level lists.
+
+    `copies` maps an input file to the path that is written in place of its original path.
+    """
     data = {key: value for key, value in plain_data(model, copies).items() if value != []}
     return tomli_w.dumps(data).encode()

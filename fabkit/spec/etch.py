@@ -1,4 +1,10 @@
-"""The `[etch]` and `[tolerances]` tables: how a film is to be etched, and how reproducible the etch is."""
+"""The `[etch]` and `[tolerances]` tables: how a film is to be etched, and how reproducible the etch is.
+
+The film is porous silicon, which is etched electrochemically. A *process* is the calibration of porosity (or
+refractive index) and etch rate against current density, and the *recipe* is the resulting current against
+time. A *lift-off* is a final step that detaches the film from its wafer. In the tolerance analysis, a *draw*
+is one Monte Carlo sample of the etch errors. The type `Recipe` is the name or path of a process.
+"""
 
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self

@@ -1,5 +1,10 @@
 """The spec with `kind = "lattice"`: a 2D photonic crystal, nanobeam or grating, and what to compute for it.
 
+The crystal lies in the xy plane, and lengths without a unit in their name are in units of the lattice period
+a. A wave vector (k₁, k₂) *in the reciprocal basis* is k₁b₁ + k₂b₂, where b₁ and b₂ are the reciprocal lattice
+vectors. A *beam* is a nanobeam, a *slab* is a film of finite thickness, and a *gap* is a photonic band gap.
+The `rule` is the Fourier factorisation of the permittivity in the plane-wave expansion.
+
 The `MAX_` constants bound the memory and time that one spec can demand, and affect no result.
 """
 
@@ -41,7 +46,8 @@ MAX_K_POINTS = 5000
 MAX_PLANE_WAVES = 2500
 """The largest fixed plane-wave basis. Its matrices are dense, so their size grows as its square."""
 PUBLISHED_PLANE_WAVES = 729
-"""The basis of the published method, 27 × 27 plane waves, which the `direct` and `inverse` rules default to.
+"""The default basis of the `direct` and `inverse` rules: 27 × 27 plane waves, as in the published genetic
+algorithm that `method = "published"` of a pixel search reproduces.
 """
 MAX_SHAPES = 200
 """The most shapes in a unit cell."""
@@ -234,12 +240,15 @@ class LatticeSpec(Spec):
 
     @property
     def edition(self) -> str:
-        """The checkpoint suffix that separates 3D results from those of the effective-index method."""
+        """The suffix of checkpoint keys: "3d" for a slab that is solved in 3D, and otherwise empty.
+
+        It keeps checkpointed results of the effective-index method from being reused as 3D results.
+        """
         return "3d" * self.is_3d
 
     @property
     def periodicity(self) -> Periodicity:
-        """Whether the structure is a 2D crystal, or a nanobeam or grating that is periodic along x only."""
+        """The kind of periodicity: "crystal" along x and y, or "beam" or "grating" along x only."""
         if self.lattice == "beam":
             return "beam"
         return "grating" if self.lattice == "grating" else "crystal"
@@ -247,7 +256,11 @@ class LatticeSpec(Spec):
     @field_validator("lattice")
     @classmethod
     def _check_lattice_vectors(cls, lattice: Any) -> Any:
-        """Refuse vectors that are under 0.05 periods, nearly parallel (sin θ < 0.02), or too elongated."""
+        """Refuse lattice vectors that are too short, nearly parallel, or span too elongated a unit cell.
+
+        Each must be at least 0.05 periods long, and the angle θ between them must have sin θ ≥ 0.02 (about
+        1°). The square of the longer one, divided by the cell's area, must not exceed `MAX_ASPECT`.
+        """
         if isinstance(lattice, str):
             return lattice
         (x1, y1), (x2, y2) = lattice

@@ -1,6 +1,8 @@
-"""The entries of a stack's `layers`: single layers, repeated groups, and the short forms.
+"""The entries of a multilayer stack's `layers`: single layers, repeated groups, and the short forms.
 
-A short form describes a Bragg mirror, a microcavity or a rugate filter by a few numbers.
+A *short form* describes a Bragg mirror, a microcavity or a rugate filter by a few numbers. Layers are listed
+from the *ambient*, the medium of incidence, down to the substrate. An optical thickness or optical path is
+the refractive index times the physical thickness. A `Tunable` is a number that a fit may vary.
 """
 
 from collections.abc import Mapping
@@ -96,9 +98,9 @@ class Rugate(_TwoMaterials):
 
 
 def _entry_tag(value: Any) -> str:
-    """Return the member of the union `Entry` that a value is meant as.
+    """Return the tag, such as "<bragg>", of the member of the union `Entry` that should validate a value.
 
-    A table without `form` is judged by its keys, so that its error message is about the intended model.
+    A table without `form` is classified by its keys, so that its error message is about the intended model.
     """
     if isinstance(value, SpecModel):
         return f"<{type(value).__name__.lower()}>"

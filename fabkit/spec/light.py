@@ -1,4 +1,9 @@
-"""What stack and reflector specs share: the media around the film, and the incident light."""
+"""What stack and reflector specs share: the media around the film, and the illumination.
+
+A *stack* spec gives the layers of a film, and a *reflector* spec designs them for a target spectrum, by
+gradient optimisation if its method is "refined". The *ambient* is the medium of incidence, and the *recipe*
+is the current against time that etches the film in porous silicon.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -41,8 +46,8 @@ class Spectrum(SpecModel):
     @model_validator(mode="after")
     def _check_size(self) -> Self:
         """Refuse more than `MAX_SPECTRUM_POINTS` combinations of wavelength, angle and polarisation."""
-        rays = len(sample_values(self.angle_deg)) * len(self.polarization)
-        points = len(sample_values(self.wavelength_nm)) * rays
+        illuminations = len(sample_values(self.angle_deg)) * len(self.polarization)
+        points = len(sample_values(self.wavelength_nm)) * illuminations
         if points > MAX_SPECTRUM_POINTS:
             raise ValueError(
                 f"wavelengths × angles × polarisations is {points:,}, over the limit of "
@@ -67,7 +72,10 @@ class FilmSpec(Spec):
     """How errors of the etch spread the spectrum."""
 
     def _thickness_spread(self) -> float:
-        """Return the relative standard deviation of the thickness over the spot. Only a stack has one."""
+        """Return the relative standard deviation of the film's thickness over the illuminated spot.
+
+        It is zero unless a subclass overrides it, as that of a stack does.
+        """
         return 0.0
 
     @model_validator(mode="after")

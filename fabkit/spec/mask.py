@@ -1,4 +1,14 @@
-"""The `[mask]` table of a spec, and the design rules of a lithography process."""
+"""The `[mask]` table of a spec, and the design rules of a lithography process.
+
+A *field* is one patterned area of crystal, whereas a *write field* is the area that the lithography tool (the
+*writer*) exposes without moving its stage. The *tone* says whether the drawn polygons are the material that
+stays or the part that is etched. The *bias* is an outward offset of every drawn edge, which compensates for
+the process. A *dose matrix* repeats the field at several exposure doses and *sizes*, each size being a pair
+of period and bias. A mask is *unfit* if it must not be fabricated.
+
+A *gap* is a photonic band gap, which is *complete* if it holds for both TE and TM polarisation. A *beam* is a
+nanobeam, and W1 is a waveguide of one missing row of holes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -111,6 +121,7 @@ class Matrix(SpecModel):
     @model_validator(mode="after")
     def _check_size(self) -> Self:
         """Refuse a matrix with too many sizes or fields."""
+        # An omitted list stands for the mask's single period or bias.
         sizes = len(self.period_nm or (0,)) * len(self.bias_nm or (0,))
         if sizes > MAX_MATRIX_SIZES or sizes * len(self.dose) > MAX_MATRIX_FIELDS:
             raise ValueError(

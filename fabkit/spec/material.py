@@ -1,4 +1,9 @@
-"""The spec models of materials, and of free numbers, which a fit may vary between bounds."""
+"""The spec models of materials, and of free numbers, which a fit may vary between bounds.
+
+The complex refractive index is n + ik, with k ≥ 0 for loss, and wavelengths are in vacuum. A *dense* material
+is one that is not porous. A porous one is an effective medium of a solid *host* and its pores. A `Tag` such
+as "<name>" labels one member of a union, so that pydantic validates a value against it alone.
+"""
 
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import suppress
@@ -61,17 +66,19 @@ Wavelengths = Annotated[Samples, all_within(MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM
 
 
 def check_columns(wavelength_nm: Samples | None, **columns: Sized | None) -> None:
-    """Raise `ValueError` unless lists that replace a file have one entry for each of two or more wavelengths.
+    """Raise `ValueError` unless each of `columns` has one entry for each of the wavelengths.
 
-    The first of `columns` is required with `wavelength_nm`, and the others are optional.
+    The columns are lists that a spec gives in place of a data file, such as `n` and `k`. At least two
+    distinct wavelengths are required. The first column and `wavelength_nm` must be given together, and the
+    other columns are optional. It is valid to give nothing at all.
     """
-    given = {key: len(column) for key, column in columns.items() if column is not None}
-    if wavelength_nm is None and not given:
+    lengths = {key: len(column) for key, column in columns.items() if column is not None}
+    if wavelength_nm is None and not lengths:
         return
-    if wavelength_nm is None or next(iter(columns)) not in given:
+    if wavelength_nm is None or next(iter(columns)) not in lengths:
         raise ValueError(f"wavelength_nm and {next(iter(columns))} belong together. Give both.")
     wavelengths = sample_values(wavelength_nm)
-    for key, count in given.items():
+    for key, count in lengths.items():
         if count != len(wavelengths):
             raise ValueError(
                 f"{key} has {count:,} entries, and wavelength_nm {len(wavelengths):,}. Give one for each."
@@ -198,9 +205,10 @@ class Tabulated(SpecModel):
 
 
 def _carrier_type(doping: Any) -> Any:
-    """Return the letter in a wafer's label, such as `p++` or `n-type`.
+    """Return the carrier type, "p" or "n", from a wafer's label such as `p++` or `n-type`.
 
-    The case is kept, so that a capital P, which could mean phosphorus (n-type), is refused.
+    The case is kept, so that a capital P, which could mean phosphorus (n-type), is refused by the field's
+    validation. A value that is not a string is returned unchanged.
     """
     return doping.strip().removesuffix("type").rstrip("+- ") if isinstance(doping, str) else doping
 
@@ -257,7 +265,10 @@ def _material_discriminator(models: Mapping[str, type[SpecModel]]) -> Callable[[
 
 
 def _complex_as_constant(value: Any) -> Any:
-    """Return a complex index as the table of a `Constant`, or as a real number if it has no loss."""
+    """Return a complex index as the keys of a `Constant`, or as a real number if its imaginary part is zero.
+
+    A value that is not complex is returned unchanged.
+    """
     if not isinstance(value, complex):
         return value
     return {"n": value.real, "k": value.imag} if value.imag else value.real

@@ -34,9 +34,10 @@ _WORDING = {
 
 
 def explain(error: ValidationError, data: Any, *parents: str) -> str:
-    """Return the first error in `data` as "path.to.key: problem", with the keys `parents` leading the path.
+    """Return one of the validation errors of `data` as "path.to.key: problem".
 
-    An unknown key is reported first, since a misspelt key also causes a missing one.
+    `parents` are the keys that lead to `data`, and are put at the start of the path. An unknown key is
+    reported if there is one, since a misspelt key also causes a missing one. Otherwise the first error is.
     """
     details = error.errors(include_url=False)
     detail = next((item for item in details if item["type"] == "unknown_key"), details[0])
@@ -91,8 +92,8 @@ def _describe_problem(detail: ErrorDetails) -> str:
     if kind == "float_type" and isinstance(detail["input"], complex):
         return f"must be a real number, not {detail['input']}. Only a material's index may be complex."
     if kind in _WORDING:
-        shown = repr(detail["input"])
-        shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
-        problem = f"{_WORDING[kind].format(**context)}, not {shown}."
+        quoted = repr(detail["input"])
+        quoted = quoted if len(quoted) <= 60 else f"{quoted[:57]}..."
+        problem = f"{_WORDING[kind].format(**context)}, not {quoted}."
         return f"{problem} {_unit_advice(detail)}".strip()
     return detail["msg"].removeprefix("Value error, ")

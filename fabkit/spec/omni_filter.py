@@ -1,4 +1,10 @@
-"""The spec with `kind = "omni-filter"`: an omnidirectional reflector with one narrow transmission window."""
+"""The spec with `kind = "omni-filter"`: an omnidirectional reflector with one narrow transmission window.
+
+The structure is (B′A′)ᴺ (A′B′)ᴺ (B″A″)ᴺ (A″B″)ᴺ in air, after Cui et al. 2008 (doi:10.3788/CJL200835s2.0163),
+which is the source that "published" refers to. A is the high-index material and B the low-index one. Primed
+layers are f quarter-waves thick at the window's frequency ω₀, and double-primed ones 2 − f. Each of the four
+groups is a Bragg mirror of N periods.
+"""
 
 from typing import Annotated, Literal, Self
 

@@ -1,4 +1,9 @@
-"""The spec with `kind = "pixel-search"`, which seeks the pixelated unit cell with the widest band gap."""
+"""The spec with `kind = "pixel-search"`, which seeks the pixelated unit cell with the widest band gap.
+
+Each pixel of the 2D photonic crystal's unit cell is either dielectric or air. The *relative gap* is the
+gap-to-midgap ratio Δω/ω, and a *complete* gap holds for both TE and TM polarisation. A *grey* cell has
+permittivities between those of the two materials, and the *winner* is the best cell that a search finds.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -84,7 +89,10 @@ class PixelSearchSpec(Spec):
 
     @property
     def edition(self) -> str:
-        """The checkpoint suffix that separates 3D results from those of the effective-index method."""
+        """The suffix of checkpoint keys: "3d" for a slab that is solved in 3D, and otherwise empty.
+
+        It keeps checkpointed results of the effective-index method from being reused as 3D results.
+        """
         return "3d" * (self.slab is not None and self.slab.method == "3d")
 
     @property

@@ -1,7 +1,11 @@
 """The process file of a porous-silicon etch, and the test etches from which one is calibrated.
 
-A process states the porosity (or index) and the etch rate that each current density gives for one type of
-wafer in one electrochemical cell, and the limits of that cell and its current source.
+A process states the porosity (or refractive index) and the etch rate that each current density gives for one
+type of wafer in one electrochemical cell, and the limits of that cell and its current source.
+
+*Drift* is the systematic change of rate and porosity with depth as the hydrofluoric acid (HF) is depleted,
+and *scatter* is the random variation from one etch to the next. A *recipe* is the current against time that
+etches a film, and the *run sheet* is the printed instructions that accompany it.
 """
 
 from itertools import pairwise
@@ -49,7 +53,7 @@ class CalibrationRow(SpecModel):
 
     @property
     def level(self) -> float:
-        """The porosity or the index, whichever is given."""
+        """The calibrated quantity: the porosity as a fraction, or else the refractive index."""
         return self.porosity or self.index or 0.0
 
     @model_validator(mode="after")
@@ -269,11 +273,14 @@ class Run(SpecModel):
 
     @model_validator(mode="after")
     def _check_complete(self) -> Self:
-        """Require either a spectrum, or a thickness with exactly one of porosity and index."""
-        given = [value is not None for value in (self.thickness_nm, self.porosity, self.index)]
+        """Require either a dry or wet spectrum, or a thickness with exactly one of porosity and index.
+
+        `medium` is refused without `wet_spectrum`.
+        """
+        is_set = [value is not None for value in (self.thickness_nm, self.porosity, self.index)]
         if self.medium is not None and self.wet_spectrum is None:
             raise ValueError("medium is the liquid of wet_spectrum. Add that, or leave medium out.")
         is_measured = self.spectrum is not None or self.wet_spectrum is not None
-        if any(given) if is_measured else not (given[0] and sum(given) == 2):
+        if any(is_set) if is_measured else not (is_set[0] and sum(is_set) == 2):
             raise ValueError("a run needs either spectrum, or thickness_nm with one of porosity and index.")
         return self

@@ -1,4 +1,11 @@
-"""The spec with `kind = "reflector"`: a target spectrum, and the limits on the index profile to design."""
+"""The spec with `kind = "reflector"`: a target spectrum, and the limits on the index profile to design.
+
+The *profile* is the refractive index against depth, in layers of equal optical thickness n·d. The
+sinusoid-sum methods superpose sinusoidal index modulations (*tones*), each of which reflects one wavelength
+as a rugate filter does. A target prescribes the reflectance R or the transmittance T, as a fraction, over its
+*band* of wavelengths. Its *light* is its illumination: one angle of incidence and one polarisation. The
+*ambient* is the medium of incidence.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -79,8 +86,12 @@ class Target(SpecModel):
 
     @model_validator(mode="after")
     def _check_complete(self) -> Self:
-        """Require one description of the spectrum, only the keys that belong to it, and an ordered band."""
+        """Require exactly one of `shape`, `lines_nm`, `file` and `values`, and no keys of the others.
+
+        Any band must have `from_nm` < `to_nm`, and must contain `peak_nm`.
+        """
         check_columns(self.wavelength_nm, values=self.values)
+        # Exactly one of the four must be given, so three are None.
         if [self.shape, self.lines_nm, self.file, self.values].count(None) != 3:
             raise ValueError("give either shape or file, or lines_nm, or else wavelength_nm and values.")
         if self.lines_nm is not None:
@@ -99,7 +110,11 @@ class Target(SpecModel):
         return self
 
     def _check_lines(self) -> None:
-        """Require each line to lie in the band, with a width between 1e-6 and 1/4 of its wavelength."""
+        """Require at most `MAX_LINES` lines, each with a width, a height and a centre inside the band.
+
+        A full width at half maximum must lie between 1e-6 and 1/4 of the line's wavelength. The default band
+        ends two widths from the line, so the upper limit keeps it above half of that wavelength.
+        """
         assert self.lines_nm is not None
         if self.width_nm is None:
             raise ValueError("lines_nm needs width_nm, the lines' full width at half height. Add it.")

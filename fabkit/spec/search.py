@@ -1,6 +1,7 @@
-"""The tables that every search takes: its budget, and the genetic algorithm's settings.
+"""The tables that every design search takes: its budget, and the genetic algorithm's settings.
 
-The `MAX_` constants only guard against mistyped numbers, and affect no result.
+To *score* a design is to evaluate its objective function (its fitness) once, and the *winner* is the best
+design found. The `MAX_` constants only guard against mistyped numbers, and affect no result.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +30,10 @@ class Budget(SpecModel):
     """The longest time to search, before the winner is verified. The result then depends on the machine."""
 
     def used(self, evaluations: int, seconds: float) -> float:
-        """Return the fraction of the budget that is spent, by the nearer limit. A search stops at 1."""
+        """Return the larger of the fractions of the evaluation limit and the time limit that are spent.
+
+        A search stops when this reaches 1. It is 0 if neither limit is set.
+        """
         return max(
             evaluations / self.evaluations if self.evaluations else 0.0,
             seconds / (60 * self.minutes) if self.minutes else 0.0,
@@ -38,7 +42,7 @@ class Budget(SpecModel):
 
 @dataclass(frozen=True)
 class GeneticSettings:
-    """A full set of the settings that `Genetic` describes."""
+    """A full set of the genetic algorithm's settings, each of which has the same meaning as in `Genetic`."""
 
     population: int
     generations: int

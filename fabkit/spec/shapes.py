@@ -1,4 +1,9 @@
-"""The contents of a lattice's unit cell: geometric shapes, or a grid of pixels."""
+"""The contents of a lattice's unit cell: geometric shapes, or a grid of pixels.
+
+Coordinates are Cartesian, in the plane of the crystal. Lengths without a unit in their name are in units of
+the lattice period, and a1 is the first lattice vector. `epsilon` is a relative permittivity. A `Tunable` type
+accepts a number, or a free parameter with bounds, which a fit may vary.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -56,8 +61,8 @@ class _Shape(_Filled):
     def _check_sizes(self) -> Self:
         """Require each size in either periods or nanometres. A grating's rectangle may omit its height."""
         for key in self.sizes:
-            given = [getattr(self, name) is not None for name in (key, f"{key}_nm")]
-            if all(given) or not (any(given) or (key == "height" and isinstance(self, Rectangle))):
+            is_set = [getattr(self, name) is not None for name in (key, f"{key}_nm")]
+            if all(is_set) or not (any(is_set) or (key == "height" and isinstance(self, Rectangle))):
                 raise ValueError(f"give either {key}, as a fraction of the period, or {key}_nm.")
         return self
 
@@ -173,7 +178,10 @@ _SHAPE_NAMES = ("circle", "ellipse", "rectangle", "triangle", "polygon", "layout
 
 
 def _shape_tag(value: Any) -> str:
-    """Return the member of the union `AnyShape` that a value names. The default is the circle."""
+    """Return the tag, such as "<circle>", of the member of the union `AnyShape` that should validate a value.
+
+    A value that names no known shape is validated as a circle, so that it gets an ordinary error message.
+    """
     name = value.get("shape") if isinstance(value, dict) else getattr(value, "shape", None)
     return f"<{name if str(name) in _SHAPE_NAMES else 'circle'}>"
 

@@ -1,4 +1,8 @@
-"""The spec with `kind = "stack"`, which computes the spectrum of given layers."""
+"""The spec with `kind = "stack"`, which computes the spectrum of a multilayer film with given layers.
+
+The *ambient* is the medium of incidence, and the *light* is the illumination: its wavelengths, angles of
+incidence and polarisations. R is the reflectance as a fraction, and the *spot* is the illuminated area.
+"""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,8 @@
-"""Parameter sweeps: the points of a sweep, and the spec at each of them."""
+"""Parameter sweeps: the points of a sweep, and the spec at each of them.
+
+A *spec* is the user's description of what to solve. Its `sweep` lists one or two axes, each with its values
+and a dotted key such as `shapes.0.radius`, in which a number is a position in a list.
+"""
 
 import itertools
 import math
@@ -25,6 +29,7 @@ def sweep_points(spec: Spec) -> list[Point]:
     """Return every combination of the swept values, with the first key varying slowest."""
     keys = [axis.key for axis in spec.sweep]
     for first, second in itertools.permutations(keys, 2):
+        # The two keys are equal, or the first lies inside the table or list that the second names.
         if f"{first}.".startswith(f"{second}."):
             raise InputError(f"sweep: {first} and {second} set the same value. Sweep two different keys.")
     with np.errstate(all="ignore"):  # a range too wide for a float gives NaN, which no key accepts
@@ -38,7 +43,8 @@ def sweep_points(spec: Spec) -> list[Point]:
 def _round_swept_value(value: float) -> float:
     """Return a value as a user would type it: 0.30000000000000004 becomes 0.3, and 3.0 becomes 3.
 
-    An int is accepted both by keys that are counts and by keys that are lengths.
+    Fractions are rounded to 15 significant digits. Whole numbers become ints, which both counts and lengths
+    accept, up to 2⁵³, beyond which a float no longer represents every integer.
     """
     if not value.is_integer():
         value = float(f"{value:.15g}")
@@ -80,6 +86,7 @@ def _with_value(model: Any, data: Any, path: Sequence[str], depth: int, value: f
         member = getattr(model, names[step])
         return {**table, step: _with_value(member, table.get(step), path, depth + 1, value)}
     if isinstance(model, tuple) and model:
+        # Ten digits exceed any list's length, and `int` refuses an extremely long string.
         if not (step.isdecimal() and len(step) < 10 and int(step) < len(model)):
             raise InputError(f"{parent} is a list. Follow it with a position from 0 to {len(model) - 1}.")
         entries = list(model if data is None else data)

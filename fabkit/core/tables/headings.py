@@ -1,8 +1,13 @@
 """Interpreting the rows above a table's numbers as headings, units, sample names or notes.
 
 The *key column* is the one whose number marks a row of data, usually the spectral axis (see `TableShape`).
-A row's *score* is the sum of its cells' `heading_score`, to which a clear heading such as "Time (s)"
-contributes 2. The rules and their thresholds are heuristics for the layouts that people and programs write.
+The other numeric columns are the *value columns*. An *axis heading* names a spectral axis, as "Wavelength"
+and "E (eV)" do. A *label* is a column's cell in a second header row, and often names the sample.
+
+A row's *score* is the sum of its cells' `heading_score`. A *clear heading* such as "Time (s)" contributes 2,
+and other text that mentions a physical quantity contributes 1. The `separator` is that of the text's columns,
+or None for a workbook's sheet. The rules and their thresholds are heuristics for the layouts that people and
+programs write.
 """
 
 import re
@@ -97,6 +102,7 @@ def find_header(above: list[list[str]], shape: TableShape, separator: str | None
         units = [row for row in below if row.filled and are_units(row.cells) and len(row.cells) > 1]
         samples = [row for row in below if row not in units and _names_samples(row, shape)]
         rows += units[:1] + ([] if separator == SPACES else samples[:1])
+    # A header has at most three rows: the names, the units and the sample labels.
     headings, labels, header_rows = _combine_header_rows(rows[-3:], shape)
     is_ambiguous = separator not in (None, SPACES) and _are_ambiguous(headings, shape)
     return TableHeader(headings, labels, sorted(row.index for row in header_rows), stray_row, is_ambiguous)
@@ -139,6 +145,7 @@ def _find_heading_row(rows: list[_Row], shape: TableShape) -> _Row | None:
             elif best.is_comment and not row.is_comment and not is_past_text:
                 is_better = row.score >= best.score
             else:
+                # A comment never replaces an ordinary row that scores as much as one clear heading.
                 is_outranked = row.is_comment and not best.is_comment and best.score > 1
                 is_better = is_clear and row.score > best.score and not is_outranked
             best = row if is_better else best
@@ -161,7 +168,11 @@ def _names_samples(row: _Row, shape: TableShape) -> bool:
 
 
 def _is_stray(row: _Row, shape: TableShape) -> bool:
-    """Return whether a row under the headings fills the value columns with numbers, but is not a note."""
+    """Return whether a row under the headings looks like data whose key cell is damaged.
+
+    Such a row has numbers in all of two or more value columns, and is not a comment, a row of sample labels
+    or a summary such as "Mean".
+    """
     values = shape.value_cells(row.cells)
     is_note = row.is_comment or _names_samples(row, shape) or any(map(is_summary_label, row.filled[:2]))
     return len(values) > 1 and all(map(is_number, values)) and not is_note
@@ -173,32 +184,32 @@ def _combine_header_rows(rows: list[_Row], shape: TableShape) -> tuple[list[str]
     `rows` are the last three candidates at most. A row of units is merged into the headings above it, and the
     labels may stand above or below the headings. All three lists are empty if there is no header.
     """
-    stack: list[_Row] = []
+    header: list[_Row] = []
     for row in reversed(rows):
         cells, filled = row.cells, row.filled
         # A unit, or a sample's name, may stand over the values alone.
         is_lone = len(filled) == 1 and len(cells) > 1 and not any(cells[: shape.first_column])
-        lone_cell = is_lone and (not cell_at(cells, shape.first_column) or are_units(cells))
-        lone_cell |= is_lone and is_axis_heading(shape.key_cell(cells))
-        lone_label = bool(stack and filled) and len(cells) >= shape.width
-        is_setting = _is_setting(filled) and not (stack or is_axis_heading(filled[0]))
-        if not (len(filled) > 1 or lone_cell or lone_label) or is_setting:
+        is_lone_heading = is_lone and (not cell_at(cells, shape.first_column) or are_units(cells))
+        is_lone_heading |= is_lone and is_axis_heading(shape.key_cell(cells))
+        is_label_row = bool(header and filled) and len(cells) >= shape.width
+        is_setting = _is_setting(filled) and not (header or is_axis_heading(filled[0]))
+        if not (len(filled) > 1 or is_lone_heading or is_label_row) or is_setting:
             break
         # Above six or more columns, a row of at most a third of the width (half, for a comment) is a title.
-        if not stack and shape.width >= 6 and (3 - row.is_comment) * filled_width(cells) <= shape.width:
+        if not header and shape.width >= 6 and (3 - row.is_comment) * filled_width(cells) <= shape.width:
             break
-        stack.insert(0, row)
-    if not stack:
+        header.insert(0, row)
+    if not header:
         return [], [], []
-    for index in range(len(stack) - 1, 0, -1):
-        names, units = stack[index - 1], stack[index]
+    for index in range(len(header) - 1, 0, -1):
+        names, units = header[index - 1], header[index]
         if are_units(units.cells) and len(names.filled) > 1 and not _is_setting(names.filled):
             padded = units.cells + [""] * len(names.cells)
             headings = [with_unit(name, unit) for name, unit in zip(names.cells, padded, strict=False)]
-            return headings, stack[-1].cells if index < len(stack) - 1 else [], stack[index - 1 :]
-    last = stack[-1]
-    if len(stack) > 1:
-        upper = stack[-2]
+            return headings, header[-1].cells if index < len(header) - 1 else [], header[index - 1 :]
+    last = header[-1]
+    if len(header) > 1:
+        upper = header[-2]
         upper_is_heading = is_clear_heading(shape.key_cell(upper.cells)) or len(last.filled) == 1
         scores_lower = last.score < upper.score and not upper.number_count
         last_is_weaker = scores_lower or not shape.key_cell(last.cells)
@@ -210,7 +221,11 @@ def _combine_header_rows(rows: list[_Row], shape: TableShape) -> tuple[list[str]
 
 
 def _labels_the_headings(upper: _Row, headings: _Row, shape: TableShape) -> bool:
-    """Return whether the row above the headings names the samples, and is not a title, setting or summary."""
+    """Return whether the row above the headings names the samples, and is not a title, setting or summary.
+
+    In a table of one or two columns, such a row cannot be told from a setting such as "Sample, A7". It is
+    therefore accepted there only above a single heading, and only if its key cell is blank.
+    """
     key = shape.key_cell(upper.cells)
     if len(headings.filled) == 1:
         return not key and not any(upper.cells[: shape.first_column])
@@ -235,7 +250,7 @@ def _heading_cells(row: list[str], shape: TableShape, separator: str | None) -> 
     """Return a row's cells as headings, without a comment mark, and one for each column if possible.
 
     Headings are often separated differently from the numbers below them, so several ways of splitting are
-    tried.
+    tried. If none gives one heading per column, the whole line is returned as a single cell.
     """
     width = shape.width
     cells = [cell.strip().strip("\ufeff\u200b") for cell in row]

@@ -1,9 +1,13 @@
 """Turning a grid of cells into tables: where the rows of data start and end, and which rows are skipped.
 
-The *key column* is the one whose number marks a row of data (see `TableShape`). A *block* is a sequence of
-rows of numbers between rows of text. A *summary* is a short block of derived values, such as "Peak, 520, 95",
-which is skipped if it stands above or below the table. A row that seems to be damaged data is refused and
-never skipped, since skipping it would silently change the result.
+The *key column* is the one whose number marks a row of data (see `TableShape`), and the other numeric columns
+are the *value columns*. A *clear heading* is a cell such as "Time (s)", whose `heading_score` is 2. *Side
+notes* are remarks that stand in columns beside the table.
+
+A *block* is a sequence of rows of numbers between rows of text, and the *main block* contains `shape.row`. A
+*full row* is one that looks like data, as `_is_full` defines. A *summary* is a short block of derived values,
+such as "Peak, 520, 95", which is skipped if it stands above or below the table. A row that seems to be
+damaged data is refused and never skipped, since skipping it would silently change the result.
 """
 
 import math
@@ -51,7 +55,7 @@ The value is a heuristic. A higher one risks skipping data, and a lower one refu
 _HEADING_SEARCH_ROWS = 8
 """How many rows above a block are searched for its headings or title. It allows for units and comments."""
 _PLAIN_NUMBER = re.compile(r" *[0-9]{1,30}(?:[.,][0-9]{1,30})?(?:[eE][-+]?[0-9]{1,3})?")
-"""A quick test for the usual form of a number, which spares most rows the full `is_number`."""
+"""Matches an unsigned number without a unit. This quick test spares most rows the slower `is_number`."""
 _SUMMARY_TITLE = re.compile(r"(?i)\W*(?:summary|statistics|results?|peaks?)\b")
 
 
@@ -83,7 +87,7 @@ class _TableRegion:
 def find_tables(grid: CellGrid, *, grouping: bool = True) -> list[Table]:
     """Return the tables in a grid, from the top down. A new one starts where the key column's heading recurs.
 
-    If `grouping` is false, a single comma or point in a number is always its decimal mark.
+    If `grouping` is false, a single comma or point in a number is always its decimal separator.
     """
     shape = find_shape(grid)
     if shape is None:
@@ -137,8 +141,8 @@ def _read_header(grid: CellGrid, above: range, shape: TableShape) -> TableHeader
     return header
 
 
-def _opens_table(row: list[str], shape: TableShape) -> bool:
-    """Return whether a row can be a table's first: it has a number in the key column, and enough in all."""
+def _can_start_table(row: list[str], shape: TableShape) -> bool:
+    """Return whether a row is not a comment, and has `shape.min_numbers` numbers, one in the key column."""
     has_numbers = is_number(shape.key_cell(row)) and len(number_columns(row)) >= shape.min_numbers
     return has_numbers and not shape.is_comment(row)
 
@@ -165,7 +169,7 @@ def _first_data_row(grid: CellGrid, start: int, shape: TableShape) -> int:
     Damaged rows directly above the first sound one are included, so that they are reported and not skipped.
     """
     rows, key = grid.rows, shape.key
-    first = next((index for index in range(start, len(rows)) if _opens_table(rows[index], shape)), None)
+    first = next((index for index in range(start, len(rows)) if _can_start_table(rows[index], shape)), None)
     if first is None:
         raise InputError(f"{grid.location(start)}: no rows of numbers follow. Remove the rest.")
     while first > start:
@@ -223,11 +227,16 @@ def _numbers_follow(grid: CellGrid, index: int, shape: TableShape) -> bool:
     Three allows for a row of units and one of sample names. The search for them ends after 50 rows.
     """
     rows = (row for row in grid.rows[index + 1 : index + 50] if not shape.is_comment(row))
-    return any(_opens_table(row, shape) for row in islice(rows, 3))
+    return any(_can_start_table(row, shape) for row in islice(rows, 3))
 
 
 def _is_data(row: list[str], shape: TableShape, *, after_text: bool) -> bool:
-    """Return whether a row is data. More evidence is needed `after_text`, where it may belong to a footer."""
+    """Return whether a row is data, which needs a number in the key column, or else an undefined key cell.
+
+    `after_text` means that rows of text lie between this row and the previous data, so that it may belong to
+    a footer. It then needs two numbers or, if its key cell is undefined, a number in its first filled cell. A
+    row with a single cell, or with a summary label such as "Mean", is never data.
+    """
     cell = shape.key_cell(row)
     if len(row) < 2 or is_summary_label(cell_at(row, shape.first_column)):
         return False
@@ -268,10 +277,11 @@ def _skip_notes(grid: CellGrid, indices: Sequence[int], where: str) -> Iterator[
 
 
 def _build_columns(
-    grid: CellGrid, body: list[int], header: TableHeader, usual_width: int, grouping: bool
+    grid: CellGrid, body: list[int], header: TableHeader, modal_width: int, grouping: bool
 ) -> tuple[tuple[Column, ...], list[str]]:
     """Return the parsed columns of the rows in `body`, and up to ten notes on how their numbers were read.
 
+    `modal_width` is the most common number of cells in a row of data, and `grouping` is as in `find_tables`.
     Columns with neither a heading nor any content are omitted.
     """
     rows = [grid.rows[index] for index in body]
@@ -281,7 +291,7 @@ def _build_columns(
         rows = [[f"{row[index]},{row[index + 1]}" for index in pair_starts] for row in rows]
         grouping = False
     else:
-        _check_widths(grid, body, heading_count, usual_width)
+        _check_widths(grid, body, heading_count, modal_width)
     cells = list(zip_longest(*rows, fillvalue=""))
     cells += [("",) * len(rows)] * (len(header.headings) - len(cells))
     marks = decimal_marks([cell for row in subsample(rows) for cell in row[:SCAN_WIDTH]])
@@ -313,28 +323,32 @@ def _is_split_in_pairs(row: list[str], columns: int) -> bool:
 
 
 def _is_too_wide(row: list[str], width: int) -> bool:
-    """Return whether a row has cells beyond `width`, other than a remark after its last number."""
+    """Return whether a row has filled cells beyond `width`, other than a remark after its last number.
+
+    A remark starts with # or with two letters, and none of its cells is a number.
+    """
     extra = [cell.strip() for cell in row[width:] if cell.strip()]
     is_remark = extra and re.match(r"#|[^\W\d]{2}", extra[0]) and not number_columns(extra)
     return bool(extra) and not (is_remark and is_number(row[width - 1]))
 
 
-def _check_widths(grid: CellGrid, body: list[int], heading_count: int, usual_width: int) -> None:
-    """Raise `InputError` for a row of text whose length suggests that its cells are in the wrong columns.
+def _check_widths(grid: CellGrid, body: list[int], heading_count: int, modal_width: int) -> None:
+    """Raise `InputError` if the length of a row of data suggests that its cells are in the wrong columns.
 
-    In a table of more than ten rows, a last row that is shorter than all the others is taken to be truncated.
-    With fewer rows, their equal lengths could be a coincidence.
+    `modal_width` is the most common number of cells in such a row. A workbook's sheet is not checked, since
+    its cells cannot shift. In a table of more than ten rows, a last row that is shorter than all the others
+    is taken to be truncated. With fewer rows, their equal lengths could be a coincidence.
     """
     if grid.separator is None:
         return
     rows = grid.rows
     has_points = ("." in "".join(rows[index]) for index in subsample(body))
     may_split_decimals = grid.separator == "," and not any(has_points)
-    # The usual width is no guide if decimal commas may have split every row, or with under three rows.
+    # The modal width is no guide if decimal commas may have split every row, or with under three rows.
     trusts_headings = heading_count > 0 and (may_split_decimals or len(body) < 3)
-    max_width = heading_count if trusts_headings else max(heading_count, usual_width)
+    max_width = heading_count if trusts_headings else max(heading_count, modal_width)
     # Without a separator to mark an empty cell, nothing says which one is missing.
-    min_width = usual_width if grid.separator == SPACES else 2
+    min_width = modal_width if grid.separator == SPACES else 2
     lengths = {len(rows[index]) for index in body}
     if len(lengths) == 1 and min_width <= min(lengths) <= max_width:
         return
@@ -353,6 +367,7 @@ def _check_widths(grid: CellGrid, body: list[int], heading_count: int, usual_wid
 def _find_region(grid: CellGrid, shape: TableShape) -> _TableRegion:
     """Return the region of the grid that holds the table with this shape."""
     key, count = shape.key, len(grid.rows)
+    # A row with a single cell is given an empty key, so that it is never taken for plain data.
     keys = [row[key] if len(row) > (key or 1) else "" for row in grid.rows]
     unusual = [index for index, match in enumerate(map(_PLAIN_NUMBER.fullmatch, keys)) if match is None]
     keyless = {index for index in unusual if not is_number(cell_at(grid.rows[index], key))}
@@ -370,7 +385,9 @@ def _rows_between_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Blo
     """Return the start and the exclusive end of the table's rows.
 
     They span the main block, its headings, and the blocks that continue it or repeat its first heading. The
-    blocks before and after are included too if they are too large to be summaries.
+    blocks before and after are included too if they are too large to be summaries. The whole grid is returned
+    if there is no main block, or if there are more blocks than a table and a summary for each of
+    `_MAX_BLOCKS` tables would make.
     """
     main = next((index for index, block in enumerate(blocks) if shape.row < block.rows.stop), None)
     if main is None or len(blocks) > 2 * _MAX_BLOCKS:
@@ -446,25 +463,27 @@ def _label_column(row: list[str], shape: TableShape) -> int | None:
     return None if column is None or is_number(row[column]) or column > max(shape.numeric) else column
 
 
-def _is_run_name(column: int, row: list[str], shape: TableShape) -> bool:
+def _is_row_name(column: int, row: list[str], shape: TableShape) -> bool:
     """Return whether a row's label lies in a text column of the table, and is not a word such as "Mean"."""
     return column in shape.filled and column not in shape.numeric and not is_summary_label(row[column])
 
 
 def _is_full(row: list[str], shape: TableShape) -> bool:
-    """Return whether a row looks like data: it has two numbers, if the table has, and no label but a run's
-    name.
+    """Return whether a row looks like a complete row of data.
+
+    It must have numbers in two of the numeric columns, or in the only one. Any label must be a row name, such
+    as the name of a sample.
     """
     numbers = sum(is_number(cell_at(row, column)) for column in shape.numeric[:SCAN_WIDTH])
     label = _label_column(row, shape)
-    return numbers >= min(2, len(shape.numeric)) and (label is None or _is_run_name(label, row, shape))
+    return numbers >= min(2, len(shape.numeric)) and (label is None or _is_row_name(label, row, shape))
 
 
 def _opens_summary(grid: CellGrid, shape: TableShape, block: _Block) -> bool:
     """Return whether a block starts something other than a continuation of the table above it.
 
-    It does if it has its own headings, or if it follows a blank line and has a summary's title or no full
-    row.
+    It does if it has its own headings. After a blank line, it also does if it has a title such as "Summary",
+    or if none of its rows is full.
     """
     if _key_headings(grid, shape, block):
         return True
@@ -475,10 +494,11 @@ def _opens_summary(grid: CellGrid, shape: TableShape, block: _Block) -> bool:
 
 
 def _are_summaries(grid: CellGrid, shape: TableShape, blocks: list[_Block], table_rows: int) -> bool:
-    """Return whether the blocks are small enough to skip, with few full rows compared with the table.
+    """Return whether the blocks have few enough full rows to be skipped as summaries.
 
-    They may have half as many as the table, up to `_MAX_SUMMARY_ROWS`. A block of data exceeds that long
-    before its 1,000th row, where the count stops.
+    Together they may have half as many as `table_rows`, the length of the table, but always 1 and never more
+    than `_MAX_SUMMARY_ROWS`. Only the first 1,000 rows of a block are counted, since a block of data exceeds
+    the limit long before that.
     """
     full = sum(_is_full(grid.rows[index], shape) for block in blocks for index in block.rows[:1000])
     return full <= min(_MAX_SUMMARY_ROWS, max(1, table_rows // 2))
@@ -492,9 +512,12 @@ def _start_after_labelled_rows(grid: CellGrid, shape: TableShape, block: _Block)
 
 
 def _stop_before_labelled_rows(grid: CellGrid, shape: TableShape, rows: range, default: int) -> int:
-    """Return the first of the summary rows, such as "Peak, 520, 95", that end `rows`, or else `default`.
+    """Return the index at which summary rows such as "Peak, 520, 95" begin at the end of `rows`.
 
-    Only the last 1,000 rows are examined, since in a table of named runs every row has a label.
+    `default` is returned if there are none. Among the labelled rows at the end, a summary begins at a row if
+    all the labels from there on are words such as "Mean", if the row has no key number and no row name, or if
+    it follows a blank line and has a label unlike those above. The highest such row is returned. Only the
+    last 1,000 rows are examined, since in a table with row names every row has a label.
     """
     labels: dict[int, int] = {}
     for index in reversed(rows[1:][-1000:]):
@@ -511,7 +534,7 @@ def _stop_before_labelled_rows(grid: CellGrid, shape: TableShape, rows: range, d
         cells_above = (cell_at(other, column) for other in subsample(grid.rows[rows.start : index]))
         words_above = (cell for cell in cells_above if not is_number(cell) and cell.strip())
         is_new_label = is_summary or (column == shape.first_column - 1 and not any(words_above))
-        is_partial = _lacks_key(row, shape) and not _is_run_name(column, row, shape)
+        is_partial = _lacks_key(row, shape) and not _is_row_name(column, row, shape)
         if all_are_summaries or is_partial or (is_new_label and grid.follows_gap(index)):
             stop = index
     return stop

@@ -1,8 +1,9 @@
-"""Converting cells to numbers, with decimal commas, thousands marks, attached units and undefined values.
+"""Converting cells to numbers, with decimal commas, thousands separators, units and undefined values.
 
-A *mark* is a comma or a point inside a number. Its *role* is "decimal" or "thousands", and in a number
-such as 1,234 it is ambiguous. A *fault* is a pair of a row index and a message. It is raised as an error
-only if the column is used.
+A *mark* is a comma or a point inside a number. Its *role* is "decimal" if it is the decimal separator, and
+"thousands" if it is a thousands separator. In a number such as 1,234 the role is ambiguous, and each role
+gives one *reading* of the number. A *fault* is a pair of a row index and a message. It is raised as an error
+only if the column is used. Units are recorded, but values are never converted: "25%" gives 25.
 """
 
 import math
@@ -191,17 +192,19 @@ def _resolve_mark(
 ) -> ParsedColumn:
     """Return a column with its ambiguous mark resolved, or with a fault if nothing decides the mark's role.
 
-    `values` are the numbers with the mark read as decimal, and `rows` are the ambiguous ones, such as 1,234.
-    The evidence is weighed in this order:
+    `values` are the numbers with the mark read as decimal. `rows` are the indices of the ambiguous ones, and
+    `example` is the text of the first, such as "1,234". The first of these rules that applies decides:
 
-    1. The mark groups thousands if that brings the numbers nearer to the column's others on a logarithmic
-       scale, and only that reading is monotonic.
-    2. The table's decimal `marks` decide. If the other mark is the decimal one, this one groups thousands,
-       provided that the column's other numbers have a median of at least 100, and so are within about a
-       decade of the thousands.
-    3. A point is decimal, unless the size or format of the other numbers speaks against it in a file that is
-       not comma-separated.
-    4. A comma is decimal only in a long column in which every number is ambiguous.
+    1. The mark is a thousands separator if that brings the numbers nearer to the column's others on a
+       logarithmic scale, and only that reading is monotonic.
+    2. The table's unambiguous decimal `marks` decide, if it has any. If this mark is the only one, it is
+       decimal. If the other mark is, this one is a thousands separator, provided that the column's other
+       numbers have a median of at least 100, and so are no more than a decade below 1,000. Otherwise the
+       role is undecided.
+    3. A point is decimal in a comma-separated file. Elsewhere it is decimal too, unless the column's other
+       numbers are nearer to the thousands reading, or lack the three decimals that a number such as 1.200
+       implies. The role is then undecided.
+    4. A comma is decimal only if every number is ambiguous and there are at least `_FIXED_FORMAT_ROWS`.
     """
     mark = "," if "," in example else "."
     thousands = values.copy()
@@ -209,7 +212,8 @@ def _resolve_mark(
     others = np.abs(np.delete(values, rows))
     # The ceiling is far above any threshold below, and keeps the median from overflowing.
     others = np.minimum(others[~np.isnan(others)], 1e30)
-    # As decimals, 1.200 implies a fixed format, which the column's other numbers would follow too.
+    # A decimal with a trailing zero, such as 1.200, implies a fixed format of three decimals. The column's
+    # other numbers are not ambiguous, and so are taken not to follow that format.
     has_mixed_format = bool(others.size) and bool(np.any(thousands[rows] % 10 == 0))
     has_no_others = not others.size
     others = others[others > 0]
@@ -255,8 +259,9 @@ def _parse_digits(text: str) -> float:
 
 
 def _normalize_cell(cell: str) -> str:
-    """Return a cell with ASCII for full-width forms, and without invisible characters or a leading
-    apostrophe.
+    """Return a cell without full-width characters, invisible characters or a leading apostrophe.
+
+    Full-width characters are replaced by their ASCII forms. Spreadsheets use the apostrophe to mark text.
     """
     # 400 characters hold the 320 digits and 60 decimals that `_NUMBER` allows, with an exponent and a unit.
     narrow = re.sub(r"[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), cell[:400])

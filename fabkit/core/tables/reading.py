@@ -1,4 +1,9 @@
-"""The table parser's entry points, which turn a user's file or text into tables."""
+"""The table parser's entry points, which turn a user's file or text into tables.
+
+A file may hold several *blocks*, each of which is a table under its own headings. A *clear heading* is a cell
+such as "Time (s)" or "R". A column's *fault* is a row index and a message, which is raised as an error only
+if the column is used.
+"""
 
 import gc
 import re
@@ -22,11 +27,11 @@ from fabkit.core.text import decode_text, excerpt
 
 
 def read_table(file: InputFile) -> Table:
-    """Return the file's single table.
+    """Return the file's single table, with a note for each other sheet that holds one.
 
-    In a workbook, this is the table of the first sheet with two clear headings such as "Time (s)", or failing
-    that with one. Blocks that follow each other under the same first heading, such as `wl,n` and then `wl,k`,
-    are joined, and each column is blank in the rows of the blocks that lack it.
+    In a workbook, the first sheet with two clear headings is chosen, or else the first with one, or else the
+    first with a table. Blocks that follow each other under the same first heading, such as `wl,n` and then
+    `wl,k`, are joined, and each column is blank in the rows of the blocks that lack it.
     """
     tables = read_tables(file)
     clear_headings = [sum(map(is_clear_heading, table.headings[:SCAN_WIDTH])) for table in tables]
@@ -68,11 +73,11 @@ def _sheet_tables(grids: list[CellGrid]) -> list[Table]:
     for grid, failure in failed:
         if 2 * sum(len(number_columns(row)) > 1 for row in grid.rows) >= max(map(len, tables), default=0):
             raise failure
-    read = {table.name for table in tables}
+    parsed_names = {table.name for table in tables}
     skipped = tuple(
         f"Passed over sheet {excerpt(grid.sheet)}, which holds no table."
         for grid in grids
-        if grid.rows and grid.name not in read
+        if grid.rows and grid.name not in parsed_names
     )
     return [_with_skipped(table, skipped) for table in tables]
 
@@ -80,7 +85,8 @@ def _sheet_tables(grids: list[CellGrid]) -> list[Table]:
 def text_tables(name: str, text: str, first_line: int = 1, *, grouping: bool = True) -> list[Table]:
     """Return the tables in a text that starts at `first_line` of the file `name`. There is at least one.
 
-    If `grouping` is false, as for instruments' files, a comma in a number is always its decimal mark.
+    If `grouping` is false, as for instruments' files, a single comma or point in a number is always its
+    decimal separator, and never a thousands separator.
     """
     if not text.strip():
         raise InputError(f"{name} is empty: it holds no data. Export or copy it again.")
@@ -122,9 +128,9 @@ def _pause_garbage_collector() -> Iterator[None]:
 def _check_last_number(table: Table) -> None:
     """Raise `InputError` if the file appears to be truncated inside its last number.
 
-    The evidence is that this number has fewer decimals than the 20 or more above it, which all have the same.
-    With fewer, the agreement could be a coincidence. Only the last 30 rows are compared, since the number of
-    decimals may vary over a long column.
+    The evidence is that this number has fewer decimals than those above it in its column, which must all have
+    the same count. At least 20 such rows are required, since with fewer their agreement could be a
+    coincidence. Only the last 30 rows are compared, since the number of decimals may vary over a long column.
     """
     cells = [cell.strip() for cell in table.columns[-1].cells[-30:]]
     *above, last = (len(re.sub(r"^[^.,]*", "", cell)) for cell in cells)
@@ -136,7 +142,11 @@ def _check_last_number(table: Table) -> None:
 
 
 def _join_blocks(blocks: list[Table]) -> Table:
-    """Return one table with the rows of all blocks and the union of their columns."""
+    """Return one table with the rows of all blocks and the union of their columns.
+
+    Raises `InputError` if a block repeats a heading, if one quantity is given both as a fraction and in
+    percent, or if the joined table would exceed `MAX_CELLS`.
+    """
     first = blocks[0]
     if len(blocks) == 1:
         return first
@@ -177,8 +187,8 @@ def _join_column(blocks: list[Table], heading: str) -> Column:
 def strict_table(name: str, headings: Sequence[str], rows: Iterable[tuple[int, list[str]]]) -> Table:
     """Return the table of a file format that fixes its own columns, so that nothing is inferred.
 
-    `rows` are `(line number, cells)` pairs, with either no cells or one for each heading. A single mark in a
-    number is always decimal.
+    `rows` are `(line number, cells)` pairs, with either no cells or one for each heading. A single comma or
+    point in a number is always its decimal separator.
     """
     grid = collect_grid(name, rows)
     if not grid.rows:

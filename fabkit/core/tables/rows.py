@@ -1,4 +1,8 @@
-"""Splitting text into a grid of cells: detecting the separator, and handling quoted cells."""
+"""Splitting text into a grid of cells: detecting the column separator, and handling quoted cells.
+
+The separator is detected from a sample of the lines, as the candidate that splits most of them into numbers.
+Rows and columns are indexed from 0, and the line numbers of a file are counted from 1.
+"""
 
 import csv
 import re
@@ -101,7 +105,11 @@ def split_lines(name: str, text: str) -> list[str]:
 
 
 def text_grid(name: str, text: str, first_line: int = 1) -> CellGrid:
-    """Return the grid of a text that starts at `first_line` of its file. It is empty if no separator fits."""
+    """Return the grid of a text that starts at line `first_line` of the file `name`.
+
+    The grid is empty if no separator yields any number. In text that is separated by spaces, a comment that
+    follows a row's numbers is removed, and the grid gets a note that says so.
+    """
     lines = split_lines(name, text)
     filled = [line for line in lines if line.strip()]
     # A few rows of numbers may stand under many comments, which have separators of their own.
@@ -135,7 +143,7 @@ def collect_grid(name: str, rows: Iterable[tuple[int, list[str]]], separator: st
 def split_cells(line: str, separator: str) -> list[str]:
     """Return the cells of one line, without the quotes around them.
 
-    A line of numbers without tabs is split at spaces even if the file's separator is a tab.
+    A line that starts with a digit and has no tabs is split at spaces, even if the file's separator is a tab.
     """
     if '"' in line and len(line) < csv.field_size_limit():
         if separator == SPACES:
@@ -185,7 +193,9 @@ def _detect_separator(sample: list[str]) -> str | None:
 def _count_numbers(line: str, separator: str) -> int:
     """Return how many of a line's first 40 cells are numbers, or 0 if the separator does not fit.
 
-    Two numbers suffice to score a line, so the limit only has to reach past any leading columns of text.
+    A separator does not fit if it leaves the line in one piece. White space also does not fit if most of the
+    cells are words, or if a word contains a comma or a semicolon. Two numbers suffice to score a line, so the
+    limit of 40 only has to reach past any leading columns of text.
     """
     if separator == ", " and not _COMMA_IN_BOTH_ROLES.fullmatch(line):
         return 0

@@ -2,8 +2,12 @@
 
 The table is found from the longest *run*, a sequence of consecutive sampled rows that all have a number in
 the same column. The *key column* is the leftmost one that has a number in nearly every row of the run, and is
-usually the spectral axis. *Side notes* are remarks and named values that stand beside a table in a workbook
-or in its text export. The thresholds here are heuristics.
+usually the spectral axis. The other numeric columns are the *value columns*. *Side notes* are remarks and
+named values that stand beside a table in a workbook or in its text export.
+
+A cell's `heading_score` is 2 for a *clear heading* such as "Time (s)", 1 for other text that mentions a
+physical quantity, and 0 otherwise. A cell is *undefined* if it is blank or a placeholder such as NaN. Rows
+and columns are indexed from 0, and the thresholds here are heuristics.
 """
 
 import re
@@ -36,8 +40,8 @@ from fabkit.core.text import excerpt
 
 _TWO_HEADINGS_SCORE = 4
 """The total `heading_score` of two clear headings, which is enough to identify a row of headings."""
-_RUN_NAME = re.compile(r"#\d+")
-"""Matches a name such as #7, which could be mistaken for a comment."""
+_NUMBERED_NAME = re.compile(r"#\d+")
+"""Matches a row name such as #7, which could be mistaken for a comment."""
 _NumberColumns = dict[int, list[int]]
 """For the indices of some rows of the grid, the columns in which each row has a number."""
 
@@ -54,7 +58,7 @@ class TableShape:
     key: int
     """The key column. A row with a number in it is a row of data."""
     width: int
-    """The usual number of cells in a row of data, up to the last one that is filled."""
+    """The most common number of cells in a row of data, counted up to the last one that is filled."""
     min_numbers: int
     """The fewest numbers in a row of data, which is 2 unless no row has that many."""
     numeric: tuple[int, ...]
@@ -71,8 +75,8 @@ class TableShape:
     """Whether its first column names or numbers every row."""
     length: int | None
     """The number of cells in a line of text, including empty ones. It is None for a sheet."""
-    has_no_run_names: bool
-    """Whether the grid's first column holds no names. Then #7 starts a comment, and is not a run's name."""
+    hash_starts_comment: bool
+    """Whether the grid's first column holds no row names, so that a cell such as #7 starts a comment."""
 
     @property
     def first_column(self) -> int:
@@ -90,7 +94,7 @@ class TableShape:
         """Return whether a row is a comment. A side note such as "# of scans" does not make it one."""
         is_side_note = self.first_column > 0 and row[0].strip() != "#" and self.length in (None, len(row))
         first = row[0] if is_comment(row[0]) and not is_side_note else cell_at(row, self.first_column)
-        return is_comment(first) and (self.has_no_run_names or not _RUN_NAME.fullmatch(first.strip()))
+        return is_comment(first) and (self.hash_starts_comment or not _NUMBERED_NAME.fullmatch(first.strip()))
 
 
 def find_shape(grid: CellGrid) -> TableShape | None:
@@ -157,11 +161,12 @@ def _longest_run(grid: CellGrid, sample: _NumberColumns, min_numbers: int) -> _N
     """
     rows = grid.rows
     data_rows = (index for index, columns in sample.items() if len(columns) >= min_numbers)
-    has_run_names = all(0 not in sample[index] and rows[index][0] for index in data_rows)
+    has_hash_names = all(0 not in sample[index] and rows[index][0] for index in data_rows)
     indices = [
         index
         for index in sample
-        if not is_comment(first := rows[index][0]) or (has_run_names and _RUN_NAME.fullmatch(first.strip()))
+        if not is_comment(first := rows[index][0])
+        or (has_hash_names and _NUMBERED_NAME.fullmatch(first.strip()))
     ]
     starts: dict[int, int] = {}  # where the current run of each column began, as a position in `indices`
     spans: list[tuple[int, int]] = []  # the start and end of each finished run
@@ -187,7 +192,8 @@ def _shape_of_run(
 ) -> TableShape:
     """Return the shape that the rows of a run have once their side notes are removed.
 
-    The key column is the first with 90% as many numbers as the fullest, allowing for one mistyped cell.
+    The key column is the first that has at least 90% as many numbers as the column with the most. One cell of
+    text in it counts as a number, since it may be a typing error.
     """
     rows = [_blank_columns(grid.rows[index], side_notes) if side_notes else grid.rows[index] for index in run]
     counts = Counter(column for columns in run.values() for column in columns)
@@ -227,7 +233,7 @@ def _shape_of_run(
         side_notes_start=side_notes_start,
         has_row_names=is_name_column and all(first_cells),
         length=len(rows[-1]) if grid.separator else None,
-        has_no_run_names=filled[0] > 0 or counts[0] > 0 or is_numbered_above,
+        hash_starts_comment=filled[0] > 0 or counts[0] > 0 or is_numbered_above,
     )
     return _move_key_past_row_names(grid, shape, min(run))
 
@@ -254,8 +260,10 @@ def _has_headings(row: list[str], columns: list[int]) -> bool:
 def _move_key_past_row_names(grid: CellGrid, shape: TableShape, start: int) -> TableShape:
     """Return the shape with the next numeric column as its key, if the present key column names the rows.
 
-    A column such as "Step" may hold 1, 2, "top", 4. Its words must not end the table. The headings are sought
-    in the 20 rows above `start`, the first row of the run.
+    A column headed "Step" may hold 1, 2, "top", 4. If it remained the key column, the word "top" would end
+    the table. The shape is returned unchanged if there are fewer than two value columns, or if the only words
+    in the key column are summary labels such as "Mean". The headings are sought within 20 rows of `start`,
+    the first row of the run.
     """
     value_columns = [column for column in shape.numeric if column > shape.key]
     if len(value_columns) < 2:
@@ -330,6 +338,7 @@ def _note_columns(grid: CellGrid, data_rows: list[int]) -> tuple[frozenset[int],
     length = max(lengths, default=0)
     if grid.separator == SPACES or (grid.separator and len(lengths) > 1) or length > _MAX_TYPED_WIDTH:
         return frozenset(), 0
+    # The first sampled numbers may belong to notes above the headings, so 8 later rows are candidates too.
     candidates = range(
         max(data_rows[0] - 12 - data_rows[-1] // SAMPLE_SIZE, 0), min(data_rows[0] + 8, data_rows[-1])
     )
@@ -360,8 +369,15 @@ def _describe_column(headings: list[str], body: list[list[str]], column: int) ->
 def _classify_columns(columns: list[_SheetColumn], first_row: int, *, has_headings: bool) -> Iterator[int]:
     """Yield the indices of the columns that are side notes.
 
-    These are sparse words without a heading, labels with the values to their right, and stray numbers without
-    a heading. A column counts as full if it has 90% as many numbers as the longest column of data.
+    Three patterns are recognised:
+
+    1. A column of words has no heading, and is not full.
+    2. A column of labels has numbers to its right that do not belong to the table. Those are notes too.
+    3. A column of numbers has no heading, is at most half as long as the longest column of data, and does not
+       fill both of the table's first two rows.
+
+    A column is *full* if it has at least 90% as many entries as the longest column of data has numbers. The
+    *known* columns are those with a recognised heading and mostly numbers or, failing that, the full ones.
     `first_row` is the table's first row of numbers, counted as in `_SheetColumn.rows`.
     """
     number_counts = [len(column.rows) * column.numeric_fraction for column in columns]
@@ -380,6 +396,7 @@ def _classify_columns(columns: list[_SheetColumn], first_row: int, *, has_headin
         if not column.is_headed:
             # Beside a table of eight rows or fewer, a list of notes could fill a column just as well.
             return index in full and (not has_headings or (longest > 8 and not is_apart(index)))
+        # A supposed heading with two digits in a row, such as a date, is more likely a note's value.
         return column.is_known or index in full or not (is_apart(index) or re.search(r"\d\d", column.heading))
 
     index = 0
@@ -430,17 +447,17 @@ def remove_side_notes(grid: CellGrid, columns: frozenset[int], rows: range, leng
     kept, lines, notes = grid.rows[: rows.start], grid.lines[: rows.start], dict[int, str]()
     for index in rows:
         row = grid.rows[index]
-        found = {column: row[column] for column in columns if cell_at(row, column).strip(" #")}
-        if found and _is_aligned_row(grid, row, length):
-            notes = found | notes
+        note_cells = {column: row[column] for column in columns if cell_at(row, column).strip(" #")}
+        if note_cells and _is_aligned_row(grid, row, length):
+            notes = note_cells | notes
             row = _blank_columns(row, columns)
-        if not found or any(map(str.strip, row)):
+        if not note_cells or any(map(str.strip, row)):
             kept.append(row)
             lines.append(grid.lines[index])
     if not notes:
         return grid
-    named = ", ".join(f"{column + 1} ({excerpt(cell, 30)})" for column, cell in sorted(notes.items())[:8])
-    note = f"Passed over the notes beside the table, in column{'s' * (len(notes) > 1)} {named}."
+    listing = ", ".join(f"{column + 1} ({excerpt(cell, 30)})" for column, cell in sorted(notes.items())[:8])
+    note = f"Passed over the notes beside the table, in column{'s' * (len(notes) > 1)} {listing}."
     kept += grid.rows[rows.stop :]
     lines += grid.lines[rows.stop :]
     return replace(grid, rows=kept, lines=lines, notes=(*grid.notes, note))

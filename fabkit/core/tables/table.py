@@ -1,4 +1,10 @@
-"""A parsed table, whose columns are found by their headings and whose errors name the file's line."""
+"""A parsed table, whose columns are found by their headings and whose errors name the file's line.
+
+A cell is *undefined* if it is blank or a placeholder such as NaN. A column's *fault* is a row index and a
+message, which is raised as an error only if the column is used. A *mark* is a comma or a point inside a
+number. In a number such as 2.950 it may be a decimal separator or a thousands separator, which gives two
+*readings*, 2.95 and 2950.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -34,7 +40,7 @@ class Column:
 
     @property
     def is_text(self) -> bool:
-        """Whether most of the defined cells are words."""
+        """Whether the column has a fault, and most of its defined cells are not numbers."""
         if self.fault is None:
             return False
         cells = [cell for cell in subsample([cell for cell in self.cells if cell]) if not is_undefined(cell)]
@@ -93,16 +99,16 @@ class Table:
         """
         keys = list(map(heading_key, self.headings))
         for name in names:
-            found = [index for index, key in enumerate(keys) if key == heading_key(name)]
-            if len(found) > 1:
-                first, *others = ([cell.strip() for cell in self.columns[index].cells] for index in found)
+            matches = [index for index, key in enumerate(keys) if key == heading_key(name)]
+            if len(matches) > 1:
+                first, *others = ([cell.strip() for cell in self.columns[index].cells] for index in matches)
                 if any(other != first for other in others):
                     raise InputError(
-                        f"{self.name} has {len(found)} columns headed {name!r}, and they differ. "
+                        f"{self.name} has {len(matches)} columns headed {name!r}, and they differ. "
                         "Keep one, with all the rows that belong to it."
                     )
-            if found:
-                return found[0]
+            if matches:
+                return matches[0]
         return None
 
     def require(self, *names: str) -> int:
@@ -169,10 +175,13 @@ class Table:
     def merge_columns(self, scales: Mapping[int, float], *, blanks: bool = False) -> Floats:
         """Return one quantity that several columns give in different units, after checking that they agree.
 
-        `scales` maps each column's index to the factor that converts it to the wanted unit. The column in the
-        smallest unit is used, unless another is written with ten times finer steps, and the others fill its
-        blanks. They may differ from it by half of their last digit, limited to between 0.2% and 5% of the
-        value. A row that is blank in all of them is an error, or NaN if blanks are allowed.
+        `scales` maps each column's index to the factor that converts it to the wanted unit, in which the
+        result is returned. The column in the smallest unit is used, unless another has a resolution (the
+        value of its last digit) that is ten times finer. The other columns fill its blanks.
+
+        Another column may differ from it by half of its own resolution. That tolerance is clipped to between
+        0.2% and 5% of the value, which are heuristic limits, and a larger difference raises `InputError`. A
+        row that is blank in all the columns is an error too, or NaN if `blanks` is true.
         """
         steps = {index: scales[index] * decimal_resolution(self.columns[index].values) for index in scales}
         smallest = min(scales.values())
@@ -185,11 +194,11 @@ class Table:
             # 0.501 is half a step, with a margin for floating-point error.
             tolerance = np.clip(0.501 * steps[index], 0.002 * np.abs(values), 0.05 * np.abs(values))
             for row in np.flatnonzero(np.abs(other_values - values) > tolerance)[:1]:
-                one, other = (
+                left, right = (
                     f"{self.title(at)} is {self.columns[at].values[row]:g}" for at in sorted((first, index))
                 )
                 raise InputError(
-                    f"{self.location(row)}: {one}, but {other}. Give one column that holds the whole value; "
+                    f"{self.location(row)}: {left}, but {right}. Give one column that holds the whole value; "
                     "if these are its parts, add them up."
                 )
             values = np.where(np.isnan(values), other_values, values)
@@ -208,13 +217,13 @@ class Table:
         A blank or undefined cell is an error too, or NaN if blanks are allowed.
         """
         index = self._column_index(column)
-        found = self.columns[index]
-        fault = found.fault
-        if fault is None and not blanks and (missing := np.flatnonzero(np.isnan(found.values))).size:
+        parsed = self.columns[index]
+        fault = parsed.fault
+        if fault is None and not blanks and (missing := np.flatnonzero(np.isnan(parsed.values))).size:
             fault = self._blank_fault(index, int(missing[0]))
         if fault is not None:
             raise self._fault_error(index, fault)
-        return found.values
+        return parsed.values
 
     def _column_index(self, column: int | str) -> int:
         return self.require(column) if isinstance(column, str) else column
@@ -229,5 +238,8 @@ class Table:
 
 
 def heading_key(heading: str) -> str:
-    """Return the form in which headings are compared, without case, spaces, punctuation or "percent"."""
+    """Return the form in which headings are compared, without case, spaces, punctuation or "percent".
+
+    The words "sec" and "seconds" become "s", so "Time (sec)" and "time_s" both give "times".
+    """
     return re.sub(r"[\W_]|percent", "", re.sub(r"\bsec(?:ond)?s?\b", "s", normalize_heading(heading)))

@@ -1,4 +1,7 @@
-"""The words and units that distinguish a heading from a note, and a summary from a row of data."""
+"""The words and units that distinguish a heading from a note, and a summary from a row of data.
+
+A cell is *normalised* by `normalize_heading`, which gives lower case, single spaces and u in place of µ.
+"""
 
 import re
 from functools import lru_cache
@@ -30,7 +33,7 @@ _WHOLE_HEADING = re.compile(
     rf"|(?:etch )?(?:{_QUANTITY}|[rtji])(?: density)?,? ?(?:in )?(?:{normalize_heading(UNIT)}|cm-1)\.?"
     rf"|% ?(?:{_QUANTITY}|[rt])"
 )
-"""Matches a normalised cell that is a quantity, a usual symbol, or a name followed by a unit."""
+"""Matches a normalised cell that is a quantity, a standard symbol such as R or n, or a name with a unit."""
 _SUMMARY = re.compile(
     r"\s*(?:grand total|totals?|sum|summe|mean|mittelwert|average|avg|median|min(?:imum)?|max(?:imum)?|peak"
     r"|std\.? ?(?:dev)?|stdev|sd|standard deviation)(?: (?:of .*|value|[RT]))?\W*",
@@ -42,8 +45,8 @@ _SUMMARY = re.compile(
 def heading_score(cell: str) -> int:
     """Return how much a cell resembles a column heading.
 
-    The score is 2 for a clear heading such as "Time (s)" or "R", 1 for other text that mentions a quantity,
-    and 0 for anything else.
+    The score is 2 for a clear heading, which is a quantity, a symbol such as "R", a name with a unit such as
+    "Time (s)", or a unit without brackets. It is 1 for other text that mentions a quantity, and 0 otherwise.
     """
     text = normalize_heading(cell)
     if not text or is_number(text):
@@ -86,7 +89,7 @@ def are_units(cells: list[str]) -> bool:
 
 
 def with_unit(heading: str, unit: str) -> str:
-    """Return the heading with the unit appended in brackets, unless it already states that unit."""
+    """Return the heading with the unit appended in brackets, unless the unit is blank or already stated."""
     unit = unit.strip("()[] -")
     words = re.split(r"[\W_]+", heading[:MAX_HEADING_LENGTH])
     endings = {heading_key("".join(words[start:])) for start in range(len(words))} if unit else set()
