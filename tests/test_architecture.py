@@ -134,8 +134,8 @@ def test_help_and_check_load_neither_numba_nor_matplotlib():
     program = """
 import sys
 from fabkit.cli.app import app
-from fabkit.core.files import shipped
-for words in [["--help"], *(["check", str(path)] for path in shipped("examples").glob("*.toml"))]:
+from fabkit.core.files import bundled_folder
+for words in [["--help"], *(["check", str(path)] for path in bundled_folder("examples").glob("*.toml"))]:
     assert not app(words, standalone_mode=False), words
     assert not {"numba", "matplotlib"} & sys.modules.keys(), words
 """

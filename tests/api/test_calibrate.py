@@ -48,6 +48,7 @@ def band_nm(film, mixing):
     return 2 / (1 / inside[0] + 1 / inside[-1])
 
 
+@pytest.mark.slow
 def test_a_hidden_process_is_recovered_and_then_corrected(cli):
     cell, currents = Cell(), [40, 80, 120, 160]
     Path("wafers").mkdir()
@@ -79,6 +80,7 @@ def test_a_hidden_process_is_recovered_and_then_corrected(cli):
     assert band_nm(second, "looyenga") == pytest.approx(target_nm, rel=0.002)
 
 
+@pytest.mark.slow
 def test_spectra_without_dispersion_give_a_process_by_index(cli):
     for name, index in (("a", 1.22), ("b", 1.14)):
         reflected = airy([1, index, silicon(WAVELENGTH_NM)], [4000], WAVELENGTH_NM)
@@ -144,6 +146,7 @@ def test_a_bad_table_is_named_and_nothing_is_written(cli, text, cause):
     assert cause in done.stderr
 
 
+@pytest.mark.slow
 def test_a_spectrum_that_is_no_single_layer_gives_a_report_and_no_process(cli):
     write_spectrum(
         Path("m.csv"), WAVELENGTH_NM, on_silicon([(0.5, 70), (0.75, 120)] * 9, WAVELENGTH_NM), 0.01
@@ -180,6 +183,7 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
+@pytest.mark.slow
 def test_a_dry_and_a_wet_spectrum_are_one_wafer():
     for name, medium in (("dry", 1), ("wet", 1.36)):
         reflected = on_silicon([(0.6, 3000)], WAVELENGTH_NM[::3], medium=medium)
@@ -238,6 +242,7 @@ def test_runs_from_two_electrolytes_are_told_from_ordinary_scatter(currents, rat
     assert ("mixed-conditions" in codes(fabkit.calibrate(runs))) == (rate_scale != 1.02)
 
 
+@pytest.mark.slow
 def test_the_real_layer_shows_what_each_rule_makes_of_it(samples):
     files = samples / "porous-silicon"
     runs = [

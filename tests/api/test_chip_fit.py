@@ -49,6 +49,7 @@ def peak_nm(spec):
     return spectrum.wavelength_nm[np.argmax(spectrum.R)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("draw", "sign", "angle_deg"), [("solid", 1, 3), ("air", -1, 0)])
 def test_hidden_errors_are_found_and_the_next_chip_lands(draw, sign, angle_deg, tmp_path):
     """The chip's lines are 14 nm narrower than drawn. At 0° the peak lies on a Rayleigh anomaly."""
@@ -65,6 +66,7 @@ def test_hidden_errors_are_found_and_the_next_chip_lands(draw, sign, angle_deg, 
     assert "effective-edge-error" not in codes(fit)
 
 
+@pytest.mark.slow
 def test_an_edge_error_alone_is_called_effective():
     fit = fabkit.fit(grating(), measured(grating(width_nm=310)))
     assert values(fit) == pytest.approx({"edge_error_nm": 5}, abs=0.5)
@@ -72,6 +74,7 @@ def test_an_edge_error_alone_is_called_effective():
     assert fit.corrected.period_nm == 500
 
 
+@pytest.mark.slow
 def test_the_fields_of_a_matrix_share_a_fit():
     matrix = {"bias_nm": [-10, 10], "period_nm": [490]}
     spec = grating(mask={"draw": "solid", "width_um": 20, "matrix": matrix})
@@ -129,6 +132,7 @@ def beam(period_nm, hole_nm, **keys):
     return BEAM | {"period_nm": period_nm, "shapes": [wall, hole | {"width_nm": hole_nm}]} | keys
 
 
+@pytest.mark.slow
 def test_a_real_beams_edge_error_predicts_its_neighbour(samples):
     """The edges are those read from the sweeps by another method: 1,545.4 and 1,578.7 nm."""
     fit = fabkit.fit(BEAM, Measurement.read(samples / "chips/hole-beam-317.mat", column="channel_3"))
@@ -196,6 +200,7 @@ def test_two_devices_share_a_fit_and_say_what_it_cannot_tell(cli, tmp_path):
     assert {"parameters-indistinct", "effective-edge-error"} <= {one["code"] for one in result["warnings"]}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("near_cutoff")
 def test_a_cavitys_peak_and_a_waveguides_cutoff_are_matched():
     """The chip's holes are 6 nm smaller across than drawn. In 2D, which is quick."""

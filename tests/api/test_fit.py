@@ -42,6 +42,7 @@ def codes(result):
     return [warning["code"] for warning in result["warnings"]]
 
 
+@pytest.mark.slow
 def test_the_real_mirror(cli, samples):
     pair = [
         porous(free(0.549, 0.15), free(66.7, -0.15)),
@@ -124,6 +125,7 @@ def test_a_spec_that_cannot_be_fitted_is_refused(cli, thicknesses, cause):
     assert cause in done.stderr
 
 
+@pytest.mark.slow
 def test_a_designed_profile_gives_the_errors_of_its_etch(cli):
     design = {
         "kind": "reflector",

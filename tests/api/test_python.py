@@ -26,6 +26,7 @@ def measured(film, seed=0):
     return Measurement(WAVELENGTH_NM, on_silicon(film, WAVELENGTH_NM) + noise)
 
 
+@pytest.mark.slow
 def test_a_hidden_cell_is_calibrated_and_its_ageing_is_found(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cell = Cell()
@@ -86,6 +87,7 @@ def test_a_recipe_may_be_columns():
     assert (result.layer_count, result.total_time_s) == (2, 3)
 
 
+@pytest.mark.slow
 def test_mypy_accepts_the_manuals_script_and_rejects_misspellings(tmp_path):
     script = "\n".join(
         re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/python.md").read_text("utf-8"), re.S | re.M)
@@ -111,6 +113,7 @@ def test_mypy_accepts_the_manuals_script_and_rejects_misspellings(tmp_path):
     assert rejected == [("bad", str(line)) for line in range(2, len(mistakes) + 2)], done.stdout
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_its_results(tmp_path):
     path = shutil.copy(bundled_folder("examples") / "notebook/tour.ipynb", tmp_path)
     notebook = nbformat.read(path, as_version=4)

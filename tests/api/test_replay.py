@@ -80,6 +80,7 @@ def test_faults_are_named(tmp_path, cli, current, flags, status, words):
     assert done.exit_code == status and words in done.stderr and (tmp_path / "out").exists() == (status == 3)
 
 
+@pytest.mark.slow
 def test_a_replay_is_compared_fitted_and_corrected_like_a_run(tmp_path, cli):
     cell, aged = Cell(), Cell(rate_scale=0.95, porosity_offset=0.01)
     steps, wavelength_nm = [(50, 2.0), (150, 1.0)] * 8, np.linspace(450, 1000, 120)

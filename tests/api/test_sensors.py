@@ -73,6 +73,7 @@ def test_a_lamp_with_no_fringes_is_a_poor_fit():
     assert "poor-fit" in codes(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "truth"), [("", [0.68, 4200, 0.8, 0.6]), ("2", [0.75, 6000, 1, 1])])
 def test_free_scales_do_not_lead_a_pair_to_a_wrong_order(number, truth):
     pair = [

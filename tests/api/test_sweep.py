@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import fabkit
+from fabkit.api.specs import run as api
 from fabkit.api.specs.load import parse
-from fabkit.api.specs.run import run as api
 from fabkit.etch.designs import stack
 from fabkit.spec.variation import spec_at
 
@@ -39,6 +39,7 @@ def test_two_keys_give_a_table_and_a_plot(tmp_path):
     assert not (tmp_path / "checkpoint.json").exists()
 
 
+@pytest.mark.slow
 def test_counts_defaults_and_searches_can_be_swept():
     repeats = fabkit.solve(swept(("layers.0.repeat", {"start": 1, "stop": 3, "points": 3})))
     assert repeats.sweep.R_max == pytest.approx(airy(2, np.array([100, 200, 300])))

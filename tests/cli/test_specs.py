@@ -105,6 +105,7 @@ def test_the_schema_accepts_the_examples_and_no_misspelling(cli):
     assert not validator.is_valid(tomllib.loads(SPEC.replace("thickness_nm", "thickness")))
 
 
+@pytest.mark.slow
 def test_a_comparison_keeps_a_recipe_and_may_range_past_the_default_spectrum(cli, tmp_path):
     spec, run, measured = tmp_path / "mirror.toml", tmp_path / "run", tmp_path / "measured.csv"
     target = 'target = {shape = "flat", from_nm = 800, to_nm = 860}'

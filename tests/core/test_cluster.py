@@ -11,6 +11,8 @@ from tests.core import tasks
 from tests.core.clusters import cluster
 
 
+@pytest.mark.slow
+@pytest.mark.dask
 def test_a_cluster_is_followed_through_its_misfortunes(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     with cluster(tmp_path, workers=2) as (address, processes):

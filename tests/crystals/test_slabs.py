@@ -154,6 +154,7 @@ def test_a_beam_or_grating_in_a_2d_cell_is_named():
     assert 'lattice = "beam"' in row.warnings[codes(row).index("one-dimensional")].message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [MEMBRANE, BEAM.replace(background=1.444)], ids=["membrane", "beam"])
 def test_every_option_of_the_bands_works(spec, tmp_path):
     options = Bands(

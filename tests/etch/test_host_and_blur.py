@@ -114,6 +114,7 @@ def test_a_calibration_keeps_the_host_and_the_blur():
     assert (made.host.resistivity_ohm_cm, made.blur_nm) == (0.005, 7)
 
 
+@pytest.mark.slow
 def test_a_calibration_fits_its_layers_as_the_host():
     wavelengths = np.linspace(2500, 9000, 80)
     wafer = fabkit.refractive_index(P_PLUS, wavelengths)
@@ -163,6 +164,7 @@ def test_a_recipes_spectrum_its_replay_and_its_comparison_are_blurred():
     assert fabkit.compare(found, fabkit.Measurement(VISIBLE, expected))["rms"] < 5e-4
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_blur_and_the_corrected_process_carries_it():
     measured = blurred_mirror(6, stretch=1.03) + np.random.default_rng(1).normal(0, 0.002, len(VISIBLE))
     found = fabkit.fit(visible_mirror(0), fabkit.Measurement(VISIBLE, measured))

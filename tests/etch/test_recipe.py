@@ -63,6 +63,7 @@ def test_the_triangles_recipe_gives_its_depth_and_spectrum(tmp_path, etch, limit
     np.testing.assert_allclose(result.spectrum.R[::3], reflected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_readme_triangle_fits_a_2400():
     result = fabkit.solve(bundled_folder("examples") / "triangle-mirror.toml")
     current = result.recipe.current_density_ma_cm2

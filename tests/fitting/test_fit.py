@@ -41,6 +41,7 @@ def codes(found):
     return {notice.code for notice in diagnose(found)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [(0.15, 0.15), (0.15, -0.15), (-0.15, -0.15)])
 def test_the_right_one_of_a_hundred_fringe_orders_is_found(offsets):
     found = fit(on_glass([2.2, 9000], offsets), [observed(airy([1, 2.2, 1.5], [9000], WAVELENGTH_NM))])

@@ -51,6 +51,7 @@ def pixel_bands():
     return frequencies({"kind": "lattice", **pixels(ROWS)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "draw"), [("mask.gds", "solid"), ("mask.oas", "air")])
 def test_a_pixel_mask_that_is_read_again_has_the_same_bands(tmp_path, pixel_bands, name, draw):
     (tmp_path / name).write_bytes(make(pixels(ROWS), period_nm=715, draw=draw).files[name])

@@ -90,6 +90,7 @@ def te_gap(radius):
     return (gaps[0]["lower"], gaps[0]["upper"]) if gaps else None
 
 
+@pytest.mark.slow
 def test_the_gap_as_made_is_that_of_larger_and_smaller_true_circles():
     result = fabkit.solve(spec_of(holes(0.25) | TWO_BANDS, edge_error_nm=16, bias_nm=30, gap="TE"))
     made = result["as_made"]

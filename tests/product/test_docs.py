@@ -42,6 +42,7 @@ def check_page(page, cli, scratch, monkeypatch):
 
 
 # The README's commands are run from an installed wheel, by .ci/install-test.
+@pytest.mark.slow
 @pytest.mark.usefixtures("quickly")
 @pytest.mark.parametrize("page", [page for page in DOCS if blocks(page)], ids=lambda page: page.stem)
 def test_the_commands_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):

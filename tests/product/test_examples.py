@@ -22,6 +22,7 @@ def test_the_browsed_examples_exist_and_the_quoted_ones_are_run_here():
     assert set(EXAMPLES) - RUN_ELSEWHERE >= OF_EXAMPLES.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quickly")
 @pytest.mark.parametrize("example", sorted(set(EXAMPLES) - RUN_ELSEWHERE))
 def test_an_example_runs_and_its_report_opens(example, cli, tmp_path, monkeypatch):
@@ -33,6 +34,7 @@ def test_an_example_runs_and_its_report_opens(example, cli, tmp_path, monkeypatc
         check_quote(f"examples/{example}.toml", phrase, figure_of("out"), rel=0.001)
 
 
+@pytest.mark.slow
 @needs_browser
 def test_the_browser_check_notices_an_error(tmp_path):
     shown, console = inspect("<h1>x</h1><img src='gone.png'><script>missing()</script>", tmp_path)

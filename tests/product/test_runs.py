@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import fabkit
-from fabkit.api.specs.run import run as specs
+from fabkit.api.specs import run as specs
 from fabkit.cli.meter import status_line
 from fabkit.core import columns
 from fabkit.core.progress import Stage, display

@@ -58,6 +58,7 @@ def test_what_a_result_lacks_is_named_and_it_is_frozen():
         result.depth_um = 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["microcavity", "deep-etch"])
 def test_saving_writes_what_the_command_does_even_from_a_copy(cli, tmp_path, example):
     path = bundled_folder("examples") / f"{example}.toml"

@@ -52,6 +52,7 @@ def test_real_channels_with_no_fibre_hold_only_noise(samples):
         assert kinds(real(samples, name, channel)) == "noise"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_seeded_sweeps_give_their_true_features(kind):
     for seed in range(8):
@@ -169,6 +170,7 @@ def test_too_few_points_are_refused():
         find_features(X[:12], ENVELOPE[:12])
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from([0.0, -1.0, -3.0, -30.0, -210.0, 1e6, -1e300]), min_size=30, max_size=60),
     st.integers(1, 30),

@@ -36,6 +36,7 @@ def test_an_l3_has_its_reference_wavelength_and_q(name):
     )
 
 
+@pytest.mark.slow
 def test_a_w1_has_its_reference_cutoff_and_group_index():
     device = DEVICES["W1"]
     even, *others = defect_modes(LatticeSpec(**device["spec"]), 420).waveguides
@@ -47,6 +48,7 @@ def test_a_w1_has_its_reference_cutoff_and_group_index():
     assert (even.frequencies < even.mode.k).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("first_mode_only")
 def test_the_example_is_tuned_and_its_mask_has_the_solved_holes():
     spec = fabkit.load(bundled_folder("examples") / "l3-cavity.toml")
@@ -81,6 +83,7 @@ def test_the_example_sweep_passes_a_q_of_50_000():
     assert fabkit.solve(spec_at(spec, (0.2,)))["summary"]["Q"] > 50_000
 
 
+@pytest.mark.slow
 def test_a_beams_cavity_lies_in_its_stop_band_and_a_longer_taper_raises_q():
     shapes = [
         {"shape": "rectangle", "width": 1, "height_nm": 500, "epsilon": 12.1},

@@ -74,6 +74,7 @@ def test_each_field_of_a_matrix_has_its_own_wavelength():
     assert list(result.tables["cavities"]["wavelength_nm"]) == [own]
 
 
+@pytest.mark.slow
 def test_tune_puts_a_waveguides_cutoff_on_the_wavelength():
     result = solve(holes(wavelength_nm=1550, tune="waveguide"), {"kind": "W1"})
     band = result.waveguides[0]

@@ -43,6 +43,7 @@ def has_image(solid, image):
     return any(np.array_equal(np.roll(image, shift, (0, 1)), solid) for shift in np.ndindex(solid.shape))
 
 
+@pytest.mark.slow
 def test_a_short_search_finds_a_gap_that_finite_elements_confirm(tmp_path, cli):
     spec = tmp_path / "spec.toml"
     spec.write_text(tomli_w.dumps({**SEARCH, "below_band": 3, "budget": {"evaluations": 600}}))
@@ -61,6 +62,7 @@ def test_a_short_search_finds_a_gap_that_finite_elements_confirm(tmp_path, cli):
     assert {"winner.png", "history.png", "history.csv", "bands.csv"} <= set(result["files"])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("rough_winner")
 def test_a_membrane_stays_in_one_piece_and_its_mask_passes(tmp_path):
     example = tomllib.loads((bundled_folder("examples") / "pixel-membrane.toml").read_text("utf-8"))
@@ -130,6 +132,8 @@ def test_a_budget_in_minutes_ends_the_search():
     assert solid_of(result).shape == (8, 8)
 
 
+@pytest.mark.slow
+@pytest.mark.dask
 def test_one_seed_gives_one_result_on_a_cluster_that_loses_a_worker(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     alone, run = outcome_of(fabkit.solve(QUICK, workers=1)), Pool.map
@@ -203,6 +207,7 @@ def test_stripes_are_placed_so_that_the_border_of_the_field_cuts_them_cleanly():
     assert has_image(winner.solid, shifted) or has_image(winner.solid.T, shifted)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("rough_winner")
 def test_rules_far_coarser_than_the_best_grey_cell_still_leave_a_gap():
     rules = {"min_width_nm": 130, "min_space_nm": 130}

@@ -57,6 +57,7 @@ def test_each_orders_share_agrees_with_fmmax(name, expected):
     assert ours.order_R.sum(axis=-1) == pytest.approx(ours.R, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lattice", "pattern", "material"),
     [

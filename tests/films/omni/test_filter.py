@@ -29,6 +29,7 @@ def found_by(pool, path=None, **keys):
         return search_filter(spec, tally), history_table(tally.history())
 
 
+@pytest.mark.slow
 def test_the_published_design_from_spec_to_folder(tmp_path, cli):
     done = cli("run", bundled_folder("examples") / "omni-filter.toml", "-o", tmp_path, "--json")
     result = json.loads(done.stdout)
@@ -60,6 +61,7 @@ def test_a_filter_without_a_band_says_so_and_still_gets_its_report(tmp_path):
     assert not (tmp_path / "checkpoint.json").exists()
 
 
+@pytest.mark.slow
 def test_the_default_search_beats_the_published_design():
     found, _ = found_by(Pool(1), budget={"evaluations": 400})
     assert found.scores[found.best] >= 1.104  # f = 0.75 has that
@@ -78,6 +80,8 @@ def test_a_given_f_leaves_only_n_to_seek():
     assert {(design.f, design.periods) for design in found.scores} == {(0.79365, n) for n in range(1, 7)}
 
 
+@pytest.mark.slow
+@pytest.mark.dask
 def test_one_seed_gives_one_result_wherever_it_runs_and_after_a_kill(tmp_path, cli):
     pytest.importorskip("distributed")
     keys = {"fitness": "published", "budget": {"evaluations": 340}}

@@ -29,6 +29,7 @@ CRYSTALS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", ["solid", "air"])
 @pytest.mark.parametrize(("crystal", "rules"), CRYSTALS)
 def test_bias_equals_klayouts_flat_sizing(crystal, rules, draw):

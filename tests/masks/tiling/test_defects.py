@@ -170,6 +170,7 @@ def test_a_wide_w1_in_a_large_field_stays_small_and_meets_its_access_guides():
     assert [(port["x_um"], port["y_um"]) for port in made.data["ports"]] == [(-14, 0), (14, 0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", ["solid", "air"])
 @pytest.mark.parametrize(
     ("crystal", "defect", "check"),

@@ -43,6 +43,7 @@ def centres(made):
     return np.array([[feature.bbox().center().x, feature.bbox().center().y] for feature in features(made)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", ["solid", "air"])
 def test_fifty_random_pixel_cells_are_clean_and_true(draw):
     for seed in range(50):
