@@ -73,6 +73,7 @@ class Cell:
 
     @cached_property
     def area(self) -> float:
+        """The area of the cell, in square periods."""
         return float(abs(np.linalg.det(self.vectors)))
 
     @cached_property

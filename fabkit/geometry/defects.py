@@ -2,8 +2,12 @@
 
 Lengths are in periods and are measured from the centre of the defect, with the rows of holes along x. A
 site is indexed as (column, row). Rows count from the defect's row. In each row, column 0 is the site
-nearest to x = 0, or the right-hand one if two are equally near. "Hole" stands for all the holes or rods
-of one site.
+nearest to x = 0, or the right-hand one if two are equally near. "Hole" stands for all the holes or rods of
+one site, and the pitch is the distance between neighbouring sites of a row.
+
+An Ln cavity omits n adjacent holes of a row, an H1 cavity omits one hole, and a W1 waveguide omits a whole
+row. A taper is a nanobeam cavity whose pitch and hole size change gradually from the centre to the periodic
+Bragg mirror on each side.
 """
 
 import math
@@ -32,10 +36,7 @@ _TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class SiteChange:
-    """The displacement (x, y) of a site's hole, and the factor by which it is scaled.
-
-    A scale of 0 removes it.
-    """
+    """The displacement (x, y) of a site's hole, and its scale factor. A scale of 0 removes the hole."""
 
     x: float = 0.0
     y: float = 0.0
@@ -55,11 +56,10 @@ class DefectGeometry:
         kind: the name of the defect in the spec, such as "L3", "H1", "W1" or "taper".
         offset: the x of site (0, 0) in the perfect lattice. It is half a pitch if the centre of the defect
             lies between two sites, and otherwise 0.
-        spread: the rigid outward shift (x, y) of the lattice on each side of the defect. A taper shifts it
-            along x, negatively if the pitch shrinks, and a W1 of modified width shifts it along y.
+        lattice_shift: the rigid outward shift (x, y) of the lattice on each side of the defect. A taper
+            shifts it along x, negatively if the pitch shrinks, and a W1 of modified width shifts it along y.
         changes: the changes of single sites, which add to `lattice_shift`. A waveguide lists only column 0,
-        which
-            stands for the whole row.
+            which stands for the whole row.
     """
 
     motif: Motif
@@ -94,9 +94,7 @@ class DefectGeometry:
         return np.array([x + column * self.pitch, row * self.row_height])
 
     def site_at(self, point: Floats) -> SiteIndex | None:
-        """Return the site of the perfect lattice within 0.001 periods of a point, or None
-        if there is none.
-        """
+        """Return the site of the perfect lattice within 0.001 periods of a point, or else None."""
         row = round(point[1] / self.row_height)
         column = round((point[0] - self.lattice_point(0, row)[0]) / self.pitch)
         return (column, row) if np.abs(self.lattice_point(column, row) - point).max() < 1e-3 else None
@@ -156,6 +154,8 @@ class DefectGeometry:
         A waveguide needs only one column. The supercell is rectangular if the lattice repeats after that many
         rows, as a triangular lattice does after an even number. A nanobeam is periodic along x only, so its
         second vector merely encloses its shapes.
+
+        Raises ValueError if a modified site lies outside the supercell.
         """
         motif, sites = self.motif, self.sites(columns, rows)
         if not self.changes.keys() <= set(sites):
@@ -213,36 +213,37 @@ def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
     count = 0 if defect.kind == "taper" else int(defect.kind[1:])
     offset = 0.0 if count % 2 else float(motif.vectors[0, 0]) / 2
     changes = {(column - count // 2, 0): SiteChange(scale=0) for column in range(count)}
-    spread = 0.0, (defect.width - 1) * float(motif.vectors[1, 1])
+    lattice_shift = 0.0, (defect.width - 1) * float(motif.vectors[1, 1])
     if defect.kind == "taper":
-        spread, changes = _taper_changes(defect)
-    bare = DefectGeometry(motif, defect.kind, offset, spread, dict(changes))
-    outward = zip(zip_longest(defect.shifts, defect.scales), _neighbour_groups(bare, count), strict=False)
+        lattice_shift, changes = _taper_changes(defect)
+    # The base geometry lacks the spec's `shifts`, `scales` and `sites`, and serves to locate the sites.
+    base = DefectGeometry(motif, defect.kind, offset, lattice_shift, dict(changes))
+    outward = zip(zip_longest(defect.shifts, defect.scales), _neighbour_groups(base, count), strict=False)
     for (shift, scale), sites in outward:
         for site in sites:
-            point = bare.lattice_point(*site) * (not bare.is_waveguide, 1)
+            point = base.lattice_point(*site) * (not base.is_waveguide, 1)
             x, y = (shift or 0) * point / np.linalg.norm(point)
             change = SiteChange(float(x), float(y), 1 if scale is None else scale)
             changes[site] = changes.get(site, SiteChange()) + change
     named: set[SiteIndex] = set()
     for entry in defect.sites:
-        for site, change in _mirror_images(bare, entry).items():
+        for site, change in _mirror_images(base, entry).items():
             if site in named:
                 raise InputError(f"sites: column {site[0]}, row {site[1]} is named twice. Keep one entry.")
             named.add(site)
-            is_removed = bare.change(*site).scale == 0  # Naming a removed site restores its hole.
+            is_removed = base.change(*site).scale == 0  # Naming a removed site restores its hole.
             changes[site] = change if is_removed else changes.get(site, SiteChange()) + change
     # A hole of negligible size, as at the start of a sweep, is removed.
     changes |= {site: SiteChange(scale=0) for site, change in changes.items() if change.scale < MIN_LENGTH}
-    return replace(bare, changes=changes)
+    return replace(base, changes=changes)
 
 
 def _taper_changes(defect: Defect) -> tuple[tuple[float, float], dict[SiteIndex, SiteChange]]:
-    """Return the `spread` and the site changes of a parabolic taper in a nanobeam.
+    """Return the `lattice_shift` and the site changes of a parabolic taper in a nanobeam.
 
-    The centre lies between two holes. Hole j = 0 … N−1 from the centre, and the pitch on its inner side,
-    deviate from those of the mirror by the fraction 1 − (j/N)² of the deviation at the centre. Each side
-    takes half of the central pitch.
+    The centre lies between two holes. With N = `taper_holes` and w = 1 − (j/N)², hole j = 0 … N−1 from the
+    centre has the scale 1 + w (`center_scale` − 1). The pitch on its inner side, in periods, is
+    1 + w (`center_pitch` − 1). Each side takes half of the central pitch.
     """
     weights = 1 - (np.arange(defect.taper_holes) / defect.taper_holes) ** 2
     shifts = (defect.center_pitch - 1) * (np.cumsum(weights) - 0.5)
@@ -255,31 +256,29 @@ def _taper_changes(defect: Defect) -> tuple[tuple[float, float], dict[SiteIndex,
     return (float(shifts[-1]), 0.0), changes
 
 
-def _neighbour_groups(bare: DefectGeometry, count: int) -> Iterator[list[SiteIndex]]:
+def _neighbour_groups(base: DefectGeometry, count: int) -> Iterator[list[SiteIndex]]:
     """Yield the groups of sites that successive `shifts` and `scales` of a defect address, nearest first.
 
     They are the rings of equidistant holes around an H1, the pairs of rows beside a W1, and otherwise the
-    pairs of holes at the ends of the `count` removed sites. The 43 × 43 sites and 99 pairs are more than the
-    20 entries of those lists can reach.
+    pairs of holes at the ends of the `count` removed sites. A spec's `shifts` and `scales` have at most 20
+    entries, so a patch of 43 × 43 sites, or 99 pairs, is enough.
     """
-    if bare.kind == "H1" and not bare.motif.is_beam:
-        sites = [(round(math.hypot(*bare.lattice_point(*site)), 3), site) for site in bare.sites(43, 43)]
+    if base.kind == "H1" and not base.motif.is_beam:
+        sites = [(round(math.hypot(*base.lattice_point(*site)), 3), site) for site in base.sites(43, 43)]
         for _, ring in groupby(sorted(sites)[1:], key=lambda entry: entry[0]):
             yield [site for _, site in ring]
     for step in range(1, 100):
         ends = [((count - 1) // 2 + step, 0), (-(count // 2) - step, 0)]
-        yield [(0, step), (0, -step)] if bare.is_waveguide else ends
+        yield [(0, step), (0, -step)] if base.is_waveguide else ends
 
 
-def _mirror_images(bare: DefectGeometry, entry: Site) -> dict[SiteIndex, SiteChange]:
-    """Return the change of a site that the spec names and, if it is `mirrored`, those of
-    its mirror images.
-    """
-    point = bare.lattice_point(entry.column, entry.row)
+def _mirror_images(base: DefectGeometry, entry: Site) -> dict[SiteIndex, SiteChange]:
+    """Return the change of a site named in the spec and, if it is `mirrored`, of its mirror images."""
+    point = base.lattice_point(entry.column, entry.row)
     signs = (1, -1) if entry.mirrored else (1,)
     images: dict[SiteIndex, SiteChange] = {}
-    for x, y in product((1,) if bare.is_waveguide else signs, signs):
-        site = bare.site_at(point * (x, y))
+    for x, y in product((1,) if base.is_waveguide else signs, signs):
+        site = base.site_at(point * (x, y))
         if site is None:
             raise InputError(
                 f"sites: this lattice has no mirror image of column {entry.column}, row {entry.row}. "
@@ -323,7 +322,7 @@ def check_clearance(geometry: DefectGeometry) -> None:
         where = f"the hole at column {site[0]}, row {site[1]}"
         if is_enclosed and not strip.contains_properly(holes[site]):
             raise InputError(f"{where} overlaps the beam's wall. {advice}")
-        for other in (sites[found] for found in tree.query(holes[site], "dwithin", TOUCHING)):
+        for other in (sites[index] for index in tree.query(holes[site], "dwithin", TOUCHING)):
             # A point contact is allowed, since pixelated holes may have one in the perfect lattice too.
             if other != site and (holes[site].intersection(holes[other]).length > 0):
                 raise InputError(f"{where} overlaps the one at column {other[0]}, row {other[1]}. {advice}")

@@ -13,13 +13,12 @@ from fabkit.geometry.motif import polygon_of, regions_of
 from fabkit.geometry.regions import outline_of
 
 _CONTACT_GAP = 1e-9
-"""Polygons are grown by this many periods before they are merged, so that rounding leaves
-no slit between them.
-"""
+"""Polygons are grown by this many periods before they are merged, so that rounding leaves no slits."""
 _MIN_SIZE = 1e-4
-"""An ellipse of a smaller radius, in periods, or a polygon of less than its square in area, has vanished.
+"""The length, in periods, below which a shape counts as vanished.
 
-The value is a heuristic: such a shape is far below the resolution of any solver.
+It applies to an ellipse's smaller radius, and to the square root of a polygon's area. The value is a
+heuristic: such a shape is far below the resolution of any solver.
 """
 _UNIT_CORNERS = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 
@@ -28,8 +27,9 @@ def offset_edges(cell: Cell, distance: float) -> Cell:
     """Return the cell with the higher-index material grown by `distance`, in periods, at every interface.
 
     A negative distance shrinks it. Corners stay sharp, an ellipse remains an ellipse with both radii changed,
-    and a shape that shrinks to nothing is dropped. Pixels are first converted to polygons. Whether a shape
-    grows or shrinks depends on whether its ε is above or below that of the material beneath it.
+    and a shape that shrinks to nothing is dropped. Pixels, which must be of two materials, are first
+    converted to polygons. Whether a shape grows or shrinks depends on whether its ε is above or below that of
+    the material beneath it.
     """
     if cell.pixels is not None:
         tiles = (np.argwhere(cell.pixels > cell.epsilons[0])[:, None] + _UNIT_CORNERS) / cell.pixels.shape
@@ -45,15 +45,14 @@ def offset_edges(cell: Cell, distance: float) -> Cell:
             if isinstance(shape, EllipticRegion) and min(shape.radii) + growth > _MIN_SIZE:
                 shapes.append(replace(shape, radii=(shape.radii[0] + growth, shape.radii[1] + growth)))
         for growth in dict.fromkeys(growths):
-            equally_grown = [shape for shape, own in zip(group, growths, strict=True) if own == growth]
+            equally_grown = [shape for shape, amount in zip(group, growths, strict=True) if amount == growth]
             polygons = [shape for shape in equally_grown if isinstance(shape, PolygonRegion)]
             shapes += _offset_polygons(polygons, growth, cell.vectors)
     return replace(cell, shapes=tuple(shapes))
 
 
 def _epsilon_beneath(cell: Cell, count: int, shape: Region) -> float:
-    """Return the ε at an interior point of `shape` when only the first `count` shapes of
-    the cell are present.
+    """Return the ε at an interior point of `shape`, counting only the cell's first `count` shapes.
 
     Their periodic images up to two cells away count too.
     """
@@ -91,6 +90,7 @@ def _offset_polygons(
     grown = whole.buffer(growth - _CONTACT_GAP, join_style="mitre")
     if touches_images:
         grown = grown.intersection(shapely.Polygon((_UNIT_CORNERS - 0.5) @ vectors))
+    # Simplifying removes the tiny steps that growing by `_CONTACT_GAP` leaves along the edges.
     for part in shapely.get_parts(shapely.simplify(grown, 100 * _CONTACT_GAP)):
         if part.area > _MIN_SIZE**2:
             yield from regions_of(part, polygons[0].epsilon)

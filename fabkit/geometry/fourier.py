@@ -19,10 +19,10 @@ MaxOrders = tuple[int, int]
 """The highest Fourier orders (M1, M2) of a table."""
 
 _GAUSS_RULES = ((4, 0.6), (8, 5.0), (24, 45.0))
-"""Orders of Gauss–Legendre quadrature, each with the phase in radians over which it
-integrates exp(iφ) to 1e-10.
+"""Orders of Gauss–Legendre quadrature, each with the range of phase that it may span, in radians.
 
-An edge takes the lowest order that suffices, and an edge that is too long for the last is subdivided.
+Over that range of φ it integrates exp(iφ) to 1e-10. A polygon's edge takes the lowest order that suffices,
+and an edge that is too long for the last is subdivided.
 """
 _POINTS_PER_BLOCK = 2048
 """The number of quadrature points in one matrix product. It bounds the memory used, and is not critical."""
@@ -35,8 +35,8 @@ class Medium:
     Attributes:
         ellipses: the ellipses that overlap nothing.
         rings: the polygonal boundaries of all other shapes.
-        origin: the point to which the phases of the coefficients refer.
-        real: whether `origin` is a centre of inversion, which makes all coefficients real.
+        origin: the Cartesian point, in periods, to which the phases of the coefficients refer.
+        is_real: whether `origin` is a centre of inversion, which makes all coefficients real.
     """
 
     cell: Cell
@@ -49,7 +49,8 @@ class Medium:
 def medium_of(cell: Cell) -> Medium:
     """Return the medium of a cell.
 
-    Shapes are put on the shortest lattice vectors, while pixels keep their own.
+    A cell of shapes is given the two shortest vectors that span its lattice. A cell of pixels keeps its
+    vectors, because they define the pixels.
     """
     if cell.pixels is None:
         cell = replace(cell, vectors=shortest_vectors(cell.vectors))
@@ -124,7 +125,7 @@ def _ellipse_transform(ellipse: EllipticRegion, g_vectors: Floats) -> Complexes:
 
 
 def _polygon_table(rings: tuple[Ring, ...], contrasts: list[float], max_orders: MaxOrders) -> Complexes:
-    """Return the table of the function that exceeds 0 by `contrasts[i]` inside `rings[i]`.
+    """Return the table of the function that is `contrasts[i]` inside `rings[i]`, and 0 outside all rings.
 
     By Green's theorem in lattice coordinates s, c(m) = ∮ exp(−2πi m·s) ds2 / (−2πi m1), with a similar
     integral over ds1 for m1 = 0. At the quadrature points on the edges the exponential factorises, so the

@@ -1,4 +1,7 @@
-"""Building the unit cell that a lattice spec describes."""
+"""Building the unit cell that a lattice spec describes.
+
+A cell's lengths are in periods a. Periods and wavelengths are in nm, and wavelengths are those in vacuum.
+"""
 
 from collections.abc import Iterable
 
@@ -60,8 +63,9 @@ def has_sizes_in_nm(spec: LatticeSpec) -> bool:
 def nominal_wavelength_nm(spec: LatticeSpec) -> float:
     """Return the wavelength at which the materials are evaluated before any band is solved.
 
-    This is the design wavelength if one is given. Otherwise it is that of a typical first band gap, clipped
-    to the range that the data of all the materials cover.
+    This is the design wavelength if one is given. Otherwise it is the period divided by
+    `TYPICAL_GAP_FREQUENCY`, clipped to the range that the data of all the materials cover. Without a period
+    either, it is the lower end of that range.
     """
     materials = [*materials_of(spec).values(), *(spec.slab.claddings if spec.slab else ())]
     guess = (given_period_nm(spec) or 0) / TYPICAL_GAP_FREQUENCY
@@ -78,10 +82,10 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
     period_nm = period_nm or given_period_nm(spec)
     wavelength_nm = wavelength_nm or nominal_wavelength_nm(spec)
 
-    def epsilon(key: str, material: Material | None, given: float | Free | None) -> float:
-        """Return the ε of `material` or, without one, the `given` ε, which defaults to 1."""
+    def epsilon(key: str, material: Material | None, stated: float | Free | None) -> float:
+        """Return the ε of `material` or, without one, the `stated` ε, which defaults to 1."""
         if material is None:
-            return value_of(given or 1.0)
+            return value_of(stated or 1.0)
         with error_context(key):
             return permittivity(material, wavelength_nm)
 
@@ -111,7 +115,11 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
 def fabricated_cell_of(
     spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: float | None = None
 ) -> Cell:
-    """Return the cell that is simulated, which is that of `cell_of` with the spec's edge error applied."""
+    """Return the cell that is simulated, which is that of `cell_of` with the spec's edge error applied.
+
+    The edge error moves every interface by `edge_error_nm`, and a positive one grows the higher-index
+    material. It is not applied if the period is unknown.
+    """
     cell, period_nm = cell_of(spec, period_nm, wavelength_nm), period_nm or given_period_nm(spec)
     if spec.edge_error_nm is None or period_nm is None:
         return cell
@@ -121,9 +129,7 @@ def fabricated_cell_of(
 
 
 def _size_in_periods(shape: AnyShape, key: str, period_nm: float | None, index: int) -> float:
-    """Return the size `key` of the spec's shape number `index` in periods, converting it
-    from nm if need be.
-    """
+    """Return the size `key` of the spec's shape number `index` in periods, converted from nm if need be."""
     periods, nanometres = getattr(shape, key), getattr(shape, f"{key}_nm")
     if nanometres is None:
         # A grating's lines are given no height, and span the whole cell.
@@ -166,6 +172,7 @@ def _region_of(
         vertices = np.array(shape.vertices, dtype=float)
         pivot = np.array(shapely.Polygon(vertices).centroid.coords[0])
     elif isinstance(shape, Triangle):
+        # An equilateral triangle that points along +y. Its circumradius is its side divided by √3.
         angles = np.radians([90, 210, 330])
         vertices = sizes[0] / np.sqrt(3) * np.column_stack([np.cos(angles), np.sin(angles)])
     elif shape.shape == "ellipse":

@@ -17,9 +17,7 @@ _MAX_MEMORY_BYTES = 4 << 30
 
 
 def _copies(repetition: Any) -> Any:
-    """Return a gdstk repetition as (counts, vectors) if it is a regular array, and
-    otherwise as offsets (n, 2).
-    """
+    """Return a gdstk repetition as (counts, vectors) if it is a regular array, or else as offsets (n, 2)."""
     if repetition.columns is None:
         return np.reshape(repetition.get_offsets() if repetition.size else [0.0, 0.0], (-1, 2))
     is_rectangular = repetition.v1 is None
@@ -33,9 +31,7 @@ def _polygon(polygon: Any) -> tuple[Any, ...]:
 
 
 def _reference(reference: Any) -> tuple[Any, ...]:
-    """Return a cell reference as the cell's name, a matrix that acts on row vectors, an
-    origin and its copies.
-    """
+    """Return a cell reference as the cell's name, a matrix for row vectors, an origin and its copies."""
     cosine, sine = np.cos(reference.rotation), np.sin(reference.rotation)
     matrix = np.diag([1, -1 if reference.x_reflection else 1]) @ [[cosine, sine], [-sine, cosine]]
     placement = reference.magnification * matrix.round(15), np.array(reference.origin)
@@ -43,10 +39,10 @@ def _reference(reference: Any) -> tuple[Any, ...]:
 
 
 def _dump(name: str, limit: int) -> tuple[float, dict[str, Any]] | None:
-    """Return the file's grid and the contents of each cell, or None if it holds more than `limit` elements.
+    """Return the file's database unit in nm, and the contents of each cell by name.
 
-    A cell's contents are its polygons and its references. Paths
-    are converted to polygons.
+    A cell's contents are its polygons and its references, and paths are converted to polygons. The result is
+    None if the file holds more than `limit` polygons, paths and references.
     """
     if name.endswith(".oas") and gdstk.oas_validate(name)[0] is False:
         raise OSError("the checksum is wrong")

@@ -1,7 +1,9 @@
-"""Reading a unit cell from one layer of a GDSII or OASIS file, which holds one unit cell or a field of them.
+"""Reading a unit cell from one layer of a GDSII or OASIS file, which holds one cell or a field of them.
 
-Lengths are in nm, unless a docstring says otherwise. In `LayoutLayer` and `read_layer`, "cell" means a cell
-of the file.
+A field is an area that is tiled with many unit cells. Lengths are in nm, unless a docstring says otherwise,
+and the file's grid is its database unit. In `LayoutLayer` and `read_layer`, "cell" means a cell of the file's
+hierarchy. Lattice coordinates (s1, s2) stand for the point s1 a1 + s2 a2, and a periodic region is stored as
+its part of their unit square.
 
 Arrays of references are kept as arrays, and only the polygons within a window are ever flattened, so the cost
 does not depend on the size of the field. The limits below bound the time and memory that an unsuitable or
@@ -94,7 +96,7 @@ class LayoutLayer:
 
     def polygons(self, window: Box) -> list[Floats]:
         """Return the vertices (n, 2) of every polygon that may overlap `window`, in top-cell coordinates."""
-        found, visits, vertices = [], 0, 0
+        polygons, visits, vertices = [], 0, 0
         stack = [(self.top, np.eye(2), np.zeros(2))]
         while stack:
             name, matrix, origin = stack.pop()
@@ -106,14 +108,14 @@ class LayoutLayer:
                         position = (element.origin + offset) @ matrix + origin
                         stack.append((element.content, element.matrix @ matrix, position))
                     else:
-                        found.append((element.content + offset) @ matrix + origin)
+                        polygons.append((element.content + offset) @ matrix + origin)
                         vertices += len(element.content)
                     visits += 1
                     if visits > MAX_COPIES or vertices > MAX_UNPACKED_VERTICES:
                         raise _too_dense_error()
             # Elements outside the window take time too, and count as a tenth of a copy each.
             visits += len(self.cells[name]) // 10
-        return found
+        return polygons
 
 
 def _too_dense_error() -> InputError:
@@ -143,7 +145,8 @@ def _extreme_offsets(copies: Copies) -> Floats:
 def _offsets_within(copies: Copies, box: Floats) -> Floats:
     """Return the offsets (n, 2) that lie within `box`.
 
-    Only the part of an array near the box is enumerated.
+    Only the part of an array near the box is enumerated. Raises InputError if even that part has over ten
+    times `MAX_COPIES` elements.
     """
     if isinstance(copies, tuple):
         counts, vectors = np.array(copies[0], dtype=float), copies[1] * (np.array(copies[0]) > 1)[:, None]
@@ -165,6 +168,7 @@ def _read_contents(data: bytes) -> tuple[float, dict[str, Contents]]:
     if not data:
         raise InputError("is empty. Export the cell again from your layout editor.")
     is_oasis = data.startswith(b"%SEMI-OASIS\r\n")
+    # A GDSII file starts with its HEADER record: a length of 6 bytes, and the record type 0x0002.
     if not (is_oasis or data.startswith(b"\x00\x06\x00\x02")):
         raise InputError("is neither GDSII nor OASIS. Export it as one of those, and not as an archive.")
     if is_oasis and data[-256:-255] != b"\x02":  # The END record fills the last 256 bytes.
@@ -237,7 +241,7 @@ def _layer(data: bytes, cell: str | None, layer: LayerNumbers | None) -> LayoutL
         )
     if layer not in layers and (layer is not None or len(layers) > 1):
         lacking = f"no polygon on {list(layer)}, only" if layer else f"polygons on {len(layers)} layers:"
-        listed = _short_list([str(list(found)) for found in layers])
+        listed = _short_list([str(list(numbers)) for numbers in layers])
         raise InputError(f"has {lacking} {listed}. Name one, as layer = {list(layers[0])}.")
     cells: dict[str, list[_Element]] = {}
     boxes: dict[str, Floats] = {}
@@ -275,8 +279,10 @@ def _short_list(names: list[str]) -> str:
 def layout_regions(
     shape: LayoutShape, vectors: Floats, period_nm: float, is_beam: bool, epsilon: float
 ) -> tuple[PolygonRegion, ...]:
-    """Return the polygons of a layout shape in periods, for a file that is drawn at a
-    period of `period_nm`.
+    """Return the polygons of a layout shape in periods, for a file that is drawn at the period `period_nm`.
+
+    `vectors` holds the lattice vectors as rows, in periods. The polygons get the permittivity `epsilon`, and
+    are moved by the shape's `center`.
     """
     file = read_input(shape.file)
     layer = read_layer(file, shape.cell, shape.layer)
@@ -300,6 +306,7 @@ def _unit_cell(
     period, so that a coarse grid does not hide real features.
     """
     period = float(np.linalg.norm(vectors[0]))
+    # A nanobeam does not repeat along y, so its cell is made as wide as any shape may be.
     vectors = np.diag([period, 2 * MAX_LENGTH * period]) if is_beam else shortest_vectors(vectors)
     bounds, grid_nm = np.reshape(layer.bounds, (2, 2)), min(layer.grid_nm, 0.005 * period)
     cell_size = np.abs(vectors).sum(axis=0)
@@ -361,7 +368,8 @@ def _extract_cell(
     """Return the unit cell around `origin` in a field of cells, as a periodic region in lattice coordinates.
 
     Raises InputError unless the two cells half a lattice vector to either side agree, apart from slivers up
-    to two grid steps wide. A nanobeam is tested along x only.
+    to two grid steps wide. A nanobeam is tested along x only. The polygons are read from a window 1% larger
+    than those cells need.
     """
     extent = 1.01 * np.abs(vectors).sum(axis=0) * (1, 0.5 if is_beam else 1)
     left, bottom, right, top = np.concatenate([origin - extent, origin + extent]).tolist()

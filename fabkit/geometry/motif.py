@@ -1,8 +1,10 @@
 """The motif of a crystal: the whole holes or rods that belong to one lattice site. Lengths are in periods.
 
 A defect moves, scales or removes the motifs of single sites. The *anchor* is the point, in lattice
-coordinates, around which the features of the site at the origin are gathered. A *periodic region* is a region
-in the unit square of lattice coordinates, as in `fabkit.geometry.periodic`.
+coordinates, around which the features of the site at the origin are gathered. Lattice coordinates (s1, s2)
+stand for the point s1 a1 + s2 a2, and a *periodic region* is stored as its part of their unit square, as in
+`fabkit.geometry.periodic`. An *island* is a connected component of finite size, such as a hole or a rod, and
+the *host* is the material around the islands.
 """
 
 import math
@@ -32,7 +34,7 @@ class Motif:
     Attributes:
         vectors: the lattice vectors as rows. a1 lies along +x, and a2 leads to the nearest site of the row
             above.
-        host: the permittivity ε wherever no shape lies.
+        host_epsilon: the permittivity ε wherever no shape lies.
         shapes: the site's holes or rods, with their centroid at the origin.
         strips: in a nanobeam, the rectangles that run its whole length, about the same origin. They lie
             under the shapes.
@@ -140,19 +142,20 @@ def _pixel_region(solid: Bools) -> Geometry:
 
 def _visible_regions(shapes: tuple[Region, ...]) -> dict[float, Geometry]:
     """Return, for each ε among the shapes, the region that later shapes leave uncovered."""
-    seen: dict[float, Geometry] = {}
+    visible: dict[float, Geometry] = {}
     for shape in shapes:
         polygon = polygon_of(shape)
-        seen = {epsilon: region.difference(polygon) for epsilon, region in seen.items()}
-        seen[shape.epsilon] = polygon.union(seen.get(shape.epsilon, shapely.Polygon()))
-    return seen
+        visible = {epsilon: region.difference(polygon) for epsilon, region in visible.items()}
+        visible[shape.epsilon] = polygon.union(visible.get(shape.epsilon, shapely.Polygon()))
+    return visible
 
 
 def motif_of(cell: Cell, periodicity: Periodicity = "crystal") -> Motif:
     """Return the motif of the site at the origin.
 
     The cell's own shapes are kept if they do not touch their periodic images, so that circles remain circles.
-    Otherwise the motif is made of the finite islands of one material. Raises InputError if there are none.
+    Otherwise the motif is made of the finite islands of one material. Raises InputError if there are none,
+    and for a grating.
     """
     if periodicity == "grating":
         raise InputError('a grating confines no light along its lines. Use lattice = "beam" for a cavity.')
@@ -186,8 +189,10 @@ def motif_of(cell: Cell, periodicity: Periodicity = "crystal") -> Motif:
 
 
 def _split_strips(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
-    """Return the rectangles of a nanobeam that span the whole period, and the cell of its
-    remaining shapes.
+    """Return a nanobeam's rectangles that span the whole period, and the cell of its remaining shapes.
+
+    Raises InputError if a shape that spans the period is not a rectangle along x, or covers an earlier,
+    shorter shape.
     """
     strips: list[PolygonRegion] = []
     others: list[Region] = []
@@ -232,7 +237,7 @@ def _island_shapes(
 ) -> tuple[float, tuple[Region, ...]]:
     """Return the ε of the host and the finite islands of the other material, preferring holes to rods.
 
-    There are no shapes if both materials extend through the crystal.
+    The tuple of islands is empty if both materials extend through the crystal.
     """
     for epsilon, host in (cell.epsilons, cell.epsilons[::-1]):
         islands = periodic.gather_islands(wrapped_region(cell, basis, epsilon, outlines), anchor)

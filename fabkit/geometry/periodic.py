@@ -29,7 +29,7 @@ bits of a double for the cell index, and is still far below any physical length.
 
 UNIT_SQUARE = shapely.box(0, 0, 1, 1)
 _ROUNDING_ERROR = 64 * PRECISION
-"""Shorter lengths are ignored.
+"""The length, in lattice coordinates, below which an overlap of edges or a bend in one is ignored.
 
 The factor is a safety margin for rounding in successive Boolean operations.
 """
@@ -37,7 +37,7 @@ The factor is a safety margin for rounding in successive Boolean operations.
 Links = list[list[tuple[int, complex]]]
 """For each part of a periodic region, the parts that adjoin it across the edge of the unit cell.
 
-An entry holds the other part's index, and the step (i, j) to its cell as the complex number i + j·1j.
+An entry holds the other part's index, and the step (i, j) to its cell as `complex(i, j)`.
 """
 
 overlay = partial(planar.overlay, precision=PRECISION)
@@ -85,7 +85,10 @@ def unroll(region: Geometry, vectors: Floats, window: Box) -> Geometry:
 
 
 def unroll_cell(region: Geometry, vectors: Floats, margin: float) -> Geometry:
-    """Return a periodic region in Cartesian coordinates, over the unit cell's bounding box and a margin."""
+    """Return a periodic region in Cartesian coordinates, over the unit cell's bounding box and a margin.
+
+    `vectors` holds a1 and a2 as rows, in the unit of `margin`.
+    """
     return unroll(region, vectors, planar.pad_box(transform(UNIT_SQUARE, vectors).bounds, margin))
 
 
@@ -131,10 +134,11 @@ def cell_index(island: Geometry, anchor: Floats) -> Floats:
 
 
 def walk_components(links: Links) -> Iterator[tuple[dict[int, complex], bool]]:
-    """Yield each connected component as the cell of each of its parts, and whether the component is finite.
+    """Yield, for each connected component, the unit cell in which each part lies, and whether it is finite.
 
-    A depth-first search follows the links from cell to cell. A component is unbounded if the search meets
-    one of its parts again in a different cell.
+    The cells are a dictionary from a part's index to `complex(i, j)`. A depth-first search follows the links
+    from cell to cell. A component is unbounded if the search meets one of its parts again in a different
+    cell.
     """
     seen: set[int] = set()
     for root in range(len(links)):

@@ -82,7 +82,7 @@ def reflect(region: Geometry, axis: int, position: float) -> Geometry:
 
 
 def symmetrise(region: Geometry, axis: int, position: float) -> Geometry:
-    """Return the half of a region beyond `position` along `axis`, joined to its mirror image."""
+    """Return the part of a region whose coordinate `axis` exceeds `position`, joined to its mirror image."""
     corners = np.reshape(pad_box(region.bounds, 1), (2, 2))
     corners[0, axis] = position
     half = polygonal_part(region.intersection(shapely.box(*corners.ravel())))
@@ -135,10 +135,10 @@ def snap_to_grid(region: Geometry) -> Geometry:
 
 
 def edges_of(region: Geometry) -> tuple[Floats, Floats, Ints]:
-    """Return the start points (n, 2) and end points (n, 2) of all edges, and the index of
-    the edge before each.
+    """Return the start points (n, 2) and end points (n, 2) of all edges, and each one's predecessor.
 
-    Every edge is directed so that the region lies on its left.
+    The predecessor is the index of the previous edge of the same ring. Every edge is directed so that the
+    region lies on its left.
     """
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(polygonal_part(region))))
     points, ring = shapely.get_coordinates(rings, return_index=True)

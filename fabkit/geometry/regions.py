@@ -1,4 +1,7 @@
-"""Resolving shapes that overlap each other, or their own periodic images, into disjoint regions."""
+"""Resolving shapes that overlap each other, or their own periodic images, into disjoint regions.
+
+Lengths are Cartesian, in periods, except that lattice coordinates (s1, s2) stand for the point s1 a1 + s2 a2.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -31,11 +34,11 @@ class Ring:
 
 
 def disjoint_regions(cell: Cell) -> tuple[tuple[EllipticRegion, ...], tuple[Ring, ...]]:
-    """Return the whole ellipses and the polygonal rings that make up a cell, all lying
-    directly on the background.
+    """Return the whole ellipses and the polygonal rings that make up a cell, with no overlap between them.
 
-    A shape is kept as it is if its bounding circle meets no other shape's, nor that of its own periodic
-    image. All other shapes are cut against each other as polygons.
+    Each therefore lies directly on the background. A shape is kept as it is if its bounding circle meets no
+    other shape's, nor that of its own periodic image. All other shapes are cut against each other as
+    polygons.
     """
     if not cell.shapes:
         return (), ()
@@ -88,8 +91,9 @@ def interface_size(
 ) -> tuple[float, float]:
     """Return the total length of a cell's interfaces, in periods, and their total turning, in right angles.
 
-    The perimeter of an ellipse is approximated as π (r1 + r2). For pixels, the turning is the number of
-    corners.
+    The turning is the sum of the absolute changes of direction along the interfaces, so it is 4 for a
+    rectangle or an ellipse. For pixels, it is the number of corners. The perimeter of an ellipse is
+    approximated as π (r1 + r2).
     """
     if cell.pixels is not None:
         across = [cell.pixels != np.roll(cell.pixels, 1, axis) for axis in (1, 0)]
@@ -105,9 +109,7 @@ def interface_size(
 
 
 def _oriented_rings(outlines: list[Floats], epsilon: float) -> list[Ring]:
-    """Return the first outline as an anticlockwise ring, and the others, which are its
-    holes, as clockwise rings.
-    """
+    """Return the first outline as an anticlockwise ring, and the others (its holes) as clockwise rings."""
     rings = []
     for index, outline in enumerate(outlines):
         x, y = outline.T

@@ -1,8 +1,9 @@
 """The symmetry of a crystal, found from its Fourier coefficients, wherever the origin of the cell lies.
 
-If ε(R r + t) = ε(r) for a rotation or reflection R and a shift t, then c(RG) = c(G) exp(−2πi RG·t). For each
-R of the bare lattice, the phases of two strong coefficients leave a few candidates for t, and all the other
-coefficients test them. Lengths are in periods, and G is in units of 2π/a.
+Let c(G) be the Fourier coefficients of ε. If ε(R r + t) = ε(r) for a rotation or reflection R and a shift t,
+then c(RG) = c(G) exp(−2πi RG·t). For each R in the point group of the Bravais lattice, the phases of two
+strong coefficients leave a few candidates for t, and all the other coefficients test them. Lengths are in
+periods, and G is in units of 2π/a.
 """
 
 import itertools
@@ -41,10 +42,10 @@ class Symmetry:
         rotations: all rotations and reflections (n, 2, 2) of k that leave the bands unchanged. Time reversal
             adds k → −k to the crystal's own point group.
         mirrors: for each direction of mirror line, the line nearest to the cell's origin. Glides are left
-            out. Their shifts are for coordinates measured from `center`.
+            out. The mirrors' shifts are for coordinates measured from `center`.
         center: the point of highest symmetry, which is a centre of inversion if there is one.
         order: the number of proper rotations, the identity included, that map the crystal onto itself.
-        reflects: whether the crystal has a mirror or a glide.
+        has_reflection: whether the crystal has a mirror or a glide.
     """
 
     rotations: Floats
@@ -67,9 +68,7 @@ class Symmetry:
 
 
 def find_symmetry(medium: Medium) -> tuple[Medium, Symmetry]:
-    """Return the medium with its origin moved to the point of highest symmetry, and the
-    crystal's symmetry.
-    """
+    """Return the medium with its origin at the point of highest symmetry, and the crystal's symmetry."""
     vectors = shortest_vectors(medium.cell.vectors)
     operations = _find_operations(medium)
     center = _symmetry_center(operations, vectors)
@@ -95,8 +94,9 @@ def _find_operations(medium: Medium) -> list[tuple[Floats, Floats]]:
     """Return each rotation or reflection (2, 2) of the crystal, with its shifts (n, 2) from the shortest up.
 
     Coefficients are compared up to a cutoff in |G|, which is chosen heuristically to resolve the cell's
-    details. It spans ten orders, more for many shapes, and for pixels up to three quarters of the orders that
-    the pixel grid has. A higher cutoff costs time, and a lower one could overlook a small asymmetry.
+    details. For n shapes it spans 10 + 2√n Fourier orders. For pixels it is raised to 0.75 cycles per pixel,
+    but to no more than three times that first cutoff plus 60. A higher cutoff costs time, and a lower one
+    could overlook a small asymmetry.
     """
     cell = medium.cell
     cutoff = (10 + 2 * math.sqrt(len(cell.shapes))) / math.sqrt(cell.area)
@@ -134,8 +134,9 @@ def _candidate_shifts(
 ) -> Floats:
     """Return every shift (n, 2), in lattice coordinates, that matches the phases of two strong coefficients.
 
-    `rotated` holds the orders of RG, `values` holds c(G) and `targets` holds c(RG), all with the strongest
-    first. The first two with linearly independent G are used.
+    `rotated` holds the orders of RG, `values` holds c(G) and `targets` holds c(RG), all in descending order
+    of |c(G)| / |G|. The first two that exceed twice the `tolerance` and have linearly independent G are used.
+    For a uniform medium, which has none, only the zero shift is returned.
     """
     strong = np.flatnonzero(np.abs(values) > 2 * tolerance)
     if not len(strong):
@@ -159,6 +160,9 @@ def _symmetry_center(operations: list[tuple[Floats, Floats]], vectors: Floats) -
 
     The inversion has a weight of 100, more than all other operations together, because a centre of inversion
     makes the Fourier coefficients real. In a tie the origin is preferred.
+
+    The point is Cartesian. `operations` holds each rotation or reflection with its shifts, the shortest
+    first.
     """
     rotations = np.array([rotation for rotation, _ in operations])
     shifts = np.array([all_shifts[0] for _, all_shifts in operations])

@@ -1,6 +1,7 @@
 """Two-dimensional lattices and their Brillouin zones. Wave vectors are Cartesian, in units of 2π/a.
 
-A lattice is given by its two basis vectors, as the rows of a (2, 2) array.
+A lattice is given by its two basis vectors, as the rows of a (2, 2) array. Reduced coordinates are those in
+the basis of the reciprocal lattice vectors.
 """
 
 import itertools
@@ -13,8 +14,9 @@ from fabkit.geometry.cell import reciprocal_of
 _NEIGHBOURS = np.array(sorted(itertools.product((-1, 0, 1), repeat=2), key=lambda step: np.abs(step).sum()))
 """The indices (9, 2) of a lattice point and its eight neighbours, with the point itself first."""
 _INTEGER_MATRICES = np.array(list(itertools.product((1, 0, -1), repeat=4))).reshape(-1, 2, 2)
-"""All 2 × 2 matrices with entries of −1, 0 and 1. In a reduced basis, every symmetry of a
-lattice is one of them.
+"""All 2 × 2 matrices with entries of −1, 0 and 1.
+
+In the basis of its two shortest vectors, every symmetry of a lattice is one of them.
 """
 _TIE_TOLERANCE = 1e-9
 """Squared lengths whose relative difference is below this differ only by rounding."""
@@ -22,8 +24,8 @@ _TIE_TOLERANCE = 1e-9
 WEDGE_DIRECTION = np.array([np.cos(0.3), np.sin(0.3)])
 """Of symmetry-equivalent wave vectors, the one furthest along this direction lies in the irreducible zone.
 
-The angle of 0.3 rad is arbitrary, except that it avoids the mirror lines of the usual lattices and lies
-between 0° and 30°, within the conventional wedges of the square and triangular ones.
+The angle of 0.3 rad is arbitrary, except that it avoids the mirror lines of the square and triangular
+lattices and lies between 0° and 30°, within their conventional irreducible zones.
 """
 
 
@@ -43,17 +45,16 @@ def shortest_vectors(vectors: Floats) -> Floats:
 
 
 def nearest_images(points: Floats, vectors: Floats) -> tuple[Floats, Bools]:
-    """Return the points (n, 2) moved into the Wigner–Seitz cell of a lattice, and whether
-    each lies on its edge.
-    """
+    """Return the points (n, 2) moved into a lattice's Wigner–Seitz cell, and whether each is on its edge."""
     images, lengths = _nearby_images(points, shortest_vectors(vectors))
     tied = (lengths <= lengths.min(axis=1, keepdims=True) * (1 + _TIE_TOLERANCE)).sum(axis=1) > 1
     return images[np.arange(len(points)), lengths.argmin(axis=1)], tied
 
 
 def _nearby_images(points: Floats, shortest: Floats) -> tuple[Floats, Floats]:
-    """Return nine periodic images (n, 9, 2) of each point, the shortest among them, and
-    their squared lengths.
+    """Return nine periodic images (n, 9, 2) of each point, and their squared lengths (n, 9).
+
+    `shortest` holds the lattice's two shortest vectors. The image nearest to the origin is among the nine.
     """
     near = points - np.rint(points @ np.linalg.inv(shortest)) @ shortest
     images = near[:, None] + _NEIGHBOURS @ shortest
@@ -61,7 +62,7 @@ def _nearby_images(points: Floats, shortest: Floats) -> tuple[Floats, Floats]:
 
 
 def point_group(vectors: Floats) -> Floats:
-    """Return the rotations and reflections (n, 2, 2) that map the bare lattice onto itself.
+    """Return the rotations and reflections (n, 2, 2) that map the Bravais lattice onto itself.
 
     They must be orthogonal to 1e-7, so lattice vectors need about eight digits to count as triangular.
     """
@@ -73,10 +74,10 @@ def point_group(vectors: Floats) -> Floats:
 def fold_to_irreducible_zone(
     k_points: Floats, reciprocal: Floats, rotations: Floats
 ) -> tuple[Floats, Floats]:
-    """Return each k-point's equivalent in the irreducible Brillouin zone, (n, 2), and the
-    rotation (n, 2, 2) to it.
+    """Return the k-points (n, 2) mapped into the irreducible Brillouin zone, and the rotations used.
 
-    The rotation is one of `rotations`, and is applied after a translation into the first zone.
+    Each of those rotations (n, 2, 2) is one of `rotations`, and is applied after a translation into the first
+    zone.
     """
     images, lengths = _nearby_images(k_points, shortest_vectors(reciprocal))
     projections = images @ (WEDGE_DIRECTION @ rotations).T
@@ -124,11 +125,11 @@ def zone_edge_midpoints(reciprocal: Floats) -> Floats:
 
 
 def high_symmetry_path(vectors: Floats) -> tuple[tuple[str, ...], Floats]:
-    """Return the names and reduced coordinates (n, 2) of the points of the conventional
-    path from Γ back to Γ.
+    """Return the names and reduced coordinates (n, 2) of the points of the conventional path from Γ to Γ.
 
-    The path runs around the irreducible zone of the bare lattice. The order of the point group and the number
-    of zone corners tell triangular, square and rectangular lattices from all others.
+    The path runs around the irreducible zone of the Bravais lattice. The order of the point group and the
+    number of zone corners identify a triangular (12 and 6), square (8 and 4) or rectangular (4 and 4)
+    lattice. Any other gets the path of an oblique lattice.
     """
     reciprocal = reciprocal_of(vectors)
     corners = zone_corners(reciprocal)

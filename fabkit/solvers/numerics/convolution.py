@@ -1,7 +1,7 @@
-"""Products of a plane-wave expansion with a periodic function, as convolutions of Fourier coefficients.
+"""Operators that multiply a plane-wave expansion by a periodic function, as convolutions over G.
 
-A basis is given by `indices` (plane waves, 2): the orders (m1, m2) of each G = m1 b1 + m2 b2. Fields hold
-their amplitudes along the last axis. A `table` holds a function's Fourier coefficients as an array
+A basis is given by `indices` (plane waves, 2): the Fourier orders (m1, m2) of each G = m1 b1 + m2 b2. Fields
+hold their amplitudes along the last axis. A `table` holds a function's Fourier coefficients as an array
 (2 M1 + 1, 2 M2 + 1), with G = 0 in the middle.
 """
 
@@ -14,7 +14,7 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.solvers.numerics.linalg import Fields, is_single_precision, to_single_precision
 
 Product = Callable[[Fields], Fields]
-"""A function that multiplies a block of fields by a function of position, keeping their precision."""
+"""An operator that multiplies fields by a function of position, keeping their floating-point precision."""
 
 
 def basis_positions(wanted: Ints, indices: Ints) -> Ints:
@@ -44,7 +44,7 @@ def convolution_matrix(table: Complexes, indices: Ints, real: bool) -> Fields:
 
 
 def matrix_product(matrix: Fields) -> Product:
-    """Return the `Product` that applies a dense `matrix` (plane waves, plane waves) to each field.
+    """Return the operator that applies a dense `matrix` (plane waves, plane waves) to each field.
 
     A real matrix is applied to the real and imaginary parts separately, which halves the arithmetic.
     """
@@ -61,9 +61,9 @@ def matrix_product(matrix: Fields) -> Product:
 
 
 def grid_product(indices: Ints, mean: Floats, anisotropy: Complexes | None = None) -> Product:
-    """Return the `Product`, by FFT, with a scalar or a symmetric 2 × 2 tensor sampled on a real-space grid.
+    """Return the operator that multiplies by a scalar or a symmetric 2 × 2 tensor on a real-space grid.
 
-    For a scalar, `mean` holds its samples. For a tensor t,
+    It is applied by FFT. For a scalar, `mean` holds its samples. For a tensor t,
 
         mean = (txx + tyy)/2,    anisotropy = (txx − tyy)/2 + i txy.
 

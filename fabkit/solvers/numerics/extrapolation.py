@@ -47,8 +47,10 @@ class ConvergenceHistory:
     def errors(self, iteration_error: float = 0.0) -> Floats:
         """Return each band's relative error in the last basis, or 1 if only one basis has been solved.
 
-        The error is the sum of all the changes still to come, plus the eigensolver's `iteration_error`. One
-        band's change can be small by chance, so none is taken to be less than half of the largest.
+        The error is the sum of all the changes still to come, Δ / (ρ^p − 1), plus the eigensolver's
+        `iteration_error`. Here Δ is the band's relative change between the last two bases, and ρ is the ratio
+        of their N. The order p is fitted to the last three bases, and is `max_order` if there are only two.
+        One band's change can be small by chance, so none is taken to be less than half of the largest.
         """
         if len(self.sizes) == 1:
             return np.ones(self.frequencies[0].shape[1])
@@ -62,14 +64,19 @@ class ConvergenceHistory:
         """Return the estimated error at which refinement may stop, for a requested relative `accuracy`.
 
         Two bases cannot measure the order of convergence, so they must beat the accuracy by a safety factor
-        of 4. `corner_contacts` says that pixels touch at a corner and that the basis is already large.
+        of 4. `corner_contacts` says that pixels touch at a corner and that the basis is already large, in
+        which case `_CORNER_CONTACT_SLACK` times the accuracy is accepted.
         """
         if corner_contacts:
             return _CORNER_CONTACT_SLACK * accuracy
         return accuracy if len(self.sizes) > 2 else accuracy / 4
 
     def _observed_order(self, sides: Floats, last_change: float) -> float:
-        """Return the order, within its limits, that explains the ratio of the last two changes."""
+        """Return the order, within its limits, that explains the ratio of the last two changes.
+
+        `sides` holds N of the last three bases, and `last_change` is the largest relative change between the
+        last two.
+        """
         previous_change = relative_changes(*self.frequencies[-3:-1]).max()
 
         def overprediction(order: float) -> float:

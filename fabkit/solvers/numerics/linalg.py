@@ -60,7 +60,7 @@ def canonical_orthogonalization(gram: Fields, threshold: float) -> Fields:
     """Return the coefficients (rank, fields) of orthonormal combinations of fields with this Gram matrix.
 
     This is Löwdin's canonical orthogonalization. Eigenvectors of `gram` whose eigenvalue is at most
-    `threshold` are nearly linear dependences among the fields, and are dropped.
+    `threshold` are combinations of the fields that nearly vanish, and are dropped.
     """
     eigenvalues, eigenvectors = np.linalg.eigh(gram)
     independent = eigenvalues > threshold

@@ -3,7 +3,8 @@
 The modes of the full problem at a few k-points ("snapshots") nearly span the modes of the whole irreducible
 Brillouin zone (Hussein, Proc. R. Soc. A 465, 2825). The problem projected onto them is small, so it can be
 solved at thousands of k-points. The basis is tested at "probes", the k-points furthest from those already
-sampled. Where its residual is too large, the full problem is solved and those modes are added.
+sampled. Where its residual is too large, the full problem is solved and those modes are added. K-points are
+Cartesian, in units of 2π/a, and errors and tolerances are relative errors of a frequency.
 """
 
 from collections.abc import Iterable
@@ -92,6 +93,7 @@ def enrich_basis(
         probes: list[BasisProbe] = []
         for probe in model.probe(k_points):
             probes.append(probe)
+            # The 2 allows for a probe that the model adds itself, and keeps the fraction below 1.
             update(round_ + len(probes) / (_PROBES_PER_ROUND + 2), f"{len(model.fields)} fields")
             if probe.snapshots is not None or not model.RETESTS_PROBES:
                 sampled = np.vstack([sampled, probe.k_point])
@@ -129,7 +131,7 @@ def farthest_point_sample(points: Floats, candidates: Floats, count: int, min_di
 def reduced_basis_tolerance(accuracy: float, errors: Floats, reserved_fraction: float) -> float:
     """Return the relative error that the reduced basis may add to the discretization `errors`.
 
-    It is what those leave of the requested `accuracy`, but at least the `reserved_fraction` of it. It is at
-    most a quarter of it, because the reduced basis is much cheaper to improve than the discretization.
+    It is `accuracy` − max(`errors`), but at least `reserved_fraction` times the accuracy. It is at most a
+    quarter of the accuracy, because the reduced basis is much cheaper to improve than the discretization.
     """
     return min(max(accuracy - errors.max(), reserved_fraction * accuracy), accuracy / 4)

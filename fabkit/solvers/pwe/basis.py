@@ -1,6 +1,8 @@
-"""Truncated sets of plane waves, each given by the indices (n, 2) of its vectors G = m1 b1 + m2 b2.
+"""Truncated sets of plane waves, each given by the Fourier orders (n, 2) of its G = m1 b1 + m2 b2.
 
-A basis is centred on a Cartesian `k_point`, in units of 2π/a, or on Γ if that is None.
+A basis is centred on a Cartesian `k_point`, in units of 2π/a, or on Γ if that is None. Plane waves are
+aliases on an FFT grid if their orders differ by multiples of its sides, so that the grid cannot tell them
+apart.
 """
 
 import math
@@ -22,6 +24,7 @@ def circular_basis(cell: Cell, count: int, k_point: Floats | None = None) -> Int
     Keeping whole shells preserves the symmetry of k, so that degenerate bands stay degenerate.
     """
     center = np.zeros(2) if k_point is None else k_point
+    # A circle of radius √(count / (π area)) holds about `count` vectors G. The other terms are a margin.
     radius = math.sqrt(count / (np.pi * cell.area)) + np.abs(cell.reciprocal).sum() + np.hypot(*center)
     indices = table_indices(max_orders_for(cell.vectors, radius)).reshape(-1, 2)
     wavenumbers = np.linalg.norm(indices @ cell.reciprocal + center, axis=1)

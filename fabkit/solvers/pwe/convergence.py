@@ -1,4 +1,9 @@
-"""Grow the plane-wave basis until the frequencies at a few k-points converge, and estimate their error."""
+"""Grow the plane-wave basis until the frequencies at a few k-points converge, and estimate their error.
+
+This is the 2D band problem. Frequencies are a/λ, lengths are in periods a, and k-points are Cartesian, in
+units of 2π/a. Errors, tolerances and `accuracy` are relative errors of a frequency. The iterated modes are
+the wanted ones and a few guard modes above them.
+"""
 
 import itertools
 import math
@@ -66,7 +71,7 @@ def converge(
 
     Each basis starts from the modes of the previous one. If even the largest does not converge, it is
     returned with its larger error. The eigensolver's tolerance is a 25th of the accuracy, so that it does not
-    disturb the extrapolation, and an eighth in the first basis, which is too coarse to need more.
+    disturb the extrapolation. In the first basis, which is too coarse to need that, it is an eighth.
     """
     history = ConvergenceHistory(max_convergence_order(medium, polarization))
     singular = history.max_order == _CORNER_CONTACT_ORDER
@@ -104,8 +109,9 @@ def converge(
 def max_convergence_order(medium: Medium, polarization: Polarization) -> float:
     """Return the highest order p that is trusted in the law: error ∝ (plane waves per side)^(−p).
 
-    It is 2 for TM and for smooth shapes. TE's electric field is singular at a corner, which lowers it to
-    about 1.3, and more so where two pixels touch only at a corner.
+    It is 2 for TM, and for a cell made only of separate ellipses. TE's electric field is singular at a
+    corner, which lowers it to about 1.3 for polygons and pixels, and to 0.8 where two pixels touch only at a
+    corner.
     """
     if polarization == "TM" or (medium.cell.pixels is None and not medium.rings):
         return 2.0
@@ -117,8 +123,8 @@ def staircase_error(medium: Medium, plane_waves: int) -> float:
 
     On such an unresolved staircase the frequencies can stay at a wrong value from one basis to the next.
     Finite elements put that error at about 2% for silicon and air, which fixes the prefactor of 3%. It is
-    scaled by the squared contrast in ε, and reduced if less than a tenth of the grid's points lie on an
-    interface.
+    scaled by ((εmax − εmin) / (εmax + εmin))², and reduced in proportion if less than a tenth of the grid's
+    points lie on an interface.
     """
     cell = medium.cell
     step = math.sqrt(cell.area / plane_waves)

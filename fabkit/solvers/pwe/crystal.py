@@ -1,4 +1,9 @@
-"""The entry point of the 2D solver: a crystal's bands anywhere in the Brillouin zone, and its band gaps."""
+"""The entry point of the 2D solver: a crystal's bands anywhere in the Brillouin zone, and its band gaps.
+
+Frequencies are a/λ, bands are numbered from 1, and errors and `accuracy` are relative errors of a frequency.
+The plane-wave expansion is converged at a few k-points, the anchors. Their modes form a reduced basis, in
+which any other k-point is solved quickly.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -58,7 +63,10 @@ class Crystal(Generic[Surfaces]):
         return gaps
 
     def gap(self, below: Mapping[Polarization, int]) -> Gap:
-        """Return the common gap above the given band of each polarization, even if it is closed."""
+        """Return the gap that the polarizations in `below` have in common, even if it is closed.
+
+        `below` gives, for each polarization, the number of the band under the gap.
+        """
         return intersect_gaps([gap_above(self.surveys[name], name, band) for name, band in below.items()])
 
     def _find_gaps(self, polarization: Polarization) -> tuple[Gap, ...]:

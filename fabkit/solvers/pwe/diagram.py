@@ -25,8 +25,8 @@ class KPath:
 
     Attributes:
         reduced, cartesian: (n, 2), the k-points in both coordinate systems.
-        directions: (n, 2), Cartesian unit vectors along which the path leaves each point. The last points
-            back.
+        directions: (n, 2), Cartesian unit vectors along which the path leaves each point. At the end of a
+            continuous path, the direction is back along it.
         labels: the names of the corners, by their index in the list.
     """
 
@@ -45,7 +45,12 @@ class KPath:
 
 @dataclass(frozen=True, eq=False)
 class BandDiagram:
-    """Each polarization's a/λ and parities (+1 even, −1 odd, 0 no mirror) on a path, as (k-points, bands)."""
+    """The bands of each polarization along a path, as arrays (k-points, bands).
+
+    Attributes:
+        frequencies: a/λ, which is NaN where a slab's band is not guided.
+        parities: +1 (even) or −1 (odd) under the mirror along the path, and 0 where there is no mirror.
+    """
 
     path: KPath
     frequencies: Mapping[Polarization, Floats]
@@ -54,7 +59,8 @@ class BandDiagram:
     def edges_on_path(self, below: Mapping[Polarization, int]) -> tuple[float, float]:
         """Return the lower and upper edge that the path alone suggests for the gap above the bands `below`.
 
-        The true gap is narrower if a band has its extremum off the path.
+        `below` gives, for each polarization, the number (from 1) of the band under the gap, and the edges are
+        a/λ. The true gap is narrower if a band has its extremum off the path.
         """
         lower = max(np.fmax.reduce(self.frequencies[name][:, band - 1]) for name, band in below.items())
         upper = min(np.fmin.reduce(self.frequencies[name][:, band]) for name, band in below.items())
@@ -64,7 +70,8 @@ class BandDiagram:
 def path_through_corners(vectors: Floats, corners: Points | None, steps: int) -> KPath:
     """Return the path with `steps` steps between successive reduced `corners`.
 
-    If `corners` is None, the path follows the edge of the bare lattice's irreducible zone, such as Γ–M–K–Γ.
+    If `corners` is None, the path follows the edge of the Bravais lattice's irreducible zone, such as
+    Γ–M–K–Γ.
     """
     points = high_symmetry_path(vectors)[1] if corners is None else np.array(corners, dtype=float)
     lines = [np.linspace(start, end, steps, endpoint=False) for start, end in itertools.pairwise(points)]
@@ -85,7 +92,10 @@ def path_of_points(vectors: Floats, k_points: Points) -> KPath:
 
 
 def trace(crystal: Crystal, path: KPath, mirror_blocks: bool = True) -> BandDiagram:
-    """Return the crystal's band diagram on `path`. With `mirror_blocks`, parities are found too."""
+    """Return the crystal's band diagram on `path`. With `mirror_blocks`, parities are found too.
+
+    The frequencies are also recorded in the crystal's search for band edges, as bounds on its gaps.
+    """
     directions = path.directions if mirror_blocks else None
     frequencies, parities = {}, {}
     for name, survey in tracked("Band diagram", crystal.surveys.items(), in_parts=True):

@@ -1,8 +1,9 @@
 """The lowest modes of the 2D band problem A u = (a/λ)² B u at one k-point, by Knyazev's LOBPCG.
 
-LOBPCG is the locally optimal block preconditioned conjugate gradient method. The block holds the wanted modes
-and a few guard modes above them, which speed up the convergence of the highest wanted ones. Fields are arrays
-(fields, plane waves), and k-points are Cartesian.
+With q = k + G, TE has the stiffness operator A = q·(1/ε) q and the mass operator B = 1, and TM has A = |q|²
+and B = ε. LOBPCG is the locally optimal block preconditioned conjugate gradient method. The block holds the
+wanted modes and a few guard modes above them, which speed up the convergence of the highest wanted ones.
+Fields are arrays (fields, plane waves), and k-points are Cartesian, in units of 2π/a.
 """
 
 from dataclasses import dataclass
@@ -84,6 +85,7 @@ def lowest_modes(
         guess = plane_wave_guess(problem, k_point, block_size(count))
     size = len(guess)
     tolerances = np.where(np.arange(size) < count, tolerance, _GUARD_TOLERANCE_FACTOR * tolerance)
+    # The index of B u in the lists of `with_products`. For TE, B u is u itself.
     mass_part = 0 if problem.epsilon is None else 2
 
     def with_products(fields: Fields) -> list[Fields]:
@@ -118,9 +120,9 @@ def lowest_modes(
 def frequency_errors(values: Floats, residuals: Fields, corrections: Fields, modes: Ints) -> Floats:
     """Return the relative frequency error of each of `modes`, which index the eigenvalues `values`.
 
-    With the residual r, and the preconditioned residual A⁻¹ r in `corrections`, the error of an eigenvalue λ
-    is about r† A⁻¹ r, and that of the frequency r† A⁻¹ r / 2λ. Here λ is kept above 1e-5 of the highest
-    eigenvalue, because the first one vanishes at Γ.
+    With the residual r, and the preconditioned residual A⁻¹ r in `corrections`, the error of an eigenvalue
+    μ = (a/λ)² is about r† A⁻¹ r, and the relative error of the frequency is r† A⁻¹ r / (2μ). Here μ is kept
+    above 1e-5 of the highest eigenvalue, because the first one vanishes at Γ.
     """
     return np.abs(np.vecdot(residuals, corrections)) / (2 * np.maximum(values[modes], 1e-5 * values[-1]))
 

@@ -2,7 +2,9 @@
 
 Band edges need not lie on lines of symmetry. The bands are sampled on a grid, and each promising peak is then
 refined by hill climbing in ever smaller steps (a pattern search). Bands are numbered from 1. A `sign` of +1
-seeks a band's maximum and −1 its minimum, and a "height" is the sign times a/λ, so that both are peaks.
+seeks a band's maximum and −1 its minimum, and a "height" is the sign times a/λ, so that both are peaks. A
+gap's width is its gap–midgap ratio, and its `top` and `bottom` are the maximum of the band below it and the
+minimum of the band above.
 """
 
 import itertools
@@ -98,7 +100,7 @@ class ZoneSurvey(Generic[Surfaces]):
     band is known.
 
     The grid's size is a multiple of 6, so that it contains the points of high symmetry of square and
-    triangular lattices. It is 12 × 12 for up to eight bands.
+    triangular lattices. It is 12 × 12 for up to eight bands, and grows as the square root of their number.
     """
 
     def __init__(self, bands: Surfaces, tolerance: float) -> None:
@@ -189,28 +191,29 @@ class ZoneSurvey(Generic[Surfaces]):
             self._solved.update(zip(new, self.bands.frequencies_at_folded(self._k_points(new)), strict=True))
         return np.array([self._solved[key] for key in keys])
 
-    def _include_traced(self, found: Extremum, band: int, sign: int) -> Extremum:
-        """Return the more extreme of the edge `found` and the frequencies that `trace` has recorded."""
+    def _include_traced(self, edge: Extremum, band: int, sign: int) -> Extremum:
+        """Return the more extreme of `edge` and the frequencies that `trace` has recorded."""
         if len(self._traced):
             row = np.argmax(np.fmax(sign * self._traced[:, band - 1], -np.inf))
-            if sign * self._traced[row, band - 1] >= sign * found.frequency:
+            if sign * self._traced[row, band - 1] >= sign * edge.frequency:
                 return Extremum.of(self._traced[row, band - 1], self._traced_k[row])
-        return found
+        return edge
 
     def _locate_edges(self, band: int) -> tuple[Extremum, Extremum]:
         """Search for the maximum of a band and the minimum of the next, and return both.
 
         Each is refined from the grid, and then sought again at the other's k-point. Where two bands touch or
-        nearly do, that finds a cone however narrow it is.
+        nearly do, that finds a cone however narrow it is. The second search starts with a quarter of the
+        grid's step. Its safety margin `rise_fraction` is smaller too (see `_refine_peaks`).
         """
         targets = (band, 1), (band + 1, -1)
         points = self._inequivalent(self._grid(self._grid_size))
         for target in targets:
             self._refine_peaks(points, GRID_STEP, *target, rise_fraction=0.75)
         for (edge_band, sign), other in zip(targets, reversed(targets), strict=True):
-            own, start = self._extreme_key(edge_band, sign), self._extreme_key(*other)
-            at_own, at_start = self._solved[own][edge_band - 1], self._solved[start][edge_band - 1]
-            if own != start and abs(at_start / at_own - 1) < _NEAR_DEGENERACY:
+            best, start = self._extreme_key(edge_band, sign), self._extreme_key(*other)
+            at_best, at_start = self._solved[best][edge_band - 1], self._solved[start][edge_band - 1]
+            if best != start and abs(at_start / at_best - 1) < _NEAR_DEGENERACY:
                 start_point = np.array([divmod(start, self._steps_per_cell)])
                 peak = self._hill_climb(start_point, GRID_STEP // 4, edge_band, sign)
                 self._refine_peaks(peak, GRID_STEP // 4, edge_band, sign, rise_fraction=0.1)
@@ -227,11 +230,11 @@ class ZoneSurvey(Generic[Surfaces]):
     def _refine_peaks(self, points: Ints, step: int, band: int, sign: int, rise_fraction: float) -> None:
         """Halve the step and climb from each promising point, for as long as one might lead to a higher peak.
 
-        A point is promising if it is higher than both its neighbours along some line, so that a ridge which
-        runs between grid points is noticed too. The peak beside it is assumed to be higher by at most half
-        the difference between the drops to those neighbours, which is exact for a cone, plus a margin of
-        `rise_fraction` times the drop. The margin is generous on the coarse grid, and a tenth after that,
-        where the peak is nearly parabolic or conical.
+        A point is promising if it is no lower than both its neighbours along some line, so that a ridge which
+        runs between grid points is noticed too. If the height drops by d1 ≥ d2 to those neighbours, the peak
+        beside the point is assumed to be higher by at most (d1 − d2) / 2 + `rise_fraction` · d1. The first
+        term is exact for a cone, and the second is a safety margin. The fraction is generous on the coarse
+        grid, and is 0.1 after the first halving, where the peak is nearly parabolic or conical.
         """
         best = -np.inf
         while step > 1:

@@ -1,7 +1,8 @@
 """2D bands in a plane-wave basis of a given size, by dense diagonalization, as the publications compute them.
 
-The band problem is A u = (a/λ)² B u, with q = k + G. TE has A = q·η q and B = 1, and TM has A = |q|². With
-[f] the matrix of the Fourier coefficients f(G − G′), the factorization rules are:
+The band problem is A u = (a/λ)² B u, with q = k + G in units of 2π/a and η = 1/ε. TE (u is Hz) has A = q·η q
+and B = 1, and TM (u is Ez) has A = |q|². With [f] the matrix of the Fourier coefficients f(G − G′), the
+factorization rules are:
 
 | Rule          | η in TE           | B in TM   |
 |---------------|-------------------|-----------|
@@ -9,8 +10,11 @@ The band problem is A u = (a/λ)² B u, with q = k + G. TE has A = q·η q and B
 | inverse       | [ε]⁻¹             | [ε]       |
 | normal-vector | see `smoothing`   | [ε]       |
 
-Where a mirror leaves k invariant, the matrix splits into an even and an odd block of half the size
-(Zhang et al. 2004). The error of the fixed basis is estimated by comparison with a converged solve.
+The publications are those that `docs/validation.md` reproduces. Where a mirror leaves k invariant, the matrix
+splits into an even and an odd block of half the size (Zhang et al. 2004). The error of the fixed basis is
+estimated by comparison with a converged solve. Band edges are searched for in a reduced basis, which consists
+of the modes at a few k-points (see `reduced`). K-points are Cartesian, `indices` (n, 2) are the Fourier
+orders of the plane waves, and a table is an array of Fourier coefficients with G = 0 in the middle.
 """
 
 import math
@@ -72,7 +76,7 @@ class FixedExpansion:
     grid: GridShape | None = None
 
     def basis(self, k_point: Floats | None = None) -> Ints:
-        """Return the indices (n, 2) of the plane waves of smallest |k + G|, which have the symmetry of k."""
+        """Return the Fourier orders (n, 2) of the plane waves of smallest |k + G|, with k = 0 by default."""
         if self.grid is None:
             return circular_basis(self.medium.cell, self.plane_waves, k_point)
         return grid_basis(self.medium.cell, self.grid, k_point)
@@ -155,6 +159,7 @@ def dense_solve(
             stiffness = eta * (q[split.first] @ q[split.columns].transpose(0, 2, 1))
         matrices = split.blocks(stiffness)
     values, block = _lowest_eigenvalues(matrices, count)
+    # Block 0 is even (+1) and block 1 is odd (−1). With a single block, the parity is 0.
     return values, (1 - 2 * block) * (len(matrices) - 1)
 
 
@@ -166,7 +171,8 @@ class _MirrorBlocks:
     image, and belongs to one block only. Without a mirror, P is the whole matrix.
 
     Attributes:
-        first: the plane waves of P: even ones on the mirror, one of each pair, and odd ones on the mirror.
+        first: the plane waves of the rows of P. They are the even ones on the mirror line, then one member of
+            each pair, and then the odd ones on the mirror line.
         columns: the plane waves of the columns of P and of Q.
         block_rows: the slices of `first` that make up the even and the odd block.
         on_mirror: the positions within `first` of the plane waves on the mirror.
@@ -238,7 +244,7 @@ def _preserves_grid(expansion: FixedExpansion, mirror: SymmetryOperation) -> boo
 
 
 def _standard_form(stiffness: Fields, mass: Fields) -> Fields:
-    """Return L⁻¹ A L⁻†, where B = L L†, in its upper triangle. It has the eigenvalues of A u = λ B u."""
+    """Return L⁻¹ A L⁻†, where B = L L†, in its upper triangle. It has the eigenvalues of the pair (A, B)."""
     (reduce,) = linalg.get_lapack_funcs(["hegst" if np.iscomplexobj(mass) else "sygst"], [mass])
     return np.asarray(reduce(stiffness, linalg.cholesky(mass, check_finite=False))[0])
 
@@ -255,10 +261,10 @@ def _lowest_eigenvalues(blocks: list[Fields], count: int) -> tuple[Floats, Ints]
     diagonal = np.concatenate([entries for entries, _ in tridiagonals])
     off_diagonal = np.concatenate([np.append(entries, 0) for _, entries in tridiagonals])[:-1]
     # The arguments ask for the eigenvalues numbered 1 to `count`, in ascending order over all submatrices.
-    found, values, submatrix, submatrix_ends, _ = linalg.lapack.dstebz(
+    total, values, submatrix, submatrix_ends, _ = linalg.lapack.dstebz(
         diagonal, off_diagonal, 2, 0, 0, 1, count, 0, "E"
     )
-    return values[:found], (submatrix_ends[submatrix[:found] - 1] > len(blocks[0])).astype(np.int64)
+    return values[:total], (submatrix_ends[submatrix[:total] - 1] > len(blocks[0])).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -319,6 +325,7 @@ def solve_fixed(
         reduced = reduce_solution(Solution(problem, anchors, modes, np.zeros(count)), symmetry, _TOLERANCE)
         bands = FixedBands(**vars(reduced), expansion=expansion)
         surveys[polarization] = FixedSurvey(bands, _TOLERANCE)
+        # The zone has at most six edges, and time reversal makes opposite ones equivalent, so three suffice.
         corners = np.vstack([np.zeros(2), bands.corners, zone_edge_midpoints(medium.cell.reciprocal)[:3]])
         frequencies, _ = surveys[polarization].trace(corners, corners)
         bands.errors[:] = relative_changes(frequencies, converged.frequencies(corners)) + converged.errors

@@ -82,9 +82,9 @@ def gap_above(survey: ZoneSurvey[BandSurfaces], polarization: Polarization, band
 def intersect_gaps(gaps: Sequence[Gap]) -> Gap:
     """Return the range that the gaps of several polarizations have in common. A NaN edge stays NaN.
 
-    Another gap's edge that lies just outside that range could be the true limit, given its error. So each
-    edge's error is the largest among the gaps, after subtracting each one's relative distance from the common
-    edge.
+    Another gap's edge that lies just outside that range could be the true limit, given its error. So the
+    error of a common edge is the maximum, over the gaps, of that gap's edge error minus the relative distance
+    between its edge and the common one.
     """
     floor = max(gaps, key=lambda gap: (math.isnan(gap.lower), gap.lower))
     ceiling = min(gaps, key=lambda gap: (not math.isnan(gap.upper), gap.upper))

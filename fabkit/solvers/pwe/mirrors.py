@@ -1,7 +1,8 @@
 """Mirror symmetries that leave a k-point invariant, and how they act on plane-wave amplitudes.
 
-Such a mirror splits the modes at that k-point into even ones (parity +1) and odd ones (parity −1). All
-k-points and directions here are Cartesian arrays (n, 2).
+Such a mirror splits the modes at that k-point into even ones (parity +1) and odd ones (parity −1). K-points
+are Cartesian, in units of 2π/a, and `k_points` and `directions` are arrays (n, 2). `indices` (plane waves, 2)
+holds the Fourier orders of each G.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
 """A 2D crystal's mode fields, its density of states, and its bands' derivatives with respect to ε.
 
 Lengths are in periods, k-points are Cartesian in units of 2π/a, and bands are numbered from 1.
-`vectors` (2, 2) holds the lattice vectors a1 and a2 as rows.
+`vectors` (2, 2) holds the lattice vectors a1 and a2 as rows. A mode u solves A(k) u = (a/λ)² B u. With
+q = k + G, TE has A = q·(1/ε) q and B = 1, and TM has A = |q|² and B = ε.
 """
 
 from dataclasses import replace
@@ -55,7 +56,11 @@ def mode_field(
 
 
 def permittivity_map(medium: Medium, vectors: Floats, side: int) -> Floats:
-    """Return ε at the `cell_points` for drawing, blurred by about one step to suppress Gibbs ringing."""
+    """Return ε at the `cell_points` for drawing, blurred by about one step to suppress Gibbs ringing.
+
+    The blur is the Gaussian filter exp(−6 |G|² / Gc²), where the cutoff Gc is one cycle per grid step. It has
+    fallen to 0.25% at the cutoff.
+    """
     cutoff = side / np.sqrt(medium.cell.area)
     max_orders = max_orders_for(medium.cell.vectors, cutoff)
     indices = table_indices(max_orders).reshape(-1, 2)
@@ -135,12 +140,16 @@ def perturb_medium(medium: Medium, epsilon: float, step: float) -> Medium:
 
 
 def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:
-    """Return the pencil in k of another medium's A (TE) or B (TM), in the reduced basis of `bands`."""
+    """Return another medium's A (TE) or B (TM) in the reduced basis of `bands`, as a polynomial in k.
+
+    The result (6, n, n) holds the matrices that multiply 1, kx, ky, kx², kx ky and ky².
+    """
     indices, fields = bands.problem.indices, bands.fields
     if bands.problem.eta is None:
         pencil = np.zeros_like(bands.pencil)
         pencil[0] = fields.conj() @ tm_problem(medium, indices).mass(fields).T
         return pencil
+    # The shape of the FFT grid is recovered from the range of the Fourier orders.
     first, second = (2 * next_fast_len(int(span) // 2 + 1) for span in np.ptp(indices, axis=0))
     problem = te_problem(medium, indices, inverse_permittivity_tensor(medium, (first, second)))
     return problem.pencil(fields, np.empty((6, 0, 0)))

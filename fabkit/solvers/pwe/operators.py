@@ -42,10 +42,10 @@ class Eigenproblem:
     """The band problem of one polarization in one plane-wave basis.
 
     Attributes:
-        indices: (plane waves, 2), the orders of each G.
-        eta: for TE, the product of a vector field with η. It is None for TM.
+        indices: (plane waves, 2), the Fourier orders of each G.
+        eta: for TE, the operator that multiplies a vector field by η. It is None for TM.
         eta_inverse: for TE, an approximate inverse of `eta`, for the preconditioner.
-        epsilon: for TM, the product of a scalar field with ε. It is None for TE.
+        epsilon: for TM, the operator that multiplies a scalar field by ε. It is None for TE.
     """
 
     medium: Medium
@@ -123,7 +123,7 @@ class Eigenproblem:
         return terms
 
     def _q_product_q(self, q: Complexes, product: Product, fields: Fields) -> Fields:
-        """Return q · product(q u) for each field u, with q in circular components."""
+        """Return q · P (q u) for each field u and the operator P = `product`. q is in circular components."""
         q, result = match_precision(fields, q), np.empty_like(fields)
         for rows in _batches(len(fields), len(self.g_vectors)):
             result[rows] = self._dot(q, product(q * fields[rows]))

@@ -1,9 +1,10 @@
 """The bands of a 2D crystal at any k-point, from a reduced basis of the modes at a few k-points.
 
-In the band problem A(k) u = (a/λ)² B u, A is quadratic in k. Projected onto a B-orthonormal basis of some 40
-to 100 modes, it is a pencil of six small matrices, which multiply 1, kx, ky, kx², kx ky and ky² (Hussein,
-Proc. R. Soc. A 465, 2825). `numerics.reduced_basis` tests the basis at further k-points, and enriches it
-until it passes. All k-points are Cartesian, in units of 2π/a.
+In the band problem A(k) u = (a/λ)² B u, with q = k + G, TE has A = q·(1/ε) q and B = 1, and TM has A = |q|²
+and B = ε. So A is quadratic in k. Projected onto a B-orthonormal basis of some 40 to 100 modes, it is a
+pencil of six small matrices, which multiply 1, kx, ky, kx², kx ky and ky² (Hussein, Proc. R. Soc. A 465,
+2825). `numerics.reduced_basis` tests the basis at further k-points ("probes"), and enriches it with the full
+problem's modes there ("snapshots") until it passes. All k-points are Cartesian, in units of 2π/a.
 """
 
 from collections.abc import Iterator

@@ -3,11 +3,13 @@
 The pixel search screens its candidates with these solvers, and verifies the best with `crystal`. With
 q = k + G, the eigenvalues (a/λ)² are those of q·(1/ε) q for TE, and of |q| [ε]⁻¹ |q| for TM, where [ε] is the
 matrix of Fourier coefficients. The inversion centre makes all amplitudes real. K-points are reduced, that is,
-given in the basis of the reciprocal lattice.
+given in the basis of the reciprocal lattice, and wavenumbers are in units of 2π/a. In the derivatives, ⟨ ⟩ is
+the integral over one pixel divided by the cell's area, for a mode u of unit norm.
 
-TE applies 1/ε on a grid that divides the pixels evenly, which is accurate to about 1% with one point in a
-pixel and 0.3% with 2 × 2. TM converges so fast that about a hundred plane waves serve any cell.
-`published_path_frequencies` instead scores a cell as the published genetic search does.
+TE applies 1/ε on a grid that divides the pixels evenly, which is accurate to about 1% with one grid point per
+pixel, and to 0.3% with 2 × 2. TM converges so fast that about a hundred plane waves serve any cell.
+`published_path_frequencies` instead scores a cell as the published genetic search does, which
+`docs/validation.md` describes.
 
 The eigensolver is LOBPCG (Knyazev, SIAM J. Sci. Comput. 23, 517) in single precision, for all the k-points at
 once, which form the leading axis of every array. A search changes a few pixels at a time, so the previous
@@ -209,7 +211,7 @@ def screening_solver(
 ) -> TEScreeningSolver | TMScreeningSolver:
     """Return a solver for the lowest `bands` bands, at reduced `k_points` (n, 2) within the first zone.
 
-    The TM basis grows with the number of bands, since higher bands have shorter wavelengths.
+    The TM basis has 60 plane waves and 10 more for each band, since higher bands have shorter wavelengths.
     """
     if polarization == "TE":
         return TEScreeningSolver(raster, k_points)
@@ -218,11 +220,12 @@ def screening_solver(
 
 @lru_cache(maxsize=8)
 def _tm_tables(raster: PixelRaster, plane_waves: int) -> tuple[Ints, Ints, Amplitudes]:
-    """Return the TM basis, the position of each G − G′ in a flat Fourier table, and a matrix to the pixels.
+    """Return the TM basis's Fourier orders, and two arrays that do not depend on the permittivities.
 
-    The matrix (plane waves, pixels) holds cos + sin of each plane wave's phase at each pixel's centre. For
-    real amplitudes, the square of the field that it gives has the same sum as |E|² over a pixel and its
-    inverted image.
+    The first (plane waves, plane waves) holds the position of each G − G′ in a flattened table of Fourier
+    coefficients. The second (plane waves, pixels) evaluates a field at the pixels' centres, by the Hartley
+    kernel cos + sin of each plane wave's phase. For real amplitudes, the square of that field has the same
+    sum as |E|² over a pixel and its image under inversion.
     """
     indices = circular_basis(Cell(raster.vectors), plane_waves)
     side = 4 * int(np.abs(indices).max()) + 1
@@ -234,7 +237,10 @@ def _tm_tables(raster: PixelRaster, plane_waves: int) -> tuple[Ints, Ints, Ampli
 
 
 def published_k_points(vectors: Floats) -> Floats:
-    """Return the standard path's three corners and three midpoints, as reduced k-points (6, 2)."""
+    """Return the corners and midpoints of the high-symmetry path, such as Γ–X–M–Γ, as reduced k-points.
+
+    The result is (6, 2) for a square or a triangular lattice.
+    """
     corners = high_symmetry_path(vectors)[1]
     return np.vstack([corners[:-1], (corners[:-1] + corners[1:]) / 2])
 
@@ -287,8 +293,8 @@ def initial_fields(wavenumbers: Floats, count: int) -> Amplitudes:
     """Return orthonormal starting fields for `count` modes and the guard modes.
 
     `wavenumbers` is |k + G|, as (k-points, plane waves). The fields are the plane waves of smallest |k + G|,
-    with seeded noise that decays as |k + G|⁻⁴. The noise breaks any symmetry, which would otherwise keep some
-    modes out of the iteration.
+    with seeded noise of amplitude 0.2 / (1 + |k + G|²)². The noise breaks any symmetry, which would otherwise
+    keep some modes out of the iteration.
     """
     noise = np.random.default_rng(0).standard_normal((count + GUARD_MODES, wavenumbers.shape[1]))
     fields = 0.2 * noise / (1 + wavenumbers[:, None] ** 2) ** 2
@@ -315,7 +321,8 @@ def batched_lobpcg(
 
     The iteration starts from the orthonormal `fields`, and `precondition` approximates the operator's
     inverse. It stops when a step lowers no wanted eigenvalue by more than `tolerance` times the highest of
-    them.
+    them, or after `_MAX_ITERATIONS` steps. The last `GUARD_MODES` modes are returned too, but need not have
+    converged.
     """
     points, count, plane_waves = fields.shape
     basis, products = np.empty((2, points, 3 * count, plane_waves), dtype=np.float32)
@@ -348,9 +355,9 @@ def _rayleigh_ritz(
 ) -> tuple[Floats, Amplitudes]:
     """Return the lowest `count` Ritz values in the span of `basis`, and their vectors' coefficients.
 
-    `products` is A applied to `basis`, whose first `count` rows are the current modes. The ridge gives
-    dependent directions among the other rows an eigenvalue of four times `max_value`, well above the wanted
-    ones.
+    `products` is A applied to `basis`, whose first `count` rows are the current modes. The regularization by
+    `_RIDGE` gives dependent directions among the other rows an eigenvalue of four times `max_value`, well
+    above the wanted ones.
     """
     mass, stiffness = (basis @ basis.mT).astype(float), (basis @ products.mT).astype(float)
     new = np.arange(count, basis.shape[1])

@@ -7,7 +7,9 @@ coefficients. The tensor is built at each point from two positive numbers, so it
 spurious band can arise.
 
 The averaging filter is a sharpened Gaussian, exp(−x) (1 + s x) with x = (|G| step / width)².
-A sharpening s = 1 would cancel the Gaussian's blur to second order in G.
+A sharpening s = 1 would cancel the Gaussian's blur to second order in G. Here G is in units of 2π/a, the
+grid's step is in periods a, and the width is `_FILTER_WIDTH`. A table is an array of Fourier coefficients
+with G = 0 in the middle.
 """
 
 import math
@@ -84,7 +86,7 @@ def smoothed_averages(
     wavevectors = table_indices(max_orders) @ cell.reciprocal * step
     squared = wavevectors[..., 0] ** 2 + wavevectors[..., 1] ** 2
     # Beyond 1.25 cycles per step the filters are below 1e-3. Truncating them on a circle keeps the symmetry.
-    squared[squared > 1.25**2] = 100
+    squared[squared > 1.25**2] = 100  # large enough that both filters vanish
     epsilon_min, epsilon_max = cell.epsilons[0], cell.epsilons[-1]
     sharpening = _sharpening(epsilon_max / epsilon_min)
     averaging_filter = np.exp(-squared / _FILTER_WIDTH**2) * (1 + sharpening * squared / _FILTER_WIDTH**2)
@@ -108,9 +110,10 @@ def smoothed_averages(
 def _sharpening(contrast: float) -> float:
     """Return the largest sharpening that keeps both averages well above zero, for a `contrast` εmax / εmin.
 
-    The filter's response to a unit step overshoots by s x φ(x) / 2 − Φ(−x), at x = √(1 + 2/s), where φ and Φ
-    are the standard normal density and distribution. The overshoot doubles at a corner, so holding it to
-    0.375 / (contrast − 1) leaves a quarter of the lower value there.
+    With a sharpening s, the filter's response to a unit step peaks at t = √(1 + 2/s) standard deviations from
+    the step. It overshoots there by s t φ(t) / 2 − Φ(−t), where φ and Φ are the standard normal density and
+    distribution. The overshoot doubles at a corner, so holding it to 0.375 / (contrast − 1) leaves a quarter
+    of the lower value there. The result lies between 0.1 and `_MAX_SHARPENING`.
     """
     fractions = np.linspace(0.1, _MAX_SHARPENING, 33)
     peak = np.sqrt(1 + 2 / fractions)

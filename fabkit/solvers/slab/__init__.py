@@ -11,8 +11,9 @@ degree P, and h, defined by H·ŝ = −iω h, of degree P + 1. With η = 1/ε,
     C† η C x + Σ (χ/ε) h(interface) = ω² (S⁻¹ s, h)
     S = ∫ (u′v′ + q² u v) dz + Σ χ u v
 
-where χ = √(q² − ε ω²) is the decay constant in a cladding, and the sums run over the film's two interfaces.
-The second line is abbreviated T(k, ω) x = 0. It is nonlinear in ω, through χ.
+where a prime is d/dz, u and v are any two of the polynomials of s, χ = √(q² − ε ω²) is the decay constant in
+a cladding, and the sums run over the film's two interfaces. The second line is abbreviated T(k, ω) x = 0. It
+is nonlinear in ω, through χ.
 
 Units and conventions
 ---------------------

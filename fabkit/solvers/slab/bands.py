@@ -4,8 +4,11 @@ A band is NaN where it is not guided. Between unequal claddings one problem hold
 mode is labelled TE-like or TM-like by its magnetic energy. Modes also have parities under vertical mirror
 planes.
 
-K-points are Cartesian, in units of 2π/a, and a folded one lies in the irreducible zone. The unknowns s and h
-of a mode are defined in `operator`.
+K-points are Cartesian, in units of 2π/a, and a folded one lies in the irreducible zone. For each plane wave,
+a mode's unknowns s(z) and h(z) are the components of D and of H along ŝ, the in-plane unit vector
+perpendicular to k + G (see `operator`). The full basis is that of all the plane waves, and the reduced basis
+consists of its modes at a few k-points (see `reduced`). The anchors are the k-points at which the errors were
+estimated. Bands are numbered from 1.
 """
 
 from collections.abc import Callable
@@ -29,7 +32,7 @@ from fabkit.solvers.slab.layout import SlabLayout
 from fabkit.solvers.slab.reduced import ReducedSlab
 
 _MIXING_THRESHOLD = 0.25
-"""The size of a mode's minority part above which it counts as mixed by an anticrossing.
+"""The fraction of the other polarization or parity above which a mode counts as mixed by an anticrossing.
 
 It lies half-way between a pure mode (0) and complete mixing (0.5). It is also how far from 1 the fractions of
 a mixed pair may sum.
@@ -50,9 +53,10 @@ class ModeLabels:
     """The modes at one k-point, without their fields.
 
     Attributes:
-        frequencies, cutoff_offsets: as in `RitzModes`. A negative offset marks a guided mode.
+        frequencies: the a/λ of each mode.
+        cutoff_offsets: the relative distance from cutoff of `RitzModes`, which is negative for a guided mode.
         te: whether each mode is TE-like.
-        parities: the parities of E under each mirror that leaves k invariant, by the mirror's index.
+        parities: the parities ±1 of E under each mirror that leaves k invariant, by the mirror's index.
     """
 
     frequencies: Floats
@@ -102,10 +106,12 @@ def electric_parities(
 
 
 def classify_by_majority(fractions: Floats) -> Bools:
-    """Return whether each fraction exceeds a half, except that two mixed neighbours go one to each class.
+    """Return whether each mode belongs to a class (a polarization or a parity), given its fraction in it.
 
-    Where two modes mix equally, both fractions may be just over a half. One class would then have a band too
-    many at that k-point, which would close its gap.
+    A mode belongs to the class if its fraction exceeds a half. The exception is a pair of adjacent modes that
+    an anticrossing has mixed, of which only the one with the larger fraction belongs. Both fractions could be
+    just over a half, and the class would then have a band too many at that k-point, which would close its
+    gap.
     """
     chosen = fractions > 0.5
     mixed = np.abs(fractions - 0.5) < 0.5 - _MIXING_THRESHOLD
@@ -127,8 +133,8 @@ class SlabBands:
         count: the number of bands.
         parity: if ±1, only modes of that parity under y → −y are kept, on the axis of a nanobeam or a
             grating.
-        label_cache: the modes at each folded k-point solved so far. Between unequal claddings, TE and TM
-            share it.
+        label_cache: the labelled modes at each folded k-point solved so far. Between unequal claddings, TE
+            and TM share it.
     """
 
     reduced: ReducedSlab
@@ -161,12 +167,12 @@ class SlabBands:
     @cached_property
     def errors(self) -> Floats:
         """Each band's estimated relative error. A band that is guided at no anchor gets the largest."""
-        errors, known = np.zeros(self.count), self.reduced.errors
+        errors, mode_errors = np.zeros(self.count), self.reduced.errors
         for labels in self._labels_at(self.layout.anchors):
             rows = self._band_rows(labels)
-            rows = rows[(labels.cutoff_offsets[rows] < 0) & (rows < len(known))]
-            errors[: len(rows)] = np.maximum(errors[: len(rows)], known[rows])
-        return np.where(errors > 0, errors, errors.max() or known.max())
+            rows = rows[(labels.cutoff_offsets[rows] < 0) & (rows < len(mode_errors))]
+            errors[: len(rows)] = np.maximum(errors[: len(rows)], mode_errors[rows])
+        return np.where(errors > 0, errors, errors.max() or mode_errors.max())
 
     def fold(self, k_points: Floats) -> tuple[Floats, Floats]:
         """Return the k-points mapped into the irreducible zone (n, 2), and the rotations used (n, 2, 2)."""
@@ -182,7 +188,11 @@ class SlabBands:
         return self.frequencies_at_folded(self.fold(k_points)[0])
 
     def frequencies_at_folded(self, k_points: Floats) -> Floats:
-        """Return a/λ as an array (k-points, bands), at k-points that are already in the irreducible zone."""
+        """Return a/λ as an array (k-points, bands), at k-points that are already in the irreducible zone.
+
+        A band is NaN where it is not guided. A first band without a cutoff is put on the light line wherever
+        it is guided too weakly to be resolved.
+        """
         table = np.full((len(k_points), self.count), np.nan)
         for row, k_point, labels in zip(table, k_points, self._labels_at(k_points), strict=True):
             rows = self._guided_rows(labels)
@@ -282,10 +292,11 @@ class SlabBands:
 
         A guided mode beyond the problem's `count` is left out, because its frequency has not been converged.
         """
-        own = labels.te if self.polarization == "TE" else ~labels.te
+        selected = labels.te if self.polarization == "TE" else ~labels.te
+        # Mirror 0 is y → −y, the only mirror that a nanobeam or a grating keeps.
         if self.parity and 0 in labels.parities:
-            own = own & (self._parity_sign * labels.parities[0] == self.parity)
-        rows = np.flatnonzero(own)
+            selected = selected & (self._parity_sign * labels.parities[0] == self.parity)
+        rows = np.flatnonzero(selected)
         return rows[(rows < self.problem.count) | (labels.cutoff_offsets[rows] >= 0)][: self.count]
 
     def _guided_rows(self, labels: ModeLabels) -> Ints:
@@ -294,7 +305,7 @@ class SlabBands:
         return rows[labels.cutoff_offsets[rows] < 0]
 
     def _on_light_line(self, k_point: Floats) -> bool:
-        """Return whether the first band, if not found, is guided too close to the light line to resolve.
+        """Return whether a first band that was not found is guided, but too near the light line to resolve.
 
         That needs a band without a cutoff: the fundamental mode of a nanobeam in a uniform cladding, or near
         Γ that of a film between equal claddings.

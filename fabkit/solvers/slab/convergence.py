@@ -1,8 +1,11 @@
 """Refine a slab's grid and raise its polynomial degree until the frequencies at a few k-points converge.
 
-Those k-points are the layout's anchors. A sector is the TE-like or the TM-like modes of a film between equal
-claddings, or None for all modes. Fields are arrays (fields, polynomials, plane waves), and all errors and
-tolerances are relative errors of a frequency a/λ. Thicknesses are in periods.
+Those k-points are called anchors, and are the corners of the irreducible zone other than Γ, and one interior
+point. A sector is the TE-like or the TM-like modes of a film between equal claddings, or None for all modes.
+Fields are arrays (fields, polynomials, plane waves), and all errors and tolerances are relative errors of a
+frequency a/λ. Thicknesses are in periods, and k-points are Cartesian, in units of 2π/a. The equation T x = 0,
+its unknowns x = (s, h) and the operator S are defined in `operator`. Guard modes are extra modes that are
+iterated above the wanted ones.
 
 A basis has a size, which is its number of plane waves, and a degree, which is that of its polynomials in z.
 Both are bounded, and `check_slab` rejects beforehand a slab that could not be solved within those bounds.
@@ -43,7 +46,7 @@ MAX_PLANE_WAVES = {"crystal": 40_000, "beam": 40_000, "grating": 2000}
 _POINTS_PER_SHAPE = 100
 """The grid points for each shape in the first basis, so that each is roughly resolved on 10 × 10 points.
 
-With fewer, the first bases could miss small shapes alike and appear to have converged.
+With fewer, the first two bases could both fail to resolve small shapes, and so appear to have converged.
 """
 _DEPTH_ERROR_FRACTION = 0.25
 """The fraction of the allowed error that truncating the polynomials may take.
@@ -51,7 +54,7 @@ _DEPTH_ERROR_FRACTION = 0.25
 The polynomials converge much faster than the grid, so they get the smaller part. The split is a judgement.
 """
 _DEPTH_TAIL_FACTOR = 1.5
-"""The assumed ratio of a degree's whole error to the estimated gain from four more degrees.
+"""The assumed ratio of the polynomials' whole truncation error to the part that four more degrees remove.
 
 It is a heuristic allowance for the degrees beyond those. A larger one would raise the degree needlessly.
 """
@@ -94,7 +97,10 @@ class SlabProblem:
             return thread_map(function, tasks) if large else list(map(function, tasks))
 
     def solve(self, k_point: Floats, guess: Fields | None, tolerance: float) -> tuple[RitzModes, float]:
-        """Return the modes at a k-point, iterated from `guess` or from noise, and their residual error."""
+        """Return the modes at a k-point, and the largest relative error that the iteration left in them.
+
+        The iteration starts from the fields `guess`, or from noise if that is None.
+        """
         operator, limit = self.at(k_point), self.guided_limit(k_point)
         if guess is None:
             guess = random_guess(operator, limit, self.count + 2 * GUARD_MODES, self.layout.medium.is_real)
@@ -140,10 +146,11 @@ def converge_slab(
     Each grid starts from the modes of the previous one, and on each the degree is raised until its error is
     small. Earlier frequencies are then rescaled, so that the extrapolation sees only the effect of the grid.
     If even the largest grid does not converge, it is returned with its larger error. The eigensolver's
-    tolerance is a 15th of the accuracy, so that it does not disturb the extrapolation, and a tenth on the
-    first grid. `update` receives the progress, from 0 to 1.
+    tolerance is a tenth of the accuracy on the first grid and a 15th after that, so that it does not disturb
+    the extrapolation. `update` receives the progress, from 0 to 1.
     """
     medium, is_grating = layout.medium, layout.periodicity == "grating"
+    # A grating has no corners in the plane, so it keeps the order of convergence 2 of smooth shapes.
     history = ConvergenceHistory(2.0 if is_grating else max_convergence_order(medium, "TE"))
     depth = depth_basis(layout.film, sector, initial_degree(layout, sector, count))
     solution = None
@@ -175,7 +182,10 @@ def converge_slab(
 
 
 def solve_anchors(problem: SlabProblem, start: SlabSolution | None, tolerance: float) -> SlabSolution:
-    """Return the modes at the anchors, iterated from `start` if given, with only the iteration error."""
+    """Return the modes at the anchors, iterated from those of `start` if it is given.
+
+    The solution's `errors` hold only the error of the iteration, and not that of the discretization.
+    """
     anchors = problem.layout.anchors
 
     def solve(index: int) -> tuple[RitzModes, float]:
@@ -256,14 +266,17 @@ def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodic
 def modes_needed(count: int, film: CladFilm) -> int:
     """Return how many modes to solve for, in order to get `count` bands of each polarization.
 
-    Between unequal claddings one problem holds both polarizations. Two modes are added, since the two kinds
-    need not alternate.
+    Between unequal claddings one problem holds both polarizations. Two modes are added, since TE-like and
+    TM-like modes need not alternate.
     """
     return count if film.symmetric else 2 * count + 2
 
 
 def max_basis_size(count: int, polynomials: int, periodicity: Periodicity = "crystal") -> float:
-    """Return the largest number of plane waves for `count` modes, allowing for four guard modes."""
+    """Return the largest number of plane waves for `count` modes, with `polynomials` unknowns per plane wave.
+
+    It is the lower of the limits on time and on memory, and the latter allows for four guard modes.
+    """
     return min(MAX_PLANE_WAVES[periodicity], MAX_AMPLITUDES / (polynomials * (count + 4)))
 
 
@@ -289,7 +302,9 @@ def _base_degree(cell: Cell, film: CladFilm) -> int:
 def initial_basis_size(cell: Cell, count: int, periodicity: Periodicity) -> float:
     """Return the number of plane waves in the first basis.
 
-    That is twelve grid points per period, or 24 for a grating, and more if there are many bands or shapes.
+    A crystal starts with 12 × 12, or with 12 for each mode or `_POINTS_PER_SHAPE` for each shape if that is
+    more. A grating starts with 24, or with `count` + 8 or 8 for each shape if that is more. A nanobeam starts
+    with 12 × 12 for each square period of its supercell.
     """
     if periodicity == "grating":
         return max(24, count + 8, 8 * len(cell.shapes))

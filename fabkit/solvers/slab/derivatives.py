@@ -1,8 +1,12 @@
 """The derivatives of a guided mode's frequency with respect to k, ε and the thickness, without solving again.
 
-With the operator T(k, ω) of `operator`, F = x† T x vanishes at a mode x and is stationary in x. So
-∂ω/∂p = −(∂F/∂p) / (∂F/∂ω) for any parameter p, by the Hellmann–Feynman theorem. Both derivatives are finite
-differences with x held fixed, in steps that keep the mode below the light line.
+A mode x solves Maxwell's equations in the form T(k, ω) x = 0 of `operator`. T is the sum of the stiffness
+operator C† η C, where D = C x and η = 1/ε, and a part that depends on ω and on the claddings. Frequencies ω
+are a/λ, and k is in units of 2π/a.
+
+The quadratic form F = x† T x vanishes at a mode and is stationary in x. So ∂ω/∂p = −(∂F/∂p) / (∂F/∂ω) for any
+parameter p, by the Hellmann–Feynman theorem. Both derivatives are finite differences with x held fixed, in
+steps that keep the mode below the light line.
 """
 
 from collections.abc import Callable, Mapping
@@ -48,7 +52,7 @@ class LogDerivatives:
 
 
 def perturbed_bases(problem: SlabProblem) -> dict[float, PlaneBasis]:
-    """Return for each ε of the cell the basis whose product with 1/ε has that ε raised by one step."""
+    """Return, for each ε of the cell, the basis whose operator η has that ε raised by `_RELATIVE_STEP`."""
     medium, plane, bases = problem.layout.medium, problem.plane, {}
     for epsilon in medium.cell.epsilons:
         perturbed = perturb_medium(medium, epsilon, _RELATIVE_STEP)
@@ -92,7 +96,7 @@ def log_derivatives(
         form = _quadratic_form if name == "thickness" else _dispersive_form
         return form(changed, fields, frequencies)
 
-    # In a symmetry sector one interface stands for both claddings, and each gets half of its derivative.
+    # Between equal claddings one interface stands for both, and each cladding gets half of its derivative.
     for name in ("above", "above" if depth.sector else "below"):
         slope = _central_difference(partial(form_in_changed_film, name), step)
         slopes.append(slope / 2 if depth.sector else slope)
@@ -103,7 +107,8 @@ def log_derivatives(
 def _safe_step(operator: SlabOperator, frequencies: Floats) -> float:
     """Return a relative step of at most a 50th of the highest mode's distance from the light line.
 
-    F has a square-root singularity there, so a longer step would be inaccurate.
+    F has a square-root singularity there, so a longer step would be inaccurate. The step is kept between
+    1e-13 and `_RELATIVE_STEP`.
     """
     distance = 1 - frequencies.max() * operator.depth.film.cladding_index / operator.q[0]
     return float(np.clip(distance / 50, 1e-13, _RELATIVE_STEP))

@@ -1,15 +1,21 @@
 """The guided modes of a slab at one k-point, by Davidson's method with a nonlinear Rayleigh–Ritz step.
 
-Projected onto a subspace of fields, the equation T(k, ω) x = 0 of `operator` is a small eigenproblem
-A(ω) c = ω² M(ω) c, which is nonlinear in ω through the claddings. Below the light line each eigenvalue λn(ω)
-of the pair (A, M) falls as ω rises, so band n is the single root of λn(ω) = ω². It is guided if and only if
-λn < ω² on the light line, however close to it the root lies. So one linear eigenproblem counts the guided
-modes. As a function of t = √(light line² − ω²), λn is nearly linear, and Newton's method finds the roots in a
-few steps.
+Maxwell's equations in the film are T(k, ω) x = 0, as derived in `operator`. For each plane wave k + G, the
+unknowns x = (s, h) are polynomials in z for the in-plane components of D and H perpendicular to k + G. T is
+the sum of the stiffness operator C† η C (with D = C x and η = 1/ε), a boundary term of the claddings, and −ω²
+times the mass operator x → (S⁻¹ s, h), where S = |k + G|² − d²/dz². The claddings enter through their decay
+constants χ = √(|k + G|² − ε ω²). A mode has unit mass if x† (S⁻¹ s, h) = 1.
+
+Projected onto a subspace of fields, the equation is a small eigenproblem A(ω) c = ω² M(ω) c, which is
+nonlinear in ω through the claddings. Below the light line each eigenvalue λn(ω) of the pair (A, M) falls as ω
+rises, so band n is the single root of λn(ω) = ω². It is guided if and only if λn < ω² on the light line,
+however close to it the root lies. So one linear eigenproblem counts the guided modes. As a function of
+t = √(light line² − ω²), λn is nearly linear, and Newton's method finds the roots in a few steps.
 
 Frequencies ω are a/λ. The `guided_limit` is the highest that counts as guided, at or just below the light
-line. Guard modes are those iterated beyond the guided or wanted ones. Fields are arrays
-(fields, polynomials, plane waves).
+line. Wavenumbers are in units of 2π/a. Guard modes are extra modes that are iterated above the guided or
+wanted ones, so that none of those is missed. Fields are arrays (fields, polynomials, plane waves), and their
+`products` are the same fields with C† η C applied.
 """
 
 import math
@@ -110,8 +116,8 @@ class RitzProjection:
     `stiffness` is the projection of C† η C, and `outer` (2, n, n) is what any plane waves that `fields` omit
     add to A and M. The claddings enter only through the traces of each plane wave: the values at the
     interfaces of h, and of S⁻¹ s without its boundary terms. A and M are therefore constant matrices plus
-    weighted sums of squared traces. Those sums are exact for the near plane waves, of small |G|, and linear
-    in ω² for the far ones.
+    weighted sums of squared traces. Those sums are exact for the near plane waves, with |G| up to
+    `_EXACT_CLADDING_RADIUS` times |k|, and are interpolated linearly in ω² for all the other, far ones.
     """
 
     def __init__(
@@ -125,6 +131,7 @@ class RitzProjection:
         depth, (s, h) = operator.depth, operator.split(fields)
         diagonal = 1 / (depth.s.stiffness[:, None] + operator.q**2)
         s_solved = s * match_precision(s, diagonal)
+        # Two inequivalent interfaces have three traces: the upper, the lower and their sum.
         sums = np.array([[1.0]] if len(depth.claddings) == 1 else [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
         h_traces = match_precision(h, sums @ depth.h.interface_values) @ h
         s_traces = match_precision(s, sums @ depth.s.interface_values) @ s_solved
@@ -156,16 +163,17 @@ class RitzProjection:
         """Return up to `count` guided modes, each to a relative `tolerance`, followed by `guard_modes` more.
 
         The vectors are coefficients of the projection's fields. Unless `solve_guards`, the guard modes keep
-        their values at the guided limit. Newton's method takes the bands from the top down, and each
-        eigenproblem settles all those whose roots lie near its t. Roots within 1e-4 of each other count as
-        degenerate, and t is kept just below the light line so that ω stays positive.
+        their values at the guided limit. Newton's method takes the bands from the highest down. One linear
+        eigenproblem serves all the bands whose roots lie within the tolerance of its t. Roots within a
+        relative 1e-4 of each other count as degenerate, and t is kept below 0.9999 of the light line so that
+        ω stays positive.
         """
         light_squared = self._light_line**2
         t_min = t = math.sqrt(max(light_squared - self._guided_limit**2, 0))
         values, slopes, vectors = self._eigenpairs(t, min(count + guard_modes, self._at_limit.shape[1]))
         guided = int((values < self._guided_limit**2).sum())
         size = min(min(guided, count) + guard_modes, len(values))
-        squares, found = values[:size].copy(), vectors[:size].copy()
+        squares, ritz_vectors = values[:size].copy(), vectors[:size].copy()
         cutoff_offsets = np.sqrt(squares) / self._guided_limit - 1
         solved = min(guided, size if solve_guards else count)
         pending = solved
@@ -186,9 +194,9 @@ class RitzProjection:
                     values, slopes, vectors = self._eigenpairs(t, min(pending + 1, size))
                     break
                 pending, last_root, steps = pending - 1, root, 0
-                squares[pending], found[pending] = light_squared - root**2, vectors[order[pending]]
+                squares[pending], ritz_vectors[pending] = light_squared - root**2, vectors[order[pending]]
         rows = np.concatenate([np.argsort(squares[:solved], kind="stable"), np.arange(solved, size)])
-        return RitzModes(np.sqrt(squares[rows]), cutoff_offsets, found[rows], self._guided_limit)
+        return RitzModes(np.sqrt(squares[rows]), cutoff_offsets, ritz_vectors[rows], self._guided_limit)
 
     def _eigenpairs(self, t: float, count: int) -> tuple[Floats, Floats, Fields]:
         """Return the lowest `count` eigenvalues λ at t, their dλ/dt, and their M-normalized row vectors.
@@ -250,8 +258,9 @@ def _weighted_gram(traces: Fields, weights: Floats) -> Fields:
 def random_guess(operator: SlabOperator, guided_limit: float, count: int, real: bool) -> Fields:
     """Return up to `count` starting fields, from seeded noise and three approximate inverse iterations.
 
-    Noise has no symmetry, so no class of modes is absent from it. The claddings are evaluated a little below
-    the guided limit, near the modes that are sought.
+    Noise has no symmetry, so no class of modes is absent from it. The claddings are evaluated at 0.9 of the
+    guided limit, near the modes that are sought. The number of fields is also limited to half the number of
+    unknowns.
     """
     polynomials, plane_waves = operator.depth.size, len(operator.plane)
     shape = min(count, polynomials * plane_waves // 2), polynomials, plane_waves
@@ -299,9 +308,10 @@ def guided_modes(
 
 
 def rayleigh_errors(fields: Fields, residuals: Fields, frequencies: Floats) -> Floats:
-    """Return |x† T x| / 2ω², the relative error by which each frequency misses its field's Rayleigh quotient.
+    """Return |x† T x| / (2ω²), the relative difference between each frequency and its Rayleigh quotient.
 
-    The `fields` x have unit mass, and `residuals` is T x. It vanishes if ω was found with this same T.
+    The `fields` x have unit mass, and `residuals` is T x. The difference vanishes if ω was found with this
+    same T.
     """
     return np.abs(np.vecdot(fields, residuals).sum(axis=1)) / (2 * frequencies**2)
 
@@ -309,7 +319,7 @@ def rayleigh_errors(fields: Fields, residuals: Fields, frequencies: Floats) -> F
 def _extend_subspace(
     operator: SlabOperator, subspace: Fields, products: Fields, fields: Fields
 ) -> tuple[Fields, Fields]:
-    """Return the subspace, extended so that it also spans `fields`, and its products with C† η C.
+    """Return the subspace, extended so that it also spans `fields`, and C† η C applied to it.
 
     The projection is done twice, to remove its own rounding error.
     """
@@ -320,7 +330,7 @@ def _extend_subspace(
 
 
 def _orthonormalize(fields: Fields, products: Fields) -> tuple[Fields, Fields]:
-    """Return combinations of `fields` that are orthonormal under C† η C, and their products with it.
+    """Return combinations of `fields` that are orthonormal under C† η C, and C† η C applied to them.
 
     Directions with an eigenvalue below 1e-4 in the normalized Gram matrix are dropped, because they would
     amplify single-precision rounding.

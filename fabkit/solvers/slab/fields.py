@@ -1,7 +1,9 @@
 """The profile of a guided mode's Hz (TE-like) or Ez (TM-like), anywhere in the film and its claddings.
 
-In terms of the unknowns s and h of `operator`, each plane wave has Hz ∝ q S⁻¹ s and Dz ∝ q h in the film.
-Both are continuous at the interfaces, and decay as exp(−χ |z|) beyond them.
+For each plane wave of wavenumber q = |k + G|, the solver's unknowns s(z) and h(z) are the in-plane components
+of D and of H perpendicular to k + G, as defined in `operator`. In the film, Dz ∝ q h and Hz ∝ q S⁻¹ s, where
+S = q² − d²/dz² with the claddings' boundary conditions. Both are continuous at the interfaces, and decay
+beyond them at the rate χ = √(q² − ε ω²). Wavevectors are in units of 2π/a, and ω is a/λ.
 """
 
 from dataclasses import dataclass
@@ -25,7 +27,8 @@ class SlabField:
         frequency: the mode's a/λ.
         k_point: its Cartesian wavevector, in the first Brillouin zone.
         is_magnetic: whether the field is Hz. Otherwise it is Ez.
-        film: (polynomials, plane waves), the amplitudes within the film.
+        film: (polynomials, plane waves), the amplitudes within the film, as coefficients of its polynomials
+            in z.
         claddings: (2, plane waves), the amplitudes just above and just below the film.
         decays: (2, plane waves), their decay constants χ, in units of 2π/a.
     """
@@ -39,7 +42,11 @@ class SlabField:
     decays: Floats
 
     def at(self, points: Floats, z: Floats) -> Complexes:
-        """Return the unnormalized field (points, heights) at Cartesian `points` (n, 2) and heights `z`."""
+        """Return the unnormalized field (points, heights) at Cartesian `points` (n, 2) and heights `z`.
+
+        The field includes the Bloch phase. For a nanobeam, y is mapped to the stretched coordinate u of
+        `plane`, and the factor r(u) = √(du/dy) restores the physical field.
+        """
         depth, plane, medium = self.problem.depth, self.problem.plane, self.problem.layout.medium
         half_depth, heights = depth.s.depth / 2, 2 * np.pi * np.asarray(z, dtype=float)
         polynomials = depth.s if self.is_magnetic else depth.h

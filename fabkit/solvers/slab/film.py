@@ -1,8 +1,9 @@
 """A film between two claddings: its fundamental mode, and the polynomials that expand a field in z.
 
 Wavenumbers are in units of 2π/a and frequencies are a/λ, so z is in units of a/2π, from the film's midplane.
-The slab solver's unknowns are two functions of z for each plane wave: s, the component of D that lies in the
-plane and across the wavevector, and h, which is proportional to the same component of H.
+The slab solver's unknowns are two functions of z for each plane wave: s, the in-plane component of D
+perpendicular to the wavevector, and h, which is proportional to the same component of H. Between equal
+claddings the modes fall into two symmetry sectors, TE-like (Hz even in z) and TM-like (Hz odd).
 """
 
 import math
@@ -38,7 +39,7 @@ class CladFilm:
     def fundamental_frequency(self, epsilon: float, k: float, polarization: Polarization) -> float:
         """Return a/λ of a uniform film's fundamental mode at the in-plane wavenumber `k`.
 
-        If the film guides no such mode, the light line is returned.
+        `epsilon` is the film's permittivity. If it guides no such mode, the light line's a/λ is returned.
         """
         light_line, index = k / self.cladding_index, math.sqrt(epsilon)
         claddings = math.sqrt(self.above), math.sqrt(self.below)
@@ -137,10 +138,10 @@ def _film_polynomials(depth: float, degree: int, parities: tuple[int, ...]) -> F
     series = np.vstack([part[1] for part in parts]) * math.sqrt(2 / depth)
     stiffness = np.concatenate([part[0] for part in parts]) * (2 / depth) ** 2
     even = np.repeat(np.array(parities) == 0, [len(part[0]) for part in parts])
-    faces = legendre.legval(np.array([1.0, -1.0]), series.T).T
+    interface_values = legendre.legval(np.array([1.0, -1.0]), series.T).T
     if len(parities) == 1:
-        faces = math.sqrt(2) * faces[:1]
-    return FilmPolynomials(depth, series, stiffness, even, faces)
+        interface_values = math.sqrt(2) * interface_values[:1]
+    return FilmPolynomials(depth, series, stiffness, even, interface_values)
 
 
 @cache
@@ -151,8 +152,8 @@ def _eigenpolynomials(degree: int, parity: int) -> tuple[Floats, Floats]:
     j = min(m, n).
     """
     degrees = np.arange(parity, degree + 1, 2)
-    norms, lesser = np.sqrt(degrees + 0.5), np.minimum.outer(degrees, degrees)
-    values, vectors = np.linalg.eigh(lesser * (lesser + 1) * np.outer(norms, norms))
+    norms, j = np.sqrt(degrees + 0.5), np.minimum.outer(degrees, degrees)
+    values, vectors = np.linalg.eigh(j * (j + 1) * np.outer(norms, norms))
     series = np.zeros((len(degrees), degree + 1))
     series[:, degrees] = vectors.T * norms
     return np.maximum(values, 0), series
@@ -163,9 +164,9 @@ def effective_index(
 ) -> float:
     """Return the effective index of a film's fundamental mode, or below cutoff the higher cladding index.
 
-    `index` and `claddings` are refractive indices, and the `thickness` d is in vacuum wavelengths. With
-    κ² = n² − n_eff² and γ² = n_eff² − n_c², the mode obeys 2π d κ = Σ atan(w γ / κ), summed over both
-    claddings. The weight w is 1 for TE, whose E lies in the film's plane, and n² / n_c² for TM.
+    The film's `index` n and the `claddings` n_c are refractive indices, and the `thickness` d is in vacuum
+    wavelengths. With κ² = n² − n_eff² and γ² = n_eff² − n_c², the mode obeys 2π d κ = Σ atan(w γ / κ), summed
+    over both claddings. The weight w is 1 for TE, whose E lies in the film's plane, and n² / n_c² for TM.
     """
 
     def mismatch(effective: float) -> float:

@@ -1,6 +1,8 @@
 """How a slab repeats in its plane: its unit cell, its symmetry, its Brillouin zone and its light line.
 
-Lengths are in periods, k-points are Cartesian in units of 2π/a, and frequencies are a/λ.
+Lengths are in periods, k-points are Cartesian in units of 2π/a, and frequencies are a/λ. A folded k-point is
+one that symmetry has mapped into the irreducible Brillouin zone. A `sector` is the TE-like or the TM-like
+modes of a film between equal claddings, or None for all modes.
 """
 
 from dataclasses import dataclass, replace
@@ -24,10 +26,10 @@ A "beam" (a nanobeam) is periodic along x only, and has a finite width in y.
 """
 
 BEAM_PADDING = 0.75
-"""The width of the strip of background on each side of a nanobeam, in periods before it is stretched.
+"""The width of the uniform padding on each side of a nanobeam, in periods before the coordinate stretch.
 
-A wider strip takes more plane waves, and a narrower one must be stretched more abruptly. The width is a
-heuristic, and its error is part of the grid's, which is estimated.
+A wider padding takes more plane waves, and a narrower one must be stretched more abruptly (see `plane`). The
+width is a heuristic, and the error that it causes is included in the estimated discretization error.
 """
 BEAM_LIGHT_LINE_MARGIN = 5e-4
 """The fraction by which a nanobeam's mode must lie below the light line to count as guided.
@@ -62,13 +64,14 @@ class SlabLayout:
     def anchors(self) -> Floats:
         """The k-points (n, 2) at which the full problem is solved and its convergence is judged.
 
-        They are the zone's corners and one interior point. Little is guided near Γ, so Γ is left out, and the
-        interior point lies well away from it: 5/6 of the way to the irreducible zone's centroid, or at
-        kx = 0.35.
+        They are the irreducible zone's corners and one interior point. Few modes are guided near Γ, so Γ is
+        left out, and the interior point lies well away from it: 5/6 of the way to the irreducible zone's
+        centroid, or at kx = 0.35.
         """
         if self.periodicity != "crystal":
             return np.array([[0.5, 0.0], [0.35, 0.0]])
         points = anchor_points(self.medium.cell.reciprocal, self.symmetry)
+        # The first of the 2D anchors lies a sixth of the way from Γ to the centroid.
         return np.vstack([points[1:][np.hypot(*points[1:].T) > 1e-9], 5 * points[0]])
 
     def first_zone_images(self, k_points: Floats) -> Floats:
@@ -89,7 +92,7 @@ class SlabLayout:
         """Return the a/λ at which the continuum of radiation modes begins, at a folded k-point.
 
         A nanobeam can also leak into the film beside it, whose fundamental mode of that `sector` then sets
-        the limit.
+        the limit. Without a sector, the fundamental TE mode does.
         """
         k = float(np.hypot(*k_point))
         if self.periodicity == "beam":
@@ -124,7 +127,10 @@ def build_layout(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLa
 
 
 def supercell(cell: Cell) -> tuple[Cell, float]:
-    """Return a nanobeam's cell, resized to its shapes plus padding, and the y of the beam's axis."""
+    """Return a nanobeam's supercell, and the y of the beam's axis in periods.
+
+    The supercell is one period long, and as wide as the shapes plus `BEAM_PADDING` on each side.
+    """
     y = np.concatenate([outline_of(shape)[:, 1] for shape in cell.shapes] or [np.zeros(1)])
     width = np.ptp(y) + 2 * BEAM_PADDING
     return replace(cell, vectors=np.diag([1.0, width])), float(y.max() + y.min()) / 2

@@ -7,13 +7,15 @@ no divergence, and with η = 1/ε,
     T = C† η C + [ −ω² S⁻¹ on s;  Σ Yp h(interface) h(interface) − ω² on h ],
     S = ∫ (u′v′ + q² u v) dz + Σ Ys u(interface) v(interface).
 
-The sums run over the film's interfaces. A uniform cladding has the admittances Ys = χ = √(q² − ε ω²) and
-Yp = χ/ε. The ŝ component of E is ω² S⁻¹ s. Only C† η C couples the plane waves, and only the rest depends on
-ω. Wavevectors are in units of 2π/a, and ω is a/λ.
+A prime is d/dz, u and v are any two of the polynomials of s, and the sums run over the film's interfaces. A
+uniform cladding has the admittances Ys = χ = √(q² − ε ω²) and Yp = χ/ε. The ŝ component of E is ω² S⁻¹ s.
+Only C† η C couples the plane waves, and only the rest depends on ω. Wavevectors are in units of 2π/a, and ω
+is a/λ.
 
 Fields are arrays (fields, polynomials, plane waves), with the polynomials of s before those of h. The factor
 i of Dz is left out, so that they are real if the cell has an inversion centre. Every operator keeps the
-precision of the fields that it is given.
+floating-point precision of the fields that it is given. As in finite elements, C† η C is called the stiffness
+operator, and x → (S⁻¹ s, h) the mass operator. A mode has unit mass if x† (S⁻¹ s, h) = 1.
 """
 
 from dataclasses import dataclass
@@ -71,13 +73,20 @@ class SlabOperator:
         return np.concatenate([helmholtz_solve(self.depth.s, self.q, admittances[0], s), h], axis=1)
 
     def cladding_term(self, fields: Fields, admittances: Admittances) -> Fields:
-        """Return the boundary term Σ Yp h(interface) v(interface), which is zero in the rows of s."""
+        """Return the boundary term of T x, Σ Yp h(interface) v(interface) for each polynomial v of h.
+
+        It is zero in the rows of s.
+        """
         (s, h), interface_values = self.split(fields), match_precision(fields, self.depth.h.interface_values)
         flux = match_precision(fields, admittances[1]) * (interface_values @ h)
         return np.concatenate([np.zeros_like(s), interface_values.T @ flux], axis=1)
 
     def apply(self, fields: Fields, frequencies: Fields, guided_limit: float = np.inf) -> Fields:
-        """Return T x at each field's frequency, which in the claddings is capped at `guided_limit`."""
+        """Return T x for each field x, at its own frequency a/λ.
+
+        The claddings' admittances are evaluated at no more than `guided_limit`, the highest a/λ that counts
+        as guided.
+        """
         return self.stiffness(fields) + self.dispersive_part(fields, frequencies, guided_limit)
 
     def dispersive_part(self, fields: Fields, frequencies: Fields, guided_limit: float = np.inf) -> Fields:
@@ -90,7 +99,8 @@ class SlabOperator:
         """Return an approximation to T(k, 0)⁻¹ r for each residual r.
 
         It is N⁻¹ (C† ε C + e² B) N⁻¹ r, where N = C†C + e B, B is the cladding term, and e is the mean
-        permittivity. That is exact in a uniform film, and as good as MPB's preconditioner at large |G|.
+        permittivity. That is exact in a uniform film, and at large |G| it is as good as the preconditioner of
+        MIT Photonic Bands (MPB).
         """
         admittances, mean_epsilon = self._typical_admittances, self.plane.mean_epsilon
 
@@ -105,9 +115,9 @@ class SlabOperator:
         return solve(bulk_term + mean_epsilon**2 * self.cladding_term(inner, admittances))
 
     def residual_errors(self, residuals: Fields, frequencies: Floats) -> tuple[Fields, Floats]:
-        """Return the preconditioned residuals T(0)⁻¹ r, and each relative frequency error r† T(0)⁻¹ r / 2ω².
+        """Return the preconditioned residuals T(0)⁻¹ r, and the relative frequency errors.
 
-        The residuals r = T x must belong to modes of unit mass.
+        Each error is r† T(0)⁻¹ r / (2ω²). The residuals r = T x must belong to modes of unit mass.
         """
         corrections = self.precondition(residuals)
         energies = np.vecdot(flatten_fields(residuals), flatten_fields(corrections))
@@ -119,7 +129,7 @@ class SlabOperator:
         return self.admittances(self.q[:1] * 0.85 / self.depth.film.cladding_index)
 
     def _curl_product_curl(self, product: TensorProduct, fields: Fields) -> Fields:
-        """Return C† product(C x) for each field x, in batches that stay in the cache."""
+        """Return C† P C x for each field x and the operator P = `product`, in batches that fit the cache."""
         result = np.empty_like(fields)
         for rows in batch_slices(len(fields), max(1, _BATCH_ENTRIES // fields[0].size)):
             displacement = displacement_field(self.depth, self.q, self.q_hat, fields[rows])
@@ -131,8 +141,8 @@ class SlabOperator:
 def displacement_field(depth: DepthBasis, q: Fields, q_hat: Fields, fields: Fields) -> Fields:
     """Return D = C x, for plane waves of wavenumber `q` along the unit vectors `q_hat` (2, plane waves).
 
-    The result is (fields, components, plane waves): Dx and Dy in the polynomials of s, then Dz/i in those of
-    h.
+    The result is an array (fields, components, plane waves). Its components are Dx and Dy in the polynomials
+    of s, followed by Dz/i in those of h.
     """
     s, h, (x, y) = fields[:, : len(depth.s)], fields[:, len(depth.s) :], match_precision(fields, q_hat)
     dh_dz = match_precision(fields, depth.d_dz) @ h

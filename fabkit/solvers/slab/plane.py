@@ -1,13 +1,24 @@
-"""The plane waves along a slab, and the products of a vector field with η = 1/ε and with ε in that basis.
+"""The plane-wave basis along a slab, and the operators that multiply a vector field by η = 1/ε or ε.
 
-A vector field is an array (fields, components, plane waves). Its components are the coefficients of the
-polynomials in z: first those of its x part, then as many of its y part, and then those of its z part.
+Lengths are in periods a, and wavevectors in units of 2π/a. `indices` (plane waves, 2) holds the Fourier
+orders (m1, m2) of each G = m1 b1 + m2 b2. A vector field is an array (fields, components, plane waves). Its
+components are the coefficients of the polynomials in z: first those of its x part, then as many of its y
+part, and then those of its z part.
+
+The factorization `rule` says how η is represented in the truncated basis. With [f] the matrix of the Fourier
+coefficients f(G − G′), "direct" takes [1/ε], "inverse" takes [ε]⁻¹, and "normal-vector" applies the
+anisotropically smoothed tensor of `pwe.smoothing` by FFT.
 
 A nanobeam's modes decay slowly sideways, so its supercell is made hundreds of periods wide by a real
-coordinate stretch. Beside the beam, where ε is uniform, dy = du / r(u)², with r falling smoothly from 1.
-Acting on √(dy/du) times the field, −i ∂/∂y becomes r (−i ∂/∂u) r, and η is unchanged. That operator's
-eigenvectors replace the plane waves in y, and its eigenvalues replace Gy, so the claddings stay exact. The
-stretch grows with the grid, so the error of the finite width is part of the grid's error.
+coordinate stretch. The computational coordinate u spans a supercell of width w, which consists of the beam
+and, on each side, a uniform padding of width p = `BEAM_PADDING`. The physical coordinate y follows from
+
+    dy = du / r(u)²,    r(u) = 1 − (1 − r_min) sin²(π d / 2p),
+
+where d = max(|u| − w/2 + p, 0) is the distance into the padding. Acting on √(dy/du) times the field, −i ∂/∂y
+becomes r (−i ∂/∂u) r, and η is unchanged. That operator's eigenvectors replace the plane waves in y, and its
+eigenvalues replace Gy, so the claddings stay exact. The stretch grows as the grid is refined, so the error of
+the finite width is part of the grid's error.
 """
 
 import math
@@ -35,13 +46,13 @@ from fabkit.solvers.slab.layout import BEAM_PADDING, SlabLayout
 _STRETCH_SAMPLES = 8192
 """The number of intervals at which r(u) is sampled, far more than the orders in y, to avoid aliasing."""
 _STRETCH_RESOLUTION = 2.5
-"""The minimum of r is (this number / the grid points in a strip)², and at most 0.2.
+"""The constant c in r_min = min(0.2, (c / n)²), where n is the number of grid points across one padding.
 
 A smaller number widens the supercell, but the grid must still resolve the narrow minimum of r. The value is a
 heuristic balance between those two errors.
 """
 TensorProduct = Callable[[Fields, int], Fields]
-"""A function that applies a tensor to vector fields, given the number of polynomials in their x part."""
+"""An operator that multiplies vector fields by a tensor, given the number of polynomials in their x part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +62,8 @@ class CoordinateStretch:
     Attributes:
         g_vectors: (basis functions, 2), with the stretched derivative's eigenvalues as Gy.
         vectors: its real, orthogonal eigenvectors, as columns over the plane waves in u.
-        positions: each basis function's position in the rectangle of indices, in row-major order.
-        sources: the inverse permutation.
+        positions: each basis function's flat index in the row-major array of all Fourier orders (m1, m2).
+        sources: the inverse permutation of `positions`.
         u, y, r: the mapping, sampled from one side of the supercell to the other, with u and y in periods.
     """
 
@@ -84,7 +95,11 @@ class CoordinateStretch:
 
 
 def build_stretch(width: float, indices: Ints) -> CoordinateStretch:
-    """Return the stretch of a supercell of this `width` in u, for a row-major rectangle of `indices`."""
+    """Return the coordinate stretch of a supercell whose `width` in u is given in periods.
+
+    `indices` must list all the Fourier orders with |m1| ≤ M1 and |m2| ≤ M2, with m2 varying fastest. The
+    period along x is 1, so Gx = m1.
+    """
     max_order = int(indices[:, 1].max())
     orders = np.arange(-max_order, max_order + 1)
     r_min = min(0.2, (_STRETCH_RESOLUTION * width / (BEAM_PADDING * (len(orders) + 1))) ** 2)
@@ -104,11 +119,11 @@ class PlaneBasis:
     """The plane waves along the film, sorted by |G| so that G = 0 is the first.
 
     Attributes:
-        indices: (plane waves, 2), the orders of each G.
+        indices: (plane waves, 2), the Fourier orders (m1, m2) of each G.
         g_vectors: (plane waves, 2), the Cartesian G in units of 2π/a.
         shape: the FFT grid on which η is applied, or None if η is a dense matrix.
-        rule: the factorization rule of η, as described in `fabkit.solvers.pwe.fixed`.
-        eta, epsilon: the products with η and with its approximate inverse.
+        rule: the factorization rule of η, which is "normal-vector", "inverse" or "direct".
+        eta, epsilon: the operators that multiply a vector field by η and by its approximate inverse.
         stretch: for a nanobeam, the stretched coordinate that replaces y, and otherwise None.
     """
 
@@ -145,11 +160,16 @@ class PlaneBasis:
 
 
 def slab_grid_shape(layout: SlabLayout, size: float) -> GridShape:
-    """Return the shape of an FFT grid of about `size` evenly spaced points. A grating's is (n, 1)."""
+    """Return the shape of an FFT grid of about `size` evenly spaced points. A grating's is (n, 1).
+
+    Each side is even, and is a length for which the FFT is fast. A nanobeam's grid is evenly spaced in x and
+    u, and has at least four points along x.
+    """
     if layout.periodicity == "crystal":
         return grid_shape(layout.medium.cell, round(size))
     if layout.periodicity == "grating":
         return 2 * next_fast_len(round(size / 2)), 1
+    # A nanobeam's supercell is one period long, so its area equals its width in periods.
     width = layout.medium.cell.area
     points_x = max(4, 2 * next_fast_len(round(math.sqrt(size / width) / 2)))
     return points_x, 2 * next_fast_len(round(points_x * width / 2))
@@ -165,6 +185,7 @@ def plane_basis(layout: SlabLayout, size: float, rule: str = "normal-vector") ->
         indices = grid_basis(cell, shape) if rule == "normal-vector" else circular_basis(cell, round(size))
     g_vectors, stretch = indices @ cell.reciprocal, None
     if layout.periodicity == "beam":
+        # The supercell is one period long, so its area equals its width in periods.
         stretch = build_stretch(cell.area, indices)
         g_vectors = stretch.g_vectors
     order = np.argsort(np.hypot(*g_vectors.T).round(12), kind="stable")
@@ -177,10 +198,11 @@ def plane_basis(layout: SlabLayout, size: float, rule: str = "normal-vector") ->
 def permittivity_products(
     medium: Medium, indices: Ints, shape: GridShape | None, rule: str, stretch: CoordinateStretch | None
 ) -> tuple[TensorProduct, TensorProduct]:
-    """Return the products with η and with its approximate inverse, in the basis `indices`.
+    """Return the operators that multiply by η and by its approximate inverse, in the basis `indices`.
 
     With a grid `shape`, η is the smoothed tensor of `pwe.smoothing`, whose filter extends to 1.25 cycles per
-    grid step. The sidewalls are vertical, so Dz is tangential to them and is multiplied by 1/⟨ε⟩. Without a
+    grid step. With ⟨ ⟩ the average over about one step, it multiplies the component of D normal to a sidewall
+    by ⟨1/ε⟩, and the tangential ones by 1/⟨ε⟩. The sidewalls are vertical, so Dz is tangential. Without a
     grid, η is the dense matrix of the direct or the inverse `rule`.
     """
     if shape is None:
@@ -204,19 +226,21 @@ def permittivity_products(
 
 
 def _isotropic_product(product: Product) -> TensorProduct:
-    """Return the `TensorProduct` that applies one scalar product to every component."""
+    """Return the operator on vector fields that applies the scalar operator `product` to every component."""
     return lambda fields, count: product(fields.reshape(-1, fields.shape[-1])).reshape(fields.shape)
 
 
 def _stretched_product(product: TensorProduct, stretch: CoordinateStretch) -> TensorProduct:
-    """Return `product`, which acts on plane waves, as it acts on a nanobeam's stretched basis."""
+    """Return the operator `product`, transformed from plane waves in u to a nanobeam's stretched basis."""
     return lambda fields, count: stretch.from_fourier(product(stretch.to_fourier(fields), count))
 
 
 def _grid_tensor_product(indices: Ints, tensor: PlanarTensor, zz: Floats) -> TensorProduct:
-    """Return the product, by FFT, with the tensor of in-plane part `tensor` and zz component `zz`.
+    """Return the operator that multiplies by a tensor by FFT, given its in-plane part and its zz component.
 
-    Real amplitudes share complex transforms: x is packed with y, and the z components in pairs.
+    Both `tensor` and `zz` are sampled on the real-space grid. If the amplitudes are real, one complex FFT
+    serves two components: the in-plane ones are transformed as x + iy, and half of the z components are
+    transformed as the imaginary parts of the other half.
     """
     in_plane, along_z = grid_product(indices, tensor.mean, tensor.anisotropy), grid_product(indices, zz)
 

@@ -1,12 +1,19 @@
 """The guided modes of a slab at any k-point, from a reduced basis of the magnetic fields at a few k-points.
 
-`operator` defines the equation T x = 0, its unknowns x = (s, h), and D = C x. Unlike s and h, the magnetic
-field varies smoothly with k. D = (ik + ∇) × H is linear in k, so C† η C follows at any k from one small Gram
-matrix, without FFTs. The rest of T is summed over the plane waves. The plane wave G = 0 governs the behaviour
-at the light line and near Γ, so it is removed from the basis fields, and all its unknowns are kept instead.
+A mode solves Maxwell's equations in the form T(k, ω) x = 0 of `operator`. For each plane wave q = k + G, the
+unknowns x = (s, h) are polynomials in z for the components of D and H along ŝ = ẑ × q̂. The displacement
+field is D = C x, the stiffness operator C† η C with η = 1/ε is the part of T that couples the plane waves,
+and S = q² − d²/dz². A prime is d/dz.
+
+Unlike s and h, the magnetic field varies smoothly with k. D = (ik + ∇) × H is linear in k, so C† η C follows
+at any k from one small Gram matrix, without FFTs. The rest of T is summed over the plane waves. The plane
+wave G = 0 governs the behaviour at the light line and near Γ, so it is removed from the basis fields, and all
+its unknowns are kept instead.
 
 `numerics.reduced_basis` tests the basis and enriches it with "snapshots", the full problem's modes at further
-k-points. Guard modes are those beyond the guided or wanted ones. K-points are Cartesian, in units of 2π/a.
+k-points. The k-points of the first snapshots are the "anchors", and those of the tests are the "probes".
+Guard modes are extra modes above the guided or wanted ones. K-points are Cartesian, in units of 2π/a, and a
+folded one lies in the irreducible zone.
 """
 
 import math
@@ -37,10 +44,11 @@ from fabkit.solvers.slab.eigen import GUARD_MODES, RitzModes, RitzProjection, ra
 from fabkit.solvers.slab.operator import SlabOperator, displacement_field
 
 _INNER_RADIUS_FACTOR = 1.0
-"""The inner plane waves extend to this multiple of the zone's radius, divided by the tolerance's fourth root.
+"""The factor f in the radius f k_max / tolerance^(1/4) that divides inner from outer plane waves by |G|.
 
-Only they are summed anew at each k-point, so a larger radius is slower. The factor is a heuristic, and the
-probes measure the error that it leaves.
+Here k_max is the largest |k| in the irreducible zone. Only the inner plane waves are summed anew at each
+k-point, so a larger radius is slower. The factor is a heuristic, and the probes measure the error that it
+leaves.
 """
 _GUARD_WEIGHT = 0.25
 """The weight of a guard mode's snapshot beside a wanted mode's.
@@ -64,8 +72,9 @@ class ReducedSlab:
     Attributes:
         fields: the basis of magnetic fields, (fields, components, plane waves). The components are Hx and Hy
             in the polynomials of h, and then Hz in those of s.
-        gram: the matrix of η between these displacements: the unit ones of G = 0, and then for each basis
-            field the three terms of its D, which multiply 1, kx and ky.
+        gram: the matrix Di† η Dj between displacement fields. The first of these are the unit vectors of the
+            components of G = 0. Then follow D0, D1 and D2 of each basis field, whose displacement at any k is
+            D0 + kx D1 + ky D2.
         errors: the estimated relative error of each wanted mode, in order.
         tolerance: the relative error that this basis may add.
     """
@@ -145,9 +154,10 @@ class ReducedSlab:
 
     @cached_property
     def _outer_matrices(self) -> Fields:
-        """What the outer plane waves add to A and M of `RitzProjection`, apart from C† η C.
+        """The outer plane waves' terms (2, n, n) in the projected stiffness and mass, apart from C† η C.
 
-        It is evaluated once, at the anchors' mean k-point and at half the guided limit's ω².
+        They are evaluated once, at the anchors' mean k-point and at half of the highest ω² that is guided
+        there.
         """
         k_point = self.problem.layout.anchors.mean(axis=0)
         operator, guided_limit = self.problem.at(k_point), self.problem.guided_limit(k_point)
@@ -187,8 +197,9 @@ class ReducedSlab:
 def reduce_slab(solution: SlabSolution, tolerance: float, update: Update) -> ReducedSlab:
     """Return a reduced model that reproduces the solution's full problem to a relative `tolerance`.
 
-    Little is guided near Γ, so no probe lies within a tenth of the zone's radius of it, and extra candidates
-    lie at 0.8 of the way to the zone's boundary. `update` receives the progress, from 0 to 1.
+    Few modes are guided near Γ, so no probe lies within a tenth of the zone's radius of it, and the
+    candidates are repeated at 0.8 as well as at 0.5 of their distance from Γ. `update` receives the progress,
+    from 0 to 1.
     """
     problem = solution.problem
     anchors, corners = problem.layout.anchors, problem.layout.corners
@@ -206,8 +217,8 @@ def reduce_slab(solution: SlabSolution, tolerance: float, update: Update) -> Red
 def _magnetic_snapshots(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Fields:
     """Return the modes' magnetic fields without their G = 0 part, laid out like `ReducedSlab.fields`.
 
-    With E = S⁻¹ s, Hz = q E, and H·q̂ is about −E′. That is then corrected so that the curl of H reproduces s
-    exactly.
+    Let E = S⁻¹ s, which is proportional to the ŝ component of the electric field. Then Hz = q E, and H·q̂ is
+    about −E′. The latter is corrected so that the curl of H reproduces s exactly.
     """
     operator, depth = problem.at(k_point), problem.depth
     (s, h), (x, y) = operator.split(modes.vectors), operator.q_hat
@@ -239,8 +250,8 @@ def _extend_basis(problem: SlabProblem, basis: Fields, fields: Fields, threshold
     return np.concatenate([basis, match_precision(basis, new.reshape(-1, *shape) / weights)])
 
 
-def _eta_gram_matrix(problem: SlabProblem, magnetic: Fields, known: Fields) -> Fields:
-    """Return `ReducedSlab.gram` for the `magnetic` basis fields, reusing its leading block `known`.
+def _eta_gram_matrix(problem: SlabProblem, magnetic: Fields, old_gram: Fields) -> Fields:
+    """Return `ReducedSlab.gram` for the `magnetic` basis fields, reusing its leading block `old_gram`.
 
     The displacement of a field is D = (−Hy′ − qy Hz, Hx′ + qx Hz, qx Hy − qy Hx), with q = G + k.
     """
@@ -261,6 +272,6 @@ def _eta_gram_matrix(problem: SlabProblem, magnetic: Fields, known: Fields) -> F
         products = plane.eta(displacements[start:stop], len(depth.s))
         gram[start:stop, :stop] = overlap_matrix(products, displacements[:stop])
 
-    gram[: len(known), : len(known)] = known
-    problem.map(fill, range(len(known), len(displacements), _GRAM_BATCH_ROWS))
+    gram[: len(old_gram), : len(old_gram)] = old_gram
+    problem.map(fill, range(len(old_gram), len(displacements), _GRAM_BATCH_ROWS))
     return hermitian_from_lower(gram)

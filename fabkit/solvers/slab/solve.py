@@ -1,4 +1,9 @@
-"""The entry points of the slab solver: a patterned film's guided bands and their gaps."""
+"""The entry points of the slab solver: a patterned film's guided bands and their gaps.
+
+Lengths are in periods a, frequencies are a/λ, and bands are numbered from 1. Accuracies and tolerances are
+relative errors of a frequency. The full problem is converged at a few k-points, and its modes there form a
+reduced basis in which any other k-point is solved quickly.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -51,7 +56,7 @@ class SlabCrystal(Crystal[SlabBands]):
         with single_blas_thread():
             gaps = super().gaps
         on_light_line = attrgetter("lower_on_light_line")
-        return {kind: tuple(sorted(found, key=on_light_line)) for kind, found in gaps.items()}
+        return {kind: tuple(sorted(kind_gaps, key=on_light_line)) for kind, kind_gaps in gaps.items()}
 
     def guided_count(self, polarization: Polarization) -> int:
         """Return how many of the bands are guided somewhere. There is no gap above the last of them."""
@@ -71,9 +76,11 @@ def solve_slab(
 ) -> SlabCrystal:
     """Return the lowest `count` guided bands of each polarization, to the relative `accuracy`.
 
-    With `plane_waves`, or with a factorization `rule` other than the default, the basis is fixed, and its
-    error is estimated from a converged solve. Between unequal claddings one solve serves both polarizations.
-    Band edges are located to a twentieth of the accuracy, so that the search adds no significant error.
+    With `plane_waves`, or with a `rule` for the Fourier factorization of 1/ε other than the default (see
+    `plane`), the basis is fixed. Its modes are then iterated to a 25th of the accuracy, and its error is
+    estimated by comparison with a converged solve. Between unequal claddings one solve serves both
+    polarizations. Band edges are located to a twentieth of the accuracy, so that the search adds no
+    significant error.
     """
     check_slab(cell, film, count, periodicity)
     layout, modes = build_layout(cell, film, periodicity), modes_needed(count, film)
@@ -104,7 +111,8 @@ def solve_slab_gap(
 ) -> tuple[Gap, SlabCrystal]:
     """Return the gap above the bands `below`, even if it is closed, and the crystal that was solved for it.
 
-    No more bands are solved than the gap needs. Its upper edge is NaN if the next band is guided nowhere.
+    `below` gives, for each polarization, the number of the band under the gap. No more bands are solved than
+    the gap needs. Its upper edge is NaN if the next band is guided nowhere.
     """
     count = max(below.values()) + 1
     while True:

@@ -5,9 +5,11 @@ guided point is either an extremum, or lies on its cutoff curve, along which the
 band meets the light line tangentially, so one that rises toward it turns over just before; that maximum
 counts as set by the light line too.
 
-Bands are numbered from 1, and k-points are Cartesian. A `sign` of +1 seeks a band's maximum and −1 its
-minimum, and a "height" is the sign times a/λ. `pwe.extrema.ZoneSurvey` describes the underlying search on a
-grid.
+Bands are numbered from 1, and k-points are Cartesian, in units of 2π/a. The guided limit is the highest a/λ
+that counts as guided, at or just below the light line. A band's cutoff offset is a relative distance from it,
+which is negative where the band is guided and passes through zero on the cutoff curve. A segment is a pair of
+k-points on opposite sides of that curve. A `sign` of +1 seeks a band's maximum and −1 its minimum, and a
+"height" is the sign times a/λ. `pwe.extrema.ZoneSurvey` describes the underlying search on a grid.
 """
 
 import math
@@ -22,7 +24,7 @@ from fabkit.solvers.pwe.gaps import gap_midgap_ratio
 from fabkit.solvers.slab.bands import SlabBands
 
 _SEGMENT_MARGINS = (0.06, 0.025, 0.01)
-"""How far below the best, in relative frequency, a segment's estimate may be for it to be kept.
+"""The relative margins within which a segment's estimated height must lie of the best, for it to be kept.
 
 The margin shrinks with each halving of the segments, as their interpolation improves. Wider margins cost more
 k-points, and narrower ones may drop the true extremum. The values are heuristic.
@@ -46,7 +48,7 @@ turn over. A gap narrower than this is also checked by a short climb, since such
 
 @dataclass(frozen=True, eq=False)
 class CutoffCurve:
-    """The curve in the zone along which one band enters the light cone, and the search for its highest point.
+    """The curve in the zone along which one band enters the light cone, and the search for its extremum.
 
     The curve is bracketed by segments (n, 2, 2), each from a k-point where the band is guided to one where it
     is not. `known` is the a/λ of the most extreme edge found so far.
@@ -94,9 +96,11 @@ class CutoffCurve:
         return root if abs(self._cutoff_offsets(root[None])[0]) < 5e-3 else None
 
     def slide(self, best: Floats, step: Floats) -> Floats:
-        """Return the highest point found by following the curve from `best`, a crossing along `step`.
+        """Return the k-point of greatest height that is found by following the curve from the k-point `best`.
 
-        The sideways step is divided by three whenever neither direction gains, down to a ninth of `step`.
+        `step` is a vector across the curve. Each trial moves perpendicular to it, and finds the curve again
+        within twice that distance. The move is divided by three whenever neither direction gains, down to a
+        ninth of `step`.
         """
         sideways, fraction = np.array([-step[1], step[0]]), 1.0
         for _ in range(_MAX_SLIDES):
@@ -190,12 +194,12 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         points = super()._grid(grid_size)
         return points[points[:, 1] == 0] if self._is_1d else points
 
-    def _include_traced(self, found: Extremum, band: int, sign: int) -> Extremum:
-        """Return the more extreme of `found`, which may be NaN, and the frequencies recorded by `trace`."""
-        if math.isnan(found.frequency):
-            found = replace(found, frequency=-sign * math.inf)
-        found = super()._include_traced(found, band, sign)
-        return found if math.isfinite(found.frequency) else _NOT_GUIDED
+    def _include_traced(self, edge: Extremum, band: int, sign: int) -> Extremum:
+        """Return the more extreme of `edge`, which may be NaN, and the frequencies recorded by `trace`."""
+        if math.isnan(edge.frequency):
+            edge = replace(edge, frequency=-sign * math.inf)
+        edge = super()._include_traced(edge, band, sign)
+        return edge if math.isfinite(edge.frequency) else _NOT_GUIDED
 
     def _locate_edges(self, band: int) -> tuple[Extremum, Extremum]:
         """Return the maximum of a band and the minimum of the next, including their cutoff curves."""
@@ -215,26 +219,26 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
             return False
         return bool(np.hypot(*self.bands.fold(1.01 * k_point[None])[0][0]) > 1.009 * np.hypot(*k_point))
 
-    def _include_cutoff(self, found: Extremum, band: int, sign: int) -> Extremum:
-        """Return the more extreme of the edge `found` and the extremum of the band's cutoff curve.
+    def _include_cutoff(self, best: Extremum, band: int, sign: int) -> Extremum:
+        """Return the more extreme of the `best` edge so far and the extremum of the band's cutoff curve.
 
         For a maximum, the search also climbs from the three best segments, since the band may turn over
         beside them.
         """
-        found = self._include_traced(found, band, sign)
-        curve, segments = self._cutoff_curve(band, sign, found.frequency)
-        segments = curve.refine_segments(segments, found.frequency)
+        best = self._include_traced(best, band, sign)
+        curve, segments = self._cutoff_curve(band, sign, best.frequency)
+        segments = curve.refine_segments(segments, best.frequency)
         if not len(segments):
-            return found
+            return best
         self.trace(segments[:, 0], None)
-        found = self._include_traced(found, band, sign)
+        best = self._include_traced(best, band, sign)
         if (k_point := curve.crossing(*segments[0])) is None:
-            return found
+            return best
         k_point = k_point if self._is_1d else curve.slide(k_point, segments[0, 1] - segments[0, 0])
         cutoff = Extremum.of(curve.frequency(k_point), self.bands.fold(k_point[None])[0][0])
         if sign > 0:
-            found = self._climb_from(np.vstack([segments[:3, 0], found.k_point]), band, refine=True)
-        return max(found, replace(cutoff, on_light_line=True), key=lambda edge: sign * edge.frequency)
+            best = self._climb_from(np.vstack([segments[:3, 0], best.k_point]), band, refine=True)
+        return max(best, replace(cutoff, on_light_line=True), key=lambda edge: sign * edge.frequency)
 
     def _climb_from(self, k_points: Floats, band: int, refine: bool = False) -> Extremum:
         """Return a band's highest known point, after climbing from `k_points` in eighths of a grid step.
@@ -258,6 +262,9 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         """Return whether a gap on the grid stays open after a quick test of cutoffs and nearby maxima.
 
         Most such gaps close at the light line, which is quicker to test than locating their edges.
+
+        `top` is the maximum a/λ of `band` so far, `bottom` is the minimum of the next band, and `min_width`
+        is the gap–midgap ratio that must remain.
         """
         top, bottom = self._estimate_edge(band, 1, top), self._estimate_edge(band + 1, -1, bottom)
         if min_width < gap_midgap_ratio(top, bottom) < _LIGHT_LINE_PROXIMITY:
@@ -267,8 +274,8 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
     def _estimate_edge(self, band: int, sign: int, known: float) -> float:
         """Return the more extreme of the edge `known` and the a/λ at the band's most promising cutoff.
 
-        For a maximum, two points on the guided side of the cutoff are recorded too, where the band may turn
-        over.
+        For a maximum, the band may turn over just before its cutoff. So it is also recorded at 0.15 and 0.4
+        of the way from the cutoff to the guided end of the segment.
         """
         curve, segments = self._cutoff_curve(band, sign, known)
         if not len(segments) or (k_point := curve.crossing(*segments[0])) is None:
@@ -294,23 +301,30 @@ class MirrorLineSurvey(GuidedSurvey):
 
     def __init__(self, bands: SlabBands, tolerance: float) -> None:
         super().__init__(bands, tolerance)
-        self._families = {sign: GuidedSurvey(replace(bands, parity=sign), tolerance) for sign in (1, -1)}
+        self._by_parity = {sign: GuidedSurvey(replace(bands, parity=sign), tolerance) for sign in (1, -1)}
         self._parities = bands.frequencies_and_parities(np.array([[0.5, 0.0]]), np.array([[1.0, 0.0]]))[1][0]
 
     def open_gaps(self, min_width: float) -> list[int]:
-        """Return the bands of the fundamental mode's parity with a relative gap over `min_width` above."""
+        """Return the numbers of the bands above which the gap–midgap ratio exceeds `min_width`.
+
+        Only bands with the parity of the fundamental mode count. There are none if that mode is not guided at
+        the zone's edge.
+        """
         if not self._parities[0]:
             return []
         bands = np.flatnonzero(self._parities == self._parities[0]) + 1
-        ranks = self._families[self._parities[0]].open_gaps(min_width)
+        ranks = self._by_parity[self._parities[0]].open_gaps(min_width)
         return [int(bands[rank - 1]) for rank in ranks if rank < len(bands)]
 
     def edges(self, band: int) -> tuple[Extremum, Extremum]:
-        """Return the maximum of a band, and the minimum of the next band of the same parity."""
+        """Return the maximum of a band, and the minimum of the next band of the same parity.
+
+        For a band that is not guided at the zone's edge, the parity is ignored.
+        """
         parity = self._parities[band - 1]
         if not parity:
             return super().edges(band)
-        return self._families[parity].edges(int((self._parities[:band] == parity).sum()))
+        return self._by_parity[parity].edges(int((self._parities[:band] == parity).sum()))
 
 
 def build_survey(bands: SlabBands, tolerance: float) -> GuidedSurvey:
