@@ -1,16 +1,18 @@
 """Gaussian blur of a film's porosity or index profile in depth, which models the etch front's finite width.
 
-The film's own profile is blurred, with its first and last values continued outward. Its outer interfaces stay
-sharp, and its depth does not change.
+The blurred quantity f(z), called the *level*, is the porosity of a porous film and otherwise the refractive
+index at the reference wavelength. It is blurred with its first and last values continued outward. Its outer
+interfaces stay sharp, and its depth does not change.
 
 A Gaussian of standard deviation σ is what diffusion, ∂f/∂t = ∂²f/∂z², leaves at t = σ²/2. On cells of
 thickness h, that is H df/dt = −K f, with H = diag(h) and K the tridiagonal matrix of the conductances
 2/(hᵢ + hᵢ₊₁). This adds exactly σ² to the variance, where a Gaussian sampled on the same cells would add
 their own width too; so thin layers need no subdivision, and the cost is independent of σ. The solution is
 
-    f(t) = (1/2πi) ∮ eᶻ (zH + tK)⁻¹ H f(0) dz,
+    f(t) = (1/2πi) ∮ eˢ (sH + tK)⁻¹ H f(0) ds,
 
-by the midpoint rule on the Talbot contour of Trefethen, Weideman and Schmelzer, BIT 46, 653 (2006).
+where s is the complex Laplace variable. The integral is evaluated by the midpoint rule on the Talbot
+contour of Trefethen, Weideman and Schmelzer, BIT 46, 653 (2006).
 
 The constants below set the subdivision into sublayers. They are heuristics that together keep the error in R
 near 1e-3; finer sublayers cost proportionally more in every solve.
@@ -30,11 +32,12 @@ MAX_SUBLAYERS = 2_000_000
 _CUTOFF_SIGMAS = 5
 """Beyond this many standard deviations from an interface, the blur changes under 3e-7 of its step."""
 _SUBLAYERS_PER_WAVELENGTH = 64, 140
-"""The range of sublayers per wavelength in the film: from a slight blur to one that weakens reflection much.
+"""The fewest and the most sublayers per wavelength λ/n in the film. The fewest suit a slight blur, and the
+most suit a blur that is wide enough to weaken the reflection considerably.
 """
 _MAX_STAIRCASE_ERROR = 3e-6
-"""The largest (index step)² × thickness of a sublayer, in wavelengths. This measures the phase error that
-comes from replacing a ramp by a staircase.
+"""The largest allowed (index step)² × thickness / reference wavelength of a sublayer. This measures the phase
+error that comes from replacing a ramp by a staircase.
 """
 _MAX_REFINEMENTS = 6
 """The most rounds of subdivision. Each may cut a sublayer into eight, so this is only a safeguard."""
@@ -46,7 +49,7 @@ _WAVELENGTHS_PER_SPLIT = 2.4
 that, R is off by 0.017 at the band edges of 25 pairs.
 """
 _MAX_MIRROR_SUBLAYERS = 20_000
-"""That splitting stops at this many sublayers in all, to bound the cost."""
+"""The splitting of a mirror's sublayers stops at this many sublayers in all, to bound the cost."""
 _PADDING_CELLS = 0.08 * 1.08 ** np.arange(24)
 """The thicknesses, in standard deviations, of the cells that continue each end. They grow geometrically, and
 add up to just over the cutoff.
@@ -55,11 +58,11 @@ _MIN_CELL_NM = 1e-6
 """The floor on a cell's thickness, which keeps the conductances finite beside a layer of zero thickness."""
 
 BlurAdjoint = Callable[[Floats, Floats], tuple[Floats, Floats]]
-"""A function from the gradients by the sublayers' indices and thicknesses to those by the layers'."""
+"""A function from gradients with respect to the sublayers' indices and thicknesses to those of the layers."""
 
 
 def _talbot_contour(count: int) -> tuple[Complexes, Complexes]:
-    """Return nodes z and weights w in the upper half plane, such that e⁻ˣ = Re Σ w/(z + x) for x ≥ 0.
+    """Return nodes s and weights w in the upper half plane, such that e⁻ˣ = Re Σ w/(s + x) for x ≥ 0.
 
     The error is about 3.9^−count. The four coefficients of the contour are those of Trefethen et al.
     """
@@ -122,8 +125,11 @@ def build_blur(
 ) -> Blur:
     """Return the blur on sublayers that are fine enough to give R to about 1e-3 near `reference_nm`.
 
-    Layers are first cut uniformly near their interfaces, more finely for a wider blur. Sublayers with too
-    large a staircase error are then split, and that error falls as the cube of the number of parts.
+    `sigma_nm` is the Gaussian's standard deviation σ, and `curve` is as in `Blur`. Layers are first cut
+    uniformly near their interfaces, into 1800 σ/(λ/n) sublayers per wavelength λ/n in the film, a heuristic
+    number that is clipped to `_SUBLAYERS_PER_WAVELENGTH`. Sublayers with too large a staircase error are then
+    split into up to eight parts at a time; that error falls as the cube of the number of parts. Finally, the
+    sublayers of a thick mirror are all split again (see `_WAVELENGTHS_PER_SPLIT`).
     """
     in_film_nm = reference_nm / index
     sublayer_nm = in_film_nm / np.clip(1800 * sigma_nm / in_film_nm, *_SUBLAYERS_PER_WAVELENGTH)
@@ -164,7 +170,7 @@ def _initial_sublayers(thickness_nm: Floats, sublayer_nm: Floats, sigma_nm: floa
 
 
 def _parent_indices(parts: Floats) -> Ints:
-    """Return, for pieces that are cut into these numbers of parts, the index of each part's piece."""
+    """Return the index of each part's parent, if parent i is cut into `parts[i]` parts."""
     if parts.sum() > MAX_SUBLAYERS:
         raise InputError(
             f"blur_nm: grading this film's steps takes over {MAX_SUBLAYERS:,} sublayers, which is the limit. "
@@ -184,7 +190,8 @@ def _diffuse(
 ) -> tuple[Floats, Callable[[Floats], tuple[Floats, Floats]]]:
     """Return the blurred levels of the cells, and the adjoint.
 
-    The adjoint takes a gradient by the blurred levels, and returns those by `level` and by `thickness_nm`.
+    The adjoint takes a gradient with respect to the blurred levels, and returns the gradients with respect to
+    `level` and to `thickness_nm`.
     """
     from scipy.linalg.lapack import zgttrf, zgttrs
 

@@ -40,10 +40,10 @@ class DepthField:
 
 
 def check_field(spec: StackSpec, items: LayerTree) -> None:
-    """Raise InputError if the stack has no standing wave to compute, or has too many layers."""
-    if thick := next((layer for layer in written_layers(items) if not layer.coherent), None):
+    """Raise InputError for an incoherent layer, an empty film, too many layers, or grazing incidence."""
+    if incoherent := next((layer for layer in written_layers(items) if not layer.coherent), None):
         raise InputError(
-            f"field: {thick.path} is incoherent, and has no standing wave. Make it the substrate or the "
+            f"field: {incoherent.path} is incoherent, and has no standing wave. Make it the substrate or the "
             "ambient, or remove [field]."
         )
     if not total_thickness_nm(items) or count_layers(items) > MAX_FIELD_LAYERS:
@@ -53,7 +53,7 @@ def check_field(spec: StackSpec, items: LayerTree) -> None:
 
 
 def _angle_deg(spec: StackSpec) -> float:
-    """Return the angle of incidence of `[field]`, which is by default the spectrum's first."""
+    """Return the angle of incidence of `[field]`, which defaults to the first angle of `[spectrum]`."""
     assert spec.field is not None
     return float(spectrum_grid(spec.spectrum)[1][0]) if spec.field.angle_deg is None else spec.field.angle_deg
 

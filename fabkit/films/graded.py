@@ -1,8 +1,9 @@
 """Graded films, whose layers all belong to one family of materials.
 
-A family is one porous material at any porosity, or else materials of constant index. Each member is
+A family is one porous material at any porosity, or else nondispersive materials of any index. Each member is
 identified by its real index at a reference wavelength. A member's *level* is the quantity that an etch
-process controls: its porosity, or its index if the family is not porous.
+process controls: its porosity, or its index if the family is not porous. *Blur* is the Gaussian smoothing of
+the level in depth by the etch process.
 """
 
 from dataclasses import dataclass, replace
@@ -28,15 +29,14 @@ which then needs more rows. The choice affects only speed.
 
 @dataclass(frozen=True)
 class MaterialFamily:
-    """The material `porous` at any porosity, or without it, materials of any constant index."""
+    """The material `porous` at any porosity, or nondispersive materials of any index if that is None."""
 
     reference_nm: float
     porous: Porous | None = None
     rayleigh: Rayleigh | None = None
     """The Rayleigh scattering loss of every member, if any."""
     liquid: Material | None = None
-    """What has filled the pores since the film was made. Members are still identified by their earlier index.
-    """
+    """A liquid that has infiltrated the pores. Members are still identified by their as-fabricated index."""
     blur_nm: float = 0.0
     """The standard deviation of the Gaussian that smooths every step between the layers of a film."""
 
@@ -86,7 +86,7 @@ class MaterialFamily:
         return np.asarray(porosity)
 
     def indices(self, index: Floats, wavelength_nm: Floats) -> Complexes:
-        """Return n + ik, of shape (members, wavelengths), for a few members with this reference `index`."""
+        """Return n + ik, of shape (members, wavelengths), for members with these reference indices."""
         porous = self.filled_porous
         plain = porous_indices(porous, self.level(index), wavelength_nm) if porous else index[:, None]
         return np.asarray(plain + 1j * rayleigh_k(self.rayleigh, wavelength_nm))
@@ -120,7 +120,7 @@ def _index_curve(porous: Porous, reference_nm: float) -> tuple[Floats, Floats]:
 
 
 def graded_layers(grade: GradedIndexTable | None, index: Floats, thickness_nm: Floats) -> Layers:
-    """Return the solver's layers for these reference indices, with the dispersion of `grade` if any."""
+    """Return the solver's layers for these reference indices, with any dispersion from the table `grade`."""
     indices: Floats | IndexBlend = index if grade is None else grade.blend(index)
     return Layers(indices, thickness_nm)
 
@@ -170,8 +170,9 @@ class GradedFilm:
     def cached_layers(self, wavelength_nm: Floats) -> Layers:
         """Return `layers` from a cached table, for a fit that changes the film a little at a time.
 
-        The table spans a wider, rounded range of indices, and leaves out the Rayleigh loss, which may be
-        fitted.
+        The table spans the film's indices with a margin of at least half of `_TABLE_INDEX_STEP`, rounded
+        outward to multiples of that step. The Rayleigh loss, which may be a fitted parameter, is added after
+        the look-up.
         """
         if self.family.is_nondispersive:
             return self.layers(wavelength_nm)

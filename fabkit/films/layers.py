@@ -1,8 +1,8 @@
 """Expansion of a stack's entries into homogeneous layers and repeated groups.
 
-A spec may abbreviate a Bragg mirror, a microcavity or a rugate filter as one entry, called a *short form*.
-Here each becomes explicit layers, but repeats stay as repeats, since the solver raises their matrix to a
-power. The *written* layers are those of the resulting tree, with a repeated group's layers counted once.
+A spec may abbreviate a Bragg mirror, a microcavity or a rugate filter as one entry (the argument `form`
+below). Here each becomes explicit layers, but repeats stay as repeats, since the solver raises their matrix
+to a power. The *written* layers are those of the resulting tree, with a repeated group's layers counted once.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -93,9 +93,9 @@ def written_layers(items: LayerTree) -> Iterator[PlainLayer]:
 
 
 def written_materials(items: LayerTree) -> Iterator[Material]:
-    """Yield the material of each written layer, or both end members of an interpolated one."""
-    for one in (layer.material for layer in written_layers(items)):
-        yield from (one.low, one.high) if isinstance(one, IndexMixture) else (one,)
+    """Yield the material of each written layer, or both `low` and `high` of an `IndexMixture`."""
+    for material in (layer.material for layer in written_layers(items)):
+        yield from (material.low, material.high) if isinstance(material, IndexMixture) else (material,)
 
 
 def count_solved_layers(items: LayerTree) -> int:
@@ -122,7 +122,11 @@ def map_layers(items: LayerTree, change: Callable[[PlainLayer], PlainLayer]) -> 
 
 
 def _count_entries(entries: Sequence[Entry], path: str, depth: int) -> tuple[int, int]:
-    """Return the number of written layers, and the number with all repeats, without building any."""
+    """Return the number of written layers, and the number with all repeats, without building any.
+
+    `depth` is the level of nesting. A Bragg mirror has two written layers, and a microcavity has five: a pair
+    for each mirror, and the spacer.
+    """
     if depth > MAX_NESTING:
         raise InputError(f"{path}: groups are nested deeper than the limit of {MAX_NESTING}. Flatten them.")
     written = expanded = 0
@@ -203,8 +207,9 @@ def porous_family(material: Porous) -> tuple[object, ...]:
 def _rugate(form: Rugate, path: str) -> Iterator[PlainLayer]:
     """Yield the layers of equal optical thickness that sample a rugate filter's sinusoidal index profile.
 
-    If both end members are the same porous material, each layer gets the porosity that has its index.
-    Otherwise its index is interpolated between theirs.
+    If `form.low` and `form.high` differ only in porosity, each layer gets the porosity that gives its index
+    at the design wavelength. Otherwise its index is interpolated linearly between theirs. One period has an
+    optical thickness of half the design wavelength.
     """
     wavelength, count = value_of(form.wavelength_nm), _rugate_layer_count(form)
     low, high = form.low, form.high
@@ -218,6 +223,6 @@ def _rugate(form: Rugate, path: str) -> Iterator[PlainLayer]:
         porosities = MaterialFamily(wavelength, low).level(index).tolist()
         materials = [unchecked_copy(low, porosity=porosity) for porosity in porosities]
     else:
-        materials = [IndexMixture(low, high, one) for one in fraction.tolist()]
+        materials = [IndexMixture(low, high, weight) for weight in fraction.tolist()]
     for material, thickness in zip(materials, wavelength / (2 * form.layers_per_period * index), strict=True):
         yield PlainLayer(material, float(thickness), path)

@@ -1,4 +1,9 @@
-"""The report of a measured film: its fitted layers' optical thicknesses, and its resonances."""
+"""The report of a measured film: its fitted layers' optical thicknesses, and its resonances.
+
+n is a layer's real phase index, L its physical thickness and nL its optical thickness. The *main* resonance
+is that of highest quality factor Q among those at least half as deep as the deepest. *Keys* are the entries
+of result.json, and the *headline* is the short list of values that a run prints.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,10 +26,10 @@ _MAX_HEADLINE_LAYERS = 4
 def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) -> Presentation:
     """Return the keys and the table of the layers, whose values hold at `wavelength_nm`."""
     rows, printed = [], {}
-    for one in layers:
-        name = one.path + ("" if one.medium is None else f" in {medium_name(one.medium)}")
-        n, optical_thickness = _format(one.n, one.n_stderr), _format(one.nL_nm, one.nL_stderr_nm)
-        rows.append([name, _format(one.thickness_nm, one.thickness_stderr_nm), n, optical_thickness])
+    for layer in layers:
+        name = layer.path + ("" if layer.medium is None else f" in {medium_name(layer.medium)}")
+        n, optical_thickness = _format(layer.n, layer.n_stderr), _format(layer.nL_nm, layer.nL_stderr_nm)
+        rows.append([name, _format(layer.thickness_nm, layer.thickness_stderr_nm), n, optical_thickness])
         printed[name] = Readout(f"n = {n}, nL = {optical_thickness} nm", f"Optics of {name}")
     grid = Grid(["Layer", "Thickness L (nm)", "Index n", "nL (nm)"], rows)
     note = (
@@ -32,7 +37,7 @@ def present_layer_optics(layers: Sequence[LayerOptics], wavelength_nm: float) ->
         "dispersive layer a Fourier transform gives more than twice this nL."
     )
     reference = reference_headline(wavelength_nm)
-    records = [vars(one) | {"medium": medium_name(one.medium)} for one in layers]
+    records = [vars(layer) | {"medium": medium_name(layer.medium)} for layer in layers]
     return Presentation(
         data={**values_of(reference), "layers": records},
         headline=reference | (printed if len(printed) <= _MAX_HEADLINE_LAYERS else {}),
@@ -65,7 +70,7 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
         }
         for pair in pairs
     ]
-    main, record = next((pair, one) for pair, one in zip(pairs, records, strict=True) if pair.is_main)
+    main, record = next((pair, entry) for pair, entry in zip(pairs, records, strict=True) if pair.is_main)
     notices = []
     if main.measured is None:
         cause = "the measurement shows none like it" if main.simulated else "these points cannot resolve it"
@@ -78,8 +83,8 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
     keys = ("measurement", "measured_nm", "simulated_nm", "shift_nm", "measured_Q", "simulated_Q")
     digits = dict(zip(keys, ("d", ".6g", ".6g", "+.4g", ",.0f", ",.0f"), strict=True))
     rows = [
-        ["" if one[key] is None else format(one[key], form) for key, form in digits.items()]
-        for one in records[:MAX_LISTED_RESONANCES]
+        ["" if entry[key] is None else format(entry[key], form) for key, form in digits.items()]
+        for entry in records[:MAX_LISTED_RESONANCES]
     ]
     width_nm = main.model.width_nm
     headline = {
@@ -89,8 +94,8 @@ def present_resonance_pairs(pairs: Sequence[ResonancePair]) -> Presentation:
         "resonance_measured_Q": Readout(record["measured_Q"], "Q, measured", digits=2),
         "resonance_simulated_Q": Readout(record["simulated_Q"], "Q, simulated", digits=2),
     }
-    seen, expected = headline["resonance_measured_nm"], headline["resonance_simulated_nm"]
-    outcome = f"Its resonance lies at {seen}, and the simulated one at {expected}."
+    measured, expected = headline["resonance_measured_nm"], headline["resonance_simulated_nm"]
+    outcome = f"Its resonance lies at {measured}, and the simulated one at {expected}."
     return Presentation(
         data={"resonances": records, "resonance_shift_nm": main.shift_nm},
         headline={key: readout for key, readout in headline.items() if readout.value is not None},

@@ -1,6 +1,8 @@
 """Finding a film's predicted resonances in a measured spectrum.
 
-A resonance is a dip of R, or of 1 − T, inside a stop band.
+A resonance is a dip of R, or of 1 − T, inside a stop band. The *model's* resonance is that of the film alone,
+and the *simulated* dip is how it appears at the measured wavelengths with the instrument's resolution. A
+dip's *rim* is the lower of the maxima on its two sides, and its depth is measured from there.
 """
 
 from collections.abc import Sequence
@@ -16,11 +18,11 @@ from fabkit.spec.light import Spectrum
 from fabkit.spectra.noise import moving_average
 
 _MIN_SNR = 6.0
-"""A dip's least depth, in standard deviations of the smoothed noise. This heuristic keeps out dips of noise,
-at the cost of missing very shallow resonances.
+"""A dip's minimum depth, in standard deviations of the smoothed noise. This heuristic keeps out dips of
+noise, at the cost of missing very shallow resonances.
 """
 _MIN_DEPTH_FRACTION = 0.01
-"""A dip's least depth as a fraction of the curve's range, which matters for curves without noise."""
+"""A dip's minimum depth as a fraction of the curve's range, which matters for curves without noise."""
 _MIN_RIM_RATIO = 0.85
 """A measured dip's rim must reach this fraction of the simulated one's. A resonance is bounded by the stop
 band on both sides, whereas a valley outside it has a lower side lobe on one. The value is a heuristic.
@@ -33,6 +35,7 @@ class ObservedDip:
 
     wavelength_nm: float
     width_nm: float
+    """The full width at half depth."""
     depth: float
     rim: float
     """The lower of the maxima on its two sides, from 0 at the curve's minimum to 1 at its maximum."""
@@ -50,6 +53,7 @@ class ResonancePair:
     """The index of the measurement."""
     model: StackResonance
     is_main: bool
+    """Whether it has the highest Q among the resonances that are at least half as deep as the deepest."""
     simulated: ObservedDip | None
     """The dip at the measured wavelengths and the instrument's resolution, or None if these hide it."""
     measured: ObservedDip | None
@@ -103,9 +107,11 @@ def _nearest(dips: Sequence[ObservedDip], wavelength_nm: float) -> ObservedDip |
 def _matching_dip(
     observed: Sequence[ObservedDip], simulated_dip: ObservedDip, model: StackResonance, band_shift_nm: float
 ) -> ObservedDip | None:
-    """Return the narrow dip in the measured stop band that is nearest to the expected place, or None.
+    """Return the narrow dip in the measured stop band that is nearest to the expected wavelength, or None.
 
-    The simulated dip is expected to have moved with the stop band, by `band_shift_nm`.
+    The simulated dip is expected to have moved with the stop band, by `band_shift_nm`. A dip is narrow if its
+    width is under twice the simulated one's, or under half the distance between the model's `flanks_nm` (the
+    minima of T on either side).
     """
     max_width_nm = max(2 * simulated_dip.width_nm, np.ptp(model.flanks_nm) / 2)
     narrow = [dip for dip in observed if dip.width_nm < max_width_nm]
@@ -117,7 +123,7 @@ def _matching_dip(
 
 
 def _find_dips(wavelength_nm: Floats, curve: Floats, model: StackResonance) -> list[ObservedDip]:
-    """Return the dips that stand out from the noise, after averaging over a fifth of the model's width."""
+    """Return the dips that stand out from the noise, after averaging over a fifth of the model's FWHM."""
     from fabkit.spectra.peaks import find_spectral_peaks  # It loads scipy.signal, which is slow to import.
 
     points = int(np.sum(abs(wavelength_nm - model.wavelength_nm) < model.width_nm / 10)) | 1

@@ -36,33 +36,33 @@ class LayerOptics:
     nL_stderr_nm: float
 
 
-def layer_optics(found: Fit, wavelength_nm: float) -> list[LayerOptics]:
+def layer_optics(fit: Fit, wavelength_nm: float) -> list[LayerOptics]:
     """Return n, L and nL at one wavelength for each layer, in each medium in which the film was measured.
 
     n is the real part of the phase index. A repeated group's layers are listed once, and a graded film counts
     as one layer of its mean index.
     """
     listed = []
-    for medium in dict.fromkeys(one.setup.medium for one in found.observations):
+    for medium in dict.fromkeys(observation.setup.medium for observation in fit.observations):
 
         def optics(sample: object, medium: Material | None = medium) -> tuple[list[str], Floats]:
             assert isinstance(sample, FilmSample)
             return _optics(sample.immersed(medium, None), np.array([wavelength_nm]))
 
-        paths, values = optics(found.sample)
-        errors = found.stderr_of(lambda sample: optics(sample)[1].ravel()).reshape(values.shape)
+        paths, values = optics(fit.sample)
+        errors = fit.stderr_of(lambda sample: optics(sample)[1].ravel()).reshape(values.shape)
         rows = np.stack([values, errors], axis=2).reshape(len(paths), 6).tolist()
         listed += [LayerOptics(path, medium, *row) for path, row in zip(paths, rows, strict=True)]
     return listed
 
 
 def _optics(film: FilmSample, wavelength_nm: Floats) -> tuple[list[str], Floats]:
-    """Return the layers' paths, and an array of shape (layers, 3) that holds L, n and nL."""
+    """Return the layers' paths, and an array of shape (layers, 3) that holds L in nm, n, and nL in nm."""
     layers = list(islice(written_layers(film.layers), _MAX_LISTED_LAYERS))
     paths, thickness = [layer.path for layer in layers], [layer.thickness_nm for layer in layers]
     index = dense_indices(layers, wavelength_nm)[:, 0].real.tolist() if layers else []
     if graded := film.graded:
-        each = graded.family.indices(graded.index, wavelength_nm)[:, 0].real
+        layer_index = graded.family.indices(graded.index, wavelength_nm)[:, 0].real
         paths, thickness = [_GRADED_PATH, *paths], [graded.thickness_nm.sum(), *thickness]
-        index = [np.average(each, weights=graded.thickness_nm), *index]
+        index = [np.average(layer_index, weights=graded.thickness_nm), *index]
     return paths, np.column_stack([thickness, index, np.multiply(thickness, index)])

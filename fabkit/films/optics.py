@@ -1,10 +1,10 @@
 """Refractive indices for a film's layers and the media around it, and the call of the transfer-matrix solver.
 
-The solver takes a film as *parts*: runs of coherent layers, repeats, rough interfaces and incoherent layers.
-To save memory, a run's dispersive indices are a `IndexBlend`, in which each layer is a weighted sum of a few
-rows of one table over wavelength. A *family* is a set of materials that can share such a table, such as one
-porous material at many porosities. The *thickness spread* is the relative standard deviation of the film's
-thickness over the illuminated spot.
+The solver takes a film as *parts*: runs (consecutive sequences) of coherent layers, repeated groups, rough
+interfaces and incoherent layers. To save memory, a run's dispersive indices are an `IndexBlend`, in which
+each layer is a weighted sum of a few rows of one table over wavelength. A *family* is a set of materials that
+can share such a table, such as one porous material at many porosities. The *thickness spread* is the relative
+standard deviation of the film's thickness over the illuminated spot.
 """
 
 import math
@@ -99,8 +99,9 @@ def film_response(
 ) -> Response:
     """Return the response of a film between the spec's media, with arrays of shape (angles, wavelengths).
 
-    It is averaged over any thickness spread. The wavelengths are solved in chunks, so that index tables of
-    `table_rows` rows stay small.
+    R and T are averaged over any thickness spread, and the amplitudes r and t are then None. The wavelengths
+    are solved in chunks of at least eight, so that index tables of `table_rows` rows stay within
+    `_MAX_TABLE_VALUES`.
     """
     chunk_size = max(8, _MAX_TABLE_VALUES // table_rows)
     chunks = np.array_split(wavelength_nm, math.ceil(len(wavelength_nm) / chunk_size))
@@ -201,7 +202,10 @@ def _bottom_layer(item: PlainLayer | RepeatGroup) -> PlainLayer:
 
 
 def _unroll_incoherent(items: LayerTree) -> Iterator[PlainLayer | RepeatGroup]:
-    """Yield the items, with every group that holds an incoherent layer unrolled, as it has no matrix."""
+    """Yield the items, with the repeats written out for every group that contains an incoherent layer.
+
+    Such a group has no transfer matrix that could be raised to a power.
+    """
     incoherent = total = 0
     for item in items:
         pieces: Iterable[PlainLayer | RepeatGroup] = (item,)
@@ -219,12 +223,12 @@ def _unroll_incoherent(items: LayerTree) -> Iterator[PlainLayer | RepeatGroup]:
 
 
 def dense_indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Complexes:
-    """Return n + ik as a full array of shape (layers, wavelengths). One of the two should be small."""
+    """Return n + ik as a full array of shape (layers, wavelengths), for few layers or few wavelengths."""
     return Layers(_indices(layers, wavelength_nm), np.empty(0)).as_blend(len(wavelength_nm)).to_array()
 
 
 def _indices(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> Floats | Complexes | IndexBlend:
-    """Return the layers' indices: one number each if none is dispersive, and otherwise a `IndexBlend`."""
+    """Return the layers' indices: one number each if none is dispersive, and otherwise an `IndexBlend`."""
     fixed = [_fixed_index(layer.material) for layer in layers]
     if None not in fixed:
         index = np.array(fixed, complex)
@@ -277,7 +281,7 @@ def _family_key(material: Material | IndexMixture) -> object:
 
 
 def _family_blend(layers: Sequence[PlainLayer], wavelength_nm: Floats) -> IndexBlend:
-    """Return the indices of layers that all belong to one dispersive family."""
+    """Return the indices of layers of one dispersive family, as weighted sums of the rows of one table."""
     materials = [layer.material for layer in layers]
     first, first_row = materials[0], np.zeros(len(layers), np.int64)
     with error_context(layers[0].path):

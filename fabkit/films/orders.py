@@ -1,13 +1,15 @@
-"""Fitting a film of a few layers without a good initial guess, by mapping the orders of its fringes.
+"""Fitting a film of a few layers without a good initial guess, by searching its interference orders.
 
 The reflection from the film's lowest interface interferes with that from its top as cos(φ + ψ). Here
-φ = 4π Σ n d cos θ / λ, and ψ is the phase between the two Fresnel coefficients. An *order* is φ/2π.
+φ = 4π Σ n d cos θ / λ, summed over the layers of index n and thickness d, and ψ is the phase difference
+between the two Fresnel coefficients. The interference *order* is φ/2π.
 
 φ is linear in any one thickness, called the *mapped* thickness. A single Fourier transform therefore
 correlates a spectrum with that cosine at every value of this thickness, with the dispersion accounted for.
 The real part of the correlation identifies the order of the fringes as well as their spacing. Repeating this
-for many *trials*, which are sets of values of the other parameters, and summing over the spectra maps all the
-orders within the bounds. Indices and phases are computed at a few wavelengths, the *nodes*, and interpolated.
+for many *trials*, which are sets of values of the other parameters, and summing over the spectra gives the
+*map*: the correlation at all the orders within the bounds. A first, coarse set of trials is called the
+*survey*. Indices and phases are computed at a few wavelengths, the *nodes*, and interpolated.
 
 The result is only a list of starting points for the fit. The constants below are heuristics that trade the
 chance of including the right order against time, and do not affect the fit's accuracy.
@@ -62,7 +64,8 @@ _STRONG_STARTS, _SPARE_STARTS = 4, 3
 _MIN_CORRELATION = 0.3
 """Peaks below this fraction of the highest correlation are ignored in judging how thick the film may be."""
 _THIN_ORDERS = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2])
-"""The orders that are tried directly, since so few fringes cannot be told from a lamp's shape by a transform.
+"""The low orders that are tried directly, since a Fourier transform cannot distinguish so few fringes from
+the shape of the lamp's spectrum.
 """
 
 
@@ -76,7 +79,8 @@ def fit_film(
 ) -> Fit:
     """Return `fitting.fit.fit` of a model of a `FilmSample`, started also from the likeliest fringe orders.
 
-    If the map covers every order, a search near those starts replaces the global one.
+    The likeliest orders are added to `guesses`. If the map covers every order, and `effort` is `GLOBAL`, a
+    search near those starting points replaces the global one.
     """
     orders = _OrderMap.of(model, observations)
     starts = orders.starts(free_scale) if orders else []
@@ -103,7 +107,7 @@ class _FringePhase:
 
 @dataclass(frozen=True, eq=False)
 class _Fringes:
-    """A measured spectrum minus its smooth part, normalised to 1. For T, the sign is reversed."""
+    """A measured spectrum minus its smooth part, with unit Euclidean norm. For T, the sign is reversed."""
 
     observation: Observation
     values: Floats
@@ -161,7 +165,11 @@ class _OrderMap:
 
     @classmethod
     def of(cls, model: Model, observations: Sequence[Observation]) -> "_OrderMap | None":
-        """Return the map over the widest free thickness, or None if there is none or too many layers."""
+        """Return the map over the free thickness with the widest bounds.
+
+        The result is None if no coherent layer has a free thickness, if the film is graded, or if it has more
+        than `_MAX_LAYERS` layers.
+        """
         film = model.sample([one.start for one in model.parameters])
         if not isinstance(film, FilmSample) or film.graded or count_layers(film.layers) > _MAX_LAYERS:
             return None
@@ -185,8 +193,9 @@ class _OrderMap:
         """For each other parameter that moves the fringes by over 0.05 orders, how finely it must be sampled.
 
         The mapped thickness can compensate a parameter at the centre of the first spectrum, but not at its
-        ends or in other spectra. The value is the shift that remains there over the parameter's whole range,
-        as a fraction of the order at that centre.
+        ends or in other spectra. The value is the largest shift that remains over the parameter's whole
+        range, as a fraction of the order at that centre. The quarter of the nodes with the shortest
+        wavelengths is ignored. The keys are the parameters' indices.
         """
         start, low, high = self._limits
         shifts = {}
@@ -223,19 +232,21 @@ class _OrderMap:
         """Return sets of parameter values at the most likely orders, as starts for the fit.
 
         The survey bounds the order, with a margin of 50%, and that sets how many more trials are needed.
-        Candidates are then chosen by their correlation, and compared by their actual residuals.
+        Those trials are searched to five orders beyond that bound. Candidates are then chosen by their
+        correlation, and compared by their actual residuals, together with the `_THIN_ORDERS` of the first
+        three trials.
         """
-        found = [one for trial in self._survey for one in self._peaks(*trial, np.inf)]
-        if not found:
+        peaks = [peak for trial in self._survey for peak in self._peaks(*trial, np.inf)]
+        if not peaks:
             return []
-        highest = max(one.correlation for one in found)
+        highest = max(peak.correlation for peak in peaks)
         threshold = min(_MIN_CORRELATION * highest, highest)  # the highest may be negative
-        max_order = 1.5 * max(one.orders[0] for one in found if one.correlation >= threshold)
+        max_order = 1.5 * max(peak.orders[0] for peak in peaks if peak.correlation >= threshold)
         needed = np.prod([1 + _TRIALS_PER_ORDER * max_order * shift for shift in self.sensitivities.values()])
         count = int(min(needed, _MAX_TRIALS, _MAX_ORDERS / (1 + max_order)))
         further = self._phases(self._trials(_SURVEY_TRIALS, count))
-        found += [one for trial in further for one in self._peaks(*trial, max_order + 5)]
-        strong, spare = _group_candidates(found)
+        peaks += [peak for trial in further for peak in self._peaks(*trial, max_order + 5)]
+        strong, spare = _group_candidates(peaks)
         spare += [values for trial in self._survey[:3] for values in self._thin_starts(*trial)]
         objective = Objective.of(self.model, self.observations, free_scale)
         point = objective.point(strong[0][0])
@@ -279,12 +290,14 @@ class _OrderMap:
         """Return a trial's values with the mapped thickness at each of `_THIN_ORDERS`, within its bounds."""
         thickness_nm = _THIN_ORDERS / (phases[0].per_nm[_MIDDLE] + 1e-30)
         low, high = self._limits[1:, self.mapped_axis]
-        return [self._with_thickness(values, one) for one in np.unique(thickness_nm.clip(low, high))]
+        return [self._with_thickness(values, nm) for nm in np.unique(thickness_nm.clip(low, high))]
 
     def _peaks(self, values: Floats, phases: Sequence[_FringePhase], max_order: float) -> list[_Candidate]:
         """Return one trial's highest peaks of the correlation, and the highest in each octave of thickness.
 
-        The thickness runs from its lower bound over at most `max_order` orders.
+        The thickness runs from its lower bound over at most `max_order` orders. It also stops where the phase
+        has grown by 0.7 cycles between neighbouring points even in the most densely sampled tenth of the
+        spectrum, which is past the Nyquist limit of 0.5. The transform is zero-padded fourfold.
         """
         low, high = self._limits[1:, self.mapped_axis]
         fastest = max(phase.per_nm.max() for phase in phases)
@@ -321,19 +334,19 @@ def _group_candidates(candidates: Sequence[_Candidate]) -> tuple[list[list[Float
     The strong groups are the best few that differ by over half an order. Each holds trials within a quarter
     of an order of its leader, among which only the fringes' amplitude can decide. The spare candidates are
     the best at orders over half an octave from all others, in case the strong ones are only features of the
-    lamp.
+    lamp's spectrum. Later groups hold fewer trials: at most `_SURVEY_TRIALS` divided by their rank.
     """
-    ranked = sorted(candidates, key=lambda one: -one.correlation)
+    ranked = sorted(candidates, key=lambda peak: -peak.correlation)
     chosen: list[_Candidate] = []
     for new in ranked:
         if len(chosen) < _STRONG_STARTS:
-            is_new = all(np.abs(new.orders - one.orders).max() > 0.5 for one in chosen)
+            is_new = all(np.abs(new.orders - peak.orders).max() > 0.5 for peak in chosen)
         else:
-            is_new = all(abs(math.log2((1 + new.orders[0]) / (1 + one.orders[0]))) > 0.5 for one in chosen)
+            is_new = all(abs(math.log2((1 + new.orders[0]) / (1 + peak.orders[0]))) > 0.5 for peak in chosen)
         chosen += [new] * is_new
-    orders = np.array([one.orders for one in ranked])
+    orders = np.array([peak.orders for peak in ranked])
     strong = []
     for rank, leader in enumerate(chosen[:_STRONG_STARTS], start=1):
         alike = np.flatnonzero(np.abs(orders - leader.orders).max(axis=1) < 0.25)
         strong.append([ranked[i].values for i in alike[: _SURVEY_TRIALS // rank]])
-    return strong, [one.values for one in chosen[_STRONG_STARTS:]]
+    return strong, [peak.values for peak in chosen[_STRONG_STARTS:]]

@@ -20,7 +20,7 @@ _LIQUID_INDICES = 1.2, 1.7
 
 
 def dry_reflector_notices(spec: ReflectorSpec, family: MaterialFamily) -> list[Notice]:
-    """Return the warning for an etched reflector that does not say what its pores hold.
+    """Return the warning for an etched reflector in a liquid, if its spec does not say what fills the pores.
 
     Without `[etch]`, nothing implies that the film has pores at all.
     """
@@ -31,7 +31,7 @@ def dry_reflector_notices(spec: ReflectorSpec, family: MaterialFamily) -> list[N
 
 
 def dry_stack_notices(spec: FilmSpec, items: LayerTree, reference_nm: float) -> list[Notice]:
-    """Return the warning for a stack whose pores hold air by default, and not because the spec says so.
+    """Return the warning for a stack in a liquid, if its pores hold air only by default.
 
     An etched stack has pores even if its layers are given by their indices.
     """

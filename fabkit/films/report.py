@@ -1,4 +1,9 @@
-"""The report of a film: its spectrum, its index profile, its layers, its resonances and its field."""
+"""The report of a film: its spectrum, its index profile, its layers, its resonances and its field.
+
+*Keys* are the entries of result.json, and the *headline* is the short list of values (*readouts*) that a run
+prints. The *main* resonance is that of highest quality factor Q among those at least half as deep as the
+deepest. A resonance's width is its full width at half maximum.
+"""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -54,8 +59,8 @@ def present_spectrum(spectrum: FilmSpectrum, beside: Sequence[Series] = ()) -> P
 
 def spectrum_table(spectrum: FilmSpectrum) -> Columns:
     """Return the columns of spectrum.csv: R and T for each polarisation, angle and wavelength."""
-    shown = ((name, spectrum.responses[name]) for name in spectrum.light.polarization)
-    powers = {name: {"R": one.R, "T": one.T} for name, one in shown}
+    responses = ((name, spectrum.responses[name]) for name in spectrum.light.polarization)
+    powers = {name: {"R": response.R, "T": response.T} for name, response in responses}
     return spectrum_columns(*spectrum_grid(spectrum.light), powers)
 
 
@@ -114,7 +119,7 @@ def present_layers(stack: LayerList) -> Presentation:
 
 
 def _layer_sections(stack: LayerList) -> list[Section]:
-    """Return the section with the index profile and the table of layers, where either is of use."""
+    """Return the section with the index profile, if there are several layers, and their table if short."""
     items, reference_nm = stack.items, stack.reference_nm
     index = dict(zip(map(id, written_layers(items)), stack.index, strict=True))
 
@@ -140,7 +145,7 @@ def _layer_sections(stack: LayerList) -> list[Section]:
 def present_resonances(resonances: StackResonances) -> Presentation:
     """Return the keys and the report of the resonances. The headline describes the main one."""
     keys = ("wavelength_nm", "width_nm", "Q", "depth", "shift_nm_per_riu", "angle_deg", "polarization")
-    data = {"resonances": [{key: getattr(one, key) for key in keys} for one in resonances.found]}
+    data = {"resonances": [{key: getattr(line, key) for key in keys} for line in resonances.found]}
     main = resonances.main
     if main is None:
         return Presentation(data, notices=resonances.notices)
@@ -155,7 +160,7 @@ def present_resonances(resonances: StackResonances) -> Presentation:
         name = "Shift with the pores' index"
         headline["resonance_shift_nm_per_riu"] = Readout(main.shift_nm_per_riu, name, "nm/RIU")
     light = main.angle_deg, main.polarization
-    count = sum((one.angle_deg, one.polarization) == light for one in resonances.found)
+    count = sum((line.angle_deg, line.polarization) == light for line in resonances.found)
     subject = "The film resonates" if count == 1 else f"The main one of the film's {count} resonances is"
     return Presentation(
         data,
@@ -172,19 +177,19 @@ def wavelength_readout(wavelength_nm: float | None, name: str, width_nm: float) 
 
 
 def _resonance_table(resonances: StackResonances) -> list[Block]:
-    """Return the table of the resonances, and the remark below it."""
+    """Return the table of the resonances, with Q to about three digits, and the remark below it."""
     header = [WAVELENGTH, "Width (nm)", "Q", "Depth in R", "Shift (nm/RIU)", "Angle (°)", "Polarisation"]
     rows = [
         [
-            wavelength_readout(one.wavelength_nm, "", one.width_nm).number,
-            f"{one.width_nm:.3g}",
-            round_to_error(one.Q, one.Q / 300),
-            f"{one.depth:.3g}",
-            "" if one.shift_nm_per_riu is None else f"{one.shift_nm_per_riu:.0f}",
-            f"{one.angle_deg:g}",
-            one.polarization,
+            wavelength_readout(resonance.wavelength_nm, "", resonance.width_nm).number,
+            f"{resonance.width_nm:.3g}",
+            round_to_error(resonance.Q, resonance.Q / 300),
+            f"{resonance.depth:.3g}",
+            "" if resonance.shift_nm_per_riu is None else f"{resonance.shift_nm_per_riu:.0f}",
+            f"{resonance.angle_deg:g}",
+            resonance.polarization,
         ]
-        for one in resonances.found[:MAX_LISTED_RESONANCES]
+        for resonance in resonances.found[:MAX_LISTED_RESONANCES]
     ]
     remark = "The shift is for each unit of the index in the pores, with the ambient unchanged."
     if len(resonances.found) > len(rows):
@@ -214,8 +219,8 @@ def _field_figure(field: DepthField) -> Chart | Picture:
     caption = f"The intensity over that of the incident {field.polarization} light, at {field.angle_deg:g}°."
     depth_um = field.depth_nm / 1000
     if len(field.wavelength_nm) <= _MAX_FIELD_CURVES:
-        each = zip(field.wavelength_nm, field.intensity, strict=True)
-        series = [Series(f"{wavelength:.6g} nm", depth_um, curve) for wavelength, curve in each]
+        curves = zip(field.wavelength_nm, field.intensity, strict=True)
+        series = [Series(f"{wavelength:.6g} nm", depth_um, curve) for wavelength, curve in curves]
         return Chart("field", caption, "Depth (µm)", _INTENSITY, series)
 
     def draw(figure: "Figure") -> None:

@@ -2,8 +2,10 @@
 
 A resonance is an isolated peak of the transmittance |t|². However narrow it is, 1/t varies no faster than the
 film's Fabry–Pérot fringes, so the search works on ln(1/t), sampled at a few points per fringe (see
-`solvers.tmm.peaks`). Wavenumbers are 1/λ, in 1/nm. The *thickness spread* is the relative standard deviation
-of the film's thickness over the illuminated spot, which broadens a resonance by a Gaussian.
+`solvers.tmm.peaks`). Wavenumbers are 1/λ, in 1/nm, and Q is the quality factor λ/FWHM. A *coherent group* is
+a run of layers between incoherent ones, and each is searched on its own. The *thickness spread* is the
+relative standard deviation of the film's thickness over the illuminated spot, which broadens a resonance by a
+Gaussian.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -28,22 +30,21 @@ from fabkit.spec.light import Spectrum
 from fabkit.spec.material import Material, Porous, Tabulated
 
 MAX_SEARCH_CROSSINGS = 3e8
-"""The limit on layers × wavelengths × angles × polarisations in a search, which is a second or two of work.
-"""
+"""The limit on layers × wavelengths × angles × polarisations in a search: a second or two of work."""
 MAX_SEARCH_POINTS = 200_000
 """The limit on the number of wavenumbers in one search grid."""
 MAX_ANGLES = 20
-"""The most angles that are searched. Of more, this many are picked evenly."""
+"""The most angles that are searched. If the spectrum has more, an evenly spaced subset is used."""
 
 _MARGIN_FRINGES = 3
 """The search extends this many fringes past each end of the spectrum, since a peak counts as isolated only by
 comparison with its neighbours. A few are enough to include those.
 """
 _MAX_MARGIN_FACTOR = 1.5
-"""It extends by at most this factor in wavelength, a heuristic cap for thin films with very wide fringes."""
+"""The margin is at most this factor in wavelength, a heuristic cap for thin films with very wide fringes."""
 _OPAQUE_OPTICAL_DEPTH = 6
-"""A layer is opaque if one pass attenuates the intensity by e to this power. The echo from behind it then has
-0.2% of the amplitude.
+"""A layer is opaque if one pass attenuates the intensity by e to this power. The reflection from behind it
+then has 0.2% of the amplitude.
 """
 _MIN_DEPTH = 1e-6
 """The shallowest dip in R that is listed. It is far too small to measure, but well above rounding error."""
@@ -66,7 +67,7 @@ class StackResonance:
     depth: float
     """How far R falls below its mean at the two `flanks_nm`."""
     shift_nm_per_riu: float | None
-    """The sensitivity dλ/dn to the index of what fills the pores. None if the film has no pores."""
+    """The sensitivity dλ/dn to the pores' index, in nm per refractive index unit. None without pores."""
     angle_deg: float
     polarization: str
     flanks_nm: tuple[float, float]
@@ -96,15 +97,16 @@ class StackResonances:
         if not self.found:
             return None
         light = self.found[0].angle_deg, self.found[0].polarization
-        own = [one for one in self.found if (one.angle_deg, one.polarization) == light]
-        deepest = max(one.depth for one in own)
-        return max((one for one in own if one.depth >= deepest / 2), key=lambda one: one.Q)
+        lines = [line for line in self.found if (line.angle_deg, line.polarization) == light]
+        deepest = max(line.depth for line in lines)
+        return max((line for line in lines if line.depth >= deepest / 2), key=lambda line: line.Q)
 
 
 def find_resonances(sample: FilmSample, light: Spectrum) -> StackResonances:
     """Return the resonances within the wavelength range of `light`, however few points it samples.
 
-    For unpolarised light at oblique incidence, s and p are searched separately.
+    For unpolarised light at oblique incidence, s and p are searched separately. The result is empty for a
+    single wavelength, and is empty with a notice if the search would exceed the limits on work.
     """
     wavelengths, angles = spectrum_grid(light)
     band = wavelengths.min(), wavelengths.max()
@@ -154,7 +156,8 @@ def _film_to_search(sample: FilmSample, band_nm: tuple[float, float]) -> FilmSam
     """Return the film without its thickness spread, and with its opaque layers marked incoherent.
 
     No resonance extends through a thick metal, whose own steeply varying |t| would hide the peaks above it.
-    Layers of up to 30 nm are never taken as opaque.
+    A layer must be opaque at both ends of `band_nm`. Layers of up to 30 nm, and those in repeated groups, are
+    never taken as opaque.
     """
     thick = [item for item in sample.layers if isinstance(item, PlainLayer) and item.thickness_nm > 30]
     ends = np.array(band_nm)
@@ -189,7 +192,11 @@ class _SearchGrid:
 
 
 def _search_grid(sample: FilmSample, group: int, band_nm: tuple[float, float]) -> _SearchGrid | None:
-    """Return the grid over the band and its margins, or None if it would have too many points."""
+    """Return the grid over the band and its margins, or None if it would have too many points.
+
+    The fringes are counted from the group's round-trip optical path at 65 wavenumbers, to allow for
+    dispersion.
+    """
     shortest, longest = sample.range_nm
     wide = max(band_nm[0] / _MAX_MARGIN_FACTOR, shortest), min(band_nm[1] * _MAX_MARGIN_FACTOR, longest)
 
@@ -237,7 +244,8 @@ def _characterize_peaks(
     """Yield a resonance for each peak of T in the grid's film that makes a visible dip in the sample's R.
 
     Sensitivities are finite differences of the peak's position. Their step moves the narrowest peak by at
-    most about 2% of its width, so that it stays within a stencil of ±5%.
+    most about 2% of its width, so that it stays within the three-point stencil of ±5% of that width. `name`
+    is the polarisation.
     """
     center, width = np.array([(line.wavelength_nm, line.width_nm) for line in lines]).T
     stencil = (center[:, None] + width[:, None] * [-0.05, 0, 0.05]).clip(*grid.range_nm)
@@ -291,10 +299,12 @@ def _index_raiser(step: float, wavelength_nm: Floats) -> Callable[[Material], Ma
 def _reflectance_dips(
     reflectance: Callable[[Floats], Floats], center_nm: Floats, width_nm: Floats, flanks_nm: Floats
 ) -> Iterator[tuple[float, float]]:
-    """Yield the wavelength and the depth of each resonance's dip in R.
+    """Yield the wavelength in nm and the depth of each resonance's dip in R.
 
     With loss, the minimum of R lies slightly beside the peak of T. It is interpolated by a parabola between
-    samples across the peak's width. If R has no minimum there, its value at the peak is used.
+    41 samples across the peak's FWHM. The depth is the mean of R at the two `flanks_nm` minus that minimum.
+    If R has no minimum there, the peak's own wavelength is used, with the absolute difference in R as the
+    depth.
     """
     near = center_nm[:, None] + width_nm[:, None] * np.linspace(-0.5, 0.5, 41)
     points = np.hstack([near, flanks_nm])
@@ -312,12 +322,12 @@ def _reflectance_dips(
 def resonance_tracker(
     sample: FilmSample, resonance: StackResonance
 ) -> tuple[Floats, Callable[[Layers], Floats]]:
-    """Return wavelengths, and a function that finds a graded film's resonance again in a similar film.
+    """Return wavelengths in nm, and a function that locates a graded film's resonance in a perturbed film.
 
     The function takes the perturbed graded layers, with their indices at those wavelengths, and returns the
     resonance's wavelength in nm and its Q. Both are NaN if it is lost. It picks the peak nearest to where the
-    change of optical thickness predicts it. 1/t is smooth however sharp the peak is, so one solve and a
-    spline through it are enough.
+    change of optical thickness predicts it. 1/t is smooth however sharp the peak is, so it is solved once, at
+    a few points per fringe plus 64, and interpolated by a spline of degree 7.
     """
     from scipy.interpolate import make_interp_spline
 
@@ -343,10 +353,10 @@ def resonance_tracker(
         expected_nm = center[0] * optical_path_nm([layers], len(wavenumber))[middle] / nominal_path
         minima = wavenumber[peaks.local_minima(logarithm.real)]
         nearest = minima[np.argsort(abs(1 / minima - expected_nm))[:1]]
-        found = peaks.refine_peaks(solve, nearest, np.diff(wavenumber[:2])[: len(nearest)])
-        if not found or not span_nm[0] < expected_nm < span_nm[1]:
+        refined = peaks.refine_peaks(solve, nearest, np.diff(wavenumber[:2])[: len(nearest)])
+        if not refined or not span_nm[0] < expected_nm < span_nm[1]:
             return np.full(2, np.nan)
-        _, peak_nm, width_nm = min(found, key=lambda peak: abs(peak[1] - expected_nm))
+        _, peak_nm, width_nm = min(refined, key=lambda peak: abs(peak[1] - expected_nm))
         return np.array([peak_nm, peak_nm / voigt_width(max(width_nm, 1e-30), resonance.spread_nm)])
 
     return wavelength_nm, locate

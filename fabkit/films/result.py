@@ -1,4 +1,4 @@
-"""The typed records of a film's results. The manual defines each key."""
+"""The typed records of a film's results. A *key* is an entry of result.json, and the manual defines each."""
 
 from fabkit.core.arrays import Floats, Texts
 from fabkit.report.records import Record

@@ -1,4 +1,9 @@
-"""A film between its ambient and its substrate, as a `Sample` that can be compared and fitted."""
+"""A film between its ambient and its substrate, as a `Sample` that can be compared and fitted.
+
+The *thickness spread* is the relative standard deviation of the film's thickness over the illuminated spot. A
+*ray* is one incident plane wave, with field amplitudes s and p. Work is counted in *layer crossings*:
+transfer-matrix steps through one layer, for one wavelength and one ray.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -31,8 +36,7 @@ from fabkit.spec.stack import StackSpec
 _MATRIX_POWER_CROSSINGS = 400
 """The rough cost, in layer crossings, of raising a repeated group's matrix to its power."""
 _GRADED_TABLE_ROWS = 1000
-"""A generous allowance for the rows of a graded film's index table. It only limits the memory of one solve.
-"""
+"""A generous allowance for the rows of a graded film's index table, used only to limit a solve's memory."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,11 @@ class FilmSample:
         return common_range_nm(self.materials)
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "FilmSample":
-        """Return the film with `medium` in its pores and around it, illuminated from `ambient` if given."""
+        """Return the film with `medium` in its pores and around it, illuminated from `ambient` if given.
+
+        If the substrate is air, the film is free-standing, and `medium` replaces the substrate too. An
+        argument that is None changes nothing.
+        """
         if medium is None and ambient is None:
             return self
         if medium is None:
@@ -111,7 +119,11 @@ class FilmSample:
 
 
 def stack_model(spec: StackSpec) -> Model:
-    """Return the model of a stack's free numbers. Roughness and thickness spread may vanish."""
+    """Return the model that builds a `FilmSample` from the values of a stack's free parameters.
+
+    A roughness or thickness spread with a lower bound of zero is marked `may_vanish`, so that a fit which
+    ends on that bound is not flagged.
+    """
     parameters = [
         replace(one, may_vanish=one.low == 0 and one.paths[0].endswith(("roughness_nm", "thickness_spread")))
         for one in free_parameters(spec)

@@ -44,7 +44,7 @@ def check_work(spectrum: Spectrum, layers: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class FilmSpectrum:
-    """A film's solved spectrum, with the `[spectrum]` table that it answers in `light`."""
+    """A film's spectrum. `light` is the `[spectrum]` table of wavelengths, angles and polarisations."""
 
     light: Spectrum
     responses: Mapping[str, Response]
@@ -65,7 +65,11 @@ class FilmSpectrum:
 def solve_spectrum(
     spec: FilmSpec, light: Spectrum, parts: PartsGetter, table_rows: int = 1000
 ) -> FilmSpectrum:
-    """Return the spectrum of a film between the spec's media. See `film_response` for `table_rows`."""
+    """Return the spectrum of a film between the spec's ambient and substrate.
+
+    `parts` returns the solver's layers at given wavelengths in nm. `table_rows` is the number of refractive
+    indices that it holds for each wavelength, which limits how many wavelengths are solved at once.
+    """
     wavelengths, angles = spectrum_grid(light)
     responses: dict[str, Response] = {}
     wanted = dict.fromkeys((*light.polarization, *("sp" if light.amplitudes else ())))

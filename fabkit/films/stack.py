@@ -27,15 +27,15 @@ class LayerList:
     items: LayerTree
     reference_nm: float
     index: Complexes
-    """n + ik at `reference_nm`, for each of the `written_layers`."""
+    """n + ik at `reference_nm` for each layer, with those of a repeated group counted once."""
     notices: Sequence[Notice]
 
 
 def reference_wavelength_nm(spec: StackSpec) -> float:
     """Return the wavelength at which a stack's indices are quoted.
 
-    It is the spec's own, or else the design wavelength of its first mirror, microcavity or rugate, or else
-    the middle of its spectrum.
+    It is the spec's `reference_wavelength_nm`, or else the design wavelength of its first mirror, microcavity
+    or rugate, or else the middle of its spectrum.
     """
     entries = list(spec.layers[::-1])
     while entries and not spec.reference_wavelength_nm:
@@ -51,8 +51,8 @@ def reference_wavelength_nm(spec: StackSpec) -> float:
 def list_layers(spec: StackSpec) -> LayerList:
     """Return a stack's layers, with notices about their materials and about implausible thicknesses.
 
-    An incoherent layer is implausible below five wavelengths of optical thickness, where its fringes are
-    broad.
+    An incoherent layer is implausible below five wavelengths of optical thickness, since a spectrometer would
+    resolve its fringes. So is any layer thinner than an atom.
     """
     items, reference_nm = expand_layers(spec.layers), reference_wavelength_nm(spec)
     layers = list(written_layers(items))
@@ -76,7 +76,11 @@ def list_layers(spec: StackSpec) -> LayerList:
 
 
 def as_spec_layers(film: GradedFilm) -> list[Layer]:
-    """Return a blurred graded film as the layers of a spec, to seven digits. Equal neighbours are merged."""
+    """Return a graded film as the layers of a spec, after the Gaussian blur of its etch process.
+
+    Adjacent layers of equal index are merged, and values are rounded to seven digits. A layer's `level` is
+    its porosity, or its index if the film is not porous.
+    """
     film = film.blurred
     porous, rayleigh = film.family.porous, film.family.rayleigh
 
@@ -88,6 +92,6 @@ def as_spec_layers(film: GradedFilm) -> list[Layer]:
     starts = np.flatnonzero(np.diff(film.index, prepend=np.nan) != 0)
     each = zip(film.level[starts].tolist(), np.add.reduceat(film.thickness_nm, starts).tolist(), strict=True)
     return [
-        Layer(material=material(round_for_output(level)), thickness_nm=round_for_output(depth))
-        for level, depth in each
+        Layer(material=material(round_for_output(level)), thickness_nm=round_for_output(thickness))
+        for level, thickness in each
     ]

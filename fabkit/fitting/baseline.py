@@ -5,8 +5,9 @@ and glare, which is lamp light that reaches the detector without meeting the sam
 
 Both functions are linear in their coefficients, so they are solved for at each evaluation, and a search sees
 only the sample's own parameters (Golub and Pereyra's variable projection). A baseline that is too flexible
-absorbs broad fringes, and one that is too stiff leaves the lamp's shape in the residuals. Each spectrum
-therefore gets the form with the lowest Bayesian information criterion (BIC).
+absorbs the sample's broad interference fringes, and one that is too stiff leaves the lamp's shape in the
+residuals. A *form* is a choice of the basis functions and of their number. Each spectrum gets the form with
+the lowest Bayesian information criterion (BIC).
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +40,7 @@ logarithm is close to a quartic.
 _MIN_LAMP_LEVEL = 1e-3
 """The floor on the lamp's level, as a fraction of its peak. It keeps the logarithm finite."""
 _NOISE_FLOOR = 3e-4
-"""The relative noise that the BIC assumes at least, so that a nearly noiseless spectrum does not earn ever
+"""The minimum relative noise that the BIC assumes, so that a nearly noiseless spectrum does not favour ever
 more terms. It is set below the noise of a typical spectrometer.
 """
 _MAX_NEGATIVE_GAIN = 0.05
@@ -199,11 +200,11 @@ def subtract_lamp(measured: MeasuredSpectrum) -> Floats:
 
 
 def detrended_rms(form: Baseline, measured: MeasuredSpectrum) -> float:
-    """Return the RMS of what a baseline alone, without a sample, leaves of a spectrum.
+    """Return the RMS residual of a spectrum after fitting a baseline alone, without a sample.
 
     This is the lowest of the values for `form`, for the trial form and for a lamp-shaped curve.
     """
-    remainders = [one.space(measured).detrended for one in (form, trial_baseline(measured))]
+    remainders = [fitted.space(measured).detrended for fitted in (form, trial_baseline(measured))]
     return float(np.std([*remainders, subtract_lamp(measured)], axis=1).min())
 
 
@@ -225,14 +226,14 @@ def _log_lamp(measured: MeasuredSpectrum, response: Floats) -> Floats | None:
     return form.log_lamp
 
 
-def _lamp_baseline(measured: MeasuredSpectrum, light: Floats) -> Baseline:
-    """Return a stiff baseline whose envelope is a polynomial fit to the logarithm of `light`.
+def _lamp_baseline(measured: MeasuredSpectrum, intensity: Floats) -> Baseline:
+    """Return a stiff baseline whose envelope is a polynomial fit to the logarithm of `intensity`.
 
-    The fit is weighted by the light's level, so that the dim, noisy parts count for little.
+    The fit is weighted by the intensity, so that the dim, noisy parts count for little.
     """
     trial = trial_baseline(measured)
     basis = legendre.legvander(_legendre_coordinate(measured.wavelength_nm, trial.span_nm), _LAMP_TERMS - 1)
-    level = np.maximum(light / max(light.max(), 1e-300), _MIN_LAMP_LEVEL)
+    level = np.maximum(intensity / max(intensity.max(), 1e-300), _MIN_LAMP_LEVEL)
     log_lamp = np.linalg.lstsq(basis * level[:, None], np.log(level) * level)[0]
     return Baseline(trial.span_nm, min(trial.gain_terms, _LAMP_TERMS), log_lamp)
 

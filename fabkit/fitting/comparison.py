@@ -1,6 +1,8 @@
 """The differences between a measured and a simulated spectrum, point by point and in their main band.
 
-The main band is the highest peak of R or the deepest dip of T, such as the stop band of a mirror.
+The main band is the highest peak of R or the deepest dip of T, such as the stop band of a mirror. The *line
+shape* and the *cone* are the instrument's spectral resolution function and its range of angles of incidence.
+A *baseline* is a smooth gain and offset that is fitted to a spectrum without a reference.
 """
 
 from collections.abc import Sequence
@@ -44,9 +46,9 @@ _MIN_BAND_HEIGHT = 0.01
 
 @dataclass(frozen=True)
 class MainBand:
-    """The centre, the full width at half height, and the peak value of R or of 1 − T.
+    """The centre, the full width at half maximum, and the peak value of R or of 1 − T.
 
-    Half height is measured from the lowest point of the spectrum.
+    The half maximum is measured from the lowest point of the spectrum.
     """
 
     center_nm: float
@@ -91,8 +93,8 @@ class Comparison:
         """The `Difference` of each spectrum."""
         measured = (observation.measurement for observation in self.observations)
         return [
-            compare_spectra(one.wavelength_nm, one.values, curve, one.quantity)
-            for one, curve in zip(measured, self.simulated, strict=True)
+            compare_spectra(spectrum.wavelength_nm, spectrum.values, curve, spectrum.quantity)
+            for spectrum, curve in zip(measured, self.simulated, strict=True)
         ]
 
     @cached_property
@@ -138,8 +140,8 @@ def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, 
 def find_band(wavelength_nm: Floats, curve: Floats) -> MainBand | None:
     """Return the highest band of a curve.
 
-    The result is None for a flat curve, for three or more similar fringes, and for a band that is still above
-    half height at an end of the range.
+    `curve` is R or 1 − T. The result is None for a flat curve, for three or more similar fringes, and for a
+    band that is still above half height at an end of the range.
     """
     floor, height = max(float(curve.min()), 0.0), float(curve.max())
     if height - floor < _MIN_BAND_HEIGHT:

@@ -1,6 +1,8 @@
 """Warnings about a fit: a poor fit, competing minima, and parameters that are undetermined or on a bound.
 
-A spectrum's *signal* is its RMS variation about its mean or its baseline, which the sample has to explain.
+A spectrum's *signal* is its RMS variation about its mean or its baseline, which the sample has to explain. A
+*baseline* is a smooth gain and offset that is fitted to a spectrum without a reference. A parameter's *range*
+is the distance between its bounds, and residuals are *white* if they pass a test for uncorrelated noise.
 """
 
 from collections.abc import Iterator
@@ -62,14 +64,14 @@ UNCONVERGED = Notice(
 
 def unconstrained_parameters(fit: Estimate) -> Bools:
     """Return which parameters the data constrain little better than their bounds do."""
-    spans = np.array([one.high - one.low for one in fit.parameters])
+    spans = np.array([parameter.high - parameter.low for parameter in fit.parameters])
     return np.asarray(fit.stderr > _MAX_RELATIVE_STDERR * spans)
 
 
 def on_bounds(fit: Estimate) -> Bools:
     """Return which parameters ended on a bound, within both `_BOUND_MARGIN` and half a standard error.
 
-    A parameter that may vanish is not flagged at its lower bound.
+    A parameter marked `may_vanish`, such as a roughness, is not flagged at its lower bound of zero.
     """
     low, high, may_vanish = np.array([(one.low, one.high, one.may_vanish) for one in fit.parameters]).T
     margin = np.minimum(_BOUND_MARGIN * (high - low), fit.stderr / 2 + 1e-9 * (high - low))
@@ -77,7 +79,7 @@ def on_bounds(fit: Estimate) -> Bools:
 
 
 def is_poor(fit: Fit) -> bool:
-    """Return whether the fit has failed, or leaves a residual that is large beside both noise and signal."""
+    """Return whether the fit has failed, or an RMS residual is large relative to both noise and signal."""
     return has_failed(fit) or any(
         fraction > _POOR_FRACTION and rms > _POOR_NOISE_RATIO * noise_std(residuals)
         for residuals, rms, fraction in zip(fit.residuals, *_misfits(fit), strict=True)
@@ -85,7 +87,11 @@ def is_poor(fit: Fit) -> bool:
 
 
 def has_failed(fit: Fit) -> bool:
-    """Return whether structured residuals are nearly as large as the signal, or baselines fit as well."""
+    """Return whether the model explains too little of the spectra for its values to mean anything.
+
+    This is so if the residuals are not white and their RMS exceeds both `_FAILED_FRACTION` of the signal and
+    `_NEGLIGIBLE_RMS`, or if the baselines alone would fit about as well.
+    """
     signal = np.sqrt(np.mean(fit.signal_rms**2))
     is_large = fit.rms > max(_FAILED_FRACTION * signal, _NEGLIGIBLE_RMS)
     return (is_large and not all(map(is_white, fit.residuals))) or _is_all_baseline(fit)
@@ -95,6 +101,7 @@ def _misfits(fit: Fit) -> tuple[Floats, Floats]:
     """Return each spectrum's RMS residual, and the same as a fraction of its signal.
 
     The signal is taken as at least half of the strongest one, so that a flat spectrum is not judged harshly.
+    It is also floored so that a residual below `_NEGLIGIBLE_RMS` is never poor.
     """
     rms = np.array([np.sqrt(np.mean(residuals**2)) for residuals in fit.residuals])
     min_signal = max(fit.signal_rms.max() / 2, _NEGLIGIBLE_RMS / _POOR_FRACTION)
@@ -103,8 +110,8 @@ def _misfits(fit: Fit) -> tuple[Floats, Floats]:
 
 def _is_all_baseline(fit: Fit) -> bool:
     """Return whether the baselines would fit about as well without any sample."""
-    each = zip(fit.residuals, fit.signal_rms, strict=True)
-    gained = sum(len(residuals) * (signal**2 - np.mean(residuals**2)) for residuals, signal in each)
+    spectra = zip(fit.residuals, fit.signal_rms, strict=True)
+    gained = sum(len(residuals) * (signal**2 - np.mean(residuals**2)) for residuals, signal in spectra)
     return all(fit.baselines) and gained <= _SIGNIFICANT_CHI_SQUARE * max(fit.rms, 1e-6) ** 2
 
 
@@ -131,7 +138,8 @@ def _poor_fit_notice(fit: Fit) -> Notice:
 def diagnose(fit: Fit, has_bounds: bool = True) -> Iterator[Notice]:
     """Yield all the notices about a fit. Of those about an ambiguity, only the first is given.
 
-    `has_bounds` says whether the user sets the bounds, and so can be advised to change them.
+    `has_bounds` says whether the user sets the bounds, and so can be advised to change them. Correlated
+    residuals are reported if they inflate a variance by more than a factor of 1.5.
     """
     if is_poor(fit):
         yield _poor_fit_notice(fit)
@@ -155,8 +163,8 @@ def parameter_notices(
 ) -> Iterator[Notice]:
     """Yield a notice for each parameter that is unconstrained or on a bound. `remedy` is what to measure."""
     unconstrained = unconstrained_parameters(fit)
-    each = zip(fit.parameters, fit.values, fit.stderr, unconstrained, on_bounds(fit), strict=True)
-    for parameter, value, error, is_unconstrained, is_on_bound in each:
+    rows = zip(fit.parameters, fit.values, fit.stderr, unconstrained, on_bounds(fit), strict=True)
+    for parameter, value, error, is_unconstrained, is_on_bound in rows:
         side = "lower" if value < (parameter.low + parameter.high) / 2 else "upper"
         on_bound = f"{parameter.label} ended on its {side} bound, {value:.6g}."
         if is_on_bound and parameter.label.startswith(SCALE_PREFIX):
@@ -199,10 +207,11 @@ def degeneracy_notices(fit: Estimate) -> Iterator[Notice]:
 def _competing_minimum_notices(fit: Fit, advice: str) -> Iterator[Notice]:
     """Yield a notice for each other minimum whose χ² is not significantly higher.
 
-    It must lie over four standard errors away. The notice names up to four parameters that differ so much.
+    It must lie over four standard errors away, where an error is at least 1e-4 of the parameter's range. The
+    notice names up to four parameters that differ so much.
     """
     independent = fit.independent_points
-    spans = np.array([one.high - one.low for one in fit.parameters])
+    spans = np.array([parameter.high - parameter.low for parameter in fit.parameters])
     for values, rms in fit.competing_minima:
         distance = np.abs(values - fit.values) / np.maximum(fit.stderr, 1e-4 * spans)
         if distance.max() > 4 and independent * (rms**2 - fit.rms**2) < _COMPETING_CHI_SQUARE * fit.rms**2:
@@ -222,8 +231,8 @@ def _baseline_degeneracy_notices(fit: Fit) -> Iterator[Notice]:
     """
     if fit.known_baseline_stderr is None:
         return
-    each = zip(fit.parameters, fit.values, fit.stderr, fit.known_baseline_stderr, strict=True)
-    for one, value, error, known_error in each:
+    estimates = zip(fit.parameters, fit.values, fit.stderr, fit.known_baseline_stderr, strict=True)
+    for one, value, error, known_error in estimates:
         limit = max(_BASELINE_STDERR_RATIO * known_error, _BASELINE_RELATIVE_STDERR * abs(value))
         if error > limit and not one.may_vanish:
             yield Notice(

@@ -25,8 +25,8 @@ ordinary fabrication errors, but a larger one would pair a feature with the wron
 """
 
 _DIFFERENCE_STEP = 0.05
-"""The step of finite differences, as a fraction of a parameter's range. It is large because a small one would
-be dominated by the jumps when the solver's basis changes.
+"""The finite-difference step, as a fraction of a parameter's range. It is large because a small one would
+be dominated by the jumps when the solver's basis of plane waves changes.
 """
 _MAX_ITERATIONS = 6
 """The most Gauss–Newton iterations. The wavelengths are nearly linear in the parameters, so few are needed,
@@ -67,7 +67,10 @@ Simulate = Callable[[Sequence[float]], Sequence[Sequence[SimulatedFeature]]]
 
 @dataclass(frozen=True, eq=False)
 class FeatureFit:
-    """The result of `fit_features`. See `diagnosis.Estimate`. An undetermined `stderr` is infinite."""
+    """The fitted values with their standard errors, which are infinite for undetermined parameters.
+
+    `simulated` holds each sweep's features at those values, and `matches` pairs them with the measured ones.
+    """
 
     parameters: Sequence[Parameter]
     values: Floats
@@ -87,16 +90,16 @@ def match_features(
     Only features of one kind in one sweep are paired, and two edges must transmit on the same side.
     """
     matches = []
-    for sweep, (found, expected) in enumerate(zip(measured, simulated, strict=True)):
-        distances = np.array([[_distance(one, other) for other in expected] for one in found])
-        distances = distances.reshape(len(found), len(expected))
+    for sweep, (observed, expected) in enumerate(zip(measured, simulated, strict=True)):
+        distances = np.array([[_distance(feature, other) for other in expected] for feature in observed])
+        distances = distances.reshape(len(observed), len(expected))
         pairs = {
             row: column
             for row, column in zip(*linear_sum_assignment(distances**2), strict=True)
             if distances[row, column] < MAX_MATCH_DISTANCE
         }
-        for row, one in enumerate(found):
-            matches.append(Match(sweep, one, expected[pairs[row]] if row in pairs else None))
+        for row, feature in enumerate(observed):
+            matches.append(Match(sweep, feature, expected[pairs[row]] if row in pairs else None))
     return matches
 
 
@@ -117,9 +120,10 @@ def fit_features(
 
     `start` holds the simulated features at the parameters' starting values, and the matches are made there.
     Features near the noise are used only if there are no others. Each parameter has a weak Gaussian prior at
-    its start, with a standard deviation of its whole range, which fixes what the features cannot. It counts
-    as undetermined if its standard error remains over a quarter of that range. The errors are widened by the
-    square root of the reduced χ², if that exceeds 1.
+    its start, with a standard deviation of its whole range, which regularises the combinations that the
+    features do not determine. It counts as undetermined if its standard error remains over a quarter of that
+    range. The errors are widened by the square root of the reduced χ², if that exceeds 1. A feature's
+    uncertainty is the root sum of squares of the measured and the simulated one.
     """
     matches = match_features(measured, start)
     matched = [(one.sweep, one.measured, one.simulated) for one in matches if one.simulated]
@@ -132,12 +136,12 @@ def fit_features(
 
     def residuals(features: Sequence[Sequence[SimulatedFeature]]) -> Floats:
         """Return the wavelength residuals over their uncertainties; NaN for a feature that has vanished."""
-        known = [{one.name: one.wavelength_nm for one in each} for each in features]
+        known = [{one.name: one.wavelength_nm for one in sweep_features} for sweep_features in features]
         errors_nm = [known[sweep].get(own.name, np.nan) - found.wavelength_nm for sweep, found, own in used]
         return np.array(errors_nm) / sigma
 
     def slopes(values: Floats, here: Floats) -> Floats:
-        """Return the Jacobian by the parameters in units of their ranges, given the residuals `here`."""
+        """Return the Jacobian for parameters in units of their ranges, given the residuals `here`."""
         steps = np.diag(np.where(values > (low + high) / 2, -_DIFFERENCE_STEP, _DIFFERENCE_STEP))
         shifted = [residuals(simulate((values + step * span).tolist())) for step in steps]
         columns = [(there - here) / step.sum() for there, step in zip(shifted, steps, strict=True)]

@@ -1,4 +1,8 @@
-"""The report of a device's transmission sweeps: measured band edges and resonances beside simulated ones."""
+"""The report of a device's transmission sweeps: measured band edges and resonances beside simulated ones.
+
+A *sweep* is a transmission spectrum measured along a device on a chip, and its *features* are its band edges
+and resonances. *Keys* are the entries of result.json.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -22,7 +26,7 @@ _PANELS_PER_FIGURE = 6
 def present_sweeps(compared: SweepComparison) -> Presentation:
     """Return the keys, the table and the report of sweeps. A shift is measured minus simulated, in nm."""
     records = [_record(match) for match in compared.matches]
-    shifts = [one["measured_nm"] - one["simulated_nm"] for one in records if one["simulated_nm"]]
+    shifts = [row["measured_nm"] - row["simulated_nm"] for row in records if row["simulated_nm"]]
     rms_nm = float(np.sqrt(np.mean(np.square(shifts)))) if shifts else None
     mean_shift_nm = float(np.mean(shifts)) if shifts else None
     measurements = [
@@ -34,7 +38,7 @@ def present_sweeps(compared: SweepComparison) -> Presentation:
         }
         for name, sweep in zip(compared.names, compared.sweeps, strict=True)
     ]
-    tables = {"features": {key: [one[key] for one in records] for key in records[0]}} if records else {}
+    tables = {"features": {key: [row[key] for row in records] for key in records[0]}} if records else {}
     return Presentation(
         data={"features": records, "measurements": measurements, "rms_nm": rms_nm},
         headline={
@@ -78,34 +82,34 @@ def _record(match: Match) -> dict[str, Any]:
 
 def _blocks(compared: SweepComparison) -> Iterator[Block]:
     """Yield the figures of the sweeps, and then the table of their features."""
-    each = list(zip(compared.names, compared.sweeps, compared.simulated, strict=True))
+    sweeps = list(zip(compared.names, compared.sweeps, compared.simulated, strict=True))
     caption = "Each sweep, with its smoothed level. "
     caption += "Solid lines are measured features, and dashed ones simulated."
-    for page, first in enumerate(range(0, len(each), _PANELS_PER_FIGURE)):
-        shown = each[first : first + _PANELS_PER_FIGURE]
+    for page, first in enumerate(range(0, len(sweeps), _PANELS_PER_FIGURE)):
+        panels = sweeps[first : first + _PANELS_PER_FIGURE]
         name = f"features-{page + 1}" if page else "features"
-        yield Picture(name, caption, partial(_draw, shown), (8, 0.8 + 2.6 * len(shown)))
+        yield Picture(name, caption, partial(_draw, panels), (8, 0.8 + 2.6 * len(panels)))
     rows = [
         [
-            compared.names[one.sweep],
-            one.measured.kind
-            + f", Q = {format_number(one.measured.Q or 0)}" * bool(one.measured.Q)
-            + ", near the noise" * one.measured.near_noise,
-            format_with_error(one.measured.wavelength_nm, one.measured.uncertainty_nm),
-            format_with_error(one.simulated.wavelength_nm, one.simulated.error_nm)
-            if one.simulated
+            compared.names[match.sweep],
+            match.measured.kind
+            + f", Q = {format_number(match.measured.Q or 0)}" * bool(match.measured.Q)
+            + ", near the noise" * match.measured.near_noise,
+            format_with_error(match.measured.wavelength_nm, match.measured.uncertainty_nm),
+            format_with_error(match.simulated.wavelength_nm, match.simulated.error_nm)
+            if match.simulated
             else "none",
         ]
-        for one in compared.matches
+        for match in compared.matches
     ]
     header = ["Measurement", "Feature", "Measured (nm)", "Simulated (nm)"]
     yield Grid(header, rows) if rows else "No feature was found."
 
 
-def _draw(each: Sequence[tuple[str, SweepFeatures, Sequence[SimulatedFeature]]], figure: "Figure") -> None:
-    """Draw a panel for each sweep, with its measured features and the simulated ones near its range."""
-    panels = figure.subplots(len(each), squeeze=False)[:, 0]
-    for axes, (name, sweep, simulated) in zip(panels, each, strict=True):
+def _draw(sweeps: Sequence[tuple[str, SweepFeatures, Sequence[SimulatedFeature]]], figure: "Figure") -> None:
+    """Draw a panel for each sweep, with its measured features and simulated ones within 3% of its range."""
+    panels = figure.subplots(len(sweeps), squeeze=False)[:, 0]
+    for axes, (name, sweep, simulated) in zip(panels, sweeps, strict=True):
         x = sweep.wavelength_nm
         axes.plot(x, sweep.level_db, color="0.7", linewidth=0.5)
         axes.plot(x, sweep.smoothed_db, color=COLOURS[0])

@@ -1,8 +1,14 @@
 """The least-squares fit of a model's parameters to measured spectra.
 
 A global search on a cheap approximation of the objective finds a few candidate minima. Each is then converged
-on the full objective, and the best gets standard errors. Work is counted in layer crossings (see
-`Sample.cost`), and a `point` holds the parameters scaled to the unit cube (see `Objective`).
+on the full objective, and the best gets standard errors.
+
+A `point` holds the parameters scaled to the unit cube, in which 0 and 1 are their bounds, and the *cost* is
+the mean square residual. *Work* is counted in layer crossings: transfer-matrix steps through one layer, for
+one wavelength and angle. A *baseline* is a smooth gain and offset that is fitted to a spectrum without a
+reference. It starts in a generic *trial* form, and its final form is chosen by the Bayesian information
+criterion (BIC). The *line shape* and the *cone* are the instrument's spectral resolution function and its
+range of angles of incidence.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -38,11 +44,10 @@ _SEARCH_WORK = 4e9
 more often, and delay the report of a poor fit.
 """
 _MIN_THREADED_WORK = 1e6
-"""An evaluation with less work than this, about 5 ms, runs on one thread, since sharing it gains too little.
-"""
+"""An evaluation with less work than this, about 5 ms, runs on one thread, as more would gain too little."""
 _CLOSE_RMS_FRACTION = 0.35
-"""A minimum is probably the right one if its RMS is below this fraction of the signal's. It is the same
-heuristic level at which `diagnosis` calls a fit poor.
+"""A minimum is probably the right one if its RMS residual is below this fraction of `Fit.signal_rms`. It is
+the same heuristic level at which `diagnosis` calls a fit poor.
 """
 _MIN_BUDGET = 300
 """The fewest evaluations that a search gets, so that even an expensive model can descend and scan once."""
@@ -70,7 +75,10 @@ standard error, and each step is expensive.
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The result of a fit. `simulated` and `residuals` hold one array for each observation."""
+    """The result of a fit.
+
+    `simulated` and `residuals` (measured minus simulated) hold one array for each observation.
+    """
 
     model: Model
     parameters: Sequence[Parameter]
@@ -215,18 +223,19 @@ def _search(objective: Objective, starts: Sequence[Floats], effort: Effort) -> l
 def _search_with_baselines(objective: Objective, starts: Sequence[Floats], effort: Effort) -> list[Floats]:
     """Return the points of the best minima when the forms of the baselines are unknown too.
 
-    Minima are found under trial baselines, and each is given its own best baselines. The search is then
-    repeated under those of the best one. Close runners-up of the first search are kept if the second did not
-    find them again.
+    Minima are first found under trial baselines, by local descent alone if there are several starts. A single
+    minimum is returned at once if `effort` is `DESCENT`. Otherwise each is given its own best baselines, and
+    the search is repeated under those of the best one. Minima of the first search within `_BIC_MARGIN` of the
+    best are kept, unless the second search found a point within 1e-3 of them.
     """
     rough = _minima(objective, starts, DESCENT if len(starts) > 1 else effort)
     max_cost = _MAX_COST_RATIO * rough[0].cost
     points = [one.point for one in rough[:_MAX_TRIAL_CANDIDATES] if one.cost <= max_cost]
     if effort is DESCENT and len(points) == 1:
         return points
-    found = _converge(objective, points, tolerance=1e-4, steps=20)[:_MAX_CANDIDATES]
-    further = _search(found[0].objective, [one.minimum.point for one in found], effort)
-    others = (one.minimum.point for one in found if one.score < found[0].score + _BIC_MARGIN)
+    solved = _converge(objective, points, tolerance=1e-4, steps=20)[:_MAX_CANDIDATES]
+    further = _search(solved[0].objective, [one.minimum.point for one in solved], effort)
+    others = (one.minimum.point for one in solved if one.score < solved[0].score + _BIC_MARGIN)
     return [*further, *(one for one in others if np.abs(one - further).max(axis=1).min() > 1e-3)]
 
 
@@ -235,9 +244,10 @@ def _converge(
 ) -> list[_Solution]:
     """Return the local minimum from each point, best first.
 
-    With baselines, choosing their forms and minimising alternate twice.
+    `tolerance` is the relative change of the cost, and `steps` the number of evaluations, at which a
+    minimisation stops. With baselines, choosing their forms and minimising alternate twice.
     """
-    found = []
+    solutions = []
     for point in points:
         current = objective
         for _ in range(2 if objective.baseline_terms else 1):
@@ -245,8 +255,8 @@ def _converge(
             minimum = minimize_locally(current.residuals, point, tolerance, steps)
             point = minimum.point
         score = current.bic(point) if objective.baseline_terms else minimum.cost
-        found.append(_Solution(current, minimum, score))
-    return sorted(found, key=lambda one: one.score)
+        solutions.append(_Solution(current, minimum, score))
+    return sorted(solutions, key=lambda solution: solution.score)
 
 
 def _extended_baseline_solution(best: _Solution) -> Iterator[_Solution]:
@@ -278,8 +288,8 @@ def _build_fit(best: _Solution, competitors: Sequence[_Solution], converged: boo
     slopes = np.hstack([jacobian(partial(objective.residuals, scales=scales), point), by_scale])
     in_cube = sandwich_covariance(slopes, residuals)
 
-    each = zip(objective.baseline_spaces, responses, strict=True)
-    baselines = [space.fit(curve) if space else None for space, curve in each]
+    spectra = zip(objective.baseline_spaces, responses, strict=True)
+    baselines = [space.fit(curve) if space else None for space, curve in spectra]
     known_stderr = None
     if all(baselines):
         gain = np.concatenate([gain for gain, _ in filter(None, baselines)])

@@ -1,7 +1,9 @@
 """The instrument response: a sample's spectrum averaged over a line shape and over a cone of angles.
 
-The line shape is a Gaussian. The cone is uniformly filled with light, and is given by the angle of incidence
-of its axis and by its half-angle.
+The line shape is the spectrometer's resolution function, which is taken as a Gaussian. The cone of
+illumination is uniformly filled, and is given by the angle of incidence of its axis and by its half-angle. A
+*ray* is one plane wave of that cone, and a *quadrature* is a set of wavelengths and rays with the weights
+that approximate both averages.
 """
 
 from collections.abc import Sequence
@@ -33,7 +35,9 @@ of a typical spectrometer, and a smaller one costs more solves in every step of 
 """
 
 _PATTERNED_TOLERANCE = 2e-3
-"""The same for a patterned film, whose rays are expensive. It is about the error of that solver itself."""
+"""The tolerance for a laterally patterned film, which is expensive to solve. It is about the error of that
+solver itself.
+"""
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 """The ratio of a Gaussian's full width at half maximum to its standard deviation."""
 _CUTOFF_SIGMAS = 4.5
@@ -97,7 +101,7 @@ class Quadrature:
     points_per_sigma: float = 1.0
     """The number of wavelengths solved per standard deviation of the line shape."""
     angle_count: int = 2
-    """The order of the rule over the cone."""
+    """The order of the quadrature rule over the cone: `count` in `cone_rays` and `isotropic_cone_rule`."""
 
     def simulate(self, sample: Sample) -> Floats:
         """Return the R or T that the instrument would record at the measured wavelengths."""
@@ -229,8 +233,9 @@ def cone_rays(
     """Return rays, and weights that sum to 1, which average any sample over a cone.
 
     The rule is Gauss–Legendre in the cosine of the angle from the axis, with (count + 1) // 2 nodes, and has
-    2 × count equal steps around the axis. The light is "s" or "p" on the cone's axis a. A lens rotates its
-    field e with the ray k, to e − (e·k)(a + k)/(1 + a·k) (Richards and Wolf, 1959).
+    2 × count equal steps around the axis. The axis has the angle of incidence `axis_deg` and the azimuth
+    `azimuth_deg`, and `half_deg` is the half-angle. The light is "s" or "p" on the cone's axis a. A lens
+    rotates its field e with the ray k, to e − (e·k)(a + k)/(1 + a·k) (Richards and Wolf, 1959).
     """
     axis, half = np.radians([axis_deg, half_deg])
     nodes, gauss_weights = legendre.leggauss((count + 1) // 2)
@@ -260,7 +265,9 @@ def isotropic_cone_rule(
 
     For an isotropic sample, a ray's R depends only on cos θ and on the fractions of its power in s and p. R
     is therefore interpolated by a polynomial through `count` Chebyshev nodes in cos θ, and that polynomial is
-    integrated over the cone on a much finer grid of rays, which costs no solves. All the weights sum to 1.
+    integrated over the cone on a much finer grid of (count + 8) × (2 count + 32) rays, which costs no solves.
+    The cone's axis has the angle of incidence `axis_deg`, and `half_deg` is its half-angle. All the weights
+    sum to 1.
     """
     axis, half = np.radians([axis_deg, half_deg])
     nodes, gauss_weights = legendre.leggauss(count + 8)

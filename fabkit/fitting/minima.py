@@ -1,5 +1,8 @@
 """A deterministic global least-squares search in the unit cube, for spectra with interference fringes.
 
+A `point` holds the parameters scaled so that 0 and 1 are their bounds, and the *cost* is the mean square
+residual. To *descend* is to minimise locally.
+
 Fringes give the cost a narrow valley for every interference order, and almost no slope towards the right one.
 The search therefore scans whole lines through the cube, with a step that follows how fast the fringes move
 along each line, and starts a local minimisation from the lowest points. The lines pass through the best
@@ -47,12 +50,12 @@ _NEXT_ORDER_POINTS = 8
 """The number of scan points that is sure to pass the neighbouring order, which lies about five away."""
 _CONFIRMING_ROUNDS = 3
 """The rounds without improvement that confirm a minimum whose residuals are large but white. Finding a good
-minimum again from a new start counts for as many. More would be safer and slower.
+minimum again from a new start counts as this many extra rounds. More would be safer and slower.
 """
 _EXACT_COST = 1e-14
 """A mean square residual this small is rounding error, and cannot be improved."""
 _IMPROVEMENT = 0.98
-"""A cost counts as progress if it is below this fraction of the last, which ignores mere polishing."""
+"""A cost counts as progress if it is below this fraction of the lowest so far. Smaller gains are ignored."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +119,7 @@ def minimize_locally(
 
     # SciPy's first trust region is as large as the start's norm, so the start is made the origin.
     with np.errstate(all="ignore"):
-        found = least_squares(
+        result = least_squares(
             cached_residuals,
             np.zeros(len(point)),
             lambda shift: jacobian(residuals, (point + shift).clip(0, 1), last.get(shift.tobytes())),
@@ -127,7 +130,7 @@ def minimize_locally(
             gtol=1e-15,
             max_nfev=steps,
         )
-    return Minimum((point + found.x).clip(0, 1), float(np.mean(found.fun**2)))
+    return Minimum((point + result.x).clip(0, 1), float(np.mean(result.fun**2)))
 
 
 def find_minima(
@@ -136,9 +139,10 @@ def find_minima(
     """Return the distinct local minima that are found in about `budget` evaluations, lowest first.
 
     Each round scans lines through the best minimum, and then tries one new start. The search ends early when
-    the best minimum has no better neighbour, and either leaves only white noise or has survived
+    the scans find nothing better, and the best minimum is exact, or leaves only white noise, or has survived
     `effort.patience` rounds. A minimum with an RMS below `close_rms` is probably the right one, so worse
-    minima are then not explored, and a new start that finds it again counts for several rounds.
+    minima are then not explored, and a new start that finds it again counts for several rounds. With a larger
+    RMS, white residuals end the search only after `_CONFIRMING_ROUNDS`.
     """
     state = _SearchState(residuals, budget)
     for start in starts:
@@ -214,29 +218,33 @@ class _SearchState:
     def descend(self, point: Floats) -> Minimum:
         """Minimise locally from `point`, and record and return the minimum.
 
-        One that comes within 50% of the best cost is converged more tightly. Two minima count as one if both
-        their points and their spectra nearly coincide, and the known one is kept unless the new is 0.1%
-        lower.
+        One that comes within 50% of the best cost is converged more tightly. Two minima count as one if their
+        points differ by under 0.02 along every axis, and the mean square difference of their residuals is
+        under 0.2% of the cost. The known one is then kept, unless the new cost is at least 0.1% lower.
         """
-        found = minimize_locally(self.residuals, point)
-        if self.minima and found.cost < 1.5 * self.minima[0].cost:
-            found = minimize_locally(self.residuals, found.point, 1e-5, 30)
-        residuals = self.residuals(found.point)
+        reached = minimize_locally(self.residuals, point)
+        if self.minima and reached.cost < 1.5 * self.minima[0].cost:
+            reached = minimize_locally(self.residuals, reached.point, 1e-5, 30)
+        residuals = self.residuals(reached.point)
         for known in self.minima:
             is_same_spectrum = np.mean((residuals - self.residuals_at[known]) ** 2) < 0.002 * known.cost
-            if is_same_spectrum and np.abs(found.point - known.point).max() < 0.02:
-                if found.cost > 0.999 * known.cost:
+            if is_same_spectrum and np.abs(reached.point - known.point).max() < 0.02:
+                if reached.cost > 0.999 * known.cost:
                     return known
                 self.minima.remove(known)
                 if known in self.explored:
-                    self.explored.add(found)
+                    self.explored.add(reached)
                 break
-        self.residuals_at[found] = residuals
-        insort(self.minima, found, key=lambda minimum: minimum.cost)
-        return found
+        self.residuals_at[reached] = residuals
+        insort(self.minima, reached, key=lambda minimum: minimum.cost)
+        return reached
 
     def explore(self, max_points: int) -> None:
-        """Scan lines through the best unexplored minimum, and descend from the lowest other dips on them."""
+        """Scan lines through the best unexplored minimum, and descend from the lowest other dips on them.
+
+        The two lowest local minima of each line are candidates, and the lowest (parameters + 2) of these are
+        descended from. `max_points` limits each scan to either side.
+        """
         base = next((minimum for minimum in self.minima if minimum not in self.explored), None)
         if base is None:
             return
@@ -278,8 +286,8 @@ class _SearchState:
         """Return the directions in which to scan from a point.
 
         They are the coordinate axes, the principal axes of the valley (the eigenvectors of the normalised
-        JᵀJ), and a random choice of directions in which one parameter compensates another, as two layers'
-        thicknesses do.
+        JᵀJ, for the Jacobian J), and up to two random directions per parameter in which one parameter
+        compensates another, as two layers' thicknesses do.
         """
         size = len(point)
         slopes = jacobian(self.residuals, point)
@@ -297,8 +305,9 @@ class _SearchState:
     def scan(self, point: Floats, direction: Floats, max_points: int) -> list[Minimum]:
         """Return the local minima of the cost among samples on a line through `point`, lowest first.
 
-        The line ends at the faces of the cube, or `max_points` samples to each side. Its sampling never costs
-        more than a quarter of the budget.
+        The line ends at the faces of the cube, or `max_points` samples to each side. The samples are
+        `_PHASE_STEP` apart in the fringes' phase, but the whole line has at most a quarter of the budget and
+        at least `_MIN_SCAN_POINTS`. The list is empty if the budget is spent.
         """
         unit = direction / (np.abs(direction).max() or 1)
         moving = np.abs(unit) > 0.2  # the other coordinates are clipped when they reach a bound

@@ -17,8 +17,8 @@ POWER_NAMES = {"R": "Reflectance", "T": "Transmittance"}
 class Rays:
     """Linearly polarised plane waves in the ambient, as arrays of shape (rays,).
 
-    With z into the sample, a ray runs along k = (sin θ cos φ, sin θ sin φ, cos θ). Its electric field is
-    s ŝ + p ŝ × k, where ŝ = (−sin φ, cos φ, 0) and s² + p² = 1.
+    With z into the sample, a ray runs along k = (sin θ cos φ, sin θ sin φ, cos θ), where θ is `angle_deg` and
+    φ is `azimuth_deg`. Its electric field is s ŝ + p ŝ × k, where ŝ = (−sin φ, cos φ, 0) and s² + p² = 1.
     """
 
     angle_deg: Floats

@@ -2,6 +2,11 @@
 
 A `point` is the vector of parameters scaled to the unit cube, in which 0 and 1 are each parameter's bounds. A
 spectrum's scale factor or baseline enters linearly, and takes its least-squares value at every point.
+
+A *baseline* is a smooth gain and offset for a spectrum without a reference; its *form* is its set of basis
+functions, which is a generic *trial* form until the sample is roughly known. A *quadrature* is the set of
+wavelengths and angles over which the instrument response is averaged. A *layer crossing*, the unit of work,
+is a transfer-matrix step through one layer.
 """
 
 from collections.abc import Sequence
@@ -58,25 +63,25 @@ class Objective:
 
     @classmethod
     def of(cls, model: Model, observations: Sequence[Observation], free_scale: bool) -> "Objective":
-        """Return the objective with trial baselines. They include a scale, and override `free_scale`."""
+        """Return the objective with trial baselines. If there are any, `free_scale` is switched off."""
         baselines = [trial_baseline(one.measurement) if one.baseline else None for one in observations]
         return cls(model, observations, free_scale and not any(baselines), baselines)
 
     @cached_property
     def bounds(self) -> Floats:
         """The lower and the upper bounds, of shape (2, parameters)."""
-        return np.array([(one.low, one.high) for one in self.model.parameters]).T
+        return np.array([(parameter.low, parameter.high) for parameter in self.model.parameters]).T
 
     @cached_property
     def measured(self) -> list[Floats]:
         """The measured values of each spectrum."""
-        return [one.measurement.values for one in self.observations]
+        return [observation.measurement.values for observation in self.observations]
 
     @cached_property
     def baseline_spaces(self) -> list[BaselineSpace | None]:
         """Each spectrum's baseline as orthonormal bases, or None if it has none."""
-        each = zip(self.baselines, self.observations, strict=True)
-        return [form.space(one.measurement) if form else None for form, one in each]
+        spectra = zip(self.baselines, self.observations, strict=True)
+        return [form.space(observation.measurement) if form else None for form, observation in spectra]
 
     @property
     def baseline_terms(self) -> int:
@@ -111,18 +116,22 @@ class Objective:
 
     def scales(self, responses: Sequence[Floats]) -> list[float]:
         """Return the least-squares factor on each response, or an empty list if the scales are not free."""
-        each = zip(responses, self.measured, strict=True) if self.free_scale else ()
-        factors = [curve @ values / (curve @ curve + 1e-300) for curve, values in each]
+        spectra = zip(responses, self.measured, strict=True) if self.free_scale else ()
+        factors = [curve @ values / (curve @ curve + 1e-300) for curve, values in spectra]
         return [float(np.clip(factor, *SCALE_BOUNDS)) for factor in factors]
 
     def signals(self, responses: Sequence[Floats], scales: Sequence[float] = ()) -> list[Floats]:
         """Return the signal that each response would give, with the given `scales` or else the best."""
         factors = scales or self.scales(responses) or [1.0] * len(responses)
-        each = zip(responses, factors, self.baseline_spaces, strict=True)
-        return [space.signal(curve) if space else scale * curve for curve, scale, space in each]
+        spectra = zip(responses, factors, self.baseline_spaces, strict=True)
+        return [space.signal(curve) if space else scale * curve for curve, scale, space in spectra]
 
     def residuals(self, point: Floats, scales: Sequence[float] = ()) -> Floats:
-        """Return the measured minus the simulated values of all the spectra, concatenated and finite."""
+        """Return the measured minus the simulated values of all the spectra, concatenated and finite.
+
+        Every residual is `_PENALTY_RESIDUAL` if the sample at `point` cannot exist or cannot be solved.
+        `scales` are fixed scale factors, which replace the least-squares ones.
+        """
         measured = np.concatenate(self.measured)
         try:
             simulated = np.concatenate(self.signals(self.responses(point), scales))
@@ -143,7 +152,7 @@ class Objective:
         return replace(self, quadratures=quadratures), all(converged)
 
     def with_best_baselines(self, point: Floats) -> "Objective":
-        """Return the objective with the best baselines for the sample at `point`, if that can exist."""
+        """Return the objective with the best baselines for the sample at `point`; unchanged if that fails."""
         try:
             each = zip(self.observations, self.responses(point), strict=True)
             forms = [best_baseline(one.measurement, curve) if one.baseline else None for one, curve in each]
@@ -153,8 +162,8 @@ class Objective:
 
     def with_extended_baselines(self) -> "Objective":
         """Return the objective with more flexible baselines. See `Baseline.extended`."""
-        each = zip(self.baselines, self.measured, strict=True)
-        return replace(self, baselines=[form and form.extended(len(values)) for form, values in each])
+        spectra = zip(self.baselines, self.measured, strict=True)
+        return replace(self, baselines=[form and form.extended(len(values)) for form, values in spectra])
 
     def for_search(self, point: Floats) -> "Objective":
         """Return a cheaper approximation for the global search, with quadratures refined at `point`."""
@@ -174,7 +183,7 @@ class Objective:
 
 
 def _simplify(observation: Observation, isotropic: bool) -> Observation:
-    """Return the observation with fewer points, and s light for unpolarised light where they are alike."""
+    """Return the subsampled observation, with s polarisation for unpolarised light near normal incidence."""
     setup = observation.setup
     is_near_normal = abs(setup.angle_deg) <= _NEAR_NORMAL_DEG and not setup.cone_deg
     if isotropic and is_near_normal and setup.polarization == "unpolarized":

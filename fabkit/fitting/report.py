@@ -1,4 +1,9 @@
-"""The report of a comparison or a fit: overlaid spectra, residuals, main bands and fitted parameters."""
+"""The report of a comparison or a fit: overlaid spectra, residuals, main bands and fitted parameters.
+
+The *main band* is the highest peak of R or the deepest dip of T, and its width is its full width at half
+maximum. A *baseline* is a smooth gain and offset that is fitted to a spectrum without a reference. *Keys* are
+the entries of result.json, and the *headline* is the short list of values (*readouts*) that a run prints.
+"""
 
 from dataclasses import asdict, replace
 from typing import Any
@@ -66,25 +71,29 @@ def present_comparison(comparison: Comparison, label: str = "simulated") -> Pres
     )
 
 
-def present_fit(found: Fit, *derived: Presentation) -> Presentation:
-    """Return the presentation of a fit. `derived` presents what follows from the parameters, after them."""
-    comparison = Comparison(found.observations, found.simulated, baselines=found.baselines)
-    rms, notices = rms_readout(found.rms, "RMS misfit"), list(diagnose(found))
-    shown = sum(derived, Presentation(headline={"rms": rms}, notices=notices) + present_parameters(found))
+def present_fit(fit: Fit, *derived: Presentation) -> Presentation:
+    """Return the presentation of a fit.
+
+    `derived` holds the presentations of quantities that are computed from the fitted parameters, such as
+    optical thicknesses. They are placed after the parameters.
+    """
+    comparison = Comparison(fit.observations, fit.simulated, baselines=fit.baselines)
+    rms, notices = rms_readout(fit.rms, "RMS misfit"), list(diagnose(fit))
+    summary = sum(derived, Presentation(headline={"rms": rms}, notices=notices) + present_parameters(fit))
     codes = {notice.code for notice in notices}
-    finding = f"{shown.finding.removesuffix('.')}, with a misfit of {rms} RMS."
+    finding = f"{summary.finding.removesuffix('.')}, with a misfit of {rms} RMS."
     if "poor-fit" in codes:
         finding = f"The model does not explain the measurement: {rms} RMS is left, so distrust its values."
     elif "ambiguous-fit" in codes:
         finding = f"The fit leaves {rms} RMS, but quite different values fit as well."
-    return shown + replace(present_comparison(comparison, "fitted"), headline={}, finding=finding)
+    return summary + replace(present_comparison(comparison, "fitted"), headline={}, finding=finding)
 
 
-def present_parameters(found: Estimate) -> Presentation:
+def present_parameters(fit: Estimate) -> Presentation:
     """Return the keys and the report of the fitted parameters, their standard errors and correlations."""
     records, headline, of_sample = [], {}, []
-    each = zip(found.parameters, found.values.tolist(), found.stderr.tolist(), strict=True)
-    for one, value, error in each:
+    estimates = zip(fit.parameters, fit.values.tolist(), fit.stderr.tolist(), strict=True)
+    for one, value, error in estimates:
         path, readout = one.paths[0], readout_for_key(one.label, value, error)
         record = {"path": path, "value": value, "stderr": error, "name": one.name, "paths": one.paths}
         records.append(record | {"start": one.start, "min": one.low, "max": one.high})
@@ -93,10 +102,10 @@ def present_parameters(found: Estimate) -> Presentation:
         if not path.startswith(SCALE_PREFIX):
             of_sample.append(readout)
     return Presentation(
-        data={"parameters": records, "correlations": found.correlations},
+        data={"parameters": records, "correlations": fit.correlations},
         headline=headline,
         finding=_parameters_finding(of_sample),
-        sections=lambda: [_parameters_section(found)],
+        sections=lambda: [_parameters_section(fit)],
     )
 
 
@@ -148,8 +157,8 @@ def _spectra_section(comparison: Comparison, label: str) -> Section:
     if len(set(names)) < len(names):
         names = [f"{number}: {name}" for number, name in enumerate(names)]
     points, curves, residuals, rows, band_rows = [], [], [], [], []
-    each = zip(names, comparison.observations, comparison.simulated, comparison.differences, strict=True)
-    for name, observation, simulated, difference in each:
+    spectra = zip(names, comparison.observations, comparison.simulated, comparison.differences, strict=True)
+    for name, observation, simulated, difference in spectra:
         wavelength_nm, measured = observation.measurement.wavelength_nm, observation.measurement.values
         points.append(Series(name, wavelength_nm, measured, "points"))
         curves.append(Series(f"{label}, {name}", wavelength_nm, simulated))
@@ -196,7 +205,7 @@ def _describe_setup(observation: Observation) -> str:
 
 
 def _band_cells(band: MainBand | None) -> list[str]:
-    """Return a band's centre, width and height as text. The first two are good to 1% of the width."""
+    """Return a band's centre, width and height as text. The first two resolve 1% of the width, or 0.5 nm."""
     if band is None:
         return ["none", "", ""]
     error_nm = min(band.width_nm / 100, 0.5)
@@ -207,11 +216,11 @@ def _band_cells(band: MainBand | None) -> list[str]:
     ]
 
 
-def _parameters_section(found: Estimate) -> Section:
+def _parameters_section(fit: Estimate) -> Section:
     """Return the table of the parameters, and their correlation matrix if it is small enough."""
-    numbers = [str(index + 1) for index in range(len(found.parameters))]
+    numbers = [str(index + 1) for index in range(len(fit.parameters))]
     rows = []
-    for number, one, value, error in zip(numbers, found.parameters, found.values, found.stderr, strict=True):
+    for number, one, value, error in zip(numbers, fit.parameters, fit.values, fit.stderr, strict=True):
         name, bounds = readout_for_key(one.label, None).heading, f"{one.low:.4g} to {one.high:.4g}"
         fitted = format_with_error(value, error) + ", not fixed" * (not np.isfinite(error))
         rows.append([number, name, fitted, f"{one.start:.6g}", bounds, one.label])
@@ -223,7 +232,7 @@ def _parameters_section(found: Estimate) -> Section:
     if 1 < len(numbers) <= _MAX_CORRELATION_COLUMNS:
         matrix = [
             [number, *(f"{value:.3f}" if np.isfinite(value) else "" for value in row)]
-            for number, row in zip(numbers, found.correlations, strict=True)
+            for number, row in zip(numbers, fit.correlations, strict=True)
         ]
         blocks.append(Grid(["Correlation", *numbers], matrix))
     return Section("Parameters", blocks)

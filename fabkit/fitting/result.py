@@ -1,4 +1,9 @@
-"""The typed records of a comparison's and a fit's results. The manual defines each key."""
+"""The typed records of a comparison's and a fit's results.
+
+A *key* is an entry of result.json, and the manual defines each. The *main band* is the highest peak of R or
+the deepest dip of T. A *baseline* is a fitted smooth gain and offset, and a *sweep* is a transmission
+spectrum measured along a device on a chip.
+"""
 
 from typing import Any
 
@@ -9,7 +14,7 @@ FITTED_SPEC_FILE = "fitted.toml"
 
 
 class BandRecord(Record):
-    """The main band of a spectrum: its centre, its full width at half height, and its height."""
+    """The main band of a spectrum: its centre, its full width at half maximum, and its height."""
 
     center_nm: float
     width_nm: float

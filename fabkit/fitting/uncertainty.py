@@ -36,7 +36,7 @@ when a parameter rests on fewer than about ten points.
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The covariance matrix of the fitted parameters, and what qualifies it."""
+    """The covariance matrix of the fitted parameters, with the caveats that apply to it."""
 
     covariance: Floats
     undetermined: Bools
@@ -58,7 +58,8 @@ def autocorrelation(residuals: Floats) -> Floats:
 def is_white(residuals: Floats) -> bool:
     """Return whether the residuals pass the Ljung–Box test for white noise.
 
-    The test is applied to their signs, so that noise whose level varies along the spectrum also passes.
+    The test is applied to their signs, so that noise whose level varies along the spectrum also passes. Fewer
+    than four points cannot be tested, and always pass.
     """
     points = len(residuals)
     lags = min(_LJUNG_BOX_LAGS, points // 4)
@@ -89,11 +90,11 @@ def correlation_length(residuals: Floats) -> float:
 def sandwich_covariance(jacobian: Floats, residuals: Sequence[Floats]) -> Uncertainty:
     """Return the sandwich estimate of the covariance, J⁺ diag(v) J⁺ᵀ.
 
-    The Jacobian J has shape (all points, parameters), and `residuals` holds one array for each spectrum. v is
-    each point's squared residual corrected for its leverage (the HC3 estimator), which is valid however the
-    noise varies along a spectrum. If a parameter rests on a few points, their squares estimate the variance
-    poorly, so v is shrunk towards the mean of its neighbours. It is then multiplied by the spectrum's
-    correlation length.
+    The Jacobian J has shape (all points, parameters), J⁺ is its pseudoinverse, and `residuals` holds one
+    array for each spectrum. v is each point's squared residual corrected for its leverage (the HC3
+    estimator), which is valid however the noise varies along a spectrum. If a parameter rests on a few
+    points, their squares estimate the variance poorly, so v is shrunk towards the mean of its neighbours. It
+    is then multiplied by the spectrum's correlation length.
     """
     # A column whose RMS is under 1e-7 is rounding error: that parameter has no effect.
     norms = np.linalg.norm(jacobian, axis=0)

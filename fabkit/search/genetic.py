@@ -1,7 +1,8 @@
 """A seeded genetic algorithm on strings of bits, and the ledger of a search's budget.
 
-The caller decodes a genome in its fitness function. Evaluations go through a `Journal`, which runs them in
-parallel and records them, so that an interrupted search resumes with the same results.
+A *genome* is a string of bits that encodes one design, and the caller decodes it in its fitness function. The
+*budget* limits the number of evaluations, the time, or both. Evaluations go through a `Journal`, which runs
+them in parallel and records them, so that an interrupted search resumes with the same results.
 """
 
 import math
@@ -41,7 +42,7 @@ class History:
 
 @dataclass
 class SearchLedger:
-    """The evaluations that a search has used, and its best fitness so far. All its stages share one."""
+    """The evaluations that a search has used and its best fitness so far, shared by all its stages."""
 
     journal: Journal
     budget: Budget
@@ -59,7 +60,8 @@ class SearchLedger:
     ) -> list[float]:
         """Return the fitness of each design, in order. The list is cut short if the budget ends.
 
-        Designs are evaluated in parallel, `batch` to a task. An undefined fitness is −∞.
+        Designs are evaluated in parallel, `batch` to a task. An undefined fitness is −∞. `evaluations` and
+        `best` are updated, and `stage` labels the records in the journal.
         """
         scores: list[float] = []
         if self.fraction_used >= 1:
@@ -93,8 +95,8 @@ def evolve(
 ) -> tuple[Bools, Floats]:
     """Maximise `fitness`, and return all the genomes evaluated, of shape (designs, bits), and their fitness.
 
-    They are sorted best first, and of equals the one found earlier comes first. A genome is evaluated, and
-    charged to the budget, only once.
+    They are sorted by descending fitness, with ties in the order of evaluation. A genome is evaluated, and
+    charged to the budget in `ledger`, only once. Each generation adds a row to the ledger's history.
     """
     generator = np.random.default_rng(seed)
     population = generator.random((settings.population, bits)) < 0.5
@@ -125,7 +127,12 @@ def evolve(
 def breed(
     population: Bools, scores: Floats, settings: GeneticSettings, generator: np.random.Generator
 ) -> Bools:
-    """Return the next generation: the elite, then children by selection, crossover and mutation."""
+    """Return the next generation: the elite, then children by selection, crossover and mutation.
+
+    The elite are the `settings.elite` fittest genomes, which are copied unchanged. A pair of parents is
+    crossed with the probability `settings.crossover` at `settings.crossover_points` random positions, and
+    each bit of a child is then flipped with the probability `settings.mutation`.
+    """
     size, bits = population.shape
     elite = population[np.argsort(-scores, kind="stable")[: min(settings.elite, size - 1)]]
     count = size - len(elite)

@@ -19,14 +19,13 @@ class Parameter:
     """A number that a fit or a search varies from `start`, between `low` and `high`."""
 
     paths: tuple[str, ...]
-    """The dotted path of every entry of the spec that takes this value. The first identifies it in results.
-    """
+    """The dotted path of each entry of the spec that takes this value. The first names it in results."""
     start: float
     low: float
     high: float
     name: str | None = None
     may_vanish: bool = False
-    """Whether the lower bound is a natural result, as zero loss is, so that ending there needs no warning."""
+    """Whether the lower bound is a physically valid result, such as zero loss, and so needs no warning."""
 
     @property
     def label(self) -> str:
@@ -37,8 +36,9 @@ class Parameter:
 def free_parameters(spec: BaseModel) -> list[Parameter]:
     """Return the free parameters of a spec, in the order in which it has them.
 
-    Entries that share a name are one parameter. It starts at the first entry's value, and keeps within the
-    bounds of them all.
+    Entries that share a name are one parameter. Its bounds are the intersection of theirs, and it starts at
+    the first entry's value, clipped to those bounds. An empty intersection, or more than `MAX_PARAMETERS`
+    parameters, raises InputError.
     """
     groups: dict[tuple[bool, str], dict[str, Free]] = {}
     for path, free in _free_numbers(spec, ()):

@@ -2,7 +2,7 @@
 
 Read the modules in this order:
 
-- `problem`: what is wanted, and the limits on the film.
+- `problem`: the target spectra, and the limits on the film.
 - `sinusoids`: a first profile, as a sum of sinusoids.
 - `refine`: the weighted squared error with its adjoint gradient, and its minimisation.
 - `reflector`: the checks on a problem, and the choice of method.

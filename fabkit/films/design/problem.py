@@ -1,9 +1,20 @@
 """A reflector's design problem: its targets, the limits on the film, and the wavelengths that sample them.
 
-A *target* is the wanted R or T against wavelength, under one illumination. Depth is measured as optical path
-at the reference wavelength. A wavelength λ at an angle θ in the film is reflected by the index modulation
-whose *spatial frequency* is σ = cos θ/λ, corrected for dispersion. The *fringes* are the Fabry–Pérot fringes
-of the whole film, which are the finest features of its spectrum.
+A *target* is the desired reflectance R or transmittance T against wavelength, under one illumination, and its
+*band* is its range of wavelengths. Side lobes are suppressed in a *guard band* on either side of it, and in
+an optional, wider *side-lobe suppression band* (`quiet_nm`). All the layers belong to one material *family*:
+one porous material at any porosity, or else nondispersive materials of any index. A layer's "index" is its
+real refractive index at the family's reference wavelength.
+
+Depth is measured as the optical path x = Σ index × thickness, in nm. Light of vacuum wavelength λ, at an
+angle θ inside the film, has the *normal wavenumber*
+
+    σ = Re(n cos θ) / (n_ref λ),
+
+in cycles per nm of x. Here n_ref is the mean of the index limits, and n is that material's complex index at
+λ. By the Bragg condition, this light is reflected by an index modulation of spatial frequency 2σ, which
+varies as sin(4πσx). *Fringes* are the Fabry–Pérot fringes of the whole film, the finest features of its
+spectrum. For a total optical thickness L, they are 1/(2L) apart in σ.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,12 +33,13 @@ from fabkit.spec.reflector import Target
 from fabkit.spectra.curve import from_arrays
 
 _SHAPE_POINTS = 2001
-"""The number of points on a built-in shape. Straight lines between them are within about 1e-6 of the curve.
-"""
+"""The number of points on a built-in shape. Linear interpolation between them is accurate to about 1e-6."""
 _DEFAULT_PEAK = 0.9
 """The height of a shape or a line if the spec gives none. It is that of the published examples."""
 _LINE_EXTENT = 2
-"""A Gaussian line is sampled out to this many full widths from its centre, where it has fallen to 2⁻¹⁶."""
+"""A Gaussian line is sampled out to this many times its full width at half maximum (FWHM) from its centre,
+where it has fallen to 2⁻¹⁶ of its peak.
+"""
 _ANTIREFLECTION_R = 0.02
 """A target whose R never exceeds this is an antireflection coating. It is half of what bare glass reflects.
 """
@@ -67,7 +79,7 @@ class Illumination:
 
 @dataclass(frozen=True, eq=False)
 class TargetCurve:
-    """The wanted R or T at ascending wavelengths, interpolated linearly. Their range is its *band*."""
+    """The desired R or T at ascending wavelengths, which is interpolated linearly between them."""
 
     wavelength_nm: Floats
     values: Floats
@@ -88,7 +100,7 @@ class TargetCurve:
 
     @property
     def sampling_step_nm(self) -> float:
-        """A wavelength step that resolves it: 1% of its band, or a quarter of its narrowest line."""
+        """The step that resolves the target: the smaller of 1% of its band and 1/4 of any line's FWHM."""
         short, long = self.band_nm
         return min([(long - short) / 100, *(width / 4 for _, width in self.lines)])
 
@@ -106,7 +118,7 @@ class TargetCurve:
         return (wavelength_nm >= short) & (wavelength_nm <= long)
 
     def at(self, wavelength_nm: Floats) -> Floats:
-        """Return the wanted R or T. Outside the band, it is the value at the nearer end."""
+        """Return the desired R or T. Outside the band, it is the value at the nearer end."""
         return np.asarray(np.interp(wavelength_nm, self.wavelength_nm, self.values))
 
     def reflectance(self, wavelength_nm: Floats) -> Floats:
@@ -148,7 +160,10 @@ def shaped_target(shape: str, from_nm: float, peak_nm: float, to_nm: float, peak
 
 
 def _line_target(target: Target, centre_nm: Floats, width_nm: Floats, peak: Floats) -> TargetCurve:
-    """Return a target of Gaussian lines with these full widths. Where they overlap, the highest counts."""
+    """Return a target of Gaussian lines, each with its centre, its full width at half maximum and its peak.
+
+    Each line is sampled at 401 points. Where lines overlap, the target is the highest of them.
+    """
     around = centre_nm + np.linspace(-_LINE_EXTENT, _LINE_EXTENT, 401)[:, None] * width_nm
     short, long = target.from_nm or around.min(), target.to_nm or around.max()
     wavelength = np.unique(np.append(around.clip(short, long), [short, long]))
@@ -172,17 +187,17 @@ def _tabulated_target(key: str, target: Target) -> tuple[TargetCurve, Sequence[N
         points = from_arrays(
             "the list", wavelength, values, "reflectance" if target.quantity == "R" else "transmittance"
         )
-    read = read_target(points, target.quantity)
-    whole = TargetCurve(read.wavelength_nm, read.values)
-    first, last = whole.band_nm
+    table = read_target(points, target.quantity)
+    uncut = TargetCurve(table.wavelength_nm, table.values)
+    first, last = uncut.band_nm
     short, long = target.from_nm or first, target.to_nm or last
     if not first <= short < long <= last:
         raise InputError(
             f"{key}: {points.name} covers {first:g} to {last:g} nm, and the band is {short:g} to "
             f"{long:g} nm. Give a band with some width, inside that."
         )
-    grid = np.unique(whole.wavelength_nm.clip(short, long))
-    return TargetCurve(grid, whole.at(grid)), read.notices
+    grid = np.unique(uncut.wavelength_nm.clip(short, long))
+    return TargetCurve(grid, uncut.at(grid)), table.notices
 
 
 def enclosing_band(bands: Iterable[Band]) -> Band:
@@ -197,6 +212,7 @@ class ReflectorProblem:
 
     targets: tuple[TargetCurve, ...]
     family: MaterialFamily
+    """The materials of which the layers may be made, which gives each index its dispersion and loss."""
     layer_count: int
     layer_optical_nm: float
     """The optical thickness of every layer, at the family's reference wavelength."""
@@ -205,7 +221,7 @@ class ReflectorProblem:
     ambient: Material = 1.0
     substrate: Material = 1.0
     quiet_nm: Band | None = None
-    """A range in which R must stay low wherever no target applies."""
+    """The side-lobe suppression band: a range of wavelengths in which R must stay low outside the targets."""
 
     @property
     def optical_thickness_nm(self) -> float:
@@ -256,41 +272,46 @@ class ReflectorProblem:
         tangential = index_of(self.ambient, wavelength_nm).real * np.sin(np.radians(light.angle_deg))
         return np.asarray(np.sqrt(index**2 - tangential**2 + 0j))
 
-    def spatial_frequency(self, wavelength_nm: Floats, light: Illumination) -> Floats:
-        """Return σ in 1/nm: the wavelengths along the normal in the mean material, per nm of optical path."""
+    def normal_wavenumber(self, wavelength_nm: Floats, light: Illumination) -> Floats:
+        """Return σ = Re(n cos θ)/(n_ref λ) at each vacuum wavelength λ, in cycles per nm of optical path.
+
+        n is `mean_index`, n_ref is `index_mean`, and θ is the angle of refraction inside the film. The index
+        modulation that reflects this wavelength has the spatial frequency 2σ.
+        """
         normal = self.normal_index(self.mean_index(wavelength_nm), wavelength_nm, light)
         return normal.real / self.index_mean / wavelength_nm
 
-    def is_controlled_by(
+    def within_bands_of(
         self, targets: Iterable[TargetCurve], wavelength_nm: Floats, light: Illumination, widening: float = 1
     ) -> Bools:
-        """Return at which wavelengths these targets determine R under the illumination `light`.
+        """Return which wavelengths fall in the band of any of `targets`, under the illumination `light`.
 
-        They do wherever the light meets the spatial frequencies of their bands, each widened at both ends by
-        the factor `widening`. An antireflection target uses no periodic modulation, and so controls only its
-        own illumination.
+        A reflection band shifts with the angle of incidence, so a target at another angle is compared by its
+        range of the normal wavenumber σ (sampled at nine wavelengths). Each band is first extended at both
+        ends by the factor `widening`. An antireflection target has no Bragg reflection to shift, and counts
+        only under its own illumination. `light` must be in its `canonical` form.
         """
         controlled = np.zeros(len(wavelength_nm), bool)
         for target in targets:
             band, tested = np.array(target.band_nm), wavelength_nm
             if abs(target.light.angle_deg) != light.angle_deg:
-                band = self.spatial_frequency(np.linspace(*target.band_nm, 9), target.light)
-                tested = self.spatial_frequency(wavelength_nm, light)
+                band = self.normal_wavenumber(np.linspace(*target.band_nm, 9), target.light)
+                tested = self.normal_wavenumber(wavelength_nm, light)
             if target.light.canonical == light or not target.is_antireflection:
                 controlled |= (tested >= band.min() / widening) & (tested <= band.max() * widening)
         return controlled
 
     def guarded_band_nm(self, target: TargetCurve) -> Band:
-        """Return a target's band with its guard bands. The long end is extended by at most a third."""
+        """Return a target's band with its guard bands. Its longest wavelength grows by at most a third."""
         short, long = target.band_nm
         margin = max(_GUARD_FRACTION * (1 / short - 1 / long), _MIN_GUARD_FRACTION * 2 / (short + long))
         return self._within_tables(1 / (1 / short + margin), 1 / max(1 / long - margin, 0.75 / long))
 
     @property
     def plotted_band_nm(self) -> Band:
-        """The default range of the spectrum, which shows a little of what the design does not control.
+        """The default wavelength range of the reported spectrum.
 
-        It includes all the guard bands and any `quiet_nm`.
+        It covers the targets and their guard bands with a margin of `_PLOT_MARGIN`, and any `quiet_nm`.
         """
         short, long = enclosing_band(map(self.guarded_band_nm, self.targets))
         widened = self._within_tables(short / _PLOT_MARGIN, long * _PLOT_MARGIN)
@@ -301,26 +322,33 @@ class ReflectorProblem:
         low, high = common_range_nm((self.ambient, self.substrate, self.family.porous or 1.0))
         return min(self.band_nm[0], max(short_nm, low)), max(self.band_nm[1], min(long_nm, high))
 
-    def fringe_count(self, short_nm: float, long_nm: float) -> float:
-        """Return the number of fringes in a range, if all were as close in wavenumber as the closest.
+    def max_fringe_count(self, short_nm: float, long_nm: float) -> float:
+        """Return an upper estimate of the number of Fabry–Pérot fringes between two wavelengths.
 
-        This holds at normal incidence, and oblique incidence only spreads them.
+        It is the width of the range in 1/λ divided by the minimum free spectral range, which varies with the
+        dispersion and is evaluated in eight subintervals. Normal incidence is assumed, since the fringes are
+        further apart at oblique incidence.
         """
         wavenumber = np.linspace(1 / long_nm, 1 / short_nm, 9)
-        steps = np.abs(np.diff(self.spatial_frequency(1 / wavenumber, Illumination())))
+        steps = np.abs(np.diff(self.normal_wavenumber(1 / wavenumber, Illumination())))
         return float(2 * self.optical_thickness_nm * steps.max() * len(steps))
 
-    def wavelengths(self, short_nm: float, long_nm: float, per_fringe: float, min_count: int = 0) -> Floats:
-        """Return the midpoints of equal wavelength steps, with `per_fringe` in the narrowest fringe."""
-        resolving = round(per_fringe * self.fringe_count(short_nm, long_nm) * long_nm / short_nm)
+    def sampling_grid(self, short_nm: float, long_nm: float, per_fringe: float, min_count: int = 0) -> Floats:
+        """Return evenly spaced wavelengths in nm that resolve the Fabry–Pérot fringes in a range.
+
+        They are the midpoints of equal intervals, with `per_fringe` of them in the narrowest fringe. There
+        are at least `min_count` of them, and at least `_MIN_POINTS`.
+        """
+        resolving = round(per_fringe * self.max_fringe_count(short_nm, long_nm) * long_nm / short_nm)
         count = max(_MIN_POINTS, min_count, resolving)
         return short_nm + (np.arange(count) + 0.5) * ((long_nm - short_nm) / count)
 
     def scoring_grid_nm(self, target: TargetCurve) -> Floats:
-        """Return the wavelengths at which a target's RMS error is measured.
+        """Return the wavelengths in nm at which a target's RMS error is measured.
 
-        They resolve the fringes and the target's lines, and differ from those that the optimiser uses.
+        They resolve the fringes (with eight points each) and the target's lines, and differ from those that
+        the optimiser uses.
         """
         short, long = target.band_nm
         min_count = min(round((long - short) / target.sampling_step_nm), _MAX_POINTS_FOR_LINES)
-        return self.wavelengths(short, long, per_fringe=8, min_count=min_count)
+        return self.sampling_grid(short, long, per_fringe=8, min_count=min_count)

@@ -1,9 +1,13 @@
 """Refinement of an index profile by L-BFGS-B, with the adjoint gradient of the transfer-matrix solver.
 
-The cost, or *misfit*, is the sum of the targets' weighted squared errors and of penalties on R outside them.
-R is penalised lightly in the guard bands beside each target, and above a threshold in the *quiet range*,
-which the spec sets as `quiet_nm`. A *fringe* is a Fabry–Pérot fringe of the whole film, the finest feature
-that its spectrum can have.
+A *target* is the desired R or T over a band of wavelengths, under one illumination. The cost, or *misfit*, is
+the sum of the targets' weighted squared errors and of penalties on R outside their bands. R is penalised
+lightly in the *guard bands* on either side of each target, and above a threshold in the side-lobe suppression
+band, or *quiet range*, which the spec sets as `quiet_nm`.
+
+A *fringe* is a Fabry–Pérot fringe of the whole film, which is 1/(2L) wide in 1/λ for an optical thickness L.
+The layers' indices are real refractive indices at the reference wavelength, listed from the top down. *Blur*
+is the Gaussian smoothing of the index profile by the etch process.
 """
 
 from collections import defaultdict
@@ -51,7 +55,7 @@ Cost = Callable[[Floats], tuple[float, Floats]]
 """A function from the layers' indices to a mean squared error in R or T, and its gradient."""
 
 Pullback = Callable[[Floats], Floats]
-"""A function that turns a gradient by the layers' thicknesses into one by their indices."""
+"""The chain rule: a function from a gradient with respect to the thicknesses to that for the indices."""
 ThicknessOfIndex = Callable[[Floats], tuple[Floats, Pullback]]
 """A function from the layers' indices to their thicknesses in nm, and the pullback of that map."""
 
@@ -70,9 +74,9 @@ _SOFT_LIMIT = 0.9
 
 
 class Goals(NamedTuple):
-    """The wanted R or T at each wavelength.
+    """The desired R or T (`wanted`) at each wavelength, with its weight and its tolerance.
 
-    The cost is the sum of `weight` times the square of the amount by which an error exceeds `tolerance`.
+    The cost is Σ weight × max(|simulated − wanted| − tolerance, 0)².
     """
 
     wavelength_nm: Floats
@@ -89,7 +93,7 @@ class ErrorTerm:
     light: Illumination
     goals: Goals
     grade: GradedIndexTable | None
-    """The table of the film's dispersive indices at the goals' wavelengths, or None without dispersion."""
+    """The interpolation table of the layers' n + ik at the goals' wavelengths, or None without dispersion."""
     ambient: Floats
     substrate: Complexes
 
@@ -137,9 +141,10 @@ class Misfit:
 
 
 def build_misfit(problem: ReflectorProblem, near: GradedFilm, index_margin: float = 0.0) -> Misfit:
-    """Return the cost function of a problem, for films similar to `near`, whose blur sublayers it uses.
+    """Return the cost function of a problem, which is valid for films similar to the film `near`.
 
-    `index_margin` is how far the indices may exceed the problem's limits.
+    Any blur is computed on the subdivision into sublayers that suits `near`. `index_margin` is how far the
+    indices may exceed the problem's limits.
     """
     requested: dict[tuple[str, Illumination], list[Goals]] = defaultdict(list)
     for target, weight in zip(problem.targets, problem.normalized_weights, strict=True):
@@ -168,8 +173,8 @@ def _fringes_beyond(problem: ReflectorProblem, target: TargetCurve, wavelength_n
 
 
 def _sample_wavelengths(problem: ReflectorProblem, short_nm: float, long_nm: float) -> Floats:
-    """Return the optimiser's wavelengths in a range. Like the fringes, they are uniform in wavenumber."""
-    count = max(_MIN_POINTS, round(_POINTS_PER_FRINGE * problem.fringe_count(short_nm, long_nm)))
+    """Return the optimiser's wavelengths in nm. Like the fringes, they are evenly spaced in wavenumber."""
+    count = max(_MIN_POINTS, round(_POINTS_PER_FRINGE * problem.max_fringe_count(short_nm, long_nm)))
     return (1 / np.linspace(1 / long_nm, 1 / short_nm, count)).clip(short_nm, long_nm)
 
 
@@ -178,15 +183,17 @@ def _target_goals(
 ) -> Iterator[tuple[str, Goals]]:
     """Yield the quantity and the goals for a target's band, and then those for R in its guard bands.
 
-    The band's weights sum to `total_weight`, and go as λ² so that the sum is a mean over wavelength. Guard
-    wavelengths that another target controls are left out. An antireflection target has no guard bands.
+    The band's weights sum to `total_weight`. They are proportional to λ², so that a sum over evenly spaced
+    wavenumbers is a mean over wavelength. In the guard bands, the desired R falls linearly to zero over
+    `_TRANSITION_FRINGES`, and wavelengths in another target's band are left out. An antireflection target has
+    no guard bands.
     """
     span = target.band_nm if target.is_antireflection else problem.guarded_band_nm(target)
     wavelength = _sample_wavelengths(problem, *span)
     if not target.covers(wavelength).any():
         wavelength = np.append(wavelength, sum(target.band_nm) / 2)
     others = [other for other in problem.targets if other is not target]
-    is_taken = problem.is_controlled_by(others, wavelength, target.light.canonical)
+    is_taken = problem.within_bands_of(others, wavelength, target.light.canonical)
     wavelength = wavelength[target.covers(wavelength) | ~is_taken]
     beyond = _fringes_beyond(problem, target, wavelength)
     inside, no_tolerance = beyond <= 1 / _POINTS_PER_FRINGE, np.zeros_like(wavelength)
@@ -197,9 +204,14 @@ def _target_goals(
 
 
 def is_quiet(problem: ReflectorProblem, wavelength_nm: Floats, light: Illumination) -> Bools:
-    """Return which wavelengths lie outside the targets at this angle, and beyond their transitions."""
+    """Return at which wavelengths R should be low under the illumination `light`.
+
+    They lie outside the bands of the targets at this angle. Those within `_TRANSITION_FRINGES` of a band are
+    excluded too, unless the target's R at that end is already at most `_QUIET_THRESHOLD`. The wavelengths are
+    not tested against `quiet_nm`.
+    """
     targets = [target for target in problem.targets if abs(target.light.angle_deg) == light.angle_deg]
-    quiet = ~problem.is_controlled_by(targets, wavelength_nm, light)
+    quiet = ~problem.within_bands_of(targets, wavelength_nm, light)
     for target in targets:
         is_past = _fringes_beyond(problem, target, wavelength_nm) > _TRANSITION_FRINGES
         quiet &= is_past | (target.reflectance(wavelength_nm) <= _QUIET_THRESHOLD)
@@ -209,11 +221,12 @@ def is_quiet(problem: ReflectorProblem, wavelength_nm: Floats, light: Illuminati
 def is_shifted_band(problem: ReflectorProblem, wavelength_nm: Floats, light: Illumination) -> Bools:
     """Return at which wavelengths the band of a target at another angle appears under this illumination.
 
-    Every band shifts with the angle, and no design can prevent that.
+    Every reflection band shifts with the angle, and no design can prevent that. Each band is extended at both
+    ends by about `_TRANSITION_FRINGES`.
     """
     others = [target for target in problem.targets if abs(target.light.angle_deg) != light.angle_deg]
     widening = 1 + _TRANSITION_FRINGES * problem.band_nm[1] / (2 * problem.optical_thickness_nm)
-    return problem.is_controlled_by(others, wavelength_nm, light, widening)
+    return problem.within_bands_of(others, wavelength_nm, light, widening)
 
 
 def _quiet_goals(problem: ReflectorProblem, quiet_nm: Band, light: Illumination) -> Goals:
@@ -249,8 +262,9 @@ def nominal_cost(problem: ReflectorProblem, thickness_of_index: ThicknessOfIndex
 def default_max_step(problem: ReflectorProblem) -> float:
     """Return the default limit on the index step between neighbouring layers.
 
-    It is 1.25 times the largest step of a full-range sinusoid for the shortest wavelength, but at least 3/8
-    of the index range and at most all of it.
+    A sinusoid that spans the index range Δn and reflects the shortest target wavelength λ has steps of up to
+    Δn sin(2πd/λ), for layers of optical thickness d. The limit is 1.25 times that, but at least 3/8 of Δn and
+    at most Δn. These factors are heuristics that leave the optimiser room to depart from a sinusoid.
     """
     sine = np.sin(min(2 * np.pi * problem.layer_optical_nm / problem.band_nm[0], np.pi / 2))
     return float((problem.index_max - problem.index_min) * np.clip(1.25 * sine, 0.375, 1))
@@ -293,7 +307,7 @@ def refine_profile(
             if latest_error < _TARGET_RMS**2:
                 raise StopIteration
 
-        found = minimize(
+        optimum = minimize(
             penalised,
             (_limit_steps(start, max_step) - problem.index_min) / span,
             jac=True,
@@ -302,12 +316,12 @@ def refine_profile(
             callback=report,
             options={"maxiter": iterations, "maxfun": 2 * iterations + 20, "ftol": 1e-9, "gtol": 0},
         )
-    index = _limit_steps(problem.index_min + span * found.x, max_step)
+    index = _limit_steps(problem.index_min + span * optimum.x, max_step)
     return index.clip(problem.index_min, problem.index_max)
 
 
 def _limit_steps(index: Floats, max_step: float) -> Floats:
-    """Return the profile with each index, from the top down, clipped to within `max_step` of the last."""
+    """Return the profile with each index, from the top down, clipped to within `max_step` of that above."""
     limit = max_step * (1 - 1e-8)  # so that the limit also holds in the rounded table
     clipped = accumulate(index.tolist(), lambda above, n: min(max(n, above - limit), above + limit))
     return np.array(list(clipped))

@@ -1,4 +1,9 @@
-"""Designing a reflector: checking the problem, computing the profile, and choosing its spectrum."""
+"""Designing a reflector: checking the problem, computing the profile, and choosing its spectrum.
+
+A *target* is the desired R or T over a band of wavelengths. *Fringes* are the Fabry–Pérot fringes of the
+whole film, whose number sets how many wavelengths must be solved. `quiet_nm` is the optional side-lobe
+suppression band. Layer indices are real refractive indices at the reference wavelength, from the top down.
+"""
 
 import numpy as np
 
@@ -14,14 +19,17 @@ from fabkit.spec.light import MAX_SPECTRUM_POINTS, Spectrum
 from fabkit.spec.reflector import ReflectorSpec
 
 MAX_LAYER_FRINGES = 1e9
-"""The limit on layers × fringes across the bands, which is proportional to the cost of one refinement step.
-"""
+"""The limit on layers × fringes in the bands, which is proportional to the cost of one refinement step."""
 MAX_FRINGES = 20_000
 """The limit on the film's Fabry–Pérot fringes across the bands, each of which takes several wavelengths."""
 
 
 def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
-    """Raise InputError if material data are missing, the layers are too thick, or the work is too great."""
+    """Raise InputError if material data are missing, the layers are too thick, or the work is too great.
+
+    A layer's optical thickness may be at most a quarter of the shortest target wavelength, and at most half
+    of the shortest wavelength in `quiet_nm`. The media are checked at 201 wavelengths across each range.
+    """
     short, long = problem.band_nm
     check_media(spec, np.linspace(short, long, 201))
     if problem.layer_optical_nm > short / 4:
@@ -39,8 +47,8 @@ def check_problem(spec: ReflectorSpec, problem: ReflectorProblem) -> None:
             check_media(spec, np.linspace(*problem.quiet_nm, 201))
             problem.mean_index(np.array(problem.quiet_nm))  # raises outside the film's data
     short, long = enclosing_band([problem.band_nm, problem.quiet_nm or problem.band_nm])
-    fringes = problem.fringe_count(short, long) * long / short
-    fringes = max(fringes, sum(problem.fringe_count(*target.band_nm) for target in problem.targets))
+    fringes = problem.max_fringe_count(short, long) * long / short
+    fringes = max(fringes, sum(problem.max_fringe_count(*target.band_nm) for target in problem.targets))
     if fringes > MAX_FRINGES or fringes * problem.layer_count > MAX_LAYER_FRINGES:
         raise InputError(
             f"profile: {problem.layer_count:,} layers with {fringes:,.0f} fringes across the band are over "
@@ -73,7 +81,8 @@ def design_profile(spec: ReflectorSpec, problem: ReflectorProblem) -> GradedFilm
 def output_spectrum(spec: ReflectorSpec, problem: ReflectorProblem) -> Spectrum:
     """Return the spec's `[spectrum]`, or else a default one that resolves every fringe.
 
-    The default covers the targets' bands with a margin, at their angles and polarisations.
+    The default covers the targets' bands with a margin, at their angles and polarisations. It has six points
+    per fringe, unless that exceeds the limits on a spectrum's size.
     """
     if spec.spectrum:
         return spec.spectrum
@@ -83,7 +92,7 @@ def output_spectrum(spec: ReflectorSpec, problem: ReflectorProblem) -> Spectrum:
     oblique = [light for light in lights if light.angle_deg] or lights[:1]
     polarizations = list(dict.fromkeys(light.polarization for light in oblique))
     max_points = min(MAX_SAMPLES, MAX_SPECTRUM_POINTS // (len(angles) * len(polarizations)))
-    points = min(len(problem.wavelengths(short, long, per_fringe=6)), max_points)
+    points = min(len(problem.sampling_grid(short, long, per_fringe=6)), max_points)
     wavelengths = Range(start=short, stop=long, points=points)
     fields = {"wavelength_nm": wavelengths, "angle_deg": angles, "polarization": polarizations}
     return Spectrum.model_validate(fields)

@@ -1,4 +1,8 @@
-"""The report of a design's targets, each beside what the film gives under that target's illumination."""
+"""The report of a design's targets, each beside what the film gives under that target's illumination.
+
+A *target* is the desired R or T over a band of wavelengths, and its *score* holds the film's simulated
+spectrum there and the RMS error. *Keys* are the entries of result.json.
+"""
 
 from collections.abc import Sequence
 
@@ -12,22 +16,26 @@ from fabkit.report.readouts import Readout, format_number, rms_readout, values_o
 from fabkit.spec.light import Spectrum
 
 
-def target_overlays(scores: Sequence[TargetScore], shown: Spectrum) -> list[Series]:
-    """Return the targets as curves to draw on the chart of R, for the spectrum `shown`.
+def target_overlays(scores: Sequence[TargetScore], spectrum: Spectrum) -> list[Series]:
+    """Return the targets as curves to draw on the chart of R that `spectrum` describes.
 
     The list is empty unless all the targets are of R, and the chart shows their illumination and no other.
     """
-    angles = spectrum_grid(shown)[1].tolist()
-    lights = {Illumination(angle, name).canonical for angle in angles for name in shown.polarization}
+    angles = spectrum_grid(spectrum)[1].tolist()
+    lights = {Illumination(angle, name).canonical for angle in angles for name in spectrum.polarization}
     if any(score.target.quantity != "R" or lights != {score.target.light.canonical} for score in scores):
         return []
     return [_target_series(score) for score in scores]
 
 
 def present_targets(
-    scores: Sequence[TargetScore], quiet: StrayReflection | None, shown: Spectrum
+    scores: Sequence[TargetScore], quiet: StrayReflection | None, spectrum: Spectrum
 ) -> Presentation:
-    """Return the keys and the report of the targets. `quiet` is the highest R in the spec's `quiet_nm`."""
+    """Return the keys and the report of the targets.
+
+    `quiet` is the highest R in the side-lobe suppression band (the spec's `quiet_nm`), if there is one.
+    `spectrum` gives the wavelengths, angles and polarisations that the report plots.
+    """
     records = [
         {
             "quantity": score.target.quantity,
@@ -45,7 +53,7 @@ def present_targets(
         for score in scores:
             headline[f"{score.target.key}.rms"] = rms_readout(score.rms, f"RMS from {score.target.key}")
     stray = {"quiet_R_max": Readout(quiet.R, "Highest R where it should be quiet", "%", 2)} if quiet else {}
-    is_overlaid = bool(target_overlays(scores, shown))
+    is_overlaid = bool(target_overlays(scores, spectrum))
     return Presentation(
         data={"targets": records, **values_of(stray)},
         headline=headline | stray,

@@ -1,9 +1,14 @@
 """How well a finished design meets its targets, why it misses any, and what it reflects outside them.
 
-The errors are measured on wavelengths that the optimiser did not use. The *quiet range* is the spec's
-`quiet_nm`, in which R should stay low. The thresholds here are heuristics. They decide which notices and
-remedies are given, and never change the design: stricter ones would warn about errors that an etch exceeds
-anyway, and laxer ones would leave a poor design unexplained.
+A *target* is the desired R or T over a band of wavelengths under one illumination, and may consist of
+Gaussian *lines*. Its error is measured on wavelengths that the optimiser did not use. The *quiet range* is
+the side-lobe suppression band `quiet_nm`, in which R should stay low. *Fringes* are the Fabry–Pérot fringes
+of the whole film. σ = Re(n cos θ)/(n_ref λ) is the wavenumber along the normal per unit of optical path, and
+is reflected by an index modulation of spatial frequency 2σ.
+
+The thresholds here are heuristics. They decide which notices and remedies are given, and never change the
+design: stricter ones would warn about errors that an etch exceeds anyway, and laxer ones would leave a poor
+design unexplained.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,10 +31,10 @@ from fabkit.spec.reflector import ReflectorSpec
 _MISSED_RMS = 0.025
 """A target is missed if its RMS error exceeds this."""
 _MISSED_ANTIREFLECTION = 0.01
-"""The same for an antireflection coating. It is stricter, since bare glass reflects only 0.04."""
+"""The RMS limit if all the targets are antireflection. It is stricter, as bare glass reflects only 0.04."""
 _MISSED_LINE = 0.1
-"""A line is missed if the error at its centre exceeds this. The zeros between lines would hide that in the
-RMS.
+"""A line is missed if the error in R or T at its centre exceeds this. The RMS error would hide such a miss,
+since it is dominated by the zeros between the lines.
 """
 _POINTS = 401
 """The number of wavelengths at which a band is examined. The estimates have no fringes, so few are needed."""
@@ -95,7 +100,7 @@ def highest_reflectance(
     The band is sampled at `per_fringe` points per Fabry–Pérot fringe, and only the wavelengths for which
     `selects(wavelengths, light)` is true count. The result is None if there are none.
     """
-    grid, peaks = np.append(problem.wavelengths(*band_nm, per_fringe), band_nm), []
+    grid, peaks = np.append(problem.sampling_grid(*band_nm, per_fringe), band_nm), []
     for light in problem.illuminations:
         if len(wavelength := np.sort(grid[selects(grid, light)])):
             reflected = _simulate(spec, film, wavelength, light, "R")
@@ -114,22 +119,23 @@ def _simulate(
 
 
 def missed_target_notices(
-    spec: ReflectorSpec, problem: ReflectorProblem, scores: Sequence[TargetScore], also: Sequence[Notice]
+    spec: ReflectorSpec, problem: ReflectorProblem, scores: Sequence[TargetScore], related: Sequence[Notice]
 ) -> list[Notice]:
     """Return one notice that names the missed targets and the likely causes, or nothing if all are met.
 
-    Every target counts, whatever its weight. The messages of the notices `also` are appended.
+    Every target counts, whatever its weight. A robust design is allowed twice the error. The messages of the
+    `related` notices are appended.
     """
     leeway = 2 if spec.tolerances and spec.tolerances.robust else 1  # robustness costs nominal accuracy
     misses = {score.target: miss for score in scores if (miss := _describe_miss(problem, score, leeway))}
     if not misses:
         return []
     missed = f"The design misses {'; and '.join(misses.values())}."
-    needed = needed_optical_thickness_nm(problem)
-    obstacles = [*_shared_obstacles(problem, list(misses), needed)]
+    needed_nm = needed_optical_thickness_nm(problem)
+    obstacles = [*_shared_obstacles(problem, list(misses), needed_nm)]
     for target in misses:
-        obstacles += _target_obstacles(problem, target, needed)
-    obstacles, rest = list(dict.fromkeys(obstacles)), [notice.message for notice in also]
+        obstacles += _target_obstacles(problem, target, needed_nm)
+    obstacles, rest = list(dict.fromkeys(obstacles)), [notice.message for notice in related]
     if spec.profile.method != "refined":
         advice = " ".join([missed, 'Use method = "refined", which comes closer.', *obstacles, *rest])
         return [Notice("target-missed", advice)]
@@ -157,11 +163,11 @@ def _describe_miss(problem: ReflectorProblem, score: TargetScore, leeway: float)
     if score.rms > leeway * (_MISSED_ANTIREFLECTION if problem.is_antireflection else _MISSED_RMS):
         return f"{name} by RMS {score.rms:.3f}"
     centres = np.array([centre for centre, _ in target.lines])
-    found, wanted = np.interp(centres, score.wavelength_nm, score.simulated), target.at(centres)
-    if abs(found - wanted).max(initial=0) <= leeway * _MISSED_LINE:
+    actual, wanted = np.interp(centres, score.wavelength_nm, score.simulated), target.at(centres)
+    if abs(actual - wanted).max(initial=0) <= leeway * _MISSED_LINE:
         return None
-    worst = abs(found - wanted).argmax()
-    values = f"{target.quantity} is {found[worst]:.2f} and not {wanted[worst]:.2f}"
+    worst = abs(actual - wanted).argmax()
+    values = f"{target.quantity} is {actual[worst]:.2f} and not {wanted[worst]:.2f}"
     return f"{name} at {centres[worst]:g} nm, where {values}"
 
 
@@ -170,7 +176,9 @@ def _shared_obstacles(
 ) -> Iterator[str]:
     """Yield advice on causes that involve several targets: too thin a film, a conflict, or s against p.
 
-    `needed` is the `needed_optical_thickness_nm`. A film is too thin unless it has a quarter more than that.
+    `needed` is the coupled-mode estimate `needed_optical_thickness_nm`. The film counts as too thin unless it
+    has 1.25 times that optical thickness. Targets at one angle with different polarisations are flagged
+    because a stop band is wider for s than for p.
     """
     depth = problem.optical_thickness_nm
     if needed > 0.8 * depth and not all(target.is_antireflection for target in missed):
@@ -191,7 +199,7 @@ def _shared_obstacles(
         angle_deg = abs(target.light.angle_deg)
         if (
             not target.is_antireflection
-            and sum(one.angle_deg == angle_deg for one in problem.illuminations) > 1
+            and sum(light.angle_deg == angle_deg for light in problem.illuminations) > 1
         ):
             yield (
                 f"At {angle_deg:g}° a film's band is wider for s than for p, so their edges differ: use a "
@@ -200,21 +208,21 @@ def _shared_obstacles(
 
 
 def _conflict_nm(problem: ReflectorProblem, first: TargetCurve, second: TargetCurve) -> float | None:
-    """Return the wavelength of `first` at which two targets conflict most, or None if they do not.
+    """Return the wavelength in nm of `first` at which two targets conflict most, or None if they do not.
 
-    They conflict if they ask the same spatial frequency of the profile for values of R that differ by over
-    0.2.
+    They conflict if their desired R differ by more than 0.2 at the same normal wavenumber σ, since one
+    Fourier component of the index profile determines both.
     """
-    own, other = (np.linspace(*target.band_nm, _POINTS)[::-1] for target in (first, second))
-    other_frequency = np.maximum.accumulate(problem.spatial_frequency(other, second.light))
-    frequency, wanted = problem.spatial_frequency(own, first.light), second.reflectance(other)
-    wanted_by_second = np.interp(frequency, other_frequency, wanted, np.nan, np.nan)
-    gap = np.nan_to_num(abs(first.reflectance(own) - wanted_by_second))
-    return float(own[gap.argmax()]) if gap.max() > 0.2 else None
+    first_nm, second_nm = (np.linspace(*target.band_nm, _POINTS)[::-1] for target in (first, second))
+    second_sigma = np.maximum.accumulate(problem.normal_wavenumber(second_nm, second.light))
+    sigma, wanted = problem.normal_wavenumber(first_nm, first.light), second.reflectance(second_nm)
+    wanted_by_second = np.interp(sigma, second_sigma, wanted, np.nan, np.nan)
+    mismatch = np.nan_to_num(abs(first.reflectance(first_nm) - wanted_by_second))
+    return float(first_nm[mismatch.argmax()]) if mismatch.max() > 0.2 else None
 
 
 def _target_obstacles(problem: ReflectorProblem, target: TargetCurve, needed: float) -> Iterator[str]:
-    """Yield advice on what keeps a film from meeting one target. Total reflection excludes other causes."""
+    """Yield advice on why a film misses one target. Total internal reflection is reported alone."""
     wavelength = np.linspace(*target.band_nm, _POINTS)
     ambient, substrate = problem.media(wavelength)
     tangential = ambient * abs(np.sin(np.radians(target.light.angle_deg)))
@@ -236,9 +244,13 @@ def _target_obstacles(problem: ReflectorProblem, target: TargetCurve, needed: fl
 def _reflector_obstacles(problem: ReflectorProblem, target: TargetCurve, needed: float) -> Iterator[str]:
     """Yield advice on what keeps a film from meeting a target that is not an antireflection coating.
 
-    The causes are a line narrower than the film's fringes, Brewster's angle (under 30% of the coupling is
-    left), the etch's blur (under 80% of the modulation is left), a Fresnel reflection of over 3% from an
-    outer interface, and loss that costs over 0.02 in R. `needed` is the `needed_optical_thickness_nm`.
+    `needed` is the `needed_optical_thickness_nm`. The causes that are tested are:
+
+    - A line is narrower than the free spectral range λ²/(2L), for the film's optical thickness L.
+    - Near Brewster's angle, the coupling is under 30% of that at normal incidence.
+    - The Gaussian blur of the etch process leaves under 80% of the index modulation.
+    - The Fresnel reflectance of an outer interface exceeds both 3% and the lowest desired R.
+    - Absorption or scattering keeps R more than 0.02 below a target of R.
     """
     wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light
     wanted, film = target.reflectance(wavelength), problem.mean_index(wavelength)
@@ -286,8 +298,10 @@ def _reflector_obstacles(problem: ReflectorProblem, target: TargetCurve, needed:
 def _antireflection_obstacles(problem: ReflectorProblem, target: TargetCurve) -> Iterator[str]:
     """Yield advice on what keeps a film from meeting an antireflection target.
 
-    A taper leaves an index step at each end where the film's limits stop short of the ambient or the
-    substrate, and needs at least half a wavelength of optical thickness.
+    A taper leaves an index step at an end where the index limits stop short of the ambient or the substrate.
+    This is reported if the best of 17 indices is one of the limits, and still reflects over half of
+    `_MISSED_ANTIREFLECTION`. A taper also needs half a wavelength of optical thickness, and more is advised
+    if it has less than a whole wavelength.
     """
     wavelength, light = np.linspace(*target.band_nm, _POINTS), target.light
     ambient, substrate = problem.media(wavelength)
@@ -307,7 +321,7 @@ def _antireflection_obstacles(problem: ReflectorProblem, target: TargetCurve) ->
                 f"Even at the film's {end} index, {limit:.4g}, the {name} reflects {R.min():.1%}, which "
                 f"no film cancels over a wide band: allow {remedy}, or narrow the band."
             )
-    half_wave = 0.5 / problem.spatial_frequency(wavelength, light).min()
+    half_wave = 0.5 / problem.normal_wavenumber(wavelength, light).min()
     if problem.optical_thickness_nm < 2 * half_wave:
         yield (
             f"A taper needs half a wave to work, and does better with more: try {2 * half_wave / 1000:.2g} "
@@ -316,7 +330,10 @@ def _antireflection_obstacles(problem: ReflectorProblem, target: TargetCurve) ->
 
 
 def _round_trip_loss(problem: ReflectorProblem, target: TargetCurve, wavelength_nm: Floats) -> Floats:
-    """Return the intensity's attenuation coefficient for a pass down and back, per nm of optical path."""
+    """Return the intensity's attenuation coefficient for a round trip, per nm of optical thickness.
+
+    It is 8π Im(n cos θ)/(n_ref λ), for the material halfway between the index limits.
+    """
     normal = problem.normal_index(problem.mean_index(wavelength_nm), wavelength_nm, target.light)
     return 8 * np.pi * normal.imag / (problem.index_mean * wavelength_nm)
 
@@ -377,14 +394,15 @@ def quiet_notices(
 def out_of_band_notices(spec: ReflectorSpec, problem: ReflectorProblem, film: GradedFilm) -> list[Notice]:
     """Return a notice if the film has a second band or a shoulder that is comparable to its targets.
 
-    The quiet range is left out, since `quiet_notices` checks it.
+    The default plotted range is searched at two points per fringe. The quiet range is left out, since
+    `quiet_notices` checks it. An antireflection coating gets no notice.
     """
     if problem.is_antireflection:
         return []
 
     def outside(wavelength_nm: Floats, light: Illumination) -> Bools:
         short, long = problem.quiet_nm or (0, 0)
-        taken = problem.is_controlled_by(problem.targets, wavelength_nm, light, _BAND_WIDENING)
+        taken = problem.within_bands_of(problem.targets, wavelength_nm, light, _BAND_WIDENING)
         return ~taken & ((wavelength_nm < short) | (wavelength_nm > long))
 
     stray = highest_reflectance(spec, problem, film, problem.plotted_band_nm, 2, outside)
@@ -406,9 +424,9 @@ def other_illumination_notices(
     """Return a notice if `[spectrum]` shows an illumination that no target has, with its RMS error."""
     if spec.spectrum is None:
         return []
-    shown = product(spectrum_grid(spec.spectrum)[1].tolist(), spec.spectrum.polarization)
+    plotted = product(spectrum_grid(spec.spectrum)[1].tolist(), spec.spectrum.polarization)
     named = problem.illuminations
-    other = next((light for pair in shown if (light := Illumination(*pair)).canonical not in named), None)
+    other = next((light for pair in plotted if (light := Illumination(*pair)).canonical not in named), None)
     if other is None:
         return []
     relit = replace(problem, targets=tuple(replace(target, light=other) for target in problem.targets))
@@ -423,8 +441,9 @@ def other_illumination_notices(
 def _stray_threshold(problem: ReflectorProblem, stray: StrayReflection) -> float:
     """Return the R above which a reflection outside the targets is reported.
 
-    It is at least half of the targets' peak. Up to `_STRONG_R`, it is raised so that the Fabry–Pérot fringes
-    of a uniform film, whose height is (√R_top + √R_bottom)², are not reported.
+    It is the largest of `_STRAY_PEAK_FRACTION` of the targets' peak R, `QUIET_R`, and 1.5 times the height
+    (√R_top + √R_bottom)² of a uniform film's Fabry–Pérot fringes. That is then capped at `_STRONG_R`, but the
+    result is never below half of the targets' peak R.
     """
     at = np.array([stray.wavelength_nm])
     film, (ambient, substrate) = problem.mean_index(at), problem.media(at)

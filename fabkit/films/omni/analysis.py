@@ -1,11 +1,15 @@
 """The analysis of one filter: its window's widths and shift with angle, its leaks, and its tolerances.
 
-The *window* is the peak of T at the design frequency ω₀ and normal incidence. A *leak* is any narrow line in
-the omnidirectional band at whose peak R is too low. Frequencies and widths are in units of ω₀.
+The filter is two pairs of Bragg mirrors in air, each mirror of N periods. The layers are f quarter-waves
+thick in the upper pair, and 2 − f in the lower (see `structure`). Its *omnidirectional band* is the range in
+which R ≥ 0.995 at all angles, in s and p.
 
-However sharp T is, 1/T is smooth: near a Lorentzian line it is the parabola (1 + (Δω/γ)²) / T_peak. Newton's
-method therefore finds the line from its far wings. To resolve steps below double precision, a frequency is
-held as a tuple of floats that stands for their exact sum.
+The *window* is the transmission peak at the design frequency ω₀ and normal incidence. A *leak* is any narrow
+line in the omnidirectional band at whose peak R < 0.995. Frequencies and widths are in units of ω₀.
+
+However sharp T is, 1/T is smooth: near a Lorentzian line it is the parabola (1 + (Δω/γ)²) / T_peak, where γ
+is the half-width at half maximum. Newton's method therefore finds the line from its far wings. To resolve
+steps below double precision, a frequency is held as a tuple of floats that stands for their exact sum.
 """
 
 import math
@@ -27,7 +31,9 @@ from fabkit.solvers.tmm.structure import Layers, Stack
 from fabkit.spec.omni_filter import OmniFilterSpec
 
 MAX_NEWTON_STEPS = 200
-"""The most Newton steps. A Lorentzian takes about five, and a flat-topped line six for each power of ten."""
+"""The most Newton steps. A Lorentzian takes about five, and a flat-topped line takes six for each factor of
+ten by which it is narrower than the grid.
+"""
 
 GRID_STEP = 1e-4
 """The step of the grid on which lines are sought. The fastest ripple in 1/T has a period of 1/(4N), at least
@@ -35,7 +41,7 @@ GRID_STEP = 1e-4
 """
 
 Loss = tuple[float, float]
-"""The extinction coefficients k of the high index and of the low."""
+"""The extinction coefficients k of the high-index and of the low-index material."""
 
 _TABULATED_PERIODS = 10
 """The window is tabulated for every N up to this, the publication's largest, or up to the design's N."""
@@ -47,7 +53,7 @@ _MIN_T = 1e-300
 
 @dataclass(frozen=True)
 class NarrowLine:
-    """A peak of T, whose `centre` is a sum of floats."""
+    """A peak of T, whose centre frequency is the exact sum of the floats in `centre`."""
 
     centre: tuple[float, ...]
     peak: float
@@ -65,7 +71,8 @@ def locate_line(inverse_t: InverseT, guess: float, spacing: float) -> NarrowLine
     """Return the peak of T near `guess`, or None if there is none within 50 times `spacing`.
 
     `spacing` is a step over which 1/T is still close to a parabola. The iteration has converged when it moves
-    by under 1% of the half-width, with samples that lie within 20% of it.
+    by under 1% of the half-width, with samples that are under 20% of the half-width apart. The result is also
+    None if it does not converge.
     """
     centre: tuple[float, ...] = (guess,)
     step = spacing
@@ -92,7 +99,8 @@ def locate_line(inverse_t: InverseT, guess: float, spacing: float) -> NarrowLine
 def full_width(inverse_t: InverseT, line: NarrowLine, transmittance: float) -> float | None:
     """Return the full width of a line at the level `transmittance`, or None if T does not fall so far.
 
-    The Lorentzian's width is used if T at both its ends confirms it to about 0.1%. Otherwise they are sought.
+    The width of a Lorentzian is returned if T at both its ends confirms it to about 0.1%. Otherwise the two
+    crossings are found numerically.
     """
     guess = line.half_width * math.sqrt(line.peak / transmittance - 1)
     ratios = [inverse_t((*line.centre, offset)) * transmittance for offset in (-guess, guess)]
@@ -131,7 +139,7 @@ def first_crossing(ratio: Callable[[float], float], start: float, stop: float) -
 
 @dataclass(frozen=True)
 class Window:
-    """The ideal window's T at ω₀, and its FWHM in frequency and angle, or None if T never falls to ½."""
+    """The lossless window's T at ω₀, and its FWHM in frequency and angle (None if T never falls to ½)."""
 
     transmittance: float
     fwhm: float | None
@@ -167,8 +175,8 @@ def measure_window(design: Filter) -> Window:
 def follow_window(design: Filter) -> list[Peak]:
     """Return the window's peak at each whole degree, for s and then for p.
 
-    Each is sought where the last two extrapolate to. The track ends if no peak lies within ten grid steps of
-    that.
+    Each search starts from the linear extrapolation of the peaks at the two previous angles. The track ends
+    if no peak lies within ten grid steps of that frequency.
     """
     peaks = []
     for polarization in "sp":
@@ -188,8 +196,8 @@ def follow_window(design: Filter) -> list[Peak]:
 def find_leaks(design: Filter, band: Band) -> list[Peak]:
     """Return every line in the band, at every whole degree, at whose peak R < 0.995.
 
-    The window is one of them. A maximum that the grid already resolves, and that is below half of the limit
-    on T, is not examined further.
+    The window is one of them. A maximum is not examined further if the grid already resolves it (both
+    neighbours are above 90% of it), and it is below half of the limit T = 0.005.
     """
     limit = 1 - MIN_REFLECTANCE
     grid = np.arange(band[0] - GRID_STEP / 2, band[1] + GRID_STEP, GRID_STEP)
@@ -238,7 +246,7 @@ def degraded_window(design: Filter, loss: Loss, scales: Floats | None = None) ->
     stack = _stack(design, loss, scales)
     inverse_t = partial(_inverse_t, stack) if any(loss) else inverse_transmittance(design, scales=scales)
     at_centre = 1 / inverse_t((1.0,))
-    # The peak moves by a weighted mean of the layers' errors, so by less than the largest.
+    # The peak moves by a weighted mean of the layers' errors, so the largest plus 1% bounds the search.
     max_shift = 0.01 + (0.0 if scales is None else float(np.abs(scales - 1).max()))
     steps = math.ceil(max_shift / GRID_STEP)
     grid = 1 + GRID_STEP * np.arange(-steps, steps + 1)
@@ -252,7 +260,7 @@ def degraded_window(design: Filter, loss: Loss, scales: Floats | None = None) ->
 
 
 def summarize_trials(windows: Sequence[DegradedWindow]) -> DegradedWindow:
-    """Return the medians over several filters, but the RMS of their shifts. NaN is left out."""
+    """Return the median of each value over the trials, but the RMS of the shift. NaN values are ignored."""
 
     def over(name: str, average: Callable[[Floats], float] = np.median) -> float:
         values = np.array([getattr(window, name) for window in windows])
@@ -289,11 +297,11 @@ class FilterAnalysis:
 
     design: Filter
     bands: dict[str, list[Band]]
-    """The omnidirectional bands of the `whole` filter, and of its `thin` and its `thick` half, widest first.
-    """
+    """The omnidirectional bands, widest first, of the `whole` filter and of its `thin` and `thick` halves."""
     band: Band | None
     """The band around ω₀, or None if there is none."""
     published_fitness: float
+    """The publication's fitness: the fraction of frequencies up to 2 ω₀ that are reflected at every angle."""
     windows: dict[int, Window]
     """The ideal window for each N, at this f."""
     track: list[Peak]
@@ -303,7 +311,9 @@ class FilterAnalysis:
     lossy_windows: dict[int, DegradedWindow]
     """The window with loss for each N, at this f."""
     degraded_windows: dict[str, list[DegradedWindow]]
-    """The single window with `loss` alone, and those of random filters with `thickness` errors or `both`."""
+    """The windows by case: one for `loss` alone, and one per Monte Carlo trial for `thickness` errors alone
+    and for `both`.
+    """
 
     @property
     def window(self) -> Window:
@@ -322,20 +332,20 @@ def analyse(spec: OmniFilterSpec, design: Filter) -> FilterAnalysis:
         bands = {name: all_bands(design, half) for name, half in design.parts.items()}
         band = next((band for band in bands["whole"] if band[0] < 1 < band[1]), None)
         max_periods = max(design.periods, _TABULATED_PERIODS)
-        family = {n: replace(design, periods=n) for n in range(1, max_periods + 1)}
+        designs = {n: replace(design, periods=n) for n in range(1, max_periods + 1)}
         lossless, lossy = [], []
         for trial in range(trials if thickness_error else 1):
             scales = thickness_scales(design, thickness_error, spec.seed, trial)
             lossless.append(degraded_window(design, (0.0, 0.0), scales))
             lossy.append(degraded_window(design, loss, scales) if any(loss) else lossless[-1])
             update(trial + 1, "errors of thickness")
-        lossy_windows = {n: degraded_window(member, loss) for n, member in family.items()}
+        lossy_windows = {n: degraded_window(variant, loss) for n, variant in designs.items()}
         return FilterAnalysis(
             design=design,
             bands=bands,
             band=band,
             published_fitness=published_fitness(design),
-            windows={n: measure_window(member) for n, member in family.items()},
+            windows={n: measure_window(variant) for n, variant in designs.items()},
             track=follow_window(design),
             leaks=find_leaks(design, band) if band else [],
             lossy_band=lossy_band(design, loss) if any(loss) else band,

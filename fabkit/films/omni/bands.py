@@ -4,8 +4,10 @@ A thick stack has hundreds of resonances that are far narrower than any grid, so
 sample would depend on the grid. The rule here does not: a bin counts as reflecting if, at every angle and in
 both polarisations, R is high enough over at least 90% of its width. A band is a run of such bins.
 
-The filter has bins of frequency, in units of its design frequency ω₀. A stack with an `[omnidirectional]`
-table has bins of wavelength, in nm.
+The *filter* is that of Cui et al. 2008 (see `structure`), whose two halves have layers of f and of 2 − f
+quarter-waves. It has bins of frequency, in units of its design frequency ω₀, and the *fitness* is what its
+design maximises. A *leak* is a narrow range in which R is too low. A stack with an `[omnidirectional]` table
+has bins of wavelength, in nm.
 """
 
 import math
@@ -24,14 +26,15 @@ from fabkit.films.spectrum import MAX_CROSSINGS, spectrum_grid
 from fabkit.spec.stack import Omnidirectional, StackSpec
 
 Leakage = Callable[[Floats, Floats], Floats]
-"""A function from frequencies (or wavelengths) and angles in degrees to 1 − R, of shape (2, angles,
-frequencies).
+"""A function from frequencies (or wavelengths in nm) and angles in degrees to 1 − R. The shape of its result
+is (2, angles, frequencies), with s first and then p.
 """
 
 MAX_LEAKY_FRACTION = 0.1
 """The fraction of a bin over which R may be too low. It is part of the definition of a band."""
 COARSE_STEPS, FINE_STEPS = 4, 200
-"""The steps across a bin in a first pass, and in a doubtful bin, whose leaky fraction is then known to 0.5%.
+"""The numbers of steps across a bin in the coarse pass, and in the fine pass over the bins that may hide a
+leak. The fine pass gives a bin's leaky fraction to 0.5%.
 """
 WING_FACTOR = 50
 """A bin has no wide leak if its coarse samples differ by under 1/50 of their margin to the limit on 1 − R.
@@ -118,20 +121,23 @@ def _only_around(reflecting: Bools, edge: int | None) -> Bools:
 
 
 def band_width(band: Band | None) -> float:
-    """Return a band's width, rounded to remove the error of the subtraction, or 0 if there is no band."""
+    """Return a band's width in units of ω₀, or 0 if there is none. Three decimals hold it exactly."""
     return round(band[1] - band[0], 3) if band else 0.0
 
 
 def central_band(leakage: Leakage, leaky_fraction: float = MAX_LEAKY_FRACTION) -> Band | None:
     """Return the filter's omnidirectional band around ω₀, or None if there is none."""
-    found = _filter_bands(leakage, BINS_PER_UNIT - 1, leaky_fraction)
-    return found[0] if found else None
+    bands = _filter_bands(leakage, BINS_PER_UNIT - 1, leaky_fraction)
+    return bands[0] if bands else None
 
 
 def all_bands(design: Filter, half: float | None = None) -> list[Band]:
-    """Return the bands that begin below 2 ω₀, widest first, of the whole filter or of one `half`."""
-    found = _filter_bands(partial(design.transmittance, half=half), None, MAX_LEAKY_FRACTION)
-    return sorted((band for band in found if band[0] < 2), key=band_width, reverse=True)
+    """Return the bands that begin below 2 ω₀, widest first, of the whole filter or of one `half`.
+
+    `half` is the thickness of that half's layers in quarter-waves, or None for the whole filter.
+    """
+    bands = _filter_bands(partial(design.transmittance, half=half), None, MAX_LEAKY_FRACTION)
+    return sorted((band for band in bands if band[0] < 2), key=band_width, reverse=True)
 
 
 def _filter_bands(leakage: Leakage, around: int | None, leaky_fraction: float) -> list[Band]:
@@ -141,10 +147,10 @@ def _filter_bands(leakage: Leakage, around: int | None, leaky_fraction: float) -
 
 
 def band_fitness(design: Filter) -> float:
-    """Return the width of the band around ω₀, with only half of the leakage that the rule allows.
+    """Return the width of the band around ω₀ in units of ω₀, allowing only half of `MAX_LEAKY_FRACTION`.
 
-    With the whole allowance, a search would end on a leak of exactly a tenth of a bin, and whether the band
-    is continuous would then depend on how it is sampled.
+    With the full fraction, a search would converge on a leak of exactly a tenth of a bin, and whether the
+    band is continuous would then depend on how it is sampled.
     """
     return band_width(central_band(design.transmittance, MAX_LEAKY_FRACTION / 2))
 

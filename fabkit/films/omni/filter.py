@@ -1,5 +1,9 @@
 """The solver for `kind = "omni-filter"`, which searches for the thickness factor f and the period count N.
 
+The filter is that of Cui et al. 2008: four Bragg mirrors of N periods each, whose layers are f quarter-waves
+thick in the upper two mirrors and 2 − f in the lower two. The *fitness* measures how wide a range of
+frequencies it reflects at every angle.
+
 Both methods of search run a genetic algorithm. The published one uses the publication's settings, and the
 refined one follows a much shorter run with ever finer scans of f. The best design, or the one that the spec
 gives, is then analysed.
@@ -99,10 +103,10 @@ def _genome_fitness(spec: OmniFilterSpec, genome: Bools) -> float:
 
 
 def _best(scores: dict[Filter, float]) -> Filter:
-    """Return the fittest design.
+    """Return the design with the highest fitness.
 
-    Of equals, it is the one with fewer layers, and then that with the larger f, which is further from
-    splitting the band.
+    Ties go to the design with fewer layers, and then to that with the larger f, whose omnidirectional band is
+    further from splitting in two.
     """
     return max(scores, key=lambda design: (scores[design], -design.periods, design.f))
 
@@ -135,7 +139,7 @@ def _scan_centres(scores: dict[Filter, float], counts: Iterable[int], is_first: 
     best = _best(scores)
     if is_first:
         return [replace(best, periods=count) for count in counts]
-    groups = ({one: score for one, score in scores.items() if one.periods == count} for count in counts)
+    groups = ({trial: score for trial, score in scores.items() if trial.periods == count} for count in counts)
     leaders = [_best(group) for group in groups if group]
     return [design for design in leaders if scores[design] > 0.95 * scores[best]]
 
@@ -160,17 +164,17 @@ class FilterSolution:
 
 def solve(spec: OmniFilterSpec, resources: Resources) -> FilterSolution:
     """Return the analysis of the spec's design, or of the best that a search finds."""
-    found = None
+    search = None
     if spec.f is not None and spec.periods is not None:
         with Journal(spec, resources.checkpoint, Pool(1)):  # refuses the folder of an unfinished search
             design = Filter(spec.n_high, spec.n_low, spec.f, spec.periods)
     else:
         with journal_for(spec, resources) as journal:
-            found = search_filter(spec, SearchLedger(journal, spec.budget))
-        design = found.best
+            search = search_filter(spec, SearchLedger(journal, spec.budget))
+        design = search.best
     analysis = analyse(spec, design)
     notices = [*_band_notices(spec, analysis), *_window_notices(spec, analysis)]
-    return FilterSolution(spec, analysis, notices, found)
+    return FilterSolution(spec, analysis, notices, search)
 
 
 def _band_notices(spec: OmniFilterSpec, analysis: FilterAnalysis) -> list[Notice]:

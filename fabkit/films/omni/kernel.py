@@ -1,11 +1,12 @@
 """The lossless filter (B′A′)ᴺ (A′B′)ᴺ (B″A″)ᴺ (A″B″)ᴺ in air: a compiled closed form for its transmittance.
 
-A is the high index and B the low. A lossless layer's characteristic matrix is
-[[cos δ, i sin δ / Y], [i Y sin δ, cos δ]], with the phase thickness δ and the admittance Y relative to air.
-Products keep the form [[a, ib], [ic, d]], so four real numbers hold one. With x half the trace of a
-period P, and U the Chebyshev polynomials of the second kind,
+A is the high-index material and B the low-index one. The primed layers form the upper *half* of the filter,
+and the double-primed layers the lower; all the layers of a half have the same optical thickness. A lossless
+layer's characteristic matrix is [[cos δ, i sin δ / Y], [i Y sin δ, cos δ]], with the phase thickness δ and
+the admittance Y relative to air. Products keep the form [[a, ib], [ic, d]], so four real numbers hold one.
+With x half the trace of a period P, and U the Chebyshev polynomials of the second kind,
 
-    Pᴺ = U(N−1, x) P − U(N−2, x).
+    Pᴺ = U(N−1, x) P − U(N−2, x) I.
 
 Reversing a stack swaps a and d, so one half of the filter, Pᴺ and then its mirror image, is
 [[ad − bc, 2i ab], [2i cd, ad − bc]]. In air, 1/T = 1 + ((a − d)² + (b − c)²) / 4.
@@ -34,7 +35,7 @@ def transmittance(
     """Return T for s and p, of shape (2, angles, frequencies).
 
     `halves` holds the layer thickness in quarter-waves of each of one or two halves, `frequency` is in units
-    of ω₀, and `cosines` are those of the angles of incidence.
+    of the design frequency ω₀, and `cosines` are those of the angles of incidence.
     """
     result = np.empty((2, len(cosines), len(frequency)))
     work = np.empty(_SIZE)
@@ -64,7 +65,7 @@ def transmittance(
 
 @kernel
 def _add_half(work: Floats, p: int, count: int, periods: int, y_a: float, y_b: float) -> None:
-    """Multiply the matrices in `work` for s (`p` = 0) or p (`p` = 1) by that of (BA)ᴺ(AB)ᴺ.
+    """Multiply the matrices in `work` for s (`p` = 0) or p (`p` = 1) in place by that of (BA)ᴺ(AB)ᴺ.
 
     `count` is the number of frequencies in use, and `y_a` and `y_b` are the layers' relative admittances.
     """

@@ -1,8 +1,10 @@
 """The transmittance of the lossless filter, in decimal arithmetic with as many digits as its window needs.
 
-At N = 10 the window is 1.5e-14 ω₀ wide, which is about a hundred steps of a double, and terms of 1e18 cancel
-in its matrix. Here the frequency and the products are therefore long decimals, and only the result, 1/T, is
-an ordinary float. Characteristic matrices [[a, ib], [ic, d]] are held as (a, b, c, d), as in kernel.py.
+The filter is four Bragg mirrors of N periods each (see `structure`), and its *window* is its transmission
+peak at the design frequency ω₀. At N = 10 the window is 1.5e-14 ω₀ wide, which is about a hundred times the
+spacing of double-precision numbers, and terms of 1e18 cancel in its matrix. Here the frequency and the
+products are therefore long decimals, and only the result, 1/T, is an ordinary float. Characteristic matrices
+[[a, ib], [ic, d]] are held as (a, b, c, d), as in kernel.py.
 """
 
 import math
@@ -19,16 +21,16 @@ InverseT = Callable[[Sequence[float]], float]
 """A function that returns 1/T at the frequency, in units of ω₀, that is the exact sum of the given floats."""
 
 SPARE_DIGITS = 24
-"""The digits that are kept beyond those lost to cancellation: the 16 of a double, and a margin for rounding.
-"""
+"""The digits kept beyond those lost to cancellation: the 16 of a double, and a margin for rounding."""
 _HALVINGS = 7
-"""An angle is halved this many times, which brings any up to 12 below 0.1 for the Taylor series."""
+"""An angle is halved this many times, which reduces 12 rad to under 0.1 rad for the Taylor series."""
 
 
 def growth_decades(design: Filter, angle_deg: float = 0.0) -> float:
-    """Return an estimate of the most powers of ten by which the field grows through the 4N periods.
+    """Return an upper estimate of log₁₀ of the factor by which the field grows through the 4N periods.
 
-    Each period contributes at most about n_high / (n_low cos θ_low), which is capped near grazing incidence.
+    Each period contributes a factor of at most about n_high / (n_low cos θ_low), where θ_low is the angle in
+    the low-index layers. The denominator is floored at 1/4, since it can vanish near grazing incidence.
     """
     q_low = math.sqrt(design.n_low**2 - math.sin(math.radians(angle_deg)) ** 2)
     return 4 * design.periods * math.log10(design.n_high * min(1 / q_low, 4.0))
@@ -37,7 +39,10 @@ def growth_decades(design: Filter, angle_deg: float = 0.0) -> float:
 def inverse_transmittance(
     design: Filter, angle_deg: float = 0.0, p: bool = False, scales: Floats | None = None
 ) -> InverseT:
-    """Return 1/T as a function of frequency, for s light or for `p`. `scales` multiply the 8N thicknesses."""
+    """Return 1/T as a function of frequency, for p polarisation if `p` is true and otherwise for s.
+
+    `scales` holds a factor on each of the 8N layer thicknesses, from the top down.
+    """
     digits = SPARE_DIGITS + math.ceil(growth_decades(design, angle_deg))
     context = Context(prec=digits, traps=[])
     with localcontext(context):

@@ -1,5 +1,8 @@
 """The presentation of an omnidirectional filter, and of the omnidirectional bands of any stack.
 
+The filter is four Bragg mirrors of N periods each. Its layers, of a high index (A) and a low index (B), are f
+quarter-waves thick in its upper half and 2 − f in its lower half. *Keys* are the entries of result.json.
+
 The *window* is the filter's narrow peak of T at the design frequency ω₀, and a *leak* is any narrow line in
 its omnidirectional band. Its frequencies are in units of ω₀, which corresponds to `wavelength_nm`.
 """
@@ -37,15 +40,15 @@ _CASES = {"loss": "Loss alone", "thickness": "Thickness errors alone", "both": "
 
 def present(solution: FilterSolution) -> Presentation:
     """Return the presentation of a filter, and of the search that found it if there was one."""
-    if (found := solution.search) is None:
+    if (search := solution.search) is None:
         return _present_analysis(solution)
-    history = found.history
+    history = search.history
     return _present_analysis(solution) + Presentation(
-        data={"search": {"evaluations": history.evaluations, "fitness": found.scores[found.best]}},
+        data={"search": {"evaluations": history.evaluations, "fitness": search.scores[search.best]}},
         headline={"evaluations": Readout(history.evaluations, "Designs tried")},
         outcome=f"It is the best of {pluralize(history.evaluations, 'design')} tried.",
         tables={"history": history_table(history)},
-        sections=lambda: [_search_section(found, solution.spec.goal)],
+        sections=lambda: [_search_section(search, solution.spec.goal)],
     )
 
 
@@ -140,9 +143,9 @@ def _widths_table(analysis: FilterAnalysis) -> Columns:
 
 
 def _stack_spec(design: Filter, wavelength_nm: float) -> bytes:
-    """Return the filter as a `stack` spec in TOML, which can be given real materials and a substrate."""
-    each = zip(design.index.tolist(), design.thickness_nm(wavelength_nm).tolist(), strict=True)
-    layers = [{"material": n, "thickness_nm": thickness} for n, thickness in each]
+    """Return the filter as a `stack` spec in TOML, from half to twice its design wavelength."""
+    profile = zip(design.index.tolist(), design.thickness_nm(wavelength_nm).tolist(), strict=True)
+    layers = [{"material": n, "thickness_nm": thickness} for n, thickness in profile]
     starts = range(0, len(layers), 2 * design.periods)
     wavelengths = {"start": wavelength_nm / 2, "stop": wavelength_nm * 2, "points": 1500}
     document = {
@@ -155,11 +158,11 @@ def _stack_spec(design: Filter, wavelength_nm: float) -> bytes:
     return tomli_w.dumps(document).encode()
 
 
-def _search_section(found: FilterSearch, goal: str) -> Section:
+def _search_section(search: FilterSearch, goal: str) -> Section:
     """Return the charts of the search's progress, and of the fitness against f at the best N."""
     label = "Band around ω₀ (ω₀)" if goal == "band" else "Share of frequencies reflected"
-    periods = found.best.periods
-    tried = np.array([(one.f, score) for one, score in found.scores.items() if one.periods == periods])
+    periods = search.best.periods
+    tried = np.array([(one.f, score) for one, score in search.scores.items() if one.periods == periods])
     landscape = Chart(
         "landscape",
         f"Every design tried with N = {periods}. A winner at the edge of a cliff leaves no room for error.",
@@ -167,7 +170,7 @@ def _search_section(found: FilterSearch, goal: str) -> Section:
         label,
         [Series("Tried", tried[:, 0], tried[:, 1], "points")],
     )
-    return Section("Search", [history_chart(found.history, label), landscape])
+    return Section("Search", [history_chart(search.history, label), landscape])
 
 
 def _number(value: float | None, digits: int = 4) -> str:
@@ -339,11 +342,11 @@ def draw_angle_map(
     axes.set(xlabel="p  ←  angle (°)  →  s", ylim=(y[0], y[-1]))
 
 
-def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
+def present_omnidirectional(result: OmnidirectionalBands) -> Presentation:
     """Return the keys and the report of the bands. The headline describes the widest."""
     bands = [
         {"from_nm": low, "to_nm": high, "relative_width": 2 * (high - low) / (high + low)}
-        for low, high in found.bands_nm
+        for low, high in result.bands_nm
     ]
     widest = bands[0] if bands else {"from_nm": None, "to_nm": None, "relative_width": 0.0}
     short = Readout(widest["from_nm"], "Reflects at every angle from", "nm", 4)
@@ -359,8 +362,8 @@ def present_omnidirectional(found: OmnidirectionalBands) -> Presentation:
         },
         finding=f"The film reflects {reflects}.",
         picture="omnidirectional",
-        notices=found.notices,
-        sections=lambda: [_stack_section(found, bands)],
+        notices=result.notices,
+        sections=lambda: [_stack_section(result, bands)],
     )
 
 

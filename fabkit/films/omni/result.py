@@ -1,6 +1,8 @@
 """The typed records of an omnidirectional filter's results, and of a stack's omnidirectional bands.
 
-Frequencies and their widths are in units of the design frequency ω₀. The manual defines each key.
+The *window* is the filter's narrow transmission peak at its design frequency, and a *leak* is any narrow line
+in its omnidirectional band. Frequencies and their widths are in units of the design frequency ω₀. The manual
+defines each key.
 """
 
 from fabkit.core.arrays import Floats, Ints, Texts
@@ -9,7 +11,7 @@ from fabkit.search.report import HistoryTable
 
 
 class ReflectedBand(Record):
-    """A band that a stack reflects at every angle. `relative_width` is its width over its centre."""
+    """A band that a stack reflects at every angle. `relative_width` is its gap-to-midgap ratio."""
 
     from_nm: float
     to_nm: float

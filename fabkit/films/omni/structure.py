@@ -1,8 +1,10 @@
 """The filter (B′A′)ᴺ (A′B′)ᴺ (B″A″)ᴺ (A″B″)ᴺ in air, after Cui et al. 2008.
 
-A is the high index and B the low. Primed layers are f quarter-waves thick at ω₀, and double-primed ones
-g = 2 − f. At ω₀ and normal incidence each layer of one half and its partner in the other make a half wave,
-so the halves undo each other and T = 1, however well each reflects alone. Frequencies are in units of ω₀.
+A is the high-index material and B the low-index one. The primed layers form the upper *half*, and are f
+quarter-waves thick at the design frequency ω₀. The double-primed layers form the lower half, and are 2 − f
+quarter-waves thick. At ω₀ and normal incidence each layer of one half and its partner in the other make a
+half wave, so the reflections of the halves cancel and T = 1, however well each reflects alone. Frequencies
+are in units of ω₀.
 """
 
 from dataclasses import dataclass
@@ -14,8 +16,7 @@ from fabkit.core.arrays import Bools, Floats
 MIN_REFLECTANCE = 0.995
 """The lowest R that counts as reflecting. It is the publication's criterion."""
 ANGLES_DEG = np.arange(90.0)
-"""The angles of incidence that count as all angles: every whole degree from 0 to 89, as in the publication.
-"""
+"""The angles of incidence that are tested: every whole degree from 0 to 89, as in the publication."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Filter:
         return np.repeat(self.halves, 4 * self.periods).astype(float)
 
     def thickness_nm(self, wavelength_nm: float) -> Floats:
-        """Return the physical thickness of each layer, if ω₀ corresponds to this wavelength."""
+        """Return the physical thickness of each layer in nm, if ω₀ corresponds to this vacuum wavelength."""
         return self.quarter_waves * wavelength_nm / (4 * self.index)
 
     def transmittance(self, frequency: Floats, angle_deg: Floats, half: float | None = None) -> Floats:
