@@ -1,4 +1,8 @@
-"""The gap map of a sweep: the edges of every band gap, plotted against a swept key."""
+"""The gap map of a parameter sweep: the edges of every band gap, as a/λ, against the swept parameter.
+
+A key is the name of a swept parameter in the spec. The kinds of gap are TE, TM and complete, which is a gap
+for both polarisations.
+"""
 
 import math
 from collections import defaultdict
@@ -26,9 +30,11 @@ _OPACITY = {"TE": 0.45, "TM": 0.45, "complete": 1.0}
 def sweep_sections(
     keys: Sequence[str], points: Sequence[Sequence[float]], rows: Sequence[Mapping[str, Any]]
 ) -> list[Section]:
-    """Return the gap map of a sweep over one or two `keys`, from the result in `rows` at each of `points`.
+    """Return the report section with the gap map of a sweep over one or two `keys`.
 
-    Of two keys, the one with more values is the horizontal axis, and each value of the other gets a panel.
+    `points` holds the values of the keys at each point of the sweep, and `rows` holds the result at each
+    point. Of two keys, the one with more values is the horizontal axis, and each value of the other gets a
+    panel.
     """
     x_key = int(np.argmax([len(set(values)) for values in zip(*points, strict=True)]))
     panel_key = 1 - x_key
@@ -46,7 +52,10 @@ def sweep_sections(
 
 
 def _draw_maps(key: str, panels: Sequence[tuple[str, Mapping[float, GapRecords]]], figure: "Figure") -> None:
-    """Draw a map against `key` for each title and its gaps, all on one frequency axis."""
+    """Draw one gap map against `key` for each panel, with a shared frequency axis.
+
+    Each of `panels` is a title, and a mapping from each value of `key` to the gaps at that value.
+    """
     from matplotlib.patches import Patch
 
     grid = panel_grid(figure, len(panels))

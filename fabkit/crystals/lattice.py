@@ -1,4 +1,10 @@
-"""Checking and solving `kind = "lattice"`: its bands and gaps and, if the spec has them, defects and mask."""
+"""Checking and solving `kind = "lattice"`: its bands and gaps and, if the spec has them, defects and mask.
+
+The target gap is the band gap that the crystal is designed for, normally the widest of the requested
+polarisation (`SolvedCell.target_gap`). The main defect mode is the fundamental resonance of the first cavity
+or, if a waveguide is tuned or there is no cavity, the first band of the first waveguide. An exposure is one
+copy of the device on the mask, written with its own dose, period and bias.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -36,12 +42,14 @@ MAX_WRAPPED_VERTICES = 200_000
 """The limit on the shapes' vertices, each counted once for every cell that its shape overlaps. It bounds the
 time spent on geometry, and catches sizes that were given in nm instead of periods."""
 MAX_LOSS = 0.2
-"""The largest k/n of a material. At this ratio its absorption limits Q to 2.5, so bands have no meaning."""
+"""The largest accepted ratio k/n of a material's extinction coefficient to its refractive index. At this
+ratio, absorption limits the quality factor to n / 2k = 2.5, so a lossless band structure has no meaning.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class LatticeSolution:
-    """Everything that is computed for a lattice spec, apart from its spectrum from above."""
+    """Everything that is computed for a lattice spec, except the reflectance and transmittance spectra."""
 
     solved: SolvedCell
     diagram: BandDiagram
@@ -50,11 +58,11 @@ class LatticeSolution:
     observables: Observables
     notices: Sequence[Notice]
     mask: CheckedMask | None
-    as_made: FabricatedGap | None
-    """How the fabrication errors that the mask states change the target gap."""
+    as_fabricated: FabricatedGap | None
+    """The target gap under the mask's stated fabrication errors, or None without a mask or a gap."""
     defects: DefectModes | None
     exposure_wavelengths_nm: Sequence[float]
-    """The wavelength of the main defect mode in each of the mask's exposures."""
+    """The wavelength of the main defect mode in each exposure. It is empty without a mask or such a mode."""
 
 
 def check(spec: LatticeSpec) -> None:
@@ -80,7 +88,7 @@ def check(spec: LatticeSpec) -> None:
 
 
 def _check_materials(spec: LatticeSpec, wavelength_nm: float) -> None:
-    """Refuse metals and strong absorbers."""
+    """Raise InputError if a material is a metal or a strong absorber at this wavelength."""
     for key, material in all_materials(spec).items():
         with error_context(key):
             index = index_of(material, np.array([wavelength_nm]))[0]
@@ -92,7 +100,7 @@ def _check_materials(spec: LatticeSpec, wavelength_nm: float) -> None:
 
 
 def _check_cell(cell: Cell) -> None:
-    """Refuse a cell whose dielectric contrast is too high, or whose shapes have too many vertices."""
+    """Raise InputError if the cell's dielectric contrast or its number of vertices is too high."""
     low, high = cell.epsilons[0], cell.epsilons[-1]
     if high > MAX_CONTRAST * low:
         raise InputError(
@@ -123,7 +131,7 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
     velocities = {}
     if spec.bands.group_velocity:
         velocities = {name: solved.group_velocities(name, diagram.path) for name in diagram.frequencies}
-    mask, as_made = _solve_mask(spec, solved) if spec.mask else (None, None)
+    mask, as_fabricated = _solve_mask(spec, solved) if spec.mask else (None, None)
     wavelengths_nm: Sequence[float] = ()
     if defects is not None:
         notices += defect_notices(spec, defects, mask.layout if mask else None)
@@ -131,7 +139,7 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
         if main and mask:
             wavelengths_nm = exposure_wavelengths_nm(main, mask.layout)
     return LatticeSolution(
-        solved, diagram, velocities, observables, notices, mask, as_made, defects, wavelengths_nm
+        solved, diagram, velocities, observables, notices, mask, as_fabricated, defects, wavelengths_nm
     )
 
 
@@ -150,7 +158,11 @@ def _solve_mask(spec: LatticeSpec, solved: SolvedCell) -> tuple[CheckedMask, Fab
 
 
 def _k_path(spec: LatticeSpec, cell: Cell) -> KPath:
-    """Return the k-points of the band diagram. By default, a nanobeam's or a grating's run from Γ to X."""
+    """Return the k-points of the band diagram.
+
+    The default path of a nanobeam or a grating runs from Γ to the zone edge X, which is at (0.5, 0) in the
+    basis of the reciprocal lattice.
+    """
     settings = spec.bands
     if settings.k_points is not None:
         return path_of_points(cell.vectors, settings.k_points)

@@ -1,6 +1,8 @@
 """The presentation of a solved lattice: its result keys, tables, headline values and report sections.
 
-Frequencies are a/λ, and the relative width of a gap is its width over its mid-gap frequency.
+Frequencies are a/λ, and the relative width of a gap is its width over its mid-gap frequency. The kinds of gap
+are TE, TM and complete, and the target gap is the one that the crystal is designed for. An exposure is one
+copy of the device on the mask, written with its own dose, period and bias.
 """
 
 from functools import partial
@@ -53,8 +55,8 @@ def present(solution: LatticeSolution) -> Presentation:
     if solution.mask is not None:
         columns = {"wavelength_nm": wavelengths_nm} if wavelengths_nm else None
         presentation += present_mask(solution.mask, columns)
-        if solution.as_made is not None:
-            presentation += present_fabricated_gap(solution.mask.layout, solution.as_made)
+        if solution.as_fabricated is not None:
+            presentation += present_fabricated_gap(solution.mask.layout, solution.as_fabricated)
     return presentation
 
 
@@ -144,7 +146,11 @@ def _format_edges(gap: Gap, period_nm: float | None = None) -> list[str]:
 
 
 def _describe_gap(gap: Gap, period_nm: float | None) -> str:
-    """Return a phrase that gives the gap's edges and its relative width."""
+    """Return a phrase that gives the gap's edges and its relative width.
+
+    The error that sets the digits of the width is at least three times `_MIN_ERROR`, or about 0.1 percentage
+    points, so that the phrase does not quote an unrealistic precision.
+    """
     low, high = _format_edges(gap, period_nm)
     width = round_to_error(100 * gap.relative_width, 100 * max(gap.error, 3 * _MIN_ERROR))
     return f"{low} to {high} nm, {width}% wide" if period_nm else f"a/λ = {low} to {high}, {width}% wide"
@@ -165,7 +171,11 @@ def _finding(solved: SolvedCell) -> str:
 
 
 def _band_table(solution: LatticeSolution, light_line: Floats | None) -> Columns:
-    """Return the columns of bands.csv, which has a row for each k-point."""
+    """Return the columns of bands.csv, which has a row for each k-point.
+
+    k1 and k2 are in the basis of the reciprocal lattice. kx, ky and the distance along the path are in units
+    of 2π/a, and group velocities are in units of c.
+    """
     diagram, path = solution.diagram, solution.diagram.path
     coordinates = (*path.reduced.T, *path.cartesian.T, path.distances)
     table: dict[str, Any] = dict(zip(("k1", "k2", "kx", "ky", "distance"), coordinates, strict=True))

@@ -1,7 +1,11 @@
 """The types of the result keys and tables of a lattice with its defects and spectrum, and of a pixel search.
 
-Frequencies are a/λ, lengths without a unit are in periods, and k-points are in the basis of the reciprocal
+Frequencies are a/λ, lengths without a unit are in periods a, and k-points are in the basis of the reciprocal
 lattice. A key is present only if the spec calls for it.
+
+`nm_per_edge_nm` is a mode's wavelength shift when every sidewall moves by 1 nm so as to add solid, and
+`nm_per_thickness_nm` is its shift when the film is 1 nm thicker. `defect` is an index into the spec's
+`[[defects]]`.
 """
 
 from fabkit.core.arrays import Floats, Ints, Texts

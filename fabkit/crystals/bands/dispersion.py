@@ -23,8 +23,9 @@ MediumKey = float | Literal["above", "below"]
 """Identifies a material of the cell by the ε₀ that it was solved with, or a cladding by its side."""
 
 _WAVELENGTH_SPAN = 2.5
-"""ε is tabulated to this factor in wavelength on each side of the solved one. The value is a heuristic that
-covers the first few bands; a wider span makes the table coarser."""
+"""ε is tabulated from the solved wavelength divided by this factor to the solved wavelength multiplied by it.
+The value is a heuristic that covers the first few bands; a wider span makes the table coarser.
+"""
 _TABLE_POINTS = 300
 """The number of tabulated wavelengths. Over the full span they are 0.6% apart."""
 _MAX_EXTINCTION = 0.05
@@ -44,7 +45,11 @@ class Dispersion:
     """ln(ε/ε₀) of each dispersive material at those frequencies."""
 
     def correct(self, frequencies: Floats, derivatives: Mapping[Any, Any]) -> Floats:
-        """Return the self-consistent a/λ, from the solved `frequencies` and each material's ∂ln ω/∂ln ε."""
+        """Return the self-consistent a/λ of modes whose solved frequencies ω₀ are `frequencies`.
+
+        `derivatives` maps each `MediumKey` to d = ∂ln ω/∂ln ε of those modes. A NaN derivative counts as
+        zero.
+        """
         corrected = frequencies
         for _ in range(8):  # Each pass of this fixed-point iteration gains one or two digits.
             log_shift = sum(

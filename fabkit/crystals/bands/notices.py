@@ -1,6 +1,9 @@
 """Warnings about a lattice's band structure, and advice for a lattice that has no gap.
 
-Frequencies are a/λ. In `below`, each polarisation maps to the number of the band under a gap.
+Frequencies are a/λ, and a gap's relative width is its width over its mid-gap frequency. The kinds of gap are
+TE, TM and complete, and the target gap is the one that the crystal is designed for. A gap is identified by
+`below`, which maps each of its polarisations to the number of the band under it, counted from 1. The path is
+the sequence of k-points along which the band diagram is drawn.
 """
 
 import itertools
@@ -32,13 +35,16 @@ AXIAL_ZONE_EDGE = np.array([[0.5, 0.0]])
 """The k-point at the zone edge of a nanobeam or a grating, in units of 2π/a."""
 
 _MISLEADING_WIDTH = 0.005
-"""A band diagram's path is reported if it overstates a relative gap width by this much. A much smaller
-threshold would also report the solver's own error."""
+"""A warning is given if a gap's relative width along the path exceeds that over the whole Brillouin zone by
+this much. A much smaller threshold would also report the solver's own error.
+"""
 _EPSILON_TOLERANCE = 0.05
 """Holes whose ε is within this fraction of the upper cladding's count as filled by it. This is a loose margin
 that lets a gas or an aerogel pass for air."""
 _NOTABLE_EXTINCTION = 1e-3
-"""The k above which absorption is reported. It limits Q to n / 2k, which is about 1,700 in silicon."""
+"""The extinction coefficient k above which absorption is reported. It limits the quality factor to n / 2k,
+which is about 1,700 in silicon.
+"""
 
 
 def band_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
@@ -73,7 +79,11 @@ def _convergence_notices(solved: SolvedCell) -> Iterator[Notice]:
 
 
 def _path_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
-    """Warn, for each kind of gap, of the widest that looks wider on the path than it is over the zone."""
+    """Warn if a gap of a 2D crystal appears wider along the path than it is over the whole Brillouin zone.
+
+    Only the widest such gap of each kind is reported. A gap that is absent because it reaches the light cone
+    is not reported.
+    """
     if not diagram.path.continuous or solved.spec.periodicity != "crystal":
         return
 
@@ -107,7 +117,11 @@ def _ends_in_light_cone(solved: SolvedCell, below: Mapping[Polarization, int]) -
 
 
 def _slab_notices(solved: SolvedCell) -> Iterator[Notice]:
-    """Warn of unfilled holes, a one-dimensional pattern, cut-off, and a gap that reaches the light line."""
+    """Yield the warnings that apply only to a slab.
+
+    They concern air holes (ε within 0.01 of 1) under a higher-index cladding, a pattern that is periodic in
+    one direction only, a polarisation that is below cut-off, and a target gap that reaches the light line.
+    """
     slab, film, cell, gap = solved.spec.slab, solved.film, solved.cell, solved.target_gap
     if slab is None or film is None:
         return
@@ -175,7 +189,10 @@ def _effective_index_notices(slab: Slab, film: CladFilm, solved: SolvedCell) -> 
 
 
 def _light_line_cause(solved: SolvedCell) -> str | None:
-    """Return an explanation if fewer than two bands are guided at the nearest zone edge, or else None."""
+    """Return an explanation if fewer than two bands are guided at the zone edge that is nearest to Γ.
+
+    The result is None otherwise, and also if the slab is not solved in 3D or only one band was requested.
+    """
     spec = solved.spec
     zone_edges = (
         zone_edge_midpoints(solved.cell.reciprocal) if spec.periodicity == "crystal" else AXIAL_ZONE_EDGE
@@ -198,8 +215,10 @@ def _light_line_cause(solved: SolvedCell) -> str | None:
 def _one_dimensional_advice(solved: SolvedCell) -> str | None:
     """Return advice if a slab's 2D cell is really a grating or an array of nanobeams, or else None.
 
-    A grating has no Fourier coefficient of ε with Gy ≠ 0, beyond rounding, in its first six orders. Nanobeams
-    are unbroken strips along x that are separated by at least one period of the lowest-index material.
+    The cell is a grating if, up to the sixth Fourier order, every coefficient of ε whose reciprocal vector
+    has Gy ≠ 0 is below 1e-6 of the largest. Nanobeams are unbroken strips along x that are separated by at
+    least one period of the lowest-index material. Only cells whose first lattice vector lies along x are
+    examined.
     """
     cell, (a1, a2) = solved.cell, solved.cell.vectors
     if solved.spec.periodicity != "crystal" or not solved.spec.slab or a1[1] or len(cell.epsilons) < 2:
@@ -225,7 +244,7 @@ def missing_gap_cause(solved: SolvedCell) -> str | None:
 
 
 def available_gap_kind(solved: SolvedCell) -> str | None:
-    """Return the first kind of gap that the crystal has above a true band edge, or None if it has none."""
+    """Return the first kind of gap whose lower edge is not on the light line, or None if there is none."""
     kinds = [kind for kind, gaps in solved.gaps.items() if gaps and not gaps[0].lower_on_light_line]
     return kinds[0] if kinds else None
 

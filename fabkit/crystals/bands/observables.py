@@ -35,7 +35,7 @@ _CLADDING_SHOWN = 0.75
 
 @dataclass(frozen=True, eq=False)
 class FieldCrossSection:
-    """A slab mode's field in the vertical plane along a1 that passes through its peak."""
+    """A slab mode's field in the vertical plane through its peak, parallel to the lattice vector a1."""
 
     points: Floats
     """The in-plane positions, (n, 2)."""
@@ -116,13 +116,20 @@ def _bands_over_zone(solved: SolvedCell, polarization: Polarization) -> tuple[Fl
 
 
 def _bands_along_x(solved: SolvedCell) -> dict[Polarization, Floats]:
-    """Return the frequencies across a one-dimensional zone, as grids of shape (n, 1, bands)."""
+    """Return the frequencies for 0 ≤ kx < 1 in a nanobeam or a grating, as grids of shape (n, 1, bands).
+
+    A one-dimensional zone is cheap to sample, so n is four times the size of the 2D grid.
+    """
     k_points = np.outer(np.arange(4 * ZONE_GRID_SIZE) / (4 * ZONE_GRID_SIZE), (1, 0))
     return {name: solved.frequencies(name, k_points)[:, None] for name in solved.crystal.bands}
 
 
 def _field_map(solved: SolvedCell, mode: Mode) -> FieldMap | None:
-    """Return the field of the requested mode, or None if a slab does not guide it."""
+    """Return the field of the requested mode, or None if a slab does not guide it.
+
+    A slab mode counts as unguided if it lies on the light line to within a fraction `GAMMA_RADIUS`². The
+    mode's `k_point` is in the basis of the reciprocal lattice.
+    """
     cell, bands = solved.cell, solved.crystal.bands[mode.polarization]
     k_points, points = np.array([mode.k_point]) @ cell.reciprocal, cell_points(cell.vectors, FIELD_SAMPLES)
     frequency = float(solved.frequencies(mode.polarization, k_points)[0, mode.band - 1])
@@ -134,8 +141,8 @@ def _field_map(solved: SolvedCell, mode: Mode) -> FieldMap | None:
     if solved.spec.periodicity == "beam":
         points = points - cell.vectors[1] / 2
     field, thickness = slab_field(bands, k_points[0], mode.band), solved.film.thickness
-    # A mode may have a node on the mid-plane. If its field there is under half of that in the strongest of
-    # three planes inside the film, that plane is shown instead.
+    # A mode may have a node on the mid-plane. The field is sampled at 0, 0.2 and 0.4 thicknesses above it,
+    # and the strongest of these planes is shown if the mid-plane's peak is no more than half as high.
     heights = np.linspace(0, 0.4, 3) * thickness
     planes = field.at(points.reshape(-1, 2), heights).reshape(FIELD_SAMPLES, FIELD_SAMPLES, -1)
     peaks = np.abs(planes).max(axis=(0, 1))
@@ -150,8 +157,9 @@ def _field_map(solved: SolvedCell, mode: Mode) -> FieldMap | None:
 def _densities_of_states(grids: Mapping[Polarization, Floats]) -> tuple[Floats, dict[Polarization, Floats]]:
     """Return the edges of the frequency bins, and each polarisation's density of states in them.
 
-    The bins end at the bottom of the highest solved band, above which an unsolved band may contribute. If
-    that band starts from zero, they end at its top.
+    The density is in modes per cell and per unit of a/λ. The bins end at the bottom of the highest solved
+    band, above which an unsolved band may contribute. If that band starts from zero, they end at its top. The
+    floor of 0.01 on the highest frequency keeps the bins defined when no band is guided.
     """
     highest = max(np.fmax.reduce(grid, axis=None, initial=0.01) for grid in grids.values())
     top = min(

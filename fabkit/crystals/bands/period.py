@@ -3,6 +3,10 @@
 A spec gives either the period a, or a wavelength λ on which to centre a gap. In the second case the period
 solves a = λ · f(a), where f is the mid-gap frequency a/λ. A 2D crystal of non-dispersive materials is scale
 invariant, so f is constant. Otherwise f depends on a, and the equation is solved iteratively.
+
+The target gap is the band gap that is centred: the widest of the kind (TE, TM or complete) that the spec
+requests. The nominal wavelength is the estimate that is used before any band is solved. It is the given
+wavelength, or else a / `TYPICAL_GAP_FREQUENCY`, clipped to the range of the materials' n,k tables.
 """
 
 import itertools
@@ -85,9 +89,17 @@ def check_scale(spec: LatticeSpec) -> None:
 def estimate_period_nm(spec: LatticeSpec) -> float | None:
     """Return the given period, or an estimate of the one that puts the first gap on the given wavelength.
 
-    The estimate is the Bragg condition a = λ · k / n, with k at the zone edge. The modal index n of a typical
-    first band is an empirical mix of the indices of the densest material and of the cladding. The result is
-    None if the spec gives neither a period nor a wavelength.
+    The estimate is the Bragg condition a = λ · k / n. Here k is the distance from Γ to the farthest midpoint
+    of an edge of the Brillouin zone, in units of 2π/a, and n is the effective index of a typical first band:
+
+        n = 0.45 n_max + 0.35 n_cladding.
+
+    n_max is the highest refractive index in the cell, and n_cladding is the higher of the two cladding
+    indices, or 1 without a slab. The weights are empirical, and account for the part of the field that lies
+    in the holes and the cladding. For silicon in air they give n ≈ 1.9. The estimate is only used to check a
+    spec and to start the search for the period, so the weights do not enter the converged result.
+
+    The result is None if the spec gives neither a period nor a wavelength.
     """
     wavelength_nm = given_wavelength_nm(spec)
     if wavelength_nm is None:
@@ -95,7 +107,7 @@ def estimate_period_nm(spec: LatticeSpec) -> float | None:
     cell = cell_of(spec, TYPICAL_GAP_FREQUENCY * wavelength_nm)
     cladding = max(cladding_epsilons(spec.slab, wavelength_nm)) if spec.slab else 1.0
     index = 0.45 * math.sqrt(cell.epsilons[-1]) + 0.35 * math.sqrt(cladding)
-    # A nanobeam or a grating takes an empirical k a little inside its zone edge, which is at 0.5.
+    # A nanobeam or a grating takes the empirical k = 0.45, a little inside its zone edge at 0.5.
     k_edge = (
         np.hypot(*zone_edge_midpoints(cell.reciprocal).T).max() if spec.periodicity == "crystal" else 0.45
     )
@@ -103,10 +115,13 @@ def estimate_period_nm(spec: LatticeSpec) -> float | None:
 
 
 def solve_to_scale(spec: LatticeSpec) -> SolvedCell:
-    """Solve the cell at the given period, or at the one that puts the mid-gap frequency on the wavelength.
+    """Solve the cell at the given period, or at the one that centres the target gap on the given wavelength.
 
-    Coarse solves find that period to 0.2%. Newton steps at full accuracy follow, until the error that is left
-    by simply rescaling the last solution is under a quarter of `bands.accuracy`.
+    Coarse solves find that period to 0.2%, and Newton steps at full accuracy follow. The last solution is
+    rescaled to a = λ · f without being solved again. The steps end when that period differs from the next
+    Newton estimate by a fraction of less than `bands.accuracy` / 4.
+
+    InputError is raised if the crystal has no such gap, or if the steps do not converge.
     """
     wavelength_nm = given_wavelength_nm(spec)
     if wavelength_nm is None:
@@ -147,8 +162,9 @@ def _has_dispersion(spec: LatticeSpec) -> bool:
 def material_wavelength_nm(spec: LatticeSpec) -> float:
     """Return the wavelength at which to evaluate the materials of a spec that gives no wavelength.
 
-    If the permittivities or the effective indices depend on it, it is the middle of the target gap, clipped
-    to the range of the n,k tables. Otherwise it is the spec's nominal wavelength.
+    If the spec has a period, and its permittivities or effective indices depend on the wavelength, this is
+    the mid-gap wavelength of the target gap from coarse solves, clipped to the range of the n,k tables.
+    Otherwise it is the nominal wavelength.
     """
     period_nm, nominal_nm = given_period_nm(spec), nominal_wavelength_nm(spec)
     uses_effective_index = spec.slab is not None and not spec.is_3d
@@ -163,7 +179,7 @@ def material_wavelength_nm(spec: LatticeSpec) -> float:
         return coarse_midgap(spec, period_nm, clipped_wavelength_nm(frequency))
 
     if uses_effective_index:
-        # The effective index rises with frequency and lowers the gap, so the slope is steeper than −1.
+        # The effective index rises with frequency and lowers the gap, so the guessed slope is below −1.
         return clipped_wavelength_nm(
             fixed_point(midgap, TYPICAL_GAP_FREQUENCY, -1.3, 1e-3, "Finding the gap")[0]
         )
@@ -172,9 +188,10 @@ def material_wavelength_nm(spec: LatticeSpec) -> float:
 
 
 def coarse_midgap(spec: LatticeSpec, period_nm: float, wavelength_nm: float) -> float:
-    """Return the a/λ of the middle of the target gap, from a solve at coarse accuracy.
+    """Return the mid-gap frequency a/λ of the target gap, from a solve at coarse accuracy.
 
-    Without a gap it is the top of the first band or, if that is not guided, `period_nm / wavelength_nm`.
+    If there is no gap, the result is the first band's highest frequency at the corners of the Brillouin zone.
+    If that band is not guided either, the result is `period_nm / wavelength_nm`.
     """
     settings = Bands(count=spec.bands.count, accuracy=max(spec.bands.accuracy, COARSE_ACCURACY))
     polarizations = gap_polarizations(requested_gap_kind(spec) or "complete")
@@ -191,7 +208,8 @@ def fixed_point(
 ) -> tuple[float, float]:
     """Return the x > 0 at which x = function(x), and the slope of function(x) − x there.
 
-    `slope` is a first guess at that slope, `tolerance` is relative, and `label` names the progress bar.
+    `slope` is a first guess at that slope, `tolerance` is relative, and `label` names the progress bar. If
+    the search has not converged after `_MAX_COARSE_STEPS` steps, the last x is returned without an error.
     """
     steps = itertools.count()
     with progress(label, _MAX_COARSE_STEPS, may_end_early=True) as update:

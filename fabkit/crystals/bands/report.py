@@ -2,6 +2,9 @@
 
 The band diagram is drawn with its unit cell and Brillouin zone. The optional outputs are the group
 velocities, the mode fields, the iso-frequency contours and the density of states.
+
+Lengths are in periods a, frequencies are a/λ, and Cartesian k-points are in units of 2π/a. The coordinates
+(k1, k2) of a k-point are in the basis of the reciprocal lattice, and a1 is the first lattice vector.
 """
 
 import itertools
@@ -47,7 +50,11 @@ def panel_grid(figure: "Figure", count: int, max_columns: int = PANEL_COLUMNS) -
 
 
 def _label_path_axis(axes: "Axes", path: KPath) -> Floats:
-    """Label the horizontal axis with the path's k-points, and return the position of each on that axis."""
+    """Label the horizontal axis with the path's k-points, and return the position of each on that axis.
+
+    The position is the distance along a continuous path, or the index in a list of separate k-points. Labels
+    with over 50 characters in total are rotated so that they do not overlap.
+    """
     x = path.distances if path.continuous else np.arange(len(path.reduced), dtype=float)
     if path.continuous or len(x) <= _MAX_TICKS:
         crowded = sum(map(len, path.labels.values())) > 50
@@ -60,7 +67,12 @@ def _label_path_axis(axes: "Axes", path: KPath) -> Floats:
 
 
 def draw_band_diagram(solved: SolvedCell, diagram: BandDiagram, figure: "Figure") -> None:
-    """Draw the bands with their parities, gaps and light cone, beside the cell and a 2D crystal's zone."""
+    """Draw the band diagram with its gaps and light cone, the unit cell, and a 2D crystal's Brillouin zone.
+
+    Even modes are marked by filled dots and odd modes by open dots, unless there are over 200 k-points. For a
+    slab that is solved in 3D, the frequency axis ends 15% above the highest guided mode, or at the top of the
+    light line if that is lower.
+    """
     period_nm, periodicity = solved.period_nm, solved.spec.periodicity
     panels = figure.subplot_mosaic("BC;BZ" if periodicity == "crystal" else "BC", width_ratios=(2.6, 1))
     axes, path = panels["B"], diagram.path
@@ -96,7 +108,10 @@ def draw_band_diagram(solved: SolvedCell, diagram: BandDiagram, figure: "Figure"
 
 
 def _draw_cell(axes: "Axes", cell: Cell, is_beam: bool) -> None:
-    """Draw the outlined unit cell among its neighbours, in greys that darken with ε."""
+    """Draw the outlined unit cell among its neighbours, in greys that darken with ε.
+
+    The view extends 0.45 √(cell area) beyond the cell on each side, or over three periods of a nanobeam.
+    """
     from matplotlib.collections import PolyCollection
 
     low, high = min(1, cell.epsilons[0]), cell.epsilons[-1]
@@ -172,7 +187,7 @@ def present_observables(observables: Observables, solved: SolvedCell) -> Present
 
 
 def _present_fields(fields: Sequence[FieldMap], solved: SolvedCell) -> Presentation:
-    """Return the fields in the plane and, for a 3D slab, in cross-section."""
+    """Return the presentation of the fields in the plane and, for a 3D slab, in cross-section."""
     in_plane, in_depth = [], []
     for field in fields:
         x, y = np.moveaxis(field.points, -1, 0)
@@ -210,7 +225,7 @@ def stack_tables(tables: Sequence[Mapping[str, Any]]) -> Columns:
 
 
 def _present_contours(k_points: Floats, surfaces: Mapping[str, Floats], reciprocal: Floats) -> Presentation:
-    """Return the band surfaces, with their k-points folded into the first Brillouin zone."""
+    """Return the presentation of the iso-frequency contours, with k-points folded into the first zone."""
     kx, ky = nearest_images(k_points.reshape(-1, 2), reciprocal)[0].T
     table = {"kx": kx, "ky": ky} | {name: grid.ravel() for name, grid in surfaces.items()}
     caption = "Lines of equal a/λ over the first zone. TE has H along the holes, and TM has E along them."
@@ -221,7 +236,7 @@ def _present_contours(k_points: Floats, surfaces: Mapping[str, Floats], reciproc
 
 
 def _present_densities(edges: Floats, densities: Mapping[Polarization, Floats]) -> Presentation:
-    """Return the densities of states in the frequency bins between `edges`."""
+    """Return the presentation of the densities of states in the frequency bins between `edges`."""
     table = {"frequency": (edges[1:] + edges[:-1]) / 2, "TE": densities["TE"], "TM": densities["TM"]}
     # In reverse order, the chart's default colours match those of the band diagram.
     series = [Series(KIND_LABELS[name], edges, values, "steps") for name, values in densities.items()][::-1]
@@ -237,7 +252,10 @@ def _figure_size(count: int, row_height: float) -> tuple[float, float]:
 
 
 def _tile_around_origin(values: np.ndarray, vectors: Floats) -> tuple[Floats, Floats, np.ndarray]:
-    """Return x, y and the periodic `values` (n, n) over the four cells at the origin, each (2n+1, 2n+1)."""
+    """Return x, y and the periodic `values` (n, n), tiled over the four cells that meet at the origin.
+
+    The rows of `vectors` are the cell's lattice vectors. Each result has the shape (2n + 1, 2n + 1).
+    """
     steps = np.arange(-len(values), len(values) + 1)
     x, y = np.tensordot(vectors.T, np.meshgrid(steps, steps, indexing="ij"), 1) / len(values)
     return x, y, values[np.ix_(steps % len(values), steps % len(values))]

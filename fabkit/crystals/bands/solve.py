@@ -5,6 +5,9 @@ each core material is replaced by the effective index of the unpatterned film.
 
 Frequencies are a/λ, and k-points are Cartesian rows (kx, ky) in units of 2π/a. A gap is identified by
 `below`, which maps each of its polarisations to the number of the band under it, counted from 1.
+
+The kinds of gap are TE, TM and complete, which is a gap for both polarisations. The edge error is the
+distance by which fabrication moves every sidewall, and is positive if it adds solid.
 """
 
 import math
@@ -63,7 +66,7 @@ class SolvedCell:
 
     @cached_property
     def target_gap(self) -> Gap | None:
-        """The gap that the crystal is designed for: the widest of the requested kind, or None if none is.
+        """The gap that the crystal is designed for: the widest of the requested kind, or None if it has none.
 
         If no kind is requested, a nanobeam or a grating prefers TE. Otherwise the widest complete gap is
         taken, or else the widest of any kind. A gap whose lower edge is on the light line is a last resort.
@@ -103,7 +106,11 @@ class SolvedCell:
         return BandDiagram(path, frequencies, parities)
 
     def group_velocities(self, polarization: Polarization, path: KPath) -> Floats:
-        """Return the group velocities along `path` in units of c, with shape (k-points, bands, 2)."""
+        """Return the group velocities along `path` in units of c, with shape (k-points, bands, 2).
+
+        With dispersion, each is multiplied by the ratio of the corrected to the uncorrected frequency, and
+        divided by `Dispersion.dispersion_factor`.
+        """
         bands = self.crystal.bands[polarization]
         velocities: Floats = bands.group_velocities(path.cartesian, path.directions)
         if self.dispersion is None:
@@ -115,7 +122,10 @@ class SolvedCell:
         return velocities * (ratios / self.dispersion.dispersion_factor(corrected, derivatives))[..., None]
 
     def light_line(self, k_points: Floats) -> Floats | None:
-        """Return the a/λ of the denser cladding's light line at each k-point, or None without a slab."""
+        """Return the light line of the higher-index cladding as a/λ at each k-point, or None without a slab.
+
+        The k-points are first folded into the first Brillouin zone.
+        """
         if self.film is None:
             return None
         wavenumbers = np.hypot(*next(iter(self.crystal.bands.values())).fold(k_points)[0].T)
@@ -130,7 +140,7 @@ class SolvedCell:
         return np.asarray(np.minimum(*lines))
 
     def _derivatives(self, polarization: Polarization, k_points: Floats) -> dict[Any, Floats]:
-        """Return ∂ln ω/∂ln ε for each `MediumKey`, with shape (k-points, bands)."""
+        """Return ∂ln ω/∂ln ε of each medium, keyed by its ε or its cladding side, as (k-points, bands)."""
         bands = self.crystal.bands[polarization]
         if not isinstance(bands, SlabBands):
             return material_derivatives(bands, k_points)
@@ -255,7 +265,7 @@ def cladding_epsilons(slab: Slab, wavelength_nm: float) -> tuple[float, float]:
 
 
 def clad_film(slab: Slab, period_nm: float, wavelength_nm: float, thicker_nm: float = 0.0) -> CladFilm:
-    """Return the slab, made thicker by `thicker_nm`, as the 3D solver takes it: in units of the period."""
+    """Return the 3D solver's film, with `thicker_nm` added to the thickness, which is in periods."""
     thickness = (value_of(slab.thickness_nm) + thicker_nm) / period_nm
     return CladFilm(thickness, *cladding_epsilons(slab, wavelength_nm))
 
@@ -283,7 +293,11 @@ def cells_in_2d(
     polarizations: Sequence[Polarization],
     thicker_nm: float = 0.0,
 ) -> dict[Polarization, Cell]:
-    """Return the 2D cell for each polarisation. In a slab, each core's ε becomes its effective index²."""
+    """Return the 2D cell for each polarisation.
+
+    In a slab, the ε of each core material is replaced by the square of its effective index, in a film whose
+    thickness is increased by `thicker_nm`.
+    """
     if slab is None:
         return dict.fromkeys(polarizations, cell)
     indices = effective_indices(slab, cell.epsilons, wavelength_nm, thicker_nm)

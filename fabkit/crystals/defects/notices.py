@@ -1,7 +1,8 @@
 """Warnings about defect modes: poor convergence, too little crystal around them, and coupling between them.
 
-A loss is an inverse quality factor, 1/Q. A mode's `tails` describe the exponential decay of its energy along
-x and y, from which the in-plane leakage and the coupling are estimated.
+A loss is an inverse quality factor, 1/Q, and distances are in periods. `main` is the main mode of a defect: a
+cavity's fundamental resonance, or a waveguide's first band. A mode's `tails` describe the exponential decay
+of its energy along x and y, from which the in-plane leakage and the coupling are estimated.
 """
 
 import math
@@ -62,7 +63,11 @@ def defect_notices(spec: LatticeSpec, modes: DefectModes, layout: Layout | None)
 
 
 def _convergence_notices(main: DefectMode, accuracy: float) -> Iterator[Notice]:
-    """Warn if the wavelength's error is over 1.5 times the requested accuracy, or if Q is uncertain."""
+    """Warn if the wavelength's relative error is over 1.5 times the requested accuracy, or Q is uncertain.
+
+    The factor of 1.5 avoids a warning when the error, which is only an estimate, narrowly misses the target.
+    The uncertainty of Q is quoted as the factor exp(`loss_error`), which is capped at e⁵ ≈ 150.
+    """
     error = main.mode.frequency_error
     if error > 1.5 * accuracy:
         yield Notice(
@@ -86,15 +91,19 @@ def _intrinsic_loss(main: DefectMode) -> float:
 
 
 def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal]) -> Iterator[Notice]:
-    """Warn if the smallest of the drawn crystals ends so near the defect that light leaks out in the plane.
+    """Warn if the crystal on the mask ends so near the defect that light leaks out in the plane.
 
-    The advice allows each of the four sides a quarter of the notable loss.
+    `surroundings` holds the columns and rows of holes around the defect in each device on the mask, and the
+    smallest counts are used. The leakage is the sum of the losses through the four sides, and is reported if
+    it reaches `_NOTABLE_LOSS_FRACTION` of the intrinsic loss. The recommended number of holes or rows limits
+    each side to a quarter of that threshold.
     """
     geometry, intrinsic_loss = main.model.structure.geometry, _intrinsic_loss(main)
     columns = min(around.columns for around in surroundings)
     rows = min(around.rows for around in surroundings)
     changes = geometry.changes.items()
     removed_holes = sum(row == 0 and column >= 0 and not change.scale for (column, row), change in changes)
+    # These are the distances from the defect's centre to the first remaining hole and to the first row.
     first_hole = (
         geometry.lattice_point(removed_holes or int(not geometry.offset), 0)[0] + geometry.lattice_shift[0]
     )
@@ -129,9 +138,13 @@ def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal
 def _coupling_notices(main: DefectMode, spec: LatticeSpec) -> Iterator[Notice]:
     """Warn of each other defect that is close enough to couple to the mode.
 
-    Let s be the fraction of the mode's energy at the other defect. A cavity loses about s into a waveguide,
-    and two like defects split by a relative frequency of about 0.1 √s. These are order-of-magnitude rules.
-    Coupling to a waveguide is compared with the notable loss, and that to a cavity with a whole linewidth.
+    Let s be the fraction of the mode's energy at the other defect. A waveguide adds a loss of about s to a
+    cavity. Two cavities, or two waveguides, split by a relative frequency of about 0.1 √s. Both are
+    order-of-magnitude rules.
+
+    Coupling to a waveguide is reported if it exceeds `_NOTABLE_LOSS_FRACTION` of the intrinsic loss. Coupling
+    to a cavity is reported if the splitting exceeds the relative linewidth, which equals the intrinsic loss.
+    A cavity beside a waveguide is reported only for the cavity's mode.
     """
     defect, geometry = spec.defects[main.index], main.model.structure.geometry
     others: dict[str, Defect] = {f"defects.{i}": other for i, other in enumerate(spec.defects)}
@@ -141,6 +154,7 @@ def _coupling_notices(main: DefectMode, spec: LatticeSpec) -> Iterator[Notice]:
             continue  # This is the defect itself, or one that has no position because no mask is drawn.
         if defect.is_waveguide and not other.is_waveguide:
             continue
+        # An Ln cavity is n missing holes in a row, so it extends n // 2 columns from its centre.
         half_length = int(other.kind[1:]) // 2 if other.kind[0] == "L" else 0
         columns = math.nan if other.is_waveguide else abs(other.column - defect.column) - half_length
         distances = columns * geometry.pitch, abs(other.row - defect.row) * geometry.row_height

@@ -1,4 +1,12 @@
-"""The tables and plots of a lattice's cavity resonances and waveguide bands. Lengths are in periods."""
+"""The tables and plots of a lattice's cavity resonances and waveguide bands.
+
+Lengths without a unit are in periods a, and frequencies are a/λ. A waveguide's wavenumber k is in units of 2π
+over its own period, and its cutoff is the wavelength at the zone edge, k = 0.5.
+
+The main mode is the fundamental resonance of the first cavity or, if a waveguide is tuned or there is no
+cavity, the first band of the first waveguide. The edge error is the distance by which fabrication moves every
+sidewall, and is positive if it adds solid.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -41,7 +49,8 @@ _FIGURE_WIDTH = 9.5
 def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: float | None) -> Presentation:
     """Return the presentation of the cavities and waveguides, with the main mode's sensitivities.
 
-    `mask_wavelength_nm` is the main mode's wavelength as drawn, if all the mask's exposures share one.
+    `mask_wavelength_nm` is the main mode's wavelength at the period that the mask draws, which is rounded to
+    its grid. It is None without a mask, or if the devices on the mask have different wavelengths.
     """
     spec, presentation = solved.spec, Presentation()
     if not all(defect.is_waveguide for defect in spec.defects):
@@ -60,7 +69,7 @@ def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: 
 
 
 def _present_cavities(modes: DefectModes, solved: SolvedCell) -> Presentation:
-    """Return every resonance, with the first cavity's fundamental mode as the headline."""
+    """Return the presentation of all resonances, with the first cavity's fundamental mode as the headline."""
     rows = [_cavity_record(mode, mode is modes.main_mode(mode.index)) for mode in modes.cavities]
     first = next(index for index, defect in enumerate(solved.spec.defects) if not defect.is_waveguide)
     main = next((row for row in rows if row["defect"] == first and row["fundamental"]), {})
@@ -115,7 +124,10 @@ def _cavity_record(resonance: CavityResonance, is_fundamental: bool) -> dict[str
 def _cavity_section(
     resonances: Sequence[CavityResonance], rows: Sequence[dict[str, Any]], solved: SolvedCell
 ) -> Section:
-    """Return the table of resonances, whose records are `rows`, and their fields, fundamental modes first."""
+    """Return the section with the table of resonances and their fields, fundamental modes' fields first.
+
+    `rows` holds the `_cavity_record` of each resonance.
+    """
     is_3d = solved.spec.is_3d
     position = "Wavelength (nm)" if solved.period_nm else "Frequency a/λ"
     figures_of_merit = ["Q", "Mode volume, (λ/n)³"] if is_3d else ["Mode area, (λ/n)²"]
@@ -138,18 +150,18 @@ def _cavity_section(
             "Q counts the light that leaves a perfect cavity in an endless lattice. Roughness, disorder and "
             "absorption lower it. A positive edge error is more solid, at every edge."
         )
-    shown = _distinct_modes(resonances)
-    shown.sort(key=lambda mode: not rows[resonances.index(mode)]["fundamental"])
-    return Section("Cavities", [*blocks, *_field_pictures("cavity", shown, is_3d)])
+    distinct = _distinct_modes(resonances)
+    distinct.sort(key=lambda mode: not rows[resonances.index(mode)]["fundamental"])
+    return Section("Cavities", [*blocks, *_field_pictures("cavity", distinct, is_3d)])
 
 
 def _distinct_modes(modes: Sequence[AnyMode]) -> list[AnyMode]:
-    """Return only the first of each set of modes that identical defects share."""
+    """Return the modes without the repeats that arise when identical defects share one solution."""
     return list({id(mode.mode): mode for mode in reversed(modes)}.values())[::-1]
 
 
 def _present_waveguides(modes: DefectModes, solved: SolvedCell) -> Presentation:
-    """Return every guided band, with the cutoff of the first as the headline."""
+    """Return the presentation of all guided bands, with the cutoff of the first as the headline."""
     rows = [
         {
             "k": band.mode.k,
@@ -231,14 +243,14 @@ def _group_index_series(label: str, band: GuidedBand) -> Series:
 
 def _field_pictures(name: str, modes: Sequence[DefectMode], is_3d: bool) -> list[Picture]:
     """Return the figure of the modes' fields in the plane and, in 3D, that of their cross-sections."""
-    shown = modes[:_MAX_FIELDS_SHOWN]
+    plotted = modes[:_MAX_FIELDS_SHOWN]
     caption = "The field along the holes: H for TE, and D for TM. Red is positive. Lengths are in periods."
     caption += " Each band is shown at its last k." * (name == "waveguide")
-    caption += f" These are {len(shown)} of {len(modes)}." * (len(shown) < len(modes))
-    pictures = [_field_picture(f"{name}-fields", caption, shown, in_depth=False)]
+    caption += f" These are {len(plotted)} of {len(modes)}." * (len(plotted) < len(modes))
+    pictures = [_field_picture(f"{name}-fields", caption, plotted, in_depth=False)]
     if is_3d:
         caption = "The same in depth, along x through each field's peak. Black lines are the film's faces."
-        pictures.append(_field_picture(f"{name}-fields-in-depth", caption, shown, in_depth=True))
+        pictures.append(_field_picture(f"{name}-fields-in-depth", caption, plotted, in_depth=True))
     return pictures
 
 
@@ -261,7 +273,11 @@ def _format_value(value: float | None, error: float | None) -> str:
 
 
 def _field_picture(name: str, caption: str, modes: Sequence[DefectMode], in_depth: bool) -> Picture:
-    """Return a figure with a panel for each mode's field. A long, narrow field takes a whole row."""
+    """Return a figure with a panel for each mode's field, in the xz plane if `in_depth` and otherwise in xy.
+
+    If the first field is over three times as long as it is wide, each panel takes a whole row. A row is at
+    most 4 inches high, plus 0.7 inches for its labels.
+    """
     field = modes[0].mode.profile
     columns = min(len(modes), 1 if field.x[-1] > 3 * field.y[-1] else PANEL_COLUMNS)
     aspect_ratio = (field.z if in_depth else field.y)[-1] / field.x[-1]
@@ -308,6 +324,7 @@ def _draw_guided_bands(
             axes.fill_between(crystal.k, lowest, highest, color="#c9dcc5", linewidth=0, label=label)
     min_k = 0.0
     if solved.film and solved.spec.is_3d:
+        # The light line is a/λ = k / (n |a1|), and is shaded up to 10, which is far above the axis.
         light_slope = 1 / solved.film.cladding_index / float(np.hypot(*solved.cell.vectors[0]))
         axes.fill_between([0, 0.5], [0, 0.5 * light_slope], 10, color="0.85", linewidth=0, label="light cone")
         min_k = max(0.0, limits[0] / light_slope - 0.05)

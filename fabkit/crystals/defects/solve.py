@@ -1,11 +1,15 @@
 """The cavity resonances and waveguide bands of a spec's defects, corrected for material dispersion.
 
-Each defect is solved in isolation, within a band gap of the host crystal. Frequencies are a/λ, and a `window`
-is the lower and the upper frequency between which modes are sought.
+Each defect is solved in isolation, within a band gap of the defect-free host crystal, called the host gap.
+Frequencies are a/λ, and a `window` is the lower and the upper frequency between which modes are sought. A
+waveguide's wavenumber k is in units of 2π over its period along the lattice vector a1, so the zone edge is at
+k = 0.5.
 
 The supercell solver returns each mode's a/λ at one period and one set of permittivities, together with its
-`derivatives` ∂ln ω/∂p for each parameter p of `DefectModel.perturbations`. `ScaledMode` uses the derivatives
-to correct for dispersion and for a small change of period, and to give the mode's sensitivities.
+`derivatives` ∂ln(a/λ)/∂p. The parameters p are the edge error (the outward displacement of every sidewall)
+and the film's thickness, both in nm, and the logarithms of the period and of each dispersive ε. `ScaledMode`
+uses the derivatives to correct for dispersion and for a small change of period, and to give the mode's
+sensitivities.
 """
 
 import math
@@ -41,7 +45,9 @@ _MIN_GROUP_VELOCITY = 5e-4
 noise at the zone edge from being reported as slow light."""
 
 _FIRST_GAP_BANDS = 2
-"""The bands that bound the first gap. They are tried alone, before all the bands that the spec asks for."""
+"""The number of bands that bound the first gap. These are solved first, and the spec's other bands are solved
+only if that gap is missing or narrow.
+"""
 _WIDE_GAP = 0.1
 """The lowest gap with at least this relative width hosts the defect modes. It is a rule of thumb: a narrower
 gap confines a mode weakly, so a wider one at a higher frequency is preferred."""
@@ -58,7 +64,8 @@ def correct_frequencies(
 ) -> Floats:
     """Return the a/λ at `period_ratio` times the solved period, with each ε at the mode's own wavelength.
 
-    `solved` is the solver's a/λ, a number or an array, and `dispersion` is tabulated at the solved period.
+    `solved` is the solver's a/λ, a number or an array. It is multiplied by `period_ratio` to the power
+    ∂ln(a/λ)/∂ln a, and then corrected with `dispersion`, which is tabulated at the solved period.
     """
     rescaled = np.asarray(solved * period_ratio ** derivatives.get("period", 0.0))
     if dispersion is None:
@@ -68,14 +75,17 @@ def correct_frequencies(
 
 @dataclass(frozen=True, eq=False)
 class ScaledMode(Generic[SolverMode]):
-    """A mode of `spec.defects[index]`. A waveguide band's scalar values are those of its last k-point."""
+    """A mode of `spec.defects[index]`, corrected for material dispersion and for a small change of period.
+
+    The scalar properties of a waveguide band are those of its last k-point.
+    """
 
     index: int
     model: DefectModel
     dispersion: Dispersion | None
     mode: SolverMode
     period_ratio: float = 1.0
-    """The period over the one that was solved. It is close to 1, and is applied to first order."""
+    """The ratio of the actual period to the solved one. It is close to 1, and is applied to first order."""
 
     @property
     def label(self) -> str:
@@ -120,9 +130,9 @@ class ScaledMode(Generic[SolverMode]):
         return self.dispersion.dispersion_factor(self.frequencies / self.period_ratio, self.mode.derivatives)
 
     def sensitivity(self, parameter: str) -> float:
-        """Return dλ/dp in nm, for p = "edge" or "thickness" in nm, or p = "period" in its logarithm.
+        """Return the sensitivity of the wavelength to a parameter, or NaN if the structure does not have it.
 
-        It is NaN if the structure has no such parameter.
+        For "edge" and "thickness" it is the shift in nm per nm. For "period" it is dλ/d(ln a), in nm.
         """
         # As λ = a / (a/λ), the period also enters directly.
         slope = self.mode.derivatives.get(parameter, math.nan) - (parameter == "period")
@@ -139,7 +149,7 @@ class CavityResonance(ScaledMode[CavityMode]):
 
     @property
     def volume(self) -> float:
-        """The mode volume in (λ/n)³, with the n of the densest material. In 2D it is an area, in (λ/n)²."""
+        """The mode volume in (λ/n)³, with n the highest refractive index. In 2D it is an area in (λ/n)²."""
         structure = self.model.structure
         dimensions = 3 if structure.film else 2
         return float(self.mode.volume * (self.frequency * math.sqrt(structure.epsilons[-1])) ** dimensions)
@@ -169,7 +179,10 @@ DefectMode = CavityResonance | GuidedBand
 
 @dataclass(frozen=True, eq=False)
 class ProjectedBands:
-    """The crystal's bands projected on a waveguide's k: each one's range of a/λ over all ky, (k, bands)."""
+    """The host crystal's bands, projected on a waveguide's wavenumber `k`.
+
+    `lowest` and `highest` are each band's extreme a/λ over all transverse wavenumbers, with shape (k, bands).
+    """
 
     k: Floats
     lowest: Floats
@@ -195,10 +208,11 @@ class DefectModes:
     incomplete: Sequence[int]
 
     def main_mode(self, index: int) -> DefectMode | None:
-        """Return a cavity's fundamental mode or a waveguide's first band, or None if the defect has no mode.
+        """Return the fundamental mode or the first band of defect `index`, or None if it has no mode.
 
-        The fundamental mode has the longest wavelength. In a nanobeam it is the one of smallest volume, since
-        a taper that lifts modes from the lower band leaves the higher orders at longer wavelengths.
+        A cavity's fundamental mode has the longest wavelength. In a nanobeam it is the mode of smallest
+        volume instead, because a taper that raises modes from the lower band edge puts the higher-order modes
+        at longer wavelengths.
         """
         modes = [resonance for resonance in self.cavities if resonance.index == index]
         if modes and modes[0].model.structure.is_beam:
@@ -213,14 +227,18 @@ class DefectModes:
 
 
 def solve_host_crystal(
-    spec: LatticeSpec, period_nm: float, wavelength_nm: float, accuracy: float, like: SolvedCell | None = None
+    spec: LatticeSpec,
+    period_nm: float,
+    wavelength_nm: float,
+    accuracy: float,
+    nearby: SolvedCell | None = None,
 ) -> SolvedCell:
     """Solve only those bands and polarisations of the crystal that are needed to find its host gap.
 
-    `like` is a solution at a nearby period, which tells which gap that is.
+    `nearby` is a solution at a nearby period, which tells which gap that is.
     """
     solve = partial(solve_cell, spec, period_nm, wavelength_nm)
-    if like and (gaps := host_gaps(like)):
+    if nearby and (gaps := host_gaps(nearby)):
         count = min(spec.bands.count, 1 + max(gap.below[name] for name, gap in gaps.items()))
         return solve(Bands(count=count, accuracy=accuracy), list(gaps))
     kind = requested_gap_kind(spec) or _default_polarization(spec, period_nm, wavelength_nm)
@@ -234,8 +252,10 @@ def solve_host_crystal(
 def host_gaps(solved: SolvedCell) -> dict[Polarization, Gap]:
     """Return the gap that hosts the defect modes, by polarisation, without the correction for dispersion.
 
-    It is the lowest wide gap, or else the widest. A complete gap has two entries, and a crystal with no gap
-    has none. If the spec names no kind, the default polarisation is used unless only the other has a gap.
+    It is the lowest gap whose relative width is at least `_WIDE_GAP`, or else the widest. Gaps whose lower
+    edge is on the light line are ignored. For a complete gap the result holds the TE and the TM gap that
+    overlap, and for a crystal with no gap it is empty. If the spec requests no kind of gap, TM is preferred
+    for rods and TE for everything else.
     """
     requested = requested_gap_kind(solved.spec)
     default = _default_polarization(solved.spec, solved.period_nm, solved.wavelength_nm)
@@ -253,7 +273,10 @@ def _default_polarization(spec: LatticeSpec, period_nm: float | None, wavelength
 
 
 def solve_defects(solved: SolvedCell) -> DefectModes:
-    """Return the modes of all the spec's defects. Those that differ only in position are solved once."""
+    """Return the modes of all the spec's defects. Those that differ only in position are solved once.
+
+    InputError is raised if the crystal has no host gap, or if a supercell would not fit in memory.
+    """
     spec, dispersion, gaps = solved.spec, solved.dispersion, host_gaps(solved)
     if not gaps:
         kind, advice = requested_gap_kind(spec), missing_gap_cause(solved)
@@ -304,7 +327,10 @@ def _group_identical(defects: Sequence[Defect]) -> list[list[int]]:
 
 
 def _project_bands(solved: SolvedCell, polarization: Polarization) -> ProjectedBands:
-    """Return the crystal's bands projected on a waveguide along a1, by scanning k along b2."""
+    """Return the crystal's bands projected on a waveguide along a1.
+
+    The transverse wavevector is scanned along the reciprocal lattice vector b2, which is perpendicular to a1.
+    """
     a1, b2 = solved.cell.vectors[0], solved.cell.reciprocal[1]
     transverse = np.arange(_TRANSVERSE_K_POINTS)[:, None] / _TRANSVERSE_K_POINTS * b2
     k_points = K_POINTS[:, None, None] * a1 / (a1 @ a1) + transverse
@@ -314,7 +340,10 @@ def _project_bands(solved: SolvedCell, polarization: Polarization) -> ProjectedB
 
 
 def _projected_gap(bands: ProjectedBands, below: int, window: Window, k: float) -> Window:
-    """Return the projected gap above band number `below` at `k`, limited to a margin around `window`."""
+    """Return the edges of the projected gap above band number `below`, at the sampled k nearest to `k`.
+
+    They are limited to the fraction `_GAP_MARGIN` beyond the edges of `window`.
+    """
     row = int(np.abs(bands.k - k).argmin())
     lower = np.fmax(bands.highest[row, below - 1], window[0] * (1 - _GAP_MARGIN))
     return float(lower), float(np.fmin(bands.lowest[row, below], window[1] * (1 + _GAP_MARGIN)))

@@ -1,4 +1,9 @@
-"""The supercell solver's input for each of a spec's defects, and the checks that need no solving."""
+"""The supercell solver's input for each of a spec's defects, and the checks that need no solving.
+
+Frequencies are a/λ. The edge error is the distance by which fabrication moves every sidewall, and is positive
+if it adds solid. The sensitivities of a mode are the derivatives of its frequency with respect to the edge
+error, the thickness, the period and the permittivities, which are found by finite differences.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -51,7 +56,8 @@ class DefectModel:
     ) -> DefectStructure:
         """Return the solver's input at `period_nm`. The shapes scale with the period unless `cell` is given.
 
-        `thicker_nm` is added to the slab's thickness, and `extra_solid_nm` to the spec's edge error.
+        `thicker_nm` is added to the slab's thickness, and `extra_solid_nm` to the spec's edge error. Both are
+        ignored if `period_nm` is None.
         """
         spec, film, edge_error = self.spec, None, 0.0
         cell = cell or cell_of(spec, self.period_nm, self.wavelength_nm)
@@ -68,8 +74,9 @@ class DefectModel:
     def perturbations(self, dispersion: Dispersion | None) -> Perturbations:
         """Return a slightly perturbed structure, and the size of its step, for each sensitivity.
 
-        The keys are "edge" and "thickness", with steps in nm, and "period" and each dispersive material,
-        with steps in the logarithm of the period or of ε. There are none if the lattice has no period.
+        The steps of "edge" and, in a slab, "thickness" are in nm, and equal `_STEP` / 4 and `_STEP` periods.
+        The step of "period" is in ln a, and that of each dispersive medium is in ln ε. The result is empty if
+        the lattice has no period.
         """
         spec, period_nm, nominal = self.spec, self.period_nm, self.structure
         if period_nm is None:
@@ -90,13 +97,19 @@ class DefectModel:
         return perturbed
 
     def _reuse_geometry(self, other: DefectStructure) -> DefectStructure:
-        """Return `other` with this structure's geometry object if their ε agree, so its grid is reused."""
+        """Return a structure that equals `other`, and shares this one's geometry if their ε are the same.
+
+        `other` must have the same shapes. Sharing the object lets the solver reuse its discretised geometry.
+        """
         if other.epsilons != self.structure.epsilons:
             return other
         return replace(self.structure, film=other.film, edge_error=other.edge_error)
 
     def _raise_epsilon(self, medium: MediumKey) -> tuple[DefectStructure, float]:
-        """Return the structure with one medium's ε raised slightly, and the step in ln ε to divide by."""
+        """Return the structure with one medium's ε raised slightly, and the step in ln ε to divide by.
+
+        `medium` is the ε of a material in the cell, or "above" or "below" for a cladding.
+        """
         if not isinstance(medium, str):
             cell = cell_of(self.spec, self.period_nm, self.wavelength_nm)
             cell = cell.with_epsilons({medium: medium * (1 + _STEP)})
@@ -110,7 +123,11 @@ class DefectModel:
 
 
 def main_defect_index(spec: LatticeSpec) -> int:
-    """Return the index of the first waveguide if `tune` asks for one, or else of the first cavity, or 0."""
+    """Return the index of the main defect, whose mode is tuned and is quoted first in the report.
+
+    It is the first waveguide if `spec.tune` is "waveguide", and otherwise the first cavity. If there is no
+    such defect, the index is 0.
+    """
     is_waveguide = spec.tune == "waveguide"
     matches = [index for index, defect in enumerate(spec.defects) if defect.is_waveguide == is_waveguide]
     return matches[0] if matches else 0
@@ -137,13 +154,17 @@ def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: flo
     defect_geometries(cell_of(spec, period_nm, wavelength_nm), spec.defects, spec.periodicity)
     for index, defect in enumerate(spec.defects):
         structure = DefectModel(spec, defect, "TE", period_nm, wavelength_nm).structure
-        # The gap is not known yet, so a typical first gap with a relative width of 22% stands in for it.
+        # The gap is not known yet, so a typical first gap stands in for it. Its lower edge is the smaller of
+        # the typical a/λ and 0.8 / n_max, and the ratio of 1.25 between its edges is a relative width of 22%.
         lower_edge = min(TYPICAL_GAP_FREQUENCY, 0.8 / structure.epsilons[-1] ** 0.5)
         check_size(structure, (lower_edge, 1.25 * lower_edge), index)
 
 
 def check_size(structure: DefectStructure, window: Window, index: int) -> None:
-    """Raise InputError if the supercell for modes in the a/λ range `window` would not fit in memory."""
+    """Raise InputError if the supercell of defect `index` would not fit in memory at the lowest resolution.
+
+    `window` is the range of a/λ in which its modes are sought.
+    """
     supercell = initial_discretizations(structure, window)[0]
     if not replace(supercell, resolution=FALLBACK_RESOLUTION).fits_memory(sum(window) / 2):
         symmetry = "" if all(structure.geometry.mirrors) else ", or make it symmetric in x and y"

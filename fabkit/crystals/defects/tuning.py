@@ -1,8 +1,11 @@
 """How the wavelength of the main defect mode depends on the period.
 
-The main mode is a cavity's fundamental resonance, or the cutoff of a waveguide's first band. `solve_tuned`
-finds the period that puts it on a wavelength, and `exposure_wavelengths_nm` finds its wavelength at each of
-the periods and biases that a mask draws.
+The main mode is a cavity's fundamental resonance, or a waveguide's first band at its cutoff, which is the
+edge of the Brillouin zone. `solve_tuned` finds the period that puts it on a wavelength.
+
+`exposure_wavelengths_nm` finds its wavelength in each exposure of a mask. An exposure is one copy of the
+device, written with its own dose, period and bias. The bias is a deliberate offset of every drawn edge, and
+the edge error is the offset of the fabricated sidewalls from the design, positive if it adds solid.
 """
 
 import math
@@ -50,17 +53,22 @@ _NO_MODE_ADVICE = "Use a larger defect or a wider gap, or give period_nm and rem
 
 
 def chosen_period_nm(spec: LatticeSpec) -> float:
-    """Return the period that a run gives a spec with `wavelength_nm`: by its `tune`, or else by its gap."""
+    """Return the period of a spec that gives `wavelength_nm` instead of a period.
+
+    It puts the main mode on that wavelength if the spec has `tune`, and otherwise the middle of the band gap.
+    """
     period_nm = (solve_tuned(spec)[0] if spec.tune else solve_to_scale(spec)).period_nm
     assert period_nm is not None
     return period_nm
 
 
 def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
-    """Return the crystal and its defect modes at the period that puts the main mode on `wavelength_nm`.
+    """Return the crystal and its defect modes at the period that puts the main mode on `spec.wavelength_nm`.
 
-    A secant search on the supercell solver's coarse model, with a tolerance of 0.5%, finds the period to
-    about 1%. A full solve follows, and its derivative with respect to the period corrects the rest.
+    A secant search on the supercell solver's coarsest discretisation, with a tolerance of 0.5%, finds the
+    period to about 1%. A full solve follows, and the remaining error is removed by extrapolating with the
+    mode's derivative with respect to the period. If that changes the period by `_MAX_TUNING_EXTRAPOLATION` or
+    more, the full solve is repeated. InputError is raised if the defect has no mode in the gap.
     """
     wavelength_nm, period_nm = given_wavelength_nm(spec), estimate_period_nm(spec)
     assert wavelength_nm is not None and period_nm is not None
@@ -69,12 +77,12 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
     def coarse_period_nm(trial_nm: float) -> float:
         nonlocal host
         accuracy = max(spec.bands.accuracy, COARSE_ACCURACY)
-        host = solve_host_crystal(spec, trial_nm, wavelength_nm, accuracy, like=host)
+        host = solve_host_crystal(spec, trial_nm, wavelength_nm, accuracy, nearby=host)
         return wavelength_nm * _coarse_mode_frequency(host)
 
     period_nm, _ = fixed_point(coarse_period_nm, period_nm, PERIOD_SLOPE, 5e-3, "Choosing the period")
     for _ in range(_MAX_FULL_SOLVES):
-        host = solve_host_crystal(spec, period_nm, wavelength_nm, spec.bands.accuracy, like=host)
+        host = solve_host_crystal(spec, period_nm, wavelength_nm, spec.bands.accuracy, nearby=host)
         modes, period_ratio = solve_defects(host), 1.0
         for _ in range(3):  # These Newton steps on the first-order model need no further solve.
             main = modes.rescale(period_ratio).main_mode(index)
@@ -94,7 +102,11 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
 
 
 def _coarse_mode_frequency(solved: SolvedCell) -> float:
-    """Return the main mode's a/λ in the supercell solver's coarse model, or the mid-gap a/λ if none shows."""
+    """Return the main mode's a/λ on the coarsest discretisation, or the mid-gap a/λ if no mode is found.
+
+    A waveguide is searched only in the mirror symmetry of its fundamental band. The solver returns the modes
+    in clusters of close frequencies, which are not corrected for dispersion.
+    """
     spec, period_nm, wavelength_nm = solved.spec, solved.period_nm, solved.wavelength_nm
     gaps = host_gaps(solved)
     assert period_nm is not None
@@ -123,8 +135,9 @@ def _coarse_mode_frequency(solved: SolvedCell) -> float:
 def exposure_wavelengths_nm(main: DefectMode, layout: Layout) -> list[float]:
     """Return the mode's wavelength in each of the layout's exposures, or NaN where it is no longer confined.
 
-    An exposure's period lies on the mask's grid, and may be one of a matrix's. The mask's own bias is taken
-    to be right for the process, so any other bias acts as an edge error.
+    An exposure's period differs from the design's if it is rounded to the mask's grid, or if the mask sweeps
+    the period. The mask's nominal bias is assumed to cancel the process's edge error exactly, so any
+    additional bias of an exposure acts as an edge error.
     """
     sizes = [(field.device.period_nm, layout.solid_bias_nm(field.device)) for field in layout.exposures]
     distinct = list(dict.fromkeys(sizes))
@@ -135,7 +148,11 @@ def exposure_wavelengths_nm(main: DefectMode, layout: Layout) -> list[float]:
 
 
 def _wavelength_at(main: DefectMode, period_nm: float, extra_solid_nm: float) -> float:
-    """Return the mode's wavelength in nm at another period, with every edge moved by `extra_solid_nm`."""
+    """Return the mode's wavelength in nm at another period, with `extra_solid_nm` added to the edge error.
+
+    A change of period below `_MAX_MASK_EXTRAPOLATION`, with no change of the edges, is extrapolated.
+    Otherwise the mode is solved again, starting from the first-order estimate of its frequency.
+    """
     model = main.model
     assert model.period_nm is not None
     log_change = math.log(period_nm / main.period_nm)

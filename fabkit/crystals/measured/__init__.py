@@ -1,5 +1,6 @@
 """Fitting a fabricated chip to its measurements, and correcting the mask for the next one.
 
 `chip` turns the devices into a model with free parameters, and `fit` fits it. `features` locates the
-spectral features for light from above and for light in the plane, and `correction` restores them.
+resonances and band edges in free-space spectra and in in-plane transmission. `correction` finds the bias and
+the period that restore their design wavelengths, and `outcome` presents the fitted and corrected specs.
 """

@@ -1,7 +1,11 @@
 """The devices of one chip, as functions of the fabrication parameters that they share.
 
-The edge error is the distance by which every edge of the solid has moved outward. A mask may be a matrix,
-whose fields repeat one design at several doses, periods and biases.
+The edge error is the distance by which fabrication has moved every edge of the solid outward, and a mask's
+bias is a deliberate offset of the drawn edges that compensates for it. A mask may be a matrix, which repeats
+one design at several doses, periods and biases. Each copy is called a field.
+
+A free parameter is a number in a spec that is given with bounds, so that it is fitted. Its path is its dotted
+key in the spec, and its label is its name if it has one, or else its path.
 """
 
 from collections.abc import Sequence
@@ -31,10 +35,10 @@ class ChipDevice:
     spec: LatticeSpec
     period_nm: float
     extra_solid_nm: float = 0.0
-    """How much further outward the field's edges are drawn than the mask's own bias puts them."""
+    """The field's bias relative to the mask's nominal bias. It is positive if it adds solid."""
     dose: float | None = None
     period_ratio: float = 1.0
-    """The field's period over the design's. Its whole cell is scaled by this factor."""
+    """The ratio of the field's period to the design's. The whole cell is scaled by this factor."""
 
 
 def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDevice:
@@ -67,7 +71,10 @@ def device_of(spec: LatticeSpec, period_nm: float, field: str | None) -> ChipDev
 
 @dataclass(frozen=True)
 class Chip:
-    """Devices that share the edge error of each dose, and every free number with the same name or path."""
+    """The devices that are fitted together.
+
+    Devices with the same dose share one edge error, and free parameters with the same label are shared.
+    """
 
     devices: Sequence[ChipDevice]
 
@@ -81,17 +88,18 @@ class Chip:
         return parameters
 
     def _edge_error_parameters(self, device: ChipDevice) -> list[Parameter]:
-        """Return a list with the device's edge error, or an empty one if the spec fixes it.
+        """Return a list with the device's edge error parameter, or an empty list if the spec fixes the error.
 
-        If the spec does not mention it, its bounds are a rule of thumb: ±10% of the period, but no less than
-        20 nm and no more than 100 nm.
+        If the spec does not mention the edge error, it starts at zero. Its bounds are then ±10% of the first
+        device's period, clipped to between 20 and 100 nm, which is a rule of thumb. A dose other than the
+        first device's gets a parameter with its own label.
         """
-        given, first = device.spec.edge_error_nm, self.devices[0]
+        stated, first = device.spec.edge_error_nm, self.devices[0]
         path = EDGE_ERROR if device.dose == first.dose else f"{EDGE_ERROR}.dose-{device.dose or 1:g}"
-        if isinstance(given, Free):
-            return [Parameter((path,), given.value, given.min, given.max)]
+        if isinstance(stated, Free):
+            return [Parameter((path,), stated.value, stated.min, stated.max)]
         bound_nm = float(np.clip(0.1 * first.period_nm, 20, 100))
-        return [Parameter((path,), 0, -bound_nm, bound_nm)] if given is None else []
+        return [Parameter((path,), 0, -bound_nm, bound_nm)] if stated is None else []
 
     @cached_property
     def parameters(self) -> list[Parameter]:
@@ -113,7 +121,10 @@ class Chip:
         return [parameter.start for parameter in self.parameters]
 
     def fitted_spec(self, index: int, values: Sequence[float]) -> LatticeSpec:
-        """Return the spec of device `index`, with `values` in place of the chip's free parameters."""
+        """Return the spec of device `index`, with `values` in place of the chip's free parameters.
+
+        `values` follows the order of `parameters`. Any further values, such as fitted gains, are ignored.
+        """
         by_label = {parameter.label: value for parameter, value in zip(self.parameters, values, strict=False)}
         parameters = self._device_parameters[index]
         # The edge error of each dose has its own label, but all of them have the same path in a spec.
@@ -131,7 +142,7 @@ class Chip:
 
 
 def _scale_shape(shape: AnyShape, period_ratio: float) -> AnyShape:
-    """Return the shape with its sizes in nm scaled. Sizes in periods follow the period by themselves."""
+    """Return the shape with its sizes in nm multiplied by `period_ratio`. Sizes in periods are unchanged."""
     sizes = {f"{key}_nm": getattr(shape, f"{key}_nm") for key in shape.sizes}
     scaled = {key: value_of(size) * period_ratio for key, size in sizes.items() if size}
     return unchecked_copy(shape, **scaled)
@@ -148,7 +159,11 @@ def at_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
 
 
 def with_drawn_periods(spec: LatticeSpec) -> LatticeSpec:
-    """Return the spec with each layout file's drawn period recorded, so that it scales with a new period."""
+    """Return the spec with `drawn_period_nm` set on each shape that is imported from a layout file.
+
+    Such a shape has absolute coordinates. Recording the period at which it was drawn, by default the spec's
+    current one, lets it scale when the period is changed.
+    """
     shapes = tuple(
         unchecked_copy(shape, drawn_period_nm=shape.drawn_period_nm or given_period_nm(spec))
         if isinstance(shape, LayoutShape)

@@ -1,7 +1,12 @@
 """The corrected spec, whose mask gives the next chip the designed wavelengths.
 
-The mask's bias cancels the fitted edge error. The period then compensates for everything else that was
-fitted, such as the thickness and the index of the film.
+The edge error is the distance by which fabrication moves every edge of the solid outward. The mask's bias, an
+offset of every drawn edge, is changed to cancel the fitted edge error. The period then compensates for
+everything else that was fitted, such as the thickness and the index of the film.
+
+A feature is a resonance or a band edge in a device's spectrum, and its shift is ln(λ fabricated / λ
+designed). The main feature is the one that the correction restores: the principal resonance or, if there is
+none, the mean of all the features.
 """
 
 import math
@@ -38,10 +43,10 @@ _SLOPE_RANGE = (0.3, 1.5)
 """Heuristic bounds on that slope, which keep a mismatched feature from causing a wild step."""
 
 ShiftFunction = Callable[[LatticeSpec], Callable[[LatticeSpec], Floats]]
-"""Takes a design, and returns a function that gives ln(λ fabricated / λ designed) for any fabricated device.
+"""Takes a design, and returns a function that gives the shifts of its features in any fabricated device.
 
-Both specs have a period. The array has an entry for each spectral feature, and is empty if there are none.
-The first entry is the main feature, which the correction restores; it is NaN if the device has lost it.
+Both specs have a period. The array of shifts is empty if there are no features. Its first entry is the shift
+of the main feature, which is NaN if the fabricated device has no matching one.
 """
 
 
@@ -60,13 +65,15 @@ def correct_design(
 ) -> Correction:
     """Return the correction of device `index`, designed at `period_nm`, for the fitted parameter `values`.
 
-    The film and the materials keep their fitted values, and the shapes are drawn at their designed sizes.
+    The film and the materials keep their fitted values, and the shapes are drawn at their designed sizes. The
+    period is unchanged if only the edge error was fitted. A spec that gives a wavelength keeps it, and
+    chooses its own period, unless the size of a shape was fitted. A mask is added if the spec has none.
     """
-    given, fitted = chip.devices[index].spec, chip.fitted_spec(index, values)
+    spec, fitted = chip.devices[index].spec, chip.fitted_spec(index, values)
     edge_error_nm = value_of(fitted.edge_error_nm or 0.0)
     fabricated = unchecked_copy(fitted, edge_error_nm=None)
     design = unchecked_copy(chip.fitted_spec(index, chip.start), edge_error_nm=None)
-    sizes = [parameter for parameter in free_parameters(given) if all(map(_is_shape_size, parameter.paths))]
+    sizes = [parameter for parameter in free_parameters(spec) if all(map(_is_shape_size, parameter.paths))]
     corrected = with_values(fabricated, sizes, [size.start for size in sizes])
     notices = [
         Notice(
@@ -77,7 +84,7 @@ def correct_design(
         for size in sizes
     ]
     new_period_nm = period_nm
-    if fabricated != design and given_period_nm(given) is None and not sizes:
+    if fabricated != design and given_period_nm(spec) is None and not sizes:
         new_period_nm = chosen_period_nm(fabricated)  # The corrected spec still chooses its own period.
     elif fabricated != design:
         shifts_of = shifts(at_period(design, period_nm))
@@ -105,7 +112,8 @@ def _retune_period(
 ) -> tuple[float, Floats]:
     """Return the period that restores the main feature's wavelength, and the shifts that remain at it.
 
-    The search is in the logarithm of the period. If the main feature is lost, `period_nm` is kept.
+    The search is in the logarithm of the period, and the result is rounded to 0.1 nm. If the main feature
+    cannot be matched, `period_nm` is returned.
     """
     start = math.log(period_nm)
 
@@ -146,7 +154,11 @@ def _retuning_notices(shifts: Floats) -> Iterator[Notice]:
 
 
 def _with_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
-    """Return the spec with this period wherever it gave one, and without any wavelength that chose it."""
+    """Return the spec with this period, and with `wavelength_nm` and `tune` removed.
+
+    The period is written where the spec already had one, in the mask or at the top level, or else at the top
+    level.
+    """
     spec = with_drawn_periods(spec)
     mask = spec.mask
     if mask is not None:
@@ -157,7 +169,11 @@ def _with_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
 
 
 def _adjust_mask(mask: Mask, extra_bias_nm: float, period_ratio: float) -> Mask:
-    """Return the mask with more bias. Its matrix is shifted and scaled to bracket the corrected design."""
+    """Return the mask with `extra_bias_nm` added to its bias.
+
+    If the mask repeats the design in a matrix of biases or periods, the biases are shifted by the same amount
+    and the periods are multiplied by `period_ratio`. All are rounded to 0.1 nm.
+    """
     matrix = mask.matrix
     if matrix is not None and matrix.bias_nm is not None:
         matrix = matrix.replace(bias_nm=[round(bias + extra_bias_nm, 1) for bias in matrix.bias_nm])

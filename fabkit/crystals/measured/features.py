@@ -1,10 +1,12 @@
 """The spectral features of a device, and their shifts ln(λ fabricated / λ designed) from those of its design.
 
 In transmission along a crystal, a waveguide or a nanobeam, the features are band edges and resonances. Each
-has a `name` that identifies it across solves with different parameters. A cavity mode's is the defect's index
-and the mode's order relative to the fundamental, so (index, 0) is the fundamental mode.
+has a `name` that identifies it across solves with different parameters. The name of a cavity mode is the
+defect's index and the mode's order relative to the fundamental, so (index, 0) is the fundamental mode.
 
-In a spectrum from above, the features are the guided resonances or, failing those, the whole line shape.
+In the reflectance R of a film under free-space illumination, the features are the guided resonances or, if
+there are none, the whole line shape. The main resonance is the one that `prominence` ranks highest: the
+strong resonance of highest Q at the angle nearest to normal incidence.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -31,8 +33,9 @@ from fabkit.spec.base import sample_values, unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
 
 _DEFAULT_BANDS = 4
-"""The bands that are solved unless the spec sets their number. Higher ones slow every step of a fit, and
-seldom fall within a laser's tuning range."""
+"""The number of bands that are solved if the spec leaves `bands.count` at its default. Higher bands slow
+every step of a fit, and seldom fall within a laser's tuning range.
+"""
 
 _MAX_SHIFT = 0.05
 """The largest shift that is sought. It is a heuristic: a wider search copes with larger fabrication errors,
@@ -47,10 +50,11 @@ _MIN_CONTRAST = 0.05
 
 
 def simulate_features(spec: LatticeSpec, near_nm: float) -> list[SimulatedFeature]:
-    """Return the features of a spec that has a period, with its materials evaluated at `near_nm`.
+    """Return the in-plane transmission features of a spec that has a period.
 
-    The light is TE unless `spec.gap` says otherwise. With a waveguide, the crystal's own band edges do not
-    show in transmission, and are left out.
+    The materials are evaluated at `near_nm`, clipped to the range of their data. The polarisation is TE
+    unless `spec.gap` says otherwise. With a waveguide, the crystal's own band edges do not show in
+    transmission, and are left out.
     """
     kind = spec.gap or "TE"
     count = _DEFAULT_BANDS if spec.bands.count == Bands().count else spec.bands.count
@@ -63,7 +67,11 @@ def simulate_features(spec: LatticeSpec, near_nm: float) -> list[SimulatedFeatur
 
 
 def _defect_features(modes: DefectModes) -> Iterator[SimulatedFeature]:
-    """Yield each cavity's resonances, and the cutoff of each waveguide's first band."""
+    """Yield each cavity's resonances, and the cutoff of each waveguide's first band.
+
+    The cutoff is the band's wavelength at the zone edge. Its `side` says whether the waveguide transmits at
+    shorter or at longer wavelengths.
+    """
     for index in {mode.index for mode in modes.cavities}:
         resonances = [mode for mode in modes.cavities if mode.index == index]
         fundamental = next(order for order, mode in enumerate(resonances) if mode is modes.main_mode(index))
@@ -78,7 +86,10 @@ def _defect_features(modes: DefectModes) -> Iterator[SimulatedFeature]:
 
 
 def _band_edges(solved: SolvedCell, kind: str) -> Iterator[SimulatedFeature]:
-    """Yield both edges of each gap, each marked with the side in wavelength on which light is transmitted."""
+    """Yield both edges of each gap, each marked with the side in wavelength on which light is transmitted.
+
+    A gap whose lower edge is on the light line is skipped.
+    """
     assert solved.period_nm is not None
     for gap in solved.gaps[kind]:
         bands = tuple(gap.below.items())
@@ -91,10 +102,12 @@ def _band_edges(solved: SolvedCell, kind: str) -> Iterator[SimulatedFeature]:
 def feature_shifts(
     near_nm: float, names: set[object], design: LatticeSpec
 ) -> Callable[[LatticeSpec], Floats]:
-    """Return a function that gives ln(λ fabricated / λ designed) of the named features of a device.
+    """Return a function that gives the shifts of the features `names` of `design` in a fabricated device.
 
-    The first entry is the main shift: that of a cavity's fundamental mode, or NaN if the device has lost it.
-    If no fundamental mode is named, it is the mean of all the shifts.
+    The materials are evaluated at `near_nm`. The function's array starts with the main shift, which is
+    followed by the shift of every feature that both devices have. The main shift is that of the first named
+    fundamental cavity mode, or NaN if the device lacks that mode. If no fundamental mode is named, it is the
+    mean of the shifts, and the array is empty if there are none.
     """
 
     def wavelengths_nm(spec: LatticeSpec) -> dict[object, float]:
@@ -157,8 +170,8 @@ def _strong_resonances(resonances: Sequence[FilmResonance]) -> list[FilmResonanc
 def _resonance_shift(designed: FilmResonance, candidates: Sequence[FilmResonance]) -> float:
     """Return the shift from a designed resonance to its counterpart, or NaN if it has none nearby.
 
-    The counterpart has the same angle and polarisation, and is nearest in ln λ and ln Q. The weight of ln Q
-    is 0.02, so a factor of e in Q counts as much as 2% in wavelength.
+    The counterpart has the same angle and polarisation, and minimises |Δ ln λ| + 0.02 |Δ ln Q|, so a factor
+    of e in Q counts as much as 2% in wavelength. It is rejected if its shift reaches `_MAX_SHIFT`.
     """
     incidence = designed.angle_deg, designed.polarization
     matches = [other for other in candidates if (other.angle_deg, other.polarization) == incidence]

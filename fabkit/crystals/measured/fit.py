@@ -1,7 +1,11 @@
-"""Fitting a chip: to whole spectra taken from above, or to the features of transmission sweeps along it.
+"""Fitting a chip, either to free-space spectra or to the features of in-plane transmission sweeps.
 
-The edge error, by which every edge of the solid has moved outward, is the first parameter unless the spec
-fixes it. A mask is corrected only if the fit is good and determines it.
+A spectrum "from above" is the reflectance or transmittance of the patterned film under free-space
+illumination, and is fitted point by point. A sweep is a tunable-laser measurement of the transmission along a
+device. Only its features, which are its resonances and band edges, are fitted.
+
+The edge error, by which fabrication has moved every edge of the solid outward, is the first parameter unless
+the spec fixes it. A mask is corrected only if the fit is good and determines the edge error.
 """
 
 from collections.abc import Iterator, Sequence
@@ -45,7 +49,9 @@ class ChipFit:
     """The measured features beside the simulated ones, or None for spectra from above."""
     notices: Sequence[Notice]
     shift_functions: Sequence[ShiftFunction] = ()
-    """How to find each device's wavelength shifts. It is empty if the fit is too poor to correct a mask."""
+    """For each device, the function that finds the wavelength shifts ln(λ fabricated / λ designed) of its
+    features. The sequence is empty if the fit is too poor to correct a mask.
+    """
 
 
 def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool = True) -> Model:
@@ -77,8 +83,9 @@ def model_from_above(chip: Chip, observations: Sequence[Observation], fine: bool
 def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: bool) -> ChipFit:
     """Fit the chip to spectra from above. With `free_scale`, the gain of each spectrum is fitted too.
 
-    The global search uses a coarse basis and collimated light. One local descent then uses the fine basis and
-    the full illumination cone.
+    The global search uses a coarse plane-wave basis and collimated illumination. One local descent then uses
+    the fine basis and the full illumination cone. Nothing is fitted if every spectrum is only noise about a
+    constant.
     """
     _check_parameters(chip)
     spectra = (spectrum.measurement.values for spectrum in observations)
@@ -108,7 +115,8 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
             "the edges.",
         )
     elif max(estimate.uncertainty.variance_inflation) > 3 and estimate.rms > 1e-3:
-        # Residuals that are this correlated, and above 0.1%, point to a systematic error of the model.
+        # Residuals that are correlated over more than three samples, with an RMS above 0.1%, point to a
+        # systematic error of the model.
         notices += _effective_error_notices(
             estimate, "The model leaves part of the spectrum unexplained, such as that of sloping walls."
         )
@@ -188,9 +196,11 @@ def _check_parameters(chip: Chip) -> None:
 
 
 def _edge_error_is_undetermined(estimate: Estimate) -> bool:
-    """Return whether the edge error is on a bound, to 0.1% of its range, or has no effect on the data.
+    """Return whether the fitted edge error is too poorly determined to correct a mask.
 
-    An edge error that is merely correlated with another parameter can still correct a mask.
+    That is so if it lies within 0.1% of its range from a bound, or if it has no effect on the data. An edge
+    error that is merely correlated with another parameter can still correct a mask. The result is False if
+    the edge error is not fitted.
     """
     first, value = estimate.parameters[0], estimate.values[0]
     at_bound = min(value - first.low, first.high - value) < 1e-3 * (first.high - first.low)
@@ -200,7 +210,7 @@ def _edge_error_is_undetermined(estimate: Estimate) -> bool:
 
 
 def _effective_error_notices(estimate: Estimate, reason: str) -> Iterator[Notice]:
-    """Warn that the fitted edge error also absorbs other errors, for the given `reason`."""
+    """Warn, for the given `reason`, that the edge error also absorbs other errors, if it was fitted."""
     if estimate.parameters[0].label == EDGE_ERROR:
         yield Notice(
             "effective-edge-error",

@@ -1,4 +1,8 @@
-"""What a chip's fit delivers: each device's spec as it was fabricated, and the spec of its next mask."""
+"""The results of fitting a chip: each device's spec as fabricated, and the corrected spec for its next mask.
+
+A corrected spec has the period and the bias (an offset of every drawn edge) that compensate for the fitted
+fabrication errors. A dose matrix is a mask that repeats one design in several fields, at different doses.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -39,9 +43,11 @@ class ChipOutcome:
 
 
 def chip_outcome(chip: Chip, fit: ChipFit, drawn_period_nm: Mapping[int, float]) -> ChipOutcome:
-    """Return the fitted and corrected specs. `drawn_period_nm` is keyed by the `id` of each device's spec.
+    """Return the fitted and the corrected specs.
 
-    The fields of one dose matrix share a spec, which is corrected once, from the first of them.
+    `drawn_period_nm` maps the `id` of each device's spec to its design period. The fields of one dose matrix
+    share a spec, which is corrected once, from the first of them. There are no corrections if the fit is too
+    poor to correct a mask, and no fitted specs either if nothing was fitted.
     """
     if fit.estimate is None:
         return ChipOutcome()

@@ -1,8 +1,12 @@
 """Local optimisation of a cell's gap: gradient ascent on grey values, and then simulated annealing of pixels.
 
-A grey value g from 0 to 1 stands for the permittivity ε^g. A sketch is such a cell on a coarse grid, and
-gives the search a starting point. Pixels that symmetry ties together form an orbit, and share one value. A
-binary design, `bits`, has one boolean for each orbit.
+A grey value g from 0 to 1 stands for the permittivity ε^g, where ε is that of the solid. A sketch is such a
+greyscale cell on a coarse grid, and gives the search a starting point. Pixels that are equivalent by symmetry
+form an orbit, and share one value. A binary design, `bits`, has one boolean for each orbit.
+
+A gap's `middle` is its mid-gap frequency a/λ, and its `width` is the gap-to-midgap ratio. `below` maps each
+of its polarisations to the number of the band under it. Cells are scored by a fast, approximate screening
+solver. A cell is verified once the converged solver has solved it, and only then has `edges`.
 
 In annealing, a move is a small set of orbits that can be flipped together without breaking a design rule.
 First-order perturbation theory ranks the moves, and only the promising ones are solved.
@@ -39,7 +43,7 @@ _COARSE_GRID = 16
 faster, but give the search larger errors to exploit.
 """
 _FINE_GRID = 30
-"""The same when annealing from a verified cell, where smaller differences must be resolved."""
+"""The minimum number when annealing from a verified cell, where smaller differences must be resolved."""
 _MAX_PROPOSALS = 6
 """The most valid designs that are compared for one step. A higher limit takes more rule checks, and a
 lower one wastes solves on poor designs."""
@@ -79,9 +83,13 @@ def random_sketch(
 ) -> Sketch:
     """Return a sketch after `steps` of gradient ascent from a smooth random cell.
 
-    The start is Gaussian noise, filtered to leave about as many features as there are bands under the gap,
-    and cut softly so that 20 to 60% of it is solid. Higher gaps get a finer grid. The first guess at the
-    mid-gap frequency follows the free-photon count of bands, for a cell that is a third solid. With no steps,
+    Let N be the number of bands under the gap. The grid has 15 pixels a side, or 21 if N > 5. The start is
+    Gaussian noise, low-pass filtered at a wavenumber of 0.6 to 1.3 times √(N + 1), in units of 2π/a, which
+    leaves about N features. A linear ramp around a random quantile then maps it to grey values, so that 20 to
+    60% of the cell is solid.
+
+    The first guess at the mid-gap frequency is 0.6 √(N / (1 + ε/3)), which is roughly where a uniform medium
+    that is one third solid has N bands. The step size of the ascent falls from 0.2 to 0.04. If `steps` is 0,
     the sketch gets the lowest possible width, −2.
     """
     bands = max(below.values())
@@ -110,11 +118,17 @@ def _gradient_ascent(
     step_sizes: tuple[float, float],
     threshold: float | None = None,
 ) -> ScreenedModes:
-    """Return the modes of the cell after widening its gap with the Adam optimiser, in `steps` solves.
+    """Return the modes of the cell after widening its gap with a variant of the Adam optimiser.
 
-    `grey` holds a value for each orbit. The step size shrinks geometrically from the first of `step_sizes` to
-    the second, and the softness of the gap's edges from 0.02 to 0.005. With a `threshold`, the grey values
-    are pushed away from it with growing force, towards 0 or 1.
+    `grey` holds the initial value of each orbit. The ascent takes `steps` solves, and updates
+    `scorer.epsilons` as the mid-gap frequency moves. The step size shrinks geometrically from the first of
+    `step_sizes` to the second. The gap's edges are soft maxima over the modes, whose softness in ln(a/λ)
+    shrinks from 0.02 to 0.005.
+
+    The running means of the gradient and of its square give the newest value weights of 0.4 and at least 0.2.
+    A fifth of the RMS gradient over all orbits is added to the denominator, so that orbits with little effect
+    move slowly. With a `threshold`, a term that grows quadratically with the step number pushes the grey
+    values away from it, towards 0 or 1.
     """
     modes = scorer.solve(grey[orbits.labels])
     momentum, mean_square = np.zeros((2, len(grey)))
@@ -139,8 +153,8 @@ def _resample_sketch(
 ) -> Floats:
     """Return a sketch's grey values interpolated onto the pixels of `target`, (size, size).
 
-    It is rotated and shifted at random, as far as the target's symmetry allows, since each placement is
-    pixelated differently.
+    The sketch is rotated or reflected, and shifted by half a lattice vector, at random and as far as the
+    target's symmetry allows, since each placement is pixelated differently.
     """
     size, grey = problem.size, source.grey
     positions = (np.indices((size, size)).reshape(2, -1).T + 0.5 - np.array(target.centre) / 2) / size
@@ -154,7 +168,11 @@ def _resample_sketch(
 
 
 def scorer_for(problem: PixelProblem, start: Candidate) -> GapScorer:
-    """Return a scorer for cells like `start`. If that is verified, it has a finer grid and is calibrated."""
+    """Return a screening scorer for cells that resemble `start`.
+
+    If `start` is verified, the scorer has a finer grid, with at least two points per pixel, and is calibrated
+    against the converged band edges. For a gap above band N > 5, the grid is refined by the factor √(N / 5).
+    """
     grid = (_FINE_GRID if start.edges else _COARSE_GRID) * math.sqrt(max(1, max(start.below.values()) / 5))
     points = max(math.ceil(grid / start.size), 2 if start.edges else 1)
     raster = raster_of(problem.lattice, start.size, start.centre, points)
@@ -166,8 +184,9 @@ def pixelate(
 ) -> tuple[Candidate, int]:
     """Turn a sketch into a binary cell that obeys the design rules, and anneal it, in `steps` solves.
 
-    The symmetry, the inversion centre and the threshold are drawn at random, and up to half of the steps go
-    to gradient ascent on the search's own pixels. Return the best cell and the number of cells solved.
+    The symmetry, the inversion centre and the grey threshold for solid (0.35 to 0.75) are drawn at random. Up
+    to half of the steps go to gradient ascent on the problem's own pixel grid, and the rest to annealing at
+    half the standard temperature. Return the best cell and the number of cells solved.
     """
     shared = [name for name in SUPERGROUPS[problem.symmetry] if source.symmetry in SUPERGROUPS[name]]
     # A sixfold axis is only approximate on pixels, so it is imposed only if the problem asks for it.
@@ -194,7 +213,8 @@ def anneal(
 ) -> tuple[Candidate, int]:
     """Anneal from `start` in `steps` solves, and return the best cell and the number of cells solved.
 
-    Four runs in ten keep the cell's own symmetry, and the others relax it to that of the problem.
+    With a probability of 0.4 the cell keeps its own symmetry, and otherwise only that which the problem
+    requires. The temperature is a random 0.3 to 1.5 times the standard one, so that repeated runs differ.
     """
     symmetry: Symmetry = start.symmetry if rng.random() < 0.4 else problem.symmetry
     scorer, temperature_factor = scorer_for(problem, start), rng.uniform(0.3, 1.5)
@@ -205,8 +225,10 @@ def anneal(
 def _binarize(rules: OrbitRules, grey: Floats, threshold: float, rng: np.random.Generator) -> Bools:
     """Return a design that resembles `grey > threshold` and obeys the design rules.
 
-    Repairing to rules that are much coarser than its features would leave a uniform cell. In that case it is
-    blurred and thresholded again at random, until little repair is needed.
+    Each repair adds solid with a probability of 0.6, and otherwise adds air. If the minimum feature size is
+    much larger than the design's features, a repair would leave a uniform cell. The cell is then blurred by
+    0.06 to 0.2 periods and thresholded again, at a random solid fraction of 20 to 70%, until little repair is
+    needed. The attempt that needed the least repair is returned.
     """
     bits, score = grey > threshold, _blur(rules.orbits, grey)
     attempts = []
@@ -232,7 +254,10 @@ def _anneal_flips(
 ) -> Candidate:
     """Return the best cell on a Metropolis walk from `start`, which keeps its symmetry and its gap's bands.
 
-    The walk ends when `scorer` has made `steps` solves. The temperature falls linearly to about a tenth.
+    `start` is first repaired if it breaks a design rule. The walk ends when `scorer` has made about `steps`
+    solves in total. The temperature is `temperature_factor` · `_TEMPERATURE_SCALE` times a typical move's
+    effect on a gap edge, times a factor that falls linearly from 1.1 to 0.1. A trial is accepted if it
+    narrows the gap by less than an exponentially distributed amount whose mean is the temperature.
     """
     problem = scorer.problem
     orbits = orbits_of(problem.lattice, start.symmetry, start.size, start.centre)
@@ -244,7 +269,7 @@ def _anneal_flips(
             break
         bits = rules.repair(bits, _blur(orbits, bits.astype(float)), tone=True)
         if scorer.evaluations >= steps:
-            # No step is left to score the repaired cell, so it gets crossed edges and ranks last.
+            # No step is left to score the repaired cell, so it gets a width of −100% and ranks last.
             pixels, middle = pixel_text(bits[orbits.labels]), current.middle
             return replace(start, pixels=pixels, lower=1.5 * middle, upper=middle / 2, edges=None)
 
@@ -285,8 +310,9 @@ class _MoveProposer:
     def propose(self, allowed_loss: float, seen: set[bytes]) -> Bools | None:
         """Return a valid design a few moves away that is not in `seen`, or None if none is found.
 
-        It is the first whose predicted loss of width is under `allowed_loss`, or else the most promising.
-        Each attempt adds more noise to the ranking.
+        Designs are drawn until one is predicted to narrow the gap by less than `allowed_loss`, or until there
+        are `_MAX_PROPOSALS`, and the most promising is returned. The noise in the ranking of the moves starts
+        at 0.15 times `scale`, and grows with each attempt so that the proposals differ.
         """
         offers: list[tuple[float, Bools]] = []
         for attempt in range(4 * _MAX_PROPOSALS if len(self._moves) else 0):
@@ -302,8 +328,10 @@ class _MoveProposer:
     def _combine_moves(self, noise: float) -> tuple[float, np.ndarray]:
         """Choose moves greedily, and return their predicted gain in width and the orbits that they flip.
 
-        The ranking is perturbed by Gumbel noise on the scale `noise`, most strongly for the first move. The
-        later moves, whose number is geometrically distributed, compensate for its side effects.
+        The ranking is perturbed by Gumbel noise, whose scale is 2 · `noise` for the first move and `noise` /
+        2 for the later ones, which compensate for the first move's side effects. The limit on the number of
+        moves is geometrically distributed, with a mean of 3.3 or, if that is more, one move per 60 orbits.
+        From the third move on, the choice stops at a move that would narrow the gap.
         """
         rng, edges, softness = self._rng, self._edges, 0.3 * self.scale
         log_frequencies = edges.log_frequencies

@@ -1,11 +1,13 @@
 """Compiled kernels that flip pixels until a cell breaks no design rule.
 
-A rule is a forbidden pattern of five pixels. `offsets` (patterns, 5, 2) holds their positions, from 0 to
-size − 1, and `tones` (patterns, 5) their values, where True is solid. A repair adds only solid or only air,
-as `tone` says, so it always ends.
+A pixel's value, or tone, is True for solid and False for air. A rule is a forbidden pattern of five pixels,
+and a violation is an occurrence of one in the cell. `offsets` (patterns, 5, 2) holds the relative positions
+of those pixels, from 0 to size − 1 in a cell of size × size, and `tones` (patterns, 5) holds their values. A
+repair only ever sets pixels to the one value `tone`, so it always terminates.
 
-Pixels that symmetry ties together form an orbit. `bits` holds the value of each orbit, `members` lists each
-orbit's flat pixel indices, and `labels` gives the orbit of each pixel, tiled 3 × 3 to avoid wrapping indices.
+Pixels that are equivalent by symmetry form an orbit. `bits` holds the value of each orbit, and `score` its
+priority for being flipped. `members` lists each orbit's flat pixel indices, and `labels` gives the orbit of
+each pixel, tiled 3 × 3 to avoid wrapping indices.
 """
 
 import numpy as np
@@ -27,8 +29,8 @@ def _orbit_to_flip(
 ) -> int:
     """Return the orbit to set to `tone` in order to remove the first violation that involves `pixel`.
 
-    It is the one of highest `score`, other than `protected`. The result is −1 if there is no violation, and
-    −2 if no such flip removes it.
+    Among the violation's orbits that have the opposite value, it is the one of highest `score`, other than
+    the orbit `protected`. The result is −1 if there is no violation, and −2 if no orbit qualifies.
     """
     size = len(labels) // 3
     row, column = pixel // size + size, pixel % size + size
@@ -62,10 +64,11 @@ def repair_orbits(
     queue: Ints,
     count: int | np.int64,
 ) -> int:
-    """Repair the violations at the first `count` orbits of `queue`, in place, and append each flipped orbit.
+    """Repair the violations that involve the first `count` orbits of `queue`, modifying `bits` in place.
 
-    Return the queue's new length, or −1 if the repair fails or would overflow the queue. If the queue starts
-    with a single orbit, that orbit is never flipped.
+    Each flipped orbit is appended to `queue`, also in place, and is checked in its turn. Return the number of
+    orbits that are then in the queue, or −1 if the repair fails or would overflow the queue. If `count` is 1,
+    that first orbit is never flipped.
     """
     protected = queue[0] if count == 1 else -1
     done = 0
@@ -88,10 +91,12 @@ def repair_orbits(
 def complete_moves(
     bits: Bools, labels: Ints, members: Ints, offsets: Ints, tones: Bools, score: Floats, moves: Ints
 ) -> None:
-    """Complete each move, in place, with the orbits that must flip together with its first one.
+    """Complete each of `moves`, in place, with the orbits that must flip together with its first one.
 
-    `moves` has the shape (first orbits, 2, maximum length). Of each pair, one is repaired by adding air and
-    the other by adding solid. Moves are padded with −1, and one that fails or repeats its partner is all −1.
+    A move is a list of orbits that can be flipped together without creating a violation, padded with −1.
+    `moves` has the shape (pairs, 2, maximum length), and both moves of a pair start with the same orbit. The
+    first is repaired by adding air, and the second by adding solid. A move whose repair fails is filled with
+    −1. So is the second of a pair if it needs no repair, since it then repeats the first.
     """
     for pair in moves:
         for tone in range(2):

@@ -1,6 +1,11 @@
 """Checking and solving `kind = "pixel-search"`: find the best cell, and solve it as a lattice with a mask.
 
-A cell is a boolean array `solid` of shape (size, size), and its `width` is the relative width of its gap.
+A cell is a boolean array `solid` of shape (size, size). A candidate's `width` is its gap-to-midgap ratio, and
+its `middle` is the mid-gap frequency a/λ. The winner is the best cell of the search.
+
+The refined method scores cells with a fast screening solver. The published method is a genetic algorithm with
+its own fixed-basis solver, whose gap for a cell is called a claim. In both, a cell is verified by solving it
+with the converged solver. The `ledger` holds the search's budget, history and checkpoint.
 """
 
 import itertools
@@ -61,9 +66,10 @@ class PixelSolution:
 
 
 def check(spec: PixelSearchSpec) -> None:
-    """Raise InputError for anything that would be refused of every winner, before the search starts.
+    """Raise InputError, before the search starts, for any error that does not depend on which cell wins.
 
-    A cell with one central hole stands in for the winner.
+    A cell with one central square hole stands in for the winner. The design rules are also rejected if the
+    minimum width and the minimum space together exceed the largest plausible period.
     """
     is_central = np.abs(np.arange(spec.size) - (spec.size - 1) / 2) < spec.size / 4
     sample_spec = _lattice_spec(spec, ~np.outer(is_central, is_central))
@@ -88,9 +94,9 @@ def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
     """Run or resume the search, and solve its winner as a lattice."""
     problem = _build_problem(spec)
     with journal_for(spec, resources, edition=spec.edition) as journal:
-        tally = SearchLedger(journal, spec.budget)
-        cells, claims = _run_search(spec, problem, tally)
-        winner, history = cells[0], tally.history()
+        ledger = SearchLedger(journal, spec.budget)
+        cells, claims = _run_search(spec, problem, ledger)
+        winner, history = cells[0], ledger.history()
         solid = _align_to_border(problem, winner)
         cell_spec = _lattice_spec(spec, solid)
         if winner.width < _MIN_GAP_WIDTH:  # There is no gap to centre on a wavelength, and no mask is made.
@@ -104,45 +110,46 @@ def solve(spec: PixelSearchSpec, resources: Resources) -> PixelSolution:
 
 
 def _run_search(
-    spec: PixelSearchSpec, problem: PixelProblem, tally: SearchLedger
+    spec: PixelSearchSpec, problem: PixelProblem, ledger: SearchLedger
 ) -> tuple[list[Candidate], list[Candidate]]:
     """Return the verified cells, best first, and the published solver's claims for them if it was used.
 
-    With `fixed_outline`, the search goes on to the winner's interior.
+    With `spec.fixed_outline`, a second search follows. It splits each pixel of the winner in four, keeps the
+    outline of its solid, and optimises the interior. `ledger` is updated throughout.
     """
-    tally.budget = _main_budget(spec.budget) if spec.fixed_outline else spec.budget
+    ledger.budget = _main_budget(spec.budget) if spec.fixed_outline else spec.budget
     rule, split_problem = spec.rule or "direct", published.split_problem(problem)
     if spec.method == "published":
-        claims = [published.search(problem, rule, spec.genetic.over(PUBLISHED_PIXELS), spec.seed, tally)]
+        claims = [published.search(problem, rule, spec.genetic.over(PUBLISHED_PIXELS), spec.seed, ledger)]
         if spec.fixed_outline:
-            tally.budget = spec.budget
+            ledger.budget = spec.budget
             fitness = partial(published.fitness, split_problem, rule)
-            cell = published.optimize_interior(split_problem, published.split(claims[0]), fitness, tally)
+            cell = published.optimize_interior(split_problem, published.split(claims[0]), fitness, ledger)
             claims.insert(0, published.claimed_gap(split_problem, rule, cell))
-        return _verify_all(problem, claims, tally), claims
+        return _verify_all(problem, claims, ledger), claims
 
-    cells = refined.search(problem, spec.seed, tally)
+    cells = refined.search(problem, spec.seed, ledger)
     if spec.fixed_outline:
-        tally.budget, best, start = spec.budget, tally.best, published.split(cells[0])
+        ledger.budget, best, start = spec.budget, ledger.best, published.split(cells[0])
         fitness = partial(published.screening_fitness, split_problem)
-        cell = published.optimize_interior(split_problem, start, fitness, tally)
-        tally.rows = [row for row in tally.rows if row.stage != "interior"]  # These are unverified.
-        contenders = [start, *_verify_all(problem, [] if cell == start else [cell], tally)]
+        cell = published.optimize_interior(split_problem, start, fitness, ledger)
+        ledger.rows = [row for row in ledger.rows if row.stage != "interior"]  # These are unverified.
+        contenders = [start, *_verify_all(problem, [] if cell == start else [cell], ledger)]
         winner = max(contenders, key=lambda candidate: (is_fabricable(problem, candidate), candidate.width))
-        tally.best = max(best, winner.width)
-        tally.record("interior", winner.width)
+        ledger.best = max(best, winner.width)
+        ledger.record("interior", winner.width)
         cells = [winner, *cells]
     return cells, []
 
 
-def _verify_all(problem: PixelProblem, cells: list[Candidate], tally: SearchLedger) -> list[Candidate]:
-    """Return the cells with their converged gaps, through the checkpoint."""
-    results = tally.journal.map("final", partial(verify_candidate, problem), cells)
+def _verify_all(problem: PixelProblem, cells: list[Candidate], ledger: SearchLedger) -> list[Candidate]:
+    """Return the cells with their converged gaps, reusing any results that the checkpoint holds."""
+    results = ledger.journal.map("final", partial(verify_candidate, problem), cells)
     return [Candidate.from_json(result) for result in results]
 
 
 def _main_budget(budget: Budget) -> Budget:
-    """Return the budget that is left after a part is reserved for the search of the interior."""
+    """Return the budget of the main search, after reserving a part for the `fixed_outline` search."""
     evaluations, minutes = budget.evaluations, budget.minutes
     if evaluations is not None:
         evaluations -= min(published.MAX_INTERIORS, math.floor(_INTERIOR_FRACTION * evaluations))
@@ -175,7 +182,10 @@ def _align_to_border(problem: PixelProblem, winner: Candidate) -> Bools:
 
 
 def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
-    """Return a cell's lattice spec. It has only the searched bands, so its widest gap is the one found."""
+    """Return the lattice spec of a cell.
+
+    It solves only the bands that were searched, so that its widest gap is the one that the search found.
+    """
     mask = spec.mask
     if mask is not None and mask.rules is not None and not isinstance(mask.rules, str):
         # The rules are written out, because winner.toml must be self-contained.
@@ -195,7 +205,10 @@ def _lattice_spec(spec: PixelSearchSpec, solid: Bools) -> LatticeSpec:
 
 
 def _build_problem(spec: PixelSearchSpec) -> PixelProblem:
-    """Return the search's definition. The solid of a suspended film must be connected."""
+    """Return the search's definition. The solid of a suspended film is required to be connected.
+
+    InputError is raised unless the solid's ε is above 1 and at most `MAX_SEARCH_EPSILON`.
+    """
     scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
     process = lithography_of(spec.mask, spec.slab) if spec.mask else None
     suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air

@@ -1,7 +1,8 @@
 """The definition of a pixel search, and the candidate cells that its stages pass to each other.
 
-A cell is a boolean array `solid` of shape (size, size), indexed [along a1, along a2]. Frequencies are a/λ,
-and `middle` is a gap's mid-gap frequency.
+A cell is a boolean array `solid` of shape (size, size), whose axes run along the lattice vectors a1 and a2.
+Frequencies are a/λ, and `middle` is a gap's mid-gap frequency. The search scores cells with a fast,
+approximate 2D screening solver. A cell is verified once the converged solver has solved it.
 """
 
 import math
@@ -64,8 +65,9 @@ class PixelProblem:
     def max_frequency(self) -> float:
         """The a/λ up to which the screening solver counts a gap. It is infinite without a slab.
 
-        It is the light line at the corner of the Brillouin zone or, for a slab that is solved in 3D, at the
-        nearest zone edge, where the band above the gap must still be guided.
+        It is the light line |k| / n of the higher-index cladding, with k in units of 2π/a at the corner of
+        the Brillouin zone (K on the triangular lattice, M on the square one). For a slab that is solved in
+        3D, k is at the nearest zone edge (M or X), where the band above the gap must still be guided.
         """
         corner, edge = (2 / 3, 1 / math.sqrt(3)) if self.lattice == "triangular" else (math.sqrt(0.5), 0.5)
         return (edge if self.is_3d else corner) / math.sqrt(max(self.claddings)) if self.slab else math.inf
@@ -75,7 +77,10 @@ class PixelProblem:
         return self.wavelength_nm * middle if self.wavelength_nm else self.period_nm
 
     def epsilons(self, middle: float) -> dict[Polarization, float]:
-        """Return the dielectric's ε for each polarisation: in a slab, its effective index² at mid-gap."""
+        """Return the solid's ε for each polarisation.
+
+        In a slab, it is the square of the film's effective index at the mid-gap frequency `middle`.
+        """
         if self.slab is None:
             return dict.fromkeys(self.polarizations, self.epsilon)
         period_nm = self.period_at(middle)
@@ -94,8 +99,9 @@ class PixelProblem:
     def candidate_gaps(self) -> list[Below]:
         """Return the gaps that are worth trying, the likeliest first.
 
-        TM has at least as many bands below any frequency as TE, and seldom many more than twice as many. A
-        complete gap most often has one more TM band under it than TE bands.
+        For a complete gap, the numbers of TE and TM bands under it are limited to TE ≤ TM ≤ 2 TE + 1. TM has
+        at least as many bands below any frequency as TE, and seldom many more than twice as many. The pairs
+        are ordered by their distance from TM = TE + 1, which is the most common case.
         """
         bands = range(1, self.below_band)
         if self.goal != "complete":
@@ -106,7 +112,10 @@ class PixelProblem:
 
 @lru_cache(maxsize=16)
 def raster_of(lattice: str, size: int, centre: tuple[int, int], points: int) -> PixelRaster:
-    """Return a pixel grid with `points` TE samples along each pixel. It is cached, as it keeps tables."""
+    """Return the screening solver's grid for size × size pixels, with `points` TE samples along each pixel.
+
+    `centre` is the inversion centre in half pixels. The grid is cached because it holds precomputed tables.
+    """
     return PixelRaster(NAMED_LATTICES[lattice], size, centre, points)
 
 

@@ -1,11 +1,14 @@
-"""The published search: a genetic algorithm, followed by a search of the best cell's interior.
+"""The published search method: a genetic algorithm, followed by a search of the best cell's interior.
 
-Pixels that symmetry ties together form an orbit, and a design, `bits`, has one boolean for each orbit. The
-last step splits each pixel in four, keeps the outline, and searches the interior.
+The unit cell is a grid of solid and air pixels. Pixels that are equivalent by symmetry form an orbit, and a
+design, `bits`, has one boolean for each orbit. The last step splits each pixel in four, keeps the outline of
+the solid, and searches the pixels inside it. A cell's `width` is its gap-to-midgap ratio, and the `ledger`
+holds the search's budget, history and checkpoint.
 
 The published solver uses a fixed plane-wave basis, and samples only the high-symmetry path of the Brillouin
-zone. The gap that it claims may therefore be wider than the converged one. `rule` chooses how 1/ε is
-expanded.
+zone. The gap that it reports, called the claimed gap, may therefore be wider than the converged one. `rule`
+is the Fourier factorisation rule: "direct" uses the Fourier matrix of 1/ε, and any other value uses the
+inverse of the Fourier matrix of ε.
 """
 
 import itertools
@@ -28,7 +31,8 @@ from fabkit.solvers.pwe.screening import published_path_frequencies
 from fabkit.spec.search import GeneticSettings
 
 _BATCH_SIZE = 8
-"""The cells that are sent to a worker at once. Larger batches cost less overhead, but balance the load worse.
+"""The number of cells sent to a worker at once. Larger batches have less overhead, but balance the load less
+evenly.
 """
 
 MAX_INTERIORS = 1024
@@ -41,14 +45,14 @@ Fitness = Callable[[Candidate, Bools], float]
 
 
 def search(
-    problem: PixelProblem, rule: str, settings: GeneticSettings, seed: int, tally: SearchLedger
+    problem: PixelProblem, rule: str, settings: GeneticSettings, seed: int, ledger: SearchLedger
 ) -> Candidate:
     """Return the fittest cell, with the gap that the published solver claims for it."""
     centre = inversion_centres(problem.lattice, problem.symmetry, problem.size)[0]
     orbits = orbits_of(problem.lattice, problem.symmetry, problem.size, centre)
     blank = Candidate("0" * problem.size**2, centre, problem.symmetry, {}, 1.0, 1.0)
     score = partial(fitness, problem, rule, blank)
-    genomes, _ = evolve(score, len(orbits), settings, seed, tally, batch=_BATCH_SIZE)
+    genomes, _ = evolve(score, len(orbits), settings, seed, ledger, batch=_BATCH_SIZE)
     return claimed_gap(problem, rule, replace(blank, pixels=pixel_text(genomes[0][orbits.labels])))
 
 
@@ -81,16 +85,21 @@ def split(cell: Candidate) -> Candidate:
 
 
 def split_problem(problem: PixelProblem) -> PixelProblem:
-    """Return the problem for split cells, without any sixfold axis, which then lies on a pixel's corner."""
+    """Return the problem for cells whose pixels have been split in four.
+
+    A sixfold axis must lie at the centre of a pixel, and splitting puts it on a corner. Hexagonal symmetry is
+    therefore reduced to mirror or inversion symmetry.
+    """
     if not is_hexagonal(problem.lattice, problem.symmetry):
         return problem
     return replace(problem, symmetry="mirror" if problem.symmetry == "full" else "inversion")
 
 
 def interior(solid: Bools) -> Bools:
-    """Return the pixels that neither belong to the surrounding air nor touch it, (size, size).
+    """Return a boolean array (size, size) of the pixels that neither are in the surrounding air nor touch it.
 
-    The surrounding air is every connected region of air with over half the area of the largest.
+    The surrounding air is every connected region of air that has over half the area of the largest. The areas
+    are measured over 3 × 3 cells, so that air that extends through the crystal outweighs enclosed holes.
     """
     size = len(solid)
     pieces = ndimage.label(~np.tile(solid, (3, 3)))[0]
@@ -100,12 +109,13 @@ def interior(solid: Bools) -> Bools:
 
 
 def optimize_interior(
-    problem: PixelProblem, cell: Candidate, score: Fitness, tally: SearchLedger
+    problem: PixelProblem, cell: Candidate, score: Fitness, ledger: SearchLedger
 ) -> Candidate:
-    """Return the split `cell` with the best interior that is found. Its recorded gap is not updated.
+    """Return `cell`, whose pixels are already split, with the interior that maximises `score`.
 
-    A small interior is enumerated. A larger one is improved in rounds: every single flip is tried, and then
-    the best one, two, three and so on of the improving flips together.
+    Only orbits that lie wholly in the interior are changed, and the cell's recorded gap is not updated. If
+    there are at most `MAX_INTERIORS` designs, all are scored. Otherwise the interior is improved in rounds:
+    every single flip is tried, and then the best one, two, three and so on of the improving flips together.
     """
     orbits = orbits_of(problem.lattice, problem.symmetry, cell.size, cell.centre)
     free = np.flatnonzero(orbits.means(interior(cell.solid).astype(float)) > 0.99)
@@ -120,8 +130,8 @@ def optimize_interior(
             """Score the new sets of flipped orbits, within the budget, and return the best set so far."""
             new = [flips for flips in dict.fromkeys(trials) if flips not in scores]
             designs = [design_with(flips) for flips in new[: MAX_INTERIORS - len(scores)]]
-            scores.update(zip(new, tally.score("interior", partial(score, cell), designs, 8), strict=False))
-            tally.record("interior")
+            scores.update(zip(new, ledger.score("interior", partial(score, cell), designs, 8), strict=False))
+            ledger.record("interior")
             update(len(scores), "")
             return max(scores, key=scores.__getitem__, default=())
 
@@ -147,7 +157,7 @@ def _toggle(flips: tuple[int, ...], more: list[int]) -> tuple[int, ...]:
 
 
 def screening_fitness(problem: PixelProblem, template: Candidate, bits: Bools) -> float:
-    """Return a design's relative gap width by the screening solver, or −∞ if it breaks a design rule."""
+    """Return a design's gap width from the fast screening solver, or −∞ if it breaks a design rule."""
     solid = bits[orbits_of(problem.lattice, problem.symmetry, template.size, template.centre).labels]
     cell = replace(template, pixels=pixel_text(solid), edges=None)
     if not is_fabricable(problem, cell):

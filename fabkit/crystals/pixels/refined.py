@@ -1,4 +1,4 @@
-"""The default search: many cheap starts, of which fewer and fewer are refined with more and more care.
+"""The default pixel search: a multi-start optimisation that refines ever fewer cells ever more accurately.
 
 | Stage   | Cells                                       | Solver                                   |
 |---------|---------------------------------------------|------------------------------------------|
@@ -8,9 +8,16 @@
 | verify  | the best so far                             | converged, over the whole zone           |
 | polish  | the best verified cells, annealed again     | finer screening; each result is verified |
 
-A pass runs all five stages, and gives each round of each a fixed fraction of its budget. Those fractions are
-heuristics. An evaluation, or step, is one solve by the screening solver. A task's random numbers follow from
-the seed and from its position in the search, so the result does not depend on where it runs.
+The screening solver is fast and approximate, and an evaluation, or step, is one solve by it. A cell's `width`
+is its gap-to-midgap ratio, and `below` gives the number of the band under the gap for each polarisation.
+
+A pass runs all five stages, some of them in several rounds. Each round gets a fixed fraction of the pass's
+budget: 25% and 10% to sketch, 16% and 12% to develop, 12% to climb, 3% to verify, and 10%, 7% and 5% to
+polish. These fractions are heuristics.
+
+A task is one optimisation or verification, and its job is its input. Its random numbers follow from the seed
+and from its position in the search, so the result does not depend on where it runs. The `ledger` holds the
+search's budget, history and checkpoint, and is updated as tasks finish.
 """
 
 import itertools
@@ -49,13 +56,18 @@ candidates, so several are verified, but each costs far more than an evaluation.
 
 Item = TypeVar("Item")
 _Task = Callable[[PixelProblem, Any, int, np.random.Generator], tuple[Any, int]]
-"""Takes the problem, a job, a number of steps and a generator. Returns its result and the evaluations used.
+"""Takes the problem, a job, a number of steps and a random generator, and returns its result and the number
+of evaluations that it used.
 """
 
 
-def search(problem: PixelProblem, seed: int, tally: SearchLedger) -> list[Candidate]:
-    """Return the verified cells, widest gap first, with those that break a design rule last."""
-    budget = tally.budget
+def search(problem: PixelProblem, seed: int, ledger: SearchLedger) -> list[Candidate]:
+    """Return the verified cells, widest gap first, with those that break a design rule last.
+
+    A budget of evaluations is divided into equal passes. With only a time limit, passes are repeated until
+    90% of the time is used.
+    """
+    budget = ledger.budget
     passes = max(1, round((budget.evaluations or 0) / _PASS_EVALUATIONS))
     allowance = (budget.evaluations or _PASS_EVALUATIONS) // passes
     endless = budget.minutes is not None and budget.evaluations is None
@@ -63,8 +75,8 @@ def search(problem: PixelProblem, seed: int, tally: SearchLedger) -> list[Candid
     with progress("Searching", 1.0) as update:
         for number in itertools.count() if endless else range(passes):
             total = math.inf if endless else passes * allowance
-            ranked = _Pass(problem, (seed, number), tally, allowance, total, update).run(ranked)
-            if budget.used(0, tally.journal.seconds) > 0.9:  # Too little time is left for a useful pass.
+            ranked = _Pass(problem, (seed, number), ledger, allowance, total, update).run(ranked)
+            if budget.used(0, ledger.journal.seconds) > 0.9:  # Too little time is left for a useful pass.
                 break
     return ranked
 
@@ -83,7 +95,7 @@ class _Pass:
 
     problem: PixelProblem
     key: tuple[int, int]
-    tally: SearchLedger
+    ledger: SearchLedger
     allowance: int
     total: float
     update: Update
@@ -96,7 +108,9 @@ class _Pass:
     def run(self, ranked: list[Candidate]) -> list[Candidate]:
         """Return the ranking `ranked`, merged with the cells that this pass verifies.
 
-        Each round of polishing concentrates on fewer leaders, and gives each of them more runs.
+        The cells that are annealed, the `leaders`, are the best so far. Each gets about two runs in the climb
+        stage, and two, three and four runs in the successive rounds of polishing, which concentrate on ever
+        fewer cells.
         """
         screened = self._pixelate_stage(self._sketch_stage())
         leaders = _widest_first(screened)[: self._task_count(0.12, 2 * _ANNEAL_STEPS)]
@@ -109,7 +123,11 @@ class _Pass:
         return ranked
 
     def _sketch_stage(self) -> list[Sketch]:
-        """Return sketches, widest first. Every candidate gap is tried, and then the best three again."""
+        """Return the sketches, widest gap first.
+
+        The first round cycles through the candidate gaps and symmetries. The second uses only the three gaps
+        that gave the widest sketches.
+        """
         choices, symmetries = self.problem.candidate_gaps(), SUPERGROUPS[self.problem.symmetry]
         sketches: list[Sketch] = []
         for fraction in (0.25, 0.1):
@@ -122,10 +140,12 @@ class _Pass:
         return sketches
 
     def _pixelate_stage(self, sketches: list[Sketch]) -> list[Candidate]:
-        """Return binary cells made from the best sketches, in two rounds.
+        """Return binary cells made from the best sketches. This is the develop stage, and has two rounds.
 
-        Sketches with the same bands and the same width, to 0.02, count as one. A sketch's rank may not
-        survive pixelation and the design rules, so the second round uses those that did best in the first.
+        Each task gets about 30 + 1.5 · size steps, since a finer grid needs more flips. Sketches count as one
+        if they have the same bands and their widths round to the same multiple of 0.02. In the first round,
+        each of the best sketches is pixelated about three times. A sketch's rank may not survive pixelation
+        and the design rules, so the second round uses the sketches behind the best sixth of the cells.
         """
         steps = 30 + 3 * self.problem.size // 2
         distinct = {(*sketch.below.values(), round(50 * sketch.width)): sketch for sketch in sketches[::-1]}
@@ -170,7 +190,7 @@ class _Pass:
 
     def _time_used(self) -> float:
         """Return the fraction of the time budget that is used, which is 0 if there is none."""
-        return self.tally.budget.used(0, self.tally.journal.seconds)
+        return self.ledger.budget.used(0, self.ledger.journal.seconds)
 
     def _run_stage(
         self, stage: str, fraction: float, task: _Task, jobs: Sequence[Any], steps: int
@@ -183,15 +203,15 @@ class _Pass:
         deadline = self._start_time + (1 - self._start_time) * self._spent_fraction
         stage_key = *self.key, round(100 * self._spent_fraction)
         items = [((*stage_key, index), job) for index, job in enumerate(jobs)]
-        tally, results = self.tally, []
+        ledger, results = self.ledger, []
         run_task = partial(_run_task, task, self.problem, steps)
-        for record, evaluations, is_valid in tally.journal.map(stage, run_task, items):
+        for record, evaluations, is_valid in ledger.journal.map(stage, run_task, items):
             results.append(Sketch(**record) if task is _sketch else Candidate.from_json(record))
-            tally.evaluations += evaluations
-            tally.best = max(tally.best, results[-1].width if is_valid else -math.inf)
-            tally.record(stage, results[-1].width)
-            done = min(max(tally.evaluations / self.total, self._time_used()), 1)
-            self.update(done, f"{stage}, widest verified gap {tally.best:.1%}" if tally.best > 0 else stage)
+            ledger.evaluations += evaluations
+            ledger.best = max(ledger.best, results[-1].width if is_valid else -math.inf)
+            ledger.record(stage, results[-1].width)
+            done = min(max(ledger.evaluations / self.total, self._time_used()), 1)
+            self.update(done, f"{stage}, widest verified gap {ledger.best:.1%}" if ledger.best > 0 else stage)
             if self._time_used() >= deadline:
                 break
         return results

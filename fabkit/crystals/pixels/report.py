@@ -1,6 +1,8 @@
-"""The presentation of a pixel search: its winner, the runners-up and its history.
+"""The presentation of a pixel search: its best cell (the winner), the runners-up and its history.
 
-A cell's `width` is the width of its gap over the mid-gap frequency, and is negative if the bands overlap.
+A cell's `width` is the width of its gap over the mid-gap frequency, and is negative if the bands overlap. A
+rough width comes from the fast screening solver, and a verified one from the converged solver. A claim is the
+width according to the fixed-basis solver of the published genetic algorithm.
 """
 
 from collections.abc import Sequence
@@ -113,16 +115,16 @@ def _format_width(cell: Candidate) -> str:
 
 
 def _progress_chart(history: History) -> Chart:
-    """Return the chart of each task's gap width against the number of cells scored.
+    """Return the chart of each local optimisation's gap width against the number of cells scored.
 
-    A point is left out if its width is under −10%, and also more than 10 points below the best.
+    A point is left out if its width is under −10%, and also more than 10 percentage points below the best.
     """
     stages = np.array([row.stage for row in history.rows])
     evaluations, best, widths = np.array([row[1:] for row in history.rows], float).reshape(-1, 3).T
     series = [
-        Series(label, evaluations[shown], 100 * widths[shown], "points")
+        Series(label, evaluations[drawn], 100 * widths[drawn], "points")
         for stage, label in _STAGE_LABELS.items()
-        if (shown := (stages == stage) & (widths > min(-0.1, widths.max() - 0.1))).any()
+        if (drawn := (stages == stage) & (widths > min(-0.1, widths.max() - 0.1))).any()
     ]
     if (known := np.isfinite(best)).any():
         series.append(Series("Widest verified", evaluations[known], 100 * best[known]))
@@ -148,7 +150,10 @@ def _draw_ranking(vectors: Floats, winner: Candidate, others: Sequence[Candidate
 
 
 def _draw_cell(axes: "Axes", vectors: Floats, cell: Candidate) -> None:
-    """Draw the outlined cell among its neighbours. The rows of `vectors` are the lattice vectors."""
+    """Draw the outlined cell among its neighbours. The rows of `vectors` are the lattice vectors.
+
+    It is tiled 5 × 5, which fills a view of 2.8 × 2.6 periods even on the triangular lattice.
+    """
     steps = np.arange(5 * cell.size + 1) / cell.size - 2
     x, y = np.moveaxis(np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1) @ vectors, -1, 0)
     axes.pcolormesh(x, y, np.tile(cell.solid, (5, 5)), cmap="Greys", vmin=-0.1, vmax=1.3, rasterized=True)

@@ -1,8 +1,9 @@
 """The design rules of a pixel cell: whether it can be fabricated, and which small changes keep it so.
 
-The rules on minimum width, minimum space and corner contacts are forbidden patterns of five pixels. Pixels
-that symmetry ties together form an orbit, and a design, `bits`, has one boolean for each orbit, where True is
-solid. The compiled kernels are imported on use, so that checking a spec does not load numba.
+The rules on minimum width, minimum space and corner contacts are forbidden patterns of five pixels. A pixel's
+value, or tone, is True for solid and False for air. Pixels that are equivalent by symmetry form an orbit, and
+a design, `bits`, has one such value for each orbit. The compiled kernels are imported on use, so that
+checking a spec does not load numba.
 """
 
 import math
@@ -22,9 +23,13 @@ _PERIOD_STEP = 1.004
 That makes the rules up to 0.5% stricter than necessary; a smaller ratio would build more sets.
 """
 _MOVE_COUNT_RANGE = (30, 300)
-"""Heuristic bounds on the number of orbits from which moves start. More give a better choice, more slowly."""
+"""Heuristic bounds on the number of orbits from which `OrbitRules.moves` starts a move. More orbits give a
+better choice of moves, but take longer.
+"""
 _MAX_PATTERN_CHECKS = 60_000
-"""The budget for that number times the number of patterns, which is large if a rule spans many pixels."""
+"""Within those bounds, the number of starting orbits is this budget divided by the number of forbidden
+patterns, which is large if a rule spans many pixels.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,8 @@ class OrbitRules:
         """Return whether a design obeys the rules.
 
         If it differs from a valid design only in the orbits `changed`, only their surroundings are checked.
+        The repair kernel is given a queue that is already full, so it fails at the first violation without
+        changing `bits`.
         """
         from fabkit.crystals.pixels.mending import repair_orbits
 
@@ -58,9 +65,10 @@ class OrbitRules:
         return not self.connected or is_connected(bits[self.orbits.labels])
 
     def repair(self, bits: Bools, grey: Floats, tone: bool) -> Bools:
-        """Return the design with solid (if `tone`) or air added until it obeys the rules.
+        """Return a copy of the design with solid (if `tone`) or air added until it obeys the rules.
 
-        Solid is added where `grey` is highest, and air where it is lowest. A disconnected design gains solid,
+        `grey` holds each orbit's preference for being solid: solid is added where it is highest, and air
+        where it is lowest. If the solid must be connected and is not, solid is added whatever `tone` is, to
         about 1% of the orbits at a time.
         """
         from fabkit.crystals.pixels.mending import repair_orbits
@@ -75,10 +83,12 @@ class OrbitRules:
             bits[air[np.argsort(-grey[air], kind="stable")[: 1 + count // 100]]] = tone = True
 
     def moves(self, bits: Bools, rng: np.random.Generator) -> Ints:
-        """Return small sets of orbits that can be flipped without creating a forbidden pattern.
+        """Return moves: small sets of orbits that can be flipped without creating a forbidden pattern.
 
         Each row is one move, padded with −1. Moves start at the boundary of the solid, and at about eight
-        random orbits elsewhere, which open a hole or seed an island.
+        random orbits elsewhere, which open a new hole or start a separate piece of solid. A move has at most
+        3 + min(patterns / 4, size / 2) orbits, since coarser rules need larger moves. Connectivity is not
+        checked.
         """
         from fabkit.crystals.pixels.mending import complete_moves
 
@@ -101,7 +111,11 @@ def _cached_rules(problem: PixelProblem, orbits: Orbits, period_nm: float) -> Or
 
 
 def rules_at(problem: PixelProblem, orbits: Orbits, middle: float) -> OrbitRules:
-    """Return the rules for a cell whose gap is centred on a/λ = `middle`, which may set its period."""
+    """Return the rules for a cell whose gap is centred on a/λ = `middle`, which may set its period.
+
+    A period that follows from the gap is lowered by a quarter of a `_PERIOD_STEP`, as a margin, and then
+    rounded down to a whole step. Without a mask no rule depends on the period, so 1 nm stands in for it.
+    """
     period_nm = problem.period_at(middle)
     if period_nm is None or problem.process is None:
         period_nm = 1.0
@@ -111,7 +125,10 @@ def rules_at(problem: PixelProblem, orbits: Orbits, middle: float) -> OrbitRules
 
 
 def is_fabricable(problem: PixelProblem, cell: Candidate) -> bool:
-    """Return whether a cell obeys the rules at its own period, allowing for rounding to the mask's grid."""
+    """Return whether a cell obeys the rules at its own period.
+
+    A period that follows from the gap is reduced by half a step of the mask's grid, to allow for rounding.
+    """
     period_nm = problem.period_at(cell.middle) or 1.0
     if problem.process is not None:
         period_nm -= problem.process.mask.grid_nm / 2 if problem.wavelength_nm else 0
@@ -120,9 +137,10 @@ def is_fabricable(problem: PixelProblem, cell: Candidate) -> bool:
 
 
 def is_connected(solid: Bools) -> bool:
-    """Return whether the solid of the infinite crystal is one piece, by paths that stay within 3 × 3 cells.
+    """Return whether the solid of the infinite crystal is one connected piece.
 
-    Pixels are joined only through their sides.
+    In a block of 3 × 3 cells, all the solid of the central cell must belong to one piece, which must also
+    reach the next cell along each lattice vector. Pixels are joined only through their sides.
     """
     size = len(solid)
     pieces = ndimage.label(np.tile(solid, (3, 3)))[0].reshape(3, size, 3, size)

@@ -1,7 +1,9 @@
 """A cell's gap according to the fast screening solvers, and the sensitivity of its edges to each pixel.
 
-A cell is an array `grey` of shape (size, size), in which a value g from 0 to 1 stands for the permittivity
-ε^g. Frequencies are handled as ln(a/λ), so that a difference is close to a relative gap width.
+The screening solvers are approximate 2D plane-wave solvers that sample only a few k-points. A cell is an
+array `grey` of shape (size, size), in which a value g from 0 to 1 stands for the permittivity ε^g, where ε is
+that of the solid. Frequencies are handled as ln(a/λ), so that a difference is close to a relative gap width.
+`below` maps each polarisation of the gap to the number of the band under it, counted from 1.
 """
 
 import math
@@ -92,11 +94,12 @@ def _soft_maximum(values: Floats, softness: float) -> Floats:
 
 
 class GapScorer:
-    """Solves similar cells for one gap, which lies above the bands `below` and near the a/λ `middle`.
+    """Solves a sequence of similar cells for one gap, whose mid-gap frequency a/λ is near `middle`.
 
-    `verified_edges` are one cell's converged band edges, as in `Candidate.edges`. Their k-points are then
-    screened too. That cell must be the first to be solved, and the screening error that it shows is
-    subtracted from all later results. `evaluations` counts the cells that have been solved.
+    `verified_edges` are one cell's converged band edges, as [[lower, k1, k2], [upper, k1, k2]] for each
+    polarisation. Their k-points are then screened too. That cell must be the first to be solved, and the
+    screening error that it shows is subtracted from all results. `evaluations` counts the cells that have
+    been solved.
     """
 
     def __init__(
@@ -121,7 +124,10 @@ class GapScorer:
             self._screens[name] = screening_solver(raster, name, k_points, band + 1)
 
     def solve(self, grey: Floats, start: ScreenedModes | None = None) -> ScreenedModes:
-        """Return the modes of a cell, starting from those of a similar one if `start` is given."""
+        """Return the modes of a cell, starting from those of a similar one if `start` is given.
+
+        In a slab, the gap's upper edge is limited to the light line, `problem.max_frequency`.
+        """
         self.evaluations += 1
         logs, fields = {}, {}
         for name, screen in self._screens.items():
@@ -140,16 +146,17 @@ class GapScorer:
         return ScreenedModes(grey, logs, fields, lower, min(upper, self.problem.max_frequency))
 
     def slopes(self, modes: ScreenedModes) -> EdgeModes:
-        """Return the modes next to the gap, with their derivatives with respect to each grey value."""
+        """Return the modes next to the gap, with ∂ln(a/λ)/∂g for the grey value g of each pixel."""
         factors = {name: epsilon**modes.grey * math.log(epsilon) for name, epsilon in self.epsilons.items()}
         return self._edge_modes(modes, factors)
 
     def flips(self, modes: ScreenedModes) -> EdgeModes:
         """Return the modes next to a binary cell's gap, with the change that flipping each pixel would make.
 
-        In TE, a flipped pixel alters its own field by the local-field factor (η + S)/(η′ + S) of a small
-        inclusion, where η and η′ are its 1/ε before and after. S stands for its surroundings, and is taken
-        empirically as 0.75 times the geometric mean of 1/ε over the pixel and its four neighbours.
+        The change is ∂ln(a/λ)/∂ε times the change of ε, from ε₁ to ε₂. In TE it is also multiplied by (ε₁/ε₂)
+        · (1/ε₁ + S)/(1/ε₂ + S), the local-field factor of a small inclusion, since a flipped pixel alters its
+        own electric field. S stands for the pixel's surroundings, and is taken empirically as 0.75 times the
+        geometric mean of 1/ε over the pixel and its four neighbours.
         """
         grey, factors = modes.grey, {}
         for name, epsilon in self.epsilons.items():
@@ -164,7 +171,8 @@ class GapScorer:
     def _edge_modes(self, modes: ScreenedModes, factors: Mapping[Polarization, Floats]) -> EdgeModes:
         """Return the modes next to the gap, with ∂ln(a/λ)/∂ε of each pixel multiplied by its `factors`.
 
-        A slab's frequency limit is included as an upper edge that no pixel can move.
+        The solver differentiates its eigenvalue (a/λ)², so its derivatives are divided by 2 (a/λ)². A slab's
+        light line is included as an upper edge that no pixel can move.
         """
         sides: tuple[list[tuple[Floats, Floats]], ...] = ([], [])
         for name, screen in self._screens.items():
@@ -183,7 +191,11 @@ class GapScorer:
 
 
 def _add_k_points(k_points: Floats, wanted: Floats) -> Floats:
-    """Return `k_points` and those of `wanted` that are over 0.01 from all of ±`k_points`, in any zone."""
+    """Return `k_points`, followed by those of `wanted` that are not already equivalent to one of them.
+
+    Two k-points are equivalent if, up to their sign and a reciprocal lattice vector, both of their
+    coordinates in the reciprocal basis agree to 0.01.
+    """
     offsets = wanted[:, None] - np.vstack([k_points, -k_points])
     is_new = np.abs(offsets - np.rint(offsets)).max(axis=2).min(axis=1) > 0.01
     return np.vstack([k_points, wanted[is_new]])

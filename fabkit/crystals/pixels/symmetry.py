@@ -2,6 +2,10 @@
 
 The operations act on the pixels' centres. On the triangular lattice, a rotation by 60° maps the centres onto
 each other but not the rhombic outlines, so such a cell is hexagonal only to within a pixel.
+
+`lattice` is "square" or "triangular", with the lattice vectors a1 and a2. Every symmetry includes inversion.
+"mirror" adds the reflection that exchanges a1 and a2, "rotation" adds the fourfold or sixfold axis, and
+"full" adds both. Positions are in half pixels from the cell's corner, so the centres of pixels are odd.
 """
 
 from dataclasses import dataclass
@@ -28,7 +32,7 @@ SUPERGROUPS: dict[Symmetry, tuple[Symmetry, ...]] = {
 
 @dataclass(frozen=True, eq=False)
 class Orbits:
-    """The sets of pixels that change together. A design has one bit, or one grey value, for each.
+    """The sets of pixels that are equivalent by symmetry. A design has one boolean or grey value for each.
 
     Attributes:
         labels: (size, size), the orbit of each pixel.
@@ -77,8 +81,9 @@ def is_hexagonal(lattice: str, symmetry: Symmetry) -> bool:
 def inversion_centres(lattice: str, symmetry: Symmetry, size: int) -> list[tuple[int, int]]:
     """Return the possible inversion centres in half pixels: the cell's centre, then points half a pixel off.
 
-    The choice matters on coarse grids, since a vein one pixel wide can run through the inversion centre only
-    if that lies inside a pixel. A sixfold axis must lie at the centre of a pixel.
+    The choice matters on coarse grids, since a dielectric vein one pixel wide can run through the inversion
+    centre only if that lies inside a pixel. A sixfold axis must lie at the centre of a pixel, so its only
+    position is `size` rounded up to an odd number.
     """
     if is_hexagonal(lattice, symmetry):
         return [(size | 1, size | 1)]

@@ -1,6 +1,8 @@
-"""The converged gap of a candidate cell over the whole Brillouin zone, in 3D if it is a slab.
+"""The converged gap of a candidate cell over the whole Brillouin zone, in 3D if the slab's method is 3D.
 
-Frequencies are a/λ.
+A candidate arrives with the gap that a fast, approximate 2D screening solver found for it. Frequencies are
+a/λ. A candidate's `middle` is its mid-gap frequency, and `below` gives the number of the band under its gap
+for each polarisation.
 """
 
 from dataclasses import replace
@@ -22,19 +24,25 @@ because many cells are solved; the winner is solved again at full accuracy.
 _MAX_SOLVES = 3
 """The limit on 3D solves of one cell while its period is adjusted. It bounds the cost of a verification."""
 _PERIOD_EXPONENT = 1.4
-"""Each correction of the period is raised to this power. A longer period makes the film thinner in periods,
-which raises the gap further. The value corresponds to ∂ln λ/∂ln a ≈ 0.7.
+"""Each ratio by which the period is corrected is raised to this power. A longer period makes the film thinner
+in periods, which raises the gap's a/λ, so the wavelength grows more slowly than the period. The value
+corresponds to ∂ln λ/∂ln a ≈ 0.7.
 """
 _EFFECTIVE_INDEX_CORRECTION = 1.06
-"""The first guess at the 3D mid-gap frequency over the screened one. Effective indices put a silicon film's
-gap 4 to 10% too low.
+"""The first guess at the ratio of the 3D mid-gap frequency to the screening solver's. The effective-index
+approximation that the latter uses puts a silicon film's gap 4 to 10% too low.
 """
 
 
 def verify_candidate(problem: PixelProblem, candidate: Candidate) -> Candidate:
-    """Return the cell with the converged edges of its widest gap, as a lattice spec of it would give them."""
+    """Return the candidate with the converged edges of its widest gap.
+
+    Its `edges` become [[lower, k1, k2], [upper, k1, k2]] for each polarisation, with k in the basis of the
+    reciprocal lattice. Under the effective-index method, the upper edge is limited to the light line,
+    `problem.max_frequency`. If no gap is guided, `edges` is empty and the relative width is set to −50%.
+    """
     gaps = _gaps_in_3d(problem, candidate) if problem.is_3d else _gaps_in_2d(problem, candidate)
-    if not gaps:  # No gap is guided, so crossed edges make the cell rank last.
+    if not gaps:  # No gap is guided, so a negative width makes the cell rank last.
         return replace(candidate, lower=candidate.middle * 1.25, upper=candidate.middle * 0.75, edges={})
     edges = {
         name: [[gap.lower, *problem.vectors @ gap.lower_k], [gap.upper, *problem.vectors @ gap.upper_k]]
@@ -46,17 +54,21 @@ def verify_candidate(problem: PixelProblem, candidate: Candidate) -> Candidate:
 
 
 def _gaps_in_2d(problem: PixelProblem, candidate: Candidate) -> dict[Polarization, Gap]:
-    """Return each polarisation's part of the widest gap or, if none is open, of the candidate's own gap."""
+    """Return the gap of each polarisation between the bands that bound the widest gap of the requested kind.
+
+    If no such gap is open, the bands are those of `candidate.below`.
+    """
     crystal = solve_crystal(problem.cells(candidate.solid, candidate.middle), problem.below_band)
     below = next((gap.below for gap in crystal.gaps[problem.goal]), candidate.below)
     return {name: crystal.gap({name: band}) for name, band in below.items()}
 
 
 def _gaps_in_3d(problem: PixelProblem, candidate: Candidate) -> dict[Polarization, Gap]:
-    """Return each polarisation's part of the slab's widest guided gap, or else of the candidate's own gap.
+    """Return the gap of each polarisation between the bands that bound the slab's widest guided gap.
 
-    The result is empty if the light line cuts that gap off. If the search has a wavelength, the period is
-    adjusted until the gap is centred on it.
+    If no such gap is open, the bands are those of `candidate.below`. The result is empty if one of those
+    bands is not guided, or if a lower edge lies on the light line. If the search has a wavelength, the period
+    is adjusted, in at most `_MAX_SOLVES` solves, until the gap is centred on it.
     """
     period_nm = problem.period_at(candidate.middle * (1 if candidate.edges else _EFFECTIVE_INDEX_CORRECTION))
     assert problem.slab is not None and period_nm is not None

@@ -1,4 +1,4 @@
-"""The spectrum of a patterned film or a grating that is lit from above.
+"""The reflectance and transmittance of a patterned film or a grating under plane-wave illumination.
 
 `film` builds the scattering solver's input, and `solve` computes its spectrum for a run or for a fit.
 """

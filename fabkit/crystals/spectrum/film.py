@@ -1,4 +1,8 @@
-"""The scattering solver's patterned film for a lattice spec, with complex and dispersive materials."""
+"""The scattering solver's patterned film for a lattice spec, with complex and dispersive materials.
+
+The film is illuminated from the medium above it, the ambient. A complex refractive index is n + ik. The edge
+error is the distance by which fabrication moves every sidewall, and is positive if it adds solid.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,11 +68,16 @@ class FilmMaterials:
 
     @cached_property
     def distinct(self) -> list[Material]:
-        """The material of each rank."""
+        """The distinct materials of the pattern, in order of rank."""
         return [self.regions[self.ranks.index(rank)][1] for rank in range(max(self.ranks) + 1)]
 
     def permittivities(self, wavelength_nm: Floats) -> Permittivities:
-        """Return the complex ε of the pattern, by rank, and of the layers below, and the real ε above."""
+        """Return the permittivities at each wavelength.
+
+        Those of the pattern are complex, with shape (wavelengths, ranks), and so are those of the media
+        below, with shape (wavelengths, layers + 1). That of the ambient is real, since its absorption is
+        neglected.
+        """
         above = index_of(self.above[1], wavelength_nm).real
         pattern, below = (
             np.column_stack([index_of(material, wavelength_nm) ** 2 for material in materials])
@@ -77,7 +86,11 @@ class FilmMaterials:
         return Permittivities(pattern, above**2, below)
 
     def check(self, wavelength_nm: Floats) -> None:
-        """Raise InputError for a material with no data here, an absorbing ambient, or a patterned metal."""
+        """Raise InputError if a material cannot be used at these wavelengths.
+
+        That is so if it has no data there, if it is the ambient and absorbs, or if it is a metal (Re ε ≤ 0)
+        in a film that is patterned.
+        """
 
         def index(keyed: KeyedMaterial) -> Complexes:
             with error_context(keyed[0]):
@@ -103,7 +116,8 @@ class FilmMaterials:
     def immersed(self, medium: Material | None, ambient: Material | None) -> "FilmMaterials":
         """Return the materials after immersion in `medium`, with light incident from `ambient`.
 
-        `medium` fills pores, and replaces the upper cladding and all air. None leaves either as it is.
+        `medium` fills the pores of porous materials, and replaces every material of index 1. The medium of
+        incidence becomes `ambient`, or `medium` if `ambient` is None. If both are None, nothing changes.
         """
 
         def immerse(keyed: KeyedMaterial) -> KeyedMaterial:
@@ -125,7 +139,10 @@ def _ranking_epsilon(material: Material) -> float:
 
 
 def _checked_slab(spec: LatticeSpec) -> Slab:
-    """Return the spec's slab, or raise InputError if the structure has no spectrum from above."""
+    """Return the spec's slab, or raise InputError if its reflectance and transmittance cannot be computed.
+
+    That is so without a slab, for a single nanobeam, and if a layer under the film is incoherent.
+    """
     if spec.slab is None:
         raise InputError("spectrum: light from above needs a film. Add [slab] with thickness_nm.")
     if spec.periodicity == "beam":

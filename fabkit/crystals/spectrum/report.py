@@ -1,4 +1,9 @@
-"""Presenting a patterned film's spectrum, its diffraction orders and its resonances."""
+"""The presentation of a patterned film's reflectance R, transmittance T, diffraction orders and resonances.
+
+The diffraction order (m1, m2) has the reciprocal lattice vector G = m1 b1 + m2 b2, and its power is a
+fraction of the incident power. The main resonance is the one that `prominence` ranks highest: the strong
+resonance of highest Q at the angle nearest to normal incidence.
+"""
 
 from dataclasses import replace
 
@@ -108,7 +113,11 @@ def _accuracy_text(solved: LatticeSpectrum) -> str:
 
 
 def _resonance_blocks(solved: LatticeSpectrum) -> list[Block]:
-    """Return the table of resonances, preceded by a chart against angle if there are three or more angles."""
+    """Return the table of resonances, preceded by a chart against angle if there are three or more angles.
+
+    Wavelengths are rounded to a tenth of the linewidth (FWHM) or to 0.5 nm, whichever is smaller, and Q to
+    1%.
+    """
     resonances = solved.resonances
     if not resonances:
         return [f"This light excites no resonance with a Q of {MIN_Q:g} or more in this range."]

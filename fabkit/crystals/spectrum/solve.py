@@ -1,10 +1,12 @@
-"""The reflectance, transmittance and guided resonances of a patterned film that is lit from above.
+"""The reflectance R, transmittance T and guided resonances of a patterned film under plane-wave illumination.
 
 `solve_spectrum` adds plane waves until the spectrum converges. Comparisons, fits and corrections use
 `LatticeSample` and `resonances_at` instead. These keep one truncation of the plane-wave basis throughout, so
-that the spectrum is a smooth function of the parameters.
+that the spectrum is a smooth function of the parameters. A level is an index into the solver's sequence of
+ever larger truncations.
 
-Throughout, `light` is the spec's `[spectrum]`: its wavelengths, angles and polarisations.
+Throughout, `light` is the illumination that the spec's `[spectrum]` describes: its wavelengths, angles of
+incidence and polarisations. A ray is one direction of incidence.
 """
 
 from collections.abc import Iterator, Sequence
@@ -46,17 +48,17 @@ _POWER_FRACTIONS = {"s": (1.0, 0.0), "p": (0.0, 1.0), "unpolarized": (0.5, 0.5)}
 _LAYER_CROSSING_S = 5e-9
 """The unit of `Sample.cost`: the time in seconds that the thin-film solver takes to cross one layer."""
 _TYPICAL_WAVELENGTHS = 300
-"""The size of the spectrum for which the cost is estimated. Wavelengths share work, so the cost of each
-depends on their number.
+"""The number of wavelengths for which the cost is estimated. The solver shares work between wavelengths, so
+the cost per wavelength depends on their number.
 """
 
 
 @dataclass(frozen=True)
 class FilmResonance:
-    """A guided resonance, or leaky mode, that light of this angle and polarisation excites.
+    """A guided resonance, or leaky mode, that is excited at this angle of incidence and polarisation.
 
-    `strength` is the amplitude that it scatters on resonance. It is at most 2, and is 1 or more if R swings
-    over its full range.
+    `strength` is the amplitude that it scatters on resonance, relative to the incident amplitude. It is at
+    most 2, and is 1 or more if R swings over its full range.
     """
 
     wavelength_nm: float
@@ -193,10 +195,11 @@ def prominence(resonance: FilmResonance) -> tuple[float, bool, float]:
 
 
 def _excited_resonances(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tuple[FilmResonance, ...]:
-    """Return the resonances that the light excites, ordered by polarisation, angle and wavelength.
+    """Return the resonances that the illumination excites, ordered by polarisation, angle and wavelength.
 
     `poles` holds the poles of the scattering matrix at each angle, in order of wavelength. A degenerate pair
-    is listed once, with its powers added.
+    is listed once, with its scattered powers added. Resonances whose strength does not exceed `MIN_STRENGTH`
+    are left out.
     """
     resonances: list[FilmResonance] = []
     poles_by_angle = dict(zip(sample_values(light.angle_deg).tolist(), poles, strict=True))
@@ -217,7 +220,10 @@ def _excited_resonances(light: Spectrum, poles: Sequence[Sequence[Pole]]) -> tup
 
 
 def _are_degenerate(first: Pole, second: Pole) -> bool:
-    """Return whether two poles agree to 1% of a linewidth in wavelength, or to rounding, and to 2% in Q."""
+    """Return whether two poles agree to 1% of a linewidth in wavelength, and to 2% in Q.
+
+    The relative tolerance on the wavelength is at least 1e-8, to allow for rounding errors at very high Q.
+    """
     detuning = abs(first.wavelength_nm / second.wavelength_nm - 1)
     return detuning < max(1e-8, 0.01 / second.Q) and abs(first.Q / second.Q - 1) < 0.02
 
@@ -305,7 +311,7 @@ class LatticeSample:
 
     @cached_property
     def cost(self) -> float:
-        """The work for one wavelength, in layer crossings, along the first ray of the spec's `[spectrum]`."""
+        """The estimated time per wavelength, in units of `_LAYER_CROSSING_S`, for the spec's first ray."""
         light = _required_spectrum(self.spec)
         requested_nm = sample_values(light.wavelength_nm).clip(*self.range_nm)
         wavelength_nm = np.linspace(requested_nm.min(), requested_nm.max(), _TYPICAL_WAVELENGTHS)
@@ -315,7 +321,11 @@ class LatticeSample:
         return seconds / _TYPICAL_WAVELENGTHS / _LAYER_CROSSING_S
 
     def respond(self, wavelength_nm: Floats, rays: Rays, quantity: Power) -> Floats:
-        """Return R or T, summed over all diffraction orders, with shape (rays, wavelengths)."""
+        """Return R or T, summed over all diffraction orders, with shape (rays, wavelengths).
+
+        The solver returns each power as the coefficients (ss, pp, sp) of a quadratic form, so a ray with the
+        amplitudes s and p gives s² ss + p² pp + 2 s p sp.
+        """
         self.materials.check(wavelength_nm)
         is_incident = np.column_stack([rays.s, rays.p]) != 0
         directions = Directions(np.radians(rays.angle_deg), np.radians(rays.azimuth_deg), is_incident)
@@ -324,5 +334,9 @@ class LatticeSample:
         return np.asarray(np.vecdot(totals[:, :, "RT".index(quantity)], weights[:, None]))
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "LatticeSample":
-        """Return the sample immersed in `medium` and lit from `ambient`. None leaves either as it is."""
+        """Return the sample immersed in `medium`, with light incident from `ambient`.
+
+        `medium` fills the pores and replaces all air, and is also the medium of incidence if `ambient` is
+        None.
+        """
         return replace(self, immersed_materials=self.materials.immersed(medium, ambient))
