@@ -1,12 +1,14 @@
 """The uniform media above and below the film, represented exactly by an admittance for each plane wave.
 
-In units where a = c = 1, a plane wave with in-plane wave vector q decays as exp(−χ|z|), where
+In units where the period a and the speed of light are 1, ω = 2π a/λ and wave vectors are in radians per
+period. In a medium of permittivity ε, a plane wave with in-plane wave vector q decays as exp(−χ|z|), where
 χ = √(q² − ε ω²), or −i √(ε ω² − q²) if it propagates. Its admittance Y is χ for s polarisation and −ε ω²/χ
-for p. It carries away the power −Im Y |E|², where E is its field tangential to the interface. The product
-Y E, which is proportional to the tangential H, is called the surface current.
+for p. It carries away the power −Im Y |E|², where E is its field tangential to the interface. The product Y
+E, which is proportional to the tangential H, is called the surface current.
 
-A "point" is one wavelength and direction of incidence. In arrays, the upper interface comes before the
-lower, and s before p.
+A "point" is one wavelength and direction of incidence. Each plane wave has q = k + G, for the incident wave
+vector k and a reciprocal lattice vector G. In arrays, the upper interface comes before the lower, and s
+before p.
 """
 
 from dataclasses import dataclass
@@ -34,7 +36,7 @@ class Claddings:
         q_unit: the unit vectors q̂, with shape (points, 2, plane waves). For q = 0, and for the zeroth order,
             q̂ lies along the azimuth of incidence.
         field, current: E and Y E of an outgoing wave, with shape (points, interfaces, s and p, plane waves).
-            Neither has poles, though their ratio has one at each guided mode of the layers below.
+            Both stay finite, whereas their ratio Y diverges at each guided mode of the layers below.
         power: the power which that wave carries into the ambient or the substrate, with the same shape.
     """
 
@@ -84,8 +86,8 @@ class Claddings:
 def claddings_at(film: PatternedFilm, wavevectors: Floats, axis: float, incidence: Incidence) -> Claddings:
     """Return the claddings at each point of `incidence`, for the reciprocal lattice vectors `wavevectors`.
 
-    These have the shape (plane waves, 2), begin with G = 0, and are given in axes whose x lies at the azimuth
-    `axis`.
+    These have the shape (plane waves, 2), are in radians per period, and begin with G = 0. They are given in
+    axes whose x lies at the azimuth `axis`, in radians.
     """
     media = film.permittivities(incidence.wavelength_nm)
     omega = 2 * np.pi * film.period_nm / incidence.wavelength_nm
@@ -129,5 +131,5 @@ def claddings_at(film: PatternedFilm, wavevectors: Floats, axis: float, incidenc
 
 
 def surface_currents(tensor: np.ndarray, fields: Complexes) -> Complexes:
-    """Return Y E, for a Cartesian Y (..., 3, plane waves) and fields (..., 2, plane waves)."""
+    """Return Y E, for (Yxx, Yxy, Yyy) as (..., 3, plane waves) and (Ex, Ey) as (..., 2, plane waves)."""
     return np.asarray(tensor[..., :2, :] * fields[..., :1, :] + tensor[..., 1:, :] * fields[..., 1:, :])

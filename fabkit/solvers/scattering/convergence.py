@@ -1,7 +1,10 @@
 """Refining the truncation until a patterned film's spectrum and its resonances stop changing.
 
-The truncations form a sequence of levels, each with twice the plane waves of the one before. Estimates of
-their time and memory decide how many can be tried. A ray is one direction of incidence.
+A truncation fixes the plane waves along the film and the degree of the polynomials through it. The
+truncations form a sequence of levels, each with twice the plane waves of the one before. Estimates of their
+time and memory decide how many can be tried. A ray is one direction of incidence, and R and T are the
+reflectance and transmittance. A window is the range of wavelengths and rays that one reduced model serves,
+which is the projection of Maxwell's equations on a small basis of fields.
 """
 
 import math
@@ -38,7 +41,7 @@ _COARSE_WAVES = 75
 It is a heuristic starting point. Fewer would need more levels to converge, and more would slow every solve.
 """
 _COARSE_GRATING_WAVES = 13
-"""The same for a grating, whose orders then run from −6 to 6."""
+"""The number of plane waves at level 0 for a grating, whose Fourier orders then run from −6 to 6."""
 _MAX_LEVEL = 5
 """The last level, which has 32 times the plane waves of the first."""
 _OPTIONAL_WORK_S = 60.0
@@ -52,7 +55,7 @@ POWER_ACCURACY = 0.005
 It is a choice of accuracy against time, since each further level may cost up to eight times as much.
 """
 WAVELENGTH_ACCURACY = 0.001
-"""The same for the relative shift of a resonance. It is about 1.5 nm in the telecom band."""
+"""The relative shift of a resonance between two levels that counts as converged: 1.5 nm at 1500 nm."""
 
 _PROBED_RAYS = 3
 """The number of angles on which convergence is judged: the least, the median and the greatest."""
@@ -65,7 +68,8 @@ _MIN_JUDGED_STRENGTH = 0.1
 def is_uniform(film: PatternedFilm) -> bool:
     """Return whether one material fills the film.
 
-    Only then does the mean of the materials' numbers over the cell equal their harmonic mean.
+    The film's medium holds a material number in place of each ε. The arithmetic and harmonic means of that
+    number over the unit cell are equal only if it is constant.
     """
     direct, inverse = coefficients(film.medium, (1, 1))
     return bool(abs(direct[1, 1] * inverse[1, 1] - 1) < 1e-12)
@@ -76,12 +80,15 @@ def truncation_at(
 ) -> Truncation:
     """Return the truncation of one level, for a range of wavelengths.
 
-    The plane-wave cutoff of level 0 is raised if the wavelength in the film is short, so that it covers about
-    all the orders that propagate there. The degree exceeds the phase across half the film, which is where a
-    Legendre series begins to converge; the margins on both are heuristic. Level 0 also has a looser reduced
-    basis.
+    Let n a/λ be the greatest number of wavelengths per period a in any of the film's materials. The
+    plane-wave cutoff of level 0, in units of 2π/a, is at least 1.2 n a/λ for a grating and 0.9 n a/λ
+    otherwise, so that it covers about all the orders that propagate in the film. The degree exceeds the phase
+    π n d/λ across half the thickness d, which is where a Legendre series begins to converge. All the
+    numerical factors and offsets are heuristic safety margins. The reduced basis has a tolerance of 2e-4 at
+    level 0, and 3e-5 above it.
 
-    A uniform film needs one plane wave, unless the truncation must also serve `patterned` variants of it.
+    A uniform film needs one plane wave, and gets a tolerance of 1e-6, unless the truncation must also serve
+    `patterned` variants of it.
     """
     sampled = np.linspace(*span_nm, 9)
     index = np.abs(np.sqrt(film.permittivities(sampled).pattern)).max(axis=1)
@@ -116,7 +123,7 @@ def affordable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directio
         symmetry = min(len(window.key.flips) for window in windows)
         size = 2 * len(orders_within(film, truncation.cutoff)) / symmetry
         terms = truncation.degree + 1
-        # This counts the complex matrices of the direct solver, and the reduced basis with its products.
+        # At 16 bytes an entry: the direct solver's matrices, and about 600 fields for the reduced model.
         memory = 16 * size**2 * (terms + 14) + 16 * 1.5 * size * terms * 600
         limit = MAX_WORK_S if level <= FINE_LEVEL else _OPTIONAL_WORK_S
         if memory > _MAX_BYTES or terms > 600 or _total_seconds(film, truncation, windows, True) > limit:
@@ -133,7 +140,10 @@ def solve_time_s(
 
 
 def _windows(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[SpectralWindow]:
-    """Return the windows that a solve would use, from small tables that suffice to show the symmetry."""
+    """Return the windows that a solve would use, from small tables that suffice to show the symmetry.
+
+    A cutoff of 4/√area gives about 50 plane waves in a 2D lattice.
+    """
     cutoff = 0.0 if is_uniform(film) else 4 / math.sqrt(film.medium.cell.area)
     tables = pattern_tables(film, Truncation(cutoff, 1, float(wavelength_nm[0])))
     return spectral_windows(film, tables, wavelength_nm, distinct_rays(tables, rays)[0], each_order=False)
@@ -142,14 +152,14 @@ def _windows(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> li
 def _total_seconds(
     film: PatternedFilm, truncation: Truncation, windows: list[SpectralWindow], searches: bool
 ) -> float:
-    """Return the estimated time for these windows, with the search for resonances if `searches` is set.
+    """Return the estimated seconds for these windows, with the search for resonances if `searches` is set.
 
     The three terms for each window are the factorisation, the reduced basis, and the points and searches.
-    Their coefficients were timed on one machine. Complex arithmetic, dispersion and several rays each make it
-    slower.
+    Their coefficients were timed on one machine. Complex arithmetic triples the first term and dispersion
+    doubles the second. The basis grows as the square root of the number of rays, up to four rays.
     """
     waves, terms, total = len(orders_within(film, truncation.cutoff)), truncation.degree + 1, 0.0
-    ends = np.array([min(one.span_nm[0] for one in windows), max(one.span_nm[1] for one in windows)])
+    ends = np.array([min(each.span_nm[0] for each in windows), max(each.span_nm[1] for each in windows)])
     epsilon = film.permittivities(ends).pattern
     arithmetic = 1 if film.medium.is_real and not epsilon.imag.any() else 3
     dispersion = 2 if np.ptp(epsilon.real, axis=0).any() else 1
@@ -230,9 +240,10 @@ def _changes(
     """Return the `power_error` and the `wavelength_error` between two levels.
 
     On a sharp resonance the least shift changes R completely, so the change that each shift explains is
-    subtracted from that of R and T. A resonance is matched with the nearest one of the coarser level that
-    lies within 3% and whose strength is within a factor of two. Those with Q below 3 `MIN_Q` are too broad to
-    need this.
+    subtracted from that of R and T. It is the resonance's strength times |L_fine − L_coarse|, where L is its
+    `_lorentzian`. A resonance is matched with the nearest one of the coarser level whose strength is within a
+    factor of two, provided that their `_distance` is at most 0.03. Those with Q below 3 `MIN_Q` are too broad
+    to need this.
     """
     power, shift = 0.0, 0.0
     for ray, polarization in np.argwhere(rays.polarizations):

@@ -1,12 +1,16 @@
 """Maxwell's equations in the film, discretised in plane waves along it and polynomials through it.
 
-For every test field v, in units where a = c = 1 and with the admittances Y of `claddings`,
+The period a and the speed of light are 1, so ω = 2π a/λ, and each plane wave's in-plane wave vector q is in
+radians per period. For every test field v, the electric field E satisfies
 
     ∫ (curl v)* · curl E − ω² v* · ε E dz + Σ v* Y E = 2 v* Y E_in,
 
-where the sum runs over the film's two interfaces. Ex and Ey are Σ e_j φ_j(z), and Ez is i Σ w_j φ_j′/κ_j. The
-polynomials φ_j are orthonormal, and so are the φ_j′/κ_j. Hence |curl E|² = Σ |q × e_j|² + |κ_j e_j + q w_j|²,
-and only the interfaces couple different j.
+where the sum runs over the film's two interfaces. Y is the admittance of the uniform media beyond each, from
+`claddings`, and E_in is the incident wave on the upper one.
+
+Ex and Ey are Σ e_j φ_j(z), and Ez is i Σ w_j φ_j′/κ_j. The polynomials φ_j are orthonormal, and so are their
+derivatives φ_j′ once divided by their norms κ_j. Hence |curl E|² = Σ |q × e_j|² + |κ_j e_j + q w_j|², and
+only the interfaces couple different j.
 
 A field has the shape (polynomials, 3, plane waves), and holds ex, ey and w. A "force" is a right-hand side of
 the equations, with the same shape.
@@ -32,7 +36,7 @@ class DepthPolynomials:
     """The polynomials φ_j through the film. Those of even j are even about its middle.
 
     Attributes:
-        kappa: the norm κ_j of each derivative φ_j′.
+        kappa: the norm κ_j of each derivative φ_j′, in inverse periods. It is 0 for the constant polynomial.
         traces: the values of φ_j on the upper and the lower interface, with shape (2, polynomials).
     """
 
@@ -90,7 +94,7 @@ def apply_matrix(matrix: np.ndarray, rows: Complexes) -> Complexes:
 
 
 def displacement(sector: Sector, epsilon: Matrices, fields: Complexes) -> Complexes:
-    """Return D = ε E for `fields` in a symmetry sector."""
+    """Return D = ε E for `fields` in a symmetry sector. Components that it forbids are zero."""
     result = np.zeros_like(fields)
     allowed_xy, allowed_z = sector.symmetry_allowed[:2], sector.symmetry_allowed[2]
     result[..., :2, :][..., allowed_xy] = apply_matrix(epsilon[0], fields[..., :2, :][..., allowed_xy])
@@ -114,7 +118,10 @@ class DirectSolver:
         q: Floats,
         admittances: Complexes,
     ) -> None:
-        """Factorise for `q` (2, plane waves) and the Cartesian `admittances` (interfaces, 3, plane waves)."""
+        """Factorise for `q` (2, plane waves) and the claddings' `admittances`.
+
+        These are Yxx, Yxy and Yyy, with shape (interfaces, 3, plane waves).
+        """
         self._depth, self._admittances = depth, admittances
         self._allowed_xy, self._allowed_z = sector.symmetry_allowed[:2], sector.symmetry_allowed[2]
         component, wave = np.nonzero(self._allowed_xy)

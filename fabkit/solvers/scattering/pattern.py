@@ -1,9 +1,11 @@
 """The permittivity of a film's pattern in a plane-wave basis: its Fourier tables, and the matrix of ε.
 
-The tables say where each material lies, and which way its sidewalls face. The matrix is built from them in
-one symmetry sector, which holds the fields of one symmetry. A sector has its own axes, rotated so that its
-mirrors are x → −x and y → −y. Of each orbit of plane waves that the symmetry maps onto each other it keeps
-one representative, whose amplitude is scaled to carry the power of them all.
+A table holds the Fourier coefficients of one function of position, with one entry for each reciprocal lattice
+vector G. The tables describe where each material lies, and the direction normal to its sidewalls. Lengths are
+in lattice periods, and [f] is the convolution matrix of a function f between the plane waves. The matrix is
+built from them in one symmetry sector, which holds the fields of one symmetry. A sector has its own axes,
+rotated so that its mirrors are x → −x and y → −y. Of each orbit of plane waves that the symmetry maps onto
+each other it keeps one representative, whose amplitude is scaled to carry the power of them all.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +23,10 @@ from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, order
 _SYMMETRY_TOLERANCE = 1e-9
 """Fourier coefficients that differ by less than this count as equal. It allows for rounding only."""
 _NORMAL_SOFTNESS = 0.2
-"""The field of normals fades out where less than about this fraction of the nearby sidewalls are aligned.
+"""The normal-vector field fades out where the coherence of the nearby sidewalls falls below about this.
+
+The coherence is |⟨exp(2iφ)⟩| over their normals φ, which is 1 if they are parallel and 0 if they have no
+preferred direction.
 
 The value is a heuristic. A smaller one makes the field nearly discontinuous, so that it needs more plane
 waves, and a larger one weakens it at the sidewalls.
@@ -39,7 +44,7 @@ class PatternTables:
 
     Attributes:
         vectors: the lattice vectors, as rows.
-        orders: the integer indices of the plane waves, with shape (plane waves, 2).
+        orders: the Fourier orders of the plane waves, with shape (plane waves, 2).
         wavevectors: their G in radians per period, with the same shape.
         indicator_functions: for each material, the table of the function that is 1 in it and 0 elsewhere.
         normal_field: the tables of cos 2φ and sin 2φ, where φ is the direction of a smooth vector field that
@@ -121,9 +126,10 @@ def _normal_field(medium: Medium, epsilon: Complexes, cutoff: float) -> Complexe
     """Return the Fourier tables of cos 2φ and sin 2φ, for the direction φ of ∇ε extended over the whole cell.
 
     `epsilon` is the table of ε. The angle is doubled so that opposite sidewalls agree. The gradient is
-    smoothed on the scale of the plane-wave `cutoff`, and its outer product with itself (the structure tensor)
-    is blurred with a long-tailed kernel, so that the nearest sidewall dominates everywhere. Where sidewalls
-    of several directions are equally near, the field fades smoothly to zero.
+    smoothed by the filter exp(−g²), where g is |G| divided by the plane-wave `cutoff`, both in units of 2π/a.
+    Its outer product with itself (the structure tensor) is then blurred by the filter exp(−g), whose kernel
+    has long tails, so that the nearest sidewall dominates everywhere. Both filters are tapered to zero at
+    g = 2. Where sidewalls of several directions are equally near, the field fades smoothly to zero.
     """
     max_orders = (epsilon.shape[0] // 2, epsilon.shape[1] // 2)
     # The grid is even, so that every centre of inversion lies on it.
@@ -164,7 +170,7 @@ class SectorKey:
 
 
 def sector_keys(tables: PatternTables, angle: float, azimuth: float) -> tuple[SectorKey, ...]:
-    """Return the sectors that light from this direction can excite.
+    """Return the sectors that a plane wave at this `angle` of incidence and `azimuth` (radians) can excite.
 
     If the plane of incidence is a mirror of the pattern, or at normal incidence if there is any mirror, x and
     y polarisation have a sector each. Otherwise they share one. At normal incidence a rotation by 180°, whose
@@ -228,7 +234,8 @@ class Sector:
     def _projections(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrices S and N, which take the parts of E tangential and normal to the sidewalls.
 
-        They are a cosine and a sine of one Hermitian matrix, so S² + N² = 1 even in a truncated basis.
+        With the Hermitian matrix A = [[cos 2φ, sin 2φ], [sin 2φ, −cos 2φ]] of the normal direction φ, they
+        are S = cos(π (1 + A)/4) and N = sin(π (1 + A)/4). Hence S² + N² = 1 even in a truncated basis.
         """
         cosine, sine = np.tensordot(rotation_matrix(-2 * self.key.axis), self.tables.normal_field, 1)[:, None]
         xx, yy = (self._convolution_matrices(cosine, i, i)[0] for i in (0, 1))
@@ -243,8 +250,8 @@ class Sector:
 
         `epsilon` holds each material's permittivity. By Li's rules, E tangential to a sidewall is continuous
         and is multiplied by [ε], while normal to it D is continuous and E is multiplied by [1/ε]⁻¹. The first
-        matrix is therefore S [ε] S + N [1/ε]⁻¹ N, which can neither gain nor lose power unless the materials
-        do.
+        matrix is therefore S [ε] S + N [1/ε]⁻¹ N, with the tangential and normal projections S and N of
+        `_projections`. It can neither gain nor lose power unless the materials do.
         """
         values = epsilon if epsilon.imag.any() else epsilon.real
         *direct, epsilon_zz = (np.tensordot(values, each, 1) for each in self._indicator_matrices)

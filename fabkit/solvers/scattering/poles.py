@@ -1,9 +1,11 @@
 """The resonances of a reduced model: the complex frequencies at which it has a field with no incident light.
 
-They are sought at a fixed angle of incidence. Since they are eigenvalues, none can hide between the sampled
-wavelengths. The materials are known only at real frequencies, so the equations are continued into the complex
-plane: linearly to find guesses, and by a parabola to refine them. Frequencies in this module are 1/λ, in
-1/nm.
+The reduced model is the projection of a patterned film's Maxwell equations on a small basis of fields, and
+enriching it adds fields to that basis. The resonances, or poles, are sought at a fixed angle of incidence.
+Since they are eigenvalues, none can hide between the sampled wavelengths. The materials are known only at
+real frequencies, so the equations are continued into the complex plane: linearly to find guesses, and by a
+parabola to refine them. Frequencies ω in this module are 1/λ, in 1/nm, and angles are in radians. A decaying
+mode has Im ω < 0, its half width at half maximum is |Im ω|, and its quality factor is Q = Re ω / (2 |Im ω|).
 """
 
 from dataclasses import dataclass
@@ -32,10 +34,10 @@ It is a heuristic. Wider intervals give guesses that may not converge, and each 
 eigenproblem.
 """
 _ANOMALY_GRADING = 1 + np.array([-0.012, -0.004, -1e-3, -2e-4, -2e-5, 1e-3, 0.008])
-"""Extra interval ends around a Rayleigh anomaly, as multiples of its frequency.
+"""Extra ends of search intervals around a Rayleigh anomaly, as multiples of its frequency.
 
-The admittance has a square-root branch point there, so the intervals shrink towards it. They are finest just
-below it, where sharp resonances lie.
+The claddings' admittance has a square-root branch point there, so the intervals shrink towards it. They are
+finest just below it, where sharp resonances lie.
 """
 _ITERATIONS = 10
 """The most rounds of enriching the basis at the poles. Newton's method gets twice as many steps in each."""
@@ -45,7 +47,8 @@ _ITERATIONS = 10
 class Pole:
     """One resonance, with Q = Re ω / (2 |Im ω|).
 
-    `strength` is the amplitude that it scatters at its peak, for incident s and p light. It runs from 0 to 2.
+    `strength` is the resonant part of the outgoing amplitude at the peak, summed in quadrature over all
+    diffraction orders, for s- and p-polarised illumination of unit power. It runs from 0 to 2.
     """
 
     wavelength_nm: float
@@ -57,7 +60,8 @@ def search_steps(film: PatternedFilm, span_nm: tuple[float, float]) -> int:
     """Return the number of intervals that `span_nm` needs for the equations to be nearly linear in each.
 
     An interval spans at most `_MAX_LOG_STEP`, and 0.6 radians of phase across the layers under the film. An
-    absorbing layer counts only to the depth λ/k, beyond which no light returns.
+    absorbing layer counts only to the depth λ/k, where k is its extinction coefficient, since no light
+    returns from deeper.
     """
     index = np.sqrt(film.permittivities(np.array(span_nm)).below[:, :-1])
     lit_nm = np.minimum(film.below_nm, span_nm[1] / (index.imag + 1e-30))
@@ -68,7 +72,8 @@ def search_steps(film: PatternedFilm, span_nm: tuple[float, float]) -> int:
 def find_poles(model: ReducedModel, angle: float, azimuth: float, span_nm: tuple[float, float]) -> list[Pole]:
     """Return the resonances within `span_nm` that light from this direction excites.
 
-    The model is enriched at the resonances' frequencies as they are found, so this call changes it.
+    Only those with a Q between `MIN_Q` and `_MAX_Q` and a strength above `MIN_STRENGTH` are listed. The model
+    is enriched at the resonances' frequencies as they are found, so this call changes it.
     """
     search = _PoleSearch(model, angle, azimuth, 1 / span_nm[1], 1 / span_nm[0])
     poles = search.refine(search.guesses(min(search_steps(model.film, span_nm), MAX_SEARCH_STEPS)))[0]
@@ -123,13 +128,17 @@ class _PoleSearch:
         """Which plane waves the layers under the film may guide, with a margin of 20% on their index."""
         film = self.model.film
         media = film.permittivities(self.incidence(np.array([self.high])).wavelength_nm)
-        densest = np.sqrt(media.below[0, :-1]).real.max(initial=-np.inf)
-        max_index = 1.2 * densest + np.sqrt(media.above[0]) * abs(np.sin(self.angle))
+        layer_index = np.sqrt(media.below[0, :-1]).real.max(initial=-np.inf)
+        max_index = 1.2 * layer_index + np.sqrt(media.above[0]) * abs(np.sin(self.angle))
         cutoff = 2 * np.pi * film.period_nm * self.high * max_index
         return np.asarray(np.hypot(*self.model.sector.wavevectors.T) <= cutoff)
 
     def _anomalies(self) -> Floats:
-        """Return the frequencies of the Rayleigh anomalies, where an order begins to propagate outside."""
+        """Return the frequencies of the Rayleigh anomalies, where a diffraction order begins to propagate.
+
+        They are the zeros of q² − ε (2π/λ)² in the ambient and the substrate, for each order's in-plane wave
+        vector q. They are interpolated linearly on a grid of 200 frequencies.
+        """
         frequency, model = np.linspace(self.low, self.high, 200), self.model
         wavevectors = model.sector.wavevectors[model.near]
         claddings = claddings_at(model.film, wavevectors, model.sector.key.axis, self.incidence(frequency))
@@ -163,9 +172,10 @@ class _PoleSearch:
 
         A pole has converged when a step moves it by under 0.1% of its half width. Two that lie within 2% of a
         half width are the same, and keep the greater strengths. A guess is dropped if it strays 2% outside
-        the range, or its Q falls to half of `MIN_Q`.
+        the range, or its Q falls to half of `MIN_Q`. A converged pole is kept only if it lies inside the
+        range and its Q exceeds `MIN_Q`.
         """
-        found: list[tuple[complex, Floats]] = []
+        kept: list[tuple[complex, Floats]] = []
         for iteration in range(2 * _ITERATIONS):
             if not len(poles):
                 break
@@ -174,22 +184,23 @@ class _PoleSearch:
             for pole, strength in zip(moved[converged], strengths[converged], strict=True):
                 within = self.low <= pole.real <= self.high and -2 * MIN_Q * pole.imag < pole.real
                 radius = max(0.02 * abs(pole.imag), 1e-10 * self.high)
-                repeats = [other for known, other in found if abs(pole - known) < radius]
+                repeats = [other for known, other in kept if abs(pole - known) < radius]
                 for other in repeats:
                     np.maximum(other, strength, out=other)
-                found += [(pole, strength)] if within and not repeats else []
+                kept += [(pole, strength)] if within and not repeats else []
             # Beside a Rayleigh anomaly full steps oscillate, so later ones are halved.
             moved = moved if iteration < 3 else (moved + poles) / 2
             inside = (0.98 * self.low < moved.real) & (moved.real < 1.02 * self.high)
             poles = moved[~converged & inside & (np.abs(moved.imag) < moved.real / MIN_Q)]
-        return np.array([pole for pole, _ in found], complex), np.reshape([one for _, one in found], (-1, 2))
+        return np.array([pole for pole, _ in kept], complex), np.reshape([pair for _, pair in kept], (-1, 2))
 
     def _newton_step(self, poles: Complexes) -> tuple[Complexes, Floats]:
         """Return the poles after one step of Newton's method, and their strengths as (poles, s and p).
 
-        The equations A are continued by a parabola through three real frequencies, which span the pole's half
-        width if the range allows. Inverse iteration gives the left and right vectors u and v, and the step is
-        −u A v / (u A′ v). The strength is the residue of the outgoing amplitude, divided by |Im ω|.
+        The model's matrix A(ω) is continued by a parabola through three real frequencies, which span the
+        pole's half width if the range allows. Three steps of inverse iteration give its left and right null
+        vectors u and v, and the Newton step is −u A v / (u A′ v), with A′ = dA/dω. The strength is the
+        residue of the outgoing amplitude, divided by |Im ω|.
         """
         half = np.clip(np.abs(poles.imag) / 2, 1e-5 * self.high, None).clip(None, (self.high - self.low) / 2)
         middle = poles.real.clip(self.low + half, self.high - half)
@@ -203,7 +214,7 @@ class _PoleSearch:
         left = right.T
         for _ in range(3):
             right, left = inverse @ (slope @ right), left @ slope @ inverse
-            right, left = (one / np.linalg.norm(one, axis=(1, 2), keepdims=True) for one in (right, left))
+            right, left = (side / np.linalg.norm(side, axis=(1, 2), keepdims=True) for side in (right, left))
         rate = (left @ slope @ right)[:, 0, 0]
         shift = (left @ (at + t * (first + t * second)) @ right)[:, 0, 0] / rate
         moved = middle + half * (t[:, 0, 0] - shift)

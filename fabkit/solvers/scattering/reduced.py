@@ -1,13 +1,17 @@
 """A reduced-basis model: one factorisation and some tens of fields, for a window of wavelengths and angles.
 
-The equations of `operator` are projected on an orthonormal basis (Galerkin's method), which conserves power
-exactly. The basis grows by the residuals at trial points, solved with the factorisation at the window's
-middle, until points that it has not seen need no correction (the nonlinear Arnoldi method). The claddings'
-admittances Y stay exact at every point, so Rayleigh anomalies and the fringes of thick layers need no more
-fields.
+Maxwell's equations in the film, as `operator` discretises them, are projected on an orthonormal basis
+(Galerkin's method), which conserves power exactly. The basis grows by the residuals at trial points, solved
+with the factorisation at the window's middle, until new trial points need no correction (the nonlinear
+Arnoldi method). The claddings' admittances Y stay exact at every point, so Rayleigh anomalies and the fringes
+of thick layers need no more fields.
 
-A "point" is one wavelength and direction of incidence. Inside the film the equations are a weighted sum of
-fixed "terms": the curl-curl operator at a few wave vectors k, and the matrix of ε at a few wavelengths.
+A "point" is one wavelength and direction of incidence, and an argument `light` holds the points of the
+illumination. The frequency is ω = 2π a/λ for the period a, and wave vectors are in radians per period. A
+symmetry sector holds the fields of one mirror symmetry, and a "force" is a right-hand side of the equations.
+Inside the film the equations are a weighted sum of fixed "terms": the curl-curl operator at a few incident
+wave vectors k, and the matrix of ε at a few wavelengths. Those wave vectors and wavelengths are the
+interpolation nodes.
 
 The matrix of ε is built from each material's ε and from harmonic means of them. Weights that reproduce those
 numbers at a wavelength reproduce the matrix too, however rough the materials' dispersion tables are.
@@ -37,7 +41,10 @@ The first three suffice if k lies along x, and the first alone at normal inciden
 """
 
 _DISPERSION_TOLERANCE = 1e-8
-"""The relative accuracy of the interpolated matrix of ε, far below the solver's error. Less adds nodes."""
+"""The relative error of the interpolated matrix of ε.
+
+It is far below the solver's error, and a smaller value would add nodes.
+"""
 _MIXING_FRACTIONS = np.linspace(0, 1, 9)[:, None, None]
 """The volume fractions at which harmonic means are matched. The means are smooth, so a few suffice."""
 _MAX_SAMPLES = 256
@@ -47,7 +54,8 @@ _MAX_SAMPLES = 256
 class ReducedModel:
     """The film in one symmetry sector, trained for the points of `light` and those between them.
 
-    Its length is the number of basis fields.
+    Its length is the number of basis fields. `tolerance` is the largest relative correction to a field that
+    may be left out of the basis.
 
     Attributes:
         traces: Ex and Ey of the basis on the interfaces, with shape (fields, interfaces, 2, plane waves).
@@ -62,10 +70,11 @@ class ReducedModel:
         self.film, self.sector, self._depth, self._tolerance = film, sector, depth, tolerance
         media = film.permittivities(light.wavelength_nm)
         omega = 2 * np.pi * film.period_nm / light.wavelength_nm
-        densest = np.sqrt(np.maximum(media.above, media.below.real.max(axis=1)))
-        cutoff = omega * (1.2 * densest + np.sqrt(media.above) * np.abs(np.sin(light.angle)))
+        max_index = np.sqrt(np.maximum(media.above, media.below.real.max(axis=1)))
+        cutoff = omega * (1.2 * max_index + np.sqrt(media.above) * np.abs(np.sin(light.angle)))
         self.near: Bools = np.hypot(*sector.wavevectors.T) <= cutoff.max()
         off_axis = np.sin(light.angle) * np.sin(light.azimuth - sector.key.axis)
+        # These are the numbers of `_K_NODES` that are needed for k along x, and for any k.
         oblique_nodes = 3 if np.abs(off_axis).max() < 1e-9 else 6
         self._k_nodes = _K_NODES[: oblique_nodes if light.angle.any() else 1]
         self._epsilon_nodes = _dispersion_nodes(media.pattern)
@@ -88,7 +97,11 @@ class ReducedModel:
 
     @property
     def sources(self) -> Complexes:
-        """The right-hand sides (fields, sources) for unit forces on the zeroth order's upper interface."""
+        """The projected right-hand sides for unit forces in the zeroth order, on the upper interface.
+
+        The shape is (fields, sources), with one source for each of the components x and y that excite the
+        sector.
+        """
         return self.traces[:, 0, list(self.sector.key.sources), 0].conj()
 
     def matrices(self, claddings: Claddings, admittance: Complexes) -> Complexes:
@@ -122,7 +135,11 @@ class ReducedModel:
         return claddings, outgoing
 
     def enrich(self, light: Incidence) -> bool:
-        """Add to the basis what it lacks at these points. Return False if it lacks nothing, or is full."""
+        """Extend the basis in place by the corrections to its solutions at these points.
+
+        Return False if every correction is within the tolerance, or if the basis already has `_MAX_FIELDS`
+        fields.
+        """
         stop_if_abandoned()
         claddings, count = self.claddings(light), len(self)
         tensor, sources = claddings.cartesian(claddings.admittance), self.sector.key.sources
@@ -142,7 +159,8 @@ class ReducedModel:
     def _factorize(self, light: Incidence) -> DirectSolver:
         """Return the direct solver at the mean direction of the points, near the middle of their frequencies.
 
-        The frequency is moved off round numbers, at which the blocks of a uniform film may be singular.
+        The weights 0.5517 and 0.4483 of the two extreme frequencies, and a further relative shift of 1e-5,
+        are arbitrary. They avoid round frequencies, at which the equations of a uniform film may be singular.
         """
         ends = light.wavelength_nm.min(), light.wavelength_nm.max()
         tilt = np.mean(np.sin(light.angle) * np.exp(1j * light.azimuth), keepdims=True)
@@ -156,7 +174,7 @@ class ReducedModel:
         )
         q, omega = claddings.k[0][:, None] + self.sector.wavevectors.T, float(claddings.omega[0]) * (1 + 1e-5)
         # An infinite Y would pin the field on the interface to zero, and so hide the fields that other points
-        # need there. It is clipped at 30 times its usual size.
+        # need there. It is clipped at 30 times its typical size, ω + |q|.
         limit = 30 * (omega + np.hypot(*q))
         excess = np.maximum(np.abs(claddings.admittance) / limit, 1)
         clipped = claddings.cartesian(claddings.admittance / excess)
@@ -165,8 +183,9 @@ class ReducedModel:
     def _train(self, light: Incidence) -> bool:
         """Enrich the basis until two successive rounds of trials add nothing. Return False if it fills up.
 
-        A few points are all tested. Of many, the trials crowd towards the ends of the range, as Chebyshev
-        nodes do.
+        If two rounds can cover all the points, all are tested, and one round suffices if it covers them.
+        Otherwise the trial points are concentrated towards the ends of the wavelength range, as Chebyshev
+        nodes are.
         """
         forces = np.zeros((len(self.sector.key.sources), *self._shape), complex)
         for force, source in zip(forces, self.sector.key.sources, strict=True):
@@ -243,8 +262,8 @@ def _monomials(k: Floats) -> Floats:
 def _low_rank(tables: Complexes) -> tuple[Floats, Complexes]:
     """Return real weights (points, rank) and `rank` tables whose weighted sums equal `tables` to 1e-11.
 
-    This is a randomised singular value decomposition with a fixed seed. The random sketch is doubled in size
-    until it has four columns to spare.
+    This is a randomised singular value decomposition with a fixed seed. The random sketch starts with 24
+    columns, and is doubled until it has at least four more than the rank.
     """
     flat = np.ascontiguousarray(tables).reshape(len(tables), -1).view(float)
     rank = 24
@@ -285,7 +304,8 @@ def _dispersion_weights(nodes: Complexes, epsilon: Complexes) -> Complexes:
 def _harmonic_means(epsilon: Complexes) -> Complexes:
     """Return the harmonic means that the weights must reproduce, with shape (points, means).
 
-    They are those of each material mixed with its neighbour in the list, and with an even blend of them all.
+    Each is 1/(f/ε₁ + (1 − f)/ε₂) for a volume fraction f in `_MIXING_FRACTIONS`. Here ε₁ is each material's
+    permittivity in turn, and ε₂ is either that of its neighbour in the list or the harmonic mean of them all.
     """
     inverse = 1 / epsilon
     ends = np.hstack([np.roll(inverse, 1, axis=1), 0 * inverse + inverse.mean(axis=1, keepdims=True)])

@@ -1,4 +1,9 @@
-"""The R, T, diffraction efficiencies and resonances of a patterned film, at one fixed truncation.
+"""The reflectance R, transmittance T, diffraction efficiencies and resonances of a patterned film.
+
+They are computed at one truncation, which fixes the plane waves G along the film and the polynomials through
+it. Wavelengths are in nm, angles are in radians, and a is the lattice period. A point is one wavelength and
+direction of incidence. A symmetry sector holds the fields of one symmetry, and a reduced model is the
+projection of Maxwell's equations on a small basis of such fields.
 
 The request is divided into windows, each a range of wavelengths and of rays (directions of incidence) in one
 symmetry sector. Each window gets a reduced model of its own, and the sectors' results are added. A larger
@@ -36,11 +41,14 @@ _TRAINING_POINTS = 48
 They make it valid between the requested wavelengths. This is several for each mode that a window may hold.
 """
 _CONCURRENT_WAVES = 440
-"""Windows that are solved at once may together take the memory of one with this many plane waves."""
+"""The memory limit for concurrent windows, as the number of plane waves in one window that would fill it.
+
+A window's memory grows as the square of its number of plane waves.
+"""
 _MAX_HALVINGS = 3
 """How often a window whose basis fills up is split again. It bounds the time; the result is then flagged."""
 _MAX_ORDER_POWERS = 1_000_000
-"""The most diffracted orders × rays × wavelengths that are listed. Beyond this, only totals are given."""
+"""The most diffraction orders × rays × wavelengths that are listed. Beyond this, only totals are given."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +103,10 @@ def distinct_rays(tables: PatternTables, rays: Directions) -> tuple[Directions, 
 def mode_count(film: PatternedFilm, wavelength_nm: Floats) -> Floats:
     """Return about how many modes of one Bloch vector have a longer wavelength than each of those given.
 
-    This is Weyl's law for a film of the densest material: the plane waves that propagate in it, times their
-    mean number of orders through its thickness, times 1.5 for the two polarisations.
+    This is Weyl's law for a uniform film of thickness d and the highest index n. The number of plane waves
+    that propagate in it is 2 n a/λ for a grating, and π A (n/λ)² for a unit cell of area A. It is multiplied
+    by their mean number of vertical orders, 1 + 4 n d/(3λ), and by a heuristic factor of 1.5 for the two
+    polarisations.
     """
     index = np.sqrt(film.permittivities(wavelength_nm).pattern).real.max(axis=1)
     periods = index * film.period_nm / wavelength_nm
@@ -111,7 +121,11 @@ def spectral_windows(
     """Return windows that cover the whole range of `wavelength_nm`, in every sector that the rays excite.
 
     Set `each_order` if the power in each diffraction order is wanted, since that depends on the polarisation
-    even where the totals do not.
+    even where the totals do not. Otherwise one sector suffices at normal incidence, if the pattern has a
+    mirror and at least threefold rotational symmetry.
+
+    The range is sampled at 65 wavelengths, and divided so that no window exceeds `_MODES_PER_WINDOW` or
+    `_MAX_WAVELENGTH_RATIO`. For a uniform film, Fabry–Pérot fringes are counted in place of modes.
     """
     rotations = np.count_nonzero(np.linalg.det(tables.symmetries) > 0)
     excited: dict[tuple[SectorKey, bool], list[int]] = {}
@@ -157,9 +171,9 @@ class Scattering:
     Attributes:
         totals: the sums over all orders, with shape (rays, wavelengths, R and T, 3). T is the power that
             enters the substrate.
-        waves: the G of the propagating orders in units of 2π/a, with shape (orders, 2). It is empty if the
-            orders were not requested, or are too many to hold.
-        shares: the power in each of those orders, with shape (rays, wavelengths, R and T, orders, 3).
+        order_vectors: the G of the propagating orders in units of 2π/a, with shape (orders, 2). It is empty
+            if the orders were not requested, or are too many to hold.
+        order_powers: the power in each of those orders, with shape (rays, wavelengths, R and T, orders, 3).
         poles: each ray's resonances by ascending wavelength, if they were requested.
         converged: false if some window's reduced basis did not reach its tolerance.
     """
@@ -219,9 +233,10 @@ def _power_forms(amplitudes: Complexes) -> Floats:
 
 
 def _open_orders(film: PatternedFilm, tables: PatternTables, wavelength_nm: Floats, rays: Directions) -> Ints:
-    """Return the indices of the plane waves that propagate outside the film, for any ray and wavelength.
+    """Return the positions in `tables` of the plane waves that propagate in the ambient or the substrate.
 
-    The zeroth order always counts. The result is empty if the orders would exceed `_MAX_ORDER_POWERS`.
+    An order counts if it propagates for any ray and wavelength, and the zeroth order always counts. The
+    result is empty if the orders would exceed `_MAX_ORDER_POWERS`.
     """
     media, omega = film.permittivities(wavelength_nm), 2 * np.pi * film.period_nm / wavelength_nm
     radius = omega * np.sqrt(np.maximum(media.above, media.below[:, -1].real))
@@ -260,17 +275,17 @@ class _ScatteringProblem:
             outgoing[index] += part.outgoing
             isotropic[part.window.rays] = part.window.is_isotropic
             converged &= part.converged
-            for ray, found in zip(part.window.rays, part.poles, strict=True):
-                poles[ray] += found
+            for ray, ray_poles in zip(part.window.rays, part.poles, strict=True):
+                poles[ray] += ray_poles
         order_powers = np.zeros((*totals.shape[:3], len(wavevectors), 3))
         for ray in range(len(rays) if len(wavevectors) else 0):
             incidence = incidence_grid(wavelength_nm, rays.angle[[ray]], rays.azimuth[[ray]])
             amplitudes = claddings_at(self.film, wavevectors, 0.0, incidence).amplitudes(outgoing[ray])
             order_powers[ray] = _power_forms(amplitudes.swapaxes(-1, -2))
-        # An isotropic film was solved in one sector, which received a part of s and the rest of p.
+        # An isotropic film was solved in one sector only, so the power for either polarisation is ss + pp.
         for forms in (totals, order_powers):
             forms[isotropic] = (forms[isotropic][..., :1] + forms[isotropic][..., 1:2]) * (1, 1, 0)
-        ordered = tuple(tuple(sorted(found, key=lambda pole: pole.wavelength_nm)) for found in poles)
+        ordered = tuple(tuple(sorted(ray_poles, key=lambda pole: pole.wavelength_nm)) for ray_poles in poles)
         return Scattering(totals, wavevectors / (2 * np.pi), order_powers, ordered, converged)
 
     def _solve_windows(self, on_progress: Callable[[float], None]) -> Iterator[_WindowResult]:
@@ -323,6 +338,7 @@ class _ScatteringProblem:
         sector, incidence = model.sector, incidence_grid(wavelength_nm, rays.angle, rays.azimuth)
         totals = np.empty((len(incidence), 2, 3))
         outgoing = np.empty((len(incidence), 2, 2, 2, len(self.listed)), complex)
+        # Each point needs the model's matrix, and about 16 entries per plane wave for its fields.
         step = _ENTRIES_AT_ONCE // max(len(model) ** 2, 16 * len(sector.wavevectors))
         for start in range(0, len(incidence), step):
             chosen = slice(start, start + step)

@@ -1,6 +1,8 @@
 """The inputs of the scattering solver: the film, the truncation of its fields, and the incident light.
 
-Fields vary as exp(−iωt), z points down into the film, and loss is Im ε > 0.
+Fields vary as exp(−iωt), z points down into the film, and loss is Im ε > 0. The field is expanded in plane
+waves along the film, one for each reciprocal lattice vector G, and in polynomials through it. The lattice
+period is a, and R and T are the reflectance and transmittance.
 """
 
 import math
@@ -33,8 +35,8 @@ class PatternedFilm:
     """A periodically patterned film with vertical sidewalls, on top of uniform layers.
 
     Attributes:
-        medium: the unit cell's pattern, centred. In place of an ε, each region holds its material's number,
-            counted from 1.
+        medium: the unit cell's pattern, centred, with lengths in periods. In place of an ε, each region holds
+            its material's number, counted from 1.
         is_grating: whether the pattern is uniform along y.
         below_nm: the thicknesses of the layers under the film, from the top down.
         permittivities: a function that returns the materials' ε at wavelengths in nm.
@@ -55,9 +57,11 @@ class Truncation:
     Attributes:
         cutoff: the largest |G| of a plane wave, in units of 2π/a.
         degree: the degree of the polynomials through the film.
-        contrast_nm: the wavelength whose steps in ε weight the sidewalls in the field of their normals.
-        tolerance: the relative part of a field that a reduced basis may lack. A smaller value needs more
-            basis fields, and R and T are usually far more accurate than this.
+        contrast_nm: the wavelength at which ε is evaluated to build the normal-vector field of Li's
+            factorisation rules. Each sidewall is weighted in that field by its step in ε.
+        tolerance: the largest relative error of a field in the reduced basis, which is the small set of
+            solutions on which the equations are projected. A smaller value needs more basis fields, and R and
+            T are usually far more accurate than this.
     """
 
     cutoff: float
@@ -67,7 +71,7 @@ class Truncation:
 
 
 def orders_within(film: PatternedFilm, cutoff: float) -> Ints:
-    """Return the indices (plane waves, 2) of every reciprocal lattice vector G up to `cutoff`.
+    """Return the Fourier orders (plane waves, 2) of every reciprocal lattice vector G up to `cutoff`.
 
     The cutoff is in units of 2π/a. The order is by length, so G = 0 comes first.
     """

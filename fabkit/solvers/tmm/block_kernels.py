@@ -1,8 +1,10 @@
 """The compiled loops for blocks of layers whose matrices are interpolated in wavelength.
 
-As in `blocks`, a matrix acts on the fields (E, G), where G = −iH/Y₀ and Y₀ is a typical admittance. Its
-determinant is 1. Blocks are numbered from the top down, and nodes are the wavelengths at which they are
-solved exactly. The index `w` runs over nodes or wavelengths.
+A block is a group of consecutive layers of a thin film. As in `blocks`, its transfer matrix acts on the
+tangential fields (E, G), where G = −iH/Y₀ and Y₀ is a typical admittance. A layer of admittance Y and phase
+thickness δ has the matrix [[cos δ, sin δ · Y₀/Y], [−sin δ · Y/Y₀, cos δ]], so every determinant is 1. Blocks
+are numbered from the top down, and nodes are the wavelengths at which they are solved exactly. The index `w`
+runs over nodes or wavelengths. The cost is the scalar whose gradient is wanted.
 """
 
 import math
@@ -24,7 +26,10 @@ _A, _B, _C, _D, _K_OVER_PI, _SUM, _GAIN = (_ROW * row for row in range(7))
 _ANGLE, _SIZE, _PHASE, _PEAK = (_ROW * row for row in range(7, 11))
 _SCRATCH_SIZE = 11 * _ROW
 _LOG_EVERY = 32
-"""The blocks between logarithms of the gain. So many gains of `blocks.MAX_GAIN` cannot overflow."""
+"""The number of blocks after which the field's accumulated growth is moved into its logarithmic scale.
+
+A block's entries are at most `blocks.MAX_GAIN`, so the growth across this many cannot overflow.
+"""
 
 
 @inline_helper
@@ -41,8 +46,9 @@ def _add_layer(work: Floats, w: int, phase: tuple[float, float], y: float, inver
 def lossless_matrices(path: Floats, admittance: Floats, edges: Ints, k_over_pi: Floats) -> Floats:
     """Return the matrices (2, 2, blocks, nodes) of the lossless layers between consecutive `edges`.
 
-    For each layer, `path` is n cos θ times its thickness, and `admittance` is Y/Y₀. `k_over_pi` is 2/λ at
-    each node, with the largest first.
+    `edges` holds the number of each block's first layer, and then the total. For each layer, `path` is n cos
+    θ times its thickness in nm, and `admittance` is Y/Y₀. `k_over_pi` is 2/λ in 1/nm at each node, with the
+    largest first.
     """
     count = len(k_over_pi)
     work, matrices = np.empty(_SCRATCH_SIZE), np.empty((2, 2, len(edges) - 1, count))
@@ -71,9 +77,10 @@ def lossless_sensitivities(
 ) -> Floats:
     """Return a cost's derivatives (2, layers) by each layer's ln Y and by its path.
 
-    The first four arguments are those of `lossless_matrices`. The cost changes by Σ tr(N dM M⁻¹) over the
-    nodes, where `adjoint_matrix` (2, 2, blocks, nodes) is N at the top of each block. Under a layer with the
-    matrix M it becomes M⁻¹ N M. Its trace plays no part, so only (N₂₂ − N₁₁)/2, N₁₂ and N₂₁ are carried.
+    The first four arguments are those of `lossless_matrices`. When a block's matrix M changes by dM, the cost
+    changes by Σ tr(N dM M⁻¹) over the nodes, where `adjoint_matrix` (2, 2, blocks, nodes) is N at the top of
+    each block. Under a layer with the matrix M it becomes M⁻¹ N M. Its trace plays no part, so only
+    (N₂₂ − N₁₁)/2, N₁₂ and N₂₁ are carried.
     """
     count = len(k_over_pi)
     work, sums = np.empty(_SCRATCH_SIZE), np.empty((2, len(path)))
@@ -157,10 +164,11 @@ def propagate_blocks(
     `admittance` is Y₀. The vector (E, G) is left with a norm of 1. The last two arrays are also updated in
     place.
 
-    `angle_error` is the angle by which that vector may be wrong. A determinant of 1 preserves areas, so the
-    angle grows as the field's squared size falls, as it does on the way out of a cavity. A block's shear also
-    turns a wrong angle into a wrong size and phase, which add up at the edge of a band. `peak_error` is the
-    largest sum of the squares of all three so far.
+    `angle_error` is the estimated error in that vector's direction, in radians. A determinant of 1 preserves
+    areas, so a block that multiplies the field's norm by g divides this error by g². It therefore grows where
+    the field decays, as it does on the way out of a cavity. A block's shear also converts it into errors of
+    relative magnitude and of phase, which accumulate near a band edge. `peak_error` is the largest sum of the
+    squares of all three so far.
     """
     electric, magnetic, log_scale = fields
     work, count = np.zeros(_SCRATCH_SIZE), len(log_scale)
@@ -212,9 +220,10 @@ def cotangents(
 ) -> Complexes:
     """Return the derivatives of weight · row · (E, G) at the top by each entry of `matrices`, in their shape.
 
-    (e, g) is the field at the bottom, and that at the top is taken with a norm of 1. `row` (2, wavelengths)
-    is carried down and overwritten with its value at the bottom. If `self_adjoint` is set, the row is (−G, E)
-    at every interface, and that array is not used.
+    This is the reverse-mode derivative of `propagate_blocks`, where `row` is the adjoint field as a row
+    vector. (e, g) is the field at the bottom, and that at the top is taken with a norm of 1. `row` (2,
+    wavelengths) is carried down and overwritten with its value at the bottom. If `self_adjoint` is set, the
+    row is (−G, E) at every interface, and that array is not used.
     """
     _, _, blocks, count = matrices.shape
     work, derivatives = np.empty(_SCRATCH_SIZE), np.empty((2, 2, blocks, count), np.complex128)

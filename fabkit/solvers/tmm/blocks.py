@@ -1,12 +1,16 @@
 """Blocks of layers whose matrices are solved at a few wavelengths, the nodes, and interpolated to the rest.
 
-A block's matrix acts on the tangential fields (E, G), with G = −iH/Y₀ for a typical admittance Y₀ of the
-layers. The matrix of one layer, with admittance Y and phase thickness δ, is then
+A block is a group of consecutive layers of a thin film. Its transfer matrix acts on the tangential fields (E,
+G), with G = −iH/Y₀ for a typical admittance Y₀ of the layers. A layer of index n and thickness d has the
+phase thickness δ = 2π n d cos θ / λ. Its admittance Y is n cos θ for s polarisation, and n cos θ / n² for p,
+where E and H exchange roles. Its matrix is then
 
     [[cos δ, sin δ · Y₀/Y], [−sin δ · Y/Y₀, cos δ]],
 
 which is real without loss, and close to a rotation. A block's gain is the largest entry of its matrix. A tile
-is the run of wavelengths that is being solved, and a name `by_x` holds a cost's derivatives by x.
+is the run of wavelengths that is being solved, and its columns are those wavelengths. The cost is the scalar
+whose gradient is wanted, and a name `by_x` holds its derivatives with respect to x. A layer's parameter is
+the real variable that sets its index, such as its porosity.
 """
 
 from collections.abc import Callable
@@ -27,8 +31,9 @@ Matrices = NDArray[Any]
 PullBack = Callable[[Matrices, Floats], Floats]
 """A step of reverse-mode differentiation, from a cost's derivatives by matrices to those by the layers.
 
-Its second argument is the `slopes` of `kernels.sensitivities`. It returns the derivatives by each layer's
-parameter and by its thickness, with shape (2, layers).
+Its second argument is `slopes` (layers, terms), the derivatives by each layer's parameter of the weights with
+which its index is interpolated from a table. It returns the derivatives by each layer's parameter and by its
+thickness, with shape (2, layers).
 """
 
 MAX_NODES = 128
@@ -52,7 +57,11 @@ _MATRICES_AT_ONCE = 2**16
 
 
 def crossing_ns(blocks: float, terms: float, is_real: bool) -> float:
-    """Return the time for each wavelength of interpolating and applying blocks with this many terms."""
+    """Return the estimated time in ns, per wavelength, to interpolate and apply this number of `blocks`.
+
+    Each interpolant has `terms` terms, and a complex term costs four real ones. A further three times the
+    cost of a real term is allowed for each interpolating function, which all the blocks share.
+    """
     return blocks * (terms * _TERM_NS * (1 if is_real else 4) + _BLOCK_NS) + 3 * terms * _TERM_NS
 
 
@@ -86,8 +95,9 @@ class Blocks:
     ) -> Floats:
         """Return Re Σ weight · ∂W by each layer's parameter and thickness, as `kernels.sensitivities` does.
 
-        `under` and `over` are the fields before and after `propagate`. `adjoint` is carried down in place,
-        and is None if the field is its own adjoint.
+        W = E′H − H′E is the Wronskian of the field with the `adjoint` field (E′, H′), summed here over the
+        wavelengths. The result has the shape (2, layers). `under` and `over` are the fields before and after
+        `propagate`. `adjoint` is carried down in place, and is None if the field is its own adjoint.
         """
         from fabkit.solvers.tmm import block_kernels
 
@@ -111,12 +121,12 @@ class Blocks:
             adjoint.log_scale[0] += over.log_scale[0] - under.log_scale[0]
         return self.pull_back(by_coefficient, slopes)
 
-    def _column_batches(self, columns: int) -> list[slice]:
-        """Return slices that divide this number of wavelengths into batches for the kernels."""
+    def _column_batches(self, count: int) -> list[slice]:
+        """Return slices that divide `count` wavelengths into batches of 64 to `MAX_COLUMNS`."""
         from fabkit.solvers.tmm.block_kernels import MAX_COLUMNS
 
         width = min(MAX_COLUMNS, max(64, _MATRICES_AT_ONCE // len(self.error)))
-        return [slice(start, start + width) for start in range(0, columns, width)]
+        return [slice(start, start + width) for start in range(0, count, width)]
 
 
 def multiply_entries(matrices: Matrices, weights: Matrices) -> Matrices:
@@ -130,19 +140,22 @@ def block_gains(matrices: Matrices) -> Floats:
 
 
 def block_edges(sizes: Floats, block_size: float) -> Ints:
-    """Return the layer indices that bound blocks whose `sizes` sum to `block_size`, to within one layer."""
+    """Return the number of each block's first layer, followed by the total number of layers.
+
+    The layers' `sizes` sum to `block_size` in each block but the last, to within one layer.
+    """
     filled = np.floor(np.cumsum(sizes) / block_size)
     return np.concatenate([[0], 1 + np.flatnonzero(filled[1:] != filled[:-1]), [len(sizes)]])
 
 
 def at_columns(layers: Layers, light: Light, columns: Ints) -> tuple[Layers, Light]:
-    """Return the layers and the light, restricted to the tile's wavelengths with these indices."""
+    """Return the layers and the illumination, restricted to these `columns` of the tile."""
     taken, index = light.columns.start + columns, layers.index
     if isinstance(index, IndexBlend):
         index = replace(index, table=index.table.take(taken, axis=1))
     ambient = np.asarray(light.ambient)[taken] if np.ndim(light.ambient) else light.ambient
-    few = Light(light.all_wavelengths[taken], slice(0, None), light.cosines, ambient, light.is_p)
-    return Layers(index, layers.thickness_nm), few
+    restricted = Light(light.all_wavelengths[taken], slice(0, None), light.cosines, ambient, light.is_p)
+    return Layers(index, layers.thickness_nm), restricted
 
 
 class BlockSampler:
@@ -162,7 +175,7 @@ class BlockSampler:
         self._units = np.repeat([[1, 0], [0, self._g_to_h]], len(nodes), axis=1)
 
     def matrices(self) -> Complexes:
-        """Return the blocks' matrices at the nodes. Huge entries are capped, which avoids overflow."""
+        """Return the blocks' matrices at the nodes. Their scale is capped at exp(50), to avoid overflow."""
         from fabkit.solvers.tmm import kernels
 
         e, h = (np.tile(unit, (len(self._blocks), 1, 1)) for unit in self._units)

@@ -1,18 +1,27 @@
 """Blocks of layers without dispersion, interpolated from Chebyshev nodes and merged in a tree.
 
-Let q = n cos θ and Y be a layer's normal index and admittance, with a = q/Y and b = qY. The fields of
-`blocks` obey d(E, G)/dz = k [[0, aY₀], [−b/Y₀, 0]] (E, G), so a block's matrix M is an entire function of the
-wavenumber k = 2π/λ. The Hermitian part of that generator bounds it:
+A block is a group of consecutive layers, whose transfer matrix is solved exactly at a few wavenumbers, the
+nodes, within the band of requested wavenumbers. Its gain is the largest entry of that matrix.
+
+Let d, q = n cos θ and Y be a layer's thickness, normal index and admittance, with a = q/Y and b = qY. As in
+`blocks`, the tangential fields are (E, G), with G = −iH/Y₀ for a typical admittance Y₀. They obey
+
+    d(E, G)/dz = k [[0, aY₀], [−b/Y₀, 0]] (E, G),
+
+so a block's matrix M is an entire function of the wavenumber k = 2π/λ. The Hermitian part of that generator
+bounds it:
 
     ln ‖M(k)‖ ≤ |Re k| S + |Im k| L,    S = ½ Σ d |aY₀ − b*/Y₀|,    L = ½ Σ d |aY₀ + b*/Y₀|.
 
 L, the "path", is close to the optical path. S, the "mismatch", allows for stop bands, absorption and
-evanescence. On the Bernstein ellipse ρ around the band, a bound B on ‖M‖ holds the error of n nodes to 4 B
-ρ¹⁻ⁿ/(ρ − 1), which is the usual bound for Chebyshev interpolation of an analytic function.
+evanescence. Both are in nm. If ‖M‖ ≤ B on the Bernstein ellipse of parameter ρ around the band, the error
+with n nodes is at most 4Bρ¹⁻ⁿ/(ρ − 1), which is the standard bound for Chebyshev interpolation of an analytic
+function.
 
-Short blocks need few nodes, while long ones take few steps at the requested wavelengths. So the shortest
-blocks, the leaves, are solved exactly. Then four at a time are interpolated to more nodes and multiplied, for
-as long as that saves time. A name `by_x` holds a cost's derivatives by x.
+Short blocks need few nodes, while long ones need few matrix products at the requested wavelengths. So the
+shortest blocks, the leaves, are solved exactly. Then four at a time are interpolated to more nodes and
+multiplied, for as long as that saves time. A name `by_x` holds a cost function's derivatives with respect to
+x, and a pull-back converts those by the blocks' matrices into those by the layers' indices and thicknesses.
 """
 
 from dataclasses import dataclass, replace
@@ -62,7 +71,7 @@ _IDENTITY = np.eye(2).reshape(2, 2, 1, 1)
 _LEAF_LAYERS = 24
 """The number of layers that a leaf, or shortest block, aims at. This and its limits affect only the speed."""
 _MIN_LEAF_PHASE, _MAX_LEAF_PHASE = 2.6, 40.0
-"""The limits on a leaf's L times half the band, in radians.
+"""The limits on a leaf's L times the band's half width in k, in radians.
 
 Shorter leaves would need hardly fewer nodes, and longer ones would approach `MAX_NODES`.
 """
@@ -89,7 +98,10 @@ class _Band:
         return 4 * int(np.ceil(counts.min() / 4))
 
     def errors(self, values: Matrices, path_nm: Floats) -> Floats:
-        """Return each block's estimated error from its nodal `values`, or infinity above `MAX_GAIN`."""
+        """Return each block's estimated error from its nodal `values`, or infinity above `MAX_GAIN`.
+
+        The error is gain × (`_TRUNCATION` + `_ROUNDING` · k L), at the band's largest k.
+        """
         gain, phase = block_gains(values), (self.middle + self.half) * path_nm
         return np.where(gain <= MAX_GAIN, gain * (_TRUNCATION + _ROUNDING * phase), np.inf)
 
@@ -104,6 +116,10 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
     The result is None if solving layer by layer would be faster, if the blocks would not be accurate enough,
     or if a dispersive ambient makes the angle in the layers depend on the wavelength. The leaves may use half
     of `MAX_FIELD_ERROR`. Merging stops when the error would pass a quarter of it and also grow by over 20%.
+
+    The estimate of the time saved is heuristic. It assumes one level of merging that doubles the nodes, and
+    allows 1.5 times the cost of the leaves. With loss, a node costs three times one wavelength of the direct
+    method.
     """
     from fabkit.solvers.tmm.block_kernels import chebyshev_polynomials
 
@@ -168,7 +184,7 @@ def chebyshev_blocks(layers: Layers, light: Light) -> Blocks | None:
 
 
 def _growth_bounds(layers: Layers, q_squared: Floats | Complexes, is_p: bool) -> tuple[float, Floats, Floats]:
-    """Return the typical admittance Y₀, and each layer's terms of S and of L in nm."""
+    """Return the typical admittance Y₀ = √(Σ d |b| / Σ d |a|), and each layer's terms of S and of L in nm."""
     a = np.asarray(layers.index) ** 2 if is_p else 1
     upper, lower = layers.thickness_nm * a, layers.thickness_nm * (q_squared / a if is_p else q_squared)
     admittance = float(np.sqrt((np.abs(lower).sum() + 1e-30) / (np.abs(upper).sum() + 1e-30)))
@@ -232,7 +248,7 @@ def _product(upper: Matrices, lower: Matrices) -> Matrices:
 def _polynomials(terms: int, count: int) -> Floats:
     """Return the first `terms` Chebyshev polynomials at `count` nodes, with shape (terms, count).
 
-    The angles are reduced as whole numbers, so that none loses digits.
+    The cosines' arguments are reduced modulo 2π in integer arithmetic, so that none loses digits.
     """
     steps = np.outer(np.arange(terms), 2 * np.arange(count) + 1) % (4 * count)
     return -np.cos(np.pi * (steps - 2 * count) / (2 * count))

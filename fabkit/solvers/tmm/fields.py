@@ -1,7 +1,9 @@
 """Propagating the tangential fields up through coherent layers, repeats and rough interfaces.
 
 The fields are (E, H) for s polarisation, and (H, E) in their place for p. The work is done on one tile at a
-time, which is some of the requested angles and a run of the wavelengths.
+time, which is some of the requested angles and a run of the wavelengths. The kernels are the compiled loops
+of `kernels`, and a repeat is a group of layers that is repeated periodically. In a medium of permittivity
+ε = n², θ is the angle of refraction. Thicknesses and wavelengths are in nm.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +17,7 @@ from fabkit.core.threads import Answer, thread_map
 from fabkit.solvers.tmm.structure import Coherent, Layers, Medium, Repeat, RoughInterface
 
 _MAX_UNROLLED_LAYERS = 400
-"""Up to this many layers, the kernel crosses a repeat faster than NumPy raises its matrix to the power."""
+"""A repeat of up to this many layers in all is faster to solve layer by layer than by a matrix power."""
 _SUBTILE_WIDTH = 256
 """The wavelengths in one task of `propagate_parallel`, which is one batch of the kernels."""
 
@@ -23,7 +25,10 @@ Matrix = tuple[Complexes, Complexes, Complexes, Complexes]
 """The entries of a 2 × 2 matrix, by rows."""
 
 _MIN_ADMITTANCE = 1e-7
-"""The least |Y|. At a critical angle Y vanishes, and the upward and downward waves cannot be told apart."""
+"""The least magnitude of an admittance at a rough interface.
+
+At a critical angle the admittance vanishes, and the upward and downward plane waves cannot be told apart.
+"""
 
 
 class Fields(NamedTuple):
@@ -38,7 +43,7 @@ class Fields(NamedTuple):
         return Fields(self.e[angles, columns], self.h[angles, columns], self.log_scale[angles, columns])
 
     def row(self, columns: slice) -> tuple[Complexes, Complexes, Floats]:
-        """Return views of the first angle's fields at some wavelengths, as the kernels take them."""
+        """Return views of the first angle's fields at some wavelengths, in the kernels' format."""
         return self.e[0, columns], self.h[0, columns], self.log_scale[0, columns]
 
     def take(self, columns: Ints) -> "Fields":
@@ -167,7 +172,7 @@ def propagate_parallel(layers: Layers, light: Light, fields: Fields) -> None:
 
 
 def reverse_parts(parts: Sequence[Coherent]) -> tuple[Coherent, ...]:
-    """Return the parts as light from below meets them."""
+    """Return the parts turned upside down, for illumination from the substrate's side."""
 
     def flip(part: Coherent) -> Coherent:
         if isinstance(part, RoughInterface):

@@ -1,9 +1,13 @@
-"""The gradient of any cost in R or T by the adjoint method, in a few passes for any number of layers.
+"""The gradient of a cost function of a multilayer's reflectance R or transmittance T, by the adjoint method.
 
-A forward pass carries the fields up, and stores them between segments of the film. R and T then change
-through the Wronskian W = E′H − H′E of the field with an adjoint field (E′, H′), whose derivatives
+The work is a few passes through the film, however many layers it has. A forward pass carries the tangential
+fields (E, H) up from the substrate, and stores them between segments of the film. R and T then change through
+the Wronskian W = E′H − H′E of the field with an adjoint field (E′, H′), whose derivatives
 `kernels.sensitivities` gives. For R the field is its own adjoint, by reciprocity. A name `by_x` holds the
-cost's derivatives by x.
+cost's derivatives with respect to x.
+
+A segment is a run of layers. A long one may be solved as blocks, which are groups of layers whose matrices
+are interpolated in wavelength. In the comments, Y is the ambient's admittance.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,8 +48,10 @@ def power_gradient(
     the `quantity` ("R" or "T") at the slice `columns` of the wavelengths, where the quantity has those
     `values`.
 
-    A layer's parameter is the real part of its index. For dispersive layers, which are given as a `Blend`, it
-    is any variable by which `slopes` (layers, terms) are the derivatives of the blend's weights.
+    A layer's parameter is the real part of its index. Dispersive layers must be given as an `IndexBlend`, in
+    which each index is a weighted sum of rows of a shared table. Their parameter may be any variable, such as
+    the porosity, and `slopes` (layers, terms) must hold the derivatives of those weights with respect to it.
+    The derivatives by thickness are per nm. A `polarization` other than "s" or "p" gives the mean of the two.
     """
     wavelengths = np.array(wavelength_nm, float)
     cosines = np.cos(np.radians([angle_deg]))
@@ -61,9 +67,9 @@ def power_gradient(
         columns = slice(start, start + width)
         lights = [Light(wavelengths, columns, cosines, ambient, is_p) for is_p in p_flags]
         passes = [_ForwardPass(layers, light, substrate, quantity) for light in lights]
-        power = np.mean([one.power for one in passes], axis=0)
+        power = np.mean([forward.power for forward in passes], axis=0)
         by_power = cost_derivative(power, columns) / len(passes)
-        return power, np.sum([one.sensitivities(slopes, by_power) for one in passes], axis=0)
+        return power, np.sum([forward.sensitivities(slopes, by_power) for forward in passes], axis=0)
 
     tiles = thread_map(solve_tile, range(0, len(wavelengths), width))
     by_parameter, by_thickness = np.asarray(sum(sums for _, sums in tiles))
@@ -154,8 +160,9 @@ class _ForwardPass:
 def _segments(layers: Layers, light: Light, quantity: str) -> Iterator[tuple[slice, Blocks | None]]:
     """Yield the segments from the top down, each as a slice of the layers with its blocks or None.
 
-    The gradient solves no wavelength a second time, so a run whose blocks are inaccurate is solved layer by
-    layer as a whole.
+    Unlike the forward solver, the gradient cannot repeat single wavelengths exactly, so a run whose blocks
+    are inaccurate is solved layer by layer at all of them. For T, such a run is cut into segments of at most
+    `_MAX_SEGMENT_LAYERS`.
     """
     for run, blocks in split_runs(layers, light):
         if blocks and blocks.error.sum() < max_field_error(layers):

@@ -1,8 +1,10 @@
 """Choosing between interpolated blocks and the layer-by-layer kernels, for long runs of layers.
 
 A block is a group of layers whose matrix is solved at a few wavelengths, the nodes, and interpolated to the
-rest: by `chebyshev` without dispersion, and by `skeleton` for a dispersive graded film. A tile is the run of
-wavelengths that is solved together.
+rest: by `chebyshev` without dispersion, and by `skeleton` for a dispersive graded film. That is one whose
+layers differ in a single parameter such as the porosity, and whose indices are interpolated from a shared
+table (an `IndexBlend`). The direct method instead multiplies the fields by each layer's matrix at every
+wavelength. A tile is the run of wavelengths that is solved together.
 """
 
 import math
@@ -35,12 +37,15 @@ the film into more runs, each with its own set-up.
 """
 
 
-def is_long(part: Part, wavelengths: int) -> bool:
-    """Return whether a part is of a kind and a size for which interpolated blocks might be faster."""
-    if not isinstance(part, Layers) or wavelengths < _MIN_WAVELENGTHS:
+def is_long(part: Part, wavelength_count: int) -> bool:
+    """Return whether a part is of a kind and a size for which interpolated blocks might be faster.
+
+    It must be a run of layers that is either graded or free of dispersion, and must meet the limits above.
+    """
+    if not isinstance(part, Layers) or wavelength_count < _MIN_WAVELENGTHS:
         return False
     count = len(part.thickness_nm)
-    if count * min(wavelengths, _MAX_TILE_WIDTH) < MIN_CROSSINGS:
+    if count * min(wavelength_count, _MAX_TILE_WIDTH) < MIN_CROSSINGS:
         return False
     if isinstance(part.index, IndexBlend):
         return part.index.is_graded and count >= skeleton.MIN_LAYERS
@@ -50,14 +55,14 @@ def is_long(part: Part, wavelengths: int) -> bool:
 def max_field_error(layers: Layers) -> float:
     """Return the relative error of the fields that interpolation may cause.
 
-    It is looser for a graded film, whose table of indices is itself good to only 1e-9.
+    It is looser for a graded film, whose table of indices is itself accurate to only 1e-9.
     """
     return skeleton.MAX_FIELD_ERROR if isinstance(layers.index, IndexBlend) else chebyshev.MAX_FIELD_ERROR
 
 
-def tile_width(wavelengths: int) -> int:
+def tile_width(wavelength_count: int) -> int:
     """Return the width of equal tiles that cover the wavelengths, and are as wide as blocks allow."""
-    return _even_size(wavelengths, _MAX_TILE_WIDTH)
+    return _even_size(wavelength_count, _MAX_TILE_WIDTH)
 
 
 def _even_size(count: int, max_size: int) -> int:
@@ -89,13 +94,14 @@ def split_runs(layers: Layers, light: Light) -> list[tuple[slice, Blocks | None]
 def propagate_interpolated(parts: Sequence[Coherent], light: Light, fields: Fields) -> Fields:
     """Return the fields above `parts`, as `fields.propagate` does, but with blocks for the long runs.
 
-    A repeat's period is always solved directly, since raising it to a power would multiply its error.
+    The arrays of `fields`, which are those below the parts, may be overwritten. The period of a repeated
+    group is always solved directly, since raising it to a power would multiply its error.
     """
     for part in reversed(parts):
         if isinstance(part, Layers) and is_long(part, light.shape[1]):
             for angle in range(light.shape[0]):
-                one = slice(angle, angle + 1)
-                _propagate_long(part, replace(light, cosines=light.cosines[one]), fields.at(one))
+                row = slice(angle, angle + 1)
+                _propagate_long(part, replace(light, cosines=light.cosines[row]), fields.at(row))
         else:
             fields = propagate([part], light, fields)
     return fields
@@ -105,6 +111,8 @@ def _propagate_long(layers: Layers, light: Light, fields: Fields) -> None:
     """Carry `fields` up in place through a long run of layers, at a single angle.
 
     Wavelengths at which the blocks' errors may have grown too large are solved again, layer by layer.
+    `angle_error` is the estimated error in the direction of the field vector (E, H), and `peak_error` is the
+    largest squared relative error on the way, as `block_kernels.propagate_blocks` defines them.
     """
     under = fields.copy()
     angle_error, peak_error = np.zeros((2, light.shape[1]))

@@ -5,12 +5,14 @@ Take the tangential fields (E, H) for s polarisation, and (H, E) in their place 
 
     E ← E cos δ − i H sin δ / Y,    H ← H cos δ − i E Y sin δ,
 
-with q = √(ε − n₀² sin²θ), δ = k₀ q d, k₀ = 2π/λ, and Y = q for s and q/ε for p. The fields grow without bound
-through absorbers and stop bands, so they are stored divided by exp(log_scale).
+with q = √(ε − n₀² sin²θ), δ = k₀ q d, k₀ = 2π/λ, and the admittance Y = q for s and q/ε for p. Here n₀ is the
+ambient's index, θ is the angle of incidence, and d and λ are in nm. Layers are listed from the top down. The
+fields grow without bound through absorbers and stop bands, so they are stored divided by exp(log_scale).
 
 The outer loops run over layers, and the inner ones over a batch of wavelengths `w`, so that they vectorise.
 The mathematics library's sin, cos and exp do not vectorise; the series here do, and are as accurate. Phases
-are counted in half turns, which are radians divided by π.
+are counted in half turns, which are radians divided by π. The array `work` holds a batch's intermediate
+values, in the rows that are listed above `_scratch`.
 """
 
 import math
@@ -21,9 +23,12 @@ from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.compiled import inline_helper, kernel, reduction_helper
 
 KernelLayers = tuple[Complexes, Ints, Floats, Floats]
-"""The table, first rows and weights of the layers' indices, as in a `Blend`, and their thicknesses in nm."""
+"""The arrays (table, first, weights, thickness in nm) that describe the layers.
+
+As in an `IndexBlend`, a layer's refractive index is Σ_m weights[layer, m] · table[first[layer] + m, λ].
+"""
 KernelLight = tuple[int, Floats, Floats, Floats, bool]
-"""The light, as `fields.Light.kernel_arguments` returns it.
+"""The illumination, as `fields.Light.kernel_arguments` returns it.
 
 It holds the first wavelength's column in the table of indices, the wavelengths in nm, the ambient's index at
 each of them, the cosines of the angles of incidence, and whether the polarisation is p.
@@ -39,7 +44,11 @@ _BATCH = 256
 _ROW = _BATCH + 8
 """The length of a row of the scratch array. Rows a power of two apart would compete for cache sets."""
 _RESCALE_EVERY = 8
-"""The layers between rescalings. Within the limits on index and thickness, none gains more than 1e30."""
+"""The number of layers between rescalings of the fields.
+
+Within the allowed indices and thicknesses, no layer multiplies the fields by more than 1e30, so eight cannot
+overflow.
+"""
 _MAX_THIN_PHASE = 0.7
 """The largest |δ| in radians for `_thin_step`. Up to here, its two series err by less than 2e-16."""
 _MANTISSA = 2.0**52
@@ -85,7 +94,10 @@ def cos_sin_small(half_turns: float) -> tuple[float, float]:
 
 @inline_helper
 def _power_of_two(exponent: float) -> float:
-    """Return 2 to the power of a whole number, by writing the exponent bits of a double directly."""
+    """Return 2 to the power of a whole number, by writing the exponent bits of a double directly.
+
+    An IEEE 754 double stores its exponent plus 1023, above the 52 bits of its mantissa.
+    """
     bits = np.float64(exponent + 1023 + _MANTISSA).view(np.int64)
     return np.int64(bits << 52).view(np.float64)
 
@@ -139,7 +151,7 @@ _SCRATCH_SIZE = 26 * _ROW
 
 @inline_helper
 def _scratch() -> Floats:
-    """Return a zeroed scratch array that starts on a cache line, so that no vector straddles two."""
+    """Return a zeroed scratch array that starts on a 64-byte cache line, so that no vector straddles two."""
     spare = np.zeros(_SCRATCH_SIZE + 8)
     start = -(np.int64(spare.ctypes.data) >> 3) & 7
     return spare[start : start + _SCRATCH_SIZE]
@@ -212,7 +224,10 @@ def _lossless_step(work: Floats, w: int, path: float, y: float, inverse_y: float
 def _blend(
     work: Floats, row: int, table: Complexes, first: int, weights: Floats, start: int, count: int
 ) -> None:
-    """Store Σ weights[m] · table[first + m] at the offset `row`, for `count` columns from `start`."""
+    """Store Σ weights[m] · table[first + m] at the offset `row`, for `count` columns from `start`.
+
+    This is a layer's index at `count` wavelengths, or its derivative if the weights are the `slopes`.
+    """
     real, imag = work[row : row + count], work[row + _ROW : row + _ROW + count]
     values, weight = table[first, start : start + count], weights[0]
     for w in range(count):
@@ -260,7 +275,7 @@ def _general_step(work: Floats, count: int, thickness: float, oblique: bool, is_
 
 @inline_helper
 def _complex_series(coefficients: tuple[float, ...], z: complex) -> complex:
-    """Return a real polynomial at a complex point, by Goertzel's recurrence of two multiplications a term."""
+    """Return a polynomial with real coefficients, highest power first, at `z`, by Goertzel's recurrence."""
     twice, norm = 2 * z.real, z.real * z.real + z.imag * z.imag
     a, b = coefficients[0], coefficients[1]
     for k in range(2, len(coefficients)):
@@ -416,8 +431,9 @@ def sensitivities(
 ) -> Floats:
     """Return Re Σ weight · ∂W by each layer's parameter and by its thickness, with shape (2, layers).
 
-    The sum is over at most one batch of wavelengths, at the first angle. W = E′H − H′E is the Wronskian at
-    the top, where the adjoint field (E′, H′) is held fixed. With a = q/Y and b = qY,
+    A layer's parameter is any real variable that sets its index, such as its porosity, and the derivatives by
+    thickness are per nm. The sum is over at most one batch of wavelengths, at the first angle. W = E′H − H′E
+    is the Wronskian at the top, where the adjoint field (E′, H′) is held fixed. With a = q/Y and b = qY,
 
         ∂W/∂d = −i k₀ (b EE′ − a HH′),
         ∂W/∂n = ½ (∂ln b/∂n)(Δ + d ∂W/∂d) − ½ (∂ln a/∂n)(Δ − d ∂W/∂d),
@@ -512,7 +528,10 @@ def sensitivities_lossless(
 
 @kernel
 def count_unphysical(index: Complexes, smallest: float, largest: float) -> int:
-    """Return how many of the indices are not finite, have a negative n or k, or have a size out of range."""
+    """Return how many of the refractive indices n + ik are out of range or not finite.
+
+    An index is in range if n and k both lie between 0 and `largest`, and n + k is at least `smallest`.
+    """
     count = 0
     for i in range(len(index)):
         n, k = index[i].real, index[i].imag

@@ -1,9 +1,11 @@
 """Finding the resonances of coherent layers, as peaks of |t|².
 
-However narrow a peak is, 1/t varies no faster than the film's optical path allows. A grid with several points
-in each fringe, or free spectral range, therefore shows every resonance as a minimum of the opacity ln |1/t|².
-Refining the grid around it gives the peak's centre and its full width at half maximum. Wavenumbers k are 1/λ,
-in 1/nm.
+Here t is the amplitude transmission coefficient. However narrow a peak is, 1/t varies no faster than the
+film's optical path allows. A grid with several points in each fringe, or free spectral range, therefore shows
+every resonance as a minimum of the opacity ln |1/t|². Refining the grid around it gives the peak's centre and
+its full width at half maximum (FWHM). Wavenumbers k are 1/λ, in 1/nm. An argument `fringes` is the
+interference order at each k, which is the round-trip phase through the film divided by 2π. The depth of a
+minimum is the rise of the opacity from it to the lower of the two maxima that flank it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,18 +28,21 @@ LogInverseT = Callable[[Floats], Complexes]
 """A function that returns ln(1/t) at any wavenumbers."""
 
 _IN_A_STOP_BAND = (1.15, np.log(3))
-"""The least distance to the next peak, in fringes for each mode, and the least depth, in a stop band.
+"""The criterion for resonances in a stop band, as (least distance, least depth).
 
-A depth is the rise of the opacity on the way to that peak. This criterion and the next two are heuristics
-that tell resonances from fringes and side lobes. Looser ones would list those too, and stricter ones would
-miss weak cavities.
+The distance to the nearest other peak is in fringes, divided by the number of modes in the resonance. The
+depth ln 3 is a contrast of 3 in |t|². This criterion and the next two are heuristics that tell resonances
+from fringes and side lobes. Looser ones would list those too, and stricter ones would miss weak cavities.
 """
 _BETWEEN_MIRRORS = (0.6, np.log(15))
-"""The same for a single mode between good mirrors. A contrast of 15 is that of a finesse of 6."""
-_LOW_ORDER = (0.15, np.log(8))
-"""The same for a thin metal cavity, with the distance as a fraction of k.
+"""The criterion for a single mode between good mirrors, as (least distance in fringes, least depth).
 
-Its fringes cannot be counted from the optical path, which omits the depth that light reaches in the metal.
+A contrast of 15 in |t|² is that of a Fabry–Pérot cavity with a finesse of 6.
+"""
+_LOW_ORDER = (0.15, np.log(8))
+"""The criterion for a single mode of a thin metal cavity, as (least distance in ln k, least depth).
+
+Its fringes cannot be counted from the optical path, which omits the penetration depth into the metal.
 """
 _MAX_COUPLED = 12
 """The most peaks in one group of coupled resonances. A longer run is taken to be a pass band."""
@@ -54,7 +59,7 @@ _FLANK_STEPS = 1.12 ** np.arange(90)
 
 @dataclass(frozen=True)
 class TransmissionPeak:
-    """A peak of |t|², with its full width at half maximum."""
+    """A peak of |t|², whose `width_nm` is its full width at half maximum."""
 
     wavelength_nm: float
     width_nm: float
@@ -70,8 +75,8 @@ class TransmissionPeak:
 def log_inverse_t(stack: Stack, group: int, wavelength_nm: Floats, angle_deg: float, is_p: bool) -> Complexes:
     """Return ln(1/t) at each wavelength, for the stack's coherent group with the index `group`.
 
-    Here t is the ratio of the tangential E for s polarisation, or of H for p. The logarithm neither overflows
-    nor underflows.
+    A coherent group is a run of layers between incoherent ones. Here t is the ratio of the tangential E for s
+    polarisation, or of H for p. The logarithm neither overflows nor underflows.
     """
     above, parts, below = coherent_groups(stack)[group]
     light = Light(wavelength_nm, slice(0, None), np.cos(np.radians([angle_deg])), stack.ambient, is_p)
@@ -81,7 +86,7 @@ def log_inverse_t(stack: Stack, group: int, wavelength_nm: Floats, angle_deg: fl
 
 
 def fringe_grid(wavenumber: Floats, fringes: Floats) -> tuple[Floats, Floats]:
-    """Return the wavenumbers of a search grid, and the count of fringes up to each.
+    """Return the wavenumbers of a search grid, and the interference order at each.
 
     The arguments are a coarse table of the same two quantities. The grid has `POINTS_PER_FRINGE` in each
     fringe, and 128 more so that a film with few fringes is still sampled. Its steps are jittered with a fixed
@@ -99,9 +104,9 @@ def isolated_peaks(solve: LogInverseT, wavenumber: Floats, fringes: Floats) -> l
     clusters = _clusters(solve(wavenumber), wavenumber, fringes)
     starts = [(index, flanks) for members, flanks in clusters for index in members]
     indices = np.array([index for index, _ in starts], int)
-    found = refine_peaks(solve, wavenumber[indices], (wavenumber[indices + 1] - wavenumber[indices - 1]) / 2)
+    fits = refine_peaks(solve, wavenumber[indices], (wavenumber[indices + 1] - wavenumber[indices - 1]) / 2)
     peaks = []
-    for start, wavelength_nm, width_nm in found:
+    for start, wavelength_nm, width_nm in fits:
         long, short = (1 / wavenumber[starts[start][1]]).tolist()
         peaks.append(TransmissionPeak(wavelength_nm, width_nm, (short, long)))
     return sorted(peaks, key=lambda peak: peak.wavelength_nm)
@@ -116,8 +121,10 @@ def _clusters(logarithm: Complexes, wavenumber: Floats, fringes: Floats) -> Iter
     """Yield each isolated resonance, or small group of coupled ones, from ln(1/t) on the search grid.
 
     Each item holds the indices of its minima of the opacity, and those of the two maxima that flank it.
-    Minima that lie close together form a group. A group counts if it is narrower than its distance from the
-    next one, and meets one of the three criteria on that distance and its depth.
+    Minima form a group if they are closer than the distances of both `_BETWEEN_MIRRORS` and `_LOW_ORDER`. A
+    group counts if it is narrower than its distance from the next one, and meets one of the three criteria
+    above on that distance and its depth. Its number of modes is the change in the phase of t between the
+    flanks divided by π, rounded up from a fractional part of 0.7, and is at least its number of minima.
     """
     opacity = 2 * logarithm.real
     minima = local_minima(opacity)
@@ -148,7 +155,8 @@ def refine_peaks(solve: LogInverseT, near: Floats, step: Floats) -> list[tuple[i
     """Return the peaks that lie within two of its `step` of each wavenumber in `near`.
 
     Each is given as (index into `near`, wavelength in nm, full width at half maximum in nm). Peaks between
-    which |t|² does not fall to half count as one, and a peak that never falls to half is left out.
+    which |t|² does not fall to half count as one, and a peak that does not fall to half within a third of its
+    wavenumber is left out. The highest peak comes first.
     """
     minima = _locate_minima(solve, near, step)
     if not minima:
@@ -158,13 +166,13 @@ def refine_peaks(solve: LogInverseT, near: Floats, step: Floats) -> list[tuple[i
     sides = centre[:, None, None] + np.array([[-1], [1]]) * offsets[:, None]
     rises = 2 * solve(sides.ravel()).real.reshape(sides.shape) - lowest[:, None, None]
     spans: list[tuple[float, float]] = []
-    found = []
+    peaks = []
     for index in np.argsort(lowest):
         low, high = map(_half_maximum, sides[index], rises[index])
         if np.isfinite(high - low) and not any(a < high and low < b for a, b in spans):
             spans.append((low, high))
-            found.append((minima[index][0], float(1 / centre[index]), 1 / low - 1 / high))
-    return found
+            peaks.append((minima[index][0], float(1 / centre[index]), 1 / low - 1 / high))
+    return peaks
 
 
 def _locate_minima(solve: LogInverseT, near: Floats, step: Floats) -> list[tuple[int, float, float, float]]:
@@ -191,14 +199,15 @@ def _locate_minima(solve: LogInverseT, near: Floats, step: Floats) -> list[tuple
                     located.append((start, wavenumber[index] + offset * spacing, lowest, spacing))
         # Windows that have closed in on the same minimum are merged.
         closer.sort(key=lambda window: window[1])
-        windows = [one for i, one in enumerate(closer) if not i or one[1] - closer[i - 1][1] > one[2]]
+        windows = [new for i, new in enumerate(closer) if not i or new[1] - closer[i - 1][1] > new[2]]
     return located
 
 
 def _half_maximum(wavenumber: Floats, rise: Floats) -> float:
     """Return the wavenumber at which the opacity's `rise` from a minimum first reaches ln 2, or else NaN.
 
-    The interpolation is in √(exp(rise) − 1), which is linear in k for a Lorentzian.
+    The interpolation is in √(exp(rise) − 1), which is linear in k for a Lorentzian. If the first sample
+    already reaches ln 2, its wavenumber is returned.
     """
     if rise[0] >= np.log(2):
         return float(wavenumber[0])

@@ -1,6 +1,9 @@
 """The reflectance, transmittance and amplitude coefficients of a stack.
 
-The grid of angles and wavelengths is divided into rectangular tiles, which are solved on all cores.
+The grid of angles and wavelengths is divided into rectangular tiles, which are solved on all cores. A
+coherent group is a run of layers between incoherent ones, such as a thick substrate. The admittance of a
+medium is n cos θ for s polarisation, and n cos θ / n² for p. Wavelengths are in nm, and angles of incidence
+are in degrees in the ambient.
 """
 
 from collections.abc import Sequence
@@ -21,7 +24,7 @@ _TILE_WORK = 1_000_000
 _TILE_POINTS = 16_384
 """The most angles × wavelengths in one tile, so that its arrays stay in the cache."""
 _WIDTH_STEP = 256
-"""A tile's number of wavelengths is a multiple of this, which is the size of the kernels' batches."""
+"""A tile's number of wavelengths is a multiple of this, which the compiled kernels propagate together."""
 
 
 def response(
@@ -55,7 +58,11 @@ def response(
 
 
 def _tiles(shape: tuple[int, int], stack: Stack) -> list[tuple[slice, slice]]:
-    """Return the slices of angles and of wavelengths that divide a grid of this `shape` into tiles."""
+    """Return the slices of angles and of wavelengths that divide a grid of this `shape` into tiles.
+
+    The tiles are made wider if the stack has a run of layers that is long enough to be interpolated in
+    wavelength.
+    """
     points = min(_TILE_POINTS, max(_WIDTH_STEP, _TILE_WORK // (stack_cost(stack.parts) + 1)))
     width = min(shape[1], points // _WIDTH_STEP * _WIDTH_STEP) or 1
     if any(is_long(part, shape[1]) for part in stack.parts):

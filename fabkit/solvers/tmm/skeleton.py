@@ -1,9 +1,14 @@
 """Blocks of a dispersive graded film, interpolated from a subset of the requested wavelengths.
 
-Tables of n and k have corners, so no polynomial in the wavenumber fits them. But all the layers of a graded
-film belong to one family of materials, such as porous silicon of varying porosity, and share its corners. As
-functions of wavelength, the matrices of all blocks up to some depth therefore lie close to a space of a few
-dozen dimensions. Random stacks of the family, the probes, span that space.
+A block is a group of consecutive layers, and its depth is their total thickness in nm. Its transfer matrix is
+solved exactly at a few wavelengths, the nodes.
+
+Tabulated optical constants n and k have kinks, so no polynomial in the wavenumber fits them. But all the
+layers of a graded film belong to one family of materials that differ in a single parameter, such as porous
+silicon of varying porosity, and so share the same kinks. The family's members are the rows of the film's
+table of indices (an `IndexBlend`). As functions of wavelength, the matrices of all blocks up to some depth
+therefore lie close to a space of a few dozen dimensions. Random stacks of the family, the probes, span that
+space.
 
 Gaussian elimination with pivoting on the probes gives a skeleton (interpolative) decomposition: it picks as
 each next node the wavelength that the earlier nodes predict worst, and gives the interpolation weights. There
@@ -40,7 +45,10 @@ MAX_FIELD_ERROR = 3e-8
 """The largest estimated error of the fields for which R, T, r and t stay within 1e-7 in random trials."""
 
 _MEMBERS = 12
-"""The number of the family's materials that the probes use. It is a heuristic, and the checks guard it."""
+"""The number of the family's members that the probes use, which are spaced as Chebyshev points.
+
+It is a heuristic. If it is too small, the checks show a larger error.
+"""
 _PROBE_LAYERS = 16
 """The number of layers in a probe. This heuristic balances the probes' variety against their cost."""
 _MAX_RESIDUAL = 3e-13
@@ -52,7 +60,7 @@ _SAFETY = 2.0
 _MAX_DECAY = 2.0
 """The greatest attenuation of the amplitude across a block, in nepers. More would cost digits."""
 _DEPTHS_NM = 2.0 ** np.arange(4, 20, 0.5)
-"""The block depths to choose from. They are coarsely spaced, so that similar films share a skeleton."""
+"""The block depths to choose from. Their coarse spacing lets similar films share a cached skeleton."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +76,9 @@ class _Skeleton:
 def skeleton_blocks(layers: Layers, light: Light) -> Blocks | None:
     """Return the layers of a graded film as interpolated blocks, for one angle of incidence.
 
-    The result is None if the film is not graded, if solving layer by layer would be faster, if the probes
-    need too many nodes, or if a block's entries are too large to interpolate.
+    The result is None if the film is not graded or has fewer than `MIN_LAYERS`, if it absorbs too strongly,
+    if solving layer by layer would be faster, if the probes need too many nodes, or if a block's entries are
+    too large to interpolate.
     """
     blend, thickness = layers.index, layers.thickness_nm
     if not isinstance(blend, IndexBlend) or not blend.is_graded or len(thickness) < MIN_LAYERS:
@@ -103,15 +112,16 @@ def skeleton_blocks(layers: Layers, light: Light) -> Blocks | None:
 
 
 def _typical_admittance(light: Light, members: Complexes) -> float:
-    """Return the mean |Y| of the family's middle member, kept above zero at its critical angle."""
+    """Return the mean |admittance| of the family's middle member, plus 0.001 in case of a critical angle."""
     return float(np.abs(light.admittance(members[len(members) // 2])).mean()) + 1e-3
 
 
 def _expected_nodes(light: Light, ends: Complexes, depth_nm: Floats) -> Floats:
     """Return about how many nodes blocks of each depth need, or infinity if they absorb too much.
 
-    `ends` holds the indices of the family's first and last members. The formula is a fit to what porous
-    silicon needs, in terms of half the range of a block's phase over the wavelengths.
+    `ends` holds the indices of the family's first and last members. The estimate is 20 + 12 √φ + 2φ, where φ
+    is half the range over the wavelengths of a block's phase thickness, in radians. It is a fit to what
+    porous silicon needs.
     """
     phase = 2 * np.pi * np.vstack([light.normal_index(end) for end in ends]) / light.wavelength_nm
     phase_span = depth_nm * np.ptp(phase.real, axis=1).max() / 2
@@ -144,8 +154,8 @@ def _find_skeleton(
     """Return the skeleton for blocks up to `depth_nm`, or None if it needs too many nodes.
 
     The arrays are passed as bytes so that the result can be cached, and it depends on the arguments alone. A
-    first attempt uses somewhat more probes than the expected number of nodes, and a second the most that can
-    be of use.
+    first attempt uses 1.3 times the expected number of nodes as probes, plus two for each check. A second
+    uses 32 more than `MAX_NODES`, which is the most that can be of use.
     """
     from scipy.linalg import lu, solve_triangular
 
@@ -170,7 +180,8 @@ def _find_skeleton(
 def _probes(members: Complexes, light: Light, depth_nm: float, count: int) -> Complexes:
     """Return random mixtures of the matrix entries of random stacks, with shape (count, wavelengths).
 
-    The stacks have depths up to `depth_nm`, and the rows have a size of about 1. The seed is fixed.
+    Each stack supplies four matrix entries. The stacks have depths up to `depth_nm`, and the result's entries
+    have a magnitude of about 1. The seed is fixed.
     """
     generator = np.random.default_rng(0)
     stacks = -(-count // 4)

@@ -36,7 +36,9 @@ _BATCH_POINTS = 20_000
 def initial_node_count(stack: Stack, wavelength_nm: Floats, spread: float) -> int:
     """Return the even number of intervals that the trapezoid rule starts with.
 
-    They sample the second harmonic of the finest fringes, whose frequency is widened by the Gaussian weight.
+    One standard deviation of thickness changes the round-trip phase by at most p = 4π `spread` Σ n d/λ. The
+    step h, in standard deviations, satisfies 2π/h ≥ 2p + `_MAX_DEVIATION`. This samples the second harmonic
+    of the Fabry–Pérot fringes, with a margin for the bandwidth of the Gaussian weight.
     """
     phase_rate = 4 * np.pi * spread * np.max(optical_path_nm(stack.parts, len(wavelength_nm)) / wavelength_nm)
     return 2 * int(np.ceil(_MAX_DEVIATION * (2 * phase_rate + _MAX_DEVIATION) / (2 * np.pi)))
@@ -45,7 +47,11 @@ def initial_node_count(stack: Stack, wavelength_nm: Floats, spread: float) -> in
 def mean_over_spread(
     solve: Callable[[Stack, Floats], Floats], stack: Stack, wavelength_nm: Floats, spread: float
 ) -> Floats:
-    """Return the mean over the thickness of `solve(stack, wavelength_nm)`, whose last axis is wavelength."""
+    """Return the mean over the thickness of `solve(stack, wavelength_nm)`, whose last axis is wavelength.
+
+    `spread` is the relative standard deviation of the thickness. At `MAX_NODES` or more, the mean is returned
+    even if it has not converged.
+    """
     batch = max(1, _BATCH_POINTS // len(wavelength_nm))
 
     def weighted_sum(deviations: Floats) -> Floats:
@@ -76,7 +82,8 @@ def mean_over_spread(
 def _tile_stack(stack: Stack, copies: int, scale: Floats) -> Stack:
     """Return the stack for `copies` repetitions of the wavelengths, which are to be divided by `scale`.
 
-    Incoherent layers and roughness must not scale with the film, so their sizes are divided by it too.
+    Incoherent layers and roughness must not scale with the film, so their thicknesses and RMS heights are
+    divided by `scale` too.
     """
 
     def tile_medium(medium: Medium) -> Medium:

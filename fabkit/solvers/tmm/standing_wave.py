@@ -1,4 +1,9 @@
-"""The intensity of the electric field against depth, in a stack of coherent layers."""
+"""The intensity of the electric field against depth, in a stack of coherent layers.
+
+The tangential fields (e, h) are (E, H) for s polarisation and (H, E) for p, and are stored divided by
+exp(log_scale). A layer's normal index is q = n cos θ, and its admittance is q for s and q/n² for p. Angles of
+incidence are in degrees in the ambient.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,8 +19,9 @@ def intensity_in_depth(
 ) -> tuple[Floats, Floats]:
     """Return depths in nm below the top surface, and |E|² relative to the incident wave's at each.
 
-    The intensities have the shape (wavelengths, depths). Each layer has points at most `step_nm` apart, and
-    one on each of its interfaces, where the field of p polarisation is discontinuous.
+    The light is p-polarised if `is_p` is set, and s-polarised otherwise. The intensities have the shape
+    (wavelengths, depths). Each layer has points at most `step_nm` apart, and one on each of its interfaces,
+    where the field of p polarisation is discontinuous.
     """
     light = Light(wavelength_nm, slice(0, None), np.cos(np.radians([angle_deg])), stack.ambient, is_p)
     n_sin = (light.index(stack.ambient) * np.sin(np.radians(angle_deg)))[:, None]
@@ -39,13 +45,13 @@ def intensity_in_depth(
     return height - np.concatenate(heights)[::-1], np.exp(np.hstack(logarithms) - scale)[:, ::-1]
 
 
-def _layers_upward(parts: Sequence[Coherent], wavelengths: int) -> Iterator[Layers | RoughInterface]:
+def _layers_upward(parts: Sequence[Coherent], wavelength_count: int) -> Iterator[Layers | RoughInterface]:
     """Yield the single layers and rough interfaces from the bottom up, with an index for each wavelength."""
     for part in reversed(parts):
         if isinstance(part, Repeat):
-            yield from list(_layers_upward(part.parts, wavelengths)) * part.count
+            yield from list(_layers_upward(part.parts, wavelength_count)) * part.count
         elif isinstance(part, Layers):
-            dense = Layers(part.as_blend(wavelengths).to_array(), part.thickness_nm)
+            dense = Layers(part.as_blend(wavelength_count).to_array(), part.thickness_nm)
             yield from (dense.pick(slice(i, i + 1)) for i in reversed(range(len(part.thickness_nm))))
         else:
             yield part

@@ -1,7 +1,13 @@
 """The inputs and the result of the thin-film solver.
 
 Layers are listed from the ambient down, and loss is n + ik with k ≥ 0. A stack is a sequence of parts, each
-of which is a run of layers, a rough interface, a repeated group or an incoherent layer.
+of which is a run of layers, a rough interface, a repeated group or an incoherent layer. Thicknesses are in
+nm.
+
+The indices of many dispersive layers are stored compactly as a blend (`IndexBlend`), in which each layer's
+index is a weighted sum of a few consecutive rows of a table that all the layers share:
+
+    n[layer, λ] = Σ_m weights[layer, m] · table[first_row[layer] + m, λ].
 """
 
 from collections.abc import Sequence
@@ -23,30 +29,36 @@ ROUGH_INTERFACE_COST = 100
 class Layers:
     """A run of coherent layers.
 
-    `index` has the shape (layers,) or (layers, wavelengths). It may also be a `IndexBlend`, which gives each
-    layer's index as a weighted sum of the rows of a shared table.
+    `index` has the shape (layers,) or (layers, wavelengths). It may also be an `IndexBlend`.
     """
 
     index: Floats | Complexes | IndexBlend
     thickness_nm: Floats
 
     def pick(self, layers: np.ndarray | slice) -> "Layers":
-        """Return the layers at these indices, in that order."""
+        """Return the layers at these positions in the run, in the order given."""
         index = self.index.select(layers) if isinstance(self.index, IndexBlend) else self.index[layers]
         return Layers(index, self.thickness_nm[layers])
 
-    def as_blend(self, wavelengths: int) -> IndexBlend:
-        """Return the indices as a `IndexBlend` with this number of wavelengths."""
+    def as_blend(self, wavelength_count: int) -> IndexBlend:
+        """Return the refractive indices as an `IndexBlend`.
+
+        `wavelength_count` is the number of columns that its table gets if the layers are not dispersive.
+        """
         if isinstance(self.index, IndexBlend):
             return self.index
         if self.index.ndim == 1:
-            return nondispersive_blend(self.index, wavelengths)
+            return nondispersive_blend(self.index, wavelength_count)
         return blend_from_rows(np.ascontiguousarray(self.index), np.arange(len(self.index)))
 
 
 @dataclass(frozen=True)
 class RoughInterface:
-    """An interface with Gaussian roughness. It is listed between the parts that hold its two media."""
+    """An interface with Gaussian roughness of RMS height `rms_nm`.
+
+    `above` and `below` are the refractive indices on its two sides. It is listed between the parts that hold
+    those two media.
+    """
 
     above: Medium
     below: Medium
@@ -73,12 +85,12 @@ Coherent = Layers | RoughInterface | Repeat
 Part = Coherent | Incoherent
 
 
-def optical_path_nm(parts: Sequence[Part], wavelengths: int) -> Floats:
-    """Return Σ Re(n) d over the coherent layers, at each of this number of wavelengths."""
-    path = np.zeros(wavelengths)
+def optical_path_nm(parts: Sequence[Part], wavelength_count: int) -> Floats:
+    """Return the optical path Σ Re(n) d of the coherent layers in nm, with shape (wavelength_count,)."""
+    path = np.zeros(wavelength_count)
     for part in parts:
         if isinstance(part, Repeat):
-            path += part.count * optical_path_nm(part.parts, wavelengths)
+            path += part.count * optical_path_nm(part.parts, wavelength_count)
         elif isinstance(part, Layers) and isinstance(blend := part.index, IndexBlend):
             rows = blend.first_row[:, None] + np.arange(blend.weights.shape[1])
             depths = (blend.weights * part.thickness_nm[:, None]).ravel()

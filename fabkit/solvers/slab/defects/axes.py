@@ -1,10 +1,10 @@
 """The basis functions along one axis of a rectangular supercell, and their values on its grid.
 
-Each wavenumber g, in cycles per period, has a pair of functions (F, F′) with ∂F = 2πg F′ and
-∂F′ = −2πg F. They are a cosine and a sine (standing waves), or exp(2πi g x) and i times that (travelling
-waves). F is called family 0, and F′ family 1. Hz is a sum of products Fx Fy, so Dx is a sum of Fx F′y, Dy of
-F′x Fy, and Dz of F′x F′y. A mirror halves both the basis and the grid. The transforms to and from the grid
-are matrix products.
+Positions x are in lattice periods, from the supercell's centre. Each wavenumber g, in cycles per period, has
+a pair of functions (F, F′) with ∂F = 2πg F′ and ∂F′ = −2πg F. They are a cosine and a sine (standing waves),
+or exp(2πi g x) and i times that (travelling waves). F is called family 0, and F′ family 1. Hz is a sum of
+products Fx Fy, so Dx is a sum of Fx F′y, Dy of F′x Fy, and Dz of F′x F′y. A mirror halves both the basis and
+the grid. The transforms to and from the grid are matrix products.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ Its imaginary part absorbs radiation, and its real part damps evanescent waves. 
 weaker stretch lets light return from the boundary, and a stronger one varies too fast for the basis.
 """
 _PML_MAX_WAVENUMBER = 4.0
-"""The PML fades out between half this wavenumber and this one.
+"""The PML's effect is tapered to zero between half this wavenumber and this one, in cycles per period.
 
 Radiation has much smaller wavenumbers, and including greater ones would make the PML's modes nearly linearly
 dependent.
@@ -36,8 +36,8 @@ class Axis:
     Attributes:
         length: the supercell's length, in periods.
         points: the even number of grid points over that length.
-        parity: the parity of Hz under the mirror at the origin, or 0 if no mirror is used.
-        bloch_phase: the Bloch phase over the length, in turns. Standing waves allow only 0 and ½.
+        parity: the parity (+1 or −1) of Hz under the mirror at the origin, or 0 if no mirror is used.
+        bloch_phase: the Bloch phase over the length, in units of 2π. Standing waves allow only 0 and ½.
         travelling: whether the basis functions are exponentials, as they are along a waveguide.
         pml_thickness: the thickness in periods of the perfectly matched layer (PML) at each end, or 0.
     """
@@ -79,7 +79,7 @@ class Axis:
 
     @cached_property
     def exists(self) -> Bools:
-        """Whether F, and F′, is not identically zero, with shape (2, wavenumbers)."""
+        """Whether each basis function F and F′ is nonzero on the grid, with shape (2, wavenumbers)."""
         return np.asarray(np.abs(self.on_grid).max(axis=1) > 1e-9)
 
     def edge_ramp(self, thickness: float) -> Floats:
@@ -87,7 +87,7 @@ class Axis:
         return np.asarray(np.maximum(1 + (np.abs(self.positions) - self.length / 2) / thickness, 0))
 
     def dual(self, values: Fields) -> Fields:
-        """Return the left vectors that correspond to `values`.
+        """Return the left (dual) vectors that correspond to `values`, for use in inner products.
 
         They are conjugated for travelling waves, between which the operator is Hermitian. Between standing
         waves it is complex symmetric, and they are unchanged.
@@ -115,8 +115,9 @@ class Axis:
         """The basis that replaces the standing waves where the PML acts.
 
         The first array holds its complex wavenumbers. The second, of shape (2, wavenumbers, modes), holds its
-        F and F′ as combinations of the standing waves. In the PML the coordinate is stretched as dy = du /
-        r², with a complex r, and the modes are the eigenfunctions of (r ∂ r)².
+        F and F′ as combinations of the standing waves. In the PML the grid's real coordinate u is stretched
+        to dy = du / r², where 1/r² = 1 + `_PML_STRETCH` · sin²(π t/2) and t rises from 0 to 1 across the
+        layer. The modes are the eigenfunctions of (r ∂ r)², where ∂ is d/du.
         """
         wavenumbers, values = self._basis(self.positions)
         scaling = (1 + _PML_STRETCH * np.sin(np.pi / 2 * self.edge_ramp(self.pml_thickness)) ** 2) ** -0.5

@@ -7,7 +7,11 @@ order in the coupling, and their spread estimates the supercell's error.
 
 The boundary conditions and the degree are varied on the coarsest grid, where solves are cheap, and their
 effects are applied as factors to the result of the finest grid. Frequencies are a/λ, and a "loss" is 1/Q. A
-cluster is a group of nearly degenerate modes, and a sector is one choice of mirror parities.
+cluster is a group of nearly degenerate modes, and a sector is one choice of mirror parities. The degree is
+that of the polynomials that expand the field through the film, and the coarse model is the small dense
+eigenproblem that supplies initial guesses. A mode is bound if it has converged and is confined to the defect.
+A `window` is the lower and upper frequency of the band gap, and `accuracy` is a relative error in frequency.
+Lengths are in lattice periods a.
 """
 
 import itertools
@@ -63,7 +67,7 @@ _MAX_LOSS_CHANGE = 0.3
 The threshold is a heuristic. A lower one is safer, but repeats the most costly solve up to three more times.
 """
 _COARSEST_GRID_ERRORS = 0.02, 1.0, 0.5
-"""The relative errors in frequency, Q and volume that are assumed if no second grid can be solved."""
+"""The relative errors in frequency, Q and mode volume that are assumed if no second grid can be solved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +81,10 @@ class CavityMode:
         parities: the parity of Hz (TE) or Ez (TM) under x → −x and y → −y, or 0 without that mirror.
         tails: the decay of the energy into the lattice along x and y. A nanobeam has None along y.
         derivatives: ∂ln ω/∂p for the parameter p of each perturbation.
-        picture: the field, for plotting.
-        setting: the finest discretisation that was solved.
-        anchor: the solution in that discretisation, from which the mode can be followed.
+        profile: the field, for plotting.
+        discretization: the finest discretisation that was solved.
+        reference: the solution in that discretisation, which serves as the initial guess in a similar
+            structure.
     """
 
     frequency: float
@@ -126,14 +131,15 @@ class BoundaryConditions:
 
     @property
     def mean_losses(self) -> Floats:
-        """The 1/Q of each mode of the isolated cavity."""
+        """The 1/Q of each mode of the isolated cavity, which is the mean over the boundary conditions."""
         return np.asarray(np.maximum(np.mean([each.losses for each in self.modes], axis=0), _MIN_LOSS))
 
     @property
     def frequency_errors(self) -> Floats:
         """The relative error of each mean frequency.
 
-        The mean leaves the second order in the coupling, which is taken as a quarter of the first.
+        The mean cancels the coupling to the periodic images to first order. The remainder is estimated as a
+        quarter of the range of ln ω over the boundary conditions.
         """
         return np.asarray(np.ptp(np.log(self.frequencies), axis=0) / 4)
 
@@ -141,7 +147,8 @@ class BoundaryConditions:
     def loss_errors(self) -> Floats:
         """The relative error of each mean loss, which is half the relative standard deviation.
 
-        The mean leaves the second-nearest images, which are twice as far and interfere under half as much.
+        The mean does not cancel the second-nearest periodic images, which are twice as far and interfere
+        under half as much.
         """
         return np.asarray(np.std([each.losses for each in self.modes], axis=0) / self.mean_losses / 2)
 
@@ -173,7 +180,11 @@ def _guessed_frequencies(sectors: list[tuple[Discretization, list[ModeGuesses]]]
 def solve_cavity(
     structure: DefectStructure, window: Window, accuracy: float, perturbations: Perturbations
 ) -> CavityModes:
-    """Return the bound modes in the gap `window`, aiming at a relative error of `accuracy` in frequency."""
+    """Return the bound modes in the gap `window`, aiming at a relative error of `accuracy` in frequency.
+
+    Each mode also gets its derivatives by the parameters of `perturbations`. At most about `MAX_MODES` are
+    solved, since a cluster is never split.
+    """
     guessed = guess_modes(structure, window)
     guesses = _guessed_frequencies(guessed)
     highest = guesses[MAX_MODES - 1] if len(guesses) > MAX_MODES else np.inf
@@ -203,7 +214,10 @@ def _converge_supercell(
 ) -> BoundaryConditions | None:
     """Enlarge the supercell, on the coarsest grid, until its error is under half of `accuracy`.
 
-    Return those modes of the cluster that are bound under every boundary condition, or None if none is.
+    It is also enlarged while a high Q is less accurate than `Q_ACCURACY` or a mode is not bound, as far as
+    memory and `_MAX_ENLARGEMENTS` allow. Return those modes of the cluster that are bound under every
+    boundary condition, or None if none is. The result is also None if no bound mode lies within `_GAP_MARGIN`
+    of the band gap.
     """
     leaky, frequency = discretization.structure.film is not None, float(modes.frequencies[0].real)
     for enlargements in range(_MAX_ENLARGEMENTS + 1):
@@ -241,7 +255,8 @@ def _refine_cluster(
     """Converge a cluster in the degree and the grid, and return those of its modes that end in the gap.
 
     The errors in frequency from the grid, the supercell, the degree and the iteration are added. Those in Q
-    are combined in quadrature.
+    are combined in quadrature. The degree's error in frequency is taken as half the effect of its last step.
+    The mode volume's error is twice the grid's estimate, plus 1%.
     """
     structure, coarse = boundaries.discretization.structure, boundaries.modes[0]
     finest, modes, higher_degree = _converge_degree(boundaries.discretization, coarse, accuracy)
@@ -249,7 +264,7 @@ def _refine_cluster(
     degree_loss_ratios = _losses(higher_degree) / _losses(modes)
     finest, modes, (errors, loss_errors, volume_errors) = _converge_grid(finest, modes, accuracy)
 
-    # The coarse grid's mean over the boundary conditions carries over, unless it had the radiation wrong.
+    # The coarsest grid's mean over the boundary conditions is reused, unless refinement changed Q too much.
     sampled = boundaries
     if np.abs(np.log(_losses(modes) / _losses(coarse))).max() > _MAX_LOSS_CHANGE:
         sampled = _vary_boundaries(finest, modes)
@@ -294,13 +309,13 @@ def _converge_degree(
     """
     while current.structure.film is not None:
         higher = replace(current, degree=current.degree + 2)
-        if not is_bound(found := higher.follow(modes, leaky=True)).all():
+        if not is_bound(refined := higher.follow(modes, leaky=True)).all():
             break
-        change = np.abs(found.frequencies.real / modes.frequencies.real - 1).max()
+        change = np.abs(refined.frequencies.real / modes.frequencies.real - 1).max()
         fits = replace(higher, resolution=RESOLUTIONS[1]).fits_memory(modes.frequencies[0].real)
         if change < accuracy / 2 or not fits:
-            return current, modes, found
-        current, modes = higher, found
+            return current, modes, refined
+        current, modes = higher, refined
     return current, modes, modes
 
 
@@ -309,23 +324,24 @@ def _converge_grid(
 ) -> tuple[Discretization, SupercellModes, Floats]:
     """Refine the grid until its error is under three quarters of `accuracy`, or no finer grid can be solved.
 
-    Return the last discretisation, the modes in it, and the grid's relative errors in frequency, Q and
-    volume, with shape (3, modes).
+    Refinement also continues while a high Q is less accurate than `Q_ACCURACY`. Its error is taken as at
+    least half its last change. Return the last discretisation, the modes in it, and the grid's relative
+    errors in frequency, Q and volume, with shape (3, modes).
     """
 
-    def logarithms(found: SupercellModes) -> Floats:
-        return np.log([found.frequencies.real, _losses(found), observables.mode_volumes(found)])
+    def logarithms(solved: SupercellModes) -> Floats:
+        return np.log([solved.frequencies.real, _losses(solved), observables.mode_volumes(solved)])
 
     structure, before = current.structure, logarithms(modes)
     errors = np.outer(_COARSEST_GRID_ERRORS, np.ones(len(modes)))
     while finer := current.with_finer_grid(modes.frequencies[0].real):
-        if not is_bound(found := finer.follow(modes, structure.film is not None)).all():
+        if not is_bound(solved := finer.follow(modes, structure.film is not None)).all():
             break
-        changes = (after := logarithms(found)) - before
+        changes = (after := logarithms(solved)) - before
         errors = grid_error(structure, current.resolution, finer.resolution, changes)
         # A high Q comes from a near cancellation, which converges too irregularly to be extrapolated.
         errors[1] = np.maximum(errors[1], np.abs(changes[1]) / 2)
-        current, modes, before = finer, found, after
+        current, modes, before = finer, solved, after
         if errors[0].max() <= 0.75 * accuracy and not _needs_better_q(_losses(modes), errors[1]).any():
             break
     return current, modes, errors
@@ -342,7 +358,11 @@ def _needs_better_q(losses: Floats, relative_errors: Floats) -> Bools:
 
 
 def _plot_extent(discretization: Discretization) -> tuple[float, float]:
-    """Return the greatest |x| and |y| at which the field is plotted, in periods."""
+    """Return the greatest |x| and |y| at which the field is plotted, in periods.
+
+    The plot extends 4.5 periods beyond the defect along x and 3.5 along y, within the supercell. For a
+    nanobeam it covers 40% of each mirror, and the width up to the perfectly matched layer.
+    """
     (x, y), (defect_x, defect_y) = discretization.axes, discretization.structure.geometry.extent
     if discretization.structure.is_beam:
         return min(x.length / 2, defect_x + 0.4 * (x.length / 2 - defect_x)), y.length / 2 - y.pml_thickness
@@ -350,7 +370,11 @@ def _plot_extent(discretization: Discretization) -> tuple[float, float]:
 
 
 def _is_repeat(first: CavityMode, second: CavityMode) -> bool:
-    """Return whether guesses from two different clusters converged to the same mode."""
+    """Return whether guesses from two different clusters converged to the same mode.
+
+    Their frequencies must agree within the sum of their errors, and their mid-plane fields must be nearly
+    parallel.
+    """
     a, b = first.profile.in_plane, second.profile.in_plane
     if first.reference.modes is second.reference.modes or a.shape != b.shape:
         return False

@@ -1,12 +1,25 @@
 """The coarse model: a dense eigenproblem on the supercell's plane waves of small wavenumber.
 
-Each plane wave has one profile through the film, or a few, which are modes of the unpatterned film, as in a
-guided-mode expansion. Between those waves η is the inverse of the matrix of ε (the inverse rule), which is
-close to what remains of η once the large wavenumbers are eliminated.
+The full problem, which is defined in `operator`, is Maxwell's equations for a patterned film,
 
-The model's frequencies are a few per cent off. It finds all the modes at once, and it preconditions the full
-problem T(ω) x = 0, whose difficulty is the hundreds of band states on both sides of the gap. The notation is
-that of `operator`. Frequencies are a/λ.
+    T(ω) x = C† η C x + L(ω) x = 0,        T(ω) ≈ C† η C + L − (ω² − ω0²) M  near a frequency ω0.
+
+For each plane wave, of in-plane wavenumber q, the unknowns x are the coefficients of two sets of polynomials
+through the film: s for the component of D transverse to the wave vector, and h for that of H. The operator C
+converts them to the displacement field D, η is the smoothed tensor 1/ε, and C† η C is called the stiffness.
+The local term L contains the claddings' boundary conditions and does not couple plane waves, and
+M = −∂L/∂ω² is the mass matrix. Frequencies ω are a/λ and wavenumbers are in units of 2π/a, for the period a.
+
+The coarse model keeps only the plane waves below a cutoff in q. Each has one vertical profile, or a few,
+which are modes of the unpatterned film, as in a guided-mode expansion. Between those plane waves η is the
+inverse of the matrix of ε (the inverse rule), which is close to what remains of η once the large wavenumbers
+are eliminated. The model's frequencies are a few per cent off. It finds all the modes at once, and it
+preconditions the full problem, which is ill-conditioned by the hundreds of Bloch modes on both sides of the
+band gap.
+
+The band gap exists for one polarisation, TE-like or TM-like. Between unequal claddings a mode leaks along the
+film in the other polarisation, which an absorbing layer at the supercell's boundary removes. That layer is
+the `absorber`, a complex factor on η.
 """
 
 from collections.abc import Callable
@@ -24,13 +37,13 @@ from fabkit.solvers.slab.film import FilmPolynomials
 from fabkit.solvers.slab.operator import displacement_field
 
 _CUTOFF = 1.6
-"""The greatest q in the model, in units of 2π/a or of the wavenumber in the densest material if that is more.
+"""The model's default cutoff in q is this multiple of max(1, n a/λ), where n is the film's highest index.
 
-The cost grows as its sixth power. This value gives frequencies within about 4%, and the search raises it
-where that proves too rough.
+The cost grows as its sixth power. This value gives frequencies within about 4%, and the search for modes
+raises the cutoff where that proves too inaccurate.
 """
 _HIGHER_MODE_LIMIT = 1.25
-"""A further mode of the uniform film is a profile wherever its frequency is below this multiple of a/λ.
+"""Any mode of the uniform film is used as a profile if its frequency is below this multiple of ω0.
 
 The margin is a heuristic. It admits the modes that could resonate with the defect, and a wider one adds
 unknowns.
@@ -39,12 +52,14 @@ unknowns.
 
 @dataclass(frozen=True, eq=False)
 class CoarseModel:
-    """The coarse basis Z, each of whose unknowns is one plane wave with one profile through the film.
+    """The coarse basis Z, each of whose columns is one plane wave with one vertical profile.
 
     Attributes:
-        retained: the indices of the plane waves within the cutoff, in which E is expanded. Some of them
-            carry no unknown.
-        waves: the index of each unknown's plane wave.
+        operator: the full problem T(ω).
+        retained: the positions, in the operator's list, of the plane waves within the cutoff. The matrix of ε
+            is inverted on all of them, even on those that have no profile because their basis function
+            vanishes.
+        waves: the position of each unknown's plane wave in that same list.
         profiles: each unknown's coefficients of the polynomials, with shape (unknowns, polynomials).
     """
 
@@ -63,11 +78,15 @@ class CoarseModel:
         return np.ascontiguousarray(fields, dtype=np.complex64)
 
     def modes(self, frequency: float, window: tuple[float, float]) -> tuple[Floats, Fields]:
-        """Return the ascending frequencies in `window`, and their vectors as (modes, unknowns).
+        """Return the ascending frequencies in the range `window`, and their vectors as (modes, unknowns).
 
-        Radiation is suppressed, so that the problem is Hermitian, and T is linearised about `frequency`.
+        They solve Zᵀ (C† η C + L) Z v = (ω² − ω0²) Zᵀ M Z v, which is T linearised about ω0 = `frequency`. To
+        make this problem Hermitian, the absorber is left out and the radiation condition is replaced by an
+        evanescent one: each cladding's decay constant χ = √(q² − ε ω0²) is replaced by the real number
+        max(|χ|, ω0/2).
         """
         local, mass = map(self._project_blocks, self.operator.linearize(frequency, closed=True))
+        # The rows of `epsilon` are εxx, εyy, εxy and εzz, so this takes εzz for all three components of D.
         stiffness = self._inverse_rule(self.operator.epsilon[[3, 3, 3]], None)
         matrix, mass = stiffness + local, mass.real
         matrix = matrix if self.operator.axes[0].travelling else matrix.real
@@ -78,13 +97,15 @@ class CoarseModel:
     def preconditioner(
         self, local: WaveBlocks, mass: WaveBlocks, modes: Fields
     ) -> Callable[[Fields], Fields]:
-        """Return a function that approximates T⁻¹ outside the span of `modes`.
+        """Return a function that approximates T⁻¹ outside the span of the fields `modes`.
 
-        `local` and `mass` are the linearisation of T. The model's own matrix Tc is shifted to the frequency
-        at which it has those modes, and is bordered with them to remove its singularity there.
+        `local` and `mass` are L and M. The model's own matrix is Tc = Zᵀ (C† η C + L − σ M) Z, where the
+        shift σ is the mean Rayleigh quotient of those modes. Tc is then nearly singular, so it is bordered
+        with the constraint that the solution be M-orthogonal to them.
 
-        With P ≈ T(0)⁻¹ and Pc = Zᵀ P Z, the function is P + P Z Pc⁻¹ (Tc⁻¹ − Pc) Pc⁻¹ Zᵀ P. This is block
-        elimination of the large wavenumbers, with this model as the Schur complement.
+        Let P ≈ T(0)⁻¹ be the operator's static (zero-frequency) preconditioner, and Pc = Zᵀ P Z. The function
+        is P + P Z Pc⁻¹ (Tc⁻¹ − Pc) Pc⁻¹ Zᵀ P. This is block elimination of the large wavenumbers, with this
+        model as the Schur complement.
         """
         operator, vectors, weights = self.operator, self.restrict(modes), self._project_blocks(mass)
         matrix, duals = self._stiffness + self._project_blocks(local), operator.dual(vectors)
@@ -113,16 +134,21 @@ class CoarseModel:
 
     @cached_property
     def _stiffness(self) -> Fields:
-        """The model's C† η C for preconditioning, with εxx, εyy and εzz for the three components.
+        """The model's C† η C for preconditioning, which includes the absorber.
 
-        `modes` uses the mean ε for all three instead, which orders the modes better but preconditions worse.
+        It uses εxx, εyy and εzz for Dx, Dy and Dz. `modes` uses εzz for all three instead, which orders the
+        modes better but preconditions worse. Since z is parallel to every sidewall, εzz is the arithmetic
+        mean of ε around each grid point.
         """
+        # Row 2 of `epsilon` is εxy, which is left out.
         return self._inverse_rule(self.operator.epsilon[[0, 1, 3]], self.operator.absorber)
 
     def _inverse_rule(self, epsilons: Floats, absorber: Fields | None) -> Fields:
         """Return the model's C† η C, with η for each component of D taken as the inverse of the matrix of ε.
 
-        `epsilons` has the shape (3, y, x). The `absorber` is a factor on η for the other polarisation only.
+        `epsilons` holds the ε on the grid for Dx, Dy and Dz, with shape (3, y, x). If an `absorber` (y, x) is
+        given, ε is divided by it for the polynomials of the polarisation that has no band gap. A basis
+        function that vanishes gets a 1 on the diagonal, which keeps the matrix invertible.
         """
         operator, waves, slots = self.operator, self.retained, np.searchsorted(self.retained, self.waves)
         parts, (s, h), total = self._displacements(self.profiles), operator.other_polarization, 0
@@ -138,7 +164,12 @@ class CoarseModel:
 
     @cached_property
     def _static_inverse(self) -> Fields:
-        """The matrix Pc⁻¹ of `preconditioner`."""
+        """The inverse of Pc = Zᵀ P Z, where P ≈ T(0)⁻¹ is the operator's zero-frequency preconditioner.
+
+        As in `SupercellOperator.precondition`, P = N⁻¹ (C† ε C + e² B) N⁻¹, where N⁻¹ is the operator's
+        `normal_inverse` and e² B is its `static_boundary`. The sum runs over εxx, εyy, εxy and εzz, each with
+        the pair of components of D that it couples.
+        """
         operator = self.operator
         profiles = operator.normal_inverse(self.profiles.T[None], self.waves)[0].T
         parts, total = self._displacements(profiles), self._project_blocks(operator.static_boundary, profiles)
@@ -157,9 +188,9 @@ class CoarseModel:
         return [part[0] for part in operator.components(displacement)]
 
     def _project_blocks(self, blocks: WaveBlocks, profiles: Fields | None = None) -> Fields:
-        """Return the matrix Zᵀ B Z of an operator B that does not couple plane waves.
+        """Return the matrix Zᵀ A Z of an operator A, given as `blocks`, that does not couple plane waves.
 
-        Other `profiles` may be given to stand in for the model's own.
+        If `profiles` are given, they replace the model's own in Z.
         """
         profiles = self.profiles if profiles is None else profiles
         products = blocks(profiles.T[None], self.waves)[0]
@@ -173,9 +204,11 @@ class CoarseModel:
     ) -> Fields:
         """Return the matrix of multiplication by a function on the grid, between the plane waves `waves`.
 
-        `values` has the shape (y, x). `left` and `right` are the families of basis functions along x and y,
-        for the rows and for the columns. The sums over x and y are separable, so they are taken once for each
-        pair of distinct wavenumbers.
+        `values` has the shape (y, x). Each wavenumber of an axis has two basis functions, such as a cosine
+        and a sine, which are called its families 0 and 1. `left` gives the families along x and y for the
+        rows, and `right` those for the columns; `FAMILIES` lists them for Dx, Dy and Dz. Plane waves that
+        radiate from a nanobeam use the modes of the perfectly matched layer (PML) along y instead. The sums
+        over x and y are separable, so they are taken once for each pair of distinct wavenumbers.
         """
         pairs, entries = [], []
         (x, y), radiating = self.operator.axes, self.operator.radiating
@@ -195,17 +228,18 @@ class CoarseModel:
 
 
 def coarse_cutoff(structure: DefectStructure, frequency: float) -> float:
-    """Return the model's usual plane-wave cutoff near `frequency`, in units of 2π/a."""
+    """Return the model's default plane-wave cutoff near `frequency` (a/λ), in units of 2π/a."""
     return _CUTOFF * max(1.0, frequency * structure.epsilons[-1] ** 0.5)
 
 
 def coarse_model(
     operator: SupercellOperator, frequency: float, cutoff_factor: float, fundamental_only: bool = False
 ) -> CoarseModel:
-    """Return the coarse model near `frequency`, with `cutoff_factor` times the usual plane-wave cutoff.
+    """Return the coarse model near `frequency`, with `cutoff_factor` times the default plane-wave cutoff.
 
-    The profiles are modes of a uniform film of the densest material, with the claddings' decay constants
-    fixed at that frequency. The lowest mode of the gap's polarisation is always included, and no other is if
+    The profiles are modes of a uniform film of the highest-index material, with the claddings' decay
+    constants fixed at χ = √|q² − ε ω²| for that frequency. The fundamental mode of the band gap's
+    polarisation is always included. Other modes are included as `_HIGHER_MODE_LIMIT` allows, unless
     `fundamental_only` is set.
     """
     depth, structure = operator.depth, operator.structure
@@ -215,8 +249,8 @@ def coarse_model(
     limit = 0.0 if fundamental_only else _HIGHER_MODE_LIMIT * frequency
     waves, profiles = [], []
     for name, polynomials, start in (("TE", depth.s, 0), ("TM", depth.h, len(depth.s))):
-        admittances = decays if name == "TE" else decays * epsilon / depth.claddings[:, None]
-        squares, vectors = _film_modes(polynomials, q[retained], admittances)
+        boundary_decays = decays if name == "TE" else decays * epsilon / depth.claddings[:, None]
+        squares, vectors = _film_modes(polynomials, q[retained], boundary_decays)
         kept = squares < epsilon * limit**2
         kept[:, :1] |= name == structure.polarization
         wave, order = np.nonzero(kept & operator.exists[start : start + len(polynomials), retained].T)
@@ -226,13 +260,18 @@ def coarse_model(
     return CoarseModel(operator, retained, np.concatenate(waves), to_single_precision(np.vstack(profiles)))
 
 
-def _film_modes(polynomials: FilmPolynomials, q: Floats, admittances: Floats) -> tuple[Floats, Floats]:
+def _film_modes(polynomials: FilmPolynomials, q: Floats, boundary_decays: Floats) -> tuple[Floats, Floats]:
     """Return a uniform film's eigenvalues ε ω² and eigenvectors, for each in-plane wavenumber `q`.
 
-    The shapes are (plane waves, modes) and (plane waves, polynomials, modes). The claddings' `admittances`
-    have the shape (interfaces, plane waves).
+    The modes u(z) satisfy ∫ (u′v′ + q² u v) dz + Σ Y u v = ε ω² ∫ u v dz for every polynomial v, where the
+    sum runs over the film's interfaces. `boundary_decays` holds Y, the rate of decay −u′/u along the outward
+    normal just inside each interface, in units of 2π/a and with shape (interfaces, plane waves). It is the
+    cladding's decay constant χ for TE modes, and χ ε_film/ε_cladding for TM modes.
+
+    The results have the shapes (plane waves, modes) and (plane waves, polynomials, modes), in ascending
+    order.
     """
     faces = polynomials.interface_values
-    matrices = np.einsum("fi,fj,fw->wij", faces, faces, admittances) + np.diag(polynomials.stiffness)
+    matrices = np.einsum("fi,fj,fw->wij", faces, faces, boundary_decays) + np.diag(polynomials.stiffness)
     squares, vectors = np.linalg.eigh(matrices)
     return squares + q[:, None] ** 2, vectors

@@ -6,8 +6,11 @@ basis, starting from such guesses or from the solution in another discretisation
 `sector_modes` combines the two to find all the bound modes of a sector, which is one choice of parities under
 the defect's mirrors.
 
-A cluster is a group of nearly degenerate modes that are iterated together. Lengths are in lattice periods,
-and frequencies are a/λ.
+A cluster is a group of nearly degenerate modes that are iterated together. A mode is bound if it has
+converged and its energy is confined to the defect, and it is leaky if it radiates into the claddings, with
+the loss 1/Q. T(ω) x = 0 is the eigenproblem of `operator`. Lengths are in lattice periods a, wavenumbers are
+in units of 2π/a, and frequencies are a/λ. A waveguide or a nanobeam runs along x, and the pitch is the
+distance between lattice sites along x.
 """
 
 import itertools
@@ -64,7 +67,7 @@ PML_CLEARANCE = 1.0
 It is a heuristic: a nearer PML disturbs the evanescent field, and a farther one costs plane waves.
 """
 LIGHT_CONE_MARGIN = 1.08
-"""Plane waves meet the PML if their wavenumber along the nanobeam is below this multiple of the light line's.
+"""The PML acts on plane waves whose wavenumber along the nanobeam is below this multiple of the light line's.
 
 The margin is twice `COARSE_MODEL_ERROR`, so it covers the error of the guessed frequency. A wider one would
 expose more of the evanescent field to the PML's error.
@@ -88,13 +91,15 @@ class Discretization:
 
     Attributes:
         columns, rows: the size of the supercell, as in `Supercell`.
-        degree: the degree of the polynomials through the film for the unknown s; those for h have one more.
+        degree: the degree of the polynomials through the film for the transverse component of D. Those for H
+            have one degree more.
         resolution: the number of grid points per period.
         parities: the parity of Hz under x → −x and under y → −y, or 0 where that mirror is not used.
-        bloch_phases: the Bloch phase across the supercell along x and y, in turns. A phase of 0 is a periodic
-            boundary and ½ is an antiperiodic one. Along a waveguide it is k, in units of 2π over the pitch.
+        bloch_phases: the Bloch phase across the supercell along x and y, in units of 2π. A phase of 0 is a
+            periodic boundary and ½ is an antiperiodic one. Along a waveguide it is the Bloch wavenumber k, in
+            units of 2π over the pitch.
         radiation_cutoff: plane waves whose wavenumber along a nanobeam is below this may radiate sideways,
-            and meet the PML. The default of 0 turns the PML off.
+            and the perfectly matched layer (PML) acts on them. The default of 0 turns the PML off.
         coarse_cutoff_factor: the factor on the coarse model's plane-wave cutoff.
     """
 
@@ -156,7 +161,7 @@ class Discretization:
         return [answer for batch in batches for answer in batch]
 
     def memory_bytes(self, frequency: float) -> float:
-        """Return the approximate memory of one solve in this supercell, at the third resolution.
+        """Return the approximate memory in bytes of one solve in this supercell, at 24 points per period.
 
         The estimate allows 600 bytes for each unknown of a field, and 60 for each entry of the coarse matrix.
         """
@@ -167,6 +172,7 @@ class Discretization:
         """Return the approximate numbers of unknowns in a field and in the coarse model."""
         film = self.structure.film
         fraction = 0.5 ** np.count_nonzero(self.parities)  # Each mirror halves the basis.
+        # D and H have about degree + 2 polynomials of one parity in z, and unequal claddings need both.
         polynomials = 1 if film is None else (self.degree + 2) * (1 if film.symmetric else 2)
         area = fraction * math.prod(self.supercell.lengths)
         cutoff = self.coarse_cutoff_factor * coarse_cutoff(self.structure, frequency)
@@ -174,7 +180,10 @@ class Discretization:
         return float(amplitudes), float(area * np.pi * cutoff**2)
 
     def with_finer_grid(self, frequency: float) -> "Discretization | None":
-        """Return a copy at the next resolution, or None if there is none that fits in memory."""
+        """Return a copy at the next resolution, or None if there is none that fits in memory.
+
+        If the second of the `RESOLUTIONS` does not fit, `FALLBACK_RESOLUTION` is tried in its place.
+        """
         finer = [resolution for resolution in RESOLUTIONS if resolution > self.resolution][:1]
         finer += [FALLBACK_RESOLUTION] * (self.resolution < FALLBACK_RESOLUTION)
         candidates = (replace(self, resolution=resolution) for resolution in finer)
@@ -194,18 +203,20 @@ class Discretization:
         """Return `modes`, which come from another discretisation or structure, converged in this one.
 
         Their new frequencies are expected at about `ratio` times the old. If they are `leaky`, their losses
-        are converged too. The caller must check the result's `errors`, since the iteration may fail.
+        are converged too. If modes that had converged fail to do so here, the solve is repeated once with a
+        higher cutoff in the coarse model. The caller must still check the result's `errors`, since the
+        iteration may fail.
         """
         operator, frequency = self.operator(), ratio * float(modes.frequencies.real.mean())
         guesses = operator.transfer_from(modes.operator, modes.fields)
         model = coarse_model(operator, frequency, self.coarse_cutoff_factor)
-        found = converge_modes(model, guesses, frequency, leaky)
+        converged = converge_modes(model, guesses, frequency, leaky)
         # A mode that converged before is known to exist, so a failure is blamed on the preconditioner.
-        is_lost = modes.errors.max() < MAX_ITERATION_ERROR < found.errors.max()
+        is_lost = modes.errors.max() < MAX_ITERATION_ERROR < converged.errors.max()
         retry = replace(self, coarse_cutoff_factor=COARSE_CUTOFF_FACTORS[0])
         if is_lost and self.coarse_cutoff_factor == 1 and retry.fits_memory(frequency):
             return retry.follow(modes, leaky, ratio)
-        return found
+        return converged
 
     def search(self, window: Window) -> list["ModeGuesses"]:
         """Return the coarse model's confined modes in and near `window`, in clusters of close frequencies."""
@@ -229,7 +240,10 @@ class Discretization:
         return {key: shift / step for (key, (_, step)), shift in pairs}
 
     def _with_radiation_cutoff(self, frequency: float) -> "Discretization":
-        """Return a copy whose PML absorbs what a nanobeam radiates at `frequency`. Others are unchanged."""
+        """Return a copy whose PML absorbs what a nanobeam radiates at `frequency`.
+
+        Any structure other than a nanobeam in a film is returned unchanged.
+        """
         film, host = self.structure.film, self.structure.geometry.motif.host_epsilon
         if film is None or not self.structure.is_beam:
             return self
@@ -255,7 +269,7 @@ class ModeGuesses:
 
 @dataclass(frozen=True, eq=False)
 class ReferenceMode:
-    """Mode number `row` of a solved cluster, kept with the cluster so that it can be followed elsewhere."""
+    """Mode number `row` of a solved cluster, with the cluster that `Discretization.follow` needs."""
 
     discretization: Discretization
     modes: SupercellModes
@@ -276,19 +290,20 @@ class ReferenceMode:
 
         The result is NaN if the mode is not bound there, or fails to converge.
         """
-        found = replace(self.discretization, structure=structure).follow(self.modes, ratio=guess)
-        if not is_bound(found)[self.row]:
+        followed = replace(self.discretization, structure=structure).follow(self.modes, ratio=guess)
+        if not is_bound(followed)[self.row]:
             return np.nan
-        return float(found.frequencies[self.row].real / self.frequency)
+        return float(followed.frequencies[self.row].real / self.frequency)
 
 
 def initial_discretizations(structure: DefectStructure, window: Window) -> list[Discretization]:
     """Return the coarsest discretisation of each symmetry sector, for modes in the gap `window`.
 
     The sizes are heuristic starting points, which the solvers enlarge until their error estimates are met. A
-    narrower gap confines a mode less tightly, and so gets more lattice around the defect. A crystal starts
-    with margins of 7 columns and 6 rows, which grow by up to 70% for gaps narrower than 18%, and by 30% for a
-    waveguide. A nanobeam's margin is 10 to 80 periods, in inverse proportion to the gap's relative width.
+    band gap with a smaller gap-to-midgap ratio w confines a mode less tightly, and so gets more lattice
+    around the defect. A crystal starts with margins of 7 columns and 6 rows. They are multiplied by
+    √(0.18/w), limited to between 1 and 1.7, and by a further 1.3 for a waveguide. A nanobeam's margin is 2/w
+    periods, limited to between 10 and 80.
     """
     geometry, film = structure.geometry, structure.film
     relative_width = 2 * (window[1] - window[0]) / sum(window)
@@ -300,7 +315,7 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
         margins *= 1.3
     degree = 0
     if film is not None:
-        # Two degrees are added for every 1.2 periods of thickness, and one if odd polynomials s are needed.
+        # Two degrees are added per 1.2 periods of thickness, and one if the in-plane D has a part odd in z.
         degree = 2 + 2 * int(film.thickness / 1.2) + (structure.polarization == "TM" or not film.symmetric)
     x_parities, y_parities = ((1, -1) if has_mirror else (0,) for has_mirror in geometry.mirrors)
     if geometry.is_waveguide:
@@ -316,7 +331,8 @@ def grid_error(structure: DefectStructure, coarser: int, finer: int, change: Flo
     """Return the error that remains at the resolution `finer`, from a quantity's `change` since `coarser`.
 
     This is Richardson's estimate, |change| / ((finer / coarser)^order − 1). The order is 2 for elliptical
-    holes and for TM modes in 2D. Otherwise it is taken as 1.3, because E is singular at corners.
+    holes and for TM modes in 2D. Otherwise it is taken as 1.3, because E is singular at corners. For
+    elliptical holes, 0.5 is added to the order of the step from the coarsest grid.
     """
     is_round = all(isinstance(shape, EllipticRegion) for shape in structure.geometry.motif.shapes)
     order = 2.0 if is_round or (structure.film is None and structure.polarization == "TM") else 1.3
@@ -325,7 +341,7 @@ def grid_error(structure: DefectStructure, coarser: int, finer: int, change: Flo
 
 
 def _defect_half_size(structure: DefectStructure) -> Floats:
-    """Return the greatest |x| and |y| of the defect. For a nanobeam, |y| is that of its outermost edge."""
+    """Return the defect's greatest |x| and |y| in periods. For a nanobeam, |y| is that of its outer edge."""
     geometry = structure.geometry
     half_size = np.add(geometry.extent, geometry.lattice_shift)
     if structure.is_beam:
@@ -342,7 +358,8 @@ def _site_counts(structure: DefectStructure, margins: Floats) -> tuple[int, int]
 
     The counts are even, but a waveguide has one column, and a nanobeam's `rows` is its width in periods. On
     an oblique lattice the rows need not line up across the boundary, so up to six are added to reduce that
-    mismatch. Each added row counts as much as a mismatch of 1% of the pitch.
+    mismatch. The count that is chosen minimises the mismatch, as a fraction of the pitch, plus 0.01 for each
+    row.
     """
     geometry = structure.geometry
     half_lengths = _defect_half_size(structure) - geometry.lattice_shift + margins
@@ -391,13 +408,14 @@ def sector_modes(
     """Return the modes to which the first `max_clusters` clusters of guesses converge.
 
     The coarse model is poor for thin dielectric veins and for gaps at high frequencies. If a guess inside
-    `window` fails to converge, repeats another mode or proves to be far off, the search is repeated with a
-    higher plane-wave cutoff, as far as memory allows. If the modes are `leaky`, their losses are converged.
+    `window` fails to converge, repeats another mode or is off by more than `COARSE_MODEL_ERROR`, the search
+    is repeated with a higher plane-wave cutoff, as far as memory allows. If the modes are `leaky`, their
+    losses are converged.
     """
     for factor in (*COARSE_CUTOFF_FACTORS, None):
         clusters = clusters[:max_clusters]
-        found = sector.parallel_map(partial(ModeGuesses.solve, leaky=leaky), clusters, window[1])
-        solved = list(zip(clusters, found, strict=True))
+        solutions = sector.parallel_map(partial(ModeGuesses.solve, leaky=leaky), clusters, window[1])
+        solved = list(zip(clusters, solutions, strict=True))
         in_gap = [
             (guess, modes[row : row + 1])
             for cluster, modes in solved

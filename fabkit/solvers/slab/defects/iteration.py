@@ -1,7 +1,11 @@
-"""The eigensolver for modes in the interior of the spectrum, which starts from guesses of them.
+"""The eigensolver for modes in the interior of the eigenvalue spectrum, which starts from initial guesses.
 
-The operator is linearised as T(ω) ≈ T − (ω² − ω0²) M. For a block X of a few fields, let Λ be the projection
-of M⁻¹ T on X, and K a preconditioner that approximates T⁻¹ outside the span of X. The step
+A mode x solves Maxwell's equations T(ω) x = 0 in the supercell, as `operator` defines them. Frequencies ω are
+a/λ, a mode that radiates is called leaky, and its loss is 1/Q = −2 Im ω / Re ω.
+
+About a frequency ω0, the operator is linearised as T(ω) ≈ T − (ω² − ω0²) M, with T = T(ω0) and the mass
+matrix M = −∂T/∂ω². For a block X of a few fields, let Λ be the projection of M⁻¹ T on X, and K a
+preconditioner that approximates T⁻¹ outside the span of X. The step
 
     X ← X − K (T X − M X Λ)
 
@@ -34,7 +38,7 @@ _TOLERANCE = 1e-5
 It lies far below the error of any grid, and a smaller value would only add steps.
 """
 _LEAKY_TOLERANCE = 5e-5
-"""The same for a leaky mode. It can be looser, since the iteration tightens it in proportion to 1/Q."""
+"""The loosest tolerance for a leaky mode. The iteration tightens it in proportion to 1/Q."""
 _MAX_STEPS = 70
 """The most steps of one iteration. It bounds the time that is spent on a guess which leads to no mode."""
 _HISTORY = 16
@@ -47,7 +51,7 @@ _DAMPING = 0.7
 _DIVERGED = 1e4
 """A squared error at which the step is a hundred times the field, and the iteration is abandoned."""
 _MAX_DRIFT = 0.003
-"""The relative distance of the modes from the point of linearisation at which T is linearised again.
+"""T is linearised again when the modes' mean frequency drifts from ω0 by more than this fraction.
 
 The error in frequency is under a tenth of its square. A smaller value restarts the mixing more often.
 """
@@ -64,7 +68,8 @@ class SupercellModes:
     Attributes:
         frequencies: the complex a/λ of each mode.
         fields: the unknowns, with shape (modes, polynomials, plane waves).
-        errors: each field's squared relative error, which bounds the relative error of its frequency.
+        errors: each field's squared relative error |K (T x − (ω² − ω0²) M x)|² / |x|², which bounds the
+            relative error of its frequency.
     """
 
     operator: SupercellOperator
@@ -87,9 +92,10 @@ class SupercellModes:
 def converge_modes(model: CoarseModel, guesses: Fields, frequency: float, leaky: bool) -> SupercellModes:
     """Return the modes that are most like `guesses`, in their order, with `errors` below `_TOLERANCE`.
 
-    The modes must lie within a few per cent of `frequency`. If they are `leaky`, the limit is
-    `_LEAKY_TOLERANCE`, and the iteration continues until Im ω has converged too. If it stalls or diverges,
-    the best iterate is returned with its larger errors.
+    The coarse `model` supplies the operator and the preconditioner K. The modes must lie within a few per
+    cent of `frequency`, which is the first ω0. If they are `leaky`, the limit is `_LEAKY_TOLERANCE`, and the
+    iteration continues until Im ω has converged too. If it stalls or diverges, the best iterate is returned
+    with its larger errors.
     """
     operator, fields = model.operator, guesses / _norms(guesses)[:, None, None]
     local, mass = operator.linearize(frequency)
@@ -97,20 +103,20 @@ def converge_modes(model: CoarseModel, guesses: Fields, frequency: float, leaky:
     best, since_best = None, 0
     for _ in range(_MAX_STEPS):
         stop_if_abandoned()
-        products = operator.stiffness(fields) + local(fields)
+        applied = operator.stiffness(fields) + local(fields)
         weighted, duals = mass(fields), operator.dual(fields)
-        shifts = np.linalg.solve(duals @ flatten_fields(weighted).T, duals @ flatten_fields(products).T)
-        steps = precondition(products - combine_fields(shifts.T, weighted))
+        shifts = np.linalg.solve(duals @ flatten_fields(weighted).T, duals @ flatten_fields(applied).T)
+        steps = precondition(applied - combine_fields(shifts.T, weighted))
         values, vectors = linalg.eig(shifts, check_finite=False)
         # Match each eigenvector to the field that it most resembles, so that the modes keep their order.
         order = linear_sum_assignment(np.abs(vectors), maximize=True)[1]
-        found = combine_fields(vectors.T[order], fields)
-        errors = _norms(combine_fields(vectors.T[order], steps)) ** 2 / _norms(found) ** 2
-        modes = SupercellModes(operator, np.sqrt(frequency**2 + values[order].astype(complex)), found, errors)
+        ritz = combine_fields(vectors.T[order], fields)
+        errors = _norms(combine_fields(vectors.T[order], steps)) ** 2 / _norms(ritz) ** 2
+        modes = SupercellModes(operator, np.sqrt(frequency**2 + values[order].astype(complex)), ritz, errors)
         leaky_tolerances = np.clip(_LOSS_FRACTION * np.abs(modes.losses), _MIN_TOLERANCE, _LEAKY_TOLERANCE)
         allowed = leaky_tolerances if leaky else _TOLERANCE
         middle = float(modes.frequencies.real.mean())
-        # Follow a drift only if it is well above the error, and not so large that it signals divergence.
+        # Follow a drift only if it is over three times the error. One of 50% or more signals divergence.
         if max(_MAX_DRIFT, 3 * modes.errors.max()) < abs(middle / frequency - 1) < 0.5:
             frequency, mixer, best = middle, _AndersonMixer(fields), None
             local, mass = operator.linearize(frequency)

@@ -1,7 +1,13 @@
 """Quantities derived from a supercell mode's field: its energy, confinement, volume, shifts and profile.
 
 The rim is the outer part of the supercell, where a bound mode has little energy. Lengths are in periods a,
-from the defect's centre. The notation T, M, S, s and h is that of `operator`.
+from the defect's centre. A waveguide or a nanobeam runs along x, and frequencies ω are a/λ.
+
+As in `operator`, a mode x solves Maxwell's equations T(ω) x = 0, and M = −∂T/∂ω² is the mass matrix. The left
+vector x† is the conjugate transpose for a waveguide, and the plain transpose for a cavity. For each plane
+wave of wavenumber q, x holds two polynomials in z: s, the in-plane component of D transverse to the wave
+vector, and h, which is proportional to that of H. S is the Helmholtz operator q² − ∂²/∂z² with the claddings'
+boundary conditions, and χ = √(q² − ε ω²) is the decay constant in a cladding.
 """
 
 from dataclasses import dataclass
@@ -32,8 +38,8 @@ An extended state at the band edge has 0.3 or more. A lower limit would reject w
 _ESCAPE_RATE = 0.25
 """The 1/Q that a finite lattice adds, divided by the fraction of the energy in its first missing row.
 
-It is v/ωa times a transmission of order 1, and is calibrated on one case: a shifted L3 cavity has Q = 30,000
-with five rows on each side, and 47,000 in an infinite lattice.
+It is v/(ωa), for the group velocity v, times a transmittance of order 1. It is calibrated on one case: a
+shifted L3 cavity has Q = 30,000 with five rows on each side, and 47,000 in an infinite lattice.
 """
 _PEAK_SAMPLES = 9
 """The number of heights at which the peak energy density is sought. It is odd, to include the mid-plane."""
@@ -46,7 +52,7 @@ class EvanescentTail:
     """The exponential decay of a mode's energy into the lattice, on one side of the defect.
 
     A row or column of the lattice at d periods from the defect's centre holds the fraction
-    `fraction` · exp(−`decay` · (d − `distance`)) of the energy.
+    `fraction` · exp(−`decay` · (d − `distance`)) of the energy. The `decay` rate is per period.
     """
 
     distance: float
@@ -69,7 +75,7 @@ class EvanescentTail:
 
 @dataclass(frozen=True, eq=False)
 class ModeProfile:
-    """The field Hz (TE) or Dz (TM) of a mode, scaled so that its peak in the mid-plane is +1.
+    """The real part of a mode's Hz (TE) or Dz (TM), scaled so that its peak in the mid-plane is +1.
 
     Attributes:
         x, y, z: the coordinates of the samples, in periods. `z` is empty in 2D.
@@ -98,7 +104,10 @@ def overlap(first: Fields, second: Fields) -> float:
 
 
 def is_confined(operator: SupercellOperator, fields: Fields) -> Bools:
-    """Return whether each field has little energy on the rim, along every axis but a waveguide's own."""
+    """Return whether each field has little energy on the rim, along every axis but a waveguide's own.
+
+    The limit on the mean energy density there is `_MAX_RIM_DENSITY`.
+    """
     geometry, densities = operator.structure.geometry, energy_density(operator, fields)
     confined = np.ones(len(fields), bool)
     for index, axis in enumerate(operator.axes):
@@ -144,8 +153,8 @@ def fit_tails(
 def mode_volumes(modes: SupercellModes) -> Floats:
     """Return each mode's volume ∫ ε|E|² dV / max ε|E|², in units of a³. In 2D it is an area, in a².
 
-    The integral includes the claddings, and the maximum is sought in the film. Scaling every ε shows that the
-    integral is ω² x† M x, where M = −∂T/∂ω².
+    The integral includes the claddings, and the maximum is sought in the film. First-order perturbation
+    theory for a uniform scaling of ε shows that the integral is ω² x† M x.
     """
     operator, frequencies = modes.operator, modes.frequencies.real
     depth, (x, y) = operator.depth, operator.axes
@@ -182,7 +191,9 @@ def first_order_shifts(modes: SupercellModes, others: list[SupercellOperator]) -
 
 
 def mode_profile(mode: SupercellModes, extent: tuple[float, float]) -> ModeProfile:
-    """Return a single mode's field, for |x| and |y| up to `extent`, and z up to a period beyond the film.
+    """Return a single mode's field, for |x| and |y| up to `extent`.
+
+    The vertical section has 41 heights, and reaches one period beyond each interface of the film.
 
     For each plane wave Hz ∝ q S⁻¹ s and Dz ∝ q h, and both decay as exp(−χ|z|) outside the film.
     """
@@ -222,6 +233,6 @@ def _energy_terms(operator: SupercellOperator, parts: list[Fields]) -> Floats:
     return np.asarray(x + y + z if z.shape == x.shape else np.concatenate([x + y, z], axis=1))
 
 
-def _inner_products(operator: SupercellOperator, fields: Fields, products: Fields) -> Fields:
-    """Return the product of each field's left vector with the matching entry of `products`."""
-    return np.asarray((operator.dual(fields) * products.reshape(len(fields), -1)).sum(axis=1, dtype=complex))
+def _inner_products(operator: SupercellOperator, fields: Fields, right: Fields) -> Fields:
+    """Return x† y for each field x and the matching field y of `right`."""
+    return np.asarray((operator.dual(fields) * right.reshape(len(fields), -1)).sum(axis=1, dtype=complex))

@@ -1,13 +1,23 @@
 """The Maxwell operator T(ω) = C† η C + L(ω) of a film in a supercell, with claddings that may radiate.
 
-The unknowns of each plane wave are two sets of polynomials through the film: s, for the component of D that
-is normal to the wave vector q in the plane, and h, for that of H. C takes them to D, and η is the smoothed
-1/ε. The local term L is −ω² S⁻¹ on s and Σ (χ/ε) h(interface) − ω² on h, where S is the Helmholtz operator of
-`fabkit.solvers.slab.operator` and χ = √(q² − ε ω²) is the decay constant in a cladding.
+A mode is a solution of T(ω) x = 0. For each plane wave, with the in-plane wave vector q, the unknowns x are
+two sets of polynomials through the film: s, for the component of D along ŝ = ẑ × q̂, and h, for that of H.
+They give the displacement field D = C x = s ŝ − h′ q̂ + i q h ẑ, and η is the smoothed tensor 1/ε. The local
+term L does not couple plane waves. It is −ω² S⁻¹ on s, and Σ (χ/ε) h(interface) − ω² on h, where
+
+    S = ∫ (u′v′ + q² u v) dz + Σ χ u v
+
+is the Helmholtz operator between the polynomials u and v. The sums run over the film's interfaces, and
+χ = √(q² − ε ω²) is the decay constant in the cladding of permittivity ε beyond each. The coefficients χ and
+χ/ε of these boundary terms are called admittances.
 
 Inside the light cone χ = −i √(ε ω² − q²), so T is complex, and symmetric between standing waves. A 2D crystal
-is the same problem with one constant polynomial and no claddings. Wavenumbers are in units of 2π/a,
-frequencies are a/λ, and fields have the shape (fields, polynomials, plane waves), with s before h.
+is the same problem with one constant polynomial and no claddings. Wavenumbers and admittances are in units of
+2π/a, frequencies are a/λ, and fields have the shape (fields, polynomials, plane waves), with s before h.
+
+The band gap exists for one polarisation, TE-like or TM-like, and "the other polarisation" is the one without
+it. Each wavenumber of an `Axis` has two basis functions F and F′, such as a cosine and a sine, which are
+called its families 0 and 1.
 """
 
 from dataclasses import dataclass, replace
@@ -31,9 +41,9 @@ _ABSORBER_THICKNESS = 3.5
 It is a heuristic: a thinner absorber reflects more, and a thicker one reaches into the mode itself.
 """
 _ABSORBER_STRENGTH = 0.8
-"""The absorber's greatest Im ε / Re ε. Too little lets light through, and too much reflects it."""
+"""The absorber's greatest Im ε / Re ε. A weaker absorber transmits light, and a stronger one reflects it."""
 _MIN_DECAY_RATIO = 0.35
-"""In the linearisation, dχ/dω² is kept from growing for plane waves whose |χ|/ω is below this.
+"""The least |χ|/ω that is used in the denominator of dχ/dω² = −ε Re χ / (2 |χ|²), in the mass matrix.
 
 That derivative diverges on the light line, where a cavity has almost no energy. The value is a heuristic: a
 smaller one lets such grazing waves dominate the mass matrix, and a larger one alters it for more waves.
@@ -68,12 +78,12 @@ class SupercellOperator:
     Attributes:
         wavevectors: q, with shape (plane waves, 2) and y running fastest. It is complex in the basis of the
             perfectly matched layer (PML).
-        radiating: which wavenumbers along a nanobeam can radiate. Only these meet the PML, whose error on
-            the far stronger evanescent field would swamp a small loss.
+        radiating: which wavenumbers along a nanobeam can radiate. The PML acts only on these, because its
+            error on the far stronger evanescent field would swamp a small radiation loss.
         eta: ηxx, ηyy, ηxy and ηzz on the grid of the axes, with shape (4, y, x).
         absorber: a complex factor (y, x) on η, or None between equal claddings. Between unequal ones, a mode
-            leaks along the film in the other polarisation, which has no gap. The factor absorbs that part
-            near the supercell's boundary.
+            leaks along the film in the other polarisation, which has no band gap. The factor absorbs that
+            part near the supercell's boundary.
     """
 
     structure: DefectStructure
@@ -86,7 +96,7 @@ class SupercellOperator:
 
     @cached_property
     def q(self) -> Fields:
-        """The length of each wave vector."""
+        """The length √(qx² + qy²) of each wave vector, in units of 2π/a."""
         return np.asarray(np.sqrt((self.wavevectors**2).sum(axis=1)))
 
     @cached_property
@@ -111,13 +121,13 @@ class SupercellOperator:
 
     @cached_property
     def epsilon(self) -> Floats:
-        """The inverse of the tensor `eta`, in the same layout."""
+        """The tensor ε = η⁻¹ on the grid, as εxx, εyy, εxy and εzz with shape (4, y, x)."""
         xx, yy, xy, zz = self.eta
         return np.array([*(np.array([yy, xx, -xy]) / (xx * yy - xy**2)), 1 / zz])
 
     @cached_property
     def other_polarization(self) -> tuple[Bools, Bools]:
-        """Which polynomials of s, and which of h, belong to the polarisation that is not the gap's."""
+        """Which polynomials of s, and which of h, belong to the polarisation that has no band gap."""
         is_te = self.structure.polarization == "TE"
         return self.depth.s.even != is_te, self.depth.h.even == is_te
 
@@ -168,8 +178,9 @@ class SupercellOperator:
     def precondition(self, residuals: Fields) -> Fields:
         """Return an approximation to T(0)⁻¹ applied to `residuals`.
 
-        It is N⁻¹ (C† ε C + e² B) N⁻¹ with N = C†C + e B, where e is the mean ε and B is the claddings' term
-        at zero frequency. This is exact in a uniform film.
+        It is N⁻¹ (C† ε C + e² B) N⁻¹ with N = C†C + e B, where e is the mean of εzz over the supercell, and B
+        is the claddings' boundary term Σ (χ/ε) h(interface) in the static limit ω = 0. This is exact in a
+        uniform film.
         """
         inner = self.normal_inverse(residuals)
         outer = self.from_grid(tensor_product(self._tensors[1], self.on_grid(inner)))
@@ -177,14 +188,14 @@ class SupercellOperator:
 
     @cached_property
     def normal_inverse(self) -> WaveBlocks:
-        """The preconditioner's factor N⁻¹, restricted to the unknowns that exist."""
+        """The factor N⁻¹ = (C†C + e B)⁻¹ of `precondition`, set to zero for unknowns that do not exist."""
         s, h = np.split(self.exists[None], [len(self.depth.s)], axis=1)
         inverse = self._helmholtz_inverse(self.depth.h, self._mean_epsilon * self._static_admittance)
         return _wave_blocks(np.eye(s.shape[1])[..., None] * s, inverse * h)
 
     @cached_property
     def static_boundary(self) -> WaveBlocks:
-        """The preconditioner's term e² B."""
+        """The term e² B of `precondition`, where B is the claddings' boundary term at ω = 0."""
         count = len(self.depth.s)
         boundary = _interface_term(
             self.depth.h.interface_values, self._mean_epsilon**2 * self._static_admittance
@@ -192,11 +203,12 @@ class SupercellOperator:
         return _wave_blocks(np.zeros((count, count, len(self.q))), boundary)
 
     def decay_constants(self, frequency: float) -> Fields:
-        """Return χ in the claddings, with shape (interfaces, plane waves).
+        """Return χ in the claddings, in units of 2π/a and with shape (interfaces, plane waves).
 
         A cavity's plane waves are a few samples of a continuum, within which χ has a branch point. Each
-        therefore takes the mean of χ over its own interval of q², which reduces the scatter of Q between
-        supercells fivefold. A waveguide takes χ itself.
+        therefore takes the mean of χ over its own interval of q², of width √((qx Δqx)² + (qy Δqy)²) for the
+        spacings Δq between wavenumbers. This reduces the scatter of Q between supercells fivefold. A
+        waveguide takes χ itself.
         """
         (x, y), excess = self.axes, self.q**2 - self.depth.claddings[:, None] * frequency**2
         if x.travelling:
@@ -209,9 +221,10 @@ class SupercellOperator:
     def linearize(self, frequency: float, closed: bool = False) -> tuple[WaveBlocks, WaveBlocks]:
         """Return L and the mass matrix M in T(ω) ≈ C† η C + L − (ω² − ω0²) M, at ω0 = `frequency`.
 
-        If `closed`, the plane waves that would radiate decay instead, at a rate of at least ω/2, which keeps
-        T real. A waveguide's modes lie below the light line and need the true dχ/dω², so it is limited there
-        only to avoid a division by zero.
+        If `closed`, every χ is replaced by the real number max(|χ|, ω0/2), so that no plane wave radiates and
+        L is real. The derivative dχ/dω² in M is limited as `_MIN_DECAY_RATIO` describes. A waveguide's modes
+        lie below the light line and need the true derivative, so unless `closed` is set, their limit on |χ|/ω
+        is only 0.001, which avoids a division by zero.
         """
         s, h, epsilon, square = self.depth.s, self.depth.h, self.depth.claddings[:, None], frequency**2
         decay = self.decay_constants(frequency)
@@ -231,7 +244,7 @@ class SupercellOperator:
         )
 
     def dual(self, fields: Fields) -> Fields:
-        """Return the left vector of each field, as a flattened row."""
+        """Return each field as a flattened row for inner products, conjugated only along a waveguide."""
         return self.axes[0].dual(fields.reshape(len(fields), -1))
 
     def transfer_from(self, other: "SupercellOperator", fields: Fields) -> Fields:
@@ -275,7 +288,8 @@ def build_operator(
 ) -> SupercellOperator:
     """Return the operator on these axes, for `eta` on the whole grid and polynomials s up to `degree`.
 
-    Beside a nanobeam, the plane waves whose wavenumber along x is below `radiation_cutoff` meet the PML.
+    `eta` holds ηxx, ηyy, ηxy and ηzz, with shape (4, y, x). Beside a nanobeam, the perfectly matched layer
+    (PML) acts on the plane waves whose wavenumber along x is below `radiation_cutoff`, in units of 2π/a.
     """
     x, y = axes
     film, absorber = structure.film, None
@@ -295,15 +309,15 @@ def build_operator(
 def _constant_depth_basis(structure: DefectStructure) -> DepthBasis:
     """Return the basis of a 2D problem: a constant s (TE) or h (TM), one period deep, with no interfaces."""
     is_te, whole = structure.polarization == "TE", depth_basis(CladFilm(1.0), "TE", 0)
-    one = replace(whole.s, interface_values=np.zeros((1, 1)))
-    none = replace(
-        one,
-        series=one.series[:0],
-        stiffness=one.stiffness[:0],
-        even=one.even[:0],
-        interface_values=one.interface_values[:, :0],
+    constant = replace(whole.s, interface_values=np.zeros((1, 1)))
+    empty = replace(
+        constant,
+        series=constant.series[:0],
+        stiffness=constant.stiffness[:0],
+        even=constant.even[:0],
+        interface_values=constant.interface_values[:, :0],
     )
-    s, h = (one, none) if is_te else (none, one)
+    s, h = (constant, empty) if is_te else (empty, constant)
     return DepthBasis(whole.film, structure.polarization, 0, s, h, np.zeros((len(s), len(h))))
 
 
@@ -334,7 +348,11 @@ def _outgoing_sqrt(values: Fields) -> Fields:
 
 
 def _interface_term(faces: Floats, admittances: Fields) -> Fields:
-    """Return Σ Y u v over the film's interfaces, with shape (polynomials, polynomials, plane waves)."""
+    """Return Σ Y u v over the film's interfaces, with shape (polynomials, polynomials, plane waves).
+
+    `faces` holds the polynomials' values as (interfaces, polynomials), and `admittances` holds Y as
+    (interfaces, plane waves).
+    """
     return np.asarray(np.einsum("fi,fj->ijf", faces, faces) @ admittances)
 
 

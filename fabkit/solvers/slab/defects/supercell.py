@@ -1,7 +1,9 @@
 """A rectangular supercell around one defect, and its smoothed tensor η = 1/ε on a grid.
 
 The Fourier coefficients of ε are a sum over the sizes of hole. Each term is the form factor of one hole,
-times the structure factor of the sites that have that size. Lengths are in lattice periods.
+times the structure factor of the sites that have that size. Lengths are in lattice periods, from the centre
+of the defect. Rows of lattice sites run along x, as does a waveguide or a nanobeam. The pitch is the distance
+between the sites of a row, and a strip is the rectangle of solid that forms a nanobeam.
 """
 
 import math
@@ -29,7 +31,8 @@ class DefectStructure:
     Attributes:
         film: the film and its claddings, or None for a 2D crystal.
         polarization: the polarisation of the band gap.
-        edge_error: how far every edge moves outward from the solid, in periods.
+        edge_error: the fabrication offset of every sidewall, in periods. It is positive outward from the
+            solid.
         grids: a cache of η for each supercell and grid. Copies with another film share it.
     """
 
@@ -109,7 +112,7 @@ class Supercell:
         return np.array([(mean + skew.real).T, (mean - skew.real).T, skew.imag.T, parallel.T])
 
     def _fourier_tables(self, orders: MaxOrders, origin: Floats) -> tuple[Complexes, Complexes]:
-        """Return the Fourier coefficients of ε and of 1/ε about `origin`, for indices up to ±`orders`."""
+        """Return the Fourier coefficients of ε and 1/ε about `origin`, for Fourier orders up to ±`orders`."""
         geometry, is_beam = self.structure.geometry, self.structure.is_beam
         groups = defaultdict(list)
         for site in geometry.sites(self.columns, self.rows):
@@ -147,7 +150,10 @@ class Supercell:
         return np.array(coefficients(Medium(cell, *disjoint_regions(cell)), orders))
 
     def _epsilon_under(self, shapes: tuple[Region, ...], strips: tuple[PolygonRegion, ...]) -> float | None:
-        """Return the uniform ε on which a site's shapes lie, or None if they may touch a strip's sidewall."""
+        """Return the uniform ε on which a site's shapes lie, or None if they may touch a strip's sidewall.
+
+        The clearance is twice the edge error, since both the shape's sidewall and the strip's move by it.
+        """
         heights = np.concatenate([outline_of(shape)[:, 1] for shape in shapes])
         margin, host = 2 * abs(self.structure.edge_error) + 1e-6, self.structure.geometry.motif.host_epsilon
         low, high = heights.min() - margin, heights.max() + margin

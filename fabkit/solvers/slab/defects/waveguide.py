@@ -2,7 +2,11 @@
 
 The modes of neighbouring k-points are joined into chains by the overlap of their fields. Each chain becomes a
 band, through a cubic Hermite spline on its frequencies and group velocities. Frequencies are a/λ, and the
-Bloch wavenumber k is in units of 2π over the pitch, which is the period along the waveguide.
+Bloch wavenumber k is in units of 2π over the pitch, which is the period along the waveguide. The waveguide
+runs along x, and a is the lattice period.
+
+Three things are refined: the grid, the supercell's width along y, and the degree of the polynomials that
+expand the field through the film. A mode is bound if it has converged and is confined to the defect.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -29,7 +33,10 @@ from fabkit.solvers.slab.defects.discretization import (
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 
 K_POINTS = np.linspace(0, 0.5, 21).round(9)
-"""Where the bands are solved. Each point costs a full search, and a band may end up to one step early."""
+"""The wavenumbers k at which the bands are solved.
+
+Each costs a full search for modes. A band is cut off at the last of them at which it is guided.
+"""
 
 _OUTPUT_K_STEP = 0.005
 """The spacing in k at which the interpolated bands are listed."""
@@ -53,7 +60,10 @@ _MAX_CLUSTERS = 24
 _MAX_ROUNDS = 5
 """The most discretisations that are tried for one parity. Five reach the last of the `RESOLUTIONS`."""
 _HIGHER_BAND_SLACK = 3
-"""Higher bands may miss the accuracy by this factor, since a further round repeats every k-point."""
+"""The factor by which all but the lowest band of a parity may exceed the requested error.
+
+It saves time, since each further refinement solves every k-point again.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +77,9 @@ class WaveguideBand:
         parity: the parity of Hz (TE) or Ez (TM) under y → −y, or 0 without that mirror.
         derivatives: ∂ln ω/∂p at each k, for the parameter p of each perturbation.
         tails: None along x, and the decay of the energy into the lattice along y, at the last k.
-        picture: the field at the last k, for plotting.
-        setting: the discretisation at the last k.
-        anchor: the solution at the last k, from which the mode can be followed.
+        profile: the field at the last k, for plotting.
+        discretization: the discretisation at the last k.
+        reference: the solution at the last k, which serves as the initial guess in a similar structure.
     """
 
     k: Floats
@@ -93,9 +103,10 @@ def solve_waveguide(
 ) -> list[WaveguideBand]:
     """Return the bands that enter the gap `window`, aiming at a relative error of `accuracy` in frequency.
 
-    `projected_gap(k)` is the gap of the projected band structure at one k, in which a band is followed beyond
-    `window`. Even bands come first. Within a parity, those that reach the zone edge come first, and then the
-    order is by the frequency at the last k.
+    `window` is the lower and upper frequency of the crystal's band gap. `projected_gap(k)` is the gap of the
+    projected band structure at one k, in which a band is followed beyond `window`. Even bands come first.
+    Within a parity, those that reach the zone edge come first, and then the order is by the frequency at the
+    last k.
     """
     sectors, bands = initial_discretizations(structure, window), []
     with single_blas_thread(), progress("Waveguide bands", len(sectors)) as update:
@@ -173,13 +184,13 @@ def _error_terms(chain: Sequence[ReferenceMode]) -> Floats:
     """
     errors: list[list[float]] = []
     for point in (chain[len(chain) // 2], chain[-1]):
-        own = point.discretization
-        coarser = max(resolution for resolution in RESOLUTIONS if resolution < own.resolution)
-        others = [replace(own, resolution=coarser), replace(own, bloch_phases=(own.bloch_phases[0], 0.0))]
-        others += [replace(own, degree=own.degree + 2)] if own.structure.film else []
+        base = point.discretization
+        coarser = max(resolution for resolution in RESOLUTIONS if resolution < base.resolution)
+        others = [replace(base, resolution=coarser), replace(base, bloch_phases=(base.bloch_phases[0], 0.0))]
+        others += [replace(base, degree=base.degree + 2)] if base.structure.film else []
         frequencies = [other.follow(point.modes).frequencies[point.row].real for other in others]
         grid_change, width_change, *degree_change = (abs(each / point.frequency - 1) for each in frequencies)
-        from_grid = float(grid_error(own.structure, coarser, own.resolution, grid_change))
+        from_grid = float(grid_error(base.structure, coarser, base.resolution, grid_change))
         errors.append([from_grid, width_change / 2, 1.5 * sum(degree_change)])
     return np.asarray(np.max(errors, axis=0))
 
@@ -187,8 +198,9 @@ def _error_terms(chain: Sequence[ReferenceMode]) -> Floats:
 def _refine(current: Discretization, errors: Floats, frequency: float) -> Discretization:
     """Return the discretisation, refined in each respect whose error exceeds its part of the budget.
 
-    `errors` are those of the grid, the width and the degree, as fractions of the accuracy. The grid gets the
-    largest part, because it costs the most to refine.
+    `errors` are those of the grid, the width and the degree, as fractions of the requested accuracy. Their
+    limits are 0.7, 0.2 and 0.25, which are heuristic. The grid gets the largest, because it costs the most to
+    refine.
     """
     from_grid, from_width, from_degree = errors
     current = (current.with_finer_grid(frequency) or current) if from_grid > 0.7 else current
@@ -197,12 +209,16 @@ def _refine(current: Discretization, errors: Floats, frequency: float) -> Discre
 
 
 def _interpolate_band(chain: Sequence[ReferenceMode], error: float, steps: Perturbations) -> WaveguideBand:
-    """Return the band through a chain of modes, with the given relative `error` in frequency."""
+    """Return the band through a chain of modes, with the given relative `error` in frequency.
+
+    The derivatives by the parameters of `steps` are interpolated linearly in k. The field profile extends
+    three pitches along x and up to four periods along y, on each side of the centre.
+    """
     last, operator = chain[-1], chain[-1].modes.operator
     pitch = operator.structure.geometry.pitch
     solved_k = np.array([point.discretization.bloch_phases[0] for point in chain])
     frequencies = np.array([point.frequency for point in chain])
-    # Where a band leaks into the other polarisation, T is not Hermitian and the Hellmann–Feynman theorem
+    # Where TE–TM coupling makes a band leak, the operator is not Hermitian and the Hellmann–Feynman theorem
     # fails, so the neighbouring frequencies give the slope.
     estimates = PchipInterpolator(solved_k, frequencies)(solved_k, 1)
     slopes = [
