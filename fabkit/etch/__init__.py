@@ -1,4 +1,4 @@
-"""Anodisation of porous silicon: from a film's layers to the currents that etch them, and back.
+"""Anodisation of porous silicon: converting between a film's layers and the etch steps that make them.
 
 The current density sets the porosity of the silicon being etched, and the time sets the layer's thickness.
 Layers form from the top down, and those already etched do not change. Current densities are in mA/cm², times
@@ -15,5 +15,6 @@ Read the modules in this order:
 - `tolerances` treats run-to-run errors, and `correction` fits the errors of a finished film.
 - `scripts` and `report` present the results.
 
-`logs` reads recorded currents, and `calibrate` makes a process from test wafers.
+`logs` reads recorded currents, and `calibrate` makes a *process*, which is the calibration of an etching cell
+together with its limits, from test wafers. `designs` checks, solves and presents whole film specs.
 """

@@ -1,4 +1,9 @@
-"""The etching bench: a calibrated process, the cell's area, and the current source with its limits."""
+"""The etching bench: a calibrated process, the cell's area, and the current source with its limits.
+
+A *process* is the calibration of an etching cell together with its limits. A *step* is an interval of
+constant current, and a *run* is the sequence of steps in one script. The *lift-off* is the final
+electropolishing pulses that detach the film.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,6 +65,7 @@ def _decade_ranges(
     """Return the current ranges from 1 µA to 1 A, one for each decade.
 
     Each delivers up to `overrange` times its full scale, and resolves that full scale into `counts` parts.
+    The maximum voltage is `volts_at_1_a` on the 1 A range, and `volts` on the others.
     """
     return tuple(
         SourceRange(scale, overrange * scale, scale / counts, volts_at_1_a if scale == 1000 else volts)
@@ -163,7 +169,7 @@ class Bench:
         """Return the instrument's lowest range that can deliver `peak` mA/cm², or else its highest range."""
         assert self.instrument is not None
         peak_ma, ranges = peak * self.etch.area_cm2, self.instrument.ranges
-        return next((each for each in ranges if peak_ma <= each.limit_ma * (1 + 1e-12)), ranges[-1])
+        return next((option for option in ranges if peak_ma <= option.limit_ma * (1 + 1e-12)), ranges[-1])
 
     def voltage_limit_v(self, peak: float) -> float:
         """Return the compliance voltage for a run that peaks at `peak` mA/cm²."""

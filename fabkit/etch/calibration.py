@@ -5,8 +5,9 @@ the HF in the pores depletes, both drift linearly with the depth z. At a current
 
     level = level₀(j) + b·z        dz/dt = rate₀(j) · (1 + a·z)
 
-The *undrifted depth* u = ∫ rate₀ dt is the depth that the etch would reach without drift. Integrating the
-rate gives z = (exp(a·u) − 1)/a. Current densities are in mA/cm², and depths in nm.
+Here level₀ and rate₀ are the calibrated values at the surface, and a and b are the drift coefficients. The
+*undrifted depth* u = ∫ rate₀ dt is the depth that the etch would reach without drift. Integrating the rate
+gives z = (exp(a·u) − 1)/a. Current densities are in mA/cm², and depths in nm.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +28,10 @@ from fabkit.spec.material import Dense, Material, Porous
 from fabkit.spec.process import Drift, Process
 
 _NODES_PER_ROW = 64
-"""Nodes of the inverse table between two calibration rows. With 64, each correction in
-`Calibration.current_density_for` gains two digits or more; a coarser table would need more corrections.
+"""Nodes of the inverse table between two calibration rows.
+
+With 64, each correction in `Calibration.current_density_for` gains two digits or more; a coarser table would
+need more corrections.
 """
 
 
@@ -96,7 +99,7 @@ class Calibration:
 
     @cached_property
     def family(self) -> MaterialFamily:
-        """The materials that the process makes, which relate a level to a refractive index."""
+        """The one-parameter family of materials that the process makes, which maps a level to an index."""
         process = self.process
         porous = None
         if process.by_porosity and process.mixing:
@@ -107,7 +110,7 @@ class Calibration:
         return MaterialFamily(self.reference_nm, porous, process.rayleigh, blur_nm=process.blur_nm)
 
     def host_notices(self, wavelength_nm: Floats) -> list[Notice]:
-        """Return the notices about the host's n,k table, and a warning if its doping should be stated."""
+        """Return notices about the wafer material's n,k table, and about doping that should be stated."""
         film = [self.family.porous or "air"]
         return table_notices(film) + doping_notices(film, wavelength_nm)
 
@@ -121,10 +124,10 @@ class Calibration:
         from scipy.interpolate import PchipInterpolator
 
         rows = self.process.calibration
-        currents = [row.current_density_ma_cm2 for row in rows]
+        densities = [row.current_density_ma_cm2 for row in rows]
         return (
-            PchipInterpolator(currents, [row.level for row in rows], extrapolate=False),
-            PchipInterpolator(currents, [row.rate_nm_s for row in rows], extrapolate=False),
+            PchipInterpolator(densities, [row.level for row in rows], extrapolate=False),
+            PchipInterpolator(densities, [row.rate_nm_s for row in rows], extrapolate=False),
         )
 
     @cached_property
@@ -175,7 +178,7 @@ class Calibration:
         return np.where((index >= min_index) & (index <= max_index), self.family.level(index), np.nan)
 
     def thickness_nm(self, current_density: Floats, duration_s: Floats | float) -> Floats:
-        """Return the thicknesses that consecutive steps etch, starting at the surface and including drift."""
+        """Return the thickness that each consecutive step etches, from the surface down, with drift."""
         return np.diff(self.drift.depth(boundaries(duration_s * self.rate(current_density))))
 
     def duration_s(self, current_density: Floats, thickness_nm: Floats) -> Floats:

@@ -3,7 +3,10 @@
 The *errors* are a mapping from parameter names to values. They scale the etch rate, offset the level, add to
 the drifts of both with depth, and set the Rayleigh scattering loss and the blur of the etch front. The
 *level* is the porosity, or the refractive index if the process is calibrated by index. The *undrifted depth*
-is the depth that the etch would reach if its rate did not drift.
+is the depth that the etch would reach if its rate did not drift. The *blur* is the standard deviation in nm
+of a Gaussian that smooths the level along the depth. A *family* is the set of materials that the process
+makes, and maps a level to a refractive index at its reference wavelength. A *process* is the calibration of
+an etching cell together with its limits.
 """
 
 from collections.abc import Mapping, Sequence
@@ -48,7 +51,10 @@ _MAX_LOSS_PER_CM = 1e6
 _BLUR_CHI_SQUARE = 16.0
 """The fall in χ² that a fitted blur must achieve. It corresponds to four standard errors."""
 _BLUR_MIN_RMS = 3e-4
-"""The smallest improvement, in quadrature, that counts as blur. Discretisation alone can cause less."""
+"""The smallest √(RMS² without blur − RMS² with blur) that counts as evidence of blur.
+
+A smaller improvement can come from the discretisation alone.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +102,8 @@ class NominalEtch:
         """The parameters of the fit other than the blur, starting from no error.
 
         The drifts are the changes at the full nominal depth, in addition to the process's own. The bounds are
-        generous guesses at how far an etch can stray: 30% in rate, and 0.12 in porosity or half of n − 1.
+        generous guesses at how far an etch can stray: 30% in rate, and 0.12 in porosity or half of n − 1. The
+        0.01 that is added to the latter keeps the range open at n = 1, and 1e7 converts 1/nm to 1/cm.
         """
         name, loss = self.family.level_name, self._loss_per_cm({})
         bound = 0.12 if self.family.porous else 0.5 * float(self.level.mean() - 1) + 0.01
@@ -113,8 +120,9 @@ class NominalEtch:
     def blur_parameter(self) -> Parameter:
         """The parameter for the total blur, which includes any that the process already states.
 
-        A Gaussian blur of σ = λ/4πn weakens the period that reflects λ by 40%, and so sets the scale of the
-        starting value and of the upper bound.
+        A Gaussian blur of σ = λ/(4πn) reduces the amplitude of the index modulation with Bragg wavelength λ
+        by the factor exp(−1/2), or about 40%. The upper bound is twice the sum of that σ and the stated blur.
+        The fit starts from the stated blur, or else from σ/3.
         """
         scale_nm = self.family.reference_nm / (4 * np.pi * float(self.family.index(self.level).mean()))
         known = self.family.blur_nm
@@ -201,13 +209,15 @@ def fit_etch(
     The blur is kept as a parameter only if it improves the fit significantly, or if the process states one
     and the spectra determine it. A drift or loss that the spectra cannot separate from the other errors is
     held at its nominal value. `sample` supplies the media, and the layers beneath the etched film.
+    `free_scale` also fits a gain for each spectrum. There is no corrected process if the fit is poor, if the
+    film has no process, or if the corrected values are invalid.
     """
 
     def fit_errors(parameters: Sequence[Parameter], **options: Any) -> tuple[Fit, dict[str, float]]:
         """Return the fit of these parameters, and their fitted values by name."""
 
         def errors(values: Sequence[float]) -> dict[str, float]:
-            return {one.label: value for one, value in zip(parameters, values, strict=False)}
+            return {parameter.label: value for parameter, value in zip(parameters, values, strict=False)}
 
         model = Model(parameters, lambda values: replace(sample, graded=nominal.etched(errors(values))))
         result = fit(model, observations, free_scale=free_scale, **options)
@@ -248,6 +258,10 @@ def fit_etch(
 
 
 def _is_blur_significant(blurred: Fit, sharp: Fit) -> bool:
-    """Return whether freeing the blur lowers χ² by more than chance, counting only independent points."""
+    """Return whether the fit with the blur is significantly better than the fit `sharp` without it.
+
+    For N independent points, Δχ² = N · (RMS_sharp² − RMS_blurred²) / RMS_blurred² must exceed
+    `_BLUR_CHI_SQUARE`. The improvement must also exceed `_BLUR_MIN_RMS`.
+    """
     points, improvement = blurred.independent_points, sharp.rms**2 - blurred.rms**2
     return improvement > max(_BLUR_CHI_SQUARE * blurred.rms**2 / points, _BLUR_MIN_RMS**2)

@@ -1,7 +1,9 @@
 """Checks of a film against the limits of its process, and of a recipe against those of its current source.
 
-A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. A notice
-marked `unfit` prevents the recipe from being written. Margins of 1e-6 to 1e-9 only absorb rounding error.
+A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. The *bench*
+is the calibrated process together with the cell's area and the current source. *Drift* is the linear change
+of the etch rate and the level with depth. A notice marked `unfit` prevents the recipe from being written.
+Margins of 1e-6 to 1e-9 only absorb rounding error.
 """
 
 from collections.abc import Callable, Iterator
@@ -52,10 +54,10 @@ def format_range(low: float, high: float) -> str:
 def reachability_notices(
     calibration: Calibration, level: Floats, index: Floats, thickness_nm: Floats, name: Callable[[int], str]
 ) -> Iterator[Notice]:
-    """Yield a notice for the first layer whose level no allowed current gives at both its top and its bottom.
+    """Yield a notice for the first layer whose level is out of the process's range at its top or bottom.
 
-    The arrays have shape (layers,), and `level` is NaN where no porosity gives the layer's index. `name`
-    returns the label of a layer from its position.
+    The arrays have shape (layers,). `index` is the real refractive index, and `level` is NaN where no
+    porosity gives the layer's index. `name` returns the label of a layer from its position.
     """
     depth = boundaries(thickness_nm)
     (top_low, top_high), (low, high) = calibration.level_range(depth[:-1]), calibration.level_range(depth[1:])
@@ -88,9 +90,10 @@ def reachability_notices(
 def film_notices(
     calibration: Calibration, level: Floats, thickness_nm: Floats, name: Callable[[int], str]
 ) -> Iterator[Notice]:
-    """Yield notices for a film that would crack, or that is over 5% deeper than the drift was measured.
+    """Yield notices for a film that would crack, or that needs the drift to be extrapolated.
 
-    `name` returns the label of a layer from its position.
+    The second applies if the film is over 5% deeper than the depth to which the drift was measured, and is
+    unfit only if the etch would stall. `name` returns the label of a layer from its position.
     """
     process, depth_um = calibration.process, thickness_nm.sum() / 1000
     if process.max_depth_um and depth_um > process.max_depth_um * (1 + LIMIT_TOLERANCE):
@@ -167,10 +170,10 @@ def _current_faults(bench: Bench, steps: Steps, run: str) -> Iterator[str]:
             "range. Use a larger area, or another source."
         )
     polishing = bench.process.electropolishing_ma_cm2
-    layer_currents = np.where(steps.role == LAYER, steps.current_density, 0)
-    if polishing and layer_currents.max() > polishing * (1 + 1e-9):
+    densities = np.where(steps.role == LAYER, steps.current_density, 0)
+    if polishing and densities.max() > polishing * (1 + 1e-9):
         yield (
-            f"{_step_label(steps, layer_currents.argmax(), run)} is at {layer_currents.max():g} mA/cm², past "
+            f"{_step_label(steps, densities.argmax(), run)} is at {densities.max():g} mA/cm², past "
             f"electropolishing at {polishing:g}. Lower it."
         )
     if instrument and (volts := bench.etch.voltage_limit_v):

@@ -1,4 +1,11 @@
-"""The `[etch]` table: the recipe for a designed film, and the spectrum of the film that it etches."""
+"""The `[etch]` table: the recipe for a designed film, and the spectrum of the film that it etches.
+
+A *recipe* is the sequence of constant-current steps that the source runs. The *bench* is the calibrated
+process together with the cell's area and the current source. *Drift* is the change of the etch rate and the
+porosity with depth. A *sacrificial run* etches a layer that is stripped before the recipe, and the *lift-off*
+detaches the finished film. A notice marked `unfit` prevents the recipe from being written, and the *run
+sheet* is the page that is printed for the operator.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -37,8 +44,7 @@ class IdealFilm:
     """The film as designed, before rounding for the source. Arrays have shape (layers,), from the top."""
 
     level: Floats
-    """The porosity, or the index if the process is calibrated by index; NaN if no porosity gives the index.
-    """
+    """The porosity (NaN if none gives the index), or the index if the process is calibrated by index."""
     index: Floats
     """The real refractive index at the reference wavelength."""
     thickness_nm: Floats
@@ -86,7 +92,10 @@ class EtchSolution:
 
 
 def bench_for(etch: Etch, reference_nm: float, pores: Dense = "air") -> Bench:
-    """Return the bench for an `[etch]` table, after checking the table against its process."""
+    """Return the bench for an `[etch]` table, after checking the table against its process.
+
+    Its refractive indices are those at the wavelength `reference_nm`, with `pores` filling the pores.
+    """
     with error_context("etch.process"):
         process = load_process(etch.process)
     if etch.liftoff and not process.liftoff:
@@ -136,7 +145,10 @@ def etch_film(
 def _checked_recipe(
     bench: Bench, ideal: IdealFilm, steps: Steps | None, range_notices: Sequence[Notice]
 ) -> tuple[EtchRecipe | None, list[Notice]]:
-    """Return the recipe, or None if it breaks a limit of the process or the source, and its notices."""
+    """Return the recipe, or None if it breaks a limit of the process or the source, and its notices.
+
+    `steps` and `range_notices` are as in `etch_film`.
+    """
     calibration = bench.calibration
     unreachable = reachability_notices(calibration, ideal.level, ideal.index, ideal.thickness_nm, ideal.name)
     notices = list(unreachable) or list(range_notices)
@@ -208,6 +220,7 @@ def _run_sheet_cautions(
             f"At {peak_ma:.5g} mA a {instrument.title} gives at most {source_range.limit_v:g} V. Check that "
             "your cell needs less, or it will get less current than the recipe asks.",
         )
+    # All models of the 2600 series reach 1 A, but only some have the 1.5 A range, and others the 3 A range.
     if etch.instrument == "keithley-2600" and source_range.nominal_ma > 1000:
         models = "2601, 2602 or 2604" if source_range.nominal_ma > 1500 else "2611, 2612, 2614 or 263x"
         message = f"Of the 2600 series, {peak_ma:.5g} mA takes a {models}. Check yours."

@@ -1,11 +1,15 @@
 """The `[etch]` table for a reflector: designing an index profile within what the process can etch.
 
 Ordinarily the layers have equal optical paths. For a source that can only run steps of equal duration, the
-design is instead made of layers that each take one step to etch, so that rounding the times costs nothing. A
-layer's *level* is its porosity, or its refractive index if the process is calibrated by index.
+design is instead made of layers that each take one step to etch, so that rounding the times adds no error. A
+layer's *level* is its porosity, or its refractive index if the process is calibrated by index. The *bench* is
+the calibrated process together with the cell's area and the current source. *Drift* is the linear change of
+the etch rate and the level with the depth z: rate = rate₀ · (1 + a·z) and level = level₀ + b·z.
 
-A *robust* design minimises the mean error over the run-to-run errors of the etch. `sigma` holds the standard
-deviations of the etch rate, porosity, index, drift and timing, in that order.
+A *robust* design minimises the mean error over the run-to-run errors of the etch. A *draw* is one random
+sample of those errors. `sigma` holds the standard deviations of the etch rate, porosity, index, drift and
+timing, in that order, so `sigma[:4]` leaves out the timing. `max_step` limits the index step between
+neighbouring layers.
 """
 
 from collections.abc import Iterator
@@ -23,7 +27,7 @@ from fabkit.etch.bench import Bench
 from fabkit.etch.calibration import Calibration
 from fabkit.etch.limits import LIMIT_TOLERANCE, format_range, reachable_indices
 from fabkit.etch.recipe import EtchSolution, IdealFilm, bench_for, etch_film
-from fabkit.etch.schedule import choose_equal_step, mean_currents, schedule_equal_steps, steps_for_layers
+from fabkit.etch.schedule import choose_equal_step, resample_steps, schedule_equal_steps, steps_for_layers
 from fabkit.etch.steps import boundaries, midpoints
 from fabkit.etch.tolerances import FilmDistortion, error_sensitivity, error_sigmas
 from fabkit.films.design.problem import ReflectorProblem
@@ -51,7 +55,7 @@ The number is generous, since the splines are built once and their error falls a
 _DRIFT_PASSES = 16
 """Fixed-point iterations for the layers' depths under drift.
 
-A layer depends only on those above it, so the error falls as the factorial of this number.
+A layer depends only on those above it, so the error after N iterations falls as 1/N!.
 """
 
 _TRAINING_DRAWS = 16
@@ -97,10 +101,12 @@ def reflector_bench(spec: ReflectorSpec, reference_nm: float) -> Bench | None:
 def family_and_limits(bench: Bench, profile: Profile) -> tuple[MaterialFamily, float, float]:
     """Return the family of materials to design with, and the minimum and maximum refractive index.
 
-    A limit that the profile leaves out is the one that the process reaches at every depth of the film. Limits
-    that the process cannot reach still give a design, so that the report can show what was asked for. An
-    empty range is then replaced by a placeholder, and indices that no porosity gives are taken as
-    nondispersive.
+    The family is porous silicon at any porosity, or nondispersive materials for a process that is calibrated
+    by index. A limit that the profile leaves out is the one that the process reaches at every depth of the
+    film; three fixed-point iterations estimate that depth. Limits that the process cannot reach still give a
+    design, so that the report can show what was asked for. An empty range is then replaced by a placeholder,
+    which is as wide as the reachable range (0.1 if that is empty too) and is not extended below 0.99. Indices
+    that no porosity gives are taken as nondispersive.
     """
     calibration = bench.calibration
     surface = low, high = reachable_indices(calibration)
@@ -122,7 +128,11 @@ def family_and_limits(bench: Bench, profile: Profile) -> tuple[MaterialFamily, f
 def etch_reflector(
     spec: ReflectorSpec, bench: Bench, problem: ReflectorProblem, light: Spectrum
 ) -> tuple[GradedFilm, EtchSolution]:
-    """Design a reflector for the bench, and return the ideal film and its recipe with the spectra."""
+    """Design a reflector for the bench, and return the ideal film and its recipe with the spectra.
+
+    The ideal film is the design before it is rounded for the source. `light` gives the wavelengths, angles
+    and polarisations of the spectra.
+    """
     start = starting_profile(spec, problem)
     profile, calibration = spec.profile, bench.calibration
     thickness_of_index, index, step_s = equal_optical_thickness(problem), start, None
@@ -174,14 +184,15 @@ def _limit_notices(bench: Bench, problem: ReflectorProblem) -> Iterator[Notice]:
 def _resample_on_equal_steps(
     bench: Bench, problem: ReflectorProblem, start: Floats
 ) -> tuple[float | None, Floats]:
-    """Return the duration of an equal step, and the index profile `start` resampled to one layer a step.
+    """Return the step duration in s, and the index profile `start` resampled to one layer per step.
 
-    If the instrument's list cannot hold the steps, return None and `start` unchanged.
+    If there would be fewer than two steps, or more than the instrument's list holds, return None and `start`
+    unchanged.
     """
     calibration, graded = bench.calibration, problem.graded_film(start)
     layers = steps_for_layers(bench, calibration.family.level(start), graded.thickness_nm)
     step_s = choose_equal_step(bench, layers, problem.layer_count)
-    current_density = mean_currents(layers, step_s).clip(*bench.process.current_range)
+    current_density = resample_steps(layers, step_s).clip(*bench.process.current_range)
     if bench.instrument and not 2 <= len(current_density) <= bench.instrument.max_steps:
         return None, start
     depth_nm = midpoints(calibration.thickness_nm(current_density, step_s))
@@ -209,9 +220,10 @@ def equal_time_thickness(
 ) -> ThicknessOfIndex:
     """Return a function from indices to the thicknesses of layers that each take `step_s` to etch.
 
-    Layer i advances the undrifted depth by step_s · rate₀(level_i − b·m_i), where m_i is the depth of its
-    middle, and a and b are the coefficients of `DriftLaw`. Under drift the m_i depend on those advances in
-    turn. That system and its adjoint are both solved by fixed-point iteration.
+    The undrifted depth u = ∫ rate₀ dt is the depth that the etch would reach without drift, and the true
+    depth is z = (exp(a·u) − 1)/a. Layer i advances u by step_s · rate₀(level_i − b·m_i), where m_i is the
+    depth of its middle. Under drift the m_i depend on those advances in turn. That system and its adjoint are
+    both solved by fixed-point iteration.
     """
     nodes = np.linspace(index_min, index_max, _SPLINE_NODES)
     level_of = CubicSpline(nodes, calibration.family.level(nodes))
@@ -255,9 +267,9 @@ def robust_profile(
 ) -> tuple[Floats, list[Notice]]:
     """Refine the profile `nominal` for the mean RMS error, and return the better profile and any notices.
 
-    The refined profile is kept only if it also wins on independent draws; otherwise `nominal` is returned
-    with a notice. Timing errors are left out: they differ from step to step, so a design could only overfit
-    them.
+    The refined profile is kept only if its error is also lower on independent draws. Otherwise, or if the
+    first four errors are all zero, `nominal` is returned with a notice. Timing errors are left out: they
+    differ from step to step, so a design could only overfit them.
     """
     if sigma[:4].any():
         graded = GradedFilm(problem.family, nominal, thickness_of_index(nominal)[0])
@@ -301,7 +313,7 @@ def mean_error_cost(
         thickness, pull_back = thickness_of_index(index)
 
         def rms_and_gradients(distortion: FilmDistortion) -> tuple[float, Floats, Floats]:
-            """Return one draw's RMS error, and its gradients by the undistorted indices and thicknesses."""
+            """Return one draw's RMS error, and its gradients with respect to the indices and thicknesses."""
             perturbed = distortion.gain * index + distortion.offset
             clipped = perturbed.clip(*problem.family.index_range)
             squared, by_index, by_thickness = error(clipped, distortion.stretch * thickness)

@@ -1,7 +1,9 @@
-"""The forward model of an anodisation: the film that a sequence of currents etches, and its spectrum.
+"""The forward model of an anodisation: the film that a sequence of steps etches, and its spectrum.
 
-A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. Under drift
-a constant current etches a gradient, which is represented by thin uniform *slices*.
+A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. *Drift* is
+the change of the etch rate and the level with depth. Under drift a constant current etches a gradient, which
+is represented by thin uniform *slices*. *Layer steps* are the steps that etch layers, as opposed to the etch
+breaks and the lift-off. Current densities are in mA/cm².
 """
 
 from collections.abc import Sequence
@@ -26,7 +28,7 @@ _MAX_LEVEL_CHANGE = 1e-4
 A smaller value costs more layers. This one is a hundredth of a typical run-to-run error in porosity.
 """
 _MAX_SLICES = 5000
-"""The number of slices over the whole film beyond which they get no thinner, to bound the solver's time."""
+"""The limit on a slice's thickness is at least the film's depth over this number, to bound the run time."""
 
 _POINTS_PER_FRINGE = 8
 """Wavelengths per Fabry–Pérot fringe. Eight draw a fringe smoothly, and more only cost time."""
@@ -72,7 +74,7 @@ class ReplayedEtch:
 
 
 def replay_light(calibration: Calibration, steps: Steps, band: tuple[float, float], widen: bool) -> Spectrum:
-    """Return at least 401 wavelengths that resolve the film's fringes over `band`, which is in nm.
+    """Return a grid of at least 401 wavelengths that resolves the Fabry–Pérot fringes over `band`, in nm.
 
     With `widen`, the band is extended to 1.5 times the film's Bragg wavelength, rounded up to 100 nm, so that
     the whole stop band is shown.
@@ -104,7 +106,7 @@ def _merge_layer_steps(steps: Steps) -> Steps:
 
 
 def _limit_notices(calibration: Calibration, layers: Steps) -> list[Notice]:
-    """Return notices for a film that breaks the process's limits, allowing 1% of noise in a current."""
+    """Return notices for a film that breaks the process's limits, allowing 1% noise in a current density."""
     level, thickness, _ = film_slices(calibration, layers)
     notices = list(film_notices(calibration, level, thickness, layer_label))
     low, high = calibration.process.current_range
@@ -132,7 +134,11 @@ def _bragg_wavelength_nm(film: GradedFilm) -> float:
 
 
 def _spacing_nm(film: GradedFilm, short_nm: float, long_nm: float) -> float:
-    """Return a spacing that resolves the closest fringes, which are λ²/2L apart for an optical path L."""
+    """Return a wavelength spacing that resolves the Fabry–Pérot fringes from `short_nm` to `long_nm`.
+
+    Their free spectral range is λ²/(2L) for an optical thickness L, and is smallest at `short_nm`. The
+    spacing is coarser than that requires if `_SPACINGS_NM` or `_MAX_POINTS` limits it.
+    """
     needed = short_nm**2 / (2 * film.index @ film.thickness_nm) / _POINTS_PER_FRINGE
-    spacing = next((each for each in _SPACINGS_NM if each <= needed), _SPACINGS_NM[-1])
+    spacing = next((step for step in _SPACINGS_NM if step <= needed), _SPACINGS_NM[-1])
     return max(spacing, (long_nm - short_nm) / _MAX_POINTS)

@@ -1,7 +1,12 @@
 """The presentation of an etch: its spectra and profile, its recipe and scripts, and its tolerance study.
 
 The *run sheet* is a page to print and keep at the bench during the anodisation. A tolerance study is shown as
-its yield, the percentile bands of the spectrum, and a ranking of the errors.
+its yield, the percentile bands of the spectrum, and a ranking of the errors. Its *draws* are simulated etches
+with random errors, and the *yield* is the fraction of them whose RMS error is within the limit.
+
+The *ideal* film is the design before it is rounded for the current source. The *bench* is the calibrated
+process together with the cell's area and that source. An *illustrative* process is an example that was not
+measured.
 """
 
 from collections.abc import Iterator, Sequence
@@ -84,7 +89,10 @@ def present_etching(etching: EtchSolution, beside: Sequence[Series] = ()) -> Pre
 
 
 def _profile_tables(film: GradedFilm) -> dict[str, Columns]:
-    """Return the table of the layers as etched and, if there is a blur, that of the blurred sublayers."""
+    """Return the table of the layers as etched and, if there is a blur, that of the blurred sublayers.
+
+    The blur is the Gaussian smoothing of the profile by the finite depth of the etch front.
+    """
     blurred = {"profile_blurred": profile_table(film.blurred)} if film.blur else {}
     return {"profile": profile_table(film), **blurred}
 
@@ -225,7 +233,7 @@ def _recipe_section(bench: Bench, steps: Steps, depth_um: float) -> Section:
 
 
 def present_tolerances(study: ToleranceStudy | None) -> Presentation:
-    """Return the figures, table and report section of a study; an empty presentation for None."""
+    """Return the statistics, table and report section of a study, or an empty presentation for None."""
     if study is None:
         return Presentation()
     settings, spread = study.settings, study.spread
@@ -262,10 +270,10 @@ def _resonance_statistics(study: ToleranceStudy) -> dict[str, float]:
     """
     if study.resonance is None or np.isnan(study.resonance).all():
         return {}
-    found = study.resonance[np.isfinite(study.resonance[:, 0])]
-    figures = {"std_nm": float(found[:, 0].std()), "lost": len(study.resonance) - len(found)}
+    tracked = study.resonance[np.isfinite(study.resonance[:, 0])]
+    figures = {"std_nm": float(tracked[:, 0].std()), "lost": len(study.resonance) - len(tracked)}
     for percent in (5, 50, 95):
-        wavelength_nm, quality_factor = np.percentile(found, percent, axis=0).tolist()
+        wavelength_nm, quality_factor = np.percentile(tracked, percent, axis=0).tolist()
         figures |= {f"p{percent:02}_nm": wavelength_nm, f"Q_p{percent:02}": quality_factor}
     return figures
 
@@ -290,13 +298,13 @@ def _band_table(study: ToleranceStudy) -> Columns:
 def _band_charts(study: ToleranceStudy) -> Iterator[Chart]:
     """Yield a chart of the 5th to 95th percentile band for each quantity and illumination that is scored."""
     shape = len(study.quantities), len(study.lights), -1
-    low, _, high, nominal = (one.reshape(shape) for one in (*study.spread.percentiles, study.spread.nominal))
+    low, _, high, nominal = (arr.reshape(shape) for arr in (*study.spread.percentiles, study.spread.nominal))
     pairs = list(dict.fromkeys((target.quantity, target.light.canonical) for target in study.targets))
     for number, (quantity, light) in enumerate(pairs or [("R", study.lights[0])]):
-        at = study.quantities.index(quantity), study.lights.index(light)
+        panel = study.quantities.index(quantity), study.lights.index(light)
         series = [
-            Series("5th to 95th percentile", study.wavelength_nm, low[at], "band", high[at]),
-            Series("without errors", study.wavelength_nm, nominal[at]),
+            Series("5th to 95th percentile", study.wavelength_nm, low[panel], "band", high[panel]),
+            Series("without errors", study.wavelength_nm, nominal[panel]),
         ]
         for target in study.targets:
             if (target.quantity, target.light.canonical) == (quantity, light):

@@ -1,4 +1,9 @@
-"""The types of the keys and tables in the result of an etch, a replay and a calibration."""
+"""The types of the keys and tables in the result of an etch, a replay and a calibration.
+
+A *process* is the calibration of an etching cell together with its limits, and a *recipe* is a sequence of
+constant-current steps. A *replay* computes the film that a given table of currents etches. RMS values are
+differences in reflectance or transmittance, on a scale from 0 to 1.
+"""
 
 from fabkit.core.arrays import Bools, Floats, Ints, Texts
 from fabkit.films.result import ProfileTable

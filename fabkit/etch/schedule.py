@@ -1,8 +1,12 @@
 """Scheduling an anodisation: from layers to steps of constant current that the source can deliver.
 
-A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. Current
-densities are in mA/cm². Offsets of 1e-7 to 1e-9 inside `ceil`, `floor` and comparisons keep a value that is
-an exact multiple from being pushed to the next integer by rounding error.
+A layer's *level* is its porosity, or its refractive index if the process is calibrated by index. The *bench*
+is the calibrated process together with the cell's area and the current source. An *etch break* is a pause at
+zero current, and the *lift-off* is the final electropolishing pulses that detach the film. *Drift* is the
+change of the etch rate and the level with depth. Current densities are in mA/cm².
+
+Offsets of 1e-7 to 1e-9 inside `ceil`, `floor` and comparisons keep a value that is an exact multiple from
+being pushed to the next integer by rounding error.
 """
 
 from dataclasses import replace
@@ -23,8 +27,9 @@ MAX_STEPS = 1_000_000
 _DEFAULT_RESOLUTION = 1e-6
 """The relative resolution used when the source states none.
 
-Currents are rounded to at most this fraction of the minimum current, and times to at most this fraction of
-the total. That keeps the tables' numbers short, and is far finer than an etch repeats.
+Current densities are rounded to at most this fraction of the lowest allowed one, and times to at most this
+fraction of the total. That keeps the tables' numbers short, and is far finer than the repeatability of an
+etch.
 """
 
 
@@ -37,8 +42,8 @@ def schedule_steps(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
     if bench.has_equal_steps:
         step_s = choose_equal_step(bench, steps)
         if bench.etch.fixed_step_s:
-            return schedule_equal_steps(bench, mean_currents(steps, step_s), step_s)
-        return schedule_equal_steps(bench, _path_preserving_currents(bench, steps, step_s), step_s)
+            return schedule_equal_steps(bench, resample_steps(steps, step_s), step_s)
+        return schedule_equal_steps(bench, _path_preserving_current_densities(bench, steps, step_s), step_s)
     steps = _append_liftoff(bench, insert_etch_breaks(steps, bench.process.pauses))
     return _round_times(steps, bench.source.resolution_s)
 
@@ -46,8 +51,9 @@ def schedule_steps(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
 def steps_for_layers(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps:
     """Return the steps that etch the layers, each timed for its current density after rounding.
 
-    Under drift a thick layer is split into a ramp of several steps. The limit on their thickness is at least
-    what four of the source's shortest steps etch, so that the split makes no step too short.
+    Under drift a thick layer is split into a ramp of several steps. The maximum thickness of such a step is
+    at least the depth etched at the highest rate in four times the source's minimum step duration. That
+    margin keeps the split from making steps that are too short for the source.
     """
     calibration = bench.calibration
     max_rate = max(row.rate_nm_s for row in bench.process.calibration)
@@ -59,7 +65,7 @@ def steps_for_layers(bench: Bench, level: Floats, thickness_nm: Floats) -> Steps
     return make_steps(calibration.duration_s(current_density, thickness), current_density)
 
 
-def mean_currents(steps: Steps, step_s: float) -> Floats:
+def resample_steps(steps: Steps, step_s: float) -> Floats:
     """Resample the steps on equal steps of `step_s`, and return the mean current density over each.
 
     The number of equal steps is the one that comes nearest to the original total time.
@@ -71,22 +77,23 @@ def mean_currents(steps: Steps, step_s: float) -> Floats:
     return np.asarray(np.diff(np.interp(ticks, times, charge)) / np.diff(ticks))
 
 
-def _path_preserving_currents(bench: Bench, steps: Steps, step_s: float) -> Floats:
+def _path_preserving_current_densities(bench: Bench, steps: Steps, step_s: float) -> Floats:
     """Return current densities on equal steps that preserve the optical path etched during each step.
 
-    A Keithley 2400 holds few steps, so many of them straddle two layers. Between unlike layers the mean
-    current, which preserves the charge, would shift the spectrum. The optical path etched per second, n ·
-    rate, is therefore averaged and then inverted by a table. If it does not rise monotonically with the
-    current density, it cannot be inverted, and the mean current is returned instead.
+    A Keithley 2400 holds few steps, so many of them straddle two layers. Between dissimilar layers the mean
+    current density, which preserves the charge, would shift the spectrum. The optical path etched per second,
+    n · rate, is therefore averaged and then inverted by linear interpolation in a table of 1,025 points. If
+    it does not rise monotonically with the current density, it cannot be inverted, and the mean current
+    density is returned instead.
     """
     calibration = bench.calibration
     current_density = np.linspace(*bench.process.current_range, 1025)
     path_rate = calibration.index_of(calibration.level(current_density)) * calibration.rate(current_density)
     if not (np.diff(path_rate) > 0).all():
-        return mean_currents(steps, step_s)
+        return resample_steps(steps, step_s)
     # The path rate takes the place of the current density, so that it is averaged in the same way.
     step_path_rate = np.interp(steps.current_density, current_density, path_rate)
-    mean_path_rate = mean_currents(replace(steps, current_density=step_path_rate), step_s)
+    mean_path_rate = resample_steps(replace(steps, current_density=step_path_rate), step_s)
     return np.asarray(np.interp(mean_path_rate, path_rate, current_density))
 
 
@@ -107,9 +114,11 @@ def choose_equal_step(bench: Bench, layers: Steps, max_layers: float = np.inf) -
     """Return the duration in s of the equal steps on which to run `layers`.
 
     This is `fixed_step_s` if it is given. Otherwise it is about the shortest duration at which the recipe,
-    with its etch breaks and lift-off, fits in the instrument's list and at most `max_layers` steps etch. The
-    candidates rise by 0.1% each, over a factor of about 1,000. Of those within 2% of the shortest feasible
-    one, the one that divides the total time most evenly is chosen.
+    with its etch breaks and lift-off, fits in the instrument's list of steps and has at most `max_layers`
+    steps that etch layers. The candidates rise by 0.1% each, over a factor of about 1,000. Of those within 2%
+    of the shortest feasible one, the one that divides the total time most evenly is chosen. If none is
+    feasible, the choice is made among the shortest candidates. Without an instrument or a fixed step, the
+    result is 0.
     """
     if bench.etch.fixed_step_s or not bench.instrument:
         return bench.nearest_settable_step_s(bench.etch.fixed_step_s or 0.0)
@@ -117,7 +126,7 @@ def choose_equal_step(bench: Bench, layers: Steps, max_layers: float = np.inf) -
     # If a layer is too short for the source, the step stays that short, so that the fault is reported.
     shortest = max(total_s / min(max_layers, capacity), min(bench.min_step_s, layers.duration_s.min()))
     candidates = (shortest + DELAY_RESOLUTION_S / 2) * 1.001 ** np.arange(7000)
-    step = np.array([bench.nearest_settable_step_s(each) for each in candidates.tolist()])
+    step = np.array([bench.nearest_settable_step_s(duration) for duration in candidates.tolist()])
     count = np.maximum(np.round(total_s / step), 1)
     lengths, repeats = np.unique(_liftoff_steps(bench.liftoff).duration_s, return_counts=True)
     list_length = count + repeats @ np.maximum(np.round(lengths[:, None] / step), 1)
@@ -130,7 +139,10 @@ def choose_equal_step(bench: Bench, layers: Steps, max_layers: float = np.inf) -
 
 
 def sacrificial_run(bench: Bench) -> Steps | None:
-    """Return the steps that etch the sacrificial layer, rounded for the source, or None if there is none."""
+    """Return the steps that etch the sacrificial layer, rounded for the source, or None if there is none.
+
+    That layer is etched and stripped before the recipe is run.
+    """
     run = bench.process.sacrificial
     if run is None:
         return None
@@ -143,7 +155,7 @@ def sacrificial_run(bench: Bench) -> Steps | None:
 
 
 def _append_liftoff(bench: Bench, steps: Steps) -> Steps:
-    """Return the steps followed by the lift-off, which is rounded on the current range that they share."""
+    """Return the steps followed by the lift-off, rounded to the resolution of the run's current range."""
     liftoff = _round_run_currents(bench, _liftoff_steps(bench.liftoff), steps.current_density.max())
     return Steps(
         np.concatenate([steps.duration_s, liftoff.duration_s]),
@@ -153,9 +165,10 @@ def _append_liftoff(bench: Bench, steps: Steps) -> Steps:
 
 
 def _round_run_currents(bench: Bench, steps: Steps, peak: float) -> Steps:
-    """Round currents that may lie outside the calibration to the source's resolution, if it has one.
+    """Return the steps with their current densities rounded to the source's resolution, if it has one.
 
-    `peak` is the highest current density elsewhere in the run, which may select a coarser range.
+    They are not clipped to the calibrated range. `peak` is the highest current density elsewhere in the run,
+    which may select a coarser range.
     """
     resolution = bench.current_density_resolution(steps.current_density.max(initial=peak))
     if not resolution:
@@ -213,6 +226,7 @@ def insert_etch_breaks(steps: Steps, pauses: Pauses | None) -> Steps:
     """
     if pauses is None:
         return steps
+    # Each interval of etching takes at least two steps: the etch and its break.
     _check_step_count(2 * steps.duration_s.sum() / pauses.every_s, "Raise pauses.every_s in the process.")
     duration, step = subdivide(steps.duration_s, pauses.every_s)
     times = boundaries(duration)

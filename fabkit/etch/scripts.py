@@ -6,6 +6,8 @@ only once the output is off, since printing waits for a reader. `etch.logs` read
 by its headings and closing lines.
 
 In each function, `title` is the name of the design, and `run` says which run this is, such as "recipe run".
+`bench` supplies the process, the cell's area and the instrument. TSP is Keithley's Test Script Processor
+language.
 """
 
 import re
@@ -184,7 +186,11 @@ def safety_warnings(process: Process) -> list[str]:
 
 
 def _sanitize(text: str) -> str:
-    """Return up to 70 ASCII characters of a user's text, with nothing that Lua, SCPI or a loader acts on."""
+    """Return up to 70 ASCII characters of a user's text, with nothing that Lua, SCPI or a loader acts on.
+
+    Accents are dropped, and special characters become underscores. The words endscript, loadscript, runscript
+    and abort, which are commands to the instrument, are split by an underscore.
+    """
     letters = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     words = re.sub(r"[^A-Za-z0-9 ._+-]+", "_", " ".join(letters.split()))
     return re.sub(r"(?i)(end|load|run)(script)|(ab)(ort)", r"\1\3_\2\4", words)[:70]
@@ -208,7 +214,8 @@ def script_header(bench: Bench, steps: Steps, title: str, run: str, marker: str,
 def scpi_script(bench: Bench, steps: Steps, title: str, run: str) -> bytes:
     """Return a Keithley 2400 list sweep, with one command on each line. The steps must be equally long.
 
-    Only the sweep itself turns the output on, and it also turns the output off.
+    Only the sweep itself turns the output on, and it also turns the output off. Auto-zero is off and the
+    integration time is 0.01 power-line cycles, as the default step overhead assumes.
     """
     current_ma = steps.current_density * bench.etch.area_cm2
     volts = bench.voltage_limit_v(steps.current_density.max())

@@ -1,4 +1,10 @@
-"""The `[etch]` table for a stack: finding the current density that etches each of its layers."""
+"""The `[etch]` table for a stack: finding the current density that etches each of its layers.
+
+The *bench* is the calibrated process together with the cell's area and the current source. A layer's *level*
+is its porosity, or its refractive index if the process is calibrated by index. The *host* is the solid in
+which the pores are etched. `items` is the stack's layers and repeated groups, from the top down, and
+`reference_nm` is the wavelength at which a layer's index is matched to a porosity.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -29,7 +35,7 @@ from fabkit.spec.material import Porous, value_of
 from fabkit.spec.stack import StackSpec
 
 _N_TOLERANCE, _K_TOLERANCE = 2e-3, 2e-5
-"""The differences in n and k between a layer as written and as etched above which the user is warned.
+"""The differences in n and k between a layer as specified and as etched above which the user is warned.
 
 Both are heuristics. An error of 0.002 shifts the spectrum of a film with n = 2 by 0.1%, and k = 2e-5 absorbs
 0.4% in 10 µm at 600 nm.
@@ -140,7 +146,11 @@ def _levels(calibration: Calibration, layers: Sequence[PlainLayer], index: Float
 def _material_notices(
     calibration: Calibration, layers: Sequence[PlainLayer], level: Floats, probes_nm: Floats
 ) -> Iterator[Notice]:
-    """Yield warnings where the etched film differs from the written layers in roughness or index."""
+    """Yield warnings where the etched film differs from the specified layers in roughness or index.
+
+    The indices are compared at the wavelengths `probes_nm`, of which the first is the reference wavelength.
+    Only the first rough layer and the largest mismatch of the index are reported.
+    """
     if rough := next((layer for layer in layers if layer.roughness_nm), None):
         yield Notice(
             "roughness-ignored",
@@ -155,11 +165,11 @@ def _material_notices(
     layer, probe = np.unravel_index(mismatch.argmax(), mismatch.shape)
     if mismatch[layer, probe] > 1:
         indices = written[layer, probe], etched[layer, probe]
-        asked, given = (f"{n.real:.4g} + {n.imag:.2g}i" for n in indices)
+        n_ideal, n_etch = (f"{n.real:.4g} + {n.imag:.2g}i" for n in indices)
         yield Notice(
             "material-differs",
-            f"At {probes_nm[probe]:g} nm, {layers[present[layer]].path} is written as n = {asked}, and the "
-            f"process makes it {given}. Porous silicon under the process's own mixing rule is etched by its "
+            f"At {probes_nm[probe]:g} nm, {layers[present[layer]].path} is written as n = {n_ideal}, and the "
+            f"process makes it {n_etch}. Porous silicon under the process's own mixing rule is etched by its "
             f"porosity, and any other layer by its index at {probes_nm[0]:g} nm. The spectrum is that of the "
             "process's film, which is made of its host.",
         )

@@ -9,8 +9,10 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.core.columns import Columns
 
 ROLES = ("layer", "break", "liftoff")
-"""What a step does: it etches a layer, is an etch break at zero current, or lifts the film off by
-electropolishing. `LAYER`, `BREAK` and `LIFTOFF` are indices into this tuple.
+"""The possible roles of a step.
+
+A step etches a layer, is an etch break at zero current, or lifts the film off by electropolishing. `LAYER`,
+`BREAK` and `LIFTOFF` are indices into this tuple.
 """
 LAYER, BREAK, LIFTOFF = range(3)
 
@@ -40,7 +42,7 @@ class Steps:
         return self.select(self.role == LAYER)
 
     def charge_c(self, area_cm2: float) -> float:
-        """Return the total charge in coulombs that passes through a wafer of this area."""
+        """Return the total charge in coulombs that passes through an etched area of `area_cm2`."""
         return float(self.duration_s @ self.current_density * area_cm2 / 1000)
 
     def select(self, selection: np.ndarray) -> "Steps":

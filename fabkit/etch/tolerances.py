@@ -3,6 +3,11 @@
 Each *draw* is one simulated etch with normally distributed errors. The study gives the percentiles of the
 spectrum, the RMS error of each draw, and a ranking of the sources of error. Spectra are accumulated in
 histograms, so their memory does not grow with the number of draws.
+
+The *bench* is the calibrated process together with the cell's area and the current source. A reflector's
+*targets* are the spectra that it is designed to match. `light` gives the wavelengths, angles and
+polarisations of the spec's spectrum, and `lights` are illuminations, each with one angle of incidence and one
+polarisation.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -36,7 +41,9 @@ from fabkit.spec.process import Scatter
 ERRORS = ("rate", "porosity", "index", "drift", "timing_s")
 """The order of the entries in a vector of errors, or of their standard deviations `sigma`.
 
-The first four take one value for a whole etch. The timing error is drawn anew for each change of current.
+"rate" is the relative error of the etch rate, and "porosity" and "index" are offsets of every layer. "drift"
+is the relative change of the etch rate and of n − 1 from the top of the film to its bottom. These four take
+one value for a whole etch. The timing error, in s, is drawn anew for each step boundary.
 """
 
 MAX_SIGMAS = 5.0
@@ -54,7 +61,7 @@ MAX_WAVELENGTHS = 20_000
 _BATCH_SIZE = 32
 """The number of draws that are solved in parallel and held in memory at once. It changes no draw."""
 _RANKING_DRAWS = 8
-"""The number of strata over which the effect of each error is averaged, at the cost of one spectrum each."""
+"""The number of stratified samples over which each error's effect is averaged, at one spectrum each."""
 _BINS = 512
 """Histogram bins for each wavelength. More take more memory, and with 512 each logarithmic bin is 5% wide."""
 _LINEAR_WIDTH = 1e-5
@@ -70,21 +77,22 @@ The last entry of the vector is the standard deviation of the timing errors, whi
 """
 
 
-def error_sigmas(given: Scatter, measured: Scatter | None) -> Floats:
+def error_sigmas(specified: Scatter, measured: Scatter | None) -> Floats:
     """Return the standard deviation of each of `ERRORS`: the given one, else the measured one, else zero.
 
-    Errors of porosity and of index describe the same thing, so giving either sets aside both measured values.
+    Errors of porosity and of index describe the same thing, so if either is given, both measured values are
+    ignored.
     """
     default = measured or Scatter()
-    if given.porosity is not None or given.index is not None:
+    if specified.porosity is not None or specified.index is not None:
         default = unchecked_copy(default, porosity=None, index=None)
-    chosen = (given if getattr(given, name) is not None else default for name in ERRORS)
+    chosen = (specified if getattr(specified, name) is not None else default for name in ERRORS)
     return np.array([getattr(source, name) or 0.0 for source, name in zip(chosen, ERRORS, strict=True)])
 
 
 @dataclass(frozen=True)
 class FilmDistortion:
-    """The effect of errors on each layer: index n becomes gain · n + offset, and thickness d, stretch · d."""
+    """The effect of errors on each layer's index and thickness: n → gain · n + offset, d → stretch · d."""
 
     gain: Floats
     offset: Floats
@@ -117,7 +125,11 @@ class ErrorSensitivity:
         return FilmDistortion(gain, offset, max(1 + rate, _MIN_SCALE) * gain)
 
     def index_margin(self, sigma: Floats, index_max: float) -> float:
-        """Return a bound on the change of any layer's index when each error is at `MAX_SIGMAS` deviations."""
+        """Return a bound on the change of any layer's index when each error is at `MAX_SIGMAS` deviations.
+
+        The errors of porosity, index and drift, `sigma[1:4]`, change n by dn/d(porosity), 1 and at most n − 1
+        per unit of error.
+        """
         return float(MAX_SIGMAS * (sigma[1:4] @ [abs(self.index_per_porosity).max(), 1, index_max - 1]))
 
 
@@ -164,13 +176,14 @@ class ToleranceStudy:
     targets: Sequence[TargetCurve]
     """The targets of a reflector; empty for a stack."""
     resonance: Floats | None = None
-    """The wavelength and Q of a stack's main resonance, of shape (draws, 2); NaN where it is lost."""
+    """The wavelength in nm and Q of the tracked resonance, of shape (draws, 2); NaN where it is not found."""
 
 
 def check_tolerances(spec: FilmSpec, bench: Bench, layers: int, wavelengths: int) -> None:
-    """Raise an InputError if `[tolerances]` has no errors, has one that does not apply, or is too much work.
+    """Raise an InputError if `[tolerances]` has no errors, has an inapplicable one, or is too large.
 
-    `layers` and `wavelengths` are the size of the calculation for one draw.
+    `layers` and `wavelengths` are the numbers of each in one draw. Their product with the number of draws
+    must not exceed `MAX_CROSSINGS`.
     """
     if spec.tolerances is None:
         return
@@ -273,7 +286,8 @@ def _wavelengths(light: Spectrum, problem: ReflectorProblem | None, max_count: i
     """Return the wavelengths of the study: those of the spectrum, thinned to about `max_count`.
 
     Where they sample a target's band too coarsely, the target's own grid replaces them. That grid is thinned
-    to its part of `max_count`, with an allowance of at least 200 points.
+    to at most `max_count` divided by the number of targets, or to 200 points if that is more. The expression
+    -(-a // b) is a/b rounded up.
     """
     wavelength = np.unique(spectrum_grid(light)[0])
     wavelength = wavelength[:: -(-len(wavelength) // max_count)]
@@ -300,8 +314,9 @@ def etch_simulator(
 ) -> EtchSimulator:
     """Return a function that simulates one etch of these steps with given errors.
 
-    `reflect` computes the returned spectrum from the perturbed layers. The slices of the film and the table
-    of indices are prepared once, so that each draw costs one pass of the transfer-matrix solver.
+    `reflect` computes the returned spectrum from the perturbed layers. The film's thin uniform slices and the
+    table of indices, which covers errors with the standard deviations `sigma`, are prepared once, so that
+    each draw costs one pass of the transfer-matrix solver.
     """
     level, thickness, step = film_slices(calibration, steps)
     family, index = calibration.family, calibration.index_of(level)
@@ -364,15 +379,15 @@ def _rank_errors(
     pdf_at_edges = [0, *(normal.pdf(normal.inv_cdf(i / _RANKING_DRAWS)) for i in range(1, _RANKING_DRAWS)), 0]
     stratum_means = -np.diff(pdf_at_edges) * _RANKING_DRAWS
 
-    def effect_of(which: int, number: int) -> float:
-        """Return the change caused by error `which` alone, in stratum `number`."""
+    def effect_of(kind: int, number: int) -> float:
+        """Return the change caused by error `kind` alone, in stratum `number`."""
         errors = np.zeros_like(sigma)
-        errors[which] = sigma[which] * (1 if ERRORS[which] == "timing_s" else stratum_means[number])
+        errors[kind] = sigma[kind] * (1 if ERRORS[kind] == "timing_s" else stratum_means[number])
         return change(simulate(errors, np.random.default_rng([seed, number])))
 
     effects = {}
-    for which in np.flatnonzero(sigma).tolist():
-        effects[ERRORS[which]] = float(np.mean(thread_map(partial(effect_of, which), range(_RANKING_DRAWS))))
+    for kind in np.flatnonzero(sigma).tolist():
+        effects[ERRORS[kind]] = float(np.mean(thread_map(partial(effect_of, kind), range(_RANKING_DRAWS))))
     return dict(sorted(effects.items(), key=lambda item: -item[1]))
 
 

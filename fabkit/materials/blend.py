@@ -1,7 +1,9 @@
 """A compact form of the refractive indices of many layers at many wavelengths.
 
 A graded film may have 10⁴ layers or more, and an array of shape (layers, wavelengths) would be too large.
-Each layer's index is instead a weighted sum, or *blend*, of a few consecutive rows of a shared table.
+Each layer's index is instead a weighted sum, or *blend*, of a few consecutive rows of a shared table. Indices
+are complex, n + ik. A *family* of materials has one continuous parameter, such as the porosity, and a *grade*
+is the table of its indices at evenly spaced values (*nodes*) of that parameter.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,12 +19,15 @@ _TOLERANCE = 1e-9
 Each factor of 16 in accuracy doubles the table.
 """
 MAX_NODES = 1025
-"""The number of rows at which a table stops being refined, after seven halvings. It bounds the memory."""
+"""The number of rows at which a table stops being refined, which bounds the memory.
+
+It is reached after the spacing of the initial nine nodes has been halved seven times.
+"""
 
 
 @dataclass(frozen=True)
 class IndexBlend:
-    """The indices of layers as index[layer, λ] = Σ_m weights[layer, m] · table[first[layer] + m, λ].
+    """The indices of layers as index[layer, λ] = Σ_m weights[layer, m] · table[first_row[layer] + m, λ].
 
     `table` has shape (rows, wavelengths), `first_row` has shape (layers,), and `weights` has shape (layers,
     terms).
@@ -54,7 +59,10 @@ def blend_from_rows(table: Complexes, rows: Ints) -> IndexBlend:
 
 
 def nondispersive_blend(index: Complexes | Floats, wavelengths: int) -> IndexBlend:
-    """Return the blend of layers with constant indices, as n times a row of ones plus k times a row of i."""
+    """Return the blend of layers with constant indices, where `wavelengths` is a count.
+
+    The table has one row of ones and one row of the imaginary unit, whose weights are n and k.
+    """
     table = np.array([[1], [1j]]).repeat(wavelengths, axis=1)
     return IndexBlend(table, np.zeros(len(index), np.int64), np.column_stack([index.real, index.imag]))
 
@@ -108,7 +116,8 @@ class GradedIndexTable:
 def tabulate_grade(index_of: Callable[[Floats], Complexes], low: float, high: float) -> GradedIndexTable:
     """Return a table of `index_of` from `low` to `high`, refined until it is accurate to `_TOLERANCE`.
 
-    `index_of` maps parameter values of shape (n,) to indices of shape (n, wavelengths).
+    `index_of` maps parameter values of shape (n,) to indices of shape (n, wavelengths). The table starts with
+    nine nodes, and each pass halves their spacing. It stops at `MAX_NODES` even if the tolerance is not met.
     """
     grade = GradedIndexTable(low, high, index_of(np.linspace(low, high, 9)))
     while len(grade.table) < MAX_NODES:

@@ -1,8 +1,8 @@
 """The Drude permittivity of the free carriers in doped silicon at 300 K, from the wafer's resistivity.
 
 `doping` is "p" for boron or "n" for phosphorus. The mobilities are those of Masetti, Severi and Solmi, IEEE
-Trans. Electron Devices 30, 764 (1983). The Drude term and its masses are those of Basu, Lee and Zhang,
-"Infrared radiative properties of heavily doped silicon at room temperature" (2010).
+Trans. Electron Devices 30, 764 (1983). The Drude term and its effective masses are those of Basu, Lee and
+Zhang, "Infrared radiative properties of heavily doped silicon at room temperature" (2010).
 """
 
 import math
@@ -44,7 +44,8 @@ def carrier_density(doping: str, resistivity_ohm_cm: float) -> float:
 def drude_permittivity(doping: str, resistivity_ohm_cm: float, wavelength_nm: Floats) -> Complexes:
     """Return the carriers' contribution to ε: −ωₚ²/(ω² + iγω), with ωₚ² = N e²/(ε₀ m) and γ = e/(m μ).
 
-    The factors 1e6 and 1e-4 convert N and μ to SI units.
+    N is the carrier density, μ the mobility and m the conductivity effective mass. The time dependence is
+    exp(−iωt), so loss is a positive imaginary part. The factors 1e6 and 1e-4 convert N and μ to SI units.
     """
     density = carrier_density(doping, resistivity_ohm_cm)
     mass = _CONDUCTIVITY_MASS[doping] * _ELECTRON_KG

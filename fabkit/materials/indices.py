@@ -1,4 +1,8 @@
-"""The complex refractive index n + ik of any material of a spec, at vacuum wavelengths in nm."""
+"""The complex refractive index n + ik of any material of a spec, at vacuum wavelengths in nm.
+
+Loss is k ≥ 0. A porous material consists of a solid *host* and the filling of its pores. A `Dense` material
+is one that is not porous, and a `Free` value is a number that a fit or a search may vary.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -62,7 +66,10 @@ def index_of(material: Material, wavelength_nm: Floats) -> Complexes:
 
 
 def porous_indices(material: Porous, porosity: Floats, wavelength_nm: Floats) -> Complexes:
-    """Return n + ik at each porosity, ignoring the material's own, with shape (porosities, wavelengths)."""
+    """Return n + ik of the porous material at each porosity, with shape (porosities, wavelengths).
+
+    The porosity that the material itself states is ignored.
+    """
     oxidized = value_of(material.oxidized)
     host, pores = index_of(material.host, wavelength_nm), index_of(material.pores, wavelength_nm)
     oxide = index_of("SiO2", wavelength_nm) if oxidized else None
@@ -71,7 +78,10 @@ def porous_indices(material: Porous, porosity: Floats, wavelength_nm: Floats) ->
 
 
 def rayleigh_k(rayleigh: Rayleigh | None, wavelength_nm: Floats) -> Floats:
-    """Return the extinction coefficient k = αλ/4π of Rayleigh scattering, with α ∝ λ⁻⁴; zeros for None."""
+    """Return the extinction coefficient k = αλ/(4π) of Rayleigh scattering, or zeros for None.
+
+    The attenuation coefficient of the intensity, α, is proportional to λ⁻⁴.
+    """
     if rayleigh is None:
         return np.zeros(len(wavelength_nm))
     per_nm = value_of(rayleigh.loss_per_cm) / _NM_PER_CM * (rayleigh.wavelength_nm / wavelength_nm) ** 4
@@ -124,7 +134,8 @@ def doping_notices(materials: Iterable[Material], wavelength_nm: Floats) -> list
 def is_silicon(material: Material) -> bool:
     """Return whether the material is silicon, doped or not.
 
-    A user's table counts if it is within `_SILICON_TOLERANCE` of silicon at any of 16 wavelengths.
+    A user's table counts if it is within `_SILICON_TOLERANCE` of silicon at one or more of 16 wavelengths,
+    which are spaced logarithmically over the range that both tables cover.
     """
     if not isinstance(material, Tabulated):
         return material == "Si" or isinstance(material, Doped)
@@ -152,6 +163,7 @@ def permittivity(material: Material, wavelength_nm: float) -> float:
 def is_opaque(index: Complexes, wavelength_nm: Floats) -> bool:
     """Return whether a wafer of the material, 0.3 mm thick, transmits under 1%.
 
-    That must hold at more than three quarters of the wavelengths.
+    The transmission is exp(−4πk·d/λ) with d = 3e5 nm, ignoring reflection. It must be under 1% at more than
+    three quarters of the wavelengths.
     """
     return bool(np.mean(4 * np.pi * index.imag * 3e5 / wavelength_nm > np.log(100)) > 0.75)

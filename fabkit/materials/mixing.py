@@ -19,7 +19,7 @@ Constituent = tuple[Floats, Complexes]
 
 
 def min_porosity(oxidized: float) -> float:
-    """Return the porosity whose pores just fill when the fraction `oxidized` of the silicon is oxidised."""
+    """Return the porosity at which oxidising the fraction `oxidized` of the silicon just closes the pores."""
     return 1 - 1 / (1 + (OXIDE_EXPANSION - 1) * oxidized)
 
 
@@ -34,7 +34,9 @@ def porous_index(
     """Return the effective index n + ik of a porous film from those of its host, pore filling and oxide.
 
     `porosity` is that before oxidation, and `oxidized` is the fraction of the host that is converted. The
-    oxide expands into the pores, so the film keeps its thickness.
+    oxide expands into the pores, so the film keeps its thickness. `mixing` is "bruggeman", "looyenga" or
+    "maxwell-garnett"; the last treats the pores as spherical inclusions in the solid skeleton. A porosity
+    below `min_porosity` raises an InputError.
     """
     if np.min(porosity) < min_porosity(oxidized) - 1e-12:
         raise InputError(
@@ -75,7 +77,8 @@ def bruggeman(parts: Sequence[Constituent]) -> Complexes:
     """Return the Bruggeman permittivity ε of two or three constituents: Σ f_i (ε_i − ε)/(ε_i + 2ε) = 0.
 
     The physical root lies in the wedge of the complex plane that the ε_i span, and the others lie in the
-    opposite wedge. It is therefore the root furthest along the wedge's bisector.
+    opposite wedge. It is therefore the root furthest along the wedge's bisector. If every ε_i is real and
+    positive, the imaginary part that rounding leaves is dropped.
     """
     roots = _quadratic_roots(parts) if len(parts) == 2 else _cubic_roots(parts)
     angles = np.abs(np.angle(np.broadcast_arrays(*(epsilon for _, epsilon in parts))))
@@ -86,7 +89,10 @@ def bruggeman(parts: Sequence[Constituent]) -> Complexes:
 
 
 def _quadratic_roots(parts: Sequence[Constituent]) -> Complexes:
-    """Return both roots of Bruggeman's equation for two constituents, stacked along the first axis."""
+    """Return both roots of Bruggeman's equation for two constituents, stacked along the first axis.
+
+    The equation is 2ε² − bε − ε₁ε₂ = 0, with b = (3f₁ − 1)ε₁ + (3f₂ − 1)ε₂.
+    """
     (f1, e1), (f2, e2) = parts
     b = (3 * f1 - 1) * e1 + (3 * f2 - 1) * e2
     radical = np.sqrt(b * b + 8 * e1 * e2)

@@ -1,4 +1,7 @@
-"""Tables of the optical constants n and k: the built-in ones, and those in users' files and specs."""
+"""Tables of the optical constants n and k: the built-in ones, and those in users' files and specs.
+
+The complex index is n + ik, with k ≥ 0 for loss, and wavelengths are in nm.
+"""
 
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -21,8 +24,7 @@ from fabkit.spec.base import sample_values
 from fabkit.spec.material import MIN_INDEX, Tabulated
 
 _RANGE_TOLERANCE = 1e-9
-"""The relative margin on a table's range, which may miss a round number of nm after conversion from µm or eV.
-"""
+"""The relative margin on a table's range, which absorbs rounding in the conversion from µm or eV."""
 _LINEAR_TOLERANCE, _MAX_NODES = 1e-6, 20_000
 """When a formula is tabulated: the error allowed in n, and the number of nodes at which refinement stops.
 
@@ -50,7 +52,10 @@ class IndexTable:
         return max(self.n[0, 0], self.k[0, 0]), min(self.n[0, -1], self.k[0, -1])
 
     def index(self, wavelength_nm: Floats) -> Complexes:
-        """Return n + ik by linear interpolation. A wavelength outside the table raises an InputError."""
+        """Return n + ik by linear interpolation, except that a dispersion formula gives n directly.
+
+        A wavelength outside the table raises an InputError. Its advice checks for a mix-up of nm and µm.
+        """
         low, high = self.range_nm
         for end in (wavelength_nm.min(), wavelength_nm.max()):
             if not low * (1 - _RANGE_TOLERANCE) <= end <= high * (1 + _RANGE_TOLERANCE):
@@ -66,7 +71,11 @@ class IndexTable:
         return np.asarray(self._real_part(wavelength_nm) + 1j * np.interp(wavelength_nm, *self.k))
 
     def nodes_nm(self) -> Floats:
-        """Return wavelengths between which the index is linear, to within about 1e-6 for a formula."""
+        """Return wavelengths between which the index is linear, to within about 1e-6 for a formula.
+
+        A formula is first sampled at 17 logarithmically spaced wavelengths, and each interval that fails the
+        tolerance is then bisected.
+        """
         nodes = np.unique(np.concatenate([self.n[0], self.k[0]]).clip(*self.range_nm))
         if self.formula is None:
             return nodes
@@ -96,6 +105,7 @@ class IndexTable:
 def built_in_table(name: str) -> IndexTable:
     """Return the table that ships with fabkit under this name, such as "Si"."""
     columns = np.loadtxt(Path(__file__).with_name("data") / f"{name}.csv", delimiter=",", encoding="utf-8").T
+    # The columns are the wavelength in nm, n and k.
     return IndexTable(name, columns[[0, 1]], columns[[0, 2]])
 
 
@@ -115,6 +125,7 @@ def read_index_table(file: InputFile) -> IndexTable:
     constants, notes = _read_constants(file), []
     if constants.k is None:
         notes.append("It gives no k, so it is taken as lossless.")
+    # Multiplying by [[1], [0]] keeps the wavelengths of n and gives each the value zero.
     k = constants.n[:1] * [[1], [0]] if constants.k is None else constants.k
     low, high = curves.overlap_nm(file.name, constants.n, k)
     if (low, high) != (min(constants.n[0, 0], k[0, 0]), max(constants.n[0, -1], k[0, -1])):

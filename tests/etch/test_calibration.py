@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from fabkit import InputError
 from fabkit.etch.calibration import Calibration, load_process
-from fabkit.etch.schedule import insert_etch_breaks, mean_currents
+from fabkit.etch.schedule import insert_etch_breaks, resample_steps
 from fabkit.etch.steps import BREAK, make_steps
 from fabkit.spec.documents import validate
 from fabkit.spec.process import Pauses, Process
@@ -83,5 +83,5 @@ def test_pauses_bound_each_stretch_and_keep_the_charge(durations, every_s):
 
 def test_a_tick_gets_the_mean_current_over_it():
     np.testing.assert_allclose(
-        mean_currents(make_steps([0.15, 0.02, 0.11], [40, 100, 60]), 0.1), [40, 58, 60]
+        resample_steps(make_steps([0.15, 0.02, 0.11], [40, 100, 60]), 0.1), [40, 58, 60]
     )

@@ -15,8 +15,11 @@ TARGET_DEPTH_NM = 3000
 It gives about a dozen Fabry–Pérot fringes in the visible, and is too shallow for much drift or for cracks.
 """
 
-_CURRENT_COUNT = 5
-"""The default number of distinct currents. Each costs a wafer, and five show the calibration's curvature."""
+_CURRENT_DENSITY_COUNT = 5
+"""The default number of distinct current densities.
+
+Each costs a wafer, and five show the curvature of the calibration.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class WaferPlan:
     """The test wafers to etch, as arrays of shape (wafers,)."""
 
     current_density: Floats
-    """In mA/cm²."""
+    """The current density of each wafer, in mA/cm²."""
     time_s: Floats
     area_cm2: float
     times_from: str
@@ -32,11 +35,12 @@ class WaferPlan:
 
 
 def plan_wafers(known: Process, current_density: Floats | None, area_cm2: float) -> WaferPlan:
-    """Return test wafers at these current densities, or by default across the range of the process `known`.
+    """Return a plan for these current densities in mA/cm², or by default across the range of `known`.
 
-    The times are estimated from the etch rates of `known`, and rounded to two significant digits.
+    `known` is an existing calibration. The times are those in which its etch rates reach `TARGET_DEPTH_NM`,
+    rounded to two significant digits.
     """
-    current_density = _default_currents(known) if current_density is None else current_density
+    current_density = _default_current_densities(known) if current_density is None else current_density
     _check_limits(known, current_density, area_cm2)
     rows = np.array([(row.current_density_ma_cm2, row.rate_nm_s) for row in known.calibration]).T
     # The depth is roughly proportional to the charge, so the rate per current density is interpolated.
@@ -45,18 +49,19 @@ def plan_wafers(known: Process, current_density: Floats | None, area_cm2: float)
     return WaferPlan(current_density, time_s, area_cm2, known.name)
 
 
-def _default_currents(process: Process) -> Floats:
-    """Return current densities evenly spaced over the process's range.
+def _default_current_densities(process: Process) -> Floats:
+    """Return current densities in mA/cm², evenly spaced over the process's range.
 
-    The middle one occurs three times, so that the run-to-run scatter can be measured.
+    All but the two ends are rounded to three significant digits. The middle one occurs three times, so that
+    the run-to-run scatter can be measured.
     """
-    currents = np.linspace(*process.current_range, _CURRENT_COUNT)
-    currents[1:-1] = [float(f"{current_density:.3g}") for current_density in currents[1:-1]]
-    return np.append(currents, currents[[_CURRENT_COUNT // 2] * 2])
+    densities = np.linspace(*process.current_range, _CURRENT_DENSITY_COUNT)
+    densities[1:-1] = [float(f"{density:.3g}") for density in densities[1:-1]]
+    return np.append(densities, densities[[_CURRENT_DENSITY_COUNT // 2] * 2])
 
 
 def _check_limits(process: Process, current_density: Floats, area_cm2: float) -> None:
-    """Raise an InputError if a current would electropolish the wafer or exceed the source's maximum."""
+    """Raise an InputError if a current density would electropolish the wafer or overload the source."""
     peak = current_density.max()
     if peak > (process.electropolishing_ma_cm2 or np.inf):
         raise InputError(

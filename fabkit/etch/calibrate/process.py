@@ -1,6 +1,9 @@
 """Making a process from measured test wafers: the rows of its calibration, and its run-to-run scatter.
 
-A *level* is a porosity, or a refractive index if no mixing rule is used. Current densities are in mA/cm².
+A *level* is a porosity, or a refractive index if no mixing rule is used. Current densities are in mA/cm². A
+*mixing rule* is an effective-medium approximation, and a *process* is the calibration of an etching cell
+together with its limits. A *run* is the etch of one test wafer, *repeats* are runs at the same current
+density, and the *scatter* is the standard deviation from run to run.
 """
 
 from collections.abc import Iterator, Sequence
@@ -51,47 +54,46 @@ class CalibrationCurves:
     """The run-to-run standard deviation of the etch rate, as a fraction of it."""
     level_std: float | None
     scatter_from: str | None
-    """How the standard deviations were estimated: from "repeats", about a "trend", or None with too few runs.
-    """
+    """The source of the standard deviations: "repeats", "trend", or None if there are too few runs."""
 
 
 def fit_curves(current_density: Floats, level: Floats, rate_nm_s: Floats) -> CalibrationCurves:
     """Return the calibration curves of these wafers, which must span at least two current densities.
 
     Repeats are averaged, and give the pooled standard deviations. Without repeats, these are taken about a
-    parabola, or about a line if there are only three currents.
+    parabola, or about a line if there are only three current densities. With two, they are None.
     """
     group = group_currents(current_density)
     repeats = np.bincount(group)
-    currents = np.bincount(group, current_density) / repeats
+    densities = np.bincount(group, current_density) / repeats
     levels = np.bincount(group, level) / repeats
     rates = np.bincount(group, rate_nm_s) / repeats
-    monotone = _make_monotone(currents, levels, repeats)
+    monotone = _make_monotone(densities, levels, repeats)
     max_adjustment = float(np.abs(monotone - levels).max())
 
-    freedom = len(current_density) - len(repeats)
-    if freedom:
+    dof = len(current_density) - len(repeats)
+    if dof:
         method, residuals = "repeats", [rate_nm_s / rates[group] - 1, level - levels[group]]
-    elif len(currents) > 2:
-        degree = min(2, len(currents) - 2)
-        freedom = len(currents) - degree - 1
-        rate_trend = Polynomial.fit(currents, rates, degree, w=1 / rates)(currents)
-        level_trend = Polynomial.fit(currents, levels, degree)(currents)
+    elif len(densities) > 2:
+        degree = min(2, len(densities) - 2)
+        dof = len(densities) - degree - 1
+        rate_trend = Polynomial.fit(densities, rates, degree, w=1 / rates)(densities)
+        level_trend = Polynomial.fit(densities, levels, degree)(densities)
         method, residuals = "trend", [1 - rate_trend / rates, levels - level_trend]
     else:
-        return CalibrationCurves(currents, monotone, rates, max_adjustment, None, None, None)
-    rate_std, level_std = (float(np.sqrt(np.sum(values**2) / freedom)) for values in residuals)
-    return CalibrationCurves(currents, monotone, rates, max_adjustment, rate_std, level_std, method)
+        return CalibrationCurves(densities, monotone, rates, max_adjustment, None, None, None)
+    rate_std, level_std = (float(np.sqrt(np.sum(values**2) / dof)) for values in residuals)
+    return CalibrationCurves(densities, monotone, rates, max_adjustment, rate_std, level_std, method)
 
 
 def std_about_trend(current_density: Floats, values: Floats) -> float:
     """Return the standard deviation of the values about a smooth trend, or 0 if there are too few runs.
 
-    The trend is a parabola, or a cubic for more than five currents, in either the current density or its
-    logarithm, whichever fits better.
+    The trend is a parabola, or a cubic for more than five distinct current densities, in either the current
+    density or its logarithm, whichever fits better. With only two distinct current densities it is a line.
     """
-    currents = int(group_currents(current_density).max()) + 1
-    degree = min(2 + (currents > 5), currents - 1)
+    density_count = int(group_currents(current_density).max()) + 1
+    degree = min(2 + (density_count > 5), density_count - 1)
     if len(values) <= degree + 1:
         return 0.0
     trends = (Polynomial.fit(x, values, degree)(x) for x in (current_density, np.log(current_density)))
@@ -101,8 +103,10 @@ def std_about_trend(current_density: Floats, values: Floats) -> float:
 def _make_monotone(current_density: Floats, level: Floats, repeats: Ints) -> Floats:
     """Return the nearest strictly monotone levels, so that each level has a unique current density.
 
-    This is isotonic regression weighted by the repeats. Levels whose trend spans less than 1e-4 are refused
-    as constant, and a step below 1e-6 does not count as monotone, since the rows are written to seven digits.
+    This is isotonic regression weighted by the numbers of repeats. A ramp with `_RAMP_FRACTION` of the
+    overall slope is subtracted before it and added back afterwards, so that no two levels are equal. Levels
+    whose trend spans less than 1e-4 are refused as constant, and a step below 1e-6 does not count as
+    monotone, since the rows are written to seven digits.
     """
     slope = np.polyfit(current_density - current_density.mean(), level, 1, w=np.sqrt(repeats))[0]
     if abs(slope) * np.ptp(current_density) < 1e-4:
@@ -129,9 +133,7 @@ class CalibrationOutcome:
 
 def wafer_points(wafers: Sequence[MeasuredWafer]) -> Floats:
     """Return the current densities, levels and etch rates of the usable wafers, of shape (3, wafers)."""
-    return np.array(
-        [(one.run.current_density, one.level, one.rate_nm_s) for one in wafers if not one.has_failed]
-    ).T
+    return np.array([(w.run.current_density, w.level, w.rate_nm_s) for w in wafers if not w.has_failed]).T
 
 
 def calibrate_process(
@@ -168,7 +170,10 @@ def calibrate_process(
 def _build_process(
     name: str, origin: str, rule: str, level_name: str, curves: CalibrationCurves, earlier: Process | None
 ) -> Process:
-    """Return a validated process with the new curves and scatter, and the other settings of `earlier`."""
+    """Return a validated process with the new curves and scatter, and the other settings of `earlier`.
+
+    The scatter is rounded to three significant digits, and the name is cut to 200 characters.
+    """
     measured = {"rate": curves.rate_std, level_name: curves.level_std}
     scatter = {
         key: min(float(f"{value:.3g}"), _MAX_SCATTER) for key, value in measured.items() if value is not None
@@ -214,7 +219,7 @@ def _mixed_condition_notices(
 
 
 def _curve_notices(curves: CalibrationCurves, level_name: str) -> Iterator[Notice]:
-    """Yield warnings if the levels had to be made monotone, the rate falls, or no current was repeated."""
+    """Yield warnings if the levels had to be made monotone, the rate falls, or there are no repeats."""
     if curves.max_adjustment:
         yield Notice(
             "not-monotone",

@@ -1,6 +1,8 @@
 """The presentation of a calibration: its curves, the fits of its test wafers, and the plan for those wafers.
 
-A *level* is a porosity, or a refractive index if no mixing rule is used.
+A *level* is a porosity, or a refractive index if no mixing rule is used. A *mixing rule* is an
+effective-medium approximation, and a *process* is the calibration of an etching cell together with its
+limits. A *run* is the etch of one test wafer.
 """
 
 from collections.abc import Mapping, Sequence
@@ -59,11 +61,11 @@ def present_calibration(calibrated: CalibrationOutcome, process_name: str) -> Pr
         f"{level}_scatter": Readout(curves.level_std, f"Scatter of the {level}", digits=2),
     }
     rows = np.array([(row.current_density_ma_cm2, row.level, row.rate_nm_s) for row in process.calibration])
-    currents, levels, rates = (f"{format_number(min(one))} to {format_number(max(one))}" for one in rows.T)
+    densities, levels, rates = (f"{format_number(min(col))} to {format_number(max(col))}" for col in rows.T)
     presentation = Presentation(
         data={"process": plain_data(process), "scatter_from": curves.scatter_from},
         headline=headline,
-        finding=f"From {currents} mA/cm², the cell etches {rates} nm/s, and the {level} spans {levels}.",
+        finding=f"From {densities} mA/cm², the cell etches {rates} nm/s, and the {level} spans {levels}.",
         outcome=f"The process rests on {pluralize(runs, 'run')}.",
         sections=lambda: [_curves_section(process, *wafer_points(calibrated.wafers))],
     )
@@ -72,6 +74,7 @@ def present_calibration(calibrated: CalibrationOutcome, process_name: str) -> Pr
 
 def _present_wafers(wafers: Sequence[MeasuredWafer], level_name: str) -> Presentation:
     """Return the record of each wafer, as data, as the table wafers.csv and as a section of the report."""
+    # A wafer's first two fitted parameters are its level and its thickness.
     records = [
         {
             "current_density_ma_cm2": wafer.run.current_density,
@@ -123,6 +126,7 @@ def present_rules(trials: Sequence[RuleTrial], used: str) -> Presentation:
 
 def _curves_section(process: Process, current_density: Floats, level: Floats, rate_nm_s: Floats) -> Section:
     """Return charts of the interpolated level and etch rate, with each wafer's values as a point."""
+    # The reference wavelength is a placeholder, since neither the level nor the etch rate depends on it.
     calibration, rows = Calibration(process, reference_nm=1.0), process.calibration
     fine = np.linspace(rows[0].current_density_ma_cm2, rows[-1].current_density_ma_cm2, 200)
     name = "porosity" if process.by_porosity else "index"

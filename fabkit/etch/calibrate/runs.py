@@ -1,4 +1,9 @@
-"""Reading the table of test wafers from which `calibrate` makes a process. Each row is called a *run*."""
+"""Reading the table of test wafers from which `calibrate` makes a process. Each row is called a *run*.
+
+A run has a current density in mA/cm² and an etch time. Its layer is described either by spectra, measured dry
+or with a liquid in the pores (*wet*), or by a stated *result*: a thickness with a porosity or a refractive
+index. A function that takes a list `notes` appends remarks for the user to it.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -33,7 +38,7 @@ class _ColumnFormat:
     limits: tuple[float, float]
     """Values outside this range are refused."""
     typical: tuple[float, float]
-    """The plausible range, which decides whether 2.950 means about 3 or about 3,000."""
+    """The plausible range, which decides whether the point in 2.950 is a decimal or a thousands separator."""
 
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "micron": 1e3, "microns": 1e3, "mm": 1e6, "å": 0.1}
@@ -53,7 +58,7 @@ _TEXT_HEADINGS = {
 _BLANK_CELLS = ("", "-", "n/a", "na", "none", "failed")
 _DRY_MEDIA = ("", "air", "dry", "1", "1.0")
 
-# By Faraday's law, 1 mA/cm² etches silicon at about 0.46 nm/s ÷ porosity, and other hosts at a like rate.
+# By Faraday's law, 1 mA/cm² etches silicon at about 0.46 nm/s ÷ porosity, and other hosts at a similar rate.
 _TYPICAL_NM_S_PER_MA_CM2 = (0.05, 20.0)
 """An etch rate per current density outside this range gets a note.
 
@@ -95,7 +100,7 @@ def group_currents(current_density: Floats) -> Ints:
 
 
 def has_enough_runs(usable: Sequence[EtchRun], count: int) -> bool:
-    """Return whether the usable runs suffice: at least half of all `count` runs, at two or more currents.
+    """Return whether at least half of all `count` runs are usable, at two or more current densities.
 
     If most runs fail, the cause is more likely in the settings than in the wafers.
     """
@@ -139,16 +144,16 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
     texts = {key: table.text(column) for key, column in text_columns.items() if column is not None}
     runs, blanks = [], []
     for row in range(len(table)):
-        given = {key: float(values[row]) for key, values in columns.items() if not np.isnan(values[row])}
-        named = {key: cells[row] for key, cells in texts.items() if cells[row].lower() not in _BLANK_CELLS}
-        if named.get("medium", "").lower() in _DRY_MEDIA:
-            named.pop("medium", None)
-        elif "wet_spectrum" not in texts and "spectrum" in named:
-            named["wet_spectrum"] = named.pop("spectrum")
-        if named.keys() <= {"medium"} and given.keys() <= {"current", "time_s", "wavelength_nm"}:
+        numbers = {key: float(values[row]) for key, values in columns.items() if not np.isnan(values[row])}
+        labels = {key: cells[row] for key, cells in texts.items() if cells[row].lower() not in _BLANK_CELLS}
+        if labels.get("medium", "").lower() in _DRY_MEDIA:
+            labels.pop("medium", None)
+        elif "wet_spectrum" not in texts and "spectrum" in labels:
+            labels["wet_spectrum"] = labels.pop("spectrum")
+        if labels.keys() <= {"medium"} and numbers.keys() <= {"current", "time_s", "wavelength_nm"}:
             blanks.append(table.location(row))
         else:
-            runs.append(_parse_run(table.location(row), named, given, notes))
+            runs.append(_parse_run(table.location(row), labels, numbers, notes))
     if blanks and not has_enough_runs(runs, len(table)):
         raise _incomplete_run_error(blanks[0])
     runs = runs if "wet_spectrum" in texts else _pair_dry_and_wet(runs, notes)
@@ -160,7 +165,10 @@ def read_runs(table: Table) -> tuple[list[EtchRun], list[Notice]]:
 
 
 def _pair_dry_and_wet(runs: Sequence[EtchRun], notes: list[str]) -> list[EtchRun]:
-    """Return the runs, merging neighbouring dry and wet rows of the same current and time."""
+    """Return the runs, merging neighbouring dry and wet rows of the same current density and time.
+
+    Each merge appends a remark to `notes`.
+    """
     wafers: list[EtchRun] = []
     for run in runs:
         last = wafers[-1] if wafers else run
@@ -182,31 +190,34 @@ def _incomplete_run_error(where: str) -> InputError:
     )
 
 
-def _parse_run(where: str, named: Mapping[str, str], given: dict[str, float], notes: list[str]) -> EtchRun:
-    """Return the run of one row from its text cells `named` and its numbers `given`.
+def _parse_run(where: str, labels: Mapping[str, str], numbers: dict[str, float], notes: list[str]) -> EtchRun:
+    """Return the run of one row from its text cells `labels` and its numeric cells `numbers`.
 
-    A spectrum takes precedence over a stated result, and a porosity over an index. `notes` is told of either.
+    A spectrum takes precedence over a stated result, and a porosity over an index. A remark on any value that
+    is not used is appended to `notes`. The current density, the time and a superseded index are removed from
+    `numbers` in place.
     """
-    dry, wet = named.get("spectrum"), named.get("wet_spectrum")
-    current, time_s = given.pop("current"), given.pop("time_s")
-    if "wavelength_nm" in given and (dry or wet or "porosity" in given):
+    dry, wet = labels.get("spectrum"), labels.get("wet_spectrum")
+    current, time_s = numbers.pop("current"), numbers.pop("time_s")
+    if "wavelength_nm" in numbers and (dry or wet or "porosity" in numbers):
         notes.append("a wavelength is used only with an index.")
     if dry or wet:
-        if given.keys() - {"wavelength_nm"}:
+        if numbers.keys() - {"wavelength_nm"}:
             notes.append("where a row has a spectrum, its thickness, porosity and index are not used.")
-        return EtchRun(where, current, time_s, dry, wet_spectrum=wet, medium=named.get("medium"))
-    if "thickness_nm" not in given or not given.keys() & {"porosity", "index"}:
+        return EtchRun(where, current, time_s, dry, wet_spectrum=wet, medium=labels.get("medium"))
+    if "thickness_nm" not in numbers or not numbers.keys() & {"porosity", "index"}:
         raise _incomplete_run_error(where)
-    if given.keys() >= {"porosity", "index"}:
+    if numbers.keys() >= {"porosity", "index"}:
         notes.append("where a row has both a porosity and an index, the porosity is used.")
-        del given["index"]
-    return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **given)
+        del numbers["index"]
+    return EtchRun(where, current, time_s, None, wet_spectrum=None, medium=None, **numbers)
 
 
 def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Floats:
     """Return the values of the quantity `key` after conversion and a range check; NaN for a blank cell.
 
-    `scales` gives the position of each of its columns, with the size of that column's unit.
+    `scales` maps the position of each of its columns to the factor that converts that column to the unit of
+    `EtchRun`. The current density and the time may not be blank.
     """
     for column, scale in scales.items():
         values = table.numbers(column, blanks=True)
@@ -220,7 +231,10 @@ def _read_quantity(table: Table, key: str, scales: Mapping[int, float]) -> Float
 
 
 def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
-    """Return 0.01 if the column holds percentages, judged by its heading or values, and otherwise 1."""
+    """Return 0.01 if the column holds percentages, judged by its heading or values, and otherwise 1.
+
+    If only the values show it, a remark is appended to `notes`.
+    """
     values, heading = table.numbers(column, blanks=True), normalize_heading(table.headings[column])
     if re.search("%|percent", heading):
         for row in np.flatnonzero((values > 0) & (values < 1))[:1]:
@@ -229,8 +243,8 @@ def _porosity_scale(table: Table, column: int, notes: list[str]) -> float:
                 f"If it means {100 * values[row]:g}%, write {100 * values[row]:g}."
             )
         return 0.01
-    given = values[~np.isnan(values)]
-    if given.size and ((given > 1) & (given < 100)).all() and "fraction" not in heading:
+    stated = values[~np.isnan(values)]
+    if stated.size and ((stated > 1) & (stated < 100)).all() and "fraction" not in heading:
         notes.append("its porosities are all above 1, and are read as percent.")
         return 0.01
     return 1.0

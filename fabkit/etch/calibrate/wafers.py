@@ -3,6 +3,9 @@
 The *level* is the porosity under an effective-medium approximation (a *mixing rule*), or a nondispersive
 refractive index under `NO_MIXING`. The fit needs no starting guess. The rule is chosen first, by comparing
 how well each one fits a few of the wafers.
+
+A *run* is one wafer's row in the user's table. The *host* is the solid in which the pores are etched. A
+notice marked `unfit` prevents the calibration from being written.
 """
 
 from collections.abc import Iterator, Sequence
@@ -44,8 +47,8 @@ _MAX_RELATIVE_ERROR = 0.2
 The limit is a judgement: such an etch rate would do the calibration more harm than its absence.
 """
 _WARNING_RELATIVE_ERROR = 0.01
-"""A relative error of the thickness above this gets a warning, since it rivals the repeatability of a cell.
-"""
+"""A relative error of the thickness above this gets a warning, since it rivals the run-to-run scatter."""
+# These notices from the diagnosis of a fit are passed on to the user.
 _FORWARDED_CODES = "poor-fit", "ambiguous-fit", "residuals-correlated", "instrument-unconverged", "bound-hit"
 
 MIXING_RULES = ("bruggeman", "looyenga", "maxwell-garnett", NO_MIXING)
@@ -57,7 +60,10 @@ _TRIAL_WAFERS = 3
 Each costs one fit for every rule. Three sample the start, the middle and the end of the table.
 """
 _DECISIVE_CHI_SQUARE = 10.0
-"""The excess in χ² over the best rule that excludes a tie. It corresponds to about three standard errors."""
+"""A rule whose χ² exceeds the best rule's by this much does not tie with it.
+
+The value corresponds to about three standard errors.
+"""
 _TIE_RMS_RATIO = 1.1
 """The largest ratio to the best RMS that can be a tie.
 
@@ -69,8 +75,7 @@ _DECISIVE_RMS_RATIO = 1.2
 It is chosen by judgement. A smaller one would end the comparison, or warn the user, on weaker evidence.
 """
 _RATE_TOLERANCE = 0.01
-"""Tied rules whose etch rates differ by more than this fraction, which would print as 1%, have that reported.
-"""
+"""The relative difference between the etch rates of tied rules above which the difference is reported."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,7 @@ class MeasuredWafer:
 
     @property
     def has_failed(self) -> bool:
-        """Whether the fit is hopeless, ends on a bound, or leaves the thickness undetermined."""
+        """Whether the fit explains too little of the data, ends on a bound, or cannot fix the thickness."""
         if self.fit is None:
             return False
         error = self.fit.stderr[1] / self.thickness_nm
@@ -241,8 +246,8 @@ def try_rules(
     """Return a trial of each rule, in the order of `rules`, fitting wafers until one is clearly best.
 
     `wafers` holds the spectra of each wafer. If the user has chosen the rule (`is_chosen`), one wafer
-    suffices. A wafer that no rule fits is passed over, and one spare wafer may replace it. The list is empty
-    if none fits.
+    suffices. A wafer that no rule fits is skipped, and one additional wafer may be tried in its place. The
+    list is empty if none fits.
     """
     wafer_count = 1 if is_chosen else _TRIAL_WAFERS
     spread_out = np.linspace(0, len(wafers) - 1, _TRIAL_WAFERS).round().astype(int).tolist()
@@ -264,7 +269,9 @@ def choose_rule(
 ) -> tuple[str, list[Notice]]:
     """Return the rule to use, and notices that explain the choice.
 
-    It is the requested rule `mixing`, or else the first of the rules that tie with the best fit.
+    It is the requested rule `mixing`, or else the first of the rules that tie with the best fit. `trials[0]`
+    is the requested rule's trial. A warning is given if its RMS exceeds `_DECISIVE_RMS_RATIO` times the best
+    by over 1e-4, a margin for nearly exact fits. Without trials, the first of `rules` is returned.
     """
     if not trials:
         return rules[0], list(_untested_rule_notices(rules[0], mixing))
@@ -291,7 +298,8 @@ def choose_rule(
 def _fits_as_well(trial: RuleTrial, best: RuleTrial) -> bool:
     """Return whether a trial ties with the best one, both in RMS and in χ².
 
-    The excess χ² of a wafer is N ln(rms²/best rms²), where N counts only its independent points.
+    The excess χ² of a wafer is N ln(rms²/best rms²), where N counts only its independent points. The terms of
+    1e-12 keep a perfect fit from dividing by zero.
     """
     excess_chi_square = sum(
         2 * best_fit.independent_points * np.log((fit.rms + 1e-12) / (best_fit.rms + 1e-12))

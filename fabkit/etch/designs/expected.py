@@ -1,4 +1,10 @@
-"""The film that a design should leave on the wafer: its listed layers, or the film that its recipe etches."""
+"""The film that a design should leave on the wafer: its listed layers, or the film that its recipe etches.
+
+A *recipe* is the sequence of constant-current steps of an anodisation, and a *process* is the calibration
+that converts them into layers. A *replay* is a run that computed its film from a given table of currents. The
+*ideal* film is the design before it is rounded for the current source, and a *family* is the set of
+materials, such as porous silicon at any porosity, of which a graded film is made.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,14 +49,17 @@ class FilmDesign:
     spec: StackSpec | ReflectorSpec
     solution: stack.StackSolution | reflector.ReflectorSolution | None = None
     stored_files: Sequence[InputFile] | None = None
-    """For a finished run, its recipe or else its profile, if it has either. None if there is no folder."""
+    """The file recipe.csv or else profile.csv in a finished run's folder, if it has either.
+
+    None if the design does not come from such a folder.
+    """
     notices: Sequence[Notice] = ()
     replayed_steps: Steps | InputFile | None = None
     """For a replay, whose spec has no layers, the etch steps or the file that lists them."""
 
     @cached_property
     def light(self) -> Spectrum:
-        """Return the wavelengths, angles and polarisations at which the design's spectrum is computed."""
+        """The wavelengths, angles and polarisations at which the design's spectrum is computed."""
         if isinstance(self.spec, StackSpec):
             return self.spec.spectrum
         return output_spectrum(self.spec, reflector.build_problem(self.spec)[0])

@@ -1,7 +1,8 @@
 """Fitting a film design to measured spectra, and presenting the fit.
 
-For a design with a recipe or an index profile, the parameters are the errors of the etch. For any other, they
-are the spec's free numbers.
+For a design with a recipe or an index profile, the parameters are the systematic errors of the etch, such as
+those of its rate and porosity. For any other, they are the spec's free parameters, which are the values given
+with bounds. The *corrected process* is the calibration of the etching cell with those errors included.
 """
 
 from collections.abc import Sequence
@@ -41,7 +42,7 @@ class FilmFit:
 
     @property
     def corrected(self) -> Process | None:
-        """Return the process for the next run, or None if the fit does not give one."""
+        """The corrected process for the next etch, or None if the fit does not give one."""
         return self.etch.corrected if self.etch else None
 
 
@@ -87,7 +88,7 @@ def present_film_fit(film_fit: FilmFit, copy_names: dict[InputFile, str]) -> Pre
     """Present a fit, with its fitted spec and corrected process as files.
 
     `copy_names` gives the name, inside the output folder, of each file that the fitted spec refers to. The
-    layers' indices are quoted at the reference wavelength, moved inside the materials' tables if necessary.
+    layers' indices are quoted at the reference wavelength, clipped to the range of the materials' n,k tables.
     """
     fit, etch = film_fit.fit, film_fit.etch
     reference_nm = etch.film.family.reference_nm if etch else reference_wavelength_nm(film_fit.fitted)

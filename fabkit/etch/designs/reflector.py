@@ -1,4 +1,11 @@
-"""`kind = "reflector"`: from a wanted spectrum to an index profile, and on to its recipe."""
+"""`kind = "reflector"`: designing an index profile for target spectra, and the recipe that etches it.
+
+The *targets* are the reflectance or transmittance spectra to match. The *ideal* profile is the design before
+it is rounded for the current source, and the *recipe* is the sequence of constant-current steps that etches
+it. The *bench* is the calibrated process together with the cell's area and the source. The *family* is the
+set of materials from which the layers are chosen. The *quiet range*, `profile.quiet_nm`, is a range of
+wavelengths in which the reflectance outside the targets is to stay low.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -63,7 +70,7 @@ def build_problem(spec: ReflectorSpec) -> tuple[ReflectorProblem, Sequence[Notic
     """Return the design problem, and notices about what was inferred from the targets.
 
     The reference wavelength defaults to a single target's peak, or else to the middle of the targets' range.
-    With `[etch]`, the index limits are those that the process can reach.
+    With `[etch]`, an index limit that the profile leaves out is the one that the process can reach.
     """
     target_specs, profile = spec.targets_by_key, spec.profile
     targets, target_notices = zip(
@@ -79,7 +86,7 @@ def build_problem(spec: ReflectorSpec) -> tuple[ReflectorProblem, Sequence[Notic
         key = "index_min" if low is None else "index_max"
         raise InputError(f"profile.{key}: this is required without [etch]. Add one of them.")
     size, media = (profile.layer_count, profile.layer_optical_nm), (spec.ambient, spec.substrate)
-    notices = [notice for found in target_notices for notice in found] + table_notices(
+    notices = [notice for group in target_notices for notice in group] + table_notices(
         [profile.pores or "air"]
     )
     return ReflectorProblem(targets, family, *size, low, high, *media, profile.quiet_nm), notices
@@ -95,9 +102,7 @@ def check(spec: ReflectorSpec) -> None:
 
 
 def solve(spec: ReflectorSpec, resources: Resources) -> ReflectorSolution:
-    """Design the index profile and, with `[etch]`, its recipe, and score the resulting film against the
-    targets.
-    """
+    """Design the index profile and any recipe, and score the resulting film against the targets."""
     problem, notices = build_problem(spec)
     light, etching, tolerances = output_spectrum(spec, problem), None, None
     if bench := reflector_bench(spec, problem.family.reference_nm):

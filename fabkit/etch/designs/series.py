@@ -1,4 +1,9 @@
-"""Fitting a film design to each spectrum of a series, starting from the previous spectrum's fit."""
+"""Fitting a film design to each spectrum of a series, starting from the previous spectrum's fit.
+
+A *fringe order* is the interference order of the film's Fabry–Pérot fringes, and each order gives a local
+minimum of the fit. If the design has an etch recipe or an index profile, the parameters are the errors of the
+etch, and each spectrum is fitted independently of the previous one.
+"""
 
 from collections import deque
 from collections.abc import Iterator
@@ -75,7 +80,10 @@ class FitTracker:
         yield from self._notices.values()
 
     def _fit(self, observation: Observation) -> Fit:
-        """Return the first acceptable fit: a local descent, a search of nearby orders, or a global search."""
+        """Return the first acceptable fit: a local descent, a search of nearby orders, or a global search.
+
+        The first two start from the previous fit. The errors of an etch are instead always fitted afresh.
+        """
         if self._model is None:
             assert self.film.nominal_etch
             return fit_etch(self.film.nominal_etch, self.film.sample, [observation], self._free_scale).fit

@@ -1,4 +1,9 @@
-"""`kind = "stack"`: the spectrum of given layers, and their recipe."""
+"""`kind = "stack"`: the spectrum of a multilayer, and the recipe that etches it.
+
+The *recipe* is the sequence of constant-current steps of the anodisation. The *main* resonance is the one of
+highest Q among those at least half as deep as the deepest. It is passed to the calculation of the field and
+to the tolerance study.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -45,7 +45,10 @@ _CURRENT = f"{_CHANNEL}(?:current|curr|i)"
 
 
 def unit_scales(table: Table, names: str, units: Mapping[str, float]) -> dict[int, float]:
-    """Return the unit's size, by position, for each column headed by the pattern `names` and a unit."""
+    """Return the conversion factor of each column that is headed by the pattern `names` and a unit.
+
+    The keys are the columns' positions. `units` maps each spelling of a unit to its factor.
+    """
     pattern = re.compile(f"(?:{names})(?:in)?({'|'.join(units)})")
     matches = {position: pattern.fullmatch(heading_key(text)) for position, text in enumerate(table.headings)}
     return {position: units[match[1]] for position, match in matches.items() if match}
@@ -73,7 +76,8 @@ class CurrentLog:
         """Return the values of the quantity headed by the pattern `names`, or None if no column has it.
 
         The values are multiplied by the size of their unit in `units`, and several such columns must agree.
-        The columns are marked as used.
+        The columns are marked as used. Ambiguous decimal marks are resolved in `self.table`, and a magnitude
+        above 1e15 raises an InputError.
         """
         scales = unit_scales(self.table, names, units)
         for position, scale in scales.items():
@@ -91,7 +95,7 @@ def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:
     """Return the current density of each row in mA/cm².
 
     If the area is given, a column of currents takes precedence over one of current densities. A measured
-    current takes precedence over one that was only set.
+    current takes precedence over a set point. The columns used and any notices are recorded in `log`.
     """
     density = log.column("currentdensity|density|current|j|i", MA_PER_CM2)
     current_ma = log.column(f"measured{_CURRENT}|{_CURRENT}measured", MILLIAMPERES)
@@ -127,7 +131,8 @@ def read_current_density(log: CurrentLog, area_cm2: float | None) -> Floats:
 def _check_one_area(table: Table, density: Floats, current_ma: Floats) -> None:
     """Raise an InputError unless the currents and the current densities imply the same area in every row.
 
-    Someone who edits a recipe may change one of the two columns and forget the other.
+    Someone who edits a recipe may change one of the two columns and forget the other. A row may deviate from
+    the median area's prediction by twice `CURRENT_TOLERANCE` of the peak current.
     """
     flowing = np.abs(density) > 1e-9
     area = np.median(current_ma[flowing] / density[flowing]) if flowing.any() else 0.0
@@ -143,7 +148,8 @@ def _check_one_area(table: Table, density: Floats, current_ma: Floats) -> None:
 def read_durations(log: CurrentLog, current_density: Floats) -> Floats:
     """Return the duration of each row in s, from a column of durations or from the start and end times.
 
-    Any further columns of times must agree with the durations.
+    Any further columns of times must agree with the durations. The columns used and any notices are recorded
+    in `log`.
     """
     duration = log.column("duration|steptime|stepduration|dwell|dwelltime|etchtime|dt", SECONDS)
     start, end = log.column("start(?:time)?", SECONDS), log.column("(?:end|stop)(?:time)?", SECONDS)
@@ -180,8 +186,8 @@ def read_durations(log: CurrentLog, current_density: Floats) -> Floats:
 def _disagrees_with_times(duration: Floats, times: Floats) -> np.ndarray:
     """Return where the interval between consecutive times differs from the duration by more than rounding.
 
-    The allowance follows the printed digits, but is kept between 0.2% for clock jitter and 10% of the
-    duration.
+    `times` has one more entry than `duration`. The tolerance is the last printed digit of the times plus half
+    that of the durations. It is at least 0.2% of the duration, for clock jitter, and at most 10%.
     """
     rounding = decimal_resolution(times) + decimal_resolution(duration) / 2
     allowed = np.clip(rounding, 0.002 * duration, 0.1 * duration) + 1e-9 * np.abs(times[1:])
@@ -223,8 +229,9 @@ def row_intervals(table: Table, times: Floats) -> Floats:
 def _durations_from_starts(log: CurrentLog, times: Floats, current_density: Floats) -> Floats:
     """Return the durations of rows whose current holds until the next row's time.
 
-    Unless the format gives the last row's duration, that row either closes the log or, if the rows are evenly
-    spaced, lasts as long as the others.
+    Unless the format gives the last row's duration, that row lasts 0 s if it has no current or repeats the
+    previous time. Otherwise it lasts the median interval if the rows are evenly spaced, and raises an
+    InputError if they are not.
     """
     gaps_s = row_intervals(log.table, times)
     if log.last_duration_s is not None:

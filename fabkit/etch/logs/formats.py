@@ -3,9 +3,13 @@
 Keithley buffers and Gamry .DTA files sample the current. Their readers return a log whose table has the
 standard columns time_s and current_a, and at_limit if the instrument reports its compliance state.
 
-A TSP script records the current that was set. Under the headings come a row for each step and a closing row
-of zero current. Status lines follow, the last of which starts with Done or ERROR. Scripts of earlier releases
-print neither the closing row nor the NOTE.
+A TSP script, which fabkit writes for a Keithley 2450, 2460 or 2600, records the current's set point. Under
+the headings come a row for each step and a closing row of zero current. Status lines follow, the last of
+which starts with Done or ERROR. Scripts of earlier releases print neither the closing row nor the status line
+that starts with NOTE.
+
+Each reader takes the file's `name` and its `text`, and recognises its format from the start of the text. A
+function that takes a `log` adds its notices to that log in place.
 """
 
 import re
@@ -49,7 +53,12 @@ It is a heuristic, meant to lie above the offset of a voltmeter and far below th
 
 
 def read_keithley_buffer(name: str, text: str) -> CurrentLog | None:
-    """Return the log in a Keithley 2450's or 2460's reading buffer, or None for another kind of file."""
+    """Return the log in a Keithley 2450's or 2460's reading buffer, or None for another kind of file.
+
+    The headings must be within the first 40 lines. The current is the first column whose following Unit
+    column says amperes in every row. It is measured if that column is headed Reading, and is otherwise the
+    source value.
+    """
     head = text[:20_000].split("\n")[:40]
     matches = {row: match for row, line in enumerate(head) if (match := _BUFFER_HEADINGS.search(line))}
     if not matches:
@@ -116,7 +125,11 @@ def _flags(table: Table, heading: str) -> np.ndarray | None:
 
 
 def _buffer_times(table: Table) -> tuple[Floats, list[int | None]]:
-    """Return each reading's time in s, from any of the buffer's four formats, and the columns used."""
+    """Return each reading's time in s, and the positions of the columns used (None where absent).
+
+    The buffer gives a relative time, whole seconds, a time of day or a timestamp. The last three may have a
+    separate column of fractional seconds.
+    """
     if (relative := table.find("relative time")) is not None:
         return table.numbers(relative), [relative]
     fraction, date = table.find("fractional seconds"), table.find("date")
@@ -150,8 +163,9 @@ def _clock_seconds(table: Table, position: int, date: int | None) -> Floats:
 def read_2400_reply(name: str, text: str) -> CurrentLog | None:
     """Return the log in a Keithley 2400's one-line reply to :READ?, or None for another kind of file.
 
-    Each reading holds volts, amperes, seconds and a 24-bit status word. In the factory setting, ohms come
-    third.
+    Each reading holds volts, amperes, seconds and a 24-bit status word. With the factory settings, a
+    resistance in ohms is inserted as the third value. The reply is recognised by seven leading numbers in
+    SCPI's format.
     """
     if not re.match(rf"\s*(?:{_SCPI_NUMBER}, ?){{7}}", text[:500]) or "\n" in text.strip():
         return None
@@ -212,14 +226,16 @@ def read_gamry(name: str, text: str) -> CurrentLog | None:
     log, time_column, current_column = CurrentLog(table), names.index("T"), names.index("Im")
     if len(units) != len(names) or (units[time_column], units[current_column]) != ("s", "A"):
         raise InputError(f"{name}: a Gamry file has T in s and Im in A, and this does not. Export it again.")
+    # The third cell of a CURVE line may state its number of rows, which excludes the two rows of headings.
     counts = [(cells[2:3], [str(len(rows) - 2)]) for cells, rows in curves]
-    if "EXPERIMENTABORTED" in settings or any(stated and stated != found for stated, found in counts):
+    if "EXPERIMENTABORTED" in settings or any(stated and stated != actual for stated, actual in counts):
         message = f"it was aborted or cut short, and this is the film of its {len(table):,} rows."
         log.note(message, "log-incomplete")
     overload_flags = table.text(names.index("Over")) if "Over" in names else []
     if overloads := sum(bool(cell.strip(".0")) for cell in overload_flags):
         message = f"the column Over flags an overload in {overloads:,} rows, whose current may be wrong."
         log.note(message, "log-doubtful")
+    # The line AREA holds the entry's type, and then the area in cm².
     area = "".join(settings.get("AREA", [])[1:2])
     if re.fullmatch(r"\d{1,9}(?:[.,]\d{1,20})?(?:[eE][-+]?0*\d)?", area):
         log.stated_area_cm2 = float(area.replace(",", "."))
@@ -237,10 +253,12 @@ def _with_columns(table: Table, columns: Mapping[str, Floats], used: Iterable[in
 def _finish_sampled_log(
     log: CurrentLog, columns: Mapping[str, Floats], used: Iterable[int | None]
 ) -> CurrentLog:
-    """Give the log its standard `columns`, after checking that the sampling resolves the steps.
+    """Put the standard `columns` into the log and return it, if the sampling resolves the steps.
 
-    Readings do not say when between two of them the current changed. A change by over 5% of the peak current
-    is taken as a new step, and steps of fewer than three readings are accepted only at an even sampling rate.
+    The time of a change of current is known only to within one sampling interval. A change by over 5% of the
+    peak current is taken as a new step, and steps of fewer than three readings are accepted only at an even
+    sampling rate. The columns at the positions `used` are dropped, and the last reading is given the median
+    interval as its duration.
     """
     gaps_s, amps = row_intervals(log.table, columns["time_s"]), columns["current_a"]
     changes = np.flatnonzero(np.abs(np.diff(amps)) > 5 * CURRENT_TOLERANCE * np.abs(amps).max())
@@ -263,6 +281,7 @@ def read_script_log(name: str, text: str) -> CurrentLog | None:
     """Return the log that a script printed, or None for another kind of file."""
     if not _SCRIPT_HEADINGS.search(text[:20_000]):
         return None
+    # The status lines are keyed by their first four letters: NOTE, WARN, ERRO or Done.
     status = {line[1][:4]: line[0] for line in _STATUS_LINES.finditer(text)}
     table, *others = text_tables(name, _STATUS_LINES.sub("", text), grouping=False)
     if others:
@@ -316,7 +335,8 @@ def estimate_last_step_s(log: CurrentLog, *, is_liftoff: bool) -> float:
     """Return the likeliest duration of the last step of a log without a closing row, or 0 if unknown.
 
     That is the duration of the other steps at the same current, if they agree within 2% plus 2 ms, or else
-    that of the previous step if all the steps are about equal.
+    that of the previous step if all the steps are about equal. A lift-off pulse, which does not change the
+    film, gets the duration of the previous pulse, or else 1 s. The duration is in s.
     """
     amps, gaps_s = log.table.numbers("current_a"), row_intervals(log.table, log.table.numbers("start_s"))
     same_current_s = gaps_s[amps[:-1] == amps[-1]]

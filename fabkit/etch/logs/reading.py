@@ -1,4 +1,10 @@
-"""Reading a table of current against time as the steps of an anodisation."""
+"""Reading a table of current against time as the steps of an anodisation.
+
+Each row has a *role*: it etches a layer, is an etch break at zero current, or is part of the *lift-off*, the
+final electropolishing that detaches the film. The *process* is the calibration of the etching cell together
+with its limits. Current densities are in mA/cm². A function that takes a `log` adds its notices to it in
+place.
+"""
 
 import numpy as np
 
@@ -24,7 +30,9 @@ def read_steps(
     """Return the steps in a file, and notices of what was inferred in reading it.
 
     Every layer step lies within the process's calibration, and rows without a duration are dropped.
-    `area_cm2` is needed if the file gives currents and not current densities.
+    `area_cm2` is needed if the file gives currents and not current densities. A current density below
+    `CURRENT_TOLERANCE` times the lowest calibrated one counts as zero. If all the others are negative, their
+    sign is reversed.
     """
     log = _open_log(file)
     current_density = read_current_density(log, area_cm2)
@@ -57,7 +65,7 @@ def _open_log(file: InputFile) -> CurrentLog:
 
 
 def _roles(log: CurrentLog, current_density: Floats, process: Process) -> Ints:
-    """Return the role of each row as an index into `ROLES`, from the column "role" or the currents."""
+    """Return the role of each row as an index into `ROLES`, from the column "role" or from its current."""
     table, role = log.table, np.where(current_density == 0, BREAK, LAYER)
     if (position := table.find("role")) is not None:
         for row, name in enumerate(table.text(position)):
@@ -71,7 +79,7 @@ def _roles(log: CurrentLog, current_density: Floats, process: Process) -> Ints:
     if process.liftoff:
         liftoff_density = process.liftoff.current_density_ma_cm2
         unlike_a_layer = liftoff_density > process.current_range[1] * (1 + 2 * CURRENT_TOLERANCE)
-        # A lift-off current that a layer could also have must be matched almost exactly.
+        # A lift-off current that a layer could also have must be matched to 0.01%.
         tolerance = CURRENT_TOLERANCE if unlike_a_layer else 1e-4
         is_liftoff |= np.abs(current_density / liftoff_density - 1) < tolerance
     is_liftoff &= np.logical_and.accumulate((is_liftoff | (current_density == 0))[::-1])[::-1]

@@ -4,7 +4,9 @@ It also reads refractiveindex.info's CSV files and ellipsometers' exports. An *a
 wavelength, photon energy, wavenumber or frequency, and a table may have several. Columns are referred to by
 their position. A *curve* is an array of shape (2, rows): ascending wavelengths in nm, and then the values.
 
-The patterns match text in lower case, and those for headings expect spaces in place of punctuation.
+The patterns match text in lower case, and those for headings expect spaces in place of punctuation. A
+function that takes `remarks` appends its notes and doubts to them in place. ε1 and ε2 are the real and
+imaginary parts of the permittivity, and α is the absorption coefficient.
 """
 
 import re
@@ -30,7 +32,7 @@ _LENGTH_UNITS = ("nm", "um", "angstrom")
 _DATABASE_AXES = ("wl", "wavelength, um")
 """The headings that refractiveindex.info gives the axis."""
 _TYPICAL_VALUES = {"n": (0.01, 100), "k": (0, 100), "ε1": (0, 500), "ε2": (0, 500), "α": (0, np.inf)}
-"""The plausible range of each quantity, which decides whether 2.950 means about 3 or about 3,000."""
+"""The plausible range of each quantity, which tells a decimal point from a thousands separator in 2.950."""
 _AXIS_RANGES = {"nm": (50, 1e5), "um": (0.01, 100), "angstrom": (500, 1e6), "eV": (0, 100), "1/cm": (50, 1e5)}
 """The plausible range of an axis in each unit, for the same decision."""
 _AGREEMENT_TOLERANCE = 0.02
@@ -63,7 +65,8 @@ _PATTERNS = {
 }
 """The pattern of each quantity's heading.
 
-Group 1 is a qualifier after a space, and group 2 is a suffix as in "no".
+Group 1 is a qualifier after a space, as in "n film". Group 2 is a one-character suffix, as in "no" for the
+ordinary index.
 """
 _NO_UNIT = re.compile(r"a u|au|unitless|dimensionless|none|λ|lambda|[nkκ]")
 """Qualifiers that do not name a material, as in "n (a.u.)" or "n(λ)"."""
@@ -98,7 +101,7 @@ class _ColumnLayout:
 
         Of several adjacent axes, the leftmost is returned.
         """
-        axis = max((one for one in self.axes if one < column), default=self.axes[0])
+        axis = max((position for position in self.axes if position < column), default=self.axes[0])
         while axis - 1 in self.axes:
             axis -= 1
         return axis
@@ -181,7 +184,7 @@ def _find_layout(table: Table, remarks: _Remarks) -> _ColumnLayout:
             "or alpha_per_cm if the absorption coefficient in 1/cm. Remove it if it has nothing to do with "
             "loss.",
         )
-    # Beside a certain axis, or with no values to its right, a column such as "d (nm)" is something else.
+    # A column such as "d (nm)" is dropped if it adjoins an unmistakable axis or has no values to its right.
     if certain := {column for column in axes if _is_surely_axis(titles[column])}:
         last = max(map(max, values.values()))
         beside = {column + side for column in certain for side in (-1, 1)}
@@ -198,12 +201,12 @@ def _quantity_columns(table: Table, columns: list[int]) -> dict[str, list[int]]:
     materials: dict[str, dict[str, list[int]]] = {}
     # A column of text headed like a quantity is included, so that it is reported as damaged and not ignored.
     for column in sorted({*columns, *(column for column, each in enumerate(table.columns) if each.is_text)}):
-        found = _parse_quantity(table.headings[column])
-        if found is None or (found.symbol == "α" and not _absorption_per_nm(table.headings[column])):
+        parsed = _parse_quantity(table.headings[column])
+        if parsed is None or (parsed.symbol == "α" and not _absorption_per_nm(table.headings[column])):
             continue
-        if column in columns or (not found.qualifier and found.symbol != "α"):
-            by_symbol = materials.setdefault("" if found.symbol == "α" else found.qualifier, {})
-            by_symbol.setdefault(found.symbol, []).append(column)
+        if column in columns or (not parsed.qualifier and parsed.symbol != "α"):
+            by_symbol = materials.setdefault("" if parsed.symbol == "α" else parsed.qualifier, {})
+            by_symbol.setdefault(parsed.symbol, []).append(column)
     named = [qualifier for qualifier, by_symbol in materials.items() if by_symbol.keys() & {"n", "ε1"}]
     if len(named) > 1 and "" not in named:
         raise InputError(
@@ -243,10 +246,11 @@ def _has_isolated_blank(table: Table, layout: _ColumnLayout, column: int) -> boo
 
 
 def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[Table, dict[int, Floats]]:
-    """Return the table with its ambiguous decimal marks resolved, and each axis in nm by its position.
+    """Return the table with its ambiguous decimal marks resolved, and the axes in nm, keyed by position.
 
     An axis without values of its own is read only if it states a known unit, and must then agree with its
-    neighbour. The allowance follows the printed digits, from `_AGREEMENT_TOLERANCE` up to 10%.
+    neighbour. The relative tolerance is the rounding error of the printed digits, but at least
+    `_AGREEMENT_TOLERANCE` and at most 10%.
     """
     used_axes = {layout.axis_of(column) for columns in layout.values.values() for column in columns}
     nm: dict[int, Floats] = {}
@@ -263,10 +267,10 @@ def _read_axes(table: Table, layout: _ColumnLayout, remarks: _Remarks) -> tuple[
         table = table.resolve_marks(column, *_AXIS_RANGES.get(unit, (0, np.inf)))
         nm[column] = read_wavelengths_nm(table, column, unit, blanks=True)
     for column in nm.keys() - used_axes:
-        used_axis = max((one for one in used_axes if one < column), default=min(used_axes))
+        used_axis = max((axis for axis in used_axes if axis < column), default=min(used_axes))
         pair = table.columns[column], table.columns[used_axis]
         # Each value may be off by half of its last digit, and a tenth of that is added as a margin.
-        rounding = sum(0.55 * decimal_resolution(one.values) / one.values for one in pair)
+        rounding = sum(0.55 * decimal_resolution(axis.values) / axis.values for axis in pair)
         allowed = np.clip(rounding, _AGREEMENT_TOLERANCE, 0.1)
         for row in np.flatnonzero(np.abs(nm[column] / nm[used_axis] - 1) > allowed)[:1]:
             raise InputError(
@@ -346,21 +350,22 @@ def _choose_n_and_k(
         remarks.notes.append("Its k is αλ/4π, from its absorption coefficient α.")
     assert n is not None
     for origin, pair in others.items():
-        # Without ε2, ε1 is n² − k², and its root is not n.
+        # Since ε1 = n² − k², a lossy material's ε1 cannot be compared with n unless ε2 is known.
         if origin == "α" or "ε2" in curves or k is None:
-            for symbol, own, other in zip("nk", (n, k), pair, strict=True):
-                if own is not None and other is not None:
-                    remarks.doubts += _disagreement(symbol, own, other, origin)
+            for symbol, chosen, other in zip("nk", (n, k), pair, strict=True):
+                if chosen is not None and other is not None:
+                    remarks.doubts += _disagreement(symbol, chosen, other, origin)
     return n, k
 
 
-def _disagreement(symbol: str, own: Floats, other: Floats, origin: str) -> list[str]:
+def _disagreement(symbol: str, chosen: Floats, other: Floats, origin: str) -> list[str]:
     """Return a message for the first shared wavelength at which two curves disagree, or no message.
 
     The tolerance is relative, but values below 0.5 count as 0.5, so that a small k may be coarsely rounded.
+    `origin` names the source of the curve `other`.
     """
-    shared, here, there = np.intersect1d(own[0], other[0], return_indices=True)
-    first, second = own[1, here], other[1, there]
+    shared, here, there = np.intersect1d(chosen[0], other[0], return_indices=True)
+    first, second = chosen[1, here], other[1, there]
     return [
         f"At {shared[row]:g} nm {symbol} is {first[row]:g}, which is used, but {origin} gives "
         f"{second[row]:g}. Keep the columns that are right."
@@ -461,8 +466,8 @@ def _heading_unit(heading: str) -> str | None:
 
 def _stated_units(comments: Sequence[str]) -> set[str]:
     """Return the axis units stated in comments, as in "wavelength in µm" or "eV" but not "a 100 nm film"."""
-    found = (match["unit"] for line in comments for match in _STATED_UNIT.finditer(normalize_heading(line)))
-    units = {axis_unit(word) for word in found}
+    words = (match["unit"] for line in comments for match in _STATED_UNIT.finditer(normalize_heading(line)))
+    units = {axis_unit(word) for word in words}
     if any(re.search(r"(?:length|lambda|λ) ?[(\[]a[)\]]", normalize_heading(line)) for line in comments):
         units.add("angstrom")
     return {unit for unit in units if unit}

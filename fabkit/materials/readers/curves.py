@@ -1,6 +1,7 @@
 """Converting columns of n, k or permittivity into checked curves against wavelength.
 
-A *curve* is an array of shape (2, rows): ascending wavelengths in nm, and then the values.
+A *curve* is an array of shape (2, rows): ascending wavelengths in nm, and then the values. The complex index
+is n + ik and the permittivity is ε1 + iε2, with k ≥ 0 and ε2 ≥ 0 for loss.
 """
 
 from collections.abc import Iterable, Iterator
@@ -51,7 +52,8 @@ def reading_notices(name: str, notes: Iterable[str], doubts: Iterable[str] = ())
 def max_plausible_index(wavelength_nm: Floats) -> Floats:
     """Return a generous upper bound on n and k at each wavelength, which is never below 30.
 
-    Those of a metal grow as λ over its plasma wavelength, which is 80 nm or more; the bound allows 25 nm.
+    The optical constants of a metal grow as λ/λₚ, where the plasma wavelength λₚ is 80 nm or more. The bound
+    is λ/(25 nm), up to `MAX_INDEX`.
     """
     return np.clip(wavelength_nm / 25, 30, MAX_INDEX)
 
@@ -90,8 +92,8 @@ def read_curve(
     """Return the curve of `symbol` (n, k, ε1 or ε2) from the rows in which its value is not NaN.
 
     Published tables have flaws that their users cannot judge: a slightly negative k, and two values at one
-    rounded wavelength. If a list `repairs` is given, these are repaired and noted in it. Otherwise they are
-    errors.
+    rounded wavelength. If a list `repairs` is given, a negative k is set to zero, the first of the two values
+    is kept, and a note of each repair is appended to the list. Otherwise they are errors.
     """
     rows = np.flatnonzero(~np.isnan(values))
     if not len(rows):
@@ -149,6 +151,7 @@ def from_permittivity(name: str, real: Floats, imaginary: Floats | None) -> tupl
 
     They are evaluated at the wavelengths of both curves, within their overlap. Without ε2, k is None.
     """
+    # Multiplying by [[1], [0]] keeps the wavelengths and sets the values to zero.
     loss = real * [[1], [0]] if imaginary is None else imaginary
     grid = np.unique(np.clip(np.concatenate([real[0], loss[0]]), *overlap_nm(name, real, loss)))
     index: Complexes = np.sqrt(np.interp(grid, *real) + 1j * np.abs(np.interp(grid, *loss)))

@@ -6,6 +6,10 @@ array`.
 
 A Sopra .MAT file has TFCalc's format, in which each field ends in * and a point is `DATA1*number*nm*n*k*`. A
 Sopra .nk file has the line `unit first last intervals`, followed by n and k at evenly spaced points.
+
+`name` is the file's name, for messages. The *axis* is the column of wavelength, photon energy or wavenumber,
+and every reader converts it to nm. The limits on the lengths of strings and on the numbers of splits only
+bound the work on a malformed file.
 """
 
 import re
@@ -27,6 +31,7 @@ from fabkit.materials.readers.curves import (
 )
 
 _KIND = re.compile(r"nk|e1e2", re.IGNORECASE)
+"""The line that says whether the values are n and k, or the permittivity ε1 and ε2."""
 _ANISOTROPIC = re.compile(r"\W*(?:uniaxial|biaxial|anisotropic)\b", re.IGNORECASE)
 _MODEL = re.compile(
     r"\W*(cauchy|sellmeier|gen-?osc|(?:tauc-?|cody-?)?lorentz|drude|b-?spline|p-?semi|ema|graded|user)",
@@ -49,6 +54,7 @@ def read_woollam(name: str, text: str) -> OpticalConstants | None:
     """Return the optical constants in a Woollam material file, or None for another kind of file.
 
     A file that holds an anisotropic material or the parameters of a dispersion model raises an InputError.
+    The line NK or E1E2 is looked for among the first four lines that are not blank.
     """
     if re.search("(?i)begin of array", text[:20_000]):
         return _read_array(name, split_lines(name, text))
@@ -177,6 +183,7 @@ def _read_even_grid(name: str, text: str, header: re.Match[str]) -> OpticalConst
     cells = (line.replace(",", " ").split(None, 4) for line in split_lines(name, text))
     (first, stated), *rows = ((number, row) for number, row in enumerate(cells, 1) if row)
     ends = strict_table(name, ["unit", "first", "last", "intervals"], [(first, stated)])
+    # The groups of `header` are the unit's code, the first and last axis values, and the number of intervals.
     table, intervals = strict_table(name, ["n", "k"], rows), int(header[4])
     if len(table) != intervals + 1:
         raise InputError(

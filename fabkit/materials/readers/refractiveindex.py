@@ -1,8 +1,12 @@
-"""The reader for the YAML files of the refractiveindex.info database, with wavelengths in µm.
+"""The reader for the YAML files of the refractiveindex.info database.
+
+The files give wavelengths in µm, and every function here returns them in nm. A *curve* is an array of shape
+(2, rows): ascending wavelengths in nm, and then the values of n or k.
 
 A file, or *page*, has a list DATA of entries, each a table or a dispersion formula. It is read as a tree of
 YAML nodes, which keep their line numbers. `name` is the file's name, and `where` locates an entry in
-messages.
+messages. The limits on the lengths of strings and on the numbers of splits only bound the work on a malformed
+file.
 """
 
 import re
@@ -24,6 +28,7 @@ MAX_ITEMS = 10_000
 """The limit on parser events, which bounds the memory. A whole table of data is a single event."""
 
 _FIX = "Download the material's page again from refractiveindex.info."
+"""The advice that ends the error message for a damaged file."""
 
 
 def read_yaml(name: str, text: str) -> OpticalConstants | None:
@@ -39,10 +44,12 @@ def read_yaml(name: str, text: str) -> OpticalConstants | None:
         entry, where = _mapping(name, node), _where(name, node)
         kind = " ".join(_text(where, entry, "type").split())
         if kind in ("tabulated n", "tabulated k", "tabulated nk"):
-            found = _read_tabulated(name, where, entry, kind.removeprefix("tabulated "), notes)
+            entry_curves = _read_tabulated(name, where, entry, kind.removeprefix("tabulated "), notes)
         elif re.fullmatch("formula [1-9]", kind):
             formula, ends = _read_formula(where, entry, int(kind[-1]))
-            found = {"n": np.array([ends, formula.n(ends)])}
+            entry_curves = {"n": np.array([ends, formula.n(ends)])}
+            # Formulas 1 to 6 have a constant C1 followed by terms of two (or four) coefficients, so their
+            # count is odd when the last term is complete. Formulas 7 to 9 have fixed forms instead.
             if formula.number < 7 and len(formula.coefficients) % 2 == 0:
                 notes.append("The last term of its formula lacks a coefficient, which is taken as 0.")
         else:
@@ -51,9 +58,9 @@ def read_yaml(name: str, text: str) -> OpticalConstants | None:
                 f"{where}: the type {excerpt(kind)} is not read.{nonlinear} Use a page with tabulated n, k "
                 "or nk, or with formula 1 to 9."
             )
-        if repeated := curves.keys() & found.keys():
+        if repeated := curves.keys() & entry_curves.keys():
             raise InputError(f"{where}: {min(repeated)} is given a second time. Keep one entry for it.")
-        curves |= found
+        curves |= entry_curves
     if "n" not in curves:
         raise InputError(f"{name} gives no n{', only k' * bool(curves)}. Use a page that has n.")
     return OpticalConstants(curves["n"], curves.get("k"), reading_notices(name, notes), formula)
@@ -90,12 +97,12 @@ def _mapping(name: str, node: Any) -> dict[str, Any]:
     """Return the child nodes of a mapping by key. Raise an InputError for another node or a repeated key."""
     if node is None or node.id != "mapping":
         raise InputError(f"{_where(name, node) if node else name}: keys with values are expected. {_FIX}")
-    found = {}
+    children = {}
     for key, value in node.value:
-        if key.id != "scalar" or key.value in found:
+        if key.id != "scalar" or key.value in children:
             raise InputError(f"{_where(name, key)}: this key is repeated, or is no name. {_FIX}")
-        found[key.value] = value
-    return found
+        children[key.value] = value
+    return children
 
 
 def _text(where: str, entry: dict[str, Any], *keys: str) -> str:
@@ -110,9 +117,13 @@ def _text(where: str, entry: dict[str, Any], *keys: str) -> str:
 def _read_tabulated(
     name: str, where: str, entry: dict[str, Any], symbols: str, notes: list[str]
 ) -> dict[str, Floats]:
-    """Return a tabulated entry's curves of shape (2, rows) by symbol. `symbols` is "n", "k" or "nk"."""
+    """Return the curves of a tabulated entry by symbol, with the wavelengths converted from µm to nm.
+
+    `symbols` is "n", "k" or "nk". A slightly negative k or a repeated wavelength is repaired, and a remark on
+    the repair is appended to `notes` in place.
+    """
     lines, node = split_lines(name, _text(where, entry, "data")), entry["data"]
-    # Only a literal block keeps the lines of the file.
+    # Only a literal block keeps the file's lines. Its rows start one line below the zero-based start mark.
     literal = node.id == "scalar" and node.style == "|"
     rows = enumerate((line.split(None, 30) for line in lines), node.start_mark.line + 2 if literal else 1)
     table = strict_table(name if literal else f"{where}, in its data", ["wavelength", *symbols], rows)
@@ -121,7 +132,10 @@ def _read_tabulated(
 
 
 def _read_formula(where: str, entry: dict[str, Any], number: int) -> tuple[DispersionFormula, Floats]:
-    """Return the dispersion formula of an entry, and the two ends of its range in nm."""
+    """Return the dispersion formula of an entry, and the two ends of its range in nm.
+
+    The ends are rounded to nine decimals, to remove the floating-point error of the conversion from µm.
+    """
     coefficients = _numbers(where, entry, "coefficients")
     ends = _numbers(where, entry, "wavelength_range", "range")
     if not 1 <= len(coefficients) <= MAX_COEFFICIENTS[number]:
