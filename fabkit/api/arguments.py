@@ -33,9 +33,7 @@ _PROCESS: TypeAdapter[AnyProcess] = TypeAdapter(AnyProcess)
 
 
 def _validate(keyword: str, adapter: TypeAdapter[Any], value: Any) -> Any:
-    """Return `value` as validated by a pydantic adapter, or raise `InputError` with a message about the
-    option.
-    """
+    """Return `value` as validated by a pydantic adapter, or raise `InputError` naming the option."""
     value = to_builtin(value)
     try:
         return adapter.validate_python(value)
@@ -44,7 +42,7 @@ def _validate(keyword: str, adapter: TypeAdapter[Any], value: Any) -> Any:
 
 
 def parse_material(keyword: str, material: Material | FilePath, porous: bool = False) -> Material:
-    """Return the material that an index, a built-in name, an n,k file or a model stands for.
+    """Return the material given by a refractive index, a built-in name, an n,k file or a material model.
 
     A porous material is accepted only with `porous`.
     """
@@ -59,7 +57,7 @@ def parse_material(keyword: str, material: Material | FilePath, porous: bool = F
 
 
 def parse_process(process: AnyProcess) -> AnyProcess:
-    """Return a validated process, a process file that has been read, or a built-in process's name."""
+    """Validate and return an etch process: a model, a process file that has been read, or a built-in name."""
     checked: AnyProcess = _validate("process", _PROCESS, process)
     return checked
 

@@ -26,7 +26,7 @@ from fabkit.spec.material import (
 )
 
 _CHECK_BLOCK_SIZE = 2_000_000
-"""The number of indices that one thread checks at a time. Smaller arrays are not worth a thread."""
+"""The number of refractive indices that one thread checks at a time. Smaller arrays use no thread."""
 
 
 def reflectance(
@@ -71,8 +71,8 @@ def reflectance(
 def refractive_index(material: Material | FilePath, wavelength_nm: ArrayLike) -> Complexes:
     """n + ik of any material that a spec takes, or of an n,k file, in the shape of the wavelengths."""
     wavelengths = real_array("wavelength_nm", wavelength_nm, MIN_WAVELENGTH_NM, MAX_WAVELENGTH_NM)
-    known = parse_material("material", material, porous=True)
-    index = index_of(known, wavelengths.ravel()) if wavelengths.size else np.empty(0, complex)
+    parsed = parse_material("material", material, porous=True)
+    index = index_of(parsed, wavelengths.ravel()) if wavelengths.size else np.empty(0, complex)
     return index.reshape(wavelengths.shape)[()]
 
 
@@ -82,9 +82,7 @@ def _is_material(value: Any) -> bool:
 
 
 def _index_array(name: str, value: Any, wavelength_nm: Floats) -> NDArray[Any]:
-    """Return the argument `name` as refractive indices: a material's at each wavelength, or the numbers
-    given.
-    """
+    """Return the argument `name` as refractive indices. A material is evaluated at each wavelength."""
     if not _is_material(value):
         return _numeric_array(name, value)
     material = parse_material(name, value, porous=True)
@@ -102,15 +100,15 @@ def _ambient_index(ambient: Any, wavelength_nm: Floats) -> NDArray[Any]:
 
 
 def _layer_indices(n: Any, wavelength_nm: Floats) -> NDArray[Any]:
-    """Return the layers' indices, with shape (layers, wavelengths) if any layer is a material."""
+    """Return the layers' refractive indices, with shape (layers, wavelengths) if any layer is a material."""
     if isinstance(n, np.ndarray) and n.dtype.kind in "UO":
         n = n.tolist()
     layers = [n] if _is_material(n) else n
     if not (isinstance(layers, list | tuple) and any(map(_is_material, layers))):
         return _numeric_array("n", n)
-    named = {layer: _index_array("n", layer, wavelength_nm) for layer in layers if isinstance(layer, str)}
+    by_name = {layer: _index_array("n", layer, wavelength_nm) for layer in layers if isinstance(layer, str)}
     rows = [
-        named[layer] if isinstance(layer, str) else _index_array("n", layer, wavelength_nm)
+        by_name[layer] if isinstance(layer, str) else _index_array("n", layer, wavelength_nm)
         for layer in layers
     ]
     return _numeric_array("n", [np.full(len(wavelength_nm), row) if row.ndim == 0 else row for row in rows])
@@ -154,6 +152,8 @@ def _validated_indices(name: str, array: NDArray[Any], shapes: list[tuple[int, .
     """Check that refractive indices have one of `shapes` and are physical, and return them.
 
     A scalar or a vector with no imaginary part is returned as real, which selects the faster solver.
+
+    A physical index n + ik is finite, has n ≥ 0 and k ≥ 0, and has a modulus from `MIN_INDEX` to `MAX_INDEX`.
     """
     from fabkit.solvers.tmm.kernels import count_unphysical
 

@@ -1,4 +1,7 @@
-"""The process file that a calibration writes. A checksum shows whether it has been edited since."""
+"""The process file that a calibration writes. A checksum shows whether it has been edited since.
+
+A *process* gives the porosity and the etch rate of porous silicon against the current density.
+"""
 
 import hashlib
 import os
@@ -29,8 +32,9 @@ def _checksum_line(document: bytes) -> bytes:
 
 
 def check_replaceable(output: Path) -> None:
-    """Refuse to overwrite anything but an empty file, or a process file that is still as `calibrate` wrote
-    it.
+    """Raise InputError unless `output` is a .toml path that may be written.
+
+    It must not exist, or be an empty file, or be a process file that is unchanged since `calibrate` wrote it.
     """
     if output.suffix.lower() != ".toml" or output.is_dir():
         raise InputError(

@@ -1,4 +1,9 @@
-"""The result of each kind and of each command."""
+"""The result classes of each kind of spec and of each command.
+
+The base classes named `...Keys` declare the keys of result.json, which are also read as attributes. A *sweep*
+solves one spec at many values of one or two of its keys, and each combination is a *point*. A *process* gives
+the porosity and the etch rate against the current density.
+"""
 
 import os
 from collections.abc import Iterable

@@ -17,9 +17,7 @@ AnyResult = TypeVar("AnyResult", bound=Result)
 
 @dataclass(frozen=True)
 class Task(Generic[AnyResult]):
-    """The remaining work of a command, with the result class, the title and the inputs that its folder
-    records.
-    """
+    """The remaining work of a command, with its result class, its title and its inputs."""
 
     result: type[AnyResult]
     title: str

@@ -2,6 +2,10 @@
 
 An *edge error* moves every edge of the solid outward, and a *thickness error* makes the film thicker. The
 *closing error* is the edge error of smallest magnitude at which the gap vanishes.
+
+The *solid* is the material of higher permittivity, and *air* is the other one. To *snap* is to round
+coordinates to the lithography grid. Geometry is in grid steps, unless a name or a docstring gives another
+unit. A *periodic region* is the part of an infinite pattern within the unit square of lattice coordinates.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,7 +36,7 @@ ErrorCase = tuple[float, float]
 """An edge error, which is positive where the solid grows, and a thickness error, both in nm."""
 
 GapWidth = Callable[[float], float]
-"""The relative width of a gap as a function of the edge error."""
+"""The gap–midgap ratio as a function of the edge error in nm."""
 
 MAX_EDGE_ERROR = 0.25
 """The largest edge error that is considered, in periods. It changes a feature's width by half a period."""
@@ -41,7 +45,7 @@ _CLOSING_TOLERANCE = 0.03
 _SLAB_CLOSING_TOLERANCE = 0.12
 """The same for a slab. It is looser, because each step of the search is a solve in 3D."""
 _MAX_CLOSING_STEPS = 8
-"""The limit on the steps within a bracket. Even bisection narrows it 256-fold in as many."""
+"""The limit on the steps within a bracket. Eight bisections narrow it by a factor of 256."""
 _TYPICAL_CLOSING_SOLVES = 5
 """The number of solves that the progress meter expects of the search for the closing error."""
 _TOUCHING_WIDTH = 1e-4
@@ -60,6 +64,7 @@ class FabricatedGap:
     """A band gap as it was designed, and as the process will leave it.
 
     Attributes:
+        designed: the edges of the gap without snapping, rounding or errors, as a/λ.
         period_nm: the period, rounded to the grid.
         wavelength_nm: the design wavelength, if there is one.
         cases: the gap under each error, or None where only one material is left or a band is not guided.
@@ -102,7 +107,7 @@ def relative_width(edges: Edges | None) -> float:
 
 
 def _snapped_solid(device: Device, process: Lithography) -> Geometry:
-    """Return the solid that the drawn polygons of one cell stand for, as a periodic region."""
+    """Return the solid of one unit cell, rebuilt from the snapped polygons, as a periodic region."""
     tiling, is_drawn_tone = device.tiling, True
     if isinstance(tiling, GratingTiling):
         piece = tiling.tile(0, tiling.lattice.row_height)
@@ -117,8 +122,8 @@ def _snapped_solid(device: Device, process: Lithography) -> Geometry:
 def fabricated_cell(device: Device, process: Lithography, error_nm: float) -> Cell | None:
     """Return the unit cell of an unbiased device, with its corners rounded and then the edge error applied.
 
-    Return None if only one material is left. For a slab, the cell is given as whole holes or rods where
-    possible, so that their mirror symmetries can be restored.
+    The cell's lengths are in periods. Return None if only one material is left. For a slab, the cell is given
+    as whole holes or rods where possible, so that their mirror symmetries can be restored.
     """
     grid_nm, vectors = process.mask.grid_nm, device.field.lattice.vectors
     radius, error = process.mask.corner_radius_nm / grid_nm, error_nm / grid_nm
@@ -152,10 +157,11 @@ def fabricated_cell(device: Device, process: Lithography, error_nm: float) -> Ce
 
 
 def _restore_mirrors(features: Geometry, *axes: int) -> Geometry:
-    """Return the features, symmetrised along each of `axes` where only the grid breaks that symmetry.
+    """Return the features, symmetrised along each of `axes` (0 is x) where only snapping breaks the symmetry.
 
-    Each mirror halves the size of a 3D solve. Restoring it must move the outline by less than
-    `_SNAPPING_MISMATCH` on average, and by less than a tenth of that in the net, which would shift the bands.
+    Each mirror plane halves the size of a 3D solve. It is restored only if the mean absolute displacement of
+    the outline is below `_SNAPPING_MISMATCH`, and the mean signed displacement, which shifts the bands, is
+    below a tenth of that.
     """
     for axis in axes:
         symmetric = symmetrise(features, axis, (features.bounds[axis] + features.bounds[axis + 2]) / 2)
@@ -167,9 +173,10 @@ def _restore_mirrors(features: Geometry, *axes: int) -> Geometry:
 
 
 def _beam_cell(solid: Geometry, period: float, air: float, dielectric: float) -> Cell | None:
-    """Return the cell of one period of a nanobeam, given in grid steps, or None if it has no solid.
+    """Return the unit cell of a nanobeam in periods, or None if it has no solid.
 
-    The shapes are in the order that a designer would use: each outline, largest first, and then its holes.
+    `solid` and `period` are in grid steps, and `air` and `dielectric` are permittivities. The shapes are
+    listed in painting order: each outline, largest first, followed by its holes.
     """
     shapes: tuple[PolygonRegion, ...] = ()
     for part in sorted(polygons_of(solid), key=lambda part: -shapely.Polygon(part.exterior).area):
@@ -180,7 +187,10 @@ def _beam_cell(solid: Geometry, period: float, air: float, dielectric: float) ->
 
 
 def _grating_lines(solid: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
-    """Return a grating's lines as full-height rectangles, rejoining one that the cell's edge splits."""
+    """Return a grating's lines as full-height rectangles, rejoining one that the cell's edge splits.
+
+    `solid` is a periodic region, and the rectangles are in periods.
+    """
     spans = spans_along(solid, [(0, 0.5), (1, 0.5)], 0)
     if len(spans) > 1 and spans[0][0] == 0 and spans[-1][1] == 1:
         spans = [(spans[-1][0] - 1, spans[0][1]), *spans[1:-1]]
@@ -253,9 +263,10 @@ def closing_error(
 def _first_root(width: GapWidth, first: float, limit: float, tolerance: float) -> float | None:
     """Return the smallest positive error up to `limit` at which `width` falls to zero, or None.
 
-    Each new value of `width` costs a band solve. To bracket the root in few of them, a trial aims 10% beyond
-    the linear extrapolation. It grows by at least half, and at most threefold or to a third of the limit, so
-    as not to skip a range in which the gap is closed. Brent's method then narrows the bracket.
+    Each new value of `width` costs a band solve. To bracket the root in few of them, the search starts at
+    `first`, and each trial lies 10% beyond the root of the linear extrapolation. A trial is at least 1.5
+    times the previous one. It is at most three times the previous one or a third of `limit`, whichever is
+    larger, so as not to skip a range in which the gap is closed. Brent's method then narrows the bracket.
 
     Where the bands touch or one material is gone, the width stays at 0 over a range of errors. Such a plateau
     gives no slope, so its beginning is found by bisection.
@@ -272,6 +283,7 @@ def _first_root(width: GapWidth, first: float, limit: float, tolerance: float) -
     trials = [low, high]
 
     def residual(error: float, on_plateau: float) -> float:
+        """Return the gap's width, or `on_plateau` where the bands merely touch. New errors join `trials`."""
         if error not in trials:
             if abs(error - trials[-1]) < tolerance * error:
                 return 0.0  # The step is within the tolerance, so the search ends without another solve.

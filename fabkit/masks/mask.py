@@ -37,9 +37,10 @@ class CheckedMask:
 def lithography_of(
     mask: Mask, slab: Slab | None, periodicity: Periodicity = "crystal", defects: Sequence[Defect] = ()
 ) -> Lithography:
-    """Return the settings of a mask with its rule set loaded. `defects` are the simulated ones.
+    """Return the settings of a mask with its rule set loaded. `defects` are those that are simulated.
 
-    Raises InputError for every mistake that depends on neither the unit cell nor the period.
+    The film counts as suspended if the slab has air on both sides, unless the mask says otherwise. Raises
+    InputError for every mistake that depends on neither the unit cell nor the period.
     """
     rules = None if mask.rules is None else load_recipe(Rules, mask.rules, "rules")
     in_air = slab is not None and slab.in_air
@@ -88,7 +89,8 @@ def mask_layout(spec: LatticeSpec, cell: Cell, period_nm: float) -> Layout:
 def check_mask(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
     """Raise InputError if a spec's mask cannot be drawn.
 
-    If the period is known, the whole mask is drawn, since only that shows whether a bias erases a feature.
+    If the period is known, the whole mask is drawn, since only that shows whether the bias (the offset of the
+    drawn edges) erases a feature. Otherwise only the settings and the defects are checked.
     """
     if period_nm is None:
         drawn_geometries(cell, _lithography_of_spec(spec, cell))

@@ -1,4 +1,11 @@
-"""The types of a mask's keys and tables."""
+"""The types of the keys and tables that a mask adds to a result.
+
+Positions are in the top cell's coordinates. A *tone* is "solid", the material of higher permittivity, or
+"air", and `draw` names the tone that the polygons represent. `as_made` holds the band gap as fabricated:
+`lower` and `upper` are its edges as a/λ, or None if it is closed, and `relative_width` is its gap–midgap
+ratio. An *edge error* moves every edge of the solid outward, and the *closing* one is the smallest in
+magnitude at which the gap vanishes. `matrix` has a row for each combination of dose, period and bias.
+"""
 
 from fabkit.core.arrays import Floats, Ints, Texts
 from fabkit.report.records import Record

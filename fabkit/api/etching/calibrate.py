@@ -1,4 +1,9 @@
-"""`calibrate`: from test wafers to a process."""
+"""`calibrate`: deriving an etch process for porous silicon from single-layer test wafers.
+
+A *process* gives the porosity and the etch rate against the current density. A *run* is the etch of one test
+wafer, at a constant current density for a known time. The *host* is the material that is made porous, and the
+*mixing rule* is the effective-medium model that relates porosity to refractive index.
+"""
 
 from dataclasses import replace
 from typing import Unpack
@@ -79,8 +84,9 @@ def calibration_task(
     )
     run_list = list_runs(runs)
     layer = SingleLayer(media, possible_rules(run_list.runs, requested_rule)[0], host, free_scale)
+    # Only the test layer's materials matter here, so its porosity and thickness are placeholders.
     observed = observe_runs(run_list, file_options, layer.sample([0.5, 1.0]), baseline)
-    rules, measured = possible_rules(observed.runs, requested_rule), [one for one in observed.spectra if one]
+    rules, measured = possible_rules(observed.runs, requested_rule), [run for run in observed.spectra if run]
 
     def work() -> tuple[CalibrationOutcome, Presentation]:
         trials = (

@@ -1,4 +1,4 @@
-"""The recipes of a calibration's test wafers, and the table to fill in."""
+"""Planning a calibration: the etch recipes of its test wafers, and a table in which to enter the results."""
 
 import re
 from pathlib import Path
@@ -23,7 +23,10 @@ from fabkit.spec.documents import input_files
 
 
 def write_plan(folder: Path, process: str | None, currents: str | None, area_cm2: float | None) -> Result:
-    """Write the test wafers' recipes and a runs.csv to fill in. An edited runs.csv is never replaced."""
+    """Write the test wafers' recipes and a runs.csv to fill in. An edited runs.csv is never replaced.
+
+    `currents` lists current densities in mA/cm². The process defaults to "as-etched", and the area to 1 cm².
+    """
     check_area(area_cm2)
     process_source = parse_process(process or "as-etched")
     plan = plan_wafers(

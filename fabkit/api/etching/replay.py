@@ -1,4 +1,8 @@
-"""`replay`: the film and the spectrum that a table of currents gives."""
+"""`replay`: the porous film, and its spectrum, that result from a table of etch current against time.
+
+The *process* gives the porosity and the etch rate against the current density, and its *host* is the material
+that is made porous. A *lift-off* is a step that detaches the film from its wafer.
+"""
 
 import os
 from collections.abc import Mapping
@@ -72,6 +76,7 @@ def replay_task(
     steps, notices = read_steps(table, loaded, area_cm2)
     band = _DEFAULT_RANGE_NM if range_nm is None else parse_range(range_nm)
     if substrate is None:
+        # A film that has been lifted off is free-standing, so its substrate has a refractive index of 1.
         substrate = "1" if (steps.role == LIFTOFF).any() else loaded.host or "Si"
     media = FilmSpec(
         kind="stack", substrate=parse_material("substrate", substrate), reference_wavelength_nm=reference_nm
@@ -101,7 +106,7 @@ def replay_task(
 
 
 def _steps_csv(steps: Steps) -> bytes:
-    """Return the steps as a CSV table, from which `compare` and `fit` rebuild the film."""
+    """Return the etch steps as a CSV table, from which `compare` and `fit` rebuild the film."""
     table = recipe_table(steps, area_cm2=1.0)
     return csv_bytes({key: table[key] for key in ("role", "duration_s", "current_density_ma_cm2")})
 

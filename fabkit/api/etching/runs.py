@@ -1,4 +1,9 @@
-"""A calibration's runs, from a table or a list, and the spectra that they name."""
+"""A calibration's runs, from a table or a list, and the spectra that they name.
+
+A *run* is the etch of one porous test wafer, at a constant current density for a known time. Its *dry*
+spectrum is measured with empty pores, and its *wet* spectrum with a liquid, the *medium*, in them. With
+`baseline`, a smooth gain and offset are fitted to each spectrum.
+"""
 
 import math
 import os
@@ -47,6 +52,7 @@ MAX_SPECTRA = 200
 """The limit on the spectra of one calibration, each of which costs a global fit."""
 
 _NORMAL_INCIDENCE = Spectrum(wavelength_nm=1.0)
+"""The default illumination of a test wafer. Its wavelength is a placeholder that is never used."""
 
 Runs = FilePath | Iterable[Run | Mapping[str, Any]] | Mapping[str, Any]
 FileOptionsForRuns = Callable[[int], Sequence[FileOptions]]
@@ -84,9 +90,9 @@ class ObservedRuns:
     notices: Sequence[Notice]
 
 
-def list_runs(given: Runs) -> RunList:
+def list_runs(runs: Runs) -> RunList:
     """Return the runs in a table file or in Python values. They must span two or more current densities."""
-    run_list = _runs_from_table(given) if isinstance(given, str | os.PathLike) else _runs_from_python(given)
+    run_list = _runs_from_table(runs) if isinstance(runs, str | os.PathLike) else _runs_from_python(runs)
     if (
         not run_list.runs
         or not group_currents(np.array([run.current_density for run in run_list.runs])).any()
@@ -101,7 +107,8 @@ def observe_runs(
 ) -> ObservedRuns:
     """Read each run's spectra. A run that cannot be read is skipped with a notice, if enough others remain.
 
-    `layer` is any test layer; only its materials matter, since they limit the usable wavelengths.
+    At least half of the runs, at two or more current densities, must remain. `layer` is any test layer; only
+    its materials matter, since they limit the usable wavelengths.
     """
     pending = iter(file_options(sum(map(len, run_list.sources))))
     has_pairs = any(run.wet_spectrum for run in run_list.runs)
@@ -112,8 +119,8 @@ def observe_runs(
         try:
             with error_context(run.where):
                 opened = [
-                    _as_measurement(one.spectrum, paired)
-                    for one, paired in zip(sources, options, strict=True)
+                    _as_measurement(source.spectrum, keywords)
+                    for source, keywords in zip(sources, options, strict=True)
                 ]
                 observed = [
                     _observe_wafer(*pair, layer, baseline) for pair in zip(opened, sources, strict=True)
@@ -121,13 +128,14 @@ def observe_runs(
         except InputError as error:
             errors.append(error)
             continue
+        # The key is True for the dry spectrum, and False for the wet one.
         names = {
-            one.setup.medium in DRY_MEDIA: paired.name for one, paired in zip(observed, opened, strict=True)
+            data.setup.medium in DRY_MEDIA: scan.name for data, scan in zip(observed, opened, strict=True)
         }
         runs.append(replace(run, spectrum=names.get(True), wet_spectrum=names.get(False)))
         spectra.append(observed)
-        files.extend(file for one in opened for file in one._input_files())
-        files.extend(input_files(tuple(one.medium for one in sources)))
+        files.extend(file for measurement in opened for file in measurement._input_files())
+        files.extend(input_files(tuple(source.medium for source in sources)))
     if errors and not has_enough_runs(runs, len(run_list.runs)):
         raise errors[0]
     return ObservedRuns(
@@ -135,19 +143,21 @@ def observe_runs(
     )
 
 
-def _file_options(source: _SpectrumSource, given: FileOptions, has_pairs: bool) -> FileOptions:
-    """Return the options for reading one spectrum. If any run has a wet spectrum, the liquid applies to those
-    alone.
+def _file_options(source: _SpectrumSource, base: FileOptions, has_pairs: bool) -> FileOptions:
+    """Return the options for reading one spectrum. Raises InputError if a wet spectrum has no liquid.
+
+    `has_pairs` says that some run has a wet spectrum. The options `medium` and `ambient` then apply to the
+    wet spectra only.
     """
     if not source.is_wet:
-        return {**given, "medium": None, "ambient": None} if has_pairs else given
-    own = source.spectrum._setup.medium if isinstance(source.spectrum, Measurement) else given.get("medium")
-    if (source.medium or own) in DRY_MEDIA:
+        return {**base, "medium": None, "ambient": None} if has_pairs else base
+    fluid = source.spectrum._setup.medium if isinstance(source.spectrum, Measurement) else base.get("medium")
+    if (source.medium or fluid) in DRY_MEDIA:
         raise InputError(
             f"a wet spectrum needs its liquid. Name it in the run's medium, or give "
             f"{option('medium', 'ethanol')}."
         )
-    return given
+    return base
 
 
 def _as_measurement(spectrum: Any, options: FileOptions) -> Measurement:
@@ -157,7 +167,10 @@ def _as_measurement(spectrum: Any, options: FileOptions) -> Measurement:
 def _observe_wafer(
     measurement: Measurement, source: _SpectrumSource, layer: FilmSample, baseline: bool
 ) -> Observation:
-    """Return a test wafer's corrected spectrum, at normal incidence unless the measurement says otherwise."""
+    """Return a test wafer's corrected spectrum, at normal incidence unless the measurement says otherwise.
+
+    Its noisy ends are removed, unless the measurement states a range of wavelengths.
+    """
     setup = resolve_setup(measurement, _NORMAL_INCIDENCE)
     setup = replace(setup, medium=source.medium or setup.medium)
     within = WavelengthRange(layer.immersed(setup.medium, setup.ambient).range_nm, "the materials' tables")
@@ -174,9 +187,9 @@ def _spectrum_sources(where: str, dry: Any, wet: Any, medium: Any) -> list[_Spec
     with error_context(where):
         liquid = None if wet is None or medium is None else parse_material("medium", medium)
     return [
-        _SpectrumSource(one, is_wet, liquid if is_wet else None)
-        for is_wet, one in ((False, dry), (True, wet))
-        if one is not None
+        _SpectrumSource(spectrum, is_wet, liquid if is_wet else None)
+        for is_wet, spectrum in ((False, dry), (True, wet))
+        if spectrum is not None
     ]
 
 
@@ -225,7 +238,7 @@ def _runs_from_python(entries: Any) -> RunList:
         except ValidationError as error:
             raise InputError(explain(error, entry, "runs", str(index))) from None
         measured_values = run.thickness_nm, run.porosity, run.index, run.wavelength_nm
-        dry, wet = (None if one is None else "spectrum" for one in (run.spectrum, run.wet_spectrum))
+        dry, wet = (None if source is None else "spectrum" for source in (run.spectrum, run.wet_spectrum))
         runs.append(
             EtchRun(f"runs.{index}", run.current_density_ma_cm2, run.time_s, dry, *measured_values, wet)
         )

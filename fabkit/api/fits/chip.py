@@ -1,7 +1,8 @@
-"""The inputs of a chip's comparison or fit: its devices, and the measurement of each.
+"""The inputs of a chip's comparison or fit: its photonic-crystal devices, and the measurement of each.
 
-A device with `[spectrum]` is measured from above, and its whole spectrum is fitted. Any other is measured in
-the plane of the chip with a swept laser, and the wavelengths of the sweep's features are fitted.
+A device with `[spectrum]` is measured *from above*: it is illuminated from free space, and its whole
+reflectance or transmittance spectrum is fitted. Any other device is measured in the plane of the chip with a
+swept laser. Only the wavelengths of such a *sweep*'s *features*, its band edges and resonances, are fitted.
 """
 
 from collections.abc import Sequence
@@ -46,12 +47,13 @@ class DeviceMeasurement:
     source: DesignSource
     spec: LatticeSpec
     field: str | None
-    """The label of the measured field, if the design's mask is a matrix of doses or scales."""
+    """The label of the measured patch of crystal, if the mask is a matrix of doses, periods or biases."""
 
     def drawn_period_nm(self) -> float:
         """Return the period on the mask, rounded to its grid.
 
-        It is the spec's own, or else that of its finished run, or else it is solved for.
+        The period comes from the spec if that gives one, or else from its stored result. Failing both, it is
+        computed by tuning the design to its wavelength.
         """
         stored = self.source.result_data.get("period_nm")
         stored_nm = stored if isinstance(stored, float) and stored > 0 else None
@@ -72,15 +74,15 @@ class MeasuredChip:
         self._measured = measured
         self._baseline = baseline
         self._is_from_above = self.spec.spectrum is not None
-        for one in measured:
-            if (one.spec.spectrum is not None) != self._is_from_above:
+        for device in measured:
+            if (device.spec.spectrum is not None) != self._is_from_above:
                 raise InputError(
                     "Some devices have a [spectrum], and so are lit from above, and others do not. "
                     "Fit each sort by itself."
                 )
-            if not (given_period_nm(one.spec) or given_wavelength_nm(one.spec)):
-                raise InputError(f"{one.source.name} has no size in nm. Give the chip's period_nm.")
-            stated = [key for key, value in one.measurement._stated_setup.items() if value]
+            if not (given_period_nm(device.spec) or given_wavelength_nm(device.spec)):
+                raise InputError(f"{device.source.name} has no size in nm. Give the chip's period_nm.")
+            stated = [key for key, value in device.measurement._stated_setup.items() if value]
             if stated and not self._is_from_above:
                 raise InputError(
                     f"{option(stated[0])} is for light from above, and a spec without [spectrum] is measured "
@@ -91,9 +93,9 @@ class MeasuredChip:
     def inputs(self) -> list[InputFile]:
         """Return the files that are copied into the output folder: the specs' and the measurements'."""
         designs = (
-            file for one in self._measured for file in (one.spec._source, *input_files(one.spec)) if file
+            file for item in self._measured for file in (item.spec._source, *input_files(item.spec)) if file
         )
-        return [*designs, *(file for one in self._measured for file in one.measurement._input_files())]
+        return [*designs, *(file for item in self._measured for file in item.measurement._input_files())]
 
     def compare(self) -> tuple[object, Presentation]:
         """Return the comparison of the measurements with the devices as drawn, and its presentation."""
@@ -108,7 +110,10 @@ class MeasuredChip:
         return features, present_sweeps(features) + self._present_notices(notices)
 
     def fit(self, free_scale: bool) -> tuple[ChipOutcome, Presentation]:
-        """Fit the fabrication errors, and return the fitted and corrected specs with their presentation."""
+        """Fit the fabrication errors, and return the fitted and corrected specs with their presentation.
+
+        `free_scale` also fits a constant factor on each spectrum that is measured from above.
+        """
         chip, device_indices = self._chip
         if self._is_from_above:
             observations = self._observations()
@@ -123,37 +128,37 @@ class MeasuredChip:
     @cached_property
     def _periods_nm(self) -> dict[int, float]:
         """Return the drawn period of each distinct spec, keyed by the spec's `id`."""
-        by_spec = {id(one.spec): one for one in self._measured}
-        return {key: one.drawn_period_nm() for key, one in by_spec.items()}
+        by_spec = {id(device.spec): device for device in self._measured}
+        return {key: device.drawn_period_nm() for key, device in by_spec.items()}
 
     @cached_property
     def _chip(self) -> tuple[Chip, list[int]]:
         """Return the chip of distinct devices, and the index of each measurement's device in it."""
-        devices = [device_of(one.spec, self._periods_nm[id(one.spec)], one.field) for one in self._measured]
+        devices = [device_of(row.spec, self._periods_nm[id(row.spec)], row.field) for row in self._measured]
         distinct = [device for index, device in enumerate(devices) if device not in devices[:index]]
         return Chip(distinct), [distinct.index(device) for device in devices]
 
     def _observations(self) -> list[Observation]:
         """Return the prepared spectrum of each measurement from above, tagged with its device."""
         observations = []
-        for one, device_index in zip(self._measured, self._chip[1], strict=True):
-            assert one.spec.spectrum is not None
-            setup = resolve_setup(one.measurement, one.spec.spectrum, isotropic=False)
-            film = film_materials(one.spec).immersed(setup.medium, setup.ambient)
-            span = wavelength_span(one.spec.spectrum)
-            observed = observe(one.measurement, setup, film.above[1], film.materials, span, self._baseline)
+        for entry, device_index in zip(self._measured, self._chip[1], strict=True):
+            assert entry.spec.spectrum is not None
+            setup = resolve_setup(entry.measurement, entry.spec.spectrum, isotropic=False)
+            film = film_materials(entry.spec).immersed(setup.medium, setup.ambient)
+            span = wavelength_span(entry.spec.spectrum)
+            observed = observe(entry.measurement, setup, film.above[1], film.materials, span, self._baseline)
             observations.append(replace(observed, device=device_index))
             check_point_count(observations)
         return observations
 
     def _sweeps(self) -> tuple[list[str], list[SweepFeatures], list[Notice]]:
         """Return the name and the features of each in-plane sweep, and the notices from reading them."""
-        levels = [one.measurement._level() for one in self._measured]
+        levels = [device.measurement._level() for device in self._measured]
         sweeps = [find_features(level.wavelength_nm, level.level_db) for level in levels]
         notices = [notice for level in levels for notice in level.notices]
         return [level.name for level in levels], sweeps, notices
 
     def _present_notices(self, notices: Sequence[Notice]) -> Presentation:
         """Present the notices about the designs, followed by `notices`."""
-        about_designs = (notice for one in self._measured for notice in one.source.notices)
+        about_designs = (notice for device in self._measured for notice in device.source.notices)
         return Presentation(notices=[*about_designs, *notices])

@@ -1,4 +1,9 @@
-"""`compare` and `fit`: comparing measured spectra with a design's, and fitting the design to them."""
+"""`compare` and `fit`: comparing measured spectra with a design's, and fitting the design to them.
+
+A *film* is a stack or a reflector, and a *chip* holds one or more photonic-crystal devices. A *field* is one
+labelled patch of crystal in a mask's matrix of doses, periods and biases. An *edge error* is a uniform
+displacement of the fabricated sidewalls. A *replay* is the film computed from a logged etch current.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

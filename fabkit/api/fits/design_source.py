@@ -1,4 +1,9 @@
-"""Opening the design that was measured: a spec, a result, or the folder of a run, a replay or a fit."""
+"""Opening the design that was measured: a spec, a result, or the folder of a run, a replay or a fit.
+
+A *replay* is a porous film computed from a table of etch current against time. A *recipe* is the table of
+etch steps of a design, and a *profile* is its refractive index against depth. A *sweep* solves one spec at
+many values of its keys.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -38,7 +43,7 @@ class DesignSource:
 
     @property
     def is_replay(self) -> bool:
-        """Return whether the source is a saved replay, whose spec has a process and light but no layers."""
+        """Return whether the source is a saved replay, whose spec lists no layers."""
         return STEPS_FILE in self.result_data.get("files", ())
 
     def film_design(self) -> FilmDesign:
@@ -56,7 +61,10 @@ class DesignSource:
 
 
 def open_design(design: SpecLike) -> DesignSource:
-    """Read and check a design without solving it. A spec's sweep is dropped, with a notice."""
+    """Read and check a design without solving it.
+
+    A spec's sweep is ignored, with a notice. The result or the folder of a sweep raises InputError.
+    """
     if isinstance(design, Result):
         return _from_result(design)
     if isinstance(design, str | os.PathLike):

@@ -1,4 +1,9 @@
-"""The inputs of a film's comparison or fit: its design, and its measurements with their conditions."""
+"""The inputs of a film's comparison or fit: its design, and its measurements with their conditions.
+
+A *film* is a stack or a reflector. The *expected film* is the one that its design, or its etch recipe, should
+produce. A *replay* is a film computed from a table of etch current against time. An *observation* is a
+corrected spectrum together with the optical setup to simulate.
+"""
 
 from collections.abc import Sequence
 
@@ -60,7 +65,10 @@ class MeasuredFilm:
         return compared, present_comparison(compared) + resonances + notices
 
     def fit(self, free_scale: bool) -> tuple[FilmFit, Presentation]:
-        """Return the fit of the film to the measured spectra, and its presentation."""
+        """Return the fit of the film to the measured spectra, and its presentation.
+
+        `free_scale` also fits a constant factor on each spectrum.
+        """
         film, observations, notices = self._observe()
         film_fit = fit_design(self._design, film, observations, free_scale)
         return film_fit, present_film_fit(film_fit, copy_names(self.spec, self.inputs)) + notices

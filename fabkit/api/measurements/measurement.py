@@ -1,4 +1,9 @@
-"""`fabkit.Measurement`: a spectrum from arrays or from a file, with all that the user says about it."""
+"""`fabkit.Measurement`: a spectrum from arrays or from a file, with all that the user says about it.
+
+A *dark* scan is the detector's signal without illumination, and a *reference* scan is that of a known mirror
+or of the empty beam. The `medium` fills a film's pores, and the `ambient` is the medium of incidence. R is
+the reflectance, and T the transmittance.
+"""
 
 import os
 import re
@@ -110,8 +115,8 @@ class Measurement:
                 f"values go down to {np.nanmin(y):.3g}, and look like decibels. Give "
                 f"{option('y_unit', 'dB')}, or {option('y_unit', 'dBm')} for a power."
             )
-        as_given = not (choices.y_unit or choices.reference or choices.quantity == "absorbance")
-        if as_given and infer_y_unit(y)[0] != "fraction":
+        expects_fractions = not (choices.y_unit or choices.reference or choices.quantity == "absorbance")
+        if expects_fractions and infer_y_unit(y)[0] != "fraction":
             raise InputError(
                 f"values reach {np.nanmax(y):.3g}, so they are no fractions. Give "
                 f"{option('y_unit', 'percent')} or another unit, or a {option('reference')} for counts. "
@@ -135,9 +140,7 @@ class Measurement:
 
     @classmethod
     def _template(cls, options: Mapping[str, Any]) -> Self:
-        """Return a measurement that has options but no spectrum. `_with_spectrum` applies it to each of a
-        series.
-        """
+        """Return a measurement with options but no spectrum, for `_with_spectrum` to apply to a series."""
         _check_keywords(options, list(FileOptions.__annotations__))
         measurement = cls.__new__(cls)
         measurement._sources = []
@@ -198,9 +201,7 @@ class Measurement:
 
     @cached_property
     def _spectrum(self) -> MeasuredSpectrum:
-        """Return the corrected R or T. Without a spec, a reference mirror is assumed to be illuminated from
-        air.
-        """
+        """Return the corrected R or T. A reference mirror is assumed to be illuminated from air."""
         return prepare(
             self._file, self._choices, angle_deg=self._setup.angle_deg, polarization=self._setup.polarization
         )
@@ -235,20 +236,20 @@ class Measurement:
                 f"{keyword} has shape {y.shape}, and the wavelengths {axis.shape}. Give two lists of one "
                 "length, with two or more defined points."
             )
-        listed = from_arrays(name, axis.copy(), np.where(np.isfinite(y), y, np.nan))
+        file = from_arrays(name, axis.copy(), np.where(np.isfinite(y), y, np.nan))
         if self._is_power:
-            (curve,) = listed.spectra
-            listed = replace(listed, spectra=[replace(curve, y_unit="other", inferred={"y_unit": ""})])
-        self._sources.append(listed)
-        return listed
+            (curve,) = file.spectra
+            file = replace(file, spectra=[replace(curve, y_unit="other", inferred={"y_unit": ""})])
+        self._sources.append(file)
+        return file
 
-    def _correction_scan(self, keyword: str, given: Any) -> SpectrumFile:
+    def _correction_scan(self, keyword: str, scan: Any) -> SpectrumFile:
         """Return a dark or reference scan, from a file or from values at this measurement's wavelengths."""
-        if isinstance(given, str | os.PathLike):
-            return self._read_file(given)
+        if isinstance(scan, str | os.PathLike):
+            return self._read_file(scan)
         if not self._sources or isinstance(self._sources[0], InputFile):
             raise InputError(f"{option(keyword)} must be a file, as the measurement is. Give its path.")
-        return self._from_arrays(f"{self.name}-{keyword}", keyword, self._file.spectra[0].x, given)
+        return self._from_arrays(f"{self.name}-{keyword}", keyword, self._file.spectra[0].x, scan)
 
     def _reference_mirror(self, material: FilePath) -> str | SpectrumFile:
         """Return the built-in material's name, or the certificate file, of the reference mirror."""
@@ -267,10 +268,10 @@ class Measurement:
 
         `_stated_setup` keeps only the setup's values that the user gave, since a spec supplies the others.
         """
-        given = {keyword: value for keyword, value in options.items() if value is not None}
+        raw = {keyword: value for keyword, value in options.items() if value is not None}
 
         def parsed(parsers: Mapping[str, Callable[[Any], Any]]) -> dict[str, Any]:
-            return {keyword: parse(given[keyword]) for keyword, parse in parsers.items() if keyword in given}
+            return {keyword: parse(raw[keyword]) for keyword, parse in parsers.items() if keyword in raw}
 
         reading_parsers: dict[str, Callable[[Any], Any]] = {
             "quantity": partial(parse_choice, "quantity", spellings=QUANTITIES),
@@ -287,9 +288,9 @@ class Measurement:
         self._setup = Setup(**self._stated_setup)
 
 
-def _check_keywords(given: Iterable[str], known: Sequence[str]) -> None:
+def _check_keywords(keywords: Iterable[str], known: Sequence[str]) -> None:
     """Refuse an unknown keyword, and suggest the closest known one."""
-    for keyword in given:
+    for keyword in keywords:
         if keyword not in known:
             raise InputError(f"{keyword}: unknown keyword. {suggest(keyword, known)}")
 
@@ -299,12 +300,12 @@ Measurements = Measurement | FilePath | Iterable[Measurement | FilePath]
 
 def as_list(measurements: Measurements) -> list[Any]:
     """Return the measurements and paths as a list. A single one stands for a list of one."""
-    given: Any = measurements
-    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    for one in listed:
-        if not isinstance(one, Measurement | str | os.PathLike):
-            raise InputError(f"Expected a measurement or the path of one, not {type(one).__name__}.")
-    return listed
+    value: Any = measurements
+    items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    for item in items:
+        if not isinstance(item, Measurement | str | os.PathLike):
+            raise InputError(f"Expected a measurement or the path of one, not {type(item).__name__}.")
+    return items
 
 
 def as_measurements(measurements: Measurements) -> list[Measurement]:

@@ -1,6 +1,11 @@
 """Turning measurements into observations: corrected spectra, each with the optical setup to simulate.
 
 The spec supplies the angle, the polarisation and the range of wavelengths where a measurement states none.
+
+To *correct* a spectrum is to apply its dark and reference scans, and to convert it to a fraction against
+wavelength in nm. `light` is a spec's `[spectrum]` table, which describes the illumination. A setup's *medium*
+fills a film's pores, and the *ambient* is the medium of incidence. With `baseline`, a smooth gain and offset
+are later fitted to the spectrum.
 """
 
 from collections.abc import Sequence
@@ -42,7 +47,7 @@ def check_spectrum_count(count: int, limit: int = MAX_MEASUREMENTS) -> None:
 
 def check_point_count(observations: Sequence[Observation]) -> None:
     """Refuse spectra that together have more than `MAX_MEASURED_POINTS`."""
-    if sum(len(one.measurement.values) for one in observations) > MAX_MEASURED_POINTS:
+    if sum(len(entry.measurement.values) for entry in observations) > MAX_MEASURED_POINTS:
         raise InputError(
             f"The spectra have over {MAX_MEASURED_POINTS:,} points, the limit. Narrow {option('range_nm')}."
         )
@@ -110,6 +115,7 @@ def observe(
     )
     if baseline and not choices.range_nm:
         measured = without_noisy_ends(measured)
+    # This raises InputError if the ambient absorbs.
     ambient_index(ambient, measured.wavelength_nm)
     if setup.resolution_nm > measured.wavelength_nm[0] / 4:
         raise InputError(
@@ -132,7 +138,7 @@ def observe_film(
     observation = observe(measurement, setup, immersed.media.ambient, immersed.materials, within, baseline)
     measured = observation.measurement
     notices = [*measured.notices, *doping_notices(immersed.materials, measured.wavelength_nm)]
-    if setup.medium not in DRY_MEDIA and not any(isinstance(one, Porous) for one in immersed.materials):
+    if setup.medium not in DRY_MEDIA and not any(isinstance(item, Porous) for item in immersed.materials):
         message = (
             f"No layer is given by its porosity, so {option('medium')} surrounds the film and fills no pores."
         )
@@ -141,8 +147,9 @@ def observe_film(
 
 
 def without_noisy_ends(spectrum: MeasuredSpectrum) -> MeasuredSpectrum:
-    """Return the spectrum without the noisy ends where the lamp is weak, and with a notice if any were
-    removed.
+    """Return the spectrum without its noisy ends, where the lamp is weak.
+
+    If any points are removed, a notice says so, and replaces any notice about values outside 0 to 1.
     """
     quiet = low_noise_slice(spectrum.values) if len(spectrum.values) >= MIN_POINTS else slice(None)
     kept = replace(spectrum, wavelength_nm=spectrum.wavelength_nm[quiet], values=spectrum.values[quiet])
@@ -159,4 +166,4 @@ def without_noisy_ends(spectrum: MeasuredSpectrum) -> MeasuredSpectrum:
 
 def notices_of(observations: Sequence[Observation]) -> list[Notice]:
     """Return the distinct notices of the observations, in order."""
-    return list(dict.fromkeys(notice for one in observations for notice in one.measurement.notices))
+    return list(dict.fromkeys(notice for entry in observations for notice in entry.measurement.notices))

@@ -29,8 +29,9 @@ def file_contents(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def file_notices(file: SpectrumFile) -> Iterator[Notice]:
-    """Yield a notice for each thing that was skipped or inferred. One that applies to several spectra is
-    given once.
+    """Yield a notice for everything that the reader skipped or inferred.
+
+    An inference that applies to several spectra is reported once.
     """
     for note in file.notes:
         yield Notice("file-read", note)
@@ -38,6 +39,6 @@ def file_notices(file: SpectrumFile) -> Iterator[Notice]:
     for spectrum in file.spectra:
         for reason in spectrum.inferred.values():
             names.setdefault(reason, []).append(spectrum.name)
-    for reason, which in names.items():
-        is_of_all = len(which) == len(file.spectra)
-        yield Notice("inferred", reason if is_of_all else f"{', '.join(which)}: {reason}")
+    for reason, spectrum_names in names.items():
+        applies_to_all = len(spectrum_names) == len(file.spectra)
+        yield Notice("inferred", reason if applies_to_all else f"{', '.join(spectrum_names)}: {reason}")

@@ -1,4 +1,8 @@
-"""Finding the files of a series, putting them in order, and reading the table of their positions or times."""
+"""Finding the files of a series, putting them in order, and reading the table of their positions or times.
+
+A *series* is a sequence of spectra, taken over time or across a wafer. In *natural order*, numbers within
+names are compared by value. A *label* holds one spectrum's name, time stamp and position.
+"""
 
 import glob
 import os
@@ -47,40 +51,43 @@ def natural_key(path: PurePath) -> list[tuple[str, float]]:
     return key
 
 
-def list_series_files(given: Iterable[FilePath]) -> list[Path]:
+def list_series_files(arguments: Iterable[FilePath]) -> list[Path]:
     """Return each file once. Names with the same text before their first number are sorted in natural order.
 
     Such groups stay in the order in which they were given.
     """
-    families: dict[str, list[Path]] = {}
-    for path in dict.fromkeys(path for one in given for path in _files_at(one)):
-        families.setdefault(_NUMBER.split(str(path).casefold(), maxsplit=1)[0], []).append(path)
-    paths = [path for family in families.values() for path in sorted(family, key=natural_key)]
+    groups: dict[str, list[Path]] = {}
+    for path in dict.fromkeys(path for argument in arguments for path in _files_at(argument)):
+        groups.setdefault(_NUMBER.split(str(path).casefold(), maxsplit=1)[0], []).append(path)
+    paths = [path for group in groups.values() for path in sorted(group, key=natural_key)]
     if len(paths) > MAX_FILES:
         raise InputError(f"{len(paths):,} files are over the limit of {MAX_FILES:,}. Take fewer at a time.")
     return paths
 
 
-def _files_at(given: FilePath) -> list[Path]:
-    """Return the files that a path stands for: itself, a folder's visible files, or a pattern's matches."""
-    path = Path(given)
+def _files_at(argument: FilePath) -> list[Path]:
+    """Return the files that a path stands for: itself, a folder's visible files, or a pattern's matches.
+
+    A pattern that matches only folders stands for their visible files. Raises InputError if there is no file.
+    """
+    path = Path(argument)
     if os.path.isdir(path):
-        found = [
+        files = [
             Path(entry) for entry in os.scandir(path) if not entry.name.startswith(".") and entry.is_file()
         ]
-        if not found:
+        if not files:
             raise InputError(f"{path} holds no files. For those of its subfolders, give {path / '*' / '*'}.")
     elif is_glob_pattern(path):
         matches = [Path(name) for name in glob.glob(os.path.expanduser(path), recursive=True)]
-        found = [one for one in matches if one.is_file()]
-        found = found or [one for folder in matches for one in folder.glob("[!.]*") if one.is_file()]
-        if not found:
+        files = [file for file in matches if file.is_file()]
+        files = files or [file for folder in matches for file in folder.glob("[!.]*") if file.is_file()]
+        if not files:
             raise InputError(f"No file matches {path}. Check the pattern and the folder.")
     elif not os.path.lexists(path):
         raise InputError(f"{path} does not exist. Check the name and the folder.")
     else:
         return [path]
-    return sorted(found, key=natural_key)
+    return sorted(files, key=natural_key)
 
 
 @dataclass(frozen=True)
@@ -124,22 +131,22 @@ class PositionTable:
             return list(self.labels)
         rows: dict[str, list[FrameLabel]] = {}
         for label in self.labels:
-            for form in _name_variants(label.name)[:2]:
-                rows.setdefault(form, []).append(label)
+            for variant in _name_variants(label.name)[:2]:
+                rows.setdefault(variant, []).append(label)
 
         def matching(name: str) -> list[FrameLabel]:
-            found = next((rows[form] for form in _name_variants(name) if form in rows), [])
-            return [label for label in found if _may_share_folder(name, label.name)]
+            candidates = next((rows[variant] for variant in _name_variants(name) if variant in rows), [])
+            return [label for label in candidates if _may_share_folder(name, label.name)]
 
         matches = list(map(matching, names))
-        if twice := next((found for found in matches if len(set(found)) > 1), None):
-            raise InputError(f"{self.file.name} has several rows for {twice[0].name}. Keep one.")
+        if duplicates := next((candidates for candidates in matches if len(set(candidates)) > 1), None):
+            raise InputError(f"{self.file.name} has several rows for {duplicates[0].name}. Keep one.")
         if not any(matches):
             raise InputError(
                 f"{self.file.name} names none of the spectra: it has {self.labels[0].name!r}, and they begin "
                 f"with {names[0]!r}. Correct its names."
             )
-        return [found[0] if found else None for found in matches]
+        return [candidates[0] if candidates else None for candidates in matches]
 
 
 def _name_variants(name: str) -> list[str]:
@@ -150,8 +157,8 @@ def _name_variants(name: str) -> list[str]:
 
 def _may_share_folder(name: str, other: str) -> bool:
     """Return whether the folders of two names agree, as far up as both give them."""
-    folders = (PureWindowsPath(one.casefold()).parent.parts[::-1] for one in (name, other))
-    return all(own == its for own, its in zip(*folders, strict=False))
+    folders = (PureWindowsPath(path.casefold()).parent.parts[::-1] for path in (name, other))
+    return all(left == right for left, right in zip(*folders, strict=False))
 
 
 def classify_files(
@@ -160,7 +167,9 @@ def classify_files(
     """Split paths into possible spectra, tables of positions or times, and files to skip.
 
     The skipped files are fabkit's own outputs, and those named like dark or reference scans unless most files
-    are. The files in `scans` are already in use, and appear in none of the three lists.
+    are. The files in `scans` are already in use, and appear in none of the three lists. If there are more
+    than two tables and no spectra, the tables are taken to be spectra whose headers give a position or a
+    time.
     """
     excluded = {
         folder / name for folder in {path.parent for path in paths} for name in _fabkit_outputs(folder)
@@ -177,7 +186,7 @@ def classify_files(
             others.append(path)
         else:
             (tables if content == "sites" else spectra).append(path)
-    if len(tables) > 2 and not spectra:  # such a row of headings stands above every spectrum
+    if len(tables) > 2 and not spectra:  # Each file is a spectrum with such headings above it.
         return tables, [], others
     return spectra, tables, others
 
@@ -191,17 +200,21 @@ def _fabkit_outputs(folder: Path) -> set[str]:
 
 
 def _content_type(path: Path) -> Literal["sites", "results", "other"]:
-    """Classify a file by its headings: "sites" for positions or times, "results" for a series.csv, or
-    "other".
+    """Classify a file by its column headings.
+
+    Return "sites" for a table of names with positions or times, "results" for a series.csv that fabkit wrote,
+    and "other" for anything else, including a file that cannot be read.
     """
     try:
         with path.open("rb") as stream:
             head = stream.read(HEAD_BYTES)
+        # "PK" begins a ZIP archive, such as a workbook, which must be read whole.
         file = read_input(path) if head.startswith(b"PK") else InputFile(path, head)
     except (OSError, InputError):
         return "other"
     rows = header_cells(read_header(file))
     for row in rows:
+        # A row with two or more numbers holds data, not headings.
         roles = {heading_role(cell) or cell for cell in row} if sum(map(is_number, row)) < 2 else set()
         if {"name", "status", "note"} <= roles:
             return "results"
@@ -214,14 +227,15 @@ def _content_type(path: Path) -> Literal["sites", "results", "other"]:
 
 
 def is_stray(path: Path, suffixes: Collection[str]) -> bool:
-    """Return whether a file is unlikely to be a spectrum: it is named like a document, or its extension is
-    not in `suffixes`.
+    """Return whether a file is unlikely to be a spectrum.
+
+    That is so if it is named like a document, such as a README, or if its extension is not in `suffixes`.
     """
     return _DOCUMENT_NAME.search(path.stem) is not None or generic_extension(path) not in suffixes
 
 
 def generic_extension(path: Path) -> str:
-    """Return the extension in lower case with 0 for any number, since OPUS numbers its files there."""
+    """Return the extension in lower case, with 0 for any number, since OPUS files end in .0, .1, etc."""
     return _NUMBER.sub("0", path.suffix.casefold())
 
 

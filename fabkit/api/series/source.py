@@ -1,4 +1,9 @@
-"""A series as the user gives it, opened one spectrum at a time so that only its results are kept."""
+"""A series as the user gives it, opened one spectrum at a time so that only its results are kept.
+
+A *series* is a sequence of spectra, taken over time or across a wafer. A *frame* is one of its spectra, of
+which a file may hold many, and its *label* holds its name, time stamp and position. `sites` is a table of the
+spectra's positions or times. A *stray* is a file among the others that is not a spectrum.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -67,16 +72,16 @@ class SeriesSource:
         """
         if interval_s is not None and not 0 < parse_number("interval_s", interval_s) < np.inf:
             raise InputError(f"{option('interval_s')} must be above zero, not {interval_s:g}.")
-        conditions, given = Measurement._template(options), as_list(measurements)
+        conditions, entries = Measurement._template(options), as_list(measurements)
         scans = [file.path for file in conditions._input_files()]
         if positions is not None:
             scans.append(Path(positions))
         sources: list[Path | Measurement] = []
         tables, strays = list[Path](), list[Path]()
-        for is_path, run in groupby(given, lambda one: not isinstance(one, Measurement)):
+        for is_path, run in groupby(entries, lambda entry: not isinstance(entry, Measurement)):
             if is_path:
-                spectra, found, others = classify_files(list_series_files(run), scans)
-                sources, tables, strays = sources + spectra, tables + found, strays + others
+                spectra, new_tables, others = classify_files(list_series_files(run), scans)
+                sources, tables, strays = sources + spectra, tables + new_tables, strays + others
             else:
                 sources += run
         if positions is None and len(tables) > 1:
@@ -101,16 +106,14 @@ class SeriesSource:
     @property
     def title(self) -> str:
         """Return the names of the first and the last spectrum, as "first to last"."""
-        usual = self._usual_extensions()
-        named = [one for one in self.sources if not (isinstance(one, Path) and is_stray(one, usual))]
-        first, *others = named or self.sources
+        common = self._common_extensions()
+        spectra = [item for item in self.sources if not (isinstance(item, Path) and is_stray(item, common))]
+        first, *others = spectra or self.sources
         return f"{first.name} to {others[-1].name}" if others else first.name
 
     @property
     def inputs(self) -> list[InputFile]:
-        """Return the files that are copied into the output folder. The spectra may be many, and are not
-        copied.
-        """
+        """Return the files that are copied into the output folder. The spectra themselves are not copied."""
         return [*self.conditions._input_files(), *([self.sites.file] if self.sites else [])]
 
     @property
@@ -120,15 +123,18 @@ class SeriesSource:
         return any(isinstance(one, Measurement) and one._choices.range_nm for one in (self.conditions, first))
 
     def spectra(self) -> Iterator[tuple[FrameLabel, Measurement | InputError]]:
-        """Yield each spectrum's label in order, with its measurement or with the error from reading it."""
-        reader, names, usual = SeriesReader(), _distinct_names(self.paths), self._usual_extensions()
+        """Yield each spectrum's label in order, with its measurement or with the error from reading it.
+
+        A file that seems to be a stray and cannot be read as a spectrum is appended to `strays` instead.
+        """
+        reader, names, common = SeriesReader(), _distinct_names(self.paths), self._common_extensions()
         with progress("Tracking", len(self.sources)) as update:
             for done, source in enumerate(self.sources):
                 if isinstance(source, Measurement):
                     name, base = source.name, source._overridden_by(self.conditions)
                 else:
                     name, base = names[source], self.conditions
-                is_suspect = isinstance(source, Path) and len(self.sources) > 1 and is_stray(source, usual)
+                is_suspect = isinstance(source, Path) and len(self.sources) > 1 and is_stray(source, common)
                 try:
                     frames = _read_frames(source, base, reader)
                     for frame in (
@@ -142,8 +148,8 @@ class SeriesSource:
                         yield FrameLabel(name), error
                     continue
                 for count, frame in enumerate(frames, 1):
-                    own = f"{name}: {frame.label.name}" if len(self.sources) > 1 else frame.label.name
-                    label = replace(frame.label, name=name if len(frames) == 1 else own)
+                    full_name = f"{name}: {frame.label.name}" if len(self.sources) > 1 else frame.label.name
+                    label = replace(frame.label, name=name if len(frames) == 1 else full_name)
                     yield label, base._with_spectrum(frame.file)
                     update(done + count / len(frames), "")
 
@@ -154,16 +160,16 @@ class SeriesSource:
             rows = self.sites.rows_for([label.name for label in labels])
             notices += self.sites.notices
             if missing := [label.name for label, row in zip(labels, rows, strict=True) if row is None]:
-                which = f"{len(missing):,} of the spectra, such as {missing[0]}"
-                message = f"{self.sites.file.name} has no row for {which}."
+                subject = f"{len(missing):,} of the spectra, such as {missing[0]}"
+                message = f"{self.sites.file.name} has no row for {subject}."
                 notices.append(Notice("rows-missing", message))
             is_timed = any(row and row.timestamp for row in rows)
             listed = [row or FrameLabel("") for row in rows]
             labels = [
                 FrameLabel(
-                    own.name, row.timestamp if is_timed else own.timestamp, row.position_mm or own.position_mm
+                    old.name, row.timestamp if is_timed else old.timestamp, row.position_mm or old.position_mm
                 )
-                for own, row in zip(labels, listed, strict=True)
+                for old, row in zip(labels, listed, strict=True)
             ]
         time_s = self._times(labels, notices)
         if np.any(np.diff(time_s[np.isfinite(time_s)]) < 0):
@@ -186,17 +192,17 @@ class SeriesSource:
         if self.interval_s is not None:
             return self.interval_s * np.arange(len(labels), dtype=float)
         if not any(label.timestamp for label in labels):
-            named = [
+            stamps = [
                 parse_timestamp(PurePath(label.name).stem) or parse_timestamp(label.name) for label in labels
             ]
-            known = [moment for moment in named if moment]
-            if len(set(known)) == len(known) > max(len(named) / 2, 1):
-                message = f"The times are read from names such as {labels[named.index(known[-1])].name}."
+            known = [moment for moment in stamps if moment]
+            if len(set(known)) == len(known) > max(len(stamps) / 2, 1):
+                message = f"The times are read from names such as {labels[stamps.index(known[-1])].name}."
                 notices.append(Notice("times-from-names", message))
-                return elapsed_s(named)
+                return elapsed_s(stamps)
         return elapsed_s([label.timestamp for label in labels])
 
-    def _usual_extensions(self) -> set[str]:
+    def _common_extensions(self) -> set[str]:
         """Return the extensions that are over half as common among the files as the commonest one."""
         counts = Counter(map(generic_extension, self.paths))
         return {kind for kind, count in counts.items() if 2 * count > max(counts.values())}

@@ -1,4 +1,7 @@
-"""`track`: fringes, a line or a fit, followed through a series of spectra."""
+"""`track`: following Fabry–Pérot fringes, a peak, a dip or a fitted film through a series of spectra.
+
+A *follower* extracts the tracked quantity from each spectrum in turn, and returns it as a *reading*.
+"""
 
 import re
 from collections import Counter
@@ -98,8 +101,9 @@ def _track_series(
 ) -> tuple[list[Path], Presentation]:
     """Read the feature in each spectrum in turn, and return the series' paths and its presentation.
 
-    A spectrum that cannot be used gets a row with the status "bad-file". If many spectra cover a narrower
-    range of wavelengths than the first, fringes are tracked again from the start, over that narrower range.
+    A spectrum that cannot be used gets a row with the status "bad-file". If a tenth of the spectra cover a
+    narrower range of wavelengths than the first, fringes are tracked again from the start, over the range
+    that they have in common.
     """
     labels, readings, reading_notices = [], [], _ReadingNotices(scale_matters=feature == "fit")
     first_and_last: list[Series] = []

@@ -31,9 +31,7 @@ class Stages(Generic[AnySpec, Solution]):
     solve: Callable[[AnySpec, Resources], Solution]
     present: Callable[[Solution], Presentation]
     check: Callable[[AnySpec], None] = lambda spec: None
-    """Raises `InputError` for faults that validation cannot find. It is quick, and loads no numba or
-    matplotlib.
-    """
+    """Raises `InputError` for faults that validation cannot find, quickly and without numba or matplotlib."""
     sweep_sections: SweepSections = lambda keys, points, rows: ()
 
 

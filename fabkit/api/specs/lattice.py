@@ -1,4 +1,8 @@
-"""`kind = "lattice"`: its bands and its mask, its spectrum from above, or both."""
+"""The stages of `kind = "lattice"`: its band structure, its mask and its free-space spectrum.
+
+The spectrum *from above* is the reflectance and transmittance of the patterned slab for an incident plane
+wave. A *gap map* plots the band gaps against a swept parameter.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Solving a spec at every value of one or two swept keys, and tabulating each point's main values."""
+"""Solving a spec at every value of one or two swept keys, and tabulating each point's main values.
+
+A *point* is one combination of the swept values. Its *summary* is the headline values of its result, and its
+*status* is "failed" for invalid input, or "unfit" if the design cannot be fabricated.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,16 +21,13 @@ from fabkit.spec.base import Spec
 from fabkit.spec.variation import Point, describe_point, spec_at, sweep_points
 
 HEAD_START_S = 2.0
-"""The seconds for which a sweep runs in this process before it starts workers, which take about as long to
-start.
-"""
+"""How long a sweep runs in this process before it starts workers, which take about as long to start."""
 
 _STORED_KEYS = ("gaps", "best")
-"""The result keys stored for each point besides its summary: enough for a gap map, or to rebuild a winner."""
+"""The result keys stored for each point besides its summary: its band gaps, and a search's best design."""
 
 Row = dict[str, Any]
-"""What a checkpoint stores of one point. Its "forms" are the name, unit and precision of each summary value.
-"""
+"""What a checkpoint stores of one point. "forms" holds the name, unit and precision of each summary value."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,9 @@ def check(spec: Spec) -> None:
 
 
 def solve(spec: Spec, resources: Resources) -> SweepSolution:
-    """Solve every point, resuming from the checkpoint if there is one. It is an error only if all points
-    fail.
+    """Solve every point, resuming from the checkpoint if there is one.
+
+    Raises InputError only if all points fail. The points are dispatched in at most 500 batches.
     """
     points = sweep_points(spec)
     rows: list[Row] = []
@@ -98,7 +100,7 @@ def present(solution: SweepSolution) -> Presentation:
 
 def _point_record(point: Point, row: Row) -> dict[str, Any]:
     """Return a point's entry in result.json. Warnings get their levels, which a checkpoint may lack."""
-    warnings = [{"level": Notice(one["code"], "").level, **one} for one in row["warnings"]]
+    warnings = [{"level": Notice(entry["code"], "").level, **entry} for entry in row["warnings"]]
     return {"values": point, **{key: row[key] for key in row if key != "forms"}, "warnings": warnings}
 
 

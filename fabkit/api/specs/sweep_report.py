@@ -1,4 +1,8 @@
-"""The report of a sweep: its verdict, its table, and a plot of each quantity that varies."""
+"""The report of a sweep: its verdict, its table, and a plot of each quantity that varies.
+
+A *sweep* solves one spec at many values of one or two `keys`. The *verdict* is the sentence that opens the
+report. `formats` holds the label, unit and precision of each result column.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -56,7 +60,11 @@ def _varying_quantities(keys: Sequence[str], table: Table) -> dict[str, Floats]:
 
 
 def sweep_finding(keys: Sequence[str], table: Table, formats: Headline) -> str:
-    """Return a sentence that gives the range of the sweep's figure of merit, and where it is best."""
+    """Return a sentence that gives the range of the sweep's figure of merit, and where it is best.
+
+    The figure of merit is the first of `_FIGURES_OF_MERIT` that varies, or else the first column that does.
+    The best value is the smallest for "rms", and otherwise the largest.
+    """
     count, varied = len(table[keys[0]]), _varying_quantities(keys, table)
     over = f"Over {pluralize(count, 'point')} of {' and '.join(keys)}"
     if not varied:
@@ -118,7 +126,7 @@ def _draw_curve(panel: "Axes", axes: Mapping[str, Floats], values: Floats) -> No
     (x,) = axes.values()
     order = np.argsort(x, kind="stable")
     panel.plot(x[order], values[order], marker="o", markersize=3 if len(x) <= 100 else 1)
-    panel.update_datalim([(x.min(), np.nanmin(values)), (x.max(), np.nanmax(values))])  # blank ends too
+    panel.update_datalim([(x.min(), np.nanmin(values)), (x.max(), np.nanmax(values))])  # Include NaN ends.
     panel.set(xscale=_axis_scale(x), yscale=_axis_scale(values))
 
 
@@ -132,7 +140,10 @@ def _draw_colour_map(panel: "Axes", axes: Mapping[str, Floats], values: Floats) 
 
 
 def _cell_edges(centres: Floats) -> Floats:
-    """Return the boundaries of colour-map cells, halfway between their sorted centres."""
+    """Return the boundaries of colour-map cells, halfway between their sorted centres.
+
+    A single cell extends by 5% of its centre's magnitude to each side, or by 0.05 if the centre is 0.
+    """
     if len(centres) == 1:
         return centres + np.array([-0.05, 0.05]) * (abs(centres[0]) or 1.0)
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")

@@ -1,12 +1,16 @@
 """Design-rule checks on the drawn polygons. Lengths are in grid steps.
 
-The crystal is periodic, so a few small boxes, called *cores*, stand for a field of any size. Each core is
-checked within a larger *window*, so that its border hides nothing, and only findings within the core are
-reported. The minimum width applies to the *tone* "solid" and the minimum space to "air", whichever of the two
-is drawn. Both checks search a region for places where it is too narrow.
+A mask has two *tones*: "solid", the material of higher permittivity, and "air". The minimum width applies to
+the solid and the minimum space to the air, whichever of the two is drawn. Both checks search a region for
+*spans*, which are line segments across it that are shorter than the rule. An *island* is a connected
+component of finite size.
 
-Edges are given by their `starts` and `ends` (n, 2), with the region on their left, and `one` and `other`
-index pairs of edges.
+A *field* is one finite patch of crystal. It is periodic, so a few small boxes, called *cores*, represent a
+field of any size. Each core is checked within a larger *window*, so that violations across its border are
+found, and only those centred within the core are reported.
+
+Edges are given by their `starts` and `ends` (n, 2), with the region on their left. The index arrays `edge_a`
+and `edge_b` list pairs of edges.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,7 +48,7 @@ _MAX_SPANS = 20_000
 It bounds the time for a dense pattern.
 """
 _BORDER_SAMPLES = 16
-"""The most rows whose ends are checked in a cut field. More would find rarer faults, and take longer."""
+"""The most rows whose ends are checked where the field's border cuts the pattern. More would take longer."""
 _DEFECT_CLEARANCE_ROWS = 3
 """The crystal's cores lie this many rows from any defect, so that their markers fall on undisturbed holes."""
 _BLOCK_SITES = 3
@@ -55,9 +59,7 @@ Smaller cores need more windows, and larger ones compare more pairs of edges. Th
 
 
 MAX_FACING_ANGLE = np.radians(59)
-"""Edges that enclose less than this angle face each other, so a 60° corner passes and a
-sharper wedge fails.
-"""
+"""Edges that enclose less than this angle face each other, so a 60° corner passes and a sharper one fails."""
 ACUTE_ANGLE = np.radians(85)
 """A corner sharper than this is listed as acute.
 
@@ -102,9 +104,11 @@ class Marker:
 
 
 def check_device(device: Device, process: Lithography) -> list[Marker]:
-    """Return the markers in one cell of each kind of row.
+    """Return the markers of the design-rule checks on one device.
 
-    If there are rules and those cells pass them, the defects, access waveguides and border are checked too.
+    One unit cell of each distinct row is checked first (see `_crystal_cores`). Without design rules, only
+    corner contacts and, in a suspended film, unsupported solid are sought. If there are rules and those cells
+    pass them, the defects, the access waveguides and the field's border are checked too.
     """
     lattice = device.field.lattice
     # Any crystal has a feature of each tone narrower than 1.5 sites, so a larger rule need not look farther.
@@ -130,7 +134,7 @@ def check_device(device: Device, process: Lithography) -> list[Marker]:
     with progress("Checking the mask", len(places)) as update:
         for done, (place, core) in enumerate(places, start=1):
             drawn = partial(_drawn_without_far_holes, device) if place == "defect" else device.drawn_region
-            markers += [replace(found, place=place) for found in check_core(drawn, core) if found.is_fault]
+            markers += [replace(entry, place=place) for entry in check_core(drawn, core) if entry.is_fault]
             update(done, "")
     return markers
 
@@ -171,9 +175,9 @@ def _window_markers(
 
 
 def _worst_spans(region: Geometry, limit: float, core: Box) -> Floats:
-    """Return the shortest span (n, 2, 2) of each narrow place.
+    """Return the end points (n, 2, 2) of the shortest span at each narrow place in `core`.
 
-    Spans within `limit` of it belong to that place.
+    Spans whose midpoints lie within `limit` of a shorter span's are dropped as duplicates.
     """
     kept, seen = np.empty((0, 2, 2)), 0
     for batch in narrow_places(region, limit, core):
@@ -191,10 +195,11 @@ def _worst_spans(region: Geometry, limit: float, core: Box) -> Floats:
 
 
 def _crystal_cores(device: Device, process: Lithography) -> list[Box]:
-    """Return the rectangle of one cell in each kind of row, near the centre and clear of
-    defects if there is room.
+    """Return the rectangle of one unit cell in each distinct row of the crystal.
 
-    Rounding shifts a row against the next by one of two distances, a grid step apart, and each is one kind.
+    Snapping to the grid shifts each row against the next by one of two distances, which differ by a grid
+    step. The two rows on either side of each such shift are checked. They are chosen near the centre of the
+    field, and clear of defects if there is room. A nanobeam has a single core, of the field's full height.
     """
     lattice, frame = device.field.lattice, device.field.frame
     x, y = device.field.centre
@@ -226,8 +231,9 @@ def _contact_markers(region: Geometry, core: Box) -> list[Marker]:
 
 
 def _floating_markers(device: Device, core: Box) -> list[Marker]:
-    """Return a marker on the copy nearest to `core` of each island of solid, which a
-    suspended film would lose.
+    """Return a marker for each island of solid, which would fall out of a suspended film.
+
+    The marker is placed on the periodic image of the island that is nearest to `core`.
     """
     vectors = device.field.lattice.vectors
     target = np.reshape(core, (2, 2)).mean(axis=0) @ np.linalg.inv(vectors)
@@ -240,10 +246,11 @@ def _floating_markers(device: Device, core: Box) -> list[Marker]:
 
 
 def _irregular_cores(device: Device, limit: float) -> Iterator[tuple[Place, Box]]:
-    """Yield the cores around modified holes, the corners of access waveguides, and the border of a cut field.
+    """Yield the cores where the pattern is not periodic, each with its kind of place.
 
-    `limit` is the larger design rule. Neither a missing site nor a border of whole holes, which keeps a
-    margin of one rule, can add a violation.
+    They surround displaced or resized holes, the corners of access waveguides, and the field's border if that
+    cuts through the pattern. `limit` is the larger design rule. An omitted hole cannot add a violation, and
+    nor can a border that leaves all holes whole, since it keeps a margin of one design rule.
     """
     field, lattice = device.field, device.field.lattice
     width, height = _BLOCK_SITES * lattice.pitch, _BLOCK_SITES * lattice.row_height
@@ -263,8 +270,10 @@ def _irregular_cores(device: Device, limit: float) -> Iterator[tuple[Place, Box]
 
 
 def _border_rows(field: Field) -> list[Placement]:
-    """Return the first and last arrays of a field, and one for each way in which its side
-    steps from row to row.
+    """Return a sample of a field's arrays that represents every shape of its left border.
+
+    The sample holds the first and the last array, and one for each combination of a tile with the directions
+    in which the border steps to the rows before and after it. It is limited to `_BORDER_SAMPLES` arrays.
     """
     rows = field.placements
     steps = {
@@ -278,7 +287,7 @@ def narrow_places(region: Geometry, limit: float, core: Box) -> Iterator[Floats]
     """Yield batches of segments (n, 2, 2) across the region, shorter than `limit` and centred in `core`.
 
     A segment counts if it is the shortest between two edges that face each other, or if it spans a neck, such
-    as that between a corner and a wall, whatever the angles of the edges.
+    as that between a corner and an edge, whatever the angles of the edges.
     """
     starts, ends, previous = edges_of(region)
     lines = shapely.linestrings(np.stack([starts, ends], axis=1))
@@ -286,8 +295,8 @@ def narrow_places(region: Geometry, limit: float, core: Box) -> Iterator[Floats]
     nearby = np.sort(tree.query(shapely.box(*planar.pad_box(core, limit / 2 + 1))))
     shapely.prepare(region)
     for batch in np.array_split(nearby, min(len(nearby) ** 2 // _PAIRS_PER_BATCH, len(nearby)) + 1):
-        index, other = tree.query(lines[batch], "dwithin", limit)
-        pairs = batch[index], other
+        index, neighbours = tree.query(lines[batch], "dwithin", limit)
+        pairs = batch[index], neighbours
         facing = _facing_spans(starts, ends, *pairs, core)
         segments = np.concatenate([facing, _neck_spans(starts, ends, previous, *pairs)])
         segments = segments[np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1) < limit - _EPSILON]
@@ -305,74 +314,75 @@ def _project(points: Floats, starts: Floats, ends: Floats) -> tuple[Floats, Floa
     return starts + fraction.clip(0, 1)[:, None] * along, fraction
 
 
-def _part_in_front(starts: Floats, ends: Floats, one: Ints, other: Ints) -> tuple[Floats, Floats, Bools]:
-    """Return the start and end of the part of edge `one` on the inner side of edge `other`,
-    and whether it exists.
+def _part_in_front(starts: Floats, ends: Floats, edge_a: Ints, edge_b: Ints) -> tuple[Floats, Floats, Bools]:
+    """Clip each `edge_a` to the half-plane on the left (the inner side) of its `edge_b`.
+
+    Return the start and the end (n, 2) of the part that remains, and whether any part does.
     """
-    along = planar.normalise(ends[other] - starts[other])
-    first, last = cross(along, starts[one] - starts[other]), cross(along, ends[one] - starts[other])
+    along = planar.normalise(ends[edge_b] - starts[edge_b])
+    first, last = cross(along, starts[edge_a] - starts[edge_b]), cross(along, ends[edge_a] - starts[edge_b])
     fraction = first / np.where(first == last, 1, first - last)
-    crossing = starts[one] + fraction[:, None] * (ends[one] - starts[one])
-    start = np.where(first[:, None] < 0, crossing, starts[one])
-    return start, np.where(last[:, None] < 0, crossing, ends[one]), np.maximum(first, last) > _EPSILON
+    crossing = starts[edge_a] + fraction[:, None] * (ends[edge_a] - starts[edge_a])
+    start = np.where(first[:, None] < 0, crossing, starts[edge_a])
+    return start, np.where(last[:, None] < 0, crossing, ends[edge_a]), np.maximum(first, last) > _EPSILON
 
 
-def _facing_spans(starts: Floats, ends: Floats, one: Ints, other: Ints, core: Box) -> Floats:
+def _facing_spans(starts: Floats, ends: Floats, edge_a: Ints, edge_b: Ints, core: Box) -> Floats:
     """Return the shortest segment (n, 2, 2) between each pair of edges that face each other.
 
-    Snapping can tilt an edge of length L by about 1/L radians, which is allowed for in the region's favour.
+    Snapping can tilt an edge of length L by about 1/L radians, so the angle between two edges is increased by
+    their tilts, up to `_MAX_GRID_TILT`, before it is compared with `MAX_FACING_ANGLE`.
     """
     lengths, along = np.linalg.norm(ends - starts, axis=1), planar.normalise(ends - starts)
-    angle = np.arccos(-dot(along[one], along[other]).clip(-1, 1))
-    tilt = np.minimum(1 / lengths[one] + 1 / lengths[other], _MAX_GRID_TILT)
-    opposed = (angle + tilt < MAX_FACING_ANGLE) & (one < other)
-    one, other = one[opposed], other[opposed]
-    *near, near_exists = _part_in_front(starts, ends, one, other)
-    *far, far_exists = _part_in_front(starts, ends, other, one)
+    angle = np.arccos(-dot(along[edge_a], along[edge_b]).clip(-1, 1))
+    tilt = np.minimum(1 / lengths[edge_a] + 1 / lengths[edge_b], _MAX_GRID_TILT)
+    opposed = (angle + tilt < MAX_FACING_ANGLE) & (edge_a < edge_b)
+    edge_a, edge_b = edge_a[opposed], edge_b[opposed]
+    *near, near_exists = _part_in_front(starts, ends, edge_a, edge_b)
+    *far, far_exists = _part_in_front(starts, ends, edge_b, edge_a)
     # The shortest distance between two segments that do not cross is reached at an end of one of them.
-    pairs = [[point, _project(point, *edge)[0]] for own, edge in [(near, far), (far, near)] for point in own]
+    pairs = [[end, _project(end, *edge)[0]] for part, edge in [(near, far), (far, near)] for end in part]
     trials = np.transpose(pairs, (2, 0, 1, 3))
     widths = np.linalg.norm(trials[:, :, 1] - trials[:, :, 0], axis=2)
-    spans = trials[np.arange(len(one)), widths.argmin(axis=1)]
+    spans = trials[np.arange(len(edge_a)), widths.argmin(axis=1)]
     # The parallel edges of a stripe end far outside the core, so they are measured beside its centre.
     corners = np.reshape(core, (2, 2))
     beside = _project(np.broadcast_to(corners.mean(axis=0), near[0].shape), *near)[0]
     across = _project(beside, *far)[0]
-    is_long = np.minimum(lengths[one], lengths[other]) >= np.ptp(corners, axis=0).min()
+    is_long = np.minimum(lengths[edge_a], lengths[edge_b]) >= np.ptp(corners, axis=0).min()
     is_stripe = is_long & (np.linalg.norm(across - beside, axis=1) <= widths.min(axis=1) + _EPSILON)
     spans[is_stripe] = np.stack([beside, across], axis=1)[is_stripe]
     return np.asarray(spans[near_exists & far_exists])
 
 
-def _neck_spans(starts: Floats, ends: Floats, previous: Ints, one: Ints, other: Ints) -> Floats:
+def _neck_spans(starts: Floats, ends: Floats, previous: Ints, edge_a: Ints, edge_b: Ints) -> Floats:
     """Return the segments (n, 2, 2) from a reflex corner to an edge or corner that are locally the shortest.
 
-    The corner is the start of edge `one`, and `previous` gives the edge before each edge.
+    A reflex corner has an interior angle above 180°. It is the start of `edge_a`, and `previous` gives the
+    edge before each edge.
     """
     along = planar.normalise(ends - starts)
     is_reflex = cross(along[previous], along) < 0
-    one, other = one[is_reflex[one]], other[is_reflex[one]]
+    edge_a, edge_b = edge_a[is_reflex[edge_a]], edge_b[is_reflex[edge_a]]
 
     def points_away(corner: Ints, direction: Floats) -> Bools:
-        """Return whether a corner is reflex, and `direction` leaves it at 90° or more to
-        both of its edges.
-        """
+        """Return whether a corner is reflex, and `direction` is at 90° or more to both of its edges."""
         leaves_outgoing = dot(direction, along[corner]) <= _EPSILON
         leaves_incoming = dot(direction, along[previous[corner]]) >= -_EPSILON
         return is_reflex[corner] & leaves_outgoing & leaves_incoming
 
-    foot, fraction = _project(starts[one], starts[other], ends[other])
-    span = foot - starts[one]
-    to_wall = (fraction > 0) & (fraction < 1) & (cross(along[other], -span) > _EPSILON)
-    to_corner = (fraction <= 0) & points_away(other, -span) & (dot(span, span) > 0)
-    return np.stack([starts[one], foot], axis=1)[points_away(one, span) & (to_wall | to_corner)]
+    foot, fraction = _project(starts[edge_a], starts[edge_b], ends[edge_b])
+    span = foot - starts[edge_a]
+    to_edge = (fraction > 0) & (fraction < 1) & (cross(along[edge_b], -span) > _EPSILON)
+    to_corner = (fraction <= 0) & points_away(edge_b, -span) & (dot(span, span) > 0)
+    return np.stack([starts[edge_a], foot], axis=1)[points_away(edge_a, span) & (to_edge | to_corner)]
 
 
 def tiny_islands(region: Geometry, limit: float, core: Box, window: Box) -> list[shapely.Polygon]:
-    """Return the polygons that vanish when shrunk by half the limit, lie within `window`
-    and are centred in `core`.
+    """Return the islands whose largest inscribed circle has a diameter below `limit`.
 
-    The limit is lowered by 0.05 steps, which covers the error of the inscribed diameter.
+    Only those that lie wholly within `window` and are centred in `core` count. The limit is lowered by 0.05
+    steps, which covers the numerical error of the diameter.
     """
     whole = [piece for piece in planar.polygons_of(region) if shapely.box(*window).contains_properly(piece)]
     centres = shapely.get_coordinates(shapely.centroid(whole))

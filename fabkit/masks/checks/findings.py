@@ -1,6 +1,11 @@
 """The findings about a mask: its rule violations, its fit to the foundry's process, and layout caveats.
 
 A violation is described in the same words in the notices, the report and KLayout's marker database.
+
+A *marker* is one place that a design-rule check flags. Its *tone* is the material concerned: "solid", that of
+higher permittivity, or "air". A *field* is one finite patch of crystal, a *matrix* is an array of fields with
+different doses, periods or biases, and an *exposure* is one placed copy of a field. *Seams* are the stitching
+boundaries between the write fields of an electron-beam writer.
 """
 
 import math
@@ -34,7 +39,7 @@ Wavelengths scale with the lattice, so this strain can move a resonance at 1,550
 _INDEX_TOLERANCE = 0.05
 """The largest difference from the process's cladding index that passes without a warning.
 
-It is a heuristic, which accepts the usual values for silica and tells it from air or water.
+It is a heuristic, which accepts the published values for silica and distinguishes it from air or water.
 """
 _THICKNESS_TOLERANCE = 0.05
 """The largest relative difference from the process's film thickness that passes, chosen as a round figure."""
@@ -66,12 +71,10 @@ def size_text(marker: Marker, grid_nm: float) -> str:
 
 
 def group_findings(findings: Sequence[Finding]) -> dict[Check, list[Finding]]:
-    """Return the findings of each check that has any, sorted so that the narrowest or
-    sharpest comes first.
-    """
+    """Return the findings grouped by check, with the narrowest or sharpest first in each group."""
     ordered = sorted(findings, key=lambda finding: finding.marker.value)
-    grouped = {check: [found for found in ordered if found.marker.check == check] for check in DESCRIPTIONS}
-    return {check: found for check, found in grouped.items() if found}
+    grouped = {check: [entry for entry in ordered if entry.marker.check == check] for check in DESCRIPTIONS}
+    return {check: group for check, group in grouped.items() if group}
 
 
 def position_text(layout: Layout, finding: Finding) -> str:
@@ -84,7 +87,8 @@ def position_text(layout: Layout, finding: Finding) -> str:
 def bars_fabrication(layout: Layout, marker: Marker) -> bool:
     """Return whether a marker makes the mask unfit to fabricate.
 
-    A violation at a cut border is not a fault of the design, and a corner contact counts only with rules.
+    An acute corner does not, and nor does a violation where the field's border cuts the pattern, since that
+    is not a fault of the design. A corner contact counts only if the mask has design rules.
     """
     if marker.check == "corner-contact" and layout.process.rules is None:
         return False
@@ -113,17 +117,21 @@ def rule_notices(layout: Layout, findings: Sequence[Finding]) -> Iterator[Notice
         if size and rules is not None:
             rule = rules.min_width_nm if marker.tone == "solid" else rules.min_space_nm
             size = f" ({size}, against {rule:g} nm)"
-        found = f"{DESCRIPTIONS[check]}{size}, at {position_text(layout, worst)}"
+        summary = f"{DESCRIPTIONS[check]}{size}, at {position_text(layout, worst)}"
         if marker.place == "border":
             advice = "It has no separate holes or rods to end on, or the field is too small for them."
-            yield Notice("mask-border", f"{found}, where the field's border cuts the pattern. {advice}")
+            yield Notice("mask-border", f"{summary}, where the field's border cuts the pattern. {advice}")
         else:
-            message = f"{found}{_PLACES[marker.place]}. {_REMEDIES[check]}"
+            message = f"{summary}{_PLACES[marker.place]}. {_REMEDIES[check]}"
             yield Notice(f"mask-{check}", message, bars_fabrication(layout, marker))
 
 
 def layout_notices(layout: Layout, is_slab: bool) -> Iterator[Notice]:
-    """Yield the notices on how the layout differs from what was simulated, and on its anchors and seams."""
+    """Yield the notices about the layout as a whole.
+
+    They say how it differs from the simulated structure, whether a suspended field lacks mechanical support,
+    and whether a seam passes close to a cavity.
+    """
     process, mask = layout.process, layout.process.mask
     if not is_slab:
         yield Notice(
@@ -193,9 +201,7 @@ def _list_layers(layers: list[Layer]) -> str:
 
 
 def _layer_notices(layout: Layout, rules: Rules) -> Iterator[Notice]:
-    """Yield a notice if the crystal, or the labels and marks, lie on layers that the
-    process does not fabricate.
-    """
+    """Yield notices for content on layers that the process does not fabricate or does not expect."""
     layers, allowed = layout.layers, list(rules.made_layers or ())
     if lost := [layer for layer in layers.crystal if allowed and layer not in allowed]:
         advice = "Check `layer`." if layers.crystal[0] in lost else "Keep one dose, and vary bias_nm instead."

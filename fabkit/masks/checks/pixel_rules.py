@@ -2,6 +2,10 @@
 
 They measure as the checks on the drawn polygons do, but allow a grid step or two for rounding, so that a cell
 that passes here also passes there.
+
+A cell is a boolean array of shape (n1, n2), with its axes along the two lattice vectors. It is True for
+*solid*, the material of higher permittivity, and False for air; these are the two *tones*. A *corner contact*
+is a 2 × 2 checkerboard of pixels. The *bias* is the distance by which drawn edges move outward.
 """
 
 import math
@@ -15,9 +19,7 @@ from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
 
 _NUDGE = 1e-6
-"""A small fraction of a pixel, by which a point on a pixel's border is moved into each
-pixel that it touches.
-"""
+"""The displacement, in pixels, that moves a point on a pixel's border into each pixel that it touches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class PixelRules:
     tones: Bools
 
     def count_violations(self, solid: Bools) -> int:
-        """Return the number of narrow places and corner contacts in the cell `solid`, of shape (n1, n2)."""
+        """Return how often the forbidden patterns occur in `solid`. One narrow place may match several."""
         shifted = sliding_window_view(np.tile(solid, (2, 2)), solid.shape)
         return sum(
             int((shifted[tuple(offsets.T)] == tones[:, None, None]).all(axis=0).sum())
@@ -49,7 +51,8 @@ def pixel_rules(
 ) -> PixelRules:
     """Return the rules of `process` for cells of `shape` pixels along the lattice `vectors`, at one period.
 
-    Without a process, only corner contacts are violations. Their patterns repeat one pixel to make up five.
+    `vectors` holds the lattice vectors as rows, in periods. Without a process, only corner contacts are
+    violations. Their patterns have four pixels, and repeat the first to make up five.
     """
     corners = [(0, 0), (1, 1), (1, 0), (0, 1), (0, 0)]
     patterns = [(corners, [tone, tone, not tone, not tone, tone]) for tone in (True, False)]
@@ -71,7 +74,8 @@ def _narrow_offsets(
     The rows of `steps` are a pixel's sides along and across those edges, in grid steps, and pixels are
     indexed in that order. `solid` says which tone is measured. A pattern lists the two pixels at the lower
     edge, the two at the upper edge, and one under the midpoint of the shortest span between them. The last is
-    needed because a span that runs through the other tone is no width of this one.
+    needed because a span that runs through the other tone does not measure a width of this one. No offset is
+    sought farther than `max_pixels`.
     """
     mask = process.mask
     limit = process.min_size("solid" if solid else "air")

@@ -2,6 +2,10 @@
 
 KLayout gets the layer properties (.lyp) and the markers (.lyrdb), both in XML. A script opens the mask in
 gdsfactory with its ports, and uses only gdsfactory's public functions.
+
+An *exposure* is one placed copy of a device, and a *matrix* is an array of exposures with different doses,
+periods or biases. A *marker* is one place that a design-rule check flags. The layout's lengths are in grid
+steps, and the files' are in µm.
 """
 
 from collections.abc import Sequence
@@ -54,6 +58,7 @@ def layer_properties(layout: Layout) -> bytes:
     root = Element("layer-properties")
     for (layer, name), colour in zip(layout.used_layers().items(), cycle(COLOURS)):
         hollow = layer in (layout.layers.write_fields, layout.layers.floor_plan, layout.layers.outline)
+        # In KLayout, the dither pattern I1 is hollow and I5 is hatched, and "@1" is the first layout.
         source = f"{layer[0]}/{layer[1]}"
         _add(
             root,

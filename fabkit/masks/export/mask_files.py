@@ -1,4 +1,9 @@
-"""Writing a layout as GDSII and OASIS files."""
+"""Writing a layout as GDSII and OASIS files.
+
+An *exposure* is one placed copy of a device. A device's crystal is stored as arrays of a few distinct
+regions, called *pieces*, each of which becomes one cell of the file. *Fracturing* splits a region into
+polygons that have no holes and few enough vertices for GDSII.
+"""
 
 import datetime
 import pickle
@@ -57,7 +62,7 @@ def _write(layout: Layout, folder: Path) -> None:
     library, gds, oasis = _LibraryBuilder(layout).build(), folder / _GDS, folder / _OASIS
     library.write_gds(gds, max_points=MAX_VERTICES, timestamp=_TIMESTAMP)
     library.write_oas(oasis, detect_trapezoids=False, validation="crc32")
-    # gdstk does not report a failed write, so each file is checked for the record that ends it.
+    # gdstk does not report a failed write, so GDSII's ENDLIB record and OASIS's CRC are checked.
     if not gds.read_bytes().endswith(b"\x00\x04\x04\x00") or not gdstk.oas_validate(oasis)[0]:
         raise OSError("a file is cut short")
 
@@ -76,9 +81,7 @@ class _LibraryBuilder:
         self._cell_count = 0
 
     def build(self) -> gdstk.Library:
-        """Return the library, whose top cell holds the devices, labels, marks, write fields and
-        floor plan.
-        """
+        """Return the library. Its top cell holds the devices, labels, marks, write fields and floor plan."""
         layout, layers = self._layout, self._layout.layers
         top = self._library.new_cell(layout.name)
         for exposure in layout.exposures:
@@ -102,7 +105,7 @@ class _LibraryBuilder:
     def _device_cell(self, exposure: Exposure) -> gdstk.Cell:
         """Return the cell of one exposure, with a subcell for each distinct piece.
 
-        Doses share the fracturing.
+        Each piece is fractured once, and its polygons are reused for the device's other doses.
         """
         device, lattice = exposure.device, exposure.device.field.lattice
         cell = self._library.new_cell(exposure.cell)
@@ -129,8 +132,10 @@ class _LibraryBuilder:
         return cell
 
     def _add_pin(self, cell: gdstk.Cell, port: Port, layer: Layer) -> None:
-        """Add a pin as SiEPIC-Tools reads it: a named path of the waveguide's width,
-        outward across the port.
+        """Add a pin in the convention of SiEPIC-Tools.
+
+        It is a short, labelled path of the waveguide's width, which crosses the port in the outward
+        direction.
         """
         half_length = max(round(_PIN_HALF_LENGTH_NM / self._layout.process.mask.grid_nm), 1)
         outward = -half_length if port.direction_deg else half_length

@@ -1,7 +1,8 @@
 """The whole mask: one field or a dose × size matrix, with labels, alignment marks and write fields.
 
-Labels and marks are built from rectangles, whose line width is called the *stroke*. No letter encloses an
-area, which could fall out of a suspended membrane.
+A *field* is one finite patch of crystal, and a *device* is a field at one period and bias (the outward offset
+of the drawn edges), with its waveguides. Labels and marks are built from rectangles, whose line width is
+called the *stroke*. No letter encloses an area, which could fall out of a suspended membrane.
 
 The write fields of an electron-beam writer are placed so that cavities and waveguides avoid their *seams*,
 the borders at which stitching errors occur. Lengths are in grid steps, unless a name carries a unit.
@@ -138,8 +139,10 @@ class Layout:
     period_nm: float
 
     def solid_bias_nm(self, device: Device) -> float:
-        """Return how far a device's solid extends beyond the design, if `mask.bias_nm` just
-        offsets the process.
+        """Return how far the fabricated solid's edges lie outside the design's, in nm.
+
+        `mask.bias_nm` is assumed to compensate exactly for the process, so only a device's difference from
+        that bias remains. The solid is the material of higher permittivity.
         """
         mask = self.process.mask
         return (device.bias_nm - mask.bias_nm) * solid_per_bias(mask)
@@ -174,7 +177,10 @@ def check_span(span: float, mask: Mask, what: str) -> None:
 
 
 def build_layout(title: str, cell: Cell, process: Lithography, period_nm: float) -> Layout:
-    """Return the layout of a unit cell at a period, with a top cell that is named after `title`."""
+    """Return the layout of a unit cell at a period, with a top cell that is named after `title`.
+
+    Raises InputError if a device cannot be drawn, or if the layout exceeds `MAX_REFERENCES` or `MAX_SPAN`.
+    """
     mask, name, layers = process.mask, cell_stem(title), layers_of(process)
     matrix = mask.matrix or Matrix()
     sizes = list(product(matrix.period_nm or [period_nm], matrix.bias_nm or [mask.bias_nm]))
@@ -219,8 +225,9 @@ def _total_bounds(boxes: Iterable[Box]) -> Box:
 
 
 def _mark_centres(box: Box, grid: WriteFields | None) -> tuple[tuple[int, int], ...]:
-    """Return the corners of `box`, each moved out to the centre of a write field so that no
-    seam cuts its mark.
+    """Return the centres of the four alignment marks, which are the corners of `box`.
+
+    With write fields, each corner is moved outward to the centre of one, so that no seam cuts its mark.
     """
     if grid is not None:
         x, y = (corner + grid.size // 2 for corner in grid.origin)
@@ -235,7 +242,8 @@ def _matrix_exposures(
     """Return the exposures of a matrix, with doses from left to right and devices from the top down.
 
     Each label lies under its field, and is scaled to the field's width within the limits on its stroke. No
-    stroke or spacing is smaller than `rule`.
+    stroke or spacing is smaller than `rule`, the larger design rule. A label gives the dose, the period in nm
+    and the bias in nm, as in "d1.2 P420 b-5".
     """
     matrix = process.mask.matrix or Matrix()
     width, height = np.max([box_size(device.bounds) for device in devices], axis=0)
@@ -278,6 +286,7 @@ def text_polygons(text: str, stroke: int) -> Geometry:
     for character in text:
         for left, bottom, right, top in (_SEGMENTS[name] for name in _GLYPHS[character]):
             bars.append(shapely.box((x + left) * stroke, bottom * stroke, (x + right) * stroke, top * stroke))
+        # A decimal point is 2 strokes wide and any other character 8, and each is followed by a space of 3.
         x += 5 if character == "." else 11
     return shapely.MultiPolygon(bars)
 
@@ -291,9 +300,9 @@ def cross_mark(stroke: int) -> Geometry:
 def _best_seam(low: float, high: float, sensitive: Sequence[int], size: int, wanted: float) -> int:
     """Return the position along one axis of a seam for write fields that cover `low` to `high`.
 
-    The seams keep as much of the `wanted` clearance from the `sensitive` positions as they can, and then need
-    the fewest fields. The candidates, in order of preference, centre the fields, align them with either end,
-    or lie midway between two sensitive positions.
+    Seams repeat every `size`. The chosen position maximises their distance from the `sensitive` coordinates,
+    up to the `wanted` clearance, and then minimises the number of write fields. The candidates, in order of
+    preference, centre the fields, align them with either end, or lie midway between two sensitive positions.
     """
     seams = [int(low + high - math.ceil((high - low) / size) * size) // 2, int(low), int(high)]
     positions = sorted(position % size for position in sensitive)
@@ -309,9 +318,7 @@ def _best_seam(low: float, high: float, sensitive: Sequence[int], size: int, wan
 
 
 def seam_crossing(device: Device, size: int) -> tuple[int, int]:
-    """Return a point, in the device's coordinates, where seams of write fields of side
-    `size` should cross.
-    """
+    """Return a point, in the device's coordinates, at which four write fields of side `size` should meet."""
     left, bottom, right, top = device.bounds
     wanted = SEAM_CLEARANCE_PERIODS * device.field.lattice.pitch
     heights = [*(y for _, y in device.cavities), *device.waveguides]
@@ -320,16 +327,17 @@ def seam_crossing(device: Device, size: int) -> tuple[int, int]:
 
 
 def write_fields_covering(bounds: Box, seams: tuple[int, int], size: int) -> WriteFields:
-    """Return the fewest write fields that cover `bounds`, on a grid whose seams cross at
-    the point `seams`.
-    """
+    """Return the fewest write fields that cover `bounds`, on a grid with a corner at the point `seams`."""
     x = seams[0] + math.floor((bounds[0] - seams[0]) / size) * size
     y = seams[1] + math.floor((bounds[1] - seams[1]) / size) * size
     return WriteFields(size, (x, y), math.ceil((bounds[2] - x) / size), math.ceil((bounds[3] - y) / size))
 
 
 def cavities_on_seams(device: Device, offset: tuple[int, int], grid: WriteFields) -> list[tuple[int, int]]:
-    """Return the cavities, in the layout's coordinates, that have a seam through the crystal too close by."""
+    """Return the centres, in the layout's coordinates, of the cavities that lie too close to a seam.
+
+    A seam counts if it passes through the field within `SEAM_CLEARANCE_PERIODS` of the cavity's centre.
+    """
     frame, wanted = device.field.frame, SEAM_CLEARANCE_PERIODS * device.field.lattice.pitch
 
     def crossed(position: int, axis: int) -> bool:

@@ -2,6 +2,11 @@
 
 An access waveguide is a strip that tapers from the end of a W1 waveguide or a nanobeam to a port. Lengths are
 in grid steps, unless a name carries a unit.
+
+A *field* is one finite patch of crystal, its *frame* is its bounding rectangle, and a *tiling* builds it from
+repeated polygons. The *solid* is the material of higher permittivity and *air* is the other; either of these
+two *tones* may be drawn. The *bias* moves every drawn edge outward. A *stamp* is the holes or rods of one
+lattice site, and an *inverted* tiling draws everything except the stamps.
 """
 
 from collections.abc import Sequence
@@ -34,7 +39,7 @@ MAX_SUPERCELL_CORNERS = 200_000
 
 @dataclass(frozen=True)
 class Port:
-    """The open end of a waveguide. `direction_deg` points away from the crystal, and `width` is unbiased."""
+    """The open end of a waveguide. `direction_deg` points away from the crystal, and `width` has no bias."""
 
     name: str
     x: int
@@ -49,7 +54,8 @@ class Device:
 
     Attributes:
         period_nm: the period, rounded to the grid.
-        strain: the largest relative deformation of the lattice that snapping it to the grid causes.
+        strain: the largest relative deformation of the lattice that snapping it to the grid causes. It is
+            0 for a grating or a nanobeam.
         access: the drawn polygons of the access waveguides, which may be empty.
         cavities: the centre (x, y) of each cavity.
         waveguides: the y of each W1 waveguide, in ascending order.
@@ -135,7 +141,7 @@ def _core_width(tiling: StampTiling, defects: FieldDefects, row: int) -> int | N
 
 
 def _port_pair(number: int, left: float, right: float, y: int, width: float) -> list[Port]:
-    """Return the ports at the two ends of a waveguide along x."""
+    """Return the ports at the two ends, x = `left` and x = `right`, of a waveguide along x."""
     ends = ("left", left, 180), ("right", right, 0)
     return [Port(f"{side}_{number}", int(x), y, direction_deg, width) for side, x, direction_deg in ends]
 
@@ -173,8 +179,11 @@ def tile_field(
     """Return the tiling that suits a pattern, and the field that it draws.
 
     A nanobeam and a rectangular grating have tilings of their own. A crystal is drawn as whole holes or rods
-    if it has them, and is otherwise cut along the sides of its cells. A pixel cell is also cut, unless
-    defects, design rules or a suspended film call for whole features.
+    if they are separate, and is otherwise cut along the sides of its cells. A unit cell that is given as
+    pixels is also cut, unless defects, design rules or a suspended film call for whole features.
+
+    Raises InputError if the bias changes the pattern's topology or erases a feature, if there are defects but
+    no separate holes or rods, or if the field is too small for one site.
     """
     mask, bias = process.mask, bias_nm / process.mask.grid_nm
     lattice = pattern.lattice
@@ -214,10 +223,13 @@ def tile_field(
 
 
 def _stamp_tiling(pattern: Pattern, bias: float, process: Lithography) -> StampTiling | None:
-    """Return the tiling of whole holes or, failing that, whole rods, or None if the pattern has neither.
+    """Return the tiling of whole holes or, failing that, of whole rods.
 
-    The features of a pixel cell can span several cells. Without defects they are not used unless the field
-    holds three of them and two sites to spare each way, since whole features would leave it mostly empty.
+    Return None if the pattern has neither, or if those of neighbouring sites overlap or share an edge.
+
+    The features of a unit cell that is given as pixels can span several cells, so that whole ones would leave
+    a small field mostly empty. Unless there are defects, None is therefore also returned if the field is
+    smaller, along x or y, than three stamps plus two sites.
     """
     for tone in ("air", "solid"):
         islands = periodic.gather_islands(pattern.region(tone), pattern.anchor)

@@ -38,9 +38,11 @@ class LayerMap:
 
 
 def layers_of(process: Lithography) -> LayerMap:
-    """Return the layers of a mask.
+    """Return the layers of a mask. Raises InputError if one is out of range or reserved.
 
-    Those that the user does not set take their defaults, or the nearest free ones.
+    The crystal takes the mask's layer, or else the rule set's, or else 1/0. Each further dose takes the next
+    datatype, or the next layer number if `dose_by` is "layer". The labels, ports, marks and write fields take
+    the free layers nearest to `_DEFAULT_LAYERS`.
     """
     mask, rules = process.mask, process.rules
     number, datatype = mask.layer or (rules.layer if rules else None) or (1, 0)
@@ -62,6 +64,7 @@ def layers_of(process: Lithography) -> LayerMap:
     taken |= {layer[0] for layer in (floor_plan, pins, outline) if layer}
     others = []
     for default in _DEFAULT_LAYERS:
+        # The bound keeps the set small, and still includes the free layer nearest to each default.
         free = set(range(min(highest + 1, 2 * len(taken) + 100))) - taken
         if not free:
             raise InputError(
@@ -74,8 +77,9 @@ def layers_of(process: Lithography) -> LayerMap:
 
 
 def cell_stem(title: str) -> str:
-    """Return the top cell's name, with which all others begin: the title in ASCII letters,
-    digits and underscores.
+    """Return the title in ASCII letters, digits and underscores, or "MASK" if nothing of it remains.
+
+    The result names the top cell, and the names of all other cells begin with it.
     """
     plain = "".join(part for part in unicodedata.normalize("NFKD", title) if not unicodedata.combining(part))
     return re.sub("[^A-Za-z0-9]+", "_", plain).strip("_")[:STEM_LENGTH].rstrip("_") or "MASK"

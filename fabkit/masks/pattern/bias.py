@@ -1,6 +1,7 @@
 """The mask bias, which moves every drawn edge by the same distance. Lengths are in grid steps.
 
-A *periodic region* is a region in the unit square of lattice coordinates, as in `fabkit.geometry.periodic`.
+A *periodic region* is the part of an infinite pattern that lies in the unit square of lattice coordinates, as
+in `fabkit.geometry.periodic`. `vectors` holds the lattice vectors as rows, in grid steps.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ _OVERLAP = 0.01
 Pieces that merely abut leave slits after rounding. Any small value avoids that.
 """
 _RESTORING_MITRE_LIMIT = 10
-"""The mitre limit with which a shrunken region is grown back, so that tips down to 11° are restored.
+"""The mitre limit with which an eroded region is dilated again, so that tips down to 11° are restored.
 
 With a lower limit, the tip of an ordinary wedge would count as a lost feature.
 """
@@ -38,27 +39,28 @@ def offset_region(region: Geometry, distance: float, mitre_limit: float = 1) -> 
     following = np.argsort(previous)
     along = planar.normalise(ends - starts)
     outward = np.column_stack([along[:, 1], -along[:, 0]]) * distance
-    # tan(bend/2) at each edge's start. It is positive where the moved edges part, leaving a gap to fill.
+    # tan(bend/2) at each edge's start. It is positive where the moved edges diverge, leaving a gap to fill.
     incoming = along[previous]
-    parting = np.sign(distance) * cross(incoming, along) / np.maximum(1 + dot(incoming, along), 1e-12)
-    extension = np.clip(parting, 0, mitre_limit)[:, None] * abs(distance)
+    mitre = np.sign(distance) * cross(incoming, along) / np.maximum(1 + dot(incoming, along), 1e-12)
+    extension = np.clip(mitre, 0, mitre_limit)[:, None] * abs(distance)
     first = starts + outward - extension * along
     last = ends + outward + extension[following] * along
-    mitred = ((parting > 0) & (parting <= mitre_limit + 1e-9))[:, None]
+    mitred = ((mitre > 0) & (mitre <= mitre_limit + 1e-9))[:, None]
     first = np.where(mitred, last[previous], first)
     start_feet = starts - _OVERLAP * (outward + abs(distance) * along)
     end_feet = ends - _OVERLAP * (outward - abs(distance) * along)
     strips = shapely.polygons(np.stack([start_feet, first, last, end_feet], axis=1))
     apexes = starts - _OVERLAP * (first + last[previous] - 2 * starts)
-    bevels = shapely.polygons(np.stack([apexes, last[previous], first], axis=1)[parting > mitre_limit + 1e-9])
+    bevels = shapely.polygons(np.stack([apexes, last[previous], first], axis=1)[mitre > mitre_limit + 1e-9])
     band = overlay(shapely.union_all, [*strips, *bevels])
     return planar.simplify(overlay(shapely.union if distance > 0 else shapely.difference, region, band))
 
 
 def offset_periodic(region: Geometry, vectors: Floats, distance: float) -> Geometry:
-    """Return a periodic region with its edges offset, together with its neighbours so that no seam opens.
+    """Return a periodic region with its edges moved outward by `distance`, or inward if that is negative.
 
-    `vectors` holds the lattice vectors as rows.
+    The region is offset together with its periodic images, so that the boundary of the unit cell is not
+    mistaken for an edge.
     """
     if distance == 0:
         return region
@@ -67,10 +69,15 @@ def offset_periodic(region: Geometry, vectors: Floats, distance: float) -> Geome
 
 
 def bias_erases_feature(region: Geometry, result: Geometry, vectors: Floats, distance: float) -> bool:
-    """Return whether offsetting a periodic region into `result` removed an island, a hole, a wall or a spur.
+    """Return whether offsetting the periodic `region` by `distance`, which gave `result`, lost a feature.
 
-    The first three change the number of connected components. A lost spur counts if it is more than 2 steps
-    wide and 3 square steps in area, which is more than rounding can account for.
+    The answer is True in either of two cases:
+
+    - The topology has changed: the number of finite or of unbounded connected components, of the region or of
+      its complement, has fallen or risen. It falls when a rod or a hole vanishes or two of them merge, and
+      rises when a narrow bridge breaks.
+    - A narrow protrusion has vanished from the material that shrinks. It counts if its inscribed diameter
+      exceeds 2 steps and its area 3 square steps, which is more than rounding can account for.
     """
     reference = region
     if len(planar.contact_points(periodic.unroll_cell(region, vectors, 0))):
@@ -79,7 +86,7 @@ def bias_erases_feature(region: Geometry, result: Geometry, vectors: Floats, dis
     if _component_counts(reference) != _component_counts(result):
         return True
     before, after = (region, result) if distance < 0 else map(periodic.complement, (region, result))
-    # Grown back by twice the bias, the shrunken tone covers all of its original, unless a spur has vanished.
+    # Dilated by twice the bias, the eroded material covers its original shape, except for lost protrusions.
     growth = 2 * abs(distance)
     margin = min(_RESTORING_MITRE_LIMIT * growth, np.abs(vectors).max())
     restored = offset_region(periodic.unroll_cell(after, vectors, margin), growth, _RESTORING_MITRE_LIMIT)
@@ -88,8 +95,6 @@ def bias_erases_feature(region: Geometry, result: Geometry, vectors: Floats, dis
 
 
 def _component_counts(region: Geometry) -> list[tuple[int, int]]:
-    """Return the numbers of finite and of unbounded components, for a periodic region and
-    for its complement.
-    """
+    """Return the numbers of (finite, unbounded) connected components of a region, and of its complement."""
     both = (periodic.components_of(region), periodic.components_of(periodic.complement(region)))
     return [(len(components.islands), components.unbounded_count) for components in both]

@@ -1,7 +1,8 @@
 """Turning exact regions into polygons on the grid that mask writers accept, with the least distortion.
 
-Curved features keep their area when they are snapped, and regions are fractured along cuts that leave no
-slivers. Lengths are in grid steps.
+Curved features keep their area when they are *snapped* (rounded to the grid). Regions are *fractured* (split
+into simple polygons) along cuts that avoid slivers. A *ring* is one closed boundary of a polygon. Lengths are
+in grid steps.
 """
 
 from collections.abc import Callable
@@ -34,12 +35,12 @@ _MAX_PAIRS = 200_000
 
 
 def drop_short_edges(features: Geometry) -> Geometry:
-    """Return the features without those vertices of curves that lie right beside a corner.
+    """Return the features without the smooth vertices that lie within `_SHORT_EDGE` of a corner.
 
     Snapping would tilt so short an edge, and distort the corner.
     """
 
-    def kept(ring: shapely.LinearRing) -> Floats:
+    def kept_vertices(ring: shapely.LinearRing) -> Floats:
         """Return the vertices (n, 2) of a ring that are kept."""
         points = shapely.get_coordinates(ring)[:-1]
         is_short = np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1) < _SHORT_EDGE
@@ -49,7 +50,7 @@ def drop_short_edges(features: Geometry) -> Geometry:
         beside_corner = (is_short & np.roll(is_corner, -1)) | np.roll(is_short & is_corner, 1)
         return points[~(is_smooth & beside_corner)]
 
-    return _map_rings(features, kept)
+    return _map_rings(features, kept_vertices)
 
 
 def _map_rings(features: Geometry, change: Callable[[shapely.LinearRing], Floats]) -> Geometry:
@@ -76,8 +77,9 @@ def snap_preserving_area(features: Geometry) -> Geometry:
 def _snap_ring(ring: shapely.LinearRing) -> Floats:
     """Return the vertices (n, 2) of a ring on the grid.
 
-    For a ring without corners, one coordinate after another is rounded the other way if that brings the area
-    closer, starting with those nearest to halfway between two grid points.
+    For a ring with no corner and at least `_MIN_CURVE_VERTICES` vertices, one coordinate after another is
+    rounded the other way if that brings the area closer, starting with those nearest to halfway between two
+    grid points.
     """
     exact = shapely.get_coordinates(ring)[:-1]
     points = round_to_grid(exact)
@@ -111,7 +113,8 @@ def best_cut(starts: Floats, ends: Floats, axis: int, low: int, high: int) -> in
     - The kink in an edge that is crossed between grid points, once the crossing is rounded.
     - A penalty for crossing an edge at all, which grows as the angle between them becomes shallower.
 
-    The weights of the terms are heuristic. Among equal costs, the line nearest to the middle is chosen.
+    The weights of the terms (1, 20 and 0.03) are heuristic, as is the constant 0.2 that penalises even a
+    perpendicular crossing. Among equal costs, the line nearest to the middle is chosen.
     """
     margin = (high - low) / 2 + 2
     extent = np.sort([starts[:, axis], ends[:, axis]], axis=0)
@@ -151,8 +154,9 @@ def _candidate_lines(vertices: Floats, low: int, high: int) -> Floats:
 
 
 def fracture(region: Geometry) -> list[Ints]:
-    """Return a region on the grid as polygons (n, 2) with no hole, no repeated vertex and
-    at most 199 vertices.
+    """Split a region on the grid into polygons (n, 2) without holes, each of at most `MAX_VERTICES` vertices.
+
+    The first vertex of a polygon is not repeated at its end.
     """
     finished, stack = [], polygons_of(region)[::-1]
     while stack:
@@ -165,8 +169,10 @@ def fracture(region: Geometry) -> list[Ints]:
 
 
 def _split_polygon(polygon: shapely.Polygon) -> list[shapely.Polygon]:
-    """Return the parts of a polygon after one cut, through its median hole or the middle
-    third of its vertices.
+    """Return the parts of a polygon after one horizontal or vertical cut.
+
+    The cut passes through the median hole or, if there is no hole, through the middle third of the vertices.
+    If the median hole is only one grid step across, it is filled instead.
     """
     starts, ends, _ = edges_of(polygon)
     bounds = np.reshape(polygon.bounds, (2, 2))

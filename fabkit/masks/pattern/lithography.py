@@ -45,16 +45,16 @@ class Lithography:
         return math.floor(length_um * 1000 / self.mask.grid_nm + 1e-6)
 
     def to_um(self, steps: float) -> float:
-        """Return a length in grid steps in µm, without floating-point noise in the last digits."""
+        """Convert a length from grid steps to µm, without floating-point noise in the last digits."""
         return round(steps * self.mask.grid_nm / 1000, 7)
 
     @property
     def write_field(self) -> int | None:
-        """The side of a write field in grid steps, or None if the mask has none."""
+        """The side of an electron-beam write field in grid steps, or None if the mask has none."""
         return self.to_steps(self.mask.write_field_um) if self.mask.write_field_um else None
 
     def min_size(self, tone: Tone) -> float:
-        """Return the minimum width of solid or of air that passes the rules, in grid steps, or 0 if none."""
+        """Return a tone's design rule less its tolerance, in grid steps, or 0 if there are no rules."""
         if self.rules is None:
             return 0
         rule_nm = self.rules.min_width_nm if tone == "solid" else self.rules.min_space_nm

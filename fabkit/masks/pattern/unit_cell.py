@@ -3,6 +3,9 @@
 The crystal is rotated so that its rows run along x and repeat in a rectangular supercell, which mask files
 store compactly as arrays. A *periodic region* is a region in the unit square of lattice coordinates, as in
 `fabkit.geometry.periodic`. Lengths are in grid steps, unless a docstring says otherwise.
+
+The *solid* is the material of higher permittivity ε and *air* is the other; these are the two *tones*. To
+*snap* is to round to the grid. The lattice vectors are a1 and a2.
 """
 
 import math
@@ -92,8 +95,9 @@ class GridLattice:
 def snap_lattice(vectors: Floats) -> GridLattice:
     """Return the nearest lattice on the grid, for lattice vectors in grid steps with the first along x.
 
-    To keep the supercell small, the stagger is the simplest fraction that is within half a grid step, or
-    within 1/2000 of a pitch if that is more.
+    The stagger is the shift between successive rows, in pitches. To keep the supercell small, it is the
+    fraction of smallest denominator whose error is within half a grid step, or within 1/2000 of a pitch if
+    that is more. Raises InputError if the pitch or the row height is below `MIN_PITCH`.
     """
     pitch, height = round(float(vectors[0, 0])), round(float(vectors[1, 1]))
     if min(pitch, height) < MIN_PITCH:
@@ -191,9 +195,9 @@ def _wrapped_corners(outline: Geometry) -> int:
 def mask_polygon(shape: Region, period: float) -> Geometry:
     """Return a shape as a polygon in periods, with curves fine enough for a `period` in grid steps.
 
-    A circle of radius r needs π √(r / 2s) vertices for a sagitta s. The count is rounded up to a multiple of
-    12, which keeps the square and hexagonal symmetries, and lies between 24 and 192, which needs no
-    fracturing.
+    A circle of radius r needs π √(r / (2s)) vertices for a sagitta s = `SAGITTA`. The count is rounded up to
+    a multiple of 12, which keeps the square and hexagonal symmetries. It is at least 24, and at most 192, so
+    that the circle fits into one GDSII polygon.
     """
     if not isinstance(shape, EllipticRegion):
         return shapely.Polygon(shape.vertices, shape.holes)

@@ -1,6 +1,10 @@
 """Figures of a mask: its unit cell, close-ups, the whole layout, and the places that violate a rule.
 
 Geometry is in grid steps, and `scale` is the size of one step in µm, the unit of the axes.
+
+A *field* is one finite patch of crystal, and an *exposure* is one placed copy of it. *Seams* are the
+stitching boundaries between electron-beam write fields. The sizes of the views, as multiples of `_site_size`,
+are chosen for appearance.
 """
 
 import math
@@ -58,9 +62,9 @@ def _close_up(axes: "Axes", layout: Layout, exposure: Exposure, window: Box, tit
 
 
 def _site_size(layout: Layout) -> int:
-    """Return the size of one site.
+    """Return the longer side of the rectangle that one lattice site occupies, in grid steps.
 
-    A nanobeam's cell is far higher than the beam, so a quarter of that counts.
+    A nanobeam's unit cell is mostly cladding along y, so only a quarter of its height is counted.
     """
     lattice = layout.devices[0].field.lattice
     if layout.process.periodicity == "beam":

@@ -1,4 +1,9 @@
-"""The presentation of a mask and of its band gap as fabricated: files, keys, tables and report sections."""
+"""The presentation of a mask and of its band gap as fabricated: files, keys, tables and report sections.
+
+A *device* is one finite patch of crystal at one period and bias, an *exposure* is one placed copy of it, and
+a *matrix* is an array of exposures with different doses, periods or biases. A *finding* is a place that a
+design-rule check flags. The layout's lengths are in grid steps, and gap edges are frequencies a/λ.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,9 +37,10 @@ _BORDERS = {
 
 
 def present_mask(checked: CheckedMask, matrix_columns: Columns | None = None) -> Presentation:
-    """Return the presentation of a checked mask. An unfit mask is written only as mask.rejected.gds.
+    """Return the presentation of a checked mask.
 
-    `matrix_columns` are added to matrix.csv, and have a value for each of `checked.layout.exposures`.
+    A mask that is unfit to fabricate is written as mask.rejected.gds, without an OASIS file or a gdsfactory
+    script. `matrix_columns` are added to matrix.csv, and have a value for each of `checked.layout.exposures`.
     """
     layout, findings, notices = checked.layout, checked.findings, checked.notices
     process = layout.process
@@ -216,9 +222,7 @@ def layout_section(layout: Layout) -> Section:
 
 
 def checks_section(layout: Layout, findings: Sequence[Finding]) -> Section:
-    """Return the section that states the design rules, and lists and shows the worst
-    finding of each check.
-    """
+    """Return the section that states the design rules, and shows the worst finding of each check."""
     rules, grouped = layout.process.rules, group_findings(findings)
     blocks: list[Block] = ["No rules were given, so width and space were not checked."]
     if rules is not None:
@@ -230,7 +234,7 @@ def checks_section(layout: Layout, findings: Sequence[Finding]) -> Section:
             "were checked across their seams, in one cell of each kind of row; what is found there repeats "
             f"in every cell.{defects}"
         ]
-    faults = [found[0] for found in grouped.values() if found[0].marker.is_fault]
+    faults = [group[0] for group in grouped.values() if group[0].marker.is_fault]
     if rules is not None and not faults:
         blocks.append("The polygons break no rule.")
     if grouped:
@@ -247,9 +251,7 @@ def checks_section(layout: Layout, findings: Sequence[Finding]) -> Section:
 
 
 def _gap_row(case: str, edges: Edges | None, period_nm: float) -> list[str]:
-    """Return the table row of one gap: the case, the relative width, and the range in
-    frequency and wavelength.
-    """
+    """Return one gap's table row: the case, the gap–midgap ratio, and the range as a/λ and in nm."""
     if edges is None or relative_width(edges) <= 0:
         return [case, "closed", "", ""]
     lower, upper = edges
@@ -258,8 +260,9 @@ def _gap_row(case: str, edges: Edges | None, period_nm: float) -> list[str]:
 
 
 def fabricated_gap_section(layout: Layout, gap: FabricatedGap) -> Section:
-    """Return the section that tabulates the gap under each fabrication error, and states
-    the closing error.
+    """Return the section that tabulates the gap under each fabrication error.
+
+    It also states the smallest displacement of the edges at which the gap closes.
     """
     mask, period_nm = layout.process.mask, gap.period_nm
     rounding = f", corners of radius {mask.corner_radius_nm:g} nm" if mask.corner_radius_nm else ""

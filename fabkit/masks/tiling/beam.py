@@ -1,8 +1,10 @@
-"""The field of a nanobeam: one row of tiles along x, redrawn around its cavities.
+"""The mask polygons of a nanobeam: one row of tiles along x, redrawn around its cavities.
 
-A *tile* is one period of the beam, and a *lead* is the unpatterned waveguide between the last tile and an end
-of the field. If air is drawn, the polygons are the holes and a trench on each side.
-Lengths are in grid steps.
+A *tile* is one period of the beam, indexed by its *column*, and a *seam* is the boundary between two tiles.
+The *field* is the whole drawn beam, and a *lead* is the unpatterned waveguide between the last tile and an
+end of the field. The *solid* is the beam's material. If air is drawn instead (the other *tone*), the polygons
+are the holes and a trench on each side. The *bias* moves every drawn edge outward, and to *snap* is to round
+to the grid. Lengths are in grid steps.
 """
 
 import math
@@ -28,7 +30,7 @@ from fabkit.spec.mask import Access
 
 
 class BeamTiling(Tiling):
-    """One nanobeam, with a lead at each end. `drawn` is the periodic region that is drawn, with its `bias`.
+    """One nanobeam, with a lead at each end. `drawn` is the biased unit cell, in lattice coordinates.
 
     Attributes:
         solid_bias: how far the bias moves the edges of the solid outward.
@@ -81,8 +83,9 @@ class BeamTiling(Tiling):
         """Return the x at which column 0 begins, and its distance from the nearest vertex less one step.
 
         The seam lies in the middle of an interval without vertices, where a waveguide can join the beam. An
-        interval that crosses one unbroken piece of solid is preferred, then a long one, and then a wide one.
-        The offsets of 0.25 and 0.001 steps only break ties.
+        interval whose cross-section is one unbroken piece of solid is preferred, then the longest along x,
+        and then the one with the most solid along y. The offsets of 0.25 steps and `TIE_BREAK` only break
+        ties.
         """
         pitch, x = self.lattice.pitch, self.centre[0]
         vertices = np.unique(shapely.get_coordinates(solid)[:, 0].round(3))
@@ -104,7 +107,7 @@ class BeamTiling(Tiling):
         exact = _clip_x(drop_short_edges(solid), left, right)
         if self._mirror_y is None:
             return snap_preserving_area(exact)
-        # A nudge of 0.01 steps makes halves round away from the axis on both sides.
+        # A nudge of 0.01 steps makes half-integer coordinates round away from the axis on both sides.
         centred = translate(exact, (0, -self._mirror_y))
         centred = shapely.transform(centred, lambda points: points + np.sign(points.round(2)) * (0, 0.01))
         snapped = snap_preserving_area(centred)
@@ -123,7 +126,7 @@ class BeamTiling(Tiling):
         return planar.repeat_along_x(self._tile, self.lattice.pitch, window)
 
     def one_period(self, operation: Callable[[Geometry], Geometry], extent: float) -> Geometry:
-        """Return one period of the snapped solid, after an `operation` whose range is at most `extent`."""
+        """Return one period of the snapped solid after `operation`, which acts over at most `extent`."""
         left, pitch = self._seam, self.lattice.pitch
         window = (left - extent, 0, left + pitch + extent, 0)
         solid = operation(planar.repeat_along_x(self._solid_tile, pitch, window))
@@ -134,8 +137,9 @@ class BeamTiling(Tiling):
     def field(self) -> Field:
         """Return a beam as long as the outline is wide, with as many periods as fit.
 
-        Each end keeps one design rule of solid before the first hole, and a cavity has equally many periods
-        on both sides. The three periods to each side of a modified hole are redrawn along with it.
+        Each end keeps a length of solid before the first hole that is at least the larger design rule, and a
+        cavity has equally many periods on both sides. The three periods to each side of a modified hole are
+        redrawn along with it.
         """
         defects, pitch, length = self._defects, self.lattice.pitch, self.outline.width
         min_lead = math.ceil(max(self.process.larger_rule - self._seam_clearance, 0))
@@ -223,9 +227,11 @@ class BeamTiling(Tiling):
 
 
 def _paint_beam(motif: Motif, holes: list[tuple[Floats, float]], period: int, x_span: Span) -> Geometry:
-    """Return the solid of the motif's strips over `x_span`, with its shapes painted over them in order.
+    """Return the solid of a nanobeam over the interval `x_span`.
 
-    Each of `holes` is the position, in periods, and the scale of one copy of the shapes.
+    The motif's strips are the rectangles that run the beam's whole length, and its shapes, those of one site,
+    are painted over them in order. Each of `holes` is the position, in periods, and the scale of one copy of
+    the shapes.
     """
     layers = []
     for strip in motif.strips:
@@ -253,6 +259,6 @@ def _cross_section(solid: Geometry, x: float) -> list[Span]:
 
 
 def _has_mirror(solid: Geometry, y: float) -> bool:
-    """Return whether a region's boundary lies, on average, within 0.01 grid steps of its image about `y`."""
+    """Return whether a region is mirror-symmetric about the line at `y`, to 0.01 grid steps on average."""
     mismatch = overlay(shapely.symmetric_difference, solid, planar.reflect(solid, 1, y))
     return bool(mismatch.area < 0.01 * solid.length)

@@ -1,6 +1,11 @@
 """Fields that are cut out of the infinite pattern in whole periods. Lengths are in grid steps.
 
 A crystal is cut along the sides of its cells, and a one-dimensional grating between its lines.
+
+A *field* is one finite patch of the pattern, and a *tile* is the drawn polygons within a rectangle of one
+pitch by one row height. The *supercell* is the smallest rectangle in which the rows repeat. A *periodic
+region* is one unit cell of the pattern in lattice coordinates, and the *bias* is the outward offset of its
+edges. To *snap* is to round to the grid.
 """
 
 import math
@@ -22,8 +27,8 @@ class CutTiling(Tiling):
     """One rectangular tile for each row of the supercell, keyed by that row. It can draw any pattern.
 
     `drawn` is the periodic region that is drawn, with its bias. The tiles of a square or triangular lattice
-    stand in straight columns. In an oblique lattice each row is cut where that suits it best, so the sides
-    of the field are ragged.
+    stand in straight columns. In an oblique lattice each row is cut where that distorts it least, so the
+    sides of the field are ragged.
     """
 
     def __init__(self, drawn: Geometry, lattice: GridLattice, process: Lithography) -> None:
@@ -71,6 +76,7 @@ class CutTiling(Tiling):
         frame = (left, bottom, left + len(columns) * pitch, bottom + len(rows) * height)
 
         def runs(row: int) -> list[Run]:
+            """Return the tiles of a row that fit within the outline, as (key, x of the first, count)."""
             y = (row - rows.start - len(rows) / 2) * height
             half_width = outline.half_chord(y, y + height)
             x = left + len(columns) * pitch / 2 - self._lefts[row % period]

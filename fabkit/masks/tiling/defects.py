@@ -1,6 +1,8 @@
 """The combined changes that all the defects of a field make to its sites.
 
-A site is indexed as (column, row) from the site at the centre of the field. Lengths are in grid steps.
+A *field* is one finite patch of crystal. A *taper* is a nanobeam cavity whose pitch varies gradually, and a
+*waveguide* is a W1 line defect along a row. A site is indexed as (column, row) from the site at the centre of
+the field. Lengths are in grid steps.
 """
 
 from bisect import bisect_left
@@ -33,7 +35,7 @@ class SurroundingCrystal:
 class PlacedDefect:
     """A defect with its `key` in the spec, and the `sites` of the field that it modifies.
 
-    The methods take a function that returns the columns of a row that lie inside the field.
+    The methods' `columns_inside` is a function that returns the columns of a row that lie inside the field.
     """
 
     key: str
@@ -61,16 +63,17 @@ class PlacedDefect:
     def surroundings(self, columns_inside: Callable[[int], range]) -> SurroundingCrystal:
         """Return how much crystal the field has around the defect."""
         geometry, column, row = self.geometry, self.defect.column, self.defect.row
-        own_row = columns_inside(row)
+        defect_row = columns_inside(row)
         if geometry.is_waveguide:
-            columns = len(own_row)
+            columns = len(defect_row)
         else:
             removed = [i for (i, j), change in geometry.changes.items() if j == 0 and change.scale == 0]
             first_right = 0 if geometry.offset else 1
-            right = own_row.stop - column - first_right - sum(i >= first_right for i in removed)
-            columns = min(right, column - own_row.start - sum(i < 0 for i in removed))
+            right = defect_row.stop - column - first_right - sum(i >= first_right for i in removed)
+            columns = min(right, column - defect_row.start - sum(i < 0 for i in removed))
 
         def rows_to_edge(side: int) -> int:
+            """Return the number of rows below (−1) or above (+1), by bisection over all 32-bit offsets."""
             return bisect_left(range(1, 2**32), True, key=lambda step: not columns_inside(row + side * step))
 
         rows = 0 if geometry.motif.is_beam else min(rows_to_edge(-1), rows_to_edge(1))

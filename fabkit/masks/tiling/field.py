@@ -1,7 +1,8 @@
 """A field of crystal, stored as a few distinct pieces and the rectangular arrays in which they are placed.
 
 A *field* is one finite patch of crystal, and a *piece* is a region on the grid that becomes one cell of the
-mask file. Lengths are in grid steps.
+mask file. The *pitch* is the distance between the sites of a row, and the rectangular *supercell* is one
+pitch wide and as many rows high as the lattice needs to repeat along y. Lengths are in grid steps.
 """
 
 import math
@@ -28,7 +29,7 @@ FAR_COLUMN = 2**40
 """A column beyond any field, since coordinates are limited to 32 bits."""
 
 Run = tuple[Hashable, int, int]
-"""Equal pieces side by side in one row, as their key, the x of the first, and their number."""
+"""Identical pieces side by side in one row: their key, the x of the first, and their count."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,10 @@ class FieldOutline:
         return left, bottom, left + self.width, bottom + self.height
 
     def half_chord(self, bottom: float, top: float) -> float:
-        """Return half the width that fits between two heights above the centre, or −1 if they lie outside."""
+        """Return half the width of the widest rectangle within the outline from y = `bottom` to `top`.
+
+        Both are measured from the outline's centre. Return −1 if either lies outside the outline.
+        """
         farthest = max(abs(bottom), abs(top))
         if farthest > self.height / 2:
             return -1
@@ -87,7 +91,7 @@ class Field:
         columns_inside: a function that returns the columns of a row that lie inside the field. Only a field
             that can have defects provides it.
         defect_boxes: the bounding boxes of the holes that defects move or resize. Where a waveguide changes
-            a whole row, one hole stands for all.
+            a whole row, one hole represents the row.
     """
 
     lattice: GridLattice
@@ -108,7 +112,10 @@ class Field:
             yield from self.split(placement, window)[1]
 
     def split(self, placement: Placement, window: Box) -> tuple[list[Placement], list[Geometry]]:
-        """Return the arrays left once the copies that touch `window` are taken out, and those copies."""
+        """Split an array into the copies that touch `window` and the rest.
+
+        Return the rest as up to four arrays, and then those copies as translated regions.
+        """
         piece = self.piece(placement.key)
         if piece.is_empty:
             return [placement], []
@@ -204,10 +211,10 @@ def split_range(columns: range, omitted: Iterable[int]) -> list[range]:
 
 
 def row_groups(rows: range, period: int, circular: bool, single: Iterable[int] = ()) -> list[tuple[int, int]]:
-    """Return the groups of identical rows, each as its first row and its number of rows, `period` rows apart.
+    """Return the groups of identical rows, each as (first row, number of rows).
 
-    The rows in `single` form groups of their own, as do all the rows of a circular field. The number of
-    groups in a rectangular field therefore does not depend on its size.
+    The rows of a group are `period` rows apart, so the number of groups in a rectangular field does not
+    depend on its size. The rows in `single` form groups of their own, as do all the rows of a circular field.
     """
     if circular:
         if len(rows) > MAX_CIRCLE_ROWS:

@@ -1,8 +1,11 @@
 """A field of whole holes or rods, of which none is cut by the border, with its cavities and waveguides.
 
-A *stamp* is the polygons of the holes or rods of one site, biased and snapped to the grid. If the other tone
-is drawn, the tiling is *inverted*: it consists of rectangular *tiles*, one for each site, from which the
-stamps are subtracted. Lengths are in grid steps.
+A *field* is one finite patch of crystal, and its *frame* is its bounding rectangle. A *stamp* is the polygons
+of the holes or rods of one site, offset by the bias and snapped (rounded) to the grid. If the mask draws the
+material around them instead, the tiling is *inverted*: it consists of rectangular *tiles*, one for each site,
+from which the stamps are subtracted. A *run* is a sequence of identical stamps or tiles in consecutive
+columns of a row. Each distinct stamp or tile is drawn once, as a *piece* that is identified by a *key*.
+Lengths are in grid steps.
 
 `StampTiling` lays out the field without the sites that defects modify, and `DefectDrawer` then puts their
 holes back. It places their stamps or, in an inverted field, redraws the affected tiles.
@@ -117,7 +120,10 @@ class StampTiling(Tiling):
         return self._best_seam((x - pitch, self._bottom, x + pitch, self._bottom + height), 0)
 
     def _best_seam(self, box: Box, axis: int) -> int:
-        """Return the best cut through the stamps in `box`, between its low side on `axis` and the centre."""
+        """Return the coordinate on `axis` of the tile boundary that distorts the stamps in `box` least.
+
+        It lies between the low side of `box` and the stamp's centre. It is 0 if the tiling is not inverted.
+        """
         if not self.inverted:
             return 0
         starts, ends, _ = planar.edges_of(self.stamp)
@@ -159,9 +165,9 @@ class StampTiling(Tiling):
         return self.lattice.rows(bottom - self._bottom - self.lattice.row_height + 1, top - self._bottom - 1)
 
     def _runs(self, row: int, strip: Box | None, occupied: Occupied) -> list[Run]:
-        """Return the runs of one row.
+        """Return the runs of one row, each as (key, x of the first site, count).
 
-        Tiles fill the box `strip`, and the first and last extend to its ends.
+        In an inverted tiling, the tiles fill the box `strip`, and the first and the last extend to its ends.
         """
         lattice, pitch = self.lattice, self.lattice.pitch
         if not self.inverted:
@@ -222,7 +228,7 @@ class StampTiling(Tiling):
         def x_span(row: int) -> Span:
             """Return the interval of x that a row's stamps and margins may occupy.
 
-            It is reversed if empty.
+            If there is no room, its start exceeds its end.
             """
             low, high = row * height + bottom, row * height + top
             if not outline.circular:
@@ -266,7 +272,10 @@ def _all_columns(row: int) -> list[range]:
 
 
 def _centring_shift(length: float, spacing: int) -> int:
-    """Return half the spacing if an even number of sites fits into `length`, and otherwise 0."""
+    """Return the shift from a site to the centre of a row of as many sites as fit into `length`.
+
+    It is half the spacing if their number is even, and otherwise 0.
+    """
     return spacing // 2 if length // spacing % 2 else 0
 
 
@@ -289,7 +298,8 @@ class _HoleRun:
 class DefectDrawer:
     """Builds the field of a stamp tiling with all its defects, of which there may be none.
 
-    The field keeps its size, so a widened waveguide may cost it a row.
+    The field keeps its size, so a widened waveguide may leave room for fewer rows. "Holes" here includes
+    rods, and a *band* is a group of adjacent rows whose tiles are redrawn together.
 
     Attributes:
         modified_rows: the rows whose holes a waveguide moves or resizes.
@@ -369,6 +379,7 @@ class DefectDrawer:
         """Return the holes of a row, apart from those that cavities modify."""
         columns = self.base.columns_inside(row)
         if row in self.modified_rows and columns:
+            # No cavity modifies a column this far away, so its hole has only the change of the whole row.
             typical = self._holes_at(FAR_COLUMN, row)
             left, _, right, _ = pad_box(typical.stamp.bounds, self.tiling.margin)
             shift = typical.x - self.lattice.site(FAR_COLUMN, row)[0]
@@ -379,7 +390,7 @@ class DefectDrawer:
         return [self._holes_at(run.start, row, len(run)) for run in runs]
 
     def _holes_in(self, box: Box, with_cavities: bool = False) -> Iterator[_HoleRun]:
-        """Yield singly each hole that may overlap `box`, leaving out those of cavities unless asked."""
+        """Yield each hole that may overlap `box`. Cavities' holes are included only `with_cavities`."""
         pitch, margin = self.lattice.pitch, self.radius + sum(map(abs, self.defects.widenings.values()))
         for row in self.lattice.rows(box[1] - margin, box[3] + margin):
             runs = self._runs(row)
@@ -447,12 +458,12 @@ class DefectDrawer:
         return [Placement(tile, (x, bottom), count) for tile, x, count in merge_runs(tiles)]
 
     def _subtract_holes(self, placements: list[Placement], holes: list[Geometry]) -> list[Placement]:
-        """Return the placements with the tiles near `holes` merged into patches, less those holes."""
-        taken: list[Geometry] = []
+        """Return the placements with `holes` subtracted. The tiles near the holes merge into new pieces."""
+        nearby_tiles: list[Geometry] = []
         for hole in holes:
             box = pad_box(hole.bounds, self.tiling.margin)
             parts = [self.base.split(placement, box) for placement in placements]
             placements = [placement for kept, _ in parts for placement in kept]
-            taken += [tile for _, tiles in parts for tile in tiles]
-        patches = planar.polygons_of(snap_to_grid(union_of(taken).difference(union_of(holes))))
+            nearby_tiles += [tile for _, tiles in parts for tile in tiles]
+        patches = planar.polygons_of(snap_to_grid(union_of(nearby_tiles).difference(union_of(holes))))
         return placements + [Placement(patch) for patch in patches]
