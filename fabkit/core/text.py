@@ -11,14 +11,14 @@ from fabkit.core.foreign import refuse_foreign
 
 _USUAL_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _TELLTALE_WORDS = {
-    "cp932": "波長 反射 透過 吸光 損失 試料 測定 μm コメント データ サンプル",
+    "cp932": "波長 反射 透過 吸光 損失 試料 測定 μm の ー ン ス ト",
     "gb18030": "波长 反射 透过 透射 吸光 损耗 样品 μm",
     "cp950": "波長 反射 透過 透射 吸光 損失 樣品 μm",
     "cp949": "파장 시료 μm",
     "cp1251": "волны траж ропуск браз нм мкм эВ см-1",
     **dict.fromkeys(["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"], "00 0. 0, nm kind"),
 }
-"""Rarer encodings, each of which is a candidate only for a file that contains one of its words or stems.
+"""Rarer encodings, each of which is a candidate only for a file that contains one of its words or letters.
 
 They include every word that gives a column its quantity or unit. These encodings cannot always be candidates,
 because "µm" and "°C" in cp1252 are valid Chinese and Japanese too, and `charset_normalizer` prefers those.
