@@ -207,6 +207,10 @@ def _parse_run(where: str, labels: Mapping[str, str], numbers: dict[str, float],
         return EtchRun(where, current, time_s, dry, wet_spectrum=wet, medium=labels.get("medium"))
     if "thickness_nm" not in numbers or not numbers.keys() & {"porosity", "index"}:
         raise _incomplete_run_error(where)
+    if "medium" in labels:
+        notes.append(
+            "a medium is used only with a spectrum, so a stated index must be that of the dry layer."
+        )
     if numbers.keys() >= {"porosity", "index"}:
         notes.append("where a row has both a porosity and an index, the porosity is used.")
         del numbers["index"]

@@ -59,3 +59,10 @@ def test_a_table_in_doubt_is_refused(text, cause):
 def test_minutes_headed_as_seconds_are_remarked_on():
     _, notices = read(f"{HEAD}\n40,1.3,2950,0.56\n100,0.6,2800,0.66\n")
     assert "Check the units" in notices[0].message
+
+
+@pytest.mark.parametrize(("medium", "is_noted"), [("water", True), ("air", False)])
+def test_a_medium_beside_a_stated_index_is_not_dropped_in_silence(medium, is_noted):
+    text = f"current_density_ma_cm2,time_s,thickness_nm,index,medium\n10,100,800,2.1,{medium}\n"
+    _, notices = read_runs(read_table(saved(text)))
+    assert any("that of the dry layer" in notice.message for notice in notices) == is_noted
