@@ -5,7 +5,8 @@ An *edge error* moves every edge of the solid outward, and a *thickness error* m
 
 The *solid* is the material of higher permittivity, and *air* is the other one. To *snap* is to round
 coordinates to the lithography grid. Geometry is in grid steps, unless a name or a docstring gives another
-unit. A *periodic region* is the part of an infinite pattern within the unit square of lattice coordinates.
+unit. A *periodic region* is the part of an infinite pattern within the unit square of lattice coordinates. A
+*grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 from collections.abc import Callable, Iterator

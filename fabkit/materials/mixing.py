@@ -34,9 +34,10 @@ def porous_index(
     """Return the effective index n + ik of a porous film from those of its host, pore filling and oxide.
 
     `porosity` is that before oxidation, and `oxidized` is the fraction of the host that is converted. The
-    oxide expands into the pores, so the film keeps its thickness. `mixing` is "bruggeman", "looyenga" or
-    "maxwell-garnett"; the last treats the pores as spherical inclusions in the solid skeleton. A porosity
-    below `min_porosity` raises an InputError.
+    index `oxide` must be given exactly when `oxidized` is above zero. The oxide expands into the pores, so
+    the film keeps its thickness. `mixing` is "bruggeman", "looyenga" or "maxwell-garnett"; the last treats
+    the pores as spherical inclusions in the solid skeleton. A porosity below `min_porosity` raises an
+    InputError.
     """
     if np.min(porosity) < min_porosity(oxidized) - 1e-12:
         raise InputError(

@@ -111,7 +111,10 @@ def built_in_table(name: str) -> IndexTable:
 
 @lru_cache(maxsize=32)
 def user_table(material: Tabulated) -> IndexTable:
-    """Return the table of a material that a spec gives as an n,k file or as lists of values."""
+    """Return the table of a material that a spec gives as an n,k file or as lists of values.
+
+    A spec holds the contents of its files, so the cache cannot return the table of a file that has changed.
+    """
     if material.file is not None:
         return read_index_table(read_input(material.file))
     assert material.wavelength_nm is not None

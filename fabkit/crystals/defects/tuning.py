@@ -1,7 +1,7 @@
 """How the wavelength of the main defect mode depends on the period.
 
-The main mode is a cavity's fundamental resonance, or a waveguide's first band at its cutoff, which is the
-edge of the Brillouin zone. `solve_tuned` finds the period that puts it on a wavelength.
+The main mode is a cavity's fundamental resonance, or a waveguide's first band at the edge of the Brillouin
+zone. `solve_tuned` finds the period that puts it on a wavelength.
 
 `exposure_wavelengths_nm` finds its wavelength in each exposure of a mask. An exposure is one copy of the
 device, written with its own dose, period and bias. The bias is a deliberate offset of every drawn edge, and
@@ -67,8 +67,9 @@ def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:
 
     A secant search on the supercell solver's coarsest discretisation, with a tolerance of 0.5%, finds the
     period to about 1%. A full solve follows, and the remaining error is removed by extrapolating with the
-    mode's derivative with respect to the period. If that changes the period by `_MAX_TUNING_EXTRAPOLATION` or
-    more, the full solve is repeated. InputError is raised if the defect has no mode in the gap.
+    mode's derivative dλ/d(ln a), where a is the period. If that changes the period by
+    `_MAX_TUNING_EXTRAPOLATION` or more, the full solve is repeated. InputError is raised if the defect has no
+    mode in the gap.
     """
     wavelength_nm, period_nm = given_wavelength_nm(spec), estimate_period_nm(spec)
     assert wavelength_nm is not None and period_nm is not None
@@ -158,6 +159,7 @@ def _wavelength_at(main: DefectMode, period_nm: float, extra_solid_nm: float) ->
     log_change = math.log(period_nm / main.period_nm)
     if abs(log_change) < _MAX_MASK_EXTRAPOLATION and not extra_solid_nm:
         return main.wavelength_nm + main.sensitivity("period") * log_change
+    # A cavity has single values. A waveguide has one for each k-point, of which the last is the zone edge.
     derivatives = {key: np.ravel(values)[-1] for key, values in main.mode.derivatives.items()}
     period_ratio = period_nm / model.period_nm
     guess = period_ratio ** derivatives["period"] * math.exp(derivatives["edge"] * extra_solid_nm)

@@ -10,7 +10,7 @@ field of any size. Each core is checked within a larger *window*, so that violat
 found, and only those centred within the core are reported.
 
 Edges are given by their `starts` and `ends` (n, 2), with the region on their left. The index arrays `edge_a`
-and `edge_b` list pairs of edges.
+and `edge_b` list pairs of edges. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 from collections.abc import Callable, Iterator

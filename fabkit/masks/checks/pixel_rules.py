@@ -5,7 +5,8 @@ that passes here also passes there.
 
 A cell is a boolean array of shape (n1, n2), with its axes along the two lattice vectors. It is True for
 *solid*, the material of higher permittivity, and False for air; these are the two *tones*. A *corner contact*
-is a 2 × 2 checkerboard of pixels. The *bias* is the distance by which drawn edges move outward.
+is a 2 × 2 checkerboard of pixels. The *bias* is the distance by which drawn edges move outward. A *grid step*
+is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

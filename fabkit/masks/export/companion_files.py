@@ -5,7 +5,7 @@ gdsfactory with its ports, and uses only gdsfactory's public functions.
 
 An *exposure* is one placed copy of a device, and a *matrix* is an array of exposures with different doses,
 periods or biases. A *marker* is one place that a design-rule check flags. The layout's lengths are in grid
-steps, and the files' are in µm.
+steps, and the files' are in µm. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,8 @@
 
 An *exposure* is one placed copy of a device. A device's crystal is stored as arrays of a few distinct
 regions, called *pieces*, each of which becomes one cell of the file. *Fracturing* splits a region into
-polygons that have no holes and few enough vertices for GDSII.
+polygons that have no holes and few enough vertices for GDSII. A *grid step* is the mask's address unit,
+`mask.grid_nm`.
 """
 
 import datetime

@@ -5,7 +5,8 @@ of the drawn edges), with its waveguides. Labels and marks are built from rectan
 called the *stroke*. No letter encloses an area, which could fall out of a suspended membrane.
 
 The write fields of an electron-beam writer are placed so that cavities and waveguides avoid their *seams*,
-the borders at which stitching errors occur. Lengths are in grid steps, unless a name carries a unit.
+the borders at which stitching errors occur. Lengths are in grid steps, unless a name carries a unit. A *grid
+step* is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

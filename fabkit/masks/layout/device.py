@@ -6,7 +6,8 @@ in grid steps, unless a name carries a unit.
 A *field* is one finite patch of crystal, its *frame* is its bounding rectangle, and a *tiling* builds it from
 repeated polygons. The *solid* is the material of higher permittivity and *air* is the other; either of these
 two *tones* may be drawn. The *bias* moves every drawn edge outward. A *stamp* is the holes or rods of one
-lattice site, and an *inverted* tiling draws everything except the stamps.
+lattice site, and an *inverted* tiling draws everything except the stamps. A *grid step* is the mask's address
+unit, `mask.grid_nm`.
 """
 
 from collections.abc import Sequence

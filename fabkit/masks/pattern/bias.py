@@ -1,7 +1,8 @@
 """The mask bias, which moves every drawn edge by the same distance. Lengths are in grid steps.
 
 A *periodic region* is the part of an infinite pattern that lies in the unit square of lattice coordinates, as
-in `fabkit.geometry.periodic`. `vectors` holds the lattice vectors as rows, in grid steps.
+in `fabkit.geometry.periodic`. `vectors` holds the lattice vectors as rows, in grid steps. A *grid step* is
+the mask's address unit, `mask.grid_nm`.
 """
 
 import numpy as np

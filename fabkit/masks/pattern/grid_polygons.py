@@ -2,7 +2,7 @@
 
 Curved features keep their area when they are *snapped* (rounded to the grid). Regions are *fractured* (split
 into simple polygons) along cuts that avoid slivers. A *ring* is one closed boundary of a polygon. Lengths are
-in grid steps.
+in grid steps. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,7 @@
 """The settings with which a mask is drawn: the spec's `[mask]` table, its design rules and its defects.
 
 A mask has two *tones*: "solid", the material of higher permittivity, and "air". Either may be the drawn one.
+A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

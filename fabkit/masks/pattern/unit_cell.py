@@ -5,7 +5,8 @@ store compactly as arrays. A *periodic region* is a region in the unit square of
 `fabkit.geometry.periodic`. Lengths are in grid steps, unless a docstring says otherwise.
 
 The *solid* is the material of higher permittivity ε and *air* is the other; these are the two *tones*. To
-*snap* is to round to the grid. The lattice vectors are a1 and a2.
+*snap* is to round to the grid. The lattice vectors are a1 and a2. A *grid step* is the mask's address unit,
+`mask.grid_nm`.
 """
 
 import math

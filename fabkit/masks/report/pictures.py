@@ -4,7 +4,7 @@ Geometry is in grid steps, and `scale` is the size of one step in µm, the unit 
 
 A *field* is one finite patch of crystal, and an *exposure* is one placed copy of it. *Seams* are the
 stitching boundaries between electron-beam write fields. The sizes of the views, as multiples of `_site_size`,
-are chosen for appearance.
+are chosen for appearance. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

@@ -2,7 +2,8 @@
 
 A *device* is one finite patch of crystal at one period and bias, an *exposure* is one placed copy of it, and
 a *matrix* is an array of exposures with different doses, periods or biases. A *finding* is a place that a
-design-rule check flags. The layout's lengths are in grid steps, and gap edges are frequencies a/λ.
+design-rule check flags. The layout's lengths are in grid steps, and gap edges are frequencies a/λ. A *grid
+step* is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

@@ -4,7 +4,7 @@ A *tile* is one period of the beam, indexed by its *column*, and a *seam* is the
 The *field* is the whole drawn beam, and a *lead* is the unpatterned waveguide between the last tile and an
 end of the field. The *solid* is the beam's material. If air is drawn instead (the other *tone*), the polygons
 are the holes and a trench on each side. The *bias* moves every drawn edge outward, and to *snap* is to round
-to the grid. Lengths are in grid steps.
+to the grid. Lengths are in grid steps. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

@@ -5,7 +5,7 @@ A crystal is cut along the sides of its cells, and a one-dimensional grating bet
 A *field* is one finite patch of the pattern, and a *tile* is the drawn polygons within a rectangle of one
 pitch by one row height. The *supercell* is the smallest rectangle in which the rows repeat. A *periodic
 region* is one unit cell of the pattern in lattice coordinates, and the *bias* is the outward offset of its
-edges. To *snap* is to round to the grid.
+edges. To *snap* is to round to the grid. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

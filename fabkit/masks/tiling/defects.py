@@ -2,7 +2,7 @@
 
 A *field* is one finite patch of crystal. A *taper* is a nanobeam cavity whose pitch varies gradually, and a
 *waveguide* is a W1 line defect along a row. A site is indexed as (column, row) from the site at the centre of
-the field. Lengths are in grid steps.
+the field. Lengths are in grid steps. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
 from bisect import bisect_left
@@ -52,7 +52,10 @@ class PlacedDefect:
         )
 
     def check_enclosed(self, columns_inside: Callable[[int], range]) -> None:
-        """Raise InputError unless every modified site has crystal on every side."""
+        """Raise InputError unless every modified site has a row of the field above it and one below it.
+
+        A cavity's sites also need a neighbour on each side in their own row. A nanobeam has only one row.
+        """
         row_steps = (0,) if self.geometry.motif.is_beam else (-1, 0, 1)
         for column, row in self.sites:
             columns = columns_inside(row)
@@ -81,7 +84,11 @@ class PlacedDefect:
 
 
 def drawn_geometries(cell: Cell, process: Lithography) -> tuple[DefectGeometry, ...]:
-    """Return the geometry of each of `process.defects`, in order. Raises InputError for an invalid defect."""
+    """Return the geometries of the simulated defects, followed by those that appear only on the mask.
+
+    That is the order of `process.defects`. Their lengths are in periods, and not in grid steps. Raises
+    InputError for an invalid defect.
+    """
     simulated = defect_geometries(cell, process.simulated_defects, process.periodicity)
     return simulated + defect_geometries(cell, process.mask.defects, process.periodicity, "mask.defects")
 
@@ -132,11 +139,18 @@ class FieldDefects:
         return sum(shift if column >= first else -shift for first, shift in self.tapers)
 
     def change(self, column: int, row: int) -> SiteChange:
-        """Return the displacement and scale of a site, apart from `row_shift` and `column_shift`."""
+        """Return the displacement of a site's hole, and the factor that scales its size.
+
+        The displacements of all the defects add, and their factors multiply. A factor of zero removes the
+        hole. `row_shift` and `column_shift` are not included.
+        """
         return self.rows.get(row, SiteChange()) + self.sites.get((column, row), SiteChange())
 
     def nearest(self, column: int, row: int) -> PlacedDefect:
-        """Return the defect that is nearest to a site, counted in columns plus rows. The last wins a tie."""
+        """Return the defect that is nearest to a site, or the last of several that are equally near.
+
+        The distance is counted in columns plus rows to a cavity, and in rows alone to a waveguide.
+        """
 
         def distance(placed: PlacedDefect) -> int:
             is_cavity = not placed.defect.is_waveguide

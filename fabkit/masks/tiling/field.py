@@ -2,7 +2,8 @@
 
 A *field* is one finite patch of crystal, and a *piece* is a region on the grid that becomes one cell of the
 mask file. The *pitch* is the distance between the sites of a row, and the rectangular *supercell* is one
-pitch wide and as many rows high as the lattice needs to repeat along y. Lengths are in grid steps.
+pitch wide and as many rows high as the lattice needs to repeat along y. Lengths are in grid steps. A *grid
+step* is the mask's address unit, `mask.grid_nm`.
 """
 
 import math

@@ -8,7 +8,8 @@ columns of a row. Each distinct stamp or tile is drawn once, as a *piece* that i
 Lengths are in grid steps.
 
 `StampTiling` lays out the field without the sites that defects modify, and `DefectDrawer` then puts their
-holes back. It places their stamps or, in an inverted field, redraws the affected tiles.
+holes back. It places their stamps or, in an inverted field, redraws the affected tiles. A *grid step* is the
+mask's address unit, `mask.grid_nm`.
 """
 
 import math

@@ -168,7 +168,10 @@ class ZoneSurvey(Generic[Surfaces]):
         return len(self.bands.errors)
 
     def _grid(self, grid_size: int) -> Ints:
-        """Return the integer points of a square grid of this size over one reciprocal cell."""
+        """Return the k-points of a grid with `grid_size` divisions along each reciprocal lattice vector.
+
+        They are integer coordinates in the basis `_step_vectors`, the finest steps of the search.
+        """
         return np.indices((grid_size, grid_size)).reshape(2, -1).T * (self._steps_per_cell // grid_size)
 
     def _keys(self, points: Ints) -> Ints:

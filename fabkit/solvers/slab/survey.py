@@ -6,10 +6,12 @@ band meets the light line tangentially, so one that rises toward it turns over j
 counts as set by the light line too.
 
 Bands are numbered from 1, and k-points are Cartesian, in units of 2π/a. The guided limit is the highest a/λ
-that counts as guided, at or just below the light line. A band's cutoff offset is a relative distance from it,
-which is negative where the band is guided and passes through zero on the cutoff curve. A segment is a pair of
-k-points on opposite sides of that curve. A `sign` of +1 seeks a band's maximum and −1 its minimum, and a
-"height" is the sign times a/λ. `pwe.extrema.ZoneSurvey` describes the underlying search on a grid.
+that counts as guided, at or just below the light line. A band's cutoff offset is f/f_lim − 1, where f_lim is
+that limit, and f is the band's eigenfrequency when the fields' decay in the claddings is fixed at its value
+for f_lim. The offset exists inside the light cone too. It is negative where the band is guided, and passes
+through zero on the cutoff curve. A segment is a pair of k-points on opposite sides of that curve. A `sign` of
++1 seeks a band's maximum and −1 its minimum, and a "height" is the sign times a/λ. `pwe.extrema.ZoneSurvey`
+describes the underlying search on a grid.
 """
 
 import math
@@ -50,11 +52,13 @@ turn over. A gap narrower than this is also checked by a short climb, since such
 class CutoffCurve:
     """The curve in the zone along which one band enters the light cone, and the search for its extremum.
 
-    The curve is bracketed by segments (n, 2, 2), each from a k-point where the band is guided to one where it
-    is not. `known` is the a/λ of the most extreme edge found so far.
+    In the methods, `segments` is an array (segments, 2, 2) of pairs of k-points that bracket the curve, with
+    the guided one first. `known` is the a/λ of the most extreme edge found so far.
 
     Attributes:
-        steps: (n, 2), the Cartesian steps from a point of the survey's grid to its neighbours.
+        band: the number of the band, counted from 1.
+        sign: +1 to seek the curve's highest frequency, and −1 its lowest.
+        steps: (neighbours, 2), the Cartesian steps from a point of the survey's grid to its neighbours.
         tolerance: the relative error allowed in the edge's frequency.
     """
 
@@ -72,7 +76,11 @@ class CutoffCurve:
         return self._best_segments(segments, known, _SEGMENT_MARGINS[0])
 
     def refine_segments(self, segments: Floats, known: float) -> Floats:
-        """Return the best segments after three halvings of the grid around their midpoints."""
+        """Return segments that bracket the curve near its extremum, and are eight times shorter.
+
+        Each of three passes centres a stencil of half the previous spacing on each segment's midpoint. All
+        pairs of neighbouring points of that stencil are tried as segments, and the best are retained.
+        """
         offsets = np.vstack([np.zeros(2), self.steps])
         separations = offsets[None] - offsets[:, None]
         pairs = np.argwhere(np.abs(separations[:, :, None] - self.steps).max(axis=3).min(axis=2) < 1e-9)
@@ -161,6 +169,10 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
     def trace(self, k_points: Floats, directions: Floats | None) -> tuple[Floats, Ints]:
         """Return the frequencies and parities at `k_points`, and record them as bounds on the gaps.
 
+        Both arrays have the shape (k-points, bands), and the frequencies are a/λ. A parity is +1 (even) or −1
+        (odd) under the vertical mirror plane that contains the k-point's vector in `directions`. It is 0 if
+        there is no such mirror, or if the band is not guided.
+
         Modes off a grating's axis are not recorded, since they do not count toward its stop bands.
         """
         on_axis = (self.bands.fold(k_points)[0][:, 1] == 0) | (not self._is_1d)
@@ -190,7 +202,11 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         return min(self.bands.count, int(guided.sum(axis=1).max()))
 
     def _grid(self, grid_size: int) -> Ints:
-        """Return the integer points of the grid, or only those with ky = 0 for a nanobeam or a grating."""
+        """Return the k-points of a grid with `grid_size` divisions along each reciprocal lattice vector.
+
+        They are integer coordinates in the basis `_step_vectors`, the finest steps of the search. For a
+        nanobeam or a grating, only those with ky = 0 are returned.
+        """
         points = super()._grid(grid_size)
         return points[points[:, 1] == 0] if self._is_1d else points
 

@@ -2,9 +2,10 @@
 
 The reported width is the full width at half the height above a straight baseline between the minima on the
 line's two sides. The reported position is the centroid of the part above half height, which uses every point
-there and assumes no line shape. Internally, `x` is the wavelength in nm, and `y` is the spectrum divided by
-its mean and, for a dip, negated. A line's "height" is its prominence, and its width is the FWHM. The
-constants are heuristics.
+there and assumes no line shape. A line with too few points for that is fitted with a Fano profile instead.
+Internally, `x` is the wavelength in nm, and `y` is the spectrum divided by its mean and, for a dip, negated.
+When lines are compared, their heights are their prominences, and their widths are their FWHM. The constants
+are heuristics.
 """
 
 from collections.abc import Iterator
@@ -59,7 +60,8 @@ class LineFollower:
         """Return the line's position, width and shift in the next spectrum, whose wavelengths ascend.
 
         All three are in nm, and the shift is relative to the first position found. If no line matches, the
-        reading has the status "no-feature" and no values.
+        reading has the status "no-feature" and no values. If the line has jumped, and another matches almost
+        as well, the status is "feature-uncertain".
         """
         if self._last is None and not self._is_range_given:
             self._range_nm = range_between_noisy_ends(wavelength_nm, values)
@@ -104,9 +106,10 @@ class LineFollower:
     def _choose_line(self, x: Floats, intensity: Floats) -> SpectralPeak | None:
         """Return the line to follow in the first spectrum, or None if none stands out from the noise.
 
-        Lines that are not fringes are preferred. Peaks are ranked by prominence, and dips by prominence /
-        √width. If a separate line is over half as prominent as the chosen one, a message is stored for
-        `notices`.
+        The candidates are the extrema from `find_extrema`, which rejects Fabry–Pérot fringes. Any other line
+        is admitted if there are no candidates, or if it is a peak more than twice as prominent as all of
+        them. Peaks are ranked by prominence, and dips by prominence / √width. If a separate line is over half
+        as prominent as the chosen one, a message is stored for `notices`.
         """
         y = self._normalize(intensity, despike=False)
         level_db = 10 * np.log10(np.maximum(intensity, 1e-3 * np.abs(intensity).max()))
