@@ -11,6 +11,7 @@ unit. A *periodic region* is the part of an infinite pattern within the unit squ
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import shapely
@@ -274,26 +275,33 @@ def _first_root(width: GapWidth, first: float, limit: float, tolerance: float) -
     """
     from scipy.optimize import bisect, brentq
 
-    low, high = 0.0, first
-    while width(high) > 0:
+    def secant_root(left: float, right: float) -> float:
+        """Return the root of the line through two trials, or infinity if the gap does not narrow there."""
+        slope = (width(left) - width(right)) / (right - left)
+        return right + width(right) / slope if slope > 0 else np.inf
+
+    trials = [0.0, first]
+    while width(trials[-1]) > 0:
+        low, high = trials[-2:]
         if high >= limit:
             return None
-        slope = (width(low) - width(high)) / (high - low)
-        target = 1.1 * (high + width(high) / slope) if slope > 0 else limit
-        low, high = high, min(max(target, 1.5 * high), max(3 * high, limit / 3), limit)
-    trials = [low, high]
+        trials.append(min(max(1.1 * secant_root(low, high), 1.5 * high), max(3 * high, limit / 3), limit))
 
     def residual(error: float, on_plateau: float) -> float:
         """Return the gap's width, or `on_plateau` where the bands merely touch. New errors join `trials`."""
         if error not in trials:
-            if abs(error - trials[-1]) < tolerance * error:
-                return 0.0  # The step is within the tolerance, so the search ends without another solve.
+            # The root of a convex or concave curve lies between those of two adjacent secants. If both are
+            # within the tolerance, the search ends without another solve.
+            nearest = sorted(sorted(trials, key=lambda trial: abs(trial - error))[:3])
+            roots = [secant_root(*pair) for pair in pairwise(nearest)]
+            if len(roots) == 2 and np.allclose(roots, error, rtol=tolerance):
+                return 0.0
             trials.append(error)
         return on_plateau if -_TOUCHING_WIDTH <= width(error) <= 0 else width(error)
 
-    root = brentq(residual, low, high, args=(0.0,), maxiter=_MAX_CLOSING_STEPS, disp=False)
-    if root in trials:  # Brent's method stopped on a plateau, or ran out of steps.
+    options = {"rtol": tolerance, "maxiter": _MAX_CLOSING_STEPS, "disp": False}
+    root = brentq(residual, *trials[-2:], args=(0.0,), **options)
+    if root in trials and residual(root, 0.0) == 0:  # Brent's method stopped somewhere on a plateau.
         low = max(error for error in trials if width(error) > 0)
-        high = min(error for error in trials if width(error) <= 0)
-        root = bisect(residual, low, high, args=(-1.0,), maxiter=_MAX_CLOSING_STEPS, disp=False)
+        root = bisect(residual, low, root, args=(-1.0,), **options)
     return float(root) if root <= limit else None

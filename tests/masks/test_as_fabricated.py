@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import shapely
 
@@ -91,3 +92,12 @@ def test_an_error_that_leaves_one_material_gives_no_cell():
 )
 def test_the_nearest_closing_error_is_found(width, closing):
     assert closing_error(width, 5, 200) == (None if closing is None else pytest.approx(closing, rel=0.06))
+
+
+@pytest.mark.parametrize("tolerance", [0.03, 0.12])
+@pytest.mark.parametrize("closing", [7, 12, 33, 80])
+def test_the_tolerance_holds_for_a_gap_that_narrows_steeply_and_then_levels_off(closing, tolerance):
+    def width(error):
+        return 0.3 * (np.exp(-5 * max(error, 0) / closing) - np.exp(-5))
+
+    assert closing_error(width, 20, 110, tolerance) == pytest.approx(closing, rel=tolerance)
