@@ -41,8 +41,8 @@ class Group(SpecModel):
 
     repeat: Repeats = 1
     """How many times."""
-    layers: "Entries"
-    """One period, from the top down."""
+    # pydantic 2.11 loses the docstring of a field whose type is a forward reference.
+    layers: "Entries" = Field(description="One period, from the top down.")
 
 
 class _TwoMaterials(SpecModel):
