@@ -10,7 +10,7 @@ from fabkit.core.files import InputFile
 from fabkit.core.foreign import refuse_foreign
 
 _USUAL_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
-_TELLTALE_WORDS = {
+_IDENTIFYING_WORDS = {
     "cp932": "波長 反射 透過 吸光 損失 試料 測定 μm の ー ン ス ト",
     "gb18030": "波长 反射 透过 透射 吸光 损耗 样品 μm",
     "cp950": "波長 反射 透過 透射 吸光 損失 樣品 μm",
@@ -26,7 +26,10 @@ because "µm" and "°C" in cp1252 are valid Chinese and Japanese too, and `chars
 _END_BYTES = 16_384
 """The bytes at each end of a file that are searched for those words, enough for a header or a footer."""
 _MAX_UTF8_CHAOS = 3.0
-"""Valid UTF-8 is preferred up to this `chaos`. Symbols give about 1, and the zeros of UTF-16 over 3.5."""
+"""Valid UTF-8 is preferred below this `chaos`, which is `charset_normalizer`'s measure of implausible text.
+
+Text with many symbols scores about 1, whereas UTF-16 that is misread as UTF-8 scores more than 3.5.
+"""
 
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _MAX_CONTROLS = 1_000
@@ -40,7 +43,7 @@ def decode_text(file: InputFile) -> str:
     ends = file.data[:_END_BYTES] + file.data[_END_BYTES:][-_END_BYTES:]
     encodings = _USUAL_ENCODINGS + [
         encoding
-        for encoding, words in _TELLTALE_WORDS.items()
+        for encoding, words in _IDENTIFYING_WORDS.items()
         if any(word.encode(encoding) in ends for word in words.split())
     ]
     readings = from_bytes(file.data, steps=1, threshold=math.inf, cp_isolation=encodings)
@@ -59,7 +62,7 @@ def decode_text(file: InputFile) -> str:
 def _preference(reading: CharsetMatch) -> tuple[bool, bool]:
     """Rank UTF-8 first, then an encoding whose words the file contains. Ties keep the library's order."""
     is_utf8 = reading.encoding in ("ascii", "utf_8") and reading.chaos < _MAX_UTF8_CHAOS
-    return is_utf8, reading.encoding in _TELLTALE_WORDS
+    return is_utf8, reading.encoding in _IDENTIFYING_WORDS
 
 
 def excerpt(text: str, length: int = 60) -> str:

@@ -275,7 +275,7 @@ def _first_root(width: GapWidth, first: float, limit: float, tolerance: float) -
     """
     from scipy.optimize import bisect, brentq
 
-    def secant_root(left: float, right: float) -> float:
+    def x_intercept(left: float, right: float) -> float:
         """Return the root of the line through two trials, or infinity if the gap does not narrow there."""
         slope = (width(left) - width(right)) / (right - left)
         return right + width(right) / slope if slope > 0 else np.inf
@@ -285,7 +285,7 @@ def _first_root(width: GapWidth, first: float, limit: float, tolerance: float) -
         low, high = trials[-2:]
         if high >= limit:
             return None
-        trials.append(min(max(1.1 * secant_root(low, high), 1.5 * high), max(3 * high, limit / 3), limit))
+        trials.append(min(max(1.1 * x_intercept(low, high), 1.5 * high), max(3 * high, limit / 3), limit))
 
     def residual(error: float, on_plateau: float) -> float:
         """Return the gap's width, or `on_plateau` where the bands merely touch. New errors join `trials`."""
@@ -293,7 +293,7 @@ def _first_root(width: GapWidth, first: float, limit: float, tolerance: float) -
             # The root of a convex or concave curve lies between those of two adjacent secants. If both are
             # within the tolerance, the search ends without another solve.
             nearest = sorted(sorted(trials, key=lambda trial: abs(trial - error))[:3])
-            roots = [secant_root(*pair) for pair in pairwise(nearest)]
+            roots = [x_intercept(*pair) for pair in pairwise(nearest)]
             if len(roots) == 2 and np.allclose(roots, error, rtol=tolerance):
                 return 0.0
             trials.append(error)
