@@ -1,9 +1,10 @@
-"""Building the unit cell that a lattice spec describes.
+"""Building the structure that a lattice spec describes.
 
 A cell's lengths are in periods a. Periods and wavelengths are in nm, and wavelengths are those in vacuum.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, error_context
 from fabkit.geometry.cell import NAMED_LATTICES, Cell, EllipticRegion, PolygonRegion, Region, rotation_matrix
 from fabkit.geometry.regions import beam_vectors
-from fabkit.materials.indices import common_range_nm, permittivity
-from fabkit.spec.lattice import LatticeSpec
+from fabkit.geometry.structure import NEGLIGIBLE_NM, SlabProfile, Structure, StructureMaterial, UniformLayer
+from fabkit.materials.indices import common_range_nm, constant_index, nearest_index
+from fabkit.spec.base import sample_values
+from fabkit.spec.lattice import LatticeSpec, Slab
+from fabkit.spec.layers import Layer
 from fabkit.spec.material import Free, Material, value_of
 from fabkit.spec.shapes import (
     MAX_LENGTH,
@@ -72,60 +76,121 @@ def nominal_wavelength_nm(spec: LatticeSpec) -> float:
     return given_wavelength_nm(spec) or float(np.clip(guess, *common_range_nm(materials)))
 
 
-def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: float | None = None) -> Cell:
-    """Return the unit cell as designed, at the spec's own period unless another is given.
-
-    Each material has its lossless ε at the wavelength, by default the nominal one. Shapes of negligible size,
-    as at the start of a sweep, are left out. A nanobeam is periodic along x only, so its second vector merely
-    encloses its shapes.
-    """
+def structure_of(spec: LatticeSpec, period_nm: float | None = None) -> Structure:
+    """Return the structure that the spec describes, at its own period unless another is given."""
     period_nm = period_nm or given_period_nm(spec)
-    wavelength_nm = wavelength_nm or nominal_wavelength_nm(spec)
-
-    def epsilon(key: str, material: Material | None, stated: float | Free | None) -> float:
-        """Return the ε of `material` or, without one, the `stated` ε, which defaults to 1."""
-        if material is None:
-            return value_of(stated or 1.0)
-        with error_context(key):
-            return permittivity(material, wavelength_nm)
-
-    background = epsilon("background", spec.background, spec.background_epsilon)
-    if isinstance(spec.lattice, str):
-        vectors = NAMED_LATTICES.get(spec.lattice, NAMED_LATTICES["square"])
-    else:
-        vectors = np.array(spec.lattice, float)
-    if spec.pixels is not None:
-        solid = epsilon("pixels.material", spec.pixels.material, spec.pixels.epsilon)
-        return Cell(vectors, background, pixels=np.where(solid_pixels(spec.pixels.rows), solid, background))
-    shapes: list[Region] = []
+    reference_nm = _reference_wavelength_nm(spec, period_nm)
+    regions = [_region_material("background", spec.background, spec.background_epsilon)]
     for index, shape in enumerate(spec.shapes):
-        sizes = [_size_in_periods(shape, key, period_nm, index) for key in shape.sizes]
-        if all(size >= MIN_LENGTH for size in sizes):
-            shape_epsilon = epsilon(f"shapes.{index}.material", shape.material, shape.epsilon)
-            if isinstance(shape, LayoutShape):
-                with error_context(f"shapes.{index}"):
-                    shapes += _layout_shape_regions(spec, shape, vectors, shape_epsilon)
-            else:
-                shapes.append(_region_of(shape, sizes, shape_epsilon))
-    if spec.periodicity == "beam":
-        vectors = beam_vectors(shapes)
-    return Cell(vectors, background, tuple(shapes))
+        regions.append(_region_material(f"shapes.{index}.material", shape.material, shape.epsilon))
+    if spec.pixels is not None:
+        regions.append(_region_material("pixels.material", spec.pixels.material, spec.pixels.epsilon))
+
+    materials: dict[int, StructureMaterial] = {}
+    for region in sorted(regions, key=lambda region: nearest_index(region.material, reference_nm).real):
+        _register(materials, region)
+    solid, labels = len(materials), [_register(materials, region) for region in regions]
+    return Structure(
+        materials,
+        _drawing_of(spec, period_nm, labels),
+        solid,
+        spec.periodicity,
+        period_nm,
+        reference_nm,
+        _profile_of(spec.slab, materials) if spec.slab else None,
+        value_of(spec.lithography_blur_nm or 0.0),
+        value_of(spec.edge_error_nm or 0.0),
+    )
+
+
+def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: float | None = None) -> Cell:
+    """Return the unit cell as drawn, with each lossless ε at the wavelength, by default the nominal one."""
+    return structure_of(spec, period_nm).drawn_cell(wavelength_nm or nominal_wavelength_nm(spec))
 
 
 def fabricated_cell_of(
     spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: float | None = None
 ) -> Cell:
-    """Return the cell that is simulated, which is that of `cell_of` with the spec's edge error applied.
+    """Return the cell that is simulated."""
+    return structure_of(spec, period_nm).fabricated_cell(wavelength_nm or nominal_wavelength_nm(spec))
 
-    The edge error moves every interface by `edge_error_nm`, and a positive one grows the higher-index
-    material. It is not applied if the period is unknown.
+
+def _reference_wavelength_nm(spec: LatticeSpec, period_nm: float | None) -> float:
+    """Return the design wavelength, or else the middle of the spectrum, or else that of a typical gap."""
+    if wavelength_nm := given_wavelength_nm(spec):
+        return wavelength_nm
+    if spec.spectrum is not None:
+        return float(np.median(sample_values(spec.spectrum.wavelength_nm)))
+    return (period_nm or 0.0) / TYPICAL_GAP_FREQUENCY
+
+
+def _region_material(key: str, material: Material | None, epsilon: float | Free | None) -> StructureMaterial:
+    """Return a region's `material` or, without one, that of its stated `epsilon`, which defaults to 1."""
+    if material is not None:
+        return StructureMaterial(key, material)
+    return StructureMaterial(key, math.sqrt(value_of(epsilon or 1.0)), value_of(epsilon or 1.0))
+
+
+def _register(materials: dict[int, StructureMaterial], new: StructureMaterial) -> int:
+    """Return the label of a material, after adding it to `materials` if it is not among them.
+
+    Materials of one constant index are the same, however they are written.
     """
-    cell, period_nm = cell_of(spec, period_nm, wavelength_nm), period_nm or given_period_nm(spec)
-    if spec.edge_error_nm is None or period_nm is None:
-        return cell
-    from fabkit.geometry.edge_error import offset_edges
+    index = constant_index(new.material)
+    for label, old in materials.items():
+        if old.material == new.material if index is None else constant_index(old.material) == index:
+            return label
+    materials[len(materials) + 1] = new
+    return len(materials)
 
-    return offset_edges(cell, value_of(spec.edge_error_nm) / period_nm)
+
+def _profile_of(slab: Slab, materials: dict[int, StructureMaterial]) -> SlabProfile:
+    """Return the vertical profile of a slab, and add the materials of its layers to `materials`."""
+
+    def uniform(key: str, material: Material, thickness_nm: float) -> UniformLayer:
+        return UniformLayer(_register(materials, StructureMaterial(key, material)), thickness_nm, key)
+
+    def finite(side: str, layers: Sequence[Layer]) -> list[UniformLayer]:
+        return [
+            uniform(f"slab.{side}.{index}", layer.material, value_of(layer.thickness_nm))
+            for index, layer in enumerate(layers)
+        ]
+
+    superstrate, substrate = slab.outer_media
+    above = *finite("above", slab.above)[::-1], uniform("slab.cladding", superstrate, math.inf)
+    below = *finite("below", slab.below), uniform("slab.cladding.1", substrate, math.inf)
+    thickness_nm, etch_depth_nm = value_of(slab.thickness_nm), value_of(slab.etch_depth_nm or math.inf)
+    if etch_depth_nm >= thickness_nm - NEGLIGIBLE_NM:
+        etch_depth_nm = math.inf
+    return SlabProfile(thickness_nm, above, below, etch_depth_nm, value_of(slab.sidewall_angle_deg or 0.0))
+
+
+def _drawing_of(spec: LatticeSpec, period_nm: float | None, labels: Sequence[int]) -> Cell:
+    """Return the unit cell as drawn. `labels` are those of the background, and of each shape or the pixels.
+
+    Shapes of negligible size, as at the start of a sweep, are left out. A nanobeam is periodic along x only,
+    so its second vector merely encloses its shapes.
+    """
+    background, *others = map(float, labels)
+    if isinstance(spec.lattice, str):
+        vectors = NAMED_LATTICES.get(spec.lattice, NAMED_LATTICES["square"])
+    else:
+        vectors = np.array(spec.lattice, float)
+    if spec.pixels is not None:
+        pixels = np.where(solid_pixels(spec.pixels.rows), others[0], background)
+        return Cell(vectors, background, pixels=pixels)
+    shapes: list[Region] = []
+    for index, (shape, label) in enumerate(zip(spec.shapes, others, strict=True)):
+        sizes = [_size_in_periods(shape, key, period_nm, index) for key in shape.sizes]
+        if all(size >= MIN_LENGTH for size in sizes):
+            if isinstance(shape, LayoutShape):
+                with error_context(f"shapes.{index}"):
+                    shapes += _layout_shape_regions(spec, shape, vectors, label)
+            else:
+                shapes.append(_region_of(shape, sizes, label))
+    if spec.periodicity == "beam":
+        vectors = beam_vectors(shapes)
+    return Cell(vectors, background, tuple(shapes))
 
 
 def _size_in_periods(shape: AnyShape, key: str, period_nm: float | None, index: int) -> float:

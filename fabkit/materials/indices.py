@@ -160,6 +160,11 @@ def permittivity(material: Material, wavelength_nm: float) -> float:
     return float(index_of(material, np.array([wavelength_nm]))[0].real ** 2)
 
 
+def nearest_index(material: Material, wavelength_nm: float) -> complex:
+    """Return n + ik at the wavelength nearest to `wavelength_nm` for which the material has data."""
+    return complex(index_of(material, np.clip([wavelength_nm], *common_range_nm([material])))[0])
+
+
 def is_opaque(index: Complexes, wavelength_nm: Floats) -> bool:
     """Return whether a wafer of the material, 0.3 mm thick, transmits under 1%.
 

@@ -28,7 +28,7 @@ from fabkit.spec.defects import MAX_DEFECTS, Defect
 from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import GapKind, Mask
-from fabkit.spec.material import Material, Tunable, within
+from fabkit.spec.material import Material, Tunable, value_of, within
 from fabkit.spec.shapes import (
     AnyShape,
     Nanometres,
@@ -53,8 +53,12 @@ MAX_SHAPES = 200
 """The most shapes in a unit cell."""
 MAX_ASPECT = 20
 """The largest ratio of a unit cell's longer lattice vector to its width across that vector."""
-MAX_LAYERS_BELOW = 200
-"""The most layers under a slab."""
+MAX_SLAB_LAYERS = 200
+"""The most layers on each side of a slab."""
+MAX_SIDEWALL_ANGLE = 45
+"""The largest sidewall angle from vertical, in degrees. A larger number is most likely measured from the
+plane of the wafer."""
+_FROM_VERTICAL = "The angle is measured from vertical, so a sidewall at 85° to the wafer has 5."
 
 Periodicity = Literal["crystal", "grating", "beam"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
@@ -151,9 +155,18 @@ class Slab(SpecModel):
     """The film's thickness."""
     cladding: Claddings = 1.0
     """The refractive index or the material on both sides of the film, or the two as [above, below]."""
-    below: Annotated[Many[Layer], Field(max_length=MAX_LAYERS_BELOW)] = ()
-    """Layers under the film, from the top down; the lower cladding lies under those. Guided modes take the
-    first as their cladding."""
+    below: Annotated[Many[Layer], Field(max_length=MAX_SLAB_LAYERS)] = ()
+    """Unpatterned layers under the film, from the top down. The lower cladding lies under those."""
+    above: Annotated[Many[Layer], Field(max_length=MAX_SLAB_LAYERS)] = ()
+    """Unpatterned layers over the film, from the top down. The upper cladding lies over those."""
+    etch_depth_nm: TunableNanometres | None = None
+    """The depth of a partial etch. Below it the film is unpatterned, and consists of the pattern's
+    highest-index material. By default the film is etched through."""
+    sidewall_angle_deg: (
+        Annotated[Tunable, within(-MAX_SIDEWALL_ANGLE, MAX_SIDEWALL_ANGLE, _FROM_VERTICAL)] | None
+    ) = None
+    """The angle of the sidewalls from vertical. Sizes hold at the top of the film, and with a positive angle
+    the solid widens downward."""
     method: Literal["3d", "effective-index"] = "3d"
     """`effective-index` solves a 2D crystal in the film's place. Its gaps lie 4 to 10% too far to the red."""
 
@@ -174,7 +187,20 @@ class Slab(SpecModel):
     def claddings(self) -> tuple[Material, Material]:
         """The materials that touch the film above and below."""
         above, below = self.outer_media
+        above = self.above[-1].material if self.above else above
         return above, self.below[0].material if self.below else below
+
+    @model_validator(mode="after")
+    def _check_etch_depth(self) -> Self:
+        """Refuse an etch that is deeper than the film."""
+        depth_nm, thickness_nm = value_of(self.etch_depth_nm or 0.0), value_of(self.thickness_nm)
+        if depth_nm > thickness_nm:
+            raise ValueError(
+                f"etch_depth_nm is {depth_nm:g}, which is deeper than the film's thickness_nm of "
+                f"{thickness_nm:g}. Lower it, or leave it out to etch through the film. An over-etch into "
+                "the layer below is not modelled."
+            )
+        return self
 
 
 Lattice = Annotated[
@@ -206,6 +232,10 @@ class LatticeSpec(Spec):
     """In place of `period_nm`: the period is chosen to centre a gap on this wavelength."""
     gap: GapKind | None = None
     """The kind of gap that the crystal is for. Its widest is centred on `wavelength_nm`."""
+    lithography_blur_nm: Annotated[Tunable, within(0, 1e5)] | None = None
+    """Simulate the crystal with its corners rounded by lithography: the drawn solid is convolved with a
+    Gaussian of this standard deviation, and cut at one half. The edge error is applied afterwards. The mask
+    is drawn without it."""
     edge_error_nm: Annotated[Tunable, within(-1e5, 1e5)] | None = None
     """Simulate the crystal with every edge moved this far; positive is more solid. The mask is drawn without
     it. `fit` finds it, unless it is a plain number here."""
@@ -240,11 +270,13 @@ class LatticeSpec(Spec):
 
     @property
     def edition(self) -> str:
-        """The suffix of checkpoint keys: "3d" for a slab that is solved in 3D, and otherwise empty.
+        """The suffix of checkpoint keys, which names the parts of the model that the spec uses.
 
-        It keeps checkpointed results of the effective-index method from being reused as 3D results.
+        It keeps a checkpoint's results from being reused if they came from a simpler model: effective indices
+        in place of 3D, a layer taken as a cladding, or an edge error applied to each shape separately.
         """
-        return "3d" * self.is_3d
+        has_layers = self.slab is not None and bool(self.slab.below)
+        return "3d" * self.is_3d + "-layers" * has_layers + "-solid" * (self.edge_error_nm is not None)
 
     @property
     def periodicity(self) -> Periodicity:
@@ -298,8 +330,9 @@ class LatticeSpec(Spec):
             raise ValueError("[spectrum] is that of a film, lit from above. Add [slab] with thickness_nm.")
         mask_has_scale = self.mask and (self.mask.period_nm or self.mask.wavelength_nm)
         has_scale = self.period_nm or self.wavelength_nm or mask_has_scale
-        if self.edge_error_nm is not None and not has_scale:
-            raise ValueError("edge_error_nm needs period_nm, or wavelength_nm and gap.")
+        for key in ("edge_error_nm", "lithography_blur_nm"):
+            if getattr(self, key) is not None and not has_scale:
+                raise ValueError(f"{key} needs period_nm, or wavelength_nm and gap.")
         for index, shape in enumerate(self.shapes):
             has_no_height = isinstance(shape, Rectangle) and shape.height is None and shape.height_nm is None
             if self.lattice != "grating" and has_no_height:

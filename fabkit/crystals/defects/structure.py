@@ -14,6 +14,7 @@ from fabkit.crystals.bands.dispersion import Dispersion, MediumKey
 from fabkit.crystals.bands.solve import cells_in_2d, clad_film
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.defects import defect_geometries, geometry_of
+from fabkit.geometry.fabrication import Fabrication
 from fabkit.geometry.from_spec import TYPICAL_GAP_FREQUENCY, cell_of, given_wavelength_nm, has_sizes_in_nm
 from fabkit.geometry.motif import motif_of
 from fabkit.solvers.slab.defects.discretization import (
@@ -69,7 +70,7 @@ class DefectModel:
                 cells = cells_in_2d(cell, spec.slab, self.wavelength_nm, [self.polarization], thicker_nm)
                 cell = cells[self.polarization]
         geometry = geometry_of(motif_of(cell, spec.periodicity), self.defect)
-        return DefectStructure(geometry, film, self.polarization, edge_error)
+        return DefectStructure(geometry, film, self.polarization, Fabrication(0.0, edge_error))
 
     def perturbations(self, dispersion: Dispersion | None) -> Perturbations:
         """Return a slightly perturbed structure, and the size of its step, for each sensitivity.
@@ -83,7 +84,10 @@ class DefectModel:
             return {}
         step_nm, longer_nm = _STEP * period_nm, period_nm * (1 + _STEP)
         perturbed: dict[Hashable, tuple[DefectStructure, float]] = {}
-        perturbed["edge"] = replace(nominal, edge_error=nominal.edge_error + _STEP / 4), step_nm / 4
+        perturbed["edge"] = (
+            replace(nominal, fabrication=Fabrication(0.0, nominal.fabrication.edge_error + _STEP / 4)),
+            step_nm / 4,
+        )
         if spec.slab:
             thicker = self.structure_at(period_nm, thicker_nm=step_nm)
             perturbed["thickness"] = self._reuse_geometry(thicker), step_nm
@@ -103,7 +107,7 @@ class DefectModel:
         """
         if other.epsilons != self.structure.epsilons:
             return other
-        return replace(self.structure, film=other.film, edge_error=other.edge_error)
+        return replace(self.structure, film=other.film, fabrication=other.fabrication)
 
     def _raise_epsilon(self, medium: MediumKey) -> tuple[DefectStructure, float]:
         """Return the structure with one medium's ε raised slightly, and the step in ln ε to divide by.

@@ -13,6 +13,9 @@ from scipy import fft
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.solvers.numerics.linalg import Fields, is_single_precision, to_single_precision
 
+GridShape = tuple[int, int]
+"""The numbers of points of a real-space grid along the two lattice vectors."""
+
 Product = Callable[[Fields], Fields]
 """An operator that multiplies fields by a function of position, keeping their floating-point precision."""
 

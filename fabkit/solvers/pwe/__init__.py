@@ -23,7 +23,7 @@ Units and conventions
 Reading order
 -------------
 1. `crystal`: the entry point, `solve_crystal`.
-2. `basis`, `smoothing` and `operators`: the plane waves, the factorization of 1/ε, and A and B.
+2. `basis` and `operators`: the plane waves, and A and B. `permittivity.smoothing` factorizes 1/ε.
 3. `eigen` and `convergence`: the modes at a few k-points, in a basis that grows until they converge.
 4. `reduced` and `mirrors`: a reduced basis of those modes, which gives the bands and parities at any k.
 5. `extrema`, `gaps` and `diagram`: band edges, gaps and band diagrams. The slab solver uses these too.

@@ -14,8 +14,7 @@ from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.fourier import max_orders_for, table_indices
 from fabkit.geometry.zone import nearest_images
-
-GridShape = tuple[int, int]
+from fabkit.solvers.numerics.convolution import GridShape
 
 
 def circular_basis(cell: Cell, count: int, k_point: Floats | None = None) -> Ints:

@@ -19,10 +19,10 @@ from fabkit.geometry.fourier import Medium
 from fabkit.geometry.regions import interface_size
 from fabkit.solvers.numerics.convolution import transfer_amplitudes
 from fabkit.solvers.numerics.extrapolation import ConvergenceHistory
+from fabkit.solvers.permittivity.smoothing import inverse_permittivity_tensor
 from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.eigen import Modes, block_size, lowest_modes
 from fabkit.solvers.pwe.operators import Eigenproblem, te_problem, tm_problem
-from fabkit.solvers.pwe.smoothing import inverse_permittivity_tensor
 
 MAX_PLANE_WAVES = 60_000
 """The size of the largest basis, which bounds the time spent on a cell that converges slowly."""

@@ -8,7 +8,7 @@ factorization rules are:
 |---------------|-------------------|-----------|
 | direct        | [1/ε]             | [1/ε]⁻¹   |
 | inverse       | [ε]⁻¹             | [ε]       |
-| normal-vector | see `smoothing`   | [ε]       |
+| normal-vector | smoothed tensor   | [ε]       |
 
 The publications are those that `docs/validation.md` reproduces. Where a mirror leaves k invariant, the matrix
 splits into an even and an odd block of half the size (Zhang et al. 2004). The error of the fixed basis is
@@ -32,10 +32,11 @@ from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import Medium, coefficients, max_orders_for, table_indices
 from fabkit.geometry.symmetry import SymmetryOperation
 from fabkit.geometry.zone import zone_corners, zone_edge_midpoints
-from fabkit.solvers.numerics.convolution import convolution_matrix, matrix_product
+from fabkit.solvers.numerics.convolution import GridShape, convolution_matrix, matrix_product
 from fabkit.solvers.numerics.extrapolation import relative_changes
 from fabkit.solvers.numerics.linalg import Fields
-from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
+from fabkit.solvers.permittivity.smoothing import inverse_permittivity_tensor
+from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
 from fabkit.solvers.pwe.convergence import Solution
 from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal, solve_crystal
 from fabkit.solvers.pwe.eigen import lowest_modes
@@ -43,7 +44,6 @@ from fabkit.solvers.pwe.extrema import Extremum, ZoneSurvey
 from fabkit.solvers.pwe.mirrors import Reflection, fold_with_mirrors, reflection
 from fabkit.solvers.pwe.operators import Eigenproblem, te_problem, tm_problem
 from fabkit.solvers.pwe.reduced import ReducedBands, anchor_points, reduce_solution, to_frequencies
-from fabkit.solvers.pwe.smoothing import inverse_permittivity_tensor
 
 Rule = Literal["normal-vector", "inverse", "direct"]
 

@@ -16,11 +16,11 @@ from fabkit.core.progress import tracked
 from fabkit.geometry.fourier import Medium, coefficients, max_orders_for, medium_of, table_indices
 from fabkit.geometry.zone import nearest_images, shortest_vectors
 from fabkit.solvers.numerics.linalg import Fields
+from fabkit.solvers.permittivity.smoothing import inverse_permittivity_tensor
 from fabkit.solvers.pwe.eigen import lowest_modes
 from fabkit.solvers.pwe.extrema import BandSurfaces
 from fabkit.solvers.pwe.operators import te_problem, tm_problem
 from fabkit.solvers.pwe.reduced import ReducedBands, pencil_matrices
-from fabkit.solvers.pwe.smoothing import inverse_permittivity_tensor
 
 ZONE_GRID_SIZE = 48
 """The number of k-points along each side of the grid for densities of states and isofrequency contours.

@@ -27,7 +27,7 @@ from fabkit.solvers.numerics.convolution import (
     matrix_product,
 )
 from fabkit.solvers.numerics.linalg import Fields, batch_slices, hermitian_from_lower, match_precision
-from fabkit.solvers.pwe.smoothing import PlanarTensor
+from fabkit.solvers.permittivity.smoothing import PlanarTensor
 
 _MAX_DENSE_PLANE_WAVES = 500
 """The basis size up to which a dense matrix product is quicker than two FFTs. It affects only speed."""

@@ -7,7 +7,7 @@ part, and then those of its z part.
 
 The factorization `rule` says how η is represented in the truncated basis. With [f] the matrix of the Fourier
 coefficients f(G − G′), "direct" takes [1/ε], "inverse" takes [ε]⁻¹, and "normal-vector" applies the
-anisotropically smoothed tensor of `pwe.smoothing` by FFT.
+anisotropically smoothed tensor of `permittivity.smoothing` by FFT.
 
 A nanobeam's modes decay slowly sideways, so its supercell is made hundreds of periods wide by a real
 coordinate stretch. The computational coordinate u spans a supercell of width w, which consists of the beam
@@ -32,6 +32,7 @@ from scipy.fft import next_fast_len
 from fabkit.core.arrays import Floats, Ints
 from fabkit.geometry.fourier import Medium, coefficients, max_orders_for
 from fabkit.solvers.numerics.convolution import (
+    GridShape,
     Product,
     convolution_matrix,
     difference_orders,
@@ -39,8 +40,8 @@ from fabkit.solvers.numerics.convolution import (
     matrix_product,
 )
 from fabkit.solvers.numerics.linalg import Fields, match_precision
-from fabkit.solvers.pwe.basis import GridShape, circular_basis, grid_basis, grid_shape
-from fabkit.solvers.pwe.smoothing import PlanarTensor, smoothed_averages
+from fabkit.solvers.permittivity.smoothing import PlanarTensor, smoothed_averages
+from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
 from fabkit.solvers.slab.layout import BEAM_PADDING, SlabLayout
 
 _STRETCH_SAMPLES = 8192
@@ -200,7 +201,7 @@ def permittivity_products(
 ) -> tuple[TensorProduct, TensorProduct]:
     """Return the operators that multiply by η and by its approximate inverse, in the basis `indices`.
 
-    With a grid `shape`, η is the smoothed tensor of `pwe.smoothing`, whose filter extends to 1.25 cycles per
+    With a grid `shape`, η is the smoothed tensor, whose filter extends to 1.25 cycles per
     grid step. With ⟨ ⟩ the average over about one step, it multiplies the component of D normal to a sidewall
     by ⟨1/ε⟩, and the tangential ones by 1/⟨ε⟩. The sidewalls are vertical, so Dz is tangential. Without a
     grid, η is the dense matrix of the direct or the inverse `rule`.

@@ -21,7 +21,7 @@ from scipy.special import ndtr
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.geometry.fourier import MaxOrders, Medium, coefficients, max_orders_for, table_indices
-from fabkit.solvers.pwe.basis import GridShape
+from fabkit.solvers.numerics.convolution import GridShape
 
 _FILTER_WIDTH = 0.35
 """The 1/e half-width of the averaging filter's Gaussian, in cycles per grid step.

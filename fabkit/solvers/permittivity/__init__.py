@@ -1,0 +1,7 @@
+"""The permittivity of a structure, in the forms that the band, defect and scattering solvers need.
+
+Every form starts from the exact Fourier coefficients of the fabricated pattern. Lengths are in periods a.
+
+1. `slices`: the pattern at each depth of a film with sloped sidewalls.
+2. `smoothing`: the anisotropically smoothed η = 1/ε of one such slice, on a real-space grid.
+"""
