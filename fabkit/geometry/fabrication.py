@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+from fabkit.geometry.blur import blur_cell
 from fabkit.geometry.cell import Cell
+from fabkit.geometry.offset import offset_cell
+
+__all__ = ["Fabrication", "fabricate", "offset_cell"]
 
 
 @dataclass(frozen=True)
@@ -19,13 +23,10 @@ class Fabrication:
     edge_error: float = 0.0
 
 
-def offset_cell(cell: Cell, distance: float) -> Cell:
-    """Return the cell with the solid grown by `distance` at every interface, or shrunk if it is negative."""
-    from fabkit.geometry.edge_error import offset_edges
-
-    return offset_edges(cell, distance)
-
-
 def fabricate(cell: Cell, fabrication: Fabrication) -> Cell:
-    """Return the drawn `cell` as it is fabricated."""
-    return offset_cell(cell, fabrication.edge_error) if fabrication.edge_error else cell
+    """Return the drawn `cell` as it is fabricated: blurred, and then offset by the edge error.
+
+    Both steps act on the solid that the shapes make, which is the material of the higher value, so equivalent
+    drawings give equal results. With more than two materials, they act on each level set.
+    """
+    return offset_cell(blur_cell(cell, fabrication.blur), fabrication.edge_error)

@@ -106,12 +106,24 @@ def components_of(region: Geometry) -> PeriodicComponents:
     """Return the connected components of a periodic region."""
     parts = planar.polygons_of(region)
     components = list(walk_components(_links(parts)))
-    islands = []
-    for cells, is_finite in components:
-        if is_finite:
-            placed = [translate(parts[part], (cell.real, cell.imag)) for part, cell in cells.items()]
-            islands.append(simplify(overlay(shapely.union_all, placed), _ROUNDING_ERROR))
-    return PeriodicComponents(tuple(islands), len(components) - len(islands))
+    islands = tuple(_joined(parts, cells) for cells, is_finite in components if is_finite)
+    return PeriodicComponents(islands, len(components) - len(islands))
+
+
+def whole_components(region: Geometry) -> list[Geometry]:
+    """Return one connected copy of each component, near the unit square and in lattice coordinates.
+
+    Of an unbounded component this is one period, which is cut only where it joins its own images.
+    """
+    parts = planar.polygons_of(region)
+    pieces = [_joined(parts, cells) for cells, _ in walk_components(_links(parts))]
+    return [translate(piece, -cell_index(piece, np.full(2, 0.5))) for piece in pieces if not piece.is_empty]
+
+
+def _joined(parts: list[shapely.Polygon], cells: dict[int, complex]) -> Geometry:
+    """Return the union of the parts of one component, each placed in its unit cell."""
+    placed = [translate(parts[part], (cell.real, cell.imag)) for part, cell in cells.items()]
+    return simplify(overlay(shapely.union_all, placed), _ROUNDING_ERROR)
 
 
 def gather_islands(region: Geometry, anchor: Floats) -> Geometry | None:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
-from fabkit.geometry.edge_error import offset_edges
+from fabkit.geometry.fabrication import offset_cell
 from fabkit.geometry.fourier import coefficients, medium_of
 
 BEAM = np.diag([1.0, 5.0])
@@ -44,8 +44,8 @@ CASES = {
 @given(distance=st.floats(-0.05, 0.05))
 def test_the_solid_gains_the_area_of_its_moved_edges(name, distance):
     cell, area = CASES[name]
-    assert solid_area(offset_edges(cell, distance)) == pytest.approx(area(distance), abs=1e-6)
+    assert solid_area(offset_cell(cell, distance)) == pytest.approx(area(distance), abs=1e-6)
 
 
 def test_a_hole_may_close():
-    assert offset_edges(CASES["holes"][0], 0.4).shapes == ()
+    assert offset_cell(CASES["holes"][0], 0.4).shapes == ()

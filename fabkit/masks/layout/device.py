@@ -21,8 +21,9 @@ from fabkit.core.errors import InputError
 from fabkit.geometry import periodic
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.defects import SiteChange
+from fabkit.geometry.offset import offset_periodic
 from fabkit.geometry.planar import Box, box_size, simplify, snap_to_grid, transform, union_of
-from fabkit.masks.pattern.bias import bias_erases_feature, offset_periodic
+from fabkit.masks.pattern.bias import bias_erases_feature
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
 from fabkit.masks.pattern.unit_cell import Pattern, pattern_of
 from fabkit.masks.tiling.beam import BeamTiling

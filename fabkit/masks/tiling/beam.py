@@ -19,8 +19,8 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.geometry import periodic, planar
 from fabkit.geometry.motif import Motif, transform_shape
+from fabkit.geometry.offset import offset_region
 from fabkit.geometry.planar import Box, Span, hole_counts, overlay, transform, translate, union_of
-from fabkit.masks.pattern.bias import offset_region
 from fabkit.masks.pattern.grid_polygons import drop_short_edges, snap_preserving_area
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
 from fabkit.masks.pattern.unit_cell import Pattern, mask_polygon

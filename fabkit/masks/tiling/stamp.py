@@ -26,8 +26,8 @@ from fabkit.core.errors import InputError
 from fabkit.core.memo import memo
 from fabkit.geometry import planar
 from fabkit.geometry.defects import SiteChange
+from fabkit.geometry.offset import offset_region
 from fabkit.geometry.planar import Box, Span, hole_counts, pad_box, snap_to_grid, translate, union_of
-from fabkit.masks.pattern.bias import offset_region
 from fabkit.masks.pattern.grid_polygons import best_cut, drop_short_edges, snap_preserving_area
 from fabkit.masks.pattern.lithography import Lithography
 from fabkit.masks.pattern.unit_cell import GridLattice

@@ -3,8 +3,8 @@ import pytest
 import shapely
 
 from fabkit.core.errors import InputError
+from fabkit.geometry.offset import offset_region
 from fabkit.geometry.planar import inscribed_diameter, polygons_of, transform
-from fabkit.masks.pattern.bias import offset_region
 from tests.masks.support import (
     RULES,
     assert_well_formed,
