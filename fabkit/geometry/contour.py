@@ -101,7 +101,7 @@ def _marching_squares(
     is_exit = ~positive & (following > 0)
     # At a saddle there are two exits, and the sign of the mean value decides between them.
     turn = np.where(values.sum(axis=1) > 0, 1, -1)[cell, None]
-    candidates: Ints = (side[:, None] + turn * np.arange(1, 4)) % 4
+    candidates = (side[:, None] + turn * np.arange(1, 4)).astype(np.int64) % 4
     exit_side = candidates[np.arange(len(cell)), is_exit[cell[:, None], candidates].argmax(axis=1)]
     fraction = values[cell, side] / (values - following)[cell, side]
     crossings = corners[cell, side] + fraction[:, None] * (np.roll(_CORNERS, -1, axis=0) - _CORNERS)[side]
