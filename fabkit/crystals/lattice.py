@@ -7,7 +7,7 @@ copy of the device on the mask, written with its own dose, period and bias.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,23 +16,38 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice, error_context
+from fabkit.crystals.bands.film import (
+    MAX_LOSS,
+    clad_film,
+    cladding_notices,
+    guiding_layers,
+    unused_key_notices,
+)
 from fabkit.crystals.bands.notices import band_notices
 from fabkit.crystals.bands.observables import Observables, compute_observables
 from fabkit.crystals.bands.period import check_scale, estimate_period_nm, solve_to_scale
-from fabkit.crystals.bands.solve import SolvedCell, all_materials, clad_film, perturbed_gap_edges
+from fabkit.crystals.bands.solve import SolvedCell, all_materials, perturbed_gap_edges
 from fabkit.crystals.defects.notices import defect_notices
 from fabkit.crystals.defects.solve import DefectModes, solve_defects
 from fabkit.crystals.defects.structure import check_defects, main_defect_index
 from fabkit.crystals.defects.tuning import exposure_wavelengths_nm, solve_tuned
 from fabkit.geometry.cell import Cell, Polarization
-from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
+from fabkit.geometry.from_spec import (
+    cell_of,
+    given_period_nm,
+    given_wavelength_nm,
+    nominal_wavelength_nm,
+    structure_of,
+)
 from fabkit.geometry.regions import cells_spanned, outline_of
+from fabkit.geometry.structure import Structure
 from fabkit.geometry.zone import shortest_vectors
 from fabkit.masks.as_fabricated import FabricatedGap, fabricated_gap
 from fabkit.masks.mask import CheckedMask, check_layout, check_mask, mask_layout
-from fabkit.materials.indices import index_of
+from fabkit.materials.indices import common_range_nm, index_of
 from fabkit.solvers.pwe.diagram import BandDiagram, KPath, path_of_points, path_through_corners
 from fabkit.solvers.slab.convergence import check_slab
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.spec.lattice import LatticeSpec
 
 MAX_CONTRAST = 200
@@ -41,10 +56,6 @@ as the ratio grows, and this round figure is far above that of any semiconductor
 MAX_WRAPPED_VERTICES = 200_000
 """The limit on the shapes' vertices, each counted once for every cell that its shape overlaps. It bounds the
 time spent on geometry, and catches sizes that were given in nm instead of periods."""
-MAX_LOSS = 0.2
-"""The largest accepted ratio k/n of a material's extinction coefficient to its refractive index. At this
-ratio, absorption limits the quality factor to n / 2k = 2.5, so a lossless band structure has no meaning.
-"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +79,17 @@ class LatticeSolution:
 def check(spec: LatticeSpec) -> None:
     """Raise InputError for anything wrong with the spec that can be found without solving it."""
     check_scale(spec)
-    wavelength_nm = nominal_wavelength_nm(spec)
+    wavelength_nm = given_wavelength_nm(spec) or float(
+        np.clip(nominal_wavelength_nm(spec), *common_range_nm(all_materials(spec).values()))
+    )
     _check_materials(spec, wavelength_nm)
     period_nm = estimate_period_nm(spec)
-    cell = cell_of(spec, period_nm)
+    structure = structure_of(spec, period_nm)
+    cell = structure.drawn_cell(wavelength_nm)
     _check_cell(cell)
     if spec.slab and period_nm:
-        film = clad_film(spec.slab, period_nm, wavelength_nm)
-        if math.sqrt(cell.epsilons[-1]) <= film.cladding_index:
-            raise InputError(
-                f"slab.cladding is a refractive index, and {film.cladding_index:.4g} is not below the film's "
-                f"{math.sqrt(cell.epsilons[-1]):.4g}, so nothing is guided. Lower it, or remove [slab]."
-            )
+        film = clad_film(structure, wavelength_nm)
+        _check_guidance(structure, film, math.sqrt(film.highest_epsilon(cell.epsilons[-1])))
         if spec.is_3d:
             check_slab(cell, film, spec.bands.count, spec.periodicity)
     check_defects(spec, period_nm, wavelength_nm)
@@ -97,6 +107,20 @@ def _check_materials(spec: LatticeSpec, wavelength_nm: float) -> None:
                     f"at {wavelength_nm:.5g} nm it is a metal or a strong absorber (n = {index.real:.3g}, k "
                     f"= {index.imag:.3g}), and bands need transparent materials. Choose a dielectric."
                 )
+
+
+def _check_guidance(structure: Structure, film: CladFilm, core_index: float) -> None:
+    """Raise InputError unless the film's highest refractive index is above those of both claddings."""
+    if core_index > film.cladding_index:
+        return
+    key = guiding_layers(structure)[film.below > film.above][-1].key
+    indices = f"{film.cladding_index:.4g} is not below the film's {core_index:.4g}, so nothing is guided"
+    if key.startswith("slab.cladding"):
+        raise InputError(f"slab.cladding is a refractive index, and {indices}. Lower it, or remove [slab].")
+    raise InputError(
+        f"{key} is so thick that it acts as a cladding, and its index of {indices}. Make it thinner, or put "
+        "a layer of lower index next to the film."
+    )
 
 
 def _check_cell(cell: Cell) -> None:
@@ -127,7 +151,7 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
         defects = solve_defects(solved) if spec.defects else None
     diagram = solved.diagram(_k_path(spec, solved.cell))
     observables = compute_observables(solved)
-    notices = [*band_notices(solved, diagram), *observables.notices]
+    notices = [*band_notices(solved, diagram), *_film_notices(solved), *observables.notices]
     velocities = {}
     if spec.bands.group_velocity:
         velocities = {name: solved.group_velocities(name, diagram.path) for name in diagram.frequencies}
@@ -141,6 +165,27 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
     return LatticeSolution(
         solved, diagram, velocities, observables, notices, mask, as_fabricated, defects, wavelengths_nm
     )
+
+
+def _film_notices(solved: SolvedCell) -> Iterator[Notice]:
+    """Warn of what the guided modes leave out of a slab's layers.
+
+    Leakage is judged at the lower edge of the target gap or, without one, for the first band at the zone
+    edge.
+    """
+    if solved.film is None:
+        return
+    yield from unused_key_notices(solved.structure)
+    if (gap := solved.target_gap) and not gap.lower_on_light_line:
+        frequency, k_point = gap.lower, np.array(gap.lower_k)
+    else:
+        bands = solved.crystal.bands["TE"]
+        k_point = bands.fold(solved.cell.reciprocal[:1] / 2)[0][0]
+        frequency = bands.frequencies(k_point[None])[0, 0]
+    if np.isfinite(frequency):
+        yield from cladding_notices(
+            solved.structure, frequency, math.hypot(*k_point), solved.crystal.accuracy
+        )
 
 
 def _solve_mask(spec: LatticeSpec, solved: SolvedCell) -> tuple[CheckedMask, FabricatedGap | None]:

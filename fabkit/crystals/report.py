@@ -12,15 +12,17 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
+from fabkit.crystals.bands.film import effective_indices
 from fabkit.crystals.bands.report import (
     KIND_LABELS,
     draw_band_diagram,
     draw_group_velocities,
     present_observables,
 )
-from fabkit.crystals.bands.solve import SolvedCell, effective_indices
+from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.crystals.defects.report import present_defects
 from fabkit.crystals.lattice import LatticeSolution
+from fabkit.geometry.cell import POLARIZATIONS
 from fabkit.geometry.from_spec import given_wavelength_nm, materials_of
 from fabkit.geometry.zone import zone_corners
 from fabkit.masks.report.presentation import present_fabricated_gap, present_mask
@@ -243,14 +245,17 @@ def _present_materials(solved: SolvedCell) -> Presentation:
         data["materials"] = {"wavelength_nm": wavelength_nm, "epsilon": epsilons}
     at_wavelength = f"at {wavelength_nm:.5g} nm"
     if spec.slab and film:
-        indices = effective_indices(spec.slab, solved.cell.epsilons, wavelength_nm)
+        frequency = (solved.structure.period_nm or 0) / wavelength_nm
+        indices = {
+            name: effective_indices(film, solved.cell.epsilons, frequency, name) for name in POLARIZATIONS
+        }
         cores = [{"epsilon": core, "TE": te, "TM": indices["TM"][core]} for core, te in indices["TE"].items()]
         data["slab"] = {
             "method": spec.slab.method,
             "wavelength_nm": wavelength_nm,
             "effective_indices": cores,
         }
-        method = "It is solved in 3D, with upright walls."
+        method = f"It is solved in 3D, with {'sloped' if film.slope else 'vertical'} sidewalls."
         if not spec.is_3d:
             method = f"This is an approximation: it is replaced by its effective indices {at_wavelength}."
         blocks.append(

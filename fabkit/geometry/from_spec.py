@@ -5,6 +5,7 @@ A cell's lengths are in periods a. Periods and wavelengths are in nm, and wavele
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -152,7 +153,11 @@ def _profile_of(slab: Slab, materials: dict[int, StructureMaterial]) -> SlabProf
 
     def finite(side: str, layers: Sequence[Layer]) -> list[UniformLayer]:
         return [
-            uniform(f"slab.{side}.{index}", layer.material, value_of(layer.thickness_nm))
+            replace(
+                uniform(f"slab.{side}.{index}", layer.material, value_of(layer.thickness_nm)),
+                roughness_nm=value_of(layer.roughness_nm),
+                coherent=layer.coherent,
+            )
             for index, layer in enumerate(layers)
         ]
 

@@ -45,11 +45,16 @@ class StructureMaterial:
 
 @dataclass(frozen=True)
 class UniformLayer:
-    """An unpatterned layer, with its material's label and its key in the spec. It may be infinitely thick."""
+    """An unpatterned layer, with its material's label and its key in the spec. It may be infinitely thick.
+
+    `roughness_nm` is the RMS height of its lower interface, and `coherent` is that of the spec's layer.
+    """
 
     label: int
     thickness_nm: float
     key: str
+    roughness_nm: float = 0.0
+    coherent: bool = True
 
 
 @dataclass(frozen=True)

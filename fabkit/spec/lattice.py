@@ -9,6 +9,7 @@ The `MAX_` constants bound the memory and time that one spec can demand, and aff
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -239,6 +240,10 @@ class LatticeSpec(Spec):
     edge_error_nm: Annotated[Tunable, within(-1e5, 1e5)] | None = None
     """Simulate the crystal with every edge moved this far; positive is more solid. The mask is drawn without
     it. `fit` finds it, unless it is a plain number here."""
+    direction: Annotated[str, Field(max_length=20)] | None = None
+    """The direction in which light crosses a 2D crystal in a measurement: `"Γ-M"` or `"Γ-K"` on a triangular
+    lattice, `"Γ-X"` or `"Γ-M"` on a square one, and `"Γ-X"` or `"Γ-Y"`, along b1 or b2, on any other. G may
+    stand for Γ."""
     bands: Bands = Bands()
     """Which bands to compute, and how well."""
     slab: Slab | None = None
@@ -255,7 +260,9 @@ class LatticeSpec(Spec):
     @property
     def asks_for_bands(self) -> bool:
         """Whether the band structure is needed, which it is unless the spec asks only for a spectrum."""
-        wanted = self.gap or (self.mask and self.mask.gap) or self.defects or self.wavelength_nm
+        wanted = (
+            self.gap or (self.mask and self.mask.gap) or self.defects or self.wavelength_nm or self.direction
+        )
         return self.spectrum is None or "bands" in self.model_fields_set or bool(wanted)
 
     @model_serializer(mode="wrap")
@@ -312,6 +319,33 @@ class LatticeSpec(Spec):
             )
         return lattice
 
+    @field_validator("direction")
+    @classmethod
+    def _normalise_direction(cls, direction: str | None) -> str | None:
+        """Return a direction in the form "Γ-M", however its Γ and its dash were typed."""
+        if direction is None:
+            return None
+        if not (match := re.fullmatch(r"(?:Γ|GAMMA|G)[\s\-–—−>→_]*([A-Z])", direction.strip().upper())):
+            raise ValueError('name a line from the centre of the Brillouin zone, such as "Γ-M" or "G-M".')
+        return f"Γ-{match[1]}"
+
+    @model_validator(mode="after")
+    def _check_direction(self) -> Self:
+        """Refuse a direction that the lattice does not have, or that could not affect a result."""
+        if self.direction is None:
+            return self
+        if self.periodicity != "crystal" or any(defect.is_waveguide for defect in self.defects):
+            guide = "waveguide" if self.periodicity == "crystal" else self.lattice
+            raise ValueError(
+                f"direction is for light that crosses a 2D crystal, and light follows a {guide} along x. "
+                "Remove it."
+            )
+        points = {"triangular": "MK", "square": "XM"}.get(str(self.lattice), "XY")
+        if self.direction[-1] not in points:
+            choices = " or ".join(f'"Γ-{point}"' for point in points)
+            raise ValueError(f"direction: this lattice has no {self.direction}. Use {choices}.")
+        return self
+
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
         """Refuse keys that exclude each other, lack a key that they depend on, or do not suit the lattice."""
@@ -328,6 +362,11 @@ class LatticeSpec(Spec):
                 raise ValueError(f"a {self.lattice} is made of [[shapes]]. Replace [pixels].")
         if self.spectrum is not None and self.slab is None:
             raise ValueError("[spectrum] is that of a film, lit from above. Add [slab] with thickness_nm.")
+        if self.slab and self.is_3d and self.slab.sidewall_angle_deg and self.bands.rule != "normal-vector":
+            raise ValueError(
+                f'bands.rule = "{self.bands.rule}" needs vertical sidewalls. Remove it, or '
+                "slab.sidewall_angle_deg."
+            )
         mask_has_scale = self.mask and (self.mask.period_nm or self.mask.wavelength_nm)
         has_scale = self.period_nm or self.wavelength_nm or mask_has_scale
         for key in ("edge_error_nm", "lithography_blur_nm"):

@@ -10,7 +10,7 @@ All frequencies are normalised as a/λ.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -18,9 +18,6 @@ from scipy.ndimage import median_filter
 from fabkit.core.arrays import Floats, true_runs
 from fabkit.materials.indices import common_range_nm, constant_index, index_of
 from fabkit.spec.material import Material
-
-MediumKey = float | Literal["above", "below"]
-"""Identifies a material of the cell by the ε₀ that it was solved with, or a cladding by its side."""
 
 _WAVELENGTH_SPAN = 2.5
 """ε is tabulated from the solved wavelength divided by this factor to the solved wavelength multiplied by it.
@@ -41,20 +38,20 @@ class Dispersion:
 
     frequency: Floats
     """The tabulated a/λ, ascending. Beyond the ends of the table, each ε is held constant."""
-    log_changes: Mapping[MediumKey, Floats]
-    """ln(ε/ε₀) of each dispersive material at those frequencies."""
+    log_changes: Mapping[int, Floats]
+    """ln(ε/ε₀) of each dispersive material at those frequencies, by its label in the structure."""
 
     def correct(self, frequencies: Floats, derivatives: Mapping[Any, Any]) -> Floats:
         """Return the self-consistent a/λ of modes whose solved frequencies ω₀ are `frequencies`.
 
-        `derivatives` maps each `MediumKey` to d = ∂ln ω/∂ln ε of those modes. A NaN derivative counts as
+        `derivatives` maps each material's label to d = ∂ln ω/∂ln ε of those modes. A NaN derivative counts as
         zero.
         """
         corrected = frequencies
         for _ in range(8):  # Each pass of this fixed-point iteration gains one or two digits.
             log_shift = sum(
-                np.nan_to_num(derivatives[medium]) * np.interp(corrected, self.frequency, change)
-                for medium, change in self.log_changes.items()
+                np.nan_to_num(derivatives[label]) * np.interp(corrected, self.frequency, change)
+                for label, change in self.log_changes.items()
             )
             corrected = frequencies * np.exp(log_shift)
         return corrected
@@ -62,10 +59,10 @@ class Dispersion:
     def dispersion_factor(self, frequencies: Floats, derivatives: Mapping[Any, Any]) -> Floats:
         """Return 1 − Σ d · ∂ln ε/∂ln ω, the factor by which material dispersion raises the group index."""
         factor = np.ones_like(frequencies)
-        for medium, change in self.log_changes.items():
+        for label, change in self.log_changes.items():
             # A running median of seven points removes the spike where two sources of an n,k table are joined.
             slope = median_filter(np.gradient(change, np.log(self.frequency)), 7, mode="nearest")
-            factor -= np.nan_to_num(derivatives[medium]) * np.interp(frequencies, self.frequency, slope, 0, 0)
+            factor -= np.nan_to_num(derivatives[label]) * np.interp(frequencies, self.frequency, slope, 0, 0)
         return factor
 
 
@@ -75,13 +72,13 @@ def is_dispersive(material: Material) -> bool:
 
 
 def tabulate_dispersion(
-    materials: Mapping[MediumKey, Material], period_nm: float, solved_nm: float
+    materials: Mapping[int, Material], period_nm: float, solved_nm: float
 ) -> Dispersion | None:
     """Return the dispersion relative to the wavelength `solved_nm`, or None if no material is dispersive.
 
     The table covers the contiguous range around `solved_nm` in which a first-order correction is valid.
     """
-    dispersive = {medium: material for medium, material in materials.items() if is_dispersive(material)}
+    dispersive = {label: material for label, material in materials.items() if is_dispersive(material)}
     if not dispersive:
         return None
     span_nm = [solved_nm / _WAVELENGTH_SPAN, solved_nm * _WAVELENGTH_SPAN]

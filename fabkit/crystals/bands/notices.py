@@ -13,14 +13,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fabkit.core.errors import Notice
+from fabkit.crystals.bands.film import effective_indices
 from fabkit.crystals.bands.solve import (
     SolvedCell,
     all_materials,
-    effective_indices,
     gap_polarizations,
     requested_gap_kind,
 )
-from fabkit.geometry.cell import Polarization
+from fabkit.geometry.cell import POLARIZATIONS, Polarization
 from fabkit.geometry.fourier import Medium, coefficients, table_indices
 from fabkit.geometry.regions import disjoint_regions, outline_of
 from fabkit.geometry.zone import zone_edge_midpoints
@@ -29,7 +29,6 @@ from fabkit.solvers.pwe.diagram import BandDiagram
 from fabkit.solvers.pwe.gaps import band_pair_label, gap_midgap_ratio
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import SlabCrystal
-from fabkit.spec.lattice import Slab
 
 AXIAL_ZONE_EDGE = np.array([[0.5, 0.0]])
 """The k-point at the zone edge of a nanobeam or a grating, in units of 2π/a."""
@@ -126,7 +125,7 @@ def _slab_notices(solved: SolvedCell) -> Iterator[Notice]:
     if slab is None or film is None:
         return
     has_air_holes = math.isclose(cell.epsilons[0], 1, abs_tol=0.01)
-    if has_air_holes and cell.epsilons[0] < film.above * (1 - _EPSILON_TOLERANCE):
+    if has_air_holes and not film.layers_above and cell.epsilons[0] < film.above * (1 - _EPSILON_TOLERANCE):
         yield Notice(
             "air-under-cladding",
             f"The holes hold air under a cladding of index {math.sqrt(film.above):.4g}. A deposited cladding "
@@ -136,7 +135,7 @@ def _slab_notices(solved: SolvedCell) -> Iterator[Notice]:
     if advice := _one_dimensional_advice(solved):
         yield Notice("one-dimensional", advice)
     if not isinstance(solved.crystal, SlabCrystal):
-        yield from _effective_index_notices(slab, film, solved)
+        yield from _effective_index_notices(film, solved)
         return
     for polarization in solved.crystal.bands:
         if not solved.crystal.guided_count(polarization):
@@ -159,7 +158,7 @@ def _slab_notices(solved: SolvedCell) -> Iterator[Notice]:
         )
 
 
-def _effective_index_notices(slab: Slab, film: CladFilm, solved: SolvedCell) -> Iterator[Notice]:
+def _effective_index_notices(film: CladFilm, solved: SolvedCell) -> Iterator[Notice]:
     """Warn of the effective-index method's error, of cut-off, and of a gap edge above the light line."""
     wavelength_nm, gap = solved.wavelength_nm, solved.target_gap
     yield Notice(
@@ -168,7 +167,10 @@ def _effective_index_notices(slab: Slab, film: CladFilm, solved: SolvedCell) -> 
         "film's gap 4 to 10% too far to the red, so a chip made from it misses 1,550 nm by 60 to 150 nm. "
         "Leave out slab.method to solve it in 3D.",
     )
-    for polarization, indices in effective_indices(slab, solved.cell.epsilons, wavelength_nm).items():
+    for polarization in POLARIZATIONS:
+        indices = effective_indices(
+            film, solved.cell.epsilons, (solved.period_nm or 0) / wavelength_nm, polarization
+        )
         if max(indices.values()) <= film.cladding_index:
             yield Notice(
                 "slab-cut-off",

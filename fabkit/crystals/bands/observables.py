@@ -140,7 +140,7 @@ def _field_map(solved: SolvedCell, mode: Mode) -> FieldMap | None:
         return None
     if solved.spec.periodicity == "beam":
         points = points - cell.vectors[1] / 2
-    field, thickness = slab_field(bands, k_points[0], mode.band), solved.film.thickness
+    field, thickness = slab_field(bands, k_points[0], mode.band), _film_thickness(solved)
     # A mode may have a node on the mid-plane. The field is sampled at 0, 0.2 and 0.4 thicknesses above it,
     # and the strongest of these planes is shown if the mid-plane's peak is no more than half as high.
     heights = np.linspace(0, 0.4, 3) * thickness
@@ -152,6 +152,13 @@ def _field_map(solved: SolvedCell, mode: Mode) -> FieldMap | None:
     z = np.linspace(-1, 1, FIELD_SAMPLES + 1) * (thickness / 2 + _CLADDING_SHOWN)
     cross_section = FieldCrossSection(line, z, field.at(line, z) / peak, thickness)
     return FieldMap(mode, frequency, points, values / peak, cross_section)
+
+
+def _film_thickness(solved: SolvedCell) -> float:
+    """Return the thickness in periods of a slab's film, including any unetched part."""
+    slab, period_nm = solved.structure.slab, solved.structure.period_nm
+    assert slab is not None and period_nm is not None
+    return slab.thickness_nm / period_nm
 
 
 def _densities_of_states(grids: Mapping[Polarization, Floats]) -> tuple[Floats, dict[Polarization, Floats]]:

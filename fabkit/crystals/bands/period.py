@@ -19,27 +19,28 @@ import numpy as np
 from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.crystals.bands.dispersion import is_dispersive
+from fabkit.crystals.bands.film import clad_film
 from fabkit.crystals.bands.notices import AXIAL_ZONE_EDGE, available_gap_kind, missing_gap_cause
 from fabkit.crystals.bands.secant import secant_root
 from fabkit.crystals.bands.solve import (
     SolvedCell,
     all_materials,
-    cladding_epsilons,
     gap_polarizations,
     requested_gap_kind,
     solve_cell,
 )
 from fabkit.geometry.from_spec import (
     TYPICAL_GAP_FREQUENCY,
-    cell_of,
     given_period_nm,
     given_wavelength_nm,
     has_sizes_in_nm,
     materials_of,
     nominal_wavelength_nm,
+    structure_of,
 )
 from fabkit.geometry.zone import zone_corners, zone_edge_midpoints
 from fabkit.materials.indices import common_range_nm
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.spec.lattice import Bands, LatticeSpec
 
 COARSE_ACCURACY = 0.01
@@ -104,9 +105,10 @@ def estimate_period_nm(spec: LatticeSpec) -> float | None:
     wavelength_nm = given_wavelength_nm(spec)
     if wavelength_nm is None:
         return given_period_nm(spec)
-    cell = cell_of(spec, TYPICAL_GAP_FREQUENCY * wavelength_nm)
-    cladding = max(cladding_epsilons(spec.slab, wavelength_nm)) if spec.slab else 1.0
-    index = 0.45 * math.sqrt(cell.epsilons[-1]) + 0.35 * math.sqrt(cladding)
+    structure = structure_of(spec, TYPICAL_GAP_FREQUENCY * wavelength_nm)
+    cell = structure.drawn_cell(wavelength_nm)
+    film = clad_film(structure, wavelength_nm) if spec.slab else CladFilm(1.0)
+    index = 0.45 * math.sqrt(film.highest_epsilon(cell.epsilons[-1])) + 0.35 * film.cladding_index
     # A nanobeam or a grating takes the empirical k = 0.45, a little inside its zone edge at 0.5.
     k_edge = (
         np.hypot(*zone_edge_midpoints(cell.reciprocal).T).max() if spec.periodicity == "crystal" else 0.45

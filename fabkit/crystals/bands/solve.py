@@ -19,21 +19,29 @@ from typing import Any
 import numpy as np
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import error_context
-from fabkit.crystals.bands.dispersion import Dispersion, MediumKey, tabulate_dispersion
+from fabkit.crystals.bands.dispersion import Dispersion, tabulate_dispersion
+from fabkit.crystals.bands.film import clad_film, effective_cell, guiding_labels, guiding_layers
 from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
-from fabkit.geometry.from_spec import fabricated_cell_of, materials_of
-from fabkit.materials.indices import permittivity
+from fabkit.geometry.from_spec import (
+    TYPICAL_GAP_FREQUENCY,
+    given_period_nm,
+    given_wavelength_nm,
+    structure_of,
+)
+from fabkit.geometry.structure import Structure
 from fabkit.solvers.pwe.crystal import Crystal, solve_crystal
 from fabkit.solvers.pwe.diagram import BandDiagram, KPath, trace
 from fabkit.solvers.pwe.fixed import solve_fixed
 from fabkit.solvers.pwe.gaps import Gap, intersect_gaps, open_gaps_by_width
 from fabkit.solvers.pwe.observables import material_derivatives
 from fabkit.solvers.slab.bands import SlabBands
-from fabkit.solvers.slab.film import CladFilm, effective_index
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import solve_slab, solve_slab_gap
-from fabkit.spec.lattice import Bands, GapKind, LatticeSpec, Slab
-from fabkit.spec.material import Material, value_of
+from fabkit.spec.lattice import Bands, GapKind, LatticeSpec
+from fabkit.spec.material import Material
+
+_EPSILON_STEP = 1e-5
+"""The relative step in ε of a finite difference. It balances truncation against double-precision rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +49,10 @@ class SolvedCell:
     """The bands of a unit cell. The methods return frequencies that include material dispersion."""
 
     spec: LatticeSpec
+    structure: Structure
+    """The structure that was solved. Its period may differ from `period_nm` within the solver's accuracy."""
     cell: Cell
-    """The cell as fabricated, with the spec's edge error applied."""
+    """The cell as fabricated, at the top of the film."""
     crystal: Crystal[Any]
     """The solver's result, in which every ε is fixed at its value at `wavelength_nm`."""
     period_nm: float | None
@@ -130,22 +140,34 @@ class SolvedCell:
             return None
         wavenumbers = np.hypot(*next(iter(self.crystal.bands.values())).fold(k_points)[0].T)
         lines = []
-        for side, epsilon in (("above", self.film.above), ("below", self.film.below)):
+        for side, epsilon in zip(
+            guiding_layers(self.structure), (self.film.above, self.film.below), strict=True
+        ):
             line = wavenumbers / math.sqrt(epsilon)
             if self.dispersion is not None:
                 # On a light line, ∂ln ω/∂ln ε is −½ for its own cladding and zero for every other material.
-                media = self.dispersion.log_changes
-                line = self.dispersion.correct(line, {key: np.array(-0.5 * (key == side)) for key in media})
+                labels = self.dispersion.log_changes
+                line = self.dispersion.correct(
+                    line, {key: np.array(-0.5 * (key == side[-1].label)) for key in labels}
+                )
             lines.append(line)
         return np.asarray(np.minimum(*lines))
 
-    def _derivatives(self, polarization: Polarization, k_points: Floats) -> dict[Any, Floats]:
-        """Return ∂ln ω/∂ln ε of each medium, keyed by its ε or its cladding side, as (k-points, bands)."""
-        bands = self.crystal.bands[polarization]
-        if not isinstance(bands, SlabBands):
-            return material_derivatives(bands, k_points)
-        derivatives = bands.derivatives(k_points)
-        return {**derivatives.materials, "above": derivatives.above, "below": derivatives.below}
+    def _derivatives(self, polarization: Polarization, k_points: Floats) -> dict[int, Floats]:
+        """Return ∂ln ω/∂ln ε of each dispersive material by its label, as arrays (k-points, bands)."""
+        assert self.dispersion is not None
+        bands, structure, wavelength_nm = self.crystal.bands[polarization], self.structure, self.wavelength_nm
+        labels = list(self.dispersion.log_changes)
+        raised = [
+            structure.with_scaled_permittivity(label, 1 + _EPSILON_STEP, wavelength_nm) for label in labels
+        ]
+        cells = [one.fabricated_cell(wavelength_nm) for one in raised]
+        if isinstance(bands, SlabBands):
+            films = [clad_film(one, wavelength_nm, like=structure) for one in raised]
+            derivatives = bands.derivatives(k_points, list(zip(cells, films, strict=True)), _EPSILON_STEP)
+        else:
+            derivatives = material_derivatives(bands, k_points, cells, _EPSILON_STEP)
+        return dict(zip(labels, derivatives, strict=True))
 
     def _corrected_gap(self, polarization: Polarization, band: int) -> Gap:
         """Return the gap above `band`, with both edges corrected for dispersion.
@@ -177,11 +199,16 @@ def gap_polarizations(kind: GapKind) -> tuple[Polarization, ...]:
     return POLARIZATIONS if kind == "complete" else (kind,)
 
 
+def guiding_materials(structure: Structure) -> dict[str, Material]:
+    """Return the materials that the bands depend on, by their keys in the spec."""
+    materials = (structure.materials[label] for label in guiding_labels(structure))
+    return {material.key: material.material for material in materials}
+
+
 def all_materials(spec: LatticeSpec) -> dict[str, Material]:
-    """Return the materials of the cell and of its claddings, by their keys in the spec."""
-    claddings = spec.slab.claddings if spec.slab else ()
-    keys = ("slab.cladding", "slab.below.0" if spec.slab and spec.slab.below else "slab.cladding.1")
-    return materials_of(spec) | dict(zip(keys, claddings, strict=False))
+    """Return the `guiding_materials` of a spec, at a typical period if its own is still to be chosen."""
+    typical_nm = TYPICAL_GAP_FREQUENCY * (given_wavelength_nm(spec) or 0.0)
+    return guiding_materials(structure_of(spec, given_period_nm(spec) or typical_nm))
 
 
 def solve_cell(
@@ -191,9 +218,27 @@ def solve_cell(
     settings: Bands | None = None,
     polarizations: Sequence[Polarization] = POLARIZATIONS,
 ) -> SolvedCell:
-    """Solve the spec's cell with its materials at `wavelength_nm`. `settings` defaults to `spec.bands`."""
-    cell, settings = fabricated_cell_of(spec, period_nm, wavelength_nm), settings or spec.bands
-    film = clad_film(spec.slab, period_nm, wavelength_nm) if spec.slab and period_nm else None
+    """Solve the spec's structure at a period, as `solve_structure` does."""
+    return solve_structure(spec, structure_of(spec, period_nm), wavelength_nm, settings, polarizations)
+
+
+def solve_structure(
+    spec: LatticeSpec,
+    structure: Structure,
+    wavelength_nm: float,
+    settings: Bands | None = None,
+    polarizations: Sequence[Polarization] = POLARIZATIONS,
+) -> SolvedCell:
+    """Solve a structure with its materials at `wavelength_nm`.
+
+    The spec supplies only the choice of method and of gap, and the default `settings`.
+    """
+    cell, settings, period_nm = (
+        structure.fabricated_cell(wavelength_nm),
+        settings or spec.bands,
+        structure.period_nm,
+    )
+    film = clad_film(structure, wavelength_nm) if structure.slab and period_nm else None
     crystal: Crystal[Any]
     if film and spec.is_3d:
         crystal = solve_slab(
@@ -202,33 +247,52 @@ def solve_cell(
             settings.count,
             settings.accuracy,
             polarizations=polarizations,
-            periodicity=spec.periodicity,
+            periodicity=structure.periodicity,
             rule=settings.rule,
             plane_waves=settings.plane_waves,
         )
     else:
-        cells = cells_in_2d(cell, spec.slab, wavelength_nm, polarizations)
+        frequency = (period_nm or 0.0) / wavelength_nm
+        cells = {name: effective_cell(cell, film, frequency, name) for name in polarizations}
         crystal = _solve_in_2d(cells, settings.count, settings)
-    dispersion = _cell_dispersion(spec, cell, period_nm, wavelength_nm)
-    return SolvedCell(spec, cell, crystal, period_nm, wavelength_nm, film, dispersion)
+    dispersion = None
+    # The effective-index method holds at one wavelength only.
+    if period_nm is not None and (film is None or spec.is_3d):
+        present = {
+            *map(int, structure.pattern.epsilons),
+            *(layer.label for side in (guiding_layers(structure) if film else ()) for layer in side),
+        }
+        materials = {label: structure.materials[label].material for label in sorted(present)}
+        dispersion = tabulate_dispersion(materials, period_nm, wavelength_nm)
+    return SolvedCell(spec, structure, cell, crystal, period_nm, wavelength_nm, film, dispersion)
 
 
 def perturbed_gap_edges(
-    solved: SolvedCell, below: Mapping[Polarization, int], cell: Cell, thicker_nm: float = 0.0
+    solved: SolvedCell, below: Mapping[Polarization, int], pattern: Cell, thicker_nm: float = 0.0
 ) -> tuple[float, float]:
-    """Return the lower and upper a/λ of the gap above `below`, for another `cell` of the same materials.
+    """Return the lower and upper a/λ of the gap above `below`, for another fabricated `pattern`.
 
-    The slab is made thicker by `thicker_nm`. An edge that is not guided is NaN.
+    The pattern must hold the permittivities of the solved cell's materials. The film is made thicker by
+    `thicker_nm`. An edge that is not guided is NaN.
     """
     spec, wavelength_nm, settings = solved.spec, solved.wavelength_nm, solved.spec.bands
+    old = solved.structure.with_thicker_film(thicker_nm)
+    labels = {
+        old.materials[int(n)].permittivity(wavelength_nm): n
+        for n in (old.drawing.background, *old.drawing.epsilons)
+    }
+    structure = replace(
+        old, drawing=pattern.with_epsilons(labels), period_nm=solved.period_nm, blur_nm=0.0, edge_error_nm=0.0
+    )
+    film = clad_film(structure, wavelength_nm) if solved.film else None
     crystal: Crystal[Any]
-    if spec.slab and solved.period_nm and spec.is_3d:
-        film = clad_film(spec.slab, solved.period_nm, wavelength_nm, thicker_nm)
-        _, crystal = solve_slab_gap(cell, film, below, settings.accuracy, periodicity=spec.periodicity)
+    if film and spec.is_3d:
+        _, crystal = solve_slab_gap(pattern, film, below, settings.accuracy, periodicity=spec.periodicity)
     else:
-        cells = cells_in_2d(cell, spec.slab, wavelength_nm, list(below), thicker_nm)
+        frequency = (solved.period_nm or 0.0) / wavelength_nm
+        cells = {name: effective_cell(pattern, film, frequency, name) for name in below}
         crystal = _solve_in_2d(cells, max(below.values()) + 1, settings)
-    gap = replace(solved, cell=cell, crystal=crystal).gap(below)
+    gap = replace(solved, structure=structure, cell=pattern, crystal=crystal).gap(below)
     return gap.lower, gap.upper
 
 
@@ -237,71 +301,3 @@ def _solve_in_2d(cells: Mapping[Polarization, Cell], count: int, settings: Bands
     if settings.fixed_waves is None:
         return solve_crystal(cells, count, settings.accuracy)
     return solve_fixed(cells, count, settings.rule, settings.fixed_waves, settings.accuracy)
-
-
-def _cell_dispersion(
-    spec: LatticeSpec, cell: Cell, period_nm: float | None, wavelength_nm: float
-) -> Dispersion | None:
-    """Return the dispersion of the materials that the cell and its claddings contain.
-
-    It is None without a period, and under the effective-index method, which holds at one wavelength only.
-    """
-    if period_nm is None or (spec.slab and not spec.is_3d):
-        return None
-    by_epsilon = {permittivity(material, wavelength_nm): material for material in materials_of(spec).values()}
-    materials: dict[MediumKey, Material] = {
-        epsilon: material for epsilon, material in by_epsilon.items() if epsilon in cell.epsilons
-    }
-    if spec.slab:
-        materials["above"], materials["below"] = spec.slab.claddings
-    return tabulate_dispersion(materials, period_nm, wavelength_nm)
-
-
-def cladding_epsilons(slab: Slab, wavelength_nm: float) -> tuple[float, float]:
-    """Return the permittivities of the upper and the lower cladding."""
-    with error_context("slab.cladding"):
-        above, below = (permittivity(cladding, wavelength_nm) for cladding in slab.claddings)
-    return above, below
-
-
-def clad_film(slab: Slab, period_nm: float, wavelength_nm: float, thicker_nm: float = 0.0) -> CladFilm:
-    """Return the 3D solver's film, with `thicker_nm` added to the thickness, which is in periods."""
-    thickness = (value_of(slab.thickness_nm) + thicker_nm) / period_nm
-    return CladFilm(thickness, *cladding_epsilons(slab, wavelength_nm))
-
-
-def effective_indices(
-    slab: Slab, epsilons: tuple[float, ...], wavelength_nm: float, thicker_nm: float = 0.0
-) -> dict[Polarization, dict[float, float]]:
-    """Return the effective index of the unpatterned film's fundamental mode, by polarisation and core ε.
-
-    The cores are those of `epsilons` that exceed the permittivity of both claddings.
-    """
-    above, below = map(math.sqrt, cladding_epsilons(slab, wavelength_nm))
-    cores = [epsilon for epsilon in epsilons if math.sqrt(epsilon) > max(above, below)]
-    thickness = (value_of(slab.thickness_nm) + thicker_nm) / wavelength_nm
-    return {
-        name: {core: effective_index(math.sqrt(core), (above, below), thickness, name) for core in cores}
-        for name in POLARIZATIONS
-    }
-
-
-def cells_in_2d(
-    cell: Cell,
-    slab: Slab | None,
-    wavelength_nm: float,
-    polarizations: Sequence[Polarization],
-    thicker_nm: float = 0.0,
-) -> dict[Polarization, Cell]:
-    """Return the 2D cell for each polarisation.
-
-    In a slab, the ε of each core material is replaced by the square of its effective index, in a film whose
-    thickness is increased by `thicker_nm`.
-    """
-    if slab is None:
-        return dict.fromkeys(polarizations, cell)
-    indices = effective_indices(slab, cell.epsilons, wavelength_nm, thicker_nm)
-    return {
-        polarization: cell.with_epsilons({core: index**2 for core, index in indices[polarization].items()})
-        for polarization in polarizations
-    }

@@ -152,7 +152,7 @@ class CavityResonance(ScaledMode[CavityMode]):
         """The mode volume in (λ/n)³, with n the highest refractive index. In 2D it is an area in (λ/n)²."""
         structure = self.model.structure
         dimensions = 3 if structure.film else 2
-        return float(self.mode.volume * (self.frequency * math.sqrt(structure.epsilons[-1])) ** dimensions)
+        return float(self.mode.volume * (self.frequency * math.sqrt(structure.core_epsilon)) ** dimensions)
 
 
 class GuidedBand(ScaledMode[WaveguideBand]):

@@ -10,13 +10,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fabkit.core.errors import InputError
-from fabkit.crystals.bands.dispersion import Dispersion, MediumKey
-from fabkit.crystals.bands.solve import cells_in_2d, clad_film
-from fabkit.geometry.cell import Cell, Polarization
+from fabkit.crystals.bands.dispersion import Dispersion
+from fabkit.crystals.bands.film import clad_film, effective_cell
+from fabkit.geometry.cell import Polarization
 from fabkit.geometry.defects import defect_geometries, geometry_of
-from fabkit.geometry.fabrication import Fabrication
-from fabkit.geometry.from_spec import TYPICAL_GAP_FREQUENCY, cell_of, given_wavelength_nm, has_sizes_in_nm
+from fabkit.geometry.from_spec import (
+    TYPICAL_GAP_FREQUENCY,
+    cell_of,
+    given_wavelength_nm,
+    has_sizes_in_nm,
+    structure_of,
+)
 from fabkit.geometry.motif import motif_of
+from fabkit.geometry.structure import Structure
 from fabkit.solvers.slab.defects.discretization import (
     FALLBACK_RESOLUTION,
     Perturbations,
@@ -26,7 +32,6 @@ from fabkit.solvers.slab.defects.discretization import (
 from fabkit.solvers.slab.defects.supercell import DefectStructure
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.material import value_of
 
 _STEP = 1e-3
 """The finite-difference step of the sensitivities: a fraction of an ε or of the period, or a length in
@@ -44,86 +49,61 @@ class DefectModel:
     wavelength_nm: float
 
     @cached_property
+    def lattice(self) -> Structure:
+        """The defect-free structure."""
+        return structure_of(self.spec, self.period_nm)
+
+    @cached_property
     def structure(self) -> DefectStructure:
         """The solver's input for the unperturbed defect."""
-        return self.structure_at(self.period_nm)
+        return self._solver_input(self.lattice)
 
-    def structure_at(
-        self,
-        period_nm: float | None,
-        cell: Cell | None = None,
-        thicker_nm: float = 0.0,
-        extra_solid_nm: float = 0.0,
-    ) -> DefectStructure:
-        """Return the solver's input at `period_nm`. The shapes scale with the period unless `cell` is given.
-
-        `thicker_nm` is added to the slab's thickness, and `extra_solid_nm` to the spec's edge error. Both are
-        ignored if `period_nm` is None.
-        """
-        spec, film, edge_error = self.spec, None, 0.0
-        cell = cell or cell_of(spec, self.period_nm, self.wavelength_nm)
-        if period_nm is not None:
-            edge_error = (value_of(spec.edge_error_nm or 0.0) + extra_solid_nm) / period_nm
-            if spec.slab and spec.is_3d:
-                film = clad_film(spec.slab, period_nm, self.wavelength_nm, thicker_nm)
-            else:
-                cells = cells_in_2d(cell, spec.slab, self.wavelength_nm, [self.polarization], thicker_nm)
-                cell = cells[self.polarization]
-        geometry = geometry_of(motif_of(cell, spec.periodicity), self.defect)
-        return DefectStructure(geometry, film, self.polarization, Fabrication(0.0, edge_error))
+    def structure_at(self, period_nm: float, extra_solid_nm: float = 0.0) -> DefectStructure:
+        """Return the solver's input with the drawing scaled to `period_nm`, and an additional edge error."""
+        edge_error_nm = self.lattice.edge_error_nm + extra_solid_nm
+        return self._solver_input(replace(self.lattice, period_nm=period_nm, edge_error_nm=edge_error_nm))
 
     def perturbations(self, dispersion: Dispersion | None) -> Perturbations:
         """Return a slightly perturbed structure, and the size of its step, for each sensitivity.
 
         The steps of "edge" and, in a slab, "thickness" are in nm, and equal `_STEP` / 4 and `_STEP` periods.
-        The step of "period" is in ln a, and that of each dispersive medium is in ln ε. The result is empty if
-        the lattice has no period.
+        The step of "period" is in ln a, and that of each dispersive material's label is in ln ε. The result
+        is empty if the lattice has no period.
         """
-        spec, period_nm, nominal = self.spec, self.period_nm, self.structure
+        lattice, period_nm = self.lattice, self.period_nm
         if period_nm is None:
             return {}
         step_nm, longer_nm = _STEP * period_nm, period_nm * (1 + _STEP)
-        perturbed: dict[Hashable, tuple[DefectStructure, float]] = {}
-        perturbed["edge"] = (
-            replace(nominal, fabrication=Fabrication(0.0, nominal.fabrication.edge_error + _STEP / 4)),
-            step_nm / 4,
-        )
-        if spec.slab:
-            thicker = self.structure_at(period_nm, thicker_nm=step_nm)
-            perturbed["thickness"] = self._reuse_geometry(thicker), step_nm
-        if has_sizes_in_nm(spec):
-            cell = cell_of(spec, longer_nm, self.wavelength_nm)
-            perturbed["period"] = self.structure_at(longer_nm, cell), _STEP
-        else:
-            perturbed["period"] = self._reuse_geometry(self.structure_at(longer_nm)), _STEP
-        for medium in dispersion.log_changes if dispersion else ():
-            perturbed[medium] = self._raise_epsilon(medium)
-        return perturbed
+        changed: dict[Hashable, tuple[Structure, float]] = {}
+        changed["edge"] = replace(lattice, edge_error_nm=lattice.edge_error_nm + step_nm / 4), step_nm / 4
+        if lattice.slab:
+            changed["thickness"] = lattice.with_thicker_film(step_nm), step_nm
+        longer = structure_of(self.spec, longer_nm) if has_sizes_in_nm(self.spec) else lattice
+        changed["period"] = replace(lattice, period_nm=longer_nm, drawing=longer.drawing), _STEP
+        for label in dispersion.log_changes if dispersion else ():
+            changed[label] = lattice.with_scaled_permittivity(label, 1 + _STEP, self.wavelength_nm), _STEP
+        return {key: (self._sharing_geometry(other), step) for key, (other, step) in changed.items()}
 
-    def _reuse_geometry(self, other: DefectStructure) -> DefectStructure:
-        """Return a structure that equals `other`, and shares this one's geometry if their ε are the same.
+    def _solver_input(self, lattice: Structure) -> DefectStructure:
+        """Return the solver's input for the defect in a structure that is like this model's own."""
+        cell, film, fabrication = lattice.drawn_cell(self.wavelength_nm), None, lattice.fabrication
+        if lattice.slab and lattice.period_nm:
+            film = clad_film(lattice, self.wavelength_nm, like=self.lattice)
+        if film and lattice.period_nm and not self.spec.is_3d:
+            cell = effective_cell(
+                cell, replace(film, slope=0.0), lattice.period_nm / self.wavelength_nm, self.polarization
+            )
+            mean_offset = film.slope * film.thickness / 2
+            film, fabrication = None, replace(fabrication, edge_error=fabrication.edge_error + mean_offset)
+        geometry = geometry_of(motif_of(cell, lattice.periodicity), self.defect)
+        return DefectStructure(geometry, film, self.polarization, fabrication)
 
-        `other` must have the same shapes. Sharing the object lets the solver reuse its discretised geometry.
-        """
-        if other.epsilons != self.structure.epsilons:
+    def _sharing_geometry(self, lattice: Structure) -> DefectStructure:
+        """Return `_solver_input`, with the unperturbed geometry and its cached grids if they are the same."""
+        other, nominal = self._solver_input(lattice), self.structure
+        if other.epsilons != nominal.epsilons or lattice.drawing is not self.lattice.drawing:
             return other
-        return replace(self.structure, film=other.film, fabrication=other.fabrication)
-
-    def _raise_epsilon(self, medium: MediumKey) -> tuple[DefectStructure, float]:
-        """Return the structure with one medium's ε raised slightly, and the step in ln ε to divide by.
-
-        `medium` is the ε of a material in the cell, or "above" or "below" for a cladding.
-        """
-        if not isinstance(medium, str):
-            cell = cell_of(self.spec, self.period_nm, self.wavelength_nm)
-            cell = cell.with_epsilons({medium: medium * (1 + _STEP)})
-            return self.structure_at(self.period_nm, cell), _STEP
-        film = self.structure.film
-        assert film is not None
-        # Equal claddings must stay equal, so both are raised, and each is credited with half of the effect.
-        sides = ("above", "below") if film.symmetric else (medium,)
-        raised = replace(film, **{side: getattr(film, side) * (1 + _STEP) for side in sides})
-        return replace(self.structure, film=raised), _STEP * len(sides)
+        return replace(nominal, film=other.film, fabrication=other.fabrication)
 
 
 def main_defect_index(spec: LatticeSpec) -> int:
@@ -160,7 +140,7 @@ def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: flo
         structure = DefectModel(spec, defect, "TE", period_nm, wavelength_nm).structure
         # The gap is not known yet, so a typical first gap stands in for it. Its lower edge is the smaller of
         # the typical a/λ and 0.8 / n_max, and the ratio of 1.25 between its edges is a relative width of 22%.
-        lower_edge = min(TYPICAL_GAP_FREQUENCY, 0.8 / structure.epsilons[-1] ** 0.5)
+        lower_edge = min(TYPICAL_GAP_FREQUENCY, 0.8 / structure.core_epsilon**0.5)
         check_size(structure, (lower_edge, 1.25 * lower_edge), index)
 
 

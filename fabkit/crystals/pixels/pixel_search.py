@@ -20,13 +20,20 @@ from fabkit.core.arrays import Bools
 from fabkit.core.checkpoint import Resources, journal_for
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals import lattice
-from fabkit.crystals.bands.solve import cladding_epsilons
+from fabkit.crystals.bands.film import clad_film
+from fabkit.crystals.bands.period import estimate_period_nm
 from fabkit.crystals.pixels import published, refined
 from fabkit.crystals.pixels.problem import Candidate, PixelProblem, pixel_text
 from fabkit.crystals.pixels.rules import is_fabricable
 from fabkit.crystals.pixels.verify import verify_candidate
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.from_spec import cell_of, given_period_nm, given_wavelength_nm, nominal_wavelength_nm
+from fabkit.geometry.from_spec import (
+    cell_of,
+    given_period_nm,
+    given_wavelength_nm,
+    nominal_wavelength_nm,
+    structure_of,
+)
 from fabkit.masks.checks.design_rules import check_device
 from fabkit.masks.layout.assembly import build_layout
 from fabkit.masks.mask import lithography_of
@@ -217,6 +224,9 @@ def _build_problem(spec: PixelSearchSpec) -> PixelProblem:
         raise InputError(
             f"material: its ε is {epsilon:.3g}, and must be over 1 and at most {MAX_SEARCH_EPSILON}."
         )
+    film_nm = None
+    if spec.slab and (period_nm := estimate_period_nm(scaled)):
+        film_nm = clad_film(structure_of(scaled, period_nm), nominal_wavelength_nm(scaled)).scaled(period_nm)
     return PixelProblem(
         spec.lattice,
         epsilon,
@@ -229,7 +239,7 @@ def _build_problem(spec: PixelSearchSpec) -> PixelProblem:
         given_wavelength_nm(scaled),
         spec.slab,
         process,
-        cladding_epsilons(spec.slab, nominal_wavelength_nm(scaled)) if spec.slab else (1.0, 1.0),
+        film_nm,
     )
 
 

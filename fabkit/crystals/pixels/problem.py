@@ -18,9 +18,8 @@ from fabkit.geometry.cell import NAMED_LATTICES, POLARIZATIONS, Cell, Polarizati
 from fabkit.masks.pattern.lithography import Lithography
 from fabkit.solvers.pwe.gaps import gap_midgap_ratio
 from fabkit.solvers.pwe.screening import PixelRaster
-from fabkit.solvers.slab.film import effective_index
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.spec.lattice import GapKind, Slab
-from fabkit.spec.material import value_of
 from fabkit.spec.pixel_search import Symmetry
 
 Below = Mapping[Polarization, int]
@@ -45,8 +44,8 @@ class PixelProblem:
     wavelength_nm: float | None = None
     slab: Slab | None = None
     process: Lithography | None = None
-    claddings: tuple[float, float] = (1.0, 1.0)
-    """The permittivities above and below the slab."""
+    film_nm: CladFilm | None = None
+    """The slab's vertical profile, with its lengths in nm."""
 
     @property
     def is_3d(self) -> bool:
@@ -70,7 +69,7 @@ class PixelProblem:
         3D, k is at the nearest zone edge (M or X), where the band above the gap must still be guided.
         """
         corner, edge = (2 / 3, 1 / math.sqrt(3)) if self.lattice == "triangular" else (math.sqrt(0.5), 0.5)
-        return (edge if self.is_3d else corner) / math.sqrt(max(self.claddings)) if self.slab else math.inf
+        return (edge if self.is_3d else corner) / self.film_nm.cladding_index if self.film_nm else math.inf
 
     def period_at(self, middle: float) -> float | None:
         """Return the period in nm of a cell with this mid-gap frequency, or None if there is no scale."""
@@ -81,14 +80,15 @@ class PixelProblem:
 
         In a slab, it is the square of the film's effective index at the mid-gap frequency `middle`.
         """
-        if self.slab is None:
+        if self.film_nm is None:
             return dict.fromkeys(self.polarizations, self.epsilon)
         period_nm = self.period_at(middle)
         assert period_nm is not None
-        thickness = value_of(self.slab.thickness_nm) / (self.wavelength_nm or period_nm / middle)
-        above, below = map(math.sqrt, self.claddings)
-        core, indices = math.sqrt(self.epsilon), (above, below)
-        return {name: effective_index(core, indices, thickness, name) ** 2 for name in self.polarizations}
+        wavenumber = 1 / (self.wavelength_nm or period_nm / middle)
+        return {
+            name: self.film_nm.effective_index(self.epsilon, wavenumber, name) ** 2
+            for name in self.polarizations
+        }
 
     def cells(self, solid: Bools, middle: float) -> dict[Polarization, Cell]:
         """Return the 2D cell for each polarisation. Polarisations that see the same ε share one object."""

@@ -13,9 +13,7 @@ from fabkit.crystals.pixels.problem import Candidate, PixelProblem
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.solvers.pwe.crystal import solve_crystal
 from fabkit.solvers.pwe.gaps import Gap, intersect_gaps
-from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import solve_slab
-from fabkit.spec.material import value_of
 
 _RANKING_ACCURACY = 0.006
 """The relative accuracy of the 3D solves that rank the candidates. It is looser than a lattice's default
@@ -71,10 +69,10 @@ def _gaps_in_3d(problem: PixelProblem, candidate: Candidate) -> dict[Polarizatio
     is adjusted, in at most `_MAX_SOLVES` solves, until the gap is centred on it.
     """
     period_nm = problem.period_at(candidate.middle * (1 if candidate.edges else _EFFECTIVE_INDEX_CORRECTION))
-    assert problem.slab is not None and period_nm is not None
+    assert problem.film_nm is not None and period_nm is not None
     cell = Cell(problem.vectors, pixels=np.where(candidate.solid, problem.epsilon, 1.0))
     for _ in range(_MAX_SOLVES):
-        film = CladFilm(value_of(problem.slab.thickness_nm) / period_nm, *problem.claddings)
+        film = problem.film_nm.scaled(1 / period_nm)
         crystal = solve_slab(
             cell, film, problem.below_band, _RANKING_ACCURACY, polarizations=problem.polarizations
         )

@@ -63,6 +63,28 @@ def matrix_product(matrix: Fields) -> Product:
     return multiply
 
 
+def grid_transforms(indices: Ints, shape: tuple[int, ...]) -> tuple[Product, Product]:
+    """Return the FFT from complex plane-wave amplitudes to a real-space grid of this shape, and its inverse.
+
+    The inverse may overwrite its argument.
+    """
+    positions, size = _flat_grid_positions(indices, shape), shape[0] * shape[1]
+    wave_at_position = np.zeros(size, dtype=np.int64)
+    wave_at_position[positions] = np.arange(len(positions))
+    unused = np.flatnonzero(np.bincount(positions, minlength=size) == 0)
+
+    def to_grid(fields: Fields) -> Fields:
+        spectrum = np.take(fields, wave_at_position, axis=-1)
+        spectrum[..., unused] = 0
+        return np.asarray(fft.ifft2(spectrum.reshape(*fields.shape[:-1], *shape), overwrite_x=True))
+
+    def from_grid(values: Fields) -> Fields:
+        spectrum = fft.fft2(values, overwrite_x=True).reshape(*values.shape[:-2], size)
+        return np.take(spectrum, positions, axis=-1)
+
+    return to_grid, from_grid
+
+
 def grid_product(indices: Ints, mean: Floats, anisotropy: Complexes | None = None) -> Product:
     """Return the operator that multiplies by a scalar or a symmetric 2 × 2 tensor on a real-space grid.
 
@@ -75,31 +97,26 @@ def grid_product(indices: Ints, mean: Floats, anisotropy: Complexes | None = Non
     If vx and vy have real amplitudes, v+ alone may be given, and the first axis then has length 1.
     """
     shape = mean.shape
-    positions = _flat_grid_positions(indices, shape)
-    wave_at_position = np.zeros(mean.size, dtype=np.int64)
-    wave_at_position[positions] = np.arange(len(positions))
-    unused = np.flatnonzero(np.bincount(positions, minlength=mean.size) == 0)
+    to_grid, from_grid = grid_transforms(indices, shape)
     inverted = _flat_grid_positions(-np.indices(shape).reshape(2, -1).T, shape).reshape(shape)
     double = mean.astype(complex), anisotropy
     single = to_single_precision(double[0]), None if anisotropy is None else to_single_precision(anisotropy)
 
     def multiply(fields: Fields) -> Fields:
         mean, anisotropy = single if is_single_precision(fields) else double
-        spectrum = np.take(fields, wave_at_position, axis=-1)
-        spectrum[..., unused] = 0
-        values = fft.ifft2(spectrum.reshape(*fields.shape[:-1], *shape), overwrite_x=True)
+        values = to_grid(fields)
         if anisotropy is None:
             values *= mean
         else:
             if len(values) == 2:
                 coupling = values[::-1] * np.array([anisotropy, anisotropy.conj()])[:, None]
             else:  # conjugate amplitudes give the conjugate field at −r
-                coupling = np.take(values.reshape(spectrum.shape), inverted, axis=-1)
+                coupling = np.take(values.reshape(*fields.shape[:-1], mean.size), inverted, axis=-1)
                 np.conjugate(coupling, out=coupling)
                 coupling *= anisotropy
             values *= mean
             values += coupling
-        return np.take(fft.fft2(values, overwrite_x=True).reshape(spectrum.shape), positions, axis=-1)
+        return from_grid(values)
 
     return multiply
 

@@ -55,6 +55,42 @@ class PlanarTensor:
         return PlanarTensor(self.mean / determinant, -self.anisotropy / determinant)
 
 
+@dataclass(frozen=True, eq=False)
+class SmoothedAverages:
+    """The averages of one pattern over about one step, at each point of a grid.
+
+    Attributes:
+        eta_tangential, eta_normal: 1/⟨ε⟩ and ⟨1/ε⟩.
+        gradient: ∂ε/∂x + i ∂ε/∂y of the smoothed ε, in arbitrary units.
+        blur: the FFT of a Gaussian of half a grid step.
+    """
+
+    eta_tangential: Floats
+    eta_normal: Floats
+    gradient: Complexes
+    blur: Floats
+
+    @property
+    def normal_squared(self) -> Complexes:
+        """(nx + i ny)², where the interface normal n is the direction of ∇ε.
+
+        The square is blurred, so that the opposite normals on the two sides of a thin vein agree. Its modulus
+        is below 1 where differently oriented interfaces meet, which makes the tensor isotropic there.
+        """
+        return self._weighted_mean(self.gradient**2)
+
+    @property
+    def outward_normal(self) -> Complexes:
+        """The normal nx + i ny out of the higher-index material, blurred likewise."""
+        return self._weighted_mean(-self.gradient * np.abs(self.gradient))
+
+    def _weighted_mean(self, weighted: Complexes) -> Complexes:
+        """Return the local mean of a unit phasor, which is given times its weight |∇ε|²."""
+        total = fft.ifft2(fft.fft2(weighted) * self.blur)
+        strength = fft.ifft2(fft.fft2(np.abs(self.gradient) ** 2) * self.blur).real
+        return np.asarray(total / (np.maximum(np.abs(total), strength) + 1e-9 * strength.max() + 1e-20))
+
+
 def inverse_permittivity_tensor(medium: Medium, shape: GridShape) -> PlanarTensor:
     """Return the smoothed 1/ε as it acts on ∇Hz, at the points (i / n1) a1 + (j / n2) a2 from the origin.
 
@@ -64,8 +100,9 @@ def inverse_permittivity_tensor(medium: Medium, shape: GridShape) -> PlanarTenso
     cell = medium.cell
     step = math.sqrt(cell.area / (shape[0] * shape[1]))
     max_orders = max_orders_for(cell.vectors, 1.25 / step)
-    eta_tangential, eta_normal, normal_squared = smoothed_averages(medium, shape, step, max_orders)
-    return PlanarTensor((eta_tangential + eta_normal) / 2, (eta_tangential - eta_normal) / 2 * normal_squared)
+    averages = smoothed_averages(medium, shape, step, max_orders)
+    tangential, normal = averages.eta_tangential, averages.eta_normal
+    return PlanarTensor((tangential + normal) / 2, (tangential - normal) / 2 * averages.normal_squared)
 
 
 def smoothed_averages(
@@ -74,13 +111,12 @@ def smoothed_averages(
     step: float,
     max_orders: MaxOrders,
     tables: tuple[Complexes, Complexes] | None = None,
-) -> tuple[Floats, Floats, Complexes]:
-    """Return 1/⟨ε⟩, ⟨1/ε⟩ and (nx + i ny)², where n is the interface normal, as arrays of the grid's `shape`.
+) -> SmoothedAverages:
+    """Return the averages of the medium over about one `step`, in periods, on a grid of this `shape`.
 
-    The averages extend over about one `step`, in periods. The last array has a modulus below 1 where the
-    normal is ambiguous. `max_orders` are the highest Fourier orders to use, and `tables` are the coefficients
-    of ε and 1/ε up to those orders, if the caller has them. The sharpened filter overshoots, so each average
-    is kept above a quarter of its smallest true value.
+    `max_orders` are the highest Fourier orders to use, and `tables` are the coefficients of ε and 1/ε up to
+    those orders, if the caller has them. The sharpened filter overshoots, so each average is kept above a
+    quarter of its smallest true value.
     """
     cell = medium.cell
     wavevectors = table_indices(max_orders) @ cell.reciprocal * step
@@ -97,14 +133,8 @@ def smoothed_averages(
     eta_tangential = 1 / np.maximum(means.real, epsilon_min / 4)
     eta_normal = np.maximum(means.imag, 1 / (4 * epsilon_max))
 
-    # The normal n is the direction of ∇ε. Its square is blurred, so that the opposite normals on the two
-    # sides of a thin vein agree, and the tensor becomes isotropic where differently oriented interfaces meet.
     gradient = _sample_on_grid(epsilon * gaussian * (wavevectors @ (1j, -1)), shape)
-    aliased_gaussian = _alias_onto_grid(gaussian, shape)
-    doubled = fft.ifft2(fft.fft2(gradient**2) * aliased_gaussian)
-    strength = fft.ifft2(fft.fft2(np.abs(gradient) ** 2) * aliased_gaussian).real
-    normal_squared = doubled / (np.maximum(np.abs(doubled), strength) + 1e-9 * strength.max() + 1e-20)
-    return eta_tangential, eta_normal, normal_squared
+    return SmoothedAverages(eta_tangential, eta_normal, gradient, _alias_onto_grid(gaussian, shape))
 
 
 def _sharpening(contrast: float) -> float:

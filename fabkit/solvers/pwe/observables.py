@@ -5,7 +5,7 @@ Lengths are in periods, k-points are Cartesian in units of 2π/a, and bands are 
 q = k + G, TE has A = q·(1/ε) q and B = 1, and TM has A = |q|² and B = ε.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
@@ -13,9 +13,11 @@ from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.progress import tracked
-from fabkit.geometry.fourier import Medium, coefficients, max_orders_for, medium_of, table_indices
+from fabkit.geometry.cell import Cell
+from fabkit.geometry.fourier import Medium, coefficients, max_orders_for, table_indices
 from fabkit.geometry.zone import nearest_images, shortest_vectors
 from fabkit.solvers.numerics.linalg import Fields
+from fabkit.solvers.permittivity.slices import medium_like
 from fabkit.solvers.permittivity.smoothing import inverse_permittivity_tensor
 from fabkit.solvers.pwe.eigen import lowest_modes
 from fabkit.solvers.pwe.extrema import BandSurfaces
@@ -28,8 +30,6 @@ ZONE_GRID_SIZE = 48
 It is a multiple of six, so that the grid contains the points of high symmetry. The cost grows as its square,
 and the error of linear interpolation falls likewise.
 """
-_RELATIVE_STEP = 1e-4
-"""The relative step in ε of a forward difference. Its truncation error, of this order, dominates rounding."""
 _BATCH_POINTS = 64
 """The number of k-points whose eigenvectors are held in memory together."""
 
@@ -111,16 +111,17 @@ def density_of_states(frequencies: Floats, edges: Floats) -> Floats:
     return np.diff(counts) / np.diff(edges) / (2 * frequencies[..., 0].size)
 
 
-def material_derivatives(bands: ReducedBands, k_points: Floats) -> dict[float, Floats]:
-    """Return ∂ln ω/∂ln ε for each distinct ε of the cell, as an array (k-points, bands).
+def material_derivatives(bands: ReducedBands, k_points: Floats, cells: Sequence[Cell], step: float) -> Floats:
+    """Return ∂ln ω/∂ln ε of some materials, as an array (materials, k-points, bands).
 
-    It is −½ times the fraction of the electric energy in that material. By the Hellmann–Feynman theorem, that
-    fraction is the relative change of u† A u for TE, or of u† B u for TM, with the mode u held fixed.
+    Each of `cells` is the solved cell with the ε of one material raised by the fraction `step`.
+    The derivative is −½ times the fraction of the electric energy in that material. By the Hellmann–Feynman
+    theorem, that fraction is the relative change of u† A u for TE, or of u† B u for TM, with the mode u held
+    fixed.
     """
     medium, folded = bands.medium, bands.fold(k_points)[0]
     pencils = [_energy_pencil(bands, medium)]
-    for epsilon in tracked("Materials", medium.cell.epsilons):
-        pencils.append(_energy_pencil(bands, perturb_medium(medium, epsilon, _RELATIVE_STEP)))
+    pencils += [_energy_pencil(bands, medium_like(medium, cell)) for cell in tracked("Materials", cells)]
     energies = []
     for batch in tracked("Derivatives", np.array_split(folded, 1 + len(folded) // _BATCH_POINTS)):
         modes = np.linalg.eigh(pencil_matrices(bands.pencil, batch))[1][..., : len(bands.errors)]
@@ -129,14 +130,8 @@ def material_derivatives(bands: ReducedBands, k_points: Floats) -> dict[float, F
     unperturbed, *perturbed = np.concatenate(energies, axis=1)
     # The floor avoids 0/0 for the uniform TE field at Γ, which has no electric energy.
     changes = np.abs(np.array(perturbed) - unperturbed)
-    energy_fractions = changes / np.maximum(_RELATIVE_STEP * unperturbed, 1e-14)
-    return dict(zip(medium.cell.epsilons, -energy_fractions.clip(0, 1) / 2, strict=True))
-
-
-def perturb_medium(medium: Medium, epsilon: float, step: float) -> Medium:
-    """Return the medium with the material `epsilon` multiplied by 1 + `step`, about the same origin."""
-    perturbed = medium_of(medium.cell.with_epsilons({epsilon: epsilon * (1 + step)}))
-    return replace(perturbed, origin=medium.origin, is_real=medium.is_real)
+    energy_fractions = changes / np.maximum(step * unperturbed, 1e-14)
+    return np.asarray(-energy_fractions.clip(0, 1) / 2)
 
 
 def _energy_pencil(bands: ReducedBands, medium: Medium) -> Fields:

@@ -11,23 +11,25 @@ consists of its modes at a few k-points (see `reduced`). The anchors are the k-p
 estimated. Bands are numbered from 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.core.progress import tracked_map
 from fabkit.core.threads import Answer
-from fabkit.geometry.cell import Polarization
+from fabkit.geometry.cell import POLARIZATIONS, Cell, Polarization
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.symmetry import Symmetry, SymmetryOperation
-from fabkit.solvers.numerics.linalg import inner_products
+from fabkit.solvers.numerics.linalg import inner_products, match_precision
 from fabkit.solvers.pwe.mirrors import fold_with_mirrors, reflection
 from fabkit.solvers.slab.convergence import SlabProblem
-from fabkit.solvers.slab.derivatives import LogDerivatives, group_velocities, log_derivatives, perturbed_bases
+from fabkit.solvers.slab.derivatives import group_velocities, log_derivatives, perturbed_problem
 from fabkit.solvers.slab.eigen import GUARD_MODES, RitzModes
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.layout import SlabLayout
 from fabkit.solvers.slab.reduced import ReducedSlab
 
@@ -84,8 +86,10 @@ def is_te_like(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Bools
         return np.full(len(modes.frequencies), depth.sector == "TE")
     operator = problem.at(k_point)
     admittances = operator.admittances(modes.cladding_frequencies)
-    even = np.concatenate([depth.s.even, ~depth.h.even])[:, None]
-    parts = modes.vectors * even, modes.vectors * ~even
+    projectors = (
+        block_diag(*(rows.T @ rows for rows in depth.polarization_part(name))) for name in POLARIZATIONS
+    )
+    parts = [match_precision(modes.vectors, projector) @ modes.vectors for projector in projectors]
     te, tm = (inner_products(part, operator.mass(part, admittances)) for part in parts)
     return classify_by_majority(te / (te + tm))
 
@@ -246,25 +250,27 @@ class SlabBands:
 
         return np.array(self._map("Group velocities", solve, list(folded))) @ rotations
 
-    def derivatives(self, k_points: Floats) -> LogDerivatives:
-        """Return the logarithmic derivatives of ω with respect to each ε and the film's thickness.
+    def derivatives(self, k_points: Floats, changed: Sequence[tuple[Cell, CladFilm]], step: float) -> Floats:
+        """Return ∂ln ω/∂p at a fixed k for some parameters p, as (parameters, k-points, bands).
 
-        A band on the light line has half its energy in each cladding, which gives −¼ for each.
+        `changed` holds the cell and the film after a small `step` in each parameter, which must keep the
+        symmetry. A derivative is NaN where the band is not guided. A band on the light line has half its
+        energy in each cladding.
         """
-        bases = perturbed_bases(self.problem)
+        problem, film = self.problem, self.layout.film
+        others = [perturbed_problem(problem, *pair) for pair in changed]
+        ratios = np.array([other.above * other.below for _, other in changed]) / (film.above * film.below)
 
         def solve(k_point: Floats) -> Floats:
-            table = np.full((len(bases) + 3, self.count), np.nan)
+            table = np.full((len(others), self.count), np.nan)
             modes = self.modes(k_point, _DERIVATIVE_TOLERANCE)
             if len(modes.frequencies):
-                table[:, : len(modes.frequencies)] = log_derivatives(self.problem, bases, k_point, modes)
+                table[:, : len(modes.frequencies)] = log_derivatives(problem, others, step, k_point, modes)
             elif self._on_light_line(k_point):
-                table[:, 0] = [0] * len(bases) + [-0.25, -0.25, 0]
+                table[:, 0] = -np.log(ratios) / (4 * step)
             return table
 
-        tables = self._map("Derivatives", solve, list(self.fold(k_points)[0]))
-        *materials, above, below, thickness = np.stack(tables, axis=1)
-        return LogDerivatives(dict(zip(bases, materials, strict=True)), above, below, thickness)
+        return np.stack(self._map("Derivatives", solve, list(self.fold(k_points)[0])), axis=1)
 
     def modes(self, k_point: Floats, tolerance: float = _FIELD_TOLERANCE) -> RitzModes:
         """Return these bands' guided modes at a folded k-point, with fields from the full basis."""
@@ -314,7 +320,8 @@ class SlabBands:
         if not film.symmetric or self.parity < 0:
             return False
         if self.layout.periodicity == "beam":
-            return cell.epsilons[0] == cell.background == film.above
+            is_uniform = all(layer.epsilon == film.above for layer in film.stack(cell.background))
+            return is_uniform and cell.epsilons[0] == cell.background
         near = np.array([[10 * GAMMA_RADIUS, 0.0]])
         return bool(np.hypot(*k_point) < GAMMA_RADIUS and self.cutoff_offsets(near)[0, 0] < 0)
 

@@ -26,8 +26,9 @@ from fabkit.solvers.numerics.convolution import transfer_amplitudes
 from fabkit.solvers.numerics.extrapolation import ConvergenceHistory
 from fabkit.solvers.numerics.linalg import Fields, match_precision, to_double_precision
 from fabkit.solvers.pwe.convergence import BASIS_GROWTH, max_convergence_order, staircase_error
+from fabkit.solvers.slab.depth import DepthBasis, depth_basis, polynomial_count
 from fabkit.solvers.slab.eigen import GUARD_MODES, RitzModes, guided_modes, random_guess, rayleigh_errors
-from fabkit.solvers.slab.film import CladFilm, DepthBasis, depth_basis
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.layout import Periodicity, SlabLayout, supercell
 from fabkit.solvers.slab.operator import SlabOperator
 from fabkit.solvers.slab.plane import PlaneBasis, plane_basis
@@ -227,19 +228,19 @@ def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodic
 
     An error estimate needs two bases, so the second must fit in memory. Nothing is solved here.
     """
-    if min(cell.epsilons[0], film.above, film.below) <= 0:
+    if min(film.above, film.below, *(layer.epsilon for layer in film.stack(cell.epsilons[0]))) <= 0:
         raise InputError(
             "The slab has a material with ε ≤ 0, such as a metal. Guided modes need dielectrics."
         )
-    if cell.epsilons[-1] <= max(film.above, film.below):
+    if (highest := film.highest_epsilon(cell.epsilons[-1])) <= max(film.above, film.below):
         raise InputError(
-            f"The film guides nothing: its highest index, {math.sqrt(cell.epsilons[-1]):.4g}, is not above "
+            f"The film guides nothing: its highest index, {math.sqrt(highest):.4g}, is not above "
             f"the cladding's {film.cladding_index:.4g}. Use a denser film, or a cladding of lower index."
         )
-    if not MIN_THICKNESS <= film.thickness <= MAX_THICKNESS:
+    if not MIN_THICKNESS <= film.total_thickness <= MAX_THICKNESS:
         raise InputError(
-            f"The film is {film.thickness:.3g} periods thick, and the solver takes {MIN_THICKNESS:g} to "
-            f"{MAX_THICKNESS:g}. Check the thickness and the period; solve a far thicker film in 2D."
+            f"The film is {film.total_thickness:.3g} periods thick, and the solver takes {MIN_THICKNESS:g} "
+            f"to {MAX_THICKNESS:g}. Check the thickness and the period; solve a far thicker film in 2D."
         )
     if periodicity != "crystal" and not np.allclose(cell.vectors.ravel()[:3], (1, 0, 0)):
         raise InputError(
@@ -250,8 +251,8 @@ def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodic
             raise InputError(
                 "A beam needs a shape of higher index than its background. Add one; pixels won't do."
             )
-        cell, _ = supercell(cell)
-    polynomials = (_base_degree(cell, film) + 2) * (1 if film.symmetric else 2)
+        cell, _ = supercell(cell, film)
+    polynomials = polynomial_count(film, _base_degree(cell, film))
     modes = modes_needed(count, film)
     needed = BASIS_GROWTH * initial_basis_size(cell, modes, periodicity)
     allowed = max_basis_size(modes, polynomials, periodicity)
@@ -287,7 +288,7 @@ def initial_degree(layout: SlabLayout, sector: Polarization | None, count: int) 
     higher bands vary more through the film. This only saves steps, since the degree is raised as needed.
     """
     degree = _base_degree(layout.medium.cell, layout.film)
-    degree += 2 * (count > 3 and sector is not None and layout.film.thickness > 0.3)
+    degree += 2 * (count > 3 and sector is not None and layout.film.total_thickness > 0.3)
     return degree + (sector != "TE")
 
 
@@ -296,7 +297,7 @@ def _base_degree(cell: Cell, film: CladFilm) -> int:
 
     The cell's width is the square root of its area, up to one period.
     """
-    return 2 + 2 * int(film.thickness / math.sqrt(min(cell.area, 1)) / 1.2)
+    return 2 + 2 * int(film.total_thickness / math.sqrt(min(cell.area, 1)) / 1.2)
 
 
 def initial_basis_size(cell: Cell, count: int, periodicity: Periodicity) -> float:

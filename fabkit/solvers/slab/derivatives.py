@@ -1,4 +1,4 @@
-"""The derivatives of a guided mode's frequency with respect to k, ε and the thickness, without solving again.
+"""The derivatives of a guided mode's frequency with respect to k and to the structure, without solving again.
 
 A mode x solves Maxwell's equations in the form T(k, ω) x = 0 of `operator`. T is the sum of the stiffness
 operator C† η C, where D = C x and η = 1/ε, and a part that depends on ω and on the claddings. Frequencies ω
@@ -9,20 +9,21 @@ parameter p, by the Hellmann–Feynman theorem. Both derivatives are finite diff
 steps that keep the mode below the light line.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.geometry.cell import Cell
 from fabkit.solvers.numerics.linalg import Fields, inner_products, to_double_precision
-from fabkit.solvers.pwe.observables import perturb_medium
+from fabkit.solvers.permittivity.slices import medium_like
 from fabkit.solvers.slab.convergence import SlabProblem
+from fabkit.solvers.slab.depth import depth_basis
 from fabkit.solvers.slab.eigen import RitzModes
-from fabkit.solvers.slab.film import depth_basis
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.operator import SlabOperator
-from fabkit.solvers.slab.plane import PlaneBasis, permittivity_products
 
 _RELATIVE_STEP = 1e-5
 """The relative step of the finite differences.
@@ -32,33 +33,12 @@ a central difference.
 """
 
 
-@dataclass(frozen=True, eq=False)
-class LogDerivatives:
-    """The derivatives ∂ln ω/∂ln p at a fixed k, each (k-points, bands), and NaN where a band is not guided.
-
-    For a permittivity this is −½ times the fraction of the electric energy in that material, so those sum to
-    −½.
-
-    Attributes:
-        materials: for each distinct ε of the cell, within the film.
-        above, below: for the ε of each cladding.
-        thickness: for the film's thickness, at a fixed period.
-    """
-
-    materials: Mapping[float, Floats]
-    above: Floats
-    below: Floats
-    thickness: Floats
-
-
-def perturbed_bases(problem: SlabProblem) -> dict[float, PlaneBasis]:
-    """Return, for each ε of the cell, the basis whose operator η has that ε raised by `_RELATIVE_STEP`."""
-    medium, plane, bases = problem.layout.medium, problem.plane, {}
-    for epsilon in medium.cell.epsilons:
-        perturbed = perturb_medium(medium, epsilon, _RELATIVE_STEP)
-        eta, _ = permittivity_products(perturbed, plane.indices, plane.shape, plane.rule, plane.stretch)
-        bases[epsilon] = replace(plane, eta=eta)
-    return bases
+def perturbed_problem(problem: SlabProblem, cell: Cell, film: CladFilm) -> SlabProblem:
+    """Return the problem for a slightly different cell and film, with the same unknowns and symmetry."""
+    layout, depth = problem.layout, problem.depth
+    changed = replace(layout, medium=medium_like(layout.medium, cell), film=film)
+    depth = depth_basis(film, depth.sector, depth.degree, like=layout.film)
+    return SlabProblem(changed, replace(problem.plane, layout=changed), depth, problem.count)
 
 
 def group_velocities(problem: SlabProblem, k_point: Floats, modes: RitzModes) -> Floats:
@@ -74,34 +54,29 @@ def group_velocities(problem: SlabProblem, k_point: Floats, modes: RitzModes) ->
 
 
 def log_derivatives(
-    problem: SlabProblem, bases: Mapping[float, PlaneBasis], k_point: Floats, modes: RitzModes
+    problem: SlabProblem, others: Sequence[SlabProblem], step: float, k_point: Floats, modes: RitzModes
 ) -> Floats:
-    """Return ∂ln ω/∂ln p of the guided `modes`, as an array (materials + 3, modes).
+    """Return ∂ln ω/∂p of the guided `modes`, as an array (parameters, modes).
 
-    The rows are the ε of each material in `bases`, which comes from `perturbed_bases`, then the ε of the
-    upper cladding, that of the lower one, and the thickness.
+    `others` holds the `perturbed_problem` after a `step` in each parameter p. The claddings' terms are
+    singular on the light line, so their part of the step is shortened for a mode that lies near it.
     """
     operator, fields, frequencies = problem.at(k_point), to_double_precision(modes.vectors), modes.frequencies
-    depth, film, step = problem.depth, problem.layout.film, _safe_step(operator, frequencies)
-    energy = inner_products(fields, operator.stiffness(fields))
-    slopes = [
-        (inner_products(fields, replace(operator, plane=plane).stiffness(fields)) - energy) / _RELATIVE_STEP
-        for plane in bases.values()
-    ]
-
-    def form_in_changed_film(name: str, change: float) -> Floats:
-        """Return F with the film's `name` scaled by 1 + `change`. For a cladding, C† η C is left out."""
-        changed_film = replace(film, **{name: getattr(film, name) * (1 + change)})
-        changed = replace(operator, depth=depth_basis(changed_film, depth.sector, depth.degree))
-        form = _quadratic_form if name == "thickness" else _dispersive_form
-        return form(changed, fields, frequencies)
-
-    # Between equal claddings one interface stands for both, and each cladding gets half of its derivative.
-    for name in ("above", "above" if depth.sector else "below"):
-        slope = _central_difference(partial(form_in_changed_film, name), step)
-        slopes.append(slope / 2 if depth.sector else slope)
-    slopes.append(_central_difference(partial(form_in_changed_film, "thickness"), _RELATIVE_STEP))
-    return -np.array(slopes) / _frequency_derivative(operator, fields, frequencies)
+    film, fraction = problem.layout.film, min(1.0, _safe_step(operator, frequencies) / step)
+    before, dispersive = (form(operator, fields, frequencies) for form in (_quadratic_form, _dispersive_form))
+    changes = []
+    for other in others:
+        changed = other.layout.film
+        in_old_claddings = replace(other.depth, film=replace(changed, above=film.above, below=film.below))
+        change = (
+            _quadratic_form(replace(other.at(k_point), depth=in_old_claddings), fields, frequencies) - before
+        )
+        above = film.above + fraction * (changed.above - film.above)
+        below = film.below + fraction * (changed.below - film.below)
+        in_new_claddings = replace(operator.depth, film=replace(film, above=above, below=below))
+        shifted = _dispersive_form(replace(operator, depth=in_new_claddings), fields, frequencies)
+        changes.append(change + (shifted - dispersive) / fraction)
+    return -np.array(changes) / step / _frequency_derivative(operator, fields, frequencies)
 
 
 def _safe_step(operator: SlabOperator, frequencies: Floats) -> float:

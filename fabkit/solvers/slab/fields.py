@@ -27,18 +27,18 @@ class SlabField:
         frequency: the mode's a/λ.
         k_point: its Cartesian wavevector, in the first Brillouin zone.
         is_magnetic: whether the field is Hz. Otherwise it is Ez.
-        film: (polynomials, plane waves), the amplitudes within the film, as coefficients of its polynomials
-            in z.
-        claddings: (2, plane waves), the amplitudes just above and just below the film.
-        decays: (2, plane waves), their decay constants χ, in units of 2π/a.
+        continuous: (polynomials, plane waves), the amplitudes of Hz or Dz within the film, as coefficients of
+            its polynomials in z.
+        in_pattern: the same for the field itself, which hold only within the patterned layer.
+        decays: (2, plane waves), the decay constants χ in the upper and the lower cladding, in units of 2π/a.
     """
 
     frequency: float
     problem: SlabProblem
     k_point: Floats
     is_magnetic: bool
-    film: Complexes
-    claddings: Complexes
+    continuous: Complexes
+    in_pattern: Complexes
     decays: Floats
 
     def at(self, points: Floats, z: Floats) -> Complexes:
@@ -48,13 +48,20 @@ class SlabField:
         `plane`, and the factor r(u) = √(du/dy) restores the physical field.
         """
         depth, plane, medium = self.problem.depth, self.problem.plane, self.problem.layout.medium
-        half_depth, heights = depth.s.depth / 2, 2 * np.pi * np.asarray(z, dtype=float)
+        film, heights = depth.film, 2 * np.pi * np.asarray(z, dtype=float)
         polynomials = depth.s if self.is_magnetic else depth.h
-        inside = polynomials.at(np.clip(heights, -half_depth, half_depth)).T @ self.film
-        side, distance = (heights < 0).astype(int), np.maximum(np.abs(heights) - half_depth, 0)[:, None]
-        outside = self.claddings[side] * np.exp(-self.decays[side] * distance)
-        amplitudes = plane.to_fourier(np.where(distance > 0, outside, inside))
-
+        nearest = np.clip(heights, *polynomials.heights[[-1, 0]])
+        values, layers = polynomials.at(nearest).T, polynomials.layer_at(nearest)
+        side, distance = (heights < nearest).astype(int), np.abs(heights - nearest)[:, None]
+        amplitudes = values @ self.continuous * np.exp(-self.decays[side] * distance)
+        if not self.is_magnetic:
+            epsilons = np.array([layer.epsilon for layer in film.stack(1.0)])[layers]
+            amplitudes /= np.where(heights == nearest, epsilons, np.array([film.above, film.below])[side])[
+                :, None
+            ]
+        is_patterned = (heights == nearest) & (layers == len(film.layers_above))
+        amplitudes[is_patterned] = values[is_patterned] @ self.in_pattern
+        amplitudes = plane.to_fourier(amplitudes)
         positions, stretch_factors = points - medium.origin, np.ones(len(points))
         if (stretch := plane.stretch) is not None:
             positions[:, 1] = np.interp(positions[:, 1], stretch.y, stretch.u)
@@ -81,18 +88,15 @@ def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
             f"{bands.polarization} band {band} has no field at that k-point, where it is not under the "
             "light line. Choose a lower band, or a k-point nearer the zone's edge."
         )
-    operator, depth, is_magnetic = problem.at(first_zone_k), problem.depth, bands.polarization == "TE"
+    operator, is_magnetic = problem.at(first_zone_k), bands.polarization == "TE"
     row = slice(band - 1, band)
     fields, admittances = modes.vectors[row], operator.admittances(modes.frequencies[row])
     electric, h = operator.split(operator.mass(fields, admittances))
-    in_film = operator.q * (electric if is_magnetic else h)[0].astype(complex)
-    polynomials = depth.s if is_magnetic else depth.h
-    at_interfaces = polynomials.at(np.array([0.5, -0.5]) * polynomials.depth).T @ in_film
+    continuous = in_pattern = operator.q * (electric if is_magnetic else h)[0].astype(complex)
     if not is_magnetic:
-        at_interfaces /= np.array([[layout.film.above], [layout.film.below]])
-        vectors = np.concatenate([np.zeros((2, len(operator.q))), in_film])
-        in_film = problem.plane.eta(vectors[None], 1)[0, 2:]
-    decays = np.broadcast_to(admittances[0][0], at_interfaces.shape)
+        vectors = np.concatenate([np.zeros((2, len(operator.q))), continuous])
+        in_pattern = problem.plane.products()[0](vectors[None], 1)[0, 2:]
+    decays = np.broadcast_to(admittances[0][0], (2, len(operator.q)))
     band_frequency = float(bands.frequencies(k_point[None])[0, band - 1])
     frequency = float(modes.frequencies[band - 1]) if np.isnan(band_frequency) else band_frequency
-    return SlabField(frequency, problem, first_zone_k, is_magnetic, in_film, at_interfaces, decays)
+    return SlabField(frequency, problem, first_zone_k, is_magnetic, continuous, in_pattern, decays)

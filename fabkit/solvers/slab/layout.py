@@ -114,7 +114,7 @@ def build_layout(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLa
         return SlabLayout(*find_symmetry(medium_of(cell)), film, periodicity)
     axis = 0.0
     if periodicity == "beam":
-        cell, axis = supercell(cell)
+        cell, axis = supercell(cell, film)
     medium, symmetry = find_symmetry(medium_of(cell))
     center = np.array([symmetry.center[0], axis])
     flips = [mirror for mirror in symmetry.mirrors if np.allclose(mirror.rotation, _FLIP_Y)]
@@ -126,11 +126,11 @@ def build_layout(cell: Cell, film: CladFilm, periodicity: Periodicity) -> SlabLa
     return SlabLayout(replace(medium, origin=center), symmetry, film, periodicity)
 
 
-def supercell(cell: Cell) -> tuple[Cell, float]:
+def supercell(cell: Cell, film: CladFilm) -> tuple[Cell, float]:
     """Return a nanobeam's supercell, and the y of the beam's axis in periods.
 
-    The supercell is one period long, and as wide as the shapes plus `BEAM_PADDING` on each side.
+    The supercell is one period long, and as wide as the beam at its widest, plus `BEAM_PADDING` on each side.
     """
     y = np.concatenate([outline_of(shape)[:, 1] for shape in cell.shapes] or [np.zeros(1)])
-    width = np.ptp(y) + 2 * BEAM_PADDING
+    width = np.ptp(y) + 2 * (BEAM_PADDING + max(film.slope, 0) * film.thickness)
     return replace(cell, vectors=np.diag([1.0, width])), float(y.max() + y.min()) / 2

@@ -25,8 +25,8 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.solvers.numerics.linalg import Fields, batch_slices, flatten_fields, match_precision
-from fabkit.solvers.slab.film import DepthBasis, FilmPolynomials
-from fabkit.solvers.slab.plane import PlaneBasis, TensorProduct
+from fabkit.solvers.slab.depth import DepthBasis, FilmPolynomials
+from fabkit.solvers.slab.plane import PlaneBasis
 
 Admittances = tuple[Fields, Fields]
 """The claddings' admittances Ys and Yp, each (fields or 1, interfaces, plane waves)."""
@@ -59,7 +59,7 @@ class SlabOperator:
 
     def stiffness(self, fields: Fields) -> Fields:
         """Return C† η C x for each field x."""
-        return self._curl_product_curl(self.plane.eta, fields)
+        return self._curl_product_curl(fields, inverse=False)
 
     def admittances(self, frequencies: Floats) -> Admittances:
         """Return the claddings' admittances at each real frequency, with χ = 0 above the light line."""
@@ -111,7 +111,7 @@ class SlabOperator:
             return np.concatenate([s, h_solved], axis=1)
 
         inner = solve(residuals)
-        bulk_term = self._curl_product_curl(self.plane.epsilon, inner)
+        bulk_term = self._curl_product_curl(inner, inverse=True)
         return solve(bulk_term + mean_epsilon**2 * self.cladding_term(inner, admittances))
 
     def residual_errors(self, residuals: Fields, frequencies: Floats) -> tuple[Fields, Floats]:
@@ -128,12 +128,12 @@ class SlabOperator:
         """The admittances at 0.85 of the light line, where χ of G = 0 is about half its static value."""
         return self.admittances(self.q[:1] * 0.85 / self.depth.film.cladding_index)
 
-    def _curl_product_curl(self, product: TensorProduct, fields: Fields) -> Fields:
-        """Return C† P C x for each field x and the operator P = `product`, in batches that fit the cache."""
+    def _curl_product_curl(self, fields: Fields, inverse: bool) -> Fields:
+        """Return C† η C x for each field x, or C† ε C x if `inverse`, in batches that fit the cache."""
         result = np.empty_like(fields)
         for rows in batch_slices(len(fields), max(1, _BATCH_ENTRIES // fields[0].size)):
             displacement = displacement_field(self.depth, self.q, self.q_hat, fields[rows])
-            vectors = product(displacement, len(self.depth.s))
+            vectors = self.plane.multiply(self.depth, displacement, inverse)
             result[rows] = displacement_adjoint(self.depth, self.q, self.q_hat, vectors)
         return result
 

@@ -1,13 +1,8 @@
-"""The plane-wave basis along a slab, and the operators that multiply a vector field by η = 1/ε or ε.
+"""The plane-wave basis along a slab, and the permittivity of its patterned layer in that basis.
 
 Lengths are in periods a, and wavevectors in units of 2π/a. `indices` (plane waves, 2) holds the Fourier
-orders (m1, m2) of each G = m1 b1 + m2 b2. A vector field is an array (fields, components, plane waves). Its
-components are the coefficients of the polynomials in z: first those of its x part, then as many of its y
-part, and then those of its z part.
-
-The factorization `rule` says how η is represented in the truncated basis. With [f] the matrix of the Fourier
-coefficients f(G − G′), "direct" takes [1/ε], "inverse" takes [ε]⁻¹, and "normal-vector" applies the
-anisotropically smoothed tensor of `permittivity.smoothing` by FFT.
+orders (m1, m2) of each G = m1 b1 + m2 b2. Vector fields and the factorization `rule` of η = 1/ε are those of
+`permittivity.plane_waves`.
 
 A nanobeam's modes decay slowly sideways, so its supercell is made hundreds of periods wide by a real
 coordinate stretch. The computational coordinate u spans a supercell of width w, which consists of the beam
@@ -22,26 +17,28 @@ the finite width is part of the grid's error.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from fabkit.core.arrays import Floats, Ints
-from fabkit.geometry.fourier import Medium, coefficients, max_orders_for
 from fabkit.solvers.numerics.convolution import (
     GridShape,
-    Product,
-    convolution_matrix,
-    difference_orders,
-    grid_product,
-    matrix_product,
 )
 from fabkit.solvers.numerics.linalg import Fields, match_precision
-from fabkit.solvers.permittivity.smoothing import PlanarTensor, smoothed_averages
+from fabkit.solvers.permittivity.plane_waves import (
+    ProductPair,
+    TensorProduct,
+    dense_products,
+    grid_step,
+    sloped_products,
+    vertical_products,
+)
+from fabkit.solvers.permittivity.slices import slice_at
 from fabkit.solvers.pwe.basis import circular_basis, grid_basis, grid_shape
+from fabkit.solvers.slab.depth import DepthBasis
 from fabkit.solvers.slab.layout import BEAM_PADDING, SlabLayout
 
 _STRETCH_SAMPLES = 8192
@@ -52,8 +49,6 @@ _STRETCH_RESOLUTION = 2.5
 A smaller number widens the supercell, but the grid must still resolve the narrow minimum of r. The value is a
 heuristic balance between those two errors.
 """
-TensorProduct = Callable[[Fields, int], Fields]
-"""An operator that multiplies vector fields by a tensor, given the number of polynomials in their x part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +119,7 @@ class PlaneBasis:
         g_vectors: (plane waves, 2), the Cartesian G in units of 2π/a.
         shape: the FFT grid on which η is applied, or None if η is a dense matrix.
         rule: the factorization rule of η, which is "normal-vector", "inverse" or "direct".
-        eta, epsilon: the operators that multiply a vector field by η and by its approximate inverse.
+        layout: the pattern and its film.
         stretch: for a nanobeam, the stretched coordinate that replaces y, and otherwise None.
     """
 
@@ -132,9 +127,9 @@ class PlaneBasis:
     g_vectors: Floats
     shape: GridShape | None
     rule: str
-    eta: TensorProduct
-    epsilon: TensorProduct
+    layout: SlabLayout
     stretch: CoordinateStretch | None
+    _products: dict[tuple[float, ...], ProductPair] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def g_norms(self) -> Floats:
@@ -143,10 +138,55 @@ class PlaneBasis:
 
     @cached_property
     def mean_epsilon(self) -> float:
-        """The average of ε over the unit cell."""
-        uniform = np.zeros((1, 3, len(self)), dtype=complex)
+        """The average of ε over the film. Sloped sidewalls are taken at half their depth."""
+        film, uniform = self.layout.film, np.zeros((1, 3, len(self)), dtype=complex)
         uniform[..., 0] = 1
-        return float(self.epsilon(uniform, 1)[0, 2, 0].real)
+        pattern_mean = float(self.products()[1](uniform, 1)[0, 2, 0].real)
+        thicknesses, epsilons = zip(*film.stack(pattern_mean), strict=True)
+        return float(np.average(epsilons, weights=thicknesses))
+
+    def products(self, depths: tuple[float, ...] = ()) -> ProductPair:
+        """Return the operators that multiply a vector field in the patterned layer by η and by ε.
+
+        With sloped sidewalls, the field is sampled at `depths` below the layer's top. Without `depths`, such
+        sidewalls are replaced by vertical ones, which stand where they do at half their depth.
+        """
+        if depths not in self._products:
+            medium, film = self.layout.medium, self.layout.film
+            if self.shape is None:
+                pair = dense_products(medium, self.indices, self.rule)
+            elif depths:
+                pair = sloped_products(medium, self.indices, self.shape, film.slope, depths)
+            else:
+                pair = vertical_products(
+                    slice_at(medium, film.slope, film.thickness / 2), self.indices, self.shape
+                )
+            self._products[depths] = self._stretched(pair[0]), self._stretched(pair[1])
+        return self._products[depths]
+
+    def multiply(self, depth: DepthBasis, vectors: Fields, inverse: bool = False) -> Fields:
+        """Return η, or ε if `inverse`, times vector fields that are expanded in the polynomials `depth`."""
+        if depth.film.is_plain:
+            return self.products()[inverse](vectors, len(depth.s))
+        sampling = depth.sampling(depth.depth_count(grid_step(self.layout.medium, self.shape or (1, 1))))
+        product = self.products(sampling.depths if depth.film.slope else ())[inverse]
+
+        def components(stacked: Fields, count: int) -> list[Fields]:
+            return np.split(stacked, (count, 2 * count), axis=1)
+
+        def in_pattern(samples: list[Fields]) -> list[Fields]:
+            count = samples[0].shape[1]
+            return components(product(np.concatenate(samples, axis=1), count), count)
+
+        return np.concatenate(
+            sampling.multiply(components(vectors, len(depth.s)), in_pattern, inverse), axis=1
+        )
+
+    def _stretched(self, product: TensorProduct) -> TensorProduct:
+        """Return an operator on plane waves in u as one on this basis."""
+        if (stretch := self.stretch) is None:
+            return product
+        return lambda fields, count: stretch.from_fourier(product(stretch.to_fourier(fields), count))
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -192,73 +232,6 @@ def plane_basis(layout: SlabLayout, size: float, rule: str = "normal-vector") ->
     order = np.argsort(np.hypot(*g_vectors.T).round(12), kind="stable")
     indices, g_vectors, stretch = indices[order], g_vectors[order], stretch and stretch.reordered(order)
     grid = shape if rule == "normal-vector" else None
-    eta, epsilon = permittivity_products(layout.medium, indices, grid, rule, stretch)
-    return PlaneBasis(indices, g_vectors, grid, rule, eta, epsilon, stretch)
-
-
-def permittivity_products(
-    medium: Medium, indices: Ints, shape: GridShape | None, rule: str, stretch: CoordinateStretch | None
-) -> tuple[TensorProduct, TensorProduct]:
-    """Return the operators that multiply by η and by its approximate inverse, in the basis `indices`.
-
-    With a grid `shape`, η is the smoothed tensor, whose filter extends to 1.25 cycles per
-    grid step. With ⟨ ⟩ the average over about one step, it multiplies the component of D normal to a sidewall
-    by ⟨1/ε⟩, and the tangential ones by 1/⟨ε⟩. The sidewalls are vertical, so Dz is tangential. Without a
-    grid, η is the dense matrix of the direct or the inverse `rule`.
-    """
-    if shape is None:
-        first, second = difference_orders(indices)
-        tables = coefficients(medium, (first, max(second, 1)))
-        epsilon, inverse = (convolution_matrix(table, indices, medium.is_real) for table in tables)
-        eta = inverse if rule == "direct" else np.linalg.inv(epsilon)
-        pair = _isotropic_product(matrix_product(eta)), _isotropic_product(matrix_product(np.linalg.inv(eta)))
-    else:
-        cell = medium.cell
-        step = 1 / shape[0] if shape[1] == 1 else math.sqrt(cell.area / (shape[0] * shape[1]))
-        max_orders = max_orders_for(cell.vectors, 1.25 / step)
-        max_orders = max_orders[0], max_orders[1] if shape[1] > 1 else 1
-        tangential, normal, normal_squared = smoothed_averages(medium, shape, step, max_orders)
-        tensor = PlanarTensor((tangential + normal) / 2, (normal - tangential) / 2 * normal_squared)
-        eta_product = _grid_tensor_product(indices, tensor, tangential)
-        pair = eta_product, _grid_tensor_product(indices, tensor.inverse(), 1 / tangential)
-    if stretch is None:
-        return pair
-    return _stretched_product(pair[0], stretch), _stretched_product(pair[1], stretch)
-
-
-def _isotropic_product(product: Product) -> TensorProduct:
-    """Return the operator on vector fields that applies the scalar operator `product` to every component."""
-    return lambda fields, count: product(fields.reshape(-1, fields.shape[-1])).reshape(fields.shape)
-
-
-def _stretched_product(product: TensorProduct, stretch: CoordinateStretch) -> TensorProduct:
-    """Return the operator `product`, transformed from plane waves in u to a nanobeam's stretched basis."""
-    return lambda fields, count: stretch.from_fourier(product(stretch.to_fourier(fields), count))
-
-
-def _grid_tensor_product(indices: Ints, tensor: PlanarTensor, zz: Floats) -> TensorProduct:
-    """Return the operator that multiplies by a tensor by FFT, given its in-plane part and its zz component.
-
-    Both `tensor` and `zz` are sampled on the real-space grid. If the amplitudes are real, one complex FFT
-    serves two components: the in-plane ones are transformed as x + iy, and half of the z components are
-    transformed as the imaginary parts of the other half.
-    """
-    in_plane, along_z = grid_product(indices, tensor.mean, tensor.anisotropy), grid_product(indices, zz)
-
-    def multiply(fields: Fields, count: int) -> Fields:
-        plane_waves, result = fields.shape[-1], np.empty_like(fields)
-        x, y, z = (part.reshape(-1, plane_waves) for part in np.split(fields, (count, 2 * count), axis=1))
-        if np.iscomplexobj(fields):
-            plus, minus = in_plane(np.array([x + 1j * y, x - 1j * y]))
-            parts = (plus + minus) / 2, (plus - minus) / 2j, along_z(z)
-        else:
-            plus, half = in_plane((x + 1j * y)[None])[0], len(z) // 2
-            packed = z[half:].astype(plus.dtype)
-            packed.imag[:half] = z[:half]
-            packed = along_z(packed)
-            parts = plus.real, plus.imag, np.concatenate([packed.imag[:half], packed.real])
-        for target, part in zip(np.split(result, (count, 2 * count), axis=1), parts, strict=True):
-            target[:] = part.reshape(target.shape)
-        return result
-
-    return multiply
+    basis = PlaneBasis(indices, g_vectors, grid, rule, layout, stretch)
+    basis.products()  # They are built before the basis is shared between threads.
+    return basis

@@ -269,7 +269,7 @@ def _eta_gram_matrix(problem: SlabProblem, magnetic: Fields, old_gram: Fields) -
 
     def fill(start: int) -> None:
         stop = start + _GRAM_BATCH_ROWS
-        products = plane.eta(displacements[start:stop], len(depth.s))
+        products = plane.multiply(depth, displacements[start:stop])
         gram[start:stop, :stop] = overlap_matrix(products, displacements[:stop])
 
     gram[: len(old_gram), : len(old_gram)] = old_gram

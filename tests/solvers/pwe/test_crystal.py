@@ -9,7 +9,7 @@ from fabkit.geometry.cell import POLARIZATIONS, SQUARE, TRIANGULAR, Cell, Ellipt
 from fabkit.geometry.zone import shortest_vectors
 from fabkit.solvers.pwe.crystal import solve_crystal
 from fabkit.solvers.pwe.observables import cell_points, density_of_states, mode_field, zone_grid
-from fabkit.solvers.slab.film import effective_index
+from fabkit.solvers.slab.film import CladFilm
 from tests.solvers.pwe.finite_elements import element_frequencies
 
 OBLIQUE = np.array([[1.0, 0.0], [0.3, 0.8]])
@@ -125,4 +125,6 @@ def test_the_lowest_field_sits_on_a_rod_away_from_the_origin():
 @pytest.mark.parametrize(("name", "expected"), [("TE", 2.845), ("TM", 2.051)])
 def test_effective_indices_of_220_nm_silicon_in_silica(name, expected):
     """As in Chrostowski and Hochberg, Silicon Photonics Design, for n = 3.473 and 1.444 at 1,550 nm."""
-    assert effective_index(3.473, (1.444, 1.444), 220 / 1550, name) == pytest.approx(expected, abs=1e-3)
+    assert CladFilm(220, 1.444**2, 1.444**2).effective_index(3.473**2, 1 / 1550, name) == pytest.approx(
+        expected, abs=1e-3
+    )

@@ -79,11 +79,16 @@ def test_derivatives_are_those_of_the_closed_form(film, name, row):
         return np.log(more / less) / 2e-5
 
     bands, k_points = unpatterned(film).bands[name], np.array([[-0.24, 0.32]])
-    found = bands.derivatives(k_points)
-    assert found.materials[12.0][0, 0] == pytest.approx(slope(lambda x: (12 * x, film, 0.4)), abs=1e-3)
+    cell = bands.medium.cell
+    in_film = bands.derivatives(k_points, [(cell.with_epsilons({12.0: 12 * (1 + 1e-5)}), film)], 1e-5)
+    assert in_film[0, 0, 0] == pytest.approx(slope(lambda x: (12 * x, film, 0.4)), abs=1e-3)
     for key in ("above", "below", "thickness"):
-        expected = slope(lambda x, key=key: (12.0, replace(film, **{key: getattr(film, key) * x}), 0.4))
-        assert getattr(found, key)[0, 0] == pytest.approx(expected, abs=1e-3)
+
+        def changed(x, key=key):
+            return replace(film, **{key: getattr(film, key) * x})
+
+        found = bands.derivatives(k_points, [(cell, changed(1 + 1e-5))], 1e-5)[0, 0, 0]
+        assert found == pytest.approx(slope(lambda x: (12.0, changed(x), 0.4)), abs=1e-3)
     speed = slope(lambda x: (12.0, film, 0.4 * x)) * film_modes(12.0, film, 0.4)[row][0] / 0.4
     velocity = bands.group_velocities(k_points, np.array([[1.0, 0.0]]))[0, 0]
     assert velocity == pytest.approx(speed * k_points[0] / 0.4, abs=1e-3)

@@ -11,8 +11,10 @@ from scipy.linalg import eigh
 from fabkit.core.threads import single_blas_thread
 from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.defects import defect_geometries
+from fabkit.geometry.fabrication import Fabrication
 from fabkit.geometry.fourier import Medium, coefficients, medium_of
 from fabkit.geometry.regions import disjoint_regions
+from fabkit.geometry.supercell import supercell_coefficients
 from fabkit.solvers.numerics.convolution import convolution_matrix, difference_orders
 from fabkit.solvers.pwe.basis import circular_basis
 from fabkit.solvers.slab.defects import discretization as discretization_module
@@ -78,7 +80,11 @@ def test_form_and_structure_factors_give_the_drawn_supercell(cell, defect, rows)
     drawn = replace(supercell.structure.geometry.supercell(6, rows), vectors=np.diag(supercell.lengths))
     origin = np.array([0.3, -0.2])
     expected = coefficients(Medium(drawn, *disjoint_regions(drawn), origin), (9, 7))
-    assert np.array(supercell._fourier_tables((9, 7), origin)) == pytest.approx(np.array(expected), abs=2e-5)
+    assert np.array(
+        supercell_coefficients(
+            supercell.structure.geometry, (6, rows), supercell.lengths, Fabrication(), 0, (9, 7), origin
+        )
+    ) == pytest.approx(np.array(expected), abs=2e-5)
 
 
 def test_a_missing_rod_agrees_with_a_plain_expansion():

@@ -12,7 +12,9 @@ from tests.solvers.slab.references import MPB_SLABS, OXIDE, holes, rectangle
 
 def test_the_period_of_a_membrane_for_1550_nm_in_one_step():
     gap, crystal = solve_slab_gap(holes(0.3), CladFilm(220 / 460), {"TE": 1})
-    by_thickness = crystal.bands["TE"].derivatives(np.array([gap.lower_k, gap.upper_k])).thickness
+    by_thickness = crystal.bands["TE"].derivatives(
+        np.array([gap.lower_k, gap.upper_k]), [(holes(0.3), CladFilm(220 / 460 * 1.00001))], 1e-5
+    )[0]
     slope = by_thickness.diagonal() @ (gap.lower, gap.upper) / (2 * gap.midgap)
     assert 460 * (1550 * gap.midgap / 460) ** (1 / (1 + slope)) == pytest.approx(480, abs=1.5)
     assert not gap.lower_on_light_line and not gap.upper_on_light_line
@@ -62,8 +64,11 @@ def test_the_stop_band_of_a_beam_passes_over_its_odd_mode():
         np.array([[0.33, 0.0]]), np.array([[1.0, 0.0]])
     )
     assert parities.tolist() == [[1, -1]] and gap.lower < frequencies[0, 1] < gap.upper
-    shares = crystal.bands["TE"].derivatives(np.array([gap.lower_k]))
-    assert sum(shares.materials.values()) + shares.above + shares.below == pytest.approx(-0.5, abs=2e-3)
+    denser = cell.with_epsilons({epsilon: 1.00001 * epsilon for epsilon in cell.epsilons})
+    changed = denser, CladFilm(film.thickness, 1.00001 * film.above, 1.00001 * film.below)
+    assert crystal.bands["TE"].derivatives(np.array([gap.lower_k]), [changed], 1e-5) == pytest.approx(
+        -0.5, abs=2e-3
+    )
     line = np.column_stack([np.zeros(41), np.linspace(-4, 4, 41)])
     field = np.abs(midplane_field(slab_field(crystal.bands["TE"], np.array([0.45, 0.0]), 1), line))
     assert field == pytest.approx(field[::-1], abs=0.01) and field[0] < 0.01

@@ -6,7 +6,8 @@ from fabkit.geometry.fourier import coefficients
 from fabkit.solvers.numerics.convolution import convolution_matrix, difference_orders
 from fabkit.solvers.slab.bands import classify_by_majority
 from fabkit.solvers.slab.convergence import SlabProblem
-from fabkit.solvers.slab.film import CladFilm, depth_basis
+from fabkit.solvers.slab.depth import depth_basis
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.layout import build_layout
 from fabkit.solvers.slab.plane import plane_basis
 from tests.solvers.slab.plain import plain_frequencies, plain_matrix
@@ -38,7 +39,9 @@ def test_the_tuned_operator_has_every_mode_of_the_plain_one(cell, film, sectors)
 def test_real_amplitudes_give_the_same_product_as_complex_ones():
     plane = plane_basis(build_layout(holes(0.3), CladFilm(0.5), "crystal"), 144)
     fields = np.random.default_rng(0).normal(size=(3, 7, len(plane)))
-    assert plane.eta(fields, 2) == pytest.approx(plane.eta(fields.astype(complex), 2), abs=1e-9)
+    assert plane.products()[0](fields, 2) == pytest.approx(
+        plane.products()[0](fields.astype(complex), 2), abs=1e-9
+    )
 
 
 def test_a_mixed_pair_goes_one_to_each_side():

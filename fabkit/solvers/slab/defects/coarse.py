@@ -17,9 +17,9 @@ are eliminated. The model's frequencies are a few per cent off. It finds all the
 preconditions the full problem, which is ill-conditioned by the hundreds of Bloch modes on both sides of the
 band gap.
 
-The band gap exists for one polarisation, TE-like or TM-like. Between unequal claddings a mode leaks along the
-film in the other polarisation, which an absorbing layer at the supercell's boundary removes. That layer is
-the `absorber`, a complex factor on η.
+The band gap exists for one polarisation, TE-like or TM-like. Without a mirror plane in z a mode leaks along
+the film in the other polarisation, which an absorbing layer at the supercell's boundary removes. That layer
+is the `absorber`, a complex factor on η.
 """
 
 from collections.abc import Callable
@@ -31,9 +31,10 @@ from scipy import linalg, sparse
 
 from fabkit.core.arrays import Floats, Ints
 from fabkit.solvers.numerics.linalg import Fields, to_single_precision
+from fabkit.solvers.permittivity.layered import ComponentMatrices, combine_depths
 from fabkit.solvers.slab.defects.operator import FAMILIES, SupercellOperator, WaveBlocks
 from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.film import FilmPolynomials
+from fabkit.solvers.slab.depth import DepthBasis
 from fabkit.solvers.slab.operator import displacement_field
 
 _CUTOFF = 1.6
@@ -146,20 +147,29 @@ class CoarseModel:
     def _inverse_rule(self, epsilons: Floats, absorber: Fields | None) -> Fields:
         """Return the model's C† η C, with η for each component of D taken as the inverse of the matrix of ε.
 
-        `epsilons` holds the ε on the grid for Dx, Dy and Dz, with shape (3, y, x). If an `absorber` (y, x) is
-        given, ε is divided by it for the polynomials of the polarisation that has no band gap. A basis
+        `epsilons` holds the patterned layer's ε on the grid for Dx, Dy and Dz, with shape (3, y, x). If an
+        `absorber` (y, x) is given, ε is divided by it for the polarisation that has no band gap. A basis
         function that vanishes gets a 1 on the diagonal, which keeps the matrix invertible.
         """
         operator, waves, slots = self.operator, self.retained, np.searchsorted(self.retained, self.waves)
-        parts, (s, h), total = self._displacements(self.profiles), operator.other_polarization, 0
-        for part, values, (i, j), other in zip(parts, epsilons, FAMILIES, (s, s, h), strict=True):
-            absent = ~np.outer(operator.axes[0].exists[i], operator.axes[1].exists[j]).ravel()[waves]
-            for rows, factor in ((~other, None), (other, absorber)):
-                if part[rows].any():
-                    with_loss = values / (1.0 if factor is None else factor)
-                    epsilon = self._product_matrix(with_loss, waves, (i, j), (i, j))
-                    eta = linalg.inv(epsilon + np.diag(absent.astype(np.float32)), check_finite=False)
-                    total = total + eta[np.ix_(slots, slots)] * (part[rows].T @ part[rows])
+
+        def eta(epsilon: Fields, families: tuple[int, int]) -> Fields:
+            exists = np.outer(*(axis.exists[i] for axis, i in zip(operator.axes, families, strict=True)))
+            matrix = self._product_matrix(epsilon, waves, families, families)
+            matrix += np.diag((~exists.ravel()[waves]).astype(np.float32))
+            return np.asarray(linalg.inv(matrix, check_finite=False)[np.ix_(slots, slots)])
+
+        parts = self._displacements(self.profiles)
+        total = self._uniform_layers(parts, operator.sampling.uniform_eta)
+        samples, others = (
+            _combine(rows, parts) for rows in (operator.sampling.to_samples, operator.other_polarization)
+        )
+        for sample, other, values, families in zip(samples, others, epsilons, FAMILIES, strict=True):
+            if sample.any():
+                lossless = eta(values, families)
+                total = total + lossless * (sample.T @ sample)
+                if absorber is not None and other.any():
+                    total = total + (eta(values / absorber, families) - lossless) * (other.T @ other)
         return np.asarray(total)
 
     @cached_property
@@ -173,6 +183,8 @@ class CoarseModel:
         operator = self.operator
         profiles = operator.normal_inverse(self.profiles.T[None], self.waves)[0].T
         parts, total = self._displacements(profiles), self._project_blocks(operator.static_boundary, profiles)
+        total = total + self._uniform_layers(parts, operator.sampling.uniform_epsilon)
+        parts = _combine(operator.sampling.to_samples, parts)
         for epsilon, (a, b) in zip(operator.epsilon, ((0, 0), (1, 1), (0, 1), (2, 2)), strict=True):
             if parts[a].any():
                 through_film = parts[a].T @ parts[b]
@@ -186,6 +198,13 @@ class CoarseModel:
         q, q_unit = operator.q[self.waves], operator.q_unit[:, self.waves]
         displacement = displacement_field(operator.depth, q, q_unit, profiles.T[None])
         return [part[0] for part in operator.components(displacement)]
+
+    def _uniform_layers(self, parts: list[Fields], matrices: ComponentMatrices) -> Fields | float:
+        """Return the uniform layers' term in the matrix of η or ε, given as `matrices`, between fields D."""
+        if not self.operator.depth.film.uniform_layers:
+            return 0.0
+        products = np.vstack(parts).T @ np.vstack(_combine(matrices, parts))
+        return np.asarray(products * (self.waves[:, None] == self.waves))
 
     def _project_blocks(self, blocks: WaveBlocks, profiles: Fields | None = None) -> Fields:
         """Return the matrix Zᵀ A Z of an operator A, given as `blocks`, that does not couple plane waves.
@@ -227,9 +246,14 @@ class CoarseModel:
         return np.take(table, entries[0] * table.shape[1] + entries[1])
 
 
+def _combine(matrices: ComponentMatrices, parts: list[Fields]) -> list[Fields]:
+    """Return the components (polynomials, unknowns) of D, with `matrices` applied to their polynomials."""
+    return [part[0] for part in combine_depths(matrices, [part[None] for part in parts])]
+
+
 def coarse_cutoff(structure: DefectStructure, frequency: float) -> float:
     """Return the model's default plane-wave cutoff near `frequency` (a/λ), in units of 2π/a."""
-    return _CUTOFF * max(1.0, frequency * structure.epsilons[-1] ** 0.5)
+    return _CUTOFF * max(1.0, frequency * structure.core_epsilon**0.5)
 
 
 def coarse_model(
@@ -237,9 +261,9 @@ def coarse_model(
 ) -> CoarseModel:
     """Return the coarse model near `frequency`, with `cutoff_factor` times the default plane-wave cutoff.
 
-    The profiles are modes of a uniform film of the highest-index material, with the claddings' decay
-    constants fixed at χ = √|q² − ε ω²| for that frequency. The fundamental mode of the band gap's
-    polarisation is always included. Other modes are included as `_HIGHER_MODE_LIMIT` allows, unless
+    The profiles are modes of the film with its highest-index material in place of the pattern, and with the
+    claddings' decay constants fixed at χ = √|q² − ε ω²| for that frequency. The fundamental mode of the band
+    gap's polarisation is always included. Other modes are included as `_HIGHER_MODE_LIMIT` allows, unless
     `fundamental_only` is set.
     """
     depth, structure = operator.depth, operator.structure
@@ -249,9 +273,8 @@ def coarse_model(
     limit = 0.0 if fundamental_only else _HIGHER_MODE_LIMIT * frequency
     waves, profiles = [], []
     for name, polynomials, start in (("TE", depth.s, 0), ("TM", depth.h, len(depth.s))):
-        boundary_decays = decays if name == "TE" else decays * epsilon / depth.claddings[:, None]
-        squares, vectors = _film_modes(polynomials, q[retained], boundary_decays)
-        kept = squares < epsilon * limit**2
+        squares, vectors = _film_modes(depth, name, epsilon, q[retained], decays)
+        kept = squares < limit**2
         kept[:, :1] |= name == structure.polarization
         wave, order = np.nonzero(kept & operator.exists[start : start + len(polynomials), retained].T)
         waves.append(retained[wave])
@@ -260,18 +283,39 @@ def coarse_model(
     return CoarseModel(operator, retained, np.concatenate(waves), to_single_precision(np.vstack(profiles)))
 
 
-def _film_modes(polynomials: FilmPolynomials, q: Floats, boundary_decays: Floats) -> tuple[Floats, Floats]:
-    """Return a uniform film's eigenvalues ε ω² and eigenvectors, for each in-plane wavenumber `q`.
+def _film_modes(
+    depth: DepthBasis, name: str, epsilon: float, q: Floats, decays: Floats
+) -> tuple[Floats, Floats]:
+    """Return ω² and the s (`name` = "TE") or the h of an unpatterned film's modes, at each wavenumber `q`.
 
-    The modes u(z) satisfy ∫ (u′v′ + q² u v) dz + Σ Y u v = ε ω² ∫ u v dz for every polynomial v, where the
-    sum runs over the film's interfaces. `boundary_decays` holds Y, the rate of decay −u′/u along the outward
-    normal just inside each interface, in units of 2π/a and with shape (interfaces, plane waves). It is the
-    cladding's decay constant χ for TE modes, and χ ε_film/ε_cladding for TM modes.
+    `epsilon` takes the place of the pattern, and `decays` (interfaces, plane waves) holds each cladding's χ.
+    For every polynomial v, with sums over the two claddings,
+
+        TE:  ∫ (E′v′ + q² E v) dz + Σ χ E v = ω² ∫ ε E v dz,  and s = ε E,
+        TM:  ∫ (h′v′ + q² h v) / ε dz + Σ (χ/ε) h v = ω² ∫ h v dz.
 
     The results have the shapes (plane waves, modes) and (plane waves, polynomials, modes), in ascending
-    order.
+    order. Each vector has unit length.
     """
-    faces = polynomials.interface_values
-    matrices = np.einsum("fi,fj,fw->wij", faces, faces, boundary_decays) + np.diag(polynomials.stiffness)
-    squares, vectors = np.linalg.eigh(matrices)
-    return squares + q[:, None] ** 2, vectors
+    epsilons, q_squared = (
+        np.array([layer.epsilon for layer in depth.film.stack(epsilon)]),
+        q[:, None, None] ** 2,
+    )
+    if name == "TE":
+        faces, mass = depth.s.interface_values, depth.s.weighted_overlap(epsilons)
+        bulk = np.diag(depth.s.stiffness) + q_squared * np.eye(len(mass))
+    else:
+        faces, mass, decays = (
+            depth.h.interface_values,
+            np.eye(len(depth.h)),
+            decays / depth.claddings[:, None],
+        )
+        bulk = depth.d_dz.T @ depth.s.weighted_overlap(1 / epsilons) @ depth.d_dz
+        bulk = bulk + q_squared * depth.h.weighted_overlap(1 / epsilons)
+    factor = np.linalg.cholesky(mass)
+    inverse = np.linalg.inv(factor)
+    squares, vectors = np.linalg.eigh(
+        inverse @ (bulk + np.einsum("fi,fj,fw->wij", faces, faces, decays)) @ inverse.T
+    )
+    vectors = factor @ vectors
+    return squares, vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -38,6 +38,7 @@ from fabkit.solvers.slab.defects.observables import (
 )
 from fabkit.solvers.slab.defects.operator import SupercellOperator, build_operator
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
+from fabkit.solvers.slab.depth import polynomial_count
 
 Window = tuple[float, float]
 """The lower and upper frequency a/λ of a band gap."""
@@ -140,11 +141,9 @@ class Discretization:
         sign = 1 if self.structure.polarization == "TE" else -1
         return sign * self.parities[0], sign * self.parities[1]
 
-    def operator(self, axes: tuple[Axis, Axis] | None = None) -> SupercellOperator:
-        """Return the operator T(ω), on this discretisation's own axes unless others are given."""
-        x, y = axes or self.axes
-        eta = self.supercell.eta((x.points, y.points))
-        return build_operator(self.structure, (x, y), eta, self.degree, self.radiation_cutoff)
+    def operator(self) -> SupercellOperator:
+        """Return the operator T(ω)."""
+        return build_operator(self.supercell, self.axes, self.degree, self.radiation_cutoff)
 
     def fits_memory(self, frequency: float) -> bool:
         """Return whether a solve near `frequency` stays within the limits on the number of unknowns."""
@@ -172,8 +171,7 @@ class Discretization:
         """Return the approximate numbers of unknowns in a field and in the coarse model."""
         film = self.structure.film
         fraction = 0.5 ** np.count_nonzero(self.parities)  # Each mirror halves the basis.
-        # D and H have about degree + 2 polynomials of one parity in z, and unequal claddings need both.
-        polynomials = 1 if film is None else (self.degree + 2) * (1 if film.symmetric else 2)
+        polynomials = 1 if film is None else polynomial_count(film, self.degree)
         area = fraction * math.prod(self.supercell.lengths)
         cutoff = self.coarse_cutoff_factor * coarse_cutoff(self.structure, frequency)
         amplitudes = fraction * math.prod(axis.points for axis in self.axes) * polynomials
@@ -221,8 +219,8 @@ class Discretization:
     def search(self, window: Window) -> list["ModeGuesses"]:
         """Return the coarse model's confined modes in and near `window`, in clusters of close frequencies."""
         operator, middle = self.operator(), sum(window) / 2
-        # Between unequal claddings, band states of the other polarisation would mix with the defect's modes
-        # by chance, so the model is restricted to the film's fundamental mode.
+        # Without a mirror plane in z, band states of the other polarisation would mix with the defect's
+        # modes by chance, so the model is restricted to the film's fundamental mode.
         model = coarse_model(operator, middle, self.coarse_cutoff_factor, operator.absorber is not None)
         widened = window[0] * (1 - COARSE_MODEL_ERROR), window[1] * (1 + COARSE_MODEL_ERROR)
         frequencies, vectors = model.modes(middle, widened)
@@ -235,7 +233,9 @@ class Discretization:
 
     def log_derivatives(self, modes: SupercellModes, perturbations: Perturbations) -> dict[Hashable, Floats]:
         """Return ∂ln ω/∂p of each mode for each parameter p, by first-order perturbation theory."""
-        operators = [replace(self, structure=each).operator(self.axes) for each, _ in perturbations.values()]
+        supercells = [Supercell(each, self.columns, self.rows) for each, _ in perturbations.values()]
+        settings = self.axes, self.degree, self.radiation_cutoff, modes.operator
+        operators = [build_operator(supercell, *settings) for supercell in supercells]
         pairs = zip(perturbations.items(), first_order_shifts(modes, operators), strict=True)
         return {key: shift / step for (key, (_, step)), shift in pairs}
 
@@ -247,7 +247,7 @@ class Discretization:
         film, host = self.structure.film, self.structure.geometry.motif.host_epsilon
         if film is None or not self.structure.is_beam:
             return self
-        index = max(film.cladding_index, math.sqrt(host))
+        index = max(math.sqrt(host), film.effective_index(host, frequency, "TE"))
         return replace(self, radiation_cutoff=LIGHT_CONE_MARGIN * float(frequency) * index)
 
 
@@ -310,13 +310,17 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
     margins = np.array([7 * geometry.pitch, 6 * geometry.row_height])
     margins *= np.clip(np.sqrt(0.18 / relative_width), 1, 1.7)
     if structure.is_beam:
-        margins = np.array([np.clip(2 / relative_width, 10, 80), PML_THICKNESS + PML_CLEARANCE])
+        margins = np.array(
+            [np.clip(2 / relative_width, 10, 80), PML_THICKNESS + _pml_clearance(structure, window)]
+        )
     elif geometry.is_waveguide:
         margins *= 1.3
     degree = 0
     if film is not None:
         # Two degrees are added per 1.2 periods of thickness, and one if the in-plane D has a part odd in z.
-        degree = 2 + 2 * int(film.thickness / 1.2) + (structure.polarization == "TM" or not film.symmetric)
+        degree = (
+            2 + 2 * int(film.total_thickness / 1.2) + (structure.polarization == "TM" or not film.symmetric)
+        )
     x_parities, y_parities = ((1, -1) if has_mirror else (0,) for has_mirror in geometry.mirrors)
     if geometry.is_waveguide:
         x_parities = (0,)
@@ -325,6 +329,20 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
         y_parities = (1 if structure.polarization == "TE" else -1,)
     size = _site_counts(structure, margins)
     return [Discretization(structure, *size, degree, parities=(x, y)) for x in x_parities for y in y_parities]
+
+
+def _pml_clearance(structure: DefectStructure, window: Window) -> float:
+    """Return the distance from a nanobeam's sidewall to the PML, in periods.
+
+    Beside a rib, a mode of the zone edge decays only slowly in the unetched film. It is given three decay
+    lengths at the mid-gap frequency, but no more than six periods, which bounds the cost.
+    """
+    film, frequency = structure.film, sum(window) / 2
+    if film is None or not film.uniform_layers:
+        return PML_CLEARANCE
+    index = film.effective_index(structure.geometry.motif.host_epsilon, frequency, "TE")
+    decay = 2 * np.pi * math.sqrt(max(0.25 - (index * frequency) ** 2, 1e-6))
+    return float(np.clip(3 / decay - PML_THICKNESS, PML_CLEARANCE, 6))
 
 
 def grid_error(structure: DefectStructure, coarser: int, finer: int, change: Floats) -> Floats:
@@ -349,7 +367,7 @@ def _defect_half_size(structure: DefectStructure) -> Floats:
         scale = max([1.0, *(change.scale for change in geometry.changes.values())])
         heights = [np.abs(outline_of(strip)[:, 1]).max() for strip in geometry.motif.strips]
         heights += [shift + scale * np.abs(outline_of(shape)[:, 1]).max() for shape in geometry.motif.shapes]
-        half_size[1] = max(heights)
+        half_size[1] = max(heights) + (max(film.slope, 0) * film.thickness if (film := structure.film) else 0)
     return np.asarray(half_size)
 
 

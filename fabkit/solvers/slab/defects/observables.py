@@ -16,8 +16,9 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.solvers.numerics.linalg import Fields, to_single_precision
+from fabkit.solvers.permittivity.layered import combine_depths, tensor_product
 from fabkit.solvers.slab.defects.iteration import MAX_ITERATION_ERROR, SupercellModes
-from fabkit.solvers.slab.defects.operator import SupercellOperator, tensor_product
+from fabkit.solvers.slab.defects.operator import SupercellOperator
 
 SAME_MODE_OVERLAP = 0.9
 """Two fields of one frequency with a greater overlap are the same mode.
@@ -94,7 +95,8 @@ class ModeProfile:
 
 def energy_density(operator: SupercellOperator, fields: Fields) -> Floats:
     """Return ∫ E·D* dz over the film for each field, with shape (fields, y, x) and a mean of 1."""
-    density = _energy_terms(operator, operator.on_grid(fields)).sum(axis=1)
+    displacement = operator.on_grid(fields)
+    density = np.concatenate(_energy_terms(displacement, operator.multiply(displacement)), axis=1).sum(axis=1)
     return np.asarray(density / density.mean(axis=(1, 2), keepdims=True))
 
 
@@ -157,22 +159,36 @@ def mode_volumes(modes: SupercellModes) -> Floats:
     theory for a uniform scaling of ε shows that the integral is ω² x† M x.
     """
     operator, frequencies = modes.operator, modes.frequencies.real
-    depth, (x, y) = operator.depth, operator.axes
+    x, y = operator.axes
     mass = operator.linearize(float(frequencies.mean()))[1]
     totals = frequencies**2 * np.abs(_inner_products(operator, modes.fields, mass(modes.fields)))
-    z = np.linspace(-0.5, 0.5, _PEAK_SAMPLES) * depth.s.depth
-    z = z[_PEAK_SAMPLES // 2 :] if depth.sector else z  # A mirror in z makes the lower half redundant.
-    parts = []
-    for polynomials, part in zip((depth.s, depth.s, depth.h), operator.on_grid(modes.fields), strict=True):
-        shape = (len(part), len(z), *part.shape[2:])
-        if part.size:
-            flat = part.reshape(*part.shape[:2], -1)
-            parts.append((to_single_precision(polynomials.at(z).T) @ flat).reshape(shape))
-        else:
-            parts.append(np.zeros(shape))
-    peaks = _energy_terms(operator, parts).max(axis=(1, 2, 3))
+    peaks = _peak_energy_densities(operator, modes.fields)
     volumes = totals / peaks * x.length / len(x.positions) * y.length / len(y.positions)
     return np.asarray(volumes / (2 * np.pi))  # The polynomials' z is in units of a/2π.
+
+
+def _peak_energy_densities(operator: SupercellOperator, fields: Fields) -> Floats:
+    """Return each field's greatest E·D* in the film.
+
+    Each layer is sampled at evenly spaced heights, or at its Gauss points if its sidewalls slope.
+    """
+    depth, displacement, peaks = operator.depth, operator.on_grid(fields), []
+    film, heights = depth.film, depth.s.heights
+    for index, layer in enumerate(film.stack(1.0)):
+        is_patterned = index == len(film.layers_above)
+        # The samples keep clear of the interfaces by a rounding error, since D may jump there.
+        z = np.interp(np.linspace(1e-9, 1 - 1e-9, _PEAK_SAMPLES), (0, 1), heights[index : index + 2])
+        if is_patterned and film.slope:
+            z = heights[index] - 2 * np.pi * np.array(operator.sampling.depths)
+        elif depth.sector and is_patterned:  # A mirror in z makes the lower half redundant.
+            z = z[: _PEAK_SAMPLES // 2 + 1]
+        parts = combine_depths((depth.s.at(z).T, depth.h.at(z).T), displacement)
+        if is_patterned:
+            electric = tensor_product(to_single_precision(operator.eta), parts)
+        else:
+            electric = [part / layer.epsilon for part in parts]
+        peaks.append(np.sum(_energy_terms(parts, electric), axis=0).max(axis=(1, 2, 3)))
+    return np.asarray(np.max(peaks, axis=0))
 
 
 def first_order_shifts(modes: SupercellModes, others: list[SupercellOperator]) -> Floats:
@@ -203,13 +219,13 @@ def mode_profile(mode: SupercellModes, extent: tuple[float, float]) -> ModeProfi
     x, y = (np.linspace(-limit, limit, 2 * round(limit / _PROFILE_STEP) + 1) for limit in extent)
     family = 0 if is_te else 1
     x_basis, y_basis = operator.axes[0].at(x)[family], operator.axes[1].at(y)[family]
-    polynomials, half = depth.s if is_te else depth.h, depth.s.depth / 2
+    polynomials, faces = depth.s if is_te else depth.h, depth.s.heights[[-1, 0]]
 
     def amplitudes(z: float) -> Fields:
         """Return the amplitudes (x, y) of the basis functions at the height `z`, in periods."""
-        outside = 2 * np.pi * abs(z) - half
-        values = operator.q * (polynomials.at(np.clip([2 * np.pi * z], -half, half))[:, 0] @ profiles)
-        if outside > 0:
+        nearest = np.clip([2 * np.pi * z], *faces)
+        values = operator.q * (polynomials.at(nearest)[:, 0] @ profiles)
+        if outside := abs(2 * np.pi * z - nearest[0]):
             values = values * np.exp(-outside * operator.decay_constants(frequency)[-1 if z < 0 else 0])
         return np.asarray(operator.to_table(values, family))
 
@@ -217,20 +233,14 @@ def mode_profile(mode: SupercellModes, extent: tuple[float, float]) -> ModeProfi
     # The search runs backwards, so that of several equal peaks the one at positive x and y is chosen.
     row, column = np.unravel_index(np.abs(in_plane[::-1, ::-1]).round(9).argmax(), in_plane.shape)
     row, peak = len(y) - 1 - row, in_plane[-1 - row, -1 - column]
-    z = np.linspace(-1, 1, 41 if operator.structure.film else 0) * (half / (2 * np.pi) + 1)
+    z = np.linspace(-1, 1, 41 if operator.structure.film else 0) * (np.abs(faces).max() / (2 * np.pi) + 1)
     in_depth = np.reshape([x_basis @ (amplitudes(height) @ y_basis[row]) for height in z], (len(z), len(x)))
     return ModeProfile(x, y, z, float(y[row]), (in_plane / peak).real, (in_depth / peak).real)
 
 
-def _energy_terms(operator: SupercellOperator, parts: list[Fields]) -> Floats:
-    """Return E·D* from the three components of D, with shape (fields, terms, y, x).
-
-    If D is sampled at some heights, there is a term for each. If it is given by its polynomials, the terms
-    sum to the integral through the film.
-    """
-    electric = tensor_product(to_single_precision(operator.eta), parts)
-    x, y, z = ((d.conj() * e).real for d, e in zip(parts, electric, strict=True))
-    return np.asarray(x + y + z if z.shape == x.shape else np.concatenate([x + y, z], axis=1))
+def _energy_terms(displacement: list[Fields], electric: list[Fields]) -> list[Floats]:
+    """Return the three terms of E·D*, one for each component."""
+    return [(d.conj() * e).real for d, e in zip(displacement, electric, strict=True)]
 
 
 def _inner_products(operator: SupercellOperator, fields: Fields, right: Fields) -> Fields:

@@ -21,15 +21,17 @@ called its families 0 and 1.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.solvers.numerics.linalg import Fields, match_precision, to_single_precision
+from fabkit.solvers.permittivity.layered import DepthSampling, combine_depths, invert_tensor, tensor_product
 from fabkit.solvers.slab.defects.axes import Axis, transform_2d
-from fabkit.solvers.slab.defects.supercell import DefectStructure
-from fabkit.solvers.slab.film import CladFilm, DepthBasis, FilmPolynomials, depth_basis
+from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
+from fabkit.solvers.slab.depth import DepthBasis, FilmPolynomials, depth_basis
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.operator import displacement_adjoint, displacement_field, helmholtz_solve
 
 FAMILIES = (0, 1), (1, 0), (1, 1)
@@ -80,10 +82,11 @@ class SupercellOperator:
             perfectly matched layer (PML).
         radiating: which wavenumbers along a nanobeam can radiate. The PML acts only on these, because its
             error on the far stronger evanescent field would swamp a small radiation loss.
-        eta: ηxx, ηyy, ηxy and ηzz on the grid of the axes, with shape (4, y, x).
-        absorber: a complex factor (y, x) on η, or None between equal claddings. Between unequal ones, a mode
-            leaks along the film in the other polarisation, which has no band gap. The factor absorbs that
-            part near the supercell's boundary.
+        sampling: the depths at which the patterned layer is sampled, and the terms of the uniform layers.
+        eta: the tensor of `permittivity.layered` at those depths, with shape (components, depths, y, x).
+        absorber: a complex factor (y, x) on η, or None if the film has a mirror plane in z. Without one, a
+            mode leaks along the film in the other polarisation, which has no band gap. The factor absorbs
+            that part near the supercell's boundary.
     """
 
     structure: DefectStructure
@@ -91,6 +94,7 @@ class SupercellOperator:
     wavevectors: Fields
     depth: DepthBasis
     radiating: Bools
+    sampling: DepthSampling
     eta: Floats
     absorber: Fields | None
 
@@ -121,15 +125,13 @@ class SupercellOperator:
 
     @cached_property
     def epsilon(self) -> Floats:
-        """The tensor ε = η⁻¹ on the grid, as εxx, εyy, εxy and εzz with shape (4, y, x)."""
-        xx, yy, xy, zz = self.eta
-        return np.array([*(np.array([yy, xx, -xy]) / (xx * yy - xy**2)), 1 / zz])
+        """The patterned layer's εxx, εyy, εxy and εzz, averaged over its depth, with shape (4, y, x)."""
+        return np.tensordot(self.sampling.weights, invert_tensor(self.eta)[:4], (0, 1))
 
     @cached_property
-    def other_polarization(self) -> tuple[Bools, Bools]:
-        """Which polynomials of s, and which of h, belong to the polarisation that has no band gap."""
-        is_te = self.structure.polarization == "TE"
-        return self.depth.s.even != is_te, self.depth.h.even == is_te
+    def other_polarization(self) -> tuple[Floats, Floats]:
+        """The orthonormal rows that span the part of s, and of h, in the polarisation without a band gap."""
+        return self.depth.polarization_part("TM" if self.structure.polarization == "TE" else "TE")
 
     def components(self, vectors: Fields) -> list[Fields]:
         """Return the x, y and z components of stacked vectors, each as (fields, polynomials, plane waves)."""
@@ -166,24 +168,35 @@ class SupercellOperator:
             vectors.append(table.reshape(*part.shape[:2], len(self.q)))
         return displacement_adjoint(self.depth, self.q, self.q_unit, np.concatenate(vectors, axis=1))
 
+    def multiply(self, parts: list[Fields], inverse: bool = False) -> list[Fields]:
+        """Return η, or ε if `inverse`, times a vector field whose three components are given on the grid."""
+        in_pattern = partial(tensor_product, self._tensors[inverse])
+        return (
+            in_pattern(parts)
+            if self.depth.film.is_plain
+            else self.sampling.multiply(parts, in_pattern, inverse)
+        )
+
     def stiffness(self, fields: Fields) -> Fields:
         """Return C† η C x, the part of T x that couples the plane waves and does not depend on ω."""
-        electric = tensor_product(self._tensors[0], self.on_grid(fields))
+        displacement = self.on_grid(fields)
+        electric = self.multiply(displacement)
         if self.absorber is not None:
             s, h = self.other_polarization
-            for part, rows in zip(electric, (s, s, h), strict=True):
-                part[:, rows] *= match_precision(part, self.absorber)
+            absorbed = tensor_product(self._absorber_tensor, combine_depths((s, h), displacement))
+            for part, term in zip(electric, combine_depths((s.T, h.T), absorbed), strict=True):
+                part += term
         return self.from_grid(electric)
 
     def precondition(self, residuals: Fields) -> Fields:
         """Return an approximation to T(0)⁻¹ applied to `residuals`.
 
-        It is N⁻¹ (C† ε C + e² B) N⁻¹ with N = C†C + e B, where e is the mean of εzz over the supercell, and B
-        is the claddings' boundary term Σ (χ/ε) h(interface) in the static limit ω = 0. This is exact in a
+        It is N⁻¹ (C† ε C + e² B) N⁻¹ with N = C†C + e B, where e is the mean of εzz over the film, and B is
+        the claddings' boundary term Σ (χ/ε) h(interface) in the static limit ω = 0. This is exact in a
         uniform film.
         """
         inner = self.normal_inverse(residuals)
-        outer = self.from_grid(tensor_product(self._tensors[1], self.on_grid(inner)))
+        outer = self.from_grid(self.multiply(self.on_grid(inner), inverse=True))
         return self.normal_inverse(outer + self.static_boundary(inner))
 
     @cached_property
@@ -260,13 +273,20 @@ class SupercellOperator:
         return self.normal_inverse(self.from_grid(parts)).astype(np.complex64)
 
     @cached_property
-    def _tensors(self) -> Fields:
+    def _tensors(self) -> tuple[Fields, Fields]:
         """The tensors η and ε in single precision."""
-        return to_single_precision(np.array([self.eta, self.epsilon]))
+        return to_single_precision(self.eta), to_single_precision(invert_tensor(self.eta))
+
+    @cached_property
+    def _absorber_tensor(self) -> Fields:
+        """What the absorber adds to the η of the other polarisation."""
+        assert self.absorber is not None
+        return to_single_precision((self.absorber - 1) * invert_tensor(self.epsilon))
 
     @cached_property
     def _mean_epsilon(self) -> float:
-        return float(self.epsilon[3].mean())
+        thicknesses, epsilons = zip(*self.depth.film.stack(float(self.epsilon[3].mean())), strict=True)
+        return float(np.average(epsilons, weights=thicknesses))
 
     @cached_property
     def _static_admittance(self) -> Fields:
@@ -284,26 +304,38 @@ class SupercellOperator:
 
 
 def build_operator(
-    structure: DefectStructure, axes: tuple[Axis, Axis], eta: Floats, degree: int, radiation_cutoff: float
+    supercell: Supercell,
+    axes: tuple[Axis, Axis],
+    degree: int,
+    radiation_cutoff: float,
+    like: SupercellOperator | None = None,
 ) -> SupercellOperator:
-    """Return the operator on these axes, for `eta` on the whole grid and polynomials s up to `degree`.
+    """Return the operator of a supercell on these axes, with polynomials s up to `degree`.
 
-    `eta` holds ηxx, ηyy, ηxy and ηzz, with shape (4, y, x). Beside a nanobeam, the perfectly matched layer
-    (PML) acts on the plane waves whose wavenumber along x is below `radiation_cutoff`, in units of 2π/a.
+    Beside a nanobeam, the perfectly matched layer (PML) acts on the plane waves whose wavenumber along x is
+    below `radiation_cutoff`, in units of 2π/a. `like` is the operator of a slightly different structure,
+    whose discretisation in z is kept.
     """
-    x, y = axes
+    (x, y), structure = axes, supercell.structure
     film, absorber = structure.film, None
     if film is None:
         depth = _constant_depth_basis(structure)
     else:
-        depth = depth_basis(film, structure.polarization if film.symmetric else None, degree)
-        if not film.symmetric:
+        sector = structure.polarization if film.symmetric else None
+        depth = depth_basis(
+            film, like.depth.sector if like else sector, degree, like.depth.film if like else None
+        )
+        if depth.sector is None:
             profile = np.maximum.outer(_absorber_profile(y), _absorber_profile(x))
             absorber = 1 / (1 + 1j * _ABSORBER_STRENGTH * profile)
     radiating = x.wavenumbers < (radiation_cutoff if y.pml_thickness else -np.inf)
     q_y = np.where(radiating[:, None], y.pml_modes[0], y.wavenumbers) if radiating.any() else y.wavenumbers
     wavevectors = np.stack(np.broadcast_arrays(x.wavenumbers[:, None], q_y), axis=-1).reshape(-1, 2)
-    return SupercellOperator(structure, axes, wavevectors, depth, radiating, eta[:, y.kept, x.kept], absorber)
+    sampling = depth.sampling(len(like.sampling.depths) if like else depth.depth_count(x.length / x.points))
+    eta = np.stack(
+        [supercell.eta((x.points, y.points), z)[:, y.kept, x.kept] for z in sampling.depths], axis=1
+    )
+    return SupercellOperator(structure, axes, wavevectors, depth, radiating, sampling, eta, absorber)
 
 
 def _constant_depth_basis(structure: DefectStructure) -> DepthBasis:
@@ -312,9 +344,8 @@ def _constant_depth_basis(structure: DefectStructure) -> DepthBasis:
     constant = replace(whole.s, interface_values=np.zeros((1, 1)))
     empty = replace(
         constant,
-        series=constant.series[:0],
+        series=(constant.series[0][:0],),
         stiffness=constant.stiffness[:0],
-        even=constant.even[:0],
         interface_values=constant.interface_values[:, :0],
     )
     s, h = (constant, empty) if is_te else (empty, constant)
@@ -331,12 +362,6 @@ def _absorber_profile(axis: Axis) -> Floats:
 def _wave_blocks(s: Fields, h: Fields) -> WaveBlocks:
     """Return these blocks in single precision, like the fields on which they act."""
     return WaveBlocks(to_single_precision(s), to_single_precision(h))
-
-
-def tensor_product(tensor: Fields, parts: list[Fields]) -> list[Fields]:
-    """Return the components of a symmetric tensor (xx, yy, xy, zz) times a vector (x, y, z)."""
-    (xx, yy, xy, zz), (x, y, z) = tensor, parts
-    return [xx * x + xy * y, xy * x + yy * y, zz * z]
 
 
 def _outgoing_sqrt(values: Fields) -> Fields:

@@ -1,9 +1,7 @@
 """A rectangular supercell around one defect, and its smoothed tensor η = 1/ε on a grid.
 
-The Fourier coefficients of ε are a sum over the sizes of hole. Each term is the form factor of one hole,
-times the structure factor of the sites that have that size. Lengths are in lattice periods, from the centre
-of the defect. Rows of lattice sites run along x, as does a waveguide or a nanobeam. The pitch is the distance
-between the sites of a row, and a strip is the rectangle of solid that forms a nanobeam.
+Lengths are in lattice periods, from the centre of the defect. Rows of lattice sites run along x, as does a
+waveguide or a nanobeam. The pitch is the distance between the sites of a row.
 """
 
 import math
@@ -18,6 +16,7 @@ from fabkit.geometry.defects import DefectGeometry
 from fabkit.geometry.fabrication import Fabrication
 from fabkit.geometry.fourier import Medium
 from fabkit.geometry.supercell import supercell_coefficients
+from fabkit.solvers.permittivity.layered import eta_tensor
 from fabkit.solvers.permittivity.smoothing import smoothed_averages
 from fabkit.solvers.slab.film import CladFilm
 
@@ -45,9 +44,14 @@ class DefectStructure:
 
     @property
     def epsilons(self) -> list[float]:
-        """The distinct permittivities in the film, in ascending order."""
+        """The distinct permittivities of the pattern, in ascending order."""
         motif = self.geometry.motif
         return sorted({motif.host_epsilon, *(shape.epsilon for shape in (*motif.strips, *motif.shapes))})
+
+    @property
+    def core_epsilon(self) -> float:
+        """The highest permittivity in the film, including its uniform layers."""
+        return self.film.highest_epsilon(self.epsilons[-1]) if self.film else self.epsilons[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,38 +84,32 @@ class Supercell:
         counts = self.lengths[0] / geometry.pitch * per_column, self.lengths[1] / height * per_row
         return 2 * round(counts[0] / 2), 2 * round(counts[1] / 2)
 
-    def eta(self, shape: tuple[int, int]) -> Floats:
-        """Return ηxx, ηyy, ηxy and ηzz with shape (4, y, x), on a grid of `shape` points along x and y.
+    def eta(self, shape: tuple[int, int], depth: float) -> Floats:
+        """Return the tensor η at `depth` below the top of the pattern, on a grid of this `shape` (x, y).
 
-        The points lie at the centres of the grid's cells, as those of an `Axis` do. The result is cached.
+        The result has the shape (components, y, x), with the components of `permittivity.layered`. The points
+        lie at the centres of the grid's cells, as those of an `Axis` do. It is cached.
         """
         structure, grids = self.structure, self.structure.grids
-        key = structure.geometry, structure.fabrication, self.columns, self.rows, shape
+        slope = structure.film.slope if structure.film else 0.0
+        key = structure.geometry, structure.fabrication, self.columns, self.rows, shape, slope, slope * depth
         if key not in grids:
-            grids[key] = self._smoothed_eta(shape)
+            grids[key] = self._smoothed_eta(shape, slope, depth)
         return grids[key]
 
-    def _smoothed_eta(self, shape: tuple[int, int]) -> Floats:
+    def _smoothed_eta(self, shape: tuple[int, int], slope: float, depth: float) -> Floats:
         """Compute `eta` by anisotropic subpixel smoothing of the exact Fourier coefficients."""
-        steps = np.divide(self.lengths, shape)
+        geometry, steps = self.structure.geometry, np.divide(self.lengths, shape)
         step = math.sqrt(steps.prod())
         max_orders = math.ceil(self.lengths[0] / step), math.ceil(self.lengths[1] / step)
-        origin = (steps - self.lengths) / 2
+        size, origin = (self.columns, self.rows), (steps - self.lengths) / 2
+        tables = supercell_coefficients(
+            geometry, size, self.lengths, self.structure.fabrication, slope * depth, max_orders, origin
+        )
         # The Fourier tables are passed in, so the medium's shapes serve only to give the range of ε.
-        motif = self.structure.geometry.motif
+        motif = geometry.motif
         medium = Medium(
             Cell(np.diag(self.lengths), motif.host_epsilon, (*motif.strips, *motif.shapes)), (), ()
         )
-        tables = supercell_coefficients(
-            self.structure.geometry,
-            (self.columns, self.rows),
-            self.lengths,
-            self.structure.fabrication,
-            0.0,
-            max_orders,
-            origin,
-        )
-        # These are η for fields parallel and perpendicular to a sidewall, and exp(2iφ) of its normal.
-        parallel, perpendicular, normal = smoothed_averages(medium, shape, step, max_orders, tables)
-        mean, skew = (parallel + perpendicular) / 2, (perpendicular - parallel) / 2 * normal
-        return np.array([(mean + skew.real).T, (mean - skew.real).T, skew.imag.T, parallel.T])
+        averages = smoothed_averages(medium, shape, step, max_orders, tables)
+        return np.ascontiguousarray(eta_tensor(averages, slope).swapaxes(1, 2))
