@@ -13,7 +13,7 @@ from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, error_context
 from fabkit.geometry.cell import NAMED_LATTICES, Cell, EllipticRegion, PolygonRegion, Region, rotation_matrix
 from fabkit.geometry.regions import beam_vectors
-from fabkit.geometry.structure import NEGLIGIBLE_NM, SlabProfile, Structure, StructureMaterial, UniformLayer
+from fabkit.geometry.structure import SlabProfile, Structure, StructureMaterial, UniformLayer
 from fabkit.materials.indices import common_range_nm, constant_index, nearest_index
 from fabkit.spec.base import sample_values
 from fabkit.spec.lattice import LatticeSpec, Slab
@@ -165,7 +165,7 @@ def _profile_of(slab: Slab, materials: dict[int, StructureMaterial]) -> SlabProf
     above = *finite("above", slab.above)[::-1], uniform("slab.cladding", superstrate, math.inf)
     below = *finite("below", slab.below), uniform("slab.cladding.1", substrate, math.inf)
     thickness_nm, etch_depth_nm = value_of(slab.thickness_nm), value_of(slab.etch_depth_nm or math.inf)
-    if etch_depth_nm >= thickness_nm - NEGLIGIBLE_NM:
+    if etch_depth_nm >= thickness_nm:
         etch_depth_nm = math.inf
     return SlabProfile(thickness_nm, above, below, etch_depth_nm, value_of(slab.sidewall_angle_deg or 0.0))
 
