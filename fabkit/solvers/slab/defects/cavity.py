@@ -17,7 +17,7 @@ Lengths are in lattice periods a.
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -143,14 +143,17 @@ class BoundaryConditions:
         """
         return np.asarray(np.ptp(np.log(self.frequencies), axis=0) / 4)
 
-    @property
+    @cached_property
     def loss_errors(self) -> Floats:
-        """The relative error of each mean loss, which is half the relative standard deviation.
+        """The relative error of each mean loss, from the periodic images and from the absorber.
 
-        The mean does not cancel the second-nearest periodic images, which are twice as far and interfere
-        under half as much.
+        The mean does not cancel the second-nearest images, which are twice as far and interfere under half as
+        much, so their part is half the standard deviation.
         """
-        return np.asarray(np.std([each.losses for each in self.modes], axis=0) / self.mean_losses / 2)
+        from_images = np.std([each.losses for each in self.modes], axis=0) / 2
+        return np.asarray(
+            np.hypot(from_images, observables.absorbed_tail_losses(self.modes[0])) / self.mean_losses
+        )
 
 
 def guess_modes(structure: DefectStructure, window: Window) -> list[tuple[Discretization, list[ModeGuesses]]]:

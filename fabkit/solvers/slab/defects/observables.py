@@ -16,7 +16,7 @@ import numpy as np
 
 from fabkit.core.arrays import Bools, Floats
 from fabkit.solvers.numerics.linalg import Fields, to_single_precision
-from fabkit.solvers.permittivity.layered import combine_depths, tensor_product
+from fabkit.solvers.permittivity.layered import combine_depths, invert_tensor, tensor_product
 from fabkit.solvers.slab.defects.iteration import MAX_ITERATION_ERROR, SupercellModes
 from fabkit.solvers.slab.defects.operator import SupercellOperator
 
@@ -42,6 +42,13 @@ _ESCAPE_RATE = 0.25
 It is v/(ωa), for the group velocity v, times a transmittance of order 1. It is calibrated on one case: a
 shifted L3 cavity has Q = 30,000 with five rows on each side, and 47,000 in an infinite lattice.
 """
+_TAIL_INTERFERENCE = 3.0
+"""The factor by which interference with the leaking wave may raise the absorption of a mode's tail.
+
+For an L3 cavity with sidewalls of 8°, the excess of 1/Q over that in a much larger supercell was 2.6 times
+the absorption of the tail alone.
+"""
+
 _PEAK_SAMPLES = 9
 """The number of heights at which the peak energy density is sought. It is odd, to include the mid-plane."""
 _PROFILE_STEP = 0.08
@@ -98,6 +105,27 @@ def energy_density(operator: SupercellOperator, fields: Fields) -> Floats:
     displacement = operator.on_grid(fields)
     density = np.concatenate(_energy_terms(displacement, operator.multiply(displacement)), axis=1).sum(axis=1)
     return np.asarray(density / density.mean(axis=(1, 2), keepdims=True))
+
+
+def absorbed_tail_losses(modes: SupercellModes) -> Floats:
+    """Return an estimate of the spurious 1/Q that the absorber adds to each mode, or zeros without one.
+
+    The absorber is meant for the light that leaks along the film in the other polarisation, but the mode's
+    own evanescent tail has a part in that polarisation too. That part is taken to be the same fraction of the
+    energy as it is inside the absorber's inner boundary.
+    """
+    operator = modes.operator
+    if operator.absorber is None:
+        return np.zeros(len(modes))
+    displacement, eta = operator.on_grid(modes.fields), invert_tensor(operator.epsilon)
+    total, other = (
+        np.concatenate(_energy_terms(parts, tensor_product(eta, parts)), axis=1).sum(axis=1)
+        for parts in (displacement, combine_depths(operator.other_polarization, displacement))
+    )
+    inside = operator.absorber == 1
+    fractions = other[:, inside].sum(axis=1) / np.maximum(total[:, inside].sum(axis=1), 1e-30)
+    absorbed = (total * -operator.absorber.imag).sum(axis=(1, 2)) / total.sum(axis=(1, 2))
+    return np.asarray(_TAIL_INTERFERENCE * fractions * absorbed)
 
 
 def overlap(first: Fields, second: Fields) -> float:
