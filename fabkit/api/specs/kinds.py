@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from fabkit.api import results
 from fabkit.core.checkpoint import Resources
+from fabkit.core.errors import Notice
 from fabkit.report.blocks import Section
 from fabkit.report.presentation import Presentation
 from fabkit.spec.base import Spec
@@ -30,8 +31,9 @@ class Stages(Generic[AnySpec, Solution]):
 
     solve: Callable[[AnySpec, Resources], Solution]
     present: Callable[[Solution], Presentation]
-    check: Callable[[AnySpec], None] = lambda spec: None
-    """Raises `InputError` for faults that validation cannot find, quickly and without numba or matplotlib."""
+    check: Callable[[AnySpec], Sequence[Notice] | None] = lambda spec: None
+    """Raises `InputError` for faults that validation cannot find, quickly and without numba or matplotlib.
+    It may return the warnings that need no solve, which the solution's presentation repeats."""
     sweep_sections: SweepSections = lambda keys, points, rows: ()
 
 

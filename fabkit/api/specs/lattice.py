@@ -9,11 +9,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from fabkit.core.checkpoint import Resources
+from fabkit.core.errors import InputError, Notice
 from fabkit.crystals import gap_map, lattice, report
-from fabkit.crystals.bands.period import check_scale
+from fabkit.crystals.bands.period import check_scale, estimate_period_nm
+from fabkit.crystals.fabricated.changes import pattern_changes
+from fabkit.crystals.fabricated.check import check_fabrication
+from fabkit.crystals.fabricated.report import fabrication_sections
 from fabkit.crystals.spectrum.report import present_spectrum
 from fabkit.crystals.spectrum.solve import LatticeSpectrum, check_spectrum, solve_spectrum
-from fabkit.geometry.from_spec import cell_of, given_period_nm
+from fabkit.geometry.from_spec import cell_of, given_period_nm, structure_of
+from fabkit.geometry.structure import Structure
 from fabkit.masks.mask import CheckedMask, check_layout, check_mask, mask_layout
 from fabkit.masks.report.presentation import present_mask
 from fabkit.report.blocks import Section
@@ -26,44 +31,57 @@ from fabkit.spec.lattice import LatticeSpec
 class ChipSolution:
     """Everything that a lattice spec asked for. A part that was not asked for is None."""
 
-    period_nm: float | None
+    structure: Structure
+    notices: Sequence[Notice]
+    """The warnings that fabrication changes the pattern."""
     bands: lattice.LatticeSolution | None
     spectrum: LatticeSpectrum | None
     mask: CheckedMask | None = None
     """The mask of a spec without bands. With bands, the mask is part of their solution."""
 
 
-def check(spec: LatticeSpec) -> None:
-    """Raise `InputError` for whatever can be found wrong without solving."""
+def check(spec: LatticeSpec) -> list[Notice]:
+    """Raise `InputError` for whatever can be found wrong without solving, and return any warnings."""
+    check_scale(spec)
+    structure = structure_of(spec, estimate_period_nm(spec))
+    notices = check_fabrication(spec, structure, is_estimate=given_period_nm(spec) is None)
     if spec.asks_for_bands:
         lattice.check(spec)
-    else:
-        check_scale(spec)
-        if spec.mask is not None:
-            check_mask(spec, cell_of(spec), given_period_nm(spec))
+    elif spec.mask is not None:
+        check_mask(spec, cell_of(spec), given_period_nm(spec))
     if spec.spectrum is not None:
         check_spectrum(spec)
+    return notices
 
 
 def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
     """Solve the bands, which may set the period, and then the spectrum from above at that period."""
-    bands = lattice.solve(spec, resources) if spec.asks_for_bands else None
+    try:
+        bands = lattice.solve(spec, resources) if spec.asks_for_bands else None
+    except InputError as error:  # A lost feature is the likely reason for a missing gap or mode.
+        causes = [change.cause for change in pattern_changes(structure_of(spec, estimate_period_nm(spec)))]
+        raise InputError(" ".join([str(error), *(f"See also {cause}." for cause in causes)])) from None
     period_nm = bands.solved.period_nm if bands else given_period_nm(spec)
+    structure = structure_of(spec, period_nm)
+    notices = check_fabrication(spec, structure)
     if spec.spectrum is None or period_nm is None:
-        return ChipSolution(period_nm, bands, None)
+        return ChipSolution(structure, notices, bands, None)
     mask = None
     if spec.mask is not None and bands is None:
         mask = check_layout(mask_layout(spec, cell_of(spec), period_nm), is_slab=True)
-    return ChipSolution(period_nm, bands, solve_spectrum(spec, period_nm), mask)
+    return ChipSolution(structure, notices, bands, solve_spectrum(spec, period_nm), mask)
 
 
 def present(solution: ChipSolution) -> Presentation:
-    period = report.period_headline(solution.period_nm)
+    period = report.period_headline(solution.structure.period_nm)
     presentation = (
         report.present(solution.bands) if solution.bands else Presentation(values_of(period), period)
     )
     if solution.spectrum:
         presentation += present_spectrum(solution.spectrum)
+    presentation += Presentation(
+        notices=solution.notices, sections=lambda: fabrication_sections(solution.structure)
+    )
     return presentation + present_mask(solution.mask) if solution.mask else presentation
 
 

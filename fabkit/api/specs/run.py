@@ -38,11 +38,11 @@ def _stages(spec: Spec) -> Stages[Any, Any]:
 def check(spec: SpecLike) -> Result:
     """Raise `InputError` for all that can be known to be wrong without solving.
 
-    The result holds the spec, with its defaults filled in.
+    The result holds the spec, with its defaults filled in, and any warnings that need no solve.
     """
     loaded = as_spec(spec)
-    _stages(loaded).check(loaded)
-    return Result._from_origin(Origin(Presentation(), loaded.title, loaded))
+    notices = _stages(loaded).check(loaded) or ()
+    return Result._from_origin(Origin(Presentation(notices=notices), loaded.title, loaded))
 
 
 def _solve_spec(spec: Spec, resources: Resources) -> results.SpecResult:

@@ -39,12 +39,14 @@ class SweepSolution:
     rows: Sequence[Row]
 
 
-def check(spec: Spec) -> None:
-    """Check the spec at every point, so that no long sweep fails near its end."""
-    points = sweep_points(spec)
+def check(spec: Spec) -> list[Notice]:
+    """Check the spec at every point, so that no long sweep fails near its end, and return any warnings."""
+    points, warnings = sweep_points(spec), {}
     for point in tracked("Checking the sweep", dict.fromkeys((points[0], points[-1], *points))):
         with error_context(f"sweep, at {describe_point(spec, point)}"):
-            KINDS[spec.kind].stages().check(spec_at(spec, point))
+            notices = KINDS[spec.kind].stages().check(spec_at(spec, point)) or ()
+        warnings[point] = [notice.record for notice in notices]
+    return _merged_notices(spec, points, [{"warnings": warnings[point]} for point in points])
 
 
 def solve(spec: Spec, resources: Resources) -> SweepSolution:
@@ -80,6 +82,10 @@ def present(solution: SweepSolution) -> Presentation:
         "unfit": Readout(statuses.count("unfit"), "Points unfit to fabricate"),
     }
     formats = {key: Readout(None, *form) for row in rows for key, form in row.get("forms", {}).items()}
+    notices = _merged_notices(spec, points, rows)
+    if KINDS[spec.kind].fabricates(spec):
+        advice = "A sweep writes no mask or recipe. Put the chosen values in the spec, and remove the sweep."
+        notices.append(Notice("sweep-exports-nothing", advice))
     return Presentation(
         data={
             "sweep": table,
@@ -89,7 +95,7 @@ def present(solution: SweepSolution) -> Presentation:
         finding=sweep_finding(keys, table, formats),
         outcome="Every point is in sweep.csv.",
         picture="gap-map",
-        notices=_merged_notices(spec, points, rows),
+        notices=notices,
         tables={"sweep": table},
         sections=lambda: (
             *KINDS[spec.kind].stages().sweep_sections(keys, points, rows),
@@ -144,7 +150,4 @@ def _merged_notices(spec: Spec, points: Sequence[Point], rows: Sequence[Row]) ->
         first, message = next(iter(messages.items()))
         where = f"At {len(messages)} of {len(rows)} points, first at {describe_point(spec, points[first])}"
         notices.append(Notice(code, f"{where}: {message}"))
-    if KINDS[spec.kind].fabricates(spec):
-        advice = "A sweep writes no mask or recipe. Put the chosen values in the spec, and remove the sweep."
-        notices.append(Notice("sweep-exports-nothing", advice))
     return notices
