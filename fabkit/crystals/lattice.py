@@ -131,6 +131,11 @@ def _check_cell(cell: Cell) -> None:
             f"The cell's ε runs from {low:g} to {high:g}, and plane waves do not converge beyond a ratio of "
             f"{MAX_CONTRAST}. Check each epsilon, and background_epsilon."
         )
+    check_vertices(cell)
+
+
+def check_vertices(cell: Cell) -> None:
+    """Raise InputError if the shapes have too many vertices once they are wrapped into the unit cell."""
     to_lattice = np.linalg.inv(shortest_vectors(cell.vectors))
     outlines = [outline_of(shape) @ to_lattice for shape in cell.shapes]
     wrapped = sum(len(outline) * math.prod(np.ptp(cells_spanned(outline), axis=0)) for outline in outlines)

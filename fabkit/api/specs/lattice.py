@@ -12,7 +12,7 @@ from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals import gap_map, lattice, report
 from fabkit.crystals.bands.period import check_scale, estimate_period_nm
-from fabkit.crystals.fabricated.changes import pattern_changes
+from fabkit.crystals.fabricated.changes import alters_outline, pattern_changes
 from fabkit.crystals.fabricated.check import check_fabrication
 from fabkit.crystals.fabricated.report import fabrication_sections
 from fabkit.crystals.spectrum.report import present_spectrum
@@ -44,6 +44,8 @@ def check(spec: LatticeSpec) -> list[Notice]:
     """Raise `InputError` for whatever can be found wrong without solving, and return any warnings."""
     check_scale(spec)
     structure = structure_of(spec, estimate_period_nm(spec))
+    if alters_outline(structure):
+        lattice.check_vertices(structure.drawing)
     notices = check_fabrication(spec, structure, is_estimate=given_period_nm(spec) is None)
     if spec.asks_for_bands:
         lattice.check(spec)

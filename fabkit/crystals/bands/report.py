@@ -14,6 +14,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import shapely
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.columns import Columns
@@ -21,20 +22,26 @@ from fabkit.crystals.bands.observables import FIELD_SAMPLES, FieldMap, Observabl
 from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.fourier import medium_of
-from fabkit.geometry.regions import cells_spanned, outline_of
+from fabkit.geometry.motif import polygon_of, wrapped_region
+from fabkit.geometry.planar import polygons_of, transform, translate
+from fabkit.geometry.regions import cells_spanned
 from fabkit.geometry.zone import nearest_images, shortest_vectors, zone_corners
 from fabkit.report.blocks import Chart, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.solvers.pwe.diagram import BandDiagram, KPath
 from fabkit.solvers.pwe.observables import permittivity_map
+from fabkit.solvers.slab.film import CladFilm
 from fabkit.spec.lattice import Mode
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.path import Path
 
 KIND_COLOURS = {"TE": "#d55e00", "TM": "#0072b2", "complete": "#f0c808"}
 KIND_LABELS = {"TE": "TE (H along the holes)", "TM": "TM (E along the holes)", "complete": "complete"}
+
+INTERFACES_CAPTION = "Black lines are the faces of the patterned layer, and of any layers that are solved."
 
 PANEL_COLUMNS = 3
 """The largest number of panels that fit side by side at the report's width."""
@@ -47,6 +54,23 @@ def panel_grid(figure: "Figure", count: int, max_columns: int = PANEL_COLUMNS) -
     """Add `count` panels to the figure, row by row, and return them."""
     columns = min(count, max_columns)
     return [figure.add_subplot(math.ceil(count / columns), columns, index + 1) for index in range(count)]
+
+
+def region_path(regions: Sequence[shapely.Geometry]) -> "Path":
+    """Return one matplotlib path of all the regions' rings, directed so that their holes are not filled."""
+    from matplotlib.path import Path
+
+    polygons = [part for region in regions for part in polygons_of(shapely.orient_polygons(region))]
+    rings = (shapely.get_coordinates(ring) for polygon in polygons for ring in shapely.get_rings(polygon))
+    return Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+
+
+def draw_interfaces(axes: "Axes", film: CladFilm) -> None:
+    """Draw a horizontal line at each face of the patterned layer and of the solved layers beside it."""
+    top = film.center + film.thickness / 2 + sum(layer.thickness for layer in film.layers_above)
+    for z in top - np.cumsum([0.0, *(layer.thickness for layer in film.stack(1.0))]):
+        if axes.get_ylim()[0] < z < axes.get_ylim()[1]:
+            axes.axhline(z, color="black", linewidth=0.6)
 
 
 def _label_path_axis(axes: "Axes", path: KPath) -> Floats:
@@ -112,7 +136,7 @@ def _draw_cell(axes: "Axes", cell: Cell, is_beam: bool) -> None:
 
     The view extends 0.45 √(cell area) beyond the cell on each side, or over three periods of a nanobeam.
     """
-    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import PathPatch
 
     low, high = min(1, cell.epsilons[0]), cell.epsilons[-1]
 
@@ -132,15 +156,13 @@ def _draw_cell(axes: "Axes", cell: Cell, is_beam: bool) -> None:
         translations = np.array(list(itertools.product(*map(range, *cells_spanned(extent))))) @ vectors
         return translations[translations[:, 1] == 0] if is_beam else translations
 
-    axes.set_facecolor(shade(cell.background))
-    layers = [(outline_of(shape)[None], outline_of(shape), shape.epsilon) for shape in cell.shapes]
-    if cell.pixels is not None:
-        for epsilon in set(cell.epsilons) - {cell.background}:
-            tiles = (np.argwhere(cell.pixels == epsilon)[:, None] + corners) / cell.pixels.shape
-            layers.append((tiles @ cell.vectors, frame, epsilon))
-    for polygons, outline, epsilon in layers:
-        copies = (polygons + visible_translations(outline)[:, None, None]).reshape(-1, *polygons.shape[1:])
-        axes.add_collection(PolyCollection(list(copies), color=shade(epsilon), linewidth=0.2))
+    axes.set_facecolor(shade(cell.background if cell.pixels is None else cell.epsilons[0]))
+    layers = [(polygon_of(shape), shape.epsilon) for shape in cell.shapes]
+    for epsilon in cell.epsilons[1:] if cell.pixels is not None else ():
+        layers.append((transform(wrapped_region(cell, cell.vectors, epsilon, []), cell.vectors), epsilon))
+    for region, epsilon in layers:
+        copies = [translate(region, step) for step in visible_translations(shapely.get_coordinates(region))]
+        axes.add_patch(PathPatch(region_path(copies), color=shade(epsilon), linewidth=0.2))
     axes.fill(*frame.T, fill=False, edgecolor="#009e73", linewidth=1.2)
     axes.set(xlim=window[:2, 0], ylim=window[1:3, 1], aspect="equal", xlabel="x / a", ylabel="y / a")
 
@@ -203,10 +225,11 @@ def _present_fields(fields: Sequence[FieldMap], solved: SolvedCell) -> Presentat
     size = _figure_size(len(fields), 2.9)
     draw = partial(_draw_fields, fields, solved.cell, solved.spec.periodicity == "beam")
     pictures = [Picture("fields", caption, draw, size)]
-    if in_depth:
+    if in_depth and solved.film:
         tables["fields_in_depth"] = stack_tables(in_depth)
-        caption = "The same in depth, along a1 through each field's peak. Black lines are the film's faces."
-        pictures.append(Picture("fields-in-depth", caption, partial(_draw_cross_sections, fields), size))
+        caption = f"The same in depth, along a1 through each field's peak. {INTERFACES_CAPTION}"
+        draw = partial(_draw_cross_sections, fields, solved.film)
+        pictures.append(Picture("fields-in-depth", caption, draw, size))
     return Presentation(tables=tables, sections=lambda: [Section("Fields", pictures)])
 
 
@@ -291,7 +314,7 @@ def _draw_fields(fields: Sequence[FieldMap], cell: Cell, is_beam: bool, figure: 
         axes.set(aspect="equal", xlabel="x / a", ylabel="y / a")
 
 
-def _draw_cross_sections(fields: Sequence[FieldMap], figure: "Figure") -> None:
+def _draw_cross_sections(fields: Sequence[FieldMap], film: CladFilm, figure: "Figure") -> None:
     """Draw the real part of each slab mode in a vertical plane, over two periods along a1."""
     for axes, field in zip(panel_grid(figure, len(fields)), fields, strict=True):
         section = field.cross_section
@@ -301,7 +324,7 @@ def _draw_cross_sections(fields: Sequence[FieldMap], figure: "Figure") -> None:
         x = np.arange(-len(points), len(points)) * np.linalg.norm(points[1] - points[0])
         limit = np.abs(values).max()
         axes.pcolormesh(x, section.z, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="gouraud")
-        axes.hlines([-section.thickness / 2, section.thickness / 2], x[0], x[-1], "k", linewidth=0.6)
+        draw_interfaces(axes, film)
         axes.set_title(_field_title(field), fontsize=9)
         axes.set(aspect="equal", xlabel="Distance along a1 / a", ylabel="z / a")
 

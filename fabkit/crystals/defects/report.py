@@ -17,11 +17,18 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from fabkit.core.columns import Columns
-from fabkit.crystals.bands.report import PANEL_COLUMNS, panel_grid, stack_tables
+from fabkit.crystals.bands.report import (
+    INTERFACES_CAPTION,
+    PANEL_COLUMNS,
+    draw_interfaces,
+    panel_grid,
+    region_path,
+    stack_tables,
+)
 from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.crystals.defects.solve import CavityResonance, DefectMode, DefectModes, GuidedBand
 from fabkit.crystals.defects.structure import main_defect_index
-from fabkit.geometry.regions import outline_of
+from fabkit.geometry.motif import polygon_of
 from fabkit.report.blocks import COLOURS, WAVELENGTH, Block, Chart, Grid, Picture, Section, Series
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, format_with_error, round_to_error
@@ -245,11 +252,12 @@ def _field_pictures(name: str, modes: Sequence[DefectMode], is_3d: bool) -> list
     """Return the figure of the modes' fields in the plane and, in 3D, that of their cross-sections."""
     plotted = modes[:_MAX_FIELDS_SHOWN]
     caption = "The field along the holes: H for TE, and D for TM. Red is positive. Lengths are in periods."
+    caption += " The outlines are those of the drawing."
     caption += " Each band is shown at its last k." * (name == "waveguide")
     caption += f" These are {len(plotted)} of {len(modes)}." * (len(plotted) < len(modes))
     pictures = [_field_picture(f"{name}-fields", caption, plotted, in_depth=False)]
     if is_3d:
-        caption = "The same in depth, along x through each field's peak. Black lines are the film's faces."
+        caption = f"The same in depth, along x through each field's peak. {INTERFACES_CAPTION}"
         pictures.append(_field_picture(f"{name}-fields-in-depth", caption, plotted, in_depth=True))
     return pictures
 
@@ -288,7 +296,7 @@ def _field_picture(name: str, caption: str, modes: Sequence[DefectMode], in_dept
 
 def _draw_fields(modes: Sequence[DefectMode], columns: int, in_depth: bool, figure: "Figure") -> None:
     """Draw each mode's field in the xy plane with the shapes outlined or, if `in_depth`, in the xz plane."""
-    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import PathPatch
 
     for axes, mode in zip(panel_grid(figure, len(modes), columns), modes, strict=True):
         field, supercell = mode.mode.profile, mode.mode.discretization
@@ -302,13 +310,11 @@ def _draw_fields(modes: Sequence[DefectMode], columns: int, in_depth: bool, figu
         )
         if in_depth:
             assert supercell.structure.film is not None
-            for side in (-0.5, 0.5):
-                axes.axhline(side * supercell.structure.film.thickness, color="black", linewidth=0.5)
+            draw_interfaces(axes, supercell.structure.film)
         else:
             cell = supercell.structure.geometry.supercell(max(supercell.columns, 8), supercell.rows)
-            outlines = [outline_of(shape) for shape in cell.shapes]
-            shapes = PolyCollection(outlines, facecolors="none", edgecolors="black", linewidths=0.4)
-            axes.add_collection(shapes, autolim=False)
+            path = region_path([polygon_of(shape) for shape in cell.shapes])
+            axes.add_artist(PathPatch(path, fill=False, edgecolor="black", linewidth=0.4))
 
 
 def _draw_guided_bands(

@@ -13,10 +13,11 @@ import shapely
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
+from fabkit.crystals.bands.report import region_path
 from fabkit.crystals.fabricated.outlines import cell_at_depth, islands_of, region_from
 from fabkit.geometry import periodic
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.planar import Box, Span, normalise, pad_box, polygons_of, spans_along, transform
+from fabkit.geometry.planar import Box, Span, normalise, pad_box, spans_along, transform
 from fabkit.geometry.structure import Structure
 from fabkit.materials.indices import nearest_index
 from fabkit.report.blocks import COLOURS
@@ -176,9 +177,7 @@ class StructureView:
 
     def _draw_plan(self, axes: "Axes") -> None:
         """Draw the materials at the top of the film, with the outlines and the cuts."""
-        from matplotlib.collections import LineCollection
         from matplotlib.patches import PathPatch
-        from matplotlib.path import Path
 
         cells = {"fabricated": self.structure.pattern, "drawn": self.structure.drawing}
         if (slab := self.structure.slab) and slab.slope:
@@ -186,12 +185,10 @@ class StructureView:
         axes.set_facecolor(self._colour(1))
         for style, cell in cells.items():
             for label in self.labels:
-                parts = polygons_of(shapely.orient_polygons(self._region(cell, label)))
-                rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(parts)] if parts else []
-                axes.add_collection(LineCollection(rings, zorder=2, **_OUTLINE_STYLES[style]))
-                if rings and style == "fabricated":
-                    path = Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
-                    axes.add_patch(PathPatch(path, facecolor=self._colour(label), linewidth=0))
+                path = region_path([self._region(cell, label)])
+                axes.add_artist(PathPatch(path, fill=False, zorder=2, **_OUTLINE_STYLES[style]))
+                if style == "fabricated":
+                    axes.add_artist(PathPatch(path, facecolor=self._colour(label), linewidth=0))
         for cut in self.cuts:
             axes.plot(*cut.ends.T, color=COLOURS[2], linewidth=0.8, linestyle="-.")
             x, y = cut.ends[1] - 0.1 * self.period_nm * cut.direction

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import fabkit
 from fabkit.crystals.fabricated.report import fabrication_sections
@@ -92,3 +93,25 @@ def test_the_cross_section_passes_through_an_off_centre_hole_of_an_oblique_latti
 def test_a_run_reports_the_plan_of_a_2d_crystal():
     result = fabkit.solve(lattice("square", circle(0.2, 12), edge_error_nm=5, bands=QUICK_BANDS))
     assert [axes.get_title() for axes in result.figures["fabricated"].axes] == ["Plan"]
+
+
+def test_the_band_diagram_draws_a_ring_with_its_hole():
+    """The blur makes one polygon with a hole of the two rectangles."""
+    shapes = rectangle(0.7, height=0.7), rectangle(0.5, 1, height=0.5)
+    figure = fabkit.solve(lattice("square", *shapes, lithography_blur_nm=15, bands=QUICK_BANDS)).figures[
+        "bands"
+    ]
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    columns, rows = figure.axes[1].transData.transform([(0, 0), (0.3, 0), (0.42, 0.2)]).astype(int).T
+    centre, ring, outside = np.asarray(canvas.buffer_rgba())[::-1][rows, columns, 0]
+    assert centre == outside > ring
+
+
+@pytest.mark.slow
+def test_a_field_in_depth_shows_the_faces_of_a_partly_etched_film():
+    bands = QUICK_BANDS | {"fields": [{"polarization": "TE", "band": 1, "k_point": [0.5, 0]}]}
+    (axes,) = (
+        fabkit.solve(grating(0.5, slab=film(etch_depth_nm=70), bands=bands)).figures["fields-in-depth"].axes
+    )
+    assert [400 * line.get_ydata()[0] for line in axes.lines] == pytest.approx([110, 40, -110])
