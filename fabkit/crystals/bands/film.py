@@ -29,7 +29,14 @@ THICK_LAYER = 1.5
 """The thickness, in periods, from which a layer of low index is taken as a cladding.
 
 In oxide, the intensity of a silicon film's first band at the zone edge falls by about 1,000 over this
-distance. Solving a thicker layer would need many polynomials, and would fill the bands with its own modes.
+distance. Solving a thicker layer would need many polynomials, and would change little.
+"""
+
+BUFFER_LAYER = 0.7
+"""The thickness, in periods, from which a layer of low index sets the light line, although it is solved.
+
+From about there, oxide in air guides modes of its own within a silicon film's first gap. They hardly touch
+the pattern, and would hide the gap if they counted as bands.
 """
 
 MAX_SOLVED_LAYERS = 6
@@ -75,10 +82,18 @@ def clad_film(structure: Structure, wavelength_nm: float, like: Structure | None
     )
     thickness = slab.patterned_nm / period_nm
     film = CladFilm(thickness, top.epsilon, bottom.epsilon, tuple(above[::-1]), tuple(below), slab.slope)
+    solid = structure.materials[structure.solid].permittivity(wavelength_nm)
+    low_limit = (film.highest_epsilon(solid) + film.cladding_index**2) / 2
+    buffers = [
+        one.epsilon
+        for one in film.uniform_layers
+        if one.thickness >= BUFFER_LAYER and one.epsilon < low_limit
+    ]
+    film = replace(film, buffer_epsilon=max(buffers, default=0.0))
     if film.layers_above[::-1] == film.layers_below:
         return film
     height, moment, total = thickness / 2 + sum(layer.thickness for layer in above), 0.0, 1e-30
-    for layer in film.stack(structure.materials[structure.solid].permittivity(wavelength_nm)):
+    for layer in film.stack(solid):
         weight = layer.thickness * max(layer.epsilon - film.cladding_index**2, 0) ** 2
         moment, total = moment + weight * (height - layer.thickness / 2), total + weight
         height -= layer.thickness

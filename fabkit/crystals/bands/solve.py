@@ -10,6 +10,7 @@ The kinds of gap are TE, TM and complete, which is a gap for both polarisations.
 distance by which fabrication moves every sidewall, and is positive if it adds solid.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -140,18 +141,19 @@ class SolvedCell:
             return None
         wavenumbers = np.hypot(*next(iter(self.crystal.bands.values())).fold(k_points)[0].T)
         lines = []
-        for side, epsilon in zip(
-            guiding_layers(self.structure), (self.film.above, self.film.below), strict=True
-        ):
+        for layer in itertools.chain(*guiding_layers(self.structure)):
+            epsilon = self.structure.materials[layer.label].permittivity(self.wavelength_nm)
+            if epsilon > max(self.film.above, self.film.below, self.film.buffer_epsilon):
+                continue
             line = wavenumbers / math.sqrt(epsilon)
             if self.dispersion is not None:
-                # On a light line, ∂ln ω/∂ln ε is −½ for its own cladding and zero for every other material.
+                # On a light line, ∂ln ω/∂ln ε is −½ for its own material and zero for every other.
                 labels = self.dispersion.log_changes
                 line = self.dispersion.correct(
-                    line, {key: np.array(-0.5 * (key == side[-1].label)) for key in labels}
+                    line, {key: np.array(-0.5 * (key == layer.label)) for key in labels}
                 )
             lines.append(line)
-        return np.asarray(np.minimum(*lines))
+        return np.asarray(np.min(lines, axis=0))
 
     def _derivatives(self, polarization: Polarization, k_points: Floats) -> dict[int, Floats]:
         """Return ∂ln ω/∂ln ε of each dispersive material by its label, as arrays (k-points, bands)."""

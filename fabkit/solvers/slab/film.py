@@ -32,6 +32,8 @@ class CladFilm:
             at the top of its layer.
         center: the height of the patterned layer's middle above the plane z = 0, about which modes are
             classed as TE-like or TM-like.
+        buffer_epsilon: the permittivity of a uniform layer that is thick enough to guide modes of its own, or
+            else 0. Those modes are not the film's, so only what lies below its light line counts as guided.
     """
 
     thickness: float
@@ -41,6 +43,7 @@ class CladFilm:
     layers_below: tuple[FilmLayer, ...] = ()
     slope: float = 0.0
     center: float = 0.0
+    buffer_epsilon: float = 0.0
 
     @property
     def symmetric(self) -> bool:
@@ -63,8 +66,13 @@ class CladFilm:
 
     @property
     def cladding_index(self) -> float:
-        """The higher of the claddings' refractive indices, which sets the light line."""
+        """The higher of the claddings' refractive indices."""
         return math.sqrt(max(self.above, self.below))
+
+    @property
+    def light_line_index(self) -> float:
+        """The refractive index that sets the light line, which is that of a cladding or of a buffer layer."""
+        return math.sqrt(max(self.above, self.below, self.buffer_epsilon))
 
     def stack(self, epsilon: float) -> tuple[FilmLayer, ...]:
         """Return all the layers from the top down, with a uniform `epsilon` in place of the pattern."""

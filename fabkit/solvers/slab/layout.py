@@ -95,9 +95,10 @@ class SlabLayout:
         the limit. Without a sector, the fundamental TE mode does.
         """
         k = float(np.hypot(*k_point))
+        line = k / self.film.light_line_index
         if self.periodicity == "beam":
-            return self.film.fundamental_frequency(self.medium.cell.background, k, sector or "TE")
-        return k / self.film.cladding_index
+            return min(line, self.film.fundamental_frequency(self.medium.cell.background, k, sector or "TE"))
+        return line
 
     def guided_limit(self, k_point: Floats, sector: Polarization | None) -> float:
         """Return the highest a/λ that counts as guided: the light line, less a margin for a nanobeam."""

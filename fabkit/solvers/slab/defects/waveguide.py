@@ -139,7 +139,7 @@ def _guided_modes(discretization: Discretization, k: float, gap: Window) -> list
     structure, at_k = discretization.structure, replace(discretization, bloch_phases=(k, 0.5))
     low, high = gap
     if structure.film is not None:
-        light_line = k / structure.geometry.pitch / structure.film.cladding_index
+        light_line = k / structure.geometry.pitch / structure.film.light_line_index
         high = min(high, light_line * (1 - _LIGHT_LINE_MARGIN))
     if not low < high:
         return []
