@@ -1,32 +1,38 @@
-"""The scattering solver's patterned film for a lattice spec, with complex and dispersive materials.
+"""The scattering solver's patterned film for a `Structure`, with complex and dispersive materials.
 
-The film is illuminated from the medium above it, the ambient. A complex refractive index is n + ik. The edge
-error is the distance by which fabrication moves every sidewall, and is positive if it adds solid.
+The film is illuminated from its upper cladding, the ambient. A complex refractive index is n + ik.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError, error_context
 from fabkit.geometry.fourier import medium_of
-from fabkit.geometry.from_spec import fabricated_cell_of
+from fabkit.geometry.from_spec import given_period_nm, nominal_wavelength_nm, structure_of
+from fabkit.geometry.structure import Structure, UniformLayer
 from fabkit.geometry.symmetry import find_symmetry
-from fabkit.materials.indices import common_range_nm, constant_index, index_of, permittivity
+from fabkit.materials.indices import constant_index, index_of, nearest_index
 from fabkit.solvers.scattering.structure import PatternedFilm, Permittivities
 from fabkit.spec.base import unchecked_copy
-from fabkit.spec.lattice import LatticeSpec, Slab
-from fabkit.spec.material import Free, Material, Porous, value_of
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.material import Material, Porous
 
 _MAX_AMBIENT_EXTINCTION = 0.01
 """The largest k of the medium of incidence, which is then neglected. It admits weakly absorbing liquids,
 whereas R is not defined in a strong absorber.
 """
-_RANKING_WAVELENGTH_NM = 1000.0
-"""The wavelength at which materials are ordered by permittivity. The choice is arbitrary, but is fixed so
-that the order does not depend on the spectrum's range.
+_MAX_FLUID_INDEX = 1.42
+"""A cladding of lower index than this is taken for a gas or a liquid, and any other for a solid.
+
+It lies between the indices of aqueous buffers and alcohols (up to 1.40) and that of silica (1.44).
+"""
+_SAME_FLUID_TOLERANCE = 0.005
+"""A region of the pattern holds the cladding's fluid if their indices agree this closely.
+
+It lets one liquid be written in two ways, such as n = 1.33 and ε = 1.77, or by its name.
 """
 
 KeyedMaterial = tuple[str, Material]
@@ -37,53 +43,35 @@ KeyedMaterial = tuple[str, Material]
 class FilmMaterials:
     """The materials of a patterned film and of the media around it.
 
-    `regions` holds the background, and then each shape or the solid pixels. `above` is the medium of
-    incidence, and `below` lists the uniform layers under the film, ending with the substrate.
+    Attributes:
+        pattern: those of the pattern, in the order of their labels. The last is the solid.
+        upper, lower: those of the uniform media on each side, from the pattern outward.
+        reference_nm: the wavelength at which their indices are compared.
     """
 
-    regions: tuple[KeyedMaterial, ...]
-    above: KeyedMaterial
-    below: tuple[KeyedMaterial, ...]
-    dry: "FilmMaterials | None" = None
-    """The materials before immersion, or None if the film is not immersed."""
+    pattern: tuple[KeyedMaterial, ...]
+    upper: tuple[KeyedMaterial, ...]
+    lower: tuple[KeyedMaterial, ...]
+    reference_nm: float
+
+    @property
+    def above(self) -> KeyedMaterial:
+        """The medium of incidence."""
+        return self.upper[-1]
 
     @property
     def materials(self) -> list[Material]:
-        """All the materials: those of the regions, the medium above, and those below."""
-        return [material for _, material in (*self.regions, self.above, *self.below)]
-
-    @cached_property
-    def ranks(self) -> list[int]:
-        """The rank of each region's material among the distinct ones, from 0 for the lowest permittivity.
-
-        An edge error grows the region of higher rank at each interface. An immersed film keeps its dry ranks,
-        since a liquid of high index does not become the solid.
-        """
-        if self.dry:
-            return self.dry.ranks
-        materials = [material for _, material in self.regions]
-        distinct = [material for index, material in enumerate(materials) if material not in materials[:index]]
-        distinct.sort(key=_ranking_epsilon)
-        return [distinct.index(material) for material in materials]
-
-    @cached_property
-    def distinct(self) -> list[Material]:
-        """The distinct materials of the pattern, in order of rank."""
-        return [self.regions[self.ranks.index(rank)][1] for rank in range(max(self.ranks) + 1)]
+        """All the materials: those of the pattern, and those above and below it."""
+        return [material for _, material in (*self.pattern, *self.upper, *self.lower)]
 
     def permittivities(self, wavelength_nm: Floats) -> Permittivities:
-        """Return the permittivities at each wavelength.
-
-        Those of the pattern are complex, with shape (wavelengths, ranks), and so are those of the media
-        below, with shape (wavelengths, layers + 1). That of the ambient is real, since its absorption is
-        neglected.
-        """
-        above = index_of(self.above[1], wavelength_nm).real
-        pattern, below = (
-            np.column_stack([index_of(material, wavelength_nm) ** 2 for material in materials])
-            for materials in (self.distinct, [material for _, material in self.below])
+        """Return the complex permittivities at each wavelength. The ambient's absorption is neglected."""
+        pattern, above, below = (
+            np.column_stack([index_of(material, wavelength_nm) for _, material in group])
+            for group in (self.pattern, self.upper, self.lower)
         )
-        return Permittivities(pattern, above**2, below)
+        above[:, -1] = above[:, -1].real
+        return Permittivities(pattern**2, above**2, below**2)
 
     def check(self, wavelength_nm: Floats) -> None:
         """Raise InputError if a material cannot be used at these wavelengths.
@@ -96,7 +84,7 @@ class FilmMaterials:
             with error_context(keyed[0]):
                 return index_of(keyed[1], wavelength_nm)
 
-        for keyed in self.below:
+        for keyed in (*self.upper, *self.lower):
             index(keyed)
         ambient = index(self.above)
         if ambient.imag.max() > _MAX_AMBIENT_EXTINCTION or ambient.real.min() <= 0:
@@ -104,102 +92,141 @@ class FilmMaterials:
                 f"{self.above[0]}: the medium above absorbs (k reaches {ambient.imag.max():.3g}), and R has "
                 "no meaning in an absorber. Give a real index."
             )
-        for keyed in self.regions:
+        for keyed in self.pattern:
             metallic = (index(keyed) ** 2).real <= 0
-            if metallic.any() and len(self.distinct) > 1:
+            if metallic.any() and len(self.pattern) > 1:
                 raise InputError(
                     f"{keyed[0]}: at {wavelength_nm[metallic.argmax()]:g} nm it is a metal (k ≥ n), and "
                     "plane waves do not converge on a metal's corners. Use a dielectric, or other "
-                    "wavelengths. Metals may lie under the film, in slab.below or as the lower cladding."
+                    "wavelengths. A metal may be a layer of slab.above or slab.below, or the lower cladding."
                 )
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "FilmMaterials":
         """Return the materials after immersion in `medium`, with light incident from `ambient`.
 
-        `medium` fills the pores of porous materials, and replaces every material of index 1. The medium of
-        incidence becomes `ambient`, or `medium` if `ambient` is None. If both are None, nothing changes.
+        The medium of incidence is `ambient`, or `medium` if `ambient` is None. If both are None, nothing
+        changes. The labels stay as they are, so a liquid of high index does not become the solid.
         """
+        filled = self if medium is None else self._filled_with(medium)
+        if ambient is None:
+            return filled
+        return replace(filled, upper=(*filled.upper[:-1], (self.above[0], ambient)))
 
-        def immerse(keyed: KeyedMaterial) -> KeyedMaterial:
+    def _filled_with(self, medium: Material) -> "FilmMaterials":
+        """Return the materials with `medium` in place of the design's own, and as the upper cladding.
+
+        If the upper cladding is a fluid, it is replaced wherever it occurs, so a membrane is immersed on both
+        sides, and air that the design traps under a liquid stays. If it is a solid, all air is replaced, and:
+
+        - if the lower cladding is a fluid, the chip is lit through its substrate, and that fluid is replaced;
+        - otherwise the pattern is buried, and is taken without its cladding. That material is replaced within
+          the pattern, unless it is the solid, and stays in the layers and the substrate.
+
+        Pores are filled if they hold any fluid, or the material that is replaced within the pattern.
+        """
+        top, bottom = self.above[1], self.lower[-1][1]
+        fluids = [top] if self._is_fluid(top) else [1.0, *filter(self._is_fluid, [bottom])]
+        is_buried = not self._is_fluid(top) and not self._is_fluid(bottom)
+        deposited = [top] if is_buried and not _are_same(top, self.pattern[-1][1]) else []
+
+        def fill(keyed: KeyedMaterial, in_pattern: bool = False) -> KeyedMaterial:
             key, material = keyed
-            if medium is None:
-                return keyed
             if isinstance(material, Porous):
-                return key, unchecked_copy(material, pores=medium)
-            return (key, medium) if constant_index(material) == 1 else keyed
+                is_open = self._is_fluid(material.pores) or material.pores in deposited
+                return (key, unchecked_copy(material, pores=medium)) if is_open else keyed
+            is_replaced = any(_are_same(material, old) for old in fluids + in_pattern * deposited)
+            if in_pattern and not is_replaced:
+                contrasts = (abs(self._index(material) - self._index(fluid)) for fluid in fluids)
+                is_replaced = min(contrasts) < _SAME_FLUID_TOLERANCE
+            return (key, medium) if is_replaced else keyed
 
-        above = next(choice for choice in (ambient, medium, self.above[1]) if choice is not None)
-        regions, below = tuple(map(immerse, self.regions)), tuple(map(immerse, self.below))
-        return FilmMaterials(regions, (self.above[0], above), below, dry=self.dry or self)
+        pattern = tuple(fill(keyed, in_pattern=True) for keyed in self.pattern)
+        upper = *map(fill, self.upper[:-1]), (self.above[0], medium)
+        return replace(self, pattern=pattern, upper=upper, lower=tuple(map(fill, self.lower)))
+
+    def _index(self, material: Material) -> complex:
+        """Return n + ik of a material near the reference wavelength."""
+        return nearest_index(material, self.reference_nm)
+
+    def _is_fluid(self, material: Material) -> bool:
+        """Return whether a material counts as a gas or a liquid.
+
+        Toluene is the only built-in liquid whose index exceeds `_MAX_FLUID_INDEX`.
+        """
+        index = self._index(material)
+        is_thin = index.real < _MAX_FLUID_INDEX and index.imag <= _MAX_AMBIENT_EXTINCTION
+        return material == "toluene" or (is_thin and not isinstance(material, Porous))
 
 
-def _ranking_epsilon(material: Material) -> float:
-    """Return the ε by which a material is ranked, at the nearest wavelength for which it has data."""
-    return permittivity(material, np.clip(_RANKING_WAVELENGTH_NM, *common_range_nm([material])))
+def _are_same(first: Material, second: Material) -> bool:
+    """Return whether two materials are the same. Those of one constant index are, however they are written."""
+    index = constant_index(first)
+    return first == second if index is None else index == constant_index(second)
 
 
-def _checked_slab(spec: LatticeSpec) -> Slab:
-    """Return the spec's slab, or raise InputError if its reflectance and transmittance cannot be computed.
+def _uniform_layers(structure: Structure) -> tuple[tuple[UniformLayer, ...], tuple[UniformLayer, ...]]:
+    """Return the layers above and below the pattern, or raise InputError if R and T cannot be computed.
 
-    That is so without a slab, for a single nanobeam, and if a layer under the film is incoherent.
+    Unlike `Structure.layers`, this keeps a layer however thin it is, so that a fit can start from zero.
     """
-    if spec.slab is None:
+    slab = structure.slab
+    if slab is None:
         raise InputError("spectrum: light from above needs a film. Add [slab] with thickness_nm.")
-    if spec.periodicity == "beam":
+    if structure.periodicity == "beam":
         raise InputError(
-            "spectrum: a beam is alone in y, so it has no R or T for a plane wave from above. Remove "
-            "[spectrum], or give an array of beams as a lattice with two vectors."
+            "spectrum: a nanobeam is periodic along x only, so it has no R or T for a plane wave from above. "
+            "Remove [spectrum], or give an array of beams as a lattice with two vectors."
         )
-    for index, layer in enumerate(spec.slab.below):
+    for layer in (*slab.above, *slab.below):
         if not layer.coherent:
+            side = "upper" if layer in slab.above else "lower"
             raise InputError(
-                f"slab.below.{index}: a layer under a patterned film must be coherent, since diffracted "
-                "light is trapped in a wafer. Make the wafer the lower cladding, as in "
-                'cladding = [1, "Si"]; that leaves out only the light that returns from its back.'
+                f"{layer.key}: a layer beside a patterned film must be coherent, since diffracted light is "
+                f"trapped in a wafer. Make the wafer the {side} cladding in slab.cladding = [upper, lower]; "
+                "that leaves out only the reflection from its outer face."
             )
-    return spec.slab
+        if layer.roughness_nm:
+            raise InputError(
+                f"{layer.key}.roughness_nm: a layer beside a patterned film must be smooth, since the scalar "
+                "scattering model of a stack does not hold for guided and evanescent diffraction orders. "
+                "Remove the key, or describe fine roughness as a thin layer of intermediate index."
+            )
+    unetched = UniformLayer(structure.solid, slab.thickness_nm - slab.patterned_nm, "slab")
+    return slab.above, (unetched, *slab.below) if unetched.thickness_nm else slab.below
+
+
+def structure_materials(structure: Structure) -> FilmMaterials:
+    """Return the materials of a structure. A region that is given by an ε has the constant index √ε."""
+    materials = structure.materials
+    pattern = tuple((materials[n].key, materials[n].material) for n in range(1, structure.solid + 1))
+    upper, lower = (
+        tuple((layer.key, materials[layer.label].material) for layer in side)
+        for side in _uniform_layers(structure)
+    )
+    return FilmMaterials(pattern, upper, lower, structure.reference_nm)
 
 
 def film_materials(spec: LatticeSpec) -> FilmMaterials:
-    """Return the spec's materials. A region that is given by an ε gets the constant index √ε."""
-
-    def region(key: str, material: Material | None, epsilon: float | Free | None) -> KeyedMaterial:
-        return key, value_of(epsilon or 1.0) ** 0.5 if material is None else material
-
-    slab = _checked_slab(spec)
-    regions = [region("background", spec.background, spec.background_epsilon)]
-    for index, shape in enumerate(spec.shapes):
-        regions.append(region(f"shapes.{index}.material", shape.material, shape.epsilon))
-    if spec.pixels is not None:
-        regions.append(region("pixels.material", spec.pixels.material, spec.pixels.epsilon))
-    above, substrate = slab.outer_media
-    layers = [(f"slab.below.{n}.material", layer.material) for n, layer in enumerate(slab.below)]
-    return FilmMaterials(tuple(regions), ("slab.cladding", above), (*layers, ("slab.cladding", substrate)))
+    """Return the materials of a spec. They do not depend on its period, which may still be unknown."""
+    return structure_materials(structure_of(spec, given_period_nm(spec) or nominal_wavelength_nm(spec)))
 
 
-def patterned_film(spec: LatticeSpec, period_nm: float, materials: FilmMaterials) -> PatternedFilm:
-    """Return the scattering solver's input for the spec at this period.
+def patterned_film(structure: Structure, materials: FilmMaterials | None = None) -> PatternedFilm:
+    """Return the scattering solver's input, with the structure's own materials unless others are given.
 
-    The geometry identifies materials by their ε, so each region's ε is replaced by a label: its rank plus 1.
-    The solver looks up the true permittivities at each wavelength.
+    The slope is not rounded to zero as `SlabProfile.slope` is, so that a fit can start from vertical walls.
     """
-    slab, labels = _checked_slab(spec), [rank + 1.0 for rank in materials.ranks]
-    labelled = unchecked_copy(
-        spec,
-        background=None,
-        background_epsilon=labels[0],
-        shapes=tuple(
-            unchecked_copy(shape, material=None, epsilon=label)
-            for shape, label in zip(spec.shapes, labels[1:], strict=False)
-        ),
-        pixels=spec.pixels and unchecked_copy(spec.pixels, material=None, epsilon=labels[-1]),
+    above_nm, below_nm = (
+        np.array([layer.thickness_nm for layer in side[:-1]], float) for side in _uniform_layers(structure)
     )
-    medium, _ = find_symmetry(medium_of(fabricated_cell_of(labelled, period_nm, wavelength_nm=period_nm)))
+    assert structure.slab is not None and structure.period_nm
     return PatternedFilm(
-        medium,
-        spec.periodicity == "grating",
-        period_nm,
-        value_of(slab.thickness_nm),
-        np.array([value_of(layer.thickness_nm) for layer in slab.below], float),
-        materials.permittivities,
+        find_symmetry(medium_of(structure.pattern))[0],
+        structure.periodicity == "grating",
+        structure.period_nm,
+        structure.slab.patterned_nm,
+        math.tan(math.radians(structure.slab.sidewall_angle_deg)),
+        above_nm,
+        below_nm,
+        (materials or structure_materials(structure)).permittivities,
     )

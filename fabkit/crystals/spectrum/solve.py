@@ -9,6 +9,7 @@ Throughout, `light` is the illumination that the spec's `[spectrum]` describes: 
 incidence and polarisations. A ray is one direction of incidence.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,9 +19,10 @@ import numpy as np
 from fabkit.core.arrays import Floats, Ints
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import progress
-from fabkit.crystals.spectrum.film import FilmMaterials, film_materials, patterned_film
+from fabkit.crystals.spectrum.film import FilmMaterials, film_materials, patterned_film, structure_materials
 from fabkit.fitting.model import Power, Rays
-from fabkit.geometry.from_spec import cell_of, given_period_nm
+from fabkit.geometry.from_spec import given_period_nm, structure_of
+from fabkit.geometry.structure import Structure
 from fabkit.materials.indices import common_range_nm, table_notices
 from fabkit.solvers.scattering.convergence import (
     COARSE_LEVEL,
@@ -50,6 +52,11 @@ _LAYER_CROSSING_S = 5e-9
 _TYPICAL_WAVELENGTHS = 300
 """The number of wavelengths for which the cost is estimated. The solver shares work between wavelengths, so
 the cost per wavelength depends on their number.
+"""
+_FITTED_SIDEWALL_DEG = 8.0
+"""The least sidewall angle that the truncation of a fit resolves, if the spec gives any angle.
+
+A fit may start from vertical walls. Few etches leave a larger angle, and allowing for one would slow them all.
 """
 
 
@@ -131,7 +138,7 @@ def check_spectrum(spec: LatticeSpec) -> None:
     wavelength_nm = sample_values(light.wavelength_nm)
     materials.check(wavelength_nm)
     if period_nm := given_period_nm(spec):
-        _usable_levels(patterned_film(spec, period_nm, materials), wavelength_nm, _directions_of(light))
+        _usable_levels(patterned_film(structure_of(spec, period_nm)), wavelength_nm, _directions_of(light))
 
 
 def _usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> list[int]:
@@ -158,8 +165,8 @@ def _usable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directions)
 def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     """Return the spectrum at this period, adding plane waves until it converges or reaches the time limit."""
     check_spectrum(spec)
-    light, materials = _required_spectrum(spec), film_materials(spec)
-    film = patterned_film(spec, period_nm, materials)
+    light, structure = _required_spectrum(spec), structure_of(spec, period_nm)
+    film = patterned_film(structure)
     wavelength_nm, rays = sample_values(light.wavelength_nm), _directions_of(light)
     _usable_levels(film, wavelength_nm, rays)
     with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
@@ -172,16 +179,14 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
         light,
         totals[..., 0],
         totals[..., 1],
-        np.rint(scattering.order_vectors @ cell_of(spec, period_nm, wavelength_nm[0]).vectors.T).astype(
-            np.int64
-        ),
+        np.rint(scattering.order_vectors @ structure.drawing.vectors.T).astype(np.int64),
         by_order[..., 0, :],
         by_order[..., 1, :],
         _excited_resonances(light, scattering.poles),
         len(orders_within(film, solved.truncation.cutoff)),
         solved.power_error,
         solved.wavelength_error,
-        [*table_notices(materials.materials), *_notices(film, wavelength_nm, solved)],
+        [*table_notices(structure_materials(structure).materials), *_notices(film, wavelength_nm, solved)],
     )
 
 
@@ -247,8 +252,8 @@ def _notices(film: PatternedFilm, wavelength_nm: Floats, solved: ConvergedScatte
     if search_steps(film, (wavelength_nm.min(), wavelength_nm.max())) > MAX_SEARCH_STEPS:
         yield Notice(
             "resonances-incomplete",
-            "The layers under the film are so thick that the list of resonances may be incomplete. R and T "
-            "are not affected. Make a wafer the lower cladding, or solve a narrower range.",
+            "The layers beside the film are so thick that the list of resonances may be incomplete. R and T "
+            "are not affected. Make a wafer the cladding, or solve a narrower range.",
         )
 
 
@@ -258,25 +263,47 @@ def choose_truncation(
     """Return a truncation for this spec and similar ones, over `span_nm` or the range of its `[spectrum]`.
 
     The `fine` one is that at which `solve_spectrum` usually converges. The coarse one has a quarter as many
-    plane waves.
+    plane waves. Both allow for any etch depth, and for sloped sidewalls if the spec gives an angle.
     """
-    light, materials = _required_spectrum(spec), film_materials(spec)
+    structure = structure_of(spec, period_nm)
+    if spec.slab is not None and structure.slab is not None:
+        angle_deg = structure.slab.sidewall_angle_deg
+        if spec.slab.sidewall_angle_deg is not None:
+            angle_deg = max(abs(angle_deg), _FITTED_SIDEWALL_DEG)
+        slab = replace(structure.slab, etch_depth_nm=math.inf, sidewall_angle_deg=angle_deg)
+        structure = replace(structure, slab=slab)
+    return structure_truncation(structure, _required_spectrum(spec), fine=fine, span_nm=span_nm)
+
+
+def structure_truncation(
+    structure: Structure, light: Spectrum, *, fine: bool = True, span_nm: tuple[float, float] | None = None
+) -> Truncation:
+    """Return the `fine` or the coarse truncation for a structure, over `span_nm` or the range of `light`."""
     wavelength_nm = sample_values(light.wavelength_nm) if span_nm is None else np.array(span_nm, float)
-    materials.check(wavelength_nm)
-    film, rays = patterned_film(spec, period_nm, materials), _directions_of(light)
-    levels = _usable_levels(film, wavelength_nm, rays.steepest)
+    structure_materials(structure).check(wavelength_nm)
+    film = patterned_film(structure)
+    levels = _usable_levels(film, wavelength_nm, _directions_of(light).steepest)
     span = float(wavelength_nm.min()), float(wavelength_nm.max())
     level = min(FINE_LEVEL, levels[-1]) if fine else COARSE_LEVEL
-    return truncation_at(film, span, level, patterned=len(materials.regions) > 1)
+    has_regions = (
+        structure.solid > 1 or bool(structure.drawing.shapes) or structure.drawing.pixels is not None
+    )
+    return truncation_at(film, span, level, patterned=has_regions)
 
 
 def resonances_at(spec: LatticeSpec, period_nm: float, truncation: Truncation) -> tuple[FilmResonance, ...]:
     """Return the resonances in the range of the spec's `[spectrum]`, at its angles and polarisations."""
-    light, materials = _required_spectrum(spec), film_materials(spec)
+    return structure_resonances(structure_of(spec, period_nm), _required_spectrum(spec), truncation)
+
+
+def structure_resonances(
+    structure: Structure, light: Spectrum, truncation: Truncation
+) -> tuple[FilmResonance, ...]:
+    """Return the resonances of a structure in the range of `light`, at its angles and polarisations."""
     wavelength_nm = sample_values(light.wavelength_nm)
     span_nm = np.array([wavelength_nm.min(), wavelength_nm.max()])
-    materials.check(span_nm)
-    film = patterned_film(spec, period_nm, materials)
+    structure_materials(structure).check(span_nm)
+    film = patterned_film(structure)
     scattering = solve_scattering(film, truncation, span_nm, _directions_of(light), resonances=True)
     return _excited_resonances(light, scattering.poles)
 
@@ -297,12 +324,16 @@ class LatticeSample:
     isotropic = False
 
     @cached_property
+    def _structure(self) -> Structure:
+        return structure_of(self.spec, self.period_nm)
+
+    @cached_property
     def materials(self) -> FilmMaterials:
-        return self.immersed_materials or film_materials(self.spec)
+        return self.immersed_materials or structure_materials(self._structure)
 
     @cached_property
     def _film(self) -> PatternedFilm:
-        return patterned_film(self.spec, self.period_nm, self.materials)
+        return patterned_film(self._structure, self.materials)
 
     @property
     def range_nm(self) -> tuple[float, float]:
@@ -336,7 +367,7 @@ class LatticeSample:
     def immersed(self, medium: Material | None, ambient: Material | None) -> "LatticeSample":
         """Return the sample immersed in `medium`, with light incident from `ambient`.
 
-        `medium` fills the pores and replaces all air, and is also the medium of incidence if `ambient` is
-        None.
+        `medium` fills everything that the design's own medium filled, and is also the medium of incidence if
+        `ambient` is None.
         """
         return replace(self, immersed_materials=self.materials.immersed(medium, ambient))

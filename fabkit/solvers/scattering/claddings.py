@@ -23,6 +23,8 @@ _MIN_DECAY = 1e-7
 
 Rounding in q² − ε ω² already makes χ/ω uncertain by about 1e-8.
 """
+_MAX_ATTENUATION = 200.0
+"""The most nepers by which the layers above attenuate a wave. More could overflow the incident field."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +38,13 @@ class Claddings:
         q_unit: the unit vectors q̂, with shape (points, 2, plane waves). For q = 0, and for the zeroth order,
             q̂ lies along the azimuth of incidence.
         field, current: E and Y E of an outgoing wave, with shape (points, interfaces, s and p, plane waves).
-            Both stay finite, whereas their ratio Y diverges at each guided mode of the layers below.
+            Both stay finite, whereas their ratio Y diverges at each guided mode of the layers.
         power: the power which that wave carries into the ambient or the substrate, with the same shape.
+        transmission: the amplitude of that wave's zeroth order in the ambient, divided by its `field` on the
+            upper interface, with shape (points, s and p). It is 1 without layers above.
+        incident_field: E on the upper interface of the solution that is a unit incoming wave in the ambient,
+            with no outgoing one. The shape is the same, and it too is 1 without layers above.
+        ambient_admittance: the zeroth order's Y in the ambient, with the same shape.
     """
 
     media: Permittivities
@@ -47,6 +54,9 @@ class Claddings:
     field: Complexes
     current: Complexes
     power: Floats
+    transmission: Complexes
+    incident_field: Complexes
+    ambient_admittance: Complexes
 
     @property
     def admittance(self) -> Complexes:
@@ -66,15 +76,24 @@ class Claddings:
         return np.asarray(parts * (np.sqrt(self.power) / self.field)[expand])
 
     @property
-    def incoming(self) -> Floats:
-        """The Ex and Ey of incident s and p waves of unit power, with shape (points, s and p, x and y)."""
+    def _unit_waves(self) -> Floats:
+        """The Ex and Ey of s and p waves of unit power in the ambient, as (points, s and p, x and y)."""
         x, y = self.q_unit[:, :, 0].T
-        return np.moveaxis(np.array([[-y, x], [x, y]]), -1, 0) / np.sqrt(self.power[:, 0, :, :1])
+        power = -self.ambient_admittance.imag[..., None]
+        return np.asarray(np.moveaxis(np.array([[-y, x], [x, y]]), -1, 0) / np.sqrt(power))
+
+    @property
+    def incoming(self) -> Complexes:
+        """The Ex and Ey of those waves on the upper interface. The rest of the field there is outgoing."""
+        return self.incident_field[..., None] * self._unit_waves
 
     @property
     def source_term(self) -> Complexes:
-        """The source 2 Y E that those waves put on the upper interface, with the same shape."""
-        return 2 * self.current[:, 0, :, :1] * self.incoming
+        """The source that those waves put on the upper interface, with the same shape.
+
+        It is 2 Y E in the ambient times `transmission`, since the layers conserve the Wronskian of two waves.
+        """
+        return (2 * self.ambient_admittance * self.transmission)[..., None] * self._unit_waves
 
     def cartesian(self, admittance: Complexes) -> Complexes:
         """Return Yxx, Yxy and Yyy from the s and p admittances, as (points, interfaces, 3, plane waves)."""
@@ -92,42 +111,82 @@ def claddings_at(film: PatternedFilm, wavevectors: Floats, axis: float, incidenc
     media = film.permittivities(incidence.wavelength_nm)
     omega = 2 * np.pi * film.period_nm / incidence.wavelength_nm
     plane = np.column_stack([np.cos(incidence.azimuth - axis), np.sin(incidence.azimuth - axis)])
-    k = (omega * np.sqrt(media.above) * np.sin(incidence.angle))[:, None] * plane
+    k = (omega * np.sqrt(media.ambient) * np.sin(incidence.angle))[:, None] * plane
     q = k[:, :, None] + wavevectors.T
     squared = q[:, 0] ** 2 + q[:, 1] ** 2
     is_normal = squared[:, None] < 1e-24
     q_unit = np.where(is_normal, plane[:, :, None], q / np.sqrt(squared + 1e-300)[:, None])
     q_unit[:, :, 0] = plane
 
-    def decay_and_admittance(epsilon: np.ndarray) -> tuple[Complexes, Complexes]:
-        """Return χ (points, plane waves) and Y (points, s and p, plane waves) in a uniform medium."""
-        bulk = (epsilon * omega**2)[:, None]
-        excess = squared - bulk.real
-        if bulk.imag.any():
-            decay = -1j * np.sqrt(1j * np.abs(bulk.imag) - excess)
-        else:
-            decay = np.sqrt(np.abs(excess)) * np.where(excess < 0, -1j, 1)
-        min_decay = _MIN_DECAY * omega[:, None]
-        decay = np.where(np.abs(decay) < min_decay, -1j * min_decay, decay)
-        return decay, np.stack([decay, -bulk / decay], axis=1)
+    ambient, substrate = (_plane_waves(side[:, -1], omega, squared)[1] for side in (media.above, media.below))
+    above, below = (
+        (epsilon[:, :-1], thickness_nm / film.period_nm)
+        for epsilon, thickness_nm in ((media.above, film.above_nm), (media.below, film.below_nm))
+    )
+    upper = _propagate_inward(*above, omega, squared, ambient, _MAX_ATTENUATION)
+    lower = _propagate_inward(*below, omega, squared, substrate, np.inf)
+    field, current, amplitude = (np.stack(pair, axis=1) for pair in zip(upper, lower, strict=True))
+    field[field == 0] = 1e-16
+    power = np.maximum(-np.stack([ambient.imag, substrate.imag], axis=1) * amplitude.real**2, 0)
+    incident, _, scale = _propagate_inward(*above, omega, squared[:, :1], -ambient[..., :1], _MAX_ATTENUATION)
+    transmission = amplitude[:, 0, :, 0] / field[:, 0, :, 0]
+    return Claddings(
+        media,
+        omega,
+        k,
+        q_unit,
+        field,
+        current,
+        power,
+        transmission,
+        (incident / scale)[..., 0],
+        ambient[..., 0],
+    )
 
-    above, substrate = decay_and_admittance(media.above)[1], decay_and_admittance(media.below[:, -1])[1]
-    # Carry the substrate's outgoing wave up through the layers, by their transfer matrices.
-    field, current, attenuation = np.ones_like(substrate), substrate, np.ones(substrate.shape)
-    for epsilon, thickness in zip(media.below.T[-2::-1], film.below_nm[::-1] / film.period_nm, strict=True):
-        decay, admittance = decay_and_admittance(epsilon)
-        depth = decay[:, None] * thickness
+
+def _plane_waves(epsilon: Complexes, omega: Floats, squared: Floats) -> tuple[Complexes, Complexes]:
+    """Return χ (points, plane waves) and Y (points, s and p, plane waves) in a uniform medium, given q²."""
+    bulk = (epsilon * omega**2)[:, None]
+    excess = squared - bulk.real
+    if bulk.imag.any():
+        decay = -1j * np.sqrt(1j * np.abs(bulk.imag) - excess)
+    else:
+        decay = np.sqrt(np.abs(excess)) * np.where(excess < 0, -1j, 1)
+    min_decay = _MIN_DECAY * omega[:, None]
+    decay = np.where(np.abs(decay) < min_decay, -1j * min_decay, decay)
+    return decay, np.stack([decay, -bulk / decay], axis=1)
+
+
+def _propagate_inward(
+    epsilon: Complexes,
+    thickness: Floats,
+    omega: Floats,
+    squared: Floats,
+    outer: Complexes,
+    max_attenuation: float,
+) -> tuple[Complexes, Complexes, Floats]:
+    """Carry a wave from the outer medium of one side to the film, by the transfer matrices of the layers.
+
+    `epsilon` (points, layers) and `thickness`, in periods, run from the film outward, and `squared` is q².
+    `outer` is the wave's Y outside the layers. Return E and Y E at the film, scaled to a size near 1, and the
+    real amplitude outside that gives them. Each has the shape of `outer`: (points, s and p, plane waves).
+    """
+    field, current, amplitude = np.ones_like(outer), outer, np.ones(outer.shape)
+    attenuation = np.zeros(squared[:, None].shape)
+    for layer in reversed(range(len(thickness))):
+        decay, admittance = _plane_waves(epsilon[:, layer], omega, squared)
+        depth = decay[:, None] * thickness[layer]
         phase, change = np.exp(1j * depth.imag), np.expm1(-2 * depth) / 2
         # Both are divided by exp(Re χd), so that a thick or opaque layer cannot overflow.
         cosh, sinh = phase * (1 + change), -phase * change
-        upper_field = cosh * field + sinh / admittance * current
+        inner_field = cosh * field + sinh / admittance * current
         current = cosh * current + sinh * admittance * field
-        norm = np.sqrt(np.abs(upper_field) ** 2 + np.abs(current / omega[:, None, None]) ** 2)
-        field, current = upper_field / norm, current / norm
-        attenuation = attenuation * np.exp(-depth.real) / norm
-    fields = np.stack([np.ones_like(field), np.where(field == 0, 1e-16, field)], axis=1)
-    power = np.maximum(np.stack([-above.imag, -substrate.imag * attenuation**2], axis=1), 0)
-    return Claddings(media, omega, k, q_unit, fields, np.stack([above, current], axis=1), power)
+        norm = np.sqrt(np.abs(inner_field) ** 2 + np.abs(current / omega[:, None, None]) ** 2)
+        field, current, amplitude = inner_field / norm, current / norm, amplitude / norm
+        attenuation += depth.real
+    if len(thickness):
+        amplitude *= np.exp(-np.minimum(attenuation, max_attenuation))
+    return field, current, amplitude
 
 
 def surface_currents(tensor: np.ndarray, fields: Complexes) -> Complexes:

@@ -168,7 +168,7 @@ def _total_seconds(
         basis_factor = len(window.key.sources) * min(rays, 4) ** 0.5
         total += 0.01 + 6e-11 * arithmetic * (terms + 20) * size**3
         total += 3e-5 * terms * size * (1 + size / 400) * basis_factor * dispersion
-        point = 3e-5 * basis_factor**2 + (3 + len(film.below_nm)) * 1e-7 * size
+        point = 3e-5 * basis_factor**2 + (3 + len(film.above_nm) + len(film.below_nm)) * 1e-7 * size
         total += rays * (len(window.wavelengths) * point + searches * (0.02 + 1e-4 * size) * basis_factor)
     return total
 

@@ -59,12 +59,13 @@ class Pole:
 def search_steps(film: PatternedFilm, span_nm: tuple[float, float]) -> int:
     """Return the number of intervals that `span_nm` needs for the equations to be nearly linear in each.
 
-    An interval spans at most `_MAX_LOG_STEP`, and 0.6 radians of phase across the layers under the film. An
+    An interval spans at most `_MAX_LOG_STEP`, and 0.6 radians of phase across the layers beside the film. An
     absorbing layer counts only to the depth λ/k, where k is its extinction coefficient, since no light
     returns from deeper.
     """
-    index = np.sqrt(film.permittivities(np.array(span_nm)).below[:, :-1])
-    lit_nm = np.minimum(film.below_nm, span_nm[1] / (index.imag + 1e-30))
+    media = film.permittivities(np.array(span_nm))
+    index = np.sqrt(np.hstack([media.above[:, :-1], media.below[:, :-1]]))
+    lit_nm = np.minimum(np.append(film.above_nm, film.below_nm), span_nm[1] / (index.imag + 1e-30))
     phase = 2 * np.pi * (index.real * lit_nm).sum(axis=1).max() * (1 / span_nm[0] - 1 / span_nm[1])
     return int(max(np.log(span_nm[1] / span_nm[0]) / _MAX_LOG_STEP, phase / 0.6)) + 1
 
@@ -107,31 +108,37 @@ class _PoleSearch:
     def equations(self, frequency: Floats) -> Complexes:
         """Return the model's matrix at each real frequency, with shape (frequencies, unknowns, unknowns).
 
-        Plane waves that the layers below may guide get unknowns of their own after the model's, because their
+        Plane waves that the layers may guide get unknowns of their own after the model's, because their
         admittance has poles close to those of the film.
         """
         claddings = self.model.claddings(self.incidence(frequency))
         guided, admittance = self._guided_waves, claddings.admittance
         if not guided.any():
             return self.model.matrices(claddings, admittance)
-        admittance[:, 1][..., guided] = 0
-        x, y = np.moveaxis(claddings.q_unit[..., guided, None], 1, 0)
-        first, second = np.moveaxis(self.model.traces[:, 1][..., guided], 0, -1)
+        side, wave = np.nonzero(guided)
+        admittance.swapaxes(1, 2)[..., side, wave] = 0
+        x, y = np.moveaxis(claddings.q_unit[..., wave, None], 1, 0)
+        first, second = self.model.traces.transpose(2, 1, 3, 0)[:, side, wave]
         traces = np.concatenate([x * second - y * first, x * first + y * second], axis=1)
-        field = claddings.field[:, 1][..., guided].reshape(len(x), -1, 1)
-        current = claddings.current[:, 1][..., guided].reshape(len(x), -1, 1)
+        field, current = (
+            part.swapaxes(1, 2)[..., side, wave].reshape(len(x), -1, 1)
+            for part in (claddings.field, claddings.current)
+        )
         film_rows = [self.model.matrices(claddings, admittance), (traces.conj() * current).swapaxes(1, 2)]
         return np.block([film_rows, [traces, -field * np.eye(field.shape[1])]])
 
     @cached_property
     def _guided_waves(self) -> Bools:
-        """Which plane waves the layers under the film may guide, with a margin of 20% on their index."""
+        """Which plane waves the layers on each side may guide, with shape (interfaces, plane waves).
+
+        There is a margin of 20% on the layers' index.
+        """
         film = self.model.film
         media = film.permittivities(self.incidence(np.array([self.high])).wavelength_nm)
-        layer_index = np.sqrt(media.below[0, :-1]).real.max(initial=-np.inf)
-        max_index = 1.2 * layer_index + np.sqrt(media.above[0]) * abs(np.sin(self.angle))
+        indices = [np.sqrt(side[0, :-1]).real.max(initial=-np.inf) for side in (media.above, media.below)]
+        max_index = 1.2 * np.array(indices) + np.sqrt(media.ambient[0]) * abs(np.sin(self.angle))
         cutoff = 2 * np.pi * film.period_nm * self.high * max_index
-        return np.asarray(np.hypot(*self.model.sector.wavevectors.T) <= cutoff)
+        return np.asarray(np.hypot(*self.model.sector.wavevectors.T) <= cutoff[:, None])
 
     def _anomalies(self) -> Floats:
         """Return the frequencies of the Rayleigh anomalies, where a diffraction order begins to propagate.
@@ -143,7 +150,7 @@ class _PoleSearch:
         wavevectors = model.sector.wavevectors[model.near]
         claddings = claddings_at(model.film, wavevectors, model.sector.key.axis, self.incidence(frequency))
         squared = ((claddings.k[:, None] + wavevectors) ** 2).sum(axis=-1)
-        media = claddings.media.above, claddings.media.below[:, -1].real
+        media = claddings.media.ambient, claddings.media.below[:, -1].real
         excess = np.hstack([squared - (epsilon * claddings.omega**2)[:, None] for epsilon in media])
         step, wave = np.nonzero(excess[:-1] * excess[1:] < 0)
         fraction = excess[step, wave] / (excess[step, wave] - excess[step + 1, wave])

@@ -70,8 +70,8 @@ class ReducedModel:
         self.film, self.sector, self._depth, self._tolerance = film, sector, depth, tolerance
         media = film.permittivities(light.wavelength_nm)
         omega = 2 * np.pi * film.period_nm / light.wavelength_nm
-        max_index = np.sqrt(np.maximum(media.above, media.below.real.max(axis=1)))
-        cutoff = omega * (1.2 * max_index + np.sqrt(media.above) * np.abs(np.sin(light.angle)))
+        max_index = np.sqrt(np.hstack([media.above, media.below]).real.max(axis=1))
+        cutoff = omega * (1.2 * max_index + np.sqrt(media.ambient) * np.abs(np.sin(light.angle)))
         self.near: Bools = np.hypot(*sector.wavevectors.T) <= cutoff.max()
         off_axis = np.sin(light.angle) * np.sin(light.azimuth - sector.key.axis)
         # These are the numbers of `_K_NODES` that are needed for k along x, and for any k.

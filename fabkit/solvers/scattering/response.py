@@ -142,7 +142,7 @@ def spectral_windows(
     grid = np.geomspace(*span, 65).clip(*span)
     fringes = 2 * np.sqrt(film.permittivities(grid).pattern).real.max(axis=1) * film.thickness_nm / grid
     modes = np.abs(np.diff(mode_count(film, grid) if len(tables.wavevectors) > 1 else fringes))
-    ambient = np.sqrt(film.permittivities(grid).above.max())
+    ambient = np.sqrt(film.permittivities(grid).ambient.max())
     tilts = 2 * np.pi * film.period_nm * ambient * np.sin(rays.angle) * np.exp(1j * rays.azimuth)
     windows = []
     for (key, isotropic), members in excited.items():
@@ -239,11 +239,11 @@ def _open_orders(film: PatternedFilm, tables: PatternTables, wavelength_nm: Floa
     result is empty if the orders would exceed `_MAX_ORDER_POWERS`.
     """
     media, omega = film.permittivities(wavelength_nm), 2 * np.pi * film.period_nm / wavelength_nm
-    radius = omega * np.sqrt(np.maximum(media.above, media.below[:, -1].real))
+    radius = omega * np.sqrt(np.maximum(media.ambient, media.below[:, -1].real))
     wavevectors, propagates = tables.wavevectors @ (1, 1j), np.zeros(len(tables.wavevectors), bool)
     near = np.abs(wavevectors) < 2 * radius.max()
     for tilt in np.sin(rays.angle) * np.exp(1j * rays.azimuth):
-        k = tilt * omega * np.sqrt(media.above)
+        k = tilt * omega * np.sqrt(media.ambient)
         propagates[near] |= (np.abs(k[:, None] + wavevectors[near]) < radius[:, None]).any(axis=0)
     propagates[0] = True
     diffracted = (np.count_nonzero(propagates) - 1) * len(rays) * len(wavelength_nm)

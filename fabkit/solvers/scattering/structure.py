@@ -21,24 +21,30 @@ class Permittivities:
 
     Attributes:
         pattern: those of the film's materials, with shape (wavelengths, materials).
-        above: that of the transparent ambient, with shape (wavelengths,).
-        below: those of the layers under the film and then the substrate, as (wavelengths, layers + 1).
+        above, below: those of the uniform media on each side, from the film outward, with shape
+            (wavelengths, layers + 1). The last is that of the transparent ambient, or of the substrate.
     """
 
     pattern: Complexes
-    above: Floats
+    above: Complexes
     below: Complexes
+
+    @property
+    def ambient(self) -> Floats:
+        """The real permittivity of the medium of incidence, with shape (wavelengths,)."""
+        return self.above[:, -1].real
 
 
 @dataclass(frozen=True, eq=False)
 class PatternedFilm:
-    """A periodically patterned film with vertical sidewalls, on top of uniform layers.
+    """A periodically patterned film between uniform layers. Only the etched depth counts as the film.
 
     Attributes:
-        medium: the unit cell's pattern, centred, with lengths in periods. In place of an ε, each region holds
-            its material's number, counted from 1.
+        medium: the unit cell's pattern at the top of the film, centred, with lengths in periods. In place of
+            an ε, each region holds its material's label, counted from 1.
         is_grating: whether the pattern is uniform along y.
-        below_nm: the thicknesses of the layers under the film, from the top down.
+        slope: the tangent of the sidewall angle. If it is positive, the higher label widens downward.
+        above_nm, below_nm: the thicknesses of the layers on each side, from the film outward.
         permittivities: a function that returns the materials' ε at wavelengths in nm.
     """
 
@@ -46,6 +52,8 @@ class PatternedFilm:
     is_grating: bool
     period_nm: float
     thickness_nm: float
+    slope: float
+    above_nm: Floats
     below_nm: Floats
     permittivities: Callable[[Floats], Permittivities]
 

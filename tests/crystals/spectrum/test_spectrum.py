@@ -171,7 +171,7 @@ WAFER = {"thickness_nm": 200, "below": [{"material": 1.5, "thickness_nm": 1e6, "
 @pytest.mark.parametrize(
     ("change", "light", "words"),
     [
-        ({"lattice": "beam"}, {}, "a beam is alone in y"),
+        ({"lattice": "beam"}, {}, "periodic along x only"),
         ({"slab": WAFER}, {}, "slab.below.0: .* coherent"),
         ({"slab": {"thickness_nm": 200, "cladding": [{"n": 1, "k": 1}, 1]}}, {}, "slab.cladding: .* absorbs"),
         (
@@ -179,7 +179,7 @@ WAFER = {"thickness_nm": 200, "below": [{"material": 1.5, "thickness_nm": 1e6, "
             {},
             "shapes.0.* metal",
         ),
-        ({"slab": {"thickness_nm": 200, "cladding": [1, "Si"]}}, {"wavelength_nm": [10]}, "slab.cladding: "),
+        ({"slab": {"thickness_nm": 200, "cladding": [1, "Si"]}}, {"wavelength_nm": [10]}, "slab.cladding.1: "),
         ({}, {"amplitudes": True}, "spectrum.amplitudes"),
         ({"period_nm": 100_000}, {}, "too many wavelengths"),
         ({}, {"wavelength_nm": [500, 2500], "angle_deg": np.linspace(1, 80, 300).tolist()}, "fewer angles"),
