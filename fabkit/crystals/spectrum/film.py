@@ -159,7 +159,7 @@ class FilmMaterials:
 
 
 def _are_same(first: Material, second: Material) -> bool:
-    """Return whether two materials are the same. Those of one constant index are, however they are written."""
+    """Return whether two materials are the same, as any two of one constant index are."""
     index = constant_index(first)
     return first == second if index is None else index == constant_index(second)
 

@@ -56,7 +56,7 @@ the cost per wavelength depends on their number.
 _FITTED_SIDEWALL_DEG = 8.0
 """The least sidewall angle that the truncation of a fit resolves, if the spec gives any angle.
 
-A fit may start from vertical walls. Few etches leave a larger angle, and allowing for one would slow them all.
+A fit may start from vertical walls. Few etches leave a larger angle, and allowing for one slows every fit.
 """
 
 

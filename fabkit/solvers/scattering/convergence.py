@@ -28,6 +28,7 @@ from fabkit.solvers.scattering.response import (
 )
 from fabkit.solvers.scattering.structure import Directions, PatternedFilm, Truncation, orders_within
 
+SL = 0.5
 COARSE_LEVEL = 0
 """The level for rough work, such as the search stage of a fit."""
 FINE_LEVEL = 2
@@ -105,6 +106,7 @@ def truncation_at(
     # Polynomials resolve finer detail near the interfaces, so the degree that the most evanescent wave needs
     # grows only as the square root of its decay across the film.
     degree = max(1.1 * phase + 2.5 + level / 2, 1.2 * math.sqrt(np.pi * cutoff * depth) + 1.5)
+    degree += SL * np.pi * cutoff * depth * abs(film.slope)
     return Truncation(cutoff, math.ceil(degree), middle, 2e-4 if level == COARSE_LEVEL else 3e-5)
 
 
@@ -145,7 +147,7 @@ def _windows(film: PatternedFilm, wavelength_nm: Floats, rays: Directions) -> li
     A cutoff of 4/√area gives about 50 plane waves in a 2D lattice.
     """
     cutoff = 0.0 if is_uniform(film) else 4 / math.sqrt(film.medium.cell.area)
-    tables = pattern_tables(film, Truncation(cutoff, 1, float(wavelength_nm[0])))
+    tables = pattern_tables(replace(film, slope=0.0), Truncation(cutoff, 1, float(wavelength_nm[0])))
     return spectral_windows(film, tables, wavelength_nm, distinct_rays(tables, rays)[0], each_order=False)
 
 

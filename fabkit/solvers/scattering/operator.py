@@ -10,7 +10,7 @@ where the sum runs over the film's two interfaces. Y is the admittance of the un
 
 Ex and Ey are Σ e_j φ_j(z), and Ez is i Σ w_j φ_j′/κ_j. The polynomials φ_j are orthonormal, and so are their
 derivatives φ_j′ once divided by their norms κ_j. Hence |curl E|² = Σ |q × e_j|² + |κ_j e_j + q w_j|², and
-only the interfaces couple different j.
+only the interfaces couple different j, unless the sidewalls are sloped (see `sidewalls`).
 
 A field has the shape (polynomials, 3, plane waves), and holds ex, ey and w. A "force" is a right-hand side of
 the equations, with the same shape.
@@ -27,7 +27,7 @@ from fabkit.core.arrays import Complexes, Floats
 from fabkit.solvers.scattering.claddings import surface_currents
 from fabkit.solvers.scattering.pattern import Sector
 
-Matrices = tuple[np.ndarray, np.ndarray]
+Matrices = list[np.ndarray]
 """The matrices of ε for the in-plane components and for Ez, as `Sector.permittivity` returns them."""
 
 
@@ -56,23 +56,35 @@ class DepthPolynomials:
 
 @cache
 def _unit_basis(degree: int) -> tuple[Floats, Floats]:
-    """Return `kappa` and `traces` for a film of unit thickness.
+    """Return `kappa` for a film of unit thickness, and the Legendre series of each φ_j as a column.
 
-    The φ_j are the singular vectors of d/dz among the orthonormal Legendre polynomials of each parity.
+    The φ_j are the singular vectors of d/dz among the orthonormal Legendre polynomials of each parity. The
+    variable of the series is 1 on the upper interface, where each φ_j is positive, and −1 on the lower.
     """
     scale = np.sqrt(2 * np.arange(degree + 1) + 1)
     slopes = 2 * legendre.legder(np.diag(scale)) / scale[:-1, None]
-    kappa, top = np.zeros(degree + 1), np.ones(degree + 1)
+    kappa, series = np.zeros(degree + 1), np.eye(degree + 1)
     for first in (1, 2):
         _, values, vectors = np.linalg.svd(slopes[:, first::2], full_matrices=False)
-        kappa[first::2], top[first::2] = values[::-1], np.abs(vectors @ scale[first::2])[::-1]
-    return kappa, np.array([top, top * (-1) ** np.arange(degree + 1)])
+        kappa[first::2], series[first::2, first::2] = values[::-1], (vectors[::-1] * scale[first::2]).T
+    return kappa, series * np.sign(series.sum(axis=0))
 
 
 def depth_basis(degree: int, thickness: float) -> DepthPolynomials:
     """Return the polynomials up to `degree`, for a film whose `thickness` is given in periods."""
-    kappa, traces = _unit_basis(degree)
+    kappa, series = _unit_basis(degree)
+    traces = series.sum(axis=0) * np.array([[1], [-1]]) ** np.arange(degree + 1)
     return DepthPolynomials(kappa / thickness, traces / np.sqrt(thickness))
+
+
+def depth_samples(degree: int, depths: Floats) -> tuple[Floats, Floats]:
+    """Return φ_j and φ_j′/κ_j at `depths` in a film of unit thickness, each as (depths, polynomials).
+
+    The second is zero for the constant polynomial, whose w is therefore no part of the field.
+    """
+    kappa, series = _unit_basis(degree)
+    values, slopes = (legendre.legval(1 - 2 * depths, c).T for c in (series, -2 * legendre.legder(series)))
+    return values, slopes / np.where(kappa, kappa, 1)
 
 
 def curl_curl(depth: DepthPolynomials, q: Floats, fields: Complexes) -> Complexes:

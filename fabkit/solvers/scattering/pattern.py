@@ -8,30 +8,20 @@ rotated so that its mirrors are x → −x and y → −y. Of each orbit of plan
 each other it keeps one representative, whose amplitude is scaled to carry the power of them all.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from fabkit.core.arrays import Bools, Complexes, Floats, Ints
 from fabkit.geometry.cell import rotation_matrix
-from fabkit.geometry.fourier import MaxOrders, Medium, coefficients, table_indices
 from fabkit.geometry.zone import point_group
+from fabkit.solvers.permittivity.slices import slice_at
+from fabkit.solvers.permittivity.tables import indicator_tables, inward_field, normal_field
 from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, orders_within
 
 _SYMMETRY_TOLERANCE = 1e-9
 """Fourier coefficients that differ by less than this count as equal. It allows for rounding only."""
-_NORMAL_SOFTNESS = 0.2
-"""The normal-vector field fades out where the coherence of the nearby sidewalls falls below about this.
-
-The coherence is |⟨exp(2iφ)⟩| over their normals φ, which is 1 if they are parallel and 0 if they have no
-preferred direction.
-
-The value is a heuristic. A smaller one makes the field nearly discontinuous, so that it needs more plane
-waves, and a larger one weakens it at the sidewalls.
-"""
-
 Flips = tuple[tuple[int, int], ...]
 """A group of operations (x, y) → (±x, ±y), each given by its two signs."""
 
@@ -47,6 +37,10 @@ class PatternTables:
         orders: the Fourier orders of the plane waves, with shape (plane waves, 2).
         wavevectors: their G in radians per period, with the same shape.
         indicator_functions: for each material, the table of the function that is 1 in it and 0 elsewhere.
+            With sloped sidewalls, it is the mean over the depth.
+        slices: those tables at each depth of `Truncation.depths`, or None if the sidewalls are vertical.
+        inward_field: i times the tables of the in-plane unit vector that points into the solid, or None
+            likewise. The factor makes them real if the pattern has a centre of inversion.
         normal_field: the tables of cos 2φ and sin 2φ, where φ is the direction of a smooth vector field that
             is normal to the sidewalls.
         symmetries: the rotations and mirrors about the origin that keep the pattern, as (count, 2, 2).
@@ -56,6 +50,8 @@ class PatternTables:
     orders: Ints
     wavevectors: Floats
     indicator_functions: np.ndarray
+    slices: np.ndarray | None
+    inward_field: np.ndarray | None
     normal_field: np.ndarray
     symmetries: Floats
 
@@ -73,18 +69,28 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
     cell, orders = film.medium.cell, orders_within(film, truncation.cutoff)
     epsilon = film.permittivities(np.array([truncation.contrast_nm])).pattern[0]
     first, second = np.maximum(2 * np.abs(orders).max(axis=0), 1).tolist()
-    others = [_indicator_table(film.medium, number, (first, second)) for number in range(2, len(epsilon) + 1)]
     uniform = np.zeros((2 * first + 1, 2 * second + 1), complex)
     uniform[first, second] = 1
-    indicators = np.array([uniform - sum(others), *others])
+    top = indicators = indicator_tables(film.medium, len(epsilon), (first, second))
+    slices = inward = None
+    if film.slope and len(orders) > 1:
+        depths, weights = truncation.depths
+        media = (slice_at(film.medium, film.slope, z) for z in depths * film.thickness_nm / film.period_nm)
+        slices = np.array([indicator_tables(medium, len(epsilon), (first, second)) for medium in media])
+        # Seen from above, the walls do not overlap, so the gradient of the mean gives each one's direction.
+        indicators = np.tensordot(weights, slices, 1)
+        labels = np.tensordot(np.arange(len(epsilon)), indicators, 1)
+        inward = 1j * inward_field(cell.reciprocal, labels, truncation.cutoff, film.is_grating)
     if film.is_grating or len(orders) == 1:
         normals = np.array([uniform, 0 * uniform])
         candidates = np.array([np.diag([x, y]) for x in (1.0, -1.0) for y in (1.0, -1.0)])
     else:
-        normals = _normal_field(film.medium, np.tensordot(epsilon, indicators, 1), truncation.cutoff)
+        normals = normal_field(cell.reciprocal, np.tensordot(epsilon, indicators, 1), truncation.cutoff)
         candidates = np.array(point_group(cell.vectors))
-    if np.abs(indicators.imag).max() < _SYMMETRY_TOLERANCE:  # An inversion centre makes the tables real.
+    if np.abs(top.imag).max() < _SYMMETRY_TOLERANCE:  # An inversion centre makes the tables real.
         indicators, normals = indicators.real, normals.real
+        if slices is not None and inward is not None:
+            slices, inward = slices.real, inward.real
     differences = orders_within(film, 2 * truncation.cutoff)
     differences = differences[(np.abs(differences) <= (first, second)).all(axis=1)]
 
@@ -92,12 +98,12 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
         """Return whether an operation of the lattice leaves every material's coefficients unchanged."""
         images = np.rint(differences @ cell.reciprocal @ operation.T @ cell.vectors.T).astype(np.int64)
         inside = (np.abs(images) <= (first, second)).all(axis=1)
-        change = _look_up(indicators, differences[inside]) - _look_up(indicators, images[inside])
+        change = _look_up(top, differences[inside]) - _look_up(top, images[inside])
         return bool(np.abs(change).max() < _SYMMETRY_TOLERANCE)
 
     symmetries = candidates[[is_symmetry(operation) for operation in candidates]]
     wavevectors = 2 * np.pi * orders @ cell.reciprocal
-    return PatternTables(cell.vectors, orders, wavevectors, indicators, normals, symmetries)
+    return PatternTables(cell.vectors, orders, wavevectors, indicators, slices, inward, normals, symmetries)
 
 
 def _look_up(tables: np.ndarray, indices: Ints) -> np.ndarray:
@@ -105,53 +111,6 @@ def _look_up(tables: np.ndarray, indices: Ints) -> np.ndarray:
     rows, columns = tables.shape[1:]
     flat = indices[..., 0] * columns + indices[..., 1] + rows * columns // 2
     return np.take(tables.reshape(len(tables), -1), flat, axis=1)
-
-
-def _indicator_table(medium: Medium, number: int, max_orders: MaxOrders) -> Complexes:
-    """Return the Fourier table of the function that is 1 in the material `number`, and 0 elsewhere."""
-    # The transform needs a nonzero ε everywhere, so it is taken of 1 plus the indicator function.
-    marks = {label: 1.0 + (label == number) for label in medium.cell.epsilons}
-    marked = replace(
-        medium,
-        cell=medium.cell.with_epsilons(marks),
-        ellipses=tuple(replace(region, epsilon=marks[region.epsilon]) for region in medium.ellipses),
-        rings=tuple(replace(region, epsilon=marks[region.epsilon]) for region in medium.rings),
-    )
-    table, _ = coefficients(marked, max_orders)
-    table[max_orders] -= 1
-    return table
-
-
-def _normal_field(medium: Medium, epsilon: Complexes, cutoff: float) -> Complexes:
-    """Return the Fourier tables of cos 2φ and sin 2φ, for the direction φ of ∇ε extended over the whole cell.
-
-    `epsilon` is the table of ε. The angle is doubled so that opposite sidewalls agree. The gradient is
-    smoothed by the filter exp(−g²), where g is |G| divided by the plane-wave `cutoff`, both in units of 2π/a.
-    Its outer product with itself (the structure tensor) is then blurred by the filter exp(−g), whose kernel
-    has long tails, so that the nearest sidewall dominates everywhere. Both filters are tapered to zero at
-    g = 2. Where sidewalls of several directions are equally near, the field fades smoothly to zero.
-    """
-    max_orders = (epsilon.shape[0] // 2, epsilon.shape[1] // 2)
-    # The grid is even, so that every centre of inversion lies on it.
-    size = 2 * fft.next_fast_len(2 * max(max_orders) + 1)
-    indices = table_indices(max_orders)
-    wavevectors = indices @ medium.cell.reciprocal / cutoff
-    squared = (wavevectors**2).sum(axis=-1)
-    slots = tuple(np.moveaxis(indices % size, -1, 0))
-    grid = np.zeros((2, size, size), complex)
-    window = np.maximum(1 - squared / 4, 0) ** 2
-    grid[:, *slots] = np.moveaxis(wavevectors, -1, 0) * epsilon * window * np.exp(-squared)
-    x, y = fft.ifft2(grid, norm="forward")
-    xx, yy, xy = np.abs(x) ** 2, np.abs(y) ** 2, (x * y.conj()).real
-    spectra = fft.fft2(np.array([xx - yy, 2 * xy, xx + yy]), norm="forward")
-    blurred = np.zeros_like(spectra)
-    blurred[:, *slots] = spectra[:, *slots] * window * np.exp(-np.sqrt(squared))
-    cosine, sine, strength = fft.ifft2(blurred, norm="forward").real
-    softened = cosine**2 + sine**2 + (_NORMAL_SOFTNESS * strength) ** 2
-    norm = np.sqrt(softened / (1 + _NORMAL_SOFTNESS**2) + 1e-60)
-    norm = np.maximum(norm, np.hypot(cosine, sine))
-    field: Complexes = fft.fft2(np.array([cosine, sine]) / norm, norm="forward")[:, *slots]
-    return field
 
 
 @dataclass(frozen=True)
@@ -211,7 +170,7 @@ class Sector:
         scale = np.sqrt(self._orbit_sizes[self.representative])
         self.unfolding: Floats = self._signs[:2, images.argmin(axis=0)] / scale
 
-    def _convolution_matrices(self, tables: np.ndarray, row: int, column: int) -> np.ndarray:
+    def convolution_matrices(self, tables: np.ndarray, row: int, column: int) -> np.ndarray:
         """Return the matrices of multiplication by the functions whose Fourier `tables` are given.
 
         Each takes the allowed plane waves of the field component `column` to those of the component `row`.
@@ -228,30 +187,30 @@ class Sector:
     @cached_property
     def _indicator_matrices(self) -> list[np.ndarray]:
         """For each of Ex, Ey and Ez, the convolution matrices of the materials' indicator functions."""
-        return [self._convolution_matrices(self.tables.indicator_functions, i, i) for i in range(3)]
+        return [self.convolution_matrices(self.tables.indicator_functions, i, i) for i in range(3)]
 
     @cached_property
-    def _projections(self) -> tuple[np.ndarray, np.ndarray]:
+    def projections(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrices S and N, which take the parts of E tangential and normal to the sidewalls.
 
         With the Hermitian matrix A = [[cos 2φ, sin 2φ], [sin 2φ, −cos 2φ]] of the normal direction φ, they
         are S = cos(π (1 + A)/4) and N = sin(π (1 + A)/4). Hence S² + N² = 1 even in a truncated basis.
         """
         cosine, sine = np.tensordot(rotation_matrix(-2 * self.key.axis), self.tables.normal_field, 1)[:, None]
-        xx, yy = (self._convolution_matrices(cosine, i, i)[0] for i in (0, 1))
-        xy = self._convolution_matrices(sine, 0, 1)[0]
+        xx, yy = (self.convolution_matrices(cosine, i, i)[0] for i in (0, 1))
+        xy = self.convolution_matrices(sine, 0, 1)[0]
         doubled = np.block([[xx, xy], [xy.conj().T, -yy]])
         values, vectors = np.linalg.eigh(doubled)
         angles = np.pi / 4 * (1 + values)
         return (vectors * np.cos(angles)) @ vectors.conj().T, (vectors * np.sin(angles)) @ vectors.conj().T
 
-    def permittivity(self, epsilon: Complexes) -> tuple[np.ndarray, np.ndarray]:
+    def permittivity(self, epsilon: Complexes) -> list[np.ndarray]:
         """Return the matrices of ε between the allowed Ex and Ey, and between the allowed Ez.
 
         `epsilon` holds each material's permittivity. By Li's rules, E tangential to a sidewall is continuous
         and is multiplied by [ε], while normal to it D is continuous and E is multiplied by [1/ε]⁻¹. The first
         matrix is therefore S [ε] S + N [1/ε]⁻¹ N, with the tangential and normal projections S and N of
-        `_projections`. It can neither gain nor lose power unless the materials do.
+        `projections`. It can neither gain nor lose power unless the materials do.
         """
         values = epsilon if epsilon.imag.any() else epsilon.real
         *direct, epsilon_zz = (np.tensordot(values, each, 1) for each in self._indicator_matrices)
@@ -259,6 +218,6 @@ class Sector:
         count = len(direct[0])
         tangential, normal = (
             part @ np.vstack([x @ part[:count], y @ part[count:]])
-            for part, (x, y) in zip(self._projections, (direct, inverse), strict=True)
+            for part, (x, y) in zip(self.projections, (direct, inverse), strict=True)
         )
-        return tangential + normal, epsilon_zz
+        return [tangential + normal, epsilon_zz]

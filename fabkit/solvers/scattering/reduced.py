@@ -17,15 +17,18 @@ The matrix of ε is built from each material's ε and from harmonic means of the
 numbers at a wavelength reproduce the matrix too, however rough the materials' dispersion tables are.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import qr
 
 from fabkit.core.arrays import Bools, Complexes, Floats
 from fabkit.core.threads import stop_if_abandoned
 from fabkit.solvers.scattering.claddings import Claddings, claddings_at, surface_currents
-from fabkit.solvers.scattering.operator import DepthPolynomials, DirectSolver, curl_curl, displacement
+from fabkit.solvers.scattering.operator import DirectSolver, curl_curl, depth_basis, displacement
 from fabkit.solvers.scattering.pattern import Sector
-from fabkit.solvers.scattering.structure import Incidence, PatternedFilm
+from fabkit.solvers.scattering.sidewalls import SlopedSolver, SlopedWalls
+from fabkit.solvers.scattering.structure import Incidence, PatternedFilm, Truncation
 
 _MAX_FIELDS = 160
 """The largest basis. Each point's cost grows as its cube, so a window that needs more is better split."""
@@ -54,8 +57,8 @@ _MAX_SAMPLES = 256
 class ReducedModel:
     """The film in one symmetry sector, trained for the points of `light` and those between them.
 
-    Its length is the number of basis fields. `tolerance` is the largest relative correction to a field that
-    may be left out of the basis.
+    Its length is the number of basis fields. The truncation's `tolerance` is the largest relative correction
+    to a field that may be left out of the basis.
 
     Attributes:
         traces: Ex and Ey of the basis on the interfaces, with shape (fields, interfaces, 2, plane waves).
@@ -64,10 +67,9 @@ class ReducedModel:
         converged: false if the basis reached its largest size before meeting the tolerance.
     """
 
-    def __init__(
-        self, film: PatternedFilm, sector: Sector, depth: DepthPolynomials, light: Incidence, tolerance: float
-    ) -> None:
-        self.film, self.sector, self._depth, self._tolerance = film, sector, depth, tolerance
+    def __init__(self, film: PatternedFilm, sector: Sector, truncation: Truncation, light: Incidence) -> None:
+        self.film, self.sector, self._tolerance = film, sector, truncation.tolerance
+        self._depth = depth = depth_basis(truncation.degree, film.thickness_nm / film.period_nm)
         media = film.permittivities(light.wavelength_nm)
         omega = 2 * np.pi * film.period_nm / light.wavelength_nm
         max_index = np.sqrt(np.hstack([media.above, media.below]).real.max(axis=1))
@@ -78,14 +80,16 @@ class ReducedModel:
         oblique_nodes = 3 if np.abs(off_axis).max() < 1e-9 else 6
         self._k_nodes = _K_NODES[: oblique_nodes if light.angle.any() else 1]
         self._epsilon_nodes = _dispersion_nodes(media.pattern)
-        self._epsilon = [sector.permittivity(node) for node in self._epsilon_nodes]
+        self._walls = None if sector.tables.slices is None else SlopedWalls(sector, truncation, film.slope)
+        self._epsilon = [(self._walls or sector).permittivity(node) for node in self._epsilon_nodes]
+        self._displacement = self._walls.displacement if self._walls else partial(displacement, sector)
         self._shape = (len(depth.kappa), 3, len(sector.wavevectors))
         terms, size = len(self._k_nodes) + len(self._epsilon), int(np.prod(self._shape))
         self._basis = np.empty((_MAX_FIELDS, size), complex)
         self._products = np.empty((terms, _MAX_FIELDS, size), complex)
         self._terms = np.empty((terms, 0, 0), complex)
         self.traces = np.empty((0, 2, 2, len(sector.wavevectors)), complex)
-        self._direct = self._factorize(light)
+        self._direct, self._sloped = self._factorize(light)
         self.converged = self._train(light)
 
     def __len__(self) -> int:
@@ -154,10 +158,12 @@ class ReducedModel:
         residual = residual.reshape(-1, *self._shape)
         residual[:, :, :2] += self._depth.from_interfaces(forces.reshape(-1, *self.traces.shape[1:]))
         corrections = self._direct.solve(residual).reshape(len(flat), -1)
-        return self._extend(corrections / np.linalg.norm(flat, axis=1)[:, None])
+        return self._add_corrections(corrections / np.linalg.norm(flat, axis=1)[:, None])
 
-    def _factorize(self, light: Incidence) -> DirectSolver:
+    def _factorize(self, light: Incidence) -> tuple[DirectSolver, SlopedSolver | None]:
         """Return the direct solver at the mean direction of the points, near the middle of their frequencies.
+
+        With sloped sidewalls it is that of the mean pattern, and the iterative solver is returned as well.
 
         The weights 0.5517 and 0.4483 of the two extreme frequencies, and a further relative shift of 1e-5,
         are arbitrary. They avoid round frequencies, at which the equations of a uniform film may be singular.
@@ -168,17 +174,21 @@ class ReducedModel:
         claddings = self.claddings(Incidence(middle, np.arcsin(np.minimum(np.abs(tilt), 1)), np.angle(tilt)))
         weights = _dispersion_weights(self._epsilon_nodes, claddings.media.pattern)[0]
         weights = weights.real if np.abs(weights.imag).max() < 1e-9 else weights
-        epsilon_xy, epsilon_zz = (
-            np.asarray(sum(weight * matrix for weight, matrix in zip(weights, part, strict=True)))
-            for part in zip(*self._epsilon, strict=True)
-        )
+        epsilon = self._epsilon[0]
+        if len(weights) > 1:
+            epsilon = [
+                np.asarray(sum(weight * matrix for weight, matrix in zip(weights, part, strict=True)))
+                for part in zip(*self._epsilon, strict=True)
+            ]
+        vertical = self.sector.permittivity(claddings.media.pattern[0]) if self._walls else epsilon
         q, omega = claddings.k[0][:, None] + self.sector.wavevectors.T, float(claddings.omega[0]) * (1 + 1e-5)
         # An infinite Y would pin the field on the interface to zero, and so hide the fields that other points
         # need there. It is clipped at 30 times its typical size, ω + |q|.
         limit = 30 * (omega + np.hypot(*q))
         excess = np.maximum(np.abs(claddings.admittance) / limit, 1)
         clipped = claddings.cartesian(claddings.admittance / excess)
-        return DirectSolver(self.sector, self._depth, (epsilon_xy, epsilon_zz), omega, q, clipped[0])
+        direct = DirectSolver(self.sector, self._depth, vertical, omega, q, clipped[0])
+        return direct, self._walls and SlopedSolver(self._walls, epsilon, direct, vertical, omega)
 
     def _train(self, light: Incidence) -> bool:
         """Enrich the basis until two successive rounds of trials add nothing. Return False if it fills up.
@@ -191,7 +201,7 @@ class ReducedModel:
         for force, source in zip(forces, self.sector.key.sources, strict=True):
             force[:, source, 0] = self._depth.traces[0]
         first = self._direct.solve(forces).reshape(len(forces), -1)
-        self._extend(first / np.linalg.norm(first, axis=1)[:, None])
+        self._add_corrections(first / np.linalg.norm(first, axis=1)[:, None])
         order = np.argsort(light.wavelength_nm, kind="stable")
         rounds, passed = -(-len(light) // _TRIAL_POINTS), 0
         for step in range(10 * _MAX_FIELDS):
@@ -206,28 +216,48 @@ class ReducedModel:
                 break
         return len(self) < _MAX_FIELDS
 
-    def _extend(self, fields: Complexes) -> bool:
-        """Add the new directions in `fields` to the basis and its terms. Return whether there were any.
+    def _add_corrections(self, fields: Complexes) -> bool:
+        """Extend the basis by solutions of the direct solver. Return whether they held anything new.
+
+        With sloped sidewalls, the combinations that are new are first refined to solve the true equations.
+        """
+        if self._sloped:
+            mixes = self._new_directions(fields)[0]
+            if not len(mixes):
+                return False
+            refined = self._sloped.refine((mixes @ fields).reshape(-1, *self._shape))
+            if self._extend(refined.reshape(len(mixes), -1)):
+                return True
+        return self._extend(fields)
+
+    def _new_directions(self, fields: Complexes) -> tuple[Complexes, Complexes]:
+        """Return the unit combinations of `fields` that the basis lacks, and their normalised new parts.
 
         A direction counts if its norm exceeds the tolerance and 1% of the strongest one's. Weaker ones are
-        left to later rounds. The fields are orthogonalised twice, to remove the rounding error of the first
-        pass.
+        left to later rounds.
         """
-        old = len(self)
-        known = self._basis[:old]
+        known = self._basis[: len(self)]
         fields = fields - (fields.conj() @ known.T).conj() @ known
         squares, mixes = np.linalg.eigh(fields.conj() @ fields.T)
         threshold = max(self._tolerance**2, 1e-4 * squares[-1])
-        strong = np.flatnonzero(squares > threshold)[::-1][: _MAX_FIELDS - old]
-        if not len(strong):
+        strong = np.flatnonzero(squares > threshold)[::-1][: _MAX_FIELDS - len(self)]
+        return mixes[:, strong].T, (mixes[:, strong] / np.sqrt(squares[strong])).T @ fields
+
+    def _extend(self, fields: Complexes) -> bool:
+        """Add the new directions in `fields` to the basis and its terms. Return whether there were any.
+
+        The fields are orthogonalised twice, to remove the rounding error of the first pass.
+        """
+        old, fields = len(self), self._new_directions(fields)[1]
+        if not len(fields):
             return False
-        fields = (mixes[:, strong] / np.sqrt(squares[strong])).T @ fields
+        known = self._basis[:old]
         fields -= (fields.conj() @ known.T).conj() @ known
         fields = np.linalg.inv(np.linalg.cholesky(fields @ fields.conj().T)) @ fields
         new, shaped = old + len(fields), fields.reshape(-1, *self._shape)
         wavevectors = self.sector.wavevectors.T
         products = [curl_curl(self._depth, k[:, None] + wavevectors, shaped) for k in self._k_nodes]
-        products += [displacement(self.sector, epsilon, shaped) for epsilon in self._epsilon]
+        products += [self._displacement(epsilon, shaped) for epsilon in self._epsilon]
         self._basis[old:new] = fields
         self._products[:, old:new] = np.reshape(products, (len(products), len(fields), -1))
         terms = np.empty((len(products), new, new), complex)

@@ -20,7 +20,6 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats, Ints
 from fabkit.core.threads import core_count, single_blas_thread, thread_map
 from fabkit.solvers.scattering.claddings import claddings_at
-from fabkit.solvers.scattering.operator import depth_basis
 from fabkit.solvers.scattering.pattern import PatternTables, Sector, SectorKey, pattern_tables, sector_keys
 from fabkit.solvers.scattering.poles import Pole, find_poles
 from fabkit.solvers.scattering.reduced import ReducedModel
@@ -309,9 +308,8 @@ class _ScatteringProblem:
         training_nm = np.append(wavelength_nm, np.linspace(*window.span_nm, _TRAINING_POINTS * searches))
         if not len(training_nm):
             return []
-        depth = depth_basis(self.truncation.degree, self.film.thickness_nm / self.film.period_nm)
         points = incidence_grid(training_nm, rays.angle, rays.azimuth)
-        model = ReducedModel(self.film, sector, depth, points, self.truncation.tolerance)
+        model = ReducedModel(self.film, sector, self.truncation, points)
         if not model.converged and halvings < _MAX_HALVINGS:
             del model
             halves = window.halves(self.wavelength_nm)

@@ -77,6 +77,16 @@ class Truncation:
     contrast_nm: float
     tolerance: float = 3e-5
 
+    @property
+    def depths(self) -> tuple[Floats, Floats]:
+        """The Gauss–Legendre nodes at which sloped sidewalls are sampled, and their weights, which sum to 1.
+
+        The nodes are fractions of the thickness, from the top down. The product of two polynomials needs
+        `degree` + 1 of them, and a third more allows for the variation of ε.
+        """
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1 + self.degree // 3)
+        return (nodes + 1) / 2, weights / 2
+
 
 def orders_within(film: PatternedFilm, cutoff: float) -> Ints:
     """Return the Fourier orders (plane waves, 2) of every reciprocal lattice vector G up to `cutoff`.
