@@ -9,7 +9,6 @@ Throughout, `light` is the illumination that the spec's `[spectrum]` describes: 
 incidence and polarisations. A ray is one direction of incidence.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -263,14 +262,16 @@ def choose_truncation(
     """Return a truncation for this spec and similar ones, over `span_nm` or the range of its `[spectrum]`.
 
     The `fine` one is that at which `solve_spectrum` usually converges. The coarse one has a quarter as many
-    plane waves. Both allow for any etch depth, and for sloped sidewalls if the spec gives an angle.
+    plane waves. Both allow for twice the etch depth, and for sloped sidewalls if the spec gives an angle.
     """
     structure = structure_of(spec, period_nm)
     if spec.slab is not None and structure.slab is not None:
         angle_deg = structure.slab.sidewall_angle_deg
         if spec.slab.sidewall_angle_deg is not None:
             angle_deg = max(abs(angle_deg), _FITTED_SIDEWALL_DEG)
-        slab = replace(structure.slab, etch_depth_nm=math.inf, sidewall_angle_deg=angle_deg)
+        slab = replace(
+            structure.slab, etch_depth_nm=2 * structure.slab.etch_depth_nm, sidewall_angle_deg=angle_deg
+        )
         structure = replace(structure, slab=slab)
     return structure_truncation(structure, _required_spectrum(spec), fine=fine, span_nm=span_nm)
 

@@ -8,7 +8,8 @@ field v, it satisfies the weak form of Maxwell's equations,
     ∫ (curl v)* · curl E − ω² v* · ε E dz + Σ v* Y E = 2 v* Y E_in.
 
 The sum runs over the film's two interfaces, and the incident wave E_in acts on the upper one. Y is the exact
-admittance of the uniform media above and below, and ε is factorised by Li's rules. One factorisation of these
+admittance of the uniform media above and below, and ε is factorised by Li's rules. The film is the
+etched layer alone: the remainder under a partial etch is one of the uniform media. One factorisation of these
 equations builds a reduced basis for a whole window of wavelengths. Resonances are the complex ω at which the
 equations have a solution with no incident wave, and their quality factor is Q = Re ω / (2 |Im ω|).
 
@@ -25,8 +26,9 @@ Reading order
 2. `pattern`: the pattern's Fourier tables, and the matrix of ε in one symmetry sector.
 3. `claddings`: the admittances of the media above and below.
 4. `operator`: the discretised equations, and their direct solution at one point.
-5. `reduced`: the reduced model, which serves many points.
-6. `poles`: the resonances of a reduced model.
-7. `response`: dividing a request among reduced models, and the result at one truncation.
-8. `convergence`: the sequence of truncations, and refining until the result converges.
+5. `sidewalls`: ε at each depth of a film with sloped sidewalls, and the iterative solution that it needs.
+6. `reduced`: the reduced model, which serves many points.
+7. `poles`: the resonances of a reduced model.
+8. `response`: dividing a request among reduced models, and the result at one truncation.
+9. `convergence`: the sequence of truncations, and refining until the result converges.
 """

@@ -28,7 +28,6 @@ from fabkit.solvers.scattering.response import (
 )
 from fabkit.solvers.scattering.structure import Directions, PatternedFilm, Truncation, orders_within
 
-SL = 0.5
 COARSE_LEVEL = 0
 """The level for rough work, such as the search stage of a fit."""
 FINE_LEVEL = 2
@@ -48,7 +47,9 @@ _MAX_LEVEL = 5
 _OPTIONAL_WORK_S = 60.0
 """A level beyond `FINE_LEVEL` gains little, so it is tried only if it should take under this many seconds."""
 _MAX_BYTES = 7e8
-"""The most memory that one reduced model may need, by the estimate in `affordable_levels`."""
+"""The most memory that one reduced model may need, by the estimate of `_model_bytes`."""
+_MAX_POLYNOMIALS = 600
+"""The most polynomials through the film, which resolve a thickness of about 150 wavelengths."""
 
 POWER_ACCURACY = 0.005
 """The change in R and T between two levels that counts as converged.
@@ -106,7 +107,11 @@ def truncation_at(
     # Polynomials resolve finer detail near the interfaces, so the degree that the most evanescent wave needs
     # grows only as the square root of its decay across the film.
     degree = max(1.1 * phase + 2.5 + level / 2, 1.2 * math.sqrt(np.pi * cutoff * depth) + 1.5)
-    degree += SL * np.pi * cutoff * depth * abs(film.slope)
+    if film.slope:
+        # The first term raises the degree at every level, so that the error estimate covers it. The second
+        # is a fraction of the phase by which a wall shifts the highest plane wave. In silicon gratings with
+        # walls of 10° to 45°, a larger fraction changed R by 0.001 or less.
+        degree += level + 0.15 * np.pi * cutoff * depth * abs(film.slope)
     return Truncation(cutoff, math.ceil(degree), middle, 2e-4 if level == COARSE_LEVEL else 3e-5)
 
 
@@ -114,7 +119,7 @@ def affordable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directio
     """Return the levels to try in turn, within the limits on time and memory.
 
     Fewer than two means that the film is too large to solve, as it is with over 5,000 modes below the highest
-    frequency or over 600 polynomials. Level 0 is skipped if two others are affordable.
+    frequency or over `_MAX_POLYNOMIALS`. Level 0 is skipped if two others are affordable.
     """
     span = float(wavelength_nm.min()), float(wavelength_nm.max())
     if not is_uniform(film) and mode_count(film, np.array(span[:1]))[0] > 5000:
@@ -124,14 +129,36 @@ def affordable_levels(film: PatternedFilm, wavelength_nm: Floats, rays: Directio
         truncation = truncation_at(film, span, level)
         symmetry = min(len(window.key.flips) for window in windows)
         size = 2 * len(orders_within(film, truncation.cutoff)) / symmetry
-        terms = truncation.degree + 1
-        # At 16 bytes an entry: the direct solver's matrices, and about 600 fields for the reduced model.
-        memory = 16 * size**2 * (terms + 14) + 16 * 1.5 * size * terms * 600
+        terms, memory = truncation.degree + 1, _model_bytes(film, truncation, size, span)
         limit = MAX_WORK_S if level <= FINE_LEVEL else _OPTIONAL_WORK_S
-        if memory > _MAX_BYTES or terms > 600 or _total_seconds(film, truncation, windows, True) > limit:
+        if (
+            memory > _MAX_BYTES
+            or terms > _MAX_POLYNOMIALS
+            or _total_seconds(film, truncation, windows, True) > limit
+        ):
             break
         levels.append(level)
     return levels[1:] if len(levels) > 2 else levels
+
+
+def _model_bytes(
+    film: PatternedFilm, truncation: Truncation, size: float, span_nm: tuple[float, float]
+) -> float:
+    """Return about how much memory a reduced model needs, with `size` unknowns for each polynomial.
+
+    At 16 bytes an entry, it holds the direct solver's matrices and about 600 fields. Sloped walls add 240
+    fields for GMRES, and matrices of half that size: 45 for the rotation and, at each depth, three for each
+    material and five for each wavelength at which ε is stored. Dispersion needs about four such wavelengths.
+    """
+    terms = truncation.degree + 1
+    field = 16 * 1.5 * size * terms
+    memory = 16 * size**2 * (terms + 14) + 600 * field
+    if film.slope and terms <= _MAX_POLYNOMIALS:
+        epsilon = film.permittivities(np.array(span_nm)).pattern
+        entry = 8 if film.medium.is_real and not epsilon.imag.any() else 16
+        per_depth = 3 * epsilon.shape[1] + 5 * (4 if np.ptp(epsilon.real, axis=0).any() else 1)
+        memory += 240 * field + entry * (size / 2) ** 2 * (45 + len(truncation.depths[0]) * per_depth)
+    return memory
 
 
 def solve_time_s(
@@ -158,7 +185,8 @@ def _total_seconds(
 
     The three terms for each window are the factorisation, the reduced basis, and the points and searches.
     Their coefficients were timed on one machine. Complex arithmetic triples the first term and dispersion
-    doubles the second. The basis grows as the square root of the number of rays, up to four rays.
+    doubles the second. The basis grows as the square root of the number of rays, up to four rays. Sloped
+    walls make the second term eight times as large, and add the overhead of their iterations.
     """
     waves, terms, total = len(orders_within(film, truncation.cutoff)), truncation.degree + 1, 0.0
     ends = np.array([min(each.span_nm[0] for each in windows), max(each.span_nm[1] for each in windows)])
@@ -169,7 +197,8 @@ def _total_seconds(
         size, rays = 2 * waves / len(window.key.flips), len(window.rays)
         basis_factor = len(window.key.sources) * min(rays, 4) ** 0.5
         total += 0.01 + 6e-11 * arithmetic * (terms + 20) * size**3
-        total += 3e-5 * terms * size * (1 + size / 400) * basis_factor * dispersion
+        basis = 3e-5 * terms * size * (1 + size / 400) * basis_factor * dispersion
+        total += 8 * basis + 0.1 * basis_factor if film.slope and waves > 1 else basis
         point = 3e-5 * basis_factor**2 + (3 + len(film.above_nm) + len(film.below_nm)) * 1e-7 * size
         total += rays * (len(window.wavelengths) * point + searches * (0.02 + 1e-4 * size) * basis_factor)
     return total

@@ -42,7 +42,8 @@ They make it valid between the requested wavelengths. This is several for each m
 _CONCURRENT_WAVES = 440
 """The memory limit for concurrent windows, as the number of plane waves in one window that would fill it.
 
-A window's memory grows as the square of its number of plane waves.
+A window's memory grows as the square of its number of plane waves, and is up to three times as
+large with sloped sidewalls.
 """
 _MAX_HALVINGS = 3
 """How often a window whose basis fills up is split again. It bounds the time; the result is then flagged."""
@@ -293,7 +294,9 @@ class _ScatteringProblem:
         windows = spectral_windows(self.film, self.tables, self.wavelength_nm, self.rays, each_order)
         sector = lru_cache(maxsize=2)(partial(Sector, self.tables))
         size = len(self.tables.wavevectors) / min(len(window.key.flips) for window in windows)
-        batch = min(core_count(), max(1, int((_CONCURRENT_WAVES / size) ** 2)))
+        batch = min(
+            core_count(), max(1, int((_CONCURRENT_WAVES / size) ** 2 / (3 if self.film.slope else 1)))
+        )
         for start in range(0, len(windows), batch):
             tasks = [(sector(window.key), window) for window in windows[start : start + batch]]
             for parts in thread_map(self._solve, tasks):

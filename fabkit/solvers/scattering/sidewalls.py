@@ -1,11 +1,11 @@
 """The permittivity operator of a film with sloped sidewalls, and the iterative solution of its equations.
 
-The product ε E is formed at the Gauss–Legendre nodes of the depth, from the exact pattern at each, so the wall
-is not replaced by a staircase. Li's rules are applied with the wall's true normal (m cos θ, sin θ), where θ is
-the sidewall angle, z points down, and m is the in-plane unit vector into the solid (Popov and Nevière's fast
-Fourier factorisation). For that, E is rotated by θ in the plane of m and z, which makes the wall vertical,
-and the rules of `Sector.permittivity` are applied. The rotation is unitary even in a truncated basis, so
-power is conserved, and the operator passes smoothly into that of vertical walls as θ vanishes.
+The product ε E is formed at the Gauss–Legendre nodes of the depth, from the exact pattern at each, so the
+wall is not replaced by a staircase. Li's rules are applied with the wall's true normal (m cos θ, sin θ), as
+in Popov and Nevière's fast Fourier factorisation. Here θ is the sidewall angle, z points down, and m is the
+in-plane unit vector into the solid. For that, E is rotated by θ in the plane of m and z, which makes the wall
+vertical, and the rules of `Sector.permittivity` are applied. The rotation is unitary even in a truncated
+basis, so power is conserved, and the operator passes smoothly into that of vertical walls as θ vanishes.
 
 Fields have the shape (count, polynomials, 3, plane waves), as in `operator`.
 """
@@ -31,8 +31,8 @@ _INNER_TOLERANCE = 0.02
 """The relative residual at which GMRES stops. It affects only the speed, since the reduced model has its own
 test. A larger value needs more basis fields, and a smaller one more iterations for each.
 """
-MAX_INNER_ITERATIONS = 40
-"""The most iterations of GMRES for one set of fields. It bounds the memory, and silicon needs about 15."""
+_MAX_INNER_ITERATIONS = 40
+"""The most iterations of GMRES for one set of fields. It bounds the memory, and affects only the speed."""
 
 
 class SlopedWalls:
@@ -141,6 +141,10 @@ class SlopedSolver:
         norms = np.linalg.norm(fields.reshape(len(fields), -1), axis=1)[:, None, None, None]
         operator = LinearOperator((fields.size, fields.size), apply, dtype=complex)
         solution, _ = gmres(
-            operator, (fields / norms).ravel(), rtol=_INNER_TOLERANCE, restart=MAX_INNER_ITERATIONS, maxiter=1
+            operator,
+            (fields / norms).ravel(),
+            rtol=_INNER_TOLERANCE,
+            restart=_MAX_INNER_ITERATIONS,
+            maxiter=1,
         )
         return np.asarray(solution.reshape(fields.shape) * norms)
