@@ -8,10 +8,10 @@ field v, it satisfies the weak form of Maxwell's equations,
     ∫ (curl v)* · curl E − ω² v* · ε E dz + Σ v* Y E = 2 v* Y E_in.
 
 The sum runs over the film's two interfaces, and the incident wave E_in acts on the upper one. Y is the exact
-admittance of the uniform media above and below, and ε is factorised by Li's rules. The film is the
-etched layer alone: the remainder under a partial etch is one of the uniform media. One factorisation of these
-equations builds a reduced basis for a whole window of wavelengths. Resonances are the complex ω at which the
-equations have a solution with no incident wave, and their quality factor is Q = Re ω / (2 |Im ω|).
+admittance of the uniform media above and below, which include the remainder of a partly etched film, and ε is
+factorised by Li's rules. One factorisation of these equations builds a reduced basis for a whole window of
+wavelengths. Resonances are the complex ω at which the equations have a solution with no incident wave, and
+their quality factor is Q = Re ω / (2 |Im ω|).
 
 Units and signs
 ---------------

@@ -6,7 +6,8 @@ radians per period. For every test field v, the electric field E satisfies
     ∫ (curl v)* · curl E − ω² v* · ε E dz + Σ v* Y E = 2 v* Y E_in,
 
 where the sum runs over the film's two interfaces. Y is the admittance of the uniform media beyond each, from
-`claddings`, and E_in is the incident wave on the upper one.
+`claddings`, and E_in is the incident wave on the upper one. Under layers above the film, the right-hand side
+is multiplied by their transmission coefficient.
 
 Ex and Ey are Σ e_j φ_j(z), and Ez is i Σ w_j φ_j′/κ_j. The polynomials φ_j are orthonormal, and so are their
 derivatives φ_j′ once divided by their norms κ_j. Hence |curl E|² = Σ |q × e_j|² + |κ_j e_j + q w_j|², and
@@ -84,7 +85,7 @@ def depth_samples(degree: int, depths: Floats) -> tuple[Floats, Floats]:
     """
     kappa, series = _unit_basis(degree)
     values, slopes = (legendre.legval(1 - 2 * depths, c).T for c in (series, -2 * legendre.legder(series)))
-    return values, slopes / np.where(kappa, kappa, 1)
+    return np.asarray(values, float), np.asarray(slopes / np.where(kappa, kappa, 1), float)
 
 
 def curl_curl(depth: DepthPolynomials, q: Floats, fields: Complexes) -> Complexes:

@@ -71,8 +71,10 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
     first, second = np.maximum(2 * np.abs(orders).max(axis=0), 1).tolist()
     uniform = np.zeros((2 * first + 1, 2 * second + 1), complex)
     uniform[first, second] = 1
-    top = indicators = indicator_tables(film.medium, len(epsilon), (first, second))
-    slices = inward = None
+    top = indicator_tables(film.medium, len(epsilon), (first, second))
+    indicators: np.ndarray = top
+    slices: np.ndarray | None = None
+    inward: np.ndarray | None = None
     if film.slope and len(orders) > 1:
         depths, weights = truncation.depths
         media = (slice_at(film.medium, film.slope, z) for z in depths * film.thickness_nm / film.period_nm)

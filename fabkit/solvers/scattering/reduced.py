@@ -188,7 +188,7 @@ class ReducedModel:
         excess = np.maximum(np.abs(claddings.admittance) / limit, 1)
         clipped = claddings.cartesian(claddings.admittance / excess)
         direct = DirectSolver(self.sector, self._depth, vertical, omega, q, clipped[0])
-        return direct, self._walls and SlopedSolver(self._walls, epsilon, direct, vertical, omega)
+        return direct, SlopedSolver(self._walls, epsilon, direct, vertical, omega) if self._walls else None
 
     def _train(self, light: Incidence) -> bool:
         """Enrich the basis until two successive rounds of trials add nothing. Return False if it fills up.

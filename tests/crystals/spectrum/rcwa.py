@@ -40,7 +40,10 @@ def grating_powers(layers, ambient, substrate, period_nm, wavelength_nm, angle_d
         onward = onward @ modes @ (identity + reflection) * phase @ downward
     outer, incident = admittance(ambient), identity[max_order]
     field = np.linalg.solve(load + np.diag(outer), 2 * outer * incident)
-    powers = outer.real @ np.abs(field - incident) ** 2, admittance(substrate).real @ np.abs(onward @ field) ** 2
+    powers = (
+        outer.real @ np.abs(field - incident) ** 2,
+        admittance(substrate).real @ np.abs(onward @ field) ** 2,
+    )
     return np.array(powers) / outer[max_order].real
 
 

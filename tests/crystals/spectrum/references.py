@@ -10,7 +10,7 @@ def lit(spec, **light):
 
 def film(lattice, period_nm, thickness_nm, cladding=1.0, below=(), **pattern):
     slab = {"thickness_nm": thickness_nm, "cladding": cladding}
-    slab["below"] = [{"material": material, "thickness_nm": depth} for material, depth in below]
+    slab["below"] = layers(*below)
     light = {"polarization": ["s", "p"]}
     return {
         "kind": "lattice",
@@ -19,6 +19,15 @@ def film(lattice, period_nm, thickness_nm, cladding=1.0, below=(), **pattern):
         "slab": slab,
         "spectrum": light,
     } | pattern
+
+
+def with_slab(spec, **keys):
+    """A spec with other keys in its slab."""
+    return spec | {"slab": spec["slab"] | keys}
+
+
+def layers(*pairs):
+    return [{"material": material, "thickness_nm": depth} for material, depth in pairs]
 
 
 def hole(radius, epsilon=1, **keys):

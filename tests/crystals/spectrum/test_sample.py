@@ -152,6 +152,38 @@ def test_a_liquid_covers_the_film_and_fills_its_holes():
         assert soaked == pytest.approx(membrane(wet, 1.69).respond(WAVELENGTHS, rays(10, 0), "R"), abs=1e-8)
 
 
+def embedded(upper, grooves, lower, layer, lines=2.0):
+    spec = film("grating", 600, 200, [upper, lower], [(layer, 80)], background=grooves)
+    return sample(spec | {"shapes": [line(0.4, material=lines)]})
+
+
+def porous(pores):
+    return {"porosity": 0.6, "mixing": "looyenga", "host": 2.5, "pores": pores}
+
+
+@pytest.mark.parametrize(
+    ("design", "medium", "ambient", "expected"),
+    [
+        pytest.param((1.33, 1.33, 1.46, 1.6), 1.36, None, (1.36, 1.36, 1.46, 1.6), id="another-liquid"),
+        pytest.param((1.33, 1.33, 1.46, 1.6), "air", None, (1, 1, 1.46, 1.6), id="dried"),
+        pytest.param((1.33, 1.33, 1.46, 1.6), None, 1.0, (1, 1.33, 1.46, 1.6), id="seen-from-air"),
+        pytest.param(("water", 1.325, 1.46, "water"), 1.0, None, (1, 1, 1.46, 1), id="written-two-ways"),
+        pytest.param((1.33, 1.33, 1.33, 1.6), 1.36, None, (1.36, 1.36, 1.36, 1.6), id="membrane"),
+        pytest.param((1.33, 1, 1, 1.6), 1.36, None, (1.36, 1, 1, 1.6), id="trapped-air"),
+        pytest.param(("SiO2",) * 4, 1.33, None, (1.33, 1.33, "SiO2", "SiO2"), id="buried"),
+        pytest.param((1.46, 1, 1.46, 1.6), 1.33, None, (1.33, 1.33, 1.46, 1.6), id="air-under-oxide"),
+        pytest.param((1.46, 1, 1, 1.46, 1.46), 1.33, 1.46, (1.46, 1.33, 1.33, 1.46, 1.46), id="from-behind"),
+        pytest.param((1.46, 1.33, 1.33, 1.6), 1.0, 1.46, (1.46, 1, 1, 1.6), id="wet-from-behind"),
+        pytest.param((1.33, 1.33, 2, porous(1.33)), 1.0, None, (1, 1, 2, porous(1.0)), id="open-pores"),
+        pytest.param((1, 1, 2, porous(1.5)), 1.33, None, (1.33, 1.33, 2, porous(1.5)), id="solid-in-pores"),
+    ],
+)
+def test_a_medium_fills_what_the_designs_own_medium_filled(design, medium, ambient, expected):
+    samples = embedded(*design).immersed(medium, ambient), embedded(*expected)
+    found, written = (one.respond(WAVELENGTHS, rays(10, 0), "R") for one in samples)
+    assert found == pytest.approx(written, abs=1e-7)
+
+
 def test_resonances_scale_with_the_whole_film():
     spec = lit(HOLES_ON_OXIDE, wavelength_nm=[2300, 2800], polarization="s")
     larger = lit(

@@ -165,6 +165,7 @@ def test_the_presentation_has_a_stacks_table_and_declared_keys():
     assert {"orders", "resonances"} <= set(figures)
 
 
+ROUGH = {"material": 1.45, "thickness_nm": 500, "roughness_nm": 40}
 WAFER = {"thickness_nm": 200, "below": [{"material": 1.5, "thickness_nm": 1e6, "coherent": False}]}
 
 
@@ -172,14 +173,21 @@ WAFER = {"thickness_nm": 200, "below": [{"material": 1.5, "thickness_nm": 1e6, "
     ("change", "light", "words"),
     [
         ({"lattice": "beam"}, {}, "periodic along x only"),
-        ({"slab": WAFER}, {}, "slab.below.0: .* coherent"),
+        ({"slab": WAFER}, {}, "slab.below.0: .* coherent.* lower cladding"),
+        ({"slab": {"thickness_nm": 200, "above": WAFER["below"]}}, {}, "slab.above.0: .* upper cladding"),
+        ({"slab": {"thickness_nm": 200, "below": [ROUGH]}}, {}, "slab.below.0.roughness_nm: .* smooth"),
+        ({"slab": {"thickness_nm": 200, "above": [ROUGH]}}, {}, "slab.above.0.roughness_nm: .* smooth"),
         ({"slab": {"thickness_nm": 200, "cladding": [{"n": 1, "k": 1}, 1]}}, {}, "slab.cladding: .* absorbs"),
         (
             {"shapes": [{"shape": "circle", "radius": 0.2, "material": {"n": 0.2, "k": 4}}]},
             {},
             "shapes.0.* metal",
         ),
-        ({"slab": {"thickness_nm": 200, "cladding": [1, "Si"]}}, {"wavelength_nm": [10]}, "slab.cladding.1: "),
+        (
+            {"slab": {"thickness_nm": 200, "cladding": [1, "Si"]}},
+            {"wavelength_nm": [10]},
+            "slab.cladding.1: ",
+        ),
         ({}, {"amplitudes": True}, "spectrum.amplitudes"),
         ({"period_nm": 100_000}, {}, "too many wavelengths"),
         ({}, {"wavelength_nm": [500, 2500], "angle_deg": np.linspace(1, 80, 300).tolist()}, "fewer angles"),
