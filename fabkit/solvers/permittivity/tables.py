@@ -5,6 +5,7 @@ media hold labels in place of permittivities. Tables are laid out as in `fabkit.
 `cutoff` is the largest |G| of the plane waves, in units of 2π/a. The variable g is |G| divided by it.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import fft
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.geometry.fourier import MaxOrders, Medium, coefficients, table_indices
+from fabkit.solvers.permittivity.slices import slice_at
 
 _NORMAL_SOFTNESS = 0.2
 """The normal-vector field fades out where the coherence of the nearby sidewalls falls below about this.
@@ -21,6 +23,12 @@ preferred direction.
 
 The value is a heuristic. A smaller one makes the field nearly discontinuous, so that it needs more plane
 waves, and a larger one weakens it at the sidewalls.
+"""
+_LINEAR_OFFSET = 1e-5
+"""The tables of a slice whose walls have moved by less than this many periods are interpolated linearly.
+
+The geometry rounds the smallest offsets to zero, which would hide the derivative from a fit that starts at
+vertical walls. The error of the interpolation is of the order of the square of this value.
 """
 
 
@@ -41,6 +49,16 @@ def indicator_tables(medium: Medium, count: int, max_orders: MaxOrders) -> Compl
     tables[0] -= tables[1:].sum(axis=0)
     tables[0, *max_orders] += 1
     return tables
+
+
+def slice_tables(medium: Medium, count: int, max_orders: MaxOrders, slope: float, depth: float) -> Complexes:
+    """Return the `indicator_tables` at `depth`, in periods, below the top pattern `medium` of a sloped film."""
+    fraction = abs(slope * depth) / _LINEAR_OFFSET
+    if fraction >= 1:
+        return indicator_tables(slice_at(medium, slope, depth), count, max_orders)
+    nearest = slice_at(medium, math.copysign(1, slope), _LINEAR_OFFSET)
+    top, offset = (indicator_tables(each, count, max_orders) for each in (medium, nearest))
+    return top + fraction * (offset - top)
 
 
 def normal_field(reciprocal: Floats, epsilon: Complexes, cutoff: float) -> Complexes:

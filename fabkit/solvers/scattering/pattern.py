@@ -16,8 +16,7 @@ import numpy as np
 from fabkit.core.arrays import Bools, Complexes, Floats, Ints
 from fabkit.geometry.cell import rotation_matrix
 from fabkit.geometry.zone import point_group
-from fabkit.solvers.permittivity.slices import slice_at
-from fabkit.solvers.permittivity.tables import indicator_tables, inward_field, normal_field
+from fabkit.solvers.permittivity.tables import indicator_tables, inward_field, normal_field, slice_tables
 from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, orders_within
 
 _SYMMETRY_TOLERANCE = 1e-9
@@ -77,8 +76,10 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
     inward: np.ndarray | None = None
     if film.slope and len(orders) > 1:
         depths, weights = truncation.depths
-        media = (slice_at(film.medium, film.slope, z) for z in depths * film.thickness_nm / film.period_nm)
-        slices = np.array([indicator_tables(medium, len(epsilon), (first, second)) for medium in media])
+        depths = depths * film.thickness_nm / film.period_nm
+        slices = np.array(
+            [slice_tables(film.medium, len(epsilon), (first, second), film.slope, z) for z in depths]
+        )
         # Seen from above, the walls do not overlap, so the gradient of the mean gives each one's direction.
         indicators = np.tensordot(weights, slices, 1)
         labels = np.tensordot(np.arange(len(epsilon)), indicators, 1)
