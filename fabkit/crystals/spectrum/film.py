@@ -34,6 +34,10 @@ _SAME_FLUID_TOLERANCE = 0.005
 
 It lets one liquid be written in two ways, such as n = 1.33 and ε = 1.77, or by its name.
 """
+_SYMMETRY_TOLERANCE = 1e-9
+"""Fourier coefficients that differ by less than this count as equal. It allows for rounding only."""
+_BLURRED_SYMMETRY_TOLERANCE = 1e-6
+"""The same for a blurred pattern, whose traced outline is symmetric only to about 1e-7."""
 
 KeyedMaterial = tuple[str, Material]
 """The key of a material in the spec, for error messages, and the material itself."""
@@ -229,4 +233,5 @@ def patterned_film(structure: Structure, materials: FilmMaterials | None = None)
         above_nm,
         below_nm,
         (materials or structure_materials(structure)).permittivities,
+        _BLURRED_SYMMETRY_TOLERANCE if structure.blur_nm else _SYMMETRY_TOLERANCE,
     )

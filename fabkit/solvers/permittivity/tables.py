@@ -52,7 +52,7 @@ def indicator_tables(medium: Medium, count: int, max_orders: MaxOrders) -> Compl
 
 
 def slice_tables(medium: Medium, count: int, max_orders: MaxOrders, slope: float, depth: float) -> Complexes:
-    """Return the `indicator_tables` at `depth`, in periods, below the top pattern `medium` of a sloped film."""
+    """Return the `indicator_tables` at `depth`, in periods, of a sloped film whose top is `medium`."""
     fraction = abs(slope * depth) / _LINEAR_OFFSET
     if fraction >= 1:
         return indicator_tables(slice_at(medium, slope, depth), count, max_orders)

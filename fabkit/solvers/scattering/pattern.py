@@ -19,8 +19,6 @@ from fabkit.geometry.zone import point_group
 from fabkit.solvers.permittivity.tables import indicator_tables, inward_field, normal_field, slice_tables
 from fabkit.solvers.scattering.structure import PatternedFilm, Truncation, orders_within
 
-_SYMMETRY_TOLERANCE = 1e-9
-"""Fourier coefficients that differ by less than this count as equal. It allows for rounding only."""
 Flips = tuple[tuple[int, int], ...]
 """A group of operations (x, y) → (±x, ±y), each given by its two signs."""
 
@@ -82,7 +80,7 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
         )
         # Seen from above, the walls do not overlap, so the gradient of the mean gives each one's direction.
         indicators = np.tensordot(weights, slices, 1)
-        labels = np.tensordot(np.arange(len(epsilon)), indicators, 1)
+        labels = np.tensordot(np.arange(len(epsilon), dtype=complex), indicators, 1)
         inward = 1j * inward_field(cell.reciprocal, labels, truncation.cutoff, film.is_grating)
     if film.is_grating or len(orders) == 1:
         normals = np.array([uniform, 0 * uniform])
@@ -90,7 +88,7 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
     else:
         normals = normal_field(cell.reciprocal, np.tensordot(epsilon, indicators, 1), truncation.cutoff)
         candidates = np.array(point_group(cell.vectors))
-    if np.abs(top.imag).max() < _SYMMETRY_TOLERANCE:  # An inversion centre makes the tables real.
+    if np.abs(top.imag).max() < film.symmetry_tolerance:  # An inversion centre makes the tables real.
         indicators, normals = indicators.real, normals.real
         if slices is not None and inward is not None:
             slices, inward = slices.real, inward.real
@@ -102,7 +100,7 @@ def pattern_tables(film: PatternedFilm, truncation: Truncation) -> PatternTables
         images = np.rint(differences @ cell.reciprocal @ operation.T @ cell.vectors.T).astype(np.int64)
         inside = (np.abs(images) <= (first, second)).all(axis=1)
         change = _look_up(top, differences[inside]) - _look_up(top, images[inside])
-        return bool(np.abs(change).max() < _SYMMETRY_TOLERANCE)
+        return bool(np.abs(change).max() < film.symmetry_tolerance)
 
     symmetries = candidates[[is_symmetry(operation) for operation in candidates]]
     wavevectors = 2 * np.pi * orders @ cell.reciprocal

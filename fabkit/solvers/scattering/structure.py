@@ -46,6 +46,7 @@ class PatternedFilm:
         slope: the tangent of the sidewall angle. If it is positive, the higher label widens downward.
         above_nm, below_nm: the thicknesses of the layers on each side, from the film outward.
         permittivities: a function that returns the materials' ε at wavelengths in nm.
+        symmetry_tolerance: Fourier coefficients of the pattern that differ by less than this count as equal.
     """
 
     medium: Medium
@@ -56,6 +57,7 @@ class PatternedFilm:
     above_nm: Floats
     below_nm: Floats
     permittivities: Callable[[Floats], Permittivities]
+    symmetry_tolerance: float
 
 
 @dataclass(frozen=True)
