@@ -20,6 +20,7 @@ from fabkit.crystals.bands.report import (
     present_observables,
 )
 from fabkit.crystals.bands.solve import SolvedCell
+from fabkit.crystals.bands.stop_band import StopBand, stop_band_of
 from fabkit.crystals.defects.report import present_defects
 from fabkit.crystals.lattice import LatticeSolution
 from fabkit.geometry.cell import POLARIZATIONS
@@ -83,10 +84,11 @@ def _present_bands(solution: LatticeSolution) -> Presentation:
         },
         "symmetry": {"point_group": symmetry.name, "irreducible_zone": zone},
     }
+    stop_band = stop_band_of(solved, _main_gap(solved))
     return Presentation(
         data=data,
-        headline=_headline(solved),
-        finding=_finding(solved),
+        headline=_headline(solved, stop_band),
+        finding=_finding(solved, stop_band),
         picture="bands",
         notices=solution.notices,
         tables={"bands": _band_table(solution, light_line)},
@@ -118,8 +120,8 @@ def period_headline(period_nm: float | None) -> dict[str, Readout]:
     return {"period_nm": Readout(period_nm, "Period", "nm", decimals=1)} if period_nm else {}
 
 
-def _headline(solved: SolvedCell) -> dict[str, Readout]:
-    """Return the headline values: the period, the widest gap of each kind, and the estimated error."""
+def _headline(solved: SolvedCell, stop_band: StopBand | None) -> dict[str, Readout]:
+    """Return the headline values: the period, the widest gap of each kind, any stop band, and the error."""
     period_nm = solved.period_nm
     headline = period_headline(period_nm)
     details = {"lower": ("lower edge", "a/λ"), "upper": ("upper edge", "a/λ"), "width": ("width", "a/λ")}
@@ -132,44 +134,73 @@ def _headline(solved: SolvedCell) -> dict[str, Readout]:
         for key, (detail, unit) in details.items():
             label = f"{name.partition(',')[0]}, {detail}"
             headline[f"{kind.lower()}_{key}"] = Readout(record.get(key), label, unit, 4, listed=False)
+    if solved.spec.periodicity != "crystal":
+        headline |= _stop_band_headline(stop_band)
     headline["frequency_error"] = Readout(solved.crystal.error, "Estimated error of the bands", "%", 1)
     return headline
+
+
+def _stop_band_headline(stop_band: StopBand | None) -> dict[str, Readout]:
+    """Return the headline values of a nanobeam's or a grating's stop band, which are None if it has none."""
+    keys = "center_nm", "width_nm", "width_error_nm", "kappa_per_mm", "group_index"
+    center_nm, width_nm, error_nm, kappa, group_index = (getattr(stop_band, key, None) for key in keys)
+    return {
+        "stop_band_center_nm": Readout(center_nm, "Centre of the stop band", "nm", decimals=1),
+        "stop_band_width_nm": Readout(width_nm, "Width of the stop band", "nm", error=error_nm),
+        "stop_band_width_error_nm": Readout(
+            error_nm, "Error of the stop band's width", "nm", 2, listed=False
+        ),
+        "kappa_per_mm": Readout(kappa, "Coupling coefficient κ", "/mm"),
+        "group_index": Readout(group_index, "Group index of the waveguide", decimals=2),
+    }
 
 
 def _format_edges(gap: Gap, period_nm: float | None = None) -> list[str]:
     """Return the gap's edges in ascending order, in nm if a period is given and otherwise as a/λ.
 
-    Each is rounded to the digits that its error justifies.
+    Each is rounded to the digits that its error justifies, but a narrow gap keeps enough to show its width.
     """
     edges = [(gap.lower, gap.lower_error), (gap.upper, gap.upper_error)]
     if period_nm:
         edges = [(period_nm / edge, error) for edge, error in edges[::-1]]
-    return [round_to_error(edge, edge * max(error, _MIN_ERROR)) for edge, error in edges]
+    return [
+        round_to_error(edge, edge * min(max(error, _MIN_ERROR), gap.relative_width / 3))
+        for edge, error in edges
+    ]
 
 
 def _describe_gap(gap: Gap, period_nm: float | None) -> str:
     """Return a phrase that gives the gap's edges and its relative width.
 
     The error that sets the digits of the width is at least three times `_MIN_ERROR`, or about 0.1 percentage
-    points, so that the phrase does not quote an unrealistic precision.
+    points, so that the phrase does not quote an unrealistic precision. A narrow gap keeps two digits.
     """
     low, high = _format_edges(gap, period_nm)
-    width = round_to_error(100 * gap.relative_width, 100 * max(gap.error, 3 * _MIN_ERROR))
+    min_error = min(3 * _MIN_ERROR, gap.relative_width / 10)
+    width = round_to_error(100 * gap.relative_width, 100 * max(gap.error, min_error))
     return f"{low} to {high} nm, {width}% wide" if period_nm else f"a/λ = {low} to {high}, {width}% wide"
 
 
-def _finding(solved: SolvedCell) -> str:
-    """Return the report's opening sentence, on the target gap or, failing that, the widest of any kind."""
-    gap, structure = solved.target_gap, solved.spec.periodicity
+def _main_gap(solved: SolvedCell) -> Gap | None:
+    """Return the target gap or, failing that, the widest of any kind."""
+    widest_of_each = [gaps[0] for gaps in solved.gaps.values() if gaps]
+    return solved.target_gap or max(widest_of_each, key=lambda gap: gap.relative_width, default=None)
+
+
+def _finding(solved: SolvedCell, stop_band: StopBand | None) -> str:
+    """Return the report's opening sentences, on the main gap and the `stop_band` that it corresponds to."""
+    gap, structure = _main_gap(solved), solved.spec.periodicity
     feature = "gap" if structure == "crystal" else "stop band"
-    if gap is None or not gap.relative_width > 0:
-        widest_of_each = [gaps[0] for gaps in solved.gaps.values() if gaps]
-        gap = max(widest_of_each, key=lambda gap: gap.relative_width, default=None)
     if gap is None:
         return f"The {structure} has no {feature} among its first {solved.spec.bands.count} bands."
     kind = "complete" if len(gap.below) > 1 else next(iter(gap.below))
     opening = f"With a period of {solved.period_nm:,.1f} nm, the" if solved.period_nm else "The"
-    return f"{opening} {structure} has a {kind} {feature} from {_describe_gap(gap, solved.period_nm)}."
+    finding = f"{opening} {structure} has a {kind} {feature} from {_describe_gap(gap, solved.period_nm)}."
+    if stop_band is None:
+        return finding
+    center, width, _, kappa, group_index = _stop_band_headline(stop_band).values()
+    coupling = f", with κ = {kappa.number} per mm and a group index of {group_index}" if kappa.value else ""
+    return f"{finding} It is centred on {center} and is {width} wide{coupling}."
 
 
 def _band_table(solution: LatticeSolution, light_line: Floats | None) -> Columns:
@@ -222,11 +253,12 @@ def _gap_row(kind: str, gap: Gap, solved: SolvedCell) -> list[str]:
     """Return one row of the report's table of gaps."""
     k_points = [(solved.cell.vectors @ k_point).round(3) + 0.0 for k_point in (gap.lower_k, gap.upper_k)]
     remarks = [" (light line)" if flag else "" for flag in (gap.lower_on_light_line, gap.upper_on_light_line)]
+    width_error = gap.width_error or max(gap.error, _MIN_ERROR)
     return [
         KIND_LABELS[kind],
         band_pair_label(gap.below),
         "–".join(edge + remark for edge, remark in zip(_format_edges(gap), remarks, strict=True)),
-        f"{format_with_error(100 * gap.relative_width, 100 * max(gap.error, _MIN_ERROR))}%",
+        f"{format_with_error(100 * gap.relative_width, 100 * width_error)}%",
         *(f"({k1:g}, {k2:g})" for k1, k2 in k_points),
         *(["–".join(_format_edges(gap, solved.period_nm))] if solved.period_nm else []),
     ]

@@ -25,6 +25,7 @@ from fabkit.geometry.fourier import Medium, coefficients, table_indices
 from fabkit.geometry.regions import disjoint_regions, outline_of
 from fabkit.geometry.zone import zone_edge_midpoints
 from fabkit.materials.indices import common_range_nm, index_of, table_notices
+from fabkit.report.readouts import format_with_error
 from fabkit.solvers.pwe.diagram import BandDiagram
 from fabkit.solvers.pwe.gaps import band_pair_label, gap_midgap_ratio
 from fabkit.solvers.slab.film import CladFilm
@@ -37,6 +38,9 @@ _MISLEADING_WIDTH = 0.005
 """A warning is given if a gap's relative width along the path exceeds that over the whole Brillouin zone by
 this much. A much smaller threshold would also report the solver's own error.
 """
+_MAX_WIDTH_ERROR = 0.15
+"""A warning is given if the error of a stop band's width exceeds this fraction of it. That is the change for
+which lithography blur is reported too, and more than the solver allows itself at any accuracy."""
 _EPSILON_TOLERANCE = 0.05
 """Holes whose ε is within this fraction of the upper cladding's count as filled by it. This is a loose margin
 that lets a gas or an aerogel pass for air."""
@@ -49,6 +53,7 @@ which is about 1,700 in silicon.
 def band_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
     """Yield every warning about the bands, the drawn path, the slab and the materials."""
     yield from _convergence_notices(solved)
+    yield from _stop_band_notices(solved)
     yield from _path_notices(solved, diagram)
     yield from _slab_notices(solved)
     yield from _material_notices(solved)
@@ -75,6 +80,48 @@ def _convergence_notices(solved: SolvedCell) -> Iterator[Notice]:
             f"The {polarization} bands have not converged: with {bands.plane_waves:,} plane waves their "
             f"error is about {100 * error:.2g}%, and {100 * accuracy:.2g}% was asked for. {advice}",
         )
+
+
+def _stop_band_notices(solved: SolvedCell) -> Iterator[Notice]:
+    """Warn if the first stop band of a nanobeam or a grating is unresolved, or its width is uncertain."""
+    gap, period_nm = solved.target_gap, solved.period_nm
+    if solved.spec.periodicity == "crystal" or period_nm is None:
+        return
+    if advice := _unresolved_stop_band(solved):
+        yield Notice("stop-band-not-converged", advice)
+    elif gap and gap.error > _MAX_WIDTH_ERROR * gap.relative_width:
+        center_nm = period_nm / gap.midgap
+        width = format_with_error(center_nm * gap.relative_width, center_nm * gap.error)
+        yield Notice(
+            "stop-band-not-converged",
+            f"The stop band's width of {width} nm is uncertain by {gap.error / gap.relative_width:.0%}, and "
+            f"so is its coupling coefficient. {_stop_band_remedy(solved)}",
+        )
+
+
+def _unresolved_stop_band(solved: SolvedCell) -> str | None:
+    """Return an explanation if a corrugated nanobeam or grating has a stop band too narrow to resolve."""
+    crystal, polarization = solved.crystal, gap_polarizations(requested_gap_kind(solved.spec) or "TE")[0]
+    if solved.spec.periodicity == "crystal" or not isinstance(crystal, SlabCrystal) or not solved.period_nm:
+        return None
+    if crystal.guided_count(polarization) < 2:
+        return None
+    gap = solved.gap({polarization: 1})
+    if gap.width_error is None or gap.is_open:
+        return None
+    center_nm = solved.period_nm / gap.midgap
+    limit_nm = center_nm * (abs(gap.relative_width) + gap.error)
+    return (
+        f"The {polarization} stop band at {center_nm:,.0f} nm is too narrow to resolve, and is not listed: "
+        f"its width is under {limit_nm:.2g} nm, and may vanish by symmetry. {_stop_band_remedy(solved)}"
+    )
+
+
+def _stop_band_remedy(solved: SolvedCell) -> str:
+    """Return advice on how to resolve a narrow stop band."""
+    if solved.spec.bands.fixed_waves:
+        return "Leave out bands.rule and bands.plane_waves for a converged result."
+    return "Lower bands.accuracy, or use a stronger corrugation."
 
 
 def _path_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
@@ -242,7 +289,7 @@ def _one_dimensional_advice(solved: SolvedCell) -> str | None:
 
 def missing_gap_cause(solved: SolvedCell) -> str | None:
     """Return why a slab lacks the requested gap, or None if no cause is recognised."""
-    return _one_dimensional_advice(solved) or _light_line_cause(solved)
+    return _one_dimensional_advice(solved) or _unresolved_stop_band(solved) or _light_line_cause(solved)
 
 
 def available_gap_kind(solved: SolvedCell) -> str | None:

@@ -67,13 +67,17 @@ class Crystal(Generic[Surfaces]):
 
         `below` gives, for each polarization, the number of the band under the gap.
         """
-        return intersect_gaps([gap_above(self.surveys[name], name, band) for name, band in below.items()])
+        return intersect_gaps([self._gap_above(name, band) for name, band in below.items()])
+
+    def _gap_above(self, polarization: Polarization, band: int) -> Gap:
+        """Return one polarization's gap above `band`, even if it is closed."""
+        return gap_above(self.surveys[polarization], polarization, band)
 
     def _find_gaps(self, polarization: Polarization) -> tuple[Gap, ...]:
         """Return one polarization's gaps, widest first, except numerically split degeneracies."""
         survey = self.surveys[polarization]
         bands = tracked(f"Finding the {polarization} gaps", survey.open_gaps(NARROWEST_GAP))
-        gaps = {band: gap_above(survey, polarization, band) for band in bands}
+        gaps = {band: self._gap_above(polarization, band) for band in bands}
         resolved = [gap for band, gap in gaps.items() if gap.relative_width > survey.spurious_gap_width(band)]
         return open_gaps_by_width(resolved)
 

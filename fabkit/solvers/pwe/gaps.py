@@ -10,7 +10,8 @@ from fabkit.solvers.pwe.extrema import BandSurfaces, ZoneSurvey
 NARROWEST_GAP = 1e-3
 """The smallest gap–midgap ratio that is reported, which is half the default accuracy.
 
-A narrower gap cannot be distinguished from a band crossing that the truncated basis has split.
+A narrower gap cannot be distinguished from a band crossing that the truncated basis has split. The limit does
+not apply to a gap whose width has been converged in its own right.
 """
 
 
@@ -29,6 +30,8 @@ class Gap:
         lower_k, upper_k: the Cartesian k-points of the edges, in units of 2π/a.
         lower_on_light_line, upper_on_light_line: in a slab, whether that edge is where its band enters the
             light cone, and not an extremum of a guided band. An edge whose band is nowhere guided is NaN.
+        width_error: the estimated absolute error of `relative_width`, if the width has been converged in its
+            own right, as that of a weak Bragg grating is.
     """
 
     lower: float
@@ -40,6 +43,7 @@ class Gap:
     upper_k: tuple[float, float]
     lower_on_light_line: bool = False
     upper_on_light_line: bool = False
+    width_error: float | None = None
 
     @property
     def midgap(self) -> float:
@@ -53,8 +57,13 @@ class Gap:
 
     @property
     def error(self) -> float:
-        """The estimated absolute error of `relative_width`, if the edges err in opposite directions."""
-        return self.lower_error + self.upper_error
+        """The estimated absolute error of `relative_width`: its own, or else the sum of the edges'."""
+        return self.lower_error + self.upper_error if self.width_error is None else self.width_error
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the width exceeds its own error or, if it has none, `NARROWEST_GAP`."""
+        return self.relative_width > (NARROWEST_GAP if self.width_error is None else self.width_error)
 
 
 def band_pair_label(below: Mapping[Polarization, int]) -> str:
@@ -96,10 +105,10 @@ def intersect_gaps(gaps: Sequence[Gap]) -> Gap:
         upper=ceiling.upper,
         upper_k=ceiling.upper_k,
         upper_on_light_line=ceiling.upper_on_light_line,
+        width_error=floor.width_error if floor is ceiling else None,
     )
 
 
 def open_gaps_by_width(gaps: Sequence[Gap]) -> tuple[Gap, ...]:
-    """Return the gaps that are wider than `NARROWEST_GAP`, widest first."""
-    open_gaps = [gap for gap in gaps if gap.relative_width > NARROWEST_GAP]
-    return tuple(sorted(open_gaps, key=lambda gap: -gap.relative_width))
+    """Return the open gaps, widest first."""
+    return tuple(sorted((gap for gap in gaps if gap.is_open), key=lambda gap: -gap.relative_width))

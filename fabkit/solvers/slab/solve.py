@@ -6,7 +6,7 @@ reduced basis in which any other k-point is solved quickly.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 
@@ -19,7 +19,7 @@ from fabkit.solvers.numerics.extrapolation import relative_changes
 from fabkit.solvers.numerics.reduced_basis import reduced_basis_tolerance
 from fabkit.solvers.pwe.crystal import DEFAULT_ACCURACY, Crystal
 from fabkit.solvers.pwe.fixed import Rule
-from fabkit.solvers.pwe.gaps import Gap
+from fabkit.solvers.pwe.gaps import Gap, open_gaps_by_width
 from fabkit.solvers.slab.bands import SlabBands
 from fabkit.solvers.slab.convergence import (
     SlabSolution,
@@ -33,6 +33,7 @@ from fabkit.solvers.slab.layout import Periodicity, build_layout
 from fabkit.solvers.slab.plane import plane_basis
 from fabkit.solvers.slab.reduced import reduce_slab
 from fabkit.solvers.slab.survey import GuidedSurvey, build_survey
+from fabkit.solvers.slab.zone_edge import refine_first_gap
 
 _REDUCED_BASIS_FRACTION = 0.15
 """The fraction of the allowed error that is reserved for the reduced basis. The discretization gets the rest.
@@ -46,9 +47,15 @@ _PUBLISHED_PLANE_WAVES = 729
 
 @dataclass(frozen=True, eq=False)
 class SlabCrystal(Crystal[SlabBands]):
-    """A `Crystal` whose bands end at the light line."""
+    """A `Crystal` whose bands end at the light line.
+
+    In a nanobeam or a grating, the width of the first stop band is converged separately (see `zone_edge`).
+    With `has_fixed_basis`, that only gives the error of the width.
+    """
 
     surveys: Mapping[Polarization, GuidedSurvey]
+    has_fixed_basis: bool = False
+    _first_gaps: dict[Polarization, Gap] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def gaps(self) -> dict[str, tuple[Gap, ...]]:
@@ -61,6 +68,29 @@ class SlabCrystal(Crystal[SlabBands]):
     def guided_count(self, polarization: Polarization) -> int:
         """Return how many of the bands are guided somewhere. There is no gap above the last of them."""
         return self.surveys[polarization].guided_count
+
+    def _gap_above(self, polarization: Polarization, band: int) -> Gap:
+        """Return one polarization's gap above `band`, even if it is closed."""
+        gap, bands = super()._gap_above(polarization, band), self.bands[polarization]
+        if band > 1 or bands.layout.periodicity == "crystal":
+            return gap
+        if polarization not in self._first_gaps:
+            with single_blas_thread():
+                refined = refine_first_gap(bands, gap, self.accuracy, self.has_fixed_basis)
+            if refined is gap:
+                return gap
+            self._first_gaps[polarization] = refined
+        return self._first_gaps[polarization]
+
+    def _find_gaps(self, polarization: Polarization) -> tuple[Gap, ...]:
+        """Return one polarization's gaps, widest first, including a stop band that the survey cannot see."""
+        gaps, bands = super()._find_gaps(polarization), self.bands[polarization]
+        if bands.layout.periodicity == "crystal" or self.guided_count(polarization) < 2:
+            return gaps
+        first = self._gap_above(polarization, 1)
+        if first.width_error is None:
+            return gaps
+        return open_gaps_by_width([first, *(gap for gap in gaps if gap.below != first.below)])
 
 
 def solve_slab(
@@ -86,19 +116,20 @@ def solve_slab(
     layout, modes = build_layout(cell, film, periodicity), modes_needed(count, film)
     sectors: Sequence[Polarization | None] = polarizations if film.symmetric else [None]
     grid_accuracy = (1 - _REDUCED_BASIS_FRACTION) * accuracy
+    has_fixed_basis = plane_waves is not None or rule != "normal-vector"
     surveys = {}
     with single_blas_thread(), progress("Slab modes", 2 * len(sectors), may_end_early=True) as update:
         for index, sector in enumerate(sectors):
             solution = converge_slab(layout, sector, modes, grid_accuracy, _progress_from(update, 2 * index))
             tolerance = reduced_basis_tolerance(accuracy, solution.errors, _REDUCED_BASIS_FRACTION)
-            if plane_waves is not None or rule != "normal-vector":
+            if has_fixed_basis:
                 size = plane_waves or _PUBLISHED_PLANE_WAVES
                 solution = _solve_in_fixed_basis(solution, rule, size, accuracy / 25)
             reduced = reduce_slab(solution, tolerance, _progress_from(update, 2 * index + 1))
             bands = SlabBands(reduced, "TE", count)
             for name in [sector] if sector else polarizations:
                 surveys[name] = build_survey(replace(bands, polarization=name), accuracy / 20)
-    return SlabCrystal(surveys, accuracy)
+    return SlabCrystal(surveys, accuracy, has_fixed_basis)
 
 
 def solve_slab_gap(

@@ -40,7 +40,7 @@ _MAX_SLIDES = 12
 """The limit on steps along the cutoff curve, a generous bound on a search that starts near its goal."""
 _NOT_GUIDED = Extremum(math.nan, (math.nan, math.nan), on_light_line=True)
 """The edge of a band that is guided nowhere."""
-_LIGHT_LINE_PROXIMITY = 0.03
+LIGHT_LINE_PROXIMITY = 0.03
 """The relative distance from the light line within which a maximum inside the zone counts as set by it.
 
 It is a convention: a larger value would flag true band edges, and a smaller one would miss bands that merely
@@ -231,7 +231,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         if math.isnan(top.frequency):
             return False
         k_point = np.array(top.k_point)
-        if self.bands.light_line(k_point[None])[0] > (1 + _LIGHT_LINE_PROXIMITY) * top.frequency:
+        if self.bands.light_line(k_point[None])[0] > (1 + LIGHT_LINE_PROXIMITY) * top.frequency:
             return False
         return bool(np.hypot(*self.bands.fold(1.01 * k_point[None])[0][0]) > 1.009 * np.hypot(*k_point))
 
@@ -283,7 +283,7 @@ class GuidedSurvey(ZoneSurvey[SlabBands]):
         is the gap–midgap ratio that must remain.
         """
         top, bottom = self._estimate_edge(band, 1, top), self._estimate_edge(band + 1, -1, bottom)
-        if min_width < gap_midgap_ratio(top, bottom) < _LIGHT_LINE_PROXIMITY:
+        if min_width < gap_midgap_ratio(top, bottom) < LIGHT_LINE_PROXIMITY:
             top = max(top, self._climb_from(np.array([self._highest_known(band).k_point]), band).frequency)
         return gap_midgap_ratio(top, bottom) > min_width
 
