@@ -20,7 +20,15 @@ import numpy as np
 import typer
 
 from fabkit.cli.measurement_options import FreeScale, WithBaseline, add_file_options, options_for_each
-from fabkit.cli.shell import JsonFlag, Output, command_context, echo, print_result, value_option
+from fabkit.cli.shell import (
+    JsonFlag,
+    Output,
+    command_context,
+    echo,
+    print_result,
+    print_warnings,
+    value_option,
+)
 from fabkit.core.errors import InputError
 from fabkit.core.threads import threads_are_working
 from fabkit.core.version import __version__
@@ -115,6 +123,8 @@ def check(spec: SpecPath, as_json: JsonFlag = False) -> None:
 
         checked = specs.check(spec)
     echo(json.dumps(checked) if as_json else f"{spec} is a valid {checked['spec']['kind']} spec.")
+    if not as_json:
+        print_warnings(checked)
 
 
 def init(

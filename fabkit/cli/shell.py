@@ -93,6 +93,12 @@ def command_context() -> Iterator[None]:
         flag_formatter.reset(token)
 
 
+def print_warnings(result: "Result") -> None:
+    """Print each of a result's warnings and errors in full, on the standard error stream."""
+    for notice in result._origin.presentation.serious_notices:
+        echo(f"{notice.level.capitalize()} ({notice.code}): {notice.message}", err=True)
+
+
 def print_result(result: "Result", output: Path, as_json: bool) -> None:
     """Print a result as JSON or as a summary, and exit with code 3 if the design is unfit to fabricate.
 
@@ -108,8 +114,7 @@ def print_result(result: "Result", output: Path, as_json: bool) -> None:
         width = max((len(name) for name, _ in rows), default=0)
         for name, text in rows:
             echo(f"  {name:<{width}}  {text}")
-        for notice in presentation.serious_notices:
-            echo(f"{notice.level.capitalize()} ({notice.code}): {notice.message}", err=True)
+        print_warnings(result)
         if notes := [notice.code for notice in presentation.notes]:
             codes = ", ".join(dict.fromkeys(notes))
             echo(f"{pluralize(len(notes), 'note')} in the report: {codes}", err=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.columns import Columns
+from fabkit.crystals.bands.direction import directional_gaps
 from fabkit.crystals.bands.film import effective_indices
 from fabkit.crystals.bands.report import (
     KIND_LABELS,
@@ -19,7 +20,7 @@ from fabkit.crystals.bands.report import (
     draw_group_velocities,
     present_observables,
 )
-from fabkit.crystals.bands.solve import SolvedCell
+from fabkit.crystals.bands.solve import SolvedCell, requested_gap_kind
 from fabkit.crystals.bands.stop_band import StopBand, stop_band_of
 from fabkit.crystals.defects.report import present_defects
 from fabkit.crystals.lattice import LatticeSolution
@@ -51,6 +52,8 @@ def present(solution: LatticeSolution) -> Presentation:
     """Return the presentation of the bands, materials, optional outputs, defects and mask."""
     solved, wavelengths_nm = solution.solved, solution.exposure_wavelengths_nm
     presentation = _present_bands(solution) + _present_materials(solved)
+    if solved.spec.direction:
+        presentation += _present_direction(solved, presentation.finding)
     presentation += present_observables(solution.observables, solved)
     if solution.defects is not None:
         mask_wavelength_nm = wavelengths_nm[0] if len(set(wavelengths_nm)) == 1 else None
@@ -124,20 +127,24 @@ def _headline(solved: SolvedCell, stop_band: StopBand | None) -> dict[str, Reado
     """Return the headline values: the period, the widest gap of each kind, any stop band, and the error."""
     period_nm = solved.period_nm
     headline = period_headline(period_nm)
-    details = {"lower": ("lower edge", "a/λ"), "upper": ("upper edge", "a/λ"), "width": ("width", "a/λ")}
-    details |= {"from_nm": ("from", "nm"), "to_nm": ("to", "nm")} if period_nm else {}
     for kind, gaps in solved.gaps.items():
         record = _gap_record(gaps[0], solved) if gaps else {}
         text = _describe_gap(gaps[0], period_nm) if gaps else "none"
         name = _GAP_NAMES[kind]
         headline[f"{kind.lower()}_gap"] = Readout(record.get("relative_width"), name, "%", text=text)
-        for key, (detail, unit) in details.items():
+        for key, (detail, unit) in _gap_details(solved).items():
             label = f"{name.partition(',')[0]}, {detail}"
             headline[f"{kind.lower()}_{key}"] = Readout(record.get(key), label, unit, 4, listed=False)
     if solved.spec.periodicity != "crystal":
         headline |= _stop_band_headline(stop_band)
     headline["frequency_error"] = Readout(solved.crystal.error, "Estimated error of the bands", "%", 1)
     return headline
+
+
+def _gap_details(solved: SolvedCell) -> dict[str, tuple[str, str]]:
+    """Return the name and the unit of each key of a gap's record that the summary repeats."""
+    details = {"lower": ("lower edge", "a/λ"), "upper": ("upper edge", "a/λ"), "width": ("width", "a/λ")}
+    return details | ({"from_nm": ("from", "nm"), "to_nm": ("to", "nm")} if solved.period_nm else {})
 
 
 def _stop_band_headline(stop_band: StopBand | None) -> dict[str, Readout]:
@@ -203,6 +210,36 @@ def _finding(solved: SolvedCell, stop_band: StopBand | None) -> str:
     return f"{finding} It is centred on {center} and is {width} wide{coupling}."
 
 
+def _present_direction(solved: SolvedCell, finding: str) -> Presentation:
+    """Return the presentation of the stop bands along the spec's `direction`, which continues `finding`.
+
+    Their polarisation is TE unless the spec asks for another kind of gap, as in a comparison with a sweep.
+    The headline gives the widest, and one whose lower edge is on the light line only as a last resort.
+    """
+    direction, kind = solved.spec.direction, requested_gap_kind(solved.spec) or "TE"
+    gaps = directional_gaps(solved, kind)
+    gap = max(gaps, key=lambda gap: (not gap.lower_on_light_line, gap.relative_width), default=None)
+    record, name = _gap_record(gap, solved) if gap else {}, f"{kind} stop band along {direction}"
+    text = _describe_gap(gap, solved.period_nm) if gap else "none"
+    if gap and (gap.lower_on_light_line or gap.upper_on_light_line):
+        text += ", ending on the light line"
+    headline = {"directional_gap": Readout(record.get("relative_width"), name, "%", text=text)}
+    for key, (detail, unit) in _gap_details(solved).items():
+        headline[f"directional_{key}"] = Readout(record.get(key), f"{name}, {detail}", unit, 4, listed=False)
+    outcome = f"a {kind} stop band from {text}" if gap else f"no {kind} stop band among these bands"
+    blocks: list[Block] = [
+        f"Light that crosses the crystal along {direction} meets {outcome}. Modes that are odd under a "
+        "mirror plane along that line are not excited, and are not counted."
+    ]
+    blocks += [Grid(_gap_header(solved), [_gap_row(kind, gap, solved) for gap in gaps])] if gaps else []
+    return Presentation(
+        data={"directional_gaps": [_gap_record(gap, solved) for gap in gaps]},
+        headline=headline,
+        finding=f"{finding} Along {direction}, light meets {outcome}.",
+        sections=lambda: [Section(f"Stop bands along {direction}", blocks)],
+    )
+
+
 def _band_table(solution: LatticeSolution, light_line: Floats | None) -> Columns:
     """Return the columns of bands.csv, which has a row for each k-point.
 
@@ -234,9 +271,7 @@ def _bands_section(solution: LatticeSolution) -> Section:
     blocks: list[Block] = [Picture("bands", caption, partial(draw_band_diagram, solved, diagram), (9.5, 5.6))]
 
     rows = [_gap_row(kind, gap, solved) for kind in KIND_LABELS for gap in solved.gaps[kind]]
-    header = ["Gap", "Bands", "Frequency a/λ", "Width ÷ middle", "k of the lower edge", "k of the upper edge"]
-    header += ["Wavelengths (nm)"] if period_nm else []
-    blocks.append(Grid(header, rows) if rows else "These bands have no gap.")
+    blocks.append(Grid(_gap_header(solved), rows) if rows else "These bands have no gap.")
     facts = [("Point group of the crystal", solved.crystal.bands["TE"].symmetry.name)]
     facts += [("Period", f"{period_nm:,.1f} nm")] if period_nm else []
     for polarization, bands in solved.crystal.bands.items():
@@ -247,6 +282,12 @@ def _bands_section(solution: LatticeSolution) -> Section:
         draw = partial(draw_group_velocities, diagram.path, solution.velocities)
         blocks.append(Picture("group-velocity", "The magnitude of each band's group velocity.", draw))
     return Section("Bands", blocks)
+
+
+def _gap_header(solved: SolvedCell) -> list[str]:
+    """Return the header of the report's table of gaps."""
+    header = ["Gap", "Bands", "Frequency a/λ", "Width ÷ middle", "k of the lower edge", "k of the upper edge"]
+    return header + (["Wavelengths (nm)"] if solved.period_nm else [])
 
 
 def _gap_row(kind: str, gap: Gap, solved: SolvedCell) -> list[str]:
@@ -291,9 +332,9 @@ def _present_materials(solved: SolvedCell) -> Presentation:
         if not spec.is_3d:
             method = f"This is an approximation: it is replaced by its effective indices {at_wavelength}."
         blocks.append(
-            f"The film is {value_of(spec.slab.thickness_nm):g} nm thick, between indices of "
-            f"{film.above**0.5:.4g} and {film.below**0.5:.4g}. {method} Only modes under the light line are "
-            "guided."
+            f"The film is {value_of(spec.slab.thickness_nm):g} nm thick, and the outermost claddings have "
+            f"indices of {film.above**0.5:.4g} and {film.below**0.5:.4g}. {method} Only modes under the "
+            "light line are guided."
         )
         header = ["Film's ε", *(f"Unpatterned film's {name} index {at_wavelength}" for name in indices)]
         rows = [[f"{core['epsilon']:.5g}", f"{core['TE']:.3f}", f"{core['TM']:.3f}"] for core in cores]

@@ -199,6 +199,7 @@ class LatticeKeys(DefectKeys, MaskKeys):
 
     bands: BandsRecord
     gaps: Gaps
+    directional_gaps: list[GapRecord]
     period_nm: float | None
     convergence: ConvergenceRecord
     symmetry: SymmetryRecord

@@ -4,6 +4,7 @@ A *sweep* is a transmission spectrum measured along a device on a chip, and its 
 and resonances. Only their wavelengths are fitted, since the levels depend on the coupling to the chip.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment, lsq_linear
 
 from fabkit.core.arrays import Floats
-from fabkit.core.errors import Notice
+from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import progress
 from fabkit.search.parameters import Parameter
 from fabkit.spectra.features import Feature, SweepFeatures
@@ -28,14 +29,26 @@ _DIFFERENCE_STEP = 0.05
 """The finite-difference step, as a fraction of a parameter's range. It is large because a small one would
 be dominated by the jumps when the solver's basis of plane waves changes.
 """
-_MAX_ITERATIONS = 6
-"""The most Gauss–Newton iterations. The wavelengths are nearly linear in the parameters, so few are needed,
-and each costs a solve.
+_DEVICE_SCATTER = 6e-4
+"""The relative scatter of the Bragg wavelength between equal gratings of one chip, which the film's varying
+thickness causes. It is the 1 nm that was measured between neighbours on an openEBL chip.
+"""
+_MAX_ITERATIONS = 10
+"""The most Gauss–Newton iterations. The wavelengths are nearly linear in all parameters but the lithography
+blur, so few are needed, and each costs a solve.
 """
 _CONVERGED_SHIFT = 0.15
 """The fit has converged when the next step would move no feature by more than this fraction of its
 uncertainty. A smaller value would spend solves on changes that cannot be resolved.
 """
+
+
+@dataclass(frozen=True)
+class NarrowStopBand:
+    """A simulated stop band whose width is known better than either of its edges."""
+
+    name: Hashable
+    width_error_nm: float
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,8 @@ class SimulatedFeature:
     passes: Literal["short", "long"] | None = None
     """For an edge, whether light is transmitted on its short or its long wavelength side."""
     Q: float | None = None
+    stop_band: NarrowStopBand | None = None
+    """For an edge of a narrow stop band, that stop band."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +76,9 @@ class Match:
     simulated: SimulatedFeature | None
 
 
-Simulate = Callable[[Sequence[float]], Sequence[Sequence[SimulatedFeature]]]
+Features = Sequence[Sequence[SimulatedFeature]]
+"""The simulated features of each sweep's device."""
+Simulate = Callable[[Sequence[float]], Features]
 """A function from the parameters' values to the simulated features of each sweep's device."""
 
 
@@ -110,72 +127,167 @@ def _distance(measured: Feature, simulated: SimulatedFeature) -> float:
     return min(distance, MAX_MATCH_DISTANCE)
 
 
+@dataclass(frozen=True, eq=False)
+class FeatureObjective:
+    """The residuals of matched features, each divided by its uncertainty.
+
+    Attributes:
+        matches: the matches that are used, all of which have a simulated feature.
+        weights: the matrix that turns their errors in nm into independent residuals of unit variance.
+    """
+
+    matches: Sequence[Match]
+    weights: Floats
+
+    @classmethod
+    def of(cls, matches: Sequence[Match]) -> "FeatureObjective":
+        """Return the objective of the features that are matched. Those near the noise are a last resort.
+
+        A feature's uncertainty is the root sum of squares of the measured and the simulated one. The two
+        edges of a narrow stop band are replaced by their mean and their difference. The mean bears the
+        solver's error of an edge and `_DEVICE_SCATTER`, which cancel in the difference.
+        """
+        matched = [match for match in matches if match.simulated]
+        used = [match for match in matched if not match.measured.near_noise] or matched
+        measured_nm = np.array([match.measured.uncertainty_nm for match in used])
+        simulated = [match.simulated for match in used if match.simulated]
+        weights = np.diag(1 / np.hypot(measured_nm, [feature.error_nm for feature in simulated]))
+        for first, second in itertools.combinations(range(len(used)), 2):
+            edge, pair = simulated[first], [first, second]
+            is_one_sweep = used[first].sweep == used[second].sweep
+            if is_one_sweep and edge.stop_band and edge.stop_band == simulated[second].stop_band:
+                noise_nm = math.hypot(*measured_nm[pair])
+                center_nm = math.hypot(noise_nm / 2, edge.error_nm, _DEVICE_SCATTER * edge.wavelength_nm)
+                weights[first, pair] = 0.5 / center_nm
+                weights[second, pair] = np.array([1, -1]) / math.hypot(
+                    noise_nm, edge.stop_band.width_error_nm
+                )
+        return cls(used, weights)
+
+    @property
+    def pairing(self) -> list[tuple[int, Feature, Hashable]]:
+        """The sweep, the measured feature and the name of the simulated one, for each match."""
+        return [(one.sweep, one.measured, one.simulated.name) for one in self.matches if one.simulated]
+
+    def residuals(self, features: Features) -> Floats:
+        """Return the residuals of the simulated `features`. They are NaN if a matched one has vanished."""
+        known = [{feature.name: feature.wavelength_nm for feature in sweep} for sweep in features]
+        errors_nm = [known[sweep].get(name, np.nan) - own.wavelength_nm for sweep, own, name in self.pairing]
+        return self.weights @ np.array(errors_nm)
+
+
 def fit_features(
     parameters: Sequence[Parameter],
     simulate: Simulate,
     measured: Sequence[Sequence[Feature]],
-    start: Sequence[Sequence[SimulatedFeature]],
+    start: Features,
+    guesses: Sequence[Sequence[float]] = (),
 ) -> FeatureFit | None:
     """Return the Gauss–Newton fit of the features' wavelengths, or None if no feature is matched.
 
     `start` holds the simulated features at the parameters' starting values, and the matches are made there.
-    Features near the noise are used only if there are no others. Each parameter has a weak Gaussian prior at
-    its start, with a standard deviation of its whole range, which regularises the combinations that the
-    features do not determine. It counts as undetermined if its standard error remains over a quarter of that
-    range. The errors are widened by the square root of the reduced χ², if that exceeds 1. A feature's
-    uncertainty is the root sum of squares of the measured and the simulated one.
+    The descent begins at those values or at one of the `guesses`, whichever fits best. It is repeated once
+    if the features are matched differently at its end.
+
+    Each parameter has a weak Gaussian prior at its start, with a standard deviation of its whole range, which
+    regularises the combinations that the features do not determine. It counts as undetermined if its standard
+    error remains over a quarter of that range. The errors are widened by the square root of the reduced χ²,
+    if that exceeds 1.
     """
-    matches = match_features(measured, start)
-    matched = [(one.sweep, one.measured, one.simulated) for one in matches if one.simulated]
-    used = [match for match in matched if not match[1].near_noise] or matched
-    if not used:
+    objective = FeatureObjective.of(match_features(measured, start))
+    if not objective.matches:
         return None
-    sigma = np.array([math.hypot(found.uncertainty_nm, expected.error_nm) for _, found, expected in used])
     low, high, initial = np.array([(one.low, one.high, one.start) for one in parameters]).T
     span = high - low
 
-    def residuals(features: Sequence[Sequence[SimulatedFeature]]) -> Floats:
-        """Return the wavelength residuals over their uncertainties; NaN for a feature that has vanished."""
-        known = [{one.name: one.wavelength_nm for one in sweep_features} for sweep_features in features]
-        errors_nm = [known[sweep].get(own.name, np.nan) - found.wavelength_nm for sweep, found, own in used]
-        return np.array(errors_nm) / sigma
+    def values_at(position: Floats) -> Floats:
+        """Return the values at a `position`, which is the offset from the start in units of each range."""
+        return np.asarray(initial + position * span).clip(low, high)
 
-    def slopes(values: Floats, here: Floats) -> Floats:
-        """Return the Jacobian for parameters in units of their ranges, given the residuals `here`."""
-        steps = np.diag(np.where(values > (low + high) / 2, -_DIFFERENCE_STEP, _DIFFERENCE_STEP))
-        shifted = [residuals(simulate((values + step * span).tolist())) for step in steps]
-        columns = [(there - here) / step.sum() for there, step in zip(shifted, steps, strict=True)]
-        return np.nan_to_num(np.column_stack(columns))
+    simulated: dict[bytes, Features] = {np.zeros(len(span)).tobytes(): start}
 
-    values, features = initial, start
-    with progress("Fitting the features", _MAX_ITERATIONS) as update:
-        for count in range(_MAX_ITERATIONS):
-            here = residuals(features)
-            if count < 2:  # the slopes then hardly change, and each costs a solve
-                jacobian = np.vstack([slopes(values, here), np.eye(len(values))])
-            bounds = (low - values) / span, (high - values) / span
-            move = lsq_linear(jacobian, -np.append(here, (values - initial) / span), bounds).x
-            if np.abs(jacobian[: len(here)] @ move).max() < _CONVERGED_SHIFT:
-                break
-            for damping in (1, 0.5, 0.2):  # shorten a step that makes a feature vanish
-                trial = (values + damping * move * span).clip(low, high)
-                if np.isfinite(residuals(found := simulate(trial.tolist()))).all():
-                    values, features = trial, found
-                    break
-            update(count + 1, "")
-    here = residuals(features)
+    def features_at(position: Floats) -> Features:
+        """Return the simulated features. A structure that cannot be fabricated has none."""
+        if position.tobytes() not in simulated:
+            try:
+                simulated[position.tobytes()] = simulate(values_at(position).tolist())
+            except InputError:
+                simulated[position.tobytes()] = [[] for _ in measured]
+        return simulated[position.tobytes()]
+
+    def residuals(position: Floats) -> Floats:
+        """Return the residuals of the features, followed by those of the prior."""
+        return np.append(objective.residuals(features_at(position)), position)
+
+    positions = [np.zeros(len(span)), *((np.array(guess) - initial) / span for guess in guesses)]
+    position = positions[int(np.nanargmin([np.linalg.norm(residuals(trial)) for trial in positions]))]
+    bounds = (low - initial) / span, (high - initial) / span
+    for is_repeat in (False, True):
+        position, jacobian = _gauss_newton(residuals, position, *bounds)
+        matches = match_features(measured, features_at(position))
+        rematched = FeatureObjective.of(matches)
+        if is_repeat or not rematched.matches or rematched.pairing == objective.pairing:
+            break
+        objective = rematched
+    final = objective.residuals(features_at(position))
     covariance = np.linalg.inv(jacobian.T @ jacobian)
-    relative_stderr, degrees_of_freedom = np.sqrt(np.diag(covariance)), len(here) - len(values)
-    widening = max(1, math.sqrt(here @ here / degrees_of_freedom)) if degrees_of_freedom > 0 else 1
+    relative_stderr, degrees_of_freedom = np.sqrt(np.diag(covariance)), len(final) - len(span)
+    widening = max(1, math.sqrt(final @ final / degrees_of_freedom)) if degrees_of_freedom > 0 else 1
     return FeatureFit(
         parameters,
-        values,
+        values_at(position),
         np.where(relative_stderr > 0.25, np.inf, relative_stderr * span * widening),
         covariance / np.outer(relative_stderr, relative_stderr),
-        features,
-        match_features(measured, features),
-        float(np.sqrt(np.mean(here**2))),
+        features_at(position),
+        matches,
+        float(np.sqrt(np.mean(final**2))),
     )
+
+
+def _gauss_newton(
+    residuals: Callable[[Floats], Floats], position: Floats, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
+    """Return the position between `low` and `high` with the least sum of squares, and the Jacobian near it.
+
+    SciPy's solvers would evaluate a Jacobian at every step, at the cost of a solve for each parameter. Here
+    it is kept for as long as it predicts each step to within one standard deviation. A step is shortened if
+    it raises the sum of squares, or makes a residual NaN.
+    """
+    jacobian, is_current = _jacobian(residuals, position, low, high), True
+    with progress("Fitting the features", _MAX_ITERATIONS, may_end_early=True) as update:
+        for count in range(_MAX_ITERATIONS):
+            here = residuals(position)
+            step = lsq_linear(jacobian, -here, (low - position, high - position)).x
+            if np.abs(jacobian @ step).max() < _CONVERGED_SHIFT:
+                break
+            trials = (position + damping * step for damping in (1, 0.5, 0.2))
+            trial = next((trial for trial in trials if np.sum(residuals(trial) ** 2) < here @ here), None)
+            if trial is None and (is_current or np.abs(jacobian @ step).max() < 1):
+                break
+            is_current = (
+                trial is None or np.abs(residuals(trial) - here - jacobian @ (trial - position)).max() > 1
+            )
+            position = position if trial is None else trial
+            if is_current:
+                jacobian = _jacobian(residuals, position, low, high)
+            update(count + 1, "")
+    return position, jacobian
+
+
+def _jacobian(residuals: Callable[[Floats], Floats], position: Floats, low: Floats, high: Floats) -> Floats:
+    """Return the Jacobian by one-sided differences, toward the middle of each parameter's unit range.
+
+    The step is reversed if it makes a residual NaN, and the features' slopes are zero if both steps do. The
+    last residuals are those of the prior, whose slopes are the identity matrix.
+    """
+    here, columns = residuals(position), []
+    for index, unit in enumerate(np.eye(len(position))):
+        inward = -_DIFFERENCE_STEP if position[index] > (low[index] + high[index]) / 2 else _DIFFERENCE_STEP
+        steps = [step for step in (inward, -inward) if low[index] <= position[index] + step <= high[index]]
+        slopes = ((residuals(position + step * unit) - here) / step for step in steps)
+        fallback = np.append(np.zeros(len(here) - len(unit)), unit)
+        columns.append(next((slope for slope in slopes if np.isfinite(slope).all()), fallback))
+    return np.column_stack(columns)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ and precision for display. An *error* here is an uncertainty, in the same unit a
 """
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -93,6 +94,10 @@ def readout_for_key(key: str, value: Value, error: float | None = None) -> Reado
     words = last.removesuffix(suffix).replace("_", " ")
     name = _NAMES_BY_KEY.get(words) or words[:1].upper() + words[1:]
     location = ".".join(step for step in parents if step != "material")
+    if layer := re.fullmatch(r"slab\.(above|below)\.(\d+)", location):
+        location = f"layer {int(layer[2]) + 1} {layer[1]} the film"
+    elif words in ("sidewall angle", "etch depth"):
+        location = ""
     unit = _UNITS_BY_SUFFIX.get(suffix, "")
     return Readout(value, f"{name} of {location}" if location else name, unit, digits=5, error=error)
 

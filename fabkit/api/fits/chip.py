@@ -23,7 +23,13 @@ from fabkit.core.files import InputFile
 from fabkit.core.options import option
 from fabkit.crystals.defects.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, device_of
-from fabkit.crystals.measured.fit import feature_simulator, fit_along, fit_from_above, model_from_above
+from fabkit.crystals.measured.fit import (
+    direction_notices,
+    feature_simulator,
+    fit_along,
+    fit_from_above,
+    model_from_above,
+)
 from fabkit.crystals.measured.outcome import ChipOutcome, chip_outcome, present_chip_fit, present_outcome
 from fabkit.crystals.spectrum.film import film_materials
 from fabkit.fitting import comparison
@@ -152,11 +158,11 @@ class MeasuredChip:
         return observations
 
     def _sweeps(self) -> tuple[list[str], list[SweepFeatures], list[Notice]]:
-        """Return the name and the features of each in-plane sweep, and the notices from reading them."""
+        """Return the name and the features of each in-plane sweep, and the notices about them."""
         levels = [device.measurement._level() for device in self._measured]
         sweeps = [find_features(level.wavelength_nm, level.level_db) for level in levels]
         notices = [notice for level in levels for notice in level.notices]
-        return [level.name for level in levels], sweeps, notices
+        return [level.name for level in levels], sweeps, [*notices, *direction_notices(self._chip[0])]
 
     def _present_notices(self, notices: Sequence[Notice]) -> Presentation:
         """Present the notices about the designs, followed by `notices`."""

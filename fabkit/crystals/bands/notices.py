@@ -12,35 +12,44 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from fabkit.core.errors import Notice
+from fabkit.core.errors import InputError, Notice
 from fabkit.crystals.bands.film import effective_indices
 from fabkit.crystals.bands.solve import (
     SolvedCell,
     all_materials,
     gap_polarizations,
     requested_gap_kind,
+    solve_cell,
 )
 from fabkit.geometry.cell import POLARIZATIONS, Polarization
 from fabkit.geometry.fourier import Medium, coefficients, table_indices
 from fabkit.geometry.regions import disjoint_regions, outline_of
 from fabkit.geometry.zone import zone_edge_midpoints
 from fabkit.materials.indices import common_range_nm, index_of, table_notices
-from fabkit.report.readouts import format_with_error
+from fabkit.report.readouts import format_number, format_with_error
 from fabkit.solvers.pwe.diagram import BandDiagram
-from fabkit.solvers.pwe.gaps import band_pair_label, gap_midgap_ratio
+from fabkit.solvers.pwe.gaps import Gap, band_pair_label, gap_midgap_ratio
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import SlabCrystal
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.lattice import Bands
 
 AXIAL_ZONE_EDGE = np.array([[0.5, 0.0]])
 """The k-point at the zone edge of a nanobeam or a grating, in units of 2π/a."""
+TYPICAL_BLUR_NM = 25.0
+"""A typical blur of electron-beam lithography and etching. Spectra and SEM images of one openEBL chip gave 23
+to 28 nm."""
+NOTABLE_WIDTH_CHANGE = 0.15
+"""The fraction by which a stop band's width must be in doubt to merit a warning. Nominally equal gratings on
+one chip differ by up to about this much."""
 
 _MISLEADING_WIDTH = 0.005
 """A warning is given if a gap's relative width along the path exceeds that over the whole Brillouin zone by
 this much. A much smaller threshold would also report the solver's own error.
 """
-_MAX_WIDTH_ERROR = 0.15
-"""A warning is given if the error of a stop band's width exceeds this fraction of it. That is the change for
-which lithography blur is reported too, and more than the solver allows itself at any accuracy."""
+_BLUR_ACCURACY = 0.02
+"""The accuracy of the solve that estimates the effect of a typical blur. It is loose enough for the first few
+grids to meet it, and still gives a stop band's width to 10% or better."""
 _EPSILON_TOLERANCE = 0.05
 """Holes whose ε is within this fraction of the upper cladding's count as filled by it. This is a loose margin
 that lets a gas or an aerogel pass for air."""
@@ -54,6 +63,7 @@ def band_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
     """Yield every warning about the bands, the drawn path, the slab and the materials."""
     yield from _convergence_notices(solved)
     yield from _stop_band_notices(solved)
+    yield from _blur_notices(solved)
     yield from _path_notices(solved, diagram)
     yield from _slab_notices(solved)
     yield from _material_notices(solved)
@@ -89,7 +99,7 @@ def _stop_band_notices(solved: SolvedCell) -> Iterator[Notice]:
         return
     if advice := _unresolved_stop_band(solved):
         yield Notice("stop-band-not-converged", advice)
-    elif gap and gap.error > _MAX_WIDTH_ERROR * gap.relative_width:
+    elif gap and gap.error > NOTABLE_WIDTH_CHANGE * gap.relative_width:
         center_nm = period_nm / gap.midgap
         width = format_with_error(center_nm * gap.relative_width, center_nm * gap.error)
         yield Notice(
@@ -99,15 +109,21 @@ def _stop_band_notices(solved: SolvedCell) -> Iterator[Notice]:
         )
 
 
-def _unresolved_stop_band(solved: SolvedCell) -> str | None:
-    """Return an explanation if a corrugated nanobeam or grating has a stop band too narrow to resolve."""
-    crystal, polarization = solved.crystal, gap_polarizations(requested_gap_kind(solved.spec) or "TE")[0]
-    if solved.spec.periodicity == "crystal" or not isinstance(crystal, SlabCrystal) or not solved.period_nm:
+def unresolved_gap(solved: SolvedCell, polarization: Polarization) -> Gap | None:
+    """Return the first gap of a corrugated nanobeam or grating if it is too narrow to resolve, or None."""
+    crystal = solved.crystal
+    if solved.spec.periodicity == "crystal" or not isinstance(crystal, SlabCrystal):
         return None
     if crystal.guided_count(polarization) < 2:
         return None
-    gap = solved.gap({polarization: 1})
-    if gap.width_error is None or gap.is_open:
+    gap = crystal.gap({polarization: 1})
+    return None if gap.width_error is None or gap.is_open else solved.gap(gap.below)
+
+
+def _unresolved_stop_band(solved: SolvedCell) -> str | None:
+    """Return an explanation if the stop band of the requested polarisation is too narrow to resolve."""
+    polarization = gap_polarizations(requested_gap_kind(solved.spec) or "TE")[0]
+    if not solved.period_nm or (gap := unresolved_gap(solved, polarization)) is None:
         return None
     center_nm = solved.period_nm / gap.midgap
     limit_nm = center_nm * (abs(gap.relative_width) + gap.error)
@@ -122,6 +138,37 @@ def _stop_band_remedy(solved: SolvedCell) -> str:
     if solved.spec.bands.fixed_waves:
         return "Leave out bands.rule and bands.plane_waves for a converged result."
     return "Lower bands.accuracy, or use a stronger corrugation."
+
+
+def _blur_notices(solved: SolvedCell) -> Iterator[Notice]:
+    """Warn if a nanobeam is given no lithography blur, and a typical one would change its stop band's width.
+
+    Both widths are compared without the correction for material dispersion, which scales them alike.
+    """
+    spec, gap = solved.spec, solved.target_gap
+    if spec.periodicity != "beam" or spec.lithography_blur_nm is not None or not (gap and solved.period_nm):
+        return
+    blurred = unchecked_copy(spec, lithography_blur_nm=TYPICAL_BLUR_NM)
+    # Up to two bands of the other parity are allowed for between the edges of the stop band.
+    settings = Bands(count=min(spec.bands.count, max(gap.below.values()) + 3), accuracy=_BLUR_ACCURACY)
+    width_nm = solved.period_nm / gap.lower - solved.period_nm / gap.upper
+    try:
+        crystal = solve_cell(
+            blurred, solved.period_nm, solved.wavelength_nm, settings, list(gap.below)
+        ).crystal
+    except InputError:
+        effect = "would erase some of its features"
+    else:
+        ratio = max(crystal.gap(gap.below).relative_width / solved.crystal.gap(gap.below).relative_width, 0)
+        if not abs(ratio - 1) > NOTABLE_WIDTH_CHANGE:
+            return
+        before, after = (format_number(value, 2) for value in (width_nm, ratio * width_nm))
+        effect = f"would change the width of its stop band from {before} nm to about {after} nm"
+    yield Notice(
+        "blur-changes-stop-band",
+        f"The beam is solved as drawn, and a typical lithography blur of {TYPICAL_BLUR_NM:g} nm {effect}. "
+        "Set lithography_blur_nm to the value of your process, or to 0 to solve the drawing as it is.",
+    )
 
 
 def _path_notices(solved: SolvedCell, diagram: BandDiagram) -> Iterator[Notice]:
@@ -185,7 +232,16 @@ def _slab_notices(solved: SolvedCell) -> Iterator[Notice]:
         yield from _effective_index_notices(film, solved)
         return
     for polarization in solved.crystal.bands:
-        if not solved.crystal.guided_count(polarization):
+        if solved.crystal.guided_count(polarization):
+            continue
+        if polarization == "TM" and solved.spec.periodicity == "beam" and slab.etch_depth_nm is not None:
+            if requested_gap_kind(solved.spec) in ("TM", "complete"):
+                yield Notice(
+                    "slab-cut-off",
+                    "The rib guides no TM light, since its TM-like modes leak into the TE mode of the "
+                    "unetched film. Etch deeper, or use TE light.",
+                )
+        else:
             yield Notice(
                 "slab-cut-off",
                 f"The film guides no {polarization} light at this period. Thicken it, or make its claddings "

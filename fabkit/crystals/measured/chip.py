@@ -26,6 +26,7 @@ from fabkit.spec.material import Free, value_of
 from fabkit.spec.shapes import AnyShape, LayoutShape
 
 EDGE_ERROR = "edge_error_nm"
+BLUR = "lithography_blur_nm"
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ class Chip:
         parameters = []
         for device in self.devices:
             others = free_parameters(unchecked_copy(device.spec, edge_error_nm=None))
+            others = [replace(free, may_vanish=BLUR in free.paths and not free.low) for free in others]
             parameters.append([*self._edge_error_parameters(device), *others])
         return parameters
 
@@ -123,7 +125,8 @@ class Chip:
     def fitted_spec(self, index: int, values: Sequence[float]) -> LatticeSpec:
         """Return the spec of device `index`, with `values` in place of the chip's free parameters.
 
-        `values` follows the order of `parameters`. Any further values, such as fitted gains, are ignored.
+        `values` follows the order of `parameters`. Any further values, such as fitted gains, are ignored. An
+        etch depth is limited to the film's thickness, since either may be free.
         """
         by_label = {parameter.label: value for parameter, value in zip(self.parameters, values, strict=False)}
         parameters = self._device_parameters[index]
@@ -131,7 +134,10 @@ class Chip:
         renamed = [
             replace(free, paths=(EDGE_ERROR,)) if _is_edge_error(free) else free for free in parameters
         ]
-        return with_values(self.devices[index].spec, renamed, [by_label[free.label] for free in parameters])
+        spec = with_values(self.devices[index].spec, renamed, [by_label[free.label] for free in parameters])
+        if (slab := spec.slab) and value_of(slab.etch_depth_nm or 0.0) > value_of(slab.thickness_nm):
+            return unchecked_copy(spec, slab=unchecked_copy(slab, etch_depth_nm=slab.thickness_nm))
+        return spec
 
     def fabricated_spec(self, index: int, values: Sequence[float]) -> LatticeSpec:
         """Return device `index` as fabricated: with these `values`, its own period and bias, and no mask."""

@@ -16,6 +16,8 @@ from typing import Literal
 import numpy as np
 
 from fabkit.core.arrays import Floats
+from fabkit.crystals.bands.direction import directional_gaps
+from fabkit.crystals.bands.notices import unresolved_gap
 from fabkit.crystals.bands.solve import SolvedCell, all_materials, gap_polarizations, solve_cell
 from fabkit.crystals.defects.solve import DefectModes, host_gaps, solve_defects
 from fabkit.crystals.spectrum.film import film_materials
@@ -26,11 +28,12 @@ from fabkit.crystals.spectrum.solve import (
     prominence,
     resonances_at,
 )
-from fabkit.fitting.features import SimulatedFeature
+from fabkit.fitting.features import NarrowStopBand, SimulatedFeature
 from fabkit.fitting.instrument import polarized_rays
 from fabkit.materials.indices import common_range_nm
 from fabkit.spec.base import sample_values, unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
+from fabkit.spec.mask import GapKind
 
 _DEFAULT_BANDS = 4
 """The number of bands that are solved if the spec leaves `bands.count` at its default. Higher bands slow
@@ -85,18 +88,31 @@ def _defect_features(modes: DefectModes) -> Iterator[SimulatedFeature]:
             yield SimulatedFeature(key, "edge", band.cutoff_nm, band.wavelength_error_nm, side)
 
 
-def _band_edges(solved: SolvedCell, kind: str) -> Iterator[SimulatedFeature]:
-    """Yield both edges of each gap, each marked with the side in wavelength on which light is transmitted.
+def _band_edges(solved: SolvedCell, kind: GapKind) -> Iterator[SimulatedFeature]:
+    """Yield the edges of each gap, each marked with the side in wavelength on which light is transmitted.
 
-    A gap whose lower edge is on the light line is skipped.
+    The gaps are those along the spec's `direction`, if it has one. A crossing of the light line is no band
+    edge, and a gap whose lower edge is such a crossing is skipped altogether. A corrugated waveguide's first
+    stop band counts even if it is too narrow to resolve, since a fit may widen it.
     """
-    assert solved.period_nm is not None
-    for gap in solved.gaps[kind]:
+    period_nm, gaps = solved.period_nm, solved.gaps[kind]
+    assert period_nm is not None
+    if solved.spec.direction:
+        gaps = directional_gaps(solved, kind)
+    elif kind != "complete" and (unresolved := unresolved_gap(solved, kind)):
+        gaps = (unresolved, *gaps)
+    for gap in gaps:
+        if gap.lower_on_light_line:
+            continue
         bands = tuple(gap.below.items())
-        long_nm, short_nm = solved.period_nm / gap.lower, solved.period_nm / gap.upper
-        if not gap.lower_on_light_line:
-            yield SimulatedFeature((bands, "long"), "edge", long_nm, long_nm * gap.lower_error, "long")
-            yield SimulatedFeature((bands, "short"), "edge", short_nm, short_nm * gap.upper_error, "short")
+        long_nm, short_nm = period_nm / gap.lower, period_nm / gap.upper
+        stop_band = None if gap.width_error is None else NarrowStopBand(bands, gap.error * long_nm)
+        yield SimulatedFeature(
+            (bands, "long"), "edge", long_nm, long_nm * gap.lower_error, "long", None, stop_band
+        )
+        if not gap.upper_on_light_line:
+            error_nm = short_nm * gap.upper_error
+            yield SimulatedFeature((bands, "short"), "edge", short_nm, error_nm, "short", None, stop_band)
 
 
 def feature_shifts(

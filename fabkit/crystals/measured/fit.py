@@ -8,14 +8,15 @@ The edge error, by which fabrication has moved every edge of the solid outward, 
 the spec fixes it. A mask is corrected only if the fit is good and determines the edge error.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from fabkit.core.errors import InputError, Notice
-from fabkit.crystals.measured.chip import EDGE_ERROR, Chip
+from fabkit.crystals.bands.notices import NOTABLE_WIDTH_CHANGE, TYPICAL_BLUR_NM
+from fabkit.crystals.measured.chip import BLUR, EDGE_ERROR, Chip
 from fabkit.crystals.measured.correction import ShiftFunction
 from fabkit.crystals.measured.features import feature_shifts, simulate_features, spectrum_shifts
 from fabkit.crystals.spectrum.solve import LatticeSample, choose_truncation
@@ -32,6 +33,7 @@ from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.fitting.model import Model
 from fabkit.fitting.uncertainty import is_noise
+from fabkit.report.readouts import format_number
 from fabkit.spectra.features import SweepFeatures
 
 _POOR_MISFIT = 3.0
@@ -155,7 +157,8 @@ def fit_along(
     _check_parameters(chip)
     simulate = feature_simulator(chip, devices, sweeps)
     initial = simulate(chip.start)
-    estimate = fit_features(chip.parameters, simulate, [sweep.features for sweep in sweeps], initial)
+    measured = [sweep.features for sweep in sweeps]
+    estimate = fit_features(chip.parameters, simulate, measured, initial, _blur_guesses(chip))
     if estimate is None:
         message = (
             "No measured feature matches a simulated one, so nothing is fitted, and nothing is corrected."
@@ -178,12 +181,71 @@ def fit_along(
         "A feature's wavelength cannot tell smaller holes from wider walls, a thicker film or a higher "
         "index.",
     )
+    if any(BLUR in parameter.paths for parameter in chip.parameters):
+        notices += _width_notices(SweepComparison(names, sweeps, initial), comparison)
     matched: list[set[object]] = [set() for _ in chip.devices]
     for match in estimate.matches:
         if match.simulated:
             matched[devices[match.sweep]].add(match.simulated.name)
     shifts = [partial(feature_shifts, _center_wavelength_nm(sweeps), features) for features in matched]
     return ChipFit(estimate, comparison, notices, shifts)
+
+
+def _blur_guesses(chip: Chip) -> list[list[float]]:
+    """Return the chip's starting values with a typical lithography blur, if a free blur starts far from that.
+
+    A small blur moves the edges of a pattern only to second order, so the slopes vanish at zero. The width of
+    a strong grating's stop band may even shrink before it grows, which traps a descent from there.
+    """
+    guess = [
+        float(np.clip(TYPICAL_BLUR_NM, free.low, free.high)) if BLUR in free.paths else free.start
+        for free in chip.parameters
+    ]
+    return [] if np.allclose(guess, chip.start, rtol=0.25) else [guess]
+
+
+def _width_notices(designed: SweepComparison, fitted: SweepComparison) -> Iterator[Notice]:
+    """Warn of the stop bands whose width the fit has changed, which a corrected mask does not restore."""
+    changes = []
+    for sweep, name in enumerate(fitted.names):
+        matched = {
+            match.simulated.name for match in fitted.matches if match.sweep == sweep and match.simulated
+        }
+        before_nm, after_nm = (_width_nm(side.simulated[sweep], matched) for side in (designed, fitted))
+        if abs(after_nm - before_nm) > NOTABLE_WIDTH_CHANGE * before_nm:
+            changes.append(f"{name} from {format_number(before_nm)} to {format_number(after_nm)} nm")
+    if changes:
+        yield Notice(
+            "blur-not-corrected",
+            f"Fabrication changes the width of the stop band of {', and of '.join(changes)}. A bias cannot "
+            "cancel the lithography blur, so the corrected spec keeps it, and restores only the centre. Run "
+            "that spec, and adjust the corrugation until the width is right.",
+        )
+
+
+def _width_nm(features: Sequence[SimulatedFeature], names: set[Hashable]) -> float:
+    """Return the width of the stop band that the edges among `names` enclose, or NaN if they enclose none."""
+    edges = {feature.passes: feature.wavelength_nm for feature in features if feature.name in names}
+    width_nm = edges.get("long", np.nan) - edges.get("short", np.nan)
+    return width_nm if width_nm >= 0 else np.nan
+
+
+def direction_notices(chip: Chip) -> Iterator[Notice]:
+    """Warn if sweeps across a 2D crystal are compared with the band edges of its whole Brillouin zone.
+
+    A crystal with defects is measured for those, and is not reported.
+    """
+    specs = (device.spec for device in chip.devices)
+    if spec := next(
+        (one for one in specs if one.periodicity == "crystal" and not (one.direction or one.defects)), None
+    ):
+        example = "Γ-M" if spec.lattice == "triangular" else "Γ-X"
+        yield Notice(
+            "direction-not-given",
+            "The simulated band edges are those of the whole Brillouin zone, and light that crosses the "
+            "crystal in one direction may meet a wider stop band. Add that to the spec, as in "
+            f'direction = "{example}".',
+        )
 
 
 def _check_parameters(chip: Chip) -> None:

@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from fabkit.core.files import InputFile
+from fabkit.crystals.fabricated.changes import pattern_changes
+from fabkit.crystals.fabricated.report import fabrication_sections
 from fabkit.crystals.measured.chip import Chip
 from fabkit.crystals.measured.correction import Correction, correct_design
 from fabkit.crystals.measured.fit import ChipFit
@@ -16,6 +18,7 @@ from fabkit.fitting.features_report import present_sweeps
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.report import present_fit, present_parameters
 from fabkit.fitting.result import FITTED_SPEC_FILE
+from fabkit.geometry.from_spec import structure_of
 from fabkit.report.presentation import Presentation
 from fabkit.report.readouts import Readout, values_of
 from fabkit.spec.documents import toml_bytes
@@ -82,6 +85,13 @@ def present_chip_fit(fit: ChipFit) -> Presentation:
     )
 
 
+def _present_fabricated(fitted_specs: Sequence[LatticeSpec]) -> Presentation:
+    """Present the first device's outline as fitted, and warn if the fit erases a feature of any device."""
+    structures = [structure_of(spec) for spec in fitted_specs]
+    notices = [change.notice for structure in structures for change in pattern_changes(structure)]
+    return Presentation(notices=notices, sections=lambda: fabrication_sections(structures[0]))
+
+
 def present_outcome(outcome: ChipOutcome, copy_names: dict[InputFile, str]) -> Presentation:
     """Present the specs as files. Those of the second and later devices are numbered, as in fitted-2.toml.
 
@@ -95,6 +105,8 @@ def present_outcome(outcome: ChipOutcome, copy_names: dict[InputFile, str]) -> P
         for index, spec in enumerate(group)
     }
     files = Presentation(files=lambda: {name: toml_bytes(spec, copy_names) for name, spec in specs.items()})
+    if outcome.fitted is not None:
+        files += _present_fabricated(outcome.fitted_specs)
     if not corrections:
         return files
     bias = Readout(corrections[0].bias_nm, "Bias of the next mask", "nm", decimals=1)
