@@ -124,12 +124,17 @@ def period_headline(period_nm: float | None) -> dict[str, Readout]:
 
 
 def _headline(solved: SolvedCell, stop_band: StopBand | None) -> dict[str, Readout]:
-    """Return the headline values: the period, the widest gap of each kind, any stop band, and the error."""
+    """Return the headline values: the period, the widest gap of each kind, any stop band, and the error.
+
+    For a nanobeam or a grating, the target gap takes the place of the widest of its kind.
+    """
     period_nm = solved.period_nm
     headline = period_headline(period_nm)
     for kind, gaps in solved.gaps.items():
-        record = _gap_record(gaps[0], solved) if gaps else {}
-        text = _describe_gap(gaps[0], period_nm) if gaps else "none"
+        is_target = solved.spec.periodicity != "crystal" and solved.target_gap in gaps
+        gap = solved.target_gap if is_target else next(iter(gaps), None)
+        record = _gap_record(gap, solved) if gap else {}
+        text = _describe_gap(gap, period_nm) if gap else "none"
         name = _GAP_NAMES[kind]
         headline[f"{kind.lower()}_gap"] = Readout(record.get("relative_width"), name, "%", text=text)
         for key, (detail, unit) in _gap_details(solved).items():

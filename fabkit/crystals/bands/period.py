@@ -41,6 +41,7 @@ from fabkit.geometry.from_spec import (
 from fabkit.geometry.zone import zone_corners, zone_edge_midpoints
 from fabkit.materials.indices import common_range_nm
 from fabkit.solvers.slab.film import CladFilm
+from fabkit.solvers.slab.zone_edge import bragg_pair
 from fabkit.spec.lattice import Bands, LatticeSpec
 
 COARSE_ACCURACY = 0.01
@@ -198,6 +199,12 @@ def coarse_midgap(spec: LatticeSpec, period_nm: float, wavelength_nm: float) -> 
     settings = Bands(count=spec.bands.count, accuracy=max(spec.bands.accuracy, COARSE_ACCURACY))
     polarizations = gap_polarizations(requested_gap_kind(spec) or "complete")
     solved = solve_cell(spec, period_nm, wavelength_nm, settings, polarizations)
+    if spec.periodicity != "crystal" and requested_gap_kind(spec) != "complete":
+        # The centre of a weak grating's stop band is known without the cost of converging its width.
+        bands = solved.crystal.bands[polarizations[0]]
+        if (pair := bragg_pair(bands, 1)) and pair.is_weak:
+            is_edge = np.isin(bands.frequencies(AXIAL_ZONE_EDGE), pair.frequencies)
+            return float(solved.frequencies(polarizations[0], AXIAL_ZONE_EDGE)[is_edge].mean())
     if solved.target_gap:
         return solved.target_gap.midgap
     corners = zone_corners(solved.cell.reciprocal) if spec.periodicity == "crystal" else AXIAL_ZONE_EDGE

@@ -65,7 +65,17 @@ def chip_outcome(chip: Chip, fit: ChipFit, drawn_period_nm: Mapping[int, float])
         correct_design(chip, index, values, fit.shift_functions[index], drawn_period_nm[key])
         for key, index in first_devices.items()
     ]
+    if any(notice.code == "blur-not-corrected" for notice in fit.notices):
+        corrections = [_without_edge_notice(correction) for correction in corrections]
     return ChipOutcome(fitted, corrections)
+
+
+def _without_edge_notice(correction: Correction) -> Correction:
+    """Return the correction without its notice of displaced band edges, which a changed width explains."""
+    is_kept = bool(correction.spec.defects)  # The notice may then concern a resonance.
+    return replace(
+        correction, notices=[one for one in correction.notices if is_kept or one.code != "features-part"]
+    )
 
 
 def present_chip_fit(fit: ChipFit) -> Presentation:

@@ -63,6 +63,11 @@ class BraggPair:
     count: int
     frequencies: Floats
 
+    @property
+    def is_weak(self) -> bool:
+        """Whether the splitting of the pair is that of a weak grating."""
+        return gap_midgap_ratio(*self.frequencies.tolist()) < _WEAK_GRATING
+
     def solve(self, problem: SlabProblem, kx: float, guess: Fields | None) -> tuple[Floats, Fields]:
         """Return the pair's a/λ, which are NaN unless both modes are guided, and the fields of all modes."""
         k_point = np.array([kx, 0.0])
@@ -151,7 +156,7 @@ def refine_first_gap(bands: SlabBands, gap: Gap, accuracy: float, keeps_edges: b
     lower, upper = pair.frequencies.tolist()
     midgap, k_point = (lower + upper) / 2, (ZONE_EDGE, 0.0)
     is_set_by_pair = np.allclose([gap.lower, gap.upper], pair.frequencies, rtol=accuracy / 10, atol=0)
-    if not (is_set_by_pair or (gap_midgap_ratio(lower, upper) < _WEAK_GRATING and pair.group_index() > 0)):
+    if not (is_set_by_pair or (pair.is_weak and pair.group_index() > 0)):
         return gap
     gap = Gap(lower, upper, gap.below, gap.lower_error, gap.upper_error, k_point, k_point)
     if not _has_first_order_coupling(bands):
