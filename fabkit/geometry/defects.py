@@ -164,7 +164,7 @@ class DefectGeometry:
         kept = [site for site in sites if self.change(*site).scale > 0]
         placements = [(self.position(*site), self.change(*site).scale) for site in kept]
         holes = [transform_shape(shape, at, scale) for shape in motif.shapes for at, scale in placements]
-        shapes = (*(_strip_of_length(strip, length) for strip in motif.strips), *holes)
+        shapes = (*(strip_of_length(strip, length) for strip in motif.strips), *holes)
         if motif.is_beam:
             return Cell(beam_vectors(shapes, length), motif.host_epsilon, shapes)
         stagger = math.remainder(rows * motif.vectors[1, 0], self.pitch)
@@ -175,7 +175,7 @@ class DefectGeometry:
         return Cell(np.array([(length, 0), second]), motif.host_epsilon, shapes)
 
 
-def _strip_of_length(strip: PolygonRegion, length: float) -> PolygonRegion:
+def strip_of_length(strip: PolygonRegion, length: float) -> PolygonRegion:
     """Return a nanobeam's rectangular strip, extended to `length` along x and centred on x = 0."""
     heights = strip.vertices[:, 1]
     return replace(strip, vertices=corners_of((-length / 2, heights.min(), length / 2, heights.max())))
@@ -312,7 +312,7 @@ def check_clearance(geometry: DefectGeometry) -> None:
         scaled = transform(outline, geometry.change(*site).scale * np.eye(2))
         holes[site] = translate(scaled, geometry.position(*site))
     tree = shapely.STRtree(list(holes.values()))
-    strip = union_of(polygon_of(_strip_of_length(strip, 1e4)) for strip in motif.strips)
+    strip = union_of(polygon_of(strip_of_length(strip, 1e4)) for strip in motif.strips)
     is_enclosed = strip.contains_properly(outline)
     advice = "Use a smaller shift or scale" + {
         "W1": ", or a greater width.",

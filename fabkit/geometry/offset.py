@@ -28,6 +28,8 @@ SLIVER_WIDTH = 5e-4
 Shapes that are meant to be flush leave one if their positions are given to three decimals. It is removed,
 since the offset would otherwise widen it into a real feature.
 """
+_COLLINEAR = 1e-8
+"""A vertex within this many periods of a straight edge is a rounding error, and would blunt a corner."""
 _OVERLAP = 0.01
 """The fraction of the offset by which the strips along the edges overlap the region and each other.
 
@@ -91,7 +93,7 @@ def offset_cell(cell: Cell, distance: float) -> Cell:
 
     def offset_level_set(region: Geometry, sign: float) -> Geometry:
         patch = periodic.unroll_cell(region, cell.vectors, (1 + MITRE_LIMIT) * abs(distance) + SLIVER_WIDTH)
-        grown = offset_region(_without_slivers(patch), sign * distance, MITRE_LIMIT)
+        grown = _offset_in_periods(patch, sign * distance)
         return periodic.clip(transform(grown, cell.reciprocal.T))
 
     result = remainder.map(offset_level_set)
@@ -106,15 +108,30 @@ def _offset_shape(shape: Region, growth: float) -> tuple[Region, ...]:
     if isinstance(shape, EllipticRegion):
         radii = shape.radii[0] + growth, shape.radii[1] + growth
         return (replace(shape, radii=radii),) if min(radii) > MIN_FEATURE else ()
-    grown = offset_region(_without_slivers(polygon_of(shape)), growth, MITRE_LIMIT)
+    grown = _offset_in_periods(polygon_of(shape), growth)
     parts = [part for part in planar.polygons_of(grown) if part.area > MIN_FEATURE**2]
     return regions_of(shapely.MultiPolygon(parts), shape.epsilon)
 
 
-def _without_slivers(region: Geometry) -> Geometry:
-    """Return a region after the opening and closing that remove what is narrower than `SLIVER_WIDTH`."""
-    region = planar.simplify(region, 1e-8)
+def _offset_in_periods(region: Geometry, distance: float) -> Geometry:
+    """Return a region without its slivers, which an opening and a closing remove, and offset by `distance`.
+
+    As long as no edge vanishes and no two meet, it is enough to move each vertex to the intersection of its
+    displaced edges. That gives the result of `offset_region`, and is much faster for a curved outline.
+    """
+    region = planar.simplify(region, _COLLINEAR)
     if shapely.minimum_clearance(region) < SLIVER_WIDTH:
         for factor in (-0.5, 1, -0.5):
             region = region.buffer(factor * SLIVER_WIDTH, join_style="mitre", mitre_limit=50)
-    return planar.simplify(region, 1e-8)
+    region = shapely.orient_polygons(planar.simplify(region, _COLLINEAR))
+    starts, ends, previous = planar.edges_of(region)
+    along, following = planar.normalise(ends - starts), np.argsort(previous)
+    cosines = dot(along[previous], along)
+    if len(starts) and cosines.min() > 2 / (1 + MITRE_LIMIT**2) - 1:
+        moved = starts + distance * (along[previous] + along)[:, ::-1] * (1, -1) / (1 + cosines[:, None])
+        firsts = np.flatnonzero(previous > np.arange(len(previous)))
+        closed = np.insert(moved, previous[firsts] + 1, moved[firsts], axis=0)
+        result = shapely.transform(region, lambda _: closed)
+        if dot(moved[following] - moved, along).min() > 0 and result.is_valid:
+            return result
+    return offset_region(region, distance, MITRE_LIMIT)

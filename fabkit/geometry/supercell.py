@@ -1,22 +1,37 @@
 """The Fourier coefficients of a rectangular supercell around one defect, as it is fabricated.
 
-The coefficients are a sum over the sizes of hole. Each term is the form factor of one hole, times the
-structure factor of the sites that have that size. Lengths are in lattice periods, from the centre of the
-defect. Rows of lattice sites run along x, and a strip is the rectangle of solid that forms a nanobeam.
+The coefficients are those of the unpatterned film or nanobeam, plus a sum over the distinct local
+environments (see `environments`). Each term is a form factor, which is the transform of what the holes change
+in that environment, times the structure factor of the sites that have it. Lengths are in lattice periods,
+from the centre of the defect. Rows of sites run along x, and a strip is a rectangle that forms a nanobeam.
+
+Derivatives with respect to a hole's position and size pass through the same sum. If the fabricated outline
+moves along its outward normal by v, a coefficient changes by ∮ Δε v exp(−2πi G·r) dl over the supercell's
+area, where Δε is the step in ε. The tiles contribute nothing, since they only divide that integral. An offset
+carries v unchanged along the normal, and a corner follows its two edges. The blur turns the velocity u of the
+drawn outline into v(r) = ∮ g(r − r′) u(r′) dl′ / |∇f(r)|, where g is the Gaussian and f is the blurred solid,
+so only the environments that contain a hole depend on it. For a hole that is fabricated alone on a uniform
+host, the derivative with respect to its position is simply that of its term in the structure factor.
 """
 
-from collections import defaultdict
+import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+import shapely
 
 from fabkit.core.arrays import Complexes, Floats
-from fabkit.geometry.cell import Cell, PolygonRegion, Region
-from fabkit.geometry.defects import DefectGeometry
+from fabkit.geometry.cell import Cell, Region
+from fabkit.geometry.defects import DefectGeometry, strip_of_length
+from fabkit.geometry.environments import Environment, Placements, environments
 from fabkit.geometry.fabrication import Fabrication, fabricate, offset_cell
 from fabkit.geometry.fourier import MaxOrders, Medium, coefficients
-from fabkit.geometry.motif import transform_shape
-from fabkit.geometry.regions import disjoint_regions, outline_of
+from fabkit.geometry.motif import Motif, polygon_of, regions_of, transform_shape
+from fabkit.geometry.regions import Ring, disjoint_regions
+
+Term = tuple[Medium, Placements]
+"""A medium whose coefficients, less its background, are a form factor, and the places where it occurs."""
 
 
 def supercell_coefficients(
@@ -33,56 +48,108 @@ def supercell_coefficients(
     The supercell has `size` columns and rows of sites, and these `lengths` along x and y. The fabricated
     solid is grown by a further `wall_offset`, as it is at some depth of a sloped sidewall.
     """
-    motif, groups = geometry.motif, defaultdict(list)
-    for site in geometry.sites(*size):
-        if (scale := geometry.change(*site).scale) > 0:
-            x, y = geometry.position(*site)
-            # A hole in a nanobeam cuts the strip differently at each y, so y is part of its form factor.
-            groups[scale, round(y, 9) if motif.is_beam else 0.0].append((x, 0.0 if motif.is_beam else y))
     g_x, g_y = (np.arange(-n, n + 1) / length for n, length in zip(orders, lengths, strict=True))
 
-    def structure_factor(positions: list[tuple[float, float]]) -> Complexes:
+    def structure_factor(positions: list[Floats]) -> Complexes:
         """Return the sum of exp(−2πi g·r) over the sites r."""
         x, y = (positions - origin).T
         return np.exp(-2j * np.pi * np.outer(g_x, x)) @ np.exp(-2j * np.pi * np.outer(g_y, y)).T
 
-    def form_factor(background: float, shapes: tuple[Region, ...], orders: MaxOrders) -> Complexes:
-        """Return the coefficients of ε and 1/ε for `shapes` alone in the supercell, as fabricated."""
-        cell = fabricate(Cell(np.diag(lengths), background, shapes), fabrication)
-        cell = offset_cell(cell, wall_offset) if wall_offset else cell
-        return np.array(coefficients(Medium(cell, *disjoint_regions(cell)), orders))
-
+    bare, terms = _terms(geometry, size, lengths, fabrication, wall_offset)
     tables = np.zeros((2, len(g_x), len(g_y)), dtype=complex)
-    strips = tuple(_extend_strip(strip, lengths[0]) for strip in motif.strips)
-    tables[:, orders[0]] = form_factor(motif.host_epsilon, strips, (1, orders[1]))[:, 1]
-    bare, tables = tables, tables * structure_factor([(0.0, 0.0)])
-    margin = 2 * (abs(fabrication.edge_error) + abs(wall_offset)) + 1e-6
-    for (scale, height), positions in groups.items():
-        shapes = tuple(transform_shape(shape, np.array([0, height]), scale) for shape in motif.shapes)
-        if (host := _epsilon_under(shapes, strips, motif.host_epsilon, margin)) is None:
-            form = form_factor(motif.host_epsilon, (*strips, *shapes), orders) - bare
-        else:
-            form = form_factor(host, shapes, orders)
-            form[:, orders[0], orders[1]] -= host, 1 / host
-        tables += form * structure_factor(positions)
+    tables[:, orders[0]] = np.array(coefficients(bare, (1, orders[1])))[:, 1]
+    tables *= structure_factor([np.zeros(2)])
+    for medium, placements in terms:
+        form_factor = np.array(coefficients(medium, orders))
+        form_factor[:, orders[0], orders[1]] -= medium.cell.background, 1 / medium.cell.background
+        for (x_sign, y_sign), positions in placements.items():
+            tables += form_factor[:, ::x_sign, ::y_sign] * structure_factor(positions)
     return tables[0], tables[1]
 
 
-def _epsilon_under(
-    shapes: tuple[Region, ...], strips: tuple[PolygonRegion, ...], host: float, margin: float
-) -> float | None:
-    """Return the uniform ε on which a site's shapes lie, or None if a strip's sidewall is within `margin`."""
-    heights = np.concatenate([outline_of(shape)[:, 1] for shape in shapes])
-    low, high = heights.min() - margin, heights.max() + margin
-    for strip in strips:
-        bottom, top = strip.vertices[:, 1].min(), strip.vertices[:, 1].max()
-        if low < bottom < high or low < top < high:
-            return None
-        host = strip.epsilon if bottom < low < top else host
-    return host
+@lru_cache(maxsize=16)
+def _terms(
+    geometry: DefectGeometry,
+    size: tuple[int, int],
+    lengths: tuple[float, float],
+    fabrication: Fabrication,
+    wall_offset: float,
+) -> tuple[Medium, list[Term]]:
+    """Return the supercell without its holes, and the terms that they add. Neither depends on the grid."""
+    motif, vectors = geometry.motif, np.diag(lengths)
+    strips = Cell(
+        vectors, motif.host_epsilon, tuple(strip_of_length(strip, lengths[0]) for strip in motif.strips)
+    )
+    bare = offset_cell(fabricate(strips, fabrication), wall_offset)
+    terms = [
+        (_contribution(motif, environment, fabrication, wall_offset, vectors), placements)
+        for environment, placements in environments(geometry, size, lengths, fabrication, wall_offset).items()
+    ]
+    return Medium(bare, *disjoint_regions(bare)), terms
 
 
-def _extend_strip(strip: PolygonRegion, length: float) -> PolygonRegion:
-    """Return a nanobeam's rectangular strip, extended along x to span a supercell of this `length`."""
-    x, y = strip.vertices.T
-    return replace(strip, vertices=np.column_stack([np.sign(x - x.mean()) * length / 2, y]))
+def _contribution(
+    motif: Motif, environment: Environment, fabrication: Fabrication, wall_offset: float, vectors: Floats
+) -> Medium:
+    """Return the change that the holes make to an environment, as a medium in the supercell of `vectors`.
+
+    The environment is fabricated in a cell of its own, which is so large that its images are out of range.
+    The rings of the strips alone, reversed, cancel those parts of the strips that the holes leave unchanged.
+    """
+    corners = np.vstack([shapely.get_coordinates(motif.outline), *(strip.vertices for strip in motif.strips)])
+    extents = [
+        np.abs([x, y]) + max(scale, 1) * np.abs(corners).max(axis=0) for x, y, scale in environment.holes
+    ]
+    half_size = np.max([*extents, *np.abs(np.reshape(environment.tile or (0, 0), (-1, 2)))], axis=0)
+    margin = 3 * fabrication.blur + 5 * (abs(fabrication.edge_error) + abs(wall_offset)) + 0.1
+    width, height = (math.ceil(2 * (half + margin)) for half in half_size)
+    tile = shapely.box(*environment.tile or (-width / 2, -height / 2, width / 2, height / 2))
+
+    def medium_with(holes: tuple[tuple[float, ...], ...]) -> Medium:
+        top = _fabricated_patch(motif, holes, environment.host, (width, height), fabrication)
+        cell = offset_cell(top, wall_offset)
+        # Overlaps are resolved in the cell that has a corner at the origin, so the shapes are moved there.
+        shift = np.array([width, height]) / 2
+        parts = (part for shape in cell.shapes for part in _parts_in(tile, shape, width))
+        ellipses, rings = disjoint_regions(
+            replace(cell, shapes=tuple(transform_shape(part, shift) for part in parts))
+        )
+        to_supercell = cell.vectors @ np.linalg.inv(vectors)
+        return Medium(
+            Cell(vectors, cell.background, (*motif.strips, *motif.shapes, *cell.shapes)),
+            tuple(
+                replace(one, center=(one.center[0] - shift[0], one.center[1] - shift[1])) for one in ellipses
+            ),
+            tuple(Ring((ring.vertices - 0.5) @ to_supercell, ring.epsilon) for ring in rings),
+        )
+
+    medium = medium_with(environment.holes)
+    if environment.host is not None:
+        return medium
+    reversed_rings = (Ring(ring.vertices[::-1], ring.epsilon) for ring in medium_with(()).rings)
+    return replace(medium, rings=(*medium.rings, *reversed_rings))
+
+
+@lru_cache(maxsize=256)
+def _fabricated_patch(
+    motif: Motif,
+    holes: tuple[tuple[float, ...], ...],
+    host: float | None,
+    size: tuple[int, int],
+    fabrication: Fabrication,
+) -> Cell:
+    """Return some holes as fabricated in a cell of this `size`, on a uniform `host` or else on the strips."""
+    strips = [strip_of_length(strip, size[0]) for strip in motif.strips if host is None]
+    shapes = [
+        transform_shape(shape, np.array([x, y]), scale) for shape in motif.shapes for x, y, scale in holes
+    ]
+    background = motif.host_epsilon if host is None else host
+    return fabricate(Cell(np.diag(size).astype(float), background, (*strips, *shapes)), fabrication)
+
+
+def _parts_in(tile: shapely.Polygon, shape: Region, period: float) -> tuple[Region, ...]:
+    """Return the parts of a shape, and of its images a `period` away along x, that lie in a tile."""
+    if tile.contains(polygon_of(shape)):
+        return (shape,)
+    images = (polygon_of(transform_shape(shape, np.array([x, 0]))) for x in (-period, 0, period))
+    return sum((regions_of(image.intersection(tile), shape.epsilon) for image in images), ())
