@@ -191,8 +191,8 @@ def motif_of(cell: Cell, periodicity: Periodicity = "crystal") -> Motif:
 def _split_strips(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
     """Return a nanobeam's rectangles that span the whole period, and the cell of its remaining shapes.
 
-    Raises InputError if a shape that spans the period is not a rectangle along x, or covers an earlier,
-    shorter shape.
+    A drawing that does not consist of such strips under shorter shapes is redrawn in that form. Raises
+    InputError if that is not possible.
     """
     strips: list[PolygonRegion] = []
     others: list[Region] = []
@@ -204,12 +204,50 @@ def _split_strips(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
             continue
         is_straight = isinstance(shape, PolygonRegion) and polygon.area > (1 - 1e-9) * polygon.envelope.area
         if not is_straight or any(polygon.intersection(polygon_of(other)).area > 0 for other in others):
-            raise InputError(
-                "a cavity in a beam needs a straight strip with holes or teeth that stand apart. Give the "
-                "strip first, as a rectangle of width = 1, and then shapes narrower than the period."
-            )
+            break
         strips.append(PolygonRegion(outline_of(shape), shape.epsilon))
-    return tuple(strips), Cell(cell.vectors, cell.background, tuple(others))
+    else:
+        outlines = [transform(polygon_of(shape), cell.reciprocal.T) for shape in others]
+        if not _touches_images(union_of(outlines)):
+            return tuple(strips), Cell(cell.vectors, cell.background, tuple(others))
+    return _redrawn_beam(cell)
+
+
+def _redrawn_beam(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
+    """Return the strips of a nanobeam of one material, however it is drawn, and the cell of its features.
+
+    The features are the holes, and the teeth that protrude from the strips. Raises InputError if the beam has
+    no straight strip, or more than one material.
+    """
+    outlines = [translate(transform(polygon_of(shape), cell.reciprocal.T), 0.5) for shape in cell.shapes]
+    material = next(iter(set(cell.epsilons) - {cell.background}), cell.background)
+    solid = wrapped_region(cell, cell.vectors, material, outlines)
+    holes = union_of(periodic.components_of(periodic.complement(solid)).islands)
+    filled = periodic.overlay(shapely.union, solid, periodic.wrap(holes))
+    # The strips are at those y at which the filled beam has no gap anywhere along x.
+    gaps = shapely.bounds(polygons_of(periodic.complement(filled))).reshape(-1, 4)
+    core = periodic.complement(union_of(shapely.box(0, gaps[:, 1], 1, gaps[:, 3])))
+    if len(cell.epsilons) > 2 or core.is_empty:
+        raise InputError(
+            "a cavity in a beam needs a straight strip with holes or teeth that stand apart. Give the "
+            "strip first, as a rectangle of width = 1, and then shapes narrower than the period."
+        )
+    teeth = union_of(periodic.whole_components(periodic.overlay(shapely.difference, filled, core)))
+
+    def shapes_of(region: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
+        return regions_of(transform(translate(region, -0.5), cell.vectors), epsilon)
+
+    features = (*shapes_of(teeth, material), *shapes_of(holes, cell.background))
+    return shapes_of(core, material), Cell(cell.vectors, cell.background, features)
+
+
+def _touches_images(region: Geometry) -> bool:
+    """Return whether a region in lattice coordinates touches any of its periodic images."""
+    if region.is_empty:
+        return False
+    columns, rows = map(math.ceil, box_size(region.bounds))
+    steps = ((i, j) for i in range(columns + 1) for j in range(-rows, rows + 1) if (i, j) > (0, 0))
+    return any(region.dwithin(translate(region, step), TOUCHING) for step in steps)
 
 
 def _whole_shapes(cell: Cell, basis: Floats, outlines: list[Geometry], anchor: Floats) -> tuple[Region, ...]:
@@ -218,11 +256,7 @@ def _whole_shapes(cell: Cell, basis: Floats, outlines: list[Geometry], anchor: F
     The result is empty if the shapes touch their periodic images.
     """
     union = union_of(outlines)
-    if union.is_empty:
-        return ()
-    columns, rows = map(math.ceil, box_size(union.bounds))
-    steps = ((i, j) for i in range(columns + 1) for j in range(-rows, rows + 1) if (i, j) > (0, 0))
-    if any(union.dwithin(translate(union, step), TOUCHING) for step in steps):
+    if _touches_images(union):
         return ()
     islands = polygons_of(union)
     shapes = []

@@ -10,7 +10,7 @@ unit. A *periodic region* is the part of an infinite pattern within the unit squ
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -21,6 +21,8 @@ from fabkit.core.errors import Notice
 from fabkit.core.progress import progress
 from fabkit.geometry import periodic
 from fabkit.geometry.cell import Cell, PolygonRegion
+from fabkit.geometry.fabrication import Fabrication, fabricate
+from fabkit.geometry.level_sets import level_sets
 from fabkit.geometry.motif import regions_of
 from fabkit.geometry.planar import corners_of, polygons_of, simplify, spans_along, symmetrise, transform
 from fabkit.geometry.regions import beam_vectors
@@ -66,7 +68,7 @@ class FabricatedGap:
     """A band gap as it was designed, and as the process will leave it.
 
     Attributes:
-        designed: the edges of the gap without snapping, rounding or errors, as a/λ.
+        designed: the edges of the gap without snapping, rounding or the mask's errors, as a/λ.
         period_nm: the period, rounded to the grid.
         wavelength_nm: the design wavelength, if there is one.
         cases: the gap under each error, or None where only one material is left or a band is not guided.
@@ -121,29 +123,45 @@ def _snapped_solid(device: Device, process: Lithography) -> Geometry:
     return region if is_drawn_tone == (process.mask.draw == "solid") else periodic.complement(region)
 
 
-def fabricated_cell(device: Device, process: Lithography, error_nm: float) -> Cell | None:
-    """Return the unit cell of an unbiased device, with its corners rounded and then the edge error applied.
+def fabricated_cell(
+    device: Device, process: Lithography, error_nm: float, blur_nm: float = 0.0
+) -> Cell | None:
+    """Return the unit cell of a device's snapped polygons, as fabricated with this blur and edge error.
 
-    The cell's lengths are in periods. Return None if only one material is left. For a slab, the cell is given
-    as whole holes or rods where possible, so that their mirror symmetries can be restored.
+    The corners are first rounded to the mask's `corner_radius_nm`. The cell's lengths are in periods. Return
+    None if only one material is left.
+    """
+    if (snapped := _snapped_cell(device, process)) is None:
+        return None
+    cell = fabricate(snapped, Fabrication(blur_nm / device.period_nm, error_nm / device.period_nm))
+    if process.periodicity == "beam":
+        cell = replace(cell, vectors=beam_vectors(cell.shapes))
+    solid_fraction = sum(region.area for region in level_sets(cell).regions.values())
+    return cell if 1e-6 < solid_fraction < 1 - 1e-6 else None
+
+
+def _snapped_cell(device: Device, process: Lithography) -> Cell | None:
+    """Return the unit cell of the snapped polygons with their corners rounded, or None if it is uniform.
+
+    For a slab, the cell is given as whole holes or rods where possible, so that their mirror symmetries can
+    be restored.
     """
     grid_nm, vectors = process.mask.grid_nm, device.field.lattice.vectors
-    radius, error = process.mask.corner_radius_nm / grid_nm, error_nm / grid_nm
-    period = device.period_nm / grid_nm
-    extent = 4 * radius + abs(error) + 1  # The range of the offsets in `round_and_offset`.
+    radius, period = process.mask.corner_radius_nm / grid_nm, device.period_nm / grid_nm
+    extent = 4 * radius + 1  # The range of the steps in `round_corners`.
     air, dielectric = device.pattern.epsilons
 
-    def round_and_offset(patch: Geometry) -> Geometry:
-        """Return the patch after a morphological opening and closing with a disc, and the edge error."""
-        for distance in filter(None, (-radius, 2 * radius, -radius, error)):
+    def round_corners(patch: Geometry) -> Geometry:
+        """Return the patch after a morphological opening and closing with a disc."""
+        for distance in filter(None, (-radius, 2 * radius, -radius)):
             patch = simplify(patch.buffer(distance), _ARC_TOLERANCE * period)
         return patch
 
     if isinstance(device.tiling, BeamTiling):
-        return _beam_cell(device.tiling.one_period(round_and_offset, extent), period, air, dielectric)
+        return _beam_cell(device.tiling.one_period(round_corners, extent), period, air, dielectric)
     solid = _snapped_solid(device, process)
-    if radius or error:
-        patch = round_and_offset(periodic.unroll_cell(solid, vectors, extent))
+    if radius:
+        patch = round_corners(periodic.unroll_cell(solid, vectors, extent))
         solid = periodic.clip(transform(patch, np.linalg.inv(vectors)))
     if not 1e-6 < solid.area < 1 - 1e-6:
         return None
@@ -209,8 +227,9 @@ def fabricated_gap(
 ) -> FabricatedGap:
     """Return the gap of the snapped polygons under the mask's edge and thickness errors.
 
-    `solve` returns the edges of the gap between two fixed bands, for any cell of the same materials and a
-    thickness error in nm. The bias is left out, since it only compensates for the process.
+    The polygons are fabricated with the spec's own blur and edge error, to which the mask's errors add.
+    `solve` returns the edges of the gap between two fixed bands, for any fabricated cell of the same
+    materials and a thickness error in nm. The bias is left out, since it only compensates for the process.
 
     More solid, at the edges or in thickness, lowers every band. The two cases in which both errors have the
     same sign therefore bound all other combinations, and those of opposite signs need no solve.
@@ -225,7 +244,7 @@ def fabricated_gap(
 
         def gap_at(case: ErrorCase) -> Edges | None:
             if case not in solved:
-                perturbed = fabricated_cell(device, process, case[0])
+                perturbed = fabricated_cell(device, process, process.edge_error_nm + case[0], process.blur_nm)
                 edges = None if perturbed is None else solve(perturbed, case[1])
                 solved[case] = edges if edges is not None and np.isfinite(edges).all() else None
                 update(min(len(solved), total - 1), f"edges {case[0]:+.3g} nm")

@@ -1,13 +1,16 @@
 """The entry points for a lattice's `[mask]`: from the unit cell and its period to a checked layout."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
 from fabkit.core.errors import InputError, Notice
 from fabkit.geometry.cell import Cell
 from fabkit.geometry.from_spec import has_sizes_in_nm, nominal_wavelength_nm
+from fabkit.geometry.structure import NEGLIGIBLE_NM
 from fabkit.masks.as_fabricated import MAX_EDGE_ERROR
 from fabkit.masks.checks.design_rules import check_device
 from fabkit.masks.checks.findings import Finding, layout_notices, rule_notices
@@ -21,8 +24,16 @@ from fabkit.materials.indices import index_of
 from fabkit.spec.defects import Defect
 from fabkit.spec.documents import load_recipe
 from fabkit.spec.lattice import LatticeSpec, Periodicity, Slab
+from fabkit.spec.layers import Layer
 from fabkit.spec.mask import Mask, Rules
-from fabkit.spec.material import value_of
+from fabkit.spec.material import Material, value_of
+
+MAX_COATING_NM = 20.0
+"""Layers on one side of the film that add up to no more than this are a coating, and not its cladding.
+
+A native oxide or an atomic-layer deposit is that thin, and cannot be relied on to hold an island of the film.
+A lower limit would pass masks whose islands fall out, and a higher one would refuse supported ones.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +45,36 @@ class CheckedMask:
     notices: Sequence[Notice]
 
 
+def _claddings(slab: Slab) -> tuple[Material, Material]:
+    """Return the materials above and below the film, beyond any coating of up to `MAX_COATING_NM`."""
+
+    def beyond_coating(layers: Sequence[Layer], outer: Material) -> Material:
+        depths_nm = accumulate(value_of(layer.thickness_nm) for layer in layers)
+        thick = (layer for layer, depth in zip(layers, depths_nm, strict=True) if depth > MAX_COATING_NM)
+        return next((layer.material for layer in thick), outer)
+
+    superstrate, substrate = slab.outer_media
+    return beyond_coating(slab.above[::-1], superstrate), beyond_coating(slab.below, substrate)
+
+
+def is_suspended(slab: Slab | None) -> bool:
+    """Return whether nothing would hold an island of the film, which is etched through and clad in air."""
+    if slab is None:
+        return False
+    unetched_nm = value_of(slab.thickness_nm) - value_of(slab.etch_depth_nm or math.inf)
+    return unetched_nm <= NEGLIGIBLE_NM and all(cladding in (1, "air") for cladding in _claddings(slab))
+
+
 def lithography_of(
     mask: Mask, slab: Slab | None, periodicity: Periodicity = "crystal", defects: Sequence[Defect] = ()
 ) -> Lithography:
     """Return the settings of a mask with its rule set loaded. `defects` are those that are simulated.
 
-    The film counts as suspended if the slab has air on both sides, unless the mask says otherwise. Raises
-    InputError for every mistake that depends on neither the unit cell nor the period.
+    Whether the film is suspended follows from the slab, unless the mask states it. Raises InputError for
+    every mistake that depends on neither the unit cell nor the period.
     """
     rules = None if mask.rules is None else load_recipe(Rules, mask.rules, "rules")
-    in_air = slab is not None and slab.in_air
-    suspended = in_air if mask.suspended is None else mask.suspended
+    suspended = is_suspended(slab) if mask.suspended is None else mask.suspended
     process = Lithography(mask, rules, suspended, periodicity, defects)
     if mask.thickness_error_nm and slab is None:
         raise InputError("mask.thickness_error_nm needs a film. Add [slab], or remove it.")
@@ -65,10 +95,15 @@ def _lithography_of_spec(spec: LatticeSpec, cell: Cell) -> Lithography:
     assert spec.mask is not None
     mask, is_beam = spec.mask, spec.periodicity == "beam"
     process = lithography_of(mask, spec.slab, spec.periodicity, spec.defects)
-    process = replace(process, has_sizes_in_nm=has_sizes_in_nm(spec))
+    blur_nm, edge_error_nm = value_of(spec.lithography_blur_nm or 0.0), value_of(spec.edge_error_nm or 0.0)
+    process = replace(
+        process, has_sizes_in_nm=has_sizes_in_nm(spec), blur_nm=blur_nm, edge_error_nm=edge_error_nm
+    )
     if spec.slab is not None:
         wavelength_nm = np.array([nominal_wavelength_nm(spec)])
-        above, below = (float(index_of(cladding, wavelength_nm)[0].real) for cladding in spec.slab.claddings)
+        above, below = (
+            float(index_of(cladding, wavelength_nm)[0].real) for cladding in _claddings(spec.slab)
+        )
         process = replace(process, claddings=(above, below), thickness_nm=value_of(spec.slab.thickness_nm))
     air, _ = two_materials(cell)
     if is_beam and cell.background != air:

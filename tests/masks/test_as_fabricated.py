@@ -6,6 +6,7 @@ import shapely
 
 from fabkit.api.specs.load import parse
 from fabkit.geometry.from_spec import cell_of
+from fabkit.geometry.motif import polygon_of
 from fabkit.masks.as_fabricated import closing_error, fabricated_cell, fabricated_gap
 from fabkit.masks.report.presentation import present_fabricated_gap
 from tests.masks.support import holes, make, pixels, rods, spec_of
@@ -29,15 +30,15 @@ def test_corners_of_both_tones_are_rounded_and_edges_moved(draw, error):
     assert 800**2 - solid_area_nm2(hole, error) == pytest.approx(rounded_square(-error), rel=1e-3)
 
 
-def solved_cases(edges, **mask):
+def solved_cases(edges, keys=(), **mask):
     """The gap as made, for a stand-in solver that takes the holes' radius and the extra thickness."""
-    crystal, calls = holes() | {"slab": {"thickness_nm": 220}}, []
+    crystal, calls = holes() | {"slab": {"thickness_nm": 220}, **dict(keys)}, []
     layout = make(crystal, **mask).layout
 
     def solve(cell, thicker_nm):
         (hole,) = cell.shapes
         calls.append(thicker_nm)
-        return edges(800 * math.sqrt(shapely.Polygon(hole.vertices).area / math.pi) - 240, thicker_nm)
+        return edges(800 * math.sqrt(polygon_of(hole).area / math.pi) - 240, thicker_nm)
 
     cell = cell_of(parse(spec_of(crystal)))
     shown = present_fabricated_gap(layout, fabricated_gap(layout.process, cell, 800, (0.3, 0.4), solve, None))
@@ -57,6 +58,15 @@ def test_the_common_gap_is_that_of_the_worst_combinations():
         assert (case["lower"], case["upper"]) == pytest.approx(expected, abs=5e-4)
     assert made["closing_edge_error_nm"] == pytest.approx(50, rel=0.05)
     assert len(made["cases"]) == 7 and len(calls) <= 10 and not notices
+
+
+def test_the_cases_start_from_the_blur_and_edge_error_of_the_spec_and_the_mask_does_not():
+    keys = {"lithography_blur_nm": 40, "edge_error_nm": 6}
+    made, _, _ = solved_cases(lambda wider, thicker: (0.3, 0.4 + 0.001 * wider), keys, edge_error_nm=5)
+    widenings = [(case["upper"] - 0.4) / 0.001 for case in made["cases"]]
+    assert widenings == pytest.approx(-(40**2) / (2 * 240) - 6 - np.array([-5, 0, 5]), abs=0.15)
+    stamps = [make(crystal).layout.devices[0].tiling.stamp for crystal in (holes(), holes() | keys)]
+    assert stamps[0].equals_exact(stamps[1], 0)
 
 
 def test_a_band_that_is_not_guided_closes_the_gap():

@@ -19,11 +19,13 @@ class Lithography:
 
     Attributes:
         rules: the design rules, loaded from their file or name, or None if the mask gives none.
-        suspended: whether the film is undercut, so that unconnected solid would fall out.
+        suspended: whether the film is undercut and etched through, so that unconnected solid would fall out.
         simulated_defects: the spec's top-level defects, which are drawn in addition to the mask's own.
-        claddings: the refractive indices above and below the slab, or None without a slab.
+        claddings: the refractive indices above and below the slab and its coatings, or None without a slab.
         thickness_nm: the thickness of the slab, or None without one.
         has_sizes_in_nm: whether any shape has a size in nm, rather than as a fraction of the period.
+        blur_nm, edge_error_nm: the spec's lithography blur and edge error. They enter the gap as fabricated,
+            and leave the mask itself unchanged.
     """
 
     mask: Mask
@@ -34,6 +36,8 @@ class Lithography:
     claddings: tuple[float, float] | None = None
     thickness_nm: float | None = None
     has_sizes_in_nm: bool = False
+    blur_nm: float = 0.0
+    edge_error_nm: float = 0.0
 
     @property
     def defects(self) -> dict[str, Defect]:

@@ -285,7 +285,8 @@ def fabricated_gap_section(layout: Layout, gap: FabricatedGap) -> Section:
         rows.append(_gap_row("Common to all cases", gap.common, period_nm))
     introduction = (
         f"The crystal was solved again from its snapped polygons, at a period of {period_nm:g} nm and "
-        "without the bias, which offsets the process. Walls count as upright, and all cells as alike."
+        "without the bias, which compensates for the process. Every case includes any lithography blur, edge "
+        "error and sidewall angle of the spec, and all unit cells count as identical."
     )
     table = Grid(["Case", "Relative width", "Frequency a/λ", "Wavelengths (nm)"], rows)
     return Section("The gap as it will be made", [introduction, table, closing])

@@ -139,9 +139,26 @@ def test_loose_solid_bars_only_a_suspended_film(draw):
     assert not make(holes(), draw=draw, suspended=True).outcome.unfit
 
 
-@pytest.mark.parametrize(("cladding", "broken"), [(1.0, {"floating-solid"}), ([1.0, 1.45], set())])
-def test_a_slab_in_air_is_suspended(cladding, broken):
-    assert make({**rods(), "slab": {"thickness_nm": 220, "cladding": cladding}}).broken == broken
+def layers(*pairs):
+    return [{"material": material, "thickness_nm": thickness} for material, thickness in pairs]
+
+
+@pytest.mark.parametrize(
+    ("slab", "is_loose"),
+    [
+        ({"cladding": 1.0}, True),
+        ({"cladding": [1.0, 1.45]}, False),
+        ({"below": layers((1.45, 2)), "above": layers((1.45, 2))}, True),
+        ({"below": layers((1.45, 2), (1.0, 1500)), "cladding": [1.0, 3.5]}, True),
+        ({"below": layers((1.45, 15), (2.0, 15))}, False),
+        ({"above": layers((1.0, 500), (1.45, 200))}, False),
+        ({"etch_depth_nm": 150}, False),
+        ({"etch_depth_nm": 220}, True),
+    ],
+)
+def test_islands_fall_out_of_a_film_in_air_that_is_etched_through(slab, is_loose):
+    made = make({**rods(), "slab": {"thickness_nm": 220, **slab}})
+    assert made.broken == ({"floating-solid"} if is_loose else set())
 
 
 def loose_islands(solid):
