@@ -8,6 +8,7 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.geometry.cell import Cell, EllipticRegion, Region, rotation_matrix
+from fabkit.solvers.slab.film import CladFilm
 
 
 def mpb_bands(cell: Cell, k_points: Floats, count: int, resolution: int) -> dict[str, Floats]:
@@ -55,6 +56,41 @@ def mpb_slab_bands(
         (run-zodd)
     """
     return _run(script, {"TE": "zeven", "TM": "zodd"})
+
+
+def mpb_profile_bands(cell: Cell, film: CladFilm, k_points: Floats, count: int, resolution: int) -> Floats:
+    """The frequencies of both polarisations, for round holes in a film that has no mirror plane in z.
+
+    The holes are cones, the film may have uniform layers below it, and the cell is 4 periods high.
+    """
+    lengths, depth = np.linalg.norm(cell.vectors, axis=1), film.thickness
+
+    def block(top: float, thickness: float, epsilon: float) -> str:
+        size = f"(size infinity infinity {thickness})"
+        return f"(make block (center 0 0 {top - thickness / 2}) {size} (material (make dielectric (epsilon {epsilon}))))"
+
+    objects, top = [block(0, 2, film.below)], depth / 2
+    for layer in film.stack(cell.background):
+        objects.append(block(top, *layer))
+        top -= layer.thickness
+    for hole in cell.shapes:
+        assert isinstance(hole, EllipticRegion)
+        radii = f"(radius {hole.radii[0] - film.slope * depth}) (radius2 {hole.radii[0]})"
+        material = f"(material (make dielectric (epsilon {hole.epsilon})))"
+        objects.append(f"(make cone (center 0 0 0) {radii} (height {depth}) {material})")
+    script = f"""
+        (set! geometry-lattice (make lattice (size 1 1 4) (basis-size {lengths[0]} {lengths[1]} 1)
+            (basis1 {_vector(cell.vectors[0])}) (basis2 {_vector(cell.vectors[1])})))
+        (set! default-material (make dielectric (epsilon {film.above})))
+        (set! geometry (list {" ".join(objects)}))
+        (set! k-points (list {" ".join(map(_vector, k_points))}))
+        (set! resolution {resolution})
+        (set! num-bands {count})
+        (set! tolerance 1e-5)
+        (set! output-epsilon (lambda () '()))
+        (run)
+    """
+    return _run(script, {"all": ""})["all"]
 
 
 def _run(script: str, labels: dict[str, str]) -> dict[str, Floats]:

@@ -32,13 +32,6 @@ In oxide, the intensity of a silicon film's first band at the zone edge falls by
 distance. Solving a thicker layer would need many polynomials, and would change little.
 """
 
-BUFFER_LAYER = 0.7
-"""The thickness, in periods, from which a layer of low index sets the light line, although it is solved.
-
-From about there, oxide in air guides modes of its own within a silicon film's first gap. They hardly touch
-the pattern, and would hide the gap if they counted as bands.
-"""
-
 MAX_SOLVED_LAYERS = 6
 """The most layers that are solved on each side. Each adds at least four unknowns to every plane wave."""
 
@@ -83,13 +76,7 @@ def clad_film(structure: Structure, wavelength_nm: float, like: Structure | None
     thickness = slab.patterned_nm / period_nm
     film = CladFilm(thickness, top.epsilon, bottom.epsilon, tuple(above[::-1]), tuple(below), slab.slope)
     solid = structure.materials[structure.solid].permittivity(wavelength_nm)
-    low_limit = (film.highest_epsilon(solid) + film.cladding_index**2) / 2
-    buffers = [
-        one.epsilon
-        for one in film.uniform_layers
-        if one.thickness >= BUFFER_LAYER and one.epsilon < low_limit
-    ]
-    film = replace(film, buffer_epsilon=max(buffers, default=0.0))
+    film = replace(film, buffer_epsilon=_buffer_epsilon(film, solid))
     if film.layers_above[::-1] == film.layers_below:
         return film
     height, moment, total = thickness / 2 + sum(layer.thickness for layer in above), 0.0, 1e-30
@@ -154,7 +141,7 @@ def cladding_notices(structure: Structure, frequency: float, k: float, accuracy:
             remedy_nm = cladding.thickness_nm + structure.period_nm * math.log(change / _NOTABLE_LEAKAGE) / (
                 4 * math.pi * decay
             )
-            severity = " badly" * (change > 1e-3)
+            severity = " badly" if change > 1e-3 else ""
             yield Notice(
                 "cladding-too-thin",
                 f"{opening}. Light leaks{severity} through it into {sinks[0].key}, which limits Q to roughly "
@@ -185,6 +172,29 @@ def unused_key_notices(structure: Structure) -> Iterator[Notice]:
             )
 
 
+def _buffer_epsilon(film: CladFilm, solid: float) -> float:
+    """Return the ε of the low-index layer that is to set the light line, or 0 if the claddings do.
+
+    Such a layer lowers the cutoff of the film's second mode. Just above cutoff that mode lies on the light
+    line and hardly touches the pattern, but as a band it would hide the gap. The layer sets the light line if
+    the cutoff falls by over 7%, and to within 13% of the fundamental mode's frequency at k = 2/3, with the
+    `solid` in place of the pattern. That is where it enters the first gap of a typical crystal. Under a
+    silicon membrane, it takes about 50 nm of oxide.
+    """
+    cladding = film.cladding_index**2
+    limit = (film.highest_epsilon(solid) + cladding) / 2
+    low = [layer for layer in film.uniform_layers if cladding < layer.epsilon < limit]
+    if not low:
+        return 0.0
+    above, below = (
+        tuple(one for one in side if one not in low) for side in (film.layers_above, film.layers_below)
+    )
+    without = replace(film, layers_above=above, layers_below=below).second_cutoff(solid)
+    if film.second_cutoff(solid) > min(0.93 * without, 1.13 * film.fundamental_frequency(solid, 2 / 3, "TE")):
+        return 0.0
+    return max(low, key=lambda layer: layer.thickness * math.sqrt(layer.epsilon - cladding)).epsilon
+
+
 def _merged(side: Sequence[UniformLayer]) -> list[UniformLayer]:
     """Return the layers of a side, with neighbours of one material joined."""
     groups = [list(group) for _, group in itertools.groupby(side, lambda layer: layer.label)]
@@ -200,7 +210,7 @@ def _cladding_position(structure: Structure, side: Sequence[UniformLayer]) -> in
     The search also ends at a metal, and where the film would have too many layers or be too thick.
     """
     core = nearest_index(structure.materials[structure.solid].material, structure.reference_nm).real ** 2
-    barriers: list[tuple[float, int, float]] = []
+    barriers: list[tuple[float, int, float]] = []  # Of two equal ones, the nearer ranks higher.
     total = 0.0
     for position, layer in enumerate(side):
         epsilon, thickness = (
@@ -216,11 +226,11 @@ def _cladding_position(structure: Structure, side: Sequence[UniformLayer]) -> in
             if barriers:
                 break
         elif epsilon < core:
-            barriers.append((thickness * math.sqrt(core - epsilon), position, epsilon))
+            barriers.append((thickness * math.sqrt(core - epsilon), -position, epsilon))
         if position == MAX_SOLVED_LAYERS or total > MAX_THICKNESS:
             break
         core = max(core, epsilon)
-    return max(barriers)[1] if barriers else position
+    return -max(barriers)[1] if barriers else position
 
 
 def _index(structure: Structure, layer: UniformLayer) -> complex:

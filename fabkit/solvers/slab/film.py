@@ -116,6 +116,19 @@ class CladFilm:
             return light_line
         return float(brentq(mismatch, k / highest, light_line, xtol=1e-13))
 
+    def second_cutoff(self, epsilon: float) -> float:
+        """Return the a/λ above which that film guides a second TM mode, or infinity if it guides nothing."""
+        if math.sqrt(self.highest_epsilon(epsilon)) <= self.cladding_index:
+            return math.inf
+
+        def mismatch(frequency: float) -> float:
+            return self._excess_phase(epsilon, frequency, self.cladding_index, "TM") - math.pi
+
+        upper = 1 / self.total_thickness
+        while mismatch(upper) < 0:
+            upper *= 2
+        return float(brentq(mismatch, 0, upper))
+
     def _excess_phase(
         self, epsilon: float, frequency: float, index: float, polarization: Polarization
     ) -> float:

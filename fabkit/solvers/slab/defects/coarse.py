@@ -162,7 +162,7 @@ class CoarseModel:
         parts = self._displacements(self.profiles)
         total = self._uniform_layers(parts, operator.sampling.uniform_eta)
         samples, others = (
-            _combine(rows, parts) for rows in (operator.sampling.to_samples, operator.other_polarization)
+            _combine(rows, parts) for rows in (operator.sampling.to_samples, operator.absorbed_parts)
         )
         for sample, other, values, families in zip(samples, others, epsilons, FAMILIES, strict=True):
             if sample.any():

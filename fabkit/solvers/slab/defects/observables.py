@@ -120,7 +120,7 @@ def absorbed_tail_losses(modes: SupercellModes) -> Floats:
     displacement, eta = operator.on_grid(modes.fields), invert_tensor(operator.epsilon)
     total, other = (
         np.concatenate(_energy_terms(parts, tensor_product(eta, parts)), axis=1).sum(axis=1)
-        for parts in (displacement, combine_depths(operator.other_polarization, displacement))
+        for parts in (displacement, combine_depths(operator.absorbed_parts, displacement))
     )
     inside = operator.absorber == 1
     fractions = other[:, inside].sum(axis=1) / np.maximum(total[:, inside].sum(axis=1), 1e-30)

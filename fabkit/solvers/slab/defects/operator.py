@@ -44,6 +44,13 @@ It is a heuristic: a thinner absorber reflects more, and a thicker one reaches i
 """
 _ABSORBER_STRENGTH = 0.8
 """The absorber's greatest Im ε / Re ε. A weaker absorber transmits light, and a stronger one reflects it."""
+_GUIDING_LAYER = 0.5
+"""The thickness, in periods, above which the absorber also acts on a uniform layer of low index.
+
+Under an L3 cavity, thicker oxide carries radiation to the supercell's boundary, and Q then scatters between
+boundary conditions by a factor of three. Absorbing in thinner layers would only damp the mode's own tail.
+"""
+
 _MIN_DECAY_RATIO = 0.35
 """The least |χ|/ω that is used in the denominator of dχ/dω² = −ε Re χ / (2 |χ|²), in the mass matrix.
 
@@ -84,9 +91,9 @@ class SupercellOperator:
             error on the far stronger evanescent field would swamp a small radiation loss.
         sampling: the depths at which the patterned layer is sampled, and the terms of the uniform layers.
         eta: the tensor of `permittivity.layered` at those depths, with shape (components, depths, y, x).
-        absorber: a complex factor (y, x) on η, or None if the film has a mirror plane in z. Without one, a
-            mode leaks along the film in the other polarisation, which has no band gap. The factor absorbs
-            that part near the supercell's boundary.
+        absorber: a complex factor (y, x) on η, or None if none is needed. Without a mirror plane in z, a mode
+            leaks along the film in the other polarisation, which has no band gap. The factor absorbs the
+            `absorbed_parts` of the field near the supercell's boundary.
     """
 
     structure: DefectStructure
@@ -129,9 +136,21 @@ class SupercellOperator:
         return np.tensordot(self.sampling.weights, invert_tensor(self.eta)[:4], (0, 1))
 
     @cached_property
-    def other_polarization(self) -> tuple[Floats, Floats]:
-        """The orthonormal rows that span the part of s, and of h, in the polarisation without a band gap."""
-        return self.depth.polarization_part("TM" if self.structure.polarization == "TE" else "TE")
+    def absorbed_parts(self) -> tuple[Floats, Floats]:
+        """The orthonormal rows that span the part of s, and of h, on which the absorber acts.
+
+        That is the polarisation without a band gap, and all that lies in a thick uniform layer of low index,
+        whose own modes have no gap either.
+        """
+        depth, guides = self.depth, _guiding_layers(self.structure)
+        parts = depth.polarization_part("TM" if self.structure.polarization == "TE" else "TE")
+        if not guides.any():
+            return parts
+        spans = []
+        for rows, polynomials in zip(parts, (depth.s, depth.h), strict=True):
+            values, vectors = np.linalg.eigh(rows.T @ rows + polynomials.weighted_overlap(guides))
+            spans.append(vectors.T[values > 0.5])
+        return spans[0], spans[1]
 
     def components(self, vectors: Fields) -> list[Fields]:
         """Return the x, y and z components of stacked vectors, each as (fields, polynomials, plane waves)."""
@@ -182,7 +201,7 @@ class SupercellOperator:
         displacement = self.on_grid(fields)
         electric = self.multiply(displacement)
         if self.absorber is not None:
-            s, h = self.other_polarization
+            s, h = self.absorbed_parts
             absorbed = tensor_product(self._absorber_tensor, combine_depths((s, h), displacement))
             for part, term in zip(electric, combine_depths((s.T, h.T), absorbed), strict=True):
                 part += term
@@ -325,7 +344,7 @@ def build_operator(
         depth = depth_basis(
             film, like.depth.sector if like else sector, degree, like.depth.film if like else None
         )
-        if depth.sector is None:
+        if depth.sector is None or _guiding_layers(structure).any():
             profile = np.maximum.outer(_absorber_profile(y), _absorber_profile(x))
             absorber = 1 / (1 + 1j * _ABSORBER_STRENGTH * profile)
     radiating = x.wavenumbers < (radiation_cutoff if y.pml_thickness else -np.inf)
@@ -336,6 +355,13 @@ def build_operator(
         [supercell.eta((x.points, y.points), z)[:, y.kept, x.kept] for z in sampling.depths], axis=1
     )
     return SupercellOperator(structure, axes, wavevectors, depth, radiating, sampling, eta, absorber)
+
+
+def _guiding_layers(structure: DefectStructure) -> Bools:
+    """Return whether each layer of the film, from the top down, is a thick uniform one of low index."""
+    core = structure.core_epsilon
+    layers = structure.film.stack(core) if structure.film else ()
+    return np.array([layer.thickness > _GUIDING_LAYER and layer.epsilon < core / 2 for layer in layers], bool)
 
 
 def _constant_depth_basis(structure: DefectStructure) -> DepthBasis:
