@@ -11,6 +11,7 @@ TOPICS = (
     "omni_filter",
     "bands",
     "slabs",
+    "profiles",
     "cavities",
     "slab_spectra",
     "pixel_search",

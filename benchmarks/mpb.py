@@ -67,7 +67,8 @@ def mpb_profile_bands(cell: Cell, film: CladFilm, k_points: Floats, count: int, 
 
     def block(top: float, thickness: float, epsilon: float) -> str:
         size = f"(size infinity infinity {thickness})"
-        return f"(make block (center 0 0 {top - thickness / 2}) {size} (material (make dielectric (epsilon {epsilon}))))"
+        material = f"(material (make dielectric (epsilon {epsilon})))"
+        return f"(make block (center 0 0 {top - thickness / 2}) {size} {material})"
 
     objects, top = [block(0, 2, film.below)], depth / 2
     for layer in film.stack(cell.background):

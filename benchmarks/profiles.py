@@ -44,11 +44,11 @@ def section() -> str:
     header = ["Profile", "fabkit", "MPB", "Ratio", "fabkit's error", "MPB's error", "fabkit's memory"]
     parts = [
         "## Sloped sidewalls and partial etches",
-        "Triangular lattices of holes in a film of ε = 12.1, 220 nm thick, at 61 k-points. fabkit solves four "
-        "guided bands of each polarisation, with its error estimate and its search for gaps, and its time is "
-        "the median of 5 calls. MPB solves eight bands once, at resolution 24 (serial, a cell 4 periods high, "
-        "tolerance 1e-5). Errors are the worst of the three lowest bands at M and K, against MPB at "
-        "resolution 48.",
+        "Triangular lattices of holes in a film of ε = 12.1, 220 nm thick, at 61 k-points. fabkit solves "
+        "four guided bands of each polarisation, with its error estimate and its search for gaps, and its "
+        "time is the median of 5 calls. MPB solves eight bands once, at resolution 24 (serial, a cell 4 "
+        "periods high, tolerance 1e-5). Errors are the worst of the three lowest bands at M and K, against "
+        "MPB at resolution 48.",
         table(header, rows),
     ]
     return "\n\n".join(parts)

@@ -109,13 +109,6 @@ def cell_of(spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: fl
     return structure_of(spec, period_nm).drawn_cell(wavelength_nm or nominal_wavelength_nm(spec))
 
 
-def fabricated_cell_of(
-    spec: LatticeSpec, period_nm: float | None = None, wavelength_nm: float | None = None
-) -> Cell:
-    """Return the cell that is simulated."""
-    return structure_of(spec, period_nm).fabricated_cell(wavelength_nm or nominal_wavelength_nm(spec))
-
-
 def _reference_wavelength_nm(spec: LatticeSpec, period_nm: float | None) -> float:
     """Return the design wavelength, or else the middle of the spectrum, or else that of a typical gap."""
     if wavelength_nm := given_wavelength_nm(spec):

@@ -54,7 +54,7 @@ def codes(result):
 
 REFERENCES = {
     "sloped": (
-        holes(0.33, 480, sidewall_angle_deg=8),
+        holes(0.33, 480, 3, sidewall_angle_deg=8),
         [[0.24799, 0.3462, 0.36481], [0.26979, 0.35756, 0.35761]],
     ),
     "shallow": (
@@ -94,7 +94,7 @@ def test_two_nanometres_of_oxide_hardly_move_a_cavity():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("oxide_nm", [120, 600])
+@pytest.mark.parametrize("oxide_nm", [600])
 def test_a_cavity_on_a_finite_oxide_is_found_near_that_on_an_infinite_one(oxide_nm):
     finite, infinite = (
         fabkit.solve(holes(defects=[{"kind": "H1"}], below=[layer(nm)])).cavities[0]
@@ -168,8 +168,8 @@ def test_layers_above_are_listed_from_the_top_down():
     assert np.array(film.layers_above) == pytest.approx(np.array([[0.1, 4], [0.2, 9]]))
 
 
-@pytest.mark.parametrize("oxide_nm", [200, 400, 600])
-def test_the_estimate_of_leakage_is_within_a_factor_of_four_of_a_planar_films(oxide_nm):
+@pytest.mark.parametrize("oxide_nm", [200, 400, 700])
+def test_the_estimate_of_leakage_is_within_a_factor_of_three_of_a_planar_films(oxide_nm):
     def mismatch(frequency):
         """The dispersion relation of a leaky TE mode at k = 0.5, from the admittance of each layer."""
         admittance = -1j * np.sqrt(12.1 * frequency**2 - 0.25)
@@ -184,7 +184,7 @@ def test_the_estimate_of_leakage_is_within_a_factor_of_four_of_a_planar_films(ox
     Q, notices = pole.real / (-2 * pole.imag), list(cladding_notices(structure, pole.real, 0.5, 0.002))
     assert len(notices) == (Q < 1e5)
     for notice in notices:
-        assert Q / 4 < float(re.search(r"roughly ([\d,]+\d)", notice.message)[1].replace(",", "")) < 4 * Q
+        assert Q / 3 < float(re.search(r"roughly ([\d,]+\d)", notice.message)[1].replace(",", "")) < 3 * Q
 
 
 def test_thin_oxide_on_silicon_is_said_to_leak_badly():

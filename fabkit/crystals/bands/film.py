@@ -35,8 +35,9 @@ distance. Solving a thicker layer would need many polynomials, and would change 
 MAX_SOLVED_LAYERS = 6
 """The most layers that are solved on each side. Each adds at least four unknowns to every plane wave."""
 
-_CLADDING_ENERGY = 0.1
-"""The typical fraction of a guided mode's electric energy that lies in one cladding."""
+_CLADDING_ENERGY = 0.04
+"""The typical fraction of a guided mode's electric energy that lies in one cladding. With it, the leakage of
+220 nm of silicon through oxide is within a factor of two of the exact value for an unpatterned film."""
 
 _NOTABLE_LEAKAGE = 1e-5
 """The 1/Q above which leakage into a substrate is reported. In a silicon strip it is about 7 dB/cm."""
@@ -205,13 +206,13 @@ def _cladding_position(structure: Structure, side: Sequence[UniformLayer]) -> in
     """Return the position in a side of the layer that serves as its cladding.
 
     The *core* is the highest permittivity so far. A *barrier* is a thin layer below the core's, and is rated
-    by its thickness times the root of that difference. A thick layer is preferred to the best barrier unless
-    its permittivity is nearer to the core's than to the barrier's, since the modes would then leak into it.
-    The search also ends at a metal, and where the film would have too many layers or be too thick.
+    by its thickness times the root of that difference. It replaces a nearer one only if it is clearly better.
+    A thick layer is preferred to the barrier unless its permittivity is nearer to the core's than to the
+    barrier's, since the modes would then leak into it. The search also ends at a metal, and where the film
+    would have too many layers or be too thick.
     """
     core = nearest_index(structure.materials[structure.solid].material, structure.reference_nm).real ** 2
-    barriers: list[tuple[float, int, float]] = []  # Of two equal ones, the nearer ranks higher.
-    total = 0.0
+    barrier, barrier_rating, barrier_epsilon, total = None, 0.0, core, 0.0
     for position, layer in enumerate(side):
         epsilon, thickness = (
             _index(structure, layer).real ** 2,
@@ -221,16 +222,16 @@ def _cladding_position(structure: Structure, side: Sequence[UniformLayer]) -> in
         if _absorbs(structure, layer):
             break
         if thickness >= THICK_LAYER:
-            if epsilon < ((core + max(barriers)[2]) / 2 if barriers else core):
+            if epsilon < (core if barrier is None else (core + barrier_epsilon) / 2):
                 return position
-            if barriers:
+            if barrier is not None:
                 break
-        elif epsilon < core:
-            barriers.append((thickness * math.sqrt(core - epsilon), -position, epsilon))
+        elif (rating := thickness * math.sqrt(max(core - epsilon, 0))) > 1.2 * barrier_rating:
+            barrier, barrier_rating, barrier_epsilon = position, rating, epsilon
         if position == MAX_SOLVED_LAYERS or total > MAX_THICKNESS:
             break
         core = max(core, epsilon)
-    return -max(barriers)[1] if barriers else position
+    return position if barrier is None else barrier
 
 
 def _index(structure: Structure, layer: UniformLayer) -> complex:

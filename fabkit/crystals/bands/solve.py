@@ -79,7 +79,8 @@ class SolvedCell:
     def target_gap(self) -> Gap | None:
         """The gap that the crystal is designed for: the widest of the requested kind, or None if it has none.
 
-        If no kind is requested, a nanobeam or a grating prefers TE. Otherwise the widest complete gap is
+        If no kind is requested, a nanobeam or a grating prefers TE, and it always prefers the stop band of
+        its fundamental mode to wider ones between higher-order modes. Otherwise the widest complete gap is
         taken, or else the widest of any kind. A gap whose lower edge is on the light line is a last resort.
         """
         gaps, kind = self.gaps, requested_gap_kind(self.spec)
@@ -87,6 +88,9 @@ class SolvedCell:
             kind = "TE"
         complete = [gap for gap in gaps.get("complete", ()) if not gap.lower_on_light_line]
         choices = gaps[kind] if kind else complete or (*gaps["TE"], *gaps["TM"])
+        if self.spec.periodicity != "crystal":
+            first = [gap for gap in choices if max(gap.below.values()) == 1 and not gap.lower_on_light_line]
+            choices = first or choices
         return max(choices, key=lambda gap: (not gap.lower_on_light_line, gap.relative_width), default=None)
 
     def gap(self, below: Mapping[Polarization, int]) -> Gap:
