@@ -118,6 +118,7 @@ PICTURES: dict[str, tuple[float, Callable[[], list[Figure]]]] = {
     "chip-spectra": (3.0, lambda: figures(page_result("chip-spectra"), "spectrum", "transmittance")),
     "bands": (3.8, lambda: figures(page_result("bands"), "bands")),
     "cavities": (4.4, lambda: figures(page_result("cavities"), "cavity-fields")),
+    "fabrication": (4.6, lambda: figures(page_result("fabrication"), "fabricated")),
     "sweeps": (3.2, lambda: figures(page_result("sweeps"), "gap-map")),
     "omni-filter": (3.4, lambda: figures(page_result("omni-filter"), "maps")),
     "pixel-search": (3.2, lambda: figures(page_result("pixel-search"), "winner")),

@@ -14,6 +14,7 @@ from fabkit.crystals import gap_map, lattice, report
 from fabkit.crystals.bands.period import check_scale, estimate_period_nm
 from fabkit.crystals.fabricated.changes import alters_outline, pattern_changes
 from fabkit.crystals.fabricated.check import check_fabrication
+from fabkit.crystals.fabricated.mask_grid import GridShifts, grid_shifts, present_grid_shifts
 from fabkit.crystals.fabricated.report import fabrication_sections
 from fabkit.crystals.spectrum.report import present_spectrum
 from fabkit.crystals.spectrum.solve import LatticeSpectrum, check_spectrum, solve_spectrum
@@ -36,8 +37,9 @@ class ChipSolution:
     """The warnings that fabrication changes the pattern."""
     bands: lattice.LatticeSolution | None
     spectrum: LatticeSpectrum | None
-    mask: CheckedMask | None = None
+    mask: CheckedMask | None
     """The mask of a spec without bands. With bands, the mask is part of their solution."""
+    grid_shifts: GridShifts | None
 
 
 def check(spec: LatticeSpec) -> list[Notice]:
@@ -66,12 +68,13 @@ def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
     period_nm = bands.solved.period_nm if bands else given_period_nm(spec)
     structure = structure_of(spec, period_nm)
     notices = check_fabrication(spec, structure)
-    if spec.spectrum is None or period_nm is None:
-        return ChipSolution(structure, notices, bands, None)
+    spectrum = solve_spectrum(spec, period_nm) if spec.spectrum and period_nm else None
     mask = None
-    if spec.mask is not None and bands is None:
+    if spec.mask is not None and bands is None and period_nm:
         mask = check_layout(mask_layout(spec, cell_of(spec), period_nm), is_slab=True)
-    return ChipSolution(structure, notices, bands, solve_spectrum(spec, period_nm), mask)
+    drawn, defects = (bands.mask, bands.defects) if bands else (mask, None)
+    shifts = grid_shifts(spec, structure, drawn.layout, defects, spectrum) if drawn else None
+    return ChipSolution(structure, notices, bands, spectrum, mask, shifts)
 
 
 def present(solution: ChipSolution) -> Presentation:
@@ -81,6 +84,8 @@ def present(solution: ChipSolution) -> Presentation:
     )
     if solution.spectrum:
         presentation += present_spectrum(solution.spectrum)
+    if solution.grid_shifts:
+        presentation += present_grid_shifts(solution.grid_shifts)
     presentation += Presentation(
         notices=solution.notices, sections=lambda: fabrication_sections(solution.structure)
     )

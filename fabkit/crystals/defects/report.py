@@ -70,8 +70,10 @@ def present_defects(modes: DefectModes, solved: SolvedCell, mask_wavelength_nm: 
             if not math.isnan(value):
                 headline[key] = Readout(value, _SENSITIVITY_NAMES[key], "nm", 2)
     if mask_wavelength_nm is not None:
-        name = "Wavelength on the mask's grid"
-        headline["mask_wavelength_nm"] = Readout(_none_if_nan(mask_wavelength_nm), name, "nm", decimals=1)
+        # A cavity lists `mask_cavity_nm` instead, which also counts the rounding of the rows and the shapes.
+        wavelength_nm, is_listed = _none_if_nan(mask_wavelength_nm), not isinstance(main, CavityResonance)
+        name = "Wavelength at the mask's period"
+        headline["mask_wavelength_nm"] = Readout(wavelength_nm, name, "nm", decimals=1, listed=is_listed)
     return presentation + Presentation(headline=headline)
 
 
@@ -331,7 +333,7 @@ def _draw_guided_bands(
     min_k = 0.0
     if solved.film and solved.spec.is_3d:
         # The light line is a/λ = k / (n |a1|), and is shaded up to 10, which is far above the axis.
-        light_slope = 1 / solved.film.cladding_index / float(np.hypot(*solved.cell.vectors[0]))
+        light_slope = 1 / solved.film.light_line_index / float(np.hypot(*solved.cell.vectors[0]))
         axes.fill_between([0, 0.5], [0, 0.5 * light_slope], 10, color="0.85", linewidth=0, label="light cone")
         min_k = max(0.0, limits[0] / light_slope - 0.05)
     for index, (label, band) in enumerate(bands.items()):

@@ -202,16 +202,16 @@ class StructureView:
     def _draw_section(self, axes: "Axes", cut: _Cut) -> set[int]:
         """Draw the cross-section along a cut, and return the labels of the uniform layers that it shows.
 
-        The view ends a little beyond the outermost layers, or two film thicknesses or one period from the
-        film if that is nearer, so that a thick buried oxide does not dwarf the pattern.
+        The view ends a little beyond the last interface that is near the film, so that a thick buried oxide
+        does not dwarf the pattern.
         """
         structure, slab = self.structure, self.structure.slab
         assert slab is not None
         top, size_nm = slab.thickness_nm / 2, max(slab.thickness_nm, self.period_nm / 2)
         limits, shown = [], set()
         for sign, z, layers in zip((1, -1), (top, top - slab.patterned_nm), structure.layers, strict=True):
-            finite_nm = sum(layer.thickness_nm for layer in layers[:-1])
-            limits.append(sign * min(sign * z + finite_nm + 0.4 * size_nm, top + 2 * size_nm))
+            faces = sign * z + np.cumsum([0.0, *(layer.thickness_nm for layer in layers)])
+            limits.append(sign * (faces[faces <= top + 1.5 * size_nm].max() + 0.4 * size_nm))
             for layer in layers:
                 if sign * z < sign * limits[-1]:
                     start, z = z, z + sign * min(layer.thickness_nm, 4 * size_nm)

@@ -83,6 +83,7 @@ def test_the_cross_section_of_a_rib_is_a_trapezoid_over_the_unetched_film():
     assert np.abs(y) == pytest.approx(300 + (110 - z) * SLOPE, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_cross_section_passes_through_an_off_centre_hole_of_an_oblique_lattice():
     hole, slab = circle(0.15, center=(0.2, 0.3)), film(sidewall_angle_deg=20)
     spec = lattice([[0.8, 0.6], [-0.6, 0.8]], hole, background_epsilon=12, slab=slab)
@@ -95,6 +96,7 @@ def test_a_run_reports_the_plan_of_a_2d_crystal():
     assert [axes.get_title() for axes in result.figures["fabricated"].axes] == ["Plan"]
 
 
+@pytest.mark.slow
 def test_the_band_diagram_draws_a_ring_with_its_hole():
     """The blur makes one polygon with a hole of the two rectangles."""
     shapes = rectangle(0.7, height=0.7), rectangle(0.5, 1, height=0.5)
