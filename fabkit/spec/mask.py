@@ -157,7 +157,9 @@ class Mask(SpecModel):
     rules: RuleSet | None = None
     """Design rules: a table, the name of a built-in set, or the path of a .toml file."""
     suspended: Flag | None = None
-    """Whether the film is undercut, so that loose solid falls out. The default is true for a slab in air."""
+    """Whether the film is undercut, so that loose solid falls out. The default is true for a film in air that
+    is etched through.
+    """
     write_field_um: Annotated[Number, Field(ge=1, le=1e5)] | None = None
     """The side of the writer's field. Outlines are drawn, and a cavity on a seam is reported."""
     corner_radius_nm: Distance = 0

@@ -36,7 +36,7 @@ from fabkit.geometry.from_spec import (
 )
 from fabkit.masks.checks.design_rules import check_device
 from fabkit.masks.layout.assembly import build_layout
-from fabkit.masks.mask import lithography_of
+from fabkit.masks.mask import is_suspended, lithography_of
 from fabkit.search.genetic import History, SearchLedger
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
@@ -218,7 +218,7 @@ def _build_problem(spec: PixelSearchSpec) -> PixelProblem:
     """
     scaled = _lattice_spec(spec, np.ones((1, 1), dtype=bool))
     process = lithography_of(spec.mask, spec.slab) if spec.mask else None
-    suspended = process.suspended if process else spec.slab is not None and spec.slab.in_air
+    suspended = process.suspended if process else is_suspended(spec.slab)
     epsilon = cell_of(scaled).epsilons[-1]
     if not 1 < epsilon <= MAX_SEARCH_EPSILON:
         raise InputError(

@@ -1,8 +1,8 @@
 """The guided bands of one polarization of a slab at any k-point, and the labels that sort modes into them.
 
-A band is NaN where it is not guided. Between unequal claddings one problem holds both polarizations, and each
-mode is labelled TE-like or TM-like by its magnetic energy. Modes also have parities under vertical mirror
-planes.
+A band is NaN where it is not guided. Without a mirror plane in z, one problem holds both polarizations, and
+each mode is labelled TE-like or TM-like by its magnetic energy. Modes also have parities under vertical
+mirror planes.
 
 K-points are Cartesian, in units of 2π/a, and a folded one lies in the irreducible zone. For each plane wave,
 a mode's unknowns s(z) and h(z) are the components of D and of H along ŝ, the in-plane unit vector
@@ -137,7 +137,7 @@ class SlabBands:
         count: the number of bands.
         parity: if ±1, only modes of that parity under y → −y are kept, on the axis of a nanobeam or a
             grating.
-        label_cache: the labelled modes at each folded k-point solved so far. Between unequal claddings, TE
+        label_cache: the labelled modes at each folded k-point solved so far. Without a mirror plane in z, TE
             and TM share it.
     """
 
@@ -314,7 +314,7 @@ class SlabBands:
         """Return whether a first band that was not found is guided, but too near the light line to resolve.
 
         That needs a band without a cutoff: the fundamental mode of a nanobeam in a uniform cladding, or near
-        Γ that of a film between equal claddings.
+        Γ that of a film with a mirror plane in z.
         """
         film, cell = self.layout.film, self.medium.cell
         if not film.symmetric or self.parity < 0:

@@ -1,7 +1,7 @@
 """Refine a slab's grid and raise its polynomial degree until the frequencies at a few k-points converge.
 
 Those k-points are called anchors, and are the corners of the irreducible zone other than Γ, and one interior
-point. A sector is the TE-like or the TM-like modes of a film between equal claddings, or None for all modes.
+point. A sector is the TE-like or the TM-like modes of a film with a mirror plane in z, or None for all modes.
 Fields are arrays (fields, polynomials, plane waves), and all errors and tolerances are relative errors of a
 frequency a/λ. Thicknesses are in periods, and k-points are Cartesian, in units of 2π/a. The equation T x = 0,
 its unknowns x = (s, h) and the operator S are defined in `operator`. Guard modes are extra modes that are
@@ -267,7 +267,7 @@ def check_slab(cell: Cell, film: CladFilm, count: int = 8, periodicity: Periodic
 def modes_needed(count: int, film: CladFilm) -> int:
     """Return how many modes to solve for, in order to get `count` bands of each polarization.
 
-    Between unequal claddings one problem holds both polarizations. Two modes are added, since TE-like and
+    Without a mirror plane in z, one problem holds both polarizations. Two modes are added, since TE-like and
     TM-like modes need not alternate.
     """
     return count if film.symmetric else 2 * count + 2

@@ -2,7 +2,7 @@
 
 Lengths are in periods, k-points are Cartesian in units of 2π/a, and frequencies are a/λ. A folded k-point is
 one that symmetry has mapped into the irreducible Brillouin zone. A `sector` is the TE-like or the TM-like
-modes of a film between equal claddings, or None for all modes.
+modes of a film with a mirror plane in z, or None for all modes.
 """
 
 from dataclasses import dataclass, replace
