@@ -4,7 +4,7 @@ import math
 import re
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import fabkit
@@ -60,9 +60,9 @@ def test_a_grating_changes_only_if_its_walls_meet_within_the_etch(width, angle_d
     slab = film(sidewall_angle_deg=angle_deg, etch_depth_nm=etch_nm)
     changes = pattern_changes(structure(grating(width, slab=slab, edge_error_nm=edge_nm)))
     bottom_nm = width * PERIOD_NM + 2 * edge_nm + 2 * etch_nm * math.tan(math.radians(angle_deg))
-    if min(abs(bottom_nm), abs(bottom_nm - PERIOD_NM)) > 1:
-        expected = [] if 0 < bottom_nm < PERIOD_NM else [{"line" if bottom_nm < 0 else "groove"}]
-        assert [change.kinds for change in changes] == expected
+    assume(min(abs(bottom_nm), abs(bottom_nm - PERIOD_NM)) > 1)
+    expected = [] if 0 < bottom_nm < PERIOD_NM else [{"line" if bottom_nm < 0 else "groove"}]
+    assert [change.kinds for change in changes] == expected
 
 
 @pytest.mark.parametrize(("factor", "count"), [(0.95, 0), (1.05, 1)])

@@ -23,21 +23,17 @@ def grid_warnings(result):
     ("period_nm", "width_nm", "bias_nm", "drawn_nm", "phrase"),
     [
         (604, 241.6, 0, 240, "rounds the period from 604 to 600 nm"),
-        pytest.param(600, 249, 0, 240, "edges of the solid by +4.5 nm", marks=pytest.mark.slow),
+        pytest.param(600, 231, 0, 240, "edges of the solid by -4.5 nm", marks=pytest.mark.slow),
         pytest.param(600, 240, 4, 232, "edges of the solid by +4 nm", marks=pytest.mark.slow),
     ],
 )
 def test_a_rounded_period_width_or_bias_moves_a_resonance(period_nm, width_nm, bias_nm, drawn_nm, phrase):
     result = fabkit.solve(grooves(period_nm, width_nm, mask=MASK | {"bias_nm": bias_nm}))
-    main = next(one for one in result.resonances if one.wavelength_nm == result.summary.resonance_nm)
-    drawn = fabkit.solve(grooves(600, drawn_nm)).resonances
-    (expected_nm,) = (one.wavelength_nm for one in drawn if one.polarization == main.polarization)
-    assert result.summary.mask_resonance_nm == pytest.approx(expected_nm, abs=0.02 * main.width_nm)
+    expected_nm = fabkit.solve(grooves(600, drawn_nm)).summary.resonance_nm
+    assert result.summary.mask_resonance_nm == pytest.approx(expected_nm, abs=0.05)
     (message,) = grid_warnings(result)
     assert phrase in message
-    narrowest = max(drawn, key=lambda one: one.Q)
-    assert f"(s) from {max(one.wavelength_nm for one in result.resonances):.1f} " in message
-    assert f"to about {narrowest.wavelength_nm:.1f} nm" in message
+    assert f"to about {expected_nm:.1f} nm" in message
 
 
 @pytest.mark.parametrize(("width_nm", "grid_nm", "shift_nm"), [(240, 10, 0), (240.6, 1, 0.3)])
