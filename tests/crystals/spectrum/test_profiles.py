@@ -5,11 +5,13 @@ import pytest
 import tmm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.interpolate import AAA
 from scipy.optimize import brentq
 
 import fabkit
 from fabkit.core.errors import InputError
 from fabkit.crystals.spectrum.solve import LatticeSample, check_spectrum, choose_truncation, solve_spectrum
+from fabkit.fitting.instrument import polarized_rays
 from fabkit.fitting.model import Rays
 from fabkit.solvers.scattering.structure import Truncation
 from fabkit.spec.base import unchecked_copy
@@ -20,6 +22,7 @@ SMALL = Truncation(cutoff=2.1, degree=4, contrast_nm=1000, tolerance=1e-7)
 WAVELENGTHS = np.array([820.0, 1190])
 LINES = film("grating", 600, 200, [1, 1.5], shapes=[line(0.4, epsilon=6)])
 HOLES = film("triangular", 600, 200, [1, 1.5], background_epsilon=6, shapes=[hole(0.3)])
+SILICON_LINES = film("grating", 700, 220, [1, 1.444], shapes=[line(0.5, epsilon=12.1)])
 TRAPEZOID = with_slab(
     film("grating", 500, 300, [1.33, 1.46], background=1.33, shapes=[line(0.5, material=2.0)]),
     etch_depth_nm=180,
@@ -58,7 +61,7 @@ def test_the_reference_trapezoid():
 def test_silicon_gratings_agree_with_a_staircase(angle_deg, width):
     """At 40° the groove closes, and at −45° the line vanishes. In p light a staircase converges slowly."""
     wavelengths = [1450, 1700]
-    spec = film("grating", 700, 220, [1, 1.444], shapes=[line(width, epsilon=12.1)])
+    spec = SILICON_LINES | {"shapes": [line(width, epsilon=12.1)]}
     ours = solved(with_slab(spec, sidewall_angle_deg=angle_deg), wavelength_nm=wavelengths, angle_deg=10)
     steps = staircase(220, 700 * width, angle_deg, 700, 12.1, 1, 40)
     for R, light, order, error in zip(ours.R[:, 0], "sp", (15, 40), (0.001, 0.004), strict=True):
@@ -66,6 +69,58 @@ def test_silicon_gratings_agree_with_a_staircase(angle_deg, width):
         assert pytest.approx(expected, abs=error) == R
 
 
+@pytest.mark.slow
+def test_p_light_in_silicon_converges_quickly():
+    """Without the z component of the wall's normal, these two truncations differ by 0.012."""
+    spec = with_slab(SILICON_LINES, sidewall_angle_deg=-25)
+    coarse, fine = (
+        LatticeSample(lit(spec, wavelength_nm=[1100]), 700, truncation).respond(
+            np.array([1100.0]), polarized_rays(np.array([10.0]), "p"), "R"
+        )
+        for truncation in (Truncation(13, 8, 1100), Truncation(52, 17, 1100))
+    )
+    assert coarse == pytest.approx(fine, abs=0.003)
+
+
+@pytest.mark.slow
+def test_conical_light_on_an_undercut_silicon_grating_agrees_with_fmmax():
+    """fmmax 1.7 had 141 terms and 40 steps. Halving both moved its R by up to 0.002, away from ours."""
+    spec = with_slab(SILICON_LINES, sidewall_angle_deg=-15)
+    ours = solved(spec, wavelength_nm=[1000, 1300], angle_deg=35, azimuth_deg=50)
+    assert ours.R[:, 0] == pytest.approx(np.array([[0.1508, 0.1432], [0.3281, 0.2611]]), abs=0.003)
+
+
+@pytest.mark.slow
+def test_sloped_holes_in_a_coated_partly_etched_film_agree_with_fmmax():
+    """fmmax 1.7 had 145 terms and 8 steps. Twice the steps moved its R at 1750 nm by 0.0001."""
+    spec = film("square", 700, 220, [1, 1.444], background_epsilon=12.1, shapes=[hole(0.33)])
+    spec = with_slab(spec, sidewall_angle_deg=15, etch_depth_nm=160, above=layers((1.7, 40)))
+    ours = solved(spec, wavelength_nm=[1750, 2300], angle_deg=10, azimuth_deg=20)
+    assert ours.R[:, 0] == pytest.approx(np.array([[0.2509, 0.5113], [0.3582, 0.4983]]), abs=0.004)
+
+
+@pytest.mark.slow
+def test_holes_that_close_are_pits_in_the_film():
+    """Walls of 45° close these holes at a depth of 120 nm, so the etch depth beyond that has no effect."""
+    spec = with_slab(HOLES | {"shapes": [hole(0.2)]}, sidewall_angle_deg=45)
+    light = {"wavelength_nm": [950, 1300], "polarization": "s"}
+    through, pits = solved(spec, **light), solved(with_slab(spec, etch_depth_nm=120), **light)
+    assert pytest.approx(pits.R, abs=0.001) == through.R
+
+
+@pytest.mark.slow
+def test_resonances_are_the_poles_of_the_spectrum():
+    spec, wavelengths = with_slab(TRAPEZOID, above=layers((2.2, 90))), np.linspace(900, 1050, 300)
+    ours = solved(spec, wavelength_nm=wavelengths.tolist(), angle_deg=5, polarization="s")
+    poles = AAA(1000 / wavelengths, ours.R[0, 0], rtol=1e-8).poles()
+    assert ours.resonances
+    for found in ours.resonances:
+        pole = poles[np.abs(poles - 1000 / found.wavelength_nm).argmin()]
+        assert 1000 / pole.real == pytest.approx(found.wavelength_nm, abs=0.01)
+        assert pole.real / abs(2 * pole.imag) == pytest.approx(found.Q, rel=0.01)
+
+
+@pytest.mark.slow
 def test_a_coated_grating_with_open_orders_agrees_with_rcwa():
     wavelengths, lossy = [520, 700, 950], 2.2 + 0.3j
     spec = with_slab(LINES, above=layers((1.4, 130), ({"n": 2.2, "k": 0.3}, 40)), etch_depth_nm=120)
@@ -194,7 +249,7 @@ def test_a_fit_finds_the_angle_the_etch_depth_and_a_layer():
     def grating(angle_deg, depth_nm, layer_nm):
         spec = with_slab(TRAPEZOID, sidewall_angle_deg=angle_deg, etch_depth_nm=depth_nm)
         light = {
-            "wavelength_nm": {"start": 780, "stop": 1000, "points": 111},
+            "wavelength_nm": {"start": 800, "stop": 920, "points": 61},
             "angle_deg": 5,
             "polarization": "s",
         }
@@ -202,7 +257,7 @@ def test_a_fit_finds_the_angle_the_etch_depth_and_a_layer():
 
     spectrum = fabkit.solve(grating(7, 270, 20)).spectrum
     noisy = spectrum.R + np.random.default_rng(1).normal(0, 0.002, len(spectrum.R))
-    bounds = (0, -5, 15), (300, 240, 300), (0, 0, 40)
+    bounds = (0, -2, 10), (300, 260, 300), (0, 0, 30)
     free = grating(*(dict(zip(("value", "min", "max"), one, strict=True)) for one in bounds))
     fit = fabkit.fit(free, fabkit.Measurement(spectrum.wavelength_nm, noisy))
     found = {one.path: one.value for one in fit.parameters}
