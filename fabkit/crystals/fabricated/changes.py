@@ -21,10 +21,8 @@ from fabkit.geometry.planar import (
     box_size,
     corners_of,
     hole_counts,
-    polygons_of,
     transform,
     translate,
-    union_of,
 )
 from fabkit.geometry.structure import Structure
 from fabkit.geometry.topology import region_counts
@@ -147,13 +145,15 @@ def _describe(structure: Structure, feature: LostFeature, by_blur: bool) -> str:
         )
     is_solid, outline = feature.kind in ("rod", "line"), feature.outline
     verb = "erases" if is_solid or by_blur else "closes"
+    width_nm, height_nm = structure.period_nm * box_size(outline.bounds)
     if feature.kind in ("hole", "rod"):
         noun = f"ring-shaped {feature.kind}" if any(hole_counts(outline)) else feature.kind
-        filled = union_of(shapely.Polygon(part.exterior) for part in polygons_of(outline))
-        return f"{verb} a {noun} of {structure.period_nm * equal_area_diameter(filled):.0f} nm diameter"
+        diameter_nm = structure.period_nm * equal_area_diameter(outline.convex_hull)
+        if np.allclose((width_nm, height_nm), diameter_nm, rtol=0.02):
+            return f"{verb} a {noun} of {diameter_nm:.0f} nm diameter"
+        return f"{verb} a {noun} of {width_nm:.0f} × {height_nm:.0f} nm"
     if structure.periodicity == "crystal":
         return f"{verb} a continuous {'region of solid' if is_solid else 'groove'}"
-    width_nm, height_nm = structure.period_nm * box_size(outline.bounds)
     if structure.periodicity == "beam":
         return f"{verb} a {'beam' if is_solid else 'slot'} that is {height_nm:.0f} nm wide"
     return f"{verb} a {feature.kind} that is {width_nm:.0f} nm wide"

@@ -18,6 +18,10 @@ from fabkit.geometry.motif import polygon_of, wrapped_region
 from fabkit.geometry.planar import transform, translate
 from fabkit.geometry.structure import Structure
 
+_SEAM_OVERLAP = 1e-7
+"""Each shape is grown by this fraction of the cell, so that rounding leaves no slit where it meets its own
+periodic image. It is far above the precision of lattice coordinates, and far below any physical length."""
+
 
 def cell_at_depth(structure: Structure, depth_nm: float) -> Cell:
     """Return the fabricated unit cell at a depth below the top of the film."""
@@ -35,7 +39,8 @@ def region_from(cell: Cell, label: float, vectors: Floats | None = None) -> Geom
     cell = cell if vectors is None else replace(cell, vectors=vectors)
     binary = cell.with_epsilons({n: float(n >= label) for n in (cell.background, *cell.epsilons)})
     outlines = [transform(polygon_of(shape), cell.reciprocal.T) for shape in cell.shapes]
-    return wrapped_region(binary, cell.vectors, 1.0, outlines)
+    grown = [outline.buffer(_SEAM_OVERLAP, join_style="mitre") for outline in outlines]
+    return wrapped_region(binary, cell.vectors, 1.0, grown)
 
 
 def islands_of(region: Geometry, cell: Cell) -> list[Geometry]:

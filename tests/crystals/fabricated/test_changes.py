@@ -3,6 +3,7 @@
 import math
 import re
 
+import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -10,6 +11,9 @@ from hypothesis import strategies as st
 import fabkit
 from fabkit.api.specs.run import check
 from fabkit.crystals.fabricated.changes import pattern_changes
+from fabkit.crystals.fabricated.outlines import region_from
+from fabkit.geometry.cell import Cell, PolygonRegion
+from fabkit.geometry.topology import region_counts
 from tests.crystals.fabricated.structures import (
     PERIOD_NM,
     QUICK_BANDS,
@@ -41,9 +45,16 @@ def depth_nm(message):
         (holes(0.15), 20, 60, "closes a hole of 120 nm diameter"),
         (holes(0.42), -12, 32, "cuts a bridge"),
         (beam(circle(0.4)), -15, 20, "cuts a bridge"),
+        (beam(rectangle(0.3, 1, height=0.2)), 20, 40, "closes a hole of 120 × 80 nm"),
         (grating(0.8), 15, 40, "closes a groove that is 80 nm wide"),
         (lattice("square", circle(0.1, 12)), -20, 40, "erases a rod of 80 nm diameter"),
-        (holes(0.3, defects=[{"kind": "L3", "scales": [0.25]}]), 10, 30, "60 nm diameter in defects.0"),
+        pytest.param(
+            holes(0.3, defects=[{"kind": "L3", "scales": [0.25]}]),
+            10,
+            30,
+            "60 nm diameter in defects.0",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_sidewall_loses_a_feature_where_its_two_faces_meet(spec, angle_deg, half_width_nm, phrase):
@@ -135,8 +146,15 @@ def test_a_period_that_is_still_to_be_chosen_is_not_refused_on_its_estimate():
         check(spec | {"lithography_blur_nm": 80})
 
 
+@pytest.mark.slow
 def test_a_sweep_names_the_first_point_that_changes_or_is_refused():
     message = warning(grating(0.8, sweep=[{"key": "slab.sidewall_angle_deg", "values": [0, 10, 20, 30]}]))
     assert message.startswith("At 2 of 4 points, first at slab.sidewall_angle_deg = 20")
     with pytest.raises(fabkit.InputError, match=r"at slab.etch_depth_nm = 250: .*deeper than the film"):
         check(grating(0.8, sweep=[{"key": "slab.etch_depth_nm", "values": [100, 220, 250]}]))
+
+
+def test_a_beam_that_misses_its_periodic_image_by_a_rounding_error_is_whole():
+    strip = PolygonRegion(np.array([(-0.5, -0.5), (0.5 - 1e-9, -0.5), (0.5, 0.5), (-0.5, 0.5)]), 2.0)
+    counts = region_counts(region_from(Cell(np.diag([1.0, 3.0]), 1.0, (strip,)), 2))
+    assert (counts.islands, counts.unbounded_solids) == (0, 1)
