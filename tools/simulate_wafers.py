@@ -128,6 +128,40 @@ def _write_chip() -> None:
     write_spectrum(folder / "measured.csv", spectrum.wavelength_nm, spectrum.R, 0.01)
 
 
+def grating_transmission(
+    wavelength_nm: NDArray, center_nm: float, width_nm: float, length_nm: float, group_index: float = 4.2
+) -> NDArray:
+    """T of a uniform Bragg grating by coupled-mode theory, with band edges `width_nm` apart."""
+    kappa = np.pi * group_index * width_nm / center_nm**2
+    detuning = 2 * np.pi * group_index * (wavelength_nm - center_nm) / center_nm**2
+    phase = np.sqrt(detuning**2 - kappa**2 + 0j) * length_nm
+    return 1 / (1 + np.abs(kappa * length_nm * np.sinc(phase / np.pi)) ** 2)
+
+
+def through_couplers(wavelength_nm: NDArray, transmission: NDArray, seed: int = 0) -> NDArray:
+    """The level in dBm behind two grating couplers, with their ripple, and a noisy floor of stray light."""
+    envelope_db = -22 - 0.016 * (wavelength_nm - 1552) ** 2 + 0.3 * np.sin(2 * np.pi * wavelength_nm / 0.7)
+    floor = 10**-5.2 * np.random.default_rng(seed).lognormal(0, 0.3, len(wavelength_nm))
+    return 10 * np.log10(10 ** (envelope_db / 10) * transmission + floor)
+
+
+def _write_bragg_gratings() -> None:
+    """The band edges are fabkit's own, for a chip with a blur of 30 nm and a film of 217 nm."""
+    import fabkit
+
+    folder, wavelength_nm = ROOT / "examples/fit-gratings", np.linspace(1510, 1580, 1401)
+    for seed, name in enumerate(("weak", "strong")):
+        design = fabkit.load(folder / f"{name}.toml")
+        made = design.replace(lithography_blur_nm=30, slab=design.slab.replace(thickness_nm=217))
+        summary = fabkit.solve(made).summary
+        center_nm, width_nm = summary["stop_band_center_nm"], summary["stop_band_width_nm"]
+        transmission = grating_transmission(wavelength_nm, center_nm, width_nm, 500 * design.period_nm)
+        rows = zip(wavelength_nm, through_couplers(wavelength_nm, transmission, seed), strict=True)
+        lines = "".join(f"{wavelength:.2f},{level:.2f}\n" for wavelength, level in rows)
+        text = f"# Simulated, not measured.\nwavelength_nm,power (dBm)\n{lines}"
+        (folder / f"{name}.csv").write_text(text, "utf-8", newline="\n")
+
+
 def _write_examples() -> None:
     import fabkit
     from fabkit.api.etching.plan import write_plan
@@ -136,6 +170,7 @@ def _write_examples() -> None:
     write_spectrum(ROOT / "examples/compare-mirror/measured.csv", WAVELENGTH_NM, mirror, 0.005)
 
     _write_chip()
+    _write_bragg_gratings()
 
     tutorial, cell = ROOT / "examples/calibration", Cell()
     with tempfile.TemporaryDirectory() as name:
