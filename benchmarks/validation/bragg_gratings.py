@@ -5,6 +5,7 @@ from typing import Any
 import fabkit
 from benchmarks.measuring import table
 from benchmarks.validation.samples import sample
+from fabkit.api.results import FitResult
 
 FITTED = {f"gratings/corrugation-{corrugation}": (318, corrugation) for corrugation in (20, 60, 100)}
 """The period and the corrugation in nm of each grating, by its file."""
@@ -31,7 +32,7 @@ def sweep(name: str) -> fabkit.Measurement:
     return fabkit.Measurement.read(sample(f"{name}.mat"), column="channel_2")
 
 
-def fit_gratings() -> fabkit.FitResult:
+def fit_gratings() -> FitResult:
     specs = [grating(*sizes, FREE_THICKNESS, lithography_blur_nm=FREE_BLUR) for sizes in FITTED.values()]
     return fabkit.fit(specs, [sweep(name) for name in FITTED])
 
@@ -60,7 +61,7 @@ of {values[2]}, which then predict the stop bands of the last two.
 {table(header, rows)}
 
 The widths fix the blur. A wider and a thicker waveguide move the stop bands almost alike, so the edge error
-and the thickness have a correlation of {fit.correlations[0][2]:.2f}. The fit cannot foresee how the film varies from place to
-place, which moves a stop band by 2 to 4 nm across a chip. The fourth grating has only 316 periods, so its
-measured edges are less sharp.
+and the thickness have a correlation of {fit.correlations[0][2]:.2f}. The fit cannot foresee how the film
+varies from place to place, which moves a stop band by 2 to 4 nm across a chip. The fourth grating has only
+316 periods, so its measured edges are less sharp.
 """

@@ -41,7 +41,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "polarization": (list[str], "NAME", "s, p or unpolarized, if not the spec's."),
     "resolution_nm": (float, "NM", "The full width at half maximum of the line shape."),
     "cone_deg": (float, "DEG", "The half-angle of the cone of light."),
-    "medium": (list[str], "M", "What fills the pores and surrounds the film, such as ethanol."),
+    "medium": (list[str], "M", "What surrounds the sample and fills its pores or holes, such as ethanol."),
     "ambient": (list[str], "M", "Where the light comes from, if not that medium."),
 }
 """The type, metavar and help of each option. A list type marks one that may differ between spectra."""

@@ -120,7 +120,9 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
         # Residuals that are correlated over more than three samples, with an RMS above 0.1%, point to a
         # systematic error of the model.
         notices += _effective_error_notices(
-            estimate, "The model leaves part of the spectrum unexplained, such as that of sloping walls."
+            estimate,
+            "The model leaves part of the spectrum unexplained. If the sidewalls may slope, make "
+            "slab.sidewall_angle_deg a free number.",
         )
     return ChipFit(estimate, None, notices, [spectrum_shifts] * len(chip.devices))
 
