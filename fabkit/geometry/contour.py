@@ -66,9 +66,7 @@ def positive_region(
             curve = _resample(_Curve(points, curve.period), normals, max_edge)
         points, normals = _project(field, curve.points, spacing, 1e-5)
         curves.append(_equal_area_polygon(_Curve(points, curve.period), normals))
-    if not curves:
-        return periodic.UNIT_SQUARE if field(np.array([0.3 + 0.2j]))[0][0] > 0 else shapely.MultiPolygon()
-    return _region_left_of(curves, vectors)
+    return _positive_faces(field, curves, vectors)
 
 
 def _marching_squares(
@@ -99,8 +97,11 @@ def _marching_squares(
     positive, following = values > 0, np.roll(values, -1, axis=1)
     cell, side = np.nonzero(positive & (following <= 0))
     is_exit = ~positive & (following > 0)
-    # At a saddle there are two exits, and the sign of the mean value decides between them.
-    turn = np.where(values.sum(axis=1) > 0, 1, -1)[cell, None]
+    # At a saddle there are two exits, and the sign of the bilinear interpolant's saddle value decides between
+    # them (Nielson and Hamann, 1991). In a tie, as between squares that share a corner, they stay apart.
+    diagonals = (values * np.roll(values, 2, axis=1))[cell]
+    positives, negatives = (diagonals[np.arange(len(cell)), (side + k) % 4] for k in (0, 1))
+    turn = np.where(positives > (1 + 1e-6) * negatives, 1, -1)[:, None]
     candidates = (side[:, None] + turn * np.arange(1, 4)).astype(np.int64) % 4
     exit_side = candidates[np.arange(len(cell)), is_exit[cell[:, None], candidates].argmax(axis=1)]
     fraction = values[cell, side] / (values - following)[cell, side]
@@ -178,26 +179,23 @@ def _equal_area_polygon(curve: _Curve, normals: Complexes) -> _Curve:
     return _Curve(ends[:-1] + (areas + np.roll(areas, 1)) / (spans + 1e-300) * normals[::2], curve.period)
 
 
-def _region_left_of(curves: list[_Curve], vectors: Floats) -> Geometry:
-    """Return the periodic region that lies to the left of the curves and of their periodic images."""
-    inverse, window = np.linalg.inv(vectors), pad_box(periodic.UNIT_SQUARE.bounds, 0.1)
+def _positive_faces(field: Field, curves: list[_Curve], vectors: Floats) -> Geometry:
+    """Return the periodic region of those faces between the curves and their images where `field` is positive.
 
-    def lattice_coordinates(points: Complexes) -> Floats:
-        coordinates = np.column_stack([points.real, points.imag]) @ inverse
-        return np.asarray(np.rint(coordinates / periodic.PRECISION) * periodic.PRECISION)
-
-    lines, probes = [shapely.box(*window).exterior], []
+    Each face is tested at its innermost point. The faces extend beyond the unit square, so that the slivers
+    between a curve and the edge of the window, which cannot be tested reliably, are discarded.
+    """
+    window = pad_box(periodic.UNIT_SQUARE.bounds, 0.1)
+    lines = [shapely.box(*window).exterior]
     for curve in curves:
-        outline, chords = lattice_coordinates(curve.closed), np.diff(curve.closed)
+        outline = np.column_stack([curve.closed.real, curve.closed.imag]) @ np.linalg.inv(vectors)
+        outline = np.rint(outline / periodic.PRECISION) * periodic.PRECISION
         outline[-1] = outline[0] + np.rint(outline[-1] - outline[0])
-        beside = lattice_coordinates(curve.points + (0.5 + 1e-4j) * chords)
         first, last = np.ceil(window[:2] - outline.max(axis=0)), np.floor(window[2:] - outline.min(axis=0))
-        for step in itertools.product(*map(np.arange, first, last + 1)):
-            lines.append(shapely.LineString(outline + step))
-            probes.append(beside + step)
+        steps = itertools.product(*map(np.arange, first, last + 1))
+        lines += [shapely.LineString(outline + step) for step in steps]
     faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(lines))))
-    x, y = np.vstack(probes).T
-    shapely.prepare(faces)
-    # A face is on the left if a good part of its edges say so, which tolerates a stray point at a saddle.
-    votes = np.array([shapely.contains_xy(face, x, y).sum() for face in faces])
-    return periodic.clip(union_of(faces[votes > 0.2 * (shapely.get_num_coordinates(faces) - 8).clip(0)]))
+    faces = faces[shapely.intersects(faces, periodic.UNIT_SQUARE)]
+    circles = shapely.maximum_inscribed_circle(faces, shapely.area(faces) / shapely.length(faces) / 2)
+    innermost = shapely.get_coordinates(shapely.get_point(circles, 0)) @ vectors @ (1, 1j)
+    return periodic.clip(union_of(faces[field(innermost)[0] > 0]))

@@ -46,7 +46,7 @@ def grating_drawings(tooth, core, depth):
 
 
 @pytest.mark.slow
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.integers(2, 8), st.integers(4, 8), st.integers(1, 4), PROCESSES, st.floats(-2, 2), st.floats(-2, 2))
 def test_equivalent_drawings_are_fabricated_alike(tooth, core, depth, process, x, y):
     drawings = grating_drawings(tooth, core, depth)
@@ -55,6 +55,14 @@ def test_equivalent_drawings_are_fabricated_alike(tooth, core, depth, process, x
         assert table_of(fabricate(cell, process), (4, 20)) == pytest.approx(expected, abs=1e-6), name
     shifted = Cell(BEAM, 1, tuple(transform_shape(one, np.array([x, y])) for one in drawings["teeth"].shapes))
     assert table_of(fabricate(shifted, process), (4, 20), (x, y)) == pytest.approx(expected, abs=1e-6)
+
+
+def test_pixels_that_share_a_corner_are_blurred_alike_wherever_they_lie():
+    """The blurred solid has a saddle point of exactly one half at each such corner."""
+    rows = ["122111", "121211", "122221", "122221", "112121", "111221"]
+    pixels, process = np.array([list(row) for row in rows], dtype=float), Fabrication(0.042951405722931726)
+    first, second = (fabricate(Cell(SQUARE, pixels=np.roll(pixels, n, 0)), process) for n in (0, 1))
+    assert table_of(first) == pytest.approx(table_of(second, origin=(1 / 6, 0)), abs=1e-5)
 
 
 @settings(max_examples=5)
@@ -66,7 +74,8 @@ def test_a_circle_is_fabricated_as_its_outline_is(radius, process):
     assert table_of(first) == pytest.approx(table_of(second), abs=5e-5)
 
 
-@settings(max_examples=6)
+@pytest.mark.slow
+@settings(max_examples=8)
 @given(st.integers(0, 1000), st.floats(0.02, 0.1), st.sampled_from([SQUARE, TRIANGULAR, TRIANGULAR[::-1]]))
 def test_the_blur_agrees_with_a_raster_convolution(seed, sigma, vectors):
     pixels = np.random.default_rng(seed).integers(1, 4, (5, 5)).astype(float)

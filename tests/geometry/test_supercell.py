@@ -48,7 +48,14 @@ def check_against_the_whole_supercell(name, blur, edge_error, wall_offset):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("offsets", [(0, 0), (-0.12, -0.13), (0.1, 0.13)])
+@pytest.mark.parametrize(
+    "offsets",
+    [
+        (0, 0),
+        pytest.param((-0.12, -0.13), marks=pytest.mark.slow),
+        pytest.param((0.1, 0.13), marks=pytest.mark.slow),
+    ],
+)
 def test_the_sum_over_sites_is_the_whole_supercell_where_offsets_merge_features(name, offsets):
     check_against_the_whole_supercell(name, 0, *offsets)
 
