@@ -180,7 +180,7 @@ def _equal_area_polygon(curve: _Curve, normals: Complexes) -> _Curve:
 
 
 def _positive_faces(field: Field, curves: list[_Curve], vectors: Floats) -> Geometry:
-    """Return the periodic region of those faces between the curves and their images where `field` is positive.
+    """Return the union of the faces, between the curves and their images, in which `field` is positive.
 
     Each face is tested at its innermost point. The faces extend beyond the unit square, so that the slivers
     between a curve and the edge of the window, which cannot be tested reliably, are discarded.

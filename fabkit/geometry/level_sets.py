@@ -70,6 +70,7 @@ def level_sets(cell: Cell) -> LevelSets:
     """
     outlines = [transform(polygon_of(shape), cell.reciprocal.T) for shape in cell.shapes]
     corner = shapely.total_bounds(outlines).reshape(2, 2).mean(axis=0) - 0.5 if outlines else np.zeros(2)
+    corner = np.rint(corner / periodic.PRECISION) * periodic.PRECISION  # Opposite seams then round alike.
     outlines = [translate(outline, -corner) for outline in outlines]
     values = cell.epsilons
     background = cell.background if cell.pixels is None else values[0]

@@ -14,7 +14,7 @@ from fabkit.core.arrays import Floats
 from fabkit.geometry import periodic, planar
 from fabkit.geometry.cell import Cell, EllipticRegion, Region
 from fabkit.geometry.level_sets import MIN_FEATURE, split_isolated
-from fabkit.geometry.motif import TOUCHING, polygon_of, regions_of
+from fabkit.geometry.motif import polygon_of, regions_of
 from fabkit.geometry.planar import cross, dot, overlay, transform
 
 MITRE_LIMIT = 4.9
@@ -85,7 +85,7 @@ def offset_cell(cell: Cell, distance: float) -> Cell:
     The distance is in periods. Each level set is offset as a whole, together with its periodic images. An
     isolated ellipse remains an ellipse, with both radii changed by the distance.
     """
-    if abs(distance) < TOUCHING:
+    if abs(distance) < periodic.PRECISION:
         return cell
     # Of two materials, the growing one simply covers the other. A third must be out of reach.
     clearance = SLIVER_WIDTH + 2 * abs(distance) * (len(cell.epsilons) > 2)

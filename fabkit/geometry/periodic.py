@@ -116,7 +116,14 @@ def whole_components(region: Geometry) -> list[Geometry]:
     Of an unbounded component this is one period, which is cut only where it joins its own images.
     """
     parts = planar.polygons_of(region)
-    pieces = [_joined(parts, cells) for cells, _ in walk_components(_links(parts))]
+
+    def onto_seams(points: Floats) -> Floats:
+        """Undo the simplification of a vertex on the edge of the cell in favour of one just beside it."""
+        return np.where(np.abs(points - np.rint(points)) < 2 * _ROUNDING_ERROR, np.rint(points), points)
+
+    pieces = [
+        shapely.transform(_joined(parts, cells), onto_seams) for cells, _ in walk_components(_links(parts))
+    ]
     return [translate(piece, -cell_index(piece, np.full(2, 0.5))) for piece in pieces if not piece.is_empty]
 
 

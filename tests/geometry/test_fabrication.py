@@ -12,6 +12,7 @@ from fabkit.geometry.fabrication import Fabrication, fabricate
 from fabkit.geometry.fourier import medium_of
 from fabkit.geometry.motif import polygon_of, transform_shape
 from fabkit.geometry.symmetry import find_symmetry
+from fabkit.geometry.topology import component_counts
 from tests.geometry.support import BEAM, box, circle, regular_polygon, solid_area, table_of
 
 BLURS = st.floats(0.01, 0.12)
@@ -138,6 +139,13 @@ def test_a_shallow_corrugation_is_filtered_by_the_transform_of_the_gaussian(sigm
     )
     (shape,) = blurred.shapes
     assert polygon_of(shape).centroid.y == pytest.approx(0.4) and len(shape.vertices) < 120
+
+
+@settings(max_examples=15)
+@given(st.floats(0.3, 0.7), st.floats(1.6, 1.9), st.sampled_from([0, 0.3, 0.5]), PROCESSES)
+def test_a_fabricated_beam_joins_its_periodic_images(width, height, x, process):
+    beam = fabricate(Cell(BEAM, 1, (box(0, 1, 1.4, 2), box(x, width, height, 2))), process)
+    assert component_counts(beam) == {2: (0, 1, 0, 1)}
 
 
 SYMMETRIC = {

@@ -74,3 +74,10 @@ def test_components_are_counted_as_holes_merge_and_close():
     membrane = Cell(TRIANGULAR, 2, (circle(0.4, 1),))
     counts = [component_counts(offset_cell(membrane, d), (2,))[2] for d in (0, -0.12, 0.5, -0.3)]
     assert counts == [(0, 1, 1, 0), (2, 0, 0, 1), (0, 1, 0, 0), (0, 0, 0, 1)]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_fit_that_starts_without_an_edge_error_sees_its_derivative(name):
+    cell, area = CASES[name]
+    change = solid_area(offset_cell(cell, 1e-8)) - solid_area(cell)
+    assert change / 1e-8 == pytest.approx((area(1e-8) - area(0)) / 1e-8, rel=0.01)
