@@ -89,7 +89,12 @@ class PixelSearchSpec(Spec):
 
     @property
     def edition(self) -> str:
-        """The suffix of checkpoint keys, as for a lattice: it says if a slab is solved in 3D, and has layers."""
+        """The suffix of checkpoint keys, which says whether a slab is solved in 3D and has layers."""
         if self.slab is None:
             return ""
         return "3d" * (self.slab.method == "3d") + "-layers" * bool(self.slab.below)
+
+    @property
+    def goal(self) -> GapKind:
+        """The kind of gap to widen: `gap`, or else the mask's, or else a complete gap."""
+        return self.gap or (self.mask.gap if self.mask else None) or "complete"

@@ -29,6 +29,11 @@ _MAX_FLUID_INDEX = 1.42
 
 It lies between the indices of aqueous buffers and alcohols (up to 1.40) and that of silica (1.44).
 """
+_MAX_SILICA_INDEX = 1.48
+"""One plain index above this on both sides of a film is taken for a liquid, such as an immersion oil.
+
+It lies above the indices of thermal and deposited oxides, in which a film is usually buried.
+"""
 _SAME_FLUID_TOLERANCE = 0.005
 """A region of the pattern holds the cladding's fluid if their indices agree this closely.
 
@@ -129,8 +134,11 @@ class FilmMaterials:
         Pores are filled if they hold any fluid, or the material that is replaced within the pattern.
         """
         top, bottom = self.above[1], self.lower[-1][1]
-        fluids = [top] if self._is_fluid(top) else [1.0, *filter(self._is_fluid, [bottom])]
-        is_buried = not self._is_fluid(top) and not self._is_fluid(bottom)
+        index = constant_index(top)
+        is_oil = index is not None and _are_same(top, bottom) and index.real > _MAX_SILICA_INDEX
+        is_immersed = self._is_fluid(top) or is_oil
+        fluids = [top] if is_immersed else [1.0, *filter(self._is_fluid, [bottom])]
+        is_buried = not is_immersed and not self._is_fluid(bottom)
         deposited = [top] if is_buried and not _are_same(top, self.pattern[-1][1]) else []
 
         def fill(keyed: KeyedMaterial, in_pattern: bool = False) -> KeyedMaterial:

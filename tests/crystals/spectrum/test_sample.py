@@ -170,6 +170,7 @@ def porous(pores):
         pytest.param(("water", 1.325, 1.46, "water"), 1.0, None, (1, 1, 1.46, 1), id="written-two-ways"),
         pytest.param((1.33, 1.33, 1.33, 1.6), 1.36, None, (1.36, 1.36, 1.36, 1.6), id="membrane"),
         pytest.param((1.33, 1, 1, 1.6), 1.36, None, (1.36, 1, 1, 1.6), id="trapped-air"),
+        pytest.param((1.52,) * 4, 1.33, None, (1.33,) * 4, id="membrane-in-oil"),
         pytest.param(("SiO2",) * 4, 1.33, None, (1.33, 1.33, "SiO2", "SiO2"), id="buried"),
         pytest.param((1.46, 1, 1.46, 1.6), 1.33, None, (1.33, 1.33, 1.46, 1.6), id="air-under-oxide"),
         pytest.param((1.46, 1, 1, 1.46, 1.46), 1.33, 1.46, (1.46, 1.33, 1.33, 1.46, 1.46), id="from-behind"),

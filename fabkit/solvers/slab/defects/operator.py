@@ -148,7 +148,9 @@ class SupercellOperator:
             return parts
         spans = []
         for rows, polynomials in zip(parts, (depth.s, depth.h), strict=True):
-            values, vectors = np.linalg.eigh(rows.T @ rows + polynomials.weighted_overlap(guides))
+            values, vectors = np.linalg.eigh(
+                rows.T @ rows + polynomials.weighted_overlap(guides.astype(float))
+            )
             spans.append(vectors.T[values > 0.5])
         return spans[0], spans[1]
 
