@@ -4,10 +4,12 @@ It serves the edge error, sloped sidewalls and the mask bias. A *periodic region
 `fabkit.geometry.periodic`, and `vectors` holds the lattice vectors as rows, in the unit of the distance.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import shapely
+from scipy.special import ellipe
 from shapely import Geometry
 
 from fabkit.core.arrays import Floats
@@ -83,7 +85,7 @@ def offset_cell(cell: Cell, distance: float) -> Cell:
     """Return the cell with the solid grown by `distance` at every interface, or shrunk if it is negative.
 
     The distance is in periods. Each level set is offset as a whole, together with its periodic images. An
-    isolated ellipse remains an ellipse, with both radii changed by the distance.
+    isolated ellipse remains an ellipse, with the area of its exact offset.
     """
     if abs(distance) < periodic.PRECISION:
         return cell
@@ -106,11 +108,25 @@ def offset_cell(cell: Cell, distance: float) -> Cell:
 def _offset_shape(shape: Region, growth: float) -> tuple[Region, ...]:
     """Return what is left of an isolated shape after its edges have moved outward by `growth`."""
     if isinstance(shape, EllipticRegion):
-        radii = shape.radii[0] + growth, shape.radii[1] + growth
-        return (replace(shape, radii=radii),) if min(radii) > MIN_FEATURE else ()
+        change = _radius_change(*sorted(shape.radii), growth)
+        radii = shape.radii[0] + change, shape.radii[1] + change
+        return (replace(shape, radii=radii),) if min(shape.radii) + growth > MIN_FEATURE else ()
     grown = _offset_in_periods(polygon_of(shape), growth)
     parts = [part for part in planar.polygons_of(grown) if part.area > MIN_FEATURE**2]
     return regions_of(shapely.MultiPolygon(parts), shape.epsilon)
+
+
+def _radius_change(minor: float, major: float, growth: float) -> float:
+    """Return the change of both radii that gives an ellipse the area of its exact offset by `growth`.
+
+    By Steiner's formula the area changes by P d + π d², for the perimeter P and the offset d. A deep erosion
+    breaks that formula, and the change is then limited so that the ellipse vanishes at d = −`minor`.
+    """
+    if minor == major:
+        return growth
+    mean, perimeter = (minor + major) / 2, 4 * major * ellipe(1 - (minor / major) ** 2)
+    change = math.sqrt(max(mean**2 + perimeter / math.pi * growth + growth**2, 0)) - mean
+    return max(change, (minor + growth) / 2 - minor)
 
 
 def _offset_in_periods(region: Geometry, distance: float) -> Geometry:

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion
+from fabkit.geometry.cell import SQUARE, TRIANGULAR, Cell, EllipticRegion, PolygonRegion
 from fabkit.geometry.fabrication import offset_cell
 from fabkit.geometry.topology import component_counts
 from tests.geometry.support import BEAM, box, circle, regular_polygon, solid_area, table_of
@@ -37,6 +37,14 @@ CASES = {
 def test_the_solid_gains_the_area_of_its_moved_edges(name, distance):
     cell, area = CASES[name]
     assert solid_area(offset_cell(cell, distance)) == pytest.approx(area(distance), abs=1e-6)
+
+
+@pytest.mark.parametrize("distance", [-0.04, 0.04])
+def test_an_ellipse_gains_the_area_that_it_does_when_drawn_as_a_polygon(distance):
+    ellipse = EllipticRegion((0, 0), (0.35, 0.15), 2, 0.3)
+    drawings = (Cell(SQUARE, 1, (shape,)) for shape in (ellipse, PolygonRegion(ellipse.outline(400), 2)))
+    exact, polygonal = (solid_area(offset_cell(cell, distance)) for cell in drawings)
+    assert exact == pytest.approx(polygonal, abs=2e-5)
 
 
 def test_a_hole_may_close():
