@@ -43,7 +43,6 @@ class FieldCrossSection:
     """The heights above the film's mid-plane."""
     values: Complexes
     """The field, (n, heights), on the same scale as its `FieldMap`."""
-    thickness: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +149,7 @@ def _field_map(solved: SolvedCell, mode: Mode) -> FieldMap | None:
     row, column = np.unravel_index(np.abs(values).argmax(), values.shape)
     line, peak = points[:, column], values[row, column]
     z = np.linspace(-1, 1, FIELD_SAMPLES + 1) * (thickness / 2 + _CLADDING_SHOWN)
-    cross_section = FieldCrossSection(line, z, field.at(line, z) / peak, thickness)
+    cross_section = FieldCrossSection(line, z, field.at(line, z) / peak)
     return FieldMap(mode, frequency, points, values / peak, cross_section)
 
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.errors import InputError
+from fabkit.solvers.permittivity.layered import combine_depths
 from fabkit.solvers.slab.bands import GAMMA_RADIUS, SlabBands
 from fabkit.solvers.slab.convergence import SlabProblem
+from fabkit.solvers.slab.operator import SlabOperator, displacement_field
 
 _BATCH_POINTS = 512
 """The number of points at which the plane waves are evaluated together, which bounds the memory."""
@@ -94,9 +96,21 @@ def slab_field(bands: SlabBands, k_point: Floats, band: int) -> SlabField:
     electric, h = operator.split(operator.mass(fields, admittances))
     continuous = in_pattern = operator.q * (electric if is_magnetic else h)[0].astype(complex)
     if not is_magnetic:
-        vectors = np.concatenate([np.zeros((2, len(operator.q))), continuous])
-        in_pattern = problem.plane.products()[0](vectors[None], 1)[0, 2:]
+        in_pattern = _vertical_field_in_pattern(operator, fields.astype(complex))
     decays = np.broadcast_to(admittances[0][0], (2, len(operator.q)))
     band_frequency = float(bands.frequencies(k_point[None])[0, band - 1])
     frequency = float(modes.frequencies[band - 1]) if np.isnan(band_frequency) else band_frequency
     return SlabField(frequency, problem, first_zone_k, is_magnetic, continuous, in_pattern, decays)
+
+
+def _vertical_field_in_pattern(operator: SlabOperator, fields: Complexes) -> Complexes:
+    """Return the coefficients of the polynomials of h that give one mode's Ez within the patterned layer."""
+    depth, plane = operator.depth, operator.plane
+    sampling, count = plane.depth_sampling(depth), len(depth.s)
+    displacement = np.split(
+        displacement_field(depth, operator.q, operator.q_hat, fields), (count, 2 * count), axis=1
+    )
+    samples = combine_depths(sampling.to_samples, displacement)
+    eta, count = plane.products(sampling.depths if depth.film.slope else ())[0], samples[0].shape[1]
+    electric = eta(np.concatenate(samples, axis=1), count)[0, 2 * count :]
+    return np.asarray(np.linalg.pinv(sampling.to_samples[1], rcond=1e-9) @ electric)

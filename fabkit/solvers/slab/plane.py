@@ -28,6 +28,7 @@ from fabkit.solvers.numerics.convolution import (
     GridShape,
 )
 from fabkit.solvers.numerics.linalg import Fields, match_precision
+from fabkit.solvers.permittivity.layered import DepthSampling
 from fabkit.solvers.permittivity.plane_waves import (
     ProductPair,
     TensorProduct,
@@ -164,11 +165,15 @@ class PlaneBasis:
             self._products[depths] = self._stretched(pair[0]), self._stretched(pair[1])
         return self._products[depths]
 
+    def depth_sampling(self, depth: DepthBasis) -> DepthSampling:
+        """Return the samples in z at which the permittivity acts on the polynomials `depth`, on this grid."""
+        return depth.sampling(depth.depth_count(grid_step(self.layout.medium, self.shape or (1, 1))))
+
     def multiply(self, depth: DepthBasis, vectors: Fields, inverse: bool = False) -> Fields:
         """Return η, or ε if `inverse`, times vector fields that are expanded in the polynomials `depth`."""
         if depth.film.is_plain:
             return self.products()[inverse](vectors, len(depth.s))
-        sampling = depth.sampling(depth.depth_count(grid_step(self.layout.medium, self.shape or (1, 1))))
+        sampling = self.depth_sampling(depth)
         product = self.products(sampling.depths if depth.film.slope else ())[inverse]
 
         def components(stacked: Fields, count: int) -> list[Fields]:
