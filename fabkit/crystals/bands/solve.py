@@ -13,7 +13,7 @@ distance by which fabrication moves every sidewall, and is positive if it adds s
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -63,6 +63,7 @@ class SolvedCell:
     """None unless the spec has a slab."""
     dispersion: Dispersion | None
     """None if no correction applies."""
+    _known_derivatives: dict[tuple[Any, ...], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def gaps(self) -> dict[str, tuple[Gap, ...]]:
@@ -160,20 +161,33 @@ class SolvedCell:
         return np.asarray(np.min(lines, axis=0))
 
     def _derivatives(self, polarization: Polarization, k_points: Floats) -> dict[int, Floats]:
-        """Return ∂ln ω/∂ln ε of each dispersive material by its label, as arrays (k-points, bands)."""
+        """Return ∂ln ω/∂ln ε of each dispersive material by its label, as arrays (k-points, bands).
+
+        Each k-point is solved only once, since the edges of many gaps lie at the same few.
+        """
         assert self.dispersion is not None
-        bands, structure, wavelength_nm = self.crystal.bands[polarization], self.structure, self.wavelength_nm
-        labels = list(self.dispersion.log_changes)
+        folded, known = self.crystal.bands[polarization].fold(k_points)[0], self._known_derivatives
+        keys = [(polarization, *k_point) for k_point in (folded.round(11) + 0.0).tolist()]
+        if new := {key: k_point for key, k_point in zip(keys, folded, strict=True) if key not in known}:
+            solved = self._solve_derivatives(polarization, np.array(list(new.values())))
+            known.update(zip(new, solved.swapaxes(0, 1), strict=True))
+        return dict(
+            zip(self.dispersion.log_changes, np.stack([known[key] for key in keys], axis=1), strict=True)
+        )
+
+    def _solve_derivatives(self, polarization: Polarization, k_points: Floats) -> Floats:
+        """Return those derivatives as an array (materials, k-points, bands), by perturbation theory."""
+        assert self.dispersion is not None
+        bands, wavelength_nm = self.crystal.bands[polarization], self.wavelength_nm
         raised = [
-            structure.with_scaled_permittivity(label, 1 + _EPSILON_STEP, wavelength_nm) for label in labels
+            self.structure.with_scaled_permittivity(label, 1 + _EPSILON_STEP, wavelength_nm)
+            for label in self.dispersion.log_changes
         ]
         cells = [one.fabricated_cell(wavelength_nm) for one in raised]
-        if isinstance(bands, SlabBands):
-            films = [clad_film(one, wavelength_nm, like=structure) for one in raised]
-            derivatives = bands.derivatives(k_points, list(zip(cells, films, strict=True)), _EPSILON_STEP)
-        else:
-            derivatives = material_derivatives(bands, k_points, cells, _EPSILON_STEP)
-        return dict(zip(labels, derivatives, strict=True))
+        if not isinstance(bands, SlabBands):
+            return material_derivatives(bands, k_points, cells, _EPSILON_STEP)
+        films = [clad_film(one, wavelength_nm, like=self.structure) for one in raised]
+        return bands.derivatives(k_points, list(zip(cells, films, strict=True)), _EPSILON_STEP)
 
     def _corrected_gap(self, polarization: Polarization, band: int) -> Gap:
         """Return the gap above `band`, with both edges corrected for dispersion.
@@ -264,11 +278,9 @@ def solve_structure(
     dispersion = None
     # The effective-index method holds at one wavelength only.
     if period_nm is not None and (film is None or spec.is_3d):
-        present = {
-            *map(int, structure.pattern.epsilons),
-            *(layer.label for side in (guiding_layers(structure) if film else ()) for layer in side),
-        }
-        materials = {label: structure.materials[label].material for label in sorted(present)}
+        layers = itertools.chain(*guiding_layers(structure)) if film else ()
+        labels = {*map(int, structure.pattern.epsilons), *(layer.label for layer in layers)}
+        materials = {label: structure.materials[label].material for label in sorted(labels)}
         dispersion = tabulate_dispersion(materials, period_nm, wavelength_nm)
     return SolvedCell(spec, structure, cell, crystal, period_nm, wavelength_nm, film, dispersion)
 
