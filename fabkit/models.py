@@ -3,6 +3,7 @@
 from fabkit.spec.base import Range, Spec, Sweep
 from fabkit.spec.defects import Defect, Site
 from fabkit.spec.etch import Etch, Tolerances
+from fabkit.spec.finite import Apodization
 from fabkit.spec.lattice import Band, Bands, LatticeSpec, Mode, Slab
 from fabkit.spec.layers import Bragg, Group, Layer, Microcavity, Rugate
 from fabkit.spec.light import Spectrum
@@ -23,11 +24,21 @@ from fabkit.spec.process import (
 )
 from fabkit.spec.reflector import Profile, ReflectorSpec, Target
 from fabkit.spec.search import Budget, Genetic
-from fabkit.spec.shapes import Circle, Ellipse, LayoutShape, Pixels, Polygon, Rectangle, Triangle
+from fabkit.spec.shapes import (
+    Circle,
+    Ellipse,
+    LayoutShape,
+    Pixels,
+    Polygon,
+    Rectangle,
+    SidewallGrating,
+    Triangle,
+)
 from fabkit.spec.stack import Omnidirectional, StackSpec, StandingWave
 
 __all__ = [
     "Access",
+    "Apodization",
     "Band",
     "Bands",
     "Bragg",
@@ -70,6 +81,7 @@ __all__ = [
     "Run",
     "Sacrificial",
     "Scatter",
+    "SidewallGrating",
     "Site",
     "Slab",
     "Source",

@@ -7,6 +7,8 @@ Lengths are in units of the period a, unless a module says otherwise. Read the m
 - `regions` resolves overlapping shapes, and `fourier` gives the Fourier coefficients of ε.
 - `zone` describes the Brillouin zone, and `symmetry` finds the symmetry of the crystal.
 - `motif` isolates the holes of one lattice site, and `defects` moves and resizes them.
+- `sidewall` draws a sidewall grating. `finite_beam` assembles a beam of finite length from its
+  `beam_sections`, and `beam_field` counts the periods that fit in a mask.
 - `fabrication` turns the drawn cell into the fabricated one, by `blur` and `offset`. Both act on the cell's
   `level_sets`. `contour` traces a blurred outline, and `topology` counts the features that are left.
 - `supercell` gives the Fourier coefficients of a fabricated defect.

@@ -13,6 +13,7 @@ from fabkit.core.arrays import Bools, Floats
 from fabkit.core.errors import InputError, error_context
 from fabkit.geometry.cell import NAMED_LATTICES, Cell, EllipticRegion, PolygonRegion, Region, rotation_matrix
 from fabkit.geometry.regions import beam_vectors
+from fabkit.geometry.sidewall import sidewall_regions
 from fabkit.geometry.structure import SlabProfile, Structure, StructureMaterial, UniformLayer
 from fabkit.materials.indices import common_range_nm, constant_index, nearest_index
 from fabkit.spec.base import sample_values
@@ -28,6 +29,7 @@ from fabkit.spec.shapes import (
     LayoutShape,
     Polygon,
     Rectangle,
+    SidewallGrating,
     Triangle,
 )
 
@@ -77,8 +79,13 @@ def nominal_wavelength_nm(spec: LatticeSpec) -> float:
     return given_wavelength_nm(spec) or float(np.clip(guess, *common_range_nm(materials)))
 
 
-def structure_of(spec: LatticeSpec, period_nm: float | None = None) -> Structure:
-    """Return the structure that the spec describes, at its own period unless another is given."""
+def structure_of(
+    spec: LatticeSpec, period_nm: float | None = None, corrugation_factor: float = 1.0
+) -> Structure:
+    """Return the structure that the spec describes, at its own period unless another is given.
+
+    `corrugation_factor` multiplies the corrugation of every sidewall grating, as apodisation does.
+    """
     period_nm = period_nm or given_period_nm(spec)
     reference_nm = _reference_wavelength_nm(spec, period_nm)
     regions = [_region_material("background", spec.background, spec.background_epsilon)]
@@ -93,7 +100,7 @@ def structure_of(spec: LatticeSpec, period_nm: float | None = None) -> Structure
     solid, labels = len(materials), [_register(materials, region) for region in regions]
     return Structure(
         materials,
-        _drawing_of(spec, period_nm, labels),
+        _drawing_of(spec, period_nm, labels, corrugation_factor),
         solid,
         spec.periodicity,
         period_nm,
@@ -163,7 +170,9 @@ def _profile_of(slab: Slab, materials: dict[int, StructureMaterial]) -> SlabProf
     return SlabProfile(thickness_nm, above, below, etch_depth_nm, value_of(slab.sidewall_angle_deg or 0.0))
 
 
-def _drawing_of(spec: LatticeSpec, period_nm: float | None, labels: Sequence[int]) -> Cell:
+def _drawing_of(
+    spec: LatticeSpec, period_nm: float | None, labels: Sequence[int], corrugation_factor: float
+) -> Cell:
     """Return the unit cell as drawn. `labels` are those of the background, and of each shape or the pixels.
 
     Shapes of negligible size, as at the start of a sweep, are left out. A nanobeam is periodic along x only,
@@ -180,7 +189,15 @@ def _drawing_of(spec: LatticeSpec, period_nm: float | None, labels: Sequence[int
     shapes: list[Region] = []
     for index, (shape, label) in enumerate(zip(spec.shapes, others, strict=True)):
         sizes = [_size_in_periods(shape, key, period_nm, index) for key in shape.sizes]
-        if all(size >= MIN_LENGTH for size in sizes):
+        if isinstance(shape, SidewallGrating):
+            mean_width, corrugation = sizes
+            if corrugation > 0.99 * mean_width or mean_width < MIN_LENGTH:
+                raise InputError(
+                    f"shapes.{index}: the width alternates between the mean width plus and minus the "
+                    "corrugation, so the corrugation must be below 99% of the mean width. Lower it."
+                )
+            shapes += sidewall_regions(shape, mean_width, corrugation * corrugation_factor, label)
+        elif all(size >= MIN_LENGTH for size in sizes):
             if isinstance(shape, LayoutShape):
                 with error_context(f"shapes.{index}"):
                     shapes += _layout_shape_regions(spec, shape, vectors, label)

@@ -25,6 +25,11 @@ from fabkit.spec.lattice import Periodicity
 
 TOUCHING = 1e-7
 """Outlines nearer than this, in periods, touch. It is above rounding errors and below any physical length."""
+SAGITTA = 0.25
+"""The greatest distance between a chord and its arc, in steps of a mask's grid.
+
+A finer curve would be lost in rounding.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +68,26 @@ class Motif:
         return all(
             region.symmetric_difference(transform(region, flip)).area <= 1e-4 * region.area
             for shapes in layers
-            for region in _visible_regions(shapes).values()
+            for region in visible_regions(shapes).values()
         )
 
 
 def polygon_of(shape: Region) -> shapely.Polygon:
     """Return a shape as a shapely polygon. An ellipse becomes a fine polygon of equal area."""
     return shapely.Polygon(outline_of(shape), shape.holes if isinstance(shape, PolygonRegion) else ())
+
+
+def mask_polygon(shape: Region, period: float) -> Geometry:
+    """Return a shape as a polygon in periods, with curves fine enough for a `period` in grid steps.
+
+    A circle of radius r needs π √(r / (2s)) vertices for a sagitta s = `SAGITTA`. The count is rounded up to
+    a multiple of 12, which keeps the square and hexagonal symmetries. It is at least 24, and at most 192, so
+    that the circle fits into one GDSII polygon.
+    """
+    if not isinstance(shape, EllipticRegion):
+        return shapely.Polygon(shape.vertices, shape.holes)
+    count = math.pi * math.sqrt(max(shape.radii) * period / (2 * SAGITTA))
+    return shapely.Polygon(shape.outline(12 * min(max(math.ceil(count / 12), 2), 16)))
 
 
 def regions_of(region: Geometry, epsilon: float) -> tuple[PolygonRegion, ...]:
@@ -140,7 +158,7 @@ def _pixel_region(solid: Bools) -> Geometry:
     return shapely.transform(region, lambda points: points / solid.shape)
 
 
-def _visible_regions(shapes: tuple[Region, ...]) -> dict[float, Geometry]:
+def visible_regions(shapes: tuple[Region, ...]) -> dict[float, Geometry]:
     """Return, for each ε among the shapes, the region that later shapes leave uncovered."""
     visible: dict[float, Geometry] = {}
     for shape in shapes:
@@ -162,7 +180,7 @@ def motif_of(cell: Cell, periodicity: Periodicity = "crystal") -> Motif:
     basis, rotation = row_basis(cell.vectors, along_a1=True)
     strips: tuple[PolygonRegion, ...] = ()
     if periodicity == "beam":
-        strips, cell = _split_strips(cell)
+        strips, cell = split_strips(cell)
     if len(cell.epsilons) < 2 and not (strips and cell.shapes):
         raise InputError("the cell has no hole or rod to leave out. Check the shapes.")
     outlines = [transform(polygon_of(shape), np.linalg.inv(basis)) for shape in cell.shapes]
@@ -176,7 +194,7 @@ def motif_of(cell: Cell, periodicity: Periodicity = "crystal") -> Motif:
             "here they join. Make them smaller, or remove the defects."
         )
     shapes = tuple(transform_shape(shape, np.zeros(2), rotation=rotation) for shape in shapes)
-    visible = _visible_regions(shapes)
+    visible = visible_regions(shapes)
     features = union_of(region for epsilon, region in visible.items() if strips or epsilon != host)
     if features.is_empty:
         raise InputError("the cell has no hole or rod to leave out. Check the shapes.")
@@ -188,7 +206,7 @@ def motif_of(cell: Cell, periodicity: Periodicity = "crystal") -> Motif:
     return Motif(vectors, host, shapes, strips, center, periodicity == "beam")
 
 
-def _split_strips(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
+def split_strips(cell: Cell) -> tuple[tuple[PolygonRegion, ...], Cell]:
     """Return a nanobeam's rectangles that span the whole period, and the cell of its remaining shapes.
 
     A drawing that does not consist of such strips under shorter shapes is redrawn in that form. Raises

@@ -165,6 +165,12 @@ def spans_along(region: Geometry, line: list[tuple[float, float]], axis: int) ->
     return sorted((box[axis], box[axis + 2]) for box in shapely.bounds(merged).tolist())
 
 
+def cross_section(solid: Geometry, x: float) -> list[Span]:
+    """Return the intervals of y that a region occupies at `x`."""
+    _, bottom, _, top = pad_box(solid.bounds, 1)
+    return spans_along(solid, [(x, bottom), (x, top)], 1)
+
+
 def cross(first: Floats, second: Floats) -> Floats:
     """Return the z component of the cross product of vectors (..., 2)."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

@@ -18,8 +18,8 @@ MAX_DEFECTS = 100
 MAX_DEFECT_EXTENT = 100
 """How many lattice sites from its centre a defect may alter."""
 
-_KIND_PATTERN = r"^(W1|H1|taper|L[1-9]?[0-9])$"
-"""The regular expression for a defect's `kind`: W1, H1, taper, or L0 to L99."""
+_KIND_PATTERN = r"^(W1|H1|taper|phase-shift|L[1-9]?[0-9])$"
+"""The regular expression for a defect's `kind`: W1, H1, taper, phase-shift, or L0 to L99."""
 _TAPER_KEYS = ("taper_holes", "center_pitch", "center_scale")
 
 SiteIndex = Annotated[int, Field(strict=True, ge=-(10**9), le=10**9)]
@@ -35,7 +35,8 @@ def _check_kind(kind: Any) -> Any:
         raise ValueError(
             f'write kind = "W1" and width = {kind[1:]}.'
             if other_width
-            else f'{kind!r:.40} is not known. Choose "W1", "H1", "taper", or "L3" and so on up to "L99".'
+            else f'{kind!r:.40} is not known. Choose "W1", "H1", "taper", "phase-shift", or "L3" and so on '
+            'up to "L99".'
         )
     return kind
 
@@ -64,11 +65,13 @@ class Defect(SpecModel):
 
     kind: Annotated[str, Field(pattern=_KIND_PATTERN), BeforeValidator(_check_kind)]
     """`"W1"` leaves out a row, `"H1"` one site, and `"L3"` or any other `"Ln"` n sites in a row. A `"taper"`
-    is a cavity in a beam, whose holes change gradually toward its middle."""
+    is a cavity in a beam, whose holes change gradually toward its middle. A `"phase-shift"` is a length of
+    straight waveguide between two cells of a finite beam."""
     row: SiteIndex = 0
     """Its row, counted upward from the middle of the field."""
     column: SiteIndex = 0
-    """A cavity's middle site, or the right one of two, counted to the right from the middle of the field."""
+    """A cavity's middle site, or the right one of two, counted to the right from the middle of the field.
+    A phase shift lies just before this column."""
     shifts: Annotated[Or[Many[Shift], Array], Field(max_length=20)] = ()
     """How far the holes move outward, nearest first, in periods: the pairs at the ends of an Ln or a taper,
     the rings of equally distant holes around an H1, or the pairs of rows beside a W1."""
@@ -84,6 +87,13 @@ class Defect(SpecModel):
     """The pitch in a taper's middle, in periods. It returns to 1 along a parabola."""
     center_scale: Scale = 1
     """The size of a taper's two middle holes, as a multiple of the usual one. It returns to 1 likewise."""
+    length: Annotated[Number, Field(ge=0, le=10_000)] = 0.5
+    """A phase shift's length, in periods. Half a period is a quarter wave, which shifts the grating by π."""
+
+    @property
+    def is_phase_shift(self) -> bool:
+        """Whether the defect is a phase shift, which alters no site and exists only in a finite beam."""
+        return self.kind == "phase-shift"
 
     @property
     def is_waveguide(self) -> bool:
@@ -94,9 +104,16 @@ class Defect(SpecModel):
     def _check_keys_for_kind(self) -> Self:
         """Refuse keys of another kind of defect, an L0 that changes nothing, and a `column` beside a W1."""
         keys = type(self).model_fields
-        for key, owner in (("width", "W1"), *((key, "taper") for key in _TAPER_KEYS)):
+        for key, owner in (
+            ("width", "W1"),
+            ("length", "phase-shift"),
+            *((key, "taper") for key in _TAPER_KEYS),
+        ):
             if self.kind != owner and getattr(self, key) != keys[key].default:
                 raise ValueError(f'{key} belongs to kind = "{owner}". Remove it, or change the kind.')
+        for key in ("row", "shifts", "scales", "sites") if self.is_phase_shift else ():
+            if getattr(self, key):
+                raise ValueError(f"a phase shift has only a length and a column. Remove {key}.")
         if self.kind == "L0" and not (len(self.shifts) or len(self.scales) or self.sites):
             raise ValueError("an L0 leaves out no site. Give it shifts, scales or sites.")
         if self.is_waveguide and any(site.column for site in self.sites):

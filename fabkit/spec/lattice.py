@@ -24,8 +24,9 @@ from pydantic import (
 )
 from pydantic.json_schema import SkipJsonSchema
 
-from fabkit.spec.base import Array, Count, Many, Or, Spec, SpecModel, implied_field
+from fabkit.spec.base import Array, Count, Many, Number, Or, Spec, SpecModel, implied_field, sample_values
 from fabkit.spec.defects import MAX_DEFECTS, Defect
+from fabkit.spec.finite import MAX_PERIODS, Apodization
 from fabkit.spec.layers import Layer
 from fabkit.spec.light import Spectrum
 from fabkit.spec.mask import GapKind, Mask
@@ -36,6 +37,7 @@ from fabkit.spec.shapes import (
     Pixels,
     Point,
     Rectangle,
+    SidewallGrating,
     TunableEpsilon,
     TunableNanometres,
 )
@@ -60,6 +62,7 @@ MAX_SIDEWALL_ANGLE = 45
 """The largest sidewall angle from vertical, in degrees. A larger number is most likely measured from the
 plane of the wafer."""
 _FROM_VERTICAL = "The angle is measured from vertical, so a sidewall at 85° to the wafer has 5."
+_FINITE_KEYS = ("periods", "lead_width_nm", "propagation_loss_db_cm", "finite_method", "chirp", "apodization")
 
 Periodicity = Literal["crystal", "grating", "beam"]
 BandNumber = Annotated[Count, Field(le=MAX_BANDS)]
@@ -249,7 +252,23 @@ class LatticeSpec(Spec):
     slab: Slab | None = None
     """The film, if the holes are not deep."""
     spectrum: Spectrum | None = None
-    """Light from above on a slab. Bands are then solved only if `bands`, `gap` or `defects` ask for them."""
+    """Light from above on a slab, whose bands are then solved only if `bands`, `gap` or `defects` ask for
+    them. On a finite beam, it is the transmission and reflection between the two leads."""
+    periods: Count | None = None
+    """The number of unit cells of a finite beam, a taper's included. It overrides `mask.width_um`; without
+    it, a beam with a mask has the periods that fit."""
+    lead_width_nm: Nanometres | None = None
+    """The width of the strip waveguides at both ends of a finite beam. By default they are the beam without
+    its holes or teeth, or have the mean width of a sidewall grating."""
+    propagation_loss_db_cm: Annotated[Tunable, within(0, 1e5)] = 0.0
+    """The propagation loss of a finite beam's waveguide, in dB/cm."""
+    finite_method: Literal["auto", "coupled-mode", "full-wave"] = "auto"
+    """How a finite beam is solved. Coupled-mode theory suits weak gratings, and leaves out radiation."""
+    chirp: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
+    """The period of a finite beam grows linearly by this fraction from the first cell to the last, about its
+    mean. Each cell is stretched along x."""
+    apodization: Apodization | None = None
+    """How the strength of the grating varies along a finite beam."""
     defects: Annotated[Many[Defect], Field(max_length=MAX_DEFECTS)] = ()
     """Cavities and waveguides, each solved alone, and drawn if there is a mask."""
     tune: Literal["cavity", "waveguide"] | None = None
@@ -263,7 +282,36 @@ class LatticeSpec(Spec):
         wanted = (
             self.gap or (self.mask and self.mask.gap) or self.defects or self.wavelength_nm or self.direction
         )
-        return self.spectrum is None or "bands" in self.model_fields_set or bool(wanted)
+        is_from_above = self.spectrum is not None and self.periodicity != "beam"
+        return not is_from_above or "bands" in self.model_fields_set or bool(wanted)
+
+    @property
+    def drawn_defects(self) -> dict[str, Defect]:
+        """The lattice's own defects and then those of its mask, by their keys in the spec."""
+        tables = {"defects": self.defects, "mask.defects": self.mask.defects if self.mask else ()}
+        return {f"{key}.{i}": defect for key, defects in tables.items() for i, defect in enumerate(defects)}
+
+    @property
+    def has_sidewall_grating(self) -> bool:
+        """Whether any shape is a sidewall grating."""
+        return any(isinstance(shape, SidewallGrating) for shape in self.shapes)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the lattice is a beam whose length is set, by `periods` or by a mask."""
+        return self.periodicity == "beam" and (self.periods is not None or self.mask is not None)
+
+    @property
+    def finite_keys(self) -> list[str]:
+        """The names of the keys in use that have a meaning only for a finite beam."""
+        keys = [key for key in _FINITE_KEYS if getattr(self, key) != type(self).model_fields[key].default]
+        keys += [f"{key}, a phase shift," for key, one in self.drawn_defects.items() if one.is_phase_shift]
+        return keys + ["[spectrum] on a beam"] * (self.spectrum is not None and self.periodicity == "beam")
+
+    @property
+    def has_exact_mask(self) -> bool:
+        """Whether a mask draws the finite beam cell by cell, without rounding its period to the grid."""
+        return self.is_finite and (bool(self.finite_keys) or self.has_sidewall_grating)
 
     @model_serializer(mode="wrap")
     def _omit_unrequested_bands(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -318,6 +366,39 @@ class LatticeSpec(Spec):
                 f"the cell is over {MAX_ASPECT} times as long as it is wide. Choose shorter lattice vectors."
             )
         return lattice
+
+    @field_validator("periods")
+    @classmethod
+    def _check_periods(cls, periods: int | None) -> int | None:
+        """Refuse a beam that is longer than any chip."""
+        if periods is not None and periods > MAX_PERIODS:
+            raise ValueError(f"a finite beam has at most {MAX_PERIODS:,} periods. Shorten it.")
+        return periods
+
+    @model_validator(mode="after")
+    def _check_finite_keys(self) -> Self:
+        """Refuse the keys of a finite beam on any other lattice, and those of light from above on a beam."""
+        keys = self.finite_keys
+        if self.periodicity != "beam":
+            for key in (*keys, *['shape = "sidewall-grating"'] * self.has_sidewall_grating):
+                raise ValueError(f'{key} applies only to a beam. Remove it, or use lattice = "beam".')
+            return self
+        if keys and not self.is_finite and not any(axis.key == "periods" for axis in self.sweep):
+            raise ValueError(
+                f"{keys[0]} needs a beam of finite length. Add periods, the number of cells, or a [mask]."
+            )
+        if (light := self.spectrum) is not None:
+            for key, is_set in (
+                ("angle_deg", sample_values(light.angle_deg).tolist() != [0]),
+                ("azimuth_deg", light.azimuth_deg is not None),
+                ("polarization", tuple(light.polarization) != ("unpolarized",)),
+            ):
+                if is_set:
+                    raise ValueError(
+                        f"spectrum.{key} is for light from above, and a beam is lit through the fundamental "
+                        "TE-like mode of its leads. Remove it."
+                    )
+        return self
 
     @field_validator("direction")
     @classmethod

@@ -68,7 +68,7 @@ def _unit_advice(detail: ErrorDetails) -> str:
     upper_bound = bounds.get("le", bounds.get("lt"))
     if upper_bound == 1 and key in ("peak", "porosity", "max_porosity", "oxidized", "max_rms", "reflectance"):
         return "Give a fraction: 90% is 0.9."
-    if upper_bound is not None and key in ("radius", "side", "width", "height"):
+    if upper_bound is not None and key in ("radius", "side", "width", "height", "mean_width", "corrugation"):
         return f"This is in periods; for nanometres, use {key}_nm."
     return ""
 

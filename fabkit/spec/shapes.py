@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 from fabkit.core.errors import suggest
 from fabkit.spec.base import Array, File, Many, Name, Or, SpecModel, implied_field
 from fabkit.spec.mask import MaskLayer
-from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, within
+from fabkit.spec.material import NUMBER_OR_FREE, FreeEntry, Material, Tunable, within
 
 MAX_VERTICES = 2000
 """The most vertices of a polygon. It bounds the cost of the polygon's Fourier transform."""
@@ -174,7 +174,40 @@ class LayoutShape(_Shape):
     """An offset that is added to every vertex, in periods."""
 
 
-_SHAPE_NAMES = ("circle", "ellipse", "rectangle", "triangle", "polygon", "layout")
+class SidewallGrating(_Shape):
+    """One period of a strip waveguide with corrugated sidewalls. Its wide part is centred on x = 0."""
+
+    sizes = ("mean_width", "corrugation")
+
+    shape: Literal["sidewall-grating"] = implied_field()
+    """The kind of shape."""
+    mean_width: TunableLength | None = None
+    """The mean of the greatest and the least width, in periods. It is also the default width of the leads."""
+    mean_width_nm: TunableNanometres | None = None
+    """The mean width in nm, in place of `mean_width`."""
+    corrugation: TunableLength | None = None
+    """The width alternates between the mean plus and minus this, in periods. It is the depth of a tooth."""
+    corrugation_nm: Annotated[Tunable, within(0, 1e9)] | None = None
+    """The corrugation in nm, in place of `corrugation`."""
+    profile: Literal["rectangular", "sinusoidal"] = "rectangular"
+    """The shape of the sidewalls."""
+    duty_cycle: Annotated[Tunable, within(0.01, 0.99, "Give a fraction: 50% is 0.5.")] = 0.5
+    """The fraction of the period that a rectangular tooth occupies."""
+    misalignment: Annotated[Tunable, within(-1, 1, "It is in periods.")] = 0.0
+    """How far the upper sidewall is displaced along x from the lower one, in periods. At 0.5 their
+    reflections cancel."""
+
+    @model_validator(mode="after")
+    def _check_duty_cycle(self) -> Self:
+        """Refuse a duty cycle that a sinusoid cannot have."""
+        if self.profile == "sinusoidal" and self.duty_cycle != 0.5:
+            raise ValueError(
+                'duty_cycle belongs to profile = "rectangular". Remove it, or change the profile.'
+            )
+        return self
+
+
+_SHAPE_NAMES = ("circle", "ellipse", "rectangle", "triangle", "polygon", "layout", "sidewall-grating")
 
 
 def _shape_tag(value: Any) -> str:
@@ -201,7 +234,8 @@ AnyShape = Annotated[
     | Annotated[Ellipse, Tag("<ellipse>")]
     | Annotated[Triangle, Tag("<triangle>")]
     | Annotated[Polygon, Tag("<polygon>")]
-    | Annotated[LayoutShape, Tag("<layout>")],
+    | Annotated[LayoutShape, Tag("<layout>")]
+    | Annotated[SidewallGrating, Tag("<sidewall-grating>")],
     Discriminator(_shape_tag),
     BeforeValidator(_check_shape_name),
 ]

@@ -20,8 +20,8 @@ from shapely import Geometry
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.geometry import periodic
-from fabkit.geometry.cell import Cell, EllipticRegion, Region, rotation_matrix
-from fabkit.geometry.motif import anchor_of, row_basis, wrapped_region
+from fabkit.geometry.cell import Cell, rotation_matrix
+from fabkit.geometry.motif import anchor_of, mask_polygon, row_basis, wrapped_region
 from fabkit.geometry.planar import transform
 from fabkit.spec.mask import Tone
 
@@ -38,11 +38,6 @@ MAX_CORNERS = 20_000
 """The limit on the vertices of the finished unit cell, which bounds the time of the design-rule checks."""
 MAX_WRAPPED_CORNERS = 200_000
 """The limit on the vertices that wrapping the shapes into the cell handles, counted once per cell spanned."""
-SAGITTA = 0.25
-"""The greatest distance between a chord and its arc, in grid steps.
-
-A finer curve would be lost in rounding.
-"""
 
 
 @dataclass(frozen=True)
@@ -191,16 +186,3 @@ def _wrapped_corners(outline: Geometry) -> int:
     """Return the vertices of an outline in lattice coordinates, times the number of cells that it spans."""
     left, bottom, right, top = outline.bounds
     return math.ceil(right - left) * math.ceil(top - bottom) * int(shapely.get_num_coordinates(outline))
-
-
-def mask_polygon(shape: Region, period: float) -> Geometry:
-    """Return a shape as a polygon in periods, with curves fine enough for a `period` in grid steps.
-
-    A circle of radius r needs π √(r / (2s)) vertices for a sagitta s = `SAGITTA`. The count is rounded up to
-    a multiple of 12, which keeps the square and hexagonal symmetries. It is at least 24, and at most 192, so
-    that the circle fits into one GDSII polygon.
-    """
-    if not isinstance(shape, EllipticRegion):
-        return shapely.Polygon(shape.vertices, shape.holes)
-    count = math.pi * math.sqrt(max(shape.radii) * period / (2 * SAGITTA))
-    return shapely.Polygon(shape.outline(12 * min(max(math.ceil(count / 12), 2), 16)))

@@ -7,7 +7,6 @@ are the holes and a trench on each side. The *bias* moves every drawn edge outwa
 to the grid. Lengths are in grid steps. A *grid step* is the mask's address unit, `mask.grid_nm`.
 """
 
-import math
 from collections.abc import Callable
 from itertools import pairwise
 
@@ -17,13 +16,23 @@ from shapely import Geometry
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
-from fabkit.geometry import periodic, planar
-from fabkit.geometry.motif import Motif, transform_shape
+from fabkit.geometry import planar
+from fabkit.geometry.beam_field import find_seam, fitting_periods, solid_patch
+from fabkit.geometry.motif import Motif, mask_polygon, transform_shape
 from fabkit.geometry.offset import offset_region
-from fabkit.geometry.planar import Box, Span, hole_counts, overlay, transform, translate, union_of
+from fabkit.geometry.planar import (
+    Box,
+    Span,
+    cross_section,
+    hole_counts,
+    overlay,
+    transform,
+    translate,
+    union_of,
+)
 from fabkit.masks.pattern.grid_polygons import drop_short_edges, snap_preserving_area
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
-from fabkit.masks.pattern.unit_cell import Pattern, mask_polygon
+from fabkit.masks.pattern.unit_cell import Pattern
 from fabkit.masks.tiling.defects import FieldDefects
 from fabkit.masks.tiling.field import FAR_COLUMN, Field, Placement, Tiling, field_too_small
 from fabkit.spec.mask import Access
@@ -48,19 +57,15 @@ class BeamTiling(Tiling):
         self.centre = round(x), round(y)
 
         # Six periods of the solid, with its bias but not yet on the grid.
-        vectors = pattern.vectors * pitch
-        window = (x - 3 * pitch, -vectors[1, 1] / 2, x + 3 * pitch, vectors[1, 1] / 2)
-        region = drawn if process.mask.draw == "solid" else periodic.complement(drawn)
-        patch = periodic.unroll(region, vectors, window)
-        solid = planar.simplify(overlay(shapely.intersection, patch, shapely.box(*window)))
+        solid = solid_patch(drawn, process.mask.draw, pattern.vectors * pitch, x)
 
         self._trench_span = self._find_trench_span(solid)
         middle = (solid.bounds[1] + solid.bounds[3]) / 2
         self._mirror_y = middle if _has_mirror(solid, middle) else None
-        self._seam, self._seam_clearance = self._find_seam(solid)
+        self._seam, self._seam_clearance = find_seam(solid, pitch, self.centre[0])
         period = self._seam, self._seam + pitch
         self._solid_tile = self._snap_section(solid, *period)
-        self.end_spans = _cross_section(self._solid_tile, self._seam)
+        self.end_spans = cross_section(self._solid_tile, self._seam)
         if hole_counts(self._solid_tile) != hole_counts(_clip_x(solid, *period)) or not self.end_spans:
             raise self._coarse_grid_error()
         self._tile = self._in_drawn_tone(self._solid_tile, *period)
@@ -78,26 +83,6 @@ class BeamTiling(Tiling):
                     f"fit in {mask.height_um:g} µm. Raise height_um, or remove it."
                 )
         return None if mask.draw == "solid" else (bottom - trench, top + trench)
-
-    def _find_seam(self, solid: Geometry) -> tuple[int, float]:
-        """Return the x at which column 0 begins, and its distance from the nearest vertex less one step.
-
-        The seam lies in the middle of an interval without vertices, where a waveguide can join the beam. An
-        interval whose cross-section is one unbroken piece of solid is preferred, then the longest along x,
-        and then the one with the most solid along y. The offsets of 0.25 steps and `TIE_BREAK` only break
-        ties.
-        """
-        pitch, x = self.lattice.pitch, self.centre[0]
-        vertices = np.unique(shapely.get_coordinates(solid)[:, 0].round(3))
-        intervals = [(a, b) for a, b in pairwise(vertices) if -pitch <= (a + b) / 2 - x + 0.25 < 0]
-
-        def rank(interval: Span) -> tuple[bool, bool, int, float]:
-            spans = _cross_section(solid, sum(interval) / 2)
-            width = sum(top - bottom for bottom, top in spans)
-            return bool(spans), len(spans) == 1, round(interval[1] - interval[0]), width
-
-        low, high = max(intervals, key=rank, default=(x - pitch, x))
-        return math.floor((low + high) / 2 + planar.TIE_BREAK), (high - low) / 2 - 1
 
     def _snap_section(self, solid: Geometry, left: float, right: float) -> Geometry:
         """Return the solid between two values of x, snapped to the grid.
@@ -142,11 +127,10 @@ class BeamTiling(Tiling):
         redrawn along with it.
         """
         defects, pitch, length = self._defects, self.lattice.pitch, self.outline.width
-        min_lead = math.ceil(max(self.process.larger_rule - self._seam_clearance, 0))
-        extra_length = 2 * min_lead + 2 * round(defects.column_shift(FAR_COLUMN))
-        count = (length - extra_length) // pitch
-        if defects.placed and count % 2 == bool(defects.placed[0].geometry.offset):
-            count -= 1
+        min_lead = self.process.larger_rule - self._seam_clearance
+        count, extra_length = fitting_periods(
+            length, pitch, min_lead, [one.geometry for one in defects.placed]
+        )
         _, bottom, _, top = map(int, self._tile.bounds)
         if count < 1:
             raise field_too_small((length, top - bottom), (pitch + extra_length, top - bottom), self.process)
@@ -250,12 +234,6 @@ def _clip_x(solid: Geometry, left: float, right: float) -> Geometry:
     """Return the part of a region between two values of x."""
     _, bottom, _, top = planar.pad_box(solid.bounds, 1)
     return overlay(shapely.intersection, solid, shapely.box(left, bottom, right, top))
-
-
-def _cross_section(solid: Geometry, x: float) -> list[Span]:
-    """Return the intervals of y that a region occupies at `x`."""
-    _, bottom, _, top = planar.pad_box(solid.bounds, 1)
-    return planar.spans_along(solid, [(x, bottom), (x, top)], 1)
 
 
 def _has_mirror(solid: Geometry, y: float) -> bool:
