@@ -17,7 +17,7 @@ from fabkit.core.arrays import Floats, true_runs
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.fitting.baseline import best_baseline
-from fabkit.fitting.instrument import Observation
+from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.model import Samples
 from fabkit.spectra.noise import noise_std
 
@@ -87,6 +87,8 @@ class Comparison:
     """Whether the averages over the line shape and the cone have converged."""
     baselines: Sequence[tuple[Floats, Floats] | None] = ()
     """The gain and the offset of each spectrum that has them. `simulated` includes them."""
+    quadratures: Sequence[Quadrature] = ()
+    """The quadrature with which each spectrum was simulated."""
 
     @cached_property
     def differences(self) -> list[Difference]:
@@ -119,7 +121,7 @@ def compare(sample: Samples, observations: Sequence[Observation]) -> Comparison:
         baseline = best_baseline(measured, curve).space(measured).fit(curve) if one.baseline else None
         simulated.append(baseline[0] * curve + baseline[1] if baseline else curve)
         baselines.append(baseline)
-    return Comparison(observations, simulated, all(converged), baselines)
+    return Comparison(observations, simulated, all(converged), baselines, quadratures)
 
 
 def compare_spectra(wavelength_nm: Floats, measured: Floats, simulated: Floats, quantity: str) -> Difference:

@@ -23,7 +23,7 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError
 from fabkit.core.options import option
 from fabkit.core.threads import serially
-from fabkit.fitting.instrument import Observation
+from fabkit.fitting.instrument import Observation, Quadrature
 from fabkit.fitting.minima import DESCENT, GLOBAL, Effort, Minimum, find_minima, jacobian, minimize_locally
 from fabkit.fitting.model import Model, Samples
 from fabkit.fitting.objective import SCALE_BOUNDS, Objective
@@ -98,6 +98,8 @@ class Fit:
     """The gain and the offset of each spectrum that has them. `simulated` includes them."""
     known_baseline_stderr: Floats | None
     """The standard errors that the fit would have if the baselines were known. None without baselines."""
+    quadratures: Sequence[Quadrature] = ()
+    """The quadrature with which each spectrum was simulated."""
 
     @property
     def rms(self) -> float:
@@ -318,4 +320,5 @@ def _build_fit(best: _Solution, competitors: Sequence[_Solution], converged: boo
         objective.signal_rms,
         baselines,
         known_stderr,
+        objective.quadratures,
     )

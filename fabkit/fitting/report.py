@@ -5,11 +5,13 @@ maximum. A *baseline* is a smooth gain and offset that is fitted to a spectrum w
 the entries of result.json, and the *headline* is the short list of values (*readouts*) that a run prints.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from fabkit.core.arrays import Floats
 from fabkit.fitting.comparison import Comparison, Difference, MainBand
 from fabkit.fitting.diagnosis import UNCONVERGED, Estimate, diagnose
 from fabkit.fitting.fit import SCALE_PREFIX, Fit
@@ -34,10 +36,17 @@ _TOTALS = {
 """The name, the unit and the decimal places of each headline value of a comparison."""
 
 
-def present_comparison(comparison: Comparison, label: str = "simulated") -> Presentation:
+Curves = Callable[[], Sequence[tuple[Floats, Floats]]]
+"""A function that gives the wavelengths and the values with which to draw each simulated spectrum."""
+
+
+def present_comparison(
+    comparison: Comparison, label: str = "simulated", drawn: Curves | None = None
+) -> Presentation:
     """Return the keys, the table and the report of a comparison. `label` names the simulated curves.
 
-    The changes of the main band are in the headline only if there is a single spectrum.
+    The changes of the main band are in the headline only if there is a single spectrum. The simulated
+    curves are drawn at the measured wavelengths, unless `drawn` is given.
     """
     measured = [observation.measurement for observation in comparison.observations]
     differences, residuals = comparison.differences, comparison.residuals
@@ -67,11 +76,11 @@ def present_comparison(comparison: Comparison, label: str = "simulated") -> Pres
         picture="overlay",
         notices=[] if comparison.converged else [UNCONVERGED],
         tables={"comparison": table},
-        sections=lambda: [_spectra_section(comparison, label)],
+        sections=lambda: [_spectra_section(comparison, label, drawn)],
     )
 
 
-def present_fit(fit: Fit, *derived: Presentation) -> Presentation:
+def present_fit(fit: Fit, *derived: Presentation, drawn: Curves | None = None) -> Presentation:
     """Return the presentation of a fit.
 
     `derived` holds the presentations of quantities that are computed from the fitted parameters, such as
@@ -86,7 +95,7 @@ def present_fit(fit: Fit, *derived: Presentation) -> Presentation:
         finding = f"The model does not explain the measurement: {rms} RMS is left, so distrust its values."
     elif "ambiguous-fit" in codes:
         finding = f"The fit leaves {rms} RMS, but quite different values fit as well."
-    return summary + replace(present_comparison(comparison, "fitted"), headline={}, finding=finding)
+    return summary + replace(present_comparison(comparison, "fitted", drawn), headline={}, finding=finding)
 
 
 def present_parameters(fit: Estimate) -> Presentation:
@@ -151,7 +160,7 @@ def _record(observation: Observation, difference: Difference) -> dict[str, Any]:
     }
 
 
-def _spectra_section(comparison: Comparison, label: str) -> Section:
+def _spectra_section(comparison: Comparison, label: str, drawn: Curves | None) -> Section:
     """Return the charts of the spectra, residuals and baselines, and the tables of their differences."""
     names = [one.measurement.name for one in comparison.observations]
     if len(set(names)) < len(names):
@@ -168,6 +177,8 @@ def _spectra_section(comparison: Comparison, label: str) -> Section:
         if difference.measured_band or difference.simulated_band:
             band_rows.append([name, "measured", *_band_cells(difference.measured_band)])
             band_rows.append([name, label, *_band_cells(difference.simulated_band)])
+    if drawn:
+        curves = [replace(curve, x=x, y=y) for curve, (x, y) in zip(curves, drawn(), strict=True)]
     if all(np.array_equal(curve.y, curves[0].y) for curve in curves):
         curves = [replace(curves[0], label=label)]
     quantities = dict.fromkeys(POWER_NAMES[one.measurement.quantity] for one in comparison.observations)

@@ -4,9 +4,9 @@ R, T and A are the reflectance, transmittance and absorptance, as fractions of t
 are in vacuum, and angles of incidence are measured from the normal.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
 
@@ -124,19 +124,12 @@ def spectrum_blocks(
     wavelength_order, angle_order = np.argsort(wavelength_nm), np.argsort(angle_deg)
     wavelength_nm, angle_deg = wavelength_nm[wavelength_order], angle_deg[angle_order]
     order = np.ix_(angle_order, wavelength_order)
-    by_angle = len(angle_deg) > len(wavelength_nm)
-    curve_count = min(len(angle_deg), len(wavelength_nm)) * len(responses)
+    layout = plot_layout(len(wavelength_nm), len(angle_deg), len(responses))
+    by_angle = layout == "angle"
     blocks: list[Block] = []
-    for name, symbol, title in (
-        ("spectrum", "R", "Reflectance"),
-        ("transmittance", "T", "Transmittance"),
-        ("absorptance", "A", "Absorptance"),
-    ):
+    for name, symbol, title in _visible_quantities(responses.values(), opaque):
         values = {polarization: getattr(powers, symbol)[order] for polarization, powers in responses.items()}
-        is_negligible = max(abs(array).max() for array in values.values()) < _NEGLIGIBLE_POWER
-        if (symbol != "R" and is_negligible) or (symbol == "T" and opaque):
-            continue
-        if curve_count > _MAX_CURVES and min(len(angle_deg), len(wavelength_nm)) > 2:
+        if layout == "map":
             blocks.append(_colour_map(name, title, wavelength_nm, angle_deg, values))
             continue
         x, fixed, unit = (angle_deg, wavelength_nm, " nm") if by_angle else (wavelength_nm, angle_deg, "°")
@@ -145,10 +138,41 @@ def spectrum_blocks(
             for polarization, array in values.items()
             for setting, row in zip(fixed, array.T if by_angle else array, strict=True)
         ]
-        caption = f"{title}, {series[0].label}." if len(series) == 1 else f"{title}."
+        caption = _caption(title, series)
         series += overlays if symbol == "R" and not by_angle else ()
         blocks.append(Chart(name, caption, "Angle (°)" if by_angle else WAVELENGTH, title, series))
     return blocks
+
+
+def spectrum_charts(curves: Mapping[str, tuple[Floats, Powers]]) -> list[Chart]:
+    """Return charts of R, T and A for labelled spectra that each have their own ascending wavelengths."""
+    charts = []
+    for name, symbol, title in _visible_quantities([powers for _, powers in curves.values()]):
+        series = [Series(label, x, getattr(powers, symbol)) for label, (x, powers) in curves.items()]
+        charts.append(Chart(name, _caption(title, series), WAVELENGTH, title, series))
+    return charts
+
+
+def plot_layout(wavelengths: int, angles: int, polarizations: int) -> Literal["wavelength", "angle", "map"]:
+    """Return the axis of the curves that show this many points best, or "map" if there would be too many."""
+    fewer = min(angles, wavelengths)
+    if fewer * polarizations > _MAX_CURVES and fewer > 2:
+        return "map"
+    return "angle" if angles > wavelengths else "wavelength"
+
+
+def _visible_quantities(spectra: Collection[Powers], opaque: bool = False) -> Iterator[tuple[str, str, str]]:
+    """Yield the figure's name, the symbol and the title of R, and of T and A if they are worth a plot."""
+    yield "spectrum", "R", "Reflectance"
+    for symbol, title in (("T", "Transmittance"), ("A", "Absorptance")):
+        is_negligible = max(abs(getattr(powers, symbol)).max() for powers in spectra) < _NEGLIGIBLE_POWER
+        if not (is_negligible or (symbol == "T" and opaque)):
+            yield title.lower(), symbol, title
+
+
+def _caption(title: str, series: Sequence[Series]) -> str:
+    """Return a chart's caption, which names a single curve since that gets no legend."""
+    return f"{title}, {series[0].label}." if len(series) == 1 else f"{title}."
 
 
 def _colour_map(

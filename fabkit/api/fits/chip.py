@@ -32,6 +32,7 @@ from fabkit.crystals.measured.fit import (
 )
 from fabkit.crystals.measured.outcome import ChipOutcome, chip_outcome, present_chip_fit, present_outcome
 from fabkit.crystals.spectrum.film import film_materials
+from fabkit.crystals.spectrum.overlay import simulated_curves
 from fabkit.fitting import comparison
 from fabkit.fitting.features import SweepComparison
 from fabkit.fitting.features_report import present_sweeps
@@ -110,7 +111,8 @@ class MeasuredChip:
             observations = self._observations()
             sample = model_from_above(chip, observations).sample(chip.start)
             compared = comparison.compare(sample, observations)
-            return compared, present_comparison(compared) + self._present_notices(notices_of(observations))
+            presentation = present_comparison(compared, drawn=lambda: simulated_curves(sample, compared))
+            return compared, presentation + self._present_notices(notices_of(observations))
         names, sweeps, notices = self._sweeps()
         features = SweepComparison(names, sweeps, feature_simulator(chip, device_indices, sweeps)(chip.start))
         return features, present_sweeps(features) + self._present_notices(notices)

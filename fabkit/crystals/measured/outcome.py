@@ -6,6 +6,7 @@ fabrication errors. A dose matrix is a mask that repeats one design in several f
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from fabkit.core.files import InputFile
 from fabkit.crystals.fabricated.changes import pattern_changes
@@ -13,6 +14,7 @@ from fabkit.crystals.fabricated.report import fabrication_sections
 from fabkit.crystals.measured.chip import Chip
 from fabkit.crystals.measured.correction import Correction, correct_design
 from fabkit.crystals.measured.fit import ChipFit
+from fabkit.crystals.spectrum.overlay import fitted_curves
 from fabkit.fitting.features import FeatureFit
 from fabkit.fitting.features_report import present_sweeps
 from fabkit.fitting.fit import Fit
@@ -82,7 +84,7 @@ def present_chip_fit(fit: ChipFit) -> Presentation:
     """Present the fitted parameters, with the spectra or the laser sweeps that they were fitted to."""
     presentation = Presentation(data={"parameters": []})
     if isinstance(fit.estimate, Fit):
-        presentation = present_fit(fit.estimate)
+        presentation = present_fit(fit.estimate, drawn=partial(fitted_curves, fit.estimate))
     elif isinstance(fit.estimate, FeatureFit):
         presentation = present_parameters(fit.estimate)
     if fit.sweeps:

@@ -9,7 +9,7 @@ Throughout, `light` is the illumination that the spec's `[spectrum]` describes: 
 incidence and polarisations. A ray is one direction of incidence.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +23,8 @@ from fabkit.fitting.model import Power, Rays
 from fabkit.geometry.from_spec import given_period_nm, structure_of
 from fabkit.geometry.structure import Structure
 from fabkit.materials.indices import common_range_nm, table_notices
+from fabkit.report.line_shapes import resonance_points
+from fabkit.report.spectrum import plot_layout
 from fabkit.solvers.scattering.convergence import (
     COARSE_LEVEL,
     FINE_LEVEL,
@@ -36,7 +38,7 @@ from fabkit.solvers.scattering.convergence import (
     truncation_at,
 )
 from fabkit.solvers.scattering.poles import MAX_SEARCH_STEPS, MIN_STRENGTH, Pole, search_steps
-from fabkit.solvers.scattering.response import solve_scattering
+from fabkit.solvers.scattering.response import Scattering, solve_scattering
 from fabkit.solvers.scattering.structure import Directions, PatternedFilm, Truncation, orders_within
 from fabkit.spec.base import sample_values
 from fabkit.spec.lattice import LatticeSpec
@@ -57,6 +59,8 @@ _FITTED_SIDEWALL_DEG = 8.0
 
 A fit may start from vertical walls. Few etches leave a larger angle, and allowing for one slows every fit.
 """
+MAX_RESOLVED_RESONANCES = 100
+"""The most resonances at one angle that get extra points in a plot. Each adds about 200 wavelengths."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,23 @@ class FilmResonance:
 
 
 @dataclass(frozen=True, eq=False)
+class PlottedSpectrum:
+    """The spectrum at one angle, at the requested wavelengths and at more around each narrow resonance.
+
+    Attributes:
+        wavelength_nm: in ascending order.
+        R, T: the total over all diffraction orders, (polarisations, wavelengths).
+        order_R, order_T: the power in each of `LatticeSpectrum.orders`, (polarisations, wavelengths, orders).
+    """
+
+    wavelength_nm: Floats
+    R: Floats
+    T: Floats
+    order_R: Floats
+    order_T: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class LatticeSpectrum:
     """A solved `[spectrum]`.
 
@@ -89,6 +110,8 @@ class LatticeSpectrum:
         order_R, order_T: the power in each order, (polarisations, angles, wavelengths, orders).
         power_error: the estimated absolute error of R and T, apart from a shift of the resonances.
         wavelength_error: the estimated size of that shift, relative to the wavelength.
+        plotted: by ascending angle, the spectra that are drawn against wavelength. If the plots are maps or
+            run along the angle, that is the one at the main resonance's angle, or none.
     """
 
     light: Spectrum
@@ -102,6 +125,7 @@ class LatticeSpectrum:
     power_error: float
     wavelength_error: float
     notices: Sequence[Notice]
+    plotted: Mapping[float, PlottedSpectrum]
 
     @property
     def polarizations(self) -> list[str]:
@@ -171,9 +195,8 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
     with progress("Computing the spectrum", 1.0, may_end_early=True) as update:
         solved = converge_scattering(film, wavelength_nm, rays, lambda fraction: update(fraction, ""))
     scattering = solved.scattering
-    weights = np.array([_POWER_FRACTIONS[name] for name in dict.fromkeys(light.polarization)])
-    totals = np.tensordot(weights, scattering.totals[..., :2], (1, -1))
-    by_order = np.tensordot(weights, scattering.order_powers[..., :2], (1, -1))
+    totals, by_order = _polarized(light, scattering.totals), _polarized(light, scattering.order_powers)
+    resonances = _excited_resonances(light, scattering.poles)
     return LatticeSpectrum(
         light,
         totals[..., 0],
@@ -181,12 +204,67 @@ def solve_spectrum(spec: LatticeSpec, period_nm: float) -> LatticeSpectrum:
         np.rint(scattering.order_vectors @ structure.drawing.vectors.T).astype(np.int64),
         by_order[..., 0, :],
         by_order[..., 1, :],
-        _excited_resonances(light, scattering.poles),
+        resonances,
         len(orders_within(film, solved.truncation.cutoff)),
         solved.power_error,
         solved.wavelength_error,
         [*table_notices(structure_materials(structure).materials), *_notices(film, wavelength_nm, solved)],
+        dict(_plotted_spectra(film, light, solved, resonances)),
     )
+
+
+def _polarized(light: Spectrum, forms: Floats) -> Floats:
+    """Return powers with a first axis for the polarisations, in place of the solver's last (ss, pp, sp)."""
+    weights = np.array([_POWER_FRACTIONS[name] for name in dict.fromkeys(light.polarization)])
+    return np.tensordot(weights, forms[..., :2], (1, -1))
+
+
+def _plotted_spectra(
+    film: PatternedFilm, light: Spectrum, solved: ConvergedScattering, resonances: Sequence[FilmResonance]
+) -> Iterator[tuple[float, PlottedSpectrum]]:
+    """Yield the items of `LatticeSpectrum.plotted`. The added points are solved with the same truncation."""
+    requested_nm, angles = sample_values(light.wavelength_nm), sample_values(light.angle_deg).tolist()
+    plotted = sorted(set(angles))
+    if plot_layout(len(requested_nm), len(angles), len(set(light.polarization))) != "wavelength":
+        plotted = [max(resonances, key=prominence).angle_deg] if resonances else []
+    for angle in plotted:
+        ray, whole = angles.index(angle), solved.scattering
+        wavelength_nm, totals, by_order = requested_nm, whole.totals[ray], whole.order_powers[ray]
+        added_nm = points_around([mode for mode in resonances if mode.angle_deg == angle], requested_nm)
+        if len(added_nm):
+            direction, has_orders = _directions_of(light)[np.array([ray])], len(whole.order_vectors) > 0
+            added = solve_scattering(film, solved.truncation, added_nm, direction, orders=has_orders)
+            wavelength_nm = np.append(wavelength_nm, added_nm)
+            totals = np.concatenate([totals, added.totals[0]])
+            by_order = np.concatenate([by_order, _order_powers(added, whole.order_vectors)])
+        wavelength_nm, ascending = np.unique(wavelength_nm, return_index=True)
+        totals, by_order = _polarized(light, totals[ascending]), _polarized(light, by_order[ascending])
+        yield angle, PlottedSpectrum(wavelength_nm, *np.moveaxis(totals, 2, 0), *np.moveaxis(by_order, 2, 0))
+
+
+def _order_powers(scattering: Scattering, vectors: Floats) -> Floats:
+    """Return the first ray's power in the orders with these G. It is zero in any that does not propagate.
+
+    It is NaN if the orders were too many to list.
+    """
+    if not len(scattering.order_vectors):
+        return np.full((*scattering.totals.shape[1:3], len(vectors), 3), np.nan)
+    is_same = np.isclose(vectors[:, None], scattering.order_vectors).all(axis=2)
+    return np.asarray(is_same @ scattering.order_powers[0])
+
+
+def points_around(resonances: Sequence[FilmResonance], wavelength_nm: Floats, blur_nm: float = 0.0) -> Floats:
+    """Return the wavelengths to add to a plot, for the strongest `MAX_RESOLVED_RESONANCES` resonances.
+
+    `blur_nm` is the resolution of a spectrometer, which broadens every line. Any points come with the two
+    ends of the range. The solver then interpolates the dispersion as it did when it found the resonances,
+    which matters from a Q of about 10⁷.
+    """
+    by_strength = sorted(resonances, key=lambda mode: -mode.strength)
+    lines = list({mode.wavelength_nm: mode for mode in by_strength}.values())[:MAX_RESOLVED_RESONANCES]
+    widths_nm = np.hypot([mode.width_nm for mode in lines], blur_nm)
+    added_nm = resonance_points(wavelength_nm, [mode.wavelength_nm for mode in lines], widths_nm)
+    return np.r_[wavelength_nm.min(), added_nm, wavelength_nm.max()] if len(added_nm) else added_nm
 
 
 def prominence(resonance: FilmResonance) -> tuple[float, bool, float]:
@@ -364,6 +442,13 @@ class LatticeSample:
         totals = solve_scattering(self._film, self.truncation, wavelength_nm, directions).totals
         weights = np.column_stack([rays.s**2, rays.p**2, 2 * rays.s * rays.p])
         return np.asarray(np.vecdot(totals[:, :, "RT".index(quantity)], weights[:, None]))
+
+    def resonances(self, light: Spectrum) -> tuple[FilmResonance, ...]:
+        """Return the resonances in the range of `light`, at its angles and polarisations."""
+        wavelength_nm = sample_values(light.wavelength_nm)
+        span_nm, rays = np.array([wavelength_nm.min(), wavelength_nm.max()]), _directions_of(light)
+        poles = solve_scattering(self._film, self.truncation, span_nm, rays, resonances=True).poles
+        return _excited_resonances(light, poles)
 
     def immersed(self, medium: Material | None, ambient: Material | None) -> "LatticeSample":
         """Return the sample immersed in `medium`, with light incident from `ambient`.
