@@ -14,14 +14,12 @@ from shapely import Geometry
 
 from fabkit.core.arrays import Floats
 from fabkit.geometry import periodic, planar
-from fabkit.geometry.cell import Cell
+from fabkit.geometry.beam_sections import BeamSections
 from fabkit.geometry.defects import DefectGeometry
 from fabkit.geometry.motif import mask_polygon, wrapped_region
 from fabkit.geometry.offset import offset_periodic
 from fabkit.geometry.planar import Span, cross_section, overlay, transform
-from fabkit.spec.documents import load_recipe
-from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.mask import Rules, Tone
+from fabkit.spec.mask import Tone
 
 
 def solid_patch(drawn: Geometry, tone: Tone, vectors: Floats, x: float) -> Geometry:
@@ -64,20 +62,29 @@ def fitting_periods(
     return count - (bool(geometries) and count % 2 == bool(geometries[0].offset)), extra_length
 
 
-def mask_periods(
-    spec: LatticeSpec, drawing: Cell, period_nm: float, geometries: Sequence[DefectGeometry]
-) -> int:
+def min_lead_length(sections: BeamSections, period: float, bias: float) -> int:
+    """Return the shortest lead that leaves one design rule of the lead's cross-section at each port."""
+    assert sections.spec.mask is not None
+    needed = sections.rule_nm / sections.spec.mask.grid_nm + abs(bias) + 1
+    return math.ceil(max(needed - sections.straight_ends * period, 0) - 1e-3)
+
+
+def mask_periods(sections: BeamSections, geometries: Sequence[DefectGeometry]) -> int:
     """Return the number of periods that the spec's mask holds, which is below 1 if it is too short.
 
-    `geometries` are those of the drawn defects, except the phase shifts. The solid between an end of the beam
-    and its first hole is at least as long as the larger design rule.
+    `geometries` are those of the drawn defects, except the phase shifts.
     """
+    spec, drawing, period_nm = sections.spec, sections.structure.drawing, sections.structure.period_nm
+    assert spec.mask is not None and period_nm is not None
     mask = spec.mask
-    assert mask is not None
-    rules = None if mask.rules is None else load_recipe(Rules, mask.rules, "rules")
-    rule_nm = max(rules.min_width_nm, rules.min_space_nm) - rules.tolerance_nm if rules else 0
     period, bias = period_nm / mask.grid_nm, mask.bias_nm / mask.grid_nm
-    pitch, min_lead = max(round(period), 1), max(rule_nm, 0) / mask.grid_nm
+    length = math.floor(mask.width_um * 1000 / mask.grid_nm + 1e-6)
+    if spec.has_exact_mask:
+        shifts = [defect.length for defect in spec.drawn_defects.values() if defect.is_phase_shift]
+        length -= math.ceil(sum(shifts) * period - 1e-6)
+        count, _ = fitting_periods(length, period, min_lead_length(sections, period, bias), geometries)
+        return count - count % 2 if shifts and not geometries else count
+    pitch, min_lead = max(round(period), 1), sections.rule_nm / mask.grid_nm
     outlines = [transform(mask_polygon(shape, pitch), drawing.reciprocal.T) for shape in drawing.shapes]
     region = wrapped_region(drawing, drawing.vectors, drawing.epsilons[-1], outlines)
     if abs(bias) < pitch * drawing.vectors.max():  # The mask refuses a larger bias.
@@ -87,8 +94,4 @@ def mask_periods(
         if 0 < drawn.area < 1:
             solid = solid_patch(drawn, mask.draw, drawing.vectors * pitch, x)
             min_lead -= find_seam(solid, pitch, round(x))[1]
-    length = math.floor(mask.width_um * 1000 / mask.grid_nm + 1e-6)
-    shifts = [defect.length for defect in spec.drawn_defects.values() if defect.is_phase_shift]
-    length -= math.ceil(sum(shifts) * period - 1e-6)
-    count, _ = fitting_periods(length, period if spec.has_exact_mask else pitch, min_lead, geometries)
-    return count - count % 2 if shifts and not geometries else count
+    return fitting_periods(length, pitch, min_lead, geometries)[0]

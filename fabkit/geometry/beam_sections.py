@@ -13,7 +13,7 @@ import shapely
 from fabkit.core.errors import InputError
 from fabkit.geometry.cell import Cell, EllipticRegion, PolygonRegion, Region, rotation_matrix
 from fabkit.geometry.defects import strip_of_length
-from fabkit.geometry.from_spec import structure_of
+from fabkit.geometry.from_spec import size_in_periods, structure_of
 from fabkit.geometry.motif import (
     TOUCHING,
     Motif,
@@ -26,9 +26,12 @@ from fabkit.geometry.motif import (
 )
 from fabkit.geometry.planar import corners_of, overlay, simplify, transform, union_of
 from fabkit.geometry.regions import beam_vectors, outline_of
+from fabkit.geometry.sidewall import Sidewalls
 from fabkit.geometry.structure import Structure
+from fabkit.spec.documents import load_recipe
 from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH
+from fabkit.spec.mask import Rules
+from fabkit.spec.shapes import MAX_LENGTH, MIN_LENGTH, SidewallGrating
 
 Layers = list[list[Region]]
 """Regions in the order in which they are painted. Those of one layer may be painted in any order."""
@@ -114,6 +117,45 @@ class BeamSections:
         """One period of the straight section between cells: the beam's strip or, without one, the lead."""
         strips = self._strips(self.spacer_strength)
         return self._centred(strips) if strips or self.moves_features else self.lead
+
+    @cached_property
+    def straight_ends(self) -> float:
+        """The length at each end of the unit cell over which it has the cross-section of the lead."""
+        solids = [_wrapped_regions(cell) for cell in (self.unit_cell(1), self.lead)]
+        empty = shapely.Polygon()
+        difference = union_of(
+            overlay(shapely.symmetric_difference, *(solid.get(label, empty) for solid in solids))
+            for label in {*solids[0], *solids[1]}
+        ).buffer(-TOUCHING)
+        return 0.5 if difference.is_empty else 0.5 - float(np.abs(difference.bounds[::2]).max())
+
+    @cached_property
+    def rule_nm(self) -> float:
+        """The larger of the mask's two design rules less their tolerance, or 0 if there are none."""
+        if self.spec.mask is None or self.spec.mask.rules is None:
+            return 0.0
+        rules = load_recipe(Rules, self.spec.mask.rules, "rules")
+        return max(max(rules.min_width_nm, rules.min_space_nm) - rules.tolerance_nm, 0.0)
+
+    @property
+    def corrugation(self) -> float:
+        """The largest corrugation of any sidewall grating, or 0 if there is none."""
+        gratings = (one for one in enumerate(self.spec.shapes) if isinstance(one[1], SidewallGrating))
+        period_nm = self.structure.period_nm
+        return max((size_in_periods(one, "corrugation", period_nm, i) for i, one in gratings), default=0.0)
+
+    @cached_property
+    def sidewalls(self) -> Sidewalls | None:
+        """The walls of a beam that is a sidewall grating alone, without defects that move its teeth."""
+        spec, period_nm = self.spec, self.structure.period_nm
+        if self.moves_features or len(spec.shapes) != 1 or not isinstance(spec.shapes[0], SidewallGrating):
+            return None
+        min_stub = 0.0
+        if spec.mask and self.rule_nm and period_nm and spec.lead_width_nm is None:
+            biases_nm = (spec.mask.matrix and spec.mask.matrix.bias_nm) or [spec.mask.bias_nm]
+            min_stub = (self.rule_nm + 2 * max(map(abs, biases_nm)) + spec.mask.grid_nm) / period_nm
+        mean_width = size_in_periods(spec.shapes[0], "mean_width", period_nm, 0)
+        return Sidewalls(spec.shapes[0], mean_width, self.corrugation, min_stub)
 
     @cached_property
     def motif(self) -> Motif:
@@ -204,9 +246,13 @@ def has_mirror(cell: Cell, axis: int) -> bool:
     Each material may differ from its image by 1e-6 of its area, to allow for rounded input.
     """
     flip = np.diag([-1.0, 1.0] if axis == 0 else [1.0, -1.0])
-    regions = visible_regions(tuple(shape for layer in wrapped_layers(cell) for shape in layer))
     return all(
         overlay(shapely.symmetric_difference, region, transform(region, flip)).area <= 1e-6 * region.area
-        for label, region in regions.items()
-        if label != cell.background
+        for region in _wrapped_regions(cell).values()
     )
+
+
+def _wrapped_regions(cell: Cell) -> dict[float, shapely.Geometry]:
+    """Return the region of each material except the background, from x = −1/2 to 1/2."""
+    regions = visible_regions(tuple(shape for layer in wrapped_layers(cell) for shape in layer))
+    return {label: region for label, region in regions.items() if label != cell.background}

@@ -210,10 +210,10 @@ def geometry_of(motif: Motif, defect: Defect) -> DefectGeometry:
         raise InputError('a beam has one row of holes. Use kind = "taper" or "Ln", and no row.')
     if defect.kind == "taper" and not motif.is_beam:
         raise InputError('a taper is a cavity in a beam. Use lattice = "beam", or a kind such as "L3".')
-    count = 0 if defect.kind == "taper" else int(defect.kind[1:])
+    count = 0 if defect.kind in ("taper", "phase-shift") else int(defect.kind[1:])
     offset = 0.0 if count % 2 else float(motif.vectors[0, 0]) / 2
     changes = {(column - count // 2, 0): SiteChange(scale=0) for column in range(count)}
-    lattice_shift = 0.0, (defect.width - 1) * float(motif.vectors[1, 1])
+    lattice_shift = defect.length / 2 * defect.is_phase_shift, (defect.width - 1) * float(motif.vectors[1, 1])
     if defect.kind == "taper":
         lattice_shift, changes = _taper_changes(defect)
     # The base geometry lacks the spec's `shifts`, `scales` and `sites`, and serves to locate the sites.

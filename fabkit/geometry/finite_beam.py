@@ -23,7 +23,7 @@ from fabkit.geometry.beam_sections import (
     stretched,
     wrapped_layers,
 )
-from fabkit.geometry.cell import Cell
+from fabkit.geometry.cell import Cell, PolygonRegion
 from fabkit.geometry.defects import DefectGeometry, check_clearance, geometry_of
 from fabkit.geometry.motif import TOUCHING, motif_of, polygon_of
 from fabkit.geometry.planar import union_of
@@ -80,9 +80,11 @@ class FiniteBeam:
         cells += [self.lead(), self.spacer_section()]
         arrays = self.strengths, self.stretches, self.spacers, self.lateral_shifts
         is_palindrome = all(np.abs(values - values[::-1]).max() < _TOLERANCE for values in arrays)
+        walls = self.sections.sidewalls  # A tooth on the edge of its cell belongs to that cell alone.
+        upper, lower = walls.offsets if walls and not self.is_regular.all() else (0, 0)
         return (
-            is_palindrome and all(has_mirror(cell, 0) for cell in cells),
-            not self.lateral_shifts.any() and all(has_mirror(cell, 1) for cell in cells),
+            is_palindrome and upper == lower == 0 and all(has_mirror(cell, 0) for cell in cells),
+            not self.lateral_shifts.any() and upper == lower and all(has_mirror(cell, 1) for cell in cells),
         )
 
     def unit_cell(self, strength: float = 1.0) -> Cell:
@@ -105,12 +107,23 @@ class FiniteBeam:
             self.strengths[cells], self.stretches[cells], spacers, self.lateral_shifts[cells], self.sections
         )
 
+    def uniform(self, count: int) -> "FiniteBeam":
+        """Return a beam of `count` regular cells, between the same leads."""
+        return FiniteBeam(np.ones(count), np.ones(count), np.zeros(count + 1), np.zeros(count), self.sections)
+
     def drawing(self, lead_length: float) -> Cell:
         """Return the whole device with its middle at x = 0, and `lead_length` of lead at each end."""
         half, lead = self.length / 2, self.lead()
         ends = [(-half - lead_length, -half), (half, half + lead_length)] if lead_length > 0 else []
-        rows = [_placed(wrapped_layers(lead), *span) for span in ends]
-        rows += self._strip_with_features() if self.sections.moves_features else self._row_of_cells()
+        rows = [_placed([[strip] for strip in lead.shapes], *span) for span in ends]
+        if walls := self.sections.sidewalls:
+            edges = self.cell_edges
+            rows.append([[PolygonRegion(walls.outline(edges, self.strengths), lead.shapes[0].epsilon)]])
+            gaps = (-half, edges[0, 0]), (edges[-1, 1], half)  # A selection may end on a spacer.
+            spacers = (span for span in gaps if span[1] - span[0] > _TOLERANCE)
+            rows += [_placed(wrapped_layers(self.spacer_section()), *span) for span in spacers]
+        else:
+            rows += self._strip_with_features() if self.sections.moves_features else self._row_of_cells()
         layers = ([shape for part in parts for shape in part] for parts in zip_longest(*rows, fillvalue=()))
         shapes = tuple(shape for layer in layers for shape in merged(layer))
         return Cell(beam_vectors(shapes, self.length + 2 * lead_length), lead.background, shapes)
@@ -149,9 +162,8 @@ def periods_of(spec: LatticeSpec, structure: Structure) -> int | None:
     """Return the spec's `periods`, or else as many as its mask draws, or None for an infinite beam."""
     if not spec.is_finite or spec.mask is None or spec.periods is not None:
         return spec.periods
-    assert structure.period_nm is not None
-    geometries = list(_site_defects(spec, structure).values())
-    count = mask_periods(spec, structure.drawing, structure.period_nm, geometries)
+    geometries = _site_defects(spec, structure)
+    count = mask_periods(_sections_of(spec, structure, geometries), list(geometries.values()))
     if count < 1:
         raise InputError(
             f"mask.width_um: a beam of {spec.mask.width_um:g} µm is too small for one cell of "
@@ -170,14 +182,12 @@ def finite_beam_of(spec: LatticeSpec, structure: Structure) -> FiniteBeam | None
     if (count := periods_of(spec, structure)) is None:
         return None
     geometries = _site_defects(spec, structure)
-    scales_holes = spec.apodization is not None and not spec.has_sidewall_grating
-    sections = BeamSections(spec, structure, moves_features=bool(geometries) or scales_holes)
+    sections = _sections_of(spec, structure, geometries)
     if not spec.has_exact_mask and (count > MAX_PERIODS or not sections.has_lead):
         return None
     _check_count(spec, count)
     strengths, lateral_shifts, shifts = np.ones(count), np.zeros(count), np.zeros(count)
     if spec.apodization is not None:
-        _check_apodization(sections, geometries)
         strengths = apodization_factors(spec.apodization, count)
     spacers = np.zeros(count + 1)
     _check_placement(spec, geometries, count)
@@ -214,6 +224,17 @@ def apodization_factors(apodization: Apodization, count: int) -> Floats:
     if apodization.profile == "gaussian":
         return np.asarray(np.exp(-0.5 * (u / apodization.sigma) ** 2))
     return np.asarray(np.cos(np.pi * u) ** 2)
+
+
+def _sections_of(
+    spec: LatticeSpec, structure: Structure, geometries: dict[str, DefectGeometry]
+) -> BeamSections:
+    """Return the sections of a beam with these defects. Raises InputError if it cannot be apodised."""
+    scales_holes = spec.apodization is not None and not spec.has_sidewall_grating
+    sections = BeamSections(spec, structure, moves_features=bool(geometries) or scales_holes)
+    if spec.apodization is not None:
+        _check_apodization(sections, geometries)
+    return sections
 
 
 def _site_defects(spec: LatticeSpec, structure: Structure) -> dict[str, DefectGeometry]:

@@ -188,7 +188,7 @@ def _drawing_of(
         return Cell(vectors, background, pixels=pixels)
     shapes: list[Region] = []
     for index, (shape, label) in enumerate(zip(spec.shapes, others, strict=True)):
-        sizes = [_size_in_periods(shape, key, period_nm, index) for key in shape.sizes]
+        sizes = [size_in_periods(shape, key, period_nm, index) for key in shape.sizes]
         if isinstance(shape, SidewallGrating):
             mean_width, corrugation = sizes
             if corrugation > 0.99 * mean_width or mean_width < MIN_LENGTH:
@@ -208,7 +208,7 @@ def _drawing_of(
     return Cell(vectors, background, tuple(shapes))
 
 
-def _size_in_periods(shape: AnyShape, key: str, period_nm: float | None, index: int) -> float:
+def size_in_periods(shape: AnyShape, key: str, period_nm: float | None, index: int) -> float:
     """Return the size `key` of the spec's shape number `index` in periods, converted from nm if need be."""
     periods, nanometres = getattr(shape, key), getattr(shape, f"{key}_nm")
     if nanometres is None:

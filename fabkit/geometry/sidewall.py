@@ -1,4 +1,7 @@
-"""One period of a sidewall Bragg grating, as a straight strip with teeth. Lengths are in periods."""
+"""The outline of a sidewall Bragg grating, for one period or a whole device. Lengths are in periods."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,6 +38,57 @@ def sidewall_regions(
         teeth = [tooth, -tooth] if shift else [np.vstack([wall, -wall])]
         outlines = [corners_of((-0.5, -half_width, 0.5, half_width)), *teeth]
     return [PolygonRegion(outline + shape.center, label) for outline in outlines]
+
+
+@dataclass(frozen=True)
+class Sidewalls:
+    """The two walls of a waveguide that consists of one sidewall grating, about the axis y = 0.
+
+    Attributes:
+        min_stub: a rectangular tooth or groove that an end of the grating cuts to less than this length is
+            replaced by the mean width, so that it breaks no design rule where it meets the lead.
+    """
+
+    shape: SidewallGrating
+    mean_width: float
+    corrugation: float
+    min_stub: float
+
+    @property
+    def offsets(self) -> list[float]:
+        """The x of the middle of a cell's tooth, on the upper wall and on the lower one."""
+        shift = value_of(self.shape.misalignment) / 2
+        return [math.remainder(self.shape.center[0] + side * shift, 1) for side in (1, -1)]
+
+    def outline(self, edges: Floats, strengths: Floats) -> Floats:
+        """Return the vertices (n, 2) of a grating whose cells have these `edges` (N, 2) and `strengths` (N,).
+
+        Each tooth is drawn whole at the strength of its cell, and each groove at the mean strength of the two
+        teeth beside it, so that no step is left at the edge of a cell. A spacer lengthens a groove.
+        """
+        start, end = edges[0, 0], edges[-1, 1]
+        edges = np.vstack([(2 * start - edges[0, 1], start), edges, (end, 2 * end - edges[-1, 0])])
+        padded = np.pad(strengths, 2, "edge")[:, None]
+        u, heights = (
+            one[::-1] for one in _tooth_profile(self.shape.profile, value_of(self.shape.duty_cycle))
+        )
+        is_rectangular, toward_neighbour = self.shape.profile == "rectangular", u
+        if is_rectangular:
+            u, heights, toward_neighbour = u.repeat(2), np.array([-1, 1, 1, -1]), np.array([-0.5, 0, 0, 0.5])
+        neighbours = np.where(toward_neighbour < 0, padded[:-2], padded[2:])
+        envelope = padded[1:-1] + np.abs(toward_neighbour) * (neighbours - padded[1:-1])
+        y = (self.corrugation / 2 * envelope * heights).ravel()
+        walls = []
+        for offset in self.offsets:
+            x = np.maximum.accumulate((edges[:, :1] + (u + offset + 0.5) * np.diff(edges)).ravel())
+            first, stop = np.searchsorted(x, (start + 1e-9, end - 1e-9))
+            ends = np.interp((start + 1e-9, end - 1e-9), x, y)
+            wall = np.column_stack([[start, *x[first:stop], end], [ends[0], *y[first:stop], ends[1]]])
+            for stub in (wall[:2], wall[-2:]) if is_rectangular and len(wall) > 2 else ():
+                if stub[1, 0] - stub[0, 0] < self.min_stub:
+                    stub[:, 1] = 0
+            walls.append(wall + np.array([0, self.mean_width / 2]))
+        return np.vstack([walls[1] * (1, -1), walls[0][::-1]])
 
 
 def _tooth_profile(profile: str, duty_cycle: float) -> tuple[Floats, Floats]:

@@ -28,10 +28,11 @@ from fabkit.geometry.planar import corners_of, polygons_of, simplify, spans_alon
 from fabkit.geometry.regions import beam_vectors
 from fabkit.masks.layout.device import Device, build_device
 from fabkit.masks.pattern.lithography import Lithography
-from fabkit.masks.tiling.beam import BeamTiling
+from fabkit.masks.tiling.beam import BeamRow
 from fabkit.masks.tiling.cut import GratingTiling
 from fabkit.masks.tiling.stamp import StampTiling
 from fabkit.solvers.pwe.gaps import gap_midgap_ratio
+from fabkit.spec.base import unchecked_copy
 
 Edges = tuple[float, float]
 """The lower and upper frequency of a gap, as a/λ. The gap is closed unless the upper one is the higher."""
@@ -69,7 +70,7 @@ class FabricatedGap:
 
     Attributes:
         designed: the edges of the gap without snapping, rounding or the mask's errors, as a/λ.
-        period_nm: the period, rounded to the grid.
+        period_nm: the period that the mask draws.
         wavelength_nm: the design wavelength, if there is one.
         cases: the gap under each error, or None where only one material is left or a band is not guided.
         closing_nm: the closing error at the nominal thickness, or None if none was sought or found.
@@ -157,8 +158,11 @@ def _snapped_cell(device: Device, process: Lithography) -> Cell | None:
             patch = simplify(patch.buffer(distance), _ARC_TOLERANCE * period)
         return patch
 
-    if isinstance(device.tiling, BeamTiling):
-        return _beam_cell(device.tiling.one_period(round_corners, extent), period, air, dielectric)
+    if isinstance(device.tiling, BeamRow):
+        tile = device.tiling.one_period(round_corners, extent)
+        if process.beam is not None:  # Its cells are whole grid steps long, and only their mean is a period.
+            tile = transform(tile, np.diag([period / vectors[0, 0], 1]))
+        return _beam_cell(tile, period, air, dielectric)
     solid = _snapped_solid(device, process)
     if radius:
         patch = round_corners(periodic.unroll_cell(solid, vectors, extent))
@@ -234,6 +238,9 @@ def fabricated_gap(
     More solid, at the edges or in thickness, lowers every band. The two cases in which both errors have the
     same sign therefore bound all other combinations, and those of opposite signs need no solve.
     """
+    if process.beam is not None:  # Only its regular cell is needed.
+        mask = unchecked_copy(process.mask, defects=())
+        process = replace(process, mask=mask, simulated_defects=(), beam=process.beam.uniform(1))
     device = build_device(cell, process, period_nm, bias_nm=0)
     edge_nm, thickness_nm = process.mask.edge_error_nm, process.mask.thickness_error_nm
     signs = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1)]

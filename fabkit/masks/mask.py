@@ -9,17 +9,18 @@ import numpy as np
 
 from fabkit.core.errors import InputError, Notice
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.from_spec import has_sizes_in_nm, nominal_wavelength_nm
+from fabkit.geometry.finite_beam import FiniteBeam, finite_beam_of
+from fabkit.geometry.from_spec import has_sizes_in_nm, nominal_wavelength_nm, structure_of
 from fabkit.geometry.structure import NEGLIGIBLE_NM
 from fabkit.masks.as_fabricated import MAX_EDGE_ERROR
 from fabkit.masks.checks.design_rules import check_device
 from fabkit.masks.checks.findings import Finding, layout_notices, rule_notices
-from fabkit.masks.layout.assembly import Layout, build_layout, check_span
+from fabkit.masks.layout.assembly import Layout, build_layout
 from fabkit.masks.layout.layers import layers_of
 from fabkit.masks.pattern.lithography import Lithography
 from fabkit.masks.pattern.unit_cell import two_materials
 from fabkit.masks.tiling.defects import drawn_geometries
-from fabkit.masks.tiling.field import field_outline
+from fabkit.masks.tiling.field import check_span, field_outline
 from fabkit.materials.indices import index_of
 from fabkit.spec.defects import Defect
 from fabkit.spec.documents import load_recipe
@@ -113,12 +114,18 @@ def _lithography_of_spec(spec: LatticeSpec, cell: Cell) -> Lithography:
     return process
 
 
-def mask_layout(spec: LatticeSpec, cell: Cell, period_nm: float) -> Layout:
-    """Return the layout of a spec's mask at a period, before any design-rule check."""
+def mask_layout(spec: LatticeSpec, cell: Cell, period_nm: float, beam: FiniteBeam | None = None) -> Layout:
+    """Return the layout of a spec's mask at a period, before any design-rule check.
+
+    If the spec `has_exact_mask`, the mask draws `beam`, which is by default the spec's own finite beam.
+    """
     for key in ("corner_radius_nm", "edge_error_nm"):
         if getattr(spec.mask, key) > MAX_EDGE_ERROR * period_nm:
             raise InputError(f"mask.{key} is over a quarter of the period, {period_nm:g} nm. Lower it.")
-    return build_layout(spec.title, cell, _lithography_of_spec(spec, cell), period_nm)
+    process = _lithography_of_spec(spec, cell)
+    if spec.has_exact_mask:
+        process = replace(process, beam=beam or finite_beam_of(spec, structure_of(spec, period_nm)))
+    return build_layout(spec.title, cell, process, period_nm)
 
 
 def check_mask(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
@@ -127,10 +134,12 @@ def check_mask(spec: LatticeSpec, cell: Cell, period_nm: float | None) -> None:
     If the period is known, the whole mask is drawn, since only that shows whether the bias (the offset of the
     drawn edges) erases a feature. Otherwise only the settings and the defects are checked.
     """
-    if period_nm is None:
-        drawn_geometries(cell, _lithography_of_spec(spec, cell))
-    else:
+    if period_nm is not None:
         mask_layout(spec, cell, period_nm)
+        return
+    process = _lithography_of_spec(spec, cell)
+    if not all(defect.is_phase_shift for defect in process.defects.values()):
+        drawn_geometries(cell, process)
 
 
 def check_layout(layout: Layout, is_slab: bool) -> CheckedMask:

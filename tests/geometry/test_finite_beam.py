@@ -55,13 +55,15 @@ def test_sidewalls_follow_their_definition(duty_cycle, misalignment, chirp, leng
         defects=[SHIFT | {"length": length, "column": 1}],
     )
     lengths = 1 + chirp * np.linspace(-0.5, 0.5, 6)
-    lefts = np.cumsum(lengths) - lengths + length * (np.arange(6) >= 4) - (6 + length) / 2
-    solid, u = solid_of(beam.drawing(2)), np.linspace(-0.4871, 0.4913, 23)
+    middles = np.cumsum(lengths) - lengths / 2 + length * (np.arange(6) >= 4) - (6 + length) / 2
+    solid, amplitudes = solid_of(beam.drawing(2)), 0.05 * np.sin(np.pi * (np.arange(6) + 0.5) / 6) ** 2
     assert solid.bounds[::2] == pytest.approx((-5 - length / 2, 5 + length / 2))
-    for cell, side in np.ndindex(6, 2):
-        sign, amplitude = 1 - 2 * side, 0.05 * np.sin(np.pi * (cell + 0.5) / 6) ** 2
-        is_wide = np.abs((u - sign * misalignment / 2 + 0.5) % 1 - 0.5) < duty_cycle / 2
-        x, y = lefts[cell] + (u + 0.5) * lengths[cell], 0.625 + amplitude * np.where(is_wide, 1, -1)
+    for sign in (1, -1):
+        teeth = middles + sign * misalignment / 2 * lengths
+        left, right = teeth - duty_cycle / 2 * lengths, teeth + duty_cycle / 2 * lengths
+        x = np.concatenate([left[1:] + 1e-4, right[:-1] - 1e-4, right[:-1] + 1e-4, left[1:] - 1e-4])
+        grooves = -(amplitudes[1:] + amplitudes[:-1]) / 2
+        y = 0.625 + np.concatenate([amplitudes[1:], amplitudes[:-1], grooves, grooves])
         assert shapely.contains_xy(solid, x, sign * (y - 1e-5)).all()
         assert not shapely.contains_xy(solid, x, sign * (y + 1e-5)).any()
     assert solid_of(beam.lead()).bounds == pytest.approx((-0.5, -0.625, 0.5, 0.625))

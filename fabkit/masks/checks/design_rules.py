@@ -31,11 +31,13 @@ from fabkit.masks.layout.device import Device
 from fabkit.masks.pattern.lithography import Lithography
 from fabkit.masks.tiling.cut import CutTiling
 from fabkit.masks.tiling.field import Field, Placement
+from fabkit.masks.tiling.finite_beam import FiniteBeamTiling
 from fabkit.spec.mask import Tone
 
 Check = Literal["width", "space", "tiny-island", "corner-contact", "floating-solid", "acute-corner"]
-Place = Literal["crystal", "defect", "access", "border"]
-"""A marker lies in the periodic crystal, at a defect, on an access waveguide or at the field's border."""
+Place = Literal["crystal", "defect", "access", "border", "cell", "lead"]
+"""A marker lies in the periodic crystal, at a defect, on an access waveguide or at the field's border. In a
+finite beam it may also lie in a single cell, or where a lead meets the first or the last."""
 
 MAX_MARKERS = 100
 """The most markers of one check in one core.
@@ -122,6 +124,8 @@ def check_device(device: Device, process: Lithography) -> list[Marker]:
 
     cores = _crystal_cores(device, process)
     markers = [marker for core in cores for marker in check_core(device.tiling.bulk, core)]
+    if process.beam is not None and process.rules and not process.beam.is_regular.any():
+        markers = [marker for marker in markers if not marker.is_fault]  # The unit cell itself is not drawn.
     if not any(marker.check == "corner-contact" for marker in markers):
         # A bias hides a contact on the mask, but the process that it compensates for restores the contact.
         design = periodic.unroll(device.pattern.solid, lattice.vectors, pad_box(cores[0], 2))
@@ -136,6 +140,8 @@ def check_device(device: Device, process: Lithography) -> list[Marker]:
             drawn = partial(_drawn_without_far_holes, device) if place == "defect" else device.drawn_region
             markers += [replace(entry, place=place) for entry in check_core(drawn, core) if entry.is_fault]
             update(done, "")
+            if place == "cell" and len(markers) > MAX_MARKERS:
+                break
     return markers
 
 
@@ -262,6 +268,10 @@ def _irregular_cores(device: Device, limit: float) -> Iterator[tuple[Place, Box]
         yield "defect", (column * width, row * height, (column + 1) * width, (row + 1) * height)
     for x, y in np.unique(shapely.get_coordinates(device.access), axis=0).tolist():
         yield "access", pad_box((x, y, x, y), limit / 2 + 1)
+    if isinstance(device.tiling, FiniteBeamTiling):
+        ends = 0, len(device.tiling.cell_edges) - 1
+        for cell, core in sorted(device.tiling.cores, key=lambda entry: entry[0] not in ends):
+            yield "lead" if cell in ends else "cell", core
     if isinstance(device.tiling, CutTiling):
         for placement in _border_rows(field):
             for column, row in product({0, placement.columns - 1}, {0, placement.rows - 1}):

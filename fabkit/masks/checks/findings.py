@@ -52,6 +52,7 @@ _REMEDIES: dict[Check, str] = {
     "floating-solid": "Tie it to the rest, or set suspended = false if the film is not undercut.",
 }
 _PLACES = {"crystal": " and in every cell", "defect": ", at a defect", "access": ", on an access waveguide"}
+_PLACES |= {"cell": ", in a cell of the beam", "lead": ", at an end of the beam"}
 
 
 class Finding(NamedTuple):
@@ -123,6 +124,10 @@ def rule_notices(layout: Layout, findings: Sequence[Finding]) -> Iterator[Notice
             yield Notice("mask-border", f"{summary}, where the field's border cuts the pattern. {advice}")
         else:
             message = f"{summary}{_PLACES[marker.place]}. {_REMEDIES[check]}"
+            if marker.place == "lead" and check in ("width", "space"):
+                message += (
+                    " If the step to the lead causes it, set lead_width_nm to the width of the beam's end."
+                )
             yield Notice(f"mask-{check}", message, bars_fabrication(layout, marker))
 
 
@@ -139,7 +144,7 @@ def layout_notices(layout: Layout, is_slab: bool) -> Iterator[Notice]:
             "This mask is for a deep etch: its gaps are those of infinitely deep holes. "
             "For a thin film, add [slab].",
         )
-    if mask.defects:
+    if mask.defects and process.beam is None:
         yield Notice(
             "defects-not-simulated",
             "The modes of mask.defects are not simulated. To solve them too, list them under [[defects]].",

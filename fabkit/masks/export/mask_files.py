@@ -120,7 +120,7 @@ class _LibraryBuilder:
             if key not in pieces:
                 pieces[key] = self._numbered_cell("TILE")
                 self._draw(pieces[key], self._polygons[device, key], exposure.layer)
-            pitch = lattice.pitch, lattice.supercell_height
+            pitch = placement.pitch or lattice.pitch, lattice.supercell_height
             self._place(cell, pieces[key], placement.origin, (placement.columns, placement.rows), pitch)
         self._draw(cell, fracture(device.access), exposure.layer)
         layers = self._layout.layers

@@ -25,13 +25,9 @@ from fabkit.geometry.planar import Box, box_size, pad_box, translate, translate_
 from fabkit.masks.layout.device import Device, build_device
 from fabkit.masks.layout.layers import Layer, LayerMap, cell_stem, layers_of
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
-from fabkit.spec.mask import Mask, Matrix
+from fabkit.masks.tiling.field import check_span
+from fabkit.spec.mask import Matrix
 
-MAX_SPAN = 2**31 - 1
-"""The largest extent of a layout.
-
-GDSII stores coordinates, and its readers sizes, as signed 32-bit integers.
-"""
 MAX_REFERENCES = 500_000
 """The limit on the array references of a layout, which bounds its file size and writing time."""
 _MIN_STROKE_UM = 0.25
@@ -125,7 +121,7 @@ class Layout:
         mark: the polygons of an alignment mark, centred on the origin.
         marks: the centres of the alignment marks. Only a matrix has any.
         bounds: the bounding box of the devices, labels and marks.
-        period_nm: the period that was solved, rounded to the grid. A matrix may hold others.
+        period_nm: the period that was solved, as the mask draws it. A matrix may hold others.
     """
 
     name: str
@@ -167,16 +163,6 @@ class Layout:
         return names | {layer: name for layer, name, used in others if used and layer is not None}
 
 
-def check_span(span: float, mask: Mask, what: str) -> None:
-    """Raise InputError if `what`, which is `span` grid steps across, would overflow GDSII's coordinates."""
-    if span > MAX_SPAN:
-        raise InputError(
-            f"mask: {what} is {span * mask.grid_nm / 1e6:,.0f} mm across, so its coordinates overflow: "
-            f"a grid of {mask.grid_nm:g} nm reaches {MAX_SPAN * mask.grid_nm / 1e6:,.0f} mm. "
-            "Lower width_um and height_um, or raise grid_nm."
-        )
-
-
 def build_layout(title: str, cell: Cell, process: Lithography, period_nm: float) -> Layout:
     """Return the layout of a unit cell at a period, with a top cell that is named after `title`.
 
@@ -215,7 +201,7 @@ def build_layout(title: str, cell: Cell, process: Lithography, period_nm: float)
         bounds = _total_bounds(translate_box(mark.bounds, centre) for centre in marks)
         grid = grid and write_fields_covering(bounds, grid.origin, grid.size)
     check_span(box_size(grid.bounds if grid else bounds).max(), mask, "the layout")
-    period_nm = round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6)
+    period_nm = process.drawn_period_nm(period_nm)
     return Layout(name, process, layers, devices, exposures, mark, marks, grid, bounds, period_nm)
 
 

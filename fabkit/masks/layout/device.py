@@ -20,16 +20,18 @@ from shapely import Geometry
 from fabkit.core.errors import InputError
 from fabkit.geometry import periodic
 from fabkit.geometry.cell import Cell
-from fabkit.geometry.defects import SiteChange
+from fabkit.geometry.defects import SiteChange, geometry_of
+from fabkit.geometry.finite_beam import FiniteBeam
 from fabkit.geometry.offset import offset_periodic
 from fabkit.geometry.planar import Box, box_size, simplify, snap_to_grid, transform, union_of
 from fabkit.masks.pattern.bias import bias_erases_feature
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
-from fabkit.masks.pattern.unit_cell import Pattern, pattern_of
-from fabkit.masks.tiling.beam import BeamTiling
+from fabkit.masks.pattern.unit_cell import Pattern, pattern_of, two_materials
+from fabkit.masks.tiling.beam import BeamRow, BeamTiling
 from fabkit.masks.tiling.cut import CutTiling, GratingTiling
-from fabkit.masks.tiling.defects import FieldDefects, SurroundingCrystal
+from fabkit.masks.tiling.defects import FieldDefects, PlacedDefect, SurroundingCrystal
 from fabkit.masks.tiling.field import Field, Tiling, field_outline, field_too_small
+from fabkit.masks.tiling.finite_beam import FiniteBeamTiling
 from fabkit.masks.tiling.stamp import DefectDrawer, StampTiling
 from fabkit.spec.mask import Access, Mask
 
@@ -55,7 +57,7 @@ class Device:
     """One field with all that belongs to it.
 
     Attributes:
-        period_nm: the period, rounded to the grid.
+        period_nm: the period, rounded to the grid, or the exact period of a finite beam.
         strain: the largest relative deformation of the lattice that snapping it to the grid causes. It is
             0 for a grating or a nanobeam.
         access: the drawn polygons of the access waveguides, which may be empty.
@@ -90,6 +92,8 @@ def build_device(cell: Cell, process: Lithography, period_nm: float, bias_nm: fl
     mask, outline = process.mask, field_outline(process)
     if period_nm / mask.grid_nm > MAX_PERIOD:
         raise InputError(f"mask.grid_nm: the period is over {MAX_PERIOD:,} grid steps. Use a coarser grid.")
+    if process.beam is not None:
+        return _finite_device(process.beam, cell, process, period_nm, bias_nm)
     period = round(period_nm / mask.grid_nm)
     pattern = pattern_of(cell, period, along_a1=bool(process.defects))
     lattice = pattern.lattice
@@ -118,18 +122,53 @@ def build_device(cell: Cell, process: Lithography, period_nm: float, bias_nm: fl
     waveguides = sorted(core_widths)
     access, ports = shapely.MultiPolygon(), []
     if isinstance(tiling, BeamTiling):
-        bottom, top = tiling.end_spans[0][0], tiling.end_spans[-1][1]
-        y = int(bottom + top) // 2
-        core_widths[y] = int(top - bottom)
-        ports = _port_pair(1, field.frame[0], field.frame[2], y, round(top - bottom - 2 * tiling.solid_bias))
-    if mask.access is not None:
+        access, ports = _beam_ends(tiling, field, bias_nm)
+    elif mask.access is not None:
         access, ports = _access_waveguides(mask, mask.access, bias_nm, field.frame, core_widths)
     strain = pattern.strain if process.periodicity == "crystal" else 0.0
-    period_nm = round(period * mask.grid_nm, 6)
+    period_nm = process.drawn_period_nm(period_nm)
     surroundings = [placed.surroundings(field.columns_inside) for placed in defects.placed]
     return Device(
         period_nm, bias_nm, strain, pattern, tiling, field, access, ports, cavities, waveguides, surroundings
     )
+
+
+def _finite_device(
+    beam: FiniteBeam, cell: Cell, process: Lithography, period_nm: float, bias_nm: float
+) -> Device:
+    """Return the device that draws a finite beam. `cell` is its unit cell, with permittivities for labels."""
+    period, bias = period_nm / process.mask.grid_nm, bias_nm / process.mask.grid_nm
+    labelled, (air, solid) = beam.unit_cell(), two_materials(cell)
+    epsilons = {label: air if label == labelled.background else solid for label in labelled.epsilons}
+    pattern = pattern_of(labelled.with_epsilons(epsilons), round(period), along_a1=True)
+    _biased_region(pattern, bias_nm, process)
+    tiling = FiniteBeamTiling(beam, period, bias, pattern.lattice, process)
+    field = tiling.field()
+    columns, cavities, surroundings = field.columns_inside(0), [], []
+    for key, defect in process.defects.items():
+        index = defect.column - columns.start
+        if defect.is_phase_shift:
+            surroundings.append(SurroundingCrystal(min(index, len(columns) - index), 0))
+            is_between_cells = True
+        else:
+            geometry = geometry_of(beam.sections.motif, defect)
+            surroundings.append(PlacedDefect(key, defect, geometry, ()).surroundings(field.columns_inside))
+            is_between_cells = bool(geometry.offset)
+        edges = tiling.cell_edges[index - is_between_cells : index + 1]
+        cavities.append((round(edges.mean()), 0))
+    access, ports = _beam_ends(tiling, field, bias_nm)
+    period_nm = process.drawn_period_nm(period_nm)
+    return Device(period_nm, bias_nm, 0.0, pattern, tiling, field, access, ports, cavities, (), surroundings)
+
+
+def _beam_ends(tiling: BeamRow, field: Field, bias_nm: float) -> tuple[Geometry, list[Port]]:
+    """Return the access waveguides of a nanobeam, which may be empty, and its two ports."""
+    mask, bottom, top = tiling.process.mask, tiling.end_spans[0][0], tiling.end_spans[-1][1]
+    y = int(bottom + top) // 2
+    if mask.access is not None:
+        return _access_waveguides(mask, mask.access, bias_nm, field.frame, {y: int(top - bottom)})
+    width = round(top - bottom - 2 * tiling.solid_bias)
+    return shapely.MultiPolygon(), _port_pair(1, field.frame[0], field.frame[2], y, width)
 
 
 def _core_width(tiling: StampTiling, defects: FieldDefects, row: int) -> int | None:
@@ -175,6 +214,22 @@ def _access_waveguides(
     return snap_to_grid(drawn), ports
 
 
+def _biased_region(pattern: Pattern, bias_nm: float, process: Lithography) -> Geometry:
+    """Return the periodic region that is drawn, with its bias. Raises InputError if that erases a feature."""
+    mask, bias, lattice = process.mask, bias_nm / process.mask.grid_nm, pattern.lattice
+    design = pattern.region(mask.draw)
+    is_excessive = abs(bias) >= lattice.site_size
+    drawn = design if is_excessive else offset_periodic(design, lattice.vectors, bias)
+    if is_excessive or (bias != 0 and bias_erases_feature(design, drawn, lattice.vectors, bias)):
+        lost = "solid" if bias * solid_per_bias(mask) < 0 else "air"
+        raise InputError(
+            f"mask.bias_nm: a bias of {bias_nm:g} nm erases a feature of the {lost} that is at most "
+            f"{2 * abs(bias_nm):g} nm wide, at a period of {pattern.period * mask.grid_nm:g} nm. "
+            "Use less bias, or widen the feature."
+        )
+    return drawn
+
+
 def tile_field(
     pattern: Pattern, bias_nm: float, process: Lithography, defects: FieldDefects
 ) -> tuple[Tiling, Field]:
@@ -188,17 +243,7 @@ def tile_field(
     no separate holes or rods, or if the field is too small for one site.
     """
     mask, bias = process.mask, bias_nm / process.mask.grid_nm
-    lattice = pattern.lattice
-    design = pattern.region(mask.draw)
-    is_excessive = abs(bias) >= lattice.site_size
-    drawn = design if is_excessive else offset_periodic(design, lattice.vectors, bias)
-    if is_excessive or (bias != 0 and bias_erases_feature(design, drawn, lattice.vectors, bias)):
-        lost = "solid" if bias * solid_per_bias(mask) < 0 else "air"
-        raise InputError(
-            f"mask.bias_nm: a bias of {bias_nm:g} nm erases a feature of the {lost} that is at most "
-            f"{2 * abs(bias_nm):g} nm wide, at a period of {pattern.period * mask.grid_nm:g} nm. "
-            "Use less bias, or widen the feature."
-        )
+    lattice, drawn = pattern.lattice, _biased_region(pattern, bias_nm, process)
     if process.periodicity == "beam":
         beam = BeamTiling(pattern, drawn, bias, process, defects)
         return beam, beam.field()

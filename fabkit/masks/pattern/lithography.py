@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fabkit.geometry.finite_beam import FiniteBeam
 from fabkit.spec.defects import Defect
 from fabkit.spec.lattice import Periodicity
 from fabkit.spec.mask import Mask, Rules, Tone
@@ -26,6 +27,7 @@ class Lithography:
         has_sizes_in_nm: whether any shape has a size in nm, rather than as a fraction of the period.
         blur_nm, edge_error_nm: the spec's lithography blur and edge error. They enter the gap as fabricated,
             and leave the mask itself unchanged.
+        beam: the finite beam to draw cell by cell, or None if one cell is tiled at a period on the grid.
     """
 
     mask: Mask
@@ -38,12 +40,18 @@ class Lithography:
     has_sizes_in_nm: bool = False
     blur_nm: float = 0.0
     edge_error_nm: float = 0.0
+    beam: FiniteBeam | None = None
 
     @property
     def defects(self) -> dict[str, Defect]:
         """All the defects that are drawn, by their keys in the spec, with the simulated ones first."""
         tables = {"defects": self.simulated_defects, "mask.defects": self.mask.defects}
         return {f"{key}.{i}": defect for key, defects in tables.items() for i, defect in enumerate(defects)}
+
+    def drawn_period_nm(self, period_nm: float) -> float:
+        """Return a period as it is drawn: rounded to the grid, except that a finite beam keeps its mean."""
+        grid_nm = self.mask.grid_nm
+        return round(period_nm if self.beam else round(period_nm / grid_nm) * grid_nm, 6)
 
     def to_steps(self, length_um: float) -> int:
         """Return a length in whole grid steps, rounded down."""

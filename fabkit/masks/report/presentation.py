@@ -87,11 +87,14 @@ def _mask_record(layout: Layout, findings: Sequence[Finding]) -> dict[str, Any]:
     In a matrix, the lattice is that of the first device.
     """
     um, grid, device = layout.process.to_um, layout.process.mask.grid_nm, layout.devices[0]
+    vectors_nm = device.field.lattice.vectors * grid
+    if layout.process.beam is not None:
+        vectors_nm[0, 0] = device.period_nm
     return {
         "top_cell": layout.name,
         "draw": layout.process.mask.draw,
         "period_nm": device.period_nm,
-        "lattice_vectors_nm": device.field.lattice.vectors * grid,
+        "lattice_vectors_nm": vectors_nm,
         "strain": device.strain,
         "sites": device.field.sites,
         "bounds_um": [um(side) for side in layout.bounds],
@@ -186,6 +189,9 @@ def layout_section(layout: Layout) -> Section:
     lattice, frame, um = device.field.lattice, device.field.frame, process.to_um
     is_crystal = process.periodicity == "crystal"
     strain = max(other.strain for other in layout.devices)
+    rounding = f"which strains the lattice by {strain:.3%}"
+    if process.beam is not None:
+        rounding = "to which each cell's position is rounded, so that the mean period is exact"
     supercell = f"{um(lattice.pitch):g} × {um(lattice.supercell_height):g} µm"
     size = f"{um(frame[2] - frame[0]):g} × {um(frame[3] - frame[1]):g} µm"
     is_cut = isinstance(device.tiling, CutTiling)
@@ -195,7 +201,7 @@ def layout_section(layout: Layout) -> Section:
         ("Polygons are", "the solid that stays" if mask.draw == "solid" else "the air that is etched"),
         ("Period", ", ".join(dict.fromkeys(f"{device.period_nm:g}" for device in layout.devices)) + " nm"),
         ("Bias", ", ".join(dict.fromkeys(f"{device.bias_nm:g}" for device in layout.devices)) + " nm"),
-        ("Grid", f"{mask.grid_nm:g} nm, which strains the lattice by {strain:.3%}"),
+        ("Grid", f"{mask.grid_nm:g} nm, {rounding}"),
         *([("Supercell", supercell)] if is_crystal else []),
         ("Field", f"{size}, {device.field.sites:,} {'sites' if is_crystal else 'periods'}"),
         ("Border", "cut along the sides of cells" if is_cut else _BORDERS[process.periodicity]),
@@ -229,6 +235,10 @@ def checks_section(layout: Layout, findings: Sequence[Finding]) -> Section:
     if rules is not None:
         has_moved_holes = bool(layout.devices[0].field.defect_boxes)
         defects = " Moved and resized holes were checked one by one." if has_moved_holes else ""
+        if layout.process.beam is not None:
+            defects = (
+                " Every distinct cell of the finite beam was checked too, with its neighbours and leads."
+            )
         blocks = [
             f"{rules.name or 'Rules'}: solid at least {rules.min_width_nm:g} nm wide and air at least "
             f"{rules.min_space_nm:g} nm, with a tolerance of {rules.tolerance_nm:g} nm. The written polygons "

@@ -38,37 +38,22 @@ from fabkit.masks.tiling.field import FAR_COLUMN, Field, Placement, Tiling, fiel
 from fabkit.spec.mask import Access
 
 
-class BeamTiling(Tiling):
-    """One nanobeam, with a lead at each end. `drawn` is the biased unit cell, in lattice coordinates.
+class BeamRow(Tiling):
+    """What every tiling of a nanobeam has: its regular tile, its trenches, and symmetric snapping.
 
     Attributes:
         solid_bias: how far the bias moves the edges of the solid outward.
         end_spans: the intervals of y that the solid occupies at either end of the beam.
     """
 
-    def __init__(
-        self, pattern: Pattern, drawn: Geometry, bias: float, process: Lithography, defects: FieldDefects
-    ) -> None:
-        super().__init__(pattern.lattice, process)
-        pitch = self.lattice.pitch
-        self._defects = defects
-        self.solid_bias = solid_per_bias(process.mask) * bias
-        x, y = defects.placed[0].geometry.motif.center * pitch if defects.placed else (0, 0)
-        self.centre = round(x), round(y)
-
-        # Six periods of the solid, with its bias but not yet on the grid.
-        solid = solid_patch(drawn, process.mask.draw, pattern.vectors * pitch, x)
-
-        self._trench_span = self._find_trench_span(solid)
-        middle = (solid.bounds[1] + solid.bounds[3]) / 2
-        self._mirror_y = middle if _has_mirror(solid, middle) else None
-        self._seam, self._seam_clearance = find_seam(solid, pitch, self.centre[0])
-        period = self._seam, self._seam + pitch
-        self._solid_tile = self._snap_section(solid, *period)
-        self.end_spans = cross_section(self._solid_tile, self._seam)
-        if hole_counts(self._solid_tile) != hole_counts(_clip_x(solid, *period)) or not self.end_spans:
-            raise self._coarse_grid_error()
-        self._tile = self._in_drawn_tone(self._solid_tile, *period)
+    solid_bias: float
+    end_spans: list[Span]
+    _seam: int
+    _mirror_y: float | None
+    _is_symmetric: bool
+    _trench_span: Span | None
+    _solid_tile: Geometry
+    _tile: Geometry
 
     def _find_trench_span(self, solid: Geometry) -> Span | None:
         """Return the lowest and highest y of the two trenches, or None if the solid is drawn."""
@@ -89,7 +74,7 @@ class BeamTiling(Tiling):
 
         A mirror symmetry about the beam's axis is preserved, since without it even and odd modes would mix.
         """
-        exact = _clip_x(drop_short_edges(solid), left, right)
+        exact = clip_x(drop_short_edges(solid), left, right)
         if self._mirror_y is None:
             return snap_preserving_area(exact)
         # A nudge of 0.01 steps makes half-integer coordinates round away from the axis on both sides.
@@ -115,9 +100,38 @@ class BeamTiling(Tiling):
         left, pitch = self._seam, self.lattice.pitch
         window = (left - extent, 0, left + pitch + extent, 0)
         solid = operation(planar.repeat_along_x(self._solid_tile, pitch, window))
-        if not solid.is_empty and self._mirror_y is not None:
+        if not solid.is_empty and self._mirror_y is not None and self._is_symmetric:
             solid = planar.symmetrise(solid, 1, round(self._mirror_y))
-        return solid if solid.is_empty else _clip_x(solid, left, left + pitch)
+        return solid if solid.is_empty else clip_x(solid, left, left + pitch)
+
+
+class BeamTiling(BeamRow):
+    """One nanobeam, with a lead at each end. `drawn` is the biased unit cell, in lattice coordinates."""
+
+    def __init__(
+        self, pattern: Pattern, drawn: Geometry, bias: float, process: Lithography, defects: FieldDefects
+    ) -> None:
+        super().__init__(pattern.lattice, process)
+        pitch = self.lattice.pitch
+        self._defects = defects
+        self.solid_bias = solid_per_bias(process.mask) * bias
+        x, y = defects.placed[0].geometry.motif.center * pitch if defects.placed else (0, 0)
+        self.centre = round(x), round(y)
+
+        # Six periods of the solid, with its bias but not yet on the grid.
+        solid = solid_patch(drawn, process.mask.draw, pattern.vectors * pitch, x)
+
+        self._trench_span = self._find_trench_span(solid)
+        middle = (solid.bounds[1] + solid.bounds[3]) / 2
+        self._mirror_y = middle if _has_mirror(solid, middle) else None
+        self._is_symmetric = self._mirror_y is not None
+        self._seam, self._seam_clearance = find_seam(solid, pitch, self.centre[0])
+        period = self._seam, self._seam + pitch
+        self._solid_tile = self._snap_section(solid, *period)
+        self.end_spans = cross_section(self._solid_tile, self._seam)
+        if hole_counts(self._solid_tile) != hole_counts(clip_x(solid, *period)) or not self.end_spans:
+            raise self._coarse_grid_error()
+        self._tile = self._in_drawn_tone(self._solid_tile, *period)
 
     def field(self) -> Field:
         """Return a beam as long as the outline is wide, with as many periods as fit.
@@ -230,7 +244,7 @@ def _paint_beam(motif: Motif, holes: list[tuple[Floats, float]], period: int, x_
     return solid
 
 
-def _clip_x(solid: Geometry, left: float, right: float) -> Geometry:
+def clip_x(solid: Geometry, left: float, right: float) -> Geometry:
     """Return the part of a region between two values of x."""
     _, bottom, _, top = planar.pad_box(solid.bounds, 1)
     return overlay(shapely.intersection, solid, shapely.box(left, bottom, right, top))

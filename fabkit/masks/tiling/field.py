@@ -8,7 +8,7 @@ step* is the mask's address unit, `mask.grid_nm`.
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import Any
 
@@ -19,7 +19,13 @@ from fabkit.core.progress import tracked
 from fabkit.geometry.planar import Box, pad_box, simplify, translate, union_of
 from fabkit.masks.pattern.lithography import Lithography
 from fabkit.masks.pattern.unit_cell import GridLattice
+from fabkit.spec.mask import Mask
 
+MAX_SPAN = 2**31 - 1
+"""The largest extent of a layout.
+
+GDSII stores coordinates, and its readers sizes, as signed 32-bit integers.
+"""
 MAX_CIRCLE_ROWS = 40_000
 """The limit on the rows of a circular field.
 
@@ -72,13 +78,14 @@ def field_outline(process: Lithography) -> FieldOutline:
 class Placement:
     """An array of copies of the piece `key`, of which the first is translated by `origin`.
 
-    Its columns are one pitch apart, and its rows one rectangular supercell apart.
+    Its columns are `pitch` apart, by default that of the lattice, and its rows one rectangular supercell.
     """
 
     key: Hashable
     origin: tuple[int, int] = (0, 0)
     columns: int = 1
     rows: int = 1
+    pitch: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +127,7 @@ class Field:
         piece = self.piece(placement.key)
         if piece.is_empty:
             return [placement], []
-        dx, dy = self.lattice.pitch, self.lattice.supercell_height
+        dx, dy = placement.pitch or self.lattice.pitch, self.lattice.supercell_height
         (x, y), (left, bottom, right, top) = placement.origin, piece.bounds
         columns = indices_between(window[0] - right - x, window[2] - left - x, dx, placement.columns)
         rows = indices_between(window[1] - top - y, window[3] - bottom - y, dy, placement.rows)
@@ -133,7 +140,12 @@ class Field:
             (range(placement.columns), range(rows.stop, placement.rows)),
         ]
         kept = [
-            Placement(placement.key, (x + across.start * dx, y + up.start * dy), len(across), len(up))
+            replace(
+                placement,
+                origin=(x + across.start * dx, y + up.start * dy),
+                columns=len(across),
+                rows=len(up),
+            )
             for across, up in blocks
             if across and up
         ]
@@ -230,6 +242,16 @@ def row_groups(rows: range, period: int, circular: bool, single: Iterable[int] =
         for start, stop in pairwise(sorted(stops))
         for row in range(start, min(stop, start + period))
     ]
+
+
+def check_span(span: float, mask: Mask, what: str, keys: str = "width_um and height_um") -> None:
+    """Raise InputError if `what`, which is `span` grid steps across, would overflow GDSII's coordinates."""
+    if span > MAX_SPAN:
+        raise InputError(
+            f"mask: {what} is {span * mask.grid_nm / 1e6:,.0f} mm across, so its coordinates overflow: "
+            f"a grid of {mask.grid_nm:g} nm reaches {MAX_SPAN * mask.grid_nm / 1e6:,.0f} mm. "
+            f"Lower {keys}, or raise grid_nm."
+        )
 
 
 def field_too_small(available: tuple[int, int], needed: tuple[int, int], process: Lithography) -> InputError:
