@@ -323,6 +323,5 @@ def check_clearance(geometry: DefectGeometry) -> None:
         if is_enclosed and not strip.contains_properly(holes[site]):
             raise InputError(f"{where} overlaps the beam's wall. {advice}")
         for other in (sites[index] for index in tree.query(holes[site], "dwithin", TOUCHING)):
-            # A point contact is allowed, since pixelated holes may have one in the perfect lattice too.
-            if other != site and (holes[site].intersection(holes[other]).length > 0):
+            if other != site and motif.collide(holes[site], holes[other]):
                 raise InputError(f"{where} overlaps the one at column {other[0]}, row {other[1]}. {advice}")

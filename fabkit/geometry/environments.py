@@ -1,10 +1,10 @@
 """The local environments of a supercell's sites, which determine how each hole is fabricated.
 
 A hole that is out of range of all others is fabricated alone, so its environment is the hole itself, and a
-nanobeam's strips if it is near their sidewalls. Other holes interact, through the blur or by merging under an
-offset. For those the supercell is tiled with rectangles, one per site, and the environment of a *tile*
-consists of all the holes that affect the pattern in it. Lengths are in periods, and "hole" stands for all the
-shapes of one site.
+nanobeam's strips if it is near their sidewalls. Other holes interact: through the blur, by merging under an
+offset, or as teeth whose roots overlap. For those the supercell is tiled with rectangles, one per site, and
+the environment of a *tile* consists of all the holes that affect the pattern in it. Lengths are in periods,
+and "hole" stands for all the shapes of one site.
 """
 
 import itertools
@@ -108,7 +108,11 @@ def _site_environments(
     drawn = shapely.polygons(hull * images[:, 2, None, None] + images[:, None, :2])
     grown = shapely.buffer(drawn, growth, join_style="mitre") if growth else drawn
     is_coupled = np.zeros(len(holes), dtype=bool)
-    for outlines, distance, applies in ((drawn, blur_range, fabrication.blur), (grown, 0.01, offsets.any())):
+    for outlines, distance, applies in (
+        (drawn, blur_range, fabrication.blur),
+        (grown, 0.01, offsets.any()),
+        (drawn, 0.0, not motif.tooth_roots.is_empty),
+    ):
         if applies:
             first, second = shapely.STRtree(outlines).query(outlines[: len(holes)], "dwithin", distance)
             is_coupled[first[first != second]] = True

@@ -329,7 +329,7 @@ def _check_neighbours(beam: FiniteBeam) -> None:
             )
             for i in (cell, cell + 1)
         )
-        if left.intersection(right).length > 0:
+        if beam.sections.motif.collide(left, right, beam.sections.motif.center[1] - beam.sections.axis):
             column = cell - len(beam.strengths) // 2
             raise InputError(
                 f"defects: the holes at columns {column} and {column + 1} overlap. Move the defects apart."

@@ -58,6 +58,26 @@ class Motif:
         """The union of the site's shapes."""
         return union_of(map(polygon_of, self.shapes))
 
+    @cached_property
+    def tooth_roots(self) -> Geometry:
+        """The band along a nanobeam that holds its strip and the inner half of its teeth, or else nothing.
+
+        Neighbouring teeth may overlap within it, as those of a sinusoidal sidewall do at a shorter pitch.
+        """
+        if len(self.strips) != 1 or any(shape.epsilon != self.strips[0].epsilon for shape in self.shapes):
+            return shapely.Polygon()
+        strip, teeth = polygon_of(self.strips[0]).bounds, self.outline.bounds
+        bottom, top = min(strip[1], (strip[1] + teeth[1]) / 2), max(strip[3], (strip[3] + teeth[3]) / 2)
+        return shapely.box(-1e4, bottom, 1e4, top)
+
+    def collide(self, first: Geometry, second: Geometry, y: float = 0.0) -> bool:
+        """Return whether the outlines of two sites overlap, if the motif's own origin lies at `y`.
+
+        A point contact is allowed, since pixelated holes may have one in the perfect lattice too.
+        """
+        overlap = first.intersection(second)
+        return bool(overlap.length > 0 and not translate(self.tooth_roots, (0, y)).covers(overlap))
+
     def has_mirror(self, axis: int) -> bool:
         """Return whether the site is symmetric under x → −x (axis 0) or y → −y (axis 1).
 

@@ -130,24 +130,29 @@ def _radius_change(minor: float, major: float, growth: float) -> float:
 
 
 def _offset_in_periods(region: Geometry, distance: float) -> Geometry:
-    """Return a region without its slivers, which an opening and a closing remove, and offset by `distance`.
-
-    As long as no edge vanishes and no two meet, it is enough to move each vertex to the intersection of its
-    displaced edges. That gives the result of `offset_region`, and is much faster for a curved outline.
-    """
+    """Return a region without its slivers, which an opening and a closing remove, offset by `distance`."""
     region = planar.simplify(region, _COLLINEAR)
     if shapely.minimum_clearance(region) < SLIVER_WIDTH:
         for factor in (-0.5, 1, -0.5):
             region = region.buffer(factor * SLIVER_WIDTH, join_style="mitre", mitre_limit=50)
-    region = shapely.orient_polygons(planar.simplify(region, _COLLINEAR))
+    return offset_outline(planar.simplify(region, _COLLINEAR), distance, MITRE_LIMIT)
+
+
+def offset_outline(region: Geometry, distance: float, mitre_limit: float = 1) -> Geometry:
+    """Return the region with every edge moved outward by `distance`, by moving its vertices if possible.
+
+    As long as no edge vanishes and no two meet, it is enough to move each vertex to the intersection of its
+    displaced edges. That gives the result of `offset_region`, and is much faster for a curved outline.
+    """
+    region = shapely.orient_polygons(region)
     starts, ends, previous = planar.edges_of(region)
     along, following = planar.normalise(ends - starts), np.argsort(previous)
     cosines = dot(along[previous], along)
-    if len(starts) and cosines.min() > 2 / (1 + MITRE_LIMIT**2) - 1:
+    if len(starts) and cosines.min() > 2 / (1 + mitre_limit**2) - 1:
         moved = starts + distance * (along[previous] + along)[:, ::-1] * (1, -1) / (1 + cosines[:, None])
         firsts = np.flatnonzero(previous > np.arange(len(previous)))
         closed = np.insert(moved, previous[firsts] + 1, moved[firsts], axis=0)
         result = shapely.transform(region, lambda _: closed)
         if dot(moved[following] - moved, along).min() > 0 and result.is_valid:
             return result
-    return offset_region(region, distance, MITRE_LIMIT)
+    return offset_region(region, distance, mitre_limit)

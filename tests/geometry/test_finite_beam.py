@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from fabkit.core.errors import InputError
 from fabkit.geometry.cell import EllipticRegion
 from fabkit.geometry.defects import defect_geometries
+from fabkit.geometry.fabrication import Fabrication
 from fabkit.geometry.finite_beam import finite_beam_of, periods_of
 from fabkit.geometry.from_spec import cell_of, structure_of
 from fabkit.geometry.motif import visible_regions
+from fabkit.geometry.supercell import supercell_coefficients
 from fabkit.masks.mask import mask_layout
 from fabkit.spec.documents import plain_data
 from fabkit.spec.lattice import LatticeSpec
@@ -94,6 +96,17 @@ def test_defects_match_the_supercell_of_the_infinite_beam(defect, count, center)
     assert circles_of(beam.drawing(1)) == pytest.approx(circles_of(supercell))
     assert beam.length == pytest.approx(supercell.vectors[0, 0])
     assert beam.mirrors == (("sites" not in defect,) * 2)
+
+
+def test_a_taper_may_overlap_the_roots_of_sinusoidal_teeth():
+    shape, taper = GRATING | {"profile": "sinusoidal"}, TAPER | {"center_pitch": 0.7, "center_scale": 1}
+    spec = spec_of(shape, periods=8, defects=[taper])
+    structure = structure_of(spec)
+    (geometry,) = defect_geometries(structure.drawing, spec.defects, "beam")
+    drawing = finite_beam_of(spec, structure).drawing(0)
+    lengths = tuple(np.diag(drawing.vectors))
+    table, _ = supercell_coefficients(geometry, (8, 1), lengths, Fabrication(), 0, (1, 1), np.zeros(2))
+    assert (table[1, 1] - 1) * drawing.area == pytest.approx(solid_of(drawing).area, 1e-6)
 
 
 def test_a_phase_shift_cuts_shapes_that_cross_the_edge_of_the_cell():

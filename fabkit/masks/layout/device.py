@@ -120,7 +120,7 @@ def build_device(cell: Cell, process: Lithography, period_nm: float, bias_nm: fl
         elif isinstance(tiling, StampTiling):
             core_widths[y] = _core_width(tiling, defects, row)
     waveguides = sorted(core_widths)
-    access, ports = shapely.MultiPolygon(), []
+    access, ports = shapely.MultiPolygon(), list[Port]()
     if isinstance(tiling, BeamTiling):
         access, ports = _beam_ends(tiling, field, bias_nm)
     elif mask.access is not None:

@@ -22,9 +22,18 @@ from fabkit.core.progress import tracked
 from fabkit.geometry.beam_field import min_lead_length
 from fabkit.geometry.finite_beam import FiniteBeam
 from fabkit.geometry.motif import mask_polygon
-from fabkit.geometry.offset import offset_region
-from fabkit.geometry.planar import Box, box_size, cross_section, hole_counts, overlay, simplify, translate
-from fabkit.masks.pattern.grid_polygons import drop_short_edges, snap_preserving_area
+from fabkit.geometry.offset import offset_outline
+from fabkit.geometry.planar import (
+    Box,
+    box_size,
+    cross_section,
+    hole_counts,
+    overlay,
+    simplify,
+    snap_to_grid,
+    translate,
+)
+from fabkit.masks.pattern.grid_polygons import drop_short_edges
 from fabkit.masks.pattern.lithography import Lithography, solid_per_bias
 from fabkit.masks.pattern.unit_cell import GridLattice
 from fabkit.masks.tiling.beam import BeamRow, clip_x
@@ -40,6 +49,8 @@ More levels give more tiles to draw. With an odd number, no level lies halfway b
 """
 _MIN_HOLE = 3
 """An apodised hole that is fewer grid steps across than this is left out, since the grid cannot draw it."""
+_MITRE_LIMIT = 1.001
+"""The bias keeps right angles sharp despite rounding errors, and cuts off acute ones as on every mask."""
 _DEFECT_REACH = 5
 """The most cells by which a hole reaches past its own, at the largest shift and scale that a spec allows."""
 
@@ -147,15 +158,18 @@ class FiniteBeamTiling(BeamRow):
 
         Raises InputError if the bias or the grid changes the topology of moved or scaled holes.
         """
-        drawing = beam.drawing((lead_length + 2 * abs(self.solid_bias) + 2) / self.period)
+        # The middle of a sidewall grating has no acute corner to cut off, which allows the faster offset.
+        is_smooth = not lead_length and beam.sections.sidewalls is not None
+        drawing = beam.drawing(0 if is_smooth else (lead_length + 2 * abs(self.solid_bias) + 2) / self.period)
         layers = [(mask_polygon(shape, self.period), shape.epsilon) for shape in drawing.shapes]
         exact = shapely.MultiPolygon()
         for region, label in layers:
             operation = shapely.difference if label == drawing.background else shapely.union
             exact = overlay(operation, exact, shapely.transform(region, lambda points: points * self.period))
-        exact = simplify(exact)
-        solid = offset_region(drop_short_edges(exact), self.solid_bias) if self.solid_bias else exact
-        if beam.sections.moves_features and hole_counts(snap_preserving_area(solid)) != hole_counts(exact):
+        solid = exact = simplify(exact)
+        if self.solid_bias:
+            solid = offset_outline(drop_short_edges(exact), self.solid_bias, 5 if is_smooth else _MITRE_LIMIT)
+        if beam.sections.moves_features and hole_counts(snap_to_grid(solid)) != hole_counts(exact):
             raise InputError(
                 "mask: the bias or the grid erases a moved or scaled hole, or joins it to another or to the "
                 "beam's wall. Use less bias, milder shifts or scales, or an apodisation table whose least "
@@ -187,7 +201,7 @@ class FiniteBeamTiling(BeamRow):
         for tile in tracked("Cells", examples.tolist()):
             first, stop = max(firsts[tile] - reach, 0), min(stops[tile] + reach, stops[-1])
             part, length = beam.select(np.arange(first, stop)), int(seams[tile + 1] - seams[tile])
-            solid = self._biased_solid(part, self._lead_length if tile in (0, len(firsts) - 1) else 0)
+            solid = self._biased_solid(part, self._lead_length + 1 if tile in (0, len(firsts) - 1) else 0)
             shift = self.cell_edges[first, 0] - part.cell_edges[0, 0] * self.period - seams[tile]
             solid = shapely.normalize(self._snap_section(translate(solid, (shift, 0)), 0, length))
             keys.append(pieces.setdefault((solid, length), len(pieces)))

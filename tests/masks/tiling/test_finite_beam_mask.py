@@ -167,7 +167,7 @@ def test_the_pictures_show_the_beam():
 
 
 def test_a_beam_past_the_limits_is_refused():
-    with pytest.raises(InputError, match="overflow.*periods"):
+    with pytest.raises(InputError, match=r"overflow.*periods"):
         make(bragg(periods=1_000_000), period_nm=PERIOD, grid_nm=0.1)
     table = {"profile": "table", "values": np.random.default_rng(0).random(15_000)}
     with pytest.raises(InputError, match="distinct cells"):
