@@ -25,12 +25,14 @@ from fabkit.crystals.bands.film import (
 )
 from fabkit.crystals.bands.notices import band_notices
 from fabkit.crystals.bands.observables import Observables, compute_observables
-from fabkit.crystals.bands.period import check_scale, estimate_period_nm, solve_to_scale
+from fabkit.crystals.bands.period import check_scale, estimate_period_nm
 from fabkit.crystals.bands.solve import SolvedCell, all_materials, perturbed_gap_edges
 from fabkit.crystals.defects.notices import defect_notices
-from fabkit.crystals.defects.solve import DefectModes, solve_defects
+from fabkit.crystals.defects.solve import DefectModes
 from fabkit.crystals.defects.structure import check_defects, main_defect_index
-from fabkit.crystals.defects.tuning import exposure_wavelengths_nm, solve_tuned
+from fabkit.crystals.defects.tuning import exposure_wavelengths_nm
+from fabkit.crystals.finite.solve import FiniteSolution, check_finite
+from fabkit.crystals.finite.tuning import solve_device
 from fabkit.geometry.cell import Cell, Polarization
 from fabkit.geometry.from_spec import (
     cell_of,
@@ -60,7 +62,7 @@ time spent on geometry, and catches sizes that were given in nm instead of perio
 
 @dataclass(frozen=True, eq=False)
 class LatticeSolution:
-    """Everything that is computed for a lattice spec, except the reflectance and transmittance spectra."""
+    """Everything that is computed for a lattice spec, except its spectrum from above."""
 
     solved: SolvedCell
     diagram: BandDiagram
@@ -74,6 +76,8 @@ class LatticeSolution:
     defects: DefectModes | None
     exposure_wavelengths_nm: Sequence[float]
     """The wavelength of the main defect mode in each exposure. It is empty without a mask or such a mode."""
+    finite: FiniteSolution | None
+    """The beam between its two leads, if it has a finite length and the spec calls for its spectrum."""
 
 
 def check(spec: LatticeSpec) -> None:
@@ -93,6 +97,8 @@ def check(spec: LatticeSpec) -> None:
         if spec.is_3d:
             check_slab(cell, film, spec.bands.count, spec.periodicity)
     check_defects(spec, period_nm, wavelength_nm)
+    if spec.finite_keys:
+        check_finite(spec, structure)
     if spec.mask is not None:
         check_mask(spec, cell, given_period_nm(spec))
 
@@ -147,28 +153,34 @@ def check_vertices(cell: Cell) -> None:
 
 
 def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
-    """Choose the period if necessary, solve the bands and the defects, and lay out the mask."""
-    defects: DefectModes | None
-    if spec.tune:
-        solved, defects = solve_tuned(spec)
-    else:
-        solved = solve_to_scale(spec)
-        defects = solve_defects(solved) if spec.defects else None
+    """Choose the period if necessary, solve the bands, defects and finite beam, and lay out the mask."""
+    device = solve_device(spec)
+    solved, defects, finite = device.solved, device.defects, device.finite
     diagram = solved.diagram(_k_path(spec, solved.cell))
     observables = compute_observables(solved)
-    notices = [*band_notices(solved, diagram), *_film_notices(solved), *observables.notices]
+    notices = [*band_notices(solved, diagram), *_film_notices(solved), *observables.notices, *device.notices]
     velocities = {}
     if spec.bands.group_velocity:
         velocities = {name: solved.group_velocities(name, diagram.path) for name in diagram.frequencies}
-    mask, as_fabricated = _solve_mask(spec, solved) if spec.mask else (None, None)
+    mask, as_fabricated = _solve_mask(spec, solved, finite) if spec.mask else (None, None)
     wavelengths_nm: Sequence[float] = ()
     if defects is not None:
-        notices += defect_notices(spec, defects, mask.layout if mask else None)
+        # The leak through the ends of a finite beam is its way in and out, and is weighed with that device.
+        notices += defect_notices(spec, defects, mask.layout if mask and not finite else None)
         main = defects.main_mode(main_defect_index(spec))
         if main and mask:
             wavelengths_nm = exposure_wavelengths_nm(main, mask.layout)
     return LatticeSolution(
-        solved, diagram, velocities, observables, notices, mask, as_fabricated, defects, wavelengths_nm
+        solved,
+        diagram,
+        velocities,
+        observables,
+        notices,
+        mask,
+        as_fabricated,
+        defects,
+        wavelengths_nm,
+        finite,
     )
 
 
@@ -193,12 +205,16 @@ def _film_notices(solved: SolvedCell) -> Iterator[Notice]:
         )
 
 
-def _solve_mask(spec: LatticeSpec, solved: SolvedCell) -> tuple[CheckedMask, FabricatedGap | None]:
+def _solve_mask(
+    spec: LatticeSpec, solved: SolvedCell, finite: FiniteSolution | None
+) -> tuple[CheckedMask, FabricatedGap | None]:
     """Return the checked mask, and the effect of its fabrication errors on the target gap if there is one."""
     period_nm, gap = solved.period_nm, solved.target_gap
     assert period_nm is not None
     cell = cell_of(spec, period_nm, solved.wavelength_nm)
-    mask = check_layout(mask_layout(spec, cell, period_nm), is_slab=spec.slab is not None)
+    mask = check_layout(
+        mask_layout(spec, cell, period_nm, finite.beam if finite else None), is_slab=spec.slab is not None
+    )
     if gap is None:
         return mask, None
     designed, edges = (gap.lower, gap.upper), partial(perturbed_gap_edges, solved, gap.below)

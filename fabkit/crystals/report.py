@@ -5,6 +5,7 @@ are TE, TM and complete, and the target gap is the one that the crystal is desig
 copy of the device on the mask, written with its own dose, period and bias.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from fabkit.crystals.bands.report import (
 from fabkit.crystals.bands.solve import SolvedCell, requested_gap_kind
 from fabkit.crystals.bands.stop_band import StopBand, stop_band_of
 from fabkit.crystals.defects.report import present_defects
+from fabkit.crystals.finite.report import present_finite
 from fabkit.crystals.lattice import LatticeSolution
 from fabkit.geometry.cell import POLARIZATIONS
 from fabkit.geometry.from_spec import given_wavelength_nm, materials_of
@@ -49,7 +51,7 @@ _GAP_NAMES = {
 
 
 def present(solution: LatticeSolution) -> Presentation:
-    """Return the presentation of the bands, materials, optional outputs, defects and mask."""
+    """Return the presentation of the bands, materials, optional outputs, defects, finite beam and mask."""
     solved, wavelengths_nm = solution.solved, solution.exposure_wavelengths_nm
     presentation = _present_bands(solution) + _present_materials(solved)
     if solved.spec.direction:
@@ -58,6 +60,10 @@ def present(solution: LatticeSolution) -> Presentation:
     if solution.defects is not None:
         mask_wavelength_nm = wavelengths_nm[0] if len(set(wavelengths_nm)) == 1 else None
         presentation += present_defects(solution.defects, solved, mask_wavelength_nm)
+    if solution.finite is not None:
+        device = present_finite(solution.finite, solution.defects)
+        # The device's values and sections come first, and its finding replaces that of the infinite beam.
+        presentation = replace(device + presentation, finding=device.finding, picture=device.picture)
     if solution.mask is not None:
         columns = {"wavelength_nm": wavelengths_nm} if wavelengths_nm else None
         presentation += present_mask(solution.mask, columns)

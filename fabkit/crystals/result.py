@@ -282,10 +282,58 @@ class SpectrumConvergenceRecord(Record):
     wavelength_error: float
 
 
-class LatticeSpectrumKeys(Record):
-    """The keys and tables that `[spectrum]` adds to a lattice's result."""
+class LatticeResonanceRecord(FilmResonanceRecord):
+    """A resonance from above or, with these keys and no angle or polarisation, one of a finite beam.
 
-    spectrum: SpectrumTable
+    There Q is the loaded one, and 1/Q is the sum of the inverses of its three parts. A part is null if it is
+    absent, or if the method leaves it out.
+    """
+
+    peak_T: float
+    Q_waveguide: float
+    Q_radiation: float | None
+    Q_propagation: float | None
+    wavelength_error_nm: float
+    Q_error: float | None
+    peak_T_error: float | None
+
+
+class LatticeSpectrumTable(SpectrumTable):
+    """The columns of spectrum.csv. A finite beam has these in place of the angle and the polarisation."""
+
+    loss: Floats
+    r_phase_rad: Floats
+    t_phase_rad: Floats
+    r_group_delay_ps: Floats
+    t_group_delay_ps: Floats
+
+
+class BeamAmplitudeTable(Record):
+    """The complex amplitudes r and t of a finite beam, for fields that vary as exp(−iωt)."""
+
+    wavelength_nm: Floats
+    r_real: Floats
+    r_imag: Floats
+    t_real: Floats
+    t_imag: Floats
+
+
+class FiniteBeamRecord(Record):
+    """A finite beam's method and size, the estimated error of R and T, and the relative one of λ."""
+
+    method: str
+    periods: int
+    length_um: float
+    error: float
+    wavelength_error: float
+
+
+class LatticeSpectrumKeys(Record):
+    """The keys and tables that `[spectrum]` or a finite beam adds to a lattice's result."""
+
+    spectrum: LatticeSpectrumTable
+    amplitudes: BeamAmplitudeTable
+    finite: FiniteBeamRecord
     orders: OrdersTable
-    resonances: list[FilmResonanceRecord]
+    resonances: list[LatticeResonanceRecord]
     spectrum_convergence: SpectrumConvergenceRecord

@@ -21,7 +21,7 @@ from fabkit.api.measurements.observations import (
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.files import InputFile
 from fabkit.core.options import option
-from fabkit.crystals.defects.tuning import chosen_period_nm
+from fabkit.crystals.finite.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, device_of
 from fabkit.crystals.measured.fit import (
     direction_notices,

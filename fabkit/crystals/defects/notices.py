@@ -128,11 +128,14 @@ def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal
     if isinstance(main, CavityResonance):
         from_q = f"from {main.Q:,.0f} " if main.mode.loss else ""
         effect += f", and Q falls {from_q}to roughly {float(f'{1 / (leakage + main.mode.loss):.1g}'):,.0f}"
-    yield Notice(
-        "too-few-rows",
-        f"On the mask, defects.{main.index} has {'; and '.join(shortfalls)}. {effect}. Unless that leak is "
-        f"its way in and out, raise {' and '.join(keys)}.",
-    )
+    advice = f"Unless that leak is its way in and out, raise {' and '.join(keys)}."
+    if main.model.structure.is_beam:
+        advice = (
+            "That leak is also its way in and out, so that many holes would leave a peak transmission of "
+            "only a few percent. Raise mask.width_um as far as Q matters more than transmission."
+        )
+    message = f"On the mask, defects.{main.index} has {'; and '.join(shortfalls)}. {effect}. {advice}"
+    yield Notice("too-few-rows", message)
 
 
 def _coupling_notices(main: DefectMode, spec: LatticeSpec) -> Iterator[Notice]:

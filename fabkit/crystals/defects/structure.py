@@ -131,8 +131,8 @@ def check_defects(spec: LatticeSpec, period_nm: float | None, wavelength_nm: flo
                 f"tune chooses the period that puts the {spec.tune} on wavelength_nm. Give wavelength_nm in "
                 "place of period_nm, or remove tune."
             )
-    if not spec.defects:
-        return
+    if not spec.defects or any(defect.is_phase_shift for defect in spec.defects):
+        return  # A beam with a phase shift is solved only as a finite device.
     if spec.bands.count < 2:
         raise InputError("defects: their modes lie in a gap, and one band has none. Raise bands.count.")
     defect_geometries(cell_of(spec, period_nm, wavelength_nm), spec.defects, spec.periodicity)

@@ -21,7 +21,6 @@ from fabkit.crystals.bands.period import (
     coarse_midgap,
     estimate_period_nm,
     fixed_point,
-    solve_to_scale,
 )
 from fabkit.crystals.bands.solve import SolvedCell, solve_cell
 from fabkit.crystals.defects.solve import (
@@ -50,16 +49,6 @@ _MAX_MASK_EXTRAPOLATION = 0.003
 """An exposure whose period is within this fraction of the design's is not solved again. It covers the
 rounding of a period of a few hundred nm to a 1 nm grid."""
 _NO_MODE_ADVICE = "Use a larger defect or a wider gap, or give period_nm and remove tune."
-
-
-def chosen_period_nm(spec: LatticeSpec) -> float:
-    """Return the period of a spec that gives `wavelength_nm` instead of a period.
-
-    It puts the main mode on that wavelength if the spec has `tune`, and otherwise the middle of the band gap.
-    """
-    period_nm = (solve_tuned(spec)[0] if spec.tune else solve_to_scale(spec)).period_nm
-    assert period_nm is not None
-    return period_nm
 
 
 def solve_tuned(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes]:

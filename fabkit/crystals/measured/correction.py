@@ -19,7 +19,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.crystals.bands.secant import secant_root
-from fabkit.crystals.defects.tuning import chosen_period_nm
+from fabkit.crystals.finite.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, at_period, with_drawn_periods
 from fabkit.geometry.from_spec import given_period_nm
 from fabkit.masks.pattern.lithography import solid_per_bias

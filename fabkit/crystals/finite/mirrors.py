@@ -1,0 +1,128 @@
+"""How the length of a cavity's mirrors trades its loaded Q against its peak transmission, and its warnings.
+
+Each period that is added at both ends lowers the decay into the leads by exp(−2 Im K a), where K is the Bloch
+wavenumber in the stop band. The intrinsic loss stays, so Q saturates while T ∝ (Q / Q_waveguide)² falls.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fabkit.core.errors import Notice
+from fabkit.crystals.finite.resonances import MAX_Q, MAX_RESONANCES, BeamResonance
+from fabkit.crystals.finite.solve import FiniteSolution
+from fabkit.report.readouts import format_number, pluralize
+
+_MIN_PEAK = 0.01
+"""A peak transmission below this counts as almost nothing."""
+_LOADINGS = (0.9, 0.75, 0.5, 0.25)
+"""The values of Q / Q_waveguide for which mirrors are proposed. A symmetric cavity then transmits 81%, 56%,
+25% and 6%, and has 10%, 25%, 50% and 75% of its intrinsic Q."""
+_OPAQUE_DB = 200.0
+"""A stop band deeper than this may hide a resonance, whose Q would be far beyond `MAX_Q`."""
+
+
+@dataclass(frozen=True)
+class MirrorChoice:
+    """The estimated loaded Q and peak transmission with `added` more periods at each end."""
+
+    added: int
+    Q: float
+    peak_T: float
+
+    def __str__(self) -> str:
+        change = f"{pluralize(abs(self.added), 'period')} {'more' if self.added > 0 else 'fewer'} at each end"
+        return f"{change}, Q would be about {rounded(self.Q)} and T about {rounded(100 * self.peak_T)}%"
+
+
+def rounded(value: float) -> str:
+    """Return a number to two significant digits."""
+    return format_number(float(f"{value:.2g}"), 2)
+
+
+def mirror_choices(
+    finite: FiniteSolution, main: BeamResonance, unloaded_Q: float | None
+) -> list[MirrorChoice]:
+    """Return some lengths of the mirrors that span the trade-off, or none if the cavity has no loss.
+
+    `unloaded_Q` is the radiative Q between infinite mirrors, if it is known. Any further radiation of the
+    finite device arises at its ends, and falls with longer mirrors as the decay into the leads does.
+    """
+    radiation = 1 / (main.Q_radiation or math.inf)
+    intrinsic = 1 / (main.Q_propagation or math.inf) + (1 / unloaded_Q if unloaded_Q else radiation)
+    leakage = max(1 / main.Q - intrinsic, 1 / main.Q_waveguide)
+    decay = 2 * finite.band.decay_per_period(
+        finite.period_nm / main.wavelength_nm, finite.two_port.group_index
+    )
+    if not (intrinsic and decay and main.is_resolved) or finite.spec.apodization:
+        return []
+    regular = finite.beam.is_regular
+    removable = min(int(regular.argmin()), int(regular[::-1].argmin()))
+    choices = {}
+    for loading in _LOADINGS:
+        added = max(round(math.log(leakage * (1 - loading) / (loading * intrinsic)) / decay), -removable)
+        factor = math.exp(-decay * added)
+        change = (intrinsic + leakage) / (intrinsic + leakage * factor)
+        choices[added] = MirrorChoice(added, main.Q * change, min(main.peak_T * (factor * change) ** 2, 1))
+    return list(choices.values())
+
+
+def cavity_notices(
+    finite: FiniteSolution, main: BeamResonance | None, unloaded_Q: float | None
+) -> Iterator[Notice]:
+    """Warn if the cavity has no resonance, or mirrors that are too short for its Q or too long for its T."""
+    spec = finite.spec
+    length_key = "periods" if spec.periods else "mask.width_um"
+    if main is None:
+        if finite.rejection.depth_db > _OPAQUE_DB and _covers_stop_band(finite):
+            yield Notice(
+                "mirrors-too-long",
+                f"The mirrors reject over {_OPAQUE_DB:g} dB, and no resonance shows through them. Lower "
+                f"{length_key}.",
+            )
+            return
+        advice = "Use longer mirrors or a stronger defect."
+        if not _covers_stop_band(finite):
+            short_nm, long_nm = (finite.period_nm / edge for edge in finite.stop_band[::-1])
+            advice = (
+                f"The stop band runs from {short_nm:,.1f} to {long_nm:,.1f} nm; widen spectrum.wavelength_nm."
+            )
+        yield Notice(
+            "no-finite-resonance", f"The finite beam has no resonance in this part of its stop band. {advice}"
+        )
+        return
+    if len(finite.resonances) >= MAX_RESONANCES:
+        message = (
+            f"Only the {len(finite.resonances)} resonances nearest the middle of the stop band are listed."
+        )
+        yield Notice("many-modes", f"{message} Narrow the spectrum to list others.")
+    choices = mirror_choices(finite, main, unloaded_Q)
+    shorter = [choice for choice in choices[::-1] if choice.added < 0 and choice.peak_T > 2 * main.peak_T]
+    longer = [choice for choice in choices[1:3] if choice.added > 0]
+    state = f"a loaded Q of {rounded(main.Q)} and a peak transmission of {rounded(100 * main.peak_T)}%"
+    if not main.is_resolved:
+        yield Notice(
+            "mirrors-too-long",
+            f"The mirrors are so long that the leads alone would allow a Q of over {MAX_Q:.0e}, which is not "
+            f"resolved. Any real loss then leaves no transmission. Lower {length_key}.",
+        )
+    elif main.peak_T < _MIN_PEAK:
+        advice = f"Lower {length_key}, or make the two mirrors equally long."
+        if shorter:
+            advice = f"{_describe(shorter[1:3] or shorter)} To make that trade, lower {length_key}."
+        yield Notice("mirrors-too-long", f"The cavity transmits almost nothing: it has {state}. {advice}")
+    elif longer and spec.mask and main.Q_waveguide < 2 * main.Q:
+        yield Notice(
+            "too-few-rows",
+            f"The mirrors limit the cavity on the mask, which has {state}. Longer ones raise Q and lower the "
+            f"transmission T. {_describe(longer)} To make that trade, raise {length_key}.",
+        )
+
+
+def _describe(choices: list[MirrorChoice]) -> str:
+    return f"With {'; with '.join(map(str, choices))}."
+
+
+def _covers_stop_band(finite: FiniteSolution) -> bool:
+    (lower, upper), (short_nm, long_nm) = finite.stop_band, finite.span_nm
+    return short_nm <= finite.period_nm / upper and finite.period_nm / lower <= long_nm

@@ -1,0 +1,203 @@
+"""The resonances of a two-port: the poles of its S-matrix, found from real frequencies alone.
+
+Frequencies are a/λ. A pole p = f − iγ has the quality factor Q = f / 2γ, and its decay rate γ is the sum of
+those into the two leads, into radiation and into propagation loss. In temporal coupled-mode theory the
+residue of S_ii has the magnitude 2γ_i and that of S_21 has 2√(γ_1 γ_2), so a symmetric cavity transmits
+(Q / Q_waveguide)² at its peak.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import AAA
+from scipy.optimize import minimize_scalar
+from scipy.signal import find_peaks
+
+from fabkit.core.arrays import Complexes
+from fabkit.crystals.finite.two_port import Scattering, TwoPort
+
+MAX_Q = 1e12
+"""The highest Q that is resolved. Its half width is some 4,000 steps of a double-precision frequency."""
+MAX_RESONANCES = 200
+"""The most maxima of the transmission that are refined. Those of a longer Fabry–Pérot cavity are alike."""
+_GRID_POINTS = 1001
+"""The fewest frequencies on which maxima of |t| are sought. A narrow pole shows by its tails."""
+_POINTS_PER_FRINGE = 8
+"""The samples per free spectral range of a long cavity, which keep neighbouring poles apart."""
+_MAX_ZOOMS = 60
+"""The limit on three-point fits for one pole. Each narrows the interval by up to a factor of ten."""
+_FIT_OFFSETS = np.linspace(-3, 3, 49)
+"""The frequencies of the final rational fit, in half widths from the pole. They take in any neighbouring pole
+that overlaps it."""
+_BACKGROUND_TERMS = 5
+"""The terms of the polynomial background beneath the poles when their residues are fitted."""
+_MIN_CONTRAST = 0.1
+"""A pole whose peak amplitude is below this fraction of the largest |t| around it is an artefact of a fit."""
+
+
+@dataclass(frozen=True)
+class BeamResonance:
+    """A resonance of a finite beam, with 1/Q = 1/Q_waveguide + 1/Q_radiation + 1/Q_propagation.
+
+    Attributes:
+        Q, Q_error: the loaded quality factor, and its estimated error.
+        peak_T, peak_T_error: the highest transmission within its width, and its estimated error.
+        Q_waveguide: the part of Q from the decay into both leads.
+        Q_radiation: the part from radiation. It is None if the method leaves that out or cannot resolve it.
+        Q_propagation: the part from the propagation loss, or None without one.
+        is_resolved: False if the lossless Q exceeds `MAX_Q`, which then stands in for it.
+    """
+
+    wavelength_nm: float
+    Q: float
+    peak_T: float
+    Q_waveguide: float
+    Q_radiation: float | None
+    Q_propagation: float | None
+    wavelength_error_nm: float
+    Q_error: float
+    peak_T_error: float
+    is_resolved: bool
+
+    @property
+    def width_nm(self) -> float:
+        """The full width at half maximum."""
+        return self.wavelength_nm / self.Q
+
+
+@dataclass(frozen=True, eq=False)
+class _Pole:
+    """A pole of the lossless S-matrix, and its residues (2, 2)."""
+
+    frequency: float
+    rate: float
+    residues: Complexes
+
+    def is_same(self, other: "_Pole") -> bool:
+        return math.hypot(self.frequency - other.frequency, self.rate - other.rate) < 0.2 * self.rate
+
+
+def find_resonances(
+    two_port: TwoPort, window: tuple[float, float], period_nm: float, loss_rate: float, length: float
+) -> list[BeamResonance]:
+    """Return the resonances within `window`, in ascending order of wavelength.
+
+    `loss_rate` is the imaginary frequency of the propagation loss, and `length` is that of the longest cavity
+    that the device may hold, in periods.
+    """
+    low, high = window
+    if not low < high:
+        return []
+    fringes = 2 * two_port.group_index * length * (high - low)
+    count = max(_GRID_POINTS, math.ceil(_POINTS_PER_FRINGE * fringes))
+    grid, step = np.linspace(low, high, count, retstep=True)
+    # The ends count as maxima, since a pole may lie within half a step of them.
+    magnitudes = np.pad(np.abs(two_port.scattering(grid.astype(complex))[:, 1, 0]), 1)
+    maxima = grid[find_peaks(magnitudes)[0] - 1]
+    maxima = maxima[np.argsort(np.abs(maxima - (low + high) / 2))[:MAX_RESONANCES]]
+    poles: list[_Pole] = []
+    for seed in (*two_port.resonance_guesses, *maxima.tolist()):
+        for pole in _poles_near(two_port.scattering, seed, float(step), window):
+            if low <= pole.frequency <= high and not any(map(pole.is_same, poles)):
+                poles.append(pole)
+    poles.sort(key=lambda pole: -pole.frequency)
+    return [_resonance(two_port, pole, window, period_nm, loss_rate) for pole in poles]
+
+
+def _poles_near(
+    scattering: Scattering, center: float, step: float, window: tuple[float, float]
+) -> Iterator[_Pole]:
+    """Yield the pole that dominates t within about `step` of `center`, and any that overlap it.
+
+    Three samples determine t = a + b/(f − p). They are moved to Re p and drawn together until they span the
+    line. An AAA rational fit then removes the bias that a curved background or a neighbouring pole leaves.
+    """
+    low, high = window
+    min_rate, max_step = center / (2 * MAX_Q), max((high - low) / 8, step)
+    for _ in range(_MAX_ZOOMS):
+        before, middle, after = scattering(center + step * np.array([-1, 0, 1 + 0j]))[:, 1, 0]
+        if not (curvature := before + after - 2 * middle):
+            return
+        pole = (after - before) / curvature
+        shift, rate = step * float(np.clip(pole.real, -2, 2)), step * abs(pole.imag)
+        center, last_step = center + shift, step
+        step = float(np.clip(max(rate, abs(shift)), max(step / 10, min_rate), min(2 * step, max_step)))
+        if not low - last_step <= center <= high + last_step:
+            return
+        if abs(shift) < 0.1 * last_step and abs(step / last_step - 1) < 0.1:
+            break
+    else:
+        return
+    frequencies = center + step * _FIT_OFFSETS
+    if step > min_rate:  # The samples of a broad line are kept within the range that was solved.
+        margin = min(step, (high - low) / 100)
+        ends = np.clip(frequencies[[0, -1]], low - margin, high + margin)
+        frequencies = np.linspace(ends[0], ends[1], len(frequencies))
+    offsets, samples = (frequencies - center) / step, scattering(frequencies.astype(complex)).reshape(-1, 4)
+    if step <= min_rate:
+        yield _Pole(center, min_rate, np.zeros((2, 2), dtype=complex))
+        return
+    t = samples[:, 2] / np.abs(samples[:, 2]).max()
+    with warnings.catch_warnings():  # It warns if rounding errors keep it from the tolerance.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        poles = AAA(offsets, t, rtol=max(1e-6, 1e-14 * center / step), max_terms=10, clean_up=False).poles()
+    poles = poles[np.abs(poles) < 2 * np.ptp(offsets)]  # A polynomial stands in for the distant ones.
+    basis = np.column_stack([1 / (offsets[:, None] - poles), np.vander(offsets, _BACKGROUND_TERMS)])
+    residues = np.linalg.lstsq(basis, samples)[0][: len(poles)].reshape(-1, 2, 2)
+    for pole, residue in zip(poles, residues, strict=True):
+        is_near = abs(pole.real) < 2.5 and 0.05 < -pole.imag < 2.5
+        if is_near and abs(residue[1, 0]) > _MIN_CONTRAST * -pole.imag * np.abs(samples[:, 2]).max():
+            yield _Pole(center + step * pole.real, -step * pole.imag, step * residue)
+
+
+def _peak_transmission(scattering: Scattering, pole: _Pole, loss_rate: float) -> float:
+    """Return the highest T within a half width of a pole."""
+
+    def negative_power(offset: float) -> float:
+        frequency = pole.frequency + offset * (pole.rate + loss_rate) + 1j * loss_rate
+        return -float(abs(scattering(np.array([frequency]))[0, 1, 0]) ** 2)
+
+    search = minimize_scalar(negative_power, bounds=(-1, 1), method="bounded", options={"xatol": 1e-4})
+    return min(-min(float(search.fun), negative_power(0)), 1.0)
+
+
+def _resonance(
+    two_port: TwoPort, pole: _Pole, window: tuple[float, float], period_nm: float, loss_rate: float
+) -> BeamResonance:
+    """Return the figures of one pole, with their errors from the same pole of the perturbed S-matrix.
+
+    The path between the cavity and the reference planes multiplies every residue by about the same factor,
+    exp(γτ) for a delay τ. It is removed by scaling them so that the pole has the actual peak transmission.
+    """
+    frequency, rate, residues = pole.frequency, pole.rate, np.abs(pole.residues)
+    waveguide_rate, is_resolved = rate, bool(residues.any())
+    if two_port.method != "coupled-mode" and is_resolved:
+        peak = math.sqrt(_peak_transmission(two_port.scattering, pole, 0.0))
+        waveguide_rate = min(float(np.trace(residues) / 2 * min(peak * rate / residues[1, 0], 1)), rate)
+    peak_T = _peak_transmission(two_port.scattering, pole, loss_rate)
+    others = _poles_near(two_port.perturbed, frequency, max(rate, 1e-3 * (window[1] - window[0])), window)
+    other = min(others, key=lambda other: abs(other.frequency - frequency), default=None)
+
+    def quality(decay_rate: float) -> float | None:
+        return frequency / (2 * decay_rate) if decay_rate > 0 else None
+
+    loaded_Q, wavelength_nm = frequency / (2 * (rate + loss_rate)), period_nm / frequency
+    Q_error = peak_T_error = math.nan
+    if other is not None:
+        Q_error = abs(frequency / (2 * (other.rate + loss_rate)) - loaded_Q)
+        peak_T_error = abs(_peak_transmission(two_port.perturbed, other, loss_rate) - peak_T)
+    return BeamResonance(
+        wavelength_nm,
+        loaded_Q,
+        peak_T,
+        frequency / (2 * waveguide_rate),
+        quality(rate - waveguide_rate),
+        quality(loss_rate),
+        wavelength_nm * two_port.wavelength_error,
+        Q_error,
+        peak_T_error,
+        is_resolved,
+    )

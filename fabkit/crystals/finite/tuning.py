@@ -1,0 +1,121 @@
+"""The bands, defect modes and finite device of a lattice spec, at the period that the spec asks for.
+
+The supercell solver finds the modes of a defect between infinite mirrors. It cannot hold the mode of a phase
+shift or of any defect in a weak grating, which extends over hundreds of periods. Those are *distributed*
+cavities, and only the finite device gives their resonances.
+"""
+
+from dataclasses import dataclass, replace
+
+from fabkit.core.errors import InputError, Notice
+from fabkit.crystals.bands.period import COARSE_ACCURACY, estimate_period_nm, solve_to_scale
+from fabkit.crystals.bands.solve import SolvedCell, requested_gap_kind, solve_cell
+from fabkit.crystals.defects.solve import DefectModes, solve_defects
+from fabkit.crystals.defects.tuning import solve_tuned
+from fabkit.crystals.finite.bragg import bragg_band
+from fabkit.crystals.finite.solve import FiniteSolution, solve_finite, solve_with_band
+from fabkit.geometry.from_spec import given_wavelength_nm
+from fabkit.spec.base import unchecked_copy
+from fabkit.spec.lattice import Bands, LatticeSpec
+
+_MAX_TUNING_STEPS = 6
+"""The limit on Newton steps in the period. Two are usually enough."""
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedDevice:
+    """A lattice with its defect modes and its finite device, either of which is None if it was not solved."""
+
+    solved: SolvedCell
+    defects: DefectModes | None = None
+    finite: FiniteSolution | None = None
+    notices: tuple[Notice, ...] = ()
+
+
+def solve_device(spec: LatticeSpec) -> SolvedDevice:
+    """Choose the period if necessary, and solve the bands, the defects and the finite device.
+
+    A beam with a cavity and a mask is solved as a finite device even if none of its keys asks for that. It
+    then gets a warning in place of an error.
+    """
+    solved, defects = _solve_lattice(spec)
+    has_drawn_cavity = spec.is_finite and spec.defects and requested_gap_kind(spec) != "TM"
+    if not (spec.finite_keys or has_drawn_cavity):
+        return SolvedDevice(solved, defects)
+    try:
+        return SolvedDevice(solved, defects, solve_finite(solved))
+    except InputError as error:
+        if spec.finite_keys:
+            raise
+        message = f"The loaded Q and the transmission of the cavity on the mask were not computed. {error}"
+        notices = (Notice("finite-beam-not-solved", message),)
+        return SolvedDevice(solved, defects or solve_defects(solved), None, notices)
+
+
+def chosen_period_nm(spec: LatticeSpec) -> float:
+    """Return the period of a spec that gives `wavelength_nm` instead of a period.
+
+    It puts the main mode on that wavelength if the spec has `tune`, and otherwise the middle of the band gap.
+    """
+    period_nm = (_solve_lattice(spec)[0] if spec.tune else solve_to_scale(spec)).period_nm
+    assert period_nm is not None
+    return period_nm
+
+
+def _solve_lattice(spec: LatticeSpec) -> tuple[SolvedCell, DefectModes | None]:
+    """Return the bands at the final period, and the modes of the defects unless they are distributed."""
+    if not spec.tune:
+        solved = solve_to_scale(spec)
+        return solved, solve_defects(solved) if spec.defects and not _is_distributed(spec, solved) else None
+    if _is_distributed(spec, None):
+        try:
+            return _tuned_to_resonance(spec), None
+        except InputError:
+            if spec.finite_keys:
+                raise
+    return solve_tuned(spec)
+
+
+def _is_distributed(spec: LatticeSpec, solved: SolvedCell | None) -> bool:
+    """Return whether the spec's cavities are distributed. Without `solved`, coarse bands decide."""
+    if any(defect.is_phase_shift for defect in spec.defects):
+        return True
+    if not spec.is_finite or requested_gap_kind(spec) == "TM":
+        return False
+    if solved is None:
+        wavelength_nm, settings = given_wavelength_nm(spec), Bands(count=2, accuracy=COARSE_ACCURACY)
+        assert wavelength_nm is not None
+        solved = solve_cell(spec, estimate_period_nm(spec), wavelength_nm, settings, ["TE"])
+    try:
+        return bragg_band(solved).is_weak
+    except InputError:  # The supercell solver explains why a beam without a TE-like band holds no mode.
+        return False
+
+
+def _tuned_to_resonance(spec: LatticeSpec) -> SolvedCell:
+    """Return the bands at the period that puts the finite device's main resonance on `wavelength_nm`.
+
+    The search starts where the stop band is centred, and follows dλ/λ = (n_eff / n_g) da/a. As in
+    `solve_to_scale`, the last solution is rescaled once that errs by under a quarter of `bands.accuracy`.
+    """
+    wavelength_nm = given_wavelength_nm(spec)
+    assert wavelength_nm is not None
+    solved = replace(solve_to_scale(unchecked_copy(spec, gap="TE")), spec=spec)
+    for _ in range(_MAX_TUNING_STEPS):
+        finite = solve_with_band(bragg_band(solved), None)
+        if (main := finite.main_resonance()) is None:
+            break
+        period_nm, solved_nm = (
+            finite.period_nm * wavelength_nm / main.wavelength_nm,
+            solved.structure.period_nm,
+        )
+        assert solved_nm is not None
+        index_ratio = 2 * finite.band.center * finite.two_port.group_index
+        if abs((period_nm / solved_nm - 1) * (1 - 1 / index_ratio)) < spec.bands.accuracy / 4:
+            return replace(solved, period_nm=period_nm)
+        solved = solve_cell(spec, solved_nm + (period_nm - solved_nm) * index_ratio, wavelength_nm)
+    raise InputError(
+        f"tune: the finite beam has no resonance in its stop band that a period puts on "
+        f"{wavelength_nm:g} nm. Use a phase shift nearer half a period, or mirrors that are neither very "
+        "short nor opaque; or give period_nm and remove tune."
+    )
