@@ -14,6 +14,8 @@ _GRID_POINTS = 2001
 _ZOOMS, _ZOOM_POINTS = 3, 257
 """How often, and how finely, the last quarter before a crossing is sampled again. The side lobes of a long
 grating are so narrow that a grid may step over the first few."""
+_OPAQUE = 1e-3
+"""Where |t| is below this fraction of its value at half power, a wavelength lies in the stop band."""
 _MIN_AMPLITUDE = 1e-300
 """The least |t| that is told from zero, which is a depth of 6,000 dB."""
 
@@ -57,19 +59,21 @@ def find_rejection(
     lowest = np.flatnonzero(amplitudes <= max(amplitudes.min(), _MIN_AMPLITUDE))
     deepest = int(lowest[len(lowest) // 2])  # The t of a very long grating underflows over a range.
 
-    def excess(wavelength_nm: Floats) -> Floats:
-        return np.abs(s_matrix(np.atleast_1d(wavelength_nm))[:, 1, 0]) - level
+    def amplitude(wavelength_nm: Floats) -> Floats:
+        return np.abs(s_matrix(np.atleast_1d(wavelength_nm))[:, 1, 0])
 
     def edge(outward: slice) -> float | None:
-        points, is_above = grid[outward], amplitudes[outward] > level
-        if is_above[0] or not is_above.any():
+        points, values = grid[outward], amplitudes[outward]
+        if not (first := int(np.argmax(values > level))):
             return None
-        inside_nm = points[3 * is_above.argmax() // 4]
+        inside_nm = points[3 * first // 4]
         for _ in range(_ZOOMS):
-            points = np.linspace(inside_nm, points[is_above.argmax()], _ZOOM_POINTS)
-            is_above = excess(points) > 0
-        first = int(is_above.argmax())
-        return float(brentq(lambda one: excess(one)[0], points[first - 1], points[first]))
+            if len(opaque := np.flatnonzero(values[:first] < _OPAQUE * level)):
+                inside_nm = points[opaque[-1]]
+            points = np.linspace(inside_nm, points[first], _ZOOM_POINTS)
+            values = amplitude(points)
+            first = int(np.argmax(values > level))
+        return float(brentq(lambda one: amplitude(one)[0] - level, points[first - 1], points[first]))
 
     short_nm, long_nm = edge(slice(deepest, None, -1)), edge(slice(deepest, None))
     return Rejection(
