@@ -57,6 +57,11 @@ _TOUCHING_WIDTH = 1e-4
 """Bands that overlap by less than this relative width merely touch. It is a heuristic for solver noise."""
 _ARC_TOLERANCE = 2.5e-5
 """How far, in periods, simplifying a rounded outline may move it. Fewer vertices make a solve faster."""
+_NOTABLE_SHIFT = 0.03
+"""The shift of a finite beam's stop band by the grid that is reported, as a fraction of the band's width.
+
+It is a heuristic, which catches the 1 nm by which rounding can widen a typical Bragg grating.
+"""
 _SNAPPING_MISMATCH = 0.3
 """The mean distance, in grid steps, up to which snapping separates an outline from its mirror image.
 
@@ -74,6 +79,8 @@ class FabricatedGap:
         wavelength_nm: the design wavelength, if there is one.
         cases: the gap under each error, or None where only one material is left or a band is not guided.
         closing_nm: the closing error at the nominal thickness, or None if none was sought or found.
+        is_grid_only: whether only the rounding of its shapes separates the error-free case from the design,
+            as on the mask of a finite beam without a corner radius.
     """
 
     designed: Edges
@@ -81,6 +88,7 @@ class FabricatedGap:
     wavelength_nm: float | None
     cases: dict[ErrorCase, Edges | None]
     closing_nm: float | None
+    is_grid_only: bool = False
 
     @property
     def common(self) -> Edges | None:
@@ -91,7 +99,8 @@ class FabricatedGap:
         return max(lower for lower, _ in gaps), min(upper for _, upper in gaps)
 
     def notices(self) -> Iterator[Notice]:
-        """Yield a warning if an error closes the gap, or moves it off the design wavelength."""
+        """Yield a warning if an error closes the gap or moves it, or if the grid shifts a stop band."""
+        yield from self._grid_notices()
         common, wavelength_nm = self.common, self.wavelength_nm
         if closed := [case for case, edges in self.cases.items() if relative_width(edges) <= 0]:
             edge, thickness = min(closed, key=np.count_nonzero)  # The simplest cause is named.
@@ -103,6 +112,20 @@ class FabricatedGap:
             yield Notice(
                 "gap-moves-as-made",
                 f"As made, the gap may move off {wavelength_nm:g} nm. Bracket it with [mask.matrix].",
+            )
+
+    def _grid_notices(self) -> Iterator[Notice]:
+        """Yield a warning if rounding the shapes of a finite beam shifts its stop band noticeably."""
+        if not self.is_grid_only or (on_grid := self.cases[0.0, 0.0]) is None:
+            return
+        designed_nm, drawn_nm = self.period_nm / np.array([self.designed, on_grid])
+        shift_nm, width_nm = (drawn_nm - designed_nm).mean(), np.ptp(designed_nm)
+        if abs(shift_nm) > _NOTABLE_SHIFT * width_nm:
+            yield Notice(
+                "grid-moves-stop-band",
+                f"The mask keeps the mean period, but its grid rounds the shapes. That moves the stop band, "
+                f"which is {width_nm:.3g} nm wide, by about {shift_nm:+.2g} nm. Use a finer mask.grid_nm, or "
+                "widths that are even numbers of grid steps.",
             )
 
 
@@ -264,7 +287,8 @@ def fabricated_gap(
             tolerance = _CLOSING_TOLERANCE if process.thickness_nm is None else _SLAB_CLOSING_TOLERANCE
             closing_nm = closing_error(lambda e: relative_width(gap_at((e, 0.0))), edge_nm, limit, tolerance)
         update(total, "")
-    return FabricatedGap(designed, device.period_nm, wavelength_nm, gaps, closing_nm)
+    is_grid_only = process.beam is not None and not process.mask.corner_radius_nm
+    return FabricatedGap(designed, device.period_nm, wavelength_nm, gaps, closing_nm, is_grid_only)
 
 
 def closing_error(

@@ -1,8 +1,9 @@
 """How far rounding to the mask's grid moves a resonance, and the warning if that exceeds half its width.
 
-The grid rounds the period, the distance between the rows of a 2D lattice, and the vertices of every shape.
-The mask's bias is assumed to cancel the process exactly, so only the effect of rounding remains. A width is
-the full width at half maximum, λ/Q.
+The grid rounds the period, the distance between the rows of a 2D lattice, and the vertices of every shape. A
+finite beam that is drawn cell by cell keeps its mean period, so only its shapes are rounded. The mask's bias
+is assumed to cancel the process exactly, so only the effect of rounding remains. A width is the full width at
+half maximum, λ/Q.
 """
 
 import math
@@ -158,7 +159,7 @@ def _cavity_shift(mode: CavityResonance, rounded: RoundedStructure) -> GridShift
     """Return the shift of a cavity mode, to first order in its sensitivities to the period and the edges.
 
     A change of the distance between rows counts as an isotropic strain of equal area. The rounding of the
-    defect's own shifts and scales is neglected.
+    defect's own shifts and scales is neglected, and so is that of the positions of a finite beam's cells.
     """
     period_nm = rounded.periods_nm[1] * math.sqrt(rounded.area_ratio)
     shift_nm = mode.sensitivity("period") * math.log(period_nm / mode.period_nm)

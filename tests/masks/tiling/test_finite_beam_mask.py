@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+import fabkit
 from fabkit.core.errors import InputError
 from fabkit.geometry.motif import visible_regions
 from fabkit.masks.as_fabricated import fabricated_cell
 from fabkit.masks.report.pictures import draw_cell, draw_details, draw_layout
-from tests.masks.support import RULES, assert_well_formed, beam, flat, make
+from tests.masks.support import RULES, assert_well_formed, beam, flat, make, spec_of
 
 PERIOD = 317.4
 GAUSSIAN = {"profile": "gaussian"}
@@ -156,6 +157,17 @@ def test_the_cell_as_made_fills_the_exact_period():
     solid = visible_regions(fabricated_cell(layout.devices[0], layout.process, 0).shapes)[12]
     assert np.ptp(solid.bounds[::2]) == pytest.approx(1)
     assert solid.area * PERIOD == pytest.approx(500, abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("corrugation_nm", "is_moved"), [(20, False), (21, True)])
+def test_only_rounded_widths_move_the_stop_band(corrugation_nm, is_moved):
+    """Widths of 521 and 479 nm are drawn as 522 and 480 nm, whereas the period of 317.4 nm is kept."""
+    bands = {"count": 2, "accuracy": 0.01, "points_per_segment": 2}
+    crystal = bragg({"corrugation_nm": corrugation_nm}, periods=8, bands=bands)
+    result = fabkit.solve(spec_of(crystal, period_nm=PERIOD))
+    assert ("grid-moves-stop-band" in {notice.code for notice in result.notices}) == is_moved
+    assert result.summary["mask_period_nm"] == PERIOD
 
 
 @pytest.mark.slow
