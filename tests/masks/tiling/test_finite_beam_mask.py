@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-import fabkit
+from fabkit.api.specs.load import parse
+from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError
+from fabkit.crystals import lattice
 from fabkit.geometry.motif import visible_regions
 from fabkit.masks.as_fabricated import fabricated_cell
 from fabkit.masks.report.pictures import draw_cell, draw_details, draw_layout
@@ -165,9 +167,9 @@ def test_only_rounded_widths_move_the_stop_band(corrugation_nm, is_moved):
     """Widths of 521 and 479 nm are drawn as 522 and 480 nm, whereas the period of 317.4 nm is kept."""
     bands = {"count": 2, "accuracy": 0.01, "points_per_segment": 2}
     crystal = bragg({"corrugation_nm": corrugation_nm}, periods=8, bands=bands)
-    result = fabkit.solve(spec_of(crystal, period_nm=PERIOD))
-    assert ("grid-moves-stop-band" in {notice.code for notice in result.notices}) == is_moved
-    assert result.summary["mask_period_nm"] == PERIOD
+    gap = lattice.solve(parse(spec_of(crystal, period_nm=PERIOD)), Resources()).as_fabricated
+    assert ("grid-moves-stop-band" in {notice.code for notice in gap.notices()}) == is_moved
+    assert gap.period_nm == PERIOD
 
 
 @pytest.mark.slow
