@@ -289,7 +289,7 @@ class LatticeResonanceRecord(FilmResonanceRecord):
     absent, or if the method leaves it out.
     """
 
-    peak_T: float
+    peak_T: float | None
     Q_waveguide: float
     Q_radiation: float | None
     Q_propagation: float | None

@@ -17,9 +17,6 @@ from fabkit.crystals.finite.local_bands import LocalBands
 from fabkit.crystals.finite.two_port import TwoPort
 from fabkit.geometry.finite_beam import FiniteBeam
 
-_MAX_SECTIONS = 4096
-"""A graded grating of more cells than this is averaged over about as many uniform sections. The steps between
-them add side lobes of the order of 1e-8 (κL)² in R."""
 _STEPS_PER_TASK = 500_000
 """The number of sections × frequencies in one task of the thread pool, which takes about 10 ms."""
 
@@ -48,16 +45,9 @@ class GratingSections:
         return np.asarray(np.concatenate(thread_map(solve, blocks)) * [[1, sign], [sign, 1]])
 
     def merged(self) -> Self:
-        """Return the grating with each run of equal sections joined, and a long graded run coarsened."""
+        """Return the grating with each run of equal sections joined into one, which is exact."""
         rows = np.array([self.slopes, self.offsets, self.couplings])
         is_first = np.append(True, (rows[:, 1:] != rows[:, :-1]).any(axis=0))
-        if np.count_nonzero(is_first) > _MAX_SECTIONS:
-            # A section ends after a fixed length, and at any abrupt change such as a spacer.
-            is_coupled = self.couplings != 0
-            changes = np.abs(np.diff(rows[1:], axis=1)).sum(axis=0)
-            smooth_change = changes[is_coupled[1:] & is_coupled[:-1]].sum()
-            is_first = np.append(True, changes > smooth_change / _MAX_SECTIONS)
-            is_first[:: -(-len(is_first) // _MAX_SECTIONS)] = True
         slopes, offsets, couplings = np.add.reduceat(rows, np.flatnonzero(is_first), axis=1)
         return replace(self, slopes=slopes.real.copy(), offsets=offsets.real.copy(), couplings=couplings)
 

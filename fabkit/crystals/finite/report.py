@@ -22,7 +22,7 @@ from fabkit.crystals.finite.touchstone import touchstone_file
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.line_shapes import decibel_chart, resonance_points
 from fabkit.report.presentation import Presentation
-from fabkit.report.readouts import Readout, format_number, format_with_error, round_to_error
+from fabkit.report.readouts import Readout, format_number, format_with_error, pluralize, round_to_error
 from fabkit.spec.base import sample_values
 
 _DEFAULT_POINTS = 1001
@@ -31,6 +31,8 @@ _MAX_RESONANCES_LISTED = 40
 """The most resonances in the report's table. result.json holds them all."""
 _MAX_DEPTH_DB = 200.0
 """A deeper stop band is quoted as "over" this, since no measurement comes near it."""
+_MAX_MODE_OFFSET = 0.02
+"""A resonance further than this fraction from the supercell's main mode is taken to be another mode."""
 _NEGLIGIBLE_POWER = 1e-6
 """A loss or a gain of less than this fraction of the incident power is a rounding error."""
 _METHODS = {
@@ -116,7 +118,7 @@ def _present_grating(finite: FiniteSolution) -> Presentation:
     depth_text = f"over {_MAX_DEPTH_DB:g} dB" if dip.depth_db > _MAX_DEPTH_DB else None
     depth = Readout(dip.depth_db, "Depth of the stop band", "dB", decimals=1, text=depth_text)
     highest = Readout(dip.R_max, "Highest reflectance", "%", decimals=1)
-    device = f"The grating of {len(finite.beam.strengths):,} periods"
+    device = f"The grating of {pluralize(len(finite.beam.strengths), 'period')}"
     if dip.edges_nm:
         finding = (
             f"{device} has a stop band that is {width} wide at half power, centred on {center}, and "
@@ -126,8 +128,8 @@ def _present_grating(finite: FiniteSolution) -> Presentation:
         finding = f"{device} reflects nothing in this range, and its transmission loss is {depth}."
     else:
         finding = (
-            f"{device} reflects up to {highest} in this range, and its transmission dips by {depth} at "
-            f"{dip.deepest_nm:,.1f} nm."
+            f"{device} has a highest reflectance of {highest} in this range, and its transmission dips by "
+            f"{depth} at {dip.deepest_nm:,.1f} nm."
         )
     headline = {
         "half_power_width_nm": width,
@@ -141,17 +143,17 @@ def _present_grating(finite: FiniteSolution) -> Presentation:
 def _present_cavity(finite: FiniteSolution, defects: DefectModes | None) -> Presentation:
     """Return the loaded Q, its parts and the peak transmission of the main resonance."""
     mode = defects.main_mode(0) if defects else None
-    unloaded_Q = mode.Q if isinstance(mode, CavityResonance) and math.isfinite(mode.Q) else None
-    main = finite.main_resonance(mode.wavelength_nm if mode else None)
+    main, unloaded_Q = finite.main_resonance(mode.wavelength_nm if mode else None), None
+    if isinstance(mode, CavityResonance) and math.isfinite(mode.Q):
+        is_other_mode = main and abs(main.wavelength_nm / mode.wavelength_nm - 1) > _MAX_MODE_OFFSET
+        unloaded_Q = None if is_other_mode else mode.Q
     values = _resonance_record(main) if main else {}
-
-    def readout(key: str, name: str, unit: str = "", error: str = "") -> Readout:
-        value, uncertainty = values.get(key), values.get(error, 0.0)
-        # An error below the last digit that is shown would only add digits.
-        return Readout(value, name, unit, error=uncertainty if value and uncertainty > 1e-3 * value else None)
-
-    quality = readout("Q", "Loaded Q", error="Q_error")
-    peak = readout("peak_T", "Peak transmission", "%", "peak_T_error")
+    quality = Readout(values.get("Q"), "Loaded Q")
+    peak = Readout(values.get("peak_T"), "Peak transmission", "%", digits=2)
+    if main and main.Q_error > main.Q / 100:
+        quality = replace(quality, error=main.Q_error)
+    elif main:
+        quality = replace(quality, text=format_number(float(f"{main.Q:.3g}")))
     position = Readout(
         values.get("wavelength_nm"), "Resonance", "nm", error=values.get("wavelength_error_nm")
     )
@@ -165,13 +167,12 @@ def _present_cavity(finite: FiniteSolution, defects: DefectModes | None) -> Pres
         headline[f"Q_{key}"] = Readout(
             value, f"Part of the loaded Q from {name}", text=value and rounded(value)
         )
-    device = f"The cavity of {len(finite.beam.strengths):,} periods"
+    device = f"The cavity of {pluralize(len(finite.beam.strengths), 'period')}"
     finding = f"{device} shows no resonance in its transmission"
     if main:
-        bound = "" if main.is_resolved or main.Q_propagation else "over "
-        finding = (
-            f"{device} has a loaded Q of {bound}{quality} and a peak transmission of {peak} at {position}"
-        )
+        finding = f"{device} has a loaded Q of {quality} and a peak transmission of {peak} at {position}"
+        if math.isnan(main.peak_T):
+            finding = f"{device} has a resonance at {position} with a Q too high to resolve, over {quality}"
         finding += ", leaving out radiation" * (finite.two_port.method == "coupled-mode")
     if unloaded_Q:
         finding += f"; between infinite mirrors, radiation would limit Q to about {rounded(unloaded_Q)}"
@@ -200,8 +201,8 @@ def _resonance_sections(
     rows = [
         [
             round_to_error(one.wavelength_nm, min(max(one.width_nm, 1e-3), 0.1)),
-            format_with_error(one.Q, max(one.Q_error, one.Q / 1000)),
-            f"{one.peak_T:.3g}",
+            format_with_error(one.Q, np.fmax(one.Q_error, one.Q / 1000)),
+            format_number(one.peak_T),
             rounded(one.Q_waveguide),
             rounded(one.Q_radiation) if one.Q_radiation else absent,
             rounded(one.Q_propagation) if one.Q_propagation else "no loss given",

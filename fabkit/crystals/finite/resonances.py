@@ -29,9 +29,9 @@ _POINTS_PER_FRINGE = 8
 """The samples per free spectral range of a long cavity, which keep neighbouring poles apart."""
 _MAX_ZOOMS = 60
 """The limit on three-point fits for one pole. Each narrows the interval by up to a factor of ten."""
-_FIT_OFFSETS = np.linspace(-3, 3, 49)
-"""The frequencies of the final rational fit, in half widths from the pole. They take in any neighbouring pole
-that overlaps it."""
+_FIT_POINTS, _FIT_SPAN = 49, 3
+"""The samples of the final rational fit, and the half widths that they span on each side of the pole. That
+takes in any neighbouring pole that overlaps it."""
 _BACKGROUND_TERMS = 5
 """The terms of the polynomial background beneath the poles when their residues are fitted."""
 _MIN_CONTRAST = 0.1
@@ -48,7 +48,8 @@ class BeamResonance:
         Q_waveguide: the part of Q from the decay into both leads.
         Q_radiation: the part from radiation. It is None if the method leaves that out or cannot resolve it.
         Q_propagation: the part from the propagation loss, or None without one.
-        is_resolved: False if the lossless Q exceeds `MAX_Q`, which then stands in for it.
+        is_resolved: False if the lossless Q exceeds `MAX_Q`, which then stands in for it. Without a
+            propagation loss, `peak_T` is then NaN.
     """
 
     wavelength_nm: float
@@ -131,26 +132,26 @@ def _poles_near(
             break
     else:
         return
-    frequencies = center + step * _FIT_OFFSETS
-    if step > min_rate:  # The samples of a broad line are kept within the range that was solved.
-        margin = min(step, (high - low) / 100)
-        ends = np.clip(frequencies[[0, -1]], low - margin, high + margin)
-        frequencies = np.linspace(ends[0], ends[1], len(frequencies))
-    offsets, samples = (frequencies - center) / step, scattering(frequencies.astype(complex)).reshape(-1, 4)
     if step <= min_rate:
         yield _Pole(center, min_rate, np.zeros((2, 2), dtype=complex))
         return
+    # The samples of a broad line are kept within the range that was solved.
+    step, margin = max(step, rate), min(step, (high - low) / 100)
+    start, stop = np.clip(center + _FIT_SPAN * step * np.array([-1, 1]), low - margin, high + margin)
+    frequencies = np.linspace(start, stop, _FIT_POINTS)
+    offsets, samples = (frequencies - center) / step, scattering(frequencies.astype(complex)).reshape(-1, 4)
     t = samples[:, 2] / np.abs(samples[:, 2]).max()
     with warnings.catch_warnings():  # It warns if rounding errors keep it from the tolerance.
         warnings.simplefilter("ignore", RuntimeWarning)
         poles = AAA(offsets, t, rtol=max(1e-6, 1e-14 * center / step), max_terms=10, clean_up=False).poles()
-    poles = poles[np.abs(poles) < 2 * np.ptp(offsets)]  # A polynomial stands in for the distant ones.
-    basis = np.column_stack([1 / (offsets[:, None] - poles), np.vander(offsets, _BACKGROUND_TERMS)])
+    poles = poles[np.abs(poles) < 4 * _FIT_SPAN]  # A polynomial stands in for the distant ones.
+    terms = _BACKGROUND_TERMS if np.ptp(offsets) > 2 else 1  # Over less than a line, it could mimic the pole.
+    basis = np.column_stack([1 / (offsets[:, None] - poles), np.vander(offsets, terms)])
     residues = np.linalg.lstsq(basis, samples)[0][: len(poles)].reshape(-1, 2, 2)
     for pole, residue in zip(poles, residues, strict=True):
         is_near = abs(pole.real) < 2.5 and 0.05 < -pole.imag < 2.5
         if is_near and abs(residue[1, 0]) > _MIN_CONTRAST * -pole.imag * np.abs(samples[:, 2]).max():
-            yield _Pole(center + step * pole.real, -step * pole.imag, step * residue)
+            yield _Pole(float(center + step * pole.real), float(-step * pole.imag), step * residue)
 
 
 def _peak_transmission(scattering: Scattering, pole: _Pole, loss_rate: float) -> float:
@@ -177,7 +178,8 @@ def _resonance(
     if two_port.method != "coupled-mode" and is_resolved:
         peak = math.sqrt(_peak_transmission(two_port.scattering, pole, 0.0))
         waveguide_rate = min(float(np.trace(residues) / 2 * min(peak * rate / residues[1, 0], 1)), rate)
-    peak_T = _peak_transmission(two_port.scattering, pole, loss_rate)
+    has_peak = is_resolved or loss_rate > rate
+    peak_T = _peak_transmission(two_port.scattering, pole, loss_rate) if has_peak else math.nan
     others = _poles_near(two_port.perturbed, frequency, max(rate, 1e-3 * (window[1] - window[0])), window)
     other = min(others, key=lambda other: abs(other.frequency - frequency), default=None)
 

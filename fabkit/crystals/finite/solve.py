@@ -35,6 +35,8 @@ from fabkit.spec.material import value_of
 _ROUNDING = 1e-6
 """An excess of R + T over 1 up to this is a rounding error, and is removed. A larger one is left to be seen,
 except in coupled-mode theory, which conserves power exactly."""
+_MAX_CELL_EVALUATIONS = 2 * 10**9
+"""The limit on wavelengths × periods of a graded grating, which take a few minutes on one core."""
 _SIDE_LOBES = 4
 """The default range shows at least this many side lobes on each side of the stop band."""
 _MAX_MARGIN = 0.04
@@ -105,7 +107,9 @@ class FiniteSolution:
         window = max(lower, self.period_nm / long_nm), min(upper, self.period_nm / short_nm)
         columns = [defect.column for defect in self.spec.drawn_defects.values()]
         length = max(columns) - min(columns) + float(np.abs(self.beam.spacers).sum())
-        return find_resonances(self.two_port, window, self.period_nm, self.loss_rate, length)
+        found = find_resonances(self.two_port, window, self.period_nm, self.loss_rate, length)
+        # A line that the mirrors alone leave wider than their stop band is no mode of a cavity.
+        return [one for one in found if self.band.center / one.Q_waveguide < upper - lower]
 
     def main_resonance(self, near_nm: float | None = None) -> BeamResonance | None:
         """Return the resonance nearest to a wavelength or, by default, the best confined one."""
@@ -123,8 +127,16 @@ class FiniteSolution:
 
 def check_finite(spec: LatticeSpec, structure: Structure) -> None:
     """Raise InputError for what can be found wrong with a finite beam without solving its bands."""
-    if spec.finite_method == "full-wave" and (beam := finite_beam_of(spec, structure)):
+    beam = finite_beam_of(spec, structure)
+    if beam and spec.finite_method == "full-wave":
         check_full_wave(beam)
+    if beam and spec.spectrum and (spec.apodization or spec.chirp):
+        points, cells = len(sample_values(spec.spectrum.wavelength_nm)), len(beam.strengths)
+        if points * cells > _MAX_CELL_EVALUATIONS:
+            raise InputError(
+                f"spectrum: {points:,} wavelengths would take too long for {cells:,} periods with "
+                f"apodisation or chirp. Use at most {_MAX_CELL_EVALUATIONS // cells:,}."
+            )
     if span_nm := spectrum_span_nm(spec):
         for key, material in all_materials(spec).items():
             with error_context(key):

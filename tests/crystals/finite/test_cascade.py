@@ -67,14 +67,10 @@ def test_any_cascade_is_passive_and_reciprocal_and_solves_its_equations(seed, co
     assert gains.max() < 1 - loss / 10 if loss else gains == pytest.approx(1, abs=1e-12)
 
 
-def test_averaging_a_long_graded_grating_keeps_its_spectrum_and_its_phase_shift():
-    u = np.linspace(-0.5, 0.5, 30_001)
-    couplings, offsets = 4e-4 * np.exp(-18 * u**2), 1e-3 * u
-    couplings[14_003], offsets[14_003] = 0, np.pi / 2
-    exact, frequencies = sections_of(couplings, offsets), CENTER + np.linspace(-1e-3, 1e-3, 41) / SLOPE
-    merged = exact.merged()
-    assert len(merged.slopes) < len(u) / 2 and np.pi / 2 in merged.offsets
-    np.testing.assert_allclose(merged.scattering(frequencies), exact.scattering(frequencies), atol=1e-4)
+def test_a_line_is_found_in_a_range_narrower_than_itself():
+    rate = shifted_half_width(0.01, 500) / SLOPE
+    (mode,) = resonances(cavity(0.01, 500, 500), rate / 2)
+    assert mode.Q == pytest.approx(CENTER / (2 * rate), rel=1e-3)
 
 
 @pytest.mark.parametrize("strength", [2.5, 5, 9, 10.5])

@@ -198,3 +198,19 @@ def test_a_spectrum_needs_a_length_and_the_materials_data():
         grating(None, spectrum={"wavelength_nm": [1550]})
     with pytest.raises(InputError, match=r"shapes\.0"):
         fabkit.solve(grating(shape={"material": "Si"}, spectrum={"wavelength_nm": [1550, 1551, 90_000]}))
+
+
+def test_too_many_wavelengths_for_a_graded_grating_are_refused():
+    spectrum = {"wavelength_nm": {"start": 1500, "stop": 1600, "points": 200_000}}
+    with pytest.raises(InputError, match="at most 100,000"):
+        fabkit.solve(grating(20_000, chirp=0.01, spectrum=spectrum))
+
+
+@pytest.mark.slow
+def test_the_mask_has_the_stretches_that_hold_the_bragg_wavelength(tmp_path):
+    apodization = {"profile": "gaussian", "hold_bragg_wavelength": True}
+    spec = grating(200, {"corrugation_nm": 80}, apodization=apodization, mask={"draw": "solid"})
+    result = fabkit.solve(spec).save(tmp_path / "out")
+    ports = np.genfromtxt(tmp_path / "out/ports.csv", delimiter=",", names=True)
+    assert result.finite.length_um < 0.99 * 200 * 0.316
+    assert np.ptp(ports["x_um"]) == pytest.approx(result.finite.length_um, abs=0.2)
