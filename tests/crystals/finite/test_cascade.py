@@ -70,7 +70,7 @@ def test_any_cascade_is_passive_and_reciprocal_and_solves_its_equations(seed, co
 def test_a_line_is_found_in_a_range_narrower_than_itself():
     rate = shifted_half_width(0.01, 500) / SLOPE
     (mode,) = resonances(cavity(0.01, 500, 500), rate / 2)
-    assert mode.Q == pytest.approx(CENTER / (2 * rate), rel=1e-3)
+    assert mode.Q * 2 * rate == pytest.approx(CENTER, rel=1e-3)
 
 
 @pytest.mark.parametrize("strength", [2.5, 5, 9, 10.5])

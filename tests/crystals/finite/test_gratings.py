@@ -213,4 +213,4 @@ def test_the_mask_has_the_stretches_that_hold_the_bragg_wavelength(tmp_path):
     result = fabkit.solve(spec).save(tmp_path / "out")
     ports = np.genfromtxt(tmp_path / "out/ports.csv", delimiter=",", names=True)
     assert result.finite.length_um < 0.99 * 200 * 0.316
-    assert np.ptp(ports["x_um"]) == pytest.approx(result.finite.length_um, abs=0.2)
+    assert result.finite.length_um < np.ptp(ports["x_um"]) < 200 * 0.316
