@@ -218,7 +218,7 @@ def _finding(solved: SolvedCell, stop_band: StopBand | None) -> str:
         return finding
     center, width, _, kappa, group_index = _stop_band_headline(stop_band).values()
     coupling = f", with κ = {kappa.number} per mm and a group index of {group_index}" if kappa.value else ""
-    return f"{finding} It is centred on {center} and is {width} wide{coupling}."
+    return f"{finding[:-1]}; it is centred on {center} and is {width} wide{coupling}."
 
 
 def _present_direction(solved: SolvedCell, finding: str) -> Presentation:
