@@ -108,7 +108,7 @@ def offset_cell(cell: Cell, distance: float) -> Cell:
 def _offset_shape(shape: Region, growth: float) -> tuple[Region, ...]:
     """Return what is left of an isolated shape after its edges have moved outward by `growth`."""
     if isinstance(shape, EllipticRegion):
-        change = _radius_change(*sorted(shape.radii), growth)
+        change = _radius_change(min(shape.radii), max(shape.radii), growth)
         radii = shape.radii[0] + change, shape.radii[1] + change
         return (replace(shape, radii=radii),) if min(shape.radii) + growth > MIN_FEATURE else ()
     grown = _offset_in_periods(polygon_of(shape), growth)

@@ -94,6 +94,10 @@ class Axis:
         """
         return values.conj() if self.travelling else values
 
+    def products(self, first: Fields, second: Fields) -> Fields:
+        """Return the integrand (n, n, positions) of each pair of basis functions, given as (n, positions)."""
+        return np.asarray(self.dual(first)[:, None] * second)
+
     def at(self, positions: Floats) -> Fields:
         """Return F and F′ at any positions, scaled to a mean square of 1, as (2, positions, wavenumbers)."""
         return self._basis(positions)[1]

@@ -103,23 +103,32 @@ class CoarseModel:
         `local` and `mass` are L and M. The model's own matrix is Tc = Zᵀ (C† η C + L − σ M) Z, where the
         shift σ is the mean Rayleigh quotient of those modes. Tc is then nearly singular, so it is bordered
         with the constraint that the solution be M-orthogonal to them.
-
-        Let P ≈ T(0)⁻¹ be the operator's static (zero-frequency) preconditioner, and Pc = Zᵀ P Z. The function
-        is P + P Z Pc⁻¹ (Tc⁻¹ − Pc) Pc⁻¹ Zᵀ P. This is block elimination of the large wavenumbers, with this
-        model as the Schur complement.
         """
         operator, vectors, weights = self.operator, self.restrict(modes), self._project_blocks(mass)
         matrix, duals = self._stiffness + self._project_blocks(local), operator.dual(vectors)
         left, right = duals @ weights, weights @ vectors.T
         shift = float(np.trace(np.linalg.solve(duals @ right, duals @ matrix @ vectors.T)).real) / len(modes)
         corner = np.zeros((len(modes), len(modes)), left.dtype)
-        bordered = np.block([[matrix - shift * weights, right], [left, corner]])
-        factors, static = linalg.lu_factor(bordered, check_finite=False), self._static_inverse
+        return self._two_level(np.block([[matrix - shift * weights, right], [left, corner]]))
+
+    def driven_preconditioner(self, local: WaveBlocks) -> Callable[[Fields], Fields]:
+        """Return a function that approximates T⁻¹ at the real frequency whose local term L is `local`."""
+        return self._two_level(self._stiffness + self._project_blocks(local))
+
+    def _two_level(self, matrix: Fields) -> Callable[[Fields], Fields]:
+        """Return the preconditioner for the model's matrix Tc, which may be bordered with constraints.
+
+        Let P ≈ T(0)⁻¹ be the operator's static (zero-frequency) preconditioner, and Pc = Zᵀ P Z. The function
+        is P + P Z Pc⁻¹ (Tc⁻¹ − Pc) Pc⁻¹ Zᵀ P. This is block elimination of the large wavenumbers, with this
+        model as the Schur complement.
+        """
+        operator, static = self.operator, self._static_inverse
+        factors = linalg.lu_factor(matrix, check_finite=False)
 
         def precondition(residuals: Fields) -> Fields:
             first = operator.precondition(residuals)
             sources = static @ self.restrict(first).T
-            padded = np.pad(sources, ((0, len(modes)), (0, 0))).astype(np.complex64)
+            padded = np.pad(sources, ((0, len(matrix) - len(sources)), (0, 0))).astype(np.complex64)
             answers = linalg.lu_solve(factors, padded, check_finite=False)[: len(sources)]
             return first + operator.precondition(self.prolong((static @ answers - sources).T))
 
@@ -239,8 +248,7 @@ class CoarseModel:
         for axis, table, index, i, j in zip((x, y), functions, (x_index, y_index), left, right, strict=True):
             used, slot = np.unique(index, return_inverse=True)
             first, second = to_single_precision(table[[i, j]].swapaxes(1, 2)[:, used])
-            products = axis.dual(first)[:, None] * second
-            pairs.append(products.reshape(len(used) ** 2, -1))
+            pairs.append(axis.products(first, second).reshape(len(used) ** 2, -1))
             entries.append(slot[:, None] * len(used) + slot)
         table = pairs[0] @ to_single_precision(values.T) @ pairs[1].T
         return np.take(table, entries[0] * table.shape[1] + entries[1])

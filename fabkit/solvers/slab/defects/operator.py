@@ -217,8 +217,11 @@ class SupercellOperator:
         uniform film.
         """
         inner = self.normal_inverse(residuals)
-        outer = self.from_grid(self.multiply(self.on_grid(inner), inverse=True))
-        return self.normal_inverse(outer + self.static_boundary(inner))
+        return self.normal_inverse(self.compliance(inner) + self.static_boundary(inner))
+
+    def compliance(self, fields: Fields) -> Fields:
+        """Return C† ε C x, which is the stiffness with ε in place of η."""
+        return self.from_grid(self.multiply(self.on_grid(fields), inverse=True))
 
     @cached_property
     def normal_inverse(self) -> WaveBlocks:
@@ -246,11 +249,11 @@ class SupercellOperator:
         """
         (x, y), excess = self.axes, self.q**2 - self.depth.claddings[:, None] * frequency**2
         if x.travelling:
-            return _outgoing_sqrt(excess)
+            return outgoing_sqrt(excess)
         steps = 1 / x.length, 0 if y.pml_thickness else 1 / y.length  # A PML already models the continuum.
         half_range = np.hypot(*(self.wavevectors.real * steps).T) / 2 + 1e-6
         upper, lower = excess + half_range, excess - half_range
-        return np.asarray((upper * _outgoing_sqrt(upper) - lower * _outgoing_sqrt(lower)) / (3 * half_range))
+        return np.asarray((upper * outgoing_sqrt(upper) - lower * outgoing_sqrt(lower)) / (3 * half_range))
 
     def linearize(self, frequency: float, closed: bool = False) -> tuple[WaveBlocks, WaveBlocks]:
         """Return L and the mass matrix M in T(ω) ≈ C† η C + L − (ω² − ω0²) M, at ω0 = `frequency`.
@@ -392,7 +395,7 @@ def _wave_blocks(s: Fields, h: Fields) -> WaveBlocks:
     return WaveBlocks(to_single_precision(s), to_single_precision(h))
 
 
-def _outgoing_sqrt(values: Fields) -> Fields:
+def outgoing_sqrt(values: Fields) -> Fields:
     """Return the square root on the branch of outgoing waves, which is −i √|z| for z < 0.
 
     The branch cut lies along the positive imaginary axis, away from the values that the PML's modes give.
