@@ -105,7 +105,8 @@ def open_axis(
 
     def contour(t: Floats) -> Fields:
         real = close * t + (wide - close) * (ramp(t) - ramp(-t))
-        return real if is_real else real - 1j * depth * np.tanh(real / depth) * ndtr((step - t) / _TRANSITION)
+        plateau = ndtr((step - t) / _TRANSITION) - ndtr((-step - t) / _TRANSITION)
+        return real if is_real else real - 1j * depth * np.tanh(real / depth) * plateau
 
     t = np.arange(count) + 0.5
     weights = (contour(t + 1e-4) - contour(t - 1e-4)) / 2e-4

@@ -20,8 +20,8 @@ from fabkit.solvers.slab.finite.operator import BeamOperator, beam_operator
 from fabkit.solvers.slab.finite.reduced import ChebyshevSeries, SectorModel, solve_sector
 from fabkit.solvers.slab.finite.structure import BeamStructure
 
-_LEAD_NODES = 8
-"""The number of frequencies between which the lead's mode is interpolated."""
+_LOSS_FLOOR = 5e-9
+"""A loss 1/Q that is added to every mode. It is twice the contours' measured error, which may be a gain."""
 
 
 class UnguidedLeadError(ValueError):
@@ -42,6 +42,7 @@ class BeamScattering:
         A wave from the left is cos + i sin, so t = 1 + c₀₀ + c₁₁, and Hz is reflected with the amplitude
         c₀₀ − c₁₁ + 2i c₀₁. Ey is reflected with the opposite sign.
         """
+        frequencies = frequencies * (1 + 0.5j * _LOSS_FLOOR)
         amplitudes = [one.amplitudes(frequencies)[:, : one.waves, : one.waves] for one in self.sectors]
         even, odd = amplitudes[0][:, 0, 0], amplitudes[-1][:, -1, -1]
         mixed = 2j * amplitudes[0][:, 0, 1] if len(amplitudes) == 1 else 0
@@ -97,8 +98,12 @@ def _highest_wavenumber(structure: BeamStructure, frequency: float) -> float:
 def _lead_series(
     operator: BeamOperator, resolution: int, window: tuple[float, float]
 ) -> tuple[ChebyshevSeries, list[ChebyshevSeries]]:
-    """Return β and the three profiles of the lead's fundamental mode, as functions of the frequency."""
-    lead, nodes = Lead(operator, resolution, window[1]), ChebyshevSeries.nodes(window, _LEAD_NODES)
+    """Return β and the three profiles of the lead's fundamental mode, as functions of the frequency.
+
+    The number of nodes grows with the window's relative width, and interpolates β to about 1e-7.
+    """
+    lead = Lead(operator, resolution, window[1])
+    nodes = ChebyshevSeries.nodes(window, 5 + math.ceil(16 * math.log(window[1] / window[0])))
     modes: list[LeadMode] = []
     for index, frequency in enumerate(nodes):
         known = [mode.wavenumber for mode in modes[-3:]]
