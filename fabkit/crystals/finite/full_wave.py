@@ -5,22 +5,20 @@ Bloch mode. Everything is solved on two grids, whose difference is the error est
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from fabkit.core.arrays import Complexes, Floats, true_runs
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.progress import tracked
 from fabkit.core.threads import single_blas_thread
 from fabkit.crystals.bands.solve import SolvedCell
-from fabkit.crystals.finite.bloch_phase import bloch_cosine, solver_frequency
+from fabkit.crystals.finite.bloch_mirror import BlochMirror, solver_frequency
 from fabkit.crystals.finite.leads import unguided_lead_error
 from fabkit.crystals.finite.two_port import Scattering, TwoPort
 from fabkit.geometry.finite_beam import FiniteBeam
-from fabkit.solvers.slab.finite.bloch import cell_matrices, extend_mirrors
 from fabkit.solvers.slab.finite.solve import BeamScattering, UnguidedLeadError, default_degree, solve_beam
 from fabkit.solvers.slab.finite.structure import BeamStructure, lead_length
 
@@ -32,9 +30,11 @@ MAX_WAVELENGTH_RATIO = 2.0
 
 _DIRECT_SIZE = 24
 """A device up to this size is solved whole, which is then about as quick as solving its three parts."""
-_MIRROR_CELLS = (4, 12)
+_MIN_SAVED_CELLS = 4
+"""Extending the mirrors by no more cells than this is not worth the solves of the two uniform rows."""
+_MIRROR_CELLS = (4, 14)
 """The fewest and the most regular cells that are kept at each end of a device with long mirrors."""
-_KEPT_DECAY, _ROW_DECAY = 3.5, 1.8
+_KEPT_DECAY, _ROW_DECAY = 7.0, 1.8
 """The decay exponents of the field at mid-gap, across a shortened mirror and across the uniform rows.
 
 A cavity's mirrors are kept long, so that the extension is a small correction. The rows are kept short, so
@@ -87,35 +87,38 @@ def full_wave_two_port(solved: SolvedCell, beam: FiniteBeam, window: tuple[float
         )
     padded = window[0] * (1 - _MAX_SHIFT), window[1] * (1 + _MAX_SHIFT)
     to_solver, accuracy = solver_frequency(solved, padded), solved.spec.bands.accuracy
-    partition, low, high = _partition(solved, beam), *to_solver(np.array(padded))
+    low, high = to_solver(np.array(padded)).tolist()
     level = 0 if accuracy >= 0.005 else 2
-    solve = _grid_solver(solved, partition.devices, (low, high))
-    fine = solve(_RESOLUTIONS[level])
+    # The coarsest grid also has shorter mirrors, so that the estimate includes the error of extending them.
+    partition = _partition(solved, beam, spared=1)
+    fine = _solve_grid(solved, partition, (low, high), _RESOLUTIONS[level])
     for resolution in _RESOLUTIONS[level + 1 :]:
-        coarse, fine = fine, solve(resolution)
+        coarse, coarse_added, partition = fine, partition.added, _partition(solved, beam)
+        fine = _solve_grid(solved, partition, (low, high), resolution)
         alignments = [_alignment(*pair, (low, high)) for pair in zip(fine, coarse, strict=True)]
         error = math.hypot(np.abs(alignments[0][1]).max(), _DEPTH_ERROR)
         if error <= accuracy or _size(partition.devices[0]) * (1.5 * resolution) ** 2 > _MAX_GRID_SIZE:
             break
     aligned = [_shifted(model, *alignment) for model, alignment in zip(coarse, alignments, strict=True)]
-    is_long, cosine = any(partition.added), None
-    if is_long:
-        cosine, error = bloch_cosine(solved), max(error, solved.crystal.error)
+    notices, mirror = _convergence_notices(fine, error, accuracy), None
+    if any(partition.added):
+        mirror, error = BlochMirror(solved, (low, high)), max(error, solved.crystal.error)
+        notices += mirror.notices(fine, to_solver(np.array(window)))
 
-    def at_true_frequencies(models: Sequence[Scattering]) -> Scattering:
-        whole = _joined(models, partition.added, cosine, (low, high)) if is_long else models[0]
+    def at_true_frequencies(models: Sequence[Scattering], added: tuple[int, int]) -> Scattering:
+        whole = mirror.extended(models, added) if mirror else models[0]
         return lambda frequencies: _passive(whole(to_solver(np.asarray(frequencies))))
 
     grid = np.linspace(*padded, 2001)
     wavenumbers = fine[0].wavenumbers(to_solver(np.mean(window) * np.array([1 - 1e-4, 1 + 1e-4])))
     return TwoPort(
-        "bloch-mode" if is_long else "full-wave",
-        at_true_frequencies(fine),
-        at_true_frequencies(aligned),
+        "bloch-mode" if mirror else "full-wave",
+        at_true_frequencies(fine, partition.added),
+        at_true_frequencies(aligned, coarse_added),
         error,
         float(np.ptp(wavenumbers) / (2e-4 * np.mean(window))),
         np.interp(fine[0].resonances(), to_solver(grid), grid).tolist(),
-        _convergence_notices(fine, error, accuracy),
+        notices,
     )
 
 
@@ -137,49 +140,43 @@ def _shortened(beam: FiniteBeam, kept: int) -> tuple[FiniteBeam, tuple[int, int]
     return beam.select(np.arange(left, count - right)), (left, right)
 
 
-def _partition(solved: SolvedCell, beam: FiniteBeam) -> _Partition:
-    """Return the devices that must be solved for a beam.
+def _partition(solved: SolvedCell, beam: FiniteBeam, spared: int = 0) -> _Partition:
+    """Return the devices that must be solved for a beam, with `spared` cells fewer in a shortened mirror.
 
-    The field decays at mid-gap by about π/2 times the stop band's relative width and n_g/n_eff in each cell,
-    which is taken as 2.5 times that width.
+    At mid-gap the field decays in each cell by the exponent (π/2) (n_g/n_eff) Δω/ω, which is about 2.5 times
+    the relative width of the stop band.
     """
-    gap = solved.crystal.gap({"TE": 1})
-    decay = 2.5 * max(np.nan_to_num(gap.relative_width), 1e-3)
+    decay = 2.5 * max(np.nan_to_num(solved.crystal.gap({"TE": 1}).relative_width), 1e-3)
     kept, row = (int(np.clip(round(total / decay), *_MIRROR_CELLS)) for total in (_KEPT_DECAY, _ROW_DECAY))
     while kept > _MIRROR_CELLS[0] and _size(_shortened(beam, kept)[0]) > MAX_SIZE:
         kept -= 1
-    core, added = _shortened(beam, row if beam.is_regular.all() else kept)
-    # Extending the mirrors is not worth two more solves if it saves only a few cells.
-    if _size(beam) <= _DIRECT_SIZE or (sum(added) <= 4 and _size(beam) <= MAX_SIZE):
+    is_uniform = beam.is_regular.all()
+    saved = sum(_shortened(beam, row if is_uniform else kept)[1])
+    if _size(beam) <= _DIRECT_SIZE or (saved <= _MIN_SAVED_CELLS and _size(beam) <= MAX_SIZE):
         return _Partition([beam])
     rows = [beam.uniform(row), beam.uniform(row + 1)]
-    return _Partition(rows if beam.is_regular.all() else [core, *rows], added)
+    core, added = _shortened(beam, kept - spared)
+    return _Partition(rows, (0, saved)) if is_uniform else _Partition([core, *rows], added)
 
 
-def _grid_solver(
-    solved: SolvedCell, devices: Sequence[FiniteBeam], window: tuple[float, float]
-) -> Callable[[int], list[BeamScattering]]:
-    """Return a function that solves all the devices across `window` at a given resolution."""
+def _solve_grid(
+    solved: SolvedCell, partition: _Partition, window: tuple[float, float], resolution: int
+) -> list[BeamScattering]:
+    """Return the S-matrix of each device across a `window` of solver frequencies, at one resolution."""
     structure, film, period_nm = solved.structure, solved.film, solved.period_nm
     assert film is not None and period_nm is not None
-    degree = default_degree(film) + 2 * (solved.spec.bands.accuracy < 5 * _DEPTH_ERROR)
-    inputs = []
-    for beam in devices:
+    degree, models = default_degree(film) + 2 * (solved.spec.bands.accuracy < 5 * _DEPTH_ERROR), []
+    for beam in tracked(f"Finite device at {resolution} points a period", partition.devices):
         drawing = beam.drawing(lead_length(beam.length, film, structure.fabrication))
         drawing = structure.with_permittivities(drawing, solved.wavelength_nm)
-        runs = [beam.cell_edges[start:end].mean() for start, end in true_runs(~beam.is_regular)]
-        device = BeamStructure(drawing, beam.length, film, structure.fabrication, beam.mirrors)
-        inputs.append(replace(device, cavities=tuple(runs)))
-
-    def solve(resolution: int) -> list[BeamScattering]:
+        cavities = tuple(beam.cell_edges[start:end].mean() for start, end in true_runs(~beam.is_regular))
+        device = BeamStructure(drawing, beam.length, film, structure.fabrication, beam.mirrors, cavities)
         try:
             with single_blas_thread():
-                label = f"Finite device at {resolution} points a period"
-                return [solve_beam(device, window, resolution, degree) for device in tracked(label, inputs)]
+                models.append(solve_beam(device, window, resolution, degree))
         except UnguidedLeadError:
             raise unguided_lead_error(period_nm / window[0]) from None
-
-    return solve
+    return models
 
 
 def _alignment(
@@ -204,34 +201,6 @@ def _alignment(
 def _shifted(model: Scattering, frequencies: Floats, shifts: Floats) -> Scattering:
     """Return a model with its features moved back by the relative `shifts` at these `frequencies`."""
     return lambda at: model(at * (1 + np.interp(at.real, frequencies, shifts)))
-
-
-def _joined(
-    models: Sequence[Scattering], added: tuple[int, int], bands: CubicSpline | None, window: tuple[float, float]
-) -> Scattering:
-    """Return the first model with its mirrors extended by the Bloch mode of the last two.
-
-    cos K is that of the `bands` where they are guided. Beyond, it is half the trace of the rows' own transfer
-    matrix, with an offset that makes it continuous.
-    """
-
-    def rows_at(frequencies: Complexes) -> tuple[tuple[Complexes, Complexes], Complexes]:
-        cells = cell_matrices(models[-2](frequencies), models[-1](frequencies))
-        return cells, np.trace(cells[0], axis1=1, axis2=2) / 2
-
-    if bands is not None:
-        ends = bands.x[[0, -1]]
-        offsets = (bands(ends) - rows_at(np.clip(ends, *window) + 0j)[1]) * (np.clip(ends, *window) == ends)
-
-    def scattering(frequencies: Complexes) -> Complexes:
-        cells, cosine = rows_at(frequencies)
-        if bands is not None:
-            real = frequencies.real
-            guided = bands(real) + 1j * frequencies.imag * bands(real, 1)
-            cosine = np.select([real < ends[0], real > ends[1]], list(cosine + offsets[:, None]), guided)
-        return extend_mirrors(models[0](frequencies), cells, cosine, added)
-
-    return scattering
 
 
 def _passive(scattering: Complexes) -> Complexes:

@@ -14,52 +14,71 @@ Arrays of matrices have the shape (frequencies, 2, 2).
 
 import numpy as np
 
-from fabkit.core.arrays import Complexes
-
-_PROJECTION_STEPS = 5
-"""The number of Newton steps that impose the eigenvalues. Each squares an error that starts near 0.01."""
+from fabkit.core.arrays import Complexes, Floats
 
 
-def transfer_matrices(scattering: Complexes) -> Complexes:
+def trace_cosine(shorter: Complexes, longer: Complexes) -> Complexes:
+    """Return cos K as half the trace of A, from the S-matrices of the two uniform rows."""
+    cell = np.linalg.solve(_transfer_matrices(shorter), _transfer_matrices(longer))
+    return np.asarray(np.trace(cell, axis1=1, axis2=2) / 2)
+
+
+def extend_row(shorter: Complexes, longer: Complexes, cosine: Complexes, count: int) -> Complexes:
+    """Return the S-matrices of a uniform row with `count` more cells than the `shorter` one."""
+    phase = _bloch_phase(cosine)
+    power = _scaled_power(_transfer_matrices(shorter), _transfer_matrices(longer), phase, count)
+    return _scattering_matrices(power, phase * count)
+
+
+def extend_mirrors(
+    device: Complexes, shorter: Complexes, longer: Complexes, cosine: Complexes, counts: tuple[int, int]
+) -> Complexes:
+    """Return the S-matrices of a `device` with `counts` more cells at its left and its right end."""
+    phase, rows = _bloch_phase(cosine), (_transfer_matrices(shorter), _transfer_matrices(longer))
+    cells = _cell_matrices(*rows, phase), _cell_matrices(rows[0].mT, rows[1].mT, phase).mT
+    left, right = (_scaled_power(np.eye(2), *pair) for pair in zip(cells, [phase] * 2, counts, strict=True))
+    return _scattering_matrices(left @ _transfer_matrices(device) @ right, phase * sum(counts))
+
+
+def _bloch_phase(cosine: Complexes) -> Complexes:
+    """Return K of the Bloch mode that decays toward the right, with the shape (frequencies, 1, 1)."""
+    phase = np.arccos(cosine.astype(complex))
+    return np.where(phase.imag < 0, -phase, phase)[:, None, None]
+
+
+def _transfer_matrices(scattering: Complexes) -> Complexes:
     """Return the transfer matrices M of reciprocal two-ports, which have unit determinant."""
     (left, _), (t, right) = np.moveaxis(scattering, 0, -1)
     return np.moveaxis(np.array([[np.ones_like(t), -right], [left, t**2 - left * right]]) / t, -1, 0)
 
 
-def cell_matrices(shorter: Complexes, longer: Complexes) -> tuple[Complexes, Complexes]:
-    """Return A and B, from the S-matrices of two uniform rows that differ by one cell."""
-    inverse, transfer = np.linalg.inv(transfer_matrices(shorter)), transfer_matrices(longer)
-    return transfer @ inverse, inverse @ transfer
-
-
-def extend_mirrors(
-    scattering: Complexes, cells: tuple[Complexes, Complexes], cosine: Complexes, counts: tuple[int, int]
-) -> Complexes:
-    """Return the S-matrices of a device with `counts` more cells at its left and its right end.
-
-    `cells` holds A and B, and `cosine` is cos K. The powers are scaled by exp(iK) for each cell, with
-    Im K ≥ 0, so that a mirror of any length does not overflow.
-    """
-    phase = np.arccos(cosine.astype(complex))
-    phase = np.where(phase.imag < 0, -phase, phase)
-    left, right = (_scaled_power(cell, phase, count) for cell, count in zip(cells, counts, strict=True))
-    (total, upper), (lower, _) = np.moveaxis(left @ transfer_matrices(scattering) @ right, 0, -1)
-    t = np.exp(1j * sum(counts) * phase)
+def _scattering_matrices(scaled: Complexes, phase: Complexes) -> Complexes:
+    """Return the S-matrices of reciprocal two-ports, from their transfer matrices times exp(i `phase`)."""
+    ((total, upper), (lower, _)), t = np.moveaxis(scaled, 0, -1), np.exp(1j * phase[:, 0, 0])
     return np.moveaxis(np.array([[lower, t], [t, -upper]]) / total, -1, 0)
 
 
-def _scaled_power(cell: Complexes, phase: Complexes, count: int) -> Complexes:
-    """Return exp(inK) Aⁿ for n = `count`, after the least change of A that makes its eigenvalues exp(±iK).
+def _cell_matrices(shorter: Complexes, longer: Complexes, phase: Complexes) -> Complexes:
+    """Return the matrix nearest to Mₙ₊₁ Mₙ⁻¹ that has the eigenvalues exp(±iK), and the right reflection.
 
-    With A = cos K + A₀, the traceless part A₀ = [[p, q], [r, −p]] must satisfy p² + qr = −sin² K. Chebyshev's
-    identity then gives Aⁿ = cos nK + A₀ sin nK / sin K.
+    The first column u of Mₙ₊₁ − exp(iK) Mₙ is the eigenvector of exp(−iK), and gives the reflection of an
+    infinite mirror. It is accurate even deep in the stop band, where the product is not. So the result is
+    exp(−iK) + y nᵀ, where nᵀ u = 0, and y is a least-squares fit under the constraint nᵀ y = 2i sin K.
     """
-    p, q, r = (cell[:, 0, 0] - cell[:, 1, 1]) / 2, cell[:, 0, 1], cell[:, 1, 0]
-    sine = np.sin(phase) + 1e-30
-    for _ in range(_PROJECTION_STEPS):
-        gradient = np.array([2 * p, r, q])
-        step = (p**2 + q * r + sine**2) / ((np.abs(gradient) ** 2).sum(axis=0) + 1e-30)
-        p, q, r = np.array([p, q, r]) - step * gradient.conj()
+    normal = (longer - np.exp(1j * phase) * shorter)[:, ::-1, :1] * [[-1], [1]]
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    diagonal = np.exp(-1j * phase) * np.eye(2)
+    fitted = (longer @ np.linalg.inv(shorter) - diagonal) @ normal.conj()
+    fitted += normal.conj() * (2j * np.sin(phase) - normal.mT @ fitted)
+    return np.asarray(diagonal + fitted @ normal.mT)
+
+
+def _scaled_power(first: Complexes | Floats, second: Complexes, phase: Complexes, count: int) -> Complexes:
+    """Return exp(inK) Xₙ for n = `count`, where Xₙ₊₁ = 2 cos K Xₙ − Xₙ₋₁ starts from X₀ and X₁.
+
+    Chebyshev's identity gives Xₙ = X₀ cos nK + (X₁ − X₀ cos K) sin nK / sin K. The factor keeps a mirror of
+    any length from overflowing.
+    """
     change = np.expm1(2j * count * phase)
-    diagonal, ratio = 1 + change / 2, change / (2j * sine)
-    return np.moveaxis(np.array([[diagonal + ratio * p, ratio * q], [ratio * r, diagonal - ratio * p]]), -1, 0)
+    ratio = change / (2j * np.sin(phase))
+    return np.asarray((1 + change / 2) * first + ratio * (second - np.cos(phase) * first))

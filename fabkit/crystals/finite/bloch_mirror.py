@@ -4,16 +4,23 @@ Both come from the fundamental band of the beam and from the band above its stop
 fixed permittivities, and a *solver frequency* is the a/λ at which it gives the result of the true one.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy.interpolate import CubicSpline
 
-from fabkit.core.arrays import Floats
+from fabkit.core.arrays import Complexes, Floats
+from fabkit.core.errors import Notice
 from fabkit.crystals.bands.solve import SolvedCell
+from fabkit.crystals.finite.two_port import Scattering
+from fabkit.solvers.slab.finite.bloch import extend_mirrors, extend_row, trace_cosine
 from fabkit.solvers.slab.zone_edge import ZONE_EDGE
 
 _WAVENUMBERS = ZONE_EDGE - np.linspace(0, 0.2, 17)
 """The k at which the bands are sampled. cos K is so smooth in frequency that more change it by under 1e-4."""
+_LEAKY_DECAY = 0.1
+"""The Im K below which the error of the rows' own cos K, about 0.01, matters to a long device."""
 _DISPERSION_DEGREE = 4
 """The degree of the polynomial for the solver frequency, which smooths over the rows of the n,k tables."""
 
@@ -35,7 +42,63 @@ def solver_frequency(solved: SolvedCell, window: tuple[float, float]) -> Chebysh
     return Chebyshev.fit(true, fixed, _DISPERSION_DEGREE)
 
 
-def bloch_cosine(solved: SolvedCell) -> CubicSpline | None:
+class BlochMirror:
+    """The uniform mirror of a long device, whose parts are solved across a `window` of solver frequencies.
+
+    In each list of `models`, the last two are uniform rows that differ by one cell.
+    """
+
+    def __init__(self, solved: SolvedCell, window: tuple[float, float]) -> None:
+        self._solved, self._window, self._bands = solved, window, _band_cosine(solved)
+
+    def extended(self, models: Sequence[Scattering], added: tuple[int, int]) -> Scattering:
+        """Return the first model with `added` more cells at its left and its right end."""
+
+        def scattering(frequencies: Complexes) -> Complexes:
+            *devices, shorter, longer = (model(frequencies) for model in models)
+            cosine = self._cosine(models, frequencies, trace_cosine(shorter, longer))
+            if devices:
+                return extend_mirrors(devices[0], shorter, longer, cosine, added)
+            return extend_row(shorter, longer, cosine, sum(added))
+
+        return scattering
+
+    def notices(self, models: Sequence[Scattering], window: Floats) -> list[Notice]:
+        """Warn if a requested spectrum reaches where the Bloch mode radiates, and yet decays only slowly."""
+        frequencies = np.linspace(*window, 200)
+        cosine = self._cosine(models, frequencies + 0j, _row_cosine(models, frequencies))
+        is_doubtful = np.abs(np.arccos(cosine).imag) < _LEAKY_DECAY
+        is_doubtful &= frequencies > (self._bands.x[-1] if self._bands else 0)
+        if self._solved.spec.spectrum is None or not is_doubtful.any():
+            return []
+        assert self._solved.period_nm is not None
+        message = (
+            f"Below {self._solved.period_nm / frequencies[is_doubtful][0]:,.0f} nm the Bloch mode of this "
+            "beam is near or above the light line, and radiates along its whole length. R and T are only "
+            "qualitative there, because the device is too long to be solved whole. Start "
+            "spectrum.wavelength_nm at a longer wavelength."
+        )
+        return [Notice("leaky-bloch-mode", message)]
+
+    def _cosine(self, models: Sequence[Scattering], frequencies: Complexes, trace: Complexes) -> Complexes:
+        """Return cos K of the bands where they are guided, and beyond them the rows' own `trace`.
+
+        An offset joins the two continuously. A vanishing loss selects the forward wave in a pass band.
+        """
+        if self._bands is None:
+            return trace
+        ends, real = self._bands.x[[0, -1]], frequencies.real
+        inside = np.clip(ends, *self._window)
+        offsets = (self._bands(ends) - _row_cosine(models, inside)) * (inside == ends)
+        guided = self._bands(real) + 1j * (frequencies.imag + 1e-14) * self._bands(real, 1)
+        return np.select([real < ends[0], real > ends[1]], list(trace + offsets[:, None]), guided)
+
+
+def _row_cosine(models: Sequence[Scattering], frequencies: Floats) -> Complexes:
+    return trace_cosine(*(model(frequencies + 0j) for model in models[-2:]))
+
+
+def _band_cosine(solved: SolvedCell) -> CubicSpline | None:
     """Return cos K against the solver frequency, where K is the phase of the Bloch mode across one cell.
 
     It is an analytic function, so a spline through both bands also gives the decay inside the stop band. It
