@@ -65,8 +65,8 @@ class BlochMirror:
 
     def notices(self, models: Sequence[Scattering], window: Floats) -> list[Notice]:
         """Warn if a requested spectrum reaches where the Bloch mode radiates, and yet decays only slowly."""
-        frequencies = np.linspace(*window, 200)
-        cosine = self._cosine(models, frequencies + 0j, _row_cosine(models, frequencies))
+        frequencies = np.linspace(window[0], window[1], 200)
+        cosine = self._cosine(models, frequencies.astype(complex), _row_cosine(models, frequencies))
         is_doubtful = np.abs(np.arccos(cosine).imag) < _LEAKY_DECAY
         is_doubtful &= frequencies > (self._bands.x[-1] if self._bands else 0)
         if self._solved.spec.spectrum is None or not is_doubtful.any():
@@ -95,7 +95,7 @@ class BlochMirror:
 
 
 def _row_cosine(models: Sequence[Scattering], frequencies: Floats) -> Complexes:
-    return trace_cosine(*(model(frequencies + 0j) for model in models[-2:]))
+    return trace_cosine(*(model(frequencies.astype(complex)) for model in models[-2:]))
 
 
 def _band_cosine(solved: SolvedCell) -> CubicSpline | None:

@@ -32,6 +32,8 @@ _DIRECT_SIZE = 24
 """A device up to this size is solved whole, which is then about as quick as solving its three parts."""
 _MIN_SAVED_CELLS = 4
 """Extending the mirrors by no more cells than this is not worth the solves of the two uniform rows."""
+_UNIFORM_ROW_CELLS = 10
+"""The row from which a uniform device is extended. Less radiation passes between the ends of a longer one."""
 _MIRROR_CELLS = (4, 14)
 """The fewest and the most regular cells that are kept at each end of a device with long mirrors."""
 _KEPT_DECAY, _ROW_DECAY = 7.0, 1.8
@@ -75,7 +77,7 @@ def check_full_wave(beam: FiniteBeam) -> None:
 
 
 def full_wave_two_port(solved: SolvedCell, beam: FiniteBeam, window: tuple[float, float]) -> TwoPort:
-    """Return the S-matrix of a beam across a `window` of frequencies, with the film and materials of `solved`.
+    """Return the S-matrix of a beam across a `window` of a/λ, with the film and materials of `solved`.
 
     The grid is refined until the estimated error in wavelength meets `bands.accuracy`, or is too large.
     """
@@ -89,25 +91,31 @@ def full_wave_two_port(solved: SolvedCell, beam: FiniteBeam, window: tuple[float
     to_solver, accuracy = solver_frequency(solved, padded), solved.spec.bands.accuracy
     low, high = to_solver(np.array(padded)).tolist()
     level = 0 if accuracy >= 0.005 else 2
-    # The coarsest grid also has shorter mirrors, so that the estimate includes the error of extending them.
+    # The coarsest grid also has shorter mirrors and rows, so that the estimate covers their extension.
     partition = _partition(solved, beam, spared=1)
-    fine = _solve_grid(solved, partition, (low, high), _RESOLUTIONS[level])
+    fine, band_error = _solve_grid(solved, partition, (low, high), _RESOLUTIONS[level]), solved.crystal.error
     for resolution in _RESOLUTIONS[level + 1 :]:
         coarse, coarse_added, partition = fine, partition.added, _partition(solved, beam)
         fine = _solve_grid(solved, partition, (low, high), resolution)
-        alignments = [_alignment(*pair, (low, high)) for pair in zip(fine, coarse, strict=True)]
-        error = math.hypot(np.abs(alignments[0][1]).max(), _DEPTH_ERROR)
+        aligned: list[Scattering] = [*coarse]
+        if any(partition.added) and beam.is_regular.all():  # The bands alone set the wavelengths.
+            error = band_error
+            break
+        frequencies, shifts = _alignment(fine[0], coarse[0], (low, high))
+        aligned[0], error = (
+            _shifted(coarse[0], frequencies, shifts),
+            math.hypot(abs(shifts).max(), _DEPTH_ERROR),
+        )
         if error <= accuracy or _size(partition.devices[0]) * (1.5 * resolution) ** 2 > _MAX_GRID_SIZE:
             break
-    aligned = [_shifted(model, *alignment) for model, alignment in zip(coarse, alignments, strict=True)]
     notices, mirror = _convergence_notices(fine, error, accuracy), None
     if any(partition.added):
-        mirror, error = BlochMirror(solved, (low, high)), max(error, solved.crystal.error)
+        mirror, error = BlochMirror(solved, (low, high)), max(error, band_error)
         notices += mirror.notices(fine, to_solver(np.array(window)))
 
     def at_true_frequencies(models: Sequence[Scattering], added: tuple[int, int]) -> Scattering:
         whole = mirror.extended(models, added) if mirror else models[0]
-        return lambda frequencies: _passive(whole(to_solver(np.asarray(frequencies))))
+        return lambda frequencies: _passive(whole(to_solver(np.asarray(frequencies, dtype=complex))))
 
     grid = np.linspace(*padded, 2001)
     wavenumbers = fine[0].wavenumbers(to_solver(np.mean(window) * np.array([1 - 1e-4, 1 + 1e-4])))
@@ -141,7 +149,7 @@ def _shortened(beam: FiniteBeam, kept: int) -> tuple[FiniteBeam, tuple[int, int]
 
 
 def _partition(solved: SolvedCell, beam: FiniteBeam, spared: int = 0) -> _Partition:
-    """Return the devices that must be solved for a beam, with `spared` cells fewer in a shortened mirror.
+    """Return the devices that must be solved for a beam, with `spared` cells fewer in each uniform part.
 
     At mid-gap the field decays in each cell by the exponent (π/2) (n_g/n_eff) Δω/ω, which is about 2.5 times
     the relative width of the stop band.
@@ -151,12 +159,13 @@ def _partition(solved: SolvedCell, beam: FiniteBeam, spared: int = 0) -> _Partit
     while kept > _MIRROR_CELLS[0] and _size(_shortened(beam, kept)[0]) > MAX_SIZE:
         kept -= 1
     is_uniform = beam.is_regular.all()
+    row = _UNIFORM_ROW_CELLS if is_uniform else row
     saved = sum(_shortened(beam, row if is_uniform else kept)[1])
     if _size(beam) <= _DIRECT_SIZE or (saved <= _MIN_SAVED_CELLS and _size(beam) <= MAX_SIZE):
         return _Partition([beam])
-    rows = [beam.uniform(row), beam.uniform(row + 1)]
+    rows = [beam.uniform(row - spared), beam.uniform(row - spared + 1)]
     core, added = _shortened(beam, kept - spared)
-    return _Partition(rows, (0, saved)) if is_uniform else _Partition([core, *rows], added)
+    return _Partition(rows, (0, saved + spared)) if is_uniform else _Partition([core, *rows], added)
 
 
 def _solve_grid(

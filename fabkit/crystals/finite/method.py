@@ -10,7 +10,7 @@ import numpy as np
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals.fabricated.outlines import region_from
 from fabkit.crystals.finite.bragg import WEAK_WIDTH, BraggBand
-from fabkit.crystals.finite.unavailable import check_full_wave
+from fabkit.crystals.finite.full_wave import check_full_wave
 from fabkit.geometry.finite_beam import FiniteBeam
 from fabkit.solvers.slab.zone_edge import ZONE_EDGE
 

@@ -17,13 +17,14 @@ from fabkit.core.errors import InputError, Notice, error_context
 from fabkit.crystals.bands.solve import SolvedCell, all_materials, requested_gap_kind
 from fabkit.crystals.finite.bragg import BraggBand, bragg_band
 from fabkit.crystals.finite.coupled_mode import coupled_mode_two_port
+from fabkit.crystals.finite.full_wave import check_full_wave, full_wave_two_port
 from fabkit.crystals.finite.group_delay import phase_slopes
+from fabkit.crystals.finite.leads import lead_notices
 from fabkit.crystals.finite.local_bands import LocalBands, held_stretches
 from fabkit.crystals.finite.method import uses_coupled_mode
 from fabkit.crystals.finite.rejection import Rejection, find_rejection
 from fabkit.crystals.finite.resonances import BeamResonance, find_resonances
 from fabkit.crystals.finite.two_port import TwoPort
-from fabkit.crystals.finite.unavailable import check_full_wave, full_wave_two_port, lead_notices
 from fabkit.geometry.finite_beam import FiniteBeam, apodization_factors, finite_beam_of
 from fabkit.geometry.from_spec import structure_of
 from fabkit.geometry.structure import Structure

@@ -56,14 +56,18 @@ class Lead:
     def fundamental(self, frequency: float, guess: float | None = None) -> LeadMode | None:
         """Return the fundamental TE-like mode, or None if it is not guided. `guess` is an estimate of β."""
         structure, cutoff = self._operator.structure, self._cutoff(frequency)
-        wavenumber = guess or frequency * structure.film.effective_index(structure.epsilons[-1], frequency, "TE")
+        wavenumber = guess or frequency * structure.film.effective_index(
+            structure.epsilons[-1], frequency, "TE"
+        )
         for _ in range(_MAX_STEPS):
             wavenumber = max(wavenumber, cutoff)
             values, fields = self._even_te_modes(wavenumber, frequency)
             if not len(values) or (wavenumber == cutoff and values[0] > 0):
                 return None
             mode = fields[:1]
-            above, below = (np.vdot(mode, self._apply(mode, wavenumber + d, frequency)) for d in (_STEP, -_STEP))
+            above, below = (
+                np.vdot(mode, self._apply(mode, wavenumber + d, frequency)) for d in (_STEP, -_STEP)
+            )
             slope = (above - below) / (2 * _STEP)
             if abs(values[0] / slope) < 1e-8:
                 break

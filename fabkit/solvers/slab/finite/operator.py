@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from fabkit.core.arrays import Floats
 from fabkit.solvers.numerics.linalg import Fields, is_single_precision, to_single_precision
 from fabkit.solvers.permittivity.layered import combine_depths, invert_tensor, tensor_product
 from fabkit.solvers.slab.defects.operator import FAMILIES, SupercellOperator, outgoing_sqrt
@@ -151,5 +150,8 @@ def transverse_axis(
     structure: BeamStructure, resolution: int, frequency: float, is_real: bool = False
 ) -> OpenAxis:
     """Return the axis along y for frequencies up to `frequency`, on the real line if it `is_real`."""
-    points, propagating = structure.grid_shape(resolution)[1], frequency * structure.surrounding_index(frequency)
+    points, propagating = (
+        structure.grid_shape(resolution)[1],
+        frequency * structure.surrounding_index(frequency),
+    )
     return open_axis(points, resolution, int(structure.mirrors[1]), propagating, _TRANSVERSE_SPACING, is_real)

@@ -87,7 +87,9 @@ def solve_beam(
         axis = open_axis(x.points, resolution, parity, _highest_wavenumber(structure, window[1]), math.inf)
         return solve_sector(operator.with_axes(axis, y), window, count, mode)
 
-    return BeamScattering(structure.length, wavenumbers, thread_map(solve, (1, -1) if structure.mirrors[0] else (0,)))
+    return BeamScattering(
+        structure.length, wavenumbers, thread_map(solve, (1, -1) if structure.mirrors[0] else (0,))
+    )
 
 
 def _highest_wavenumber(structure: BeamStructure, frequency: float) -> float:
@@ -107,7 +109,11 @@ def _lead_series(
     modes: list[LeadMode] = []
     for index, frequency in enumerate(nodes):
         known = [mode.wavenumber for mode in modes[-3:]]
-        fit = np.polyfit(nodes[index - len(known) : index] - frequency, known, len(known) - 1) if known else None
+        fit = (
+            np.polyfit(nodes[index - len(known) : index] - frequency, known, len(known) - 1)
+            if known
+            else None
+        )
         if (mode := lead.fundamental(frequency, None if fit is None else fit[-1])) is None:
             raise UnguidedLeadError
         modes.append(mode)

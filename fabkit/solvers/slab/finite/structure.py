@@ -76,7 +76,9 @@ class BeamStructure:
     def grid_shape(self, resolution: int) -> tuple[int, int]:
         """Return the even numbers of points along x and y over which η differs from its surroundings."""
         half_length = self.length / 2 + _fabrication_range(self.film, self.fabrication)
-        x, y = (2 * math.ceil(half * resolution + _SMOOTHING_STEPS) for half in (half_length, self._half_width))
+        x, y = (
+            2 * math.ceil(half * resolution + _SMOOTHING_STEPS) for half in (half_length, self._half_width)
+        )
         return x if self.length else 0, y
 
     def eta(self, resolution: int, depth: float) -> Floats:
@@ -89,7 +91,9 @@ class BeamStructure:
         size = np.diag(cell.vectors)
         columns, rows = (round(side * resolution) for side in size)
         medium = Medium(cell, *disjoint_regions(cell), origin=(step - size) / 2)
-        tensor = eta_tensor(smoothed_averages(medium, (columns, rows), step, (columns, rows)), self.film.slope)
+        tensor = eta_tensor(
+            smoothed_averages(medium, (columns, rows), step, (columns, rows)), self.film.slope
+        )
         x, y = self.grid_shape(resolution)
         tensor = tensor[:, [*range((columns - x) // 2, (columns + x) // 2), 0]].swapaxes(1, 2)
         tensor = tensor[:, [*range((rows - y) // 2, (rows + y) // 2), 0]]
