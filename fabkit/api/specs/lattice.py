@@ -78,7 +78,9 @@ def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
     if spec.mask is not None and bands is None and period_nm:
         mask = check_layout(mask_layout(spec, cell_of(spec), period_nm), is_slab=True)
     drawn, defects = (bands.mask, bands.defects) if bands else (mask, None)
-    shifts = grid_shifts(spec, structure, drawn.layout, defects, spectrum) if drawn else None
+    loaded = bands.finite.main_resonance() if bands and bands.finite else None
+    width_nm = loaded.width_nm if loaded else 0.0
+    shifts = grid_shifts(spec, structure, drawn.layout, defects, spectrum, width_nm) if drawn else None
     return ChipSolution(structure, notices, bands, spectrum, mask, shifts)
 
 

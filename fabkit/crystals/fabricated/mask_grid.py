@@ -257,8 +257,12 @@ def grid_shifts(
     layout: Layout,
     defects: DefectModes | None,
     spectrum: LatticeSpectrum | None,
+    loaded_width_nm: float = 0.0,
 ) -> GridShifts | None:
-    """Return the shifts of the cavities' main modes and of the resonances from above, if there are any."""
+    """Return the shifts of the cavities' main modes and of the resonances from above, if there are any.
+
+    `loaded_width_nm` is the linewidth of a finite beam's cavity, which its leads broaden.
+    """
     mains = (defects.main_mode(index) for index in range(len(spec.defects))) if defects else ()
     cavities = [mode for mode in mains if isinstance(mode, CavityResonance)]
     if not (cavities or (spectrum and spectrum.resonances)):
@@ -266,7 +270,9 @@ def grid_shifts(
     if (rounded := _rounded_structure(spec, structure, layout)) is None:
         return None
     from_above = _film_shifts(spectrum, rounded) if spectrum and spectrum.resonances else []
-    return GridShifts(rounded, [_cavity_shift(mode, rounded) for mode in cavities], from_above)
+    shifts = [_cavity_shift(mode, rounded) for mode in cavities]
+    shifts = [replace(shift, width_nm=max(shift.width_nm, loaded_width_nm)) for shift in shifts]
+    return GridShifts(rounded, shifts, from_above)
 
 
 def present_grid_shifts(shifts: GridShifts) -> Presentation:

@@ -55,11 +55,14 @@ class BraggBand:
         """Whether the stop band is that of a weak grating, between two guided modes."""
         return self.group_index is not None and self.relative_width < WEAK_WIDTH
 
-    def decay_per_period(self, frequency: float, group_index: float) -> float:
-        """Return Im(K) a = √(κ² − δ²) a of the Bloch mode's amplitude, which is 0 outside the stop band."""
-        return (
-            2 * math.pi * group_index * math.sqrt(max(self.half_width**2 - (frequency - self.center) ** 2, 0))
-        )
+    def decay_per_period(self, frequency: float, lead_group_index: float) -> float:
+        """Return Im(K) a = √(κ² − δ²) a of the Bloch mode's amplitude, which is 0 outside the stop band.
+
+        The band edges are symmetric in wavelength. The lead's group index serves if the band has none.
+        """
+        lower, upper = (self.center / (1 + sign * self.relative_width / 2) for sign in (1, -1))
+        depth = math.sqrt(max((frequency - lower) * (upper - frequency), 0))
+        return 2 * math.pi * (self.group_index or lead_group_index) * depth
 
 
 def bragg_band(solved: SolvedCell) -> BraggBand:

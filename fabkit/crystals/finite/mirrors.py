@@ -46,11 +46,15 @@ def mirror_choices(
     """Return some lengths of the mirrors that span the trade-off, or none if the cavity has no loss.
 
     `unloaded_Q` is the radiative Q between infinite mirrors, if it is known. Any further radiation of the
-    finite device arises at its ends, and falls with longer mirrors as the decay into the leads does.
+    finite device arises at its ends, and falls with longer mirrors as the decay into the leads does. It is
+    taken to be no larger than that decay, since the two solvers' errors would otherwise dominate it.
     """
     radiation = 1 / (main.Q_radiation or math.inf)
-    intrinsic = 1 / (main.Q_propagation or math.inf) + (1 / unloaded_Q if unloaded_Q else radiation)
-    leakage = max(1 / main.Q - intrinsic, 1 / main.Q_waveguide)
+    at_ends = min(max(radiation - 1 / unloaded_Q, 0), 1 / main.Q_waveguide) if unloaded_Q else 0
+    leakage = 1 / main.Q_waveguide + at_ends
+    intrinsic = 1 / (main.Q_propagation or math.inf) + radiation - at_ends
+    if unloaded_Q and not radiation:  # The method leaves out radiation, or cannot resolve so little.
+        intrinsic += 1 / unloaded_Q
     decay = 2 * finite.band.decay_per_period(
         finite.period_nm / main.wavelength_nm, finite.two_port.group_index
     )

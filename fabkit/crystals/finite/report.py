@@ -174,7 +174,7 @@ def _present_cavity(finite: FiniteSolution, defects: DefectModes | None) -> Pres
         if math.isnan(main.peak_T):
             finding = f"{device} has a resonance at {position} with a Q too high to resolve, over {quality}"
         finding += ", leaving out radiation" * (finite.two_port.method == "coupled-mode")
-    if unloaded_Q:
+    if unloaded_Q and not (main and unloaded_Q < main.Q):
         finding += f"; between infinite mirrors, radiation would limit Q to about {rounded(unloaded_Q)}"
     released: dict[str, Any] = {}
     if defects is None and finite.spec.defects:  # These keys belong to every cavity.

@@ -19,7 +19,10 @@ from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
 
 _MAX_TUNING_STEPS = 6
-"""The limit on Newton steps in the period. Two are usually enough."""
+"""The limit on Newton steps in the period. Two or three are usually enough."""
+_FULL_WAVE_TOLERANCE = 1e-4
+"""The relative error in wavelength at which the tuning of a full-wave device ends. It is tight because that
+solver redraws the device at the final period, whereas coupled-mode theory takes the rescaled bands."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,17 +104,18 @@ def _tuned_to_resonance(spec: LatticeSpec) -> SolvedCell:
     wavelength_nm = given_wavelength_nm(spec)
     assert wavelength_nm is not None
     solved = replace(solve_to_scale(unchecked_copy(spec, gap="TE")), spec=spec)
-    for _ in range(_MAX_TUNING_STEPS):
-        finite = solve_with_band(bragg_band(solved), None)
+    for step in range(1, _MAX_TUNING_STEPS + 1):
+        finite, solved_nm = solve_with_band(bragg_band(solved), None), solved.structure.period_nm
         if (main := finite.main_resonance()) is None:
             break
-        period_nm, solved_nm = (
-            finite.period_nm * wavelength_nm / main.wavelength_nm,
-            solved.structure.period_nm,
-        )
         assert solved_nm is not None
-        index_ratio = 2 * finite.band.center * finite.two_port.group_index
-        if abs((period_nm / solved_nm - 1) * (1 - 1 / index_ratio)) < spec.bands.accuracy / 4:
+        period_nm = finite.period_nm * wavelength_nm / main.wavelength_nm
+        index_ratio = 2 * finite.band.center * (finite.band.group_index or finite.two_port.group_index)
+        error = abs((period_nm / solved_nm - 1) * (1 - 1 / index_ratio))
+        tolerance = (
+            spec.bands.accuracy / 4 if finite.two_port.method == "coupled-mode" else _FULL_WAVE_TOLERANCE
+        )
+        if error < tolerance or (step == _MAX_TUNING_STEPS and error < spec.bands.accuracy):
             return replace(solved, period_nm=period_nm)
         solved = solve_cell(spec, solved_nm + (period_nm - solved_nm) * index_ratio, wavelength_nm)
     raise InputError(
