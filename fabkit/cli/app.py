@@ -247,7 +247,7 @@ def fit(
     print_result(result, output, as_json)
 
 
-@add_file_options("azimuth_deg", is_series=True)
+@add_file_options("azimuth_deg", "reflection_column", is_series=True)
 def track(
     files: Files,
     output: Output,
@@ -293,7 +293,7 @@ def _measurements(paths: Sequence[Path], flags: Mapping[str, Any]) -> "Iterator[
         yield Measurement.read(path, **options)
 
 
-@add_file_options("azimuth_deg")
+@add_file_options("azimuth_deg", "reflection_column")
 def calibrate(
     output: ProcessOutput,
     runs: Runs = None,

@@ -33,6 +33,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "y_unit": (str, "UNIT", "Of the values: fraction, percent, counts, dB, dB-loss, dBm, mW or W."),
     "quantity": (list[str], "NAME", "reflectance, transmittance or absorbance."),
     "column": (list[str], "NAME", "One of a file's spectra, by name or number."),
+    "reflection_column": (list[str], "NAME", "The file's spectrum of a finite beam's reflection port."),
     "dark": (list[Path], "FILE", "A dark scan, to subtract."),
     "reference": (list[Path], "FILE", "A scan of the reference, to divide by."),
     "reference_material": (str, "M", "The reference mirror: a material such as Si, or a certificate file."),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fabkit.core.errors import InputError
+from fabkit.core.options import option
 from fabkit.spectra.curve import SpectrumFile
 
 TRACK_HINT = "To follow a series, use `fabkit track`."
@@ -40,6 +41,10 @@ class Choices:
     """fraction, percent, counts, dB, dB-loss, dBm, or watts from W to pW."""
     column: str | None = None
     """A spectrum's name, or its number from 1."""
+    reflection_column: str | None = None
+    """The spectrum of the same file that holds a finite beam's reflection port."""
+    reflection: SpectrumFile | None = None
+    """That port's spectrum, if it was given as an array."""
     dark: SpectrumFile | None = None
     """A scan with the light source blocked, which is subtracted."""
     reference: SpectrumFile | None = None
@@ -47,3 +52,12 @@ class Choices:
     reference_material: str | SpectrumFile | None = None
     """The reference mirror's built-in material, or a file of its certified reflectance."""
     range_nm: tuple[float, float] | None = None
+
+    def refuse_reflection(self) -> None:
+        """Raise InputError if a reflection port is given, for a use that has no place for one."""
+        if self.reflection or self.reflection_column is not None:
+            raise InputError(
+                f"{option('reflection' if self.reflection else 'reflection_column')} is the reflection port "
+                "of a finite beam, and only a comparison or a fit of a beam with `periods` uses it. Leave "
+                "it out, or give the beam's spec its number of periods."
+            )

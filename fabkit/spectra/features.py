@@ -31,7 +31,7 @@ from fabkit.spectra.scan import merge_repeats
 
 _MIN_POINTS = 30
 """A practical minimum: a shorter sweep cannot show both a feature and the noise on its two sides."""
-_NEAR_NOISE_DB = 10.0
+NEAR_NOISE_DB = 10.0
 """A feature closer than this to the noise floor is flagged, since noise then adds over 10% to its power."""
 _MAX_RANGE_DB = 300.0
 """Lower levels are clipped, so that their linear power cannot underflow. No detector has such a range."""
@@ -73,6 +73,8 @@ class Feature:
     Q: float | None = None
     is_resolved: bool = True
     """False for a resonance under two steps wide, whose Q may well be higher."""
+    port: Literal["T", "R"] = "T"
+    """Whether it is a feature of the transmitted or of the reflected light."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +130,7 @@ def find_features(wavelength_nm: Floats, level_db: Floats) -> SweepFeatures:
     has_only_peaks = not edges and all(line.fit.is_peak for line in lines)
     if has_only_peaks and _is_noise(_remove_resonances(x, y, lines), top_db):
         floor_db, verdict = float(np.median(smooth_db)), "features" if lines else "noise"
-    near_noise_db = -np.inf if floor_db is None else floor_db + _NEAR_NOISE_DB
+    near_noise_db = -np.inf if floor_db is None else floor_db + NEAR_NOISE_DB
     features = [_edge_feature(edge, top_db, near_noise_db) for edge in edges]
     features += [_resonance_feature(line, x, top_db, near_noise_db) for line in lines]
     return SweepFeatures(

@@ -13,6 +13,7 @@ import numpy as np
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.core.options import option
+from fabkit.core.text import excerpt
 from fabkit.spectra.choices import AmbiguousFileError, Choices, WavelengthRange
 from fabkit.spectra.correction import (
     ReferenceIllumination,
@@ -28,7 +29,7 @@ from fabkit.spectra.correction import (
 )
 from fabkit.spectra.curve import SpectrumFile
 from fabkit.spectra.quantities import DB_LOSS, POWER_UNITS
-from fabkit.spectra.scan import Scan, keep_in_range, open_scan
+from fabkit.spectra.scan import Scan, keep_in_range, open_scan, select_spectrum
 
 _FRACTION_MARGIN = 0.1
 """How far noise may plausibly carry a fraction past 0 or 1. Values further out are kept, with a notice."""
@@ -68,6 +69,7 @@ def prepare(
     With `any_scale`, counts and powers need no reference, and the values are only proportional to the
     intensity.
     """
+    choices.refuse_reflection()
     with np.errstate(all="ignore"):
         scan = open_scan(file, choices, within)
         illumination = ReferenceIllumination(angle_deg, polarization, ambient)
@@ -241,6 +243,8 @@ class MeasuredLevel:
     level_db: Floats
     """The finite power levels, in dBm for an absolute power without a reference scan, and otherwise in dB."""
     notices: tuple[Notice, ...]
+    is_calibrated: bool = False
+    """Whether 0 dB is a transmittance of 1, as it is with a reference scan or for a linear fraction."""
 
 
 def prepare_level(
@@ -251,10 +255,8 @@ def prepare_level(
         raise InputError(
             f"{option('reference_material')} is a mirror, which a chip's light does not meet. Leave it out."
         )
-    # If the file holds both R and T, as from a simulation or a device's two ports, T is selected.
-    wanted = replace(choices, quantity="transmittance") if choices.quantity is None else choices
     with np.errstate(all="ignore"):
-        scan = open_scan(file, wanted, within)
+        scan = open_scan(file, _as_transmission(choices), within)
         keep_in_range(scan, choices, within)
         scan.drop(find_saturated_points(scan.spectrum), "saturated-points", "saturated")
         power, is_ratio = apply_dark_and_reference(scan, choices, within, any_scale=True)
@@ -265,7 +267,43 @@ def prepare_level(
     level_db = 10 * np.log10(_raise_to_noise_floor(scan, power[scan.kept]))
     wavelength_nm, level_db = scan.average_repeats(scan.wavelength_nm[scan.kept], level_db)
     _require_two_wavelengths(file, wavelength_nm)
-    return MeasuredLevel(scan.title, wavelength_nm, level_db, tuple(dict.fromkeys(scan.notices)))
+    is_calibrated = is_ratio or (scan.unit in ("fraction", "percent") and not scan.is_unit_guessed)
+    notices = tuple(dict.fromkeys(scan.notices))
+    return MeasuredLevel(scan.title, wavelength_nm, level_db, notices, is_calibrated)
+
+
+def prepare_reflection(file: SpectrumFile, choices: Choices, through: MeasuredLevel) -> MeasuredLevel | None:
+    """Return the level of the reflection port at the wavelengths of the transmission `through`, if it has one.
+
+    The port is the one that the user names, or else the file's only column of reflectances beside the
+    transmission. A reference scan divides both ports, and a dark scan is that of the transmission's detector.
+    """
+    column = choices.reflection_column
+    if not choices.reflection:
+        transmitted = select_spectrum(file.name, file.spectra, _as_transmission(choices))[0]
+        others = [curve for curve in file.spectra if curve is not transmitted]
+        stated = [one.name for one in others if one.quantity == "reflectance" and "quantity" not in one.inferred]
+        if column is None and len(stated) != 1:
+            return None
+        column = stated[0] if column is None else column
+        if select_spectrum(file.name, file.spectra, Choices(column=column))[0] is transmitted:
+            raise InputError(
+                f"{option('reflection_column')} {excerpt(column)} is the spectrum that is read as the "
+                f"transmission. Name the two ports with {option('column')} and {option('reflection_column')}."
+            )
+    x = through.wavelength_nm
+    own = replace(choices, column=column, quantity="reflectance", dark=None, reference=None)
+    reflected = prepare_level(choices.reflection or file, own)
+    level_db = np.interp(x, reflected.wavelength_nm, reflected.level_db)
+    if choices.reference:
+        unreferenced = prepare_level(file, replace(choices, reference=None))
+        level_db += through.level_db - np.interp(x, unreferenced.wavelength_nm, unreferenced.level_db)
+    return replace(reflected, wavelength_nm=x, level_db=level_db)
+
+
+def _as_transmission(choices: Choices) -> Choices:
+    """Return the choices that select T from a file that holds both R and T, unless they name a quantity."""
+    return replace(choices, quantity="transmittance") if choices.quantity is None else choices
 
 
 def _note_assumptions(scan: Scan, choices: Choices) -> None:

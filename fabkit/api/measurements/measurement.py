@@ -80,6 +80,7 @@ class FileOptions(Conditions, total=False):
 
     quantity: str | None
     column: str | int | None
+    reflection_column: str | int | None
     x_unit: str | None
 
 
@@ -89,7 +90,8 @@ class Measurement:
     `values` are fractions at `wavelength_nm`, in any order; NaN marks an undefined point. With a `reference`
     they are counts. `y_unit` says otherwise: "percent", "counts", "dB", "dB-loss", "dBm", "mW" or "W".
     `quantity` is "reflectance", "transmittance" or "absorbance"; if it is left out, a loss is one of
-    transmitted light, and all else is reflectance. See `Conditions`.
+    transmitted light, and all else is reflectance. See `Conditions`. `reflection` holds the values at a
+    finite beam's reflection port, in the same unit, and `values` are then its transmission.
     """
 
     def __init__(
@@ -99,16 +101,21 @@ class Measurement:
         quantity: str | None = None,
         *,
         name: str = "measurement",
+        reflection: ArrayLike | None = None,
         **conditions: Unpack[Conditions],
     ) -> None:
-        _check_keywords(conditions, [*Conditions.__annotations__, "name"])
+        _check_keywords(conditions, [*Conditions.__annotations__, "name", "reflection"])
         self._sources: list[InputFile | SpectrumFile] = []
         axis = real_array("wavelength_nm", wavelength_nm, minimum=0)
         unit = None if conditions.get("y_unit") is None else parse_y_unit(str(conditions["y_unit"]))
         self._is_power = unit in POWER_UNITS
         self._file = self._from_arrays(str(name), "values", axis, values)
-        default = "transmittance" if unit == DB_LOSS else "reflectance"
+        default = "transmittance" if unit == DB_LOSS or reflection is not None else "reflectance"
         self._apply_options({**conditions, "quantity": default if quantity is None else quantity})
+        self._is_stated_reflectance &= quantity is not None
+        if reflection is not None:
+            port = self._from_arrays(f"{name}-reflection", "reflection", axis, reflection)
+            self._choices = replace(self._choices, reflection=port)
         choices, y = self._choices, self._file.spectra[0].y
         if choices.y_unit is None and choices.quantity != "absorbance" and infer_y_unit(y)[0] == "dB":
             raise InputError(
@@ -145,6 +152,7 @@ class Measurement:
         measurement = cls.__new__(cls)
         measurement._sources = []
         measurement._apply_options(options)
+        measurement._choices.refuse_reflection()
         return measurement
 
     def _with_spectrum(self, file: SpectrumFile) -> Self:
@@ -202,9 +210,8 @@ class Measurement:
     @cached_property
     def _spectrum(self) -> MeasuredSpectrum:
         """Return the corrected R or T. A reference mirror is assumed to be illuminated from air."""
-        return prepare(
-            self._file, self._choices, angle_deg=self._setup.angle_deg, polarization=self._setup.polarization
-        )
+        choices, setup = replace(self._choices, reflection=None, reflection_column=None), self._setup
+        return prepare(self._file, choices, angle_deg=setup.angle_deg, polarization=setup.polarization)
 
     def _level(self) -> MeasuredLevel:
         """Return the measurement as the level in dB of an in-plane laser sweep, whatever its quantity."""
@@ -217,7 +224,8 @@ class Measurement:
                 yield source
                 continue
             (curve,), stem = source.spectra, re.sub(r"[^\w-]+", "-", source.name)[:80]
-            heading = column_heading(self._choices)
+            is_port = source is self._choices.reflection
+            heading = column_heading(replace(self._choices, quantity="reflectance") if is_port else self._choices)
             yield InputFile(
                 Path("(arrays)", f"{stem}.csv"), csv_bytes({"wavelength_nm": curve.x, heading: curve.y})
             )
@@ -278,12 +286,14 @@ class Measurement:
             "x_unit": parse_x_unit,
             "y_unit": parse_y_unit,
             "column": str,
+            "reflection_column": str,
             "dark": partial(self._correction_scan, "dark"),
             "reference": partial(self._correction_scan, "reference"),
             "reference_material": self._reference_mirror,
             "range_nm": parse_range,
         }
         self._choices = Choices(**parsed(reading_parsers))
+        self._is_stated_reflectance = self._choices.quantity == "reflectance"
         self._stated_setup = parsed(_SETUP_PARSERS)
         self._setup = Setup(**self._stated_setup)
 

@@ -1,0 +1,171 @@
+"""The features of a finite device's spectrum: its half-power edges, its depth and its resonances.
+
+`device_features` extracts them in the same way from a measured and from a simulated spectrum. Only the first
+guesses differ: a measurement's come from `find_features`, and a simulation's from its solver. A "level" is a
+power in dB, and the "envelope" is the response of the grating couplers.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.spectra.features import NEAR_NOISE_DB, Feature, SweepFeatures, find_features
+from fabkit.spectra.lineshape import fit_fano_line
+from fabkit.spectra.noise import replace_sentinels, running_median
+from fabkit.spectra.stop_band import Edges, Interval, StopBand, measure_stop_band, reflection_edges
+
+_MAX_RANGE_DB = 300.0
+"""Lower levels are clipped, so that their linear power cannot underflow."""
+_WIDTH_SCATTER = 0.02
+"""The uncertainty of each edge, as a fraction of the stop band's width, that comes from the scatter of the
+coupling between equal gratings. It is 0.5 nm in a width of 18 nm, as between those of an openEBL chip."""
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceSpectrum:
+    """A finite device's levels in dB at ascending wavelengths, and the features in them.
+
+    The `level_db` of a resonance is its peak transmission, relative to the envelope. It is NaN if the
+    envelope is unknown there, which it is unless both pass bands are in the spectrum or `is_calibrated`.
+    """
+
+    wavelength_nm: Floats
+    transmission_db: Floats
+    reflection_db: Floats | None
+    is_calibrated: bool
+    """Whether a transmission of 1 has a level of 0 dB."""
+    stop_band: StopBand | None = None
+    features: tuple[Feature, ...] = ()
+
+    def width_nm(self, port: Literal["T", "R"] = "T") -> float | None:
+        """Return the width between the half-power edges, or None unless there are two."""
+        edges = [one.wavelength_nm for one in self.features if one.kind == "edge" and one.port == port]
+        return max(edges) - min(edges) if len(edges) == 2 else None
+
+    @property
+    def depth_db(self) -> float | None:
+        """The depth of the stop band, or None unless both its edges are in the spectrum."""
+        return self.stop_band.depth_db if self.stop_band and all(self.stop_band.edges) else None
+
+    def envelope_db(self, wavelength_nm: Floats | float) -> Floats:
+        """Return the level that a transmission of 1 would have, or NaN if that is unknown."""
+        if self.stop_band and all(self.stop_band.edges):
+            return self.stop_band.envelope_db(wavelength_nm)
+        return np.full(np.shape(wavelength_nm), 0.0 if self.is_calibrated else np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceSweep(SweepFeatures):
+    """The sweep of a finite device, whose `features` are those of `device`."""
+
+    device: DeviceSpectrum
+
+
+def measured_device(
+    wavelength_nm: Floats, transmission_db: Floats, reflection_db: Floats | None, is_calibrated: bool
+) -> DeviceSweep:
+    """Return the sweep of a finite device, with its half-power features in place of its band edges.
+
+    A reflection that holds only noise is left out.
+    """
+    sweep = find_features(wavelength_nm, transmission_db)
+    if reflection_db is not None:
+        is_noise = find_features(wavelength_nm, reflection_db).verdict == "noise"
+        reflection_db = None if is_noise else replace_sentinels(reflection_db)
+    spectrum = DeviceSpectrum(wavelength_nm, replace_sentinels(transmission_db), reflection_db, is_calibrated)
+    if sweep.verdict == "noise":
+        return DeviceSweep(**vars(sweep), device=spectrum)
+    peaks = [feature for feature in sweep.features if feature.shape == "peak"]
+    device = device_features(spectrum, list(_stop_band_guesses(sweep)), peaks, sweep.noise_floor_db)
+    sweep = replace(sweep, verdict="features" if device.features else "featureless", features=device.features)
+    return DeviceSweep(**vars(sweep), device=device)
+
+
+def _stop_band_guesses(sweep: SweepFeatures) -> Iterator[Interval]:
+    """Yield the dark intervals between a sweep's edges and in its dips, those of highest contrast first."""
+    edges = [feature for feature in sweep.features if feature.kind == "edge"]
+    for feature in sorted(sweep.features, key=lambda feature: -feature.contrast_db):
+        at_nm, half_width_nm = feature.wavelength_nm, (feature.width_nm or 0.0) / 2
+        if feature.shape == "dip":
+            yield at_nm - half_width_nm, at_nm + half_width_nm
+        elif feature.passes == "short":
+            ends = (edge.wavelength_nm for edge in edges if edge.passes == "long")
+            yield at_nm, min((end for end in ends if end > at_nm), default=math.inf)
+        elif feature.passes == "long":
+            ends = (edge.wavelength_nm for edge in edges if edge.passes == "short")
+            yield max((end for end in ends if end < at_nm), default=-math.inf), at_nm
+
+
+def device_features(
+    spectrum: DeviceSpectrum,
+    guesses: Sequence[Interval],
+    peaks: Sequence[Feature],
+    floor_db: float | None = None,
+) -> DeviceSpectrum:
+    """Return the spectrum with its stop band, which is the first that one of `guesses` leads to, and features.
+
+    `peaks` are the resonances that are known already, of which those in the pass bands are dropped.
+    `floor_db` is the level of the detector's noise, if it is known.
+    """
+    x = spectrum.wavelength_nm
+    y = np.maximum(spectrum.transmission_db, spectrum.transmission_db.max() - _MAX_RANGE_DB)
+    band = next(filter(None, (measure_stop_band(x, y, guess, floor_db) for guess in guesses)), None)
+    spectrum, features = replace(spectrum, stop_band=band), []
+    if band:
+        near_noise_db = -math.inf if floor_db is None else floor_db + NEAR_NOISE_DB
+        features += _edge_features(band, band.edges, "T", near_noise_db)
+        if spectrum.reflection_db is not None:
+            edges = reflection_edges(x, np.maximum(spectrum.reflection_db, -_MAX_RANGE_DB), band)
+            features += _edge_features(band, edges, "R", near_noise_db)
+        peaks = [peak for peak in peaks if band.interval[0] < peak.wavelength_nm < band.interval[1]]
+        unknown = [gap for gap in band.peaks if not any(gap[0] < one.wavelength_nm < gap[1] for one in peaks)]
+        peaks += filter(None, (fit_peak(x, y, (low + high) / 2, high - low) for low, high in unknown))
+    for peak in peaks:
+        height_db = _tip_db(x, y, peak) - float(spectrum.envelope_db(peak.wavelength_nm))
+        features.append(replace(peak, level_db=height_db))
+    return replace(spectrum, features=tuple(sorted(features, key=lambda feature: feature.wavelength_nm)))
+
+
+def _edge_features(
+    band: StopBand, edges: Edges, port: Literal["T", "R"], near_noise_db: float
+) -> Iterator[Feature]:
+    """Yield the edges of one port. They are near the noise if the envelope lies below `near_noise_db`."""
+    sides: tuple[Literal["short", "long"], ...] = "short", "long"
+    for edge, side in zip(edges, sides, strict=True):
+        if edge:
+            # The edges of a stop band over 1% wide scatter with the film's thickness, and not with its width.
+            scatter_nm = _WIDTH_SCATTER * min(band.interval[1] - band.interval[0], edge.wavelength_nm / 100)
+            envelope_db = float(band.envelope_db(edge.wavelength_nm))
+            yield Feature(
+                "edge",
+                edge.wavelength_nm,
+                math.hypot(edge.uncertainty_nm, scatter_nm),
+                band.depth_db,
+                envelope_db - 3,
+                near_noise=envelope_db < near_noise_db,
+                passes=side,
+                port=port,
+            )
+
+
+def fit_peak(wavelength_nm: Floats, level_db: Floats, center_nm: float, width_nm: float) -> Feature | None:
+    """Return the resonance near a guessed centre and FWHM, or None if no Fano peak fits there."""
+    line = fit_fano_line(wavelength_nm, 10 ** (level_db / 10), center_nm, width_nm)
+    if line is None or not line.is_peak:
+        return None
+    uncertainty_nm = math.hypot(line.uncertainty_nm, line.width_nm / 60)
+    Q = line.wavelength_nm / line.width_nm
+    return Feature(
+        "resonance", line.wavelength_nm, uncertainty_nm, 0.0, 0.0, False, None, "peak", line.width_nm, Q
+    )
+
+
+def _tip_db(wavelength_nm: Floats, level_db: Floats, peak: Feature) -> float:
+    """Return the highest level within a linewidth of a peak, after a median over a tenth of that width."""
+    half_width_nm = (peak.width_nm or 0.0) / 2
+    start, stop = np.searchsorted(wavelength_nm, peak.wavelength_nm + np.array([-1, 1]) * half_width_nm)
+    return float(running_median(level_db[max(start - 1, 0) : stop + 1], (stop - start) / 10).max())
