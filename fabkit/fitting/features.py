@@ -1,13 +1,13 @@
 """Matching measured band edges and resonances to simulated ones, and fitting a model to their wavelengths.
 
 A *sweep* is a transmission spectrum measured along a device on a chip, and its *features* are its band edges
-and resonances. Only their wavelengths are fitted, since the levels depend on the coupling to the chip.
+and resonances. Their wavelengths are fitted, and for a finite device also the *levels* that do not depend on the
+coupling to the chip, such as a stop band's depth.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -64,7 +64,10 @@ class SimulatedFeature:
     """For an edge, whether light is transmitted on its short or its long wavelength side."""
     Q: float | None = None
     stop_band: NarrowStopBand | None = None
-    """For an edge of a narrow stop band, that stop band."""
+    """For a feature of a narrow stop band, that stop band."""
+    port: Literal["T", "R"] = "T"
+    levels: Mapping[str, float] = field(default_factory=dict)
+    """The values in dB of a finite device's levels, by name."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ class FeatureFit:
     simulated: Sequence[Sequence[SimulatedFeature]]
     matches: Sequence[Match]
     normalized_rms: float
-    """The RMS of the wavelength residuals, each divided by its uncertainty."""
+    """The RMS of the residuals, each divided by its uncertainty."""
 
 
 def match_features(
@@ -122,7 +125,7 @@ def match_features(
 
 def _distance(measured: Feature, simulated: SimulatedFeature) -> float:
     """Return |ln(λ₁/λ₂)|, capped at `MAX_MATCH_DISTANCE`. Features of different kinds get that cap."""
-    alike = (measured.kind, measured.passes) == (simulated.kind, simulated.passes)
+    alike = all(getattr(measured, key) == getattr(simulated, key) for key in ("kind", "passes", "port"))
     distance = abs(math.log(simulated.wavelength_nm / measured.wavelength_nm)) if alike else 1
     return min(distance, MAX_MATCH_DISTANCE)
 
@@ -143,25 +146,20 @@ class FeatureObjective:
     def of(cls, matches: Sequence[Match]) -> "FeatureObjective":
         """Return the objective of the features that are matched. Those near the noise are a last resort.
 
-        A feature's uncertainty is the root sum of squares of the measured and the simulated one. The two
-        edges of a narrow stop band are replaced by their mean and their difference. The mean bears the
-        solver's error of an edge and `_DEVICE_SCATTER`, which cancel in the difference.
+        A feature's uncertainty is the root sum of squares of the measured and the simulated one. The
+        features of a narrow stop band have correlated errors, for which `_stop_band_weights` allows.
         """
         matched = [match for match in matches if match.simulated]
         used = [match for match in matched if not match.measured.near_noise] or matched
         measured_nm = np.array([match.measured.uncertainty_nm for match in used])
         simulated = [match.simulated for match in used if match.simulated]
         weights = np.diag(1 / np.hypot(measured_nm, [feature.error_nm for feature in simulated]))
-        for first, second in itertools.combinations(range(len(used)), 2):
-            edge, pair = simulated[first], [first, second]
-            is_one_sweep = used[first].sweep == used[second].sweep
-            if is_one_sweep and edge.stop_band and edge.stop_band == simulated[second].stop_band:
-                noise_nm = math.hypot(*measured_nm[pair])
-                center_nm = math.hypot(noise_nm / 2, edge.error_nm, _DEVICE_SCATTER * edge.wavelength_nm)
-                weights[first, pair] = 0.5 / center_nm
-                weights[second, pair] = np.array([1, -1]) / math.hypot(
-                    noise_nm, edge.stop_band.width_error_nm
-                )
+        bands = [(match.sweep, feature.stop_band) for match, feature in zip(used, simulated, strict=True)]
+        for sweep, band in dict.fromkeys(bands):
+            group = [index for index, other in enumerate(bands) if other == (sweep, band)]
+            if band and len(group) > 1:
+                members = [simulated[index] for index in group]
+                weights[np.ix_(group, group)] = _stop_band_weights(members, measured_nm[group], band)
         return cls(used, weights)
 
     @property
@@ -171,9 +169,35 @@ class FeatureObjective:
 
     def residuals(self, features: Features) -> Floats:
         """Return the residuals of the simulated `features`. They are NaN if a matched one has vanished."""
-        known = [{feature.name: feature.wavelength_nm for feature in sweep} for sweep in features]
-        errors_nm = [known[sweep].get(name, np.nan) - own.wavelength_nm for sweep, own, name in self.pairing]
-        return self.weights @ np.array(errors_nm)
+        known = [{feature.name: feature for feature in sweep} for sweep in features]
+        errors_nm, of_levels = [], []
+        for match in self.matches:
+            assert match.simulated
+            own, other = match.measured, known[match.sweep].get(match.simulated.name)
+            errors_nm.append(other.wavelength_nm - own.wavelength_nm if other else np.nan)
+            levels_db = other.levels if other else {}
+            of_levels += [
+                (levels_db.get(level.name, np.nan) - level.value_db) / level.uncertainty_db
+                for level in own.levels
+                if level.name in match.simulated.levels
+            ]
+        return np.append(self.weights @ np.array(errors_nm), of_levels)
+
+
+def _stop_band_weights(features: Sequence[SimulatedFeature], noise_nm: Floats, band: NarrowStopBand) -> Floats:
+    """Return the weights of the features of one narrow stop band, which are measured to within `noise_nm`.
+
+    The features are replaced by their mean, and by the differences between the first and each of the others.
+    The mean bears the solver's error of a wavelength and `_DEVICE_SCATTER`, which cancel in the differences.
+    Those bear the solver's error of the width, and are made independent by a Cholesky factorisation.
+    """
+    count, first = len(features), features[0]
+    mean_nm = math.hypot(math.hypot(*noise_nm) / count, first.error_nm, _DEVICE_SCATTER * first.wavelength_nm)
+    outward = np.array([{"short": -0.5, None: 0.0, "long": 0.5}[feature.passes] for feature in features])
+    covariance = np.diag(noise_nm**2) + band.width_error_nm**2 * np.outer(outward, outward)
+    differences = np.column_stack([np.ones(count - 1), -np.eye(count - 1)])
+    factor = np.linalg.cholesky(differences @ covariance @ differences.T)
+    return np.vstack([np.full(count, 1 / count / mean_nm), np.linalg.solve(factor, differences)])
 
 
 def fit_features(

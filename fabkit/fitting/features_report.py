@@ -93,6 +93,7 @@ def _blocks(compared: SweepComparison) -> Iterator[Block]:
         [
             compared.names[match.sweep],
             match.measured.kind
+            + " in reflection" * (match.measured.port == "R")
             + f", Q = {format_number(match.measured.Q or 0)}" * bool(match.measured.Q)
             + ", near the noise" * match.measured.near_noise,
             format_with_error(match.measured.wavelength_nm, match.measured.uncertainty_nm),

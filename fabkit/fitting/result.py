@@ -31,7 +31,19 @@ class DifferenceKeys(Record):
     height_change: float | None
 
 
-class MeasurementRecord(DifferenceKeys):
+class StopBandKeys(Record):
+    """A finite beam's stop band: its widths at half power, and its depth. Each needs both edges."""
+
+    measured_width_nm: float | None
+    simulated_width_nm: float | None
+    measured_reflection_width_nm: float | None
+    simulated_reflection_width_nm: float | None
+    measured_depth_db: float | None
+    simulated_depth_db: float | None
+    depth_is_lower_bound: bool
+
+
+class MeasurementRecord(DifferenceKeys, StopBandKeys):
     """One measured spectrum: how it was taken, and how it differs from the simulation."""
 
     name: str
@@ -64,7 +76,10 @@ class ComparisonTable(Record):
 
 
 class FeatureRecord(Record):
-    """A band edge or resonance of a sweep along a device, beside the simulated one."""
+    """A band edge or resonance of a sweep along a device, beside the simulated one.
+
+    The keys from `port` on are present only if a finite beam was measured.
+    """
 
     kind: str
     measured_nm: float
@@ -75,10 +90,17 @@ class FeatureRecord(Record):
     simulated_Q: float | None
     near_noise: bool
     measurement: int
+    port: str
+    measured_peak_T: float | None
+    simulated_peak_T: float | None
+    is_resolved: bool
 
 
-class ComparisonKeys(DifferenceKeys):
-    """The keys of a comparison. `features` and `rms_nm` are for sweeps along a device."""
+class ComparisonKeys(DifferenceKeys, StopBandKeys):
+    """The keys of a comparison. `features` and `rms_nm` are for sweeps along a device.
+
+    The keys of a stop band are those of the first finite beam.
+    """
 
     features: list[FeatureRecord]
     rms_nm: float | None

@@ -16,7 +16,7 @@ from fabkit.core.arrays import Floats
 from fabkit.spectra.features import NEAR_NOISE_DB, Feature, SweepFeatures, find_features
 from fabkit.spectra.lineshape import fit_fano_line
 from fabkit.spectra.noise import replace_sentinels, running_median
-from fabkit.spectra.stop_band import Edges, Interval, StopBand, measure_stop_band, reflection_edges
+from fabkit.spectra.stop_band import Edges, Interval, StopBand, join_valleys, measure_stop_band, reflection_edges
 
 _MAX_RANGE_DB = 300.0
 """Lower levels are clipped, so that their linear power cannot underflow."""
@@ -50,6 +50,11 @@ class DeviceSpectrum:
     def depth_db(self) -> float | None:
         """The depth of the stop band, or None unless both its edges are in the spectrum."""
         return self.stop_band.depth_db if self.stop_band and all(self.stop_band.edges) else None
+
+    @property
+    def is_depth_a_bound(self) -> bool:
+        """Whether there is a depth, and it is limited by noise or stray light."""
+        return bool(self.depth_db and self.stop_band and self.stop_band.is_floor_limited)
 
     def envelope_db(self, wavelength_nm: Floats | float) -> Floats:
         """Return the level that a transmission of 1 would have, or NaN if that is unknown."""
@@ -87,17 +92,22 @@ def measured_device(
 
 def _stop_band_guesses(sweep: SweepFeatures) -> Iterator[Interval]:
     """Yield the dark intervals between a sweep's edges and in its dips, those of highest contrast first."""
-    edges = [feature for feature in sweep.features if feature.kind == "edge"]
-    for feature in sorted(sweep.features, key=lambda feature: -feature.contrast_db):
+    contrasts_db: dict[Interval, float] = {}
+    for feature in sorted(sweep.features, key=lambda feature: feature.contrast_db):
         at_nm, half_width_nm = feature.wavelength_nm, (feature.width_nm or 0.0) / 2
         if feature.shape == "dip":
-            yield at_nm - half_width_nm, at_nm + half_width_nm
-        elif feature.passes == "short":
-            ends = (edge.wavelength_nm for edge in edges if edge.passes == "long")
-            yield at_nm, min((end for end in ends if end > at_nm), default=math.inf)
-        elif feature.passes == "long":
-            ends = (edge.wavelength_nm for edge in edges if edge.passes == "short")
-            yield max((end for end in ends if end < at_nm), default=-math.inf), at_nm
+            contrasts_db[at_nm - half_width_nm, at_nm + half_width_nm] = feature.contrast_db
+        elif feature.passes:
+            side = 1 if feature.passes == "short" else -1
+            facing = (one.wavelength_nm for one in sweep.features if one.passes not in (None, feature.passes))
+            end_nm = side * min((side * nm for nm in facing if side * nm > side * at_nm), default=math.inf)
+            contrasts_db[min(at_nm, end_nm), max(at_nm, end_nm)] = feature.contrast_db
+    intervals = sorted(contrasts_db)
+    clipped_nm = np.reshape(intervals, (-1, 2)).clip(*sweep.wavelength_nm[[0, -1]])
+    contrasts = np.array([contrasts_db[interval] for interval in intervals])
+    for main in np.argsort(-contrasts).tolist():
+        joined = join_valleys(clipped_nm, contrasts * np.ptp(clipped_nm, axis=1), main)
+        yield intervals[joined[0]][0], intervals[joined[-1]][1]
 
 
 def device_features(

@@ -50,6 +50,15 @@ would discard cavity modes that lie near an edge."""
 
 
 @dataclass(frozen=True)
+class Level:
+    """A quantity in dB that belongs to a feature, and is fitted beside its wavelength."""
+
+    name: Literal["depth", "Q", "peak"]
+    value_db: float
+    uncertainty_db: float
+
+
+@dataclass(frozen=True)
 class Feature:
     """A band edge or a resonance of a sweep. The fields of the other kind are None."""
 
@@ -75,6 +84,7 @@ class Feature:
     """False for a resonance under two steps wide, whose Q may well be higher."""
     port: Literal["T", "R"] = "T"
     """Whether it is a feature of the transmitted or of the reflected light."""
+    levels: tuple[Level, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import signal
 
-from fabkit.core.arrays import Bools, Floats
+from fabkit.core.arrays import Bools, Floats, Ints
 from fabkit.spectra.noise import moving_average, running_median
 
 Interval = tuple[float, float]
@@ -40,6 +40,8 @@ _FLAT_FRACTION = 0.55
 light. The attenuation of a uniform grating is a semicircle in wavelength, for which the fraction is 0.44."""
 _EDGE_LEVELS = (0.3, 0.5, 0.7)
 """An edge lies at the middle one of these fractions of the step in power. The others give its uncertainty."""
+_TRANSITION_SPAN = 6
+"""A smooth edge comes within a few percent of the envelope at this many times its uncertainty."""
 
 
 @dataclass(frozen=True)
@@ -100,10 +102,13 @@ def measure_stop_band(
     """
     band = None
     for _ in range(4):
-        band = _refine(wavelength_nm, level_db, guess, -math.inf if floor_db is None else floor_db)
-        if band is None:
+        refined = _refine(wavelength_nm, level_db, guess, -math.inf if floor_db is None else floor_db)
+        if refined is None or (band and all(band.edges) and not all(refined.edges)):
             break
-        guess = band.interval
+        band = refined
+        # A gentle edge, as of an apodised grating, is kept out of the next envelope.
+        short_nm, long_nm = (_TRANSITION_SPAN * edge.uncertainty_nm if edge else 0.0 for edge in band.edges)
+        guess = band.interval[0] - short_nm, band.interval[1] + long_nm
     return band
 
 
@@ -126,8 +131,10 @@ def _refine(wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: 
         return None
     bottom = 10 ** (-depth_db / 10)
     step = (10 ** (relative_db / 10) - bottom) / (1 - bottom)
-    valleys = _main_valleys(step < 0.5, relative_db, is_inside)
-    first, last = valleys[0, 0], valleys[-1, 1] - 1
+    valleys, areas = find_valleys(x, step < 0.5, -relative_db)
+    main = int(np.argmax(find_valleys(x, step < 0.5, -relative_db * is_inside)[1]))
+    valleys = valleys[join_valleys(x[valleys], areas, main)]
+    first, last = valleys[0, 0], valleys[-1, 1]
     rim, min_fringe = min(last - first, _POINTS_PER_WIDTH) // 10, max(0.1, 3 * bottom)
     edges = (
         _edge(x[::-1], step[::-1], x.size - 1 - first, x.size - 1 - first - rim, min_fringe),
@@ -139,7 +146,7 @@ def _refine(wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: 
     absolute_db = running_median(y, smoothing_points)[within]
     flat_fraction = max(np.mean(db < db.min() + depth_db / 10) for db in (smooth_db[within], absolute_db))
     is_floor_limited = flat_fraction > _FLAT_FRACTION or absolute_db.min() < floor_db + _FLOOR_MARGIN_DB
-    peaks = tuple((float(x[stop - 1]), float(x[start])) for stop, start in valleys.ravel()[1:-1].reshape(-1, 2))
+    peaks = tuple((low, high) for low, high in x[valleys].ravel()[1:-1].reshape(-1, 2).tolist())
     return StopBand(edges, depth_db, bool(is_floor_limited), peaks, (x, envelope_db))
 
 
@@ -178,18 +185,23 @@ def _fit_envelope(x: Floats, y: Floats, is_pass_band: Bools, interval: Interval)
     return np.asarray(parabola(x.clip(*parabola.domain)) + np.interp(x, *np.transpose(offsets)))
 
 
-def _main_valleys(is_dark: Bools, relative_db: Floats, is_inside: Bools) -> np.ndarray:
-    """Return the (start, stop) indices of the runs of dark points that make up the stop band.
+def find_valleys(x: Floats, is_dark: Bools, depth_db: Floats) -> tuple[Ints, Floats]:
+    """Return the first and last index of each run of dark points, (n, 2), and its area in dB·nm."""
+    runs = np.flatnonzero(np.diff(is_dark, prepend=False, append=False)).reshape(-1, 2) - (0, 1)
+    integral = np.append(0, np.cumsum(depth_db * np.gradient(x)))
+    return runs, integral[runs[:, 1] + 1] - integral[runs[:, 0]]
 
-    The main run has the largest area among the points `is_inside`. Another one joins it if it is large
-    enough, and nearer to those that have joined than the main run is wide.
+
+def join_valleys(intervals_nm: Floats, areas: Floats, main: int) -> Ints:
+    """Return the indices of the valleys that make up one stop band with the `main` one.
+
+    `intervals_nm` is (n, 2) and ascending. A valley joins if it is large enough, and nearer to those that
+    have joined than the main one is wide.
     """
-    runs = np.flatnonzero(np.diff(is_dark, prepend=False, append=False)).reshape(-1, 2)
-    areas = np.array([-relative_db[start:stop].sum() for start, stop in runs])
-    main = runs[np.argmax([-(relative_db * is_inside)[start:stop].sum() for start, stop in runs])]
-    large = runs[areas >= _MIN_AREA_RATIO * -relative_db[main[0] : main[1]].sum()]
-    groups = np.split(large, np.flatnonzero(large[1:, 0] - large[:-1, 1] > main[1] - main[0]) + 1)
-    return next(group for group in groups if main[0] in group[:, 0])
+    large = np.flatnonzero(areas >= min(_MIN_AREA_RATIO * areas[main], areas[main]))
+    gaps_nm = intervals_nm[large[1:], 0] - intervals_nm[large[:-1], 1]
+    groups = np.split(large, np.flatnonzero(gaps_nm > np.ptp(intervals_nm[main])) + 1)
+    return next(group for group in groups if main in group)
 
 
 def _edge(x: Floats, step: Floats, last: int, first: int, min_fringe: float) -> HalfPowerEdge | None:
