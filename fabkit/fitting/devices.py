@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from fabkit.core.errors import Notice
-from fabkit.fitting.features import NarrowStopBand, SimulatedFeature
+from fabkit.fitting.features import NarrowStopBand, SimulatedFeature, SweepComparison
 from fabkit.spectra.device_features import DeviceSpectrum, DeviceSweep
 from fabkit.spectra.features import Feature, Level, SweepFeatures
 
@@ -24,11 +24,18 @@ _PEAK_UNCERTAINTY_DB = 1.0
 
 @dataclass(frozen=True, eq=False)
 class SimulatedDevice:
-    """The simulated features of a device, with the spectrum that they were found in if the device is finite."""
+    """The simulated features of a device, with the spectrum that holds them if the device is finite."""
 
     features: Sequence[SimulatedFeature]
     spectrum: DeviceSpectrum | None = None
     notices: Sequence[Notice] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceComparison(SweepComparison):
+    """Measured sweeps beside the simulated `devices` on which each was taken."""
+
+    devices: Sequence[SimulatedDevice]
 
 
 def _levels(feature: Feature, spectrum: DeviceSpectrum) -> Iterator[Level]:
@@ -68,9 +75,11 @@ def simulated_features(
     """
     resonances = [feature for feature in spectrum.features if feature.Q]
     factors = [feature.Q or 0.0 for feature in resonances]
-    fundamental = next((order for order, Q in enumerate(factors) if Q >= max(factors) / 2), 0)
+    fundamental = next((order for order, Q in enumerate(factors) if max(factors) / 2 <= Q), 0)
     for feature in spectrum.features:
-        name: Hashable = (0, resonances.index(feature) - fundamental) if feature.Q else (feature.port, feature.passes)
+        name: Hashable = (
+            (0, resonances.index(feature) - fundamental) if feature.Q else (feature.port, feature.passes)
+        )
         yield SimulatedFeature(
             name,
             feature.kind,

@@ -11,8 +11,8 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
-from fabkit.fitting.devices import SimulatedDevice
-from fabkit.fitting.features import Match, SweepComparison
+from fabkit.fitting.devices import DeviceComparison
+from fabkit.fitting.features import Match
 from fabkit.fitting.features_report import present_sweeps
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
 from fabkit.report.presentation import Presentation
@@ -33,13 +33,15 @@ class _Pair:
     matches: Sequence[Match]
 
 
-def present_devices(compared: SweepComparison, devices: Sequence[SimulatedDevice]) -> Presentation:
+def present_devices(compared: DeviceComparison) -> Presentation:
     """Present the sweeps, and add the spectra, widths, depths and peak heights of those of finite devices."""
-    sweeps = present_sweeps(compared)
+    sweeps, devices = present_sweeps(compared), compared.devices
     sweeps += Presentation(notices=[notice for device in devices for notice in device.notices])
     pairs = {
         index: _Pair(name, sweep.device, device.spectrum, [m for m in compared.matches if m.sweep == index])
-        for index, (name, sweep, device) in enumerate(zip(compared.names, compared.sweeps, devices, strict=True))
+        for index, (name, sweep, device) in enumerate(
+            zip(compared.names, compared.sweeps, devices, strict=True)
+        )
         if isinstance(sweep, DeviceSweep) and device.spectrum
     }
     if not pairs:
@@ -54,11 +56,17 @@ def present_devices(compared: SweepComparison, devices: Sequence[SimulatedDevice
     ]
     first = next(iter(pairs.values()))
     blocks = [block for index, pair in pairs.items() for block in _blocks(pair, index)]
-    return Presentation(sections=lambda: [Section("Spectra", blocks)]) + sweeps + Presentation(
-        data={"features": features, "measurements": measurements, **_stop_band_keys(first)},
-        headline=_headline(first),
-        notices=[notice for pair in pairs.values() for notice in _notices(pair)],
-        tables={"features": {key: [row[key] for row in features] for key in features[0]}} if features else {},
+    return (
+        Presentation(sections=lambda: [Section("Spectra", blocks)])
+        + sweeps
+        + Presentation(
+            data={"features": features, "measurements": measurements, **_stop_band_keys(first)},
+            headline=_headline(first),
+            notices=[notice for pair in pairs.values() for notice in _notices(pair)],
+            tables={"features": {key: [row[key] for row in features] for key in features[0]}}
+            if features
+            else {},
+        )
     )
 
 
@@ -98,9 +106,15 @@ def _headline(pair: _Pair) -> dict[str, Readout]:
             name = f"Half-power width, {side}"
             headline[f"{side}_width_nm"] = Readout(spectrum.width_nm(), name, "nm", decimals=2)
         depth = Readout(pair.measured.depth_db, "Stop band depth, measured", "dB", decimals=1)
-        headline["measured_depth_db"] = replace(depth, text=_bound(str(depth), pair.measured.is_depth_a_bound))
-        headline["simulated_depth_db"] = replace(depth, value=pair.simulated.depth_db, name="Stop band depth, simulated")
-    resonances = [(one.measured, one.simulated.Q) for one in pair.matches if one.simulated and one.simulated.Q]
+        headline["measured_depth_db"] = replace(
+            depth, text=_bound(str(depth), pair.measured.is_depth_a_bound)
+        )
+        headline["simulated_depth_db"] = replace(
+            depth, value=pair.simulated.depth_db, name="Stop band depth, simulated"
+        )
+    resonances = [
+        (one.measured, one.simulated.Q) for one in pair.matches if one.simulated and one.simulated.Q
+    ]
     if resonances:
         measured, simulated_Q = max(resonances, key=lambda resonance: resonance[1])
         Q = Readout(measured.Q, "Loaded Q, measured")
@@ -141,9 +155,13 @@ def _blocks(pair: _Pair, index: int) -> Iterator[Block]:
         reflection_db = measured.reflection_db - offset_db
         if measured.stop_band and not measured.is_calibrated:
             low_nm, high_nm = measured.stop_band.interval
-            plateau_db = reflection_db[(measured.wavelength_nm >= low_nm) & (measured.wavelength_nm <= high_nm)]
+            plateau_db = reflection_db[
+                (measured.wavelength_nm >= low_nm) & (measured.wavelength_nm <= high_nm)
+            ]
             reflection_db += simulated.reflection_db.max() - np.quantile(plateau_db, 0.9)
-            scale = "The measurement is divided by the couplers' envelope, and scaled to the simulated maximum."
+            scale = (
+                "The measurement is divided by the couplers' envelope, and scaled to the simulated maximum."
+            )
         yield _chart(pair, "reflection", suffix, scale, reflection_db, simulated.reflection_db)
     if rows := list(_rows(pair)):
         yield Grid([f"Feature of {pair.name}", "Measured", "Simulated"], rows)
@@ -191,9 +209,15 @@ def _chart(
 def _rows(pair: _Pair) -> Iterator[list[str]]:
     """Yield the name, the measured value and the simulated value of each feature."""
 
-    def row(name: str, values: Sequence[float | None], decimals: int | None, is_bound: bool = False) -> list[str]:
+    def row(
+        name: str, values: Sequence[float | None], decimals: int | None, is_bound: bool = False
+    ) -> list[str]:
         measured, simulated = (
-            "none" if value is None else format_number(value) if decimals is None else f"{value:,.{decimals}f}"
+            "none"
+            if value is None
+            else format_number(value)
+            if decimals is None
+            else f"{value:,.{decimals}f}"
             for value in values
         )
         return [name, _bound(measured, is_bound and values[0] is not None), simulated]
@@ -208,12 +232,16 @@ def _rows(pair: _Pair) -> Iterator[list[str]]:
         if pair.measured.width_nm(port):
             yield row(f"Half-power width in {word} (nm)", [one.width_nm(port) for one in spectra], 2)
     if pair.measured.depth_db:
-        yield row("Stop band depth (dB)", [one.depth_db for one in spectra], 1, pair.measured.is_depth_a_bound)
+        yield row(
+            "Stop band depth (dB)", [one.depth_db for one in spectra], 1, pair.measured.is_depth_a_bound
+        )
     for match in pair.matches:
         if match.measured.Q:
             is_bound = not match.measured.is_resolved
             yield row("Resonance (nm)", _wavelengths_nm(match), 3)
-            yield row("Its loaded Q", [match.measured.Q, match.simulated and match.simulated.Q], None, is_bound)
+            yield row(
+                "Its loaded Q", [match.measured.Q, match.simulated and match.simulated.Q], None, is_bound
+            )
             yield row("Its peak transmission", _peak_transmissions(match), None, is_bound)
 
 

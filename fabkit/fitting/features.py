@@ -1,8 +1,8 @@
 """Matching measured band edges and resonances to simulated ones, and fitting a model to their wavelengths.
 
 A *sweep* is a transmission spectrum measured along a device on a chip, and its *features* are its band edges
-and resonances. Their wavelengths are fitted, and for a finite device also the *levels* that do not depend on the
-coupling to the chip, such as a stop band's depth.
+and resonances. Their wavelengths are fitted, and for a finite device also the *levels* that do not depend on
+the coupling to the chip, such as a stop band's depth.
 """
 
 import math
@@ -184,7 +184,9 @@ class FeatureObjective:
         return np.append(self.weights @ np.array(errors_nm), of_levels)
 
 
-def _stop_band_weights(features: Sequence[SimulatedFeature], noise_nm: Floats, band: NarrowStopBand) -> Floats:
+def _stop_band_weights(
+    features: Sequence[SimulatedFeature], noise_nm: Floats, band: NarrowStopBand
+) -> Floats:
     """Return the weights of the features of one narrow stop band, which are measured to within `noise_nm`.
 
     The features are replaced by their mean, and by the differences between the first and each of the others.

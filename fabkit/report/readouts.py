@@ -16,7 +16,14 @@ Value = float | str | None
 _UNSPACED_UNITS = ("%", "°")
 _ROUNDING_ERROR = 1e-12
 """A percentage this close to 100 differs from it only by floating-point error, and is shown as 100."""
-_UNITS_BY_SUFFIX = {"_nm": "nm", "_um": "µm", "_deg": "°", "_per_cm": "/cm", "_ohm_cm": "Ω·cm"}
+_UNITS_BY_SUFFIX = {
+    "_db_cm": "dB/cm",
+    "_nm": "nm",
+    "_um": "µm",
+    "_deg": "°",
+    "_per_cm": "/cm",
+    "_ohm_cm": "Ω·cm",
+}
 _NAMES_BY_KEY = {
     "n": "Index n",
     "k": "Extinction k",

@@ -16,7 +16,14 @@ from fabkit.core.arrays import Floats
 from fabkit.spectra.features import NEAR_NOISE_DB, Feature, SweepFeatures, find_features
 from fabkit.spectra.lineshape import fit_fano_line
 from fabkit.spectra.noise import replace_sentinels, running_median
-from fabkit.spectra.stop_band import Edges, Interval, StopBand, join_valleys, measure_stop_band, reflection_edges
+from fabkit.spectra.stop_band import (
+    Edges,
+    Interval,
+    StopBand,
+    join_valleys,
+    measure_stop_band,
+    reflection_edges,
+)
 
 _MAX_RANGE_DB = 300.0
 """Lower levels are clipped, so that their linear power cannot underflow."""

@@ -273,7 +273,7 @@ def prepare_level(
 
 
 def prepare_reflection(file: SpectrumFile, choices: Choices, through: MeasuredLevel) -> MeasuredLevel | None:
-    """Return the level of the reflection port at the wavelengths of the transmission `through`, if it has one.
+    """Return the level of the reflection port at the wavelengths of the transmission `through`, or None.
 
     The port is the one that the user names, or else the file's only column of reflectances beside the
     transmission. A reference scan divides both ports, and a dark scan is that of the transmission's detector.
@@ -282,7 +282,9 @@ def prepare_reflection(file: SpectrumFile, choices: Choices, through: MeasuredLe
     if not choices.reflection:
         transmitted = select_spectrum(file.name, file.spectra, _as_transmission(choices))[0]
         others = [curve for curve in file.spectra if curve is not transmitted]
-        stated = [one.name for one in others if one.quantity == "reflectance" and "quantity" not in one.inferred]
+        stated = [
+            one.name for one in others if one.quantity == "reflectance" and "quantity" not in one.inferred
+        ]
         if column is None and len(stated) != 1:
             return None
         column = stated[0] if column is None else column

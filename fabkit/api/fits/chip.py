@@ -1,10 +1,11 @@
 """The inputs of a chip's comparison or fit: its photonic-crystal devices, and the measurement of each.
 
-A device with `[spectrum]` is measured *from above*: it is illuminated from free space, and its whole
-reflectance or transmittance spectrum is fitted. Any other device is measured in the plane of the chip with a
-swept laser. Only the wavelengths of such a *sweep*'s *features*, its band edges and resonances, are fitted.
+A device with `[spectrum]`, other than a beam, is measured *from above*: it is illuminated from free space,
+and its whole reflectance or transmittance spectrum is fitted. Any other device is measured in the plane of
+the chip with a swept laser. Only the *features* of that *sweep*, such as edges and resonances, are fitted.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,17 +26,16 @@ from fabkit.crystals.finite.tuning import chosen_period_nm
 from fabkit.crystals.measured.chip import Chip, device_of
 from fabkit.crystals.measured.fit import (
     direction_notices,
-    feature_simulator,
     fit_along,
     fit_from_above,
     model_from_above,
 )
 from fabkit.crystals.measured.outcome import ChipOutcome, chip_outcome, present_chip_fit, present_outcome
+from fabkit.crystals.measured.sweeps import ChipSweeps
 from fabkit.crystals.spectrum.film import film_materials
 from fabkit.crystals.spectrum.overlay import simulated_curves
 from fabkit.fitting import comparison
-from fabkit.fitting.features import SweepComparison
-from fabkit.fitting.features_report import present_sweeps
+from fabkit.fitting.devices_report import present_devices
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.report import present_comparison
 from fabkit.geometry.from_spec import given_period_nm, given_wavelength_nm
@@ -43,7 +43,9 @@ from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
 from fabkit.spec.documents import input_files
 from fabkit.spec.lattice import LatticeSpec
+from fabkit.spectra.device_features import measured_device
 from fabkit.spectra.features import SweepFeatures, find_features
+from fabkit.spectra.prepare import prepare_level, prepare_reflection
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class DeviceMeasurement:
     """The label of the measured patch of crystal, if the mask is a matrix of doses, periods or biases."""
 
     def drawn_period_nm(self) -> float:
-        """Return the period on the mask, rounded to its grid.
+        """Return the period on the mask, rounded to its grid unless the mask draws a finite beam exactly.
 
         The period comes from the spec if that gives one, or else from its stored result. Failing both, it is
         computed by tuning the design to its wavelength.
@@ -65,8 +67,55 @@ class DeviceMeasurement:
         stored = self.source.result_data.get("period_nm")
         stored_nm = stored if isinstance(stored, float) and stored > 0 else None
         period_nm = given_period_nm(self.spec) or stored_nm or chosen_period_nm(self.spec)
-        mask = self.spec.mask
+        mask = None if self.spec.has_exact_mask else self.spec.mask
         return round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6) if mask else period_nm
+
+    @property
+    def is_from_above(self) -> bool:
+        return self.spec.spectrum is not None and self.spec.periodicity != "beam"
+
+    def sweep(self) -> tuple[str, SweepFeatures, list[Notice]]:
+        """Return the name and the features of an in-plane sweep, and the notices about it."""
+        if not self.spec.has_exact_mask:
+            level = self.measurement._level()
+            return level.name, find_features(level.wavelength_nm, level.level_db), list(level.notices)
+        file, choices, light = self.measurement._file, self.measurement._choices, self.spec.spectrum
+        level = prepare_level(file, choices, within=wavelength_span(light) if light else None)
+        reflected = prepare_reflection(file, choices, level)
+        reflection_db = reflected.level_db if reflected else None
+        sweep = measured_device(level.wavelength_nm, level.level_db, reflection_db, level.is_calibrated)
+        # The notice that lists the unused spectra of a file would name the reflection.
+        notices = [one for one in level.notices if not (reflected and one.code == "spectrum-chosen")]
+        if reflected and not any(feature.port == "R" for feature in sweep.features):
+            cause = "holds only noise" if sweep.device.reflection_db is None else "shows no half-power edge"
+            message = f"{reflected.name} is read as the reflection, and {cause}, so only {level.name} counts."
+            notices.append(Notice("reflection-unused", message))
+        return level.name, sweep, notices
+
+    def check(self) -> None:
+        """Raise InputError if the device has no size, or cannot use an option of the measurement."""
+        spec, measurement = self.spec, self.measurement
+        if not (given_period_nm(spec) or given_wavelength_nm(spec)):
+            raise InputError(f"{self.source.name} has no size in nm. Give the chip's period_nm.")
+        stated = [key for key, value in measurement._stated_setup.items() if value]
+        if stated and spec.periodicity == "beam":
+            raise InputError(
+                f"{option(stated[0])} is for light from above, and a beam is measured along the chip. "
+                "Leave it out."
+            )
+        if stated and not self.is_from_above:
+            raise InputError(
+                f"{option(stated[0])} is for light from above, and a spec without [spectrum] is measured "
+                "along the crystal. Leave it out, or add [spectrum]."
+            )
+        if not spec.has_exact_mask:
+            measurement._choices.refuse_reflection()
+        elif measurement._is_stated_reflectance:
+            raise InputError(
+                f"{measurement.name} is given as a reflectance, and a finite beam's reflection is used only "
+                f"beside its transmission. Give the transmission, and the other port with "
+                f"{option('reflection_column')}."
+            )
 
 
 class MeasuredChip:
@@ -80,21 +129,14 @@ class MeasuredChip:
         self.spec = measured[0].spec
         self._measured = measured
         self._baseline = baseline
-        self._is_from_above = self.spec.spectrum is not None
+        self._is_from_above = measured[0].is_from_above
         for device in measured:
-            if (device.spec.spectrum is not None) != self._is_from_above:
+            if device.is_from_above != self._is_from_above:
                 raise InputError(
                     "Some devices have a [spectrum], and so are lit from above, and others do not. "
                     "Fit each sort by itself."
                 )
-            if not (given_period_nm(device.spec) or given_wavelength_nm(device.spec)):
-                raise InputError(f"{device.source.name} has no size in nm. Give the chip's period_nm.")
-            stated = [key for key, value in device.measurement._stated_setup.items() if value]
-            if stated and not self._is_from_above:
-                raise InputError(
-                    f"{option(stated[0])} is for light from above, and a spec without [spectrum] is measured "
-                    "along the crystal. Leave it out, or add [spectrum]."
-                )
+            device.check()
 
     @property
     def inputs(self) -> list[InputFile]:
@@ -106,29 +148,29 @@ class MeasuredChip:
 
     def compare(self) -> tuple[object, Presentation]:
         """Return the comparison of the measurements with the devices as drawn, and its presentation."""
-        chip, device_indices = self._chip
+        chip = self._chip[0]
         if self._is_from_above:
             observations = self._observations()
             sample = model_from_above(chip, observations).sample(chip.start)
             compared = comparison.compare(sample, observations)
             presentation = present_comparison(compared, drawn=lambda: simulated_curves(sample, compared))
             return compared, presentation + self._present_notices(notices_of(observations))
-        names, sweeps, notices = self._sweeps()
-        features = SweepComparison(names, sweeps, feature_simulator(chip, device_indices, sweeps)(chip.start))
-        return features, present_sweeps(features) + self._present_notices(notices)
+        sweeps, notices = self._sweeps()
+        features = sweeps.compare(chip.start)
+        return features, present_devices(features) + self._present_notices(notices)
 
     def fit(self, free_scale: bool) -> tuple[ChipOutcome, Presentation]:
         """Fit the fabrication errors, and return the fitted and corrected specs with their presentation.
 
         `free_scale` also fits a constant factor on each spectrum that is measured from above.
         """
-        chip, device_indices = self._chip
+        chip = self._chip[0]
         if self._is_from_above:
             observations = self._observations()
             fit, notices = fit_from_above(chip, observations, free_scale), notices_of(observations)
         else:
-            names, sweeps, notices = self._sweeps()
-            fit = fit_along(chip, device_indices, names, sweeps)
+            sweeps, notices = self._sweeps()
+            fit = fit_along(sweeps)
         outcome = chip_outcome(chip, fit, self._periods_nm)
         presentation = present_chip_fit(fit) + self._present_notices(notices)
         return outcome, presentation + present_outcome(outcome, copy_names(self.spec, self.inputs))
@@ -159,12 +201,11 @@ class MeasuredChip:
             check_point_count(observations)
         return observations
 
-    def _sweeps(self) -> tuple[list[str], list[SweepFeatures], list[Notice]]:
-        """Return the name and the features of each in-plane sweep, and the notices about them."""
-        levels = [device.measurement._level() for device in self._measured]
-        sweeps = [find_features(level.wavelength_nm, level.level_db) for level in levels]
-        notices = [notice for level in levels for notice in level.notices]
-        return [level.name for level in levels], sweeps, [*notices, *direction_notices(self._chip[0])]
+    def _sweeps(self) -> tuple[ChipSweeps, list[Notice]]:
+        """Return the in-plane sweeps with their features, and the notices about them."""
+        names, sweeps, notices = zip(*(device.sweep() for device in self._measured), strict=True)
+        about_all = [*itertools.chain(*notices), *direction_notices(self._chip[0])]
+        return ChipSweeps(*self._chip, names, sweeps), about_all
 
     def _present_notices(self, notices: Sequence[Notice]) -> Presentation:
         """Present the notices about the designs, followed by `notices`."""

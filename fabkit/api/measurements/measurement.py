@@ -225,7 +225,9 @@ class Measurement:
                 continue
             (curve,), stem = source.spectra, re.sub(r"[^\w-]+", "-", source.name)[:80]
             is_port = source is self._choices.reflection
-            heading = column_heading(replace(self._choices, quantity="reflectance") if is_port else self._choices)
+            heading = column_heading(
+                replace(self._choices, quantity="reflectance") if is_port else self._choices
+            )
             yield InputFile(
                 Path("(arrays)", f"{stem}.csv"), csv_bytes({"wavelength_nm": curve.x, heading: curve.y})
             )

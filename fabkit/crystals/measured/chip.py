@@ -17,7 +17,8 @@ import numpy as np
 from fabkit.core.errors import InputError, suggest
 from fabkit.core.options import option
 from fabkit.crystals.bands.solve import requested_gap_kind
-from fabkit.geometry.from_spec import cell_of, given_period_nm
+from fabkit.geometry.finite_beam import periods_of
+from fabkit.geometry.from_spec import cell_of, given_period_nm, structure_of
 from fabkit.masks.mask import mask_layout
 from fabkit.search.parameters import Parameter, free_parameters, with_values
 from fabkit.spec.base import unchecked_copy
@@ -27,6 +28,7 @@ from fabkit.spec.shapes import AnyShape, LayoutShape
 
 EDGE_ERROR = "edge_error_nm"
 BLUR = "lithography_blur_nm"
+LOSS = "propagation_loss_db_cm"
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,10 @@ class Chip:
         parameters = []
         for device in self.devices:
             others = free_parameters(unchecked_copy(device.spec, edge_error_nm=None))
-            others = [replace(free, may_vanish=BLUR in free.paths and not free.low) for free in others]
+            others = [
+                replace(free, may_vanish=bool({BLUR, LOSS} & set(free.paths)) and not free.low)
+                for free in others
+            ]
             parameters.append([*self._edge_error_parameters(device), *others])
         return parameters
 
@@ -122,6 +127,13 @@ class Chip:
         """The initial value of each of `parameters`."""
         return [parameter.start for parameter in self.parameters]
 
+    @property
+    def loss_labels(self) -> list[str | None]:
+        """The label of each device's propagation loss, or None where that is not free."""
+        return [
+            next((free.label for free in own if LOSS in free.paths), None) for own in self._device_parameters
+        ]
+
     def fitted_spec(self, index: int, values: Sequence[float]) -> LatticeSpec:
         """Return the spec of device `index`, with `values` in place of the chip's free parameters.
 
@@ -139,12 +151,16 @@ class Chip:
             return unchecked_copy(spec, slab=unchecked_copy(slab, etch_depth_nm=slab.thickness_nm))
         return spec
 
-    def fabricated_spec(self, index: int, values: Sequence[float]) -> LatticeSpec:
-        """Return device `index` as fabricated: with these `values`, its own period and bias, and no mask."""
+    def fabricated_spec(self, index: int, values: Sequence[float], as_finite: bool = False) -> LatticeSpec:
+        """Return device `index` as fabricated: with these `values`, its own period and bias, and no mask.
+
+        With `as_finite`, even a beam that has no key of a finite one keeps the length that its mask draws.
+        """
         device, spec = self.devices[index], self.fitted_spec(index, values)
         edge_error_nm = value_of(spec.edge_error_nm or 0.0) + device.extra_solid_nm
         shapes = tuple(_scale_shape(shape, device.period_ratio) for shape in spec.shapes)
-        return at_period(unchecked_copy(spec, edge_error_nm=edge_error_nm, shapes=shapes), device.period_nm)
+        spec = unchecked_copy(spec, edge_error_nm=edge_error_nm, shapes=shapes)
+        return at_period(_with_drawn_length(spec, device.period_nm) if as_finite else spec, device.period_nm)
 
 
 def _scale_shape(shape: AnyShape, period_ratio: float) -> AnyShape:
@@ -159,9 +175,21 @@ def _is_edge_error(parameter: Parameter) -> bool:
 
 
 def at_period(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
-    """Return the spec at a fixed period, without its mask or any key that would choose the period."""
+    """Return the spec at a fixed period, without its mask or any key that would choose the period.
+
+    A finite beam keeps the length and the defects that its mask draws.
+    """
     spec, gap = with_drawn_periods(spec), requested_gap_kind(spec)
+    spec = _with_drawn_length(spec, period_nm) if spec.has_exact_mask else spec
     return unchecked_copy(spec, period_nm=period_nm, wavelength_nm=None, tune=None, mask=None, gap=gap)
+
+
+def _with_drawn_length(spec: LatticeSpec, period_nm: float) -> LatticeSpec:
+    """Return a beam's spec with its mask's number of periods and defects as keys of its own."""
+    if spec.mask is None:
+        return spec
+    periods, defects = periods_of(spec, structure_of(spec, period_nm)), tuple(spec.drawn_defects.values())
+    return unchecked_copy(spec, periods=periods, defects=defects, mask=unchecked_copy(spec.mask, defects=()))
 
 
 def with_drawn_periods(spec: LatticeSpec) -> LatticeSpec:

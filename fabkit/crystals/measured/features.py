@@ -52,18 +52,25 @@ _MIN_CONTRAST = 0.05
 """A spectrum whose R varies by less than this is treated as featureless, since its shift is ill defined."""
 
 
-def simulate_features(spec: LatticeSpec, near_nm: float) -> list[SimulatedFeature]:
-    """Return the in-plane transmission features of a spec that has a period.
+def solve_host(spec: LatticeSpec, near_nm: float, kind: GapKind = "TE") -> SolvedCell:
+    """Return the lowest bands of a spec that has a period, in the polarisations of this kind of gap.
 
-    The materials are evaluated at `near_nm`, clipped to the range of their data. The polarisation is TE
-    unless `spec.gap` says otherwise. With a waveguide, the crystal's own band edges do not show in
-    transmission, and are left out.
+    The materials are evaluated at `near_nm`, clipped to the range of their data.
     """
-    kind = spec.gap or "TE"
     count = _DEFAULT_BANDS if spec.bands.count == Bands().count else spec.bands.count
     settings = Bands(count=max(count, 2), accuracy=spec.bands.accuracy)
     wavelength_nm = float(np.clip(near_nm, *common_range_nm(all_materials(spec).values())))
-    solved = solve_cell(spec, spec.period_nm, wavelength_nm, settings, gap_polarizations(kind))
+    return solve_cell(spec, spec.period_nm, wavelength_nm, settings, gap_polarizations(kind))
+
+
+def simulate_features(spec: LatticeSpec, near_nm: float) -> list[SimulatedFeature]:
+    """Return the in-plane transmission features of an infinite lattice, with its materials at `near_nm`.
+
+    The polarisation is TE unless `spec.gap` says otherwise. With a waveguide, the crystal's own band edges do
+    not show in transmission, and are left out.
+    """
+    kind = spec.gap or "TE"
+    solved = solve_host(spec, near_nm, kind)
     has_waveguide = any(defect.is_waveguide for defect in spec.defects)
     edges = [] if has_waveguide else list(_band_edges(solved, kind))
     return edges + list(_defect_features(solve_defects(solved)) if spec.defects and host_gaps(solved) else ())
@@ -116,19 +123,18 @@ def _band_edges(solved: SolvedCell, kind: GapKind) -> Iterator[SimulatedFeature]
 
 
 def feature_shifts(
-    near_nm: float, names: set[object], design: LatticeSpec
+    simulate: Callable[[LatticeSpec], Sequence[SimulatedFeature]], names: set[object], design: LatticeSpec
 ) -> Callable[[LatticeSpec], Floats]:
     """Return a function that gives the shifts of the features `names` of `design` in a fabricated device.
 
-    The materials are evaluated at `near_nm`. The function's array starts with the main shift, which is
+    `simulate` gives the features of a spec. The function's array starts with the main shift, which is
     followed by the shift of every feature that both devices have. The main shift is that of the first named
     fundamental cavity mode, or NaN if the device lacks that mode. If no fundamental mode is named, it is the
     mean of the shifts, and the array is empty if there are none.
     """
 
     def wavelengths_nm(spec: LatticeSpec) -> dict[object, float]:
-        features = simulate_features(spec, near_nm)
-        return {feature.name: feature.wavelength_nm for feature in features if feature.name in names}
+        return {feature.name: feature.wavelength_nm for feature in simulate(spec) if feature.name in names}
 
     designed = wavelengths_nm(design)
     main = next(((index, 0) for index in range(len(design.defects)) if (index, 0) in designed), None)

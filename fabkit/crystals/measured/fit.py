@@ -2,7 +2,8 @@
 
 A spectrum "from above" is the reflectance or transmittance of the patterned film under free-space
 illumination, and is fitted point by point. A sweep is a tunable-laser measurement of the transmission along a
-device. Only its features, which are its resonances and band edges, are fitted.
+device. Only its features are fitted: its resonances and band edges, or a finite beam's half-power edges and
+depth.
 
 The edge error, by which fabrication has moved every edge of the solid outward, is the first parameter unless
 the spec fixes it. A mask is corrected only if the fit is good and determines the edge error.
@@ -16,10 +17,12 @@ import numpy as np
 
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals.bands.notices import NOTABLE_WIDTH_CHANGE, TYPICAL_BLUR_NM
-from fabkit.crystals.measured.chip import BLUR, EDGE_ERROR, Chip
+from fabkit.crystals.measured.chip import BLUR, EDGE_ERROR, LOSS, Chip
 from fabkit.crystals.measured.correction import ShiftFunction
-from fabkit.crystals.measured.features import feature_shifts, simulate_features, spectrum_shifts
+from fabkit.crystals.measured.features import feature_shifts, spectrum_shifts
+from fabkit.crystals.measured.sweeps import ChipSweeps
 from fabkit.crystals.spectrum.solve import LatticeSample, choose_truncation
+from fabkit.fitting.devices import DeviceComparison, fitted_features
 from fabkit.fitting.diagnosis import (
     Estimate,
     degeneracy_notices,
@@ -27,14 +30,14 @@ from fabkit.fitting.diagnosis import (
     parameter_notices,
     unconstrained_parameters,
 )
-from fabkit.fitting.features import FeatureFit, Simulate, SimulatedFeature, SweepComparison, fit_features
+from fabkit.fitting.features import FeatureFit, SimulatedFeature, SweepComparison, fit_features
 from fabkit.fitting.fit import Fit, fit
 from fabkit.fitting.instrument import Observation
 from fabkit.fitting.minima import DESCENT
 from fabkit.fitting.model import Model
 from fabkit.fitting.uncertainty import is_noise
 from fabkit.report.readouts import format_number
-from fabkit.spectra.features import SweepFeatures
+from fabkit.spectra.features import Feature
 
 _POOR_MISFIT = 3.0
 """A fit is rejected if it misses the features by more than this customary number of standard deviations."""
@@ -47,7 +50,7 @@ class ChipFit:
 
     estimate: Fit | FeatureFit | None
     """The fitted parameters, or None if the measurements hold nothing to fit."""
-    sweeps: SweepComparison | None
+    sweeps: DeviceComparison | None
     """The measured features beside the simulated ones, or None for spectra from above."""
     notices: Sequence[Notice]
     shift_functions: Sequence[ShiftFunction] = ()
@@ -127,46 +130,22 @@ def fit_from_above(chip: Chip, observations: Sequence[Observation], free_scale: 
     return ChipFit(estimate, None, notices, [spectrum_shifts] * len(chip.devices))
 
 
-def feature_simulator(chip: Chip, devices: Sequence[int], sweeps: Sequence[SweepFeatures]) -> Simulate:
-    """Return a function from parameter values to the simulated features of each sweep.
+def fit_along(sweeps: ChipSweeps) -> ChipFit:
+    """Fit the chip to the features of its sweeps.
 
-    `devices` holds the index of the device on which each sweep was measured.
+    No mask is corrected if every matched feature is close to the noise.
     """
-    near_nm = _center_wavelength_nm(sweeps)
-
-    def simulate(values: Sequence[float]) -> list[list[SimulatedFeature]]:
-        solved = {
-            index: simulate_features(chip.fabricated_spec(index, values), near_nm) for index in set(devices)
-        }
-        return [solved[index] for index in devices]
-
-    return simulate
-
-
-def _center_wavelength_nm(sweeps: Sequence[SweepFeatures]) -> float:
-    """Return the mean of the sweeps' central wavelengths."""
-    return float(np.mean([sweep.wavelength_nm[[0, -1]] for sweep in sweeps]))
-
-
-def fit_along(
-    chip: Chip, devices: Sequence[int], names: Sequence[str], sweeps: Sequence[SweepFeatures]
-) -> ChipFit:
-    """Fit the chip to the band edges and resonances of `sweeps`, whose labels are `names`.
-
-    `devices` holds the index of the device on which each sweep was measured. No mask is corrected if every
-    matched feature is close to the noise.
-    """
+    chip = sweeps.chip
     _check_parameters(chip)
-    simulate = feature_simulator(chip, devices, sweeps)
-    initial = simulate(chip.start)
-    measured = [sweep.features for sweep in sweeps]
-    estimate = fit_features(chip.parameters, simulate, measured, initial, _blur_guesses(chip))
+    measured = _features_to_fit(sweeps)
+    initial = sweeps.features(chip.start)
+    estimate = fit_features(chip.parameters, sweeps.features, measured, initial, _blur_guesses(chip))
     if estimate is None:
         message = (
             "No measured feature matches a simulated one, so nothing is fitted, and nothing is corrected."
         )
-        return ChipFit(None, SweepComparison(names, sweeps, initial), [Notice("nothing-fitted", message)])
-    comparison = SweepComparison(names, sweeps, estimate.simulated)
+        return ChipFit(None, sweeps.compare(chip.start), [Notice("nothing-fitted", message)])
+    comparison = sweeps.compare(estimate.values.tolist())
     notices = list(parameter_notices(estimate, "a device that responds to it differently"))
     notices += degeneracy_notices(estimate)
     if is_poor_fit := estimate.normalized_rms > _POOR_MISFIT:
@@ -184,13 +163,37 @@ def fit_along(
         "index.",
     )
     if any(BLUR in parameter.paths for parameter in chip.parameters):
-        notices += _width_notices(SweepComparison(names, sweeps, initial), comparison)
+        notices += _width_notices(replace(comparison, simulated=initial), comparison)
     matched: list[set[object]] = [set() for _ in chip.devices]
     for match in estimate.matches:
         if match.simulated:
-            matched[devices[match.sweep]].add(match.simulated.name)
-    shifts = [partial(feature_shifts, _center_wavelength_nm(sweeps), features) for features in matched]
+            matched[sweeps.devices[match.sweep]].add(match.simulated.name)
+    shifts = [
+        partial(feature_shifts, partial(sweeps.features_of, index), names)
+        for index, names in enumerate(matched)
+    ]
     return ChipFit(estimate, comparison, notices, shifts)
+
+
+def _features_to_fit(sweeps: ChipSweeps) -> list[Sequence[Feature]]:
+    """Return each sweep's features, or raise InputError if they cannot determine a free propagation loss."""
+    losses = sweeps.chip.loss_labels
+    measured = [
+        fitted_features(sweep, fits_loss=losses[device] is not None)
+        for sweep, device in zip(sweeps.sweeps, sweeps.devices, strict=True)
+    ]
+    determined = {
+        losses[device]
+        for features, device in zip(measured, sweeps.devices, strict=True)
+        if any(feature.Q and feature.levels for feature in features)
+    }
+    if set(losses) - {None} - determined:
+        raise InputError(
+            f"{LOSS} is free, but only a resonance's Q and height determine it, and the sweep resolves no "
+            "resonance. The loss in a pass band cannot be told from that of the couplers. Give it as a plain "
+            "number, or add the sweep of a cavity that shares it."
+        )
+    return measured
 
 
 def _blur_guesses(chip: Chip) -> list[list[float]]:
@@ -227,7 +230,7 @@ def _width_notices(designed: SweepComparison, fitted: SweepComparison) -> Iterat
 
 def _width_nm(features: Sequence[SimulatedFeature], names: set[Hashable]) -> float:
     """Return the width of the stop band that the edges among `names` enclose, or NaN if they enclose none."""
-    edges = {feature.passes: feature.wavelength_nm for feature in features if feature.name in names}
+    edges = {one.passes: one.wavelength_nm for one in features if one.name in names and one.port == "T"}
     width_nm = edges.get("long", np.nan) - edges.get("short", np.nan)
     return width_nm if width_nm >= 0 else np.nan
 

@@ -15,8 +15,8 @@ from fabkit.crystals.measured.chip import Chip
 from fabkit.crystals.measured.correction import Correction, correct_design
 from fabkit.crystals.measured.fit import ChipFit
 from fabkit.crystals.spectrum.overlay import fitted_curves
+from fabkit.fitting.devices_report import present_devices
 from fabkit.fitting.features import FeatureFit
-from fabkit.fitting.features_report import present_sweeps
 from fabkit.fitting.fit import Fit
 from fabkit.fitting.report import present_fit, present_parameters
 from fabkit.fitting.result import FITTED_SPEC_FILE
@@ -88,7 +88,7 @@ def present_chip_fit(fit: ChipFit) -> Presentation:
     elif isinstance(fit.estimate, FeatureFit):
         presentation = present_parameters(fit.estimate)
     if fit.sweeps:
-        sweeps = present_sweeps(fit.sweeps)
+        sweeps = present_devices(fit.sweeps)
         presentation += replace(sweeps, finding=presentation.finding or sweeps.finding)
     return presentation + Presentation(
         notices=fit.notices,

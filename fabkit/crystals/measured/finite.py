@@ -1,0 +1,108 @@
+"""The simulated spectrum of a finite beam that was measured, and the features in it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fabkit.core.arrays import Floats
+from fabkit.core.errors import InputError, Notice
+from fabkit.crystals.bands.notices import unresolved_gap
+from fabkit.crystals.bands.solve import SolvedCell, all_materials
+from fabkit.crystals.finite.solve import FiniteSolution, solve_finite
+from fabkit.crystals.measured.features import solve_host
+from fabkit.fitting.devices import SimulatedDevice, simulated_features
+from fabkit.fitting.features import NarrowStopBand
+from fabkit.materials.indices import common_range_nm
+from fabkit.report.line_shapes import resonance_points
+from fabkit.spec.lattice import LatticeSpec
+from fabkit.spec.material import value_of
+from fabkit.spectra.device_features import DeviceSpectrum, device_features, fit_peak
+from fabkit.spectra.features import Feature
+from fabkit.spectra.stop_band import Interval, find_valleys, join_valleys, surroundings
+
+_SPAN_MARGIN = 0.04
+"""The spectrum is solved this fraction beyond both ends of the measurement, since fabrication may have moved
+a feature into it. That covers 60 nm at 1,550 nm, and a wider range would slow a full-wave solve."""
+_POINTS = 2500
+"""The points across the whole spectrum, and again across the stop band with its surroundings."""
+_SAME_MODE = 0.01
+"""A cavity's mode lies within this fraction of its wavelength between infinite mirrors."""
+
+
+def simulate_device(spec: LatticeSpec, measured_nm: Interval) -> SimulatedDevice:
+    """Return the spectrum and the features of a finite beam that has a period, around the measured range."""
+    limits_nm = common_range_nm(all_materials(spec).values())
+    low_nm, high_nm = (np.array(measured_nm) * (1 - _SPAN_MARGIN, 1 + _SPAN_MARGIN)).clip(*limits_nm).tolist()
+    solved = solve_host(spec, sum(measured_nm) / 2)
+    solution = solve_finite(solved, (low_nm, high_nm))
+    gap = unresolved_gap(solved, "TE") or next(iter(solved.gaps["TE"]), None)
+    lines = [(mode.wavelength_nm, mode.wavelength_nm / mode.Q) for mode in solution.resonances]
+    stop_band = None
+    if gap and gap.width_error is not None:
+        center_nm = solution.period_nm / gap.midgap
+        stop_band = NarrowStopBand("first", gap.error * center_nm)
+        lines.append((center_nm, abs(gap.relative_width) * center_nm))
+    spectrum = _sample(solution, np.linspace(low_nm, high_nm, _POINTS), lines)
+    if guess := _stop_band_guess(spectrum, _waveguide_transmission(solved, solution)):
+        around_nm = np.linspace(*surroundings(guess, spectrum.wavelength_nm), _POINTS)
+        is_apart = (spectrum.wavelength_nm < around_nm[0]) | (spectrum.wavelength_nm > around_nm[-1])
+        spectrum = _sample(solution, np.union1d(spectrum.wavelength_nm[is_apart], around_nm), lines)
+    peaks = [_peak(spectrum, mode.wavelength_nm, mode.Q) for mode in solution.resonances]
+    spectrum = device_features(spectrum, [guess] if guess else [], peaks)
+    features = simulated_features(spectrum, solution.two_port.wavelength_error, stop_band)
+    return SimulatedDevice(list(features), spectrum, solution.notices)
+
+
+def _sample(solution: FiniteSolution, grid_nm: Floats, lines: list[tuple[float, float]]) -> DeviceSpectrum:
+    """Return T and R in dB on a grid, with added points that resolve each line, given as (centre, width)."""
+    wavelength_nm = np.union1d(grid_nm, resonance_points(grid_nm, *np.reshape(lines, (-1, 2)).T))
+    power = np.abs(solution.s_matrix(wavelength_nm)[:, :, 0].T) ** 2
+    reflection_db, transmission_db = 10 * np.log10(np.maximum(power, np.finfo(float).tiny))
+    return DeviceSpectrum(wavelength_nm, transmission_db, reflection_db, is_calibrated=True)
+
+
+def _waveguide_transmission(solved: SolvedCell, solution: FiniteSolution) -> float:
+    """Return the fraction of the power that a plain waveguide of the device's length transmits."""
+    length_cm = solution.beam.length * solution.period_nm * 1e-7
+    return float(10 ** (-value_of(solved.spec.propagation_loss_db_cm) * length_cm / 10))
+
+
+def _stop_band_guess(spectrum: DeviceSpectrum, pass_band: float) -> Interval | None:
+    """Return the interval in which T is nearer to its minimum than to `pass_band`, if there is one."""
+    x, transmission = spectrum.wavelength_nm, 10 ** (spectrum.transmission_db / 10)
+    is_dark = transmission < (pass_band + transmission.min()) / 2
+    valleys, areas = find_valleys(x, is_dark, 10 * np.log10(pass_band) - spectrum.transmission_db)
+    if not len(valleys):
+        return None
+    first, *_, last = valleys[join_valleys(x[valleys], areas, int(np.argmax(areas)))].ravel()
+    return x[first - 1] if first else -np.inf, x[last + 1] if last < x.size - 1 else np.inf
+
+
+def _peak(spectrum: DeviceSpectrum, wavelength_nm: float, Q: float) -> Feature:
+    """Return a resonance as a fit of its line shape gives it, or else as its pole does."""
+    width_nm = wavelength_nm / Q
+    fitted = fit_peak(spectrum.wavelength_nm, spectrum.transmission_db, wavelength_nm, width_nm)
+    return fitted or Feature("resonance", wavelength_nm, 0.0, 0.0, 0.0, False, None, "peak", width_nm, Q)
+
+
+def with_loaded_q(device: SimulatedDevice, finite: LatticeSpec) -> SimulatedDevice:
+    """Return an infinite beam's features, with the Q that each cavity mode has in the `finite` beam.
+
+    A mode that the finite beam does not hold has no Q.
+    """
+    modes_nm = [feature.wavelength_nm for feature in device.features if feature.Q]
+    span_nm = min(modes_nm) * (1 - _SAME_MODE), max(modes_nm) * (1 + _SAME_MODE)
+    try:
+        resonances = solve_finite(solve_host(finite, sum(span_nm) / 2), span_nm).resonances
+    except InputError as error:
+        message = f"The simulated Q is that between infinite mirrors, and not the mask's loaded Q. {error}"
+        return replace(device, notices=[Notice("loaded-q-unknown", message)])
+
+    def loaded_q(mode_nm: float) -> float | None:
+        distance, Q = min(
+            ((abs(one.wavelength_nm / mode_nm - 1), one.Q) for one in resonances), default=(1, 0)
+        )
+        return Q if distance < _SAME_MODE else None
+
+    features = [replace(one, Q=loaded_q(one.wavelength_nm)) if one.Q else one for one in device.features]
+    return replace(device, features=features)
