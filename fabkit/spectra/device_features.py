@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy import signal
 
 from fabkit.core.arrays import Floats
 from fabkit.spectra.features import NEAR_NOISE_DB, Feature, SweepFeatures, find_features
 from fabkit.spectra.lineshape import fit_fano_line
-from fabkit.spectra.noise import replace_sentinels, running_median
+from fabkit.spectra.noise import bin_average, replace_sentinels, running_median
 from fabkit.spectra.stop_band import (
+    MIN_DEPTH_DB,
     Edges,
     Interval,
     StopBand,
@@ -25,8 +27,10 @@ from fabkit.spectra.stop_band import (
     reflection_edges,
 )
 
-_MAX_RANGE_DB = 300.0
-"""Lower levels are clipped, so that their linear power cannot underflow."""
+_SHALLOW_DB = 15.0
+"""A stop band is sought as a plain valley down to this depth. A deeper one has edges that are steps."""
+_MAX_EDGE_SLIP = 2e-3
+"""Half power lies on the bright side of the middle of a step in dB, to within this fraction of λ."""
 _WIDTH_SCATTER = 0.02
 """The uncertainty of each edge, as a fraction of the stop band's width, that comes from the scatter of the
 coupling between equal gratings. It is 0.5 nm in a width of 18 nm, as between those of an openEBL chip."""
@@ -92,9 +96,35 @@ def measured_device(
     if sweep.verdict == "noise":
         return DeviceSweep(**vars(sweep), device=spectrum)
     peaks = [feature for feature in sweep.features if feature.shape == "peak"]
-    device = device_features(spectrum, list(_stop_band_guesses(sweep)), peaks, sweep.noise_floor_db)
+    device = device_features(spectrum, _find_stop_band(spectrum, sweep), peaks, sweep.noise_floor_db)
     sweep = replace(sweep, verdict="features" if device.features else "featureless", features=device.features)
     return DeviceSweep(**vars(sweep), device=device)
+
+
+def _find_stop_band(spectrum: DeviceSpectrum, sweep: SweepFeatures) -> StopBand | None:
+    """Return the stop band at the sweep's most distinct edges or dip, or else in a shallow valley.
+
+    A valley also replaces a stop band with one edge that overlaps it, since its other edge was then missed.
+    """
+
+    def first_of(guesses: Iterator[Interval]) -> StopBand | None:
+        for guess in guesses:
+            band = measure_stop_band(sweep.wavelength_nm, spectrum.transmission_db, guess, sweep.noise_floor_db)
+            # A lone edge that has slid into the dark side of its guess is only the flank of the envelope.
+            low_nm, high_nm = band.interval if band else guess
+            slack_nm = _MAX_EDGE_SLIP * sweep.wavelength_nm[-1]
+            if band and (all(band.edges) or (low_nm <= guess[0] + slack_nm and high_nm >= guess[1] - slack_nm)):
+                return band
+        return None
+
+    band = first_of(_stop_band_guesses(sweep))
+    if band and all(band.edges):
+        return band
+    valley = first_of(_prominent_valley(spectrum))
+    if band is None or valley is None:
+        return band or valley
+    overlaps = valley.interval[0] < band.interval[1] and band.interval[0] < valley.interval[1]
+    return valley if overlaps and all(valley.edges) and valley.depth_db < _SHALLOW_DB else band
 
 
 def _stop_band_guesses(sweep: SweepFeatures) -> Iterator[Interval]:
@@ -117,27 +147,49 @@ def _stop_band_guesses(sweep: SweepFeatures) -> Iterator[Interval]:
         yield intervals[joined[0]][0], intervals[joined[-1]][1]
 
 
+def _prominent_valley(spectrum: DeviceSpectrum) -> Iterator[Interval]:
+    """Yield the valley of a weak grating, which has neither steep edges nor the shape of a resonance.
+
+    It is sought in the bright part of the sweep, less a parabola. It must be twice as prominent as the third
+    valley, which ripple and noise are not. The second may be its twin beyond a phase shift.
+    """
+    points = spectrum.wavelength_nm.size // 2000 + 1
+    x, y = (bin_average(values, points) for values in (spectrum.wavelength_nm, spectrum.transmission_db))
+    bright = slice(*np.flatnonzero(y > y.max() - _SHALLOW_DB)[[0, -1]] + (0, 1))
+    x, y = x[bright], running_median(y[bright], 5)
+    if x.size < 10:
+        return
+    darkness_db = np.polynomial.Polynomial.fit(x, y, 2)(x) - y
+    _, valleys = signal.find_peaks(darkness_db, prominence=1e-3, width=0, rel_height=0.7)
+    ranked_db = np.append(np.sort(valleys["prominences"])[::-1], [0, 0, 0])
+    if ranked_db[0] > max(MIN_DEPTH_DB, 2 * ranked_db[2]):
+        ends_nm = np.interp(
+            np.column_stack([valleys["left_ips"], valleys["right_ips"]]), np.arange(x.size), x
+        )
+        areas = valleys["prominences"] * valleys["widths"]
+        joined = ends_nm[join_valleys(ends_nm, areas, int(np.argmax(valleys["prominences"])))]
+        yield joined.min(), joined.max()
+
+
 def device_features(
     spectrum: DeviceSpectrum,
-    guesses: Sequence[Interval],
+    band: StopBand | None,
     peaks: Sequence[Feature],
     floor_db: float | None = None,
 ) -> DeviceSpectrum:
-    """Return the spectrum with its stop band, which is the first that one of `guesses` leads to, and features.
+    """Return the spectrum with its stop band, if it has one, and its features.
 
     `peaks` are the resonances that are known already, of which those in the pass bands are dropped.
     `floor_db` is the level of the detector's noise, if it is known.
     """
-    x = spectrum.wavelength_nm
-    y = np.maximum(spectrum.transmission_db, spectrum.transmission_db.max() - _MAX_RANGE_DB)
-    band = next(filter(None, (measure_stop_band(x, y, guess, floor_db) for guess in guesses)), None)
+    x, y = spectrum.wavelength_nm, spectrum.transmission_db
     spectrum, features = replace(spectrum, stop_band=band), []
     if band:
         near_noise_db = -math.inf if floor_db is None else floor_db + NEAR_NOISE_DB
-        features += _edge_features(band, band.edges, "T", near_noise_db)
+        features += _edge_features(x, band, band.edges, "T", near_noise_db)
         if spectrum.reflection_db is not None:
-            edges = reflection_edges(x, np.maximum(spectrum.reflection_db, -_MAX_RANGE_DB), band)
-            features += _edge_features(band, edges, "R", near_noise_db)
+            edges = reflection_edges(x, spectrum.reflection_db, band)
+            features += _edge_features(x, band, edges, "R", near_noise_db)
         peaks = [peak for peak in peaks if band.interval[0] < peak.wavelength_nm < band.interval[1]]
         unknown = [gap for gap in band.peaks if not any(gap[0] < one.wavelength_nm < gap[1] for one in peaks)]
         peaks += filter(None, (fit_peak(x, y, (low + high) / 2, high - low) for low, high in unknown))
@@ -148,9 +200,12 @@ def device_features(
 
 
 def _edge_features(
-    band: StopBand, edges: Edges, port: Literal["T", "R"], near_noise_db: float
+    x: Floats, band: StopBand, edges: Edges, port: Literal["T", "R"], near_noise_db: float
 ) -> Iterator[Feature]:
-    """Yield the edges of one port. They are near the noise if the envelope lies below `near_noise_db`."""
+    """Yield the edges of one port. They are near the noise if the envelope lies below `near_noise_db`.
+
+    The uncertainty includes one step of the wavelengths `x`, between which the first fringe may hide.
+    """
     sides: tuple[Literal["short", "long"], ...] = "short", "long"
     for edge, side in zip(edges, sides, strict=True):
         if edge:
@@ -160,7 +215,7 @@ def _edge_features(
             yield Feature(
                 "edge",
                 edge.wavelength_nm,
-                math.hypot(edge.uncertainty_nm, scatter_nm),
+                math.hypot(edge.uncertainty_nm, scatter_nm, np.interp(edge.wavelength_nm, x, np.gradient(x))),
                 band.depth_db,
                 envelope_db - 3,
                 near_noise=envelope_db < near_noise_db,

@@ -28,7 +28,7 @@ _POINTS_PER_WIDTH = 500
 """The points across a stop band after resampling. Fewer would blur the fringes beside a strong grating."""
 _MAX_POINTS = 20_000
 """The limit on the resampled points, which bounds the time spent on a very wide stop band."""
-_MIN_DEPTH_DB = 1.5
+MIN_DEPTH_DB = 1.5
 """A shallower valley cannot be told from the couplers' ripple."""
 _MIN_AREA_RATIO = 0.15
 """A valley beside the main one is part of the stop band, beyond a resonance, if it has this fraction of its
@@ -127,7 +127,7 @@ def _refine(wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: 
     smoothing_points = min(is_inside.sum(), _POINTS_PER_WIDTH) / 10
     smooth_db = running_median(relative_db, smoothing_points)
     depth_db = -float(smooth_db[is_inside].min())
-    if depth_db < _MIN_DEPTH_DB:
+    if depth_db < MIN_DEPTH_DB:
         return None
     bottom = 10 ** (-depth_db / 10)
     step = (10 ** (relative_db / 10) - bottom) / (1 - bottom)

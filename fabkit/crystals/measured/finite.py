@@ -18,13 +18,15 @@ from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.material import value_of
 from fabkit.spectra.device_features import DeviceSpectrum, device_features, fit_peak
 from fabkit.spectra.features import Feature
-from fabkit.spectra.stop_band import Interval, find_valleys, join_valleys, surroundings
+from fabkit.spectra.stop_band import Interval, find_valleys, join_valleys, measure_stop_band, surroundings
 
 _SPAN_MARGIN = 0.04
 """The spectrum is solved this fraction beyond both ends of the measurement, since fabrication may have moved
 a feature into it. That covers 60 nm at 1,550 nm, and a wider range would slow a full-wave solve."""
 _POINTS = 2500
 """The points across the whole spectrum, and again across the stop band with its surroundings."""
+_MIN_POWER = 1e-100
+"""Lower powers are raised to this, so that products of them cannot underflow."""
 _SAME_MODE = 0.01
 """A cavity's mode lies within this fraction of its wavelength between infinite mirrors."""
 
@@ -48,7 +50,8 @@ def simulate_device(spec: LatticeSpec, measured_nm: Interval) -> SimulatedDevice
         is_apart = (spectrum.wavelength_nm < around_nm[0]) | (spectrum.wavelength_nm > around_nm[-1])
         spectrum = _sample(solution, np.union1d(spectrum.wavelength_nm[is_apart], around_nm), lines)
     peaks = [_peak(spectrum, mode.wavelength_nm, mode.Q) for mode in solution.resonances]
-    spectrum = device_features(spectrum, [guess] if guess else [], peaks)
+    band = measure_stop_band(spectrum.wavelength_nm, spectrum.transmission_db, guess) if guess else None
+    spectrum = device_features(spectrum, band, peaks)
     features = simulated_features(spectrum, solution.two_port.wavelength_error, stop_band)
     return SimulatedDevice(list(features), spectrum, solution.notices)
 
@@ -57,7 +60,7 @@ def _sample(solution: FiniteSolution, grid_nm: Floats, lines: list[tuple[float, 
     """Return T and R in dB on a grid, with added points that resolve each line, given as (centre, width)."""
     wavelength_nm = np.union1d(grid_nm, resonance_points(grid_nm, *np.reshape(lines, (-1, 2)).T))
     power = np.abs(solution.s_matrix(wavelength_nm)[:, :, 0].T) ** 2
-    reflection_db, transmission_db = 10 * np.log10(np.maximum(power, np.finfo(float).tiny))
+    reflection_db, transmission_db = 10 * np.log10(np.maximum(power, _MIN_POWER))
     return DeviceSpectrum(wavelength_nm, transmission_db, reflection_db, is_calibrated=True)
 
 
