@@ -8,6 +8,7 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from fabkit.core.arrays import Floats
 from fabkit.core.errors import Notice
 from fabkit.fitting.features import NarrowStopBand, SimulatedFeature, SweepComparison
 from fabkit.spectra.device_features import DeviceSpectrum, DeviceSweep
@@ -29,6 +30,8 @@ class SimulatedDevice:
     features: Sequence[SimulatedFeature]
     spectrum: DeviceSpectrum | None = None
     notices: Sequence[Notice] = ()
+    stretches: Floats | None = None
+    """The length of each cell of a finite device, in periods."""
 
 
 @dataclass(frozen=True, eq=False)

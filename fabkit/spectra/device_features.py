@@ -109,11 +109,15 @@ def _find_stop_band(spectrum: DeviceSpectrum, sweep: SweepFeatures) -> StopBand 
 
     def first_of(guesses: Iterator[Interval]) -> StopBand | None:
         for guess in guesses:
-            band = measure_stop_band(sweep.wavelength_nm, spectrum.transmission_db, guess, sweep.noise_floor_db)
+            band = measure_stop_band(
+                sweep.wavelength_nm, spectrum.transmission_db, guess, sweep.noise_floor_db
+            )
             # A lone edge that has slid into the dark side of its guess is only the flank of the envelope.
             low_nm, high_nm = band.interval if band else guess
             slack_nm = _MAX_EDGE_SLIP * sweep.wavelength_nm[-1]
-            if band and (all(band.edges) or (low_nm <= guess[0] + slack_nm and high_nm >= guess[1] - slack_nm)):
+            if band and (
+                all(band.edges) or (low_nm <= guess[0] + slack_nm and high_nm >= guess[1] - slack_nm)
+            ):
                 return band
         return None
 

@@ -100,7 +100,7 @@ def measure_stop_band(
     The envelope is fitted outside the stop band, whose edges depend on the envelope, so the two are found in
     turn. `floor_db` is the level of the detector's noise, if it is known.
     """
-    band = None
+    band, (low_nm, high_nm) = None, guess
     for _ in range(4):
         refined = _refine(wavelength_nm, level_db, guess, -math.inf if floor_db is None else floor_db)
         if refined is None or (band and all(band.edges) and not all(refined.edges)):
@@ -109,7 +109,7 @@ def measure_stop_band(
         # A gentle edge, as of an apodised grating, is kept out of the next envelope.
         short_nm, long_nm = (_TRANSITION_SPAN * edge.uncertainty_nm if edge else 0.0 for edge in band.edges)
         guess = band.interval[0] - short_nm, band.interval[1] + long_nm
-    return band
+    return band if band and band.interval[0] < high_nm and low_nm < band.interval[1] else None
 
 
 def _refine(wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: float) -> StopBand | None:

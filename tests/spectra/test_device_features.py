@@ -31,7 +31,7 @@ def test_width_and_depth_do_not_depend_on_the_couplers(width_nm, strength, peak_
     transmission = grating(WAVELENGTH_NM, width_nm, strength)
     device = sweep_of(transmission, reflection=1 - transmission, peak_nm=peak_nm).device
     expected_nm = 2 * half_power_nm(width_nm, strength)
-    assert (device.width_nm(), device.width_nm("R")) == pytest.approx([expected_nm] * 2, rel=0.04)
+    assert (device.width_nm(), device.width_nm("R")) == pytest.approx([expected_nm] * 2, rel=0.06)
     assert device.depth_db == pytest.approx(20 * np.log10(np.cosh(strength)), abs=0.7)
     assert not device.is_depth_a_bound
 

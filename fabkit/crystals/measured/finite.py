@@ -6,8 +6,10 @@ import numpy as np
 
 from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
-from fabkit.crystals.bands.notices import unresolved_gap
-from fabkit.crystals.bands.solve import SolvedCell, all_materials
+from fabkit.crystals.bands.solve import all_materials
+from fabkit.crystals.finite.coupled_mode import coupled_mode_two_port
+from fabkit.crystals.finite.full_wave import full_wave_two_port
+from fabkit.crystals.finite.local_bands import LocalBands
 from fabkit.crystals.finite.solve import FiniteSolution, solve_finite
 from fabkit.crystals.measured.features import solve_host
 from fabkit.fitting.devices import SimulatedDevice, simulated_features
@@ -15,7 +17,6 @@ from fabkit.fitting.features import NarrowStopBand
 from fabkit.materials.indices import common_range_nm
 from fabkit.report.line_shapes import resonance_points
 from fabkit.spec.lattice import LatticeSpec
-from fabkit.spec.material import value_of
 from fabkit.spectra.device_features import DeviceSpectrum, device_features, fit_peak
 from fabkit.spectra.features import Feature
 from fabkit.spectra.stop_band import Interval, find_valleys, join_valleys, measure_stop_band, surroundings
@@ -31,21 +32,26 @@ _SAME_MODE = 0.01
 """A cavity's mode lies within this fraction of its wavelength between infinite mirrors."""
 
 
-def simulate_device(spec: LatticeSpec, measured_nm: Interval) -> SimulatedDevice:
-    """Return the spectrum and the features of a finite beam that has a period, around the measured range."""
+def simulate_device(
+    spec: LatticeSpec, measured_nm: Interval, stretches: Floats | None = None
+) -> SimulatedDevice:
+    """Return the spectrum and the features of a finite beam that has a period, around the measured range.
+
+    `stretches` are the lengths of its cells in periods, if those on the chip are not the spec's own.
+    """
     limits_nm = common_range_nm(all_materials(spec).values())
     low_nm, high_nm = (np.array(measured_nm) * (1 - _SPAN_MARGIN, 1 + _SPAN_MARGIN)).clip(*limits_nm).tolist()
-    solved = solve_host(spec, sum(measured_nm) / 2)
-    solution = solve_finite(solved, (low_nm, high_nm))
-    gap = unresolved_gap(solved, "TE") or next(iter(solved.gaps["TE"]), None)
+    solution = solve_finite(solve_host(spec, sum(measured_nm) / 2), (low_nm, high_nm))
+    if stretches is not None:
+        solution = _with_stretches(solution, stretches)
     lines = [(mode.wavelength_nm, mode.wavelength_nm / mode.Q) for mode in solution.resonances]
-    stop_band = None
-    if gap and gap.width_error is not None:
-        center_nm = solution.period_nm / gap.midgap
-        stop_band = NarrowStopBand("first", gap.error * center_nm)
-        lines.append((center_nm, abs(gap.relative_width) * center_nm))
+    bragg, stop_band = solution.band, None
+    if bragg.is_weak:
+        center_nm = solution.period_nm / bragg.center
+        stop_band = NarrowStopBand("first", 2 * bragg.half_width_error / bragg.center * center_nm)
+        lines += [(center_nm, bragg.relative_width * center_nm)] * (bragg.half_width > 0)
     spectrum = _sample(solution, np.linspace(low_nm, high_nm, _POINTS), lines)
-    if guess := _stop_band_guess(spectrum, _waveguide_transmission(solved, solution)):
+    if guess := _stop_band_guess(spectrum, _waveguide_transmission(solution)):
         around_nm = np.linspace(*surroundings(guess, spectrum.wavelength_nm), _POINTS)
         is_apart = (spectrum.wavelength_nm < around_nm[0]) | (spectrum.wavelength_nm > around_nm[-1])
         spectrum = _sample(solution, np.union1d(spectrum.wavelength_nm[is_apart], around_nm), lines)
@@ -53,7 +59,16 @@ def simulate_device(spec: LatticeSpec, measured_nm: Interval) -> SimulatedDevice
     band = measure_stop_band(spectrum.wavelength_nm, spectrum.transmission_db, guess) if guess else None
     spectrum = device_features(spectrum, band, peaks)
     features = simulated_features(spectrum, solution.two_port.wavelength_error, stop_band)
-    return SimulatedDevice(list(features), spectrum, solution.notices)
+    return SimulatedDevice(list(features), spectrum, solution.notices, solution.beam.stretches)
+
+
+def _with_stretches(solution: FiniteSolution, stretches: Floats) -> FiniteSolution:
+    """Return the device solved again, by the same method, with cells of these lengths."""
+    band, beam = solution.band, replace(solution.beam, stretches=stretches)
+    if solution.two_port.method == "coupled-mode":
+        return replace(solution, beam=beam, two_port=coupled_mode_two_port(LocalBands(band, beam), beam))
+    long, short = (solution.period_nm / end_nm for end_nm in solution.span_nm[::-1])
+    return replace(solution, beam=beam, two_port=full_wave_two_port(band.solved, beam, (long, short)))
 
 
 def _sample(solution: FiniteSolution, grid_nm: Floats, lines: list[tuple[float, float]]) -> DeviceSpectrum:
@@ -64,10 +79,10 @@ def _sample(solution: FiniteSolution, grid_nm: Floats, lines: list[tuple[float, 
     return DeviceSpectrum(wavelength_nm, transmission_db, reflection_db, is_calibrated=True)
 
 
-def _waveguide_transmission(solved: SolvedCell, solution: FiniteSolution) -> float:
+def _waveguide_transmission(solution: FiniteSolution) -> float:
     """Return the fraction of the power that a plain waveguide of the device's length transmits."""
     length_cm = solution.beam.length * solution.period_nm * 1e-7
-    return float(10 ** (-value_of(solved.spec.propagation_loss_db_cm) * length_cm / 10))
+    return float(10 ** (-solution.loss_db_cm * length_cm / 10))
 
 
 def _stop_band_guess(spectrum: DeviceSpectrum, pass_band: float) -> Interval | None:

@@ -148,6 +148,12 @@ def fit_along(sweeps: ChipSweeps) -> ChipFit:
     comparison = sweeps.compare(estimate.values.tolist())
     notices = list(parameter_notices(estimate, "a device that responds to it differently"))
     notices += degeneracy_notices(estimate)
+    if any(one.spec.apodization and one.spec.apodization.hold_bragg_wavelength for one in chip.devices):
+        message = (
+            "The fit keeps the cell lengths that hold the Bragg wavelength for the starting values, as the "
+            "mask drew them. A run of the fitted spec derives them anew, so its spectrum may differ."
+        )
+        notices.append(Notice("held-cells-redrawn", message))
     if is_poor_fit := estimate.normalized_rms > _POOR_MISFIT:
         message = (
             f"The best fit misses the features by {estimate.normalized_rms:.1f} times their uncertainty, so "

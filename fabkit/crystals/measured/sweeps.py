@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fabkit.core.arrays import Floats
 from fabkit.crystals.measured.chip import Chip
 from fabkit.crystals.measured.features import simulate_features
 from fabkit.crystals.measured.finite import simulate_device, with_loaded_q
@@ -30,33 +31,42 @@ class ChipSweeps:
 
     def features(self, values: Sequence[float]) -> Features:
         """Return the simulated features of each sweep, for these values of the chip's parameters."""
-        return [self.features_of(index, self.chip.fabricated_spec(index, values)) for index in self.devices]
+        return [self._fabricated(index, values).features for index in self.devices]
 
     def features_of(self, index: int, spec: LatticeSpec) -> Sequence[SimulatedFeature]:
-        """Return the features of `spec`, which is a variant of device `index` with a period."""
+        """Return the features of `spec`, which is device `index` as another mask draws it."""
         return self._simulate(index, spec).features
 
     def compare(self, values: Sequence[float]) -> DeviceComparison:
         """Return the sweeps beside their devices, in which a cavity that a mask draws has its loaded Q."""
         simulated = []
         for index, drawn in enumerate(self.chip.devices):
-            device = self._simulate(index, self.chip.fabricated_spec(index, values))
+            device = self._fabricated(index, values)
             if drawn.spec.is_finite and not device.spectrum and any(one.Q for one in device.features):
                 device = with_loaded_q(device, self.chip.fabricated_spec(index, values, as_finite=True))
             simulated.append(device)
         devices = [simulated[index] for index in self.devices]
         return DeviceComparison(self.names, self.sweeps, [device.features for device in devices], devices)
 
-    def _simulate(self, index: int, spec: LatticeSpec) -> SimulatedDevice:
-        """Return a variant of device `index`, which is solved only if it has not been before."""
+    def _fabricated(self, index: int, values: Sequence[float]) -> SimulatedDevice:
+        """Return device `index` for these values, which is solved only if it has not been before.
+
+        Cells that hold the Bragg wavelength were drawn for the starting values, and keep those lengths.
+        """
+        spec = self.chip.fabricated_spec(index, values)
         for known_index, known, device in self._solved:
             if (known_index, known) == (index, spec):
                 return device
-        ends_nm = np.array([sweep.wavelength_nm[[0, -1]] for sweep in self.sweeps])
-        if spec.is_finite:
-            own_nm = ends_nm[np.equal(self.devices, index)]
-            device = simulate_device(spec, (own_nm.min(), own_nm.max()))
-        else:
-            device = SimulatedDevice(simulate_features(spec, float(ends_nm.mean())))
-        self._solved.append((index, spec, device))
+        is_held = spec.apodization and spec.apodization.hold_bragg_wavelength
+        is_design = spec == self.chip.fabricated_spec(index, self.chip.start)
+        stretches = self._fabricated(index, self.chip.start).stretches if is_held and not is_design else None
+        self._solved.append((index, spec, device := self._simulate(index, spec, stretches)))
         return device
+
+    def _simulate(self, index: int, spec: LatticeSpec, stretches: Floats | None = None) -> SimulatedDevice:
+        """Return a variant of device `index`, near the wavelengths at which it was measured."""
+        ends_nm = np.array([sweep.wavelength_nm[[0, -1]] for sweep in self.sweeps])
+        if not spec.is_finite:
+            return SimulatedDevice(simulate_features(spec, float(ends_nm.mean())))
+        own_nm = ends_nm[np.equal(self.devices, index)]
+        return simulate_device(spec, (own_nm.min(), own_nm.max()), stretches)
