@@ -138,7 +138,7 @@ def _notices(pair: _Pair) -> Iterator[Notice]:
     for feature in pair.measured.features:
         if not feature.is_resolved:
             yield Notice(
-                "resonance-unresolved",
+                "resonance-undersampled",
                 f"{pair.name}: the resonance at {feature.wavelength_nm:.3f} nm is under two wavelength steps "
                 "wide, so its Q and its height are lower bounds, which no fit uses.",
             )
