@@ -106,11 +106,13 @@ displaced and not deformed. The likely cause is a film that is thinner at its pl
   and leaves both edges within {np.abs(shifts_nm(thinner)).max():.1f} nm. A narrower waveguide would do the same.
 - An error in the coupling or the apodisation would change the width. Without the blur, for instance, the
   predicted width is {unblurred.simulated_width_nm:.1f} nm.
-- The grating couplers beside each device respond to the same film, and they too peak at shorter wavelengths
-  where the stop band does. Their peak is found only to about 1 nm, and it also depends on the fibres' alignment.
+- The grating couplers beside each device respond to the same film, and they peak at shorter wavelengths
+  where the stop band does. Their peak is found only to about 1 nm, and it also depends on the
+  alignment of the fibres.
 
 {table(["File", "Stop band, measured − predicted (nm)", "Couplers' peak (nm)"], places)}
 
 A `fit` of the three long gratings as finite devices, with both ports, finds a blur of {blur}, an
-edge error of {edge} and a thickness of {thickness}. Their depths are at the noise floor, and do not count.
+edge error of {edge} and a thickness of {thickness}.
+Their depths are at the noise floor, and do not count.
 """

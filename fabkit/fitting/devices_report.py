@@ -240,7 +240,10 @@ def _rows(pair: _Pair) -> Iterator[list[str]]:
             is_bound = not match.measured.is_resolved
             yield row("Resonance (nm)", _wavelengths_nm(match), 3)
             yield row(
-                "Its loaded Q", [match.measured.Q, match.simulated and match.simulated.Q], None, is_bound
+                "Its loaded Q",
+                [match.measured.Q, match.simulated.Q if match.simulated else None],
+                None,
+                is_bound,
             )
             yield row("Its peak transmission", _peak_transmissions(match), None, is_bound)
 

@@ -187,7 +187,8 @@ def device_features(
     `floor_db` is the level of the detector's noise, if it is known.
     """
     x, y = spectrum.wavelength_nm, spectrum.transmission_db
-    spectrum, features = replace(spectrum, stop_band=band), []
+    spectrum = replace(spectrum, stop_band=band)
+    features: list[Feature] = []
     if band:
         near_noise_db = -math.inf if floor_db is None else floor_db + NEAR_NOISE_DB
         features += _edge_features(x, band, band.edges, "T", near_noise_db)

@@ -282,8 +282,9 @@ def prepare_reflection(file: SpectrumFile, choices: Choices, through: MeasuredLe
     if not choices.reflection:
         transmitted = select_spectrum(file.name, file.spectra, _as_transmission(choices))[0]
         others = [curve for curve in file.spectra if curve is not transmitted]
+        reflectances = [curve for curve in others if curve.quantity == "reflectance"]
         stated = [
-            one.name for one in others if one.quantity == "reflectance" and "quantity" not in one.inferred
+            curve.name for curve in reflectances if curve.name == "R" or "quantity" not in curve.inferred
         ]
         if column is None and len(stated) != 1:
             return None

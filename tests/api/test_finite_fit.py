@@ -92,7 +92,7 @@ def test_the_mask_of_a_finite_beam_gives_its_exact_period_and_its_length():
 
 
 def test_both_ports_share_the_error_of_the_centre_and_a_depth_counts():
-    """Four edges that are 3 nm off together are one residual of 3 nm over the solver's 2 nm and the scatter."""
+    """Four edges that are 3 nm off together are one residual, over the solver's 2 nm and the scatter."""
     band, places = (
         NarrowStopBand("first", 0.05),
         [(port, *edge) for port in "TR" for edge in (("short", 1545), ("long", 1555))],

@@ -94,6 +94,10 @@ class Measurement:
     finite beam's reflection port, in the same unit, and `values` are then its transmission.
     """
 
+    _choices: Choices
+    _is_stated_reflectance: bool
+    """Whether the user, and not a default, says that the values are reflectances."""
+
     def __init__(
         self,
         wavelength_nm: ArrayLike,

@@ -8,9 +8,9 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals.bands.solve import all_materials
 from fabkit.crystals.finite.coupled_mode import coupled_mode_two_port
-from fabkit.crystals.finite.unavailable import full_wave_two_port
 from fabkit.crystals.finite.local_bands import LocalBands
 from fabkit.crystals.finite.solve import FiniteSolution, solve_finite
+from fabkit.crystals.finite.unavailable import full_wave_two_port
 from fabkit.crystals.measured.features import solve_host
 from fabkit.fitting.devices import SimulatedDevice, simulated_features
 from fabkit.fitting.features import NarrowStopBand
@@ -55,7 +55,11 @@ def simulate_device(
         around_nm = np.linspace(*surroundings(guess, spectrum.wavelength_nm), _POINTS)
         is_apart = (spectrum.wavelength_nm < around_nm[0]) | (spectrum.wavelength_nm > around_nm[-1])
         spectrum = _sample(solution, np.union1d(spectrum.wavelength_nm[is_apart], around_nm), lines)
-    peaks = [_peak(spectrum, mode.wavelength_nm, mode.Q) for mode in solution.resonances]
+    peaks: list[Feature] = []
+    for peak in (_peak(spectrum, mode.wavelength_nm, mode.Q) for mode in solution.resonances):
+        # Overlapping modes make one line, as they do in a measurement.
+        if not peaks or abs(peak.wavelength_nm - peaks[-1].wavelength_nm) > (peak.width_nm or 0.0) / 2:
+            peaks.append(peak)
     band = measure_stop_band(spectrum.wavelength_nm, spectrum.transmission_db, guess) if guess else None
     spectrum = device_features(spectrum, band, peaks)
     features = simulated_features(spectrum, solution.two_port.wavelength_error, stop_band)
