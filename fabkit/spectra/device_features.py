@@ -20,8 +20,8 @@ from fabkit.spectra.noise import bin_average, replace_sentinels, running_median
 from fabkit.spectra.stop_band import (
     MIN_DEPTH_DB,
     Edges,
+    HalfPowerBand,
     Interval,
-    StopBand,
     join_valleys,
     measure_stop_band,
     reflection_edges,
@@ -49,7 +49,7 @@ class DeviceSpectrum:
     reflection_db: Floats | None
     is_calibrated: bool
     """Whether a transmission of 1 has a level of 0 dB."""
-    stop_band: StopBand | None = None
+    stop_band: HalfPowerBand | None = None
     features: tuple[Feature, ...] = ()
 
     def width_nm(self, port: Literal["T", "R"] = "T") -> float | None:
@@ -101,13 +101,13 @@ def measured_device(
     return DeviceSweep(**vars(sweep), device=device)
 
 
-def _find_stop_band(spectrum: DeviceSpectrum, sweep: SweepFeatures) -> StopBand | None:
+def _find_stop_band(spectrum: DeviceSpectrum, sweep: SweepFeatures) -> HalfPowerBand | None:
     """Return the stop band at the sweep's most distinct edges or dip, or else in a shallow valley.
 
     A valley also replaces a stop band with one edge that overlaps it, since its other edge was then missed.
     """
 
-    def first_of(guesses: Iterator[Interval]) -> StopBand | None:
+    def first_of(guesses: Iterator[Interval]) -> HalfPowerBand | None:
         for guess in guesses:
             band = measure_stop_band(
                 sweep.wavelength_nm, spectrum.transmission_db, guess, sweep.noise_floor_db
@@ -177,7 +177,7 @@ def _prominent_valley(spectrum: DeviceSpectrum) -> Iterator[Interval]:
 
 def device_features(
     spectrum: DeviceSpectrum,
-    band: StopBand | None,
+    band: HalfPowerBand | None,
     peaks: Sequence[Feature],
     floor_db: float | None = None,
 ) -> DeviceSpectrum:
@@ -205,7 +205,7 @@ def device_features(
 
 
 def _edge_features(
-    x: Floats, band: StopBand, edges: Edges, port: Literal["T", "R"], near_noise_db: float
+    x: Floats, band: HalfPowerBand, edges: Edges, port: Literal["T", "R"], near_noise_db: float
 ) -> Iterator[Feature]:
     """Yield the edges of one port. They are near the noise if the envelope lies below `near_noise_db`.
 

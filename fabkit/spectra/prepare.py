@@ -267,7 +267,8 @@ def prepare_level(
     level_db = 10 * np.log10(_raise_to_noise_floor(scan, power[scan.kept]))
     wavelength_nm, level_db = scan.average_repeats(scan.wavelength_nm[scan.kept], level_db)
     _require_two_wavelengths(file, wavelength_nm)
-    is_calibrated = is_ratio or (scan.unit in ("fraction", "percent") and not scan.is_unit_guessed)
+    is_stated = not scan.is_unit_guessed or scan.spectrum.quantity == "transmittance"
+    is_calibrated = is_ratio or (scan.unit in ("fraction", "percent") and is_stated)
     notices = tuple(dict.fromkeys(scan.notices))
     return MeasuredLevel(scan.title, wavelength_nm, level_db, notices, is_calibrated)
 
@@ -283,9 +284,8 @@ def prepare_reflection(file: SpectrumFile, choices: Choices, through: MeasuredLe
         transmitted = select_spectrum(file.name, file.spectra, _as_transmission(choices))[0]
         others = [curve for curve in file.spectra if curve is not transmitted]
         reflectances = [curve for curve in others if curve.quantity == "reflectance"]
-        stated = [
-            curve.name for curve in reflectances if curve.name == "R" or "quantity" not in curve.inferred
-        ]
+        stated = [curve.name for curve in reflectances if "quantity" not in curve.inferred]
+        stated = ["R"] if "R" in stated else stated
         if column is None and len(stated) != 1:
             return None
         column = stated[0] if column is None else column

@@ -57,7 +57,7 @@ Edges = tuple[HalfPowerEdge | None, HalfPowerEdge | None]
 
 
 @dataclass(frozen=True, eq=False)
-class StopBand:
+class HalfPowerBand:
     """A stop band in transmission.
 
     Attributes:
@@ -94,7 +94,7 @@ def surroundings(interval: Interval, wavelength_nm: Floats) -> Interval:
 
 def measure_stop_band(
     wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: float | None = None
-) -> StopBand | None:
+) -> HalfPowerBand | None:
     """Return the stop band that overlaps `guess`, or None if there is none or it has no edge in the spectrum.
 
     The envelope is fitted outside the stop band, whose edges depend on the envelope, so the two are found in
@@ -112,7 +112,9 @@ def measure_stop_band(
     return band if band and band.interval[0] < high_nm and low_nm < band.interval[1] else None
 
 
-def _refine(wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: float) -> StopBand | None:
+def _refine(
+    wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: float
+) -> HalfPowerBand | None:
     """Return the stop band under the envelope that is fitted outside `guess`."""
     x, y = _resample(wavelength_nm, level_db, guess)
     is_inside = (x > guess[0]) & (x < guess[1])
@@ -147,7 +149,7 @@ def _refine(wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: 
     flat_fraction = max(np.mean(db < db.min() + depth_db / 10) for db in (smooth_db[within], absolute_db))
     is_floor_limited = flat_fraction > _FLAT_FRACTION or absolute_db.min() < floor_db + _FLOOR_MARGIN_DB
     peaks = tuple((low, high) for low, high in x[valleys].ravel()[1:-1].reshape(-1, 2).tolist())
-    return StopBand(edges, depth_db, bool(is_floor_limited), peaks, (x, envelope_db))
+    return HalfPowerBand(edges, depth_db, bool(is_floor_limited), peaks, (x, envelope_db))
 
 
 def _resample(wavelength_nm: Floats, level_db: Floats, interval: Interval) -> tuple[Floats, Floats]:
@@ -227,7 +229,7 @@ def _edge(x: Floats, step: Floats, last: int, first: int, min_fringe: float) -> 
     return HalfPowerEdge(float(crossing_nm), float(abs(x[stop] - x[start]) / 4))
 
 
-def reflection_edges(wavelength_nm: Floats, level_db: Floats, band: StopBand) -> Edges:
+def reflection_edges(wavelength_nm: Floats, level_db: Floats, band: HalfPowerBand) -> Edges:
     """Return the edges at which the reflection of a stop band falls to half of its plateau.
 
     The reflected light is divided by the envelope of the transmitted light. It passes a splitter and another

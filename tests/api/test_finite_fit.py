@@ -77,6 +77,20 @@ def test_an_option_that_cannot_be_used_is_refused(spec, options, message):
         fabkit.compare(spec, Measurement(WAVELENGTH_NM, FLAT_DB, y_unit="dB", **options))
 
 
+def test_a_table_of_r_and_t_gives_both_ports_on_their_own_scale(tmp_path):
+    transmission = grating(WAVELENGTH_NM, 6, 3)
+    table = np.transpose([WAVELENGTH_NM, 1 - transmission, transmission])
+    np.savetxt(tmp_path / "both.csv", table, delimiter=",", header="wavelength_nm,R,T", comments="")
+    source = open_design(beam(periods=300))
+    _, found, _ = DeviceMeasurement(
+        Measurement.read(tmp_path / "both.csv"), source, source.spec, None
+    ).sweep()
+    assert found.device.is_calibrated
+    assert 10 ** (found.device.reflection_db.max() / 10) == pytest.approx(np.tanh(3) ** 2)
+    with pytest.raises(InputError, match="is read as the transmission"):
+        fabkit.compare(source.spec, Measurement.read(tmp_path / "both.csv", reflection_column="T"))
+
+
 def test_a_free_loss_needs_a_resonance():
     with pytest.raises(InputError, match="propagation_loss_db_cm is free"):
         fabkit.fit(beam(periods=300, propagation_loss_db_cm=FREE_LOSS), sweep(grating(WAVELENGTH_NM, 6, 3)))

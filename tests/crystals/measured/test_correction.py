@@ -49,15 +49,14 @@ def test_the_main_resonance_is_landed_or_none_is(monkeypatch, main_shift, period
     assert sum(designs) == 1
 
 
-def test_an_edge_does_not_stand_in_for_a_cavitys_lost_mode(monkeypatch):
-    def simulate_features(spec, near_nm):
+def test_an_edge_does_not_stand_in_for_a_cavitys_lost_mode():
+    def simulate(spec):
         edge = SimulatedFeature("edge", "edge", 3 * spec.period_nm * spec.slab.thickness_nm / 150, 1)
         return [edge] + [SimulatedFeature((0, 0), "resonance", 1450, 1)] * (spec.slab.thickness_nm == 150)
 
-    monkeypatch.setattr(features, "simulate_features", simulate_features)
     holes = {"lattice": "triangular", "background": 3.4, "defects": [{"kind": "L3"}], "spectrum": None}
     spec = GRATING | holes | {"shapes": [{"shape": "circle", "radius": 0.3, "material": 1}]}
-    correction = corrected(spec, lambda design: features.feature_shifts(1500, {"edge", (0, 0)}, design))
+    correction = corrected(spec, lambda design: features.feature_shifts(simulate, {"edge", (0, 0)}, design))
     assert (correction.period_nm, [one.code for one in correction.notices]) == (500, ["period-not-corrected"])
 
 
