@@ -83,6 +83,8 @@ def section() -> str:
     ]
     local = {"thickness_nm": FREE_THICKNESS | {"value": process["thickness_nm"]}}
     thinner = fabkit.fit(grating("apodized", **process | local), sweep("apodized"))
+    thinning_nm = process["thickness_nm"] - thinner.parameters[0].value
+    residual_nm = np.abs(shifts_nm(thinner)).max()
     free = {"thickness_nm": FREE_THICKNESS, "lithography_blur_nm": FREE_BLUR}
     finite = fabkit.fit([grating(name, **free) for name in LONG], [sweep(name) for name in LONG])
     edge, blur, thickness = (f"{one.value:.1f} ± {one.stderr:.1f} nm" for one in finite.parameters)
@@ -102,8 +104,8 @@ The apodised grating's measured depth is a bound, because its sweep has stray li
 band's bottom. Its edges lie {short_nm:.1f} and {long_nm:.1f} nm below the predicted ones, so the spectrum is
 displaced and not deformed. The likely cause is a film that is thinner at its place on the chip:
 
-- A fit of the thickness alone finds it {process["thickness_nm"] - thinner.parameters[0].value:.1f} nm thinner,
-  and leaves both edges within {np.abs(shifts_nm(thinner)).max():.1f} nm. A narrower waveguide would do the same.
+- A fit of the thickness alone finds it {thinning_nm:.1f} nm thinner,
+  and leaves both edges within {residual_nm:.1f} nm. A narrower waveguide would do the same.
 - An error in the coupling or the apodisation would change the width. Without the blur, for instance, the
   predicted width is {unblurred.simulated_width_nm:.1f} nm.
 - The grating couplers beside each device respond to the same film, and they peak at shorter wavelengths

@@ -118,7 +118,7 @@ def _headline(pair: _Pair) -> dict[str, Readout]:
     if resonances:
         measured, simulated_Q = max(resonances, key=lambda resonance: resonance[1])
         Q = Readout(measured.Q, "Loaded Q, measured")
-        headline["measured_Q"] = replace(Q, text=_bound(str(Q), not measured.is_resolved))
+        headline["measured_Q"] = replace(Q, text=str(Q) + ", unresolved" * (not measured.is_resolved))
         headline["simulated_Q"] = Readout(simulated_Q, "Loaded Q, simulated")
     return headline
 
@@ -128,7 +128,7 @@ def _bound(text: str, is_bound: bool) -> str:
 
 
 def _notices(pair: _Pair) -> Iterator[Notice]:
-    """Yield notices about the measured values that are only bounds."""
+    """Yield notices about the measured values that are only bounds, or unresolved."""
     if pair.measured.is_depth_a_bound:
         yield Notice(
             "depth-at-floor",
@@ -140,7 +140,7 @@ def _notices(pair: _Pair) -> Iterator[Notice]:
             yield Notice(
                 "resonance-undersampled",
                 f"{pair.name}: the resonance at {feature.wavelength_nm:.3f} nm is under two wavelength steps "
-                "wide, so its Q and its height are lower bounds, which no fit uses.",
+                "wide, so its Q is unreliable and its height is a lower bound. No fit uses them.",
             )
 
 
@@ -240,10 +240,9 @@ def _rows(pair: _Pair) -> Iterator[list[str]]:
             is_bound = not match.measured.is_resolved
             yield row("Resonance (nm)", _wavelengths_nm(match), 3)
             yield row(
-                "Its loaded Q",
+                "Its loaded Q" + ", unresolved" * is_bound,
                 [match.measured.Q, match.simulated.Q if match.simulated else None],
                 None,
-                is_bound,
             )
             yield row("Its peak transmission", _peak_transmissions(match), None, is_bound)
 

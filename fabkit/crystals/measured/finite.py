@@ -8,9 +8,9 @@ from fabkit.core.arrays import Floats
 from fabkit.core.errors import InputError, Notice
 from fabkit.crystals.bands.solve import all_materials
 from fabkit.crystals.finite.coupled_mode import coupled_mode_two_port
+from fabkit.crystals.finite.full_wave import full_wave_two_port
 from fabkit.crystals.finite.local_bands import LocalBands
 from fabkit.crystals.finite.solve import FiniteSolution, solve_finite
-from fabkit.crystals.finite.unavailable import full_wave_two_port
 from fabkit.crystals.measured.features import solve_host
 from fabkit.fitting.devices import SimulatedDevice, simulated_features
 from fabkit.fitting.features import NarrowStopBand
