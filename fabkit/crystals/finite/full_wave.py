@@ -19,6 +19,7 @@ from fabkit.crystals.finite.bloch_mirror import BlochMirror, solver_frequency
 from fabkit.crystals.finite.leads import unguided_lead_error
 from fabkit.crystals.finite.two_port import Scattering, TwoPort
 from fabkit.geometry.finite_beam import FiniteBeam
+from fabkit.solvers.pwe.gaps import Gap
 from fabkit.solvers.slab.finite.solve import BeamScattering, UnguidedLeadError, default_degree, solve_beam
 from fabkit.solvers.slab.finite.structure import BeamStructure, lead_length
 
@@ -32,15 +33,15 @@ _DIRECT_SIZE = 24
 """A device up to this size is solved whole, which is then about as quick as solving its three parts."""
 _MIN_SAVED_CELLS = 4
 """Extending the mirrors by no more cells than this is not worth the solves of the two uniform rows."""
-_UNIFORM_ROW_CELLS = 10
-"""The row from which a uniform device is extended. Less radiation passes between the ends of a longer one."""
+_ROW_CELLS = 10
+"""The usual length of the uniform rows. Longer ones exchange less radiation between their ends."""
 _MIRROR_CELLS = (4, 14)
 """The fewest and the most regular cells that are kept at each end of a device with long mirrors."""
-_KEPT_DECAY, _ROW_DECAY = 7.0, 1.8
+_KEPT_DECAY, _ROW_DECAY = 7.0, 5.0
 """The decay exponents of the field at mid-gap, across a shortened mirror and across the uniform rows.
 
-A cavity's mirrors are kept long, so that the extension is a small correction. The rows are kept short, so
-that the Bloch mode carries much more light between their ends than radiation does.
+A cavity's mirrors are kept so long that it loses less through them than it radiates. The rows that extend
+them must be short enough for the Bloch mode to carry more light between their ends than radiation does.
 """
 _RESOLUTIONS = (8, 12, 16, 24, 36, 54)
 """The grids in points per period. The change between two of them is about the error of the finer one."""
@@ -101,7 +102,8 @@ def full_wave_two_port(solved: SolvedCell, beam: FiniteBeam, window: tuple[float
         if any(partition.added) and beam.is_regular.all():  # The bands alone set the wavelengths.
             error = band_error
             break
-        frequencies, shifts = _alignment(fine[0], coarse[0], (low, high))
+        gap = solved.crystal.gap({"TE": 1})
+        frequencies, shifts = _alignment(fine[0], coarse[0], (low, high), gap, any(partition.added))
         aligned[0], error = (
             _shifted(coarse[0], frequencies, shifts),
             math.hypot(abs(shifts).max(), _DEPTH_ERROR),
@@ -159,7 +161,7 @@ def _partition(solved: SolvedCell, beam: FiniteBeam, spared: int = 0) -> _Partit
     while kept > _MIRROR_CELLS[0] and _size(_shortened(beam, kept)[0]) > MAX_SIZE:
         kept -= 1
     is_uniform = beam.is_regular.all()
-    row = _UNIFORM_ROW_CELLS if is_uniform else row
+    row = _ROW_CELLS if is_uniform else min(row, _ROW_CELLS)
     saved = sum(_shortened(beam, row if is_uniform else kept)[1])
     if _size(beam) <= _DIRECT_SIZE or (saved <= _MIN_SAVED_CELLS and _size(beam) <= MAX_SIZE):
         return _Partition([beam])
@@ -189,17 +191,22 @@ def _solve_grid(
 
 
 def _alignment(
-    fine: BeamScattering, coarse: BeamScattering, window: tuple[float, float]
+    fine: BeamScattering, coarse: BeamScattering, window: tuple[float, float], gap: Gap, is_shortened: bool
 ) -> tuple[Floats, Floats]:
     """Return ascending frequencies, and at each the relative shift from the `fine` spectrum to the `coarse`.
 
     They are the shifts of the narrow resonances. Without any, the one shift is that which best aligns the
-    transmittances, with a slight preference for a small one in case they are featureless.
+    transmittances, with a slight preference for a small one in case they are featureless. If the device
+    `is_shortened`, the two differ in length, and only the resonances inside the `gap` are comparable.
     """
     frequencies, others = np.sort(fine.resonances()), coarse.resonances()
+    if is_shortened:
+        frequencies = frequencies[(gap.lower < frequencies) & (frequencies < gap.upper)]
     shifts = np.array([min(others / one - 1, key=abs, default=np.inf) for one in frequencies])
     if (is_paired := np.abs(shifts) < _MAX_SHIFT).any():
         return frequencies[is_paired], shifts[is_paired]
+    if is_shortened:
+        return np.array(window[:1]), np.zeros(1)
     grid, trials = np.linspace(*window, 300), np.linspace(-_MAX_SHIFT, _MAX_SHIFT, 401)
     wanted, actual = (np.abs(model(grid)[:, 1, 0]) ** 2 for model in (fine, coarse))
     inner = (grid * (1 - _MAX_SHIFT / 2) > window[0]) & (grid * (1 + _MAX_SHIFT / 2) < window[1])

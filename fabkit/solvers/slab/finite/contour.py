@@ -68,7 +68,7 @@ class OpenAxis(Axis):
         """
         angles = 2 * np.pi * np.outer(self.positions, wavenumbers)
         even, odd = (np.cos(angles), -np.sin(angles)), (np.sin(angles), np.cos(angles))
-        values = np.concatenate({1: [even], -1: [odd], 0: [even, odd]}[self.parity], axis=-1)
+        values: Fields = np.concatenate({1: [even], -1: [odd], 0: [even, odd]}[self.parity], axis=-1)
         return np.asarray(values * math.sqrt(self.length / max(len(self.positions), 1)))
 
     def products(self, first: Fields, second: Fields) -> Fields:
@@ -108,6 +108,6 @@ def open_axis(
         plateau = ndtr((step - t) / _TRANSITION) - ndtr((-step - t) / _TRANSITION)
         return real if is_real else real - 1j * depth * np.tanh(real / depth) * plateau
 
-    t = np.arange(count) + 0.5
+    t = np.arange(count, dtype=float) + 0.5
     weights = (contour(t + 1e-4) - contour(t - 1e-4)) / 2e-4
     return OpenAxis(length, points, parity, nodes=contour(t), weights=weights)

@@ -65,10 +65,8 @@ class Lead:
             if not len(values) or (wavenumber == cutoff and values[0] > 0):
                 return None
             mode = fields[:1]
-            above, below = (
-                np.vdot(mode, self._apply(mode, wavenumber + d, frequency)) for d in (_STEP, -_STEP)
-            )
-            slope = (above - below) / (2 * _STEP)
+            above, below = (self._apply(mode, wavenumber + step, frequency) for step in (_STEP, -_STEP))
+            slope = float((mode * (above - below)).sum()) / (2 * _STEP)
             if abs(values[0] / slope) < 1e-8:
                 break
             wavenumber -= values[0] / slope
