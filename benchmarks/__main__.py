@@ -13,6 +13,7 @@ TOPICS = (
     "slabs",
     "profiles",
     "cavities",
+    "finite_devices",
     "slab_spectra",
     "pixel_search",
     "masks",
@@ -32,11 +33,13 @@ if __name__ == "__main__":
     introduction = f"""
 # Benchmarks
 
-Each ratio sets fabkit beside a peer in the same run, with compilation done beforehand. These are from
-{core_count()} cores ({_processor()}), {platform.system()} and Python {platform.python_version()}.
+Each ratio sets fabkit beside a peer in the same run, unless its section says otherwise, with compilation done
+beforehand. These are from {core_count()} cores ({_processor()}),
+{platform.system()} and Python {platform.python_version()}.
 Sections are measured one at a time, not always on the same processor, and ratios differ on other machines.
 
-This page is generated. To measure again, put MPB on the path (Debian's `mpb`) and run:
+This page is generated. To measure again, put MPB on the path (Debian's `mpb`), set `FABKIT_MEEP_PYTHON` to a
+Python that has Meep (conda-forge's `pymeep`), and run:
 
 ```text
 python3 bootstrap.py pip install grcwa legume-gme tmm-faster
