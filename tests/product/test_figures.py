@@ -84,3 +84,31 @@ def test_a_wrong_figure_or_a_lost_phrase_fails(phrase, value):
     check_quote("README.md", "Python {} or", 3.112)
     with pytest.raises(AssertionError):
         check_quote("README.md", phrase, value)
+
+
+@pytest.mark.slow
+def test_the_bragg_filter_goes_from_spec_to_spectrum_and_mask():
+    result, page = fabkit.solve(example("bragg-filter")), "examples/bragg-filter.toml"
+    summary, spectrum = result.summary, result.spectrum
+    check_quote(page, "filter at {} nm", summary["half_power_center_nm"], rel=0.001)
+    check_quote(
+        page, "{} nm wide and {} dB deep", summary["half_power_width_nm"], summary["depth_db"], rel=0.05
+    )
+    is_outside = (
+        abs(spectrum.wavelength_nm - summary["half_power_center_nm"]) > summary["half_power_width_nm"]
+    )
+    assert spectrum.R[is_outside].max() < 1e-3  # Without apodisation, side lobes would exceed 0.01.
+    assert (result.status, warning_codes(result)) == ("ok", set())
+
+
+@pytest.mark.slow
+def test_the_beam_cavity_goes_from_spec_to_spectrum_and_mask():
+    result = fabkit.solve(example("beam-cavity"))
+    figures = result.summary["loaded_Q"], 100 * result.summary["peak_T"]
+    check_quote("examples/beam-cavity.toml", "a loaded Q of {} and {}% transmission", *figures, rel=0.05)
+    assert result.status == "ok"
+    assert warning_codes(result) <= {"too-few-rows"}  # Its mirrors limit Q by design, for a high peak.
+
+
+def warning_codes(result):
+    return {notice.code for notice in result.warnings if notice.level != "note"}
