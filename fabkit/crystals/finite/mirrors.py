@@ -18,6 +18,8 @@ _MIN_PEAK = 0.01
 _LOADINGS = (0.9, 0.75, 0.5, 0.25)
 """The values of Q / Q_waveguide for which mirrors are proposed. A symmetric cavity then transmits 81%, 56%,
 25% and 6%, and has 10%, 25%, 50% and 75% of its intrinsic Q."""
+_DEEP_DB = 20.0
+"""Mirrors that reject this much would show any resonance that the defect holds."""
 _OPAQUE_DB = 200.0
 """A stop band deeper than this may hide a resonance, whose Q would be far beyond `MAX_Q`."""
 
@@ -85,12 +87,12 @@ def cavity_notices(
                 f"{length_key}.",
             )
             return
-        advice = "Use longer mirrors or a stronger defect."
+        advice = (
+            "Use a stronger defect" + ", or longer mirrors" * (finite.rejection.depth_db < _DEEP_DB) + "."
+        )
         if not _covers_stop_band(finite):
             short_nm, long_nm = (finite.period_nm / edge for edge in finite.stop_band[::-1])
-            advice = (
-                f"The stop band runs from {short_nm:,.1f} to {long_nm:,.1f} nm; widen spectrum.wavelength_nm."
-            )
+            advice = f"The stop band runs from {short_nm:,.1f} to {long_nm:,.1f} nm; give a [spectrum] there."
         yield Notice(
             "no-finite-resonance", f"The finite beam has no resonance in this part of its stop band. {advice}"
         )

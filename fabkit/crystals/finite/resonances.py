@@ -34,6 +34,9 @@ _FIT_POINTS, _FIT_SPAN = 49, 3
 takes in any neighbouring pole that overlaps it."""
 _BACKGROUND_TERMS = 5
 """The terms of the polynomial background beneath the poles when their residues are fitted."""
+_STRAY_Q, _STRAY_T = 200, 1e-4
+"""A line with both a lower Q and a lower peak is not listed. Radiation that bypasses 20 holes has fringes
+with a Q of 25 to 80 and a T of about 1e-6."""
 _MIN_CONTRAST = 0.1
 """A pole whose peak amplitude is below this fraction of the largest |t| around it is an artefact of a fit."""
 
@@ -105,7 +108,14 @@ def find_resonances(
             if low <= pole.frequency <= high and not any(map(pole.is_same, poles)):
                 poles.append(pole)
     poles.sort(key=lambda pole: -pole.frequency)
+    poles = [pole for pole in poles if not _is_stray_light(two_port, pole)]
     return [_resonance(two_port, pole, window, period_nm, loss_rate) for pole in poles]
+
+
+def _is_stray_light(two_port: TwoPort, pole: _Pole) -> bool:
+    """Return whether a pole is only a fringe of the light that radiates past an opaque mirror."""
+    is_broad = pole.frequency < 2 * pole.rate * _STRAY_Q
+    return is_broad and _peak_transmission(two_port.scattering, pole, 0.0) < _STRAY_T
 
 
 def _poles_near(

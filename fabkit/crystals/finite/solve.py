@@ -113,10 +113,10 @@ class FiniteSolution:
         return [one for one in found if self.band.center / one.Q_waveguide < upper - lower]
 
     def main_resonance(self, near_nm: float | None = None) -> BeamResonance | None:
-        """Return the resonance nearest to a wavelength or, by default, the best confined one."""
+        """Return the resonance nearest to a wavelength or, by default, that of highest Q."""
         if near_nm is not None:
             return min(self.resonances, key=lambda one: abs(one.wavelength_nm - near_nm), default=None)
-        return max(self.resonances, key=lambda one: one.Q_waveguide, default=None)
+        return max(self.resonances, key=lambda one: one.Q, default=None)
 
     @cached_property
     def rejection(self) -> Rejection:

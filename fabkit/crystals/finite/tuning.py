@@ -18,6 +18,9 @@ from fabkit.geometry.from_spec import given_wavelength_nm
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands, LatticeSpec
 
+_CAVITY_MARGIN = 0.03
+"""The fraction by which the range of a cavity on a mask extends to each side of its main mode. The whole stop
+band of a row of holes would take several times as long."""
 _MAX_TUNING_STEPS = 6
 """The limit on Newton steps in the period. Two or three are usually enough."""
 _FULL_WAVE_TOLERANCE = 1e-4
@@ -39,14 +42,17 @@ def solve_device(spec: LatticeSpec) -> SolvedDevice:
     """Choose the period if necessary, and solve the bands, the defects and the finite device.
 
     A beam with a cavity and a mask is solved as a finite device even if none of its keys asks for that. It
-    then gets a warning in place of an error.
+    is then solved only near its main mode, and gets a warning in place of an error.
     """
     solved, defects = _solve_lattice(spec)
     has_drawn_cavity = spec.is_finite and spec.defects and requested_gap_kind(spec) != "TM"
     if not (spec.finite_keys or has_drawn_cavity):
         return SolvedDevice(solved, defects)
+    span_nm, mode = None, defects.main_mode(0) if defects else None
+    if mode and not spec.finite_keys:
+        span_nm = mode.wavelength_nm * (1 - _CAVITY_MARGIN), mode.wavelength_nm * (1 + _CAVITY_MARGIN)
     try:
-        return SolvedDevice(solved, defects, solve_finite(solved))
+        return SolvedDevice(solved, defects, solve_finite(solved, span_nm))
     except InputError as error:
         if spec.finite_keys:
             raise

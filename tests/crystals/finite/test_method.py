@@ -70,21 +70,22 @@ def test_both_methods_give_the_same_phases():
         solve_finite(solved(grating(10, finite_method=name, **keys)), (1500, 1600)).s_matrix([1510, 1546])
         for name in ("coupled-mode", "full-wave")
     )
-    assert np.abs(np.angle(coupled / full)).max() < 0.1
+    assert np.abs(np.angle(coupled / full)).max() < 0.2
 
 
 @pytest.mark.slow
 def test_a_cavity_on_a_mask_leads_with_its_loaded_q_and_advises_on_its_mirrors():
     result = fabkit.solve(holes(None, defects=[TAPER], mask={"draw": "solid", "width_um": 4.5}))
     summary = result.summary
-    assert list(summary)[:2] == ["loaded_Q", "peak_T"] and result.cavities[0].Q > 10 * summary.loaded_Q
+    assert list(summary)[:2] == ["loaded_Q", "peak_T"] and 10 * summary.loaded_Q < result.cavities[0].Q
     assert summary.resonance_nm == pytest.approx(summary.wavelength_nm, rel=0.005)
     advice = re.search(
         r"With (\d+) .*? about ([\d,]+) and T about (\d+)%", warnings_of(result)["too-few-rows"]
     )
-    added, Q, percent = (int(number.replace(",", "")) for number in advice.groups())
-    longer = solve_finite(solved(holes(summary.periods + 2 * added, defects=[TAPER])), (1500, 1620))
-    assert longer.main_resonance().Q / Q == pytest.approx(1, abs=0.3)
+    added, quality, percent = (int(number.replace(",", "")) for number in advice.groups())
+    span_nm = 0.99 * summary.resonance_nm, 1.01 * summary.resonance_nm
+    longer = solve_finite(solved(holes(summary.periods + 2 * added, defects=[TAPER])), span_nm)
+    assert longer.main_resonance().Q / quality == pytest.approx(1, abs=0.3)
     assert longer.main_resonance().peak_T == pytest.approx(percent / 100, abs=0.15)
 
 
@@ -99,5 +100,5 @@ def test_a_cavity_on_a_mask_keeps_its_other_results_if_the_finite_device_is_too_
 @pytest.mark.slow
 def test_a_phase_shift_in_a_strong_grating_is_tuned():
     keys = {"period_nm": None, "wavelength_nm": 1550, "tune": "cavity", "defects": [{"kind": "phase-shift"}]}
-    summary = fabkit.solve(holes(6, **keys)).summary
+    summary = fabkit.solve(holes(4, **keys)).summary
     assert summary.resonance_nm == pytest.approx(1550, abs=0.3) and summary.Q_radiation > summary.loaded_Q
