@@ -106,8 +106,7 @@ def test_the_beam_cavity_goes_from_spec_to_spectrum_and_mask():
     result = fabkit.solve(example("beam-cavity"))
     figures = result.summary["loaded_Q"], 100 * result.summary["peak_T"]
     check_quote("examples/beam-cavity.toml", "a loaded Q of {} and {}% transmission", *figures, rel=0.05)
-    assert result.status == "ok"
-    assert warning_codes(result) <= {"too-few-rows"}  # Its mirrors limit Q by design, for a high peak.
+    assert result.status == "ok" and not warning_codes(result)
 
 
 def warning_codes(result):

@@ -15,6 +15,8 @@ from fabkit.report.readouts import format_number, pluralize
 
 _MIN_PEAK = 0.01
 """A peak transmission below this counts as almost nothing."""
+_MIN_EXTRAPOLATED_PEAK = 1e-30
+"""From a lower peak transmission, the error of Im K would add up to many periods in the advice."""
 _LOADINGS = (0.9, 0.75, 0.5, 0.25)
 """The values of Q / Q_waveguide for which mirrors are proposed. A symmetric cavity then transmits 81%, 56%,
 25% and 6%, and has 10%, 25%, 50% and 75% of its intrinsic Q."""
@@ -42,6 +44,11 @@ def rounded(value: float) -> str:
     return format_number(float(f"{value:.2g}"), 2)
 
 
+def peak_text(peak_T: float) -> str:
+    """Return a peak transmission as a percentage or, if it is too low to be measured, as a bound."""
+    return "under 0.001%" if peak_T < 1e-5 else f"{rounded(100 * peak_T)}%"
+
+
 def mirror_choices(
     finite: FiniteSolution, main: BeamResonance, unloaded_Q: float | None
 ) -> list[MirrorChoice]:
@@ -60,7 +67,10 @@ def mirror_choices(
     decay = 2 * finite.band.decay_per_period(
         finite.period_nm / main.wavelength_nm, finite.two_port.group_index
     )
-    if not (intrinsic and decay and main.is_resolved) or finite.spec.apodization:
+    if (
+        not (intrinsic and decay and main.is_resolved and main.peak_T > _MIN_EXTRAPOLATED_PEAK)
+        or finite.spec.apodization
+    ):
         return []
     regular = finite.beam.is_regular
     removable = min(int(regular.argmin()), int(regular[::-1].argmin()))
@@ -105,7 +115,7 @@ def cavity_notices(
     choices = mirror_choices(finite, main, unloaded_Q)
     shorter = [choice for choice in choices[::-1] if choice.added < 0 and choice.peak_T > 2 * main.peak_T]
     longer = [choice for choice in choices[1:3] if choice.added > 0]
-    state = f"a loaded Q of {rounded(main.Q)} and a peak transmission of {rounded(100 * main.peak_T)}%"
+    state = f"a loaded Q of {rounded(main.Q)} and a peak transmission of {peak_text(main.peak_T)}"
     if not main.is_resolved:
         yield Notice(
             "mirrors-too-long",
@@ -117,7 +127,7 @@ def cavity_notices(
         if shorter:
             advice = f"{_describe(shorter[1:3] or shorter)} To make that trade, lower {length_key}."
         yield Notice("mirrors-too-long", f"The cavity transmits almost nothing: it has {state}. {advice}")
-    elif longer and spec.mask and main.Q_waveguide < 2 * main.Q:
+    elif longer and spec.periods is None and main.Q_waveguide < 2 * main.Q:
         yield Notice(
             "too-few-rows",
             f"The mirrors limit the cavity on the mask, which has {state}. Longer ones raise Q and lower the "

@@ -13,9 +13,8 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.columns import Columns
-from fabkit.core.errors import Notice
 from fabkit.crystals.defects.solve import CavityResonance, DefectModes
-from fabkit.crystals.finite.mirrors import cavity_notices, mirror_choices, rounded
+from fabkit.crystals.finite.mirrors import cavity_notices, mirror_choices, peak_text, rounded
 from fabkit.crystals.finite.resonances import BeamResonance
 from fabkit.crystals.finite.solve import FiniteSolution
 from fabkit.crystals.finite.touchstone import touchstone_file
@@ -34,7 +33,7 @@ _MAX_DEPTH_DB = 200.0
 _MAX_MODE_OFFSET = 0.02
 """A resonance further than this fraction from the supercell's main mode is taken to be another mode."""
 _NEGLIGIBLE_POWER = 1e-6
-"""A loss or a gain of less than this fraction of the incident power is a rounding error."""
+"""A reflection or a loss of less than this fraction of the incident power is a rounding error."""
 _METHODS = {
     "coupled-mode": "by coupled-mode theory, with each cell's Bragg wavelength and coupling coefficient from "
     "its bands in 3D. That leaves out radiation",
@@ -57,12 +56,6 @@ def present_finite(finite: FiniteSolution, defects: DefectModes | None) -> Prese
         r, t = matrices[:, :, 0].T
         parts = {"r_real": r.real, "r_imag": r.imag, "t_real": t.real, "t_imag": t.imag}
         tables["amplitudes"] = {"wavelength_nm": wavelength_nm, **parts}
-    notices = list(finite.notices)
-    if (gain := powers.sum(axis=1).max() - 1) > _NEGLIGIBLE_POWER:
-        message = (
-            f"R + T exceeds 1 by up to {gain:.1g}, which is an error of the solver. Lower bands.accuracy."
-        )
-        notices.append(Notice("not-converged", message))
     record = {
         "method": two_port.method,
         "periods": len(finite.beam.strengths),
@@ -73,7 +66,7 @@ def present_finite(finite: FiniteSolution, defects: DefectModes | None) -> Prese
     device = _present_cavity(finite, defects) if finite.spec.drawn_defects else _present_grating(finite)
     spectrum = Presentation(
         data={"finite": record, "resonances": list(map(_resonance_record, finite.resonances))},
-        notices=notices,
+        notices=finite.notices,
         tables=tables,
         files=lambda: {"device.s2p": touchstone_file(wavelength_nm, matrices)},
         sections=lambda: [
@@ -150,6 +143,8 @@ def _present_cavity(finite: FiniteSolution, defects: DefectModes | None) -> Pres
     values = _resonance_record(main) if main else {}
     quality = Readout(values.get("Q"), "Loaded Q")
     peak = Readout(values.get("peak_T"), "Peak transmission", "%", digits=2)
+    if main and not math.isnan(main.peak_T):
+        peak = replace(peak, text=peak_text(main.peak_T))
     if main and main.Q_error > main.Q / 100:
         quality = replace(quality, error=main.Q_error)
     elif main:

@@ -34,6 +34,8 @@ _FIT_POINTS, _FIT_SPAN = 49, 3
 takes in any neighbouring pole that overlaps it."""
 _BACKGROUND_TERMS = 5
 """The terms of the polynomial background beneath the poles when their residues are fitted."""
+_MIN_REFLECTION_RESIDUE = 1e-4
+"""A dip in r that is shallower than this cannot be told from the error of its fitted background."""
 _STRAY_Q, _STRAY_T = 200, 1e-4
 """A line with both a lower Q and a lower peak is not listed. Radiation that bypasses 20 holes has fringes
 with a Q of 25 to 80 and a T of about 1e-6."""
@@ -188,6 +190,8 @@ def _resonance(
     if two_port.method != "coupled-mode" and is_resolved:
         peak = math.sqrt(_peak_transmission(two_port.scattering, pole, 0.0))
         waveguide_rate = min(float(np.trace(residues) / 2 * min(peak * rate / residues[1, 0], 1)), rate)
+        if np.trace(residues) < _MIN_REFLECTION_RESIDUE * rate:  # The two mirrors are taken to be equal.
+            waveguide_rate = peak * rate
     has_peak = is_resolved or loss_rate > rate
     peak_T = _peak_transmission(two_port.scattering, pole, loss_rate) if has_peak else math.nan
     others = _poles_near(two_port.perturbed, frequency, max(rate, 1e-3 * (window[1] - window[0])), window)

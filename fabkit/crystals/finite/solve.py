@@ -33,9 +33,6 @@ from fabkit.spec.base import sample_values
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spec.material import value_of
 
-_ROUNDING = 1e-6
-"""An excess of R + T over 1 up to this is a rounding error, and is removed. A larger one is left to be seen,
-except in coupled-mode theory, which conserves power exactly."""
 _MAX_CELL_EVALUATIONS = 2 * 10**9
 """The limit on wavelengths × periods of a graded grating, which take a few minutes on one core."""
 _SIDE_LOBES = 4
@@ -78,9 +75,7 @@ class FiniteSolution:
         scattering = self.two_port.perturbed if perturbed else self.two_port.scattering
         matrices = scattering(self._frequencies(wavelength_nm))
         power = (np.abs(matrices) ** 2).sum(axis=1).max(axis=1)
-        limit = math.inf if self.two_port.method == "coupled-mode" else 1 + _ROUNDING
-        ceiling = 1 - 2e-15  # This leaves room for the rounding of R and T themselves.
-        excess = np.where((ceiling < power) & (power < limit), power / ceiling, 1)
+        excess = np.maximum(power / (1 - 2e-15), 1)  # Rounding errors must not take R + T above 1.
         return np.asarray(matrices / np.sqrt(excess)[:, None, None])
 
     def group_delays_ps(self, wavelength_nm: ArrayLike) -> Floats:

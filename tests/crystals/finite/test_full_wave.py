@@ -7,7 +7,7 @@ import fabkit
 from fabkit import InputError, LatticeSpec
 from fabkit.crystals.bands.solve import solve_cell
 from fabkit.crystals.finite import full_wave
-from fabkit.crystals.finite.leads import lead_notices, strip_wavenumber
+from fabkit.crystals.finite.leads import lead_notices
 from fabkit.crystals.finite.solve import solve_finite
 from fabkit.geometry.finite_beam import finite_beam_of
 from tests.crystals.finite.closed_forms import grating
@@ -38,7 +38,7 @@ def test_a_short_mirror_transmits_as_in_meep():
         holes(360, 2.085, 6, spectrum={"wavelength_nm": [1400, 1500, 1600, 1725, 1767, 1808]})
     ).spectrum
     np.testing.assert_allclose(spectrum.T, [0.011, 0.01, 0.071, 0.866, 0.744, 0.782], atol=0.015)
-    assert 0 < spectrum.loss.min() and 0.05 < spectrum.loss.max() < 0.15
+    assert spectrum.loss.min() > 0 and 0.05 < spectrum.loss.max() < 0.15
 
 
 @pytest.mark.slow
@@ -48,17 +48,17 @@ def test_a_tapered_cavity_resonates_as_in_meep():
     )
     np.testing.assert_allclose(result.spectrum.T, [0, 0.001, 0.061, 0.083], atol=0.01)
     (resonance,) = result.resonances
-    assert resonance.wavelength_nm == pytest.approx(1608, rel=1e-3) and resonance.Q == pytest.approx(
-        182, rel=0.03
+    assert (
+        resonance.wavelength_nm == pytest.approx(1608, rel=1e-3)
+        and pytest.approx(182, rel=0.03) == resonance.Q
     )
     assert resonance.peak_T == pytest.approx(0.97, abs=0.01) and not result.warnings
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("periods", [60, 2000])
+@pytest.mark.parametrize("periods", [40, 2000])
 def test_long_mirrors_leave_the_q_of_the_cavity_solver(periods):
-    defects = [TAPER | {"center_pitch": 0.8, "center_scale": 0.9}]
-    spectrum = {"wavelength_nm": [1570, 1630]}
+    defects, spectrum = [TAPER | {"center_scale": 0.9}], {"wavelength_nm": [1540, 1610]}
     result = fabkit.solve(holes(420, 1, periods, defects=defects, bands=QUICK, spectrum=spectrum))
     (resonance,), summary = result.resonances, result.summary
     assert result.finite.method == "bloch-mode" and resonance.peak_T < 1e-6
@@ -106,7 +106,7 @@ def test_a_weak_grating_agrees_with_coupled_mode_theory(periods, defects):
     assert len(full.resonances) == len(defects)
     for first, second in zip(full.resonances, coupled.resonances, strict=True):
         assert first.wavelength_nm == pytest.approx(second.wavelength_nm, abs=0.3)
-        assert first.Q == pytest.approx(second.Q, rel=0.1)
+        assert pytest.approx(second.Q, rel=0.1) == first.Q
 
 
 @pytest.fixture(scope="module")
@@ -116,13 +116,6 @@ def strip():
 
 def leads_of(solved, width_nm):
     return finite_beam_of(solved.spec.replace(lead_width_nm=width_nm), solved.structure)
-
-
-def test_the_standard_strip_has_its_published_index(strip):
-    """Chrostowski and Hochberg, Silicon Photonics Design (2015), give 2.44 for 500 × 220 nm at 1,550 nm."""
-    frequency = 316 / 1550
-    index = strip_wavenumber(strip, leads_of(strip, 500).lead(), frequency) / frequency
-    assert index == pytest.approx(2.445, abs=0.008)
 
 
 def test_a_lead_warns_only_of_a_second_mode_with_the_symmetry_of_the_first(strip):

@@ -34,7 +34,7 @@ def s_matrices(structure, degree=2):
 
 @pytest.mark.parametrize("length", [2, 40])
 def test_the_contour_gives_the_outgoing_green_function(length):
-    axis, beta, gamma = open_axis(8 * length, 8, 1, 0.6, np.inf), 0.55, 0.3
+    axis, beta, gamma = open_axis(8 * length, 8, 1, 0.6), 0.55, 0.3
     x, g = axis.positions, axis.nodes
     np.testing.assert_allclose(axis.on_grid[0] @ axis.on_grid[0].T, np.eye(len(x)), atol=1e-4)
     integral = 2 * np.cos(2 * np.pi * np.outer(x, g)) @ (axis.weights / (g**2 - beta**2) / (g**2 + gamma**2))
@@ -47,6 +47,14 @@ def test_the_contour_gives_the_outgoing_green_function(length):
 def test_a_straight_waveguide_transmits_everything():
     powers = np.abs(s_matrices(beam([], 2, (True, True)))) ** 2
     np.testing.assert_allclose(powers, np.broadcast_to([[0, 1], [1, 0]], powers.shape), atol=1e-6)
+
+
+def test_the_standard_strip_has_its_known_effective_index():
+    """The TE mode of 500 × 220 nm of silicon in oxide has an index of 2.445 at 1,550 nm."""
+    drawing = Cell(np.diag([3.0, 4.0]), OXIDE, (rectangle(3, 500 / 310, 3.476**2),))
+    strip = BeamStructure(drawing, 1, CladFilm(220 / 310, OXIDE, OXIDE), mirrors=(True, True))
+    (wavenumber,) = solve_beam(strip, (0.199, 0.201), 24, 2).wavenumbers(np.array([0.2]))
+    assert wavenumber / 0.2 == pytest.approx(2.445, abs=0.008)
 
 
 def test_moving_a_hole_delays_one_reflection_and_advances_the_other():
@@ -70,7 +78,7 @@ def test_the_mirror_planes_change_nothing():
 @pytest.mark.parametrize("seed", range(3))
 def test_an_irregular_device_is_passive_and_turning_it_swaps_its_ports(seed):
     rng = np.random.default_rng(seed)
-    holes = rng.uniform((-0.1, -0.2, 0.15), (0.1, 0.2, 0.35), (3, 3)) + [[-1, 0, 0], [0, 0, 0], [1, 0, 0]]
+    holes = rng.uniform((-0.1, -0.2, 0.15), (0.1, 0.2, 0.35), (3, 3)) + np.outer([-1, 0, 1], [1, 0, 0])
     film = CladFilm(0.6, 1.0, OXIDE, slope=0.1) if seed == 0 else None
     forward, turned = (s_matrices(beam(holes * (s, s, 1), 3, (False, False), film)) for s in (1, -1))
     np.testing.assert_allclose(turned, forward[:, ::-1, ::-1], atol=2e-3)

@@ -16,6 +16,12 @@ import numpy as np
 
 from fabkit.core.arrays import Complexes, Floats
 
+MAX_DECAY = 250.0
+"""The largest exponent by which the added cells attenuate t, which is over 2,000 dB.
+
+Beyond it t would underflow, and would no longer show the resonance of a cavity between such mirrors.
+"""
+
 
 def trace_cosine(shorter: Complexes, longer: Complexes) -> Complexes:
     """Return cos K as half the trace of A, from the S-matrices of the two uniform rows."""
@@ -54,7 +60,8 @@ def _transfer_matrices(scattering: Complexes) -> Complexes:
 
 def _scattering_matrices(scaled: Complexes, phase: Complexes) -> Complexes:
     """Return the S-matrices of reciprocal two-ports, from their transfer matrices times exp(i `phase`)."""
-    ((total, upper), (lower, _)), t = np.moveaxis(scaled, 0, -1), np.exp(1j * phase[:, 0, 0])
+    (total, upper), (lower, _) = np.moveaxis(scaled, 0, -1)
+    t = np.exp(1j * phase.real - np.minimum(phase.imag, MAX_DECAY))[:, 0, 0]
     return np.moveaxis(np.array([[lower, t], [t, -upper]]) / total, -1, 0)
 
 

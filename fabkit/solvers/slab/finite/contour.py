@@ -26,6 +26,11 @@ its sums cancel more strongly, which slows the iterative solver.
 """
 _NODES_PER_DEPTH = 2.7
 """The contour's depth over the spacing of its first nodes. A pole's error is exp(−2π × 2.7) ≈ 4e-8."""
+_MAX_SPACING = 0.05
+"""The widest spacing of the first nodes, which resolves weakly guided modes and grazing radiation.
+
+A cavity's loss 1/Q then errs by about 2e-9, and with a spacing of 0.08 by 1e-7.
+"""
 _TRANSITION = 2.5
 """The standard deviation, in nodes, of the Gaussian step from the close spacing to the wide one."""
 _OVERSAMPLING = 1.35
@@ -83,16 +88,16 @@ class OpenAxis(Axis):
 
 
 def open_axis(
-    points: int, resolution: int, parity: int, propagating: float, max_spacing: float, is_real: bool = False
+    points: int, resolution: int, parity: int, propagating: float, is_real: bool = False
 ) -> OpenAxis:
     """Return an axis with an even number of grid `points`, at `resolution` points per period.
 
-    The contour passes below all wavenumbers up to `propagating`, with nodes no more than `max_spacing` apart.
-    If it `is_real` it stays on the real axis, which suits guided modes.
+    The contour passes below all wavenumbers up to `propagating`. If it `is_real` it stays on the real axis,
+    which suits guided modes.
     """
     length = points / resolution
     depth = _DEPTH / (length + 1)
-    close, wide = min(depth / _NODES_PER_DEPTH, max_spacing), 1 / (_OVERSAMPLING * length + 0.5)
+    close, wide = min(depth / _NODES_PER_DEPTH, _MAX_SPACING), 1 / (_OVERSAMPLING * length + 0.5)
     # The step is delayed until the last node's interval ends exactly at the Nyquist limit.
     step = (propagating + depth) / close + 1.5 * _TRANSITION
     count = math.ceil((resolution / 2 + (wide - close) * step) / wide)

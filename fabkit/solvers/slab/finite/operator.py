@@ -19,12 +19,6 @@ from fabkit.solvers.slab.finite.contour import OpenAxis, open_axis
 from fabkit.solvers.slab.finite.structure import BeamStructure
 from fabkit.solvers.slab.operator import displacement_adjoint, displacement_field, helmholtz_solve
 
-_TRANSVERSE_SPACING = 0.05
-"""The spacing of the first wavenumbers along y, in cycles per period.
-
-It resolves a field that extends ten periods sideways, as a weakly guided mode or grazing radiation does.
-"""
-
 
 @dataclass(frozen=True, eq=False)
 class BeamOperator(SupercellOperator):
@@ -154,4 +148,4 @@ def transverse_axis(
         structure.grid_shape(resolution)[1],
         frequency * structure.surrounding_index(frequency),
     )
-    return open_axis(points, resolution, int(structure.mirrors[1]), propagating, _TRANSVERSE_SPACING, is_real)
+    return open_axis(points, resolution, int(structure.mirrors[1]), propagating, is_real)

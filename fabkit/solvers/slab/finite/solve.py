@@ -84,7 +84,7 @@ def solve_beam(
     count = 10 + math.ceil(math.pi * (highest - lowest) * (x.length + 1))
 
     def solve(parity: int) -> SectorModel:
-        axis = open_axis(x.points, resolution, parity, _highest_wavenumber(structure, window[1]), math.inf)
+        axis = open_axis(x.points, resolution, parity, _highest_wavenumber(structure, window[1]))
         return solve_sector(operator.with_axes(axis, y), window, count, mode)
 
     return BeamScattering(
