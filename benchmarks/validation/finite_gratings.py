@@ -57,7 +57,9 @@ def shifts_nm(result: ComparisonResult | FitResult) -> list[float]:
 def coupler_peak_nm(name: str) -> float:
     """The wavelength at which the envelope of the grating couplers is highest."""
     measured = sweep(name)
-    band = measured_device(measured.wavelength_nm, measured.level_db, None, False).device.stop_band
+    band = measured_device(
+        measured.wavelength_nm, measured.level_db, None, is_calibrated=False, has_cavity=False
+    ).device.stop_band
     assert band is not None
     return float(band.envelope[0][np.argmax(band.envelope[1])])
 

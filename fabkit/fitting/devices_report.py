@@ -170,13 +170,17 @@ def _blocks(pair: _Pair, index: int) -> Iterator[Block]:
 def _normalization(pair: _Pair) -> tuple[Floats | float, str]:
     """Return the dB to subtract from the measured level to put it on the simulated scale, and a caption."""
     measured, simulated = pair.measured, pair.simulated
-    if measured.stop_band and (measured.depth_db or not measured.is_calibrated):
+    band = measured.stop_band
+    if band and not band.is_flat and (measured.depth_db or not measured.is_calibrated):
         pass_band_db = np.median(simulated.stop_band.envelope[1]) if simulated.stop_band else 0.0
-        offset_db = measured.stop_band.envelope_db(measured.wavelength_nm) - pass_band_db
+        offset_db = band.envelope_db(measured.wavelength_nm) - pass_band_db
         return offset_db, "The measurement is divided by the couplers' envelope, fitted near the stop band."
     if measured.is_calibrated:
         return 0.0, ""
-    heights_db = [match.simulated.levels.get("peak", 0.0) for match in pair.matches if match.simulated]
+    matched = (match.simulated.levels for match in pair.matches if match.simulated)
+    heights_db = (
+        [] if band and any(band.edges) else [levels["peak"] for levels in matched if "peak" in levels]
+    )
     offset_db = measured.transmission_db.max() - max(heights_db, default=simulated.transmission_db.max())
     return offset_db, "The couplers' loss is unknown, so the measurement is scaled to the simulated maximum."
 

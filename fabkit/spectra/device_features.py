@@ -22,6 +22,8 @@ from fabkit.spectra.stop_band import (
     Edges,
     HalfPowerBand,
     Interval,
+    Transmission,
+    broadband_stop_band,
     join_valleys,
     measure_stop_band,
     reflection_edges,
@@ -29,6 +31,8 @@ from fabkit.spectra.stop_band import (
 
 _SHALLOW_DB = 15.0
 """A stop band is sought as a plain valley down to this depth. A deeper one has edges that are steps."""
+_MIN_Q = 100
+"""A pair of grating couplers passes 25 nm or more at 1,550 nm, which is a Q of about 60."""
 _MAX_EDGE_SLIP = 2e-3
 """Half power lies on the bright side of the middle of a step in dB, to within this fraction of λ."""
 _WIDTH_SCATTER = 0.02
@@ -69,7 +73,7 @@ class DeviceSpectrum:
 
     def envelope_db(self, wavelength_nm: Floats | float) -> Floats:
         """Return the level that a transmission of 1 would have, or NaN if that is unknown."""
-        if self.stop_band and all(self.stop_band.edges):
+        if self.stop_band and all(self.stop_band.edges) and not self.stop_band.is_flat:
             return self.stop_band.envelope_db(wavelength_nm)
         return np.full(np.shape(wavelength_nm), 0.0 if self.is_calibrated else np.nan)
 
@@ -82,7 +86,11 @@ class DeviceSweep(SweepFeatures):
 
 
 def measured_device(
-    wavelength_nm: Floats, transmission_db: Floats, reflection_db: Floats | None, is_calibrated: bool
+    wavelength_nm: Floats,
+    transmission_db: Floats,
+    reflection_db: Floats | None,
+    is_calibrated: bool,
+    has_cavity: bool,
 ) -> DeviceSweep:
     """Return the sweep of a finite device, with its half-power features in place of its band edges.
 
@@ -95,13 +103,19 @@ def measured_device(
     spectrum = DeviceSpectrum(wavelength_nm, replace_sentinels(transmission_db), reflection_db, is_calibrated)
     if sweep.verdict == "noise":
         return DeviceSweep(**vars(sweep), device=spectrum)
-    peaks = [feature for feature in sweep.features if feature.shape == "peak"]
-    device = device_features(spectrum, _find_stop_band(spectrum, sweep), peaks, sweep.noise_floor_db)
+    peaks = [feature for feature in sweep.features if feature.shape == "peak"] if has_cavity else []
+    floor_db = -math.inf if sweep.noise_floor_db is None else sweep.noise_floor_db
+    resonances_nm = [peak.wavelength_nm for peak in peaks]
+    through = Transmission(wavelength_nm, spectrum.transmission_db, has_cavity, resonances_nm, floor_db)
+    band = broadband_stop_band(through, _find_stop_band(through, sweep), is_calibrated)
+    if has_cavity and not (band or peaks):
+        peaks = list(_highest_peak(through))
+    device = device_features(spectrum, band, peaks, floor_db)
     sweep = replace(sweep, verdict="features" if device.features else "featureless", features=device.features)
     return DeviceSweep(**vars(sweep), device=device)
 
 
-def _find_stop_band(spectrum: DeviceSpectrum, sweep: SweepFeatures) -> HalfPowerBand | None:
+def _find_stop_band(spectrum: Transmission, sweep: SweepFeatures) -> HalfPowerBand | None:
     """Return the stop band at the sweep's most distinct edges or dip, or else in a shallow valley.
 
     A valley also replaces a stop band with one edge that overlaps it, since its other edge was then missed.
@@ -109,9 +123,7 @@ def _find_stop_band(spectrum: DeviceSpectrum, sweep: SweepFeatures) -> HalfPower
 
     def first_of(guesses: Iterator[Interval]) -> HalfPowerBand | None:
         for guess in guesses:
-            band = measure_stop_band(
-                sweep.wavelength_nm, spectrum.transmission_db, guess, sweep.noise_floor_db
-            )
+            band = measure_stop_band(spectrum, guess)
             # A lone edge that has slid into the dark side of its guess is only the flank of the envelope.
             low_nm, high_nm = band.interval if band else guess
             slack_nm = _MAX_EDGE_SLIP * sweep.wavelength_nm[-1]
@@ -121,7 +133,7 @@ def _find_stop_band(spectrum: DeviceSpectrum, sweep: SweepFeatures) -> HalfPower
                 return band
         return None
 
-    band = first_of(_stop_band_guesses(sweep))
+    band = first_of(_stop_band_guesses(sweep)) or first_of(_beside_fringes(spectrum, sweep))
     if band and all(band.edges):
         return band
     valley = first_of(_prominent_valley(spectrum))
@@ -151,14 +163,31 @@ def _stop_band_guesses(sweep: SweepFeatures) -> Iterator[Interval]:
         yield intervals[joined[0]][0], intervals[joined[-1]][1]
 
 
-def _prominent_valley(spectrum: DeviceSpectrum) -> Iterator[Interval]:
+def _beside_fringes(spectrum: Transmission, sweep: SweepFeatures) -> Iterator[Interval]:
+    """Yield the dark side of the peaks of a device without a cavity, which are its first, sharp fringes."""
+    peaks_nm = [feature.wavelength_nm for feature in sweep.features if feature.shape == "peak"]
+    if peaks_nm and not spectrum.has_cavity:
+        x, y = spectrum.wavelength_nm, spectrum.level_db
+        is_dark_below = np.median(y[x < peaks_nm[0]]) < np.median(y[x > peaks_nm[-1]])
+        yield (-math.inf, peaks_nm[0]) if is_dark_below else (peaks_nm[-1], math.inf)
+
+
+def _highest_peak(spectrum: Transmission) -> Iterator[Feature]:
+    """Yield the highest peak as a broad resonance, if it is too narrow to be the couplers' envelope."""
+    x, y = spectrum.wavelength_nm, running_median(spectrum.level_db, 5)
+    low_nm, high_nm = x[y > y.max() - 3][[0, -1]]
+    if x[0] < low_nm < high_nm < min(x[-1], low_nm * (1 + 1 / _MIN_Q)):
+        yield from filter(None, [fit_peak(x, spectrum.level_db, (low_nm + high_nm) / 2, high_nm - low_nm)])
+
+
+def _prominent_valley(spectrum: Transmission) -> Iterator[Interval]:
     """Yield the valley of a weak grating, which has neither steep edges nor the shape of a resonance.
 
     It is sought in the bright part of the sweep, less a parabola. It must be twice as prominent as the third
     valley, which ripple and noise are not. The second may be its twin beyond a phase shift.
     """
     points = spectrum.wavelength_nm.size // 2000 + 1
-    x, y = (bin_average(values, points) for values in (spectrum.wavelength_nm, spectrum.transmission_db))
+    x, y = (bin_average(values, points) for values in (spectrum.wavelength_nm, spectrum.level_db))
     bright = slice(*np.flatnonzero(y > y.max() - _SHALLOW_DB)[[0, -1]] + (0, 1))
     x, y = x[bright], running_median(y[bright], 5)
     if x.size < 10:
@@ -179,7 +208,7 @@ def device_features(
     spectrum: DeviceSpectrum,
     band: HalfPowerBand | None,
     peaks: Sequence[Feature],
-    floor_db: float | None = None,
+    floor_db: float = -math.inf,
 ) -> DeviceSpectrum:
     """Return the spectrum with its stop band, if it has one, and its features.
 
@@ -190,7 +219,7 @@ def device_features(
     spectrum = replace(spectrum, stop_band=band)
     features: list[Feature] = []
     if band:
-        near_noise_db = -math.inf if floor_db is None else floor_db + NEAR_NOISE_DB
+        near_noise_db = floor_db + NEAR_NOISE_DB
         features += _edge_features(x, band, band.edges, "T", near_noise_db)
         if spectrum.reflection_db is not None:
             edges = reflection_edges(x, spectrum.reflection_db, band)

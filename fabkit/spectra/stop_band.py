@@ -9,14 +9,15 @@ The thresholds are heuristics. They are tested on measured sweeps and on simulat
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import signal
 
 from fabkit.core.arrays import Bools, Floats, Ints
-from fabkit.spectra.noise import moving_average, running_median
+from fabkit.spectra.noise import moving_average, noise_std, running_median
 
 Interval = tuple[float, float]
 """Two ascending wavelengths in nm. An end that lies beyond the spectrum is infinite."""
@@ -33,6 +34,18 @@ MIN_DEPTH_DB = 1.5
 _MIN_AREA_RATIO = 0.15
 """A valley beside the main one is part of the stop band, beyond a resonance, if it has this fraction of its
 area in dB·nm. The first side lobe of a uniform grating has under 10%."""
+_MAX_PEAK_DB = 6.0
+"""If a peak rises this far above both pass bands, they are only the wings of a broad resonance."""
+_MIRROR_DEPTH_DB = 10.0
+"""A cavity's peak lies inside the stop band if the valley beyond it is this deep, and else marks its edge."""
+_MAX_COUPLER_LOSS_DB = 20.0
+"""In a broadband spectrum, an envelope this far below the highest level has been fitted to the stop band."""
+_NARROW_FRACTION = 0.025
+"""A stop band narrower than this fraction of the wavelength, 39 nm at 1,550 nm, is that of a weak grating."""
+_COUPLER_RANGE = 0.1
+"""A sweep over more than this fraction of the wavelength is taken not to have passed grating couplers."""
+_SHARP_FRACTION = 1e-3
+"""An edge whose uncertainty is under this fraction of the wavelength hardly depends on the envelope."""
 _FLOOR_MARGIN_DB = 6.0
 """A level within this margin of the noise floor is raised by more than 1 dB by it."""
 _FLAT_FRACTION = 0.55
@@ -67,6 +80,7 @@ class HalfPowerBand:
         is_floor_limited: whether the bottom is noise or stray light, so that the depth is a lower bound.
         peaks: the half-power intervals of the resonances that divide the stop band.
         envelope: the wavelengths around the stop band, and the envelope at them in dB.
+        is_flat: whether the envelope is merely the highest level.
     """
 
     edges: Edges
@@ -74,6 +88,7 @@ class HalfPowerBand:
     is_floor_limited: bool
     peaks: tuple[Interval, ...]
     envelope: tuple[Floats, Floats]
+    is_flat: bool
 
     @property
     def interval(self) -> Interval:
@@ -92,18 +107,33 @@ def surroundings(interval: Interval, wavelength_nm: Floats) -> Interval:
     return max(interval[0] - margin_nm, wavelength_nm[0]), min(interval[1] + margin_nm, wavelength_nm[-1])
 
 
-def measure_stop_band(
-    wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: float | None = None
-) -> HalfPowerBand | None:
+@dataclass(frozen=True, eq=False)
+class Transmission:
+    """A transmitted level, with what is already known about it.
+
+    Attributes:
+        has_cavity: whether the device has a defect. Without one, every peak is a fringe of a pass band.
+        resonances_nm: the wavelengths of peaks that are known to be resonances, and not pass bands.
+        floor_db: the level of the detector's noise, or −∞ if the spectrum never falls to it.
+    """
+
+    wavelength_nm: Floats
+    level_db: Floats
+    has_cavity: bool
+    resonances_nm: Sequence[float] = ()
+    floor_db: float = -math.inf
+
+
+def measure_stop_band(spectrum: Transmission, guess: Interval) -> HalfPowerBand | None:
     """Return the stop band that overlaps `guess`, or None if there is none or it has no edge in the spectrum.
 
     The envelope is fitted outside the stop band, whose edges depend on the envelope, so the two are found in
-    turn. `floor_db` is the level of the detector's noise, if it is known.
+    turn.
     """
     band, (low_nm, high_nm) = None, guess
     for _ in range(4):
-        refined = _refine(wavelength_nm, level_db, guess, -math.inf if floor_db is None else floor_db)
-        if refined is None or (band and all(band.edges) and not all(refined.edges)):
+        refined = _refine(spectrum, guess)
+        if refined is None or sum(map(bool, refined.edges)) < (sum(map(bool, band.edges)) if band else 1):
             break
         band = refined
         # A gentle edge, as of an apodised grating, is kept out of the next envelope.
@@ -112,19 +142,59 @@ def measure_stop_band(
     return band if band and band.interval[0] < high_nm and low_nm < band.interval[1] else None
 
 
-def _refine(
-    wavelength_nm: Floats, level_db: Floats, guess: Interval, floor_db: float
-) -> HalfPowerBand | None:
+def _refine(spectrum: Transmission, guess: Interval) -> HalfPowerBand | None:
     """Return the stop band under the envelope that is fitted outside `guess`."""
-    x, y = _resample(wavelength_nm, level_db, guess)
+    x, y = _resample(spectrum.wavelength_nm, spectrum.level_db, guess)
     is_inside = (x > guess[0]) & (x < guess[1])
-    is_pass_band = ~is_inside & (running_median(y, 25) > floor_db + _FLOOR_MARGIN_DB)
+    is_pass_band = ~is_inside & (running_median(y, 25) > spectrum.floor_db + _FLOOR_MARGIN_DB)
     if min(is_inside.sum(), is_pass_band.sum()) < 10:
         return None
     # Where the envelope has sunk to the noise, the darkness must not be taken for more of the stop band.
     lit = slice(*np.flatnonzero(is_inside | is_pass_band)[[0, -1]] + (0, 1))
     x, y, is_inside, is_pass_band = x[lit], y[lit], is_inside[lit], is_pass_band[lit]
     envelope_db = _fit_envelope(x, y, is_pass_band, guess)
+    return _band_under(envelope_db, replace(spectrum, wavelength_nm=x, level_db=y), is_inside, is_flat=False)
+
+
+def broadband_stop_band(
+    spectrum: Transmission, fitted: HalfPowerBand | None, is_calibrated: bool
+) -> HalfPowerBand | None:
+    """Return the `fitted` stop band, or else the one under a flat envelope if a fitted one would distort it.
+
+    A short row of holes has a wide stop band with gentle edges, which a fitted envelope would absorb. Such a
+    band is referred to the highest level instead, if the spectrum is calibrated or is wider than the range of
+    a grating coupler. It has no edges unless that level is a pass band's or a resonance's: a calibrated one
+    must be half the power, and any other must not lie at an end of the spectrum.
+    """
+    start_nm, stop_nm = spectrum.wavelength_nm[[0, -1]]
+    is_narrow = fitted and fitted.interval[1] - fitted.interval[0] < _NARROW_FRACTION * stop_nm
+    if is_narrow or not (is_calibrated or stop_nm - start_nm > _COUPLER_RANGE * stop_nm):
+        return fitted
+    x, y = _resample(spectrum.wavelength_nm, spectrum.level_db, (-math.inf, math.inf))
+    # The rounded bottom of a wide stop band passes for a floor, unless the floor must be noisy.
+    is_noisy = noise_std(spectrum.level_db[spectrum.level_db < spectrum.floor_db + 3]) > 0.5
+    resampled = replace(
+        spectrum, wavelength_nm=x, level_db=y, floor_db=spectrum.floor_db if is_noisy else -math.inf
+    )
+    flat = _band_under(np.full(y.size, y.max()), resampled, np.full(y.size, True), is_flat=True)
+    edges = [edge for edge in fitted.edges if edge] if fitted else []
+    is_sharp = edges and all(edge.uncertainty_nm < _SHARP_FRACTION * stop_nm for edge in edges)
+    is_lit = fitted and fitted.envelope_db(np.array(fitted.interval)).min() > y.max() - _MAX_COUPLER_LOSS_DB
+    peaks = flat.peaks if flat else ()
+    is_on_peak = any(
+        abs(edge.wavelength_nm - low) < 2 * (high - low) for edge in edges for low, high in peaks
+    )
+    if flat is None or (is_sharp and is_lit and not is_on_peak):
+        return fitted
+    has_top = y.max() > -3 if is_calibrated else 0.02 < np.argmax(y) / y.size < 0.98
+    return flat if has_top else replace(flat, edges=(None, None))
+
+
+def _band_under(
+    envelope_db: Floats, resampled: Transmission, is_inside: Bools, is_flat: bool
+) -> HalfPowerBand | None:
+    """Return the stop band that has its main valley among the points `is_inside`, if it is deep enough."""
+    x, y = resampled.wavelength_nm, resampled.level_db
     relative_db = y - envelope_db
     smoothing_points = min(is_inside.sum(), _POINTS_PER_WIDTH) / 10
     smooth_db = running_median(relative_db, smoothing_points)
@@ -135,21 +205,33 @@ def _refine(
     step = (10 ** (relative_db / 10) - bottom) / (1 - bottom)
     valleys, areas = find_valleys(x, step < 0.5, -relative_db)
     main = int(np.argmax(find_valleys(x, step < 0.5, -relative_db * is_inside)[1]))
-    valleys = valleys[join_valleys(x[valleys], areas, main)]
+    joined = join_valleys(x[valleys], areas, main)
+    if resampled.has_cavity:
+        depths_db = np.array([-smooth_db[start : stop + 1].min() for start, stop in valleys])
+        joined = _join_across_resonances(
+            joined, x[valleys], depths_db, None if is_flat else resampled.resonances_nm
+        )
+    valleys = valleys[joined]
     first, last = valleys[0, 0], valleys[-1, 1]
+    if (
+        not is_flat
+        and y[first : last + 1].max()
+        > np.delete(y, slice(first, last + 1)).max(initial=-np.inf) + _MAX_PEAK_DB
+    ):
+        return None
     rim, min_fringe = min(last - first, _POINTS_PER_WIDTH) // 10, max(0.1, 3 * bottom)
     edges = (
-        _edge(x[::-1], step[::-1], x.size - 1 - first, x.size - 1 - first - rim, min_fringe),
-        _edge(x, step, last, last - rim, min_fringe),
+        _edge(
+            x[::-1], step[::-1], x.size - 1 - first, x.size - 1 - min(first + rim, valleys[0, 1]), min_fringe
+        ),
+        _edge(x, step, last, max(last - rim, valleys[-1, 0]), min_fringe),
     )
-    if not any(edges):
-        return None
     within = slice(first, last + 1)
     absolute_db = running_median(y, smoothing_points)[within]
     flat_fraction = max(np.mean(db < db.min() + depth_db / 10) for db in (smooth_db[within], absolute_db))
-    is_floor_limited = flat_fraction > _FLAT_FRACTION or absolute_db.min() < floor_db + _FLOOR_MARGIN_DB
+    is_at_floor = flat_fraction > _FLAT_FRACTION or absolute_db.min() < resampled.floor_db + _FLOOR_MARGIN_DB
     peaks = tuple((low, high) for low, high in x[valleys].ravel()[1:-1].reshape(-1, 2).tolist())
-    return HalfPowerBand(edges, depth_db, bool(is_floor_limited), peaks, (x, envelope_db))
+    return HalfPowerBand(edges, depth_db, bool(is_at_floor), peaks, (x, envelope_db), is_flat)
 
 
 def _resample(wavelength_nm: Floats, level_db: Floats, interval: Interval) -> tuple[Floats, Floats]:
@@ -206,6 +288,26 @@ def join_valleys(intervals_nm: Floats, areas: Floats, main: int) -> Ints:
     return next(group for group in groups if main in group)
 
 
+def _join_across_resonances(
+    joined: Ints, intervals_nm: Floats, depths_db: Floats, resonances_nm: Sequence[float] | None
+) -> Ints:
+    """Return the `joined` valleys, and the deep ones that only a resonance separates from them.
+
+    If `resonances_nm` is None, any peak may be one. A lone resonance joins even a shallow valley.
+    """
+    is_deep = (depths_db > _MIRROR_DEPTH_DB) | (resonances_nm is not None and len(resonances_nm) == 1)
+    gaps_nm = intervals_nm.ravel()[1:-1].reshape(-1, 2)
+    is_bridged = [
+        resonances_nm is None or any(low < nm < high for nm in resonances_nm) for low, high in gaps_nm
+    ]
+    first, last = joined[[0, -1]]
+    while first > 0 and is_bridged[first - 1] and is_deep[first - 1]:
+        first -= 1
+    while last < len(gaps_nm) and is_bridged[last] and is_deep[last + 1]:
+        last += 1
+    return np.concatenate([np.arange(first, joined[0]), joined, np.arange(joined[-1], last) + 1])
+
+
 def _edge(x: Floats, step: Floats, last: int, first: int, min_fringe: float) -> HalfPowerEdge | None:
     """Return the edge at which `step` rises through one half after the index `last`, or None at the end.
 
@@ -238,7 +340,8 @@ def reflection_edges(wavelength_nm: Floats, level_db: Floats, band: HalfPowerBan
     """
     x, y = _resample(wavelength_nm, level_db, band.interval)
     power = 10 ** ((y - band.envelope_db(x)) / 10)
-    extent_nm = min(band.interval[1] - band.interval[0], _PASS_BAND_FRACTION * x[-1]) / 2
+    limit_nm = np.ptp(x) if band.is_flat else _PASS_BAND_FRACTION * x[-1]
+    extent_nm = min(band.interval[1] - band.interval[0], limit_nm) / 2
 
     def edge_beside(edge: HalfPowerEdge | None, side: int) -> HalfPowerEdge | None:
         if edge is None:
@@ -248,7 +351,7 @@ def reflection_edges(wavelength_nm: Floats, level_db: Floats, band: HalfPowerBan
         if not (is_inside.any() and is_outside.any()):
             return None
         step = outward / np.quantile(outward[is_inside], 0.9)
-        if np.quantile(step[is_outside], 0.25) > 0.5 or np.median(step[is_inside]) < 0.5:
+        if np.quantile(step[is_outside], 0.1) > 0.5 or np.median(step[is_inside]) < 0.5:
             return None
         start = np.flatnonzero(is_inside & (step > 0.5))[-1]
         last = start + int(np.argmax(step[start:] <= 0.5)) - 1

@@ -170,6 +170,28 @@ def test_a_resonance_gives_the_propagation_loss():
 
 
 @pytest.mark.slow
+def test_a_cavity_that_a_mask_draws_is_compared_by_its_loaded_q():
+    """Meep finds a Q of 182 at 1,608 nm for these eight holes. Between infinite mirrors it is thousands."""
+    shapes = [
+        {"shape": "rectangle", "width": 1, "height_nm": 500, "epsilon": 12.1},
+        {"shape": "circle", "radius": 0.28, "epsilon": 1.0},
+    ]
+    spec = beam(period_nm=420, background=1.0, shapes=shapes, slab={"thickness_nm": 220, "cladding": 1.0})
+    spec["defects"] = [{"kind": "taper", "taper_holes": 3, "center_pitch": 0.84, "center_scale": 0.84}]
+    wavelength_nm = np.linspace(1550, 1660, 1101)
+    measured = Measurement(wavelength_nm, 0.97 / (1 + (2 * 182 * (wavelength_nm / 1608 - 1)) ** 2))
+    drawn, finite = (
+        fabkit.compare(spec | keys, measured)
+        for keys in ({"mask": {"draw": "air", "width_um": 3.6}}, {"periods": 8})
+    )
+    for compared in (drawn, finite):
+        (resonance,) = compared.features
+        assert resonance.simulated_Q == pytest.approx(182, rel=0.15)
+    assert finite.features[0].simulated_peak_T == pytest.approx(0.97, abs=0.1)
+    assert "port" not in drawn.features[0]
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not has_samples(), reason="FABKIT_SAMPLES is not set")
 def test_the_process_of_three_long_gratings_predicts_a_short_one():
     compared = finite_gratings.compare(

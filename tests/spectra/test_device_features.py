@@ -13,9 +13,11 @@ from tests.spectra.gratings import CENTER_NM, detected_db, grating, phase_shifte
 WAVELENGTH_NM = np.linspace(1515, 1585, 3501)
 
 
-def sweep_of(transmission, floor_db=-80, reflection=None, x=WAVELENGTH_NM, **couplers):
+def sweep_of(transmission, floor_db=-80, reflection=None, x=WAVELENGTH_NM, has_cavity=False, **couplers):
     reflection_db = None if reflection is None else detected_db(x, reflection / 3, floor_db, **couplers)
-    return measured_device(x, detected_db(x, transmission, floor_db, **couplers), reflection_db, False)
+    return measured_device(
+        x, detected_db(x, transmission, floor_db, **couplers), reflection_db, False, has_cavity
+    )
 
 
 def half_power_nm(width_nm, strength):
@@ -49,7 +51,7 @@ def test_a_depth_at_the_floor_is_a_bound_that_no_fit_uses(noise):
 def test_a_phase_shift_gives_one_stop_band_with_a_resonance(strength, loss):
     x, fine_nm = np.linspace(1530, 1570, 8001), CENTER_NM + np.linspace(-1.5, 1.5, 30001)
     line = phase_shifted(fine_nm, 6, strength, loss)
-    short, peak, long = sweep_of(phase_shifted(x, 6, strength, loss), x=x).features
+    short, peak, long = sweep_of(phase_shifted(x, 6, strength, loss), x=x, has_cavity=True).features
     assert short.wavelength_nm < CENTER_NM - 3 and long.wavelength_nm > CENTER_NM + 3
     assert peak.wavelength_nm == pytest.approx(CENTER_NM, abs=0.02)
     assert pytest.approx(CENTER_NM / np.ptp(fine_nm[line > line.max() / 2]), rel=0.15) == peak.Q
@@ -62,6 +64,23 @@ def test_a_sweep_that_ends_in_the_stop_band_has_one_edge_and_no_depth():
     (edge,) = sweep.features
     assert edge.wavelength_nm == pytest.approx(CENTER_NM - half_power_nm(8, 6), abs=0.1)
     assert sweep.device.depth_db is None
+
+
+@pytest.mark.parametrize("is_calibrated", [True, False])
+def test_the_gentle_edge_of_a_wide_stop_band_is_not_taken_for_the_envelope(is_calibrated):
+    x = np.linspace(1450, 1900, 451)
+    level_db = 10 * np.log10(grating(x, 250, 3)) - 9 * (not is_calibrated)
+    (edge,) = measured_device(x, level_db, None, is_calibrated, has_cavity=False).features
+    assert edge.wavelength_nm == pytest.approx(CENTER_NM + half_power_nm(250, 3), abs=1)
+
+
+@pytest.mark.parametrize("peak_nm", [1535, 1565])
+def test_a_broad_resonance_alone_has_no_edges_and_no_known_height(peak_nm):
+    lorentzian = 1 / (1 + (2 * (WAVELENGTH_NM - CENTER_NM) / 8) ** 2)
+    (peak,) = sweep_of(lorentzian, has_cavity=True, peak_nm=peak_nm).features
+    assert peak.wavelength_nm == pytest.approx(CENTER_NM, abs=0.6)
+    assert pytest.approx(CENTER_NM / 8, rel=0.15) == peak.Q
+    assert np.isnan(peak.level_db)
 
 
 def test_a_plain_waveguide_has_no_features():

@@ -83,7 +83,13 @@ class DeviceMeasurement:
         level = prepare_level(file, choices, within=wavelength_span(light) if light else None)
         reflected = prepare_reflection(file, choices, level)
         reflection_db = reflected.level_db if reflected else None
-        sweep = measured_device(level.wavelength_nm, level.level_db, reflection_db, level.is_calibrated)
+        sweep = measured_device(
+            level.wavelength_nm,
+            level.level_db,
+            reflection_db,
+            level.is_calibrated,
+            bool(self.spec.drawn_defects),
+        )
         # The notice that lists the unused spectra of a file would name the reflection.
         notices = [one for one in level.notices if not (reflected and one.code == "spectrum-chosen")]
         if reflected and not any(feature.port == "R" for feature in sweep.features):

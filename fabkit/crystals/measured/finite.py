@@ -19,7 +19,15 @@ from fabkit.report.line_shapes import resonance_points
 from fabkit.spec.lattice import LatticeSpec
 from fabkit.spectra.device_features import DeviceSpectrum, device_features, fit_peak
 from fabkit.spectra.features import Feature
-from fabkit.spectra.stop_band import Interval, find_valleys, join_valleys, measure_stop_band, surroundings
+from fabkit.spectra.stop_band import (
+    Interval,
+    Transmission,
+    broadband_stop_band,
+    find_valleys,
+    join_valleys,
+    measure_stop_band,
+    surroundings,
+)
 
 _SPAN_MARGIN = 0.04
 """The spectrum is solved this fraction beyond both ends of the measurement, since fabrication may have moved
@@ -51,7 +59,7 @@ def simulate_device(
         stop_band = NarrowStopBand("first", 2 * bragg.half_width_error / bragg.center * center_nm)
         lines += [(center_nm, bragg.relative_width * center_nm)] * (bragg.half_width > 0)
     spectrum = _sample(solution, np.linspace(low_nm, high_nm, _POINTS), lines)
-    if guess := _stop_band_guess(spectrum, _waveguide_transmission(solution)):
+    if guess := _stop_band_guess(spectrum, solution):
         around_nm = np.linspace(*surroundings(guess, spectrum.wavelength_nm), _POINTS)
         is_apart = (spectrum.wavelength_nm < around_nm[0]) | (spectrum.wavelength_nm > around_nm[-1])
         spectrum = _sample(solution, np.union1d(spectrum.wavelength_nm[is_apart], around_nm), lines)
@@ -60,7 +68,15 @@ def simulate_device(
         # Overlapping modes make one line, as they do in a measurement.
         if not peaks or abs(peak.wavelength_nm - peaks[-1].wavelength_nm) > (peak.width_nm or 0.0) / 2:
             peaks.append(peak)
-    band = measure_stop_band(spectrum.wavelength_nm, spectrum.transmission_db, guess) if guess else None
+    through = Transmission(
+        spectrum.wavelength_nm,
+        spectrum.transmission_db,
+        bool(spec.drawn_defects),
+        [one.wavelength_nm for one in peaks],
+    )
+    band = broadband_stop_band(
+        through, measure_stop_band(through, guess) if guess else None, is_calibrated=True
+    )
     spectrum = device_features(spectrum, band, peaks)
     features = simulated_features(spectrum, solution.two_port.wavelength_error, stop_band)
     return SimulatedDevice(list(features), spectrum, solution.notices, solution.beam.stretches)
@@ -83,14 +99,10 @@ def _sample(solution: FiniteSolution, grid_nm: Floats, lines: list[tuple[float, 
     return DeviceSpectrum(wavelength_nm, transmission_db, reflection_db, is_calibrated=True)
 
 
-def _waveguide_transmission(solution: FiniteSolution) -> float:
-    """Return the fraction of the power that a plain waveguide of the device's length transmits."""
+def _stop_band_guess(spectrum: DeviceSpectrum, solution: FiniteSolution) -> Interval | None:
+    """Return the interval in which T is nearer to its minimum than to a plain waveguide's T, if any."""
     length_cm = solution.beam.length * solution.period_nm * 1e-7
-    return float(10 ** (-solution.loss_db_cm * length_cm / 10))
-
-
-def _stop_band_guess(spectrum: DeviceSpectrum, pass_band: float) -> Interval | None:
-    """Return the interval in which T is nearer to its minimum than to `pass_band`, if there is one."""
+    pass_band = max(10 ** (-solution.loss_db_cm * length_cm / 10), _MIN_POWER)
     x, transmission = spectrum.wavelength_nm, 10 ** (spectrum.transmission_db / 10)
     is_dark = transmission < (pass_band + transmission.min()) / 2
     valleys, areas = find_valleys(x, is_dark, 10 * np.log10(pass_band) - spectrum.transmission_db)
