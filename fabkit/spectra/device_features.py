@@ -115,6 +115,16 @@ def measured_device(
     return DeviceSweep(**vars(sweep), device=device)
 
 
+def are_ports_swapped(device: DeviceSpectrum) -> bool:
+    """Return whether a stop band with both edges in both ports shows only if the ports are exchanged."""
+    if device.reflection_db is None or (device.width_nm("R") and (device.depth_db or 0) > _SHALLOW_DB):
+        return False
+    other = measured_device(device.wavelength_nm, device.reflection_db, device.transmission_db, False, False)
+    is_deep = (other.device.depth_db or 0) > _SHALLOW_DB
+    # The dip in a cavity's reflection can pass for a stop band, so a resonance confirms the ports.
+    return bool(is_deep and other.device.width_nm("R") and not any(feature.Q for feature in device.features))
+
+
 def _find_stop_band(spectrum: Transmission, sweep: SweepFeatures) -> HalfPowerBand | None:
     """Return the stop band at the sweep's most distinct edges or dip, or else in a shallow valley.
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from fabkit.fitting.devices import fitted_features
-from fabkit.spectra.device_features import measured_device
+from fabkit.spectra.device_features import are_ports_swapped, measured_device
 from tests.spectra.gratings import CENTER_NM, detected_db, grating, phase_shifted
 
 WAVELENGTH_NM = np.linspace(1515, 1585, 3501)
@@ -81,6 +81,12 @@ def test_a_broad_resonance_alone_has_no_edges_and_no_known_height(peak_nm):
     assert peak.wavelength_nm == pytest.approx(CENTER_NM, abs=0.6)
     assert pytest.approx(CENTER_NM / 8, rel=0.15) == peak.Q
     assert np.isnan(peak.level_db)
+
+
+def test_exchanged_ports_are_recognised():
+    transmission = grating(WAVELENGTH_NM, 6, 4)
+    assert are_ports_swapped(sweep_of(1 - transmission, reflection=transmission).device)
+    assert not are_ports_swapped(sweep_of(transmission, reflection=1 - transmission).device)
 
 
 def test_a_plain_waveguide_has_no_features():

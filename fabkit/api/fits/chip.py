@@ -43,7 +43,7 @@ from fabkit.report.folder import copy_names
 from fabkit.report.presentation import Presentation
 from fabkit.spec.documents import input_files
 from fabkit.spec.lattice import LatticeSpec
-from fabkit.spectra.device_features import measured_device
+from fabkit.spectra.device_features import are_ports_swapped, measured_device
 from fabkit.spectra.features import SweepFeatures, find_features
 from fabkit.spectra.prepare import prepare_level, prepare_reflection
 
@@ -92,10 +92,17 @@ class DeviceMeasurement:
         )
         # The notice that lists the unused spectra of a file would name the reflection.
         notices = [one for one in level.notices if not (reflected and one.code == "spectrum-chosen")]
-        if reflected and not any(feature.port == "R" for feature in sweep.features):
+        ports = {feature.port for feature in sweep.features if feature.kind == "edge"}
+        if reflected and (sweep.device.reflection_db is None or ports == {"T"}):
             cause = "holds only noise" if sweep.device.reflection_db is None else "shows no half-power edge"
             message = f"{reflected.name} is read as the reflection, and {cause}, so only {level.name} counts."
             notices.append(Notice("reflection-unused", message))
+        if reflected and are_ports_swapped(sweep.device):
+            message = (
+                f"{reflected.name} is read as the reflection, but it has the stop band, in which "
+                f"{level.name} is bright. Exchange {option('column')} and {option('reflection_column')}."
+            )
+            notices.append(Notice("ports-swapped", message))
         return level.name, sweep, notices
 
     def check(self) -> None:
