@@ -15,7 +15,7 @@ from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.columns import Columns
 from fabkit.crystals.defects.solve import CavityResonance, DefectModes
 from fabkit.crystals.finite.mirrors import cavity_notices, mirror_choices, peak_text, rounded
-from fabkit.crystals.finite.resonances import BeamResonance
+from fabkit.crystals.finite.resonances import MAX_MODE_OFFSET, BeamResonance
 from fabkit.crystals.finite.solve import FiniteSolution
 from fabkit.crystals.finite.touchstone import touchstone_file
 from fabkit.report.blocks import WAVELENGTH, Block, Chart, Grid, Section, Series
@@ -30,8 +30,9 @@ _MAX_RESONANCES_LISTED = 40
 """The most resonances in the report's table. result.json holds them all."""
 _MAX_DEPTH_DB = 200.0
 """A deeper stop band is quoted as "over" this, since no measurement comes near it."""
-_MAX_MODE_OFFSET = 0.02
-"""A resonance further than this fraction from the supercell's main mode is taken to be another mode."""
+_ERROR_PERCENTILE = 95
+"""The estimated error of R and T holds at this percentage of the wavelengths. On the sharp fringes beside a
+long grating's stop band, the slightest change of κ turns a maximum into a minimum."""
 _NEGLIGIBLE_POWER = 1e-6
 """A reflection or a loss of less than this fraction of the incident power is a rounding error."""
 _METHODS = {
@@ -50,7 +51,8 @@ def present_finite(finite: FiniteSolution, defects: DefectModes | None) -> Prese
     )
     matrices = finite.s_matrix(wavelength_nm)
     powers = np.abs(matrices[:, :, 0]) ** 2
-    error = float(np.abs(np.abs(finite.s_matrix(wavelength_nm, perturbed=True)[:, :, 0]) ** 2 - powers).max())
+    changes = np.abs(np.abs(finite.s_matrix(wavelength_nm, perturbed=True)[:, :, 0]) ** 2 - powers)
+    error = float(np.percentile(changes.max(axis=1), _ERROR_PERCENTILE, method="higher"))
     tables = {"spectrum": _spectrum_table(finite, wavelength_nm, matrices)}
     if light and light.amplitudes:
         r, t = matrices[:, :, 0].T
@@ -138,7 +140,7 @@ def _present_cavity(finite: FiniteSolution, defects: DefectModes | None) -> Pres
     mode = defects.main_mode(0) if defects else None
     main, unloaded_Q = finite.main_resonance(mode.wavelength_nm if mode else None), None
     if isinstance(mode, CavityResonance) and math.isfinite(mode.Q):
-        is_other_mode = main and abs(main.wavelength_nm / mode.wavelength_nm - 1) > _MAX_MODE_OFFSET
+        is_other_mode = main and abs(main.wavelength_nm / mode.wavelength_nm - 1) > MAX_MODE_OFFSET
         unloaded_Q = None if is_other_mode else mode.Q
     values = _resonance_record(main) if main else {}
     quality = Readout(values.get("Q"), "Loaded Q")
@@ -264,6 +266,6 @@ def _method_text(finite: FiniteSolution, record: dict[str, Any]) -> str:
     return (
         f"The device has {record['periods']:,} periods in {format_number(record['length_um'], 4)} µm, and "
         f"was solved {_METHODS[record['method']]}.{loss} The estimated error of R and T is "
-        f"{record['error']:.1g}, besides a shift of the whole spectrum by up to "
-        f"{100 * record['wavelength_error']:.1g}% in wavelength."
+        f"{record['error']:.1g} at {_ERROR_PERCENTILE}% of the wavelengths, besides a shift of the whole "
+        f"spectrum by up to {100 * record['wavelength_error']:.1g}% in wavelength."
     )

@@ -23,6 +23,8 @@ MAX_Q = 1e12
 """The highest Q that is resolved. Its half width is some 4,000 steps of a double-precision frequency."""
 MAX_RESONANCES = 200
 """The most maxima of the transmission that are refined. Those of a longer Fabry–Pérot cavity are alike."""
+MAX_MODE_OFFSET = 0.02
+"""A resonance further than this fraction from the supercell's main mode is taken to be another mode."""
 _GRID_POINTS = 1001
 """The fewest frequencies on which maxima of |t| are sought. A narrow pole shows by its tails."""
 _POINTS_PER_FRINGE = 8

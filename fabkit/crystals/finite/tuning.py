@@ -13,6 +13,7 @@ from fabkit.crystals.bands.solve import SolvedCell, requested_gap_kind, solve_ce
 from fabkit.crystals.defects.solve import DefectModes, solve_defects
 from fabkit.crystals.defects.tuning import solve_tuned
 from fabkit.crystals.finite.bragg import bragg_band
+from fabkit.crystals.finite.resonances import MAX_MODE_OFFSET
 from fabkit.crystals.finite.solve import FiniteSolution, solve_finite, solve_with_band
 from fabkit.geometry.from_spec import given_wavelength_nm
 from fabkit.spec.base import unchecked_copy
@@ -52,7 +53,8 @@ def solve_device(spec: LatticeSpec) -> SolvedDevice:
     if mode and not spec.finite_keys:
         span_nm = mode.wavelength_nm * (1 - _CAVITY_MARGIN), mode.wavelength_nm * (1 + _CAVITY_MARGIN)
     try:
-        return SolvedDevice(solved, defects, solve_finite(solved, span_nm))
+        device = SolvedDevice(solved, defects, solve_finite(solved, span_nm))
+        return _retuned(device) if spec.tune and spec.finite_keys else device
     except InputError as error:
         if spec.finite_keys:
             raise
@@ -61,12 +63,33 @@ def solve_device(spec: LatticeSpec) -> SolvedDevice:
         return SolvedDevice(solved, defects or solve_defects(solved), None, notices)
 
 
+def _retuned(device: SolvedDevice) -> SolvedDevice:
+    """Return the device at the period that puts its own resonance, and not the supercell's, on target.
+
+    Short mirrors shift a resonance by up to several nanometres. That shift hardly depends on the period, so
+    the supercell's mode is tuned once more, to a target that is displaced by as much in the other direction.
+    """
+    spec, mode = device.solved.spec, device.defects.main_mode(0) if device.defects else None
+    wavelength_nm = given_wavelength_nm(spec)
+    assert wavelength_nm is not None and device.finite is not None
+    if mode is None or (main := device.finite.main_resonance(mode.wavelength_nm)) is None:
+        return device
+    if not spec.bands.accuracy / 4 < abs(main.wavelength_nm / wavelength_nm - 1) < MAX_MODE_OFFSET:
+        return device
+    solved, defects = solve_tuned(unchecked_copy(spec, wavelength_nm=wavelength_nm**2 / main.wavelength_nm))
+    solved = replace(solved, spec=spec)
+    return SolvedDevice(solved, defects, solve_finite(solved))
+
+
 def chosen_period_nm(spec: LatticeSpec) -> float:
     """Return the period of a spec that gives `wavelength_nm` instead of a period.
 
     It puts the main mode on that wavelength if the spec has `tune`, and otherwise the middle of the band gap.
     """
-    period_nm = (_solve_lattice(spec)[0] if spec.tune else solve_to_scale(spec)).period_nm
+    if spec.tune and spec.finite_keys:
+        period_nm = solve_device(spec).solved.period_nm
+    else:
+        period_nm = (_solve_lattice(spec)[0] if spec.tune else solve_to_scale(spec)).period_nm
     assert period_nm is not None
     return period_nm
 

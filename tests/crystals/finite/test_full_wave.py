@@ -56,6 +56,15 @@ def test_a_tapered_cavity_resonates_as_in_meep():
 
 
 @pytest.mark.slow
+def test_tuning_puts_the_resonance_of_the_finite_device_on_its_wavelength():
+    bands, spectrum = {"count": 2, "points_per_segment": 1}, {"wavelength_nm": [1520, 1580]}
+    spec = holes(400, 1, 6, defects=[TAPER], bands=bands, spectrum=spectrum)
+    summary = fabkit.solve(spec.replace(period_nm=None, wavelength_nm=1550, tune="cavity")).summary
+    assert summary.resonance_nm == pytest.approx(1550, abs=0.8)
+    assert abs(summary.wavelength_nm - 1550) > 3  # The mode between infinite mirrors lies elsewhere.
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("periods", [40, 2000])
 def test_long_mirrors_leave_the_q_of_the_cavity_solver(periods):
     defects, spectrum = [TAPER | {"center_scale": 0.9}], {"wavelength_nm": [1540, 1610]}
