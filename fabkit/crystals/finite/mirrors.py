@@ -20,6 +20,8 @@ _MIN_EXTRAPOLATED_PEAK = 1e-30
 _LOADINGS = (0.9, 0.75, 0.5, 0.25)
 """The values of Q / Q_waveguide for which mirrors are proposed. A symmetric cavity then transmits 81%, 56%,
 25% and 6%, and has 10%, 25%, 50% and 75% of its intrinsic Q."""
+_MAX_FULL_WAVE_Q = 5e6
+"""Above this loaded Q, the numerical loss of the full-wave solver may lower it by over 15%."""
 _DEEP_DB = 20.0
 """Mirrors that reject this much would show any resonance that the defect holds."""
 _OPAQUE_DB = 200.0
@@ -112,6 +114,12 @@ def cavity_notices(
             f"Only the {len(finite.resonances)} resonances nearest the middle of the stop band are listed."
         )
         yield Notice("many-modes", f"{message} Narrow the spectrum to list others.")
+    if finite.two_port.method != "coupled-mode" and main.Q > _MAX_FULL_WAVE_Q:
+        yield Notice(
+            "rough-Q",
+            f"The loaded Q of {rounded(main.Q)} is near the limit of the full-wave solver, whose own error "
+            "acts as a loss 1/Q of up to 3e-8. Read it and the peak transmission as lower bounds.",
+        )
     choices = mirror_choices(finite, main, unloaded_Q)
     shorter = [choice for choice in choices[::-1] if choice.added < 0 and choice.peak_T > 2 * main.peak_T]
     longer = [choice for choice in choices[1:3] if choice.added > 0]

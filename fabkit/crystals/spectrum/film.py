@@ -184,11 +184,6 @@ def _uniform_layers(structure: Structure) -> tuple[tuple[UniformLayer, ...], tup
     slab = structure.slab
     if slab is None:
         raise InputError("spectrum: light from above needs a film. Add [slab] with thickness_nm.")
-    if structure.periodicity == "beam":
-        raise InputError(
-            "spectrum: a nanobeam is periodic along x only, so it has no R or T for a plane wave from above. "
-            "Remove [spectrum], or give an array of beams as a lattice with two vectors."
-        )
     for layer in (*slab.above, *slab.below):
         if not layer.coherent:
             side = "upper" if layer in slab.above else "lower"

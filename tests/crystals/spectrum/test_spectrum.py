@@ -156,7 +156,7 @@ def test_the_presentation_has_a_stacks_table_and_declared_keys():
     assert orders["T"].sum() == pytest.approx(table["T"].sum())
     assert shown.headline["R_max"].value == table["R"].max()
     keys = declared_types(LatticeSpectrumKeys)
-    assert set(keys) == {*shown.data, *shown.tables}
+    assert set(keys) - {"amplitudes", "finite"} == {*shown.data, *shown.tables}  # A beam has those two.
     for name, entries in {**shown.tables, "spectrum_convergence": shown.data["spectrum_convergence"]}.items():
         assert list(entries) == list(declared_types(keys[name]))
     assert list(shown.data["resonances"][0]) == list(declared_types(keys["resonances"].__args__[0]))
@@ -172,7 +172,6 @@ WAFER = {"thickness_nm": 200, "below": [{"material": 1.5, "thickness_nm": 1e6, "
 @pytest.mark.parametrize(
     ("change", "light", "words"),
     [
-        ({"lattice": "beam"}, {}, "periodic along x only"),
         ({"slab": WAFER}, {}, "slab.below.0: .* coherent.* lower cladding"),
         ({"slab": {"thickness_nm": 200, "above": WAFER["below"]}}, {}, "slab.above.0: .* upper cladding"),
         ({"slab": {"thickness_nm": 200, "below": [ROUGH]}}, {}, "slab.below.0.roughness_nm: .* smooth"),

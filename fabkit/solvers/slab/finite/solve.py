@@ -21,7 +21,12 @@ from fabkit.solvers.slab.finite.reduced import ChebyshevSeries, SectorModel, sol
 from fabkit.solvers.slab.finite.structure import BeamStructure
 
 _LOSS_FLOOR = 5e-9
-"""A loss 1/Q that is added to every mode. It is twice the contours' measured error, which may be a gain."""
+"""A loss 1/Q that is added to every mode. It outweighs the contours' error, which may be a gain.
+
+That error was 2e-9 in a cavity of 32 periods, and a loss of 3e-8 in one of 88.
+"""
+_MAX_CONCURRENT_LENGTH = 50
+"""The length in periods beyond which the two parities are solved in turn, which halves the memory."""
 
 
 class UnguidedLeadError(ValueError):
@@ -87,9 +92,9 @@ def solve_beam(
         axis = open_axis(x.points, resolution, parity, _highest_wavenumber(structure, window[1]))
         return solve_sector(operator.with_axes(axis, y), window, count, mode)
 
-    return BeamScattering(
-        structure.length, wavenumbers, thread_map(solve, (1, -1) if structure.mirrors[0] else (0,))
-    )
+    parities = (1, -1) if structure.mirrors[0] else (0,)
+    sectors = thread_map(solve, parities) if x.length < _MAX_CONCURRENT_LENGTH else list(map(solve, parities))
+    return BeamScattering(structure.length, wavenumbers, sectors)
 
 
 def _highest_wavenumber(structure: BeamStructure, frequency: float) -> float:
