@@ -9,7 +9,7 @@ from scipy.interpolate import AAA
 from scipy.optimize import brentq
 
 from fabkit.core.errors import InputError
-from fabkit.crystals.result import LatticeSpectrumKeys
+from fabkit.crystals.result import FilmResonanceRecord, LatticeSpectrumKeys, SpectrumTable
 from fabkit.crystals.spectrum.report import present_spectrum
 from fabkit.crystals.spectrum.solve import check_spectrum, solve_spectrum
 from fabkit.materials.indices import index_of
@@ -158,8 +158,8 @@ def test_the_presentation_has_a_stacks_table_and_declared_keys():
     keys = declared_types(LatticeSpectrumKeys)
     assert set(keys) - {"amplitudes", "finite"} == {*shown.data, *shown.tables}  # A beam has those two.
     for name, entries in {**shown.tables, "spectrum_convergence": shown.data["spectrum_convergence"]}.items():
-        assert list(entries) == list(declared_types(keys[name]))
-    assert list(shown.data["resonances"][0]) == list(declared_types(keys["resonances"].__args__[0]))
+        assert list(entries) == list(declared_types(SpectrumTable if name == "spectrum" else keys[name]))
+    assert list(shown.data["resonances"][0]) == list(declared_types(FilmResonanceRecord))
     figures = {figure.name: figure for figure in figures_in(shown.sections())}
     assert isinstance(figures["spectrum"], Picture)
     assert {"orders", "resonances"} <= set(figures)
