@@ -8,7 +8,7 @@ copy of the device on the mask, written with its own dose, period and bias.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -31,6 +31,7 @@ from fabkit.crystals.defects.notices import defect_notices
 from fabkit.crystals.defects.solve import DefectModes
 from fabkit.crystals.defects.structure import check_defects, main_defect_index
 from fabkit.crystals.defects.tuning import exposure_wavelengths_nm
+from fabkit.crystals.finite.resonances import MAX_MODE_OFFSET
 from fabkit.crystals.finite.solve import FiniteSolution, check_finite
 from fabkit.crystals.finite.tuning import solve_device
 from fabkit.geometry.cell import Cell, Polarization
@@ -169,7 +170,11 @@ def solve(spec: LatticeSpec, resources: Resources) -> LatticeSolution:
         notices += defect_notices(spec, defects, mask.layout if mask and not finite else None)
         main = defects.main_mode(main_defect_index(spec))
         if main and mask:
-            wavelengths_nm = exposure_wavelengths_nm(main, mask.layout)
+            # Short mirrors shift the resonance by nearly the same fraction in every exposure.
+            loaded = finite.main_resonance(main.wavelength_nm) if finite and spec.finite_keys else None
+            ratio = loaded.wavelength_nm / main.wavelength_nm if loaded else 1.0
+            ratio = ratio if abs(ratio - 1) < MAX_MODE_OFFSET else 1.0
+            wavelengths_nm = [ratio * one for one in exposure_wavelengths_nm(main, mask.layout)]
     return LatticeSolution(
         solved,
         diagram,
@@ -218,9 +223,8 @@ def _solve_mask(
     if gap is None:
         return mask, None
     designed, edges = (gap.lower, gap.upper), partial(perturbed_gap_edges, solved, gap.below)
-    return mask, fabricated_gap(
-        mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec)
-    )
+    made = fabricated_gap(mask.layout.process, cell, period_nm, designed, edges, given_wavelength_nm(spec))
+    return replace(mask, notices=(*mask.notices, *(one for one in made.grid_notices() if one.unfit))), made
 
 
 def _k_path(spec: LatticeSpec, cell: Cell) -> KPath:

@@ -62,6 +62,10 @@ _NOTABLE_SHIFT = 0.03
 
 It is a heuristic, which catches the 1 nm by which rounding can widen a typical Bragg grating.
 """
+_NOTABLE_WIDTH_CHANGE = 0.1
+"""The relative change of that width by the grid that is reported. It is well above the solver's own error."""
+_ERASED_RATIO = 0.2
+"""A grating that keeps less than this fraction of its stop band on the grid is unfit to fabricate."""
 _SNAPPING_MISMATCH = 0.3
 """The mean distance, in grid steps, up to which snapping separates an outline from its mirror image.
 
@@ -100,7 +104,10 @@ class FabricatedGap:
 
     def notices(self) -> Iterator[Notice]:
         """Yield a warning if an error closes the gap or moves it, or if the grid shifts a stop band."""
-        yield from self._grid_notices()
+        on_grid = list(self.grid_notices())
+        yield from on_grid
+        if any(notice.unfit for notice in on_grid):
+            return
         common, wavelength_nm = self.common, self.wavelength_nm
         if closed := [case for case, edges in self.cases.items() if relative_width(edges) <= 0]:
             edge, thickness = min(closed, key=np.count_nonzero)  # The simplest cause is named.
@@ -114,18 +121,27 @@ class FabricatedGap:
                 f"As made, the gap may move off {wavelength_nm:g} nm. Bracket it with [mask.matrix].",
             )
 
-    def _grid_notices(self) -> Iterator[Notice]:
-        """Yield a warning if rounding the shapes of a finite beam shifts its stop band noticeably."""
-        if not self.is_grid_only or (on_grid := self.cases[0.0, 0.0]) is None:
+    def grid_notices(self) -> Iterator[Notice]:
+        """Yield a notice if rounding the shapes of a finite beam erases, resizes or shifts its stop band."""
+        if not self.is_grid_only:
+            return
+        on_grid, advice = (
+            self.cases[0.0, 0.0],
+            "Use a finer mask.grid_nm, or widths that are even numbers of grid steps.",
+        )
+        ratio = relative_width(on_grid) / relative_width(self.designed)
+        if on_grid is None or ratio < _ERASED_RATIO:
+            message = f"The mask's grid rounds away the grating, which leaves almost no stop band. {advice}"
+            yield Notice("grid-erases-grating", message, unfit=True)
             return
         designed_nm, drawn_nm = self.period_nm / np.array([self.designed, on_grid])
         shift_nm, width_nm = (drawn_nm - designed_nm).mean(), np.ptp(designed_nm)
-        if abs(shift_nm) > _NOTABLE_SHIFT * width_nm:
+        if abs(shift_nm) > _NOTABLE_SHIFT * width_nm or abs(ratio - 1) > _NOTABLE_WIDTH_CHANGE:
             yield Notice(
                 "grid-moves-stop-band",
-                f"The mask keeps the mean period, but its grid rounds the shapes. That moves the stop band, "
-                f"which is {width_nm:.3g} nm wide, by about {shift_nm:+.2g} nm. Use a finer mask.grid_nm, or "
-                "widths that are even numbers of grid steps.",
+                f"The mask keeps the mean period, but its grid rounds the shapes. That moves the stop band "
+                f"by about {shift_nm:+.2g} nm, and changes its width of {width_nm:.3g} nm, and so κ, by "
+                f"{ratio - 1:+.0%}. {advice}",
             )
 
 

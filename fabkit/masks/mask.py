@@ -105,7 +105,14 @@ def _lithography_of_spec(spec: LatticeSpec, cell: Cell) -> Lithography:
         above, below = (
             float(index_of(cladding, wavelength_nm)[0].real) for cladding in _claddings(spec.slab)
         )
-        process = replace(process, claddings=(above, below), thickness_nm=value_of(spec.slab.thickness_nm))
+        thickness_nm, depth_nm = (
+            value_of(spec.slab.thickness_nm),
+            value_of(spec.slab.etch_depth_nm or math.inf),
+        )
+        partial_nm = depth_nm if depth_nm < thickness_nm else None
+        process = replace(
+            process, claddings=(above, below), thickness_nm=thickness_nm, etch_depth_nm=partial_nm
+        )
     air, _ = two_materials(cell)
     if is_beam and cell.background != air:
         raise InputError("mask: a beam must be denser than its background. Check background, and the shapes.")

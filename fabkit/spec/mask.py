@@ -76,6 +76,8 @@ class Rules(Stored):
     """The room for one design, as [width, height]. A larger layout is unfit."""
     thickness_nm: Extent | None = None
     """The film's thickness. A slab that differs by over 5% gets a warning."""
+    etch_depth_nm: Extent | None = None
+    """The depth of the etch. A slab whose etch differs by over 5% gets a warning."""
     cladding_index: Annotated[Number, Field(ge=1, le=30)] | None = None
     """The refractive index above, below and in the holes. A slab that differs by over 0.05 gets a warning."""
 
@@ -169,7 +171,8 @@ class Mask(SpecModel):
     thickness_error_nm: Distance = 0
     """Likewise with a slab this much thicker and thinner, at each edge error."""
     defects: Annotated[Many[Defect], Field(max_length=MAX_DEFECTS)] = ()
-    """Waveguides and cavities that are only drawn. The lattice's own `defects` are solved too."""
+    """Waveguides and cavities that are only drawn, though they are part of a finite beam's spectrum. The
+    lattice's own `defects` are solved too."""
     access: Access | None = None
     """Access waveguides for the W1 waveguides, or for a beam."""
     matrix: Matrix | None = None

@@ -25,6 +25,7 @@ def example(name):
         ("whole zone | MPB | {} times", r"MPB, resolution"),
         ("in 3D | MPB | {} times", r"MPB in 3D"),
         ("| grcwa | {} times", r"grcwa, "),
+        ("| Meep | {} times", r"Meep 1"),
         ("for one k-point | {} times", r"legume, one k-point"),
     ],
 )

@@ -26,6 +26,8 @@ LOG_SPAN = 1e4
 """Positive values that span more than this factor are drawn on a logarithmic scale."""
 
 _FIGURES_OF_MERIT = (
+    "loaded_Q",
+    "depth_db",
     "Q",
     "rms",
     "resonance_Q",

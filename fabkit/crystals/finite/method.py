@@ -17,6 +17,9 @@ from fabkit.solvers.slab.zone_edge import ZONE_EDGE
 _MAX_LEAD_MISMATCH = 0.25
 """The fraction by which the lead's width may differ from the cell's mean solid width. Coupled-mode theory
 leaves out the scattering at that step, which grows as its square. The limit is a convention."""
+_LIGHT_LINE_MARGIN = 0.05
+"""A mode within this fraction of the light line counts as radiating, since the ends of a grating broaden its
+wavenumber, and k is only extrapolated with a constant group index."""
 _MAX_FALLBACK_WIDTH = 2 * WEAK_WIDTH
 """The widest stop band for which coupled-mode theory stands in, with a warning, if a device is too long for
 the full-wave solver. It is the limit up to which the band solver treats a grating as weak."""
@@ -82,7 +85,8 @@ def _omissions(band: BraggBand, beam: FiniteBeam, window: tuple[float, float]) -
     # The Bloch mode is guided while the harmonics at k and k − 2π/σ both lie below the light line.
     frequencies = np.array(window)
     k = ZONE_EDGE + band.group_index * (frequencies - band.center)
-    is_leaky = np.minimum(k, 1 / beam.stretches.max() - k) < solved.film.light_line_index * frequencies
+    light_line = (1 + _LIGHT_LINE_MARGIN) * solved.film.light_line_index * frequencies
+    is_leaky = np.minimum(k, 1 / beam.stretches.max() - k) < light_line
     if is_leaky.any():
         ends = " and ".join(f"{solved.period_nm / one:,.0f}" for one in frequencies[is_leaky][::-1])
         yield f"radiation toward {ends} nm, where the grating's mode is no longer guided"

@@ -99,9 +99,9 @@ def cavity_notices(
                 f"{length_key}.",
             )
             return
-        advice = (
-            "Use a stronger defect" + ", or longer mirrors" * (finite.rejection.depth_db < _DEEP_DB) + "."
-        )
+        is_shifted = any(defect.is_phase_shift for defect in spec.drawn_defects.values())
+        advice = "Use a phase shift of about half a period" if is_shifted else "Use a stronger defect"
+        advice += ", or longer mirrors" * (finite.rejection.depth_db < _DEEP_DB) + "."
         if not _covers_stop_band(finite):
             short_nm, long_nm = (finite.period_nm / edge for edge in finite.stop_band[::-1])
             advice = f"The stop band runs from {short_nm:,.1f} to {long_nm:,.1f} nm; give a [spectrum] there."

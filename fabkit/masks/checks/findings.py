@@ -248,3 +248,11 @@ def _film_notices(layout: Layout, rules: Rules) -> Iterator[Notice]:
             f"The process has a film of {rules.thickness_nm:g} nm, and the design {process.thickness_nm:g} "
             "nm. Set slab.thickness_nm to match.",
         )
+    # A film that is etched through matches any etch that goes through the process's own film.
+    depth_nm = process.etch_depth_nm or rules.thickness_nm or process.thickness_nm
+    if rules.etch_depth_nm and abs(depth_nm / rules.etch_depth_nm - 1) > _THICKNESS_TOLERANCE:
+        yield Notice(
+            "mask-etch-depth",
+            f"The process etches {rules.etch_depth_nm:g} nm deep, and the design {depth_nm:g} nm, so the "
+            "chip will have other gaps and resonances. Set slab.etch_depth_nm to match.",
+        )

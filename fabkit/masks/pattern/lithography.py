@@ -24,6 +24,7 @@ class Lithography:
         simulated_defects: the spec's top-level defects, which are drawn in addition to the mask's own.
         claddings: the refractive indices above and below the slab and its coatings, or None without a slab.
         thickness_nm: the thickness of the slab, or None without one.
+        etch_depth_nm: the depth of a partial etch, or None if the slab is etched through.
         has_sizes_in_nm: whether any shape has a size in nm, rather than as a fraction of the period.
         blur_nm, edge_error_nm: the spec's lithography blur and edge error. They enter the gap as fabricated,
             and leave the mask itself unchanged.
@@ -37,6 +38,7 @@ class Lithography:
     simulated_defects: Sequence[Defect] = ()
     claddings: tuple[float, float] | None = None
     thickness_nm: float | None = None
+    etch_depth_nm: float | None = None
     has_sizes_in_nm: bool = False
     blur_nm: float = 0.0
     edge_error_nm: float = 0.0

@@ -51,6 +51,8 @@ def _set_view(axes: "Axes", window: Box, scale: float, title: str) -> None:
     axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xlabel="x (µm)", ylabel="y (µm)")
     axes.ticklabel_format(useOffset=False)
     axes.locator_params(nbins=5)
+    if right - left > 12 * (top - bottom):  # A long beam leaves room for only one label along y.
+        axes.set_yticks([round((bottom + top) / 2, 2)])
     axes.set_title(title, fontsize=10)
 
 
@@ -99,6 +101,8 @@ def draw_details(figure: "Figure", layout: Layout) -> None:
     places: list[tuple[str, float, float]] = [("Cavity", x, y) for x, y in device.cavities[:1]]
     places += [("Waveguide's end", left + 2 * size, y) for y in device.waveguides[:1]]
     if is_beam:
+        if not places and (beam := layout.process.beam) and np.ptp(beam.strengths):
+            places.append(("Middle", device.field.centre[0], centre_y))
         places.append(("End", left + 9 * size, centre_y))
     elif layout.process.mask.outline == "circle":
         places.append(("Edge", left + 4 * size, centre_y))

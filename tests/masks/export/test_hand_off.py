@@ -95,6 +95,8 @@ def test_the_rule_set_knows_its_process():
         "mask-cladding": False
     }
     assert notices(filled | {"slab": {"thickness_nm": 300, "cladding": 1.45}}) == {"mask-thickness": False}
+    rib = {"thickness_nm": 220, "cladding": 1.45, "etch_depth_nm": 130}
+    assert notices(filled | {"slab": rib}) == {"mask-etch-depth": False}
     assert notices(filled, width_um=605, height_um=410) == {}
     assert notices(filled, width_um=500) == {"mask-size": True}
     assert notices(filled, layer=[4, 0]) == {"mask-layer": True}

@@ -1,10 +1,13 @@
 """Masks of finite beams, read back with KLayout and compared with outlines built from their definitions."""
 
+import re
+
 import klayout.db as db
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+import fabkit
 from fabkit.api.specs.load import parse
 from fabkit.core.checkpoint import Resources
 from fabkit.core.errors import InputError
@@ -170,6 +173,20 @@ def test_only_rounded_widths_move_the_stop_band(corrugation_nm, is_moved):
     gap = lattice.solve(parse(spec_of(crystal, period_nm=PERIOD)), Resources()).as_fabricated
     assert ("grid-moves-stop-band" in {notice.code for notice in gap.notices()}) == is_moved
     assert gap.period_nm == PERIOD
+
+
+@pytest.mark.slow
+def test_a_coarse_grid_changes_the_coupling_or_erases_the_grating():
+    """On a 5 nm grid, a corrugation of 6 nm is drawn as 10 nm, and one of 4 nm is not drawn at all."""
+    bands = {"count": 2, "accuracy": 0.01, "points_per_segment": 2}
+    specs = (
+        spec_of(bragg({"corrugation_nm": nm}, periods=8, bands=bands), period_nm=PERIOD, grid_nm=5)
+        for nm in (6, 4)
+    )
+    widened, erased = (fabkit.solve(parse(spec)) for spec in specs)
+    (message,) = (one.message for one in widened.warnings if one.code == "grid-moves-stop-band")
+    assert int(re.search(r"by \+(\d+)%", message)[1]) == pytest.approx(67, abs=20) and widened.status == "ok"
+    assert erased.status == "unfit" and "mask.gds" not in erased.files
 
 
 @pytest.mark.slow
