@@ -251,7 +251,7 @@ def _site_defects(spec: LatticeSpec, structure: Structure) -> dict[str, DefectGe
 def _check_count(spec: LatticeSpec, count: int) -> None:
     """Raise InputError if the beam has too many periods, or too few for its chirp."""
     is_graded = spec.apodization is not None or spec.chirp != 0
-    limit, key = MAX_GRADED_PERIODS if is_graded else MAX_PERIODS, _length_key(spec)
+    limit, key = MAX_GRADED_PERIODS if is_graded else MAX_PERIODS, length_key_of(spec)
     if count > limit:
         raise InputError(
             f"{key}: {count:,} periods are over the limit of {limit:,} for a finite beam"
@@ -261,7 +261,8 @@ def _check_count(spec: LatticeSpec, count: int) -> None:
         raise InputError(f"chirp needs at least two periods. Raise {key}, or remove chirp.")
 
 
-def _length_key(spec: LatticeSpec) -> str:
+def length_key_of(spec: LatticeSpec) -> str:
+    """Return the key of the spec that sets the length of its finite beam."""
     return "mask.width_um" if spec.periods is None else "periods"
 
 
@@ -303,7 +304,7 @@ def _check_placement(spec: LatticeSpec, geometries: dict[str, DefectGeometry], c
             place = f" at column {defect.column}" * bool(defect.column)
             raise InputError(
                 f"{key}: {count:,} periods are too few for the {defect.kind}{place}, which needs at least "
-                f"{needed:,}. Raise {_length_key(spec)}"
+                f"{needed:,}. Raise {length_key_of(spec)}"
                 + (", or move the defect toward column 0." if defect.column else ".")
             )
     for (key, one), (other_key, other) in combinations(spans.items() if spec.has_exact_mask else (), 2):

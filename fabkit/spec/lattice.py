@@ -277,13 +277,17 @@ class LatticeSpec(Spec):
     """The lithography mask to write."""
 
     @property
+    def is_lit_from_above(self) -> bool:
+        """Whether the spec has a spectrum for light from above. That of a beam is for light along it."""
+        return self.spectrum is not None and self.periodicity != "beam"
+
+    @property
     def asks_for_bands(self) -> bool:
         """Whether the band structure is needed, which it is unless the spec asks only for a spectrum."""
         wanted = (
             self.gap or (self.mask and self.mask.gap) or self.defects or self.wavelength_nm or self.direction
         )
-        is_from_above = self.spectrum is not None and self.periodicity != "beam"
-        return not is_from_above or "bands" in self.model_fields_set or bool(wanted)
+        return not self.is_lit_from_above or "bands" in self.model_fields_set or bool(wanted)
 
     @property
     def drawn_defects(self) -> dict[str, Defect]:

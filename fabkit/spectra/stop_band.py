@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import signal
 
-from fabkit.core.arrays import Bools, Floats, Ints
+from fabkit.core.arrays import Bools, Floats, Ints, true_runs
 from fabkit.spectra.noise import moving_average, noise_std, running_median
 
 Interval = tuple[float, float]
@@ -271,7 +271,7 @@ def _fit_envelope(x: Floats, y: Floats, is_pass_band: Bools, interval: Interval)
 
 def find_valleys(x: Floats, is_dark: Bools, depth_db: Floats) -> tuple[Ints, Floats]:
     """Return the first and last index of each run of dark points, (n, 2), and its area in dB·nm."""
-    runs = np.flatnonzero(np.diff(is_dark, prepend=False, append=False)).reshape(-1, 2) - (0, 1)
+    runs = true_runs(is_dark) - (0, 1)
     integral = np.append(0, np.cumsum(depth_db * np.gradient(x)))
     return runs, integral[runs[:, 1] + 1] - integral[runs[:, 0]]
 

@@ -70,10 +70,6 @@ class DeviceMeasurement:
         mask = None if self.spec.has_exact_mask else self.spec.mask
         return round(round(period_nm / mask.grid_nm) * mask.grid_nm, 6) if mask else period_nm
 
-    @property
-    def is_from_above(self) -> bool:
-        return self.spec.spectrum is not None and self.spec.periodicity != "beam"
-
     def sweep(self) -> tuple[str, SweepFeatures, list[Notice]]:
         """Return the name and the features of an in-plane sweep, and the notices about it."""
         if not self.spec.has_exact_mask:
@@ -116,7 +112,7 @@ class DeviceMeasurement:
                 f"{option(stated[0])} is for light from above, and a beam is measured along the chip. "
                 "Leave it out."
             )
-        if stated and not self.is_from_above:
+        if stated and not self.spec.is_lit_from_above:
             raise InputError(
                 f"{option(stated[0])} is for light from above, and a spec without [spectrum] is measured "
                 "along the crystal. Leave it out, or add [spectrum]."
@@ -142,9 +138,9 @@ class MeasuredChip:
         self.spec = measured[0].spec
         self._measured = measured
         self._baseline = baseline
-        self._is_from_above = measured[0].is_from_above
+        self._is_from_above = measured[0].spec.is_lit_from_above
         for device in measured:
-            if device.is_from_above != self._is_from_above:
+            if device.spec.is_lit_from_above != self._is_from_above:
                 raise InputError(
                     "Some devices have a [spectrum], and so are lit from above, and others do not. "
                     "Fit each sort by itself."

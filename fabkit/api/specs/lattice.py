@@ -42,11 +42,6 @@ class ChipSolution:
     grid_shifts: GridShifts | None
 
 
-def _is_lit_from_above(spec: LatticeSpec) -> bool:
-    """Return whether the spec has a spectrum from above. That of a beam is solved along with its bands."""
-    return spec.spectrum is not None and spec.periodicity != "beam"
-
-
 def check(spec: LatticeSpec) -> list[Notice]:
     """Raise `InputError` for whatever can be found wrong without solving, and return any warnings."""
     check_scale(spec)
@@ -58,7 +53,7 @@ def check(spec: LatticeSpec) -> list[Notice]:
         lattice.check(spec)
     elif spec.mask is not None:
         check_mask(spec, cell_of(spec), given_period_nm(spec))
-    if _is_lit_from_above(spec):
+    if spec.is_lit_from_above:
         check_spectrum(spec)
     return notices
 
@@ -73,7 +68,7 @@ def solve(spec: LatticeSpec, resources: Resources) -> ChipSolution:
     period_nm = bands.solved.period_nm if bands else given_period_nm(spec)
     structure = structure_of(spec, period_nm)
     notices = check_fabrication(spec, structure)
-    spectrum = solve_spectrum(spec, period_nm) if _is_lit_from_above(spec) and period_nm else None
+    spectrum = solve_spectrum(spec, period_nm) if spec.is_lit_from_above and period_nm else None
     mask = None
     if spec.mask is not None and bands is None and period_nm:
         mask = check_layout(mask_layout(spec, cell_of(spec), period_nm), is_slab=True)

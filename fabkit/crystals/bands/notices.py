@@ -31,11 +31,10 @@ from fabkit.solvers.pwe.diagram import BandDiagram
 from fabkit.solvers.pwe.gaps import Gap, band_pair_label, gap_midgap_ratio
 from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.solve import SlabCrystal
+from fabkit.solvers.slab.zone_edge import AXIAL_ZONE_EDGE
 from fabkit.spec.base import unchecked_copy
 from fabkit.spec.lattice import Bands
 
-AXIAL_ZONE_EDGE = np.array([[0.5, 0.0]])
-"""The k-point at the zone edge of a nanobeam or a grating, in units of 2π/a."""
 TYPICAL_BLUR_NM = 25.0
 """A typical blur of electron-beam lithography and etching. Spectra and SEM images of one openEBL chip gave 23
 to 28 nm."""

@@ -20,7 +20,7 @@ from fabkit.core.errors import InputError
 from fabkit.core.progress import progress
 from fabkit.crystals.bands.dispersion import is_dispersive
 from fabkit.crystals.bands.film import clad_film
-from fabkit.crystals.bands.notices import AXIAL_ZONE_EDGE, available_gap_kind, missing_gap_cause
+from fabkit.crystals.bands.notices import available_gap_kind, missing_gap_cause
 from fabkit.crystals.bands.secant import secant_root
 from fabkit.crystals.bands.solve import (
     SolvedCell,
@@ -41,7 +41,7 @@ from fabkit.geometry.from_spec import (
 from fabkit.geometry.zone import zone_corners, zone_edge_midpoints
 from fabkit.materials.indices import common_range_nm
 from fabkit.solvers.slab.film import CladFilm
-from fabkit.solvers.slab.zone_edge import bragg_pair
+from fabkit.solvers.slab.zone_edge import AXIAL_ZONE_EDGE, bragg_pair
 from fabkit.spec.lattice import Bands, LatticeSpec
 
 COARSE_ACCURACY = 0.01

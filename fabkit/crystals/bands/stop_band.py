@@ -15,7 +15,7 @@ import numpy as np
 
 from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.solvers.pwe.gaps import Gap
-from fabkit.solvers.slab.zone_edge import ZONE_EDGE, bragg_pair
+from fabkit.solvers.slab.zone_edge import AXIAL_ZONE_EDGE, bragg_pair
 
 _DISPERSION_STEP = 0.01
 """The relative step in frequency over which the slope of the material dispersion is taken. It spans several
@@ -70,7 +70,7 @@ def _group_index(solved: SolvedCell, gap: Gap) -> float | None:
     if len(gap.below) > 1 or gap.lower_on_light_line or gap.upper_on_light_line:
         return None
     ((polarization, band),) = gap.below.items()
-    bands, k_points = solved.crystal.bands[polarization], np.array([[ZONE_EDGE, 0.0]])
+    bands, k_points = solved.crystal.bands[polarization], AXIAL_ZONE_EDGE
     pair = bragg_pair(bands, band)
     if pair is None or math.isnan(group_index := pair.group_index()):
         return None

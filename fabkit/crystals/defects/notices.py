@@ -131,8 +131,9 @@ def _leakage_notices(main: DefectMode, surroundings: Sequence[SurroundingCrystal
     advice = f"Unless that leak is its way in and out, raise {' and '.join(keys)}."
     if main.model.structure.is_beam:
         advice = (
-            "That leak is also its way in and out, so that many holes would leave a peak transmission of "
-            "only a few percent. Raise mask.width_um as far as Q matters more than transmission."
+            "That leakage also couples the cavity to the waveguide, so mirrors of the suggested length would "
+            "leave a peak transmission of only a few percent. Raise mask.width_um only if a higher Q is "
+            "worth a lower transmission."
         )
     message = f"On the mask, defects.{main.index} has {'; and '.join(shortfalls)}. {effect}. {advice}"
     yield Notice("too-few-rows", message)

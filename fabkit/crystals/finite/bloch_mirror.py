@@ -15,10 +15,10 @@ from fabkit.core.errors import Notice
 from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.crystals.finite.two_port import Scattering
 from fabkit.solvers.slab.finite.bloch import extend_mirrors, extend_row, trace_cosine
-from fabkit.solvers.slab.zone_edge import ZONE_EDGE
+from fabkit.solvers.slab.zone_edge import AXIAL_ZONE_EDGE, ZONE_EDGE
 
 _WAVENUMBERS = ZONE_EDGE - np.linspace(0, 0.2, 17)
-"""The k at which the bands are sampled. cos K is so smooth in frequency that more change it by under 1e-4."""
+"""The k at which the bands are sampled. Few are needed, because cos K is smooth in frequency."""
 _LEAKY_DECAY = 0.1
 """The Im K below which the error of the rows' own cos K, about 0.01, matters to a long device."""
 _DISPERSION_DEGREE = 4
@@ -33,7 +33,7 @@ def solver_frequency(solved: SolvedCell, window: tuple[float, float]) -> Chebysh
     """
     if solved.dispersion is None:
         return Chebyshev([0.0, 1.0])
-    k_points, fixed = np.array([[ZONE_EDGE, 0.0]]), np.linspace(*window, 41)
+    k_points, fixed = AXIAL_ZONE_EDGE, np.linspace(*window, 41)
     edges = solved.crystal.bands["TE"].frequencies(k_points)[0]
     corrected = solved.correct("TE", k_points, fixed[:, None, None] + np.zeros_like(edges))[:, 0]
     is_edge = np.isin(edges, [band[0] for band in _bragg_bands(solved, _WAVENUMBERS[:2])])
@@ -65,11 +65,13 @@ class BlochMirror:
 
     def notices(self, models: Sequence[Scattering], window: Floats) -> list[Notice]:
         """Warn if a requested spectrum reaches where the Bloch mode radiates, and yet decays only slowly."""
+        if self._solved.spec.spectrum is None:
+            return []
         frequencies = np.linspace(window[0], window[1], 200)
         cosine = self._cosine(models, frequencies.astype(complex), _row_cosine(models, frequencies))
         is_doubtful = np.abs(np.arccos(cosine).imag) < _LEAKY_DECAY
         is_doubtful &= frequencies > (self._bands.x[-1] if self._bands else 0)
-        if self._solved.spec.spectrum is None or not is_doubtful.any():
+        if not is_doubtful.any():
             return []
         assert self._solved.period_nm is not None
         message = (

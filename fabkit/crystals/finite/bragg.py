@@ -11,7 +11,7 @@ import numpy as np
 from fabkit.core.errors import InputError
 from fabkit.crystals.bands.solve import SolvedCell, solve_structure
 from fabkit.crystals.bands.stop_band import stop_band_of
-from fabkit.solvers.slab.zone_edge import ZONE_EDGE, BraggPair, bragg_pair
+from fabkit.solvers.slab.zone_edge import AXIAL_ZONE_EDGE, BraggPair, bragg_pair
 from fabkit.spec.lattice import Bands
 
 WEAK_WIDTH = 0.025
@@ -76,7 +76,7 @@ def bragg_band(solved: SolvedCell) -> BraggBand:
         settings = Bands(count=_MIN_BANDS, accuracy=solved.crystal.accuracy)
         more = solve_structure(solved.spec, solved.structure, solved.wavelength_nm, settings, ["TE"])
         return bragg_band(replace(more, period_nm=solved.period_nm))
-    k_points, gap = np.array([[ZONE_EDGE, 0.0]]), solved.gap({"TE": 1})
+    k_points, gap = AXIAL_ZONE_EDGE, solved.gap({"TE": 1})
     if np.isnan(first := solved.frequencies("TE", k_points)[0, 0]):
         raise InputError(
             "This beam guides no TE-like mode at the edge of the Brillouin zone, so it has no transmission "

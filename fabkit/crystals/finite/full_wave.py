@@ -20,12 +20,13 @@ from fabkit.crystals.finite.leads import unguided_lead_error
 from fabkit.crystals.finite.two_port import Scattering, TwoPort
 from fabkit.geometry.finite_beam import FiniteBeam
 from fabkit.solvers.pwe.gaps import Gap
-from fabkit.solvers.slab.finite.solve import BeamScattering, UnguidedLeadError, default_degree, solve_beam
+from fabkit.solvers.slab.depth import default_degree
+from fabkit.solvers.slab.finite.solve import BeamScattering, UnguidedLeadError, solve_beam
 from fabkit.solvers.slab.finite.structure import BeamStructure, lead_length
 
 MAX_SIZE = 96
 """The most periods that are solved in 3D at once, with each counted twice for each missing mirror plane in x
-or y. The dense part of the solver then stays within about 2 GB."""
+or y. The dense part of the solver then needs an estimated 2 GB."""
 MAX_WAVELENGTH_RATIO = 2.0
 """The largest ratio of the longest wavelength to the shortest. The number of solves grows with the range."""
 
@@ -50,7 +51,7 @@ _MAX_GRID_SIZE = 60_000
 _MAX_SHIFT = 0.01
 """The largest relative shift in frequency between two grids that is sought."""
 _DEPTH_ERROR = 2e-4
-"""The relative error in frequency that the polynomials in z leave, as measured for a 220 nm film."""
+"""The allowance for the relative error in frequency that the polynomials in z leave, in a 220 nm film."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ def check_full_wave(beam: FiniteBeam) -> None:
 def full_wave_two_port(solved: SolvedCell, beam: FiniteBeam, window: tuple[float, float]) -> TwoPort:
     """Return the S-matrix of a beam across a `window` of a/λ, with the film and materials of `solved`.
 
-    The grid is refined until the estimated error in wavelength meets `bands.accuracy`, or is too large.
+    The grid is refined until the estimated error in wavelength meets `bands.accuracy`, or until the next grid
+    would exceed the limit on its size.
     """
     check_full_wave(beam)
     if window[1] > MAX_WAVELENGTH_RATIO * window[0]:
@@ -93,21 +95,20 @@ def full_wave_two_port(solved: SolvedCell, beam: FiniteBeam, window: tuple[float
     low, high = to_solver(np.array(padded)).tolist()
     level = 0 if accuracy >= 0.005 else 2
     # The coarsest grid also has shorter mirrors and rows, so that the estimate covers their extension.
-    partition = _partition(solved, beam, spared=1)
-    fine, band_error = _solve_grid(solved, partition, (low, high), _RESOLUTIONS[level]), solved.crystal.error
+    shorter, partition = _partition(solved, beam, fewer_cells=1), _partition(solved, beam)
+    fine, fine_added = _solve_grid(solved, shorter, (low, high), _RESOLUTIONS[level]), shorter.added
+    band_error = solved.crystal.error
     for resolution in _RESOLUTIONS[level + 1 :]:
-        coarse, coarse_added, partition = fine, partition.added, _partition(solved, beam)
-        fine = _solve_grid(solved, partition, (low, high), resolution)
+        coarse, coarse_added = fine, fine_added
+        fine, fine_added = _solve_grid(solved, partition, (low, high), resolution), partition.added
         aligned: list[Scattering] = [*coarse]
         if any(partition.added) and beam.is_regular.all():  # The bands alone set the wavelengths.
             error = band_error
             break
         gap = solved.crystal.gap({"TE": 1})
         frequencies, shifts = _alignment(fine[0], coarse[0], (low, high), gap, any(partition.added))
-        aligned[0], error = (
-            _shifted(coarse[0], frequencies, shifts),
-            math.hypot(abs(shifts).max(), _DEPTH_ERROR),
-        )
+        aligned[0] = _shifted(coarse[0], frequencies, shifts)
+        error = math.hypot(abs(shifts).max(), _DEPTH_ERROR)
         if error <= accuracy or _size(partition.devices[0]) * (1.5 * resolution) ** 2 > _MAX_GRID_SIZE:
             break
     notices, mirror = _convergence_notices(fine, error, accuracy), None
@@ -150,8 +151,8 @@ def _shortened(beam: FiniteBeam, kept: int) -> tuple[FiniteBeam, tuple[int, int]
     return beam.select(np.arange(left, count - right)), (left, right)
 
 
-def _partition(solved: SolvedCell, beam: FiniteBeam, spared: int = 0) -> _Partition:
-    """Return the devices that must be solved for a beam, with `spared` cells fewer in each uniform part.
+def _partition(solved: SolvedCell, beam: FiniteBeam, fewer_cells: int = 0) -> _Partition:
+    """Return the devices that must be solved for a beam, with each uniform part shorter by `fewer_cells`.
 
     At mid-gap the field decays in each cell by the exponent (π/2) (n_g/n_eff) Δω/ω, which is about 2.5 times
     the relative width of the stop band.
@@ -165,9 +166,9 @@ def _partition(solved: SolvedCell, beam: FiniteBeam, spared: int = 0) -> _Partit
     saved = sum(_shortened(beam, row if is_uniform else kept)[1])
     if _size(beam) <= _DIRECT_SIZE or (saved <= _MIN_SAVED_CELLS and _size(beam) <= MAX_SIZE):
         return _Partition([beam])
-    rows = [beam.uniform(row - spared), beam.uniform(row - spared + 1)]
-    core, added = _shortened(beam, kept - spared)
-    return _Partition(rows, (0, saved + spared)) if is_uniform else _Partition([core, *rows], added)
+    rows = [beam.uniform(row - fewer_cells), beam.uniform(row - fewer_cells + 1)]
+    core, added = _shortened(beam, kept - fewer_cells)
+    return _Partition(rows, (0, saved + fewer_cells)) if is_uniform else _Partition([core, *rows], added)
 
 
 def _solve_grid(
@@ -176,8 +177,9 @@ def _solve_grid(
     """Return the S-matrix of each device across a `window` of solver frequencies, at one resolution."""
     structure, film, period_nm = solved.structure, solved.film, solved.period_nm
     assert film is not None and period_nm is not None
-    degree, models = default_degree(film) + 2 * (solved.spec.bands.accuracy < 5 * _DEPTH_ERROR), []
-    for beam in tracked(f"Finite device at {resolution} points a period", partition.devices):
+    degree = default_degree(film, "TE") + 2 * (solved.spec.bands.accuracy < 5 * _DEPTH_ERROR)
+    models = []
+    for beam in tracked(f"Finite device at {resolution} points per period", partition.devices):
         drawing = beam.drawing(lead_length(beam.length, film, structure.fabrication))
         drawing = structure.with_permittivities(drawing, solved.wavelength_nm)
         cavities = tuple(beam.cell_edges[start:end].mean() for start, end in true_runs(~beam.is_regular))

@@ -8,13 +8,13 @@ from fabkit.core.threads import single_blas_thread
 from fabkit.crystals.bands.solve import SolvedCell
 from fabkit.geometry.beam_sections import has_mirror
 from fabkit.geometry.finite_beam import FiniteBeam
+from fabkit.solvers.slab.depth import default_degree
 from fabkit.solvers.slab.finite.lead import Lead
 from fabkit.solvers.slab.finite.operator import beam_operator
-from fabkit.solvers.slab.finite.solve import default_degree
 from fabkit.solvers.slab.finite.structure import BeamStructure
 
 _RESOLUTION = 12
-"""The grid on which the modes are counted, in points per period. A finer one hardly moves a cutoff."""
+"""The grid on which the modes are counted, in points per period."""
 
 
 def lead_notices(solved: SolvedCell, beam: FiniteBeam, window: tuple[float, float]) -> list[Notice]:
@@ -27,7 +27,7 @@ def lead_notices(solved: SolvedCell, beam: FiniteBeam, window: tuple[float, floa
     mirrors = True, has_mirror(beam.lead(), 1)
     structure = BeamStructure(drawing, 0.0, solved.film, solved.structure.fabrication, mirrors)
     with single_blas_thread():
-        operator = beam_operator(structure, _RESOLUTION, default_degree(solved.film), window[1])
+        operator = beam_operator(structure, _RESOLUTION, default_degree(solved.film, "TE"), window[1])
         fewest, most = map(Lead(operator, _RESOLUTION, window[1]).guided_count, window)
     if not fewest:
         raise unguided_lead_error(solved.period_nm / window[0])

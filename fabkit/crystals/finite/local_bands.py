@@ -27,13 +27,13 @@ from fabkit.solvers.slab.bands import label_modes
 from fabkit.solvers.slab.convergence import SlabProblem, max_basis_size
 from fabkit.solvers.slab.layout import build_layout
 from fabkit.solvers.slab.plane import plane_basis
-from fabkit.solvers.slab.zone_edge import RESOLUTION, ZONE_EDGE
+from fabkit.solvers.slab.zone_edge import AXIAL_ZONE_EDGE, RESOLUTION, ZONE_EDGE
 
 _NODES = 7
 """The most strengths that are solved. They are Chebyshev points, which crowd toward zero corrugation, where
 the coupling bends most. Seven interpolate an 80 nm corrugation to under 1% of the largest coupling."""
 _GRID_POINTS = 40
-"""The grid points a period at the default accuracy of 0.002, which resolve the coupling to a few percent.
+"""The grid points per period at the default accuracy of 0.002, which resolve the coupling to a few percent.
 They grow as the cube root of a tighter accuracy, and shrink likewise for a looser one."""
 _SLOPE_STEP = 0.005
 """The distance from the zone edge, in 2π/a, at which a straight section's group index is taken."""
@@ -135,7 +135,7 @@ class LocalBands:
             rows = np.flatnonzero(modes.guided & labels.te & (labels.parities.get(0, -1) == -1))[:2]
             if len(rows) == 2 and rows[1] < shared.count + extra:
                 frequencies = modes.frequencies[rows, None, None].astype(float)
-                corrected = self.band.solved.correct("TE", np.array([[ZONE_EDGE, 0.0]]), frequencies)
+                corrected = self.band.solved.correct("TE", AXIAL_ZONE_EDGE, frequencies)
                 return _EdgeModes(problem, corrected[:, 0, 0], modes.vectors[rows[:1]], modes.vectors)
         raise InputError(
             "A cell of this beam has a band edge above the light line, so its local Bragg wavelength and "

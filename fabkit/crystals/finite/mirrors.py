@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from fabkit.core.errors import Notice
 from fabkit.crystals.finite.resonances import MAX_Q, MAX_RESONANCES, BeamResonance
 from fabkit.crystals.finite.solve import FiniteSolution
+from fabkit.geometry.finite_beam import length_key_of
 from fabkit.report.readouts import format_number, pluralize
 
 _MIN_PEAK = 0.01
@@ -90,7 +91,7 @@ def cavity_notices(
 ) -> Iterator[Notice]:
     """Warn if the cavity has no resonance, or mirrors that are too short for its Q or too long for its T."""
     spec = finite.spec
-    length_key = "periods" if spec.periods else "mask.width_um"
+    length_key = length_key_of(spec)
     if main is None:
         if finite.rejection.depth_db > _OPAQUE_DB and _covers_stop_band(finite):
             yield Notice(

@@ -173,14 +173,14 @@ def _present_cavity(finite: FiniteSolution, defects: DefectModes | None) -> Pres
         finding += ", leaving out radiation" * (finite.two_port.method == "coupled-mode")
     if unloaded_Q and not (main and unloaded_Q < main.Q):
         finding += f"; between infinite mirrors, radiation would limit Q to about {rounded(unloaded_Q)}"
-    released: dict[str, Any] = {}
+    cavity_data: dict[str, Any] = {}
     if defects is None and finite.spec.defects:  # These keys belong to every cavity.
-        released = {"cavities": []}
+        cavity_data = {"cavities": []}
         headline["wavelength_nm"] = replace(position, listed=False)
         headline["Q"] = Readout(None, "Q, from radiation alone")
         headline["mode_volume"] = Readout(None, "Mode volume", "(λ/n)³")
     return Presentation(
-        data=released,
+        data=cavity_data,
         headline=headline,
         finding=f"{finding}.",
         notices=tuple(cavity_notices(finite, main, unloaded_Q)),

@@ -66,9 +66,14 @@ class FiniteSolution:
 
     @property
     def loss_rate(self) -> float:
-        """The imaginary frequency α / (4π n_g) that is equivalent to a power loss of α a period."""
+        """The imaginary frequency α / (4π n_g) that is equivalent to a power loss of α per period."""
         alpha = self.loss_db_cm * math.log(10) / 10 * self.period_nm * 1e-7
         return alpha / (4 * math.pi * self.two_port.group_index)
+
+    @property
+    def waveguide_T(self) -> float:
+        """The transmittance of a straight waveguide with the device's length and propagation loss."""
+        return float(10 ** (-self.loss_db_cm * self.beam.length * self.period_nm * 1e-8))
 
     def s_matrix(self, wavelength_nm: ArrayLike, perturbed: bool = False) -> Complexes:
         """Return S, (n, 2, 2), with the propagation loss. If `perturbed`, it has an error of typical size."""
@@ -116,9 +121,8 @@ class FiniteSolution:
     @cached_property
     def rejection(self) -> Rejection:
         """The deepest dip of the transmission within `span_nm`."""
-        passband = 10 ** (-self.loss_db_cm * self.beam.length * self.period_nm * 1e-8)
         bragg_nm = self.period_nm / np.linspace(*self.stop_band, 201)
-        return find_rejection(self.s_matrix, self.span_nm, bragg_nm, passband)
+        return find_rejection(self.s_matrix, self.span_nm, bragg_nm, self.waveguide_T)
 
 
 def check_finite(spec: LatticeSpec, structure: Structure) -> None:

@@ -52,7 +52,7 @@ def simulate_device(
     solution = solve_finite(solve_host(spec, sum(measured_nm) / 2), (low_nm, high_nm))
     if stretches is not None:
         solution = _with_stretches(solution, stretches)
-    lines = [(mode.wavelength_nm, mode.wavelength_nm / mode.Q) for mode in solution.resonances]
+    lines = [(mode.wavelength_nm, mode.width_nm) for mode in solution.resonances]
     bragg, stop_band = solution.band, None
     if bragg.is_weak:
         center_nm = solution.period_nm / bragg.center
@@ -101,8 +101,7 @@ def _sample(solution: FiniteSolution, grid_nm: Floats, lines: list[tuple[float, 
 
 def _stop_band_guess(spectrum: DeviceSpectrum, solution: FiniteSolution) -> Interval | None:
     """Return the interval in which T is nearer to its minimum than to a plain waveguide's T, if any."""
-    length_cm = solution.beam.length * solution.period_nm * 1e-7
-    pass_band = max(10 ** (-solution.loss_db_cm * length_cm / 10), _MIN_POWER)
+    pass_band = max(solution.waveguide_T, _MIN_POWER)
     x, transmission = spectrum.wavelength_nm, 10 ** (spectrum.transmission_db / 10)
     is_dark = transmission < (pass_band + transmission.min()) / 2
     valleys, areas = find_valleys(x, is_dark, 10 * np.log10(pass_band) - spectrum.transmission_db)

@@ -169,6 +169,14 @@ class DepthBasis:
         return DepthSampling(tuple(depths), weights / weights.sum(), (s, h), eta, epsilon)
 
 
+def default_degree(film: CladFilm, polarization: Polarization) -> int:
+    """Return the degree in z at which the solvers of defects and of finite beams start.
+
+    Two degrees are added per 1.2 periods of thickness, and one if the in-plane D has a part odd in z.
+    """
+    return 2 + 2 * int(film.total_thickness / 1.2) + (polarization == "TM" or not film.symmetric)
+
+
 def layer_degrees(film: CladFilm, degree: int) -> list[int]:
     """Return the degree of s in each layer from the top down, if it is `degree` in the patterned one.
 

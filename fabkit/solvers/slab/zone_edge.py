@@ -25,6 +25,8 @@ from fabkit.solvers.slab.plane import plane_basis
 
 ZONE_EDGE = 0.5
 """The kx of the edge of the Brillouin zone, at which the first-order Bragg condition holds."""
+AXIAL_ZONE_EDGE = np.array([[ZONE_EDGE, 0.0]])
+"""The k-point at the zone edge of a nanobeam or a grating, in units of 2π/a."""
 RESOLUTION = 2e-6
 """The eigensolver's relative tolerance, and so the least error of a width. It is 0.003 nm at 1,550 nm.
 

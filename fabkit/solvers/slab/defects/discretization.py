@@ -38,7 +38,7 @@ from fabkit.solvers.slab.defects.observables import (
 )
 from fabkit.solvers.slab.defects.operator import SupercellOperator, build_operator
 from fabkit.solvers.slab.defects.supercell import DefectStructure, Supercell
-from fabkit.solvers.slab.depth import polynomial_count
+from fabkit.solvers.slab.depth import default_degree, polynomial_count
 
 Window = tuple[float, float]
 """The lower and upper frequency a/λ of a band gap."""
@@ -315,12 +315,7 @@ def initial_discretizations(structure: DefectStructure, window: Window) -> list[
         )
     elif geometry.is_waveguide:
         margins *= 1.3
-    degree = 0
-    if film is not None:
-        # Two degrees are added per 1.2 periods of thickness, and one if the in-plane D has a part odd in z.
-        degree = (
-            2 + 2 * int(film.total_thickness / 1.2) + (structure.polarization == "TM" or not film.symmetric)
-        )
+    degree = 0 if film is None else default_degree(film, structure.polarization)
     x_parities, y_parities = ((1, -1) if has_mirror else (0,) for has_mirror in geometry.mirrors)
     if geometry.is_waveguide:
         x_parities = (0,)

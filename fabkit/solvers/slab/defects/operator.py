@@ -217,9 +217,9 @@ class SupercellOperator:
         uniform film.
         """
         inner = self.normal_inverse(residuals)
-        return self.normal_inverse(self.compliance(inner) + self.static_boundary(inner))
+        return self.normal_inverse(self.permittivity_product(inner) + self.static_boundary(inner))
 
-    def compliance(self, fields: Fields) -> Fields:
+    def permittivity_product(self, fields: Fields) -> Fields:
         """Return C† ε C x, which is the stiffness with ε in place of η."""
         return self.from_grid(self.multiply(self.on_grid(fields), inverse=True))
 

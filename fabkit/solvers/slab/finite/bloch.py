@@ -66,7 +66,7 @@ def _scattering_matrices(scaled: Complexes, phase: Complexes) -> Complexes:
 
 
 def _cell_matrices(shorter: Complexes, longer: Complexes, phase: Complexes) -> Complexes:
-    """Return the matrix nearest to Mₙ₊₁ Mₙ⁻¹ that has the eigenvalues exp(±iK), and the right reflection.
+    """Return the matrix nearest to Mₙ₊₁ Mₙ⁻¹ that has the eigenvalues exp(±iK) and the eigenvector u.
 
     The first column u of Mₙ₊₁ − exp(iK) Mₙ is the eigenvector of exp(−iK), and gives the reflection of an
     infinite mirror. It is accurate even deep in the stop band, where the product is not. So the result is

@@ -46,7 +46,7 @@ class BeamOperator(SupercellOperator):
         """Return C† η C x."""
         return self._curl_product_curl(fields, inverse=False)
 
-    def compliance(self, fields: Fields) -> Fields:
+    def permittivity_product(self, fields: Fields) -> Fields:
         """Return C† ε C x."""
         return self._curl_product_curl(fields, inverse=True)
 
@@ -129,7 +129,7 @@ def beam_operator(structure: BeamStructure, resolution: int, degree: int, freque
     """Return the operator with both parities along x, for frequencies a/λ up to `frequency`.
 
     Where there is a mirror plane in y or in z, it holds only the parity of the fundamental TE-like mode. The
-    axis along x has no wavenumbers yet, since they depend on the lead's modes.
+    axis along x has no wavenumbers yet, since they depend on the parity that is solved.
     """
     film, (columns, _) = structure.film, structure.grid_shape(resolution)
     depth = depth_basis(film, "TE" if film.symmetric else None, degree)
@@ -144,8 +144,6 @@ def transverse_axis(
     structure: BeamStructure, resolution: int, frequency: float, is_real: bool = False
 ) -> OpenAxis:
     """Return the axis along y for frequencies up to `frequency`, on the real line if it `is_real`."""
-    points, propagating = (
-        structure.grid_shape(resolution)[1],
-        frequency * structure.surrounding_index(frequency),
-    )
+    points = structure.grid_shape(resolution)[1]
+    propagating = frequency * structure.surrounding_index(frequency)
     return open_axis(points, resolution, int(structure.mirrors[1]), propagating, is_real)

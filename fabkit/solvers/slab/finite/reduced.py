@@ -37,7 +37,7 @@ _PROBE_WIDTH = 1.5
 _COARSE_CUTOFF_FACTOR = 0.7
 """The factor on the coarse model's cutoff. At 0.55 the iterations increase fivefold, and 1 is slower."""
 _MAX_ITERATIONS = 150
-"""The most Krylov vectors of one solve, of which about twenty are needed."""
+"""The limit on the number of Krylov vectors in one solve."""
 _MAX_ROUNDS = 8
 """The most times that the resonances are tested. Each round squares the error of their frequencies."""
 _MIN_COUPLING = 1e-5

@@ -13,7 +13,6 @@ import numpy as np
 from fabkit.core.arrays import Complexes, Floats
 from fabkit.core.threads import thread_map
 from fabkit.solvers.numerics.linalg import Fields
-from fabkit.solvers.slab.film import CladFilm
 from fabkit.solvers.slab.finite.contour import open_axis
 from fabkit.solvers.slab.finite.lead import Lead, LeadMode
 from fabkit.solvers.slab.finite.operator import BeamOperator, beam_operator
@@ -63,11 +62,6 @@ class BeamScattering:
         """Return the real frequencies of the narrow resonances, the narrowest first."""
         poles = np.concatenate([sector.poles() for sector in self.sectors])
         return np.asarray(poles[np.argsort(np.abs(poles.imag))].real)
-
-
-def default_degree(film: CladFilm) -> int:
-    """Return the degree of the polynomials in z, by the rule of the cavity solver."""
-    return 2 + 2 * int(film.total_thickness / 1.2) + (not film.symmetric)
 
 
 def solve_beam(
