@@ -94,6 +94,8 @@ class StackKeys(FilmKeys):
 
     resonances: list[StackResonanceRecord]
     field: IntensityTable
+    rms: float
+    targets: list[TargetRecord]
 
 
 class DesignKeys(Record):

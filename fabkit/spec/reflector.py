@@ -7,9 +7,10 @@ as a rugate filter does. A target prescribes the reflectance R or the transmitta
 *ambient* is the medium of incidence.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from fabkit.spec.base import (
@@ -32,6 +33,10 @@ MAX_TARGETS = 32
 """The most targets of one design, each of which adds a spectrum to every step of the optimisation."""
 MAX_LINES = 200
 """The most Gaussian lines in one target. A more detailed spectrum can be given as a file."""
+LINE_EXTENT = 2
+"""A Gaussian line is sampled out to this many times its full width at half maximum (FWHM) from its centre,
+where it has fallen to 2⁻¹⁶ of its peak.
+"""
 
 ProfileIndex = Annotated[Positive, Field(ge=1, le=20)]
 Fractions = Annotated[Numbers, all_within(0, 1, "Give fractions: 90% is 0.9.")]
@@ -74,6 +79,17 @@ class Target(SpecModel):
     """`unpolarized` is the mean of s and p. To hold each of them to the target, give it twice."""
     weight: Annotated[Positive, Field(ge=1e-6, le=1e6)] = 1.0
     """What this target's mean squared error counts for, beside the others'."""
+
+    @property
+    def stated_band_nm(self) -> tuple[float, float] | None:
+        """The band's ends, or None if they depend on the contents of `file`."""
+        points = sample_values(() if self.wavelength_nm is None else self.wavelength_nm)
+        if self.lines_nm is not None and self.width_nm is not None:
+            margins = np.outer([-LINE_EXTENT, LINE_EXTENT], sample_values(self.width_nm))
+            points = sample_values(self.lines_nm) + margins
+        if self.from_nm and self.to_nm:
+            return self.from_nm, self.to_nm
+        return (self.from_nm or points.min(), self.to_nm or points.max()) if points.size else None
 
     @model_validator(mode="before")
     @classmethod
@@ -138,6 +154,18 @@ class Target(SpecModel):
             raise ValueError("lines_nm must lie between from_nm and to_nm. Widen the band, or leave it out.")
 
 
+Targets = Annotated[Many[Target], Field(min_length=1, max_length=MAX_TARGETS)]
+
+
+def keyed_targets(target: Target | None, targets: Sequence[Target] | None) -> dict[str, Target]:
+    """Return a spec's targets, each under its path (`target` or `targets.0`, …), which messages use."""
+    if target and targets:
+        raise ValueError("target: give either [target] or [[targets]]. Make this one of the [[targets]].")
+    if target:
+        return {"target": target}
+    return {f"targets.{number}": one for number, one in enumerate(targets or ())}
+
+
 class Profile(SpecModel):
     """The film to design."""
 
@@ -197,7 +225,7 @@ class ReflectorSpec(FilmSpec):
     """What to solve."""
     target: Target | None = None
     """What to reflect or transmit. Either this or `targets` is required."""
-    targets: Annotated[Many[Target], Field(min_length=1, max_length=MAX_TARGETS)] | None = None
+    targets: Targets | None = None
     """In place of `target`: several, which one film is to meet at once."""
     profile: Profile
     """The film's depth and indices, and the method."""
@@ -206,16 +234,12 @@ class ReflectorSpec(FilmSpec):
 
     @property
     def targets_by_key(self) -> dict[str, Target]:
-        """The targets, each under its path in the spec (`target` or `targets.0`, …), which messages use."""
-        if self.target:
-            return {"target": self.target}
-        return {f"targets.{number}": target for number, target in enumerate(self.targets or ())}
+        """The targets, each under its path in the spec."""
+        return keyed_targets(self.target, self.targets)
 
     @model_validator(mode="after")
     def _check_targets(self) -> Self:
         """Require exactly one of `target` and `targets`."""
-        if self.target and self.targets:
-            raise ValueError("target: give either [target] or [[targets]]. Make this one of the [[targets]].")
         if not self.targets_by_key:
             raise ValueError("target: this is required. Add [target], or [[targets]] for several.")
         return self

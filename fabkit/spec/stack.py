@@ -4,14 +4,20 @@ The *ambient* is the medium of incidence, and the *light* is the illumination: i
 incidence and polarisations. R is the reflectance as a fraction, and the *spot* is the illuminated area.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic_core import PydanticKnownError
 
 from fabkit.spec.base import Fraction, NonNegative, Number, SpecModel
 from fabkit.spec.layers import Entries
 from fabkit.spec.light import FilmSpec, Polarization, Spectrum
 from fabkit.spec.material import Tunable, Wavelengths, value_of, within
+from fabkit.spec.reflector import Target, Targets, keyed_targets
+
+_DEFAULT_POINTS = 1001
+"""The number of wavelengths in the spectrum of a stack that has targets and no `[spectrum]`."""
 
 
 class StandingWave(SpecModel):
@@ -41,8 +47,12 @@ class StackSpec(FilmSpec):
     """What to solve."""
     layers: Entries = ()
     """From the ambient down, which is also the order of etching."""
-    spectrum: Spectrum
-    """The light."""
+    target: Target | None = None
+    """A desired spectrum, from which the summary's `rms` is the stack's deviation."""
+    targets: Targets | None = None
+    """In place of `target`: several desired spectra."""
+    spectrum: Spectrum = Field(default=None, validate_default=True)  # type: ignore[assignment]
+    """The light. It is required, unless there are targets, whose bands and illumination are the default."""
     thickness_spread: Annotated[Tunable, within(0, 0.2, "Give a fraction: 2% is 0.02.")] = 0.0
     """The standard deviation of the film's thickness over the spot, as a share of it. All coherent layers
     scale together."""
@@ -50,6 +60,34 @@ class StackSpec(FilmSpec):
     """Also give the field against depth. An empty table takes the defaults."""
     omnidirectional: Omnidirectional | None = None
     """Also find the bands that are reflected at every angle. An empty table takes the defaults."""
+
+    @property
+    def targets_by_key(self) -> dict[str, Target]:
+        """The targets, each under its path in the spec. There may be none."""
+        return keyed_targets(self.target, self.targets)
+
+    @field_validator("spectrum", mode="before")
+    @classmethod
+    def _default_spectrum(cls, spectrum: Any, info: ValidationInfo) -> Any:
+        """Replace a missing `[spectrum]` by one that covers the targets' bands, angles and polarisations."""
+        if spectrum is not None:
+            return spectrum
+        targets = [one for one in (info.data.get("target"), *(info.data.get("targets") or ())) if one]
+        bands = [target.stated_band_nm for target in targets]
+        if not bands or None in bands:
+            raise PydanticKnownError("missing")
+        oblique = [target for target in targets if target.angle_deg] or targets[:1]
+        return {
+            "wavelength_nm": {"start": np.min(bands), "stop": np.max(bands), "points": _DEFAULT_POINTS},
+            "angle_deg": sorted({target.angle_deg for target in targets}),
+            "polarization": list(dict.fromkeys(target.polarization for target in oblique)),
+        }
+
+    @model_validator(mode="after")
+    def _check_targets(self) -> Self:
+        """Refuse `target` together with `targets`."""
+        keyed_targets(self.target, self.targets)
+        return self
 
     def _thickness_spread(self) -> float:
         """Return the relative standard deviation of the thickness over the spot."""

@@ -14,6 +14,8 @@ from fabkit.etch.recipe import EtchSolution
 from fabkit.etch.report import present_etching, present_tolerances
 from fabkit.etch.stack import check_etch, etch_stack
 from fabkit.etch.tolerances import ToleranceStudy, study_tolerances, with_resonance
+from fabkit.films.design.coating import StackScores, check_targets, score_stack
+from fabkit.films.design.report import present_stack_targets, target_overlays
 from fabkit.films.field import DepthField, check_field, solve_field
 from fabkit.films.layers import count_solved_layers, expand_layers
 from fabkit.films.omni.bands import OmnidirectionalBands, check_omnidirectional, omnidirectional_bands
@@ -40,6 +42,7 @@ class StackSolution:
     omnidirectional: OmnidirectionalBands | None
     resonances: StackResonances
     field: DepthField | None
+    targets: StackScores
 
 
 def check(spec: StackSpec) -> None:
@@ -51,6 +54,7 @@ def check(spec: StackSpec) -> None:
     if spec.omnidirectional:
         check_omnidirectional(spec, spec.omnidirectional, items)
     stack_parts(items, np.array([wavelengths.min(), wavelengths.max(), reference_nm]), spec.substrate)
+    check_targets(spec, items)
     if spec.field:
         check_field(spec, items)
     if spec.etch:
@@ -82,15 +86,18 @@ def solve(spec: StackSpec, resources: Resources) -> StackSolution:
     if tolerances and etching and etching.recipe and resonances.main:
         tolerances = with_resonance(tolerances, etching.bench, etching.recipe.steps, sample, resonances.main)
     field = solve_field(spec, sample, resonances.main, layers.reference_nm) if spec.field else None
-    return StackSolution(layers, spectrum, etching, tolerances, bands, resonances, field)
+    targets = score_stack(spec, sample)
+    return StackSolution(layers, spectrum, etching, tolerances, bands, resonances, field, targets)
 
 
 def present(solution: StackSolution) -> Presentation:
+    etching, light = solution.etching, solution.spectrum.light
+    curves = target_overlays(solution.targets.scores, light)
     presentation = (
-        present_etching(solution.etching) if solution.etching else present_spectrum(solution.spectrum)
+        present_etching(etching, curves) if etching else present_spectrum(solution.spectrum, curves)
     )
     presentation += present_resonances(solution.resonances) + present_field(solution.field)
     presentation += present_tolerances(solution.tolerances)
     if solution.omnidirectional:
         presentation += present_omnidirectional(solution.omnidirectional)
-    return presentation + present_layers(solution.layers)
+    return presentation + present_stack_targets(solution.targets, light) + present_layers(solution.layers)

@@ -29,17 +29,13 @@ from fabkit.films.graded import GradedFilm, MaterialFamily
 from fabkit.materials.indices import common_range_nm, index_of
 from fabkit.spec.base import sample_values
 from fabkit.spec.material import Material
-from fabkit.spec.reflector import Target
+from fabkit.spec.reflector import LINE_EXTENT, Target
 from fabkit.spectra.curve import from_arrays
 
 _SHAPE_POINTS = 2001
 """The number of points on a built-in shape. Linear interpolation between them is accurate to about 1e-6."""
 _DEFAULT_PEAK = 0.9
 """The height of a shape or a line if the spec gives none. It is that of the published examples."""
-_LINE_EXTENT = 2
-"""A Gaussian line is sampled out to this many times its full width at half maximum (FWHM) from its centre,
-where it has fallen to 2⁻¹⁶ of its peak.
-"""
 _ANTIREFLECTION_R = 0.02
 """A target whose R never exceeds this is an antireflection coating. It is half of what bare glass reflects.
 """
@@ -105,6 +101,12 @@ class TargetCurve:
         return min([(long - short) / 100, *(width / 4 for _, width in self.lines)])
 
     @property
+    def resolving_count(self) -> int:
+        """The number of evenly spaced wavelengths across the band that resolve the target."""
+        short, long = self.band_nm
+        return min(round((long - short) / self.sampling_step_nm), _MAX_POINTS_FOR_LINES)
+
+    @property
     def peak_reflectance(self) -> float:
         return float(self.reflectance(self.wavelength_nm).max())
 
@@ -164,7 +166,7 @@ def _line_target(target: Target, centre_nm: Floats, width_nm: Floats, peak: Floa
 
     Each line is sampled at 401 points. Where lines overlap, the target is the highest of them.
     """
-    around = centre_nm + np.linspace(-_LINE_EXTENT, _LINE_EXTENT, 401)[:, None] * width_nm
+    around = centre_nm + np.linspace(-LINE_EXTENT, LINE_EXTENT, 401)[:, None] * width_nm
     short, long = target.from_nm or around.min(), target.to_nm or around.max()
     wavelength = np.unique(np.append(around.clip(short, long), [short, long]))
     values = np.zeros_like(wavelength)
@@ -198,6 +200,12 @@ def _tabulated_target(key: str, target: Target) -> tuple[TargetCurve, Sequence[N
         )
     grid = np.unique(uncut.wavelength_nm.clip(short, long))
     return TargetCurve(grid, uncut.at(grid)), table.notices
+
+
+def midpoint_grid(band_nm: Band, count: int) -> Floats:
+    """Return the midpoints of `count` equal intervals of a band, but of no fewer than `_MIN_POINTS`."""
+    count = max(_MIN_POINTS, count)
+    return band_nm[0] + (np.arange(count) + 0.5) * ((band_nm[1] - band_nm[0]) / count)
 
 
 def enclosing_band(bands: Iterable[Band]) -> Band:
@@ -340,8 +348,7 @@ class ReflectorProblem:
         are at least `min_count` of them, and at least `_MIN_POINTS`.
         """
         resolving = round(per_fringe * self.max_fringe_count(short_nm, long_nm) * long_nm / short_nm)
-        count = max(_MIN_POINTS, min_count, resolving)
-        return short_nm + (np.arange(count) + 0.5) * ((long_nm - short_nm) / count)
+        return midpoint_grid((short_nm, long_nm), max(min_count, resolving))
 
     def scoring_grid_nm(self, target: TargetCurve) -> Floats:
         """Return the wavelengths in nm at which a target's RMS error is measured.
@@ -349,6 +356,4 @@ class ReflectorProblem:
         They resolve the fringes (with eight points each) and the target's lines, and differ from those that
         the optimiser uses.
         """
-        short, long = target.band_nm
-        min_count = min(round((long - short) / target.sampling_step_nm), _MAX_POINTS_FOR_LINES)
-        return self.sampling_grid(short, long, per_fringe=8, min_count=min_count)
+        return self.sampling_grid(*target.band_nm, per_fringe=8, min_count=target.resolving_count)

@@ -6,6 +6,9 @@ spectrum there and the RMS error. *Keys* are the entries of result.json.
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from fabkit.films.design.coating import StackScores
 from fabkit.films.design.problem import Illumination
 from fabkit.films.design.scoring import StrayReflection, TargetScore, overall_rms
 from fabkit.films.spectrum import spectrum_grid
@@ -21,9 +24,13 @@ def target_overlays(scores: Sequence[TargetScore], spectrum: Spectrum) -> list[S
 
     The list is empty unless all the targets are of R, and the chart shows their illumination and no other.
     """
-    angles = spectrum_grid(spectrum)[1].tolist()
-    lights = {Illumination(angle, name).canonical for angle in angles for name in spectrum.polarization}
+    wavelengths, angles = spectrum_grid(spectrum)
+    lights = {
+        Illumination(angle, name).canonical for angle in angles.tolist() for name in spectrum.polarization
+    }
     if any(score.target.quantity != "R" or lights != {score.target.light.canonical} for score in scores):
+        return []
+    if not np.ptp(wavelengths):  # a single point cannot be compared with a curve
         return []
     return [_target_series(score) for score in scores]
 
@@ -61,6 +68,14 @@ def present_targets(
         picture="spectrum" if is_overlaid else _chart_name(scores[0]),
         sections=lambda: _sections(scores, is_overlaid),
     )
+
+
+def present_stack_targets(scored: StackScores, spectrum: Spectrum) -> Presentation:
+    """Return `present_targets` for a stack, with its overall RMS error; or nothing, if it has no targets."""
+    if not scored.scores:
+        return Presentation()
+    rms = {"rms": rms_readout(overall_rms(scored.scores), "RMS from the target")}
+    return Presentation(values_of(rms), rms, scored.notices) + present_targets(scored.scores, None, spectrum)
 
 
 def _finding(scores: Sequence[TargetScore]) -> str:
