@@ -197,23 +197,25 @@ class Discretization:
             rows=rows if 1 in self.confining_axes else self.rows,
         )
 
-    def follow(self, modes: SupercellModes, leaky: bool = False, ratio: float = 1.0) -> SupercellModes:
+    def follow(
+        self, modes: SupercellModes, leaky: bool = False, ratio: float = 1.0, tolerance: float | None = None
+    ) -> SupercellModes:
         """Return `modes`, which come from another discretisation or structure, converged in this one.
 
         Their new frequencies are expected at about `ratio` times the old. If they are `leaky`, their losses
         are converged too. If modes that had converged fail to do so here, the solve is repeated once with a
         higher cutoff in the coarse model. The caller must still check the result's `errors`, since the
-        iteration may fail.
+        iteration may fail. `tolerance` is that of `converge_modes`.
         """
         operator, frequency = self.operator(), ratio * float(modes.frequencies.real.mean())
         guesses = operator.transfer_from(modes.operator, modes.fields)
         model = coarse_model(operator, frequency, self.coarse_cutoff_factor)
-        converged = converge_modes(model, guesses, frequency, leaky)
+        converged = converge_modes(model, guesses, frequency, leaky, tolerance)
         # A mode that converged before is known to exist, so a failure is blamed on the preconditioner.
         is_lost = modes.errors.max() < MAX_ITERATION_ERROR < converged.errors.max()
         retry = replace(self, coarse_cutoff_factor=COARSE_CUTOFF_FACTORS[0])
         if is_lost and self.coarse_cutoff_factor == 1 and retry.fits_memory(frequency):
-            return retry.follow(modes, leaky, ratio)
+            return retry.follow(modes, leaky, ratio, tolerance)
         return converged
 
     def search(self, window: Window) -> list["ModeGuesses"]:

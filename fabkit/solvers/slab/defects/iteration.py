@@ -89,13 +89,15 @@ class SupercellModes:
         return -2 * self.frequencies.imag / self.frequencies.real
 
 
-def converge_modes(model: CoarseModel, guesses: Fields, frequency: float, leaky: bool) -> SupercellModes:
+def converge_modes(
+    model: CoarseModel, guesses: Fields, frequency: float, leaky: bool, tolerance: float | None = None
+) -> SupercellModes:
     """Return the modes that are most like `guesses`, in their order, with `errors` below `_TOLERANCE`.
 
     The coarse `model` supplies the operator and the preconditioner K. The modes must lie within a few per
     cent of `frequency`, which is the first ω0. If they are `leaky`, the limit is `_LEAKY_TOLERANCE`, and the
     iteration continues until Im ω has converged too. If it stalls or diverges, the best iterate is returned
-    with its larger errors.
+    with its larger errors. A `tolerance`, if given, replaces these limits.
     """
     operator, fields = model.operator, guesses / _norms(guesses)[:, None, None]
     local, mass = operator.linearize(frequency)
@@ -114,7 +116,7 @@ def converge_modes(model: CoarseModel, guesses: Fields, frequency: float, leaky:
         errors = _norms(combine_fields(vectors.T[order], steps)) ** 2 / _norms(ritz) ** 2
         modes = SupercellModes(operator, np.sqrt(frequency**2 + values[order].astype(complex)), ritz, errors)
         leaky_tolerances = np.clip(_LOSS_FRACTION * np.abs(modes.losses), _MIN_TOLERANCE, _LEAKY_TOLERANCE)
-        allowed = leaky_tolerances if leaky else _TOLERANCE
+        allowed = tolerance or (leaky_tolerances if leaky else _TOLERANCE)
         middle = float(modes.frequencies.real.mean())
         # Follow a drift only if it is over three times the error. One of 50% or more signals divergence.
         if max(_MAX_DRIFT, 3 * modes.errors.max()) < abs(middle / frequency - 1) < 0.5:
